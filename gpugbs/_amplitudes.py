@@ -1,0 +1,112 @@
+"""The probability of a pattern as a loop hafnian.
+
+A pure state has p(s) = p(0)·|lHaf(B_s)|²/∏sᵢ!, with an n × n matrix. A mixed state has
+p(s) = p(0)·lHaf(A_s)/∏sᵢ!, where each photon in mode i brings the pair of vertices (i, i + m).
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from gpugbs._backends.interface import Batch, Graph
+from gpugbs._backends.select import cpu_backend
+from gpugbs._errors import CapacityError
+from gpugbs._hafnian import check_fits
+from gpugbs._methods import program
+from gpugbs._states.linalg import components, without_noise
+from gpugbs._states.model import Model
+from gpugbs._types import Array
+
+MAX_PHOTONS = 600  # in coupled modes; more could leave the floating-point range
+
+
+def photon_positions(patterns: Array, total: int) -> Array:
+    """The mode of each photon, for patterns that all have this total."""
+    rows, modes = np.nonzero(patterns)
+    return np.repeat(modes, patterns[rows, modes].astype(int)).reshape(len(patterns), total)
+
+
+class Amplitudes:
+    def __init__(self, model: Model, precision: str = "double") -> None:
+        self.modes, self.pure, self.precision = model.modes, model.mixture.is_pure, precision
+        self.log_vacuum = model.totals.log_vacuum
+        if self.pure:
+            edges, loops = model.mixture.pairing, model.mixture.loops
+            self.blocks = model.mixture.blocks
+        else:
+            edges, loops = _mixed_kernel(model)
+            self.blocks = components(np.abs(edges).reshape(2, self.modes, 2, -1).sum(axis=(0, 2)))
+        # The last kind of vertex pads an odd number: it has no edges, and a loop of 1.
+        self.graph = Graph(np.pad(edges, (0, 1))[None])
+        self.loops = np.append(loops, 1)[None] if loops.any() else None
+
+    def log_probabilities(self, patterns: Array) -> Array:
+        groups = []
+        for block in self.blocks:
+            counts = patterns if len(block) == self.modes else patterns[:, block]
+            totals = counts.sum(axis=1, dtype=np.int64)
+            for total in np.unique(totals[totals > 0]).tolist():
+                rows = np.flatnonzero(totals == total)
+                self._task(total, int(np.count_nonzero(counts[rows], axis=1).max()))
+                groups.append((rows, block[photon_positions(counts[rows], total)]))
+        logs = np.full(len(patterns), self.log_vacuum)
+        for rows, positions in groups:
+            logs[rows] += self.log_weights(positions)
+        return logs
+
+    def log_weights(self, positions: Array) -> Array:
+        """log p(s)/p(0), for sorted position lists of one length."""
+        shots, total = positions.shape
+        run, log_factorials, occupied = np.ones(shots), np.zeros(shots), np.ones(shots, dtype=int)
+        for photon in range(1, total):
+            repeats = positions[:, photon] == positions[:, photon - 1]
+            run = np.where(repeats, run + 1, 1)
+            log_factorials += np.log(run)
+            occupied += ~repeats
+        task = self._task(total, int(occupied.max()))
+        if task is None:
+            return np.full(shots, -np.inf)
+        if not self.pure:
+            positions = np.stack([positions, positions + self.modes], axis=2).reshape(shots, -1)
+        elif total % 2:
+            positions = np.pad(positions, ((0, 0), (0, 1)), constant_values=self.modes)
+        batch = Batch.placed(positions, self.loops)
+        cpu_backend(self.precision).run(task, self.graph, batch)
+        if not np.isfinite(batch.amplitudes).all():
+            raise CapacityError(f"a pattern of {total} photons left the floating-point range")
+        sizes = np.abs(batch.amplitudes) if self.pure else np.maximum(batch.amplitudes.real, 0)
+        with np.errstate(divide="ignore"):
+            logs = np.log(sizes) - np.log(batch.scales).sum(axis=1)
+        return (2 if self.pure else 1) * logs - log_factorials
+
+    def _task(self, total: int, occupied: int) -> program.Program | None:
+        """The program for these patterns, checked against the limits; None if they cannot occur."""
+        if self.pure and self.loops is None and total % 2:
+            return None
+        if total > MAX_PHOTONS:
+            raise CapacityError(
+                f"a pattern has {total} photons in coupled modes, and the limit is {MAX_PHOTONS}"
+            )
+        pairs = math.ceil(total / 2) if self.pure else total
+        task = program.hafnian(pairs, self.loops is not None, occupied)
+        what = f"a pattern of {total} photons is a hafnian of size {2 * pairs}, which"
+        check_fits(cpu_backend(self.precision), task, what)
+        return task
+
+
+def _mixed_kernel(model: Model) -> tuple[Array, Array]:
+    """A = (I − Q⁻¹)·X and the loops Q⁻¹·ζ, where Q = I + the moments' matrix and ζ = (α, ᾱ)."""
+    moments = model.moments
+    n, m, alpha = moments.normal, moments.anomalous, moments.amplitude
+    excess = np.block([[n.T, m], [m.conj(), n]])
+    q = excess + np.eye(len(excess))
+    edges = np.roll(np.linalg.solve(q, excess), model.modes, axis=1)
+    loops = np.linalg.solve(q, np.concatenate([alpha, alpha.conj()]))
+    return without_noise(edges, 1e-15 * np.abs(edges).max()), loops
+
+
+@lru_cache(maxsize=1)
+def amplitudes_of(model: Model) -> Amplitudes:
+    """Kept for the latest state, since users often ask for one pattern at a time."""
+    return Amplitudes(model)

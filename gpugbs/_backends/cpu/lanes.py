@@ -1,0 +1,234 @@
+"""SIMD complex numbers for numba, written with LLVM's portable vector types.
+
+A *bundle* is one complex number for each lane, stored as all real parts and then all imaginary
+parts. `load` and `store` index an ordinary complex array in bundles. A *sum* keeps the four real
+products of a complex multiply-add apart, so that no multiply-add waits for the one before.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, codegen, config
+from numba.extending import intrinsic, models, register_model
+
+from gpugbs._types import Array
+
+_features = config.CPU_FEATURES
+if _features is None:
+    _features = codegen.get_host_cpu_features()
+# NEON's registers are 16 bytes, but it has enough of them to work on two at a time.
+VECTOR_BYTES = 64 if "+avx512f" in _features else 32
+
+_I32 = ir.IntType(32)
+
+
+def lane_count(dtype: np.dtype[Any]) -> int:
+    return 2 * VECTOR_BYTES // dtype.itemsize
+
+
+def aligned_empty(size: int, dtype: np.dtype[Any]) -> Array:
+    """An array that starts on a cache line."""
+    raw = np.empty(size * dtype.itemsize + 64, dtype=np.uint8)
+    start = -raw.__array_interface__["data"][0] % 64
+    return raw[start : start + size * dtype.itemsize].view(dtype)
+
+
+def to_bundles(rows: Array, dtype: np.dtype[Any]) -> Array:
+    """Each row of a matrix as an even number of bundles, padded with zeros."""
+    lanes = lane_count(dtype)
+    padded = np.pad(rows.astype(dtype), ((0, 0), (0, -rows.shape[1] % (2 * lanes))))
+    result = aligned_empty(padded.size, dtype).reshape(padded.shape)
+    shape = (len(rows), padded.shape[1] // lanes)
+    parts = result.view(padded.real.dtype).reshape(*shape, 2, lanes)
+    parts[:, :, 0] = padded.real.reshape(*shape, lanes)
+    parts[:, :, 1] = padded.imag.reshape(*shape, lanes)
+    return result
+
+
+class Vector(types.Type):
+    def __init__(self, real: Any) -> None:
+        self.real = real
+        self.lanes = 8 * VECTOR_BYTES // real.bitwidth
+        self.element = ir.DoubleType() if real.bitwidth == 64 else ir.FloatType()
+        self.llvm = ir.VectorType(self.element, self.lanes)
+        super().__init__(f"Vector({real}, {self.lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _vector(array: Any) -> Vector:
+    return Vector(array.dtype.underlying_float)
+
+
+def _pointer(context: Any, builder: Any, array: Any, value: Any, element: Any) -> Any:
+    data = context.make_array(array)(context, builder, value).data
+    return builder.bitcast(data, element.as_pointer())
+
+
+def _halves(context: Any, builder: Any, array: Any, arguments: Any) -> list[Any]:
+    """Pointers to the real and the imaginary vector of one bundle."""
+    base = _pointer(context, builder, array, arguments[0], _vector(array).llvm)
+    first = builder.add(arguments[1], arguments[1])
+    return [builder.gep(base, [builder.add(first, first.type(half))]) for half in (0, 1)]
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
+    mask = ir.Constant(ir.VectorType(_I32, len(picks)), list(picks))
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _multiply_add(builder: Any, vector: Vector, a: Any, b: Any, c: Any) -> Any:
+    name = f"llvm.fmuladd.v{vector.lanes}f{vector.real.bitwidth}"
+    signature = ir.FunctionType(vector.llvm, [vector.llvm] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [a, b, c])
+
+
+def _lane_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """Pointers to array.flat[offsets[lane] + shift], where shift is a number or one per lane."""
+    vector = _vector(signature.args[0])
+    base = _pointer(
+        context, builder, signature.args[0], arguments[0], ir.VectorType(vector.element, 2)
+    )
+
+    def term(which: int, lane: int) -> Any:
+        if not isinstance(signature.args[which], types.Array):
+            return arguments[which]
+        data = _pointer(context, builder, signature.args[which], arguments[which], ir.IntType(64))
+        return builder.load(builder.gep(data, [_I32(lane)]))
+
+    return [
+        builder.gep(base, [builder.add(term(1, lane), term(2, lane))])
+        for lane in range(vector.lanes)
+    ]
+
+
+@intrinsic
+def lanes_of(_: Any, array: Any) -> Any:
+    """The number of lanes at this array's precision, as a compile-time constant."""
+    lanes = _vector(array).lanes
+    return types.int64(array), lambda context, *_: context.get_constant(types.int64, lanes)
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        halves = _halves(context, builder, array, arguments)
+        return cgutils.pack_array(builder, [builder.load(half, align=4) for half in halves])
+
+    return types.UniTuple(_vector(array), 2)(array, types.int64), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, bundle: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        parts = cgutils.unpack_tuple(builder, arguments[2])
+        for part, half in zip(parts, _halves(context, builder, array, arguments), strict=True):
+            builder.store(part, half, align=4)
+
+    return types.void(array, types.int64, bundle), generate
+
+
+@intrinsic
+def gather(_: Any, array: Any, offsets: Any, shift: Any) -> Any:
+    """The bundle of the ordinary complex numbers array.flat[offsets[lane] + shift]."""
+    vector = _vector(array)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = _lane_pointers(context, builder, signature, arguments)
+        pieces = [builder.load(pointer, align=4) for pointer in pointers]
+        while len(pieces) > 2:
+            joined = range(2 * pieces[0].type.count)
+            neighbours = zip(pieces[::2], pieces[1::2], strict=True)
+            pieces = [_shuffle(builder, a, b, joined) for a, b in neighbours]
+        picks = [range(part, 2 * vector.lanes, 2) for part in (0, 1)]
+        return cgutils.pack_array(builder, [_shuffle(builder, *pieces[:2], p) for p in picks])
+
+    return types.UniTuple(vector, 2)(array, offsets, types.unliteral(shift)), generate
+
+
+@intrinsic
+def scatter(_: Any, array: Any, offsets: Any, shift: Any, bundle: Any) -> Any:
+    """The inverse of `gather`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        real, imag = cgutils.unpack_tuple(builder, arguments[3])
+        pointers = _lane_pointers(context, builder, signature, arguments)
+        for lane, pointer in enumerate(pointers):
+            number = _shuffle(builder, real, imag, [lane, lane + len(pointers)])
+            builder.store(number, pointer, align=4)
+
+    return types.void(array, offsets, types.unliteral(shift), bundle), generate
+
+
+@intrinsic
+def broadcast(_: Any, number: Any) -> Any:
+    """The bundle with one complex number in every lane."""
+    vector = Vector(number.underlying_float)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, parts = context.make_complex(builder, number, arguments[0]), []
+        for part in (value.real, value.imag):
+            first = builder.insert_element(ir.Constant(vector.llvm, None), part, _I32(0))
+            parts.append(_shuffle(builder, first, first, [0] * vector.lanes))
+        return cgutils.pack_array(builder, parts)
+
+    return types.UniTuple(vector, 2)(number), generate
+
+
+@intrinsic
+def product(_: Any, a: Any, b: Any) -> Any:
+    """The sum that starts with a·b."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left, right = (cgutils.unpack_tuple(builder, bundle) for bundle in arguments)
+        return cgutils.pack_array(builder, [builder.fmul(x, y) for x in left for y in right])
+
+    return types.UniTuple(a.dtype, 4)(a, b), generate
+
+
+@intrinsic
+def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """The sum total + a·b."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, left, right = (cgutils.unpack_tuple(builder, value) for value in arguments)
+        terms = zip([(x, y) for x in left for y in right], sums, strict=True)
+        results = [_multiply_add(builder, a.dtype, x, y, z) for (x, y), z in terms]
+        return cgutils.pack_array(builder, results)
+
+    return total(total, a, b), generate
+
+
+@intrinsic
+def finish(_: Any, total: Any) -> Any:
+    """The bundle that a sum amounts to."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rr, ri, ir_, ii = cgutils.unpack_tuple(builder, arguments[0])
+        return cgutils.pack_array(builder, [builder.fsub(rr, ii), builder.fadd(ri, ir_)])
+
+    return types.UniTuple(total.dtype, 2)(total), generate
+
+
+@intrinsic
+def store_norms(_: Any, reals: Any, index: Any, bundle: Any) -> Any:
+    """Write each lane's |z|² as vector `index` of a real array, and return their sum."""
+    vector = bundle.dtype
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        real, imag = cgutils.unpack_tuple(builder, arguments[2])
+        norms = _multiply_add(builder, vector, real, real, builder.fmul(imag, imag))
+        base = _pointer(context, builder, reals, arguments[0], vector.llvm)
+        builder.store(norms, builder.gep(base, [arguments[1]]), align=4)
+        while (half := norms.type.count // 2) >= 1:
+            low = _shuffle(builder, norms, norms, range(half))
+            norms = builder.fadd(low, _shuffle(builder, norms, norms, range(half, 2 * half)))
+        return builder.extract_element(norms, _I32(0))
+
+    return vector.real(reals, types.int64, bundle), generate

@@ -1,0 +1,307 @@
+"""The paper's sampler: photon by photon, each from Theorem 1's marginal."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.cpu.jit import helper, inlined, kernel
+from gpugbs._backends.cpu.subsets import BINOMIAL, lowest, next_of_size, rank_of, size_of
+from gpugbs._backends.cpu.threads import cancelled, claim, share, useful_threads
+from gpugbs._backends.interface import COLLIDED, FINISHED, OUT_OF_RANGE, UNPLACED, Batch
+from gpugbs._methods.theorem import Chain
+from gpugbs._types import Array
+
+
+class Theorem(NamedTuple):
+    w: Array
+    photons: int
+    starts: Array
+    factors: Array
+    polyspace: bool
+
+
+class Scratch(NamedTuple):
+    tables: Array  # H_k and H_{k+1}
+    same: Array  # same[i]: the mask of the positions that share photon i's mode
+    members: Array
+    values: Array
+    small: Array  # the form, or the matrix of a small hafnian
+    inside: Array
+    weights: Array
+
+
+@inlined
+def _norm(z: complex) -> float:
+    return float(z.real) ** 2 + float(z.imag) ** 2
+
+
+@helper
+def collision_permanent(same: Array, a: int, b: int) -> float:
+    """Per(S_AB): ∏αᵢ! if A and B hold the same counts α of the same modes, and 0 otherwise."""
+    result = 1.0 if size_of(a) == size_of(b) else 0.0
+    while a:
+        partners = same[lowest(a)] & b
+        result *= size_of(partners)
+        b ^= partners & -partners
+        a &= a - 1
+    return result
+
+
+@helper
+def small_hafnian(w: Array, prefix: Array, subset: int, scratch: Scratch, counter: Array) -> complex:
+    """Haf = Σ_σ ∏σᵢ·(σᵀAσ/2)^(n/2) / (2ⁿ·(n/2)!), walking the signs σ in Gray-code order."""
+    n, members, field, a = size_of(subset), scratch.members, scratch.values, scratch.small
+    for i in range(n):
+        members[i] = prefix[lowest(subset)]
+        subset &= subset - 1
+    form = 0j
+    for i in range(n):
+        field[i] = 0
+        for j in range(n):
+            a[i, j] = w[members[i], members[j]] if i != j else 0j
+            field[i] += a[i, j]
+        form += field[i] * 0.5
+    terms = 1 << max(n - 1, 0)  # σ and −σ give the same term
+    total, norm = 0j, float(terms)
+    for step in range(1, terms + 1):
+        term = 1 + 0j if step & 1 else -1 + 0j
+        for _ in range(n // 2):
+            term *= form
+        total += term
+        if step == terms or cancelled(counter):
+            break
+        flipped = lowest(step)
+        change = 2.0 if (step >> (flipped + 1)) & 1 else -2.0
+        form += complex(change * field[flipped].real, change * field[flipped].imag)
+        for j in range(n):
+            field[j] += complex(change * a[flipped, j].real, change * a[flipped, j].imag)
+    for factor in range(2, n // 2 + 1):
+        norm *= factor
+    return total * (1 / norm)
+
+
+@helper
+def _find_collisions(prefix: Array, k: int, same: Array) -> None:
+    for i in range(k):
+        same[i] = 0
+        for j in range(k):
+            same[i] |= (prefix[i] == prefix[j]) << j
+
+
+@helper
+def _summed_marginal(
+    theorem: Theorem, prefix: Array, k: int, scratch: Scratch, counter: Array
+) -> float:
+    """Σ_μ G(k, μ)·Σ_{A,B} Per(S_AB)·Haf(e)·conj Haf(e′), with nothing stored."""
+    same, everything, total = scratch.same, (1 << k) - 1, 0.0
+    _find_collisions(prefix, k, same)
+    for size in range(k & 1, min(k, theorem.photons - k) + 1, 2):
+        a = (1 << size) - 1
+        for _ in range(BINOMIAL[k, size]):
+            left = small_hafnian(theorem.w, prefix, everything ^ a, scratch, counter)
+            free = 0  # B can differ from A only in modes that A holds in part
+            for i in range(k):
+                if same[i] & a != 0 and same[i] & ~a != 0:
+                    free |= 1 << i
+            choice = free
+            while True:
+                if cancelled(counter):
+                    return 0.0
+                b = a & ~free | choice
+                permanent = collision_permanent(same, a, b)
+                if permanent:
+                    right = left
+                    if b != a:
+                        right = small_hafnian(theorem.w, prefix, everything ^ b, scratch, counter)
+                    overlap = left.real * right.real + left.imag * right.imag
+                    total += theorem.factors[k, size] * permanent * overlap
+                if choice == 0:
+                    break
+                choice = (choice - 1) & free
+            a = next_of_size(a)
+    return max(total, 0.0)
+
+
+@helper
+def _matchings(same: Array, subset: int) -> float:
+    """Σ_B Per(S_AB) = ∏ sᵢ!/(sᵢ − αᵢ)!."""
+    result, taken = 1.0, 0
+    while subset:
+        result *= size_of(same[lowest(subset)] & ~taken)
+        taken |= subset & -subset
+        subset &= subset - 1
+    return result
+
+
+@helper
+def _supersets(theorem: Theorem, k: int, subset: int, scratch: Scratch) -> int:
+    """List each j outside A with H_k[A + j], and return how many there are."""
+    size = size_of(subset)
+    if size >= k:
+        return 0
+    # The members above j move up one place in the rank, and those below it stay.
+    rank, below, count = theorem.starts[k, size + 1], size, 0
+    rank += rank_of(subset)
+    for j in range(k - 1, -1, -1):
+        if (subset >> j) & 1:
+            rank += BINOMIAL[j, below + 1] - BINOMIAL[j, below]
+            below -= 1
+        else:
+            scratch.members[count] = j
+            scratch.values[count] = scratch.tables[k & 1, rank + BINOMIAL[j, below + 1]]
+            count += 1
+    return count
+
+
+@helper
+def _extended(theorem: Theorem, prefix: Array, mode: int, count: int, scratch: Scratch) -> complex:
+    """H_{k+1}[A] = Σ_{j∉A} W[l, x_j]·H_k[A + j], for a new photon in mode l."""
+    total = 0j
+    for i in range(count):
+        total += theorem.w[mode, prefix[scratch.members[i]]] * scratch.values[i]
+    return total
+
+
+@helper
+def _weigh_by_table(
+    theorem: Theorem, prefix: Array, k: int, scratch: Scratch, counter: Array
+) -> None:
+    """Every candidate's weight, from one pass over H_k."""
+    same, form, inside, members = scratch.same, scratch.small, scratch.inside, scratch.members
+    _find_collisions(prefix, k, same)
+    for i in range(k):
+        inside[i] = 0
+        for j in range(k):
+            form[i, j] = 0
+    constant = 0.0
+    for size in range(min(k, theorem.photons - k - 1) + 1):
+        subset = (1 << size) - 1
+        for rank in range(BINOMIAL[k, size]):
+            if cancelled(counter):
+                return
+            matchings = _matchings(same, subset)
+            if (k - size) & 1 == 0:  # the new photon joins A
+                entry = scratch.tables[k & 1, theorem.starts[k, size] + rank]
+                constant += theorem.factors[k + 1, size + 1] * matchings * _norm(entry)
+            else:
+                factor = theorem.factors[k + 1, size] * matchings
+                count = _supersets(theorem, k, subset, scratch)
+                for i in range(count):
+                    left = scratch.values[i] * factor
+                    for j in range(i + 1):
+                        form[members[i], members[j]] += left * scratch.values[j].conjugate()
+                for i in range(k):
+                    if lowest(same[i]) == i and same[i] & subset:
+                        # A collision raises sᵢ!/(sᵢ − αᵢ)! by this fraction.
+                        gain = size_of(same[i] & subset) / (size_of(same[i] & ~subset) + 1)
+                        entry = _extended(theorem, prefix, prefix[i], count, scratch)
+                        inside[i] += factor * gain * _norm(entry)
+            subset = next_of_size(subset)
+    for mode in range(len(theorem.w)):
+        weight = constant
+        for i in range(k):
+            scratch.values[i] = theorem.w[prefix[i], mode]
+        for i in range(k):
+            row = 0.5 * form[i, i] * scratch.values[i].conjugate()
+            for j in range(i + 1, k):
+                row += form[i, j] * scratch.values[j].conjugate()
+            weight += 2 * (scratch.values[i] * row).real
+        scratch.weights[mode] = max(weight, 0.0)
+    for i in range(k):
+        scratch.weights[prefix[i]] += constant + inside[i]
+
+
+@helper
+def _advance_table(
+    theorem: Theorem, prefix: Array, k: int, scratch: Scratch, counter: Array
+) -> None:
+    old, new = scratch.tables[k & 1], scratch.tables[~k & 1]
+    for size in range(~k & 1, min(k + 1, theorem.photons - k - 1) + 1, 2):
+        start, without, subset = theorem.starts[k + 1, size], BINOMIAL[k, size], (1 << size) - 1
+        for rank in range(without):
+            if cancelled(counter):
+                return
+            count = _supersets(theorem, k, subset, scratch)
+            new[start + rank] = _extended(theorem, prefix, prefix[k], count, scratch)
+            subset = next_of_size(subset)
+        for rank in range(BINOMIAL[k + 1, size] - without):  # subsets that hold the new photon
+            new[start + without + rank] = old[theorem.starts[k, size - 1] + rank]
+
+
+@helper
+def _pick(weights: Array, uniform: float) -> int:
+    total, chosen = 0.0, UNPLACED
+    for weight in weights:
+        total += weight
+    remaining = uniform * total
+    for mode in range(len(weights) if total < np.inf else 0):
+        if weights[mode] > 0:
+            chosen = mode
+            if weights[mode] > remaining:
+                break
+            remaining -= weights[mode]
+    return chosen
+
+
+@kernel
+def _run_shots(
+    theorem: Theorem,
+    vertices: Array,
+    uniforms: Array,
+    collision_free: bool,
+    status: Array,
+    first_weights: Array,
+    scratch: Scratch,
+    counter: Array,
+) -> None:
+    shot = claim(counter)
+    while shot < len(vertices):
+        prefix, scratch.tables[0, 0] = vertices[shot], 1
+        for k in range(len(prefix)):
+            if prefix[k] == UNPLACED:
+                if theorem.polyspace:
+                    for mode in range(len(theorem.w)):
+                        prefix[k] = mode
+                        weight = _summed_marginal(theorem, prefix, k + 1, scratch, counter)
+                        scratch.weights[mode] = weight
+                else:
+                    _weigh_by_table(theorem, prefix, k, scratch, counter)
+                prefix[k] = _pick(scratch.weights, uniforms[shot, k])
+                if prefix[k] == UNPLACED:
+                    status[shot] = OUT_OF_RANGE
+                for other in range(k if collision_free else 0):
+                    if prefix[other] == prefix[k]:
+                        status[shot] = COLLIDED
+            if status[shot] != FINISHED or cancelled(counter):
+                break
+            if not theorem.polyspace and k + 1 < len(prefix):
+                _advance_table(theorem, prefix, k, scratch, counter)
+        for mode in range(len(first_weights) if shot == 0 else 0):
+            first_weights[mode] = scratch.weights[mode]
+        shot = claim(counter)
+
+
+def footprint(chain: Chain, dtype: np.dtype[Any]) -> int:
+    return 2 * chain.table_size * dtype.itemsize
+
+
+def run(chain: Chain, scaled_w: Array, batch: Batch, threads: int) -> Array:
+    theorem = Theorem(scaled_w, chain.photons, chain.starts, chain.factors, chain.polyspace)
+    first_weights, k = np.zeros(chain.modes), chain.length
+
+    def take_shots(_: int, counter: Array) -> None:
+        scratch = Scratch(
+            tables=np.empty((2, chain.table_size), dtype=scaled_w.dtype),
+            same=np.empty(k, dtype=np.int64),
+            members=np.empty(k, dtype=np.int64),
+            values=np.empty(k, dtype=np.complex128),
+            small=np.empty((k, k), dtype=np.complex128),
+            inside=np.empty(k),
+            weights=np.zeros(chain.modes),
+        )
+        shots = (batch.vertices, batch.uniforms, batch.collision_free, batch.status)
+        _run_shots(theorem, *shots, first_weights, scratch, counter)
+
+    work = len(batch) * chain.work
+    share(take_shots, useful_threads(threads, len(batch), work), work)
+    return first_weights

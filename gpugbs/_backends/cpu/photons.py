@@ -1,0 +1,168 @@
+"""The steps that scale, place and draw the vertices of one shot."""
+
+import math
+
+from gpugbs._backends.cpu.jit import helper, inlined
+from gpugbs._backends.cpu.lanes import (
+    add_product,
+    broadcast,
+    finish,
+    lanes_of,
+    load,
+    product,
+    store_norms,
+)
+from gpugbs._backends.cpu.workspace import DrawScratch, Job
+from gpugbs._backends.interface import COLLIDED, OUT_OF_RANGE
+from gpugbs._types import Array
+
+
+@inlined
+def magnitude(z: complex) -> float:
+    """Within √2 of |z|, and much cheaper."""
+    return abs(z.real) + abs(z.imag)
+
+
+@inlined
+def scaled(z: complex, factor: float) -> complex:
+    return complex(z.real * factor, z.imag * factor)
+
+
+@helper
+def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
+    """Scale the vertices by powers of two until each row's magnitudes add up to about √n."""
+    edges = job.edges[min(shot, len(job.edges) - 1)]
+    vertices, scales = job.vertices[shot], job.scales[shot]
+    n, rounds = len(vertices), 0
+    while rounds < 40:
+        settled = True
+        for a in range(n):
+            total = 0.0
+            if len(job.loops):
+                total = magnitude(job.loops[min(shot, len(job.loops) - 1), vertices[a]])
+            for b in range(n):
+                if b != a:
+                    total += magnitude(edges[vertices[a], vertices[b]]) * scales[b]
+            excess = total * scales[a] / math.sqrt(n) if total > 0 else 1.0
+            settled &= 1 / tolerance < excess < tolerance
+            sums[a] = excess
+        if settled:
+            break
+        for a in range(n):
+            scales[a] /= math.sqrt(sums[a].real)
+        rounds += 1
+    carried = 0.0  # passing the remainder on keeps the product of the scales
+    for a in range(n if rounds else 0):
+        exponent = math.log2(scales[a]) + carried
+        carried = exponent - math.floor(exponent + 0.5)
+        scales[a] = math.ldexp(1.0, math.floor(exponent + 0.5))
+
+
+@helper
+def collect_edges(job: Job, shot: int, local: Array, position: int, others: int) -> None:
+    """Copy the scaled edges from one vertex to the first `others` into the shot's own matrix."""
+    vertices, scales = job.vertices[shot], job.scales[shot]
+    row, scale = job.edges[min(shot, len(job.edges) - 1)][vertices[position]], scales[position]
+    for other in range(others):
+        edge = scaled(scaled(row[vertices[other]], scale), scales[other])
+        local[position, other] = edge
+        local[other, position] = edge
+    if len(job.loops):
+        loop = job.loops[min(shot, len(job.loops) - 1), vertices[position]]
+        local[position, len(local) - 1] = scaled(loop, scale)
+
+
+@helper
+def settle(job: Job, shot: int, position: int, mode: int) -> None:
+    if job.collision_free:
+        for other in range(job.vertices.shape[1]):
+            if other != position and job.vertices[shot, other] == mode:
+                job.status[shot] = COLLIDED
+    job.vertices[shot, position] = mode
+
+
+@helper
+def add_photon(job: Job, shot: int, position: int) -> None:
+    """Pólya's urn: one ticket for each mode, and one for each photon placed so far."""
+    ticket = int(job.uniforms[shot, position] * (job.outputs + position))
+    mode = ticket if ticket < job.outputs else job.vertices[shot, ticket - job.outputs]
+    settle(job, shot, position, mode)
+
+
+@helper
+def bundle_loops(job: Job, shot: int, scratch: DrawScratch) -> None:
+    lanes, loops = lanes_of(job.output_bundles), job.loops[min(shot, len(job.loops) - 1)]
+    for mode in range(job.outputs):
+        at = mode + mode // lanes * lanes
+        scratch.loop_bundles[at] = loops[mode].real
+        scratch.loop_bundles[at + lanes] = loops[mode].imag
+
+
+@inlined
+def _weigh(job: Job, scratch: DrawScratch, terms: int, loops: Array, chunk: int) -> float:
+    """The weights of one chunk of candidates, which is two bundles wide, and their sum."""
+    factor = broadcast(scratch.coefficients[terms])
+    a, b = product(load(loops, 2 * chunk), factor), product(load(loops, 2 * chunk + 1), factor)
+    for term in range(terms):
+        factor, at = broadcast(scratch.coefficients[term]), scratch.kinds[term] + 2 * chunk
+        a = add_product(a, load(job.output_bundles, at), factor)
+        b = add_product(b, load(job.output_bundles, at + 1), factor)
+    first = store_norms(scratch.weights, 2 * chunk, finish(a))
+    return float(first + store_norms(scratch.weights, 2 * chunk + 1, finish(b)))
+
+
+@helper
+def draw_photon(
+    job: Job, shot: int, position: int, h: int, cofactors: Array, scratch: DrawScratch
+) -> None:
+    """Draw a mode l with weight |loops[l]·cofactors[-1] + Σ_w edges[l, w]·cofactors[w]|²."""
+    vertices, scales, sums = job.vertices[shot], job.scales[shot], scratch.sums
+    lanes = lanes_of(job.output_bundles)
+    pitch = job.output_bundles.shape[1] // lanes
+    terms = 0
+    for other in range(2 * h + 2):  # photons in one mode share a term
+        if other != position:
+            scratch.kinds[terms], sums[terms] = vertices[other] * pitch, 0
+            term = 0
+            while scratch.kinds[term] != scratch.kinds[terms]:
+                term += 1
+            sums[term] += scaled(cofactors[other], scales[other])
+            terms += term == terms
+    sums[terms] = cofactors[len(cofactors) - 1] if len(job.loops) else 0
+    size, total = 0.0, 0.0
+    for term in range(terms + 1):
+        size += magnitude(sums[term])
+    for term in range(terms + 1):
+        coefficient = scaled(sums[term], 1 / size)
+        scratch.coefficients[term] = coefficient
+        total += coefficient.real**2 + coefficient.imag**2
+
+    loops, chunks = scratch.loop_bundles.view(job.output_bundles.dtype), pitch // 2
+    if len(job.loops):
+        bundle_loops(job, shot, scratch)
+    if not job.unitary:
+        total = 0.0
+        for chunk in range(chunks):
+            total += _weigh(job, scratch, terms, loops, chunk)
+    # A unitary's weights add up to the coefficients' norm, so a search from the nearer end weighs
+    # only a quarter of the candidates on average.
+    uniform = job.uniforms[shot, position]
+    backwards = uniform > 0.5
+    remaining = total * (1 - uniform if backwards else uniform)
+    for visited in range(chunks if 0 < total < math.inf else 0):
+        chunk = chunks - 1 - visited if backwards else visited
+        if job.unitary:
+            weight = _weigh(job, scratch, terms, loops, chunk)
+            if weight <= remaining:
+                remaining -= weight
+                continue
+        for offset in range(2 * lanes):
+            mode = 2 * lanes * chunk + (2 * lanes - 1 - offset if backwards else offset)
+            weight = scratch.weights[mode]
+            if weight > remaining:
+                # With this scale the shot's amplitude is 1 again, however small it has become.
+                scales[position] = 1 / (size * math.sqrt(weight))
+                settle(job, shot, position, mode)
+                return
+            remaining -= weight
+    job.status[shot] = OUT_OF_RANGE

@@ -1,0 +1,57 @@
+"""Subsets as bit masks, ranked in colexicographic order among those of equal size."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from gpugbs._backends.cpu.jit import helper, inlined
+
+BINOMIAL = np.array([[math.comb(n, k) for k in range(65)] for n in range(64)], dtype=np.int64)
+
+
+@intrinsic
+def size_of(_: Any, subset: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def lowest(_: Any, subset: Any) -> Any:
+    """The smallest member of a subset that is not empty."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], context.get_constant(types.boolean, True))
+
+    return types.int64(types.int64), generate
+
+
+@inlined
+def next_of_size(subset: int) -> int:
+    """The subset of the next rank (Gosper's rule). The empty set has none, and stays."""
+    if subset == 0:
+        return 0
+    carried = subset + (subset & -subset)
+    return carried | ((subset ^ carried) >> (lowest(subset) + 2))
+
+
+@helper
+def rank_of(subset: int) -> int:
+    rank, size = 0, 0
+    while subset:
+        size += 1
+        rank += BINOMIAL[lowest(subset), size]
+        subset &= subset - 1
+    return rank
+
+
+@helper
+def unrank(rank: int, size: int, universe: int) -> int:
+    subset = 0
+    for member in range(universe - 1, -1, -1):
+        if size > 0 and BINOMIAL[member, size] <= rank:
+            rank -= BINOMIAL[member, size]
+            subset |= 1 << member
+            size -= 1
+    return subset

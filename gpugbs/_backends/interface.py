@@ -1,0 +1,88 @@
+"""What a method may ask of a back end."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from gpugbs._methods.program import Program
+from gpugbs._methods.theorem import Chain
+from gpugbs._types import Array
+
+# How a shot ended.
+FINISHED, COLLIDED, OUT_OF_RANGE = 0, 1, 2
+UNPLACED = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The weights between the kinds of vertex. The first `outputs` kinds are output modes.
+
+    `edges` is complex128, 1 × kinds × kinds, or has one matrix for each shot.
+    """
+
+    edges: Any
+    outputs: int = 0
+    unitary: bool = False
+
+
+@dataclass
+class Batch:
+    """Shots of one size. A back end updates `vertices` and `scales` in place.
+
+    Each vertex's edges and loop are multiplied by its scale, which keeps the tables in range.
+    """
+
+    vertices: Array  # int32, shots × positions: the kind of each vertex, or UNPLACED
+    scales: Array  # float64, shots × positions
+    uniforms: Array  # float64, shots × positions: the random number that places each photon
+    loops: Array  # complex128, (shots or 1) × kinds; no rows where there are no loops
+    collision_free: bool = False  # if so, a shot may stop at its first collision
+
+    def __post_init__(self) -> None:
+        self.status = np.zeros(len(self), dtype=np.int32)
+        self.amplitudes = np.zeros(len(self), dtype=np.complex128)  # what READ reports
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    @classmethod
+    def unplaced(cls, uniforms: Array, collision_free: bool = False) -> "Batch":
+        vertices = np.full(uniforms.shape, UNPLACED, dtype=np.int32)
+        no_loops = np.zeros((0, 0), dtype=np.complex128)
+        return cls(vertices, np.ones(uniforms.shape), uniforms, no_loops, collision_free)
+
+    @classmethod
+    def placed(cls, vertices: Array, loops: Array | None = None) -> "Batch":
+        loops = np.zeros((0, 0)) if loops is None else loops
+        return cls(
+            np.array(vertices, dtype=np.int32, order="C"),
+            np.ones(vertices.shape),
+            np.zeros((len(vertices), 0)),
+            np.array(loops, dtype=np.complex128, order="C"),
+        )
+
+
+class Backend(Protocol):
+    """A device, at one precision."""
+
+    @property
+    def name(self) -> str: ...
+
+    def memory(self) -> int:
+        """Bytes that a job may use."""
+
+    def footprint(self, task: Program | Chain) -> int:
+        """Bytes that one shot needs."""
+
+    def run(self, program: Program, graph: Graph, batch: Batch) -> None:
+        """Take every shot of the batch through the program's steps."""
+
+    def run_chain(self, chain: Chain, graph: Graph, batch: Batch) -> Array:
+        """Draw the UNPLACED photons in order. Return the first shot's last candidate weights."""
+
+    def stack(self, matrices: Any) -> Any:
+        """A numpy or CuPy stack as a contiguous complex128 array that this back end can use."""
+
+    def asymmetry(self, matrices: Any) -> Array:
+        """max|A − Aᵀ| / max|A| for each matrix of a stack; infinite if an entry is not finite."""

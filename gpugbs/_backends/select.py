@@ -1,0 +1,59 @@
+"""Choose the back end for `device=`."""
+
+import re
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+
+from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._backends.cuda import discovery
+from gpugbs._backends.interface import Backend
+from gpugbs._errors import DeviceError, notify
+from gpugbs._methods.program import Program
+from gpugbs._methods.theorem import Chain
+
+GPU_WORK = 4e9  # units of work, about a second of one core, that outweigh starting CUDA
+
+_reported: set[str] = set()
+
+
+def parse_device(device: object) -> tuple[int, ...]:
+    """The GPUs that a device name lists."""
+    if device in ("auto", "cpu", "cuda"):
+        return (0,)
+    if isinstance(device, str) and re.fullmatch(r"cuda:[0-9]+(,[0-9]+)*", device):
+        indices = tuple(int(index) for index in device[5:].split(","))
+        if len(set(indices)) == len(indices):
+            return indices
+    raise ValueError(f"device must be auto, cpu, cuda, cuda:1 or like cuda:0,1, not {device!r}")
+
+
+@lru_cache(maxsize=16)
+def cpu_backend(precision: str = "double", threads: int | None = None) -> CpuBackend:
+    return CpuBackend(precision, threads)
+
+
+def select_backend(
+    device: str,
+    precision: str,
+    *,
+    work: float,
+    tasks: Callable[[], Iterable[Program | Chain]],
+    threads: int | None = None,
+) -> Backend:
+    """A back end that has passed its self-check for the job's largest `tasks`."""
+    indices = parse_device(device)
+    if device == "cpu" or (device == "auto" and work < GPU_WORK):
+        return cpu_backend(precision, threads)
+    try:
+        gpu = discovery.open_backend(indices, precision)
+        if device == "auto" and any(gpu.footprint(task) > gpu.memory() for task in tasks()):
+            return cpu_backend(precision, threads)
+        gpu.verify(tasks())
+    except DeviceError as error:
+        if device != "auto":
+            raise
+        if str(error) not in _reported and discovery.gpu_is_present():
+            _reported.add(str(error))
+            notify(f"using the CPU, because the GPU cannot be used: {error}")
+        return cpu_backend(precision, threads)
+    return gpu

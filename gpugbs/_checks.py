@@ -1,0 +1,116 @@
+"""Turn arguments into clean values, or say what is wrong with them."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from gpugbs._types import Array
+
+
+def count(name: str, value: Any, minimum: int = 0) -> int:
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_integer or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def optional_count(name: str, value: Any, minimum: int = 0) -> int | None:
+    return None if value is None else count(name, value, minimum)
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def numeric(name: str, value: Any) -> Array:
+    """An array of numbers, which may share memory with `value`."""
+    if hasattr(value, "toarray"):  # scipy.sparse
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and not any(entry is None for entry in array.flat):
+            array = array.astype(np.complex128)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, not {value!r:.60}")
+    return array
+
+
+def finite(name: str, value: Any, *, real: bool = False) -> Array:
+    """A new complex128 or float64 array with finite entries."""
+    array = numeric(name, value)
+    if not np.isfinite(array).all():
+        place = tuple(np.argwhere(np.atleast_1d(~np.isfinite(array)))[0].tolist())
+        found = np.atleast_1d(array)[place]
+        raise ValueError(f"{name} must be finite, but has {found} at index {list(place)}")
+    if not real:
+        return np.array(array, dtype=np.complex128, order="C")
+    if np.iscomplexobj(array):
+        imaginary = np.abs(array.imag).max(initial=0)
+        if imaginary > 1e-12 * np.abs(array).max(initial=0):
+            raise ValueError(f"{name} must be real, but has an imaginary part of {imaginary:.3g}")
+    return np.array(array.real, dtype=np.float64, order="C")
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    number = finite(name, value, real=True)
+    if number.ndim or number < 0 or (number == 0 and not or_zero):
+        needed = "a number that is not negative" if or_zero else "a positive number"
+        raise ValueError(f"{name} must be {needed}, not {value!r:.60}")
+    return float(number)
+
+
+def matrix(name: str, value: Any, *, real: bool = False, square: bool = False) -> Array:
+    array = finite(name, value, real=real)
+    if array.ndim != 2 or array.size == 0 or (square and array.shape[0] != array.shape[1]):
+        kind = "a square matrix" if square else "a matrix"
+        raise ValueError(f"{name} must be {kind} with at least one row, not of shape {array.shape}")
+    return array
+
+
+def one_each(name: str, value: Any, length: int, what: str, *, real: bool = False) -> Array:
+    """One number for all, or a list with one for each `what`."""
+    array = finite(name, value, real=real)
+    if array.size not in (1, length) or array.size != max(array.shape, default=1):
+        raise ValueError(
+            f"{name} must be one number or one for each of the {length} {what}, "
+            f"not of shape {array.shape}"
+        )
+    return np.broadcast_to(array.ravel(), length).copy()
+
+
+def whole_numbers(name: str, value: Any) -> Array:
+    """An array of non-negative integers, which may share memory with `value`."""
+    array = numeric(name, value)
+    if array.dtype.kind in "fc":
+        array = finite(name, array, real=True)
+        if (array != np.rint(array)).any():
+            found = array[array != np.rint(array)].flat[0]
+            raise ValueError(f"{name} must hold whole numbers, but has {found}")
+    if array.size and not 0 <= array.min() <= array.max() < 2**31:
+        found = array.min() if array.min() < 0 else array.max()
+        raise ValueError(f"{name} must lie between 0 and 2³¹, but has {found}")
+    return array if array.dtype.kind in "iu" else array.astype(np.int32)
+
+
+def patterns(name: str, value: Any, modes: int, detector: str) -> Array:
+    array = whole_numbers(name, value)
+    if array.ndim == 0 or array.shape[-1] != modes:
+        raise ValueError(
+            f"{name} must have a count for each of the state's {modes} modes, "
+            f"but has shape {array.shape}"
+        )
+    if detector == "threshold" and array.max(initial=0) > 1:
+        raise ValueError(f"{name} must be 0 or 1 with threshold detectors, but has {array.max()}")
+    return array

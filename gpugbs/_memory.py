@@ -1,0 +1,76 @@
+"""How much memory this process may still use."""
+
+import ctypes
+import os
+import sys
+from pathlib import Path
+
+_CGROUP_FILES = {  # folder, limit, usage, and the statistic for cache that can be reclaimed
+    "": ("", "memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def available_memory(root: Path = Path("/")) -> int:
+    """Free bytes, within the limits of any container, batch job or `ulimit -v`."""
+    return max(0, min(_system_memory(root), *_cgroup_room(root), *_address_room(root), sys.maxsize))
+
+
+def format_bytes(count: float) -> str:
+    units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"]
+    for power, unit in enumerate(units):
+        if count < 1000 * 1024**power:
+            return f"{count / 1024**power:.3g} {unit}"
+    return f"10^{len(str(int(count))) - 1} bytes"
+
+
+def _field(path: Path, name: str) -> int | None:
+    """The number after `name` in a file of "name number" lines."""
+    try:
+        lines = path.read_text().splitlines()
+    except OSError:
+        return None
+    return next((int(line.split()[1]) for line in lines if line.split()[:1] == [name]), None)
+
+
+def _system_memory(root: Path) -> int:
+    kibibytes = _field(root / "proc/meminfo", "MemAvailable:")
+    if kibibytes is not None:
+        return 1024 * kibibytes
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which starts with its own size
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+        return int(status[2])
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4
+
+
+def _cgroup_room(root: Path) -> list[int]:
+    """What is left under the limit of this process's control group, and of each one above it."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return []
+    room = []
+    for _, controller, name in (line.split(":", 2) for line in memberships):
+        if controller not in _CGROUP_FILES:
+            continue
+        mount, limit, usage, cache = _CGROUP_FILES[controller]
+        own = Path(name.lstrip("/"))
+        for group in (own, *own.parents):
+            folder = root / "sys/fs/cgroup" / mount / group
+            try:
+                left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+            except (OSError, ValueError):  # absent, or "max"
+                continue
+            room.append(left + (_field(folder / "memory.stat", cache) or 0))
+    return room
+
+
+def _address_room(root: Path) -> list[int]:
+    if sys.platform != "linux":
+        return []
+    import resource
+
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    used = 1024 * (_field(root / "proc/self/status", "VmSize:") or 0)
+    return [] if limit == resource.RLIM_INFINITY else [limit - used]

@@ -1,0 +1,63 @@
+"""The paper's baseline: list every pattern of a total with its probability, then draw."""
+
+import math
+
+import numpy as np
+
+from gpugbs._amplitudes import Amplitudes
+from gpugbs._backends.interface import COLLIDED, Backend, Batch
+from gpugbs._methods import program
+from gpugbs._methods.blocks import Block, Shots
+from gpugbs._states.model import Model
+from gpugbs._types import Array
+
+_LISTS_AT_ONCE = 1 << 16
+
+
+def all_position_lists(modes: int, total: int) -> Array:
+    """Every sorted list of `total` modes."""
+    lists = np.arange(modes, dtype=np.int32)[:, None]
+    for _ in range(total - 1):
+        choices = modes - lists[:, -1]
+        offsets = np.arange(choices.sum()) - np.repeat(choices.cumsum() - choices, choices)
+        lists = np.repeat(lists, choices, axis=0)
+        lists = np.column_stack([lists, lists[:, -1] + offsets.astype(np.int32)])
+    return lists
+
+
+class BruteForce(Block):
+    def __init__(self, model: Model, precision: str) -> None:
+        self.modes = np.arange(model.modes)
+        self.amplitudes = Amplitudes(model, precision)
+        self._tables: dict[int, tuple[Array, Array]] = {}
+
+    def task(self, total: int) -> program.Program:
+        pairs = (total + 1) // 2 if self.amplitudes.pure else total
+        return program.hafnian(pairs, self.amplitudes.loops is not None, len(self.modes))
+
+    def random_numbers(self, total: int) -> int:
+        return 1
+
+    def work(self, total: int) -> float:
+        return 1000.0
+
+    def listing_work(self, total: int) -> float:
+        """The work that the first shot of each total brings."""
+        return math.comb(len(self.modes) + total - 1, total) * (self.task(total).work + 500 * total)
+
+    def footprint(self, backend: Backend, total: int) -> int:
+        lists = math.comb(len(self.modes) + total, total)  # smaller totals keep their tables too
+        return lists * (8 * total + 40) + super().footprint(backend, total)
+
+    def place(self, backend: Backend, shots: Shots) -> Batch:
+        if shots.total not in self._tables:
+            lists = all_position_lists(len(self.modes), shots.total)
+            parts = np.array_split(lists, 1 + len(lists) // _LISTS_AT_ONCE)
+            logs = np.concatenate([self.amplitudes.log_weights(part) for part in parts])
+            self._tables[shots.total] = lists, np.exp(logs - logs.max()).cumsum()
+        lists, cumulative = self._tables[shots.total]
+        targets = shots.uniforms[:, 0] * cumulative[-1]
+        batch = Batch.placed(lists[cumulative.searchsorted(targets, side="right")])
+        if shots.collision_free:
+            batch.status[(np.diff(batch.vertices) == 0).any(axis=1)] = COLLIDED
+        return batch

@@ -1,0 +1,118 @@
+"""The first half of every shot: its input counts, under the conditions on the total."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from gpugbs._backends.cpu import inputs
+from gpugbs._errors import CapacityError
+from gpugbs._plan.options import Options
+from gpugbs._states.linalg import largest_matching
+from gpugbs._states.model import Model
+from gpugbs._types import Array
+
+MAX_FIXED_TOTAL = 20_000
+RAREST_TOTAL = 1e-6  # a mixed state's total is drawn again until it fits, so it must be this likely
+_NO_LIMIT = 2**62
+
+
+class Source:
+    """Reweighting every pattern by tiltⁿ gives another Gaussian state, and changes nothing at a
+    fixed total n. So the state is first tilted until the wanted total is a typical one.
+    """
+
+    def __init__(self, model: Model, options: Options) -> None:
+        self.photons, self.most, self.tilt = options.photons, options.largest_total, 1.0
+        self.acceptance = 1.0
+        if self.most == 0:
+            self.photons = 0
+        if self.photons is None:
+            model.require_strength("is needed unless photons= fixes the total")
+        elif self.photons:
+            _check_possible(model, self.photons, options.collision_free)
+        if self.most and (self.photons or self.most < model.totals.mean()):
+            self.tilt = model.totals.tilt_for(self.most)
+        self.model = model if self.tilt == 1 else model.tilted(self.tilt)
+        if self.photons and not self.model.mixture.is_pure:
+            self.acceptance = math.exp(self.model.totals.log_probabilities(self.photons)[-1])
+            if self.acceptance < RAREST_TOTAL:
+                chance = math.exp(model.totals.log_probabilities(self.photons)[-1])
+                raise CapacityError(
+                    f"photons={self.photons} is too rare to sample: its probability is {chance:.3g}, "
+                    f"and a shot would need more than {1 / RAREST_TOTAL:.0e} attempts"
+                )
+
+    @cached_property
+    def work(self) -> float:
+        """For one shot, in units of a vectorised complex multiply-add."""
+        modes, rank = self.model.mixture.noise.shape
+        return (modes * (80 + 2 * rank) + 100 * rank + 50 * self.model.totals.mean()) / self.acceptance
+
+    @cached_property
+    def _inputs(self) -> inputs.Inputs:
+        mixture = self.model.mixture
+        squeezing, c, input_noise = mixture.inputs
+        single = remaining = np.zeros((0, 0))
+        if self.photons and mixture.is_pure:
+            single, remaining = _count_tables(squeezing, c, self.photons)
+        return inputs.Inputs(
+            squeezing=squeezing,
+            loops=np.concatenate([c, mixture.loops]).view(np.float64),
+            noise=np.ascontiguousarray(np.vstack([input_noise, mixture.noise]).T).view(np.float64),
+            least=self.photons or 0,
+            most=_NO_LIMIT if self.most is None else min(self.most, _NO_LIMIT),
+            tilt=self.tilt,
+            single=single,
+            remaining=remaining,
+        )
+
+    def draw(self, key: Array, shots: Array, attempts: Array, threads: int) -> tuple[Array, Array]:
+        return inputs.draw(self._inputs, key, shots, attempts, threads, len(shots) * self.work)
+
+
+def _check_possible(model: Model, photons: int, collision_free: bool) -> None:
+    mixture = model.mixture
+    if model.totals.mean() == 0:
+        raise ValueError(f"photons={photons} is impossible: the state is the vacuum")
+    if photons % 2 and not mixture.has_loops:
+        raise ValueError(
+            f"photons={photons} is impossible: a pure state without displacement holds pairs only, "
+            "so the total must be even"
+        )
+    if collision_free and photons > model.modes:
+        raise ValueError(
+            f"collision_free with photons={photons} is impossible in {model.modes} modes"
+        )
+    is_complete = np.count_nonzero(mixture.pairing) == mixture.pairing.size
+    if collision_free and not mixture.has_loops and not is_complete:
+        matched = largest_matching(mixture.pairing)
+        if matched < photons:
+            raise ValueError(
+                f"collision_free with photons={photons} is impossible: the largest matching of "
+                f"the state's graph covers {matched} modes"
+            )
+    if photons > MAX_FIXED_TOTAL:
+        raise CapacityError(f"photons is {photons}, and the limit is {MAX_FIXED_TOTAL}")
+
+
+def _count_tables(squeezing: Array, c: Array, photons: int) -> tuple[Array, Array]:
+    """Each input's distribution up to `photons`, and their running convolutions from the end."""
+    logs = np.zeros((len(c), photons + 1))
+    previous, current, offsets = np.zeros_like(c), np.ones_like(c), np.zeros(len(c))
+    for k in range(photons):
+        previous, current = current, (c * current + math.sqrt(k) * squeezing * previous)
+        current = current / math.sqrt(k + 1)
+        with np.errstate(divide="ignore"):
+            logs[:, k + 1] = 2 * (np.log(np.abs(current)) + offsets)
+        sizes = np.maximum(np.abs(current), 1)
+        previous, current, offsets = previous / sizes, current / sizes, offsets + np.log(sizes)
+    single = np.exp(logs - logs.max(axis=1, keepdims=True))
+    remaining = np.zeros((len(c) + 1, photons + 1))
+    remaining[-1, 0] = 1
+    for mode in reversed(range(len(c))):
+        together = np.convolve(single[mode], remaining[mode + 1])[: photons + 1]
+        remaining[mode] = together / together.max()
+    if not remaining[0, photons] > 0:
+        raise ValueError(f"photons={photons} is impossible: its probability is 0")
+    return single, remaining

@@ -1,0 +1,128 @@
+"""The paper's formulas in plain numpy: slow, obvious, and the check on everything fast.
+
+W = U Uᵀ is the symmetric unitary of an ideal state, m its size and n the total. A position list x
+holds the mode of each photon. Subsets of a list are subsets of its indices.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from gpugbs._types import Array
+
+
+def hafnian(matrix: Array, loop: bool = False) -> complex:
+    """The sum over perfect matchings: vertex 0 takes each partner in turn, or its own loop."""
+
+    def matchings(vertices: tuple[int, ...]) -> complex:
+        if not vertices:
+            return 1
+        first, rest = vertices[0], vertices[1:]
+        total = matrix[first, first] * matchings(rest) if loop else 0
+        for index, partner in enumerate(rest):
+            total += matrix[first, partner] * matchings(rest[:index] + rest[index + 1 :])
+        return total
+
+    return complex(matchings(tuple(range(len(matrix)))))
+
+
+def permanent(matrix: Array) -> complex:
+    rows = np.arange(len(matrix))
+    orders = itertools.permutations(rows)
+    return complex(sum(matrix[rows, np.array(order, dtype=int)].prod() for order in orders))
+
+
+def collision_permanent(first: Sequence[int], second: Sequence[int]) -> float:
+    """Per(S), where S[i, j] = 1 if the i-th photon of one list and the j-th of the other meet."""
+    return permanent(np.equal.outer(first, second).astype(float)).real
+
+
+def binomial(upper: float, lower: int) -> float:
+    """C(upper, lower), for half-integer `upper` too, and 0 for negative `lower`."""
+    return math.prod((upper - i) / (i + 1) for i in range(lower)) if lower >= 0 else 0.0
+
+
+def _splits(indices: Iterable[int], size: int) -> Iterator[tuple[list[int], list[int]]]:
+    """Every subset of one size, with its complement."""
+    indices = list(indices)
+    for subset in itertools.combinations(indices, size):
+        yield list(subset), [index for index in indices if index not in subset]
+
+
+def _haf(matrix: Array, indices: Sequence[int]) -> complex:
+    return hafnian(matrix[np.ix_(indices, indices)])
+
+
+def split_hafnian(matrix: Array, k: int) -> complex:
+    """The splitting lemma: Haf = Σ Haf(a)·Haf(a′)·Per(e, e′), cut after the first k vertices."""
+    n, total = len(matrix), 0j
+    for j in range(max(0, k - n // 2), k // 2 + 1):
+        for a, e in _splits(range(k), 2 * j):
+            for a2, e2 in _splits(range(k, n), n - 2 * k + 2 * j):
+                total += _haf(matrix, a) * _haf(matrix, a2) * permanent(matrix[np.ix_(e, e2)])
+    return total
+
+
+def _f(n: int, m: int) -> float:
+    return math.factorial(n) * binomial((m + n) / 2 - 1, n // 2)
+
+
+def marginal_by_summation(w: Array, prefix: Sequence[int], n: int) -> float:
+    """qₙ(x₁ … x_k) by its definition: Σ |Haf(x)|²/fₙ over the places of the other photons."""
+    others = itertools.product(range(len(w)), repeat=n - len(prefix))
+    return sum(abs(_haf(w, [*prefix, *rest])) ** 2 for rest in others) / _f(n, len(w))
+
+
+def _matched_sum(r: Array, x: Array, left: Iterable[int], right: Sequence[int], mu: int) -> complex:
+    """Σ Per(S_AB)·Haf(e)·conj Haf(e′) over A + e = left and B + e′ = right, with |A| = |B| = μ."""
+    return sum(
+        (
+            collision_permanent(list(x[a]), list(x[b])) * _haf(r, e) * _haf(r, e2).conjugate()
+            for a, e in _splits(left, mu)
+            for b, e2 in _splits(right, mu)
+        ),
+        start=0j,
+    )
+
+
+def marginal_by_theorem(w: Array, prefix: Sequence[int], n: int) -> float:
+    """Theorem 1 with all its sums: over j₁, j₂, a, a′, μ, A and B."""
+    m, k, x = len(w), len(prefix), np.array(prefix, dtype=int)
+    r, total = w[np.ix_(x, x)], 0j
+    for j1, j2 in itertools.product(range(max(0, k - n // 2), k // 2 + 1), repeat=2):
+        sizes = range(max(k % 2, 3 * k - 2 * (j1 + j2) - n), k - 2 * max(j1, j2) + 1, 2)
+        for a, left in _splits(range(k), 2 * j1):
+            for a2, right in _splits(range(k), 2 * j2):
+                outside = _haf(r, a) * _haf(r, a2).conjugate()
+                for mu in sizes:
+                    paths = binomial((n - k + mu + m) / 2 - 1, (n - 3 * k + mu) // 2 + j1 + j2)
+                    total += outside * paths * _matched_sum(r, x, left, right, mu)
+    return math.factorial(n - k) * total.real / _f(n, m)
+
+
+def marginal_folded(w: Array, prefix: Sequence[int], n: int) -> float:
+    """Theorem 1 with the sums over j₁, j₂, a and a′ done in closed form."""
+    m, k, x = len(w), len(prefix), np.array(prefix, dtype=int)
+    total = sum(
+        binomial((n + k - mu + m) / 2 - 1, (n - k - mu) // 2)
+        * _matched_sum(w[np.ix_(x, x)], x, range(k), range(k), mu)
+        for mu in range(k % 2, min(k, n - k) + 1, 2)
+    )
+    return math.factorial(n - k) * total.real / _f(n, m)
+
+
+def pattern_probabilities(w: Array, n: int) -> tuple[Array, Array]:
+    """Every pattern s of n photons, and pₙ(s) = n!·|Haf(s)|²/(fₙ·∏sᵢ!)."""
+    m = len(w)
+    lists = list(itertools.combinations_with_replacement(range(m), n))
+    patterns = np.array([np.bincount(np.array(x, dtype=int), minlength=m) for x in lists])
+    orderings = [math.factorial(n) / math.prod(map(math.factorial, s)) for s in patterns]
+    return patterns, np.array([abs(_haf(w, x)) ** 2 for x in lists]) * orderings / _f(n, m)
+
+
+def brute_force_sample(w: Array, n: int, shots: int, generator: np.random.Generator) -> Array:
+    """The paper's baseline: list every pattern with its probability, then draw."""
+    patterns, probabilities = pattern_probabilities(w, n)
+    return patterns[generator.choice(len(patterns), size=shots, p=probabilities)]

@@ -1,0 +1,122 @@
+"""Draw samples, all at once or as a stream."""
+
+import secrets
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpugbs import _checks
+from gpugbs._errors import CapacityError
+from gpugbs._memory import available_memory, format_bytes
+from gpugbs._plan.options import Options
+from gpugbs._plan.plan import Plan
+from gpugbs._states.state import GaussianState, model_of
+from gpugbs._types import Array
+
+
+def sample(
+    state: GaussianState,
+    shots: int,
+    *,
+    photons: int | None = None,
+    max_photons: int | None = None,
+    collision_free: bool = False,
+    detector: str = "pnr",
+    method: str = "auto",
+    device: str = "auto",
+    precision: str = "double",
+    seed: int | None = None,
+    progress: bool = False,
+    executor: Any = None,
+    threads: int | None = None,
+) -> Array:
+    """Exact samples of the state's photon counts, as an int32 array of shots × modes.
+
+    Args:
+        photons: sample given that the total is exactly this.
+        max_photons: sample given that the total is at most this.
+        collision_free: sample given that no mode holds two photons.
+        detector: "pnr" reports counts, and "threshold" reports min(count, 1).
+        method: "auto", "pairs", "rotation", "marginal", "marginal-polyspace" or "brute-force".
+        device: "auto", "cpu", "cuda", "cuda:1" or "cuda:0,1".
+        precision: "double" or "single".
+        seed: shot i depends on it and on i, but not on `shots`, `threads` or `executor`.
+        progress: show a progress bar on stderr.
+        executor: a `concurrent.futures` executor or a Dask client to spread the work over.
+        threads: CPU threads for each process. The default is all cores.
+
+    Raises:
+        ValueError: an argument makes no sense, or a condition cannot be met.
+        CapacityError: a shot is too large for the machine, or a condition too rare.
+        DeviceError: the GPU that was asked for cannot be used.
+    """
+    options = Options(
+        photons, max_photons, collision_free, detector, method, device, precision, threads
+    )
+    row_bytes = 4 * model_of(state).modes
+    needed = _checks.count("shots", shots) * row_bytes
+    if needed > 1 << 24 and needed > (available := available_memory()):
+        raise CapacityError(
+            f"{shots} shots need {format_bytes(needed)}, and {format_bytes(available)} is free; "
+            f"{available // row_bytes} would fit, and sample_batches streams any number"
+        )
+    plan = _plan(state, shots, options, seed, executor)
+    patterns, done = np.empty((shots, state.modes), dtype=np.int32), 0
+    for batch in stream(plan, progress):
+        patterns[done : done + len(batch)] = batch
+        done += len(batch)
+    return patterns
+
+
+def sample_batches(
+    state: GaussianState,
+    shots: int,
+    *,
+    start: int = 0,
+    seed: int | None = None,
+    progress: bool = False,
+    executor: Any = None,
+    **options: Any,
+) -> Iterator[Array]:
+    """The rows `start` … `shots` − 1 of `sample`, in batches, so that memory stays bounded.
+
+    It takes the arguments of `sample`. Errors are raised by this call, not by the iterator.
+    """
+    shots = _checks.count("shots", shots)
+    if _checks.count("start", start) > shots:
+        raise ValueError(f"start={start} exceeds shots={shots}")
+    return stream(_plan(state, shots, Options(**options), seed, executor, start), progress)
+
+
+def fresh_seed() -> int:
+    """53 bits, so that any reader of JSON keeps it exact."""
+    return secrets.randbits(53)
+
+
+def _plan(
+    state: GaussianState,
+    shots: int,
+    options: Options,
+    seed: int | None,
+    executor: Any,
+    start: int = 0,
+) -> Plan:
+    seed = fresh_seed() if seed is None else _checks.count("seed", seed)
+    return Plan(model_of(state), options, int(shots), seed, executor, int(start))
+
+
+def stream(plan: Plan, progress: bool) -> Iterator[Array]:
+    if not progress:
+        yield from (patterns for _, patterns in plan.batches())
+        return
+    from tqdm import tqdm
+
+    # The bar measures work rather than shots, which differ in cost by orders of magnitude.
+    layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
+    label = f"{plan.start}/{plan.shots} shots"
+    with tqdm(desc=label, total=plan.survey.work or 1, bar_format=layout, smoothing=0.1) as bar:
+        for span, patterns in plan.batches():
+            bar.set_description_str(f"{span.stop}/{plan.shots} shots", refresh=False)
+            bar.update(min(span.work, bar.total - bar.n))
+            yield patterns

@@ -1,0 +1,25 @@
+"""Random interferometers."""
+
+import numpy as np
+
+from gpugbs import _checks
+from gpugbs._errors import CapacityError
+from gpugbs._memory import available_memory, format_bytes
+from gpugbs._states.linalg import orthonormal
+from gpugbs._types import Array
+
+_BYTES_PER_ENTRY = 80  # the normal numbers, and the copies that QR works on
+
+
+def haar_unitary(modes: int, *, seed: int | None = None) -> Array:
+    """A Haar-random modes × modes unitary. The same seed gives the same matrix, up to rounding."""
+    modes = _checks.count("modes", modes, minimum=1)
+    generator = np.random.default_rng(_checks.optional_count("seed", seed))
+    needed, available = _BYTES_PER_ENTRY * modes**2, available_memory()
+    if needed > available:
+        raise CapacityError(
+            f"a unitary with {modes} modes needs {format_bytes(needed)}, and "
+            f"{format_bytes(available)} is free; "
+            f"about {int((available / _BYTES_PER_ENTRY) ** 0.5)} modes would fit"
+        )
+    return orthonormal(generator.standard_normal((modes, 2 * modes)).view(np.complex128))

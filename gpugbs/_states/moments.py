@@ -1,0 +1,91 @@
+"""A Gaussian state by its first and second moments, with a = (x + ip)/2."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpugbs._states.linalg import hermitian_function
+from gpugbs._states.totals import Totals
+from gpugbs._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    normal: Array  # ⟨aᵢ†aⱼ⟩, about the mean
+    anomalous: Array  # ⟨aᵢaⱼ⟩, about the mean
+    amplitude: Array  # ⟨aᵢ⟩
+
+    @classmethod
+    def from_quadratures(cls, excess: Array, centre: Array) -> "Moments":
+        """From excess = (cov − I)/2 and centre = mean/2, with ħ = 2."""
+        m = len(excess) // 2
+        xx, xp, pp = excess[:m, :m], excess[:m, m:], excess[m:, m:]
+        normal, anomalous = xx + pp + 1j * (xp - xp.T), xx - pp + 1j * (xp + xp.T)
+        return cls(normal / 2, anomalous / 2, centre[:m] + 1j * centre[m:])
+
+    @property
+    def excess(self) -> Array:
+        plus, minus = self.normal + self.anomalous, self.normal - self.anomalous
+        return np.block([[plus.real, plus.imag], [plus.imag.T, minus.real]])
+
+    @property
+    def centre(self) -> Array:
+        return np.concatenate([self.amplitude.real, self.amplitude.imag])
+
+    @cached_property
+    def principal_axes(self) -> tuple[Array, Array]:
+        """The eigenvalues ν and eigenvectors of the excess."""
+        values, vectors = np.linalg.eigh(self.excess)
+        return values, vectors
+
+    def totals(self) -> Totals:
+        nu, axes = self.principal_axes
+        q, e = nu / (1 + nu), (axes.T @ self.centre / (1 + nu)) ** 2
+        return Totals(q.reshape(2, -1), e.reshape(2, -1))
+
+    def tilted_quadratures(self, tilt: complex) -> tuple[Array, Array]:
+        """The excess and centre once each pattern is reweighted by tilt to the power of its total."""
+        nu, axes = self.principal_axes
+        damping = 1 / (1 + (1 - tilt) * nu)
+        centre = axes @ (np.emath.sqrt(tilt) * damping * (axes.T @ self.centre))
+        return (axes * (tilt * nu * damping)) @ axes.T, centre
+
+    def purified(self) -> "Moments":
+        """The pure state with the same ⟨aa⟩ and mean: each of its modes has n(n + 1) = |⟨aa⟩|²."""
+        squares = self.anomalous.conj() @ self.anomalous
+        normal = hermitian_function(squares, lambda s: s / (0.5 + np.sqrt(0.25 + np.abs(s))))
+        return Moments(normal, self.anomalous, self.amplitude)
+
+    def pairing(self) -> Array:
+        """B = ⟨aa⟩·(I + ⟨a†a⟩)⁻¹, for a pure state."""
+        return np.linalg.solve(np.eye(len(self.normal)) + self.normal.T, self.anomalous).T
+
+    def mean_counts(self) -> Array:
+        return self.normal.diagonal().real + np.abs(self.amplitude) ** 2
+
+    def count_covariance(self) -> Array:
+        a = self.amplitude
+        beats = np.outer(a, a).conj() * self.anomalous + np.outer(a, a.conj()) * self.normal
+        fluctuations = np.abs(self.normal) ** 2 + np.abs(self.anomalous) ** 2
+        return fluctuations + 2 * beats.real + np.diag(self.mean_counts())
+
+    def click_probabilities(self) -> Array:
+        n, m, a = self.normal.diagonal().real, self.anomalous.diagonal(), self.amplitude
+        widening = 2 * n + n**2 - np.abs(m) ** 2
+        offset = ((1 + n) * np.abs(a) ** 2 - (m.conj() * a**2).real) / (1 + widening)
+        return -np.expm1(-offset - np.log1p(widening) / 2)
+
+    def click_covariance(self) -> Array:
+        """It equals the covariance of the dark modes, which follows from 4 × 4 blocks."""
+        m, clicks = len(self.amplitude), self.click_probabilities()
+        husimi, centre = self.excess + np.eye(2 * m), self.centre
+        result = np.diag(clicks * (1 - clicks))
+        for i in range(1, m):
+            others = np.arange(i)
+            axes = np.stack(np.broadcast_arrays(i, i + m, others, others + m), axis=1)
+            blocks, d = husimi[axes[:, :, None], axes[:, None, :]], centre[axes]
+            offsets = np.sum(d * np.linalg.solve(blocks, d[..., None])[..., 0], axis=1)
+            both_dark = np.exp(-offsets) / np.sqrt(np.linalg.det(blocks))
+            result[i, :i] = result[:i, i] = both_dark - (1 - clicks[i]) * (1 - clicks[:i])
+        return result

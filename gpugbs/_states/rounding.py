@@ -1,0 +1,114 @@
+"""Move a matrix that is invalid only by the rounding of its entries to a valid one close by."""
+
+import numpy as np
+
+from gpugbs._errors import notify
+from gpugbs._states.linalg import hermitian_function, symplectic_form
+from gpugbs._states.moments import Moments
+from gpugbs._types import Array
+
+_STEP = 1e-4  # the coarsest rounding that is forgiven: four decimals
+_EXACT = 1e-11  # defects below this come from double precision, and pass without a word
+
+
+def _largest(change: Array) -> float:
+    return float(max(np.abs(change.real).max(), np.abs(change.imag).max()))
+
+
+def _rounding_step(matrix: Array) -> float:
+    """The grid that the entries visibly lie on, or 0."""
+    for decimals in range(4, 11):
+        if _largest(matrix - matrix.round(decimals)) < 1e-14:
+            return 10.0**-decimals
+    return 1.2e-7 * _largest(matrix) if (matrix.astype(np.complex64) == matrix).all() else 0.0
+
+
+def _is_rounding(change: Array, matrix: Array, was_valid: bool, gain: float = 1.0) -> bool:
+    """Judge entry by entry. A matrix that was valid as given must visibly have been rounded."""
+    if was_valid:
+        return _largest(change) < 0.99 * _rounding_step(matrix)
+    typical = np.linalg.norm(change) / np.sqrt(change.size)
+    return bool(_largest(change) <= 2 * gain * _STEP and typical <= gain * _STEP)
+
+
+def _report(name: str, target: str, change: Array) -> None:
+    notify(
+        f"{name} looks rounded, and was moved to the nearest {target}; "
+        f"no entry changed by more than {np.abs(change).max():.2g}"
+    )
+
+
+def symmetric(name: str, matrix: Array) -> Array:
+    gaps, size = np.abs(matrix - matrix.T), np.abs(matrix).max()
+    if gaps.max() > min(1.5 * _STEP, 0.01 * size) + _EXACT * size:
+        row, column = np.unravel_index(gaps.argmax(), gaps.shape)
+        raise ValueError(
+            f"{name} must be symmetric, but its entries [{row}, {column}] and [{column}, {row}] "
+            f"differ by {gaps.max():.3g}"
+        )
+    if gaps.max() > _EXACT * size:
+        _report(name, "symmetric matrix", gaps / 2)
+    return (matrix + matrix.T) / 2
+
+
+def is_isometry(matrix: Array) -> bool:
+    """Whether the columns are orthonormal, as seen by a few generic vectors."""
+    probes = np.random.default_rng(0).standard_normal((matrix.shape[1], 3))
+    defect = ((matrix @ probes).conj().T @ matrix).conj().T - probes
+    return bool(np.abs(defect).max(initial=0) <= _EXACT)
+
+
+def passive(matrix: Array) -> Array:
+    """A transfer matrix whose singular values are at most 1."""
+    if is_isometry(matrix):
+        return matrix
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    was_valid = bool(values[0] <= 1 + _EXACT)
+    lossless = left @ right
+    # Loss in a few of many modes is small in every entry too, but rounding cannot cause it.
+    reach = _STEP * 2 * np.sqrt(max(matrix.shape))
+    if values[-1] >= 1 - reach and _is_rounding(lossless - matrix, matrix, was_valid):
+        if values[-1] < 1 - _EXACT or not was_valid:
+            _report("matrix", "lossless one", lossless - matrix)
+        return lossless
+    if was_valid:
+        return matrix
+    clipped = (left * np.minimum(values, 1)) @ right
+    if not _is_rounding(clipped - matrix, matrix, was_valid):
+        raise ValueError(
+            f"matrix amplifies: its largest singular value is {values[0]:.6g}, "
+            f"which is {values[0] - 1:.3g} more than a passive interferometer allows"
+        )
+    _report("matrix", "one that does not amplify", clipped - matrix)
+    return clipped
+
+
+def physical(cov: Array, mean: Array, hbar: float) -> Moments:
+    """The moments of a covariance matrix that obeys the uncertainty relation."""
+    modes, identity = len(cov) // 2, np.eye(len(cov))
+    centre = mean / np.sqrt(2 * hbar)
+    moments = Moments.from_quadratures(cov / hbar - identity / 2, centre)
+    uncertainty = cov + 0.5j * hbar * symplectic_form(modes)
+    violation, exact = -np.linalg.eigvalsh(uncertainty)[0], _EXACT * np.abs(cov).max()
+    was_valid = bool(violation <= exact)
+
+    pure = moments.purified()
+    change = hbar * (pure.excess - moments.excess)
+    if _largest(change) <= exact / 100:
+        return pure
+    reach = _STEP * 6 * np.sqrt(modes)
+    if _is_rounding(change, cov, was_valid, gain=1.5) and np.linalg.norm(change, 2) <= reach:
+        _report("cov", "pure state", change)
+        return pure
+    if was_valid:
+        return moments
+    # Adding the negative part of cov + iħΩ/2 and its conjugate leaves nothing negative.
+    change = 2 * hermitian_function(uncertainty, lambda values: np.maximum(-values, 0)).real
+    if not _is_rounding(change, cov, was_valid, gain=1.5):
+        raise ValueError(
+            f"cov is not physical with hbar={hbar:g}: cov + i·hbar·Ω/2 has the eigenvalue "
+            f"{-violation:.3g}, and none may be negative. The vacuum is hbar/2·I, and the order "
+            "is x₁ … x_m, p₁ … p_m"
+        )
+    _report("cov", "physical state", change)
+    return Moments.from_quadratures((cov + change) / hbar - identity / 2, centre)

@@ -1,0 +1,161 @@
+"""The public description of a Gaussian state."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpugbs import _checks
+from gpugbs._errors import CapacityError
+from gpugbs._states import rounding
+from gpugbs._states.linalg import without_noise
+from gpugbs._states.mixture import Mixture
+from gpugbs._states.model import Model
+from gpugbs._states.moments import Moments
+from gpugbs._types import Array
+
+MAX_MEAN_PHOTONS = 1e7  # keeps every count within int32, and tanh r apart from 1
+_ANY_SQUEEZING = 0.5  # stands in for a strength that was not stated
+
+
+class GaussianState:
+    """A Gaussian state of light at the detectors. Make one with a `from_…` constructor."""
+
+    _model: Model
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        raise TypeError("use GaussianState.from_interferometer, from_covariance or from_graph")
+
+    @classmethod
+    def _of(cls, given: Mixture | Moments, unstated: str | None = None) -> "GaussianState":
+        state = object.__new__(cls)
+        state._model = Model(given, unstated)
+        return state
+
+    @classmethod
+    def from_interferometer(
+        cls,
+        matrix: ArrayLike,
+        squeezing: ArrayLike | None = None,
+        *,
+        transmission: ArrayLike = 1.0,
+        displacement: ArrayLike | None = None,
+    ) -> "GaussianState":
+        """Squeezed vacua sent through an interferometer.
+
+        Args:
+            matrix: outputs × inputs, with a_out = matrix·a_in. It may be rectangular or lossy.
+            squeezing: one r, or one for each input; r > 0 squeezes x. None means equal squeezing
+                of unstated strength, which is enough with `photons=` if nothing is lost or
+                displaced.
+            transmission: the intensity that reaches the detectors, for all outputs or for each.
+            displacement: the complex amplitude of each output, at the detectors.
+        """
+        transfer = _checks.matrix("matrix", matrix)
+        outputs, inputs = transfer.shape
+        strengths = _ANY_SQUEEZING if squeezing is None else squeezing
+        r = _checks.one_each("squeezing", strengths, inputs, "inputs (columns)", real=True)
+        eta = _checks.one_each("transmission", transmission, outputs, "outputs", real=True)
+        if not 0 <= eta.min() <= eta.max() <= 1:
+            found = eta.min() if eta.min() < 0 else eta.max()
+            raise ValueError(f"transmission must lie between 0 and 1, not {found:g}")
+        amplitude = 0 if displacement is None else displacement
+        amplitude = _checks.one_each("displacement", amplitude, outputs, "outputs")
+        with np.errstate(over="ignore"):
+            _check_brightness(np.sum(np.sinh(r) ** 2) + np.sum(np.abs(amplitude) ** 2))
+
+        transfer = np.sqrt(eta)[:, None] * rounding.passive(transfer)[:, r != 0]
+        r, lossless = r[r != 0], rounding.is_isometry(transfer)
+        if squeezing is None and (amplitude.any() or not lossless):
+            cause = "displaced" if amplitude.any() else "lossy"
+            raise ValueError(f"squeezing must be given, because the state is {cause}")
+        if not lossless:
+            normal = (transfer.conj() * np.sinh(r) ** 2) @ transfer.T
+            anomalous = (transfer * -np.sinh(2 * r) / 2) @ transfer.T
+            return cls._of(Moments(normal, anomalous, amplitude))
+        floor = 1e-14 * np.abs(np.tanh(r)).max(initial=0)
+        pairing = without_noise((transfer * -np.tanh(r)) @ transfer.T, floor)
+        return cls._of(Mixture.pure(pairing, amplitude), "squeezing" if squeezing is None else None)
+
+    @classmethod
+    def from_covariance(
+        cls, cov: ArrayLike, mean: ArrayLike | None = None, *, hbar: float = 2
+    ) -> "GaussianState":
+        """A state by its quadratures, ordered x₁ … x_m, p₁ … p_m. The vacuum is hbar/2·I."""
+        hbar = _checks.positive("hbar", hbar)
+        matrix = _checks.matrix("cov", cov, real=True, square=True)
+        size = len(matrix)
+        if size % 2:
+            raise ValueError(f"cov must be 2m × 2m for m modes, not {size} × {size}")
+        means = np.zeros(size) if mean is None else _checks.finite("mean", mean, real=True)
+        if np.squeeze(means).shape != (size,):
+            raise ValueError(f"mean must have {size} entries, like cov, not shape {means.shape}")
+        with np.errstate(over="ignore"):
+            _check_brightness((np.abs(matrix).trace() + np.sum(means**2)) / (2 * hbar))
+        return cls._of(rounding.physical(rounding.symmetric("cov", matrix), means.ravel(), hbar))
+
+    @classmethod
+    def from_graph(cls, adjacency: Any, mean_photons: float | None = None) -> "GaussianState":
+        """The pure state whose amplitudes are the hafnians of a graph's subgraphs.
+
+        Args:
+            adjacency: any symmetric matrix, dense or `scipy.sparse`.
+            mean_photons: the mean total. None is enough with `photons=`.
+        """
+        matrix = _checks.matrix("adjacency", adjacency, square=True)
+        matrix = rounding.symmetric("adjacency", matrix)
+        mean = 1.0 if mean_photons is None else mean_photons
+        mean = _checks.positive("mean_photons", mean, or_zero=True)
+        _check_brightness(mean)
+        undisplaced = np.zeros(len(matrix), dtype=complex)
+        if mean == 0:
+            return cls._of(Mixture.pure(0 * matrix, undisplaced))
+        if not matrix.any():
+            raise ValueError("adjacency has no edges, so its state can hold no photons")
+        shape = Mixture.pure(matrix / np.abs(matrix).max(), undisplaced)
+        scaled = shape.tilted(shape.totals().tilt_for(mean))
+        return cls._of(scaled, "mean_photons" if mean_photons is None else None)
+
+    @property
+    def modes(self) -> int:
+        """The number of modes at the detectors."""
+        return self._model.modes
+
+    def mean_counts(self) -> Array:
+        """The mean photon count of each mode."""
+        return self._moments().mean_counts()
+
+    def count_covariance(self) -> Array:
+        """The modes × modes covariance of the photon counts."""
+        return self._moments().count_covariance()
+
+    def click_probabilities(self) -> Array:
+        """The probability that each mode holds at least one photon."""
+        return self._moments().click_probabilities()
+
+    def click_covariance(self) -> Array:
+        """The modes × modes covariance of the clicks of threshold detectors."""
+        return self._moments().click_covariance()
+
+    def _moments(self) -> Moments:
+        self._model.require_strength("its means and covariances depend on")
+        return self._model.moments
+
+    def __repr__(self) -> str:
+        mixture = self._model.mixture
+        kind = "mixed" if not mixture.is_pure else "pure" if mixture.ideal is None else "ideal"
+        return f"<GaussianState: {kind}, {self.modes} modes>"
+
+
+def model_of(state: GaussianState) -> Model:
+    if not isinstance(state, GaussianState):
+        raise ValueError(f"state must be a GaussianState, not {type(state).__name__}")
+    return state._model
+
+
+def _check_brightness(mean_photons: float) -> None:
+    if mean_photons > MAX_MEAN_PHOTONS:
+        raise CapacityError(
+            f"the state has {mean_photons:.3g} photons on average, "
+            f"and the limit is {MAX_MEAN_PHOTONS:.0e}"
+        )

@@ -1,0 +1,74 @@
+"""The distribution of a state's total photon number, which needs no hafnian."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpugbs._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """The generating function Σ P(n)·zⁿ ∝ ∏ (1 − q·z)^(−1/2) · exp(e·z/(1 − q·z)).
+
+    There is one (q, e) for each principal quadrature, in arrays of shape 2 × modes. For a pure
+    state the rows of q are λ and −λ, so that odd terms cancel exactly.
+    """
+
+    q: Array
+    e: Array
+
+    def log_generating(self, z: complex) -> complex:
+        """The logarithm of the product above, which is 0 at z = 0."""
+        remainder = 1 - self.q * z
+        return complex(np.sum(self.e * z / remainder - np.log(remainder) / 2))
+
+    @property
+    def log_vacuum(self) -> float:
+        return -self.log_generating(1).real
+
+    def mean(self, tilt: float = 1.0) -> float:
+        """The mean total once P(n) has been reweighted by tiltⁿ."""
+        q, e = tilt * self.q, tilt * self.e
+        squeezed = (q.sum(axis=0) - 2 * q.prod(axis=0)) / (2 * (1 - q).prod(axis=0))
+        return float(squeezed.sum() + np.sum(e / (1 - q) ** 2))
+
+    def tilt_for(self, mean: float) -> float:
+        """The reweighting that brings the mean total to `mean`, which must be positive."""
+        largest = float(np.abs(self.q).max())
+        low, high = -300.0, -math.log(largest) - 1e-12 if largest > 1e-130 else 300.0
+        for _ in range(70):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.mean(math.exp(middle)) < mean else (low, middle)
+        return math.exp(low)
+
+    def log_probabilities(self, max_photons: int) -> Array:
+        """log P(0) … log P(max_photons), from n·P(n) = Σ_k k·c_k·P(n − k), where log G = Σ c_k·zᵏ."""
+        logs = np.full(max_photons + 1, -np.inf)
+        logs[0] = offset = self.log_vacuum
+        if self.mean() == 0 or max_photons == 0:
+            return logs
+        # Under this tilt the terms that are asked for neither vanish nor drown in larger ones.
+        tilt = self.tilt_for(max_photons)
+        q, e, power = tilt * self.q, tilt * self.e, np.ones_like(self.q)
+        coefficients, scaled = np.zeros(max_photons + 1), np.zeros(max_photons + 1)
+        scaled[max_photons] = 1  # in reverse order, so that the sum is a plain dot product
+        for n in range(1, max_photons + 1):
+            coefficients[n] = (power * q).sum(axis=0).sum() / 2 + n * (power * e).sum()
+            power *= q
+            at = max_photons - n
+            scaled[at] = value = max(coefficients[1 : n + 1] @ scaled[at + 1 :] / n, 0.0)
+            if value > 0:
+                logs[n] = math.log(value) + offset - n * math.log(tilt)
+            if value > 1e100:
+                scaled /= value
+                offset += math.log(value)
+        return logs
+
+    def probability_above(self, photons: int) -> float:
+        """P(n > photons). A tail too small to get by subtraction is summed term by term."""
+        tail = 1 - float(np.exp(self.log_probabilities(photons)).sum())
+        if tail > 1e-9 or self.mean() == 0:
+            return max(tail, 0.0)
+        return float(np.exp(self.log_probabilities(4 * photons + 200)[photons + 1 :]).sum())

@@ -85,7 +85,7 @@ def _evaluate(backend: Backend, task: program.Program, stack: Any) -> Array:
         loops = np.ones((shots, n + n % 2), dtype=complex)  # a padding vertex has a loop of 1
         loops[:, :n] = discovery.to_host(stack.diagonal(axis1=1, axis2=2))
     if n % 2:
-        stack = backend.stack(np.pad(stack, ((0, 0), (0, 1), (0, 1))))
+        stack = backend.stack(np.pad(discovery.to_host(stack), ((0, 0), (0, 1), (0, 1))))
     batch = Batch.placed(np.broadcast_to(np.arange(n + n % 2), (shots, n + n % 2)), loops)
     backend.run(task, Graph(stack), batch)
     # The scales are powers of two, so removing them is exact.

@@ -46,6 +46,14 @@ class Batch:
     def __len__(self) -> int:
         return len(self.vertices)
 
+    def part(self, rows: slice) -> "Batch":
+        """Some of the shots. Changes to them are changes to this batch."""
+        loops = self.loops[rows] if len(self.loops) > 1 else self.loops
+        arrays = (self.vertices[rows], self.scales[rows], self.uniforms[rows], loops)
+        part = Batch(*arrays, self.collision_free)
+        part.status, part.amplitudes = self.status[rows], self.amplitudes[rows]
+        return part
+
     @classmethod
     def unplaced(cls, uniforms: Array, collision_free: bool = False) -> "Batch":
         vertices = np.full(uniforms.shape, UNPLACED, dtype=np.int32)

@@ -81,10 +81,6 @@ class Chain:
         """qₙ from the weights of the last photon's candidates."""
         return weights * np.exp(self._log_factors[self.length].max())
 
-    def subset_work(self, k: int) -> float:
-        """The work for the costliest subset of a prefix of k photons, for one candidate."""
-        return 20.0 * k * 2.0 ** (k - k % 2 - 1) if self.polyspace else 20.0 * k * k
-
     @cached_property
     def work(self) -> float:
         """Time for one shot, in units of a vectorised complex multiply-add."""

@@ -81,7 +81,7 @@ def open_backend(indices: tuple[int, ...], precision: str) -> "Team":
     from gpugbs._backends.cuda.launcher import Launcher
     from gpugbs._backends.cuda.team import Team
 
-    return Team([CudaBackend(Launcher(cupy, index, precision)) for index in indices])
+    return Team([CudaBackend(Launcher(cupy, index), precision) for index in indices])
 
 
 @dataclass(frozen=True)

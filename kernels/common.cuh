@@ -1,0 +1,61 @@
+// Types and helpers for every kernel. NVRTC has no standard headers, so none is included.
+//
+// The launcher defines REAL as double or float. It may cut a grid into several launches, so every
+// kernel's first parameter is the index of the launch's first block.
+
+typedef REAL real;
+typedef unsigned long long mask;
+
+constexpr int WARP = 32;
+constexpr unsigned ALL_LANES = 0xffffffffu;
+constexpr int FINISHED = 0, COLLIDED = 1, OUT_OF_RANGE = 2;
+constexpr int UNPLACED = -1;
+constexpr double LARGEST = 1.7e308;
+
+template <class T> struct alignas(2 * sizeof(T)) Complex {
+    T re, im;
+};
+typedef Complex<real> cplx;
+typedef Complex<double> cdouble;
+
+extern __shared__ cdouble shared_memory[];
+
+template <class T> __device__ inline Complex<T> operator+(Complex<T> a, Complex<T> b) {
+    return {a.re + b.re, a.im + b.im};
+}
+template <class T> __device__ inline Complex<T> operator*(Complex<T> a, Complex<T> b) {
+    return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+template <class T> __device__ inline Complex<T> operator*(Complex<T> a, T factor) {
+    return {a.re * factor, a.im * factor};
+}
+// Written out, so that it compiles to four fused multiply-adds.
+template <class T> __device__ inline void add_product(Complex<T>& sum, Complex<T> a, Complex<T> b) {
+    sum.re += a.re * b.re;
+    sum.im += a.re * b.im;
+    sum.re -= a.im * b.im;
+    sum.im += a.im * b.re;
+}
+template <class T> __device__ inline Complex<T> conjugate(Complex<T> z) { return {z.re, -z.im}; }
+template <class T> __device__ inline T squared(Complex<T> z) { return z.re * z.re + z.im * z.im; }
+// Within √2 of |z|, and much cheaper.
+__device__ inline double magnitude(cdouble z) { return fabs(z.re) + fabs(z.im); }
+__device__ inline cdouble widen(cplx z) { return {z.re, z.im}; }
+__device__ inline cplx narrow(cdouble z) { return {(real)z.re, (real)z.im}; }
+
+__device__ inline long long block_index(long long first_block) { return first_block + blockIdx.x; }
+__device__ inline long long thread_index(long long first_block) {
+    return block_index(first_block) * blockDim.x + threadIdx.x;
+}
+
+// The order of the additions is fixed, and every lane gets the same bits.
+__device__ inline double warp_sum(double value) {
+    for (int distance = WARP / 2; distance; distance /= 2)
+        value += __shfl_xor_sync(ALL_LANES, value, distance);
+    return value;
+}
+__device__ inline double warp_max(double value) {
+    for (int distance = WARP / 2; distance; distance /= 2)
+        value = fmax(value, __shfl_xor_sync(ALL_LANES, value, distance));
+    return value;
+}

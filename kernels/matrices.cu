@@ -1,0 +1,87 @@
+// Check, scale and collect the small matrices that the sweep works on.
+//
+// A pitch is the distance between two shots' edges or loops. It is 0 where the shots share them.
+#include "common.cuh"
+
+// One warp for each matrix: max|A − Aᵀ|/max|A|, or −1 if an entry is not finite.
+extern "C" __global__ void measure_asymmetry(
+    long long first_block, const cdouble* matrices, int n, double* result) {
+    const long long item = block_index(first_block);
+    const cdouble* matrix = matrices + item * n * n;
+    double largest = 0, defect = 0, not_finite = 0;
+    for (long long at = threadIdx.x; at < (long long)n * n; at += WARP) {
+        const double gap = magnitude(matrix[at] + matrix[at % n * n + at / n] * -1.0);
+        largest = fmax(largest, magnitude(matrix[at]));
+        defect = fmax(defect, gap);
+        if (!(gap < LARGEST)) not_finite = 1;
+    }
+    largest = warp_max(largest), defect = warp_max(defect), not_finite = warp_max(not_finite);
+    if (threadIdx.x == 0)
+        result[item] = not_finite ? -1 : defect > 0 ? defect / fmax(largest, defect) : 0;
+}
+
+// One warp for each shot. It scales the vertices by powers of two until each row's magnitudes add
+// up to about √n.
+extern "C" __global__ void balance(
+    long long first_block, const cdouble* edges, long long edge_pitch, int kinds,
+    const cdouble* loops, long long loop_pitch, int has_loops, const int* vertices, int n,
+    double* scales) {
+    const long long shot = block_index(first_block);
+    const double tolerance = sizeof(real) == 4 ? 1.5 : 1e3;
+    double* excess = (double*)shared_memory;
+    edges += shot * edge_pitch, vertices += shot * n, scales += shot * n;
+    int rounds = 0;
+    for (; rounds < 40; ++rounds) {
+        bool settled = true;
+        for (int a = threadIdx.x; a < n; a += WARP) {
+            double total = has_loops ? magnitude(loops[shot * loop_pitch + vertices[a]]) : 0;
+            for (int b = 0; b < n; ++b)
+                if (b != a)
+                    total += magnitude(edges[(long long)vertices[b] * kinds + vertices[a]]) * scales[b];
+            excess[a] = total > 0 ? total * scales[a] / sqrt((double)n) : 1;
+            settled = settled && excess[a] > 1 / tolerance && excess[a] < tolerance;
+        }
+        __syncwarp();
+        if (__ballot_sync(ALL_LANES, !settled) == 0) break;
+        for (int a = threadIdx.x; a < n; a += WARP) scales[a] /= sqrt(excess[a]);
+        __syncwarp();
+    }
+    if (threadIdx.x != 0 || rounds == 0) return;
+    double carried = 0;  // passing the remainder on keeps the product of the scales
+    for (int a = 0; a < n; ++a) {
+        const double exponent = log2(scales[a]) + carried, rounded = floor(exponent + 0.5);
+        carried = exponent - rounded;
+        scales[a] = ldexp(1.0, (int)rounded);
+    }
+}
+
+// One block for each shot. It writes the scaled side × side matrix of the first side − 1 vertices,
+// with their loops as the last row and column, and starts the table with Haf(∅) = 1.
+extern "C" __global__ void collect_edges(
+    long long first_block, const cdouble* edges, long long edge_pitch, int kinds,
+    const cdouble* loops, long long loop_pitch, int has_loops, const int* vertices, int n,
+    const double* scales, int side, cplx* matrices, cplx* tables, long long table_size) {
+    const long long shot = block_index(first_block);
+    edges += shot * edge_pitch, vertices += shot * n, scales += shot * n;
+    for (int at = threadIdx.x; at < side * side; at += blockDim.x) {
+        const int a = max(at / side, at % side), b = min(at / side, at % side);
+        cdouble entry = {0, 0};
+        if (a != b && vertices[b] != UNPLACED) {
+            if (a == side - 1) {
+                if (has_loops) entry = loops[shot * loop_pitch + vertices[b]] * scales[b];
+            } else if (vertices[a] != UNPLACED) {
+                entry = edges[(long long)vertices[a] * kinds + vertices[b]] * scales[a] * scales[b];
+            }
+        }
+        matrices[shot * side * side + at] = narrow(entry);
+    }
+    if (threadIdx.x == 0) tables[shot * table_size] = {1, 0};
+}
+
+// One thread for each shot.
+extern "C" __global__ void read_table(
+    long long first_block, long long count, const cplx* tables, long long table_size,
+    cdouble* amplitudes) {
+    const long long shot = thread_index(first_block);
+    if (shot < count) amplitudes[shot] = widen(tables[(shot + 1) * table_size - 1]);
+}

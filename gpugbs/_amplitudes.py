@@ -19,6 +19,8 @@ from gpugbs._states.model import Model
 from gpugbs._types import Array
 
 MAX_PHOTONS = 600  # in coupled modes; more could leave the floating-point range
+_SAFE_PAIRS = 24  # larger hafnians may lose digits to cancellation, so they are checked
+_GAUGE = 1.1  # scaling every vertex by this changes nothing but the rounding
 
 
 def photon_positions(patterns: Array, total: int) -> Array:
@@ -30,7 +32,7 @@ def photon_positions(patterns: Array, total: int) -> Array:
 class Amplitudes:
     def __init__(self, model: Model, precision: str = "double") -> None:
         self.modes, self.pure, self.precision = model.modes, model.mixture.is_pure, precision
-        self.log_vacuum = model.totals.log_vacuum
+        self.totals, self.log_vacuum = model.totals, model.totals.log_vacuum
         if self.pure:
             edges, loops = model.mixture.pairing, model.mixture.loops
             self.blocks = model.mixture.blocks
@@ -57,6 +59,21 @@ class Amplitudes:
 
     def log_weights(self, positions: Array) -> Array:
         """log p(s)/p(0), for sorted position lists of one length."""
+        logs, total = self._evaluate(positions), positions.shape[1]
+        if total <= (2 * _SAFE_PAIRS if self.pure else _SAFE_PAIRS) or np.isinf(logs).all():
+            return logs
+        again = self._evaluate(positions, _GAUGE)
+        # A probability that is zero by interference is noise both times, which is harmless.
+        negligible = self.totals.log_probabilities(total)[-1] - self.log_vacuum - 50
+        matters = np.maximum(logs, again) > negligible
+        if (np.abs(logs[matters] - again[matters]) > 1e-7).any():
+            raise CapacityError(
+                f"the probability of a pattern with {total} photons in few modes cannot be "
+                "computed to six digits: its hafnian cancels too heavily for double precision"
+            )
+        return logs
+
+    def _evaluate(self, positions: Array, gauge: float = 1.0) -> Array:
         shots, total = positions.shape
         run, log_factorials, occupied = np.ones(shots), np.zeros(shots), np.ones(shots, dtype=int)
         for photon in range(1, total):
@@ -71,14 +88,13 @@ class Amplitudes:
             positions = np.stack([positions, positions + self.modes], axis=2).reshape(shots, -1)
         elif total % 2:
             positions = np.pad(positions, ((0, 0), (0, 1)), constant_values=self.modes)
-        batch = Batch.placed(positions, self.loops)
-        cpu_backend(self.precision).run(task, self.graph, batch)
+        batch = Batch.placed(positions, None if self.loops is None else gauge * self.loops)
+        graph = self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges)
+        cpu_backend(self.precision).run(task, graph, batch)
+        batch.scales *= gauge
         if not np.isfinite(batch.amplitudes).all():
             raise CapacityError(f"a pattern of {total} photons left the floating-point range")
-        sizes = np.abs(batch.amplitudes) if self.pure else np.maximum(batch.amplitudes.real, 0)
-        with np.errstate(divide="ignore"):
-            logs = np.log(sizes) - np.log(batch.scales).sum(axis=1)
-        return (2 if self.pure else 1) * logs - log_factorials
+        return (2 if self.pure else 1) * batch.log_sizes() - log_factorials
 
     def _task(self, total: int, occupied: int) -> program.Program | None:
         """The program for these patterns, checked against the limits; None if they cannot occur."""

@@ -32,7 +32,9 @@ def click_probabilities(model: Model, patterns: Array) -> Array:
     result = np.empty(len(patterns))
     for clicks in np.unique(totals).tolist():
         rows = np.flatnonzero(totals == clicks)
-        for part in np.array_split(rows, min(len(rows), 1 + (len(rows) << clicks) // _TERMS_AT_ONCE)):
+        for part in np.array_split(
+            rows, min(len(rows), 1 + (len(rows) << clicks) // _TERMS_AT_ONCE)
+        ):
             modes = photon_positions(patterns[part], clicks)
             own = np.stack([modes, modes + model.modes], axis=2).reshape(len(part), 2 * clicks)
             own = np.pad(own, ((0, 0), (0, 1)), constant_values=2 * model.modes)

@@ -16,6 +16,11 @@ def available_memory(root: Path = Path("/")) -> int:
     return max(0, min(_system_memory(root), *_cgroup_room(root), *_address_room(root), sys.maxsize))
 
 
+def resident_memory() -> int:
+    """What this process holds now, or 0 where the system does not say."""
+    return 1024 * (_field(Path("/proc/self/status"), "VmRSS:") or 0)
+
+
 def format_bytes(count: float) -> str:
     units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"]
     for power, unit in enumerate(units):

@@ -75,9 +75,10 @@ def _click_total_probabilities(model: Model, totals: Array) -> Array:
 
 
 def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> float:
-    """qₙ(x₁ … x_k): the probability that the first k of n photons, in random order, lie in these modes.
+    """The paper's qₙ(x₁ … x_k), for an ideal state with n photons.
 
-    The state must be ideal. Modes count from 0.
+    It is the probability that the first k photons, in a random order, lie in the modes
+    `positions`, which count from 0.
     """
     model = model_of(state)
     photons = _checks.count("photons", photons)
@@ -98,10 +99,10 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
     if len(prefix) > MAX_PREFIX:
         raise CapacityError(f"positions has {len(prefix)} photons, and the limit is {MAX_PREFIX}")
     chain, backend = Chain(photons, model.modes, len(prefix), polyspace=False), cpu_backend()
-    if backend.footprint(chain) > backend.memory():
+    if (needed := backend.footprint(chain)) > (available := backend.memory()):
         raise CapacityError(
-            f"the marginal of {len(prefix)} photons needs {format_bytes(backend.footprint(chain))}, "
-            f"and {format_bytes(backend.memory())} is free"
+            f"the marginal of {len(prefix)} photons needs {format_bytes(needed)}, "
+            f"and {format_bytes(available)} is free"
         )
     batch = Batch.unplaced(np.zeros((1, len(prefix))))
     batch.vertices[0, :-1] = prefix[:-1]

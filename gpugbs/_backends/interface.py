@@ -46,6 +46,11 @@ class Batch:
     def __len__(self) -> int:
         return len(self.vertices)
 
+    def log_sizes(self) -> Array:
+        """log|hafnian| of each shot, with the scales taken out again."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.abs(self.amplitudes)) - np.log(self.scales).sum(axis=1)
+
     def part(self, rows: slice) -> "Batch":
         """Some of the shots. Changes to them are changes to this batch."""
         loops = self.loops[rows] if len(self.loops) > 1 else self.loops

@@ -1,0 +1,47 @@
+"""The command line. It parses, calls the library and prints."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from gpugbs._cli.arguments import build_parser
+from gpugbs._errors import CapacityError, DeviceError
+
+BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
+
+
+def say(message: object) -> None:
+    print(f"gpugbs: {message}", file=sys.stderr, flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    arguments = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"notice: {message}")
+            status = int(import_module(f"gpugbs._cli.{arguments.command}").run(arguments))
+            sys.stdout.flush()
+            return status
+    except BrokenPipeError:  # as in `gpugbs sample … | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CLOSED_PIPE
+    except KeyboardInterrupt as error:
+        say(_with_notes("interrupted", error))
+        return INTERRUPTED
+    except MemoryError as error:
+        say(_with_notes(f"error: out of memory. {error}", error))
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error
+        say(_with_notes(f"error: {cause}", error))
+    except (ValueError, CapacityError, DeviceError, ImportError) as error:
+        say(_with_notes(f"error: {error}", error))
+    return BAD_INPUT
+
+
+def _with_notes(message: str, error: BaseException) -> str:
+    return "; ".join([message, *getattr(error, "__notes__", [])])

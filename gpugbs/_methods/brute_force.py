@@ -42,8 +42,8 @@ class BruteForce(Block):
         return 1000.0
 
     def listing_work(self, total: int) -> float:
-        """The work that the first shot of each total brings."""
-        return math.comb(len(self.modes) + total - 1, total) * (self.task(total).work + 500 * total)
+        lists = min(math.comb(len(self.modes) + total - 1, total), 2**100)
+        return lists * (self.task(total).work + 200 * total)
 
     def footprint(self, backend: Backend, total: int) -> int:
         lists = math.comb(len(self.modes) + total, total)  # smaller totals keep their tables too

@@ -1,7 +1,7 @@
 """The paper's Theorem 1 in its folded form, as the back ends need it.
 
-    qₙ(x₁ … x_k) = (n−k)!/fₙ · Σ_μ G(k, μ) · Σ_{|A|=|B|=μ} Per(S_AB) · Haf(X∖A) · conj Haf(X∖B)
-    G(k, μ)      = C((n+k−μ+m)/2 − 1, (n−k−μ)/2),    μ ≡ k (mod 2),  μ ≤ min(k, n−k)
+qₙ(x₁ … x_k) = (n−k)!/fₙ · Σ_μ G(k, μ) · Σ_{|A|=|B|=μ} Per(S_AB) · Haf(X∖A) · conj Haf(X∖B)
+G(k, μ)      = C((n+k−μ+m)/2 − 1, (n−k−μ)/2),    μ ≡ k (mod 2),  μ ≤ min(k, n−k)
 """
 
 import math

@@ -1,7 +1,6 @@
 """Refuse, before the long work, a run that is too large for the machine or too rare to finish."""
 
 import time
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from gpugbs._errors import CapacityError
 from gpugbs._memory import format_bytes
 from gpugbs._methods.blocks import Block
 from gpugbs._plan.sampler import Sampler
-from gpugbs._states.totals import Totals
 
 # Collision-free sampling is refused if a pilot run sees no success in so many attempts, or in so
 # many seconds once it has made the least number.
@@ -29,7 +27,7 @@ def collision_free_bounds(sampler: Sampler, shots: int) -> list[int]:
     return [max(0, min(len(block.modes), most or 0)) for block in sampler.blocks]
 
 
-def check_capacity(sampler: Sampler, backend: Backend, largest: list[int], totals: Totals) -> int:
+def check_capacity(sampler: Sampler, backend: Backend, largest: list[int]) -> int:
     """Return the bytes that the largest shot needs."""
     sizes = [(block, size) for block, size in zip(sampler.blocks, largest, strict=True) if size]
     needs = [block.footprint(backend, min(size, block.limit)) for block, size in sizes]
@@ -50,7 +48,7 @@ def check_capacity(sampler: Sampler, backend: Backend, largest: list[int], total
         if sampler.options.photons is None:
             advice = (
                 f"max_photons={fits} would fit, and leaves out totals that have the probability "
-                f"{totals.probability_above(fits):.3g}"
+                f"{sampler.model.totals.probability_above(fits):.3g}"
             )
         raise CapacityError(f"a shot with {size} photons in coupled modes {cause}; {advice}")
     return max(needs, default=0)
@@ -67,16 +65,9 @@ def _most_that_fit(block: Block, backend: Backend, available: int) -> int:
 def attempts_per_shot(sampler: Sampler, backend: Backend, largest: list[int]) -> float:
     """Estimate from a pilot run how often a collision-free shot has to be started."""
     pilot, total = sampler, max(largest, default=0)
-    while total > 2 and max(block.work(total) for block in sampler.blocks) > _PILOT_WORK:
-        total -= 2
-    if total < max(largest, default=0):  # try fewer photons, which collide less and cost less
-        options = sampler.options
-        fewer = None if options.photons is None else options.photons - (max(largest) - total)
-        options = replace(options, photons=fewer, max_photons=None if fewer else total)
-        model = sampler.source.model
-        if fewer is None and sampler.source.tilt != 1:
-            model = model.tilted(1 / sampler.source.tilt)
-        pilot = Sampler(model, options, seed=0)
+    fewer = sampler.affordable_total(total, _PILOT_WORK)
+    if fewer < total:  # fewer photons cost less, and collide less
+        pilot = Sampler(sampler.model, sampler.options.with_fewer_photons(total, fewer), seed=0)
 
     tried, accepted, started = 0, 0, None
     while True:

@@ -1,6 +1,6 @@
 """The options of a sampling run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gpugbs import _checks
 from gpugbs._types import COMPLEX_TYPES
@@ -30,6 +30,14 @@ class Options:
         _checks.choice("precision", self.precision, COMPLEX_TYPES)
         if self.max_photons is not None and (self.photons or 0) > self.max_photons:
             raise ValueError(f"photons={self.photons} exceeds max_photons={self.max_photons}")
+
+    def with_fewer_photons(self, largest: int, fewer: int) -> "Options":
+        """These options, with shots of up to `largest` photons cut down to `fewer`."""
+        if fewer >= largest:
+            return self
+        if self.photons is None:
+            return replace(self, max_photons=fewer)
+        return replace(self, photons=self.photons - (largest - fewer))
 
     @property
     def largest_total(self) -> int | None:

@@ -16,7 +16,6 @@ from gpugbs._plan.sampler import Sampler
 from gpugbs._plan.survey import Span, survey
 from gpugbs._plan.workers import workers_for
 from gpugbs._states.model import Model
-from gpugbs._states.totals import Totals
 from gpugbs._types import Array
 
 _BATCH_WORK = 2e9  # for each thread: about half a second
@@ -39,7 +38,6 @@ class Assignment:
     sampler: Sampler
     largest: list[int]
     work: float
-    totals: Totals
 
     @cached_property
     def backend(self) -> Backend:
@@ -58,7 +56,7 @@ class Assignment:
 
     def check(self) -> Fit:
         sampler, backend = self.sampler, self.backend
-        memory = limits.check_capacity(sampler, backend, self.largest, self.totals)
+        memory = limits.check_capacity(sampler, backend, self.largest)
         attempts = 1.0
         if sampler.options.collision_free and self.work:
             attempts = limits.attempts_per_shot(sampler, backend, self.largest)
@@ -86,16 +84,16 @@ class Plan:
         largest = self.survey.largest
         if options.collision_free and shots > start:
             largest = list(map(max, largest, limits.collision_free_bounds(sampler, shots)))
-        assignment = Assignment(sampler, largest, self.survey.work, model.totals)
+        assignment = Assignment(sampler, largest, self.survey.work)
         self._workers = workers_for(assignment, executor)
         self.fit: Fit = self._workers.call(Assignment.check)
-        self._remote = executor is not None
+        self.remote = executor is not None
 
     def batches(self) -> Iterator[tuple[Span, Array]]:
         """The patterns in order, each batch with its share of `survey.work`."""
         lanes = self.fit.threads if self.fit.device == "cpu" else _GPU_THREADS
         work = lanes * _BATCH_WORK / self.fit.attempts
-        if self._remote:
+        if self.remote:
             work = min(work, self.survey.work / (4 * self._workers.count()))
         spans = list(self.survey.batches(work, self.sampler.max_rows))
         patterns = self._workers.map(Assignment.draw, (span[:2] for span in spans))

@@ -1,5 +1,6 @@
 """Shots by their index. A sampler holds all that a worker needs, and nothing about the machine."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,12 +21,13 @@ from gpugbs._methods.blocks import (
 from gpugbs._methods.brute_force import BruteForce
 from gpugbs._plan.options import Options
 from gpugbs._plan.source import Source
+from gpugbs._states.mixture import Mixture
 from gpugbs._states.model import Model
 from gpugbs._types import Array
 
 MAX_ATTEMPTS = 10**8  # for one collision-free shot
 _BATCH_BYTES = 1 << 25
-_IDEAL_METHODS = {
+_IDEAL_METHODS: dict[str, Callable[[Mixture, Array], Block]] = {
     "pairs": PairGrowth,
     "marginal": Marginals,
     "marginal-polyspace": PolyspaceMarginals,
@@ -47,9 +49,10 @@ class Attempts:
 
 class Sampler:
     def __init__(self, model: Model, options: Options, seed: int) -> None:
-        self.options, self.modes, self.key = options, model.modes, philox.key_of(seed)
+        self.model, self.options, self.modes = model, options, model.modes
+        self.key = philox.key_of(seed)
         parse_device(options.device)
-        self.method = _method_for(model, options)
+        self.method = method_for(model, options)
         self.source = Source(model, options)
         mixture = self.source.model.mixture
         self.blocks: list[Block] = []
@@ -72,6 +75,17 @@ class Sampler:
         per_mode = 12 if self.source.model.mixture.is_pure else 100
         return max(16, _BATCH_BYTES // (per_mode * self.modes + 400))
 
+    def affordable_total(self, total: int, work: float) -> int:
+        """The largest of total, total − 2, … for which a shot takes at most this much work."""
+
+        def cost(block: Block) -> float:
+            photons = min(total, block.limit)
+            return block.listing_work(photons) + block.work(photons)
+
+        while total > 2 and max(map(cost, self.blocks), default=0) > work:
+            total -= 2
+        return total
+
     def begin(self, shots: Array, numbers: Array, inputs_too: bool = True) -> Attempts:
         counts, loops = None, np.zeros((1, 0))
         needs_inputs = inputs_too and any(block.needs_inputs for block in self.blocks)
@@ -88,7 +102,7 @@ class Sampler:
                 block_totals[:, index] = totals if whole else counts[:, block.modes].sum(axis=1)
         viable = np.ones(len(shots), dtype=bool)
         if self.options.collision_free:
-            viable = (block_totals <= [len(block.modes) for block in self.blocks]).all(axis=1)
+            viable &= (block_totals <= [len(block.modes) for block in self.blocks]).all(axis=1)
             if counts is not None:
                 viable &= (counts[:, self.lone] <= 1).all(axis=1)
         return Attempts(shots, numbers, counts, loops, block_totals, totals, viable)
@@ -150,7 +164,7 @@ class Sampler:
         return patterns
 
 
-def _method_for(model: Model, options: Options) -> str:
+def method_for(model: Model, options: Options) -> str:
     ideal = model.mixture.ideal is not None
     if options.method == "auto":
         return "pairs" if ideal else "rotation"

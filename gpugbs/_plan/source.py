@@ -8,6 +8,7 @@ import numpy as np
 from gpugbs._backends.cpu import inputs
 from gpugbs._errors import CapacityError
 from gpugbs._plan.options import Options
+from gpugbs._states.fock import input_amplitudes
 from gpugbs._states.linalg import largest_matching
 from gpugbs._states.model import Model
 from gpugbs._types import Array
@@ -39,15 +40,17 @@ class Source:
             if self.acceptance < RAREST_TOTAL:
                 chance = math.exp(model.totals.log_probabilities(self.photons)[-1])
                 raise CapacityError(
-                    f"photons={self.photons} is too rare to sample: its probability is {chance:.3g}, "
-                    f"and a shot would need more than {1 / RAREST_TOTAL:.0e} attempts"
+                    f"photons={self.photons} is too rare to sample: its probability is "
+                    f"{chance:.3g}, and a shot would need more than {1 / RAREST_TOTAL:.0e} attempts"
                 )
 
     @cached_property
     def work(self) -> float:
         """For one shot, in units of a vectorised complex multiply-add."""
         modes, rank = self.model.mixture.noise.shape
-        return (modes * (80 + 2 * rank) + 100 * rank + 50 * self.model.totals.mean()) / self.acceptance
+        return (
+            modes * (80 + 2 * rank) + 100 * rank + 50 * self.model.totals.mean()
+        ) / self.acceptance
 
     @cached_property
     def _inputs(self) -> inputs.Inputs:
@@ -98,16 +101,7 @@ def _check_possible(model: Model, photons: int, collision_free: bool) -> None:
 
 def _count_tables(squeezing: Array, c: Array, photons: int) -> tuple[Array, Array]:
     """Each input's distribution up to `photons`, and their running convolutions from the end."""
-    logs = np.zeros((len(c), photons + 1))
-    previous, current, offsets = np.zeros_like(c), np.ones_like(c), np.zeros(len(c))
-    for k in range(photons):
-        previous, current = current, (c * current + math.sqrt(k) * squeezing * previous)
-        current = current / math.sqrt(k + 1)
-        with np.errstate(divide="ignore"):
-            logs[:, k + 1] = 2 * (np.log(np.abs(current)) + offsets)
-        sizes = np.maximum(np.abs(current), 1)
-        previous, current, offsets = previous / sizes, current / sizes, offsets + np.log(sizes)
-    single = np.exp(logs - logs.max(axis=1, keepdims=True))
+    single = np.abs(input_amplitudes(squeezing, c, photons)) ** 2
     remaining = np.zeros((len(c) + 1, photons + 1))
     remaining[-1, 0] = 1
     for mode in reversed(range(len(c))):

@@ -30,7 +30,9 @@ def positive_eigenpairs(matrix: Array, floor: float) -> tuple[Array, Array]:
     values, vectors = values[kept], vectors[:, kept]
     if not len(values):
         return values, vectors
-    clusters = np.split(np.arange(len(kept)), 1 + np.flatnonzero(-np.diff(values) > _EQUAL * values[0]))
+    clusters = np.split(
+        np.arange(len(kept)), 1 + np.flatnonzero(-np.diff(values) > _EQUAL * values[0])
+    )
     generic = _generic(len(matrix), max(map(len, clusters)))
     for cluster in clusters:
         basis = vectors[:, cluster]

@@ -45,7 +45,7 @@ class Moments:
         return Totals(q.reshape(2, -1), e.reshape(2, -1))
 
     def tilted_quadratures(self, tilt: complex) -> tuple[Array, Array]:
-        """The excess and centre once each pattern is reweighted by tilt to the power of its total."""
+        """The excess and centre once each pattern of total n is reweighted by tiltⁿ."""
         nu, axes = self.principal_axes
         damping = 1 / (1 + (1 - tilt) * nu)
         centre = axes @ (np.emath.sqrt(tilt) * damping * (axes.T @ self.centre))

@@ -44,7 +44,7 @@ class Totals:
         return math.exp(low)
 
     def log_probabilities(self, max_photons: int) -> Array:
-        """log P(0) … log P(max_photons), from n·P(n) = Σ_k k·c_k·P(n − k), where log G = Σ c_k·zᵏ."""
+        """log P(0) … log P(max_photons), by n·P(n) = Σ k·c_k·P(n − k), where log G = Σ c_k·zᵏ."""
         logs = np.full(max_photons + 1, -np.inf)
         logs[0] = offset = self.log_vacuum
         if self.mean() == 0 or max_photons == 0:
@@ -58,7 +58,7 @@ class Totals:
             coefficients[n] = (power * q).sum(axis=0).sum() / 2 + n * (power * e).sum()
             power *= q
             at = max_photons - n
-            scaled[at] = value = max(coefficients[1 : n + 1] @ scaled[at + 1 :] / n, 0.0)
+            scaled[at] = value = max(float(coefficients[1 : n + 1] @ scaled[at + 1 :]) / n, 0.0)
             if value > 0:
                 logs[n] = math.log(value) + offset - n * math.log(tilt)
             if value > 1e100:

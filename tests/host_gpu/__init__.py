@@ -28,14 +28,23 @@ _one_grid_at_a_time = threading.Lock()
 def _library(code):
     kernels = re.findall(r"__global__ void (?:__launch_bounds__\(\d+\) )?(\w+)", code)
     exports = "".join(f"EXPORT_KERNEL({kernel})\n" for kernel in kernels)
-    text = f"{HEADER.read_text()}\n{code}\ncdouble shared_memory[host::SHARED_BYTES / 16];\n{exports}"
+    text = (
+        f"{HEADER.read_text()}\n{code}\ncdouble shared_memory[host::SHARED_BYTES / 16];\n{exports}"
+    )
     flags = ["-O1", "-g", "-fsanitize=address"] if SANITIZE else ["-O2"]
     folder = Path(tempfile.gettempdir()) / f"gpugbs-host-kernels-{os.getuid()}"
     folder.mkdir(exist_ok=True, mode=0o700)
     path = folder / f"{hashlib.sha256(f'{flags}{text}'.encode()).hexdigest()[:24]}.so"
     if not path.exists():
         building = path.with_suffix(f".{os.getpid()}")
-        command = ["g++", "-std=c++17", "-shared", "-fPIC", "-fno-strict-aliasing", "-Wl,-Bsymbolic"]
+        command = [
+            "g++",
+            "-std=c++17",
+            "-shared",
+            "-fPIC",
+            "-fno-strict-aliasing",
+            "-Wl,-Bsymbolic",
+        ]
         subprocess.run(
             [*command, *flags, "-x", "c++", "-", "-o", building],
             input=text.encode(),
@@ -85,13 +94,21 @@ class Kernel:
         assert 0 < blocks < 2**31 and 0 < threads <= 256
         assert shared_mem <= self.max_dynamic_shared_size_bytes
         values = [
-            np.array(each._data.ctypes.data, np.uint64) if isinstance(each, DeviceArray) else np.array(each)
+            np.array(each._data.ctypes.data, np.uint64)
+            if isinstance(each, DeviceArray)
+            else np.array(each)
             for each in args
         ]
         assert [value.itemsize for value in values] == self.sizes
-        self.gpu.launches.append(SimpleNamespace(kernel=self.name, device=self.gpu.current, args=[
-            "pointer" if isinstance(each, DeviceArray) else type(each) for each in args
-        ], blocks=blocks, shared=shared_mem))
+        self.gpu.launches.append(
+            SimpleNamespace(
+                kernel=self.name,
+                device=self.gpu.current,
+                args=["pointer" if isinstance(each, DeviceArray) else type(each) for each in args],
+                blocks=blocks,
+                shared=shared_mem,
+            )
+        )
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         with _one_grid_at_a_time:
             error = self.run(blocks, threads, shared_mem, int(self.gpu.reverse), pointers)

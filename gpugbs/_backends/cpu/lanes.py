@@ -146,8 +146,9 @@ def gather(_: Any, array: Any, offsets: Any, shift: Any) -> Any:
             joined = range(2 * pieces[0].type.count)
             neighbours = zip(pieces[::2], pieces[1::2], strict=True)
             pieces = [_shuffle(builder, a, b, joined) for a, b in neighbours]
+        low, high = pieces
         picks = [range(part, 2 * vector.lanes, 2) for part in (0, 1)]
-        return cgutils.pack_array(builder, [_shuffle(builder, *pieces[:2], p) for p in picks])
+        return cgutils.pack_array(builder, [_shuffle(builder, low, high, p) for p in picks])
 
     return types.UniTuple(vector, 2)(array, offsets, types.unliteral(shift)), generate
 

@@ -48,7 +48,9 @@ def collision_permanent(same: Array, a: int, b: int) -> float:
 
 
 @helper
-def small_hafnian(w: Array, prefix: Array, subset: int, scratch: Scratch, counter: Array) -> complex:
+def small_hafnian(
+    w: Array, prefix: Array, subset: int, scratch: Scratch, counter: Array
+) -> complex:
     """Haf = Σ_σ ∏σᵢ·(σᵀAσ/2)^(n/2) / (2ⁿ·(n/2)!), walking the signs σ in Gray-code order."""
     n, members, field, a = size_of(subset), scratch.members, scratch.values, scratch.small
     for i in range(n):

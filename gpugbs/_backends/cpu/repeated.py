@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.cpu.jit import helper, kernel
+from gpugbs._backends.cpu.jit import helper, inlined, kernel
 from gpugbs._backends.cpu.photons import add_photon, draw_photon, magnitude, scaled
 from gpugbs._backends.cpu.threads import cancelled, claim, share, useful_threads
 from gpugbs._backends.cpu.workspace import DrawScratch, Job, draw_scratch
@@ -102,7 +102,7 @@ def _collect_edges(job: Job, shot: int, h: int, slots: int, tables: Tables) -> f
     return scale
 
 
-@helper
+@inlined
 def _dot(edges: Array, vertex: int, rows: Array, row: int, used: int) -> complex:
     total = 0j
     for slot in range(used):

@@ -192,7 +192,9 @@ def sweep_block(group: Group, scratch: BlockScratch, step: Array, layer: int, bl
         for entry in range(2 * absent):
             target = indices[TARGET, entry]
             for subset in range(subsets):
-                scatter(departing, target, subset, load(scratch.leaving, 2 * absent * subset + entry))
+                scatter(
+                    departing, target, subset, load(scratch.leaving, 2 * absent * subset + entry)
+                )
 
     if op != SWEEP:
         last_vertex = indices[ROW, 2 * (inner + absent)]

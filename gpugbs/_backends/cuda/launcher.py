@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import operator
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
@@ -48,7 +49,9 @@ class Launcher:
         """Runs of shots that fit in the free memory together."""
         free = self.free_memory()
         if bytes_each > free:
-            raise CapacityError(f"a shot needs {bytes_each} bytes, and cuda:{self.index} has {free}")
+            raise CapacityError(
+                f"a shot needs {bytes_each} bytes, and cuda:{self.index} has {free}"
+            )
         size = max(1, free // (2 * bytes_each))  # half is left to the display and other programs
         return (slice(start, min(start + size, shots)) for start in range(0, shots, size))
 
@@ -78,7 +81,9 @@ class Launcher:
     ) -> None:
         """Run `blocks` blocks of `work` each. The kernel's parameters are looked up by name."""
         if shared > MAX_SHARED_BYTES:
-            raise CapacityError(f"{kernel} needs {shared} bytes of shared memory for a shot this large")
+            raise CapacityError(
+                f"{kernel} needs {shared} bytes of shared memory for a shot this large"
+            )
         parameters = sources.signature(kernel, precision)[1:]
         packed = [self._pack(kernel, each, arguments[each.name]) for each in parameters]
         function = self._function(kernel, precision)
@@ -118,9 +123,10 @@ class Launcher:
             if not value.flags.c_contiguous or (value.size and value.device.id != self.index):
                 raise TypeError(f"{name} must be contiguous and on cuda:{self.index}")
             return value
-        if not isinstance(value, numbers.Integral if dtype.kind == "i" else numbers.Real):
+        kind: Any = numbers.Integral if dtype.kind == "i" else numbers.Real
+        if not isinstance(value, kind):
             raise TypeError(f"{name} must be a number of type {dtype}, not {value!r}")
-        return dtype.type(int(value) if dtype.kind == "i" else value)  # overflow raises
+        return dtype.type(operator.index(value) if dtype.kind == "i" else value)  # overflow raises
 
 
 def threads_for(items: int, most: int = 256) -> int:

@@ -13,7 +13,9 @@ FOLDER = _PACKAGE / "_kernels" if (_PACKAGE / "_kernels").is_dir() else _PACKAGE
 
 _REAL = {"double": "double", "single": "float"}
 _DTYPES = {"int": "i4", "long long": "i8", "mask": "u8", "double": "f8", "cdouble": "c16"}
-_DECLARATION = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\(\d+\) )?(\w+)\(([^)]*)')
+_DECLARATION = re.compile(
+    r'extern "C" __global__ void (?:__launch_bounds__\(\d+\) )?(\w+)\(([^)]*)'
+)
 
 
 class Parameter(NamedTuple):

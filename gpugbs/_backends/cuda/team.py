@@ -56,7 +56,9 @@ class Team:
         """Return the first member's result. It runs on the caller's thread, which gets Ctrl-C."""
         count = min(len(self.members), shots)
         bounds = [shots * index // count for index in range(count + 1)]
-        shares = list(zip(self.members, itertools.starmap(slice, itertools.pairwise(bounds)), strict=False))
+        shares = list(
+            zip(self.members, itertools.starmap(slice, itertools.pairwise(bounds)), strict=False)
+        )
         with self._busy, ThreadPoolExecutor(max_workers=count) as pool:
             others = [pool.submit(task, *share) for share in shares[1:]]
             result = task(*shares[0])

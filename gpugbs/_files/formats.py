@@ -1,0 +1,35 @@
+"""Patterns as bytes. Both formats can be appended to, and depend on nothing but the patterns."""
+
+import io
+
+import numpy as np
+
+from gpugbs._types import Array
+
+SUFFIXES = (".npy", ".csv")
+
+
+def header(suffix: str, shots: int, modes: int) -> bytes:
+    if suffix == ".csv":
+        return b""
+    buffer = io.BytesIO()
+    fields = {"descr": "<i4", "fortran_order": False, "shape": (shots, modes)}
+    np.lib.format.write_array_header_1_0(buffer, fields)
+    return buffer.getvalue()
+
+
+def rows(suffix: str, patterns: Array) -> bytes:
+    if suffix == ".npy":
+        return patterns.astype("<i4", copy=False).tobytes()
+    # Every count gets a fixed number of digits and a separator; then the leading zeros are dropped.
+    digits = len(str(patterns.max(initial=0)))
+    cells = np.full((*patterns.shape, digits + 1), ord(","), dtype=np.uint8)
+    cells[:, -1, -1] = ord("\n")
+    for place in range(digits):
+        leading = patterns // 10**place
+        cells[..., -2 - place] = np.where((leading > 0) | (place == 0), ord("0") + leading % 10, 0)
+    return cells[cells != 0].tobytes()
+
+
+def least_bytes(suffix: str, shots: int, modes: int) -> int:
+    return shots * modes * (4 if suffix == ".npy" else 2)

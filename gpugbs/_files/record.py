@@ -1,0 +1,64 @@
+"""The JSON file that says how a sample file was made, or how far its run has got."""
+
+import json
+import os
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from gpugbs._version import __version__
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Record:
+    seed: int
+    shots: int
+    modes: int
+    state_hash: str
+    options: dict[str, Any]  # those that decide the samples
+    device: str  # "cpu" or "cuda"
+    shots_done: int = 0
+    bytes_done: int = 0
+    program_version: str = __version__
+    format_version: int = FORMAT_VERSION
+
+    @classmethod
+    def load(cls, path: Path) -> "Record":
+        try:
+            stored = json.loads(path.read_text(encoding="utf-8-sig"))
+            if stored["format_version"] > FORMAT_VERSION:
+                raise ValueError(f"it has format version {stored['format_version']}; update gpugbs")
+            for field in fields(cls):
+                kind = field.type if isinstance(field.type, type) else dict
+                if not isinstance(stored[field.name], kind):
+                    raise ValueError(f"its {field.name} is {stored[field.name]!r}")
+        except KeyError as error:
+            raise ValueError(f"{path} is not a gpugbs record: it lacks {error}") from None
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{path} cannot be read: {error}") from None
+        return cls(**{field.name: stored[field.name] for field in fields(cls)})
+
+    def save(self, path: Path) -> None:
+        """Replace the file atomically."""
+        temporary = path.with_name(path.name + ".tmp")
+        with temporary.open("w", encoding="utf-8") as file:
+            file.write(json.dumps(asdict(self), indent=2, sort_keys=True) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+
+    def differences(self, other: "Record") -> list[str]:
+        """What `other` asks for that would not continue this run."""
+        mine, theirs = ({"seed": r.seed, "shots": r.shots, **r.options} for r in (self, other))
+        found = [
+            f"{name} was {mine.get(name)} and is now {value}"
+            for name, value in theirs.items()
+            if mine.get(name) != value
+        ]
+        return found + ["the state is different"] * (self.state_hash != other.state_hash)
+
+
+def record_path(samples: Path) -> Path:
+    return samples.with_name(samples.name + ".json")

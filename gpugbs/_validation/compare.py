@@ -1,0 +1,232 @@
+"""Compare patterns with a state."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpugbs import _checks
+from gpugbs._errors import CapacityError
+from gpugbs._plan.options import Options
+from gpugbs._plan.plan import Plan
+from gpugbs._plan.source import Source
+from gpugbs._probability import MAX_LISTED_TOTAL, probability
+from gpugbs._states.state import GaussianState, model_of
+from gpugbs._types import Array
+from gpugbs._validation import expectations, statistics
+from gpugbs._validation.report import Check, ValidationReport
+
+_REFERENCE_SEED = 0x76616C6964617465  # unlikely to be the seed of the samples under test
+_REFERENCE_SHOTS, _LEAST_REFERENCE_SHOTS, _REFERENCE_WORK = 200_000, 100, 6e10
+_SCORED_SHOTS = 2000
+_SCORED_TOTALS = {"pure": 20, "mixed": 10, "threshold": 6}
+_ENTRIES_AT_ONCE = 1 << 22
+
+
+def validate(
+    state: GaussianState,
+    samples: ArrayLike,
+    *,
+    photons: int | None = None,
+    max_photons: int | None = None,
+    collision_free: bool = False,
+    detector: str = "pnr",
+) -> ValidationReport:
+    """Test whether patterns (shots × modes) could have come from a state.
+
+    It compares each mode's mean, the pair correlations, the distribution of the total and, for
+    small totals, the log-probabilities. The keywords are the conditions that the samples were
+    drawn under, as for `sample`.
+    """
+    options = Options(photons, max_photons, collision_free, detector, device="cpu")
+    patterns = _checks.patterns("samples", samples, model_of(state).modes, detector)
+    if patterns.ndim != 2 or not len(patterns):
+        raise ValueError(f"samples must be shots × modes with a shot or more, not {patterns.shape}")
+    Source(model_of(state), options)  # refuses conditions that cannot be met
+    comparison = _Comparison(state, patterns, options)
+    checks = [*comparison.moments(), comparison.total(), comparison.log_probabilities()]
+    if options.largest_total is not None or collision_free:
+        checks.insert(0, comparison.conditions())
+    return ValidationReport(len(patterns), checks)
+
+
+def _chunks(patterns: Array) -> Iterator[Array]:
+    rows = max(1, _ENTRIES_AT_ONCE // patterns.shape[1])
+    return (patterns[at : at + rows].astype(float) for at in range(0, len(patterns), rows))
+
+
+def _averages(patterns: Array) -> tuple[Array, Array, Array]:
+    """⟨sᵢ⟩, ⟨sᵢsⱼ⟩ and ⟨sᵢ²sⱼ²⟩."""
+    products = np.zeros((2, patterns.shape[1], patterns.shape[1]))
+    for chunk in _chunks(patterns):
+        squares = chunk**2
+        products += [chunk.T @ chunk, squares.T @ squares]
+    return patterns.mean(axis=0), products[0] / len(patterns), products[1] / len(patterns)
+
+
+def _relative(observed: Array, expected: Array) -> str:
+    size = np.linalg.norm(expected)
+    return f"{np.linalg.norm(observed - expected) / size:.2%} rms" if size else "none expected"
+
+
+class _Comparison:
+    def __init__(self, state: GaussianState, patterns: Array, options: Options) -> None:
+        self.state, self.model, self.options = state, model_of(state), options
+        self.patterns, self.totals = patterns, patterns.sum(axis=1, dtype=np.int64)
+
+    def _simulate(self, options: Options, shots: int, needed: bool) -> Array | None:
+        """Exact samples for what has no closed form: as many as some seconds' work allows."""
+        least = min(shots, _LEAST_REFERENCE_SHOTS)
+        try:
+            plan = Plan(self.model, options, shots, _REFERENCE_SEED)
+        except CapacityError:
+            if needed:
+                raise
+            return None
+        work = np.cumsum([span.work for span in plan.survey.spans]) * plan.fit.attempts
+        within = int(work.searchsorted(_REFERENCE_WORK))
+        affordable = plan.survey.spans[within - 1].stop if within else 0
+        if affordable < least and not needed:
+            return None
+        plan = Plan(self.model, options, max(least, affordable), _REFERENCE_SEED)
+        return np.concatenate([patterns for _, patterns in plan.batches()])
+
+    @cached_property
+    def exact(self) -> tuple[Array, Array] | None:
+        return expectations.exact_moments(self.model, self.options)
+
+    @cached_property
+    def reference(self) -> Array | None:
+        shots = min(len(self.patterns), _REFERENCE_SHOTS)
+        return self._simulate(self.options, shots, needed=self.exact is None)
+
+    def conditions(self) -> Check:
+        options, broken = self.options, np.zeros(len(self.patterns), dtype=bool)
+        if options.largest_total is not None:
+            broken |= self.totals > options.largest_total
+        if options.photons is not None and (options.detector == "pnr" or options.collision_free):
+            broken |= self.totals != options.photons
+        if options.collision_free:
+            broken |= self.patterns.max(axis=1) > 1
+        if not broken.any():
+            return Check("conditions", 0.0, "every pattern meets them")
+        detail = f"{broken.sum()} patterns break them, first in row {broken.argmax() + 1}"
+        return Check("conditions", np.inf, detail)
+
+    def moments(self) -> list[Check]:
+        pairs = np.triu_indices(self.model.modes, 1)
+        if self.exact is None:
+            assert self.reference is not None
+            shots = len(self.reference)
+            means, products, squares = _averages(self.patterns[:shots])
+            model_means, model_products, model_squares = _averages(self.reference)
+            first = (means, products.diagonal(), model_means, model_products.diagonal())
+            second = (products, squares, model_products, model_squares)
+            mean_scores = statistics.two_sample_scores(*first, shots)
+            pair_scores = statistics.two_sample_scores(*second, shots)[pairs]
+            origin = f", against {shots} simulated shots"
+        else:
+            shots, (model_means, model_products), origin = len(self.patterns), self.exact, ""
+            means, products, squares = _averages(self.patterns)
+            first = (means, products.diagonal(), model_means, model_products.diagonal())
+            mean_scores = statistics.scores(*first, shots)
+            # ⟨s²⟩/⟨s⟩ is how many photons come at once.
+            bursts = model_products.diagonal() / np.maximum(model_means, 1e-300)
+            least_squares = np.abs(model_products) * np.outer(bursts, bursts)
+            pair_scores = statistics.scores(products, squares, model_products, least_squares, shots)
+            pair_scores = np.append(pair_scores[pairs], self._matched_score(*self.exact))
+        covariance = (products - np.outer(means, means))[pairs]
+        model_covariance = (model_products - np.outer(model_means, model_means))[pairs]
+        return [
+            Check(name, statistics.largest_sigma(z), _relative(seen, due) + origin, seen, due)
+            for name, z, seen, due in [
+                ("means", mean_scores, means, model_means),
+                ("correlations", pair_scores, covariance, model_covariance),
+            ]
+        ]
+
+    def _matched_score(self, means: Array, products: Array) -> Array:
+        """All pairs at once, each weighted by how much more it should fire than chance would have
+        it. This finds missing interference long before any single pair shows it.
+        """
+        weights = np.maximum(1 - np.outer(means, means) / np.maximum(products, 1e-300), 0)
+        weights[np.diag_indices_from(weights)] = 0
+        weights **= 2
+        sums = np.concatenate([((c @ weights) * c).sum(axis=1) for c in _chunks(self.patterns)])
+        expected, least_square = (weights * products).sum(), 2 * (weights**2 * products).sum()
+        return statistics.scores(sums.mean(), (sums**2).mean(), expected, least_square, len(sums))
+
+    def total(self) -> Check:
+        totals = np.minimum(self.totals, MAX_LISTED_TOTAL // 10)
+        if self.options.detector == "pnr" and not self.options.collision_free:
+            observed = np.append(np.bincount(totals), 0)
+            expected = expectations.total_distribution(self.model, self.options, len(observed) - 1)
+            sigma = statistics.histogram_sigma(observed, expected * len(totals))
+            mixture, origin = self.model.mixture, ""
+            if not mixture.has_loops and observed[1::2].any():
+                sigma, origin = np.inf, ", and odd totals are impossible"
+        elif self.reference is not None:
+            totals, simulated = totals[: len(self.reference)], self.reference.sum(axis=1)
+            size = max(totals.max(), simulated.max()) + 1
+            observed, expected = (np.bincount(t, minlength=size) for t in (totals, simulated))
+            sigma = statistics.histogram_sigma(observed, expected, both_sampled=True)
+            expected, origin = expected / len(totals), f", against {len(totals)} simulated shots"
+        else:
+            assert self.exact is not None
+            mean, square = self.exact[0].sum(), self.exact[1].sum()
+            z = statistics.scores(totals.mean(), (totals**2.0).mean(), mean, square, len(totals))
+            detail = f"mean {totals.mean():.4g} for {mean:.4g}; too large to compare in full"
+            return Check("total", statistics.largest_sigma(np.array(z)), detail)
+        observed = observed / len(totals)
+        detail = f"{np.abs(observed - expected).sum() / 2:.2%} variation distance{origin}"
+        return Check("total", sigma, detail, observed, expected)
+
+    def log_probabilities(self) -> Check:
+        """Exact samples are more probable, on average, than those of a mock-up."""
+        name, options = "log-probability", self.options
+        kind = "pure" if self.model.mixture.is_pure else "mixed"
+        top = _SCORED_TOTALS["threshold" if options.detector == "threshold" else kind]
+        rows = np.flatnonzero((self.totals > 0) & (self.totals <= top))[:_SCORED_SHOTS]
+        pool = None
+        if len(rows) and options.detector == "threshold":
+            pool = self.reference
+        elif len(rows) and (options.photons or 0) <= top:
+            small = replace(options, max_photons=min(top, options.largest_total or top))
+            pool = self._simulate(small, 4 * _SCORED_SHOTS, needed=False)
+        if pool is None:
+            cause = (
+                "the state is too large to simulate" if len(rows) else f"no totals of 1 to {top}"
+            )
+            return Check(name, None, cause)
+        scores = self._log_probabilities(self.patterns[rows])
+        impossible = np.isinf(scores)
+        if impossible.any() and options.detector == "pnr":
+            first = rows[impossible.argmax()] + 1
+            return Check(
+                name, np.inf, f"{impossible.sum()} patterns are impossible, first in row {first}"
+            )
+        # Each pattern is paired with a simulated one of the same total.
+        own, simulated, pool_totals = [], [], pool.sum(axis=1)
+        for total in np.unique(self.totals[rows]):
+            mine, theirs = scores[self.totals[rows] == total], pool[pool_totals == total]
+            own.append(mine[: len(theirs)])
+            simulated.append(self._log_probabilities(theirs[: len(mine)]))
+        observed, expected = (np.maximum(np.concatenate(part), -700) for part in (own, simulated))
+        if not len(observed):
+            return Check(name, None, "no simulated pattern has the same total")
+        gaps = observed - expected
+        sigma = abs(gaps.sum()) / np.sqrt((gaps**2).sum() + 1e-12 * len(gaps))
+        detail = f"{gaps.mean():+.3f} per pattern, over {len(gaps)} with totals up to {top}"
+        return Check(name, float(sigma), detail, observed, expected)
+
+    def _log_probabilities(self, patterns: Array) -> Array:
+        counting = self.options.detector == "pnr"
+        state = self.state
+        if self.model.unstated is not None and not counting:
+            state = GaussianState._of(self.model.given)  # any strength gives a fair score
+        with np.errstate(divide="ignore"):
+            return np.log(
+                probability(state, patterns, given_total=counting, detector=self.options.detector)
+            )

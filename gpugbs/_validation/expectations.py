@@ -1,0 +1,81 @@
+"""Exact means and pair products of the counts, under the conditions on the total."""
+
+import numpy as np
+
+from gpugbs._plan.options import Options
+from gpugbs._states.model import Model
+from gpugbs._types import Array
+
+
+def total_distribution(model: Model, options: Options, top: int) -> Array:
+    """P(0) … P(top) under the conditions. The last entry includes all larger totals."""
+    most = effective_limit(model, options)
+    if options.photons is not None:
+        return (np.arange(top + 1) == min(options.photons, top)).astype(float)
+    logs = model.totals.log_probabilities(top if most is None else max(top, most))
+    if most is not None:
+        logs[most + 1 :] = -np.inf
+        logs -= np.logaddexp.reduce(logs)
+    chances = np.exp(logs[: top + 1])
+    chances[top] += max(0.0, 1 - chances.sum())
+    return chances
+
+
+def effective_limit(model: Model, options: Options) -> int | None:
+    """The limit on the total, unless it lies so far out that it changes nothing."""
+    most = options.largest_total
+    far_out = (
+        options.photons is None and most is not None and most > 100 * model.totals.mean() + 100
+    )
+    return None if far_out else most
+
+
+def exact_moments(model: Model, options: Options) -> tuple[Array, Array] | None:
+    """⟨sᵢ⟩ and ⟨sᵢsⱼ⟩, or None where there is no closed form."""
+    most, moments = effective_limit(model, options), model.moments
+    if options.collision_free or (most is not None and options.detector == "threshold"):
+        return None
+    if most == 0 or model.totals.mean() == 0:
+        return np.zeros(model.modes), np.zeros((model.modes, model.modes))
+    if most is not None:
+        if model.mixture.ideal is not None:
+            return _ideal_moments(model, total_distribution(model, options, most))
+        return _conditional_moments(model, most, exactly=options.photons is not None)
+    if options.detector == "threshold":
+        means, covariance = moments.click_probabilities(), moments.click_covariance()
+    else:
+        means, covariance = moments.mean_counts(), moments.count_covariance()
+    return means, covariance + np.outer(means, means)
+
+
+def _ideal_moments(model: Model, chances: Array) -> tuple[Array, Array]:
+    """From Theorem 1 for one and for two photons."""
+    m, n = model.modes, np.arange(len(chances))
+    w, identity = model.mixture.pairing / model.mixture.ideal, np.eye(m)
+    mean = chances @ n / m
+    paired, apart = chances @ (n * (n + m)), chances @ (n * (n - 2))
+    products = (paired * np.abs(w) ** 2 + apart * (1 + identity)) / (m * (m + 2))
+    return np.full(m, mean), products + mean * identity
+
+
+def _conditional_moments(model: Model, most: int, exactly: bool) -> tuple[Array, Array]:
+    """⟨f·zⁿ⟩ is the generating function times ⟨f⟩ in the state tilted by z. A sum over a circle
+    of complex z picks out the totals that are wanted.
+    """
+    m, points = model.modes, 4 * most + 8
+    radius = model.totals.tilt_for(most) if exactly else min(1, model.totals.tilt_for(most))
+    radius *= 1e-12 ** (1 / points)  # how much of the totals beyond `points` folds back
+    circle = radius * np.exp(2j * np.pi * (np.arange(points // 2) + 0.5) / points)
+    wanted = np.arange(most if exactly else 0, most + 1)
+    logs = np.array([model.totals.log_generating(z) for z in circle])[:, None]
+    logs = logs - np.outer(np.log(circle), wanted)
+    weights = np.exp(logs - logs.real.max()).sum(axis=1)
+    means, products = np.zeros(m), np.zeros((m, m))
+    for z, weight in zip(circle, weights / weights.sum().real, strict=True):
+        excess, centre = model.moments.tilted_quadratures(z)
+        mean = (excess.diagonal() + centre**2).reshape(2, m).sum(axis=0)
+        wick = 2 * excess * (excess + 2 * np.outer(centre, centre))
+        product = wick.reshape(2, m, 2, m).sum(axis=(0, 2)) + np.outer(mean, mean) + np.diag(mean)
+        means += (weight * mean).real  # the lower half of the circle gives the conjugates
+        products += (weight * product).real
+    return means, products

@@ -1,0 +1,58 @@
+"""What a validation found."""
+
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import NamedTuple
+
+from gpugbs._types import Array
+
+THRESHOLD = 5.0
+
+
+class Check(NamedTuple):
+    name: str
+    sigma: float | None  # allowing for the number of comparisons; None if the check was skipped
+    detail: str
+    observed: Array | None = None
+    expected: Array | None = None
+
+    @property
+    def passed(self) -> bool:
+        return self.sigma is None or self.sigma < THRESHOLD
+
+
+@dataclass(frozen=True, eq=False)
+class ValidationReport:
+    """The result of `validate`. Print it for a table."""
+
+    shots: int
+    _checks: list[Check] = field(repr=False)
+
+    @property
+    def passed(self) -> bool:
+        """Whether every deviation is below 5σ."""
+        return all(check.passed for check in self._checks)
+
+    @property
+    def deviations(self) -> dict[str, float]:
+        """The deviation in σ of each check that was made."""
+        return {check.name: check.sigma for check in self._checks if check.sigma is not None}
+
+    def plot(self, path: str | PathLike[str]) -> None:
+        """Draw the comparisons to an image file. It needs matplotlib, the `plot` extra."""
+        from gpugbs._validation.plot import draw
+
+        draw(self._checks, self._verdict(), path)
+
+    def _verdict(self) -> str:
+        return (
+            f"The {self.shots} samples {'agree' if self.passed else 'do not agree'} with the state."
+        )
+
+    def __str__(self) -> str:
+        lines = [f"{'check':<19}{'deviation':>9}  {'result':<9}size"]
+        for check in self._checks:
+            sigma = "" if check.sigma is None else f"{check.sigma:.1f} sigma"
+            result = "skipped" if check.sigma is None else "ok" if check.passed else "FAILS"
+            lines.append(f"{check.name:<17}{sigma:>11}  {result:<9}{check.detail}")
+        return "\n".join([*lines, self._verdict()])

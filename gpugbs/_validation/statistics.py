@@ -1,0 +1,56 @@
+"""Deviations in σ that stay honest for rare events and for many comparisons."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from gpugbs._types import Array
+
+
+def _sigma_of(log_p: float) -> float:
+    """The two-sided normal deviation with this probability."""
+    return abs(float(special.ndtri_exp(min(log_p, 0.0) - math.log(2))))
+
+
+def largest_sigma(scores: Array) -> float:
+    """The largest of many scores, reduced for the chance that one of so many is large."""
+    if not scores.size:
+        return 0.0
+    return _sigma_of(special.log_ndtr(-np.abs(scores).max()) + math.log(2 * scores.size))
+
+
+def scores(mean: Array, square: Array, expected: Array, least_square: Array, shots: int) -> Array:
+    """Scores of the means of non-negative variables, given the means of their squares.
+
+    The samples' variance is the cautious one where events are in excess. Where they are missing,
+    the model's is, for which `least_square` stands in.
+    """
+    variance = np.maximum(square - mean**2, least_square - expected**2)
+    variance = np.maximum(variance, np.maximum(square, least_square) / shots)
+    return (mean - expected) / np.sqrt(variance / shots + 1e-18 * (1 + expected**2))
+
+
+def two_sample_scores(
+    mean: Array, square: Array, other: Array, other_square: Array, shots: int
+) -> Array:
+    """Scores of the differences between two equally large sets, with their pooled variance."""
+    variance = (square + other_square) / 2 - ((mean + other) / 2) ** 2
+    return (mean - other) / np.sqrt(2 * np.maximum(variance, 0) / shots + 1e-18 * (1 + other**2))
+
+
+def histogram_sigma(observed: Array, expected: Array, *, both_sampled: bool = False) -> float:
+    """A G-test of counts. Neighbouring bins are merged until each expects at least 20."""
+    weight = (observed + expected) / 2 if both_sampled else expected
+    starts, gathered = [0], 0.0
+    for index, remaining in enumerate(weight[::-1].cumsum()[::-1]):
+        if gathered >= 20 and remaining >= 20:
+            starts.append(index)
+            gathered = 0.0
+        gathered += weight[index]
+    if len(starts) < 2:
+        return 0.0
+    observed, expected, weight = (np.add.reduceat(a, starts) for a in (observed, expected, weight))
+    g = 2 * float(special.kl_div(observed, weight).sum() + special.kl_div(expected, weight).sum())
+    p = special.chdtrc(len(starts) - 1, g)
+    return _sigma_of(math.log(p)) if p > 0 else math.sqrt(g - len(starts) + 1)

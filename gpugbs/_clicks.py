@@ -62,7 +62,7 @@ def _alternating_sums(matrices: Array, log_vacuum: float | decimal.Decimal) -> t
     """Each matrix's sum, and the sum of its terms' sizes. Subsets share their elimination steps."""
     count, size, _ = matrices.shape
     remainders = matrices + np.diag([1] * (size - 1) + [0])
-    determinants, signs = np.ones(count, dtype=matrices.dtype), np.ones(count, dtype=int)
+    determinants, signs = 0 * matrices[:, 0, 0] + 1, np.ones(count, dtype=int)  # of their type
     while remainders.shape[1] > 1:
         left_out, taken, product = remainders[:, 2:, 2:], remainders, determinants
         for _ in range(2):

@@ -118,9 +118,7 @@ def _has_decimal_commas(lines: list[Line]) -> bool:
 def _is_heading(cells: list[str], width: int) -> bool:
     """Whether a line above the data is a title or header, and not a row with a typing error."""
     if len(cells) == width:
-        if _numeric_share(cells) < 0.5:
-            return not _DAMAGED_NUMBER.fullmatch(cells[0])
-        return _number(cells[0]) is None and width > 2 and _is_numbering(cells[1:])
+        return _numeric_share(cells) < 0.5 and not _DAMAGED_NUMBER.fullmatch(cells[0])
     return _number(next(cell for cell in cells if cell)) is None or _numeric_share(cells) < 0.5
 
 
@@ -171,8 +169,10 @@ def read(path: Path, expected: Expected) -> Array:
     while len(lines) > 1:
         cells, following = _split(lines[0][1], delimiter), _split(lines[1][1], delimiter)
         numbers_columns = len(cells) == width - 1 and _is_numbering(cells)  # and skips the index
-        corner_is_empty = not cells[0] and following[0] and (width == 2 or _is_numbering(cells[1:]))
-        if not (numbers_columns or corner_is_empty or _is_heading(cells, width)):
+        # A name or a gap in the corner, above a column of numbers.
+        has_corner = _number(cells[0]) is None and _number(following[0]) is not None
+        has_corner &= _is_numbering(cells[1:]) and (width > 2 or not cells[0])
+        if not (numbers_columns or has_corner or _is_heading(cells, width)):
             break
         header, lines = cells, lines[1:]
 

@@ -37,7 +37,7 @@ class Workers:
 
 class _Remote(Workers):
     def __init__(self, shared: Any, executor: Any) -> None:
-        self.executor, self.payload = executor, pickle.dumps(shared)
+        self.executor, self.payload, self.token = executor, pickle.dumps(shared), uuid.uuid4().hex
 
     def submit(self, task: Task, arguments: tuple[Any, ...]) -> Any:
         raise NotImplementedError
@@ -83,7 +83,6 @@ class _Executor(_Remote):
 
     def __init__(self, shared: Any, executor: Any) -> None:
         super().__init__(shared, executor)
-        self.token = uuid.uuid4().hex
         self.calls: dict[Future[Any], tuple[Task, tuple[Any, ...]]] = {}
         self.unsent = self.count() + 1  # the first call, then one task for each worker
 
@@ -110,20 +109,25 @@ class _Executor(_Remote):
 
 
 class _Dask(_Remote):
-    """The state is a task's result, so Dask copies it to each worker once, and can rebuild it."""
+    """The pickle is a task's result, so Dask copies it to each worker once, and can rebuild it.
+
+    The object itself could not travel on, once it has opened a worker's back end.
+    """
 
     def __init__(self, shared: Any, client: Any) -> None:
         super().__init__(shared, client)
         with warnings.catch_warnings():
             # Scattering would avoid this warning, but scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            self.shared = client.submit(pickle.loads, self.payload, pure=False)
+            self.held = client.submit(bytes, self.payload, pure=False)
 
     def count(self) -> int:
         return max(2, sum(self.executor.nthreads().values()))
 
     def submit(self, task: Task, arguments: tuple[Any, ...]) -> Any:
-        return self.executor.submit(task, self.shared, *arguments, pure=False)
+        return self.executor.submit(
+            _run_with_shared, self.token, self.held, task, arguments, pure=False
+        )
 
 
 def workers_for(shared: Any, executor: Any) -> Workers:

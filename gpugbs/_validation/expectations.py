@@ -73,8 +73,8 @@ def _conditional_moments(model: Model, most: int, exactly: bool) -> tuple[Array,
     means, products = np.zeros(m), np.zeros((m, m))
     for z, weight in zip(circle, weights / weights.sum().real, strict=True):
         excess, centre = model.moments.tilted_quadratures(z)
-        mean = (excess.diagonal() + centre**2).reshape(2, m).sum(axis=0)
-        wick = 2 * excess * (excess + 2 * np.outer(centre, centre))
+        mean = (excess.diagonal() / 2 + centre**2).reshape(2, m).sum(axis=0)
+        wick = excess * (excess / 2 + 2 * np.outer(centre, centre))
         product = wick.reshape(2, m, 2, m).sum(axis=(0, 2)) + np.outer(mean, mean) + np.diag(mean)
         means += (weight * mean).real  # the lower half of the circle gives the conjugates
         products += (weight * product).real

@@ -1,0 +1,159 @@
+"""Redraw the results of Wu et al. (arXiv:1908.10070) from real runs, in a few minutes."""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from measure import Row, duration, hardware, ideal, once, print_table
+from scipy import stats
+
+import gpugbs
+from gpugbs._methods.few_modes import all_patterns
+from gpugbs._plan.options import Options
+from gpugbs._plan.sampler import Sampler
+from gpugbs._plan.survey import survey
+
+BLUE, ORANGE, GREEN = "#1f6fb4", "#d95f02", "#1b9e77"
+CURVES = {
+    "brute force": {"method": "brute-force"},
+    "marginal-polyspace": {"method": "marginal-polyspace"},
+    "marginal": {"method": "marginal"},
+    "marginal, collision-free": {"method": "marginal", "collision_free": True},
+    "pairs": {"method": "pairs"},
+}
+# n, m, collision-free, and the paper's hours with their machine
+LIMITS = [
+    (18, 324, False, 10.5, "a laptop"),
+    (18, 648, True, 5.7, "a laptop"),
+    (20, 400, False, 36, "256 cores"),
+    (30, 900, False, 4.78, "Sunway TaihuLight, predicted"),
+    (30, 1800, True, 9.5, "Sunway TaihuLight, predicted"),
+]
+_LAST_SHOT_SECONDS = 2.0
+
+
+def two_panels() -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    return figure, figure.subplots(1, 2)
+
+
+def totals() -> Figure:
+    """The sampler's first stage alone: a whole shot of 100 photons is beyond any machine."""
+    figure, panels = two_panels()
+    for axes, r, top in zip(panels, (0.3423, 0.8814), (24, 100), strict=True):
+        drawn = survey(Sampler(ideal(36, r)._model, Options(), seed=1), 0, 100_000).totals
+        even = np.arange(0, top + 1, 2)
+        axes.bar(even, [drawn[n] / 100_000 for n in even], 1.5, color=BLUE, label="100,000 draws")
+        exact = stats.nbinom.pmf(even // 2, 18, 1 / np.cosh(r) ** 2)
+        axes.plot(even, exact, "o", color=ORANGE, ms=3.5, label="exact")
+        axes.set(title=f"m = 36, r = {r}", xlabel="total photons", ylabel="probability")
+        axes.legend()
+    return figure
+
+
+def time_per_shot(photons: int, modes: int, **options: object) -> float:
+    """In a batch of about a second. Brute force lists its patterns anew for a single shot."""
+    state = ideal(modes)
+
+    def run(shots: int) -> float:
+        return once(
+            lambda: gpugbs.sample(state, shots, photons=photons, seed=1, device="cpu", **options)
+        )
+
+    shots, time = 1, run(1)
+    while time < 0.4 and shots < 65_536 and options.get("method") != "brute-force":
+        shots *= 4
+        time = run(shots)
+    return time / shots
+
+
+def times() -> Figure:
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    axes, fits = figure.subplots(), []
+    for name, options in CURVES.items():
+        time_per_shot(4, 16, **options), time_per_shot(2, 4, **options)  # compile
+        sizes, measured = [], []
+        while not measured or measured[-1] < (0.2 if name == "brute force" else _LAST_SHOT_SECONDS):
+            sizes.append(2 * len(sizes) + 2)
+            measured.append(time_per_shot(sizes[-1], sizes[-1] ** 2, **options))
+        fitted = slice(-max(2, len(sizes) // 3), None)
+        exponent, offset = np.polyfit(sizes[fitted], np.log2(measured[fitted]), 1)
+        (line,) = axes.semilogy(
+            sizes, measured, "o", ms=4, label=f"{name}: $2^{{{exponent:.2f}\\,n}}$"
+        )
+        span = np.array(sizes[fitted])
+        axes.plot(span, 2 ** (offset + exponent * span), color=line.get_color())
+        fits.append(
+            [name, str(sizes[-1]), duration(measured[-1]), f"{exponent:.2f}, from n = {span[0]}"]
+        )
+    axes.set(xlabel="photons n, with m = n²", ylabel="seconds for each shot", title=hardware())
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=3)
+    print_table(["Method", "Largest n", "Time there", "Fitted c in 2^(c·n)"], fits)
+    return figure
+
+
+def distribution() -> Figure:
+    state, shots = ideal(16), 400_000
+    chances = gpugbs.probability(state, all_patterns(16, 4).T, given_total=True)
+    bins = np.arange(5.5, 17.01, 0.25)
+    centres = (bins[1:] + bins[:-1]) / 2
+    figure, panels = two_panels()
+    for axes, scale in zip(panels, ("linear", "log"), strict=True):
+        axes.stairs(
+            np.histogram(-np.log(chances), bins, weights=chances)[0],
+            bins,
+            color="0.8",
+            fill=True,
+            label="theory",
+        )
+        axes.set(xlabel="−log p", ylabel="share of the samples", yscale=scale)
+    styles = [("marginal", "o", BLUE), ("pairs", "+", GREEN), ("brute-force", "x", ORANGE)]
+    for seed, (method, marker, colour) in enumerate(styles):
+        samples = gpugbs.sample(state, shots, photons=4, method=method, seed=seed, device="cpu")
+        surprise = -np.log(gpugbs.probability(state, samples, given_total=True))
+        for axes in panels:
+            shares = np.histogram(surprise, bins)[0] / shots
+            axes.plot(centres, shares, marker, color=colour, ms=5, mfc="none", label=method)
+    panels[0].legend()
+    figure.suptitle("400,000 samples with n = 4, m = 16")
+    return figure
+
+
+def counts() -> Figure:
+    figure, panels = two_panels()
+    for axes, r in zip(panels, (0.3423, 0.2), strict=True):
+        samples, modes = gpugbs.sample(ideal(36, r), 300, seed=1, device="cpu"), np.arange(36)
+        axes.bar(modes - 0.2, (samples == 1).sum(axis=0), 0.4, color=BLUE, label="one photon")
+        axes.bar(modes + 0.2, (samples > 1).sum(axis=0), 0.4, color=ORANGE, label="several")
+        axes.set(title=f"m = 36, r = {r}", xlabel="mode", ylabel="shots, of 300", ylim=(0, 52))
+        axes.legend(ncols=2)
+    return figure
+
+
+def limits() -> Iterator[Row]:
+    for n, m, collision_free, hours, machine in LIMITS:
+        ours = [
+            time_per_shot(n, m, collision_free=collision_free, method=method)
+            for method in ("marginal", "pairs")
+        ]
+        space = "collision-free" if collision_free else "full"
+        yield [f"({n}, {m:,})", space, f"{hours} hours on {machine}", *map(duration, ours)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    default = Path(__file__).resolve().parents[1] / "docs" / "figures"
+    parser.add_argument("--out", type=Path, default=default, help="the folder for the pictures")
+    folder = parser.parse_args().out
+    folder.mkdir(parents=True, exist_ok=True)
+    print(hardware())
+    for draw in (totals, distribution, counts, times):
+        draw().savefig(folder / f"{draw.__name__}.png", dpi=100)
+    print_table(["(n, m)", "Space", "The paper", "`marginal`", "`pairs`"], limits())
+
+
+if __name__ == "__main__":
+    main()

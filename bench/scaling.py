@@ -1,0 +1,105 @@
+"""The CPU path against the machine's own limit, and at the largest sizes."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+from closed_forms import CLOSED_FORMS
+from measure import Row, against, duration, figure, ideal, once, seconds_per_shot
+
+import gpugbs
+
+HEADER = ["Work", "Time for each shot", "Result", "Target"]
+
+# Prints the estimate behind CapacityError, and how far one shot raised the process's peak.
+MEMORY_PROBE = """
+import gpugbs
+from gpugbs._backends.select import cpu_backend
+from gpugbs._methods.program import pair_growth
+def status(name):
+    return 1024 * int(open("/proc/self/status").read().split(name)[1].split()[0])
+state = gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary({modes}, seed=1))
+gpugbs.sample(state, 1, photons=34, device="cpu")
+open("/proc/self/clear_refs", "w").write("5")
+before = status("VmRSS:")
+gpugbs.sample(state, 1, photons={photons}, device="cpu")
+print(cpu_backend().footprint(pair_growth({photons}, {modes})), status("VmHWM:") - before, before)
+"""
+
+
+def zgemm_flops() -> float:
+    """The best of several products, so that the limit is not understated."""
+    matrix = np.random.default_rng(0).standard_normal((2048, 2048, 2)) @ [1, 1j]
+    return 8 * len(matrix) ** 3 / min(once(lambda: matrix @ matrix) for _ in range(5))
+
+
+def nominal_flops(photons: int) -> float:
+    """8 flops for each of 2·h²·2ʰ multiply-adds, whatever the code really does."""
+    h = photons // 2 - 1
+    return 16.0 * h * h * 2**h
+
+
+def rows() -> Iterator[Row]:
+    limit = zgemm_flops()
+    yield ["numpy's ZGEMM", "", f"{figure(limit / 1e9)} GFLOP/s", ""]
+    states, times = {n: ideal(n * n) for n in (20, 24, 40, 50)}, {}
+    for n, shots, target in [(20, 20_000, 0.3), (24, 4000, 0.3), (40, 1, 0.15)]:
+        times[n] = seconds_per_shot(states[n], shots, photons=n)
+        share = nominal_flops(n) / times[n] / limit
+        work = f"{'A batch' if shots > 1 else 'One shot'}, n = {n}, m = {n * n:,}"
+        yield [
+            work,
+            duration(times[n]),
+            f"{share:.0%} of ZGEMM",
+            against(f"{target:.0%}; aim 50%", share >= target),
+        ]
+    fifty = seconds_per_shot(states[50], 1, photons=50)
+    ratio = fifty / times[40]
+    yield [
+        "One shot, n = 50, m = 2,500",
+        duration(fifty),
+        f"{ratio:.0f}× n = 40",
+        against("at most 100×", ratio <= 100),
+    ]
+
+    for work, n, shots, slow, fast, target in [
+        ("Two threads against one: a batch, n = 24", 24, 4000, {"threads": 1}, {"threads": 2}, 1.7),
+        ("Two threads against one: one shot, n = 40", 40, 1, {"threads": 1}, {"threads": 2}, 1.7),
+        ("Single against double: a batch, n = 24", 24, 4000, {}, {"precision": "single"}, 1.6),
+    ]:
+        # Taking turns keeps a drift in the machine's speed out of the ratio.
+        turns = [
+            [seconds_per_shot(states[n], shots, photons=n, **o) for o in (slow, fast)]
+            for _ in range(3)
+        ]
+        before, after = np.median(turns, axis=0)
+        yield [
+            work,
+            duration(after),
+            f"{before / after:.2f}×",
+            against(f"{target}×", before / after >= target),
+        ]
+
+
+def memory_rows() -> Iterator[Row]:
+    for n in (44, 50) if sys.platform == "linux" else ():
+        probe = [sys.executable, "-c", MEMORY_PROBE.format(photons=n, modes=n * n)]
+        estimate, peak, before = (
+            int(word) / 2**30 for word in subprocess.check_output(probe).split()
+        )
+        sizes = [f"{figure(size)} GiB" for size in (estimate, peak, before + peak)]
+        met = abs(estimate / peak - 1) <= 0.25 and before + peak <= 6
+        yield [f"n = {n}, m = {n * n:,}", *sizes, against("within 25%; at most 6 GiB", met)]
+
+
+def accuracy_rows() -> Iterator[Row]:
+    for n in (40, 44, 50):
+        errors = []
+        for make in CLOSED_FORMS.values():
+            matrix, exact = make(n)
+            values = [
+                gpugbs.hafnian(matrix, precision=p, device="cpu") for p in ("double", "single")
+            ]
+            errors.append(" / ".join(f"{abs(value / exact - 1):.0e}" for value in values))
+        yield [str(n), *errors]

@@ -1,0 +1,42 @@
+"""Print the tables of docs/performance.md. It takes about a quarter of an hour."""
+
+import argparse
+import os
+from pathlib import Path
+
+PARTS = ("peers", "start-up", "limit", "memory", "accuracy", "gpu")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--data", type=Path, help="the folder with borealis16, borealis72 and graphs"
+    )
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    flags = parser.parse_args()
+    if flags.data is not None and not (flags.data / "borealis16").is_dir():
+        parser.error(f"{flags.data} has no folder borealis16")
+    for name in [name for name in os.environ if name.startswith("OPENBLAS_")]:
+        del os.environ[name]  # before numpy loads, so that nothing slows the ZGEMM limit
+
+    import gpu
+    import peers
+    import scaling
+    from measure import hardware, print_table
+
+    memory = ["One shot", "Estimate", "Measured", "With the state and Python", "Target"]
+    tables = {
+        "peers": (peers.HEADER, peers.rows(flags.data)),
+        "start-up": (["The README's first command", "Time", "Target"], peers.start_up_rows()),
+        "limit": (scaling.HEADER, scaling.rows()),
+        "memory": (memory, scaling.memory_rows()),
+        "accuracy": (["n", *scaling.CLOSED_FORMS], scaling.accuracy_rows()),
+        "gpu": (gpu.HEADER, gpu.rows()),
+    }
+    print(hardware())
+    for part in flags.only:
+        print_table(*tables[part])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from helpers import example, ideal
+
+import gpugbs
+from gpugbs._cli import main
+
+
+def test_a_process_pool_gives_the_same_samples():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for state in (ideal(40, 0.45), example("lossy")[0]):
+            spread = gpugbs.sample(state, 30_000, max_photons=20, seed=1, executor=pool)
+            assert np.array_equal(spread, gpugbs.sample(state, 30_000, max_photons=20, seed=1))
+
+
+class CountingPool(ThreadPoolExecutor):
+    tasks = payloads = 0
+    forget_at = None
+
+    def submit(self, function, token, payload, *arguments):
+        self.tasks, self.payloads = self.tasks + 1, self.payloads + (payload is not None)
+        if self.tasks == self.forget_at:
+            token = "as a new worker sees it"
+        return super().submit(function, token, payload, *arguments)
+
+
+@pytest.mark.parametrize("forget_at", [None, 7])
+def test_the_state_is_sent_again_only_to_a_worker_that_lacks_it(forget_at):
+    state, options = ideal(40), {"photons": 20, "seed": 2}
+    with CountingPool(2) as pool:
+        pool.forget_at = forget_at
+        spread = gpugbs.sample(state, 20_000, executor=pool, **options)
+    assert np.array_equal(spread, gpugbs.sample(state, 20_000, **options))
+    assert pool.tasks > 8 and (pool.payloads > 3) == (forget_at is not None)
+
+
+def test_a_workers_refusal_reaches_the_caller():
+    with ThreadPoolExecutor(1) as pool, pytest.raises(gpugbs.CapacityError):
+        gpugbs.sample(ideal(100), 1, photons=200, executor=pool)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=3, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_the_command_line_reaches_a_scheduler(client, capsys):
+    flags = ["sample", "--modes", "6", "--squeezing", "0.5", "--shots", "50", "--seed", "1"]
+    assert main([*flags, "--scheduler", client.scheduler.address]) == 0
+    spread = capsys.readouterr().out
+    assert main(flags) == 0
+    assert spread == capsys.readouterr().out != ""
+
+
+def test_a_dask_run_survives_the_loss_of_a_worker(client):
+    state, options = ideal(60), {"photons": 24, "seed": 3, "threads": 1}
+    stream = gpugbs.sample_batches(state, 12_000, executor=client, **options)
+    batches = [next(stream)]
+    busy = {address for address, tasks in client.processing().items() if tasks}
+    victim = next(n for n in client.cluster.workers.values() if n.worker_address in busy)
+    lost = victim.worker_address
+    client.sync(victim.process.process.kill)
+    batches += stream
+    assert lost not in client.nthreads()
+    assert np.array_equal(np.concatenate(batches), gpugbs.sample(state, 12_000, photons=24, seed=3))

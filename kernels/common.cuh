@@ -6,11 +6,9 @@
 typedef REAL real;
 typedef unsigned long long mask;
 
-constexpr int WARP = 32;
-constexpr unsigned ALL_LANES = 0xffffffffu;
-constexpr int FINISHED = 0, COLLIDED = 1, OUT_OF_RANGE = 2;
-constexpr int UNPLACED = -1;
-constexpr double LARGEST = 1.7e308;
+enum { WARP = 32, UNPLACED = -1 };
+enum : unsigned { ALL_LANES = 0xffffffffu };
+enum { FINISHED, COLLIDED, OUT_OF_RANGE };  // how a shot ended
 
 template <class T> struct alignas(2 * sizeof(T)) Complex {
     T re, im;

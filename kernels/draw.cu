@@ -76,7 +76,7 @@ extern "C" __global__ void choose_mode(
     const double target = uniforms[shot * n + position] * total;
     const unsigned possible = __ballot_sync(ALL_LANES, own > 0);
     const unsigned past = __ballot_sync(ALL_LANES, own > 0 && through > target);
-    if (!(total > 0 && total < LARGEST)) {
+    if (!(total > 0 && isfinite(total))) {
         if (lane == 0) status[shot] = OUT_OF_RANGE;
         return;
     }

@@ -13,7 +13,7 @@ extern "C" __global__ void measure_asymmetry(
         const double gap = magnitude(matrix[at] + matrix[at % n * n + at / n] * -1.0);
         largest = fmax(largest, magnitude(matrix[at]));
         defect = fmax(defect, gap);
-        if (!(gap < LARGEST)) not_finite = 1;
+        if (!isfinite(gap)) not_finite = 1;
     }
     largest = warp_max(largest), defect = warp_max(defect), not_finite = warp_max(not_finite);
     if (threadIdx.x == 0)

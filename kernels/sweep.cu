@@ -86,9 +86,11 @@ __device__ inline cplx* load_matrix(const cplx* matrices, long long shot, int si
     return matrix;
 }
 
+// The launch bounds ask for just two blocks at a time, which leaves registers for the whole tile.
+
 // Many small shots side by side: one block takes a shot through all its layers. They stay in shared
 // memory if `in_shared` is set.
-extern "C" __global__ void __launch_bounds__(256) sweep_shots(
+extern "C" __global__ void __launch_bounds__(256, 2) sweep_shots(
     long long first_block, const cplx* matrices, cplx* tables, long long table_size,
     cplx* cofactors, int n, const int* status, int op, int u, int h, int has_loops,
     const long long* binomials, cplx* layers, long long layer_size, int in_shared) {
@@ -106,7 +108,7 @@ extern "C" __global__ void __launch_bounds__(256) sweep_shots(
 }
 
 // Large shots: one launch does one layer, spread over `blocks` blocks for each shot.
-extern "C" __global__ void __launch_bounds__(256) sweep_layer(
+extern "C" __global__ void __launch_bounds__(256, 2) sweep_layer(
     long long first_block, const cplx* matrices, cplx* tables, long long table_size,
     cplx* cofactors, int n, const int* status, int op, int u, int h, int has_loops,
     const long long* binomials, cplx* layers, long long layer_size, int size, long long blocks) {

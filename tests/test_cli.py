@@ -44,7 +44,8 @@ def table(text):
         ("--modes 6 --photons 4", ideal(6, seed=0), {"photons": 4}),
         ("--modes 2 --unitary-seed 1 --squeezing 2 --threads 1", ideal(2, 2.0), {}),
         (
-            "--matrix u.npy --squeezing -3e-1 --transmission 0.5 --displacement -1+2i --detector threshold",
+            "--matrix u.npy --squeezing -3e-1 --transmission 0.5 --displacement -1+2i "
+            "--detector threshold",
             GaussianState.from_interferometer(
                 UNITARY, -0.3, transmission=0.5, displacement=-1 + 2j
             ),

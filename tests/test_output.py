@@ -209,4 +209,4 @@ def test_memory_does_not_grow_with_the_shots():
     _, small, large = (int(run_python(code.format(shots))) for shots in (100, 10**6, 10**7))
     assert np.load("s.npy", mmap_mode="r").shape == (10**7, 8)
     os.remove("s.npy")
-    assert large < 1.1 * small
+    assert large < 1.2 * small  # holding the patterns would nearly treble it

@@ -26,6 +26,16 @@ def counts_up(values: Array) -> bool:
     return bool(len(values) and values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 
+def check_column_order(header: list[str], line: int) -> None:
+    """Columns are taken as they stand, so names like m2, m0, m1 would mislead."""
+    matches = [re.fullmatch(r"(\D*)(\d+)", name) for name in header]
+    numbered = [(match[1], int(match[2])) for match in matches if match]
+    if len({prefix for prefix, _ in numbered}) == 1 and len(numbered) >= len(header) - 1:
+        numbers = [number for _, number in numbered]
+        if numbers != sorted(numbers):
+            raise ValueError(f"line {line}: the columns' names are out of order; sort the columns")
+
+
 def has_numbered_header(
     table: Array, first_line: tuple[int, str], expected: Expected, path: Path
 ) -> bool:

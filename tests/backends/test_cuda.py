@@ -1,4 +1,4 @@
-"""The CUDA back end: its driver, launcher and self-check. See also every test that takes `device`."""
+"""The CUDA back end: its driver, launcher and self-check. Tests that take `device` add more."""
 
 import os
 import subprocess

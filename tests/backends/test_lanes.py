@@ -30,7 +30,8 @@ for precision in ("double", "single"):
         assert np.allclose(found, v[:20].prod() * np.arange(1.0, 20, 2).prod(), rtol=1e-4)
     found = gpugbs.hafnian(np.outer(v, v), precision=precision)
     assert np.allclose(found, v.prod() * np.arange(1.0, 26, 2).prod(), rtol=1e-4)
-state = gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary(50, seed=1), 0.4, displacement=0.1)
+u = gpugbs.haar_unitary(50, seed=1)
+state = gpugbs.GaussianState.from_interferometer(u, 0.4, displacement=0.1)
 print(gpugbs.sample(state, 100, seed=1).tolist())
 """
 

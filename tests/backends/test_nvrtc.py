@@ -17,7 +17,7 @@ ARCHITECTURES = [75, 80, 86, 89, 90, 120]
 CUPY_OPTIONS = ["--std=c++17", "-ftz=true", "--device-as-default-execution-space"]
 FILES = sorted(set(sources.kernel_files().values()))
 # The budgets in docs/cuda.md. All shared memory is dynamic, and the launcher bounds it.
-MAX_STACK_BYTES, MAX_REGISTERS = 0, 168
+MAX_STACK_BYTES, MAX_REGISTERS = 0, 128
 
 
 @functools.cache
@@ -72,7 +72,7 @@ def compile_all(major, architecture, precision):
 @pytest.mark.parametrize("major", [12, 13])
 def test_kernels_compile_within_their_budgets(major, architecture, precision):
     log, _ = compile_all(major, architecture, precision)
-    assert "warning" not in log, log
+    assert re.findall(".*warning.*", log) == []
     reports = re.split(r"Compiling entry function '(\w+)'", log)[1:]
     assert set(reports[::2]) == set(sources.kernel_files())
     for kernel, report in zip(reports[::2], reports[1::2], strict=True):

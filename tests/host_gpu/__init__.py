@@ -26,7 +26,7 @@ _one_grid_at_a_time = threading.Lock()
 
 @functools.cache
 def _library(code):
-    kernels = re.findall(r"__global__ void (?:__launch_bounds__\(\d+\) )?(\w+)", code)
+    kernels = re.findall(r"__global__ void (?:__launch_bounds__\([\d, ]+\) )?(\w+)", code)
     exports = "".join(f"EXPORT_KERNEL({kernel})\n" for kernel in kernels)
     text = (
         f"{HEADER.read_text()}\n{code}\ncdouble shared_memory[host::SHARED_BYTES / 16];\n{exports}"

@@ -12,7 +12,8 @@
 #define __global__
 #define __device__
 #define __shared__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
+using std::isfinite;
 using std::max;
 using std::min;
 

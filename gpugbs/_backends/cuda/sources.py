@@ -14,7 +14,7 @@ FOLDER = _PACKAGE / "_kernels" if (_PACKAGE / "_kernels").is_dir() else _PACKAGE
 _REAL = {"double": "double", "single": "float"}
 _DTYPES = {"int": "i4", "long long": "i8", "mask": "u8", "double": "f8", "cdouble": "c16"}
 _DECLARATION = re.compile(
-    r'extern "C" __global__ void (?:__launch_bounds__\(\d+\) )?(\w+)\(([^)]*)'
+    r'extern "C" __global__ void (?:__launch_bounds__\([\d, ]+\) )?(\w+)\(([^)]*)'
 )
 
 
@@ -33,7 +33,7 @@ def source(file: str, precision: str) -> str:
     """One file with its headers inlined, since CuPy's cache would miss an edited header."""
     text = re.sub(r'#include "(.+)"', lambda match: _read(match[1]), _read(file))
     # Only comments hold other characters, and CuPy writes the text in the locale's encoding.
-    return f"#define REAL {_REAL[precision]}\n" + text.encode("ascii", "replace").decode()
+    return f"#define REAL {_REAL[precision]}\n" + text.encode("ascii", "ignore").decode()
 
 
 @cache

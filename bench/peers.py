@@ -1,10 +1,13 @@
 """gpugbs beside The Walrus and Piquasso. All are warmed up, and all may use every core."""
 
+import contextlib
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -56,35 +59,58 @@ def _hafnians(stack: np.ndarray) -> list[float | None]:
 
 
 def _peer_shots(draw: Callable[[int], object]) -> float:
-    """Seconds for each shot, over about 20 s."""
+    """Seconds for each shot, over at least 3 shots and 20 s, after one that warms up."""
     draw(1)
-    shots = max(4, round(_PEER_SECONDS / (once(lambda: draw(3)) / 3)))
-    return once(lambda: draw(shots)) / shots
+    shots, elapsed = 0, 0.0
+    while elapsed < _PEER_SECONDS:
+        more = max(3, shots // 2)
+        shots, elapsed = shots + more, elapsed + once(partial(draw, more))
+    return elapsed / shots
 
 
-def _samplers(matrix: np.ndarray, squeezing: np.ndarray, max_photons: int) -> list[float | None]:
-    """The peers keep their default cut-off of 5 photons in a mode, which favours them."""
-    squeezer = symplectic.squeezing(squeezing, 0 * squeezing)
-    _, cov = symplectic.passive_transformation(
-        np.zeros(len(squeezer)), squeezer @ squeezer.T, matrix
-    )
-    np.random.seed(1)  # noqa: NPY002 - The Walrus draws from the global state
-    seeds = iter(range(1000, 10**9, 10**6))
+class _TooMany(Exception):
+    pass
 
-    def walrus(shots: int) -> object:
-        return samples.hafnian_sample_state(cov, shots, max_photons=max_photons)
 
-    def piquasso_(shots: int) -> object:
+def _piquasso_sampler(cov: np.ndarray, most: int | None) -> Callable[[int], object]:
+    """Piquasso has no limit on the total, so this stops a shot that passes it, as The Walrus does."""
+    connector, seeds = piquasso.NumpyConnector(), itertools.count(1, 10**6)
+    unlimited = connector.loop_hafnian_batch
+
+    def limited(matrix: np.ndarray, loops: np.ndarray, counts: np.ndarray, cutoff: int) -> object:
+        if counts.sum() > most:
+            raise _TooMany
+        return unlimited(matrix, loops, counts, cutoff)
+
+    def draw(shots: int) -> object:
         with piquasso.Program() as program:
             piquasso.Q() | piquasso.Vacuum()
             piquasso.Q() | piquasso.Covariance(symplectic.xxpp_to_xpxp(cov))
             piquasso.Q() | piquasso.ParticleNumberMeasurement()
         config = piquasso.Config(seed_sequence=next(seeds))
-        return (
-            piquasso.GaussianSimulator(d=len(matrix), config=config).execute(program, shots).samples
-        )
+        simulator = piquasso.GaussianSimulator(d=len(cov) // 2, config=config, connector=connector)
+        return simulator.execute(program, shots).samples
 
-    return [_peer_shots(walrus), _peer_shots(piquasso_)]
+    def draw_within_limit(shots: int) -> None:
+        while shots:
+            with contextlib.suppress(_TooMany):
+                draw(1)
+                shots -= 1
+
+    if most is None:
+        return draw
+    connector.loop_hafnian_batch = limited
+    return draw_within_limit
+
+
+def _samplers(matrix: np.ndarray, squeezing: np.ndarray, most: int | None) -> list[float | None]:
+    """The peers keep their default cut-off of 5 photons in a mode, which favours them."""
+    squeezer = symplectic.squeezing(squeezing, 0 * squeezing)
+    inputs = np.zeros(len(squeezer)), squeezer @ squeezer.T
+    _, cov = symplectic.passive_transformation(*inputs, matrix)
+    np.random.seed(1)  # noqa: NPY002 - The Walrus draws from the global state
+    walrus = partial(samples.hafnian_sample_state, cov, max_photons=most or 100)
+    return [_peer_shots(walrus), _peer_shots(_piquasso_sampler(cov, most))]
 
 
 def _experiment(
@@ -98,7 +124,7 @@ def _experiment(
     ours = seconds_per_shot(
         GaussianState.from_interferometer(matrix, squeezing), shots, max_photons=most
     )
-    return _row(work, ours, _samplers(matrix, squeezing, most or 100), target)
+    return _row(work, ours, _samplers(matrix, squeezing, most), target)
 
 
 def rows(data: Path | None) -> Iterator[Row]:

@@ -42,7 +42,9 @@ def select_backend(
 ) -> Backend:
     """A back end that has passed its self-check for the job's largest `tasks`."""
     indices = parse_device(device)
-    if device == "cpu" or (device == "auto" and work < GPU_WORK):
+    if device == "cpu" or (
+        device == "auto" and (work < GPU_WORK or not discovery.gpu_is_present())
+    ):
         return cpu_backend(precision, threads)
     try:
         gpu = discovery.open_backend(indices, precision)
@@ -52,7 +54,7 @@ def select_backend(
     except DeviceError as error:
         if device != "auto":
             raise
-        if str(error) not in _reported and discovery.gpu_is_present():
+        if str(error) not in _reported:
             _reported.add(str(error))
             notify(f"using the CPU, because the GPU cannot be used: {error}")
         return cpu_backend(precision, threads)

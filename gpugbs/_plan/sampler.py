@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -32,6 +33,7 @@ _IDEAL_METHODS: dict[str, Callable[[Mixture, Array], Block]] = {
     "marginal": Marginals,
     "marginal-polyspace": PolyspaceMarginals,
 }
+_blocks: WeakKeyDictionary[Mixture, dict[object, list[Block]]] = WeakKeyDictionary()
 
 
 @dataclass
@@ -54,13 +56,13 @@ class Sampler:
         parse_device(options.device)
         self.method = method_for(model, options)
         self.source = Source(model, options)
-        mixture = self.source.model.mixture
         self.blocks: list[Block] = []
         if self.source.photons != 0 and self.method == "brute-force":
             self.blocks = [BruteForce(self.source.model, options.precision)]
+        elif self.method in _IDEAL_METHODS and self.source.photons != 0 and model.mixture.ideal:
+            self.blocks = _blocks_of(model.mixture, _IDEAL_METHODS[self.method])  # W has no tilt
         elif self.source.photons != 0:
-            make = _IDEAL_METHODS.get(self.method, Rotation)
-            self.blocks = [make(mixture, modes) for modes in mixture.blocks if len(modes) > 1]
+            self.blocks = _blocks_of(self.source.model.mixture, Rotation)
         # A mode that is coupled to no other is its own input, so it needs no hafnian.
         self.lone = np.ones(self.modes, dtype=bool)
         for block in self.blocks:
@@ -162,6 +164,14 @@ class Sampler:
             patterns[pending[done] - start] = results[done, viable[done].argmax(axis=1)]
             pending, tried = pending[~done], tried + each
         return patterns
+
+
+def _blocks_of(mixture: Mixture, make: Callable[[Mixture, Array], Block]) -> list[Block]:
+    """They live as long as the state, and with them the copies that back ends have prepared."""
+    made = _blocks.setdefault(mixture, {})
+    if make not in made:
+        made[make] = [make(mixture, modes) for modes in mixture.blocks if len(modes) > 1]
+    return made[make]
 
 
 def method_for(model: Model, options: Options) -> str:

@@ -87,8 +87,7 @@ def _check_possible(model: Model, photons: int, collision_free: bool) -> None:
         raise ValueError(
             f"collision_free with photons={photons} is impossible in {model.modes} modes"
         )
-    is_complete = np.count_nonzero(mixture.pairing) == mixture.pairing.size
-    if collision_free and not mixture.has_loops and not is_complete:
+    if collision_free and not mixture.has_loops and not mixture.pairing.all():
         matched = largest_matching(mixture.pairing)
         if matched < photons:
             raise ValueError(

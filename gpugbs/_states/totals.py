@@ -1,7 +1,7 @@
 """The distribution of a state's total photon number, which needs no hafnian."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class Totals:
 
     q: Array
     e: Array
+    _tilts: dict[float, float] = field(default_factory=dict)
 
     def log_generating(self, z: complex) -> complex:
         """The logarithm of the product above, which is 0 at z = 0."""
@@ -36,6 +37,11 @@ class Totals:
 
     def tilt_for(self, mean: float) -> float:
         """The reweighting that brings the mean total to `mean`, which must be positive."""
+        if mean not in self._tilts:
+            self._tilts[mean] = self._bisect(mean)
+        return self._tilts[mean]
+
+    def _bisect(self, mean: float) -> float:
         largest = float(np.abs(self.q).max())
         low, high = -300.0, -math.log(largest) - 1e-12 if largest > 1e-130 else 300.0
         for _ in range(70):

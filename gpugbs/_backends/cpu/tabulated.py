@@ -1,15 +1,23 @@
 """Run a program whose table has one bit for each pair."""
 
-from typing import Any
+import time
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpugbs._backends.cpu.jit import helper, kernel
-from gpugbs._backends.cpu.lanes import lanes_of
+from gpugbs._backends.cpu.lanes import lane_count, lanes_of
 from gpugbs._backends.cpu.photons import add_photon, balance, collect_edges, draw_photon
 from gpugbs._backends.cpu.subsets import BINOMIAL
 from gpugbs._backends.cpu.sweep import sweep_block
-from gpugbs._backends.cpu.threads import cancelled, claim, share, useful_threads
+from gpugbs._backends.cpu.threads import (
+    await_done,
+    cancelled,
+    claim,
+    report_done,
+    share,
+    useful_threads,
+)
 from gpugbs._backends.cpu.workspace import (
     BlockScratch,
     DrawScratch,
@@ -17,7 +25,6 @@ from gpugbs._backends.cpu.workspace import (
     Job,
     Layout,
     draw_scratch,
-    group_size,
     layout,
 )
 from gpugbs._backends.interface import FINISHED, UNPLACED
@@ -26,6 +33,7 @@ from gpugbs._methods.program import (
     BALANCE,
     CLOSE,
     DRAW,
+    FRESH,
     LOOP,
     READ,
     START,
@@ -35,8 +43,14 @@ from gpugbs._methods.program import (
 )
 from gpugbs._types import Array
 
-_PRIVATE_BYTES = 1 << 25  # above this, threads share one shot's tables instead of one each
-_WORTH_SHARING = 8e6  # units of work in a sweep that outweigh a wait after each layer
+_PRIVATE_BYTES = 40 << 20  # above this, threads share one shot's tables instead of one each
+_WORTH_SHARING = 2e5  # units of work in a sweep that outweigh a wait after each layer
+_NONE = -1
+
+
+class Scratch(NamedTuple):
+    block: BlockScratch
+    draw: DrawScratch
 
 
 @helper
@@ -62,92 +76,112 @@ def _shot_step(
             collect_edges(job, shot, group.edges[member], u, 2 * h + 2)
 
 
-@kernel
-def _run_steps(
-    job: Job,
-    group: Group,
-    blocks: BlockScratch,
-    draws: DrawScratch,
-    steps: Array,
-    first: int,
-    last: int,
-    counter: Array,
+@helper
+def _take_steps(
+    job: Job, start: int, group: Group, scratch: Scratch, steps: Array, counter: Array
 ) -> None:
-    """Take groups of the shots first … last − 1 through the steps, until none is left."""
+    """Take the group of shots that begins at `start` through the steps, on this thread alone."""
     members, lanes = len(group.edges), lanes_of(group.edges)
-    while not cancelled(counter):
-        start = first + claim(counter) * members
-        if start >= last:
+    for index in range(len(steps)):
+        step = steps[index]
+        if step[0] == LOOP or step[0] == SWEEP or step[0] == CLOSE:
+            outer = step[2] - group.inner[step[2]]
+            for layer in range(outer + 1):
+                for block in range(-(-members * BINOMIAL[outer, layer] // lanes)):
+                    sweep_block(group, scratch.block, step, layer, block)
+            continue
+        alive = False
+        for shot in range(start, min(start + members, len(job.vertices))):
+            if job.status[shot] == FINISHED:
+                _shot_step(job, shot, group, shot - start, step, scratch.draw)
+                alive |= job.status[shot] == FINISHED
+        if not alive or cancelled(counter):
             return
-        for index in range(len(steps)):
-            step = steps[index]
-            if step[0] == LOOP or step[0] == SWEEP or step[0] == CLOSE:
-                outer = step[2] - group.inner[step[2]]
-                for layer in range(outer + 1):
-                    for block in range(-(-members * BINOMIAL[outer, layer] // lanes)):
-                        sweep_block(group, blocks, step, layer, block)
-                continue
-            alive = False
-            for shot in range(start, min(start + members, last)):
-                if job.status[shot] == FINISHED:
-                    _shot_step(job, shot, group, shot - start, step, draws)
-                    alive |= job.status[shot] == FINISHED
-            if not alive or cancelled(counter):
-                break
 
 
 @kernel
-def _run_layer(
-    group: Group, scratch: BlockScratch, step: Array, layer: int, blocks: int, counter: Array
-) -> None:
-    block = claim(counter)
-    while block < blocks:
-        sweep_block(group, scratch, step, layer, block)
-        block = claim(counter)
+def _run_groups(job: Job, group: Group, scratch: Scratch, steps: Array, counter: Array) -> None:
+    """Each thread has shots and tables of its own."""
+    while not cancelled(counter):
+        start = claim(counter) * len(group.edges)
+        if start >= len(job.vertices):
+            return
+        _take_steps(job, start, group, scratch, steps, counter)
 
 
-def _shot_by_shot(job: Job, plan: Layout, threads: int) -> None:
-    """All threads work on one shot: they share the blocks of each layer of its large sweeps."""
-    program, group, draws = plan.program, plan.group(), draw_scratch(job)
-    scratch = [plan.scratch() for _ in range(threads)]
-    large = [i for i, step in enumerate(program.steps) if step_work(step) >= _WORTH_SHARING]
+@kernel
+def _run_phases(
+    job: Job, group: Group, scratch: Scratch, steps: Array, phases: Array, item: int, counter: Array
+) -> int:
+    """All threads work on one shot after another, and a phase starts when the last has ended.
 
-    def sweep_layer(index: int, layer: int) -> None:
-        step, h = program.array[index], program.steps[index][2]
-        blocks = plan.blocks(h, layer)
-        work = step_work(program.steps[index]) * blocks / (1 << (h - plan.inner[h]))
-        work *= scratch[0].indices.shape[2]
-        share(
-            lambda thread, counter: _run_layer(
-                group, scratch[thread], step, layer, blocks, counter
-            ),
-            useful_threads(threads, blocks, work),
-            work,
-        )
+    Return the item whose phase is slow to start, to go on from later, or _NONE at the end.
+    """
+    if item == _NONE:
+        item = claim(counter)
+    per_shot = phases[len(phases) - 1, 0]
+    while item < len(job.vertices) * per_shot and not cancelled(counter):
+        shot, phase = item // per_shot, 0
+        while shot * per_shot + phases[phase + 1, 0] <= item:
+            phase += 1
+        before, first_step = shot * per_shot + phases[phase, 0], phases[phase, 1]
+        if not await_done(counter, before):
+            return item
+        if job.status[shot] == FINISHED:
+            if phases[phase, 2] == _NONE:
+                small = steps[first_step : phases[phase + 1, 1]]
+                _take_steps(job, shot, group, scratch, small, counter)
+            else:
+                sweep_block(
+                    group, scratch.block, steps[first_step], phases[phase, 2], item - before
+                )
+        report_done(counter)
+        item = claim(counter)
+    return _NONE
 
-    for shot in range(len(job.vertices)):
-        done = 0
-        for index in [*large, len(program.steps)]:
-            small, counter = program.array[done:index], np.zeros(16, dtype=np.int64)
-            _run_steps(job, group, scratch[0], draws, small, shot, shot + 1, counter)
-            if index == len(program.steps) or job.status[shot] != FINISHED:
-                break
-            h, done = program.steps[index][2], index + 1
-            for layer in range(h - plan.inner[h] + 1):
-                sweep_layer(index, layer)
+
+def _phases(plan: Layout) -> Array:
+    """Rows of (first item, first step, layer). The items of a large sweep's layer are its blocks;
+    a run of small steps is a single item, and has no layer. The last row marks the end.
+    """
+    phases: list[tuple[int, int, int]] = []
+    items = 0
+    for index, step in enumerate(plan.program.steps):
+        if step_work(step) >= _WORTH_SHARING:
+            for layer in range(step[2] - plan.inner[step[2]] + 1):
+                phases.append((items, index, layer))
+                items += plan.blocks(step[2], layer)
+        elif not phases or phases[-1][2] != _NONE:
+            phases.append((items, index, _NONE))
+            items += 1
+    return np.array([*phases, (items, len(plan.program.steps), _NONE)], dtype=np.int64)
 
 
 def run(program: Program, job: Job, dtype: np.dtype[Any], threads: int) -> None:
-    shots = len(job.vertices)
-    plan = layout(program, dtype, group_size(program, dtype, shots))
-    has_large_sweeps = step_work((SWEEP, 0, program.pairs - 1, 0)) >= _WORTH_SHARING
-    if has_large_sweeps and (shots < threads or plan.bytes > _PRIVATE_BYTES):
-        _shot_by_shot(job, plan, threads)
+    shots, work = len(job.vertices), len(job.vertices) * program.work
+    plan, lanes = layout(program, dtype, 1), lane_count(dtype)
+    is_large = step_work((SWEEP, 0, program.pairs - 1, FRESH)) >= 8 * _WORTH_SHARING
+    if is_large and (shots < threads or plan.bytes > _PRIVATE_BYTES):
+        group, phases = plan.group(), _phases(plan)
+
+        def take_items(_: int, counter: Array) -> None:
+            shared = (job, group, Scratch(plan.scratch(), draw_scratch(job)), program.array, phases)
+            item = _NONE
+            while (item := _run_phases(*shared, item, counter)) != _NONE:
+                time.sleep(5e-5)
+
+        widest = int(np.diff(phases[:, 0]).max())
+        share(take_items, useful_threads(threads, widest // 4, work), work)
         return
 
-    def take_groups(_: int, counter: Array) -> None:
-        scratch = (plan.group(), plan.scratch(), draw_scratch(job))
-        _run_steps(job, *scratch, program.array, 0, shots, counter)
+    # A shot in each lane is fastest, if there are enough shots and their tables stay in cache.
+    side_by_side = layout(program, dtype, lanes)
+    takers = useful_threads(threads, shots, work)
+    if 2 * shots > lanes * takers and side_by_side.bytes <= _PRIVATE_BYTES:
+        plan = side_by_side
 
-    work = shots * program.work
+    def take_groups(_: int, counter: Array) -> None:
+        scratch = Scratch(plan.scratch(), draw_scratch(job))
+        _run_groups(job, plan.group(), scratch, program.array, counter)
+
     share(take_groups, useful_threads(threads, -(-shots // plan.shots), work), work)

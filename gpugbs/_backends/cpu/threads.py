@@ -14,9 +14,11 @@ import numpy as np
 from numba import config, types
 from numba.extending import intrinsic
 
+from gpugbs._backends.cpu.jit import inlined
 from gpugbs._types import Array
 
-_CANCELLED = 1 << 62
+_CLAIMED, _DONE, _STOP = 0, 8, 16  # the slots of a counter, each in a cache line of its own
+_SPINS = 1 << 20  # about a third of a millisecond
 _WORTH_A_THREAD = 1e6  # units of work that outweigh waking a thread
 _NOTICEABLE = 5e8  # units of work for which the caller stays free to answer Ctrl-C
 
@@ -36,27 +38,48 @@ if hasattr(os, "register_at_fork"):
 
 
 @intrinsic
-def claim(_: Any, counter: Any) -> Any:
-    """The index of the next work item that no thread has taken."""
-
+def _increment(_: Any, counter: Any, slot: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(counter)(context, builder, arguments[0]).data
-        return builder.atomic_rmw("add", data, context.get_constant(types.int64, 1), "monotonic")
+        one = context.get_constant(types.int64, 1)
+        return builder.atomic_rmw("add", builder.gep(data, [arguments[1]]), one, "release")
 
-    return types.int64(counter), generate
+    return types.int64(counter, types.int64), generate
 
 
 @intrinsic
-def cancelled(_: Any, counter: Any) -> Any:
-    """Whether a long work item should be abandoned."""
-
+def _read(_: Any, counter: Any, slot: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(counter)(context, builder, arguments[0]).data
-        flag = builder.gep(data, [context.get_constant(types.int64, 15)])
-        value = builder.load_atomic(flag, "monotonic", 8)
-        return builder.icmp_signed("!=", value, value.type(0))
+        return builder.load_atomic(builder.gep(data, [arguments[1]]), "acquire", 8)
 
-    return types.boolean(counter), generate
+    return types.int64(counter, types.int64), generate
+
+
+@inlined
+def claim(counter: Array) -> int:
+    """The index of the next work item that no thread has taken."""
+    return _increment(counter, _CLAIMED)
+
+
+@inlined
+def cancelled(counter: Array) -> bool:
+    """Whether a long work item should be abandoned."""
+    return _read(counter, _STOP) != 0
+
+
+@inlined
+def report_done(counter: Array) -> None:
+    _increment(counter, _DONE)
+
+
+@inlined
+def await_done(counter: Array, items: int) -> bool:
+    """Spin until so many items are done. Give up soon, in case their threads have no core."""
+    spins = 0
+    while spins < _SPINS and _read(counter, _DONE) < items:
+        spins += 1
+    return spins < _SPINS
 
 
 def useful_threads(threads: int, items: int, work: float) -> int:
@@ -65,7 +88,7 @@ def useful_threads(threads: int, items: int, work: float) -> int:
 
 def share(task: Callable[[int, Array], object], threads: int, work: float) -> None:
     """Call task(thread, counter) on each of `threads` threads, and wait for them all."""
-    counter = np.zeros(16, dtype=np.int64)  # the flag has a cache line of its own
+    counter = np.zeros(_STOP + 1, dtype=np.int64)
     joins_in = work < _NOTICEABLE
     if joins_in and threads == 1:
         task(0, counter)
@@ -82,6 +105,6 @@ def share(task: Callable[[int, Array], object], threads: int, work: float) -> No
         for future in futures:
             future.result()
     except BaseException:
-        counter[:] = _CANCELLED
+        counter[:] = 1 << 62  # no item is left, all are done, and the stop slot is set
         wait(futures, timeout=0.5)
         raise

@@ -11,9 +11,8 @@ from gpugbs._backends.cpu.lanes import aligned_empty, lane_count
 from gpugbs._methods.program import CLOSE, KEEP, LOOP, SWEEP, Program
 from gpugbs._types import Array
 
-MAX_INNER = 12  # the most pairs inside one block
+MAX_INNER = 10  # the most pairs inside one block
 ROW_PADDING = 8  # keeps the lanes' rows out of each other's cache sets
-_SIDE_BY_SIDE_PAIRS = 12  # up to here each lane takes a shot of its own
 _KEEP_BYTES = 1 << 28  # larger sweeps are recomputed rather than stored
 
 
@@ -80,7 +79,7 @@ def draw_scratch(job: Job) -> DrawScratch:
 def _inner_pairs(h: int, shots: int, lanes: int) -> int:
     """Large blocks move less data between layers, but the outer subsets must fill the lanes."""
     if shots % lanes == 0:
-        return min(h, MAX_INNER)
+        return h if h <= MAX_INNER else MAX_INNER - 1
     outer = 6 if lanes <= 4 else 7 if lanes == 8 else 8
     return min(h, max(3, min(h - outer, 8)))
 
@@ -130,12 +129,6 @@ class Layout:
             leaving=aligned_empty(self.block, self.dtype),
             indices=np.empty((5, size, lanes), dtype=np.int64),
         )
-
-
-def group_size(program: Program, dtype: np.dtype[Any], shots: int) -> int:
-    lanes = lane_count(dtype)
-    side_by_side = program.pairs <= _SIDE_BY_SIDE_PAIRS and 2 * shots > lanes
-    return lanes if side_by_side else 1
 
 
 @lru_cache(maxsize=1024)

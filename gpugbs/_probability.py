@@ -20,7 +20,7 @@ from gpugbs._states.model import Model
 from gpugbs._states.state import GaussianState, model_of
 from gpugbs._types import Array
 
-MAX_LISTED_TOTAL = 10**6
+MAX_LISTED_TOTAL = 10**5
 _MAX_CLICK_TERMS = 1 << 22
 
 

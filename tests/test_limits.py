@@ -75,6 +75,8 @@ def test_too_many_shots_for_memory():
     [
         (GaussianState.from_graph(FRUSTRATED_CYCLE), 4),
         (ideal(20), 20),
+        (ideal(110), 44),
+        (ideal(44, 1.3), None),
         (GaussianState.from_graph(np.ones((40, 40)) + 30 * np.eye(40)), 40),
     ],
 )

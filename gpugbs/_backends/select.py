@@ -7,7 +7,7 @@ from functools import lru_cache
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.interface import Backend
-from gpugbs._errors import DeviceError, notify
+from gpugbs._errors import CapacityError, DeviceError, notify
 from gpugbs._methods.program import Program
 from gpugbs._methods.theorem import Chain
 
@@ -32,6 +32,13 @@ def cpu_backend(precision: str = "double", threads: int | None = None) -> CpuBac
     return CpuBackend(precision, threads)
 
 
+def _fits(backend: Backend, tasks: Iterable[Program | Chain]) -> bool:
+    try:
+        return max(map(backend.footprint, tasks), default=0) <= backend.memory()
+    except CapacityError:
+        return False
+
+
 def select_backend(
     device: str,
     precision: str,
@@ -48,7 +55,7 @@ def select_backend(
         return cpu_backend(precision, threads)
     try:
         gpu = discovery.open_backend(indices, precision)
-        if device == "auto" and any(gpu.footprint(task) > gpu.memory() for task in tasks()):
+        if device == "auto" and not _fits(gpu, tasks()):
             return cpu_backend(precision, threads)
         gpu.verify(tasks())
     except DeviceError as error:

@@ -40,6 +40,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(_with_notes(f"error: {cause}", error))
     except (ValueError, CapacityError, DeviceError, ImportError) as error:
         say(_with_notes(f"error: {error}", error))
+    except Exception as error:  # such as a cluster's; status 1 is kept for `validate`
+        if sys.flags.dev_mode:
+            raise
+        cause = f"{type(error).__name__}: {error} (python -X dev -m gpugbs shows where)"
+        say(_with_notes(f"error: {cause}", error))
     return BAD_INPUT
 
 

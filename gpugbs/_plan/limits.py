@@ -1,5 +1,6 @@
 """Refuse, before the long work, a run that is too large for the machine or too rare to finish."""
 
+import math
 import time
 
 import numpy as np
@@ -64,24 +65,42 @@ def _most_that_fit(block: Block, backend: Backend, available: int) -> int:
 
 def attempts_per_shot(sampler: Sampler, backend: Backend, largest: list[int]) -> float:
     """Estimate from a pilot run how often a collision-free shot has to be started."""
-    pilot, total = sampler, max(largest, default=0)
+    total, options = max(largest, default=0), sampler.options
     fewer = sampler.affordable_total(total, _PILOT_WORK)
-    if fewer < total:  # fewer photons cost less, and collide less
-        pilot = Sampler(sampler.model, sampler.options.with_fewer_photons(total, fewer), seed=0)
+    if fewer == total:
+        return _pilot(sampler, backend, "")
+    smaller = Sampler(sampler.model, options.with_fewer_photons(total, fewer), seed=0)
+    attempts = _pilot(smaller, backend, f", even with only {smaller.source.most} photons")
 
+    # Collisions grow with the number of pairs of photons, so log P grows as the total squared.
+    if options.photons is not None:
+        log_chance = -math.log(attempts) * (total / fewer) ** 2
+    else:
+        logs = sampler.model.totals.log_probabilities(min(sampler.source.most or total, 10**4))
+        logs -= 0 if sampler.source.most is None else np.logaddexp.reduce(logs)
+        crowding = np.maximum(np.arange(len(logs)) / fewer, 1) ** 2
+        log_chance = np.logaddexp.reduce((logs - math.log(attempts) * crowding)[: total + 1])
+    if log_chance < -math.log(PILOT_ATTEMPTS):
+        raise CapacityError(
+            f"collision_free is too rare to finish: its probability is below {1 / PILOT_ATTEMPTS:g}, "
+            f"at about {math.exp(log_chance):.1g}, judging by attempts with {fewer} photons"
+        )
+    return math.exp(-log_chance)
+
+
+def _pilot(sampler: Sampler, backend: Backend, remark: str) -> float:
     tried, accepted, started = 0, 0, None
     while True:
-        rows = min(max(16, tried // 2), pilot.max_rows)
-        attempts = pilot.begin(np.zeros(rows, dtype=np.int64), np.arange(tried, tried + rows))
-        pilot.finish(backend, attempts)
+        rows = min(max(16, tried // 2), sampler.max_rows)
+        attempts = sampler.begin(np.zeros(rows, dtype=np.int64), np.arange(tried, tried + rows))
+        sampler.finish(backend, attempts)
         tried, accepted = tried + rows, accepted + int(attempts.viable.sum())
         started = started or time.monotonic()  # the first round may have had to compile
         elapsed = time.monotonic() - started
-        if accepted >= 8 or (accepted and elapsed > 0.05):
+        if accepted >= 8 or (accepted and elapsed > 0.3):
             return tried / accepted
         if tried >= PILOT_ATTEMPTS or (tried >= PILOT_LEAST_ATTEMPTS and elapsed > PILOT_SECONDS):
-            even = "" if pilot is sampler else f", even with only {pilot.source.most} photons"
             raise CapacityError(
-                f"collision_free is too rare to finish: all of {tried} attempts collided{even}, "
+                f"collision_free is too rare to finish: all of {tried} attempts collided{remark}, "
                 f"so its probability is below {3 / tried:.1g} (at 95% confidence)"
             )

@@ -159,7 +159,7 @@ class _Comparison:
         return statistics.scores(sums.mean(), (sums**2).mean(), expected, least_square, len(sums))
 
     def total(self) -> Check:
-        totals = np.minimum(self.totals, MAX_LISTED_TOTAL // 10)
+        totals = np.minimum(self.totals, MAX_LISTED_TOTAL)
         if self.options.detector == "pnr" and not self.options.collision_free:
             observed = np.append(np.bincount(totals), 0)
             expected = expectations.total_distribution(self.model, self.options, len(observed) - 1)

@@ -62,8 +62,11 @@ def time_per_shot(photons: int, modes: int, **options: object) -> float:
             lambda: gpugbs.sample(state, shots, photons=photons, seed=1, device="cpu", **options)
         )
 
-    shots, time = 1, run(1)
-    while time < 0.4 and shots < 65_536 and options.get("method") != "brute-force":
+    if options["method"] == "brute-force":
+        return run(1)
+    gpugbs.sample(state, 1, photons=2, device="cpu", **options)  # prepares W
+    shots, time = 2, run(2)
+    while time < 0.4 and shots < 65_536:
         shots *= 4
         time = run(shots)
     return time / shots
@@ -78,7 +81,7 @@ def times() -> Figure:
         while not measured or measured[-1] < (0.2 if name == "brute force" else _LAST_SHOT_SECONDS):
             sizes.append(2 * len(sizes) + 2)
             measured.append(time_per_shot(sizes[-1], sizes[-1] ** 2, **options))
-        fitted = slice(-max(2, len(sizes) // 3), None)
+        fitted = slice(-max(2, round(len(sizes) / 3)), None)
         exponent, offset = np.polyfit(sizes[fitted], np.log2(measured[fitted]), 1)
         (line,) = axes.semilogy(
             sizes, measured, "o", ms=4, label=f"{name}: $2^{{{exponent:.2f}\\,n}}$"

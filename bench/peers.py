@@ -73,7 +73,7 @@ class _TooMany(Exception):
 
 
 def _piquasso_sampler(cov: np.ndarray, most: int | None) -> Callable[[int], object]:
-    """Piquasso has no limit on the total, so this stops a shot that passes it, as The Walrus does."""
+    """Piquasso has no limit on the total, so this stops a shot beyond it, like The Walrus."""
     connector, seeds = piquasso.NumpyConnector(), itertools.count(1, 10**6)
     unlimited = connector.loop_hafnian_batch
 
@@ -176,8 +176,10 @@ def start_up_rows() -> Iterator[Row]:
     command = [sys.executable, "-m", "gpugbs", *flags.split()]
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        for work, target in [("First run, with compilation", 20), ("Later runs", 2)]:
-            time = once(
-                lambda: subprocess.run(command, env=environment, check=True, capture_output=True)
-            )
+        run = partial(subprocess.run, command, env=environment, check=True, capture_output=True)
+        for work, measure, target in [
+            ("First run, compiling", once, 20),
+            ("Later runs", seconds, 2),
+        ]:
+            time = measure(run)
             yield [work, duration(time), against(f"about {target} s", time <= 1.1 * target)]

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from closed_forms import CLOSED_FORMS
@@ -69,10 +70,8 @@ def rows() -> Iterator[Row]:
         ("Single against double: a batch, n = 24", 24, 4000, {}, {"precision": "single"}, 1.6),
     ]:
         # Taking turns keeps a drift in the machine's speed out of the ratio.
-        turns = [
-            [seconds_per_shot(states[n], shots, photons=n, **o) for o in (slow, fast)]
-            for _ in range(3)
-        ]
+        run = partial(gpugbs.sample, states[n], shots, photons=n, seed=1, device="cpu")
+        turns = [[once(partial(run, **each)) / shots for each in (slow, fast)] for _ in range(21)]
         before, after = np.median(turns, axis=0)
         yield [
             work,

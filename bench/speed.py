@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md. It takes about a quarter of an hour."""
+"""Print the tables of docs/performance.md. It takes about 25 minutes, mostly for the peers."""
 
 import argparse
 import os

@@ -82,8 +82,9 @@ def attempts_per_shot(sampler: Sampler, backend: Backend, largest: list[int]) ->
         log_chance = np.logaddexp.reduce((logs - math.log(attempts) * crowding)[: total + 1])
     if log_chance < -math.log(PILOT_ATTEMPTS):
         raise CapacityError(
-            f"collision_free is too rare to finish: its probability is below {1 / PILOT_ATTEMPTS:g}, "
-            f"at about {math.exp(log_chance):.1g}, judging by attempts with {fewer} photons"
+            f"collision_free is too rare to finish: its probability is below "
+            f"{1 / PILOT_ATTEMPTS:g}, at about {math.exp(log_chance):.1g}, judging by attempts "
+            f"with {fewer} photons"
         )
     return math.exp(-log_chance)
 

@@ -31,7 +31,7 @@ LIMITS = [
     (30, 900, False, 4.78, "Sunway TaihuLight, predicted"),
     (30, 1800, True, 9.5, "Sunway TaihuLight, predicted"),
 ]
-_LAST_SHOT_SECONDS = 2.0
+_LAST_SHOT_SECONDS = 1.0
 
 
 def two_panels() -> tuple[Figure, np.ndarray]:
@@ -75,8 +75,9 @@ def time_per_shot(photons: int, modes: int, **options: object) -> float:
 def times() -> Figure:
     figure = Figure(figsize=(8, 5), layout="constrained")
     axes, fits = figure.subplots(), []
+    time_per_shot(38, 100, method="pairs")  # compiles the code that shares one shot among threads
     for name, options in CURVES.items():
-        time_per_shot(4, 16, **options), time_per_shot(2, 4, **options)  # compile
+        time_per_shot(4, 16, **options)  # compiles
         sizes, measured = [], []
         while not measured or measured[-1] < (0.2 if name == "brute force" else _LAST_SHOT_SECONDS):
             sizes.append(2 * len(sizes) + 2)

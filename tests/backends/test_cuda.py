@@ -39,7 +39,7 @@ RUNS = {
     "rotation, collision-free": (lossy(12), 20, {"photons": 5, "collision_free": True}),
     "marginal": (ideal(257), 3, {"photons": 16, "method": "marginal"}),
     "marginal, crowded": (ideal(3), 9, {"photons": 12, "method": "marginal"}),
-    "polyspace": (ideal(4), 2, {"photons": 12, "method": "marginal-polyspace"}),
+    "polyspace": (ideal(4), 1, {"photons": 12, "method": "marginal-polyspace"}),
 }
 
 
@@ -247,7 +247,7 @@ def test_address_sanitizer_catches_an_index_that_is_off_by_one(host_gpu):
     code = (
         "import sys; sys.path.insert(0, 'tests')\n"
         "import gpugbs, host_gpu\n"
-        "edit = lambda code: code.replace('if (shot < count) amp', 'if (shot <= count) amp')\n"
+        "edit = lambda code: code.replace('* table_size - 1]', '* table_size]')\n"
         "sys.modules['cupy'] = host_gpu.HostCupy(edit=edit)\n"
         "gpugbs.hafnian([[0, 1], [1, 0]], device='cuda')"
     )

@@ -9,4 +9,9 @@ def load_experiment(folder: Path) -> tuple[np.ndarray, np.ndarray]:
     """The transfer matrix as outputs × inputs, and the squeezing of each input."""
     real, imag = (np.loadtxt(folder / f"matrix_{part}.csv", delimiter=",") for part in ("re", "im"))
     matrix, squeezing = real + 1j * imag, np.loadtxt(folder / "squeezing.csv")
-    return matrix if matrix.shape[1] == len(squeezing) else matrix.T, squeezing
+    if folder.name.startswith("jiuzhang"):
+        # Saved as inputs × outputs. Each source is a two-mode squeezer: the squeezers r and −r
+        # behind a balanced beam splitter.
+        splitter = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
+        matrix = matrix.T @ np.kron(np.eye(len(squeezing) // 2), splitter)
+    return matrix, squeezing

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import gpugbs
-from gpugbs._backends.cpu.threads import default_threads
+from gpugbs._compiled.threads import default_threads
 
 Row = Sequence[str]
 

@@ -10,10 +10,9 @@ from measure import Row, duration, hardware, ideal, once, print_table
 from scipy import stats
 
 import gpugbs
-from gpugbs._methods.few_modes import all_patterns
-from gpugbs._plan.options import Options
-from gpugbs._plan.sampler import Sampler
-from gpugbs._plan.survey import survey
+from gpugbs._methods.options import Options
+from gpugbs._methods.pairs import Pairs
+from gpugbs._methods.rotation.few_modes import all_patterns
 
 BLUE, ORANGE, GREEN = "#1f6fb4", "#d95f02", "#1b9e77"
 CURVES = {
@@ -43,7 +42,7 @@ def totals() -> Figure:
     """The sampler's first stage alone: a whole shot of 100 photons is beyond any machine."""
     figure, panels = two_panels()
     for axes, r, top in zip(panels, (0.3423, 0.8814), (24, 100), strict=True):
-        drawn = survey(Sampler(ideal(36, r)._model, Options(), seed=1), 0, 100_000).totals
+        drawn = Pairs(ideal(36, r), Options(), seed=1).cost(0, 100_000).totals
         even = np.arange(0, top + 1, 2)
         axes.bar(even, [drawn[n] / 100_000 for n in even], 1.5, color=BLUE, label="100,000 draws")
         exact = stats.nbinom.pmf(even // 2, 18, 1 / np.cosh(r) ** 2)

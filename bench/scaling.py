@@ -17,7 +17,7 @@ HEADER = ["Work", "Time for each shot", "Result", "Target"]
 MEMORY_PROBE = """
 import gpugbs
 from gpugbs._backends.select import cpu_backend
-from gpugbs._methods.program import pair_growth
+from gpugbs._methods.pairs import pair_growth
 def status(name):
     return 1024 * int(open("/proc/self/status").read().split(name)[1].split()[0])
 state = gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary({modes}, seed=1))

@@ -7,8 +7,9 @@ from gpugbs._errors import CapacityError, DeviceError
 from gpugbs._version import __version__
 
 if TYPE_CHECKING:
-    from gpugbs._hafnian import hafnian
-    from gpugbs._probability import marginal, photon_number_distribution, probability
+    from gpugbs._probabilities.hafnian import hafnian
+    from gpugbs._probabilities.marginals import marginal
+    from gpugbs._probabilities.patterns import photon_number_distribution, probability
     from gpugbs._sampling import sample, sample_batches
     from gpugbs._states.haar import haar_unitary
     from gpugbs._states.state import GaussianState
@@ -20,10 +21,10 @@ _HOMES = {
     "GaussianState": "_states.state",
     "ValidationReport": "_validation.report",
     "haar_unitary": "_states.haar",
-    "hafnian": "_hafnian",
-    "marginal": "_probability",
-    "photon_number_distribution": "_probability",
-    "probability": "_probability",
+    "hafnian": "_probabilities.hafnian",
+    "marginal": "_probabilities.marginals",
+    "photon_number_distribution": "_probabilities.patterns",
+    "probability": "_probabilities.patterns",
     "sample": "_sampling",
     "sample_batches": "_sampling",
     "validate": "_validation.compare",

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpugbs import _checks
+from gpugbs._contract.backend import SURELY_FITS
 from gpugbs._errors import CapacityError
 from gpugbs._memory import available_memory, format_bytes
-from gpugbs._plan.options import Options
-from gpugbs._plan.plan import Plan
-from gpugbs._states.state import GaussianState, model_of
+from gpugbs._methods.options import Options
+from gpugbs._runs.run import Run
+from gpugbs._states.state import GaussianState, check_state
 from gpugbs._types import Array
 
 
@@ -54,16 +55,17 @@ def sample(
     options = Options(
         photons, max_photons, collision_free, detector, method, device, precision, threads
     )
-    row_bytes = 4 * model_of(state).modes
+    check_state(state)
+    row_bytes = 4 * state.modes
     needed = _checks.count("shots", shots) * row_bytes
-    if needed > 1 << 24 and needed > (available := available_memory()):
+    if needed > SURELY_FITS and needed > (available := available_memory()):
         raise CapacityError(
             f"{shots} shots need {format_bytes(needed)}, and {format_bytes(available)} is free; "
             f"{available // row_bytes} would fit, and sample_batches streams any number"
         )
-    plan = _plan(state, shots, options, seed, executor)
+    run = _prepare(state, shots, options, seed, executor)
     patterns, done = np.empty((shots, state.modes), dtype=np.int32), 0
-    for batch in stream(plan, progress):
+    for batch in stream(run, progress):
         patterns[done : done + len(batch)] = batch
         done += len(batch)
     return patterns
@@ -83,10 +85,11 @@ def sample_batches(
 
     It takes the arguments of `sample`. Errors are raised by this call, not by the iterator.
     """
+    check_state(state)
     shots = _checks.count("shots", shots)
     if _checks.count("start", start) > shots:
         raise ValueError(f"start={start} exceeds shots={shots}")
-    return stream(_plan(state, shots, Options(**options), seed, executor, start), progress)
+    return stream(_prepare(state, shots, Options(**options), seed, executor, start), progress)
 
 
 def fresh_seed() -> int:
@@ -94,29 +97,29 @@ def fresh_seed() -> int:
     return secrets.randbits(53)
 
 
-def _plan(
+def _prepare(
     state: GaussianState,
     shots: int,
     options: Options,
     seed: int | None,
     executor: Any,
     start: int = 0,
-) -> Plan:
+) -> Run:
     seed = fresh_seed() if seed is None else _checks.count("seed", seed)
-    return Plan(model_of(state), options, int(shots), seed, executor, int(start))
+    return Run(state, options, int(shots), seed, executor, int(start))
 
 
-def stream(plan: Plan, progress: bool) -> Iterator[Array]:
+def stream(run: Run, progress: bool) -> Iterator[Array]:
     if not progress:
-        yield from (patterns for _, patterns in plan.batches())
+        yield from (patterns for _, patterns in run.batches())
         return
     from tqdm import tqdm
 
     # The bar measures work rather than shots, which differ in cost by orders of magnitude.
     layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
-    label = f"{plan.start}/{plan.shots} shots"
-    with tqdm(desc=label, total=plan.survey.work or 1, bar_format=layout, smoothing=0.1) as bar:
-        for span, patterns in plan.batches():
-            bar.set_description_str(f"{span.stop}/{plan.shots} shots", refresh=False)
+    label = f"{run.start}/{run.shots} shots"
+    with tqdm(desc=label, total=run.cost.work or 1, bar_format=layout, smoothing=0.1) as bar:
+        for span, patterns in run.batches():
+            bar.set_description_str(f"{span.stop}/{run.shots} shots", refresh=False)
             bar.update(min(span.work, bar.total - bar.n))
             yield patterns

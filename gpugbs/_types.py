@@ -1,4 +1,4 @@
-"""Type aliases shared by the package."""
+"""Type aliases and choices shared by the package."""
 
 from typing import Any, TypeAlias
 
@@ -11,3 +11,5 @@ COMPLEX_TYPES: dict[str, np.dtype[Any]] = {
     "double": np.dtype(np.complex128),
     "single": np.dtype(np.complex64),
 }
+
+DETECTORS = ("pnr", "threshold")

@@ -2,6 +2,7 @@ import os
 import shutil
 import sys
 
+import psutil
 import pytest
 from host_gpu import HostCupy
 from hypothesis import settings
@@ -9,6 +10,7 @@ from hypothesis import settings
 from gpugbs import DeviceError
 from gpugbs._backends import select
 from gpugbs._backends.cuda import discovery
+from gpugbs._backends.cuda.team import open_gpus
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -18,11 +20,42 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
 
 
+def pytest_configure(config):
+    # Inherited by the test processes, whose idle BLAS threads would spin against each other.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def _is_slow(item):
+    """On the host runner, the quick loop compares the kernels with the CPU, shot for shot. Their
+    distribution tests, and the second thread order outside the back end's own tests, are slow.
+    """
+    folder = item.path.parent.name
+    slow_runner = {"methods": "host-", "probabilities": "host-falling"}.get(folder)
+    return (slow_runner and slow_runner in item.name) or item.get_closest_marker("slow")
+
+
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--slow"):
-        for item in items:
-            if item.get_closest_marker("slow"):
-                item.add_marker(pytest.mark.skip(reason="takes minutes; run with --slow"))
+        for item in filter(_is_slow, items):
+            item.add_marker(pytest.mark.skip(reason="left out of the quick loop; run with --slow"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def no_process_is_left_behind():
+    yield
+    children = psutil.Process().children(recursive=True)
+    _, alive = psutil.wait_procs([each for each in children if not _is_pythons(each)], timeout=10)
+    for process in alive:
+        process.kill()
+    assert not alive
+
+
+def _is_pythons(process):
+    """multiprocessing keeps one helper for as long as this process lives."""
+    try:
+        return "resource_tracker" in " ".join(process.cmdline())
+    except psutil.Error:
+        return False
 
 
 @pytest.fixture
@@ -33,14 +66,14 @@ def host_gpu(monkeypatch):
         pytest.skip("running the kernels on the host needs g++ on Linux")
 
     def install(**options):
-        discovery.open_backend.cache_clear()
+        open_gpus.cache_clear()
         monkeypatch.setitem(sys.modules, "cupy", HostCupy(**options))
         monkeypatch.setattr(discovery, "gpu_is_present", lambda: True)
         monkeypatch.setattr(select, "_reported", set())
         return sys.modules["cupy"]
 
     yield install
-    discovery.open_backend.cache_clear()
+    open_gpus.cache_clear()
 
 
 def _device(request):

@@ -1,9 +1,11 @@
 """The statistical test that every sampler must pass, and the states that The Walrus describes."""
 
+import contextlib
 import functools
 import itertools
 import math
 import os
+import signal
 import subprocess
 import sys
 from collections import Counter
@@ -56,13 +58,17 @@ def ideal(modes, squeezing=None, seed=1):
     return GaussianState.from_interferometer(gpugbs.haar_unitary(modes, seed=seed), squeezing)
 
 
+def walrus_hafnian(matrix):
+    return thewalrus.hafnian(matrix, method="recursive")  # the default compiles for a minute
+
+
 @functools.cache
 def ideal_probabilities(modes, photons):
     """pₙ(s) of `ideal(modes)`, from The Walrus's hafnian."""
     unitary, weights = gpugbs.haar_unitary(modes, seed=1), {}
     for pattern in patterns_with(modes, photons):
         matrix = thewalrus.reduction(unitary @ unitary.T, pattern)
-        weight = abs(thewalrus.hafnian(matrix)) ** 2 / math.prod(map(math.factorial, pattern))
+        weight = abs(walrus_hafnian(matrix)) ** 2 / math.prod(map(math.factorial, pattern))
         weights[tuple(pattern.tolist())] = weight
     return given(weights, lambda _: True)
 
@@ -116,13 +122,29 @@ def walrus_probabilities(name):
     return dict(np.ndenumerate(table))
 
 
+def dark_probability(mean, cov, modes):
+    """That none of these modes holds a photon, according to The Walrus."""
+    if not len(modes):
+        return 1.0
+    vacuum = np.zeros(2 * len(modes)), np.eye(2 * len(modes))
+    return quantum.fidelity(*quantum.reduced_gaussian(mean, cov, list(modes)), *vacuum)
+
+
+def click_law(mean, cov):
+    """By inclusion and exclusion. The Walrus's own function takes 40 s to compile."""
+    patterns = list(itertools.product((0, 1), repeat=len(cov) // 2))
+    table = np.reshape(
+        [dark_probability(mean, cov, np.flatnonzero(np.equal(s, 0))) for s in patterns],
+        (2,) * (len(cov) // 2),
+    )
+    for mode in range(table.ndim):
+        table = np.diff(table, axis=mode, prepend=0)
+    return dict(np.ndenumerate(table))
+
+
 @functools.cache
 def walrus_click_probabilities(name):
-    _, mean, cov = example(name)
-    patterns = itertools.product((0, 1), repeat=len(cov) // 2)
-    return {
-        s: np.real(thewalrus.threshold_detection_prob(mean, cov, np.array(s))) for s in patterns
-    }
+    return click_law(*example(name)[1:])
 
 
 def data_folder():
@@ -135,6 +157,22 @@ def data_folder():
 
 def command(*arguments):
     return [sys.executable, "-m", "gpugbs", *map(str, arguments)]
+
+
+@contextlib.contextmanager
+def started(*arguments, **options):
+    """The command line as a process that hears Ctrl-C, and that ends with the `with` statement."""
+    # A background job ignores SIGINT, and its children inherit that. A handler is not inherited.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        process = subprocess.Popen(command(*arguments), stderr=subprocess.PIPE, **options)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    with process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def run_python(code, timeout=300, **environment):

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-import thewalrus
-from helpers import assert_follows, ideal, ideal_probabilities, random_symmetric
+from helpers import assert_follows, ideal, ideal_probabilities, random_symmetric, walrus_hafnian
 
 import gpugbs
 from gpugbs import _reference as reference
@@ -14,7 +13,7 @@ def w_of(modes):
 
 def test_hafnian_and_permanent_by_definition():
     matrix = random_symmetric(6)
-    assert reference.hafnian(matrix) == pytest.approx(thewalrus.hafnian(matrix))
+    assert reference.hafnian(matrix) == pytest.approx(walrus_hafnian(matrix))
     assert reference.hafnian(np.ones((7, 7)), loop=True) == 232
     assert reference.permanent(np.array([[1, 2, 3], [4, 5, 6], [7, 8, 9]])) == 450
 

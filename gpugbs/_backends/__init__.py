@@ -1,0 +1,1 @@
+"""How a device computes. Code above this package gets a back end from `select`."""

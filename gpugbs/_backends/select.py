@@ -4,12 +4,12 @@ import re
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 
+from gpugbs._backends import selfcheck
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda import discovery
-from gpugbs._backends.interface import Backend
+from gpugbs._backends.cuda.team import open_gpus
+from gpugbs._contract.backend import Backend, Task
 from gpugbs._errors import CapacityError, DeviceError, notify
-from gpugbs._methods.program import Program
-from gpugbs._methods.theorem import Chain
 
 GPU_WORK = 4e9  # units of work, about a second of one core, that outweigh starting CUDA
 
@@ -28,11 +28,11 @@ def parse_device(device: object) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=16)
-def cpu_backend(precision: str = "double", threads: int | None = None) -> CpuBackend:
+def cpu_backend(precision: str = "double", threads: int | None = None) -> Backend:
     return CpuBackend(precision, threads)
 
 
-def _fits(backend: Backend, tasks: Iterable[Program | Chain]) -> bool:
+def _fits(backend: Backend, tasks: Iterable[Task]) -> bool:
     try:
         return max(map(backend.footprint, tasks), default=0) <= backend.memory()
     except CapacityError:
@@ -44,7 +44,7 @@ def select_backend(
     precision: str,
     *,
     work: float,
-    tasks: Callable[[], Iterable[Program | Chain]],
+    tasks: Callable[[], Iterable[Task]],
     threads: int | None = None,
 ) -> Backend:
     """A back end that has passed its self-check for the job's largest `tasks`."""
@@ -54,10 +54,10 @@ def select_backend(
     ):
         return cpu_backend(precision, threads)
     try:
-        gpu = discovery.open_backend(indices, precision)
+        gpu = open_gpus(indices, precision)
         if device == "auto" and not _fits(gpu, tasks()):
             return cpu_backend(precision, threads)
-        gpu.verify(tasks())
+        selfcheck.verify(gpu, tasks())
     except DeviceError as error:
         if device != "auto":
             raise

@@ -7,13 +7,10 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from gpugbs._cli.arguments import build_parser
+from gpugbs._cli.messages import say
 from gpugbs._errors import CapacityError, DeviceError
 
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
-
-
-def say(message: object) -> None:
-    print(f"gpugbs: {message}", file=sys.stderr, flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"notice: {message}")
-            status = int(import_module(f"gpugbs._cli.{arguments.command}").run(arguments))
+            status = int(import_module(f"gpugbs._cli.{arguments.command}").main(arguments))
             sys.stdout.flush()
             return status
     except BrokenPipeError:  # as in `gpugbs sample … | head`

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import Any, NoReturn
 
-from gpugbs._plan.options import DETECTORS, METHODS
-from gpugbs._types import COMPLEX_TYPES
+from gpugbs._methods.registry import METHODS
+from gpugbs._types import COMPLEX_TYPES, DETECTORS
 from gpugbs._version import __version__
 
 _FILES = "Files may be .npy, .npz, MATLAB .mat or text. Write FILE:NAME for one array of several."

@@ -3,9 +3,11 @@
 from argparse import Namespace
 from typing import Any
 
-from gpugbs import GaussianState, _checks, haar_unitary
+from gpugbs import _checks
 from gpugbs._files.reader import read_array
 from gpugbs._files.tables import Expected
+from gpugbs._states.haar import haar_unitary
+from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
 _OPTICS = ("squeezing", "transmission", "displacement")

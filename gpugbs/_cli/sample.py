@@ -9,25 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs import __version__, _checks
-from gpugbs._cli import say
+from gpugbs import _checks
 from gpugbs._cli.inputs import read_state
+from gpugbs._cli.messages import say
 from gpugbs._files import formats
 from gpugbs._files.output import Output
 from gpugbs._files.record import Record
 from gpugbs._memory import format_bytes, resident_memory
-from gpugbs._plan.estimate import estimate_seconds
-from gpugbs._plan.options import Options
-from gpugbs._plan.plan import Plan
-from gpugbs._plan.sampler import method_for
+from gpugbs._methods.options import Options
+from gpugbs._methods.registry import choose_method
+from gpugbs._runs.estimate import estimate_seconds
+from gpugbs._runs.run import Run
 from gpugbs._sampling import fresh_seed, stream
-from gpugbs._states.model import Model
-from gpugbs._states.state import model_of
+from gpugbs._states.fingerprint import fingerprint
+from gpugbs._states.state import GaussianState
+from gpugbs._version import __version__
 
 _DECISIVE = ("photons", "max_photons", "collision_free", "detector", "method", "precision")
 
 
-def run(flags: Namespace) -> int:
+def main(flags: Namespace) -> int:
     _checks.count("shots", flags.shots)
     _checks.optional_count("seed", flags.seed)
     flags.detector = flags.detector or "pnr"
@@ -43,11 +44,11 @@ def run(flags: Namespace) -> int:
                 _write(flags, options, output, executor)
             return 0
         earlier = output.earlier_run(True, True) if output and flags.resume else None
-        plan, _ = _plan(flags, model_of(read_state(flags)), options, executor, earlier)
+        run, _ = _prepare(flags, read_state(flags), options, executor, earlier)
         if flags.dry_run:
-            _describe(plan)
+            _describe(run)
             return 0
-        for patterns in stream(plan, progress=sys.stderr.isatty() and not sys.stdout.isatty()):
+        for patterns in stream(run, progress=sys.stderr.isatty() and not sys.stdout.isatty()):
             sys.stdout.buffer.write(formats.rows(".csv", patterns))
             sys.stdout.buffer.flush()
     return 0
@@ -72,14 +73,14 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _plan(
-    flags: Namespace, model: Model, options: Options, executor: Any, earlier: Record | None
-) -> tuple[Plan, Record]:
+def _prepare(
+    flags: Namespace, state: GaussianState, options: Options, executor: Any, earlier: Record | None
+) -> tuple[Run, Record]:
     seed = flags.seed if flags.seed is not None else earlier.seed if earlier else fresh_seed()
     decisive = {name: getattr(options, name) for name in _DECISIVE}
-    decisive["method"] = method_for(model, options)
-    state_hash = model.fingerprint() if flags.out else ""
-    record = Record(seed, flags.shots, model.modes, state_hash, decisive, device="")
+    decisive["method"] = choose_method(state, options).name
+    state_hash = fingerprint(state) if flags.out else ""
+    record = Record(seed, flags.shots, state.modes, state_hash, decisive, device="")
     if earlier is not None:
         differences = earlier.differences(record)
         if options.device == "auto" and executor is None:
@@ -93,21 +94,21 @@ def _plan(
                 f"notice: gpugbs {earlier.program_version} began this run. The remaining shots are "
                 "exact, but need not be those that it would have drawn"
             )
-    plan = Plan(model, options, flags.shots, seed, executor, earlier.shots_done if earlier else 0)
-    record.device = plan.fit.device.partition(":")[0]
+    run = Run(state, options, flags.shots, seed, executor, earlier.shots_done if earlier else 0)
+    record.device = run.device.name.partition(":")[0]
     if flags.seed is None:
         say(f"seed {seed}")
-    return plan, earlier or record
+    return run, earlier or record
 
 
 def _write(flags: Namespace, options: Options, output: Output, executor: Any) -> None:
     earlier = output.earlier_run(flags.resume, flags.force)
-    plan, record = _plan(flags, model_of(read_state(flags)), options, executor, earlier)
+    run, record = _prepare(flags, read_state(flags), options, executor, earlier)
     output.check_room(record)
     if earlier is not None:
         say(f"{record.shots_done} of {record.shots} shots were already done")
     try:
-        output.write(record, stream(plan, progress=sys.stderr.isatty()))
+        output.write(record, stream(run, progress=sys.stderr.isatty()))
     except BaseException as error:
         if output.checkpoint.exists() and not isinstance(error, ValueError):
             error.add_note(f"{record.shots_done} shots are saved, and --resume finishes the run")
@@ -120,24 +121,24 @@ def _duration(seconds: float) -> str:
     return f"{float(f'{seconds / size:.2g}'):g} {name}"
 
 
-def _describe(plan: Plan) -> None:
-    fit = plan.fit
-    print(f"method       {plan.sampler.method}, in {plan.sampler.options.precision} precision")
+def _describe(run: Run) -> None:
+    device, needs = run.device, run.needs
+    print(f"method       {run.method.name}, in {run.method.options.precision} precision")
     print(
-        f"device       {fit.device}" + (f", {fit.threads} threads" if fit.device == "cpu" else "")
+        f"device       {device.name}"
+        + (f", {device.threads} threads" if device.name == "cpu" else "")
     )
-    if plan.survey.totals:
-        totals, counts = np.array(sorted(plan.survey.totals.items())).T
+    if run.cost.totals:
+        totals, counts = np.array(sorted(run.cost.totals.items())).T
         half, most = totals[counts.cumsum().searchsorted(np.array([0.5, 0.99]) * counts.sum())]
         print(
             f"totals       {totals[0]} to {totals[-1]} photons: mean "
             f"{np.average(totals, weights=counts):.3g}, median {half}, 99% up to {most}"
         )
-    if plan.sampler.options.collision_free:
-        print(f"attempts     about {fit.attempts:.3g} for each collision-free shot")
-    seconds = estimate_seconds(plan)
-    peak = fit.memory + (resident_memory() if fit.device == "cpu" else 0)
-    print(
-        f"peak memory  about {format_bytes(peak)} ({format_bytes(fit.memory)} for the largest shot)"
-    )
-    print(f"time         about {_duration(seconds)}" + " on this CPU alone" * plan.remote)
+    if run.method.options.collision_free:
+        print(f"attempts     about {needs.attempts:.3g} for each collision-free shot")
+    seconds = estimate_seconds(run)
+    peak = needs.memory + (resident_memory() if device.name == "cpu" else 0)
+    largest = format_bytes(needs.memory)
+    print(f"peak memory  about {format_bytes(peak)} ({largest} for the largest shot)")
+    print(f"time         about {_duration(seconds)}" + " on this CPU alone" * run.remote)

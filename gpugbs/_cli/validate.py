@@ -4,16 +4,16 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from gpugbs import validate
-from gpugbs._cli import say
 from gpugbs._cli.inputs import read_samples, read_state
+from gpugbs._cli.messages import say
 from gpugbs._files.record import Record, record_path
+from gpugbs._validation.compare import validate
 from gpugbs._validation.plot import new_figure
 
 _UNCONDITIONED = {"photons": None, "max_photons": None, "collision_free": False, "detector": "pnr"}
 
 
-def run(flags: Namespace) -> int:
+def main(flags: Namespace) -> int:
     if flags.plot is not None:
         _check_plot(flags.plot)
     state, conditions = read_state(flags), _conditions(flags)

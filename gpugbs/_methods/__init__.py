@@ -1,0 +1,1 @@
+"""The sampling methods, each in a file or folder of its own name."""

@@ -1,14 +1,16 @@
-"""The paper's baseline: list every pattern of a total with its probability, then draw."""
+"""The method `brute-force`, the paper's baseline: list every pattern of a total, then draw."""
 
 import math
 
 import numpy as np
 
-from gpugbs._amplitudes import Amplitudes
-from gpugbs._backends.interface import COLLIDED, Backend, Batch
-from gpugbs._methods import program
-from gpugbs._methods.blocks import Block, Shots
-from gpugbs._states.model import Model
+from gpugbs._contract import program
+from gpugbs._contract.backend import Backend
+from gpugbs._contract.batch import COLLIDED, Batch
+from gpugbs._methods.total_first.group import Group, Shots
+from gpugbs._methods.total_first.method import TotalFirst
+from gpugbs._probabilities.amplitudes import Amplitudes
+from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
 _LISTS_AT_ONCE = 1 << 16
@@ -25,10 +27,10 @@ def all_position_lists(modes: int, total: int) -> Array:
     return lists
 
 
-class BruteForce(Block):
-    def __init__(self, model: Model, precision: str) -> None:
-        self.modes = np.arange(model.modes)
-        self.amplitudes = Amplitudes(model, precision)
+class AllModes(Group):
+    def __init__(self, state: GaussianState, precision: str) -> None:
+        self.modes = np.arange(state.modes)
+        self.amplitudes = Amplitudes(state, precision)
         self._tables: dict[int, tuple[Array, Array]] = {}
 
     def task(self, total: int) -> program.Program:
@@ -61,3 +63,11 @@ class BruteForce(Block):
         if shots.collision_free:
             batch.status[(np.diff(batch.vertices) == 0).any(axis=1)] = COLLIDED
         return batch
+
+
+class BruteForce(TotalFirst):
+    name = "brute-force"
+    runs_on_gpu = False
+
+    def make_groups(self) -> list[Group]:
+        return [AllModes(self.inputs.tilted, self.options.precision)]

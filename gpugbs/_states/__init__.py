@@ -1,0 +1,1 @@
+"""Gaussian states: their constructors, their two forms and their decompositions."""

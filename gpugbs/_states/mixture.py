@@ -60,17 +60,17 @@ class Mixture:
         return bool(self.loops.any()) or not self.is_pure
 
     @cached_property
-    def blocks(self) -> list[Array]:
+    def groups(self) -> list[Array]:
         """The groups of modes that B couples."""
         return components(self.pairing)
 
     @cached_property
     def takagi(self) -> tuple[Array, Array]:
-        """λ and U, block by block. The columns of U are the *input* modes."""
+        """λ and U, group by group. The columns of U are the *input* modes."""
         values, unitary = np.zeros(len(self.loops)), np.zeros_like(self.pairing)
-        for block in self.blocks:
-            square = np.ix_(block, block)
-            values[block], unitary[square] = takagi(self.pairing[square])
+        for group in self.groups:
+            square = np.ix_(group, group)
+            values[group], unitary[square] = takagi(self.pairing[square])
         return values, unitary
 
     @cached_property
@@ -100,7 +100,7 @@ class Mixture:
         """The state in which each pattern is reweighted by tilt to the power of its total."""
         ideal = None if self.ideal is None else tilt * self.ideal
         result = Mixture(tilt * self.pairing, math.sqrt(tilt) * self.loops, self.noise, ideal)
-        vars(result)["blocks"] = self.blocks
+        vars(result)["groups"] = self.groups
         if ideal is None:
             vars(result)["takagi"] = (tilt * self.takagi[0], self.takagi[1])
         return result

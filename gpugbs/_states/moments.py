@@ -51,6 +51,9 @@ class Moments:
         centre = axes @ (np.emath.sqrt(tilt) * damping * (axes.T @ self.centre))
         return (axes * (tilt * nu * damping)) @ axes.T, centre
 
+    def tilted(self, tilt: float) -> "Moments":
+        return Moments.from_quadratures(*self.tilted_quadratures(tilt))
+
     def purified(self) -> "Moments":
         """The pure state with the same ⟨aa⟩ and mean: each of its modes has n(n + 1) = |⟨aa⟩|²."""
         squares = self.anomalous.conj() @ self.anomalous
@@ -77,15 +80,15 @@ class Moments:
         return -np.expm1(-offset - np.log1p(widening) / 2)
 
     def click_covariance(self) -> Array:
-        """It equals the covariance of the dark modes, which follows from 4 × 4 blocks."""
+        """It equals the covariance of the dark modes, which follows from 4 × 4 submatrices."""
         m, clicks = len(self.amplitude), self.click_probabilities()
         husimi, centre = self.excess + np.eye(2 * m), self.centre
         result = np.diag(clicks * (1 - clicks))
         for i in range(1, m):
             others = np.arange(i)
             axes = np.stack(np.broadcast_arrays(i, i + m, others, others + m), axis=1)
-            blocks, d = husimi[axes[:, :, None], axes[:, None, :]], centre[axes]
-            offsets = np.sum(d * np.linalg.solve(blocks, d[..., None])[..., 0], axis=1)
-            both_dark = np.exp(-offsets) / np.sqrt(np.linalg.det(blocks))
+            parts, d = husimi[axes[:, :, None], axes[:, None, :]], centre[axes]
+            offsets = np.sum(d * np.linalg.solve(parts, d[..., None])[..., 0], axis=1)
+            both_dark = np.exp(-offsets) / np.sqrt(np.linalg.det(parts))
             result[i, :i] = result[:i, i] = both_dark - (1 - clicks[i]) * (1 - clicks[:i])
         return result

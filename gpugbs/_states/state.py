@@ -1,5 +1,9 @@
-"""The public description of a Gaussian state."""
+"""A Gaussian state. It is given in one of two forms, `Moments` or a pure `Mixture`.
 
+The rest of the package reads the members that start with an underscore. Each is computed once.
+"""
+
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +14,8 @@ from gpugbs._errors import CapacityError
 from gpugbs._states import rounding
 from gpugbs._states.linalg import without_noise
 from gpugbs._states.mixture import Mixture
-from gpugbs._states.model import Model
 from gpugbs._states.moments import Moments
+from gpugbs._states.totals import Totals
 from gpugbs._types import Array
 
 MAX_MEAN_PHOTONS = 1e7  # keeps every count within int32, and tanh r apart from 1
@@ -21,7 +25,11 @@ _ANY_SQUEEZING = 0.5  # stands in for a strength that was not stated
 class GaussianState:
     """A Gaussian state of light at the detectors. Make one with a `from_…` constructor."""
 
-    _model: Model
+    _given: Mixture | Moments
+    # The argument that was left out, if only the state's shape is known. The state then has an
+    # arbitrary strength, which drops out of any question about a fixed total.
+    _unstated: str | None
+    _last_tilted: "tuple[float, GaussianState] | None" = None
 
     def __init__(self, *_: Any, **__: Any) -> None:
         raise TypeError("use GaussianState.from_interferometer, from_covariance or from_graph")
@@ -29,7 +37,7 @@ class GaussianState:
     @classmethod
     def _of(cls, given: Mixture | Moments, unstated: str | None = None) -> "GaussianState":
         state = object.__new__(cls)
-        state._model = Model(given, unstated)
+        state._given, state._unstated = given, unstated
         return state
 
     @classmethod
@@ -119,38 +127,66 @@ class GaussianState:
     @property
     def modes(self) -> int:
         """The number of modes at the detectors."""
-        return self._model.modes
+        given = self._given
+        return len(given.loops if isinstance(given, Mixture) else given.amplitude)
 
     def mean_counts(self) -> Array:
         """The mean photon count of each mode."""
-        return self._moments().mean_counts()
+        return self._stated_moments().mean_counts()
 
     def count_covariance(self) -> Array:
         """The modes × modes covariance of the photon counts."""
-        return self._moments().count_covariance()
+        return self._stated_moments().count_covariance()
 
     def click_probabilities(self) -> Array:
         """The probability that each mode holds at least one photon."""
-        return self._moments().click_probabilities()
+        return self._stated_moments().click_probabilities()
 
     def click_covariance(self) -> Array:
         """The modes × modes covariance of the clicks of threshold detectors."""
-        return self._moments().click_covariance()
-
-    def _moments(self) -> Moments:
-        self._model.require_strength("its means and covariances depend on")
-        return self._model.moments
+        return self._stated_moments().click_covariance()
 
     def __repr__(self) -> str:
-        mixture = self._model.mixture
+        mixture = self._mixture
         kind = "mixed" if not mixture.is_pure else "pure" if mixture.ideal is None else "ideal"
         return f"<GaussianState: {kind}, {self.modes} modes>"
 
+    @cached_property
+    def _mixture(self) -> Mixture:
+        return self._given if isinstance(self._given, Mixture) else Mixture.of(self._given)
 
-def model_of(state: GaussianState) -> Model:
+    @cached_property
+    def _moments(self) -> Moments:
+        return self._given if isinstance(self._given, Moments) else self._given.moments()
+
+    @property
+    def _exact_form(self) -> Mixture | Moments:
+        """The pure form where there is one, since its zero probabilities are exactly zero."""
+        return self._mixture if self._mixture.is_pure else self._moments
+
+    @cached_property
+    def _totals(self) -> Totals:
+        return self._exact_form.totals()
+
+    def _tilted(self, tilt: float) -> "GaussianState":
+        """The state whose patterns are reweighted by tiltⁿ. Given the total n, nothing changes."""
+        last = self._last_tilted
+        if last is None or last[0] != tilt:
+            self._last_tilted = last = tilt, self._of(self._exact_form.tilted(tilt))
+        return last[1]
+
+    def _require_strength(self, purpose: str) -> None:
+        if self._unstated is not None:
+            raise ValueError(f"the state was made without {self._unstated}, which {purpose}")
+
+    def _stated_moments(self) -> Moments:
+        self._require_strength("its means and covariances depend on")
+        return self._moments
+
+
+def check_state(state: object) -> None:
     if not isinstance(state, GaussianState):
         raise ValueError(f"state must be a GaussianState, not {type(state).__name__}")
-    return state._model
 
 
 def _check_brightness(mean_photons: float) -> None:

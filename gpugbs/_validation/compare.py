@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 
 from gpugbs import _checks
 from gpugbs._errors import CapacityError
-from gpugbs._plan.options import Options
-from gpugbs._plan.plan import Plan
-from gpugbs._plan.source import Source
-from gpugbs._probability import MAX_LISTED_TOTAL, probability
-from gpugbs._states.state import GaussianState, model_of
+from gpugbs._methods.options import Options
+from gpugbs._methods.total_first.inputs import Inputs
+from gpugbs._probabilities.patterns import MAX_LISTED_TOTAL, probability
+from gpugbs._runs.run import Run
+from gpugbs._states.state import GaussianState, check_state
 from gpugbs._types import Array
 from gpugbs._validation import expectations, statistics
-from gpugbs._validation.report import Check, ValidationReport
+from gpugbs._validation.check import Check
+from gpugbs._validation.report import ValidationReport
 
 _REFERENCE_SEED = 0x76616C6964617465  # unlikely to be the seed of the samples under test
 _REFERENCE_SHOTS, _LEAST_REFERENCE_SHOTS, _REFERENCE_WORK = 200_000, 100, 6e10
@@ -41,10 +42,11 @@ def validate(
     drawn under, as for `sample`.
     """
     options = Options(photons, max_photons, collision_free, detector, device="cpu")
-    patterns = _checks.patterns("samples", samples, model_of(state).modes, detector)
+    check_state(state)
+    patterns = _checks.patterns("samples", samples, state.modes, detector)
     if patterns.ndim != 2 or not len(patterns):
         raise ValueError(f"samples must be shots × modes with a shot or more, not {patterns.shape}")
-    Source(model_of(state), options)  # refuses conditions that cannot be met
+    Inputs(state, options)  # refuses conditions that cannot be met
     comparison = _Comparison(state, patterns, options)
     checks = [*comparison.moments(), comparison.total(), comparison.log_probabilities()]
     if options.largest_total is not None or collision_free:
@@ -73,29 +75,26 @@ def _relative(observed: Array, expected: Array) -> str:
 
 class _Comparison:
     def __init__(self, state: GaussianState, patterns: Array, options: Options) -> None:
-        self.state, self.model, self.options = state, model_of(state), options
+        self.state, self.options = state, options
         self.patterns, self.totals = patterns, patterns.sum(axis=1, dtype=np.int64)
 
     def _simulate(self, options: Options, shots: int, needed: bool) -> Array | None:
         """Exact samples for what has no closed form: as many as some seconds' work allows."""
         least = min(shots, _LEAST_REFERENCE_SHOTS)
         try:
-            plan = Plan(self.model, options, shots, _REFERENCE_SEED)
+            run = Run(self.state, options, shots, _REFERENCE_SEED)
         except CapacityError:
             if needed:
                 raise
             return None
-        work = np.cumsum([span.work for span in plan.survey.spans]) * plan.fit.attempts
-        within = int(work.searchsorted(_REFERENCE_WORK))
-        affordable = plan.survey.spans[within - 1].stop if within else 0
+        affordable = run.shots_within(_REFERENCE_WORK)
         if affordable < least and not needed:
             return None
-        plan = Plan(self.model, options, max(least, affordable), _REFERENCE_SEED)
-        return np.concatenate([patterns for _, patterns in plan.batches()])
+        return np.concatenate([patterns for _, patterns in run.batches(max(least, affordable))])
 
     @cached_property
     def exact(self) -> tuple[Array, Array] | None:
-        return expectations.exact_moments(self.model, self.options)
+        return expectations.exact_moments(self.state, self.options)
 
     @cached_property
     def reference(self) -> Array | None:
@@ -116,7 +115,7 @@ class _Comparison:
         return Check("conditions", np.inf, detail)
 
     def moments(self) -> list[Check]:
-        pairs = np.triu_indices(self.model.modes, 1)
+        pairs = np.triu_indices(self.state.modes, 1)
         if self.exact is None:
             assert self.reference is not None
             shots = len(self.reference)
@@ -162,9 +161,9 @@ class _Comparison:
         totals = np.minimum(self.totals, MAX_LISTED_TOTAL)
         if self.options.detector == "pnr" and not self.options.collision_free:
             observed = np.append(np.bincount(totals), 0)
-            expected = expectations.total_distribution(self.model, self.options, len(observed) - 1)
+            expected = expectations.total_distribution(self.state, self.options, len(observed) - 1)
             sigma = statistics.histogram_sigma(observed, expected * len(totals))
-            mixture, origin = self.model.mixture, ""
+            mixture, origin = self.state._mixture, ""
             if not mixture.has_loops and observed[1::2].any():
                 sigma, origin = np.inf, ", and odd totals are impossible"
         elif self.reference is not None:
@@ -186,7 +185,7 @@ class _Comparison:
     def log_probabilities(self) -> Check:
         """Exact samples are more probable, on average, than those of a mock-up."""
         name, options = "log-probability", self.options
-        kind = "pure" if self.model.mixture.is_pure else "mixed"
+        kind = "pure" if self.state._mixture.is_pure else "mixed"
         top = _SCORED_TOTALS["threshold" if options.detector == "threshold" else kind]
         rows = np.flatnonzero((self.totals > 0) & (self.totals <= top))[:_SCORED_SHOTS]
         pool = None
@@ -224,8 +223,8 @@ class _Comparison:
     def _log_probabilities(self, patterns: Array) -> Array:
         counting = self.options.detector == "pnr"
         state = self.state
-        if self.model.unstated is not None and not counting:
-            state = GaussianState._of(self.model.given)  # any strength gives a fair score
+        if self.state._unstated is not None and not counting:
+            state = GaussianState._of(self.state._given)  # any strength gives a fair score
         with np.errstate(divide="ignore"):
             return np.log(
                 probability(state, patterns, given_total=counting, detector=self.options.detector)

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from gpugbs._plan.options import Options
-from gpugbs._states.model import Model
+from gpugbs._methods.options import Options
+from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
 
-def total_distribution(model: Model, options: Options, top: int) -> Array:
+def total_distribution(state: GaussianState, options: Options, top: int) -> Array:
     """P(0) … P(top) under the conditions. The last entry includes all larger totals."""
-    most = effective_limit(model, options)
+    most = effective_limit(state, options)
     if options.photons is not None:
         return (np.arange(top + 1) == min(options.photons, top)).astype(float)
-    logs = model.totals.log_probabilities(top if most is None else max(top, most))
+    logs = state._totals.log_probabilities(top if most is None else max(top, most))
     if most is not None:
         logs[most + 1 :] = -np.inf
         logs -= np.logaddexp.reduce(logs)
@@ -21,26 +21,26 @@ def total_distribution(model: Model, options: Options, top: int) -> Array:
     return chances
 
 
-def effective_limit(model: Model, options: Options) -> int | None:
+def effective_limit(state: GaussianState, options: Options) -> int | None:
     """The limit on the total, unless it lies so far out that it changes nothing."""
     most = options.largest_total
     far_out = (
-        options.photons is None and most is not None and most > 100 * model.totals.mean() + 100
+        options.photons is None and most is not None and most > 100 * state._totals.mean() + 100
     )
     return None if far_out else most
 
 
-def exact_moments(model: Model, options: Options) -> tuple[Array, Array] | None:
+def exact_moments(state: GaussianState, options: Options) -> tuple[Array, Array] | None:
     """⟨sᵢ⟩ and ⟨sᵢsⱼ⟩, or None where there is no closed form."""
-    most, moments = effective_limit(model, options), model.moments
+    most, moments = effective_limit(state, options), state._moments
     if options.collision_free or (most is not None and options.detector == "threshold"):
         return None
-    if most == 0 or model.totals.mean() == 0:
-        return np.zeros(model.modes), np.zeros((model.modes, model.modes))
+    if most == 0 or state._totals.mean() == 0:
+        return np.zeros(state.modes), np.zeros((state.modes, state.modes))
     if most is not None:
-        if model.mixture.ideal is not None:
-            return _ideal_moments(model, total_distribution(model, options, most))
-        return _conditional_moments(model, most, exactly=options.photons is not None)
+        if state._mixture.ideal is not None:
+            return _ideal_moments(state, total_distribution(state, options, most))
+        return _conditional_moments(state, most, exactly=options.photons is not None)
     if options.detector == "threshold":
         means, covariance = moments.click_probabilities(), moments.click_covariance()
     else:
@@ -48,31 +48,31 @@ def exact_moments(model: Model, options: Options) -> tuple[Array, Array] | None:
     return means, covariance + np.outer(means, means)
 
 
-def _ideal_moments(model: Model, chances: Array) -> tuple[Array, Array]:
+def _ideal_moments(state: GaussianState, chances: Array) -> tuple[Array, Array]:
     """From Theorem 1 for one and for two photons."""
-    m, n = model.modes, np.arange(len(chances))
-    w, identity = model.mixture.pairing / model.mixture.ideal, np.eye(m)
+    m, n = state.modes, np.arange(len(chances))
+    w, identity = state._mixture.pairing / state._mixture.ideal, np.eye(m)
     mean = chances @ n / m
     paired, apart = chances @ (n * (n + m)), chances @ (n * (n - 2))
     products = (paired * np.abs(w) ** 2 + apart * (1 + identity)) / (m * (m + 2))
     return np.full(m, mean), products + mean * identity
 
 
-def _conditional_moments(model: Model, most: int, exactly: bool) -> tuple[Array, Array]:
+def _conditional_moments(state: GaussianState, most: int, exactly: bool) -> tuple[Array, Array]:
     """⟨f·zⁿ⟩ is the generating function times ⟨f⟩ in the state tilted by z. A sum over a circle
     of complex z picks out the totals that are wanted.
     """
-    m, points = model.modes, 4 * most + 8
-    radius = model.totals.tilt_for(most) if exactly else min(1, model.totals.tilt_for(most))
+    m, points = state.modes, 4 * most + 8
+    radius = state._totals.tilt_for(most) if exactly else min(1, state._totals.tilt_for(most))
     radius *= 1e-12 ** (1 / points)  # how much of the totals beyond `points` folds back
     circle = radius * np.exp(2j * np.pi * (np.arange(points // 2) + 0.5) / points)
     wanted = np.arange(most if exactly else 0, most + 1)
-    logs = np.array([model.totals.log_generating(z) for z in circle])[:, None]
+    logs = np.array([state._totals.log_generating(z) for z in circle])[:, None]
     logs = logs - np.outer(np.log(circle), wanted)
     weights = np.exp(logs - logs.real.max()).sum(axis=1)
     means, products = np.zeros(m), np.zeros((m, m))
     for z, weight in zip(circle, weights / weights.sum().real, strict=True):
-        excess, centre = model.moments.tilted_quadratures(z)
+        excess, centre = state._moments.tilted_quadratures(z)
         mean = (excess.diagonal() / 2 + centre**2).reshape(2, m).sum(axis=0)
         wick = excess * (excess / 2 + 2 * np.outer(centre, centre))
         product = wick.reshape(2, m, 2, m).sum(axis=(0, 2)) + np.outer(mean, mean) + np.diag(mean)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpugbs._types import Array
-from gpugbs._validation.report import Check
+from gpugbs._validation.check import Check
 
 _SAMPLES, _STATE = "#1f6fb4", "#d95f02"
 _MOST_POINTS = 20_000

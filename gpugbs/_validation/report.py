@@ -2,23 +2,9 @@
 
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import NamedTuple
 
-from gpugbs._types import Array
-
-THRESHOLD = 5.0
-
-
-class Check(NamedTuple):
-    name: str
-    sigma: float | None  # allowing for the number of comparisons; None if the check was skipped
-    detail: str
-    observed: Array | None = None
-    expected: Array | None = None
-
-    @property
-    def passed(self) -> bool:
-        return self.sigma is None or self.sigma < THRESHOLD
+from gpugbs._validation.check import Check
+from gpugbs._validation.plot import draw
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +26,6 @@ class ValidationReport:
 
     def plot(self, path: str | PathLike[str]) -> None:
         """Draw the comparisons to an image file. It needs matplotlib, the `plot` extra."""
-        from gpugbs._validation.plot import draw
-
         draw(self._checks, self._verdict(), path)
 
     def _verdict(self) -> str:

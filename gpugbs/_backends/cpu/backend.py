@@ -6,18 +6,17 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpugbs._backends.cpu import marginals, repeated, tabulated
-from gpugbs._backends.cpu.jit import kernel
 from gpugbs._backends.cpu.lanes import to_bundles
-from gpugbs._backends.cpu.threads import claim, default_threads, share, useful_threads
 from gpugbs._backends.cpu.workspace import Job, layout
-from gpugbs._backends.cuda.discovery import to_host
-from gpugbs._backends.interface import Batch, Graph
+from gpugbs._compiled.jit import kernel
+from gpugbs._compiled.threads import claim, default_threads, share, useful_threads
+from gpugbs._contract.arrays import host_stack
+from gpugbs._contract.backend import SURELY_FITS, Task
+from gpugbs._contract.batch import Batch, Graph
+from gpugbs._contract.chain import Chain
+from gpugbs._contract.program import Program
 from gpugbs._memory import available_memory
-from gpugbs._methods.program import Program
-from gpugbs._methods.theorem import Chain
 from gpugbs._types import COMPLEX_TYPES, Array
-
-_SURELY_FITS = 1 << 24  # bytes for which it is not worth asking the system
 
 
 class CpuBackend:
@@ -31,7 +30,7 @@ class CpuBackend:
     def memory(self) -> int:
         return available_memory()
 
-    def footprint(self, task: Program | Chain) -> int:
+    def footprint(self, task: Task) -> int:
         if isinstance(task, Chain):
             return marginals.footprint(task, self.dtype)
         if task.kinds is not None:
@@ -68,7 +67,7 @@ class CpuBackend:
         return marginals.run(chain, prepared[Chain], batch, self._threads_that_fit(chain))
 
     def stack(self, matrices: Any) -> Array:
-        return np.require(to_host(matrices), np.complex128, ["C", "A", "W"])
+        return host_stack(matrices)
 
     def asymmetry(self, matrices: Any) -> Array:
         result, work = np.empty(len(matrices)), 4.0 * matrices.size
@@ -76,10 +75,10 @@ class CpuBackend:
         share(lambda _, counter: _measure_asymmetry(matrices, result, counter), threads, work)
         return result
 
-    def _threads_that_fit(self, task: Program | Chain) -> int:
+    def _threads_that_fit(self, task: Task) -> int:
         """The threads that can each hold the tables of a shot."""
         needed = self.footprint(task)
-        if needed < _SURELY_FITS:
+        if needed < SURELY_FITS:
             return self.threads
         return max(1, min(self.threads, self.memory() // needed))
 

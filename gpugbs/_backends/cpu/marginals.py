@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.cpu.jit import helper, inlined, kernel
-from gpugbs._backends.cpu.subsets import BINOMIAL, lowest, next_of_size, rank_of, size_of
-from gpugbs._backends.cpu.threads import cancelled, claim, share, useful_threads
-from gpugbs._backends.interface import COLLIDED, FINISHED, OUT_OF_RANGE, UNPLACED, Batch
-from gpugbs._methods.theorem import Chain
+from gpugbs._backends.cpu.subsets import lowest, next_of_size, rank_of, size_of
+from gpugbs._compiled.jit import helper, inlined, kernel
+from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._contract.batch import COLLIDED, FINISHED, OUT_OF_RANGE, UNPLACED, Batch
+from gpugbs._contract.chain import Chain
+from gpugbs._contract.ranks import BINOMIAL
 from gpugbs._types import Array
 
 

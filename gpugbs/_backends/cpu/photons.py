@@ -2,7 +2,6 @@
 
 import math
 
-from gpugbs._backends.cpu.jit import helper, inlined
 from gpugbs._backends.cpu.lanes import (
     add_product,
     broadcast,
@@ -13,7 +12,8 @@ from gpugbs._backends.cpu.lanes import (
     store_norms,
 )
 from gpugbs._backends.cpu.workspace import DrawScratch, Job
-from gpugbs._backends.interface import COLLIDED, OUT_OF_RANGE
+from gpugbs._compiled.jit import helper, inlined
+from gpugbs._contract.batch import COLLIDED, OUT_OF_RANGE
 from gpugbs._types import Array
 
 

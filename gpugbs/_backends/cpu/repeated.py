@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.cpu.jit import helper, inlined, kernel
 from gpugbs._backends.cpu.photons import add_photon, draw_photon, magnitude, scaled
-from gpugbs._backends.cpu.threads import cancelled, claim, share, useful_threads
 from gpugbs._backends.cpu.workspace import DrawScratch, Job, draw_scratch
-from gpugbs._backends.interface import FINISHED
-from gpugbs._methods.program import ADD, DRAW, READ, SWEEP, Program
+from gpugbs._compiled.jit import helper, inlined, kernel
+from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._contract.batch import FINISHED
+from gpugbs._contract.program import ADD, DRAW, READ, SWEEP, Program
 from gpugbs._types import Array
 
 
@@ -33,7 +33,7 @@ class Tables(NamedTuple):
 
 
 def footprint(program: Program) -> int:
-    return 16 * program.table_size * (2 + 2 * (program.kinds or 0) * (1 + program.loops))
+    return 16 * program.counted_size
 
 
 def _tables(program: Program) -> Tables:
@@ -192,7 +192,7 @@ def _run_shots(job: Job, tables: Tables, draws: DrawScratch, steps: Array, count
     shot = claim(counter)
     while shot < len(job.vertices):
         for index in range(len(steps)):
-            op, u, h = steps[index, 0], steps[index, 1], steps[index, 2]
+            op, u, h = steps[index].op, steps[index].u, steps[index].h
             if job.status[shot] != FINISHED or cancelled(counter):
                 break
             if op == ADD:

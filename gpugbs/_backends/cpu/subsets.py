@@ -1,15 +1,12 @@
 """Subsets as bit masks, ranked in colexicographic order among those of equal size."""
 
-import math
 from typing import Any
 
-import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from gpugbs._backends.cpu.jit import helper, inlined
-
-BINOMIAL = np.array([[math.comb(n, k) for k in range(65)] for n in range(64)], dtype=np.int64)
+from gpugbs._compiled.jit import helper, inlined
+from gpugbs._contract.ranks import BINOMIAL
 
 
 @intrinsic

@@ -2,9 +2,9 @@
 
     D[T + pair of v][v] = Σ_{w ∈ T + sources} edges[partner of v, w] · D[T][w]
 
-The h pairs are split into *inner* and *outer* ones. A *block* takes one subset of the outer pairs
+The h pairs are split into *inner* and *outer* ones. A *tile* takes one subset of the outer pairs
 in each SIMD lane, and runs through all subsets of the inner pairs while they stay in cache. The
-lanes may belong to one shot or to several. Outer subsets of one size form a *layer*, whose blocks
+lanes may belong to one shot or to several. Outer subsets of one size form a *layer*, whose tiles
 are independent, and only the outer pairs' cofactors pass from one layer to the next.
 
 Every sum runs over the sources, then over the pairs from the highest down, wherever the split
@@ -13,7 +13,6 @@ falls. So a shot's bits do not depend on its lane-mates or on the number of thre
 
 import numpy as np
 
-from gpugbs._backends.cpu.jit import helper, inlined
 from gpugbs._backends.cpu.lanes import (
     add_product,
     finish,
@@ -24,19 +23,22 @@ from gpugbs._backends.cpu.lanes import (
     scatter,
     store,
 )
-from gpugbs._backends.cpu.subsets import BINOMIAL, lowest, rank_of, size_of, unrank
-from gpugbs._backends.cpu.workspace import MAX_INNER, ROW_PADDING, BlockScratch, Group
-from gpugbs._methods.program import FRESH, LOOP, REUSE, SWEEP
+from gpugbs._backends.cpu.subsets import lowest, rank_of, size_of, unrank
+from gpugbs._backends.cpu.workspace import MAX_INNER, ROW_PADDING, Pack, TileScratch
+from gpugbs._compiled.jit import helper, inlined
+from gpugbs._contract.program import FRESH, LOOP, REUSE, SWEEP, Step
+from gpugbs._contract.ranks import BINOMIAL
 from gpugbs._types import Array
 
-# Inside a block, bit i of a subset stands for the i-th highest inner pair, and the subset's row
+# Inside a tile, bit i of a subset stands for the i-th highest inner pair, and the subset's row
 # holds only its own vertices. EARLIER[T] counts those in the rows before T.
 EARLIER = np.concatenate([[0], 2 * np.bitwise_count(np.arange(1 << MAX_INNER)).cumsum()])
 EARLIER = EARLIER.astype(np.int32)
 REVERSED = np.array([int(f"{t:0{MAX_INNER}b}"[::-1], 2) for t in range(1 << MAX_INNER)], np.int16)
 
-# The planes of BlockScratch.indices.
+# The planes of TileScratch.indices.
 COLUMN, ROW, ORIGIN, TARGET, SHOT = range(5)
+IN_COFACTORS, IN_TABLE = range(2)  # the rows of the plane SHOT
 
 
 @inlined
@@ -106,20 +108,22 @@ def _inner_index(subset: int, inner: int, own_pair: int) -> int:
 
 @helper
 def _locate(
-    group: Group, indices: Array, op: int, u: int, h: int, sources: int, layer: int, block: int
+    pack: Pack, indices: Array, op: int, u: int, h: int, sources: int, layer: int, tile: int
 ) -> None:
     """Find each lane's shot and outer subset, and from them all its offsets."""
-    shots, size, _ = group.edges.shape
-    inner, own = group.inner[h], u >> 1
+    shots, size, _ = pack.edges.shape
+    inner, own = pack.inner[h], u >> 1
     outer, pitch = h - inner, (1 << inner) + ROW_PADDING
     here, ahead = BINOMIAL[outer, layer], BINOMIAL[outer, layer + 1]
-    lanes = lanes_of(group.edges)
+    lanes = lanes_of(pack.edges)
     for lane in range(lanes):
-        item = min(block * lanes + lane, shots * here - 1)  # spare lanes repeat the last item
+        item = min(tile * lanes + lane, shots * here - 1)  # spare lanes repeat the last item
         shot = item if outer == 0 else item // here
         subset = 0 if outer == 0 else unrank(item - shot * here, layer, outer)
-        indices[SHOT, 0, lane] = shot * size
-        indices[SHOT, 1, lane] = shot * group.table.shape[1] + _table_index(subset << inner, own)
+        indices[SHOT, IN_COFACTORS, lane] = shot * size
+        indices[SHOT, IN_TABLE, lane] = shot * pack.table.shape[1] + _table_index(
+            subset << inner, own
+        )
         indices[COLUMN, 0, lane] = size - 1 if op == LOOP else u
         indices[COLUMN, 1, lane] = size - 1
         present, absent = 0, 0
@@ -147,48 +151,48 @@ def _locate(
 
 
 @helper
-def _stored_offset(group: Group, h: int, sources: int, layer: int, block: int) -> int:
-    inner, lanes, offset = group.inner[h], lanes_of(group.edges), 0
+def _stored_offset(pack: Pack, h: int, sources: int, layer: int, tile: int) -> int:
+    inner, lanes, offset = pack.inner[h], lanes_of(pack.edges), 0
     for size in range(layer):
-        blocks = -(-len(group.edges) * BINOMIAL[h - inner, size] // lanes)
-        offset += blocks * (sources + 2 * size + inner)
-    return lanes * (offset + block * (sources + 2 * layer + inner)) << inner
+        tiles = -(-len(pack.edges) * BINOMIAL[h - inner, size] // lanes)
+        offset += tiles * (sources + 2 * size + inner)
+    return lanes * (offset + tile * (sources + 2 * layer + inner)) << inner
 
 
 @helper
-def sweep_block(group: Group, scratch: BlockScratch, step: Array, layer: int, block: int) -> None:
-    """One block of a LOOP, SWEEP or CLOSE."""
-    op, u, h = step[0], step[1], step[2]
-    storage = step[3] if h <= group.keeps else FRESH
-    inner, own = group.inner[h], u >> 1
-    sources = 2 if group.loops and op != LOOP else 1
+def sweep_tile(pack: Pack, scratch: TileScratch, step: Step, layer: int, tile: int) -> None:
+    """One tile of a LOOP, SWEEP or CLOSE."""
+    op, u, h = step.op, step.u, step.h
+    storage = step.storage if h <= pack.keeps else FRESH
+    inner, own = pack.inner[h], u >> 1
+    sources = 2 if pack.loops and op != LOOP else 1
     given, absent = sources + 2 * layer, h - inner - layer
     columns, subsets = given + 2 * inner, 1 << inner
     weights, indices, rows = scratch.weights, scratch.indices, scratch.rows
     if storage != FRESH:
-        rows = group.kept[sources - 1, _stored_offset(group, h, sources, layer, block) :]
-    _locate(group, indices, op, u, h, sources, layer, block)
-    in_table = indices[SHOT, 1]
+        rows = pack.kept[sources - 1, _stored_offset(pack, h, sources, layer, tile) :]
+    _locate(pack, indices, op, u, h, sources, layer, tile)
+    in_table = indices[SHOT, IN_TABLE]
 
     if storage != REUSE:
         for output in range(2 * (inner + absent)):
             first = 2 * columns * (output >> 1) + (output & 1)
             for column in range(columns):
-                edge = gather(group.edges, indices[ROW, output], indices[COLUMN, column])
+                edge = gather(pack.edges, indices[ROW, output], indices[COLUMN, column])
                 store(weights, first + 2 * column, edge)
-        arriving = group.layers[layer & 1]
+        arriving = pack.layers[layer & 1]
         for subset in range(subsets):
             row = given * subset + EARLIER[np.uint64(subset)]
             index = _inner_index(subset, inner, own)
             for source in range(sources):
-                store(rows, row + source, gather(group.table, in_table, index + (source << own)))
+                store(rows, row + source, gather(pack.table, in_table, index + (source << own)))
         for entry in range(2 * layer):
             origin = indices[ORIGIN, entry]
             for subset in range(subsets):
                 row = given * subset + EARLIER[np.uint64(subset)]
                 store(rows, row + sources + entry, gather(arriving, origin, subset))
         _extend_rows(weights, rows, scratch.leaving, inner, given, absent)
-        departing = group.layers[~layer & 1]
+        departing = pack.layers[~layer & 1]
         for entry in range(2 * absent):
             target = indices[TARGET, entry]
             for subset in range(subsets):
@@ -199,13 +203,13 @@ def sweep_block(group: Group, scratch: BlockScratch, step: Array, layer: int, bl
     if op != SWEEP:
         last_vertex = indices[ROW, 2 * (inner + absent)]
         for column in range(columns):
-            store(weights, 2 * column, gather(group.edges, last_vertex, indices[COLUMN, column]))
+            store(weights, 2 * column, gather(pack.edges, last_vertex, indices[COLUMN, column]))
         for subset in range(subsets):
             row = given * subset + EARLIER[np.uint64(subset)]
             closed, _ = _two_sums(weights, 0, rows, row, given, subset)
-            scatter(group.table, in_table, _inner_index(subset, inner, own) + (1 << own), closed)
+            scatter(pack.table, in_table, _inner_index(subset, inner, own) + (1 << own), closed)
     elif absent == 0:
         row = given * (subsets - 1) + EARLIER[subsets - 1]
         for column in range(columns):
             cofactor = load(rows, row + column)
-            scatter(group.cofactors, indices[SHOT, 0], indices[COLUMN, column], cofactor)
+            scatter(pack.cofactors, indices[SHOT, IN_COFACTORS], indices[COLUMN, column], cofactor)

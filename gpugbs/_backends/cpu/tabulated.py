@@ -5,12 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.cpu.jit import helper, kernel
 from gpugbs._backends.cpu.lanes import lane_count, lanes_of
 from gpugbs._backends.cpu.photons import add_photon, balance, collect_edges, draw_photon
-from gpugbs._backends.cpu.subsets import BINOMIAL
-from gpugbs._backends.cpu.sweep import sweep_block
-from gpugbs._backends.cpu.threads import (
+from gpugbs._backends.cpu.sweep import sweep_tile
+from gpugbs._backends.cpu.workspace import (
+    DrawScratch,
+    Job,
+    Layout,
+    Pack,
+    TileScratch,
+    draw_scratch,
+    layout,
+)
+from gpugbs._compiled.jit import helper, kernel
+from gpugbs._compiled.threads import (
     await_done,
     cancelled,
     claim,
@@ -18,29 +26,20 @@ from gpugbs._backends.cpu.threads import (
     share,
     useful_threads,
 )
-from gpugbs._backends.cpu.workspace import (
-    BlockScratch,
-    DrawScratch,
-    Group,
-    Job,
-    Layout,
-    draw_scratch,
-    layout,
-)
-from gpugbs._backends.interface import FINISHED, UNPLACED
-from gpugbs._methods.program import (
+from gpugbs._contract.batch import FINISHED, UNPLACED
+from gpugbs._contract.program import (
     ADD,
     BALANCE,
     CLOSE,
     DRAW,
-    FRESH,
     LOOP,
     READ,
     START,
     SWEEP,
     Program,
-    step_work,
+    Step,
 )
+from gpugbs._contract.ranks import BINOMIAL
 from gpugbs._types import Array
 
 _PRIVATE_BYTES = 40 << 20  # above this, threads share one shot's tables instead of one each
@@ -48,70 +47,81 @@ _WORTH_SHARING = 2e5  # units of work in a sweep that outweigh a wait after each
 _NONE = -1
 
 
+class Phase(NamedTuple):
+    """A layer of a large sweep, whose items are its tiles, or a run of small steps as one item."""
+
+    first_item: int
+    first_step: int
+    layer: int = _NONE
+
+
+_PHASE_RECORD = np.dtype([(name, np.int64) for name in Phase._fields])
+
+
 class Scratch(NamedTuple):
-    block: BlockScratch
+    tile: TileScratch
     draw: DrawScratch
 
 
 @helper
 def _shot_step(
-    job: Job, shot: int, group: Group, member: int, step: Array, scratch: DrawScratch
+    job: Job, shot: int, pack: Pack, member: int, step: Step, scratch: DrawScratch
 ) -> None:
-    op, u, h = step[0], step[1], step[2]
+    op, u, h = step.op, step.u, step.h
     if op == BALANCE:
-        balance(job, shot, scratch.sums, 1.5 if group.table.itemsize == 8 else 1e3)
+        balance(job, shot, scratch.sums, 1.5 if pack.table.itemsize == 8 else 1e3)
     elif op == START:
-        group.table[member, 0] = 1
+        pack.table[member, 0] = 1
         for position in range(job.vertices.shape[1]):
             if job.vertices[shot, position] != UNPLACED:
-                collect_edges(job, shot, group.edges[member], position, position)
+                collect_edges(job, shot, pack.edges[member], position, position)
     elif op == READ:
-        job.amplitudes[shot] = group.table[member, (2 << h) - 1]
+        job.amplitudes[shot] = pack.table[member, (2 << h) - 1]
     elif op == ADD:
         add_photon(job, shot, u)
-        collect_edges(job, shot, group.edges[member], u, u)
+        collect_edges(job, shot, pack.edges[member], u, u)
     elif op == DRAW:
-        draw_photon(job, shot, u, h, group.cofactors[member], scratch)
+        draw_photon(job, shot, u, h, pack.cofactors[member], scratch)
         if job.status[shot] == FINISHED:
-            collect_edges(job, shot, group.edges[member], u, 2 * h + 2)
+            collect_edges(job, shot, pack.edges[member], u, 2 * h + 2)
 
 
 @helper
 def _take_steps(
-    job: Job, start: int, group: Group, scratch: Scratch, steps: Array, counter: Array
+    job: Job, start: int, pack: Pack, scratch: Scratch, steps: Array, counter: Array
 ) -> None:
-    """Take the group of shots that begins at `start` through the steps, on this thread alone."""
-    members, lanes = len(group.edges), lanes_of(group.edges)
+    """Take the pack of shots that begins at `start` through the steps, on this thread alone."""
+    members, lanes = len(pack.edges), lanes_of(pack.edges)
     for index in range(len(steps)):
         step = steps[index]
-        if step[0] == LOOP or step[0] == SWEEP or step[0] == CLOSE:
-            outer = step[2] - group.inner[step[2]]
+        if step.op == LOOP or step.op == SWEEP or step.op == CLOSE:
+            outer = step.h - pack.inner[step.h]
             for layer in range(outer + 1):
-                for block in range(-(-members * BINOMIAL[outer, layer] // lanes)):
-                    sweep_block(group, scratch.block, step, layer, block)
+                for tile in range(-(-members * BINOMIAL[outer, layer] // lanes)):
+                    sweep_tile(pack, scratch.tile, step, layer, tile)
             continue
         alive = False
         for shot in range(start, min(start + members, len(job.vertices))):
             if job.status[shot] == FINISHED:
-                _shot_step(job, shot, group, shot - start, step, scratch.draw)
+                _shot_step(job, shot, pack, shot - start, step, scratch.draw)
                 alive |= job.status[shot] == FINISHED
         if not alive or cancelled(counter):
             return
 
 
 @kernel
-def _run_groups(job: Job, group: Group, scratch: Scratch, steps: Array, counter: Array) -> None:
+def _run_packs(job: Job, pack: Pack, scratch: Scratch, steps: Array, counter: Array) -> None:
     """Each thread has shots and tables of its own."""
     while not cancelled(counter):
-        start = claim(counter) * len(group.edges)
+        start = claim(counter) * len(pack.edges)
         if start >= len(job.vertices):
             return
-        _take_steps(job, start, group, scratch, steps, counter)
+        _take_steps(job, start, pack, scratch, steps, counter)
 
 
 @kernel
 def _run_phases(
-    job: Job, group: Group, scratch: Scratch, steps: Array, phases: Array, item: int, counter: Array
+    job: Job, pack: Pack, scratch: Scratch, steps: Array, phases: Array, item: int, counter: Array
 ) -> int:
     """All threads work on one shot after another, and a phase starts when the last has ended.
 
@@ -119,58 +129,56 @@ def _run_phases(
     """
     if item == _NONE:
         item = claim(counter)
-    per_shot = phases[len(phases) - 1, 0]
+    per_shot = phases[len(phases) - 1].first_item
     while item < len(job.vertices) * per_shot and not cancelled(counter):
         shot, phase = item // per_shot, 0
-        while shot * per_shot + phases[phase + 1, 0] <= item:
+        while shot * per_shot + phases[phase + 1].first_item <= item:
             phase += 1
-        before, first_step = shot * per_shot + phases[phase, 0], phases[phase, 1]
+        before, first_step = shot * per_shot + phases[phase].first_item, phases[phase].first_step
         if not await_done(counter, before):
             return item
         if job.status[shot] == FINISHED:
-            if phases[phase, 2] == _NONE:
-                small = steps[first_step : phases[phase + 1, 1]]
-                _take_steps(job, shot, group, scratch, small, counter)
+            if phases[phase].layer == _NONE:
+                small = steps[first_step : phases[phase + 1].first_step]
+                _take_steps(job, shot, pack, scratch, small, counter)
             else:
-                sweep_block(
-                    group, scratch.block, steps[first_step], phases[phase, 2], item - before
+                sweep_tile(
+                    pack, scratch.tile, steps[first_step], phases[phase].layer, item - before
                 )
         report_done(counter)
         item = claim(counter)
     return _NONE
 
 
-def _phases(plan: Layout) -> Array:
-    """Rows of (first item, first step, layer). The items of a large sweep's layer are its blocks;
-    a run of small steps is a single item, and has no layer. The last row marks the end.
-    """
-    phases: list[tuple[int, int, int]] = []
+def _phases(sizes: Layout) -> Array:
+    """The phases as records. The last only marks the end."""
+    phases: list[Phase] = []
     items = 0
-    for index, step in enumerate(plan.program.steps):
-        if step_work(step) >= _WORTH_SHARING:
-            for layer in range(step[2] - plan.inner[step[2]] + 1):
-                phases.append((items, index, layer))
-                items += plan.blocks(step[2], layer)
-        elif not phases or phases[-1][2] != _NONE:
-            phases.append((items, index, _NONE))
+    for index, step in enumerate(sizes.program.steps):
+        if step.work >= _WORTH_SHARING:
+            for layer in range(step.h - sizes.inner[step.h] + 1):
+                phases.append(Phase(items, index, layer))
+                items += sizes.tiles(step.h, layer)
+        elif not phases or phases[-1].layer != _NONE:
+            phases.append(Phase(items, index))
             items += 1
-    return np.array([*phases, (items, len(plan.program.steps), _NONE)], dtype=np.int64)
+    return np.array([*phases, Phase(items, len(sizes.program.steps))], dtype=_PHASE_RECORD)
 
 
 def run(program: Program, job: Job, dtype: np.dtype[Any], threads: int) -> None:
     shots, work = len(job.vertices), len(job.vertices) * program.work
-    plan, lanes = layout(program, dtype, 1), lane_count(dtype)
-    is_large = step_work((SWEEP, 0, program.pairs - 1, FRESH)) >= 8 * _WORTH_SHARING
-    if is_large and (shots < threads or plan.bytes > _PRIVATE_BYTES):
-        group, phases = plan.group(), _phases(plan)
+    sizes, lanes = layout(program, dtype, 1), lane_count(dtype)
+    is_large = Step(SWEEP, 0, program.pairs - 1).work >= 8 * _WORTH_SHARING
+    if is_large and (shots < threads or sizes.bytes > _PRIVATE_BYTES):
+        pack, phases = sizes.pack(), _phases(sizes)
 
         def take_items(_: int, counter: Array) -> None:
-            shared = (job, group, Scratch(plan.scratch(), draw_scratch(job)), program.array, phases)
+            shared = (job, pack, Scratch(sizes.scratch(), draw_scratch(job)), program.array, phases)
             item = _NONE
             while (item := _run_phases(*shared, item, counter)) != _NONE:
                 time.sleep(5e-5)
 
-        widest = int(np.diff(phases[:, 0]).max())
+        widest = int(np.diff(phases["first_item"]).max())
         share(take_items, useful_threads(threads, widest // 4, work), work)
         return
 
@@ -178,10 +186,10 @@ def run(program: Program, job: Job, dtype: np.dtype[Any], threads: int) -> None:
     side_by_side = layout(program, dtype, lanes)
     takers = useful_threads(threads, shots, work)
     if 2 * shots > lanes * takers and side_by_side.bytes <= _PRIVATE_BYTES:
-        plan = side_by_side
+        sizes = side_by_side
 
-    def take_groups(_: int, counter: Array) -> None:
-        scratch = Scratch(plan.scratch(), draw_scratch(job))
-        _run_groups(job, plan.group(), scratch, program.array, counter)
+    def take_packs(_: int, counter: Array) -> None:
+        scratch = Scratch(sizes.scratch(), draw_scratch(job))
+        _run_packs(job, sizes.pack(), scratch, program.array, counter)
 
-    share(take_groups, useful_threads(threads, -(-shots // plan.shots), work), work)
+    share(take_packs, useful_threads(threads, -(-shots // sizes.shots), work), work)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpugbs._backends.cpu.lanes import aligned_empty, lane_count
-from gpugbs._methods.program import CLOSE, KEEP, LOOP, SWEEP, Program
+from gpugbs._contract.program import KEEP, Program
 from gpugbs._types import Array
 
-MAX_INNER = 10  # the most pairs inside one block
+MAX_INNER = 10  # the most pairs inside one tile
 ROW_PADDING = 8  # keeps the lanes' rows out of each other's cache sets
 _KEEP_BYTES = 1 << 28  # larger sweeps are recomputed rather than stored
 
@@ -32,21 +32,21 @@ class Job(NamedTuple):
     amplitudes: Array
 
 
-class Group(NamedTuple):
-    """The tables of the shots that go through a program together."""
+class Pack(NamedTuple):
+    """The shots that go through a program together, with their tables."""
 
     edges: Array  # shots × (n+1) × (n+1), scaled; the last row and column hold the loops
     table: Array  # shots × subsets
     cofactors: Array  # shots × (n+1)
     layers: Array  # 2 × entries: the outer pairs' cofactors, for two layers
     kept: Array  # 2 × entries: the stored rows of a LOOP and of a SWEEP
-    inner: Array  # inner[h]: how many of h pairs lie inside a block
+    inner: Array  # inner[h]: how many of h pairs lie inside a tile
     keeps: int  # the largest h whose sweep is stored
     loops: bool
 
 
-class BlockScratch(NamedTuple):
-    """One thread's memory for one block."""
+class TileScratch(NamedTuple):
+    """One thread's memory for one tile."""
 
     weights: Array
     rows: Array
@@ -77,7 +77,7 @@ def draw_scratch(job: Job) -> DrawScratch:
 
 
 def _inner_pairs(h: int, shots: int, lanes: int) -> int:
-    """Large blocks move less data between layers, but the outer subsets must fill the lanes."""
+    """Large tiles move less data between layers, but the outer subsets must fill the lanes."""
     if shots % lanes == 0:
         return h if h <= MAX_INNER else MAX_INNER - 1
     outer = 6 if lanes <= 4 else 7 if lanes == 8 else 8
@@ -95,9 +95,9 @@ class Layout:
     keeps: int
     layer: int
     kept: int
-    block: int
+    tile: int
 
-    def blocks(self, h: int, layer: int) -> int:
+    def tiles(self, h: int, layer: int) -> int:
         items = self.shots * math.comb(h - self.inner[h], layer)
         return -(-items // lane_count(self.dtype))
 
@@ -105,12 +105,12 @@ class Layout:
     def bytes(self) -> int:
         stores = 2 if self.program.loops else 1
         tables = self.shots * self.program.table_size + 2 * self.layer + stores * self.kept
-        return (tables + 2 * self.block) * self.dtype.itemsize
+        return (tables + 2 * self.tile) * self.dtype.itemsize
 
-    def group(self) -> Group:
+    def pack(self) -> Pack:
         size = 2 * self.program.pairs + 1
         stores = 2 if self.program.loops else 1
-        return Group(
+        return Pack(
             edges=np.zeros((self.shots, size, size), dtype=self.dtype),
             table=np.empty((self.shots, self.program.table_size + ROW_PADDING), dtype=self.dtype),
             cofactors=np.zeros((self.shots, size), dtype=self.dtype),
@@ -121,12 +121,12 @@ class Layout:
             loops=self.program.loops,
         )
 
-    def scratch(self) -> BlockScratch:
+    def scratch(self) -> TileScratch:
         lanes, size = lane_count(self.dtype), 2 * self.program.pairs + 2
-        return BlockScratch(
+        return TileScratch(
             weights=aligned_empty(size * size * lanes, self.dtype),
-            rows=aligned_empty(self.block, self.dtype),
-            leaving=aligned_empty(self.block, self.dtype),
+            rows=aligned_empty(self.tile, self.dtype),
+            leaving=aligned_empty(self.tile, self.dtype),
             indices=np.empty((5, size, lanes), dtype=np.int64),
         )
 
@@ -135,15 +135,15 @@ class Layout:
 def layout(program: Program, dtype: np.dtype[Any], shots: int) -> Layout:
     lanes, sources = lane_count(dtype), 1 + program.loops
     inner = tuple(_inner_pairs(h, shots, lanes) for h in range(program.pairs))
-    sweeps = {(h, storage) for op, _, h, storage in program.steps if op in (LOOP, SWEEP, CLOSE)}
-    keeps, layer, kept, block = -1, 0, 0, 0
+    sweeps = {(step.h, step.storage) for step in program.steps if step.sweeps}
+    keeps, layer, kept, tile = -1, 0, 0, 0
     for h, storage in sorted(sweeps):
         low, outer, stored = inner[h], h - inner[h], 0
         for size in range(outer + 1):
             items = shots * math.comb(outer, size)
             layer = max(layer, items * 2 * size * ((1 << low) + ROW_PADDING))
             stored += -(-items // lanes) * lanes * (sources + 2 * size + low) << low
-        block = max(block, lanes * (sources + 2 * outer + low) << low)
+        tile = max(tile, lanes * (sources + 2 * outer + low) << low)
         if storage == KEEP and stored * dtype.itemsize <= _KEEP_BYTES:
             keeps, kept = h, max(kept, stored)
-    return Layout(program, dtype, shots, inner, keeps, layer, kept, block)
+    return Layout(program, dtype, shots, inner, keeps, layer, kept, tile)

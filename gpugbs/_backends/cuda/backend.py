@@ -6,14 +6,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda import chains, programs
-from gpugbs._backends.cuda.discovery import is_gpu_array
 from gpugbs._backends.cuda.launcher import WARP, Launcher
 from gpugbs._backends.cuda.shots import DeviceShots
-from gpugbs._backends.interface import UNPLACED, Batch, Graph
-from gpugbs._methods.program import Program
-from gpugbs._methods.theorem import Chain
+from gpugbs._contract.arrays import host_stack, is_gpu_array
+from gpugbs._contract.backend import Task
+from gpugbs._contract.batch import UNPLACED, Batch, Graph
+from gpugbs._contract.chain import Chain
+from gpugbs._contract.program import Program
 from gpugbs._types import COMPLEX_TYPES, Array
 
 _BLOCK_PAIRS = 12  # the largest sweep that one block does alone
@@ -29,7 +29,7 @@ class CudaBackend:
         with self.gpu.active():
             return self.gpu.free_memory()
 
-    def footprint(self, task: Program | Chain) -> int:
+    def footprint(self, task: Task) -> int:
         dtype = COMPLEX_TYPES[self.precision]
         if isinstance(task, Chain):
             return chains.footprint(task, dtype)
@@ -38,53 +38,65 @@ class CudaBackend:
     def run(self, program: Program, graph: Graph, batch: Batch) -> None:
         precision = self.precision if program.kinds is None else "double"
         kinds, own_edges = graph.edges.shape[1], len(graph.edges) > 1
-        bytes_each = self.footprint(program) + DeviceShots.bytes_each(batch, graph.outputs)
+        named = {"kinds": kinds, "edge_pitch": kinds * kinds * own_edges}
+
+        def run_chunk(shots: DeviceShots, rows: slice) -> None:
+            shots.named |= named
+            if own_edges:
+                shots.named["edges"] = self.gpu.upload(graph.edges[rows])
+            if program.kinds is None:
+                programs.run_tabulated(program, shots, self.block_pairs)
+            else:
+                programs.run_counted(program, shots)
+
         with self.gpu.active():
-            named = {"kinds": kinds, "edge_pitch": kinds * kinds * own_edges}
             if not own_edges:
                 named["edges"] = self._resident(graph, "edges", "double", lambda: graph.edges)
             named["output_edges"] = self._resident(
                 graph, "outputs", precision, lambda: graph.edges[0, :, : graph.outputs]
             )
-            for rows in self.gpu.chunks(len(batch), bytes_each + 16 * named["edge_pitch"]):
-                part = batch.part(rows)
-                shots = DeviceShots(self.gpu, precision, part, graph.outputs)
-                shots.named |= named
-                if own_edges:
-                    shots.named["edges"] = self.gpu.upload(graph.edges[rows])
-                if program.kinds is None:
-                    programs.run_tabulated(program, shots, self.block_pairs)
-                else:
-                    programs.run_counted(program, shots)
-                shots.download(part)
-                del shots  # frees its memory before the next run takes its own
+            own_bytes = self.footprint(program) + 16 * named["edge_pitch"]
+            self._in_chunks(run_chunk, batch, precision, graph.outputs, own_bytes)
 
     def run_chain(self, chain: Chain, graph: Graph, batch: Batch) -> Array:
         given = int(np.count_nonzero(batch.vertices[0] != UNPLACED))
-        bytes_each = self.footprint(chain) + DeviceShots.bytes_each(batch, chain.modes)
+        first_weights = np.empty(chain.modes)
+
+        def run_chunk(shots: DeviceShots, rows: slice) -> None:
+            shots.named["w"] = w
+            chains.run(chain, shots, given)
+            if rows.start == 0:
+                first_weights[:] = shots.named["weights"][: chain.modes].get()
+
         with self.gpu.active():
             w = self._resident(graph, "w", self.precision, lambda: graph.edges * chain.edge_scale)
-            for rows in self.gpu.chunks(len(batch), bytes_each):
-                part = batch.part(rows)
-                shots = DeviceShots(self.gpu, self.precision, part, chain.modes)
-                shots.named["w"] = w
-                chains.run(chain, shots, given)
-                shots.download(part)
-                if rows.start == 0:
-                    first_weights = shots.named["weights"][: chain.modes].get()
-                del shots
+            self._in_chunks(run_chunk, batch, self.precision, chain.modes, self.footprint(chain))
         return first_weights
+
+    def _in_chunks(
+        self,
+        run_chunk: Callable[[DeviceShots, slice], None],
+        batch: Batch,
+        precision: str,
+        modes: int,
+        own_bytes: int,
+    ) -> None:
+        """Send as many shots as fit, run them and fetch them, until the batch is done."""
+        for rows in self.gpu.chunks(len(batch), own_bytes + DeviceShots.bytes_each(batch, modes)):
+            part = batch.part(rows)
+            shots = DeviceShots(self.gpu, precision, part, modes)
+            run_chunk(shots, rows)
+            shots.download(part)
+            del shots  # frees its memory before the next chunk takes its own
 
     def stack(self, matrices: Any) -> Any:
         """A stack on the host stays there, and is sent over a chunk at a time."""
         if not is_gpu_array(matrices):
-            return CpuBackend().stack(matrices)
+            return host_stack(matrices)
         with self.gpu.active():
             return self.gpu.upload(matrices, np.complex128)
 
     def asymmetry(self, matrices: Any) -> Array:
-        if not is_gpu_array(matrices):
-            return CpuBackend().asymmetry(matrices)
         count, n, _ = matrices.shape
         with self.gpu.active():
             result = self.gpu.empty(count, np.float64)

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpugbs._backends.cuda.launcher import WARP, threads_for
 from gpugbs._backends.cuda.shots import DeviceShots
+from gpugbs._contract.chain import Chain
 from gpugbs._errors import CapacityError
-from gpugbs._methods.theorem import Chain
 
 MAX_POLYSPACE_PHOTONS = 24  # one warp takes a whole hafnian, and must finish before the watchdog
 _POLYSPACE_PARTS = 64

@@ -3,29 +3,15 @@
 import ctypes
 import sys
 from dataclasses import dataclass
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gpugbs._errors import DeviceError
-from gpugbs._types import Array
-
-if TYPE_CHECKING:
-    from gpugbs._backends.cuda.team import Team
 
 _INSTALL = (
     'install the extra that suits your driver, with pip install ".[cuda12]" or ".[cuda13]" in '
     "the gpugbs folder"
 )
 _NO_DRIVER = "no NVIDIA driver was found; install one from nvidia.com/drivers"
-
-
-def is_gpu_array(array: Any) -> bool:
-    cupy = sys.modules.get("cupy")
-    return cupy is not None and isinstance(array, cupy.ndarray)
-
-
-def to_host(array: Any) -> Array:
-    return array.get() if is_gpu_array(array) else array
 
 
 def _driver() -> Any:
@@ -70,18 +56,6 @@ def import_cupy() -> tuple[Any, int]:
     if count == 0:
         raise DeviceError("the NVIDIA driver sees no GPU; check CUDA_VISIBLE_DEVICES")
     return cupy, count
-
-
-@cache
-def open_backend(indices: tuple[int, ...], precision: str) -> "Team":
-    cupy, count = import_cupy()
-    if max(indices) >= count:
-        raise DeviceError(f"cuda:{max(indices)} does not exist; the GPUs are 0 … {count - 1}")
-    from gpugbs._backends.cuda.backend import CudaBackend
-    from gpugbs._backends.cuda.launcher import Launcher
-    from gpugbs._backends.cuda.team import Team
-
-    return Team([CudaBackend(Launcher(cupy, index), precision) for index in indices])
 
 
 @dataclass(frozen=True)

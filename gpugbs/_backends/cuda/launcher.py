@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._backends.cpu.subsets import BINOMIAL
 from gpugbs._backends.cuda import sources
+from gpugbs._contract.ranks import BINOMIAL
 from gpugbs._errors import CapacityError
 
 WARP = 32

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpugbs._backends.cuda.launcher import DEFAULT_SHARED_BYTES, WARP, threads_for
 from gpugbs._backends.cuda.shots import DeviceShots
-from gpugbs._methods.program import ADD, BALANCE, CLOSE, DRAW, LOOP, READ, SWEEP, Program
+from gpugbs._contract.program import ADD, BALANCE, DRAW, READ, SWEEP, Program, Step
 
 _ROW_WORK = 60_000  # a counted row is a chain of waits for memory, so it is priced by its time
 
@@ -19,16 +19,16 @@ def _layer_size(h: int) -> int:
 def footprint(program: Program, dtype: np.dtype[Any]) -> int:
     n = 2 * program.pairs
     if program.kinds is not None:
-        rows = 2 + 2 * program.kinds * (1 + program.loops)
-        return 16 * (program.table_size * rows + (2 * program.kinds + 2) ** 2 + 2 * n)
+        return 16 * (program.counted_size + (2 * program.kinds + 2) ** 2 + 2 * n)
     entries = program.table_size + 2 * _layer_size(program.pairs - 1) + (n + 1) * (n + 2)
     return entries * dtype.itemsize
 
 
-def _place(shots: DeviceShots, op: int, position: int, h: int) -> None:
-    if op == ADD:
+def _place(shots: DeviceShots, step: Step) -> None:
+    position, h = step.u, step.h
+    if step.op == ADD:
         shots.launch_each("add_photon", shots.n, position=position)
-    elif op == DRAW:
+    elif step.op == DRAW:
         terms = 2 * h + 3
         threads, work = threads_for(shots.modes), terms * (shots.modes + terms)
         shots.launch("weigh_candidates", threads, work, 32 * terms, position=position, h=h)
@@ -43,21 +43,22 @@ def run_tabulated(program: Program, shots: DeviceShots, block_pairs: int) -> Non
     shots.allocate("layers", 2 * _layer_size(program.pairs - 1))
     shots.allocate("matrices", (n + 1) ** 2)
     shots.allocate("cofactors", n + 1)
-    for op, u, h, _ in program.steps:
-        if op == BALANCE:
+    for step in program.steps:
+        if step.op == BALANCE:
             shots.launch("balance", WARP, 10 * n * n, 8 * n)
-        elif op in (LOOP, SWEEP, CLOSE):
-            _sweep(shots, op, u, h, layered=h > block_pairs)
-        elif op == READ:
+        elif step.sweeps:
+            _sweep(shots, step, layered=step.h > block_pairs)
+        elif step.op == READ:
             shots.launch_each("read_table", 1)
         else:
-            _place(shots, op, u, h)
+            _place(shots, step)
 
 
-def _sweep(shots: DeviceShots, op: int, u: int, h: int, layered: bool) -> None:
+def _sweep(shots: DeviceShots, step: Step, layered: bool) -> None:
+    h = step.h
     side, itemsize = 2 * h + 3, shots.dtype.itemsize
     shots.launch("collect_edges", threads_for(side * side // 4), 4 * side * side, side=side)
-    step = {"op": op, "u": u, "h": h, "layer_size": _layer_size(h)}
+    named = {"op": step.op, "u": step.u, "h": h, "layer_size": _layer_size(h)}
     matrix_bytes, subset_work = side * side * itemsize, 2 * (h + 2) ** 2
     if layered:
         for size in range(h + 1):
@@ -65,34 +66,41 @@ def _sweep(shots: DeviceShots, op: int, u: int, h: int, layered: bool) -> None:
             blocks = math.ceil(math.comb(h, size) / threads)
             work = threads * subset_work
             shots.launch(
-                "sweep_layer", threads, work, matrix_bytes, blocks, size=size, blocks=blocks, **step
+                "sweep_layer",
+                threads,
+                work,
+                matrix_bytes,
+                blocks,
+                size=size,
+                blocks=blocks,
+                **named,
             )
         return
     with_layers = matrix_bytes + 2 * _layer_size(h) * itemsize
     in_shared = with_layers <= DEFAULT_SHARED_BYTES
     threads, shared = threads_for(math.comb(h, h // 2)), with_layers if in_shared else matrix_bytes
-    shots.launch("sweep_shots", threads, subset_work << h, shared, 1, in_shared=in_shared, **step)
+    shots.launch("sweep_shots", threads, subset_work << h, shared, 1, in_shared=in_shared, **named)
 
 
 def run_counted(program: Program, shots: DeviceShots) -> None:
     most, n = program.kinds or 0, shots.n
     shots.named |= {"most": most, "table_size": program.table_size}
-    shots.allocate("memory", program.table_size * (2 + 2 * most * (1 + program.loops)))
+    shots.allocate("memory", program.counted_size)
     shots.allocate("matrices", (2 * most + 2) ** 2)
     shots.allocate("pairings", 3 * most + 2, np.int32)
     shots.allocate("copies", n, np.int32)
     shots.allocate("cofactors", n + 1)
     rows_at_once = max(1, int(shots.gpu.launch_work / _ROW_WORK))
-    for op, u, h, _ in program.steps:
-        if op == SWEEP:
-            shots.launch_each("pair_up", n * n, u=u, h=h)
+    for step in program.steps:
+        if step.op == SWEEP:
+            shots.launch_each("pair_up", n * n, u=step.u, h=step.h)
             rows = 2 * program.table_size
             for begin in range(0, rows, rows_at_once):
                 end = min(begin + rows_at_once, rows)
                 work = (end - begin) * 8 * WARP * most
                 shots.launch("repeated_sweep", WARP, work, begin=begin, end=end)
-            shots.launch_each("repeated_cofactors", 10 * n, u=u, h=h)
-        elif op == READ:
+            shots.launch_each("repeated_cofactors", 10 * n, u=step.u, h=step.h)
+        elif step.op == READ:
             shots.launch_each("read_cofactors", n)
         else:
-            _place(shots, op, u, h)
+            _place(shots, step)

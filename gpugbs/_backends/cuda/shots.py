@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.cuda.launcher import WARP, Launcher
-from gpugbs._backends.interface import Batch
+from gpugbs._contract.batch import Batch
 from gpugbs._types import COMPLEX_TYPES
 
 

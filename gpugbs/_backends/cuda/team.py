@@ -2,15 +2,19 @@
 
 import itertools
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
-from gpugbs._backends.cuda import selfcheck
+from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.backend import CudaBackend
-from gpugbs._backends.interface import Batch, Graph
-from gpugbs._methods.program import Program
-from gpugbs._methods.theorem import Chain
+from gpugbs._backends.cuda.launcher import Launcher
+from gpugbs._contract.backend import Task
+from gpugbs._contract.batch import Batch, Graph
+from gpugbs._contract.chain import Chain
+from gpugbs._contract.program import Program
+from gpugbs._errors import DeviceError
 from gpugbs._types import Array
 
 
@@ -18,20 +22,13 @@ class Team:
     def __init__(self, members: list[CudaBackend]) -> None:
         self.members = members
         self.name = "cuda:" + ",".join(str(member.gpu.index) for member in members)
-        self._verified: set[str] = set()
+        self.verified: set[str] = set()  # the self-checks that every member has passed
         self._busy = threading.Lock()  # callers take turns, since each plans on the free memory
-
-    def verify(self, tasks: Iterable[Program | Chain]) -> None:
-        """Run the self-checks that these tasks need and that have not passed yet."""
-        for check in sorted({selfcheck.check_for(task) for task in tasks} - self._verified):
-            for member in self.members:
-                selfcheck.run(check, member)
-            self._verified.add(check)
 
     def memory(self) -> int:
         return min(member.memory() for member in self.members)
 
-    def footprint(self, task: Program | Chain) -> int:
+    def footprint(self, task: Task) -> int:
         return self.members[0].footprint(task)
 
     def run(self, program: Program, graph: Graph, batch: Batch) -> None:
@@ -65,3 +62,11 @@ class Team:
             for other in others:
                 other.result()
         return result
+
+
+@cache
+def open_gpus(indices: tuple[int, ...], precision: str) -> Team:
+    cupy, count = discovery.import_cupy()
+    if max(indices) >= count:
+        raise DeviceError(f"cuda:{max(indices)} does not exist; the GPUs are 0 … {count - 1}")
+    return Team([CudaBackend(Launcher(cupy, index), precision) for index in indices])

@@ -1,0 +1,1 @@
+"""How host code is compiled, cached and spread over threads."""

@@ -1,0 +1,115 @@
+"""Machine code on disk, keyed on every source that it was compiled from.
+
+numba's own cache looks only at the entry point's file, so it would go on running the old code of a
+changed helper. It also raises if its files are damaged or cannot be written. Here any such trouble
+costs a compilation and nothing else.
+"""
+
+import hashlib
+import math
+import pickle
+import re
+import sys
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numba
+from numba.core import caching, compiler, serialize
+
+_ROOT = Path(__file__).resolve().parents[2]
+_IMPORT = re.compile(r"^ *(?:from (gpugbs\S*) import (\([^)]*|.*)|import (gpugbs[\w.]*))", re.M)
+_DIGEST_BYTES = 32
+_QUIET_SECONDS = 5.0  # a compilation this soon after another is part of the same wait
+
+
+@cache
+def _read(module: str) -> tuple[bytes, frozenset[str]] | None:
+    """A module's hash and the names that it imports from this package; None if it is no module."""
+    try:
+        source = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
+    except OSError:
+        return None
+    names = set()
+    for parent, members, whole in _IMPORT.findall(source.decode()):
+        names |= {whole or parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", members))}
+    return hashlib.sha256(source).digest(), frozenset(names)
+
+
+def source_hashes(module: str) -> dict[str, bytes]:
+    """The hashes of a module and of all that it imports from this package, however indirectly."""
+    hashes, waiting = {}, [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in hashes and (found := _read(name)):
+            hashes[name], imports = found
+            waiting += imports
+    return hashes
+
+
+class MachineCodeCache(caching.NullCache):
+    """One file for each signature and processor: the sources' hash, a checksum and the code."""
+
+    _last_compilation: ClassVar[float] = -math.inf
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        # Hashed on import, since the files may change again before the first call.
+        hashes = sorted(source_hashes(function.__module__).items())
+        self._sources = hashlib.sha256(f"{numba.__version__} {hashes}".encode()).digest()
+        self._folder = None
+        with suppress(RuntimeError, OSError):  # no folder is writable
+            self._folder = Path(caching.FunctionCache(function).cache_path) if hashes else None
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        variant = f"{signature} {codegen.magic_tuple()} {sys.implementation.cache_tag}"
+        return f"{self._name}-{hashlib.sha256(variant.encode()).hexdigest()[:16]}.nbc"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        if self._folder is None:
+            return self._announce("no cache folder is writable; set NUMBA_CACHE_DIR to one that is")
+        try:
+            stored = (self._folder / self._file_name(signature, context.codegen())).read_bytes()
+        except OSError:
+            return self._announce("this is its first use; later runs load it from a cache")
+        sources, checksum = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES : 2 * _DIGEST_BYTES]
+        code = stored[2 * _DIGEST_BYTES :]
+        if checksum != hashlib.sha256(sources + code).digest():
+            return self._announce("its cached copy is damaged")
+        if sources != self._sources:
+            return self._announce("gpugbs or numba has changed since it was cached")
+        return compiler.CompileResult._rebuild(context, *pickle.loads(code))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        MachineCodeCache._last_compilation = time.monotonic()
+        if self._folder is None or result.library.has_dynamic_globals:  # addresses do not keep
+            return
+        code = serialize.dumps(result._reduce())
+        path = self._folder / self._file_name(signature, result.codegen)
+        temporary = path.with_suffix(f".{uuid.uuid4().hex[:16]}.tmp")
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            checksum = hashlib.sha256(self._sources + code).digest()
+            temporary.write_bytes(self._sources + checksum + code)
+            temporary.replace(path)
+        except OSError as error:
+            _tell(f"the compiled code cannot be saved in {self._folder}: {error.strerror}")
+        finally:
+            with suppress(OSError):
+                temporary.unlink()
+
+    def _announce(self, reason: str) -> None:
+        if time.monotonic() - self._last_compilation > _QUIET_SECONDS:
+            _tell(f"compiling the CPU code, which can take half a minute, because {reason}")
+
+
+def _tell(message: str) -> None:
+    """Only a terminal is told, so that logs and pipes stay the same from run to run."""
+    with suppress(AttributeError, OSError, ValueError):  # stderr may be absent or closed
+        if sys.stderr.isatty():
+            print(f"\rgpugbs: {message}", file=sys.stderr, flush=True)

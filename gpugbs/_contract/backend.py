@@ -1,0 +1,37 @@
+"""The protocol that every back end follows."""
+
+from typing import Any, Protocol, TypeAlias
+
+from gpugbs._contract.batch import Batch, Graph
+from gpugbs._contract.chain import Chain
+from gpugbs._contract.program import Program
+from gpugbs._types import Array
+
+Task: TypeAlias = Program | Chain  # what a back end does for one shot
+
+SURELY_FITS = 1 << 24  # bytes for which it is not worth asking a device
+
+
+class Backend(Protocol):
+    """A device, at one precision."""
+
+    @property
+    def name(self) -> str: ...
+
+    def memory(self) -> int:
+        """Bytes that a job may use."""
+
+    def footprint(self, task: Task) -> int:
+        """Bytes that one shot needs."""
+
+    def run(self, program: Program, graph: Graph, batch: Batch) -> None:
+        """Take every shot of the batch through the program's steps."""
+
+    def run_chain(self, chain: Chain, graph: Graph, batch: Batch) -> Array:
+        """Draw the UNPLACED photons in order. Return the first shot's last candidate weights."""
+
+    def stack(self, matrices: Any) -> Any:
+        """A numpy or CuPy stack as a contiguous complex128 array that this back end can use."""
+
+    def asymmetry(self, matrices: Any) -> Array:
+        """max|A − Aᵀ| / max|A| of each matrix in a stack on this device; inf if not finite."""

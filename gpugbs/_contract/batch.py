@@ -1,0 +1,80 @@
+"""What a back end works on: a graph, and a batch of shots on it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpugbs._types import Array
+
+# How a shot ended.
+FINISHED, COLLIDED, OUT_OF_RANGE = 0, 1, 2
+UNPLACED = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The weights between the kinds of vertex. The first `outputs` kinds are output modes.
+
+    `edges` is complex128, 1 × kinds × kinds, or has one matrix for each shot.
+    """
+
+    edges: Any
+    outputs: int = 0
+    unitary: bool = False
+
+
+@dataclass
+class Batch:
+    """Shots of one size. A back end updates `vertices` and `scales` in place.
+
+    Each vertex's edges and loop are multiplied by its scale, which keeps the tables in range.
+    """
+
+    vertices: Array  # int32, shots × positions: the kind of each vertex, or UNPLACED
+    scales: Array  # float64, shots × positions
+    uniforms: Array  # float64, shots × positions: the random number that places each photon
+    loops: Array  # complex128, (shots or 1) × kinds; no rows where there are no loops
+    collision_free: bool = False  # if so, a shot may stop at its first collision
+
+    def __post_init__(self) -> None:
+        self.status = np.zeros(len(self), dtype=np.int32)
+        self.amplitudes = np.zeros(len(self), dtype=np.complex128)  # what READ reports
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    def log_sizes(self) -> Array:
+        """log|hafnian| of each shot, with the scales taken out again."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.abs(self.amplitudes)) - np.log(self.scales).sum(axis=1)
+
+    def part(self, rows: slice) -> "Batch":
+        """Some of the shots. Changes to them are changes to this batch."""
+        loops = self.loops[rows] if len(self.loops) > 1 else self.loops
+        arrays = (self.vertices[rows], self.scales[rows], self.uniforms[rows], loops)
+        part = Batch(*arrays, self.collision_free)
+        part.status, part.amplitudes = self.status[rows], self.amplitudes[rows]
+        return part
+
+    @classmethod
+    def unplaced(cls, uniforms: Array, collision_free: bool = False) -> "Batch":
+        vertices = np.full(uniforms.shape, UNPLACED, dtype=np.int32)
+        no_loops = np.zeros((0, 0), dtype=np.complex128)
+        return cls(vertices, np.ones(uniforms.shape), uniforms, no_loops, collision_free)
+
+    @classmethod
+    def placed(cls, vertices: Array, loops: Array | None = None) -> "Batch":
+        loops = np.zeros((0, 0)) if loops is None else loops
+        return cls(
+            np.array(vertices, dtype=np.int32, order="C"),
+            np.ones(vertices.shape),
+            np.zeros((len(vertices), 0)),
+            np.array(loops, dtype=np.complex128, order="C"),
+        )
+
+
+def photon_positions(patterns: Array, total: int) -> Array:
+    """The mode of each photon, for patterns that all have this total."""
+    rows, modes = np.nonzero(patterns)
+    return np.repeat(modes, patterns[rows, modes].astype(int)).reshape(len(patterns), total)

@@ -1,0 +1,59 @@
+"""Meet a condition by starting a shot again until it holds. That keeps any method exact."""
+
+import time
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from gpugbs._errors import CapacityError
+from gpugbs._types import Array
+
+# Given shots and the numbers of their attempts: the patterns, and which of them meet the condition.
+Attempt: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+
+MAX_ATTEMPTS = 10**8  # for one shot
+# A condition is refused if a pilot run sees no success in so many attempts, or in so many seconds
+# once it has made the least number.
+PILOT_ATTEMPTS, PILOT_SECONDS, PILOT_LEAST_ATTEMPTS = 10**6, 5.0, 1000
+
+
+def first_successes(
+    attempt: Attempt, start: int, stop: int, max_rows: int, condition: str
+) -> Array:
+    """The first attempt that succeeds, for each of the shots start … stop − 1."""
+    shots = np.arange(start, stop)
+    patterns, succeeded = attempt(shots, np.zeros_like(shots))
+    pending, tried = shots[~succeeded], 1
+    while len(pending):
+        if tried >= MAX_ATTEMPTS:
+            raise CapacityError(
+                f"{condition} is too rare: shot {pending[0]} failed in all of {tried} "
+                f"attempts, so its probability is below about {3 / tried:.1g}"
+            )
+        each = max(1, min(tried // 2, max_rows // len(pending)))
+        numbers = np.tile(np.arange(tried, tried + each), len(pending))
+        results, succeeded = attempt(np.repeat(pending, each), numbers)
+        results, succeeded = results.reshape(len(pending), each, -1), succeeded.reshape(-1, each)
+        done = succeeded.any(axis=1)
+        patterns[pending[done] - start] = results[done, succeeded[done].argmax(axis=1)]
+        pending, tried = pending[~done], tried + each
+    return patterns
+
+
+def pilot(attempt: Attempt, max_rows: int, condition: str, remark: str = "") -> float:
+    """Estimate the attempts that a shot takes."""
+    tried, accepted, started = 0, 0, None
+    while True:
+        rows = min(max(16, tried // 2), max_rows)
+        _, succeeded = attempt(np.zeros(rows, dtype=np.int64), np.arange(tried, tried + rows))
+        tried, accepted = tried + rows, accepted + int(succeeded.sum())
+        started = started or time.monotonic()  # the first round may have had to compile
+        elapsed = time.monotonic() - started
+        if accepted >= 8 or (accepted and elapsed > 0.3):
+            return tried / accepted
+        if tried >= PILOT_ATTEMPTS or (tried >= PILOT_LEAST_ATTEMPTS and elapsed > PILOT_SECONDS):
+            raise CapacityError(
+                f"{condition} is too rare to finish: all of {tried} attempts failed{remark}, "
+                f"so its probability is below {3 / tried:.1g} (at 95% confidence)"
+            )

@@ -1,0 +1,30 @@
+"""The method `marginal`: the paper's photon-by-photon sampler, with a table of small hafnians."""
+
+from functools import lru_cache
+
+from gpugbs._contract.backend import Backend
+from gpugbs._contract.batch import Batch
+from gpugbs._contract.chain import MAX_PREFIX, Chain
+from gpugbs._methods.total_first.group import Shots
+from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
+
+_chain = lru_cache(maxsize=256)(Chain)
+
+
+class MarginalGroup(IdealGroup):
+    limit = MAX_PREFIX
+    polyspace = False
+
+    def task(self, total: int) -> Chain:
+        total += total % 2
+        return _chain(total, len(self.modes), total, self.polyspace)
+
+    def place(self, backend: Backend, shots: Shots) -> Batch:
+        batch = Batch.unplaced(shots.uniforms, shots.collision_free)
+        backend.run_chain(self.task(shots.total), self.graph, batch)
+        return batch
+
+
+class Marginal(IdealMethod):
+    name = "marginal"
+    group = MarginalGroup

@@ -1,0 +1,105 @@
+"""The interface of a sampling method. A run knows nothing else about one.
+
+Work is time, in units of a vectorised complex multiply-add.
+"""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from gpugbs._contract.backend import Backend, Task
+from gpugbs._methods.options import Options
+from gpugbs._states.state import GaussianState
+from gpugbs._types import Array
+
+_SMALLEST_SPAN = 5e7  # units of work, about 15 ms of one core
+_LARGEST_SPAN = 2e9
+
+
+class Span(NamedTuple):
+    """Consecutive shots, and their estimated work."""
+
+    start: int
+    stop: int
+    work: float
+
+
+@dataclass
+class Cost:
+    """What one attempt at each of a run's shots holds. It does not depend on the machine."""
+
+    largest: list[int]  # the size of the largest shot, for each part that the method cuts it into
+    totals: Counter[int] = field(default_factory=Counter)
+    work: float = 0.0
+    once: float = 0.0  # further work that does not grow with the number of shots
+    spans: list[Span] = field(default_factory=list)
+
+
+class Needs(NamedTuple):
+    """What a run takes on one device."""
+
+    memory: int  # bytes for the largest shot
+    attempts: float  # for each shot
+
+
+class Method(ABC):
+    """A way to sample one state under one set of options. Workers are sent a copy.
+
+    Shot i may depend on the state, the options, the seed and i, and on nothing else.
+    """
+
+    name: ClassVar[str]
+    automatic: ClassVar[bool] = False  # whether `auto` may take it
+    runs_on_gpu: ClassVar[bool] = True
+
+    def __init__(self, state: GaussianState, options: Options, seed: int) -> None:
+        self.state, self.options, self.seed = state, options, seed
+
+    @classmethod
+    def refusal(cls, state: GaussianState, options: Options) -> str | None:
+        """Why it does not take this state or these options, worded to follow its name."""
+        if not cls.runs_on_gpu and options.device.startswith("cuda"):
+            return "runs on the CPU only, so device must be cpu or auto"
+        return None
+
+    @property
+    @abstractmethod
+    def max_rows(self) -> int:
+        """The most shots that one `draw` should hold in memory."""
+
+    @abstractmethod
+    def cost(self, start: int, stop: int) -> Cost:
+        """What the shots start … stop − 1 will take, found without any exponential work."""
+
+    @abstractmethod
+    def tasks(self, cost: Cost) -> Iterator[Task]:
+        """What a back end will be asked to do, so that a GPU can be checked first."""
+
+    @abstractmethod
+    def check(self, backend: Backend, cost: Cost) -> Needs:
+        """Raise CapacityError if the run is too large for this back end, or too rare to finish."""
+
+    @abstractmethod
+    def rehearsal(self, cost: Cost, work: float) -> Options:
+        """Options for a run of the same kind in which no shot takes over this much work."""
+
+    @abstractmethod
+    def draw(self, backend: Backend, start: int, stop: int) -> Array:
+        """The patterns of the shots start … stop − 1, as int32."""
+
+
+def cut_into_spans(first: int, work: Array) -> list[Span]:
+    """Spans for the shots from `first` on, given each one's work. A large shot stands alone."""
+    target = max(_SMALLEST_SPAN, min(work.sum() / 16, _LARGEST_SPAN))
+    marks = np.minimum(work, target).cumsum() // target
+    starts = np.flatnonzero(np.diff(marks, prepend=-1))
+    stops = [*starts[1:].tolist(), len(work)]
+    sums = np.add.reduceat(work, starts).tolist()
+    return [
+        Span(first + start, first + stop, total)
+        for start, stop, total in zip(starts.tolist(), stops, sums, strict=True)
+    ]

@@ -1,0 +1,49 @@
+"""The method `pairs`: grow an ideal state's pattern two photons at a time."""
+
+from functools import lru_cache
+
+from gpugbs._contract.backend import Backend
+from gpugbs._contract.batch import Batch
+from gpugbs._contract.program import (
+    ADD,
+    CLOSE,
+    DRAW,
+    FRESH,
+    KEEP,
+    REUSE,
+    START,
+    SWEEP,
+    Program,
+    Step,
+    cheapest,
+)
+from gpugbs._methods.total_first.group import Shots
+from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
+
+
+@lru_cache(maxsize=1024)
+def pair_growth(photons: int, modes: int) -> Program:
+    pairs = photons // 2
+    steps = [Step(START, 0, 0)]
+    for h in range(pairs):
+        u, last = 2 * h, h == pairs - 1
+        steps += [Step(ADD, u, h), Step(SWEEP, u, h, FRESH if last else KEEP), Step(DRAW, u + 1, h)]
+        if not last:
+            steps += [Step(CLOSE, u, h, REUSE)]
+    return cheapest(steps, pairs, False, modes)
+
+
+class PairsGroup(IdealGroup):
+    def task(self, total: int) -> Program:
+        return pair_growth(total + total % 2, len(self.modes))
+
+    def place(self, backend: Backend, shots: Shots) -> Batch:
+        batch = Batch.unplaced(shots.uniforms, shots.collision_free)
+        backend.run(self.task(shots.total), self.graph, batch)
+        return batch
+
+
+class Pairs(IdealMethod):
+    name = "pairs"
+    automatic = True
+    group = PairsGroup

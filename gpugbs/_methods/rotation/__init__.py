@@ -1,0 +1,1 @@
+"""The method `rotation`, for any Gaussian state."""

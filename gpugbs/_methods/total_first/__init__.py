@@ -1,0 +1,1 @@
+"""What methods share if they draw a shot's total first, and then place its photons."""

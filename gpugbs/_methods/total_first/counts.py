@@ -1,0 +1,159 @@
+"""Draw how many photons each input mode holds. This settles a shot's total, at polynomial cost.
+
+Input j has the amplitudes a₀ = 1, a_{k+1} = (c·a_k + √k·λ·a_{k−1})/√(k+1), with the norm
+Z = exp((|c|² + λ·Re c²)/(1 − λ²))/√(1 − λ²).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._compiled.jit import helper, kernel
+from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._random import COUNTS, NOISE, fill_uniform
+from gpugbs._types import Array
+
+_ROWS_PER_CLAIM = 64
+
+
+class Law(NamedTuple):
+    """Complex numbers are stored as pairs of reals: first the inputs' c, then the outputs' γ."""
+
+    squeezing: Array  # λ
+    loops: Array
+    noise: Array  # rank × loops
+    least: int  # the totals that are accepted
+    most: int
+    tilt: float  # a total n is kept with probability tilt^(most − n)
+    # For a pure state with a fixed total: P(input j holds k), and P(inputs j … hold k together).
+    # Both are known up to a factor for each j. Otherwise they have no rows.
+    single: Array
+    remaining: Array
+
+
+@helper
+def _draw_count(squeezing: float, c: complex, uniform: float, most: int) -> int:
+    """The count at which the cumulative probability passes `uniform`, or one beyond `most`."""
+    gap = 1 - squeezing * squeezing
+    log_norm = c.real**2 / (1 - squeezing) + c.imag**2 / (1 + squeezing)
+    unit = math.sqrt(gap) * math.exp(-log_norm) if log_norm else math.sqrt(gap)
+    if uniform < unit:
+        return 0
+    previous, current, root, count, cumulative = 0j, 1 + 0j, 0.0, 0, unit
+    while count <= most:
+        count += 1
+        last_root, root = root, math.sqrt(count)
+        previous, current = current, (c * current + last_root * squeezing * previous) * (1 / root)
+        weight = current.real**2 + current.imag**2
+        if weight > 1e200:  # Z overflows for bright modes, so the amplitudes are scaled down
+            previous, current, weight = previous * 1e-100, current * 1e-100, weight * 1e-200
+            log_norm -= math.log(1e200)
+            unit = math.sqrt(gap) * math.exp(-log_norm)
+        cumulative += weight * unit
+        # Rounding can leave the sum short of a uniform that is within 1e-15 of 1.
+        exhausted = cumulative > 0.5 and (weight + abs(previous) ** 2) * unit < 1e-25
+        if uniform < cumulative or (exhausted and weight > 0):
+            break
+    return count
+
+
+@helper
+def _draw_given_total(law: Law, uniforms: Array, counts: Array) -> None:
+    left = law.most
+    for mode in range(len(counts)):
+        single, others, total = law.single[mode], law.remaining[mode + 1], 0.0
+        for count in range(left + 1):
+            total += single[count] * others[left - count]
+        remaining, chosen = uniforms[mode] * total, 0
+        for count in range(left + 1):
+            weight = single[count] * others[left - count]
+            if weight > 0:
+                chosen = count
+                if weight > remaining:
+                    break
+                remaining -= weight
+        counts[mode] = chosen
+        left -= chosen
+
+
+@helper
+def _add_noise(law: Law, normals: Array, loops: Array, first: int, last: int) -> None:
+    out = loops[first:last]
+    for index in range(len(out)):
+        out[index] = law.loops[first + index]
+    for axis in range(len(law.noise)):
+        kick, normal = law.noise[axis, first:last], normals[axis]
+        for index in range(len(out)):
+            out[index] += normal * kick[index]
+
+
+@helper
+def _try_shot(
+    law: Law, key: Array, shot: int, trial: int, counts: Array, loops: Array, scratch: Array
+) -> bool:
+    modes, rank = len(counts), len(law.noise)
+    uniforms, normals = scratch[: modes + 1], scratch[modes + 1 :]
+    fill_uniform(uniforms, key, shot, trial, COUNTS)
+    if len(law.single):
+        _draw_given_total(law, uniforms, counts)
+        return True
+    if rank:
+        fill_uniform(normals, key, shot, trial, NOISE)
+        for axis in range(0, rank, 2):  # Box–Muller
+            radius = math.sqrt(-2 * math.log(1 - normals[axis]))
+            angle = 2 * math.pi * normals[axis + 1]
+            normals[axis], normals[axis + 1] = radius * math.cos(angle), radius * math.sin(angle)
+        _add_noise(law, normals, loops, 0, 2 * modes)
+    total = 0
+    for mode in range(modes):
+        c = complex(loops[2 * mode], loops[2 * mode + 1])
+        counts[mode] = _draw_count(law.squeezing[mode], c, uniforms[mode], law.most - total)
+        total += counts[mode]
+        if total > law.most:
+            return False
+    if total < law.least:
+        return False
+    if law.tilt < 1 and uniforms[modes] >= law.tilt ** float(law.most - total):
+        return False
+    if rank:
+        _add_noise(law, normals, loops, 2 * modes, len(loops))
+    return True
+
+
+@kernel
+def _draw_rows(
+    law: Law,
+    key: Array,
+    shots: Array,
+    attempts: Array,
+    counts: Array,
+    loops: Array,
+    scratch: Array,
+    counter: Array,
+) -> None:
+    first = _ROWS_PER_CLAIM * claim(counter)
+    while first < len(shots):
+        for row in range(first, min(first + _ROWS_PER_CLAIM, len(shots))):
+            trial, own_loops = attempts[row] << 32, loops[min(row, len(loops) - 1)]
+            while not _try_shot(law, key, shots[row], trial, counts[row], own_loops, scratch):
+                if cancelled(counter):
+                    return
+                trial += 1
+        first = _ROWS_PER_CLAIM * claim(counter)
+
+
+def draw(
+    law: Law, key: Array, shots: Array, attempts: Array, threads: int, work: float
+) -> tuple[Array, Array]:
+    """Each shot's input counts, and its loops. A pure state has one row of loops for all shots."""
+    modes, rank = len(law.squeezing), len(law.noise)
+    counts = np.empty((len(shots), modes), dtype=np.int32)
+    loops = np.empty((len(shots), len(law.loops))) if rank else law.loops[None].copy()
+
+    def take_rows(_: int, counter: Array) -> None:
+        scratch = np.empty(modes + 2 + rank)
+        _draw_rows(law, key, shots, attempts, counts, loops, scratch, counter)
+
+    share(take_rows, useful_threads(threads, len(shots) // _ROWS_PER_CLAIM, work), work)
+    return counts, loops.view(np.complex128)

@@ -1,0 +1,79 @@
+"""Refuse, before the long work, a run that is too large for the machine or too rare to finish."""
+
+import math
+
+import numpy as np
+
+from gpugbs._contract.backend import SURELY_FITS, Backend
+from gpugbs._errors import CapacityError
+from gpugbs._memory import format_bytes
+from gpugbs._methods.attempts import PILOT_ATTEMPTS
+from gpugbs._methods.total_first.group import Group
+from gpugbs._methods.total_first.inputs import Inputs
+
+
+def collision_free_bounds(inputs: Inputs, groups: list[Group], shots: int) -> list[int]:
+    """The most photons that each group may get, given that totals are drawn again and again."""
+    most = inputs.most
+    if inputs.photons is None and groups:
+        ceiling = min(inputs.state.modes, 1000 if most is None else most)
+        chances = np.exp(inputs.tilted._totals.log_probabilities(ceiling))
+        # Beyond this total, not one of a thousand attempts for each shot is expected to land.
+        most = int(np.count_nonzero(chances[::-1].cumsum() * shots * 1000 > 0.01)) - 1
+    return [max(0, min(len(group.modes), most or 0)) for group in groups]
+
+
+def check_capacity(
+    method: str, inputs: Inputs, groups: list[Group], backend: Backend, largest: list[int]
+) -> int:
+    """Return the bytes that the largest shot needs."""
+    sizes = [(group, size) for group, size in zip(groups, largest, strict=True) if size]
+    needs = [group.footprint(backend, min(size, group.limit)) for group, size in sizes]
+    available = backend.memory() if max(needs, default=0) > SURELY_FITS else SURELY_FITS
+    for (group, size), needed in zip(sizes, needs, strict=True):
+        if size > group.limit:
+            cause = f"passes the limit of {group.limit} for the method {method!r}"
+            available = backend.memory()
+        elif needed > available:
+            cause = (
+                f"needs {format_bytes(needed)} with the method {method!r}, "
+                f"and {backend.name} has {format_bytes(available)} free"
+            )
+        else:
+            continue
+        fits = min(_most_that_fit(other, backend, available) for other, _ in sizes)
+        advice = f"up to {fits} photons would fit"
+        if inputs.photons is None:
+            advice = (
+                f"max_photons={fits} would fit, and leaves out totals that have the probability "
+                f"{inputs.state._totals.probability_above(fits):.3g}"
+            )
+        raise CapacityError(f"a shot with {size} photons in coupled modes {cause}; {advice}")
+    return max(needs, default=0)
+
+
+def _most_that_fit(group: Group, backend: Backend, available: int) -> int:
+    # A margin keeps the advice good when a little less memory is free on the next run.
+    total = 0
+    while total < group.limit and group.footprint(backend, total + 1) <= 0.95 * available:
+        total += 1
+    return total
+
+
+def extrapolate_attempts(inputs: Inputs, attempts: float, fewer: int, total: int) -> float:
+    """The attempts at a collision-free shot of `total` photons, from those at one of `fewer`."""
+    # Collisions grow with the number of pairs of photons, so log P grows as the total squared.
+    if inputs.photons is not None:
+        log_chance = -math.log(attempts) * (total / fewer) ** 2
+    else:
+        logs = inputs.state._totals.log_probabilities(min(inputs.most or total, 10**4))
+        logs -= 0 if inputs.most is None else np.logaddexp.reduce(logs)
+        crowding = np.maximum(np.arange(len(logs)) / fewer, 1) ** 2
+        log_chance = np.logaddexp.reduce((logs - math.log(attempts) * crowding)[: total + 1])
+    if log_chance < -math.log(PILOT_ATTEMPTS):
+        raise CapacityError(
+            f"collision_free is too rare to finish: its probability is below "
+            f"{1 / PILOT_ATTEMPTS:g}, at about {math.exp(log_chance):.1g}, judging by attempts "
+            f"with {fewer} photons"
+        )
+    return math.exp(-log_chance)

@@ -1,0 +1,1 @@
+"""Hafnians, and the exact probabilities that are made of them."""

@@ -1,0 +1,1 @@
+"""A method's shots on a machine: limits, estimates, batches and workers."""

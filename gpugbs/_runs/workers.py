@@ -1,0 +1,143 @@
+"""Where a run's batches are drawn: in this process, under an executor, or on a Dask cluster."""
+
+import pickle
+import threading
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from typing import Any
+
+Task = Callable[..., Any]
+
+_RUNS_PER_WORKER = 4
+_received: dict[str, Any] = {}  # on a worker: the objects of its latest runs
+_received_lock = threading.Lock()
+
+
+class Workers:
+    """Calls task(shared, *arguments) in this process."""
+
+    def __init__(self, shared: Any) -> None:
+        self.shared = shared
+
+    def count(self) -> int:
+        return 1
+
+    def map(self, task: Task, arguments: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        """The results in order."""
+        for each in arguments:
+            yield task(self.shared, *each)
+
+    def call(self, task: Task) -> Any:
+        (result,) = self.map(task, [()])
+        return result
+
+
+class _Remote(Workers):
+    def __init__(self, shared: Any, executor: Any) -> None:
+        self.executor, self.payload, self.token = executor, pickle.dumps(shared), uuid.uuid4().hex
+
+    def submit(self, task: Task, arguments: tuple[Any, ...]) -> Any:
+        raise NotImplementedError
+
+    def collect(self, pending: deque[Any]) -> Any:
+        """Wait for the oldest result."""
+        return pending.popleft().result()
+
+    def map(self, task: Task, arguments: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        pending: deque[Any] = deque()  # bounded, so that memory does not grow with the run
+        try:
+            for each in arguments:
+                pending.append(self.submit(task, each))
+                if len(pending) >= 3 * self.count():
+                    yield self.collect(pending)
+            while pending:
+                yield self.collect(pending)
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+class _NotReceived(Exception):
+    """The worker has not been sent this run's shared object yet."""
+
+
+def _run_with_shared(
+    token: str, payload: bytes | None, task: Task, arguments: tuple[Any, ...]
+) -> Any:
+    with _received_lock:
+        if token not in _received:
+            if payload is None:
+                raise _NotReceived
+            _received[token] = pickle.loads(payload)
+            for old in list(_received)[:-_RUNS_PER_WORKER]:
+                del _received[old]
+        shared = _received[token]
+    return task(shared, *arguments)
+
+
+class _Executor(_Remote):
+    """An executor cannot address a worker, so a task carries the state only if one asks for it."""
+
+    def __init__(self, shared: Any, executor: Any) -> None:
+        super().__init__(shared, executor)
+        self.calls: dict[Future[Any], tuple[Task, tuple[Any, ...]]] = {}
+        self.unsent = self.count() + 1  # the first call, then one task for each worker
+
+    def count(self) -> int:
+        return int(getattr(self.executor, "_max_workers", None) or 8)
+
+    def submit(self, task: Task, arguments: tuple[Any, ...]) -> Future[Any]:
+        payload = self.payload if self.unsent else None
+        self.unsent = max(0, self.unsent - 1)
+        future = self.executor.submit(_run_with_shared, self.token, payload, task, arguments)
+        self.calls[future] = task, arguments
+        return future
+
+    def collect(self, pending: deque[Any]) -> Any:
+        while True:
+            try:
+                result = pending[0].result()
+            except _NotReceived:
+                self.unsent = 1
+                pending[0] = self.submit(*self.calls.pop(pending[0]))
+            else:
+                del self.calls[pending.popleft()]
+                return result
+
+
+class _Dask(_Remote):
+    """The pickle is a task's result, so Dask copies it to each worker once, and can rebuild it.
+
+    The object itself could not travel on, once it has opened a worker's back end.
+    """
+
+    def __init__(self, shared: Any, client: Any) -> None:
+        super().__init__(shared, client)
+        with warnings.catch_warnings():
+            # Scattering would avoid this warning, but scattered data dies with its worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            self.held = client.submit(bytes, self.payload, pure=False)
+
+    def count(self) -> int:
+        return max(2, sum(self.executor.nthreads().values()))
+
+    def submit(self, task: Task, arguments: tuple[Any, ...]) -> Any:
+        return self.executor.submit(
+            _run_with_shared, self.token, self.held, task, arguments, pure=False
+        )
+
+
+def workers_for(shared: Any, executor: Any) -> Workers:
+    if executor is None:
+        return Workers(shared)
+    if hasattr(executor, "scheduler_info"):
+        return _Dask(shared, executor)
+    if hasattr(executor, "submit"):
+        return _Executor(shared, executor)
+    raise ValueError(
+        "executor must be a concurrent.futures executor or a Dask client, "
+        f"not {type(executor).__name__}"
+    )

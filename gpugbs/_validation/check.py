@@ -1,0 +1,19 @@
+"""The result of one comparison."""
+
+from typing import NamedTuple
+
+from gpugbs._types import Array
+
+THRESHOLD = 5.0
+
+
+class Check(NamedTuple):
+    name: str
+    sigma: float | None  # allowing for the number of comparisons; None if the check was skipped
+    detail: str
+    observed: Array | None = None
+    expected: Array | None = None
+
+    @property
+    def passed(self) -> bool:
+        return self.sigma is None or self.sigma < THRESHOLD

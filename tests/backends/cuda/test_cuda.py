@@ -1,0 +1,314 @@
+"""The CUDA back end: its driver, launcher and self-check. Tests that take `device` add more."""
+
+import os
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from helpers import ROOT, example, ideal, random_symmetric
+
+import gpugbs
+from gpugbs import CapacityError, DeviceError, GaussianState, hafnian, sample
+from gpugbs import _reference as reference
+from gpugbs._backends import select, selfcheck
+from gpugbs._backends.cuda import discovery, sources
+from gpugbs._backends.cuda.launcher import Launcher
+from gpugbs._backends.cuda.team import open_gpus
+from gpugbs._cli import main
+from gpugbs._contract.batch import Batch, Graph
+from gpugbs._contract.chain import Chain
+from gpugbs._contract.program import READ, SWEEP, Program, Step
+
+
+def first_gpu(precision="double"):
+    return open_gpus((0,), precision).members[0]
+
+
+def lossy(modes):
+    unitary = gpugbs.haar_unitary(modes, seed=1)
+    return GaussianState.from_interferometer(unitary, 0.5, transmission=0.6)
+
+
+RUNS = {
+    "pairs": (ideal(33), 130, {"photons": 8}),
+    "pairs, wide": (ideal(300), 3, {"photons": 22}),
+    "pairs, layered": (ideal(65), 2, {"photons": 28}),
+    "pairs, counted": (ideal(3), 5, {"photons": 40}),
+    "rotation": (lossy(31), 40, {"max_photons": 11}),
+    "rotation, collision-free": (lossy(12), 20, {"photons": 5, "collision_free": True}),
+    "marginal": (ideal(257), 3, {"photons": 16, "method": "marginal"}),
+    "marginal, crowded": (ideal(3), 9, {"photons": 12, "method": "marginal"}),
+    "polyspace": (ideal(4), 1, {"photons": 12, "method": "marginal-polyspace"}),
+}
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("run", RUNS)
+def test_the_gpu_draws_the_cpus_shots(cuda, run, precision):
+    state, shots, options = RUNS[run]
+    expected = sample(state, shots, device="cpu", seed=1, **options)
+    found = sample(state, shots, device=cuda, precision=precision, seed=1, **options)
+    assert np.array_equal(found, expected)
+
+
+def test_rotation_with_counted_pairs_and_loops(cuda, monkeypatch):
+    monkeypatch.setattr("gpugbs._methods.rotation.few_modes.FewModes.work", lambda *_: np.inf)
+    monkeypatch.setattr(Launcher, "launch_work", 2e7)  # so that a sweep takes several launches
+    state, options = example("displaced")[0], {"photons": 31, "seed": 1}
+    assert np.array_equal(sample(state, 3, device=cuda, **options), sample(state, 3, **options))
+
+
+@pytest.mark.parametrize("check", selfcheck.CHECKS)
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_self_checks_pass(cuda, check, precision):
+    assert selfcheck.run(check, first_gpu(precision)) is None
+
+
+@pytest.mark.parametrize("n", [0, 2, 4, 6, 8, 10])
+def test_small_hafnians(cuda, n):
+    stack = random_symmetric(3, n)
+    expected = [reference.hafnian(matrix) for matrix in stack]
+    assert selfcheck.small_hafnians(first_gpu(), stack) == pytest.approx(expected, rel=1e-11)
+
+
+def test_collision_permanents(cuda):
+    prefixes = np.random.default_rng(0).integers(3, size=(4, 6))
+    masks = [m for m in range(64) if m.bit_count() == 4]
+    pairs = [(a, b) for a in masks for b in masks]
+    found = selfcheck.collision_permanents(first_gpu(), prefixes, np.array([pairs] * 4))
+
+    def members(prefix, subset):
+        return [mode for bit, mode in enumerate(prefix) if subset >> bit & 1]
+
+    for prefix, row in zip(prefixes, found.tolist(), strict=True):
+        assert row == [
+            reference.collision_permanent(members(prefix, a), members(prefix, b)) for a, b in pairs
+        ]
+
+
+@pytest.mark.parametrize("polyspace", [False, True])
+@pytest.mark.parametrize("prefix", [[], [2], [1, 1], [0, 2, 0], [1, 1, 1, 0, 2]])
+def test_marginals(cuda, polyspace, prefix):
+    unitary = gpugbs.haar_unitary(3, seed=1)
+    w, chain = unitary @ unitary.T, Chain(8, 3, len(prefix) + 1, polyspace)
+    batch = Batch.unplaced(np.zeros((1, len(prefix) + 1)))
+    batch.vertices[0, :-1] = prefix
+    found = chain.probabilities(first_gpu().run_chain(chain, Graph(w[None], 3, True), batch))
+    expected = [reference.marginal_folded(w, [*prefix, mode], 8) for mode in range(3)]
+    assert found == pytest.approx(expected, rel=1e-10)
+
+
+def test_counted_hafnians(cuda):
+    edges, vertices = random_symmetric(1, 2), np.array([[0] * 7 + [1] * 3])
+    task = Program((Step(SWEEP, 8, 4), Step(READ, 9, 4)), 5, True, 2)
+    batch = Batch.placed(vertices, edges[0].diagonal()[None])
+    first_gpu().run(task, Graph(edges), batch)
+    expected = reference.hafnian(edges[0][np.ix_(vertices[0], vertices[0])], loop=True)
+    assert batch.amplitudes[0] / batch.scales.prod() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("n", "loop"), [(8, False), (8, True), (7, True)])
+def test_hafnian_takes_a_cupy_array(cuda, n, loop):
+    cupy, stack = sys.modules["cupy"], random_symmetric(5, n)
+    expected = hafnian(stack, loop=loop, device="cpu")
+    for device in ("auto", "cuda", "cpu"):
+        assert hafnian(cupy.asarray(stack), loop=loop, device=device) == pytest.approx(expected)
+    for bad, message in [(np.nan, "finite"), (7, "symmetric")]:
+        stack[3, 1, 0] = bad
+        with pytest.raises(ValueError, match=rf"matrix\[3\] must be {message}"):
+            hafnian(cupy.asarray(stack))
+
+
+def test_work_is_cut_to_fit_the_memory_the_grid_and_the_watchdog(host_gpu, monkeypatch):
+    gpu = host_gpu(memory=1 << 20)
+    monkeypatch.setattr(Launcher, "max_blocks", 7)
+    monkeypatch.setattr(Launcher, "launch_work", 30_000)
+    state, options = ideal(20), {"photons": 12, "seed": 1}
+    assert np.array_equal(
+        sample(state, 150, device="cuda", **options), sample(state, 150, **options)
+    )
+    assert max(launch.blocks for launch in gpu.launches) == 7
+    stack = random_symmetric(70, 16)
+    gpu.launches.clear()
+    assert hafnian(stack, device="cuda") == pytest.approx(hafnian(stack, device="cpu"))
+    assert sum(launch.kernel == "read_table" for launch in gpu.launches) > 1
+    assert min(launch.blocks for launch in gpu.launches if launch.kernel == "sweep_shots") == 1
+
+
+def test_a_job_that_cannot_fit(host_gpu, monkeypatch):
+    host_gpu(memory=8 << 20)
+    with pytest.raises(CapacityError, match="cuda:0 has"):
+        sample(ideal(50), 1, photons=40, device="cuda")
+    with pytest.raises(CapacityError, match="limit of 24"):
+        sample(ideal(50), 1, photons=26, method="marginal-polyspace", device="cuda")
+    monkeypatch.setattr(select, "GPU_WORK", 0)
+    assert sample(ideal(50), 1, photons=38).sum() == 38
+
+
+def test_several_gpus_share_a_batch(host_gpu):
+    gpu = host_gpu(devices=3)
+    state, options = lossy(6), {"max_photons": 8, "seed": 1}
+    assert np.array_equal(
+        sample(state, 99, device="cuda:2,0", **options), sample(state, 99, **options)
+    )
+    stack = random_symmetric(3, 8)
+    assert hafnian(stack, device="cuda:2,0") == pytest.approx(hafnian(stack, device="cpu"))
+    assert {launch.device for launch in gpu.launches} == {0, 2}
+    with pytest.raises(DeviceError, match="cuda:3 does not exist"):
+        hafnian(stack, device="cuda:3")
+
+
+def test_auto_takes_the_gpu_only_for_large_jobs(host_gpu, monkeypatch):
+    gpu = host_gpu()
+    sample(ideal(8), 10, photons=4)
+    assert not gpu.launches
+    monkeypatch.setattr(select, "GPU_WORK", 1000)
+    sample(ideal(8), 10, photons=4)
+    assert gpu.launches
+
+
+def test_the_launcher_checks_its_arguments(host_gpu):
+    gpu, launcher = host_gpu(), first_gpu().gpu
+    good = {"matrices": gpu.zeros(8, complex), "n": 2, "result": gpu.zeros(1, float)}
+    for wrong, error in [
+        ({"matrices": np.zeros(8, complex)}, TypeError),
+        ({"matrices": gpu.zeros(8, np.complex64)}, TypeError),
+        ({"matrices": good["matrices"][::2]}, TypeError),
+        ({"n": 2.0}, TypeError),
+        ({"n": 2**40}, OverflowError),
+    ]:
+        with pytest.raises(error):
+            launcher.launch(
+                "measure_asymmetry", "double", good | wrong, blocks=1, threads=32, work=1
+            )
+    launcher.launch("measure_asymmetry", "double", good, blocks=0, threads=32, work=1)
+    assert not gpu.launches
+
+
+def replacing(old, new):
+    assert any(old in sources.source(file, "double") for file in sources.kernel_files().values())
+    return lambda code: code.replace(old, new)
+
+
+def test_the_runner_catches_a_removed_barrier(host_gpu):
+    host_gpu(reverse=True, edit=replacing("__syncthreads();  // the next layer", "//"))
+    with pytest.raises(DeviceError, match="failed its self-check"):
+        hafnian(np.ones((4, 4)), device="cuda")
+
+
+def test_the_runner_catches_a_barrier_that_some_threads_miss(host_gpu):
+    host_gpu(
+        edit=replacing(
+            "__syncthreads();  // the next layer", "if (threadIdx.x) __syncthreads(); //"
+        )
+    )
+    with pytest.raises(DeviceError, match="not all threads reached a barrier"):
+        hafnian(np.ones((4, 4)), device="cuda")
+
+
+def test_a_gpu_that_miscomputes_is_never_used(host_gpu, monkeypatch):
+    host_gpu(edit=replacing("row[columns[t] + 1]", "row[columns[t]]"))
+    state, options = ideal(8), {"photons": 6, "seed": 1}
+    with pytest.raises(DeviceError, match="failed its self-check"):
+        sample(state, 5, device="cuda", **options)
+    monkeypatch.setattr(select, "GPU_WORK", 0)
+    with pytest.warns(UserWarning, match="using the CPU") as notices:
+        runs = [sample(state, 5, **options) for _ in range(2)]
+    assert len(notices) == 1
+    assert np.array_equal(runs[0], sample(state, 5, device="cpu", **options))
+
+
+def under_address_sanitizer(*arguments):
+    libraries = [
+        subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
+    environment = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
+    return subprocess.run(
+        [sys.executable, *arguments],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        cwd=ROOT,
+    )
+
+
+@pytest.mark.slow
+def test_the_kernels_pass_under_address_sanitizer(host_gpu):
+    tests = "(host-rising or host-falling) and not walrus or to_fit or several_gpus"
+    flags = ["-q", "-n0", "--capture=sys", "-k", tests]
+    result = under_address_sanitizer("-m", "pytest", __file__, *flags)
+    assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+    assert " skipped" not in result.stdout
+
+
+@pytest.mark.slow
+def test_address_sanitizer_catches_an_index_that_is_off_by_one(host_gpu):
+    code = (
+        "import sys; sys.path.insert(0, 'tests')\n"
+        "import gpugbs, host_gpu\n"
+        "edit = lambda code: code.replace('* table_size - 1]', '* table_size]')\n"
+        "sys.modules['cupy'] = host_gpu.HostCupy(edit=edit)\n"
+        "gpugbs.hafnian([[0, 1], [1, 0]], device='cuda')"
+    )
+    report = under_address_sanitizer("-c", code).stderr
+    assert "heap-buffer-overflow" in report and "read_table" in report
+
+
+@pytest.fixture
+def without_gpu(monkeypatch):
+    open_gpus.cache_clear()
+    monkeypatch.setattr(discovery, "_driver", lambda: None)
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setitem(sys.modules, "pynvml", None)
+
+
+@pytest.mark.filterwarnings("error")
+def test_without_cupy(without_gpu, monkeypatch, capsys):
+    monkeypatch.setattr(select, "GPU_WORK", 0)
+    assert hafnian(np.ones((4, 4))) == 3
+    assert main(["sample", "--modes", "4", "--photons", "2", "--device", "cuda"]) == 2
+    (message,) = capsys.readouterr().err.splitlines()
+    assert "CuPy is not installed" in message and "cuda12" in message
+    assert main(["info"]) == 0
+    assert "nvidia-ml-py is not installed" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("driver", "status", "message"),
+    [(None, 35, "no NVIDIA driver"), (object(), 35, "too old"), (object(), 100, "sees no GPU")],
+)
+def test_driver_problems_are_told_apart(without_gpu, monkeypatch, driver, status, message):
+    def fail():
+        raise type("CUDARuntimeError", (RuntimeError,), {"status": status})
+
+    runtime = SimpleNamespace(getDeviceCount=fail)
+    monkeypatch.setitem(sys.modules, "cupy", SimpleNamespace(cuda=SimpleNamespace(runtime=runtime)))
+    monkeypatch.setattr(discovery, "_driver", lambda: driver)
+    with pytest.raises(DeviceError, match=message):
+        discovery.import_cupy()
+
+
+def test_info_matches_gpus_by_bus_and_checks_every_kernel(host_gpu, monkeypatch, capsys):
+    pynvml = pytest.importorskip("pynvml", reason="needs nvidia-ml-py, from the dev extra")
+    gpu = host_gpu(devices=1)
+    for name, answer in {
+        "Init": lambda: None,
+        "Shutdown": lambda: None,
+        "DeviceGetCount": lambda: 2,
+        "DeviceGetHandleByIndex": lambda index: index,
+        "DeviceGetHandleByPciBusId": {"0000:00:00.0": 1}.get,
+        "DeviceGetIndex": lambda handle: handle,
+        "DeviceGetName": "Card {}".format,
+        "DeviceGetMemoryInfo": lambda _: pynvml.c_nvmlMemory_t(total=8 << 30, free=6 << 30),
+        "DeviceGetUtilizationRates": lambda _: pynvml.c_nvmlUtilization_t(gpu=12),
+        "DeviceGetCudaComputeCapability": lambda _: (8, 9),
+    }.items():
+        monkeypatch.setattr(pynvml, f"nvml{name}", answer)
+    assert main(["info", "--check"]) == 0
+    out = capsys.readouterr().out
+    assert "cuda:0: Card 1, 6 GiB of 8 GiB free, 12% load, compute capability 8.9" in out
+    assert "not usable: Card 0" in out
+    assert {launch.kernel for launch in gpu.launches} == set(sources.kernel_files())

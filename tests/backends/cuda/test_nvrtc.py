@@ -1,0 +1,101 @@
+"""Compile every kernel as CuPy would. NVRTC needs no driver and no GPU."""
+
+import ctypes
+import functools
+import os
+import re
+import sysconfig
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from gpugbs._backends import selfcheck
+from gpugbs._backends.cuda import sources
+from gpugbs._backends.cuda.team import open_gpus
+
+ARCHITECTURES = [75, 80, 86, 89, 90, 120]
+CUPY_OPTIONS = ["--std=c++17", "-ftz=true", "--device-as-default-execution-space"]
+FILES = sorted(set(sources.kernel_files().values()))
+# The budgets in docs/cuda.md. All shared memory is dynamic, and the launcher bounds it.
+MAX_STACK_BYTES, MAX_REGISTERS = 0, 128
+
+
+@functools.cache
+def nvrtc(major):
+    found = list(Path(sysconfig.get_path("purelib")).glob(f"nvidia/*/lib/libnvrtc.so.{major}"))
+    if not found:
+        assert not os.environ.get("CI"), "CI must compile the kernels"
+        pytest.skip(f"needs NVRTC {major}, from the dev extra")
+    for builtins in found[0].parent.glob("libnvrtc-builtins.so.*"):
+        ctypes.CDLL(str(builtins))
+    return ctypes.CDLL(str(found[0]))
+
+
+def compile_source(library, code, architecture):
+    """The log and the PTX."""
+    program = ctypes.c_void_p()
+    assert (
+        library.nvrtcCreateProgram(ctypes.byref(program), code.encode(), b"k.cu", 0, None, None)
+        == 0
+    )
+    options = [*CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    packed = (ctypes.c_char_p * len(options))(*map(str.encode, options))
+    status = library.nvrtcCompileProgram(program, len(options), packed)
+
+    def fetch(what):
+        size = ctypes.c_size_t()
+        getattr(library, f"nvrtcGet{what}Size")(program, ctypes.byref(size))
+        text = ctypes.create_string_buffer(size.value)
+        getattr(library, f"nvrtcGet{what}")(program, text)
+        return text.value.decode()
+
+    log, ptx = fetch("ProgramLog"), fetch("PTX")
+    library.nvrtcDestroyProgram(ctypes.byref(program))
+    assert status == 0, log
+    return log, ptx
+
+
+@functools.cache
+def compile_all(major, architecture, precision):
+    library = nvrtc(major)
+    with ThreadPoolExecutor() as pool:
+        codes = [sources.source(file, precision) for file in FILES]
+        results = list(pool.map(lambda code: compile_source(library, code, architecture), codes))
+    return "".join(log for log, _ in results), "".join(ptx for _, ptx in results)
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize(
+    "architecture",
+    [a if a == 89 else pytest.param(a, marks=pytest.mark.slow) for a in ARCHITECTURES],
+)
+@pytest.mark.parametrize("major", [12, 13])
+def test_kernels_compile_within_their_budgets(major, architecture, precision):
+    log, _ = compile_all(major, architecture, precision)
+    assert re.findall(".*warning.*", log) == []
+    reports = re.split(r"Compiling entry function '(\w+)'", log)[1:]
+    assert set(reports[::2]) == set(sources.kernel_files())
+    for kernel, report in zip(reports[::2], reports[1::2], strict=True):
+        frame = re.search(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes", report)
+        assert int(frame[1]) <= MAX_STACK_BYTES and frame[2] == frame[3] == "0", (kernel, report)
+        assert int(re.search(r"Used (\d+) registers", report)[1]) <= MAX_REGISTERS, (kernel, report)
+        assert "smem" not in report, (kernel, report)
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("major", [12, 13])
+def test_the_launchers_arguments_match_the_ptx(host_gpu, major, precision):
+    _, ptx = compile_all(major, 89, precision)
+    declared = {
+        kernel: re.findall(r"\.param \.(\w\d+)", parameters)
+        for kernel, parameters in re.findall(r"\.entry (\w+)\(([^)]*)\)", ptx)
+    }
+    gpu = host_gpu()
+    for check in selfcheck.CHECKS:
+        selfcheck.run(check, open_gpus((0,), precision).members[0])
+    in_ptx = {"pointer": "u64", np.int64: "u64", np.int32: "u32", np.float64: "f64"}
+    for launch in gpu.launches:
+        assert [in_ptx[kind] for kind in launch.args] == declared[launch.kernel], launch.kernel
+    assert {launch.kernel for launch in gpu.launches} == declared.keys()

@@ -1,0 +1,161 @@
+import io
+import re
+import subprocess
+
+import numpy as np
+import pytest
+from helpers import example, ideal, run_python, started
+
+import gpugbs
+from gpugbs import GaussianState
+from gpugbs._cli import main
+
+UNITARY = gpugbs.haar_unitary(3, seed=4)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("u.npy", UNITARY)
+    np.savetxt("re.csv", UNITARY.T.real, delimiter=",")
+    np.savetxt("im.csv", UNITARY.T.imag, delimiter=",")
+    np.savetxt("r.csv", [0.3, -0.5, 0.7])
+    np.savetxt("cov.txt", example("displaced")[2] / 2)
+    np.save("mean.npy", example("displaced")[1] / np.sqrt(2))
+    np.savez("graph.npz", 1 - np.eye(5))
+
+    def run(line):
+        try:
+            status = main(line.split())
+        except SystemExit as exit:
+            status = exit.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def table(text):
+    return np.loadtxt(io.StringIO(text), delimiter=",", ndmin=2)
+
+
+@pytest.mark.parametrize(
+    ("flags", "state", "options"),
+    [
+        ("--modes 6 --photons 4", ideal(6, seed=0), {"photons": 4}),
+        ("--modes 2 --unitary-seed 1 --squeezing 2 --threads 1", ideal(2, 2.0), {}),
+        (
+            "--matrix u.npy --squeezing -3e-1 --transmission 0.5 --displacement -1+2i "
+            "--detector threshold",
+            GaussianState.from_interferometer(
+                UNITARY, -0.3, transmission=0.5, displacement=-1 + 2j
+            ),
+            {"detector": "threshold"},
+        ),
+        (
+            "--matrix re.csv --matrix-imag im.csv --transpose --squeezing r.csv --max-photons 4",
+            GaussianState.from_interferometer(UNITARY, [0.3, -0.5, 0.7]),
+            {"max_photons": 4},
+        ),
+        ("--covariance cov.txt --mean mean.npy --hbar 1", example("displaced")[0], {}),
+        (
+            "--graph graph.npz --mean-photons 2 --collision-free --precision single",
+            GaussianState.from_graph(1 - np.eye(5), 2),
+            {"collision_free": True, "precision": "single"},
+        ),
+    ],
+)
+def test_flags_mean_what_the_arguments_mean(cli, flags, state, options):
+    status, out, err = cli(f"sample {flags} --shots 60 --seed 3")
+    assert (status, err) == (0, "")
+    assert np.array_equal(table(out), gpugbs.sample(state, 60, seed=3, **options))
+
+
+def test_the_drawn_seed_repeats_the_run(cli):
+    _, first, err = cli("sample --modes 9 --photons 4 --shots 20")
+    seed = re.fullmatch(r"gpugbs: seed (\d+)\n", err)[1]
+    assert cli(f"sample --modes 9 --photons 4 --shots 20 --seed {seed}")[1] == first
+
+
+@pytest.mark.parametrize("name", ["s.npy", "s.csv"])
+def test_sample_then_probability_then_validate(cli, name):
+    assert cli(f"sample --modes 5 --photons 4 --shots 3000 --seed 1 --out {name}") == (0, "", "")
+    state = ideal(5, seed=0)
+    expected = gpugbs.probability(
+        state, gpugbs.sample(state, 3000, photons=4, seed=1), given_total=True
+    )
+    _, out, _ = cli(f"probability --modes 5 --given-total --samples {name}")
+    assert table(out)[:, 0] == pytest.approx(expected, rel=1e-12)
+    status, out, err = cli(f"validate --modes 5 --samples {name} --plot report.png")
+    assert status == 0 and "samples agree" in out and "photons=4" in err
+    status, out, _ = cli(f"validate --modes 5 --unitary-seed 9 --samples {name}")
+    assert status == 1 and "do not agree" in out
+
+
+def test_rounding_is_a_notice(cli):
+    np.savetxt("rounded.txt", UNITARY, fmt="%.4f")
+    status, _, err = cli("sample --matrix rounded.txt --photons 2 --seed 1 --method pairs")
+    assert status == 0 and re.fullmatch(r"gpugbs: notice: matrix looks rounded.*\n", err)
+
+
+@pytest.mark.parametrize(
+    "flags", ["--squeezing 0.4", "--photons 4 --collision-free --method brute-force"]
+)
+def test_dry_run(cli, tmp_path, flags):
+    status, out, _ = cli(f"sample --modes 20 {flags} --shots 1000 --seed 1 --dry-run --out s.npy")
+    assert status == 0 and not list(tmp_path.glob("s.*"))
+    assert {"method", "device", "totals", "peak", "time"} <= {
+        line.split()[0] for line in out.splitlines()
+    }
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("sample --modes 900 --photons 200", "needs 10^"),
+        ("sample --modes 4", "squeezing"),
+        ("sample --modes 0 --photons 2", "modes must be"),
+        ("sample --modes 4 --photons x", "invalid int"),
+        ("sample --photons 2", "one of the arguments"),
+        ("sample --modes 4 --photons 2 --shots -1", "shots must be"),
+        ("sample --modes 4 --photons 2 --hbar 1", "--hbar does not go with --modes"),
+        ("sample --matrix absent.npy", "absent.npy: No such file"),
+        ("sample --matrix u.npy --matrix-imag im.csv", "must be real"),
+        ("sample --matrix re.csv --matrix-imag r.csv", "has the shape"),
+        ("sample --modes 4 --squeezing r.csv", "each of the 4 inputs"),
+        ("sample --modes 4 --photons 2 --out s.txt", ".npy or .csv"),
+        ("sample --modes 4 --photons 2 --out nowhere/s.npy", "no folder"),
+        ("sample --modes 4 --photons 2 --out u.npy", "--force"),
+        ("sample --modes 4 --photons 3 --out u.npy --force", "must be even"),
+        ("sample --modes 4 --photons 2 --resume", "needs --out"),
+        ("probability --modes 3 --squeezing 1 --samples re.csv", "whole numbers"),
+        ("validate --modes 3 --squeezing 1 --samples graph.npz", "3 modes"),
+        ("validate --modes 5 --squeezing 1 --samples graph.npz --plot r.doc", "must name an image"),
+    ],
+)
+def test_a_failure_is_one_line_and_touches_no_file(cli, tmp_path, line, message):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, out, err = cli(line)
+    assert (status, out) == (2, "") and err.count("\n") == 1 and message in err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_help_is_light():
+    code = (
+        "import atexit, sys; from gpugbs._cli import main\n"
+        "atexit.register(lambda: print({'numba', 'cupy', 'scipy'} & set(sys.modules)))\n"
+        "main(['sample', '--help'])"
+    )
+    assert run_python(code).endswith("set()\n")
+
+
+def test_a_closed_pipe_is_no_error():
+    flags = ["sample", "--modes", 50, "--squeezing", 0.1, "--shots", 10**6, "--seed", 1]
+    with started(*flags, stdout=subprocess.PIPE) as process:
+        assert process.stdout.readline().count(b",") == 49
+        process.stdout.close()
+        assert process.stderr.read() == b""
+
+
+def test_the_progress_bar_follows_the_shots(capsys):
+    gpugbs.sample(ideal(10, 0.5), 500, progress=True)
+    assert re.search(r"100%.*500/500 shots", capsys.readouterr().err)

@@ -1,0 +1,210 @@
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ROOT, command, run_python, started
+
+from gpugbs._cli import main
+from gpugbs._files import formats, output
+from gpugbs._methods.total_first import method as total_first
+
+SMALL = ["sample", "--modes", "7", "--squeezing", "0.6", "--shots", "200", "--seed", "1"]
+LONG = ["sample", "--modes", "40", "--photons", "24", "--shots", "40000", "--seed", "1"]
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
+
+
+@pytest.fixture(autouse=True)
+def in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def contents():
+    return {path.name: path.read_bytes() for path in Path().iterdir()}
+
+
+def unbroken(flags, name):
+    assert main([*flags, "--out", name]) == 0
+    files = contents()
+    for file in files:
+        os.remove(file)
+    return files
+
+
+def shots_saved(name):
+    try:
+        return json.loads(Path(f"{name}.partial.json").read_text())["shots_done"]
+    except FileNotFoundError:
+        return -1
+
+
+def wait_until(condition, process):
+    while not condition():
+        assert process.poll() is None, "the run ended too early for this test"
+        time.sleep(0.005)
+
+
+def test_csv_rows():
+    assert formats.rows(".csv", np.array([[0, 10, 7], [205, 0, 1]])) == b"0,10,7\n205,0,1\n"
+
+
+@pytest.mark.parametrize("name", ["s.npy", "s.csv"])
+def test_no_shots(name):
+    assert main([*SMALL, "--shots", "0", "--out", name]) == 0
+    assert main([*SMALL, "--shots", "0", "--out", name, "--resume"]) == 0
+    assert np.load(name).shape == (0, 7) if name == "s.npy" else contents()[name] == b""
+
+
+@posix_only
+@pytest.mark.parametrize("name", ["s.npy", pytest.param("s.csv", marks=pytest.mark.slow)])
+def test_a_run_killed_again_and_again_ends_with_the_same_bytes(name, capsys):
+    expected = unbroken(LONG, name)
+    for stop, least in [(signal.SIGKILL, 0), (signal.SIGKILL, 1), (signal.SIGINT, None)]:
+        least = shots_saved(name) + 1 if least is None else least
+        with started(*LONG, "--out", name, "--resume") as run:
+            wait_until(lambda least=least: shots_saved(name) >= least, run)
+            assert main([*LONG, "--out", name, "--resume"]) == 2
+            assert "another run" in capsys.readouterr().err
+            run.send_signal(stop)
+            _, message = run.communicate(timeout=60)
+        assert not Path(name).exists()
+    assert run.returncode == 130 and b"--resume" in message and b"Traceback" not in message
+    with open(f"{name}.partial", "ab") as file:
+        file.write(b"half a row")
+    assert main([*LONG[:-2], "--out", name, "--resume", "--threads", "1"]) == 0
+    assert contents() == expected
+
+
+@pytest.mark.parametrize("name", ["s.npy", "s.csv"])
+@pytest.mark.parametrize("operation", ["fsync", "replace"])
+def test_a_failure_at_any_disk_operation_loses_nothing(name, operation, monkeypatch, capsys):
+    expected, real = unbroken(SMALL, name), getattr(os, operation)
+    monkeypatch.setattr(total_first, "_BATCH_BYTES", 0)
+    monkeypatch.setattr(output, "_CHECKPOINT_SECONDS", -1)
+    for calls_that_work in range(100):
+        calls = iter(range(calls_that_work))
+
+        def until_the_disk_is_full(*arguments, calls=calls):
+            if next(calls, None) is None:
+                raise OSError(errno.ENOSPC, "No space left on device", name)
+            real(*arguments)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(os, operation, until_the_disk_is_full)
+            if main([*SMALL, "--out", name]) == 0:
+                break
+        assert "No space left" in capsys.readouterr().err
+        assert contents().get(name, expected[name]) == expected[name]
+        assert main([*SMALL, "--out", name, "--resume"]) == 0
+        assert contents() == expected
+        for file in expected:
+            os.remove(file)
+    assert 10 < calls_that_work < 99
+
+
+@posix_only
+def test_a_write_that_is_cut_short():
+    flags = [*SMALL, "--shots", "200000", "--max-photons", "6"]
+    expected = unbroken(flags, "s.npy")
+    limited = ["sh", "-c", 'ulimit -f 6001; exec "$@"', "sh", *command(*flags, "--out", "s.npy")]
+    result = subprocess.run(limited, capture_output=True, text=True)
+    assert result.returncode == 2 and "--resume" in result.stderr and shots_saved("s.npy") > 0
+    assert main([*flags, "--out", "s.npy", "--resume"]) == 0
+    assert contents() == expected
+
+
+@posix_only
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--photons", "50"],
+        ["--photons", "36", "--method", "marginal"],
+        ["--photons", "30", "--method", "marginal-polyspace"],
+    ],
+    ids=["pairs", "marginal", "polyspace"],
+)
+def test_ctrl_c_stops_inside_one_large_shot(flags):
+    assert (
+        main(["sample", "--modes", "60", *flags, "--photons", "32" if len(flags) == 2 else "4"])
+        == 0
+    )
+    with started("sample", "--modes", "60", "--shots", "1000", *flags, "--out", "s.npy") as run:
+        wait_until(lambda: shots_saved("s.npy") == 0, run)
+        time.sleep(1.5)
+        run.send_signal(signal.SIGINT)
+        assert run.wait(timeout=60) == 130
+    assert shots_saved("s.npy") == 0
+
+
+@pytest.fixture
+def unfinished():
+    """Files as format version 1 wrote them. They must open in every later release."""
+    shutil.copytree(ROOT / "tests" / "data" / "format1", ".", dirs_exist_ok=True)
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".csv"])
+def test_format_1_still_opens(unfinished, suffix):
+    begun = contents()[f"unfinished{suffix}.partial"]
+    assert main([*SMALL[:-2], "--out", f"unfinished{suffix}", "--resume"]) == 0
+    assert contents()[f"unfinished{suffix}"].startswith(begun)
+    for name in ("unfinished", "finished"):
+        assert main(["validate", *SMALL[1:5], "--samples", name + suffix]) == 0
+    before = contents()
+    assert main([*SMALL, "--out", f"finished{suffix}", "--resume"]) == 0
+    assert contents() == before
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--resume", "--squeezing", "0.600001"], "state is different"),
+        (["--resume", "--unitary-seed", "1"], "state is different"),
+        (["--resume", "--seed", "2"], "seed was 1 and is now 2"),
+        (["--resume", "--shots", "201"], "shots was 200"),
+        (["--resume", "--max-photons", "9"], "max_photons was None"),
+        (["--resume", "--device", "cuda"], "device was cpu"),
+        ([], "unfinished run"),
+    ],
+)
+def test_a_different_run_is_not_resumed(unfinished, capsys, flags, message):
+    before = contents()
+    assert main([*SMALL, "--out", "unfinished.npy", *flags]) == 2
+    assert message in capsys.readouterr().err and contents() == before
+
+
+@pytest.mark.parametrize(
+    ("file", "damage", "message"),
+    [
+        (".partial", lambda data: data[:-1], "cut short"),
+        (".partial.json", lambda data: data[:40], "cannot be read"),
+        (".partial.json", lambda data: data.replace(b'ersion": 1', b'ersion": 2'), "update gpugbs"),
+    ],
+)
+def test_a_damaged_run_is_refused(unfinished, capsys, file, damage, message):
+    path = Path(f"unfinished.npy{file}")
+    path.write_bytes(damage(path.read_bytes()))
+    assert main([*SMALL, "--out", "unfinished.npy", "--resume"]) == 2
+    assert message in capsys.readouterr().err
+    assert main([*SMALL, "--out", "unfinished.npy", "--force"]) == 0
+    assert np.load("unfinished.npy").shape == (200, 7)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def test_memory_does_not_grow_with_the_shots():
+    code = (
+        "from gpugbs._cli import main\n"
+        "main('sample --modes 8 --squeezing 0.2 --seed 1 --force --out s.npy --shots {}'.split())\n"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    _, small, large = (int(run_python(code.format(shots))) for shots in (100, 10**6, 10**7))
+    assert np.load("s.npy", mmap_mode="r").shape == (10**7, 8)
+    os.remove("s.npy")
+    assert large < 1.2 * small  # holding the patterns would nearly treble it

@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+from helpers import STATES, example, given, ideal, walrus_probabilities
+
+import gpugbs
+from gpugbs import GaussianState, sample, validate
+from gpugbs._methods.options import Options
+from gpugbs._validation import expectations
+
+UNITARY = gpugbs.haar_unitary(12, seed=1)
+SQUEEZING = np.linspace(0.2, 0.7, 12)
+STATE = GaussianState.from_interferometer(UNITARY, SQUEEZING, transmission=0.7)
+
+
+@pytest.mark.parametrize(
+    "conditions",
+    [
+        {},
+        {"photons": 4},
+        {"max_photons": 3},
+        {"collision_free": True},
+        {"detector": "threshold"},
+        {"detector": "threshold", "photons": 4},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("state", [STATE, ideal(9, 0.5)], ids=repr)
+def test_accepts_exact_samples_and_rejects_a_transposed_matrix(state, conditions):
+    report = validate(state, sample(state, 20_000, seed=1, **conditions), **conditions)
+    assert report.passed, report
+    assert {"means", "correlations", "total", "log-probability"} <= report.deviations.keys()
+    wrong = GaussianState.from_interferometer(UNITARY.T, SQUEEZING, transmission=0.7)
+    if state is not STATE:
+        wrong = GaussianState.from_interferometer(gpugbs.haar_unitary(9, seed=1).T, 0.5)
+    assert not validate(state, sample(wrong, 20_000, seed=1, **conditions), **conditions).passed
+
+
+@pytest.mark.parametrize("shots", [1, 3, 30, 300])
+@pytest.mark.parametrize("squeezing", [0.02, 0.4])
+def test_few_shots_and_rare_events_raise_no_false_alarm(shots, squeezing):
+    state = ideal(25, squeezing)
+    for part in np.split(sample(state, 8 * shots, seed=2), 8):
+        assert validate(state, part).passed
+
+
+@pytest.mark.parametrize("detector", ["pnr", "threshold"])
+def test_rejects_thermal_light_with_the_same_means(detector):
+    n = STATE._moments.normal
+    thermal = GaussianState.from_covariance(
+        np.eye(24) + 2 * np.block([[n.real, n.imag], [-n.imag, n.real]])
+    )
+    assert thermal.mean_counts() == pytest.approx(STATE.mean_counts())
+    report = validate(STATE, sample(thermal, 20_000, detector=detector, seed=3), detector=detector)
+    assert not report.passed and report.deviations["correlations"] > 5
+
+
+def test_rejects_distinguishable_photons():
+    generator = np.random.default_rng(4)
+    pairs = generator.negative_binomial(0.5, 1 / np.cosh(SQUEEZING) ** 2, (20_000, 12))
+    kept = generator.binomial(2 * pairs, 0.7)
+    samples = generator.multinomial(kept, np.abs(UNITARY.T) ** 2).sum(axis=1)
+    deviations = validate(STATE, samples).deviations
+    assert max(deviations["means"], deviations["total"]) < 5
+    assert min(deviations["correlations"], deviations["log-probability"]) > 5
+
+
+def test_rejects_broken_conditions_and_impossible_patterns():
+    state = ideal(6, 0.5)
+    samples = sample(state, 500, photons=4, seed=5)
+    assert not validate(state, samples).passed
+    samples[7, 0] += 2
+    assert "first in row 8" in str(validate(state, samples, photons=4))
+    path = GaussianState.from_graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]], 1)
+    samples = sample(path, 500, seed=5)
+    samples[3] = [1, 0, 1]
+    assert "impossible" in str(validate(path, samples))
+
+
+@pytest.mark.parametrize("name", STATES)
+@pytest.mark.parametrize("options", [Options(photons=4), Options(max_photons=5)])
+def test_conditional_moments_agree_with_the_walrus(name, options):
+    law = given(
+        walrus_probabilities(name),
+        lambda s: (options.photons or 0) <= sum(s) <= options.largest_total,
+    )
+    patterns, chances = np.array(list(law)), np.array(list(law.values()))
+    means, products = expectations.exact_moments(example(name)[0], options)
+    assert means == pytest.approx(chances @ patterns, abs=1e-7)
+    assert products == pytest.approx((patterns.T * chances) @ patterns, abs=1e-7)
+
+
+def test_conditional_moments_of_an_ideal_state():
+    state = ideal(5, 0.6)
+    closed = expectations.exact_moments(state, Options(max_photons=9))
+    summed = expectations._conditional_moments(state, 9, exactly=False)
+    assert np.vstack(closed) == pytest.approx(np.vstack(summed))
+
+
+def test_a_state_too_large_to_simulate_is_still_checked():
+    state = GaussianState.from_interferometer(
+        gpugbs.haar_unitary(200, seed=1), 1.0, transmission=0.6
+    )
+    uniforms = np.random.default_rng(6).random((3000, 100))  # each serves two modes
+    clicks = np.tile(uniforms, 2) < state.click_probabilities()
+    report = validate(state, clicks, detector="threshold")
+    assert report.deviations["means"] < 5 < report.deviations["correlations"]
+    assert "skipped" in str(report)
+
+
+def test_plot(tmp_path):
+    from matplotlib.image import imread
+
+    validate(STATE, sample(STATE, 500, seed=7)).plot(tmp_path / "report.png")
+    assert imread(tmp_path / "report.png")[..., :3].std() > 0.05
+
+
+def test_bad_samples():
+    with pytest.raises(ValueError, match="12 modes"):
+        validate(STATE, np.zeros((5, 3)))
+    with pytest.raises(ValueError, match="a shot or more"):
+        validate(STATE, np.zeros((0, 12)))

@@ -1,6 +1,7 @@
 """Redraw the results of Wu et al. (arXiv:1908.10070) from real runs, in a few minutes."""
 
 import argparse
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -38,11 +39,19 @@ def two_panels() -> tuple[Figure, np.ndarray]:
     return figure, figure.subplots(1, 2)
 
 
+def drawn_totals(squeezing: float, shots: int) -> Counter[int]:
+    method, drawn, start = Pairs(ideal(36, squeezing), Options(), seed=1), Counter(), 0
+    while start < shots:
+        cost = method.cost(start, shots)
+        drawn, start = drawn + cost.totals, cost.rest.start
+    return drawn
+
+
 def totals() -> Figure:
     """The sampler's first stage alone: a whole shot of 100 photons is beyond any machine."""
     figure, panels = two_panels()
     for axes, r, top in zip(panels, (0.3423, 0.8814), (24, 100), strict=True):
-        drawn = Pairs(ideal(36, r), Options(), seed=1).cost(0, 100_000).totals
+        drawn = drawn_totals(r, 100_000)
         even = np.arange(0, top + 1, 2)
         axes.bar(even, [drawn[n] / 100_000 for n in even], 1.5, color=BLUE, label="100,000 draws")
         exact = stats.nbinom.pmf(even // 2, 18, 1 / np.cosh(r) ** 2)

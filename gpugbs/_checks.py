@@ -6,13 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from gpugbs._errors import CapacityError
 from gpugbs._types import Array
+
+_MAX_SHOTS = 10**18  # a shot's index is a 64-bit number
 
 
 def count(name: str, value: Any, minimum: int = 0) -> int:
     is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not is_integer or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def shots(value: Any) -> int:
+    if count("shots", value) > _MAX_SHOTS:
+        raise CapacityError(f"shots is {value}, and the limit is {_MAX_SHOTS:.0e}")
     return int(value)
 
 
@@ -102,6 +111,17 @@ def whole_numbers(name: str, value: Any) -> Array:
         found = array.min() if array.min() < 0 else array.max()
         raise ValueError(f"{name} must lie between 0 and 2³¹, but has {found}")
     return array if array.dtype.kind in "iu" else array.astype(np.int32)
+
+
+def distinct_modes(name: str, value: Any, modes: int) -> Array:
+    array = np.atleast_1d(whole_numbers(name, value))
+    if array.ndim != 1 or not array.size or numeric(name, value).dtype == bool:
+        raise ValueError(f"{name} must be a list of one or more mode numbers, not {value!r:.60}")
+    if array.max() >= modes:
+        raise ValueError(f"{name} must lie in 0 … {modes - 1}, but has {array.max()}")
+    if (times := np.bincount(array.astype(int))).max() > 1:
+        raise ValueError(f"{name} must name each mode once, but repeats {times.argmax()}")
+    return array
 
 
 def patterns(name: str, value: Any, modes: int, detector: str) -> Array:

@@ -1,7 +1,9 @@
-"""The exceptions that gpugbs adds to ValueError, and its warnings."""
+"""The exceptions that gpugbs adds to ValueError, and its ways of telling the user."""
 
 import inspect
+import sys
 import warnings
+from contextlib import suppress
 
 
 class CapacityError(RuntimeError):
@@ -18,3 +20,10 @@ def notify(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("gpugbs._"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def tell_terminal(message: str) -> None:
+    """Explain a wait. Logs and pipes are not told, so that they stay the same from run to run."""
+    with suppress(AttributeError, OSError, ValueError):  # stderr may be absent or closed
+        if sys.stderr.isatty():
+            print(f"\rgpugbs: {message}", file=sys.stderr, flush=True)

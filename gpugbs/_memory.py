@@ -5,6 +5,7 @@ import os
 import sys
 from pathlib import Path
 
+_DASK_SHARE = 0.9  # of a worker's memory_limit; Dask kills it at 0.95
 _CGROUP_FILES = {  # folder, limit, usage, and the statistic for cache that can be reclaimed
     "": ("", "memory.max", "memory.current", "inactive_file"),
     "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -12,8 +13,9 @@ _CGROUP_FILES = {  # folder, limit, usage, and the statistic for cache that can 
 
 
 def available_memory(root: Path = Path("/")) -> int:
-    """Free bytes, within the limits of any container, batch job or `ulimit -v`."""
-    return max(0, min(_system_memory(root), *_cgroup_room(root), *_address_room(root), sys.maxsize))
+    """Free bytes, within the limits of any container, batch job, Dask worker or `ulimit -v`."""
+    limits = [*_cgroup_room(root), *_address_room(root), *_dask_room(), sys.maxsize]
+    return max(0, min(_system_memory(root), *limits))
 
 
 def resident_memory() -> int:
@@ -79,3 +81,14 @@ def _address_room(root: Path) -> list[int]:
     limit, _ = resource.getrlimit(resource.RLIMIT_AS)
     used = 1024 * (_field(root / "proc/self/status", "VmSize:") or 0)
     return [] if limit == resource.RLIM_INFINITY else [limit - used]
+
+
+def _dask_room() -> list[int]:
+    distributed = sys.modules.get("distributed")
+    try:
+        worker = distributed and distributed.get_worker()
+    except ValueError:  # this thread is not running a Dask task
+        return []
+    if not (worker and (limit := worker.memory_manager.memory_limit)):
+        return []
+    return [int(_DASK_SHARE * limit) - worker.monitor.get_process_memory()]

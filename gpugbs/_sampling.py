@@ -86,7 +86,7 @@ def sample_batches(
     It takes the arguments of `sample`. Errors are raised by this call, not by the iterator.
     """
     check_state(state)
-    shots = _checks.count("shots", shots)
+    shots = _checks.shots(shots)
     if _checks.count("start", start) > shots:
         raise ValueError(f"start={start} exceeds shots={shots}")
     return stream(_prepare(state, shots, Options(**options), seed, executor, start), progress)
@@ -121,5 +121,6 @@ def stream(run: Run, progress: bool) -> Iterator[Array]:
     with tqdm(desc=label, total=run.cost.work or 1, bar_format=layout, smoothing=0.1) as bar:
         for span, patterns in run.batches():
             bar.set_description_str(f"{span.stop}/{run.shots} shots", refresh=False)
-            bar.update(min(span.work, bar.total - bar.n))
+            bar.total = bar.n + span.work + run.work_after(span.stop)
+            bar.update(span.work)
             yield patterns

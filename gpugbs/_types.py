@@ -13,3 +13,4 @@ COMPLEX_TYPES: dict[str, np.dtype[Any]] = {
 }
 
 DETECTORS = ("pnr", "threshold")
+ORDERS = ("xxpp", "xpxp")  # of quadratures

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from gpugbs._cli.arguments import build_parser
-from gpugbs._cli.messages import say
+from gpugbs._cli.messages import say, with_flags
 from gpugbs._errors import CapacityError, DeviceError
 
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
@@ -17,10 +17,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     arguments = build_parser().parse_args(argv)
+    typed = sys.argv[1:] if argv is None else argv
+
+    def report(message: str, error: BaseException | None = None) -> None:
+        say(with_flags("; ".join([message, *getattr(error, "__notes__", [])]), typed))
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: say(f"notice: {message}")
+            warnings.showwarning = lambda message, *_, **__: report(f"notice: {message}")
             status = int(import_module(f"gpugbs._cli.{arguments.command}").main(arguments))
             sys.stdout.flush()
             return status
@@ -28,22 +33,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return CLOSED_PIPE
     except KeyboardInterrupt as error:
-        say(_with_notes("interrupted", error))
+        report("interrupted", error)
         return INTERRUPTED
     except MemoryError as error:
-        say(_with_notes(f"error: out of memory. {error}", error))
+        report(f"error: out of memory. {error}", error)
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error
-        say(_with_notes(f"error: {cause}", error))
+        report(f"error: {cause}", error)
     except (ValueError, CapacityError, DeviceError, ImportError) as error:
-        say(_with_notes(f"error: {error}", error))
+        report(f"error: {error}", error)
     except Exception as error:  # such as a cluster's; status 1 is kept for `validate`
         if sys.flags.dev_mode:
             raise
         cause = f"{type(error).__name__}: {error} (python -X dev -m gpugbs shows where)"
-        say(_with_notes(f"error: {cause}", error))
+        report(f"error: {cause}", error)
     return BAD_INPUT
-
-
-def _with_notes(message: str, error: BaseException) -> str:
-    return "; ".join([message, *getattr(error, "__notes__", [])])

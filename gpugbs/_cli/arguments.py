@@ -2,21 +2,37 @@
 
 import argparse
 import re
-from pathlib import Path
 from typing import Any, NoReturn
 
+from gpugbs._cli import values
 from gpugbs._methods.registry import METHODS
-from gpugbs._types import COMPLEX_TYPES, DETECTORS
+from gpugbs._types import COMPLEX_TYPES, DETECTORS, ORDERS
 from gpugbs._version import __version__
 
-_FILES = "Files may be .npy, .npz, MATLAB .mat or text. Write FILE:NAME for one array of several."
+_FILES = """\
+Files may be text, JSON, .npy, .npz, MATLAB .mat or Matrix Market, and may be
+gzipped. Write FILE:NAME for one array of several, and - for stdin."""
+_EXAMPLES = {
+    "sample": [
+        "--modes 900 --photons 30 --shots 100 --out samples.npy",
+        "--modes 3 --squeezing 0.3,0.4,0.5 --transmission 0.8 --shots 1e6 --dry-run",
+        "--matrix data.mat:T --squeezing data.mat:r --measure 0,2,5 --shots 1000",
+        "--graph network.edges --photons 8 --collision-free --shots 1000",
+    ],
+    "probability": ["--matrix u.npy --squeezing 0.3 --samples patterns.csv"],
+    "validate": ["--covariance cov.npy --samples clicks.txt --detector threshold --plot fit.png"],
+    "info": ["--check"],
+}
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation would stop working as soon as a similar flag is added.
-        super().__init__(allow_abbrev=False, **options)
-        self._negative_number_matcher = re.compile(r"-\.?\d")  # so -1e-3 and -1+2j are values
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
+        )
+        self.register("type", None, values.text)
+        self._negative_number_matcher = re.compile(r"-\.?\d|-:")  # -1e-3 and -:T are values
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"gpugbs: error: {message} (see {self.prog} --help)\n")
@@ -25,26 +41,47 @@ class _Parser(argparse.ArgumentParser):
 def _add_state(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the state", _FILES)
     source = group.add_mutually_exclusive_group(required=True).add_argument
-    source("--modes", type=int, metavar="M", help="a Haar-random interferometer of this size")
+    source(
+        "--modes",
+        type=values.whole_number,
+        metavar="M",
+        help="a Haar-random interferometer of this size",
+    )
     source("--matrix", metavar="FILE", help="a transfer matrix, outputs x inputs; it may be lossy")
-    source("--covariance", metavar="FILE", help="a covariance matrix, ordered x1..xm, p1..pm")
-    source("--graph", metavar="FILE", help="a symmetric adjacency matrix")
+    source("--covariance", metavar="FILE", help="a covariance matrix of the quadratures")
+    source("--graph", metavar="FILE", help="an adjacency matrix, edge list or DIMACS file")
     add = group.add_argument
-    add("--unitary-seed", type=int, metavar="K", help="chooses the --modes unitary (default 0)")
+    add(
+        "--unitary-seed",
+        type=values.whole_number,
+        metavar="K",
+        help="chooses the --modes unitary (default 0)",
+    )
     add("--matrix-imag", metavar="FILE", help="the imaginary part of --matrix")
     add("--transpose", action="store_true", default=None, help="--matrix is inputs x outputs")
-    add("--squeezing", metavar="R|FILE", help="one r, or a file with one for each input")
-    add("--transmission", metavar="T|FILE", help="the intensity kept: one, or one for each output")
-    add("--displacement", metavar="A|FILE", help="the complex amplitude at each detector")
+    for flag, meaning in [
+        ("--squeezing", "r, or r*exp(i*phi), of the inputs"),
+        ("--transmission", "the intensity kept at the outputs"),
+        ("--displacement", "the complex amplitude at the detectors"),
+    ]:
+        note = f"{meaning}: one number, a list like 0.3,0.4, or a file"
+        add(flag, type=values.numbers_or_file, metavar="X|FILE", help=note)
     add("--mean", metavar="FILE", help="the quadratures' means, for --covariance")
-    add("--hbar", type=float, help="the convention of --covariance (default 2)")
+    add("--hbar", type=float, help="the vacuum is hbar/2 (default 2); halve Piquasso's matrix")
+    add("--order", choices=ORDERS, help="of --covariance: x1..xm, p1..pm (default), or interleaved")
     add("--mean-photons", type=float, metavar="N", help="the mean total, for --graph")
+    add("--measure", type=values.mode_list, metavar="0,2,5", help="only these modes, in this order")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first row holds labels, in --samples or else the state's first file",
+    )
 
 
 def _add_conditions(parser: argparse.ArgumentParser, note: str | None = None) -> None:
     add = parser.add_argument_group("conditions", note).add_argument
-    add("--photons", type=int, metavar="N", help="the total is exactly N")
-    add("--max-photons", type=int, metavar="N", help="the total is at most N")
+    add("--photons", type=values.whole_number, metavar="N", help="the total is exactly N")
+    add("--max-photons", type=values.whole_number, metavar="N", help="the total is at most N")
     add("--collision-free", action="store_true", help="no mode holds two photons")
     add("--detector", choices=DETECTORS, help="count photons (the default), or only click")
 
@@ -53,17 +90,23 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
     _add_conditions(parser)
     add = parser.add_argument_group("the run").add_argument
-    add("--shots", type=int, default=1, metavar="N", help="how many samples (default 1)")
-    add("--seed", type=int, help="if left out, one is drawn and printed")
+    add(
+        "--shots",
+        type=values.whole_number,
+        default=1,
+        metavar="N",
+        help="how many samples (default 1)",
+    )
+    add("--seed", type=values.whole_number, help="if left out, one is drawn and printed")
     add("--method", choices=METHODS, default="auto", help="all are exact; auto is the fastest")
     add("--device", default="auto", help="auto, cpu, cuda, cuda:1 or cuda:0,1 (default auto)")
     add("--precision", choices=COMPLEX_TYPES, default="double", help="(default double)")
-    add("--threads", type=int, metavar="N", help="CPU threads (default: all cores)")
+    add("--threads", type=values.whole_number, metavar="N", help="CPU threads (default: all cores)")
     add("--scheduler", metavar="ADDRESS", help="spread the run over this Dask cluster")
     add("--dry-run", action="store_true", help="print the method, memory and time; write nothing")
     add = parser.add_argument_group("output", "Without --out, CSV goes to stdout.").add_argument
-    add("--out", type=Path, metavar="FILE", help="a .npy or .csv file")
-    add("--resume", action="store_true", help="finish an interrupted run of --out")
+    add("--out", type=values.path, metavar="FILE", help="a .npy or .csv file")
+    add("--resume", action="store_true", help="finish --out, or extend it to more --shots")
     add("--force", action="store_true", help="replace --out if it exists")
 
 
@@ -80,22 +123,39 @@ def _add_validate(parser: argparse.ArgumentParser) -> None:
     _add_conditions(parser, "Those that are left out come from the samples' .json record, if any.")
     add = parser.add_argument
     add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
-    add("--plot", type=Path, metavar="FILE", help="also draw the comparison, as .png, .pdf or .svg")
+    add(
+        "--plot",
+        type=values.path,
+        metavar="FILE",
+        help="also draw the comparison, as .png, .pdf or .svg",
+    )
 
 
 def _add_info(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--check", action="store_true", help="test every kernel on every GPU")
 
 
+def _examples(*commands: str, most: int | None = None) -> str:
+    lines = [f"  gpugbs {name} {flags}" for name in commands for flags in _EXAMPLES[name][:most]]
+    return "\n".join(["examples:", *lines])
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="gpugbs", description="Exact Gaussian boson sampling.")
+    parser = _Parser(
+        prog="gpugbs",
+        description="Exact Gaussian boson sampling.",
+        epilog=_examples(*_EXAMPLES, most=1),
+    )
     parser.add_argument("--version", action="version", version=f"gpugbs {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
+    commands.type = str  # an empty value is for the command's own parser to name
     for name, add_flags, purpose in [
         ("sample", _add_sample, "draw samples"),
         ("probability", _add_probability, "print the probability of each pattern in a file"),
         ("validate", _add_validate, "compare patterns with a state; exit with 1 if they disagree"),
         ("info", _add_info, "show the versions, the CPU and the GPUs"),
     ]:
-        add_flags(commands.add_parser(name, help=purpose, description=purpose))
+        add_flags(
+            commands.add_parser(name, help=purpose, description=purpose, epilog=_examples(name))
+        )
     return parser

@@ -1,11 +1,16 @@
 """Build the state and read the samples that the flags name."""
 
 from argparse import Namespace
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from gpugbs import _checks
-from gpugbs._files.reader import read_array
-from gpugbs._files.tables import Expected
+from gpugbs._errors import notify
+from gpugbs._files.reader import STDIN, read_array, split_location
+from gpugbs._files.record import Record
+from gpugbs._files.request import Expected
 from gpugbs._states.haar import haar_unitary
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
@@ -14,61 +19,140 @@ _OPTICS = ("squeezing", "transmission", "displacement")
 _COMPANIONS = {
     "modes": ("unitary_seed", *_OPTICS),
     "matrix": ("matrix_imag", "transpose", *_OPTICS),
-    "covariance": ("mean", "hbar"),
+    "covariance": ("mean", "hbar", "order"),
     "graph": ("mean_photons",),
 }
+_FILES = ("samples", "matrix", "matrix_imag", "covariance", "graph", *_OPTICS, "mean")
 
 
-def read_state(flags: Namespace) -> GaussianState:
-    source = next(name for name in _COMPANIONS if getattr(flags, name) is not None)
-    for name in sorted({name for names in _COMPANIONS.values() for name in names}):
-        if getattr(flags, name) is not None and name not in _COMPANIONS[source]:
-            raise ValueError(f"--{name.replace('_', '-')} does not go with --{source}")
-    if source == "graph":
-        adjacency = read_array(flags.graph, Expected("square"))
-        return GaussianState.from_graph(adjacency, flags.mean_photons)
-    if source == "covariance":
-        cov = read_array(flags.covariance, Expected("square"))
-        mean = None if flags.mean is None else read_array(flags.mean, Expected("vector", len(cov)))
-        return GaussianState.from_covariance(
-            cov, mean, hbar=2 if flags.hbar is None else flags.hbar
-        )
-    if source == "modes":
-        matrix = haar_unitary(flags.modes, seed=flags.unitary_seed or 0)
-    else:
-        matrix = _read_matrix(flags)
-    outputs, inputs = matrix.shape
-    return GaussianState.from_interferometer(
-        matrix,
-        _number_or_file(flags.squeezing, inputs),
-        transmission=_number_or_file(flags.transmission or "1", outputs),
-        displacement=_number_or_file(flags.displacement, outputs),
-    )
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
-def _read_matrix(flags: Namespace) -> Array:
-    matrix = read_array(flags.matrix, Expected("transfer"))
-    if flags.matrix_imag is not None:
-        imaginary = read_array(flags.matrix_imag, Expected("transfer"))
-        if imaginary.shape != matrix.shape:
-            raise ValueError(
-                f"{flags.matrix} has the shape {matrix.shape}, "
-                f"but {flags.matrix_imag} has {imaginary.shape}"
+class InputFiles:
+    def __init__(self, flags: Namespace) -> None:
+        self.flags = flags
+        self.files = [name for name in _FILES if isinstance(getattr(flags, name, None), str)]
+        self.read: list[str] = []  # each file's flag, shape and type
+        self._matrix_shape = (0, 0)
+        piped = [name for name in self.files if split_location(getattr(flags, name))[0] == STDIN]
+        if len(piped) > 1:
+            raise ValueError(f"{' and '.join(map(_flag, piped))} cannot both be read from stdin")
+        if flags.header is not None and not self.files:
+            raise ValueError(f"--{'no-' * (not flags.header)}header needs a file to read")
+
+    def _read(self, name: str, expected: Expected) -> Array:
+        """--header is for the first file in `_FILES`. A matrix's two parts count as one."""
+        location = getattr(self.flags, name)
+        if expected.header is None:
+            is_first = name.removesuffix("_imag") == self.files[0]
+            expected = replace(expected, header=self.flags.header, header_is_for_it=is_first)
+        array = read_array(location, replace(expected, order=self.flags.order or "xxpp"))
+        kind = "complex" if array.dtype.kind == "c" else "real"
+        self.read.append(f"{_flag(name)} {location}: {' x '.join(map(str, array.shape))} {kind}")
+        return array
+
+    def state(self) -> GaussianState:
+        flags = self.flags
+        source = next(name for name in _COMPANIONS if getattr(flags, name) is not None)
+        for name in sorted({name for names in _COMPANIONS.values() for name in names}):
+            if getattr(flags, name) is not None and name not in _COMPANIONS[source]:
+                raise ValueError(f"{_flag(name)} does not go with --{source}")
+        if source == "graph":
+            state = GaussianState.from_graph(
+                self._read("graph", Expected("graph")), flags.mean_photons
             )
-        real = _checks.finite(f"with --matrix-imag, {flags.matrix}", matrix, real=True)
-        matrix = real + 1j * _checks.finite(flags.matrix_imag, imaginary, real=True)
-    return matrix.T if flags.transpose else matrix
+        elif source == "covariance":
+            cov = self._read("covariance", Expected("square"))
+            mean = None if flags.mean is None else self._read("mean", Expected("vector", len(cov)))
+            hbar = 2 if flags.hbar is None else flags.hbar
+            state = GaussianState.from_covariance(cov, mean, hbar=hbar, order=flags.order or "xxpp")
+        else:
+            state = self._optics()
+        if flags.measure is None:
+            return state
+        return state.reduced(_checks.distinct_modes("--measure", flags.measure, state.modes))
 
+    def _optics(self) -> GaussianState:
+        flags = self.flags
+        if flags.modes is not None:
+            seed = _checks.count("unitary_seed", flags.unitary_seed or 0)
+            matrix = haar_unitary(flags.modes, seed=seed)
+        else:
+            matrix = self._matrix()
+        outputs, inputs = self._matrix_shape = matrix.shape
+        squeezing, transmission, displacement = (
+            self._numbers(name, length)
+            for name, length in zip(_OPTICS, (inputs, outputs, outputs), strict=True)
+        )
+        transmission = 1 if transmission is None else transmission
+        return GaussianState.from_interferometer(
+            matrix, squeezing, transmission=transmission, displacement=displacement
+        )
 
-def _number_or_file(text: str | None, length: int) -> Any:
-    if text is None:
-        return None
-    try:
-        return complex(text.removesuffix("i") + "j" if text.endswith("i") else text)
-    except ValueError:
-        return read_array(text, Expected("vector", length))
+    def _matrix(self) -> Array:
+        flags = self.flags
+        if flags.matrix_imag is None:
+            matrix = self._read("matrix", Expected("transfer"))
+        else:
+            matrix = self._read("matrix", Expected("transfer", part="real"))
+            imaginary = self._read("matrix_imag", Expected("transfer", part="imaginary"))
+            if imaginary.shape != matrix.shape:
+                raise ValueError(
+                    f"{flags.matrix} has the shape {matrix.shape}, "
+                    f"but {flags.matrix_imag} has {imaginary.shape}"
+                )
+            real = _checks.finite(f"with --matrix-imag, {flags.matrix}", matrix, real=True)
+            matrix = real + 1j * _checks.finite(flags.matrix_imag, imaginary, real=True)
+        return matrix.T if flags.transpose else matrix
 
+    def _numbers(self, name: str, length: int) -> Any:
+        numbers = getattr(self.flags, name)
+        if isinstance(numbers, str):
+            numbers = self._read(name, Expected("vector", length))
+        if numbers is not None and len(numbers) > 1:
+            self._suggest_transpose(
+                f"{_flag(name)} has {len(numbers)} values", len(numbers), length
+            )
+        return numbers
 
-def read_samples(location: str, state: GaussianState, detector: str) -> Array:
-    table = read_array(location, Expected("samples", state.modes))
-    return _checks.patterns(f"the patterns in {location}", table, state.modes, detector)
+    def _suggest_transpose(self, finding: str, found: int, wanted: int) -> None:
+        outputs, inputs = self._matrix_shape
+        if found != wanted and {found, wanted} == {outputs, inputs}:
+            advice = "leave out" if self.flags.transpose else "add"
+            raise ValueError(
+                f"{finding}, but --matrix has {outputs} outputs and {inputs} inputs; "
+                f"if it is the other way round, {advice} --transpose"
+            )
+
+    @cached_property
+    def record(self) -> Record | None:
+        """Of the run that wrote --samples."""
+        path = Path(f"{self.flags.samples}.json")
+        try:
+            return Record.load(path) if path.is_file() else None
+        except ValueError as error:
+            notify(f"ignoring the samples' record, since {error}")
+            return None
+
+    def _is_as_written(self) -> bool:
+        """Whether the file still has the size in its record."""
+        path = Path(self.flags.samples)
+        return bool(
+            self.record and path.is_file() and path.stat().st_size == self.record.bytes_done
+        )
+
+    def samples(self, state: GaussianState, detector: str, judged: bool = False) -> Array:
+        """Samples that have a record are gpugbs's own, which writes no header.
+
+        Where they are to be `judged`, a first row that may be a header is left out.
+        """
+        location = self.flags.samples
+        expected = Expected("samples", state.modes, drops_doubtful_shot=judged)
+        if self.record and self.flags.header is None and self._is_as_written():
+            expected = replace(expected, header=False)
+        table = self._read("samples", expected)
+        if self.flags.measure is None:
+            width = table.shape[1]
+            self._suggest_transpose(f"the patterns have {width} modes", width, state.modes)
+        return _checks.patterns(f"the patterns in {location}", table, state.modes, detector)

@@ -1,24 +1,25 @@
 """gpugbs sample"""
 
 import sys
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from gpugbs import _checks
-from gpugbs._cli.inputs import read_state
+from gpugbs._cli.dry_run import describe
+from gpugbs._cli.inputs import InputFiles
 from gpugbs._cli.messages import say
+from gpugbs._errors import notify
 from gpugbs._files import formats
 from gpugbs._files.output import Output
-from gpugbs._files.record import Record
-from gpugbs._memory import format_bytes, resident_memory
+from gpugbs._files.record import Record, record_path
+from gpugbs._memory import format_bytes
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import choose_method
-from gpugbs._runs.estimate import estimate_seconds
+from gpugbs._probabilities.patterns import photon_number_distribution
 from gpugbs._runs.run import Run
 from gpugbs._sampling import fresh_seed, stream
 from gpugbs._states.fingerprint import fingerprint
@@ -29,7 +30,7 @@ _DECISIVE = ("photons", "max_photons", "collision_free", "detector", "method", "
 
 
 def main(flags: Namespace) -> int:
-    _checks.count("shots", flags.shots)
+    _checks.shots(flags.shots)
     _checks.optional_count("seed", flags.seed)
     flags.detector = flags.detector or "pnr"
     options = Options(**{name: getattr(flags, name) for name in (*_DECISIVE, "device", "threads")})
@@ -38,19 +39,27 @@ def main(flags: Namespace) -> int:
     if flags.resume and flags.force:
         raise ValueError("--resume keeps an earlier run and --force discards it; choose one")
     output = None if flags.out is None else Output(flags.out)
+    files = InputFiles(flags)
     with _cluster(flags.scheduler) as executor:
-        if output is not None and not flags.dry_run:
-            with output.locked():
-                _write(flags, options, output, executor)
-            return 0
-        earlier = output.earlier_run(True, True) if output and flags.resume else None
-        run, _ = _prepare(flags, read_state(flags), options, executor, earlier)
         if flags.dry_run:
-            _describe(run)
-            return 0
-        for patterns in stream(run, progress=sys.stderr.isatty() and not sys.stdout.isatty()):
-            sys.stdout.buffer.write(formats.rows(".csv", patterns))
-            sys.stdout.buffer.flush()
+            earlier = output.earlier_run(True, True) if output and flags.resume else None
+            started = time.perf_counter()
+            state = files.state()
+            run = _start(
+                flags, options, state, executor, _record(flags, options, state, earlier), earlier
+            )
+            describe(run, files.read, set_up=time.perf_counter() - started)
+            if output is not None:
+                output.check_room(flags.shots, state.modes, earlier)
+        elif output is not None:
+            with output.locked():
+                _write(flags, options, files, output, executor)
+        else:
+            state = files.state()
+            run = _start(flags, options, state, executor, _record(flags, options, state, None))
+            for patterns in stream(run, progress=sys.stderr.isatty() and not sys.stdout.isatty()):
+                sys.stdout.buffer.write(formats.rows(".csv", patterns))
+                sys.stdout.buffer.flush()
     return 0
 
 
@@ -73,72 +82,82 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _prepare(
-    flags: Namespace, state: GaussianState, options: Options, executor: Any, earlier: Record | None
-) -> tuple[Run, Record]:
+def _record(
+    flags: Namespace, options: Options, state: GaussianState, earlier: Record | None
+) -> Record:
+    """The record of the run that the flags ask for, which must continue the earlier one."""
     seed = flags.seed if flags.seed is not None else earlier.seed if earlier else fresh_seed()
     decisive = {name: getattr(options, name) for name in _DECISIVE}
-    decisive["method"] = choose_method(state, options).name
+    if earlier is None:
+        decisive["method"] = choose_method(state, options).name
+    elif options.method == "auto":  # which may choose otherwise in another release
+        decisive["method"] = earlier.options.get("method")
     state_hash = fingerprint(state) if flags.out else ""
     record = Record(seed, flags.shots, state.modes, state_hash, decisive, device="")
     if earlier is not None:
         differences = earlier.differences(record)
-        if options.device == "auto" and executor is None:
-            options = replace(options, device=earlier.device)
-        elif options.device != "auto" and not options.device.startswith(earlier.device):
+        if options.device != "auto" and not options.device.startswith(earlier.device):
             differences.append(f"device was {earlier.device} and is now {options.device}")
         if differences:
             raise ValueError(f"{flags.out} cannot be resumed: {'; '.join(differences)}")
         if earlier.program_version != __version__:
-            say(
-                f"notice: gpugbs {earlier.program_version} began this run. The remaining shots are "
+            notify(
+                f"gpugbs {earlier.program_version} began this run. The remaining shots are "
                 "exact, but need not be those that it would have drawn"
             )
-    run = Run(state, options, flags.shots, seed, executor, earlier.shots_done if earlier else 0)
+    return record
+
+
+def _start(
+    flags: Namespace,
+    options: Options,
+    state: GaussianState,
+    executor: Any,
+    record: Record,
+    earlier: Record | None = None,
+) -> Run:
+    options = replace(options, method=record.options["method"])
+    if earlier is not None and options.device == "auto" and executor is None:
+        options = replace(options, device=earlier.device)
+    done = earlier.shots_done if earlier else 0
+    run = Run(state, options, flags.shots, record.seed, executor, done, flags.dry_run)
     record.device = run.device.name.partition(":")[0]
     if flags.seed is None:
-        say(f"seed {seed}")
-    return run, earlier or record
+        say(f"seed {record.seed}")
+    return run
 
 
-def _write(flags: Namespace, options: Options, output: Output, executor: Any) -> None:
+def _write(
+    flags: Namespace, options: Options, files: InputFiles, output: Output, executor: Any
+) -> None:
     earlier = output.earlier_run(flags.resume, flags.force)
-    run, record = _prepare(flags, read_state(flags), options, executor, earlier)
-    output.check_room(record)
+    state = files.state()
+    output.check_room(flags.shots, state.modes, earlier)
+    record = _record(flags, options, state, earlier)
     if earlier is not None:
-        say(f"{record.shots_done} of {record.shots} shots were already done")
+        output.verify(earlier, _empty_chance(state, options))
+    run = _start(flags, options, state, executor, record, earlier)
+    if earlier is not None:
+        say(f"{earlier.shots_done} of {record.shots} shots were already done")
     try:
-        output.write(record, stream(run, progress=sys.stderr.isatty()))
+        output.write(record, earlier, stream(run, progress=sys.stderr.isatty()))
     except BaseException as error:
         if output.checkpoint.exists() and not isinstance(error, ValueError):
             error.add_note(f"{record.shots_done} shots are saved, and --resume finishes the run")
         raise
-
-
-def _duration(seconds: float) -> str:
-    units = [("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60)]
-    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), ("seconds", 1))
-    return f"{float(f'{seconds / size:.2g}'):g} {name}"
-
-
-def _describe(run: Run) -> None:
-    device, needs = run.device, run.needs
-    print(f"method       {run.method.name}, in {run.method.options.precision} precision")
-    print(
-        f"device       {device.name}"
-        + (f", {device.threads} threads" if device.name == "cpu" else "")
+    say(
+        f"wrote {record.shots} shots of {record.modes} modes to {output.path} "
+        f"({format_bytes(record.bytes_done)}), and their record to {record_path(output.path)}"
     )
-    if run.cost.totals:
-        totals, counts = np.array(sorted(run.cost.totals.items())).T
-        half, most = totals[counts.cumsum().searchsorted(np.array([0.5, 0.99]) * counts.sum())]
-        print(
-            f"totals       {totals[0]} to {totals[-1]} photons: mean "
-            f"{np.average(totals, weights=counts):.3g}, median {half}, 99% up to {most}"
-        )
-    if run.method.options.collision_free:
-        print(f"attempts     about {needs.attempts:.3g} for each collision-free shot")
-    seconds = estimate_seconds(run)
-    peak = needs.memory + (resident_memory() if device.name == "cpu" else 0)
-    largest = format_bytes(needs.memory)
-    print(f"peak memory  about {format_bytes(peak)} ({largest} for the largest shot)")
-    print(f"time         about {_duration(seconds)}" + " on this CPU alone" * run.remote)
+
+
+def _empty_chance(state: GaussianState, options: Options) -> float:
+    """A bound on the chance of a shot with no photon: its share of the totals that surely pass."""
+    if options.photons is not None:
+        return float(options.photons == 0)
+    most = min(
+        1 if options.collision_free else 1000,
+        1000 if options.max_photons is None else options.max_photons,
+    )
+    chances = photon_number_distribution(state, most)
+    return float(chances[0] / chances.sum()) if chances.any() else 0.0

@@ -4,9 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from gpugbs._cli.inputs import read_samples, read_state
-from gpugbs._cli.messages import say
-from gpugbs._files.record import Record, record_path
+from gpugbs._cli.inputs import InputFiles
+from gpugbs._errors import notify
+from gpugbs._states.fingerprint import fingerprint
 from gpugbs._validation.compare import validate
 from gpugbs._validation.plot import new_figure
 
@@ -16,10 +16,13 @@ _UNCONDITIONED = {"photons": None, "max_photons": None, "collision_free": False,
 def main(flags: Namespace) -> int:
     if flags.plot is not None:
         _check_plot(flags.plot)
-    state, conditions = read_state(flags), _conditions(flags)
-    report = validate(
-        state, read_samples(flags.samples, state, conditions["detector"]), **conditions
-    )
+    files = InputFiles(flags)
+    state, record = files.state(), files.record
+    if record and record.state_hash != fingerprint(state):
+        notify(f"{flags.samples}.json records that these samples were drawn from another state")
+    conditions = _conditions(flags, record.options if record else {})
+    samples = files.samples(state, conditions["detector"], judged=True)
+    report = validate(state, samples, **conditions)
     print(report)
     if flags.plot is not None:
         report.plot(flags.plot)
@@ -33,19 +36,13 @@ def _check_plot(path: Path) -> None:
         raise ValueError(f"{path} cannot be written: there is no folder {path.parent}")
 
 
-def _conditions(flags: Namespace) -> dict[str, Any]:
-    conditions, path = dict(_UNCONDITIONED), record_path(Path(flags.samples))
-    recorded = {}
-    if path.is_file():
-        try:
-            recorded = Record.load(path).options
-        except ValueError as error:
-            say(f"notice: using only the flags' conditions, since {error}")
+def _conditions(flags: Namespace, recorded: dict[str, Any]) -> dict[str, Any]:
+    conditions = dict(_UNCONDITIONED)
     for name, default in _UNCONDITIONED.items():
         given = getattr(flags, name)
         if given is not None and given is not False:
             conditions[name] = given
         elif recorded.get(name, default) != default:
             conditions[name] = recorded[name]
-            say(f"notice: {name}={recorded[name]}, as {path} records")
+            notify(f"{name}={recorded[name]}, as {flags.samples}.json records")
     return conditions

@@ -21,6 +21,8 @@ from typing import Any, ClassVar
 import numba
 from numba.core import caching, compiler, serialize
 
+from gpugbs._errors import tell_terminal
+
 _ROOT = Path(__file__).resolve().parents[2]
 _IMPORT = re.compile(r"^ *(?:from (gpugbs\S*) import (\([^)]*|.*)|import (gpugbs[\w.]*))", re.M)
 _DIGEST_BYTES = 32
@@ -98,18 +100,11 @@ class MachineCodeCache(caching.NullCache):
             temporary.write_bytes(self._sources + checksum + code)
             temporary.replace(path)
         except OSError as error:
-            _tell(f"the compiled code cannot be saved in {self._folder}: {error.strerror}")
+            tell_terminal(f"the compiled code cannot be saved in {self._folder}: {error.strerror}")
         finally:
             with suppress(OSError):
                 temporary.unlink()
 
     def _announce(self, reason: str) -> None:
         if time.monotonic() - self._last_compilation > _QUIET_SECONDS:
-            _tell(f"compiling the CPU code, which can take half a minute, because {reason}")
-
-
-def _tell(message: str) -> None:
-    """Only a terminal is told, so that logs and pipes stay the same from run to run."""
-    with suppress(AttributeError, OSError, ValueError):  # stderr may be absent or closed
-        if sys.stderr.isatty():
-            print(f"\rgpugbs: {message}", file=sys.stderr, flush=True)
+            tell_terminal(f"compiling the CPU code, which can take half a minute, because {reason}")

@@ -1,54 +1,31 @@
 """Read .npy, .npz and MATLAB files. Sizes are checked first, and nothing is ever unpickled."""
 
+import io
 import math
 import warnings
 import zipfile
-from collections.abc import Callable
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Callable, Iterator
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from gpugbs._errors import notify
-from gpugbs._memory import available_memory, format_bytes
+from gpugbs._files import foreign
+from gpugbs._files.request import Request, Shape, check_size, dense
+from gpugbs._memory import format_bytes
 from gpugbs._types import Array
 
-Shape = tuple[int, ...]
+Reader: TypeAlias = Callable[[IO[bytes], Request], Array]
 _NOT_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque", "unknown")
+_PICKLED = "it holds pickled objects, which are never loaded; save a numeric array"
 
 
-def read(path: Path, name: str | None) -> Array | None:
-    """The array, or None if the file is in none of these formats."""
-    with path.open("rb") as file:
-        start = file.read(128)
-    reader: Callable[[Path, str | None], Array]
+def reader_for(start: bytes, path: str) -> Reader | None:
     if start.startswith(b"\x93NUMPY"):
-        reader = _read_npy
-    elif start.startswith(b"PK"):
-        reader = _read_npz
-    elif start.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise ValueError("HDF5 files are not read; in MATLAB, save it again with the option -v7")
-    elif start.startswith(b"MATLAB 5") or (path.suffix == ".mat" and b"\0\0\0" in start):
-        reader = _read_mat
-    elif start.startswith(b"\x80"):
-        raise ValueError("it is a pickle, which is never loaded; save it with numpy.save")
-    else:
-        return None
-    try:
-        return reader(path, name)
-    except ValueError:
-        raise
-    except Exception as error:  # the parsers raise all sorts of errors for damaged files
-        raise ValueError(f"it is damaged ({type(error).__name__}: {error})") from None
-
-
-def _check_size(shape: Shape, itemsize: int = 16) -> None:
-    needed, available = math.prod(shape) * itemsize, available_memory()
-    if needed > available:
-        raise ValueError(
-            f"it claims the shape {shape}, which needs {format_bytes(needed)}, "
-            f"and {format_bytes(available)} is free"
-        )
+        return _read_npy
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _read_npz
+    is_version_4 = path.removesuffix(".gz").endswith(".mat") and b"\0\0\0" in start[:128]
+    return _read_mat if start.startswith(b"MATLAB 5") or is_version_4 else None
 
 
 def _npy_header(file: IO[bytes], size: int) -> tuple[Shape, np.dtype[Any]]:
@@ -65,75 +42,74 @@ def _npy_header(file: IO[bytes], size: int) -> tuple[Shape, np.dtype[Any]]:
     return shape, dtype
 
 
-def _read_npy(path: Path, name: str | None) -> Array:
-    if name is not None:
-        raise ValueError(f"it holds just one array, so leave out ':{name}'")
-    with path.open("rb") as file:
-        shape, dtype = _npy_header(file, path.stat().st_size)
+def _read_npy(file: IO[bytes], request: Request) -> Array:
+    request.refuse_a_name()
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    shape, dtype = _npy_header(file, size)
     if dtype.hasobject:
-        raise ValueError("it holds pickled objects, which are never loaded; save a numeric array")
-    return np.load(path, mmap_mode="r" if math.prod(shape) else None, allow_pickle=False)
+        raise ValueError(_PICKLED)
+    file.seek(math.prod(shape) * dtype.itemsize, io.SEEK_CUR)
+    if file.read(6) == b"\x93NUMPY":
+        raise ValueError("it holds several arrays, one after another; save them with numpy.savez")
+    file.seek(0)
+    if isinstance(file, io.BytesIO) or not math.prod(shape):
+        return np.load(file, allow_pickle=False)
+    return np.load(request.path, mmap_mode="r", allow_pickle=False)
 
 
-def _choose(path: Path, shapes: dict[str, Shape], name: str | None) -> str:
-    """The array that is meant. Single numbers beside one array are taken to be notes on it."""
-    listing = ", ".join(f"{key} {shape}" for key, shape in shapes.items())
-    if not shapes:
-        raise ValueError("it holds no array of numbers")
-    if name is not None:
-        if name not in shapes:
-            raise ValueError(f"it has no array of numbers named {name!r}, only {listing}")
-        return name
-    arrays = [key for key, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
-    if len(arrays) > 1:
-        raise ValueError(
-            f"it holds several arrays: {listing}. Choose one, as in {path}:{arrays[0]}"
-        )
-    if len(shapes) > 1:
-        notify(f"{path}: using {arrays[0]}, its only array with several entries")
-    return arrays[0]
-
-
-def _dense(matrix: Any) -> Array:
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    _check_size(matrix.shape)
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)  # bad indices would write outside the array
-    return matrix.toarray()
-
-
-def _read_npz(path: Path, name: str | None) -> Array:
-    with zipfile.ZipFile(path) as archive:
-        if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
-            raise ValueError("it is a spreadsheet; save the sheet as CSV")
+def _read_npz(file: IO[bytes], request: Request) -> Array:
+    with zipfile.ZipFile(file) as archive:
+        foreign.refuse_archive(archive.namelist())
         headers = {}
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
-                with archive.open(member) as file:
-                    headers[member.filename[:-4]] = _npy_header(file, member.file_size)
-    if name is None and {"format", "shape", "data"} <= headers.keys():
+                with archive.open(member) as inside:
+                    headers[member.filename[:-4]] = _npy_header(inside, member.file_size)
+    file.seek(0)
+    if request.name is None and {"format", "shape", "data"} <= headers.keys():
         from scipy.sparse import load_npz
 
         for shape, dtype in headers.values():
-            _check_size(shape, dtype.itemsize)
-        return _dense(load_npz(path))
+            check_size(shape, dtype.itemsize)
+        return dense(load_npz(file))
     shapes = {key: shape for key, (shape, dtype) in headers.items() if dtype.kind in "biufc"}
     if not shapes and any(dtype.hasobject for _, dtype in headers.values()):
-        raise ValueError("it holds pickled objects, which are never loaded; save a numeric array")
-    key = _choose(path, shapes, name)
-    _check_size(shapes[key], headers[key][1].itemsize)
-    with np.load(path, allow_pickle=False) as arrays:
+        raise ValueError(_PICKLED)
+    key = request.choose(shapes)
+    check_size(shapes[key], headers[key][1].itemsize)
+    with np.load(file, allow_pickle=False) as arrays:
         return arrays[key]
 
 
-def _read_mat(path: Path, name: str | None) -> Array:
+def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The arrays of numbers in a struct, however deep, with their names joined by dots."""
+    if value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _fields(f"{name}.{field}", value.flat[0][field])
+    elif value.dtype.kind in "biufc":
+        yield name, value
+
+
+def _read_mat(file: IO[bytes], request: Request) -> Array:
     from scipy.io import loadmat, whosmat
 
-    with path.open("rb") as file, warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         listed = whosmat(file)
         shapes = {key: shape for key, shape, kind in listed if kind not in _NOT_NUMBERS}
-        key = _choose(path, shapes, name)
-        _check_size(shapes[key])
-        return _dense(loadmat(file, variable_names=[key])[key])
+        structs = [key for key, shape, kind in listed if kind == "struct" and math.prod(shape) == 1]
+        has_array = any(math.prod(shape) > 1 for shape in shapes.values())
+        fields: dict[str, Any] = {}
+        if structs and request.name is None and has_array:
+            request.notes.append(f"skipped the struct {', '.join(structs)}")
+        elif structs and request.name not in shapes:
+            loaded = loadmat(file, variable_names=structs)
+            fields = dict(pair for key in structs for pair in _fields(key, loaded[key]))
+        if not shapes and not fields and any(kind in ("cell", "struct") for *_, kind in listed):
+            raise ValueError("it holds only cells or arrays of structs; save the matrix by itself")
+        key = request.choose(shapes | {key: value.shape for key, value in fields.items()})
+        if key in fields:
+            return dense(fields[key])
+        check_size(shapes[key])
+        return dense(loadmat(file, variable_names=[key])[key])

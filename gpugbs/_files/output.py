@@ -8,13 +8,14 @@ import os
 import shutil
 import sys
 import time
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 from gpugbs._errors import CapacityError
-from gpugbs._files import formats
+from gpugbs._files import formats, integrity
 from gpugbs._files.record import Record, record_path
 from gpugbs._memory import format_bytes
 from gpugbs._types import Array
@@ -88,8 +89,17 @@ class Output:
                 raise ValueError(f"{existing} exists; use --force to replace it")
         return None
 
-    def check_room(self, record: Record) -> None:
-        needed = formats.least_bytes(self.suffix, record.shots - record.shots_done, record.modes)
+    def _holder(self, record: Record) -> Path:
+        """The file that has an earlier run's shots."""
+        is_whole = record.shots_done == record.shots and self.path.exists()
+        was_renamed = is_whole and self.path.stat().st_size == record.bytes_done
+        was_renamed &= not self.partial.exists()
+        return self.partial if self.checkpoint.exists() and not was_renamed else self.path
+
+    def check_room(self, shots: int, modes: int, earlier: Record | None) -> None:
+        # A finished run that is extended is copied, since it must stay whole meanwhile.
+        kept = earlier.shots_done if earlier and earlier.shots == shots else 0
+        needed = formats.least_bytes(self.suffix, shots - kept, modes)
         free = shutil.disk_usage(self.path.parent).free
         if needed > free:
             raise CapacityError(
@@ -97,37 +107,72 @@ class Output:
                 f"{format_bytes(free)} free"
             )
 
-    def write(self, record: Record, batches: Iterable[Array]) -> None:
-        """Append the shots from `record.shots_done` on, then put the file in its place."""
-        whole = record.bytes_done > 0 and record.shots_done == record.shots
-        if not whole or self.partial.exists():
+    def verify(self, earlier: Record, empty_chance: float) -> None:
+        """Refuse damaged shots. A record of format 1 gets its checksum."""
+        holder = self._holder(earlier)
+        if holder == self.path and holder.exists() and holder.stat().st_size > earlier.bytes_done:
+            raise ValueError(f"{self.path} has changed; start again with --force")
+        earlier.checksum = integrity.verify(holder, self.suffix, earlier, empty_chance)
+
+    def write(self, record: Record, earlier: Record | None, batches: Iterable[Array]) -> None:
+        """Append to the shots of an earlier run, if any, then put the file in its place."""
+        is_in_place = earlier is not None and self._holder(earlier) == self.path
+        if earlier is not None:
+            record.shots_done, record.bytes_done = earlier.shots_done, earlier.bytes_done
+            record.checksum, record.program_version = earlier.checksum, earlier.program_version
+            if record.shots > earlier.shots:
+                if not is_in_place:
+                    self._append(earlier, [])
+                self._finish(earlier)
+                self._copy_for_more(earlier, record)
+                is_in_place = False
+        if not is_in_place:
             self._append(record, batches)
-            self.partial.replace(self.path)
-        elif not self.path.exists() or self.path.stat().st_size != record.bytes_done:
-            raise ValueError(f"{self.path} is missing or has changed; start again with --force")
-        record.save(record_path(self.path))
-        self.checkpoint.unlink(missing_ok=True)
+        self._finish(record)
+
+    def _finish(self, record: Record) -> None:
+        if self.checkpoint.exists():
+            if self.partial.exists():
+                self.partial.replace(self.path)
+            record.save(record_path(self.path))
+            self.checkpoint.unlink()
+
+    def _copy_for_more(self, finished: Record, record: Record) -> None:
+        old, new = (formats.header(self.suffix, r.shots, r.modes) for r in (finished, record))
+        try:
+            with self.path.open("rb") as source, self.partial.open("wb") as copy:
+                source.seek(len(old))
+                copy.write(new)
+                shutil.copyfileobj(source, copy)
+                copy.flush()
+                os.fsync(copy.fileno())
+        except BaseException:
+            self.partial.unlink(missing_ok=True)
+            raise
+        record.bytes_done += len(new) - len(old)
 
     def _append(self, record: Record, batches: Iterable[Array]) -> None:
-        held = self.partial.stat().st_size if self.partial.exists() else 0
-        if held < record.bytes_done:
-            raise ValueError(f"{self.partial} is missing or cut short; start again with --force")
         record.save(self.checkpoint)
         with self.partial.open("ab", buffering=0) as file:
             file.truncate(record.bytes_done)
-            done = record.shots_done, record.bytes_done  # one value, so Ctrl-C cannot split it
+            done = replace(record)  # always replaced whole, so that Ctrl-C cannot split it
 
             def append(shots: int, data: bytes) -> None:
                 nonlocal done
                 view = memoryview(data)
                 while view:
                     view = view[file.write(view) :]
-                done = done[0] + shots, done[1] + len(data)
+                done = replace(
+                    done,
+                    shots_done=done.shots_done + shots,
+                    bytes_done=done.bytes_done + len(data),
+                    checksum=zlib.crc32(data, done.checksum) if shots else done.checksum,
+                )
 
             def checkpoint() -> float:
                 os.fsync(file.fileno())
-                replace(record, shots_done=done[0], bytes_done=done[1]).save(self.checkpoint)
-                record.shots_done, record.bytes_done = done
+                done.save(self.checkpoint)
+                vars(record).update(vars(done))
                 return time.monotonic()
 
             try:
@@ -140,7 +185,7 @@ class Output:
                         saved = checkpoint()
             except BaseException as error:
                 with suppress(OSError):
-                    file.truncate(done[1])  # on a full disk this also makes room for the record
+                    file.truncate(done.bytes_done)  # on a full disk this makes room for the record
                     checkpoint()
                 if isinstance(error, OSError):
                     error.filename = error.filename or str(self.partial)

@@ -1,31 +1,94 @@
 """One reader for matrices, vectors, graphs and samples. A file's content decides its format."""
 
-from pathlib import Path
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import IO, Any
 
 import numpy as np
 
-from gpugbs._files import binary, text
-from gpugbs._files.tables import Expected
+from gpugbs._errors import notify
+from gpugbs._files import binary, foreign
+from gpugbs._files.request import Expected, Request
+from gpugbs._files.text import forms
+from gpugbs._memory import available_memory, format_bytes
 from gpugbs._types import Array
+
+STDIN = "-"
+_START_BYTES = 1 << 20  # a longer file is judged by this much before the rest is loaded
+_UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+
+
+def split_location(location: str) -> tuple[str, str | None]:
+    """The path and the array's name in "file" or "file:name"."""
+    stem, _, name = location.rpartition(":")
+    if not os.path.exists(location) and (stem == STDIN or os.path.exists(stem)):
+        return stem, name
+    return location, None
 
 
 def read_array(location: str, expected: Expected) -> Array:
-    """Read "file", or "file:name" for one array of several. Errors name the file and the place."""
-    path, name = Path(location), None
-    if not path.exists() and Path(location.rpartition(":")[0]).is_file():
-        stem, _, name = location.rpartition(":")
-        path = Path(stem)
+    """Errors name the file and the place. Whatever was skipped is named in a notice."""
+    request = Request(*split_location(location), expected)
+    label = "stdin" if request.path == STDIN else request.path
     try:
-        array = binary.read(path, name) if path.is_file() else None
-        if array is None:
-            if name is not None:
-                raise ValueError(f"it holds just one array, so leave out ':{name}'")
-            array = text.read(path, expected)
-        return _shaped(array, expected)
+        with nullcontext(sys.stdin.buffer) if request.path == STDIN else open(label, "rb") as file:
+            array = _shaped(_read(file, request), expected)
     except OSError as error:
-        raise ValueError(f"{path}: {error.strerror or error}") from None
+        raise ValueError(f"{label}: {error.strerror or f'it is damaged ({error})'}") from None
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{label}: {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # parsers and unpackers raise all sorts of errors for damaged files
+        raise ValueError(f"{label}: it is damaged ({type(error).__name__}: {error})") from None
+    if request.notes:
+        notify(f"{label}: {'; '.join(request.notes)}")
+    return array
+
+
+def _read(file: IO[bytes], request: Request) -> Array:
+    on_disk = request.path != STDIN and os.path.isfile(request.path)
+    start = file.read(_START_BYTES)
+
+    def from_the_beginning() -> IO[bytes]:
+        if not on_disk:
+            return io.BytesIO(_whole(file, start))
+        file.seek(0)
+        return file
+
+    if unpack := next((way for mark, way in _UNPACKERS.items() if re.match(mark, start)), None):
+        file, on_disk = unpack(from_the_beginning()), False
+        start = file.read(_START_BYTES)
+    foreign.refuse(start)
+    if reader := binary.reader_for(start, request.path):
+        return reader(from_the_beginning(), request)
+    if len(start) == _START_BYTES:
+        forms.check_start(start, request)
+    return forms.read(_whole(file, start), request)
+
+
+def _whole(file: IO[bytes], start: bytes) -> bytes:
+    """A pipe or a packed file does not tell its size, so it is counted as it comes."""
+    parts, room = [start], available_memory() // 4  # parsing makes several copies
+    while part := file.read(_START_BYTES):
+        parts.append(part)
+        if len(parts) * _START_BYTES > room:
+            raise ValueError(
+                f"it holds over {format_bytes(room)}, which is too much for the free memory; "
+                "save it as a plain .npy file, which is not loaded at once"
+            )
+    return b"".join(parts)
 
 
 def _shaped(array: Array, expected: Expected) -> Array:
@@ -40,6 +103,8 @@ def _shaped(array: Array, expected: Expected) -> Array:
         return array.ravel()
     if array.ndim > 2:
         raise ValueError(f"a table is needed, not an array of shape {array.shape}")
+    if expected.kind in ("square", "graph") and array.size != len(np.atleast_2d(array)) ** 2:
+        raise ValueError(f"a square matrix is needed, not the shape {array.shape}")
     if expected.kind == "samples" and array.ndim == 1 and expected.length == 1:
         return array[:, None]
     return np.atleast_2d(array)

@@ -8,7 +8,7 @@ from typing import Any
 
 from gpugbs._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass
@@ -21,6 +21,7 @@ class Record:
     device: str  # "cpu" or "cuda"
     shots_done: int = 0
     bytes_done: int = 0
+    checksum: int = 0  # CRC-32 of the shots that are done, without the header; from version 2 on
     program_version: str = __version__
     format_version: int = FORMAT_VERSION
 
@@ -30,10 +31,14 @@ class Record:
             stored = json.loads(path.read_text(encoding="utf-8-sig"))
             if stored["format_version"] > FORMAT_VERSION:
                 raise ValueError(f"it has format version {stored['format_version']}; update gpugbs")
+            if stored["format_version"] == 1:
+                stored["checksum"] = 0
             for field in fields(cls):
                 kind = field.type if isinstance(field.type, type) else dict
                 if not isinstance(stored[field.name], kind):
                     raise ValueError(f"its {field.name} is {stored[field.name]!r}")
+            if not (0 <= stored["shots_done"] <= stored["shots"] and stored["bytes_done"] >= 0):
+                raise ValueError("its counts contradict each other")
         except KeyError as error:
             raise ValueError(f"{path} is not a gpugbs record: it lacks {error}") from None
         except (ValueError, TypeError) as error:
@@ -51,12 +56,16 @@ class Record:
 
     def differences(self, other: "Record") -> list[str]:
         """What `other` asks for that would not continue this run."""
-        mine, theirs = ({"seed": r.seed, "shots": r.shots, **r.options} for r in (self, other))
+        mine, theirs = ({"seed": r.seed, "modes": r.modes, **r.options} for r in (self, other))
         found = [
             f"{name} was {mine.get(name)} and is now {value}"
             for name, value in theirs.items()
             if mine.get(name) != value
         ]
+        if other.shots < self.shots:
+            found.append(f"shots was {self.shots} and is now {other.shots}")
+        elif other.shots > self.shots > self.shots_done:
+            found.append(f"shots was {self.shots}, and a run is extended only once it is finished")
         return found + ["the state is different"] * (self.state_hash != other.state_hash)
 
 

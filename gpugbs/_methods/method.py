@@ -30,13 +30,21 @@ class Span(NamedTuple):
 
 @dataclass
 class Cost:
-    """What one attempt at each of a run's shots holds. It does not depend on the machine."""
+    """What one attempt at each of a run's shots takes. It does not depend on the machine.
 
-    largest: list[int]  # the size of the largest shot, for each part that the method cuts it into
-    totals: Counter[int] = field(default_factory=Counter)
-    work: float = 0.0
+    The first shots are priced one by one. The rest, however many, go by their distribution.
+    """
+
+    shots: range
+    spans: list[Span] = field(default_factory=list)  # the first shots
+    totals: Counter[int] = field(default_factory=Counter)  # of the first shots
+    largest: list[int] = field(default_factory=list)  # the first shots' largest size, in each part
+    work: float = 0.0  # of all shots
     once: float = 0.0  # further work that does not grow with the number of shots
-    spans: list[Span] = field(default_factory=list)
+
+    @property
+    def rest(self) -> range:
+        return range(self.spans[-1].stop, self.shots.stop) if self.spans else self.shots
 
 
 class Needs(NamedTuple):
@@ -44,6 +52,7 @@ class Needs(NamedTuple):
 
     memory: int  # bytes for the largest shot
     attempts: float  # for each shot
+    risk: float = 0.0  # the chance of a shot that is too large, where that is left open
 
 
 class Method(ABC):
@@ -73,15 +82,22 @@ class Method(ABC):
 
     @abstractmethod
     def cost(self, start: int, stop: int) -> Cost:
-        """What the shots start … stop − 1 will take, found without any exponential work."""
+        """What the shots start … stop − 1 will take, found within seconds."""
+
+    @abstractmethod
+    def spans(self, shots: range) -> Iterator[list[Span]]:
+        """Price shots just before they are drawn, at most `max_rows` at a time."""
 
     @abstractmethod
     def tasks(self, cost: Cost) -> Iterator[Task]:
         """What a back end will be asked to do, so that a GPU can be checked first."""
 
     @abstractmethod
-    def check(self, backend: Backend, cost: Cost) -> Needs:
-        """Raise CapacityError if the run is too large for this back end, or too rare to finish."""
+    def check(self, backend: Backend, cost: Cost, quickly: bool) -> Needs:
+        """Raise CapacityError if the run is too large for this back end, or too rare to finish.
+
+        If it must answer `quickly`, it may report a risk that it would otherwise look into.
+        """
 
     @abstractmethod
     def rehearsal(self, cost: Cost, work: float) -> Options:

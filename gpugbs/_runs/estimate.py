@@ -13,21 +13,20 @@ def estimate_seconds(run: Run) -> float:
     """Time a small run of the same kind, and scale it by the ratio of their estimated work."""
     if run.shots == run.start:
         return 0.0
-    options = run.method.rehearsal(run.cost, _LARGEST_SHOT_WORK)
+    options = run.method.rehearsal(run.cost, _LARGEST_SHOT_WORK / run.needs.attempts)
     device = "cpu" if run.remote else run.device.name
     state, options = run.method.state, replace(options, method=run.method.name, device=device)
-    shots = min(run.shots, 256)
-    each = Run(state, options, shots, seed=0).cost.work / shots * run.needs.attempts
-    shots = max(1, min(run.shots, round(_REHEARSAL_WORK / each)))
-
-    def seconds_for_each_unit() -> float:
+    shots = len(run.cost.shots)
+    # Making a run prices its first shots, and may hold a pilot, so only one is made.
+    rehearsal = Run(state, options, min(shots, run.method.max_rows), seed=0, dry=True)
+    each = rehearsal.cost.work / rehearsal.shots
+    count = max(1, min(rehearsal.shots, round(_REHEARSAL_WORK / each / rehearsal.needs.attempts)))
+    backend = rehearsal.local_backend()
+    for _ in range(2):  # the first time compiles
+        method = type(run.method)(state, options, seed=0)
         started = time.perf_counter()
-        rehearsal = Run(state, options, shots, seed=0)
-        if rehearsal.needs.attempts > 1:  # its pilot run is no part of the work
-            started = time.perf_counter()
-        for _ in rehearsal.batches():
-            pass
-        return (time.perf_counter() - started) / rehearsal.work
-
-    seconds_for_each_unit()  # compiles, and fills the caches
-    return seconds_for_each_unit() * run.work
+        cost = method.cost(0, count)
+        method.draw(backend, 0, cost.rest.start)
+        seconds = time.perf_counter() - started
+    work = sum(span.work for span in cost.spans) * rehearsal.needs.attempts + cost.once
+    return seconds * run.work / work

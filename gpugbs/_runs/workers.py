@@ -1,5 +1,6 @@
 """Where a run's batches are drawn: in this process, under an executor, or on a Dask cluster."""
 
+import math
 import pickle
 import threading
 import uuid
@@ -30,8 +31,9 @@ class Workers:
         for each in arguments:
             yield task(self.shared, *each)
 
-    def call(self, task: Task) -> Any:
-        (result,) = self.map(task, [()])
+    def call(self, task: Task, *arguments: Any) -> Any:
+        """One call, on the worker with the least memory where that can be told."""
+        (result,) = self.map(task, [arguments])
         return result
 
 
@@ -124,10 +126,22 @@ class _Dask(_Remote):
     def count(self) -> int:
         return max(2, sum(self.executor.nthreads().values()))
 
-    def submit(self, task: Task, arguments: tuple[Any, ...]) -> Any:
+    def submit(self, task: Task, arguments: tuple[Any, ...], **placement: Any) -> Any:
         return self.executor.submit(
-            _run_with_shared, self.token, self.held, task, arguments, pure=False
+            _run_with_shared, self.token, self.held, task, arguments, pure=False, **placement
         )
+
+    def call(self, task: Task, *arguments: Any) -> Any:
+        limits = self.executor.run(_memory_limit, on_error="ignore")
+        if not limits:
+            return super().call(task, *arguments)
+        smallest = min(limits, key=limits.get)
+        # If that worker is lost meanwhile, another takes the call.
+        return self.submit(task, arguments, workers=[smallest], allow_other_workers=True).result()
+
+
+def _memory_limit(dask_worker: Any) -> float:
+    return dask_worker.memory_manager.memory_limit or math.inf
 
 
 def workers_for(shared: Any, executor: Any) -> Workers:

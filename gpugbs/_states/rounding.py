@@ -107,8 +107,8 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     if not _is_rounding(change, cov, was_valid, gain=1.5):
         raise ValueError(
             f"cov is not physical with hbar={hbar:g}: cov + i·hbar·Ω/2 has the eigenvalue "
-            f"{-violation:.3g}, and none may be negative. The vacuum is hbar/2·I, and the order "
-            "is x₁ … x_m, p₁ … p_m"
+            f"{-violation:.3g}, and none may be negative. The vacuum is hbar/2·I; order='xxpp' "
+            "means x₁ … x_m, p₁ … p_m, and order='xpxp' interleaves them"
         )
     _report("cov", "physical state", change)
     return Moments.from_quadratures((cov + change) / hbar - identity / 2, centre)

@@ -3,6 +3,7 @@
 The rest of the package reads the members that start with an underscore. Each is computed once.
 """
 
+import sys
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,7 @@ from gpugbs._states.linalg import without_noise
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments
 from gpugbs._states.totals import Totals
-from gpugbs._types import Array
+from gpugbs._types import ORDERS, Array
 
 MAX_MEAN_PHOTONS = 1e7  # keeps every count within int32, and tanh r apart from 1
 _ANY_SQUEEZING = 0.5  # stands in for a strength that was not stated
@@ -53,16 +54,17 @@ class GaussianState:
 
         Args:
             matrix: outputs × inputs, with a_out = matrix·a_in. It may be rectangular or lossy.
-            squeezing: one r, or one for each input; r > 0 squeezes x. None means equal squeezing
-                of unstated strength, which is enough with `photons=` if nothing is lost or
-                displaced.
+            squeezing: one r, or one for each input; r > 0 squeezes x, and r·exp(iφ) is The
+                Walrus's squeezing(r, φ). None means equal squeezing of unstated strength, which
+                is enough with `photons=` if nothing is lost or displaced.
             transmission: the intensity that reaches the detectors, for all outputs or for each.
             displacement: the complex amplitude of each output, at the detectors.
         """
         transfer = _checks.matrix("matrix", matrix)
         outputs, inputs = transfer.shape
         strengths = _ANY_SQUEEZING if squeezing is None else squeezing
-        r = _checks.one_each("squeezing", strengths, inputs, "inputs (columns)", real=True)
+        r = _checks.one_each("squeezing", strengths, inputs, "inputs (columns)")
+        r, phases = (np.abs(r), np.angle(r)) if r.imag.any() else (r.real, np.zeros(inputs))
         eta = _checks.one_each("transmission", transmission, outputs, "outputs", real=True)
         if not 0 <= eta.min() <= eta.max() <= 1:
             found = eta.min() if eta.min() < 0 else eta.max()
@@ -73,6 +75,8 @@ class GaussianState:
             _check_brightness(np.sum(np.sinh(r) ** 2) + np.sum(np.abs(amplitude) ** 2))
 
         transfer = np.sqrt(eta)[:, None] * rounding.passive(transfer)[:, r != 0]
+        if phases.any():  # ⟨aa⟩ turns by φ, so a turns by φ/2
+            transfer = transfer * np.exp(0.5j * phases[r != 0])
         r, lossless = r[r != 0], rounding.is_isometry(transfer)
         if squeezing is None and (amplitude.any() or not lossless):
             cause = "displaced" if amplitude.any() else "lossy"
@@ -87,9 +91,15 @@ class GaussianState:
 
     @classmethod
     def from_covariance(
-        cls, cov: ArrayLike, mean: ArrayLike | None = None, *, hbar: float = 2
+        cls, cov: ArrayLike, mean: ArrayLike | None = None, *, hbar: float = 2, order: str = "xxpp"
     ) -> "GaussianState":
-        """A state by its quadratures, ordered x₁ … x_m, p₁ … p_m. The vacuum is hbar/2·I."""
+        """A state by its quadratures.
+
+        Args:
+            hbar: the vacuum is hbar/2·I. Piquasso's is hbar·I, so halve its covariance matrix.
+            order: "xxpp" for x₁ … x_m, p₁ … p_m, or "xpxp" for x₁, p₁, x₂, p₂ …
+        """
+        _checks.choice("order", order, ORDERS)
         hbar = _checks.positive("hbar", hbar)
         matrix = _checks.matrix("cov", cov, real=True, square=True)
         size = len(matrix)
@@ -100,16 +110,24 @@ class GaussianState:
             raise ValueError(f"mean must have {size} entries, like cov, not shape {means.shape}")
         with np.errstate(over="ignore"):
             _check_brightness((np.abs(matrix).trace() + np.sum(means**2)) / (2 * hbar))
-        return cls._of(rounding.physical(rounding.symmetric("cov", matrix), means.ravel(), hbar))
+        matrix, means = rounding.symmetric("cov", matrix), means.ravel()
+        if order == "xpxp":
+            places = np.arange(size).reshape(-1, 2).T.ravel()
+            matrix, means = matrix[np.ix_(places, places)], means[places]
+        return cls._of(rounding.physical(matrix, means, hbar))
 
     @classmethod
     def from_graph(cls, adjacency: Any, mean_photons: float | None = None) -> "GaussianState":
         """The pure state whose amplitudes are the hafnians of a graph's subgraphs.
 
         Args:
-            adjacency: any symmetric matrix, dense or `scipy.sparse`.
+            adjacency: any symmetric matrix, dense or `scipy.sparse`, or a networkx graph, whose
+                modes follow the order of its `nodes`.
             mean_photons: the mean total. None is enough with `photons=`.
         """
+        networkx = sys.modules.get("networkx")
+        if networkx is not None and isinstance(adjacency, networkx.Graph):
+            adjacency = networkx.to_numpy_array(adjacency, dtype=complex)
         matrix = _checks.matrix("adjacency", adjacency, square=True)
         matrix = rounding.symmetric("adjacency", matrix)
         mean = 1.0 if mean_photons is None else mean_photons
@@ -129,6 +147,19 @@ class GaussianState:
         """The number of modes at the detectors."""
         given = self._given
         return len(given.loops if isinstance(given, Mixture) else given.amplitude)
+
+    def reduced(self, modes: ArrayLike) -> "GaussianState":
+        """The state of these modes alone, in this order. Modes count from 0."""
+        kept = _checks.distinct_modes("modes", modes, self.modes)
+        square, given = np.ix_(kept, kept), self._given
+        if len(kept) == self.modes and isinstance(given, Mixture):
+            shuffled = Mixture(given.pairing[square], given.loops[kept], given.noise, given.ideal)
+            return self._of(shuffled, self._unstated)
+        self._require_strength("the state of some of its modes depends on")
+        whole = self._moments
+        return self._of(
+            Moments(whole.normal[square], whole.anomalous[square], whole.amplitude[kept])
+        )
 
     def mean_counts(self) -> Array:
         """The mean photon count of each mode."""

@@ -7,6 +7,8 @@ import numpy as np
 
 from gpugbs._types import Array
 
+_NEGLIGIBLE = 1e-30
+
 
 @dataclass(frozen=True, eq=False)
 class Totals:
@@ -71,6 +73,17 @@ class Totals:
                 scaled /= value
                 offset += math.log(value)
         return logs
+
+    def distribution(self, most: int) -> Array:
+        """P(0), P(1), … until they are negligible. The entry `most`, if reached, has all beyond."""
+        top = int(2 * self.mean()) + 64
+        while True:
+            chances = np.exp(self.log_probabilities(min(top, most)))
+            if top >= most:
+                chances[most] += self.probability_above(most)
+            if top >= most or chances[-2:].sum() < _NEGLIGIBLE:
+                return chances
+            top *= 2
 
     def probability_above(self, photons: int) -> float:
         """P(n > photons). A tail too small to get by subtraction is summed term by term."""

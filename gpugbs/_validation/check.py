@@ -13,6 +13,7 @@ class Check(NamedTuple):
     detail: str
     observed: Array | None = None
     expected: Array | None = None
+    too_few: bool = False  # it passed, but with so few shots only a gross error could have shown
 
     @property
     def passed(self) -> bool:

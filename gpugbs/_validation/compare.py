@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from gpugbs import _checks
 from gpugbs._errors import CapacityError
@@ -16,12 +16,13 @@ from gpugbs._runs.run import Run
 from gpugbs._states.state import GaussianState, check_state
 from gpugbs._types import Array
 from gpugbs._validation import expectations, statistics
-from gpugbs._validation.check import Check
+from gpugbs._validation.check import THRESHOLD, Check
 from gpugbs._validation.report import ValidationReport
 
 _REFERENCE_SEED = 0x76616C6964617465  # unlikely to be the seed of the samples under test
 _REFERENCE_SHOTS, _LEAST_REFERENCE_SHOTS, _REFERENCE_WORK = 200_000, 100, 6e10
 _SCORED_SHOTS = 2000
+_TAIL_SHOTS = 1000  # simulated to judge the totals of a small set
 _SCORED_TOTALS = {"pure": 20, "mixed": 10, "threshold": 6}
 _ENTRIES_AT_ONCE = 1 << 22
 
@@ -54,9 +55,17 @@ def validate(
     return ValidationReport(len(patterns), checks)
 
 
-def _chunks(patterns: Array) -> Iterator[Array]:
+def _chunks(patterns: Array, dtype: DTypeLike = float) -> Iterator[Array]:
     rows = max(1, _ENTRIES_AT_ONCE // patterns.shape[1])
-    return (patterns[at : at + rows].astype(float) for at in range(0, len(patterns), rows))
+    return (patterns[at : at + rows].astype(dtype) for at in range(0, len(patterns), rows))
+
+
+def _shuffled_rows(patterns: Array) -> Array:
+    """The rows in a random order that depends on what they hold, and not on where they stand."""
+    generator = np.random.default_rng(_REFERENCE_SEED)
+    salt = generator.integers(1 << 64, size=patterns.shape[1], dtype=np.uint64)
+    hashes = np.concatenate([chunk @ salt for chunk in _chunks(patterns, np.uint64)])
+    return generator.permutation(hashes.argsort(kind="stable"))
 
 
 def _averages(patterns: Array) -> tuple[Array, Array, Array]:
@@ -68,15 +77,41 @@ def _averages(patterns: Array) -> tuple[Array, Array, Array]:
     return patterns.mean(axis=0), products[0] / len(patterns), products[1] / len(patterns)
 
 
+def _histograms(first: Array, second: Array) -> tuple[Array, Array]:
+    size = max(first.max(), second.max()) + 1
+    return np.bincount(first, minlength=size), np.bincount(second, minlength=size)
+
+
 def _relative(observed: Array, expected: Array) -> str:
     size = np.linalg.norm(expected)
     return f"{np.linalg.norm(observed - expected) / size:.2%} rms" if size else "none expected"
+
+
+def _check(
+    name: str,
+    sigma: float,
+    shots: int,
+    detail: str,
+    observed: Array | None = None,
+    expected: Array | None = None,
+) -> Check:
+    """A score that rests on the samples' own variance can hardly pass √shots."""
+    return Check(
+        name, sigma, detail, observed, expected, sigma < THRESHOLD and shots <= THRESHOLD**2
+    )
+
+
+def _relative_covariance(means: Array, products: Array) -> Array:
+    lit = means > 1e-100
+    scales = np.where(lit, 1 / np.where(lit, means, 1), 0)
+    return (products - np.outer(means, means)) * np.outer(scales, scales)
 
 
 class _Comparison:
     def __init__(self, state: GaussianState, patterns: Array, options: Options) -> None:
         self.state, self.options = state, options
         self.patterns, self.totals = patterns, patterns.sum(axis=1, dtype=np.int64)
+        self.order = _shuffled_rows(patterns)  # a check that takes only some rows takes the first
 
     def _simulate(self, options: Options, shots: int, needed: bool) -> Array | None:
         """Exact samples for what has no closed form: as many as some seconds' work allows."""
@@ -119,7 +154,7 @@ class _Comparison:
         if self.exact is None:
             assert self.reference is not None
             shots = len(self.reference)
-            means, products, squares = _averages(self.patterns[:shots])
+            means, products, squares = _averages(self.patterns[self.order[:shots]])
             model_means, model_products, model_squares = _averages(self.reference)
             first = (means, products.diagonal(), model_means, model_products.diagonal())
             second = (products, squares, model_products, model_squares)
@@ -134,12 +169,19 @@ class _Comparison:
             # ⟨s²⟩/⟨s⟩ is how many photons come at once.
             bursts = model_products.diagonal() / np.maximum(model_means, 1e-300)
             least_squares = np.abs(model_products) * np.outer(bursts, bursts)
-            pair_scores = statistics.scores(products, squares, model_products, least_squares, shots)
+            spreads: Array | float = 0.0  # a product of clicks is its own square
+            if self.options.detector == "pnr":  # to first order, relative fluctuations add
+                relative = _relative_covariance(*self.exact)
+                spreads = np.add.outer(relative.diagonal(), relative.diagonal()) + 2 * relative
+            second = (products, squares, model_products, least_squares)
+            pair_scores = statistics.scores(*second, shots, spreads)
             pair_scores = np.append(pair_scores[pairs], self._matched_score(*self.exact))
         covariance = (products - np.outer(means, means))[pairs]
         model_covariance = (model_products - np.outer(model_means, model_means))[pairs]
         return [
-            Check(name, statistics.largest_sigma(z), _relative(seen, due) + origin, seen, due)
+            _check(
+                name, statistics.largest_sigma(z), shots, _relative(seen, due) + origin, seen, due
+            )
             for name, z, seen, due in [
                 ("means", mean_scores, means, model_means),
                 ("correlations", pair_scores, covariance, model_covariance),
@@ -155,45 +197,57 @@ class _Comparison:
         weights **= 2
         sums = np.concatenate([((c @ weights) * c).sum(axis=1) for c in _chunks(self.patterns)])
         expected, least_square = (weights * products).sum(), 2 * (weights**2 * products).sum()
-        return statistics.scores(sums.mean(), (sums**2).mean(), expected, least_square, len(sums))
+        shares = (weights * products).sum(axis=1) / max(expected, 1e-300)
+        spread = 4 * shares @ _relative_covariance(means, products) @ shares
+        squares = (sums**2).mean()
+        return statistics.scores(sums.mean(), squares, expected, least_square, len(sums), spread)
 
     def total(self) -> Check:
-        totals = np.minimum(self.totals, MAX_LISTED_TOTAL)
+        totals, simulated, origin = np.minimum(self.totals, MAX_LISTED_TOTAL), None, ""
         if self.options.detector == "pnr" and not self.options.collision_free:
             observed = np.append(np.bincount(totals), 0)
             expected = expectations.total_distribution(self.state, self.options, len(observed) - 1)
             sigma = statistics.histogram_sigma(observed, expected * len(totals))
-            mixture, origin = self.state._mixture, ""
-            if not mixture.has_loops and observed[1::2].any():
+            if not self.state._mixture.has_loops and observed[1::2].any():
                 sigma, origin = np.inf, ", and odd totals are impossible"
         elif self.reference is not None:
-            totals, simulated = totals[: len(self.reference)], self.reference.sum(axis=1)
-            size = max(totals.max(), simulated.max()) + 1
-            observed, expected = (np.bincount(t, minlength=size) for t in (totals, simulated))
-            sigma = statistics.histogram_sigma(observed, expected, both_sampled=True)
-            expected, origin = expected / len(totals), f", against {len(totals)} simulated shots"
+            totals, reference = totals[self.order[: len(self.reference)]], self.reference
+            observed, counts = _histograms(totals, reference.sum(axis=1))
+            sigma = statistics.histogram_sigma(observed, counts, both_sampled=True)
+            if sigma is None and len(totals) < _LEAST_REFERENCE_SHOTS:
+                more = self._simulate(self.options, _TAIL_SHOTS, needed=False)
+                reference = reference if more is None else more
+                observed, counts = _histograms(totals, reference.sum(axis=1))
+            simulated = len(reference)
+            expected, origin = counts / simulated, f", against {simulated} simulated shots"
         else:
             assert self.exact is not None
             mean, square = self.exact[0].sum(), self.exact[1].sum()
             z = statistics.scores(totals.mean(), (totals**2.0).mean(), mean, square, len(totals))
             detail = f"mean {totals.mean():.4g} for {mean:.4g}; too large to compare in full"
-            return Check("total", statistics.largest_sigma(np.array(z)), detail)
+            return _check("total", statistics.largest_sigma(np.array(z)), len(totals), detail)
+        too_few = False
+        if sigma is None:
+            sigma = statistics.tail_sigma(observed, expected, simulated)
+            too_few = sigma < THRESHOLD and expected.max() < 1  # a fixed total has one bin anyway
         observed = observed / len(totals)
         detail = f"{np.abs(observed - expected).sum() / 2:.2%} variation distance{origin}"
-        return Check("total", sigma, detail, observed, expected)
+        return Check("total", sigma, detail, observed, expected, too_few)
 
     def log_probabilities(self) -> Check:
         """Exact samples are more probable, on average, than those of a mock-up."""
         name, options = "log-probability", self.options
         kind = "pure" if self.state._mixture.is_pure else "mixed"
         top = _SCORED_TOTALS["threshold" if options.detector == "threshold" else kind]
-        rows = np.flatnonzero((self.totals > 0) & (self.totals <= top))[:_SCORED_SHOTS]
+        rows = self.order[((self.totals > 0) & (self.totals <= top))[self.order]][:_SCORED_SHOTS]
         pool = None
         if len(rows) and options.detector == "threshold":
             pool = self.reference
         elif len(rows) and (options.photons or 0) <= top:
             small = replace(options, max_photons=min(top, options.largest_total or top))
-            pool = self._simulate(small, 4 * _SCORED_SHOTS, needed=False)
+            pool = self._simulate(
+                small, min(4 * _SCORED_SHOTS, 200 + 8 * len(self.patterns)), needed=False
+            )
         if pool is None:
             cause = (
                 "the state is too large to simulate" if len(rows) else f"no totals of 1 to {top}"
@@ -202,7 +256,7 @@ class _Comparison:
         scores = self._log_probabilities(self.patterns[rows])
         impossible = np.isinf(scores)
         if impossible.any() and options.detector == "pnr":
-            first = rows[impossible.argmax()] + 1
+            first = rows[impossible].min() + 1
             return Check(
                 name, np.inf, f"{impossible.sum()} patterns are impossible, first in row {first}"
             )
@@ -214,11 +268,11 @@ class _Comparison:
             simulated.append(self._log_probabilities(theirs[: len(mine)]))
         observed, expected = (np.maximum(np.concatenate(part), -700) for part in (own, simulated))
         if not len(observed):
-            return Check(name, None, "no simulated pattern has the same total")
+            return Check(name, None, "too few shots: no simulated pattern has the same total")
         gaps = observed - expected
         sigma = abs(gaps.sum()) / np.sqrt((gaps**2).sum() + 1e-12 * len(gaps))
         detail = f"{gaps.mean():+.3f} per pattern, over {len(gaps)} with totals up to {top}"
-        return Check(name, float(sigma), detail, observed, expected)
+        return _check(name, float(sigma), len(gaps), detail, observed, expected)
 
     def _log_probabilities(self, patterns: Array) -> Array:
         counting = self.options.detector == "pnr"

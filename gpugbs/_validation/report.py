@@ -38,5 +38,9 @@ class ValidationReport:
         for check in self._checks:
             sigma = "" if check.sigma is None else f"{check.sigma:.1f} sigma"
             result = "skipped" if check.sigma is None else "ok" if check.passed else "FAILS"
+            result = "too few" if check.too_few else result
             lines.append(f"{check.name:<17}{sigma:>11}  {result:<9}{check.detail}")
-        return "\n".join([*lines, self._verdict()])
+        lines.append(self._verdict())
+        if weak := [check.name for check in self._checks if check.too_few]:
+            lines.append(f"There are too few shots to test: {', '.join(weak)}.")
+        return "\n".join(lines)

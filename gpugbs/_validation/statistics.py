@@ -7,6 +7,9 @@ from scipy import special
 
 from gpugbs._types import Array
 
+# A variable's own variance can be trusted from _FEW_SHOTS + _SHOTS_PER_SPREAD·spread shots on.
+_FEW_SHOTS, _SHOTS_PER_SPREAD = 200, 300
+
 
 def _sigma_of(log_p: float) -> float:
     """The two-sided normal deviation with this probability."""
@@ -20,14 +23,26 @@ def largest_sigma(scores: Array) -> float:
     return _sigma_of(special.log_ndtr(-np.abs(scores).max()) + math.log(2 * scores.size))
 
 
-def scores(mean: Array, square: Array, expected: Array, least_square: Array, shots: int) -> Array:
+def scores(
+    mean: Array,
+    square: Array,
+    expected: Array,
+    least_square: Array,
+    shots: int,
+    spread: Array | float = 0.0,
+) -> Array:
     """Scores of the means of non-negative variables, given the means of their squares.
 
     The samples' variance is the cautious one where events are in excess. Where they are missing,
     the model's is, for which `least_square` stands in.
+
+    A few shots of a skewed variable miss its tail, and so understate its variance too. `spread`
+    estimates the model's variance over its mean squared, and counts until there are enough shots.
     """
     variance = np.maximum(square - mean**2, least_square - expected**2)
-    variance = np.maximum(variance, np.maximum(square, least_square) / shots)
+    variance = np.maximum(variance, 2 * np.maximum(square, least_square) / shots)
+    caution = np.minimum(1, _SHOTS_PER_SPREAD * np.maximum(spread, 0) / shots + _FEW_SHOTS / shots)
+    variance = np.maximum(variance, caution * spread * expected**2)
     return (mean - expected) / np.sqrt(variance / shots + 1e-18 * (1 + expected**2))
 
 
@@ -39,8 +54,10 @@ def two_sample_scores(
     return (mean - other) / np.sqrt(2 * np.maximum(variance, 0) / shots + 1e-18 * (1 + other**2))
 
 
-def histogram_sigma(observed: Array, expected: Array, *, both_sampled: bool = False) -> float:
-    """A G-test of counts. Neighbouring bins are merged until each expects at least 20."""
+def histogram_sigma(
+    observed: Array, expected: Array, *, both_sampled: bool = False
+) -> float | None:
+    """A G-test of counts. Bins are merged until each expects 20; None if that leaves just one."""
     weight = (observed + expected) / 2 if both_sampled else expected
     starts, gathered = [0], 0.0
     for index, remaining in enumerate(weight[::-1].cumsum()[::-1]):
@@ -49,8 +66,24 @@ def histogram_sigma(observed: Array, expected: Array, *, both_sampled: bool = Fa
             gathered = 0.0
         gathered += weight[index]
     if len(starts) < 2:
-        return 0.0
+        return None
     observed, expected, weight = (np.add.reduceat(a, starts) for a in (observed, expected, weight))
     g = 2 * float(special.kl_div(observed, weight).sum() + special.kl_div(expected, weight).sum())
     p = special.chdtrc(len(starts) - 1, g)
     return _sigma_of(math.log(p)) if p > 0 else math.sqrt(g - len(starts) + 1)
+
+
+def tail_sigma(observed: Array, expected: Array, simulated: int | None = None) -> float:
+    """For too few shots to fill bins: whether too many lie at or below some bin, or above it.
+
+    `expected` holds probabilities, or the shares of so many `simulated` shots. The tails are exact,
+    and each shot can bring two comparisons.
+    """
+    from scipy import stats
+
+    shots, below, share = int(observed.sum()), observed.cumsum(), np.clip(expected.cumsum(), 0, 1)
+    law = stats.binom(shots, np.clip(share, 1e-300, 1 - 1e-15))
+    if simulated is not None:
+        law = stats.hypergeom(shots + simulated, below + np.rint(share * simulated), shots)
+    chance = np.minimum(law.cdf(below), law.sf(below - 1)).min()
+    return _sigma_of(math.log(max(2 * shots * chance, 1e-300)))

@@ -1,14 +1,17 @@
 import io
 import re
+import shlex
 import subprocess
 
 import numpy as np
 import pytest
 from helpers import example, ideal, run_python, started
+from thewalrus import symplectic
 
 import gpugbs
 from gpugbs import GaussianState
 from gpugbs._cli import main
+from gpugbs._cli.arguments import build_parser
 
 UNITARY = gpugbs.haar_unitary(3, seed=4)
 
@@ -22,11 +25,13 @@ def cli(tmp_path, monkeypatch, capsys):
     np.savetxt("r.csv", [0.3, -0.5, 0.7])
     np.savetxt("cov.txt", example("displaced")[2] / 2)
     np.save("mean.npy", example("displaced")[1] / np.sqrt(2))
+    np.save("xpxp.npy", symplectic.xxpp_to_xpxp(example("lossy")[2]))
+    np.save("wide.npy", UNITARY[:2])
     np.savez("graph.npz", 1 - np.eye(5))
 
     def run(line):
         try:
-            status = main(line.split())
+            status = main(shlex.split(line))
         except SystemExit as exit:
             status = exit.code
         return status, *capsys.readouterr()
@@ -56,6 +61,14 @@ def table(text):
             GaussianState.from_interferometer(UNITARY, [0.3, -0.5, 0.7]),
             {"max_photons": 4},
         ),
+        (
+            "--matrix u.npy --squeezing 0.3,-0.5,0.1+0.2i --transmission 1,0.5,1 --measure 2,0",
+            GaussianState.from_interferometer(
+                UNITARY, [0.3, -0.5, 0.1 + 0.2j], transmission=[1, 0.5, 1]
+            ).reduced([2, 0]),
+            {},
+        ),
+        ("--covariance xpxp.npy --order xpxp", example("lossy")[0], {}),
         ("--covariance cov.txt --mean mean.npy --hbar 1", example("displaced")[0], {}),
         (
             "--graph graph.npz --mean-photons 2 --collision-free --precision single",
@@ -78,7 +91,9 @@ def test_the_drawn_seed_repeats_the_run(cli):
 
 @pytest.mark.parametrize("name", ["s.npy", "s.csv"])
 def test_sample_then_probability_then_validate(cli, name):
-    assert cli(f"sample --modes 5 --photons 4 --shots 3000 --seed 1 --out {name}") == (0, "", "")
+    status, out, err = cli(f"sample --modes 5 --photons 4 --shots 3e3 --seed 1 --out {name}")
+    assert (status, out) == (0, "")
+    assert re.fullmatch(rf"gpugbs: wrote 3000 shots of 5 modes to {name} .*\n", err)
     state = ideal(5, seed=0)
     expected = gpugbs.probability(
         state, gpugbs.sample(state, 3000, photons=4, seed=1), given_total=True
@@ -86,15 +101,16 @@ def test_sample_then_probability_then_validate(cli, name):
     _, out, _ = cli(f"probability --modes 5 --given-total --samples {name}")
     assert table(out)[:, 0] == pytest.approx(expected, rel=1e-12)
     status, out, err = cli(f"validate --modes 5 --samples {name} --plot report.png")
-    assert status == 0 and "samples agree" in out and "photons=4" in err
-    status, out, _ = cli(f"validate --modes 5 --unitary-seed 9 --samples {name}")
-    assert status == 1 and "do not agree" in out
+    assert status == 0 and "samples agree" in out and "--photons 4" in err
+    assert "another state" not in err
+    status, out, err = cli(f"validate --modes 5 --unitary-seed 9 --samples {name}")
+    assert status == 1 and "do not agree" in out and "drawn from another state" in err
 
 
 def test_rounding_is_a_notice(cli):
     np.savetxt("rounded.txt", UNITARY, fmt="%.4f")
     status, _, err = cli("sample --matrix rounded.txt --photons 2 --seed 1 --method pairs")
-    assert status == 0 and re.fullmatch(r"gpugbs: notice: matrix looks rounded.*\n", err)
+    assert status == 0 and re.fullmatch(r"gpugbs: notice: --matrix looks rounded.*\n", err)
 
 
 @pytest.mark.parametrize(
@@ -112,8 +128,31 @@ def test_dry_run(cli, tmp_path, flags):
     ("line", "message"),
     [
         ("sample --modes 900 --photons 200", "needs 10^"),
-        ("sample --modes 4", "squeezing"),
-        ("sample --modes 0 --photons 2", "modes must be"),
+        ("sample --modes 4", "without --squeezing, which is needed unless --photons fixes"),
+        ("sample --graph graph.npz", "without --mean-photons"),
+        ("sample --modes 0 --photons 2", "--modes must be"),
+        ("sample --modes 80 --squeezing 2", "--max-photons "),
+        ("sample --modes 4 --photons 4 --max-photons 2", "--photons 4 exceeds --max-photons 2"),
+        ("sample --modes 4 --photons 6 --collision-free", "--collision-free with --photons 6"),
+        ("sample --matrix re.csv --squeezing 1 --method pairs", "--method pairs needs"),
+        ("sample --covariance graph.npz", "--covariance must be 2m"),
+        ("sample --covariance cov.txt --hbar 9", "with --hbar 9"),
+        ("sample --graph u.npy --photons 2", "--graph must be symmetric"),
+        ("sample --matrix max_photons", "error: max_photons: No such file"),
+        ("sample --matrix wide.npy --squeezing 0.3,0.4", "add --transpose"),
+        ("sample --matrix wide.npy --transpose --squeezing r.csv", "leave out --transpose"),
+        ("sample --modes 2 --squeezing 0,5", "one number or two"),
+        ("sample --modes 3 --squeezing 0.1,,0.2", "empty entry"),
+        ("sample --modes 2 --squeezing 1 --transmission ''", "--transmission: the value is empty"),
+        ("sample --modes 2 --squeezing 1 --out ''", "--out: the value is empty"),
+        ("sample --modes 2 --squeezing 1 --scheduler ''", "--scheduler: the value is empty"),
+        ("sample --modes 2 --squeezing 1 --shots 1.5", "invalid int"),
+        ("sample --modes 2 --squeezing 1 --shots 1e30", "--shots is"),
+        ("sample --modes 2 --squeezing 1 --measure 0,2", "--measure must lie in 0 … 1"),
+        ("sample --matrix - --squeezing -", "cannot both be read from stdin"),
+        ("sample --modes 100 --squeezing 0.1 --shots 1e12 --out s.npy", "needs 364 TiB"),
+        ("sample --modes 100 --squeezing 1.2 --shots 1e8", "would fit"),
+        ("sample --modes 40 --squeezing 0.55 --shots 1e15", "would fit"),
         ("sample --modes 4 --photons x", "invalid int"),
         ("sample --photons 2", "one of the arguments"),
         ("sample --modes 4 --photons 2 --shots -1", "shots must be"),
@@ -136,7 +175,42 @@ def test_a_failure_is_one_line_and_touches_no_file(cli, tmp_path, line, message)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     status, out, err = cli(line)
     assert (status, out) == (2, "") and err.count("\n") == 1 and message in err
+    assert not re.search(
+        r"\w=|[a-z]_[a-z]{2}", err.replace("error: max_photons:", "")
+    )  # as in Python
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_dry_run_shows_the_files_and_goes_by_the_distribution(cli):
+    status, out, _ = cli("sample --matrix wide.npy --squeezing r.csv --shots 1e13 --dry-run")
+    assert status == 0 and "wide.npy: 2 x 3 complex" in out and "r.csv: 3 real" in out
+    assert "of the first" in out and re.search("(days|years), with .* of set-up", out)
+
+
+def test_a_first_row_that_may_be_a_header(cli, tmp_path):
+    (tmp_path / "s.csv").write_text("0,1,2\n1,1,0\n0,0,2\n")
+    (tmp_path / "swap.csv").write_text("0,1,0\n1,0,0\n0,0,1\n")
+    flags = "--matrix swap.csv --squeezing 0.5 --transmission 0.9 --samples s.csv"
+    for flag, shots in [("--header", 2), ("--no-header", 3), ("", 3)]:
+        status, out, err = cli(f"probability {flags} {flag}")
+        assert (status, len(out.split())) == (0, shots)
+        assert ("--header or --no-header" in err) == (not flag)
+    assert "The 2 samples" in cli(f"validate {flags}")[1]
+    assert "The 3 samples" in cli(f"validate {flags} --no-header")[1]
+
+
+def test_samples_with_a_record_have_no_header(cli, tmp_path):
+    flags = "--modes 2 --squeezing 0 --displacement 0,1.0"
+    seed = next(s for s in range(99) if cli(f"sample {flags} --seed {s}")[1] == "0,1\n")
+    cli(f"sample {flags} --seed {seed} --shots 50 --out s.csv")
+    _, out, err = cli(f"validate {flags} --samples s.csv")
+    assert "The 50 samples" in out and not err
+
+
+@pytest.mark.parametrize("name", ["", "sample", "probability", "validate", "info"])
+def test_help_has_examples_that_parse(cli, name):
+    lines = cli(f"{name} --help")[1].partition("examples:")[2].strip().splitlines()
+    assert lines and all(build_parser().parse_args(line.split()[1:]).command for line in lines)
 
 
 def test_help_is_light():

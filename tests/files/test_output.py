@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -63,7 +64,8 @@ def test_no_shots(name):
 
 
 @posix_only
-@pytest.mark.parametrize("name", ["s.npy", pytest.param("s.csv", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["s.npy", "s.csv"])
 def test_a_run_killed_again_and_again_ends_with_the_same_bytes(name, capsys):
     expected = unbroken(LONG, name)
     for stop, least in [(signal.SIGKILL, 0), (signal.SIGKILL, 1), (signal.SIGINT, None)]:
@@ -143,14 +145,14 @@ def test_ctrl_c_stops_inside_one_large_shot(flags):
     assert shots_saved("s.npy") == 0
 
 
-@pytest.fixture
-def unfinished():
-    """Files as format version 1 wrote them. They must open in every later release."""
-    shutil.copytree(ROOT / "tests" / "data" / "format1", ".", dirs_exist_ok=True)
+@pytest.fixture(params=["format1", "format2"])
+def unfinished(request):
+    """Files as each format version wrote them. They must open in every later release."""
+    shutil.copytree(ROOT / "tests" / "data" / request.param, ".", dirs_exist_ok=True)
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".csv"])
-def test_format_1_still_opens(unfinished, suffix):
+def test_every_format_still_opens(unfinished, suffix):
     begun = contents()[f"unfinished{suffix}.partial"]
     assert main([*SMALL[:-2], "--out", f"unfinished{suffix}", "--resume"]) == 0
     assert contents()[f"unfinished{suffix}"].startswith(begun)
@@ -168,7 +170,9 @@ def test_format_1_still_opens(unfinished, suffix):
         (["--resume", "--unitary-seed", "1"], "state is different"),
         (["--resume", "--seed", "2"], "seed was 1 and is now 2"),
         (["--resume", "--shots", "201"], "shots was 200"),
-        (["--resume", "--max-photons", "9"], "max_photons was None"),
+        (["--resume", "--shots", "199"], "shots was 200"),
+        (["--resume", "--max-photons", "9"], "--max-photons was None"),
+        (["--resume", "--method", "rotation"], "--method was pairs"),
         (["--resume", "--device", "cuda"], "device was cpu"),
         ([], "unfinished run"),
     ],
@@ -184,7 +188,11 @@ def test_a_different_run_is_not_resumed(unfinished, capsys, flags, message):
     [
         (".partial", lambda data: data[:-1], "cut short"),
         (".partial.json", lambda data: data[:40], "cannot be read"),
-        (".partial.json", lambda data: data.replace(b'ersion": 1', b'ersion": 2'), "update gpugbs"),
+        (
+            ".partial.json",
+            lambda data: data.replace(b't_version": ', b't_version": 9'),
+            "update gpugbs",
+        ),
     ],
 )
 def test_a_damaged_run_is_refused(unfinished, capsys, file, damage, message):
@@ -194,6 +202,91 @@ def test_a_damaged_run_is_refused(unfinished, capsys, file, damage, message):
     assert message in capsys.readouterr().err
     assert main([*SMALL, "--out", "unfinished.npy", "--force"]) == 0
     assert np.load("unfinished.npy").shape == (200, 7)
+
+
+def interrupt(flags, name, monkeypatch):
+    """Leave an unfinished run of the current format, with 48 more shots than before."""
+    real, calls = formats.rows, iter(range(3))
+
+    def until_ctrl_c(*arguments):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(total_first, "_BATCH_BYTES", 0)
+        patch.setattr(formats, "rows", until_ctrl_c)
+        assert main([*flags, "--out", name, "--resume"]) == 130
+
+
+def edit_record(name, **changes):
+    path = Path(f"{name}.partial.json")
+    record = json.loads(path.read_text())
+    path.write_text(json.dumps(record | {key: record[key] + by for key, by in changes.items()}))
+
+
+def overwrite(name, data):
+    with open(f"{name}.partial", "r+b") as file:
+        file.seek(156)
+        file.write(data)
+
+
+DAMAGE = {
+    "zeros": lambda name: overwrite(name, bytes(512 if name.endswith("csv") else 1176)),
+    "fewer shots": lambda name: edit_record(name, shots_done=-1),
+    "more shots": lambda name: edit_record(name, shots_done=1),
+    "too many shots": lambda name: edit_record(name, shots_done=1000),
+    "fewer bytes": lambda name: edit_record(name, bytes_done=-28),
+    "half a row": lambda name: edit_record(name, bytes_done=-3),
+    "no bytes": lambda name: edit_record(name, bytes_done=-os.path.getsize(f"{name}.partial")),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("name", ["unfinished.npy", "unfinished.csv"])
+def test_damage_is_found_in_every_format(unfinished, capsys, name, damage):
+    DAMAGE[damage](name)
+    before = contents()
+    assert main([*SMALL, "--out", name, "--resume"]) == 2
+    assert re.search("is damaged|contradict", capsys.readouterr().err) and contents() == before
+
+
+@pytest.mark.parametrize("name", ["s.npy", "s.csv"])
+def test_the_checksum_finds_one_changed_count(monkeypatch, capsys, name):
+    interrupt(SMALL, name, monkeypatch)
+    overwrite(name, b"\7" if name == "s.npy" else b"7")
+    assert main([*SMALL, "--out", name, "--resume"]) == 2
+    assert "checksum" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["s.npy", "s.csv"])
+def test_a_finished_run_is_extended(monkeypatch, name):
+    more = [*SMALL, "--shots", "1000"]
+    expected = unbroken(more, name)
+    assert main([*SMALL, "--out", name]) == 0
+    finished = contents()[name]
+    interrupt(more, name, monkeypatch)
+    assert contents()[name] == finished and shots_saved(name) == 248
+    assert main([*more[:-4], *more[-2:], "--out", name, "--resume"]) == 0
+    assert contents() == expected
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".csv"])
+def test_a_finished_run_of_every_format_is_extended(unfinished, suffix):
+    name = f"finished{suffix}"
+    load = np.load if suffix == ".npy" else lambda path: np.loadtxt(path, delimiter=",")
+    before = load(name)
+    for shots in ("300", "400"):
+        assert main([*SMALL, "--shots", shots, "--out", name, "--resume"]) == 0
+    assert load(name).shape == (400, 7) and np.array_equal(load(name)[:200], before)
+
+
+def test_auto_resumes_with_the_method_in_the_record(monkeypatch):
+    named = [*SMALL, "--method", "rotation"]
+    expected = unbroken(named, "s.npy")
+    interrupt(named, "s.npy", monkeypatch)
+    assert main([*SMALL, "--out", "s.npy", "--resume"]) == 0
+    assert contents() == expected
 
 
 @pytest.mark.slow

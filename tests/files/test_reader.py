@@ -7,11 +7,13 @@ import scipy.io
 import scipy.sparse
 
 from gpugbs._files.reader import read_array
-from gpugbs._files.tables import Expected
+from gpugbs._files.request import Expected
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 TABLES = {
     "matrix": (np.array([[0.5, -0.25, 1e-3], [0.125, 0.75, -0.5]]), Expected("transfer")),
-    "graph": (np.array([[0, 1, 2], [1, 0, 1], [2, 1, 0]]), Expected("square")),
+    "graph": (np.array([[0, 1, 2], [1, 0, 1], [2, 1, 0]]), Expected("graph")),
     "squeezing": (np.array([[0.5], [0.25], [-1.5]]), Expected("vector", 3)),
     "squeezing row": (np.array([[0.5, 0.25, -1.5]]), Expected("vector", 3)),
     "samples": (np.array([[0, 1, 0, 1], [1, 0, 0, 1], [2, 0, 0, 0]]), Expected("samples", 4)),

@@ -11,7 +11,7 @@ import gpugbs
 from gpugbs import GaussianState
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._files.reader import read_array
-from gpugbs._files.tables import Expected
+from gpugbs._files.request import Expected
 
 
 @pytest.mark.parametrize(
@@ -29,6 +29,12 @@ def test_samples_match_the_model(name, mean, shots, options):
     assert means.sum() == pytest.approx(mean, abs=1e-3)
     report = gpugbs.validate(state, gpugbs.sample(state, shots, seed=1, **options), **options)
     assert report.passed, report
+
+
+def test_sorted_samples_pass():
+    state = GaussianState.from_interferometer(*load_experiment(data_folder() / "borealis16"))
+    samples = gpugbs.sample(state, 10_000, seed=1)
+    assert gpugbs.validate(state, samples[np.lexsort(samples.T[::-1])]).passed
 
 
 def test_bulmer_is_refused_with_a_limit_that_is_accepted(monkeypatch):

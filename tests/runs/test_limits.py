@@ -1,15 +1,22 @@
+import contextlib
 import re
 import sys
 
 import numpy as np
 import pytest
 from helpers import example, ideal, run_python
+from scipy import linalg
 
 import gpugbs
 from gpugbs import CapacityError, GaussianState, sample
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._memory import available_memory
 from gpugbs._methods import attempts
+from gpugbs._methods.options import Options
+from gpugbs._methods.total_first import method as total_first
+from gpugbs._methods.total_first.group import Group
+from gpugbs._methods.total_first.inputs import Inputs
+from gpugbs._runs.run import Run
 
 STAR = np.array([[0, 1, 1, 1], [1, 0, 0, 0], [1, 0, 0, 0], [1, 0, 0, 0]])
 FRUSTRATED_CYCLE = np.array([[0, 1, 0, -1], [1, 0, 1, 0], [0, 1, 0, 1], [-1, 0, 1, 0]])
@@ -63,6 +70,61 @@ def test_the_advised_limit_works(monkeypatch):
     within = gpugbs.photon_number_distribution(state, int(limit)).sum()
     assert float(left_out) == pytest.approx(1 - within, rel=0.01)
     assert sample(state, 20, max_photons=int(limit), seed=1).sum(axis=1).max() <= int(limit)
+
+
+@pytest.fixture
+def totals_drawn(monkeypatch):
+    """A list of the numbers of shots whose totals were drawn at once."""
+    real, drawn = Inputs.draw, []
+
+    def counting(self, key, shots, *others):
+        drawn.append(len(shots))
+        return real(self, key, shots, *others)
+
+    monkeypatch.setattr(Inputs, "draw", counting)
+    return drawn
+
+
+TWO_GROUPS = linalg.block_diag(*(gpugbs.haar_unitary(40, seed=seed) for seed in (1, 2)))
+
+
+@pytest.mark.parametrize(
+    "state", [ideal(100, 1.2), ideal(40, 0.5), GaussianState.from_interferometer(TWO_GROUPS, 0.5)]
+)
+def test_a_hopeless_run_is_refused_after_one_batch_of_totals(state, totals_drawn):
+    with pytest.raises(CapacityError, match="max_photons="):
+        gpugbs.sample_batches(state, 10**15, seed=1)
+    assert len(totals_drawn) == 1
+
+
+def test_a_safe_run_starts_at_once_and_draws_each_total_once(totals_drawn):
+    stream = gpugbs.sample_batches(ideal(100, 0.03), 10**12, seed=1)
+    shots = sum(len(next(stream)) for _ in range(3))
+    assert shots == sum(totals_drawn)
+
+
+def test_a_run_in_doubt_is_refused_just_if_it_holds_a_shot_that_is_too_large(
+    monkeypatch, totals_drawn
+):
+    monkeypatch.setattr(total_first, "_BATCH_BYTES", 0)
+    state, refused = ideal(12, 0.5), []
+    for seed in range(8):
+        too_large = sample(state, 400, seed=seed).sum(axis=1) > 14
+        totals_drawn.clear()
+        with monkeypatch.context() as patch, contextlib.suppress(CapacityError):
+            patch.setattr(Group, "limit", 14)
+            refused.append(True)
+            gpugbs.sample_batches(state, 400, seed=seed)
+            refused[-1] = False
+        assert refused[-1] == too_large.any()
+        assert not refused[-1] or sum(totals_drawn) <= too_large.argmax() + 16
+    assert set(refused) == {False, True}
+
+
+def test_the_work_of_a_long_run_includes_its_tail():
+    run = Run(GaussianState.from_graph(1 - np.eye(20), 2), Options(max_photons=24), 10**6, 1)
+    priced = sum(span.work for spans in run.method.spans(run.cost.shots) for span in spans)
+    assert run.cost.rest and run.cost.work == pytest.approx(priced, rel=0.05)
 
 
 def test_too_many_shots_for_memory():

@@ -8,6 +8,8 @@ from helpers import example, ideal
 
 import gpugbs
 from gpugbs._cli import main
+from gpugbs._methods.total_first.method import TotalFirst
+from gpugbs._runs import run
 
 
 def test_a_process_pool_gives_the_same_samples():
@@ -56,6 +58,39 @@ def test_the_command_line_reaches_a_scheduler(client, capsys):
     spread = capsys.readouterr().out
     assert main(flags) == 0
     assert spread == capsys.readouterr().out != ""
+
+
+def test_the_smallest_workers_memory_limit_is_respected(client):
+    def limit(size, dask_worker):
+        manager = dask_worker.memory_manager
+        before, manager.memory_limit = manager.memory_limit, size
+        return before
+
+    smallest = [sorted(client.nthreads())[-1]]
+    (before,) = client.run(limit, 1 << 30, workers=smallest).values()
+    try:
+        with pytest.raises(gpugbs.CapacityError, match=r"has \d+ MiB free"):
+            gpugbs.sample(ideal(60), 4, photons=48, executor=client)
+    finally:
+        client.run(limit, before, workers=smallest)
+
+
+def test_a_worker_draws_only_as_many_large_shots_at_once_as_fit(monkeypatch):
+    real, running, most = TotalFirst.draw, [], []
+
+    def counting(*arguments):
+        running.append(None)
+        most.append(len(running))
+        try:
+            return real(*arguments)
+        finally:
+            running.pop()
+
+    monkeypatch.setattr(TotalFirst, "draw", counting)
+    monkeypatch.setattr(run, "available_memory", lambda: 1)
+    with ThreadPoolExecutor(4) as pool:
+        gpugbs.sample(ideal(60), 4, photons=38, threads=1, executor=pool)
+    assert most == [1] * 4
 
 
 def test_a_dask_run_survives_the_loss_of_a_worker(client):

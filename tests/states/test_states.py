@@ -1,4 +1,6 @@
+import networkx
 import numpy as np
+import piquasso
 import pytest
 import scipy.sparse
 from helpers import STATES, example, ideal, patterns_with, walrus_optics
@@ -45,6 +47,75 @@ def test_ideal_states_are_recognised_in_every_form():
 def test_graphs_may_be_sparse_and_have_the_stated_mean():
     state = GaussianState.from_graph(scipy.sparse.csr_array(1e-8 * (1 - np.eye(6))), 3.5)
     assert state.mean_counts().sum() == pytest.approx(3.5, rel=1e-12)
+
+
+def assert_has_moments(state, mean, cov):
+    assert 2 * state._moments.excess + np.eye(len(cov)) == pytest.approx(cov, abs=1e-10)
+    assert 2 * state._moments.centre == pytest.approx(mean, abs=1e-10)
+
+
+@pytest.mark.parametrize("transmission", [1, 0.6])
+def test_complex_squeezing_has_the_walruss_phase(transmission):
+    unitary, r, phases = gpugbs.haar_unitary(3, seed=1), np.array([0.5, 0, 0.8]), [0.7, 1, -2.5]
+    squeezer = symplectic.squeezing(r, phases)
+    lossy = np.sqrt(transmission) * unitary
+    expected = symplectic.passive_transformation(np.zeros(6), squeezer @ squeezer.T, lossy)
+    state = GaussianState.from_interferometer(lossy, r * np.exp(1j * np.array(phases)))
+    assert_has_moments(state, *expected)
+
+
+def test_interleaved_quadratures():
+    _, mean, cov = example("lossy-displaced")
+    interleaved = symplectic.xxpp_to_xpxp(cov), symplectic.xxpp_to_xpxp(mean)
+    assert_has_moments(GaussianState.from_covariance(*interleaved, order="xpxp"), mean, cov)
+
+
+@pytest.mark.parametrize("modes", [[1], [2, 0], [2, 0, 1]])
+@pytest.mark.parametrize("name", ["pure", "displaced", "lossy-displaced"])
+def test_reduced_states(name, modes):
+    state, mean, cov = example(name)
+    kept = np.concatenate([modes, np.add(modes, 3)])
+    assert_has_moments(state.reduced(modes), mean[kept], cov[np.ix_(kept, kept)])
+
+
+@pytest.mark.parametrize(
+    ("modes", "message"),
+    [
+        ([], "one or more"),
+        ([0, 0], "repeats 0"),
+        ([3], "0 … 2"),
+        ([-1], "-1"),
+        ([True] * 3, "mode numbers"),
+        ([0], "without squeezing"),
+    ],
+)
+def test_bad_reductions(modes, message):
+    with pytest.raises(ValueError, match=message):
+        ideal(3).reduced(modes)
+
+
+def test_a_networkx_graph_keeps_its_order_and_weights():
+    graph = networkx.Graph([("b", "a", {"weight": 2}), ("a", "c")])
+    expected = GaussianState.from_graph([[0, 2, 0], [2, 0, 1], [0, 1, 0]], 1.5)
+    assert fingerprint(GaussianState.from_graph(graph, 1.5)) == fingerprint(expected)
+
+
+@pytest.mark.parametrize("hbar", [2, 0.7])
+def test_a_state_from_piquasso(hbar):
+    with piquasso.Program() as program:
+        piquasso.Q() | piquasso.Vacuum()
+        piquasso.Q(0) | piquasso.Squeezing(r=0.5, phi=0.4)
+        piquasso.Q(1) | piquasso.Displacement(r=0.8, phi=1.1)
+        piquasso.Q(0, 1) | piquasso.Beamsplitter(theta=0.6, phi=0.3)
+    simulator = piquasso.GaussianSimulator(d=2, config=piquasso.Config(hbar=hbar))
+    theirs = simulator.execute(program).state
+    state = GaussianState.from_covariance(
+        theirs.xxpp_covariance_matrix / 2, theirs.xxpp_mean_vector, hbar=hbar
+    )
+    assert "pure" in repr(state)
+    assert state.mean_counts().sum() == pytest.approx(np.sinh(0.5) ** 2 + 0.8**2)
+    assert state.mean_counts() == pytest.approx([theirs.mean_photon_number((i,)) for i in (0, 1)])
+    assert state.count_covariance().sum() == pytest.approx(theirs.variance_photon_number())
 
 
 @st.composite
@@ -144,7 +215,9 @@ def test_slight_real_loss_is_not_taken_for_rounding():
         ("interferometer", {"matrix": np.ones(3)}, "must be a matrix"),
         ("interferometer", {"matrix": [[np.nan]]}, "finite"),
         ("interferometer", {"matrix": np.eye(2), "squeezing": [1, 2, 3]}, "each of the 2 inputs"),
-        ("interferometer", {"matrix": np.eye(2), "squeezing": 1j}, "must be real"),
+        ("interferometer", {"matrix": np.eye(2), "squeezing": 1, "transmission": 1j}, "be real"),
+        ("covariance", {"cov": np.eye(2), "order": "ppxx"}, "order must be one of"),
+        ("graph", {"adjacency": networkx.DiGraph([(0, 1)])}, "symmetric"),
         ("interferometer", {"matrix": np.eye(2), "transmission": 0.5}, "squeezing must be given"),
         ("interferometer", {"matrix": np.eye(2), "displacement": 1}, "squeezing must be given"),
         ("interferometer", {"matrix": [[1]], "squeezing": 1, "transmission": 2}, "between 0 and 1"),

@@ -5,7 +5,7 @@ from helpers import STATES, example, given, ideal, walrus_probabilities
 import gpugbs
 from gpugbs import GaussianState, sample, validate
 from gpugbs._methods.options import Options
-from gpugbs._validation import expectations
+from gpugbs._validation import compare, expectations
 
 UNITARY = gpugbs.haar_unitary(12, seed=1)
 SQUEEZING = np.linspace(0.2, 0.7, 12)
@@ -41,6 +41,35 @@ def test_few_shots_and_rare_events_raise_no_false_alarm(shots, squeezing):
     state = ideal(25, squeezing)
     for part in np.split(sample(state, 8 * shots, seed=2), 8):
         assert validate(state, part).passed
+
+
+@pytest.mark.parametrize("sets", [25, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shots", [5, 10, 30])
+def test_small_sets_never_fail(shots, sets):
+    state = ideal(20, 0.4)
+    reports = [
+        validate(state, part) for part in np.split(sample(state, sets * shots, seed=3), sets)
+    ]
+    assert [str(report) for report in reports if not report.passed] == []
+    assert all("too few shots" in str(report) for report in reports)
+
+
+@pytest.mark.parametrize("detector", ["pnr", "threshold"])
+@pytest.mark.parametrize("squeezing", [0, 0.8])
+def test_small_sets_from_a_very_different_state_still_fail(squeezing, detector):
+    samples = sample(ideal(20, squeezing), 15, max_photons=24, detector=detector, seed=3)
+    assert not validate(ideal(20, 0.4), samples, detector=detector).passed
+
+
+@pytest.mark.parametrize(
+    "conditions", [{}, {"detector": "threshold"}, {"collision_free": True}], ids=str
+)
+def test_the_order_of_the_rows_does_not_matter(conditions, monkeypatch):
+    monkeypatch.setattr(compare, "_REFERENCE_SHOTS", 3000)  # so that only some rows are compared
+    samples = sample(STATE, 8000, seed=4, **conditions)
+    report = validate(STATE, samples, **conditions)
+    in_order = validate(STATE, samples[np.lexsort(samples.T)], **conditions)
+    assert report.passed and in_order.deviations == pytest.approx(report.deviations, abs=1e-9)
 
 
 @pytest.mark.parametrize("detector", ["pnr", "threshold"])

@@ -41,6 +41,10 @@ class Group(ABC):
     def work(self, total: int) -> float:
         return self.task(total).work
 
+    def price(self, total: int) -> float:
+        """The work with the host's share, for any total."""
+        return self.work(min(total, self.limit)) + 100 * min(total, self.limit + 1)
+
     def listing_work(self, total: int) -> float:
         """Work that only the first shot of each total brings."""
         return 0.0

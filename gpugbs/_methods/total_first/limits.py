@@ -41,7 +41,7 @@ def check_capacity(
             )
         else:
             continue
-        fits = min(_most_that_fit(other, backend, available) for other, _ in sizes)
+        fits = min(most_that_fit(other, backend, available) for other, _ in sizes)
         advice = f"up to {fits} photons would fit"
         if inputs.photons is None:
             advice = (
@@ -52,7 +52,7 @@ def check_capacity(
     return max(needs, default=0)
 
 
-def _most_that_fit(group: Group, backend: Backend, available: int) -> int:
+def most_that_fit(group: Group, backend: Backend, available: int) -> int:
     # A margin keeps the advice good when a little less memory is free on the next run.
     total = 0
     while total < group.limit and group.footprint(backend, total + 1) <= 0.95 * available:

@@ -1,9 +1,11 @@
 """A shot in two halves: its totals, at polynomial cost, and then the places of its photons."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,18 +14,24 @@ from gpugbs import _random
 from gpugbs._compiled.threads import default_threads
 from gpugbs._contract.backend import Backend, Task
 from gpugbs._contract.batch import COLLIDED, OUT_OF_RANGE
-from gpugbs._errors import CapacityError
+from gpugbs._errors import CapacityError, tell_terminal
 from gpugbs._methods.attempts import first_successes, pilot
-from gpugbs._methods.method import Cost, Method, Needs, cut_into_spans
+from gpugbs._methods.method import Cost, Method, Needs, Span, cut_into_spans
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first import limits
 from gpugbs._methods.total_first.group import Group, Shots
 from gpugbs._methods.total_first.inputs import Inputs
+from gpugbs._methods.total_first.sizes import Sizes
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
 _BATCH_BYTES = 1 << 25
 _PILOT_WORK = 2e7  # the costliest attempt that a pilot run makes
+_PRICING_WORK = 2e9  # for the shots that are priced at once
+_LONG_WAIT = 2e10
+# The expected number of shots that are too large: above the first a run is refused unseen, since
+# it would fail 999 times in 1,000. Below the second it starts unseen.
+_HOPELESS, _UNLIKELY = 7.0, 1e-6
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,11 @@ class FirstHalves:
     group_totals: Array  # shots × groups
     totals: Array
     viable: Array  # False where a collision is already certain, and not wanted
+
+    @property
+    def largest(self) -> list[int]:
+        """The most photons that each group has to place."""
+        return (self.group_totals * self.viable[:, None]).max(axis=0).tolist()
 
     def part(self, rows: slice) -> "FirstHalves":
         counts = None if self.counts is None else self.counts[rows]
@@ -76,50 +89,105 @@ class TotalFirst(Method):
         return max(16, _BATCH_BYTES // (per_mode * self.state.modes + 400))
 
     def cost(self, start: int, stop: int) -> Cost:
-        cost = Cost(largest=[0] * len(self.groups))
-        for first in range(start, stop, self.max_rows):
-            halves, work = self._price(first, min(first + self.max_rows, stop))
-            totals, counts = np.unique(halves.totals, return_counts=True)
-            cost.totals.update(dict(zip(totals.tolist(), counts.tolist(), strict=True)))
-            largest = (halves.group_totals * halves.viable[:, None]).max(axis=0).tolist()
-            cost.largest = list(map(max, cost.largest, largest))
-            cost.work += float(work.sum())
-            cost.spans += cut_into_spans(first, work)
-        if self.options.collision_free and stop > start:
+        cost = Cost(range(start, stop), largest=[0] * len(self.groups))
+        if not cost.shots:
+            return cost
+        halves, work = next(self._prices(cost.shots))
+        totals, counts = np.unique(halves.totals, return_counts=True)
+        cost.totals.update(dict(zip(totals.tolist(), counts.tolist(), strict=True)))
+        cost.spans, cost.largest = cut_into_spans(start, work), halves.largest
+        each = float(work.mean())
+        if cost.rest and self._sizes.exact:  # the first shots say little about the tail
+            each = self._first_half_work + self._sizes.mean_work(self._likely_largest(cost))
+        for group, largest in zip(self.groups, self._likely_largest(cost), strict=True):
+            sizes = {*cost.totals, min(largest, group.limit)} - {0}
+            cost.once += sum(map(group.listing_work, sizes))
+        cost.work = float(work.sum()) + each * len(cost.rest)
+        if self.options.collision_free:
             bounds = limits.collision_free_bounds(self.inputs, self.groups, stop)
             cost.largest = list(map(max, cost.largest, bounds))
-        cost.once = sum(group.listing_work(n) for group in self.groups for n in cost.totals if n)
         return cost
 
-    def _price(self, start: int, stop: int) -> tuple[FirstHalves, Array]:
-        """The first attempts at some shots, and the work of each."""
-        shots = np.arange(start, stop)
-        halves = self._begin(shots, np.zeros_like(shots), self.totals_are_fixed)
-        self._priced = None if self.totals_are_fixed else halves
-        work = np.full(len(shots), 300 + 4 * self.state.modes + self.inputs.work)
-        for group, totals in zip(self.groups, halves.group_totals.T, strict=True):
-            sizes = np.minimum(totals * halves.viable, group.limit + 1)
-            costs = np.zeros(sizes.max() + 1)
-            for size in np.unique(sizes[sizes > 0]).tolist():
-                costs[size] = group.work(min(size, group.limit)) + 100 * size
-            work += costs[sizes]
-        return halves, work
+    def spans(self, shots: range) -> Iterator[list[Span]]:
+        for halves, work in self._prices(shots):
+            yield cut_into_spans(int(halves.shots[0]), work)
+
+    @property
+    def _first_half_work(self) -> float:
+        return 300 + 4 * self.state.modes + self.inputs.work
+
+    @cached_property
+    def _sizes(self) -> Sizes:
+        return Sizes(self.inputs, self.groups, self.options.collision_free)
+
+    def _largest(self, cost: Cost, count: float) -> list[int]:
+        """The first shots' largest sizes, or those that `count` of the rest should reach."""
+        if not cost.rest:
+            return cost.largest
+        return list(map(max, cost.largest, self._sizes.reached(count / len(cost.rest))))
+
+    def _likely_largest(self, cost: Cost) -> list[int]:
+        return self._largest(cost, 0.5) if cost.rest and self._sizes.exact else cost.largest
+
+    def _prices(self, shots: range) -> Iterator[tuple[FirstHalves, Array]]:
+        """The first attempts at some shots after another, and the work of each."""
+        rows = min(self.max_rows, max(16, int(_PRICING_WORK / self.inputs.work)))
+        for first in shots[::rows]:
+            some = np.arange(first, min(first + rows, shots.stop))
+            halves = self._begin(some, np.zeros_like(some), self.totals_are_fixed)
+            self._priced = None if self.totals_are_fixed else halves
+            work = np.full(len(some), self._first_half_work)
+            for group, totals in zip(self.groups, halves.group_totals.T, strict=True):
+                sizes = np.minimum(totals * halves.viable, group.limit + 1)
+                costs = np.zeros(sizes.max() + 1)
+                for size in np.unique(sizes[sizes > 0]).tolist():
+                    costs[size] = group.price(size)
+                work += costs[sizes]
+            yield halves, work
 
     def tasks(self, cost: Cost) -> Iterator[Task]:
-        for group, largest in zip(self.groups, cost.largest, strict=True):
+        for group, largest in zip(self.groups, self._largest(cost, _UNLIKELY), strict=True):
             yield from map(group.task, range(min(largest, group.limit), 0, -1))
 
-    def check(self, backend: Backend, cost: Cost) -> Needs:
-        memory = limits.check_capacity(self.name, self.inputs, self.groups, backend, cost.largest)
+    def check(self, backend: Backend, cost: Cost, quickly: bool) -> Needs:
+        memory, risk = self._check_capacity(backend, cost, quickly)
         if not (self.options.collision_free and cost.work):
-            return Needs(memory, attempts=1.0)
+            return Needs(memory, 1.0, risk)
         total = max(cost.largest, default=0)
         fewer = self._affordable_total(total, _PILOT_WORK)
         if fewer == total:
-            return Needs(memory, self._pilot(backend))
+            return Needs(memory, self._pilot(backend), risk)
         smaller = type(self)(self.state, self.options.with_fewer_photons(total, fewer), seed=0)
         attempts = smaller._pilot(backend, f", even with only {smaller.inputs.most} photons")
-        return Needs(memory, limits.extrapolate_attempts(self.inputs, attempts, fewer, total))
+        return Needs(memory, limits.extrapolate_attempts(self.inputs, attempts, fewer, total), risk)
+
+    def _check_capacity(self, backend: Backend, cost: Cost, quickly: bool) -> tuple[int, float]:
+        """The bytes for the largest shot, and the risk that is left open.
+
+        The distribution settles most runs. Otherwise all totals are drawn, up to the first that
+        is too large.
+        """
+        check = partial(limits.check_capacity, self.name, self.inputs, self.groups, backend)
+        memory = check(cost.largest)
+        if not cost.rest or self.options.collision_free:  # its bounds hold for all shots
+            return memory, 0.0
+        if self._sizes.exact:
+            memory = check(self._largest(cost, _HOPELESS))
+        with suppress(CapacityError):
+            memory = check(self._likely_largest(cost))
+            check(self._largest(cost, _UNLIKELY))
+            return memory, 0.0
+        if quickly:
+            available = backend.memory()
+            fits = [limits.most_that_fit(group, backend, available) for group in self.groups]
+            return memory, -math.expm1(-len(cost.rest) * self._sizes.beyond(fits))
+        if len(cost.rest) * self._first_half_work > _LONG_WAIT:
+            tell_terminal("a shot may be too large, so every shot's total is drawn first")
+        largest = cost.largest
+        for halves, _ in self._prices(cost.rest):
+            if (larger := list(map(max, largest, halves.largest))) != largest:
+                memory, largest = check(larger), larger
+        return memory, 0.0
 
     def _pilot(self, backend: Backend, remark: str = "") -> float:
         return pilot(partial(self._attempt, backend), self.max_rows, "collision_free", remark)

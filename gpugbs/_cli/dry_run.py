@@ -1,0 +1,47 @@
+"""gpugbs sample --dry-run"""
+
+import numpy as np
+
+from gpugbs._memory import format_bytes, resident_memory
+from gpugbs._runs.estimate import estimate_seconds
+from gpugbs._runs.run import Run
+
+_UNITS = [("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60)]
+
+
+def _duration(seconds: float) -> str:
+    name, size = next((unit for unit in _UNITS if seconds >= 2 * unit[1]), ("seconds", 1))
+    return f"{float(f'{seconds / size:.2g}'):g} {name}"
+
+
+def _show(name: str, value: str) -> None:
+    print(f"{name:<13}{value}", flush=True)
+
+
+def describe(run: Run, files: list[str], set_up: float) -> None:
+    """`set_up` is the seconds that it took to read the files, and to make the state and the run."""
+    device, needs, options = run.device, run.needs, run.method.options
+    for file in files:
+        _show("file", file)
+    _show("method", f"{run.method.name}, in {options.precision} precision")
+    _show("device", device.name + f", {device.threads} threads" * (device.name == "cpu"))
+    if run.cost.totals:
+        totals, counts = np.array(sorted(run.cost.totals.items())).T
+        half, most = totals[counts.cumsum().searchsorted(np.array([0.5, 0.99]) * counts.sum())]
+        _show(
+            "totals",
+            f"{totals[0]} to {totals[-1]} photons: mean {np.average(totals, weights=counts):.3g}, "
+            f"median {half}, 99% up to {most}"
+            + f" (of the first {counts.sum()} shots)"
+            * bool(run.cost.rest),
+        )
+    if options.collision_free:
+        _show("attempts", f"about {needs.attempts:.3g} for each collision-free shot")
+    if needs.risk:
+        _show("risk", f"a chance of up to {needs.risk:.2g} that a shot is too large for the device")
+    seconds = set_up + estimate_seconds(run)
+    peak = needs.memory + (resident_memory() if device.name == "cpu" else 0)
+    largest = format_bytes(needs.memory)
+    _show("peak memory", f"about {format_bytes(peak)} ({largest} for the largest shot)")
+    where = " on this CPU alone" * run.remote
+    _show("time", f"about {_duration(seconds)}{where}, with {_duration(set_up)} of set-up")

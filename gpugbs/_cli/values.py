@@ -1,0 +1,53 @@
+"""The values of flags, as people type them."""
+
+import os
+import re
+from argparse import ArgumentTypeError
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+
+
+def text(value: str) -> str:
+    """An empty value is most often a shell variable that was never set."""
+    if not value.strip():
+        raise ArgumentTypeError("the value is empty")
+    return value
+
+
+def path(value: str) -> Path:
+    return Path(text(value))
+
+
+def whole_number(value: str) -> int:
+    """Also in the form 1e6."""
+    try:
+        number = Decimal(text(value))
+        if number.is_finite() and number.adjusted() < 1000 and number == int(number):
+            return int(number)
+    except InvalidOperation:
+        pass
+    raise ArgumentTypeError(f"invalid int value: {value!r}")
+
+
+def mode_list(value: str) -> list[int]:
+    if not re.fullmatch(r" *[0-9]+ *(, *[0-9]+ *)*", text(value)):
+        raise ArgumentTypeError(f"{value!r} is not a list of modes, like 0,2,5")
+    return [int(mode) for mode in value.split(",")]
+
+
+def numbers_or_file(value: str) -> list[complex] | str:
+    """One number, several with commas between them, or else the name of a file."""
+    cells = [cell.strip() for cell in text(value).split(",")]
+    if len(cells) > 1 and os.path.exists(value):
+        return value
+    if re.fullmatch(r"[+-]?\d+,\d+", value.strip()):
+        raise ArgumentTypeError(
+            f"{value!r} could be one number or two; write {value.replace(',', '.')} for one, "
+            f"or {value.replace(',', '.0,')}.0 for two"
+        )
+    try:
+        return [complex(re.sub(r"i$", "j", cell)) for cell in cells]
+    except ValueError:
+        if len(cells) > 1 and not all(cells):
+            raise ArgumentTypeError(f"{value!r} has an empty entry") from None
+        return value

@@ -1,0 +1,108 @@
+"""Check that saved shots are what their record says, before a run goes on from them."""
+
+import io
+import math
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from gpugbs._files import formats
+from gpugbs._files.record import Record
+from gpugbs._types import Array
+
+_BYTES_AT_ONCE = 1 << 24
+_IMPLAUSIBLE = 1e-12
+
+
+class _Damage(Exception):
+    pass
+
+
+def verify(path: Path, suffix: str, record: Record, empty_chance: float) -> int:
+    """Return the checksum of the saved shots, or refuse them.
+
+    Format 1 has no checksum, so its rows are judged instead: by their shape, by the conditions,
+    and by their stretches of zeros, given a bound on the chance that a shot is empty.
+    """
+    try:
+        if record.bytes_done == 0 == record.shots_done:
+            return 0
+        if not path.exists() or path.stat().st_size < record.bytes_done:
+            raise _Damage("it is missing or cut short")
+        header = formats.header(suffix, record.shots, record.modes)
+        shots = checksum = size = 0
+        rows = _Rows(record, empty_chance)
+        with path.open("rb") as file:
+            if file.read(len(header)) != header:
+                raise _Damage("its header is not that of this run")
+            for data in _whole_rows(file, suffix, record, record.bytes_done - len(header)):
+                checksum, size = zlib.crc32(data, checksum), size + len(data)
+                shots += data.count(b"\n") if suffix == ".csv" else len(data) // (4 * record.modes)
+                if record.format_version == 1:
+                    rows.judge(_parse(data, suffix, record.modes))
+        if (shots, len(header) + size) != (record.shots_done, record.bytes_done):
+            raise _Damage(
+                f"its record counts {record.shots_done} shots in {record.bytes_done} bytes, "
+                f"but these hold {shots}"
+            )
+        if record.format_version > 1 and checksum != record.checksum:
+            raise _Damage("its checksum is not the one in its record")
+    except _Damage as damage:
+        raise ValueError(
+            f"{path} is damaged: {damage}. Restore it from a copy, or start again with --force"
+        ) from None
+    return checksum
+
+
+def _whole_rows(file: IO[bytes], suffix: str, record: Record, size: int) -> Iterator[bytes]:
+    """The next `size` bytes in parts, less any unfinished row at their end."""
+    held = b""
+    while size > 0 and (more := file.read(min(size, _BYTES_AT_ONCE))):
+        size, held = size - len(more), held + more
+        if suffix == ".csv":
+            end = held.rfind(b"\n") + 1
+            if b"\0" in more:
+                raise _Damage("it has a stretch of zero bytes")
+        else:
+            end = len(held) - len(held) % (4 * record.modes)
+        if end:
+            yield held[:end]
+        held = held[end:]
+
+
+def _parse(data: bytes, suffix: str, modes: int) -> Array:
+    if suffix == ".npy":
+        return np.frombuffer(data, "<i4").reshape(-1, modes)
+    try:
+        patterns = np.loadtxt(io.BytesIO(data), np.int32, delimiter=",", ndmin=2)
+    except ValueError:
+        raise _Damage("it has a line that is no shot") from None
+    if patterns.shape != (data.count(b"\n"), modes):
+        raise _Damage("it has a line that is no shot")
+    return patterns
+
+
+class _Rows:
+    def __init__(self, record: Record, empty_chance: float) -> None:
+        self.options, self.empty_so_far, self.longest = record.options, 0, math.inf
+        if empty_chance < 1:
+            log_chance = math.log(max(empty_chance, 1e-300))
+            self.longest = math.log(_IMPLAUSIBLE / max(1, record.shots_done)) / log_chance
+
+    def judge(self, patterns: Array) -> None:
+        photons, totals = self.options.get("photons"), patterns.sum(axis=1, dtype=np.int64)
+        most = self.options.get("max_photons") if photons is None else photons
+        clicks = self.options.get("detector") == "threshold"
+        highest = 1 if clicks or self.options.get("collision_free") else 2**30
+        least = min(photons or 0, 1) if clicks else photons or 0
+        impossible = patterns.min() < 0 or patterns.max() > highest or totals.min() < least
+        if impossible or (most is not None and totals.max() > most):
+            raise _Damage("it has a shot that this run cannot have drawn")
+        ends = np.concatenate([[-1 - self.empty_so_far], np.flatnonzero(totals), [len(totals)]])
+        stretches = np.diff(ends) - 1
+        self.empty_so_far = int(stretches[-1])
+        if stretches.max() > self.longest:
+            raise _Damage(f"it has a stretch of zeros, {stretches.max()} shots long")

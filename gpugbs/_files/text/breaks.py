@@ -1,0 +1,33 @@
+"""What blank lines and comments between the rows of a table mean."""
+
+import numpy as np
+
+from gpugbs._files.request import Request
+from gpugbs._files.text.lines import Line
+from gpugbs._types import Array
+
+
+def interpret(
+    table: Array, lines: list[Line], comments: list[Line], has_labels: bool, request: Request
+) -> Array:
+    """Refuse two tables in one file, and fold samples that have one count on each line."""
+    expected, numbers = request.expected, np.array([number for number, _ in lines])
+    starts = np.flatnonzero(np.diff(numbers) > 1) + 1
+    heights, width = np.diff(starts, prepend=0, append=len(lines)), table.shape[1]
+    if expected.kind == "samples" and width == 1 and (heights == expected.length).all():
+        return table.reshape(len(heights), -1)
+    if not len(starts) or (heights == 1).all():  # the second is double spacing
+        return table
+    second = numbers[starts[0]]
+    if expected.kind != "samples" and not expected.confirms(table.shape):
+        commented = np.searchsorted(numbers, [number for number, _ in comments])
+        headed = np.isin([0, *starts], commented).all()
+        # A second table would have labels of its own, if the first has.
+        looks_whole = len(set(heights)) == 1 or width in heights or expected.kind == "vector"
+        if headed or (looks_whole and not has_labels):
+            raise ValueError(
+                f"line {second} seems to begin a second table; save each in a file of its own, "
+                "or delete the lines between the rows if they are one table"
+            )
+    request.notes.append(f"the rows before and after the gap above line {second} are one table")
+    return table

@@ -1,0 +1,126 @@
+"""Recognise the form of a text file, and hand it to the reader of that form."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from gpugbs._files.request import Request
+from gpugbs._files.text import graphs, keyed, nested, table
+from gpugbs._files.text.cells import has_pairs, join_complex, numeric_share, words
+from gpugbs._files.text.lines import Line, NoTable, Text, decode, quoted, split_lines
+from gpugbs._types import Array
+
+_TRIAL_LINES, _TRIAL_CHARACTERS = 2000, 20_000
+_WRAPPING = re.compile(r"(?m)^(#|//|```).*")  # lines that JSON does not allow
+
+
+def read(data: bytes, request: Request) -> Array:
+    content = decode(data)
+    if _is_matrix_market(content):
+        request.refuse_a_name()
+        return graphs.read_matrix_market(content)
+    if keyed.is_object(bare := _WRAPPING.sub("", content)):
+        return keyed.read_object(bare, request)
+    text, kind = _prepare(content, request), request.expected.kind
+    if keyed.is_octave(text):
+        return keyed.read_octave(text, request)
+    if (first := nested.first_line(text.lines)) is not None:
+        array = nested.read(text, first, request)
+    else:
+        request.refuse_a_name()
+        array = _read_lines(text, request)
+    is_thin = kind == "transfer" and array.size in array.shape
+    if (is_thin or (kind == "vector" and array.size == 1)) and array.imag.any():
+        _refuse_pairs(split_lines(content).lines)
+    return array
+
+
+def _is_matrix_market(content: str) -> bool:
+    return content[:100].lstrip().lower().startswith("%%matrixmarket")
+
+
+def _prepare(content: str, request: Request) -> Text:
+    lines, comments = split_lines(content)
+    if request.expected.kind == "samples":
+        if lines and re.search(r"\)[\s\],]*$", lines[-1][1]) and "array(" not in content[:999]:
+            brackets = str.maketrans("()", "[]")  # tuples
+            lines = [(number, line.translate(brackets)) for number, line in lines]
+    elif any(mark in content for mark in ("(", " + ", " - ", "*^")):
+        lines = [(number, join_complex(line)) for number, line in lines]
+    return Text(lines, comments)
+
+
+def _refuse_pairs(lines: list[Line]) -> None:
+    for number, line in lines:
+        if has_pairs(line):
+            raise ValueError(
+                f"line {number}: {quoted(line)} could hold (re,im) pairs or rows; write complex "
+                "numbers like 0.3+0.1j, and rows in square brackets"
+            )
+
+
+def _read_lines(text: Text, request: Request) -> Array:
+    if graphs.is_dimacs(text.lines):
+        return graphs.read_dimacs(text.lines)
+    if (digits := _read_digits(text.lines, request)) is not None:
+        return digits
+    if request.expected.kind == "graph" and graphs.could_be_edges(text.lines):
+        return graphs.read_narrow(text, request)
+    return table.read(text, request)
+
+
+def _read_digits(lines: list[Line], request: Request) -> Array | None:
+    """Rows like 0110, with one digit for each mode or node."""
+    expected, last = request.expected, lines[-1][1].strip(" \t,\"'") if lines else ""
+    is_meant = expected.kind == "graph" or (expected.kind == "samples" and expected.length != 1)
+    if not (is_meant and len(last) > 1 and last.isascii() and last.isdecimal()):
+        return None
+    rows = [line.strip(" \t,\"'") for _, line in lines]
+    first = next(index for index, row in enumerate(rows) if row[:1].isdecimal())
+    first += rows[first] == "0"  # pandas' header
+    rows, width = rows[first:], expected.length or len(rows) - first
+    for (number, _), row in zip(lines[first:], rows, strict=True):
+        if len(row) != width or not (row.isascii() and row.isdecimal()):
+            raise NoTable(
+                f"line {number}: {quoted(row)} is not a string of {width} digits; a spreadsheet "
+                "drops leading zeros, so save such strings as text"
+            )
+    array = np.frombuffer("".join(rows).encode(), np.uint8).reshape(-1, width) - ord("0")
+    for number, line in lines[:first]:
+        if line.strip() != "0" and any(_resembles_digits(word, width) for word in words(line)):
+            raise ValueError(f"line {number}: {quoted(line)} is not a string of {width} digits")
+        request.notes.append(f"skipped line {number} as a title ({quoted(line)})")
+    return array
+
+
+def _resembles_digits(word: str, width: int) -> bool:
+    return abs(len(word) - width) <= 1 and 2 * len(re.findall(r"[\dOl]", word)) >= len(word)
+
+
+def check_start(start: bytes, request: Request) -> None:
+    """Refuse a large file whose first bytes show that it is no table."""
+    content = decode(start, whole=False)
+    if _is_matrix_market(content):
+        return
+    lines, comments = text = _prepare(content, request)
+    if graphs.is_dimacs(lines) or (
+        request.expected.kind == "graph" and graphs.could_be_edges(lines[:-1])
+    ):
+        return
+    is_structured = keyed.is_object(content) or keyed.is_octave(text)
+    if lines[2:] and not is_structured and nested.first_line(lines[:-1]) is None:
+        trial = Text(lines[:-1][:_TRIAL_LINES], comments)  # the last line is cut short
+        try:
+            width = _read_lines(trial, replace(request, notes=[])).shape[1]
+        except NoTable:
+            raise
+        except ValueError:
+            return  # the rest of the file may settle it
+        if width > 1 or len(words(trial.lines[-1][1])) < 4:
+            return
+    ending = " ".join(line for _, line in lines[-_TRIAL_LINES:])[-_TRIAL_CHARACTERS:]
+    if lines and numeric_share(words(ending)) < 0.4:
+        raise ValueError(
+            f"it holds no table of numbers; line {lines[0][0]} is {quoted(lines[0][1])}"
+        )

@@ -1,0 +1,149 @@
+"""Tell a table's data from the titles, headers and indices around it. Data is never dropped."""
+
+import itertools
+import re
+
+import numpy as np
+
+from gpugbs._files.request import Expected, Request
+from gpugbs._files.text.cells import (
+    counts_up,
+    is_damaged,
+    number,
+    numeric_share,
+    resembles_number,
+    split,
+    words,
+)
+from gpugbs._files.text.lines import Line, quoted
+from gpugbs._types import Array
+
+_INDEX_NAME = re.compile(
+    r"(?i)|unnamed.*|index|idx|id|row|no\.?|nr\.?|shot|sample|mode|node|vertex|output|input|port"
+)
+_FLAGS = "--header or --no-header settles it"
+
+
+def could_be_heading(cells: list[str], width: int) -> bool:
+    """Whether a line above the data is not simply one of its rows, with or without a slip."""
+    if len(cells) == width:
+        return numeric_share(cells) < 0.5 and not all(map(is_damaged, cells))
+    if width == 1 and len(cells) == 2 and "." in cells[1] and number(cells[1]) is not None:
+        return False
+    return number(next(cell for cell in cells if cell)) is None or numeric_share(cells) < 0.5
+
+
+def _are_ids(cells: list[str]) -> bool:
+    return all(cell.isdecimal() for cell in cells) and 0 < len(set(cells)) == len(cells)
+
+
+def numbers_columns(cells: list[str], below: list[str], width: int) -> bool:
+    """Whether a line numbers the columns, and leaves a corner for a column of indices."""
+    if len(cells) == width - 1 and _are_ids(cells):
+        return counts_up(np.array(cells, dtype=float))
+    if number(cells[0]) is not None or not _are_ids(cells[1:]):
+        return False
+    if number(below[0]) is None:  # the rows have names
+        return len(cells) == width and not cells[0] and bool(below[0])
+    if counts_up(np.array(cells[1:], dtype=float)):
+        return width > 2 or not cells[0]
+    return len(cells) == width and bool(_INDEX_NAME.fullmatch(cells[0])) and width > 2
+
+
+def count_headings(lines: list[Line], delimiter: str | None, width: int) -> int:
+    for count, ((_, line), (_, below)) in enumerate(itertools.pairwise(lines)):
+        cells = split(line, delimiter)
+        if not (
+            could_be_heading(cells, width) or numbers_columns(cells, split(below, delimiter), width)
+        ):
+            return count
+    return len(lines) - 1
+
+
+def check_holds_no_data(heading: Line, table: Array, label: str | None, expected: Expected) -> None:
+    """Refuse a line above the table that could be one of its rows. `label` is a row's name."""
+    found, width = words(heading[1]), table.shape[-1]
+    alike = [resembles_number(word) for word in found]
+    decimals = [like and not word.isdecimal() for word, like in zip(found, alike, strict=True)]
+    run = max((len(list(same)) for like, same in itertools.groupby(alike) if like), default=0)
+    suspect = 0 < run == len(found) or run >= max(width, 2)
+    suspect |= heading[1].lstrip()[0] in "[{" and len(found) == width <= 2 * sum(alike)
+    if run and not (expected.kind != "transfer" and expected.confirms(table.shape)):
+        suspect |= width == 1 and decimals[-1] and len(found) <= 3
+        if label and words(label):  # a named row that lacks a cell, or has several slips
+            suspect |= re.sub(r"\d", "", words(label)[0]) == re.sub(r"\d", "", found[0]) != found[0]
+            suspect |= any(decimals) and 2 * sum(alike) >= max(width, len(found))
+    if run and not expected.confirms(table.shape):
+        suspect |= decimals[0] or sum(decimals) >= max(width, 2)
+    if suspect:
+        raise ValueError(
+            f"line {heading[0]}: {quoted(heading[1])} seems to hold data, but is not like the rows "
+            "below it; write it as they are written, or start it with # if it is a title"
+        )
+
+
+def is_label(cell: str, strict: bool) -> bool:
+    """Whether a first cell names its row. Unless the shape shows that, it must hide no number."""
+    if number(cell) is not None or is_damaged(cell):
+        return False
+    found = words(cell)
+    hidden = [word for word in found[1:] if resembles_number(word)]
+    hides = len(hidden) > 1 or any(not word.isdecimal() for word in hidden)
+    return not (strict and found and (resembles_number(found[0]) or hides))
+
+
+def first_row_is_header(table: Array, first: Line, request: Request) -> bool:
+    """Whether a first row of numbers only labels the columns, as pandas writes them."""
+    expected, (rows, columns), (place, line) = request.expected, table.shape, first
+    if expected.header is not None and expected.header_is_for_it:
+        return expected.header
+    if rows < 2 or "." in line or not counts_up(table[0]):
+        return False
+    if expected.kind in ("square", "graph"):
+        return rows == columns + 1
+    if expected.kind == "vector":
+        return rows == 2 if columns > 1 else expected.length == rows - 1
+    last = table[0, -1].real
+    if expected.kind == "transfer":
+        if last > 1 or not (rows == columns + 1 or (last and _amplifies(table[:, -1]))):
+            return bool(last > 1)  # no entry of a transfer matrix exceeds 1
+        if expected.header is None:
+            raise ValueError(f"line {place}: {line!r} could be a header or the first row; {_FLAGS}")
+        return expected.header
+    if columns >= 8 or (columns >= 3 and last > table[1:].real.max() + 1):
+        request.notes.append(f"--no-header would make line {place} a shot")
+        return True
+    if columns > 1:
+        fate = "is left out" if expected.drops_doubtful_shot else "is read as a shot"
+        request.notes.append(f"line {place} could be a header or a shot, and {fate}; {_FLAGS}")
+    return columns > 1 and expected.drops_doubtful_shot
+
+
+def _amplifies(entries: Array) -> bool:
+    """No row or column of a transfer matrix is longer than 1, but for rounding."""
+    return bool(np.linalg.norm(entries) > 1.001)
+
+
+def has_index_column(table: Array, corner: str | None, first_line: int, expected: Expected) -> bool:
+    """`corner` is the first column's name, if it has one."""
+    (rows, columns), first = table.shape, table[:, 0]
+    named = corner is not None and bool(_INDEX_NAME.fullmatch(corner))
+    if columns < 2:
+        return False
+    if expected.kind == "samples" and expected.length in (columns, columns - 1):
+        rising = (np.diff(first.real) > 0).all()
+        return columns != expected.length and (named or bool(rows > 1 and rising))
+    are_ids = bool((first == np.abs(first).round()).all()) and len(np.unique(first)) == rows
+    if expected.kind in ("square", "graph"):
+        return columns == rows + 1 and (counts_up(first) or (named and are_ids))
+    if expected.kind == "vector" and rows > 1 and columns == 2:
+        return counts_up(first) or (are_ids and corner is not None and named)
+    if named and are_ids:
+        return True
+    if expected.kind != "transfer" or not counts_up(first):
+        return False
+    if first[-1] == 1 and rows > 1 and _amplifies(table[-1]):
+        raise ValueError(
+            f"line {first_line}: column 1 could be an index or data; delete it if it is an index"
+        )
+    return bool(first[-1].real > 1)

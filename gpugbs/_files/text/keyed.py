@@ -1,0 +1,130 @@
+"""Arrays under names: in a JSON object, a Python dictionary or Octave's text format."""
+
+import ast
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpugbs._files.request import Request
+from gpugbs._files.text import table
+from gpugbs._files.text.cells import finite_number, real_if_possible
+from gpugbs._files.text.lines import Text
+from gpugbs._types import Array
+
+_PARTS = [("re", "im"), ("real", "imag"), ("real", "imaginary")]
+_OCTAVE_TABLES = re.compile(r"(global )?(float )?(complex )?(matrix|scalar)|bool|u?int\d+ scalar")
+
+
+def is_object(text: str) -> bool:
+    has_key = re.search(r"\{\s*[\"'][^\n{]*?[\"']\s*:", text[:100_000])
+    return bool(has_key and re.match(r"\s*[\[{]", text))
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(members := dict(pairs)) < len(pairs):
+        raise ValueError("a name stands twice in one object; give each array a name of its own")
+    return members
+
+
+def _array(value: Any) -> Array | None:
+    """None if it is no rectangular array of numbers. {"re": …, "im": …} is complex."""
+    if isinstance(value, str):
+        found = finite_number(value) if "," not in value else None
+        return None if found is None else np.array(found)
+    if isinstance(value, dict):
+        keys = next((pair for pair in _PARTS if set(pair) == value.keys()), ())
+        parts = _array([value[key] for key in keys]) if keys else None
+        return None if parts is None else parts[0] + 1j * parts[1]
+    try:
+        array = np.array(value)
+    except ValueError:
+        return None
+    if array.dtype.kind in "biufc":
+        return array
+    items = [_array(item) for item in value] if isinstance(value, list | tuple) else [None]
+    shapes = {None if item is None else item.shape for item in items}
+    return None if None in shapes or len(shapes) > 1 else np.array(items)
+
+
+def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Every value but plain text, under its names joined by dots."""
+    if isinstance(value, dict):
+        if any(set(pair) == value.keys() for pair in _PARTS):
+            yield name, value
+        else:
+            for key, member in value.items():
+                yield from _members(f"{name}.{key}" if name else str(key), member)
+    elif isinstance(value, int | float | complex) or (
+        isinstance(value, list | tuple) and _holds_a_number(value)
+    ):
+        yield name, value
+
+
+def _holds_a_number(value: Any) -> bool:
+    if isinstance(value, list | tuple | dict):
+        return any(map(_holds_a_number, value.values() if isinstance(value, dict) else value))
+    return _array(value) is not None
+
+
+def read_object(text: str, request: Request) -> Array:
+    try:
+        stored = json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        try:
+            stored = ast.literal_eval(text.strip())  # evaluates nothing but literals
+        except (ValueError, SyntaxError):
+            raise ValueError(f"line {error.lineno}: it is not valid JSON ({error.msg})") from None
+    if isinstance(stored, dict) and "nodes" in stored and {"links", "edges"} & stored.keys():
+        raise ValueError("it is a node-link graph; save it with networkx.write_edgelist")
+    arrays = {name: _array(value) for name, value in _members("", stored)}
+    if "" in arrays:
+        request.refuse_a_name()
+    # A list that is damaged still counts, so that another is not taken in its place.
+    key = request.choose({name: (2,) if a is None else a.shape for name, a in arrays.items()})
+    if (array := arrays[key]) is None:
+        raise ValueError(f"{key or 'it'} is not a rectangular array of numbers")
+    return real_if_possible(array)
+
+
+def is_octave(text: Text) -> bool:
+    starts = [comment.partition(": ")[0] for _, comment in text.comments[:8]]
+    return any(starts[at : at + 2] == ["name", "type"] for at in range(8))
+
+
+def read_octave(text: Text, request: Request) -> Array:
+    """Each variable has comments with its name, type and size, and then its rows."""
+    starts = [number for number, comment in text.comments if comment.startswith("name: ")]
+    variables: dict[str, tuple[dict[str, str], Text]] = {}
+    for start, stop in zip(starts, [*starts[1:], np.inf], strict=True):
+        notes = dict(line.partition(": ")[::2] for at, line in text.comments if start <= at < stop)
+        lines = [line for line in text.lines if start < line[0] < stop]
+        if notes["name"] in variables:
+            raise ValueError(f"line {start}: a name stands twice; save it with the option -v7")
+        if lines and not notes.get("type", "").endswith(("string", "struct")):
+            variables[notes["name"]] = notes, Text(lines, [])
+
+    def shape(notes: dict[str, str]) -> tuple[int, ...]:
+        if "rows" in notes:
+            return int(notes["rows"]), int(notes["columns"])
+        return (1, 1) if notes["type"].endswith(("scalar", "bool")) else (2,)
+
+    notes, rows = variables[request.choose({key: shape(v[0]) for key, v in variables.items()})]
+    if not _OCTAVE_TABLES.fullmatch(notes["type"]) or "ndims" in notes:
+        raise ValueError(
+            f"line {rows.lines[0][0]}: Octave wrote {notes['name']} as a {notes['type']}, which is "
+            "no plain table; save it with the option -v7"
+        )
+    # Read as bare rows, with no guess about labels.
+    plain = replace(
+        request.expected, kind="samples", length=None, header=False, header_is_for_it=True
+    )
+    array = table.read(rows, replace(request, expected=plain))
+    if array.shape != shape(notes):
+        raise ValueError(
+            f"{notes['name']} has the shape {array.shape}, not {shape(notes)} as stated"
+        )
+    return array

@@ -1,0 +1,109 @@
+"""What titles, comments and the names of rows and columns say about a table's meaning."""
+
+import re
+
+from gpugbs._files.request import Expected, Request
+from gpugbs._files.text.lines import Line, quoted
+from gpugbs._types import Array
+
+_PART = re.compile(
+    r"(?<![A-Za-z])((?i:real|re)|(?i:imaginary|imag|im))(?![a-z])(?<![A-Z]{2}(?=[A-Z]))"
+)
+_ONE_PART = re.compile(r"(?i)\W*(the )?(real|imag|imaginary)( parts?)?( of \S+)?\W*")
+_MODULUS = re.compile(r"(?i)(abs|mag|magnitude|amp|amplitude|modulus|r)(?![a-z])")
+_ANGLE = re.compile(r"(?i)(phase|angle|arg|phi|theta)(?![a-z])")
+_SAVE_COMPLEX = (
+    "write complex numbers like 0.3+0.1j, or give the parts as --matrix and --matrix-imag"
+)
+
+
+def check_order(names: list[str], place: str, what: str, expected: Expected) -> None:
+    """Rows and columns are taken as they stand, so names like m2, m0, m1 would mislead."""
+    matches = [re.fullmatch(r"(\D*)(\d+)(\D*)", name) for name in names]
+    numbered = [(match[1] + match[3], int(match[2])) for match in matches if match]
+    if len(numbered) < len(names) - 1:
+        return
+    series: dict[str, list[int]] = {}
+    for word, number in numbered:
+        series.setdefault(word, []).append(number)
+    if any(numbers != sorted(numbers) for numbers in series.values()):
+        raise ValueError(f"{place}: the {what}' names are out of order; sort the {what}")
+    letters = "".join(word.strip("_[]() ").lower() for word, _ in numbered).replace("q", "x")
+    modes = len(names) // 2
+    orders = {"x" * modes + "p" * modes: "xxpp", "xp" * modes: "xpxp"}
+    if (
+        modes > 1
+        and expected.kind != "samples"
+        and orders.get(letters, "") not in ("", expected.order)
+    ):
+        raise ValueError(
+            f"{place}: the {what} are named in the order {orders[letters]}, "
+            f"so give --order {orders[letters]}"
+        )
+
+
+def _part(name: str) -> str | None:
+    match = _PART.search(name)
+    return match and ("real" if match[1][0] in "rR" else "imaginary")
+
+
+def _check_part(part: str | None, place: str, request: Request) -> None:
+    wanted = request.expected.part
+    if part == "imaginary" and wanted != part:
+        raise ValueError(f"{place} calls it an imaginary part; {_SAVE_COMPLEX}")
+    if part == "real" and wanted == "imaginary":
+        raise ValueError(f"{place} calls it a real part, but it was given as --matrix-imag")
+    if part == "real" and wanted is None and request.expected.kind == "transfer":
+        request.notes.append(f"{place} calls it a real part, but there is no --matrix-imag")
+
+
+def join_parts(table: Array, names: list[str], place: str, request: Request) -> Array:
+    """The table, with any columns that are named as real and imaginary parts made complex."""
+    parts = [_part(name) for name in names]
+    if any(map(_MODULUS.match, names)) and any(map(_ANGLE.match, names)):
+        raise ValueError(f"{place} names moduli and phases; write numbers like 0.3+0.1j")
+    if not {"real", "imaginary"} <= set(parts):
+        _check_part(parts[0] if len(set(parts)) == 1 else None, place, request)
+        return table
+    real, imaginary = (
+        [column for column, found in enumerate(parts) if found == part]
+        for part in ("real", "imaginary")
+    )
+    stems = [_PART.sub("", name) for name in names]
+    paired = [stems[column] for column in real] == [stems[column] for column in imaginary]
+    if None in parts or not paired or table.imag.any():
+        raise ValueError(
+            f"{place} names real and imaginary parts that do not pair up; {_SAVE_COMPLEX}"
+        )
+    request.notes.append(f"joined the real and imaginary parts that {place} names")
+    return table[:, real] + 1j * table[:, imaginary]
+
+
+def check_row_parts(names: list[str], place: str, request: Request) -> None:
+    parts = {_part(name) for name in names}
+    if {"real", "imaginary"} <= parts:
+        raise ValueError(
+            f"{place}: the rows are named as real and imaginary parts; {_SAVE_COMPLEX}"
+        )
+    _check_part(parts.pop() if len(parts) == 1 else None, place, request)
+
+
+def check_remarks(remarks: list[Line], table: Array, request: Request) -> None:
+    """Titles and comments may say that a table of real numbers is not what it seems."""
+    if request.expected.kind == "samples" or table.imag.any():
+        return
+    for number, remark in remarks:
+        named = {_part(match[0]) for match in _PART.finditer(remark)}
+        could_be_both = request.expected.part is None and any(n % 2 == 0 for n in table.shape)
+        if (
+            len(named) == 2
+            and could_be_both
+            and not re.search(r"(?i)\b(no|zero|without)\b", remark)
+        ):
+            if not (request.expected.kind != "transfer" and request.expected.confirms(table.shape)):
+                raise ValueError(
+                    f"line {number}: {quoted(remark)} speaks of real and imaginary parts; "
+                    f"{_SAVE_COMPLEX}"
+                )
+        elif _ONE_PART.fullmatch(remark):
+            _check_part(named.pop(), f"line {number}", request)

@@ -1,0 +1,145 @@
+"""Arrays in brackets, as numpy, Python, MATLAB, Julia and Mathematica write them."""
+
+import re
+from typing import NoReturn
+
+import numpy as np
+
+from gpugbs._files.request import Request
+from gpugbs._files.text import headings, labels
+from gpugbs._files.text.cells import complaint, finite_number, real_if_possible
+from gpugbs._files.text.lines import Line, Text, quoted
+from gpugbs._types import Array
+
+_NAME = r"(?:\w+ +)*?([A-Za-z_][\w.]*)(?:\[\d*\])*\s*(?:=|<-|:=|:)\s*"
+_OPENING = re.compile(rf"[\s,;]*(?:{_NAME})?(?:[\w.]+\(\s*|(?:Complex)?F(?:loat)?\d\d)?(?=[\[{{])")
+_FIRST_LINE = re.compile(_OPENING.pattern + r"[\s\[{(\"']*($|[-+.\d]|(?i:true|false))")
+_CLOSING = re.compile(r"(\s*,\s*dtype=[\w.'\"]+)?\s*\)?")
+_SCALAR = re.compile(rf"[\s,;]*{_NAME}([^\s;\[{{]+)")
+_BRACKET = re.compile(r"[\[\]{}]")
+_NUMPY_GAP = re.compile(r"(?<=[\d.]) +(?=[+-][\d.][\d.e+-]*j)")  # it prints 1. +2.j
+_TITLES = 50  # the lines among which the first bracket is looked for
+
+
+def first_line(lines: list[Line]) -> int | None:
+    """The index of the line that opens an array, if the file is of this form."""
+    for index, (_, line) in enumerate(lines[:_TITLES]):
+        if _FIRST_LINE.match(line):
+            is_open = len(re.findall(r"[\[{]", line)) > len(re.findall(r"[\]}]", line))
+            last = lines[-1][1]
+            if is_open or index == len(lines) - 1 or re.search(r"[\]}][\s),]*$|=", last):
+                return index
+    return None
+
+
+class _Parser:
+    def __init__(self, lines: list[Line], request: Request) -> None:
+        self.lines, self.expected = lines, request.expected
+        self.text = "\n".join(line for _, line in lines).rstrip(" \t,;")
+
+    def fail(self, at: int, cause: str) -> NoReturn:
+        raise ValueError(f"line {self.lines[self.text.count(chr(10), 0, at)][0]}: {cause}")
+
+    def statements(self) -> dict[str, Array]:
+        """Each array by its name. Lists without names are the rows of one table, named ''."""
+        arrays: dict[str, Array] = {}
+        rows: list[Array] = []
+        at = 0
+        while at < len(self.text):
+            if opening := _OPENING.match(self.text, at):
+                name, start = opening[1], opening.end()
+                array, end = self._list(start, depth=0)
+                closing = _CLOSING.match(self.text, end)
+                at = closing.end() if closing else end
+            elif (scalar := _SCALAR.match(self.text, at)) and finite_number(scalar[2]) is not None:
+                name, start, at = scalar[1], scalar.start(1), scalar.end()
+                array = np.array(finite_number(scalar[2]))
+            else:
+                rest = self.text[at:].lstrip()
+                self.fail(
+                    len(self.text) - len(rest),
+                    f"{quoted(rest.partition(chr(10))[0])} follows an array, and is not "
+                    "evaluated; save the numbers themselves",
+                )
+            unnamed_too = arrays if name is None else rows
+            if unnamed_too or name in arrays or (rows and max(array.ndim, rows[0].ndim) > 1):
+                self.fail(start, "a second table begins here; save each in a file of its own")
+            if name is None:
+                self._append(rows, array, start)
+            else:
+                arrays[name] = array
+        return arrays or {"": np.array(rows) if len(rows) > 1 else rows[0]}
+
+    def _append(self, rows: list[Array], row: Array, at: int) -> None:
+        if rows and row.shape != rows[0].shape:
+            self.fail(at, f"a row has {row.size} entries where the first has {rows[0].size}")
+        rows.append(row)
+
+    def _list(self, start: int, depth: int) -> tuple[Array, int]:
+        """The array whose bracket opens at `start`, and where it ends."""
+        rows: list[Array] = []
+        at = start + 1
+        if depth > 3:
+            self.fail(start, "the brackets are nested too deeply for a table")
+        while bracket := _BRACKET.search(self.text, at):
+            between, closes = self.text[at : bracket.start()], bracket[0] in "]}"
+            if closes and self.text[start] + bracket[0] not in ("[]", "{}"):
+                break
+            if closes and not rows:
+                return self._numbers(between, at, depth), bracket.end()
+            if stray := between.strip(" \t\n,;"):
+                self.fail(at + between.index(stray), self._complaint(stray, between_rows=True))
+            if closes:
+                return np.array(rows), bracket.end()
+            row, at = self._list(bracket.start(), depth + 1)
+            self._append(rows, row, bracket.start())
+        self.fail(start, f"a {self.text[start]} is never closed")
+
+    def _complaint(self, cell: str, between_rows: bool = False) -> str:
+        if cell == "...":
+            return "the array is abbreviated with ...; save it with numpy.save"
+        if between_rows:
+            return f"{quoted(cell)} stands outside the rows' brackets"
+        return complaint(cell)
+
+    def _numbers(self, text: str, at: int, depth: int) -> Array:
+        """The inside of brackets that hold no others. At the top, a line or a ; ends a row."""
+        is_one_row = ";" not in text and (depth > 0 or self.expected.kind == "vector")
+        rows: list[Array] = []
+        for match in re.finditer(r"[^;\n]+", text):
+            if part := match[0].strip():
+                row = self._row(
+                    _NUMPY_GAP.sub("", part) if is_one_row else part, at + match.start()
+                )
+                if is_one_row or (";" not in text and self.expected.kind == "samples"):
+                    rows.append(row)
+                else:
+                    self._append(rows, row, at + match.start())
+        if not rows:
+            self.fail(at, "the brackets are empty")
+        wraps = is_one_row or len({row.size for row in rows}) > 1
+        wraps |= self.expected.kind == "samples" and sum(map(len, rows)) == self.expected.length
+        return np.concatenate(rows) if wraps or len(rows) == 1 else np.array(rows)
+
+    def _row(self, text: str, at: int) -> Array:
+        cells = text.removesuffix(",").split("," if "," in text.removesuffix(",") else None)
+        values = []
+        for cell in map(str.strip, cells):
+            value = int(cell) if cell.isdecimal() and len(cell) < 19 else finite_number(cell)
+            if value is None:
+                self.fail(at, self._complaint(cell))
+            values.append(value)
+        return np.array(values, dtype=complex)
+
+
+def read(text: Text, first: int, request: Request) -> Array:
+    arrays = _Parser(text.lines[first:], request).statements()
+    if "" in arrays:
+        request.refuse_a_name()
+    array, titles = real_if_possible(request.pick(arrays)), text.lines[:first]
+    for title in titles:
+        headings.check_holds_no_data(title, np.atleast_2d(array), None, request.expected)
+        request.notes.append(f"skipped line {title[0]} as a title ({quoted(title[1])})")
+    if len(arrays) == 1:
+        labels.check_remarks([*titles, *text.comments], array, request)
+    return array

@@ -62,6 +62,8 @@ def read(tmp_path):
         ('{"real": [[0.1, 0.2], [0, -0.4]], "imag": [[0.5, 0], [0.3, -0.1]]}', TRANSFER, COMPLEX),
         ('[["0.1+0.5j", 0.2], ["0.3j", {"re": -0.4, "im": -0.1}]]', TRANSFER, COMPLEX),
         ("mode,real,imag\n0,1,2\n1,3,0\n2,0,4", THREE, [1 + 2j, 3, 4j]),
+        ("Swap\n0,1\n1,0\n", TRANSFER, [[0, 1], [1, 0]]),
+        ("[Run 3]\n12:30:01 start\n.1,.2\n.3,-.4\n", TRANSFER, REAL),
         ("[0.1 0.2\n 0.3]", THREE, [0.1, 0.2, 0.3]),
         ("id,r\n10,0.1\n20,0.2\n30,0.3", THREE, [0.1, 0.2, 0.3]),
         ("011\n100\n", SHOTS, [[0, 1, 1], [1, 0, 0]]),

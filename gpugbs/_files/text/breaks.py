@@ -23,8 +23,13 @@ def interpret(
         commented = np.searchsorted(numbers, [number for number, _ in comments])
         headed = np.isin([0, *starts], commented).all()
         # A second table would have labels of its own, if the first has.
-        looks_whole = len(set(heights)) == 1 or width in heights or expected.kind == "vector"
-        if headed or (looks_whole and not has_labels):
+        looks_whole = len(set(heights)) == 1 or (width > 1 and width in heights)
+        set_apart = heights[-1] == 1 or (np.diff(numbers) > 2).any()
+        if (
+            expected.kind == "vector"
+            or (headed and set_apart)
+            or (looks_whole and (headed or not has_labels))
+        ):
             raise ValueError(
                 f"line {second} seems to begin a second table; save each in a file of its own, "
                 "or delete the lines between the rows if they are one table"

@@ -16,6 +16,7 @@ _DAMAGED = re.compile(r"(?i)\S{0,2}[.,]\S?\d\S*|[+-]?\d+[.,]\S*|#\S+|n/?a|null|n
 _DATE_OR_SIZE = re.compile(
     r"\d+×\d+|(?!0\.)\d\d?([./-])\d\d?\1(\d\d){1,2}|(19|20)\d\d([./-]\d\d?[./-]\d\d?)?"
 )
+_TIME = re.compile(r"(?<![\d.])\d\d?:\d\d(:\d\d(\.\d+)?)?(?![\d.])")
 _MATHEMATICS = re.compile(
     r"(?i)\b(?:np|math)\.|sqrt|exp|cos|sin|\bpi\b|π|(?<=[\d.])[deij]|\b[ij]\b"
 )
@@ -81,7 +82,7 @@ def resembles_number(word: str) -> bool:
 def words(line: str) -> list[str]:
     """The line cut at anything that could be a separator. A decimal comma is none."""
     found: list[str] = []
-    for word in re.findall(r"[^\s;|=:\[\]{}\"']+", line):
+    for word in re.findall(r"[^\s;|=:\[\]{}\"']+", _TIME.sub("time", line)):
         found += [word] if re.fullmatch(r"[+-]?\d+,\d+", word) else word.split(",")
     return [word for word in found if word]
 
@@ -90,7 +91,7 @@ def split(line: str, delimiter: str | None) -> list[str]:
     """None stands for any white space."""
     if '"' in line:
         rows = csv.reader(
-            [line.replace("\t", delimiter or " ")],
+            [line if delimiter else line.replace("\t", " ")],
             delimiter=delimiter or " ",
             skipinitialspace=True,
         )

@@ -222,8 +222,9 @@ def _check_unlike_a_matrix(lines: list[Line]) -> None:
 
 def _settle(edges: Array, lines: list[Line], size: int, request: Request) -> Array | None:
     """Both readings are valid. Return the edges if they are meant, and otherwise None."""
-    place, first = lines[0]
-    if len(lines) == size or not first.lstrip()[0].isdecimal() or request.expected.header:
+    rows = [line for line in lines if not _is_prose(_cells(line[1]))]
+    place, first = rows[0]
+    if len(rows) <= size or request.expected.header:
         request.notes.append("read as a matrix; name the file *.edges if it is an edge list")
         return None
     if "," in first and request.expected.header is None:  # pandas heads two columns with 0,1

@@ -67,9 +67,10 @@ def check_holds_no_data(heading: Line, table: Array, label: str | None, expected
     decimals = [like and not word.isdecimal() for word, like in zip(found, alike, strict=True)]
     run = max((len(list(same)) for like, same in itertools.groupby(alike) if like), default=0)
     suspect = 0 < run == len(found) or run >= max(width, 2)
-    suspect |= heading[1].lstrip()[0] in "[{" and len(found) == width <= 2 * sum(alike)
+    suspect |= bool(re.match(r"\s*[\[{].*,", heading[1])) and len(found) == width <= 2 * sum(alike)
+    suspect |= run > 0 and decimals[0] and not re.search(r"[^\W\d]", heading[1])
     if run and not (expected.kind != "transfer" and expected.confirms(table.shape)):
-        suspect |= width == 1 and decimals[-1] and len(found) <= 3
+        suspect |= width == 1 and decimals[-1] and len(found) <= 3 and expected.kind != "samples"
         if label and words(label):  # a named row that lacks a cell, or has several slips
             suspect |= re.sub(r"\d", "", words(label)[0]) == re.sub(r"\d", "", found[0]) != found[0]
             suspect |= any(decimals) and 2 * sum(alike) >= max(width, len(found))
@@ -138,7 +139,7 @@ def has_index_column(table: Array, corner: str | None, first_line: int, expected
         return columns == rows + 1 and (counts_up(first) or (named and are_ids))
     if expected.kind == "vector" and rows > 1 and columns == 2:
         return counts_up(first) or (are_ids and corner is not None and named)
-    if named and are_ids:
+    if named and are_ids and (corner == "" or rows != columns or first.real.max() > 1):
         return True
     if expected.kind != "transfer" or not counts_up(first):
         return False

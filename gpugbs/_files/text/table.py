@@ -213,7 +213,9 @@ class _Table:
     def _find_index(self) -> None:
         corner = self.column_names[0] if self.column_names else None
         if corner == "" and self.header and len(self.cells(self.header)) < self.width:
-            corner = "" if self.delimiter or self._header_numbers_columns() else None  # or a title
+            stems = {re.sub(r"\d+$", "0", name) for name in self.column_names[1:]}
+            is_series = self.width > 2 and len(stems) == 1 and stems.pop().endswith("0")
+            corner = "" if is_series or self._header_numbers_columns() else None  # or a title
         first_line = self.lines[0][0]
         if self.row_names:
             if any(self.row_names):

@@ -4,6 +4,7 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import gpugbs
 from gpugbs._compiled.threads import default_threads
 
 Row = Sequence[str]
+_PEER_SECONDS = 20.0
 
 
 def once(task: Callable[[], object]) -> float:
@@ -28,6 +30,16 @@ def seconds(task: Callable[[], object], budget: float = 2.0) -> float:
     while sum(times) < budget:
         times.append(once(task))
     return statistics.median(times)
+
+
+def peer_shots(draw: Callable[[int], object]) -> float:
+    """Seconds for each shot, over at least 3 shots and 20 s, after one that warms up."""
+    draw(1)
+    shots, elapsed = 0, 0.0
+    while elapsed < _PEER_SECONDS:
+        more = max(3, shots // 2)
+        shots, elapsed = shots + more, elapsed + once(partial(draw, more))
+    return elapsed / shots
 
 
 def symmetric(*shape: int) -> np.ndarray:

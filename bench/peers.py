@@ -22,6 +22,7 @@ from measure import (
     figure,
     ideal,
     once,
+    peer_shots,
     seconds,
     seconds_per_shot,
     symmetric,
@@ -33,7 +34,6 @@ import gpugbs
 from gpugbs import GaussianState
 
 HEADER = ["Work", "gpugbs", "The Walrus", "Piquasso", "Ratio to the faster", "Target"]
-_PEER_SECONDS = 20.0
 
 
 def _row(work: str, ours: float, peers: list[float | None], target: int) -> Row:
@@ -56,16 +56,6 @@ def _hafnians(stack: np.ndarray) -> list[float | None]:
             times.append(seconds(lambda f=function: [f(matrix) for matrix in stack]) / len(stack))
         assert np.isclose(values[0], gpugbs.hafnian(stack[0]), rtol=1e-6)
     return times
-
-
-def _peer_shots(draw: Callable[[int], object]) -> float:
-    """Seconds for each shot, over at least 3 shots and 20 s, after one that warms up."""
-    draw(1)
-    shots, elapsed = 0, 0.0
-    while elapsed < _PEER_SECONDS:
-        more = max(3, shots // 2)
-        shots, elapsed = shots + more, elapsed + once(partial(draw, more))
-    return elapsed / shots
 
 
 class _TooMany(Exception):
@@ -110,7 +100,7 @@ def _samplers(matrix: np.ndarray, squeezing: np.ndarray, most: int | None) -> li
     _, cov = symplectic.passive_transformation(*inputs, matrix)
     np.random.seed(1)  # noqa: NPY002 - The Walrus draws from the global state
     walrus = partial(samples.hafnian_sample_state, cov, max_photons=most or 100)
-    return [_peer_shots(walrus), _peer_shots(_piquasso_sampler(cov, most))]
+    return [peer_shots(walrus), peer_shots(_piquasso_sampler(cov, most))]
 
 
 def _experiment(
@@ -159,7 +149,7 @@ def rows(data: Path | None) -> Iterator[Row]:
     yield _experiment(work, *load_experiment(data / "borealis72"), 500, 100, most=30)
     graph = scipy.sparse.load_npz(data / "graphs" / "planted_A.npz").toarray()
     ours = seconds_per_shot(GaussianState.from_graph(graph, 8), 100_000, max_photons=20)
-    walrus = _peer_shots(
+    walrus = peer_shots(
         lambda n: samples.hafnian_sample_graph(graph, 8, n, cutoff=6, max_photons=20)
     )
     yield _row(

@@ -4,14 +4,13 @@ import argparse
 import os
 from pathlib import Path
 
-PARTS = ("peers", "start-up", "limit", "memory", "accuracy", "gpu")
+PARTS = ("peers", "clicks", "start-up", "limit", "memory", "accuracy", "gpu")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--data", type=Path, help="the folder with borealis16, borealis72 and graphs"
-    )
+    parser.add_argument("--data", type=Path, help="the folder of published inputs")
+    parser.add_argument("--baseline", type=Path, help="a checkout of release 0.1, commit 7996526")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     flags = parser.parse_args()
     if flags.data is not None and not (flags.data / "borealis16").is_dir():
@@ -19,6 +18,7 @@ def main() -> None:
     for name in [name for name in os.environ if name.startswith("OPENBLAS_")]:
         del os.environ[name]  # before numpy loads, so that nothing slows the ZGEMM limit
 
+    import clicks
     import gpu
     import peers
     import scaling
@@ -27,6 +27,7 @@ def main() -> None:
     memory = ["One shot", "Estimate", "Measured", "With the state and Python", "Target"]
     tables = {
         "peers": (peers.HEADER, peers.rows(flags.data)),
+        "clicks": (clicks.HEADER, clicks.rows(flags.data, flags.baseline)),
         "start-up": (["The README's first command", "Time", "Target"], peers.start_up_rows()),
         "limit": (scaling.HEADER, scaling.rows()),
         "memory": (memory, scaling.memory_rows()),

@@ -7,6 +7,7 @@ from gpugbs._errors import CapacityError, DeviceError
 from gpugbs._version import __version__
 
 if TYPE_CHECKING:
+    from gpugbs._click_numbers import click_number_distribution
     from gpugbs._probabilities.hafnian import hafnian
     from gpugbs._probabilities.marginals import marginal
     from gpugbs._probabilities.patterns import photon_number_distribution, probability
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "GaussianState": "_states.state",
     "ValidationReport": "_validation.report",
+    "click_number_distribution": "_click_numbers",
     "haar_unitary": "_states.haar",
     "hafnian": "_probabilities.hafnian",
     "marginal": "_probabilities.marginals",
@@ -36,6 +38,7 @@ __all__ = [
     "GaussianState",
     "ValidationReport",
     "__version__",
+    "click_number_distribution",
     "haar_unitary",
     "hafnian",
     "marginal",

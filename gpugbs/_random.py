@@ -4,6 +4,7 @@ A number depends only on the seed's key and on (index, attempt, shot, purpose), 
 drawn at any time, on any thread or machine. That is the seed promise.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from numba.extending import intrinsic
 from gpugbs._compiled.jit import helper, kernel
 from gpugbs._types import Array
 
-# What a number is for. Group g of coupled modes places its photons with PLACEMENT + g.
+# What a number is for. Group g places its photons, or mode g clicks, with PLACEMENT + g.
 NOISE, COUNTS, PLACEMENT = range(3)
 
 _MULTIPLIERS = (np.uint64(0xD2E7470EE14C6C93), np.uint64(0xCA5A826395121157))
@@ -54,6 +55,15 @@ def fill_uniform(out: Array, key: Array, shot: int, attempt: int, purpose: int) 
         for index in range(first, min(first + 4, len(out))):
             out[index] = np.int64(a >> np.uint64(11)) * 2.0**-53
             a, b, c = b, c, d
+
+
+@helper
+def fill_normal(out: Array, key: Array, shot: int, attempt: int, purpose: int) -> None:
+    """Standard normal numbers by Box–Muller, in pairs. An odd one out stays uniform."""
+    fill_uniform(out, key, shot, attempt, purpose)
+    for index in range(0, len(out) - 1, 2):
+        radius, angle = math.sqrt(-2 * math.log(1 - out[index])), 2 * math.pi * out[index + 1]
+        out[index], out[index + 1] = radius * math.cos(angle), radius * math.sin(angle)
 
 
 @kernel

@@ -31,6 +31,8 @@ def sample(
     progress: bool = False,
     executor: Any = None,
     threads: int | None = None,
+    clicks: int | None = None,
+    max_clicks: int | None = None,
 ) -> Array:
     """Exact samples of the state's photon counts, as an int32 array of shots × modes.
 
@@ -39,7 +41,10 @@ def sample(
         max_photons: sample given that the total is at most this.
         collision_free: sample given that no mode holds two photons.
         detector: "pnr" reports counts, and "threshold" reports min(count, 1).
-        method: "auto", "pairs", "rotation", "marginal", "marginal-polyspace" or "brute-force".
+        clicks: sample given that exactly this many threshold detectors click.
+        max_clicks: sample given that at most this many click.
+        method: "auto", "pairs", "rotation", "clicks", "marginal", "marginal-polyspace" or
+            "brute-force".
         device: "auto", "cpu", "cuda", "cuda:1" or "cuda:0,1".
         precision: "double" or "single".
         seed: shot i depends on it and on i, but not on `shots`, `threads` or `executor`.
@@ -53,7 +58,16 @@ def sample(
         DeviceError: the GPU that was asked for cannot be used.
     """
     options = Options(
-        photons, max_photons, collision_free, detector, method, device, precision, threads
+        photons,
+        max_photons,
+        collision_free,
+        detector,
+        method,
+        device,
+        precision,
+        threads,
+        clicks,
+        max_clicks,
     )
     check_state(state)
     row_bytes = 4 * state.modes

@@ -24,8 +24,8 @@ extern "C" __global__ void measure_asymmetry(
 // up to about √n.
 extern "C" __global__ void balance(
     long long first_block, const cdouble* edges, long long edge_pitch, int kinds,
-    const cdouble* loops, long long loop_pitch, int has_loops, const int* vertices, int n,
-    double* scales) {
+    const cdouble* loops, long long loop_pitch, int has_loops, int loops_by_position,
+    const int* vertices, int n, double* scales) {
     const long long shot = block_index(first_block);
     const double tolerance = sizeof(real) == 4 ? 1.5 : 1e3;
     double* excess = (double*)shared_memory;
@@ -34,7 +34,8 @@ extern "C" __global__ void balance(
     for (; rounds < 40; ++rounds) {
         bool settled = true;
         for (int a = threadIdx.x; a < n; a += WARP) {
-            double total = has_loops ? magnitude(loops[shot * loop_pitch + vertices[a]]) : 0;
+            const int loop = loops_by_position ? a : vertices[a];
+            double total = has_loops ? magnitude(loops[shot * loop_pitch + loop]) : 0;
             for (int b = 0; b < n; ++b)
                 if (b != a)
                     total += magnitude(edges[(long long)vertices[b] * kinds + vertices[a]]) * scales[b];
@@ -59,8 +60,9 @@ extern "C" __global__ void balance(
 // with their loops as the last row and column, and starts the table with Haf(∅) = 1.
 extern "C" __global__ void collect_edges(
     long long first_block, const cdouble* edges, long long edge_pitch, int kinds,
-    const cdouble* loops, long long loop_pitch, int has_loops, const int* vertices, int n,
-    const double* scales, int side, cplx* matrices, cplx* tables, long long table_size) {
+    const cdouble* loops, long long loop_pitch, int has_loops, int loops_by_position,
+    const int* vertices, int n, const double* scales, int side, cplx* matrices, cplx* tables,
+    long long table_size) {
     const long long shot = block_index(first_block);
     edges += shot * edge_pitch, vertices += shot * n, scales += shot * n;
     for (int at = threadIdx.x; at < side * side; at += blockDim.x) {
@@ -68,7 +70,8 @@ extern "C" __global__ void collect_edges(
         cdouble entry = {0, 0};
         if (a != b && vertices[b] != UNPLACED) {
             if (a == side - 1) {
-                if (has_loops) entry = loops[shot * loop_pitch + vertices[b]] * scales[b];
+                const int loop = loops_by_position ? b : vertices[b];
+                if (has_loops) entry = loops[shot * loop_pitch + loop] * scales[b];
             } else if (vertices[a] != UNPLACED) {
                 entry = edges[(long long)vertices[a] * kinds + vertices[b]] * scales[a] * scales[b];
             }

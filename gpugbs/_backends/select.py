@@ -28,7 +28,7 @@ def parse_device(device: object) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=16)
-def cpu_backend(precision: str = "double", threads: int | None = None) -> Backend:
+def cpu_backend(precision: str = "double", threads: int | None = None) -> CpuBackend:
     return CpuBackend(precision, threads)
 
 

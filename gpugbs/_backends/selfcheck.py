@@ -118,6 +118,9 @@ def _check_sweep(gpu: CudaBackend) -> None:
         _compare_hafnians(variant, program.hafnian(7, True), Graph(matrices), matrices_and_loops)
         _compare_steps(variant, 40, loops=False)
     _compare_steps(gpu, 40, loops=True)
+    reordered = Batch.placed(np.tile(np.arange(14)[::-1], (3, 1)), matrices_and_loops.loops)
+    reordered.loops_by_position = True
+    _compare_hafnians(gpu, program.hafnian(7, True), Graph(matrices[:1]), reordered)
     matrices[1, 0, 1] *= 2
     with gpu.gpu.active():
         on_device = gpu.gpu.upload(matrices)

@@ -17,7 +17,7 @@ _EXAMPLES = {
         "--modes 900 --photons 30 --shots 100 --out samples.npy",
         "--modes 3 --squeezing 0.3,0.4,0.5 --transmission 0.8 --shots 1e6 --dry-run",
         "--matrix data.mat:T --squeezing data.mat:r --measure 0,2,5 --shots 1000",
-        "--graph network.edges --photons 8 --collision-free --shots 1000",
+        "--graph network.edges --mean-clicks 8 --detector threshold --max-clicks 20",
     ],
     "probability": ["--matrix u.npy --squeezing 0.3 --samples patterns.csv"],
     "validate": ["--covariance cov.npy --samples clicks.txt --detector threshold --plot fit.png"],
@@ -70,6 +70,7 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
     add("--hbar", type=float, help="the vacuum is hbar/2 (default 2); halve Piquasso's matrix")
     add("--order", choices=ORDERS, help="of --covariance: x1..xm, p1..pm (default), or interleaved")
     add("--mean-photons", type=float, metavar="N", help="the mean total, for --graph")
+    add("--mean-clicks", type=float, metavar="N", help="or the mean number of clicks")
     add("--measure", type=values.mode_list, metavar="0,2,5", help="only these modes, in this order")
     add(
         "--header",
@@ -82,6 +83,8 @@ def _add_conditions(parser: argparse.ArgumentParser, note: str | None = None) ->
     add = parser.add_argument_group("conditions", note).add_argument
     add("--photons", type=values.whole_number, metavar="N", help="the total is exactly N")
     add("--max-photons", type=values.whole_number, metavar="N", help="the total is at most N")
+    add("--clicks", type=values.whole_number, metavar="N", help="exactly N detectors click")
+    add("--max-clicks", type=values.whole_number, metavar="N", help="at most N detectors click")
     add("--collision-free", action="store_true", help="no mode holds two photons")
     add("--detector", choices=DETECTORS, help="count photons (the default), or only click")
 

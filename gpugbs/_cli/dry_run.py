@@ -23,20 +23,16 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     device, needs, options = run.device, run.needs, run.method.options
     for file in files:
         _show("file", file)
-    _show("method", f"{run.method.name}, in {options.precision} precision")
+    _show("method", f"{run.method.name}, in {run.method.precision} precision")
     _show("device", device.name + f", {device.threads} threads" * (device.name == "cpu"))
     if run.cost.totals:
         totals, counts = np.array(sorted(run.cost.totals.items())).T
         half, most = totals[counts.cumsum().searchsorted(np.array([0.5, 0.99]) * counts.sum())]
-        _show(
-            "totals",
-            f"{totals[0]} to {totals[-1]} photons: mean {np.average(totals, weights=counts):.3g}, "
-            f"median {half}, 99% up to {most}"
-            + f" (of the first {counts.sum()} shots)"
-            * bool(run.cost.rest),
-        )
-    if options.collision_free:
-        _show("attempts", f"about {needs.attempts:.3g} for each collision-free shot")
+        spread = f"mean {np.average(totals, weights=counts):.3g}, median {half}, 99% up to {most}"
+        source = f" (of the first {counts.sum()} shots)" * bool(run.cost.spans and run.cost.rest)
+        _show("totals", f"{totals[0]} to {totals[-1]} {run.method.sizes_count}: {spread}{source}")
+    if options.condition:
+        _show("attempts", f"about {needs.attempts:.3g} for each shot")
     if needs.risk:
         _show("risk", f"a chance of up to {needs.risk:.2g} that a shot is too large for the device")
     seconds = set_up + estimate_seconds(run)

@@ -20,7 +20,7 @@ _COMPANIONS = {
     "modes": ("unitary_seed", *_OPTICS),
     "matrix": ("matrix_imag", "transpose", *_OPTICS),
     "covariance": ("mean", "hbar", "order"),
-    "graph": ("mean_photons",),
+    "graph": ("mean_photons", "mean_clicks"),
 }
 _FILES = ("samples", "matrix", "matrix_imag", "covariance", "graph", *_OPTICS, "mean")
 
@@ -60,7 +60,7 @@ class InputFiles:
                 raise ValueError(f"{_flag(name)} does not go with --{source}")
         if source == "graph":
             state = GaussianState.from_graph(
-                self._read("graph", Expected("graph")), flags.mean_photons
+                self._read("graph", Expected("graph")), flags.mean_photons, flags.mean_clicks
             )
         elif source == "covariance":
             cov = self._read("covariance", Expected("square"))

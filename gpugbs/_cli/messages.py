@@ -7,10 +7,10 @@ from collections.abc import Iterable
 # The library's messages name its arguments in three ways, each of which is turned into a flag.
 _RENAMED = {"cov": "covariance", "adjacency": "graph"}
 _WORDS = (
-    "adjacency|cov|detector|device|displacement|hbar|matrix|mean|method|modes|order|photons|"
+    "adjacency|clicks|cov|detector|device|displacement|hbar|matrix|mean|method|modes|order|photons|"
     "precision|seed|shots|squeezing|threads|transmission"
 )
-_JOINED = "max_photons|mean_photons|collision_free|given_total|unitary_seed"
+_JOINED = "max_photons|mean_photons|max_clicks|mean_clicks|collision_free|given_total|unitary_seed"
 _ARGUMENT = re.compile(
     rf"(?<![\w/.-])(?:({_WORDS}|{_JOINED})=(True\b|'[\w-]+'|)"  # photons=4
     rf"|({_JOINED})\b(?!\.\w)"  # a name that is no English word

@@ -12,7 +12,7 @@ from gpugbs import _checks
 from gpugbs._cli.dry_run import describe
 from gpugbs._cli.inputs import InputFiles
 from gpugbs._cli.messages import say
-from gpugbs._errors import notify
+from gpugbs._errors import CapacityError, notify
 from gpugbs._files import formats
 from gpugbs._files.output import Output
 from gpugbs._files.record import Record, record_path
@@ -26,7 +26,16 @@ from gpugbs._states.fingerprint import fingerprint
 from gpugbs._states.state import GaussianState
 from gpugbs._version import __version__
 
-_DECISIVE = ("photons", "max_photons", "collision_free", "detector", "method", "precision")
+_DECISIVE = (
+    "photons",
+    "max_photons",
+    "clicks",
+    "max_clicks",
+    "collision_free",
+    "detector",
+    "method",
+    "precision",
+)
 
 
 def main(flags: Namespace) -> int:
@@ -143,7 +152,10 @@ def _write(
         output.write(record, earlier, stream(run, progress=sys.stderr.isatty()))
     except BaseException as error:
         if output.checkpoint.exists() and not isinstance(error, ValueError):
-            error.add_note(f"{record.shots_done} shots are saved, and --resume finishes the run")
+            where = " on a machine that is large enough" * isinstance(error, CapacityError)
+            error.add_note(
+                f"{record.shots_done} shots are saved, and --resume finishes the run{where}"
+            )
         raise
     say(
         f"wrote {record.shots} shots of {record.modes} modes to {output.path} "
@@ -153,6 +165,8 @@ def _write(
 
 def _empty_chance(state: GaussianState, options: Options) -> float:
     """A bound on the chance of a shot with no photon: its share of the totals that surely pass."""
+    if options.most_clicks is not None:
+        return 1.0
     if options.photons is not None:
         return float(options.photons == 0)
     most = min(

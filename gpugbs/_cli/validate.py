@@ -10,7 +10,14 @@ from gpugbs._states.fingerprint import fingerprint
 from gpugbs._validation.compare import validate
 from gpugbs._validation.plot import new_figure
 
-_UNCONDITIONED = {"photons": None, "max_photons": None, "collision_free": False, "detector": "pnr"}
+_UNCONDITIONED = {
+    "photons": None,
+    "max_photons": None,
+    "clicks": None,
+    "max_clicks": None,
+    "collision_free": False,
+    "detector": "pnr",
+}
 
 
 def main(flags: Namespace) -> int:

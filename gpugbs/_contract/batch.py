@@ -36,6 +36,8 @@ class Batch:
     uniforms: Array  # float64, shots × positions: the random number that places each photon
     loops: Array  # complex128, (shots or 1) × kinds; no rows where there are no loops
     collision_free: bool = False  # if so, a shot may stop at its first collision
+    # If so, `loops` is shots × positions. That is for hafnians with no counted pairs.
+    loops_by_position: bool = False
 
     def __post_init__(self) -> None:
         self.status = np.zeros(len(self), dtype=np.int32)
@@ -53,7 +55,7 @@ class Batch:
         """Some of the shots. Changes to them are changes to this batch."""
         loops = self.loops[rows] if len(self.loops) > 1 else self.loops
         arrays = (self.vertices[rows], self.scales[rows], self.uniforms[rows], loops)
-        part = Batch(*arrays, self.collision_free)
+        part = Batch(*arrays, self.collision_free, self.loops_by_position)
         part.status, part.amplitudes = self.status[rows], self.amplitudes[rows]
         return part
 

@@ -16,6 +16,7 @@ from gpugbs._methods.options import Options
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
+RAREST_PRICED = 1e-10  # `auto` leaves out shots this rare, which hardly any run meets
 _SMALLEST_SPAN = 5e7  # units of work, about 15 ms of one core
 _LARGEST_SPAN = 2e9
 
@@ -37,7 +38,7 @@ class Cost:
 
     shots: range
     spans: list[Span] = field(default_factory=list)  # the first shots
-    totals: Counter[int] = field(default_factory=Counter)  # of the first shots
+    totals: Counter[int] = field(default_factory=Counter)  # of the first shots, or as expected
     largest: list[int] = field(default_factory=list)  # the first shots' largest size, in each part
     work: float = 0.0  # of all shots
     once: float = 0.0  # further work that does not grow with the number of shots
@@ -62,7 +63,7 @@ class Method(ABC):
     """
 
     name: ClassVar[str]
-    automatic: ClassVar[bool] = False  # whether `auto` may take it
+    sizes_count: ClassVar[str] = "photons"  # what `Cost.totals` counts
     runs_on_gpu: ClassVar[bool] = True
 
     def __init__(self, state: GaussianState, options: Options, seed: int) -> None:
@@ -74,6 +75,21 @@ class Method(ABC):
         if not cls.runs_on_gpu and options.device.startswith("cuda"):
             return "runs on the CPU only, so device must be cpu or auto"
         return None
+
+    @classmethod
+    def is_automatic(cls, state: GaussianState) -> bool:
+        """Whether `auto` should consider it."""
+        return False
+
+    @abstractmethod
+    def expected_work(self, enough: float) -> float:
+        """For one attempt at a shot, tail included. `auto` takes the least, so it may depend on
+        neither the seed nor the machine. Once it passes `enough`, it need not be exact.
+        """
+
+    @property
+    def precision(self) -> str:
+        return self.options.precision
 
     @property
     @abstractmethod
@@ -100,8 +116,8 @@ class Method(ABC):
         """
 
     @abstractmethod
-    def rehearsal(self, cost: Cost, work: float) -> Options:
-        """Options for a run of the same kind in which no shot takes over this much work."""
+    def rehearsal(self, cost: Cost, work: float) -> tuple[GaussianState, Options]:
+        """For a run of the same kind in which no shot takes over this much work."""
 
     @abstractmethod
     def draw(self, backend: Backend, start: int, stop: int) -> Array:

@@ -19,6 +19,7 @@ from gpugbs._contract.program import (
 )
 from gpugbs._methods.total_first.group import Shots
 from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
+from gpugbs._states.state import GaussianState
 
 
 @lru_cache(maxsize=1024)
@@ -45,5 +46,8 @@ class PairsGroup(IdealGroup):
 
 class Pairs(IdealMethod):
     name = "pairs"
-    automatic = True
     group = PairsGroup
+
+    @classmethod
+    def is_automatic(cls, state: GaussianState) -> bool:
+        return True

@@ -1,5 +1,6 @@
 """The methods by name. They are imported on first use, so that --help stays quick."""
 
+import math
 from pkgutil import resolve_name
 
 from gpugbs import _checks
@@ -7,8 +8,9 @@ from gpugbs._methods.method import Method
 from gpugbs._methods.options import Options
 from gpugbs._states.state import GaussianState
 
-# `auto` takes the first that is automatic and does not refuse.
+# `auto` prices them in this order, so those that are quick to price come first.
 _CLASSES = {
+    "clicks": "clicks.method:Clicks",
     "pairs": "pairs:Pairs",
     "rotation": "rotation.method:Rotation",
     "marginal": "marginal:Marginal",
@@ -24,9 +26,19 @@ def _load(name: str) -> type[Method]:
 
 def choose_method(state: GaussianState, options: Options) -> type[Method]:
     if _checks.choice("method", options.method, METHODS) == "auto":
-        methods = map(_load, _CLASSES)
-        return next(each for each in methods if each.automatic and not each.refusal(state, options))
+        methods = [each for each in map(_load, _CLASSES) if each.is_automatic(state)]
+        return _cheapest(
+            [each for each in methods if not each.refusal(state, options)], state, options
+        )
     method = _load(options.method)
     if refusal := method.refusal(state, options):
         raise ValueError(f"method={method.name!r} {refusal}")
     return method
+
+
+def _cheapest(methods: list[type[Method]], state: GaussianState, options: Options) -> type[Method]:
+    best, least = methods[-1], math.inf
+    for method in methods if len(methods) > 1 else []:
+        if (work := method(state, options, seed=0).expected_work(least)) < least:
+            best, least = method, work
+    return best

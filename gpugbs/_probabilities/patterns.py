@@ -15,7 +15,7 @@ from gpugbs._states.state import GaussianState, check_state
 from gpugbs._types import DETECTORS, Array
 
 MAX_LISTED_TOTAL = 10**5
-_MAX_CLICK_TERMS = 1 << 22
+_MAX_CLICK_TERMS = 1 << 26
 
 
 def probability(

@@ -1,79 +1,128 @@
 """The probability of a click pattern: the torontonian.
 
-    P(C) = p(0)·Σ_{Y ⊆ C} (−1)^|C∖Y| · exp(bᵀ·O_Y⁻¹·b)/√det O_Y
+Given that the other modes are dark, the clicked modes C have an excess X and a centre d, and
 
-with O = (I + excess)⁻¹ and b = O·centre, both restricted to the quadratures of the modes Y. The sum
-cancels heavily, so it is repeated in decimal arithmetic where double precision is not enough.
+    P(C) = P(the others are dark)·Σ_{S ⊆ C} (−1)^|S| · exp(−d_Sᵀ·(I + X_S)⁻¹·d_S)/√det(I + X_S)
+
+No term exceeds 1, and each click of probability p cancels about log₁₀(2/p) digits. So the sum is
+taken in as many digits as its error bound demands.
 """
 
-import decimal
 import math
+from functools import lru_cache
 
 import numpy as np
 
+from gpugbs._backends.select import cpu_backend
 from gpugbs._contract.batch import photon_positions
+from gpugbs._contract.widths import DOUBLE_DOUBLE, rounding_of, width_for, work_of
 from gpugbs._errors import CapacityError
+from gpugbs._probabilities.dark import quadratures
+from gpugbs._states.moments import Moments
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
-MAX_CLICKS = 20
+MAX_CLICKS = 32  # in one group
+_MOST_WORK = 2 * 2.0**MAX_CLICKS * work_of(DOUBLE_DOUBLE)
 _RELATIVE_ERROR = 1e-9
-_TERMS_AT_ONCE = 1 << 16
+_SMALLEST, _ROUNDING = 1e-300, 1e-14
+_ENTRIES_AT_ONCE = 1 << 22
+
+
+def _symmetrised(matrices: Array) -> Array:
+    """Take each entry of a solution from the smaller of its two columns, which has most digits."""
+    sizes = np.abs(matrices).max(axis=-2)
+    from_own = sizes[..., None, :] <= sizes[..., :, None]
+    return np.where(from_own, matrices, matrices.swapaxes(-1, -2))
+
+
+class _Group:
+    def __init__(self, moments: Moments) -> None:
+        self.modes, excess = len(moments.amplitude), moments.excess
+        identity = np.eye(len(excess))
+        solved = np.linalg.solve(identity + excess, np.hstack([identity, excess]))
+        self.inverse, deficit = np.hsplit(solved, 2)
+        self.deficit = _symmetrised(deficit)  # I − (I + X)⁻¹, with its small entries accurate
+        self.b = self.inverse @ moments.centre
+        self.log_vacuum = -moments.centre @ self.b - np.linalg.slogdet(identity + excess)[1] / 2
+        self.noise = _ROUNDING * (np.abs(deficit).max(axis=0) + np.abs(self.b))
+
+    def probabilities(self, clicked: Array) -> Array:
+        """For lists of equally many clicked modes."""
+        own = quadratures(clicked, self.modes)
+        square = own[:, :, None], own[:, None, :]
+        inverse, deficit, b = self.inverse[square], self.deficit[square], self.b[own]
+        # A mode cannot click if nothing is left to light it, as where a graph has no edge.
+        is_lit = np.abs(deficit).max(axis=2) + np.abs(b) > self.noise[own]
+        possible = (is_lit[:, ::2] | is_lit[:, 1::2]).all(axis=1)
+        solved = np.linalg.solve(inverse, np.concatenate([deficit, b[..., None]], axis=2))
+        excess, centre = _symmetrised(solved[..., :-1]), solved[..., -1]
+        log_dark = self.log_vacuum + (b * centre).sum(axis=1) - np.linalg.slogdet(inverse)[1] / 2
+        result = np.exp(np.minimum(log_dark, 0)) * possible
+        result[possible] *= _alternating_sums(excess[possible], centre[possible])
+        return result
+
+
+def _alternating_sums(excess: Array, centre: Array) -> Array:
+    count, clicks = len(centre), centre.shape[1] // 2
+    diagonal = excess.diagonal(axis1=1, axis2=2)
+    # A bright mode, or a large exponent, makes each operation's rounding count for more.
+    growth = (clicks + 1) * 10 * (1 + diagonal.max(axis=1) + 30 * (centre**2).sum(axis=1))
+    # A mode with n photons clicks with a chance of about n/(1 + n). The product is a first guess.
+    photons = (diagonal / 2 + centre**2).reshape(count, clicks, 2).sum(axis=2).clip(1e-30)
+    guess = np.maximum((photons / (1 + photons)).prod(axis=1), _SMALLEST)
+    # Below this, a sum is zero as far as the state's own entries can tell.
+    floor = np.maximum(1e-20 * guess, _SMALLEST)
+    sums, sizes = np.zeros(count), (1 + 1 / (1 + photons)).prod(axis=1)
+    pending, widths = np.arange(count), np.zeros(count, dtype=int)
+    while len(pending):
+        allowed = _RELATIVE_ERROR * guess[pending] / growth[pending]
+        needed = width_for(allowed / sizes[pending], allowed / growth[pending] / 2.0**clicks)
+        widths[pending] = np.maximum(needed, widths[pending] + 1)
+        for width in np.unique(widths[pending]).tolist():
+            _check_work(clicks, width)
+            rows = pending[widths[pending] == width]
+            sums[rows], sizes[rows] = cpu_backend().torontonians(excess[rows], centre[rows], width)
+        terms = np.where(widths > DOUBLE_DOUBLE, growth * 2.0**clicks, sizes)
+        errors = rounding_of(widths) * growth * terms
+        guess = np.maximum(
+            np.where(sums > 2 * errors, sums / 2, np.minimum(guess, 1e-6 * errors)), floor
+        )
+        pending = np.flatnonzero(~(errors <= _RELATIVE_ERROR * np.maximum(np.abs(sums), floor)))
+    return sums.clip(0, 1)
+
+
+def _check_work(clicks: int, width: int) -> None:
+    if 2.0**clicks * work_of(width) > _MOST_WORK:
+        digits = round(-math.log10(max(float(rounding_of(np.array(width))), _SMALLEST)))
+        raise CapacityError(
+            f"a pattern of {clicks} clicks in coupled modes cancels so heavily that it needs "
+            f"{digits} digits, and with those the limit is "
+            f"{int(math.log2(_MOST_WORK / work_of(width)))} clicks"
+        )
+
+
+@lru_cache(maxsize=1)
+def _groups(moments: Moments) -> list[tuple[Array, _Group]]:
+    """Kept for the latest state, since users often ask for one pattern at a time."""
+    return [(modes, _Group(moments.reduced(modes))) for modes in moments.groups if len(modes) > 1]
 
 
 def click_probabilities(state: GaussianState, patterns: Array) -> Array:
-    totals = patterns.sum(axis=1)
-    if totals.max(initial=0) > MAX_CLICKS:
-        raise CapacityError(f"a pattern has {totals.max()} clicks, and the limit is {MAX_CLICKS}")
-    nu, axes = state._moments.principal_axes
-    deficit = (axes * (nu / (1 + nu))) @ axes.T  # I − O, with its small entries accurate
-    b = axes @ (axes.T @ state._moments.centre / (1 + nu))
-    bordered = np.block([[-deficit, b[:, None]], [b[None], np.zeros((1, 1))]])
-    result = np.empty(len(patterns))
-    for clicks in np.unique(totals).tolist():
-        rows = np.flatnonzero(totals == clicks)
-        for part in np.array_split(
-            rows, min(len(rows), 1 + (len(rows) << clicks) // _TERMS_AT_ONCE)
-        ):
-            modes = photon_positions(patterns[part], clicks)
-            own = np.stack([modes, modes + state.modes], axis=2).reshape(len(part), 2 * clicks)
-            own = np.pad(own, ((0, 0), (0, 1)), constant_values=2 * state.modes)
-            matrices = bordered[own[:, :, None], own[:, None, :]]
-            result[part] = _accurate_sums(matrices, state._totals.log_vacuum)
-    return np.clip(result, 0, 1)
-
-
-def _accurate_sums(matrices: Array, log_vacuum: float) -> Array:
-    sums, sizes = _alternating_sums(matrices, log_vacuum)
-    clicks = matrices.shape[1] // 2
-    doubtful = np.abs(sums) * _RELATIVE_ERROR < 1e-15 * (clicks + 1) * sizes
-    if doubtful.any():
-        # Each click is about as unlikely as its mode is dim, and costs that many digits.
-        chosen = matrices[doubtful]
-        brightness = np.abs(chosen[:, :-1, :-1]).max(axis=2) ** 2 + chosen[:, :-1, -1] ** 2
-        lost = -np.log10(np.clip(brightness[:, ::2] + brightness[:, 1::2], 1e-30, 1)).sum(axis=1)
-        with decimal.localcontext(decimal.Context(prec=30 + clicks + math.ceil(lost.max()))):
-            exact = np.frompyfunc(decimal.Decimal, 1, 1)(chosen)
-            sums[doubtful] = _alternating_sums(exact, decimal.Decimal(log_vacuum))[0]
-    return sums
-
-
-def _alternating_sums(matrices: Array, log_vacuum: float | decimal.Decimal) -> tuple[Array, Array]:
-    """Each matrix's sum, and the sum of its terms' sizes. Subsets share their elimination steps."""
-    count, size, _ = matrices.shape
-    remainders = matrices + np.diag([1] * (size - 1) + [0])
-    determinants, signs = 0 * matrices[:, 0, 0] + 1, np.ones(count, dtype=int)  # of their type
-    while remainders.shape[1] > 1:
-        left_out, taken, product = remainders[:, 2:, 2:], remainders, determinants
-        for _ in range(2):
-            pivots = taken[:, :1, :1]
-            product = product * pivots[:, 0, 0]
-            taken = taken[:, 1:, 1:] - taken[:, 1:, :1] / pivots * taken[:, :1, 1:]
-        remainders = np.concatenate([left_out, taken])
-        determinants = np.concatenate([determinants, product])
-        signs = np.concatenate([-signs, signs])
-    exponents = -remainders[:, 0, 0]
-    largest = np.exp(exponents[-count:] + log_vacuum)  # the last terms have Y = C
-    terms = np.exp(exponents.reshape(-1, count) - exponents[-count:])
-    terms = terms / np.sqrt(determinants).reshape(-1, count)
-    return (terms * signs.reshape(-1, count)).sum(axis=0) * largest, terms.sum(axis=0) * largest
+    moments, groups = state._moments, _groups(state._moments)
+    totals = [patterns[:, modes].sum(axis=1) for modes, _ in groups]
+    if (most := max((each.max(initial=0) for each in totals), default=0)) > MAX_CLICKS:
+        raise CapacityError(
+            f"a pattern has {most} clicks in coupled modes, and the limit is {MAX_CLICKS}"
+        )
+    lone = np.array([modes[0] for modes in moments.groups if len(modes) == 1], dtype=int)
+    logs = moments.log_dark_chances()[lone]
+    result = np.where(patterns[:, lone], -np.expm1(logs), np.exp(logs)).prod(axis=1)
+    for (modes, group), clicks in zip(groups, totals, strict=True):
+        result[clicks == 0] *= np.exp(group.log_vacuum)
+        for count in np.unique(clicks[clicks > 0])[::-1].tolist():  # any refusal comes first
+            rows = np.flatnonzero(clicks == count)
+            for part in np.array_split(rows, 1 + len(rows) * 4 * count**2 // _ENTRIES_AT_ONCE):
+                clicked = photon_positions(patterns[np.ix_(part, modes)], count)
+                result[part] *= group.probabilities(clicked)
+    return result

@@ -13,20 +13,20 @@ def estimate_seconds(run: Run) -> float:
     """Time a small run of the same kind, and scale it by the ratio of their estimated work."""
     if run.shots == run.start:
         return 0.0
-    options = run.method.rehearsal(run.cost, _LARGEST_SHOT_WORK / run.needs.attempts)
+    state, options = run.method.rehearsal(run.cost, _LARGEST_SHOT_WORK / run.needs.attempts)
     device = "cpu" if run.remote else run.device.name
-    state, options = run.method.state, replace(options, method=run.method.name, device=device)
+    options = replace(options, method=run.method.name, device=device)
     shots = len(run.cost.shots)
     # Making a run prices its first shots, and may hold a pilot, so only one is made.
     rehearsal = Run(state, options, min(shots, run.method.max_rows), seed=0, dry=True)
     each = rehearsal.cost.work / rehearsal.shots
     count = max(1, min(rehearsal.shots, round(_REHEARSAL_WORK / each / rehearsal.needs.attempts)))
-    backend = rehearsal.local_backend()
+    backend, method = rehearsal.local_backend(), rehearsal.method
     for _ in range(2):  # the first time compiles
-        method = type(run.method)(state, options, seed=0)
         started = time.perf_counter()
         cost = method.cost(0, count)
-        method.draw(backend, 0, cost.rest.start)
+        spans = cost.spans or next(method.spans(cost.shots))
+        method.draw(backend, 0, spans[-1].stop)
         seconds = time.perf_counter() - started
-    work = sum(span.work for span in cost.spans) * rehearsal.needs.attempts + cost.once
+    work = sum(span.work for span in spans) * rehearsal.needs.attempts + cost.once
     return seconds * run.work / work

@@ -42,7 +42,7 @@ class _Worker:
         options = self.method.options
         return select_backend(
             options.device if self.method.runs_on_gpu else "cpu",
-            options.precision,
+            self.method.precision,
             work=self.cost.work,
             tasks=lambda: self.method.tasks(self.cost),
             threads=options.threads,

@@ -5,9 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from gpugbs._states.linalg import hermitian_function
+from gpugbs._states.linalg import components, hermitian_function
 from gpugbs._states.totals import Totals
 from gpugbs._types import Array
+
+_ROUNDING = 1e-14  # a correlation this small, beside its modes' own sizes, is noise
+
+
+def log_dark_chances(n: Array, m: Array, a: Array) -> Array:
+    """For single modes, with the moments ⟨a†a⟩ = n and ⟨aa⟩ = m about the mean a."""
+    widening = np.maximum(2 * n + (n - np.abs(m)) * (n + np.abs(m)), 0)
+    offset = ((1 + n) * np.abs(a) ** 2 - (m.conj() * a**2).real) / (1 + widening)
+    return -offset - np.log1p(widening) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +47,17 @@ class Moments:
         """The eigenvalues ν and eigenvectors of the excess."""
         values, vectors = np.linalg.eigh(self.excess)
         return values, vectors
+
+    @cached_property
+    def groups(self) -> list[Array]:
+        """The groups of modes that are independent of each other."""
+        links = np.abs(self.normal) + np.abs(self.anomalous)
+        sizes = links.max(axis=0)
+        return components(links > _ROUNDING * np.minimum.outer(sizes, sizes))
+
+    def reduced(self, modes: Array) -> "Moments":
+        square = np.ix_(modes, modes)
+        return Moments(self.normal[square], self.anomalous[square], self.amplitude[modes])
 
     def totals(self) -> Totals:
         nu, axes = self.principal_axes
@@ -73,11 +93,13 @@ class Moments:
         fluctuations = np.abs(self.normal) ** 2 + np.abs(self.anomalous) ** 2
         return fluctuations + 2 * beats.real + np.diag(self.mean_counts())
 
+    def log_dark_chances(self) -> Array:
+        return log_dark_chances(
+            self.normal.diagonal().real, self.anomalous.diagonal(), self.amplitude
+        )
+
     def click_probabilities(self) -> Array:
-        n, m, a = self.normal.diagonal().real, self.anomalous.diagonal(), self.amplitude
-        widening = 2 * n + n**2 - np.abs(m) ** 2
-        offset = ((1 + n) * np.abs(a) ** 2 - (m.conj() * a**2).real) / (1 + widening)
-        return -np.expm1(-offset - np.log1p(widening) / 2)
+        return -np.expm1(self.log_dark_chances())
 
     def click_covariance(self) -> Array:
         """It equals the covariance of the dark modes, which follows from 4 × 4 submatrices."""

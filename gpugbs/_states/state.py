@@ -15,7 +15,7 @@ from gpugbs._errors import CapacityError
 from gpugbs._states import rounding
 from gpugbs._states.linalg import without_noise
 from gpugbs._states.mixture import Mixture
-from gpugbs._states.moments import Moments
+from gpugbs._states.moments import Moments, log_dark_chances
 from gpugbs._states.totals import Totals
 from gpugbs._types import ORDERS, Array
 
@@ -117,21 +117,28 @@ class GaussianState:
         return cls._of(rounding.physical(matrix, means, hbar))
 
     @classmethod
-    def from_graph(cls, adjacency: Any, mean_photons: float | None = None) -> "GaussianState":
+    def from_graph(
+        cls, adjacency: Any, mean_photons: float | None = None, mean_clicks: float | None = None
+    ) -> "GaussianState":
         """The pure state whose amplitudes are the hafnians of a graph's subgraphs.
 
         Args:
             adjacency: any symmetric matrix, dense or `scipy.sparse`, or a networkx graph, whose
                 modes follow the order of its `nodes`.
             mean_photons: the mean total. None is enough with `photons=`.
+            mean_clicks: the mean number of clicks, in place of `mean_photons`.
         """
         networkx = sys.modules.get("networkx")
         if networkx is not None and isinstance(adjacency, networkx.Graph):
             adjacency = networkx.to_numpy_array(adjacency, dtype=complex)
         matrix = _checks.matrix("adjacency", adjacency, square=True)
         matrix = rounding.symmetric("adjacency", matrix)
-        mean = 1.0 if mean_photons is None else mean_photons
-        mean = _checks.positive("mean_photons", mean, or_zero=True)
+        if mean_photons is not None and mean_clicks is not None:
+            raise ValueError("mean_photons and mean_clicks both set the strength; give one")
+        name, stated = (
+            ("mean_photons", mean_photons) if mean_clicks is None else ("mean_clicks", mean_clicks)
+        )
+        mean = _checks.positive(name, 1.0 if stated is None else stated, or_zero=True)
         _check_brightness(mean)
         undisplaced = np.zeros(len(matrix), dtype=complex)
         if mean == 0:
@@ -139,8 +146,10 @@ class GaussianState:
         if not matrix.any():
             raise ValueError("adjacency has no edges, so its state can hold no photons")
         shape = Mixture.pure(matrix / np.abs(matrix).max(), undisplaced)
+        if mean_clicks is not None:
+            mean = _photons_for_clicks(shape, mean)
         scaled = shape.tilted(shape.totals().tilt_for(mean))
-        return cls._of(scaled, "mean_photons" if mean_photons is None else None)
+        return cls._of(scaled, "mean_photons" if stated is None else None)
 
     @property
     def modes(self) -> int:
@@ -156,10 +165,7 @@ class GaussianState:
             shuffled = Mixture(given.pairing[square], given.loops[kept], given.noise, given.ideal)
             return self._of(shuffled, self._unstated)
         self._require_strength("the state of some of its modes depends on")
-        whole = self._moments
-        return self._of(
-            Moments(whole.normal[square], whole.anomalous[square], whole.amplitude[kept])
-        )
+        return self._of(self._moments.reduced(kept))
 
     def mean_counts(self) -> Array:
         """The mean photon count of each mode."""
@@ -218,6 +224,27 @@ class GaussianState:
 def check_state(state: object) -> None:
     if not isinstance(state, GaussianState):
         raise ValueError(f"state must be a GaussianState, not {type(state).__name__}")
+
+
+def _photons_for_clicks(shape: Mixture, clicks: float) -> float:
+    """The mean total at which an undisplaced pure state of this shape has so many clicks."""
+    from scipy.optimize import brentq
+
+    (values, unitary), totals = shape.takagi, shape.totals()
+    shares, squares = np.abs(unitary) ** 2, unitary**2
+
+    def surplus(log_photons: float) -> float:
+        scaled = totals.tilt_for(np.exp(log_photons)) * values
+        gains = scaled / (1 - scaled**2)
+        logs = log_dark_chances(shares @ (scaled * gains), squares @ gains, shape.loops)
+        return float(-np.expm1(logs).sum()) - clicks
+
+    brightest = np.log(MAX_MEAN_PHOTONS)
+    if (margin := surplus(brightest)) <= 0:
+        raise ValueError(
+            f"mean_clicks must be below {clicks + margin:.6g} for this graph, not {clicks:g}"
+        )
+    return float(np.exp(brentq(surplus, np.log(clicks / 2), brightest, xtol=1e-13)))
 
 
 def _check_brightness(mean_photons: float) -> None:

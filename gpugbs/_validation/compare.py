@@ -11,6 +11,7 @@ from gpugbs import _checks
 from gpugbs._errors import CapacityError
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.inputs import Inputs
+from gpugbs._probabilities import dark, phase_space
 from gpugbs._probabilities.patterns import MAX_LISTED_TOTAL, probability
 from gpugbs._runs.run import Run
 from gpugbs._states.state import GaussianState, check_state
@@ -23,7 +24,9 @@ _REFERENCE_SEED = 0x76616C6964617465  # unlikely to be the seed of the samples u
 _REFERENCE_SHOTS, _LEAST_REFERENCE_SHOTS, _REFERENCE_WORK = 200_000, 100, 6e10
 _SCORED_SHOTS = 2000
 _TAIL_SHOTS = 1000  # simulated to judge the totals of a small set
-_SCORED_TOTALS = {"pure": 20, "mixed": 10, "threshold": 6}
+_SCORED_TOTALS = {"pure": 20, "mixed": 10, "threshold": 18}
+_SCORED_TERMS = 1 << 23  # in all torontonians of the samples together
+_PHASE_SPACE_DRAWS = 100_000
 _ENTRIES_AT_ONCE = 1 << 22
 
 
@@ -35,6 +38,8 @@ def validate(
     max_photons: int | None = None,
     collision_free: bool = False,
     detector: str = "pnr",
+    clicks: int | None = None,
+    max_clicks: int | None = None,
 ) -> ValidationReport:
     """Test whether patterns (shots × modes) could have come from a state.
 
@@ -42,15 +47,24 @@ def validate(
     small totals, the log-probabilities. The keywords are the conditions that the samples were
     drawn under, as for `sample`.
     """
-    options = Options(photons, max_photons, collision_free, detector, device="cpu")
+    options = Options(
+        photons,
+        max_photons,
+        collision_free,
+        detector,
+        device="cpu",
+        clicks=clicks,
+        max_clicks=max_clicks,
+    )
     check_state(state)
     patterns = _checks.patterns("samples", samples, state.modes, detector)
     if patterns.ndim != 2 or not len(patterns):
         raise ValueError(f"samples must be shots × modes with a shot or more, not {patterns.shape}")
-    Inputs(state, options)  # refuses conditions that cannot be met
+    Inputs(state, options)  # these two refuse conditions that cannot be met
+    options.accepted_clicks(state)
     comparison = _Comparison(state, patterns, options)
     checks = [*comparison.moments(), comparison.total(), comparison.log_probabilities()]
-    if options.largest_total is not None or collision_free:
+    if options.largest_total is not None or options.condition:
         checks.insert(0, comparison.conditions())
     return ValidationReport(len(patterns), checks)
 
@@ -118,14 +132,14 @@ class _Comparison:
         least = min(shots, _LEAST_REFERENCE_SHOTS)
         try:
             run = Run(self.state, options, shots, _REFERENCE_SEED)
+            affordable = run.shots_within(_REFERENCE_WORK)
+            if affordable < least and not needed:
+                return None
+            return np.concatenate([patterns for _, patterns in run.batches(max(least, affordable))])
         except CapacityError:
             if needed:
                 raise
             return None
-        affordable = run.shots_within(_REFERENCE_WORK)
-        if affordable < least and not needed:
-            return None
-        return np.concatenate([patterns for _, patterns in run.batches(max(least, affordable))])
 
     @cached_property
     def exact(self) -> tuple[Array, Array] | None:
@@ -144,6 +158,8 @@ class _Comparison:
             broken |= self.totals != options.photons
         if options.collision_free:
             broken |= self.patterns.max(axis=1) > 1
+        if options.most_clicks is not None:
+            broken |= ~np.isin(self.totals, options.accepted_clicks(self.state))
         if not broken.any():
             return Check("conditions", 0.0, "every pattern meets them")
         detail = f"{broken.sum()} patterns break them, first in row {broken.argmax() + 1}"
@@ -202,6 +218,29 @@ class _Comparison:
         squares = (sums**2).mean()
         return statistics.scores(sums.mean(), squares, expected, least_square, len(sums), spread)
 
+    def _click_numbers(self) -> tuple[Array, float] | None:
+        """Their distribution, and how many shots it is worth, if it beats simulated shots."""
+        options, moments, shots = self.options, self.state._moments, len(self.patterns)
+        if (
+            options.detector != "threshold"
+            or options.largest_total is not None
+            or options.collision_free
+        ):
+            return None
+        accepted = np.isin(np.arange(self.state.modes + 1), options.accepted_clicks(self.state))
+        if dark.can_be_listed(moments):
+            chances = dark.click_numbers(moments) * accepted
+            return (chances / chances.sum(), np.inf) if chances.sum() > 1e-6 else None
+        if not accepted.all() or (self.reference is not None and len(self.reference) >= shots):
+            return None
+        estimate = phase_space.estimate(moments, _PHASE_SPACE_DRAWS, _REFERENCE_SEED)
+        if not estimate.is_reliable:
+            return None
+        chances = estimate.probabilities.clip(0)
+        return chances / chances.sum(), statistics.worth_in_shots(
+            chances, estimate.covariance, shots
+        )
+
     def total(self) -> Check:
         totals, simulated, origin = np.minimum(self.totals, MAX_LISTED_TOTAL), None, ""
         if self.options.detector == "pnr" and not self.options.collision_free:
@@ -210,6 +249,14 @@ class _Comparison:
             sigma = statistics.histogram_sigma(observed, expected * len(totals))
             if not self.state._mixture.has_loops and observed[1::2].any():
                 sigma, origin = np.inf, ", and odd totals are impossible"
+        elif (known := self._click_numbers()) is not None:
+            expected, draws = known
+            observed = np.bincount(totals, minlength=len(expected))
+            # The estimate's own noise counts like that of so many more shots.
+            weight = 1 / (1 + len(totals) / draws)
+            sigma = statistics.histogram_sigma(weight * observed, weight * len(totals) * expected)
+            if draws < np.inf:
+                simulated, origin = round(draws), ", against an estimate in phase space"
         elif self.reference is not None:
             totals, reference = totals[self.order[: len(self.reference)]], self.reference
             observed, counts = _histograms(totals, reference.sum(axis=1))
@@ -240,6 +287,8 @@ class _Comparison:
         kind = "pure" if self.state._mixture.is_pure else "mixed"
         top = _SCORED_TOTALS["threshold" if options.detector == "threshold" else kind]
         rows = self.order[((self.totals > 0) & (self.totals <= top))[self.order]][:_SCORED_SHOTS]
+        if options.detector == "threshold":
+            rows = rows[(2.0 ** self.totals[rows]).cumsum() <= _SCORED_TERMS]
         pool = None
         if len(rows) and options.detector == "threshold":
             pool = self.reference

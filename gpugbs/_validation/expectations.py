@@ -33,7 +33,7 @@ def effective_limit(state: GaussianState, options: Options) -> int | None:
 def exact_moments(state: GaussianState, options: Options) -> tuple[Array, Array] | None:
     """⟨sᵢ⟩ and ⟨sᵢsⱼ⟩, or None where there is no closed form."""
     most, moments = effective_limit(state, options), state._moments
-    if options.collision_free or (most is not None and options.detector == "threshold"):
+    if options.condition or (most is not None and options.detector == "threshold"):
         return None
     if most == 0 or state._totals.mean() == 0:
         return np.zeros(state.modes), np.zeros((state.modes, state.modes))

@@ -54,17 +54,31 @@ def two_sample_scores(
     return (mean - other) / np.sqrt(2 * np.maximum(variance, 0) / shots + 1e-18 * (1 + other**2))
 
 
-def histogram_sigma(
-    observed: Array, expected: Array, *, both_sampled: bool = False
-) -> float | None:
-    """A G-test of counts. Bins are merged until each expects 20; None if that leaves just one."""
-    weight = (observed + expected) / 2 if both_sampled else expected
+def _merged_bins(weight: Array) -> list[int]:
+    """Where bins start, once neighbours are merged until each expects at least 20."""
     starts, gathered = [0], 0.0
     for index, remaining in enumerate(weight[::-1].cumsum()[::-1]):
         if gathered >= 20 and remaining >= 20:
             starts.append(index)
             gathered = 0.0
         gathered += weight[index]
+    return starts
+
+
+def worth_in_shots(chances: Array, covariance: Array, shots: int) -> float:
+    """How many shots would be as noisy as this estimate of a histogram, in its worst direction."""
+    starts = _merged_bins(chances * shots)
+    merged = np.add.reduceat(np.add.reduceat(covariance, starts, axis=0), starts, axis=1)
+    scales = np.add.reduceat(chances, starts) ** -0.5
+    return 1 / max(np.linalg.eigvalsh(merged * np.outer(scales, scales))[-1], 1e-9)
+
+
+def histogram_sigma(
+    observed: Array, expected: Array, *, both_sampled: bool = False
+) -> float | None:
+    """A G-test of counts. None if there are too few for two bins."""
+    weight = (observed + expected) / 2 if both_sampled else expected
+    starts = _merged_bins(weight)
     if len(starts) < 2:
         return None
     observed, expected, weight = (np.add.reduceat(a, starts) for a in (observed, expected, weight))

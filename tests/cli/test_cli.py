@@ -68,6 +68,11 @@ def table(text):
             ).reduced([2, 0]),
             {},
         ),
+        (
+            "--graph graph.npz --mean-clicks 2 --detector threshold --max-clicks 3",
+            GaussianState.from_graph(1 - np.eye(5), mean_clicks=2),
+            {"detector": "threshold", "max_clicks": 3},
+        ),
         ("--covariance xpxp.npy --order xpxp", example("lossy")[0], {}),
         ("--covariance cov.txt --mean mean.npy --hbar 1", example("displaced")[0], {}),
         (
@@ -114,7 +119,12 @@ def test_rounding_is_a_notice(cli):
 
 
 @pytest.mark.parametrize(
-    "flags", ["--squeezing 0.4", "--photons 4 --collision-free --method brute-force"]
+    "flags",
+    [
+        "--squeezing 0.4",
+        "--photons 4 --collision-free --method brute-force",
+        "--squeezing 1 --detector threshold --clicks 12",
+    ],
 )
 def test_dry_run(cli, tmp_path, flags):
     status, out, _ = cli(f"sample --modes 20 {flags} --shots 1000 --seed 1 --dry-run --out s.npy")
@@ -141,6 +151,8 @@ def test_dry_run(cli, tmp_path, flags):
         ("sample --matrix max_photons", "error: max_photons: No such file"),
         ("sample --matrix wide.npy --squeezing 0.3,0.4", "add --transpose"),
         ("sample --matrix wide.npy --transpose --squeezing r.csv", "leave out --transpose"),
+        ("sample --modes 2 --squeezing 1 --clicks 1", "--clicks 1 needs --detector threshold"),
+        ("sample --graph graph.npz --mean-clicks 5", "--mean-clicks must be below"),
         ("sample --modes 2 --squeezing 0,5", "one number or two"),
         ("sample --modes 3 --squeezing 0.1,,0.2", "empty entry"),
         ("sample --modes 2 --squeezing 1 --transmission ''", "--transmission: the value is empty"),
@@ -230,6 +242,7 @@ def test_a_closed_pipe_is_no_error():
         assert process.stderr.read() == b""
 
 
-def test_the_progress_bar_follows_the_shots(capsys):
-    gpugbs.sample(ideal(10, 0.5), 500, progress=True)
+@pytest.mark.parametrize("options", [{}, {"detector": "threshold", "method": "clicks"}])
+def test_the_progress_bar_follows_the_shots(capsys, options):
+    gpugbs.sample(ideal(18, 0.5), 500, progress=True, **options)
     assert re.search(r"100%.*500/500 shots", capsys.readouterr().err)

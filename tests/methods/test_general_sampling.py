@@ -51,7 +51,7 @@ def test_against_the_walrus(device, name, condition):
 @pytest.mark.parametrize("name", STATES)
 def test_threshold_detectors(device, name):
     options = {"detector": "threshold", "precision": "single", "device": device, "seed": 2}
-    samples = sample(example(name)[0], shots_on(device), **options)
+    samples = sample(example(name)[0], shots_on(device), method="rotation", **options)
     assert_follows(samples, walrus_click_probabilities(name))
 
 

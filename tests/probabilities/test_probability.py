@@ -116,8 +116,8 @@ def test_bad_patterns(patterns, options, message):
 def test_limits():
     with pytest.raises(gpugbs.CapacityError, match="would fit"):
         probability(ideal(100, 0.5), np.ones(100, dtype=int))
-    with pytest.raises(gpugbs.CapacityError, match="limit is 20"):
-        probability(ideal(30, 0.5), np.ones(30, dtype=int), detector="threshold")
+    with pytest.raises(gpugbs.CapacityError, match="limit is 32"):
+        probability(ideal(33, 0.5), np.ones(33, dtype=int), detector="threshold")
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from helpers import example, ideal, run_python
 
 import gpugbs
 from gpugbs import _random, sample
+from gpugbs._methods.clicks import method as clicks
 from gpugbs._methods.total_first import method as total_first
 
 RUNS = {
@@ -18,6 +19,8 @@ RUNS = {
     "large rotation": (ideal(40), 3, {"photons": 28, "method": "rotation"}),
     "marginal": (ideal(20), 50, {"photons": 10, "method": "marginal"}),
     "collision-free": (ideal(12, 0.6), 200, {"collision_free": True}),
+    "clicks": (ideal(22, 1.0), 90, {"detector": "threshold", "method": "clicks", "max_clicks": 14}),
+    "click tables": (ideal(8, 1.0), 200, {"detector": "threshold", "clicks": 3}),
 }
 
 
@@ -29,7 +32,8 @@ def test_a_shot_depends_on_nothing_but_its_index(run, monkeypatch):
     assert len(np.unique(whole, axis=0)) > 2
     for fewer, threads in [(1, 2), (1, 1), (shots // 2, 5), (shots, 1)]:
         assert np.array_equal(sample(state, fewer, threads=threads, **options), whole[:fewer])
-    monkeypatch.setattr(total_first, "_BATCH_BYTES", 0)
+    for module in (total_first, clicks):
+        monkeypatch.setattr(module, "_BATCH_BYTES", 0)
     batches = list(gpugbs.sample_batches(state, shots, start=2, **options))
     assert np.array_equal(np.concatenate(batches), whole[2:])
 
@@ -41,6 +45,7 @@ def test_linear_algebra_threads_change_nothing():
         "u = gpugbs.haar_unitary(150, seed=1)\n"
         "state = gpugbs.GaussianState.from_interferometer(u, 0.2, transmission=0.5)\n"
         "samples = gpugbs.sample(state, 200, seed=1)\n"
+        "samples[:20] += gpugbs.sample(state, 20, detector='threshold', method='clicks', seed=1)\n"
         "print(fingerprint(state), hashlib.sha256(samples).hexdigest())"
     )
     assert run_python(code, OPENBLAS_NUM_THREADS="1") == run_python(code, OPENBLAS_NUM_THREADS="2")

@@ -60,6 +60,12 @@ def test_the_command_line_reaches_a_scheduler(client, capsys):
     assert spread == capsys.readouterr().out != ""
 
 
+def test_clicks_on_a_cluster(client):
+    state, options = ideal(20, 1.0), {"detector": "threshold", "max_clicks": 13, "seed": 1}
+    spread = gpugbs.sample(state, 1000, executor=client, **options)
+    assert np.array_equal(spread, gpugbs.sample(state, 1000, **options))
+
+
 def test_the_smallest_workers_memory_limit_is_respected(client):
     def limit(size, dask_worker):
         manager = dask_worker.memory_manager

@@ -49,6 +49,12 @@ def test_graphs_may_be_sparse_and_have_the_stated_mean():
     assert state.mean_counts().sum() == pytest.approx(3.5, rel=1e-12)
 
 
+@pytest.mark.parametrize("clicks", [1e-4, 2.5, 5.9])
+def test_a_graph_has_the_stated_mean_of_clicks(clicks):
+    state = GaussianState.from_graph(networkx.path_graph(6), mean_clicks=clicks)
+    assert state.click_probabilities().sum() == pytest.approx(clicks, rel=1e-9)
+
+
 def assert_has_moments(state, mean, cov):
     assert 2 * state._moments.excess + np.eye(len(cov)) == pytest.approx(cov, abs=1e-10)
     assert 2 * state._moments.centre == pytest.approx(mean, abs=1e-10)
@@ -228,6 +234,7 @@ def test_slight_real_loss_is_not_taken_for_rounding():
         ("covariance", {"cov": np.eye(2), "hbar": 0}, "hbar must be a positive"),
         ("graph", {"adjacency": [[0, 1], [0, 0]]}, "symmetric.*differ by 1"),
         ("graph", {"adjacency": [[0, 1e-9], [0, 0]]}, "symmetric"),
+        ("graph", {"adjacency": np.ones((2, 2)), "mean_photons": 1, "mean_clicks": 1}, "give one"),
         ("graph", {"adjacency": np.zeros((2, 2))}, "no edges"),
         ("graph", {"adjacency": np.ones((2, 2)), "mean_photons": -1}, "mean_photons"),
     ],

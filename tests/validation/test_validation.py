@@ -21,6 +21,8 @@ STATE = GaussianState.from_interferometer(UNITARY, SQUEEZING, transmission=0.7)
         {"collision_free": True},
         {"detector": "threshold"},
         {"detector": "threshold", "photons": 4},
+        {"detector": "threshold", "clicks": 3},
+        {"detector": "threshold", "max_clicks": 4},
     ],
     ids=str,
 )
@@ -134,6 +136,29 @@ def test_a_state_too_large_to_simulate_is_still_checked():
     report = validate(state, clicks, detector="threshold")
     assert report.deviations["means"] < 5 < report.deviations["correlations"]
     assert "skipped" in str(report)
+
+
+def test_samples_that_break_a_condition_on_clicks():
+    clicks = sample(STATE, 200, detector="threshold", seed=1)
+    assert "break them" in str(validate(STATE, clicks, detector="threshold", max_clicks=3))
+
+
+@pytest.mark.parametrize("shots", [300, 30_000])
+def test_the_whole_histogram_of_a_state_too_large_to_simulate(shots):
+    """Squashed light is a random coherent state, so its clicks can be drawn here."""
+    unitary, random = gpugbs.haar_unitary(90, seed=1)[:, :30], np.random.default_rng(7)
+    quadratures = np.vstack([unitary.real, unitary.imag])
+    state = GaussianState.from_covariance(np.eye(180) + 4 * 9 * quadratures @ quadratures.T)
+
+    def report(inputs):
+        lit = random.random((shots, 90)) > np.exp(-(np.abs(3 * inputs @ unitary.T) ** 2))
+        return validate(state, lit, detector="threshold")
+
+    inputs = random.standard_normal((shots, 30))
+    right = report(inputs)
+    assert right.passed and "phase space" in str(right)
+    steady = inputs * np.sqrt(29 / (inputs**2).sum(axis=1, keepdims=True))  # a narrower histogram
+    assert report(steady).deviations["total"] > 5
 
 
 def test_plot(tmp_path):

@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs._backends.cpu import marginals, repeated, tabulated
+from gpugbs._backends.cpu import marginals, repeated, tabulated, torontonian
 from gpugbs._backends.cpu.lanes import to_bundles
 from gpugbs._backends.cpu.workspace import Job, layout
 from gpugbs._compiled.jit import kernel
@@ -51,6 +51,7 @@ class CpuBackend:
             batch.scales,
             batch.uniforms,
             batch.loops,
+            batch.loops_by_position,
             batch.collision_free,
             batch.status,
             batch.amplitudes,
@@ -65,6 +66,10 @@ class CpuBackend:
         if Chain not in prepared:
             prepared[Chain] = (graph.edges[0] * chain.edge_scale).astype(self.dtype)
         return marginals.run(chain, prepared[Chain], batch, self._threads_that_fit(chain))
+
+    def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
+        """For each state of a stack: the chance that all modes click, and its terms' total size."""
+        return torontonian.run(excess, centre, width, self.threads)
 
     def stack(self, matrices: Any) -> Array:
         return host_stack(matrices)

@@ -1,17 +1,18 @@
-"""SIMD complex numbers for numba, written with LLVM's portable vector types.
+"""SIMD numbers for numba, written with LLVM's portable vector types.
 
 A *bundle* is one complex number for each lane, stored as all real parts and then all imaginary
 parts. `load` and `store` index an ordinary complex array in bundles. A *sum* keeps the four real
 products of a complex multiply-add apart, so that no multiply-add waits for the one before.
 """
 
+import operator
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
 from gpugbs._types import Array
 
@@ -83,10 +84,10 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
     return builder.shuffle_vector(first, second, mask)
 
 
-def _multiply_add(builder: Any, vector: Vector, a: Any, b: Any, c: Any) -> Any:
-    name = f"llvm.fmuladd.v{vector.lanes}f{vector.real.bitwidth}"
-    signature = ir.FunctionType(vector.llvm, [vector.llvm] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [a, b, c])
+def _call(builder: Any, vector: Vector, function: str, *arguments: Any) -> Any:
+    name = f"llvm.{function}.v{vector.lanes}f{vector.real.bitwidth}"
+    signature = ir.FunctionType(vector.llvm, [vector.llvm] * len(arguments))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
 def _lane_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -200,7 +201,7 @@ def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums, left, right = (cgutils.unpack_tuple(builder, value) for value in arguments)
         terms = zip([(x, y) for x in left for y in right], sums, strict=True)
-        results = [_multiply_add(builder, a.dtype, x, y, z) for (x, y), z in terms]
+        results = [_call(builder, a.dtype, "fmuladd", x, y, z) for (x, y), z in terms]
         return cgutils.pack_array(builder, results)
 
     return total(total, a, b), generate
@@ -224,7 +225,7 @@ def store_norms(_: Any, reals: Any, index: Any, bundle: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         real, imag = cgutils.unpack_tuple(builder, arguments[2])
-        norms = _multiply_add(builder, vector, real, real, builder.fmul(imag, imag))
+        norms = _call(builder, vector, "fmuladd", real, real, builder.fmul(imag, imag))
         base = _pointer(context, builder, reals, arguments[0], vector.llvm)
         builder.store(norms, builder.gep(base, [arguments[1]]), align=4)
         while (half := norms.type.count // 2) >= 1:
@@ -233,3 +234,66 @@ def store_norms(_: Any, reals: Any, index: Any, bundle: Any) -> Any:
         return builder.extract_element(norms, _I32(0))
 
     return vector.real(reals, types.int64, bundle), generate
+
+
+# Vectors of real doubles. They have + − × ÷, and nothing reorders or fuses those unasked.
+
+_DOUBLES = Vector(types.float64)
+
+
+def _real_pointer(context: Any, builder: Any, array: Any, arguments: Any) -> Any:
+    return builder.gep(
+        _pointer(context, builder, array, arguments[0], _DOUBLES.llvm), [arguments[1]]
+    )
+
+
+@intrinsic
+def load_reals(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_real_pointer(context, builder, array, arguments), align=8)
+
+    return _DOUBLES(array, types.int64), generate
+
+
+@intrinsic
+def store_reals(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _real_pointer(context, builder, array, arguments), align=8)
+
+    return types.void(array, types.int64, vector), generate
+
+
+@intrinsic
+def splat(_: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_DOUBLES.llvm, None), arguments[0], _I32(0))
+        return _shuffle(builder, first, first, [0] * _DOUBLES.lanes)
+
+    return _DOUBLES(types.float64), generate
+
+
+@intrinsic
+def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c with a single rounding, on any processor."""
+    return a(a, b, c), lambda _, builder, __, values: _call(builder, a, "fma", *values)
+
+
+@intrinsic
+def square_root(_: Any, a: Any) -> Any:
+    return a(a), lambda _, builder, __, values: _call(builder, a, "sqrt", *values)
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return a(a, b), lambda _, builder, __, values: getattr(builder, instruction)(*values)
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def on_vectors(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+        return (lambda a, b: apply(a, b)) if a == b == _DOUBLES else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -28,6 +28,12 @@ def scaled(z: complex, factor: float) -> complex:
     return complex(z.real * factor, z.imag * factor)
 
 
+@inlined
+def _loop(job: Job, shot: int, position: int) -> complex:
+    column = position if job.loops_by_position else job.vertices[shot, position]
+    return job.loops[min(shot, len(job.loops) - 1), column]
+
+
 @helper
 def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
     """Scale the vertices by powers of two until each row's magnitudes add up to about √n."""
@@ -39,7 +45,7 @@ def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
         for a in range(n):
             total = 0.0
             if len(job.loops):
-                total = magnitude(job.loops[min(shot, len(job.loops) - 1), vertices[a]])
+                total = magnitude(_loop(job, shot, a))
             for b in range(n):
                 if b != a:
                     total += magnitude(edges[vertices[a], vertices[b]]) * scales[b]
@@ -68,8 +74,7 @@ def collect_edges(job: Job, shot: int, local: Array, position: int, others: int)
         local[position, other] = edge
         local[other, position] = edge
     if len(job.loops):
-        loop = job.loops[min(shot, len(job.loops) - 1), vertices[position]]
-        local[position, len(local) - 1] = scaled(loop, scale)
+        local[position, len(local) - 1] = scaled(_loop(job, shot, position), scale)
 
 
 @helper

@@ -27,6 +27,7 @@ class Job(NamedTuple):
     scales: Array
     uniforms: Array
     loops: Array
+    loops_by_position: bool
     collision_free: bool
     status: Array
     amplitudes: Array

@@ -25,6 +25,7 @@ class DeviceShots:
             "loops": gpu.upload(batch.loops),
             "loop_pitch": batch.loops.shape[1] if len(batch.loops) > 1 else 0,
             "has_loops": int(len(batch.loops) > 0),
+            "loops_by_position": int(batch.loops_by_position),
             "collision_free": int(batch.collision_free),
             "status": gpu.zeros(self.count, np.int32),
             "amplitudes": gpu.zeros(self.count, np.complex128),

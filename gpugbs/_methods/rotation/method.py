@@ -24,6 +24,7 @@ from gpugbs._methods.rotation.few_modes import FewModes
 from gpugbs._methods.total_first.group import Group, Shots, coupled_groups
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._states.mixture import Mixture
+from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
 _ALWAYS_SWEPT = 16  # photons for which the sweep is cheap in any number of modes
@@ -109,7 +110,10 @@ class RotationGroup(Group):
 
 class Rotation(TotalFirst):
     name = "rotation"
-    automatic = True
+
+    @classmethod
+    def is_automatic(cls, state: GaussianState) -> bool:
+        return state._mixture.ideal is None  # `pairs` takes those
 
     def make_groups(self) -> list[Group]:
         return coupled_groups(self.inputs.tilted._mixture, RotationGroup)

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpugbs._compiled.jit import helper, kernel
 from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._random import COUNTS, NOISE, fill_uniform
+from gpugbs._random import COUNTS, NOISE, fill_normal, fill_uniform
 from gpugbs._types import Array
 
 _ROWS_PER_CLAIM = 64
@@ -99,11 +99,7 @@ def _try_shot(
         _draw_given_total(law, uniforms, counts)
         return True
     if rank:
-        fill_uniform(normals, key, shot, trial, NOISE)
-        for axis in range(0, rank, 2):  # Box–Muller
-            radius = math.sqrt(-2 * math.log(1 - normals[axis]))
-            angle = 2 * math.pi * normals[axis + 1]
-            normals[axis], normals[axis + 1] = radius * math.cos(angle), radius * math.sin(angle)
+        fill_normal(normals, key, shot, trial, NOISE)
         _add_noise(law, normals, loops, 0, 2 * modes)
     total = 0
     for mode in range(modes):

@@ -12,15 +12,19 @@ from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.inputs import Inputs
 
 
-def collision_free_bounds(inputs: Inputs, groups: list[Group], shots: int) -> list[int]:
+def bounds_of_attempts(
+    inputs: Inputs, groups: list[Group], shots: int, collision_free: bool
+) -> list[int]:
     """The most photons that each group may get, given that totals are drawn again and again."""
     most = inputs.most
     if inputs.photons is None and groups:
-        ceiling = min(inputs.state.modes, 1000 if most is None else most)
+        ceiling = 1000 if most is None else most
+        ceiling = min(ceiling, inputs.state.modes if collision_free else 1000)
         chances = np.exp(inputs.tilted._totals.log_probabilities(ceiling))
         # Beyond this total, not one of a thousand attempts for each shot is expected to land.
         most = int(np.count_nonzero(chances[::-1].cumsum() * shots * 1000 > 0.01)) - 1
-    return [max(0, min(len(group.modes), most or 0)) for group in groups]
+    most = max(0, most or 0)
+    return [min(len(group.modes), most) if collision_free else most for group in groups]
 
 
 def check_capacity(

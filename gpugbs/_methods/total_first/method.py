@@ -16,7 +16,7 @@ from gpugbs._contract.backend import Backend, Task
 from gpugbs._contract.batch import COLLIDED, OUT_OF_RANGE
 from gpugbs._errors import CapacityError, tell_terminal
 from gpugbs._methods.attempts import first_successes, pilot
-from gpugbs._methods.method import Cost, Method, Needs, Span, cut_into_spans
+from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs, Span, cut_into_spans
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first import limits
 from gpugbs._methods.total_first.group import Group, Shots
@@ -44,7 +44,7 @@ class FirstHalves:
     loops: Array
     group_totals: Array  # shots × groups
     totals: Array
-    viable: Array  # False where a collision is already certain, and not wanted
+    viable: Array  # False where a condition is already sure to fail
 
     @property
     def largest(self) -> list[int]:
@@ -67,7 +67,7 @@ class TotalFirst(Method):
     def __init__(self, state: GaussianState, options: Options, seed: int) -> None:
         super().__init__(state, options, seed)
         self.key, self.inputs = _random.key_of(seed), Inputs(state, options)
-        photons = self.inputs.photons
+        photons, self.accepted = self.inputs.photons, options.accepted_clicks(state)
         self.groups = [] if photons == 0 else self.make_groups()
         # A mode that is coupled to no other is its own input, so it needs no hafnian.
         self.lone = np.ones(state.modes, dtype=bool)
@@ -103,10 +103,17 @@ class TotalFirst(Method):
             sizes = {*cost.totals, min(largest, group.limit)} - {0}
             cost.once += sum(map(group.listing_work, sizes))
         cost.work = float(work.sum()) + each * len(cost.rest)
-        if self.options.collision_free:
-            bounds = limits.collision_free_bounds(self.inputs, self.groups, stop)
+        if self.options.condition:
+            bounds = limits.bounds_of_attempts(
+                self.inputs, self.groups, stop, self.options.collision_free
+            )
             cost.largest = list(map(max, cost.largest, bounds))
         return cost
+
+    def expected_work(self, enough: float) -> float:
+        if (work := self._first_half_work) > enough or not self.groups:
+            return work
+        return work + self._sizes.mean_work(self._sizes.reached(RAREST_PRICED), enough)
 
     def spans(self, shots: range) -> Iterator[list[Span]]:
         for halves, work in self._prices(shots):
@@ -151,11 +158,11 @@ class TotalFirst(Method):
 
     def check(self, backend: Backend, cost: Cost, quickly: bool) -> Needs:
         memory, risk = self._check_capacity(backend, cost, quickly)
-        if not (self.options.collision_free and cost.work):
+        if not (self.options.condition and cost.work):
             return Needs(memory, 1.0, risk)
         total = max(cost.largest, default=0)
         fewer = self._affordable_total(total, _PILOT_WORK)
-        if fewer == total:
+        if fewer == total or self.options.most_clicks is not None:
             return Needs(memory, self._pilot(backend), risk)
         smaller = type(self)(self.state, self.options.with_fewer_photons(total, fewer), seed=0)
         attempts = smaller._pilot(backend, f", even with only {smaller.inputs.most} photons")
@@ -169,7 +176,7 @@ class TotalFirst(Method):
         """
         check = partial(limits.check_capacity, self.name, self.inputs, self.groups, backend)
         memory = check(cost.largest)
-        if not cost.rest or self.options.collision_free:  # its bounds hold for all shots
+        if not cost.rest or self.options.condition:  # its bounds hold for all shots
             return memory, 0.0
         if self._sizes.exact:
             memory = check(self._largest(cost, _HOPELESS))
@@ -190,11 +197,12 @@ class TotalFirst(Method):
         return memory, 0.0
 
     def _pilot(self, backend: Backend, remark: str = "") -> float:
-        return pilot(partial(self._attempt, backend), self.max_rows, "collision_free", remark)
+        return pilot(partial(self._attempt, backend), self.max_rows, self.options.condition, remark)
 
-    def rehearsal(self, cost: Cost, work: float) -> Options:
+    def rehearsal(self, cost: Cost, work: float) -> tuple[GaussianState, Options]:
         largest = max(cost.totals)
-        return self.options.with_fewer_photons(largest, self._affordable_total(largest, work))
+        fewer = self._affordable_total(largest, work)
+        return self.state, self.options.with_fewer_photons(largest, fewer)
 
     def _affordable_total(self, total: int, work: float) -> int:
         """The largest of total, total − 2, … for which a shot takes at most this much work."""
@@ -209,7 +217,7 @@ class TotalFirst(Method):
 
     def draw(self, backend: Backend, start: int, stop: int) -> Array:
         attempt = partial(self._attempt, backend)
-        return first_successes(attempt, start, stop, self.max_rows, "collision_free")
+        return first_successes(attempt, start, stop, self.max_rows, self.options.condition)
 
     def _attempt(self, backend: Backend, shots: Array, numbers: Array) -> tuple[Array, Array]:
         if (priced := self._priced) is not None and not numbers.any():
@@ -232,7 +240,7 @@ class TotalFirst(Method):
             for index, group in enumerate(self.groups):
                 whole = len(group.modes) == self.state.modes
                 group_totals[:, index] = totals if whole else counts[:, group.modes].sum(axis=1)
-        viable = np.ones(len(shots), dtype=bool)
+        viable = totals >= self.accepted.start
         if self.options.collision_free:
             viable &= (group_totals <= [len(group.modes) for group in self.groups]).all(axis=1)
             if counts is not None:
@@ -240,7 +248,7 @@ class TotalFirst(Method):
         return FirstHalves(shots, numbers, counts, loops, group_totals, totals, viable)
 
     def _finish(self, backend: Backend, halves: FirstHalves) -> tuple[Array, Array]:
-        """The patterns, and which of them are free of collisions that are not wanted."""
+        """The patterns, and which of them meet the conditions."""
         modes, viable = self.state.modes, halves.viable.copy()
         patterns = np.zeros((len(halves.shots), modes), dtype=np.int32)
         if halves.counts is not None and self.lone.any():
@@ -260,6 +268,8 @@ class TotalFirst(Method):
                 np.add.at(patterns.reshape(-1), cells.ravel(), np.int32(1))
         if self.options.detector == "threshold":
             np.minimum(patterns, 1, out=patterns)
+        if self.options.most_clicks is not None:
+            viable &= np.isin(patterns.sum(axis=1), self.accepted)
         return patterns, viable
 
     def _shots(self, halves: FirstHalves, rows: Array, index: int, total: int) -> Shots:

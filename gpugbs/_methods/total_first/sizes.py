@@ -1,5 +1,7 @@
 """How many photons a group gets, by distribution: for runs too long to price shot by shot."""
 
+import math
+
 import numpy as np
 
 from gpugbs._methods.total_first.group import Group
@@ -38,14 +40,14 @@ class Sizes:
         pairs = zip(self.chances, sizes, strict=True)
         return float(sum(chances[size + 1 :].sum() for chances, size in pairs))
 
-    def mean_work(self, largest: list[int]) -> float:
-        """For a shot, leaving out the sizes beyond `largest`."""
-        return sum(
-            float(chances[size]) * group.price(size)
-            for group, chances, top in zip(self.groups, self.chances, largest, strict=True)
-            for size in range(1, top + 1)
-            if chances[size] > 1e-30
-        )
+    def mean_work(self, largest: list[int], enough: float = math.inf) -> float:
+        """For a shot, leaving out the sizes beyond `largest`. It may stop once it has `enough`."""
+        work = 0.0
+        for group, chances, top in zip(self.groups, self.chances, largest, strict=True):
+            for size in np.flatnonzero(chances[: top + 1] > 1e-30).tolist():
+                if size and work <= enough:
+                    work += float(chances[size]) * group.price(size)
+        return work
 
 
 def _total(inputs: Inputs, beyond: int) -> Array:

@@ -38,6 +38,7 @@ RUNS = {
     "pairs, counted": (ideal(3), 5, {"photons": 40}),
     "rotation": (lossy(31), 40, {"max_photons": 11}),
     "rotation, collision-free": (lossy(12), 20, {"photons": 5, "collision_free": True}),
+    "clicks": (ideal(18, 0.9), 12, {"detector": "threshold", "method": "clicks", "max_clicks": 11}),
     "marginal": (ideal(257), 3, {"photons": 16, "method": "marginal"}),
     "marginal, crowded": (ideal(3), 9, {"photons": 12, "method": "marginal"}),
     "polyspace": (ideal(4), 1, {"photons": 12, "method": "marginal-polyspace"}),

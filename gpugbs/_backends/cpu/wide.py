@@ -1,0 +1,145 @@
+"""Real arithmetic of any width (see `_contract/widths.py`), on many lanes at once.
+
+A number is an index into `memory`, which is numbers × limbs × lanes. Each operation runs over all
+lanes, so that the width can be chosen at run time and costs one branch.
+"""
+
+from typing import cast
+
+import numpy as np
+
+from gpugbs._backends.cpu.lanes import (
+    VECTOR_BYTES,
+    fused,
+    load_reals,
+    splat,
+    square_root,
+    store_reals,
+)
+from gpugbs._compiled.jit import helper, inlined
+from gpugbs._contract.widths import DOUBLE, DOUBLE_DOUBLE, LIMB_BITS
+from gpugbs._types import Array
+
+_VECTORS = 4  # for each limb; they are independent, which hides the latency of each operation
+LANES = _VECTORS * VECTOR_BYTES // 8
+_BASE = 2.0**LIMB_BITS
+_ROUNDER = 1.5 * 2.0**52  # adding it and taking it away again rounds to an integer
+
+# The numbers that every memory begins with. RECIPROCALS + n holds 1/n!. They are numpy's
+# integers, since numba would compile a function anew for each of Python's.
+ZERO, ONE, HALF, SHRINK, _FIRST, _SECOND, _THIRD, RECIPROCALS = cast(list[int], np.arange(8))
+
+
+@inlined
+def _at(memory: Array, number: int) -> int:
+    return number * memory.shape[1] * _VECTORS
+
+
+@helper
+def add_product(memory: Array, out: int, c: int, sign: float, a: int, b: int) -> None:
+    """out = c + sign·a·b, for a sign of ±1. `out` may be any of the others."""
+    width, factor = memory.shape[1], splat(sign)
+    out, c, a, b = _at(memory, out), _at(memory, c), _at(memory, a), _at(memory, b)
+    if width == DOUBLE:
+        for v in range(_VECTORS):
+            x, y = factor * load_reals(memory, a + v), load_reals(memory, b + v)
+            store_reals(memory, out + v, fused(x, y, load_reals(memory, c + v)))
+    elif width == DOUBLE_DOUBLE:
+        for v in range(_VECTORS):
+            low = v + _VECTORS
+            x, y, z = (
+                factor * load_reals(memory, a + v),
+                load_reals(memory, b + v),
+                load_reals(memory, c + v),
+            )
+            product = x * y
+            error = fused(x, y, splat(0.0) - product)
+            error = fused(x, load_reals(memory, b + low), error)
+            error = fused(factor * load_reals(memory, a + low), y, error)
+            total = z + product  # Knuth's two-sum
+            back = total - z
+            error = ((z - (total - back)) + (product - back)) + (
+                error + load_reals(memory, c + low)
+            )
+            high = total + error
+            store_reals(memory, out + v, high)
+            store_reals(memory, out + low, error - (high - total))
+    else:
+        for v in range(0, _VECTORS, 2):
+            _add_fixed_product(memory, out + v, c + v, sign, a + v, b + v)
+
+
+@inlined
+def _add_fixed_product(memory: Array, out: int, c: int, sign: float, a: int, b: int) -> None:
+    """Two vectors. The limbs go from one beyond the last to the first, each with its carry."""
+    width, factor, rounder = memory.shape[1], splat(sign), splat(_ROUNDER)
+    down, up = splat(1 / _BASE), splat(-_BASE)
+    first_carry = second_carry = splat(0.0)
+    for limb in range(width, -1, -1):
+        first = second = splat(0.0)
+        for left in range(1 if limb == width else 0, min(limb + 1, width)):
+            x, y = a + left * _VECTORS, b + (limb - left) * _VECTORS
+            first = fused(load_reals(memory, x), load_reals(memory, y), first)
+            second = fused(load_reals(memory, x + 1), load_reals(memory, y + 1), second)
+        first, second = fused(factor, first, first_carry), fused(factor, second, second_carry)
+        at = limb * _VECTORS
+        if limb < width:
+            first, second = (
+                first + load_reals(memory, c + at),
+                second + load_reals(memory, c + at + 1),
+            )
+        if limb > 0:
+            first_carry = fused(first, down, rounder) - rounder
+            second_carry = fused(second, down, rounder) - rounder
+            first, second = fused(first_carry, up, first), fused(second_carry, up, second)
+        if limb < width:
+            store_reals(memory, out + at, first)
+            store_reals(memory, out + at + 1, second)
+
+
+@helper
+def widen(memory: Array, number: int) -> None:
+    """Make a number of the doubles in its first limb."""
+    width, at, rounder = memory.shape[1], _at(memory, number), splat(_ROUNDER)
+    for v in range(at, at + _VECTORS):
+        rest = load_reals(memory, v)
+        if width == DOUBLE_DOUBLE:
+            store_reals(memory, v + _VECTORS, splat(0.0))
+        for limb in range(width if width > DOUBLE_DOUBLE else 0):
+            whole = (rest + rounder) - rounder
+            store_reals(memory, v + limb * _VECTORS, whole)
+            rest = (rest - whole) * splat(_BASE)
+
+
+@helper
+def inverse_root(memory: Array, out: int, a: int) -> None:
+    """out = 1/√a for a ≥ 1/2, from double precision by Newton's method."""
+    width, source, target = memory.shape[1], _at(memory, a), _at(memory, out)
+    for v in range(_VECTORS):
+        value, unit = load_reals(memory, source + v), 1.0
+        for limb in range(1, 4 if width > DOUBLE_DOUBLE else 0):
+            unit /= _BASE
+            value = fused(load_reals(memory, source + v + limb * _VECTORS), splat(unit), value)
+        store_reals(memory, target + v, splat(1.0) / square_root(value))
+    if width == DOUBLE:
+        return
+    widen(memory, out)
+    add_product(memory, _FIRST, ZERO, 1.0, a, HALF)
+    bits, wanted = 51, 102 if width == DOUBLE_DOUBLE else LIMB_BITS * (width - 1)
+    while bits < wanted:
+        add_product(memory, _SECOND, ZERO, 1.0, _FIRST, out)
+        add_product(memory, _SECOND, HALF, -1.0, _SECOND, out)
+        add_product(memory, out, out, 1.0, out, _SECOND)
+        bits *= 2
+
+
+@helper
+def times_exp(memory: Array, out: int, a: int, b: int, terms: int, squarings: int) -> None:
+    """out = a·exp(b), where SHRINK is 2^−squarings and makes b small enough for the series."""
+    add_product(memory, _FIRST, ZERO, 1.0, b, SHRINK)
+    add_product(memory, _THIRD, RECIPROCALS + terms - 1, 1.0, RECIPROCALS + terms, _FIRST)
+    for n in range(terms - 2, -1, -1):
+        add_product(memory, _THIRD, RECIPROCALS + n, 1.0, _THIRD, _FIRST)
+    for _ in range(squarings):
+        add_product(memory, _THIRD, ZERO, 1.0, _THIRD, _THIRD)
+    add_product(memory, out, ZERO, 1.0, a, _THIRD)

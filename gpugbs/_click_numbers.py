@@ -1,0 +1,58 @@
+"""The distribution of the number of clicks, by the best way that a state allows."""
+
+import numpy as np
+
+from gpugbs import _checks
+from gpugbs._errors import CapacityError, notify
+from gpugbs._methods.options import Options
+from gpugbs._probabilities import dark, phase_space
+from gpugbs._runs.run import Run
+from gpugbs._states.state import GaussianState, check_state
+from gpugbs._types import Array
+
+_SIMULATION_WORK, _LEAST_SHOTS = 6e10, 100
+
+
+def click_number_distribution(
+    state: GaussianState, *, draws: int = 100_000, seed: int | None = None
+) -> tuple[Array, Array]:
+    """The probabilities of 0 … m clicks, and their standard errors.
+
+    With up to 16 modes in each coupled group they are exact, and the errors are 0. Otherwise they
+    are unbiased estimates from `draws` points in phase space, and can be slightly negative. For
+    bright, nearly pure states those have heavy tails. Up to `draws` exact shots are then counted
+    instead, or if they would take too long, a warning says that the errors are unreliable.
+    """
+    check_state(state)
+    draws = _checks.count("draws", draws, minimum=2)
+    seed = _checks.optional_count("seed", seed)
+    state._require_strength("the distribution of the clicks depends on")
+    if dark.can_be_listed(state._moments):
+        return dark.click_numbers(state._moments), np.zeros(state.modes + 1)
+    estimate = phase_space.estimate(state._moments, draws, seed)
+    if not estimate.is_reliable:
+        if (counts := _simulate(state, draws, seed)) is not None:
+            shots = counts.sum()
+            smoothed = (counts + 1) / (shots + 2)  # a number that was never seen is not impossible
+            return counts / shots, np.sqrt(smoothed * (1 - smoothed) / shots)
+        notify(
+            "the standard errors are unreliable: a few draws in phase space outweigh the rest, "
+            "and the state is too large to simulate instead"
+        )
+    return estimate.probabilities, estimate.errors
+
+
+def _simulate(state: GaussianState, most: int, seed: int | None) -> Array | None:
+    """The histogram of as many shots as some seconds' work allows."""
+    options = Options(detector="threshold", device="cpu")
+    try:
+        run = Run(state, options, most, int(np.random.default_rng(seed).integers(1 << 62)))
+        shots = run.shots_within(_SIMULATION_WORK)
+        if shots < min(most, _LEAST_SHOTS):
+            return None
+        batches = (patterns.sum(axis=1) for _, patterns in run.batches(shots))
+        return np.sum(
+            [np.bincount(clicks, minlength=state.modes + 1) for clicks in batches], axis=0
+        )
+    except CapacityError:
+        return None

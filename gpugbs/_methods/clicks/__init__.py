@@ -1,0 +1,1 @@
+"""The method `clicks`: threshold detectors at the price of the clicks, for any Gaussian state."""

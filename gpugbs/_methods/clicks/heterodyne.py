@@ -1,0 +1,169 @@
+"""Draw clicks mode by mode, with the later modes heterodyned. The hafnians go to a back end."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gpugbs._compiled.threads import share, useful_threads
+from gpugbs._contract import program
+from gpugbs._contract.backend import SURELY_FITS, Backend
+from gpugbs._contract.batch import Batch, Graph
+from gpugbs._errors import CapacityError
+from gpugbs._memory import format_bytes
+from gpugbs._methods.clicks import steps
+from gpugbs._methods.clicks.steps import LOST_DIGITS, NEEDS_MORE_TERMS, REJECTED, ROWS_PER_CLAIM
+from gpugbs._states.state import GaussianState
+from gpugbs._types import Array
+
+MAX_TERMS = 1 << 22  # Fock amplitudes of one mode
+_FIRST_TERMS = 1 << 11
+_STEP_WORK = 3000.0  # for one mode of one shot, beside its hafnians
+
+
+def hafnian_task(clicks: int) -> program.Program:
+    return program.hafnian(max(1, (clicks + 1) // 2), True)
+
+
+def most_clicks(backend: Backend) -> int:
+    """The most clicks in a group that fit, with a margin for when less memory is free."""
+    available, clicks = backend.memory(), 0
+    while backend.footprint(hafnian_task(clicks + 1)) <= 0.95 * available:
+        clicks += 1
+    return clicks
+
+
+class Heterodyne:
+    """What does not depend on the seed or the options. It lives as long as its state."""
+
+    def __init__(self, state: GaussianState) -> None:
+        self.mixture, self.modes = state._mixture, state.modes
+        # With the dimmest modes first, fewer steps have many clicks behind them. Rounding keeps
+        # the order of equally bright modes apart from the linear-algebra library.
+        chances = state._moments.click_probabilities()
+        self.order = np.argsort(np.rint(1e6 * np.log(chances.clip(1e-300)) + 0.25), kind="stable")
+        self.pairing = self.mixture.pairing[np.ix_(self.order, self.order)]
+        self.graph = Graph(np.pad(self.pairing, (0, 1))[None])
+        self.is_last, places = np.zeros(self.modes, dtype=bool), np.argsort(self.order)
+        self.is_last[[places[group].max() for group in self.mixture.groups]] = True
+
+    @cached_property
+    def _normal_form(self) -> tuple[Array, Array]:
+        """The mean of (z, g) and its axes, where z has the density |ψ(z)|²·exp(−|z|²).
+
+        In the input modes y = Uᵀz, and each quadrature of y is normal with the precision
+        2·(1 ∓ λ), about a mean that is linear in the loops c.
+        """
+        mixture = self.mixture
+        values, unitary = mixture.takagi
+        gamma = np.column_stack([mixture.loops, mixture.noise])
+        c, narrow, wide = unitary.conj().T @ gamma, 1 + values, 1 - values
+        y = c.real / wide[:, None] - 1j * c.imag / narrow[:, None]
+        back = unitary.conj()
+        z = np.hstack([back @ y, back / np.sqrt(2 * wide), 1j * back / np.sqrt(2 * narrow)])
+        g = np.pad(gamma, ((0, 0), (0, 2 * self.modes))) + mixture.pairing @ z
+        columns = np.ascontiguousarray(np.vstack([z[self.order], g[self.order]]).T).view(np.float64)
+        return columns[0], columns[1:]
+
+    def attempt(
+        self,
+        backend: Backend,
+        threads: int,
+        key: Array,
+        accepted: range,
+        shots: Array,
+        attempts: Array,
+    ) -> tuple[Array, Array]:
+        """The patterns, and which of them have an accepted number of clicks."""
+        centre, axes = self._normal_form
+        optics = steps.Optics(
+            self.pairing, centre, axes, self.is_last, accepted.start, accepted.stop - 1, key
+        )
+        count, most = len(shots), min(self.modes, accepted.stop)
+        batch = steps.Shots(
+            shots,
+            attempts,
+            status=np.zeros(count, dtype=np.int64),
+            fields=np.empty((count, 2 * self.modes), dtype=complex),
+            clicks=np.zeros(count, dtype=np.int64),
+            clicked=np.empty((count, most), dtype=np.int32),
+            linked=np.empty((count, most), dtype=np.int32),
+            size=np.empty(count, dtype=np.int64),
+            degree=np.empty(count, dtype=np.int64),
+            first_value=np.empty(count, dtype=np.int64),
+        )
+
+        def begin(_: int, counter: Array) -> None:
+            normals = np.empty(len(axes) + len(axes) % 2)
+            steps.heterodyne_all(optics, batch, batch.fields.view(np.float64), normals, counter)
+
+        work = count * axes.size / 2
+        share(begin, useful_threads(threads, count // ROWS_PER_CLAIM, work), work)
+        for mode in range(self.modes):
+            steps.open_mode(optics, batch, mode)
+            _measure(optics, batch, mode, self._polynomials(backend, optics, batch, mode), threads)
+            if (batch.status == REJECTED).all():
+                break
+        patterns = np.zeros((count, self.modes), dtype=np.int32)
+        rows, places = np.nonzero(np.arange(most) < batch.clicks[:, None])
+        patterns[rows, self.order[batch.clicked[rows, places]]] = 1
+        return patterns, batch.status != REJECTED
+
+    def _polynomials(
+        self, backend: Backend, optics: steps.Optics, shots: steps.Shots, mode: int
+    ) -> Array:
+        """The values of every shot's p, from one batch of loop hafnians for each size."""
+        pairs, values, done = (shots.size + 1) // 2, [np.empty(0, dtype=complex)], 0
+        for size in np.flatnonzero(np.bincount(pairs)[1:]).tolist():
+            rows, task = np.flatnonzero(pairs == size + 1), hafnian_task(2 * size + 2)
+            _check_fits(backend, task)
+            ends = (shots.degree[rows] + 1).cumsum()
+            shots.first_value[rows] = done + ends - shots.degree[rows] - 1
+            shape = int(ends[-1]), 2 * task.pairs
+            vertices, loops = np.empty(shape, dtype=np.int32), np.empty(shape, dtype=complex)
+            steps.list_hafnians(optics, shots, mode, rows, vertices, loops)
+            unused = np.zeros((shape[0], 0))
+            batch = Batch(vertices, np.ones(shape), unused, loops, loops_by_position=True)
+            backend.run(task, self.graph, batch)
+            values.append(batch.amplitudes / batch.scales.prod(axis=1))
+            done += shape[0]
+        return np.concatenate(values)
+
+
+def _check_fits(backend: Backend, task: program.Program) -> None:
+    if (needed := backend.footprint(task)) > SURELY_FITS and needed > (free := backend.memory()):
+        raise CapacityError(
+            f"a shot has reached {2 * task.pairs - 1} clicks in coupled modes, which need "
+            f"{format_bytes(needed)}, and {backend.name} has {format_bytes(free)} free; "
+            f"max_clicks={most_clicks(backend)} would fit"
+        )
+
+
+def _measure(
+    optics: steps.Optics, shots: steps.Shots, mode: int, values: Array, threads: int
+) -> None:
+    """Shots that need more Fock amplitudes than were allowed for are measured again with more."""
+    terms, most = _FIRST_TERMS, shots.clicked.shape[1] + 1
+    while terms <= MAX_TERMS:
+        roots = np.sqrt(np.arange(terms + 1.0))
+
+        def take_rows(_: int, counter: Array, roots: Array = roots) -> None:
+            long, short = (
+                np.empty((2, len(roots) - 1), dtype=complex),
+                np.empty((2, most), dtype=complex),
+            )
+            scratch = steps.Scratch(roots, long[0], long[1], short[0], short[1], np.empty(4))
+            steps.measure_mode(optics, shots, mode, values, scratch, counter)
+
+        work = len(shots.status) * _STEP_WORK * terms / _FIRST_TERMS
+        share(take_rows, useful_threads(threads, len(shots.status) // ROWS_PER_CLAIM, work), work)
+        if (shots.status == LOST_DIGITS).any():
+            raise CapacityError(
+                "a shot cancels too heavily for double precision with method='clicks'; "
+                "method='rotation' does not interpolate"
+            )
+        if not (shots.status == NEEDS_MORE_TERMS).any():
+            return
+        terms *= 2 if terms > MAX_TERMS // 16 else 8
+    raise CapacityError(
+        f"a mode is too bright for method='clicks': it needs over {MAX_TERMS} terms"
+    )

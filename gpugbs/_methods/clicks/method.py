@@ -1,0 +1,239 @@
+"""Choose between the tables and the heterodyne chain, and judge a run whose clicks are unknown."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gpugbs import _random
+from gpugbs._compiled.threads import default_threads
+from gpugbs._contract.backend import SURELY_FITS, Backend, Task
+from gpugbs._errors import CapacityError
+from gpugbs._methods import attempts
+from gpugbs._methods.clicks import prices
+from gpugbs._methods.clicks.heterodyne import MAX_TERMS, Heterodyne, hafnian_task, most_clicks
+from gpugbs._methods.clicks.table import Tables
+from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs, Span, cut_into_spans
+from gpugbs._methods.options import Options
+from gpugbs._probabilities import dark, phase_space
+from gpugbs._states.state import GaussianState
+from gpugbs._types import Array
+
+_BATCH_BYTES = 1 << 26
+_MOST_RISK = 0.01  # of a shot that is too large, in the whole run
+_DRAWS = 20_000  # in phase space, to judge a run
+_CHEAP_PILOT = 2e7  # work for each attempt, up to which a pilot run needs no second opinion
+
+_prepared: WeakKeyDictionary[GaussianState, Heterodyne] = WeakKeyDictionary()
+
+
+class Clicks(Method):
+    name = "clicks"
+    sizes_count = "clicks, roughly"
+
+    def __init__(self, state: GaussianState, options: Options, seed: int) -> None:
+        super().__init__(state, options, seed)
+        state._require_strength("is needed unless photons= fixes the total")
+        self.key, self.accepted = _random.key_of(seed), options.accepted_clicks(state)
+        self.is_listed = dark.can_be_listed(state._moments)
+
+    @classmethod
+    def refusal(cls, state: GaussianState, options: Options) -> str | None:
+        if options.detector != "threshold":
+            return "does not count photons, so it needs detector='threshold'"
+        if options.largest_total is not None or options.collision_free:
+            return (
+                "does not count photons, so it takes no condition on them. Use clicks= or "
+                "max_clicks=, or another method"
+            )
+        return None
+
+    @classmethod
+    def is_automatic(cls, state: GaussianState) -> bool:
+        return True
+
+    @property
+    def precision(self) -> str:
+        return "double"  # interpolation costs up to five digits
+
+    @property
+    def max_rows(self) -> int:
+        if self.is_listed:
+            return max(16, _BATCH_BYTES // (32 * self.state.modes + 400))
+        largest = min(self.accepted.stop, self._reached(0.1) + 2)
+        return max(16, _BATCH_BYTES // (64 * self.state.modes + 32 * largest**2 + 400))
+
+    @cached_property
+    def _tables(self) -> Tables:
+        tables = Tables(self.state, self.accepted)
+        if not tables.is_possible:
+            raise ValueError(f"{self.options.condition} is impossible: its probability is 0")
+        return tables
+
+    @cached_property
+    def _heterodyne(self) -> Heterodyne:
+        if self.state not in _prepared:
+            _prepared[self.state] = Heterodyne(self.state)
+        return _prepared[self.state]
+
+    @cached_property
+    def _prices(self) -> list[prices.GroupPrice]:
+        return prices.group_prices(self.state)
+
+    @cached_property
+    def _modelled(self) -> Array:
+        """The distribution of all clicks together."""
+        if self.is_listed:
+            return dark.click_numbers(self.state._moments)
+        whole = [price.chances for price in self._prices if price.state is self.state]
+        return whole[0] if whole else prices.modelled_clicks(self.state)
+
+    def _reached(self, chance: float) -> int:
+        """The most clicks that one group reaches with more than this chance."""
+        tails = (price.chances[::-1].cumsum() for price in self._prices)
+        reached = max((int(np.count_nonzero(tail > chance)) - 1 for tail in tails), default=0)
+        return min(max(reached, self.accepted.start * (len(self._prices) == 1)), self.accepted[-1])
+
+    def _attempt_work(self, rarest: float) -> float:
+        if self.is_listed:
+            return 40.0 * self.state.modes + 200 * len(self.state._moments.groups)
+        groups = sum(price.work(self.accepted[-1], rarest) for price in self._prices)
+        return prices.set_up_work(self.state) + groups
+
+    def expected_work(self, enough: float) -> float:
+        if self.is_listed:
+            return self._attempt_work(RAREST_PRICED)
+        return math.inf if self._is_too_bright() else self._attempt_work(RAREST_PRICED)
+
+    def _is_too_bright(self) -> bool:
+        """Whether a coupled mode's Fock amplitudes could pass the limit."""
+        for price in self._prices:
+            moments = price.state._moments
+            spread = moments.normal.diagonal().real + np.abs(moments.anomalous.diagonal())
+            if ((np.abs(moments.amplitude) + 9 * np.sqrt(1 + spread)) ** 2).max() > MAX_TERMS:
+                return True
+        return False
+
+    def cost(self, start: int, stop: int) -> Cost:
+        cost, shots = Cost(range(start, stop)), stop - start
+        if shots:
+            cost.work = shots * self._attempt_work(min(0.5 / shots, 1e-4))
+            cost.largest = [] if self.is_listed else [self._reached(0.5 / shots)]
+            chances = self._modelled[self.accepted.start : self.accepted.stop] + 1e-300
+            counts = np.rint(chances / chances.sum() * min(max(shots, 100), 1e15)).astype(int)
+            cost.totals = +Counter(dict(zip(self.accepted, counts.tolist(), strict=True)))
+        return cost
+
+    def spans(self, shots: range) -> Iterator[list[Span]]:
+        if not shots:
+            return
+        rows, each = self.max_rows, self._attempt_work(min(0.5 / len(shots), 1e-4))
+        for first in shots[::rows]:
+            yield cut_into_spans(first, np.full(min(rows, shots.stop - first), each))
+
+    def tasks(self, cost: Cost) -> Iterator[Task]:
+        if cost.largest:
+            yield hafnian_task(cost.largest[0])
+
+    def check(self, backend: Backend, cost: Cost, quickly: bool) -> Needs:
+        if self.is_listed:
+            return Needs(24 * sum(1 << len(group) for group in self._tables.groups), 1.0)
+        if not cost.shots:
+            return Needs(0, 1.0)
+        if self._is_too_bright():
+            raise CapacityError(
+                f"a mode is too bright for method='clicks' among over {dark.MAX_LISTED_MODES} "
+                f"coupled modes: it needs more than {MAX_TERMS} Fock amplitudes"
+            )
+        risk = self._check_capacity(backend, len(cost.shots))
+        memory = backend.footprint(hafnian_task(min(cost.largest[0], self._largest_hafnian)))
+        return Needs(memory, self._attempts(backend), risk)
+
+    @property
+    def _largest_hafnian(self) -> int:
+        return min(
+            max((price.state.modes - 1 for price in self._prices), default=0), self.accepted[-1]
+        )
+
+    def _check_capacity(self, backend: Backend, shots: int) -> float:
+        """Return the chance that the run meets a shot that is too large."""
+        largest = self._largest_hafnian
+        if largest < 40 and backend.footprint(hafnian_task(largest)) <= SURELY_FITS:
+            return 0.0
+        if largest <= (fit := most_clicks(backend)):
+            return 0.0
+        chances = self._modelled
+        beyond = min(1.0, sum(_chance_beyond(price, fit, shots) for price in self._prices))
+        risk = -math.expm1(-shots * beyond / max(float(chances[self.accepted].sum()), 1e-300))
+        if risk <= _MOST_RISK:
+            return risk if risk > 1e-6 else 0.0
+        left_out = beyond if len(self._prices) == 1 else float(chances[fit + 1 :].sum())
+        advice = f"max_clicks={fit} would fit, and leaves out a probability of about {left_out:.2g}"
+        if self.options.clicks is not None:
+            advice = f"up to {fit} clicks would fit"
+        elif chances[: fit + 1].sum() < 1 / attempts.PILOT_ATTEMPTS:
+            advice = f"{fit} clicks would fit, but so few are too rare to wait for"
+        raise CapacityError(
+            f"with a chance of {risk:.0%}, a shot has more clicks in coupled modes than "
+            f"{backend.name} has memory for; {advice}"
+        )
+
+    def _attempts(self, backend: Backend) -> float:
+        if len(self.accepted) > self.state.modes:
+            return 1.0
+        if (modelled := self._modelled[self.accepted].sum()) > 0.5:
+            return 1 / modelled
+        if self._attempt_work(RAREST_PRICED) > _CHEAP_PILOT:
+            estimate = phase_space.estimate(self.state._moments, _DRAWS, seed=0)
+            chance, error = estimate.within(self.accepted)
+            if estimate.is_reliable and chance > 5 * error + 1 / attempts.PILOT_ATTEMPTS:
+                return 1 / chance
+            if (
+                estimate.is_reliable
+                and max(chance + 5 * error, modelled) < 1 / attempts.PILOT_ATTEMPTS
+            ):
+                raise CapacityError(
+                    f"{self.options.condition} is too rare to finish: its probability is below "
+                    f"{1 / attempts.PILOT_ATTEMPTS:g}"
+                )
+        return attempts.pilot(self._attempt(backend), self.max_rows, self.options.condition)
+
+    def rehearsal(self, cost: Cost, work: float) -> tuple[GaussianState, Options]:
+        """Few enough modes, and no rare large shot that would swamp the timing."""
+        if self.is_listed:
+            return self.state, self.options
+        free = replace(self.options, clicks=None, max_clicks=None)
+        smaller = Clicks(self.state, free, seed=0)
+        while smaller._attempt_work(1e-2) > work / 10 and smaller.state.modes > 20:
+            kept = np.arange(max(20, smaller.state.modes * 7 // 8))
+            smaller = Clicks(smaller.state.reduced(kept), free, seed=0)
+        most = int(smaller._modelled.cumsum().searchsorted(0.99))
+        return smaller.state, replace(free, max_clicks=most)
+
+    def _attempt(self, backend: Backend) -> attempts.Attempt:
+        threads = self.options.threads or default_threads()
+        return partial(self._heterodyne.attempt, backend, threads, self.key, self.accepted)
+
+    def draw(self, backend: Backend, start: int, stop: int) -> Array:
+        if self.is_listed:
+            return self._tables.draw(self.key, start, stop)
+        attempt, condition = self._attempt(backend), self.options.condition
+        return attempts.first_successes(attempt, start, stop, self.max_rows, condition)
+
+
+def _chance_beyond(price: prices.GroupPrice, clicks: int, shots: int) -> float:
+    """That a group has more clicks than this: by phase space, where that resolves it."""
+    state = price.state
+    if state.modes <= clicks:
+        return 0.0
+    bound = state._totals.probability_above(clicks)  # a click needs a photon
+    if bound * shots < _MOST_RISK / 100:
+        return bound
+    estimate = phase_space.estimate(state._moments, _DRAWS, seed=0)
+    chance, error = estimate.within(range(clicks + 1, state.modes + 1))
+    is_resolved = estimate.is_reliable and chance > 4 * error
+    return min(bound, chance if is_resolved else float(price.chances[clicks + 1 :].sum()))

@@ -1,0 +1,183 @@
+"""Measure one mode whose state is φ(w) = p(w)·exp(b·w²/2 + g·w), for a polynomial p.
+
+The detector absorbs light until its first photon, and what is left is heterodyned. So a click adds
+one vertex to later hafnians, however many photons lie behind it. docs/methods.md derives this.
+"""
+
+import cmath
+import math
+
+from gpugbs._compiled.jit import helper, inlined
+from gpugbs._random import fill_uniform
+from gpugbs._types import Array
+
+_TAIL = 1e-24  # the share of the weight that lies below rounding, with room for cancellation
+_LARGE = 1e100
+_NEXT_ROUND = 1 << 32  # added to a purpose for more random numbers
+
+
+@inlined
+def norm(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag
+
+
+@inlined
+def times(z: complex, factor: float) -> complex:
+    return complex(z.real * factor, z.imag * factor)
+
+
+@helper
+def radius(b: complex, g: complex) -> float:
+    """How far out the Gaussian's weight lies. p is interpolated on this circle."""
+    return math.sqrt(1 / (1 - abs(b)) + norm(g + b * g.conjugate()) / (1 - norm(b)) ** 2)
+
+
+@helper
+def dark_chance(b: complex, g: complex) -> float:
+    """For p = 1."""
+    gap = 1 - norm(b)
+    return math.sqrt(gap) * math.exp(-(norm(g) + (b.conjugate() * g * g).real) / gap)
+
+
+@helper
+def interpolate(values: Array, roots: Array, coefficients: Array) -> None:
+    """The coefficients of p in w/R, from its values at R·roots, with the largest of those as 1."""
+    points, largest = len(values), 0.0
+    for value in values:
+        largest = max(largest, abs(value.real) + abs(value.imag))
+    for power in range(points):
+        total, at = 0j, 0
+        for value in values:
+            total += times(value, 1 / largest) * roots[at].conjugate()
+            at += power - points * (at + power >= points)
+        coefficients[power] = times(total, 1 / points)
+
+
+@helper
+def expand_gaussian(
+    b: complex, g: complex, r: float, degree: int, roots: Array, out: Array
+) -> tuple[int, int, float]:
+    """The Gaussian's Fock amplitudes, as far as p(a†) can matter. `roots` holds √n.
+
+    Return the first that is not negligible, their number, and their weight. The number is 0 if
+    `out` is too short.
+    """
+    first, previous, current, weight = 0, 0j, 1 + 0j, 1.0
+    floor = _TAIL * (1 - abs(b))
+    out[0] = current
+    for n in range(1, len(out) - degree):
+        previous, current = (
+            current,
+            times(g * current + times(b * previous, roots[n - 1]), 1 / roots[n]),
+        )
+        out[n], weight = current, weight + norm(current)
+        if weight > _LARGE:
+            for earlier in range(first, n + 1):
+                out[earlier] = times(out[earlier], _LARGE**-0.5)
+            previous, current, weight = out[n - 1], out[n], weight / _LARGE
+            while norm(out[first]) + norm(out[first + 1]) < 1 / _LARGE:
+                first += 1
+        last = norm(current) + norm(previous)
+        if n > r * r and last < floor * weight:  # beyond the peak, the amplitudes only fall
+            growth = ((n + degree) / (r * r)) ** degree
+            if last * growth < floor * weight:
+                return first, n + 1, weight
+    return 0, 0, 0.0
+
+
+@helper
+def apply_polynomial(
+    coefficients: Array, r: float, gaussian: Array, first: int, roots: Array, out: Array
+) -> float:
+    """out = p(a†)·gaussian by Horner's rule, from `first` on. Return its weight."""
+    degree, size = len(coefficients) - 1, len(gaussian)
+    for n in range(first, size):
+        out[n] = coefficients[degree] * gaussian[n]
+    for power in range(degree - 1, -1, -1):
+        coefficient = coefficients[power]
+        for n in range(size - 1, first, -1):
+            out[n] = times(out[n - 1], roots[n] * (1 / r)) + coefficient * gaussian[n]
+        out[first] = coefficient * gaussian[first]
+    weight = 0.0
+    for n in range(first, size):
+        weight += norm(out[n])
+    return weight
+
+
+@helper
+def draw_count(amplitudes: Array, first: int, target: float) -> int:
+    count = first
+    for n in range(first, len(amplitudes)):
+        weight = norm(amplitudes[n])
+        if weight > 0:
+            count = n
+            if weight > target:
+                break
+            target -= weight
+    return count
+
+
+@helper
+def _draw_gamma(shape: int, key: Array, shot: int, attempt: int, purpose: int, u: Array) -> float:
+    """Marsaglia and Tsang's method (ACM TOMS 26, 363). It takes the odd rounds of numbers."""
+    d = shape - 1 / 3
+    while True:
+        fill_uniform(u, key, shot, attempt, purpose + _NEXT_ROUND)
+        normal = math.sqrt(-2 * math.log(1 - u[0])) * math.cos(2 * math.pi * u[1])
+        cube = (1 + normal / math.sqrt(9 * d)) ** 3
+        if cube > 0 and math.log(1 - u[2]) < normal**2 / 2 + d * (1 - cube + math.log(cube)):
+            return d * cube
+        purpose += 2 * _NEXT_ROUND
+
+
+@inlined
+def surviving_share(count: int, uniform: float) -> float:
+    """η, the share of the light that is left when the first of `count` photons is absorbed."""
+    return (1 - uniform) ** (1 / count)
+
+
+@helper
+def draw_remainder(
+    amplitudes: Array,
+    first: int,
+    count: int,
+    share: float,
+    roots: Array,
+    key: Array,
+    shot: int,
+    attempt: int,
+    purpose: int,
+    u: Array,
+) -> complex:
+    """The z at which the light after the click is heterodyned. `amplitudes` is overwritten.
+
+    Given η, the count − 1 photons that remain have just the distribution that |w|² needs, so
+    |w|² is Gamma(count). The angle then has the density |φ′(z)|², and is drawn by rejection.
+    """
+    size = math.sqrt(share * _draw_gamma(count, key, shot, attempt, purpose, u))
+    # φ′(z) = Σ fₙ·n·zⁿ⁻¹/√n!. The factors are built outward from n = count, so that none overflows.
+    low, high, bound = count, count, abs(amplitudes[count]) * count
+    amplitudes[count], factor = times(amplitudes[count], count), 1.0
+    for n in range(count + 1, len(amplitudes)):
+        factor *= size / roots[n]
+        amplitudes[n] = times(amplitudes[n], factor * n)
+        term = math.sqrt(norm(amplitudes[n]))
+        if term > 1e-17 * bound:
+            high, bound = n, bound + term
+    factor = 1.0
+    for n in range(count - 1, max(first, 1) - 1, -1):
+        factor *= roots[n + 1] / size
+        amplitudes[n] = times(amplitudes[n], factor * n)
+        term = math.sqrt(norm(amplitudes[n]))
+        if term > 1e-17 * bound:
+            low, bound = n, bound + term
+    while 0 < bound < math.inf:
+        purpose += 2 * _NEXT_ROUND
+        fill_uniform(u, key, shot, attempt, purpose)
+        for at in (0, 2):
+            turn, total = cmath.rect(1.0, 2 * math.pi * u[at]), 0j
+            for n in range(high, low - 1, -1):
+                total = total * turn + amplitudes[n]
+            if norm(times(total, 1 / bound)) >= u[at + 1]:
+                return times(turn, size)
+    return complex(math.nan, 0)

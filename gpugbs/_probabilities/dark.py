@@ -1,0 +1,61 @@
+"""The probability that a set of modes is dark, and tables of all click patterns from that.
+
+With X the excess and d the centre on the set's quadratures, it is exp(−dᵀ(I + X)⁻¹d)/√det(I + X).
+"""
+
+from functools import lru_cache, reduce
+
+import numpy as np
+
+from gpugbs._states.moments import Moments
+from gpugbs._types import Array
+
+MAX_LISTED_MODES = 16  # in one group
+
+
+def can_be_listed(moments: Moments) -> bool:
+    return max(map(len, moments.groups)) <= MAX_LISTED_MODES
+
+
+def quadratures(modes: Array, all_modes: int) -> Array:
+    """The indices x, p of each mode along the last axis."""
+    return np.stack([modes, modes + all_modes], axis=-1).reshape(*modes.shape[:-1], -1)
+
+
+def _click_table(moments: Moments) -> Array:
+    """Subsets share their elimination steps. Inclusion and exclusion then goes mode by mode."""
+    modes = len(moments.amplitude)
+    own = quadratures(np.arange(modes), modes)
+    husimi, d = (moments.excess + np.eye(2 * modes))[np.ix_(own, own)], moments.centre[own]
+    remainders = np.block([[husimi, d[:, None]], [d[None], np.zeros((1, 1))]])[None]
+    determinants = np.ones(1)
+    for _ in range(modes):  # the new bit is 0 where the mode must be dark, and 1 where it is free
+        taken, product = remainders, determinants
+        for _ in range(2):
+            pivots = taken[:, :1, :1]
+            product = product * pivots[:, 0, 0]
+            taken = taken[:, 1:, 1:] - taken[:, 1:, :1] / pivots * taken[:, :1, 1:]
+        remainders = np.concatenate([taken, remainders[:, 2:, 2:]])
+        determinants = np.concatenate([product, determinants])
+    table = (np.exp(remainders[:, 0, 0]) / np.sqrt(determinants)).reshape((2,) * modes)
+    for axis in range(modes):
+        table = np.diff(table, axis=axis, prepend=0)
+    return table.ravel().clip(0)
+
+
+@lru_cache(maxsize=1)
+def click_tables(moments: Moments) -> list[Array]:
+    """For each group, the probability of the pattern with the bits of i, to about 1e-13."""
+    logs = moments.log_dark_chances()
+    return [
+        _click_table(moments.reduced(group))
+        if len(group) > 1
+        else np.concatenate([np.exp(logs[group]), -np.expm1(logs[group])])
+        for group in moments.groups
+    ]
+
+
+def click_numbers(moments: Moments) -> Array:
+    """The distribution of the number of clicks, for a state that can be listed."""
+    parts = (np.bincount(np.bitwise_count(np.arange(len(t))), t) for t in click_tables(moments))
+    return reduce(np.convolve, parts)

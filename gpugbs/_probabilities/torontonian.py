@@ -26,6 +26,7 @@ MAX_CLICKS = 32  # in one group
 _MOST_WORK = 2 * 2.0**MAX_CLICKS * work_of(DOUBLE_DOUBLE)
 _RELATIVE_ERROR = 1e-9
 _SMALLEST, _ROUNDING = 1e-300, 1e-14
+_BRIGHT = 50.0  # photons, roughly
 _ENTRIES_AT_ONCE = 1 << 22
 
 
@@ -38,28 +39,55 @@ def _symmetrised(matrices: Array) -> Array:
 
 class _Group:
     def __init__(self, moments: Moments) -> None:
-        self.modes, excess = len(moments.amplitude), moments.excess
-        identity = np.eye(len(excess))
-        solved = np.linalg.solve(identity + excess, np.hstack([identity, excess]))
+        self.modes, self.excess, self.centre = (
+            len(moments.amplitude),
+            moments.excess,
+            moments.centre,
+        )
+        self.is_bright = self.excess.max() + self.centre @ self.centre > _BRIGHT
+        identity = np.eye(2 * self.modes)
+        solved = np.linalg.solve(identity + self.excess, np.hstack([identity, self.excess]))
         self.inverse, deficit = np.hsplit(solved, 2)
         self.deficit = _symmetrised(deficit)  # I − (I + X)⁻¹, with its small entries accurate
-        self.b = self.inverse @ moments.centre
-        self.log_vacuum = -moments.centre @ self.b - np.linalg.slogdet(identity + excess)[1] / 2
+        self.b = self.inverse @ self.centre
+        self.log_vacuum = -self.centre @ self.b - np.linalg.slogdet(identity + self.excess)[1] / 2
         self.noise = _ROUNDING * (np.abs(deficit).max(axis=0) + np.abs(self.b))
+
+    def _from_the_inverse(self, own: Array) -> tuple[Array, Array, Array]:
+        """X, d and log P(the others are dark), at a cost that does not grow with the others."""
+        square = own[:, :, None], own[:, None, :]
+        inverse, b = self.inverse[square], self.b[own]
+        solved = np.linalg.solve(inverse, np.concatenate([self.deficit[square], b[..., None]], 2))
+        centre, logs = solved[..., -1], np.linalg.slogdet(inverse)[1]
+        return solved[..., :-1], centre, self.log_vacuum + (b * centre).sum(axis=1) - logs / 2
+
+    def _by_elimination(self, own: Array) -> tuple[Array, Array, Array]:
+        """The same by a Schur complement. Inverting twice would cost a bright state its digits."""
+        is_dark = np.ones((len(own), 2 * self.modes), dtype=bool)
+        np.put_along_axis(is_dark, own, False, axis=1)
+        dark = np.nonzero(is_dark)[1].reshape(len(own), -1)
+        husimi = self.excess[dark[:, :, None], dark[:, None, :]] + np.eye(dark.shape[1])
+        links = self.excess[dark[:, :, None], own[:, None, :]]
+        links = np.concatenate([links, self.centre[dark][..., None]], axis=2)
+        taken = links.swapaxes(1, 2) @ np.linalg.solve(husimi, links)
+        return (
+            self.excess[own[:, :, None], own[:, None, :]] - taken[:, :-1, :-1],
+            self.centre[own] - taken[:, :-1, -1],
+            -taken[:, -1, -1] - np.linalg.slogdet(husimi)[1] / 2,
+        )
 
     def probabilities(self, clicked: Array) -> Array:
         """For lists of equally many clicked modes."""
         own = quadratures(clicked, self.modes)
-        square = own[:, :, None], own[:, None, :]
-        inverse, deficit, b = self.inverse[square], self.deficit[square], self.b[own]
         # A mode cannot click if nothing is left to light it, as where a graph has no edge.
-        is_lit = np.abs(deficit).max(axis=2) + np.abs(b) > self.noise[own]
+        light = np.abs(self.deficit[own[:, :, None], own[:, None, :]]).max(axis=2)
+        is_lit = light + np.abs(self.b[own]) > self.noise[own]
         possible = (is_lit[:, ::2] | is_lit[:, 1::2]).all(axis=1)
-        solved = np.linalg.solve(inverse, np.concatenate([deficit, b[..., None]], axis=2))
-        excess, centre = _symmetrised(solved[..., :-1]), solved[..., -1]
-        log_dark = self.log_vacuum + (b * centre).sum(axis=1) - np.linalg.slogdet(inverse)[1] / 2
+        condition = self._by_elimination if self.is_bright else self._from_the_inverse
+        excess, centre, log_dark = condition(own)
         result = np.exp(np.minimum(log_dark, 0)) * possible
-        result[possible] *= _alternating_sums(excess[possible], centre[possible])
+        rows = result > 0
+        result[rows] *= _alternating_sums(_symmetrised(excess[rows]), centre[rows])
         return result
 
 
@@ -122,7 +150,9 @@ def click_probabilities(state: GaussianState, patterns: Array) -> Array:
         result[clicks == 0] *= np.exp(group.log_vacuum)
         for count in np.unique(clicks[clicks > 0])[::-1].tolist():  # any refusal comes first
             rows = np.flatnonzero(clicks == count)
-            for part in np.array_split(rows, 1 + len(rows) * 4 * count**2 // _ENTRIES_AT_ONCE):
+            entries = 4 * (len(modes) if group.is_bright else count) ** 2
+            at_once = max(1, _ENTRIES_AT_ONCE // entries)
+            for part in np.split(rows, range(at_once, len(rows), at_once)):
                 clicked = photon_positions(patterns[np.ix_(part, modes)], count)
                 result[part] *= group.probabilities(clicked)
     return result

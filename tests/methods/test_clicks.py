@@ -44,7 +44,7 @@ OPTICS = {
     "displaced": (_U, 0.7, 0.8, [0.6, -0.5j, 0, 0.3 + 0.3j, 0, -0.4]),
     "bright": (_U[:, :2], [2.5, 2.0], 1.0, 0.0),
     "two groups": (linalg.block_diag(_U[:3, :3], [[1]], _U[3:5, :2]), 1.0, 1.0, 0.0),
-    "laser": (_U, [0.8, 0.5, 0, 0, 0.9, 0], 1.0, [60, 0, 0.2, 0, 0, 0]),
+    "laser": (_U, [0.8, 0.5, 0, 0, 0.9, 0], 1.0, [60, 0, 0.2, 0, 2j, 0]),
 }
 CONDITIONS = {
     "none": ({}, lambda s: True),
@@ -74,9 +74,7 @@ def no_tables(monkeypatch):
 def test_the_chain_against_the_walrus(device, no_tables, name, condition):
     (state, law), (options, holds) = state_and_law(name), CONDITIONS[condition]
     shots = (8000 if condition != "none" else 20_000) if device == "cpu" else 600
-    samples = sample(
-        state, shots // (1 + 3 * (name == "laser")), method="clicks", device=device, **options
-    )
+    samples = sample(state, shots, method="clicks", device=device, **options)
     assert_follows(samples, given(law, holds))
 
 
@@ -126,7 +124,12 @@ def test_counting_photons_meets_conditions_on_clicks_too(name):
 
 @pytest.mark.parametrize(
     ("modes", "squeezing", "transmission", "displacement"),
-    [(20, 1.0, 1.0, 0.0), (24, 0.8, 0.6, 0.3j), (30, [2.0, 1.0] + [0] * 28, 0.3, 0.0)],
+    [
+        (20, 1.0, 1.0, 0.0),
+        (24, 0.8, 0.6, 0.3j),
+        (30, [2.0, 1.0] + [0] * 28, 0.3, 0.0),
+        (24, 0.9, 1.0, [100, 30, 8, 6, 4, 2] + [0] * 18),
+    ],
 )
 def test_sets_of_modes_are_dark_as_often_as_they_should_be(
     modes, squeezing, transmission, displacement

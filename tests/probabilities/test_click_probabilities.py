@@ -73,11 +73,12 @@ def test_each_arithmetic_keeps_within_its_rounding(width, size, displacement):
         haar(8, 1e-2),
         haar(8, 1e-5, 0.5),
         haar(8, 4.0),
+        haar(8, np.linspace(0, 6, 8), 0.9, 40j),
         haar(8, 0.3, 0.1, 0.05j),
         haar(8, 0.5, 1.0, [25, 0, 0, 1, 0, 0, 0, 0]),
         haar(8, 0.5, np.logspace(0, -9, 8)),
     ],
-    ids=["pure", "dim", "very dim", "bright", "displaced", "laser", "unequal"],
+    ids=["pure", "dim", "very dim", "bright", "very bright", "displaced", "laser", "unequal"],
 )
 def test_nine_digits(state):
     expected = by_mpmath(*interleaved(state), [0, 2, 3, 4, 6, 7], [1, 5])

@@ -17,6 +17,8 @@ from gpugbs._types import Array
 
 MAX_TERMS = 1 << 22  # Fock amplitudes of one mode
 _FIRST_TERMS = 1 << 11
+_SURELY_LIT = -70.0  # the logarithm of a chance that is far below any uniform number's resolution
+_FAR_DISPLACED = 1.4321  # photons; not a round number, so that no usual state lies on the edge
 _STEP_WORK = 3000.0  # for one mode of one shot, beside its hafnians
 
 
@@ -32,19 +34,40 @@ def most_clicks(backend: Backend) -> int:
     return clicks
 
 
+def is_uncertain(state: GaussianState) -> Array:
+    """Whether a mode can be dark, to rounding. The others stay heterodyned, at no cost."""
+    return state._moments.log_dark_chances() > _SURELY_LIT
+
+
+def _order(state: GaussianState, uncertain: Array) -> Array:
+    """The dimmest modes come first, so that fewer steps have many clicks behind them.
+
+    But a far displaced mode has a wide circle, on which the loops of dimmer clicks would
+    swamp their true size. So those modes come before all others, the farthest first.
+    """
+    mixture = state._mixture
+    (values, unitary), gamma = mixture.takagi, np.column_stack([mixture.loops, mixture.noise])
+    c, values = unitary.conj().T @ gamma, values[:, None]
+    displaced = (np.abs(unitary @ ((c + values * c.conj()) / (1 - values**2))) ** 2).sum(axis=1)
+    far = displaced > _FAR_DISPLACED
+    keys = np.log(np.where(far, 1 / (1 + displaced), state._moments.click_probabilities()) + 1e-300)
+    # Rounded, so that the linear-algebra library does not decide between equal modes.
+    return np.lexsort((np.rint(1e6 * keys + 0.25), ~far, ~uncertain))
+
+
 class Heterodyne:
     """What does not depend on the seed or the options. It lives as long as its state."""
 
     def __init__(self, state: GaussianState) -> None:
         self.mixture, self.modes = state._mixture, state.modes
-        # With the dimmest modes first, fewer steps have many clicks behind them. Rounding keeps
-        # the order of equally bright modes apart from the linear-algebra library.
-        chances = state._moments.click_probabilities()
-        self.order = np.argsort(np.rint(1e6 * np.log(chances.clip(1e-300)) + 0.25), kind="stable")
+        uncertain = is_uncertain(state)
+        self.order, self.measured = _order(state, uncertain), int(uncertain.sum())
         self.pairing = self.mixture.pairing[np.ix_(self.order, self.order)]
         self.graph = Graph(np.pad(self.pairing, (0, 1))[None])
-        self.is_last, places = np.zeros(self.modes, dtype=bool), np.argsort(self.order)
-        self.is_last[[places[group].max() for group in self.mixture.groups]] = True
+        self.is_last, places = np.zeros(self.measured, dtype=bool), np.argsort(self.order)
+        for group in self.mixture.groups:
+            if uncertain[group].any():
+                self.is_last[places[group[uncertain[group]]].max()] = True
 
     @cached_property
     def _normal_form(self) -> tuple[Array, Array]:
@@ -74,9 +97,15 @@ class Heterodyne:
         attempts: Array,
     ) -> tuple[Array, Array]:
         """The patterns, and which of them have an accepted number of clicks."""
-        centre, axes = self._normal_form
+        (centre, axes), certain = self._normal_form, self.modes - self.measured
         optics = steps.Optics(
-            self.pairing, centre, axes, self.is_last, accepted.start, accepted.stop - 1, key
+            self.pairing,
+            centre,
+            axes,
+            self.is_last,
+            accepted.start - certain,
+            accepted[-1] - certain,
+            key,
         )
         count, most = len(shots), min(self.modes, accepted.stop)
         batch = steps.Shots(
@@ -98,7 +127,7 @@ class Heterodyne:
 
         work = count * axes.size / 2
         share(begin, useful_threads(threads, count // ROWS_PER_CLAIM, work), work)
-        for mode in range(self.modes):
+        for mode in range(self.measured):
             steps.open_mode(optics, batch, mode)
             _measure(optics, batch, mode, self._polynomials(backend, optics, batch, mode), threads)
             if (batch.status == REJECTED).all():
@@ -106,7 +135,8 @@ class Heterodyne:
         patterns = np.zeros((count, self.modes), dtype=np.int32)
         rows, places = np.nonzero(np.arange(most) < batch.clicks[:, None])
         patterns[rows, self.order[batch.clicked[rows, places]]] = 1
-        return patterns, batch.status != REJECTED
+        patterns[:, self.order[self.measured :]] = 1
+        return patterns, (batch.status != REJECTED) & np.isin(batch.clicks + certain, accepted)
 
     def _polynomials(
         self, backend: Backend, optics: steps.Optics, shots: steps.Shots, mode: int

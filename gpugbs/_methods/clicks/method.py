@@ -25,7 +25,6 @@ from gpugbs._types import Array
 
 _BATCH_BYTES = 1 << 26
 _MOST_RISK = 0.01  # of a shot that is too large, in the whole run
-_DRAWS = 20_000  # in phase space, to judge a run
 _CHEAP_PILOT = 2e7  # work for each attempt, up to which a pilot run needs no second opinion
 
 _prepared: WeakKeyDictionary[GaussianState, Heterodyne] = WeakKeyDictionary()
@@ -105,9 +104,8 @@ class Clicks(Method):
         return prices.set_up_work(self.state) + groups
 
     def expected_work(self, enough: float) -> float:
-        if self.is_listed:
-            return self._attempt_work(RAREST_PRICED)
-        return math.inf if self._is_too_bright() else self._attempt_work(RAREST_PRICED)
+        is_possible = self.is_listed or not self._is_too_bright()
+        return self._attempt_work(RAREST_PRICED) if is_possible else math.inf
 
     def _is_too_bright(self) -> bool:
         """Whether a coupled mode's Fock amplitudes could pass the limit."""
@@ -168,7 +166,8 @@ class Clicks(Method):
             return 0.0
         chances = self._modelled
         beyond = min(1.0, sum(_chance_beyond(price, fit, shots) for price in self._prices))
-        risk = -math.expm1(-shots * beyond / max(float(chances[self.accepted].sum()), 1e-300))
+        attempts_made = shots / max(float(chances[self.accepted].sum()), 1e-100)
+        risk = -math.expm1(attempts_made * math.log1p(-min(beyond, 1 - 1e-16)))
         if risk <= _MOST_RISK:
             return risk if risk > 1e-6 else 0.0
         left_out = beyond if len(self._prices) == 1 else float(chances[fit + 1 :].sum())
@@ -188,7 +187,7 @@ class Clicks(Method):
         if (modelled := self._modelled[self.accepted].sum()) > 0.5:
             return 1 / modelled
         if self._attempt_work(RAREST_PRICED) > _CHEAP_PILOT:
-            estimate = phase_space.estimate(self.state._moments, _DRAWS, seed=0)
+            estimate = _quick_estimate(self.state)
             chance, error = estimate.within(self.accepted)
             if estimate.is_reliable and chance > 5 * error + 1 / attempts.PILOT_ATTEMPTS:
                 return 1 / chance
@@ -225,6 +224,12 @@ class Clicks(Method):
         return attempts.first_successes(attempt, start, stop, self.max_rows, condition)
 
 
+def _quick_estimate(state: GaussianState) -> phase_space.Estimate:
+    """As many draws as take about a second."""
+    draws = min(20_000, max(2000, 400_000_000 // state.modes**2))
+    return phase_space.estimate(state._moments, draws, seed=0)
+
+
 def _chance_beyond(price: prices.GroupPrice, clicks: int, shots: int) -> float:
     """That a group has more clicks than this: by phase space, where that resolves it."""
     state = price.state
@@ -233,7 +238,7 @@ def _chance_beyond(price: prices.GroupPrice, clicks: int, shots: int) -> float:
     bound = state._totals.probability_above(clicks)  # a click needs a photon
     if bound * shots < _MOST_RISK / 100:
         return bound
-    estimate = phase_space.estimate(state._moments, _DRAWS, seed=0)
+    estimate = _quick_estimate(state)
     chance, error = estimate.within(range(clicks + 1, state.modes + 1))
     is_resolved = estimate.is_reliable and chance > 4 * error
     return min(bound, chance if is_resolved else float(price.chances[clicks + 1 :].sum()))

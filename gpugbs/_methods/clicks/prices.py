@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpugbs._methods.clicks.heterodyne import hafnian_task
+from gpugbs._methods.clicks.heterodyne import hafnian_task, is_uncertain
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
@@ -75,8 +75,8 @@ class GroupPrice:
 
 
 def group_prices(state: GaussianState) -> list[GroupPrice]:
-    prices = []
-    for group in state._mixture.groups:
+    prices, uncertain = [], is_uncertain(state)
+    for group in (modes[uncertain[modes]] for modes in state._mixture.groups):
         if len(group) > 1:
             edges = state._mixture.pairing[np.ix_(group, group)]
             links = np.count_nonzero(edges) - np.count_nonzero(edges.diagonal())

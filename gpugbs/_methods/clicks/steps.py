@@ -26,7 +26,7 @@ class Optics(NamedTuple):
     pairing: Array  # B
     centre: Array  # the mean of z and then of g, as pairs of reals
     axes: Array  # what each standard normal number adds to them
-    is_last: Array  # whether a mode is the last of its group
+    is_last: Array  # for each mode that is measured: whether it is the last of its group
     least: int  # the numbers of clicks that are accepted
     most: int
     key: Array
@@ -193,7 +193,7 @@ def _measure(
 def measure_mode(
     optics: Optics, shots: Shots, mode: int, values: Array, scratch: Scratch, counter: Array
 ) -> None:
-    modes_left = len(optics.pairing) - 1 - mode
+    modes_left = len(optics.is_last) - 1 - mode
     first = ROWS_PER_CLAIM * claim(counter)
     while first < len(shots.status):
         for row in range(first, min(first + ROWS_PER_CLAIM, len(shots.status))):

@@ -27,11 +27,11 @@ def pytest_configure(config):
 
 def _is_slow(item):
     """On the host runner, the quick loop compares the kernels with the CPU, shot for shot. Their
-    distribution tests, and the second thread order outside the back end's own tests, are slow.
+    distribution tests, and the second thread order but for the self-checks, are slow.
     """
-    folder = item.path.parent.name
-    slow_runner = {"methods": "host-", "probabilities": "host-falling"}.get(folder)
-    return (slow_runner and slow_runner in item.name) or item.get_closest_marker("slow")
+    runner = "host-" if item.path.parent.name == "methods" else "host-falling"
+    is_long_on_host = runner in item.name and "self_checks" not in item.name
+    return is_long_on_host or item.get_closest_marker("slow")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -24,6 +24,11 @@ ROOT = Path(__file__).resolve().parents[1]
 FIVE_SIGMA = 5.7e-7
 
 
+def slow(*values):
+    """A case that is left out of the quick loop."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def p_value(samples, probabilities):
     """Chi-square of patterns against {pattern: probability}. Unlisted and rare ones share a bin."""
     seen, shots = Counter(map(tuple, samples.tolist())), len(samples)

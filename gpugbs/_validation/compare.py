@@ -26,7 +26,7 @@ _SCORED_SHOTS = 2000
 _TAIL_SHOTS = 1000  # simulated to judge the totals of a small set
 _SCORED_TOTALS = {"pure": 20, "mixed": 10, "threshold": 18}
 _SCORED_TERMS = 1 << 23  # in all torontonians of the samples together
-_PHASE_SPACE_DRAWS = 100_000
+_MOST_DRAWS = 200_000  # in phase space
 _ENTRIES_AT_ONCE = 1 << 22
 
 
@@ -233,7 +233,9 @@ class _Comparison:
             return (chances / chances.sum(), np.inf) if chances.sum() > 1e-6 else None
         if not accepted.all() or (self.reference is not None and len(self.reference) >= shots):
             return None
-        estimate = phase_space.estimate(moments, _PHASE_SPACE_DRAWS, _REFERENCE_SEED)
+        estimate = phase_space.estimate(
+            moments, min(10_000 + 2 * shots, _MOST_DRAWS), _REFERENCE_SEED
+        )
         if not estimate.is_reliable:
             return None
         chances = estimate.probabilities.clip(0)

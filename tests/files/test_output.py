@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, command, run_python, started
+from helpers import ROOT, command, run_python, slow, started
 
 from gpugbs._cli import main
 from gpugbs._files import formats, output
@@ -84,8 +84,8 @@ def test_a_run_killed_again_and_again_ends_with_the_same_bytes(name, capsys):
     assert contents() == expected
 
 
-@pytest.mark.parametrize("name", ["s.npy", "s.csv"])
-@pytest.mark.parametrize("operation", ["fsync", "replace"])
+@pytest.mark.parametrize("name", ["s.npy", slow("s.csv")])
+@pytest.mark.parametrize("operation", [slow("fsync"), "replace"])
 def test_a_failure_at_any_disk_operation_loses_nothing(name, operation, monkeypatch, capsys):
     expected, real = unbroken(SMALL, name), getattr(os, operation)
     monkeypatch.setattr(total_first, "_BATCH_BYTES", 0)
@@ -128,7 +128,7 @@ def test_a_write_that_is_cut_short():
     [
         ["--photons", "50"],
         ["--photons", "36", "--method", "marginal"],
-        ["--photons", "30", "--method", "marginal-polyspace"],
+        slow(["--photons", "30", "--method", "marginal-polyspace"]),
     ],
     ids=["pairs", "marginal", "polyspace"],
 )

@@ -15,6 +15,7 @@ import networkx
 import numpy as np
 import pytest
 import scipy.io
+from helpers import slow
 
 from gpugbs._files.reader import read_array
 from gpugbs._files.request import Expected
@@ -246,7 +247,7 @@ def test_all_that_is_skipped_is_named(read):
     ],
 )
 @pytest.mark.parametrize(
-    "pack", [bytes, lambda data: gzip.compress(data, 1)], ids=["plain", "gzip"]
+    "pack", [bytes, slow(lambda data: gzip.compress(data, 1))], ids=["plain", "gzip"]
 )
 def test_a_large_file_that_is_no_table_is_not_loaded(tmp_path, line, pack):
     size = 60 << 20

@@ -4,6 +4,7 @@ import gzip
 
 import numpy as np
 import pytest
+from helpers import slow
 from written_forms import random_array, with_a_slip, written
 
 from gpugbs._files.reader import read_array
@@ -31,14 +32,14 @@ def is_same(found, array):
     return found.shape == array.shape and np.allclose(found, array, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 def test_every_form_is_read(tmp_path, seed):
     for array, expected, text, content in cases(seed, slips=False):
         (tmp_path / "file").write_bytes(content)
         assert is_same(read_array(str(tmp_path / "file"), expected), array), text
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 def test_a_slip_never_gives_another_array(tmp_path, seed):
     refusals = 0
     for array, expected, text, content in cases(seed, slips=True):

@@ -17,6 +17,7 @@ from helpers import (
     given,
     ideal,
     p_value,
+    slow,
     walrus_click_probabilities,
     walrus_optics,
     walrus_probabilities,
@@ -70,7 +71,7 @@ def no_tables(monkeypatch):
 
 
 @pytest.mark.parametrize("condition", CONDITIONS)
-@pytest.mark.parametrize("name", OPTICS)
+@pytest.mark.parametrize("name", [slow(name) if name == "bright" else name for name in OPTICS])
 def test_the_chain_against_the_walrus(device, no_tables, name, condition):
     (state, law), (options, holds) = state_and_law(name), CONDITIONS[condition]
     shots = (8000 if condition != "none" else 20_000) if device == "cpu" else 600
@@ -100,6 +101,7 @@ def test_the_tables_against_the_walrus(name, condition):
     assert_follows(sample(state, 50_000, method="clicks", **options), given(law, holds))
 
 
+@pytest.mark.slow
 def test_tables_under_a_condition_far_below_rounding():
     state = optics(linalg.block_diag(_U, _U[:2, :2]), 0.003, 0.5)
     patterns = [s for s in np.ndindex(*[2] * 8) if sum(s) == 6]
@@ -109,7 +111,7 @@ def test_tables_under_a_condition_far_below_rounding():
     assert_follows(sample(state, 20_000, clicks=6), law)
 
 
-@pytest.mark.parametrize("name", STATES)
+@pytest.mark.parametrize("name", [*STATES[1:4], *map(slow, STATES[:1] + STATES[4:])])
 def test_counting_photons_meets_conditions_on_clicks_too(name):
     state, law = example(name)[0], walrus_click_probabilities(name)
     samples = sample(state, 10_000, clicks=2, method="rotation")
@@ -126,9 +128,9 @@ def test_counting_photons_meets_conditions_on_clicks_too(name):
     ("modes", "squeezing", "transmission", "displacement"),
     [
         (20, 1.0, 1.0, 0.0),
-        (24, 0.8, 0.6, 0.3j),
+        slow(24, 0.8, 0.6, 0.3j),
         (30, [2.0, 1.0] + [0] * 28, 0.3, 0.0),
-        (24, 0.9, 1.0, [100, 30, 8, 6, 4, 2] + [0] * 18),
+        slow(24, 0.9, 1.0, [100, 30, 8, 6, 4, 2] + [0] * 18),
     ],
 )
 def test_sets_of_modes_are_dark_as_often_as_they_should_be(

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from experiments import load_experiment
-from helpers import data_folder
+from helpers import data_folder, slow
 
 import gpugbs
 from gpugbs import GaussianState
@@ -18,9 +18,10 @@ from gpugbs._files.request import Expected
     ("name", "mean", "shots", "options"),
     [
         ("borealis16", 5.982, 100_000, {}),
-        pytest.param("borealis72", 23.056, 3000, {"max_photons": 24}, marks=pytest.mark.slow),
-        ("jiuzhang2", 5.976, 40_000, {}),
-        pytest.param("jiuzhang2", 5.976, 20_000, {"detector": "threshold"}, marks=pytest.mark.slow),
+        slow("borealis72", 23.056, 3000, {"max_photons": 24}),
+        ("jiuzhang2", 5.976, 4000, {}),
+        slow("jiuzhang2", 5.976, 40_000, {}),
+        slow("jiuzhang2", 5.976, 20_000, {"detector": "threshold"}),
     ],
 )
 def test_samples_match_the_model(name, mean, shots, options):

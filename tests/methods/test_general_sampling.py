@@ -8,6 +8,7 @@ from helpers import (
     example,
     given,
     patterns_with,
+    slow,
     walrus_click_probabilities,
     walrus_probabilities,
 )
@@ -77,7 +78,7 @@ def test_rotating_all_photons_at_once(name, monkeypatch):
     assert_follows(sample(example(name)[0], 40_000, seed=5), walrus_probabilities(name))
 
 
-@pytest.mark.parametrize(("name", "photons"), [("pure", 30), ("displaced", 31)])
+@pytest.mark.parametrize(("name", "photons"), [("pure", 30), slow("displaced", 31)])
 def test_counting_repeated_pairs(name, photons, monkeypatch):
     monkeypatch.setattr(FewModes, "work", lambda *_: np.inf)
     state = example(name)[0]
@@ -108,7 +109,7 @@ def test_two_mode_squeezed_vacuum(method):
     assert_follows(samples, {(n, n): stats.geom.pmf(n + 1, 1 / 5.5338) for n in range(80)})
 
 
-@pytest.mark.parametrize("transmission", [1, 0.8])
+@pytest.mark.parametrize("transmission", [1, slow(0.8)])
 def test_hundreds_of_photons_in_two_coupled_modes(transmission):
     unitary = gpugbs.haar_unitary(2, seed=1)
     state = GaussianState.from_interferometer(

@@ -11,6 +11,7 @@ from helpers import (
     ideal_probabilities,
     p_value,
     patterns_with,
+    slow,
 )
 from scipy import linalg, stats
 
@@ -28,7 +29,7 @@ def shots_for(method, device, shots):
     return shots if device == "cpu" else shots // (100 if method == "marginal-polyspace" else 8)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [slow(m) if "polyspace" in m else m for m in METHODS])
 def test_the_papers_check(device, method):
     samples = sample(
         ideal(16),
@@ -44,7 +45,7 @@ def test_the_papers_check(device, method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
-    ("modes", "photons", "precision"), [(2, 8, "double"), (3, 6, "single"), (5, 4, "double")]
+    ("modes", "photons", "precision"), [(2, 8, "double"), slow(3, 6, "single"), (5, 4, "double")]
 )
 def test_collisions_and_odd_sizes(device, method, modes, photons, precision):
     options = {"method": method, "device": device, "precision": precision, "seed": 2}
@@ -87,7 +88,7 @@ def test_the_chi_square_test_rejects_wrong_samplers(mistake):
     [
         (20, 40_001, "double", "pairs"),
         (24, 12_003, "single", "pairs"),
-        (28, 2500, "double", "pairs"),
+        slow(28, 2500, "double", "pairs"),
         (20, 4000, "single", "rotation"),
     ],
 )

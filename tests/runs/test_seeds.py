@@ -38,6 +38,7 @@ def test_a_shot_depends_on_nothing_but_its_index(run, monkeypatch):
     assert np.array_equal(np.concatenate(batches), whole[2:])
 
 
+@pytest.mark.slow
 def test_linear_algebra_threads_change_nothing():
     code = (
         "import gpugbs, hashlib\n"

@@ -60,6 +60,7 @@ def test_the_command_line_reaches_a_scheduler(client, capsys):
     assert spread == capsys.readouterr().out != ""
 
 
+@pytest.mark.slow
 def test_clicks_on_a_cluster(client):
     state, options = ideal(20, 1.0), {"detector": "threshold", "max_clicks": 13, "seed": 1}
     spread = gpugbs.sample(state, 1000, executor=client, **options)
@@ -99,6 +100,7 @@ def test_a_worker_draws_only_as_many_large_shots_at_once_as_fit(monkeypatch):
     assert most == [1] * 4
 
 
+@pytest.mark.slow
 def test_a_dask_run_survives_the_loss_of_a_worker(client):
     state, options = ideal(60), {"photons": 24, "seed": 3, "threads": 1}
     stream = gpugbs.sample_batches(state, 12_000, executor=client, **options)

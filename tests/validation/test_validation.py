@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import STATES, example, given, ideal, walrus_probabilities
+from helpers import STATES, example, given, ideal, slow, walrus_probabilities
 
 import gpugbs
 from gpugbs import GaussianState, sample, validate
@@ -26,7 +26,7 @@ STATE = GaussianState.from_interferometer(UNITARY, SQUEEZING, transmission=0.7)
     ],
     ids=str,
 )
-@pytest.mark.parametrize("state", [STATE, ideal(9, 0.5)], ids=repr)
+@pytest.mark.parametrize("state", [STATE, slow(ideal(9, 0.5))], ids=repr)
 def test_accepts_exact_samples_and_rejects_a_transposed_matrix(state, conditions):
     report = validate(state, sample(state, 20_000, seed=1, **conditions), **conditions)
     assert report.passed, report
@@ -45,7 +45,7 @@ def test_few_shots_and_rare_events_raise_no_false_alarm(shots, squeezing):
         assert validate(state, part).passed
 
 
-@pytest.mark.parametrize("sets", [25, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("sets", [25, slow(1000)])
 @pytest.mark.parametrize("shots", [5, 10, 30])
 def test_small_sets_never_fail(shots, sets):
     state = ideal(20, 0.4)
@@ -143,7 +143,7 @@ def test_samples_that_break_a_condition_on_clicks():
     assert "break them" in str(validate(STATE, clicks, detector="threshold", max_clicks=3))
 
 
-@pytest.mark.parametrize("shots", [300, 30_000])
+@pytest.mark.parametrize("shots", [300, slow(30_000)])
 def test_the_whole_histogram_of_a_state_too_large_to_simulate(shots):
     """Squashed light is a random coherent state, so its clicks can be drawn here."""
     unitary, random = gpugbs.haar_unitary(90, seed=1)[:, :30], np.random.default_rng(7)

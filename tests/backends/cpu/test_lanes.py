@@ -4,7 +4,7 @@ import platform
 import re
 
 import pytest
-from helpers import run_python
+from helpers import run_python, slow
 
 # The hot loop's LLVM code, compiled for another processor.
 CROSS_COMPILE = """
@@ -40,8 +40,8 @@ print(gpugbs.sample(state, 100, seed=1).tolist())
     ("triple", "cpu", "features", "dtype", "instruction"),
     [
         ("x86_64-linux-gnu", "haswell", "", "complex128", r"vfmadd\d+pd.*ymm"),
-        ("x86_64-linux-gnu", "skylake-avx512", "+avx512f", "complex64", r"vfmadd\d+ps.*zmm"),
-        ("aarch64-linux-gnu", "neoverse-n1", "", "complex128", r"fmla\s+v\d+\.2d"),
+        slow("x86_64-linux-gnu", "skylake-avx512", "+avx512f", "complex64", r"vfmadd\d+ps.*zmm"),
+        slow("aarch64-linux-gnu", "neoverse-n1", "", "complex128", r"fmla\s+v\d+\.2d"),
     ],
     ids=["AVX2", "AVX-512", "ARM"],
 )

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import slow
 
 from gpugbs._backends import selfcheck
 from gpugbs._backends.cuda import sources
@@ -69,9 +70,9 @@ def compile_all(major, architecture, precision):
 @pytest.mark.parametrize("precision", ["double", "single"])
 @pytest.mark.parametrize(
     "architecture",
-    [a if a == 89 else pytest.param(a, marks=pytest.mark.slow) for a in ARCHITECTURES],
+    [a if a == 89 else slow(a) for a in ARCHITECTURES],
 )
-@pytest.mark.parametrize("major", [12, 13])
+@pytest.mark.parametrize("major", [slow(12), 13])
 def test_kernels_compile_within_their_budgets(major, architecture, precision):
     log, _ = compile_all(major, architecture, precision)
     assert re.findall(".*warning.*", log) == []
@@ -85,7 +86,7 @@ def test_kernels_compile_within_their_budgets(major, architecture, precision):
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])
-@pytest.mark.parametrize("major", [12, 13])
+@pytest.mark.parametrize("major", [slow(12), 13])
 def test_the_launchers_arguments_match_the_ptx(host_gpu, major, precision):
     _, ptx = compile_all(major, 89, precision)
     declared = {

@@ -217,6 +217,9 @@ def test_a_condition_that_is_too_rare(monkeypatch):
     monkeypatch.setattr(attempts, "PILOT_SECONDS", 0.3)
     with pytest.raises(CapacityError, match="max_clicks=0 is too rare"):
         sample(ideal(24, 1.5), 1, max_clicks=0)
+    monkeypatch.setattr(attempts, "pilot", lambda *_: pytest.fail("a pilot would take minutes"))
+    with pytest.raises(CapacityError, match="max_clicks=30 is too rare"):
+        sample(ideal(90, 1.5), 1, max_clicks=30)
 
 
 @pytest.fixture

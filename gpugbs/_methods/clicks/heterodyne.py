@@ -1,7 +1,5 @@
 """Draw clicks mode by mode, with the later modes heterodyned. The hafnians go to a back end."""
 
-from functools import cached_property
-
 import numpy as np
 
 from gpugbs._compiled.threads import share, useful_threads
@@ -12,6 +10,7 @@ from gpugbs._errors import CapacityError
 from gpugbs._memory import format_bytes
 from gpugbs._methods.clicks import steps
 from gpugbs._methods.clicks.steps import LOST_DIGITS, NEEDS_MORE_TERMS, REJECTED, ROWS_PER_CLAIM
+from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
@@ -55,37 +54,37 @@ def _order(state: GaussianState, uncertain: Array) -> Array:
     return np.lexsort((np.rint(1e6 * keys + 0.25), ~far, ~uncertain))
 
 
+def _normal_form(mixture: Mixture, order: Array) -> tuple[Array, Array]:
+    """The mean of (z, g) and its axes, where z has the density |ψ(z)|²·exp(−|z|²).
+
+    In the input modes y = Uᵀz, and each quadrature of y is normal with the precision
+    2·(1 ∓ λ), about a mean that is linear in the loops c.
+    """
+    values, unitary = mixture.takagi
+    gamma = np.column_stack([mixture.loops, mixture.noise])
+    c, narrow, wide = unitary.conj().T @ gamma, 1 + values, 1 - values
+    y = c.real / wide[:, None] - 1j * c.imag / narrow[:, None]
+    back = unitary.conj()
+    z = np.hstack([back @ y, back / np.sqrt(2 * wide), 1j * back / np.sqrt(2 * narrow)])
+    g = np.pad(gamma, ((0, 0), (0, 2 * len(order)))) + mixture.pairing @ z
+    columns = np.ascontiguousarray(np.vstack([z[order], g[order]]).T).view(np.float64)
+    return columns[0], columns[1:]
+
+
 class Heterodyne:
     """What does not depend on the seed or the options. It lives as long as its state."""
 
     def __init__(self, state: GaussianState) -> None:
-        self.mixture, self.modes = state._mixture, state.modes
+        mixture, self.modes = state._mixture, state.modes
         uncertain = is_uncertain(state)
         self.order, self.measured = _order(state, uncertain), int(uncertain.sum())
-        self.pairing = self.mixture.pairing[np.ix_(self.order, self.order)]
+        self.pairing = mixture.pairing[np.ix_(self.order, self.order)]
         self.graph = Graph(np.pad(self.pairing, (0, 1))[None])
+        self.centre, self.axes = _normal_form(mixture, self.order)
         self.is_last, places = np.zeros(self.measured, dtype=bool), np.argsort(self.order)
-        for group in self.mixture.groups:
+        for group in mixture.groups:
             if uncertain[group].any():
                 self.is_last[places[group[uncertain[group]]].max()] = True
-
-    @cached_property
-    def _normal_form(self) -> tuple[Array, Array]:
-        """The mean of (z, g) and its axes, where z has the density |ψ(z)|²·exp(−|z|²).
-
-        In the input modes y = Uᵀz, and each quadrature of y is normal with the precision
-        2·(1 ∓ λ), about a mean that is linear in the loops c.
-        """
-        mixture = self.mixture
-        values, unitary = mixture.takagi
-        gamma = np.column_stack([mixture.loops, mixture.noise])
-        c, narrow, wide = unitary.conj().T @ gamma, 1 + values, 1 - values
-        y = c.real / wide[:, None] - 1j * c.imag / narrow[:, None]
-        back = unitary.conj()
-        z = np.hstack([back @ y, back / np.sqrt(2 * wide), 1j * back / np.sqrt(2 * narrow)])
-        g = np.pad(gamma, ((0, 0), (0, 2 * self.modes))) + mixture.pairing @ z
-        columns = np.ascontiguousarray(np.vstack([z[self.order], g[self.order]]).T).view(np.float64)
-        return columns[0], columns[1:]
 
     def attempt(
         self,
@@ -97,7 +96,7 @@ class Heterodyne:
         attempts: Array,
     ) -> tuple[Array, Array]:
         """The patterns, and which of them have an accepted number of clicks."""
-        (centre, axes), certain = self._normal_form, self.modes - self.measured
+        centre, axes, certain = self.centre, self.axes, self.modes - self.measured
         optics = steps.Optics(
             self.pairing,
             centre,

@@ -26,6 +26,7 @@ from gpugbs._types import Array
 _BATCH_BYTES = 1 << 26
 _MOST_RISK = 0.01  # of a shot that is too large, in the whole run
 _CHEAP_PILOT = 2e7  # work for each attempt, up to which a pilot run needs no second opinion
+_MODEL_ERROR = 1e3  # a factor by which the model's chance of a rare condition might be off
 
 _prepared: WeakKeyDictionary[GaussianState, Heterodyne] = WeakKeyDictionary()
 
@@ -148,8 +149,9 @@ class Clicks(Method):
                 f"coupled modes: it needs more than {MAX_TERMS} Fock amplitudes"
             )
         risk = self._check_capacity(backend, len(cost.shots))
+        _ = self._heterodyne  # part of the set-up, which a dry run times
         memory = backend.footprint(hafnian_task(min(cost.largest[0], self._largest_hafnian)))
-        return Needs(memory, self._attempts(backend), risk)
+        return Needs(memory, self._attempts(backend, quickly), risk)
 
     @property
     def _largest_hafnian(self) -> int:
@@ -181,24 +183,27 @@ class Clicks(Method):
             f"{backend.name} has memory for; {advice}"
         )
 
-    def _attempts(self, backend: Backend) -> float:
+    def _attempts(self, backend: Backend, quickly: bool) -> float:
+        """For each shot. A pilot run finds them, unless it is costly and an estimate is clear."""
         if len(self.accepted) > self.state.modes:
             return 1.0
-        if (modelled := self._modelled[self.accepted].sum()) > 0.5:
+        modelled, rarest = float(self._modelled[self.accepted].sum()), 1 / attempts.PILOT_ATTEMPTS
+        is_costly = self._attempt_work(RAREST_PRICED) > _CHEAP_PILOT
+        if modelled > (_MODEL_ERROR * rarest if is_costly else 0.5):
             return 1 / modelled
-        if self._attempt_work(RAREST_PRICED) > _CHEAP_PILOT:
+        if is_costly:
             estimate = _quick_estimate(self.state)
             chance, error = estimate.within(self.accepted)
-            if estimate.is_reliable and chance > 5 * error + 1 / attempts.PILOT_ATTEMPTS:
+            if estimate.is_reliable and chance > 5 * error + rarest:
                 return 1 / chance
-            if (
-                estimate.is_reliable
-                and max(chance + 5 * error, modelled) < 1 / attempts.PILOT_ATTEMPTS
-            ):
+            is_confirmed = estimate.is_reliable and chance + 5 * error < rarest
+            if modelled < (rarest if is_confirmed else rarest / _MODEL_ERROR):
                 raise CapacityError(
-                    f"{self.options.condition} is too rare to finish: its probability is below "
-                    f"{1 / attempts.PILOT_ATTEMPTS:g}"
+                    f"{self.options.condition} is too rare to finish: its probability is "
+                    f"estimated to be below {rarest:g}"
                 )
+            if quickly:
+                return 1 / modelled
         return attempts.pilot(self._attempt(backend), self.max_rows, self.options.condition)
 
     def rehearsal(self, cost: Cost, work: float) -> tuple[GaussianState, Options]:

@@ -17,6 +17,7 @@ from gpugbs._types import Array
 
 # What a number is for. Group g places its photons, or mode g clicks, with PLACEMENT + g.
 NOISE, COUNTS, PLACEMENT = range(3)
+INNER_TOTAL, ADDED, URN = range(1 << 40, 3 + (1 << 40))  # for amplifiers
 
 _MULTIPLIERS = (np.uint64(0xD2E7470EE14C6C93), np.uint64(0xCA5A826395121157))
 _KEY_STEPS = (np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B))

@@ -41,6 +41,15 @@ __device__ inline double magnitude(cdouble z) { return fabs(z.re) + fabs(z.im); 
 __device__ inline cdouble widen(cplx z) { return {z.re, z.im}; }
 __device__ inline cplx narrow(cdouble z) { return {(real)z.re, (real)z.im}; }
 
+// The weight between two kinds of vertex. With a rank, `edges` holds F, and the weights are F·Fᵀ.
+__device__ inline cdouble edge(const cdouble* edges, int kinds, int rank, long long a, long long b) {
+    if (rank == 0) return edges[a * kinds + b];
+    cdouble total = {0, 0};
+    for (int column = 0; column < rank; ++column)
+        add_product(total, edges[a * rank + column], edges[b * rank + column]);
+    return total;
+}
+
 __device__ inline long long block_index(long long first_block) { return first_block + blockIdx.x; }
 __device__ inline long long thread_index(long long first_block) {
     return block_index(first_block) * blockDim.x + threadIdx.x;

@@ -20,36 +20,48 @@ extern "C" __global__ void add_photon(
 }
 
 // One block for each shot, whose threads share the candidates l, with the weights
-// |loops[l]·cofactors[n] + Σ_w edges[w, l]·cofactors[w]|². `loops` may be empty.
+// |loops[l]·cofactors[n] + Σ_w edges[w, l]·cofactors[w]|². `loops` may be empty. With a rank, the
+// cofactors are first gathered on the columns of F, and `output_edges` holds those columns.
 extern "C" __global__ void weigh_candidates(
-    long long first_block, const cplx* output_edges, int modes, const cdouble* loops,
-    long long loop_pitch, int has_loops, const int* vertices, int n, const int* status,
-    double* scales, const cplx* cofactors, int position, int h, double* weights) {
+    long long first_block, const cplx* output_edges, int modes, const cdouble* edges, int rank,
+    const cdouble* loops, long long loop_pitch, int has_loops, const int* vertices, int n,
+    const int* status, double* scales, const cplx* cofactors, int position, int h, double* weights) {
     const long long shot = block_index(first_block);
     if (status[shot] != FINISHED) return;
-    const int terms = 2 * h + 3;
+    vertices += shot * n, scales += shot * n, cofactors += shot * (n + 1);
+    const int others = 2 * h + 2, terms = rank ? rank : others;
     cdouble* wide = shared_memory;
-    cplx* coefficients = (cplx*)(wide + terms);
-    for (int w = threadIdx.x; w < terms; w += blockDim.x) {
-        if (w == position) wide[w] = {0, 0};
-        else if (w < terms - 1) wide[w] = widen(cofactors[shot * (n + 1) + w]) * scales[shot * n + w];
-        else wide[w] = has_loops ? widen(cofactors[shot * (n + 1) + n]) : cdouble{0, 0};
+    cplx* coefficients = (cplx*)(wide + terms + 1);
+    for (int term = threadIdx.x; term <= terms; term += blockDim.x) {
+        cdouble total = {0, 0};
+        if (term == terms) {
+            if (has_loops) total = widen(cofactors[n]);
+        } else if (rank) {
+            for (int w = 0; w < others; ++w)
+                if (w != position)
+                    add_product(
+                        total, edges[(long long)vertices[w] * rank + term],
+                        widen(cofactors[w]) * scales[w]);
+        } else if (term != position) {
+            total = widen(cofactors[term]) * scales[term];
+        }
+        wide[term] = total;
     }
     __syncthreads();
-    for (int w = threadIdx.x; w < terms; w += blockDim.x) {
+    for (int term = threadIdx.x; term <= terms; term += blockDim.x) {
         double size = 0;
-        for (int term = 0; term < terms; ++term) size += magnitude(wide[term]);
-        coefficients[w] = narrow(wide[w] * (1 / size));
-        if (w == position) scales[shot * n + position] = 1 / size;
+        for (int other = 0; other <= terms; ++other) size += magnitude(wide[other]);
+        coefficients[term] = narrow(wide[term] * (1 / size));
+        if (term == 0) scales[position] = 1 / size;
     }
     __syncthreads();
     for (int mode = threadIdx.x; mode < modes; mode += blockDim.x) {
         cplx amplitude = {0, 0};
-        if (has_loops) amplitude = narrow(loops[shot * loop_pitch + mode]) * coefficients[terms - 1];
-        for (int w = 0; w < terms - 1; ++w) {
-            if (w == position) continue;
-            const long long row = (long long)vertices[shot * n + w] * modes;
-            add_product(amplitude, output_edges[row + mode], coefficients[w]);
+        if (has_loops) amplitude = narrow(loops[shot * loop_pitch + mode]) * coefficients[terms];
+        for (int term = 0; term < terms; ++term) {
+            if (!rank && term == position) continue;
+            const long long row = (long long)(rank ? term : vertices[term]) * modes;
+            add_product(amplitude, output_edges[row + mode], coefficients[term]);
         }
         weights[shot * modes + mode] = squared(amplitude);
     }

@@ -23,7 +23,7 @@ extern "C" __global__ void measure_asymmetry(
 // One warp for each shot. It scales the vertices by powers of two until each row's magnitudes add
 // up to about √n.
 extern "C" __global__ void balance(
-    long long first_block, const cdouble* edges, long long edge_pitch, int kinds,
+    long long first_block, const cdouble* edges, long long edge_pitch, int kinds, int rank,
     const cdouble* loops, long long loop_pitch, int has_loops, int loops_by_position,
     const int* vertices, int n, double* scales) {
     const long long shot = block_index(first_block);
@@ -38,7 +38,7 @@ extern "C" __global__ void balance(
             double total = has_loops ? magnitude(loops[shot * loop_pitch + loop]) : 0;
             for (int b = 0; b < n; ++b)
                 if (b != a)
-                    total += magnitude(edges[(long long)vertices[b] * kinds + vertices[a]]) * scales[b];
+                    total += magnitude(edge(edges, kinds, rank, vertices[b], vertices[a])) * scales[b];
             excess[a] = total > 0 ? total * scales[a] / sqrt((double)n) : 1;
             settled = settled && excess[a] > 1 / tolerance && excess[a] < tolerance;
         }
@@ -59,7 +59,7 @@ extern "C" __global__ void balance(
 // One block for each shot. It writes the scaled side × side matrix of the first side − 1 vertices,
 // with their loops as the last row and column, and starts the table with Haf(∅) = 1.
 extern "C" __global__ void collect_edges(
-    long long first_block, const cdouble* edges, long long edge_pitch, int kinds,
+    long long first_block, const cdouble* edges, long long edge_pitch, int kinds, int rank,
     const cdouble* loops, long long loop_pitch, int has_loops, int loops_by_position,
     const int* vertices, int n, const double* scales, int side, cplx* matrices, cplx* tables,
     long long table_size) {
@@ -73,7 +73,7 @@ extern "C" __global__ void collect_edges(
                 const int loop = loops_by_position ? b : vertices[b];
                 if (has_loops) entry = loops[shot * loop_pitch + loop] * scales[b];
             } else if (vertices[a] != UNPLACED) {
-                entry = edges[(long long)vertices[a] * kinds + vertices[b]] * scales[a] * scales[b];
+                entry = edge(edges, kinds, rank, vertices[a], vertices[b]) * scales[a] * scales[b];
             }
         }
         matrices[shot * side * side + at] = narrow(entry);

@@ -27,8 +27,8 @@ __device__ inline cdouble dot(const cdouble* edges, const cdouble* row, int used
 // One thread for each shot. It matches the two commonest kinds until none is left, fills the slots'
 // (2·most + 2)² matrix, and sets the one scale that all vertices get.
 extern "C" __global__ void pair_up(
-    long long first_block, long long count, const cdouble* edges, int kinds, const cdouble* loops,
-    long long loop_pitch, int has_loops, const int* vertices, int n, const int* status,
+    long long first_block, long long count, const cdouble* edges, int kinds, int rank,
+    const cdouble* loops, long long loop_pitch, int has_loops, const int* vertices, int n, const int* status,
     double* scales, int u, int h, int most, int* copies, int* pairings, cdouble* matrices) {
     const long long shot = thread_index(first_block);
     if (shot >= count || status[shot] != FINISHED) return;
@@ -64,7 +64,7 @@ extern "C" __global__ void pair_up(
         const long long kind = vertices[pairing.positions[a]];
         double largest = 0;
         for (int b = 0; b <= slots; ++b) {
-            matrix[a * side + b] = edges[kind * kinds + vertices[pairing.positions[b]]];
+            matrix[a * side + b] = edge(edges, kinds, rank, kind, vertices[pairing.positions[b]]);
             largest = fmax(largest, magnitude(matrix[a * side + b]));
         }
         const cdouble loop = has_loops ? loops[shot * loop_pitch + kind] : cdouble{0, 0};
@@ -166,8 +166,8 @@ extern "C" __global__ void repeated_cofactors(
 
 // One thread for each shot. It adds the last vertex to the cofactors of all the others.
 extern "C" __global__ void read_cofactors(
-    long long first_block, long long count, const cdouble* edges, int kinds, const cdouble* loops,
-    long long loop_pitch, int has_loops, const int* vertices, int n, const double* scales,
+    long long first_block, long long count, const cdouble* edges, int kinds, int rank,
+    const cdouble* loops, long long loop_pitch, int has_loops, const int* vertices, int n, const double* scales,
     const cdouble* cofactors, cdouble* amplitudes) {
     const long long shot = thread_index(first_block);
     if (shot >= count) return;
@@ -177,6 +177,6 @@ extern "C" __global__ void read_cofactors(
     cdouble total = {0, 0};
     if (has_loops) total = loops[shot * loop_pitch + last] * cofactors[n];
     for (int position = 0; position < n - 1; ++position)
-        add_product(total, edges[last * kinds + vertices[position]] * scale, cofactors[position]);
+        add_product(total, edge(edges, kinds, rank, last, vertices[position]) * scale, cofactors[position]);
     amplitudes[shot] = total * scale;
 }

@@ -11,6 +11,7 @@ from gpugbs import DeviceError
 from gpugbs._backends import select
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
+from gpugbs._methods.few_inputs.cheapest import Cheapest
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -56,6 +57,12 @@ def _is_pythons(process):
         return "resource_tracker" in " ".join(process.cmdline())
     except psutil.Error:
         return False
+
+
+@pytest.fixture
+def only_way(monkeypatch):
+    """A function that overrules the choice of "hafnians", "_one_by_one" or "_listing"."""
+    return lambda way: monkeypatch.setattr(Cheapest, "_for", lambda self, _: getattr(self, way))
 
 
 @pytest.fixture

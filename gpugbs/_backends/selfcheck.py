@@ -82,7 +82,11 @@ def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None 
     batch.vertices[:, :6] = np.arange(6) % modes
     if loops:
         graph, batch.loops = Graph(graph.edges, modes), _symmetric(modes)[:_SHOTS] / 10
-    _compare_shots(gpu, Program(tuple(steps), 4, loops, kinds), graph, batch)
+    task = Program(tuple(steps), 4, loops, kinds)
+    _compare_shots(gpu, task, graph, batch)
+    if loops:
+        factors = np.ascontiguousarray(graph.edges[:, :, :5])
+        _compare_shots(gpu, task, Graph(factors, modes, factored=True), batch)
 
 
 def _compare_hafnians(gpu: CudaBackend, task: Program, graph: Graph, batch: Batch) -> None:

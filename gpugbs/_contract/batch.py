@@ -16,12 +16,26 @@ UNPLACED = -1
 class Graph:
     """The weights between the kinds of vertex. The first `outputs` kinds are output modes.
 
-    `edges` is complex128, 1 × kinds × kinds, or has one matrix for each shot.
+    `edges` is complex128, 1 × kinds × kinds, or has one matrix for each shot. If it is
+    `factored`, it holds F, 1 × kinds × rank, and the weights are F·Fᵀ.
     """
 
     edges: Any
     outputs: int = 0
     unitary: bool = False
+    factored: bool = False
+
+    @property
+    def rank(self) -> int:
+        """That of F, or 0 if the weights are given in full."""
+        return int(self.edges.shape[2]) if self.factored else 0
+
+    @property
+    def to_outputs(self) -> Any:
+        """Rows that the weights from any kind to the outputs are made of."""
+        return (
+            self.edges[0, : self.outputs].T if self.factored else self.edges[0, :, : self.outputs]
+        )
 
 
 @dataclass

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpugbs._contract import program
 from gpugbs._contract.backend import Backend
-from gpugbs._contract.batch import COLLIDED, Batch
-from gpugbs._methods.total_first.group import Group, Shots
+from gpugbs._contract.batch import Batch
+from gpugbs._methods.total_first.group import Group, Shots, TaskGroup
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._probabilities.amplitudes import Amplitudes
 from gpugbs._states.state import GaussianState
@@ -27,9 +27,9 @@ def all_position_lists(modes: int, total: int) -> Array:
     return lists
 
 
-class AllModes(Group):
+class AllModes(TaskGroup):
     def __init__(self, state: GaussianState, precision: str) -> None:
-        self.modes = np.arange(state.modes)
+        self.modes, self.inputs = np.arange(state.modes), slice(None)
         self.amplitudes = Amplitudes(state, precision)
         self._tables: dict[int, tuple[Array, Array]] = {}
 
@@ -42,6 +42,9 @@ class AllModes(Group):
 
     def work(self, total: int) -> float:
         return 1000.0
+
+    def way(self, total: int) -> str:
+        return "a list of all patterns"
 
     def listing_work(self, total: int) -> float:
         lists = min(math.comb(len(self.modes) + total - 1, total), 2**100)
@@ -59,15 +62,13 @@ class AllModes(Group):
             self._tables[shots.total] = lists, np.exp(logs - logs.max()).cumsum()
         lists, cumulative = self._tables[shots.total]
         targets = shots.uniforms[:, 0] * cumulative[-1]
-        batch = Batch.placed(lists[cumulative.searchsorted(targets, side="right")])
-        if shots.collision_free:
-            batch.status[(np.diff(batch.vertices) == 0).any(axis=1)] = COLLIDED
-        return batch
+        return shots.placed(lists[cumulative.searchsorted(targets, side="right")])
 
 
 class BruteForce(TotalFirst):
     name = "brute-force"
     runs_on_gpu = False
+    uses_amplifiers = False
 
     def make_groups(self) -> list[Group]:
-        return [AllModes(self.inputs.tilted, self.options.precision)]
+        return [AllModes(self.state, self.options.precision)]

@@ -7,6 +7,7 @@ from gpugbs._contract.batch import Batch
 from gpugbs._contract.chain import MAX_PREFIX, Chain
 from gpugbs._methods.total_first.group import Shots
 from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
+from gpugbs._states.mixture import Mixture
 
 _chain = lru_cache(maxsize=256)(Chain)
 
@@ -27,4 +28,7 @@ class MarginalGroup(IdealGroup):
 
 class Marginal(IdealMethod):
     name = "marginal"
-    group = MarginalGroup
+
+    @staticmethod
+    def group(mixture: Mixture, index: int) -> IdealGroup:
+        return MarginalGroup(mixture, index)

@@ -1,7 +1,8 @@
 """The method `marginal-polyspace`: the paper's Algorithm 1, which stores no table."""
 
 from gpugbs._methods.marginal import MarginalGroup
-from gpugbs._methods.total_first.ideal import IdealMethod
+from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
+from gpugbs._states.mixture import Mixture
 
 
 class PolyspaceGroup(MarginalGroup):
@@ -10,4 +11,7 @@ class PolyspaceGroup(MarginalGroup):
 
 class MarginalPolyspace(IdealMethod):
     name = "marginal-polyspace"
-    group = PolyspaceGroup
+
+    @staticmethod
+    def group(mixture: Mixture, index: int) -> IdealGroup:
+        return PolyspaceGroup(mixture, index)

@@ -87,6 +87,10 @@ class Method(ABC):
         neither the seed nor the machine. Once it passes `enough`, it need not be exact.
         """
 
+    @abstractmethod
+    def explanation(self) -> str:
+        """A clause that tells the user how this state is sampled."""
+
     @property
     def precision(self) -> str:
         return self.options.precision

@@ -17,8 +17,10 @@ from gpugbs._contract.program import (
     Step,
     cheapest,
 )
-from gpugbs._methods.total_first.group import Shots
+from gpugbs._methods.few_inputs.cheapest import Cheapest
+from gpugbs._methods.total_first.group import Group, Shots
 from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
+from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import GaussianState
 
 
@@ -46,7 +48,10 @@ class PairsGroup(IdealGroup):
 
 class Pairs(IdealMethod):
     name = "pairs"
-    group = PairsGroup
+
+    @staticmethod
+    def group(mixture: Mixture, index: int) -> Group:
+        return Cheapest(PairsGroup(mixture, index), mixture, index)
 
     @classmethod
     def is_automatic(cls, state: GaussianState) -> bool:

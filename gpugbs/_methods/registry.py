@@ -12,7 +12,7 @@ from gpugbs._states.state import GaussianState
 _CLASSES = {
     "clicks": "clicks.method:Clicks",
     "pairs": "pairs:Pairs",
-    "rotation": "rotation.method:Rotation",
+    "rotation": "rotation:Rotation",
     "marginal": "marginal:Marginal",
     "marginal-polyspace": "marginal_polyspace:MarginalPolyspace",
     "brute-force": "brute_force:BruteForce",

@@ -25,7 +25,7 @@ _GAUGE = 1.1  # scaling every vertex by this changes nothing but the rounding
 
 class Amplitudes:
     def __init__(self, state: GaussianState, precision: str = "double") -> None:
-        self.modes, self.pure, self.precision = state.modes, state._mixture.is_pure, precision
+        self.modes, self.pure, self.precision = state.modes, state._is_pure, precision
         self.totals, self.log_vacuum = state._totals, state._totals.log_vacuum
         if self.pure:
             edges, loops = state._mixture.pairing, state._mixture.loops

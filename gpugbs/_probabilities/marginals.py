@@ -21,7 +21,7 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
     check_state(state)
     photons = _checks.count("photons", photons)
     prefix = _checks.whole_numbers("positions", positions)
-    if state._mixture.ideal is None:
+    if state._ideal is None:
         raise ValueError("marginal needs an ideal state: equal squeezing, no loss, no displacement")
     if prefix.ndim != 1 or len(prefix) > photons:
         raise ValueError(
@@ -30,7 +30,7 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
         )
     if prefix.max(initial=0) >= state.modes:
         raise ValueError(f"positions must lie in 0 … {state.modes - 1}, but has {prefix.max()}")
-    if photons % 2 or (photons and state._mixture.ideal == 0):
+    if photons % 2 or (photons and state._ideal == 0):
         raise ValueError(f"the state never holds photons={photons}: it has pairs only, or none")
     if len(prefix) == 0:
         return 1.0
@@ -44,5 +44,5 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
         )
     batch = Batch.unplaced(np.zeros((1, len(prefix))))
     batch.vertices[0, :-1] = prefix[:-1]
-    graph = Graph(state._mixture.pairing[None] / state._mixture.ideal, state.modes, unitary=True)
+    graph = Graph(state._mixture.pairing[None] / state._ideal, state.modes, unitary=True)
     return float(chain.probabilities(backend.run_chain(chain, graph, batch))[prefix[-1]])

@@ -13,10 +13,9 @@ def fingerprint(state: GaussianState) -> str:
     It hashes a few generic projections of the moments to nine digits, because their last bits
     vary with the linear-algebra library and its threads.
     """
-    moments = state._moments
     probes = np.cos(np.outer(np.arange(1, state.modes + 1) ** 2, np.sqrt([2, 3, 5, 7])))
-    parts = [probes.T @ moments.normal @ probes, probes.T @ moments.anomalous @ probes]
-    values = np.concatenate([*parts, [moments.amplitude @ probes]]).ravel().view(np.float64)
+    seen = state._linear_form.behind(probes.T)
+    values = np.vstack([seen.normal, seen.anomalous, seen.amplitude]).ravel().view(np.float64)
     size = float(np.linalg.norm(values))
     digits = np.rint(1e9 * values / (size or 1)).astype(np.int64).tolist()
     text = f"{state.modes} {state._unstated is None} {size:.8e} {digits}"

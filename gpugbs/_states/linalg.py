@@ -4,28 +4,42 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpugbs._states.waiting import patiently
 from gpugbs._types import Array
 
 _EQUAL = 1e-12  # values this close, relative to the largest, differ by rounding alone
 
 
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = patiently(np.linalg.eigh, matrix)
+    return values, vectors
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    """At a tenth of the cost of the eigenvalues."""
+    try:
+        patiently(np.linalg.cholesky, matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def orthonormal(columns: Array) -> Array:
     """Gram–Schmidt's basis: Q of the QR decomposition whose R has a positive diagonal."""
-    q, r = np.linalg.qr(columns)
+    q, r = patiently(np.linalg.qr, columns)
     return q * np.where(r.diagonal() == 0, 1, np.sign(r.diagonal()))
 
 
-def _generic(rows: int, columns: int) -> Array:
+def generic(rows: int, columns: int) -> Array:
     return np.random.default_rng(0).standard_normal((columns, rows)).T
 
 
-def positive_eigenpairs(matrix: Array, floor: float) -> tuple[Array, Array]:
-    """The eigenvalues above `floor` of a real symmetric matrix, falling, with their vectors.
+def positive_eigenpairs(values: Array, vectors: Array, floor: float) -> tuple[Array, Array]:
+    """Of a real symmetric matrix's rising eigenpairs, those above `floor`, falling.
 
     LAPACK picks signs, and a basis among equal values, by rounding that changes with the number
     of threads. Samples depend on that basis, so it is replaced by one that does not.
     """
-    values, vectors = np.linalg.eigh(matrix)
     kept = np.flatnonzero(values > floor)[::-1]
     values, vectors = values[kept], vectors[:, kept]
     if not len(values):
@@ -33,37 +47,35 @@ def positive_eigenpairs(matrix: Array, floor: float) -> tuple[Array, Array]:
     clusters = np.split(
         np.arange(len(kept)), 1 + np.flatnonzero(-np.diff(values) > _EQUAL * values[0])
     )
-    generic = _generic(len(matrix), max(map(len, clusters)))
+    probes = generic(len(vectors), max(map(len, clusters)))
     for cluster in clusters:
         basis = vectors[:, cluster]
-        vectors[:, cluster] = basis @ orthonormal(basis.T @ generic[:, : len(cluster)])
+        vectors[:, cluster] = basis @ orthonormal(basis.T @ probes[:, : len(cluster)])
     return values, vectors
 
 
 def takagi(symmetric: Array) -> tuple[Array, Array]:
     """λ ≥ 0 and a unitary U with symmetric = U·diag(λ)·Uᵀ."""
     size, real, imag = len(symmetric), symmetric.real, symmetric.imag
-    floor = 1e-14 * float(np.linalg.norm(symmetric))
-    values, vectors = positive_eigenpairs(np.block([[real, imag], [imag, -real]]), floor)
-    columns = np.hstack([vectors[:size] + 1j * vectors[size:], _generic(size, size - len(values))])
+    floor = 1e-13 * float(np.linalg.norm(symmetric))
+    values, vectors = positive_eigenpairs(*eigh(np.block([[real, imag], [imag, -real]])), floor)
+    columns = np.hstack([vectors[:size] + 1j * vectors[size:], generic(size, size - len(values))])
     return np.pad(values, (0, size - len(values))), orthonormal(columns)
 
 
 def hermitian_function(matrix: Array, function: Callable[[Array], Array]) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return (vectors * function(values)) @ vectors.conj().T
+
+
+def clipped(matrix: Array) -> Array:
+    """The matrix with its singular values cut down to at most 1."""
+    left, values, right = patiently(np.linalg.svd, matrix)
+    return (left * np.minimum(values, 1)) @ right
 
 
 def symplectic_form(modes: int) -> Array:
     return np.kron([[0.0, 1.0], [-1.0, 0.0]], np.eye(modes))
-
-
-def williamson_pure_part(cov: Array) -> Array:
-    """S·Sᵀ, where cov = S·D·Sᵀ. It is R·|iRΩR|⁻¹·R with R = √cov, so S itself is not needed."""
-    root = hermitian_function(cov, np.sqrt)
-    form = 1j * root @ symplectic_form(len(cov) // 2) @ root
-    pure = root @ hermitian_function(form, lambda values: 1 / np.abs(values)).real @ root
-    return (pure + pure.T) / 2
 
 
 def without_noise(matrix: Array, floor: float) -> Array:
@@ -87,5 +99,12 @@ def components(matrix: Array) -> list[Array]:
 
 def largest_matching(matrix: Array) -> int:
     """The most vertices that disjoint non-zero edges can cover: the rank of a Tutte matrix."""
-    upper = np.triu(_generic(*matrix.shape) * (matrix != 0), 1)
+    upper = np.triu(generic(*matrix.shape) * (matrix != 0), 1)
     return int(np.linalg.matrix_rank(upper - upper.T))
+
+
+def is_isometry(matrix: Array) -> bool:
+    """Whether the columns are orthonormal, as seen by a few generic vectors."""
+    probes = generic(matrix.shape[1], 3)
+    defect = ((matrix @ probes).conj().T @ matrix).conj().T - probes
+    return bool(np.abs(defect).max(initial=0) <= 1e-11)

@@ -1,55 +1,135 @@
 """A Gaussian state as a classical mixture of displaced pure states, which is how it is sampled."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._states.linalg import (
-    components,
-    positive_eigenpairs,
-    takagi,
-    williamson_pure_part,
-    without_noise,
-)
+from gpugbs._states.linalg import components, generic, takagi, without_noise
 from gpugbs._states.moments import Moments
 from gpugbs._states.totals import Totals
+from gpugbs._states.waiting import patiently
 from gpugbs._types import Array
 
-_ROUNDING = 1e-13  # relative noise in a matrix that has been through a decomposition
+_NARROW_MODES = 512  # a smaller matrix takes at most 4 MiB
+
+
+class Coupling:
+    """B = U·diag(λ)·Uᵀ on one group of modes, given as the matrix or as its factors.
+
+    The columns of U are the group's *input* modes. They may be fewer than its modes.
+    """
+
+    def __init__(self, given: Array | tuple[Array, Array]) -> None:
+        vars(self)["takagi" if isinstance(given, tuple) else "matrix"] = given
+        self._given = given
+
+    @cached_property
+    def matrix(self) -> Array:
+        values, unitary = self.takagi
+        return without_noise((unitary * values) @ unitary.T, 1e-14 * values.max())
+
+    @cached_property
+    def takagi(self) -> tuple[Array, Array]:
+        return takagi(self.matrix)
+
+    @cached_property
+    def common_value(self) -> float | None:
+        """λ if B·Bᴴ = λ²·I. A few generic vectors show that, with no decomposition."""
+        if isinstance(self._given, tuple):
+            values, unitary = self._given
+            is_equal = len(values) == len(unitary) and np.ptp(values) <= 1e-10 * values.max()
+            return float(values.mean()) if is_equal else None
+        probes = generic(len(self.matrix), 3)
+        square = float(np.vdot(self.matrix, self.matrix).real) / len(self.matrix)
+        defect = np.abs(self.matrix @ (self.matrix @ probes).conj() - square * probes).max()
+        return math.sqrt(square) if defect <= 1e-10 * square else None
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether it has so many modes, and so few inputs, that only its factors should be used."""
+        if not isinstance(self._given, tuple):
+            return False
+        modes, inputs = self._given[1].shape
+        return modes > _NARROW_MODES and 8 * inputs < min(modes, 8 * _NARROW_MODES)
+
+    @property
+    def values(self) -> Array:
+        if isinstance(self._given, tuple) or self.common_value is None:
+            return self.takagi[0]
+        return np.full(len(self.matrix), self.common_value)
+
+
+class Coupled(NamedTuple):
+    modes: Array
+    coupling: Coupling
+
+
+class InputModes(NamedTuple):
+    """The modes in which each pure state is a product: those of each group, then the lone ones."""
+
+    values: Array  # λ
+    loops: Array  # c = Uᴴγ
+    noise: Array
+    homes: Array  # a mode of the input's group
+    groups: list[slice]
+    lone: slice
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
     """The states exp(a†·B·a†/2 + γ·a†)|0⟩, with γ = loops + noise·ξ for standard normal ξ."""
 
-    pairing: Array  # B
+    coupled: list[Coupled]  # the groups of modes that B couples
+    lone: Array  # B's diagonal in the other modes, and 0 in those
     loops: Array
     noise: Array  # modes × rank; a pure state has rank 0
-    ideal: float | None = None  # λ, if the state is pure, undisplaced and has B·Bᴴ = λ²·I
+    tilts: Array  # B is the above times these, which are equal within a group
 
     @classmethod
     def pure(cls, pairing: Array, amplitude: Array) -> "Mixture":
-        loops = amplitude - pairing @ amplitude.conj()
-        ideal = None if amplitude.any() else _common_singular_value(pairing)
-        return cls(pairing, loops, np.zeros((len(pairing), 0), dtype=complex), ideal)
+        coupled, lone = [], pairing.diagonal().astype(complex)
+        for modes in components(pairing):
+            if len(modes) > 1:
+                own = pairing if len(modes) == len(pairing) else pairing[np.ix_(modes, modes)]
+                coupled.append(Coupled(modes, Coupling(own)))
+                lone[modes] = 0
+        loops, no_noise = amplitude - pairing @ amplitude.conj(), np.zeros((len(lone), 0), complex)
+        return cls(coupled, lone, loops, no_noise, np.ones(len(lone)))
 
     @classmethod
-    def of(cls, moments: Moments) -> "Mixture":
-        m, amplitude = len(moments.amplitude), moments.amplitude
-        size = float(np.abs(moments.anomalous).max())
-        impurity = np.abs(moments.purified().normal - moments.normal).max()
-        if impurity <= 100 * _ROUNDING * size * (1 + size):
-            pairing = moments.pairing()
-            return cls.pure(without_noise(pairing, _ROUNDING * np.abs(pairing).max()), amplitude)
-        cov = 2 * moments.excess + np.eye(2 * m)
-        pure = williamson_pure_part(cov)
-        pairing = Moments.from_quadratures((pure - np.eye(2 * m)) / 2, np.zeros(2 * m)).pairing()
-        pairing = without_noise(pairing, _ROUNDING)
-        variances, axes = positive_eigenpairs(cov - pure, _ROUNDING * np.abs(cov).max())
-        kicks = (axes[:m] + 1j * axes[m:]) * np.sqrt(variances) / 2
-        return cls(pairing, amplitude - pairing @ amplitude.conj(), kicks - pairing @ kicks.conj())
+    def uncoupled(cls, diagonal: Array, loops: Array, noise: Array) -> "Mixture":
+        return cls([], diagonal, loops, noise, np.ones(len(diagonal)))
+
+    @classmethod
+    def joined(cls, modes: int, parts: Sequence[tuple[Array, "Mixture"]]) -> "Mixture":
+        """Independent states side by side, each in its own modes."""
+        noise = np.zeros((modes, sum(part.noise.shape[1] for _, part in parts)), dtype=complex)
+        whole, rank = cls.uncoupled(np.zeros(modes, complex), np.zeros(modes, complex), noise), 0
+        for own, part in parts:
+            whole.coupled.extend(Coupled(own[group], coupling) for group, coupling in part.coupled)
+            whole.lone[own], whole.loops[own], whole.tilts[own] = part.lone, part.loops, part.tilts
+            noise[own, rank : rank + part.noise.shape[1]] = part.noise
+            rank += part.noise.shape[1]
+        return whole
+
+    def embedded(self, basis: Array) -> "Mixture":
+        """The state behind an interferometer with orthonormal columns."""
+        whole = Mixture.uncoupled(
+            np.zeros(len(basis), complex), basis @ self.loops, basis @ self.noise
+        )
+        if self.coupled:
+            values, unitary = self.takagi
+            factors = values, basis @ unitary
+        elif self.lone.any():
+            turns = np.exp(0.5j * np.angle(self.lone))
+            factors = self.tilts * np.abs(self.lone), basis if (turns == 1).all() else basis * turns
+        else:
+            return whole
+        return replace(whole, coupled=[Coupled(np.arange(len(basis)), Coupling(factors))])
 
     @property
     def is_pure(self) -> bool:
@@ -60,55 +140,101 @@ class Mixture:
         return bool(self.loops.any()) or not self.is_pure
 
     @cached_property
+    def is_lone(self) -> Array:
+        is_lone = np.ones(len(self.lone), dtype=bool)
+        for modes, _ in self.coupled:
+            is_lone[modes] = False
+        return is_lone
+
+    @property
     def groups(self) -> list[Array]:
-        """The groups of modes that B couples."""
-        return components(self.pairing)
+        """The coupled groups, and each lone mode."""
+        return [*(modes for modes, _ in self.coupled), *np.flatnonzero(self.is_lone)[:, None]]
 
     @cached_property
+    def ideal(self) -> float | None:
+        """λ, if the state is pure, undisplaced and has B·Bᴴ = λ²·I."""
+        if self.has_loops or any(coupling.common_value is None for _, coupling in self.coupled):
+            return None
+        values = np.pad(self.inputs.values, (0, len(self.lone) - len(self.inputs.values)))
+        return float(values.mean()) if np.ptp(values) <= 1e-10 * values.max() else None
+
+    @cached_property
+    def pairing(self) -> Array:
+        """B in full, which sampling by counts never needs."""
+        if [len(modes) for modes, _ in self.coupled] == [len(self.lone)] and self.tilts[0] == 1:
+            return self.coupled[0].coupling.matrix
+        pairing = np.diag(self.lone)
+        for modes, coupling in self.coupled:
+            pairing[np.ix_(modes, modes)] = coupling.matrix
+        return pairing * self.tilts
+
+    @cached_property
+    def inputs(self) -> InputModes:
+        """A lone mode that is always empty has none."""
+        gamma = np.column_stack([self.loops, self.noise])
+        values, c, homes, groups, count = [], [], [], [], 0
+        for modes, coupling in self.coupled:
+            values.append(coupling.values)
+            own, size = gamma[modes], len(values[-1])
+            c.append((own.conj().T @ coupling.takagi[1]).conj().T if own.any() else own[:size])
+            homes.append(modes[:size])
+            groups.append(slice(count, count + size))
+            count += size
+        lit = np.flatnonzero(self.is_lone & (gamma.any(axis=1) | (self.lone != 0)))
+        turned = gamma[lit] * np.exp(-0.5j * np.angle(self.lone[lit]))[:, None]
+        all_c, all_homes = np.vstack([*c, turned]), np.concatenate([*homes, lit])
+        all_values = np.concatenate([*values, np.abs(self.lone[lit])]) * self.tilts[all_homes]
+        lone = slice(count, len(all_homes))
+        return InputModes(all_values, all_c[:, 0].copy(), all_c[:, 1:], all_homes, groups, lone)
+
+    @property
     def takagi(self) -> tuple[Array, Array]:
-        """λ and U, group by group. The columns of U are the *input* modes."""
-        values, unitary = np.zeros(len(self.loops)), np.zeros_like(self.pairing)
-        for group in self.groups:
-            square = np.ix_(group, group)
-            values[group], unitary[square] = takagi(self.pairing[square])
-        return values, unitary
+        """λ and U of all groups together, with an input for every lone mode."""
+        lone, values, columns = np.flatnonzero(self.is_lone), [], []
+        for modes, coupling in self.coupled:
+            values.append(self.tilts[modes[0]] * coupling.takagi[0])
+            columns.append(np.zeros((len(self.lone), len(values[-1])), dtype=complex))
+            columns[-1][modes] = coupling.takagi[1]
+        turns = np.zeros((len(self.lone), len(lone)), dtype=complex)
+        turns[lone, np.arange(len(lone))] = np.exp(0.5j * np.angle(self.lone[lone]))
+        strengths = np.abs(self.lone[lone]) * self.tilts[lone]
+        return np.concatenate([*values, strengths]), np.hstack([*columns, turns])
 
-    @cached_property
-    def inputs(self) -> tuple[Array, Array, Array]:
-        """λ, the loops and the noise of the input modes. An ideal state needs no decomposition."""
-        if self.ideal is not None:
-            return np.full(len(self.loops), self.ideal), self.loops, self.noise
-        values, unitary = self.takagi
-        return values, unitary.conj().T @ self.loops, unitary.conj().T @ self.noise
+    def tilted(self, tilts: Array) -> "Mixture":
+        """The state in which each photon in mode i reweights a pattern by tilts[i].
+
+        That reweights each pure state by its new norm, which is Gaussian in ξ. The tilts must be
+        equal within a group.
+        """
+        loops, noise = self.loops, self.noise
+        if not self.is_pure:
+            inputs = self.inputs
+            t, values = np.tile(tilts[inputs.homes], 2), np.append(inputs.values, -inputs.values)
+            gains = 2 * (t / (1 - t * values) - 1 / (1 - values))
+            axes = np.vstack([inputs.noise.real, inputs.noise.imag])
+            precision = np.eye(axes.shape[1]) - (axes.T * gains) @ axes
+            root = patiently(np.linalg.inv, patiently(np.linalg.cholesky, precision))
+            pull = axes.T @ (gains * np.append(inputs.loops.real, inputs.loops.imag))
+            noise = noise @ root.T
+            loops = loops + noise @ (root @ pull)
+        roots = np.sqrt(tilts)
+        return replace(
+            self, loops=roots * loops, noise=roots[:, None] * noise, tilts=tilts * self.tilts
+        )
 
     # What follows is for pure states.
 
-    def totals(self) -> Totals:
-        values, c, _ = self.inputs
+    def totals(self, inputs: slice = slice(None)) -> Totals:
+        values, c = self.inputs.values[inputs], self.inputs.loops[inputs]
         return Totals(np.stack([values, -values]), np.stack([c.real**2, c.imag**2]))
 
     def moments(self) -> Moments:
-        values, c, _ = self.inputs
-        gain = 1 / (1 - values**2)
         if self.ideal is not None:
-            return Moments(np.diag(values**2 * gain + 0j), self.pairing * gain[0], self.loops)
-        u = self.takagi[1]
+            gain = 1 / (1 - self.ideal**2)
+            normal = np.eye(len(self.lone), dtype=complex) * self.ideal**2 * gain
+            return Moments(normal, self.pairing * gain, self.loops)
+        values, u = self.takagi
+        c, gain = u.conj().T @ self.loops, 1 / (1 - values**2)
         normal, anomalous = (u.conj() * values**2 * gain) @ u.T, (u * values * gain) @ u.T
         return Moments(normal, anomalous, u @ ((c + values * c.conj()) * gain))
-
-    def tilted(self, tilt: float) -> "Mixture":
-        """The state in which each pattern is reweighted by tilt to the power of its total."""
-        ideal = None if self.ideal is None else tilt * self.ideal
-        result = Mixture(tilt * self.pairing, math.sqrt(tilt) * self.loops, self.noise, ideal)
-        vars(result)["groups"] = self.groups
-        if ideal is None:
-            vars(result)["takagi"] = (tilt * self.takagi[0], self.takagi[1])
-        return result
-
-
-def _common_singular_value(pairing: Array) -> float | None:
-    """λ if B·Bᴴ = λ²·I. A few generic vectors show that, at far less cost than the product."""
-    probes = np.random.default_rng(0).standard_normal((len(pairing), 3))
-    square = float(np.vdot(pairing, pairing).real) / len(pairing)
-    defect = np.abs(pairing @ (pairing @ probes).conj() - square * probes).max()
-    return math.sqrt(square) if defect <= 1e-10 * square else None

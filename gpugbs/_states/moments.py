@@ -2,21 +2,36 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._states.linalg import components, hermitian_function
-from gpugbs._states.totals import Totals
+from gpugbs._states.linalg import components, eigh, hermitian_function
+from gpugbs._states.waiting import patiently
 from gpugbs._types import Array
 
 _ROUNDING = 1e-14  # a correlation this small, beside its modes' own sizes, is noise
+_PURE = 1e-11  # the share of its light that a state may lose and still count as pure
 
 
-def log_dark_chances(n: Array, m: Array, a: Array) -> Array:
-    """For single modes, with the moments ⟨a†a⟩ = n and ⟨aa⟩ = m about the mean a."""
-    widening = np.maximum(2 * n + (n - np.abs(m)) * (n + np.abs(m)), 0)
-    offset = ((1 + n) * np.abs(a) ** 2 - (m.conj() * a**2).real) / (1 + widening)
-    return -offset - np.log1p(widening) / 2
+class SingleModes(NamedTuple):
+    """Each mode alone, with the moments ⟨a†a⟩ = n and ⟨aa⟩ = m about its mean."""
+
+    n: Array
+    m: Array
+    amplitude: Array
+
+    def mean_counts(self) -> Array:
+        return self.n + np.abs(self.amplitude) ** 2
+
+    def log_dark_chances(self) -> Array:
+        n, m, a = self
+        widening = np.maximum(2 * n + (n - np.abs(m)) * (n + np.abs(m)), 0)
+        offset = ((1 + n) * np.abs(a) ** 2 - (m.conj() * a**2).real) / (1 + widening)
+        return -offset - np.log1p(widening) / 2
+
+    def click_probabilities(self) -> Array:
+        return -np.expm1(self.log_dark_chances())
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +60,7 @@ class Moments:
     @cached_property
     def principal_axes(self) -> tuple[Array, Array]:
         """The eigenvalues ν and eigenvectors of the excess."""
-        values, vectors = np.linalg.eigh(self.excess)
-        return values, vectors
+        return eigh(self.excess)
 
     @cached_property
     def groups(self) -> list[Array]:
@@ -59,10 +73,13 @@ class Moments:
         square = np.ix_(modes, modes)
         return Moments(self.normal[square], self.anomalous[square], self.amplitude[modes])
 
-    def totals(self) -> Totals:
-        nu, axes = self.principal_axes
-        q, e = nu / (1 + nu), (axes.T @ self.centre / (1 + nu)) ** 2
-        return Totals(q.reshape(2, -1), e.reshape(2, -1))
+    def behind(self, matrix: Array) -> "Moments":
+        """The moments of matrix·a."""
+        normal = matrix.conj() @ self.normal @ matrix.T
+        return Moments(normal, matrix @ self.anomalous @ matrix.T, matrix @ self.amplitude)
+
+    def single_modes(self) -> SingleModes:
+        return SingleModes(self.normal.diagonal().real, self.anomalous.diagonal(), self.amplitude)
 
     def tilted_quadratures(self, tilt: complex) -> tuple[Array, Array]:
         """The excess and centre once each pattern of total n is reweighted by tiltⁿ."""
@@ -71,8 +88,15 @@ class Moments:
         centre = axes @ (np.emath.sqrt(tilt) * damping * (axes.T @ self.centre))
         return (axes * (tilt * nu * damping)) @ axes.T, centre
 
-    def tilted(self, tilt: float) -> "Moments":
-        return Moments.from_quadratures(*self.tilted_quadratures(tilt))
+    @property
+    def impurity(self) -> Array:
+        """N·(N + 1) − conj M·M, which is zero just for a pure state."""
+        return self.normal @ self.normal + self.normal - self.anomalous.conj() @ self.anomalous
+
+    @property
+    def is_pure(self) -> bool:
+        size = float(self.normal.diagonal().real.max())
+        return bool(np.abs(self.impurity).max() <= _PURE * size * (1 + size / 10))
 
     def purified(self) -> "Moments":
         """The pure state with the same ⟨aa⟩ and mean: each of its modes has n(n + 1) = |⟨aa⟩|²."""
@@ -82,10 +106,11 @@ class Moments:
 
     def pairing(self) -> Array:
         """B = ⟨aa⟩·(I + ⟨a†a⟩)⁻¹, for a pure state."""
-        return np.linalg.solve(np.eye(len(self.normal)) + self.normal.T, self.anomalous).T
+        widened = np.eye(len(self.normal)) + self.normal.T
+        return patiently(lambda matrix: np.linalg.solve(matrix, self.anomalous), widened).T
 
     def mean_counts(self) -> Array:
-        return self.normal.diagonal().real + np.abs(self.amplitude) ** 2
+        return self.single_modes().mean_counts()
 
     def count_covariance(self) -> Array:
         a = self.amplitude
@@ -94,12 +119,10 @@ class Moments:
         return fluctuations + 2 * beats.real + np.diag(self.mean_counts())
 
     def log_dark_chances(self) -> Array:
-        return log_dark_chances(
-            self.normal.diagonal().real, self.anomalous.diagonal(), self.amplitude
-        )
+        return self.single_modes().log_dark_chances()
 
     def click_probabilities(self) -> Array:
-        return -np.expm1(self.log_dark_chances())
+        return self.single_modes().click_probabilities()
 
     def click_covariance(self) -> Array:
         """It equals the covariance of the dark modes, which follows from 4 × 4 submatrices."""

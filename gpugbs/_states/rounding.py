@@ -1,10 +1,18 @@
 """Move a matrix that is invalid only by the rounding of its entries to a valid one close by."""
 
+from functools import partial
+
 import numpy as np
 
 from gpugbs._errors import notify
-from gpugbs._states.linalg import hermitian_function, symplectic_form
+from gpugbs._states.linalg import (
+    hermitian_function,
+    is_isometry,
+    is_positive_definite,
+    symplectic_form,
+)
 from gpugbs._states.moments import Moments
+from gpugbs._states.waiting import patiently
 from gpugbs._types import Array
 
 _STEP = 1e-4  # the coarsest rounding that is forgiven: four decimals
@@ -51,22 +59,27 @@ def symmetric(name: str, matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def is_isometry(matrix: Array) -> bool:
-    """Whether the columns are orthonormal, as seen by a few generic vectors."""
-    probes = np.random.default_rng(0).standard_normal((matrix.shape[1], 3))
-    defect = ((matrix @ probes).conj().T @ matrix).conj().T - probes
-    return bool(np.abs(defect).max(initial=0) <= _EXACT)
+def _is_plainly_lossy(tall: Array, reach: float) -> bool:
+    """Whether it loses more than `reach` and amplifies nothing, without its singular values."""
+    norms = np.linalg.norm(tall, axis=0)
+    if norms.min() >= 1 - reach or norms.max() > 1 + _EXACT:
+        return False
+    if norms.all() and is_isometry(tall / norms):
+        return True
+    return is_positive_definite((1 + _EXACT) * np.eye(len(norms)) - tall.conj().T @ tall)
 
 
 def passive(matrix: Array) -> Array:
     """A transfer matrix whose singular values are at most 1."""
     if is_isometry(matrix):
         return matrix
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    was_valid = bool(values[0] <= 1 + _EXACT)
-    lossless = left @ right
     # Loss in a few of many modes is small in every entry too, but rounding cannot cause it.
     reach = _STEP * 2 * np.sqrt(max(matrix.shape))
+    if _is_plainly_lossy(matrix if len(matrix) >= matrix.shape[1] else matrix.T, reach):
+        return matrix
+    left, values, right = patiently(partial(np.linalg.svd, full_matrices=False), matrix)
+    was_valid = bool(values[0] <= 1 + _EXACT)
+    lossless = left @ right
     if values[-1] >= 1 - reach and _is_rounding(lossless - matrix, matrix, was_valid):
         if values[-1] < 1 - _EXACT or not was_valid:
             _report("matrix", "lossless one", lossless - matrix)
@@ -89,14 +102,17 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     centre = mean / np.sqrt(2 * hbar)
     moments = Moments.from_quadratures(cov / hbar - identity / 2, centre)
     uncertainty = cov + 0.5j * hbar * symplectic_form(modes)
-    violation, exact = -np.linalg.eigvalsh(uncertainty)[0], _EXACT * np.abs(cov).max()
-    was_valid = bool(violation <= exact)
+    exact, reach = _EXACT * np.abs(cov).max(), _STEP * 6 * np.sqrt(modes)
+    was_valid = is_positive_definite(uncertainty + exact * identity)
+    # A change δ of N changes the impurity by at most δ·(1 + 2·‖N‖).
+    leeway = 2 * max(reach, exact * modes) / hbar * (1 + 2 * np.linalg.norm(moments.normal))
+    if was_valid and np.abs(moments.impurity).max() > leeway:
+        return moments
 
     pure = moments.purified()
     change = hbar * (pure.excess - moments.excess)
     if _largest(change) <= exact / 100:
         return pure
-    reach = _STEP * 6 * np.sqrt(modes)
     if _is_rounding(change, cov, was_valid, gain=1.5) and np.linalg.norm(change, 2) <= reach:
         _report("cov", "pure state", change)
         return pure
@@ -105,9 +121,10 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     # Adding the negative part of cov + iħΩ/2 and its conjugate leaves nothing negative.
     change = 2 * hermitian_function(uncertainty, lambda values: np.maximum(-values, 0)).real
     if not _is_rounding(change, cov, was_valid, gain=1.5):
+        lowest = patiently(np.linalg.eigvalsh, uncertainty)[0]
         raise ValueError(
             f"cov is not physical with hbar={hbar:g}: cov + i·hbar·Ω/2 has the eigenvalue "
-            f"{-violation:.3g}, and none may be negative. The vacuum is hbar/2·I; order='xxpp' "
+            f"{lowest:.3g}, and none may be negative. The vacuum is hbar/2·I; order='xxpp' "
             "means x₁ … x_m, p₁ … p_m, and order='xpxp' interleaves them"
         )
     _report("cov", "physical state", change)

@@ -1,4 +1,4 @@
-"""A Gaussian state. It is given in one of two forms, `Moments` or a pure `Mixture`.
+"""A Gaussian state. It is given by its `Optics`, its `Moments`, its `Parts` or a pure `Mixture`.
 
 The rest of the package reads the members that start with an underscore. Each is computed once.
 """
@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike
 from gpugbs import _checks
 from gpugbs._errors import CapacityError
 from gpugbs._states import rounding
-from gpugbs._states.linalg import without_noise
+from gpugbs._states.amplifiers import Amplifiers
 from gpugbs._states.mixture import Mixture
-from gpugbs._states.moments import Moments, log_dark_chances
+from gpugbs._states.moments import Moments, SingleModes
+from gpugbs._states.optics import Optics
+from gpugbs._states.parts import Part, Parts
 from gpugbs._states.totals import Totals
 from gpugbs._types import ORDERS, Array
 
@@ -26,17 +28,18 @@ _ANY_SQUEEZING = 0.5  # stands in for a strength that was not stated
 class GaussianState:
     """A Gaussian state of light at the detectors. Make one with a `from_…` constructor."""
 
-    _given: Mixture | Moments
+    _given: Optics | Moments | Parts | Mixture
     # The argument that was left out, if only the state's shape is known. The state then has an
     # arbitrary strength, which drops out of any question about a fixed total.
     _unstated: str | None
-    _last_tilted: "tuple[float, GaussianState] | None" = None
 
     def __init__(self, *_: Any, **__: Any) -> None:
         raise TypeError("use GaussianState.from_interferometer, from_covariance or from_graph")
 
     @classmethod
-    def _of(cls, given: Mixture | Moments, unstated: str | None = None) -> "GaussianState":
+    def _of(
+        cls, given: Optics | Moments | Parts | Mixture, unstated: str | None = None
+    ) -> "GaussianState":
         state = object.__new__(cls)
         state._given, state._unstated = given, unstated
         return state
@@ -64,7 +67,6 @@ class GaussianState:
         outputs, inputs = transfer.shape
         strengths = _ANY_SQUEEZING if squeezing is None else squeezing
         r = _checks.one_each("squeezing", strengths, inputs, "inputs (columns)")
-        r, phases = (np.abs(r), np.angle(r)) if r.imag.any() else (r.real, np.zeros(inputs))
         eta = _checks.one_each("transmission", transmission, outputs, "outputs", real=True)
         if not 0 <= eta.min() <= eta.max() <= 1:
             found = eta.min() if eta.min() < 0 else eta.max()
@@ -72,22 +74,15 @@ class GaussianState:
         amplitude = 0 if displacement is None else displacement
         amplitude = _checks.one_each("displacement", amplitude, outputs, "outputs")
         with np.errstate(over="ignore"):
-            _check_brightness(np.sum(np.sinh(r) ** 2) + np.sum(np.abs(amplitude) ** 2))
+            _check_brightness(np.sum(np.sinh(np.abs(r)) ** 2) + np.sum(np.abs(amplitude) ** 2))
 
-        transfer = np.sqrt(eta)[:, None] * rounding.passive(transfer)[:, r != 0]
-        if phases.any():  # ⟨aa⟩ turns by φ, so a turns by φ/2
-            transfer = transfer * np.exp(0.5j * phases[r != 0])
-        r, lossless = r[r != 0], rounding.is_isometry(transfer)
-        if squeezing is None and (amplitude.any() or not lossless):
+        optics = Optics.of(np.sqrt(eta)[:, None] * rounding.passive(transfer), r, amplitude)
+        if squeezing is not None:
+            return cls._of(optics)
+        if amplitude.any() or len(optics.squeezing) < inputs or not optics.is_lossless:
             cause = "displaced" if amplitude.any() else "lossy"
             raise ValueError(f"squeezing must be given, because the state is {cause}")
-        if not lossless:
-            normal = (transfer.conj() * np.sinh(r) ** 2) @ transfer.T
-            anomalous = (transfer * -np.sinh(2 * r) / 2) @ transfer.T
-            return cls._of(Moments(normal, anomalous, amplitude))
-        floor = 1e-14 * np.abs(np.tanh(r)).max(initial=0)
-        pairing = without_noise((transfer * -np.tanh(r)) @ transfer.T, floor)
-        return cls._of(Mixture.pure(pairing, amplitude), "squeezing" if squeezing is None else None)
+        return cls._of(optics, "squeezing")
 
     @classmethod
     def from_covariance(
@@ -148,77 +143,112 @@ class GaussianState:
         shape = Mixture.pure(matrix / np.abs(matrix).max(), undisplaced)
         if mean_clicks is not None:
             mean = _photons_for_clicks(shape, mean)
-        scaled = shape.tilted(shape.totals().tilt_for(mean))
+        scaled = shape.tilted(np.full(len(matrix), shape.totals().tilt_for(mean)))
         return cls._of(scaled, "mean_photons" if stated is None else None)
 
     @property
     def modes(self) -> int:
         """The number of modes at the detectors."""
         given = self._given
+        if isinstance(given, Parts):
+            return given.modes
         return len(given.loops if isinstance(given, Mixture) else given.amplitude)
 
     def reduced(self, modes: ArrayLike) -> "GaussianState":
         """The state of these modes alone, in this order. Modes count from 0."""
-        kept = _checks.distinct_modes("modes", modes, self.modes)
-        square, given = np.ix_(kept, kept), self._given
-        if len(kept) == self.modes and isinstance(given, Mixture):
-            shuffled = Mixture(given.pairing[square], given.loops[kept], given.noise, given.ideal)
-            return self._of(shuffled, self._unstated)
-        self._require_strength("the state of some of its modes depends on")
-        return self._of(self._moments.reduced(kept))
+        kept, given = _checks.distinct_modes("modes", modes, self.modes), self._given
+        if len(kept) < self.modes:
+            self._require_strength("the state of some of its modes depends on")
+        elif isinstance(given, Mixture):  # a graph's state, which keeps its exact zeros
+            pairing = given.pairing[np.ix_(kept, kept)]
+            return self._of(Mixture.pure(pairing, given.loops), self._unstated)
+        return self._of(self._linear_form.reduced(kept), self._unstated)
 
     def mean_counts(self) -> Array:
         """The mean photon count of each mode."""
-        return self._stated_moments().mean_counts()
+        return self._stated()._linear_form.single_modes().mean_counts()
 
     def count_covariance(self) -> Array:
         """The modes × modes covariance of the photon counts."""
-        return self._stated_moments().count_covariance()
+        return self._stated()._moments.count_covariance()
 
     def click_probabilities(self) -> Array:
         """The probability that each mode holds at least one photon."""
-        return self._stated_moments().click_probabilities()
+        return self._stated()._linear_form.single_modes().click_probabilities()
 
     def click_covariance(self) -> Array:
         """The modes × modes covariance of the clicks of threshold detectors."""
-        return self._stated_moments().click_covariance()
+        return self._stated()._moments.click_covariance()
 
     def __repr__(self) -> str:
-        mixture = self._mixture
-        kind = "mixed" if not mixture.is_pure else "pure" if mixture.ideal is None else "ideal"
+        kind = "mixed" if not self._is_pure else "pure" if self._ideal is None else "ideal"
         return f"<GaussianState: {kind}, {self.modes} modes>"
-
-    @cached_property
-    def _mixture(self) -> Mixture:
-        return self._given if isinstance(self._given, Mixture) else Mixture.of(self._given)
 
     @cached_property
     def _moments(self) -> Moments:
         return self._given if isinstance(self._given, Moments) else self._given.moments()
 
     @property
-    def _exact_form(self) -> Mixture | Moments:
-        """The pure form where there is one, since its zero probabilities are exactly zero."""
-        return self._mixture if self._mixture.is_pure else self._moments
+    def _linear_form(self) -> Optics | Moments:
+        """The smallest form from which the moments of any modes follow."""
+        return self._given if isinstance(self._given, Optics) else self._moments
+
+    @cached_property
+    def _parts(self) -> Parts:
+        given = self._given
+        if isinstance(given, Mixture):
+            return Parts(self.modes, [Part(np.arange(self.modes), given)])
+        if isinstance(given, Moments):
+            return Parts.of(given)
+        return given.parts() if isinstance(given, Optics) else given
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        return self._parts.mixture()
 
     @cached_property
     def _totals(self) -> Totals:
-        return self._exact_form.totals()
+        return self._parts.totals()
 
-    def _tilted(self, tilt: float) -> "GaussianState":
-        """The state whose patterns are reweighted by tiltⁿ. Given the total n, nothing changes."""
-        last = self._last_tilted
-        if last is None or last[0] != tilt:
-            self._last_tilted = last = tilt, self._of(self._exact_form.tilted(tilt))
-        return last[1]
+    @cached_property
+    def _before_amplifiers(self) -> "tuple[Amplifiers, GaussianState | None]":
+        amplifiers, inner = self._parts.before_amplifiers()
+        return amplifiers, self._of(inner) if amplifiers else None
+
+    @property
+    def _amplifiers(self) -> Amplifiers:
+        return self._before_amplifiers[0]
+
+    @property
+    def _inner(self) -> "GaussianState":
+        """The state that the amplifiers turn into this one."""
+        return self._before_amplifiers[1] or self
+
+    @property
+    def _is_pure(self) -> bool:
+        return self._parts.is_pure
+
+    @property
+    def _is_narrow(self) -> bool:
+        """Whether its light fills only a small share of its modes' dimensions."""
+        return 8 * self._totals.q.shape[1] < self.modes
+
+    @property
+    def _holds_pairs_only(self) -> bool:
+        return self._is_pure and not self._mixture.has_loops
+
+    @property
+    def _ideal(self) -> float | None:
+        """λ, if the state is ideal. Telling so decomposes no mixed state."""
+        return self._mixture.ideal if self._is_pure else None
 
     def _require_strength(self, purpose: str) -> None:
         if self._unstated is not None:
             raise ValueError(f"the state was made without {self._unstated}, which {purpose}")
 
-    def _stated_moments(self) -> Moments:
+    def _stated(self) -> "GaussianState":
         self._require_strength("its means and covariances depend on")
-        return self._moments
+        return self
 
 
 def check_state(state: object) -> None:
@@ -236,8 +266,8 @@ def _photons_for_clicks(shape: Mixture, clicks: float) -> float:
     def surplus(log_photons: float) -> float:
         scaled = totals.tilt_for(np.exp(log_photons)) * values
         gains = scaled / (1 - scaled**2)
-        logs = log_dark_chances(shares @ (scaled * gains), squares @ gains, shape.loops)
-        return float(-np.expm1(logs).sum()) - clicks
+        each = SingleModes(shares @ (scaled * gains), squares @ gains, shape.loops)
+        return float(each.click_probabilities().sum()) - clicks
 
     brightest = np.log(MAX_MEAN_PHOTONS)
     if (margin := surplus(brightest)) <= 0:

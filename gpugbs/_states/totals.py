@@ -37,6 +37,9 @@ class Totals:
         squeezed = (q.sum(axis=0) - 2 * q.prod(axis=0)) / (2 * (1 - q).prod(axis=0))
         return float(squeezed.sum() + np.sum(e / (1 - q) ** 2))
 
+    def tilted(self, tilt: float) -> "Totals":
+        return Totals(tilt * self.q, tilt * self.e)
+
     def tilt_for(self, mean: float) -> float:
         """The reweighting that brings the mean total to `mean`, which must be positive."""
         if mean not in self._tilts:
@@ -44,7 +47,7 @@ class Totals:
         return self._tilts[mean]
 
     def _bisect(self, mean: float) -> float:
-        largest = float(np.abs(self.q).max())
+        largest = float(np.abs(self.q).max(initial=0))
         low, high = -300.0, -math.log(largest) - 1e-12 if largest > 1e-130 else 300.0
         for _ in range(70):
             middle = (low + high) / 2

@@ -249,7 +249,7 @@ class _Comparison:
             observed = np.append(np.bincount(totals), 0)
             expected = expectations.total_distribution(self.state, self.options, len(observed) - 1)
             sigma = statistics.histogram_sigma(observed, expected * len(totals))
-            if not self.state._mixture.has_loops and observed[1::2].any():
+            if self.state._holds_pairs_only and observed[1::2].any():
                 sigma, origin = np.inf, ", and odd totals are impossible"
         elif (known := self._click_numbers()) is not None:
             expected, draws = known
@@ -286,7 +286,7 @@ class _Comparison:
     def log_probabilities(self) -> Check:
         """Exact samples are more probable, on average, than those of a mock-up."""
         name, options = "log-probability", self.options
-        kind = "pure" if self.state._mixture.is_pure else "mixed"
+        kind = "pure" if self.state._is_pure else "mixed"
         top = _SCORED_TOTALS["threshold" if options.detector == "threshold" else kind]
         rows = self.order[((self.totals > 0) & (self.totals <= top))[self.order]][:_SCORED_SHOTS]
         if options.detector == "threshold":

@@ -38,7 +38,7 @@ def exact_moments(state: GaussianState, options: Options) -> tuple[Array, Array]
     if most == 0 or state._totals.mean() == 0:
         return np.zeros(state.modes), np.zeros((state.modes, state.modes))
     if most is not None:
-        if state._mixture.ideal is not None:
+        if state._ideal is not None:
             return _ideal_moments(state, total_distribution(state, options, most))
         return _conditional_moments(state, most, exactly=options.photons is not None)
     if options.detector == "threshold":
@@ -51,7 +51,7 @@ def exact_moments(state: GaussianState, options: Options) -> tuple[Array, Array]
 def _ideal_moments(state: GaussianState, chances: Array) -> tuple[Array, Array]:
     """From Theorem 1 for one and for two photons."""
     m, n = state.modes, np.arange(len(chances))
-    w, identity = state._mixture.pairing / state._mixture.ideal, np.eye(m)
+    w, identity = state._mixture.pairing / state._ideal, np.eye(m)
     mean = chances @ n / m
     paired, apart = chances @ (n * (n + m)), chances @ (n * (n - 2))
     products = (paired * np.abs(w) ** 2 + apart * (1 + identity)) / (m * (m + 2))

@@ -16,8 +16,7 @@ from scipy import linalg, stats
 
 import gpugbs
 from gpugbs import GaussianState, sample
-from gpugbs._methods.rotation.few_modes import FewModes
-from gpugbs._methods.rotation.method import RotationGroup
+from gpugbs._methods.rotation import RotationGroup
 
 CONDITIONS = {
     "none": ({}, None),
@@ -72,17 +71,11 @@ def test_brute_force_takes_any_state(name):
     assert_follows(samples, given(walrus_probabilities(name), lambda s: sum(s) <= 5))
 
 
-@pytest.mark.parametrize("name", STATES)
-def test_rotating_all_photons_at_once(name, monkeypatch):
-    monkeypatch.setattr(RotationGroup, "_all_at_once", lambda *_: True)
-    assert_follows(sample(example(name)[0], 40_000, seed=5), walrus_probabilities(name))
-
-
 @pytest.mark.parametrize(("name", "photons"), [("pure", 30), slow("displaced", 31)])
-def test_counting_repeated_pairs(name, photons, monkeypatch):
-    monkeypatch.setattr(FewModes, "work", lambda *_: np.inf)
+def test_counting_repeated_pairs(name, photons, only_way):
+    only_way("hafnians")
     state = example(name)[0]
-    assert RotationGroup(state._mixture, np.arange(3)).task(photons).kinds
+    assert RotationGroup(state._mixture, 0).task(photons).kinds
     assert_follows(sample(state, 1500, photons=photons, seed=6), exact_law(state, photons))
 
 
@@ -175,5 +168,5 @@ def test_a_small_displacement_stays_on_the_fast_path():
         state = GaussianState.from_interferometer(
             unitary, np.linspace(0.2, 0.6, 30), displacement=displacement
         )
-        works.append(RotationGroup(state._mixture, np.arange(30)).work(24))
+        works.append(RotationGroup(state._mixture, 0).work(24))
     assert works[1] < 2 * works[0]

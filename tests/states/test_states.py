@@ -149,8 +149,7 @@ def test_decompositions_rebuild_their_input(drawn):
     assert (unitary * values) @ unitary.T == pytest.approx(mixture.pairing, abs=1e-11)
     assert 0 <= values.min() <= values.max() < 1
     s = symplectic.interferometer(unitary) @ symplectic.squeezing(-np.arctanh(values))
-    _, c, noise = mixture.inputs
-    loops = np.column_stack([c, noise])
+    loops = unitary.conj().T @ np.column_stack([mixture.loops, mixture.noise])
     amplitudes = unitary @ ((loops + values[:, None] * loops.conj()) / (1 - values[:, None] ** 2))
     shifts = 2 * np.vstack([amplitudes.real, amplitudes.imag])
     assert shifts[:, 0] == pytest.approx(mean, abs=1e-9)

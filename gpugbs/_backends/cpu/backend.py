@@ -41,12 +41,13 @@ class CpuBackend:
         dtype = self.dtype if program.kinds is None else COMPLEX_TYPES["double"]
         prepared = self._prepared.setdefault(graph, {})
         if dtype not in prepared:
-            prepared[dtype] = to_bundles(graph.edges[0, :, : graph.outputs], dtype)
+            prepared[dtype] = to_bundles(graph.to_outputs, dtype)
         job = Job(
             graph.edges,
             prepared[dtype],
             graph.outputs,
             graph.unitary,
+            graph.rank,
             batch.vertices,
             batch.scales,
             batch.uniforms,

@@ -34,10 +34,21 @@ def _loop(job: Job, shot: int, position: int) -> complex:
     return job.loops[min(shot, len(job.loops) - 1), column]
 
 
+@inlined
+def edge(job: Job, shot: int, a: int, b: int) -> complex:
+    """The weight between two kinds of vertex."""
+    edges = job.edges[min(shot, len(job.edges) - 1)]
+    if job.rank == 0:
+        return edges[a, b]
+    total = 0j
+    for column in range(job.rank):
+        total += edges[a, column] * edges[b, column]
+    return total
+
+
 @helper
 def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
     """Scale the vertices by powers of two until each row's magnitudes add up to about √n."""
-    edges = job.edges[min(shot, len(job.edges) - 1)]
     vertices, scales = job.vertices[shot], job.scales[shot]
     n, rounds = len(vertices), 0
     while rounds < 40:
@@ -48,7 +59,7 @@ def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
                 total = magnitude(_loop(job, shot, a))
             for b in range(n):
                 if b != a:
-                    total += magnitude(edges[vertices[a], vertices[b]]) * scales[b]
+                    total += magnitude(edge(job, shot, vertices[a], vertices[b])) * scales[b]
             excess = total * scales[a] / math.sqrt(n) if total > 0 else 1.0
             settled &= 1 / tolerance < excess < tolerance
             sums[a] = excess
@@ -68,11 +79,11 @@ def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
 def collect_edges(job: Job, shot: int, local: Array, position: int, others: int) -> None:
     """Copy the scaled edges from one vertex to the first `others` into the shot's own matrix."""
     vertices, scales = job.vertices[shot], job.scales[shot]
-    row, scale = job.edges[min(shot, len(job.edges) - 1)][vertices[position]], scales[position]
+    kind, scale = vertices[position], scales[position]
     for other in range(others):
-        edge = scaled(scaled(row[vertices[other]], scale), scales[other])
-        local[position, other] = edge
-        local[other, position] = edge
+        weight = scaled(scaled(edge(job, shot, kind, vertices[other]), scale), scales[other])
+        local[position, other] = weight
+        local[other, position] = weight
     if len(job.loops):
         local[position, len(local) - 1] = scaled(_loop(job, shot, position), scale)
 
@@ -124,9 +135,15 @@ def draw_photon(
     vertices, scales, sums = job.vertices[shot], job.scales[shot], scratch.sums
     lanes = lanes_of(job.output_bundles)
     pitch = job.output_bundles.shape[1] // lanes
-    terms = 0
-    for other in range(2 * h + 2):  # photons in one mode share a term
-        if other != position:
+    terms = job.rank
+    for term in range(terms):
+        scratch.kinds[term], sums[term] = term * pitch, 0
+    for other in range(2 * h + 2):
+        if other != position and job.rank:
+            cofactor = scaled(cofactors[other], scales[other])
+            for term in range(terms):
+                sums[term] += job.edges[0, vertices[other], term] * cofactor
+        elif other != position:  # photons in one mode share a term
             scratch.kinds[terms], sums[terms] = vertices[other] * pitch, 0
             term = 0
             while scratch.kinds[term] != scratch.kinds[terms]:

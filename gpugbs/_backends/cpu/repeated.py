@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.cpu.photons import add_photon, draw_photon, magnitude, scaled
+from gpugbs._backends.cpu.photons import add_photon, draw_photon, edge, magnitude, scaled
 from gpugbs._backends.cpu.workspace import DrawScratch, Job, draw_scratch
 from gpugbs._compiled.jit import helper, inlined, kernel
 from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
@@ -90,7 +90,7 @@ def _collect_edges(job: Job, shot: int, h: int, slots: int, tables: Tables) -> f
     for a in range(slots + 1):
         kind, largest = vertices[tables.positions[a]], 0.0
         for b in range(slots + 1):
-            edges[a, b] = job.edges[0, kind, vertices[tables.positions[b]]]
+            edges[a, b] = edge(job, shot, kind, vertices[tables.positions[b]])
             largest = max(largest, magnitude(edges[a, b]))
         loop = job.loops[min(shot, len(job.loops) - 1), kind] if len(job.loops) else 0j
         edges[a, slots + 1] = loop
@@ -183,7 +183,7 @@ def _read(job: Job, shot: int, last: int, cofactors: Array) -> None:
     if len(job.loops):
         total = job.loops[min(shot, len(job.loops) - 1), vertices[last]] * cofactors[last + 1]
     for position in range(last):
-        total += job.edges[0, vertices[last], vertices[position]] * scale * cofactors[position]
+        total += edge(job, shot, vertices[last], vertices[position]) * scale * cofactors[position]
     job.amplitudes[shot] = total * scale
 
 

@@ -23,6 +23,7 @@ class Job(NamedTuple):
     output_bundles: Array  # the edges to the output modes, in bundles
     outputs: int
     unitary: bool
+    rank: int  # not 0 if `edges` holds factors
     vertices: Array
     scales: Array
     uniforms: Array
@@ -67,7 +68,7 @@ class DrawScratch(NamedTuple):
 
 def draw_scratch(job: Job) -> DrawScratch:
     dtype, width = job.output_bundles.dtype, job.output_bundles.shape[1]
-    positions = job.vertices.shape[1] + 1
+    positions = max(job.vertices.shape[1], job.rank) + 1
     return DrawScratch(
         kinds=np.empty(positions, dtype=np.int64),
         sums=np.empty(positions, dtype=np.complex128),

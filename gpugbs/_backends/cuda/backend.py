@@ -38,7 +38,7 @@ class CudaBackend:
     def run(self, program: Program, graph: Graph, batch: Batch) -> None:
         precision = self.precision if program.kinds is None else "double"
         kinds, own_edges = graph.edges.shape[1], len(graph.edges) > 1
-        named = {"kinds": kinds, "edge_pitch": kinds * kinds * own_edges}
+        named = {"kinds": kinds, "rank": graph.rank, "edge_pitch": kinds * kinds * own_edges}
 
         def run_chunk(shots: DeviceShots, rows: slice) -> None:
             shots.named |= named
@@ -53,7 +53,7 @@ class CudaBackend:
             if not own_edges:
                 named["edges"] = self._resident(graph, "edges", "double", lambda: graph.edges)
             named["output_edges"] = self._resident(
-                graph, "outputs", precision, lambda: graph.edges[0, :, : graph.outputs]
+                graph, "outputs", precision, lambda: graph.to_outputs
             )
             own_bytes = self.footprint(program) + 16 * named["edge_pitch"]
             self._in_chunks(run_chunk, batch, precision, graph.outputs, own_bytes)

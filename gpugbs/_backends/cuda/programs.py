@@ -29,7 +29,7 @@ def _place(shots: DeviceShots, step: Step) -> None:
     if step.op == ADD:
         shots.launch_each("add_photon", shots.n, position=position)
     elif step.op == DRAW:
-        terms = 2 * h + 3
+        terms = (shots.named["rank"] or 2 * h + 2) + 1
         threads, work = threads_for(shots.modes), terms * (shots.modes + terms)
         shots.launch("weigh_candidates", threads, work, 32 * terms, position=position, h=h)
         shots.choose_mode(position)

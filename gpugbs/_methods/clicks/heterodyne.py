@@ -9,7 +9,14 @@ from gpugbs._contract.batch import Batch, Graph
 from gpugbs._errors import CapacityError
 from gpugbs._memory import format_bytes
 from gpugbs._methods.clicks import steps
-from gpugbs._methods.clicks.steps import LOST_DIGITS, NEEDS_MORE_TERMS, REJECTED, ROWS_PER_CLAIM
+from gpugbs._methods.clicks.steps import (
+    LOST_DIGITS,
+    MEASURED,
+    NEEDS_MORE_TERMS,
+    REJECTED,
+    ROWS_PER_CLAIM,
+)
+from gpugbs._random import ADDED, uniforms
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
@@ -64,8 +71,11 @@ def _normal_form(mixture: Mixture, order: Array) -> tuple[Array, Array]:
     gamma = np.column_stack([mixture.loops, mixture.noise])
     c, narrow, wide = unitary.conj().T @ gamma, 1 + values, 1 - values
     y = c.real / wide[:, None] - 1j * c.imag / narrow[:, None]
-    back = unitary.conj()
-    z = np.hstack([back @ y, back / np.sqrt(2 * wide), 1j * back / np.sqrt(2 * narrow)])
+    back, identity = unitary.conj(), np.eye(len(order))
+    # Each axis of the vacuum's z is stretched in the inputs, and stays as it is outside them.
+    axes, seen = np.hstack([identity, 1j * identity]), np.hstack([unitary.T, 1j * unitary.T])
+    stretched = seen.real * (wide**-0.5 - 1)[:, None] + 1j * seen.imag * (narrow**-0.5 - 1)[:, None]
+    z = np.hstack([back @ y, (axes + back @ stretched) / np.sqrt(2)])
     g = np.pad(gamma, ((0, 0), (0, 2 * len(order)))) + mixture.pairing @ z
     columns = np.ascontiguousarray(np.vstack([z[order], g[order]]).T).view(np.float64)
     return columns[0], columns[1:]
@@ -74,10 +84,12 @@ def _normal_form(mixture: Mixture, order: Array) -> tuple[Array, Array]:
 class Heterodyne:
     """What does not depend on the seed or the options. It lives as long as its state."""
 
-    def __init__(self, state: GaussianState) -> None:
+    def __init__(self, state: GaussianState, d: Array) -> None:
+        """`state` is the one before the amplifiers, which light each mode with its chance d."""
         mixture, self.modes = state._mixture, state.modes
         uncertain = is_uncertain(state)
         self.order, self.measured = _order(state, uncertain), int(uncertain.sum())
+        self.d = d[self.order[: self.measured]]
         self.pairing = mixture.pairing[np.ix_(self.order, self.order)]
         self.graph = Graph(np.pad(self.pairing, (0, 1))[None])
         self.centre, self.axes = _normal_form(mixture, self.order)
@@ -107,11 +119,17 @@ class Heterodyne:
             key,
         )
         count, most = len(shots), min(self.modes, accepted.stop)
+        amplified = np.zeros((count, self.measured), dtype=bool)
+        if self.d.any():
+            amplified = uniforms(key, shots, attempts, ADDED, self.measured) < self.d
         batch = steps.Shots(
             shots,
             attempts,
-            status=np.zeros(count, dtype=np.int64),
+            status=np.full(count, MEASURED),
             fields=np.empty((count, 2 * self.modes), dtype=complex),
+            amplified=amplified,
+            lit=amplified.sum(axis=1),
+            unsettled=self.measured - amplified.sum(axis=1),
             clicks=np.zeros(count, dtype=np.int64),
             clicked=np.empty((count, most), dtype=np.int32),
             linked=np.empty((count, most), dtype=np.int32),
@@ -132,10 +150,11 @@ class Heterodyne:
             if (batch.status == REJECTED).all():
                 break
         patterns = np.zeros((count, self.modes), dtype=np.int32)
+        patterns[:, self.order[: self.measured]] = amplified
         rows, places = np.nonzero(np.arange(most) < batch.clicks[:, None])
         patterns[rows, self.order[batch.clicked[rows, places]]] = 1
         patterns[:, self.order[self.measured :]] = 1
-        return patterns, (batch.status != REJECTED) & np.isin(batch.clicks + certain, accepted)
+        return patterns, (batch.status != REJECTED) & np.isin(batch.lit + certain, accepted)
 
     def _polynomials(
         self, backend: Backend, optics: steps.Optics, shots: steps.Shots, mode: int

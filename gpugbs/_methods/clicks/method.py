@@ -24,6 +24,7 @@ from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
 _BATCH_BYTES = 1 << 26
+_MOST_NARROW_MODES = 4096
 _MOST_RISK = 0.01  # of a shot that is too large, in the whole run
 _CHEAP_PILOT = 2e7  # work for each attempt, up to which a pilot run needs no second opinion
 _MODEL_ERROR = 1e3  # a factor by which the model's chance of a rare condition might be off
@@ -39,7 +40,10 @@ class Clicks(Method):
         super().__init__(state, options, seed)
         state._require_strength("is needed unless photons= fixes the total")
         self.key, self.accepted = _random.key_of(seed), options.accepted_clicks(state)
-        self.is_listed = dark.can_be_listed(state._moments)
+
+    @cached_property
+    def is_listed(self) -> bool:
+        return dark.can_be_listed(self.state._moments)
 
     @classmethod
     def refusal(cls, state: GaussianState, options: Options) -> str | None:
@@ -54,7 +58,8 @@ class Clicks(Method):
 
     @classmethod
     def is_automatic(cls, state: GaussianState) -> bool:
-        return True
+        """It needs modes × modes matrices, which counting the photons of few inputs does not."""
+        return state.modes <= _MOST_NARROW_MODES or not state._is_narrow
 
     @property
     def precision(self) -> str:
@@ -77,7 +82,7 @@ class Clicks(Method):
     @cached_property
     def _heterodyne(self) -> Heterodyne:
         if self.state not in _prepared:
-            _prepared[self.state] = Heterodyne(self.state)
+            _prepared[self.state] = Heterodyne(self.state._inner, self.state._amplifiers.d_by_mode)
         return _prepared[self.state]
 
     @cached_property
@@ -96,7 +101,8 @@ class Clicks(Method):
         """The most clicks that one group reaches with more than this chance."""
         tails = (price.chances[::-1].cumsum() for price in self._prices)
         reached = max((int(np.count_nonzero(tail > chance)) - 1 for tail in tails), default=0)
-        return min(max(reached, self.accepted.start * (len(self._prices) == 1)), self.accepted[-1])
+        holds_all = len(self._prices) == 1 and not self.state._amplifiers
+        return min(max(reached, self.accepted.start * holds_all), self.accepted[-1])
 
     def _attempt_work(self, rarest: float) -> float:
         if self.is_listed:
@@ -107,6 +113,14 @@ class Clicks(Method):
     def expected_work(self, enough: float) -> float:
         is_possible = self.is_listed or not self._is_too_bright()
         return self._attempt_work(RAREST_PRICED) if is_possible else math.inf
+
+    def explanation(self) -> str:
+        if self.is_listed:
+            return "clicks are drawn from a list of all patterns"
+        if not self.state._amplifiers:
+            return "each click adds a row to the hafnians"
+        share = self.state._amplifiers.d_by_mode.sum() / self.state.click_probabilities().sum()
+        return f"an amplifier settles {share:.0%} of the clicks, and hafnians the rest"
 
     def _is_too_bright(self) -> bool:
         """Whether a coupled mode's Fock amplitudes could pass the limit."""
@@ -172,7 +186,8 @@ class Clicks(Method):
         risk = -math.expm1(attempts_made * math.log1p(-min(beyond, 1 - 1e-16)))
         if risk <= _MOST_RISK:
             return risk if risk > 1e-6 else 0.0
-        left_out = beyond if len(self._prices) == 1 else float(chances[fit + 1 :].sum())
+        holds_all = len(self._prices) == 1 and not self.state._amplifiers
+        left_out = beyond if holds_all else float(chances[fit + 1 :].sum())
         advice = f"max_clicks={fit} would fit, and leaves out a probability of about {left_out:.2g}"
         if self.options.clicks is not None:
             advice = f"up to {fit} clicks would fit"

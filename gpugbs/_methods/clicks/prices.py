@@ -15,15 +15,15 @@ _HAFNIAN_WORK = 2500.0  # to list, scale and read one, beside its sweep
 _MODE_WORK, _TERM_WORK = 3000.0, 25.0
 
 
-def modelled_clicks(state: GaussianState) -> Array:
+def modelled_clicks(state: GaussianState, measured: Array | float = 1.0) -> Array:
     """Roughly the distribution of the number of clicks, with the tail that the photons give it.
 
     Given n photons, mode i is taken to be dark with probability exp(−κ·n·xᵢ). Here xᵢ follows its
     own click probability, and κ makes the mean number of clicks right. The clicks are then normal,
-    with the variance of balls thrown into bins.
+    with the variance of balls thrown into bins. Each mode is `measured` with that chance.
     """
     moments, counts = state._moments, np.arange(state.modes + 1)
-    depths = np.minimum(-moments.log_dark_chances(), 30)
+    depths = -np.log1p(-np.minimum(measured * moments.click_probabilities(), 1 - 1e-13))
     if depths.sum() <= 0:
         return (counts == 0) * 1.0
     photons = state._totals.distribution(_MOST_PHOTONS)
@@ -49,14 +49,15 @@ def modelled_clicks(state: GaussianState) -> Array:
 
 @dataclass
 class GroupPrice:
-    """For a group of modes that B couples."""
+    """For a group of modes that B couples, before its amplifier."""
 
     state: GaussianState  # of these modes alone
     density: float  # the share of their edges that are not zero
+    measured: Array  # for each: the chance that no amplifier has made it click already
 
     @cached_property
     def chances(self) -> Array:
-        return modelled_clicks(self.state)
+        return modelled_clicks(self.state, self.measured)
 
     def work(self, most: int, rarest: float) -> float:
         """For one attempt that ends at `most` clicks, less the tail beyond the chance `rarest`."""
@@ -75,17 +76,18 @@ class GroupPrice:
 
 
 def group_prices(state: GaussianState) -> list[GroupPrice]:
+    state, measured = state._inner, 1 - state._amplifiers.d_by_mode
     prices, uncertain = [], is_uncertain(state)
     for group in (modes[uncertain[modes]] for modes in state._mixture.groups):
         if len(group) > 1:
             edges = state._mixture.pairing[np.ix_(group, group)]
             links = np.count_nonzero(edges) - np.count_nonzero(edges.diagonal())
             own = state if len(group) == state.modes else state.reduced(group)
-            prices.append(GroupPrice(own, links / (edges.size - len(group))))
+            prices.append(GroupPrice(own, links / (edges.size - len(group)), measured[group]))
     return prices
 
 
 def set_up_work(state: GaussianState) -> float:
     """For each attempt: its heterodyne outcome, and the upkeep of its loops."""
-    modes, rank = state._mixture.noise.shape
+    modes, rank = state._inner._mixture.noise.shape
     return (2 * modes + rank) * (100 + 2 * modes) + modes * (300 + 4 * modes)

@@ -37,7 +37,10 @@ class Shots(NamedTuple):
     attempts: Array
     status: Array
     fields: Array  # shots × (z, then g)
-    clicks: Array  # how many
+    amplified: Array  # shots × modes: those that an amplifier makes click. They stay heterodyned.
+    lit: Array  # how many modes click, for either reason
+    unsettled: Array  # how many are still to be measured
+    clicks: Array  # how many of the measured ones click
     clicked: Array  # shots × modes: which, in their order
     # For the mode at hand:
     linked: Array  # shots × modes: the clicks that edges link to it. The others only scale p.
@@ -88,9 +91,12 @@ def open_mode(optics: Optics, shots: Shots, mode: int) -> None:
     """Take back the mode's heterodyne outcome, and find the vertices of its hafnians."""
     for row in range(len(shots.status)):
         shots.size[row] = shots.degree[row] = 0
-        if shots.status[row] == REJECTED:
+        if not optics.least - shots.unsettled[row] <= shots.lit[row] <= optics.most:
+            shots.status[row] = REJECTED
+        if shots.status[row] == REJECTED or shots.amplified[row, mode]:
             continue
         shots.status[row] = LIVE
+        shots.unsettled[row] -= 1
         _set_z(optics, shots.fields[row], mode, 0j)
         linked, clicks = shots.linked[row], shots.clicks[row]
         for index in range(clicks):
@@ -186,6 +192,7 @@ def _measure(
             _set_z(optics, shots.fields[row], mode, z)
     shots.clicked[row, shots.clicks[row]] = mode
     shots.clicks[row] += 1
+    shots.lit[row] += 1
     return MEASURED
 
 
@@ -193,12 +200,9 @@ def _measure(
 def measure_mode(
     optics: Optics, shots: Shots, mode: int, values: Array, scratch: Scratch, counter: Array
 ) -> None:
-    modes_left = len(optics.is_last) - 1 - mode
     first = ROWS_PER_CLAIM * claim(counter)
     while first < len(shots.status):
         for row in range(first, min(first + ROWS_PER_CLAIM, len(shots.status))):
             if shots.status[row] in (LIVE, NEEDS_MORE_TERMS) and not cancelled(counter):
-                status = _measure(optics, shots, row, mode, values, scratch)
-                can_fit = optics.least - modes_left <= shots.clicks[row] <= optics.most
-                shots.status[row] = REJECTED if status == MEASURED and not can_fit else status
+                shots.status[row] = _measure(optics, shots, row, mode, values, scratch)
         first = ROWS_PER_CLAIM * claim(counter)

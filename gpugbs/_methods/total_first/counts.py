@@ -1,4 +1,4 @@
-"""Draw how many photons each input mode holds. This settles a shot's total, at polynomial cost.
+"""Draw how many photons each input mode holds, and each amplifier adds: a shot's totals.
 
 Input j has the amplitudes a₀ = 1, a_{k+1} = (c·a_k + √k·λ·a_{k−1})/√(k+1), with the norm
 Z = exp((|c|² + λ·Re c²)/(1 − λ²))/√(1 − λ²).
@@ -11,10 +11,11 @@ import numpy as np
 
 from gpugbs._compiled.jit import helper, kernel
 from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._random import COUNTS, NOISE, fill_normal, fill_uniform
+from gpugbs._random import ADDED, COUNTS, NOISE, fill_normal, fill_uniform
 from gpugbs._types import Array
 
 _ROWS_PER_CLAIM = 64
+_BRIGHT = 50.0  # photons from which a Poisson count is sought outwards from its mode
 
 
 class Law(NamedTuple):
@@ -30,6 +31,53 @@ class Law(NamedTuple):
     # Both are known up to a factor for each j. Otherwise they have no rows.
     single: Array
     remaining: Array
+    amplifiers: Array  # the one behind each input, or a negative number
+    d: Array  # of each amplifier
+    widths: Array  # the modes of each
+
+
+class Drawn(NamedTuple):
+    counts: Array  # shots × inputs
+    added: Array  # shots × amplifiers
+    loops: Array  # a pure state has one row for all shots
+
+
+@helper
+def _draw_poisson(mean: float, uniform: float) -> int:
+    """Inversion over the counts in the order mode, mode + 1, mode − 1 …, in about √mean steps."""
+    low = high = int(mean)
+    k = float(low)
+    stirling = (1 / 12 - (1 / 360 - 1 / (1260 * k * k)) / (k * k)) / k
+    deviance = k * math.log1p((k - mean) / mean) + (mean - k)
+    below = above = math.exp(-stirling - deviance) / math.sqrt(2 * math.pi * k)
+    uniform -= below
+    while uniform >= 0 and above > 1e-25:
+        high += 1
+        above *= mean / high
+        uniform -= above
+        if uniform >= 0 and low > 0:
+            below *= low / mean
+            low -= 1
+            uniform -= below
+            if uniform < 0:
+                return low
+    return high
+
+
+@helper
+def _draw_added(d: float, tickets: int, uniform: float) -> int:
+    """A negative binomial count, by inversion."""
+    log_unit = tickets * math.log1p(-d)
+    added, weight, unit = 0, 1.0, math.exp(log_unit)
+    cumulative = unit
+    while uniform >= cumulative and (cumulative < 0.5 or weight * unit > 1e-25):
+        weight *= d * (added + tickets) / (added + 1)
+        added += 1
+        if weight > 1e200:  # the first terms underflow for many modes
+            weight, log_unit = weight * 1e-200, log_unit + math.log(1e200)
+            unit = math.exp(log_unit)
+        cumulative += weight * unit
+    return added
 
 
 @helper
@@ -37,6 +85,8 @@ def _draw_count(squeezing: float, c: complex, uniform: float, most: int) -> int:
     """The count at which the cumulative probability passes `uniform`, or one beyond `most`."""
     gap = 1 - squeezing * squeezing
     log_norm = c.real**2 / (1 - squeezing) + c.imag**2 / (1 + squeezing)
+    if squeezing == 0 and log_norm > _BRIGHT:
+        return _draw_poisson(log_norm, uniform)
     unit = math.sqrt(gap) * math.exp(-log_norm) if log_norm else math.sqrt(gap)
     if uniform < unit:
         return 0
@@ -59,8 +109,7 @@ def _draw_count(squeezing: float, c: complex, uniform: float, most: int) -> int:
 
 
 @helper
-def _draw_given_total(law: Law, uniforms: Array, counts: Array) -> None:
-    left = law.most
+def _draw_given_total(law: Law, uniforms: Array, counts: Array, left: int) -> None:
     for mode in range(len(counts)):
         single, others, total = law.single[mode], law.remaining[mode + 1], 0.0
         for count in range(left + 1):
@@ -89,14 +138,33 @@ def _add_noise(law: Law, normals: Array, loops: Array, first: int, last: int) ->
 
 
 @helper
+def _amplify(
+    law: Law, key: Array, shot: int, trial: int, counts: Array, added: Array, uniforms: Array
+) -> int:
+    """Return the sum of the photons that are added."""
+    for amplifier in range(len(added)):
+        added[amplifier] = law.widths[amplifier]
+    for mode in range(len(counts)):
+        if law.amplifiers[mode] >= 0:
+            added[law.amplifiers[mode]] += counts[mode]
+    fill_uniform(uniforms, key, shot, trial, ADDED)
+    total = 0
+    for amplifier in range(len(added)):
+        added[amplifier] = _draw_added(law.d[amplifier], added[amplifier], uniforms[amplifier])
+        total += added[amplifier]
+    return total
+
+
+@helper
 def _try_shot(
-    law: Law, key: Array, shot: int, trial: int, counts: Array, loops: Array, scratch: Array
+    law: Law, key: Array, shot: int, trial: int, drawn: Drawn, row: int, scratch: Array
 ) -> bool:
-    modes, rank = len(counts), len(law.noise)
-    uniforms, normals = scratch[: modes + 1], scratch[modes + 1 :]
+    counts, added = drawn.counts[row], drawn.added[row]
+    modes, rank, loops = len(counts), len(law.noise), drawn.loops[min(row, len(drawn.loops) - 1)]
+    uniforms, normals = scratch[: modes + 1], scratch[modes + 1 + len(added) :]
     fill_uniform(uniforms, key, shot, trial, COUNTS)
     if len(law.single):
-        _draw_given_total(law, uniforms, counts)
+        _draw_given_total(law, uniforms, counts, law.most - (added[0] if len(added) else 0))
         return True
     if rank:
         fill_normal(normals, key, shot, trial, NOISE)
@@ -108,7 +176,10 @@ def _try_shot(
         total += counts[mode]
         if total > law.most:
             return False
-    if total < law.least:
+    if len(added):
+        spare = scratch[modes + 1 : modes + 1 + len(added)]
+        total += _amplify(law, key, shot, trial, counts, added, spare)
+    if not law.least <= total <= law.most:
         return False
     if law.tilt < 1 and uniforms[modes] >= law.tilt ** float(law.most - total):
         return False
@@ -123,16 +194,15 @@ def _draw_rows(
     key: Array,
     shots: Array,
     attempts: Array,
-    counts: Array,
-    loops: Array,
+    drawn: Drawn,
     scratch: Array,
     counter: Array,
 ) -> None:
     first = _ROWS_PER_CLAIM * claim(counter)
     while first < len(shots):
         for row in range(first, min(first + _ROWS_PER_CLAIM, len(shots))):
-            trial, own_loops = attempts[row] << 32, loops[min(row, len(loops) - 1)]
-            while not _try_shot(law, key, shots[row], trial, counts[row], own_loops, scratch):
+            trial = attempts[row] << 32
+            while not _try_shot(law, key, shots[row], trial, drawn, row, scratch):
                 if cancelled(counter):
                     return
                 trial += 1
@@ -140,16 +210,16 @@ def _draw_rows(
 
 
 def draw(
-    law: Law, key: Array, shots: Array, attempts: Array, threads: int, work: float
-) -> tuple[Array, Array]:
-    """Each shot's input counts, and its loops. A pure state has one row of loops for all shots."""
+    law: Law, key: Array, shots: Array, attempts: Array, added: Array, threads: int, work: float
+) -> Drawn:
+    """`added` is filled in, unless the law has tables. Those share out what it leaves."""
     modes, rank = len(law.squeezing), len(law.noise)
-    counts = np.empty((len(shots), modes), dtype=np.int32)
     loops = np.empty((len(shots), len(law.loops))) if rank else law.loops[None].copy()
+    drawn = Drawn(np.empty((len(shots), modes), dtype=np.int32), added, loops)
 
     def take_rows(_: int, counter: Array) -> None:
-        scratch = np.empty(modes + 2 + rank)
-        _draw_rows(law, key, shots, attempts, counts, loops, scratch, counter)
+        scratch = np.empty(modes + len(law.d) + 2 + rank)
+        _draw_rows(law, key, shots, attempts, drawn, scratch, counter)
 
     share(take_rows, useful_threads(threads, len(shots) // _ROWS_PER_CLAIM, work), work)
-    return counts, loops.view(np.complex128)
+    return drawn._replace(loops=loops.view(np.complex128))

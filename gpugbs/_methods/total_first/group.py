@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from gpugbs._contract.backend import Backend, Task
-from gpugbs._contract.batch import Batch
+from gpugbs._contract.batch import COLLIDED, Batch
 from gpugbs._states.mixture import Mixture
 from gpugbs._types import Array
 
@@ -17,19 +20,30 @@ class Shots:
 
     total: int
     uniforms: Array  # shots × Group.random_numbers(total)
-    counts: Array | None  # shots × modes: the photons in each input
-    loops: Array  # (shots or 1) × (c of each input, then γ of each output)
+    # The next three are empty unless the group `needs_inputs`.
+    counts: Array  # shots × the group's inputs: their photons
+    c: Array  # (shots or 1) × the group's inputs: their loops
+    gamma: Array  # (shots or 1) × the group's modes: their loops
     collision_free: bool
+    threads: int  # for work on the host
+
+    def placed(self, positions: Array) -> Batch:
+        """The batch for photons that the host has placed."""
+        batch = Batch.placed(positions)
+        if self.collision_free:
+            batch.status[(np.diff(np.sort(positions)) == 0).any(axis=1)] = COLLIDED
+        return batch
 
 
 class Group(ABC):
     modes: Array
+    inputs: slice
     limit = 600  # photons; more could leave the floating-point range
     needs_inputs = False
 
     @abstractmethod
-    def task(self, total: int) -> Task:
-        """What the back end runs for one shot."""
+    def task(self, total: int) -> Task | None:
+        """What the back end runs for one shot, if anything."""
 
     @abstractmethod
     def place(self, backend: Backend, shots: Shots) -> Batch:
@@ -38,8 +52,8 @@ class Group(ABC):
     def random_numbers(self, total: int) -> int:
         return total
 
-    def work(self, total: int) -> float:
-        return self.task(total).work
+    @abstractmethod
+    def work(self, total: int) -> float: ...
 
     def price(self, total: int) -> float:
         """The work with the host's share, for any total."""
@@ -49,16 +63,34 @@ class Group(ABC):
         """Work that only the first shot of each total brings."""
         return 0.0
 
+    @abstractmethod
+    def footprint(self, backend: Backend, total: int) -> int: ...
+
+    def way(self, total: int) -> str:
+        """What places so many photons, for the user."""
+        return "hafnians"
+
+
+class TaskGroup(Group):
+    """A back end does all its work."""
+
+    @abstractmethod
+    def task(self, total: int) -> Task: ...
+
+    def work(self, total: int) -> float:
+        return self.task(total).work
+
     def footprint(self, backend: Backend, total: int) -> int:
         return backend.footprint(self.task(total))
 
 
+Maker: TypeAlias = Callable[[Mixture, int], Group]  # for the mixture's group of that index
 _made: WeakKeyDictionary[Mixture, dict[object, list[Group]]] = WeakKeyDictionary()
 
 
-def coupled_groups(mixture: Mixture, make: Callable[[Mixture, Array], Group]) -> list[Group]:
+def coupled_groups(mixture: Mixture, make: Maker) -> list[Group]:
     """They live as long as the state, and with them the copies that back ends have prepared."""
     made = _made.setdefault(mixture, {})
     if make not in made:
-        made[make] = [make(mixture, modes) for modes in mixture.groups if len(modes) > 1]
+        made[make] = [make(mixture, index) for index in range(len(mixture.coupled))]
     return made[make]

@@ -2,14 +2,18 @@
 
 import math
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from gpugbs import _random
 from gpugbs._errors import CapacityError
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first import counts
+from gpugbs._states.amplifiers import Amplifiers, log_chances_of_total
 from gpugbs._states.fock import input_amplitudes
 from gpugbs._states.linalg import largest_matching
+from gpugbs._states.mixture import Coupling, Mixture
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
@@ -18,12 +22,19 @@ RAREST_TOTAL = 1e-6  # a mixed state's total is drawn again until it fits, so it
 _NO_LIMIT = 2**62
 
 
+_last_tilted: WeakKeyDictionary[Mixture, Mixture] = WeakKeyDictionary()
+
+
 class Inputs:
     """Reweighting every pattern by tiltⁿ gives another Gaussian state, and changes nothing at a
     fixed total n. So the state is first tilted until the wanted total is a typical one.
+
+    The input modes are those of `inner`, the state before its amplifiers.
     """
 
-    def __init__(self, state: GaussianState, options: Options) -> None:
+    def __init__(
+        self, state: GaussianState, options: Options, uses_amplifiers: bool = True
+    ) -> None:
         self.photons, self.most, self.tilt = options.photons, options.largest_total, 1.0
         self.state, self.acceptance = state, 1.0
         if self.most == 0:
@@ -34,9 +45,20 @@ class Inputs:
             _check_possible(state, self.photons, options.collision_free)
         if self.most and (self.photons or self.most < state._totals.mean()):
             self.tilt = state._totals.tilt_for(self.most)
-        self.tilted = state if self.tilt == 1 else state._tilted(self.tilt)
-        if self.photons and not self.tilted._mixture.is_pure:
-            self.acceptance = math.exp(self.tilted._totals.log_probabilities(self.photons)[-1])
+        self.inner = state._inner if uses_amplifiers else state
+        self.untilted = state._amplifiers if uses_amplifiers else Amplifiers.none(state.modes)
+        self.amplifiers, tilts = self.untilted.tilted(self.tilt)
+        self.mixture = _tilted(self.inner._mixture, tilts)
+        self._behind = self.amplifiers.index[self.mixture.inputs.homes]
+        # Whether the inner total can be drawn given the whole, and the counts given that.
+        self.is_direct = (
+            bool(self.photons)
+            and self.mixture.is_pure
+            and (not self.amplifiers or not self._behind.any())
+        )
+        if self.photons and not self.is_direct:
+            tilted = state._totals.tilted(self.tilt)
+            self.acceptance = math.exp(tilted.log_probabilities(self.photons)[-1])
             if self.acceptance < RAREST_TOTAL:
                 chance = math.exp(state._totals.log_probabilities(self.photons)[-1])
                 raise CapacityError(
@@ -47,38 +69,74 @@ class Inputs:
     @cached_property
     def work(self) -> float:
         """For one shot, in units of a vectorised complex multiply-add."""
-        modes, rank = self.tilted._mixture.noise.shape
-        return (
-            modes * (80 + 2 * rank) + 100 * rank + 50 * self.tilted._totals.mean()
-        ) / self.acceptance
+        inputs, rank = self.mixture.inputs.noise.shape
+        photons = self.state._totals.mean(self.tilt)
+        if not self.mixture.inputs.values.any():  # Poisson counts
+            photons = min(photons, math.sqrt(photons * inputs))
+        trial = inputs * (80 + rank) + 100 * (rank + len(self.amplifiers)) + 50 * photons
+        return 1 + trial / self.acceptance + self.state.modes * rank * bool(self.mixture.coupled)
 
     @cached_property
     def _law(self) -> counts.Law:
-        mixture = self.tilted._mixture
-        squeezing, c, input_noise = mixture.inputs
+        mixture, inputs = self.mixture, self.mixture.inputs
         single = remaining = np.zeros((0, 0))
-        if self.photons and mixture.is_pure:
-            single, remaining = _count_tables(squeezing, c, self.photons)
+        if self.photons and self.is_direct:
+            single, remaining = _count_tables(inputs.values, inputs.loops, self.photons)
+            if not (self.amplifiers or remaining[0, self.photons] > 0):
+                raise ValueError(f"photons={self.photons} is impossible: its probability is 0")
+        outputs = slice(None) if mixture.coupled else slice(0)
+        noise = np.vstack([inputs.noise, mixture.noise[outputs]])
         return counts.Law(
-            squeezing=squeezing,
-            loops=np.concatenate([c, mixture.loops]).view(np.float64),
-            noise=np.ascontiguousarray(np.vstack([input_noise, mixture.noise]).T).view(np.float64),
+            squeezing=inputs.values,
+            loops=np.concatenate([inputs.loops, mixture.loops[outputs]]).view(np.float64),
+            noise=np.ascontiguousarray(noise.T).view(np.float64),
             least=self.photons or 0,
             most=_NO_LIMIT if self.most is None else min(self.most, _NO_LIMIT),
             tilt=self.tilt,
             single=single,
             remaining=remaining,
+            amplifiers=self._behind,
+            d=self.amplifiers.d,
+            widths=self.amplifiers.widths,
         )
 
-    def draw(self, key: Array, shots: Array, attempts: Array, threads: int) -> tuple[Array, Array]:
-        return counts.draw(self._law, key, shots, attempts, threads, len(shots) * self.work)
+    @cached_property
+    def _inner_totals(self) -> Array:
+        """Their running weights, given the fixed total behind the one amplifier."""
+        assert self.photons is not None
+        logs = self.mixture.totals().log_probabilities(self.photons)
+        d, modes = self.amplifiers.d[0], self.amplifiers.widths[0]
+        logs += log_chances_of_total(d, modes, np.arange(len(logs)), self.photons)
+        return np.exp(logs - logs.max()).cumsum()
+
+    def draw_added(self, key: Array, shots: Array, attempts: Array) -> Array:
+        """shots × amplifiers. It is all zero unless `is_direct` settles it before the counts."""
+        added = np.zeros((len(shots), len(self.amplifiers)), dtype=np.int64)
+        if self.is_direct and self.amplifiers:
+            weights = self._inner_totals
+            targets = weights[-1] * _random.uniforms(key, shots, attempts, _random.INNER_TOTAL, 1)
+            added[:] = len(weights) - 1 - weights.searchsorted(targets, side="right")
+        return added
+
+    def draw(self, key: Array, shots: Array, attempts: Array, threads: int) -> counts.Drawn:
+        added, work = self.draw_added(key, shots, attempts), len(shots) * self.work
+        return counts.draw(self._law, key, shots, attempts, added, threads, work)
+
+
+def _tilted(mixture: Mixture, tilts: Array) -> Mixture:
+    """The latest is kept, and with it what its groups have prepared."""
+    if (tilts == 1).all():
+        return mixture
+    last = _last_tilted.get(mixture)
+    if last is None or not np.array_equal(last.tilts, mixture.tilts * tilts):
+        _last_tilted[mixture] = last = mixture.tilted(tilts)
+    return last
 
 
 def _check_possible(state: GaussianState, photons: int, collision_free: bool) -> None:
-    mixture = state._mixture
     if state._totals.mean() == 0:
         raise ValueError(f"photons={photons} is impossible: the state is the vacuum")
-    if photons % 2 and not mixture.has_loops:
+    if photons % 2 and state._holds_pairs_only:
         raise ValueError(
             f"photons={photons} is impossible: a pure state without displacement holds pairs only, "
             "so the total must be even"
@@ -87,8 +145,8 @@ def _check_possible(state: GaussianState, photons: int, collision_free: bool) ->
         raise ValueError(
             f"collision_free with photons={photons} is impossible in {state.modes} modes"
         )
-    if collision_free and not mixture.has_loops and not mixture.pairing.all():
-        matched = largest_matching(mixture.pairing)
+    if collision_free and state._holds_pairs_only:
+        matched = sum(_matched(coupling) for _, coupling in state._mixture.coupled)
         if matched < photons:
             raise ValueError(
                 f"collision_free with photons={photons} is impossible: the largest matching of "
@@ -96,6 +154,12 @@ def _check_possible(state: GaussianState, photons: int, collision_free: bool) ->
             )
     if photons > MAX_FIXED_TOTAL:
         raise CapacityError(f"photons is {photons}, and the limit is {MAX_FIXED_TOTAL}")
+
+
+def _matched(coupling: Coupling) -> int:
+    if coupling.is_narrow:  # its matrix is not worth making, and the pilot run judges it
+        return len(coupling.takagi[1])
+    return len(coupling.matrix) if coupling.matrix.all() else largest_matching(coupling.matrix)
 
 
 def _count_tables(squeezing: Array, c: Array, photons: int) -> tuple[Array, Array]:
@@ -106,6 +170,4 @@ def _count_tables(squeezing: Array, c: Array, photons: int) -> tuple[Array, Arra
     for mode in reversed(range(len(c))):
         together = np.convolve(single[mode], remaining[mode + 1])[: photons + 1]
         remaining[mode] = together / together.max()
-    if not remaining[0, photons] > 0:
-        raise ValueError(f"photons={photons} is impossible: its probability is 0")
     return single, remaining

@@ -1,6 +1,7 @@
 """Refuse, before the long work, a run that is too large for the machine or too rare to finish."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,24 +12,19 @@ from gpugbs._methods.attempts import PILOT_ATTEMPTS
 from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.inputs import Inputs
 
-
-def bounds_of_attempts(
-    inputs: Inputs, groups: list[Group], shots: int, collision_free: bool
-) -> list[int]:
-    """The most photons that each group may get, given that totals are drawn again and again."""
-    most = inputs.most
-    if inputs.photons is None and groups:
-        ceiling = 1000 if most is None else most
-        ceiling = min(ceiling, inputs.state.modes if collision_free else 1000)
-        chances = np.exp(inputs.tilted._totals.log_probabilities(ceiling))
-        # Beyond this total, not one of a thousand attempts for each shot is expected to land.
-        most = int(np.count_nonzero(chances[::-1].cumsum() * shots * 1000 > 0.01)) - 1
-    most = max(0, most or 0)
-    return [min(len(group.modes), most) if collision_free else most for group in groups]
+# A size that a run's first attempts meet with less than this chance is safe to ignore: not one of
+# a thousand attempts for each shot is expected to reach it.
+UNMET = 1e-5
 
 
 def check_capacity(
-    method: str, inputs: Inputs, groups: list[Group], backend: Backend, largest: list[int]
+    method: str,
+    inputs: Inputs,
+    groups: list[Group],
+    total_for: Callable[[int, float], int],
+    backend: Backend,
+    shots: int,
+    largest: list[int],
 ) -> int:
     """Return the bytes that the largest shot needs."""
     sizes = [(group, size) for group, size in zip(groups, largest, strict=True) if size]
@@ -46,13 +42,15 @@ def check_capacity(
         else:
             continue
         fits = min(most_that_fit(other, backend, available) for other, _ in sizes)
+        fits = total_for(fits, UNMET / shots)
         advice = f"up to {fits} photons would fit"
         if inputs.photons is None:
             advice = (
                 f"max_photons={fits} would fit, and leaves out totals that have the probability "
                 f"{inputs.state._totals.probability_above(fits):.3g}"
             )
-        raise CapacityError(f"a shot with {size} photons in coupled modes {cause}; {advice}")
+        where = "in coupled modes" + ", before its amplifier," * bool(inputs.amplifiers)
+        raise CapacityError(f"a shot with {size} photons {where} {cause}; {advice}")
     return max(needs, default=0)
 
 

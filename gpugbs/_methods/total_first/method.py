@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,9 +19,11 @@ from gpugbs._methods.attempts import first_successes, pilot
 from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs, Span, cut_into_spans
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first import limits
+from gpugbs._methods.total_first.counts import Drawn
 from gpugbs._methods.total_first.group import Group, Shots
 from gpugbs._methods.total_first.inputs import Inputs
 from gpugbs._methods.total_first.sizes import Sizes
+from gpugbs._methods.total_first.urn import add_photons
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
@@ -29,6 +31,8 @@ _BATCH_BYTES = 1 << 25
 _PILOT_WORK = 2e7  # the costliest attempt that a pilot run makes
 _PRICING_WORK = 2e9  # for the shots that are priced at once
 _LONG_WAIT = 2e10
+_PHOTONS_AT_ONCE = 1 << 22
+_RARELY = 0.01  # how often a pilot or a rehearsal may pass the size that it can afford
 # The expected number of shots that are too large: above the first a run is refused unseen, since
 # it would fail 999 times in 1,000. Below the second it starts unseen.
 _HOPELESS, _UNLIKELY = 7.0, 1e-6
@@ -40,8 +44,7 @@ class FirstHalves:
 
     shots: Array
     numbers: Array
-    counts: Array | None  # None where the method needs only a total that is fixed anyway
-    loops: Array
+    drawn: Drawn  # it has no counts or loops where the totals alone are needed
     group_totals: Array  # shots × groups
     totals: Array
     viable: Array  # False where a condition is already sure to fail
@@ -52,29 +55,30 @@ class FirstHalves:
         return (self.group_totals * self.viable[:, None]).max(axis=0).tolist()
 
     def part(self, rows: slice) -> "FirstHalves":
-        counts = None if self.counts is None else self.counts[rows]
-        loops = self.loops[rows] if len(self.loops) > 1 else self.loops
+        counts, added, loops = self.drawn
+        drawn = Drawn(counts[rows], added[rows], loops[rows] if len(loops) > 1 else loops)
         sums = self.group_totals[rows], self.totals[rows], self.viable[rows]
-        return FirstHalves(self.shots[rows], self.numbers[rows], counts, loops, *sums)
+        return FirstHalves(self.shots[rows], self.numbers[rows], drawn, *sums)
 
 
 class TotalFirst(Method):
     """A subclass says only how a given number of photons is placed in a group of modes."""
 
+    uses_amplifiers: ClassVar[bool] = True
     # The first attempts that were priced last. `draw` takes them over, and need not repeat them.
     _priced: FirstHalves | None = None
 
     def __init__(self, state: GaussianState, options: Options, seed: int) -> None:
         super().__init__(state, options, seed)
-        self.key, self.inputs = _random.key_of(seed), Inputs(state, options)
-        photons, self.accepted = self.inputs.photons, options.accepted_clicks(state)
-        self.groups = [] if photons == 0 else self.make_groups()
+        self.key, self.inputs = _random.key_of(seed), Inputs(state, options, self.uses_amplifiers)
+        self.accepted = options.accepted_clicks(state)
+        self.groups = [] if self.inputs.photons == 0 else self.make_groups()
         # A mode that is coupled to no other is its own input, so it needs no hafnian.
-        self.lone = np.ones(state.modes, dtype=bool)
+        self.lone = np.ones(len(self.inputs.mixture.inputs.homes), dtype=bool)
         for group in self.groups:
-            self.lone[group.modes] = False
-        self.totals_are_fixed = photons == 0 or (
-            photons is not None and len(self.groups) == 1 and not self.lone.any()
+            self.lone[group.inputs] = False
+        self.totals_need_no_counts = self.inputs.photons == 0 or (
+            self.inputs.is_direct and len(self.groups) == 1 and not self.lone.any()
         )
 
     @abstractmethod
@@ -85,7 +89,7 @@ class TotalFirst(Method):
 
     @property
     def max_rows(self) -> int:
-        per_mode = 12 if self.inputs.tilted._mixture.is_pure else 100
+        per_mode = 12 if self.inputs.mixture.is_pure else 100
         return max(16, _BATCH_BYTES // (per_mode * self.state.modes + 400))
 
     def cost(self, start: int, stop: int) -> Cost:
@@ -96,18 +100,15 @@ class TotalFirst(Method):
         totals, counts = np.unique(halves.totals, return_counts=True)
         cost.totals.update(dict(zip(totals.tolist(), counts.tolist(), strict=True)))
         cost.spans, cost.largest = cut_into_spans(start, work), halves.largest
-        each = float(work.mean())
+        each, likely = float(work.mean()), self._likely_largest(cost)
         if cost.rest and self._sizes.exact:  # the first shots say little about the tail
-            each = self._first_half_work + self._sizes.mean_work(self._likely_largest(cost))
-        for group, largest in zip(self.groups, self._likely_largest(cost), strict=True):
-            sizes = {*cost.totals, min(largest, group.limit)} - {0}
-            cost.once += sum(map(group.listing_work, sizes))
+            each = self._first_half_work + self._sizes.mean_work(likely)
+        for group, sizes, largest in zip(self.groups, halves.group_totals.T, likely, strict=True):
+            met = np.minimum(np.append(sizes * halves.viable, largest), group.limit)
+            cost.once += sum(map(group.listing_work, np.unique(met[met > 0]).tolist()))
         cost.work = float(work.sum()) + each * len(cost.rest)
         if self.options.condition:
-            bounds = limits.bounds_of_attempts(
-                self.inputs, self.groups, stop, self.options.collision_free
-            )
-            cost.largest = list(map(max, cost.largest, bounds))
+            cost.largest = list(map(max, cost.largest, self._sizes.reached(limits.UNMET / stop)))
         return cost
 
     def expected_work(self, enough: float) -> float:
@@ -141,8 +142,8 @@ class TotalFirst(Method):
         rows = min(self.max_rows, max(16, int(_PRICING_WORK / self.inputs.work)))
         for first in shots[::rows]:
             some = np.arange(first, min(first + rows, shots.stop))
-            halves = self._begin(some, np.zeros_like(some), self.totals_are_fixed)
-            self._priced = None if self.totals_are_fixed else halves
+            halves = self._begin(some, np.zeros_like(some), self.totals_need_no_counts)
+            self._priced = None if self.totals_need_no_counts else halves
             work = np.full(len(some), self._first_half_work)
             for group, totals in zip(self.groups, halves.group_totals.T, strict=True):
                 sizes = np.minimum(totals * halves.viable, group.limit + 1)
@@ -154,15 +155,20 @@ class TotalFirst(Method):
 
     def tasks(self, cost: Cost) -> Iterator[Task]:
         for group, largest in zip(self.groups, self._largest(cost, _UNLIKELY), strict=True):
-            yield from map(group.task, range(min(largest, group.limit), 0, -1))
+            yield from filter(None, map(group.task, range(min(largest, group.limit), 0, -1)))
 
     def check(self, backend: Backend, cost: Cost, quickly: bool) -> Needs:
         memory, risk = self._check_capacity(backend, cost, quickly)
         if not (self.options.condition and cost.work):
             return Needs(memory, 1.0, risk)
-        total = max(cost.largest, default=0)
-        fewer = self._affordable_total(total, _PILOT_WORK)
-        if fewer == total or self.options.most_clicks is not None:
+        size = max(cost.largest, default=0)
+        affordable = self._affordable_size(size, _PILOT_WORK)
+        if affordable == size or self.options.most_clicks is not None:
+            return Needs(memory, self._pilot(backend), risk)
+        total, fewer = size, self._sizes.total_for(affordable, _RARELY)
+        if self.inputs.amplifiers:
+            total = self.inputs.most or self.state.modes
+        if fewer >= total:
             return Needs(memory, self._pilot(backend), risk)
         smaller = type(self)(self.state, self.options.with_fewer_photons(total, fewer), seed=0)
         attempts = smaller._pilot(backend, f", even with only {smaller.inputs.most} photons")
@@ -174,7 +180,12 @@ class TotalFirst(Method):
         The distribution settles most runs. Otherwise all totals are drawn, up to the first that
         is too large.
         """
-        check = partial(limits.check_capacity, self.name, self.inputs, self.groups, backend)
+
+        def total_for(size: int, chance: float) -> int:
+            return self._sizes.total_for(size, chance)
+
+        about = self.name, self.inputs, self.groups, total_for, backend, max(1, cost.shots.stop)
+        check = partial(limits.check_capacity, *about)
         memory = check(cost.largest)
         if not cost.rest or self.options.condition:  # its bounds hold for all shots
             return memory, 0.0
@@ -200,12 +211,29 @@ class TotalFirst(Method):
         return pilot(partial(self._attempt, backend), self.max_rows, self.options.condition, remark)
 
     def rehearsal(self, cost: Cost, work: float) -> tuple[GaussianState, Options]:
-        largest = max(cost.totals)
-        fewer = self._affordable_total(largest, work)
-        return self.state, self.options.with_fewer_photons(largest, fewer)
+        size, total = max(cost.largest, default=0), max(cost.totals)
+        if (affordable := self._affordable_size(size, work)) == size:
+            return self.state, self.options
+        fewer = self._sizes.total_for(affordable, _RARELY)
+        fewer -= (total - fewer) % 2 * (fewer > 2)  # the other parity may be impossible
+        return self.state, self.options.with_fewer_photons(total, fewer)
 
-    def _affordable_total(self, total: int, work: float) -> int:
-        """The largest of total, total − 2, … for which a shot takes at most this much work."""
+    def explanation(self) -> str:
+        if not self.groups:
+            return "no modes are coupled, so every count is drawn directly"
+        ways = [
+            group.way(size)
+            for group, chances in zip(self.groups, self._sizes.chances, strict=True)
+            for size in (np.flatnonzero(chances[1 : group.limit + 1] > 1e-6) + 1).tolist()
+        ]
+        placing = " or ".join(dict.fromkeys(ways or ["hafnians"]))
+        if not self.inputs.amplifiers:
+            return f"photons are placed by {placing}"
+        share = self.inputs.inner._totals.mean() / self.state._totals.mean()
+        return f"an amplifier adds {1 - share:.0%} of the light, and {placing} place the rest"
+
+    def _affordable_size(self, total: int, work: float) -> int:
+        """The largest of total, total − 2, … for which a group takes at most this much work."""
 
         def price(group: Group) -> float:
             photons = min(total, group.limit)
@@ -224,63 +252,81 @@ class TotalFirst(Method):
             first = shots[0] - priced.shots[0]
             if 0 <= first <= len(priced.shots) - len(shots):
                 return self._finish(backend, priced.part(slice(first, first + len(shots))))
-        skips = self.totals_are_fixed and not any(group.needs_inputs for group in self.groups)
+        skips = self.totals_need_no_counts and not any(each.needs_inputs for each in self.groups)
         return self._finish(backend, self._begin(shots, numbers, skips))
 
-    def _begin(self, shots: Array, numbers: Array, skip_inputs: bool) -> FirstHalves:
-        counts, loops = None, np.zeros((1, 0))
-        if skip_inputs:
+    def _begin(self, shots: Array, numbers: Array, skip_counts: bool) -> FirstHalves:
+        if skip_counts:
+            added = self.inputs.draw_added(self.key, shots, numbers)
+            drawn = Drawn(np.zeros((len(shots), 0), dtype=np.int32), added, np.zeros((1, 0)))
             totals = np.full(len(shots), self.inputs.photons)
             group_totals = np.repeat(totals[:, None], len(self.groups), axis=1)
+            group_totals -= added.sum(axis=1, keepdims=True)
         else:
-            threads = self.options.threads or default_threads()
-            counts, loops = self.inputs.draw(self.key, shots, numbers, threads)
-            totals = counts.sum(axis=1)
+            drawn = self.inputs.draw(self.key, shots, numbers, self._threads)
             group_totals = np.empty((len(shots), len(self.groups)), dtype=np.int64)
             for index, group in enumerate(self.groups):
-                whole = len(group.modes) == self.state.modes
-                group_totals[:, index] = totals if whole else counts[:, group.modes].sum(axis=1)
+                group_totals[:, index] = drawn.counts[:, group.inputs].sum(axis=1)
+            others = drawn.counts[:, self.lone].sum(axis=1) + drawn.added.sum(axis=1)
+            totals = group_totals.sum(axis=1) + others
         viable = totals >= self.accepted.start
         if self.options.collision_free:
+            viable &= totals <= self.state.modes
             viable &= (group_totals <= [len(group.modes) for group in self.groups]).all(axis=1)
-            if counts is not None:
-                viable &= (counts[:, self.lone] <= 1).all(axis=1)
-        return FirstHalves(shots, numbers, counts, loops, group_totals, totals, viable)
+            if not skip_counts:
+                viable &= (drawn.counts[:, self.lone] <= 1).all(axis=1)
+        return FirstHalves(shots, numbers, drawn, group_totals, totals, viable)
+
+    @property
+    def _threads(self) -> int:
+        return self.options.threads or default_threads()
 
     def _finish(self, backend: Backend, halves: FirstHalves) -> tuple[Array, Array]:
         """The patterns, and which of them meet the conditions."""
-        modes, viable = self.state.modes, halves.viable.copy()
-        patterns = np.zeros((len(halves.shots), modes), dtype=np.int32)
-        if halves.counts is not None and self.lone.any():
-            patterns[:, self.lone] = halves.counts[:, self.lone]
-        for index, group in enumerate(self.groups):
+        viable, (counts, added, _) = halves.viable.copy(), halves.drawn
+        patterns = np.zeros((len(halves.shots), self.state.modes), dtype=np.int32)
+        if counts.size and self.lone.any():
+            patterns[:, self.inputs.mixture.inputs.homes[self.lone]] = counts[:, self.lone]
+        for index in range(len(self.groups)):
             totals = halves.group_totals[:, index] * viable
             for total in np.unique(totals[totals > 0]).tolist():
                 rows = np.flatnonzero(totals == total)
-                batch = group.place(backend, self._shots(halves, rows, index, total))
-                if (batch.status == OUT_OF_RANGE).any():
-                    raise CapacityError(
-                        f"a shot with {total} photons left the range of {self.options.precision} "
-                        "precision; use double precision, or a lower max_photons"
-                    )
-                viable[rows] = kept = batch.status != COLLIDED
-                cells = rows[kept, None] * modes + group.modes[batch.vertices[kept, :total]]
-                np.add.at(patterns.reshape(-1), cells.ravel(), np.int32(1))
+                for some in np.array_split(rows, 1 + len(rows) * total // _PHOTONS_AT_ONCE):
+                    viable[some] = self._place(backend, halves, some, index, patterns)
+        if added.any():
+            identities, most = (self.key, halves.shots, halves.numbers), int(halves.totals.max())
+            add_photons(self.inputs.amplifiers, patterns, added, *identities, most)
+            if self.options.collision_free:
+                viable &= patterns.max(axis=1) <= 1
         if self.options.detector == "threshold":
             np.minimum(patterns, 1, out=patterns)
         if self.options.most_clicks is not None:
             viable &= np.isin(patterns.sum(axis=1), self.accepted)
         return patterns, viable
 
-    def _shots(self, halves: FirstHalves, rows: Array, index: int, total: int) -> Shots:
-        group, counts, loops = self.groups[index], None, halves.loops
+    def _place(
+        self, backend: Backend, halves: FirstHalves, rows: Array, index: int, patterns: Array
+    ) -> Array:
+        """Add one group's photons to rows that have equally many. Return which had no collision."""
+        group, total = self.groups[index], int(halves.group_totals[rows[0], index])
+        identities = self.key, halves.shots[rows], halves.numbers[rows]
         uniforms = _random.uniforms(
-            self.key,
-            halves.shots[rows],
-            halves.numbers[rows],
-            _random.PLACEMENT + index,
-            group.random_numbers(total),
+            *identities, _random.PLACEMENT + index, group.random_numbers(total)
         )
-        if group.needs_inputs and halves.counts is not None:
-            counts, loops = halves.counts[rows], loops[rows] if len(loops) > 1 else loops
-        return Shots(total, uniforms, counts, loops, self.options.collision_free)
+        counts = c = gamma = np.zeros((1, 0))
+        if group.needs_inputs:
+            counts, _, loops = halves.drawn
+            counts, loops = counts[rows, group.inputs], loops[rows] if len(loops) > 1 else loops
+            c, gamma = loops[:, : len(self.lone)][:, group.inputs], loops[:, len(self.lone) :]
+            gamma = gamma if len(group.modes) == self.state.modes else gamma[:, group.modes]
+        shots = Shots(total, uniforms, counts, c, gamma, self.options.collision_free, self._threads)
+        batch = group.place(backend, shots)
+        if (batch.status == OUT_OF_RANGE).any():
+            raise CapacityError(
+                f"a shot with {total} photons left the range of {self.options.precision} "
+                "precision; use double precision, or a lower max_photons"
+            )
+        kept = batch.status != COLLIDED
+        cells = rows[kept, None] * self.state.modes + group.modes[batch.vertices[kept, :total]]
+        np.add.at(patterns.reshape(-1), cells.ravel(), np.int32(1))
+        return kept

@@ -1,34 +1,88 @@
 """How many photons a group gets, by distribution: for runs too long to price shot by shot."""
 
 import math
+from bisect import bisect
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpugbs._methods.total_first.group import Group
-from gpugbs._methods.total_first.inputs import Inputs
+from gpugbs._methods.total_first.inputs import MAX_FIXED_TOTAL, Inputs
+from gpugbs._states.amplifiers import NO_AMPLIFIER, log_chances_of_total
+from gpugbs._states.totals import Totals
 from gpugbs._types import Array
 
 _MOST_GROUPS = 64  # beyond this, each group is not worth a distribution of its own
 
 
+@dataclass(frozen=True)
+class _Source:
+    """The independent light that holds a group, before its amplifier of so many modes."""
+
+    totals: Totals
+    d: float = 0.0
+    modes: int = 1
+
+    def sizes(self, most: int | None, is_fixed: bool, beyond: int) -> Array:
+        """Its distribution given the total behind the amplifier. `beyond` has all larger ones."""
+        if is_fixed and most is not None and not self.d:
+            return np.eye(1, min(most, beyond) + 1, min(most, beyond))[0]
+        if most is None or (not is_fixed and most >= (MAX_FIXED_TOTAL if self.d else beyond)):
+            return self.totals.distribution(beyond)
+        logs = self.totals.log_probabilities(most)
+        if is_fixed:
+            logs += log_chances_of_total(self.d, self.modes, np.arange(most + 1), most)
+        elif self.d:
+            # The total is at most N just if N + m trials hold n + m or more successes, each of
+            # chance 1 − d. These are the chances of exactly so many.
+            steps = log_chances_of_total(self.d, self.modes, np.arange(most + 1), most)
+            steps += np.log((most + self.modes) / (np.arange(most + 1) + self.modes))
+            logs += np.logaddexp.accumulate(steps[::-1])[::-1]
+        chances = np.exp(logs - np.logaddexp.reduce(logs))
+        return np.append(chances[:beyond], chances[beyond:].sum()) if most > beyond else chances
+
+
 class Sizes:
     """Each group's distribution of photons. The entry `limit` + 1 stands for all larger ones.
 
-    Unless `exact`, they are those of the whole total, which bound a group's from above.
+    Unless `exact`, they bound a group's from above: it is taken to hold all that is counted.
     """
 
     def __init__(self, inputs: Inputs, groups: list[Group], collision_free: bool) -> None:
-        state, self.groups = inputs.state, groups
-        beyond = max((group.limit for group in groups), default=0) + 1
-        self.exact = all(len(group.modes) == state.modes for group in groups)
-        if self.exact or inputs.most is not None or len(groups) > _MOST_GROUPS:
-            self.chances = [_total(inputs, beyond)] * len(groups) if groups else []
+        self.groups, self._inputs = groups, inputs
+        self._beyond = max((group.limit for group in groups), default=0) + 1
+        lit = len(inputs.mixture.inputs.values)
+        self.exact = all(len(range(lit)[group.inputs]) == lit for group in groups)
+        if len(groups) > _MOST_GROUPS:
+            self._sources = [_Source(inputs.inner._totals)] * len(groups)
         else:
-            parts = (state.reduced(group.modes) for group in groups)
-            self.chances, self.exact = [part._totals.distribution(beyond) for part in parts], True
+            found = list(map(self._source, groups))
+            self._sources = [source for source, _ in found]
+            self.exact |= inputs.most is None and all(is_own for _, is_own in found)
+        self.chances = self._given(inputs.most)
         if collision_free:  # more photons than modes are turned down at no cost
             pairs = zip(self.chances, groups, strict=True)
             self.chances = [chances[: len(group.modes) + 1] for chances, group in pairs]
+
+    def _source(self, group: Group) -> tuple[_Source, bool]:
+        """And whether it holds no other light."""
+        inner, amplifiers, mode = self._inputs.inner, self._inputs.untilted, group.modes[0]
+        if inner._is_pure:
+            totals, is_own = inner._mixture.totals(group.inputs), True
+        elif len(group.modes) == inner.modes:
+            totals, is_own = inner._totals, True
+        else:
+            part = next(part for part in inner._parts.parts if mode in part.modes)
+            totals, is_own = part.totals, len(part.modes) == len(group.modes)
+        if (index := amplifiers.index[mode]) == NO_AMPLIFIER:
+            return _Source(totals), is_own
+        modes = amplifiers.widths[index] if not inner._is_pure else len(group.modes)
+        return _Source(totals, amplifiers.d[index], modes), is_own
+
+    def _given(self, most: int | None) -> list[Array]:
+        is_fixed, distinct = self._inputs.photons is not None, set(self._sources)
+        sizes = {source: source.sizes(most, is_fixed, self._beyond) for source in distinct}
+        return [sizes[source] for source in self._sources]
 
     def reached(self, chance: float) -> list[int]:
         """For each group, the largest size that a shot reaches with more than this chance."""
@@ -40,6 +94,20 @@ class Sizes:
         pairs = zip(self.chances, sizes, strict=True)
         return float(sum(chances[size + 1 :].sum() for chances, size in pairs))
 
+    def total_for(self, size: int, chance: float) -> int:
+        """The largest `photons` or `max_photons` that passes `size` with at most this chance."""
+        if not any(source.d for source in self._sources):
+            return size
+
+        def is_too_many(total: int) -> bool:
+            return sum(chances[size + 1 :].sum() for chances in self._given(total)) > chance
+
+        ceiling = min(self._inputs.most or MAX_FIXED_TOTAL, MAX_FIXED_TOTAL)
+        top = size + 1
+        while top < ceiling and not is_too_many(top):
+            top *= 2
+        return size + bisect(range(size + 1, min(top, ceiling) + 1), False, key=is_too_many)
+
     def mean_work(self, largest: list[int], enough: float = math.inf) -> float:
         """For a shot, leaving out the sizes beyond `largest`. It may stop once it has `enough`."""
         work = 0.0
@@ -48,13 +116,3 @@ class Sizes:
                 if size and work <= enough:
                     work += float(chances[size]) * group.price(size)
         return work
-
-
-def _total(inputs: Inputs, beyond: int) -> Array:
-    """The distribution of the total, under the conditions on it."""
-    if inputs.photons is not None:
-        return np.eye(1, min(inputs.photons, beyond) + 1, min(inputs.photons, beyond))[0]
-    if inputs.most is None or inputs.most >= beyond:
-        return inputs.state._totals.distribution(beyond)
-    logs = inputs.state._totals.log_probabilities(inputs.most)
-    return np.exp(logs - np.logaddexp.reduce(logs))

@@ -1,8 +1,7 @@
-"""Rotation of all photons at once, for many photons in few modes.
+"""List a pure state's patterns of one total, once for all its shots.
 
 n photons in m modes have only C(n + m − 1, n) patterns. Their amplitudes are products in the input
 modes, and U acts on them as a chain of beam splitters. Each step is unitary, so no digits are lost.
-A recurrence for hafnians loses about one for every ten photons in a bright, displaced state.
 """
 
 import cmath
@@ -13,11 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._contract.backend import Backend
+from gpugbs._contract.batch import Batch, photon_positions
+from gpugbs._methods.total_first.group import Group, Shots
 from gpugbs._states.fock import input_amplitudes
+from gpugbs._states.linalg import generic, orthonormal
+from gpugbs._states.lowering import states
+from gpugbs._states.mixture import Mixture
 from gpugbs._types import Array
 
 _MAX_PATTERNS = 1 << 24
-_AMPLITUDES_AT_ONCE = 1 << 19
+_KEPT_PATTERNS = 1 << 22
+_MOST_MODES = 16
+_STEP_WORK = 4e4  # of the interpreter, for one splitter and one number of photons in it
 
 
 class _Splitter(NamedTuple):
@@ -52,26 +59,55 @@ def _times(real: Array, amplitudes: Array) -> Array:
     return (real @ amplitudes.view(np.float64)).view(np.complex128)
 
 
-class FewModes:
-    def __init__(self, squeezing: Array, unitary: Array) -> None:
-        self.squeezing, self.unitary, self.modes = squeezing, unitary, len(squeezing)
+class Listing(Group):
+    def __init__(self, mixture: Mixture, index: int) -> None:
+        self.modes, self._coupling = mixture.coupled[index]
+        self.inputs = mixture.inputs.groups[index]
+        values, c = mixture.inputs.values[self.inputs], mixture.inputs.loops[self.inputs]
+        vacua = (0, len(self.modes) - len(values))
+        # Without loops the strength drops out, and this one keeps the range.
+        self._squeezing = np.pad(values if c.any() else values / values.max(), vacua)
+        self._c = np.pad(c, vacua)
+        self._tables: dict[int, tuple[Array, Array]] = {}
 
-    def _patterns(self, total: int) -> int:
-        return math.comb(total + self.modes - 1, total)
+    def task(self, total: int) -> None:
+        return None
+
+    def random_numbers(self, total: int) -> int:
+        return 1
 
     def work(self, total: int) -> float:
-        if self._patterns(total) > _MAX_PATTERNS:
-            return math.inf
-        return self._patterns(total) * self.modes**2 * (40 + total / self.modes) + 500 * total
+        return 500.0
 
-    def footprint(self, total: int) -> int:
-        return self._patterns(total) * (80 + 4 * self.modes)
+    def listing_work(self, total: int) -> float:
+        modes = len(self.modes)
+        if modes > _MOST_MODES or (patterns := states(modes, total)) > _MAX_PATTERNS:
+            return math.inf
+        return modes**2 * (patterns * (40 + total / modes) + _STEP_WORK * total) + 50.0 * total**3
+
+    def footprint(self, backend: Backend, total: int) -> int:
+        return states(len(self.modes), total) * (80 + 4 * len(self.modes))
+
+    def way(self, total: int) -> str:
+        return "a list of all patterns"
+
+    def place(self, backend: Backend, shots: Shots) -> Batch:
+        if (table := self._tables.get(shots.total)) is None:
+            patterns = all_patterns(len(self.modes), shots.total)
+            table = patterns, self._weights(patterns).cumsum()
+            is_full = sum(len(sums) for _, sums in list(self._tables.values())) > _KEPT_PATTERNS
+            self._tables = ({} if is_full else self._tables) | {shots.total: table}
+        patterns, cumulative = table
+        chosen = cumulative.searchsorted(shots.uniforms[:, 0] * cumulative[-1], side="right")
+        return shots.placed(photon_positions(patterns.T[chosen], shots.total))
 
     @cached_property
     def _circuit(self) -> tuple[Array, list[_Splitter]]:
         """Givens rotations peel the splitters off U from the last, until only phases remain."""
-        splitters, rest = [], self.unitary.copy()
-        for i, j in itertools.combinations(range(self.modes), 2):
+        splitters, unitary = [], self._coupling.takagi[1]
+        modes, inputs = unitary.shape
+        rest = orthonormal(np.hstack([unitary, generic(modes, modes - inputs)]))
+        for i, j in itertools.combinations(range(modes), 2):
             a, b = complex(rest[i, i]), complex(rest[j, i])
             angle, phase = math.atan2(abs(b), abs(a)), cmath.phase(a) - cmath.phase(-1j * b)
             cos, sin = math.cos(angle), math.sin(angle)
@@ -80,27 +116,14 @@ class FewModes:
             splitters.append(_Splitter(i, j, angle, phase))
         return np.angle(rest.diagonal()), splitters[::-1]
 
-    def draw(self, total: int, c: Array, uniforms: Array) -> Array:
-        """A pattern for each uniform. `c` has the inputs' loops for each shot, or once for all."""
-        patterns = all_patterns(self.modes, total)
-        if len(c) == 1:
-            cumulative = self._weights(patterns, c)[:, 0].cumsum()
-            return patterns.T[cumulative.searchsorted(uniforms * cumulative[-1], side="right")]
-        chosen, at_once = [], max(1, _AMPLITUDES_AT_ONCE // patterns.shape[1])
-        for start in range(0, len(c), at_once):
-            cumulative = self._weights(patterns, c[start : start + at_once]).cumsum(axis=0)
-            targets = uniforms[start : start + at_once] * cumulative[-1]
-            chosen.append((cumulative <= targets).sum(axis=0))
-        return patterns.T[np.concatenate(chosen)]
-
-    def _weights(self, patterns: Array, c: Array) -> Array:
-        """patterns × shots."""
+    def _weights(self, patterns: Array) -> Array:
         total, (phases, splitters) = int(patterns[:, 0].sum()), self._circuit
         photons = np.arange(total + 1)
-        inputs = input_amplitudes(self.squeezing, c, total) * np.exp(1j * np.outer(phases, photons))
-        amplitudes = np.ones((patterns.shape[1], len(c)), dtype=complex)
+        inputs = input_amplitudes(self._squeezing, self._c, total)
+        inputs *= np.exp(1j * np.outer(phases, photons))
+        amplitudes = np.ones(patterns.shape[1], dtype=complex)
         for mode, counts in enumerate(patterns):
-            amplitudes *= inputs[:, mode].T[counts]
+            amplitudes *= inputs[mode, counts]
         for first, second, angle, phase in splitters:
             # The patterns are in lexicographic order, so these keys line up the other modes too.
             sums = patterns[first] + patterns[second]
@@ -111,5 +134,5 @@ class FewModes:
                     axes, k = _hopping_axes(shared), photons[: shared + 1, None]
                     part = _times(axes.T, amplitudes[rows].reshape(shared + 1, -1))
                     part = _times(axes, part * np.exp(1j * angle * (2 * k - shared)))
-                    amplitudes[rows] = (part * np.exp(1j * phase * k)).reshape(size, -1)
+                    amplitudes[rows] = (part * np.exp(1j * phase * k)).ravel()
         return amplitudes.real**2 + amplitudes.imag**2

@@ -1,0 +1,64 @@
+"""For each number of photons, take the cheapest of a method's hafnians and the ways without."""
+
+from gpugbs._contract.backend import Backend, Task
+from gpugbs._contract.batch import Batch
+from gpugbs._methods.few_inputs.listing import Listing
+from gpugbs._methods.few_inputs.one_by_one import OneByOne
+from gpugbs._methods.total_first.group import Group, Shots
+from gpugbs._states.mixture import Mixture
+
+_ALWAYS_SWEPT = 2e4  # work, about 5 µs, that is left to the device that was asked for
+_NEVER_SWEPT = 100  # photons from which a hafnian with loops may have lost ten digits
+# A shot's way must not depend on the number of shots. A list is taken to serve this many, or many
+# more where it is too quick to make for a short run to notice.
+_SHOTS_PER_LIST, _SHOTS_PER_QUICK_LIST, _QUICK_LIST = 4, 1000, 1e8
+
+
+class Cheapest(Group):
+    def __init__(self, hafnians: Group, mixture: Mixture, index: int) -> None:
+        self.modes, self.inputs, self.hafnians = hafnians.modes, hafnians.inputs, hafnians
+        self._one_by_one = OneByOne(mixture, index)
+        self._listing = Listing(mixture, index) if mixture.is_pure else None
+        self.needs_inputs = hafnians.needs_inputs or self._one_by_one.needs_inputs
+        if self._one_by_one.limit > hafnians.limit:
+            self.limit = self._one_by_one.limit
+        self._chosen: dict[int, Group] = {}
+
+    def _for(self, total: int) -> Group:
+        if total not in self._chosen:
+            self._chosen[total] = self._choose(total)
+        return self._chosen[total]
+
+    def _choose(self, total: int) -> Group:
+        best: Group = self._one_by_one
+        if total < _NEVER_SWEPT or total > best.limit:
+            if self.hafnians.work(total) <= _ALWAYS_SWEPT:
+                return self.hafnians
+            best = min(self.hafnians, best, key=lambda way: way.work(total))
+        if self._listing is not None:
+            once = self._listing.listing_work(total)
+            shots = _SHOTS_PER_QUICK_LIST if once < _QUICK_LIST else _SHOTS_PER_LIST
+            if once < shots * best.work(total):
+                return self._listing
+        return best
+
+    def task(self, total: int) -> Task | None:
+        return self._for(total).task(total)
+
+    def random_numbers(self, total: int) -> int:
+        return self._for(total).random_numbers(total)
+
+    def work(self, total: int) -> float:
+        return self._for(total).work(total)
+
+    def listing_work(self, total: int) -> float:
+        return self._for(total).listing_work(total)
+
+    def footprint(self, backend: Backend, total: int) -> int:
+        return self._for(total).footprint(backend, total)
+
+    def way(self, total: int) -> str:
+        return self._for(total).way(total)
+
+    def place(self, backend: Backend, shots: Shots) -> Batch:
+        return self._for(shots.total).place(backend, shots)

@@ -1,0 +1,171 @@
+"""Take the photons out of the state's vector one by one, in time polynomial in their number.
+
+Each step measures where one photon is, so no digits are lost. The other photons' inputs t are
+carried along as an exact sample. Given them, the output l has the weight |Σⱼ U[l, j]·⟨t|aⱼ|v⟩|².
+"""
+
+import math
+from bisect import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._compiled.jit import helper, kernel
+from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._contract.backend import SURELY_FITS, Backend
+from gpugbs._contract.batch import OUT_OF_RANGE, UNPLACED, Batch
+from gpugbs._memory import available_memory
+from gpugbs._methods.total_first.group import Group, Shots
+from gpugbs._methods.total_first.inputs import MAX_FIXED_TOTAL
+from gpugbs._states import lowering
+from gpugbs._states.lowering import Vectors
+from gpugbs._states.mixture import Mixture
+from gpugbs._types import Array
+
+
+class _Optics(NamedTuple):
+    squeezing: Array  # λ > 0 of the squeezed inputs, and a 0 if others hold displaced light
+    others: Array  # those others × modes: their columns of U
+
+
+class _Scratch(NamedTuple):
+    unitary: Array  # modes × inputs. The shot's light in the other inputs is its last column.
+    c: Array
+    row: Array
+    counts: Array
+
+
+@helper
+def _merge_others(optics: _Optics, c: Array, scratch: _Scratch) -> None:
+    """Coherent light in several inputs is coherent light in one."""
+    squeezed, size = len(c) - len(optics.others), 0.0
+    for index in range(squeezed):
+        scratch.c[index] = c[index]
+    if len(optics.others):
+        for other in range(squeezed, len(c)):
+            size = math.hypot(size, abs(c[other]))
+        scratch.c[squeezed] = size
+        for mode in range(len(scratch.unitary)):
+            total = 0j
+            for other in range(len(optics.others)):
+                total += optics.others[other, mode] * c[squeezed + other]
+            scratch.unitary[mode, squeezed] = total * (1 / size) if size else 0
+
+
+@helper
+def _draw_output(unitary: Array, row: Array, uniform: float) -> tuple[int, float]:
+    """A mode, and its weight. U's columns are orthonormal, so the weights add up to ‖row‖²."""
+    remaining, chosen, chosen_weight = 0.0, UNPLACED, 0.0
+    for entry in row:
+        remaining += uniform * (entry.real**2 + entry.imag**2)
+    for mode in range(len(unitary)):
+        amplitude = 0j
+        for column in range(len(row)):
+            amplitude += unitary[mode, column] * row[column]
+        weight = amplitude.real**2 + amplitude.imag**2
+        if weight > 0:
+            chosen, chosen_weight = mode, weight
+            remaining -= weight
+            if remaining < 0:
+                break
+    return chosen, chosen_weight
+
+
+@helper
+def _draw_shot(
+    optics: _Optics,
+    vectors: Vectors,
+    scratch: _Scratch,
+    uniforms: Array,
+    out: Array,
+    counter: Array,
+) -> None:
+    unitary, c, row, counts = scratch
+    norm, _ = lowering.fill(vectors, optics.squeezing, c)
+    lowering.find_counts(vectors, uniforms[2 * len(out)] * norm, counts)
+    for left in range(len(out) - 1, -1, -1):
+        photon, source = int(uniforms[2 * left] * (left + 1)), 0
+        while photon >= counts[source]:
+            photon -= counts[source]
+            source += 1
+        counts[source] -= 1
+        lowering.lowered_at(vectors, counts, left, row)
+        mode, weight = _draw_output(unitary, row, uniforms[2 * left + 1])
+        if not 0 < weight < math.inf or cancelled(counter):
+            return
+        out[left] = mode
+        for column in range(len(row)):  # this scale brings the amplitude of t back to 1
+            row[column] = unitary[mode, column] * (1 / math.sqrt(weight))
+        lowering.lower(vectors, row, left)
+
+
+@kernel
+def _draw_shots(
+    optics: _Optics,
+    vectors: Vectors,
+    scratch: _Scratch,
+    c: Array,
+    uniforms: Array,
+    positions: Array,
+    counter: Array,
+) -> None:
+    shot = claim(counter)
+    while shot < len(positions):
+        _merge_others(optics, c[min(shot, len(c) - 1)], scratch)
+        _draw_shot(optics, vectors, scratch, uniforms[shot], positions[shot], counter)
+        shot = claim(counter)
+
+
+class OneByOne(Group):
+    def __init__(self, mixture: Mixture, index: int) -> None:
+        self.modes, self._coupling = mixture.coupled[index]
+        self.inputs, self.needs_inputs = mixture.inputs.groups[index], mixture.has_loops
+        values = mixture.inputs.values[self.inputs]
+        self._squeezed = np.flatnonzero(values > 0)
+        self._others = np.flatnonzero((values == 0) & mixture.has_loops)
+        self._squeezing = np.append(values[self._squeezed], [0.0] * bool(len(self._others)))
+        if not mixture.has_loops:  # the strength drops out, and this one keeps the range
+            self._squeezing /= values.max()
+        self.rank = len(self._squeezing)
+        self.limit = bisect(
+            range(1, MAX_FIXED_TOTAL + 1), False, key=lambda total: self.work(total) == math.inf
+        )
+
+    def task(self, total: int) -> None:
+        return None
+
+    def random_numbers(self, total: int) -> int:
+        return 2 * total + 1
+
+    def work(self, total: int) -> float:
+        outputs = len(self.modes) * (3 * total * (self.rank + 1) + 6 * len(self._others))
+        return lowering.work(self.rank, total) + outputs + 300 * total
+
+    def footprint(self, backend: Backend, total: int) -> int:
+        return 32 * lowering.states(self.rank, total)
+
+    def way(self, total: int) -> str:
+        return f"the amplitudes of {self.rank} input{'s' * (self.rank > 1)}"
+
+    def place(self, backend: Backend, shots: Shots) -> Batch:
+        unitary, total, rank = self._coupling.takagi[1], shots.total, self.rank
+        optics = _Optics(self._squeezing, np.ascontiguousarray(unitary[:, self._others].T))
+        c = np.zeros((1, rank), dtype=complex)
+        if self.needs_inputs:
+            c = np.ascontiguousarray(shots.c[:, np.append(self._squeezed, self._others)])
+        positions = np.full((len(shots.uniforms), total), UNPLACED, dtype=np.int32)
+
+        def take_shots(_: int, counter: Array) -> None:
+            own = np.zeros((len(unitary), rank), dtype=complex)
+            own[:, : len(self._squeezed)] = unitary[:, self._squeezed]
+            merged, row = np.empty((2, rank), dtype=complex)
+            scratch = _Scratch(own, merged, row, np.empty(rank, dtype=np.int64))
+            vectors = Vectors.of(rank, total)
+            _draw_shots(optics, vectors, scratch, c, shots.uniforms, positions, counter)
+
+        work, needed = len(positions) * self.work(total), self.footprint(backend, total)
+        room = available_memory() // needed if needed > SURELY_FITS else shots.threads
+        share(take_shots, useful_threads(min(shots.threads, room), len(positions), work), work)
+        batch = shots.placed(positions)
+        batch.status[positions[:, 0] == UNPLACED] = OUT_OF_RANGE
+        return batch

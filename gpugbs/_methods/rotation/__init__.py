@@ -1,1 +1,0 @@
-"""The method `rotation`, for any Gaussian state."""

@@ -1,0 +1,60 @@
+"""Place the photons that amplifiers add: each goes to mode i with probability (sᵢ + 1)/(m + Σs)."""
+
+import numpy as np
+
+from gpugbs._compiled.jit import kernel
+from gpugbs._random import URN, fill_uniform
+from gpugbs._states.amplifiers import NO_AMPLIFIER, Amplifiers
+from gpugbs._types import Array
+
+
+@kernel
+def _add_rows(
+    patterns: Array,
+    added: Array,
+    members: Array,
+    widths: Array,
+    key: Array,
+    shots: Array,
+    attempts: Array,
+    uniforms: Array,
+    urn: Array,
+) -> None:
+    """`members` lists the modes of one amplifier after another."""
+    for row in range(len(patterns)):
+        pattern, needed, end = patterns[row], 0, 0
+        for amplifier in range(len(widths)):
+            needed += added[row, amplifier] * (widths[amplifier] > 1)
+        fill_uniform(uniforms[:needed], key, shots[row], attempts[row], URN)
+        for amplifier in range(len(widths)):
+            modes, photons = members[end : end + widths[amplifier]], added[row, amplifier]
+            end += len(modes)
+            if len(modes) == 1 or photons == 0:
+                pattern[modes[0]] += photons
+                continue
+            held = 0
+            for mode in modes:
+                for _ in range(pattern[mode]):
+                    urn[held] = mode
+                    held += 1
+            for _ in range(photons):
+                needed -= 1
+                ticket = int(uniforms[needed] * (len(modes) + held))
+                urn[held] = modes[ticket] if ticket < len(modes) else urn[ticket - len(modes)]
+                pattern[urn[held]] += 1
+                held += 1
+
+
+def add_photons(
+    amplifiers: Amplifiers,
+    patterns: Array,
+    added: Array,
+    key: Array,
+    shots: Array,
+    attempts: Array,
+    largest_total: int,
+) -> None:
+    amplified = np.flatnonzero(amplifiers.index != NO_AMPLIFIER)
+    members = amplified[amplifiers.index[amplified].argsort(kind="stable")]
+    scratch = np.empty(largest_total), np.empty(largest_total, dtype=np.int64)
+    _add_rows(patterns, added, members, amplifiers.widths, key, shots, attempts, *scratch)

@@ -1,0 +1,111 @@
+"""A mixed state of coupled modes, by its principal quadratures.
+
+With X the excess, A = X·(I + X)⁻¹ has a phase-insensitive part C ⪰ 0 and a part B₀ that pairs.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._states.linalg import clipped, eigh, positive_eigenpairs, without_noise
+from gpugbs._states.mixture import Mixture
+from gpugbs._states.moments import Moments
+from gpugbs._states.totals import Totals
+from gpugbs._types import Array
+
+_ROUNDING = 1e-13  # relative noise in a matrix that has been through a decomposition
+_FEW_SQUEEZED = 6  # up to so many squeezed quadratures, their number decides the cost
+
+
+class _Kernel(NamedTuple):
+    values: Array  # of C, rising
+    vectors: Array
+    pairing: Array  # B₀
+
+
+@dataclass(frozen=True, eq=False)
+class Correlated:
+    nu: Array  # the eigenvalues of X, rising
+    axes: Array
+    amplitude: Array
+
+    @classmethod
+    def of(cls, moments: Moments) -> "Correlated":
+        return cls(*moments.principal_axes, moments.amplitude)
+
+    @property
+    def is_pure(self) -> bool:
+        return False
+
+    @property
+    def _centre(self) -> Array:
+        return np.concatenate([self.amplitude.real, self.amplitude.imag])
+
+    @property
+    def _q(self) -> Array:
+        """The eigenvalues of A."""
+        return self.nu / (1 + self.nu)
+
+    @property
+    def _squeezed(self) -> int:
+        """How many quadratures are narrower than the vacuum's."""
+        return int(np.count_nonzero(self.nu < -10 * _ROUNDING * np.abs(self.nu).max()))
+
+    @cached_property
+    def _kernel(self) -> _Kernel:
+        kernel = Moments.from_quadratures((self.axes * self._q) @ self.axes.T, self._centre)
+        return _Kernel(*eigh(kernel.normal.T), kernel.anomalous)
+
+    def moments(self) -> Moments:
+        return Moments.from_quadratures((self.axes * self.nu) @ self.axes.T, self._centre)
+
+    def totals(self) -> Totals:
+        e = (self.axes.T @ self._centre / (1 + self.nu)) ** 2
+        return Totals(self._q.reshape(2, -1), e.reshape(2, -1))
+
+    def mixture(self) -> Mixture:
+        m, floor = len(self.amplitude), _ROUNDING * np.abs(self.nu).max()
+        pairing = self._least_pairing() if self._squeezed else np.zeros((m, m), dtype=complex)
+        pure = Mixture.pure(pairing, self.amplitude)
+        if self._squeezed:
+            spread = self.moments().excess - pure.moments().excess
+            variances, axes = positive_eigenpairs(*eigh(spread), floor)
+        else:
+            variances, axes = positive_eigenpairs(self.nu, self.axes, floor)
+        kicks = (axes[:m] + 1j * axes[m:]) * np.sqrt(variances / 2)
+        return replace(pure, noise=kicks - pairing @ kicks.conj())
+
+    def _least_pairing(self) -> Array:
+        """With C = L·Lᴴ, every B₀ + L·Z·Lᵀ with a symmetric ‖Z‖₂ ≤ 1 is a pure part's B.
+
+        This Z cancels all of B₀ that it can, which leaves a rank of one for each squeezed
+        quadrature.
+        """
+        (values, vectors, pairing), floor = self._kernel, _ROUNDING * np.abs(self._q).max()
+        roots, vectors = np.sqrt(values[values > floor]), vectors[:, values > floor]
+        z = clipped(-(vectors / roots).conj().T @ pairing @ (vectors / roots).conj())
+        return without_noise(pairing + (vectors * roots) @ z @ (vectors * roots).T, floor)
+
+    def largest_g(self) -> float:
+        """Of an amplifier of gain 1 + g = 1/(1 − d), which takes d from the eigenvalues of A and C.
+
+        Classical light needs none, and a state with few squeezed quadratures must not get more.
+        """
+        if not self._squeezed:
+            return 0.0
+        d = self._kernel.values[0]
+        if self._squeezed <= _FEW_SQUEEZED:
+            d = min(d, self._q[self._squeezed])
+        return float(d / (1 - d)) if d > 10 * _ROUNDING * np.abs(self._q).max() else 0.0
+
+    def before_amplifier(self, g: float) -> "Correlated | Mixture":
+        values, vectors, pairing = self._kernel
+        kernel = _Kernel(values * (1 + g) - g, vectors, pairing * (1 + g))
+        amplitude, floor = self.amplitude / np.sqrt(1 + g), _ROUNDING * np.abs(self._q).max()
+        if kernel.values[-1] <= 10 * floor:
+            return Mixture.pure(without_noise(kernel.pairing, floor), amplitude)
+        inner = Correlated((self.nu - g) / (1 + g), self.axes, amplitude)
+        vars(inner)["_kernel"] = kernel
+        return inner

@@ -1,0 +1,169 @@
+"""The n-photon part of a pure state in r input modes, as a vector that photons are taken from.
+
+A Fock state with the counts t is listed by its sums pᵢ = tᵢ + … + t_{r−1}, in lexicographic order.
+p₀ is its total, and has no part in its index. So the states of a smaller total come first.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._compiled.jit import helper, inlined
+from gpugbs._types import Array
+
+MAX_AMPLITUDES = 1 << 25  # two such vectors take 1 GiB
+
+
+class Vectors(NamedTuple):
+    """One thread's memory."""
+
+    places: Array  # r × (n + 2): what each pᵢ adds to the index
+    roots: Array  # √k
+    single: Array  # r × (n + 1): each input's amplitudes
+    amplitudes: Array  # 2 × states: the vector of k photons is in row k mod 2
+    sums: Array  # p, and a last 0
+    offsets: Array
+    factors: Array
+
+    @classmethod
+    def of(cls, inputs: int, photons: int) -> "Vectors":
+        places = np.tile(np.arange(photons + 2), (inputs, 1))
+        for row in reversed(range(1, inputs - 1)):
+            places[row] = places[row + 1].cumsum()
+        return cls(
+            places,
+            np.sqrt(np.arange(photons + 2.0)),
+            np.empty((inputs, photons + 1), dtype=complex),
+            np.empty((2, states(inputs, photons)), dtype=complex),
+            np.empty(inputs + 1, dtype=np.int64),
+            np.empty(inputs, dtype=np.int64),
+            np.empty(inputs, dtype=complex),
+        )
+
+
+def states(inputs: int, photons: int) -> int:
+    return math.comb(photons + inputs - 1, photons)
+
+
+def work(inputs: int, photons: int) -> float:
+    """To take out all photons, in units of a vectorised complex multiply-add."""
+    if min(inputs - 1, photons) > 25 or states(inputs, photons) > MAX_AMPLITUDES:
+        return math.inf
+    return 5.0 * inputs * (states(inputs + 1, photons) + 4 * states(inputs, photons))
+
+
+@inlined
+def _start(sums: Array, photons: int) -> None:
+    for row in range(len(sums)):
+        sums[row] = 0
+    sums[0] = photons
+
+
+@inlined
+def _advance(sums: Array, last: int) -> bool:
+    """Step p₁ … p_last on, unless they are at their end."""
+    while last > 0 and sums[last] == sums[last - 1]:
+        sums[last] = 0
+        last -= 1
+    sums[last] += last > 0
+    return last > 0
+
+
+@helper
+def _fill_single(row: Array, squeezing: float, c: complex, roots: Array) -> float:
+    """a_{k+1} = (c·a_k + √k·λ·a_{k−1})/√(k+1), divided by the largest. Return its logarithm."""
+    row[0], previous, largest, log_scale = 1, 0j, 1.0, 0.0
+    for k in range(len(row)):
+        largest = max(largest, abs(row[k].real) + abs(row[k].imag))
+        if largest > 1e100 or k == len(row) - 1:
+            for earlier in range(k + 1):
+                row[earlier] *= 1 / largest
+            previous, log_scale = previous * (1 / largest), log_scale + math.log(largest)
+            largest = 1.0
+        if k < len(row) - 1:
+            row[k + 1] = (c * row[k] + roots[k] * squeezing * previous) * (1 / roots[k + 1])
+            previous = row[k]
+    return log_scale
+
+
+@helper
+def fill(vectors: Vectors, squeezing: Array, c: Array) -> tuple[float, float]:
+    """Make the vector of all photons. Return its squared norm, and the log of its divisor."""
+    (inputs, columns), sums, log_scale = vectors.single.shape, vectors.sums, 0.0
+    for mode in range(inputs):
+        log_scale += _fill_single(vectors.single[mode], squeezing[mode], c[mode], vectors.roots)
+    _start(sums, columns - 1)
+    out, norm = vectors.amplitudes[(columns - 1) & 1], 0.0
+    for index in range(len(out)):
+        product = 1 + 0j
+        for mode in range(inputs):
+            product *= vectors.single[mode, sums[mode] - sums[mode + 1]]
+        out[index] = product
+        norm += product.real**2 + product.imag**2
+        _advance(sums, inputs - 1)
+    return norm, log_scale
+
+
+@helper
+def find_counts(vectors: Vectors, target: float, counts: Array) -> None:
+    """The Fock state at which the squared amplitudes of all photons add up to `target`."""
+    photons, sums = vectors.single.shape[1] - 1, vectors.sums
+    amplitudes, chosen = vectors.amplitudes[photons & 1], 0
+    for index in range(len(amplitudes)):
+        weight = amplitudes[index].real ** 2 + amplitudes[index].imag ** 2
+        chosen = index if weight > 0 else chosen
+        target -= weight
+        if target < 0:
+            break
+    _start(sums, photons)
+    for _ in range(chosen):
+        _advance(sums, len(counts) - 1)
+    for mode in range(len(counts)):
+        counts[mode] = sums[mode] - sums[mode + 1]
+
+
+@helper
+def lowered_at(vectors: Vectors, counts: Array, photons: int, out: Array) -> None:
+    """out[j] = ⟨counts|aⱼ|v⟩, where the counts add up to `photons` and v has one more."""
+    index, left, offset = 0, photons, 0
+    for mode in range(1, len(counts)):
+        left -= counts[mode - 1]
+        index += vectors.places[mode, left]
+        offset += vectors.places[mode, left + 1] - vectors.places[mode, left]
+        vectors.offsets[mode] = offset
+    vectors.offsets[0] = 0
+    for mode in range(len(counts)):
+        amplitude = vectors.amplitudes[~photons & 1, index + vectors.offsets[mode]]
+        out[mode] = amplitude * vectors.roots[counts[mode] + 1]
+
+
+@helper
+def lower(vectors: Vectors, row: Array, photons: int) -> float:
+    """Apply Σ row[j]·aⱼ, which leaves `photons`. Return the squared norm of the result."""
+    places, roots, _, amplitudes, sums, offsets, factors = vectors
+    before, after, outer = amplitudes[~photons & 1], amplitudes[photons & 1], len(row) - 2
+    if outer < 0:
+        after[0] = row[0] * roots[photons + 1] * before[0]
+        return after[0].real ** 2 + after[0].imag ** 2
+    _start(sums, photons)
+    first, norm, more = 0, 0.0, True
+    while more:  # over runs of states in which only the last two counts change
+        offset, shared = 0, sums[outer]
+        for mode in range(outer):
+            offsets[mode] = offset
+            factors[mode] = row[mode] * roots[sums[mode] - sums[mode + 1] + 1]
+            offset += places[mode + 1, sums[mode + 1] + 1] - places[mode + 1, sums[mode + 1]]
+        for last in range(shared + 1):
+            index = np.uint64(first + last)
+            a, b = before[index + np.uint64(offset)], before[index + np.uint64(offset + 1)]
+            a_root, b_root = roots[np.uint64(shared - last + 1)], roots[np.uint64(last + 1)]
+            total = row[outer] * complex(a.real * a_root, a.imag * a_root)
+            total += row[outer + 1] * complex(b.real * b_root, b.imag * b_root)
+            for mode in range(outer):
+                total += factors[mode] * before[index + np.uint64(offsets[mode])]
+            after[index] = total
+            norm += total.real**2 + total.imag**2
+        first += shared + 1
+        more = _advance(sums, outer)
+    return norm

@@ -1,0 +1,114 @@
+"""A state by its squeezers and its interferometer. k squeezers need only modes × k numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpugbs._states.linalg import generic, is_isometry, orthonormal
+from gpugbs._states.moments import Moments, SingleModes
+from gpugbs._states.parts import Part, Parts
+from gpugbs._states.product import Product
+from gpugbs._types import Array
+
+_ROUNDING = 1e-14  # a correlation this small, beside its modes' own sizes, is noise
+_LOSSLESS = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Optics:
+    columns: Array  # modes × inputs, each of norm 1, and turned so that its input has ⟨aa⟩ > 0
+    squeezing: Array
+    transmission: Array  # of each input
+    amplitude: Array
+
+    @classmethod
+    def of(cls, transfer: Array, squeezing: Array, amplitude: Array) -> "Optics":
+        """`squeezing` is r·exp(iφ), for ⟨aa⟩ = −exp(iφ)·sinh r·cosh r."""
+        norms = np.linalg.norm(transfer, axis=0)
+        lit = (squeezing != 0) & (norms > 0)
+        turns = np.sqrt(-squeezing[lit] / np.abs(squeezing[lit]) + 0j)
+        transmission = np.where(norms[lit] ** 2 > 1 - _LOSSLESS, 1, norms[lit] ** 2)
+        columns = (transfer if lit.all() else transfer[:, lit]) * (turns / norms[lit])
+        return cls(columns, np.abs(squeezing[lit]), transmission, amplitude)
+
+    @property
+    def is_lossless(self) -> bool:
+        return bool((self.transmission == 1).all()) and is_isometry(self.columns)
+
+    @property
+    def _inputs(self) -> tuple[Array, Array]:
+        """⟨a†a⟩ and ⟨aa⟩ of each."""
+        r = self.squeezing
+        return self.transmission * np.sinh(r) ** 2, self.transmission * np.sinh(2 * r) / 2
+
+    def _behind(self, columns: Array, amplitude: Array) -> Moments:
+        n, m = self._inputs
+        return Moments((columns.conj() * n) @ columns.T, (columns * m) @ columns.T, amplitude)
+
+    def moments(self) -> Moments:
+        return self._behind(self.columns, self.amplitude)
+
+    def behind(self, matrix: Array) -> Moments:
+        """The moments of matrix·a."""
+        return self._behind(matrix @ self.columns, matrix @ self.amplitude)
+
+    def single_modes(self) -> SingleModes:
+        (n, m), real, imag = self._inputs, self.columns.real, self.columns.imag
+        return SingleModes((real**2 + imag**2) @ n, self.columns**2 @ m, self.amplitude)
+
+    def reduced(self, modes: Array) -> "Optics":
+        transfer = self.columns[modes] * np.sqrt(self.transmission)
+        return Optics.of(transfer, -self.squeezing, self.amplitude[modes])
+
+    def parts(self) -> Parts:
+        modes, groups = len(self.amplitude), [each for each in self._groups() if len(each) > 1]
+        if [len(group) for group in groups] == [modes]:
+            return Parts(modes, [self._part(groups[0])])
+        coupled = [self.reduced(group)._part(group) for group in groups]
+        return Parts.completed(coupled, self.single_modes())
+
+    def _groups(self) -> list[Array]:
+        """Independent groups of modes. Random vectors find them, with no modes × modes matrix."""
+        columns, (n, m) = self.columns, self._inputs
+        sizes, probes = np.linalg.norm(columns, axis=1), generic(len(columns), 1)[:, 0]
+        unseen = sizes > 0
+        groups: list[Array] = []
+        while unseen.any():
+            if groups and len(columns) <= 4 * len(n):  # one product is then faster than many
+                return self.moments().groups
+            before, frontier = unseen.copy(), np.array([unseen.argmax()])
+            while len(frontier):
+                unseen[frontier] = False
+                if not unseen.any():
+                    break
+                light = (probes[frontier] / sizes[frontier]) @ columns[frontier]
+                links = np.abs(columns @ (n * light.conj())) + np.abs(columns @ (m * light))
+                floors = _ROUNDING * sizes * np.linalg.norm(m * light)
+                frontier = np.flatnonzero((links > floors) & unseen)
+            groups.append(np.flatnonzero(before & ~unseen))
+        return groups
+
+    def _part(self, modes: Array) -> Part:
+        """These optics as one part. Orthogonal columns stay independent, whatever each loses."""
+        inputs = len(self.squeezing)
+        if is_isometry(self.columns):
+            basis = self._with_displacement(self.columns)
+            rest = (0, basis.shape[1] - inputs)
+            squeezing, transmission = np.pad(self.squeezing, rest), np.pad(self.transmission, rest)
+            amplitude = (self.amplitude.conj() @ basis).conj()
+            return Part(modes, Product.lossy(squeezing, transmission, amplitude), basis)
+        if inputs >= len(modes):
+            return Part.of(modes, self.moments())
+        basis = self._with_displacement(orthonormal(self.columns))
+        return Part.of(modes, self.behind(basis.conj().T), basis)
+
+    def _with_displacement(self, basis: Array) -> Array:
+        """With one more column, for the rest of the displacement."""
+        if basis.shape[1] == len(basis) or not self.amplitude.any():
+            return basis
+        rest = self.amplitude
+        for _ in range(2):  # the second pass makes it orthogonal to rounding
+            rest = rest - basis @ (rest.conj() @ basis).conj()
+        if (size := np.linalg.norm(rest)) <= _ROUNDING * np.linalg.norm(self.amplitude):
+            return basis
+        return np.column_stack([basis, rest / size])

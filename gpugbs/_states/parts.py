@@ -1,0 +1,128 @@
+"""A state as independent parts, each in no more dimensions than its light occupies."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpugbs._states.amplifiers import NO_AMPLIFIER, Amplifiers
+from gpugbs._states.correlated import Correlated
+from gpugbs._states.linalg import without_noise
+from gpugbs._states.mixture import Mixture
+from gpugbs._states.moments import Moments, SingleModes
+from gpugbs._states.product import Product
+from gpugbs._states.totals import Totals
+from gpugbs._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The core behind an interferometer with orthonormal columns, or as it is."""
+
+    modes: Array
+    core: Product | Correlated | Mixture  # a mixture only if it is pure
+    basis: Array | None = None
+
+    @classmethod
+    def of(cls, modes: Array, moments: Moments, basis: Array | None = None) -> "Part":
+        if not moments.is_pure:
+            return cls(modes, Correlated.of(moments), basis)
+        pairing = moments.pairing()
+        pairing = without_noise(pairing, 1e-13 * np.abs(pairing).max())
+        return cls(modes, Mixture.pure(pairing, moments.amplitude), basis)
+
+    @property
+    def is_uncoupled(self) -> bool:
+        return isinstance(self.core, Product) and self.basis is None
+
+    @cached_property
+    def totals(self) -> Totals:
+        return self.core.totals()
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        mixture = self.core if isinstance(self.core, Mixture) else self.core.mixture()
+        return mixture if self.basis is None else mixture.embedded(self.basis)
+
+    def moments(self) -> Moments:
+        moments = self.core.moments()
+        return moments if self.basis is None else moments.behind(self.basis)
+
+    def before_amplifier(self) -> tuple[Array, "Part"]:
+        """g of each mode, and the state that amplifiers of gain 1 + g turn into this one."""
+        core, none = self.core, (np.zeros(len(self.modes)), self)
+        has_vacuum = self.basis is not None and self.basis.shape[1] < len(self.modes)
+        if isinstance(core, Mixture) or has_vacuum:
+            return none
+        if isinstance(core, Product):
+            g = core.largest_g(each=self.basis is None)
+            return (g, Part(self.modes, core.before_amplifier(g), self.basis)) if g.any() else none
+        if not (common := core.largest_g()):
+            return none
+        inner = Part(self.modes, core.before_amplifier(common), self.basis)
+        return np.full(len(self.modes), common), inner
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """Every mode is in one part."""
+
+    modes: int
+    parts: list[Part]
+
+    @classmethod
+    def of(cls, moments: Moments) -> "Parts":
+        m, groups = len(moments.amplitude), moments.groups
+        coupled = [
+            Part.of(group, moments if len(group) == m else moments.reduced(group))
+            for group in groups
+            if len(group) > 1
+        ]
+        return cls.completed(coupled, moments.single_modes())
+
+    @classmethod
+    def completed(cls, coupled: list[Part], single_modes: SingleModes) -> "Parts":
+        """These parts, and one more for all the modes that they leave out."""
+        n, m, amplitude = single_modes
+        is_lone = np.ones(len(n), dtype=bool)
+        for part in coupled:
+            is_lone[part.modes] = False
+        lone = Product.of(SingleModes(n[is_lone], m[is_lone], amplitude[is_lone]))
+        return cls(len(n), coupled + [Part(np.flatnonzero(is_lone), lone)] * bool(is_lone.any()))
+
+    @property
+    def is_pure(self) -> bool:
+        return all(part.core.is_pure for part in self.parts)
+
+    def totals(self) -> Totals:
+        each = [part.totals for part in self.parts]
+        return Totals(np.hstack([own.q for own in each]), np.hstack([own.e for own in each]))
+
+    def mixture(self) -> Mixture:
+        if len(self.parts) == 1:
+            return self.parts[0].mixture
+        return Mixture.joined(self.modes, [(part.modes, part.mixture) for part in self.parts])
+
+    def moments(self) -> Moments:
+        normal, anomalous = np.zeros((2, self.modes, self.modes), dtype=complex)
+        amplitude = np.zeros(self.modes, dtype=complex)
+        for part in self.parts:
+            own, square = part.moments(), np.ix_(part.modes, part.modes)
+            normal[square], anomalous[square] = own.normal, own.anomalous
+            amplitude[part.modes] = own.amplitude
+        return Moments(normal, anomalous, amplitude)
+
+    def before_amplifiers(self) -> tuple["Amplifiers", "Parts"]:
+        """Each coupled part has an amplifier of its own, and so has each lone mode."""
+        index, inner = np.full(self.modes, NO_AMPLIFIER), []
+        gains: list[float] = []
+        for part in self.parts:
+            g, before = part.before_amplifier()
+            inner.append(before)
+            if part.is_uncoupled:
+                index[part.modes[g > 0]] = len(gains) + np.arange(np.count_nonzero(g))
+                gains.extend(g[g > 0])
+            elif g[0]:
+                index[part.modes] = len(gains)
+                gains.append(g[0])
+        return Amplifiers(index, np.divide(gains, np.add(gains, 1))), Parts(self.modes, inner)

@@ -1,0 +1,85 @@
+"""Independent modes, for which everything has a closed form."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpugbs._states.mixture import Mixture
+from gpugbs._states.moments import Moments, SingleModes
+from gpugbs._states.totals import Totals
+from gpugbs._types import Array
+
+_ROUNDING = 1e-11  # relative, as in the norms of an interferometer's columns
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """Any single mode is a pure state with B = `pairing`, behind an amplifier of gain 1 + g."""
+
+    pairing: Array
+    g: Array
+    amplitude: Array
+
+    @classmethod
+    def of(cls, modes: SingleModes) -> "Product":
+        n, m, amplitude = modes
+        impurity = n + (n - np.abs(m)) * (n + np.abs(m))
+        impurity[impurity <= _ROUNDING * n * (1 + 1e-3 * n)] = 0
+        return cls(m / (1 + n), impurity / (1 + n), amplitude)
+
+    @classmethod
+    def lossy(cls, squeezing: Array, transmission: Array, amplitude: Array) -> "Product":
+        """Squeezed vacua with ⟨aa⟩ ≥ 0 after loss."""
+        n = transmission * np.sinh(squeezing) ** 2
+        pairing = transmission * np.sinh(2 * squeezing) / 2 / (1 + n)
+        return cls(pairing + 0j, (1 - transmission) * n / (1 + n), amplitude)
+
+    @property
+    def is_pure(self) -> bool:
+        return not self.g.any()
+
+    @property
+    def _is_squeezed(self) -> Array:
+        return self.g < np.abs(self.pairing) * (1 - _ROUNDING)
+
+    @property
+    def _excesses(self) -> Array:
+        """Of the wide and of the narrow quadrature."""
+        values = np.abs(self.pairing) * [[1], [-1]]
+        return (self.g + values) / (1 - values)
+
+    def moments(self) -> Moments:
+        values = np.abs(self.pairing)
+        widening = 1 / ((1 - values) * (1 + values))
+        n, m = (values**2 + self.g) * widening, self.pairing * (1 + self.g) * widening
+        return Moments(np.diag(n + 0j), np.diag(m), self.amplitude)
+
+    def totals(self) -> Totals:
+        turned = self.amplitude * np.exp(-0.5j * np.angle(self.pairing))
+        values = np.abs(self.pairing) * [[1], [-1]]
+        damped = np.stack([turned.real, turned.imag]) * (1 - values) / (1 + self.g)
+        return Totals((self.g + values) / (1 + self.g), damped**2)
+
+    def mixture(self) -> Mixture:
+        """The pure part has the narrow quadrature's variance, or the vacuum's if that is less."""
+        values, turns = np.abs(self.pairing), np.exp(0.5j * np.angle(self.pairing))
+        g, squeezed, (wide, narrow) = self.g, self._is_squeezed, self._excesses
+        pairing = np.where(squeezed, (values - g) / (1 + g), 0) * turns**2
+        wide[squeezed] = (2 * g * (1 + g) / (1 - values))[squeezed] / (1 - values + 2 * g)[squeezed]
+        narrow[narrow <= _ROUNDING * wide] = 0
+        sizes = np.sqrt(np.stack([wide, narrow]) / 2) * [[1], [1j]] * turns
+        axes, modes = np.nonzero(sizes)
+        noise = np.zeros((len(g), len(modes)), dtype=complex)
+        kicks = sizes[axes, modes]
+        noise[modes, np.arange(len(modes))] = kicks - pairing[modes] * kicks.conj()
+        return Mixture.uncoupled(pairing, self.amplitude - pairing * self.amplitude.conj(), noise)
+
+    def largest_g(self, each: bool) -> Array:
+        """For an amplifier on each mode, or for a common one. Classical light needs none."""
+        g = self.g * self._is_squeezed
+        return g if each else np.full(len(g), g.min())
+
+    def before_amplifier(self, g: Array) -> "Product":
+        left = (self.g - g) / (1 + g)
+        left[(g > 0) & (left <= _ROUNDING * (g + np.abs(self.pairing) ** 2))] = 0
+        return Product(self.pairing, left, self.amplitude / np.sqrt(1 + g))

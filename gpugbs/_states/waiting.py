@@ -1,0 +1,47 @@
+"""Long calls into LAPACK, which by themselves would be silent and deaf to Ctrl-C."""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import TypeVar
+
+from gpugbs._types import Array
+
+Result = TypeVar("Result")
+
+_WORTH_A_THREAD = 1e8  # rows × columns × the smaller of the two
+_WORTH_A_MESSAGE = 2.0  # seconds
+_BETWEEN_MESSAGES = 20.0
+_last_message = -math.inf
+
+
+def patiently(decompose: Callable[[Array], Result], matrix: Array) -> Result:
+    """decompose(matrix). After Ctrl-C, that one call runs out in the background."""
+    if matrix.size * min(matrix.shape) < _WORTH_A_THREAD:
+        return decompose(matrix)
+    future: Future[Result] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(decompose(matrix))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="gpugbs set-up", daemon=True).start()
+    started = time.monotonic()
+    while wait([future], timeout=0.1).not_done:  # Windows interrupts only timed waits
+        if time.monotonic() - started > _WORTH_A_MESSAGE:
+            _explain(matrix)
+    return future.result()
+
+
+def _explain(matrix: Array) -> None:
+    global _last_message
+    if time.monotonic() - _last_message > _BETWEEN_MESSAGES:
+        _last_message = time.monotonic()
+        logging.getLogger("gpugbs").warning(
+            "gpugbs: setting up the state, which decomposes a %d × %d matrix", *matrix.shape
+        )

@@ -1,9 +1,5 @@
 """Threshold detectors beside The Walrus, and beside the first release. Neither side has a cap."""
 
-import os
-import pickle
-import subprocess
-import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -11,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 import thewalrus
+from baseline import in_baseline
 from experiments import load_experiment
 from measure import Row, against, duration, figure, ideal, once, peer_shots, seconds
 from thewalrus import samples
@@ -20,15 +17,6 @@ from gpugbs import GaussianState
 
 HEADER = ["Work", "gpugbs", "Peer", "Its time", "Ratio", "Target"]
 _SHOTS = 10_000
-
-_IN_THE_FIRST_RELEASE = """
-import pickle, sys, time, gpugbs
-optics, pattern = pickle.load(sys.stdin.buffer)
-state = gpugbs.GaussianState.from_interferometer(*optics)
-gpugbs.probability(state, 0 * pattern, detector="threshold")
-started = time.perf_counter()
-print(gpugbs.probability(state, pattern, detector="threshold"), time.perf_counter() - started)
-"""
 
 
 def _row(work: str, ours: float, peer: str, theirs: float, target: int, aim: str = "") -> Row:
@@ -78,12 +66,8 @@ def rows(data: Path | None, baseline: Path | None) -> Iterator[Row]:
     optics, pattern = load_experiment(data / "jiuzhang2_300mW"), _pattern(144, 18)
     state = GaussianState.from_interferometer(*optics)
     compute = partial(gpugbs.probability, state, pattern, detector="threshold")
-    answer = subprocess.check_output(
-        [sys.executable, "-c", _IN_THE_FIRST_RELEASE],
-        input=pickle.dumps((optics, pattern)),
-        cwd=baseline,
-        env=os.environ | {"PYTHONPATH": str(baseline.resolve())},
+    value, theirs = in_baseline(
+        baseline, optics, "probability", pattern, (0 * pattern, {}), detector="threshold"
     )
-    value, theirs = map(float, answer.split())
     assert np.isclose(compute(), value, rtol=1e-8, atol=0)
     yield _row(work, seconds(compute), "gpugbs 0.1", theirs, 20)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from gpugbs._methods.rotation.few_modes import all_patterns
 from matplotlib.figure import Figure
 from measure import Row, duration, hardware, ideal, once, print_table
 from scipy import stats
@@ -13,7 +14,6 @@ from scipy import stats
 import gpugbs
 from gpugbs._methods.options import Options
 from gpugbs._methods.pairs import Pairs
-from gpugbs._methods.rotation.few_modes import all_patterns
 
 BLUE, ORANGE, GREEN = "#1f6fb4", "#d95f02", "#1b9e77"
 CURVES = {

@@ -4,7 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
-PARTS = ("peers", "clicks", "start-up", "limit", "memory", "accuracy", "gpu")
+PARTS = ("peers", "clicks", "reductions", "model", "start-up", "limit", "memory", "accuracy", "gpu")
 
 
 def main() -> None:
@@ -21,6 +21,7 @@ def main() -> None:
     import clicks
     import gpu
     import peers
+    import reductions
     import scaling
     from measure import hardware, print_table
 
@@ -28,6 +29,8 @@ def main() -> None:
     tables = {
         "peers": (peers.HEADER, peers.rows(flags.data)),
         "clicks": (clicks.HEADER, clicks.rows(flags.data, flags.baseline)),
+        "reductions": (reductions.HEADER, reductions.rows(flags.data, flags.baseline)),
+        "model": (reductions.MODEL_HEADER, reductions.model_rows()),
         "start-up": (["The README's first command", "Time", "Target"], peers.start_up_rows()),
         "limit": (scaling.HEADER, scaling.rows()),
         "memory": (memory, scaling.memory_rows()),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpugbs._memory import format_bytes, resident_memory
+from gpugbs._methods.registry import explain
 from gpugbs._runs.estimate import estimate_seconds
 from gpugbs._runs.run import Run
 
@@ -24,6 +25,7 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     for file in files:
         _show("file", file)
     _show("method", f"{run.method.name}, in {run.method.precision} precision")
+    _show("why", explain(run.method))
     _show("device", device.name + f", {device.threads} threads" * (device.name == "cpu"))
     if run.cost.totals:
         totals, counts = np.array(sorted(run.cost.totals.items())).T

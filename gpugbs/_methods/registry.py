@@ -26,19 +26,41 @@ def _load(name: str) -> type[Method]:
 
 def choose_method(state: GaussianState, options: Options) -> type[Method]:
     if _checks.choice("method", options.method, METHODS) == "auto":
-        methods = [each for each in map(_load, _CLASSES) if each.is_automatic(state)]
-        return _cheapest(
-            [each for each in methods if not each.refusal(state, options)], state, options
-        )
+        if len(methods := _candidates(state, options)) == 1:
+            return methods[0]
+        prices = _prices(methods, state, options)
+        return min(prices, key=prices.__getitem__)
     method = _load(options.method)
     if refusal := method.refusal(state, options):
         raise ValueError(f"method={method.name!r} {refusal}")
     return method
 
 
-def _cheapest(methods: list[type[Method]], state: GaussianState, options: Options) -> type[Method]:
-    best, least = methods[-1], math.inf
-    for method in methods if len(methods) > 1 else []:
-        if (work := method(state, options, seed=0).expected_work(least)) < least:
-            best, least = method, work
-    return best
+def explain(method: Method) -> str:
+    """How it samples, and its price beside those of the other methods that `auto` considers."""
+    state, options = method.state, method.options
+    others = [each for each in _candidates(state, options) if each is not type(method)]
+    own, *rest = _prices([type(method), *others], state, options).values()
+    rivals = [
+        f", and of {each.name} {work:.2g}{' or more' * (work > own)}"
+        for each, work in zip(others, rest, strict=True)
+    ]
+    return f"{method.explanation()}; a shot's modelled work is {own:.2g}{''.join(rivals)}"
+
+
+def _candidates(state: GaussianState, options: Options) -> list[type[Method]]:
+    methods = map(_load, _CLASSES)
+    return [
+        each for each in methods if each.is_automatic(state) and not each.refusal(state, options)
+    ]
+
+
+def _prices(
+    methods: list[type[Method]], state: GaussianState, options: Options
+) -> dict[type[Method], float]:
+    """A price that passes an earlier one may be only a lower bound."""
+    prices: dict[type[Method], float] = {}
+    for method in methods:
+        least = min(prices.values(), default=math.inf)
+        prices[method] = method(state, options, seed=0).expected_work(least)
+    return prices

@@ -41,6 +41,8 @@ def probability(
     else:
         if not given_total:
             state._require_strength("a probability depends on, unless given_total=True")
+        if given_total and totals.max(initial=0) > MAX_LISTED_TOTAL:
+            raise CapacityError(f"given_total takes totals of up to {MAX_LISTED_TOTAL}")
         logs = amplitudes_of(state).log_probabilities(flat)
         if given_total:
             possible = np.isfinite(logs)

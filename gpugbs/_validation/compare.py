@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from gpugbs import _checks
 from gpugbs._errors import CapacityError
 from gpugbs._methods.options import Options
-from gpugbs._methods.total_first.inputs import Inputs
+from gpugbs._methods.total_first.inputs import check_total
 from gpugbs._probabilities import dark, phase_space
 from gpugbs._probabilities.patterns import MAX_LISTED_TOTAL, probability
 from gpugbs._runs.run import Run
@@ -60,7 +60,7 @@ def validate(
     patterns = _checks.patterns("samples", samples, state.modes, detector)
     if patterns.ndim != 2 or not len(patterns):
         raise ValueError(f"samples must be shots × modes with a shot or more, not {patterns.shape}")
-    Inputs(state, options)  # these two refuse conditions that cannot be met
+    check_total(state, options)  # these two refuse conditions that cannot be met
     options.accepted_clicks(state)
     comparison = _Comparison(state, patterns, options)
     checks = [*comparison.moments(), comparison.total(), comparison.log_probabilities()]

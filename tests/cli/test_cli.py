@@ -1,6 +1,7 @@
 import io
 import re
 import shlex
+import signal
 import subprocess
 
 import numpy as np
@@ -129,7 +130,7 @@ def test_rounding_is_a_notice(cli):
 def test_dry_run(cli, tmp_path, flags):
     status, out, _ = cli(f"sample --modes 20 {flags} --shots 1000 --seed 1 --dry-run --out s.npy")
     assert status == 0 and not list(tmp_path.glob("s.*"))
-    assert {"method", "device", "totals", "peak", "time"} <= {
+    assert {"method", "why", "device", "totals", "peak", "time"} <= {
         line.split()[0] for line in out.splitlines()
     }
 
@@ -197,6 +198,21 @@ def test_a_dry_run_shows_the_files_and_goes_by_the_distribution(cli):
     status, out, _ = cli("sample --matrix wide.npy --squeezing r.csv --shots 1e13 --dry-run")
     assert status == 0 and "wide.npy: 2 x 3 complex" in out and "r.csv: 3 real" in out
     assert "of the first" in out and re.search("(days|years), with .* of set-up", out)
+
+
+def test_a_dry_run_explains_the_method(cli):
+    flags = "--modes 30 --squeezing 0.6 --transmission 0.5 --detector threshold"
+    why = re.search("why +(.*)", cli(f"sample {flags} --method pairs --dry-run")[1])[1]
+    assert re.fullmatch("an amplifier adds 4.% of the light.*work is .*, and of clicks .*", why)
+
+
+@pytest.mark.slow
+def test_a_long_set_up_says_so_and_hears_ctrl_c():
+    losses = ",".join(f"{share:.3f}" for share in np.linspace(0.4, 0.8, 2000))
+    with started("sample", "--modes", 2000, "--squeezing", 0.05, "--transmission", losses) as run:
+        assert b"setting up the state" in run.stderr.readline()
+        run.send_signal(signal.SIGINT)
+        assert run.wait(timeout=5) == 130 and b"interrupted" in run.stderr.read()
 
 
 def test_a_first_row_that_may_be_a_header(cli, tmp_path):

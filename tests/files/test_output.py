@@ -163,6 +163,15 @@ def test_every_format_still_opens(unfinished, suffix):
     assert contents() == before
 
 
+def test_a_lossy_run_of_the_first_release_resumes():
+    """Its `auto` took `rotation`, where today's takes `pairs`."""
+    shutil.copytree(ROOT / "tests" / "data" / "format1-lossy", ".", dirs_exist_ok=True)
+    flags, begun = [*SMALL[1:5], "--transmission", "0.5"], contents()["s.npy.partial"]
+    assert main(["sample", *flags, "--shots", "200", "--out", "s.npy", "--resume"]) == 0
+    assert contents()["s.npy"].startswith(begun) and b'"rotation"' in contents()["s.npy.json"]
+    assert main(["validate", *flags, "--samples", "s.npy"]) == 0
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -86,12 +86,13 @@ def test_the_chain_for_other_constructors(no_tables, name):
 
 
 def test_the_test_rejects_a_detector_that_absorbs_nothing_before_its_click(no_tables, monkeypatch):
+    """It takes more shots for a lossy state, in which most clicks are classical."""
     monkeypatch.setattr(one_mode, "surviving_share", jit.inlined(lambda count, uniform: 1.0))
     monkeypatch.setattr(steps, "_measure", jit.helper(steps._measure.py_func))
     monkeypatch.setattr(steps, "measure_mode", jit._compile(steps.measure_mode.py_func, nogil=True))
-    for name in ("pure", "lossy", "displaced"):
+    for name, shots in [("pure", 20_000), ("lossy", 200_000), ("displaced", 200_000)]:
         state, law = state_and_law(name)
-        assert p_value(sample(state, 20_000, method="clicks"), law) < FIVE_SIGMA
+        assert p_value(sample(state, shots, method="clicks"), law) < FIVE_SIGMA
 
 
 @pytest.mark.parametrize("condition", CONDITIONS)
@@ -186,7 +187,8 @@ def test_few_bright_modes(modes, squeezing, transmission):
         (ideal(20, 1.5), {}, "clicks"),
         (GaussianState.from_graph(1 - np.eye(30), 8), {}, "clicks"),  # by its tail alone
         (ideal(100, 0.3), {}, "pairs"),
-        (optics(gpugbs.haar_unitary(60, seed=1), 0.3, 0.5), {}, "rotation"),
+        (optics(gpugbs.haar_unitary(60, seed=1), 0.3, 0.5), {}, "pairs"),
+        (optics(gpugbs.haar_unitary(60, seed=1), 0.3, np.linspace(0.4, 0.6, 60)), {}, "rotation"),
         (ideal(20, 1.5), {"max_photons": 20}, "pairs"),
     ],
 )
@@ -251,12 +253,12 @@ def test_a_shot_that_is_too_large_stops_the_run_and_keeps_the_rest(
 ):
     monkeypatch.setattr(clicks_method, "_MOST_RISK", 1)
     monkeypatch.setattr(clicks_method, "_BATCH_BYTES", 0)
-    flags = "sample --modes 30 --squeezing 0.95 --transmission 0.5 --detector threshold --seed 1"
+    flags = "sample --modes 30 --squeezing 0.8 --transmission 0.9 --detector threshold --seed 1"
     flags = [*flags.split(), "--shots", "1000", "--out", str(tmp_path / "s.npy")]
     assert main(flags) == 2
     saved = re.search(r"--max-clicks 18 would fit; (\d+) shots are saved", capsys.readouterr().err)
     assert int(saved[1]) > 0
     monkeypatch.undo()
     assert main([*flags, "--resume"]) == 0
-    state = optics(gpugbs.haar_unitary(30, seed=0), 0.95, 0.5)
+    state = optics(gpugbs.haar_unitary(30, seed=0), 0.8, 0.9)
     assert np.array_equal(np.load(tmp_path / "s.npy"), sample(state, 1000))

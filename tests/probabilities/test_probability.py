@@ -5,9 +5,12 @@ import pytest
 import thewalrus
 from helpers import (
     STATES,
+    assert_follows,
     example,
     ideal,
     ideal_probabilities,
+    patterns_with,
+    slow,
     walrus_click_probabilities,
     walrus_probabilities,
 )
@@ -15,6 +18,9 @@ from scipy import stats
 
 import gpugbs
 from gpugbs import GaussianState, photon_number_distribution, probability
+from gpugbs._probabilities.amplitudes import Amplitudes
+from gpugbs._probabilities.contour import Contour
+from gpugbs._probabilities.low_rank import LowRank
 
 
 @pytest.mark.parametrize("name", STATES)
@@ -91,11 +97,75 @@ def test_the_total_of_an_ideal_state():
     assert found == pytest.approx(expected, rel=1e-10, abs=0)
 
 
-def test_a_probability_that_has_lost_its_digits_is_refused():
+def test_a_probability_that_has_lost_its_digits_is_refused(monkeypatch):
+    for way in (Contour, LowRank):
+        monkeypatch.setattr(way, "work", math.inf)
     unitary = gpugbs.haar_unitary(2, seed=1)
     state = GaussianState.from_interferometer(unitary, [1.4, 0.3], displacement=[16, 14j])
     with pytest.raises(gpugbs.CapacityError, match="cancels"):
         probability(state, gpugbs.sample(state, 20, max_photons=600, seed=1))
+
+
+@pytest.mark.parametrize("name", STATES)
+def test_the_ways_without_hafnians_agree_with_the_walrus(name):
+    state = example(name)[0]
+    for pattern, expected in list(walrus_probabilities(name).items())[1::41]:
+        for way in Amplitudes(state)._other_ways(np.arange(state.modes), np.array(pattern)):
+            if way.work < 1e9:
+                found = math.exp(way.evaluate()[0] + state._totals.log_vacuum)
+                assert found == pytest.approx(expected, rel=1e-6, abs=1e-14)
+
+
+@pytest.mark.parametrize(("amplitude", "count"), [(30, 900), (30j, 1100), (2000, 4_001_000)])
+def test_a_bright_coherent_mode(amplitude, count):
+    state = GaussianState.from_interferometer([[1]], 0, displacement=amplitude)
+    expected = stats.poisson.pmf(count, abs(amplitude) ** 2)
+    assert probability(state, [count]) == pytest.approx(expected, rel=1e-7, abs=0)
+
+
+def test_bright_thermal_and_squeezed_modes():
+    thermal = GaussianState.from_covariance(4001 * np.eye(2))
+    assert probability(thermal, [3000]) == pytest.approx(stats.geom.pmf(3001, 1 / 2001), rel=1e-8)
+    found = probability(GaussianState.from_interferometer([[1]], 4.0), [[2000], [2001]])
+    assert found == pytest.approx([stats.nbinom.pmf(1000, 0.5, np.cosh(4) ** -2), 0], rel=1e-8)
+
+
+def test_two_lossy_displaced_modes():
+    matrix = math.sqrt(0.7) * gpugbs.haar_unitary(2, seed=1)
+    state = GaussianState.from_interferometer(matrix, 0.8, displacement=4)
+    assert probability(state, [18, 30]) == pytest.approx(3.17924928e-4, rel=1e-8)
+
+
+@pytest.mark.parametrize(("transmission", "total"), [slow(1, 520), (0.7, 70), slow(0.7, 700)])
+def test_crowded_patterns_add_up_to_their_total(transmission, total):
+    brightness = math.sqrt(total / 2)
+    state = GaussianState.from_interferometer(
+        gpugbs.haar_unitary(2, seed=1),
+        [1.4, 0.3],
+        transmission=transmission,
+        displacement=[brightness, 1j * brightness],
+    )
+    drawn = gpugbs.sample(state, 2000, photons=total, seed=1)
+    patterns = patterns_with(2, total)
+    chances = probability(state, patterns, given_total=True)
+    assert chances.sum() == pytest.approx(1, rel=1e-7)
+    assert_follows(drawn, dict(zip(map(tuple, patterns.tolist()), chances, strict=True)))
+
+
+def test_many_photons_of_one_squeezer_in_many_modes():
+    state = GaussianState.from_graph(np.ones((40, 40)))
+    patterns = gpugbs.sample(state, 3, photons=800, seed=1)
+    expected = stats.multinomial.pmf(patterns, 800, np.full(40, 1 / 40))
+    assert probability(state, patterns, given_total=True) == pytest.approx(expected, 1e-8, abs=0)
+
+
+def test_a_crowded_pattern_that_loss_cannot_make():
+    """With loss in the second arm alone, twin beams never have more photons there."""
+    balanced = np.array([[1, 1], [1, -1]]) / math.sqrt(2)
+    state = GaussianState.from_interferometer(balanced, [3, -3], transmission=[1, 0.9])
+    impossible, possible = probability(state, [[400, 401], [400, 350]])
+    expected = stats.geom.pmf(401, np.cosh(3) ** -2) * stats.binom.pmf(350, 400, 0.9)
+    assert impossible < 1e-20 and possible == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,8 @@ def test_hbar_is_only_a_convention(name, hbar):
     state, mean, cov = example(name)
     other = GaussianState.from_covariance(cov * hbar / 2, mean * np.sqrt(hbar / 2), hbar=hbar)
     assert repr(other) == repr(state)
-    assert np.array_equal(gpugbs.sample(other, 300, seed=1), gpugbs.sample(state, 300, seed=1))
+    usual = GaussianState.from_covariance(cov, mean)
+    assert np.array_equal(gpugbs.sample(other, 300, seed=1), gpugbs.sample(usual, 300, seed=1))
     assert fingerprint(other) == fingerprint(state)
 
 

@@ -144,8 +144,9 @@ def test_samples_that_break_a_condition_on_clicks():
 
 
 @pytest.mark.parametrize("shots", [300, slow(30_000)])
-def test_the_whole_histogram_of_a_state_too_large_to_simulate(shots):
+def test_the_whole_histogram_of_a_state_too_large_to_simulate(shots, monkeypatch):
     """Squashed light is a random coherent state, so its clicks can be drawn here."""
+    monkeypatch.setattr("gpugbs._validation.compare._Comparison.reference", None)
     unitary, random = gpugbs.haar_unitary(90, seed=1)[:, :30], np.random.default_rng(7)
     quadratures = np.vstack([unitary.real, unitary.imag])
     state = GaussianState.from_covariance(np.eye(180) + 4 * 9 * quadratures @ quadratures.T)

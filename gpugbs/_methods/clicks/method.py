@@ -181,13 +181,14 @@ class Clicks(Method):
         if largest <= (fit := most_clicks(backend)):
             return 0.0
         chances = self._modelled
-        beyond = min(1.0, sum(_chance_beyond(price, fit, shots) for price in self._prices))
+        groups = [(price.state, price.chances) for price in self._prices]
+        beyond = min(1.0, sum(_chance_beyond(*group, fit, shots) for group in groups))
         attempts_made = shots / max(float(chances[self.accepted].sum()), 1e-100)
         risk = -math.expm1(attempts_made * math.log1p(-min(beyond, 1 - 1e-16)))
         if risk <= _MOST_RISK:
             return risk if risk > 1e-6 else 0.0
         holds_all = len(self._prices) == 1 and not self.state._amplifiers
-        left_out = beyond if holds_all else float(chances[fit + 1 :].sum())
+        left_out = beyond if holds_all else _chance_beyond(self.state, chances, fit, shots)
         advice = f"max_clicks={fit} would fit, and leaves out a probability of about {left_out:.2g}"
         if self.options.clicks is not None:
             advice = f"up to {fit} clicks would fit"
@@ -250,9 +251,8 @@ def _quick_estimate(state: GaussianState) -> phase_space.Estimate:
     return phase_space.estimate(state._moments, draws, seed=0)
 
 
-def _chance_beyond(price: prices.GroupPrice, clicks: int, shots: int) -> float:
-    """That a group has more clicks than this: by phase space, where that resolves it."""
-    state = price.state
+def _chance_beyond(state: GaussianState, modelled: Array, clicks: int, shots: int) -> float:
+    """That a state has more clicks than this: by phase space, where that resolves it."""
     if state.modes <= clicks:
         return 0.0
     bound = state._totals.probability_above(clicks)  # a click needs a photon
@@ -261,4 +261,4 @@ def _chance_beyond(price: prices.GroupPrice, clicks: int, shots: int) -> float:
     estimate = _quick_estimate(state)
     chance, error = estimate.within(range(clicks + 1, state.modes + 1))
     is_resolved = estimate.is_reliable and chance > 4 * error
-    return min(bound, chance if is_resolved else float(price.chances[clicks + 1 :].sum()))
+    return min(bound, chance if is_resolved else float(modelled[clicks + 1 :].sum()))

@@ -39,10 +39,7 @@ class Inputs:
         self.state, self.acceptance = state, 1.0
         if self.most == 0:
             self.photons = 0
-        if self.photons is None:
-            state._require_strength("is needed unless photons= fixes the total")
-        elif self.photons:
-            _check_possible(state, self.photons, options.collision_free)
+        check_total(state, options)
         if self.most and (self.photons or self.most < state._totals.mean()):
             self.tilt = state._totals.tilt_for(self.most)
         self.inner = state._inner if uses_amplifiers else state
@@ -131,6 +128,14 @@ def _tilted(mixture: Mixture, tilts: Array) -> Mixture:
     if last is None or not np.array_equal(last.tilts, mixture.tilts * tilts):
         _last_tilted[mixture] = last = mixture.tilted(tilts)
     return last
+
+
+def check_total(state: GaussianState, options: Options) -> None:
+    """Refuse a condition on the total that cannot be met."""
+    if options.photons:
+        _check_possible(state, options.photons, options.collision_free)
+    elif options.largest_total != 0:
+        state._require_strength("is needed unless photons= fixes the total")
 
 
 def _check_possible(state: GaussianState, photons: int, collision_free: bool) -> None:

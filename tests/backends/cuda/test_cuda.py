@@ -54,8 +54,8 @@ def test_the_gpu_draws_the_cpus_shots(cuda, run, precision):
     assert np.array_equal(found, expected)
 
 
-def test_rotation_with_counted_pairs_and_loops(cuda, monkeypatch):
-    monkeypatch.setattr("gpugbs._methods.rotation.few_modes.FewModes.work", lambda *_: np.inf)
+def test_rotation_with_counted_pairs_and_loops(cuda, monkeypatch, only_way):
+    only_way("hafnians")
     monkeypatch.setattr(Launcher, "launch_work", 2e7)  # so that a sweep takes several launches
     state, options = example("displaced")[0], {"photons": 31, "seed": 1}
     assert np.array_equal(sample(state, 3, device=cuda, **options), sample(state, 3, **options))

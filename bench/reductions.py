@@ -1,0 +1,136 @@
+"""Lossy, classical and low-rank states, and the cost model that chooses between the ways."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+from baseline import in_baseline
+from experiments import load_experiment
+from measure import Row, against, duration, figure, once, seconds, seconds_per_shot
+from thewalrus import symplectic
+
+import gpugbs
+from gpugbs import GaussianState, haar_unitary
+from gpugbs._methods.few_inputs.cheapest import Cheapest
+from gpugbs._methods.options import Options
+from gpugbs._methods.registry import choose_method
+from gpugbs._runs.run import Run
+
+HEADER = ["Work", "Time", "Target"]
+MODEL_HEADER = ["State", "`auto`", "A shot", "Of the fastest way", "Time for a unit of work"]
+_SHOTS = 10_000
+
+
+def _isometry(modes: int, inputs: int) -> np.ndarray:
+    return np.linalg.qr(np.random.default_rng(1).standard_normal((modes, inputs, 2)) @ [1, 1j])[0]
+
+
+def _within(work: str, time: float, target: float) -> Row:
+    return [work, duration(time), against(duration(target), time <= target)]
+
+
+def _first_shot(modes: int) -> float:
+    optics = _isometry(modes, 30) * np.sqrt(np.linspace(0.4, 0.6, modes))[:, None], 0.6
+    return seconds(lambda: gpugbs.sample(GaussianState.from_interferometer(*optics), 1, seed=1))
+
+
+def rows(data: Path | None, baseline: Path | None) -> Iterator[Row]:
+    optics = math.sqrt(0.5) * haar_unitary(100, seed=1), 0.88
+    ours = seconds_per_shot(GaussianState.from_interferometer(*optics), _SHOTS, photons=36)
+    goal = "not compared: give --baseline"
+    if baseline is not None:
+        call = "sample", 10, (1, {"photons": 20})
+        theirs = in_baseline(baseline, optics, *call, photons=36, seed=1)[1] / 10
+        goal = against("2,000×", theirs >= 2000 * ours)
+        goal = f"{figure(theirs / ours)}× gpugbs 0.1; target {goal}"
+    yield [
+        "A shot of Haar, 100 modes, r = 0.88, transmission 0.5, `photons=36`",
+        duration(ours),
+        goal,
+    ]
+
+    state = GaussianState.from_interferometer(haar_unitary(216, seed=1), 1.1, transmission=0.3)
+    time = once(partial(gpugbs.sample, state, 10, photons=100, seed=1, device="cpu"))
+    yield [
+        "10 shots of Haar, 216 modes, r = 1.1, transmission 0.3, `photons=100`",
+        duration(time),
+        "",
+    ]
+
+    for name, target in [("borealis216_low", 5e-3), ("borealis72", 12e-3)] if data else []:
+        state = GaussianState.from_interferometer(*load_experiment(data / name))
+        gpugbs.sample(state, 100, max_photons=40, seed=2, device="cpu")
+        time = once(partial(gpugbs.sample, state, _SHOTS, seed=1, device="cpu")) / _SHOTS
+        yield _within(f"A shot of `{name}`, the mean of 10⁴", time, target)
+
+    for modes, target in [(3000, 5), (30_000, 50)]:
+        work = f"Set-up and first shot of 30 unevenly lossy squeezers in {modes:,} modes"
+        yield _within(work, _first_shot(modes), target)
+
+    rotation = symplectic.interferometer(haar_unitary(144, seed=1))
+    cov = rotation * np.repeat([1, 9], 144) @ rotation.T
+    time = seconds(lambda: gpugbs.sample(GaussianState.from_covariance(cov), _SHOTS, seed=1))
+    yield _within("Set-up and 10⁴ shots of a squashed state, 144 modes of 2 photons", time, 1)
+
+
+# modes, squeezers, r, transmission, options
+_GRID = [
+    (3, 3, 1.0, 1.0, {"photons": 100}),
+    (5, 5, 1.0, 1.0, {"photons": 40}),
+    (8, 8, 1.0, 1.0, {"photons": 30}),
+    (100, 100, 0.5, 1.0, {"photons": 30}),
+    (100, 100, 0.5, 0.5, {}),
+    (3, 3, 1.0, (0.5, 0.9), {"photons": 60}),
+    (6, 6, 1.0, (0.5, 0.9), {"photons": 30}),
+    (40, 40, 0.6, (0.3, 0.7), {"photons": 30}),
+    (100, 1, 2.0, 0.5, {}),
+    (100, 3, 1.5, 0.5, {"photons": 40}),
+    (100, 6, 1.0, 1.0, {"photons": 24}),
+    (100, 10, 1.0, 0.5, {"photons": 24}),
+    (24, 24, 0.3, 0.5, {"detector": "threshold"}),
+    (20, 20, 0.8, (0.7, 0.9), {"detector": "threshold"}),
+]
+
+
+def _measured(state: GaussianState, options: Options) -> tuple[float, float] | None:
+    """The seconds and the modelled work for a shot, unless that is hopeless."""
+    try:
+        work = choose_method(state, options)(state, options, 0).expected_work(math.inf)
+        if work > 3e9:
+            return None
+        shots = int(min(20_000, max(4, 2e9 / work)))
+        run = Run(state, options, shots, seed=1)
+    except (ValueError, gpugbs.CapacityError):
+        return None
+    return seconds(lambda: list(run.batches()), budget=0) / shots, run.cost.work / shots
+
+
+def model_rows() -> Iterator[Row]:
+    """`auto` against each method that it considers, and against each way within the method."""
+    for modes, inputs, r, transmission, condition in _GRID:
+        shares = np.linspace(*np.broadcast_to(transmission, 2), modes)
+        state = GaussianState.from_interferometer(_isometry(modes, inputs), r, transmission=shares)
+        options = partial(Options, device="cpu", **condition)
+        method = choose_method(state, options())
+        time, work = _measured(state, options())
+        rivals = {"pairs", "rotation", "clicks"} - {method.name}
+        others = [_measured(state, options(method=name)) for name in rivals]
+        for way in ("hafnians", "_one_by_one", "_listing") * (method.name != "clicks"):
+            if way != "_listing" or (state._inner._is_pure and modes <= 8):
+                with patch.object(Cheapest, "_for", lambda self, _, way=way: getattr(self, way)):
+                    others.append(_measured(state, options()))
+        fastest = min([time, *(other[0] for other in others if other)])
+        loss = f", transmission {' to '.join(map(str, np.ravel(transmission)))}" * (
+            transmission != 1
+        )
+        conditions = "".join(f", `{name}={value}`" for name, value in condition.items())
+        yield [
+            f"{inputs} × (r = {r}) in {modes} modes{loss}{conditions}",
+            f"`{method.name}`",
+            duration(time),
+            f"{time / fastest:.1f}×",
+            f"{1e9 * time / work:.2f} ns",
+        ]

@@ -24,13 +24,16 @@ def rank_one(n: int) -> tuple[np.ndarray, complex]:
 
 
 def block_diagonal(n: int) -> tuple[np.ndarray, complex]:
-    """Under any permutation, it is the product of the blocks' hafnians."""
+    """Under any permutation, it is the product of the blocks' hafnians.
+
+    Negligible edges join the blocks, so that they are not computed apart.
+    """
     generator, matrix, product = np.random.default_rng(n), np.zeros((n, n), dtype=complex), 1 + 0j
     for start in range(0, n, 10):
         block = _complex_normal(generator, *[min(10, n - start)] * 2)
         matrix[start : start + 10, start : start + 10] = block + block.T
         product *= _reference.hafnian(block + block.T)
-    return _shuffled(matrix, generator), product
+    return _shuffled(matrix + 1e-30 * (matrix == 0), generator), product
 
 
 def _permanent(matrix: np.ndarray) -> complex:

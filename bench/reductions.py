@@ -1,7 +1,7 @@
 """Lossy, classical and low-rank states, and the cost model that chooses between the ways."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -60,7 +60,7 @@ def rows(data: Path | None, baseline: Path | None) -> Iterator[Row]:
         "",
     ]
 
-    for name, target in [("borealis216_low", 5e-3), ("borealis72", 12e-3)] if data else []:
+    for name, target in [("borealis216_low", 2.5e-3), ("borealis72", 6e-3)] if data else []:
         state = GaussianState.from_interferometer(*load_experiment(data / name))
         gpugbs.sample(state, 100, max_photons=40, seed=2, device="cpu")
         time = once(partial(gpugbs.sample, state, _SHOTS, seed=1, device="cpu")) / _SHOTS
@@ -95,33 +95,38 @@ _GRID = [
 ]
 
 
-def _measured(state: GaussianState, options: Options) -> tuple[float, float] | None:
-    """The seconds and the modelled work for a shot, unless that is hopeless."""
+def _measured(make: Callable[[], GaussianState], options: Options) -> tuple[float, float] | None:
+    """The seconds and the modelled work for a shot, unless that is hopeless.
+
+    Each timed run has a new state, so that it pays for its lists.
+    """
     try:
+        state = make()
         work = choose_method(state, options)(state, options, 0).expected_work(math.inf)
-        if work > 3e9:
+        shots = int(min(20_000, max(4, 1e9 / work)))
+        if work > 1e9 or (run := Run(state, options, shots, seed=1)).work > 1e10:
             return None
-        shots = int(min(20_000, max(4, 2e9 / work)))
-        run = Run(state, options, shots, seed=1)
     except (ValueError, gpugbs.CapacityError):
         return None
-    return seconds(lambda: list(run.batches()), budget=0) / shots, run.cost.work / shots
+    time = seconds(lambda: list(Run(make(), options, shots, seed=1).batches()), budget=0)
+    return time / shots, run.work / shots
 
 
 def model_rows() -> Iterator[Row]:
     """`auto` against each method that it considers, and against each way within the method."""
     for modes, inputs, r, transmission, condition in _GRID:
         shares = np.linspace(*np.broadcast_to(transmission, 2), modes)
-        state = GaussianState.from_interferometer(_isometry(modes, inputs), r, transmission=shares)
+        optics = np.sqrt(shares)[:, None] * _isometry(modes, inputs), r
+        make = partial(GaussianState.from_interferometer, *optics)
         options = partial(Options, device="cpu", **condition)
-        method = choose_method(state, options())
-        time, work = _measured(state, options())
+        method = choose_method(state := make(), options())
+        time, work = _measured(make, options())
         rivals = {"pairs", "rotation", "clicks"} - {method.name}
-        others = [_measured(state, options(method=name)) for name in rivals]
+        others = [_measured(make, options(method=name)) for name in rivals]
         for way in ("hafnians", "_one_by_one", "_listing") * (method.name != "clicks"):
             if way != "_listing" or (state._inner._is_pure and modes <= 8):
                 with patch.object(Cheapest, "_for", lambda self, _, way=way: getattr(self, way)):
-                    others.append(_measured(state, options()))
+                    others.append(_measured(make, options()))
         fastest = min([time, *(other[0] for other in others if other)])
         loss = f", transmission {' to '.join(map(str, np.ravel(transmission)))}" * (
             transmission != 1

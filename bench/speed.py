@@ -1,17 +1,28 @@
-"""Print the tables of docs/performance.md. It takes about 25 minutes, mostly for the peers."""
+"""Print the tables of docs/performance.md. It takes 45 minutes, and `largest` as long."""
 
 import argparse
 import os
 from pathlib import Path
 
-PARTS = ("peers", "clicks", "reductions", "model", "start-up", "limit", "memory", "accuracy", "gpu")
+PARTS = (
+    "peers",
+    "clicks",
+    "reductions",
+    "model",
+    "large",
+    "start-up",
+    "limit",
+    "memory",
+    "accuracy",
+    "gpu",
+)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of published inputs")
     parser.add_argument("--baseline", type=Path, help="a checkout of release 0.1, commit 7996526")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--only", nargs="+", choices=[*PARTS, "largest"], default=PARTS)
     flags = parser.parse_args()
     if flags.data is not None and not (flags.data / "borealis16").is_dir():
         parser.error(f"{flags.data} has no folder borealis16")
@@ -20,6 +31,7 @@ def main() -> None:
 
     import clicks
     import gpu
+    import large
     import peers
     import reductions
     import scaling
@@ -31,6 +43,8 @@ def main() -> None:
         "clicks": (clicks.HEADER, clicks.rows(flags.data, flags.baseline)),
         "reductions": (reductions.HEADER, reductions.rows(flags.data, flags.baseline)),
         "model": (reductions.MODEL_HEADER, reductions.model_rows()),
+        "large": (large.HEADER, large.rows(flags.baseline)),
+        "largest": (large.HEADER, large.largest_rows()),
         "start-up": (["The README's first command", "Time", "Target"], peers.start_up_rows()),
         "limit": (scaling.HEADER, scaling.rows()),
         "memory": (memory, scaling.memory_rows()),

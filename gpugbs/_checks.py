@@ -29,6 +29,12 @@ def optional_count(name: str, value: Any, minimum: int = 0) -> int | None:
     return None if value is None else count(name, value, minimum)
 
 
+def memory(value: Any) -> int | None:
+    """Bytes, also as a float like 8e9."""
+    is_large_float = isinstance(value, float) and 1 <= value < 1e30
+    return optional_count("memory", int(value) if is_large_float else value, minimum=1)
+
+
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")

@@ -23,14 +23,6 @@ def resident_memory() -> int:
     return 1024 * (_field(Path("/proc/self/status"), "VmRSS:") or 0)
 
 
-def format_bytes(count: float) -> str:
-    units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"]
-    for power, unit in enumerate(units):
-        if count < 1000 * 1024**power:
-            return f"{count / 1024**power:.3g} {unit}"
-    return f"10^{len(str(int(count))) - 1} bytes"
-
-
 def _field(path: Path, name: str) -> int | None:
     """The number after `name` in a file of "name number" lines."""
     try:

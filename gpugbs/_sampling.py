@@ -9,11 +9,12 @@ import numpy as np
 from gpugbs import _checks
 from gpugbs._contract.backend import SURELY_FITS
 from gpugbs._errors import CapacityError
-from gpugbs._memory import available_memory, format_bytes
+from gpugbs._memory import available_memory
 from gpugbs._methods.options import Options
 from gpugbs._runs.run import Run
 from gpugbs._states.state import GaussianState, check_state
 from gpugbs._types import Array
+from gpugbs._units import format_bytes
 
 
 def sample(
@@ -33,6 +34,7 @@ def sample(
     threads: int | None = None,
     clicks: int | None = None,
     max_clicks: int | None = None,
+    memory: int | None = None,
 ) -> Array:
     """Exact samples of the state's photon counts, as an int32 array of shots × modes.
 
@@ -51,6 +53,8 @@ def sample(
         progress: show a progress bar on stderr.
         executor: a `concurrent.futures` executor or a Dask client to spread the work over.
         threads: CPU threads for each process. The default is all cores.
+        memory: the most bytes that a shot may use on each device. The default is what is free.
+            A larger shot is split, which takes longer.
 
     Raises:
         ValueError: an argument makes no sense, or a condition cannot be met.
@@ -68,6 +72,7 @@ def sample(
         threads,
         clicks,
         max_clicks,
+        memory,
     )
     check_state(state)
     row_bytes = 4 * state.modes
@@ -120,7 +125,9 @@ def _prepare(
     start: int = 0,
 ) -> Run:
     seed = fresh_seed() if seed is None else _checks.count("seed", seed)
-    return Run(state, options, int(shots), seed, executor, int(start))
+    run = Run(state, options, int(shots), seed, executor, int(start))
+    run.announce()
+    return run
 
 
 def stream(run: Run, progress: bool) -> Iterator[Array]:

@@ -8,7 +8,7 @@ typedef unsigned long long mask;
 
 enum { WARP = 32, UNPLACED = -1 };
 enum : unsigned { ALL_LANES = 0xffffffffu };
-enum { FINISHED, COLLIDED, OUT_OF_RANGE };  // how a shot ended
+enum { FINISHED, COLLIDED, OUT_OF_RANGE, LOST_DIGITS };  // how a shot ended
 
 template <class T> struct alignas(2 * sizeof(T)) Complex {
     T re, im;

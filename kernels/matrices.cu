@@ -21,13 +21,14 @@ extern "C" __global__ void measure_asymmetry(
 }
 
 // One warp for each shot. It scales the vertices by powers of two until each row's magnitudes add
-// up to about √n.
+// up to about √n. Beyond 64 vertices the range is tight: the edges must add up to 8, or the loop be 1.
 extern "C" __global__ void balance(
     long long first_block, const cdouble* edges, long long edge_pitch, int kinds, int rank,
     const cdouble* loops, long long loop_pitch, int has_loops, int loops_by_position,
     const int* vertices, int n, double* scales) {
     const long long shot = block_index(first_block);
-    const double tolerance = sizeof(real) == 4 ? 1.5 : 1e3;
+    const double tolerance = sizeof(real) == 4 || n > 64 ? 1.5 : 1e3;
+    const double target = fmin(sqrt((double)n), 8.0), loop_weight = n > 64 ? 8 : 1;
     double* excess = (double*)shared_memory;
     edges += shot * edge_pitch, vertices += shot * n, scales += shot * n;
     int rounds = 0;
@@ -35,11 +36,11 @@ extern "C" __global__ void balance(
         bool settled = true;
         for (int a = threadIdx.x; a < n; a += WARP) {
             const int loop = loops_by_position ? a : vertices[a];
-            double total = has_loops ? magnitude(loops[shot * loop_pitch + loop]) : 0;
+            double total = has_loops ? loop_weight * magnitude(loops[shot * loop_pitch + loop]) : 0;
             for (int b = 0; b < n; ++b)
                 if (b != a)
                     total += magnitude(edge(edges, kinds, rank, vertices[b], vertices[a])) * scales[b];
-            excess[a] = total > 0 ? total * scales[a] / sqrt((double)n) : 1;
+            excess[a] = total > 0 ? total * scales[a] / target : 1;
             settled = settled && excess[a] > 1 / tolerance && excess[a] < tolerance;
         }
         __syncwarp();
@@ -81,10 +82,28 @@ extern "C" __global__ void collect_edges(
     if (threadIdx.x == 0) tables[shot * table_size] = {1, 0};
 }
 
-// One thread for each shot.
-extern "C" __global__ void read_table(
-    long long first_block, long long count, const cplx* tables, long long table_size,
-    cdouble* amplitudes) {
+// One thread for each shot. It finds the loop hafnian of the vertices placed so far, from the
+// cofactors of all but one. With a `tolerance`, that must have the modulus 1.
+extern "C" __global__ void read_amplitude(
+    long long first_block, long long count, const cdouble* edges, long long edge_pitch, int kinds,
+    int rank, const cdouble* loops, long long loop_pitch, int has_loops, int loops_by_position,
+    const int* vertices, int n, int* status, const double* scales, const cplx* cofactors,
+    int position, int h, double tolerance, cdouble* amplitudes) {
     const long long shot = thread_index(first_block);
-    if (shot < count) amplitudes[shot] = widen(tables[(shot + 1) * table_size - 1]);
+    if (shot >= count || status[shot] != FINISHED) return;
+    edges += shot * edge_pitch, vertices += shot * n, scales += shot * n, cofactors += shot * (n + 1);
+    const int kind = vertices[position];
+    cdouble total = {0, 0};
+    if (kind == UNPLACED) total = widen(cofactors[position ^ 1]);
+    if (kind != UNPLACED && has_loops) {
+        const cdouble loop = loops[shot * loop_pitch + (loops_by_position ? position : kind)];
+        total = loop * scales[position] * widen(cofactors[n]);
+    }
+    for (int other = 0; kind != UNPLACED && other < 2 * h + 2; ++other) {
+        if (other == position) continue;
+        const cdouble weight = edge(edges, kinds, rank, kind, vertices[other]) * scales[position];
+        add_product(total, weight * scales[other], widen(cofactors[other]));
+    }
+    amplitudes[shot] = total;
+    if (tolerance > 0 && fabs(sqrt(squared(total)) - 1) > tolerance) status[shot] = LOST_DIGITS;
 }

@@ -25,15 +25,15 @@ __device__ inline cdouble dot(const cdouble* edges, const cdouble* row, int used
 }
 
 // One thread for each shot. It matches the two commonest kinds until none is left, fills the slots'
-// (2·most + 2)² matrix, and sets the one scale that all vertices get.
+// (2·most + 2)² matrix, and leaves the one scale that all vertices got in its last entry.
 extern "C" __global__ void pair_up(
-    long long first_block, long long count, const cdouble* edges, int kinds, int rank,
-    const cdouble* loops, long long loop_pitch, int has_loops, const int* vertices, int n, const int* status,
-    double* scales, int u, int h, int most, int* copies, int* pairings, cdouble* matrices) {
+    long long first_block, long long count, const cdouble* edges, long long edge_pitch, int kinds,
+    int rank, const cdouble* loops, long long loop_pitch, int has_loops, const int* vertices, int n,
+    const int* status, int u, int h, int most, int* copies, int* pairings, cdouble* matrices) {
     const long long shot = thread_index(first_block);
     if (shot >= count || status[shot] != FINISHED) return;
     const Pairing pairing(pairings, shot, most);
-    vertices += shot * n, copies += shot * n;
+    edges += shot * edge_pitch, vertices += shot * n, copies += shot * n;
     for (int position = 0; position < 2 * h + 2; ++position) {
         copies[position] = 0;
         if (position / 2 == u / 2) continue;
@@ -75,7 +75,7 @@ extern "C" __global__ void pair_up(
     for (int a = 0; a <= slots; ++a)
         for (int b = 0; b <= slots + 1; ++b)
             matrix[a * side + b] = matrix[a * side + b] * (b <= slots ? scale * scale : scale);
-    scales[shot * n] = scale;
+    matrix[side * side - 1] = {scale, 0};
 }
 
 // A shot's memory: L[S], then E[S], then the rows of D[S][v] and, with loops, of O[S][v].
@@ -138,12 +138,12 @@ extern "C" __global__ void repeated_sweep(
     }
 }
 
-// One thread for each shot. It moves the factorials into the scales, so that the results are plain
-// cofactors of scaled vertices.
+// One thread for each shot. It takes out the factorials and the common scale, so that the results
+// are plain cofactors of vertices with their own scales.
 extern "C" __global__ void repeated_cofactors(
     long long first_block, long long count, const int* status, int has_loops, int most,
-    int* pairings, cdouble* memory, long long table_size, int n, int u, int h, double* scales,
-    cdouble* cofactors) {
+    int* pairings, cdouble* memory, long long table_size, int n, int u, int h,
+    const cdouble* matrices, const double* scales, cdouble* cofactors) {
     const long long shot = thread_index(first_block);
     if (shot >= count || status[shot] != FINISHED) return;
     const Pairing pairing(pairings, shot, most);
@@ -153,30 +153,17 @@ extern "C" __global__ void repeated_cofactors(
     cofactors += shot * (n + 1), scales += shot * n;
     for (int position = 0; position < n; ++position) cofactors[position] = {0, 0};
     cofactors[u] = t.table[last];
-    double log_factorials = 0;
+    double log_factor = 0;
     for (int slot = 0; slot < slots; ++slot) {
         cdouble& cofactor = cofactors[pairing.positions[slot]];
         cofactor = cofactor + t.rows[last * slots + slot];
-        log_factorials += lgamma(pairing.counts[slot / 2] + 1.0) / 2;
+        log_factor += lgamma(pairing.counts[slot / 2] + 1.0) / 2;
     }
-    const double shrink = exp(-log_factorials / max(2 * h, 1)), scale = scales[0] * shrink;
-    cofactors[n] = t.with_u[last] * shrink;
-    for (int position = 0; position < 2 * h + 2; ++position) scales[position] = scale;
-}
-
-// One thread for each shot. It adds the last vertex to the cofactors of all the others.
-extern "C" __global__ void read_cofactors(
-    long long first_block, long long count, const cdouble* edges, int kinds, int rank,
-    const cdouble* loops, long long loop_pitch, int has_loops, const int* vertices, int n, const double* scales,
-    const cdouble* cofactors, cdouble* amplitudes) {
-    const long long shot = thread_index(first_block);
-    if (shot >= count) return;
-    vertices += shot * n, cofactors += shot * (n + 1);
-    const long long last = vertices[n - 1];
-    const double scale = scales[shot * n];
-    cdouble total = {0, 0};
-    if (has_loops) total = loops[shot * loop_pitch + last] * cofactors[n];
-    for (int position = 0; position < n - 1; ++position)
-        add_product(total, edge(edges, kinds, rank, last, vertices[position]) * scale, cofactors[position]);
-    amplitudes[shot] = total * scale;
+    const double common = matrices[(shot + 1) * (2 * most + 2) * (2 * most + 2) - 1].re;
+    for (int position = 0; position < 2 * h + 2; ++position)
+        if (position != (u ^ 1)) log_factor += log(scales[position] / common);
+    const double root = exp(log_factor / 2);  // the whole factor may be out of range
+    for (int position = 0; position < 2 * h + 2; ++position)
+        cofactors[position] = cofactors[position] * root * (root * common / scales[position]);
+    cofactors[n] = t.with_u[last] * root * root;
 }

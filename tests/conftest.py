@@ -30,7 +30,7 @@ def _is_slow(item):
     """On the host runner, the quick loop compares the kernels with the CPU, shot for shot. Their
     distribution tests, and the second thread order but for the self-checks, are slow.
     """
-    runner = "host-" if item.path.parent.name == "methods" else "host-falling"
+    runner = "host-" if item.path.parent.name in ("methods", "backends") else "host-falling"
     is_long_on_host = runner in item.name and "self_checks" not in item.name
     return is_long_on_host or item.get_closest_marker("slow")
 
@@ -63,6 +63,11 @@ def _is_pythons(process):
 def only_way(monkeypatch):
     """A function that overrules the choice of "hafnians", "_one_by_one" or "_listing"."""
     return lambda way: monkeypatch.setattr(Cheapest, "_for", lambda self, _: getattr(self, way))
+
+
+@pytest.fixture
+def no_splitting(monkeypatch):
+    monkeypatch.setattr("gpugbs._backends.bounded.MOST_HALVINGS", 0)
 
 
 @pytest.fixture

@@ -9,8 +9,9 @@ from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._compiled.threads import default_threads
 from gpugbs._errors import DeviceError
-from gpugbs._memory import available_memory, format_bytes
+from gpugbs._memory import available_memory
 from gpugbs._types import COMPLEX_TYPES
+from gpugbs._units import format_bytes
 
 
 def describe() -> Iterator[str]:

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from gpugbs._backends import selfcheck
+from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
@@ -43,20 +44,22 @@ def select_backend(
     device: str,
     precision: str,
     *,
-    work: float,
-    tasks: Callable[[], Iterable[Task]],
+    work: float = 0,
+    tasks: Callable[[], Iterable[Task]] = tuple,
     threads: int | None = None,
-) -> Backend:
+    memory: int | None = None,
+) -> Bounded:
     """A back end that has passed its self-check for the job's largest `tasks`."""
-    indices = parse_device(device)
+    indices, cpu = parse_device(device), cpu_backend(precision, threads)
+    on_cpu = Bounded(cpu, partial(cpu_backend, "double", threads), memory)
     if device == "cpu" or (
         device == "auto" and (work < GPU_WORK or not discovery.gpu_is_present())
     ):
-        return cpu_backend(precision, threads)
+        return on_cpu
     try:
         gpu = open_gpus(indices, precision)
-        if device == "auto" and not _fits(gpu, tasks()):
-            return cpu_backend(precision, threads)
+        if device == "auto" and not _fits(gpu, tasks()) and _fits(cpu, tasks()):
+            return on_cpu
         selfcheck.verify(gpu, tasks())
     except DeviceError as error:
         if device != "auto":
@@ -64,5 +67,11 @@ def select_backend(
         if str(error) not in _reported:
             _reported.add(str(error))
             notify(f"using the CPU, because the GPU cannot be used: {error}")
-        return cpu_backend(precision, threads)
-    return gpu
+        return on_cpu
+    return Bounded(gpu, partial(_precise_gpus, indices), memory)
+
+
+def _precise_gpus(indices: tuple[int, ...]) -> Backend:
+    gpus = open_gpus(indices, "double")
+    selfcheck.verify_sweeps(gpus)
+    return gpus

@@ -15,7 +15,19 @@ from gpugbs._contract import program
 from gpugbs._contract.backend import Backend, Task
 from gpugbs._contract.batch import Batch, Graph
 from gpugbs._contract.chain import Chain
-from gpugbs._contract.program import ADD, CLOSE, DRAW, LOOP, START, SWEEP, Program, Step
+from gpugbs._contract.program import (
+    ADD,
+    CLOSE,
+    DRAW,
+    FRESH,
+    LOOP,
+    REUSE,
+    START,
+    SWEEP,
+    TABULATE,
+    Program,
+    Step,
+)
 from gpugbs._errors import CapacityError, DeviceError
 from gpugbs._states.haar import haar_unitary
 from gpugbs._types import COMPLEX_TYPES, Array
@@ -28,9 +40,22 @@ class _Mismatch(Exception):
     pass
 
 
+class _Crowded(Program):
+    is_crowded = True  # though it is too small for that to pay
+
+
 def verify(team: Team, tasks: Iterable[Task]) -> None:
     """Run the checks that these tasks need and that have not passed yet."""
-    for check in sorted({_check_for(task) for task in tasks} - team.verified):
+    _verify(team, {_check_for(task) for task in tasks})
+
+
+def verify_sweeps(team: Team) -> None:
+    """For programs that are not known beforehand."""
+    _verify(team, {"sweep", "repeated pairs"})
+
+
+def _verify(team: Team, checks: set[str]) -> None:
+    for check in sorted(checks - team.verified):
         for member in team.members:
             run(check, member)
         team.verified.add(check)
@@ -39,7 +64,7 @@ def verify(team: Team, tasks: Iterable[Task]) -> None:
 def _check_for(task: Task) -> str:
     if isinstance(task, Chain):
         return "marginal-polyspace" if task.polyspace else "marginal"
-    return "sweep" if task.kinds is None else "repeated pairs"
+    return "repeated pairs" if task.is_crowded else "sweep"
 
 
 def run(check: str, gpu: CudaBackend) -> None:
@@ -74,15 +99,16 @@ def _ideal(modes: int, photons: int) -> tuple[Graph, Batch]:
 
 def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None = None) -> None:
     """Every kind of step that draws: add a fourth pair to three, then move a photon of each."""
-    steps = [Step(START, 0, 2), *program.tabulate(3, loops), Step(ADD, 6, 3)]
+    steps = [Step(START, 0, 2), Step(ADD, 6, 3)]
     for u in (6, 0, 3, 4):
-        steps += [Step(LOOP, u, 3)] * loops
-        steps += [Step(SWEEP, u, 3), Step(DRAW, u ^ 1, 3), Step(CLOSE, u, 3)]
+        before = FRESH if u == 6 else REUSE
+        steps += [Step(TABULATE, u, 3, before), *[Step(LOOP, u, 3)] * loops]
+        steps += [Step(SWEEP, u, 3), Step(DRAW, u ^ 1, 3, before), Step(CLOSE, u, 3)]
     graph, batch = _ideal(modes, 8)
     batch.vertices[:, :6] = np.arange(6) % modes
     if loops:
         graph, batch.loops = Graph(graph.edges, modes), _symmetric(modes)[:_SHOTS] / 10
-    task = Program(tuple(steps), 4, loops, kinds)
+    task = (_Crowded if kinds else Program)(tuple(steps), 4, loops, kinds)
     _compare_shots(gpu, task, graph, batch)
     if loops:
         factors = np.ascontiguousarray(graph.edges[:, :, :5])

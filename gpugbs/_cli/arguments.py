@@ -12,6 +12,7 @@ from gpugbs._version import __version__
 _FILES = """\
 Files may be text, JSON, .npy, .npz, MATLAB .mat or Matrix Market, and may be
 gzipped. Write FILE:NAME for one array of several, and - for stdin."""
+_MEMORY = "the most for a shot on each device (default: what is free); larger ones are split"
 _EXAMPLES = {
     "sample": [
         "--modes 900 --photons 30 --shots 100 --out samples.npy",
@@ -105,6 +106,7 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     add("--device", default="auto", help="auto, cpu, cuda, cuda:1 or cuda:0,1 (default auto)")
     add("--precision", choices=COMPLEX_TYPES, default="double", help="(default double)")
     add("--threads", type=values.whole_number, metavar="N", help="CPU threads (default: all cores)")
+    add("--memory", type=values.size, metavar="8GiB", help=_MEMORY)
     add("--scheduler", metavar="ADDRESS", help="spread the run over this Dask cluster")
     add("--dry-run", action="store_true", help="print the method, memory and time; write nothing")
     add = parser.add_argument_group("output", "Without --out, CSV goes to stdout.").add_argument
@@ -119,6 +121,7 @@ def _add_probability(parser: argparse.ArgumentParser) -> None:
     add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
     add("--given-total", action="store_true", help="among the patterns with the same total")
     add("--detector", choices=DETECTORS, default="pnr", help="photon counts (default), or clicks")
+    add("--memory", type=values.size, metavar="8GiB", help=_MEMORY)
 
 
 def _add_validate(parser: argparse.ArgumentParser) -> None:

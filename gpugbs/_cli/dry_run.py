@@ -2,17 +2,11 @@
 
 import numpy as np
 
-from gpugbs._memory import format_bytes, resident_memory
+from gpugbs._memory import resident_memory
 from gpugbs._methods.registry import explain
 from gpugbs._runs.estimate import estimate_seconds
 from gpugbs._runs.run import Run
-
-_UNITS = [("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60)]
-
-
-def _duration(seconds: float) -> str:
-    name, size = next((unit for unit in _UNITS if seconds >= 2 * unit[1]), ("seconds", 1))
-    return f"{float(f'{seconds / size:.2g}'):g} {name}"
+from gpugbs._units import format_bytes, format_seconds
 
 
 def _show(name: str, value: str) -> None:
@@ -42,4 +36,6 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     largest = format_bytes(needs.memory)
     _show("peak memory", f"about {format_bytes(peak)} ({largest} for the largest shot)")
     where = " on this CPU alone" * run.remote
-    _show("time", f"about {_duration(seconds)}{where}, with {_duration(set_up)} of set-up")
+    _show(
+        "time", f"about {format_seconds(seconds)}{where}, with {format_seconds(set_up)} of set-up"
+    )

@@ -11,6 +11,8 @@ def main(flags: Namespace) -> int:
     files = InputFiles(flags)
     state = files.state()
     patterns = files.samples(state, flags.detector)
-    values = probability(state, patterns, given_total=flags.given_total, detector=flags.detector)
+    values = probability(
+        state, patterns, given_total=flags.given_total, detector=flags.detector, memory=flags.memory
+    )
     sys.stdout.writelines(f"{value:.15g}\n" for value in values.tolist())
     return 0

@@ -16,7 +16,6 @@ from gpugbs._errors import CapacityError, notify
 from gpugbs._files import formats
 from gpugbs._files.output import Output
 from gpugbs._files.record import Record, record_path
-from gpugbs._memory import format_bytes
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import choose_method
 from gpugbs._probabilities.patterns import photon_number_distribution
@@ -24,6 +23,7 @@ from gpugbs._runs.run import Run
 from gpugbs._sampling import fresh_seed, stream
 from gpugbs._states.fingerprint import fingerprint
 from gpugbs._states.state import GaussianState
+from gpugbs._units import format_bytes
 from gpugbs._version import __version__
 
 _DECISIVE = (
@@ -42,7 +42,9 @@ def main(flags: Namespace) -> int:
     _checks.shots(flags.shots)
     _checks.optional_count("seed", flags.seed)
     flags.detector = flags.detector or "pnr"
-    options = Options(**{name: getattr(flags, name) for name in (*_DECISIVE, "device", "threads")})
+    options = Options(
+        **{name: getattr(flags, name) for name in (*_DECISIVE, "device", "threads", "memory")}
+    )
     if flags.out is None and (flags.resume or flags.force):
         raise ValueError(f"--{'resume' if flags.resume else 'force'} needs --out")
     if flags.resume and flags.force:
@@ -133,6 +135,7 @@ def _start(
     record.device = run.device.name.partition(":")[0]
     if flags.seed is None:
         say(f"seed {record.seed}")
+    run.announce()
     return run
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 from argparse import ArgumentTypeError
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 
@@ -27,6 +28,18 @@ def whole_number(value: str) -> int:
     except InvalidOperation:
         pass
     raise ArgumentTypeError(f"invalid int value: {value!r}")
+
+
+def size(value: str) -> int:
+    """Bytes, also in the forms 8GB and 8GiB."""
+    match = re.fullmatch(
+        r" *([0-9.]+(?:e\+?[0-9]{1,2})?) *(?:([kmgt])(i?)b|b?) *", text(value).lower()
+    )
+    with suppress(InvalidOperation):
+        if match:
+            power = " kmgt".index(match[2] or " ")
+            return int(Decimal(match[1]) * (1024 if match[3] else 1000) ** power)
+    raise ArgumentTypeError(f"{value!r} is not a size, like 8GB or 8GiB")
 
 
 def mode_list(value: str) -> list[int]:

@@ -32,3 +32,8 @@ def helper(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A helper that is merged into its callers."""
     return _compile(function, no_cpython_wrapper=True, forceinline=True)
+
+
+def pasted(function: Function) -> Function:
+    """A helper with one caller. Each level of true calls would compile all below it once more."""
+    return _compile(function, no_cpython_wrapper=True, inline="always")

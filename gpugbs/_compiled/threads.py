@@ -17,8 +17,9 @@ from numba.extending import intrinsic
 from gpugbs._compiled.jit import inlined
 from gpugbs._types import Array
 
-_CLAIMED, _DONE, _STOP = 0, 8, 16  # the slots of a counter, each in a cache line of its own
-_SPINS = 1 << 20  # about a third of a millisecond
+# The slots of a counter, each in a cache line of its own.
+_CLAIMED, _OFFERED, _TAKEN, _DONE, _STOP = range(0, 40, 8)
+SPINS = 1 << 18  # about a third of a millisecond of looking for work
 _WORTH_A_THREAD = 1e6  # units of work that outweigh waking a thread
 _NOTICEABLE = 5e8  # units of work for which the caller stays free to answer Ctrl-C
 
@@ -38,13 +39,24 @@ if hasattr(os, "register_at_fork"):
 
 
 @intrinsic
-def _increment(_: Any, counter: Any, slot: Any) -> Any:
+def _add(_: Any, counter: Any, slot: Any, amount: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(counter)(context, builder, arguments[0]).data
-        one = context.get_constant(types.int64, 1)
-        return builder.atomic_rmw("add", builder.gep(data, [arguments[1]]), one, "release")
+        return builder.atomic_rmw("add", builder.gep(data, [arguments[1]]), arguments[2], "release")
 
-    return types.int64(counter, types.int64), generate
+    return types.int64(counter, types.int64, types.int64), generate
+
+
+@intrinsic
+def _exchange(_: Any, counter: Any, slot: Any, old: Any, new: Any) -> Any:
+    """Write `new` if the slot still holds `old`, and say whether it did."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(counter)(context, builder, arguments[0]).data
+        pointer = builder.gep(data, [arguments[1]])
+        return builder.extract_value(builder.cmpxchg(pointer, *arguments[2:], "seq_cst"), 1)
+
+    return types.boolean(counter, types.int64, types.int64, types.int64), generate
 
 
 @intrinsic
@@ -59,7 +71,7 @@ def _read(_: Any, counter: Any, slot: Any) -> Any:
 @inlined
 def claim(counter: Array) -> int:
     """The index of the next work item that no thread has taken."""
-    return _increment(counter, _CLAIMED)
+    return _add(counter, _CLAIMED, 1)
 
 
 @inlined
@@ -68,18 +80,45 @@ def cancelled(counter: Array) -> bool:
     return _read(counter, _STOP) != 0
 
 
+# One thread can also lead, and offer the others its items a few at a time. They hold no item while
+# they wait, so one that has no core holds nobody up.
+
+
+@inlined
+def offered(counter: Array) -> int:
+    """The number of items so far."""
+    return _read(counter, _OFFERED)
+
+
+@inlined
+def offer(counter: Array, items: int) -> None:
+    _add(counter, _OFFERED, items)
+
+
+@inlined
+def take(counter: Array) -> int:
+    """The index of an offered item, or −1 if none is left."""
+    while True:
+        item = _read(counter, _TAKEN)
+        if item >= offered(counter) or cancelled(counter):
+            return -1
+        if _exchange(counter, _TAKEN, item, item + 1):
+            return item
+
+
 @inlined
 def report_done(counter: Array) -> None:
-    _increment(counter, _DONE)
+    _add(counter, _DONE, 1)
 
 
 @inlined
-def await_done(counter: Array, items: int) -> bool:
-    """Spin until so many items are done. Give up soon, in case their threads have no core."""
-    spins = 0
-    while spins < _SPINS and _read(counter, _DONE) < items:
-        spins += 1
-    return spins < _SPINS
+def await_offered(counter: Array) -> None:
+    while _read(counter, _DONE) < offered(counter) and not cancelled(counter):
+        pass
+
+
+def dismiss(counter: Array) -> None:
+    counter[_STOP] = 1
 
 
 def useful_threads(threads: int, items: int, work: float) -> int:
@@ -105,6 +144,7 @@ def share(task: Callable[[int, Array], object], threads: int, work: float) -> No
         for future in futures:
             future.result()
     except BaseException:
-        counter[:] = 1 << 62  # no item is left, all are done, and the stop slot is set
+        dismiss(counter)
+        counter[_CLAIMED] = 1 << 62
         wait(futures, timeout=0.5)
         raise

@@ -22,12 +22,20 @@ class Backend(Protocol):
         """Bytes that a job may use."""
 
     def footprint(self, task: Task) -> int:
-        """Bytes that one shot needs."""
+        """The most bytes that one shot needs."""
 
-    def run(self, program: Program, graph: Graph, batch: Batch) -> None:
-        """Take every shot of the batch through the program's steps."""
+    def work(self, program: Program) -> float:
+        """For a usual shot, on the path that this device takes."""
 
-    def run_chain(self, chain: Chain, graph: Graph, batch: Batch) -> Array:
+    def run(self, program: Program, graph: Graph, batch: Batch, limit: int | None = None) -> None:
+        """Take every shot of the batch through the program's steps.
+
+        One that needs more than `limit` bytes, or than are free, ends as TOO_LARGE.
+        """
+
+    def run_chain(
+        self, chain: Chain, graph: Graph, batch: Batch, limit: int | None = None
+    ) -> Array:
         """Draw the UNPLACED photons in order. Return the first shot's last candidate weights."""
 
     def stack(self, matrices: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from gpugbs._types import Array
 
 # How a shot ended.
-FINISHED, COLLIDED, OUT_OF_RANGE = 0, 1, 2
+FINISHED, COLLIDED, OUT_OF_RANGE, LOST_DIGITS, TOO_LARGE = range(5)
 UNPLACED = -1
 
 
@@ -24,6 +24,10 @@ class Graph:
     outputs: int = 0
     unitary: bool = False
     factored: bool = False
+
+    def part(self, rows: slice) -> "Graph":
+        """That of some of the shots."""
+        return Graph(self.edges[rows]) if len(self.edges) > 1 else self
 
     @property
     def rank(self) -> int:
@@ -56,6 +60,8 @@ class Batch:
     def __post_init__(self) -> None:
         self.status = np.zeros(len(self), dtype=np.int32)
         self.amplitudes = np.zeros(len(self), dtype=np.complex128)  # what READ reports
+        # If it is given rows, READ also reports the cofactors. The last is that of the loops.
+        self.cofactors = np.zeros((0, 0), dtype=np.complex128)
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -71,7 +77,14 @@ class Batch:
         arrays = (self.vertices[rows], self.scales[rows], self.uniforms[rows], loops)
         part = Batch(*arrays, self.collision_free, self.loops_by_position)
         part.status, part.amplitudes = self.status[rows], self.amplitudes[rows]
+        part.cofactors = self.cofactors[rows]
         return part
+
+    def restart(self, row: int, vertices: Array, scales: Array) -> "Batch":
+        """One shot alone, set back to what these arrays had for it."""
+        self.vertices[row], self.scales[row] = vertices[row], scales[row]
+        self.status[row] = FINISHED
+        return self.part(slice(row, row + 1))
 
     @classmethod
     def unplaced(cls, uniforms: Array, collision_free: bool = False) -> "Batch":

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._contract import counting
+from gpugbs._contract.counting import Counts
 from gpugbs._types import Array
 
 BALANCE = 0  # choose each vertex's scale so that a hafnian stays in floating-point range
@@ -20,9 +22,19 @@ SWEEP = 4  # find the cofactors lHaf(all + u − v)
 DRAW = 5  # put photon u in mode l with weight |lHaf(all + l + u's partner)|²
 CLOSE = 6  # tabulate lHaf(S + u + u's partner)
 READ = 7  # report the (loop) hafnian of all vertices, of which u is the last
+TABULATE = 8  # make the table for the sweeps that follow. A back end may pair the vertices anew.
 
 # A sweep that is repeated with another last vertex can be stored instead. Back ends may recompute.
+# For TABULATE, REUSE says that the steps before have left the table. For DRAW, it says that they
+# have left the shot's amplitude at 1, which the new cofactors must confirm.
 FRESH, KEEP, REUSE = 0, 1, 2
+TOLERANCE = {"double": 1e-6, "single": 1e-3}  # of that confirmation
+SAFE_PAIRS = 12  # so few cannot lose that many digits
+
+TABLE_SWEEPS = 0.8  # a table costs this many sweeps over all its pairs
+COUNTING_OVERHEAD, COUNTING_SET_UP = 1.2, 2e4  # a factor, and the work for each sweep
+_ALONE_PAIRS = 17  # so large a shot never shares the SIMD lanes, so it loses nothing by looking
+_ALONE_OVERHEAD = 1.3
 
 
 class Step(NamedTuple):
@@ -51,16 +63,18 @@ _STEP_RECORD = np.dtype([(name, np.int64) for name in Step._fields])
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """What to do for each shot of one size.
+    """What to do for each shot of one size. Work is in units of a vectorised complex multiply-add.
 
-    `kinds` is set where equal pairs are counted instead of tabulated bit by bit. It bounds the
-    number of distinct vertices. Each SWEEP then starts afresh, and LOOP and CLOSE are skipped.
+    If `kinds` bounds the number of distinct vertices, equal pairs may be counted. `typical` then
+    has the counts of a usual shot's largest sweep, and `is_known` says that no shot has others.
     """
 
     steps: tuple[Step, ...]
     pairs: int
     loops: bool
     kinds: int | None = None
+    typical: Counts = ()
+    is_known: bool = False
 
     @cached_property
     def array(self) -> Array:
@@ -68,60 +82,101 @@ class Program:
         return np.array(list(self.steps), dtype=_STEP_RECORD)
 
     @cached_property
-    def table_size(self) -> int:
-        """Entries in one shot's table."""
-        if self.kinds is not None:
-            return repeated_table_bound(self.pairs - 1, self.kinds)
-        return max((2 << step.h for step in self.steps if step.op in (LOOP, CLOSE)), default=1)
+    def plain_steps(self) -> tuple[Step, ...]:
+        """The steps with each TABULATE spelt out, for a table with one bit for each pair."""
+        steps: list[Step] = []
+        for step in self.steps:
+            if step.op != TABULATE:
+                steps.append(step)
+            elif step.storage == FRESH:
+                ops = (LOOP, CLOSE) if self.loops else (CLOSE,)
+                steps += [Step(op, 2 * pair, pair) for pair in range(step.h) for op in ops]
+        return tuple(steps)
 
-    @property
-    def counted_size(self) -> int:
-        """With counted pairs, the entries in L, E and the rows of cofactors together."""
-        return self.table_size * (2 + 2 * (self.kinds or 0) * (1 + self.loops))
+    @cached_property
+    def plain_table_size(self) -> int:
+        closes = (2 << step.h for step in self.plain_steps if step.op in (LOOP, CLOSE))
+        return max(closes, default=1)
+
+    @cached_property
+    def plain_work(self) -> float:
+        return sum(step.work for step in self.plain_steps)
+
+    @cached_property
+    def _counted_work(self) -> float:
+        """A sweep over fewer pairs is taken to have the same growth for each."""
+        largest, work = counting.sweep_work(self.typical) * COUNTING_OVERHEAD, 0.0
+        for step in self.steps:
+            sweeps = float(step.op in (LOOP, SWEEP) and step.storage != REUSE)
+            sweeps += (step.op == TABULATE) * TABLE_SWEEPS * (1 + self.loops)
+            share = (step.h + 1) / self.pairs
+            work += sweeps * (share**2 * largest**share + COUNTING_SET_UP) + 40.0 * (step.h + 2)
+        return work
+
+    @cached_property
+    def counts_pairs(self) -> bool:
+        """Whether each shot looks for equal pairs. It then counts them wherever that pays."""
+        if self.kinds is None:
+            return False
+        return self.pairs >= _ALONE_PAIRS or _ALONE_OVERHEAD * self._counted_work < self.plain_work
 
     @cached_property
     def work(self) -> float:
-        """Time for one shot, in units of a vectorised complex multiply-add."""
-        if self.kinds is None:
-            return sum(step.work for step in self.steps)
-        sweeps = [step.h for step in self.steps if step.op == SWEEP]
-        return (1 + self.loops) * sum(_repeated_work(h, self.kinds) for h in sweeps)
+        return min(self.plain_work, self._counted_work) if self.counts_pairs else self.plain_work
+
+    @property
+    def worst(self) -> Counts:
+        """The counts with the largest table that any shot can have."""
+        if self.is_known:
+            return self.typical
+        return counting.worst_counts(self.pairs - 1, self.kinds or self.pairs)
+
+    @cached_property
+    def is_crowded(self) -> bool:
+        """Whether photons far outnumber the kinds. That always takes double precision."""
+        if self.kinds is None or self.kinds >= self.pairs:
+            return False
+        return self.crowded_work < self.plain_work
+
+    @cached_property
+    def crowded_work(self) -> float:
+        """For scalar code that counts the pairs anew in each sweep. Few tables are the worst."""
+        assert self.kinds is not None
+        work = 0.0
+        for h in (step.h for step in self.steps if step.op == SWEEP):
+            rows = float(min(counting.table_size(counting.worst_counts(h, self.kinds)), 2**500))
+            work += 1000.0 + 25.0 * (min(self.kinds, h) + 1) ** 2 * rows**0.85
+        return (1 + self.loops) * work
 
 
-def repeated_table_bound(pairs: int, kinds: int) -> int:
-    """The largest ∏(c + 1) over ways to split `pairs` into at most `kinds` counts c."""
-    even, extra = divmod(pairs, kinds)
-    return int((even + 2) ** extra * (even + 1) ** (kinds - extra))
+def sampling(steps: list[Step], pairs: int, loops: bool, kinds: int, spread: float) -> Program:
+    """For photons that fall into about `spread` modes."""
+    return Program(tuple(steps), pairs, loops, kinds, counting.typical_counts(pairs - 1, spread))
 
 
-def _repeated_work(pairs: int, kinds: int) -> float:
-    """Counting is scalar code, but its tables are mostly well under their bound."""
-    typical_rows = float(min(repeated_table_bound(pairs, kinds), 2**500)) ** 0.85
-    return 1000.0 + 25.0 * (min(kinds, pairs) + 1) ** 2 * typical_rows
+def confirmation(pairs: int) -> int:
+    """The storage of a DRAW whose shot has the amplitude 1."""
+    return REUSE if pairs > SAFE_PAIRS else FRESH
 
 
-def cheapest(steps: list[Step], pairs: int, loops: bool, kinds: int) -> Program:
-    """Count repeated pairs where photons so outnumber the kinds of vertex that it pays."""
-    tabulated = Program(tuple(steps), pairs, loops)
-    if kinds >= pairs:
-        return tabulated
-    return min(tabulated, Program(tuple(steps), pairs, loops, kinds), key=lambda p: p.work)
+@lru_cache(maxsize=1024)
+def hafnian(
+    pairs: int,
+    loops: bool,
+    kinds: int | None = None,
+    counts: Counts | None = None,
+    balance: bool = True,
+) -> Program:
+    """The (loop) hafnian of 2·pairs vertices, which form at most `kinds` distinct pairs.
 
-
-def tabulate(pairs: int, loops: bool) -> list[Step]:
-    """Fill the table for the first `pairs` pairs, one pair after another."""
-    ops = (LOOP, CLOSE) if loops else (CLOSE,)
-    return [Step(op, 2 * pair, pair) for pair in range(pairs) for op in ops]
-
-
-@lru_cache(maxsize=256)
-def hafnian(pairs: int, loops: bool, kinds: int | None = None) -> Program:
-    """The (loop) hafnian of 2·pairs vertices, which form at most `kinds` distinct pairs."""
+    `counts` are those of all pairs but the last, where they are known.
+    """
     h = pairs - 1
-    steps = [Step(BALANCE, 0, h), Step(START, 0, h), *tabulate(pairs, loops)]
-    read = Step(READ, 2 * h + 1, h)
-    tabulated = Program((*steps, read), pairs, loops)
-    if kinds is None or kinds >= pairs:
-        return tabulated
-    counted = Program((Step(SWEEP, 2 * h, h), read), pairs, loops, kinds)
-    return min(tabulated, counted, key=lambda program: program.work)
+    steps = [Step(BALANCE, 0, h)] * balance + [Step(START, 0, h), Step(TABULATE, 2 * h, h)]
+    steps += [Step(LOOP, 2 * h, h)] * loops + [Step(SWEEP, 2 * h, h), Step(READ, 2 * h + 1, h)]
+    if kinds is None or (kinds > 2 * h and counts is None):
+        return Program(tuple(steps), pairs, loops)
+    if counts is not None:
+        return Program(tuple(steps), pairs, loops, kinds, counts, is_known=True)
+    spread = 2 * pairs * kinds / (2 * pairs - kinds)  # in which so many modes are occupied
+    return sampling(steps, pairs, loops, kinds, spread)

@@ -11,8 +11,8 @@ import numpy as np
 
 from gpugbs._files import foreign
 from gpugbs._files.request import Request, Shape, check_size, dense
-from gpugbs._memory import format_bytes
 from gpugbs._types import Array
+from gpugbs._units import format_bytes
 
 Reader: TypeAlias = Callable[[IO[bytes], Request], Array]
 _NOT_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque", "unknown")

@@ -17,8 +17,8 @@ from pathlib import Path
 from gpugbs._errors import CapacityError
 from gpugbs._files import formats, integrity
 from gpugbs._files.record import Record, record_path
-from gpugbs._memory import format_bytes
 from gpugbs._types import Array
+from gpugbs._units import format_bytes
 
 _CHECKPOINT_SECONDS = 1.0
 

@@ -17,8 +17,9 @@ from gpugbs._errors import notify
 from gpugbs._files import binary, foreign
 from gpugbs._files.request import Expected, Request
 from gpugbs._files.text import forms
-from gpugbs._memory import available_memory, format_bytes
+from gpugbs._memory import available_memory
 from gpugbs._types import Array
+from gpugbs._units import format_bytes
 
 STDIN = "-"
 _START_BYTES = 1 << 20  # a longer file is judged by this much before the rest is loaded

@@ -7,8 +7,9 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from gpugbs._memory import available_memory, format_bytes
+from gpugbs._memory import available_memory
 from gpugbs._types import Array
+from gpugbs._units import format_bytes
 
 Shape: TypeAlias = tuple[int, ...]
 _LISTED = 12  # arrays that a message names

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from gpugbs._backends.bounded import Bounded
 from gpugbs._contract import program
-from gpugbs._contract.backend import Backend
 from gpugbs._contract.batch import Batch
 from gpugbs._methods.total_first.group import Group, Shots, TaskGroup
 from gpugbs._methods.total_first.method import TotalFirst
@@ -28,14 +28,13 @@ def all_position_lists(modes: int, total: int) -> Array:
 
 
 class AllModes(TaskGroup):
-    def __init__(self, state: GaussianState, precision: str) -> None:
+    def __init__(self, state: GaussianState, precision: str, memory: int | None) -> None:
         self.modes, self.inputs = np.arange(state.modes), slice(None)
-        self.amplitudes = Amplitudes(state, precision)
+        self.amplitudes = Amplitudes(state, precision, memory)
         self._tables: dict[int, tuple[Array, Array]] = {}
 
     def task(self, total: int) -> program.Program:
-        pairs = (total + 1) // 2 if self.amplitudes.pure else total
-        return program.hafnian(pairs, self.amplitudes.loops is not None, len(self.modes))
+        return self.amplitudes.task(total, len(self.modes))
 
     def random_numbers(self, total: int) -> int:
         return 1
@@ -50,11 +49,14 @@ class AllModes(TaskGroup):
         lists = min(math.comb(len(self.modes) + total - 1, total), 2**100)
         return lists * (self.task(total).work + 200 * total)
 
-    def footprint(self, backend: Backend, total: int) -> int:
+    def footprint(self, backend: Bounded, total: int) -> int:
         lists = math.comb(len(self.modes) + total, total)  # smaller totals keep their tables too
-        return lists * (8 * total + 40) + super().footprint(backend, total)
+        return lists * (8 * total + 40)
 
-    def place(self, backend: Backend, shots: Shots) -> Batch:
+    def objection(self, backend: Bounded, total: int, room: int) -> str | None:
+        return Group.objection(self, backend, total, room)  # its lists cannot be split
+
+    def place(self, backend: Bounded, shots: Shots) -> Batch:
         if shots.total not in self._tables:
             lists = all_position_lists(len(self.modes), shots.total)
             parts = np.array_split(lists, 1 + len(lists) // _LISTS_AT_ONCE)
@@ -71,4 +73,4 @@ class BruteForce(TotalFirst):
     uses_amplifiers = False
 
     def make_groups(self) -> list[Group]:
-        return [AllModes(self.state, self.options.precision)]
+        return [AllModes(self.state, self.options.precision, self.options.memory)]

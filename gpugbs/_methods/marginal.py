@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from gpugbs._contract.backend import Backend
+from gpugbs._backends.bounded import Bounded
 from gpugbs._contract.batch import Batch
 from gpugbs._contract.chain import MAX_PREFIX, Chain
 from gpugbs._methods.total_first.group import Shots
@@ -20,7 +20,7 @@ class MarginalGroup(IdealGroup):
         total += total % 2
         return _chain(total, len(self.modes), total, self.polyspace)
 
-    def place(self, backend: Backend, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: Shots) -> Batch:
         batch = Batch.unplaced(shots.uniforms, shots.collision_free)
         backend.run_chain(self.task(shots.total), self.graph, batch)
         return batch

@@ -11,7 +11,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gpugbs._contract.backend import Backend, Task
+from gpugbs._backends.bounded import Bounded
+from gpugbs._contract.backend import Task
 from gpugbs._methods.options import Options
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
@@ -39,6 +40,7 @@ class Cost:
     shots: range
     spans: list[Span] = field(default_factory=list)  # the first shots
     totals: Counter[int] = field(default_factory=Counter)  # of the first shots, or as expected
+    sizes: list[Array] = field(default_factory=list)  # the first shots' histogram, in each part
     largest: list[int] = field(default_factory=list)  # the first shots' largest size, in each part
     work: float = 0.0  # of all shots
     once: float = 0.0  # further work that does not grow with the number of shots
@@ -54,6 +56,8 @@ class Needs(NamedTuple):
     memory: int  # bytes for the largest shot
     attempts: float  # for each shot
     risk: float = 0.0  # the chance of a shot that is too large, where that is left open
+    slowdown: float = 1.0  # by which splitting multiplies the work
+    notice: str = ""  # about a long run that a cap would make quick
 
 
 class Method(ABC):
@@ -113,7 +117,7 @@ class Method(ABC):
         """What a back end will be asked to do, so that a GPU can be checked first."""
 
     @abstractmethod
-    def check(self, backend: Backend, cost: Cost, quickly: bool) -> Needs:
+    def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
         """Raise CapacityError if the run is too large for this back end, or too rare to finish.
 
         If it must answer `quickly`, it may report a risk that it would otherwise look into.
@@ -124,7 +128,7 @@ class Method(ABC):
         """For a run of the same kind in which no shot takes over this much work."""
 
     @abstractmethod
-    def draw(self, backend: Backend, start: int, stop: int) -> Array:
+    def draw(self, backend: Bounded, start: int, stop: int) -> Array:
         """The patterns of the shots start … stop − 1, as int32."""
 
 

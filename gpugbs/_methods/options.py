@@ -19,6 +19,7 @@ class Options:
     threads: int | None = None
     clicks: int | None = None
     max_clicks: int | None = None
+    memory: int | None = None
 
     def __post_init__(self) -> None:
         self.photons = _checks.optional_count("photons", self.photons)
@@ -26,6 +27,7 @@ class Options:
         self.clicks = _checks.optional_count("clicks", self.clicks)
         self.max_clicks = _checks.optional_count("max_clicks", self.max_clicks)
         self.threads = _checks.optional_count("threads", self.threads, minimum=1)
+        self.memory = _checks.memory(self.memory)
         self.collision_free = _checks.flag("collision_free", self.collision_free)
         _checks.choice("detector", self.detector, DETECTORS)
         _checks.choice("precision", self.precision, COMPLEX_TYPES)

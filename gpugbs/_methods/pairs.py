@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from gpugbs._contract.backend import Backend
+from gpugbs._backends.bounded import Bounded
 from gpugbs._contract.batch import Batch
 from gpugbs._contract.program import (
     ADD,
@@ -13,9 +13,11 @@ from gpugbs._contract.program import (
     REUSE,
     START,
     SWEEP,
+    TABULATE,
     Program,
     Step,
-    cheapest,
+    confirmation,
+    sampling,
 )
 from gpugbs._methods.few_inputs.cheapest import Cheapest
 from gpugbs._methods.total_first.group import Group, Shots
@@ -30,17 +32,18 @@ def pair_growth(photons: int, modes: int) -> Program:
     steps = [Step(START, 0, 0)]
     for h in range(pairs):
         u, last = 2 * h, h == pairs - 1
-        steps += [Step(ADD, u, h), Step(SWEEP, u, h, FRESH if last else KEEP), Step(DRAW, u + 1, h)]
+        steps += [Step(ADD, u, h), Step(TABULATE, u, h, REUSE)]
+        steps += [Step(SWEEP, u, h, FRESH if last else KEEP), Step(DRAW, u + 1, h, confirmation(h))]
         if not last:
             steps += [Step(CLOSE, u, h, REUSE)]
-    return cheapest(steps, pairs, False, modes)
+    return sampling(steps, pairs, False, modes, modes)
 
 
 class PairsGroup(IdealGroup):
     def task(self, total: int) -> Program:
         return pair_growth(total + total % 2, len(self.modes))
 
-    def place(self, backend: Backend, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: Shots) -> Batch:
         batch = Batch.unplaced(shots.uniforms, shots.collision_free)
         backend.run(self.task(shots.total), self.graph, batch)
         return batch

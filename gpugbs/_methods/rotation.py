@@ -4,7 +4,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from gpugbs._contract.backend import Backend
+from gpugbs._backends.bounded import Bounded
 from gpugbs._contract.batch import Batch, Graph, photon_positions
 from gpugbs._contract.program import (
     CLOSE,
@@ -15,10 +15,11 @@ from gpugbs._contract.program import (
     REUSE,
     START,
     SWEEP,
+    TABULATE,
     Program,
     Step,
-    cheapest,
-    tabulate,
+    confirmation,
+    sampling,
 )
 from gpugbs._methods.few_inputs.cheapest import Cheapest
 from gpugbs._methods.total_first.group import Group, Shots, TaskGroup, coupled_groups
@@ -26,23 +27,27 @@ from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import GaussianState
 
+_MOVING = 1.2  # photons on their way collide less, since some are in inputs and some in outputs
+
 
 @lru_cache(maxsize=1024)
-def moves(photons: int, kinds: int, loops: bool) -> Program:
+def moves(photons: int, kinds: int, loops: bool, spread: float) -> Program:
     """An odd total ends with a padding vertex, which stays where it is."""
     pairs = (photons + 1) // 2
     h = pairs - 1
-    steps = [Step(START, 0, h), *tabulate(h, loops)]
+    steps = [Step(START, 0, h)]
     for pair in reversed(range(pairs)):
         moving = [photon for photon in (2 * pair + 1, 2 * pair) if photon < photons]
+        steps += [Step(TABULATE, moving[0] ^ 1, h, FRESH if pair == h else REUSE)]
         for photon in moving:
             partner, closes = photon ^ 1, photon == moving[-1] and pair > 0
             if loops:
                 steps += [Step(LOOP, partner, h, KEEP if photon == moving[0] else REUSE)]
-            steps += [Step(SWEEP, partner, h, KEEP if closes else FRESH), Step(DRAW, photon, h)]
+            steps += [Step(SWEEP, partner, h, KEEP if closes else FRESH)]
+            steps += [Step(DRAW, photon, h, FRESH if photon == photons - 1 else confirmation(h))]
             if closes:
                 steps += [Step(CLOSE, partner, h, REUSE)]
-    return cheapest(steps, pairs, loops, kinds + photons % 2)
+    return sampling(steps, pairs, loops, kinds + photons % 2, spread)
 
 
 class RotationGroup(TaskGroup):
@@ -54,6 +59,8 @@ class RotationGroup(TaskGroup):
         self.modes, self._coupling = mixture.coupled[index]
         self.inputs, self._tilt = mixture.inputs.groups[index], mixture.tilts[self.modes[0]]
         self.squeezing, self.has_loops = mixture.inputs.values[self.inputs], mixture.has_loops
+        c = np.column_stack([mixture.inputs.loops, mixture.inputs.noise])[self.inputs]
+        self._displaced = (np.abs(c) ** 2).sum(axis=1)
         lit = len(self.squeezing) if self.has_loops else int(np.count_nonzero(self.squeezing))
         self.kinds = len(self.modes) + lit
 
@@ -67,9 +74,17 @@ class RotationGroup(TaskGroup):
         edges = np.block([[pairing, mixed], [mixed.T, np.diag(values)]])
         return Graph(np.pad(edges, (0, 1))[None], m)
 
+    @cached_property
+    def _spread(self) -> float:
+        """The number of equally bright modes in which photons would collide as often as here."""
+        weights = self.squeezing**2 + self._displaced
+        light = np.abs(self._coupling.takagi[1]) ** 2 @ (weights / weights.max())
+        # Rounded, so that the linear-algebra library cannot tip a choice of path.
+        return float(f"{_MOVING * light.sum() ** 2 / (light @ light):.2g}")
+
     def task(self, total: int) -> Program:
         padded = total if self.has_loops else total + total % 2
-        return moves(padded, self.kinds, self.has_loops)
+        return moves(padded, self.kinds, self.has_loops, self._spread)
 
     def work(self, total: int) -> float:
         terms = len(self.squeezing) if self._coupling.is_narrow else total
@@ -78,7 +93,7 @@ class RotationGroup(TaskGroup):
     def random_numbers(self, total: int) -> int:
         return 2 * total + total % 2
 
-    def place(self, backend: Backend, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: Shots) -> Batch:
         n, m, counts, c = shots.total, len(self.modes), shots.counts, shots.c
         rows = np.arange(len(counts))[:, None]
         inputs = photon_positions(counts, n)[rows, shots.uniforms[:, :n].argsort(axis=1)]

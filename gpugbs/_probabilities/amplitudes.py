@@ -6,32 +6,36 @@ Crowded patterns have two other ways, `Contour` and `LowRank`, where those are c
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
 
-from gpugbs._backends.select import cpu_backend
+from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.select import select_backend
 from gpugbs._contract import program
 from gpugbs._contract.batch import Batch, Graph, photon_positions
 from gpugbs._errors import CapacityError
 from gpugbs._probabilities.contour import Contour
-from gpugbs._probabilities.hafnian import check_fits
+from gpugbs._probabilities.hafnian import GAUGE, MAX_SIZE, SAFE_SIZE, check_fits, task_for
 from gpugbs._probabilities.low_rank import LowRank
 from gpugbs._states.linalg import components, without_noise
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
-MAX_PHOTONS = 600  # for a hafnian; more could leave the floating-point range
-_SAFE_PAIRS = 24  # larger hafnians may lose digits to cancellation, so they are checked
-_GAUGE = 1.1  # scaling every vertex by this changes nothing but the rounding
+_SMALL_PAIRS = 12  # hafnians that are not worth sorting by their collisions
 _WORTH_COMPARING = 3e7  # the work of a hafnian, beside which pricing the other ways is cheap
 _LOG_TOLERANCE = math.log(1e-6)
 
 
 class Amplitudes:
-    def __init__(self, state: GaussianState, precision: str = "double") -> None:
-        self.modes, self.pure, self.precision = state.modes, state._is_pure, precision
+    def __init__(
+        self, state: GaussianState, precision: str = "double", memory: int | None = None
+    ) -> None:
+        self.modes, self.pure = state.modes, state._is_pure
+        self._choices = precision, memory
         self.totals, self.log_vacuum = state._totals, state._totals.log_vacuum
         if self.pure:
             edges, loops = state._mixture.pairing, state._mixture.loops
@@ -43,35 +47,76 @@ class Amplitudes:
         self.graph = Graph(np.pad(edges, (0, 1))[None])
         self.loops = np.append(loops, 1)[None] if loops.any() else None
 
+    @property
+    def _backend(self) -> Bounded:
+        return select_backend("cpu", self._choices[0], memory=self._choices[1])
+
     def log_probabilities(self, patterns: Array) -> Array:
-        parts = []
+        parts, logs = [], np.full(len(patterns), self.log_vacuum)
         for group in self.groups:
             counts = patterns if len(group) == self.modes else patterns[:, group]
             totals = counts.sum(axis=1, dtype=np.int64)
+            if self.pure and self.loops is None:  # such a state holds pairs only
+                logs[totals % 2 == 1] = -np.inf
+                totals[totals % 2 == 1] = 0
             for total in np.unique(totals[totals > 0]).tolist():
-                rows = np.flatnonzero(totals == total)
-                parts.append((group, total, rows, self._wants_hafnian(group, counts[rows], total)))
-        logs = np.full(len(patterns), self.log_vacuum)
-        for group, total, rows, wanted in parts:
+                for rows, task in self._sorted(counts, np.flatnonzero(totals == total), total):
+                    wanted = self._wants_hafnian(group, counts[rows], total, task)
+                    parts.append((group, total, rows, task, wanted))
+        for group, total, rows, task, wanted in parts:
             counts, weights = patterns[np.ix_(rows, group)], np.full(len(rows), np.nan)
-            if wanted.any():
-                weights[wanted] = self._checked(group[photon_positions(counts[wanted], total)])
+            if task is not None and wanted.any():
+                positions = group[photon_positions(counts[wanted], total)]
+                weights[wanted] = self._checked(task, positions)
             logs[rows] += self._completed(weights, group, counts)
         return logs
 
     def log_weights(self, positions: Array) -> Array:
         """log p(s)/p(0), for sorted position lists of one length."""
-        weights = self._checked(positions)
+        weights = self._checked(self.task(positions.shape[1], self.modes), positions)
         for row in np.flatnonzero(np.isnan(weights)):
             weights[row] = self._by_other_ways(*np.unique(positions[row], return_counts=True))
         return weights
 
-    def _wants_hafnian(self, group: Array, counts: Array, total: int) -> Array:
+    def task(self, total: int, occupied: int) -> program.Program:
+        return program.hafnian(
+            self._pairs(total), self.loops is not None, occupied + total % 2 * self.pure
+        )
+
+    def _pairs(self, total: int) -> int:
+        return math.ceil(total / 2) if self.pure else total
+
+    def _sorted(
+        self, counts: Array, rows: Array, total: int
+    ) -> Iterator[tuple[Array, program.Program | None]]:
+        """The rows of one total, by the program that their collisions call for, if any can do."""
+        if total > MAX_SIZE:
+            yield rows, None
+        elif self._pairs(total) <= _SMALL_PAIRS:
+            occupied = np.count_nonzero(counts[rows], axis=1)
+            for modes in np.unique(occupied).tolist():
+                yield rows[occupied == modes], self.task(total, modes)
+        else:
+            by_task = defaultdict(list)
+            lists = self._vertices(photon_positions(counts[rows], total)).tolist()
+            for row, vertices in zip(rows.tolist(), lists, strict=True):
+                by_task[task_for(vertices, self.loops is not None)].append(row)
+            yield from ((np.array(own), task) for task, own in by_task.items())
+
+    def _wants_hafnian(
+        self, group: Array, counts: Array, total: int, task: program.Program | None
+    ) -> Array:
         """For each pattern of this total. It raises if one of them has no way at all."""
         refusal = None
         try:
-            task = self._task(total, int(np.count_nonzero(counts, axis=1).max()))
-            work = task.work if task else 0
+            if task is None:
+                raise CapacityError(
+                    f"a pattern has {total} photons in coupled modes, and the limit is {MAX_SIZE} "
+                    "unless the modes or the inputs are very few"
+                )
+            what = f"a pattern of {total} photons is a hafnian of size {2 * task.pairs}, which"
+            check_fits(self._backend, task, what)
+            work = task.work
         except CapacityError as error:
             refusal, work = error, math.inf
         if work <= _WORTH_COMPARING:
@@ -118,56 +163,39 @@ class Amplitudes:
 
     def _negligible(self, total: int) -> float:
         """A log weight. One that is zero by interference comes out as noise, which is harmless."""
-        if total <= MAX_PHOTONS:
+        if total <= MAX_SIZE:
             return self.totals.log_probabilities(total)[-1] - self.log_vacuum - 50
         tilt = self.totals.tilt_for(total)
         return self.totals.log_generating(tilt).real - total * math.log(tilt) - 60
 
-    def _checked(self, positions: Array) -> Array:
+    def _checked(self, task: program.Program, positions: Array) -> Array:
         """The log weights by hafnians, or NaN where they have lost their digits."""
-        logs, total = self._evaluate(positions), positions.shape[1]
-        if total > (2 * _SAFE_PAIRS if self.pure else _SAFE_PAIRS) and not np.isinf(logs).all():
-            again = self._evaluate(positions, _GAUGE)
-            matters = np.flatnonzero(np.maximum(logs, again) > self._negligible(total))
+        logs = self._evaluate(task, positions)
+        if 2 * task.pairs > SAFE_SIZE and not np.isinf(logs).all():
+            again = self._evaluate(task, positions, GAUGE)
+            matters = np.flatnonzero(np.maximum(logs, again) > self._negligible(positions.shape[1]))
             logs[matters[np.abs(logs[matters] - again[matters]) > 1e-7]] = np.nan
         return logs
 
-    def _evaluate(self, positions: Array, gauge: float = 1.0) -> Array:
+    def _vertices(self, positions: Array) -> Array:
         shots, total = positions.shape
-        run, log_factorials, occupied = np.ones(shots), np.zeros(shots), np.ones(shots, dtype=int)
-        for photon in range(1, total):
-            repeats = positions[:, photon] == positions[:, photon - 1]
-            run = np.where(repeats, run + 1, 1)
+        if self.pure:
+            return np.pad(positions, ((0, 0), (0, total % 2)), constant_values=self.modes)
+        return np.stack([positions, positions + self.modes], axis=2).reshape(shots, -1)
+
+    def _evaluate(self, task: program.Program, positions: Array, gauge: float = 1.0) -> Array:
+        run, log_factorials = np.ones(len(positions)), np.zeros(len(positions))
+        for photon in range(1, positions.shape[1]):
+            run = np.where(positions[:, photon] == positions[:, photon - 1], run + 1, 1)
             log_factorials += np.log(run)
-            occupied += ~repeats
-        task = self._task(total, int(occupied.max()))
-        if task is None:
-            return np.full(shots, -np.inf)
-        if not self.pure:
-            positions = np.stack([positions, positions + self.modes], axis=2).reshape(shots, -1)
-        elif total % 2:
-            positions = np.pad(positions, ((0, 0), (0, 1)), constant_values=self.modes)
-        batch = Batch.placed(positions, None if self.loops is None else gauge * self.loops)
-        graph = self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges)
-        cpu_backend(self.precision).run(task, graph, batch)
+        loops = None if self.loops is None else gauge * self.loops
+        batch = Batch.placed(self._vertices(positions), loops)
+        self._backend.run(
+            task, self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges), batch
+        )
         batch.scales *= gauge
         batch.amplitudes[~np.isfinite(batch.amplitudes)] = np.nan  # out of range
         return (2 if self.pure else 1) * batch.log_sizes() - log_factorials
-
-    def _task(self, total: int, occupied: int) -> program.Program | None:
-        """The program for these patterns, checked against the limits; None if they cannot occur."""
-        if self.pure and self.loops is None and total % 2:
-            return None
-        if total > MAX_PHOTONS:
-            raise CapacityError(
-                f"a pattern has {total} photons in {occupied} coupled modes, and the limit is "
-                f"{MAX_PHOTONS} unless the modes or the inputs are very few"
-            )
-        pairs = math.ceil(total / 2) if self.pure else total
-        task = program.hafnian(pairs, self.loops is not None, occupied)
-        what = f"a pattern of {total} photons is a hafnian of size {2 * pairs}, which"
-        check_fits(cpu_backend(self.precision), task, what)
-        return task
 
 
 def _mixed_kernel(state: GaussianState) -> tuple[Array, Array]:
@@ -182,6 +210,6 @@ def _mixed_kernel(state: GaussianState) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=1)
-def amplitudes_of(state: GaussianState) -> Amplitudes:
+def amplitudes_of(state: GaussianState, memory: int | None) -> Amplitudes:
     """Kept for the latest state, since users often ask for one pattern at a time."""
-    return Amplitudes(state)
+    return Amplitudes(state, memory=memory)

@@ -1,22 +1,36 @@
 """Hafnians of matrices and of stacks of them."""
 
-from typing import Any
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpugbs import _checks
+from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import cpu_backend, parse_device, select_backend
-from gpugbs._contract import program
-from gpugbs._contract.arrays import is_gpu_array, to_host
-from gpugbs._contract.backend import SURELY_FITS, Backend
+from gpugbs._contract import counting, program
+from gpugbs._contract.arrays import host_stack, is_gpu_array, to_host
 from gpugbs._contract.batch import Batch, Graph
 from gpugbs._errors import CapacityError
-from gpugbs._memory import format_bytes
+from gpugbs._probabilities.structure import find_structure
 from gpugbs._types import COMPLEX_TYPES, Array
+from gpugbs._units import format_bytes
+
+MAX_SIZE = 600  # of a connected part; more could leave the floating-point range
+GAUGE = 1.1  # scaling every vertex by this changes nothing but the rounding
+SAFE_SIZE = 48  # larger hafnians may lose digits to cancellation, so they are computed twice
+_STRUCTURED_SIZE = 26  # a smaller hafnian takes less time than making use of its structure
 
 
 def hafnian(
-    matrix: Any, *, loop: bool = False, device: str = "auto", precision: str = "double"
+    matrix: Any,
+    *,
+    loop: bool = False,
+    device: str = "auto",
+    precision: str = "double",
+    memory: int | None = None,
 ) -> Any:
     """The hafnian of a symmetric n × n matrix, or of each matrix in a stack … × n × n.
 
@@ -25,11 +39,12 @@ def hafnian(
         loop: let a vertex be matched with itself, with its diagonal entry as the weight.
         device: "auto", "cpu", "cuda", "cuda:1" or "cuda:0,1".
         precision: "double" or "single".
+        memory: the most bytes to use on each device. The default is what is free.
 
     Returns:
         A complex number, or a complex128 numpy array for a stack.
     """
-    loop = _checks.flag("loop", loop)
+    loop, memory = _checks.flag("loop", loop), _checks.memory(memory)
     _checks.choice("precision", precision, COMPLEX_TYPES)
     parse_device(device)
     on_gpu = is_gpu_array(matrix)
@@ -37,21 +52,21 @@ def hafnian(
     if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
         raise ValueError(f"matrix must be n × n, or a stack … × n × n, not of shape {array.shape}")
     n, stack_shape = array.shape[-1], array.shape[:-2]
-    task = program.hafnian(max(1, (n + 1) // 2), loop)
-    shots = int(np.prod(stack_shape))
+    task = program.hafnian(min(max(1, (n + 1) // 2), MAX_SIZE), loop)
+    shots = math.prod(stack_shape)
     trivial = array.size == 0 or (n % 2 == 1 and not loop)
     work = 0 if trivial else np.inf if on_gpu else shots * task.work
-    backend = select_backend(device, precision, work=work, tasks=lambda: [task])
+    tasks = [task, *[program.hafnian(15, loop, kinds=1)] * (n >= _STRUCTURED_SIZE)]  # to check
+    backend = select_backend(device, precision, work=work, tasks=lambda: tasks, memory=memory)
 
     values = np.full(shots, complex(n == 0))
     if array.size:
         stack = backend.stack(array.reshape(shots, n, n))
         rounding = 1e-5 if array.dtype.char in "efF" else 1e-9
-        holder = backend if is_gpu_array(stack) else cpu_backend()
+        holder = backend.device if is_gpu_array(stack) else cpu_backend()
         _check_symmetric(holder.asymmetry(stack), rounding, stack_shape)
         if not trivial:
-            check_fits(backend, task, f"a hafnian of size {n}")
-            values = _evaluate(backend, task, stack)
+            values = _in_range(*_evaluate(backend, task, stack))
     return values.reshape(stack_shape) if stack_shape else complex(values[0])
 
 
@@ -68,19 +83,108 @@ def _check_symmetric(asymmetry: Array, rounding: float, stack_shape: tuple[int, 
     )
 
 
-def check_fits(backend: Backend, task: program.Program, what: str) -> None:
-    needed = backend.footprint(task)
-    if needed > SURELY_FITS and needed > (available := backend.memory()):
+def check_fits(backend: Bounded, task: program.Program, what: str) -> None:
+    if backend.fits(needed := backend.footprint(task)):
+        return
+    if (objection := backend.objection(task, available := backend.memory())) is not None:
         pairs = 1
-        while backend.footprint(program.hafnian(pairs + 1, task.loops)) <= available:
+        while backend.objection(program.hafnian(pairs + 1, task.loops), available) is None:
             pairs += 1
         raise CapacityError(
             f"{what} needs {format_bytes(needed)}, and {backend.name} has "
-            f"{format_bytes(available)} free; hafnians up to size {2 * pairs} would fit"
+            f"{format_bytes(available)} free{objection}; "
+            f"hafnians up to size {2 * pairs} would fit"
         )
 
 
-def _evaluate(backend: Backend, task: program.Program, stack: Any) -> Array:
+def task_for(vertices: list[int], loops: bool) -> program.Program:
+    """For these kinds of vertex, whose number is even."""
+    counts = counting.counts_of(vertices[:-2])
+    return program.hafnian(len(vertices) // 2, loops, len(set(vertices)), counts)
+
+
+class _Part(NamedTuple):
+    """A connected part of a matrix. Rows that are equal are one kind of vertex."""
+
+    task: program.Program
+    edges: Array
+    loops: Array | None
+    vertices: Array
+
+    def evaluate(self, backend: Bounded, gauge: float = 1.0) -> tuple[complex, int]:
+        is_at_risk = len(self.vertices) > SAFE_SIZE and max(self.task.typical) > 2
+        if is_at_risk:
+            backend = replace(backend, device=backend.precise())
+        loops = None if self.loops is None else gauge * self.loops[None]
+        batch = Batch.placed(self.vertices[None], loops)
+        backend.run(self.task, Graph(gauge**2 * self.edges[None]), batch)
+        mantissas, exponents = np.frexp(gauge * batch.scales[0])
+        value, exponent = batch.amplitudes[0] / np.prod(2 * mantissas), int(np.sum(1 - exponents))
+        if is_at_risk and gauge == 1:
+            again, other = self.evaluate(backend, GAUGE)
+            if not abs(value - again * 2.0 ** min(other - exponent, 999)) <= 1e-7 * abs(value):
+                raise CapacityError(
+                    f"a hafnian of size {len(self.vertices)} with repeated rows cannot be computed "
+                    "to six digits: it cancels too heavily"
+                )
+        return value, exponent
+
+
+def _evaluate(backend: Bounded, task: program.Program, stack: Any) -> tuple[Array, Array]:
+    """Each hafnian as a number and a power of two."""
+    (shots, n, _), structured = stack.shape, {}
+    if n >= _STRUCTURED_SIZE:
+        on_host = host_stack(stack)
+        parts, twins = find_structure(on_host, task.loops, MAX_SIZE)
+        is_structured = parts.any(axis=1) | (twins != np.arange(n)).any(axis=1)
+        for shot in np.flatnonzero(is_structured).tolist():
+            is_zero = not task.loops and (np.bincount(parts[shot]) % 2).any()
+            found = _parts(backend, on_host[shot], parts[shot], twins[shot], task.loops)
+            structured[shot] = None if is_zero else list(found)
+    values, exponents = np.ones(shots, dtype=complex), np.zeros(shots, dtype=np.int64)
+    if len(structured) < shots:
+        _check_size(n)
+        check_fits(backend, task, f"a hafnian of size {n}")
+        rest = np.setdiff1d(np.arange(shots), list(structured)) if structured else slice(None)
+        values[rest], exponents[rest] = _whole(backend, task, stack[rest])
+    for shot, own in structured.items():
+        values[shot] = own is not None
+        for part in own or []:
+            value, exponent = part.evaluate(backend)
+            shift = math.frexp(abs(values[shot] * value))[1]
+            values[shot] *= value * 2.0**-shift
+            exponents[shot] += exponent + shift
+    return values, exponents
+
+
+def _check_size(n: int) -> None:
+    if n > MAX_SIZE:
+        raise CapacityError(
+            f"a hafnian has a connected part of size {n}, and the limit is {MAX_SIZE}; "
+            "without repeated rows, sizes above about 70 are out of reach"
+        )
+
+
+def _parts(
+    backend: Bounded, matrix: Array, parts: Array, twins: Array, loop: bool
+) -> Iterator[_Part]:
+    for members in (np.flatnonzero(parts == part) for part in np.unique(parts)):
+        _check_size(len(members))
+        firsts, kinds, copies = np.unique(twins[members], return_inverse=True, return_counts=True)
+        lasts = np.zeros_like(firsts)
+        np.maximum.at(lasts, kinds, members)
+        # The last kind pads an odd number. The rarest come last, since their pair is not counted.
+        vertices = kinds[np.argsort(-copies[kinds], kind="stable")]
+        vertices = np.pad(vertices, (0, len(members) % 2), constant_values=len(firsts))
+        edges = matrix[np.ix_(firsts, firsts)]
+        edges[np.diag_indices(len(firsts))] = matrix[firsts, lasts] * (copies > 1)
+        task = task_for(vertices.tolist(), loop)
+        check_fits(backend, task, f"a hafnian of size {len(members)}")
+        loops = np.append(matrix[firsts, firsts], 1) if loop else None
+        yield _Part(task, np.pad(edges, (0, 1)), loops, vertices)
+
+
+def _whole(backend: Bounded, task: program.Program, stack: Any) -> tuple[Array, Array]:
     shots, n, _ = stack.shape
     loops = None
     if task.loops:
@@ -91,12 +195,15 @@ def _evaluate(backend: Backend, task: program.Program, stack: Any) -> Array:
     batch = Batch.placed(np.broadcast_to(np.arange(n + n % 2), (shots, n + n % 2)), loops)
     backend.run(task, Graph(stack), batch)
     # The scales are powers of two, so removing them is exact.
-    exponents = (1 - np.frexp(batch.scales)[1]).sum(axis=1, keepdims=True)
+    return batch.amplitudes, (1 - np.frexp(batch.scales)[1]).sum(axis=1)
+
+
+def _in_range(values: Array, exponents: Array) -> Array:
     with np.errstate(over="ignore"):
-        values = np.ldexp(batch.amplitudes.view(np.float64).reshape(-1, 2), exponents)
-    if not np.isfinite(values).all():
+        parts = np.ldexp(values.view(np.float64).reshape(-1, 2), exponents[:, None])
+    if not np.isfinite(parts).all():
         raise CapacityError(
             f"the hafnian is about 2^{exponents.max()}, beyond the floating-point range; "
             "scale the matrix down"
         )
-    return values.view(np.complex128)[:, 0]
+    return parts.view(np.complex128)[:, 0]

@@ -8,8 +8,8 @@ from gpugbs._backends.select import cpu_backend
 from gpugbs._contract.batch import Batch, Graph
 from gpugbs._contract.chain import MAX_PREFIX, Chain
 from gpugbs._errors import CapacityError
-from gpugbs._memory import format_bytes
 from gpugbs._states.state import GaussianState, check_state
+from gpugbs._units import format_bytes
 
 
 def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> float:

@@ -19,7 +19,12 @@ _MAX_CLICK_TERMS = 1 << 26
 
 
 def probability(
-    state: GaussianState, patterns: ArrayLike, *, given_total: bool = False, detector: str = "pnr"
+    state: GaussianState,
+    patterns: ArrayLike,
+    *,
+    given_total: bool = False,
+    detector: str = "pnr",
+    memory: int | None = None,
 ) -> Any:
     """The probability of a pattern (a float), or of each pattern in a stack (an array).
 
@@ -27,8 +32,10 @@ def probability(
         patterns: the count of each mode, or an array … × modes of them.
         given_total: give the probability among the patterns with the same total.
         detector: "pnr" for photon counts, or "threshold" for clicks.
+        memory: the most bytes for a hafnian. The default is what is free.
     """
     check_state(state)
+    memory = _checks.memory(memory)
     given_total = _checks.flag("given_total", given_total)
     _checks.choice("detector", detector, DETECTORS)
     counts = _checks.patterns("patterns", patterns, state.modes, detector)
@@ -43,7 +50,7 @@ def probability(
             state._require_strength("a probability depends on, unless given_total=True")
         if given_total and totals.max(initial=0) > MAX_LISTED_TOTAL:
             raise CapacityError(f"given_total takes totals of up to {MAX_LISTED_TOTAL}")
-        logs = amplitudes_of(state).log_probabilities(flat)
+        logs = amplitudes_of(state, memory).log_probabilities(flat)
         if given_total:
             possible = np.isfinite(logs)
             logs[possible] -= state._totals.log_probabilities(int(totals.max(initial=0)))[

@@ -15,7 +15,7 @@ def estimate_seconds(run: Run) -> float:
         return 0.0
     state, options = run.method.rehearsal(run.cost, _LARGEST_SHOT_WORK / run.needs.attempts)
     device = "cpu" if run.remote else run.device.name
-    options = replace(options, method=run.method.name, device=device)
+    options = replace(options, method=run.method.name, device=device, memory=None)
     shots = len(run.cost.shots)
     # Making a run prices its first shots, and may hold a pilot, so only one is made.
     rehearsal = Run(state, options, min(shots, run.method.max_rows), seed=0, dry=True)

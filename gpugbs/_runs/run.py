@@ -4,14 +4,17 @@ import itertools
 import sys
 import threading
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from gpugbs._backends.bounded import Bounded, Elsewhere, NeedsSplit, Problem
 from gpugbs._backends.select import parse_device, select_backend
 from gpugbs._compiled.threads import default_threads
-from gpugbs._contract.backend import SURELY_FITS, Backend
-from gpugbs._memory import available_memory
+from gpugbs._contract.backend import SURELY_FITS
+from gpugbs._contract.counting import Counts
+from gpugbs._errors import notify
 from gpugbs._methods.method import Cost, Method, Needs, Span
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import choose_method
@@ -21,7 +24,8 @@ from gpugbs._types import Array
 
 _BATCH_WORK = 2e9  # for each thread: about half a second
 _GPU_THREADS = 64  # a GPU gets batches as large as this many threads would
-_opening = threading.Lock()
+_LEADER_BYTES = 1 << 28  # for the sweeps that the client of an executor does itself
+_opening, _whole_device = threading.Lock(), threading.Lock()
 
 
 class Device(NamedTuple):
@@ -38,7 +42,7 @@ class _Worker:
     turns: threading.Semaphore | None = None
 
     @cached_property
-    def backend(self) -> Backend:
+    def backend(self) -> Bounded:
         options = self.method.options
         return select_backend(
             options.device if self.method.runs_on_gpu else "cpu",
@@ -46,21 +50,39 @@ class _Worker:
             work=self.cost.work,
             tasks=lambda: self.method.tasks(self.cost),
             threads=options.threads,
+            memory=options.memory,
         )
 
-    def check(self, quickly: bool) -> tuple[Device, Needs]:
-        device = Device(self.backend.name, self.method.options.threads or default_threads())
-        return device, self.method.check(self.backend, self.cost, quickly)
+    def check(self, quickly: bool, machines: int) -> tuple[Device, Needs]:
+        backend = replace(self.backend, machines=machines)
+        device = Device(backend.name, self.method.options.threads or default_threads())
+        return device, self.method.check(backend, self.cost, quickly)
 
-    def draw(self, span: Span, memory: int) -> tuple[Span, Array]:
-        """A worker with several threads draws only as many batches at once as it has room for."""
-        if self.turns is None:
-            with _opening:
+    def draw(self, span: Span, memory: int, may_split: bool) -> tuple[Span, Array | None]:
+        """It gives no patterns if they need a split shot, and it may not do that alone."""
+        backend = replace(self.backend, may_split=may_split)
+        with self._turn(memory), suppress(NeedsSplit):
+            return span, self.method.draw(backend, span.start, span.stop)
+        return span, None
+
+    def room(self) -> int:
+        return self.backend.memory()
+
+    def halvings(self, counts: Counts, loops: bool, room: int) -> int:
+        return self.backend.halvings(counts, loops, room)
+
+    def terms(self, problem: Problem, x: Array, memory: int) -> Array:
+        with self._turn(memory), _whole_device:
+            return self.backend.terms(problem, x)
+
+    def _turn(self, memory: int) -> threading.Semaphore:
+        """A worker with several threads does only as many tasks at once as it has room for."""
+        with _opening:
+            if self.turns is None:
                 on_host = self.backend.name == "cpu" and memory > SURELY_FITS
-                room = max(1, available_memory() // memory) if on_host else sys.maxsize
-                self.turns = self.turns or threading.Semaphore(room)
-        with self.turns:
-            return span, self.method.draw(self.backend, span.start, span.stop)
+                room = max(1, self.backend.memory() // memory) if on_host else sys.maxsize
+                self.turns = threading.Semaphore(room)
+            return self.turns
 
 
 class Run:
@@ -87,13 +109,18 @@ class Run:
         self.method = choose_method(state, options)(state, options, seed)
         self.cost = self.method.cost(start, shots)
         self._workers = workers_for(_Worker(self.method, self.cost), executor)
-        self.device, self.needs = self._workers.call(_Worker.check, dry)
+        self.device, self.needs = self._workers.call(_Worker.check, dry, self._workers.machines())
+        self._room = self._workers.call(_Worker.room) if self.remote else 0
 
     @property
     def work(self) -> float:
-        return self.cost.work * self.needs.attempts + self.cost.once
+        return self.cost.work * self.needs.attempts * self.needs.slowdown + self.cost.once
 
-    def local_backend(self) -> Backend:
+    def announce(self) -> None:
+        if self.needs.notice:
+            notify(self.needs.notice)
+
+    def local_backend(self) -> Bounded:
         return _Worker(self.method, self.cost).backend
 
     def _spans(self) -> Iterator[list[Span]]:
@@ -123,8 +150,22 @@ class Run:
             work = min(work, self.cost.work / (4 * self._workers.count()))
         merged = (batch for spans in self._spans() for batch in _merge(spans, work))
         wanted = itertools.takewhile(lambda span: span.start < stop, merged)
-        calls = ((span._replace(stop=min(span.stop, stop)), self.needs.memory) for span in wanted)
-        return self._workers.map(_Worker.draw, calls)
+        spans = (span._replace(stop=min(span.stop, stop)) for span in wanted)
+        calls = ((span, self.needs.memory, not self.remote) for span in spans)
+        for span, patterns in self._workers.map(_Worker.draw, calls):
+            yield span, self._lead(span) if patterns is None else patterns
+
+    def _lead(self, span: Span) -> Array:
+        """Draw these shots here, and send their large sweeps to the workers."""
+        workers, memory, threads = self._workers, self.needs.memory, self.method.options.threads
+        own = min(self._room, _LEADER_BYTES)
+        backend = select_backend("cpu", self.method.precision, threads=threads, memory=own)
+        backend.machines = workers.count()
+        backend.elsewhere = Elsewhere(
+            lambda counts, loops: workers.call(_Worker.halvings, counts, loops, self._room),
+            lambda tasks: workers.map(_Worker.terms, ((*task, memory) for task in tasks)),
+        )
+        return self.method.draw(backend, span.start, span.stop)
 
 
 def _merge(spans: Iterable[Span], work: float) -> Iterator[Span]:

@@ -24,7 +24,11 @@ class Workers:
         self.shared = shared
 
     def count(self) -> int:
+        """The tasks that can run at once."""
         return 1
+
+    def machines(self) -> int:
+        return self.count()
 
     def map(self, task: Task, arguments: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
         """The results in order."""
@@ -86,7 +90,7 @@ class _Executor(_Remote):
     def __init__(self, shared: Any, executor: Any) -> None:
         super().__init__(shared, executor)
         self.calls: dict[Future[Any], tuple[Task, tuple[Any, ...]]] = {}
-        self.unsent = self.count() + 1  # the first call, then one task for each worker
+        self.unsent = self.count() + 2  # the first two calls, then one task for each worker
 
     def count(self) -> int:
         return int(getattr(self.executor, "_max_workers", None) or 8)
@@ -125,6 +129,9 @@ class _Dask(_Remote):
 
     def count(self) -> int:
         return max(2, sum(self.executor.nthreads().values()))
+
+    def machines(self) -> int:
+        return max(1, len(self.executor.nthreads()))
 
     def submit(self, task: Task, arguments: tuple[Any, ...], **placement: Any) -> Any:
         return self.executor.submit(

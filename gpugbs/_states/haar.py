@@ -4,9 +4,10 @@ import numpy as np
 
 from gpugbs import _checks
 from gpugbs._errors import CapacityError
-from gpugbs._memory import available_memory, format_bytes
+from gpugbs._memory import available_memory
 from gpugbs._states.linalg import orthonormal
 from gpugbs._types import Array
+from gpugbs._units import format_bytes
 
 _BYTES_PER_ENTRY = 80  # the normal numbers, and the copies that QR works on
 

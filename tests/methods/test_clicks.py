@@ -225,12 +225,11 @@ def test_a_condition_that_is_too_rare(monkeypatch):
 
 
 @pytest.fixture
-def little_memory(monkeypatch):
+def little_memory(monkeypatch, no_splitting):
     """Room for the hafnians of 18 clicks, and no more."""
     room = int(CpuBackend().footprint(heterodyne.hafnian_task(18)) / 0.95) + 1
     monkeypatch.setattr(CpuBackend, "memory", lambda _: room)
-    for module in (heterodyne, clicks_method):
-        monkeypatch.setattr(module, "SURELY_FITS", 0)
+    monkeypatch.setattr("gpugbs._backends.bounded.SURELY_FITS", 0)
 
 
 def test_a_risky_run_is_refused_with_a_limit_that_works(little_memory):

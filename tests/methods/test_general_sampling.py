@@ -75,7 +75,7 @@ def test_brute_force_takes_any_state(name):
 def test_counting_repeated_pairs(name, photons, only_way):
     only_way("hafnians")
     state = example(name)[0]
-    assert RotationGroup(state._mixture, 0).task(photons).kinds
+    assert RotationGroup(state._mixture, 0).task(photons).counts_pairs
     assert_follows(sample(state, 1500, photons=photons, seed=6), exact_law(state, photons))
 
 

@@ -122,6 +122,6 @@ def test_bad_matrices(matrix, message):
 
 def test_limits():
     with pytest.raises(gpugbs.CapacityError, match=r"needs .* up to size \d+ would fit"):
-        hafnian(np.ones((100, 100)))
+        hafnian(random_symmetric(100))
     with pytest.raises(gpugbs.CapacityError, match="floating-point range"):
         hafnian(np.full((8, 8), 1e200))

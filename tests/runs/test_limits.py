@@ -61,7 +61,7 @@ def test_too_many_photons(method):
         sample(ideal(100), 1, photons=60 if method == "marginal" else 200, method=method)
 
 
-def test_the_advised_limit_works(monkeypatch):
+def test_the_advised_limit_works(monkeypatch, no_splitting):
     monkeypatch.setattr(CpuBackend, "memory", lambda _: 20 << 20)
     state = ideal(80, 0.6)
     with pytest.raises(CapacityError) as error:
@@ -85,11 +85,11 @@ def totals_drawn(monkeypatch):
     return drawn
 
 
-TWO_GROUPS = linalg.block_diag(*(gpugbs.haar_unitary(40, seed=seed) for seed in (1, 2)))
+TWO_GROUPS = linalg.block_diag(*(gpugbs.haar_unitary(60, seed=seed) for seed in (1, 2)))
 
 
 @pytest.mark.parametrize(
-    "state", [ideal(100, 1.2), ideal(40, 0.5), GaussianState.from_interferometer(TWO_GROUPS, 0.5)]
+    "state", [ideal(100, 1.2), ideal(60, 0.6), GaussianState.from_interferometer(TWO_GROUPS, 0.7)]
 )
 def test_a_hopeless_run_is_refused_after_one_batch_of_totals(state, totals_drawn):
     with pytest.raises(CapacityError, match="max_photons="):
@@ -180,11 +180,11 @@ def test_a_containers_limit_is_respected(tmp_path, files):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
-@pytest.mark.parametrize("photons", [44, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("photons", [42, pytest.param(50, marks=pytest.mark.slow)])
 def test_the_memory_estimate_is_close_to_the_peak(photons):
     from scaling import MEMORY_PROBE
 
     estimate, peak, _ = map(
-        int, run_python(MEMORY_PROBE.format(photons=photons, modes=200)).split()
+        int, run_python(MEMORY_PROBE.format(photons=photons, modes=1000)).split()
     )
     assert estimate == pytest.approx(peak, rel=0.25)

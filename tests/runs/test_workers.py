@@ -7,9 +7,10 @@ from distributed import Client, LocalCluster
 from helpers import example, ideal
 
 import gpugbs
+from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._cli import main
 from gpugbs._methods.total_first.method import TotalFirst
-from gpugbs._runs import run
+from gpugbs._runs import workers
 
 
 def test_a_process_pool_gives_the_same_samples():
@@ -37,7 +38,7 @@ def test_the_state_is_sent_again_only_to_a_worker_that_lacks_it(forget_at):
         pool.forget_at = forget_at
         spread = gpugbs.sample(state, 20_000, executor=pool, **options)
     assert np.array_equal(spread, gpugbs.sample(state, 20_000, **options))
-    assert pool.tasks > 8 and (pool.payloads > 3) == (forget_at is not None)
+    assert pool.tasks > 8 and (pool.payloads > 4) == (forget_at is not None)
 
 
 def test_a_workers_refusal_reaches_the_caller():
@@ -77,7 +78,7 @@ def test_the_smallest_workers_memory_limit_is_respected(client):
     (before,) = client.run(limit, 1 << 30, workers=smallest).values()
     try:
         with pytest.raises(gpugbs.CapacityError, match=r"has \d+ MiB free"):
-            gpugbs.sample(ideal(60), 4, photons=48, executor=client)
+            gpugbs.sample(ideal(600), 4, photons=90, executor=client)
     finally:
         client.run(limit, before, workers=smallest)
 
@@ -94,10 +95,29 @@ def test_a_worker_draws_only_as_many_large_shots_at_once_as_fit(monkeypatch):
             running.pop()
 
     monkeypatch.setattr(TotalFirst, "draw", counting)
-    monkeypatch.setattr(run, "available_memory", lambda: 1)
+    monkeypatch.setattr(CpuBackend, "memory", lambda _: 70 << 20)
     with ThreadPoolExecutor(4) as pool:
-        gpugbs.sample(ideal(60), 4, photons=38, threads=1, executor=pool)
+        gpugbs.sample(ideal(600), 4, photons=38, threads=1, executor=pool)
     assert most == [1] * 4
+
+
+@pytest.mark.slow
+def test_a_split_shot_survives_the_loss_of_a_worker(client, monkeypatch):
+    real, tasks = workers._Dask.submit, []
+
+    def submit(self, task, *rest, **placement):
+        tasks.append(task.__name__)
+        if tasks.count("terms") == 12:
+            victim = next(iter(client.cluster.workers.values()))
+            client.sync(victim.process.process.kill)
+        return real(self, task, *rest, **placement)
+
+    monkeypatch.setattr(workers._Dask, "submit", submit)
+    before, options = set(client.nthreads()), {"photons": 36, "seed": 1, "threads": 1}
+    found = gpugbs.sample(ideal(300), 1, memory=1 << 20, executor=client, **options)
+    assert np.array_equal(found, gpugbs.sample(ideal(300), 1, **options))
+    assert tasks.count("draw") == 1 and before - set(client.nthreads())
+    client.wait_for_workers(3)
 
 
 @pytest.mark.slow

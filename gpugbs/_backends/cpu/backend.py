@@ -5,16 +5,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs._backends.cpu import marginals, repeated, tabulated, torontonian
+from gpugbs._backends.cpu import marginals, programs, torontonian
 from gpugbs._backends.cpu.lanes import to_bundles
-from gpugbs._backends.cpu.workspace import Job, layout
+from gpugbs._backends.cpu.workspace import Job
 from gpugbs._compiled.jit import kernel
 from gpugbs._compiled.threads import claim, default_threads, share, useful_threads
 from gpugbs._contract.arrays import host_stack
 from gpugbs._contract.backend import SURELY_FITS, Task
-from gpugbs._contract.batch import Batch, Graph
+from gpugbs._contract.batch import TOO_LARGE, Batch, Graph
 from gpugbs._contract.chain import Chain
-from gpugbs._contract.program import Program
+from gpugbs._contract.program import TOLERANCE, Program
 from gpugbs._memory import available_memory
 from gpugbs._types import COMPLEX_TYPES, Array
 
@@ -33,16 +33,47 @@ class CpuBackend:
     def footprint(self, task: Task) -> int:
         if isinstance(task, Chain):
             return marginals.footprint(task, self.dtype)
-        if task.kinds is not None:
-            return repeated.footprint(task)
-        return layout(task, self.dtype, 1).bytes
+        return programs.footprint(task, self._dtype_for(task)).least
 
-    def run(self, program: Program, graph: Graph, batch: Batch) -> None:
-        dtype = self.dtype if program.kinds is None else COMPLEX_TYPES["double"]
+    def work(self, program: Program) -> float:
+        return program.work
+
+    def run(self, program: Program, graph: Graph, batch: Batch, limit: int | None = None) -> None:
+        dtype = self._dtype_for(program)
+        needs = programs.footprint(program, dtype)
+        room = self._room(2 * self.threads * needs.with_kept, limit)
+        # The threads' tiles may take a quarter, unless the bound is too small to be meant for them.
+        tiles = needs.tile * dtype.itemsize * (room > SURELY_FITS)
+        threads = min(self.threads, max(2, room // (4 * tiles + 1)))
+        room -= min(threads * tiles, room // 4)
+        given = (batch.vertices.copy(), batch.scales.copy()) if program.counts_pairs else None
+        job = self._job(graph, batch, dtype)
+        if not programs.run_privately(program, job, dtype, threads, room):
+            programs.run_together(program, job, dtype, threads, room)
+        elif given:
+            for row in np.flatnonzero(batch.status == TOO_LARGE).tolist():
+                job = self._job(graph.part(slice(row, row + 1)), batch.restart(row, *given), dtype)
+                programs.run_together(program, job, dtype, threads, room)
+
+    def take_step(self, step: Array, graph: Graph, batch: Batch) -> None:
+        """One record of `Program.array` that is no sweep, for a shot whose cofactors are given."""
+        programs.take_step(self._job(graph, batch, self.dtype), step)
+
+    def _dtype_for(self, program: Program) -> np.dtype[Any]:
+        return COMPLEX_TYPES["double"] if program.is_crowded else self.dtype
+
+    def _room(self, wanted: int, limit: int | None) -> int:
+        """The system is asked only for a large job."""
+        free = programs.PRIVATE_BYTES * self.threads
+        if wanted > SURELY_FITS:
+            free = max(self.memory(), SURELY_FITS)
+        return free if limit is None else min(free, limit)
+
+    def _job(self, graph: Graph, batch: Batch, dtype: np.dtype[Any]) -> Job:
         prepared = self._prepared.setdefault(graph, {})
         if dtype not in prepared:
             prepared[dtype] = to_bundles(graph.to_outputs, dtype)
-        job = Job(
+        return Job(
             graph.edges,
             prepared[dtype],
             graph.outputs,
@@ -56,17 +87,19 @@ class CpuBackend:
             batch.collision_free,
             batch.status,
             batch.amplitudes,
+            batch.cofactors,
+            TOLERANCE["single" if dtype.itemsize == 8 else "double"],
         )
-        if program.kinds is None:
-            tabulated.run(program, job, dtype, self.threads)
-        else:
-            repeated.run(program, job, self._threads_that_fit(program))
 
-    def run_chain(self, chain: Chain, graph: Graph, batch: Batch) -> Array:
+    def run_chain(
+        self, chain: Chain, graph: Graph, batch: Batch, limit: int | None = None
+    ) -> Array:
         prepared = self._prepared.setdefault(graph, {})
         if Chain not in prepared:
             prepared[Chain] = (graph.edges[0] * chain.edge_scale).astype(self.dtype)
-        return marginals.run(chain, prepared[Chain], batch, self._threads_that_fit(chain))
+        needed = self.footprint(chain) + 1
+        threads = min(self.threads, max(1, self._room(needed * self.threads, limit) // needed))
+        return marginals.run(chain, prepared[Chain], batch, threads)
 
     def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
         """For each state of a stack: the chance that all modes click, and its terms' total size."""
@@ -80,13 +113,6 @@ class CpuBackend:
         threads = useful_threads(self.threads, len(matrices), work)
         share(lambda _, counter: _measure_asymmetry(matrices, result, counter), threads, work)
         return result
-
-    def _threads_that_fit(self, task: Task) -> int:
-        """The threads that can each hold the tables of a shot."""
-        needed = self.footprint(task)
-        if needed < SURELY_FITS:
-            return self.threads
-        return max(1, min(self.threads, self.memory() // needed))
 
 
 @kernel

@@ -13,7 +13,7 @@ from gpugbs._backends.cpu.lanes import (
 )
 from gpugbs._backends.cpu.workspace import DrawScratch, Job
 from gpugbs._compiled.jit import helper, inlined
-from gpugbs._contract.batch import COLLIDED, OUT_OF_RANGE
+from gpugbs._contract.batch import COLLIDED, OUT_OF_RANGE, UNPLACED
 from gpugbs._types import Array
 
 
@@ -46,21 +46,40 @@ def edge(job: Job, shot: int, a: int, b: int) -> complex:
     return total
 
 
+@inlined
+def scaled_edge(job: Job, shot: int, a: int, b: int) -> complex:
+    """The weight between two positions."""
+    vertices, scales = job.vertices[shot], job.scales[shot]
+    return scaled(scaled(edge(job, shot, vertices[a], vertices[b]), scales[a]), scales[b])
+
+
+@inlined
+def scaled_loop(job: Job, shot: int, position: int) -> complex:
+    if len(job.loops) == 0:
+        return 0j
+    return scaled(_loop(job, shot, position), job.scales[shot, position])
+
+
 @helper
 def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
-    """Scale the vertices by powers of two until each row's magnitudes add up to about √n."""
+    """Scale the vertices by powers of two until each row's magnitudes add up to about √n.
+
+    Beyond 64 vertices the range is tight: the edges must add up to 8, or the loop be 1.
+    """
     vertices, scales = job.vertices[shot], job.scales[shot]
     n, rounds = len(vertices), 0
+    target, loop_weight = min(math.sqrt(n), 8.0), 8.0 if n > 64 else 1.0
+    tolerance = 1.5 if n > 64 else tolerance
     while rounds < 40:
         settled = True
         for a in range(n):
             total = 0.0
             if len(job.loops):
-                total = magnitude(_loop(job, shot, a))
+                total = loop_weight * magnitude(_loop(job, shot, a))
             for b in range(n):
                 if b != a:
                     total += magnitude(edge(job, shot, vertices[a], vertices[b])) * scales[b]
-            excess = total * scales[a] / math.sqrt(n) if total > 0 else 1.0
+            excess = total * scales[a] / target if total > 0 else 1.0
             settled &= 1 / tolerance < excess < tolerance
             sums[a] = excess
         if settled:
@@ -75,17 +94,29 @@ def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
         scales[a] = math.ldexp(1.0, math.floor(exponent + 0.5))
 
 
-@helper
+@inlined
 def collect_edges(job: Job, shot: int, local: Array, position: int, others: int) -> None:
     """Copy the scaled edges from one vertex to the first `others` into the shot's own matrix."""
     vertices, scales = job.vertices[shot], job.scales[shot]
     kind, scale = vertices[position], scales[position]
     for other in range(others):
         weight = scaled(scaled(edge(job, shot, kind, vertices[other]), scale), scales[other])
-        local[position, other] = weight
-        local[other, position] = weight
+        local[position, other] = local[other, position] = weight
+    local[position, len(local) - 1] = scaled_loop(job, shot, position)
+
+
+@inlined
+def amplitude(job: Job, shot: int, position: int, h: int, cofactors: Array) -> complex:
+    """The loop hafnian of the vertices placed so far, from the cofactors of all but one."""
+    if job.vertices[shot, position] == UNPLACED:
+        return complex(cofactors[position ^ 1])
+    total = 0j
     if len(job.loops):
-        local[position, len(local) - 1] = scaled(_loop(job, shot, position), scale)
+        total = scaled_loop(job, shot, position) * cofactors[len(cofactors) - 1]
+    for other in range(2 * h + 2):
+        if other != position and cofactors[other] != 0:
+            total += scaled_edge(job, shot, position, other) * cofactors[other]
+    return total
 
 
 @helper

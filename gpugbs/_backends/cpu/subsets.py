@@ -41,14 +41,3 @@ def rank_of(subset: int) -> int:
         rank += BINOMIAL[lowest(subset), size]
         subset &= subset - 1
     return rank
-
-
-@helper
-def unrank(rank: int, size: int, universe: int) -> int:
-    subset = 0
-    for member in range(universe - 1, -1, -1):
-        if size > 0 and BINOMIAL[member, size] <= rank:
-            rank -= BINOMIAL[member, size]
-            subset |= 1 << member
-            size -= 1
-    return subset

@@ -1,20 +1,25 @@
 """The sweep: a hafnian and all its cofactors, without subtraction.
 
-    D[T + pair of v][v] = Σ_{w ∈ T + sources} edges[partner of v, w] · D[T][w]
+    D[T + pair of v][v] = k · Σ_{w ∈ T + sources} edges[partner of v, w] · D[T][w]
 
-The h pairs are split into *inner* and *outer* ones. A *tile* takes one subset of the outer pairs
-in each SIMD lane, and runs through all subsets of the inner pairs while they stay in cache. The
+Here k is the number of v's pairs in the grown subset, which is 1 unless equal pairs are counted.
+
+The classes are split into *inner* and *outer* ones. A *tile* takes one subset of the outer classes
+in each SIMD lane, and runs through all subsets of the inner ones while they stay in cache. The
 lanes may belong to one shot or to several. Outer subsets of one size form a *layer*, whose tiles
-are independent, and only the outer pairs' cofactors pass from one layer to the next.
+are independent, and only the outer classes' cofactors pass from one layer to the next.
 
-Every sum runs over the sources, then over the pairs from the highest down, wherever the split
+Every sum runs over the sources, then over the classes from the highest down, wherever the split
 falls. So a shot's bits do not depend on its lane-mates or on the number of threads.
 """
+
+from typing import Any
 
 import numpy as np
 
 from gpugbs._backends.cpu.lanes import (
     add_product,
+    broadcast,
     finish,
     gather,
     lanes_of,
@@ -23,29 +28,23 @@ from gpugbs._backends.cpu.lanes import (
     scatter,
     store,
 )
-from gpugbs._backends.cpu.subsets import lowest, rank_of, size_of, unrank
-from gpugbs._backends.cpu.workspace import MAX_INNER, ROW_PADDING, Pack, TileScratch
+from gpugbs._backends.cpu.plan import DIGIT_BITS, kept_bundles
+from gpugbs._backends.cpu.subsets import lowest, size_of
+from gpugbs._backends.cpu.workspace import ROW_PADDING, Pack, TileScratch
 from gpugbs._compiled.jit import helper, inlined
-from gpugbs._contract.program import FRESH, LOOP, REUSE, SWEEP, Step
-from gpugbs._contract.ranks import BINOMIAL
+from gpugbs._contract.program import FRESH, LOOP, REUSE, SWEEP
 from gpugbs._types import Array
 
-# Inside a tile, bit i of a subset stands for the i-th highest inner pair, and the subset's row
-# holds only its own vertices. EARLIER[T] counts those in the rows before T.
-EARLIER = np.concatenate([[0], 2 * np.bitwise_count(np.arange(1 << MAX_INNER)).cumsum()])
-EARLIER = EARLIER.astype(np.int32)
-REVERSED = np.array([int(f"{t:0{MAX_INNER}b}"[::-1], 2) for t in range(1 << MAX_INNER)], np.int16)
-
-# The planes of TileScratch.indices.
-COLUMN, ROW, ORIGIN, TARGET, SHOT = range(5)
-IN_COFACTORS, IN_TABLE = range(2)  # the rows of the plane SHOT
+# The planes of TileScratch.indices, and the rows of the plane LANE.
+COLUMN, ROW, ORIGIN, TARGET, COPIES, LANE = range(6)
+IN_COFACTORS, IN_TABLE, IN_EDGES, CLOSER, HELD, LACKING = range(6)
 
 
 @inlined
 def _two_sums(
-    weights: Array, first: int, rows: Array, row: int, given: int, subset: int
+    weights: Array, first: int, rows: Array, row: int, given: int, held: int
 ) -> tuple[Array, Array]:
-    """Both vertices of a pair against one row: its `given` entries, then those of `subset`."""
+    """Both vertices of a pair against one row: its `given` entries, then the inner classes'."""
     entry = load(rows, row)
     a, b = product(load(weights, first), entry), product(load(weights, first + 1), entry)
     for column in range(1, given):
@@ -53,8 +52,8 @@ def _two_sums(
         a = add_product(a, load(weights, first + 2 * column), entry)
         b = add_product(b, load(weights, first + 2 * column + 1), entry)
     row += given
-    while subset:
-        at = first + 2 * given + 4 * lowest(subset)
+    while held:
+        at = first + 2 * given + 4 * lowest(held)
         entry = load(rows, row)
         a = add_product(a, load(weights, at), entry)
         b = add_product(b, load(weights, at + 1), entry)
@@ -62,154 +61,160 @@ def _two_sums(
         a = add_product(a, load(weights, at + 2), entry)
         b = add_product(b, load(weights, at + 3), entry)
         row += 2
-        subset &= subset - 1
+        held &= held - 1
     return finish(a), finish(b)
+
+
+@inlined
+def _row_of(plan: Any, given: int, subset: int) -> int:
+    return given * subset + plan.earlier[np.uint64(subset)]
 
 
 @helper
 def _extend_rows(
-    weights: Array, rows: Array, leaving: Array, inner: int, given: int, absent: int
+    plan: Any, naturals: Array, weights: Array, rows: Array, leaving: Array, given: int, absent: int
 ) -> None:
     """The hot loop: extend each inner subset by every pair that it lacks, inner or outer."""
-    subsets, pitch = 1 << inner, 2 * (given + 2 * inner)
-    for subset in range(subsets):
-        row = given * subset + EARLIER[np.uint64(subset)]
-        missing = subsets - 1 - subset
+    inner = plan.inner
+    pitch = 2 * (given + 2 * inner)
+    for subset in range(plan.states):
+        row, held = _row_of(plan, given, subset), plan.held[np.uint64(subset)]
+        missing = (1 << inner) - 1 ^ plan.full[np.uint64(subset)]
         while missing:
-            bit = missing & -missing
-            a, b = _two_sums(weights, pitch * lowest(missing), rows, row, given, subset)
-            grown = subset | bit
-            slot = given * (grown + 1) + EARLIER[np.uint64(grown)] + 2 * size_of(subset & (bit - 1))
+            bit, index = missing & -missing, lowest(missing)
+            a, b = _two_sums(weights, pitch * index, rows, row, given, held)
+            if held & bit:
+                digits = plan.digits[np.uint64(subset)] >> DIGIT_BITS * (inner - 1 - index)
+                copies = broadcast(naturals[np.uint64(1 + (digits & (1 << DIGIT_BITS) - 1))])
+                a, b = finish(product(a, copies)), finish(product(b, copies))
+            grown = subset + plan.steps[np.uint64(index)]
+            slot = _row_of(plan, given, grown) + given + 2 * size_of(held & (bit - 1))
             store(rows, slot, a)
             store(rows, slot + 1, b)
             missing ^= bit
         for pair in range(absent):
-            a, b = _two_sums(weights, pitch * (inner + pair), rows, row, given, subset)
+            a, b = _two_sums(weights, pitch * (inner + pair), rows, row, given, held)
             store(leaving, 2 * (absent * subset + pair), a)
             store(leaving, 2 * (absent * subset + pair) + 1, b)
 
 
-@inlined
-def _position(bit: int, own_pair: int) -> int:
-    """The first position of the bit-th pair, not counting u's own."""
-    return 2 * (bit + (bit >= own_pair))
-
-
-@inlined
-def _table_index(subset: int, own_pair: int) -> int:
-    """Insert a zero bit for u's own pair."""
-    return subset + (subset >> own_pair << own_pair)
-
-
-@inlined
-def _inner_index(subset: int, inner: int, own_pair: int) -> int:
-    return _table_index(REVERSED[np.uint64(subset)] >> (MAX_INNER - inner), own_pair)
-
-
 @helper
-def _locate(
-    pack: Pack, indices: Array, op: int, u: int, h: int, sources: int, layer: int, tile: int
-) -> None:
-    """Find each lane's shot and outer subset, and from them all its offsets."""
-    shots, size, _ = pack.edges.shape
-    inner, own = pack.inner[h], u >> 1
-    outer, pitch = h - inner, (1 << inner) + ROW_PADDING
-    here, ahead = BINOMIAL[outer, layer], BINOMIAL[outer, layer + 1]
-    lanes = lanes_of(pack.edges)
+def _locate(pack: Pack, indices: Array, op: int, sources: int, tile: int) -> tuple[int, int]:
+    """Find each lane's shot and outer subset, and from them all its offsets.
+
+    Return the most outer vertices that a lane holds, and that one lacks. The other lanes are
+    filled up with columns of zeros, and with repeats of their last row.
+    """
+    plan, (shots, size, _), lanes = pack.plan[0], pack.edges.shape, lanes_of(pack.edges)
+    layer, inner, pitch = plan.layer, plan.inner, plan.states + ROW_PADDING
+    items = shots * (plan.first_item[layer + 1] - plan.first_item[layer])
+    buffers = plan.layers_at + 2 * plan.layer_size * (plan.is_fused and op == LOOP)
+    place, most_held, most_lacking = pack.integers[plan.place_at :], 0, 0
     for lane in range(lanes):
-        item = min(tile * lanes + lane, shots * here - 1)  # spare lanes repeat the last item
-        shot = item if outer == 0 else item // here
-        subset = 0 if outer == 0 else unrank(item - shot * here, layer, outer)
-        indices[SHOT, IN_COFACTORS, lane] = shot * size
-        indices[SHOT, IN_TABLE, lane] = shot * pack.table.shape[1] + _table_index(
-            subset << inner, own
-        )
-        indices[COLUMN, 0, lane] = size - 1 if op == LOOP else u
-        indices[COLUMN, 1, lane] = size - 1
-        present, absent = 0, 0
-        for bit in range(h - 1, -1, -1):
-            position = _position(bit, own)
-            is_inner = bit < inner
-            if is_inner or (subset >> (bit - inner)) & 1:
-                for side in range(2):
-                    indices[COLUMN, sources + present, lane] = position + side
-                    indices[ORIGIN, present, lane] = (item * 2 * layer + present) * pitch
-                    present += 1
-                if not is_inner:
-                    continue
-                output = 2 * (inner - 1 - bit)
-            else:
-                grown = shot * ahead + rank_of(subset | 1 << (bit - inner))
-                target = (grown * 2 * (layer + 1) + present) * pitch
-                indices[TARGET, absent, lane] = target
-                indices[TARGET, absent + 1, lane] = target + pitch
-                output = 2 * inner + absent
-                absent += 2
-            indices[ROW, output, lane] = (shot * size + position + 1) * size
-            indices[ROW, output + 1, lane] = (shot * size + position) * size
-        indices[ROW, 2 * inner + absent, lane] = (shot * size + (u ^ (op != LOOP))) * size
+        item = min(tile * lanes + lane, items - 1)  # spare lanes repeat the last item
+        rank, shot = (item, 0) if shots == 1 else (item // lanes, item % lanes)
+        subset = pack.integers[plan.order_at + plan.first_item[layer] + rank]
+        arriving = buffers + (layer & 1) * plan.layer_size
+        arriving += (shot * plan.entries[layer] + place[subset]) * pitch
+        departing = buffers + (~layer & 1) * plan.layer_size
+        departing += shot * plan.entries[layer + 1] * pitch
+        in_table, in_edges = shot * plan.table_pitch, shot * size * size
+        held, lacking, digits, step = 0, 0, subset, 1
+        for index in range(plan.used - 1, inner - 1, -1):
+            count, first, second = plan.count[index], plan.first[index], plan.second[index]
+            copies = digits & 1 if count == 1 else digits % (count + 1)
+            digits = digits >> 1 if count == 1 else digits // (count + 1)
+            in_table += copies * plan.stride[index]
+            for side in range(2 if copies < count else 0):
+                indices[TARGET, lacking, lane] = (
+                    departing + (place[subset + step] + held + side) * pitch
+                )
+                indices[ROW, 2 * inner + lacking, lane] = (
+                    in_edges + (first if side else second) * size
+                )
+                indices[COPIES, lacking, lane] = copies + 1
+                lacking += 1
+            for side in range(2 if copies else 0):
+                indices[COLUMN, sources + held, lane] = second if side else first
+                indices[ORIGIN, held, lane] = arriving + held * pitch
+                held += 1
+            step *= count + 1
+        indices[LANE, IN_COFACTORS, lane], indices[LANE, IN_TABLE, lane] = shot * size, in_table
+        indices[LANE, IN_EDGES, lane] = in_edges
+        indices[LANE, CLOSER, lane] = in_edges + (plan.u if op == LOOP else plan.closer) * size
+        indices[LANE, HELD, lane], indices[LANE, LACKING, lane] = held, lacking
+        most_held, most_lacking = max(most_held, held), max(most_lacking, lacking)
+
+    for lane in range(lanes):
+        for entry in range(indices[LANE, HELD, lane], most_held):
+            indices[COLUMN, sources + entry, lane] = size - 2
+            indices[ORIGIN, entry, lane] = indices[ORIGIN, 0, lane]
+        for entry in range(indices[LANE, LACKING, lane], most_lacking):
+            indices[ROW, 2 * inner + entry, lane] = indices[ROW, 2 * inner + entry - 2, lane]
+            indices[TARGET, entry, lane] = indices[TARGET, entry - 2, lane]
+            indices[COPIES, entry, lane] = indices[COPIES, entry - 2, lane]
+        indices[COLUMN, 0, lane] = size - 1 if op == LOOP else plan.u
+        if sources == 2:
+            indices[COLUMN, 1, lane] = size - 1
+        in_edges, column = indices[LANE, IN_EDGES, lane], sources + most_held
+        for bit in range(inner):
+            first, second = plan.first[inner - 1 - bit], plan.second[inner - 1 - bit]
+            indices[COLUMN, column + 2 * bit, lane] = first
+            indices[COLUMN, column + 2 * bit + 1, lane] = second
+            indices[ROW, 2 * bit, lane] = in_edges + second * size
+            indices[ROW, 2 * bit + 1, lane] = in_edges + first * size
+    return most_held, most_lacking
 
 
 @helper
-def _stored_offset(pack: Pack, h: int, sources: int, layer: int, tile: int) -> int:
-    inner, lanes, offset = pack.inner[h], lanes_of(pack.edges), 0
-    for size in range(layer):
-        tiles = -(-len(pack.edges) * BINOMIAL[h - inner, size] // lanes)
-        offset += tiles * (sources + 2 * size + inner)
-    return lanes * (offset + tile * (sources + 2 * layer + inner)) << inner
-
-
-@helper
-def sweep_tile(pack: Pack, scratch: TileScratch, step: Step, layer: int, tile: int) -> None:
-    """One tile of a LOOP, SWEEP or CLOSE."""
-    op, u, h = step.op, step.u, step.h
-    storage = step.storage if h <= pack.keeps else FRESH
-    inner, own = pack.inner[h], u >> 1
+def sweep_tile(pack: Pack, scratch: TileScratch, op: int, tile: int) -> None:
+    """One tile of a LOOP, SWEEP or CLOSE, in the plan's layer."""
+    plan, arena, weights, indices = pack.plan[0], pack.arena, scratch.weights, scratch.indices
+    inner, subsets, target, rows = plan.inner, plan.states, plan.target, scratch.rows
     sources = 2 if pack.loops and op != LOOP else 1
-    given, absent = sources + 2 * layer, h - inner - layer
-    columns, subsets = given + 2 * inner, 1 << inner
-    weights, indices, rows = scratch.weights, scratch.indices, scratch.rows
-    if storage != FRESH:
-        rows = pack.kept[sources - 1, _stored_offset(pack, h, sources, layer, tile) :]
-    _locate(pack, indices, op, u, h, sources, layer, tile)
-    in_table = indices[SHOT, IN_TABLE]
+    if plan.storage != FRESH:
+        start = plan.kept_at + (sources - 1) * plan.kept_size + plan.kept[plan.layer]
+        rows = arena[start + tile * kept_bundles(pack, plan.layer) * lanes_of(arena) :]
+    held, lacking = _locate(pack, indices, op, sources, tile)
+    given, in_table = sources + held, indices[LANE, IN_TABLE]
+    columns = given + 2 * inner
 
-    if storage != REUSE:
-        for output in range(2 * (inner + absent)):
+    if plan.storage != REUSE:
+        is_counted = inner < plan.used and (plan.count[inner] > 1)
+        for output in range(2 * inner + lacking):
             first = 2 * columns * (output >> 1) + (output & 1)
             for column in range(columns):
                 edge = gather(pack.edges, indices[ROW, output], indices[COLUMN, column])
                 store(weights, first + 2 * column, edge)
-        arriving = pack.layers[layer & 1]
+            if is_counted and output >= 2 * inner:
+                copies = gather(pack.naturals, indices[COPIES, output - 2 * inner], 0)
+                for at in range(first, first + 2 * columns, 2):
+                    store(weights, at, finish(product(load(weights, at), copies)))
         for subset in range(subsets):
-            row = given * subset + EARLIER[np.uint64(subset)]
-            index = _inner_index(subset, inner, own)
+            row, index = _row_of(plan, given, subset), plan.offset[np.uint64(subset)]
             for source in range(sources):
-                store(rows, row + source, gather(pack.table, in_table, index + (source << own)))
-        for entry in range(2 * layer):
+                store(rows, row + source, gather(arena, in_table, index + source * target))
+        for entry in range(held):
             origin = indices[ORIGIN, entry]
             for subset in range(subsets):
-                row = given * subset + EARLIER[np.uint64(subset)]
-                store(rows, row + sources + entry, gather(arriving, origin, subset))
-        _extend_rows(weights, rows, scratch.leaving, inner, given, absent)
-        departing = pack.layers[~layer & 1]
-        for entry in range(2 * absent):
-            target = indices[TARGET, entry]
+                row = _row_of(plan, given, subset)
+                store(rows, row + sources + entry, gather(arena, origin, subset))
+        _extend_rows(plan, pack.naturals, weights, rows, scratch.leaving, given, lacking >> 1)
+        for entry in range(lacking):
+            places = indices[TARGET, entry]
             for subset in range(subsets):
-                scatter(
-                    departing, target, subset, load(scratch.leaving, 2 * absent * subset + entry)
-                )
+                scatter(arena, places, subset, load(scratch.leaving, lacking * subset + entry))
 
     if op != SWEEP:
-        last_vertex = indices[ROW, 2 * (inner + absent)]
         for column in range(columns):
-            store(weights, 2 * column, gather(pack.edges, last_vertex, indices[COLUMN, column]))
+            edge = gather(pack.edges, indices[LANE, CLOSER], indices[COLUMN, column])
+            store(weights, 2 * column, edge)
         for subset in range(subsets):
-            row = given * subset + EARLIER[np.uint64(subset)]
-            closed, _ = _two_sums(weights, 0, rows, row, given, subset)
-            scatter(pack.table, in_table, _inner_index(subset, inner, own) + (1 << own), closed)
-    elif absent == 0:
-        row = given * (subsets - 1) + EARLIER[subsets - 1]
+            row, inside = _row_of(plan, given, subset), plan.held[np.uint64(subset)]
+            closed, _ = _two_sums(weights, 0, rows, row, given, inside)
+            scatter(arena, in_table, plan.offset[np.uint64(subset)] + target, closed)
+    elif lacking == 0:
+        row = _row_of(plan, given, subsets - 1)
         for column in range(columns):
             cofactor = load(rows, row + column)
-            scatter(pack.cofactors, indices[SHOT, IN_COFACTORS], indices[COLUMN, column], cofactor)
+            scatter(pack.cofactors, indices[LANE, IN_COFACTORS], indices[COLUMN, column], cofactor)

@@ -1,19 +1,41 @@
-"""The memory that compiled code works in, and how much of it a program needs."""
+"""The memory that compiled code works in."""
 
-import math
-from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpugbs._backends.cpu.lanes import aligned_empty, lane_count
-from gpugbs._contract.program import KEEP, Program
+from gpugbs._contract.program import Program
 from gpugbs._types import Array
 
-MAX_INNER = 10  # the most pairs inside one tile
+MAX_CLASSES = 60  # more would need over 2⁶⁰ entries
+MAX_INNER, MAX_STATES = 10, 1024  # the most classes, and subsets of them, inside one tile
+_MAX_LAYERS = 1024
 ROW_PADDING = 8  # keeps the lanes' rows out of each other's cache sets
-_KEEP_BYTES = 1 << 28  # larger sweeps are recomputed rather than stored
+
+PLAN = np.dtype(
+    [
+        # The table. Each class has the positions of one of its pairs, and a place value.
+        ("is_plain", np.int64),  # the classes are the pairs as they stand, and the table is theirs
+        ("classes", np.int64),
+        *((name, np.int64, MAX_CLASSES) for name in ("first", "second", "count", "stride")),
+        ("own_stride", np.int64),  # of u's own pair
+        ("table_pitch", np.int64),  # for each shot
+        # A sweep over the first `used` classes. Those from `inner` on are outer ones.
+        *((name, np.int64) for name in ("used", "inner", "states", "layers", "target")),
+        ("known_bits", np.int64),
+        ("steps", np.int64, MAX_INNER),
+        *((name, np.int64, MAX_STATES + 1) for name in ("held", "full", "digits")),
+        *((name, np.int64, MAX_STATES + 1) for name in ("earlier", "offset")),
+        *((name, np.int64, _MAX_LAYERS) for name in ("first_item", "entries", "widest", "kept")),
+        # Where its arrays lie in the arena.
+        *((name, np.int64) for name in ("order_at", "place_at", "layers_at", "layer_size")),
+        *((name, np.int64) for name in ("kept_at", "kept_size")),
+        # The layer at hand.
+        *((name, np.int64) for name in ("op", "u", "closer", "storage", "is_fused", "layer")),
+        ("first_ticket", np.int64),
+    ]
+)
 
 
 class Job(NamedTuple):
@@ -32,19 +54,44 @@ class Job(NamedTuple):
     collision_free: bool
     status: Array
     amplitudes: Array
+    cofactors: Array
+    tolerance: float  # of an amplitude that should be 1
 
 
 class Pack(NamedTuple):
     """The shots that go through a program together, with their tables."""
 
-    edges: Array  # shots × (n+1) × (n+1), scaled; the last row and column hold the loops
-    table: Array  # shots × subsets
-    cofactors: Array  # shots × (n+1)
-    layers: Array  # 2 × entries: the outer pairs' cofactors, for two layers
-    kept: Array  # 2 × entries: the stored rows of a LOOP and of a SWEEP
-    inner: Array  # inner[h]: how many of h pairs lie inside a tile
-    keeps: int  # the largest h whose sweep is stored
+    edges: Array  # shots × (n+2) × (n+2), scaled. A column of zeros and one of loops come last.
+    cofactors: Array  # shots × (n+2)
+    arena: Array  # the table, and then all else whose size depends on the pairs
+    integers: Array  # the same memory
+    plan: Array  # one PLAN
+    naturals: Array  # 0, 1, 2, … as complex numbers
+    copies: Array  # for each position, while they are paired
     loops: bool
+    counts_pairs: bool
+    is_shared: bool  # whether other threads take its tiles
+
+    @classmethod
+    def of(
+        cls, program: Program, dtype: np.dtype[Any], shots: int, arena_bytes: int, is_shared: bool
+    ) -> "Pack":
+        size, plan = 2 * program.pairs + 2, np.empty(1, dtype=PLAN)
+        arena = aligned_empty(arena_bytes // dtype.itemsize, dtype)
+        plan["known_bits"] = -1
+        plan["table_pitch"] = program.plain_table_size + ROW_PADDING if shots > 1 else 0
+        return cls(
+            np.zeros((shots, size, size), dtype=dtype),
+            np.zeros((shots, size), dtype=dtype),
+            arena,
+            arena.view(np.int64),
+            plan,
+            np.arange(size, dtype=dtype),
+            np.empty(size, dtype=np.int64),
+            program.loops,
+            program.counts_pairs,
+            is_shared,
+        )
 
 
 class TileScratch(NamedTuple):
@@ -54,6 +101,16 @@ class TileScratch(NamedTuple):
     rows: Array
     leaving: Array
     indices: Array  # the per-lane offsets of gathers and scatters
+
+    @classmethod
+    def of(cls, program: Program, dtype: np.dtype[Any], entries: int) -> "TileScratch":
+        lanes, size = lane_count(dtype), 2 * min(program.pairs, MAX_CLASSES) + 4
+        return cls(
+            weights=aligned_empty(size * size * lanes, dtype),
+            rows=aligned_empty(entries, dtype),
+            leaving=aligned_empty(entries, dtype),
+            indices=np.empty((6, max(size, 8), lanes), dtype=np.int64),
+        )
 
 
 class DrawScratch(NamedTuple):
@@ -76,76 +133,3 @@ def draw_scratch(job: Job) -> DrawScratch:
         loop_bundles=np.zeros(width, dtype=dtype).view(np.finfo(dtype).dtype),
         weights=np.empty(width, dtype=np.finfo(dtype).dtype),
     )
-
-
-def _inner_pairs(h: int, shots: int, lanes: int) -> int:
-    """Large tiles move less data between layers, but the outer subsets must fill the lanes."""
-    if shots % lanes == 0:
-        return h if h <= MAX_INNER else MAX_INNER - 1
-    outer = 6 if lanes <= 4 else 7 if lanes == 8 else 8
-    return min(h, max(3, min(h - outer, 8)))
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Array sizes, in complex numbers, for taking `shots` shots through a program together."""
-
-    program: Program
-    dtype: np.dtype[Any]
-    shots: int
-    inner: tuple[int, ...]
-    keeps: int
-    layer: int
-    kept: int
-    tile: int
-
-    def tiles(self, h: int, layer: int) -> int:
-        items = self.shots * math.comb(h - self.inner[h], layer)
-        return -(-items // lane_count(self.dtype))
-
-    @property
-    def bytes(self) -> int:
-        stores = 2 if self.program.loops else 1
-        tables = self.shots * self.program.table_size + 2 * self.layer + stores * self.kept
-        return (tables + 2 * self.tile) * self.dtype.itemsize
-
-    def pack(self) -> Pack:
-        size = 2 * self.program.pairs + 1
-        stores = 2 if self.program.loops else 1
-        return Pack(
-            edges=np.zeros((self.shots, size, size), dtype=self.dtype),
-            table=np.empty((self.shots, self.program.table_size + ROW_PADDING), dtype=self.dtype),
-            cofactors=np.zeros((self.shots, size), dtype=self.dtype),
-            layers=aligned_empty(2 * self.layer, self.dtype).reshape(2, self.layer),
-            kept=aligned_empty(stores * self.kept, self.dtype).reshape(stores, self.kept),
-            inner=np.array(self.inner, dtype=np.int64),
-            keeps=self.keeps,
-            loops=self.program.loops,
-        )
-
-    def scratch(self) -> TileScratch:
-        lanes, size = lane_count(self.dtype), 2 * self.program.pairs + 2
-        return TileScratch(
-            weights=aligned_empty(size * size * lanes, self.dtype),
-            rows=aligned_empty(self.tile, self.dtype),
-            leaving=aligned_empty(self.tile, self.dtype),
-            indices=np.empty((5, size, lanes), dtype=np.int64),
-        )
-
-
-@lru_cache(maxsize=1024)
-def layout(program: Program, dtype: np.dtype[Any], shots: int) -> Layout:
-    lanes, sources = lane_count(dtype), 1 + program.loops
-    inner = tuple(_inner_pairs(h, shots, lanes) for h in range(program.pairs))
-    sweeps = {(step.h, step.storage) for step in program.steps if step.sweeps}
-    keeps, layer, kept, tile = -1, 0, 0, 0
-    for h, storage in sorted(sweeps):
-        low, outer, stored = inner[h], h - inner[h], 0
-        for size in range(outer + 1):
-            items = shots * math.comb(outer, size)
-            layer = max(layer, items * 2 * size * ((1 << low) + ROW_PADDING))
-            stored += -(-items // lanes) * lanes * (sources + 2 * size + low) << low
-        tile = max(tile, lanes * (sources + 2 * outer + low) << low)
-        if storage == KEEP and stored * dtype.itemsize <= _KEEP_BYTES:
-            keeps, kept = h, max(kept, stored)
-    return Layout(program, dtype, shots, inner, keeps, layer, kept, tile)

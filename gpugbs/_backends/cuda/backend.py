@@ -11,7 +11,7 @@ from gpugbs._backends.cuda.launcher import WARP, Launcher
 from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._contract.arrays import host_stack, is_gpu_array
 from gpugbs._contract.backend import Task
-from gpugbs._contract.batch import UNPLACED, Batch, Graph
+from gpugbs._contract.batch import TOO_LARGE, UNPLACED, Batch, Graph
 from gpugbs._contract.chain import Chain
 from gpugbs._contract.program import Program
 from gpugbs._types import COMPLEX_TYPES, Array
@@ -35,8 +35,11 @@ class CudaBackend:
             return chains.footprint(task, dtype)
         return programs.footprint(task, dtype)
 
-    def run(self, program: Program, graph: Graph, batch: Batch) -> None:
-        precision = self.precision if program.kinds is None else "double"
+    def work(self, program: Program) -> float:
+        return program.crowded_work if program.is_crowded else program.plain_work
+
+    def run(self, program: Program, graph: Graph, batch: Batch, limit: int | None = None) -> None:
+        precision = "double" if program.is_crowded else self.precision
         kinds, own_edges = graph.edges.shape[1], len(graph.edges) > 1
         named = {"kinds": kinds, "rank": graph.rank, "edge_pitch": kinds * kinds * own_edges}
 
@@ -44,10 +47,10 @@ class CudaBackend:
             shots.named |= named
             if own_edges:
                 shots.named["edges"] = self.gpu.upload(graph.edges[rows])
-            if program.kinds is None:
-                programs.run_tabulated(program, shots, self.block_pairs)
-            else:
+            if program.is_crowded:
                 programs.run_counted(program, shots)
+            else:
+                programs.run_tabulated(program, shots, self.block_pairs)
 
         with self.gpu.active():
             if not own_edges:
@@ -56,9 +59,16 @@ class CudaBackend:
                 graph, "outputs", precision, lambda: graph.to_outputs
             )
             own_bytes = self.footprint(program) + 16 * named["edge_pitch"]
-            self._in_chunks(run_chunk, batch, precision, graph.outputs, own_bytes)
+            is_over = limit is not None and self.footprint(program) > limit
+            needed = own_bytes + DeviceShots.bytes_each(batch, graph.outputs)
+            if is_over or needed > self.gpu.free_memory():
+                batch.status[:] = TOO_LARGE
+            else:
+                self._in_chunks(run_chunk, batch, precision, graph.outputs, own_bytes, limit)
 
-    def run_chain(self, chain: Chain, graph: Graph, batch: Batch) -> Array:
+    def run_chain(
+        self, chain: Chain, graph: Graph, batch: Batch, limit: int | None = None
+    ) -> Array:
         given = int(np.count_nonzero(batch.vertices[0] != UNPLACED))
         first_weights = np.empty(chain.modes)
 
@@ -70,7 +80,9 @@ class CudaBackend:
 
         with self.gpu.active():
             w = self._resident(graph, "w", self.precision, lambda: graph.edges * chain.edge_scale)
-            self._in_chunks(run_chunk, batch, self.precision, chain.modes, self.footprint(chain))
+            self._in_chunks(
+                run_chunk, batch, self.precision, chain.modes, self.footprint(chain), limit
+            )
         return first_weights
 
     def _in_chunks(
@@ -80,9 +92,12 @@ class CudaBackend:
         precision: str,
         modes: int,
         own_bytes: int,
+        limit: int | None,
     ) -> None:
         """Send as many shots as fit, run them and fetch them, until the batch is done."""
-        for rows in self.gpu.chunks(len(batch), own_bytes + DeviceShots.bytes_each(batch, modes)):
+        for rows in self.gpu.chunks(
+            len(batch), own_bytes + DeviceShots.bytes_each(batch, modes), limit
+        ):
             part = batch.part(rows)
             shots = DeviceShots(self.gpu, precision, part, modes)
             run_chunk(shots, rows)

@@ -45,14 +45,15 @@ class Launcher:
         free, _ = self.cupy.cuda.Device(self.index).mem_info
         return int(0.9 * (free + self.cupy.get_default_memory_pool().free_bytes()))
 
-    def chunks(self, shots: int, bytes_each: int) -> Iterator[slice]:
+    def chunks(self, shots: int, bytes_each: int, limit: int | None = None) -> Iterator[slice]:
         """Runs of shots that fit in the free memory together."""
         free = self.free_memory()
         if bytes_each > free:
             raise CapacityError(
                 f"a shot needs {bytes_each} bytes, and cuda:{self.index} has {free}"
             )
-        size = max(1, free // (2 * bytes_each))  # half is left to the display and other programs
+        # Half is left to the display and other programs.
+        size = max(1, min(free // 2, limit or free) // bytes_each)
         return (slice(start, min(start + size, shots)) for start in range(0, shots, size))
 
     def empty(self, size: int, dtype: Any) -> Any:

@@ -7,26 +7,50 @@ import numpy as np
 
 from gpugbs._backends.cuda.launcher import DEFAULT_SHARED_BYTES, WARP, threads_for
 from gpugbs._backends.cuda.shots import DeviceShots
-from gpugbs._contract.program import ADD, BALANCE, DRAW, READ, SWEEP, Program, Step
+from gpugbs._contract import counting
+from gpugbs._contract.program import (
+    ADD,
+    BALANCE,
+    DRAW,
+    READ,
+    REUSE,
+    SWEEP,
+    TOLERANCE,
+    Program,
+    Step,
+)
 
 _ROW_WORK = 60_000  # a counted row is a chain of waits for memory, so it is priced by its time
 
 
 def _layer_size(h: int) -> int:
-    return max(2 * size * math.comb(h, size) for size in range(h + 1))
+    return 2 * (h // 2 + 1) * math.comb(h, h // 2 + 1)
+
+
+def _counted_sizes(program: Program) -> tuple[int, int, int]:
+    """The most classes, the entries in L, and those in L, E and the rows of cofactors together."""
+    assert program.kinds is not None
+    table = counting.table_size(counting.worst_counts(program.pairs - 1, program.kinds))
+    return program.kinds, table, table * (2 + 2 * program.kinds * (1 + program.loops))
 
 
 def footprint(program: Program, dtype: np.dtype[Any]) -> int:
     n = 2 * program.pairs
-    if program.kinds is not None:
-        return 16 * (program.counted_size + (2 * program.kinds + 2) ** 2 + 2 * n)
-    entries = program.table_size + 2 * _layer_size(program.pairs - 1) + (n + 1) * (n + 2)
+    if program.is_crowded:
+        most, _, entries = _counted_sizes(program)
+        return 16 * (entries + (2 * most + 2) ** 2 + 2 * n)
+    entries = program.plain_table_size + 2 * _layer_size(program.pairs - 1) + (n + 1) * (n + 2)
     return entries * dtype.itemsize
 
 
-def _place(shots: DeviceShots, step: Step) -> None:
-    position, h = step.u, step.h
-    if step.op == ADD:
+def _shot_step(shots: DeviceShots, step: Step) -> None:
+    position, h, n = step.u, step.h, shots.n
+    if step.op == READ or (step.op == DRAW and step.storage == REUSE):
+        tolerance = TOLERANCE[shots.precision] * (step.op == DRAW)
+        shots.launch_each("read_amplitude", n, position=position, h=h, tolerance=tolerance)
+    if step.op == BALANCE:
+        shots.launch("balance", WARP, 10 * n * n, 8 * n)
+    elif step.op == ADD:
         shots.launch_each("add_photon", shots.n, position=position)
     elif step.op == DRAW:
         terms = (shots.named["rank"] or 2 * h + 2) + 1
@@ -38,20 +62,16 @@ def _place(shots: DeviceShots, step: Step) -> None:
 def run_tabulated(program: Program, shots: DeviceShots, block_pairs: int) -> None:
     """Sweeps over more than `block_pairs` pairs are spread over the device, layer by layer."""
     n = shots.n
-    shots.named["table_size"] = program.table_size
-    shots.allocate("tables", program.table_size)
+    shots.named["table_size"] = program.plain_table_size
+    shots.allocate("tables", program.plain_table_size)
     shots.allocate("layers", 2 * _layer_size(program.pairs - 1))
     shots.allocate("matrices", (n + 1) ** 2)
     shots.allocate("cofactors", n + 1)
-    for step in program.steps:
-        if step.op == BALANCE:
-            shots.launch("balance", WARP, 10 * n * n, 8 * n)
-        elif step.sweeps:
+    for step in program.plain_steps:
+        if step.sweeps:
             _sweep(shots, step, layered=step.h > block_pairs)
-        elif step.op == READ:
-            shots.launch_each("read_table", 1)
         else:
-            _place(shots, step)
+            _shot_step(shots, step)
 
 
 def _sweep(shots: DeviceShots, step: Step, layered: bool) -> None:
@@ -83,9 +103,10 @@ def _sweep(shots: DeviceShots, step: Step, layered: bool) -> None:
 
 
 def run_counted(program: Program, shots: DeviceShots) -> None:
-    most, n = program.kinds or 0, shots.n
-    shots.named |= {"most": most, "table_size": program.table_size}
-    shots.allocate("memory", program.counted_size)
+    """Each SWEEP starts afresh, so LOOP and CLOSE are skipped."""
+    (most, table, entries), n = _counted_sizes(program), shots.n
+    shots.named |= {"most": most, "table_size": table}
+    shots.allocate("memory", entries)
     shots.allocate("matrices", (2 * most + 2) ** 2)
     shots.allocate("pairings", 3 * most + 2, np.int32)
     shots.allocate("copies", n, np.int32)
@@ -94,13 +115,11 @@ def run_counted(program: Program, shots: DeviceShots) -> None:
     for step in program.steps:
         if step.op == SWEEP:
             shots.launch_each("pair_up", n * n, u=step.u, h=step.h)
-            rows = 2 * program.table_size
+            rows = 2 * table
             for begin in range(0, rows, rows_at_once):
                 end = min(begin + rows_at_once, rows)
                 work = (end - begin) * 8 * WARP * most
                 shots.launch("repeated_sweep", WARP, work, begin=begin, end=end)
             shots.launch_each("repeated_cofactors", 10 * n, u=step.u, h=step.h)
-        elif step.op == READ:
-            shots.launch_each("read_cofactors", n)
         else:
-            _place(shots, step)
+            _shot_step(shots, step)

@@ -58,3 +58,5 @@ class DeviceShots:
     def download(self, batch: Batch) -> None:
         for name in ("vertices", "scales", "status", "amplitudes"):
             getattr(batch, name)[:] = self.named[name].get()
+        if len(batch.cofactors):
+            batch.cofactors[:] = self.named["cofactors"].get().reshape(batch.cofactors.shape)

@@ -31,16 +31,20 @@ class Team:
     def footprint(self, task: Task) -> int:
         return self.members[0].footprint(task)
 
-    def run(self, program: Program, graph: Graph, batch: Batch) -> None:
-        def run_share(member: CudaBackend, rows: slice) -> None:
-            own_edges = len(graph.edges) > 1
-            member.run(program, Graph(graph.edges[rows]) if own_edges else graph, batch.part(rows))
+    def work(self, program: Program) -> float:
+        return self.members[0].work(program)
 
-        self._share(run_share, len(batch))
+    def run(self, program: Program, graph: Graph, batch: Batch, limit: int | None = None) -> None:
+        self._share(
+            lambda member, rows: member.run(program, graph.part(rows), batch.part(rows), limit),
+            len(batch),
+        )
 
-    def run_chain(self, chain: Chain, graph: Graph, batch: Batch) -> Array:
+    def run_chain(
+        self, chain: Chain, graph: Graph, batch: Batch, limit: int | None = None
+    ) -> Array:
         return self._share(
-            lambda member, rows: member.run_chain(chain, graph, batch.part(rows)), len(batch)
+            lambda member, rows: member.run_chain(chain, graph, batch.part(rows), limit), len(batch)
         )
 
     def stack(self, matrices: Any) -> Any:

@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from gpugbs._backends.bounded import Bounded
 from gpugbs._compiled.threads import share, useful_threads
 from gpugbs._contract import program
-from gpugbs._contract.backend import SURELY_FITS, Backend
 from gpugbs._contract.batch import Batch, Graph
 from gpugbs._errors import CapacityError
-from gpugbs._memory import format_bytes
 from gpugbs._methods.clicks import steps
 from gpugbs._methods.clicks.steps import (
     LOST_DIGITS,
@@ -20,6 +19,7 @@ from gpugbs._random import ADDED, uniforms
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
+from gpugbs._units import format_bytes
 
 MAX_TERMS = 1 << 22  # Fock amplitudes of one mode
 _FIRST_TERMS = 1 << 11
@@ -32,10 +32,15 @@ def hafnian_task(clicks: int) -> program.Program:
     return program.hafnian(max(1, (clicks + 1) // 2), True)
 
 
-def most_clicks(backend: Backend) -> int:
+def _objection(backend: Bounded, clicks: int, room: int) -> str | None:
+    """The last steps of a shot take a hafnian for each click, a few times over."""
+    return backend.objection(hafnian_task(clicks), room, times=3 * clicks)
+
+
+def most_clicks(backend: Bounded) -> int:
     """The most clicks in a group that fit, with a margin for when less memory is free."""
     available, clicks = backend.memory(), 0
-    while backend.footprint(hafnian_task(clicks + 1)) <= 0.95 * available:
+    while _objection(backend, clicks + 1, int(0.95 * available)) is None:
         clicks += 1
     return clicks
 
@@ -100,7 +105,7 @@ class Heterodyne:
 
     def attempt(
         self,
-        backend: Backend,
+        backend: Bounded,
         threads: int,
         key: Array,
         accepted: range,
@@ -157,7 +162,7 @@ class Heterodyne:
         return patterns, (batch.status != REJECTED) & np.isin(batch.lit + certain, accepted)
 
     def _polynomials(
-        self, backend: Backend, optics: steps.Optics, shots: steps.Shots, mode: int
+        self, backend: Bounded, optics: steps.Optics, shots: steps.Shots, mode: int
     ) -> Array:
         """The values of every shot's p, from one batch of loop hafnians for each size."""
         pairs, values, done = (shots.size + 1) // 2, [np.empty(0, dtype=complex)], 0
@@ -177,11 +182,12 @@ class Heterodyne:
         return np.concatenate(values)
 
 
-def _check_fits(backend: Backend, task: program.Program) -> None:
-    if (needed := backend.footprint(task)) > SURELY_FITS and needed > (free := backend.memory()):
+def _check_fits(backend: Bounded, task: program.Program) -> None:
+    free = backend.room_for(needed := backend.footprint(task))
+    if (objection := _objection(backend, 2 * task.pairs, free)) is not None:
         raise CapacityError(
             f"a shot has reached {2 * task.pairs - 1} clicks in coupled modes, which need "
-            f"{format_bytes(needed)}, and {backend.name} has {format_bytes(free)} free; "
+            f"{format_bytes(needed)}, and {backend.name} has {format_bytes(free)} free{objection}; "
             f"max_clicks={most_clicks(backend)} would fit"
         )
 

@@ -10,10 +10,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpugbs import _random
+from gpugbs._backends.bounded import Bounded
 from gpugbs._compiled.threads import default_threads
-from gpugbs._contract.backend import SURELY_FITS, Backend, Task
+from gpugbs._contract.backend import Task
 from gpugbs._errors import CapacityError
-from gpugbs._methods import attempts
+from gpugbs._methods import attempts, long_runs
 from gpugbs._methods.clicks import prices
 from gpugbs._methods.clicks.heterodyne import MAX_TERMS, Heterodyne, hafnian_task, most_clicks
 from gpugbs._methods.clicks.table import Tables
@@ -152,7 +153,7 @@ class Clicks(Method):
         if cost.largest:
             yield hafnian_task(cost.largest[0])
 
-    def check(self, backend: Backend, cost: Cost, quickly: bool) -> Needs:
+    def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
         if self.is_listed:
             return Needs(24 * sum(1 << len(group) for group in self._tables.groups), 1.0)
         if not cost.shots:
@@ -164,8 +165,22 @@ class Clicks(Method):
             )
         risk = self._check_capacity(backend, len(cost.shots))
         _ = self._heterodyne  # part of the set-up, which a dry run times
-        memory = backend.footprint(hafnian_task(min(cost.largest[0], self._largest_hafnian)))
-        return Needs(memory, self._attempts(backend, quickly), risk)
+        largest, shots = min(cost.largest[0], self._largest_hafnian), len(cost.shots)
+        memory = backend.footprint(hafnian_task(largest))
+        room, attempts_each = backend.room_for(memory), self._attempts(backend, quickly)
+        # What each further click adds to the work, and by how much splitting multiplies that.
+        sizes, rarest = range(largest + 1), min(0.5 / shots, 1e-4)
+        up_to = [sum(price.work(size, rarest) for price in self._prices) for size in sizes]
+        work = shots * np.diff(up_to, prepend=-prices.set_up_work(self.state))
+        split = work * [backend.work(task, room) / task.work for task in map(hafnian_task, sizes)]
+        notice = ""
+        if self.options.clicks is None:
+            counts = shots * self._modelled[: largest + 1]
+            notice = long_runs.notice(backend, counts, split * attempts_each, self._cap)
+        return Needs(min(memory, room), attempts_each, risk, split.sum() / work.sum(), notice)
+
+    def _cap(self, clicks: int) -> tuple[str, float]:
+        return f"max_clicks={clicks}", float(self._modelled[clicks + 1 :].sum())
 
     @property
     def _largest_hafnian(self) -> int:
@@ -173,10 +188,10 @@ class Clicks(Method):
             max((price.state.modes - 1 for price in self._prices), default=0), self.accepted[-1]
         )
 
-    def _check_capacity(self, backend: Backend, shots: int) -> float:
+    def _check_capacity(self, backend: Bounded, shots: int) -> float:
         """Return the chance that the run meets a shot that is too large."""
         largest = self._largest_hafnian
-        if largest < 40 and backend.footprint(hafnian_task(largest)) <= SURELY_FITS:
+        if largest < 40 and backend.fits(backend.footprint(hafnian_task(largest))):
             return 0.0
         if largest <= (fit := most_clicks(backend)):
             return 0.0
@@ -196,10 +211,10 @@ class Clicks(Method):
             advice = f"{fit} clicks would fit, but so few are too rare to wait for"
         raise CapacityError(
             f"with a chance of {risk:.0%}, a shot has more clicks in coupled modes than "
-            f"{backend.name} has memory for; {advice}"
+            f"{backend.name} has memory and time for; {advice}"
         )
 
-    def _attempts(self, backend: Backend, quickly: bool) -> float:
+    def _attempts(self, backend: Bounded, quickly: bool) -> float:
         """For each shot. A pilot run finds them, unless it is costly and an estimate is clear."""
         if len(self.accepted) > self.state.modes:
             return 1.0
@@ -234,11 +249,11 @@ class Clicks(Method):
         most = int(smaller._modelled.cumsum().searchsorted(0.99))
         return smaller.state, replace(free, max_clicks=most)
 
-    def _attempt(self, backend: Backend) -> attempts.Attempt:
+    def _attempt(self, backend: Bounded) -> attempts.Attempt:
         threads = self.options.threads or default_threads()
         return partial(self._heterodyne.attempt, backend, threads, self.key, self.accepted)
 
-    def draw(self, backend: Backend, start: int, stop: int) -> Array:
+    def draw(self, backend: Bounded, start: int, stop: int) -> Array:
         if self.is_listed:
             return self._tables.draw(self.key, start, stop)
         attempt, condition = self._attempt(backend), self.options.condition

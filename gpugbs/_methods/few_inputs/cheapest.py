@@ -1,6 +1,7 @@
 """For each number of photons, take the cheapest of a method's hafnians and the ways without."""
 
-from gpugbs._contract.backend import Backend, Task
+from gpugbs._backends.bounded import Bounded
+from gpugbs._contract.backend import Task
 from gpugbs._contract.batch import Batch
 from gpugbs._methods.few_inputs.listing import Listing
 from gpugbs._methods.few_inputs.one_by_one import OneByOne
@@ -11,7 +12,7 @@ _ALWAYS_SWEPT = 2e4  # work, about 5 µs, that is left to the device that was as
 _NEVER_SWEPT = 100  # photons from which a hafnian with loops may have lost ten digits
 # A shot's way must not depend on the number of shots. A list is taken to serve this many, or many
 # more where it is too quick to make for a short run to notice.
-_SHOTS_PER_LIST, _SHOTS_PER_QUICK_LIST, _QUICK_LIST = 4, 1000, 1e8
+_SHOTS_PER_LIST, _SHOTS_PER_QUICK_LIST, _QUICK_LIST = 4, 1000, 1e9
 
 
 class Cheapest(Group):
@@ -54,11 +55,14 @@ class Cheapest(Group):
     def listing_work(self, total: int) -> float:
         return self._for(total).listing_work(total)
 
-    def footprint(self, backend: Backend, total: int) -> int:
+    def footprint(self, backend: Bounded, total: int) -> int:
         return self._for(total).footprint(backend, total)
+
+    def objection(self, backend: Bounded, total: int, room: int) -> str | None:
+        return self._for(total).objection(backend, total, room)
 
     def way(self, total: int) -> str:
         return self._for(total).way(total)
 
-    def place(self, backend: Backend, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: Shots) -> Batch:
         return self._for(shots.total).place(backend, shots)

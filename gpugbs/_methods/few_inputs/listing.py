@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._contract.backend import Backend
+from gpugbs._backends.bounded import Bounded
 from gpugbs._contract.batch import Batch, photon_positions
 from gpugbs._methods.total_first.group import Group, Shots
 from gpugbs._states.fock import input_amplitudes
@@ -85,13 +85,13 @@ class Listing(Group):
             return math.inf
         return modes**2 * (patterns * (40 + total / modes) + _STEP_WORK * total) + 50.0 * total**3
 
-    def footprint(self, backend: Backend, total: int) -> int:
+    def footprint(self, backend: Bounded, total: int) -> int:
         return states(len(self.modes), total) * (80 + 4 * len(self.modes))
 
     def way(self, total: int) -> str:
         return "a list of all patterns"
 
-    def place(self, backend: Backend, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: Shots) -> Batch:
         if (table := self._tables.get(shots.total)) is None:
             patterns = all_patterns(len(self.modes), shots.total)
             table = patterns, self._weights(patterns).cumsum()

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._backends.bounded import Bounded
 from gpugbs._compiled.jit import helper, kernel
 from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._contract.backend import SURELY_FITS, Backend
+from gpugbs._contract.backend import SURELY_FITS
 from gpugbs._contract.batch import OUT_OF_RANGE, UNPLACED, Batch
 from gpugbs._memory import available_memory
 from gpugbs._methods.total_first.group import Group, Shots
@@ -141,13 +142,13 @@ class OneByOne(Group):
         outputs = len(self.modes) * (3 * total * (self.rank + 1) + 6 * len(self._others))
         return lowering.work(self.rank, total) + outputs + 300 * total
 
-    def footprint(self, backend: Backend, total: int) -> int:
+    def footprint(self, backend: Bounded, total: int) -> int:
         return 32 * lowering.states(self.rank, total)
 
     def way(self, total: int) -> str:
         return f"the amplitudes of {self.rank} input{'s' * (self.rank > 1)}"
 
-    def place(self, backend: Backend, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: Shots) -> Batch:
         unitary, total, rank = self._coupling.takagi[1], shots.total, self.rank
         optics = _Optics(self._squeezing, np.ascontiguousarray(unitary[:, self._others].T))
         c = np.zeros((1, rank), dtype=complex)
@@ -164,7 +165,9 @@ class OneByOne(Group):
             _draw_shots(optics, vectors, scratch, c, shots.uniforms, positions, counter)
 
         work, needed = len(positions) * self.work(total), self.footprint(backend, total)
-        room = available_memory() // needed if needed > SURELY_FITS else shots.threads
+        room = shots.threads
+        if needed > SURELY_FITS:
+            room = min(available_memory(), backend.bound or 1 << 62) // needed
         share(take_shots, useful_threads(min(shots.threads, room), len(positions), work), work)
         batch = shots.placed(positions)
         batch.status[positions[:, 0] == UNPLACED] = OUT_OF_RANGE

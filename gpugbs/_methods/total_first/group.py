@@ -8,8 +8,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs._contract.backend import Backend, Task
+from gpugbs._backends.bounded import Bounded
+from gpugbs._contract.backend import SURELY_FITS, Task
 from gpugbs._contract.batch import COLLIDED, Batch
+from gpugbs._contract.program import Program
 from gpugbs._states.mixture import Mixture
 from gpugbs._types import Array
 
@@ -46,7 +48,7 @@ class Group(ABC):
         """What the back end runs for one shot, if anything."""
 
     @abstractmethod
-    def place(self, backend: Backend, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: Shots) -> Batch:
         """A batch whose first `total` vertices are the photons' modes, counted within the group."""
 
     def random_numbers(self, total: int) -> int:
@@ -64,7 +66,17 @@ class Group(ABC):
         return 0.0
 
     @abstractmethod
-    def footprint(self, backend: Backend, total: int) -> int: ...
+    def footprint(self, backend: Bounded, total: int) -> int: ...
+
+    def objection(self, backend: Bounded, total: int, room: int) -> str | None:
+        """Why such a shot cannot be drawn in so many bytes, beyond its footprint."""
+        return None if self.footprint(backend, total) <= max(room, SURELY_FITS) else ""
+
+    def device_work(self, backend: Bounded, total: int, room: int) -> float:
+        """`price` on this device, in so many bytes."""
+        if not isinstance(task := self.task(total), Program):
+            return self.price(total)
+        return self.price(total) * backend.work(task, room) / task.work
 
     def way(self, total: int) -> str:
         """What places so many photons, for the user."""
@@ -80,8 +92,13 @@ class TaskGroup(Group):
     def work(self, total: int) -> float:
         return self.task(total).work
 
-    def footprint(self, backend: Backend, total: int) -> int:
+    def footprint(self, backend: Bounded, total: int) -> int:
         return backend.footprint(self.task(total))
+
+    def objection(self, backend: Bounded, total: int, room: int) -> str | None:
+        if isinstance(task := self.task(total), Program):
+            return backend.objection(task, room)
+        return super().objection(backend, total, room)
 
 
 Maker: TypeAlias = Callable[[Mixture, int], Group]  # for the mixture's group of that index

@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpugbs._contract.backend import SURELY_FITS, Backend
+from gpugbs._backends.bounded import Bounded
+from gpugbs._contract.backend import SURELY_FITS
 from gpugbs._errors import CapacityError
-from gpugbs._memory import format_bytes
 from gpugbs._methods.attempts import PILOT_ATTEMPTS
 from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.inputs import Inputs
+from gpugbs._units import format_bytes
 
 # A size that a run's first attempts meet with less than this chance is safe to ignore: not one of
 # a thousand attempts for each shot is expected to reach it.
@@ -22,22 +23,22 @@ def check_capacity(
     inputs: Inputs,
     groups: list[Group],
     total_for: Callable[[int, float], int],
-    backend: Backend,
+    backend: Bounded,
     shots: int,
     largest: list[int],
 ) -> int:
     """Return the bytes that the largest shot needs."""
     sizes = [(group, size) for group, size in zip(groups, largest, strict=True) if size]
     needs = [group.footprint(backend, min(size, group.limit)) for group, size in sizes]
-    available = backend.memory() if max(needs, default=0) > SURELY_FITS else SURELY_FITS
+    available = backend.room_for(max(needs, default=0))
     for (group, size), needed in zip(sizes, needs, strict=True):
         if size > group.limit:
             cause = f"passes the limit of {group.limit} for the method {method!r}"
             available = backend.memory()
-        elif needed > available:
+        elif (objection := group.objection(backend, size, available)) is not None:
             cause = (
                 f"needs {format_bytes(needed)} with the method {method!r}, "
-                f"and {backend.name} has {format_bytes(available)} free"
+                f"and {backend.name} has {format_bytes(available)} free{objection}"
             )
         else:
             continue
@@ -51,13 +52,13 @@ def check_capacity(
             )
         where = "in coupled modes" + ", before its amplifier," * bool(inputs.amplifiers)
         raise CapacityError(f"a shot with {size} photons {where} {cause}; {advice}")
-    return max(needs, default=0)
+    return min(max(needs, default=0), max(available, SURELY_FITS))
 
 
-def most_that_fit(group: Group, backend: Backend, available: int) -> int:
+def most_that_fit(group: Group, backend: Bounded, available: int) -> int:
     # A margin keeps the advice good when a little less memory is free on the next run.
-    total = 0
-    while total < group.limit and group.footprint(backend, total + 1) <= 0.95 * available:
+    total, room = 0, int(0.95 * available)
+    while total < group.limit and group.objection(backend, total + 1, room) is None:
         total += 1
     return total
 

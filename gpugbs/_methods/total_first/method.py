@@ -11,10 +11,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gpugbs import _random
+from gpugbs._backends.bounded import Bounded
 from gpugbs._compiled.threads import default_threads
-from gpugbs._contract.backend import Backend, Task
-from gpugbs._contract.batch import COLLIDED, OUT_OF_RANGE
+from gpugbs._contract.backend import Task
+from gpugbs._contract.batch import COLLIDED, LOST_DIGITS, OUT_OF_RANGE
 from gpugbs._errors import CapacityError, tell_terminal
+from gpugbs._methods import long_runs
 from gpugbs._methods.attempts import first_successes, pilot
 from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs, Span, cut_into_spans
 from gpugbs._methods.options import Options
@@ -100,6 +102,7 @@ class TotalFirst(Method):
         totals, counts = np.unique(halves.totals, return_counts=True)
         cost.totals.update(dict(zip(totals.tolist(), counts.tolist(), strict=True)))
         cost.spans, cost.largest = cut_into_spans(start, work), halves.largest
+        cost.sizes = [np.bincount(sizes * halves.viable) for sizes in halves.group_totals.T]
         each, likely = float(work.mean()), self._likely_largest(cost)
         if cost.rest and self._sizes.exact:  # the first shots say little about the tail
             each = self._first_half_work + self._sizes.mean_work(likely)
@@ -157,24 +160,56 @@ class TotalFirst(Method):
         for group, largest in zip(self.groups, self._largest(cost, _UNLIKELY), strict=True):
             yield from filter(None, map(group.task, range(min(largest, group.limit), 0, -1)))
 
-    def check(self, backend: Backend, cost: Cost, quickly: bool) -> Needs:
+    def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
         memory, risk = self._check_capacity(backend, cost, quickly)
-        if not (self.options.condition and cost.work):
-            return Needs(memory, 1.0, risk)
+        attempts = self._attempts(backend, cost) if self.options.condition and cost.work else 1.0
+        if not (cost.work and self.groups):
+            return Needs(memory, attempts, risk)
+        shots, work, unsplit = self._work_by_size(backend, cost, backend.room_for(memory))
+        notice = ""
+        if self.inputs.photons is None:
+            cap = partial(self._cap, len(cost.shots))
+            notice = long_runs.notice(backend, shots, work * attempts, cap)
+        return Needs(memory, attempts, risk, 1 + (work.sum() - unsplit) / cost.work, notice)
+
+    def _work_by_size(self, backend: Bounded, cost: Cost, room: int) -> tuple[Array, Array, float]:
+        """The shots of each size, their work on this device, and all work as `cost` prices it."""
+        likely = self._likely_largest(cost)
+        (shots, work), unsplit = np.zeros((2, max(likely) + 1)), 0.0
+        for group, first, chances in zip(self.groups, cost.sizes, self._sizes.chances, strict=True):
+            counts = np.zeros(len(shots))
+            counts[: len(first)] = first
+            if self._sizes.exact:
+                counts[: len(chances)] += len(cost.rest) * chances[: len(shots)]
+            else:
+                counts *= len(cost.shots) / first.sum()
+            shots += counts / len(self.groups)
+            for size in (np.flatnonzero(counts[1 : group.limit + 1] > 1e-3) + 1).tolist():
+                work[size] += counts[size] * group.device_work(backend, size, room)
+                unsplit += counts[size] * group.price(size)
+        work[0] = len(cost.shots) * self._first_half_work
+        return shots, work, unsplit + work[0]
+
+    def _cap(self, shots: int, size: int) -> tuple[str, float]:
+        most = self._sizes.total_for(size, 1 / shots)
+        return f"max_photons={most}", self.state._totals.probability_above(most)
+
+    def _attempts(self, backend: Bounded, cost: Cost) -> float:
+        """For each shot, under a condition."""
         size = max(cost.largest, default=0)
         affordable = self._affordable_size(size, _PILOT_WORK)
         if affordable == size or self.options.most_clicks is not None:
-            return Needs(memory, self._pilot(backend), risk)
+            return self._pilot(backend)
         total, fewer = size, self._sizes.total_for(affordable, _RARELY)
         if self.inputs.amplifiers:
             total = self.inputs.most or self.state.modes
         if fewer >= total:
-            return Needs(memory, self._pilot(backend), risk)
+            return self._pilot(backend)
         smaller = type(self)(self.state, self.options.with_fewer_photons(total, fewer), seed=0)
         attempts = smaller._pilot(backend, f", even with only {smaller.inputs.most} photons")
-        return Needs(memory, limits.extrapolate_attempts(self.inputs, attempts, fewer, total), risk)
+        return limits.extrapolate_attempts(self.inputs, attempts, fewer, total)
 
-    def _check_capacity(self, backend: Backend, cost: Cost, quickly: bool) -> tuple[int, float]:
+    def _check_capacity(self, backend: Bounded, cost: Cost, quickly: bool) -> tuple[int, float]:
         """The bytes for the largest shot, and the risk that is left open.
 
         The distribution settles most runs. Otherwise all totals are drawn, up to the first that
@@ -207,7 +242,7 @@ class TotalFirst(Method):
                 memory, largest = check(larger), larger
         return memory, 0.0
 
-    def _pilot(self, backend: Backend, remark: str = "") -> float:
+    def _pilot(self, backend: Bounded, remark: str = "") -> float:
         return pilot(partial(self._attempt, backend), self.max_rows, self.options.condition, remark)
 
     def rehearsal(self, cost: Cost, work: float) -> tuple[GaussianState, Options]:
@@ -243,11 +278,11 @@ class TotalFirst(Method):
             total -= 2
         return total
 
-    def draw(self, backend: Backend, start: int, stop: int) -> Array:
+    def draw(self, backend: Bounded, start: int, stop: int) -> Array:
         attempt = partial(self._attempt, backend)
         return first_successes(attempt, start, stop, self.max_rows, self.options.condition)
 
-    def _attempt(self, backend: Backend, shots: Array, numbers: Array) -> tuple[Array, Array]:
+    def _attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
         if (priced := self._priced) is not None and not numbers.any():
             first = shots[0] - priced.shots[0]
             if 0 <= first <= len(priced.shots) - len(shots):
@@ -281,7 +316,7 @@ class TotalFirst(Method):
     def _threads(self) -> int:
         return self.options.threads or default_threads()
 
-    def _finish(self, backend: Backend, halves: FirstHalves) -> tuple[Array, Array]:
+    def _finish(self, backend: Bounded, halves: FirstHalves) -> tuple[Array, Array]:
         """The patterns, and which of them meet the conditions."""
         viable, (counts, added, _) = halves.viable.copy(), halves.drawn
         patterns = np.zeros((len(halves.shots), self.state.modes), dtype=np.int32)
@@ -305,7 +340,7 @@ class TotalFirst(Method):
         return patterns, viable
 
     def _place(
-        self, backend: Backend, halves: FirstHalves, rows: Array, index: int, patterns: Array
+        self, backend: Bounded, halves: FirstHalves, rows: Array, index: int, patterns: Array
     ) -> Array:
         """Add one group's photons to rows that have equally many. Return which had no collision."""
         group, total = self.groups[index], int(halves.group_totals[rows[0], index])
@@ -323,8 +358,13 @@ class TotalFirst(Method):
         batch = group.place(backend, shots)
         if (batch.status == OUT_OF_RANGE).any():
             raise CapacityError(
-                f"a shot with {total} photons left the range of {self.options.precision} "
-                "precision; use double precision, or a lower max_photons"
+                f"a shot with {total} photons left the range of numbers; use a lower max_photons"
+                + ", or double precision" * (self.options.precision == "single")
+            )
+        if (batch.status == LOST_DIGITS).any():
+            raise CapacityError(
+                f"a shot with {total} photons in few modes cancels too heavily for double "
+                "precision; use a lower max_photons"
             )
         kept = batch.status != COLLIDED
         cells = rows[kept, None] * self.state.modes + group.modes[batch.vertices[kept, :total]]

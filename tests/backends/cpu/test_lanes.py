@@ -9,9 +9,9 @@ from helpers import run_python, slow
 # The hot loop's LLVM code, compiled for another processor.
 CROSS_COMPILE = """
 import llvmlite.binding as llvm, numpy as np, numba
-from gpugbs._backends.cpu import sweep
+from gpugbs._backends.cpu import sweep, workspace
 array = numba.typeof(np.zeros(1, np.{dtype}))
-signature = (array,) * 3 + (numba.int64,) * 3
+signature = (numba.from_dtype(workspace.PLAN),) + (array,) * 4 + (numba.int64,) * 2
 sweep._extend_rows.compile(signature)
 module = llvm.parse_assembly(sweep._extend_rows.inspect_llvm(signature))
 llvm.initialize_all_targets()

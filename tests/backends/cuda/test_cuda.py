@@ -19,7 +19,7 @@ from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._cli import main
 from gpugbs._contract.batch import Batch, Graph
 from gpugbs._contract.chain import Chain
-from gpugbs._contract.program import READ, SWEEP, Program, Step
+from gpugbs._contract.program import READ, SWEEP, Step
 
 
 def first_gpu(precision="double"):
@@ -103,7 +103,7 @@ def test_marginals(cuda, polyspace, prefix):
 
 def test_counted_hafnians(cuda):
     edges, vertices = random_symmetric(1, 2), np.array([[0] * 7 + [1] * 3])
-    task = Program((Step(SWEEP, 8, 4), Step(READ, 9, 4)), 5, True, 2)
+    task = selfcheck._Crowded((Step(SWEEP, 8, 4), Step(READ, 9, 4)), 5, True, 2)
     batch = Batch.placed(vertices, edges[0].diagonal()[None])
     first_gpu().run(task, Graph(edges), batch)
     expected = reference.hafnian(edges[0][np.ix_(vertices[0], vertices[0])], loop=True)
@@ -134,14 +134,14 @@ def test_work_is_cut_to_fit_the_memory_the_grid_and_the_watchdog(host_gpu, monke
     stack = random_symmetric(70, 16)
     gpu.launches.clear()
     assert hafnian(stack, device="cuda") == pytest.approx(hafnian(stack, device="cpu"))
-    assert sum(launch.kernel == "read_table" for launch in gpu.launches) > 1
+    assert sum(launch.kernel == "read_amplitude" for launch in gpu.launches) > 1
     assert min(launch.blocks for launch in gpu.launches if launch.kernel == "sweep_shots") == 1
 
 
 def test_a_job_that_cannot_fit(host_gpu, monkeypatch):
     host_gpu(memory=8 << 20)
     with pytest.raises(CapacityError, match="cuda:0 has"):
-        sample(ideal(50), 1, photons=40, device="cuda")
+        sample(ideal(50), 1, photons=60, device="cuda")
     with pytest.raises(CapacityError, match="limit of 24"):
         sample(ideal(50), 1, photons=26, method="marginal-polyspace", device="cuda")
     monkeypatch.setattr(select, "GPU_WORK", 0)
@@ -255,7 +255,7 @@ def test_address_sanitizer_catches_an_index_that_is_off_by_one(host_gpu):
         "gpugbs.hafnian([[0, 1], [1, 0]], device='cuda')"
     )
     report = under_address_sanitizer("-c", code).stderr
-    assert "heap-buffer-overflow" in report and "read_table" in report
+    assert "heap-buffer-overflow" in report and "read_amplitude" in report
 
 
 @pytest.fixture

@@ -1,0 +1,120 @@
+"""Choose the classes of a table: a shot's pairs as they stand, or equal pairs counted."""
+
+import math
+from typing import Any
+
+from gpugbs._backends.cpu.photons import collect_edges, scaled_edge, scaled_loop
+from gpugbs._backends.cpu.workspace import MAX_CLASSES, Job, Pack
+from gpugbs._compiled.jit import helper, pasted
+from gpugbs._contract.batch import UNPLACED
+from gpugbs._contract.program import COUNTING_OVERHEAD, COUNTING_SET_UP, TABLE_SWEEPS, Step
+from gpugbs._types import Array
+
+_MOST_BITS = MAX_CLASSES - 10
+_WHOLE_PAIRS = 32  # up to so many, scales stay powers of two, and whole numbers stay exact
+
+
+@helper
+def _pair_up(vertices: Array, step: Step, copies: Array, plan: Any) -> float:
+    """As `counting.pair_up` does, with each kind named by its first position. Return the work."""
+    u, positions = step.u, 2 * step.h + 2
+    for position in range(positions):
+        copies[position] = 0
+        if position >> 1 != u >> 1:
+            first = 0
+            while vertices[first] != vertices[position] or first >> 1 == u >> 1:
+                first += 1
+            copies[first] += 1
+    plan.classes, unpaired, subsets, held = 0, step.h, 1.0, 0.0
+    while unpaired:
+        a, b = u, u
+        for position in range(positions):
+            if copies[position] > copies[a]:
+                a, b = position, a
+            elif copies[position] > copies[b]:
+                b = position
+        count = copies[b]
+        if copies[a] // 2 > count:
+            b, count = a, copies[a] // 2
+        copies[a] -= count
+        copies[b] -= count
+        unpaired -= count
+        subsets, held = subsets * (count + 1), held + 2 * count / (count + 1)
+        if subsets > 2.0**_MOST_BITS:
+            return math.inf
+        plan.first[plan.classes], plan.second[plan.classes], plan.count[plan.classes] = a, b, count
+        plan.classes += 1
+    return (held * held + 8) * subsets
+
+
+@helper
+def _gather_copies(job: Job, shot: int, free: Array, first: int, count: int, whole: bool) -> int:
+    """Take free positions of one kind, give them their mean scale, and return one of them."""
+    vertices, scales = job.vertices[shot], job.scales[shot]
+    exponent, end, found = 0.0, first, 0
+    while found < count:
+        if free[end] and vertices[end] == vertices[first]:
+            exponent, found = exponent + math.log2(scales[end]) / count, found + 1
+        end += 1
+    scale = math.ldexp(1.0, math.floor(exponent + 0.5)) if whole else 2.0**exponent
+    for position in range(first, end):
+        if free[position] and vertices[position] == vertices[first]:
+            free[position], scales[position] = 0, scale
+    return end - 1
+
+
+@pasted
+def _use_counted(job: Job, shot: int, pack: Pack, step: Step) -> None:
+    plan, free, positions = pack.plan[0], pack.copies, 2 * step.h + 2
+    # Only a shot that draws needs the product of its scales to stay as it is.
+    whole = job.uniforms.shape[1] == 0 and step.h < _WHOLE_PAIRS
+    for position in range(positions):
+        free[position], pack.cofactors[0, position] = position >> 1 != step.u >> 1, 0
+    plan.own_stride = 1
+    for index in range(plan.classes):
+        count = plan.count[index]
+        plan.first[index] = _gather_copies(job, shot, free, plan.first[index], count, whole)
+        plan.second[index] = _gather_copies(job, shot, free, plan.second[index], count, whole)
+        plan.stride[index] = plan.own_stride
+        plan.own_stride *= count + 1
+    listed, edges = 0, pack.edges[0]
+    for index in range(plan.classes):
+        free[listed], free[listed + 1] = plan.first[index], plan.second[index]
+        listed += 2
+    free[listed], free[listed + 1] = step.u, step.u ^ 1
+    for a in range(listed + 1 + (job.vertices[shot, step.u ^ 1] != UNPLACED)):
+        for b in range(a + 1):
+            edges[free[a], free[b]] = edges[free[b], free[a]] = scaled_edge(
+                job, shot, free[a], free[b]
+            )
+        edges[free[a], len(edges) - 1] = scaled_loop(job, shot, free[a])
+
+
+@helper
+def count_if_cheaper(job: Job, shot: int, pack: Pack, step: Step, sweeps: float) -> bool:
+    """For a table that serves so many sweeps. If it is not, the edges are the plain ones."""
+    plan, h, table = pack.plan[0], step.h, TABLE_SWEEPS * (1 + pack.loops)
+    counted = COUNTING_OVERHEAD * _pair_up(job.vertices[shot], step, pack.copies, plan)
+    # A plain table that has to be made serves later sweeps too, unless this is a hafnian.
+    to_make = 0.0 if plan.is_plain else table if job.uniforms.shape[1] == 0 else table / 2
+    plain = (h * h + 8) * 2.0 ** min(h, 500) * (sweeps + to_make)
+    if (counted + COUNTING_SET_UP) * (sweeps + table) < plain:
+        _use_counted(job, shot, pack, step)
+        return True
+    for position in range(0 if plan.is_plain else 2 * h + 2):
+        if job.vertices[shot, position] != UNPLACED:  # only the very last can be
+            collect_edges(job, shot, pack.edges[0], position, position)
+    return False
+
+
+@helper
+def use_plain(plan: Any, step: Step) -> bool:
+    """Return whether any memory could hold that table."""
+    if step.h > _MOST_BITS:
+        return False
+    plan.classes, plan.own_stride = step.h, 1 << (step.u >> 1)
+    for index in range(step.h):
+        pair = index + (index >= step.u >> 1)
+        plan.first[index], plan.second[index] = 2 * pair, 2 * pair + 1
+        plan.count[index], plan.stride[index] = 1, 1 << pair
+    return True

@@ -1,0 +1,192 @@
+"""Lay out a sweep: its tiles, its layers, and their places in the arena.
+
+Among both the inner and the outer classes, subsets are numbered in mixed radix, with the highest
+class as the lowest digit. Bit i of a mask stands for the i-th highest inner class.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.cpu.lanes import lane_count, lanes_of
+from gpugbs._backends.cpu.subsets import size_of
+from gpugbs._backends.cpu.workspace import MAX_CLASSES, MAX_STATES, ROW_PADDING, Pack
+from gpugbs._compiled.jit import helper, inlined, pasted
+from gpugbs._contract import counting
+from gpugbs._contract.counting import Counts
+from gpugbs._contract.program import KEEP, Program
+from gpugbs._types import Array
+
+DIGIT_BITS = 10  # for each counted inner class. They are the lowest, and at most five.
+_KEEP_BYTES = 1 << 28  # larger sweeps are recomputed rather than stored
+_COUNTED_STATES = 512
+_ALIGNMENT = 16  # entries
+
+
+@inlined
+def _inner_classes(counts: Array, classes: int, shots: int, lanes: int) -> int:
+    """Large tiles move less data between layers, but the outer subsets must fill the lanes."""
+    subsets = 1.0
+    for index in range(classes):
+        subsets *= counts[index] + 1
+    if shots > 1:
+        wanted = float(MAX_STATES if subsets <= MAX_STATES else MAX_STATES // 2)
+    else:
+        wanted = max(8.0, min(subsets / (16 * max(lanes, 4)), 256.0))
+    inner, states = 0, 1
+    while inner < classes:
+        grown = states * (counts[inner] + 1)
+        if states * grown > wanted * wanted or grown > max(wanted, _COUNTED_STATES):
+            break
+        inner, states = inner + 1, grown
+    return inner
+
+
+@inlined
+def _aligned(entries: int) -> int:
+    return (entries + _ALIGNMENT - 1) & -_ALIGNMENT
+
+
+@pasted
+def _plan_tile(plan: Any) -> None:
+    """For each inner subset: its place in the table, and the classes that it holds or has in full.
+
+    With one pair in each class, all but the places are the same for every sweep.
+    """
+    is_plain = plan.inner == 0 or plan.count[0] == 1
+    is_known = is_plain and plan.inner <= plan.known_bits
+    plan.held[0] = plan.full[0] = plan.digits[0] = plan.offset[0] = plan.earlier[0] = 0
+    plan.known_bits, states = plan.known_bits if is_known else plan.inner * is_plain, 1
+    for bit in range(plan.inner):
+        index = plan.inner - 1 - bit
+        count, plan.steps[bit] = plan.count[index], states
+        for copies in range(1, count + 1):
+            offset, first = copies * plan.stride[index], copies * states
+            for subset in range(states):
+                plan.offset[np.uint64(first + subset)] = plan.offset[np.uint64(subset)] + offset
+            digit = copies << DIGIT_BITS * index if count > 1 else 0
+            for subset in range(0 if is_known else states):
+                before, after = np.uint64(subset), np.uint64(first + subset)
+                plan.held[after] = plan.held[before] | 1 << bit
+                plan.full[after] = plan.full[before] | (copies == count) << bit
+                plan.digits[after] = plan.digits[before] + digit
+        states *= count + 1
+    plan.states, entries = states, 0
+    for subset in range(0 if is_known else states):  # a subset's row holds only its own vertices
+        entries += 2 * size_of(plan.held[np.uint64(subset)])
+        plan.earlier[np.uint64(subset + 1)] = entries
+
+
+@pasted
+def _plan_layers(plan: Any, order: Array, place: Array) -> int:
+    """Sort the outer subsets by their number of pairs. Return the entries of the largest layer."""
+    place[0], subsets, plan.layers = 0, 1, 1  # at first, 64 × its layer + the classes it holds
+    for index in range(plan.used - 1, plan.inner - 1, -1):
+        for copies in range(1, plan.count[index] + 1):
+            for subset in range(subsets):
+                place[copies * subsets + subset] = place[subset] + 64 * copies + 1
+        subsets *= plan.count[index] + 1
+        plan.layers += plan.count[index]
+    for layer in range(plan.layers + 2):
+        plan.first_item[layer] = plan.entries[layer] = plan.widest[layer] = 0
+    for subset in range(subsets):
+        plan.first_item[(place[subset] >> 6) + 2] += 1
+    for layer in range(plan.layers):
+        plan.first_item[layer + 2] += plan.first_item[layer + 1]
+    largest = 0
+    for subset in range(subsets):
+        layer, entries = place[subset] >> 6, 2 * (place[subset] & 63)
+        order[plan.first_item[layer + 1]] = subset
+        plan.first_item[layer + 1] += 1
+        place[subset] = plan.entries[layer]
+        plan.entries[layer] += entries
+        plan.widest[layer] = max(plan.widest[layer], entries)
+        largest = max(largest, plan.entries[layer])
+    return largest
+
+
+@inlined
+def tiles_in(pack: Pack, layer: int) -> int:
+    plan = pack.plan[0]
+    items = len(pack.edges) * (plan.first_item[layer + 1] - plan.first_item[layer])
+    return -(-items // lanes_of(pack.edges))
+
+
+@inlined
+def kept_bundles(pack: Pack, layer: int) -> int:
+    """For each tile of a stored sweep."""
+    plan = pack.plan[0]
+    return (1 + pack.loops + plan.widest[layer]) * plan.states + plan.earlier[plan.states]
+
+
+@helper
+def plan_sweep(pack: Pack, table_size: int) -> bool:
+    """Return whether it fits, behind a table of this size.
+
+    A fused sweep closes more pairs of its highest class, each layer for the next. That class must
+    be an outer one, and with loops, two sweeps advance together.
+    """
+    plan, shots, lanes = pack.plan[0], len(pack.edges), lanes_of(pack.edges)
+    used, is_fused = plan.used, plan.is_fused
+    plan.inner = min(_inner_classes(plan.count, used, shots, lanes), used - is_fused)
+    subsets, integers = 1, pack.arena.itemsize // 8
+    for index in range(plan.inner, used):
+        subsets *= plan.count[index] + 1
+    table_end = max(shots * plan.table_pitch, table_size)
+    plan.order_at = table_end * integers
+    plan.place_at = plan.order_at + subsets
+    plan.layers_at = _aligned(table_end + 2 * subsets // integers)
+    if plan.layers_at > len(pack.arena):
+        return False
+    _plan_tile(plan)
+    entries = _plan_layers(plan, pack.integers[plan.order_at :], pack.integers[plan.place_at :])
+    plan.layer_size = shots * entries * (plan.states + ROW_PADDING)
+    plan.kept_at = _aligned(plan.layers_at + (2 << is_fused * pack.loops) * plan.layer_size)
+    size = 0
+    for layer in range(plan.layers):
+        plan.kept[layer] = size
+        size += tiles_in(pack, layer) * kept_bundles(pack, layer) * lanes
+    has_room = plan.kept_at + (1 + pack.loops) * size <= len(pack.arena)
+    plan.kept_size = size if has_room and size * pack.arena.itemsize <= _KEEP_BYTES else 0
+    return plan.kept_at <= len(pack.arena)
+
+
+class Sizes(NamedTuple):
+    """What `plan_sweep` will need, in bytes."""
+
+    least: int
+    with_kept: int
+    tile: int  # entries in each of a thread's two buffers
+
+
+@lru_cache(maxsize=4096)
+def sizes(program: Program, counts: Counts, dtype: np.dtype[Any], shots: int) -> Sizes:
+    """For a program whose largest sweep has these counts."""
+    lanes, subsets, h = lane_count(dtype), counting.table_size(counts), len(counts)
+    is_plain, sources = h == program.pairs - 1, 1 + program.loops
+    table = program.plain_table_size if is_plain else sources * subsets
+    tile = lanes * (2 * min(program.pairs, MAX_CLASSES) + 2)
+    if h > MAX_CLASSES or subsets >> MAX_CLASSES:
+        return Sizes(8 * subsets * dtype.itemsize, 8 * subsets * dtype.itemsize, tile)
+    inner = _inner_classes.py_func(counts, h, shots, lanes)  # type: ignore[attr-defined]
+    states = counting.table_size(counts[:inner])
+    items, entries = np.ones(1), np.zeros(1)
+    for count in counts[inner:]:
+        held = np.append(0, np.full(count, 2))
+        entries = np.convolve(entries, np.ones(count + 1)) + np.convolve(items, held)
+        items = np.convolve(items, np.ones(count + 1))
+    layer = shots * int(entries.max()) * (states + ROW_PADDING)
+    is_fused = program.loops and min(counts[-2:], default=0) > 1
+    least = shots * (table + ROW_PADDING) + (2 << is_fused) * layer + 2 * _ALIGNMENT
+    least += 16 * (subsets // states) // dtype.itemsize
+    if not is_plain:  # the table's own sweeps have other tiles
+        least += least // 4
+    rows = sources + np.ceil(entries / items) + (inner if is_plain else 2 * inner + 2)
+    kept = int(np.ceil(shots * items / lanes) @ rows) * lanes * states
+    keeps = any(step.storage == KEEP for step in program.steps)
+    if kept * dtype.itemsize > _KEEP_BYTES:  # but the smaller sweeps of a growing shot are stored
+        kept = max(0, 2 * _KEEP_BYTES // dtype.itemsize - least) * (program.steps[1].h == 0)
+    tile *= _COUNTED_STATES if program.counts_pairs else MAX_STATES if shots > 1 else states
+    with_kept = least + sources * kept * keeps
+    return Sizes(least * dtype.itemsize, with_kept * dtype.itemsize, tile)

@@ -1,0 +1,75 @@
+"""Add up the terms of a split sweep, and make sure of nine digits.
+
+The mean over the signs of the xⱼ keeps the powers of ε that are q, q + 2, q + 4 …, and K phases
+tell the first K of them apart. The first is wanted. The others show how fast the series falls, and
+so how much the later ones add to it. A small ε makes that small, but magnifies rounding by ε^−q.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from gpugbs._backends.split.terms import Problem
+from gpugbs._errors import CapacityError
+from gpugbs._types import Array
+
+PHASES = (1, 3, 3, 4, 5, 6, 8, 9, 11, 13, 15)  # K for each q, at the first try
+MOST_HALVINGS = len(PHASES) - 1
+_TOLERANCE = 1e-9
+_ROUNDING = 4e-15  # of one term
+_SAFETY = 4.0
+_TRIES, _MOST_PHASES = 4, 48
+
+
+def cofactors(problem: Problem, terms: Callable[[Array], Array], row: Array | None) -> Array:
+    """With a `row`, the nine digits are those of row·cofactors."""
+    if (q := problem.q) == 0:
+        return terms(np.zeros((1, 0)))[0]
+    edges, phases = problem.edges[np.ix_(problem.vertices, problem.vertices)], PHASES[q]
+    strength = np.linalg.norm(edges - np.diag(edges.diagonal()), 2)
+    if problem.loops is not None:
+        strength += np.mean(np.abs(problem.loops[problem.vertices]) ** 2)
+    widest = 0.6 / max(float(np.linalg.norm(problem.within_q, 2)), 0.6)  # well within convergence
+    radius = min(1.4 * 1e-16 ** (1 / (2 * phases + q)) / max(float(strength), 1.0), widest)
+    signs, weights = np.array(list(itertools.product((1, -1), repeat=q))), 1 if row is None else row
+    for _ in range(_TRIES):
+        turns = np.exp(1j * np.pi * np.arange(phases) / phases)
+        values = terms((radius * turns[:, None, None] * signs).reshape(-1, q))
+        series = np.fft.fft(values.reshape(phases, len(signs), -1).mean(axis=1), axis=0) / phases
+        sizes = np.linalg.norm(series * weights, axis=1)
+        typical = float(np.linalg.norm(values * weights)) / math.sqrt(len(values))
+        if not math.isfinite(typical):
+            break
+        if typical == 0:
+            return series[0]
+        rounding = _ROUNDING * typical / math.sqrt(len(values))
+        last, fall = _trend(sizes + rounding / 1000, rounding)
+        leak = _SAFETY * sizes[last] * min(fall, 1.0) ** (phases - last)
+        error = rounding + (leak if last == phases - 1 else min(leak, 4 * rounding))
+        size = sizes[0] if row is None else max(abs(series[0] @ row), sizes[0] / 30)
+        if error <= _TOLERANCE * size:
+            return series[0]
+        nothing = typical * radius**q / 100 * (size <= 10 * error)
+        if error <= _TOLERANCE * nothing:
+            return 0 * series[0]  # nothing is left of terms that cancel to eleven digits
+        # Take the radius at which rounding is just small enough, and the phases that it needs.
+        goal = _TOLERANCE / 10 * max(size, nothing)
+        change = min((rounding / goal) ** (1 / q), widest / radius, math.sqrt(0.5 / fall))
+        tail = _SAFETY * (sizes[last] + rounding) * change ** (2 * last)
+        needed = last + math.ceil(math.log(goal / tail) / math.log(fall * change**2))
+        radius, phases = radius * change, min(max(needed, phases + 1), _MOST_PHASES)
+    raise CapacityError(
+        f"a sweep that is split over {q} pairs cannot be computed to nine digits; "
+        "it needs more memory"
+    )
+
+
+def _trend(sizes: Array, rounding: float) -> tuple[int, float]:
+    """The last power that stands clear of the rounding, and the factor from one to the next."""
+    last = int(np.flatnonzero(np.append([1, 1], sizes[2:] > 4 * rounding))[-1])
+    first = int(sizes[1] > sizes[0])  # the wanted one may be small by chance
+    last = max(last, first + 1)
+    overall = (sizes[last] / sizes[first]) ** (1 / (last - first))
+    return last, max(sizes[last] / sizes[last - 1], overall)

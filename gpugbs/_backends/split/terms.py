@@ -1,0 +1,67 @@
+"""The terms of a split sweep. docs/methods.md derives them.
+
+Pair j of the q pairs Q gets a number xⱼ and is integrated out, which leaves a smaller matrix on the
+other vertices R. The cofactors are the coefficient of x₁·…·x_q in the result.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpugbs._contract import counting, program
+from gpugbs._contract.backend import Backend
+from gpugbs._contract.batch import Batch, Graph
+from gpugbs._errors import CapacityError
+from gpugbs._types import Array
+
+
+def term_program(counts: counting.Counts, loops: bool) -> program.Program:
+    """For the pairs of R, and one more of u and a vertex without edges."""
+    return program.hafnian(sum(counts) + 1, loops, 2 * len(counts) + 2, counts, balance=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An odd number of vertices: the pairs of Q, then those of R, and last u."""
+
+    edges: Array  # between kinds
+    loops: Array | None
+    vertices: Array
+    q: int
+
+    @property
+    def program(self) -> program.Program:
+        counts = counting.counts_of(self.vertices[2 * self.q : -1].tolist())
+        return term_program(counts, self.loops is not None)
+
+    @property
+    def within_q(self) -> Array:
+        block = self.edges[np.ix_(self.vertices[: 2 * self.q], self.vertices[: 2 * self.q])]
+        return block - np.diag(block.diagonal())
+
+    def terms(self, backend: Backend, x: Array, limit: int) -> Array:
+        """For each row of x: the cofactor of each vertex, then the loop hafnian, over ∏xⱼ."""
+        q, (removed, rest) = self.q, np.split(self.vertices, [2 * self.q])
+        loops = np.zeros(len(self.edges)) if self.loops is None else self.loops
+        swap = np.zeros((len(x), 2 * q, 2 * q), dtype=complex)
+        swap[:, np.arange(2 * q), np.arange(2 * q) ^ 1] = np.repeat(x, 2, axis=1)
+        shrunk = np.eye(2 * q) - swap @ self.within_q
+        g, links, gamma = np.linalg.solve(shrunk, swap), self.edges[removed], loops[removed]
+        # Every eigenvalue lies within 1 of 1, so their principal roots give the right branch.
+        logs = gamma @ g @ gamma / 2 - np.log(np.linalg.eigvals(shrunk)).sum(axis=1) / 2
+
+        edges = self.edges + links.T @ g @ links
+        edges = np.pad((edges + edges.swapaxes(1, 2)) / 2, ((0, 0), (0, 1), (0, 1)))
+        own_loops = (
+            None if self.loops is None else np.pad(loops + gamma @ g @ links, ((0, 0), (0, 1)))
+        )
+        batch = Batch.placed(np.tile(np.append(rest, len(self.edges)), (len(x), 1)), own_loops)
+        batch.cofactors = np.zeros((len(x), len(rest) + 2), dtype=complex)
+        backend.run(self.program, Graph(edges), batch, limit)
+        if batch.status.any():
+            raise CapacityError(f"{backend.name} no longer has room for the terms of a split sweep")
+        of_rest = batch.cofactors[:, :-2]
+        whole = np.zeros((len(x), 1)) if self.loops is None else batch.cofactors[:, -1:]
+        of_removed = g @ (of_rest @ links[:, rest].T + whole * gamma)[..., None]
+        factors = np.exp(logs) / x.prod(axis=1)
+        return factors[:, None] * np.hstack([of_removed[..., 0], of_rest, whole])

@@ -169,7 +169,8 @@ def steady_machine(monkeypatch):
     monkeypatch.setattr(Bounded, "_speed", 3e9)
 
 
-def test_a_split_shot_of_over_a_day_needs_memory(steady_machine):
+def test_a_split_shot_of_over_a_day_needs_memory(steady_machine, monkeypatch):
+    monkeypatch.setattr(Bounded, "_speed", 3e8)
     state = ideal(600, 0.34)
     gpugbs.sample_batches(state, 1, photons=62)
     with pytest.raises(

@@ -165,7 +165,7 @@ def test_dry_run(cli, tmp_path, flags):
         ("sample --matrix - --squeezing -", "cannot both be read from stdin"),
         ("sample --modes 100 --squeezing 0.1 --shots 1e12 --out s.npy", "needs 364 TiB"),
         ("sample --modes 100 --squeezing 1.2 --shots 1e8", "would fit"),
-        ("sample --modes 40 --squeezing 0.55 --shots 1e15", "would fit"),
+        ("sample --modes 60 --squeezing 0.7 --shots 1e15", "would fit"),
         ("sample --modes 4 --photons x", "invalid int"),
         ("sample --photons 2", "one of the arguments"),
         ("sample --modes 4 --photons 2 --shots -1", "shots must be"),

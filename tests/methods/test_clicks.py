@@ -240,7 +240,7 @@ def test_a_risky_run_is_refused_with_a_limit_that_works(little_memory):
     assert left_out == pytest.approx(
         gpugbs.click_number_distribution(state, seed=1)[0][19:].sum(), rel=0.15
     )
-    assert sample(state, 100, max_clicks=18).sum(axis=1).max() <= 18
+    assert sample(state, 100, method="clicks", max_clicks=18).sum(axis=1).max() <= 18
     dimmer = optics(gpugbs.haar_unitary(30, seed=1), 0.6, 0.5)
     assert sample(dimmer, 100, method="clicks").any()
     with pytest.raises(CapacityError, match="with a chance of"):
@@ -253,11 +253,19 @@ def test_a_shot_that_is_too_large_stops_the_run_and_keeps_the_rest(
     monkeypatch.setattr(clicks_method, "_MOST_RISK", 1)
     monkeypatch.setattr(clicks_method, "_BATCH_BYTES", 0)
     flags = "sample --modes 30 --squeezing 0.8 --transmission 0.9 --detector threshold --seed 1"
-    flags = [*flags.split(), "--shots", "1000", "--out", str(tmp_path / "s.npy")]
+    flags = [
+        *flags.split(),
+        "--method",
+        "clicks",
+        "--shots",
+        "1000",
+        "--out",
+        str(tmp_path / "s.npy"),
+    ]
     assert main(flags) == 2
     saved = re.search(r"--max-clicks 18 would fit; (\d+) shots are saved", capsys.readouterr().err)
     assert int(saved[1]) > 0
     monkeypatch.undo()
     assert main([*flags, "--resume"]) == 0
     state = optics(gpugbs.haar_unitary(30, seed=0), 0.8, 0.9)
-    assert np.array_equal(np.load(tmp_path / "s.npy"), sample(state, 1000))
+    assert np.array_equal(np.load(tmp_path / "s.npy"), sample(state, 1000, method="clicks"))

@@ -33,7 +33,7 @@ class CpuBackend:
     def footprint(self, task: Task) -> int:
         if isinstance(task, Chain):
             return marginals.footprint(task, self.dtype)
-        return programs.footprint(task, self._dtype_for(task)).least
+        return programs.footprint(task, self._dtype_for(task)).with_kept
 
     def work(self, program: Program) -> float:
         return program.work

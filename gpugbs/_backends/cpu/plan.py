@@ -4,6 +4,7 @@ Among both the inner and the outer classes, subsets are numbered in mixed radix,
 class as the lowest digit. Bit i of a mask stands for the i-th highest inner class.
 """
 
+import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -163,30 +164,43 @@ class Sizes(NamedTuple):
 @lru_cache(maxsize=4096)
 def sizes(program: Program, counts: Counts, dtype: np.dtype[Any], shots: int) -> Sizes:
     """For a program whose largest sweep has these counts."""
-    lanes, subsets, h = lane_count(dtype), counting.table_size(counts), len(counts)
-    is_plain, sources = h == program.pairs - 1, 1 + program.loops
-    table = program.plain_table_size if is_plain else sources * subsets
-    tile = lanes * (2 * min(program.pairs, MAX_CLASSES) + 2)
-    if h > MAX_CLASSES or subsets >> MAX_CLASSES:
+    subsets, sources = counting.table_size(counts), 1 + program.loops
+    tile = lane_count(dtype) * (2 * min(program.pairs, MAX_CLASSES) + 2)
+    if subsets >> MAX_CLASSES:
         return Sizes(8 * subsets * dtype.itemsize, 8 * subsets * dtype.itemsize, tile)
-    inner = _inner_classes.py_func(counts, h, shots, lanes)  # type: ignore[attr-defined]
+    is_plain = len(counts) == program.pairs - 1
+    table = program.plain_table_size if is_plain else sources * subsets
+    table = shots * (table + ROW_PADDING) + 2 * _ALIGNMENT
+    states, layers, _ = _sweep_sizes(counts, program.loops, dtype, shots)
+    least = with_kept = table + layers
+    if not is_plain:  # the table's own sweeps have other tiles
+        least = with_kept = least + least // 4
+    for h in {step.h for step in program.steps if step.storage == KEEP}:
+        if is_plain or program.loops:
+            _, layers, kept = _sweep_sizes(counts[:h], program.loops, dtype, shots)
+            own = table if shots > 1 or not is_plain else (2 << h) + 2 * _ALIGNMENT
+            if kept * dtype.itemsize <= _KEEP_BYTES:
+                with_kept = max(with_kept, own + layers + sources * kept)
+    tile *= _COUNTED_STATES if program.counts_pairs else MAX_STATES if shots > 1 else states
+    return Sizes(least * dtype.itemsize, with_kept * dtype.itemsize, tile)
+
+
+@lru_cache(maxsize=4096)
+def _sweep_sizes(
+    counts: Counts, loops: bool, dtype: np.dtype[Any], shots: int
+) -> tuple[int, int, int]:
+    """The subsets in a tile, the entries of the layers, and those of the sweep if it is stored."""
+    lanes = lane_count(dtype)
+    inner = _inner_classes.py_func(counts, len(counts), shots, lanes)  # type: ignore[attr-defined]
     states = counting.table_size(counts[:inner])
-    items, entries = np.ones(1), np.zeros(1)
+    items, entries = np.ones(1), np.zeros(1)  # in each layer
     for count in counts[inner:]:
         held = np.append(0, np.full(count, 2))
         entries = np.convolve(entries, np.ones(count + 1)) + np.convolve(items, held)
         items = np.convolve(items, np.ones(count + 1))
-    layer = shots * int(entries.max()) * (states + ROW_PADDING)
-    is_fused = program.loops and min(counts[-2:], default=0) > 1
-    least = shots * (table + ROW_PADDING) + (2 << is_fused) * layer + 2 * _ALIGNMENT
-    least += 16 * (subsets // states) // dtype.itemsize
-    if not is_plain:  # the table's own sweeps have other tiles
-        least += least // 4
-    rows = sources + np.ceil(entries / items) + (inner if is_plain else 2 * inner + 2)
+    is_fused = loops and min(counts[-2:], default=0) > 1
+    layers = (2 << is_fused) * shots * int(entries.max()) * (states + ROW_PADDING)
+    inside = math.ceil(sum(2 * count / (count + 1) for count in counts[:inner]))
+    rows = 1 + loops + np.ceil(entries / items) + inside
     kept = int(np.ceil(shots * items / lanes) @ rows) * lanes * states
-    keeps = any(step.storage == KEEP for step in program.steps)
-    if kept * dtype.itemsize > _KEEP_BYTES:  # but the smaller sweeps of a growing shot are stored
-        kept = max(0, 2 * _KEEP_BYTES // dtype.itemsize - least) * (program.steps[1].h == 0)
-    tile *= _COUNTED_STATES if program.counts_pairs else MAX_STATES if shots > 1 else states
-    with_kept = least + sources * kept * keeps
-    return Sizes(least * dtype.itemsize, with_kept * dtype.itemsize, tile)
+    return states, layers + 16 * int(items.sum()) // dtype.itemsize, kept

@@ -15,6 +15,8 @@ from gpugbs._backends.split.terms import Problem
 from gpugbs._errors import CapacityError
 from gpugbs._types import Array
 
+Terms = Callable[[Problem, Array], Array]  # as `Problem.terms`, on some device
+
 PHASES = (1, 3, 3, 4, 5, 6, 8, 9, 11, 13, 15)  # K for each q, at the first try
 MOST_HALVINGS = len(PHASES) - 1
 _TOLERANCE = 1e-9
@@ -23,10 +25,10 @@ _SAFETY = 4.0
 _TRIES, _MOST_PHASES = 4, 48
 
 
-def cofactors(problem: Problem, terms: Callable[[Array], Array], row: Array | None) -> Array:
+def cofactors(problem: Problem, terms: Terms, row: Array | None) -> Array:
     """With a `row`, the nine digits are those of row·cofactors."""
     if (q := problem.q) == 0:
-        return terms(np.zeros((1, 0)))[0]
+        return terms(problem, np.zeros((1, 0)))[0]
     edges, phases = problem.edges[np.ix_(problem.vertices, problem.vertices)], PHASES[q]
     strength = np.linalg.norm(edges - np.diag(edges.diagonal()), 2)
     if problem.loops is not None:
@@ -36,7 +38,7 @@ def cofactors(problem: Problem, terms: Callable[[Array], Array], row: Array | No
     signs, weights = np.array(list(itertools.product((1, -1), repeat=q))), 1 if row is None else row
     for _ in range(_TRIES):
         turns = np.exp(1j * np.pi * np.arange(phases) / phases)
-        values = terms((radius * turns[:, None, None] * signs).reshape(-1, q))
+        values = terms(problem, (radius * turns[:, None, None] * signs).reshape(-1, q))
         series = np.fft.fft(values.reshape(phases, len(signs), -1).mean(axis=1), axis=0) / phases
         sizes = np.linalg.norm(series * weights, axis=1)
         typical = float(np.linalg.norm(values * weights)) / math.sqrt(len(values))
@@ -51,7 +53,9 @@ def cofactors(problem: Problem, terms: Callable[[Array], Array], row: Array | No
         size = sizes[0] if row is None else max(abs(series[0] @ row), sizes[0] / 30)
         if error <= _TOLERANCE * size:
             return series[0]
-        nothing = typical * radius**q / 100 * (size <= 10 * error)
+        nothing = 0.0
+        if size <= 10 * error:
+            nothing = max(typical * radius**q, _uncancelled(problem, terms, row)) / 100
         if error <= _TOLERANCE * nothing:
             return 0 * series[0]  # nothing is left of terms that cancel to eleven digits
         # Take the radius at which rounding is just small enough, and the phases that it needs.
@@ -64,6 +68,14 @@ def cofactors(problem: Problem, terms: Callable[[Array], Array], row: Array | No
         f"a sweep that is split over {q} pairs cannot be computed to nine digits; "
         "it needs more memory"
     )
+
+
+def _uncancelled(problem: Problem, terms: Terms, row: Array | None) -> float:
+    """The size of a term if its matchings had random phases, and so could not cancel."""
+    loops = None if problem.loops is None else np.abs(problem.loops) ** 2 + 0j
+    rest = Problem(np.abs(problem.edges) ** 2 + 0j, loops, problem.vertices[2 * problem.q :], 0)
+    squares = np.abs(terms(rest, np.zeros((1, 0)))[0])
+    return math.sqrt(squares.sum() if row is None else squares @ np.abs(row[2 * problem.q :]) ** 2)
 
 
 def _trend(sizes: Array, rounding: float) -> tuple[int, float]:

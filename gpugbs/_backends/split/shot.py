@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.split import series
+from gpugbs._backends.split.series import Terms
 from gpugbs._backends.split.terms import Problem
 from gpugbs._contract import counting
 from gpugbs._contract.batch import FINISHED, Batch, Graph
@@ -16,7 +16,6 @@ from gpugbs._states.linalg import largest_matching
 from gpugbs._types import Array
 
 Halvings = Callable[[counting.Counts, bool], int]  # the q for these counts, and for loops
-Terms = Callable[[Problem, Array], Array]
 
 _host = CpuBackend(threads=1)
 
@@ -62,7 +61,7 @@ def _sweep(
         row = np.append(
             edges[named[-1], problem.vertices], 0 if loops is None else loops[named[-1]]
         )
-    found = series.cofactors(problem, partial(terms, problem), row)
+    found = series.cofactors(problem, terms, row)
     ratios = scales[positions] / factors[problem.vertices]
     found *= np.exp(np.log(ratios).sum()) / np.append(ratios, 1)
     shot.cofactors[0, [*positions, -1]] = found

@@ -250,7 +250,7 @@ def test_address_sanitizer_catches_an_index_that_is_off_by_one(host_gpu):
     code = (
         "import sys; sys.path.insert(0, 'tests')\n"
         "import gpugbs, host_gpu\n"
-        "edit = lambda code: code.replace('* table_size - 1]', '* table_size]')\n"
+        "edit = lambda code: code.replace('amplitudes[shot] =', 'amplitudes[shot + 1] =')\n"
         "sys.modules['cupy'] = host_gpu.HostCupy(edit=edit)\n"
         "gpugbs.hafnian([[0, 1], [1, 0]], device='cuda')"
     )

@@ -67,7 +67,7 @@ def only_way(monkeypatch):
 
 @pytest.fixture
 def no_splitting(monkeypatch):
-    monkeypatch.setattr("gpugbs._backends.bounded.MOST_HALVINGS", 0)
+    monkeypatch.setattr("gpugbs._backends.split.halvings.MOST_HALVINGS", 0)
 
 
 @pytest.fixture

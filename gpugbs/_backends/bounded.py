@@ -1,30 +1,29 @@
 """A back end within a bound on memory. What does not fit is split, unless that is hopeless."""
 
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpugbs._backends.split import shot
-from gpugbs._backends.split.series import MOST_HALVINGS, PHASES
+from gpugbs._backends.split.halvings import MOST_HALVINGS, least_halvings, split_work, term_fits
 from gpugbs._backends.split.terms import Problem, term_program
 from gpugbs._contract import program as programs
-from gpugbs._contract.backend import SURELY_FITS, Backend, Task
+from gpugbs._contract.backend import GPU_THREADS, SURELY_FITS, Backend, Task
 from gpugbs._contract.batch import OUT_OF_RANGE, TOO_LARGE, Batch, Graph
 from gpugbs._contract.chain import Chain
 from gpugbs._contract.counting import Counts
-from gpugbs._contract.program import SAFE_PAIRS, SWEEP, Program
+from gpugbs._contract.program import SAFE_PAIRS, Program
 from gpugbs._errors import CapacityError
 from gpugbs._types import Array
 from gpugbs._units import DAY, format_bytes, format_seconds
 
-_MARGIN = 0.72  # of the memory, for the tables of a term; a quarter may go to the threads
 _TASK_WORK = 5e8  # of the terms that go to a device together
-_UNLUCKY = 2  # more halvings than a usual shot with counted pairs needs, for the worst of a run
 _TIMED_SECONDS = 0.05
 
 
@@ -60,9 +59,9 @@ class Bounded:
 
     def room_for(self, needed: int) -> int:
         """As `memory`, but the system is asked only about large amounts."""
-        return (
-            self.memory() if needed > SURELY_FITS else min(SURELY_FITS, self.bound or SURELY_FITS)
-        )
+        if needed > SURELY_FITS:
+            return self.memory()
+        return min(SURELY_FITS, self.bound or SURELY_FITS)
 
     def fits(self, needed: int) -> bool:
         return needed <= self.room_for(needed)
@@ -74,6 +73,7 @@ class Bounded:
         return self.device.run_chain(chain, graph, batch, self.bound)
 
     def run(self, program: Program, graph: Graph, batch: Batch) -> None:
+        """A shot that is too large, or too hard for single precision, starts again."""
         is_safe = program.pairs <= SAFE_PAIRS and self.bound is None and self.name == "cpu"
         given = () if is_safe else (batch.vertices.copy(), batch.scales.copy())
         self.device.run(program, graph, batch, self.bound)
@@ -92,76 +92,51 @@ class Bounded:
         return problem.terms(self.precise(), x, self.memory())
 
     def _all_terms(self, problem: Problem, x: Array) -> Array:
-        work, gpus = self.precise().work(problem.program), self.name.count(",") + 1
-        room = min(self.memory(), SURELY_FITS) // (1000 * problem.edges.size) + 1
-        size = gpus * max(
-            1, int(min(_TASK_WORK * (1 if self.name == "cpu" else 64) / work, room, 256))
+        program, room = problem.program, self.memory()
+        is_here = problem.q == 0 and term_fits(self.precise(), program, room)
+        work = _TASK_WORK * (1 if self.name == "cpu" else GPU_THREADS)
+        # The terms' matrices, and their copies on the way, must stay small beside the tables.
+        most = min(room, SURELY_FITS) // (1000 * problem.edges.size)
+        size = max(1, int(min(work / self.precise().work(program), most))) * len(
+            self.name.split(",")
         )
-        if self.elsewhere is None or (problem.q == 0 and self._fits_here(problem.program)):
-            return np.vstack(
-                [self.terms(problem, x[at : at + size]) for at in range(0, len(x), size)]
-            )
-        size = max(1, min(size, len(x) // (4 * self.machines)))
-        tasks = ((problem, x[at : at + size]) for at in range(0, len(x), size))
-        return np.vstack(list(self.elsewhere.terms(tasks)))
-
-    def _fits_here(self, program: Program, room: int | None = None) -> bool:
-        return self.precise().footprint(program) <= _MARGIN * (room or self.memory())
-
-    def _least_halvings(self, counts: Counts, loops: bool, room: int) -> tuple[int, Counts] | None:
-        """And the counts that are left."""
-        for q in range(MOST_HALVINGS + 1):
-            if self._fits_here(term_program(counts, loops), max(1, room)):
-                return q, counts
-            if not counts:
-                break
-            counts = counts[:-1] + (counts[-1] - 1,) * (counts[-1] > 1)
-        return None
+        if self.elsewhere and not is_here:
+            size = max(1, min(size, len(x) // (4 * self.machines)))
+            run_all = self.elsewhere.terms
+        else:
+            run_all = partial(itertools.starmap, self.terms)
+        return np.vstack(
+            list(run_all((problem, x[at : at + size]) for at in range(0, len(x), size)))
+        )
 
     def _halvings(self, counts: Counts, loops: bool) -> int:
         if self.elsewhere is None:
             return self.halvings(counts, loops, self.memory())
-        is_small = self._fits_here(term_program(counts, loops))
+        is_small = term_fits(self.precise(), term_program(counts, loops), self.memory())
         return 0 if is_small else self.elsewhere.halvings(counts, loops)
 
     def halvings(self, counts: Counts, loops: bool, room: int) -> int:
-        if (found := self._least_halvings(counts, loops, room)) is None:
+        if (found := least_halvings(self.precise(), counts, loops, room)) is None:
             raise CapacityError(
                 f"a sweep over {sum(counts)} pairs does not fit in {format_bytes(room)}, "
                 f"even if it is split {1 << MOST_HALVINGS} ways"
             )
         return found[0]
 
-    def work(self, task: Task, room: int) -> float:
-        """For a usual shot in so much memory, or inf if it cannot be split far enough."""
-        if isinstance(task, Chain):
-            return task.work if self.footprint(task) <= room else math.inf
-        if self.footprint(task) <= room:
-            return self.device.work(task)
-        counts = task.typical if task.counts_pairs else (1,) * (task.pairs - 1)
-        is_uncertain = not task.is_known and max(counts, default=1) > 1
-        if not self._least_halvings(counts, task.loops, room >> _UNLUCKY * is_uncertain):
-            return math.inf
-        q, left = self._least_halvings(counts, task.loops, room) or (0, counts)
-        if q == 0:
-            return self.device.work(task)
-        sweeps = sum(0.4 ** (task.pairs - 1 - step.h) for step in task.steps if step.op == SWEEP)
-        return sweeps * (PHASES[q] << q) * self.precise().work(term_program(left, task.loops))
+    def _split_work(self, program: Program, room: int) -> float:
+        return 0.0 if self.footprint(program) <= room else split_work(self.precise(), program, room)
 
-    def objection(self, task: Task, room: int, times: float = 1) -> str | None:
-        """Why a shot that does the task so many times should not start, beyond its footprint."""
-        if self.footprint(task) <= room:
+    def work(self, program: Program, room: int) -> float:
+        """For a usual shot in so much memory."""
+        return self._split_work(program, room) or self.device.work(program)
+
+    def objection(self, program: Program, room: int, times: float = 1) -> str | None:
+        """Why a shot that runs the program so many times should not start, beyond its footprint."""
+        if (work := self._split_work(program, room)) == math.inf:
+            return ", which is too little even if it is split"
+        if not work or self.bound is not None or (seconds := self.seconds(times * work)) <= DAY:
             return None
-        if (work := self.work(task, room)) == math.inf:
-            return "" if isinstance(task, Chain) else ", which is too little even if it is split"
-        if self.bound is not None or isinstance(task, Chain) or work == self.device.work(task):
-            return None
-        if (seconds := self.seconds(times * work)) <= DAY:
-            return None
-        return (
-            f". Split into parts it would take about {format_seconds(seconds)}, "
-            "which memory= allows"
-        )
+        return f". Split into parts it would take about {format_seconds(seconds)}, which memory= allows"
 
     def seconds(self, work: float) -> float:
         return work / (self._speed * self.machines)

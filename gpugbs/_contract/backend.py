@@ -10,6 +10,7 @@ from gpugbs._types import Array
 Task: TypeAlias = Program | Chain  # what a back end does for one shot
 
 SURELY_FITS = 1 << 24  # bytes for which it is not worth asking a device
+GPU_THREADS = 64  # a GPU gets as much work at once as this many threads would
 
 
 class Backend(Protocol):

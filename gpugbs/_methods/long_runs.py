@@ -1,5 +1,6 @@
 """Tell the user of a long run whose time goes mostly to a few shots."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -21,7 +22,7 @@ def notice(
     `cap` gives the option that keeps shots within a size, and the probability that it leaves out.
     """
     total = float(work.sum())
-    if total < _SURELY_SHORT or (seconds := backend.seconds(total)) <= _LONG_SECONDS:
+    if not _SURELY_SHORT < total < math.inf or (seconds := backend.seconds(total)) <= _LONG_SECONDS:
         return ""
     shares, beyond = work.cumsum() / total, shots.sum() - shots.cumsum()
     quick = np.flatnonzero(shares <= max(_LONG_SECONDS / 2 / seconds, 0.1))

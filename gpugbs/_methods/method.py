@@ -7,15 +7,17 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.bounded import Bounded
 from gpugbs._contract.backend import Task
 from gpugbs._methods.options import Options
 from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
+
+if TYPE_CHECKING:  # it loads numba, which --help must not wait for
+    from gpugbs._backends.bounded import Bounded
 
 RAREST_PRICED = 1e-10  # `auto` leaves out shots this rare, which hardly any run meets
 _SMALLEST_SPAN = 5e7  # units of work, about 15 ms of one core
@@ -117,7 +119,7 @@ class Method(ABC):
         """What a back end will be asked to do, so that a GPU can be checked first."""
 
     @abstractmethod
-    def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
+    def check(self, backend: "Bounded", cost: Cost, quickly: bool) -> Needs:
         """Raise CapacityError if the run is too large for this back end, or too rare to finish.
 
         If it must answer `quickly`, it may report a risk that it would otherwise look into.
@@ -128,7 +130,7 @@ class Method(ABC):
         """For a run of the same kind in which no shot takes over this much work."""
 
     @abstractmethod
-    def draw(self, backend: Bounded, start: int, stop: int) -> Array:
+    def draw(self, backend: "Bounded", start: int, stop: int) -> Array:
         """The patterns of the shots start … stop − 1, as int32."""
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from gpugbs._backends.bounded import Bounded, Elsewhere, NeedsSplit, Problem
 from gpugbs._backends.select import parse_device, select_backend
 from gpugbs._compiled.threads import default_threads
-from gpugbs._contract.backend import SURELY_FITS
+from gpugbs._contract.backend import GPU_THREADS, SURELY_FITS
 from gpugbs._contract.counting import Counts
 from gpugbs._errors import notify
 from gpugbs._methods.method import Cost, Method, Needs, Span
@@ -23,7 +23,6 @@ from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 
 _BATCH_WORK = 2e9  # for each thread: about half a second
-_GPU_THREADS = 64  # a GPU gets batches as large as this many threads would
 _LEADER_BYTES = 1 << 28  # for the sweeps that the client of an executor does itself
 _opening, _whole_device = threading.Lock(), threading.Lock()
 
@@ -144,7 +143,7 @@ class Run:
     def batches(self, stop: int | None = None) -> Iterator[tuple[Span, Array]]:
         """The patterns in order, each batch with its work."""
         stop = self.shots if stop is None else stop
-        lanes = self.device.threads if self.device.name == "cpu" else _GPU_THREADS
+        lanes = self.device.threads if self.device.name == "cpu" else GPU_THREADS
         work = lanes * _BATCH_WORK / self.needs.attempts
         if self.remote:
             work = min(work, self.cost.work / (4 * self._workers.count()))

@@ -18,7 +18,6 @@ from gpugbs._types import Array
 Terms = Callable[[Problem, Array], Array]  # as `Problem.terms`, on some device
 
 PHASES = (1, 3, 3, 4, 5, 6, 8, 9, 11, 13, 15)  # K for each q, at the first try
-MOST_HALVINGS = len(PHASES) - 1
 _TOLERANCE = 1e-9
 _ROUNDING = 4e-15  # of one term
 _SAFETY = 4.0

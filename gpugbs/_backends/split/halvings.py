@@ -1,0 +1,41 @@
+"""How far a sweep must be split on a device, and what that costs."""
+
+from gpugbs._backends.split.series import PHASES
+from gpugbs._backends.split.terms import term_program
+from gpugbs._contract.backend import Backend
+from gpugbs._contract.counting import Counts
+from gpugbs._contract.program import SWEEP, Program
+
+MOST_HALVINGS = len(PHASES) - 1
+_MARGIN = 0.72  # of the memory, for the tables of a term; a quarter may go to the threads
+_UNLUCKY = 2  # more halvings than a usual shot with counted pairs needs, for the worst of a run
+_SHRINKAGE = 0.4  # of a sweep's work, with one pair fewer
+
+
+def term_fits(device: Backend, program: Program, room: int) -> bool:
+    return device.footprint(program) <= _MARGIN * room
+
+
+def least_halvings(
+    device: Backend, counts: Counts, loops: bool, room: int
+) -> tuple[int, Program] | None:
+    """And the program of a term. The rarest pairs are taken out first."""
+    for q in range(min(MOST_HALVINGS, sum(counts)) + 1):
+        if term_fits(device, program := term_program(counts, loops), room):
+            return q, program
+        counts = counts and counts[:-1] + (counts[-1] - 1,) * (counts[-1] > 1)
+    return None
+
+
+def split_work(device: Backend, program: Program, room: int) -> float:
+    """For a usual shot. It is 0 if that needs no splitting, and inf if none is enough."""
+    counts = program.typical if program.counts_pairs else (1,) * (program.pairs - 1)
+    is_uncertain = not program.is_known and max(counts, default=1) > 1
+    found = least_halvings(device, counts, program.loops, room)
+    if not found or (
+        is_uncertain and not least_halvings(device, counts, program.loops, room >> _UNLUCKY)
+    ):
+        return float("inf")
+    (q, term), largest = found, program.pairs - 1
+    sweeps = sum(_SHRINKAGE ** (largest - step.h) for step in program.steps if step.op == SWEEP)
+    return sweeps * (PHASES[q] << q) * device.work(term) if q else 0.0

@@ -136,7 +136,7 @@ class Bounded:
             return ", which is too little even if it is split"
         if not work or self.bound is not None or (seconds := self.seconds(times * work)) <= DAY:
             return None
-        return f". Split into parts it would take about {format_seconds(seconds)}, which memory= allows"
+        return f". Split, it would take about {format_seconds(seconds)}, which memory= allows"
 
     def seconds(self, work: float) -> float:
         return work / (self._speed * self.machines)

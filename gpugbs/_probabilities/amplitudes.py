@@ -6,7 +6,6 @@ Crowded patterns have two other ways, `Contour` and `LowRank`, where those are c
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -79,9 +78,8 @@ class Amplitudes:
         return weights
 
     def task(self, total: int, occupied: int) -> program.Program:
-        return program.hafnian(
-            self._pairs(total), self.loops is not None, occupied + total % 2 * self.pure
-        )
+        kinds = occupied + total % 2 if self.pure else 2 * occupied
+        return program.hafnian(self._pairs(total), self.loops is not None, kinds)
 
     def _pairs(self, total: int) -> int:
         return math.ceil(total / 2) if self.pure else total
@@ -97,11 +95,15 @@ class Amplitudes:
             for modes in np.unique(occupied).tolist():
                 yield rows[occupied == modes], self.task(total, modes)
         else:
-            by_task = defaultdict(list)
-            lists = self._vertices(photon_positions(counts[rows], total)).tolist()
-            for row, vertices in zip(rows.tolist(), lists, strict=True):
-                by_task[task_for(vertices, self.loops is not None)].append(row)
-            yield from ((np.array(own), task) for task, own in by_task.items())
+            vertices = self._vertices(photon_positions(counts[rows], total))
+            # The last pair is not counted, so its modes' counts matter apart from the others.
+            last = (vertices[:, :, None] == vertices[:, None, -2:]).sum(axis=1)
+            is_double = vertices[:, -1:] == vertices[:, -2:-1]
+            keys = np.hstack([np.sort(counts[rows])[:, -total:], last, is_double])
+            _, firsts, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+            for index, first in enumerate(firsts):
+                task = task_for(vertices[first].tolist(), self.loops is not None)
+                yield rows[inverse.ravel() == index], task
 
     def _wants_hafnian(
         self, group: Array, counts: Array, total: int, task: program.Program | None
@@ -190,9 +192,8 @@ class Amplitudes:
             log_factorials += np.log(run)
         loops = None if self.loops is None else gauge * self.loops
         batch = Batch.placed(self._vertices(positions), loops)
-        self._backend.run(
-            task, self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges), batch
-        )
+        graph = self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges)
+        self._backend.run(task, graph, batch)
         batch.scales *= gauge
         batch.amplitudes[~np.isfinite(batch.amplitudes)] = np.nan  # out of range
         return (2 if self.pure else 1) * batch.log_sizes() - log_factorials

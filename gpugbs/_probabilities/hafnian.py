@@ -136,7 +136,8 @@ def _evaluate(backend: Bounded, task: program.Program, stack: Any) -> tuple[Arra
     if n >= _STRUCTURED_SIZE:
         on_host = host_stack(stack)
         parts, twins = find_structure(on_host, task.loops, MAX_SIZE)
-        is_structured = parts.any(axis=1) | (twins != np.arange(n)).any(axis=1)
+        repeats = np.count_nonzero(twins != np.arange(n), axis=1)
+        is_structured = parts.any(axis=1) | (repeats >= max(2, _STRUCTURED_SIZE + 8 - n))
         for shot in np.flatnonzero(is_structured).tolist():
             is_zero = not task.loops and (np.bincount(parts[shot]) % 2).any()
             found = _parts(backend, on_host[shot], parts[shot], twins[shot], task.loops)
@@ -160,8 +161,7 @@ def _evaluate(backend: Bounded, task: program.Program, stack: Any) -> tuple[Arra
 def _check_size(n: int) -> None:
     if n > MAX_SIZE:
         raise CapacityError(
-            f"a hafnian has a connected part of size {n}, and the limit is {MAX_SIZE}; "
-            "without repeated rows, sizes above about 70 are out of reach"
+            f"a hafnian has a connected part of size {n}, and the limit is {MAX_SIZE}"
         )
 
 

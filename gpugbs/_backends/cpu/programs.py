@@ -46,8 +46,8 @@ class Scratch(NamedTuple):
 @pasted
 def _tile(pack: Pack, scratch: TileScratch, tile: int) -> None:
     plan = pack.plan[0]
-    for first in range(pack.loops and plan.is_fused, -1, -1):
-        sweep_tile(pack, scratch, LOOP if first else plan.op, tile)
+    for is_early in range(pack.loops and plan.is_fused, -1, -1):
+        sweep_tile(pack, scratch, LOOP if is_early else plan.op, tile)
 
 
 @pasted
@@ -91,8 +91,8 @@ def _tabulate(pack: Pack, scratch: TileScratch, table_size: int, counter: Array)
             return False
         plan.u, plan.closer, plan.target = plan.first[index], plan.second[index], plan.stride[index]
         plan.storage = FRESH
-        for first in range(pack.loops and not is_fused, -1, -1):
-            plan.op = LOOP if first else CLOSE
+        for is_early in range(pack.loops and not is_fused, -1, -1):
+            plan.op = LOOP if is_early else CLOSE
             _sweep(pack, scratch, counter)
         plan.count[index] += 1
     return True
@@ -116,7 +116,8 @@ def _prepare_table(
     if is_counted:
         table_size = plan.own_stride << pack.loops
     else:
-        table_size = 1 << step.h + (pack.loops or closes or step.u >> 1 < step.h)
+        has_upper_half = pack.loops or closes or step.u // 2 < step.h
+        table_size = (1 + has_upper_half) << step.h
     plan.is_plain = not is_counted
     if (is_counted or not was_plain) and not _tabulate(pack, scratch, table_size, counter):
         return False
@@ -138,10 +139,8 @@ def _shot_step(job: Job, shot: int, step: Step, cofactors: Array, scratch: DrawS
                 job.cofactors[shot, position] = cofactors[position]
             job.cofactors[shot, u + 1] = cofactors[len(cofactors) - 1]
     elif op == DRAW:
-        if (
-            step.storage == REUSE
-            and abs(abs(amplitude(job, shot, u, h, cofactors)) - 1) > job.tolerance
-        ):
+        size = abs(amplitude(job, shot, u, h, cofactors)) if step.storage == REUSE else 1.0
+        if abs(size - 1) > job.tolerance:
             job.status[shot] = LOST_DIGITS
         else:
             draw_photon(job, shot, u, h, cofactors, scratch)

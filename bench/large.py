@@ -16,11 +16,11 @@ _BENCHMARK = "42 squeezers, r = 0.658, 84 modes"
 
 
 def _mean_time(state: GaussianState, photons: int) -> float:
-    """Shots of one total differ in cost, so at least two are drawn, and more for up to a second."""
+    """Shots of one total differ in cost, so further ones are drawn for about five seconds."""
     draw = partial(gpugbs.sample, state, photons=photons, device="cpu")
-    time = once(partial(draw, 2, seed=1))
-    more = min(5000, int(2 / time))
-    return (time + once(partial(draw, more, seed=2))) / (2 + more)
+    time = once(partial(draw, 1, seed=1))
+    more = min(2000, int(5 / time))
+    return (time + once(partial(draw, more, seed=2))) / (1 + more)
 
 
 def _on_dask(workers: int) -> float:

@@ -24,7 +24,7 @@ state = gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary({modes}, se
 gpugbs.sample(state, 1, photons=34, device="cpu")
 open("/proc/self/clear_refs", "w").write("5")
 before = status("VmRSS:")
-gpugbs.sample(state, 1, photons={photons}, device="cpu")
+gpugbs.sample(state, 1, photons={photons}, device="cpu", seed=1)
 print(cpu_backend().footprint(pair_growth({photons}, {modes})), status("VmHWM:") - before, before)
 """
 

@@ -20,7 +20,7 @@ from gpugbs._files.request import Expected
         ("borealis16", 5.982, 100_000, {}),
         slow("borealis72", 23.056, 3000, {"max_photons": 24}),
         slow("borealis72", 23.056, 2000, {}),
-        slow("borealis216_low", 21.6, 3000, {}),
+        slow("borealis216_low", 21.622, 3000, {}),
         ("jiuzhang2", 5.976, 4000, {}),
         slow("jiuzhang2", 5.976, 40_000, {}),
         slow("jiuzhang2", 5.976, 20_000, {"detector": "threshold"}),

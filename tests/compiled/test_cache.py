@@ -37,7 +37,7 @@ def test_an_edited_helper_takes_effect(tmp_path):
 
     assert [run(), run()] == [["True", "0"], ["True", "1"]]
     helper = tmp_path / "gpugbs" / "_compiled" / "threads.py"
-    old = "return _increment(counter, _CLAIMED)"
+    old = "return _add(counter, _CLAIMED, 1)"
     helper.write_text(helper.read_text("utf-8").replace(old, f"{old} + 1"), "utf-8")
     assert run() == ["False", "0"]  # the first item is now skipped
 
@@ -49,7 +49,7 @@ def test_the_key_covers_every_imported_file():
         for path in (ROOT / "gpugbs").rglob("*.py")
     }
     entry_points = [name for name, text in files.items() if "\n@kernel\n" in text]
-    assert "gpugbs._backends.cpu.photons" in cache.source_hashes("gpugbs._backends.cpu.tabulated")
+    assert "gpugbs._backends.cpu.photons" in cache.source_hashes("gpugbs._backends.cpu.programs")
     for name in entry_points:
         assert cache.source_hashes(name).keys() == {name, *graph.find_upstream_modules(name)}
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from gpugbs._methods.rotation.few_modes import all_patterns
 from matplotlib.figure import Figure
 from measure import Row, duration, hardware, ideal, once, print_table
 from scipy import stats
 
 import gpugbs
+from gpugbs._methods.few_inputs.listing import all_patterns
 from gpugbs._methods.options import Options
 from gpugbs._methods.pairs import Pairs
 

@@ -19,7 +19,7 @@ from gpugbs._types import Array
 
 # The slots of a counter, each in a cache line of its own.
 _CLAIMED, _OFFERED, _TAKEN, _DONE, _STOP = range(0, 40, 8)
-SPINS = 1 << 18  # about a third of a millisecond of looking for work
+SPINS = 1 << 16  # about a tenth of a millisecond of looking for work
 _WORTH_A_THREAD = 1e6  # units of work that outweigh waking a thread
 _NOTICEABLE = 5e8  # units of work for which the caller stays free to answer Ctrl-C
 

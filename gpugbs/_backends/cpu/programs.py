@@ -1,5 +1,6 @@
 """Take shots through a program's steps."""
 
+import os
 import time
 from typing import Any, NamedTuple
 
@@ -35,6 +36,7 @@ from gpugbs._types import Array
 
 PRIVATE_BYTES = 40 << 20  # above this, threads share one shot's tables instead of one each
 _WORTH_SHARING = 1.6e6  # the work of a sweep that outweighs a wait after each layer
+_PAUSE = 5e-5  # seconds
 _SHOTS_TO_EVEN_OUT = 4  # for each thread, where counted pairs make them differ in cost
 
 
@@ -193,21 +195,24 @@ def _take_steps(
 @kernel
 def _run_packs(
     job: Job, pack: Pack, scratch: Scratch, steps: Array, leads: bool, counter: Array
-) -> bool:
+) -> int:
     """Take packs of shots until none is left, or else help the thread that does.
 
-    Return whether to come again: a helper with nothing to do must not keep a core for long.
+    A helper with nothing to do must not keep a core for long. It returns how often it has found
+    tiles, or −1 at the end.
     """
-    spins = 0
+    spins, found = 0, 0
     while not cancelled(counter) and spins < team.SPINS:
         if leads:
             start = claim(counter) * len(pack.edges)
             if start >= len(job.vertices):
-                return False
+                return -1
             _take_steps(job, start, pack, scratch, steps, counter)
+        elif _take_tiles(pack, scratch.tile, counter):
+            spins, found = 0, found + 1
         else:
-            spins = 0 if _take_tiles(pack, scratch.tile, counter) else spins + 1
-    return not cancelled(counter)
+            spins += 1
+    return -1 if cancelled(counter) else found
 
 
 @kernel
@@ -267,15 +272,17 @@ def run_together(program: Program, job: Job, dtype: np.dtype[Any], threads: int,
     """All threads work on one shot after another. Room that is not used costs nothing."""
     needs, work = footprint(program, dtype), len(job.vertices) * program.work
     counts = program.typical if program.counts_pairs else (1,) * (program.pairs - 1)
-    threads = useful_threads(threads, threads, counting.sweep_work(counts))
+    threads = useful_threads(threads, os.cpu_count() or threads, counting.sweep_work(counts))
     arena = min(room, _ample(program, needs))
     pack = Pack.of(program, dtype, 1, max(arena, 64), is_shared=threads > 1)
 
     def take_part(thread: int, counter: Array) -> None:
         try:
-            scratch = _scratch(program, job, dtype, needs)
-            while _run_packs(job, pack, scratch, program.array, thread == 0, counter):
-                time.sleep(5e-5)
+            own, pause = (job, pack, _scratch(program, job, dtype, needs), program.array), 0.0
+            while (found := _run_packs(*own, thread == 0, counter)) >= 0:
+                # If no tiles come, the leader may be waiting for a core.
+                pause = _PAUSE if found else min(2 * pause + _PAUSE, 40 * _PAUSE)
+                time.sleep(pause)
         finally:
             team.dismiss(counter)
 

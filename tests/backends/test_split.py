@@ -259,7 +259,9 @@ print(status("VmHWM:") - before)
     [
         slow("gpugbs.hafnian(matrix[:n, :n], loop=True, memory=memory)", 40),
         slow("gpugbs.sample(state, 1, photons=n, memory=memory, seed=1)", 42),
-        slow("gpugbs.sample(state, 200, photons=n, memory=memory, seed=1, threads=16)", 32),
+        slow(
+            "gpugbs.sample(state, 200 if n > 30 else 1, photons=n, memory=memory, threads=16)", 32
+        ),
     ],
 )
 def test_the_peak_stays_within_the_bound(call, size):

@@ -3,9 +3,10 @@
 import math
 import pickle
 import threading
+import time
 import uuid
 import warnings
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 Task = Callable[..., Any]
 
 _RUNS_PER_WORKER = 4
+_LIST_SECONDS = 1.0  # for which a list of Dask workers is trusted
 _received: dict[str, Any] = {}  # on a worker: the objects of its latest runs
 _received_lock = threading.Lock()
 
@@ -122,29 +124,42 @@ class _Dask(_Remote):
 
     def __init__(self, shared: Any, client: Any) -> None:
         super().__init__(shared, client)
+        self._known: dict[str, int] = {}
+        self._asked = 0.0
+        self._running: list[tuple[str | None, Any]] = []
         with warnings.catch_warnings():
             # Scattering would avoid this warning, but scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             self.held = client.submit(bytes, self.payload, pure=False)
 
+    def _threads(self) -> dict[str, int]:
+        """Those of each worker. Workers may come and go."""
+        if not self._known or time.monotonic() - self._asked > _LIST_SECONDS:
+            self._known, self._asked = self.executor.nthreads(), time.monotonic()
+        return self._known
+
     def count(self) -> int:
-        return max(2, sum(self.executor.nthreads().values()))
+        return max(2, sum(self._threads().values()))
 
     def machines(self) -> int:
-        return max(1, len(self.executor.nthreads()))
+        return max(1, len(self._threads()))
 
-    def submit(self, task: Task, arguments: tuple[Any, ...], **placement: Any) -> Any:
-        return self.executor.submit(
+    def submit(self, task: Task, arguments: tuple[Any, ...], worker: str | None = None) -> Any:
+        """To the idlest worker. Dask itself would prefer the one that holds the pickle."""
+        self._running = [each for each in self._running if not each[1].done()]
+        threads, load = self._threads(), Counter(address for address, _ in self._running)
+        worker = worker or min(threads, key=lambda name: load[name] / threads[name], default=None)
+        # If that worker is lost or slow, another takes the task.
+        placement = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        future = self.executor.submit(
             _run_with_shared, self.token, self.held, task, arguments, pure=False, **placement
         )
+        self._running.append((worker, future))
+        return future
 
     def call(self, task: Task, *arguments: Any) -> Any:
         limits = self.executor.run(_memory_limit, on_error="ignore")
-        if not limits:
-            return super().call(task, *arguments)
-        smallest = min(limits, key=limits.get)
-        # If that worker is lost meanwhile, another takes the call.
-        return self.submit(task, arguments, workers=[smallest], allow_other_workers=True).result()
+        return self.submit(task, arguments, min(limits, key=limits.get, default=None)).result()
 
 
 def _memory_limit(dask_worker: Any) -> float:

@@ -1,14 +1,16 @@
 // Types and helpers for every kernel. NVRTC has no standard headers, so none is included.
 //
 // The launcher defines REAL as double or float. It may cut a grid into several launches, so every
-// kernel's first parameter is the index of the launch's first block.
+// kernel's first parameter is the index of the launch's first block. The launcher reads the other
+// parameters, the structs that they name and the integer constants from this text.
 
 typedef REAL real;
 typedef unsigned long long mask;
+typedef unsigned char byte;
 
 enum { WARP = 32, UNPLACED = -1 };
 enum : unsigned { ALL_LANES = 0xffffffffu };
-enum { FINISHED, COLLIDED, OUT_OF_RANGE, LOST_DIGITS };  // how a shot ended
+enum { FINISHED, COLLIDED, OUT_OF_RANGE, LOST_DIGITS, TOO_LARGE };  // how a shot ended
 
 template <class T> struct alignas(2 * sizeof(T)) Complex {
     T re, im;
@@ -20,6 +22,9 @@ extern __shared__ cdouble shared_memory[];
 
 template <class T> __device__ inline Complex<T> operator+(Complex<T> a, Complex<T> b) {
     return {a.re + b.re, a.im + b.im};
+}
+template <class T> __device__ inline Complex<T> operator-(Complex<T> a, Complex<T> b) {
+    return {a.re - b.re, a.im - b.im};
 }
 template <class T> __device__ inline Complex<T> operator*(Complex<T> a, Complex<T> b) {
     return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
@@ -37,32 +42,31 @@ template <class T> __device__ inline void add_product(Complex<T>& sum, Complex<T
 template <class T> __device__ inline Complex<T> conjugate(Complex<T> z) { return {z.re, -z.im}; }
 template <class T> __device__ inline T squared(Complex<T> z) { return z.re * z.re + z.im * z.im; }
 // Within √2 of |z|, and much cheaper.
-__device__ inline double magnitude(cdouble z) { return fabs(z.re) + fabs(z.im); }
+template <class T> __device__ inline T magnitude(Complex<T> z) { return fabs(z.re) + fabs(z.im); }
 __device__ inline cdouble widen(cplx z) { return {z.re, z.im}; }
 __device__ inline cplx narrow(cdouble z) { return {(real)z.re, (real)z.im}; }
-
-// The weight between two kinds of vertex. With a rank, `edges` holds F, and the weights are F·Fᵀ.
-__device__ inline cdouble edge(const cdouble* edges, int kinds, int rank, long long a, long long b) {
-    if (rank == 0) return edges[a * kinds + b];
-    cdouble total = {0, 0};
-    for (int column = 0; column < rank; ++column)
-        add_product(total, edges[a * rank + column], edges[b * rank + column]);
-    return total;
-}
 
 __device__ inline long long block_index(long long first_block) { return first_block + blockIdx.x; }
 __device__ inline long long thread_index(long long first_block) {
     return block_index(first_block) * blockDim.x + threadIdx.x;
 }
+__device__ inline int lane() { return threadIdx.x % WARP; }
+__device__ inline int warp() { return threadIdx.x / WARP; }
+__device__ inline int round_up(int value, int power_of_two) {
+    return (value + power_of_two - 1) & -power_of_two;
+}
 
 // The order of the additions is fixed, and every lane gets the same bits.
-__device__ inline double warp_sum(double value) {
+template <class T> __device__ inline T warp_sum(T value) {
     for (int distance = WARP / 2; distance; distance /= 2)
         value += __shfl_xor_sync(ALL_LANES, value, distance);
     return value;
 }
-__device__ inline double warp_max(double value) {
+template <class T> __device__ inline Complex<T> warp_sum(Complex<T> z) {
+    return {warp_sum(z.re), warp_sum(z.im)};
+}
+template <class T> __device__ inline T warp_max(T value) {
     for (int distance = WARP / 2; distance; distance /= 2)
-        value = fmax(value, __shfl_xor_sync(ALL_LANES, value, distance));
+        value = max(value, __shfl_xor_sync(ALL_LANES, value, distance));
     return value;
 }

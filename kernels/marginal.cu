@@ -1,147 +1,250 @@
 // marginal: the table H_k[A] = Haf(X_k ∖ A), its update, and the candidates' weights.
 //
-// A table lists its subsets by size, then by rank. `starts` has a row for each k, with the index of
-// each size's first subset. All kernels here know k photons, and concern photon k + 1.
+// With g(A) = Σ_B Per(S_AB) and the factors G of k + 1 photons, a candidate l has the weight
+//
+//     Σ_ij W[l, xᵢ]·form[i, j]·conj W[l, x_j]  +  C  +  Σ_{i: xᵢ = l} (C + eᵢ)
+//
+//     form[i, j] = Σ_{A ∌ i, j} G(|A|)·g(A)·H_k[A + i]·conj H_k[A + j]
+//     eᵢ         = Σ_{B ∌ i} G(|B| + 1)·g(B)·|H_k[B]|²,  and C is that sum over all B.
+//
+// A table lists its subsets by size, then by rank. The form is Hermitian, so only its lower half is
+// summed, in squares of 4 × 4. A shot's scale for photon k keeps these sums near 1.
 #include "common.cuh"
+#include "quads.cuh"
+#include "shots.cuh"
 #include "subsets.cuh"
 
-struct Table {
-    const cplx* entries;
+struct Tables {
+    const cplx* tables;
+    const long long* starts;  // for each k and size, the index of the first such subset
+    const double* roots;      // √G, likewise
+    long long table_size;
+};
+
+// The parts of a shot's sums. Each has the squares of the form, then e, then C.
+struct Sums {
+    cplx* sums;
+    long long without_new, with_new;  // how many subsets A there are, and how many B
+    int parts, squares;
+};
+
+constexpr int STAGED = 512 / sizeof(real);  // subsets in shared memory at once
+
+__device__ inline int sums_size(const Sums& sums, int k) { return 16 * sums.squares + k + 1; }
+
+// The subset with this index, among those of the sizes `size`, size + 2 …
+template <class Bits> __device__ inline Unranking<Bits> find(Bits index, int size, const Prefixes& known) {
+    Unranking<Bits> walk{known.binomials, index, size};
+    for (Bits count; walk.rest >= (count = walk.choose(known.k, walk.left)); walk.left += 2) walk.rest -= count;
+    return walk;
+}
+
+// One block's share of a shot's sums. Its threads stage a subset each, and then form groups of
+// neighbours, which take one square or one eᵢ through the staged subsets.
+template <class Bits> struct Summing {
+    const Prefixes& known;
+    const cplx* table;
     const long long* starts;
-    Binomials choose;
-    __device__ cdouble operator[](mask subset) const {
-        return widen(entries[starts[size_of(subset)] + rank_of(subset, choose)]);
+    Chunk* staged;  // [chunk of a quad][subset], so that neighbours use neighbouring banks
+    const Bits* same;  // for each photon, the others in its mode
+    const real* roots;  // by size, with the shot's scale
+    Bits colliding;
+    int group_size;
+
+    // √(G·g), where g(A) = ∏ sᵢ!/(sᵢ − αᵢ)! if A holds αᵢ of the sᵢ photons in mode i
+    __device__ real root_weight(Bits subset, int size) const {
+        real root = roots[size];
+        for (Bits rest = subset & colliding; rest; rest &= rest - 1)
+            root *= sqrt((real)size_of(same[lowest(rest)] & ~(subset ^ rest)));
+        return root;
+    }
+
+    template <class T> __device__ T group_sum(T value) const {
+        for (int distance = group_size / 2; distance; distance /= 2)
+            value += __shfl_xor_sync(ALL_LANES, value, distance);
+        return value;
+    }
+
+    __device__ void stage_supersets(Bits index, int slot) const {
+        Unranking<Bits> walk = find(index, ~known.k & 1, known);
+        const int size = walk.left;
+        const cplx* supersets = table + starts[size + 1];
+        const real root = root_weight(colliding ? Unranking<Bits>(walk).all_members(known.k) : 0, size);
+        for (int quad = (known.k - 1) / 4; quad >= 0; --quad) {
+            Quad values = {};
+#pragma unroll
+            for (int at = 3; at >= 0; --at)
+                if (Bits grown; 4 * quad + at < known.k && walk.lacks(4 * quad + at, grown))
+                    values.of[at] = supersets[grown];
+#pragma unroll
+            for (int at = 0; at < 4; ++at) values.of[at] = values.of[at] * root;
+            store<STAGED>(staged + slot, values, quad);
+        }
+    }
+
+    __device__ void sum_form(Bits begin, Bits end, int squares, cplx* out) const {
+        const int square = threadIdx.x / group_size, member = threadIdx.x % group_size;
+        int row = 0, column = square;
+        while (column > row) column -= ++row;
+        Quad sums[4] = {};
+        for (Bits first = begin; first < end; first += STAGED) {
+            const int filled = min(Bits(STAGED), end - first);
+            for (int slot = threadIdx.x; slot < filled; slot += blockDim.x) stage_supersets(first + slot, slot);
+            __syncthreads();
+            for (int slot = member; slot < filled && square < squares; slot += group_size) {
+                const Quad left = load<STAGED>(staged + slot, row), right = load<STAGED>(staged + slot, column);
+#pragma unroll
+                for (int at = 0; at < 16; ++at)
+                    add_product(sums[at / 4].of[at % 4], left.of[at / 4], conjugate(right.of[at % 4]));
+            }
+            __syncthreads();
+        }
+        const real mirrored = row == column ? 1 : 2;
+#pragma unroll
+        for (int at = 0; at < 16; ++at) {
+            const cplx sum = sums[at / 4].of[at % 4] * mirrored, total = {group_sum(sum.re), group_sum(sum.im)};
+            if (member == 0 && square < squares) out[16 * square + at] = total;
+        }
+    }
+
+    // No subset holds photon k, so that e_k is C.
+    __device__ void sum_collisions(Bits begin, Bits end, cplx* out) const {
+        const int photon = threadIdx.x / group_size, member = threadIdx.x % group_size;
+        Bits* subsets = (Bits*)staged;
+        real *terms = (real*)(subsets + blockDim.x), sum = 0;
+        for (Bits first = begin; first < end; first += blockDim.x) {
+            const int filled = min(Bits(blockDim.x), end - first);
+            if (threadIdx.x < filled) {
+                const cplx entry = table[first + threadIdx.x];
+                const Bits subset = find<Bits>(first + threadIdx.x, known.k & 1, known).all_members(known.k);
+                subsets[threadIdx.x] = subset;
+                terms[threadIdx.x] = squared(entry * root_weight(subset, size_of(subset) + 1));
+            }
+            __syncthreads();
+            for (int slot = member; slot < filled && photon <= known.k; slot += group_size)
+                sum += subsets[slot] >> photon & 1 ? 0 : terms[slot];
+            __syncthreads();
+        }
+        sum = group_sum(sum);
+        if (member == 0 && photon <= known.k) out[photon] = {sum, 0};
     }
 };
 
-__device__ inline mask subset_at(long long index, const long long* starts, int k, Binomials choose) {
-    int size = 0;
-    while (starts[size + 1] <= index) ++size;
-    return unrank(index - starts[size], size, k, choose);
+template <class Bits>
+__device__ inline void sum_part(
+    const Shots& shots, const Prefixes& known, const Tables& old, const Sums& sums, long long block, int group_size) {
+    const long long shot = block / sums.parts;
+    const int k = known.k, part = block % sums.parts, pitch = shots.n + 3;
+    const int* prefix = shots.vertices + shot * shots.n;
+    Bits* same = (Bits*)shared_memory;
+    real* roots = (real*)(shared_memory + 32);
+    for (int i = threadIdx.x; i < k; i += blockDim.x) same[i] = photons_in<Bits>(prefix[i], prefix, k);
+    for (int size = threadIdx.x; size <= k + 1; size += blockDim.x)
+        roots[size] = old.roots[(k + 1) * pitch + size] * shots.scales[shot * shots.n + k];
+    __syncthreads();
+    Bits colliding = 0;
+    for (int i = 0; i < k; ++i) colliding |= same[i] & ~(Bits(1) << i);
+    const Summing<Bits> summing{
+        known, old.tables + shot * old.table_size, old.starts + k * pitch, (Chunk*)shared_memory + 64,
+        same, roots, colliding, group_size};
+    cplx* out = sums.sums + block * sums_size(sums, k);
+    auto bound = [&](long long count, int at) { return Bits(count * at / sums.parts); };
+    summing.sum_form(bound(sums.without_new, part), bound(sums.without_new, part + 1), sums.squares, out);
+    summing.sum_collisions(bound(sums.with_new, part), bound(sums.with_new, part + 1), out + 16 * sums.squares);
 }
 
-// Σ_B Per(S_AB) = ∏ sᵢ!/(sᵢ − αᵢ)!
-__device__ inline double matchings(const mask* same, mask subset) {
-    double result = 1;
-    for (mask rest = subset; rest; rest &= rest - 1)
-        result *= size_of(same[lowest(rest)] & ~(subset ^ rest));
-    return result;
+// One block for each (shot, part).
+extern "C" __global__ void __launch_bounds__(256, 2) marginal_sums(
+    long long first_block, Shots shots, Prefixes known, Tables old, Sums sums, int group_size, int is_wide) {
+    const long long block = block_index(first_block);
+    if (shots.status[block / sums.parts] != FINISHED) return;
+    if (is_wide) return sum_part<mask>(shots, known, old, sums, block, group_size);
+    sum_part<unsigned>(shots, known, old, sums, block, group_size);
 }
 
-// One block for each (shot, part), which sums over `span` subsets of the k + 1 photons. Its
-// k² + k + 1 sums are the Hermitian form, the extra weight of each occupied mode, and the constant.
-// Each thread stages one subset in shared memory, and then each thread adds to its own sums.
-extern "C" __global__ void marginal_sums(
-    long long first_block, const cplx* w, int modes, const int* vertices, int n,
-    const int* status, int k, const cplx* tables, long long table_size, const long long* starts,
-    const double* factors, const long long* binomials, long long subsets, long long span, int parts,
-    cdouble* sums) {
-    const long long block = block_index(first_block), shot = block / parts;
-    if (status[shot] != FINISHED) return;
-    const int pitch = n + 3, tile = blockDim.x, me = threadIdx.x, count = k * k + k + 1;
-    const int* prefix = vertices + shot * n;
-    const Binomials choose{binomials};
-    const Table table{tables + shot * table_size, starts + k * pitch, choose};
-    cdouble* values = shared_memory;  // k × tile: H_k[A + j], or 0 for j in A
-    double* weight = (double*)(values + k * tile);
-    mask* staged = (mask*)(weight + tile);
-    mask* same = staged + tile;
-    for (int i = me; i < k; i += tile) same[i] = photons_in(prefix[i], prefix, k);
-    for (int at = me; at < count; at += tile) sums[block * count + at] = {0, 0};
-
-    const long long begin = block % parts * span, end = min(begin + span, subsets);
-    for (long long first = begin; first < end; first += tile) {
-        const int filled = min((long long)tile, end - first);
-        __syncthreads();
-        if (me < filled) {
-            const mask subset = subset_at(first + me, starts + (k + 1) * pitch, k + 1, choose);
-            const mask old = subset & below(k);
-            staged[me] = subset;
-            weight[me] = factors[(k + 1) * pitch + size_of(subset)] * matchings(same, old);
-            if (subset != old) weight[me] *= squared(table[old]);
-            for (int j = 0; j < k; ++j) {
-                const bool used = subset == old && !((old >> j) & 1);
-                values[j * tile + me] = used ? table[old | 1ull << j] : cdouble{0, 0};
-            }
-        }
-        __syncthreads();
-        for (int at = me; at < count; at += tile) {
-            cdouble sum = sums[block * count + at];
-            if (at < k * k) {
-                const cdouble *left = values + at / k * tile, *right = values + at % k * tile;
-                for (int t = 0; t < filled; ++t)
-                    add_product(sum, left[t] * weight[t], conjugate(right[t]));
-            } else if (at < k * k + k) {
-                const mask together = same[at - k * k];
-                const cplx* row = w + (long long)prefix[at - k * k] * modes;
-                for (int t = 0; t < filled; ++t) {
-                    if (!(together & staged[t])) continue;
-                    cdouble entry = {0, 0};
-                    for (int j = 0; j < k; ++j)
-                        add_product(entry, widen(row[prefix[j]]), values[j * tile + t]);
-                    // A collision raises sᵢ!/(sᵢ − αᵢ)! by this fraction.
-                    const double gain =
-                        size_of(together & staged[t]) / (size_of(together & ~staged[t]) + 1.0);
-                    sum.re += weight[t] * gain * squared(entry);
-                }
-            } else {
-                for (int t = 0; t < filled; ++t) sum.re += staged[t] >> k ? weight[t] : 0;
-            }
-            sums[block * count + at] = sum;
-        }
-    }
-}
-
-// One block for each shot. It adds up the parts in order, and its threads share the candidates.
-extern "C" __global__ void marginal_weights(
-    long long first_block, const cplx* w, int modes, const int* vertices, int n,
-    const int* status, int k, const cdouble* sums, int parts, double* weights) {
+// One block for each shot. It adds up the parts in order, its threads share the candidates, and its
+// first warp draws one.
+extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
+    long long first_block, Shots shots, Prefixes known, Sums sums, real* weights) {
     const long long shot = block_index(first_block);
-    if (status[shot] != FINISHED) return;
-    const int count = k * k + k + 1;
-    const int* prefix = vertices + shot * n;
-    cdouble* form = shared_memory;
-    for (int at = threadIdx.x; at < count; at += blockDim.x) {
-        cdouble sum = {0, 0};
-        for (int part = 0; part < parts; ++part) sum = sum + sums[(shot * parts + part) * count + at];
+    if (shots.status[shot] != FINISHED) return;
+    const int k = known.k, size = sums_size(sums, k);
+    const int* prefix = shots.vertices + shot * shots.n;
+    cplx *form = (cplx*)shared_memory, *extra = form + 16 * sums.squares;
+    for (int at = threadIdx.x; at < size; at += blockDim.x) {
+        const cplx* parts = sums.sums + shot * sums.parts * size + at;
+        cplx sum = {0, 0};
+        for (int part = 0; part < sums.parts; ++part) sum = sum + parts[part * size];
         form[at] = sum;
     }
     __syncthreads();
-    for (int mode = threadIdx.x; mode < modes; mode += blockDim.x) {
-        auto edge = [&](int i) { return widen(w[(long long)prefix[i] * modes + mode]); };
-        double weight = form[count - 1].re, collisions = 0;
-        for (int i = 0; i < k; ++i) {
-            cdouble row = {0, 0};
-            for (int j = 0; j < k; ++j) add_product(row, form[i * k + j], conjugate(edge(j)));
-            weight += (edge(i) * row).re;
-            if (prefix[i] == mode) {
-                weight += form[count - 1].re + (collisions ? 0 : form[k * k + i].re);
-                ++collisions;
+    weights += shot * shots.modes;
+    for (int mode = threadIdx.x; mode < shots.modes; mode += blockDim.x) {
+        auto edges = [&](int quad) {
+            Quad values;  // beyond the prefix, the form is 0
+#pragma unroll
+            for (int at = 0; at < 4; ++at)
+                values.of[at] = known.w[(long long)prefix[min(4 * quad + at, k - 1)] * shots.modes + mode];
+            return values;
+        };
+        real weight = 0;
+        const Chunk* square = (const Chunk*)form;
+        for (int row = 0; 4 * row < k; ++row) {
+            Quad sums = {}, right;
+            for (int column = 0; column <= row; ++column, square += 4 * QUAD_CHUNKS) {
+                right = edges(column);
+#pragma unroll
+                for (int i = 0; i < 4; ++i) {
+                    const Quad entries = load<1>(square, i);
+#pragma unroll
+                    for (int j = 0; j < 4; ++j) add_product(sums.of[i], entries.of[j], conjugate(right.of[j]));
+                }
             }
+#pragma unroll
+            for (int i = 0; i < 4; ++i) weight += (right.of[i] * sums.of[i]).re;
         }
-        weights[shot * modes + mode] = weight < 0 ? 0 : weight;
+        weight = (weight < 0 ? 0 : weight) * known.edge_scale * known.edge_scale + extra[k].re;
+        for (int i = 0; i < k; ++i) weight += prefix[i] == mode ? extra[k].re + extra[i].re : 0;
+        weights[mode] = weight;
     }
+    __syncthreads();
+    if (warp() > 0) return;
+    const real chosen = draw_from(weights, shots, shot, k);
+    double* scale = shots.scales + shot * shots.n + k;
+    if (lane() == 0 && k + 1 < shots.n) scale[1] = scale[0] / sqrt((double)chosen);
 }
 
-// One thread for each (shot, subset):
+template <class Bits>
+__device__ inline cplx grown_entry(Bits rank, int size, const Prefixes& known, const cplx* supersets, const cplx* row) {
+    Unranking<Bits> walk{known.binomials, rank, size};
+    cplx entry = {0, 0};
+#pragma unroll 4
+    for (int j = known.k - 1; j >= 0; --j)
+        if (Bits grown; walk.lacks(j, grown)) add_product(entry, row[j], supersets[grown]);
+    return entry;
+}
+
+// `each` blocks for a shot, and a thread for each subset:
 //     H_{k+1}[A + new] = H_k[A]        H_{k+1}[A] = Σ_{j∉A} W[l, x_j]·H_k[A + j]
 extern "C" __global__ void marginal_advance(
-    long long first_block, long long count, const cplx* w, int modes, const int* vertices, int n,
-    const int* status, int k, const cplx* tables, long long table_size, const long long* starts,
-    const long long* binomials, long long subsets, cplx* next_tables) {
-    const long long item = thread_index(first_block), shot = item / subsets;
-    if (item >= count || status[shot] != FINISHED) return;
-    const int* prefix = vertices + shot * n;
-    const Binomials choose{binomials};
-    const Table table{tables + shot * table_size, starts + k * (n + 3), choose};
-    const mask subset = subset_at(item % subsets, starts + (k + 1) * (n + 3), k + 1, choose);
-    cdouble entry = {0, 0};
-    if (subset >> k) {
-        entry = table[subset & below(k)];
-    } else {
-        const cplx* row = w + (long long)prefix[k] * modes;
-        for (mask rest = below(k) ^ subset; rest; rest &= rest - 1)
-            add_product(entry, widen(row[prefix[lowest(rest)]]), table[subset | 1ull << lowest(rest)]);
-    }
-    next_tables[item] = narrow(entry);
+    long long first_block, Shots shots, Prefixes known, Tables old, cplx* next_tables, long long subsets,
+    long long each, int is_wide) {
+    const long long block = block_index(first_block), shot = block / each;
+    if (shots.status[shot] != FINISHED) return;
+    const int k = known.k, *prefix = shots.vertices + shot * shots.n;
+    cplx* row = (cplx*)shared_memory;
+    for (int j = threadIdx.x; j < k; j += blockDim.x)
+        row[j] = known.w[(long long)prefix[k] * shots.modes + prefix[j]] * known.edge_scale;
+    __syncthreads();
+    const long long index = (block - shot * each) * blockDim.x + threadIdx.x;
+    if (index >= subsets) return;
+    const long long *starts = old.starts + k * (shots.n + 3), *next_starts = starts + shots.n + 3;
+    const cplx* table = old.tables + shot * old.table_size;
+    int size = ~k & 1;
+    while (next_starts[size + 1] <= index) size += 2;
+    const long long rank = index - next_starts[size], without_new = known.binomials[65 * k + size];
+    cplx& entry = next_tables[shot * subsets + index];
+    if (rank >= without_new) entry = table[starts[size - 1] + rank - without_new];
+    else if (is_wide) entry = grown_entry<mask>(rank, size, known, table + starts[size + 1], row);
+    else entry = grown_entry<unsigned>(rank, size, known, table + starts[size + 1], row);
 }

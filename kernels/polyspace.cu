@@ -1,70 +1,76 @@
-// marginal-polyspace: Theorem 1 summed as it stands, with no table and no list of subsets.
+// marginal-polyspace: Theorem 1 summed for each candidate, with no table and no list of subsets.
+//
+// Per(S_AB) is 0 unless B holds the same modes as A, and then the two hafnians are equal. So one A
+// stands for all such subsets, and collisions make a launch shorter.
 #include "common.cuh"
+#include "quads.cuh"
+#include "shots.cuh"
 #include "subsets.cuh"
 #include "small.cuh"
 
-// Haf of W restricted to the photons in `subset`. `matrix` is the warp's shared scratch.
-__device__ inline cdouble hafnian_of(
-    mask subset, const int* photons, const cplx* w, int modes, cdouble* matrix) {
-    const int n = size_of(subset);
-    auto mode_of = [&](int member) {
-        mask rest = subset;
-        for (int skipped = 0; skipped < member; ++skipped) rest &= rest - 1;
-        return photons[lowest(rest)];
-    };
-    __syncwarp();
-    for (int at = threadIdx.x; at < n * n; at += WARP) {
-        const cplx entry = w[(long long)mode_of(at / n) * modes + mode_of(at % n)];
-        matrix[at] = at / n == at % n ? cdouble{0, 0} : widen(entry);
+constexpr int PARTS = 64;  // of each candidate's sum
+
+// How many subsets hold the same modes as A. It is 0 unless A holds the first photons of each.
+template <class Same> __device__ inline int equivalents(Same same, unsigned a) {
+    int count = 1;
+    for (unsigned rest = a; rest; rest &= rest - 1) {
+        const unsigned all = same(lowest(rest)), earlier = all & ((rest & (0 - rest)) - 1);
+        if (earlier & ~a) return 0;
+        count = count * size_of(all ^ earlier) / (size_of(earlier) + 1);
     }
-    __syncwarp();
-    return small_hafnian(matrix, n);
+    return count;
 }
 
-// One warp for each (shot, candidate, part). It unranks A, runs over the B that can match A, and
-// adds G·Σ_B Per(S_AB)·Haf(e)·conj Haf(e′) to its part's sum. The candidate is photon k of k.
-extern "C" __global__ void polyspace_terms(
-    long long first_block, const cplx* w, int modes, const int* vertices, int n,
-    const int* status, int k, int size, long long first_rank, int ranks, double factor,
-    const long long* binomials, double* sums, int parts) {
-    const long long block = block_index(first_block), weight = block / ranks, shot = weight / modes;
-    const int part = block % ranks;
-    if (status[shot] != FINISHED) return;
-    cdouble* matrix = shared_memory;
-    mask* same = (mask*)(matrix + k * k);
-    int* photons = (int*)(same + k);
-    for (int i = threadIdx.x; i < k; i += WARP)
-        photons[i] = i == k - 1 ? weight % modes : vertices[shot * n + i];
-    __syncwarp();
-    for (int i = threadIdx.x; i < k; i += WARP) same[i] = photons_in(photons[i], photons, k);
+// One warp for each (shot, group of candidates, part). Its lanes share the subsets A of one size,
+// among the k photons and the candidate, and `lanes` of them share a candidate.
+extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
+    long long first_block, Shots shots, Prefixes known, int size, int first_rank, int end_rank,
+    int parts, int groups, int lanes, double factor, double* sums) {
+    const long long block = block_index(first_block), shot = block / parts / groups;
+    if (shots.status[shot] != FINISHED) return;
+    const int k = known.k, part = block % parts, *prefix = shots.vertices + shot * shots.n;
+    const int wanted = (block / parts % groups * WARP + lane()) / lanes, candidate = min(wanted, shots.modes - 1);
+    unsigned* same_old = (unsigned*)shared_memory;
+    int* outside = (int*)same_old + WARP;  // the modes of the photons that are not in A
+    const int own_mode = lane() < k ? prefix[lane()] : UNPLACED;
+    same_old[lane()] = photons_in<unsigned>(own_mode, prefix, k);
+    const unsigned joined = photons_in<unsigned>(candidate, prefix, k) | 1u << k;
+    const unsigned colliding = __ballot_sync(ALL_LANES, size_of(same_old[lane()]) > 1) | joined;
+    const auto same = [&](int i) { return joined >> i & 1 ? joined : same_old[i]; };
     __syncwarp();
 
-    const mask a = unrank(first_rank + part, size, k, Binomials{binomials});
-    mask free = 0;  // B can differ from A only in modes that A holds in part
-    for (int i = 0; i < k; ++i) free |= (mask)((same[i] & a) && (same[i] & ~a)) << i;
-    const cdouble left = hafnian_of(below(k) ^ a, photons, w, modes, matrix);
+    const int n = k + 1 - size;
     double total = 0;
-    for (mask choice = free;; choice = (choice - 1) & free) {
-        const mask b = (a & ~free) | choice;
-        const double permanent = collision_permanent(same, a, b);
-        if (permanent != 0) {
-            const cdouble right = b == a ? left : hafnian_of(below(k) ^ b, photons, w, modes, matrix);
-            total += permanent * (left * conjugate(right)).re;
+    for (int rank = first_rank + part; rank < end_rank; rank += parts) {
+        const unsigned a = Unranking<unsigned>{known.binomials, unsigned(rank), size}.all_members(k + 1);
+        const real count = equivalents(same, a & colliding);
+        if (__ballot_sync(ALL_LANES, count > 0) == 0) continue;
+        if (lane() <= k && !(a >> lane() & 1)) outside[size_of(~a & ((1u << lane()) - 1))] = own_mode;
+        const auto entry = [&](int i, int j) {
+            const int column = outside[i] == UNPLACED ? candidate : outside[i];
+            return known.w[(long long)outside[j] * shots.modes + column] * known.edge_scale;
+        };
+        const cdouble hafnian = hafnian_of(entry, n, lanes, (cplx*)(outside + WARP));
+        total += collision_permanent(same, a & colliding, a & colliding) * count * count * squared(hafnian);
+    }
+    if (wanted == candidate && lane() % lanes == 0)
+        sums[(shot * PARTS + part) * shots.modes + candidate] += factor * total;
+}
+
+// One block for each shot. It adds up the parts, clears them for the next photon, and draws this one.
+extern "C" __global__ void polyspace_draw(
+    long long first_block, Shots shots, int k, double* sums, double* weights) {
+    const long long shot = block_index(first_block);
+    if (shots.status[shot] != FINISHED) return;
+    sums += shot * PARTS * shots.modes, weights += shot * shots.modes;
+    for (int mode = threadIdx.x; mode < shots.modes; mode += blockDim.x) {
+        double total = 0;
+        for (int part = 0; part < PARTS; ++part) {
+            total += sums[part * shots.modes + mode];
+            sums[part * shots.modes + mode] = 0;
         }
-        if (choice == 0) break;
+        weights[mode] = total;
     }
-    if (threadIdx.x == 0) sums[weight * parts + part] += factor * total;
-}
-
-// One thread for each (shot, candidate). It adds up the parts, and clears them for the next photon.
-extern "C" __global__ void polyspace_weights(
-    long long first_block, long long count, double* sums, int parts, double* weights) {
-    const long long weight = thread_index(first_block);
-    if (weight >= count) return;
-    double total = 0;
-    for (int part = 0; part < parts; ++part) {
-        total += sums[weight * parts + part];
-        sums[weight * parts + part] = 0;
-    }
-    weights[weight] = total < 0 ? 0 : total;
+    __syncthreads();
+    if (warp() == 0) draw_from(weights, shots, shot, k);
 }

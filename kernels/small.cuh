@@ -1,46 +1,95 @@
 // The two factors of Theorem 1: small hafnians and collision permanents.
 
 // Per(S_AB): ∏αᵢ! if A and B hold the same counts α of the same modes, and 0 otherwise.
-// same[i] is the mask of the positions that share photon i's mode.
-__device__ inline double collision_permanent(const mask* same, mask a, mask b) {
-    double result = size_of(a) == size_of(b);
+// same(i) is the mask of the positions that share photon i's mode.
+template <class Same> __device__ inline real collision_permanent(Same same, unsigned a, unsigned b) {
+    real result = size_of(a) == size_of(b);
     for (; a; a &= a - 1) {
-        const mask partners = same[lowest(a)] & b;
+        const unsigned partners = same(lowest(a)) & b;
         result *= size_of(partners);
         b ^= partners & (0 - partners);
     }
     return result;
 }
 
-// Haf = Σ_σ ∏σᵢ·(σᵀAσ/2)^(n/2) / (2ⁿ·(n/2)!), for an n × n matrix with a zero diagonal and even n.
-// The lanes of a warp share the walk over the signs σ, in Gray-code order, and all get the result.
-__device__ inline cdouble small_hafnian(const cdouble* a, int n) {
-    if (n == 0) return {1, 0};
-    const unsigned terms = 1u << (n - 1);  // σ and −σ give the same term
-    const unsigned each = terms > WARP ? terms / WARP : 1, first = threadIdx.x * each;
-    cdouble total = {0, 0};
-    if (first < terms) {
-        unsigned negative = first ^ (first >> 1);
-        auto sign = [&](int i) { return (negative >> i) & 1 ? -1.0 : 1.0; };
-        auto field = [&](int i) {  // σᵢ·Σ_j A[i, j]·σ_j
-            cdouble sum = {0, 0};
-            for (int j = 0; j < n; ++j) sum = sum + a[i * n + j] * sign(j);
-            return sum * sign(i);
-        };
-        cdouble form = {0, 0};
-        for (int i = 0; i < n; ++i) form = form + field(i) * 0.5;
-        for (unsigned step = first; step < first + each; ++step) {
-            if (step != first) {
-                const int flipped = lowest(step);
-                form = form + field(flipped) * -2.0;
-                negative ^= 1u << flipped;
-            }
-            cdouble term = {step & 1 ? -1.0 : 1.0, 0};
-            for (int power = 0; power < n / 2; ++power) term = term * form;
-            total = total + term;
-        }
+constexpr int FAST_SIGNS = 3;  // their eight values are taken together, in registers
+constexpr int RUN_BITS = 4;    // after 2⁴ steps the sums are made afresh, so that no rounding builds up
+
+// z₀ᵖ − z₁ᵖ − z₂ᵖ + z₃ᵖ, by squaring
+__device__ inline cplx signed_powers(const Quad& bases, int p) {
+    Quad powers = bases;
+    for (int bit = 30 - __clz(p); bit >= 0; --bit) {
+#pragma unroll
+        for (cplx& z : powers.of) z = {z.re * z.re - z.im * z.im, (z.re + z.re) * z.im};
+        if (!(p >> bit & 1)) continue;
+#pragma unroll
+        for (int at = 0; at < 4; ++at) powers.of[at] = powers.of[at] * bases.of[at];
     }
-    double norm = terms;
+    return (powers.of[0] - powers.of[1]) - (powers.of[2] - powers.of[3]);
+}
+
+// Haf = Σ_σ ∏σᵢ·(σᵀAσ/2)^(n/2) / (2ⁿ⁻¹·(n/2)!), for even n, with the last sign +1.
+//
+// The warp shares the (n − 1)² matrix `a`, whose diagonal is 0, and each lane has its own last `row`,
+// with its entries WARP apart. `lanes` neighbours with equal rows share a hafnian, and all get it.
+// They walk the slow signs in Gray-code order.
+__device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, int lanes) {
+    if (n < 4) return n ? widen(row[0]) : cdouble{1, 0};
+    const int side = n - 1, slow = side - FAST_SIGNS, steps = 1 << min(slow, RUN_BITS);
+    const cplx a01 = a[1], a02 = a[2], a12 = a[side + 2];
+    const Quad among_fast = {{a01 + a02 + a12, a02 - a01 - a12, a01 - a02 - a12, a12 - a01 - a02}};
+    cdouble total = {0, 0};
+    for (int first = lane() % lanes * steps; first < 1 << slow; first += lanes * steps) {
+        unsigned negative = (first ^ (first >> 1)) << FAST_SIGNS;
+        auto sign = [&](int i) { return negative >> i & 1 ? real(-1) : real(1); };
+        auto field = [&](int i, int end) {  // from the last vertex, and the slow ones before `end`
+            cplx sum = row[i * WARP];
+            for (int j = FAST_SIGNS; j < end; ++j) sum = sum + a[i * side + j] * sign(j);
+            return sum;
+        };
+        cplx form = {0, 0}, sum = {0, 0}, fields[FAST_SIGNS];
+        for (int i = FAST_SIGNS; i < side; ++i) form = form + field(i, i) * sign(i);
+#pragma unroll
+        for (int i = 0; i < FAST_SIGNS; ++i) fields[i] = field(i, side);
+        for (int step = 1;; ++step) {
+            const cplx plus = fields[0] + fields[1], minus = fields[0] - fields[1];
+            const Quad linear = {{plus + fields[2], minus + fields[2], plus - fields[2], minus - fields[2]}};
+            Quad upright, flipped;
+#pragma unroll
+            for (int at = 0; at < 4; ++at) {
+                const cplx even = form + among_fast.of[at];
+                upright.of[at] = even + linear.of[at], flipped.of[at] = even - linear.of[at];
+            }
+            const cplx terms = signed_powers(upright, n / 2) - signed_powers(flipped, n / 2);
+            sum = sum + terms * (step & 1 ? real(1) : real(-1));
+            if (step == steps) break;
+            const int turned = FAST_SIGNS + lowest(unsigned(step));
+            const real change = -2 * sign(turned);
+            form = form + field(turned, side) * change;
+#pragma unroll
+            for (int i = 0; i < FAST_SIGNS; ++i) fields[i] = fields[i] + a[turned * side + i] * change;
+            negative ^= 1u << turned;
+        }
+        total = total + widen(sum);
+    }
+    for (int distance = lanes / 2; distance; distance /= 2) {
+        const double re = __shfl_xor_sync(ALL_LANES, total.re, distance);
+        total = total + cdouble{re, __shfl_xor_sync(ALL_LANES, total.im, distance)};
+    }
+    long long norm = 1ll << side;
     for (int factor = 2; factor <= n / 2; ++factor) norm *= factor;
-    return {warp_sum(total.re) / norm, warp_sum(total.im) / norm};
+    return total * (1.0 / norm);
+}
+
+// By a whole warp: put entry(i, j) into shared memory, and find the hafnian. The last row, with
+// i = n − 1, may differ from lane to lane.
+template <class Entry> __device__ inline cdouble hafnian_of(Entry entry, int n, int lanes, cplx* scratch) {
+    const int side = max(n - 1, 0);
+    cplx *row = scratch + lane(), *a = scratch + side * WARP;
+    __syncwarp();
+    for (int j = 0; j < side; ++j) row[j * WARP] = entry(side, j);
+    for (int at = lane(); at < side * side; at += WARP)
+        a[at] = at / side == at % side ? cplx{0, 0} : entry(at / side, at % side);
+    __syncwarp();
+    return small_hafnian(a, row, n, lanes);
 }

@@ -1,36 +1,47 @@
-// Subsets as bit masks, ranked in colexicographic order among those of equal size.
+// Subsets of a prefix of photons as bit masks, ranked in colexicographic order within one size.
 
-struct Binomials {
-    const long long* table;  // 64 × 65
-    __device__ long long operator()(int n, int k) const { return table[65 * n + k]; }
+// What the paper's kernels know: the first k photons of each shot. They concern the next one.
+struct Prefixes {
+    const cplx* w;  // which is multiplied by `edge_scale`
+    const long long* binomials;  // 64 × 65
+    real edge_scale;
+    int k;
 };
 
+__device__ inline int size_of(unsigned subset) { return __popc(subset); }
 __device__ inline int size_of(mask subset) { return __popcll(subset); }
+__device__ inline int lowest(unsigned subset) { return __ffs(subset) - 1; }
 __device__ inline int lowest(mask subset) { return __ffsll(subset) - 1; }
-__device__ inline mask below(int member) { return (1ull << member) - 1; }
 
-__device__ inline long long rank_of(mask subset, Binomials choose) {
-    long long rank = 0;
-    for (int size = 1; subset; ++size, subset &= subset - 1) rank += choose(lowest(subset), size);
-    return rank;
-}
+// Finds the members of a subset A from its rank, from the highest down, and on the way the rank of
+// A + j for each other j. Bits is `unsigned` wherever 32 are enough.
+template <class Bits> struct Unranking {
+    const long long* binomials;
+    Bits rest;
+    int left;
+    Bits above = 0, members = 0;
 
-__device__ inline mask unrank(long long rank, int size, int universe, Binomials choose) {
-    mask subset = 0;
-    for (int member = universe - 1; size > 0; --member) {
-        const long long without = choose(member, size);
-        if (without <= rank) {
-            rank -= without;
-            subset |= 1ull << member;
-            --size;
-        }
+    __device__ Bits choose(int n, int k) const { return *(const Bits*)(binomials + 65 * n + k); }
+
+    // Return whether j is outside A, and if so set `grown`. The members above j move up one place.
+    __device__ bool lacks(int j, Bits& grown) {
+        const Bits without = choose(j, left), raised = above + choose(j, left + 1);
+        grown = raised + rest;
+        if (without > rest) return true;
+        rest -= without, above = raised, members |= Bits(1) << j, --left;
+        return false;
     }
-    return subset;
-}
+
+    __device__ Bits all_members(int universe) {
+        Bits unused;
+        for (int j = universe - 1; left; --j) lacks(j, unused);
+        return members;
+    }
+};
 
 // The positions among the first k whose photons are in `mode`.
-__device__ inline mask photons_in(int mode, const int* prefix, int k) {
-    mask found = 0;
-    for (int j = 0; j < k; ++j) found |= (mask)(prefix[j] == mode) << j;
+template <class Bits> __device__ inline Bits photons_in(int mode, const int* prefix, int k) {
+    Bits found = 0;
+    for (int j = 0; j < k; ++j) found |= Bits(prefix[j] == mode) << j;
     return found;
 }

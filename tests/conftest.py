@@ -4,11 +4,11 @@ import sys
 
 import psutil
 import pytest
-from host_gpu import HostCupy
+from host_gpu.imitation import HostCupy
 from hypothesis import settings
 
 from gpugbs import DeviceError
-from gpugbs._backends import select
+from gpugbs._backends import fallback
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._methods.few_inputs.cheapest import Cheapest
@@ -81,7 +81,7 @@ def host_gpu(monkeypatch):
         open_gpus.cache_clear()
         monkeypatch.setitem(sys.modules, "cupy", HostCupy(**options))
         monkeypatch.setattr(discovery, "gpu_is_present", lambda: True)
-        monkeypatch.setattr(select, "_reported", set())
+        monkeypatch.setattr(fallback, "reported", set())
         return sys.modules["cupy"]
 
     yield install

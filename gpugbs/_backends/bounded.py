@@ -43,6 +43,7 @@ class Bounded:
     device: Backend
     precise: Callable[[], Backend]  # the same device, in double precision
     bound: int | None = None  # as the user gave it
+    reserved: int = 0  # bytes of the device's memory that the state's matrices take
     machines: int = 1  # that share the terms
     may_split: bool = True
     elsewhere: Elsewhere | None = None
@@ -52,7 +53,7 @@ class Bounded:
         return self.device.name
 
     def memory(self) -> int:
-        return min(self.device.memory(), self.bound or 1 << 62)
+        return min(max(0, self.device.memory() - self.reserved), self.bound or 1 << 62)
 
     def footprint(self, task: Task) -> int:
         return self.device.footprint(task)

@@ -2,19 +2,20 @@
 
 import re
 from collections.abc import Callable, Iterable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
-from gpugbs._backends import selfcheck
+from gpugbs._backends import fallback, selfcheck
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
+from gpugbs._backends.fallback import Fallback
 from gpugbs._contract.backend import Backend, Task
-from gpugbs._errors import CapacityError, DeviceError, notify
+from gpugbs._errors import CapacityError, DeviceError
+from gpugbs._units import format_bytes
 
 GPU_WORK = 4e9  # units of work, about a second of one core, that outweigh starting CUDA
-
-_reported: set[str] = set()
+_LEAST_FREE = 1 << 20  # bytes, for the self-check
 
 
 def parse_device(device: object) -> tuple[int, ...]:
@@ -33,9 +34,9 @@ def cpu_backend(precision: str = "double", threads: int | None = None) -> CpuBac
     return CpuBackend(precision, threads)
 
 
-def _fits(backend: Backend, tasks: Iterable[Task]) -> bool:
+def _fits(backend: Backend, tasks: list[Task], reserved: int = 0) -> bool:
     try:
-        return max(map(backend.footprint, tasks), default=0) <= backend.memory()
+        return max(map(backend.footprint, tasks), default=0) + reserved <= backend.memory()
     except CapacityError:
         return False
 
@@ -57,18 +58,32 @@ def select_backend(
     ):
         return on_cpu
     try:
-        gpu = open_gpus(indices, precision)
-        if device == "auto" and not _fits(gpu, tasks()) and _fits(cpu, tasks()):
+        gpus, listed = open_gpus(indices, precision), list(tasks())
+        matrices = max(map(gpus.matrix_bytes, listed), default=0)
+        if (free := gpus.memory()) < _LEAST_FREE:
+            raise DeviceError(f"{gpus.name} is full: only {format_bytes(free)} is free")
+        is_too_small = matrices > free or not _fits(gpus, listed, matrices)
+        if device == "auto" and is_too_small and (matrices > free or _fits(cpu, listed)):
             return on_cpu
-        selfcheck.verify(gpu, tasks())
+        if matrices > free:
+            raise CapacityError(
+                f"the state's matrices need {format_bytes(matrices)}, and {gpus.name} has "
+                f"{format_bytes(free)}"
+            )
+        selfcheck.verify(gpus, listed)
     except DeviceError as error:
         if device != "auto":
             raise
-        if str(error) not in _reported:
-            _reported.add(str(error))
-            notify(f"using the CPU, because the GPU cannot be used: {error}")
+        fallback.report(error)
         return on_cpu
-    return Bounded(gpu, partial(_precise_gpus, indices), memory)
+    precise = partial(_precise_gpus, indices)
+    if device != "auto":
+        return Bounded(gpus, precise, memory, reserved=matrices)
+    guarded = Fallback(lambda: gpus, cpu)
+    if precision == "double":
+        return Bounded(guarded, lambda: guarded, memory, reserved=matrices)
+    precise_or_cpu = cache(partial(Fallback, precise, on_cpu.precise()))
+    return Bounded(guarded, precise_or_cpu, memory, reserved=matrices)
 
 
 def _precise_gpus(indices: tuple[int, ...]) -> Backend:

@@ -6,20 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs import _reference
+from gpugbs import _random, _reference
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda.backend import CudaBackend
-from gpugbs._backends.cuda.launcher import WARP
+from gpugbs._backends.cuda.chains import hafnian_bytes
+from gpugbs._backends.cuda.launcher import WARP, Kernel
+from gpugbs._backends.cuda.layout import Sizing
+from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._backends.cuda.team import Team
 from gpugbs._contract import program
 from gpugbs._contract.backend import Backend, Task
-from gpugbs._contract.batch import Batch, Graph
+from gpugbs._contract.batch import Batch, Graph, Stream
 from gpugbs._contract.chain import Chain
 from gpugbs._contract.program import (
     ADD,
     CLOSE,
     DRAW,
     FRESH,
+    KEEP,
     LOOP,
     REUSE,
     START,
@@ -28,11 +32,11 @@ from gpugbs._contract.program import (
     Program,
     Step,
 )
-from gpugbs._errors import CapacityError, DeviceError
+from gpugbs._errors import DeviceError
 from gpugbs._states.haar import haar_unitary
 from gpugbs._types import COMPLEX_TYPES, Array
 
-_SHOTS = 24
+_SHOTS = 12
 _TOLERANCE = {"double": 1e-9, "single": 2e-3}
 
 
@@ -40,18 +44,18 @@ class _Mismatch(Exception):
     pass
 
 
-class _Crowded(Program):
-    is_crowded = True  # though it is too small for that to pay
+class _Counting(Program):
+    counts_pairs = True  # though it is too small for that to pay on the CPU
 
 
 def verify(team: Team, tasks: Iterable[Task]) -> None:
     """Run the checks that these tasks need and that have not passed yet."""
-    _verify(team, {_check_for(task) for task in tasks})
+    _verify(team, {check for task in tasks for check in _checks_for(task)})
 
 
 def verify_sweeps(team: Team) -> None:
     """For programs that are not known beforehand."""
-    _verify(team, {"sweep", "repeated pairs"})
+    _verify(team, {"random numbers", "sweep", "repeated pairs"})
 
 
 def _verify(team: Team, checks: set[str]) -> None:
@@ -61,10 +65,10 @@ def _verify(team: Team, checks: set[str]) -> None:
         team.verified.add(check)
 
 
-def _check_for(task: Task) -> str:
+def _checks_for(task: Task) -> tuple[str, ...]:
     if isinstance(task, Chain):
-        return "marginal-polyspace" if task.polyspace else "marginal"
-    return "repeated pairs" if task.is_crowded else "sweep"
+        return "random numbers", "marginal-polyspace" if task.polyspace else "marginal"
+    return "random numbers", "sweep", "repeated pairs"  # a split shot may need either kind
 
 
 def run(check: str, gpu: CudaBackend) -> None:
@@ -74,7 +78,7 @@ def run(check: str, gpu: CudaBackend) -> None:
         raise DeviceError(
             f"{gpu.name} failed its self-check ({check}): its {error} differ from the CPU's"
         ) from None
-    except CapacityError:
+    except DeviceError:
         raise
     except Exception as error:  # CuPy's compiler, driver and loader errors have no common base
         raise DeviceError(f"{gpu.name} cannot run the {check} kernels: {error}") from error
@@ -97,22 +101,29 @@ def _ideal(modes: int, photons: int) -> tuple[Graph, Batch]:
     return Graph((unitary @ unitary.T)[None], modes, unitary=True), Batch.unplaced(uniforms)
 
 
+def _variants(gpu: CudaBackend) -> tuple[CudaBackend, ...]:
+    """With tiles in one block, and then with layers of tiles on many blocks, in cut grids."""
+    cutting = copy.copy(gpu.gpu)
+    cutting.max_blocks = 2
+    in_tiles = CudaBackend(gpu.gpu, gpu.precision, Sizing(most_middle=2))
+    return in_tiles, CudaBackend(cutting, gpu.precision, Sizing(block_subsets=4, most_middle=2))
+
+
 def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None = None) -> None:
-    """Every kind of step that draws: add a fourth pair to three, then move a photon of each."""
-    steps = [Step(START, 0, 2), Step(ADD, 6, 3)]
-    for u in (6, 0, 3, 4):
-        before = FRESH if u == 6 else REUSE
-        steps += [Step(TABULATE, u, 3, before), *[Step(LOOP, u, 3)] * loops]
-        steps += [Step(SWEEP, u, 3), Step(DRAW, u ^ 1, 3, before), Step(CLOSE, u, 3)]
-    graph, batch = _ideal(modes, 8)
-    batch.vertices[:, :6] = np.arange(6) % modes
-    if loops:
-        graph, batch.loops = Graph(graph.edges, modes), _symmetric(modes)[:_SHOTS] / 10
-    task = (_Crowded if kinds else Program)(tuple(steps), 4, loops, kinds)
-    _compare_shots(gpu, task, graph, batch)
+    """Every kind of step that draws: add a sixth pair to five, then move two other photons."""
+    steps = [Step(START, 0, 4), Step(ADD, 10, 5)]
+    for u in (10, 0, 5):
+        before = FRESH if u == 10 else REUSE
+        steps += [Step(TABULATE, u, 5, before), *[Step(LOOP, u, 5, KEEP)] * loops]
+        steps += [Step(SWEEP, u, 5, KEEP), Step(DRAW, u ^ 1, 5, before), Step(CLOSE, u, 5, REUSE)]
+    graph, batch = _ideal(modes, 12)
+    batch.vertices[:, :10] = np.arange(10) % modes
     if loops:
         factors = np.ascontiguousarray(graph.edges[:, :, :5])
-        _compare_shots(gpu, task, Graph(factors, modes, factored=True), batch)
+        graph, batch.loops = Graph(factors, modes, factored=True), _symmetric(modes)[:_SHOTS] / 10
+    _compare_shots(
+        gpu, (_Counting if kinds else Program)(tuple(steps), 6, loops, kinds), graph, batch
+    )
 
 
 def _compare_hafnians(gpu: CudaBackend, task: Program, graph: Graph, batch: Batch) -> None:
@@ -127,7 +138,7 @@ def _compare_hafnians(gpu: CudaBackend, task: Program, graph: Graph, batch: Batc
 def _compare_shots(gpu: CudaBackend, task: Task, graph: Graph, batch: Batch) -> None:
     def draw(backend: Backend, nudge: float) -> Array:
         own = copy.deepcopy(batch)
-        own.uniforms += nudge
+        own.uniforms = np.asarray(own.uniforms) + nudge
         if isinstance(task, Chain):
             backend.run_chain(task, graph, own)
         else:
@@ -141,61 +152,83 @@ def _compare_shots(gpu: CudaBackend, task: Task, graph: Graph, batch: Batch) -> 
         raise _Mismatch("samples")
 
 
+def _check_random_numbers(gpu: CudaBackend) -> None:
+    key, shots, purpose = _random.key_of(0), np.arange(50) << 30, _random.ADDED
+    batch = Batch.unplaced(Stream(key, shots, shots // 7, purpose, count=10, skipped=3))
+    found = gpu.gpu.call(
+        lambda: DeviceShots(gpu.gpu, gpu.precision, batch, 1).named["uniforms"].get()
+    )
+    if (found != _random.uniforms(key, shots, shots // 7, purpose, 13)[:, 3:].ravel()).any():
+        raise _Mismatch("random numbers")
+
+
 def _check_sweep(gpu: CudaBackend) -> None:
-    matrices = _symmetric(3, 14) * 1e-5
-    matrices_and_loops = Batch.placed(np.tile(np.arange(14), (3, 1)), _symmetric(14)[:3] / 300)
-    for variant in (gpu, CudaBackend(gpu.gpu, gpu.precision, block_pairs=2)):
-        _compare_hafnians(variant, program.hafnian(7, True), Graph(matrices), matrices_and_loops)
-        _compare_steps(variant, 40, loops=False)
-    _compare_steps(gpu, 40, loops=True)
-    reordered = Batch.placed(np.tile(np.arange(14)[::-1], (3, 1)), matrices_and_loops.loops)
+    """The large hafnians fill several warps, with more items in a layer than threads."""
+    large, small = _symmetric(3, 22), _symmetric(3, 14) * 1e-5
+    vertices, loops = np.tile(np.arange(22), (3, 1)), _symmetric(14)[:3] / 300
+    _compare_hafnians(gpu, program.hafnian(11, False), Graph(large), Batch.placed(vertices))
+    with_loops = Batch.placed(vertices[:, :14], loops)
+    for variant in _variants(gpu):
+        _compare_hafnians(variant, program.hafnian(7, True), Graph(small), with_loops)
+    _compare_steps(gpu, 40, loops=False)
+    _compare_steps(_variants(gpu)[0], 40, loops=True)
+    reordered = Batch.placed(vertices[:, 13::-1], loops)
     reordered.loops_by_position = True
-    _compare_hafnians(gpu, program.hafnian(7, True), Graph(matrices[:1]), reordered)
-    matrices[1, 0, 1] *= 2
-    with gpu.gpu.active():
-        on_device = gpu.gpu.upload(matrices)
-    _expect_close("asymmetries", gpu.asymmetry(on_device), CpuBackend().asymmetry(matrices), gpu)
+    _compare_hafnians(gpu, program.hafnian(7, True), Graph(small[:1]), reordered)
+    small[1, 0, 1] *= 2
+    on_device = gpu.gpu.call(lambda: gpu.gpu.upload(small))
+    _expect_close("asymmetries", gpu.asymmetry(on_device), CpuBackend().asymmetry(small), gpu)
 
 
 def _check_repeated(gpu: CudaBackend) -> None:
-    batch = Batch.placed(np.random.default_rng(0).integers(3, size=(3, 30)), _symmetric(3)[:1])
-    _compare_hafnians(gpu, program.hafnian(15, True, 3), Graph(_symmetric(1, 3)), batch)
+    batch = Batch.placed(np.random.default_rng(0).integers(4, size=(2, 22)), _symmetric(4)[:1])
+    hafnian = program.hafnian(11, True)
+    task = _Counting(hafnian.steps, 11, True, kinds=4, typical=(4, 4, 2))
+    for variant in (gpu, _variants(gpu)[1]):
+        _compare_hafnians(variant, task, Graph(_symmetric(1, 4)), batch)
     _compare_steps(gpu, 3, loops=False, kinds=3)
 
 
 def _check_chain(gpu: CudaBackend, polyspace: bool) -> None:
-    chain, (graph, batch) = Chain(6, 5, 6, polyspace), _ideal(5, 6)
+    """The long prefix has collisions, and needs several warps and blocks."""
+    chain, (graph, batch) = Chain(4, 5, 4, polyspace), _ideal(5, 4)
     _compare_shots(gpu, chain, graph, batch)
-    chain, weights = Chain(8, 5, 5, polyspace), []
-    for backend in (gpu, CpuBackend()):
-        prefix = Batch.unplaced(np.zeros((1, 5)))
-        prefix.vertices[0, :4] = [1, 3, 1, 0]
-        weights.append(backend.run_chain(chain, graph, prefix))
+    length, weights = 10 if polyspace else 12, []
+    for backend in (_variants(gpu)[1], CpuBackend()):
+        prefix = Batch.unplaced(np.zeros((1, length)))
+        prefix.vertices[0, :-1] = np.arange(length - 1) ** 2 % 9
+        chain = Chain(12 if polyspace else 22, 9, length, polyspace)
+        weights.append(backend.run_chain(chain, _ideal(9, 0)[0], prefix))
     _expect_close("marginals", weights[0], weights[1], gpu)
 
 
 def small_hafnians(gpu: CudaBackend, matrices: Array) -> Array:
-    count, n, _ = matrices.shape
-    launcher = gpu.gpu
-    with launcher.active():
+    (count, n, _), launcher, dtype = matrices.shape, gpu.gpu, COMPLEX_TYPES[gpu.precision]
+
+    def compute() -> Array:
         named: dict[str, Any] = {"n": n, "hafnians": launcher.empty(count, np.complex128)}
-        named["matrices"] = launcher.upload(matrices, COMPLEX_TYPES[gpu.precision])
-        sizes = {"blocks": count, "threads": WARP, "shared": 16 * n * n}
-        launcher.launch("small_hafnians", gpu.precision, named, work=n * 2**n, **sizes)
+        named["matrices"] = launcher.upload(matrices, dtype)
+        kernel = Kernel(launcher, "small_hafnians", gpu.precision, named)
+        kernel.launch(count, WARP, n * 2**n, hafnian_bytes(n, dtype))
         return named["hafnians"].get()
+
+    return launcher.call(compute)
 
 
 def collision_permanents(gpu: CudaBackend, prefixes: Array, subsets: Array) -> Array:
     """Per(S_AB) for each prefix (count × k) and each of its pairs of masks (count × pairs × 2)."""
     (count, k), pairs, launcher = prefixes.shape, subsets.shape[1], gpu.gpu
-    with launcher.active():
+
+    def compute() -> Array:
         named: dict[str, Any] = {"k": k, "pairs": pairs}
         named["prefixes"] = launcher.upload(prefixes, np.int32)
         named["subsets"] = launcher.upload(subsets, np.uint64)
         named["permanents"] = launcher.empty(count * pairs, np.float64)
-        sizes = {"blocks": count, "threads": 2 * WARP, "shared": 8 * k}
-        launcher.launch("collision_permanents", gpu.precision, named, work=k * pairs, **sizes)
+        kernel = Kernel(launcher, "collision_permanents", gpu.precision, named)
+        kernel.launch(count, 2 * WARP, k * pairs, 4 * k)
         return named["permanents"].get().reshape(count, pairs)
+
+    return launcher.call(compute)
 
 
 def _check_polyspace(gpu: CudaBackend) -> None:
@@ -216,6 +249,7 @@ def _check_polyspace(gpu: CudaBackend) -> None:
 
 
 CHECKS: dict[str, Callable[[CudaBackend], None]] = {
+    "random numbers": _check_random_numbers,
     "sweep": _check_sweep,
     "repeated pairs": _check_repeated,
     "marginal": lambda gpu: _check_chain(gpu, polyspace=False),

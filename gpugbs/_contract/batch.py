@@ -1,6 +1,6 @@
 """What a back end works on: a graph, and a batch of shots on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,16 +42,35 @@ class Graph:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Random numbers that are yet to be made: `count` for each shot, after its first `skipped`."""
+
+    key: Array
+    shots: Array
+    attempts: Array
+    purpose: int
+    count: int
+    skipped: int = 0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.shots), self.count
+
+    def __getitem__(self, rows: slice) -> "Stream":
+        return replace(self, shots=self.shots[rows], attempts=self.attempts[rows])
+
+
 @dataclass
 class Batch:
-    """Shots of one size. A back end updates `vertices` and `scales` in place.
+    """Shots of one size. A back end updates the vertices, and a hafnian's scales, in place.
 
     Each vertex's edges and loop are multiplied by its scale, which keeps the tables in range.
     """
 
     vertices: Array  # int32, shots × positions: the kind of each vertex, or UNPLACED
     scales: Array  # float64, shots × positions
-    uniforms: Array  # float64, shots × positions: the random number that places each photon
+    uniforms: Array | Stream  # shots × positions: the random number that places each photon
     loops: Array  # complex128, (shots or 1) × kinds; no rows where there are no loops
     collision_free: bool = False  # if so, a shot may stop at its first collision
     # If so, `loops` is shots × positions. That is for hafnians with no counted pairs.
@@ -87,7 +106,7 @@ class Batch:
         return self.part(slice(row, row + 1))
 
     @classmethod
-    def unplaced(cls, uniforms: Array, collision_free: bool = False) -> "Batch":
+    def unplaced(cls, uniforms: Array | Stream, collision_free: bool = False) -> "Batch":
         vertices = np.full(uniforms.shape, UNPLACED, dtype=np.int32)
         no_loops = np.zeros((0, 0), dtype=np.complex128)
         return cls(vertices, np.ones(uniforms.shape), uniforms, no_loops, collision_free)

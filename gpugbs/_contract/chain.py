@@ -37,6 +37,10 @@ class Chain:
     polyspace: bool
 
     @property
+    def graph_size(self) -> int:
+        return self.modes**2
+
+    @property
     def edge_scale(self) -> float:
         """W is multiplied by this: halfway between what dense and sparse W need to be near 1."""
         return float(self.modes**0.25)

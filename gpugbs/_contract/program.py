@@ -75,6 +75,7 @@ class Program:
     kinds: int | None = None
     typical: Counts = ()
     is_known: bool = False
+    graph_size: int = 0  # the entries of the matrix that all shots share
 
     @cached_property
     def array(self) -> Array:
@@ -149,9 +150,12 @@ class Program:
         return (1 + self.loops) * work
 
 
-def sampling(steps: list[Step], pairs: int, loops: bool, kinds: int, spread: float) -> Program:
+def sampling(
+    steps: list[Step], pairs: int, loops: bool, kinds: int, spread: float, graph_size: int = 0
+) -> Program:
     """For photons that fall into about `spread` modes."""
-    return Program(tuple(steps), pairs, loops, kinds, counting.typical_counts(pairs - 1, spread))
+    typical = counting.typical_counts(pairs - 1, spread)
+    return Program(tuple(steps), pairs, loops, kinds, typical, graph_size=graph_size)
 
 
 def confirmation(pairs: int) -> int:

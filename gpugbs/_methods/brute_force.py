@@ -63,7 +63,7 @@ class AllModes(TaskGroup):
             logs = np.concatenate([self.amplitudes.log_weights(part) for part in parts])
             self._tables[shots.total] = lists, np.exp(logs - logs.max()).cumsum()
         lists, cumulative = self._tables[shots.total]
-        targets = shots.uniforms[:, 0] * cumulative[-1]
+        targets = shots.uniforms(1)[:, 0] * cumulative[-1]
         return shots.placed(lists[cumulative.searchsorted(targets, side="right")])
 
 

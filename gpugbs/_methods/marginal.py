@@ -21,7 +21,7 @@ class MarginalGroup(IdealGroup):
         return _chain(total, len(self.modes), total, self.polyspace)
 
     def place(self, backend: Bounded, shots: Shots) -> Batch:
-        batch = Batch.unplaced(shots.uniforms, shots.collision_free)
+        batch = Batch.unplaced(shots.stream, shots.collision_free)
         backend.run_chain(self.task(shots.total), self.graph, batch)
         return batch
 

@@ -36,7 +36,7 @@ def pair_growth(photons: int, modes: int) -> Program:
         steps += [Step(SWEEP, u, h, FRESH if last else KEEP), Step(DRAW, u + 1, h, confirmation(h))]
         if not last:
             steps += [Step(CLOSE, u, h, REUSE)]
-    return sampling(steps, pairs, False, modes, modes)
+    return sampling(steps, pairs, False, modes, modes, modes * modes)
 
 
 class PairsGroup(IdealGroup):
@@ -44,7 +44,7 @@ class PairsGroup(IdealGroup):
         return pair_growth(total + total % 2, len(self.modes))
 
     def place(self, backend: Bounded, shots: Shots) -> Batch:
-        batch = Batch.unplaced(shots.uniforms, shots.collision_free)
+        batch = Batch.unplaced(shots.stream, shots.collision_free)
         backend.run(self.task(shots.total), self.graph, batch)
         return batch
 

@@ -1,5 +1,6 @@
 """The method `rotation`: move one photon after another from its input to an output."""
 
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -31,7 +32,7 @@ _MOVING = 1.2  # photons on their way collide less, since some are in inputs and
 
 
 @lru_cache(maxsize=1024)
-def moves(photons: int, kinds: int, loops: bool, spread: float) -> Program:
+def moves(photons: int, kinds: int, loops: bool, spread: float, graph_size: int = 0) -> Program:
     """An odd total ends with a padding vertex, which stays where it is."""
     pairs = (photons + 1) // 2
     h = pairs - 1
@@ -47,7 +48,7 @@ def moves(photons: int, kinds: int, loops: bool, spread: float) -> Program:
             steps += [Step(DRAW, photon, h, FRESH if photon == photons - 1 else confirmation(h))]
             if closes:
                 steps += [Step(CLOSE, partner, h, REUSE)]
-    return sampling(steps, pairs, loops, kinds + photons % 2, spread)
+    return sampling(steps, pairs, loops, kinds + photons % 2, spread, graph_size)
 
 
 class RotationGroup(TaskGroup):
@@ -84,7 +85,9 @@ class RotationGroup(TaskGroup):
 
     def task(self, total: int) -> Program:
         padded = total if self.has_loops else total + total % 2
-        return moves(padded, self.kinds, self.has_loops, self._spread)
+        side = len(self.modes) + len(self.squeezing) + 1
+        size = side * (len(self.squeezing) if self._coupling.is_narrow else side)
+        return moves(padded, self.kinds, self.has_loops, self._spread, size)
 
     def work(self, total: int) -> float:
         terms = len(self.squeezing) if self._coupling.is_narrow else total
@@ -96,7 +99,7 @@ class RotationGroup(TaskGroup):
     def place(self, backend: Bounded, shots: Shots) -> Batch:
         n, m, counts, c = shots.total, len(self.modes), shots.counts, shots.c
         rows = np.arange(len(counts))[:, None]
-        inputs = photon_positions(counts, n)[rows, shots.uniforms[:, :n].argsort(axis=1)]
+        inputs = photon_positions(counts, n)[rows, shots.uniforms(n).argsort(axis=1)]
         # t photons in an input have an amplitude of about (|c|² + λ·t/2)^(t/2).
         strengths = self.squeezing[inputs] * counts[rows, inputs] / 2
         loops = np.zeros((0, 0), dtype=complex)
@@ -106,7 +109,7 @@ class RotationGroup(TaskGroup):
         vertices = np.full((len(counts), n + n % 2), m + counts.shape[1], dtype=np.int32)
         scales = np.ones(vertices.shape)
         vertices[:, :n], scales[:, :n] = m + inputs, 1 / np.sqrt(strengths)
-        uniforms = np.ascontiguousarray(shots.uniforms[:, n:])
+        uniforms = replace(shots.stream, count=n + n % 2, skipped=n)
         batch = Batch(vertices, scales, uniforms, np.ascontiguousarray(loops), shots.collision_free)
         backend.run(self.task(n), self.graph, batch)
         return batch

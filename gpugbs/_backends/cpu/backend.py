@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from gpugbs import _random
 from gpugbs._backends.cpu import marginals, programs, torontonian
 from gpugbs._backends.cpu.lanes import to_bundles
 from gpugbs._backends.cpu.workspace import Job
@@ -12,7 +13,7 @@ from gpugbs._compiled.jit import kernel
 from gpugbs._compiled.threads import claim, default_threads, share, useful_threads
 from gpugbs._contract.arrays import host_stack
 from gpugbs._contract.backend import SURELY_FITS, Task
-from gpugbs._contract.batch import TOO_LARGE, Batch, Graph
+from gpugbs._contract.batch import TOO_LARGE, Batch, Graph, Stream
 from gpugbs._contract.chain import Chain
 from gpugbs._contract.program import TOLERANCE, Program
 from gpugbs._memory import available_memory
@@ -81,7 +82,7 @@ class CpuBackend:
             graph.rank,
             batch.vertices,
             batch.scales,
-            batch.uniforms,
+            _made(batch.uniforms),
             batch.loops,
             batch.loops_by_position,
             batch.collision_free,
@@ -99,7 +100,7 @@ class CpuBackend:
             prepared[Chain] = (graph.edges[0] * chain.edge_scale).astype(self.dtype)
         needed = self.footprint(chain) + 1
         threads = min(self.threads, max(1, self._room(needed * self.threads, limit) // needed))
-        return marginals.run(chain, prepared[Chain], batch, threads)
+        return marginals.run(chain, prepared[Chain], batch, _made(batch.uniforms), threads)
 
     def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
         """For each state of a stack: the chance that all modes click, and its terms' total size."""
@@ -113,6 +114,18 @@ class CpuBackend:
         threads = useful_threads(self.threads, len(matrices), work)
         share(lambda _, counter: _measure_asymmetry(matrices, result, counter), threads, work)
         return result
+
+
+def _made(uniforms: Array | Stream) -> Array:
+    if not isinstance(uniforms, Stream):
+        return uniforms
+    identities, end = (
+        (uniforms.key, uniforms.shots, uniforms.attempts),
+        uniforms.skipped + uniforms.count,
+    )
+    return np.ascontiguousarray(
+        _random.uniforms(*identities, uniforms.purpose, end)[:, uniforms.skipped :]
+    )
 
 
 @kernel

@@ -288,7 +288,7 @@ def footprint(chain: Chain, dtype: np.dtype[Any]) -> int:
     return 2 * chain.table_size * dtype.itemsize
 
 
-def run(chain: Chain, scaled_w: Array, batch: Batch, threads: int) -> Array:
+def run(chain: Chain, scaled_w: Array, batch: Batch, uniforms: Array, threads: int) -> Array:
     theorem = Theorem(scaled_w, chain.photons, chain.starts, chain.factors, chain.polyspace)
     first_weights, k = np.zeros(chain.modes), chain.length
 
@@ -302,7 +302,7 @@ def run(chain: Chain, scaled_w: Array, batch: Batch, threads: int) -> Array:
             inside=np.empty(k),
             weights=np.zeros(chain.modes),
         )
-        shots = (batch.vertices, batch.uniforms, batch.collision_free, batch.status)
+        shots = (batch.vertices, uniforms, batch.collision_free, batch.status)
         _run_shots(theorem, *shots, first_weights, scratch, counter)
 
     work = len(batch) * chain.work

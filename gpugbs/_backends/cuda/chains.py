@@ -5,15 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from gpugbs._backends.cuda import sources
 from gpugbs._backends.cuda.launcher import WARP, threads_for
 from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._contract.chain import Chain
+from gpugbs._contract.ranks import BINOMIAL
 from gpugbs._errors import CapacityError
+from gpugbs._types import Array
 
 MAX_POLYSPACE_PHOTONS = 24  # one warp takes a whole hafnian, and must finish before the watchdog
-_POLYSPACE_PARTS = 64
-_TILE = 2 * WARP
-_LEAST_SPAN, _MOST_PARTS = 4 * _TILE, 4096
+NARROW_PHOTONS = 31  # up to so many, subsets and their ranks have 32 bits
+_LEAST_SPAN, _MOST_PARTS = 1024, 4096
+_RUN_TERMS, _MOST_RUNS = 128, 64  # of a small hafnian, for one lane
+
+
+def _binomials() -> Array:
+    return BINOMIAL
+
+
+def _squares(k: int) -> int:
+    return math.comb(math.ceil(k / 4) + 1, 2)
 
 
 def _parts(chain: Chain, k: int) -> int:
@@ -22,56 +33,87 @@ def _parts(chain: Chain, k: int) -> int:
 
 
 def _sums_size(chain: Chain) -> int:
-    return max(_parts(chain, k) * (k * k + k + 1) for k in range(chain.length))
+    return max(_parts(chain, k) * (16 * _squares(k) + k + 1) for k in range(chain.length))
 
 
 def footprint(chain: Chain, dtype: np.dtype[Any]) -> int:
     if not chain.polyspace:
-        return 2 * chain.table_size * dtype.itemsize + 16 * _sums_size(chain)
+        return (2 * chain.table_size + _sums_size(chain) + chain.modes) * dtype.itemsize
     if chain.length > MAX_POLYSPACE_PHOTONS:
         raise CapacityError(
             f"marginal-polyspace on a GPU has a limit of {MAX_POLYSPACE_PHOTONS} photons, not "
             f"{chain.length}; set photons or max_photons within it, or use another method"
         )
-    return 8 * chain.modes * _POLYSPACE_PARTS
+    return 8 * chain.modes * (sources.constant("PARTS") + 1)
 
 
-def run(chain: Chain, shots: DeviceShots, given: int) -> None:
-    """Draw all photons after the first `given`."""
+def run(chain: Chain, shots: DeviceShots, w: Any, given: int) -> Array:
+    """Draw all photons after the first `given`. Return the first shot's last weights."""
+    shots.named |= {"w": w, "edge_scale": chain.edge_scale}
+    shots.named |= {"binomials": shots.gpu.constant(_binomials)}
     (_run_polyspace if chain.polyspace else _run_with_table)(chain, shots, given)
+    weights, scales = shots.named["weights"][: chain.modes].get(), shots.named["scales"][0].get()
+    return weights / scales[-1] ** 2
+
+
+def hafnian_bytes(n: int, dtype: np.dtype[Any]) -> int:
+    """The shared memory of `hafnian_of`."""
+    return n * (n + WARP) * dtype.itemsize
 
 
 def _run_polyspace(chain: Chain, shots: DeviceShots, given: int) -> None:
-    sums = shots.gpu.zeros(shots.count * chain.modes * _POLYSPACE_PARTS, np.float64)
-    shots.named |= {"sums": sums, "parts": _POLYSPACE_PARTS}
-    for k in range(given + 1, chain.length + 1):
-        for size in chain.sizes(k):
-            work = 4 * (WARP * k * k + k * 2 ** (k - size))  # with a margin for collisions
-            term = {"k": k, "size": size, "factor": chain.factors[k, size]}
-            for first in range(0, math.comb(k, size), _POLYSPACE_PARTS):
-                ranks = min(_POLYSPACE_PARTS, math.comb(k, size) - first)
-                term |= {"first_rank": first, "ranks": ranks}
-                shared = 16 * k * k + 12 * k
-                shots.launch("polyspace_terms", WARP, work, shared, chain.modes * ranks, **term)
-        shots.launch_each("polyspace_weights", _POLYSPACE_PARTS, chain.modes)
-        shots.choose_mode(k - 1)
+    gpu, most_parts = shots.gpu, sources.constant("PARTS")
+    shots.named["sums"] = gpu.zeros(shots.count * chain.modes * most_parts, np.float64)
+    shots.named["weights"] = shots.allocate(chain.modes, np.float64)
+    terms, draw = shots.kernel("polyspace_terms"), shots.kernel("polyspace_draw")
+    for k in range(given, chain.length):
+        for size in chain.sizes(k + 1):
+            n, ranks = k + 1 - size, math.comb(k + 1, size)
+            # Lanes share a hafnian if it is long, or if there are too few candidates to fill them.
+            runs, spare = max(1, 2**n // (2 * _RUN_TERMS)), WARP >> (chain.modes - 1).bit_length()
+            lanes = min(WARP, runs, max(1, runs // _MOST_RUNS, spare))
+            groups, parts = math.ceil(chain.modes * lanes / WARP), min(ranks, most_parts)
+            work = WARP * (4 * 2**n / lanes + 100)
+            at_once = parts * max(1, int(gpu.launch_work / (64 * work)))
+            terms.set(k=k, size=size, factor=chain.factors[k + 1, size])
+            terms.set(parts=parts, groups=groups, lanes=lanes)
+            for first in range(0, ranks, at_once):
+                end, shared = min(first + at_once, ranks), 8 * WARP + hafnian_bytes(n, shots.dtype)
+                terms.set(first_rank=first, end_rank=end)
+                terms.launch(
+                    shots.count * groups * parts, WARP, work * (end - first) / parts, shared
+                )
+        draw.set(k=k).launch(shots.count, threads_for(chain.modes), most_parts * chain.modes)
 
 
 def _run_with_table(chain: Chain, shots: DeviceShots, given: int) -> None:
-    gpu, named = shots.gpu, shots.named
-    named |= {"starts": gpu.upload(chain.starts), "factors": gpu.upload(chain.factors)}
+    gpu, named, itemsize = shots.gpu, shots.named, shots.dtype.itemsize
+    named |= {"starts": gpu.upload(chain.starts), "roots": gpu.upload(np.sqrt(chain.factors))}
     named |= {"tables": gpu.upload(np.ones(shots.count), shots.dtype), "table_size": 1}
-    buffers = [gpu.empty(shots.count * chain.table_size, shots.dtype) for _ in range(2)]
-    shots.allocate("sums", _sums_size(chain), np.complex128)
+    named |= {"sums": shots.allocate(_sums_size(chain))}
+    named |= {"weights": shots.allocate(chain.modes, np.finfo(shots.dtype).dtype)}
+    buffers = [shots.allocate(chain.table_size) for _ in range(2)]
+    sums, draw, advance = map(shots.kernel, ("marginal_sums", "marginal_draw", "marginal_advance"))
     for k in range(chain.length):
-        subsets, parts = chain.subsets(k + 1), _parts(chain, k)
-        span, work = math.ceil(subsets / parts), 4 * (k + 1) ** 2
-        named |= {"k": k, "subsets": subsets, "parts": parts, "span": span}
+        subsets, parts, squares = chain.subsets(k + 1), _parts(chain, k), _squares(k)
+        work, is_wide = 16 * squares + 8 * k + 8, k >= NARROW_PHOTONS
         if k >= given:
-            shots.launch("marginal_sums", _TILE, span * work, 16 * _TILE * (k + 1) + 8 * k, parts)
-            threads, shared = threads_for(chain.modes), 16 * (k * k + k + 1)
-            shots.launch("marginal_weights", threads, (chain.modes + parts) * work, shared)
-            shots.choose_mode(k)
+            without = sum(math.comb(k, size) for size in chain.sizes(k + 1))
+            layout = {"k": k, "parts": parts, "squares": squares}
+            layout |= {"without_new": without, "with_new": subsets - without}
+            groups = max(squares, k + 1)
+            group_size = min(8, 1 << (256 // groups).bit_length() - 1)
+            threads = threads_for(groups * group_size)
+            sums.set(**layout, group_size=group_size, is_wide=is_wide)
+            shared = 1024 + 4096 * max(1, math.ceil(k / 4))
+            sums.launch(shots.count * parts, threads, work * subsets / parts, shared)
+            threads, shared = threads_for(chain.modes, 128), itemsize * (16 * squares + k + 1)
+            draw.set(**layout).launch(shots.count, threads, (chain.modes + parts) * work, shared)
         if k + 1 < chain.length:
-            shots.launch_each("marginal_advance", work, subsets, next_tables=buffers[k % 2])
-            named |= {"tables": buffers[k % 2], "table_size": subsets}
+            each = math.ceil(subsets / (threads := threads_for(subsets)))
+            advance.set(
+                k=k, next_tables=buffers[k % 2], subsets=subsets, each=each, is_wide=is_wide
+            )
+            advance.launch(shots.count * each, threads, threads * (4 * k + 4), itemsize * k)
+            for kernel in (sums, advance):
+                kernel.set(tables=buffers[k % 2], table_size=subsets)

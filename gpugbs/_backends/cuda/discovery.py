@@ -12,6 +12,7 @@ _INSTALL = (
     "the gpugbs folder"
 )
 _NO_DRIVER = "no NVIDIA driver was found; install one from nvidia.com/drivers"
+FORK_ADVICE = "CUDA does not survive a fork, so start worker processes with 'spawn'"
 
 
 def _driver() -> Any:
@@ -49,10 +50,7 @@ def import_cupy() -> tuple[Any, int]:
                 f"the NVIDIA driver is too old for this CuPy; update it, or {_INSTALL}"
             ) from None
         else:
-            raise DeviceError(
-                f"CUDA failed to start ({error}). It does not survive a fork, so start worker "
-                "processes with 'spawn'"
-            ) from None
+            raise DeviceError(f"CUDA failed to start ({error}). {FORK_ADVICE}") from None
     if count == 0:
         raise DeviceError("the NVIDIA driver sees no GPU; check CUDA_VISIBLE_DEVICES")
     return cupy, count

@@ -1,59 +1,90 @@
-"""The one way to a GPU: its memory, and launches that are checked and kept short."""
+"""The one way to a GPU: its context, its memory, and launches that are checked and kept short."""
 
 import math
 import numbers
 import operator
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import cached_property
-from typing import Any
+import os
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpugbs._backends.cuda import sources
-from gpugbs._contract.ranks import BINOMIAL
-from gpugbs._errors import CapacityError
+from gpugbs._backends.cuda.discovery import FORK_ADVICE
+from gpugbs._background import in_threads, stop_if_abandoned
+from gpugbs._errors import CapacityError, DeviceError
+from gpugbs._units import format_bytes
+
+Result = TypeVar("Result")
 
 WARP = 32
 DEFAULT_SHARED_BYTES = 48 * 1024  # a kernel must opt in to more
 MAX_SHARED_BYTES = 64 * 1024  # what every supported GPU offers a block
+_MULTIPROCESSOR_COUNT = 16  # the number of that device attribute
+_SINGLE_GAIN = 4  # how much more work a launch may hold in single precision
 
 
 class Launcher:
     max_blocks = 2**31 - 1
-    # Complex multiply-adds in one launch. A GPU that drives a display ends a kernel after about two
-    # seconds, and at 50 GFLOP/s, a slow card's rate in double precision, this takes a sixth of one.
-    launch_work = 1e9
+    # Complex multiply-adds for each multiprocessor in one launch. A GPU that drives a display ends
+    # a kernel after about two seconds, and a consumer card does these in 0.3 s in double precision.
+    launch_work = 2e8
 
     def __init__(self, cupy: Any, index: int) -> None:
-        self.cupy, self.index = cupy, index
+        self.cupy, self.index, self._process = cupy, index, os.getpid()
         self._modules: dict[tuple[str, str], Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
-        self._queued_work = 0.0
+        self._constants: dict[Callable[[], Any], Any] = {}
+        self._queued = 0.0  # full launches since the last wait
 
-    @contextmanager
-    def active(self) -> Iterator[None]:
-        """Make this the calling thread's GPU. Every other method needs that."""
+    def call(self, function: Callable[[], Result]) -> Result:
+        """Run it with this as the current GPU, which every other method needs.
+
+        Switching back to the caller's GPU would make a context there, so another thread switches.
+        """
+        if os.getpid() != self._process:
+            raise DeviceError(f"cuda:{self.index} was opened by another process. {FORK_ADVICE}")
+        cuda = self.cupy.cuda
         try:
-            with self.cupy.cuda.Device(self.index):
-                yield
-        except MemoryError as error:
-            raise CapacityError(f"cuda:{self.index} ran out of memory: {error}") from None
+            if cuda.runtime.getDevice() == self.index:
+                return function()
+            (result,) = in_threads([partial(self._switch_and_call, function)], 1)
+            return result
+        except cuda.memory.OutOfMemoryError as error:
+            raise DeviceError(f"cuda:{self.index} ran out of memory: {error}") from None
+        except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
+            raise DeviceError(f"cuda:{self.index} failed: {error}") from None
+
+    def _switch_and_call(self, function: Callable[[], Result]) -> Result:
+        self.cupy.cuda.runtime.setDevice(self.index)
+        return function()
+
+    @cached_property
+    def multiprocessors(self) -> int:
+        """Even the smallest card is given the work of eight."""
+        return max(8, self.cupy.cuda.runtime.deviceGetAttribute(_MULTIPROCESSOR_COUNT, self.index))
+
+    def budget(self, precision: str) -> float:
+        """The work for one multiprocessor in one launch."""
+        return self.launch_work * (_SINGLE_GAIN if precision == "single" else 1)
 
     def free_memory(self) -> int:
-        """What the driver and CuPy's pool have free, less a margin for fragmentation."""
-        free, _ = self.cupy.cuda.Device(self.index).mem_info
-        return int(0.9 * (free + self.cupy.get_default_memory_pool().free_bytes()))
+        """What the driver and CuPy's pool can give, less a margin for fragmentation."""
+        pool = self.cupy.get_default_memory_pool()
+        free = self.cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        if limit := pool.get_limit():
+            free = min(free, max(0, limit - pool.used_bytes()))
+        return int(0.9 * free)
 
-    def chunks(self, shots: int, bytes_each: int, limit: int | None = None) -> Iterator[slice]:
-        """Runs of shots that fit in the free memory together."""
-        free = self.free_memory()
-        if bytes_each > free:
+    def chunks(self, shots: int, bytes_each: int, room: int) -> Iterator[slice]:
+        """Runs of shots that fit in the room together, or else alone in the free memory."""
+        if bytes_each > room and bytes_each > (free := self.free_memory()):
             raise CapacityError(
-                f"a shot needs {bytes_each} bytes, and cuda:{self.index} has {free}"
+                f"a shot needs {format_bytes(bytes_each)}, and cuda:{self.index} has "
+                f"{format_bytes(free)}"
             )
-        # Half is left to the display and other programs.
-        size = max(1, min(free // 2, limit or free) // bytes_each)
+        size = max(1, room // bytes_each)
         return (slice(start, min(start + size, shots)) for start in range(0, shots, size))
 
     def empty(self, size: int, dtype: Any) -> Any:
@@ -63,51 +94,17 @@ class Launcher:
         return self.cupy.zeros(size, dtype)
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
+        """An array of structs goes as its bytes."""
+        array = array.view(np.uint8) if array.dtype.names else array
         return self.cupy.asarray(array, dtype=dtype, order="C")
 
-    @cached_property
-    def binomials(self) -> Any:
-        return self.upload(BINOMIAL)
+    def constant(self, make: Callable[[], Any]) -> Any:
+        """A small table that is sent once."""
+        if make not in self._constants:
+            self._constants[make] = self.upload(make())
+        return self._constants[make]
 
-    def launch(
-        self,
-        kernel: str,
-        precision: str,
-        arguments: Mapping[str, Any],
-        *,
-        blocks: int,
-        threads: int,
-        work: float,
-        shared: int = 0,
-    ) -> None:
-        """Run `blocks` blocks of `work` each. The kernel's parameters are looked up by name."""
-        if shared > MAX_SHARED_BYTES:
-            raise CapacityError(
-                f"{kernel} needs {shared} bytes of shared memory for a shot this large"
-            )
-        parameters = sources.signature(kernel, precision)[1:]
-        packed = [self._pack(kernel, each, arguments[each.name]) for each in parameters]
-        function = self._function(kernel, precision)
-        if shared > DEFAULT_SHARED_BYTES:
-            function.max_dynamic_shared_size_bytes = MAX_SHARED_BYTES
-        at_once = int(min(self.max_blocks, max(1, self.launch_work / max(work, threads))))
-        for first in range(0, blocks, at_once):
-            grid = min(at_once, blocks - first)
-            function((grid,), (threads,), (np.int64(first), *packed), shared_mem=shared)
-            self._queued_work += grid * work
-            if self._queued_work > 4 * self.launch_work:  # a short queue lets Ctrl-C through
-                self.cupy.cuda.get_current_stream().synchronize()
-                self._queued_work = 0
-
-    def launch_each(
-        self, kernel: str, precision: str, arguments: Mapping[str, Any], *, count: int, work: float
-    ) -> None:
-        """Run one thread for each of `count` items of `work` each."""
-        threads = 4 * WARP
-        blocks, named = math.ceil(count / threads), {**arguments, "count": count}
-        self.launch(kernel, precision, named, blocks=blocks, threads=threads, work=threads * work)
-
-    def _function(self, kernel: str, precision: str) -> Any:
+    def function(self, kernel: str, precision: str) -> Any:
         if (kernel, precision) not in self._kernels:
             key = sources.kernel_files()[kernel], precision
             if key not in self._modules:
@@ -115,19 +112,74 @@ class Launcher:
             self._kernels[kernel, precision] = self._modules[key].get_function(kernel)
         return self._kernels[kernel, precision]
 
-    def _pack(self, kernel: str, parameter: sources.Parameter, value: Any) -> Any:
+    def note_launch(self, share: float) -> None:
+        """A short queue lets Ctrl-C through."""
+        stop_if_abandoned()
+        self._queued += share
+        if self._queued > 3:
+            self.cupy.cuda.get_current_stream().synchronize()
+            self._queued = 0
+
+
+class Kernel:
+    """A kernel with its arguments, which are looked up by name and checked when they are set."""
+
+    def __init__(
+        self, gpu: Launcher, name: str, precision: str, arguments: Mapping[str, Any]
+    ) -> None:
+        self.gpu, self.name, self.precision = gpu, name, precision
+        parameters = sources.signature(name, precision)
+        self._records = tuple(np.zeros(1, each.layout) for each in parameters)
+        self._fields = {
+            field.name: (field, record)
+            for parameter, record in zip(parameters[1:], self._records[1:], strict=True)
+            for field in parameter.fields
+        }
+        self._values: dict[str, Any] = {}  # this keeps the arrays alive
+        self.set(**{name: arguments[name] for name in self._fields if name in arguments})
+
+    def set(self, **values: Any) -> "Kernel":
+        for name, value in values.items():
+            field, record = self._fields[name]
+            record[name], self._values[name] = self._checked(field, value), value
+        return self
+
+    def _checked(self, field: sources.Field, value: Any) -> Any:
         """CuPy checks nothing: it would pass an int as 64 bits, and ignore an array's strides."""
-        name, dtype = f"{kernel}'s {parameter.name}", parameter.dtype
-        if parameter.is_pointer:
-            if not isinstance(value, self.cupy.ndarray) or value.dtype != dtype:
+        name, dtype, index = f"{self.name}'s {field.name}", field.dtype, self.gpu.index
+        if field.is_pointer:
+            if not isinstance(value, self.gpu.cupy.ndarray) or value.dtype != dtype:
                 raise TypeError(f"{name} must be a device array of {dtype}")
-            if not value.flags.c_contiguous or (value.size and value.device.id != self.index):
-                raise TypeError(f"{name} must be contiguous and on cuda:{self.index}")
-            return value
-        kind: Any = numbers.Integral if dtype.kind == "i" else numbers.Real
+            if not value.flags.c_contiguous or (value.size and value.data.device_id != index):
+                raise TypeError(f"{name} must be contiguous and on cuda:{index}")
+            return value.data.ptr
+        kind: Any = numbers.Real if dtype.kind == "f" else numbers.Integral
         if not isinstance(value, kind):
             raise TypeError(f"{name} must be a number of type {dtype}, not {value!r}")
-        return dtype.type(operator.index(value) if dtype.kind == "i" else value)  # overflow raises
+        return dtype.type(value if dtype.kind == "f" else operator.index(value))  # overflow raises
+
+    def launch(self, blocks: int, threads: int, work: float, shared: int = 0) -> None:
+        """Run `blocks` blocks of `work` each."""
+        if len(self._values) < len(self._fields):
+            raise TypeError(f"{self.name} lacks {sorted(self._fields.keys() - self._values)}")
+        if shared > MAX_SHARED_BYTES:
+            raise CapacityError(
+                f"{self.name} needs {shared} bytes of shared memory for a shot this large"
+            )
+        gpu, function = self.gpu, self.gpu.function(self.name, self.precision)
+        if shared > DEFAULT_SHARED_BYTES:
+            function.max_dynamic_shared_size_bytes = MAX_SHARED_BYTES
+        in_budget = gpu.multiprocessors * max(1, gpu.budget(self.precision) / max(work, threads))
+        at_once = int(min(gpu.max_blocks, in_budget))
+        for first in range(0, blocks, at_once):
+            grid, self._records[0]["first_block"] = min(at_once, blocks - first), first
+            function((grid,), (threads,), self._records, shared_mem=shared)
+            gpu.note_launch(grid / in_budget)
+
+    def launch_each(self, count: int, work: float) -> None:
+        """Run one thread for each of `count` items of `work` each."""
+        threads = 4 * WARP
+        self.set(count=count).launch(math.ceil(count / threads), threads, threads * work)
 
 
 def threads_for(items: int, most: int = 256) -> int:

@@ -1,125 +1,131 @@
-"""Turn a program's steps into launches."""
+"""Take a run of shots through a program, in as few launches as the watchdog allows."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from gpugbs._backends.cuda.launcher import DEFAULT_SHARED_BYTES, WARP, threads_for
+from gpugbs._backends.cuda import layout, sources
+from gpugbs._backends.cuda.launcher import WARP, Kernel
+from gpugbs._backends.cuda.layout import Block, Sizing
 from gpugbs._backends.cuda.shots import DeviceShots
-from gpugbs._contract import counting
-from gpugbs._contract.program import (
-    ADD,
-    BALANCE,
-    DRAW,
-    READ,
-    REUSE,
-    SWEEP,
-    TOLERANCE,
-    Program,
-    Step,
-)
+from gpugbs._contract.program import DRAW, TOLERANCE, Program
 
-_ROW_WORK = 60_000  # a counted row is a chain of waits for memory, so it is priced by its time
+_DONE, _PAUSED, _AWAITS_LAYERS = range(3)  # as in plan.cuh
+_BLOCKS_EACH = 8  # for a multiprocessor, so that it always has some to choose from
+_MOST_TILES = 16  # for one block of a layer
 
 
-def _layer_size(h: int) -> int:
-    return 2 * (h // 2 + 1) * math.comb(h, h // 2 + 1)
+def footprint(program: Program, dtype: np.dtype[Any], sizing: Sizing) -> int:
+    arena = layout.arenas(program, sizing).worst
+    return arena * dtype.itemsize + layout.scratch_bytes(program, dtype)
 
 
-def _counted_sizes(program: Program) -> tuple[int, int, int]:
-    """The most classes, the entries in L, and those in L, E and the rows of cofactors together."""
-    assert program.kinds is not None
-    table = counting.table_size(counting.worst_counts(program.pairs - 1, program.kinds))
-    return program.kinds, table, table * (2 + 2 * program.kinds * (1 + program.loops))
+def least_footprint(program: Program, dtype: np.dtype[Any]) -> int:
+    """With less, not even a shot with the smallest table could start."""
+    return layout.scratch_bytes(program, dtype) + 1024 * dtype.itemsize
 
 
-def footprint(program: Program, dtype: np.dtype[Any]) -> int:
-    n = 2 * program.pairs
-    if program.is_crowded:
-        most, _, entries = _counted_sizes(program)
-        return 16 * (entries + (2 * most + 2) ** 2 + 2 * n)
-    entries = program.plain_table_size + 2 * _layer_size(program.pairs - 1) + (n + 1) * (n + 2)
-    return entries * dtype.itemsize
+@lru_cache(maxsize=1024)
+def _longest(program: Program, weighing: int) -> float:
+    """The work of a shot with no equal pairs, with its waits. A draw takes `weighing`."""
+    waits = 7.0 * sources.constant("LAYER_WORK")
+    return program.plain_work + sum(
+        waits * 2.0 ** max(0, step.h - 8) if step.sweeps else weighing * (step.op == DRAW)
+        for step in program.plain_steps
+    )
 
 
-def _shot_step(shots: DeviceShots, step: Step) -> None:
-    position, h, n = step.u, step.h, shots.n
-    if step.op == READ or (step.op == DRAW and step.storage == REUSE):
-        tolerance = TOLERANCE[shots.precision] * (step.op == DRAW)
-        shots.launch_each("read_amplitude", n, position=position, h=h, tolerance=tolerance)
-    if step.op == BALANCE:
-        shots.launch("balance", WARP, 10 * n * n, 8 * n)
-    elif step.op == ADD:
-        shots.launch_each("add_photon", shots.n, position=position)
-    elif step.op == DRAW:
-        terms = (shots.named["rank"] or 2 * h + 2) + 1
-        threads, work = threads_for(shots.modes), terms * (shots.modes + terms)
-        shots.launch("weigh_candidates", threads, work, 32 * terms, position=position, h=h)
-        shots.choose_mode(position)
+class Runs:
+    """Each block has its own workspace. `room` is for them all, and `most` for a single one."""
 
+    def __init__(
+        self, program: Program, shots: DeviceShots, sizing: Sizing, room: int, most: int
+    ) -> None:
+        self.program, self.shots, self.gpu, self.sizing = program, shots, shots.gpu, sizing
+        self.budget, rank = self.gpu.budget(shots.precision), shots.named["rank"]
+        self.longest = math.inf
+        if 1 << program.pairs - 1 <= sizing.block_subsets:
+            self.longest = _longest(program, shots.modes * (rank or 2 * program.pairs))
+        self.block: Block = layout.block(program, shots.precision, rank, sizing, is_alone=False)
+        scratch, itemsize = layout.scratch_bytes(program, shots.dtype), shots.dtype.itemsize
+        usual, _, ample = layout.arenas(program, sizing)
+        largest = min(ample, (most - scratch) // (8 * itemsize) * 8)
+        is_long = self.longest * (1 << self.block.pack_bits) > self.budget
+        if is_long or (largest * itemsize + scratch) << self.block.pack_bits > room:
+            self.block = layout.block(program, shots.precision, rank, sizing, is_alone=True)
+        bits = self.block.pack_bits
+        wanted = min(math.ceil(shots.count / (1 << bits)), _BLOCKS_EACH * self.gpu.multiprocessors)
+        shared_out = (room // (wanted << bits) - scratch) // (8 * itemsize) * 8
+        self.arena = largest if wanted == 1 else min(largest, max(shared_out, 4 * usual))
+        self.has_more_room = self.arena < largest  # for a shot that comes alone
+        self.blocks = max(1, min(wanted, room // (self.arena * itemsize + scratch) >> bits))
 
-def run_tabulated(program: Program, shots: DeviceShots, block_pairs: int) -> None:
-    """Sweeps over more than `block_pairs` pairs are spread over the device, layer by layer."""
-    n = shots.n
-    shots.named["table_size"] = program.plain_table_size
-    shots.allocate("tables", program.plain_table_size)
-    shots.allocate("layers", 2 * _layer_size(program.pairs - 1))
-    shots.allocate("matrices", (n + 1) ** 2)
-    shots.allocate("cofactors", n + 1)
-    for step in program.plain_steps:
-        if step.sweeps:
-            _sweep(shots, step, layered=step.h > block_pairs)
-        else:
-            _shot_step(shots, step)
+    def run(self) -> None:
+        named = self.shots.named | self._workspace() | self._program()
+        kernel = Kernel(self.gpu, "run_programs", self.shots.precision, named)
+        if self.longest <= self.budget:
+            return self._run_whole(kernel)
+        layers = Kernel(self.gpu, "sweep_layer", self.shots.precision, named)
+        for first in range(0, self.shots.count, self.blocks):
+            count = min(self.blocks, self.shots.count - first)
+            kernel.set(first_shot=first, end_shot=first + count, blocks=count, resumes=0)
+            self._run_in_stages(kernel, layers, named, count)
 
+    def _workspace(self) -> dict[str, Any]:
+        program, dtype, slots = self.program, self.shots.dtype, self.blocks << self.block.pack_bits
+        arrays = layout.scratch(program, dtype) | {"arenas": (self.arena, dtype)}
+        named = {name: self.gpu.empty(slots * size, kind) for name, (size, kind) in arrays.items()}
+        named |= {"arena_size": self.arena}
+        named |= {"pack_bits": self.block.pack_bits, "keeps": layout.keeps(program)}
+        return named | self.block.places | self.sizing._asdict() | {"most_layers": program.pairs}
 
-def _sweep(shots: DeviceShots, step: Step, layered: bool) -> None:
-    h = step.h
-    side, itemsize = 2 * h + 3, shots.dtype.itemsize
-    shots.launch("collect_edges", threads_for(side * side // 4), 4 * side * side, side=side)
-    named = {"op": step.op, "u": step.u, "h": h, "layer_size": _layer_size(h)}
-    matrix_bytes, subset_work = side * side * itemsize, 2 * (h + 2) ** 2
-    if layered:
-        for size in range(h + 1):
-            threads = threads_for(math.comb(h, size))
-            blocks = math.ceil(math.comb(h, size) / threads)
-            work = threads * subset_work
-            shots.launch(
-                "sweep_layer",
-                threads,
-                work,
-                matrix_bytes,
-                blocks,
-                size=size,
-                blocks=blocks,
-                **named,
-            )
-        return
-    with_layers = matrix_bytes + 2 * _layer_size(h) * itemsize
-    in_shared = with_layers <= DEFAULT_SHARED_BYTES
-    threads, shared = threads_for(math.comb(h, h // 2)), with_layers if in_shared else matrix_bytes
-    shots.launch("sweep_shots", threads, subset_work << h, shared, 1, in_shared=in_shared, **named)
+    def _program(self) -> dict[str, Any]:
+        return {
+            "steps": self.gpu.upload(layout.steps(self.program)),
+            "length": len(self.program.steps),
+            "counts_pairs": self.program.counts_pairs,
+            "tolerance": TOLERANCE[self.shots.precision],
+            "budget": math.inf,
+            "resumes": 0,
+        }
 
+    def _run_whole(self, kernel: Kernel) -> None:
+        pack, program = 1 << self.block.pack_bits, self.program
+        work = pack * self.longest * program.work / program.plain_work
+        at_once = pack * int(self.gpu.multiprocessors * self.budget / work)
+        for first in range(0, self.shots.count, at_once):
+            end = min(first + at_once, self.shots.count)
+            blocks = min(self.blocks, packs := math.ceil((end - first) / pack))
+            kernel.set(first_shot=first, end_shot=end, blocks=blocks)
+            kernel.launch(blocks, self.block.threads, work * packs / blocks, self.block.shared)
 
-def run_counted(program: Program, shots: DeviceShots) -> None:
-    """Each SWEEP starts afresh, so LOOP and CLOSE are skipped."""
-    (most, table, entries), n = _counted_sizes(program), shots.n
-    shots.named |= {"most": most, "table_size": table}
-    shots.allocate("memory", entries)
-    shots.allocate("matrices", (2 * most + 2) ** 2)
-    shots.allocate("pairings", 3 * most + 2, np.int32)
-    shots.allocate("copies", n, np.int32)
-    shots.allocate("cofactors", n + 1)
-    rows_at_once = max(1, int(shots.gpu.launch_work / _ROW_WORK))
-    for step in program.steps:
-        if step.op == SWEEP:
-            shots.launch_each("pair_up", n * n, u=step.u, h=step.h)
-            rows = 2 * table
-            for begin in range(0, rows, rows_at_once):
-                end = min(begin + rows_at_once, rows)
-                work = (end - begin) * 8 * WARP * most
-                shots.launch("repeated_sweep", WARP, work, begin=begin, end=end)
-            shots.launch_each("repeated_cofactors", 10 * n, u=step.u, h=step.h)
-        else:
-            _shot_step(shots, step)
+    def _run_in_stages(
+        self, kernel: Kernel, layers: Kernel, named: dict[str, Any], count: int
+    ) -> None:
+        """Each shot goes on until its time is up, or until it meets a sweep for the whole GPU."""
+        running = count
+        while running:
+            budget = self.budget / math.ceil(running / self.gpu.multiprocessors)
+            work = budget * running / count
+            kernel.set(budget=budget).launch(count, self.block.threads, work, self.block.shared)
+            kernel.set(resumes=1)
+            plans = named["plans"].get().view(sources.struct("Plan"))[:count]
+            running = int(np.count_nonzero(plans["state"] != _DONE))
+            waiting = np.flatnonzero(plans["state"] == _AWAITS_LAYERS)
+            if len(waiting):
+                widths = named["widths"].get().reshape(-1, self.program.pairs)[waiting]
+                layers.set(waiting=self.gpu.upload(waiting, np.int32))
+                self._sweep_layers(layers, widths, int(plans["used"][waiting].max()))
+
+    def _sweep_layers(self, layers: Kernel, widths: Any, classes: int) -> None:
+        """All waiting shots advance together. `widths` has the tiles in each layer of each."""
+        tile_work = 4 * classes**2 * self.sizing.most_middle
+        enough = 2 * _BLOCKS_EACH * self.gpu.multiprocessors
+        sizes = zip(widths.sum(axis=0).tolist(), widths.max(axis=0).tolist(), strict=True)
+        for layer, (tiles, widest) in enumerate(sizes):
+            span = min(max(1, tiles // enough), _MOST_TILES)
+            each = math.ceil(widest / span)
+            layers.set(layer=layer, each=each)
+            layers.launch(len(widths) * each, 4 * WARP, span * tile_work, self.block.shared)

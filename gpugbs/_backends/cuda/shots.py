@@ -1,11 +1,11 @@
-"""A run of shots on the device, and the launches that all methods share."""
+"""A run of shots on the device."""
 
 from typing import Any
 
 import numpy as np
 
-from gpugbs._backends.cuda.launcher import WARP, Launcher
-from gpugbs._contract.batch import Batch
+from gpugbs._backends.cuda.launcher import Kernel, Launcher
+from gpugbs._contract.batch import Batch, Stream
 from gpugbs._types import COMPLEX_TYPES
 
 
@@ -15,48 +15,62 @@ class DeviceShots:
     def __init__(self, gpu: Launcher, precision: str, batch: Batch, modes: int) -> None:
         self.gpu, self.precision, self.dtype = gpu, precision, COMPLEX_TYPES[precision]
         self.count, self.n = batch.vertices.shape
-        self.modes = modes
+        self.modes, uniforms = modes, batch.uniforms
         self.named: dict[str, Any] = {
             "n": self.n,
             "modes": modes,
             "vertices": gpu.upload(batch.vertices),
             "scales": gpu.upload(batch.scales),
-            "uniforms": gpu.upload(batch.uniforms),
+            "uniforms": self._fill(uniforms)
+            if isinstance(uniforms, Stream)
+            else gpu.upload(uniforms),
+            "draws": uniforms.shape[1] > 0,
             "loops": gpu.upload(batch.loops),
             "loop_pitch": batch.loops.shape[1] if len(batch.loops) > 1 else 0,
-            "has_loops": int(len(batch.loops) > 0),
-            "loops_by_position": int(batch.loops_by_position),
-            "collision_free": int(batch.collision_free),
+            "has_loops": len(batch.loops) > 0,
+            "loops_by_position": batch.loops_by_position,
+            "collision_free": batch.collision_free,
             "status": gpu.zeros(self.count, np.int32),
             "amplitudes": gpu.zeros(self.count, np.complex128),
-            "weights": gpu.zeros(self.count * modes, np.float64),
-            "binomials": gpu.binomials,
+            "reported": gpu.empty(batch.cofactors.size, np.complex128),
+            "reports": len(batch.cofactors) > 0,
         }
 
     @staticmethod
-    def bytes_each(batch: Batch, modes: int) -> int:
-        return 20 * batch.vertices.shape[1] + 16 * batch.loops.shape[1] + 8 * modes + 20
+    def bytes_each(batch: Batch) -> int:
+        return (
+            20 * batch.vertices.shape[1]
+            + 16 * (batch.loops.shape[1] + batch.cofactors.shape[1])
+            + 36
+        )
 
-    def allocate(self, name: str, size_each: int, dtype: Any = None) -> None:
-        self.named[name] = self.gpu.empty(self.count * size_each, dtype or self.dtype)
+    def _fill(self, stream: Stream) -> Any:
+        blocks = (stream.skipped + stream.count + 3) // 4 - stream.skipped // 4
+        named = {
+            "identities": self.gpu.upload(
+                np.column_stack([stream.shots, stream.attempts]), np.int64
+            ),
+            "low_key": stream.key[0],
+            "high_key": stream.key[1],
+            "purpose": stream.purpose,
+            "skipped": stream.skipped,
+            "n": stream.count,
+            "blocks": blocks,
+            "uniforms": self.gpu.empty(self.count * stream.count, np.float64),
+        }
+        Kernel(self.gpu, "fill_uniforms", "double", named).launch_each(self.count * blocks, 20)
+        return named["uniforms"]
 
-    def launch(
-        self, kernel: str, threads: int, work: float, shared: int = 0, each: int = 1, **values: Any
-    ) -> None:
-        """Run `each` blocks for every shot."""
-        sizes = {"blocks": self.count * each, "threads": threads, "shared": shared}
-        self.gpu.launch(kernel, self.precision, self.named | values, work=work, **sizes)
+    def kernel(self, name: str, **values: Any) -> Kernel:
+        return Kernel(self.gpu, name, self.precision, self.named | values)
 
-    def launch_each(self, kernel: str, work: float, each: int = 1, **values: Any) -> None:
-        """Run `each` threads for every shot."""
-        count = self.count * each
-        self.gpu.launch_each(kernel, self.precision, self.named | values, count=count, work=work)
-
-    def choose_mode(self, position: int) -> None:
-        self.launch("choose_mode", WARP, self.modes + 500, position=position)
+    def allocate(self, size_each: int, dtype: Any = None) -> Any:
+        return self.gpu.empty(self.count * size_each, dtype or self.dtype)
 
     def download(self, batch: Batch) -> None:
-        for name in ("vertices", "scales", "status", "amplitudes"):
-            getattr(batch, name)[:] = self.named[name].get()
+        """Shots that draw have new vertices, and the others have results."""
+        results = ("vertices",) if self.named["draws"] else ("scales", "amplitudes")
+        for name in ("status", *results):
+            self.named[name].get(out=getattr(batch, name))
         if len(batch.cofactors):
-            batch.cofactors[:] = self.named["cofactors"].get().reshape(batch.cofactors.shape)
+            self.named["reported"].get(out=batch.cofactors.reshape(-1))

@@ -1,4 +1,4 @@
-"""The kernels' text, and their signatures as that text declares them."""
+"""The kernels' text, and the parameters, structs and constants that it declares."""
 
 import re
 from functools import cache
@@ -11,51 +11,97 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel holds the kernels inside the package, and a checkout beside it.
 FOLDER = _PACKAGE / "_kernels" if (_PACKAGE / "_kernels").is_dir() else _PACKAGE.parent / "kernels"
 
-_REAL = {"double": "double", "single": "float"}
-_DTYPES = {"int": "i4", "long long": "i8", "mask": "u8", "double": "f8", "cdouble": "c16"}
-_DECLARATION = re.compile(
-    r'extern "C" __global__ void (?:__launch_bounds__\([\d, ]+\) )?(\w+)\(([^)]*)'
-)
+_NUMBERS = {
+    "byte": "u1",
+    "short": "i2",
+    "int": "i4",
+    "long long": "i8",
+    "mask": "u8",
+    "float": "f4",
+    "double": "f8",
+    "cdouble": "c16",
+}
+_PRECISIONS = {"double": {"real": "f8", "cplx": "c16"}, "single": {"real": "f4", "cplx": "c8"}}
+_KERNEL = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\([\d, ]+\) )?(\w+)\(([^)]*)')
+_DECLARATION = re.compile(r"\s*(?:const )?(long long|\w+)(\*?) (.+)", re.DOTALL)
 
 
-class Parameter(NamedTuple):
+class Field(NamedTuple):
     name: str
-    dtype: np.dtype[Any]
+    dtype: np.dtype[Any]  # for a pointer, that of its array, in which structs are bytes
     is_pointer: bool
 
 
+class Parameter(NamedTuple):
+    """A number or a pointer is laid out like a struct with that one field."""
+
+    fields: tuple[Field, ...]
+    layout: np.dtype[Any]
+
+
+@cache
 def _read(name: str) -> str:
-    return (FOLDER / name).read_text(encoding="utf-8")
+    return re.sub("//.*", "", (FOLDER / name).read_text(encoding="utf-8"))
 
 
 @cache
 def source(file: str, precision: str) -> str:
-    """One file with its headers inlined, since CuPy's cache would miss an edited header."""
+    """One file with its headers inlined, since CuPy's cache would miss an edited header.
+
+    The comments are left out, since CuPy writes the text in the locale's encoding.
+    """
     text = re.sub(r'#include "(.+)"', lambda match: _read(match[1]), _read(file))
-    # Only comments hold other characters, and CuPy writes the text in the locale's encoding.
-    return f"#define REAL {_REAL[precision]}\n" + text.encode("ascii", "ignore").decode()
+    return f"#define REAL {'double' if precision == 'double' else 'float'}\n{text}"
 
 
 @cache
-def _declarations() -> dict[str, tuple[str, str]]:
-    files = sorted(path.name for path in FOLDER.glob("*.cu"))
-    return {
-        name: (file, parameters)
-        for file in files
-        for name, parameters in _DECLARATION.findall(_read(file))
-    }
+def _all_text() -> str:
+    return "".join(_read(path.name) for path in sorted(FOLDER.glob("*.cu*")))
 
 
+@cache
 def kernel_files() -> dict[str, str]:
     """The file of each kernel."""
-    return {name: file for name, (file, _) in _declarations().items()}
+    files = sorted(path.name for path in FOLDER.glob("*.cu"))
+    return {name: file for file in files for name, _ in _KERNEL.findall(_read(file))}
+
+
+@cache
+def constant(name: str) -> int:
+    (value,) = re.findall(rf"constexpr int {name} = (\d+);", _all_text())
+    return int(value)
+
+
+def _fields(declaration: str, precision: str) -> list[Field]:
+    ((kind, star, names),) = _DECLARATION.findall(declaration)
+    number = (_NUMBERS | _PRECISIONS[precision]).get(kind)
+    dtype = np.dtype(number or "u1") if number or star else struct(kind, precision)
+    return [
+        Field(name, np.dtype((dtype, (constant(size),))) if size else dtype, bool(star))
+        for name, size in re.findall(r"(\w+)(?:\[(\w+)\])?", names)
+    ]
+
+
+def _members(name: str, precision: str) -> list[Field]:
+    (body,) = re.findall(rf"struct (?:alignas\(\d+\) )?{name} {{(.*?);\s*}};", _all_text(), re.S)
+    return [field for line in body.split(";") for field in _fields(line, precision)]
+
+
+def _layout(fields: list[Field]) -> np.dtype[Any]:
+    return np.dtype([(name, "u8" if star else dtype) for name, dtype, star in fields], align=True)
+
+
+@cache
+def struct(name: str, precision: str = "double") -> np.dtype[Any]:
+    return _layout(_members(name, precision))
 
 
 @cache
 def signature(kernel: str, precision: str) -> tuple[Parameter, ...]:
-    dtypes = _DTYPES | {"cplx": "c16" if precision == "double" else "c8"}
     parameters = []
-    for text in _declarations()[kernel][1].split(","):
-        *words, name = text.replace("const ", "").replace("*", " ").split()
-        parameters.append(Parameter(name, np.dtype(dtypes[" ".join(words)]), "*" in text))
+    for declaration in dict(_KERNEL.findall(_read(kernel_files()[kernel])))[kernel].split(","):
+        fields = _fields(declaration, precision)
+        if fields[0].dtype.names:
+            fields = _members(declaration.split()[0], precision)
+        parameters.append(Parameter(tuple(fields), _layout(fields)))
     return tuple(parameters)

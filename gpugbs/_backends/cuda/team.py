@@ -3,13 +3,13 @@
 import itertools
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.cuda.launcher import Launcher
+from gpugbs._background import in_threads
 from gpugbs._contract.backend import Task
 from gpugbs._contract.batch import Batch, Graph
 from gpugbs._contract.chain import Chain
@@ -26,7 +26,11 @@ class Team:
         self._busy = threading.Lock()  # callers take turns, since each plans on the free memory
 
     def memory(self) -> int:
-        return min(member.memory() for member in self.members)
+        with self._busy:  # a batch that is under way holds memory only for a while
+            return min(member.memory() for member in self.members)
+
+    def matrix_bytes(self, task: Task) -> int:
+        return self.members[0].matrix_bytes(task)
 
     def footprint(self, task: Task) -> int:
         return self.members[0].footprint(task)
@@ -54,18 +58,16 @@ class Team:
         return self.members[0].asymmetry(matrices)
 
     def _share(self, task: Callable[[CudaBackend, slice], Any], shots: int) -> Any:
-        """Return the first member's result. It runs on the caller's thread, which gets Ctrl-C."""
+        """Return the first member's result."""
         count = min(len(self.members), shots)
-        bounds = [shots * index // count for index in range(count + 1)]
-        shares = list(
-            zip(self.members, itertools.starmap(slice, itertools.pairwise(bounds)), strict=False)
-        )
-        with self._busy, ThreadPoolExecutor(max_workers=count) as pool:
-            others = [pool.submit(task, *share) for share in shares[1:]]
-            result = task(*shares[0])
-            for other in others:
-                other.result()
-        return result
+        bounds = itertools.pairwise(shots * index // count for index in range(count + 1))
+        calls = [
+            partial(task, each, slice(*rows))
+            for each, rows in zip(self.members, bounds, strict=False)
+        ]
+        with self._busy:
+            results = [calls[0]()] if count == 1 else list(in_threads(calls, count))
+        return results[0]
 
 
 @cache

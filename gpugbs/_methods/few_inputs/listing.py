@@ -98,7 +98,7 @@ class Listing(Group):
             is_full = sum(len(sums) for _, sums in list(self._tables.values())) > _KEPT_PATTERNS
             self._tables = ({} if is_full else self._tables) | {shots.total: table}
         patterns, cumulative = table
-        chosen = cumulative.searchsorted(shots.uniforms[:, 0] * cumulative[-1], side="right")
+        chosen = cumulative.searchsorted(shots.uniforms(1)[:, 0] * cumulative[-1], side="right")
         return shots.placed(photon_positions(patterns.T[chosen], shots.total))
 
     @cached_property

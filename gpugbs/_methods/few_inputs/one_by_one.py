@@ -154,7 +154,8 @@ class OneByOne(Group):
         c = np.zeros((1, rank), dtype=complex)
         if self.needs_inputs:
             c = np.ascontiguousarray(shots.c[:, np.append(self._squeezed, self._others)])
-        positions = np.full((len(shots.uniforms), total), UNPLACED, dtype=np.int32)
+        uniforms = shots.uniforms(shots.stream.count)
+        positions = np.full((len(uniforms), total), UNPLACED, dtype=np.int32)
 
         def take_shots(_: int, counter: Array) -> None:
             own = np.zeros((len(unitary), rank), dtype=complex)
@@ -162,7 +163,7 @@ class OneByOne(Group):
             merged, row = np.empty((2, rank), dtype=complex)
             scratch = _Scratch(own, merged, row, np.empty(rank, dtype=np.int64))
             vectors = Vectors.of(rank, total)
-            _draw_shots(optics, vectors, scratch, c, shots.uniforms, positions, counter)
+            _draw_shots(optics, vectors, scratch, c, uniforms, positions, counter)
 
         work, needed = len(positions) * self.work(total), self.footprint(backend, total)
         room = shots.threads

@@ -8,9 +8,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
 from gpugbs._contract.backend import SURELY_FITS, Task
-from gpugbs._contract.batch import COLLIDED, Batch
+from gpugbs._contract.batch import COLLIDED, Batch, Stream
 from gpugbs._contract.program import Program
 from gpugbs._states.mixture import Mixture
 from gpugbs._types import Array
@@ -21,13 +22,18 @@ class Shots:
     """Shots that have the same number of photons in a group."""
 
     total: int
-    uniforms: Array  # shots × Group.random_numbers(total)
+    stream: Stream  # Group.random_numbers(total) for each shot
     # The next three are empty unless the group `needs_inputs`.
     counts: Array  # shots × the group's inputs: their photons
     c: Array  # (shots or 1) × the group's inputs: their loops
     gamma: Array  # (shots or 1) × the group's modes: their loops
     collision_free: bool
     threads: int  # for work on the host
+
+    def uniforms(self, count: int) -> Array:
+        """The first numbers of the stream, for the host."""
+        stream = self.stream
+        return _random.uniforms(stream.key, stream.shots, stream.attempts, stream.purpose, count)
 
     def placed(self, positions: Array) -> Batch:
         """The batch for photons that the host has placed."""

@@ -14,7 +14,7 @@ from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
 from gpugbs._compiled.threads import default_threads
 from gpugbs._contract.backend import Task
-from gpugbs._contract.batch import COLLIDED, LOST_DIGITS, OUT_OF_RANGE
+from gpugbs._contract.batch import COLLIDED, LOST_DIGITS, OUT_OF_RANGE, Stream
 from gpugbs._errors import CapacityError, tell_terminal
 from gpugbs._methods import long_runs
 from gpugbs._methods.attempts import first_successes, pilot
@@ -345,16 +345,14 @@ class TotalFirst(Method):
         """Add one group's photons to rows that have equally many. Return which had no collision."""
         group, total = self.groups[index], int(halves.group_totals[rows[0], index])
         identities = self.key, halves.shots[rows], halves.numbers[rows]
-        uniforms = _random.uniforms(
-            *identities, _random.PLACEMENT + index, group.random_numbers(total)
-        )
+        stream = Stream(*identities, _random.PLACEMENT + index, group.random_numbers(total))
         counts = c = gamma = np.zeros((1, 0))
         if group.needs_inputs:
             counts, _, loops = halves.drawn
             counts, loops = counts[rows, group.inputs], loops[rows] if len(loops) > 1 else loops
             c, gamma = loops[:, : len(self.lone)][:, group.inputs], loops[:, len(self.lone) :]
             gamma = gamma if len(group.modes) == self.state.modes else gamma[:, group.modes]
-        shots = Shots(total, uniforms, counts, c, gamma, self.options.collision_free, self._threads)
+        shots = Shots(total, stream, counts, c, gamma, self.options.collision_free, self._threads)
         batch = group.place(backend, shots)
         if (batch.status == OUT_OF_RANGE).any():
             raise CapacityError(

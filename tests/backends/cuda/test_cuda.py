@@ -7,19 +7,19 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import ROOT, example, ideal, random_symmetric
+from helpers import ROOT, example, ideal, random_symmetric, slow
 
 import gpugbs
 from gpugbs import CapacityError, DeviceError, GaussianState, hafnian, sample
 from gpugbs import _reference as reference
 from gpugbs._backends import select, selfcheck
 from gpugbs._backends.cuda import discovery, sources
-from gpugbs._backends.cuda.launcher import Launcher
+from gpugbs._backends.cuda.launcher import Kernel, Launcher
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._cli import main
 from gpugbs._contract.batch import Batch, Graph
 from gpugbs._contract.chain import Chain
-from gpugbs._contract.program import READ, SWEEP, Step
+from gpugbs._contract.program import hafnian as hafnian_program
 
 
 def first_gpu(precision="double"):
@@ -56,7 +56,7 @@ def test_the_gpu_draws_the_cpus_shots(cuda, run, precision):
 
 def test_rotation_with_counted_pairs_and_loops(cuda, monkeypatch, only_way):
     only_way("hafnians")
-    monkeypatch.setattr(Launcher, "launch_work", 2e7)  # so that a sweep takes several launches
+    monkeypatch.setattr(Launcher, "launch_work", 2e5)  # so that a shot takes several launches
     state, options = example("displaced")[0], {"photons": 31, "seed": 1}
     assert np.array_equal(sample(state, 3, device=cuda, **options), sample(state, 3, **options))
 
@@ -67,7 +67,7 @@ def test_self_checks_pass(cuda, check, precision):
     assert selfcheck.run(check, first_gpu(precision)) is None
 
 
-@pytest.mark.parametrize("n", [0, 2, 4, 6, 8, 10])
+@pytest.mark.parametrize("n", [0, 2, 4, 6, 8, 10, 12])
 def test_small_hafnians(cuda, n):
     stack = random_symmetric(3, n)
     expected = [reference.hafnian(matrix) for matrix in stack]
@@ -103,7 +103,7 @@ def test_marginals(cuda, polyspace, prefix):
 
 def test_counted_hafnians(cuda):
     edges, vertices = random_symmetric(1, 2), np.array([[0] * 7 + [1] * 3])
-    task = selfcheck._Crowded((Step(SWEEP, 8, 4), Step(READ, 9, 4)), 5, True, 2)
+    task = selfcheck._Counting(hafnian_program(5, True).steps, 5, True, 2, (3, 1))
     batch = Batch.placed(vertices, edges[0].diagonal()[None])
     first_gpu().run(task, Graph(edges), batch)
     expected = reference.hafnian(edges[0][np.ix_(vertices[0], vertices[0])], loop=True)
@@ -123,7 +123,7 @@ def test_hafnian_takes_a_cupy_array(cuda, n, loop):
 
 
 def test_work_is_cut_to_fit_the_memory_the_grid_and_the_watchdog(host_gpu, monkeypatch):
-    gpu = host_gpu(memory=1 << 20)
+    gpu = host_gpu(memory=2 << 20)
     monkeypatch.setattr(Launcher, "max_blocks", 7)
     monkeypatch.setattr(Launcher, "launch_work", 30_000)
     state, options = ideal(20), {"photons": 12, "seed": 1}
@@ -134,14 +134,13 @@ def test_work_is_cut_to_fit_the_memory_the_grid_and_the_watchdog(host_gpu, monke
     stack = random_symmetric(70, 16)
     gpu.launches.clear()
     assert hafnian(stack, device="cuda") == pytest.approx(hafnian(stack, device="cpu"))
-    assert sum(launch.kernel == "read_amplitude" for launch in gpu.launches) > 1
-    assert min(launch.blocks for launch in gpu.launches if launch.kernel == "sweep_shots") == 1
+    assert sum(launch.kernel == "run_programs" for launch in gpu.launches) > 70 / 7
 
 
 def test_a_job_that_cannot_fit(host_gpu, monkeypatch):
     host_gpu(memory=8 << 20)
     with pytest.raises(CapacityError, match="cuda:0 has"):
-        sample(ideal(50), 1, photons=60, device="cuda")
+        sample(ideal(50), 1, photons=100, device="cuda")
     with pytest.raises(CapacityError, match="limit of 24"):
         sample(ideal(50), 1, photons=26, method="marginal-polyspace", device="cuda")
     monkeypatch.setattr(select, "GPU_WORK", 0)
@@ -181,10 +180,10 @@ def test_the_launcher_checks_its_arguments(host_gpu):
         ({"n": 2**40}, OverflowError),
     ]:
         with pytest.raises(error):
-            launcher.launch(
-                "measure_asymmetry", "double", good | wrong, blocks=1, threads=32, work=1
-            )
-    launcher.launch("measure_asymmetry", "double", good, blocks=0, threads=32, work=1)
+            Kernel(launcher, "measure_asymmetry", "double", good | wrong)
+    with pytest.raises(TypeError, match=r"lacks \['matrices', 'result'\]"):
+        Kernel(launcher, "measure_asymmetry", "double", {"n": 2}).launch(1, 32, work=1)
+    Kernel(launcher, "measure_asymmetry", "double", good).launch(0, 32, work=1)
     assert not gpu.launches
 
 
@@ -193,24 +192,42 @@ def replacing(old, new):
     return lambda code: code.replace(old, new)
 
 
-def test_the_runner_catches_a_removed_barrier(host_gpu):
-    host_gpu(reverse=True, edit=replacing("__syncthreads();  // the next layer", "//"))
+@pytest.mark.parametrize(
+    ("barrier", "without"),
+    [
+        ("if (first == 0) __syncthreads();", ""),
+        ("make_layer(shape, layer);\n            __syncthreads();", "make_layer(shape, layer);"),
+        ("stage_inputs(shape);\n        __syncthreads();", "stage_inputs(shape);"),
+    ],
+    ids=["inner cells", "layer", "inputs"],
+)
+@pytest.mark.parametrize("reverse", [slow(False), True])
+def test_the_self_check_sees_a_race_between_warps(host_gpu, barrier, without, reverse):
+    host_gpu(reverse=reverse, edit=replacing(barrier, without))
     with pytest.raises(DeviceError, match="failed its self-check"):
         hafnian(np.ones((4, 4)), device="cuda")
 
 
+@pytest.mark.parametrize("check", ["sweep", "repeated pairs", "marginal", "marginal-polyspace"])
+def test_the_self_check_covers_warps_blocks_layers_and_cut_grids(host_gpu, check):
+    gpu = host_gpu()
+    selfcheck.run(check, first_gpu())
+    kernels = {"marginal": ["marginal_sums"], "marginal-polyspace": ["polyspace_terms"]}
+    for kernel in kernels.get(check, ["run_programs", "sweep_layer"]):
+        launches = [launch for launch in gpu.launches if launch.kernel == kernel]
+        assert any(launch.blocks > 1 for launch in launches)
+        assert any(launch.threads > 32 for launch in launches) or kernel == "polyspace_terms"
+    assert any(launch.args[0]["first_block"] > 0 for launch in gpu.launches)
+
+
 def test_the_runner_catches_a_barrier_that_some_threads_miss(host_gpu):
-    host_gpu(
-        edit=replacing(
-            "__syncthreads();  // the next layer", "if (threadIdx.x) __syncthreads(); //"
-        )
-    )
+    host_gpu(edit=replacing("if (first == 0) __sync", "if (first == 0 && threadIdx.x) __sync"))
     with pytest.raises(DeviceError, match="not all threads reached a barrier"):
         hafnian(np.ones((4, 4)), device="cuda")
 
 
 def test_a_gpu_that_miscomputes_is_never_used(host_gpu, monkeypatch):
-    host_gpu(edit=replacing("row[columns[t] + 1]", "row[columns[t]]"))
+    host_gpu(edit=replacing("column[row[1]]", "column[row[0]]"))
     state, options = ideal(8), {"photons": 6, "seed": 1}
     with pytest.raises(DeviceError, match="failed its self-check"):
         sample(state, 5, device="cuda", **options)
@@ -249,13 +266,13 @@ def test_the_kernels_pass_under_address_sanitizer(host_gpu):
 def test_address_sanitizer_catches_an_index_that_is_off_by_one(host_gpu):
     code = (
         "import sys; sys.path.insert(0, 'tests')\n"
-        "import gpugbs, host_gpu\n"
-        "edit = lambda code: code.replace('amplitudes[shot] =', 'amplitudes[shot + 1] =')\n"
-        "sys.modules['cupy'] = host_gpu.HostCupy(edit=edit)\n"
+        "import gpugbs, host_gpu.imitation\n"
+        "edit = lambda code: code.replace('[own.index] =', '[own.index + 1] =')\n"
+        "sys.modules['cupy'] = host_gpu.imitation.HostCupy(edit=edit)\n"
         "gpugbs.hafnian([[0, 1], [1, 0]], device='cuda')"
     )
     report = under_address_sanitizer("-c", code).stderr
-    assert "heap-buffer-overflow" in report and "read_amplitude" in report
+    assert "heap-buffer-overflow" in report and "shot_step" in report
 
 
 @pytest.fixture

@@ -8,7 +8,6 @@ import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import numpy as np
 import pytest
 from helpers import slow
 
@@ -89,14 +88,17 @@ def test_kernels_compile_within_their_budgets(major, architecture, precision):
 @pytest.mark.parametrize("major", [slow(12), 13])
 def test_the_launchers_arguments_match_the_ptx(host_gpu, major, precision):
     _, ptx = compile_all(major, 89, precision)
+    widths = {"b8": 1, "u32": 4, "f32": 4, "u64": 8, "f64": 8}
     declared = {
-        kernel: re.findall(r"\.param \.(\w\d+)", parameters)
+        kernel: [
+            widths[kind] * int(count or 1)
+            for kind, count in re.findall(r"\.([bfu]\d+) [^,\[]*(?:\[(\d+)\])?", parameters)
+        ]
         for kernel, parameters in re.findall(r"\.entry (\w+)\(([^)]*)\)", ptx)
     }
     gpu = host_gpu()
     for check in selfcheck.CHECKS:
         selfcheck.run(check, open_gpus((0,), precision).members[0])
-    in_ptx = {"pointer": "u64", np.int64: "u64", np.int32: "u32", np.float64: "f64"}
     for launch in gpu.launches:
-        assert [in_ptx[kind] for kind in launch.args] == declared[launch.kernel], launch.kernel
+        assert [record.nbytes for record in launch.args] == declared[launch.kernel], launch.kernel
     assert {launch.kernel for launch in gpu.launches} == declared.keys()

@@ -1,0 +1,165 @@
+"""How a program lies on the device: its steps, a block's shared memory, and a shot's workspace."""
+
+import itertools
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.cuda import shapes, sources
+from gpugbs._backends.cuda.launcher import WARP
+from gpugbs._contract.counting import Counts, table_size
+from gpugbs._contract.program import CLOSE, KEEP, LOOP, REUSE, SWEEP, TABULATE, Program
+from gpugbs._types import COMPLEX_TYPES, Array
+
+_INNER, _CELL, _CHUNK, _NEIGHBOURS = 2, 8, 16, 8  # as in plan.cuh and tile.cuh
+_PACK_BYTES = 32 * 1024  # of shared memory: three such blocks fit in a multiprocessor
+_MOST_ROWS = 22  # of a tile's weights, in the largest table
+
+
+class Sizing(NamedTuple):
+    """The self-check lowers these, so that a small input takes every path."""
+
+    # A block does sweeps up to this size alone, and stores them for reuse. Beyond it, reading a
+    # stored sweep back takes about as long as repeating it in single precision.
+    block_subsets: int = 1 << 14
+    most_middle: int = 64
+
+
+@lru_cache(maxsize=1024)
+def steps(program: Program) -> Array:
+    records = []
+    for index, step in enumerate(program.steps):
+        after = program.steps[index + 1 :] if step.op == TABULATE else ()
+        served = list(itertools.takewhile(lambda later: later.op != TABULATE, after))
+        closes = any(later.op == CLOSE for later in served)
+        sweeps = sum(later.op in (LOOP, SWEEP) and later.storage != REUSE for later in served)
+        records.append((*step, program.loops or closes or step.u // 2 < step.h, sweeps))
+    return np.array(records, sources.struct("Step"))
+
+
+def keeps(program: Program) -> bool:
+    return bool((steps(program)["storage"] == KEEP).any())
+
+
+def _in_device_order(counts: Counts) -> list[int]:
+    """As `count_if_cheaper` leaves them."""
+    counted, singles = [count for count in counts if count > 1], counts.count(1)
+    while singles < _INNER and counted:
+        counted[-1] -= 1
+        singles += 1 + (counted[-1] == 1)
+        counted = [count for count in counted if count > 1]
+    return [1] * singles + counted
+
+
+@lru_cache(maxsize=4096)
+def arena_size(program: Program, counts: Counts, sizing: Sizing) -> int:
+    """The entries for a shot whose largest sweep has these counts."""
+    order = _in_device_order(counts)
+    if (subsets := table_size(tuple(order))) > 1 << sources.constant("MOST_CLASSES"):
+        return 64 * subsets
+    table = subsets << program.loops
+    if len(order) == program.pairs - 1:
+        tables = steps(program)[steps(program)["op"] == TABULATE]
+        table = int(((1 + tables["has_upper_half"]) << tables["h"]).max())
+    stored = min(subsets, max(sizing.block_subsets, sizing.most_middle << _INNER))
+    slots = max(1, min(len(order), stored.bit_length() - 1) - 1)
+    cells = math.ceil(stored / 4) * slots << (keeps(program) and program.loops)
+    if subsets > stored:
+        middle, top = 1, order[_INNER:]
+        while middle * (top[0] + 1) <= sizing.most_middle:
+            middle *= top.pop(0) + 1
+        widths = np.ones(1, dtype=np.int64)
+        for count in top:
+            widths = np.convolve(widths, np.ones(count + 1, dtype=np.int64))
+        held = np.minimum(np.arange(len(widths)), len(top))
+        cells = max(cells, 2 * middle * int((widths * held).max()))
+    return _CELL * (math.ceil(table / _CELL) + cells)
+
+
+class Arenas(NamedTuple):
+    """Entries for a usual shot, for the worst, and for any choice that a shot can make."""
+
+    usual: int
+    worst: int
+    ample: int
+
+
+@lru_cache(maxsize=1024)
+def arenas(program: Program, sizing: Sizing) -> Arenas:
+    plain = arena_size(program, (1,) * (program.pairs - 1), sizing)
+    if not program.counts_pairs:
+        return Arenas(plain, plain, plain)
+    worst = arena_size(program, program.worst, sizing)
+    if program.is_known:
+        return Arenas(worst, worst, worst)
+    # A shot may prefer a plain table that is larger than any counted one.
+    ample = min(2 * plain, 8 * worst + (1 << 16))
+    return Arenas(arena_size(program, program.typical, sizing), min(worst, plain), ample)
+
+
+def scratch(program: Program, dtype: np.dtype[Any]) -> dict[str, tuple[int, Any]]:
+    """The entries and the type of a shot's arrays, beside its arena."""
+    n, classes = 2 * program.pairs, sources.constant("MOST_CLASSES")
+    return {
+        "matrices": ((n + 1) ** 2, dtype),
+        "cofactors": (sources.constant("MOST_VERTICES"), dtype),
+        "plans": (sources.struct("Plan").itemsize, np.uint8),
+        "ways": ((classes + 1) * program.pairs, np.int32),
+        "widths": (program.pairs, np.int32),
+        "copies": (n, np.int32),
+    }
+
+
+@lru_cache(maxsize=1024)
+def scratch_bytes(program: Program, dtype: np.dtype[Any]) -> int:
+    return sum(size * np.dtype(kind).itemsize for size, kind in scratch(program, dtype).values())
+
+
+class Block(NamedTuple):
+    pack_bits: int
+    threads: int
+    shared: int  # bytes
+    places: dict[str, int]  # the fields of `Workspace` that divide them
+
+
+@lru_cache(maxsize=1024)
+def block(program: Program, precision: str, rank: int, sizing: Sizing, is_alone: bool) -> Block:
+    """Shots that share a plan go in packs, which fill the warps of a small sweep."""
+    most_bits = 0 if is_alone or program.counts_pairs else 3
+    blocks = (_block(program, precision, rank, sizing, bits) for bits in range(most_bits, -1, -1))
+    return next(each for each in blocks if each.shared <= _PACK_BYTES or not each.pack_bits)
+
+
+def _block(program: Program, precision: str, rank: int, sizing: Sizing, pack_bits: int) -> Block:
+    h, itemsize = program.pairs - 1, COMPLEX_TYPES[precision].itemsize
+    quad, outer = 4 * itemsize // _CHUNK, max(0, h - _INNER)
+    middle = min(outer, sizing.most_middle.bit_length() - 1)
+    classes = min(h, sources.constant("MOST_CLASSES"))
+    if program.counts_pairs and program.kinds:
+        classes = min(classes, 2 * program.kinds + _INNER)
+
+    def padded(items: int) -> int:
+        return _NEIGHBOURS * math.ceil((items << pack_bits) / _NEIGHBOURS)
+
+    # A top class gives a row or a column, or both if it has several pairs.
+    rows = min(1 + _INNER + (outer + middle) / 2, max(classes, _INNER) + 1, _MOST_ROWS)
+    layers = shapes.layer_sizes(1 << middle, not program.counts_pairs)
+    widest = padded(max(subsets for subsets, _ in layers))
+    sizes = {
+        "weights_at": quad * padded(math.floor(rows) * math.ceil(rows)),
+        "sources_at": quad * padded(1 << middle) << program.loops,
+        "inner_at": 2 * quad * widest,
+        "layers_at": 4 * quad * max(padded(subsets) * held for subsets, held in layers),
+    }
+    first = _NEIGHBOURS * math.ceil(sources.struct("Notes").itemsize / (_CHUNK * _NEIGHBOURS))
+    *starts, end = itertools.accumulate(sizes.values(), initial=first)
+    vertices = 2 * classes + 1
+    draw = max(16 * program.pairs, 20 * vertices + (16 + itemsize) * ((rank or vertices) + 1))
+    places = dict(zip(sizes, starts, strict=True))
+    places |= {"layer_size": sizes["layers_at"] // 2, "draw_size": math.ceil(draw / _CHUNK)}
+    end = max(end, first + (places["draw_size"] << pack_bits))
+    items = widest * (classes / 2 + 1)
+    threads = max(widest, min(items, 4 * WARP))
+    return Block(pack_bits, WARP * math.ceil(threads / WARP), _CHUNK * end, places)

@@ -1,0 +1,195 @@
+// Take shots through a program's steps.
+#include "common.cuh"
+#include "shots.cuh"
+#include "quads.cuh"
+#include "plan.cuh"
+#include "tile.cuh"
+#include "photons.cuh"
+#include "pairing.cuh"
+
+struct Program {
+    const Step* steps;
+    cdouble* amplitudes;
+    cdouble* reported;  // the cofactors by position, if `reports`
+    long long first_shot, end_shot;
+    double tolerance;
+    float budget;  // the work after which a block pauses
+    int length, blocks, counts_pairs, draws, reports, resumes;
+};
+
+// The time that a block waits in each middle layer, in units of work.
+constexpr int LAYER_WORK = 1000;
+
+// One block, with a pack of shots that share its plan.
+struct Runner {
+    const Program& program;
+    const Shots& shots;
+    const Graph& graph;
+    const Workspace& space;
+    Plan& plan;
+    Sweep sweep;
+    long long first_shot;
+
+    __device__ Shot shot(int member) const {
+        return {shots, graph, first_shot + member, (cplx*)sweep.matrix(member)};
+    }
+    __device__ bool is_alive(int member) const {
+        return member < 1 << space.pack_bits && first_shot + member < program.end_shot &&
+               shots.status[first_shot + member] == FINISHED;
+    }
+
+    __device__ void report(const Shot& own, const cplx* cofactors) const {
+        cdouble* reported = program.reported + own.index * (shots.n + 1);
+        for (int position = lane(); position <= shots.n; position += WARP) {
+            cdouble total = {0, 0};
+            for (int at = 0; at < 2 + 2 * plan.used; ++at)
+                if (plan.vertex[at] == position) total = total + widen(cofactors[at]);
+            reported[position] = total;
+        }
+    }
+
+    // By one warp.
+    __device__ void shot_step(Step step, int member) const {
+        const Shot own = shot(member);
+        const cplx* cofactors = space.cofactors + sweep.slot(member) * MOST_VERTICES;
+        void* scratch = Sweep::shared(space.weights_at + member * space.draw_size);
+        if (step.op == BALANCE) return own.balance((double*)scratch);
+        if (step.op == START) return own.collect_all();
+        if (step.op == ADD) return own.add_photon(step.u);
+        if (step.op == READ || step.storage == REUSE) {
+            const cdouble amplitude = own.amplitude(step.u, plan, cofactors);
+            if (step.op == READ) {
+                if (lane() == 0) program.amplitudes[own.index] = amplitude;
+                if (program.reports) report(own, cofactors);
+                return;
+            }
+            if (fabs(sqrt(squared(amplitude)) - 1) > program.tolerance) return own.end_as(LOST_DIGITS);
+        }
+        own.draw_photon(step.u, plan, cofactors, scratch);
+    }
+
+    // By the first warp. Return whether any memory could hold that table.
+    __device__ bool choose_classes(Step step) const {
+        const bool was_plain = plan.is_plain, has_table = was_plain && step.storage == REUSE;
+        int* copies = space.copies + sweep.block * shots.n;
+        const bool is_counted =
+            program.counts_pairs && count_if_cheaper(plan, shot(0), step, copies, has_table, program.draws);
+        if (!is_counted && step.h > MOST_CLASSES) return false;
+        if (!is_counted) use_plain(plan, step);
+        if (!is_counted && !was_plain) shot(0).collect_all();
+        if (lane() < 1 << space.pack_bits) sweep.table(lane())[0] = {1, 0};
+        __syncwarp();
+        if (lane() == 0) {
+            plan.is_plain = !is_counted;
+            plan.built = has_table && !is_counted ? step.h << graph.has_loops : 0;
+        }
+        __syncwarp();
+        return true;
+    }
+
+    // By one thread. Return whether the step has a sweep left.
+    __device__ bool plan_sweep(Step step) const {
+        if (step.op != TABULATE) {
+            ++plan.step;
+            if (step.op == CLOSE && !plan.is_plain) return false;  // the next table is made anew
+            plan_step(plan, step, shots.n);
+        } else if (plan.built < step.h << graph.has_loops) {
+            plan_building(plan, graph.has_loops, shots.n);
+            ++plan.built;
+        } else {
+            ++plan.step, plan.built = -1;
+            return false;
+        }
+        plan.vertex[1] = shots.n, plan.sources = 1 + (graph.has_loops && plan.op != LOOP);
+        plan_levels(plan, space);
+        return true;
+    }
+
+    // By the first warp. Return the plan's new state.
+    __device__ int advance(Step step, int index, bool is_tired) const {
+        if (lane() == 0) plan.step = index;
+        if (__ballot_sync(ALL_LANES, is_alive(lane())) == 0) return DONE;
+        if (is_tired) return PAUSED;
+        if (step.op != TABULATE || plan.built >= 0 || choose_classes(step)) {
+            __syncwarp();
+            if (__ballot_sync(ALL_LANES, lane() == 0 && plan_sweep(step)) == 0) return NO_SWEEP;
+            __syncwarp();
+            if (place_cells(plan, space, sweep.block, graph.has_loops))
+                return plan.is_layered ? AWAITS_LAYERS : SWEEPS_HERE;
+        }
+        if (is_alive(lane())) shots.status[first_shot + lane()] = TOO_LARGE;
+        return DONE;
+    }
+
+    // Return DONE, or why the block has to stop early.
+    __device__ int run(int index) const {
+        for (float spent = 0; index < program.length;) {
+            const Step step = program.steps[index];
+            if (step.op != TABULATE && step.op != LOOP && step.op != SWEEP && step.op != CLOSE) {
+                for (int member = warp(); member < 1 << space.pack_bits; member += blockDim.x / WARP)
+                    if (__ballot_sync(ALL_LANES, is_alive(member))) shot_step(step, member);
+                __syncwarp();
+                ++index, spent += step.op == DRAW ? (float)shots.modes * (graph.rank + 2 * step.h) : 0;
+                continue;
+            }
+            __syncthreads();
+            if (warp() == 0) {
+                const int state = advance(step, index, spent > program.budget);
+                if (lane() == 0) plan.state = state;
+            }
+            __syncthreads();
+            index = plan.step;
+            if (plan.state == NO_SWEEP) continue;
+            if (plan.state != SWEEPS_HERE) return plan.state;
+            if (plan.storage == REUSE) {
+                sweep.close_from_kept();
+                continue;
+            }
+            sweep.run_all_tiles();
+            const float tile_work = 4 * plan.used * plan.used * plan.middle_subsets;
+            spent += plan.tiles * (tile_work + LAYER_WORK * plan.middle_layers);
+        }
+        return DONE;
+    }
+};
+
+__device__ inline void copy_plan(Plan& to, const Plan& from) {
+    for (int at = threadIdx.x; at < sizeof(Plan) / sizeof(int); at += blockDim.x)
+        ((int*)&to)[at] = ((const int*)&from)[at];
+    __syncthreads();
+}
+
+// A block takes one pack of shots after another through the whole program. If it may have to pause,
+// or to leave a sweep to `sweep_layer`, it gets only one shot, and a later launch resumes that.
+extern "C" __global__ void __launch_bounds__(256, 2) run_programs(
+    long long first_block, Program program, Shots shots, Graph graph, Workspace space) {
+    Notes& notes = *(Notes*)shared_memory;
+    const long long block = block_index(first_block);
+    const Sweep sweep{space, notes.plan, notes.tile, block, shots.n + 1};
+    long long first = program.first_shot + (block << space.pack_bits);
+    for (; first < program.end_shot; first += program.blocks << space.pack_bits) {
+        if (program.resumes) {
+            copy_plan(notes.plan, space.plans[block]);
+            if (notes.plan.state == DONE) return;
+        } else if (threadIdx.x == 0) {
+            notes.plan.built = -1, notes.plan.is_plain = true;
+        }
+        const Runner runner{program, shots, graph, space, notes.plan, sweep, first};
+        const int state = runner.run(program.resumes ? notes.plan.step : 0);
+        __syncthreads();
+        if (state != DONE) return copy_plan(space.plans[block], notes.plan);
+        if (threadIdx.x == 0) space.plans[block].state = DONE;
+    }
+}
+
+// One layer of the large sweeps that shots are waiting for. `each` blocks share a shot's tiles.
+extern "C" __global__ void __launch_bounds__(256, 2) sweep_layer(
+    long long first_block, Workspace space, const int* waiting, int n, int layer, int each) {
+    Notes& notes = *(Notes*)shared_memory;
+    const long long block = waiting[block_index(first_block) / each];
+    const int first = block_index(first_block) % each, tiles = space.widths[block * space.most_layers + layer];
+    if (first >= tiles) return;
+    copy_plan(notes.plan, space.plans[block]);
+    const Sweep sweep{space, notes.plan, notes.tile, block, n + 1};
+    for (int rank = first; rank < tiles; rank += each) sweep.run_ranked_tile(layer, rank);
+}

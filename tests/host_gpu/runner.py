@@ -1,0 +1,61 @@
+"""The host runner: the kernels' own text, built with g++."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import re
+import subprocess
+import tempfile
+import threading
+from pathlib import Path
+
+HEADER = Path(__file__).with_name("cuda_on_host.h")
+SANITIZE = "libasan" in os.environ.get("LD_PRELOAD", "")
+_one_grid_at_a_time = threading.Lock()
+
+
+@functools.cache
+def library(code):
+    kernels = re.findall(r"__global__ void (?:__launch_bounds__\([\d, ]+\) )?(\w+)", code)
+    exports = "".join(f"EXPORT_KERNEL({kernel})\n" for kernel in kernels)
+    text = (
+        f"{HEADER.read_text()}\n{code}\ncdouble shared_memory[host::SHARED_BYTES / 16];\n{exports}"
+    )
+    flags = ["-O1", "-g", "-fsanitize=address"] if SANITIZE else ["-O2"]
+    folder = Path(tempfile.gettempdir()) / f"gpugbs-host-kernels-{os.getuid()}"
+    folder.mkdir(exist_ok=True, mode=0o700)
+    path = folder / f"{hashlib.sha256(f'{flags}{text}'.encode()).hexdigest()[:24]}.so"
+    if not path.exists():
+        building = path.with_suffix(f".{os.getpid()}")
+        command = [
+            "g++",
+            "-std=c++17",
+            "-shared",
+            "-fPIC",
+            "-fno-strict-aliasing",
+            "-Wl,-Bsymbolic",
+        ]
+        subprocess.run(
+            [*command, *flags, "-x", "c++", "-", "-o", building],
+            input=text.encode(),
+            check=True,
+            env={name: value for name, value in os.environ.items() if name != "LD_PRELOAD"},
+        )
+        building.replace(path)
+    return ctypes.CDLL(str(path))
+
+
+def parameter_sizes(code, kernel):
+    sizes = (ctypes.c_int * 64)()
+    getattr(library(code), f"sizes_{kernel}")(sizes)
+    return [size for size in sizes if size]
+
+
+def launch(code, kernel, blocks, threads, shared, parameters, reverse=False):
+    """`parameters` points to the addresses of the arguments, as in the driver's own call."""
+    assert 0 < blocks < 2**31 and 0 < threads <= 256 and threads % 32 == 0
+    run = getattr(library(code), f"run_{kernel}")
+    with _one_grid_at_a_time:
+        if run(blocks, threads, shared, int(reverse), parameters):
+            raise RuntimeError(f"{kernel}: not all threads reached a barrier")

@@ -78,14 +78,15 @@ class HostCupy:
         self.launches, self.used, self._thread = [], [0] * devices, threading.local()
         runtime = SimpleNamespace(
             CUDARuntimeError=DriverError,
-            deviceGetAttribute=lambda attribute, device: 8,
             deviceGetPCIBusId="0000:0{}:00.0".format,
             getDevice=lambda: self.current,
             getDeviceCount=lambda: devices,
-            memGetInfo=lambda: (self.memory - self.used[self.current], self.memory),
             setDevice=functools.partial(setattr, self._thread, "device"),
         )
         self.cuda = SimpleNamespace(
+            Device=lambda index: SimpleNamespace(
+                attributes={"MultiProcessorCount": 8}, mem_info=(memory - self.used[index], memory)
+            ),
             driver=SimpleNamespace(CUDADriverError=DriverError),
             get_current_stream=lambda: SimpleNamespace(ptr=0, synchronize=lambda: None),
             memory=SimpleNamespace(OutOfMemoryError=MemoryError),

@@ -21,7 +21,6 @@ Result = TypeVar("Result")
 WARP = 32
 DEFAULT_SHARED_BYTES = 48 * 1024  # a kernel must opt in to more
 MAX_SHARED_BYTES = 64 * 1024  # what every supported GPU offers a block
-_MULTIPROCESSOR_COUNT = 16  # the number of that device attribute
 _SINGLE_GAIN = 4  # how much more work a launch may hold in single precision
 
 
@@ -63,7 +62,7 @@ class Launcher:
     @cached_property
     def multiprocessors(self) -> int:
         """Even the smallest card is given the work of eight."""
-        return max(8, self.cupy.cuda.runtime.deviceGetAttribute(_MULTIPROCESSOR_COUNT, self.index))
+        return max(8, self.cupy.cuda.Device(self.index).attributes["MultiProcessorCount"])
 
     def budget(self, precision: str) -> float:
         """The work for one multiprocessor in one launch."""
@@ -72,7 +71,7 @@ class Launcher:
     def free_memory(self) -> int:
         """What the driver and CuPy's pool can give, less a margin for fragmentation."""
         pool = self.cupy.get_default_memory_pool()
-        free = self.cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        free = self.cupy.cuda.Device(self.index).mem_info[0] + pool.free_bytes()
         if limit := pool.get_limit():
             free = min(free, max(0, limit - pool.used_bytes()))
         return int(0.9 * free)

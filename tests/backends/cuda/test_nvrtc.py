@@ -24,10 +24,13 @@ MAX_STACK_BYTES, MAX_REGISTERS = 0, 128
 
 @functools.cache
 def nvrtc(major):
-    found = list(Path(sysconfig.get_path("purelib")).glob(f"nvidia/*/lib/libnvrtc.so.{major}"))
+    folders = map(
+        Path, filter(None, [sysconfig.get_path("purelib"), os.environ.get("GPUGBS_NVRTC")])
+    )
+    found = [path for each in folders for path in each.glob(f"nvidia/*/lib/libnvrtc.so.{major}")]
     if not found:
         assert not os.environ.get("CI"), "CI must compile the kernels"
-        pytest.skip(f"needs NVRTC {major}, from the dev extra")
+        pytest.skip(f"needs NVRTC {major}, installed as in .ci/run")
     for builtins in found[0].parent.glob("libnvrtc-builtins.so.*"):
         ctypes.CDLL(str(builtins))
     return ctypes.CDLL(str(found[0]))

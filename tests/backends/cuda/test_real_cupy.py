@@ -1,0 +1,195 @@
+"""The back end under the real CuPy, on a stand-in driver whose launches go to the host runner.
+
+The stand-in cannot be undone, so the tests of this file run in a process of their own.
+"""
+
+import ctypes
+import gc
+import importlib.util
+import multiprocessing
+import os
+import subprocess
+import sys
+import tomllib
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+import stand_in_driver
+from helpers import ROOT, ideal, random_symmetric
+from host_gpu import runner
+
+import gpugbs
+from gpugbs import CapacityError, DeviceError, hafnian, sample
+from gpugbs._backends import devices, fallback, select
+from gpugbs._backends.cuda import discovery, sources
+from gpugbs._backends.cuda.team import open_gpus
+
+OUT_OF_MEMORY, TAKEN, ILLEGAL_ADDRESS, TIMED_OUT = 2, 46, 700, 702
+SHOTS = {"shots": 20, "photons": 10, "seed": 1}
+
+
+def test_no_extra_brings_a_second_nvrtc():
+    """With NVRTC 12 and 13 both installed, CuPy 12 compiles with 13."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    for extra, packages in project["optional-dependencies"].items():
+        assert extra.startswith("cuda") or not [p for p in packages if "cuda" in p]
+
+
+@pytest.mark.slow
+def test_under_the_real_cupy(host_gpu):
+    if importlib.util.find_spec("cupy") is None:
+        assert not os.environ.get("CI"), "CI must run the real CuPy"
+        pytest.skip("needs cupy-cuda12x and nvidia-cuda-nvrtc-cu12, as in .ci/run")
+    flags = ["-q", "-n0", "-o", "python_functions=check_*", "-p", "no:cacheprovider"]
+    result = subprocess.run(
+        [sys.executable, "-m", "pytest", __file__, *flags], capture_output=True, text=True, cwd=ROOT
+    )
+    assert result.returncode == 0, result.stdout[-5000:] + result.stderr[-3000:]
+    assert " skipped" not in result.stdout
+
+
+@pytest.fixture(scope="module")
+def installed():
+    def launch(source, kernel, blocks, threads, shared, parameters):
+        runner.launch(source, kernel, blocks, threads, shared, ctypes.c_void_p(parameters))
+
+    driver = stand_in_driver.Driver(launch)
+    stand_in_driver.install(driver)
+    return driver
+
+
+@pytest.fixture
+def driver(installed, monkeypatch):
+    import cupy
+
+    monkeypatch.setattr(discovery, "gpu_is_present", lambda: True)
+    monkeypatch.setattr(select, "GPU_WORK", 0)
+    monkeypatch.setattr(fallback, "reported", set())
+    for name in ("memory", "launch_error"):
+        monkeypatch.setattr(installed, name, getattr(installed, name))
+    for record in (installed.contexts, installed.launches, installed.sent):
+        record.clear()
+    yield installed
+    installed.errors.clear()
+    open_gpus.cache_clear()
+    gc.collect()
+    cupy.get_default_memory_pool().set_limit(0)
+    cupy.get_default_memory_pool().free_all_blocks()
+
+
+def expected_shots():
+    return sample(ideal(30), device="cpu", **SHOTS)
+
+
+def assert_fails_or_falls_back(message):
+    with pytest.raises(DeviceError, match=message):
+        sample(ideal(30), device="cuda", **SHOTS)
+    with pytest.warns(UserWarning, match=f"using the CPU.*{message}") as notices:
+        found = sample(ideal(30), **SHOTS)
+    assert len(notices) == 1 and np.array_equal(found, expected_shots())
+
+
+def check_every_kernel_passes_its_self_check(driver):
+    assert all("agrees" in line for line in devices.check_all())
+    assert set(driver.launches) == set(sources.kernel_files())
+    assert sys.modules["cupy"].cuda.nvrtc.getVersion()[0] == 12
+
+
+@pytest.mark.parametrize("method", ["pairs", "rotation", "marginal"])
+def check_it_draws_the_cpus_shots(driver, method):
+    options = SHOTS | {"method": method}
+    found = sample(ideal(30), device="cuda:0,1", precision="single", **options)
+    assert np.array_equal(found, sample(ideal(30), device="cpu", **options))
+
+
+def check_hafnian_takes_a_cupy_array(driver):
+    stack = random_symmetric(5, 12)
+    found = hafnian(sys.modules["cupy"].asarray(stack))
+    assert driver.launches and found == pytest.approx(hafnian(stack, device="cpu"))
+
+
+@pytest.mark.parametrize("status", [OUT_OF_MEMORY, TAKEN])
+def check_a_gpu_that_gives_no_context(driver, status):
+    driver.errors[0] = status
+    assert_fails_or_falls_back("cuda:0 failed")
+
+
+def check_a_gpu_that_is_full(driver):
+    driver.memory = driver.used[0] + 1000
+    assert_fails_or_falls_back("cuda:0 is full")
+
+
+@pytest.mark.parametrize("status", [ILLEGAL_ADDRESS, TIMED_OUT])
+def check_a_gpu_that_fails_in_the_middle_of_a_run(driver, status):
+    sample(ideal(30), device="cuda", **SHOTS)
+    driver.launch_error = lambda kernel: status * (kernel == "run_programs")
+    assert_fails_or_falls_back("cuda:0 failed")
+
+
+def check_memory_that_another_program_takes_in_the_middle_of_a_run(driver):
+    sample(ideal(30), device="cuda", **SHOTS)
+    cupy, memory = sys.modules["cupy"], driver.memory
+
+    def take_memory(kernel):
+        cupy.get_default_memory_pool().free_all_blocks()
+        driver.memory = driver.used[0]
+
+    driver.launch_error = take_memory
+    with pytest.raises(DeviceError, match="ran out of memory"):
+        sample(ideal(30), 2000, photons=16, device="cuda")
+    driver.memory = memory
+    with pytest.warns(UserWarning, match="using the CPU.*ran out of memory"):
+        found = sample(ideal(30), 2000, photons=16, seed=1)
+    assert np.array_equal(found, sample(ideal(30), 2000, photons=16, seed=1, device="cpu"))
+
+
+def in_a_worker(device):
+    with warnings.catch_warnings(record=True) as notices:
+        warnings.simplefilter("always")
+        return sample(ideal(30), device=device, **SHOTS), [str(each.message) for each in notices]
+
+
+def check_a_pool_that_is_forked_after_the_gpu_was_used(driver):
+    sample(ideal(30), device="cuda", **SHOTS)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        with pytest.raises(DeviceError, match="spawn"):
+            pool.submit(in_a_worker, "cuda").result()
+        found, (notice,) = pool.submit(in_a_worker, "auto").result()
+        assert "spawn" in notice and np.array_equal(found, expected_shots())
+        assert np.array_equal(sample(ideal(30), executor=pool, **SHOTS), found)
+
+
+def check_the_second_gpu_needs_nothing_of_the_first(driver):
+    driver.errors[0] = TAKEN
+    assert np.array_equal(sample(ideal(30), device="cuda:1", **SHOTS), expected_shots())
+    stack = random_symmetric(3, 8)
+    assert hafnian(stack, device="cuda:1") == pytest.approx(hafnian(stack, device="cpu"))
+    assert driver.contexts == {1} and driver.getDevice() == 0
+
+
+def check_the_pools_limit_is_kept(driver):
+    """It is where CuPy keeps CUPY_GPU_MEMORY_LIMIT."""
+    sys.modules["cupy"].get_default_memory_pool().set_limit(4 << 20)
+    options = {"photons": 20, "seed": 1}
+    found = sample(ideal(100), 100, device="cuda", **options)
+    assert np.array_equal(found, sample(ideal(100), 100, device="cpu", **options))
+    with pytest.raises(CapacityError, match="cuda:0 has"):
+        sample(ideal(100), 1, photons=34, method="marginal", device="cuda")
+
+
+def check_the_matrices_count_in_the_fit(driver):
+    driver.memory = driver.used[0] + (4 << 20)
+    with pytest.raises(CapacityError, match="the state's matrices need"):
+        sample(ideal(600), device="cuda", **SHOTS)
+    assert np.array_equal(sample(ideal(600), **SHOTS), sample(ideal(600), device="cpu", **SHOTS))
+    assert not driver.launches
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+def check_w_is_sent_once(driver, precision):
+    state = gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary(90, seed=2))
+    for _ in range(2):
+        sample(state, device="cuda", precision=precision, **SHOTS)
+    assert [size for size in driver.sent if size in (8 * 90**2, 16 * 90**2)] == [16 * 90**2]

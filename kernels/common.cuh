@@ -27,17 +27,13 @@ template <class T> __device__ inline Complex<T> operator-(Complex<T> a, Complex<
     return {a.re - b.re, a.im - b.im};
 }
 template <class T> __device__ inline Complex<T> operator*(Complex<T> a, Complex<T> b) {
-    return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+    return {fma(-a.im, b.im, a.re * b.re), fma(a.im, b.re, a.re * b.im)};
 }
 template <class T> __device__ inline Complex<T> operator*(Complex<T> a, T factor) {
     return {a.re * factor, a.im * factor};
 }
-// Written out, so that it compiles to four fused multiply-adds.
 template <class T> __device__ inline void add_product(Complex<T>& sum, Complex<T> a, Complex<T> b) {
-    sum.re += a.re * b.re;
-    sum.im += a.re * b.im;
-    sum.re -= a.im * b.im;
-    sum.im += a.im * b.re;
+    sum = {fma(-a.im, b.im, fma(a.re, b.re, sum.re)), fma(a.im, b.re, fma(a.re, b.im, sum.im))};
 }
 template <class T> __device__ inline Complex<T> conjugate(Complex<T> z) { return {z.re, -z.im}; }
 template <class T> __device__ inline T squared(Complex<T> z) { return z.re * z.re + z.im * z.im; }
@@ -45,6 +41,8 @@ template <class T> __device__ inline T squared(Complex<T> z) { return z.re * z.r
 template <class T> __device__ inline T magnitude(Complex<T> z) { return fabs(z.re) + fabs(z.im); }
 __device__ inline cdouble widen(cplx z) { return {z.re, z.im}; }
 __device__ inline cplx narrow(cdouble z) { return {(real)z.re, (real)z.im}; }
+
+template <class T> __device__ inline T* moved(T* pointer, int bytes) { return (T*)((char*)pointer + bytes); }
 
 __device__ inline long long block_index(long long first_block) { return first_block + blockIdx.x; }
 __device__ inline long long thread_index(long long first_block) {
@@ -69,4 +67,18 @@ template <class T> __device__ inline T warp_max(T value) {
     for (int distance = WARP / 2; distance; distance /= 2)
         value = max(value, __shfl_xor_sync(ALL_LANES, value, distance));
     return value;
+}
+
+// Division by a number up to 32, of one below 2,048, as one multiplication.
+struct Divisor {
+    unsigned inverse;
+    __device__ explicit Divisor(int divisor) : inverse(__fdividef(1 << 16, divisor) + 0.99f) {}
+    __device__ int quotient(unsigned dividend) const { return dividend * inverse >> 16; }
+};
+
+// By the whole block.
+template <class T> __device__ inline void copy_words(T& to, const T& from) {
+#pragma unroll 4
+    for (int at = blockDim.x - 1 - threadIdx.x; at < sizeof(T) / sizeof(int); at += blockDim.x)
+        ((int*)&to)[at] = ((const int*)&from)[at];
 }

@@ -51,6 +51,8 @@ template <class Bits> struct Summing {
     Bits colliding;
     int group_size;
 
+    __device__ Chunk* quad_of(int slot, int quad) const { return staged + quad * QUAD_CHUNKS * STAGED + slot; }
+
     // √(G·g), where g(A) = ∏ sᵢ!/(sᵢ − αᵢ)! if A holds αᵢ of the sᵢ photons in mode i
     __device__ real root_weight(Bits subset, int size) const {
         real root = roots[size];
@@ -78,7 +80,8 @@ template <class Bits> struct Summing {
                     values.of[at] = supersets[grown];
 #pragma unroll
             for (int at = 0; at < 4; ++at) values.of[at] = values.of[at] * root;
-            store<STAGED>(staged + slot, values, quad);
+            Chunk* to = quad_of(slot, quad);
+            store(to, values, STAGED * CHUNK_BYTES);
         }
     }
 
@@ -92,7 +95,8 @@ template <class Bits> struct Summing {
             for (int slot = threadIdx.x; slot < filled; slot += blockDim.x) stage_supersets(first + slot, slot);
             __syncthreads();
             for (int slot = member; slot < filled && square < squares; slot += group_size) {
-                const Quad left = load<STAGED>(staged + slot, row), right = load<STAGED>(staged + slot, column);
+                const Chunk *rows = quad_of(slot, row), *columns = quad_of(slot, column);
+                const Quad left = load(rows, STAGED * CHUNK_BYTES), right = load(columns, STAGED * CHUNK_BYTES);
 #pragma unroll
                 for (int at = 0; at < 16; ++at)
                     add_product(sums[at / 4].of[at % 4], left.of[at / 4], conjugate(right.of[at % 4]));
@@ -191,11 +195,11 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
         const Chunk* square = (const Chunk*)form;
         for (int row = 0; 4 * row < k; ++row) {
             Quad sums = {}, right;
-            for (int column = 0; column <= row; ++column, square += 4 * QUAD_CHUNKS) {
+            for (int column = 0; column <= row; ++column) {
                 right = edges(column);
 #pragma unroll
                 for (int i = 0; i < 4; ++i) {
-                    const Quad entries = load<1>(square, i);
+                    const Quad entries = load(square);
 #pragma unroll
                     for (int j = 0; j < 4; ++j) add_product(sums.of[i], entries.of[j], conjugate(right.of[j]));
                 }

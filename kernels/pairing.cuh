@@ -96,6 +96,7 @@ __device__ inline bool count_if_cheaper(
     if (lane() < classes.size)
         plan.vertex[2 + 2 * j] = classes.first, plan.vertex[3 + 2 * j] = classes.second, plan.full[j] = classes.count;
     if (lane() == 0) {
+        plan.singles = __popc(singles);
         plan.classes = classes.size, plan.own_bit = MOST_CLASSES + 1, plan.own_stride = subsets;
         plan.table_size = plan.own_stride << shot.graph.has_loops;
     }
@@ -108,7 +109,7 @@ __device__ inline void use_plain(Plan& plan, Step step) {
     const int j = lane(), pair = j + (j >= step.u / 2);
     if (j < step.h) plan.vertex[2 + 2 * j] = 2 * pair, plan.vertex[3 + 2 * j] = 2 * pair + 1, plan.full[j] = 1;
     if (j == 0) {
-        plan.classes = step.h, plan.own_bit = step.u / 2, plan.own_stride = 1 << step.u / 2;
+        plan.singles = plan.classes = step.h, plan.own_bit = step.u / 2, plan.own_stride = 1 << step.u / 2;
         plan.table_size = (1 + step.has_upper_half) << step.h;
     }
 }

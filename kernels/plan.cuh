@@ -13,6 +13,7 @@ enum { DONE, PAUSED, AWAITS_LAYERS, SWEEPS_HERE, NO_SWEEP };  // what the plan a
 constexpr int MOST_CLASSES = 29;  // and at most 2²⁹ subsets, so that a table's indices are ints
 constexpr int MOST_VERTICES = 60;
 constexpr int MOST_MIDDLE = 64;
+constexpr int MOST_LAYER_BOUNDS = 68;
 constexpr int MOST_EXTENSIONS = 192;
 constexpr int INNER = 2;
 constexpr int CELL = 8;  // entries: the two vertices of a class, in the four inner subsets
@@ -23,31 +24,32 @@ struct Step {
     float sweeps;        // for TABULATE: how many sweeps the table serves
 };
 
-// The host lists the middle subsets for all counts, so no kernel has to rank them.
-struct alignas(2) Subset {
-    byte index, held;  // `held` is a mask of classes
-};
-// A subset, and a class of which it can take one more pair.
-struct alignas(8) Extension {
-    byte index, held, rank;  // the subset's; a rank counts within a layer
-    byte added, copies;      // the class, and its pairs afterwards
-    byte grown_index, grown_rank, slot;
-};
-struct alignas(4) Layer {
-    byte first_subset, subsets, first_extension, extensions;
-};
+// The host lists the middle subsets for all counts, so no kernel has to rank them. Subsets come
+// layer by layer. An extension is a subset, with a class of which it can take one more pair.
 struct Shape {
-    Extension extensions[MOST_EXTENSIONS];
-    Layer layers[MOST_MIDDLE];
-    Subset subsets[MOST_MIDDLE];
-    short with_class[MOST_MIDDLE];  // the shape that one more class of this count gives
+    int classes[MOST_MIDDLE];  // those that a subset holds, each as its index in four bits
+    byte index[MOST_MIDDLE];
+    byte first_subset[MOST_LAYER_BOUNDS], first_extension[MOST_LAYER_BOUNDS];
+    // Of each extension: its subset's rank in the layer, the class, and its pairs afterwards.
+    byte rank[MOST_EXTENSIONS], added[MOST_EXTENSIONS], copies[MOST_EXTENSIONS];
+    byte grown[MOST_EXTENSIONS];
+    short place[MOST_EXTENSIONS];  // the first chunk of its cell, in the next layer
 };
+
+struct Layer {
+    int first_subset, subsets, grown_subsets, first_extension, extensions, tasks;
+};
+__device__ inline Layer layer_of(const Shape& shape, int index, int leaving) {
+    const byte *subsets = shape.first_subset + index, *extensions = shape.first_extension + index;
+    const int size = subsets[1] - subsets[0], staying = extensions[1] - extensions[0];
+    return {subsets[0], size, subsets[2] - subsets[1], extensions[0], staying, staying + size * leaving};
+}
 
 struct Plan {
     int state, step;
     int built;  // how many sweeps the step TABULATE has made, or −1
     // The table.
-    int is_plain, classes, own_bit, own_stride, table_size;
+    int is_plain, classes, singles, own_bit, own_stride, table_size;
     int vertex[MOST_VERTICES];  // positions: the two sources, then two for each class
     int full[MOST_CLASSES];
     // The sweep, which covers only a part of the classes while the table is made.
@@ -70,10 +72,12 @@ struct Workspace {
     int* widths;  // the first row of `ways` again, for the host
     int* copies;
     const Shape* shapes;
+    const short* grown_shapes;  // [shape][count]: the shape that one more class gives
     long long arena_size;
     int pack_bits, most_middle, block_subsets, keeps, most_layers;
-    // Places in shared memory, in units of 16 bytes.
-    int weights_at, sources_at, inner_at, layers_at, layer_size, draw_size;
+    int side;  // of a shot's matrix
+    // Places in shared memory, in bytes.
+    int weights_at, sources_at, inner_at, cells_at, draw_size;
 };
 
 __device__ inline int top_classes(const Plan& plan) { return max(plan.used - INNER - plan.middle, 0); }
@@ -105,19 +109,19 @@ __device__ inline void plan_building(Plan& plan, int has_loops, int star) {
 }
 
 __device__ inline void plan_step(Plan& plan, Step step, int star) {
-    for (int j = 0; j < plan.classes; ++j) plan.count[j] = plan.full[j];
-    plan.used = plan.classes, plan.op = step.op;
+    plan.op = step.op;
     plan.storage = plan.is_plain || step.op == LOOP ? step.storage : FRESH;
     plan.vertex[0] = step.op == LOOP ? star : step.u, plan.closer = step.u ^ (step.op != LOOP);
     plan.least = plan.grown = 0, plan.target = plan.own_stride;
 }
 
 __device__ inline void plan_levels(Plan& plan, const Workspace& space) {
-    int shape = 0, subsets = 1, layers = 1, j = INNER;
+    // The shapes of single pairs come first, by their number.
+    int shape = min(max(min(plan.singles, plan.used) - INNER, 0), 31 - __clz(space.most_middle));
+    int subsets = 1 << shape, layers = 1 + shape, j = INNER + shape;
     for (; j < plan.used && subsets * (plan.count[j] + 1) <= space.most_middle; ++j) {
         const int count = plan.count[j];
-        // The shapes of single pairs come first.
-        shape = count == 1 && shape == j - INNER ? shape + 1 : space.shapes[shape].with_class[count];
+        shape = space.grown_shapes[shape * MOST_MIDDLE + count];
         subsets *= count + 1, layers += count;
     }
     plan.shape = shape, plan.middle = j - INNER;

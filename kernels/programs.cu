@@ -4,6 +4,7 @@
 #include "quads.cuh"
 #include "plan.cuh"
 #include "tile.cuh"
+#include "sweep.cuh"
 #include "photons.cuh"
 #include "pairing.cuh"
 
@@ -11,10 +12,9 @@ struct Program {
     const Step* steps;
     cdouble* amplitudes;
     cdouble* reported;  // the cofactors by position, if `reports`
-    long long first_shot, end_shot;
     double tolerance;
     float budget;  // the work after which a block pauses
-    int length, blocks, counts_pairs, draws, reports, resumes;
+    int first_shot, end_shot, length, blocks, counts_pairs, draws, reports, resumes;
 };
 
 // The time that a block waits in each middle layer, in units of work.
@@ -26,12 +26,11 @@ struct Runner {
     const Shots& shots;
     const Graph& graph;
     const Workspace& space;
-    Plan& plan;
-    Sweep sweep;
-    long long first_shot;
+    Plan& plan = notes().plan;
+    const int& first_shot = notes().first_shot;
 
     __device__ Shot shot(int member) const {
-        return {shots, graph, first_shot + member, (cplx*)sweep.matrix(member)};
+        return {shots, graph, first_shot + member, Pack{space}.matrix(member)};
     }
     __device__ bool is_alive(int member) const {
         return member < 1 << space.pack_bits && first_shot + member < program.end_shot &&
@@ -51,8 +50,8 @@ struct Runner {
     // By one warp.
     __device__ void shot_step(Step step, int member) const {
         const Shot own = shot(member);
-        const cplx* cofactors = space.cofactors + sweep.slot(member) * MOST_VERTICES;
-        void* scratch = Sweep::shared(space.weights_at + member * space.draw_size);
+        const cplx* cofactors = space.cofactors + Pack{space}.slot(member) * MOST_VERTICES;
+        void* scratch = moved(shared_memory, space.weights_at + member * space.draw_size);
         if (step.op == BALANCE) return own.balance((double*)scratch);
         if (step.op == START) return own.collect_all();
         if (step.op == ADD) return own.add_photon(step.u);
@@ -71,13 +70,13 @@ struct Runner {
     // By the first warp. Return whether any memory could hold that table.
     __device__ bool choose_classes(Step step) const {
         const bool was_plain = plan.is_plain, has_table = was_plain && step.storage == REUSE;
-        int* copies = space.copies + sweep.block * shots.n;
+        int* copies = space.copies + notes().block * shots.n;
         const bool is_counted =
             program.counts_pairs && count_if_cheaper(plan, shot(0), step, copies, has_table, program.draws);
         if (!is_counted && step.h > MOST_CLASSES) return false;
         if (!is_counted) use_plain(plan, step);
         if (!is_counted && !was_plain) shot(0).collect_all();
-        if (lane() < 1 << space.pack_bits) sweep.table(lane())[0] = {1, 0};
+        if (lane() < 1 << space.pack_bits) Pack{space}.table(lane())[0] = {1, 0};
         __syncwarp();
         if (lane() == 0) {
             plan.is_plain = !is_counted;
@@ -97,7 +96,8 @@ struct Runner {
             plan_building(plan, graph.has_loops, shots.n);
             ++plan.built;
         } else {
-            ++plan.step, plan.built = -1;
+            ++plan.step, plan.built = -1, plan.used = plan.classes;
+            for (int j = 0; j < plan.classes; ++j) plan.count[j] = plan.full[j];
             return false;
         }
         plan.vertex[1] = shots.n, plan.sources = 1 + (graph.has_loops && plan.op != LOOP);
@@ -108,13 +108,13 @@ struct Runner {
     // By the first warp. Return the plan's new state.
     __device__ int advance(Step step, int index, bool is_tired) const {
         if (lane() == 0) plan.step = index;
-        if (__ballot_sync(ALL_LANES, is_alive(lane())) == 0) return DONE;
+        if (step.op == TABULATE && __ballot_sync(ALL_LANES, is_alive(lane())) == 0) return DONE;
         if (is_tired) return PAUSED;
         if (step.op != TABULATE || plan.built >= 0 || choose_classes(step)) {
             __syncwarp();
             if (__ballot_sync(ALL_LANES, lane() == 0 && plan_sweep(step)) == 0) return NO_SWEEP;
             __syncwarp();
-            if (place_cells(plan, space, sweep.block, graph.has_loops))
+            if (place_cells(plan, space, notes().block, graph.has_loops))
                 return plan.is_layered ? AWAITS_LAYERS : SWEEPS_HERE;
         }
         if (is_alive(lane())) shots.status[first_shot + lane()] = TOO_LARGE;
@@ -142,10 +142,10 @@ struct Runner {
             if (plan.state == NO_SWEEP) continue;
             if (plan.state != SWEEPS_HERE) return plan.state;
             if (plan.storage == REUSE) {
-                sweep.close_from_kept();
+                Sweep{{space}}.close_from_kept();
                 continue;
             }
-            sweep.run_all_tiles();
+            Sweep{{space}}.run_all_tiles();
             const float tile_work = 4 * plan.used * plan.used * plan.middle_subsets;
             spent += plan.tiles * (tile_work + LAYER_WORK * plan.middle_layers);
         }
@@ -153,43 +153,46 @@ struct Runner {
     }
 };
 
-__device__ inline void copy_plan(Plan& to, const Plan& from) {
-    for (int at = threadIdx.x; at < sizeof(Plan) / sizeof(int); at += blockDim.x)
-        ((int*)&to)[at] = ((const int*)&from)[at];
-    __syncthreads();
-}
+// The more warps a multiprocessor holds, the better it hides their waits.
+constexpr int MOST_THREADS = 384;
+enum { LEAST_BLOCKS = sizeof(real) == 4 ? 2 : 1 };
 
 // A block takes one pack of shots after another through the whole program. If it may have to pause,
 // or to leave a sweep to `sweep_layer`, it gets only one shot, and a later launch resumes that.
-extern "C" __global__ void __launch_bounds__(256, 2) run_programs(
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) run_programs(
     long long first_block, Program program, Shots shots, Graph graph, Workspace space) {
-    Notes& notes = *(Notes*)shared_memory;
-    const long long block = block_index(first_block);
-    const Sweep sweep{space, notes.plan, notes.tile, block, shots.n + 1};
-    long long first = program.first_shot + (block << space.pack_bits);
-    for (; first < program.end_shot; first += program.blocks << space.pack_bits) {
-        if (program.resumes) {
-            copy_plan(notes.plan, space.plans[block]);
-            if (notes.plan.state == DONE) return;
-        } else if (threadIdx.x == 0) {
-            notes.plan.built = -1, notes.plan.is_plain = true;
-        }
-        const Runner runner{program, shots, graph, space, notes.plan, sweep, first};
-        const int state = runner.run(program.resumes ? notes.plan.step : 0);
-        __syncthreads();
-        if (state != DONE) return copy_plan(space.plans[block], notes.plan);
-        if (threadIdx.x == 0) space.plans[block].state = DONE;
+    Notes& own = notes();
+    if (threadIdx.x == 0) {
+        own.block = block_index(first_block);
+        own.first_shot = program.first_shot + (own.block << space.pack_bits);
+        own.plan.state = PAUSED, own.plan.step = 0, own.plan.built = -1, own.plan.is_plain = true;
     }
+    __syncthreads();
+    if (program.resumes) copy_words(own.plan, space.plans[own.block]);
+    __syncthreads();
+    while (own.plan.state != DONE) {
+        const int state = Runner{program, shots, graph, space}.run(own.plan.step);
+        __syncthreads();
+        if (state != DONE) break;
+        if (threadIdx.x == 0) {
+            own.first_shot += program.blocks << space.pack_bits;
+            own.plan.state = own.first_shot < program.end_shot ? PAUSED : DONE;
+            own.plan.step = 0, own.plan.built = -1, own.plan.is_plain = true;
+        }
+        __syncthreads();
+    }
+    copy_words(space.plans[own.block], own.plan);
 }
 
 // One layer of the large sweeps that shots are waiting for. `each` blocks share a shot's tiles.
-extern "C" __global__ void __launch_bounds__(256, 2) sweep_layer(
-    long long first_block, Workspace space, const int* waiting, int n, int layer, int each) {
-    Notes& notes = *(Notes*)shared_memory;
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) sweep_layer(
+    long long first_block, Workspace space, const int* waiting, int layer, int each) {
     const long long block = waiting[block_index(first_block) / each];
     const int first = block_index(first_block) % each, tiles = space.widths[block * space.most_layers + layer];
     if (first >= tiles) return;
-    copy_plan(notes.plan, space.plans[block]);
-    const Sweep sweep{space, notes.plan, notes.tile, block, n + 1};
-    for (int rank = first; rank < tiles; rank += each) sweep.run_ranked_tile(layer, rank);
+    copy_words(notes().plan, space.plans[block]);
+    if (threadIdx.x == 0) notes().block = block;
+    __syncthreads();
+    Sweep{{space}}.load_shape();
+    for (int rank = first; rank < tiles; rank += each) Sweep{{space}}.run_ranked_tile(layer, rank);
 }

@@ -4,28 +4,29 @@ struct Quad {
     cplx of[4];
 };
 
-enum : int { PER_CHUNK = 16 / sizeof(cplx), QUAD_CHUNKS = 4 / PER_CHUNK };
+enum : int { CHUNK_BYTES = 16, PER_CHUNK = CHUNK_BYTES / sizeof(cplx), QUAD_CHUNKS = 4 / PER_CHUNK };
 struct alignas(16) Chunk {
     cplx of[PER_CHUNK];
 };
 
-// The chunks of one quad are STEP apart, and several quads may follow each other.
-template <int STEP> __device__ inline Quad load(const Chunk* chunks, int which = 0) {
+// The chunks of a quad are `step` bytes apart. In shared memory, the same chunks of neighbouring
+// threads then lie side by side, and fill the banks. Both functions move on to the next quad.
+__device__ inline Quad load(const Chunk*& from, int step = CHUNK_BYTES) {
     Quad quad;
 #pragma unroll
-    for (int at = 0; at < QUAD_CHUNKS; ++at) {
-        const Chunk chunk = chunks[(which * QUAD_CHUNKS + at) * STEP];
+    for (int at = 0; at < 4; at += PER_CHUNK, from = moved(from, step)) {
+        const Chunk chunk = *from;
 #pragma unroll
-        for (int i = 0; i < PER_CHUNK; ++i) quad.of[at * PER_CHUNK + i] = chunk.of[i];
+        for (int i = 0; i < PER_CHUNK; ++i) quad.of[at + i] = chunk.of[i];
     }
     return quad;
 }
-template <int STEP> __device__ inline void store(Chunk* chunks, const Quad& quad, int which = 0) {
+__device__ inline void store(Chunk*& to, const Quad& quad, int step = CHUNK_BYTES) {
 #pragma unroll
-    for (int at = 0; at < QUAD_CHUNKS; ++at) {
+    for (int at = 0; at < 4; at += PER_CHUNK, to = moved(to, step)) {
         Chunk chunk;
 #pragma unroll
-        for (int i = 0; i < PER_CHUNK; ++i) chunk.of[i] = quad.of[at * PER_CHUNK + i];
-        chunks[(which * QUAD_CHUNKS + at) * STEP] = chunk;
+        for (int i = 0; i < PER_CHUNK; ++i) chunk.of[i] = quad.of[at + i];
+        *to = chunk;
     }
 }

@@ -7,9 +7,8 @@
 // loads of 16 bytes feed 64 multiply-adds in single precision. Each entry is one thread's sum in a
 // fixed order, so results repeat exactly.
 
-// A quad holds one vertex, in each inner subset.
-// The inner vertices have a cell too. Its quads hold class 0 in {0}, class 1 in {1}, and then
-// classes 0 and 1 in {0, 1}.
+// A quad holds one vertex, in each inner subset. The inner vertices have a cell too. Its quads hold
+// class 0 in {0}, class 1 in {1}, and then classes 0 and 1 in {0, 1}.
 struct Cell {
     Quad side[2];
 };
@@ -17,21 +16,25 @@ struct Cell {
 struct alignas(16) Weights {
     cplx to[2];
 };
+enum : int { WEIGHTS_BYTES = sizeof(Weights), CELL_CHUNKS = 2 * QUAD_CHUNKS };
 
-// In shared memory the chunks of eight neighbours are interleaved, so that they fill the banks.
-constexpr int IN_GLOBAL = 1, IN_SHARED = 8;
-__device__ inline int interleaved(int item, int chunks) { return (item & ~7) * chunks + (item & 7); }
-
-template <int STEP> __device__ inline void store(Chunk* chunks, const Cell& cell) {
-    store<STEP>(chunks, cell.side[0], 0), store<STEP>(chunks, cell.side[1], 1);
+__device__ inline void store_cell(Chunk* to, const Cell& cell, int step) {
+    store(to, cell.side[0], step), store(to, cell.side[1], step);
 }
-template <int STEP> __device__ inline cplx entry(const Chunk* chunks, int side, int inner) {
-    return chunks[(side * QUAD_CHUNKS + inner / PER_CHUNK) * STEP].of[inner % PER_CHUNK];
+__device__ inline cplx entry(const Chunk* cell, int side, int inner, int step) {
+    return moved(cell, (side * QUAD_CHUNKS + inner / PER_CHUNK) * step)->of[inner % PER_CHUNK];
 }
 
-__device__ inline void add_vertex(Quad& sums, cplx weight, const Quad& vertex) {
+// sums.side[s].of[i] += weight(s, i)·value(i). Neighbouring instructions do not wait for each other.
+template <class Weight, class Value> __device__ inline void add_products(Cell& sums, Weight weight, Value value) {
 #pragma unroll
-    for (int inner = 0; inner < 4; ++inner) add_product(sums.of[inner], weight, vertex.of[inner]);
+    for (int at = 0; at < 2 * CELL; ++at) {
+        const int side = at / 4 % 2, i = at % 4;
+        const cplx a = weight(side, i), b = value(i);
+        cplx& sum = sums.side[side].of[i];
+        if (at < CELL) sum = {fma(a.re, b.re, sum.re), fma(a.re, b.im, sum.im)};
+        else sum = {fma(-a.im, b.im, sum.re), fma(a.im, b.re, sum.im)};
+    }
 }
 // One side of the inner cell, with the weights of classes 0 and 1.
 __device__ inline void add_inner(Quad& sums, cplx first, cplx second, const Quad& vertices) {
@@ -46,28 +49,34 @@ struct Tile {
     int column[MOST_VERTICES], row[MOST_VERTICES];  // their positions
     int origin[MOST_CLASSES], target[MOST_CLASSES], copies[MOST_CLASSES];  // of the top classes
 };
+// The start of shared memory. What is read from here takes no register between the steps.
 struct Notes {
+    int block, first_shot;
     Plan plan;
     Tile tile;
+    Shape shape;
 };
 
-struct Sweep {
-    const Workspace& space;
-    const Plan& plan;
-    Tile& tile;
-    long long block;
-    int side;  // of a shot's matrix
+__device__ inline Notes& notes() { return *(Notes*)shared_memory; }
 
-    __device__ static Chunk* shared(int at) { return (Chunk*)shared_memory + at; }
+// A block's view of its workspace.
+struct Pack {
+    const Workspace& space;
+    const Plan& plan = notes().plan;
+    const long long block = notes().block;
+
     __device__ int member_of(int item) const { return item & ((1 << space.pack_bits) - 1); }
     __device__ long long slot(int member) const { return (block << space.pack_bits) + member; }
     __device__ cplx* table(int member) const { return space.arenas + slot(member) * space.arena_size; }
-    __device__ const cplx* matrix(int member) const { return space.matrices + slot(member) * side * side; }
-    __device__ Chunk* cell(int member, int index) const { return (Chunk*)((Cell*)table(member) + index); }
-    __device__ int stored(int tile_index, int slot) const {
-        return plan.first_cell + (tile_index * stored_slots(plan) + slot) * plan.middle_subsets;
+    __device__ cplx* matrix(int member) const { return space.matrices + slot(member) * space.side * space.side; }
+    // The cells of one class in one tile lie together, chunk by chunk, in the order of the shape.
+    __device__ Chunk* chunks(int member) const { return (Chunk*)table(member); }
+    __device__ static Chunk* cell_at(Chunk* chunks, int first_cell, int subset) {
+        return chunks + subset + (long long)first_cell * CELL_CHUNKS;
     }
-    __device__ int rows() const { return INNER + plan.middle + tile.lacking + (plan.op != SWEEP); }
+    __device__ int stored(int tile, int slot) const {
+        return plan.first_cell + (tile * stored_slots(plan) + slot) * plan.middle_subsets;
+    }
 
     __device__ Quad read_sources(int member, int outer, int source) const {
         Quad quad = {};
@@ -85,286 +94,199 @@ struct Sweep {
             if (inner <= last_inner(plan) && 4 * outer + inner >= plan.least)
                 entries[table_slot(plan, 4 * outer + inner + plan.grown)] = closed.of[inner];
     }
+};
 
-    // By one warp, with a lane for each top class. `cells(tile, is_grown, class, slot)` says where
-    // the cells of a class lie, for this tile or for the one that has a pair more.
-    template <class Cells> __device__ void locate(int index, Cells cells) const {
-        const int j = lane(), below_top = INNER + plan.middle;
-        const bool is_top = j < top_classes(plan);
-        const int count = is_top ? top_counts(plan)[j] : 0;
-        const int copies = is_top ? index / plan.tile_stride[j] % (count + 1) : 0;
-        const unsigned held = __ballot_sync(ALL_LANES, copies > 0), before = (1u << j) - 1;
-        const unsigned lacking = __ballot_sync(ALL_LANES, copies < count);
-        const int held_slot = __popc(held & before), lacking_slot = __popc(lacking & before);
-        if (j < 2 + 2 * below_top) {
-            const int position = j < 2 + 2 * plan.used ? plan.vertex[j] : 0;
-            tile.column[j] = position;
-            if (j >= 2) tile.row[(j - 2) ^ 1] = position;
+// One thread's share of a tile. It always works for the same shot of the pack. An item is a subset
+// of the layer in one shot, and a layer's cells lie slot by slot: each item's lowest class, and so on.
+struct TileWork {
+    const Pack& pack;
+    const Tile& tile = notes().tile;
+    const Shape& shape = notes().shape;
+    const int bits = pack.space.pack_bits, member = pack.member_of(threadIdx.x);
+    const int sources = pack.plan.sources, held = tile.held, first_top = INNER + pack.plan.middle;
+    const int leaving = tile.lacking + (pack.plan.op != SWEEP);  // rows whose results leave the tile
+    const Divisor by_leaving{max(leaving, 1)};
+    const bool keeps = pack.plan.storage == KEEP, counts = !pack.plan.is_plain;
+    // In bytes: from one column of the weights to the next, and from one chunk of a cell to the next.
+    const int pitch = (first_top + leaving) * WEIGHTS_BYTES << bits;
+    const int global_step = pack.plan.middle_subsets * CHUNK_BYTES, source_step = global_step << bits;
+    Chunk* const cells = pack.chunks(member);
+    Chunk* const own_chunks = (Chunk*)shared_memory + member;
+    Weights* const own_weights = moved((Weights*)shared_memory + member, pack.space.weights_at);
+
+    __device__ Chunk* chunk_of(int first, int rank) const { return moved(own_chunks, first + step_of(rank)); }
+    __device__ Weights* weights_for(int row) const { return own_weights + (row << bits); }
+    __device__ int step_of(int subsets) const { return subsets * (CHUNK_BYTES << bits); }
+
+    __device__ void stage_inputs() const {
+        const int rows = first_top + leaving, columns = 2 + 2 * (first_top + held), subsets = pack.plan.middle_subsets;
+        const int first = threadIdx.x >> bits, stride = blockDim.x >> bits;
+        for (int at = stride - 1 - first; at < subsets; at += stride) {
+            Chunk* to = chunk_of(pack.space.sources_at, at);
+            for (int source = 0; source < sources; ++source)
+                store(to, pack.read_sources(member, tile.index * subsets + shape.index[at], source), source_step);
         }
-        const int* pair = plan.vertex + 2 + 2 * (below_top + j);
-        if (copies > 0) {
-            int* column = tile.column + 2 + 2 * (below_top + held_slot);
-            column[0] = pair[0], column[1] = pair[1];
-            tile.origin[held_slot] = cells(index, false, j, held_slot);
-        }
-        if (copies < count) {
-            int* row = tile.row + 2 * (below_top + lacking_slot);
-            row[0] = pair[1], row[1] = pair[0];
-            tile.target[lacking_slot] = cells(index + plan.tile_stride[j], true, j, held_slot);
-            tile.copies[lacking_slot] = copies + 1;
-        }
-        if (j == 0) {
-            tile.index = index, tile.held = __popc(held), tile.lacking = __popc(lacking);
-            int* row = tile.row + 2 * (below_top + __popc(lacking));
-            row[0] = row[1] = plan.closer;
+        const cplx* matrix = pack.matrix(member);
+        const Divisor by_rows{rows};
+#pragma unroll 2
+        for (int at = first; at < columns * rows; at += stride) {
+            const int column = by_rows.quotient(at), *row = tile.row + 2 * (at - column * rows);
+            const cplx* edges = matrix + tile.column[column] * pack.space.side;
+            *weights_for(at) = {{edges[row[0]], edges[row[1]]}};
         }
     }
 
-    __device__ void stage_inputs(const Shape& shape) const {
-        const int pitch = rows() << space.pack_bits, columns = 2 + 2 * (INNER + plan.middle + tile.held);
-        for (int at = threadIdx.x; at < columns * pitch; at += blockDim.x) {
-            const int* row = tile.row + 2 * (at % pitch >> space.pack_bits);
-            const cplx* column = matrix(member_of(at)) + tile.column[at / pitch] * side;
-            ((Weights*)shared(space.weights_at))[at] = {{column[row[0]], column[row[1]]}};
-        }
-        const int items = plan.middle_subsets << space.pack_bits;
-        for (int at = blockDim.x - 1 - threadIdx.x; at < items; at += blockDim.x) {
-            const int outer = tile.index * plan.middle_subsets + shape.subsets[at >> space.pack_bits].index;
-            Chunk* staged = shared(space.sources_at) + interleaved(at, plan.sources * QUAD_CHUNKS);
-            for (int source = 0; source < plan.sources; ++source)
-                store<IN_SHARED>(staged, read_sources(member_of(at), outer, source), source);
-        }
-    }
+    // The hot loops. Call add(fetch(weights), quad) for the sources and each outer vertex of a subset.
+    template <class Fetch, class Add>
+    __device__ void for_each_vertex(Layer layer, int rank, const Weights* weights, Fetch fetch, Add add) const {
+        const int subset = layer.first_subset + rank, step = step_of(layer.subsets);
+        unsigned classes = shape.classes[subset];
+        const Chunk* from = chunk_of(pack.space.sources_at, subset);
+        add(fetch(weights), load(from, source_step));
+        if (sources == 2) add(fetch(moved(weights, pitch)), load(from, source_step));
 
-    // The cells of a middle layer lie slot by slot: the lowest class of each subset, and so on.
-    __device__ int slot_pitch(int subsets) const {
-        return round_up(subsets << space.pack_bits, IN_SHARED) * 2 * QUAD_CHUNKS;
-    }
-    __device__ Chunk* middle_cells(int layer, int item) const {
-        return shared(space.layers_at + layer % 2 * space.layer_size) + interleaved(item, 2 * QUAD_CHUNKS);
-    }
-    __device__ Chunk* inner_cell(int item) const {
-        return shared(space.inner_at) + interleaved(item, 2 * QUAD_CHUNKS);
-    }
-
-    // The hot loops. Call add(weights, quad) for the sources and each outer vertex of a subset.
-    template <class Add>
-    __device__ void for_each_vertex(
-        int layer, Layer size, int item, Subset subset, const Weights* weights, int pitch, Add add) const {
-        const int staged = (size.first_subset << space.pack_bits) + item;
-        const Chunk* from = shared(space.sources_at) + interleaved(staged, plan.sources * QUAD_CHUNKS);
-        add(weights, load<IN_SHARED>(from, 0));
-        if (plan.sources == 2) add(weights + pitch, load<IN_SHARED>(from, 1));
-
-        weights += (2 + 2 * INNER) * pitch, from = middle_cells(layer, item);
+        const auto add_class = [&](const Weights* column, const Chunk*& cell, int step) {
+            const auto first_weights = fetch(column), second_weights = fetch(moved(column, pitch));
+            const Quad first = load(cell, step), second = load(cell, step);
+            add(first_weights, first), add(second_weights, second);
+        };
+        weights = moved(weights, 2 * pitch), from = chunk_of(pack.space.cells_at, rank);
+        const Weights* next = moved(weights, (classes & 15) * 2 * pitch);
 #pragma unroll 1
-        for (unsigned held = subset.held; held; held &= held - 1, from += slot_pitch(size.subsets)) {
-            const Weights* column = weights + 2 * (__ffs(held) - 1) * pitch;
-            add(column, load<IN_SHARED>(from, 0));
-            add(column + pitch, load<IN_SHARED>(from, 1));
+        while (classes) {
+            const Weights* column = next;
+            classes >>= 4, next = moved(weights, (classes & 15) * 2 * pitch);
+            add_class(column, from, step);
         }
 
-        weights += 2 * plan.middle * pitch;
-        const Chunk* own = cell(member_of(item), subset.index);
+        weights = moved(weights, first_top * 2 * pitch);
 #pragma unroll 1
-        for (int held = 0, end = tile.held; held < end; ++held, weights += 2 * pitch) {
-            const Chunk* top = (const Chunk*)((const Cell*)own + tile.origin[held]);
-            const Quad first = load<IN_GLOBAL>(top, 0), second = load<IN_GLOBAL>(top, 1);
-            add(weights, first);
-            add(weights + pitch, second);
-        }
+        for (int slot = 0; slot < held; ++slot, weights = moved(weights, 2 * pitch))
+            add_class(weights, from = Pack::cell_at(cells, tile.origin[slot], subset), global_step);
     }
 
-    __device__ void make_inner_cell(int layer, Layer size, int item, Subset subset, int pitch) const {
-        const Weights* weights = (const Weights*)shared(space.weights_at) + member_of(item);
-        const int next_row = 1 << space.pack_bits;
+    __device__ void make_inner_cell(Layer layer, int rank) const {
+        struct Both {
+            Weights of[2];
+        };
+        const Weights* weights = own_weights;
         Cell sums = {};
-        for_each_vertex(layer, size, item, subset, weights, pitch, [&](const Weights* column, Quad vertex) {
-            const Weights first = column[0], second = column[next_row];
-#pragma unroll
-            for (int side = 0; side < 2; ++side) {
-                add_product(sums.side[side].of[0], first.to[side], vertex.of[0]);
-                add_product(sums.side[side].of[1], second.to[side], vertex.of[0]);
-                add_product(sums.side[side].of[2], first.to[side], vertex.of[2]);
-                add_product(sums.side[side].of[3], second.to[side], vertex.of[1]);
-            }
-        });
+        for_each_vertex(
+            layer, rank, weights, [&](const Weights* column) { return Both{{column[0], column[1 << bits]}}; },
+            [&](Both both, Quad vertex) {
+                add_products(
+                    sums, [&](int side, int i) { return both.of[i % 2].to[side]; },
+                    [&](int i) { return vertex.of[i < 2 ? 0 : 4 - i]; });
+            });
 #pragma unroll
         for (int other = 0; other < 2; ++other) {
-            const Weights first = weights[(4 + other) * pitch];
-            const Weights second = weights[(2 + other) * pitch + next_row];
+            const Weights first = *moved(weights, (4 + other) * pitch);
+            const Weights second = moved(weights, (2 + other) * pitch)[1 << bits];
 #pragma unroll
             for (int side = 0; side < 2; ++side) {
                 add_product(sums.side[side].of[2], first.to[side], sums.side[other].of[1]);
                 add_product(sums.side[side].of[3], second.to[side], sums.side[other].of[0]);
             }
         }
-        store<IN_SHARED>(inner_cell(item), sums);
-        if (plan.storage != KEEP) return;
-        const int kept = stored(tile.index, stored_slots(plan) - 1) + subset.index;
-        store<IN_GLOBAL>(cell(member_of(item), kept), sums);
+        store_cell(chunk_of(pack.space.inner_at, rank), sums, step_of(layer.subsets));
+        if (keeps) keep(stored_slots(pack.plan) - 1, layer.first_subset + rank, sums);
     }
 
-    // A layer's first warps make its inner cells. The others start on all other cells meanwhile.
-    __device__ void make_layer(const Shape& shape, int layer) const {
-        const int bits = space.pack_bits, pitch = rows() << bits, first_top = INNER + plan.middle;
-        const int leaving = rows() - first_top;
-        const Layer size = shape.layers[layer];
-        const int inner_items = size.subsets << bits, first_item = round_up(inner_items, WARP);
-        const int items = first_item + ((size.extensions + size.subsets * leaving) << bits);
-        if (threadIdx.x < inner_items) {
-            const Subset subset = shape.subsets[size.first_subset + (threadIdx.x >> bits)];
-            make_inner_cell(layer, size, threadIdx.x, subset, pitch);
-        }
-        for (int first = 0; first < items; first += blockDim.x) {
-            const int at = first + threadIdx.x, member = member_of(at), task = (at - first_item) >> bits;
-            const bool is_busy = first_item <= at && at < items;
-            Extension step = {};
-            Cell sums = {};
-            const Weights* weights = (const Weights*)shared(space.weights_at) + member;
-            int item = 0, row = 0;
-            if (is_busy) {
-                if (task < size.extensions) {
-                    step = shape.extensions[size.first_extension + task];
-                    item = step.rank, row = INNER + step.added;
-                } else {
-                    item = (task - size.extensions + 0.5f) * __fdividef(1, leaving);
-                    row = first_top + task - size.extensions - item * leaving;
-                    const Subset subset = shape.subsets[size.first_subset + item];
-                    step.index = subset.index, step.held = subset.held;
-                }
-                item = (item << bits) + member, weights += row << bits;
-                for_each_vertex(
-                    layer, size, item, {step.index, step.held}, weights, pitch,
-                    [&](const Weights* column, Quad vertex) {
-                        const Weights both = *column;
-                        add_vertex(sums.side[0], both.to[0], vertex);
-                        add_vertex(sums.side[1], both.to[1], vertex);
-                    });
-            }
-            if (first == 0) __syncthreads();  // the inner cells are ready
-            if (!is_busy) continue;
+    __device__ void keep(int slot, int subset, const Cell& cell) const {
+        store_cell(Pack::cell_at(cells, pack.stored(tile.index, slot), subset), cell, global_step);
+    }
+
+    __device__ static void multiply(Cell& cell, int copies) {
+        if (copies == 1) return;
 #pragma unroll
-            for (int side = 0; side < 2; ++side) {
-                const Quad vertices = load<IN_SHARED>(inner_cell(item), side);
-                const Weights first = weights[(2 + side) * pitch], second = weights[(4 + side) * pitch];
-                add_inner(sums.side[0], first.to[0], second.to[0], vertices);
-                add_inner(sums.side[1], first.to[1], second.to[1], vertices);
-            }
-            if (row == first_top + tile.lacking) {
-                write_closed(member, tile.index * plan.middle_subsets + step.index, sums.side[0]);
-                continue;
-            }
-            const int copies = row < first_top ? step.copies : tile.copies[row - first_top];
-            if (copies > 1) {
-#pragma unroll
-                for (int at = 0; at < CELL; ++at)
-                    sums.side[at / 4].of[at % 4] = sums.side[at / 4].of[at % 4] * (real)copies;
-            }
-            if (row >= first_top) {
-                store<IN_GLOBAL>(cell(member, tile.target[row - first_top] + step.index), sums);
-                continue;
-            }
-            Chunk* grown = middle_cells(layer + 1, (step.grown_rank << bits) + member);
-            store<IN_SHARED>(grown + step.slot * slot_pitch(shape.layers[layer + 1].subsets), sums);
-            if (plan.storage != KEEP) continue;
-            const int kept = stored(tile.index, top_classes(plan) + step.added) + step.grown_index;
-            store<IN_GLOBAL>(cell(member, kept), sums);
+        for (int at = 0; at < CELL; ++at) cell.side[at / 4].of[at % 4] = cell.side[at / 4].of[at % 4] * (real)copies;
+    }
+
+    __device__ void store_leaving(int slot, int subset, Cell& cell) const {
+        if (slot == tile.lacking)
+            return pack.write_closed(member, tile.index * pack.plan.middle_subsets + shape.index[subset], cell.side[0]);
+        Chunk* to = Pack::cell_at(cells, tile.target[slot], subset);
+        if (counts) multiply(cell, tile.copies[slot]);
+        store_cell(to, cell, global_step);
+    }
+
+    // Whatever can be, is looked up before the barrier, while the inner cells are still being made.
+    __device__ void make_cell(Layer layer, int task, bool waits) const {
+        const int extension = layer.first_extension + task;
+        const bool stays = task < layer.extensions;
+        int rank = by_leaving.quotient(task - layer.extensions);
+        int row = first_top + task - layer.extensions - rank * leaving;
+        Cell sums;
+        Chunk* to;
+        const Chunk* inner;
+        const Weights* weights;
+        if (task < layer.tasks) {
+            if (stays) rank = shape.rank[extension], row = shape.added[extension];
+            sums = {}, weights = weights_for(row);
+            for_each_vertex(
+                layer, rank, weights, [](const Weights* column) { return *column; },
+                [&](Weights both, Quad vertex) {
+                    add_products(
+                        sums, [&](int side, int) { return both.to[side]; }, [&](int i) { return vertex.of[i]; });
+                });
+            to = chunk_of(pack.space.cells_at, stays ? shape.place[extension] : 0);
+            inner = chunk_of(pack.space.inner_at, rank), weights = moved(weights, 2 * pitch);
         }
+        if (waits) __syncthreads();
+        if (task >= layer.tasks) return;
+#pragma unroll
+        for (int side = 0; side < 2; ++side, weights = moved(weights, pitch)) {
+            const Weights first = *weights, second = *moved(weights, 2 * pitch);
+            const Quad vertices = load(inner, step_of(layer.subsets));
+            add_inner(sums.side[0], first.to[0], second.to[0], vertices);
+            add_inner(sums.side[1], first.to[1], second.to[1], vertices);
+        }
+        if (!stays) return store_leaving(row - first_top, layer.first_subset + rank, sums);
+        if (counts) multiply(sums, shape.copies[extension]);
+        store_cell(to, sums, step_of(layer.grown_subsets));
+        if (keeps) keep(top_classes(pack.plan) + row - INNER, shape.grown[extension], sums);
+    }
+
+    // The first warps make the layer's inner cells, while the last start on its other tasks. Each
+    // task is a cell. Those of the next layer come in the last round, and overwrite this layer's.
+    __device__ void make_layer(Layer layer) const {
+        const int own = threadIdx.x >> bits, stride = blockDim.x >> bits;
+        int task = stride - 1 - own;
+        for (int left = layer.tasks + round_up(layer.subsets, WARP >> bits); left > stride; left -= stride) task += stride;
+        if (own < layer.subsets) make_inner_cell(layer, own);
+        for (bool is_first = true; task >= 0; task -= stride, is_first = false)
+            make_cell(layer, task, is_first || task < stride);
     }
 
     // From the full subset, in the order of the plan's vertices.
     __device__ void write_cofactors() const {
-        const int inner = last_inner(plan), last = plan.middle_subsets - 1;
-        for (int at = threadIdx.x; at < (2 + 2 * plan.used) << space.pack_bits; at += blockDim.x) {
-            const int member = member_of(at), column = at >> space.pack_bits;
+        const Plan& plan = pack.plan;
+        const int inner = last_inner(plan), step = CHUNK_BYTES << bits;
+        for (int column = threadIdx.x >> bits; column < 2 + 2 * plan.used; column += blockDim.x >> bits) {
             const int j = column / 2 - 1, side = column % 2;
             cplx cofactor = {0, 0};
             if (j < 0) {
-                const int subset = table_slot(plan, 4 * (plan.tiles * plan.middle_subsets - 1) + inner);
-                if (side < plan.sources) cofactor = table(member)[subset + side * plan.own_stride];
+                const Chunk* staged = chunk_of(pack.space.sources_at, plan.middle_subsets - 1);
+                if (side < sources) cofactor = entry(staged, side, inner, source_step);
             } else if (j < INNER) {
-                cofactor = entry<IN_SHARED>(inner_cell(member), side, inner - 1 + j);
-            } else if (j < INNER + plan.middle) {
-                const Chunk* cells = middle_cells(plan.middle_layers - 1, member);
-                cofactor = entry<IN_SHARED>(cells + (j - INNER) * slot_pitch(1), side, inner);
+                cofactor = entry(chunk_of(pack.space.inner_at, 0), side, inner - 1 + j, step);
+            } else if (j < first_top) {
+                cofactor = entry(chunk_of(pack.space.cells_at, 0), 2 * (j - INNER) + side, inner, step);
             } else {
-                const int top = tile.origin[j - INNER - plan.middle] + last;
-                cofactor = entry<IN_GLOBAL>(cell(member, top), side, inner);
+                const Chunk* cell = Pack::cell_at(cells, tile.origin[j - first_top], plan.middle_subsets - 1);
+                cofactor = entry(cell, side, inner, global_step);
             }
-            space.cofactors[slot(member) * MOST_VERTICES + column] = cofactor;
+            pack.space.cofactors[pack.slot(member) * MOST_VERTICES + column] = cofactor;
         }
     }
 
-    // The first warp has located the tile.
-    __device__ void run_tile() const {
-        const Shape& shape = space.shapes[plan.shape];
+    __device__ void run() const {
+        stage_inputs();
         __syncthreads();
-        stage_inputs(shape);
-        __syncthreads();
-        for (int layer = 0; layer < plan.middle_layers; ++layer) {
-            make_layer(shape, layer);
+        for (int layer = 0, layers = pack.plan.middle_layers; layer < layers; ++layer) {
+            make_layer(layer_of(shape, layer, leaving));
             __syncthreads();  // the next layer reads this one's results
         }
-        if (plan.op == SWEEP && tile.lacking == 0) write_cofactors();
-        __syncthreads();
-    }
-
-    // In the order of their indices, each tile comes after those that it needs.
-    __device__ void run_all_tiles() const {
-        for (int index = 0; index < plan.tiles; ++index) {
-            if (warp() == 0) locate(index, [&](int tile, bool, int j, int) { return stored(tile, j); });
-            run_tile();
-        }
-    }
-
-    // One tile of a layer of tiles. Only two layers are stored, with each tile at its rank.
-    __device__ void run_ranked_tile(int layer, int rank) const {
-        const int classes = top_classes(plan), pitch = space.most_layers, *count = top_counts(plan);
-        const int* ways = ways_of(space, block) + pitch;
-        if (warp() == 0) {
-            int index = 0;
-            for (int j = 0, left = layer, rest = rank; j < classes; ++j)
-                for (; rest >= ways[j * pitch + left]; --left)
-                    rest -= ways[j * pitch + left], index += plan.tile_stride[j];
-            locate(index, [&](int tile, bool is_grown, int, int slot) {
-                const int own_layer = layer + is_grown;
-                int own_rank = is_grown ? 0 : rank;
-                for (int j = 0, left = own_layer; is_grown && j < classes; tile /= count[j++] + 1)
-                    for (int copies = tile % (count[j] + 1); copies; --copies)
-                        own_rank += ways[j * pitch + left--];
-                return plan.first_cell + own_layer % 2 * plan.layer_cells +
-                       (own_rank * min(own_layer, classes) + slot) * plan.middle_subsets;
-            });
-        }
-        run_tile();
-    }
-
-    // Close every subset from the cells that a sweep has kept.
-    __device__ void close_from_kept() const {
-        const int subsets = plan.middle_subsets, first_top = INNER + plan.middle;
-        for (int at = threadIdx.x; at < plan.tiles * subsets << space.pack_bits; at += blockDim.x) {
-            const int member = member_of(at), outer = at >> space.pack_bits;
-            const Cell* cells = (const Cell*)cell(member, stored(outer / subsets, 0) + outer % subsets);
-            auto weight = [&](int column) { return matrix(member)[plan.vertex[column] * side + plan.closer]; };
-            auto kept = [&](int slot, int side) { return load<IN_GLOBAL>((const Chunk*)(cells + slot * subsets), side); };
-            Quad closed = {};
-            for (int source = 0; source < plan.sources; ++source)
-                add_vertex(closed, weight(source), read_sources(member, outer, source));
-            for (int j = INNER, rest = outer; j < plan.used; ++j) {
-                const int before = rest, count = plan.count[j];
-                rest = count == 1 ? rest >> 1 : rest / (count + 1);
-                if (before == rest * (count + 1)) continue;
-                const int slot = j < first_top ? top_classes(plan) + j - INNER : j - first_top;
-                const Quad first = kept(slot, 0), second = kept(slot, 1);
-                add_vertex(closed, weight(2 + 2 * j), first), add_vertex(closed, weight(3 + 2 * j), second);
-            }
-            for (int side = 0; side < 2 && plan.used; ++side) {
-                const cplx second = weight(plan.used > 1 ? 4 + side : 0);
-                add_inner(closed, weight(2 + side), second, kept(stored_slots(plan) - 1, side));
-            }
-            write_closed(member, outer, closed);
-        }
-        __syncthreads();
+        if (leaving == 0) write_cofactors();
     }
 };

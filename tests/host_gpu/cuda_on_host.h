@@ -18,6 +18,7 @@ using std::isfinite;
 using std::max;
 using std::min;
 using std::fabs;
+using std::fma;
 using std::sqrt;
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim;

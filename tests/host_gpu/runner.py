@@ -17,12 +17,13 @@ _one_grid_at_a_time = threading.Lock()
 
 @functools.cache
 def library(code):
-    kernels = re.findall(r"__global__ void (?:__launch_bounds__\([\d, ]+\) )?(\w+)", code)
+    kernels = re.findall(r"__global__ void (?:__launch_bounds__\([\w, ]+\) )?(\w+)", code)
     exports = "".join(f"EXPORT_KERNEL({kernel})\n" for kernel in kernels)
     text = (
         f"{HEADER.read_text()}\n{code}\ncdouble shared_memory[host::SHARED_BYTES / 16];\n{exports}"
     )
     flags = ["-O1", "-g", "-fsanitize=address"] if SANITIZE else ["-O2"]
+    flags += ["-mfma"] * (" fma " in Path("/proc/cpuinfo").read_text())
     folder = Path(tempfile.gettempdir()) / f"gpugbs-host-kernels-{os.getuid()}"
     folder.mkdir(exist_ok=True, mode=0o700)
     path = folder / f"{hashlib.sha256(f'{flags}{text}'.encode()).hexdigest()[:24]}.so"
@@ -54,7 +55,7 @@ def parameter_sizes(code, kernel):
 
 def launch(code, kernel, blocks, threads, shared, parameters, reverse=False):
     """`parameters` points to the addresses of the arguments, as in the driver's own call."""
-    assert 0 < blocks < 2**31 and 0 < threads <= 256 and threads % 32 == 0
+    assert 0 < blocks < 2**31 and 0 < threads <= 512 and threads % 32 == 0
     run = getattr(library(code), f"run_{kernel}")
     with _one_grid_at_a_time:
         if run(blocks, threads, shared, int(reverse), parameters):

@@ -13,8 +13,8 @@ from gpugbs._contract.counting import Counts, table_size
 from gpugbs._contract.program import CLOSE, KEEP, LOOP, REUSE, SWEEP, TABULATE, Program
 from gpugbs._types import COMPLEX_TYPES, Array
 
-_INNER, _CELL, _CHUNK, _NEIGHBOURS = 2, 8, 16, 8  # as in plan.cuh and tile.cuh
-_PACK_BYTES = 32 * 1024  # of shared memory: three such blocks fit in a multiprocessor
+_INNER, _CELL = 2, 8  # as in plan.cuh
+_PACK_BYTES = 48 * 1024  # of shared memory: two such blocks fit in a multiprocessor
 _MOST_ROWS = 22  # of a tile's weights, in the largest table
 
 
@@ -129,37 +129,45 @@ def block(program: Program, precision: str, rank: int, sizing: Sizing, is_alone:
     """Shots that share a plan go in packs, which fill the warps of a small sweep."""
     most_bits = 0 if is_alone or program.counts_pairs else 3
     blocks = (_block(program, precision, rank, sizing, bits) for bits in range(most_bits, -1, -1))
-    return next(each for each in blocks if each.shared <= _PACK_BYTES or not each.pack_bits)
+    most = sources.constant("MOST_THREADS")
+    return next(
+        each
+        for each in blocks
+        if (each.shared <= _PACK_BYTES and each.threads <= most) or not each.pack_bits
+    )
 
 
 def _block(program: Program, precision: str, rank: int, sizing: Sizing, pack_bits: int) -> Block:
     h, itemsize = program.pairs - 1, COMPLEX_TYPES[precision].itemsize
-    quad, outer = 4 * itemsize // _CHUNK, max(0, h - _INNER)
+    quads, outer = 4 * itemsize << pack_bits, max(0, h - _INNER)  # the bytes of one for each shot
     middle = min(outer, sizing.most_middle.bit_length() - 1)
     classes = min(h, sources.constant("MOST_CLASSES"))
     if program.counts_pairs and program.kinds:
         classes = min(classes, 2 * program.kinds + _INNER)
-
-    def padded(items: int) -> int:
-        return _NEIGHBOURS * math.ceil((items << pack_bits) / _NEIGHBOURS)
-
     # A top class gives a row or a column, or both if it has several pairs.
     rows = min(1 + _INNER + (outer + middle) / 2, max(classes, _INNER) + 1, _MOST_ROWS)
     layers = shapes.layer_sizes(1 << middle, not program.counts_pairs)
-    widest = padded(max(subsets for subsets, _ in layers))
+    widest = max(subsets for subsets, _ in layers)
+    cells = max(subsets * held for subsets, held in layers)
     sizes = {
-        "weights_at": quad * padded(math.floor(rows) * math.ceil(rows)),
-        "sources_at": quad * padded(1 << middle) << program.loops,
-        "inner_at": 2 * quad * widest,
-        "layers_at": 4 * quad * max(padded(subsets) * held for subsets, held in layers),
+        "weights_at": quads * math.floor(rows) * math.ceil(rows),
+        "sources_at": quads << middle << program.loops,
+        "inner_at": 2 * quads * widest,
+        "cells_at": 2 * quads * cells,
     }
-    first = _NEIGHBOURS * math.ceil(sources.struct("Notes").itemsize / (_CHUNK * _NEIGHBOURS))
+    first = _rounded_up(sources.struct("Notes").itemsize, 128)
     *starts, end = itertools.accumulate(sizes.values(), initial=first)
+    # The steps between the sweeps use the same memory.
     vertices = 2 * classes + 1
     draw = max(16 * program.pairs, 20 * vertices + (16 + itemsize) * ((rank or vertices) + 1))
     places = dict(zip(sizes, starts, strict=True))
-    places |= {"layer_size": sizes["layers_at"] // 2, "draw_size": math.ceil(draw / _CHUNK)}
+    places["draw_size"] = _rounded_up(draw, 16)
     end = max(end, first + (places["draw_size"] << pack_bits))
-    items = widest * (classes / 2 + 1)
-    threads = max(widest, min(items, 4 * WARP))
-    return Block(pack_bits, WARP * math.ceil(threads / WARP), _CHUNK * end, places)
+    # Enough for the inner cells and the other cells of the widest layer.
+    inner_items = _rounded_up(widest << pack_bits, WARP)
+    threads = inner_items + _rounded_up(max(cells, widest) << pack_bits, WARP)
+    return Block(pack_bits, threads, end, places)
+
+
+def _rounded_up(value: int, unit: int) -> int:
+    return unit * math.ceil(value / unit)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.cuda import layout, sources
-from gpugbs._backends.cuda.launcher import WARP, Kernel
+from gpugbs._backends.cuda.launcher import Kernel
 from gpugbs._backends.cuda.layout import Block, Sizing
 from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._contract.program import DRAW, TOLERANCE, Program
@@ -77,7 +77,7 @@ class Runs:
         program, dtype, slots = self.program, self.shots.dtype, self.blocks << self.block.pack_bits
         arrays = layout.scratch(program, dtype) | {"arenas": (self.arena, dtype)}
         named = {name: self.gpu.empty(slots * size, kind) for name, (size, kind) in arrays.items()}
-        named |= {"arena_size": self.arena}
+        named |= {"arena_size": self.arena, "side": self.shots.n + 1}
         named |= {"pack_bits": self.block.pack_bits, "keeps": layout.keeps(program)}
         return named | self.block.places | self.sizing._asdict() | {"most_layers": program.pairs}
 
@@ -128,4 +128,4 @@ class Runs:
             span = min(max(1, tiles // enough), _MOST_TILES)
             each = math.ceil(widest / span)
             layers.set(layer=layer, each=each)
-            layers.launch(len(widths) * each, 4 * WARP, span * tile_work, self.block.shared)
+            layers.launch(len(widths) * each, self.block.threads, span * tile_work, self.block.shared)

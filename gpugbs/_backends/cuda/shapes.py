@@ -1,13 +1,15 @@
 """The subsets of a sweep's middle classes, listed for all counts. See `kernels/plan.cuh`."""
 
-import math
-from functools import cache
+import bisect
+import itertools
+from collections import defaultdict
+from functools import cache, partial
 
 import numpy as np
 
 from gpugbs._backends.cuda import sources
 from gpugbs._contract.counting import Counts, table_size
-from gpugbs._types import Array
+from gpugbs._types import COMPLEX_TYPES, Array
 
 
 @cache
@@ -41,34 +43,43 @@ def layer_sizes(most_subsets: int, is_plain: bool) -> frozenset[tuple[int, int]]
 
 
 @cache
-def table() -> Array:
-    shapes = np.zeros(len(all_counts()), sources.struct("Shape"))
+def grown_shapes() -> Array:
     numbers = {counts: number for number, counts in enumerate(all_counts())}
-    for counts, number in numbers.items():
-        if counts:
-            shapes["with_class"][numbers[counts[:-1]], counts[-1]] = number
-        for name, records in _list(counts).items():
-            shapes[name][number, : len(records)] = records
-    return shapes
+    grown = np.zeros((len(numbers), sources.constant("MOST_MIDDLE")), dtype=np.int16)
+    for counts in all_counts()[1:]:
+        grown[numbers[counts[:-1]], counts[-1]] = numbers[counts]
+    return grown
 
 
-def _list(counts: Counts) -> dict[str, list[tuple[int, ...]]]:
-    ranks = {index: rank for layer in _layers(counts) for rank, (index, _) in enumerate(layer)}
-    strides = [math.prod(count + 1 for count in counts[:j]) for j in range(len(counts))]
-    subsets: list[tuple[int, ...]] = []
-    extensions: list[tuple[int, ...]] = []
-    layers: list[tuple[int, ...]] = []
-    for layer in _layers(counts):
-        first_subset, first_extension = len(subsets), len(extensions)
+@cache
+def _table(cell_chunks: int) -> Array:
+    table = np.zeros(len(all_counts()), sources.struct("Shape"))
+    for number, counts in enumerate(all_counts()):
+        for name, values in _list(counts, cell_chunks).items():
+            table[name][number, : len(values)] = values
+    return table
+
+
+# By precision. A cell has eight entries, and a chunk 16 bytes.
+TABLES = {name: partial(_table, dtype.itemsize // 2) for name, dtype in COMPLEX_TYPES.items()}
+
+
+def _list(counts: Counts, cell_chunks: int) -> dict[str, list[int]]:
+    layers, inner = [*_layers(counts), [], []], sources.constant("INNER")
+    ranks = {index: rank for layer in layers for rank, (index, _) in enumerate(layer)}
+    fields = defaultdict[str, list[int]](list)
+    for layer, following in itertools.pairwise([*layers, []]):
+        fields["first_subset"].append(len(fields["index"]))
+        fields["first_extension"].append(len(fields["rank"]))
         for index, digits in layer:
-            held = sum(1 << j for j, digit in enumerate(digits) if digit)
-            subsets.append((index, held))
+            held = [j for j, digit in enumerate(digits) if digit]
+            fields["index"].append(index)
+            fields["classes"].append(sum(inner + j << 4 * slot for slot, j in enumerate(held)))
             for j in (j for j, count in enumerate(counts) if digits[j] < count):
-                grown, slot = index + strides[j], (held % (1 << j)).bit_count()
-                extensions.append(
-                    (index, held, ranks[index], j, digits[j] + 1, grown, ranks[grown], slot)
-                )
-        layers.append(
-            (first_subset, len(layer), first_extension, len(extensions) - first_extension)
-        )
-    return {"subsets": subsets, "extensions": extensions, "layers": layers}
+                rank, slot = ranks[index + table_size(counts[:j])], bisect.bisect_left(held, j)
+                fields["rank"].append(ranks[index])
+                fields["added"].append(inner + j)
+                fields["copies"].append(digits[j] + 1)
+                fields["grown"].append(fields["first_subset"][-1] + len(layer) + rank)
+                fields["place"].append(slot * cell_chunks * len(following) + rank)
+    return fields

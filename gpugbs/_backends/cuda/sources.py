@@ -22,7 +22,7 @@ _NUMBERS = {
     "cdouble": "c16",
 }
 _PRECISIONS = {"double": {"real": "f8", "cplx": "c16"}, "single": {"real": "f4", "cplx": "c8"}}
-_KERNEL = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\([\d, ]+\) )?(\w+)\(([^)]*)')
+_KERNEL = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\([\w, ]+\) )?(\w+)\(([^)]*)')
 _DECLARATION = re.compile(r"\s*(?:const )?(long long|\w+)(\*?) (.+)", re.DOTALL)
 
 

@@ -195,11 +195,12 @@ def replacing(old, new):
 @pytest.mark.parametrize(
     ("barrier", "without"),
     [
-        ("if (first == 0) __syncthreads();", ""),
-        ("make_layer(shape, layer);\n            __syncthreads();", "make_layer(shape, layer);"),
-        ("stage_inputs(shape);\n        __syncthreads();", "stage_inputs(shape);"),
+        ("round == first_round || round == 0", "round == 0"),
+("round == first_round || round == 0", "round == first_round"),
+        ("by_leaving);\n            __syncthreads();", "by_leaving);"),
+        ("(leaving, 1)};\n        __syncthreads();", "(leaving, 1)};"),
     ],
-    ids=["inner cells", "layer", "inputs"],
+    ids=["inner cells", "overwriting", "layer", "inputs"],
 )
 @pytest.mark.parametrize("reverse", [slow(False), True])
 def test_the_self_check_sees_a_race_between_warps(host_gpu, barrier, without, reverse):
@@ -221,13 +222,13 @@ def test_the_self_check_covers_warps_blocks_layers_and_cut_grids(host_gpu, check
 
 
 def test_the_runner_catches_a_barrier_that_some_threads_miss(host_gpu):
-    host_gpu(edit=replacing("if (first == 0) __sync", "if (first == 0 && threadIdx.x) __sync"))
+    host_gpu(edit=replacing("round == 0) __sync", "round == 0) if (threadIdx.x) __sync"))
     with pytest.raises(DeviceError, match="not all threads reached a barrier"):
         hafnian(np.ones((4, 4)), device="cuda")
 
 
 def test_a_gpu_that_miscomputes_is_never_used(host_gpu, monkeypatch):
-    host_gpu(edit=replacing("column[row[1]]", "column[row[0]]"))
+    host_gpu(edit=replacing("edges[row[1]]", "edges[row[0]]"))
     state, options = ideal(8), {"photons": 6, "seed": 1}
     with pytest.raises(DeviceError, match="failed its self-check"):
         sample(state, 5, device="cuda", **options)

@@ -42,6 +42,11 @@ template <class T> __device__ inline T magnitude(Complex<T> z) { return fabs(z.r
 __device__ inline cdouble widen(cplx z) { return {z.re, z.im}; }
 __device__ inline cplx narrow(cdouble z) { return {(real)z.re, (real)z.im}; }
 
+// The compiler cannot tell this of a pointer that it has read from shared memory.
+template <class T> __device__ inline T* in_global(T* pointer) {
+    __builtin_assume(__isGlobal(pointer));
+    return pointer;
+}
 template <class T> __device__ inline T* moved(T* pointer, int bytes) { return (T*)((char*)pointer + bytes); }
 
 __device__ inline long long block_index(long long first_block) { return first_block + blockIdx.x; }

@@ -151,7 +151,7 @@ struct Shot {
 #pragma unroll 4
             for (int term = 0; term < terms; ++term) {
                 const long long row = graph.rank ? term : kinds[term];
-                add_product(total, graph.output_edges[row * graph.output_pitch + mode], coefficients[term]);
+                add_product(total, in_global(graph.output_edges)[row * graph.output_pitch + mode], coefficients[term]);
             }
             return squared(total);
         };

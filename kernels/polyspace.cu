@@ -23,7 +23,7 @@ template <class Same> __device__ inline int equivalents(Same same, unsigned a) {
 
 // One warp for each (shot, group of candidates, part). Its lanes share the subsets A of one size,
 // among the k photons and the candidate, and `lanes` of them share a candidate.
-extern "C" __global__ void polyspace_terms(
+extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     long long first_block, Shots shots, Prefixes known, int size, int first_rank, int end_rank,
     int parts, int groups, int lanes, double factor, double* sums) {
     const long long block = block_index(first_block), shot = block / parts / groups;

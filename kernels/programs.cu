@@ -17,20 +17,33 @@ struct Program {
     int first_shot, end_shot, length, blocks, counts_pairs, draws, reports, resumes;
 };
 
+// These are read from shared memory too. As parameters, much that follows from them would be
+// computed ahead, and would hold registers all through the sweeps.
+struct Arguments {
+    Program program;
+    Shots shots;
+    Graph graph;
+};
+__device__ inline Arguments& arguments() { return *(Arguments*)(&notes() + 1); }
+
 // The time that a block waits in each middle layer, in units of work.
 constexpr int LAYER_WORK = 1000;
 
+__device__ inline bool is_planned(Step step) {
+    return step.op == TABULATE || step.op == LOOP || step.op == SWEEP || step.op == CLOSE;
+}
+
 // One block, with a pack of shots that share its plan.
 struct Runner {
-    const Program& program;
-    const Shots& shots;
-    const Graph& graph;
-    const Workspace& space;
+    const Program& program = arguments().program;
+    const Shots& shots = arguments().shots;
+    const Graph& graph = arguments().graph;
+    const Workspace& space = notes().space;
     Plan& plan = notes().plan;
     const int& first_shot = notes().first_shot;
 
     __device__ Shot shot(int member) const {
-        return {shots, graph, first_shot + member, Pack{space}.matrix(member)};
+        return {shots, graph, first_shot + member, Pack{}.matrix(member)};
     }
     __device__ bool is_alive(int member) const {
         return member < 1 << space.pack_bits && first_shot + member < program.end_shot &&
@@ -50,7 +63,7 @@ struct Runner {
     // By one warp.
     __device__ void shot_step(Step step, int member) const {
         const Shot own = shot(member);
-        const cplx* cofactors = space.cofactors + Pack{space}.slot(member) * MOST_VERTICES;
+        const cplx* cofactors = space.cofactors + Pack{}.slot(member) * MOST_VERTICES;
         void* scratch = moved(shared_memory, space.weights_at + member * space.draw_size);
         if (step.op == BALANCE) return own.balance((double*)scratch);
         if (step.op == START) return own.collect_all();
@@ -76,7 +89,7 @@ struct Runner {
         if (!is_counted && step.h > MOST_CLASSES) return false;
         if (!is_counted) use_plain(plan, step);
         if (!is_counted && !was_plain) shot(0).collect_all();
-        if (lane() < 1 << space.pack_bits) Pack{space}.table(lane())[0] = {1, 0};
+        if (lane() < 1 << space.pack_bits) Pack{}.table(lane())[0] = {1, 0};
         __syncwarp();
         if (lane() == 0) {
             plan.is_plain = !is_counted;
@@ -102,14 +115,17 @@ struct Runner {
         }
         plan.vertex[1] = shots.n, plan.sources = 1 + (graph.has_loops && plan.op != LOOP);
         plan_levels(plan, space);
+        const float tile_work = 4 * plan.used * plan.used * plan.middle_subsets;
+        notes().spent += plan.tiles * (tile_work + LAYER_WORK * plan.middle_layers);
+        if (plan.op == SWEEP) notes().spent += (float)shots.modes * (graph.rank + 2 * plan.used);  // a draw
         return true;
     }
 
     // By the first warp. Return the plan's new state.
-    __device__ int advance(Step step, int index, bool is_tired) const {
+    __device__ int advance(Step step, int index) const {
         if (lane() == 0) plan.step = index;
         if (step.op == TABULATE && __ballot_sync(ALL_LANES, is_alive(lane())) == 0) return DONE;
-        if (is_tired) return PAUSED;
+        if (notes().spent > program.budget) return PAUSED;
         if (step.op != TABULATE || plan.built >= 0 || choose_classes(step)) {
             __syncwarp();
             if (__ballot_sync(ALL_LANES, lane() == 0 && plan_sweep(step)) == 0) return NO_SWEEP;
@@ -122,48 +138,36 @@ struct Runner {
     }
 
     // Return DONE, or why the block has to stop early.
-    __device__ int run(int index) const {
-        for (float spent = 0; index < program.length;) {
-            const Step step = program.steps[index];
-            if (step.op != TABULATE && step.op != LOOP && step.op != SWEEP && step.op != CLOSE) {
+    __device__ int run() const {
+        for (;;) {
+            int index = plan.step;
+            for (; index < program.length && !is_planned(program.steps[index]); ++index) {
                 for (int member = warp(); member < 1 << space.pack_bits; member += blockDim.x / WARP)
-                    if (__ballot_sync(ALL_LANES, is_alive(member))) shot_step(step, member);
+                    if (__ballot_sync(ALL_LANES, is_alive(member))) shot_step(program.steps[index], member);
                 __syncwarp();
-                ++index, spent += step.op == DRAW ? (float)shots.modes * (graph.rank + 2 * step.h) : 0;
-                continue;
             }
             __syncthreads();
             if (warp() == 0) {
-                const int state = advance(step, index, spent > program.budget);
+                const int state = index < program.length ? advance(program.steps[index], index) : DONE;
                 if (lane() == 0) plan.state = state;
             }
             __syncthreads();
-            index = plan.step;
             if (plan.state == NO_SWEEP) continue;
             if (plan.state != SWEEPS_HERE) return plan.state;
-            if (plan.storage == REUSE) {
-                Sweep{{space}}.close_from_kept();
-                continue;
-            }
-            Sweep{{space}}.run_all_tiles();
-            const float tile_work = 4 * plan.used * plan.used * plan.middle_subsets;
-            spent += plan.tiles * (tile_work + LAYER_WORK * plan.middle_layers);
+            if (plan.storage == REUSE) Sweep{}.close_from_kept();
+            else Sweep{}.run_all_tiles();
         }
-        return DONE;
     }
 };
 
-// The more warps a multiprocessor holds, the better it hides their waits.
-constexpr int MOST_THREADS = 384;
-enum { LEAST_BLOCKS = sizeof(real) == 4 ? 2 : 1 };
-
 // A block takes one pack of shots after another through the whole program. If it may have to pause,
 // or to leave a sweep to `sweep_layer`, it gets only one shot, and a later launch resumes that.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) run_programs(
+extern "C" __global__ void run_programs(
     long long first_block, Program program, Shots shots, Graph graph, Workspace space) {
     Notes& own = notes();
     if (threadIdx.x == 0) {
-        own.block = block_index(first_block);
+        arguments() = {program, shots, graph}, own.space = space;
+        own.block = block_index(first_block), own.spent = 0;
         own.first_shot = program.first_shot + (own.block << space.pack_bits);
         own.plan.state = PAUSED, own.plan.step = 0, own.plan.built = -1, own.plan.is_plain = true;
     }
@@ -171,7 +175,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) run_pro
     if (program.resumes) copy_words(own.plan, space.plans[own.block]);
     __syncthreads();
     while (own.plan.state != DONE) {
-        const int state = Runner{program, shots, graph, space}.run(own.plan.step);
+        const int state = Runner{}.run();
         __syncthreads();
         if (state != DONE) break;
         if (threadIdx.x == 0) {
@@ -185,14 +189,14 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) run_pro
 }
 
 // One layer of the large sweeps that shots are waiting for. `each` blocks share a shot's tiles.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) sweep_layer(
+extern "C" __global__ void sweep_layer(
     long long first_block, Workspace space, const int* waiting, int layer, int each) {
     const long long block = waiting[block_index(first_block) / each];
     const int first = block_index(first_block) % each, tiles = space.widths[block * space.most_layers + layer];
     if (first >= tiles) return;
     copy_words(notes().plan, space.plans[block]);
-    if (threadIdx.x == 0) notes().block = block;
+    if (threadIdx.x == 0) notes().block = block, notes().space = space;
     __syncthreads();
-    Sweep{{space}}.load_shape();
-    for (int rank = first; rank < tiles; rank += each) Sweep{{space}}.run_ranked_tile(layer, rank);
+    Sweep{}.load_shape();
+    for (int rank = first; rank < tiles; rank += each) Sweep{}.run_ranked_tile(layer, rank);
 }

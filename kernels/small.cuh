@@ -36,8 +36,6 @@ __device__ inline cplx signed_powers(const Quad& bases, int p) {
 __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, int lanes) {
     if (n < 4) return n ? widen(row[0]) : cdouble{1, 0};
     const int side = n - 1, slow = side - FAST_SIGNS, steps = 1 << min(slow, RUN_BITS);
-    const cplx a01 = a[1], a02 = a[2], a12 = a[side + 2];
-    const Quad among_fast = {{a01 + a02 + a12, a02 - a01 - a12, a01 - a02 - a12, a12 - a01 - a02}};
     cdouble total = {0, 0};
     for (int first = lane() % lanes * steps; first < 1 << slow; first += lanes * steps) {
         unsigned negative = (first ^ (first >> 1)) << FAST_SIGNS;
@@ -52,15 +50,14 @@ __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, i
 #pragma unroll
         for (int i = 0; i < FAST_SIGNS; ++i) fields[i] = field(i, side);
         for (int step = 1;; ++step) {
-            const cplx plus = fields[0] + fields[1], minus = fields[0] - fields[1];
-            const Quad linear = {{plus + fields[2], minus + fields[2], plus - fields[2], minus - fields[2]}};
-            Quad upright, flipped;
-#pragma unroll
-            for (int at = 0; at < 4; ++at) {
-                const cplx even = form + among_fast.of[at];
-                upright.of[at] = even + linear.of[at], flipped.of[at] = even - linear.of[at];
-            }
-            const cplx terms = signed_powers(upright, n / 2) - signed_powers(flipped, n / 2);
+            // With σ₁ = σ₀ or not: the four values of σ₀ and σ₂.
+            const auto terms_for = [&](cplx pair, cplx between, cplx with_third) {
+                const cplx alike = form + between + with_third, unlike = form + between - with_third;
+                const cplx plus = pair + fields[2], minus = pair - fields[2];
+                return signed_powers({{alike + plus, alike - plus, unlike + minus, unlike - minus}}, n / 2);
+            };
+            const cplx terms = terms_for(fields[0] + fields[1], a[1], a[2] + a[side + 2]) -
+                               terms_for(fields[0] - fields[1], a[1] * real(-1), a[2] - a[side + 2]);
             sum = sum + terms * (step & 1 ? real(1) : real(-1));
             if (step == steps) break;
             const int turned = FAST_SIGNS + lowest(unsigned(step));

@@ -1,7 +1,7 @@
 // Take a block through the tiles of a sweep.
 
 struct Sweep {
-    const Pack pack;
+    const Pack pack{};
     const Plan& plan = pack.plan;
     const Workspace& space = pack.space;
     Tile& tile = notes().tile;
@@ -45,7 +45,7 @@ struct Sweep {
     // The first warp has located the tile.
     __device__ void run_tile() const {
         __syncthreads();
-        TileWork{pack}.run();
+        TileWork{}.run();
         __syncthreads();
     }
 

@@ -51,7 +51,9 @@ struct Tile {
 };
 // The start of shared memory. What is read from here takes no register between the steps.
 struct Notes {
+    Workspace space;
     int block, first_shot;
+    float spent;  // the work in this launch
     Plan plan;
     Tile tile;
     Shape shape;
@@ -61,14 +63,14 @@ __device__ inline Notes& notes() { return *(Notes*)shared_memory; }
 
 // A block's view of its workspace.
 struct Pack {
-    const Workspace& space;
+    const Workspace& space = notes().space;
     const Plan& plan = notes().plan;
     const long long block = notes().block;
 
     __device__ int member_of(int item) const { return item & ((1 << space.pack_bits) - 1); }
     __device__ long long slot(int member) const { return (block << space.pack_bits) + member; }
-    __device__ cplx* table(int member) const { return space.arenas + slot(member) * space.arena_size; }
-    __device__ cplx* matrix(int member) const { return space.matrices + slot(member) * space.side * space.side; }
+    __device__ cplx* table(int member) const { return in_global(space.arenas) + slot(member) * space.arena_size; }
+    __device__ cplx* matrix(int member) const { return in_global(space.matrices) + slot(member) * space.side * space.side; }
     // The cells of one class in one tile lie together, chunk by chunk, in the order of the shape.
     __device__ Chunk* chunks(int member) const { return (Chunk*)table(member); }
     __device__ static Chunk* cell_at(Chunk* chunks, int first_cell, int subset) {
@@ -99,7 +101,7 @@ struct Pack {
 // One thread's share of a tile. It always works for the same shot of the pack. An item is a subset
 // of the layer in one shot, and a layer's cells lie slot by slot: each item's lowest class, and so on.
 struct TileWork {
-    const Pack& pack;
+    const Pack pack{};
     const Tile& tile = notes().tile;
     const Shape& shape = notes().shape;
     const int bits = pack.space.pack_bits, member = pack.member_of(threadIdx.x);
@@ -146,9 +148,9 @@ struct TileWork {
         if (sources == 2) add(fetch(moved(weights, pitch)), load(from, source_step));
 
         const auto add_class = [&](const Weights* column, const Chunk*& cell, int step) {
-            const auto first_weights = fetch(column), second_weights = fetch(moved(column, pitch));
+            const auto weights = fetch(column);
             const Quad first = load(cell, step), second = load(cell, step);
-            add(first_weights, first), add(second_weights, second);
+            add(weights, first), add(fetch(moved(column, pitch)), second);
         };
         weights = moved(weights, 2 * pitch), from = chunk_of(pack.space.cells_at, rank);
         const Weights* next = moved(weights, (classes & 15) * 2 * pitch);

@@ -149,6 +149,7 @@ template <class... Parameter> static void sizes(void (*)(Parameter...), int* out
 #define __ballot_sync(lanes, vote) host::ballot(vote, __LINE__)
 #define __fdividef(a, b) (float(a) / (b))
 #define __umul64hi(a, b) (unsigned long long)((unsigned __int128)(a) * (b) >> 64)
+#define __builtin_assume(fact)
 #define __popc __builtin_popcount
 #define __popcll __builtin_popcountll
 #define __ffs __builtin_ffs

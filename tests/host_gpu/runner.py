@@ -55,7 +55,7 @@ def parameter_sizes(code, kernel):
 
 def launch(code, kernel, blocks, threads, shared, parameters, reverse=False):
     """`parameters` points to the addresses of the arguments, as in the driver's own call."""
-    assert 0 < blocks < 2**31 and 0 < threads <= 512 and threads % 32 == 0
+    assert 0 < blocks < 2**31 and 0 < threads <= 256 and threads % 32 == 0
     run = getattr(library(code), f"run_{kernel}")
     with _one_grid_at_a_time:
         if run(blocks, threads, shared, int(reverse), parameters):

@@ -15,6 +15,7 @@ from gpugbs._types import COMPLEX_TYPES, Array
 
 _INNER, _CELL = 2, 8  # as in plan.cuh
 _PACK_BYTES = 48 * 1024  # of shared memory: two such blocks fit in a multiprocessor
+_MOST_THREADS = 256
 _MOST_ROWS = 22  # of a tile's weights, in the largest table
 
 
@@ -129,15 +130,13 @@ def block(program: Program, precision: str, rank: int, sizing: Sizing, is_alone:
     """Shots that share a plan go in packs, which fill the warps of a small sweep."""
     most_bits = 0 if is_alone or program.counts_pairs else 3
     blocks = (_block(program, precision, rank, sizing, bits) for bits in range(most_bits, -1, -1))
-    most = sources.constant("MOST_THREADS")
-    return next(
-        each
-        for each in blocks
-        if (each.shared <= _PACK_BYTES and each.threads <= most) or not each.pack_bits
-    )
+    return next(each for each in blocks if each is not None)
 
 
-def _block(program: Program, precision: str, rank: int, sizing: Sizing, pack_bits: int) -> Block:
+def _block(
+    program: Program, precision: str, rank: int, sizing: Sizing, pack_bits: int
+) -> Block | None:
+    """None if so many shots do not fit in a block together."""
     h, itemsize = program.pairs - 1, COMPLEX_TYPES[precision].itemsize
     quads, outer = 4 * itemsize << pack_bits, max(0, h - _INNER)  # the bytes of one for each shot
     middle = min(outer, sizing.most_middle.bit_length() - 1)
@@ -155,7 +154,7 @@ def _block(program: Program, precision: str, rank: int, sizing: Sizing, pack_bit
         "inner_at": 2 * quads * widest,
         "cells_at": 2 * quads * cells,
     }
-    first = _rounded_up(sources.struct("Notes").itemsize, 128)
+    first = _rounded_up(sum(sources.struct(name).itemsize for name in ("Notes", "Arguments")), 16)
     *starts, end = itertools.accumulate(sizes.values(), initial=first)
     # The steps between the sweeps use the same memory.
     vertices = 2 * classes + 1
@@ -163,10 +162,11 @@ def _block(program: Program, precision: str, rank: int, sizing: Sizing, pack_bit
     places = dict(zip(sizes, starts, strict=True))
     places["draw_size"] = _rounded_up(draw, 16)
     end = max(end, first + (places["draw_size"] << pack_bits))
-    # Enough for the inner cells and the other cells of the widest layer.
+    if pack_bits and (end > _PACK_BYTES or cells << pack_bits > _MOST_THREADS):
+        return None  # a layer's cells are made in one round
     inner_items = _rounded_up(widest << pack_bits, WARP)
     threads = inner_items + _rounded_up(max(cells, widest) << pack_bits, WARP)
-    return Block(pack_bits, threads, end, places)
+    return Block(pack_bits, min(threads, _MOST_THREADS), end, places)
 
 
 def _rounded_up(value: int, unit: int) -> int:

@@ -128,4 +128,6 @@ class Runs:
             span = min(max(1, tiles // enough), _MOST_TILES)
             each = math.ceil(widest / span)
             layers.set(layer=layer, each=each)
-            layers.launch(len(widths) * each, self.block.threads, span * tile_work, self.block.shared)
+            layers.launch(
+                len(widths) * each, self.block.threads, span * tile_work, self.block.shared
+            )

@@ -195,10 +195,10 @@ def replacing(old, new):
 @pytest.mark.parametrize(
     ("barrier", "without"),
     [
-        ("round == first_round || round == 0", "round == 0"),
-("round == first_round || round == 0", "round == first_round"),
-        ("by_leaving);\n            __syncthreads();", "by_leaving);"),
-        ("(leaving, 1)};\n        __syncthreads();", "(leaving, 1)};"),
+        ("is_first || task < stride", "task < stride"),
+        ("is_first || task < stride", "is_first"),
+        ("layer, leaving));\n            __syncthreads();", "layer, leaving));"),
+        ("stage_inputs();\n        __syncthreads();", "stage_inputs();"),
     ],
     ids=["inner cells", "overwriting", "layer", "inputs"],
 )
@@ -222,7 +222,7 @@ def test_the_self_check_covers_warps_blocks_layers_and_cut_grids(host_gpu, check
 
 
 def test_the_runner_catches_a_barrier_that_some_threads_miss(host_gpu):
-    host_gpu(edit=replacing("round == 0) __sync", "round == 0) if (threadIdx.x) __sync"))
+    host_gpu(edit=replacing("(waits) __sync", "(waits && threadIdx.x) __sync"))
     with pytest.raises(DeviceError, match="not all threads reached a barrier"):
         hafnian(np.ones((4, 4)), device="cuda")
 

@@ -20,6 +20,8 @@ CUPY_OPTIONS = ["--std=c++17", "-ftz=true", "--device-as-default-execution-space
 FILES = sorted(set(sources.kernel_files().values()))
 # The budgets in docs/cuda.md. All shared memory is dynamic, and the launcher bounds it.
 MAX_STACK_BYTES, MAX_REGISTERS = 0, 128
+# A cell of doubles alone takes 32, and shared memory allows only 384 of these threads in any case.
+DOUBLE_SWEEP_REGISTERS = {"run_programs": 176, "sweep_layer": 176}
 
 
 @functools.cache
@@ -83,7 +85,8 @@ def test_kernels_compile_within_their_budgets(major, architecture, precision):
     for kernel, report in zip(reports[::2], reports[1::2], strict=True):
         frame = re.search(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes", report)
         assert int(frame[1]) <= MAX_STACK_BYTES and frame[2] == frame[3] == "0", (kernel, report)
-        assert int(re.search(r"Used (\d+) registers", report)[1]) <= MAX_REGISTERS, (kernel, report)
+        own = DOUBLE_SWEEP_REGISTERS.get(kernel) if precision == "double" else None
+        assert int(re.search(r"Used (\d+) registers", report)[1]) <= (own or MAX_REGISTERS), kernel
         assert "smem" not in report, (kernel, report)
 
 

@@ -14,6 +14,7 @@ PARTS = (
     "limit",
     "memory",
     "accuracy",
+    "gpu-host",
     "gpu",
 )
 
@@ -31,6 +32,7 @@ def main() -> None:
 
     import clicks
     import gpu
+    import gpu_host
     import large
     import peers
     import reductions
@@ -49,6 +51,7 @@ def main() -> None:
         "limit": (scaling.HEADER, scaling.rows()),
         "memory": (memory, scaling.memory_rows()),
         "accuracy": (["n", *scaling.CLOSED_FORMS], scaling.accuracy_rows()),
+        "gpu-host": (gpu_host.HEADER, gpu_host.rows(flags.data, flags.baseline)),
         "gpu": (gpu.HEADER, gpu.rows()),
     }
     print(hardware())

@@ -83,10 +83,9 @@ def sample(
             f"{available // row_bytes} would fit, and sample_batches streams any number"
         )
     run = _prepare(state, shots, options, seed, executor)
-    patterns, done = np.empty((shots, state.modes), dtype=np.int32), 0
-    for batch in stream(run, progress):
-        patterns[done : done + len(batch)] = batch
-        done += len(batch)
+    patterns = np.zeros((shots, state.modes), dtype=np.int32)
+    for _ in stream(run, progress, patterns):
+        pass
     return patterns
 
 
@@ -130,9 +129,9 @@ def _prepare(
     return run
 
 
-def stream(run: Run, progress: bool) -> Iterator[Array]:
+def stream(run: Run, progress: bool, out: Array | None = None) -> Iterator[Array]:
     if not progress:
-        yield from (patterns for _, patterns in run.batches())
+        yield from (patterns for _, patterns in run.batches(out=out))
         return
     from tqdm import tqdm
 
@@ -140,7 +139,7 @@ def stream(run: Run, progress: bool) -> Iterator[Array]:
     layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
     label = f"{run.start}/{run.shots} shots"
     with tqdm(desc=label, total=run.cost.work or 1, bar_format=layout, smoothing=0.1) as bar:
-        for span, patterns in run.batches():
+        for span, patterns in run.batches(out=out):
             bar.set_description_str(f"{span.stop}/{run.shots} shots", refresh=False)
             bar.total = bar.n + span.work + run.work_after(span.stop)
             bar.update(span.work)

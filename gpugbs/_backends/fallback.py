@@ -78,6 +78,9 @@ class Fallback:
             lambda backend, own: backend.run_chain(chain, own, batch, limit), graph, batch
         )
 
+    def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
+        return self._try(lambda backend: backend.torontonians(excess, centre, width))
+
     def stack(self, matrices: Any) -> Any:
         return self._try(lambda backend: backend.stack(matrices))
 

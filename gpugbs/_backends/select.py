@@ -47,10 +47,11 @@ def select_backend(
     *,
     work: float = 0,
     tasks: Callable[[], Iterable[Task]] = tuple,
+    torontonians: bool = False,
     threads: int | None = None,
     memory: int | None = None,
 ) -> Bounded:
-    """A back end that has passed its self-check for the job's largest `tasks`."""
+    """A back end that has passed its self-check for the job's largest `tasks`, or torontonians."""
     indices, cpu = parse_device(device), cpu_backend(precision, threads)
     on_cpu = Bounded(cpu, partial(cpu_backend, "double", threads), memory)
     if device == "cpu" or (
@@ -70,7 +71,7 @@ def select_backend(
                 f"the state's matrices need {format_bytes(matrices)}, and {gpus.name} has "
                 f"{format_bytes(free)}"
             )
-        selfcheck.verify(gpus, listed)
+        selfcheck.verify(gpus, listed, torontonians)
     except DeviceError as error:
         if device != "auto":
             raise

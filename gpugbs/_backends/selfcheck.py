@@ -32,6 +32,7 @@ from gpugbs._contract.program import (
     Program,
     Step,
 )
+from gpugbs._contract.widths import DOUBLE, DOUBLE_DOUBLE
 from gpugbs._errors import DeviceError
 from gpugbs._states.haar import haar_unitary
 from gpugbs._types import COMPLEX_TYPES, Array
@@ -48,9 +49,10 @@ class _Counting(Program):
     counts_pairs = True  # though it is too small for that to pay on the CPU
 
 
-def verify(team: Team, tasks: Iterable[Task]) -> None:
+def verify(team: Team, tasks: Iterable[Task], torontonians: bool) -> None:
     """Run the checks that these tasks need and that have not passed yet."""
-    _verify(team, {check for task in tasks for check in _checks_for(task)})
+    checks = {check for task in tasks for check in _checks_for(task)}
+    _verify(team, checks | {"torontonian"} if torontonians else checks)
 
 
 def verify_sweeps(team: Team) -> None:
@@ -248,10 +250,21 @@ def _check_polyspace(gpu: CudaBackend) -> None:
     _check_chain(gpu, polyspace=True)
 
 
+def _check_torontonian(gpu: CudaBackend) -> None:
+    """The weaker the light, the more digits cancel."""
+    roots = np.random.default_rng(0).standard_normal((3, 12, 13))
+    for width, light in ((DOUBLE, 0.1), (DOUBLE_DOUBLE, 1e-4), (8, 1e-7)):
+        excess = light * roots[..., 1:] @ roots[..., 1:].swapaxes(1, 2)
+        state = excess, light**0.5 * roots[..., 0]
+        found = _variants(gpu)[1].torontonians(*state, width)[0]
+        _expect_close("torontonians", found, CpuBackend().torontonians(*state, width)[0], gpu)
+
+
 CHECKS: dict[str, Callable[[CudaBackend], None]] = {
     "random numbers": _check_random_numbers,
     "sweep": _check_sweep,
     "repeated pairs": _check_repeated,
     "marginal": lambda gpu: _check_chain(gpu, polyspace=False),
     "marginal-polyspace": _check_polyspace,
+    "torontonian": _check_torontonian,
 }

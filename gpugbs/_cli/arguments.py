@@ -12,6 +12,7 @@ from gpugbs._version import __version__
 _FILES = """\
 Files may be text, JSON, .npy, .npz, MATLAB .mat or Matrix Market, and may be
 gzipped. Write FILE:NAME for one array of several, and - for stdin."""
+_DEVICE = "auto, cpu, cuda, cuda:1 or cuda:0,1 (default auto)"
 _MEMORY = "the most for a shot on each device (default: what is free); larger ones are split"
 _EXAMPLES = {
     "sample": [
@@ -103,7 +104,7 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=values.whole_number, help="if left out, one is drawn and printed")
     add("--method", choices=METHODS, default="auto", help="all are exact; auto is the fastest")
-    add("--device", default="auto", help="auto, cpu, cuda, cuda:1 or cuda:0,1 (default auto)")
+    add("--device", default="auto", help=_DEVICE)
     add("--precision", choices=COMPLEX_TYPES, default="double", help="(default double)")
     add("--threads", type=values.whole_number, metavar="N", help="CPU threads (default: all cores)")
     add("--memory", type=values.size, metavar="8GiB", help=_MEMORY)
@@ -121,6 +122,7 @@ def _add_probability(parser: argparse.ArgumentParser) -> None:
     add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
     add("--given-total", action="store_true", help="among the patterns with the same total")
     add("--detector", choices=DETECTORS, default="pnr", help="photon counts (default), or clicks")
+    add("--device", default="auto", help=_DEVICE)
     add("--memory", type=values.size, metavar="8GiB", help=_MEMORY)
 
 

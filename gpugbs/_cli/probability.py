@@ -12,7 +12,12 @@ def main(flags: Namespace) -> int:
     state = files.state()
     patterns = files.samples(state, flags.detector)
     values = probability(
-        state, patterns, given_total=flags.given_total, detector=flags.detector, memory=flags.memory
+        state,
+        patterns,
+        given_total=flags.given_total,
+        detector=flags.detector,
+        device=flags.device,
+        memory=flags.memory,
     )
     sys.stdout.writelines(f"{value:.15g}\n" for value in values.tolist())
     return 0

@@ -39,6 +39,9 @@ class Backend(Protocol):
     ) -> Array:
         """Draw the UNPLACED photons in order. Return the first shot's last candidate weights."""
 
+    def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
+        """For each state of a stack: the chance that all modes click, and its terms' total size."""
+
     def stack(self, matrices: Any) -> Any:
         """A numpy or CuPy stack as a contiguous complex128 array that this back end can use."""
 

@@ -6,6 +6,7 @@ of such limbs, and sums of over a hundred of those, are exact.
 """
 
 from fractions import Fraction
+from typing import cast
 
 import numpy as np
 
@@ -14,6 +15,10 @@ from gpugbs._types import Array
 DOUBLE, DOUBLE_DOUBLE = 1, 2
 LIMB_BITS = 24
 _LEAST_FIXED, _MOST_FIXED = 6, 100  # the first is the narrowest that beats double-double
+
+# The numbers that a lane's memory begins with. RECIPROCALS + n holds 1/n!. They are numpy's
+# integers, since numba would compile a function anew for each of Python's.
+ZERO, ONE, HALF, SHRINK, FIRST, SECOND, THIRD, RECIPROCALS = cast(list[int], np.arange(8))
 
 
 def rounding_of(widths: Array) -> Array:

@@ -19,11 +19,16 @@ PILOT_ATTEMPTS, PILOT_SECONDS, PILOT_LEAST_ATTEMPTS = 10**6, 5.0, 1000
 
 
 def first_successes(
-    attempt: Attempt, start: int, stop: int, max_rows: int, condition: str
+    attempt: Attempt,
+    start: int,
+    stop: int,
+    max_rows: int,
+    condition: str,
+    first: Attempt | None = None,
 ) -> Array:
     """The first attempt that succeeds, for each of the shots start … stop − 1."""
     shots = np.arange(start, stop)
-    patterns, succeeded = attempt(shots, np.zeros_like(shots))
+    patterns, succeeded = (first or attempt)(shots, np.zeros_like(shots))
     pending, tried = shots[~succeeded], 1
     while len(pending):
         if tried >= MAX_ATTEMPTS:

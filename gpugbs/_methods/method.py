@@ -133,6 +133,11 @@ class Method(ABC):
     def draw(self, backend: "Bounded", start: int, stop: int) -> Array:
         """The patterns of the shots start … stop − 1, as int32."""
 
+    def draw_into(self, backend: "Bounded", start: int, zeros: Array) -> Array:
+        """The same, in an array of zeros. A method may spare the host a copy that way."""
+        zeros[:] = self.draw(backend, start, start + len(zeros))
+        return zeros
+
 
 def cut_into_spans(first: int, work: Array) -> list[Span]:
     """Spans for the shots from `first` on, given each one's work. A large shot stands alone."""

@@ -7,6 +7,7 @@ Crowded patterns have two other ways, `Contour` and `LowRank`, where those are c
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -46,11 +47,18 @@ class Amplitudes:
         self.graph = Graph(np.pad(edges, (0, 1))[None])
         self.loops = np.append(loops, 1)[None] if loops.any() else None
 
-    @property
-    def _backend(self) -> Bounded:
-        return select_backend("cpu", self._choices[0], memory=self._choices[1])
+    def _backend(self, device: str, hafnians: list[tuple[program.Program, int]]) -> Bounded:
+        """For so many hafnians of each kind."""
+        (precision, memory), size = self._choices, self.graph.edges.size
+        return select_backend(
+            device,
+            precision,
+            work=sum(count * task.work for task, count in hafnians),
+            tasks=lambda: (replace(task, graph_size=size) for task, _ in hafnians),
+            memory=memory,
+        )
 
-    def log_probabilities(self, patterns: Array) -> Array:
+    def log_probabilities(self, patterns: Array, device: str = "cpu") -> Array:
         parts, logs = [], np.full(len(patterns), self.log_vacuum)
         for group in self.groups:
             counts = patterns if len(group) == self.modes else patterns[:, group]
@@ -60,19 +68,24 @@ class Amplitudes:
                 totals[totals % 2 == 1] = 0
             for total in np.unique(totals[totals > 0]).tolist():
                 for rows, task in self._sorted(counts, np.flatnonzero(totals == total), total):
-                    wanted = self._wants_hafnian(group, counts[rows], total, task)
-                    parts.append((group, total, rows, task, wanted))
-        for group, total, rows, task, wanted in parts:
+                    parts.append((group, total, rows, task))
+        backend = self._backend(device, [(task, len(rows)) for _, _, rows, task in parts if task])
+        choices = [
+            self._wants_hafnian(backend, group, patterns[np.ix_(rows, group)], total, task)
+            for group, total, rows, task in parts
+        ]
+        for (group, total, rows, task), wanted in zip(parts, choices, strict=True):
             counts, weights = patterns[np.ix_(rows, group)], np.full(len(rows), np.nan)
             if task is not None and wanted.any():
                 positions = group[photon_positions(counts[wanted], total)]
-                weights[wanted] = self._checked(task, positions)
+                weights[wanted] = self._checked(backend, task, positions)
             logs[rows] += self._completed(weights, group, counts)
         return logs
 
     def log_weights(self, positions: Array) -> Array:
         """log p(s)/p(0), for sorted position lists of one length."""
-        weights = self._checked(self.task(positions.shape[1], self.modes), positions)
+        task = self.task(positions.shape[1], self.modes)
+        weights = self._checked(self._backend("cpu", []), task, positions)
         for row in np.flatnonzero(np.isnan(weights)):
             weights[row] = self._by_other_ways(*np.unique(positions[row], return_counts=True))
         return weights
@@ -106,7 +119,12 @@ class Amplitudes:
                 yield rows[inverse.ravel() == index], task
 
     def _wants_hafnian(
-        self, group: Array, counts: Array, total: int, task: program.Program | None
+        self,
+        backend: Bounded,
+        group: Array,
+        counts: Array,
+        total: int,
+        task: program.Program | None,
     ) -> Array:
         """For each pattern of this total. It raises if one of them has no way at all."""
         refusal = None
@@ -117,7 +135,7 @@ class Amplitudes:
                     "unless the modes or the inputs are very few"
                 )
             what = f"a pattern of {total} photons is a hafnian of size {2 * task.pairs}, which"
-            check_fits(self._backend, task, what)
+            check_fits(backend, task, what)
             work = task.work
         except CapacityError as error:
             refusal, work = error, math.inf
@@ -170,11 +188,11 @@ class Amplitudes:
         tilt = self.totals.tilt_for(total)
         return self.totals.log_generating(tilt).real - total * math.log(tilt) - 60
 
-    def _checked(self, task: program.Program, positions: Array) -> Array:
+    def _checked(self, backend: Bounded, task: program.Program, positions: Array) -> Array:
         """The log weights by hafnians, or NaN where they have lost their digits."""
-        logs = self._evaluate(task, positions)
+        logs = self._evaluate(backend, task, positions)
         if 2 * task.pairs > SAFE_SIZE and not np.isinf(logs).all():
-            again = self._evaluate(task, positions, GAUGE)
+            again = self._evaluate(backend, task, positions, GAUGE)
             matters = np.flatnonzero(np.maximum(logs, again) > self._negligible(positions.shape[1]))
             logs[matters[np.abs(logs[matters] - again[matters]) > 1e-7]] = np.nan
         return logs
@@ -185,7 +203,9 @@ class Amplitudes:
             return np.pad(positions, ((0, 0), (0, total % 2)), constant_values=self.modes)
         return np.stack([positions, positions + self.modes], axis=2).reshape(shots, -1)
 
-    def _evaluate(self, task: program.Program, positions: Array, gauge: float = 1.0) -> Array:
+    def _evaluate(
+        self, backend: Bounded, task: program.Program, positions: Array, gauge: float = 1.0
+    ) -> Array:
         run, log_factorials = np.ones(len(positions)), np.zeros(len(positions))
         for photon in range(1, positions.shape[1]):
             run = np.where(positions[:, photon] == positions[:, photon - 1], run + 1, 1)
@@ -193,7 +213,7 @@ class Amplitudes:
         loops = None if self.loops is None else gauge * self.loops
         batch = Batch.placed(self._vertices(positions), loops)
         graph = self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges)
-        self._backend.run(task, graph, batch)
+        backend.run(task, graph, batch)
         batch.scales *= gauge
         batch.amplitudes[~np.isfinite(batch.amplitudes)] = np.nan  # out of range
         return (2 if self.pure else 1) * batch.log_sizes() - log_factorials

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpugbs import _checks
+from gpugbs._backends.select import parse_device
 from gpugbs._errors import CapacityError
 from gpugbs._probabilities.amplitudes import amplitudes_of
 from gpugbs._probabilities.torontonian import click_probabilities
@@ -24,6 +25,7 @@ def probability(
     *,
     given_total: bool = False,
     detector: str = "pnr",
+    device: str = "auto",
     memory: int | None = None,
 ) -> Any:
     """The probability of a pattern (a float), or of each pattern in a stack (an array).
@@ -32,25 +34,31 @@ def probability(
         patterns: the count of each mode, or an array … × modes of them.
         given_total: give the probability among the patterns with the same total.
         detector: "pnr" for photon counts, or "threshold" for clicks.
+        device: "auto", "cpu", "cuda", "cuda:1" or "cuda:0,1".
         memory: the most bytes for a hafnian. The default is what is free.
     """
     check_state(state)
     memory = _checks.memory(memory)
     given_total = _checks.flag("given_total", given_total)
     _checks.choice("detector", detector, DETECTORS)
+    parse_device(device)
     counts = _checks.patterns("patterns", patterns, state.modes, detector)
     flat = counts.reshape(-1, state.modes)
     totals = flat.sum(axis=1, dtype=np.int64)
     if detector == "threshold":
         state._require_strength("the probability of a click pattern depends on")
-        norms = _click_total_probabilities(state, totals) if given_total else np.ones(len(flat))
-        values = np.minimum(click_probabilities(state, flat) / np.where(norms > 0, norms, 1), 1)
+        norms = np.ones(len(flat))
+        if given_total:
+            norms = _click_total_probabilities(state, totals, device)
+        values = np.minimum(
+            click_probabilities(state, flat, device) / np.where(norms > 0, norms, 1), 1
+        )
     else:
         if not given_total:
             state._require_strength("a probability depends on, unless given_total=True")
         if given_total and totals.max(initial=0) > MAX_LISTED_TOTAL:
             raise CapacityError(f"given_total takes totals of up to {MAX_LISTED_TOTAL}")
-        logs = amplitudes_of(state, memory).log_probabilities(flat)
+        logs = amplitudes_of(state, memory).log_probabilities(flat, device)
         if given_total:
             possible = np.isfinite(logs)
             logs[possible] -= state._totals.log_probabilities(int(totals.max(initial=0)))[
@@ -60,7 +68,7 @@ def probability(
     return values.reshape(counts.shape[:-1]) if counts.ndim > 1 else float(values[0])
 
 
-def _click_total_probabilities(state: GaussianState, totals: Array) -> Array:
+def _click_total_probabilities(state: GaussianState, totals: Array, device: str) -> Array:
     """The probability of each number of clicks, which takes a sum over all its patterns."""
     distinct, result = np.unique(totals).tolist(), np.empty(len(totals))
     for clicks in distinct:
@@ -73,7 +81,7 @@ def _click_total_probabilities(state: GaussianState, totals: Array) -> Array:
         chosen = np.array(list(itertools.combinations(range(state.modes), clicks)), dtype=int)
         patterns = np.zeros((len(chosen), state.modes), dtype=np.int8)
         np.put_along_axis(patterns, chosen, 1, axis=1)
-        result[totals == clicks] = click_probabilities(state, patterns).sum()
+        result[totals == clicks] = click_probabilities(state, patterns, device).sum()
     return result
 
 

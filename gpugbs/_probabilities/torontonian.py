@@ -13,7 +13,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpugbs._backends.select import cpu_backend
+from gpugbs._backends.select import select_backend
+from gpugbs._contract.backend import Backend
 from gpugbs._contract.batch import photon_positions
 from gpugbs._contract.widths import DOUBLE_DOUBLE, rounding_of, width_for, work_of
 from gpugbs._errors import CapacityError
@@ -76,7 +77,7 @@ class _Group:
             -taken[:, -1, -1] - np.linalg.slogdet(husimi)[1] / 2,
         )
 
-    def probabilities(self, clicked: Array) -> Array:
+    def probabilities(self, backend: Backend, clicked: Array) -> Array:
         """For lists of equally many clicked modes."""
         own = quadratures(clicked, self.modes)
         # A mode cannot click if nothing is left to light it, as where a graph has no edge.
@@ -87,11 +88,11 @@ class _Group:
         excess, centre, log_dark = condition(own)
         result = np.exp(np.minimum(log_dark, 0)) * possible
         rows = result > 0
-        result[rows] *= _alternating_sums(_symmetrised(excess[rows]), centre[rows])
+        result[rows] *= _alternating_sums(backend, _symmetrised(excess[rows]), centre[rows])
         return result
 
 
-def _alternating_sums(excess: Array, centre: Array) -> Array:
+def _alternating_sums(backend: Backend, excess: Array, centre: Array) -> Array:
     count, clicks = len(centre), centre.shape[1] // 2
     diagonal = excess.diagonal(axis1=1, axis2=2)
     # A bright mode, or a large exponent, makes each operation's rounding count for more.
@@ -110,7 +111,7 @@ def _alternating_sums(excess: Array, centre: Array) -> Array:
         for width in np.unique(widths[pending]).tolist():
             _check_work(clicks, width)
             rows = pending[widths[pending] == width]
-            sums[rows], sizes[rows] = cpu_backend().torontonians(excess[rows], centre[rows], width)
+            sums[rows], sizes[rows] = backend.torontonians(excess[rows], centre[rows], width)
         terms = np.where(widths > DOUBLE_DOUBLE, growth * 2.0**clicks, sizes)
         errors = rounding_of(widths) * growth * terms
         guess = np.maximum(
@@ -136,13 +137,15 @@ def _groups(moments: Moments) -> list[tuple[Array, _Group]]:
     return [(modes, _Group(moments.reduced(modes))) for modes in moments.groups if len(modes) > 1]
 
 
-def click_probabilities(state: GaussianState, patterns: Array) -> Array:
+def click_probabilities(state: GaussianState, patterns: Array, device: str = "cpu") -> Array:
     moments, groups = state._moments, _groups(state._moments)
     totals = [patterns[:, modes].sum(axis=1) for modes, _ in groups]
     if (most := max((each.max(initial=0) for each in totals), default=0)) > MAX_CLICKS:
         raise CapacityError(
             f"a pattern has {most} clicks in coupled modes, and the limit is {MAX_CLICKS}"
         )
+    work = work_of(DOUBLE_DOUBLE) * sum(np.exp2(each, dtype=float).sum() for each in totals)
+    backend = select_backend(device, "double", work=work, torontonians=True).device
     lone = np.array([modes[0] for modes in moments.groups if len(modes) == 1], dtype=int)
     logs = moments.log_dark_chances()[lone]
     result = np.where(patterns[:, lone], -np.expm1(logs), np.exp(logs)).prod(axis=1)
@@ -154,5 +157,5 @@ def click_probabilities(state: GaussianState, patterns: Array) -> Array:
             at_once = max(1, _ENTRIES_AT_ONCE // entries)
             for part in np.split(rows, range(at_once, len(rows), at_once)):
                 clicked = photon_positions(patterns[np.ix_(part, modes)], count)
-                result[part] *= group.probabilities(clicked)
+                result[part] *= group.probabilities(backend, clicked)
     return result

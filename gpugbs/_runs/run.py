@@ -6,11 +6,12 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from gpugbs._backends.bounded import Bounded, Elsewhere, NeedsSplit, Problem
 from gpugbs._backends.select import parse_device, select_backend
+from gpugbs._background import in_threads
 from gpugbs._compiled.threads import default_threads
 from gpugbs._contract.backend import GPU_THREADS, SURELY_FITS
 from gpugbs._contract.counting import Counts
@@ -57,10 +58,14 @@ class _Worker:
         device = Device(backend.name, self.method.options.threads or default_threads())
         return device, self.method.check(backend, self.cost, quickly)
 
-    def draw(self, span: Span, memory: int, may_split: bool) -> tuple[Span, Array | None]:
+    def draw(
+        self, span: Span, memory: int, may_split: bool, out: Array | None = None
+    ) -> tuple[Span, Array | None]:
         """It gives no patterns if they need a split shot, and it may not do that alone."""
         backend = replace(self.backend, may_split=may_split)
         with self._turn(memory), suppress(NeedsSplit):
+            if out is not None:
+                return span, self.method.draw_into(backend, span.start, out[span.start : span.stop])
             return span, self.method.draw(backend, span.start, span.stop)
         return span, None
 
@@ -140,8 +145,10 @@ class Run:
         priced = sum(span.work for span in spans if span.start >= shot)
         return priced + each * min(len(rest), self.shots - shot)
 
-    def batches(self, stop: int | None = None) -> Iterator[tuple[Span, Array]]:
-        """The patterns in order, each batch with its work."""
+    def batches(
+        self, stop: int | None = None, out: Array | None = None
+    ) -> Iterator[tuple[Span, Array]]:
+        """The patterns in order, each batch with its work. `out` is zero, and gets every shot's."""
         stop = self.shots if stop is None else stop
         lanes = self.device.threads if self.device.name == "cpu" else GPU_THREADS
         work = lanes * _BATCH_WORK / self.needs.attempts
@@ -150,9 +157,20 @@ class Run:
         merged = (batch for spans in self._spans() for batch in _merge(spans, work))
         wanted = itertools.takewhile(lambda span: span.start < stop, merged)
         spans = (span._replace(stop=min(span.stop, stop)) for span in wanted)
-        calls = ((span, self.needs.memory, not self.remote) for span in spans)
-        for span, patterns in self._workers.map(_Worker.draw, calls):
-            yield span, self._lead(span) if patterns is None else patterns
+        if not self.remote:
+            draw = partial(self._workers.call, _Worker.draw)
+            draws = (partial(draw, span, self.needs.memory, True, out) for span in spans)
+            # The host's work on one batch overlaps a GPU's on another.
+            yield from (
+                (call() for call in draws) if self.device.name == "cpu" else in_threads(draws, 2)
+            )
+            return
+        calls = ((span, self.needs.memory, False) for span in spans)
+        for span, drawn in self._workers.map(_Worker.draw, calls):
+            patterns = self._lead(span) if drawn is None else drawn
+            if out is not None:
+                out[span.start : span.stop] = patterns
+            yield span, patterns
 
     def _lead(self, span: Span) -> Array:
         """Draw these shots here, and send their large sweeps to the workers."""

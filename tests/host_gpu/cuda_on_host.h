@@ -150,6 +150,10 @@ template <class... Parameter> static void sizes(void (*)(Parameter...), int* out
 #define __fdividef(a, b) (float(a) / (b))
 #define __umul64hi(a, b) (unsigned long long)((unsigned __int128)(a) * (b) >> 64)
 #define __builtin_assume(fact)
+static double __dmul_rn(double a, double b) {
+    volatile double product = a * b;  // so that it is rounded
+    return product;
+}
 #define __popc __builtin_popcount
 #define __popcll __builtin_popcountll
 #define __ffs __builtin_ffs

@@ -10,13 +10,13 @@ from helpers import click_law, data_folder, ideal, walrus_optics
 
 import gpugbs
 from gpugbs import CapacityError, GaussianState, click_number_distribution
-from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._backends.select import select_backend
 from gpugbs._contract.widths import rounding_of
 from gpugbs._probabilities import dark, phase_space
 
 
-def chance(state, pattern):
-    return gpugbs.probability(state, pattern, detector="threshold")
+def chance(state, pattern, device="auto"):
+    return gpugbs.probability(state, pattern, detector="threshold", device=device)
 
 
 def haar(modes, squeezing, transmission=1.0, displacement=0.0):
@@ -55,11 +55,12 @@ def interleaved(state):
 @pytest.mark.parametrize(
     ("width", "size"), [(1, 0.7), (2, 0.7), (2, 1e-3), (6, 3.0), (6, 1e-4), (9, 1e-7), (20, 1e-15)]
 )
-def test_each_arithmetic_keeps_within_its_rounding(width, size, displacement):
+def test_each_arithmetic_keeps_within_its_rounding(device, width, size, displacement):
     excess, centre = interleaved(haar(5, size, 0.7, displacement * size * (1 + 2j)))
     expected = by_mpmath(excess, centre, range(5))
+    backend = select_backend(device, "double").device
     for copies in (1, 70):  # lanes take subsets, and then matrices
-        found, _ = CpuBackend().torontonians(
+        found, _ = backend.torontonians(
             np.array([excess] * copies), np.array([centre] * copies), width
         )
         bound = 1000 * rounding_of(np.array(width)) * (1 + excess.max()) ** 2 + 3e-16 * expected
@@ -80,9 +81,10 @@ def test_each_arithmetic_keeps_within_its_rounding(width, size, displacement):
     ],
     ids=["pure", "dim", "very dim", "bright", "very bright", "displaced", "laser", "unequal"],
 )
-def test_nine_digits(state):
+def test_nine_digits(device, state):
     expected = by_mpmath(*interleaved(state), [0, 2, 3, 4, 6, 7], [1, 5])
-    assert chance(state, [1, 0, 1, 1, 1, 0, 1, 1]) == pytest.approx(expected, rel=1e-9, abs=0)
+    found = chance(state, [1, 0, 1, 1, 1, 0, 1, 1], device)
+    assert found == pytest.approx(expected, rel=1e-9, abs=0)
 
 
 def split_thermal_light(modes, photons):

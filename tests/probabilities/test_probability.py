@@ -24,25 +24,26 @@ from gpugbs._probabilities.low_rank import LowRank
 
 
 @pytest.mark.parametrize("name", STATES)
-def test_patterns_agree_with_the_walrus(name):
+def test_patterns_agree_with_the_walrus(device, name):
     expected = walrus_probabilities(name)
-    found = probability(example(name)[0], list(expected))
+    found = probability(example(name)[0], list(expected), device=device)
     assert found == pytest.approx(list(expected.values()), rel=1e-6, abs=1e-14)
     totals = np.bincount([sum(pattern) for pattern in expected], list(expected.values()))
     assert photon_number_distribution(example(name)[0], 6) == pytest.approx(totals[:7], abs=1e-8)
 
 
 @pytest.mark.parametrize("name", STATES)
-def test_clicks_agree_with_the_walrus(name):
+def test_clicks_agree_with_the_walrus(device, name):
     state, expected = example(name)[0], walrus_click_probabilities(name)
     patterns, chances = np.array(list(expected)), np.array(list(expected.values()))
-    assert probability(state, patterns, detector="threshold") == pytest.approx(chances, abs=1e-7)
+    options = {"detector": "threshold", "device": device}
+    assert probability(state, patterns, **options) == pytest.approx(chances, abs=1e-7)
     means = chances @ patterns
     assert state.click_probabilities() == pytest.approx(means)
     covariance = (patterns.T * chances) @ patterns - np.outer(means, means)
     assert state.click_covariance() == pytest.approx(covariance, abs=1e-7)
     two = patterns.sum(axis=1) == 2
-    found = probability(state, patterns[two], detector="threshold", given_total=True)
+    found = probability(state, patterns[two], given_total=True, **options)
     assert found == pytest.approx(chances[two] / chances[two].sum(), abs=1e-6)
 
 

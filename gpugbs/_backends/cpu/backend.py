@@ -103,7 +103,6 @@ class CpuBackend:
         return marginals.run(chain, prepared[Chain], batch, _made(batch.uniforms), threads)
 
     def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
-        """For each state of a stack: the chance that all modes click, and its terms' total size."""
         return torontonian.run(excess, centre, width, self.threads)
 
     def stack(self, matrices: Any) -> Array:

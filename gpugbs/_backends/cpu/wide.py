@@ -4,10 +4,6 @@ A number is an index into `memory`, which is numbers × limbs × lanes. Each ope
 lanes, so that the width can be chosen at run time and costs one branch.
 """
 
-from typing import cast
-
-import numpy as np
-
 from gpugbs._backends.cpu.lanes import (
     VECTOR_BYTES,
     fused,
@@ -17,17 +13,24 @@ from gpugbs._backends.cpu.lanes import (
     store_reals,
 )
 from gpugbs._compiled.jit import helper, inlined
-from gpugbs._contract.widths import DOUBLE, DOUBLE_DOUBLE, LIMB_BITS
+from gpugbs._contract.widths import (
+    DOUBLE,
+    DOUBLE_DOUBLE,
+    FIRST,
+    HALF,
+    LIMB_BITS,
+    RECIPROCALS,
+    SECOND,
+    SHRINK,
+    THIRD,
+    ZERO,
+)
 from gpugbs._types import Array
 
 _VECTORS = 4  # for each limb; they are independent, which hides the latency of each operation
 LANES = _VECTORS * VECTOR_BYTES // 8
 _BASE = 2.0**LIMB_BITS
 _ROUNDER = 1.5 * 2.0**52  # adding it and taking it away again rounds to an integer
-
-# The numbers that every memory begins with. RECIPROCALS + n holds 1/n!. They are numpy's
-# integers, since numba would compile a function anew for each of Python's.
-ZERO, ONE, HALF, SHRINK, _FIRST, _SECOND, _THIRD, RECIPROCALS = cast(list[int], np.arange(8))
 
 
 @inlined
@@ -124,22 +127,22 @@ def inverse_root(memory: Array, out: int, a: int) -> None:
     if width == DOUBLE:
         return
     widen(memory, out)
-    add_product(memory, _FIRST, ZERO, 1.0, a, HALF)
+    add_product(memory, FIRST, ZERO, 1.0, a, HALF)
     bits, wanted = 51, 102 if width == DOUBLE_DOUBLE else LIMB_BITS * (width - 1)
     while bits < wanted:
-        add_product(memory, _SECOND, ZERO, 1.0, _FIRST, out)
-        add_product(memory, _SECOND, HALF, -1.0, _SECOND, out)
-        add_product(memory, out, out, 1.0, out, _SECOND)
+        add_product(memory, SECOND, ZERO, 1.0, FIRST, out)
+        add_product(memory, SECOND, HALF, -1.0, SECOND, out)
+        add_product(memory, out, out, 1.0, out, SECOND)
         bits *= 2
 
 
 @helper
 def times_exp(memory: Array, out: int, a: int, b: int, terms: int, squarings: int) -> None:
     """out = a·exp(b), where SHRINK is 2^−squarings and makes b small enough for the series."""
-    add_product(memory, _FIRST, ZERO, 1.0, b, SHRINK)
-    add_product(memory, _THIRD, RECIPROCALS + terms - 1, 1.0, RECIPROCALS + terms, _FIRST)
+    add_product(memory, FIRST, ZERO, 1.0, b, SHRINK)
+    add_product(memory, THIRD, RECIPROCALS + terms - 1, 1.0, RECIPROCALS + terms, FIRST)
     for n in range(terms - 2, -1, -1):
-        add_product(memory, _THIRD, RECIPROCALS + n, 1.0, _THIRD, _FIRST)
+        add_product(memory, THIRD, RECIPROCALS + n, 1.0, THIRD, FIRST)
     for _ in range(squarings):
-        add_product(memory, _THIRD, ZERO, 1.0, _THIRD, _THIRD)
-    add_product(memory, out, ZERO, 1.0, a, _THIRD)
+        add_product(memory, THIRD, ZERO, 1.0, THIRD, THIRD)
+    add_product(memory, out, ZERO, 1.0, a, THIRD)

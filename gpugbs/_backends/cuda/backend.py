@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs._backends.cuda import chains, programs, shapes
+from gpugbs._backends.cuda import chains, programs, shapes, torontonian
 from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
 from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._backends.cuda.shots import DeviceShots
@@ -95,6 +95,9 @@ class CudaBackend:
             first_weights = first_weights if rows.start else weights
             del shots
         return first_weights
+
+    def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
+        return self.gpu.call(partial(torontonian.run, self.gpu, excess, centre, width))
 
     def stack(self, matrices: Any) -> Any:
         """A stack on the host stays there, and is sent over a chunk at a time."""

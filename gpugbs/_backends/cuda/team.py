@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.cuda.launcher import Launcher
@@ -49,7 +51,14 @@ class Team:
     ) -> Array:
         return self._share(
             lambda member, rows: member.run_chain(chain, graph, batch.part(rows), limit), len(batch)
+        )[0]
+
+    def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
+        parts = self._share(
+            lambda member, rows: member.torontonians(excess[rows], centre[rows], width), len(centre)
         )
+        sums, sizes = np.hstack(parts)
+        return sums, sizes
 
     def stack(self, matrices: Any) -> Any:
         return self.members[0].stack(matrices)
@@ -57,8 +66,7 @@ class Team:
     def asymmetry(self, matrices: Any) -> Array:
         return self.members[0].asymmetry(matrices)
 
-    def _share(self, task: Callable[[CudaBackend, slice], Any], shots: int) -> Any:
-        """Return the first member's result."""
+    def _share(self, task: Callable[[CudaBackend, slice], Any], shots: int) -> list[Any]:
         count = min(len(self.members), shots)
         bounds = itertools.pairwise(shots * index // count for index in range(count + 1))
         calls = [
@@ -66,8 +74,7 @@ class Team:
             for each, rows in zip(self.members, bounds, strict=False)
         ]
         with self._busy:
-            results = [calls[0]()] if count == 1 else list(in_threads(calls, count))
-        return results[0]
+            return [calls[0]()] if count == 1 else list(in_threads(calls, count))
 
 
 @cache

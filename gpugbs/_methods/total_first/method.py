@@ -12,6 +12,7 @@ import numpy as np
 
 from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
+from gpugbs._compiled.jit import kernel
 from gpugbs._compiled.threads import default_threads
 from gpugbs._contract.backend import Task
 from gpugbs._contract.batch import COLLIDED, LOST_DIGITS, OUT_OF_RANGE, Stream
@@ -279,16 +280,24 @@ class TotalFirst(Method):
         return total
 
     def draw(self, backend: Bounded, start: int, stop: int) -> Array:
-        attempt = partial(self._attempt, backend)
-        return first_successes(attempt, start, stop, self.max_rows, self.options.condition)
+        return self.draw_into(backend, start, np.zeros((stop - start, self.state.modes), np.int32))
 
-    def _attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
+    def draw_into(self, backend: Bounded, start: int, zeros: Array) -> Array:
+        attempt, shots = partial(self._attempt, backend), (start, start + len(zeros))
+        first = partial(attempt, zeros=zeros)
+        return first_successes(attempt, *shots, self.max_rows, self.options.condition, first)
+
+    def _attempt(
+        self, backend: Bounded, shots: Array, numbers: Array, zeros: Array | None = None
+    ) -> tuple[Array, Array]:
+        if zeros is None:
+            zeros = np.zeros((len(shots), self.state.modes), dtype=np.int32)
         if (priced := self._priced) is not None and not numbers.any():
             first = shots[0] - priced.shots[0]
             if 0 <= first <= len(priced.shots) - len(shots):
-                return self._finish(backend, priced.part(slice(first, first + len(shots))))
+                return self._finish(backend, priced.part(slice(first, first + len(shots))), zeros)
         skips = self.totals_need_no_counts and not any(each.needs_inputs for each in self.groups)
-        return self._finish(backend, self._begin(shots, numbers, skips))
+        return self._finish(backend, self._begin(shots, numbers, skips), zeros)
 
     def _begin(self, shots: Array, numbers: Array, skip_counts: bool) -> FirstHalves:
         if skip_counts:
@@ -316,10 +325,11 @@ class TotalFirst(Method):
     def _threads(self) -> int:
         return self.options.threads or default_threads()
 
-    def _finish(self, backend: Bounded, halves: FirstHalves) -> tuple[Array, Array]:
-        """The patterns, and which of them meet the conditions."""
+    def _finish(
+        self, backend: Bounded, halves: FirstHalves, patterns: Array
+    ) -> tuple[Array, Array]:
+        """Fill in the patterns, which are zero. Return them, and which meet the conditions."""
         viable, (counts, added, _) = halves.viable.copy(), halves.drawn
-        patterns = np.zeros((len(halves.shots), self.state.modes), dtype=np.int32)
         if counts.size and self.lone.any():
             patterns[:, self.inputs.mixture.inputs.homes[self.lone]] = counts[:, self.lone]
         for index in range(len(self.groups)):
@@ -365,6 +375,14 @@ class TotalFirst(Method):
                 "precision; use a lower max_photons"
             )
         kept = batch.status != COLLIDED
-        cells = rows[kept, None] * self.state.modes + group.modes[batch.vertices[kept, :total]]
-        np.add.at(patterns.reshape(-1), cells.ravel(), np.int32(1))
+        _count_photons(patterns, rows, kept, batch.vertices, total, group.modes)
         return kept
+
+
+@kernel
+def _count_photons(
+    patterns: Array, rows: Array, kept: Array, vertices: Array, total: int, modes: Array
+) -> None:
+    for shot in range(len(rows)):
+        for photon in range(total if kept[shot] else 0):
+            patterns[rows[shot], modes[vertices[shot, photon]]] += 1

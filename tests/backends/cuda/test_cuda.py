@@ -331,3 +331,28 @@ def test_info_matches_gpus_by_bus_and_checks_every_kernel(host_gpu, monkeypatch,
     assert "cuda:0: Card 1, 6 GiB of 8 GiB free, 12% load, compute capability 8.9" in out
     assert "not usable: Card 0" in out
     assert {launch.kernel for launch in gpu.launches} == set(sources.kernel_files())
+
+
+@pytest.mark.parametrize("detector", ["pnr", "threshold"])
+def test_probability_takes_a_device(host_gpu, monkeypatch, tmp_path, capsys, detector):
+    gpu, state, options = host_gpu(), lossy(9), {"detector": detector}
+    patterns = sample(state, 30, max_photons=9, seed=1, **options)
+    expected = gpugbs.probability(state, patterns, **options)
+    assert not gpu.launches
+    found = gpugbs.probability(state, patterns, device="cuda:0,1", **options)
+    assert found == pytest.approx(expected, rel=1e-9, abs=0)
+    monkeypatch.setattr(select, "GPU_WORK", 1000)
+    gpugbs.probability(state, patterns, **options)
+    gpu.launches.clear()
+    gpugbs.probability(state, patterns, **options)
+    assert gpu.launches
+    with pytest.raises(ValueError, match="device must be"):
+        gpugbs.probability(state, patterns, device="gpu", **options)
+
+    monkeypatch.chdir(tmp_path)
+    np.save("u.npy", gpugbs.haar_unitary(9, seed=1))
+    np.save("s.npy", patterns)
+    flags = ["--matrix=u.npy", "--squeezing=0.5", "--transmission=0.6", "--samples=s.npy"]
+    assert main(["probability", *flags, "--detector", detector, "--device", "cuda:1"]) == 0
+    assert np.loadtxt(capsys.readouterr().out.splitlines()) == pytest.approx(expected, rel=1e-6)
+    assert gpu.launches[-1].device == 1

@@ -1,0 +1,41 @@
+"""Torontonians on the device."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
+from gpugbs._contract import torontonian, widths
+from gpugbs._types import Array
+
+_THREADS_EACH = 512  # for a multiprocessor
+_MOST_INNER = 14
+_REAL_WORK = 0.25  # a unit of `widths.work_of` is about one real multiply-add here
+
+
+def run(gpu: Launcher, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
+    term_work, budget = _REAL_WORK * widths.work_of(width), gpu.budget("double")
+    most_inner = min(_MOST_INNER, int(math.log2(max(1, budget / (_THREADS_EACH * term_work)))))
+    lanes = _THREADS_EACH * gpu.multiprocessors
+    sums = torontonian.plan(excess, centre, width, lanes, most_inner)
+    items, numbers = len(sums.results), int(sums.slots[-1])
+    named: dict[str, Any] = sums._asdict() | {"width": width, "numbers": numbers}
+    named |= {name: gpu.upload(named[name]) for name in ("matrices", "constants")}
+    named |= {name: gpu.empty(items * width, np.float64) for name in ("results", "sizes")}
+    named["slots"] = gpu.upload(sums.slots, np.int32)
+    warps = max(1, gpu.free_memory() // 2 // (8 * WARP * numbers * width))
+    threads = WARP * min(warps, math.ceil(min(lanes, items) / WARP))
+    named["memories"] = gpu.empty(threads * numbers * width, np.float64)
+
+    kernel = Kernel(gpu, "torontonian_sums", "double", named)
+    work = term_work * torontonian.operations(sums.outer, sums.inner) / torontonian.TERM_OPERATIONS
+    rounds = max(1, int(budget / (_THREADS_EACH * work)))
+    for first in range(0, items, rounds * threads):
+        end = min(first + rounds * threads, items)
+        kernel.set(first_item=first, end_item=end).launch_each(
+            threads, work * (end - first) / threads
+        )
+    named["results"].get(out=sums.results.reshape(-1))
+    named["sizes"].get(out=sums.sizes.reshape(-1))
+    return torontonian.totals(sums)

@@ -32,12 +32,15 @@ def _measure(optics: tuple[Any, ...], shots: int, cpu_shots: int, options: dict)
     """In a fresh process, on one core."""
     import stand_in_driver
 
-    from gpugbs._backends import selfcheck
+    from gpugbs._backends.cuda import team
 
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     stand_in_driver.install(driver := stand_in_driver.Driver(launch=None))
-    selfcheck.verify = lambda *_: None  # nothing is computed that it could check
+    gpugbs.hafnian([[1]], device="cpu")  # loads the back ends
+    # Nothing is computed that a self-check could pass. Release 0.1 has it in another place.
+    checker = sys.modules.get("gpugbs._backends.selfcheck", team.Team)
+    checker.verify = lambda *_: None
     state = gpugbs.GaussianState.from_interferometer(*optics)
     options |= {"seed": 1, "threads": 1}
     batches = sum(1 for _ in gpugbs.sample_batches(state, shots, device="cuda", **options))

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 import gpugbs
-from gpugbs._compiled.threads import default_threads
 
 Row = Sequence[str]
 _PEER_SECONDS = 20.0
@@ -72,6 +71,8 @@ def against(target: str, met: bool) -> str:
 
 
 def hardware() -> str:
+    from gpugbs._compiled.threads import default_threads  # release 0.1 loads this file too
+
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]

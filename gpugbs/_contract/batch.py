@@ -124,5 +124,6 @@ class Batch:
 
 def photon_positions(patterns: Array, total: int) -> Array:
     """The mode of each photon, for patterns that all have this total."""
-    rows, modes = np.nonzero(patterns)
-    return np.repeat(modes, patterns[rows, modes].astype(int)).reshape(len(patterns), total)
+    cells = np.flatnonzero(patterns != 0)
+    counts = np.take(patterns, cells).astype(int)
+    return np.repeat(cells % max(1, patterns.shape[1]), counts).reshape(len(patterns), total)

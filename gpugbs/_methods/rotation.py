@@ -105,7 +105,8 @@ class RotationGroup(TaskGroup):
         loops = np.zeros((0, 0), dtype=complex)
         if self.has_loops:
             loops = np.hstack([shots.gamma, c, np.ones((len(c), 1))])
-            strengths += (c.real**2 + c.imag**2)[rows % len(c), inputs]
+            own = c[rows % len(c), inputs]
+            strengths += own.real**2 + own.imag**2
         vertices = np.full((len(counts), n + n % 2), m + counts.shape[1], dtype=np.int32)
         scales = np.ones(vertices.shape)
         vertices[:, :n], scales[:, :n] = m + inputs, 1 / np.sqrt(strengths)

@@ -41,6 +41,10 @@ class DeviceArray:
     def diagonal(self, **axes):
         return DeviceArray(self._values.diagonal(**axes), self.data.device_id)
 
+    def set(self, values):
+        assert (values.shape, values.dtype) == (self.shape, self.dtype)
+        self._values[:] = values
+
     def get(self, out=None):
         if out is None:
             return self._values.copy()
@@ -61,8 +65,8 @@ class Kernel:
         assert shared_mem <= self.max_dynamic_shared_size_bytes
         assert [record.nbytes for record in args] == self.sizes
         about = {"kernel": self.name, "device": self.gpu.current, "blocks": blocks}
-        copies = [record.copy()[0] for record in args]
-        self.gpu.launches.append(SimpleNamespace(**about, threads=threads, args=copies))
+        about["first_block"] = int(args[0].view(np.int64)[0])
+        self.gpu.launches.append(SimpleNamespace(**about, threads=threads, sizes=self.sizes))
         pointers = (ctypes.c_void_p * len(args))(*(record.ctypes.data for record in args))
         runner.launch(self.code, self.name, blocks, threads, shared_mem, pointers, self.gpu.reverse)
 

@@ -51,7 +51,7 @@ class CudaBackend:
 
     def _run(self, program: Program, graph: Graph, batch: Batch, limit: int | None) -> None:
         precision, named = self._precision_for(program), self._graph_arguments(program, graph)
-        named["shapes"] = self.gpu.constant(shapes.TABLES[precision])
+        named["shapes"] = self.gpu.constant(shapes.table, precision)
         named["grown_shapes"] = self.gpu.constant(shapes.grown_shapes)
         bytes_each = DeviceShots.bytes_each(batch) + 16 * named["edge_pitch"]
         free = self.gpu.free_memory()

@@ -1,12 +1,11 @@
 """The one way to a GPU: its context, its memory, and launches that are checked and kept short."""
 
 import math
-import numbers
-import operator
 import os
-from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property, partial
-from typing import Any, TypeVar
+import struct
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import cache, cached_property, lru_cache, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -34,7 +33,7 @@ class Launcher:
         self.cupy, self.index, self._process = cupy, index, os.getpid()
         self._modules: dict[tuple[str, str], Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
-        self._constants: dict[Callable[[], Any], Any] = {}
+        self.constant = lru_cache(maxsize=256)(self._constant)  # small tables are sent once
         self._queued = 0.0  # full launches since the last wait
 
     def call(self, function: Callable[[], Result]) -> Result:
@@ -94,14 +93,16 @@ class Launcher:
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
         """An array of structs goes as its bytes."""
-        array = array.view(np.uint8) if array.dtype.names else array
-        return self.cupy.asarray(array, dtype=dtype, order="C")
+        if isinstance(array, self.cupy.ndarray):
+            return self.cupy.asarray(array, dtype=dtype, order="C")
+        array = np.ascontiguousarray(array.view(np.uint8) if array.dtype.names else array, dtype)
+        copy = self.cupy.empty(array.shape, array.dtype)
+        if array.size:
+            copy.set(array)
+        return copy
 
-    def constant(self, make: Callable[[], Any]) -> Any:
-        """A small table that is sent once."""
-        if make not in self._constants:
-            self._constants[make] = self.upload(make())
-        return self._constants[make]
+    def _constant(self, make: Callable[..., Any], *arguments: Hashable) -> Any:
+        return self.upload(make(*arguments))
 
     def function(self, kernel: str, precision: str) -> Any:
         if (kernel, precision) not in self._kernels:
@@ -120,6 +121,25 @@ class Launcher:
             self._queued = 0
 
 
+class _Place(NamedTuple):
+    parameter: int
+    offset: int
+    packing: struct.Struct
+    elements: np.dtype[Any] | None  # of the array, for a pointer
+
+
+@cache
+def _places(kernel: str, precision: str) -> tuple[list[int], dict[str, _Place]]:
+    """The size of each parameter, and where each argument goes."""
+    parameters, places = sources.signature(kernel, precision), {}
+    for index, (fields, layout) in enumerate(parameters):
+        for name, dtype, is_pointer in fields:
+            packing = struct.Struct(layout[name].char)
+            offset = layout.fields[name][1]  # type: ignore[index]
+            places[name] = _Place(index, offset, packing, dtype if is_pointer else None)
+    return [each.layout.itemsize for each in parameters], places
+
+
 class Kernel:
     """A kernel with its arguments, which are looked up by name and checked when they are set."""
 
@@ -127,40 +147,37 @@ class Kernel:
         self, gpu: Launcher, name: str, precision: str, arguments: Mapping[str, Any]
     ) -> None:
         self.gpu, self.name, self.precision = gpu, name, precision
-        parameters = sources.signature(name, precision)
-        self._records = tuple(np.zeros(1, each.layout) for each in parameters)
-        self._fields = {
-            field.name: (field, record)
-            for parameter, record in zip(parameters[1:], self._records[1:], strict=True)
-            for field in parameter.fields
-        }
-        self._values: dict[str, Any] = {}  # this keeps the arrays alive
-        self.set(**{name: arguments[name] for name in self._fields if name in arguments})
+        sizes, self._places = _places(name, precision)
+        # As plain bytes, since CuPy would describe every field of a record at each launch.
+        self._parameters = tuple(np.zeros(1, f"V{size}") for size in sizes)
+        self._buffers = [memoryview(each.view(np.uint8).data) for each in self._parameters]
+        self._values: dict[str, Any] = {"first_block": 0}  # this keeps the arrays alive
+        self.set(**{name: arguments[name] for name in self._places.keys() & arguments.keys()})
 
     def set(self, **values: Any) -> "Kernel":
+        """CuPy checks nothing: it would pass an int as 64 bits, and ignore an array's strides."""
         for name, value in values.items():
-            field, record = self._fields[name]
-            record[name], self._values[name] = self._checked(field, value), value
+            parameter, offset, packing, elements = self._places[name]
+            number = value if elements is None else self._address(name, value, elements)
+            try:
+                packing.pack_into(self._buffers[parameter], offset, number)
+            except struct.error as error:
+                kind = OverflowError if isinstance(value, int | np.integer) else TypeError
+                raise kind(f"{self.name}'s {name} cannot be {value!r}: {error}") from None
+        self._values |= values
         return self
 
-    def _checked(self, field: sources.Field, value: Any) -> Any:
-        """CuPy checks nothing: it would pass an int as 64 bits, and ignore an array's strides."""
-        name, dtype, index = f"{self.name}'s {field.name}", field.dtype, self.gpu.index
-        if field.is_pointer:
-            if not isinstance(value, self.gpu.cupy.ndarray) or value.dtype != dtype:
-                raise TypeError(f"{name} must be a device array of {dtype}")
-            if not value.flags.c_contiguous or (value.size and value.data.device_id != index):
-                raise TypeError(f"{name} must be contiguous and on cuda:{index}")
-            return value.data.ptr
-        kind: Any = numbers.Real if dtype.kind == "f" else numbers.Integral
-        if not isinstance(value, kind):
-            raise TypeError(f"{name} must be a number of type {dtype}, not {value!r}")
-        return dtype.type(value if dtype.kind == "f" else operator.index(value))  # overflow raises
+    def _address(self, name: str, array: Any, dtype: np.dtype[Any]) -> int:
+        if not isinstance(array, self.gpu.cupy.ndarray) or array.dtype != dtype:
+            raise TypeError(f"{self.name}'s {name} must be a device array of {dtype}")
+        if not array.flags.c_contiguous or (array.size and array.data.device_id != self.gpu.index):
+            raise TypeError(f"{self.name}'s {name} must be contiguous and on cuda:{self.gpu.index}")
+        return array.data.ptr
 
     def launch(self, blocks: int, threads: int, work: float, shared: int = 0) -> None:
         """Run `blocks` blocks of `work` each."""
-        if len(self._values) < len(self._fields):
-            raise TypeError(f"{self.name} lacks {sorted(self._fields.keys() - self._values)}")
+        if len(self._values) < len(self._places):
+            raise TypeError(f"{self.name} lacks {sorted(self._places.keys() - self._values)}")
         if shared > MAX_SHARED_BYTES:
             raise CapacityError(
                 f"{self.name} needs {shared} bytes of shared memory for a shot this large"
@@ -171,8 +188,9 @@ class Kernel:
         in_budget = gpu.multiprocessors * max(1, gpu.budget(self.precision) / max(work, threads))
         at_once = int(min(gpu.max_blocks, in_budget))
         for first in range(0, blocks, at_once):
-            grid, self._records[0]["first_block"] = min(at_once, blocks - first), first
-            function((grid,), (threads,), self._records, shared_mem=shared)
+            grid = min(at_once, blocks - first)
+            self.set(first_block=first)
+            function((grid,), (threads,), self._parameters, shared_mem=shared)
             gpu.note_launch(grid / in_budget)
 
     def launch_each(self, count: int, work: float) -> None:

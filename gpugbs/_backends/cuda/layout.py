@@ -40,6 +40,7 @@ def steps(program: Program) -> Array:
     return np.array(records, sources.struct("Step"))
 
 
+@lru_cache(maxsize=1024)
 def keeps(program: Program) -> bool:
     return bool((steps(program)["storage"] == KEEP).any())
 

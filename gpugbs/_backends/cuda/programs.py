@@ -83,7 +83,7 @@ class Runs:
 
     def _program(self) -> dict[str, Any]:
         return {
-            "steps": self.gpu.upload(layout.steps(self.program)),
+            "steps": self.gpu.constant(layout.steps, self.program),
             "length": len(self.program.steps),
             "counts_pairs": self.program.counts_pairs,
             "tolerance": TOLERANCE[self.shots.precision],

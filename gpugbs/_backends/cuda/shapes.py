@@ -3,7 +3,7 @@
 import bisect
 import itertools
 from collections import defaultdict
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -52,16 +52,13 @@ def grown_shapes() -> Array:
 
 
 @cache
-def _table(cell_chunks: int) -> Array:
-    table = np.zeros(len(all_counts()), sources.struct("Shape"))
+def table(precision: str) -> Array:
+    cell_chunks = COMPLEX_TYPES[precision].itemsize // 2  # eight entries, in chunks of 16 bytes
+    shapes = np.zeros(len(all_counts()), sources.struct("Shape"))
     for number, counts in enumerate(all_counts()):
         for name, values in _list(counts, cell_chunks).items():
-            table[name][number, : len(values)] = values
-    return table
-
-
-# By precision. A cell has eight entries, and a chunk 16 bytes.
-TABLES = {name: partial(_table, dtype.itemsize // 2) for name, dtype in COMPLEX_TYPES.items()}
+            shapes[name][number, : len(values)] = values
+    return shapes
 
 
 def _list(counts: Counts, cell_chunks: int) -> dict[str, list[int]]:

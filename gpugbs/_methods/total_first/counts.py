@@ -131,7 +131,14 @@ def _add_noise(law: Law, normals: Array, loops: Array, first: int, last: int) ->
     out = loops[first:last]
     for index in range(len(out)):
         out[index] = law.loops[first + index]
-    for axis in range(len(law.noise)):
+    whole = len(law.noise) & -4  # four axes at a time spare most loads and stores
+    for axis in range(0, whole, 4):
+        a, b = law.noise[axis, first:last], law.noise[axis + 1, first:last]
+        c, d = law.noise[axis + 2, first:last], law.noise[axis + 3, first:last]
+        p, q, r, s = normals[axis], normals[axis + 1], normals[axis + 2], normals[axis + 3]
+        for index in range(len(out)):
+            out[index] = out[index] + p * a[index] + q * b[index] + r * c[index] + s * d[index]
+    for axis in range(whole, len(law.noise)):
         kick, normal = law.noise[axis, first:last], normals[axis]
         for index in range(len(out)):
             out[index] += normal * kick[index]

@@ -109,7 +109,7 @@ class TotalFirst(Method):
             each = self._first_half_work + self._sizes.mean_work(likely)
         for group, sizes, largest in zip(self.groups, halves.group_totals.T, likely, strict=True):
             met = np.minimum(np.append(sizes * halves.viable, largest), group.limit)
-            cost.once += sum(map(group.listing_work, np.unique(met[met > 0]).tolist()))
+            cost.once += sum(map(group.listing_work, _positive_values(met)))
         cost.work = float(work.sum()) + each * len(cost.rest)
         if self.options.condition:
             cost.largest = list(map(max, cost.largest, self._sizes.reached(limits.UNMET / stop)))
@@ -152,7 +152,7 @@ class TotalFirst(Method):
             for group, totals in zip(self.groups, halves.group_totals.T, strict=True):
                 sizes = np.minimum(totals * halves.viable, group.limit + 1)
                 costs = np.zeros(sizes.max() + 1)
-                for size in np.unique(sizes[sizes > 0]).tolist():
+                for size in _positive_values(sizes):
                     costs[size] = group.price(size)
                 work += costs[sizes]
             yield halves, work
@@ -334,7 +334,7 @@ class TotalFirst(Method):
             patterns[:, self.inputs.mixture.inputs.homes[self.lone]] = counts[:, self.lone]
         for index in range(len(self.groups)):
             totals = halves.group_totals[:, index] * viable
-            for total in np.unique(totals[totals > 0]).tolist():
+            for total in _positive_values(totals):
                 rows = np.flatnonzero(totals == total)
                 for some in np.array_split(rows, 1 + len(rows) * total // _PHOTONS_AT_ONCE):
                     viable[some] = self._place(backend, halves, some, index, patterns)
@@ -377,6 +377,10 @@ class TotalFirst(Method):
         kept = batch.status != COLLIDED
         _count_photons(patterns, rows, kept, batch.vertices, total, group.modes)
         return kept
+
+
+def _positive_values(sizes: Array) -> list[int]:
+    return (np.flatnonzero(np.bincount(sizes)[1:]) + 1).tolist()
 
 
 @kernel

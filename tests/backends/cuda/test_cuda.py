@@ -218,7 +218,7 @@ def test_the_self_check_covers_warps_blocks_layers_and_cut_grids(host_gpu, check
         launches = [launch for launch in gpu.launches if launch.kernel == kernel]
         assert any(launch.blocks > 1 for launch in launches)
         assert any(launch.threads > 32 for launch in launches) or kernel == "polyspace_terms"
-    assert any(launch.args[0]["first_block"] > 0 for launch in gpu.launches)
+    assert any(launch.first_block > 0 for launch in gpu.launches)
 
 
 def test_the_runner_catches_a_barrier_that_some_threads_miss(host_gpu):

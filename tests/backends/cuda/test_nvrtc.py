@@ -106,5 +106,5 @@ def test_the_launchers_arguments_match_the_ptx(host_gpu, major, precision):
     for check in selfcheck.CHECKS:
         selfcheck.run(check, open_gpus((0,), precision).members[0])
     for launch in gpu.launches:
-        assert [record.nbytes for record in launch.args] == declared[launch.kernel], launch.kernel
+        assert launch.sizes == declared[launch.kernel], launch.kernel
     assert {launch.kernel for launch in gpu.launches} == declared.keys()

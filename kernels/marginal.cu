@@ -28,7 +28,12 @@ struct Sums {
     int parts, squares;
 };
 
-constexpr int STAGED = 512 / sizeof(real);  // subsets in shared memory at once
+// How a block divides its work.
+struct Groups {
+    int staged;                    // subsets in shared memory at once
+    int form_group, photon_group;  // the threads for one square, and for one eᵢ
+    int is_wide;
+};
 
 __device__ inline int sums_size(const Sums& sums, int k) { return 16 * sums.squares + k + 1; }
 
@@ -49,9 +54,10 @@ template <class Bits> struct Summing {
     const Bits* same;  // for each photon, the others in its mode
     const real* roots;  // by size, with the shot's scale
     Bits colliding;
-    int group_size;
+    Groups groups;
 
-    __device__ Chunk* quad_of(int slot, int quad) const { return staged + quad * QUAD_CHUNKS * STAGED + slot; }
+    __device__ int step() const { return groups.staged * CHUNK_BYTES; }
+    __device__ Chunk* quad_of(int slot, int quad) const { return staged + quad * QUAD_CHUNKS * groups.staged + slot; }
 
     // √(G·g), where g(A) = ∏ sᵢ!/(sᵢ − αᵢ)! if A holds αᵢ of the sᵢ photons in mode i
     __device__ real root_weight(Bits subset, int size) const {
@@ -61,7 +67,7 @@ template <class Bits> struct Summing {
         return root;
     }
 
-    template <class T> __device__ T group_sum(T value) const {
+    template <class T> __device__ static T group_sum(T value, int group_size) {
         for (int distance = group_size / 2; distance; distance /= 2)
             value += __shfl_xor_sync(ALL_LANES, value, distance);
         return value;
@@ -81,22 +87,22 @@ template <class Bits> struct Summing {
 #pragma unroll
             for (int at = 0; at < 4; ++at) values.of[at] = values.of[at] * root;
             Chunk* to = quad_of(slot, quad);
-            store(to, values, STAGED * CHUNK_BYTES);
+            store(to, values, step());
         }
     }
 
     __device__ void sum_form(Bits begin, Bits end, int squares, cplx* out) const {
-        const int square = threadIdx.x / group_size, member = threadIdx.x % group_size;
+        const int group_size = groups.form_group, square = threadIdx.x / group_size, member = threadIdx.x % group_size;
         int row = 0, column = square;
         while (column > row) column -= ++row;
         Quad sums[4] = {};
-        for (Bits first = begin; first < end; first += STAGED) {
-            const int filled = min(Bits(STAGED), end - first);
+        for (Bits first = begin; first < end; first += groups.staged) {
+            const int filled = min(Bits(groups.staged), end - first);
             for (int slot = threadIdx.x; slot < filled; slot += blockDim.x) stage_supersets(first + slot, slot);
             __syncthreads();
             for (int slot = member; slot < filled && square < squares; slot += group_size) {
                 const Chunk *rows = quad_of(slot, row), *columns = quad_of(slot, column);
-                const Quad left = load(rows, STAGED * CHUNK_BYTES), right = load(columns, STAGED * CHUNK_BYTES);
+                const Quad left = load(rows, step()), right = load(columns, step());
 #pragma unroll
                 for (int at = 0; at < 16; ++at)
                     add_product(sums[at / 4].of[at % 4], left.of[at / 4], conjugate(right.of[at % 4]));
@@ -106,14 +112,14 @@ template <class Bits> struct Summing {
         const real mirrored = row == column ? 1 : 2;
 #pragma unroll
         for (int at = 0; at < 16; ++at) {
-            const cplx sum = sums[at / 4].of[at % 4] * mirrored, total = {group_sum(sum.re), group_sum(sum.im)};
+            const cplx sum = sums[at / 4].of[at % 4] * mirrored, total = {group_sum(sum.re, group_size), group_sum(sum.im, group_size)};
             if (member == 0 && square < squares) out[16 * square + at] = total;
         }
     }
 
     // No subset holds photon k, so that e_k is C.
     __device__ void sum_collisions(Bits begin, Bits end, cplx* out) const {
-        const int photon = threadIdx.x / group_size, member = threadIdx.x % group_size;
+        const int group_size = groups.photon_group, photon = threadIdx.x / group_size, member = threadIdx.x % group_size;
         Bits* subsets = (Bits*)staged;
         real *terms = (real*)(subsets + blockDim.x), sum = 0;
         for (Bits first = begin; first < end; first += blockDim.x) {
@@ -129,14 +135,14 @@ template <class Bits> struct Summing {
                 sum += subsets[slot] >> photon & 1 ? 0 : terms[slot];
             __syncthreads();
         }
-        sum = group_sum(sum);
+        sum = group_sum(sum, group_size);
         if (member == 0 && photon <= known.k) out[photon] = {sum, 0};
     }
 };
 
 template <class Bits>
 __device__ inline void sum_part(
-    const Shots& shots, const Prefixes& known, const Tables& old, const Sums& sums, long long block, int group_size) {
+    const Shots& shots, const Prefixes& known, const Tables& old, const Sums& sums, long long block, Groups groups) {
     const long long shot = block / sums.parts;
     const int k = known.k, part = block % sums.parts, pitch = shots.n + 3;
     const int* prefix = shots.vertices + shot * shots.n;
@@ -150,7 +156,7 @@ __device__ inline void sum_part(
     for (int i = 0; i < k; ++i) colliding |= same[i] & ~(Bits(1) << i);
     const Summing<Bits> summing{
         known, old.tables + shot * old.table_size, old.starts + k * pitch, (Chunk*)shared_memory + 64,
-        same, roots, colliding, group_size};
+        same, roots, colliding, groups};
     cplx* out = sums.sums + block * sums_size(sums, k);
     auto bound = [&](long long count, int at) { return Bits(count * at / sums.parts); };
     summing.sum_form(bound(sums.without_new, part), bound(sums.without_new, part + 1), sums.squares, out);
@@ -159,11 +165,11 @@ __device__ inline void sum_part(
 
 // One block for each (shot, part).
 extern "C" __global__ void __launch_bounds__(256, 2) marginal_sums(
-    long long first_block, Shots shots, Prefixes known, Tables old, Sums sums, int group_size, int is_wide) {
+    long long first_block, Shots shots, Prefixes known, Tables old, Sums sums, Groups groups) {
     const long long block = block_index(first_block);
     if (shots.status[block / sums.parts] != FINISHED) return;
-    if (is_wide) return sum_part<mask>(shots, known, old, sums, block, group_size);
-    sum_part<unsigned>(shots, known, old, sums, block, group_size);
+    if (groups.is_wide) return sum_part<mask>(shots, known, old, sums, block, groups);
+    sum_part<unsigned>(shots, known, old, sums, block, groups);
 }
 
 // One block for each shot. It adds up the parts in order, its threads share the candidates, and its

@@ -16,6 +16,7 @@ from gpugbs._types import Array
 MAX_POLYSPACE_PHOTONS = 24  # one warp takes a whole hafnian, and must finish before the watchdog
 NARROW_PHOTONS = 31  # up to so many, subsets and their ranks have 32 bits
 _LEAST_SPAN, _MOST_PARTS = 1024, 4096
+_FORM_THREADS, _STAGED_BYTES, _PREFIX_BYTES = 176, 40 * 1024, 1024
 _RUN_TERMS, _MOST_RUNS = 128, 64  # of a small hafnian, for one lane
 
 
@@ -25,6 +26,22 @@ def _binomials() -> Array:
 
 def _squares(k: int) -> int:
     return math.comb(math.ceil(k / 4) + 1, 2)
+
+
+def _groups(k: int, itemsize: int) -> tuple[dict[str, int], int, int]:
+    """The fields of `Groups`, a block's threads, and its shared bytes."""
+
+    def group(threads: int, groups: int) -> int:
+        return min(WARP, 1 << max(1, threads // max(1, groups)).bit_length() - 1)
+
+    form_group, row_bytes = (
+        group(_FORM_THREADS, _squares(k)),
+        4 * itemsize * math.ceil((k or 1) / 4),
+    )
+    threads = threads_for(max(2 * WARP, form_group * _squares(k)))
+    staged = min(threads, WARP * max(1, _STAGED_BYTES // (WARP * row_bytes)))
+    fields = {"staged": staged, "form_group": form_group, "photon_group": group(threads, k + 1)}
+    return fields, threads, _PREFIX_BYTES + max(staged * row_bytes, 16 * threads)
 
 
 def _parts(chain: Chain, k: int) -> int:
@@ -101,11 +118,8 @@ def _run_with_table(chain: Chain, shots: DeviceShots, given: int) -> None:
             without = sum(math.comb(k, size) for size in chain.sizes(k + 1))
             layout = {"k": k, "parts": parts, "squares": squares}
             layout |= {"without_new": without, "with_new": subsets - without}
-            groups = max(squares, k + 1)
-            group_size = min(8, 1 << (256 // groups).bit_length() - 1)
-            threads = threads_for(groups * group_size)
-            sums.set(**layout, group_size=group_size, is_wide=is_wide)
-            shared = 1024 + 4096 * max(1, math.ceil(k / 4))
+            groups, threads, shared = _groups(k, itemsize)
+            sums.set(**layout, **groups, is_wide=is_wide)
             sums.launch(shots.count * parts, threads, work * subsets / parts, shared)
             threads, shared = threads_for(chain.modes, 128), itemsize * (16 * squares + k + 1)
             draw.set(**layout).launch(shots.count, threads, (chain.modes + parts) * work, shared)

@@ -23,14 +23,15 @@ extern "C" __global__ void lay_out_outputs(
     long long first_block, long long count, const cdouble* edges, int modes, long long row_step,
     long long mode_step, cplx* output_edges) {
     const long long at = thread_index(first_block);
-    if (at < count) output_edges[at] = narrow(edges[at / modes * row_step + at % modes * mode_step]);
+    if (at < count)
+        output_edges[at] = narrow(edges[at / modes * row_step + at % modes * mode_step]);
 }
 
 // Philox4x64-10, as on the host. One thread for each four numbers of a shot's stream, of which
 // those from `skipped` on are wanted. `identities` has each shot's number and attempt.
 extern "C" __global__ void fill_uniforms(
-    long long first_block, long long count, const long long* identities, mask low_key, mask high_key,
-    long long purpose, int skipped, int n, int blocks, double* uniforms) {
+    long long first_block, long long count, const long long* identities, mask low_key,
+    mask high_key, long long purpose, int skipped, int n, int blocks, double* uniforms) {
     const long long item = thread_index(first_block), shot = item / blocks;
     if (item >= count) return;
     const int block = skipped / 4 + item % blocks;

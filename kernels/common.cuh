@@ -47,7 +47,9 @@ template <class T> __device__ inline T* in_global(T* pointer) {
     __builtin_assume(__isGlobal(pointer));
     return pointer;
 }
-template <class T> __device__ inline T* moved(T* pointer, int bytes) { return (T*)((char*)pointer + bytes); }
+template <class T> __device__ inline T* moved(T* pointer, int bytes) {
+    return (T*)((char*)pointer + bytes);
+}
 
 __device__ inline long long block_index(long long first_block) { return first_block + blockIdx.x; }
 __device__ inline long long thread_index(long long first_block) {

@@ -38,9 +38,11 @@ struct Groups {
 __device__ inline int sums_size(const Sums& sums, int k) { return 16 * sums.squares + k + 1; }
 
 // The subset with this index, among those of the sizes `size`, size + 2 …
-template <class Bits> __device__ inline Unranking<Bits> find(Bits index, int size, const Prefixes& known) {
+template <class Bits>
+__device__ inline Unranking<Bits> find(Bits index, int size, const Prefixes& known) {
     Unranking<Bits> walk{known.binomials, index, size};
-    for (Bits count; walk.rest >= (count = walk.choose(known.k, walk.left)); walk.left += 2) walk.rest -= count;
+    for (Bits count; walk.rest >= (count = walk.choose(known.k, walk.left)); walk.left += 2)
+        walk.rest -= count;
     return walk;
 }
 
@@ -57,7 +59,9 @@ template <class Bits> struct Summing {
     Groups groups;
 
     __device__ int step() const { return groups.staged * CHUNK_BYTES; }
-    __device__ Chunk* quad_of(int slot, int quad) const { return staged + quad * QUAD_CHUNKS * groups.staged + slot; }
+    __device__ Chunk* quad_of(int slot, int quad) const {
+        return staged + quad * QUAD_CHUNKS * groups.staged + slot;
+    }
 
     // √(G·g), where g(A) = ∏ sᵢ!/(sᵢ − αᵢ)! if A holds αᵢ of the sᵢ photons in mode i
     __device__ real root_weight(Bits subset, int size) const {
@@ -77,7 +81,8 @@ template <class Bits> struct Summing {
         Unranking<Bits> walk = find(index, ~known.k & 1, known);
         const int size = walk.left;
         const cplx* supersets = table + starts[size + 1];
-        const real root = root_weight(colliding ? Unranking<Bits>(walk).all_members(known.k) : 0, size);
+        const real root =
+            root_weight(colliding ? Unranking<Bits>(walk).all_members(known.k) : 0, size);
         for (int quad = (known.k - 1) / 4; quad >= 0; --quad) {
             Quad values = {};
 #pragma unroll
@@ -92,41 +97,47 @@ template <class Bits> struct Summing {
     }
 
     __device__ void sum_form(Bits begin, Bits end, int squares, cplx* out) const {
-        const int group_size = groups.form_group, square = threadIdx.x / group_size, member = threadIdx.x % group_size;
+        const int group_size = groups.form_group, square = threadIdx.x / group_size;
+        const int member = threadIdx.x % group_size;
         int row = 0, column = square;
         while (column > row) column -= ++row;
         Quad sums[4] = {};
         for (Bits first = begin; first < end; first += groups.staged) {
             const int filled = min(Bits(groups.staged), end - first);
-            for (int slot = threadIdx.x; slot < filled; slot += blockDim.x) stage_supersets(first + slot, slot);
+            for (int slot = threadIdx.x; slot < filled; slot += blockDim.x)
+                stage_supersets(first + slot, slot);
             __syncthreads();
             for (int slot = member; slot < filled && square < squares; slot += group_size) {
                 const Chunk *rows = quad_of(slot, row), *columns = quad_of(slot, column);
                 const Quad left = load(rows, step()), right = load(columns, step());
 #pragma unroll
                 for (int at = 0; at < 16; ++at)
-                    add_product(sums[at / 4].of[at % 4], left.of[at / 4], conjugate(right.of[at % 4]));
+                    add_product(
+                        sums[at / 4].of[at % 4], left.of[at / 4], conjugate(right.of[at % 4]));
             }
             __syncthreads();
         }
         const real mirrored = row == column ? 1 : 2;
 #pragma unroll
         for (int at = 0; at < 16; ++at) {
-            const cplx sum = sums[at / 4].of[at % 4] * mirrored, total = {group_sum(sum.re, group_size), group_sum(sum.im, group_size)};
+            const cplx sum = sums[at / 4].of[at % 4] * mirrored;
+            const cplx total = {group_sum(sum.re, group_size), group_sum(sum.im, group_size)};
             if (member == 0 && square < squares) out[16 * square + at] = total;
         }
     }
 
     // No subset holds photon k, so that e_k is C.
     __device__ void sum_collisions(Bits begin, Bits end, cplx* out) const {
-        const int group_size = groups.photon_group, photon = threadIdx.x / group_size, member = threadIdx.x % group_size;
+        const int group_size = groups.photon_group, photon = threadIdx.x / group_size;
+        const int member = threadIdx.x % group_size;
         Bits* subsets = (Bits*)staged;
         real *terms = (real*)(subsets + blockDim.x), sum = 0;
         for (Bits first = begin; first < end; first += blockDim.x) {
             const int filled = min(Bits(blockDim.x), end - first);
             if (threadIdx.x < filled) {
                 const cplx entry = table[first + threadIdx.x];
-                const Bits subset = find<Bits>(first + threadIdx.x, known.k & 1, known).all_members(known.k);
+                const Bits subset =
+                    find<Bits>(first + threadIdx.x, known.k & 1, known).all_members(known.k);
                 subsets[threadIdx.x] = subset;
                 terms[threadIdx.x] = squared(entry * root_weight(subset, size_of(subset) + 1));
             }
@@ -142,25 +153,29 @@ template <class Bits> struct Summing {
 
 template <class Bits>
 __device__ inline void sum_part(
-    const Shots& shots, const Prefixes& known, const Tables& old, const Sums& sums, long long block, Groups groups) {
+    const Shots& shots, const Prefixes& known, const Tables& old, const Sums& sums, long long block,
+    Groups groups) {
     const long long shot = block / sums.parts;
     const int k = known.k, part = block % sums.parts, pitch = shots.n + 3;
     const int* prefix = shots.vertices + shot * shots.n;
     Bits* same = (Bits*)shared_memory;
     real* roots = (real*)(shared_memory + 32);
-    for (int i = threadIdx.x; i < k; i += blockDim.x) same[i] = photons_in<Bits>(prefix[i], prefix, k);
+    for (int i = threadIdx.x; i < k; i += blockDim.x)
+        same[i] = photons_in<Bits>(prefix[i], prefix, k);
     for (int size = threadIdx.x; size <= k + 1; size += blockDim.x)
         roots[size] = old.roots[(k + 1) * pitch + size] * shots.scales[shot * shots.n + k];
     __syncthreads();
     Bits colliding = 0;
     for (int i = 0; i < k; ++i) colliding |= same[i] & ~(Bits(1) << i);
     const Summing<Bits> summing{
-        known, old.tables + shot * old.table_size, old.starts + k * pitch, (Chunk*)shared_memory + 64,
-        same, roots, colliding, groups};
+        known, old.tables + shot * old.table_size, old.starts + k * pitch,
+        (Chunk*)shared_memory + 64, same, roots, colliding, groups};
     cplx* out = sums.sums + block * sums_size(sums, k);
     auto bound = [&](long long count, int at) { return Bits(count * at / sums.parts); };
-    summing.sum_form(bound(sums.without_new, part), bound(sums.without_new, part + 1), sums.squares, out);
-    summing.sum_collisions(bound(sums.with_new, part), bound(sums.with_new, part + 1), out + 16 * sums.squares);
+    summing.sum_form(
+        bound(sums.without_new, part), bound(sums.without_new, part + 1), sums.squares, out);
+    summing.sum_collisions(
+        bound(sums.with_new, part), bound(sums.with_new, part + 1), out + 16 * sums.squares);
 }
 
 // One block for each (shot, part).
@@ -194,7 +209,8 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
             Quad values;  // beyond the prefix, the form is 0
 #pragma unroll
             for (int at = 0; at < 4; ++at)
-                values.of[at] = known.w[(long long)prefix[min(4 * quad + at, k - 1)] * shots.modes + mode];
+                values.of[at] =
+                    known.w[(long long)prefix[min(4 * quad + at, k - 1)] * shots.modes + mode];
             return values;
         };
         real weight = 0;
@@ -207,7 +223,8 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
                 for (int i = 0; i < 4; ++i) {
                     const Quad entries = load(square);
 #pragma unroll
-                    for (int j = 0; j < 4; ++j) add_product(sums.of[i], entries.of[j], conjugate(right.of[j]));
+                    for (int j = 0; j < 4; ++j)
+                        add_product(sums.of[i], entries.of[j], conjugate(right.of[j]));
                 }
             }
 #pragma unroll
@@ -225,7 +242,8 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
 }
 
 template <class Bits>
-__device__ inline cplx grown_entry(Bits rank, int size, const Prefixes& known, const cplx* supersets, const cplx* row) {
+__device__ inline cplx grown_entry(
+    Bits rank, int size, const Prefixes& known, const cplx* supersets, const cplx* row) {
     Unranking<Bits> walk{known.binomials, rank, size};
     cplx entry = {0, 0};
 #pragma unroll 4
@@ -237,8 +255,8 @@ __device__ inline cplx grown_entry(Bits rank, int size, const Prefixes& known, c
 // `each` blocks for a shot, and a thread for each subset:
 //     H_{k+1}[A + new] = H_k[A]        H_{k+1}[A] = Σ_{j∉A} W[l, x_j]·H_k[A + j]
 extern "C" __global__ void marginal_advance(
-    long long first_block, Shots shots, Prefixes known, Tables old, cplx* next_tables, long long subsets,
-    long long each, int is_wide) {
+    long long first_block, Shots shots, Prefixes known, Tables old, cplx* next_tables,
+    long long subsets, long long each, int is_wide) {
     const long long block = block_index(first_block), shot = block / each;
     if (shots.status[shot] != FINISHED) return;
     const int k = known.k, *prefix = shots.vertices + shot * shots.n;

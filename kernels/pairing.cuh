@@ -5,7 +5,8 @@ constexpr float TABLE_SWEEPS = 0.8f;  // a table costs this many sweeps over all
 constexpr int WHOLE_PAIRS = 32;       // up to so many, scales stay powers of two
 
 // Call use(position) for the vertices of this one's kind, outside u's own pair.
-template <class Use> __device__ inline void for_each_copy(const Shot& shot, Step step, int position, Use use) {
+template <class Use>
+__device__ inline void for_each_copy(const Shot& shot, Step step, int position, Use use) {
     for (int other = 0; other < 2 * step.h + 2; ++other)
         if (other / 2 != step.u / 2 && shot.kind(other) == shot.kind(position)) use(other);
 }
@@ -14,7 +15,8 @@ template <class Use> __device__ inline void for_each_copy(const Shot& shot, Step
 __device__ inline int copies_from(const Shot& shot, Step step, int position) {
     int copies = 0, first = position;
     if (position / 2 != step.u / 2)
-        for_each_copy(shot, step, position, [&](int other) { ++copies, first = min(first, other); });
+        for_each_copy(
+            shot, step, position, [&](int other) { ++copies, first = min(first, other); });
     return first == position ? copies : 0;
 }
 
@@ -67,7 +69,8 @@ __device__ inline void equalise_scales(const Shot& shot, Step step, bool draws) 
         const int copies = copies_from(shot, step, at);
         if (copies < 2) continue;
         double exponent = 0;
-        for_each_copy(shot, step, at, [&](int other) { exponent += log2(shot.scale(other)) / copies; });
+        for_each_copy(
+            shot, step, at, [&](int other) { exponent += log2(shot.scale(other)) / copies; });
         const bool is_whole = !draws && step.h < WHOLE_PAIRS;
         const double scale = is_whole ? ldexp(1.0, (int)floor(exponent + 0.5)) : exp2(exponent);
         for_each_copy(shot, step, at, [&](int other) { shot.scale(other) = scale; });
@@ -86,15 +89,21 @@ __device__ inline bool count_if_cheaper(
     const float table = TABLE_SWEEPS * (1 + shot.graph.has_loops);
     // A plain table that has to be made serves later sweeps too, unless this is a hafnian.
     const float to_make = has_table ? 0 : draws ? table / 2 : table;
-    const float plain = (step.h * step.h + 8) * (float)(1 << min(step.h, 30)) * (step.sweeps + to_make);
-    const bool pays = step.h > MOST_CLASSES || (held * held + 8) * subsets * (step.sweeps + table) < plain;
+    const float plain =
+        (step.h * step.h + 8) * (float)(1 << min(step.h, 30)) * (step.sweeps + to_make);
+    const bool pays =
+        step.h > MOST_CLASSES || (held * held + 8) * subsets * (step.sweeps + table) < plain;
     if (!pays || classes.size == step.h || subsets > 1 << MOST_CLASSES) return false;
 
     // Single pairs come first. The other counts fall, since the last class is the dearest to build.
-    const unsigned singles = __ballot_sync(ALL_LANES, classes.count == 1), before = (1u << lane()) - 1;
-    const int j = classes.count == 1 ? __popc(singles & before) : __popc(singles) + __popc(~singles & before);
-    if (lane() < classes.size)
-        plan.vertex[2 + 2 * j] = classes.first, plan.vertex[3 + 2 * j] = classes.second, plan.full[j] = classes.count;
+    const unsigned singles = __ballot_sync(ALL_LANES, classes.count == 1);
+    const unsigned before = (1u << lane()) - 1;
+    const int j =
+        classes.count == 1 ? __popc(singles & before) : __popc(singles) + __popc(~singles & before);
+    if (lane() < classes.size) {
+        plan.vertex[2 + 2 * j] = classes.first, plan.vertex[3 + 2 * j] = classes.second;
+        plan.full[j] = classes.count;
+    }
     if (lane() == 0) {
         plan.singles = __popc(singles);
         plan.classes = classes.size, plan.own_bit = MOST_CLASSES + 1, plan.own_stride = subsets;
@@ -107,9 +116,11 @@ __device__ inline bool count_if_cheaper(
 
 __device__ inline void use_plain(Plan& plan, Step step) {
     const int j = lane(), pair = j + (j >= step.u / 2);
-    if (j < step.h) plan.vertex[2 + 2 * j] = 2 * pair, plan.vertex[3 + 2 * j] = 2 * pair + 1, plan.full[j] = 1;
+    if (j < step.h)
+        plan.vertex[2 + 2 * j] = 2 * pair, plan.vertex[3 + 2 * j] = 2 * pair + 1, plan.full[j] = 1;
     if (j == 0) {
-        plan.singles = plan.classes = step.h, plan.own_bit = step.u / 2, plan.own_stride = 1 << step.u / 2;
+        plan.singles = plan.classes = step.h, plan.own_bit = step.u / 2;
+        plan.own_stride = 1 << step.u / 2;
         plan.table_size = (1 + step.has_upper_half) << step.h;
     }
 }

@@ -16,8 +16,12 @@ struct Shot {
     cplx* matrix;  // (n + 1)², of scaled edges. The last row, ⋆, has the loops.
 
     __device__ int& kind(int position) const { return shots.vertices[index * shots.n + position]; }
-    __device__ double& scale(int position) const { return shots.scales[index * shots.n + position]; }
-    __device__ double uniform(int position) const { return shots.uniforms[index * shots.n + position]; }
+    __device__ double& scale(int position) const {
+        return shots.scales[index * shots.n + position];
+    }
+    __device__ double uniform(int position) const {
+        return shots.uniforms[index * shots.n + position];
+    }
     __device__ void end_as(int status) const {
         if (lane() == 0) shots.status[index] = status;
     }
@@ -33,7 +37,8 @@ struct Shot {
         if (graph.rank == 0) return edges[first * graph.kinds + second];
         cdouble total = {0, 0};
         for (int column = 0; column < graph.rank; ++column)
-            add_product(total, edges[first * graph.rank + column], edges[second * graph.rank + column]);
+            add_product(
+                total, edges[first * graph.rank + column], edges[second * graph.rank + column]);
         return total;
     }
     __device__ cdouble scaled_edge(int a, int b) const {
@@ -111,7 +116,8 @@ struct Shot {
 
     // Draw a mode l with weight |Σ_w edges[l, w]·cofactors[w]|², where w includes ⋆. The photon's
     // scale then brings the shot's amplitude back to 1.
-    __device__ void draw_photon(int position, const Plan& plan, const cplx* cofactors, void* scratch) const {
+    __device__ void draw_photon(
+        int position, const Plan& plan, const cplx* cofactors, void* scratch) const {
         // A term is a column of F, or else a vertex. The last one is that of the loops.
         const int vertices = 1 + 2 * plan.used, terms = graph.rank ? graph.rank : vertices;
         cdouble *scaled = (cdouble*)scratch, *sums = scaled + vertices;
@@ -129,7 +135,8 @@ struct Shot {
                 sum = widen(cofactors[1]);
             } else if (graph.rank) {
                 for (int at = 0; at < vertices; ++at)
-                    add_product(sum, graph.edges[(long long)kinds[at] * graph.rank + term], scaled[at]);
+                    add_product(
+                        sum, graph.edges[(long long)kinds[at] * graph.rank + term], scaled[at]);
             } else {
                 int first = 0;  // the first photon of a mode takes the term of them all
                 while (kinds[first] != kinds[term]) ++first;
@@ -147,15 +154,19 @@ struct Shot {
         __syncwarp();
         const auto weigh = [&](int mode) {
             cplx total = {0, 0};
-            if (graph.has_loops) total = narrow(graph.loops[index * graph.loop_pitch + mode]) * coefficients[terms];
+            if (graph.has_loops)
+                total = narrow(graph.loops[index * graph.loop_pitch + mode]) * coefficients[terms];
 #pragma unroll 4
             for (int term = 0; term < terms; ++term) {
                 const long long row = graph.rank ? term : kinds[term];
-                add_product(total, in_global(graph.output_edges)[row * graph.output_pitch + mode], coefficients[term]);
+                add_product(
+                    total, in_global(graph.output_edges)[row * graph.output_pitch + mode],
+                    coefficients[term]);
             }
             return squared(total);
         };
-        const auto choice = choose_mode(shots.modes, graph.unitary ? norm : 0, uniform(position), weigh);
+        const auto choice =
+            choose_mode(shots.modes, graph.unitary ? norm : 0, uniform(position), weigh);
         if (choice.mode == UNPLACED) return end_as(OUT_OF_RANGE);
         if (lane() == 0) scale(position) = shrink / sqrt((double)choice.weight);
         settle(shots, index, position, choice.mode);

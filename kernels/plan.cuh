@@ -4,7 +4,7 @@
 // The classes fall into three levels:
 //   inner   two single pairs, whose four subsets a thread keeps in registers
 //   middle  up to 64 subsets, whose layers stay in shared memory
-//   top     the rest. Each of its subsets is a tile, and only its cofactors pass through global memory.
+//   top     the rest. Each subset is a tile, and only its cofactors pass through global memory.
 
 enum { BALANCE, START, ADD, LOOP, SWEEP, DRAW, CLOSE, READ, TABULATE };
 enum { FRESH, KEEP, REUSE };
@@ -42,7 +42,8 @@ struct Layer {
 __device__ inline Layer layer_of(const Shape& shape, int index, int leaving) {
     const byte *subsets = shape.first_subset + index, *extensions = shape.first_extension + index;
     const int size = subsets[1] - subsets[0], staying = extensions[1] - extensions[0];
-    return {subsets[0], size, subsets[2] - subsets[1], extensions[0], staying, staying + size * leaving};
+    const int tasks = staying + size * leaving;
+    return {subsets[0], size, subsets[2] - subsets[1], extensions[0], staying, tasks};
 }
 
 struct Plan {
@@ -55,7 +56,8 @@ struct Plan {
     // The sweep, which covers only a part of the classes while the table is made.
     int op, storage, sources, used;
     int count[MOST_CLASSES];
-    int closer, least, grown, target;  // subsets from `least` on are closed, into their slot + target
+    // Subsets from `least` on are closed, into their slot + target.
+    int closer, least, grown, target;
     int shape, middle, middle_subsets, middle_layers;
     int tiles, layers, is_layered;
     int tile_stride[MOST_CLASSES];
@@ -80,8 +82,12 @@ struct Workspace {
     int weights_at, sources_at, inner_at, cells_at, draw_size;
 };
 
-__device__ inline int top_classes(const Plan& plan) { return max(plan.used - INNER - plan.middle, 0); }
-__device__ inline const int* top_counts(const Plan& plan) { return plan.count + INNER + plan.middle; }
+__device__ inline int top_classes(const Plan& plan) {
+    return max(plan.used - INNER - plan.middle, 0);
+}
+__device__ inline const int* top_counts(const Plan& plan) {
+    return plan.count + INNER + plan.middle;
+}
 // The inner subsets that exist are those up to this one.
 __device__ inline int last_inner(const Plan& plan) { return (1 << min(plan.used, INNER)) - 1; }
 // Where all tiles' cells are stored, each subset has a slot for each outer class and an inner one.
@@ -156,9 +162,11 @@ __device__ inline int count_tiles(const Plan& plan, const Workspace& space, long
 }
 
 // By a whole warp. Put the cells behind the table, and return whether they fit.
-__device__ inline bool place_cells(Plan& plan, const Workspace& space, long long block, int has_loops) {
+__device__ inline bool place_cells(
+    Plan& plan, const Workspace& space, long long block, int has_loops) {
     const long long first = (plan.table_size + CELL - 1) / CELL;
-    long long cells = plan.is_layered ? count_tiles(plan, space, block) : plan.tiles * stored_slots(plan);
+    long long cells =
+        plan.is_layered ? count_tiles(plan, space, block) : plan.tiles * stored_slots(plan);
     cells *= plan.middle_subsets;
     const bool keeps_two = !plan.is_layered && space.keeps && has_loops;  // a LOOP's, and a SWEEP's
     if (lane() == 0) {

@@ -29,7 +29,8 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     const long long block = block_index(first_block), shot = block / parts / groups;
     if (shots.status[shot] != FINISHED) return;
     const int k = known.k, part = block % parts, *prefix = shots.vertices + shot * shots.n;
-    const int wanted = (block / parts % groups * WARP + lane()) / lanes, candidate = min(wanted, shots.modes - 1);
+    const int wanted = (block / parts % groups * WARP + lane()) / lanes;
+    const int candidate = min(wanted, shots.modes - 1);
     unsigned* same_old = (unsigned*)shared_memory;
     int* outside = (int*)same_old + WARP;  // the modes of the photons that are not in A
     const int own_mode = lane() < k ? prefix[lane()] : UNPLACED;
@@ -42,22 +43,25 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     const int n = k + 1 - size;
     double total = 0;
     for (int rank = first_rank + part; rank < end_rank; rank += parts) {
-        const unsigned a = Unranking<unsigned>{known.binomials, unsigned(rank), size}.all_members(k + 1);
+        const unsigned a =
+            Unranking<unsigned>{known.binomials, unsigned(rank), size}.all_members(k + 1);
         const real count = equivalents(same, a & colliding);
         if (__ballot_sync(ALL_LANES, count > 0) == 0) continue;
-        if (lane() <= k && !(a >> lane() & 1)) outside[size_of(~a & ((1u << lane()) - 1))] = own_mode;
+        if (lane() <= k && !(a >> lane() & 1))
+            outside[size_of(~a & ((1u << lane()) - 1))] = own_mode;
         const auto entry = [&](int i, int j) {
             const int column = outside[i] == UNPLACED ? candidate : outside[i];
             return known.w[(long long)outside[j] * shots.modes + column] * known.edge_scale;
         };
         const cdouble hafnian = hafnian_of(entry, n, lanes, (cplx*)(outside + WARP));
-        total += collision_permanent(same, a & colliding, a & colliding) * count * count * squared(hafnian);
+        total += collision_permanent(same, a & colliding, a & colliding) * count * count *
+                 squared(hafnian);
     }
     if (wanted == candidate && lane() % lanes == 0)
         sums[(shot * PARTS + part) * shots.modes + candidate] += factor * total;
 }
 
-// One block for each shot. It adds up the parts, clears them for the next photon, and draws this one.
+// One block for each shot. It adds up the parts, clears them, and draws the photon.
 extern "C" __global__ void polyspace_draw(
     long long first_block, Shots shots, int k, double* sums, double* weights) {
     const long long shot = block_index(first_block);

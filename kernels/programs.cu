@@ -75,7 +75,8 @@ struct Runner {
                 if (program.reports) report(own, cofactors);
                 return;
             }
-            if (fabs(sqrt(squared(amplitude)) - 1) > program.tolerance) return own.end_as(LOST_DIGITS);
+            if (fabs(sqrt(squared(amplitude)) - 1) > program.tolerance)
+                return own.end_as(LOST_DIGITS);
         }
         own.draw_photon(step.u, plan, cofactors, scratch);
     }
@@ -85,7 +86,8 @@ struct Runner {
         const bool was_plain = plan.is_plain, has_table = was_plain && step.storage == REUSE;
         int* copies = space.copies + notes().block * shots.n;
         const bool is_counted =
-            program.counts_pairs && count_if_cheaper(plan, shot(0), step, copies, has_table, program.draws);
+            program.counts_pairs &&
+            count_if_cheaper(plan, shot(0), step, copies, has_table, program.draws);
         if (!is_counted && step.h > MOST_CLASSES) return false;
         if (!is_counted) use_plain(plan, step);
         if (!is_counted && !was_plain) shot(0).collect_all();
@@ -117,7 +119,8 @@ struct Runner {
         plan_levels(plan, space);
         const float tile_work = 4 * plan.used * plan.used * plan.middle_subsets;
         notes().spent += plan.tiles * (tile_work + LAYER_WORK * plan.middle_layers);
-        if (plan.op == SWEEP) notes().spent += (float)shots.modes * (graph.rank + 2 * plan.used);  // a draw
+        if (plan.op == SWEEP)
+            notes().spent += (float)shots.modes * (graph.rank + 2 * plan.used);  // a draw
         return true;
     }
 
@@ -142,13 +145,16 @@ struct Runner {
         for (;;) {
             int index = plan.step;
             for (; index < program.length && !is_planned(program.steps[index]); ++index) {
-                for (int member = warp(); member < 1 << space.pack_bits; member += blockDim.x / WARP)
-                    if (__ballot_sync(ALL_LANES, is_alive(member))) shot_step(program.steps[index], member);
+                for (int member = warp(); member < 1 << space.pack_bits;
+                     member += blockDim.x / WARP)
+                    if (__ballot_sync(ALL_LANES, is_alive(member)))
+                        shot_step(program.steps[index], member);
                 __syncwarp();
             }
             __syncthreads();
             if (warp() == 0) {
-                const int state = index < program.length ? advance(program.steps[index], index) : DONE;
+                const int state =
+                    index < program.length ? advance(program.steps[index], index) : DONE;
                 if (lane() == 0) plan.state = state;
             }
             __syncthreads();
@@ -192,7 +198,8 @@ extern "C" __global__ void run_programs(
 extern "C" __global__ void sweep_layer(
     long long first_block, Workspace space, const int* waiting, int layer, int each) {
     const long long block = waiting[block_index(first_block) / each];
-    const int first = block_index(first_block) % each, tiles = space.widths[block * space.most_layers + layer];
+    const int first = block_index(first_block) % each;
+    const int tiles = space.widths[block * space.most_layers + layer];
     if (first >= tiles) return;
     copy_words(notes().plan, space.plans[block]);
     if (threadIdx.x == 0) notes().block = block, notes().space = space;

@@ -4,7 +4,11 @@ struct Quad {
     cplx of[4];
 };
 
-enum : int { CHUNK_BYTES = 16, PER_CHUNK = CHUNK_BYTES / sizeof(cplx), QUAD_CHUNKS = 4 / PER_CHUNK };
+enum : int {
+    CHUNK_BYTES = 16,
+    PER_CHUNK = CHUNK_BYTES / sizeof(cplx),
+    QUAD_CHUNKS = 4 / PER_CHUNK
+};
 struct alignas(16) Chunk {
     cplx of[PER_CHUNK];
 };

@@ -56,7 +56,8 @@ __device__ inline Choice<T> choose_mode(int modes, T total, double uniform, Weig
 template <class T>
 __device__ inline T draw_from(const T* weights, const Shots& shots, long long shot, int position) {
     const double uniform = shots.uniforms[shot * shots.n + position];
-    const Choice<T> choice = choose_mode(shots.modes, T(0), uniform, [&](int mode) { return weights[mode]; });
+    const Choice<T> choice =
+        choose_mode(shots.modes, T(0), uniform, [&](int mode) { return weights[mode]; });
     if (choice.mode != UNPLACED) settle(shots, shot, position, choice.mode);
     if (choice.mode == UNPLACED && lane() == 0) shots.status[shot] = OUT_OF_RANGE;
     return choice.weight;

@@ -23,5 +23,6 @@ extern "C" __global__ void collision_permanents(
         same[i] = photons_in<unsigned>(prefixes[item * k + i], prefixes + item * k, k);
     __syncthreads();
     for (long long at = item * pairs + threadIdx.x; at < (item + 1) * pairs; at += blockDim.x)
-        permanents[at] = collision_permanent([&](int i) { return same[i]; }, subsets[2 * at], subsets[2 * at + 1]);
+        permanents[at] = collision_permanent(
+            [&](int i) { return same[i]; }, subsets[2 * at], subsets[2 * at + 1]);
 }

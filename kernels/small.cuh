@@ -2,7 +2,8 @@
 
 // Per(S_AB): ∏αᵢ! if A and B hold the same counts α of the same modes, and 0 otherwise.
 // same(i) is the mask of the positions that share photon i's mode.
-template <class Same> __device__ inline real collision_permanent(Same same, unsigned a, unsigned b) {
+template <class Same>
+__device__ inline real collision_permanent(Same same, unsigned a, unsigned b) {
     real result = size_of(a) == size_of(b);
     for (; a; a &= a - 1) {
         const unsigned partners = same(lowest(a)) & b;
@@ -13,7 +14,7 @@ template <class Same> __device__ inline real collision_permanent(Same same, unsi
 }
 
 constexpr int FAST_SIGNS = 3;  // their eight values are taken together, in registers
-constexpr int RUN_BITS = 4;    // after 2⁴ steps the sums are made afresh, so that no rounding builds up
+constexpr int RUN_BITS = 4;    // after 2⁴ steps the sums are made afresh, to shed their rounding
 
 // z₀ᵖ − z₁ᵖ − z₂ᵖ + z₃ᵖ, by squaring
 __device__ inline cplx signed_powers(const Quad& bases, int p) {
@@ -30,7 +31,7 @@ __device__ inline cplx signed_powers(const Quad& bases, int p) {
 
 // Haf = Σ_σ ∏σᵢ·(σᵀAσ/2)^(n/2) / (2ⁿ⁻¹·(n/2)!), for even n, with the last sign +1.
 //
-// The warp shares the (n − 1)² matrix `a`, whose diagonal is 0, and each lane has its own last `row`,
+// The warp shares the (n − 1)² matrix `a`, whose diagonal is 0. Each lane has its own last `row`,
 // with its entries WARP apart. `lanes` neighbours with equal rows share a hafnian, and all get it.
 // They walk the slow signs in Gray-code order.
 __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, int lanes) {
@@ -52,19 +53,23 @@ __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, i
         for (int step = 1;; ++step) {
             // With σ₁ = σ₀ or not: the four values of σ₀ and σ₂.
             const auto terms_for = [&](cplx pair, cplx between, cplx with_third) {
-                const cplx alike = form + between + with_third, unlike = form + between - with_third;
+                const cplx alike = form + between + with_third;
+                const cplx unlike = form + between - with_third;
                 const cplx plus = pair + fields[2], minus = pair - fields[2];
-                return signed_powers({{alike + plus, alike - plus, unlike + minus, unlike - minus}}, n / 2);
+                return signed_powers(
+                    {{alike + plus, alike - plus, unlike + minus, unlike - minus}}, n / 2);
             };
-            const cplx terms = terms_for(fields[0] + fields[1], a[1], a[2] + a[side + 2]) -
-                               terms_for(fields[0] - fields[1], a[1] * real(-1), a[2] - a[side + 2]);
+            const cplx terms =
+                terms_for(fields[0] + fields[1], a[1], a[2] + a[side + 2]) -
+                terms_for(fields[0] - fields[1], a[1] * real(-1), a[2] - a[side + 2]);
             sum = sum + terms * (step & 1 ? real(1) : real(-1));
             if (step == steps) break;
             const int turned = FAST_SIGNS + lowest(unsigned(step));
             const real change = -2 * sign(turned);
             form = form + field(turned, side) * change;
 #pragma unroll
-            for (int i = 0; i < FAST_SIGNS; ++i) fields[i] = fields[i] + a[turned * side + i] * change;
+            for (int i = 0; i < FAST_SIGNS; ++i)
+                fields[i] = fields[i] + a[turned * side + i] * change;
             negative ^= 1u << turned;
         }
         total = total + widen(sum);
@@ -80,7 +85,8 @@ __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, i
 
 // By a whole warp: put entry(i, j) into shared memory, and find the hafnian. The last row, with
 // i = n − 1, may differ from lane to lane.
-template <class Entry> __device__ inline cdouble hafnian_of(Entry entry, int n, int lanes, cplx* scratch) {
+template <class Entry>
+__device__ inline cdouble hafnian_of(Entry entry, int n, int lanes, cplx* scratch) {
     const int side = max(n - 1, 0);
     cplx *row = scratch + lane(), *a = scratch + side * WARP;
     __syncwarp();

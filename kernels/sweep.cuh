@@ -53,7 +53,8 @@ struct Sweep {
     __device__ void run_all_tiles() const {
         load_shape();
         for (int index = 0; index < plan.tiles; ++index) {
-            if (warp() == 0) locate(index, [&](int tile, bool, int j, int) { return pack.stored(tile, j); });
+            if (warp() == 0)
+                locate(index, [&](int tile, bool, int j, int) { return pack.stored(tile, j); });
             run_tile();
         }
     }
@@ -82,20 +83,25 @@ struct Sweep {
 
     // Close every subset from the cells that a sweep has kept.
     __device__ void close_from_kept() const {
-        const int subsets = plan.middle_subsets, first_top = INNER + plan.middle, member = pack.member_of(threadIdx.x);
+        const int subsets = plan.middle_subsets, first_top = INNER + plan.middle;
+        const int member = pack.member_of(threadIdx.x);
         const cplx* edges = pack.matrix(member) + plan.closer;
         const auto weight = [&](int column) { return edges[plan.vertex[column] * space.side]; };
         const int step = subsets * CHUNK_BYTES, stride = blockDim.x >> space.pack_bits;
         for (int at = threadIdx.x >> space.pack_bits; at < plan.tiles * subsets; at += stride) {
             const int index = at / subsets, subset = at % subsets;
             const int outer = index * subsets + space.shapes[plan.shape].index[subset];
-            const auto kept = [&](int slot) { return Pack::cell_at(pack.chunks(member), pack.stored(index, slot), subset); };
+            const auto kept = [&](int slot) {
+                return Pack::cell_at(pack.chunks(member), pack.stored(index, slot), subset);
+            };
             Quad closed = {};
             const auto add = [&](int column, Quad vertex) {
 #pragma unroll
-                for (int inner = 0; inner < 4; ++inner) add_product(closed.of[inner], weight(column), vertex.of[inner]);
+                for (int inner = 0; inner < 4; ++inner)
+                    add_product(closed.of[inner], weight(column), vertex.of[inner]);
             };
-            for (int source = 0; source < plan.sources; ++source) add(source, pack.read_sources(member, outer, source));
+            for (int source = 0; source < plan.sources; ++source)
+                add(source, pack.read_sources(member, outer, source));
             for (int j = INNER, rest = outer; j < plan.used; ++j) {
                 const int before = rest, count = plan.count[j];
                 rest = count == 1 ? rest >> 1 : rest / (count + 1);
@@ -107,7 +113,9 @@ struct Sweep {
             }
             const Chunk* from = kept(stored_slots(plan) - 1);
             for (int side = 0; side < 2 && plan.used; ++side)
-                add_inner(closed, weight(2 + side), weight(plan.used > 1 ? 4 + side : 0), load(from, step));
+                add_inner(
+                    closed, weight(2 + side), weight(plan.used > 1 ? 4 + side : 0),
+                    load(from, step));
             pack.write_closed(member, outer, closed);
         }
         __syncthreads();

@@ -25,8 +25,9 @@ __device__ inline cplx entry(const Chunk* cell, int side, int inner, int step) {
     return moved(cell, (side * QUAD_CHUNKS + inner / PER_CHUNK) * step)->of[inner % PER_CHUNK];
 }
 
-// sums.side[s].of[i] += weight(s, i)·value(i). Neighbouring instructions do not wait for each other.
-template <class Weight, class Value> __device__ inline void add_products(Cell& sums, Weight weight, Value value) {
+// sums.side[s].of[i] += weight(s, i)·value(i). Neighbouring instructions are independent.
+template <class Weight, class Value>
+__device__ inline void add_products(Cell& sums, Weight weight, Value value) {
 #pragma unroll
     for (int at = 0; at < 2 * CELL; ++at) {
         const int side = at / 4 % 2, i = at % 4;
@@ -69,8 +70,12 @@ struct Pack {
 
     __device__ int member_of(int item) const { return item & ((1 << space.pack_bits) - 1); }
     __device__ long long slot(int member) const { return (block << space.pack_bits) + member; }
-    __device__ cplx* table(int member) const { return in_global(space.arenas) + slot(member) * space.arena_size; }
-    __device__ cplx* matrix(int member) const { return in_global(space.matrices) + slot(member) * space.side * space.side; }
+    __device__ cplx* table(int member) const {
+        return in_global(space.arenas) + slot(member) * space.arena_size;
+    }
+    __device__ cplx* matrix(int member) const {
+        return in_global(space.matrices) + slot(member) * space.side * space.side;
+    }
     // The cells of one class in one tile lie together, chunk by chunk, in the order of the shape.
     __device__ Chunk* chunks(int member) const { return (Chunk*)table(member); }
     __device__ static Chunk* cell_at(Chunk* chunks, int first_cell, int subset) {
@@ -85,7 +90,8 @@ struct Pack {
         const cplx* entries = table(member) + source * plan.own_stride;
 #pragma unroll
         for (int inner = 0; inner < 4; ++inner)
-            if (inner <= last_inner(plan)) quad.of[inner] = entries[table_slot(plan, 4 * outer + inner)];
+            if (inner <= last_inner(plan))
+                quad.of[inner] = entries[table_slot(plan, 4 * outer + inner)];
         return quad;
     }
 
@@ -99,34 +105,41 @@ struct Pack {
 };
 
 // One thread's share of a tile. It always works for the same shot of the pack. An item is a subset
-// of the layer in one shot, and a layer's cells lie slot by slot: each item's lowest class, and so on.
+// of the layer in one shot. A layer's cells lie slot by slot, from each item's lowest class on.
 struct TileWork {
     const Pack pack{};
     const Tile& tile = notes().tile;
     const Shape& shape = notes().shape;
     const int bits = pack.space.pack_bits, member = pack.member_of(threadIdx.x);
     const int sources = pack.plan.sources, held = tile.held, first_top = INNER + pack.plan.middle;
-    const int leaving = tile.lacking + (pack.plan.op != SWEEP);  // rows whose results leave the tile
+    // The rows whose results leave the tile.
+    const int leaving = tile.lacking + (pack.plan.op != SWEEP);
     const Divisor by_leaving{max(leaving, 1)};
     const bool keeps = pack.plan.storage == KEEP, counts = !pack.plan.is_plain;
-    // In bytes: from one column of the weights to the next, and from one chunk of a cell to the next.
+    // In bytes: between the columns of the weights, and between the chunks of a cell.
     const int pitch = (first_top + leaving) * WEIGHTS_BYTES << bits;
-    const int global_step = pack.plan.middle_subsets * CHUNK_BYTES, source_step = global_step << bits;
+    const int global_step = pack.plan.middle_subsets * CHUNK_BYTES;
+    const int source_step = global_step << bits;
     Chunk* const cells = pack.chunks(member);
     Chunk* const own_chunks = (Chunk*)shared_memory + member;
     Weights* const own_weights = moved((Weights*)shared_memory + member, pack.space.weights_at);
 
-    __device__ Chunk* chunk_of(int first, int rank) const { return moved(own_chunks, first + step_of(rank)); }
+    __device__ Chunk* chunk_of(int first, int rank) const {
+        return moved(own_chunks, first + step_of(rank));
+    }
     __device__ Weights* weights_for(int row) const { return own_weights + (row << bits); }
     __device__ int step_of(int subsets) const { return subsets * (CHUNK_BYTES << bits); }
 
     __device__ void stage_inputs() const {
-        const int rows = first_top + leaving, columns = 2 + 2 * (first_top + held), subsets = pack.plan.middle_subsets;
+        const int rows = first_top + leaving, columns = 2 + 2 * (first_top + held);
+        const int subsets = pack.plan.middle_subsets;
         const int first = threadIdx.x >> bits, stride = blockDim.x >> bits;
         for (int at = stride - 1 - first; at < subsets; at += stride) {
             Chunk* to = chunk_of(pack.space.sources_at, at);
             for (int source = 0; source < sources; ++source)
-                store(to, pack.read_sources(member, tile.index * subsets + shape.index[at], source), source_step);
+                store(
+                    to, pack.read_sources(member, tile.index * subsets + shape.index[at], source),
+                    source_step);
         }
         const cplx* matrix = pack.matrix(member);
         const Divisor by_rows{rows};
@@ -138,9 +151,10 @@ struct TileWork {
         }
     }
 
-    // The hot loops. Call add(fetch(weights), quad) for the sources and each outer vertex of a subset.
+    // The hot loops. Call add(fetch(weights), quad) for a subset's sources and outer vertices.
     template <class Fetch, class Add>
-    __device__ void for_each_vertex(Layer layer, int rank, const Weights* weights, Fetch fetch, Add add) const {
+    __device__ void for_each_vertex(
+        Layer layer, int rank, const Weights* weights, Fetch fetch, Add add) const {
         const int subset = layer.first_subset + rank, step = step_of(layer.subsets);
         unsigned classes = shape.classes[subset];
         const Chunk* from = chunk_of(pack.space.sources_at, subset);
@@ -174,7 +188,8 @@ struct TileWork {
         const Weights* weights = own_weights;
         Cell sums = {};
         for_each_vertex(
-            layer, rank, weights, [&](const Weights* column) { return Both{{column[0], column[1 << bits]}}; },
+            layer, rank, weights,
+            [&](const Weights* column) { return Both{{column[0], column[1 << bits]}}; },
             [&](Both both, Quad vertex) {
                 add_products(
                     sums, [&](int side, int i) { return both.of[i % 2].to[side]; },
@@ -201,12 +216,14 @@ struct TileWork {
     __device__ static void multiply(Cell& cell, int copies) {
         if (copies == 1) return;
 #pragma unroll
-        for (int at = 0; at < CELL; ++at) cell.side[at / 4].of[at % 4] = cell.side[at / 4].of[at % 4] * (real)copies;
+        for (int at = 0; at < CELL; ++at)
+            cell.side[at / 4].of[at % 4] = cell.side[at / 4].of[at % 4] * (real)copies;
     }
 
     __device__ void store_leaving(int slot, int subset, Cell& cell) const {
         if (slot == tile.lacking)
-            return pack.write_closed(member, tile.index * pack.plan.middle_subsets + shape.index[subset], cell.side[0]);
+            return pack.write_closed(
+                member, tile.index * pack.plan.middle_subsets + shape.index[subset], cell.side[0]);
         Chunk* to = Pack::cell_at(cells, tile.target[slot], subset);
         if (counts) multiply(cell, tile.copies[slot]);
         store_cell(to, cell, global_step);
@@ -229,7 +246,8 @@ struct TileWork {
                 layer, rank, weights, [](const Weights* column) { return *column; },
                 [&](Weights both, Quad vertex) {
                     add_products(
-                        sums, [&](int side, int) { return both.to[side]; }, [&](int i) { return vertex.of[i]; });
+                        sums, [&](int side, int) { return both.to[side]; },
+                        [&](int i) { return vertex.of[i]; });
                 });
             to = chunk_of(pack.space.cells_at, stays ? shape.place[extension] : 0);
             inner = chunk_of(pack.space.inner_at, rank), weights = moved(weights, 2 * pitch);
@@ -254,7 +272,9 @@ struct TileWork {
     __device__ void make_layer(Layer layer) const {
         const int own = threadIdx.x >> bits, stride = blockDim.x >> bits;
         int task = stride - 1 - own;
-        for (int left = layer.tasks + round_up(layer.subsets, WARP >> bits); left > stride; left -= stride) task += stride;
+        for (int left = layer.tasks + round_up(layer.subsets, WARP >> bits); left > stride;
+             left -= stride)
+            task += stride;
         if (own < layer.subsets) make_inner_cell(layer, own);
         for (bool is_first = true; task >= 0; task -= stride, is_first = false)
             make_cell(layer, task, is_first || task < stride);
@@ -264,7 +284,8 @@ struct TileWork {
     __device__ void write_cofactors() const {
         const Plan& plan = pack.plan;
         const int inner = last_inner(plan), step = CHUNK_BYTES << bits;
-        for (int column = threadIdx.x >> bits; column < 2 + 2 * plan.used; column += blockDim.x >> bits) {
+        for (int column = threadIdx.x >> bits; column < 2 + 2 * plan.used;
+             column += blockDim.x >> bits) {
             const int j = column / 2 - 1, side = column % 2;
             cplx cofactor = {0, 0};
             if (j < 0) {
@@ -273,9 +294,11 @@ struct TileWork {
             } else if (j < INNER) {
                 cofactor = entry(chunk_of(pack.space.inner_at, 0), side, inner - 1 + j, step);
             } else if (j < first_top) {
-                cofactor = entry(chunk_of(pack.space.cells_at, 0), 2 * (j - INNER) + side, inner, step);
+                cofactor =
+                    entry(chunk_of(pack.space.cells_at, 0), 2 * (j - INNER) + side, inner, step);
             } else {
-                const Chunk* cell = Pack::cell_at(cells, tile.origin[j - first_top], plan.middle_subsets - 1);
+                const Chunk* cell =
+                    Pack::cell_at(cells, tile.origin[j - first_top], plan.middle_subsets - 1);
                 cofactor = entry(cell, side, inner, global_step);
             }
             pack.space.cofactors[pack.slot(member) * MOST_VERTICES + column] = cofactor;

@@ -49,7 +49,9 @@ struct Item {
         const mask taken = ((item + 1) << items.inner << 1) - 1;  // bit 0 is for the border
         for (int i = 0, at = 0; i < size; ++i) {
             for (int j = 0; j <= i; ++j, ++at)
-                wide.set(root + 1 + at, taken >> (i + 1) / 2 & taken >> (j + 1) / 2 & 1 ? matrix[at] : 0);
+                wide.set(
+                    root + 1 + at,
+                    taken >> (i + 1) / 2 & taken >> (j + 1) / 2 & 1 ? matrix[at] : 0);
             if (i > 0) wide.add_product(root + at, root + at, 1, ONE, ONE);
         }
         wide.set(root, 1), wide.set(items.total, 0), wide.set(items.total + 1, 0);
@@ -63,7 +65,8 @@ struct Item {
         const double sign = __popcll(item & ((1ll << items.outer) - 1)) % 2 ? -1 : 1;
         // In rising order, the slot of the subset without its lowest mode is still intact.
         for (int subset = 0; subset < 1 << inner; ++subset) {
-            const int mode = __ffs(subset | 1 << inner) - 1, parent = __ffs((subset & (subset - 1)) | 1 << inner) - 1;
+            const int mode = __ffs(subset | 1 << inner) - 1;
+            const int parent = __ffs((subset & (subset - 1)) | 1 << inner) - 1;
             if (subset) eliminate(mode, slots[parent], slots[mode]);
             add_term(slots[mode], __popc(subset) % 2 ? -sign : sign);
         }
@@ -76,10 +79,13 @@ struct Item {
 
 // `count` threads share the items from `first_item` to `end_item`. Each has `numbers` of its own.
 extern "C" __global__ void torontonian_sums(
-    long long first_block, long long count, Items items, int numbers, long long first_item, long long end_item) {
+    long long first_block, long long count, Items items, int numbers, long long first_item,
+    long long end_item) {
     const long long thread = thread_index(first_block);
     if (thread >= count) return;
-    const Wide wide{items.memories + (thread - lane()) * numbers * items.width + lane(), items.width};
+    const Wide wide{
+        items.memories + (thread - lane()) * numbers * items.width + lane(), items.width};
     for (int at = 0; at < items.total * items.width; ++at) wide.limb(0, at) = items.constants[at];
-    for (long long item = first_item + thread; item < end_item; item += count) Item{items, wide}.sum(item);
+    for (long long item = first_item + thread; item < end_item; item += count)
+        Item{items, wide}.sum(item);
 }

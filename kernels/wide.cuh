@@ -8,7 +8,9 @@ struct Wide {
     double* memory;  // the limbs of a warp's threads are interleaved
     int width;
 
-    __device__ double& limb(int number, int at) const { return memory[(number * width + at) * WARP]; }
+    __device__ double& limb(int number, int at) const {
+        return memory[(number * width + at) * WARP];
+    }
 
     // out = c + sign·a·b, for a sign of ±1. `out` may be any of the others.
     __device__ void add_product(int out, int c, double sign, int a, int b) const {
@@ -51,11 +53,13 @@ struct Wide {
     // out = 1/√a for a ≥ 1/2, from double precision by Newton's method.
     __device__ void inverse_root(int out, int a) const {
         double value = 0;
-        for (int at = width > DOUBLE_DOUBLE ? 3 : 0; at >= 0; --at) value = value / (1 << LIMB_BITS) + limb(a, at);
+        for (int at = width > DOUBLE_DOUBLE ? 3 : 0; at >= 0; --at)
+            value = value / (1 << LIMB_BITS) + limb(a, at);
         set(out, 1 / sqrt(value));
         if (width == DOUBLE) return;
         add_product(FIRST, ZERO, 1, a, HALF);
-        for (int bits = 51; bits < (width == DOUBLE_DOUBLE ? 102 : LIMB_BITS * (width - 1)); bits *= 2) {
+        for (int bits = 51; bits < (width == DOUBLE_DOUBLE ? 102 : LIMB_BITS * (width - 1));
+             bits *= 2) {
             add_product(SECOND, ZERO, 1, FIRST, out);
             add_product(SECOND, HALF, -1, SECOND, out);
             add_product(out, out, 1, out, SECOND);

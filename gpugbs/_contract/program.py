@@ -137,11 +137,11 @@ class Program:
         """Whether photons far outnumber the kinds. That always takes double precision."""
         if self.kinds is None or self.kinds >= self.pairs:
             return False
-        return self.crowded_work < self.plain_work
+        return self._crowded_work < self.plain_work
 
     @cached_property
-    def crowded_work(self) -> float:
-        """For scalar code that counts the pairs anew in each sweep. Few tables are the worst."""
+    def _crowded_work(self) -> float:
+        """A high estimate for counted pairs, which only a crowded shot brings below plain work."""
         assert self.kinds is not None
         work = 0.0
         for h in (step.h for step in self.steps if step.op == SWEEP):

@@ -22,8 +22,8 @@ _MOST_ROWS = 22  # of a tile's weights, in the largest table
 class Sizing(NamedTuple):
     """The self-check lowers these, so that a small input takes every path."""
 
-    # A block does sweeps up to this size alone, and stores them for reuse. Beyond it, reading a
-    # stored sweep back takes about as long as repeating it in single precision.
+    # A block does sweeps up to this size alone, and stores them for reuse. A larger one keeps
+    # only two layers, since memory limits it first.
     block_subsets: int = 1 << 14
     most_middle: int = 64
 

@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+import threading
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,9 +15,12 @@ import gpugbs
 from gpugbs import CapacityError, DeviceError, GaussianState, hafnian, sample
 from gpugbs import _reference as reference
 from gpugbs._backends import select, selfcheck
+from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda import discovery, sources
+from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.cuda.launcher import Kernel, Launcher
-from gpugbs._backends.cuda.team import open_gpus
+from gpugbs._backends.cuda.layout import Sizing
+from gpugbs._backends.cuda.team import Team, open_gpus
 from gpugbs._cli import main
 from gpugbs._contract.batch import Batch, Graph
 from gpugbs._contract.chain import Chain
@@ -135,6 +140,42 @@ def test_work_is_cut_to_fit_the_memory_the_grid_and_the_watchdog(host_gpu, monke
     gpu.launches.clear()
     assert hafnian(stack, device="cuda") == pytest.approx(hafnian(stack, device="cpu"))
     assert sum(launch.kernel == "run_programs" for launch in gpu.launches) > 70 / 7
+
+
+@pytest.mark.parametrize("photons", [6, 16])
+def test_a_batch_of_small_shots_is_one_launch_after_its_random_numbers(host_gpu, photons):
+    gpu, draw = host_gpu(), partial(sample, ideal(300), 20, photons=photons, device="cuda")
+    draw()  # with the self-check
+    gpu.launches.clear()
+    draw()
+    assert [launch.kernel for launch in gpu.launches] == ["fill_uniforms", "run_programs"]
+
+
+def test_the_host_prepares_a_batch_while_the_gpu_runs_another(host_gpu, monkeypatch):
+    host_gpu()
+    monkeypatch.setattr("gpugbs._runs.run._BATCH_WORK", 1)
+    monkeypatch.setattr("gpugbs._methods.method._SMALLEST_SPAN", 1)
+    both_ready, run = threading.Barrier(2, timeout=60), Team.run
+    monkeypatch.setattr(Team, "run", lambda *arguments: (both_ready.wait(), run(*arguments)))
+    draw = partial(sample, ideal(30), 2, photons=6, seed=1)
+    assert np.array_equal(draw(device="cuda"), draw(device="cpu"))
+
+
+@pytest.mark.parametrize("sizing", [Sizing(), Sizing(most_middle=4), Sizing(16, 4)], ids=str)
+@pytest.mark.parametrize("loops", [False, True])
+def test_counted_pairs_of_every_shape(cuda, sizing, loops):
+    """Rows range from one kind to nine. With little room, the largest ones start again alone."""
+    generator, edges = np.random.default_rng(0), random_symmetric(1, 9)
+    vertices = np.array([generator.integers(1 + row % 9, size=20) for row in range(18)])
+    task = selfcheck._Counting(hafnian_program(10, loops).steps, 10, loops, 9, (9,))
+    gpu, values = CudaBackend(first_gpu().gpu, "double", sizing), []
+    for backend, limit in [(CpuBackend(), None), (gpu, None), (gpu, 2 * gpu.footprint(task))]:
+        batch = Batch.placed(vertices, edges[0].diagonal()[None] if loops else None)
+        backend.run(task, Graph(edges), batch, limit)
+        assert not batch.status.any()
+        values.append(batch.amplitudes / batch.scales.prod(axis=1))
+    assert values[1] == pytest.approx(values[0], rel=1e-9)
+    assert np.array_equal(values[2], values[1])
 
 
 def test_a_job_that_cannot_fit(host_gpu, monkeypatch):

@@ -8,6 +8,7 @@ from gpugbs._version import __version__
 
 if TYPE_CHECKING:
     from gpugbs._click_numbers import click_number_distribution
+    from gpugbs._discarded_weight import discarded_weight
     from gpugbs._probabilities.hafnian import hafnian
     from gpugbs._probabilities.marginals import marginal
     from gpugbs._probabilities.patterns import photon_number_distribution, probability
@@ -22,6 +23,7 @@ _HOMES = {
     "GaussianState": "_states.state",
     "ValidationReport": "_validation.report",
     "click_number_distribution": "_click_numbers",
+    "discarded_weight": "_discarded_weight",
     "haar_unitary": "_states.haar",
     "hafnian": "_probabilities.hafnian",
     "marginal": "_probabilities.marginals",
@@ -39,6 +41,7 @@ __all__ = [
     "ValidationReport",
     "__version__",
     "click_number_distribution",
+    "discarded_weight",
     "haar_unitary",
     "hafnian",
     "marginal",

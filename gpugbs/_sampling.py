@@ -11,6 +11,7 @@ from gpugbs._contract.backend import SURELY_FITS
 from gpugbs._errors import CapacityError
 from gpugbs._memory import available_memory
 from gpugbs._methods.options import Options
+from gpugbs._methods.registry import with_advice
 from gpugbs._runs.run import Run
 from gpugbs._states.state import GaussianState, check_state
 from gpugbs._types import Array
@@ -35,6 +36,7 @@ def sample(
     clicks: int | None = None,
     max_clicks: int | None = None,
     memory: int | None = None,
+    bond: int | None = None,
 ) -> Array:
     """Exact samples of the state's photon counts, as an int32 array of shots × modes.
 
@@ -46,7 +48,8 @@ def sample(
         clicks: sample given that exactly this many threshold detectors click.
         max_clicks: sample given that at most this many click.
         method: "auto", "pairs", "rotation", "clicks", "marginal", "marginal-polyspace" or
-            "brute-force".
+            "brute-force", which are exact; or "mps", which is approximate and needs `bond`.
+        bond: the largest bond size of "mps". `discarded_weight` gives its error.
         device: "auto", "cpu", "cuda", "cuda:1" or "cuda:0,1".
         precision: "double" or "single".
         seed: shot i depends on it and on i, but not on `shots`, `threads` or `executor`.
@@ -73,6 +76,7 @@ def sample(
         clicks,
         max_clicks,
         memory,
+        bond,
     )
     check_state(state)
     row_bytes = 4 * state.modes
@@ -124,7 +128,8 @@ def _prepare(
     start: int = 0,
 ) -> Run:
     seed = fresh_seed() if seed is None else _checks.count("seed", seed)
-    run = Run(state, options, int(shots), seed, executor, int(start))
+    with with_advice(state, options):
+        run = Run(state, options, int(shots), seed, executor, int(start))
     run.announce()
     return run
 

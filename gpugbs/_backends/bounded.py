@@ -19,6 +19,7 @@ from gpugbs._contract.batch import OUT_OF_RANGE, TOO_LARGE, Batch, Graph
 from gpugbs._contract.chain import Chain
 from gpugbs._contract.counting import Counts
 from gpugbs._contract.program import SAFE_PAIRS, Program
+from gpugbs._contract.train import Passengers, Site
 from gpugbs._errors import CapacityError
 from gpugbs._types import Array
 from gpugbs._units import DAY, format_bytes, format_seconds
@@ -72,6 +73,9 @@ class Bounded:
 
     def run_chain(self, chain: Chain, graph: Graph, batch: Batch) -> Array:
         return self.device.run_chain(chain, graph, batch, self.bound)
+
+    def run_train(self, sites: list[Site], shots: Passengers) -> None:
+        self.device.run_train(sites, shots, self.bound)
 
     def run(self, program: Program, graph: Graph, batch: Batch) -> None:
         """A shot that is too large, or too hard for single precision, starts again."""

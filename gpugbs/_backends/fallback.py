@@ -8,6 +8,7 @@ from gpugbs._contract.backend import Backend, Task
 from gpugbs._contract.batch import FINISHED, Batch, Graph
 from gpugbs._contract.chain import Chain
 from gpugbs._contract.program import Program
+from gpugbs._contract.train import Passengers, Site
 from gpugbs._errors import DeviceError, notify
 from gpugbs._types import Array
 
@@ -77,6 +78,9 @@ class Fallback:
         return self._try_shots(
             lambda backend, own: backend.run_chain(chain, own, batch, limit), graph, batch
         )
+
+    def run_train(self, sites: list[Site], shots: Passengers, limit: int | None = None) -> None:
+        self._try(lambda backend: backend.run_train(sites, shots, limit))
 
     def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
         return self._try(lambda backend: backend.torontonians(excess, centre, width))

@@ -1,6 +1,7 @@
 """Before a GPU is trusted, run each kernel that a job needs on a small input against the CPU."""
 
 import copy
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -32,6 +33,7 @@ from gpugbs._contract.program import (
     Program,
     Step,
 )
+from gpugbs._contract.train import Bond, Extent, Passengers, Site
 from gpugbs._contract.widths import DOUBLE, DOUBLE_DOUBLE
 from gpugbs._errors import DeviceError
 from gpugbs._states.haar import haar_unitary
@@ -68,6 +70,8 @@ def _verify(team: Team, checks: set[str]) -> None:
 
 
 def _checks_for(task: Task) -> tuple[str, ...]:
+    if isinstance(task, Extent):
+        return ("mps",)
     if isinstance(task, Chain):
         return "random numbers", "marginal-polyspace" if task.polyspace else "marginal"
     return "random numbers", "sweep", "repeated pairs"  # a split shot may need either kind
@@ -137,7 +141,7 @@ def _compare_hafnians(gpu: CudaBackend, task: Program, graph: Graph, batch: Batc
     _expect_close("hafnians", values[0], values[1], gpu)
 
 
-def _compare_shots(gpu: CudaBackend, task: Task, graph: Graph, batch: Batch) -> None:
+def _compare_shots(gpu: CudaBackend, task: Program | Chain, graph: Graph, batch: Batch) -> None:
     def draw(backend: Backend, nudge: float) -> Array:
         own = copy.deepcopy(batch)
         own.uniforms = np.asarray(own.uniforms) + nudge
@@ -260,6 +264,36 @@ def _check_torontonian(gpu: CudaBackend) -> None:
         _expect_close("torontonians", found, CpuBackend().torontonians(*state, width)[0], gpu)
 
 
+def _some_sites() -> list[Site]:
+    """They are no state's, but their bonds fill several warps, and their traces stay below 1."""
+    states = [each for each in itertools.product(range(6), repeat=4) if sum(each) < 6]
+    counts = np.array(sorted(states, key=lambda each: (sum(each) % 2, sum(each))))
+    couplings, sites = _symmetric(2, 5) / 12, []
+    for left, right in itertools.pairwise([counts[:1], counts, counts, counts[:1]]):
+        photons, bond = right.sum(axis=1), Bond.of(left)
+        widths = [np.bincount(photons[photons < 6 - i] % 2, minlength=2) for i in range(6)]
+        tables = couplings[0], couplings[1], 0.3 / (1 + np.arange(bond.evens)) + 0j
+        sites.append(Site(bond, Bond.of(right), *tables, np.array(widths, dtype=np.int32)))
+    return sites
+
+
+def _check_train(gpu: CudaBackend) -> None:
+    """One mode is so bright that its draws skip the low counts."""
+    sites, uniforms = _some_sites(), np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, 3))
+
+    def draw(backend: Backend, nudge: float) -> Passengers:
+        displacements = _symmetric(_SHOTS)[:, :3] / 3 + [0, 0, 12]
+        shots = Passengers(np.arange(_SHOTS) * 256, displacements, uniforms + nudge)
+        backend.run_train(sites, shots)
+        return shots
+
+    expected, found = draw(CpuBackend(), -1e-4), draw(gpu, 0.0)
+    firm = (expected.counts == draw(CpuBackend(), 1e-4).counts).all(axis=1)
+    if 2 * firm.sum() < len(firm) or (found.counts[firm] != expected.counts[firm]).any():
+        raise _Mismatch("samples")
+    _expect_close("traces", found.kept[firm], expected.kept[firm], gpu)
+
+
 CHECKS: dict[str, Callable[[CudaBackend], None]] = {
     "random numbers": _check_random_numbers,
     "sweep": _check_sweep,
@@ -267,4 +301,5 @@ CHECKS: dict[str, Callable[[CudaBackend], None]] = {
     "marginal": lambda gpu: _check_chain(gpu, polyspace=False),
     "marginal-polyspace": _check_polyspace,
     "torontonian": _check_torontonian,
+    "mps": _check_train,
 }

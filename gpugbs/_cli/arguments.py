@@ -13,6 +13,7 @@ _FILES = """\
 Files may be text, JSON, .npy, .npz, MATLAB .mat or Matrix Market, and may be
 gzipped. Write FILE:NAME for one array of several, and - for stdin."""
 _DEVICE = "auto, cpu, cuda, cuda:1 or cuda:0,1 (default auto)"
+_METHOD = "auto takes the fastest exact one; mps is approximate, and needs --bond"
 _MEMORY = "the most for a shot on each device (default: what is free); larger ones are split"
 _EXAMPLES = {
     "sample": [
@@ -20,6 +21,7 @@ _EXAMPLES = {
         "--modes 3 --squeezing 0.3,0.4,0.5 --transmission 0.8 --shots 1e6 --dry-run",
         "--matrix data.mat:T --squeezing data.mat:r --measure 0,2,5 --shots 1000",
         "--graph network.edges --mean-clicks 8 --detector threshold --max-clicks 20",
+        "--matrix t.npy --squeezing r.csv --method mps --bond 1000 --shots 1e4 --dry-run",
     ],
     "probability": ["--matrix u.npy --squeezing 0.3 --samples patterns.csv"],
     "validate": ["--covariance cov.npy --samples clicks.txt --detector threshold --plot fit.png"],
@@ -103,7 +105,8 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
         help="how many samples (default 1)",
     )
     add("--seed", type=values.whole_number, help="if left out, one is drawn and printed")
-    add("--method", choices=METHODS, default="auto", help="all are exact; auto is the fastest")
+    add("--method", choices=METHODS, default="auto", help=_METHOD)
+    add("--bond", type=values.whole_number, metavar="N", help="for mps: larger is more accurate")
     add("--device", default="auto", help=_DEVICE)
     add("--precision", choices=COMPLEX_TYPES, default="double", help="(default double)")
     add("--threads", type=values.whole_number, metavar="N", help="CPU threads (default: all cores)")

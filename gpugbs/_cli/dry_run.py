@@ -27,15 +27,20 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
         spread = f"mean {np.average(totals, weights=counts):.3g}, median {half}, 99% up to {most}"
         source = f" (of the first {counts.sum()} shots)" * bool(run.cost.spans and run.cost.rest)
         _show("totals", f"{totals[0]} to {totals[-1]} {run.method.sizes_count}: {spread}{source}")
-    if options.condition:
+    if options.condition or needs.attempts > 1:
         _show("attempts", f"about {needs.attempts:.3g} for each shot")
     if needs.risk:
         _show("risk", f"a chance of up to {needs.risk:.2g} that a shot is too large for the device")
-    seconds = set_up + estimate_seconds(run)
-    peak = needs.memory + (resident_memory() if device.name == "cpu" else 0)
+    sampling = estimate_seconds(run)
+    beside = resident_memory() if device.name == "cpu" else 0
+    seconds, peak = set_up + sampling, needs.memory + beside
     largest = format_bytes(needs.memory)
     _show("peak memory", f"about {format_bytes(peak)} ({largest} for the largest shot)")
     where = " on this CPU alone" * run.remote
     _show(
         "time", f"about {format_seconds(seconds)}{where}, with {format_seconds(set_up)} of set-up"
     )
+    for bond, worst_cut, work, memory in needs.tradeoffs:
+        time = format_seconds(set_up + sampling * work / max(run.work, 1))
+        taken = f"about {time} and {format_bytes(memory + beside)}"
+        _show(f"bond {bond}", f"the worst cut drops a weight of {worst_cut:.2g}; {taken}")

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 # The library's messages name its arguments in three ways, each of which is turned into a flag.
 _RENAMED = {"cov": "covariance", "adjacency": "graph"}
 _WORDS = (
-    "adjacency|clicks|cov|detector|device|displacement|hbar|matrix|mean|memory|method|modes|order|photons|"
-    "precision|seed|shots|squeezing|threads|transmission"
+    "adjacency|bond|clicks|cov|detector|device|displacement|hbar|matrix|mean|memory|method|modes|"
+    "order|photons|precision|seed|shots|squeezing|threads|transmission"
 )
 _JOINED = "max_photons|mean_photons|max_clicks|mean_clicks|collision_free|given_total|unitary_seed"
 _ARGUMENT = re.compile(

@@ -17,7 +17,7 @@ from gpugbs._files import formats
 from gpugbs._files.output import Output
 from gpugbs._files.record import Record, record_path
 from gpugbs._methods.options import Options
-from gpugbs._methods.registry import choose_method
+from gpugbs._methods.registry import choose_method, with_advice
 from gpugbs._probabilities.patterns import photon_number_distribution
 from gpugbs._runs.run import Run
 from gpugbs._sampling import fresh_seed, stream
@@ -35,6 +35,7 @@ _DECISIVE = (
     "detector",
     "method",
     "precision",
+    "bond",
 )
 
 
@@ -114,7 +115,7 @@ def _record(
         if earlier.program_version != __version__:
             notify(
                 f"gpugbs {earlier.program_version} began this run. The remaining shots are "
-                "exact, but need not be those that it would have drawn"
+                "as good, but need not be those that it would have drawn"
             )
     return record
 
@@ -131,11 +132,16 @@ def _start(
     if earlier is not None and options.device == "auto" and executor is None:
         options = replace(options, device=earlier.device)
     done = earlier.shots_done if earlier else 0
-    run = Run(state, options, flags.shots, record.seed, executor, done, flags.dry_run)
+    with with_advice(state, options):
+        run = Run(state, options, flags.shots, record.seed, executor, done, flags.dry_run)
     record.device = run.device.name.partition(":")[0]
     if flags.seed is None:
         say(f"seed {record.seed}")
     run.announce()
+    if options.bond is not None and not flags.dry_run:
+        known = earlier.discarded_weight if earlier else None
+        record.discarded_weight = run.discarded_weight() if known is None else known
+        say(f"these samples are approximate: the discarded weight is {record.discarded_weight:.2g}")
     return run
 
 

@@ -27,6 +27,11 @@ def main(flags: Namespace) -> int:
     state, record = files.state(), files.record
     if record and record.state_hash != fingerprint(state):
         notify(f"{flags.samples}.json records that these samples were drawn from another state")
+    if record and record.discarded_weight is not None:
+        notify(
+            f"{flags.samples}.json records that these samples are approximate, with a discarded "
+            f"weight of {record.discarded_weight:.2g}"
+        )
     conditions = _conditions(flags, record.options if record else {})
     samples = files.samples(state, conditions["detector"], judged=True)
     report = validate(state, samples, **conditions)

@@ -37,3 +37,8 @@ def inlined(function: Function) -> Function:
 def pasted(function: Function) -> Function:
     """A helper with one caller. Each level of true calls would compile all below it once more."""
     return _compile(function, no_cpython_wrapper=True, inline="always")
+
+
+def reordered(function: Function) -> Function:
+    """A helper whose sums the compiler may reorder, and so vectorise. It does so always alike."""
+    return _compile(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"})

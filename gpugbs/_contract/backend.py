@@ -5,9 +5,10 @@ from typing import Any, Protocol, TypeAlias
 from gpugbs._contract.batch import Batch, Graph
 from gpugbs._contract.chain import Chain
 from gpugbs._contract.program import Program
+from gpugbs._contract.train import Extent, Passengers, Site
 from gpugbs._types import Array
 
-Task: TypeAlias = Program | Chain  # what a back end does for one shot
+Task: TypeAlias = Program | Chain | Extent  # what a back end does for one shot
 
 SURELY_FITS = 1 << 24  # bytes for which it is not worth asking a device
 GPU_THREADS = 64  # a GPU gets as much work at once as this many threads would
@@ -38,6 +39,9 @@ class Backend(Protocol):
         self, chain: Chain, graph: Graph, batch: Batch, limit: int | None = None
     ) -> Array:
         """Draw the UNPLACED photons in order. Return the first shot's last candidate weights."""
+
+    def run_train(self, sites: list[Site], shots: Passengers, limit: int | None = None) -> None:
+        """Draw every mode of every shot from a matrix product state."""
 
     def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
         """For each state of a stack: the chance that all modes click, and its terms' total size."""

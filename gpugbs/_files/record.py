@@ -4,6 +4,7 @@ import json
 import os
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
+from types import UnionType
 from typing import Any
 
 from gpugbs._version import __version__
@@ -22,6 +23,7 @@ class Record:
     shots_done: int = 0
     bytes_done: int = 0
     checksum: int = 0  # CRC-32 of the shots that are done, without the header; from version 2 on
+    discarded_weight: float | None = None  # if the samples are approximate
     program_version: str = __version__
     format_version: int = FORMAT_VERSION
 
@@ -33,8 +35,9 @@ class Record:
                 raise ValueError(f"it has format version {stored['format_version']}; update gpugbs")
             if stored["format_version"] == 1:
                 stored["checksum"] = 0
+            stored.setdefault("discarded_weight", None)
             for field in fields(cls):
-                kind = field.type if isinstance(field.type, type) else dict
+                kind = field.type if isinstance(field.type, type | UnionType) else dict
                 if not isinstance(stored[field.name], kind):
                     raise ValueError(f"its {field.name} is {stored[field.name]!r}")
             if not (0 <= stored["shots_done"] <= stored["shots"] and stored["bytes_done"] >= 0):

@@ -25,8 +25,12 @@ def first_successes(
     max_rows: int,
     condition: str,
     first: Attempt | None = None,
+    least_rows: int = 1,
 ) -> Array:
-    """The first attempt that succeeds, for each of the shots start … stop − 1."""
+    """The first attempt that succeeds, for each of the shots start … stop − 1.
+
+    Fewer attempts at once than `least_rows` would be no quicker.
+    """
     shots = np.arange(start, stop)
     patterns, succeeded = (first or attempt)(shots, np.zeros_like(shots))
     pending, tried = shots[~succeeded], 1
@@ -36,7 +40,7 @@ def first_successes(
                 f"{condition} is too rare: shot {pending[0]} failed in all of {tried} "
                 f"attempts, so its probability is below about {3 / tried:.1g}"
             )
-        each = max(1, min(tried // 2, max_rows // len(pending)))
+        each = max(1, least_rows // len(pending), min(tried // 2, max_rows // len(pending)))
         numbers = np.tile(np.arange(tried, tried + each), len(pending))
         results, succeeded = attempt(np.repeat(pending, each), numbers)
         results, succeeded = results.reshape(len(pending), each, -1), succeeded.reshape(-1, each)
@@ -46,11 +50,13 @@ def first_successes(
     return patterns
 
 
-def pilot(attempt: Attempt, max_rows: int, condition: str, remark: str = "") -> float:
+def pilot(
+    attempt: Attempt, max_rows: int, condition: str, remark: str = "", least_rows: int = 16
+) -> float:
     """Estimate the attempts that a shot takes."""
     tried, accepted, started = 0, 0, None
     while True:
-        rows = min(max(16, tried // 2), max_rows)
+        rows = min(max(least_rows, tried // 2), max_rows)
         _, succeeded = attempt(np.zeros(rows, dtype=np.int64), np.arange(tried, tried + rows))
         tried, accepted = tried + rows, accepted + int(succeeded.sum())
         started = started or time.monotonic()  # the first round may have had to compile

@@ -52,6 +52,15 @@ class Cost:
         return range(self.spans[-1].stop, self.shots.stop) if self.spans else self.shots
 
 
+class Tradeoff(NamedTuple):
+    """What an approximate run would take with some bond."""
+
+    bond: int
+    worst_cut: float
+    work: float
+    memory: int
+
+
 class Needs(NamedTuple):
     """What a run takes on one device."""
 
@@ -60,6 +69,8 @@ class Needs(NamedTuple):
     risk: float = 0.0  # the chance of a shot that is too large, where that is left open
     slowdown: float = 1.0  # by which splitting multiplies the work
     notice: str = ""  # about a long run that a cap would make quick
+    batch_work: float = 0.0  # the least for a batch, if each has a set-up of its own
+    tradeoffs: tuple[Tradeoff, ...] = ()  # for a dry run
 
 
 class Method(ABC):
@@ -86,6 +97,15 @@ class Method(ABC):
     def is_automatic(cls, state: GaussianState) -> bool:
         """Whether `auto` should consider it."""
         return False
+
+    @classmethod
+    def advice(cls, state: GaussianState, options: Options) -> str:
+        """A clause that recommends it for a run that another method has refused, if it should."""
+        return ""
+
+    def discarded_weight(self) -> float | None:
+        """The error of an approximate method. It may take as long as the set-up."""
+        return None
 
     @abstractmethod
     def expected_work(self, enough: float) -> float:

@@ -20,6 +20,7 @@ class Options:
     clicks: int | None = None
     max_clicks: int | None = None
     memory: int | None = None
+    bond: int | None = None
 
     def __post_init__(self) -> None:
         self.photons = _checks.optional_count("photons", self.photons)
@@ -28,6 +29,11 @@ class Options:
         self.max_clicks = _checks.optional_count("max_clicks", self.max_clicks)
         self.threads = _checks.optional_count("threads", self.threads, minimum=1)
         self.memory = _checks.memory(self.memory)
+        self.bond = _checks.optional_count("bond", self.bond, minimum=1)
+        if self.bond is None and self.method == "mps":
+            raise ValueError("method='mps' is approximate, and needs bond= to set its error")
+        if self.bond is not None and self.method != "mps":
+            raise ValueError(f"bond={self.bond} needs method='mps', which is approximate")
         self.collision_free = _checks.flag("collision_free", self.collision_free)
         _checks.choice("detector", self.detector, DETECTORS)
         _checks.choice("precision", self.precision, COMPLEX_TYPES)

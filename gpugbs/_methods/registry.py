@@ -1,9 +1,12 @@
 """The methods by name. They are imported on first use, so that --help stays quick."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pkgutil import resolve_name
 
 from gpugbs import _checks
+from gpugbs._errors import CapacityError
 from gpugbs._methods.method import Method
 from gpugbs._methods.options import Options
 from gpugbs._states.state import GaussianState
@@ -16,6 +19,7 @@ _CLASSES = {
     "marginal": "marginal:Marginal",
     "marginal-polyspace": "marginal_polyspace:MarginalPolyspace",
     "brute-force": "brute_force:BruteForce",
+    "mps": "mps.method:Mps",
 }
 METHODS = ("auto", *_CLASSES)
 
@@ -46,6 +50,18 @@ def explain(method: Method) -> str:
         for each, work in zip(others, rest, strict=True)
     ]
     return f"{method.explanation()}; a shot's modelled work is {own:.2g}{''.join(rivals)}"
+
+
+@contextmanager
+def with_advice(state: GaussianState, options: Options) -> Iterator[None]:
+    """A refusal names any other method that would do well."""
+    try:
+        yield
+    except CapacityError as error:
+        others = (_load(name) for name in _CLASSES if name != options.method)
+        clauses = filter(None, (each.advice(state, options) for each in others))
+        error.args = ("; ".join([str(error), *clauses]),)
+        raise
 
 
 def _candidates(state: GaussianState, options: Options) -> list[type[Method]]:

@@ -69,6 +69,9 @@ class _Worker:
             return span, self.method.draw(backend, span.start, span.stop)
         return span, None
 
+    def discarded_weight(self) -> float | None:
+        return self.method.discarded_weight()
+
     def room(self) -> int:
         return self.backend.memory()
 
@@ -124,6 +127,10 @@ class Run:
         if self.needs.notice:
             notify(self.needs.notice)
 
+    def discarded_weight(self) -> float | None:
+        """None for an exact method."""
+        return self._workers.call(_Worker.discarded_weight)
+
     def local_backend(self) -> Bounded:
         return _Worker(self.method, self.cost).backend
 
@@ -151,7 +158,7 @@ class Run:
         """The patterns in order, each batch with its work. `out` is zero, and gets every shot's."""
         stop = self.shots if stop is None else stop
         lanes = self.device.threads if self.device.name == "cpu" else GPU_THREADS
-        work = lanes * _BATCH_WORK / self.needs.attempts
+        work = max(lanes * _BATCH_WORK / self.needs.attempts, self.needs.batch_work)
         if self.remote:
             work = min(work, self.cost.work / (4 * self._workers.count()))
         merged = (batch for spans in self._spans() for batch in _merge(spans, work))

@@ -3,6 +3,7 @@
 With X the excess, A = X·(I + X)⁻¹ has a phase-insensitive part C ⪰ 0 and a part B₀ that pairs.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from gpugbs._types import Array
 
 _ROUNDING = 1e-13  # relative noise in a matrix that has been through a decomposition
 _FEW_SQUEEZED = 6  # up to so many squeezed quadratures, their number decides the cost
+_SETTLED, _MOST_STEPS = 1e-7, 200  # of the search for the fewest photons
 
 
 class _Kernel(NamedTuple):
@@ -66,8 +68,16 @@ class Correlated:
         return Totals(self._q.reshape(2, -1), e.reshape(2, -1))
 
     def mixture(self) -> Mixture:
+        """With the pure part of the lowest rank."""
+        return self._mixture_of(self._least_pairing)
+
+    def dimmest_mixture(self) -> Mixture:
+        """With the pure part of the fewest photons."""
+        return self._mixture_of(self._dimmest_pairing)
+
+    def _mixture_of(self, find_pairing: Callable[[], Array]) -> Mixture:
         m, floor = len(self.amplitude), _ROUNDING * np.abs(self.nu).max()
-        pairing = self._least_pairing() if self._squeezed else np.zeros((m, m), dtype=complex)
+        pairing = find_pairing() if self._squeezed else np.zeros((m, m), dtype=complex)
         pure = Mixture.pure(pairing, self.amplitude)
         if self._squeezed:
             spread = self.moments().excess - pure.moments().excess
@@ -77,16 +87,40 @@ class Correlated:
         kicks = (axes[:m] + 1j * axes[m:]) * np.sqrt(variances / 2)
         return replace(pure, noise=kicks - pairing @ kicks.conj())
 
-    def _least_pairing(self) -> Array:
+    def _freedom(self) -> tuple[Array, Array]:
         """With C = L·Lᴴ, every B₀ + L·Z·Lᵀ with a symmetric ‖Z‖₂ ≤ 1 is a pure part's B.
 
-        This Z cancels all of B₀ that it can, which leaves a rank of one for each squeezed
-        quadrature.
+        Return L, and the Z that cancels all of B₀ that it can. That leaves a rank of one for each
+        squeezed quadrature.
         """
         (values, vectors, pairing), floor = self._kernel, _ROUNDING * np.abs(self._q).max()
         roots, vectors = np.sqrt(values[values > floor]), vectors[:, values > floor]
         z = clipped(-(vectors / roots).conj().T @ pairing @ (vectors / roots).conj())
-        return without_noise(pairing + (vectors * roots) @ z @ (vectors * roots).T, floor)
+        return vectors * roots, z
+
+    def _pairing_for(self, root: Array, z: Array) -> Array:
+        floor = _ROUNDING * np.abs(self._q).max()
+        return without_noise(self._kernel.pairing + root @ z @ root.T, floor)
+
+    def _least_pairing(self) -> Array:
+        return self._pairing_for(*self._freedom())
+
+    def _dimmest_pairing(self) -> Array:
+        """The photons Σλ²/(1 − λ²) are convex in Z. Projected steps with momentum find it."""
+        root, z = self._freedom()
+        earlier, best, fewest = z, self._pairing_for(root, z), np.inf
+        for step in range(_MOST_STEPS):
+            ahead = clipped(z + step / (step + 3) * (z - earlier))
+            pairing = self._pairing_for(root, ahead)
+            squares, vectors = eigh(pairing @ pairing.conj())
+            photons, s = np.sum(squares / (1 - squares)), squares[-1]
+            if photons > fewest * (1 - _SETTLED):
+                break
+            best, fewest = pairing, photons
+            gradient = (vectors / (1 - squares) ** 2) @ vectors.conj().T @ pairing
+            size = (1 - s) ** 3 / ((1 + 3 * s) * self._kernel.values[-1] ** 2)
+            earlier, z = z, clipped(ahead - size * root.conj().T @ gradient @ root.conj())
+        return best
 
     def largest_g(self) -> float:
         """Of an amplifier of gain 1 + g = 1/(1 − d), which takes d from the eigenvalues of A and C.

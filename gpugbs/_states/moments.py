@@ -124,16 +124,22 @@ class Moments:
     def click_probabilities(self) -> Array:
         return self.single_modes().click_probabilities()
 
+    @cached_property
+    def _husimi(self) -> Array:
+        return self.excess + np.eye(2 * len(self.amplitude))
+
+    def dark_chances(self, sets: Array) -> Array:
+        """That all of a few modes are dark, for each set of them along the last axis."""
+        axes = np.concatenate([sets, sets + len(self.amplitude)], axis=-1)
+        parts, d = self._husimi[axes[..., None], axes[..., None, :]], self.centre[axes]
+        offsets = np.sum(d * np.linalg.solve(parts, d[..., None])[..., 0], -1) if d.any() else 0
+        return np.exp(-offsets) / np.sqrt(np.linalg.det(parts))
+
     def click_covariance(self) -> Array:
-        """It equals the covariance of the dark modes, which follows from 4 × 4 submatrices."""
-        m, clicks = len(self.amplitude), self.click_probabilities()
-        husimi, centre = self.excess + np.eye(2 * m), self.centre
+        """It equals the covariance of the dark modes."""
+        clicks = self.click_probabilities()
         result = np.diag(clicks * (1 - clicks))
-        for i in range(1, m):
-            others = np.arange(i)
-            axes = np.stack(np.broadcast_arrays(i, i + m, others, others + m), axis=1)
-            parts, d = husimi[axes[:, :, None], axes[:, None, :]], centre[axes]
-            offsets = np.sum(d * np.linalg.solve(parts, d[..., None])[..., 0], axis=1)
-            both_dark = np.exp(-offsets) / np.sqrt(np.linalg.det(parts))
+        for i in range(1, len(clicks)):
+            both_dark = self.dark_chances(np.column_stack([np.full(i, i), np.arange(i)]))
             result[i, :i] = result[:i, i] = both_dark - (1 - clicks[i]) * (1 - clicks[:i])
         return result

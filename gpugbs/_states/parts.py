@@ -44,6 +44,12 @@ class Part:
         mixture = self.core if isinstance(self.core, Mixture) else self.core.mixture()
         return mixture if self.basis is None else mixture.embedded(self.basis)
 
+    def dimmest_mixture(self) -> Mixture:
+        if not isinstance(self.core, Correlated):
+            return self.mixture
+        mixture = self.core.dimmest_mixture()
+        return mixture if self.basis is None else mixture.embedded(self.basis)
+
     def moments(self) -> Moments:
         moments = self.core.moments()
         return moments if self.basis is None else moments.behind(self.basis)
@@ -102,6 +108,11 @@ class Parts:
         if len(self.parts) == 1:
             return self.parts[0].mixture
         return Mixture.joined(self.modes, [(part.modes, part.mixture) for part in self.parts])
+
+    def dimmest_mixture(self) -> Mixture:
+        """That whose pure part has the fewest photons."""
+        each = [(part.modes, part.dimmest_mixture()) for part in self.parts]
+        return Mixture.joined(self.modes, each)
 
     def moments(self) -> Moments:
         normal, anomalous = np.zeros((2, self.modes, self.modes), dtype=complex)

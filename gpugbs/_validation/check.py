@@ -1,5 +1,6 @@
 """The result of one comparison."""
 
+import math
 from typing import NamedTuple
 
 from gpugbs._types import Array
@@ -14,6 +15,7 @@ class Check(NamedTuple):
     observed: Array | None = None
     expected: Array | None = None
     too_few: bool = False  # it passed, but with so few shots only a gross error could have shown
+    slope: tuple[float, float] = (math.nan, math.nan)  # of cumulants, with its error
 
     @property
     def passed(self) -> bool:

@@ -1,5 +1,6 @@
 """Compare patterns with a state."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -16,7 +17,7 @@ from gpugbs._probabilities.patterns import MAX_LISTED_TOTAL, probability
 from gpugbs._runs.run import Run
 from gpugbs._states.state import GaussianState, check_state
 from gpugbs._types import Array
-from gpugbs._validation import expectations, statistics
+from gpugbs._validation import cumulants, expectations, slopes, statistics
 from gpugbs._validation.check import THRESHOLD, Check
 from gpugbs._validation.report import ValidationReport
 
@@ -28,6 +29,7 @@ _SCORED_TOTALS = {"pure": 20, "mixed": 10, "threshold": 18}
 _SCORED_TERMS = 1 << 23  # in all torontonians of the samples together
 _MOST_DRAWS = 200_000  # in phase space
 _ENTRIES_AT_ONCE = 1 << 22
+_MODES_IN_TRIPLES = 320
 
 
 def validate(
@@ -43,9 +45,9 @@ def validate(
 ) -> ValidationReport:
     """Test whether patterns (shots × modes) could have come from a state.
 
-    It compares each mode's mean, the pair correlations, the distribution of the total and, for
-    small totals, the log-probabilities. The keywords are the conditions that the samples were
-    drawn under, as for `sample`.
+    It compares each mode's mean, the cumulants of pairs and of triples, the distribution of the
+    total and, for small totals, the log-probabilities. The keywords are the conditions that the
+    samples were drawn under, as for `sample`.
     """
     options = Options(
         photons,
@@ -63,7 +65,9 @@ def validate(
     check_total(state, options)  # these two refuse conditions that cannot be met
     options.accepted_clicks(state)
     comparison = _Comparison(state, patterns, options)
-    checks = [*comparison.moments(), comparison.total(), comparison.log_probabilities()]
+    means, pairs = comparison.moments()
+    checks = [means, _with_slope(pairs, comparison.pair_fit()), comparison.third_order()]
+    checks += [comparison.total(), comparison.log_probabilities()]
     if options.largest_total is not None or options.condition:
         checks.insert(0, comparison.conditions())
     return ValidationReport(len(patterns), checks)
@@ -113,6 +117,13 @@ def _check(
     return Check(
         name, sigma, detail, observed, expected, sigma < THRESHOLD and shots <= THRESHOLD**2
     )
+
+
+def _with_slope(check: Check, fit: slopes.Fit | None) -> Check:
+    if fit is None or math.isnan(fit.slope):
+        return check
+    detail = f"slope {fit.slope:.3f} +- {fit.error:.3f}, {check.detail}"
+    return check._replace(detail=detail, slope=(fit.slope, fit.error))
 
 
 def _relative_covariance(means: Array, products: Array) -> Array:
@@ -203,6 +214,56 @@ class _Comparison:
                 ("correlations", pair_scores, covariance, model_covariance),
             ]
         ]
+
+    @cached_property
+    def free(self) -> tuple[Array, Array] | None:
+        """As `exact`, without the conditions."""
+        if self.is_free:
+            return self.exact
+        return expectations.exact_moments(self.state, Options(detector=self.options.detector))
+
+    @property
+    def is_free(self) -> bool:
+        has_limit = expectations.effective_limit(self.state, self.options) is not None
+        return not (has_limit or self.options.condition)
+
+    def pair_fit(self) -> slopes.Fit | None:
+        moments = self.exact or self.free
+        assert moments is not None
+        covariance = moments[1] - np.outer(moments[0], moments[0])
+        expected = covariance[np.triu_indices(self.state.modes, 1)]
+        if len(self.patterns) < slopes.LEAST_SHOTS or not slopes.can_be_fitted(expected):
+            return None
+        if self.exact is None:
+            assert self.reference is not None
+            return slopes.against_reference(self.patterns, self.order, 2, expected, self.reference)
+        return slopes.against_state(self.patterns, self.order, 2, expected, covariance.diagonal())
+
+    def third_order(self) -> Check:
+        """All triples at once, by their slope. Of very many modes, it takes the brightest."""
+        name, shots, moments = "third order", len(self.patterns), self.state._moments
+        if shots < slopes.LEAST_SHOTS:
+            return Check(name, None, "too few shots")
+        modes = np.sort((-moments.mean_counts()).argsort(kind="stable")[:_MODES_IN_TRIPLES])
+        patterns, origin = self.patterns, ""
+        if len(modes) < self.state.modes:
+            patterns, moments = patterns[:, modes], moments.reduced(modes)
+            origin = f" of the {len(modes)} brightest modes"
+        is_counting = self.options.detector == "pnr"
+        expected = cumulants.of_counts(moments) if is_counting else cumulants.of_clicks(moments)
+        if not slopes.can_be_fitted(expected):
+            return Check(name, None, "the state has no such cumulants")
+        if self.is_free:
+            covariance = moments.count_covariance() if is_counting else moments.click_covariance()
+            fit = slopes.against_state(patterns, self.order, 3, expected, covariance.diagonal())
+        elif self.reference is None:
+            return Check(name, None, "too large to simulate under these conditions")
+        else:
+            shots, reference = len(self.reference), self.reference[:, modes]
+            fit = slopes.against_reference(patterns, self.order, 3, expected, reference)
+            origin += f", against {shots} simulated shots"
+        detail = f"over {len(expected)} triple{'s' * (len(expected) > 1)}{origin}"
+        return _with_slope(_check(name, fit.sigma, shots, detail, fit.observed, fit.expected), fit)
 
     def _matched_score(self, means: Array, products: Array) -> Array:
         """All pairs at once, each weighted by how much more it should fire than chance would have

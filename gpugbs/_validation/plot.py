@@ -1,5 +1,8 @@
 """Draw a validation report."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -19,7 +22,7 @@ def new_figure() -> Any:
         raise ImportError(
             'a plot needs matplotlib; install it with pip install ".[plot]"'
         ) from None
-    return Figure(figsize=(11, 8), layout="constrained")
+    return Figure(figsize=(15, 8), layout="constrained")
 
 
 def _means(axes: Any, observed: Array, expected: Array) -> None:
@@ -29,11 +32,18 @@ def _means(axes: Any, observed: Array, expected: Array) -> None:
     axes.xaxis.get_major_locator().set_params(integer=True)
 
 
-def _correlations(axes: Any, observed: Array, expected: Array) -> None:
+def _cumulants(kind: str, group: str, axes: Any, observed: Array, expected: Array) -> None:
     step = 1 + len(observed) // _MOST_POINTS
-    axes.plot(expected[::step], observed[::step], ".", color=_SAMPLES, ms=4, label="pair of modes")
+    axes.plot(expected[::step], observed[::step], ".", color=_SAMPLES, ms=4, label=group)
     axes.axline((0, 0), slope=1, color=_STATE, linewidth=0.8, label="agreement")
-    axes.set(xlabel="covariance in the state", ylabel="covariance in the samples")
+    axes.set(xlabel=f"{kind} in the state", ylabel=f"{kind} in the samples")
+    axes.locator_params(nbins=5)
+
+
+def _slope(axes: Any, slope: float, error: float) -> None:
+    if not math.isnan(slope):
+        label = f"slope {slope:.3f} ± {error:.3f}"
+        axes.axline((0, 0), slope=slope, color="black", linestyle="--", linewidth=0.8, label=label)
 
 
 def _total(axes: Any, observed: Array, expected: Array) -> None:
@@ -51,9 +61,10 @@ def _log_probability(axes: Any, observed: Array, expected: Array) -> None:
     axes.set(xlabel="log-probability", ylabel="patterns")
 
 
-_PANELS = {
+_PANELS: dict[str, Callable[[Any, Array, Array], None]] = {
     "means": _means,
-    "correlations": _correlations,
+    "correlations": partial(_cumulants, "covariance", "pair of modes"),
+    "third order": partial(_cumulants, "third cumulant", "triple of modes"),
     "total": _total,
     "log-probability": _log_probability,
 }
@@ -63,7 +74,8 @@ def draw(checks: list[Check], verdict: str, path: str | PathLike[str]) -> None:
     figure = new_figure()
     figure.suptitle(verdict, fontweight="bold")
     drawn = [check for check in checks if check.name in _PANELS]
-    for axes, check in zip(figure.subplots(2, 2).flat, drawn, strict=True):
+    panels = figure.subplot_mosaic("aabbcc;dddeee").values()
+    for axes, check in zip(panels, drawn, strict=True):
         result = "skipped" if check.sigma is None else f"{check.sigma:.1f}σ"
         axes.set_title(f"{check.name}: {result}", color="black" if check.passed else "firebrick")
         if check.observed is None or check.expected is None:
@@ -71,5 +83,6 @@ def draw(checks: list[Check], verdict: str, path: str | PathLike[str]) -> None:
             axes.set_axis_off()
         else:
             _PANELS[check.name](axes, check.observed, check.expected)
+            _slope(axes, *check.slope)
             axes.legend()
     figure.savefig(path, dpi=110)

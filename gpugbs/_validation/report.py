@@ -24,6 +24,14 @@ class ValidationReport:
         """The deviation in σ of each check that was made."""
         return {check.name: check.sigma for check in self._checks if check.sigma is not None}
 
+    @property
+    def slopes(self) -> dict[int, tuple[float, float]]:
+        """For the orders 2 and 3: the slope of the samples' cumulants against the state's, and its
+        standard error. Samples of the state give 1. Both are NaN if there is nothing to fit.
+        """
+        by_name = {check.name: check.slope for check in self._checks}
+        return {2: by_name["correlations"], 3: by_name["third order"]}
+
     def plot(self, path: str | PathLike[str]) -> None:
         """Draw the comparisons to an image file. It needs matplotlib, the `plot` extra."""
         draw(self._checks, self._verdict(), path)

@@ -23,6 +23,12 @@ def largest_sigma(scores: Array) -> float:
     return _sigma_of(special.log_ndtr(-np.abs(scores).max()) + math.log(2 * scores.size))
 
 
+def student_sigma(gap: float, error: float, groups: int) -> float:
+    """For an error that comes from the scatter of a few groups."""
+    chance = 2 * special.stdtr(groups - 1, -abs(gap) / max(error, 1e-100))
+    return _sigma_of(math.log(chance)) if chance > 0 else math.inf
+
+
 def scores(
     mean: Array,
     square: Array,

@@ -154,6 +154,7 @@ static double __dmul_rn(double a, double b) {
     volatile double product = a * b;  // so that it is rounded
     return product;
 }
+static void sincospi(double x, double* sine, double* cosine) { sincos(M_PI * x, sine, cosine); }
 #define __popc __builtin_popcount
 #define __popcll __builtin_popcountll
 #define __ffs __builtin_ffs

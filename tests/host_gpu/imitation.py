@@ -38,6 +38,10 @@ class DeviceArray:
     def reshape(self, *shape):
         return DeviceArray(self._values.reshape(*shape), self.data.device_id)
 
+    @property
+    def T(self):
+        return DeviceArray(self._values.T, self.data.device_id)
+
     def diagonal(self, **axes):
         return DeviceArray(self._values.diagonal(**axes), self.data.device_id)
 
@@ -124,6 +128,10 @@ class HostCupy:
         array = self.zeros(size, dtype)
         array._values.view(np.uint8)[:] = 0xFF
         return array
+
+    def dot(self, left, right, out):
+        np.dot(left._values, right._values, out=out._values)
+        return out
 
     def asarray(self, array, dtype=None, order=None):
         data = array._values if isinstance(array, DeviceArray) else array

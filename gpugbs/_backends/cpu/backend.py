@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpugbs import _random
-from gpugbs._backends.cpu import marginals, programs, torontonian
+from gpugbs._backends.cpu import marginals, programs, torontonian, train
 from gpugbs._backends.cpu.lanes import to_bundles
 from gpugbs._backends.cpu.workspace import Job
 from gpugbs._compiled.jit import kernel
@@ -16,6 +16,7 @@ from gpugbs._contract.backend import SURELY_FITS, Task
 from gpugbs._contract.batch import TOO_LARGE, Batch, Graph, Stream
 from gpugbs._contract.chain import Chain
 from gpugbs._contract.program import TOLERANCE, Program
+from gpugbs._contract.train import CPU_TILE, Extent, Passengers, Site
 from gpugbs._memory import available_memory
 from gpugbs._types import COMPLEX_TYPES, Array
 
@@ -34,6 +35,8 @@ class CpuBackend:
     def footprint(self, task: Task) -> int:
         if isinstance(task, Chain):
             return marginals.footprint(task, self.dtype)
+        if isinstance(task, Extent):
+            return task.footprint(CPU_TILE, self.dtype.itemsize)
         return programs.footprint(task, self._dtype_for(task)).with_kept
 
     def work(self, program: Program) -> float:
@@ -101,6 +104,14 @@ class CpuBackend:
         needed = self.footprint(chain) + 1
         threads = min(self.threads, max(1, self._room(needed * self.threads, limit) // needed))
         return marginals.run(chain, prepared[Chain], batch, _made(batch.uniforms), threads)
+
+    def run_train(self, sites: list[Site], shots: Passengers, limit: int | None = None) -> None:
+        free = self.memory() // 2
+        train.run(sites, shots, self.dtype, self.threads, min(free, limit or free))
+
+    def fill_tensor(self, site: Site, blocks: list[Array], first_level: int) -> None:
+        """For the set-up, which weighs one level of columns after another."""
+        train.fill(site, blocks, first_level)
 
     def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
         return torontonian.run(excess, centre, width, self.threads)

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs._backends.cuda import chains, programs, shapes, torontonian
+from gpugbs._backends.cuda import chains, programs, shapes, torontonian, train
 from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
 from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._backends.cuda.shots import DeviceShots
@@ -15,6 +15,7 @@ from gpugbs._contract.backend import Task
 from gpugbs._contract.batch import TOO_LARGE, UNPLACED, Batch, Graph
 from gpugbs._contract.chain import Chain
 from gpugbs._contract.program import Program
+from gpugbs._contract.train import GPU_TILE, Extent, Passengers, Site
 from gpugbs._types import COMPLEX_TYPES, Array
 
 
@@ -38,6 +39,8 @@ class CudaBackend:
         dtype = COMPLEX_TYPES[self._precision_for(task)]
         if isinstance(task, Chain):
             return chains.footprint(task, dtype)
+        if isinstance(task, Extent):
+            return task.footprint(GPU_TILE, dtype.itemsize)
         return programs.footprint(task, dtype, self.sizing)
 
     def work(self, program: Program) -> float:
@@ -95,6 +98,13 @@ class CudaBackend:
             first_weights = first_weights if rows.start else weights
             del shots
         return first_weights
+
+    def run_train(self, sites: list[Site], shots: Passengers, limit: int | None = None) -> None:
+        def run() -> None:
+            self._resident.clear()
+            train.run(self.gpu, self.precision, sites, shots, _room(self.gpu.free_memory(), limit))
+
+        self.gpu.call(run)
 
     def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
         return self.gpu.call(partial(torontonian.run, self.gpu, excess, centre, width))

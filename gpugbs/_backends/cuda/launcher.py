@@ -101,6 +101,18 @@ class Launcher:
             copy.set(array)
         return copy
 
+    def product(self, left: Any, right: Any, out: Any) -> Any:
+        """left·rightᵀ, in `out` unless there is nothing to sum."""
+        if not (left.size and right.size):
+            return self.zeros(out.size, out.dtype)
+        try:
+            return self.cupy.dot(left, right.T, out=out)
+        except (
+            ImportError,
+            RuntimeError,
+        ) as error:  # cuBLAS is loaded late, with errors of its own
+            raise DeviceError(f"cuBLAS failed on cuda:{self.index}: {error}") from None
+
     def _constant(self, make: Callable[..., Any], *arguments: Hashable) -> Any:
         return self.upload(make(*arguments))
 

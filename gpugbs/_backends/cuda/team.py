@@ -16,6 +16,7 @@ from gpugbs._contract.backend import Task
 from gpugbs._contract.batch import Batch, Graph
 from gpugbs._contract.chain import Chain
 from gpugbs._contract.program import Program
+from gpugbs._contract.train import Passengers, Site
 from gpugbs._errors import DeviceError
 from gpugbs._types import Array
 
@@ -52,6 +53,11 @@ class Team:
         return self._share(
             lambda member, rows: member.run_chain(chain, graph, batch.part(rows), limit), len(batch)
         )[0]
+
+    def run_train(self, sites: list[Site], shots: Passengers, limit: int | None = None) -> None:
+        self._share(
+            lambda member, rows: member.run_train(sites, shots.part(rows), limit), len(shots.seats)
+        )
 
     def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
         parts = self._share(

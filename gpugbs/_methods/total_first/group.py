@@ -12,6 +12,7 @@ from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
 from gpugbs._contract.backend import SURELY_FITS, Task
 from gpugbs._contract.batch import COLLIDED, Batch, Stream
+from gpugbs._contract.chain import Chain
 from gpugbs._contract.program import Program
 from gpugbs._states.mixture import Mixture
 from gpugbs._types import Array
@@ -93,7 +94,7 @@ class TaskGroup(Group):
     """A back end does all its work."""
 
     @abstractmethod
-    def task(self, total: int) -> Task: ...
+    def task(self, total: int) -> Program | Chain: ...
 
     def work(self, total: int) -> float:
         return self.task(total).work

@@ -1,0 +1,207 @@
+"""Take tiles of shots through a matrix product state. BLAS has the products, and numba the rest."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpugbs._background import in_threads, stop_if_abandoned
+from gpugbs._blas import one_blas_thread
+from gpugbs._compiled.jit import helper, kernel, reordered
+from gpugbs._contract.program import TOLERANCE
+from gpugbs._contract.train import (
+    CPU_TILE,
+    EMPTY,
+    LEAST_TRACE,
+    LOST,
+    REACH,
+    RUNNING,
+    Columns,
+    Extent,
+    Passengers,
+    Rows,
+    Site,
+)
+from gpugbs._types import Array
+
+_TENSOR_BYTES = 1 << 27  # that are made in one go, unless that would leave threads idle
+_HEADROOM = 650.0  # the rows of D are e⁶⁵⁰ times too large, so that a diagonal's start has room
+_NEGLIGIBLE = 1e-36  # of |D|²
+
+
+def fill(site: Site, blocks: list[Array], first_level: int = 0) -> None:
+    """Make a site's columns from this level on."""
+    dtype = blocks[0].dtype
+    blocks[0][0] = site.first_column
+    rows, columns = Rows.of(site.left, dtype), site.columns(dtype, first_level)
+    _fill_columns(blocks[0], blocks[1], rows, columns, site.across.astype(dtype))
+
+
+@kernel
+def _fill_columns(even: Array, odd: Array, rows: Rows, columns: Columns, across: Array) -> None:
+    first_slot, modes, lower, roots = rows[2:]
+    for at in range(len(columns.places)):
+        own, other, first = (odd, even, rows.evens) if columns.photons[at] % 2 else (even, odd, 0)
+        column, parent = own[columns.places[at]], other[columns.parents[at]]
+        weights, scale = across[columns.pivots[at]], columns.scales[at]
+        for row in range(len(column)):
+            total = weights[0] - weights[0]
+            for slot in range(np.uint32(first_slot[first + row]), first_slot[first + row + 1]):
+                entry, root = parent[np.uint32(lower[np.uint32(slot)])], roots[np.uint32(slot)]
+                total += weights[np.uint32(modes[np.uint32(slot)])] * entry * root
+            column[row] = total * scale
+        for slot in range(columns.factors.shape[1]):
+            if columns.factors[at, slot] != 0:
+                _add_multiple(column, columns.factors[at, slot], own[columns.elders[at, slot]])
+
+
+@reordered
+def _add_multiple(total: Array, factor: complex, values: Array) -> None:
+    for at in range(len(values)):
+        total[at] += factor * values[at]
+
+
+@reordered
+def _squared_norm(values: Array) -> float:
+    total = 0.0
+    for at in range(len(values)):
+        total += values[at].real ** 2 + values[at].imag ** 2
+    return total
+
+
+@helper
+def _edge(delta: complex, photons: int) -> complex:
+    """⟨photons|D(δ)|0⟩"""
+    x, angle = delta.real**2 + delta.imag**2, photons * math.atan2(delta.imag, delta.real)
+    log_size = _HEADROOM - x / 2
+    if photons:
+        log_size += (photons * math.log(x) - math.lgamma(photons + 1)) / 2
+    return math.exp(log_size) * complex(math.cos(angle), math.sin(angle))
+
+
+@helper
+def _next_row(d: Array, delta: complex, s: int, first: int) -> None:
+    """Put ⟨s|D(δ)|i⟩ in d[s % 3]. Laguerre's recurrence runs along the diagonals, and is stable."""
+    row, last, earlier, x = d[s % 3], d[(s + 2) % 3], d[(s + 1) % 3], abs(delta) ** 2
+    row[0] = _edge(delta, s)
+    for i in range(1, len(row)):
+        if s == first:
+            row[i] = _edge(-delta.conjugate(), i) if s == 0 else 0
+            continue
+        value = (s + i - 1 - x) * last[i - 1]
+        if i > 1 and s > first + 1:
+            value -= math.sqrt((s - 1.0) * (i - 1)) * earlier[i - 2]
+        row[i] = value * (1 / math.sqrt(s * float(i)))
+
+
+@helper
+def _project(
+    vectors: Any, products: Any, row: int, d: Array, widths: Array, starts: Array
+) -> float:
+    """v = Σᵢ d[i]·θ[i]. Return its squared norm."""
+    weight = 0.0
+    for parity in range(2):
+        vector = vectors[parity][row]
+        for at in range(len(vector)):
+            vector[at] = 0
+        for level in range(len(d)):
+            if d[level] != 0:
+                start, theta = starts[level, parity], products[(level + parity) % 2][row]
+                _add_multiple(vector, d[level], theta[start : start + widths[level, parity]])
+        weight += _squared_norm(vector)
+    return weight
+
+
+@kernel
+def _draw_counts(
+    tile: Array, mode: int, shots: Any, site: Any, products: Any, vectors: Any, scratch: Any
+) -> None:
+    displacements, uniforms, counts, kept, status = shots
+    (widths, starts, tolerance), (d, narrow), shrink = site, scratch, math.exp(-_HEADROOM)
+    reach = math.sqrt(len(widths)) + REACH
+    for row, shot in enumerate(tile):
+        weight = 0.0
+        if shot >= 0 and status[shot] == RUNNING:
+            trace = _squared_norm(products[0][row]) + _squared_norm(products[1][row])
+            delta, remaining = displacements[shot, mode], trace * uniforms[shot, mode]
+            first = int(max(0.0, max(0.0, abs(delta) - reach) ** 2 - len(widths)))
+            s, end = first - 1, (abs(delta) + reach) ** 2
+            while remaining >= 0 and s < end and trace > LEAST_TRACE:
+                s += 1
+                _next_row(d, delta, s, first)
+                for level in range(len(narrow)):
+                    value = d[s % 3, level] * shrink
+                    narrow[level] = value if value.real**2 + value.imag**2 > _NEGLIGIBLE else 0
+                weight = _project(vectors, products, row, narrow, widths, starts)
+                remaining -= weight
+            counts[shot, mode], kept[shot] = s, kept[shot] * trace
+            if not (trace <= 1 + tolerance and remaining <= tolerance * trace + LEAST_TRACE):
+                status[shot], weight = LOST, 0.0
+            elif remaining >= 0:
+                status[shot], kept[shot], weight = EMPTY, 0.0, 0.0
+        narrow[0] = 1 / math.sqrt(weight) if weight > 0 else 0
+        for vector in (vectors[0][row], vectors[1][row]):
+            _scale(vector, narrow[0])
+
+
+@reordered
+def _scale(values: Array, factor: complex) -> None:
+    for at in range(len(values)):
+        values[at] = values[at] * factor if factor != 0 else factor
+
+
+class _Stop:
+    """A site with its tensor."""
+
+    def __init__(self, mode: int, site: Site, dtype: np.dtype[Any]) -> None:
+        self.mode, self.site = mode, site
+        self.blocks = [np.empty(shape, dtype) for shape in site.shapes]
+        fill(site, self.blocks)
+        tolerance = TOLERANCE["single" if dtype.itemsize == 8 else "double"]
+        self.layout = site.widths, site.starts, tolerance
+
+
+def _ride(stops: list[_Stop], shots: Passengers, tile: Array, memory: Array) -> None:
+    """`memory` holds the tile's even and odd vectors."""
+    arrays = shots.displacements, shots.uniforms, shots.counts, shots.kept, shots.status
+
+    def vectors(sizes: tuple[int, int]) -> tuple[Array, ...]:
+        return tuple(
+            memory[at, : CPU_TILE * size].reshape(CPU_TILE, size) for at, size in enumerate(sizes)
+        )
+
+    for stop in stops:
+        stop_if_abandoned()
+        site, levels = stop.site, len(stop.site.widths)
+        before = zip(vectors(site.left.sizes), stop.blocks, strict=True)
+        products = tuple(vector @ block.T for vector, block in before)
+        scratch = np.empty((3, levels), dtype=np.complex128), np.empty(levels, memory.dtype)
+        after = vectors(site.right.sizes)
+        _draw_counts(tile, stop.mode, arrays, stop.layout, products, after, scratch)
+
+
+def run(
+    sites: list[Site], shots: Passengers, dtype: np.dtype[Any], threads: int, room: int
+) -> None:
+    """Of the room beyond one tile and tensor, a third each goes to tiles, threads and tensors."""
+    extent, tiles, itemsize = Extent.of(sites), shots.tiles(CPU_TILE), dtype.itemsize
+    spare, tensor = (
+        max(0, room - extent.footprint(CPU_TILE, itemsize)) // 3,
+        itemsize * extent.entries,
+    )
+    tiles_at_once = 1 + spare // extent.tile_bytes(CPU_TILE, itemsize)
+    threads = min(threads, 1 + spare // (2 * extent.product_bytes(CPU_TILE, itemsize)))
+    sites_at_once = min(1 + spare // tensor, threads * max(1, _TENSOR_BYTES // tensor // threads))
+    builds = [partial(_Stop, mode, site, dtype) for mode, site in enumerate(sites)]
+    shots.kept[:], shots.status[:] = 1, RUNNING
+    with one_blas_thread():
+        for first in range(0, len(tiles), tiles_at_once):
+            own = tiles[first : first + tiles_at_once]
+            memories = np.zeros((len(own), 2, CPU_TILE * extent.states), dtype)
+            memories[:, 0, :CPU_TILE] = own >= 0
+            for mode in range(0, len(sites), sites_at_once):
+                stops = list(in_threads(builds[mode : mode + sites_at_once], threads))
+                pairs = zip(own, memories, strict=True)
+                list(in_threads([partial(_ride, stops, shots, *each) for each in pairs], threads))
+                stops.clear()  # before the next ones are made

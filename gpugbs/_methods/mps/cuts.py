@@ -1,0 +1,108 @@
+"""A state as a displaced pure part, cut between each two modes. None of this needs a bond size."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from gpugbs._blas import one_blas_thread
+from gpugbs._errors import CapacityError, tell_terminal
+from gpugbs._memory import available_memory
+from gpugbs._states.moments import Moments
+from gpugbs._states.state import GaussianState
+from gpugbs._types import Array
+from gpugbs._units import format_bytes
+
+_ROUNDING = 3e-14  # of an occupation
+_SQUARE_BYTES = 200  # for each pair of modes, in the set-up
+_MANY_MODES = 300  # from which a terminal is told
+
+
+class Joint(NamedTuple):
+    """What ties one mode and the bond modes on its right (z) to those on its left (w).
+
+    The tensor holds the Fock amplitudes of vacuum·exp(zᵀK₁₁z/2 + zᵀK₁₂w + wᵀK₂₂w/2).
+    """
+
+    occupations: Array  # of the left bond modes, falling
+    vacuum: float
+    among_columns: Array  # K₁₁
+    across: Array  # K₁₂
+    among_rows: Array  # K₂₂
+    expected_levels: Array  # the mode's mean count is this times (1, β)
+    decay: float  # the ratio by which its high counts become rarer
+
+
+class Cuts:
+    """A shot's displacement is mean + ξ·kicks, for standard normal ξ."""
+
+    def __init__(self, state: GaussianState) -> None:
+        if (needed := _SQUARE_BYTES * state.modes**2) > (free := available_memory()):
+            raise CapacityError(
+                f"method='mps' needs {format_bytes(needed)} to set up {state.modes} modes, and "
+                f"{format_bytes(free)} is free"
+            )
+        with one_blas_thread():
+            mixture = state._parts.dimmest_mixture()
+            pure, noise = replace(mixture, noise=mixture.noise[:, :0]).moments(), mixture.noise
+            # It solves δ − B·conj δ = γ.
+            kicks = noise + pure.normal.T @ noise + pure.anomalous @ noise.conj()
+            self.mean, self.kicks = pure.amplitude + 0j, _symmetric_root(kicks.T + 0j)
+        self.photons, self._pure = float(pure.normal.trace().real), pure
+
+    @cached_property
+    def joints(self) -> list[Joint]:
+        if len(self.mean) >= _MANY_MODES:
+            tell_terminal(f"setting up the cuts between {len(self.mean)} modes")
+        with one_blas_thread():
+            return _joints(self._pure)
+
+
+def _symmetric_root(kicks: Array) -> Array:
+    """The same covariance, by the one root that owes nothing to a choice of eigenvectors."""
+    if not len(kicks):
+        return np.ascontiguousarray(kicks)
+    _, values, axes = np.linalg.svd(np.ascontiguousarray(kicks).view(float), full_matrices=False)
+    return ((axes.T * values) @ axes).view(complex)
+
+
+def _joints(pure: Moments) -> list[Joint]:
+    """From the last mode to the first, by Williamson's decomposition of a mode and its bond."""
+    joints, occupations = [], np.zeros(0)
+    # ⟨b·a†⟩ and ⟨b·a⟩, of the bond modes b with the modes a that are left.
+    hops = pairs = np.zeros((0, len(pure.normal)), dtype=complex)
+    for k in reversed(range(len(pure.normal))):
+        hops = np.vstack([pure.normal[: k + 1, k], hops])
+        pairs = np.vstack([pure.anomalous[k, : k + 1], pairs])
+        size, own = len(hops), hops[0, k].real
+        normal, anomalous = (
+            np.diag(np.append(own, occupations) + 0j),
+            np.zeros((size, size), complex),
+        )
+        normal[:, 0], normal[0] = hops[:, k], hops[:, k].conj()
+        anomalous[:, 0] = anomalous[0] = pairs[:, k]
+        links = np.abs(hops[1:, k]) ** 2 + np.abs(pairs[1:, k]) ** 2
+        slopes = links / (occupations * (1 + occupations))
+        expected, wide = np.append(own - slopes @ occupations, slopes), own + abs(pairs[0, k])
+
+        occupations, mu, nu = _williamson(normal, anomalous)
+        kept = min(k, np.count_nonzero(occupations > _ROUNDING * (1 + normal.real.max()) ** 2))
+        inverse, vacuum = np.linalg.inv(mu), np.exp(-np.linalg.slogdet(mu)[1] / 2)
+        occupations, across = occupations[:kept], inverse[:, : max(1, kept)].copy()
+        couplings = -inverse @ nu, across, nu[: max(1, kept)].conj() @ across
+        joints.append(Joint(occupations, vacuum, *couplings, expected, wide / (1 + wide)))
+        mu, nu, hops, pairs = mu[:kept], nu[:kept], hops[:, :k], pairs[:, :k]
+        hops, pairs = mu @ hops + nu @ pairs.conj(), mu @ pairs + nu @ hops.conj()
+    return joints[::-1]
+
+
+def _williamson(normal: Array, anomalous: Array) -> tuple[Array, Array, Array]:
+    """Falling n̄, μ and ν, for which the modes μ·a + ν·a† are thermal. `normal` is ⟨aⱼ†aᵢ⟩."""
+    size = len(normal)
+    spread = np.block([[normal, anomalous], [anomalous.conj(), normal.conj()]])
+    signs = np.diag(np.repeat([1.0, -1.0], size))
+    values, vectors = linalg.eigh(signs, spread + np.eye(2 * size) / 2)  # ±1/(n̄ + ½)
+    rows = (vectors[:, size:] / np.sqrt(values[size:])).conj().T
+    return 1 / values[size:] - 0.5, rows[:, :size], rows[:, size:]

@@ -1,0 +1,246 @@
+"""Sample a random displacement of a truncated matrix product state. See docs/mps.md."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gpugbs import _random
+from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.select import select_backend
+from gpugbs._compiled.jit import kernel
+from gpugbs._compiled.threads import default_threads
+from gpugbs._contract.backend import Task
+from gpugbs._contract.train import CPU_TILE, LOST, MAX_BOND, RUNNING, Passengers
+from gpugbs._errors import CapacityError
+from gpugbs._memory import available_memory
+from gpugbs._methods import attempts
+from gpugbs._methods.method import Cost, Method, Needs, Span, Tradeoff
+from gpugbs._methods.mps.prepared import prepared
+from gpugbs._methods.mps.schmidt import Truncation
+from gpugbs._methods.mps.sites import TOO_BRIGHT, weighing_bytes
+from gpugbs._methods.options import Options
+from gpugbs._methods.total_first.inputs import check_total
+from gpugbs._random import fill_normal
+from gpugbs._states.state import GaussianState
+from gpugbs._types import Array
+from gpugbs._units import format_bytes
+
+_BATCH_BYTES = 1 << 26
+# Making the tensors takes as long as some hundred shots, and each batch makes them anew.
+_LEAST_ROWS, _SPAN_ROWS, _BATCH_ROWS = 256, 1024, 4096
+# Units of work for each entry of a tensor: to multiply a shot by it, to make it and to weigh it.
+_PRODUCT_WORK, _MAKING_WORK, _WEIGHING_WORK = {"single": 0.4, "double": 0.8}, 50, 130
+_PILOT_BOND, _REHEARSAL_BOND = 64, 400
+_ERROR_SEED, _ERROR_WORK, _MOST_ERROR_SHOTS = 0x6D7073, 4e9, 1 << 14
+_SEEN_IN_SINGLE = 1e-3  # a weight beside which single precision's rounding does not show
+# The advice is found in seconds, and only where the pair correlations come out well.
+_ADVISED_MODES, _ADVISED_PHOTONS, _ADVISED_CUTS = 400, 20, {100: 0.01, 1000: 0.2}
+
+
+@kernel
+def _displace(
+    out: Array, normals: Array, kicks: Array, key: Array, shots: Array, tries: Array
+) -> None:
+    """`out` and `kicks` are real views. BLAS would round by the size of the batch."""
+    for row in range(len(out)):
+        fill_normal(normals, key, shots[row], tries[row], _random.NOISE)
+        for axis in range(len(kicks)):
+            normal = normals[axis]
+            for at in range(out.shape[1]):
+                out[row, at] += normal * kicks[axis, at]
+
+
+class Mps(Method):
+    name = "mps"
+
+    def __init__(self, state: GaussianState, options: Options, seed: int) -> None:
+        super().__init__(state, options, seed)
+        state._require_strength("method='mps' needs")
+        check_total(state, options)
+        assert options.bond is not None
+        self.key, self.bond = _random.key_of(seed), options.bond
+        self.accepted_clicks = options.accepted_clicks(state)
+
+    @classmethod
+    def advice(cls, state: GaussianState, options: Options) -> str:
+        if state._unstated or state.modes > _ADVISED_MODES or options.collision_free:
+            return ""
+        if prepared(state).cuts.photons > _ADVISED_PHOTONS or _is_far_out(state, options):
+            return ""
+        for bond, most in _ADVISED_CUTS.items():
+            if (worst_cut := prepared(state).truncation(bond).worst_cut) <= most:
+                return (
+                    f"method='mps' with bond={bond} would sample it approximately, and drop a "
+                    f"weight of {worst_cut:.2g} at its worst cut"
+                )
+        return ""
+
+    @property
+    def _truncation(self) -> Truncation:
+        return prepared(self.state).truncation(self.bond)
+
+    def _with(self, bond: int) -> "Mps":
+        return Mps(self.state, replace(self.options, bond=bond), self.seed)
+
+    @property
+    def precision(self) -> str:
+        return "double" if self._truncation.needs_double else self.options.precision
+
+    @property
+    def max_rows(self) -> int:
+        return max(1, _BATCH_BYTES // (32 * self.state.modes * _BATCH_ROWS)) * _BATCH_ROWS
+
+    def expected_work(self, enough: float) -> float:
+        return self._work(_BATCH_ROWS) / _BATCH_ROWS
+
+    def _work(self, shots: int) -> float:
+        truncation, modes = self._truncation, self.state.modes
+        draws = 10 * truncation.columns.sum() + modes * (500 + 2 * modes)
+        each = _PRODUCT_WORK[self.precision] * truncation.entries + draws
+        making = _MAKING_WORK * truncation.entries + 1e6 * modes
+        return float(-(-shots // CPU_TILE) * CPU_TILE * each + -(-shots // _BATCH_ROWS) * making)
+
+    def explanation(self) -> str:
+        pure, whole = prepared(self.state).cuts.photons, self.state._totals.mean()
+        return (
+            f"approximately, as a displaced pure part that holds {pure:.4g} of the {whole:.4g} "
+            "photons"
+        )
+
+    def cost(self, start: int, stop: int) -> Cost:
+        is_weighed = prepared(self.state).has_sites(self.bond)
+        once = 0 if is_weighed else _WEIGHING_WORK * self._truncation.entries
+        return Cost(range(start, stop), work=self._work(stop - start), once=once)
+
+    def spans(self, shots: range) -> Iterator[list[Span]]:
+        each = self._work(len(shots)) / max(1, len(shots))
+        for first in shots[:: self.max_rows]:
+            end = min(first + self.max_rows, shots.stop)
+            bounds = ((at, min(at + _SPAN_ROWS, end)) for at in range(first, end, _SPAN_ROWS))
+            yield [Span(start, stop, (stop - start) * each) for start, stop in bounds]
+
+    def tasks(self, cost: Cost) -> Iterator[Task]:
+        yield self._truncation.extent
+
+    def _memory(self, backend: Bounded) -> int:
+        """The set-up is always on the host."""
+        on_host = weighing_bytes(self._truncation) * (backend.name == "cpu")
+        return max(on_host, backend.footprint(self._truncation.extent))
+
+    def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
+        memory, weighing = self._memory(backend), weighing_bytes(self._truncation)
+        for name, needed, free in [
+            (backend.name, memory, backend.room_for(memory)),
+            ("cpu", weighing, self._host_room),
+        ]:
+            if needed > free:
+                fits = int(0.9 * self._truncation.extent.states * math.sqrt(free / needed))
+                raise CapacityError(
+                    f"method='mps' with bond={self.bond} needs {format_bytes(needed)}, and {name} "
+                    f"has {format_bytes(free)} free; memory grows as the square of the bond"
+                    + f", so about {fits} would fit"
+                    * (fits >= 1000)
+                )
+        each = self._attempts(backend) if self._condition and cost.shots else 1.0
+        rows = (_BATCH_ROWS + 1) * len(backend.name.split(","))
+        batch_work = cost.work / max(1, len(cost.shots)) * rows / each
+        tradeoffs = self._tradeoffs(backend, cost, each) if quickly else ()
+        return Needs(memory, each, batch_work=batch_work, tradeoffs=tradeoffs)
+
+    def _tradeoffs(self, backend: Bounded, cost: Cost, attempts: float) -> tuple[Tradeoff, ...]:
+        rows, larger = [], max(self.bond, min(2 * self.bond, MAX_BOND))
+        for bond in sorted({max(1, self.bond // 2), self.bond, larger}):
+            other = self._with(bond)
+            own = cost if bond == self.bond else other.cost(cost.shots.start, cost.shots.stop)
+            work, worst_cut = own.work * attempts + own.once, other._truncation.worst_cut
+            rows.append(Tradeoff(bond, worst_cut, work, other._memory(backend)))
+        return tuple(rows)
+
+    @property
+    def _condition(self) -> str:
+        photons, most = self.options.photons, self.options.largest_total
+        total = [f"{'max_' * (photons is None)}photons={most}"] * (most is not None)
+        return " with ".join(filter(None, [*total, self.options.condition]))
+
+    def _attempts(self, backend: Bounded) -> float:
+        """For each shot. A small bond is a quick pilot, but may lack the patterns asked for."""
+        if self.bond > _PILOT_BOND:
+            with suppress(CapacityError):
+                return self._with(_PILOT_BOND)._attempts(backend)
+        attempt, remark = partial(self._attempt, backend), f" with bond={self.bond}"
+        return attempts.pilot(attempt, self.max_rows, self._condition, remark, _LEAST_ROWS)
+
+    def rehearsal(self, cost: Cost, work: float) -> tuple[GaussianState, Options]:
+        bond, detector = min(self.bond, _REHEARSAL_BOND), self.options.detector
+        free = Options(method=self.name, bond=bond, detector=detector, precision=self.precision)
+        return self.state, replace(free, threads=self.options.threads)
+
+    def draw(self, backend: Bounded, start: int, stop: int) -> Array:
+        attempt = partial(self._attempt, backend)
+        condition = self._condition or "a shot that survives truncation"
+        return attempts.first_successes(
+            attempt, start, stop, self.max_rows, condition, least_rows=_LEAST_ROWS
+        )
+
+    def _attempt(self, backend: Bounded, shots: Array, tries: Array) -> tuple[Array, Array]:
+        passengers, options = self._ride(backend, shots, tries), self.options
+        counts, is_met = passengers.counts, passengers.status == RUNNING
+        if options.largest_total is not None:
+            totals = counts.sum(axis=1, dtype=np.int64)
+            is_met &= (totals >= (options.photons or 0)) & (totals <= options.largest_total)
+        if options.collision_free:
+            is_met &= counts.max(axis=1) <= 1
+        if options.detector == "threshold":
+            clicks, accepted = np.minimum(counts, 1, out=counts).sum(axis=1), self.accepted_clicks
+            is_met &= (clicks >= accepted.start) & (clicks < accepted.stop)
+        return counts, is_met
+
+    @property
+    def _host_room(self) -> int:
+        return min(available_memory(), self.options.memory or 1 << 62)
+
+    def _ride(self, backend: Bounded, shots: Array, tries: Array) -> Passengers:
+        own, threads = prepared(self.state), self.options.threads or default_threads()
+        sites, kicks = own.sites(self.bond, threads, self._host_room), own.cuts.kicks
+        displacements = np.tile(own.cuts.mean, (len(shots), 1))
+        real_views = displacements.view(float), np.empty(len(kicks)), kicks.view(float)
+        _displace(*real_views, self.key, shots, tries)
+        uniforms = _random.uniforms(self.key, shots, tries, _random.COUNTS, self.state.modes)
+        passengers = Passengers(shots + tries, displacements, uniforms)
+        backend.run_train(sites, passengers)
+        if LOST in passengers.status:
+            retry = "; precision='double' may do" * (self.precision == "single")
+            raise CapacityError(f"rounding spoilt a shot: {TOO_BRIGHT}{retry}")
+        return passengers
+
+    def discarded_weight(self) -> float:
+        """One less the mean product of the traces. It depends on the state and the bond alone."""
+        is_coarse = self._truncation.worst_cut > _SEEN_IN_SINGLE
+        options = replace(self.options, precision="single" if is_coarse else "double")
+        probe = Mps(self.state, options, _ERROR_SEED)
+        backend = select_backend(
+            "cpu", probe.precision, threads=options.threads, memory=options.memory
+        )
+        tiles = int(_ERROR_WORK / probe.expected_work(math.inf)) // CPU_TILE
+        shots = np.arange(np.clip(tiles * CPU_TILE, _LEAST_ROWS, _MOST_ERROR_SHOTS))
+        kept = float(probe._ride(backend, shots, 0 * shots).kept.mean())
+        return max(1 - kept, float(self._truncation.worst_cut))  # the shots may miss a rare loss
+
+
+def _is_far_out(state: GaussianState, options: Options) -> bool:
+    """Whether a condition lies over three standard deviations out, so that restarts are slow."""
+    conditions = []
+    if options.largest_total is not None:
+        moments = state.mean_counts(), state.count_covariance()
+        conditions.append((options.photons or 0, options.largest_total, *moments))
+    if options.most_clicks is not None:
+        moments = state.click_probabilities(), state.click_covariance()
+        conditions.append((options.clicks or 0, options.most_clicks, *moments))
+    return any(
+        max(least - means.sum(), means.sum() - most) > 3 * math.sqrt(covariance.sum())
+        for least, most, means, covariance in conditions
+    )

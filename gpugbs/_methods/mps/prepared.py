@@ -1,0 +1,44 @@
+"""The set-up of `mps`, which is kept while its state lives."""
+
+import threading
+from functools import lru_cache, partial
+from weakref import WeakKeyDictionary
+
+from gpugbs._contract.train import Site
+from gpugbs._errors import tell_terminal
+from gpugbs._methods.mps.cuts import Cuts
+from gpugbs._methods.mps.schmidt import Truncation
+from gpugbs._methods.mps.sites import make_sites
+from gpugbs._states.state import GaussianState
+
+_LONG_WEIGHING = 1e9  # entries of all tensors, from which a terminal is told
+
+_lock = threading.RLock()  # a worker's threads wait for one set-up, which uses all cores
+
+
+class Prepared:
+    def __init__(self, state: GaussianState) -> None:
+        self.cuts = Cuts(state)
+        self.truncation = lru_cache(maxsize=4)(partial(Truncation, self.cuts))
+        self._sites: WeakKeyDictionary[Truncation, list[Site]] = WeakKeyDictionary()
+
+    def has_sites(self, bond: int) -> bool:
+        return self.truncation(bond) in self._sites
+
+    def sites(self, bond: int, threads: int, room: int) -> list[Site]:
+        with _lock:
+            if (truncation := self.truncation(bond)) not in self._sites:
+                if truncation.entries > _LONG_WEIGHING:
+                    tell_terminal(f"setting up the tensors for a bond of {bond}")
+                self._sites[truncation] = make_sites(truncation, threads, room)
+            return self._sites[truncation]
+
+
+_prepared: WeakKeyDictionary[GaussianState, Prepared] = WeakKeyDictionary()
+
+
+def prepared(state: GaussianState) -> Prepared:
+    with _lock:
+        if state not in _prepared:
+            _prepared[state] = Prepared(state)
+        return _prepared[state]

@@ -1,0 +1,102 @@
+"""The heaviest Schmidt states of every cut. They are Fock states of thermal bond modes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._contract.train import MAX_BOND, Bond, Extent
+from gpugbs._errors import CapacityError
+from gpugbs._methods.mps.cuts import Cuts, Joint
+from gpugbs._types import Array
+
+_ROUNDING = 1e-16  # of a weight
+_COLUMN_SHARE = 0.02  # of the heaviest state that the worst cut drops: lighter columns go too
+_PHOTONS_IN_SINGLE = 40  # in a state of a bond. Beyond, the tensors' recurrence loses digits.
+
+
+class Schmidt(NamedTuple):
+    """The kept states of one cut."""
+
+    bond: Bond
+    weights: Array  # falling, within each parity
+    dropped: float  # the weight of all others
+    heaviest_dropped: float
+
+    @classmethod
+    def of(cls, occupations: Array, most: int) -> "Schmidt":
+        """A state α weighs ∏(1 − t)·t^α, with t = n̄/(1 + n̄)."""
+        log_vacuum = -np.log1p(occupations).sum()
+        limit = max(0.0, log_vacuum - np.log(_ROUNDING))
+        energies, counts = _lowest(np.log1p(1 / occupations), min(most, MAX_BOND) + 1, limit)
+        if min(most, len(energies)) > MAX_BOND:
+            raise CapacityError(f"bond is {most}, and the limit for this state is {MAX_BOND}")
+        weights = np.exp(log_vacuum - energies)
+        order = (counts[:most].sum(axis=1) % 2).argsort(kind="stable")
+        dropped = max(0.0, 1 - weights[:most].sum()) * (len(weights) > most)
+        return cls(Bond.of(counts[order]), weights[order], dropped, weights[most:].sum())
+
+    def above(self, floor: float) -> "Schmidt":
+        """The vacuum always stays."""
+        states = np.flatnonzero(self.weights >= min(floor, self.weights[0]))
+        return self._replace(bond=self.bond.taken(states), weights=self.weights[states])
+
+    def expected_levels(self, joint: Joint) -> Array:
+        """The mean count of the mode on its left, given each state."""
+        slopes = np.append(joint.expected_levels[1:], 0)[self.bond.modes]
+        return joint.expected_levels[0] + (slopes * self.bond.counts).sum(axis=1)
+
+
+def _lowest(costs: Array, most: int, limit: float) -> tuple[Array, Array]:
+    """The counts α with the lowest energies α·costs, up to the limit. The costs must rise."""
+    energies, history = np.zeros(1), []
+    for cost in costs:
+        if cost > limit:
+            break
+        # With n photons added, the state of rank r comes after at least (r + 1)·(n + 1) − 1 others.
+        copies = np.minimum((limit - energies) // cost + 1, most // np.arange(1, len(energies) + 1))
+        added, parents = _staircase(np.maximum(copies, 1).astype(int))
+        grown = energies[parents] + added * cost
+        order = grown.argsort(kind="stable")[:most]
+        energies = grown[order]
+        history.append((parents[order], added[order]))
+        limit = energies[-1] if len(energies) == most else limit
+    counts, states = np.zeros((len(energies), len(history)), np.int32), np.arange(len(energies))
+    for mode, (parents, added) in reversed(list(enumerate(history))):
+        counts[:, mode], states = added[states], parents[states]
+    return energies, counts
+
+
+def _staircase(heights: Array) -> tuple[Array, Array]:
+    """Every (n, r) with n < heights[r], row by row. The heights must fall."""
+    widths = (-heights).searchsorted(-np.arange(heights[0]))
+    rows = np.arange(len(widths)).repeat(widths)
+    return rows, np.arange(len(rows)) - (widths.cumsum() - widths)[rows]
+
+
+class Truncation:
+    """What a bond size keeps of every cut, from before the first mode to after the last."""
+
+    def __init__(self, cuts: Cuts, bond: int) -> None:
+        self.cuts, self.bond = cuts, bond
+        spectra = [*(joint.occupations for joint in cuts.joints), np.zeros(0)]
+        listed = [Schmidt.of(occupations, bond) for occupations in spectra]
+        worst = max(listed, key=lambda schmidt: schmidt.dropped)
+        self.worst_cut = worst.dropped
+        self.floor = max(_COLUMN_SHARE * worst.heaviest_dropped, _ROUNDING)  # of a column's weight
+        self.schmidts = [schmidt.above(self.floor) for schmidt in listed]
+        photons = max(schmidt.bond.counts.sum(axis=1).max() for schmidt in self.schmidts)
+        self.needs_double = photons > _PHOTONS_IN_SINGLE
+
+        # Estimates, which spare the weighing of the columns.
+        self.states = np.array([len(schmidt.weights) for schmidt in self.schmidts[:-1]])
+        sites = zip(cuts.joints, self.schmidts[1:], strict=True)
+        heights = [self._heights(*site) for site in sites]
+        self.columns = np.array([int(own.sum()) + 1 for own in heights])
+        entries, levels = self.columns * (self.states + 1) // 2, max(own.max() for own in heights)
+        self.entries = int(entries.sum())
+        sizes = self.states.max(), self.columns.max(), entries.max(), levels + 1
+        self.extent = Extent(len(cuts.joints), *map(int, sizes))
+
+    def _heights(self, joint: Joint, right: Schmidt) -> Array:
+        tails = np.log(np.maximum(right.weights / self.floor, 1)) / -np.log(joint.decay + 1e-100)
+        return 0.5 + right.expected_levels(joint).clip(0) + tails

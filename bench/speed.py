@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md. It takes 45 minutes, and `largest` as long."""
+"""Print the tables of docs/performance.md. It takes 50 minutes, and the EXTRAS as long."""
 
 import argparse
 import os
@@ -10,6 +10,7 @@ PARTS = (
     "reductions",
     "model",
     "large",
+    "mps",
     "start-up",
     "limit",
     "memory",
@@ -17,19 +18,21 @@ PARTS = (
     "gpu-host",
     "gpu",
 )
+EXTRAS = ("largest", "mps-largest", "mps-listed", "mps-bonds")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of published inputs")
     parser.add_argument("--baseline", type=Path, help="a checkout of release 0.1, commit 7996526")
-    parser.add_argument("--only", nargs="+", choices=[*PARTS, "largest"], default=PARTS)
+    parser.add_argument("--only", nargs="+", choices=[*PARTS, *EXTRAS], default=PARTS)
     flags = parser.parse_args()
     if flags.data is not None and not (flags.data / "borealis16").is_dir():
         parser.error(f"{flags.data} has no folder borealis16")
     for name in [name for name in os.environ if name.startswith("OPENBLAS_")]:
         del os.environ[name]  # before numpy loads, so that nothing slows the ZGEMM limit
 
+    import approximate
     import clicks
     import gpu
     import gpu_host
@@ -47,6 +50,10 @@ def main() -> None:
         "model": (reductions.MODEL_HEADER, reductions.model_rows()),
         "large": (large.HEADER, large.rows(flags.baseline)),
         "largest": (large.HEADER, large.largest_rows()),
+        "mps": (approximate.HEADER, approximate.rows(flags.data)),
+        "mps-largest": (approximate.HEADER, approximate.largest_rows(flags.data)),
+        "mps-listed": (approximate.LISTED_HEADER, approximate.listed_rows()),
+        "mps-bonds": (approximate.BONDS_HEADER, approximate.bonds_rows(flags.data)),
         "start-up": (["The README's first command", "Time", "Target"], peers.start_up_rows()),
         "limit": (scaling.HEADER, scaling.rows()),
         "memory": (memory, scaling.memory_rows()),

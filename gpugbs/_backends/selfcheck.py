@@ -283,11 +283,11 @@ def _check_train(gpu: CudaBackend) -> None:
 
     def draw(backend: Backend, nudge: float) -> Passengers:
         displacements = _symmetric(_SHOTS)[:, :3] / 3 + [0, 0, 12]
-        shots = Passengers(np.arange(_SHOTS) * 256, displacements, uniforms + nudge)
+        shots = Passengers(np.arange(_SHOTS) * 103, displacements, uniforms + nudge)
         backend.run_train(sites, shots)
         return shots
 
-    expected, found = draw(CpuBackend(), -1e-4), draw(gpu, 0.0)
+    expected, found = draw(CpuBackend(), -1e-4), draw(_variants(gpu)[1], 0.0)
     firm = (expected.counts == draw(CpuBackend(), 1e-4).counts).all(axis=1)
     if 2 * firm.sum() < len(firm) or (found.counts[firm] != expected.counts[firm]).any():
         raise _Mismatch("samples")

@@ -71,7 +71,8 @@ class Rows(NamedTuple):
         first = np.append(0, used.sum(axis=1).cumsum()).astype(np.int32)
         modes, lower = bond.modes[used].astype(np.int32), bond.lower[used].astype(np.int32)
         roots = np.sqrt(bond.counts[used], dtype=float).astype(np.finfo(dtype).dtype)
-        return cls(*bond.sizes, first, modes, lower - bond.evens * (lower >= bond.evens), roots)
+        lower[lower >= bond.evens] -= bond.evens
+        return cls(*bond.sizes, first, modes, lower, roots)
 
 
 class Columns(NamedTuple):

@@ -1,8 +1,10 @@
 import io
+import json
 import re
 import shlex
 import signal
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -262,3 +264,30 @@ def test_a_closed_pipe_is_no_error():
 def test_the_progress_bar_follows_the_shots(capsys, options):
     gpugbs.sample(ideal(18, 0.5), 500, progress=True, **options)
     assert re.search(r"100%.*500/500 shots", capsys.readouterr().err)
+
+
+APPROXIMATE = "--modes 12 --squeezing 0.9 --transmission 0.6"
+
+
+def test_approximate_samples_carry_their_error(cli):
+    status, _, message = cli(f"sample {APPROXIMATE} --method mps --bond 20 --shots 50 --out s.npy")
+    state = GaussianState.from_interferometer(
+        gpugbs.haar_unitary(12, seed=0), 0.9, transmission=0.6
+    )
+    weight, record = gpugbs.discarded_weight(state, 20), json.loads(Path("s.npy.json").read_text())
+    assert status == 0 and f"approximate: the discarded weight is {weight:.2g}" in message
+    assert record["discarded_weight"] == weight > 0.01 and record["options"]["bond"] == 20
+    assert "samples are approximate" in cli(f"validate {APPROXIMATE} --samples s.npy")[2]
+    assert "approximate" not in cli(f"sample {APPROXIMATE} --out exact.npy")[2]
+    assert json.loads(Path("exact.npy.json").read_text())["discarded_weight"] is None
+    assert (
+        "--method mps is approximate, and needs --bond" in cli("sample --modes 2 --method mps")[2]
+    )
+
+
+def test_a_dry_run_compares_bonds(cli):
+    status, text, _ = cli(f"sample {APPROXIMATE} --method mps --bond 40 --shots 1e5 --dry-run")
+    rows = re.findall(r"bond (\d+) +the worst cut drops a weight of (\S+); about .* and .*iB", text)
+    bonds, cuts = np.array(rows, dtype=float).T
+    assert status == 0 and bonds.tolist() == [20, 40, 80] and (np.diff(cuts) < 0).all()
+    assert re.search(r"pure part that holds [\d.]+ of the 7.587 photons", text)

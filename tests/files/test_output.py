@@ -290,6 +290,19 @@ def test_a_finished_run_of_every_format_is_extended(unfinished, suffix):
     assert load(name).shape == (400, 7) and np.array_equal(load(name)[:200], before)
 
 
+def test_an_approximate_run_resumes_only_as_one(monkeypatch, capsys):
+    monkeypatch.setattr("gpugbs._methods.mps.method.Mps.max_rows", 50)
+    flags = [*SMALL, "--method", "mps", "--bond", "12"]
+    expected = unbroken(flags, "s.npy")
+    interrupt(flags, "s.npy", monkeypatch)
+    assert 0 < shots_saved("s.npy") < 200
+    for other in (SMALL, [*flags, "--bond", "13"]):
+        assert main([*other, "--out", "s.npy", "--resume"]) == 2
+        assert "bond was 12 and is now" in capsys.readouterr().err
+    assert main([*flags, "--out", "s.npy", "--resume"]) == 0
+    assert contents() == expected and "discarded weight" in capsys.readouterr().err
+
+
 def test_auto_resumes_with_the_method_in_the_record(monkeypatch):
     named = [*SMALL, "--method", "rotation"]
     expected = unbroken(named, "s.npy")

@@ -175,9 +175,13 @@ def test_the_seed_promise(precision, conditions):
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])
-def test_gpus_draw_the_shots_of_the_cpu(precision, cuda):
+def test_a_gpu_draws_the_cpus_shots_in_several_tiles(precision, cuda):
     options = {"method": "mps", "bond": 150, "seed": 4, "precision": precision}
-    same = sample(LOSSY, 1100, device=cuda, **options) == sample(LOSSY, 1100, **options)
+    found = sample(LOSSY, 2100, device=cuda, **options)
+    assert np.array_equal(
+        sample(LOSSY, 1100, device=cuda, memory=26 << 20, **options), found[:1100]
+    )
+    same = found == sample(LOSSY, 2100, device="cpu", **options)
     assert same.all(axis=1).mean() > (0.99 if precision == "single" else 0.9999)
 
 

@@ -68,6 +68,16 @@ def test_clicks_on_a_cluster(client):
     assert np.array_equal(spread, gpugbs.sample(state, 1000, **options))
 
 
+@pytest.mark.slow
+def test_mps_on_a_cluster(client, capsys):
+    flags = "sample --modes 6 --squeezing 0.8 --transmission 0.6 --shots 5000 --seed 1 --method mps"
+    flags = [*flags.split(), "--bond", "9", "--precision", "single"]
+    assert main([*flags, "--scheduler", client.scheduler.address]) == 0
+    spread = capsys.readouterr()
+    assert main(flags) == 0
+    assert spread == capsys.readouterr() and "discarded weight" in spread.err
+
+
 def test_the_smallest_workers_memory_limit_is_respected(client):
     def limit(size, dask_worker):
         manager = dask_worker.memory_manager

@@ -47,6 +47,7 @@ RUNS = {
     "marginal": (ideal(257), 3, {"photons": 16, "method": "marginal"}),
     "marginal, crowded": (ideal(3), 9, {"photons": 12, "method": "marginal"}),
     "polyspace": (ideal(4), 1, {"photons": 12, "method": "marginal-polyspace"}),
+    "mps": (lossy(7), 60, {"method": "mps", "bond": 150}),
 }
 
 
@@ -250,11 +251,14 @@ def test_the_self_check_sees_a_race_between_warps(host_gpu, barrier, without, re
         hafnian(np.ones((4, 4)), device="cuda")
 
 
-@pytest.mark.parametrize("check", ["sweep", "repeated pairs", "marginal", "marginal-polyspace"])
+@pytest.mark.parametrize(
+    "check", ["sweep", "repeated pairs", "marginal", "marginal-polyspace", "mps"]
+)
 def test_the_self_check_covers_warps_blocks_layers_and_cut_grids(host_gpu, check):
     gpu = host_gpu()
     selfcheck.run(check, first_gpu())
     kernels = {"marginal": ["marginal_sums"], "marginal-polyspace": ["polyspace_terms"]}
+    kernels["mps"] = ["fill_columns", "draw_counts"]
     for kernel in kernels.get(check, ["run_programs", "sweep_layer"]):
         launches = [launch for launch in gpu.launches if launch.kernel == kernel]
         assert any(launch.blocks > 1 for launch in launches)

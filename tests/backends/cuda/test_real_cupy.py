@@ -13,6 +13,7 @@ import sys
 import tomllib
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -57,7 +58,15 @@ def installed():
 
     driver = stand_in_driver.Driver(launch)
     stand_in_driver.install(driver)
+    importlib.import_module("cupy").dot = dot_without_cublas
     return driver
+
+
+def dot_without_cublas(left, right, out):
+    """The layouts are those that cuBLAS takes without a copy."""
+    assert left.flags.c_contiguous and right.flags.f_contiguous and out.flags.c_contiguous
+    out.set(left.get() @ right.T.get().T)
+    return out
 
 
 @pytest.fixture
@@ -102,6 +111,16 @@ def check_it_draws_the_cpus_shots(driver, method):
     options = SHOTS | {"method": method}
     found = sample(ideal(30), device="cuda:0,1", precision="single", **options)
     assert np.array_equal(found, sample(ideal(30), device="cpu", **options))
+
+
+def check_mps_draws_the_cpus_shots(driver, monkeypatch):
+    draw = partial(sample, ideal(5, 0.5), 50, method="mps", bond=40, seed=1)
+    assert np.array_equal(draw(device="cuda:0,1"), draw(device="cpu"))
+    monkeypatch.setattr("cupy.dot", lambda *_, **__: importlib.import_module("no_cublas"))
+    with pytest.raises(DeviceError, match="cuBLAS failed on cuda:0"):
+        draw(device="cuda")
+    with pytest.warns(UserWarning, match="using the CPU.*cuBLAS failed"):
+        assert np.array_equal(draw(), draw(device="cpu"))
 
 
 def check_hafnian_takes_a_cupy_array(driver):

@@ -53,7 +53,8 @@ def _measured_slope(folder: Path, state: GaussianState) -> float:
 
 
 def rows(data: Path | None) -> Iterator[Row]:
-    lossy = GaussianState.from_interferometer(gpugbs.haar_unitary(288, seed=1), 1, transmission=0.3)
+    inputs = gpugbs.haar_unitary(288, seed=1)[:, :144]
+    lossy = GaussianState.from_interferometer(inputs, 1.5, transmission=0.3)
     counts = gpugbs.sample(lossy, 10**6, method="mps", bond=1, seed=1, device="cpu")
     for detector, most in [("pnr", None), ("threshold", 1)]:
         time = once(partial(gpugbs.validate, lossy, counts.clip(0, most), detector=detector))

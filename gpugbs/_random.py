@@ -78,3 +78,16 @@ def uniforms(key: Array, shots: Array, attempts: Array, purpose: int, count: int
     out = np.empty((len(shots), count))
     _fill_rows(out, key, shots, attempts, purpose)
     return out
+
+
+@kernel
+def _fill_normal_rows(out: Array, key: Array, shots: Array, attempts: Array, purpose: int) -> None:
+    for row in range(len(out)):
+        fill_normal(out[row], key, shots[row], attempts[row], purpose)
+
+
+def normals(key: Array, shots: Array, attempts: Array, purpose: int, count: int) -> Array:
+    """An even `count` of standard normal numbers for each shot."""
+    out = np.empty((len(shots), count))
+    _fill_normal_rows(out, key, shots, attempts, purpose)
+    return out

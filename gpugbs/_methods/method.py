@@ -69,7 +69,7 @@ class Needs(NamedTuple):
     risk: float = 0.0  # the chance of a shot that is too large, where that is left open
     slowdown: float = 1.0  # by which splitting multiplies the work
     notice: str = ""  # about a long run that a cap would make quick
-    batch_work: float = 0.0  # the least for a batch, if each has a set-up of its own
+    batch_rows: int = 0  # the fewest attempts for a batch, if each has a set-up of its own
     tradeoffs: tuple[Tradeoff, ...] = ()  # for a dry run
 
 

@@ -20,7 +20,8 @@ def estimate_seconds(run: Run) -> float:
     # Making a run prices its first shots, and may hold a pilot, so only one is made.
     rehearsal = Run(state, options, min(shots, run.method.max_rows), seed=0, dry=True)
     each = rehearsal.cost.work / rehearsal.shots
-    count = max(1, min(rehearsal.shots, round(_REHEARSAL_WORK / each / rehearsal.needs.attempts)))
+    affordable = round(_REHEARSAL_WORK / each / rehearsal.needs.attempts)
+    count = min(rehearsal.shots, max(1, affordable, rehearsal.needs.batch_rows // 8))
     backend, method = rehearsal.local_backend(), rehearsal.method
     for _ in range(2):  # the first time compiles
         started = time.perf_counter()

@@ -158,7 +158,8 @@ class Run:
         """The patterns in order, each batch with its work. `out` is zero, and gets every shot's."""
         stop = self.shots if stop is None else stop
         lanes = self.device.threads if self.device.name == "cpu" else GPU_THREADS
-        work = max(lanes * _BATCH_WORK / self.needs.attempts, self.needs.batch_work)
+        least = self.cost.work / max(1, len(self.cost.shots)) * self.needs.batch_rows
+        work = max(lanes * _BATCH_WORK, least) / self.needs.attempts
         if self.remote:
             work = min(work, self.cost.work / (4 * self._workers.count()))
         merged = (batch for spans in self._spans() for batch in _merge(spans, work))

@@ -33,8 +33,8 @@ def _means(axes: Any, observed: Array, expected: Array) -> None:
 
 
 def _cumulants(kind: str, group: str, axes: Any, observed: Array, expected: Array) -> None:
-    step = 1 + len(observed) // _MOST_POINTS
-    axes.plot(expected[::step], observed[::step], ".", color=_SAMPLES, ms=4, label=group)
+    largest = np.abs(expected).argsort()[-_MOST_POINTS:]
+    axes.plot(expected[largest], observed[largest], ".", color=_SAMPLES, ms=4, label=group)
     axes.axline((0, 0), slope=1, color=_STATE, linewidth=0.8, label="agreement")
     axes.set(xlabel=f"{kind} in the state", ylabel=f"{kind} in the samples")
     axes.locator_params(nbins=5)

@@ -236,7 +236,7 @@ def test_a_risky_run_is_refused_with_a_limit_that_works(little_memory):
     state = optics(gpugbs.haar_unitary(30, seed=1), 1.1, 0.5)
     with pytest.raises(CapacityError, match="max_clicks=18 would fit") as error:
         sample(state, 100, method="clicks")
-    left_out = float(re.search(r"probability of about (.*)", str(error.value))[1])
+    left_out = float(re.search(r"probability of about ([^;]*)", str(error.value))[1])
     assert left_out == pytest.approx(
         gpugbs.click_number_distribution(state, seed=1)[0][19:].sum(), rel=0.15
     )

@@ -11,7 +11,7 @@ import numpy as np
 from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
-from gpugbs._compiled.jit import kernel
+from gpugbs._blas import one_blas_thread
 from gpugbs._compiled.threads import default_threads
 from gpugbs._contract.backend import Task
 from gpugbs._contract.train import CPU_TILE, LOST, MAX_BOND, RUNNING, Passengers
@@ -24,12 +24,11 @@ from gpugbs._methods.mps.schmidt import Truncation
 from gpugbs._methods.mps.sites import TOO_BRIGHT, weighing_bytes
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.inputs import check_total
-from gpugbs._random import fill_normal
 from gpugbs._states.state import GaussianState
-from gpugbs._types import Array
+from gpugbs._types import COMPLEX_TYPES, Array
 from gpugbs._units import format_bytes
 
-_BATCH_BYTES = 1 << 26
+_BATCH_BYTES = 1 << 28
 # Making the tensors takes as long as some hundred shots, and each batch makes them anew.
 _LEAST_ROWS, _SPAN_ROWS, _BATCH_ROWS = 256, 1024, 4096
 # Units of work for each entry of a tensor: to multiply a shot by it, to make it and to weigh it.
@@ -39,19 +38,6 @@ _ERROR_SEED, _ERROR_WORK, _MOST_ERROR_SHOTS = 0x6D7073, 4e9, 1 << 14
 _SEEN_IN_SINGLE = 1e-3  # a weight beside which single precision's rounding does not show
 # The advice is found in seconds, and only where the pair correlations come out well.
 _ADVISED_MODES, _ADVISED_PHOTONS, _ADVISED_CUTS = 400, 20, {100: 0.01, 1000: 0.2}
-
-
-@kernel
-def _displace(
-    out: Array, normals: Array, kicks: Array, key: Array, shots: Array, tries: Array
-) -> None:
-    """`out` and `kicks` are real views. BLAS would round by the size of the batch."""
-    for row in range(len(out)):
-        fill_normal(normals, key, shots[row], tries[row], _random.NOISE)
-        for axis in range(len(kicks)):
-            normal = normals[axis]
-            for at in range(out.shape[1]):
-                out[row, at] += normal * kicks[axis, at]
 
 
 class Mps(Method):
@@ -92,14 +78,14 @@ class Mps(Method):
 
     @property
     def max_rows(self) -> int:
-        return max(1, _BATCH_BYTES // (32 * self.state.modes * _BATCH_ROWS)) * _BATCH_ROWS
+        return max(1, _BATCH_BYTES // (48 * self.state.modes * _BATCH_ROWS)) * _BATCH_ROWS
 
     def expected_work(self, enough: float) -> float:
         return self._work(_BATCH_ROWS) / _BATCH_ROWS
 
     def _work(self, shots: int) -> float:
         truncation, modes = self._truncation, self.state.modes
-        draws = 10 * truncation.columns.sum() + modes * (500 + 2 * modes)
+        draws = 10 * truncation.columns.sum() + modes * (700 + modes // 2)
         each = _PRODUCT_WORK[self.precision] * truncation.entries + draws
         making = _MAKING_WORK * truncation.entries + 1e6 * modes
         return float(-(-shots // CPU_TILE) * CPU_TILE * each + -(-shots // _BATCH_ROWS) * making)
@@ -126,39 +112,55 @@ class Mps(Method):
     def tasks(self, cost: Cost) -> Iterator[Task]:
         yield self._truncation.extent
 
-    def _memory(self, backend: Bounded) -> int:
+    @property
+    def _threads(self) -> int:
+        return self.options.threads or default_threads()
+
+    def _batch_rows(self, backend: Bounded) -> int:
+        on_gpus = 2 * _BATCH_ROWS * len(backend.name.split(","))
+        return max(_BATCH_ROWS, _SPAN_ROWS * self._threads) if backend.name == "cpu" else on_gpus
+
+    def _least_memory(self, backend: Bounded) -> int:
         """The set-up is always on the host."""
         on_host = weighing_bytes(self._truncation) * (backend.name == "cpu")
         return max(on_host, backend.footprint(self._truncation.extent))
 
-    def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
-        memory, weighing = self._memory(backend), weighing_bytes(self._truncation)
-        for name, needed, free in [
-            (backend.name, memory, backend.room_for(memory)),
-            ("cpu", weighing, self._host_room),
-        ]:
-            if needed > free:
-                fits = int(0.9 * self._truncation.extent.states * math.sqrt(free / needed))
-                raise CapacityError(
-                    f"method='mps' with bond={self.bond} needs {format_bytes(needed)}, and {name} "
-                    f"has {format_bytes(free)} free; memory grows as the square of the bond"
-                    + f", so about {fits} would fit"
-                    * (fits >= 1000)
-                )
-        each = self._attempts(backend) if self._condition and cost.shots else 1.0
-        rows = (_BATCH_ROWS + 1) * len(backend.name.split(","))
-        batch_work = cost.work / max(1, len(cost.shots)) * rows / each
-        tradeoffs = self._tradeoffs(backend, cost, each) if quickly else ()
-        return Needs(memory, each, batch_work=batch_work, tradeoffs=tradeoffs)
+    def _memory(self, backend: Bounded, shots: int) -> int:
+        """If there is room, each thread has a tensor, and a whole batch shares it."""
+        extent, itemsize = self._truncation.extent, COMPLEX_TYPES[self.precision].itemsize
+        tensors = backend.footprint(extent) * (self._threads if backend.name == "cpu" else 1)
+        wanted = tensors + extent.tile_bytes(min(shots, self._batch_rows(backend)), itemsize)
+        return max(self._least_memory(backend), min(wanted, backend.room_for(wanted)))
 
-    def _tradeoffs(self, backend: Bounded, cost: Cost, attempts: float) -> tuple[Tradeoff, ...]:
-        rows, larger = [], max(self.bond, min(2 * self.bond, MAX_BOND))
+    def _check_memory(self, device: str, needed: int, free: int) -> None:
+        if needed > free:
+            fits = round(0.9 * self._truncation.extent.states * math.sqrt(free / needed), -2)
+            raise CapacityError(
+                f"method='mps' with bond={self.bond} needs {format_bytes(needed)}, and {device} "
+                f"has {format_bytes(free)} free; memory grows as the square of the bond"
+                + f", so about {fits:.0f} would fit"
+                * (fits >= 1000)
+            )
+
+    def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
+        least = self._least_memory(backend)
+        self._check_memory(backend.name, least, backend.room_for(least))
+        self._check_memory("cpu", weighing_bytes(self._truncation), self._host_room)
+        each = self._attempts(backend) if self._condition and cost.shots else 1.0
+        return Needs(
+            self._memory(backend, len(cost.shots)),
+            each,
+            batch_rows=self._batch_rows(backend) + 1,  # so that rounding loses no span
+            tradeoffs=tuple(self._tradeoffs(backend, cost, each)) if quickly else (),
+        )
+
+    def _tradeoffs(self, backend: Bounded, cost: Cost, each: float) -> Iterator[Tradeoff]:
+        shots, larger = cost.shots, max(self.bond, min(2 * self.bond, MAX_BOND))
         for bond in sorted({max(1, self.bond // 2), self.bond, larger}):
             other = self._with(bond)
-            own = cost if bond == self.bond else other.cost(cost.shots.start, cost.shots.stop)
-            work, worst_cut = own.work * attempts + own.once, other._truncation.worst_cut
-            rows.append(Tradeoff(bond, worst_cut, work, other._memory(backend)))
-        return tuple(rows)
+            own = cost if bond == self.bond else other.cost(shots.start, shots.stop)
+            work, worst_cut = own.work * each + own.once, other._truncation.worst_cut
+            yield Tradeoff(bond, worst_cut, work, other._memory(backend, len(shots)))
 
     @property
     def _condition(self) -> str:
@@ -204,13 +206,15 @@ class Mps(Method):
         return min(available_memory(), self.options.memory or 1 << 62)
 
     def _ride(self, backend: Bounded, shots: Array, tries: Array) -> Passengers:
-        own, threads = prepared(self.state), self.options.threads or default_threads()
-        sites, kicks = own.sites(self.bond, threads, self._host_room), own.cuts.kicks
-        displacements = np.tile(own.cuts.mean, (len(shots), 1))
-        real_views = displacements.view(float), np.empty(len(kicks)), kicks.view(float)
-        _displace(*real_views, self.key, shots, tries)
-        uniforms = _random.uniforms(self.key, shots, tries, _random.COUNTS, self.state.modes)
-        passengers = Passengers(shots + tries, displacements, uniforms)
+        own, modes = prepared(self.state), self.state.modes
+        sites = own.sites(self.bond, self._threads, self._host_room)
+        uniforms = _random.uniforms(self.key, shots, tries, _random.COUNTS, modes)
+        passengers = Passengers(shots + tries, np.tile(own.cuts.mean, (len(shots), 1)), uniforms)
+        normals = _random.normals(self.key, shots, tries, _random.NOISE, len(own.cuts.kicks))
+        with one_blas_thread():
+            for tile in passengers.tiles(CPU_TILE):
+                kicks = (normals[tile] @ own.cuts.kicks.view(float)).view(complex)
+                passengers.displacements[tile[tile >= 0]] += kicks[tile >= 0]
         backend.run_train(sites, passengers)
         if LOST in passengers.status:
             retry = "; precision='double' may do" * (self.precision == "single")

@@ -114,8 +114,8 @@ def _draw(panels: np.ndarray, name: str, results: list[tuple], measured: float |
     errors.plot(_BONDS, weights, "o-", color=_BLUE)
     errors.set(title=name, ylabel="discarded weight", ylim=(0, 1), xscale="log")
     errors.secondary_xaxis("top").set_xticks(_BONDS, [f"{time:.0f} s" for time in times])
-    slopes.errorbar(_BONDS, *pairs.T, "o-", color=_BLUE, label="pairs")
-    slopes.errorbar(_BONDS, *triples.T, "s-", color=_GREEN, label="triples")
+    slopes.errorbar(_BONDS, *pairs.T, fmt="o-", color=_BLUE, label="pairs")
+    slopes.errorbar(_BONDS, *triples.T, fmt="s-", color=_GREEN, label="triples")
     slopes.axhline(1, color="black", linewidth=0.8, label="exact")
     if measured is not None:
         slopes.axhline(measured, color=_ORANGE, linestyle="--", label="the experiment's pairs")

@@ -23,7 +23,7 @@ class Record:
     shots_done: int = 0
     bytes_done: int = 0
     checksum: int = 0  # CRC-32 of the shots that are done, without the header; from version 2 on
-    discarded_weight: float | None = None  # if the samples are approximate
+    discarded_weight: float | int | None = None  # if the samples are approximate
     program_version: str = __version__
     format_version: int = FORMAT_VERSION
 

@@ -122,8 +122,9 @@ def _check(
 def _with_slope(check: Check, fit: slopes.Fit | None) -> Check:
     if fit is None or math.isnan(fit.slope):
         return check
+    sigma = max(check.sigma or 0.0, fit.sigma)
     detail = f"slope {fit.slope:.3f} +- {fit.error:.3f}, {check.detail}"
-    return check._replace(detail=detail, slope=(fit.slope, fit.error))
+    return check._replace(sigma=sigma, detail=detail, slope=(fit.slope, fit.error))
 
 
 def _relative_covariance(means: Array, products: Array) -> Array:
@@ -252,7 +253,7 @@ class _Comparison:
         is_counting = self.options.detector == "pnr"
         expected = cumulants.of_counts(moments) if is_counting else cumulants.of_clicks(moments)
         if not slopes.can_be_fitted(expected):
-            return Check(name, None, "the state has no such cumulants")
+            return Check(name, None, "the unconditioned state has no such cumulants")
         if self.is_free:
             covariance = moments.count_covariance() if is_counting else moments.click_covariance()
             fit = slopes.against_state(patterns, self.order, 3, expected, covariance.diagonal())

@@ -16,8 +16,8 @@ from gpugbs._validation.cumulants import Sums
 LEAST_SHOTS = 12
 _GROUPS = 32  # whose scatter gives a slope's error
 _ROUNDING = 1e-13
-# Shots × variance of the slope for one bright squeezer, 83, which a few shots would understate.
-_SKEWED_VARIANCE = 100
+# Shots × variance of the slope for one bright squeezer, which its shots tend to understate.
+_SKEWED_VARIANCE = {2: 14, 3: 83}
 
 
 class Fit(NamedTuple):
@@ -64,7 +64,7 @@ def against_state(
     slope, error = float(weights @ observed), _error(slopes)
     sigma = min(
         statistics.student_sigma(slope - 1, error, len(slopes)),
-        abs(slope - 1) / math.sqrt(max(least, _SKEWED_VARIANCE / len(rows))),
+        abs(slope - 1) / math.sqrt(max(least, _SKEWED_VARIANCE[order] / len(rows))),
     )
     return Fit(slope, max(error, math.sqrt(least)), sigma, observed, expected)
 

@@ -155,8 +155,9 @@ def test_a_shot_that_truncation_empties_starts_again(device):
 
 
 def test_a_pure_part_too_bright_for_the_recurrence_is_refused():
-    with pytest.raises(CapacityError, match="too bright for method='mps'"):
-        sample(ideal(3, 2.3), 10, method="mps", bond=300)
+    for state in (ideal(3, 2.3), ideal(6, 7, seed=3)):
+        with pytest.raises(CapacityError, match="too bright for method='mps'"):
+            sample(state, 10, method="mps", bond=300)
     options = Options(method="mps", bond=1000, precision="single")
     assert Mps(ideal(4, 1.5), options, seed=0).precision == "double"
 

@@ -91,3 +91,15 @@ def test_of_very_many_modes_the_brightest_count(monkeypatch):
     monkeypatch.setattr(compare, "_MODES_IN_TRIPLES", 4)
     report = validate(STATE, sample(STATE, 5000, seed=6))
     assert report.passed and "over 4 triples of the 4 brightest modes" in str(report)
+
+
+@pytest.mark.slow
+def test_weakened_correlations_fail_with_their_slope():
+    """One shot in four has its modes taken from different shots."""
+    inputs = gpugbs.haar_unitary(100, seed=1)[:, :50]
+    state = GaussianState.from_interferometer(inputs, 1.5, transmission=0.2)
+    samples = sample(state, 40_000, method="mps", bond=30, seed=7)
+    samples[:10_000] = np.random.default_rng(7).permuted(samples[:10_000], axis=0)
+    comparison = compare._Comparison(state, samples, compare.Options())
+    pairs = compare._with_slope(comparison.moments()[1], comparison.pair_fit())
+    assert pairs.slope[0] == pytest.approx(0.75, abs=0.1) and not pairs.passed

@@ -15,6 +15,7 @@ from gpugbs._states.state import GaussianState
 from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
+TOO_BRIGHT = "the state's pure part is too bright for method='mps'"
 _ROUNDING = 3e-14  # of an occupation
 _SQUARE_BYTES = 200  # for each pair of modes, in the set-up
 _MANY_MODES = 300  # from which a terminal is told
@@ -56,8 +57,11 @@ class Cuts:
     def joints(self) -> list[Joint]:
         if len(self.mean) >= _MANY_MODES:
             tell_terminal(f"setting up the cuts between {len(self.mean)} modes")
-        with one_blas_thread():
-            return _joints(self._pure)
+        try:
+            with one_blas_thread():
+                return _joints(self._pure)
+        except np.linalg.LinAlgError:  # rounding has swamped a squeezed quadrature
+            raise CapacityError(TOO_BRIGHT) from None
 
 
 def _symmetric_root(kicks: Array) -> Array:

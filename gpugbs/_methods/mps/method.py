@@ -19,9 +19,10 @@ from gpugbs._errors import CapacityError
 from gpugbs._memory import available_memory
 from gpugbs._methods import attempts
 from gpugbs._methods.method import Cost, Method, Needs, Span, Tradeoff
+from gpugbs._methods.mps.cuts import TOO_BRIGHT
 from gpugbs._methods.mps.prepared import prepared
 from gpugbs._methods.mps.schmidt import Truncation
-from gpugbs._methods.mps.sites import TOO_BRIGHT, weighing_bytes
+from gpugbs._methods.mps.sites import weighing_bytes
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.inputs import check_total
 from gpugbs._states.state import GaussianState
@@ -85,7 +86,10 @@ class Mps(Method):
 
     def _work(self, shots: int) -> float:
         truncation, modes = self._truncation, self.state.modes
-        draws = 10 * truncation.columns.sum() + modes * (700 + modes // 2)
+        tried = np.minimum(
+            means := self.state.mean_counts(), 20 * np.sqrt(abs(means))
+        )  # counts, in a draw
+        draws = (truncation.columns + 10) @ (8 + 4 * tried) + modes * (700 + modes // 2)
         each = _PRODUCT_WORK[self.precision] * truncation.entries + draws
         making = _MAKING_WORK * truncation.entries + 1e6 * modes
         return float(-(-shots // CPU_TILE) * CPU_TILE * each + -(-shots // _BATCH_ROWS) * making)

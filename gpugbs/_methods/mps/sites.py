@@ -10,12 +10,11 @@ from gpugbs._backends.select import cpu_backend
 from gpugbs._background import in_threads, stop_if_abandoned
 from gpugbs._contract.train import Bond, Site, pivot_slots
 from gpugbs._errors import CapacityError
-from gpugbs._methods.mps.cuts import Joint
+from gpugbs._methods.mps.cuts import TOO_BRIGHT, Joint
 from gpugbs._methods.mps.schmidt import Schmidt, Truncation
 from gpugbs._types import COMPLEX_TYPES, Array
 from gpugbs._units import format_bytes
 
-TOO_BRIGHT = "the state's pure part is too bright for method='mps'"
 _WEIGHED = 3  # columns for each one that is expected to stay
 
 

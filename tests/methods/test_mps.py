@@ -128,8 +128,8 @@ def test_bright_laser_light_has_no_cut_off(precision, device):
     "optics",
     [
         {"matrix": np.eye(3), "squeezing": 0},
-        {"matrix": [[1]], "squeezing": 2.5},
-        {"matrix": np.eye(2), "squeezing": 0.3, "displacement": [300, 0]},
+        slow({"matrix": [[1]], "squeezing": 2.5}),
+        slow({"matrix": np.eye(2), "squeezing": 0.3, "displacement": [300, 0]}),
         {"matrix": np.eye(4)[[0, 2, 1, 3], :2], "squeezing": [1, 0.2], "transmission": 0.5},
     ],
     ids=["vacuum", "one bright squeezer", "90,000 photons", "uncoupled"],

@@ -19,6 +19,7 @@ from gpugbs._errors import CapacityError
 from gpugbs._memory import available_memory
 from gpugbs._methods import attempts
 from gpugbs._methods.method import Cost, Method, Needs, Span, Tradeoff
+from gpugbs._methods.mps.advice import advice
 from gpugbs._methods.mps.cuts import TOO_BRIGHT
 from gpugbs._methods.mps.prepared import prepared
 from gpugbs._methods.mps.schmidt import Truncation
@@ -37,8 +38,6 @@ _PRODUCT_WORK, _MAKING_WORK, _WEIGHING_WORK = {"single": 0.4, "double": 0.8}, 50
 _PILOT_BOND, _REHEARSAL_BOND = 64, 400
 _ERROR_SEED, _ERROR_WORK, _MOST_ERROR_SHOTS = 0x6D7073, 4e9, 1 << 14
 _SEEN_IN_SINGLE = 1e-3  # a weight beside which single precision's rounding does not show
-# The advice is found in seconds, and only where the pair correlations come out well.
-_ADVISED_MODES, _ADVISED_PHOTONS, _ADVISED_CUTS = 400, 20, {100: 0.01, 1000: 0.2}
 
 
 class Mps(Method):
@@ -54,17 +53,7 @@ class Mps(Method):
 
     @classmethod
     def advice(cls, state: GaussianState, options: Options) -> str:
-        if state._unstated or state.modes > _ADVISED_MODES or options.collision_free:
-            return ""
-        if prepared(state).cuts.photons > _ADVISED_PHOTONS or _is_far_out(state, options):
-            return ""
-        for bond, most in _ADVISED_CUTS.items():
-            if (worst_cut := prepared(state).truncation(bond).worst_cut) <= most:
-                return (
-                    f"method='mps' with bond={bond} would sample it approximately, and drop a "
-                    f"weight of {worst_cut:.2g} at its worst cut"
-                )
-        return ""
+        return advice(state, options)
 
     @property
     def _truncation(self) -> Truncation:
@@ -86,9 +75,8 @@ class Mps(Method):
 
     def _work(self, shots: int) -> float:
         truncation, modes = self._truncation, self.state.modes
-        tried = np.minimum(
-            means := self.state.mean_counts(), 20 * np.sqrt(abs(means))
-        )  # counts, in a draw
+        means = np.abs(self.state.mean_counts())
+        tried = np.minimum(means, 20 * np.sqrt(means))  # counts, before a draw finds its own
         draws = (truncation.columns + 10) @ (8 + 4 * tried) + modes * (700 + modes // 2)
         each = _PRODUCT_WORK[self.precision] * truncation.entries + draws
         making = _MAKING_WORK * truncation.entries + 1e6 * modes
@@ -139,11 +127,10 @@ class Mps(Method):
     def _check_memory(self, device: str, needed: int, free: int) -> None:
         if needed > free:
             fits = round(0.9 * self._truncation.extent.states * math.sqrt(free / needed), -2)
+            smaller = f", so about {fits:.0f} would fit" if fits >= 1000 else ""
             raise CapacityError(
                 f"method='mps' with bond={self.bond} needs {format_bytes(needed)}, and {device} "
-                f"has {format_bytes(free)} free; memory grows as the square of the bond"
-                + f", so about {fits:.0f} would fit"
-                * (fits >= 1000)
+                f"has {format_bytes(free)} free; memory grows as the square of the bond{smaller}"
             )
 
     def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
@@ -237,18 +224,3 @@ class Mps(Method):
         shots = np.arange(np.clip(tiles * CPU_TILE, _LEAST_ROWS, _MOST_ERROR_SHOTS))
         kept = float(probe._ride(backend, shots, 0 * shots).kept.mean())
         return max(1 - kept, float(self._truncation.worst_cut))  # the shots may miss a rare loss
-
-
-def _is_far_out(state: GaussianState, options: Options) -> bool:
-    """Whether a condition lies over three standard deviations out, so that restarts are slow."""
-    conditions = []
-    if options.largest_total is not None:
-        moments = state.mean_counts(), state.count_covariance()
-        conditions.append((options.photons or 0, options.largest_total, *moments))
-    if options.most_clicks is not None:
-        moments = state.click_probabilities(), state.click_covariance()
-        conditions.append((options.clicks or 0, options.most_clicks, *moments))
-    return any(
-        max(least - means.sum(), means.sum() - most) > 3 * math.sqrt(covariance.sum())
-        for least, most, means, covariance in conditions
-    )

@@ -31,7 +31,11 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     const int k = known.k, part = block % parts, *prefix = shots.vertices + shot * shots.n;
     const int wanted = (block / parts % groups * WARP + lane()) / lanes;
     const int candidate = min(wanted, shots.modes - 1);
-    unsigned* same_old = (unsigned*)shared_memory;
+    // The hafnians need every register, so the sums' addresses wait in shared memory.
+    double* volatile* targets = (double**)shared_memory;
+    const bool writes = wanted == candidate && lane() % lanes == 0;
+    targets[lane()] = writes ? sums + (shot * PARTS + part) * shots.modes + candidate : nullptr;
+    unsigned* same_old = (unsigned*)(targets + WARP);
     int* outside = (int*)same_old + WARP;  // the modes of the photons that are not in A
     const int own_mode = lane() < k ? prefix[lane()] : UNPLACED;
     same_old[lane()] = photons_in<unsigned>(own_mode, prefix, k);
@@ -57,8 +61,7 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
         total += collision_permanent(same, a & colliding, a & colliding) * count * count *
                  squared(hafnian);
     }
-    if (wanted == candidate && lane() % lanes == 0)
-        sums[(shot * PARTS + part) * shots.modes + candidate] += factor * total;
+    if (double* sum = targets[lane()]) *sum += factor * total;
 }
 
 // One block for each shot. It adds up the parts, clears them, and draws the photon.

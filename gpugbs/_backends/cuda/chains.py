@@ -95,7 +95,7 @@ def _run_polyspace(chain: Chain, shots: DeviceShots, given: int) -> None:
             terms.set(k=k, size=size, factor=chain.factors[k + 1, size])
             terms.set(parts=parts, groups=groups, lanes=lanes)
             for first in range(0, ranks, at_once):
-                end, shared = min(first + at_once, ranks), 8 * WARP + hafnian_bytes(n, shots.dtype)
+                end, shared = min(first + at_once, ranks), 16 * WARP + hafnian_bytes(n, shots.dtype)
                 terms.set(first_rank=first, end_rank=end)
                 terms.launch(
                     shots.count * groups * parts, WARP, work * (end - first) / parts, shared

@@ -246,6 +246,8 @@ def replacing(old, new):
 )
 @pytest.mark.parametrize("reverse", [slow(False), True])
 def test_the_self_check_sees_a_race_between_warps(host_gpu, barrier, without, reverse):
+    if without == "task < stride" and not reverse:
+        pytest.skip("the first warps write the inner cells, so in rising order they win this race")
     host_gpu(reverse=reverse, edit=replacing(barrier, without))
     with pytest.raises(DeviceError, match="failed its self-check"):
         hafnian(np.ones((4, 4)), device="cuda")

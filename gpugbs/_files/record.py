@@ -31,6 +31,8 @@ class Record:
     def load(cls, path: Path) -> "Record":
         try:
             stored = json.loads(path.read_text(encoding="utf-8-sig"))
+            if not isinstance(stored["format_version"], int):
+                raise ValueError(f"its format_version is {stored['format_version']!r}")
             if stored["format_version"] > FORMAT_VERSION:
                 raise ValueError(f"it has format version {stored['format_version']}; update gpugbs")
             if stored["format_version"] == 1:
@@ -40,6 +42,10 @@ class Record:
                 kind = field.type if isinstance(field.type, type | UnionType) else dict
                 if not isinstance(stored[field.name], kind):
                     raise ValueError(f"its {field.name} is {stored[field.name]!r}")
+            if stored["device"] not in ("cpu", "cuda"):
+                raise ValueError(f"its device is {stored['device']!r}")
+            if not 0 <= (stored["discarded_weight"] or 0) <= 1:
+                raise ValueError(f"its discarded_weight is {stored['discarded_weight']}")
             if not (0 <= stored["shots_done"] <= stored["shots"] and stored["bytes_done"] >= 0):
                 raise ValueError("its counts contradict each other")
         except KeyError as error:

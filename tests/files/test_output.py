@@ -303,6 +303,17 @@ def test_an_approximate_run_resumes_only_as_one(monkeypatch, capsys):
     assert contents() == expected and "discarded weight" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("name", "value"), [("discarded_weight", np.nan), ("device", "CPU"), ("format_version", "2")]
+)
+def test_a_bad_field_of_a_record_is_named(name, value, capsys):
+    assert main([*SMALL, "--out", "s.npy"]) == 0
+    path = Path("s.npy.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {name: value}))
+    assert main([*SMALL, "--shots", "300", "--out", "s.npy", "--resume"]) == 2
+    assert f"s.npy.json cannot be read: its {name} is {value!r}" in capsys.readouterr().err
+
+
 def test_auto_resumes_with_the_method_in_the_record(monkeypatch):
     named = [*SMALL, "--method", "rotation"]
     expected = unbroken(named, "s.npy")

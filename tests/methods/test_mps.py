@@ -15,6 +15,7 @@ from helpers import (
     given,
     ideal,
     p_value,
+    run_python,
     slow,
     walrus_click_probabilities,
     walrus_probabilities,
@@ -224,3 +225,8 @@ def test_a_refusal_names_it_where_it_would_do_well(transmission, conditions, is_
     with pytest.raises(CapacityError) as error:
         sample(state, 100, seed=1, **conditions)
     assert ("method='mps' with bond=1000 would sample it approx" in str(error.value)) == is_named
+
+
+def test_loading_it_costs_an_exact_run_no_scipy():
+    code = "import sys, gpugbs._methods.mps.method; print('scipy.linalg' in sys.modules)"
+    assert run_python(code) == "False\n"

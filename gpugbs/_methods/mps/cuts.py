@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from gpugbs._blas import one_blas_thread
 from gpugbs._errors import CapacityError, tell_terminal
@@ -104,6 +103,8 @@ def _joints(pure: Moments) -> list[Joint]:
 
 def _williamson(normal: Array, anomalous: Array) -> tuple[Array, Array, Array]:
     """Falling n̄, μ and ν, for which the modes μ·a + ν·a† are thermal. `normal` is ⟨aⱼ†aᵢ⟩."""
+    from scipy import linalg  # `auto` loads this file too, and must not wait for it
+
     size = len(normal)
     spread = np.block([[normal, anomalous], [anomalous.conj(), normal.conj()]])
     signs = np.diag(np.repeat([1.0, -1.0], size))

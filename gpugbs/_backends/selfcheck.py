@@ -151,11 +151,16 @@ def _compare_shots(gpu: CudaBackend, task: Program | Chain, graph: Graph, batch:
             backend.run(task, graph, own)
         return own.vertices
 
-    # A shot counts only if rounding could not tip one of its draws.
+    _expect_same_shots(draw(gpu, 0.0), draw)
+
+
+def _expect_same_shots(found: Array, draw: Callable[[Backend, float], Array]) -> Array:
+    """A shot counts only if rounding could not tip one of its draws. Return which do."""
     expected = draw(CpuBackend(), -1e-4)
     firm = (expected == draw(CpuBackend(), 1e-4)).all(axis=1)
-    if 2 * firm.sum() < len(firm) or (draw(gpu, 0.0)[firm] != expected[firm]).any():
+    if 2 * firm.sum() < len(firm) or (found[firm] != expected[firm]).any():
         raise _Mismatch("samples")
+    return firm
 
 
 def _check_random_numbers(gpu: CudaBackend) -> None:
@@ -287,10 +292,8 @@ def _check_train(gpu: CudaBackend) -> None:
         backend.run_train(sites, shots)
         return shots
 
-    expected, found = draw(CpuBackend(), -1e-4), draw(_variants(gpu)[1], 0.0)
-    firm = (expected.counts == draw(CpuBackend(), 1e-4).counts).all(axis=1)
-    if 2 * firm.sum() < len(firm) or (found.counts[firm] != expected.counts[firm]).any():
-        raise _Mismatch("samples")
+    found, expected = draw(_variants(gpu)[1], 0.0), draw(CpuBackend(), 0.0)
+    firm = _expect_same_shots(found.counts, lambda *given: draw(*given).counts)
     _expect_close("traces", found.kept[firm], expected.kept[firm], gpu)
 
 

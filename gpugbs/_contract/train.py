@@ -59,7 +59,6 @@ class Rows(NamedTuple):
     """A bond's occupied modes in one list, from `first_slot[α]` on."""
 
     evens: int
-    odds: int
     first_slot: Array
     slot_modes: Array
     slot_lower: Array  # among the states of its own parity
@@ -72,7 +71,7 @@ class Rows(NamedTuple):
         modes, lower = bond.modes[used].astype(np.int32), bond.lower[used].astype(np.int32)
         roots = np.sqrt(bond.counts[used], dtype=float).astype(np.finfo(dtype).dtype)
         lower[lower >= bond.evens] -= bond.evens
-        return cls(*bond.sizes, first, modes, lower, roots)
+        return cls(bond.evens, first, modes, lower, roots)
 
 
 class Columns(NamedTuple):

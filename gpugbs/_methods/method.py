@@ -122,6 +122,12 @@ class Method(ABC):
         return self.options.precision
 
     @property
+    def threads(self) -> int:
+        from gpugbs._compiled.threads import default_threads  # it loads numba
+
+        return self.options.threads or default_threads()
+
+    @property
     @abstractmethod
     def max_rows(self) -> int:
         """The most shots that one `draw` should hold in memory."""

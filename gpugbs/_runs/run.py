@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 from gpugbs._backends.bounded import Bounded, Elsewhere, NeedsSplit, Problem
 from gpugbs._backends.select import parse_device, select_backend
 from gpugbs._background import in_threads
-from gpugbs._compiled.threads import default_threads
 from gpugbs._contract.backend import GPU_THREADS, SURELY_FITS
 from gpugbs._contract.counting import Counts
 from gpugbs._errors import notify
@@ -55,7 +54,7 @@ class _Worker:
 
     def check(self, quickly: bool, machines: int) -> tuple[Device, Needs]:
         backend = replace(self.backend, machines=machines)
-        device = Device(backend.name, self.method.options.threads or default_threads())
+        device = Device(backend.name, self.method.threads)
         return device, self.method.check(backend, self.cost, quickly)
 
     def draw(

@@ -106,7 +106,7 @@ class Correlated:
         return self._pairing_for(*self._freedom())
 
     def _dimmest_pairing(self) -> Array:
-        """The photons Σλ²/(1 − λ²) are convex in Z. Projected steps with momentum find it."""
+        """The photons Σλ²/(1 − λ²) are convex in Z. Take projected steps with momentum."""
         root, z = self._freedom()
         earlier, best, fewest = z, self._pairing_for(root, z), np.inf
         for step in range(_MOST_STEPS):

@@ -1,5 +1,6 @@
 """A Gaussian state by its first and second moments, with a = (x + ip)/2."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -124,22 +125,21 @@ class Moments:
     def click_probabilities(self) -> Array:
         return self.single_modes().click_probabilities()
 
-    @cached_property
-    def _husimi(self) -> Array:
-        return self.excess + np.eye(2 * len(self.amplitude))
-
-    def dark_chances(self, sets: Array) -> Array:
-        """That all of a few modes are dark, for each set of them along the last axis."""
-        axes = np.concatenate([sets, sets + len(self.amplitude)], axis=-1)
-        parts, d = self._husimi[axes[..., None], axes[..., None, :]], self.centre[axes]
-        offsets = np.sum(d * np.linalg.solve(parts, d[..., None])[..., 0], -1) if d.any() else 0
-        return np.exp(-offsets) / np.sqrt(np.linalg.det(parts))
+    def dark_chances(self, stacks: Iterable[Array]) -> Iterator[Array]:
+        """That all of a few modes are dark, for each stack of sets along its last axis."""
+        m, centre = len(self.amplitude), self.centre
+        husimi = self.excess + np.eye(2 * m)
+        for sets in stacks:
+            axes = np.concatenate([sets, sets + m], axis=-1)
+            parts, d = husimi[axes[..., None], axes[..., None, :]], centre[axes]
+            offsets = np.sum(d * np.linalg.solve(parts, d[..., None])[..., 0], -1) if d.any() else 0
+            yield np.exp(-offsets) / np.sqrt(np.linalg.det(parts))
 
     def click_covariance(self) -> Array:
         """It equals the covariance of the dark modes."""
         clicks = self.click_probabilities()
         result = np.diag(clicks * (1 - clicks))
-        for i in range(1, len(clicks)):
-            both_dark = self.dark_chances(np.column_stack([np.full(i, i), np.arange(i)]))
+        pairs = (np.column_stack([np.full(i, i), np.arange(i)]) for i in range(1, len(clicks)))
+        for i, both_dark in enumerate(self.dark_chances(pairs), start=1):
             result[i, :i] = result[:i, i] = both_dark - (1 - clicks[i]) * (1 - clicks[:i])
         return result

@@ -216,20 +216,14 @@ class _Comparison:
             ]
         ]
 
-    @cached_property
-    def free(self) -> tuple[Array, Array] | None:
-        """As `exact`, without the conditions."""
-        if self.is_free:
-            return self.exact
-        return expectations.exact_moments(self.state, Options(detector=self.options.detector))
-
     @property
     def is_free(self) -> bool:
         has_limit = expectations.effective_limit(self.state, self.options) is not None
         return not (has_limit or self.options.condition)
 
     def pair_fit(self) -> slopes.Fit | None:
-        moments = self.exact or self.free
+        free = Options(detector=self.options.detector)
+        moments = self.exact or expectations.exact_moments(self.state, free)
         assert moments is not None
         covariance = moments[1] - np.outer(moments[0], moments[0])
         expected = covariance[np.triu_indices(self.state.modes, 1)]

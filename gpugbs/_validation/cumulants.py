@@ -58,7 +58,7 @@ def of_clicks(moments: Moments) -> Array:
     """They are those of the dark modes, with the other sign."""
     modes = np.arange(len(moments.amplitude))
     sets = (np.broadcast_arrays(modes[i, None], j, modes[k]) for i, j, k in _around(len(modes)))
-    all_dark = (moments.dark_chances(np.stack(each, axis=-1)) for each in sets)
+    all_dark = moments.dark_chances(np.stack(each, axis=-1) for each in sets)
     return -_central(all_dark, moments.click_covariance(), 1 - moments.click_probabilities())
 
 

@@ -40,7 +40,7 @@ def fill(site: Site, blocks: list[Array], first_level: int = 0) -> None:
 
 @kernel
 def _fill_columns(even: Array, odd: Array, rows: Rows, columns: Columns, across: Array) -> None:
-    first_slot, modes, lower, roots = rows[2:]
+    first_slot, modes, lower, roots = rows[1:]
     for at in range(len(columns.places)):
         own, other, first = (odd, even, rows.evens) if columns.photons[at] % 2 else (even, odd, 0)
         column, parent = own[columns.places[at]], other[columns.parents[at]]
@@ -186,10 +186,8 @@ def run(
 ) -> None:
     """Of the room beyond one tile and tensor, a third each goes to tiles, threads and tensors."""
     extent, tiles, itemsize = Extent.of(sites), shots.tiles(CPU_TILE), dtype.itemsize
-    spare, tensor = (
-        max(0, room - extent.footprint(CPU_TILE, itemsize)) // 3,
-        itemsize * extent.entries,
-    )
+    spare = max(0, room - extent.footprint(CPU_TILE, itemsize)) // 3
+    tensor = itemsize * extent.entries
     tiles_at_once = 1 + spare // extent.tile_bytes(CPU_TILE, itemsize)
     threads = min(threads, 1 + spare // (2 * extent.product_bytes(CPU_TILE, itemsize)))
     sites_at_once = min(1 + spare // tensor, threads * max(1, _TENSOR_BYTES // tensor // threads))

@@ -107,10 +107,7 @@ class Launcher:
             return self.zeros(out.size, out.dtype)
         try:
             return self.cupy.dot(left, right.T, out=out)
-        except (
-            ImportError,
-            RuntimeError,
-        ) as error:  # cuBLAS is loaded late, with errors of its own
+        except (ImportError, RuntimeError) as error:  # cuBLAS loads late, with its own errors
             raise DeviceError(f"cuBLAS failed on cuda:{self.index}: {error}") from None
 
     def _constant(self, make: Callable[..., Any], *arguments: Hashable) -> Any:

@@ -60,7 +60,7 @@ class _Ride:
         named: dict[str, Any] = {
             name: self.gpu.upload(table)
             for name, table in tables.items()
-            if name not in ("evens", "odds", "photons")
+            if name not in ("evens", "photons")
         }
         named |= {"slots": columns.factors.shape[1], "across_pitch": site.across.shape[1]}
         kernel = Kernel(self.gpu, "fill_columns", self.precision, named)

@@ -11,7 +11,6 @@ import numpy as np
 
 from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
-from gpugbs._compiled.threads import default_threads
 from gpugbs._contract.backend import Task
 from gpugbs._errors import CapacityError
 from gpugbs._methods import attempts, long_runs
@@ -250,8 +249,7 @@ class Clicks(Method):
         return smaller.state, replace(free, max_clicks=most)
 
     def _attempt(self, backend: Bounded) -> attempts.Attempt:
-        threads = self.options.threads or default_threads()
-        return partial(self._heterodyne.attempt, backend, threads, self.key, self.accepted)
+        return partial(self._heterodyne.attempt, backend, self.threads, self.key, self.accepted)
 
     def draw(self, backend: Bounded, start: int, stop: int) -> Array:
         if self.is_listed:

@@ -79,11 +79,9 @@ def _joints(pure: Moments) -> list[Joint]:
     for k in reversed(range(len(pure.normal))):
         hops = np.vstack([pure.normal[: k + 1, k], hops])
         pairs = np.vstack([pure.anomalous[k, : k + 1], pairs])
-        size, own = len(hops), hops[0, k].real
-        normal, anomalous = (
-            np.diag(np.append(own, occupations) + 0j),
-            np.zeros((size, size), complex),
-        )
+        own = hops[0, k].real
+        normal = np.diag(np.append(own, occupations) + 0j)
+        anomalous = np.zeros_like(normal)
         normal[:, 0], normal[0] = hops[:, k], hops[:, k].conj()
         anomalous[:, 0] = anomalous[0] = pairs[:, k]
         links = np.abs(hops[1:, k]) ** 2 + np.abs(pairs[1:, k]) ** 2

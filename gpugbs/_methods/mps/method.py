@@ -12,7 +12,6 @@ from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
 from gpugbs._blas import one_blas_thread
-from gpugbs._compiled.threads import default_threads
 from gpugbs._contract.backend import Task
 from gpugbs._contract.train import CPU_TILE, LOST, MAX_BOND, RUNNING, Passengers
 from gpugbs._errors import CapacityError
@@ -104,13 +103,9 @@ class Mps(Method):
     def tasks(self, cost: Cost) -> Iterator[Task]:
         yield self._truncation.extent
 
-    @property
-    def _threads(self) -> int:
-        return self.options.threads or default_threads()
-
     def _batch_rows(self, backend: Bounded) -> int:
         on_gpus = 2 * _BATCH_ROWS * len(backend.name.split(","))
-        return max(_BATCH_ROWS, _SPAN_ROWS * self._threads) if backend.name == "cpu" else on_gpus
+        return max(_BATCH_ROWS, _SPAN_ROWS * self.threads) if backend.name == "cpu" else on_gpus
 
     def _least_memory(self, backend: Bounded) -> int:
         """The set-up is always on the host."""
@@ -120,7 +115,7 @@ class Mps(Method):
     def _memory(self, backend: Bounded, shots: int) -> int:
         """If there is room, each thread has a tensor, and a whole batch shares it."""
         extent, itemsize = self._truncation.extent, COMPLEX_TYPES[self.precision].itemsize
-        tensors = backend.footprint(extent) * (self._threads if backend.name == "cpu" else 1)
+        tensors = backend.footprint(extent) * (self.threads if backend.name == "cpu" else 1)
         wanted = tensors + extent.tile_bytes(min(shots, self._batch_rows(backend)), itemsize)
         return max(self._least_memory(backend), min(wanted, backend.room_for(wanted)))
 
@@ -198,7 +193,7 @@ class Mps(Method):
 
     def _ride(self, backend: Bounded, shots: Array, tries: Array) -> Passengers:
         own, modes = prepared(self.state), self.state.modes
-        sites = own.sites(self.bond, self._threads, self._host_room)
+        sites = own.sites(self.bond, self.threads, self._host_room)
         uniforms = _random.uniforms(self.key, shots, tries, _random.COUNTS, modes)
         passengers = Passengers(shots + tries, np.tile(own.cuts.mean, (len(shots), 1)), uniforms)
         normals = _random.normals(self.key, shots, tries, _random.NOISE, len(own.cuts.kicks))

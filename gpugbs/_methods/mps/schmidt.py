@@ -77,7 +77,7 @@ class Truncation:
     """What a bond size keeps of every cut, from before the first mode to after the last."""
 
     def __init__(self, cuts: Cuts, bond: int) -> None:
-        self.cuts, self.bond = cuts, bond
+        self.cuts = cuts
         spectra = [*(joint.occupations for joint in cuts.joints), np.zeros(0)]
         listed = [Schmidt.of(occupations, bond) for occupations in spectra]
         worst = max(listed, key=lambda schmidt: schmidt.dropped)
@@ -88,13 +88,13 @@ class Truncation:
         self.needs_double = photons > _PHOTONS_IN_SINGLE
 
         # Estimates, which spare the weighing of the columns.
-        self.states = np.array([len(schmidt.weights) for schmidt in self.schmidts[:-1]])
+        states = np.array([len(schmidt.weights) for schmidt in self.schmidts[:-1]])
         sites = zip(cuts.joints, self.schmidts[1:], strict=True)
         heights = [self._heights(*site) for site in sites]
         self.columns = np.array([int(own.sum()) + 1 for own in heights])
-        entries, levels = self.columns * (self.states + 1) // 2, max(own.max() for own in heights)
+        entries, levels = self.columns * (states + 1) // 2, max(own.max() for own in heights)
         self.entries = int(entries.sum())
-        sizes = self.states.max(), self.columns.max(), entries.max(), levels + 1
+        sizes = states.max(), self.columns.max(), entries.max(), levels + 1
         self.extent = Extent(len(cuts.joints), *map(int, sizes))
 
     def _heights(self, joint: Joint, right: Schmidt) -> Array:

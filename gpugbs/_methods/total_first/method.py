@@ -13,7 +13,6 @@ import numpy as np
 from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
 from gpugbs._compiled.jit import kernel
-from gpugbs._compiled.threads import default_threads
 from gpugbs._contract.backend import Task
 from gpugbs._contract.batch import COLLIDED, LOST_DIGITS, OUT_OF_RANGE, Stream
 from gpugbs._errors import CapacityError, tell_terminal
@@ -307,7 +306,7 @@ class TotalFirst(Method):
             group_totals = np.repeat(totals[:, None], len(self.groups), axis=1)
             group_totals -= added.sum(axis=1, keepdims=True)
         else:
-            drawn = self.inputs.draw(self.key, shots, numbers, self._threads)
+            drawn = self.inputs.draw(self.key, shots, numbers, self.threads)
             group_totals = np.empty((len(shots), len(self.groups)), dtype=np.int64)
             for index, group in enumerate(self.groups):
                 group_totals[:, index] = drawn.counts[:, group.inputs].sum(axis=1)
@@ -320,10 +319,6 @@ class TotalFirst(Method):
             if not skip_counts:
                 viable &= (drawn.counts[:, self.lone] <= 1).all(axis=1)
         return FirstHalves(shots, numbers, drawn, group_totals, totals, viable)
-
-    @property
-    def _threads(self) -> int:
-        return self.options.threads or default_threads()
 
     def _finish(
         self, backend: Bounded, halves: FirstHalves, patterns: Array
@@ -362,7 +357,7 @@ class TotalFirst(Method):
             counts, loops = counts[rows, group.inputs], loops[rows] if len(loops) > 1 else loops
             c, gamma = loops[:, : len(self.lone)][:, group.inputs], loops[:, len(self.lone) :]
             gamma = gamma if len(group.modes) == self.state.modes else gamma[:, group.modes]
-        shots = Shots(total, stream, counts, c, gamma, self.options.collision_free, self._threads)
+        shots = Shots(total, stream, counts, c, gamma, self.options.collision_free, self.threads)
         batch = group.place(backend, shots)
         if (batch.status == OUT_OF_RANGE).any():
             raise CapacityError(

@@ -164,13 +164,17 @@ def command(*arguments):
     return [sys.executable, "-m", "gpugbs", *map(str, arguments)]
 
 
-@contextlib.contextmanager
 def started(*arguments, **options):
-    """The command line as a process that hears Ctrl-C, and that ends with the `with` statement."""
+    return hearing_ctrl_c(command(*arguments), **options)
+
+
+@contextlib.contextmanager
+def hearing_ctrl_c(words, **options):
+    """A process that ends with the `with` statement."""
     # A background job ignores SIGINT, and its children inherit that. A handler is not inherited.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        process = subprocess.Popen(command(*arguments), stderr=subprocess.PIPE, **options)
+        process = subprocess.Popen(words, stderr=subprocess.PIPE, **options)
     finally:
         signal.signal(signal.SIGINT, before)
     with process:

@@ -5,7 +5,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NoReturn
 
+from gpugbs._background import still_detached
 from gpugbs._cli.arguments import build_parser
 from gpugbs._cli.messages import say, with_flags
 from gpugbs._errors import CapacityError, DeviceError
@@ -34,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return CLOSED_PIPE
     except KeyboardInterrupt as error:
         report("interrupted", error)
+        if argv is None and still_detached():  # the process is ours, and its files are closed
+            _exit_now(INTERRUPTED)
         return INTERRUPTED
     except MemoryError as error:
         report(f"error: out of memory. {error}", error)
@@ -48,3 +52,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         cause = f"{type(error).__name__}: {error} (python -X dev -m gpugbs shows where)"
         report(f"error: {cause}", error)
     return BAD_INPUT
+
+
+def _exit_now(status: int) -> NoReturn:
+    """An orderly exit would wait for the decomposition that was interrupted."""
+    try:
+        sys.stdout.flush()
+    finally:
+        os._exit(status)

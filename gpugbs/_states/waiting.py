@@ -2,12 +2,13 @@
 
 import logging
 import math
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import wait
+from functools import partial
 from typing import TypeVar
 
+from gpugbs._background import detach, stop_if_abandoned
 from gpugbs._types import Array
 
 Result = TypeVar("Result")
@@ -22,17 +23,9 @@ def patiently(decompose: Callable[[Array], Result], matrix: Array) -> Result:
     """decompose(matrix). After Ctrl-C, that one call runs out in the background."""
     if matrix.size * min(matrix.shape) < _WORTH_A_THREAD:
         return decompose(matrix)
-    future: Future[Result] = Future()
-
-    def work() -> None:
-        try:
-            future.set_result(decompose(matrix))
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=work, name="gpugbs set-up", daemon=True).start()
-    started = time.monotonic()
+    future, started = detach(partial(decompose, matrix)), time.monotonic()
     while wait([future], timeout=0.1).not_done:  # Windows interrupts only timed waits
+        stop_if_abandoned()
         if time.monotonic() - started > _WORTH_A_MESSAGE:
             _explain(matrix)
     return future.result()

@@ -31,8 +31,7 @@ def _on_dask(workers: int) -> float:
         draw = partial(
             gpugbs.sample, ideal(500), 1, executor=client, threads=1, seed=1, device="cpu"
         )
-        draw(photons=36, memory=1 << 20)
-        return once(partial(draw, photons=46, memory=30 << 20))
+        return seconds(partial(draw, photons=46, memory=30 << 20), budget=0)
 
 
 def rows(baseline: Path | None) -> Iterator[Row]:
@@ -54,7 +53,7 @@ def rows(baseline: Path | None) -> Iterator[Row]:
     yield [work, duration(mean), largest, against("150 ms", mean <= 0.15)]
 
     compute = partial(gpugbs.hafnian, symmetric(46), device="cpu")
-    free, split = seconds(compute, budget=0), once(partial(compute, memory=50 << 20))
+    free, split = (seconds(partial(compute, memory=bound), budget=0) for bound in (None, 50 << 20))
     ratio = f"{split / free:.1f}× that with free memory"
     yield [
         "A 46×46 hafnian in 50 MiB",

@@ -16,6 +16,7 @@ from truncated_law import variation_distance
 import gpugbs
 from gpugbs import GaussianState
 from gpugbs._methods.mps.prepared import prepared
+from gpugbs._states.gaussian_state import state_of
 
 HEADER = ["Work", "Time", "Result", "Target"]
 LISTED_HEADER = ["Bond", "Worst cut", "Discarded weight", "True variation distance"]
@@ -91,7 +92,9 @@ def largest_rows(data: Path | None) -> Iterator[Row]:
         return
     state, _, time = _timed(data / "jiuzhang2_1650mW", 10_000, 256, memory=7 << 30)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    result = f"{peak:.1f} GiB; worst cut {prepared(state).truncation(10_000).worst_cut:.2g}"
+    result = (
+        f"{peak:.1f} GiB; worst cut {prepared(state_of(state)).truncation(10_000).worst_cut:.2g}"
+    )
     work = "`jiuzhang2_1650mW`, bond 10,000, 256 shots, `memory=` 7 GiB"
     yield [work, duration(time), result, against("8 GiB", peak <= 8)]
 
@@ -99,7 +102,7 @@ def largest_rows(data: Path | None) -> Iterator[Row]:
 def listed_rows() -> Iterator[Row]:
     state = GaussianState.from_interferometer(gpugbs.haar_unitary(6, seed=1), 0.4)
     for bond in (1, 3, 10, 30, 100):
-        worst_cut = prepared(state).truncation(bond).worst_cut
+        worst_cut = prepared(state_of(state)).truncation(bond).worst_cut
         errors = (
             worst_cut,
             gpugbs.discarded_weight(state, bond),

@@ -14,6 +14,7 @@ from thewalrus import samples
 
 import gpugbs
 from gpugbs import GaussianState
+from gpugbs._states.gaussian_state import state_of
 
 HEADER = ["Work", "gpugbs", "Peer", "Its time", "Ratio", "Target"]
 _SHOTS = 10_000
@@ -26,7 +27,7 @@ def _row(work: str, ours: float, peer: str, theirs: float, target: int, aim: str
 
 
 def _covariance(state: GaussianState) -> np.ndarray:
-    return 2 * state._moments.excess + np.eye(2 * state.modes)
+    return 2 * state_of(state).moments.excess + np.eye(2 * state.modes)
 
 
 def _sampler_row(work: str, state: GaussianState, target: int) -> Row:

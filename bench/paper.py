@@ -14,6 +14,7 @@ import gpugbs
 from gpugbs._methods.few_inputs.listing import all_patterns
 from gpugbs._methods.options import Options
 from gpugbs._methods.pairs import Pairs
+from gpugbs._states.gaussian_state import state_of
 
 BLUE, ORANGE, GREEN = "#1f6fb4", "#d95f02", "#1b9e77"
 CURVES = {
@@ -40,7 +41,7 @@ def two_panels() -> tuple[Figure, np.ndarray]:
 
 
 def drawn_totals(squeezing: float, shots: int) -> Counter[int]:
-    method, drawn, start = Pairs(ideal(36, squeezing), Options(), seed=1), Counter(), 0
+    method, drawn, start = Pairs(state_of(ideal(36, squeezing)), Options(), seed=1), Counter(), 0
     while start < shots:
         cost = method.cost(start, shots)
         drawn, start = drawn + cost.totals, cost.rest.start

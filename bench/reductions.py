@@ -1,4 +1,4 @@
-"""Lossy, classical and low-rank states, and the cost model that chooses between the ways."""
+"""Lossy, classical and low-rank states, and the cost model that chooses between the strategies."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,13 +14,14 @@ from thewalrus import symplectic
 
 import gpugbs
 from gpugbs import GaussianState, haar_unitary
+from gpugbs._methods.choice import choose_method
 from gpugbs._methods.few_inputs.cheapest import Cheapest
 from gpugbs._methods.options import Options
-from gpugbs._methods.registry import choose_method
 from gpugbs._runs.run import Run
+from gpugbs._states.gaussian_state import state_of
 
 HEADER = ["Work", "Time", "Target"]
-MODEL_HEADER = ["State", "`auto`", "A shot", "Of the fastest way", "Time for a unit of work"]
+MODEL_HEADER = ["State", "`auto`", "A shot", "Of the fastest strategy", "Time for a unit of work"]
 _SHOTS = 10_000
 
 
@@ -101,31 +102,33 @@ def _measured(make: Callable[[], GaussianState], options: Options) -> tuple[floa
     Each timed run has a new state, so that it pays for its lists.
     """
     try:
-        state = make()
+        state = state_of(make())
         work = choose_method(state, options)(state, options, 0).expected_work(math.inf)
         shots = int(min(20_000, max(4, 1e9 / work)))
         if work > 1e9 or (run := Run(state, options, shots, seed=1)).work > 1e10:
             return None
     except (ValueError, gpugbs.CapacityError):
         return None
-    time = seconds(lambda: list(Run(make(), options, shots, seed=1).batches()), budget=0)
+    time = seconds(lambda: list(Run(state_of(make()), options, shots, seed=1).batches()), budget=0)
     return time / shots, run.work / shots
 
 
 def model_rows() -> Iterator[Row]:
-    """`auto` against each method that it considers, and against each way within the method."""
+    """`auto` against each method that it considers, and against each strategy within the method."""
     for modes, inputs, r, transmission, condition in _GRID:
         shares = np.linspace(*np.broadcast_to(transmission, 2), modes)
         optics = np.sqrt(shares)[:, None] * _isometry(modes, inputs), r
         make = partial(GaussianState.from_interferometer, *optics)
         options = partial(Options, device="cpu", **condition)
-        method = choose_method(state := make(), options())
+        method = choose_method(state := state_of(make()), options())
         time, work = _measured(make, options())
         rivals = {"pairs", "rotation", "clicks"} - {method.name}
         others = [_measured(make, options(method=name)) for name in rivals]
-        for way in ("hafnians", "_one_by_one", "_listing") * (method.name != "clicks"):
-            if way != "_listing" or (state._inner._is_pure and modes <= 8):
-                with patch.object(Cheapest, "_for", lambda self, _, way=way: getattr(self, way)):
+        for strategy in ("hafnians", "_one_by_one", "_listing") * (method.name != "clicks"):
+            if strategy != "_listing" or (state.inner.is_pure and modes <= 8):
+                with patch.object(
+                    Cheapest, "_for", lambda self, _, strategy=strategy: getattr(self, strategy)
+                ):
                     others.append(_measured(make, options()))
         fastest = min([time, *(other[0] for other in others if other)])
         loss = f", transmission {' to '.join(map(str, np.ravel(transmission)))}" * (

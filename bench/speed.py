@@ -1,4 +1,7 @@
-"""Print the tables of docs/performance.md. It takes 50 minutes, and the EXTRAS as long."""
+"""Print the tables of docs/performance.md, with the targets that the project sets itself.
+
+It takes 50 minutes, and the EXTRAS as long.
+"""
 
 import argparse
 import os

@@ -3,15 +3,16 @@
 import numpy as np
 
 import gpugbs
-from gpugbs._backends.select import cpu_backend
-from gpugbs._contract.train import Site
+from gpugbs._backends.cpu.mps import fill_tensor
 from gpugbs._methods.mps.prepared import prepared
+from gpugbs._states.gaussian_state import state_of
+from gpugbs._tasks.mps import Site
 
 
 def _dense(site: Site, levels: int) -> np.ndarray:
     """T[α, i, β]"""
     blocks = [np.empty(shape, complex) for shape in site.shapes]
-    cpu_backend().fill_tensor(site, blocks, 0)
+    fill_tensor(site, blocks, 0)
     tensor = np.zeros((sum(site.left.sizes), max(levels, len(site.widths)), sum(site.right.sizes)))
     tensor = tensor + 0j
     for (level, parity), width in np.ndenumerate(site.widths):
@@ -25,7 +26,7 @@ def _dense(site: Site, levels: int) -> np.ndarray:
 def truncated_law(state: gpugbs.GaussianState, bond: int, most: int) -> tuple[np.ndarray, ...]:
     """The patterns of up to `most` photons, and their chances. The state has no displacement."""
     patterns, chances, vectors, emptied = np.zeros((1, 0), int), np.ones(1), np.ones((1, 1)), 0.0
-    for site in prepared(state).sites(bond, threads=1, room=1 << 32):
+    for site in prepared(state_of(state)).sites(bond, threads=1, room=1 << 32):
         theta = np.tensordot(vectors, _dense(site, most + 1), 1)
         weights = (np.abs(theta) ** 2).sum(axis=2)
         traces, totals = weights.sum(axis=1), patterns.sum(axis=1)[:, None]

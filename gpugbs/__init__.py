@@ -3,54 +3,43 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gpugbs._errors import CapacityError, DeviceError
-from gpugbs._version import __version__
+from gpugbs._errors import CapacityError as CapacityError
+from gpugbs._errors import DeviceError as DeviceError
+from gpugbs._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from gpugbs._click_numbers import click_number_distribution
-    from gpugbs._discarded_weight import discarded_weight
-    from gpugbs._probabilities.hafnian import hafnian
-    from gpugbs._probabilities.marginals import marginal
-    from gpugbs._probabilities.patterns import photon_number_distribution, probability
-    from gpugbs._sampling import sample, sample_batches
-    from gpugbs._states.haar import haar_unitary
-    from gpugbs._states.state import GaussianState
-    from gpugbs._validation.compare import validate
-    from gpugbs._validation.report import ValidationReport
+    from gpugbs._click_numbers import click_number_distribution as click_number_distribution
+    from gpugbs._discarded_weight import discarded_weight as discarded_weight
+    from gpugbs._probabilities.hafnian import hafnian as hafnian
+    from gpugbs._probabilities.marginal import marginal as marginal
+    from gpugbs._probabilities.probability import (
+        photon_number_distribution as photon_number_distribution,
+    )
+    from gpugbs._probabilities.probability import probability as probability
+    from gpugbs._sampling import sample as sample
+    from gpugbs._sampling import sample_batches as sample_batches
+    from gpugbs._states.gaussian_state import GaussianState as GaussianState
+    from gpugbs._states.haar import haar_unitary as haar_unitary
+    from gpugbs._validation.report import ValidationReport as ValidationReport
+    from gpugbs._validation.validate import validate as validate
 
 # Imported on first use, so that `gpugbs --help` loads neither numba nor CuPy.
 _HOMES = {
-    "GaussianState": "_states.state",
+    "GaussianState": "_states.gaussian_state",
     "ValidationReport": "_validation.report",
     "click_number_distribution": "_click_numbers",
     "discarded_weight": "_discarded_weight",
     "haar_unitary": "_states.haar",
     "hafnian": "_probabilities.hafnian",
-    "marginal": "_probabilities.marginals",
-    "photon_number_distribution": "_probabilities.patterns",
-    "probability": "_probabilities.patterns",
+    "marginal": "_probabilities.marginal",
+    "photon_number_distribution": "_probabilities.probability",
+    "probability": "_probabilities.probability",
     "sample": "_sampling",
     "sample_batches": "_sampling",
-    "validate": "_validation.compare",
+    "validate": "_validation.validate",
 }
 
-__all__ = [
-    "CapacityError",
-    "DeviceError",
-    "GaussianState",
-    "ValidationReport",
-    "__version__",
-    "click_number_distribution",
-    "discarded_weight",
-    "haar_unitary",
-    "hafnian",
-    "marginal",
-    "photon_number_distribution",
-    "probability",
-    "sample",
-    "sample_batches",
-    "validate",
-]
+__all__ = sorted(["CapacityError", "DeviceError", "__version__", *_HOMES])
 
 
 def __getattr__(name: str) -> Any:

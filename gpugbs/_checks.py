@@ -1,6 +1,7 @@
 """Turn arguments into clean values, or say what is wrong with them."""
 
 import numbers
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -29,15 +30,31 @@ def optional_count(name: str, value: Any, minimum: int = 0) -> int | None:
     return None if value is None else count(name, value, minimum)
 
 
-def memory(value: Any) -> int | None:
+def optional_positive(name: str, value: Any) -> int | None:
+    return optional_count(name, value, minimum=1)
+
+
+def memory(name: str, value: Any) -> int | None:
     """Bytes, also as a float like 8e9."""
     is_large_float = isinstance(value, float) and 1 <= value < 1e30
-    return optional_count("memory", int(value) if is_large_float else value, minimum=1)
+    return optional_positive(name, int(value) if is_large_float else value)
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
+    return value
+
+
+def gpus(device: Any) -> tuple[int, ...]:
+    """The GPUs that a device's name lists."""
+    return tuple(map(int, device[5:].split(","))) if ":" in device else (0,)
+
+
+def device(name: str, value: Any) -> str:
+    is_name = isinstance(value, str) and re.fullmatch(r"auto|cpu|cuda(:[0-9]+(,[0-9]+)*)?", value)
+    if not is_name or len(set(gpus(value))) < len(gpus(value)):
+        raise ValueError(f"{name} must be auto, cpu, cuda, cuda:1 or like cuda:0,1, not {value!r}")
     return value
 
 
@@ -127,16 +144,4 @@ def distinct_modes(name: str, value: Any, modes: int) -> Array:
         raise ValueError(f"{name} must lie in 0 … {modes - 1}, but has {array.max()}")
     if (times := np.bincount(array.astype(int))).max() > 1:
         raise ValueError(f"{name} must name each mode once, but repeats {times.argmax()}")
-    return array
-
-
-def patterns(name: str, value: Any, modes: int, detector: str) -> Array:
-    array = whole_numbers(name, value)
-    if array.ndim == 0 or array.shape[-1] != modes:
-        raise ValueError(
-            f"{name} must have a count for each of the state's {modes} modes, "
-            f"but has shape {array.shape}"
-        )
-    if detector == "threshold" and array.max(initial=0) > 1:
-        raise ValueError(f"{name} must be 0 or 1 with threshold detectors, but has {array.max()}")
     return array

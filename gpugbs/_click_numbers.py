@@ -1,13 +1,14 @@
-"""The distribution of the number of clicks, by the best way that a state allows."""
+"""The distribution of the number of clicks, by the best strategy that a state allows."""
 
 import numpy as np
 
 from gpugbs import _checks
 from gpugbs._errors import CapacityError, notify
 from gpugbs._methods.options import Options
-from gpugbs._probabilities import dark, phase_space
+from gpugbs._probabilities import phase_space, vacuum
 from gpugbs._runs.run import Run
-from gpugbs._states.state import GaussianState, check_state
+from gpugbs._states.gaussian_state import GaussianState, state_of
+from gpugbs._states.state import State
 from gpugbs._types import Array
 
 _SIMULATION_WORK, _LEAST_SHOTS = 6e10, 100
@@ -16,22 +17,27 @@ _SIMULATION_WORK, _LEAST_SHOTS = 6e10, 100
 def click_number_distribution(
     state: GaussianState, *, draws: int = 100_000, seed: int | None = None
 ) -> tuple[Array, Array]:
-    """The probabilities of 0 … m clicks, and their standard errors.
+    """The probabilities of 0 … m clicks and their standard errors, each of shape (modes + 1,).
 
     With up to 16 modes in each coupled group they are exact, and the errors are 0. Otherwise they
     are unbiased estimates from `draws` points in phase space, and can be slightly negative. For
     bright, nearly pure states those have heavy tails. Up to `draws` exact shots are then counted
     instead, or if they would take too long, a warning says that the errors are unreliable.
+
+    >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+    >>> chances, errors = gpugbs.click_number_distribution(twins)
+    >>> chances.round(9), errors
+    (array([0.5, 0. , 0.5]), array([0., 0., 0.]))
     """
-    check_state(state)
+    inner = state_of(state)
     draws = _checks.count("draws", draws, minimum=2)
     seed = _checks.optional_count("seed", seed)
-    state._require_strength("the distribution of the clicks depends on")
-    if dark.can_be_listed(state._moments):
-        return dark.click_numbers(state._moments), np.zeros(state.modes + 1)
-    estimate = phase_space.estimate(state._moments, draws, seed)
+    inner.require_strength("the distribution of the clicks depends on")
+    if vacuum.can_be_listed(inner.moments):
+        return vacuum.click_numbers(inner.moments), np.zeros(inner.modes + 1)
+    estimate = phase_space.estimate(inner.moments, draws, seed)
     if not estimate.is_reliable:
-        if (counts := _simulate(state, draws, seed)) is not None:
+        if (counts := _simulate(inner, draws, seed)) is not None:
             shots = counts.sum()
             smoothed = (counts + 1) / (shots + 2)  # a number that was never seen is not impossible
             return counts / shots, np.sqrt(smoothed * (1 - smoothed) / shots)
@@ -42,7 +48,7 @@ def click_number_distribution(
     return estimate.probabilities, estimate.errors
 
 
-def _simulate(state: GaussianState, most: int, seed: int | None) -> Array | None:
+def _simulate(state: State, most: int, seed: int | None) -> Array | None:
     """The histogram of as many shots as some seconds' work allows."""
     options = Options(detector="threshold", device="cpu")
     try:

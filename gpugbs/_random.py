@@ -19,8 +19,8 @@ from gpugbs._types import Array
 NOISE, COUNTS, PLACEMENT = range(3)
 INNER_TOTAL, ADDED, URN = range(1 << 40, 3 + (1 << 40))  # for amplifiers
 
-_MULTIPLIERS = (np.uint64(0xD2E7470EE14C6C93), np.uint64(0xCA5A826395121157))
-_KEY_STEPS = (np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B))
+FIRST_FACTOR, SECOND_FACTOR = np.uint64(0xD2E7470EE14C6C93), np.uint64(0xCA5A826395121157)
+LOW_KEY_STEP, HIGH_KEY_STEP = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B)
 
 
 def key_of(seed: int) -> Array:
@@ -46,13 +46,13 @@ def fill_uniform(out: Array, key: Array, shot: int, attempt: int, purpose: int) 
         low_key, high_key = key[0], key[1]
         for _ in range(10):
             a, b, c, d = (
-                _high_product(_MULTIPLIERS[1], c) ^ b ^ low_key,
-                _MULTIPLIERS[1] * c,
-                _high_product(_MULTIPLIERS[0], a) ^ d ^ high_key,
-                _MULTIPLIERS[0] * a,
+                _high_product(SECOND_FACTOR, c) ^ b ^ low_key,
+                SECOND_FACTOR * c,
+                _high_product(FIRST_FACTOR, a) ^ d ^ high_key,
+                FIRST_FACTOR * a,
             )
-            low_key += _KEY_STEPS[0]
-            high_key += _KEY_STEPS[1]
+            low_key += LOW_KEY_STEP
+            high_key += HIGH_KEY_STEP
         for index in range(first, min(first + 4, len(out))):
             out[index] = np.int64(a >> np.uint64(11)) * 2.0**-53
             a, b, c = b, c, d

@@ -12,5 +12,4 @@ COMPLEX_TYPES: dict[str, np.dtype[Any]] = {
     "single": np.dtype(np.complex64),
 }
 
-DETECTORS = ("pnr", "threshold")
 ORDERS = ("xxpp", "xpxp")  # of quadratures

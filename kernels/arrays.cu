@@ -35,13 +35,12 @@ extern "C" __global__ void fill_uniforms(
     const long long item = thread_index(first_block), shot = item / blocks;
     if (item >= count) return;
     const int block = skipped / 4 + item % blocks;
-    const mask first_factor = 0xD2E7470EE14C6C93, second_factor = 0xCA5A826395121157;
     mask a = block, b = identities[2 * shot + 1], c = identities[2 * shot], d = purpose;
     for (int round = 0; round < 10; ++round) {
-        const mask next_a = __umul64hi(second_factor, c) ^ b ^ low_key;
-        const mask next_c = __umul64hi(first_factor, a) ^ d ^ high_key;
-        b = second_factor * c, d = first_factor * a, a = next_a, c = next_c;
-        low_key += 0x9E3779B97F4A7C15, high_key += 0xBB67AE8584CAA73B;
+        const mask next_a = __umul64hi(SECOND_FACTOR, c) ^ b ^ low_key;
+        const mask next_c = __umul64hi(FIRST_FACTOR, a) ^ d ^ high_key;
+        b = SECOND_FACTOR * c, d = FIRST_FACTOR * a, a = next_a, c = next_c;
+        low_key += LOW_KEY_STEP, high_key += HIGH_KEY_STEP;
     }
     for (int at = 4 * block - skipped, end = min(at + 4, n); at < end; ++at, a = b, b = c, c = d)
         if (at >= 0) uniforms[shot * n + at] = (a >> 11) * 0x1p-53;

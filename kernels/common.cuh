@@ -3,14 +3,16 @@
 // The launcher defines REAL as double or float. It may cut a grid into several launches, so every
 // kernel's first parameter is the index of the launch's first block. The launcher reads the other
 // parameters, the structs that they name and the integer constants from this text.
+//
+// A constant that is not declared here, such as FINISHED or SWEEP, is that of the same name in
+// `gpugbs/_tasks/`. The launcher declares it.
 
 typedef REAL real;
 typedef unsigned long long mask;
 typedef unsigned char byte;
 
-enum { WARP = 32, UNPLACED = -1 };
+constexpr int WARP = 32;
 enum : unsigned { ALL_LANES = 0xffffffffu };
-enum { FINISHED, COLLIDED, OUT_OF_RANGE, LOST_DIGITS, TOO_LARGE };  // how a shot ended
 
 template <class T> struct alignas(2 * sizeof(T)) Complex {
     T re, im;

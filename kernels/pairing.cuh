@@ -1,9 +1,6 @@
 // Choose the classes of a table: a shot's pairs as they stand, or equal pairs counted.
 // A whole warp runs each function.
 
-constexpr float TABLE_SWEEPS = 0.8f;  // a table costs this many sweeps over all its pairs
-constexpr int WHOLE_PAIRS = 32;       // up to so many, scales stay powers of two
-
 // Call use(position) for the vertices of this one's kind, outside u's own pair.
 template <class Use>
 __device__ inline void for_each_copy(const Shot& shot, Step step, int position, Use use) {
@@ -86,7 +83,7 @@ __device__ inline bool count_if_cheaper(
     double subsets = 1;
     for (int j = 0; j < classes.size; ++j) subsets *= __shfl_sync(ALL_LANES, classes.count, j) + 1;
     const float held = warp_sum(2.0f * classes.count / (classes.count + 1));
-    const float table = TABLE_SWEEPS * (1 + shot.graph.has_loops);
+    const float table = float(TABLE_SWEEPS) * (1 + shot.graph.has_loops);
     // A plain table that has to be made serves later sweeps too, unless this is a hafnian.
     const float to_make = has_table ? 0 : draws ? table / 2 : table;
     const float plain =

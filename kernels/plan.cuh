@@ -6,9 +6,8 @@
 //   middle  up to 64 subsets, whose layers stay in shared memory
 //   top     the rest. Each subset is a tile, and only its cofactors pass through global memory.
 
-enum { BALANCE, START, ADD, LOOP, SWEEP, DRAW, CLOSE, READ, TABULATE };
-enum { FRESH, KEEP, REUSE };
-enum { DONE, PAUSED, AWAITS_LAYERS, SWEEPS_HERE, NO_SWEEP };  // what the plan asks for
+// What the plan asks for.
+constexpr int DONE = 0, PAUSED = 1, AWAITS_LAYERS = 2, SWEEPS_HERE = 3, NO_SWEEP = 4;
 
 constexpr int MOST_CLASSES = 29;  // and at most 2²⁹ subsets, so that a table's indices are ints
 constexpr int MOST_VERTICES = 60;
@@ -19,7 +18,7 @@ constexpr int INNER = 2;
 constexpr int CELL = 8;  // entries: the two vertices of a class, in the four inner subsets
 
 struct Step {
-    int op, u, h, storage;
+    int op, u, h, storage, confirms;  // as in `_tasks/program.py`
     int has_upper_half;  // for TABULATE: whether a plain table needs the half with u's pair
     float sweeps;        // for TABULATE: how many sweeps the table serves
 };

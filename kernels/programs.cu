@@ -68,7 +68,7 @@ struct Runner {
         if (step.op == BALANCE) return own.balance((double*)scratch);
         if (step.op == START) return own.collect_all();
         if (step.op == ADD) return own.add_photon(step.u);
-        if (step.op == READ || step.storage == REUSE) {
+        if (step.op == READ || step.confirms) {
             const cdouble amplitude = own.amplitude(step.u, plan, cofactors);
             if (step.op == READ) {
                 if (lane() == 0) program.amplitudes[own.index] = amplitude;
@@ -81,7 +81,7 @@ struct Runner {
         own.draw_photon(step.u, plan, cofactors, scratch);
     }
 
-    // By the first warp. Return whether any memory could hold that table.
+    // The first warp chooses the table's classes. Returns whether any memory could hold it.
     __device__ bool choose_classes(Step step) const {
         const bool was_plain = plan.is_plain, has_table = was_plain && step.storage == REUSE;
         int* copies = space.copies + notes().block * shots.n;

@@ -1,4 +1,4 @@
-// The alternating sum behind a click pattern's probability, as `_contract/torontonian.py` plans it.
+// The alternating sum behind a click pattern's probability, as `_tasks/torontonian.py` plans it.
 // A thread takes an item. All threads take the same steps, so warps are full and accesses coalesce.
 #include "common.cuh"
 #include "wide.cuh"

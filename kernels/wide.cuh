@@ -1,8 +1,5 @@
 // Real arithmetic of any width: double, double-double, or fixed point with limbs of 24 bits.
-// `_contract/widths.py` describes them. A number is an index into a thread's memory.
-
-enum { ZERO, ONE, HALF, SHRINK, FIRST, SECOND, THIRD, RECIPROCALS };  // RECIPROCALS + n holds 1/n!
-enum { DOUBLE = 1, DOUBLE_DOUBLE = 2, LIMB_BITS = 24 };
+// `_tasks/widths.py` describes them. A number is an index into a thread's memory.
 
 struct Wide {
     double* memory;  // the limbs of a warp's threads are interleaved

@@ -60,9 +60,11 @@ def _is_pythons(process):
 
 
 @pytest.fixture
-def only_way(monkeypatch):
+def only_strategy(monkeypatch):
     """A function that overrules the choice of "hafnians", "_one_by_one" or "_listing"."""
-    return lambda way: monkeypatch.setattr(Cheapest, "_for", lambda self, _: getattr(self, way))
+    return lambda strategy: monkeypatch.setattr(
+        Cheapest, "_for", lambda self, _: getattr(self, strategy)
+    )
 
 
 @pytest.fixture

@@ -1,11 +1,15 @@
 """The examples in the manual run, and its links lead somewhere."""
 
+import doctest
+import inspect
 import re
 import shlex
 
+import numpy as np
 import pytest
 from helpers import ROOT
 
+import gpugbs
 from gpugbs._cli.arguments import build_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -39,3 +43,23 @@ def test_commands_parse():
 def test_links(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+PUBLIC = {name: getattr(gpugbs, name) for name in gpugbs.__all__ if "Error" not in name}
+PUBLIC |= {name: getattr(gpugbs.GaussianState, name) for name in dir(gpugbs.GaussianState)}
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if not name.startswith("_")])
+def test_every_public_docstring_has_an_example_that_runs(name):
+    names = {"gpugbs": gpugbs, "np": np}
+    test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted and not failed
+
+
+def test_help_shows_every_option():
+    for function in (gpugbs.sample, gpugbs.validate):
+        assert inspect.signature(function).parameters["detector"].default == "pnr"
+        assert "max_clicks: given that" in function.__doc__
+    with pytest.raises(TypeError, match="unexpected keyword argument 'method'"):
+        gpugbs.validate(gpugbs.GaussianState.from_covariance(np.eye(2)), [[0]], method="auto")

@@ -13,14 +13,12 @@ import numpy as np
 from gpugbs._backends.split import shot
 from gpugbs._backends.split.halvings import MOST_HALVINGS, least_halvings, split_work, term_fits
 from gpugbs._backends.split.terms import Problem, term_program
-from gpugbs._contract import program as programs
-from gpugbs._contract.backend import GPU_THREADS, SURELY_FITS, Backend, Task
-from gpugbs._contract.batch import OUT_OF_RANGE, TOO_LARGE, Batch, Graph
-from gpugbs._contract.chain import Chain
-from gpugbs._contract.counting import Counts
-from gpugbs._contract.program import SAFE_PAIRS, Program
-from gpugbs._contract.train import Passengers, Site
 from gpugbs._errors import CapacityError
+from gpugbs._tasks import program as programs
+from gpugbs._tasks.batch import OUT_OF_RANGE, TOO_LARGE, Batch, Graph
+from gpugbs._tasks.counting import Counts
+from gpugbs._tasks.program import SAFE_PAIRS, Program
+from gpugbs._tasks.task import GPU_THREADS, SURELY_FITS, Backend, Task
 from gpugbs._types import Array
 from gpugbs._units import DAY, format_bytes, format_seconds
 
@@ -71,23 +69,22 @@ class Bounded:
     def stack(self, matrices: Any) -> Any:
         return self.device.stack(matrices)
 
-    def run_chain(self, chain: Chain, graph: Graph, batch: Batch) -> Array:
-        return self.device.run_chain(chain, graph, batch, self.bound)
+    def execute(self, task: Task, shared: Any, rows: Any) -> None:
+        if isinstance(task, Program):  # the one kind of task that can be split
+            return self._execute_program(task, shared, rows)
+        self.device.execute(task, shared, rows, self.bound)
 
-    def run_train(self, sites: list[Site], shots: Passengers) -> None:
-        self.device.run_train(sites, shots, self.bound)
-
-    def run(self, program: Program, graph: Graph, batch: Batch) -> None:
-        """A shot that is too large, or too hard for single precision, starts again."""
+    def _execute_program(self, program: Program, graph: Graph, batch: Batch) -> None:
+        """A shot that was too large is split, and one that lost digits is redone in double."""
         is_safe = program.pairs <= SAFE_PAIRS and self.bound is None and self.name == "cpu"
         given = () if is_safe else (batch.vertices.copy(), batch.scales.copy())
-        self.device.run(program, graph, batch, self.bound)
+        self.device.execute(program, graph, batch, self.bound)
         assert given or TOO_LARGE not in batch.status
         for row in np.flatnonzero(batch.status >= OUT_OF_RANGE).tolist() if given else []:
             own = graph.part(slice(row, row + 1))
             # The same random numbers give the same shot, wherever single precision was enough.
             if batch.status[row] != TOO_LARGE and self.precise() is not self.device:
-                self.precise().run(program, own, batch.restart(row, *given), self.bound)
+                self.precise().execute(program, own, batch.restart(row, *given), self.bound)
             if batch.status[row] == TOO_LARGE:
                 if not self.may_split:
                     raise NeedsSplit
@@ -102,9 +99,7 @@ class Bounded:
         work = _TASK_WORK * (1 if self.name == "cpu" else GPU_THREADS)
         # The terms' matrices, and their copies on the way, must stay small beside the tables.
         most = min(room, SURELY_FITS) // (1000 * problem.edges.size)
-        size = max(1, int(min(work / self.precise().work(program), most))) * len(
-            self.name.split(",")
-        )
+        size = max(1, int(min(work / program.work, most))) * len(self.name.split(","))
         if self.elsewhere and not is_here:
             size = max(1, min(size, len(x) // (4 * self.machines)))
             run_all = self.elsewhere.terms
@@ -132,16 +127,25 @@ class Bounded:
         return 0.0 if self.footprint(program) <= room else split_work(self.precise(), program, room)
 
     def work(self, program: Program, room: int) -> float:
-        """For a usual shot in so much memory."""
-        return self._split_work(program, room) or self.device.work(program)
+        """The work of a usual shot in so much memory, with any splitting."""
+        return self._split_work(program, room) or program.work
 
-    def objection(self, program: Program, room: int, times: float = 1) -> str | None:
-        """Why a shot that runs the program so many times should not start, beyond its footprint."""
-        if (work := self._split_work(program, room)) == math.inf:
-            return ", which is too little even if it is split"
+    def objection(self, task: Task | int, room: int, times: float = 1) -> str:
+        """Why a shot should not start in `room` bytes, as a clause. It is empty if it may start.
+
+        The shot is a task, or just the bytes that it needs. A program, which the shot runs so many
+        `times`, may be split to fit.
+        """
+        shortage = f"{self.name} has {format_bytes(room)} free"
+        if not isinstance(task, Program):
+            needed = task if isinstance(task, int) else self.footprint(task)
+            return shortage * (needed > max(room, SURELY_FITS))
+        if (work := self._split_work(task, room)) == math.inf:
+            return f"{shortage}, which is too little even if it is split"
         if not work or self.bound is not None or (seconds := self.seconds(times * work)) <= DAY:
-            return None
-        return f". Split, it would take about {format_seconds(seconds)}, which memory= allows"
+            return ""
+        duration = format_seconds(seconds)
+        return f"{shortage}. Split, it would take about {duration}, which memory= allows"
 
     def seconds(self, work: float) -> float:
         return work / (self._speed * self.machines)
@@ -153,7 +157,7 @@ class Bounded:
         graph = Graph(np.full((1, 28, 28), 0.2 + 0j))
         while True:
             batch, started = Batch.placed(np.tile(np.arange(28), (count, 1))), time.perf_counter()
-            self.device.run(task, graph, batch)
+            self.device.execute(task, graph, batch)
             if (seconds := time.perf_counter() - started) > _TIMED_SECONDS and count > 1:
                 return count * task.work / seconds
             count *= 4

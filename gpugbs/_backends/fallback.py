@@ -3,14 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from gpugbs._contract.arrays import host_stack, to_host
-from gpugbs._contract.backend import Backend, Task
-from gpugbs._contract.batch import FINISHED, Batch, Graph
-from gpugbs._contract.chain import Chain
-from gpugbs._contract.program import Program
-from gpugbs._contract.train import Passengers, Site
 from gpugbs._errors import DeviceError, notify
-from gpugbs._types import Array
+from gpugbs._tasks.task import Backend, Rows, Shared, Task
 
 Result = TypeVar("Result")
 
@@ -41,21 +35,6 @@ class Fallback:
             self._current = self._cpu
         return action(self._cpu)
 
-    def _try_shots(
-        self, action: Callable[[Backend, Graph], Result], graph: Graph, batch: Batch
-    ) -> Result:
-        """The GPU may fail after it has changed some of the shots."""
-        vertices, scales = batch.vertices.copy(), batch.scales.copy()
-
-        def attempt(backend: Backend) -> Result:
-            if backend is not self._cpu:
-                return action(backend, graph)
-            batch.vertices[:], batch.scales[:], batch.status[:] = vertices, scales, FINISHED
-            edges = to_host(graph.edges)
-            return action(backend, graph if edges is graph.edges else Graph(edges))
-
-        return self._try(attempt)
-
     @property
     def name(self) -> str:
         return self._current.name
@@ -66,29 +45,14 @@ class Fallback:
     def footprint(self, task: Task) -> int:
         return self._current.footprint(task)
 
-    def work(self, program: Program) -> float:
-        return self._current.work(program)
+    def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
+        restore = rows.backup()  # the GPU may fail after it has changed some of them
 
-    def run(self, program: Program, graph: Graph, batch: Batch, limit: int | None = None) -> None:
-        self._try_shots(lambda backend, own: backend.run(program, own, batch, limit), graph, batch)
+        def attempt(backend: Backend) -> None:
+            restore()
+            backend.execute(task, shared.on_host() if backend is self._cpu else shared, rows, limit)
 
-    def run_chain(
-        self, chain: Chain, graph: Graph, batch: Batch, limit: int | None = None
-    ) -> Array:
-        return self._try_shots(
-            lambda backend, own: backend.run_chain(chain, own, batch, limit), graph, batch
-        )
-
-    def run_train(self, sites: list[Site], shots: Passengers, limit: int | None = None) -> None:
-        self._try(lambda backend: backend.run_train(sites, shots, limit))
-
-    def torontonians(self, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
-        return self._try(lambda backend: backend.torontonians(excess, centre, width))
+        self._try(attempt)
 
     def stack(self, matrices: Any) -> Any:
         return self._try(lambda backend: backend.stack(matrices))
-
-    def asymmetry(self, matrices: Any) -> Array:
-        return self._try(
-            lambda each: each.asymmetry(host_stack(matrices) if each is self._cpu else matrices)
-        )

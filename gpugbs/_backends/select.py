@@ -1,32 +1,23 @@
 """Choose the back end for `device=`."""
 
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cache, lru_cache, partial
 
+from gpugbs import _checks
 from gpugbs._backends import fallback, selfcheck
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._backends.cpu.mps import fill_tensor as fill_tensor  # for the set-up of `mps`
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._backends.fallback import Fallback
-from gpugbs._contract.backend import Backend, Task
 from gpugbs._errors import CapacityError, DeviceError
+from gpugbs._tasks import program
+from gpugbs._tasks.task import Backend, Task
 from gpugbs._units import format_bytes
 
 GPU_WORK = 4e9  # units of work, about a second of one core, that outweigh starting CUDA
 _LEAST_FREE = 1 << 20  # bytes, for the self-check
-
-
-def parse_device(device: object) -> tuple[int, ...]:
-    """The GPUs that a device name lists."""
-    if device in ("auto", "cpu", "cuda"):
-        return (0,)
-    if isinstance(device, str) and re.fullmatch(r"cuda:[0-9]+(,[0-9]+)*", device):
-        indices = tuple(int(index) for index in device[5:].split(","))
-        if len(set(indices)) == len(indices):
-            return indices
-    raise ValueError(f"device must be auto, cpu, cuda, cuda:1 or like cuda:0,1, not {device!r}")
 
 
 @lru_cache(maxsize=16)
@@ -46,32 +37,34 @@ def select_backend(
     precision: str,
     *,
     work: float = 0,
-    tasks: Callable[[], Iterable[Task]] = tuple,
-    torontonians: bool = False,
+    tasks: Iterable[Task] = (),
     threads: int | None = None,
     memory: int | None = None,
 ) -> Bounded:
-    """A back end that has passed its self-check for the job's largest `tasks`, or torontonians."""
-    indices, cpu = parse_device(device), cpu_backend(precision, threads)
+    """A back end that has passed its self-check for the job's largest `tasks`.
+
+    Those are looked at only for a GPU, so a generator spares a job on the CPU their making.
+    """
+    indices, cpu = _checks.gpus(device), cpu_backend(precision, threads)
     on_cpu = Bounded(cpu, partial(cpu_backend, "double", threads), memory)
     if device == "cpu" or (
         device == "auto" and (work < GPU_WORK or not discovery.gpu_is_present())
     ):
         return on_cpu
     try:
-        gpus, listed = open_gpus(indices, precision), list(tasks())
+        gpus, listed = open_gpus(indices, precision), list(tasks)
         matrices = max(map(gpus.matrix_bytes, listed), default=0)
         if (free := gpus.memory()) < _LEAST_FREE:
             raise DeviceError(f"{gpus.name} is full: only {format_bytes(free)} is free")
-        is_too_small = matrices > free or not _fits(gpus, listed, matrices)
-        if device == "auto" and is_too_small and (matrices > free or _fits(cpu, listed)):
+        is_cpu_job = matrices > free or (not _fits(gpus, listed, matrices) and _fits(cpu, listed))
+        if device == "auto" and is_cpu_job:
             return on_cpu
         if matrices > free:
             raise CapacityError(
                 f"the state's matrices need {format_bytes(matrices)}, and {gpus.name} has "
                 f"{format_bytes(free)}"
             )
-        selfcheck.verify(gpus, listed, torontonians)
+        selfcheck.verify(gpus, listed)
     except DeviceError as error:
         if device != "auto":
             raise
@@ -89,5 +82,5 @@ def select_backend(
 
 def _precise_gpus(indices: tuple[int, ...]) -> Backend:
     gpus = open_gpus(indices, "double")
-    selfcheck.verify_sweeps(gpus)
+    selfcheck.verify(gpus, [program.hafnian(1, False)])  # any program brings all their checks
     return gpus

@@ -10,33 +10,22 @@ import numpy as np
 from gpugbs import _random, _reference
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda.backend import CudaBackend
-from gpugbs._backends.cuda.chains import hafnian_bytes
 from gpugbs._backends.cuda.launcher import WARP, Kernel
 from gpugbs._backends.cuda.layout import Sizing
+from gpugbs._backends.cuda.marginals import hafnian_bytes
 from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._backends.cuda.team import Team
-from gpugbs._contract import program
-from gpugbs._contract.backend import Backend, Task
-from gpugbs._contract.batch import Batch, Graph, Stream
-from gpugbs._contract.chain import Chain
-from gpugbs._contract.program import (
-    ADD,
-    CLOSE,
-    DRAW,
-    FRESH,
-    KEEP,
-    LOOP,
-    REUSE,
-    START,
-    SWEEP,
-    TABULATE,
-    Program,
-    Step,
-)
-from gpugbs._contract.train import Bond, Extent, Passengers, Site
-from gpugbs._contract.widths import DOUBLE, DOUBLE_DOUBLE
 from gpugbs._errors import DeviceError
 from gpugbs._states.haar import haar_unitary
+from gpugbs._tasks import ops, program
+from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
+from gpugbs._tasks.batch import Batch, Graph, Stream
+from gpugbs._tasks.marginals import Marginals
+from gpugbs._tasks.mps import Bond, Extent, MpsBatch, Site, Sites
+from gpugbs._tasks.program import Program, Step
+from gpugbs._tasks.task import Backend, Shared, Task
+from gpugbs._tasks.torontonian import StateStack, Torontonian
+from gpugbs._tasks.widths import DOUBLE, DOUBLE_DOUBLE
 from gpugbs._types import COMPLEX_TYPES, Array
 
 _SHOTS = 12
@@ -51,30 +40,12 @@ class _Counting(Program):
     counts_pairs = True  # though it is too small for that to pay on the CPU
 
 
-def verify(team: Team, tasks: Iterable[Task], torontonians: bool) -> None:
+def verify(team: Team, tasks: Iterable[Task]) -> None:
     """Run the checks that these tasks need and that have not passed yet."""
-    checks = {check for task in tasks for check in _checks_for(task)}
-    _verify(team, checks | {"torontonian"} if torontonians else checks)
-
-
-def verify_sweeps(team: Team) -> None:
-    """For programs that are not known beforehand."""
-    _verify(team, {"random numbers", "sweep", "repeated pairs"})
-
-
-def _verify(team: Team, checks: set[str]) -> None:
-    for check in sorted(checks - team.verified):
+    for check in sorted({check for task in tasks for check in task.self_checks} - team.verified):
         for member in team.members:
             run(check, member)
         team.verified.add(check)
-
-
-def _checks_for(task: Task) -> tuple[str, ...]:
-    if isinstance(task, Extent):
-        return ("mps",)
-    if isinstance(task, Chain):
-        return "random numbers", "marginal-polyspace" if task.polyspace else "marginal"
-    return "random numbers", "sweep", "repeated pairs"  # a split shot may need either kind
 
 
 def run(check: str, gpu: CudaBackend) -> None:
@@ -108,7 +79,7 @@ def _ideal(modes: int, photons: int) -> tuple[Graph, Batch]:
 
 
 def _variants(gpu: CudaBackend) -> tuple[CudaBackend, ...]:
-    """With tiles in one block, and then with layers of tiles on many blocks, in cut grids."""
+    """The GPU as it does large sweeps: by tiles in one block, and by layers in cut grids."""
     cutting = copy.copy(gpu.gpu)
     cutting.max_blocks = 2
     in_tiles = CudaBackend(gpu.gpu, gpu.precision, Sizing(most_middle=2))
@@ -117,11 +88,12 @@ def _variants(gpu: CudaBackend) -> tuple[CudaBackend, ...]:
 
 def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None = None) -> None:
     """Every kind of step that draws: add a sixth pair to five, then move two other photons."""
-    steps = [Step(START, 0, 4), Step(ADD, 10, 5)]
+    steps = [Step(ops.START, 0, 4), Step(ops.ADD, 10, 5)]
     for u in (10, 0, 5):
-        before = FRESH if u == 10 else REUSE
-        steps += [Step(TABULATE, u, 5, before), *[Step(LOOP, u, 5, KEEP)] * loops]
-        steps += [Step(SWEEP, u, 5, KEEP), Step(DRAW, u ^ 1, 5, before), Step(CLOSE, u, 5, REUSE)]
+        before = ops.FRESH if u == 10 else ops.REUSE
+        steps += [Step(ops.TABULATE, u, 5, before), *[Step(ops.LOOP, u, 5, ops.KEEP)] * loops]
+        steps += [Step(ops.SWEEP, u, 5, ops.KEEP), Step(ops.DRAW, u ^ 1, 5, confirms=u < 10)]
+        steps += [Step(ops.CLOSE, u, 5, ops.REUSE)]
     graph, batch = _ideal(modes, 12)
     batch.vertices[:, :10] = np.arange(10) % modes
     if loops:
@@ -136,26 +108,23 @@ def _compare_hafnians(gpu: CudaBackend, task: Program, graph: Graph, batch: Batc
     values = []
     for backend in (gpu, CpuBackend()):
         own = copy.deepcopy(batch)
-        backend.run(task, graph, own)
+        backend.execute(task, graph, own)
         values.append(own.amplitudes / own.scales.prod(axis=1))
     _expect_close("hafnians", values[0], values[1], gpu)
 
 
-def _compare_shots(gpu: CudaBackend, task: Program | Chain, graph: Graph, batch: Batch) -> None:
+def _compare_shots(gpu: CudaBackend, task: Task, graph: Graph, batch: Batch) -> None:
     def draw(backend: Backend, nudge: float) -> Array:
         own = copy.deepcopy(batch)
         own.uniforms = np.asarray(own.uniforms) + nudge
-        if isinstance(task, Chain):
-            backend.run_chain(task, graph, own)
-        else:
-            backend.run(task, graph, own)
+        backend.execute(task, graph, own)
         return own.vertices
 
     _expect_same_shots(draw(gpu, 0.0), draw)
 
 
 def _expect_same_shots(found: Array, draw: Callable[[Backend, float], Array]) -> Array:
-    """A shot counts only if rounding could not tip one of its draws. Return which do."""
+    """Compare the shots in which rounding could not tip a draw, and return which those are."""
     expected = draw(CpuBackend(), -1e-4)
     firm = (expected == draw(CpuBackend(), 1e-4)).all(axis=1)
     if 2 * firm.sum() < len(firm) or (found[firm] != expected[firm]).any():
@@ -188,7 +157,9 @@ def _check_sweep(gpu: CudaBackend) -> None:
     _compare_hafnians(gpu, program.hafnian(7, True), Graph(small[:1]), reordered)
     small[1, 0, 1] *= 2
     on_device = gpu.gpu.call(lambda: gpu.gpu.upload(small))
-    _expect_close("asymmetries", gpu.asymmetry(on_device), CpuBackend().asymmetry(small), gpu)
+    gpu.execute(Asymmetry(), Graph(on_device), found := Asymmetries(np.empty(3)))
+    CpuBackend().execute(Asymmetry(), Graph(small), expected := Asymmetries(np.empty(3)))
+    _expect_close("asymmetries", found.values, expected.values, gpu)
 
 
 def _check_repeated(gpu: CudaBackend) -> None:
@@ -200,16 +171,16 @@ def _check_repeated(gpu: CudaBackend) -> None:
     _compare_steps(gpu, 3, loops=False, kinds=3)
 
 
-def _check_chain(gpu: CudaBackend, polyspace: bool) -> None:
+def _check_marginals(gpu: CudaBackend, polyspace: bool) -> None:
     """The long prefix has collisions, and needs several warps and blocks."""
-    chain, (graph, batch) = Chain(4, 5, 4, polyspace), _ideal(5, 4)
-    _compare_shots(gpu, chain, graph, batch)
+    _compare_shots(gpu, Marginals(4, 5, 4, polyspace), *_ideal(5, 4))
     length, weights = 10 if polyspace else 12, []
+    task = Marginals(12 if polyspace else 22, 9, length, polyspace)
     for backend in (_variants(gpu)[1], CpuBackend()):
         prefix = Batch.unplaced(np.zeros((1, length)))
-        prefix.vertices[0, :-1] = np.arange(length - 1) ** 2 % 9
-        chain = Chain(12 if polyspace else 22, 9, length, polyspace)
-        weights.append(backend.run_chain(chain, _ideal(9, 0)[0], prefix))
+        prefix.vertices[0, :-1], prefix.weights = np.arange(length - 1) ** 2 % 9, np.zeros((1, 9))
+        backend.execute(task, _ideal(9, 0)[0], prefix)
+        weights.append(prefix.weights)
     _expect_close("marginals", weights[0], weights[1], gpu)
 
 
@@ -256,7 +227,7 @@ def _check_polyspace(gpu: CudaBackend) -> None:
         [_reference.collision_permanent(prefix[lists[0]], prefix[b]) for b in lists]
     )
     _expect_close("collision permanents", found[0], expected, gpu)
-    _check_chain(gpu, polyspace=True)
+    _check_marginals(gpu, polyspace=True)
 
 
 def _check_torontonian(gpu: CudaBackend) -> None:
@@ -265,15 +236,16 @@ def _check_torontonian(gpu: CudaBackend) -> None:
     for width, light in ((DOUBLE, 0.1), (DOUBLE_DOUBLE, 1e-4), (8, 1e-7)):
         excess = light * roots[..., 1:] @ roots[..., 1:].swapaxes(1, 2)
         state = excess, light**0.5 * roots[..., 0]
-        found = _variants(gpu)[1].torontonians(*state, width)[0]
-        _expect_close("torontonians", found, CpuBackend().torontonians(*state, width)[0], gpu)
+        _variants(gpu)[1].execute(Torontonian(width), Shared(), found := StateStack(*state))
+        CpuBackend().execute(Torontonian(width), Shared(), expected := StateStack(*state))
+        _expect_close("torontonians", found.chances, expected.chances, gpu)
 
 
-def _some_sites() -> list[Site]:
+def _some_sites() -> Sites:
     """They are no state's, but their bonds fill several warps, and their traces stay below 1."""
     states = [each for each in itertools.product(range(6), repeat=4) if sum(each) < 6]
     counts = np.array(sorted(states, key=lambda each: (sum(each) % 2, sum(each))))
-    couplings, sites = _symmetric(2, 5) / 12, []
+    couplings, sites = _symmetric(2, 5) / 12, Sites()
     for left, right in itertools.pairwise([counts[:1], counts, counts, counts[:1]]):
         photons, bond = right.sum(axis=1), Bond.of(left)
         widths = [np.bincount(photons[photons < 6 - i] % 2, minlength=2) for i in range(6)]
@@ -282,14 +254,14 @@ def _some_sites() -> list[Site]:
     return sites
 
 
-def _check_train(gpu: CudaBackend) -> None:
+def _check_mps(gpu: CudaBackend) -> None:
     """One mode is so bright that its draws skip the low counts."""
     sites, uniforms = _some_sites(), np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, 3))
 
-    def draw(backend: Backend, nudge: float) -> Passengers:
+    def draw(backend: Backend, nudge: float) -> MpsBatch:
         displacements = _symmetric(_SHOTS)[:, :3] / 3 + [0, 0, 12]
-        shots = Passengers(np.arange(_SHOTS) * 103, displacements, uniforms + nudge)
-        backend.run_train(sites, shots)
+        shots = MpsBatch(np.arange(_SHOTS) * 103, displacements, uniforms + nudge)
+        backend.execute(Extent.of(sites), sites, shots)
         return shots
 
     found, expected = draw(_variants(gpu)[1], 0.0), draw(CpuBackend(), 0.0)
@@ -301,8 +273,8 @@ CHECKS: dict[str, Callable[[CudaBackend], None]] = {
     "random numbers": _check_random_numbers,
     "sweep": _check_sweep,
     "repeated pairs": _check_repeated,
-    "marginal": lambda gpu: _check_chain(gpu, polyspace=False),
+    "marginal": lambda gpu: _check_marginals(gpu, polyspace=False),
     "marginal-polyspace": _check_polyspace,
     "torontonian": _check_torontonian,
-    "mps": _check_train,
+    "mps": _check_mps,
 }

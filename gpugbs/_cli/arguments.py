@@ -5,16 +5,20 @@ import re
 from typing import Any, NoReturn
 
 from gpugbs._cli import values
-from gpugbs._methods.registry import METHODS
-from gpugbs._types import COMPLEX_TYPES, DETECTORS, ORDERS
+from gpugbs._cli.messages import flag_for
+from gpugbs._measurement.detectors import DETECTOR
+from gpugbs._measurement.measurement import measurement_options
+from gpugbs._methods.options import DEVICE, MEMORY, method_options
+from gpugbs._option import Option
+from gpugbs._types import ORDERS
 from gpugbs._version import __version__
 
 _FILES = """\
 Files may be text, JSON, .npy, .npz, MATLAB .mat or Matrix Market, and may be
 gzipped. Write FILE:NAME for one array of several, and - for stdin."""
-_DEVICE = "auto, cpu, cuda, cuda:1 or cuda:0,1 (default auto)"
-_METHOD = "auto takes the fastest exact one; mps is approximate, and needs --bond"
-_MEMORY = "the most for a shot on each device (default: what is free); larger ones are split"
+_PURPOSE = "Exact Gaussian boson sampling."
+_NUMBER: dict[str, Any] = {"type": values.whole_number, "metavar": "N"}
+_PARSERS = {"N": values.whole_number, "8GiB": values.size}  # by an option's metavar
 _EXAMPLES = {
     "sample": [
         "--modes 900 --photons 30 --shots 100 --out samples.npy",
@@ -45,22 +49,12 @@ class _Parser(argparse.ArgumentParser):
 def _add_state(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the state", _FILES)
     source = group.add_mutually_exclusive_group(required=True).add_argument
-    source(
-        "--modes",
-        type=values.whole_number,
-        metavar="M",
-        help="a Haar-random interferometer of this size",
-    )
+    source("--modes", **_NUMBER, help="a Haar-random interferometer of this size")
     source("--matrix", metavar="FILE", help="a transfer matrix, outputs x inputs; it may be lossy")
     source("--covariance", metavar="FILE", help="a covariance matrix of the quadratures")
     source("--graph", metavar="FILE", help="an adjacency matrix, edge list or DIMACS file")
     add = group.add_argument
-    add(
-        "--unitary-seed",
-        type=values.whole_number,
-        metavar="K",
-        help="chooses the --modes unitary (default 0)",
-    )
+    add("--unitary-seed", **_NUMBER, help="chooses the --modes unitary (default 0)")
     add("--matrix-imag", metavar="FILE", help="the imaginary part of --matrix")
     add("--transpose", action="store_true", default=None, help="--matrix is inputs x outputs")
     for flag, meaning in [
@@ -76,41 +70,31 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
     add("--mean-photons", type=float, metavar="N", help="the mean total, for --graph")
     add("--mean-clicks", type=float, metavar="N", help="or the mean number of clicks")
     add("--measure", type=values.mode_list, metavar="0,2,5", help="only these modes, in this order")
-    add(
-        "--header",
-        action=argparse.BooleanOptionalAction,
-        help="whether the first row holds labels, in --samples or else the state's first file",
-    )
+    header = "whether the first row holds labels, in --samples or else the state's first file"
+    add("--header", action=argparse.BooleanOptionalAction, help=header)
 
 
-def _add_conditions(parser: argparse.ArgumentParser, note: str | None = None) -> None:
-    add = parser.add_argument_group("conditions", note).add_argument
-    add("--photons", type=values.whole_number, metavar="N", help="the total is exactly N")
-    add("--max-photons", type=values.whole_number, metavar="N", help="the total is at most N")
-    add("--clicks", type=values.whole_number, metavar="N", help="exactly N detectors click")
-    add("--max-clicks", type=values.whole_number, metavar="N", help="at most N detectors click")
-    add("--collision-free", action="store_true", help="no mode holds two photons")
-    add("--detector", choices=DETECTORS, help="count photons (the default), or only click")
+def _add_options(group: Any, table: list[Option]) -> None:
+    """A flag that is left out is None, whatever its option's default."""
+    for option in table:
+        default = f" (default {option.default})" * bool(option.default)
+        kind: dict[str, Any] = {"type": _PARSERS.get(option.metavar), "metavar": option.metavar}
+        if option.default is False or option.choices:
+            kind = {"choices": option.choices} if option.choices else {"action": "store_true"}
+        group.add_argument(flag_for(option.name), default=None, help=option.help + default, **kind)
+
+
+def given_options(flags: argparse.Namespace, table: list[Option]) -> dict[str, Any]:
+    return {each.name: value for each in table if (value := getattr(flags, each.name)) is not None}
 
 
 def _add_sample(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
-    _add_conditions(parser)
-    add = parser.add_argument_group("the run").add_argument
-    add(
-        "--shots",
-        type=values.whole_number,
-        default=1,
-        metavar="N",
-        help="how many samples (default 1)",
-    )
+    _add_options(parser.add_argument_group("conditions"), measurement_options())
+    add = (group := parser.add_argument_group("the run")).add_argument
+    add("--shots", **_NUMBER, default=1, help="how many samples (default 1)")
     add("--seed", type=values.whole_number, help="if left out, one is drawn and printed")
-    add("--method", choices=METHODS, default="auto", help=_METHOD)
-    add("--bond", type=values.whole_number, metavar="N", help="for mps: larger is more accurate")
-    add("--device", default="auto", help=_DEVICE)
-    add("--precision", choices=COMPLEX_TYPES, default="double", help="(default double)")
-    add("--threads", type=values.whole_number, metavar="N", help="CPU threads (default: all cores)")
-    add("--memory", type=values.size, metavar="8GiB", help=_MEMORY)
+    _add_options(group, method_options())
     add("--scheduler", metavar="ADDRESS", help="spread the run over this Dask cluster")
     add("--dry-run", action="store_true", help="print the method, memory and time; write nothing")
     add = parser.add_argument_group("output", "Without --out, CSV goes to stdout.").add_argument
@@ -124,22 +108,16 @@ def _add_probability(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
     add("--given-total", action="store_true", help="among the patterns with the same total")
-    add("--detector", choices=DETECTORS, default="pnr", help="photon counts (default), or clicks")
-    add("--device", default="auto", help=_DEVICE)
-    add("--memory", type=values.size, metavar="8GiB", help=_MEMORY)
+    _add_options(parser, [DETECTOR, DEVICE, MEMORY])
 
 
 def _add_validate(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
-    _add_conditions(parser, "Those that are left out come from the samples' .json record, if any.")
+    note = "Those that are left out come from the samples' .json record, if any."
+    _add_options(parser.add_argument_group("conditions", note), measurement_options())
     add = parser.add_argument
     add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
-    add(
-        "--plot",
-        type=values.path,
-        metavar="FILE",
-        help="also draw the comparison, as .png, .pdf or .svg",
-    )
+    add("--plot", type=values.path, metavar="FILE", help="also draw it, as .png, .pdf or .svg")
 
 
 def _add_info(parser: argparse.ArgumentParser) -> None:
@@ -152,11 +130,7 @@ def _examples(*commands: str, most: int | None = None) -> str:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="gpugbs",
-        description="Exact Gaussian boson sampling.",
-        epilog=_examples(*_EXAMPLES, most=1),
-    )
+    parser = _Parser(prog="gpugbs", description=_PURPOSE, epilog=_examples(*_EXAMPLES, most=1))
     parser.add_argument("--version", action="version", version=f"gpugbs {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.type = str  # an empty value is for the command's own parser to name

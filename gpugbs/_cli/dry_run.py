@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from gpugbs._measurement.conditions import TotalPhotons
 from gpugbs._memory import resident_memory
-from gpugbs._methods.registry import explain
+from gpugbs._methods.choice import explain
 from gpugbs._runs.estimate import estimate_seconds
 from gpugbs._runs.run import Run
 from gpugbs._units import format_bytes, format_seconds
@@ -27,7 +28,7 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
         spread = f"mean {np.average(totals, weights=counts):.3g}, median {half}, 99% up to {most}"
         source = f" (of the first {counts.sum()} shots)" * bool(run.cost.spans and run.cost.rest)
         _show("totals", f"{totals[0]} to {totals[-1]} {run.method.sizes_count}: {spread}{source}")
-    if options.condition or needs.attempts > 1:
+    if options.measurement.without(TotalPhotons).conditions or needs.attempts > 1:
         _show("attempts", f"about {needs.attempts:.3g} for each shot")
     if needs.risk:
         _show("risk", f"a chance of up to {needs.risk:.2g} that a shot is too large for the device")
@@ -40,7 +41,7 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     _show(
         "time", f"about {format_seconds(seconds)}{where}, with {format_seconds(set_up)} of set-up"
     )
-    for bond, worst_cut, work, memory in needs.tradeoffs:
+    for setting, error, work, memory in needs.tradeoffs:
         time = format_seconds(set_up + sampling * work / max(run.work, 1))
         taken = f"about {time} and {format_bytes(memory + beside)}"
-        _show(f"bond {bond}", f"the worst cut drops a weight of {worst_cut:.2g}; {taken}")
+        _show(setting, f"{error}; {taken}")

@@ -7,12 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from gpugbs import _checks
+from gpugbs._cli.messages import flag_for
 from gpugbs._errors import notify
 from gpugbs._files.reader import STDIN, read_array, split_location
 from gpugbs._files.record import Record
 from gpugbs._files.request import Expected
+from gpugbs._measurement.detectors import Detector
+from gpugbs._states.gaussian_state import GaussianState, state_of
 from gpugbs._states.haar import haar_unitary
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
 from gpugbs._types import Array
 
 _OPTICS = ("squeezing", "transmission", "displacement")
@@ -25,10 +28,6 @@ _COMPANIONS = {
 _FILES = ("samples", "matrix", "matrix_imag", "covariance", "graph", *_OPTICS, "mean")
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 class InputFiles:
     def __init__(self, flags: Namespace) -> None:
         self.flags = flags
@@ -37,7 +36,7 @@ class InputFiles:
         self._matrix_shape = (0, 0)
         piped = [name for name in self.files if split_location(getattr(flags, name))[0] == STDIN]
         if len(piped) > 1:
-            raise ValueError(f"{' and '.join(map(_flag, piped))} cannot both be read from stdin")
+            raise ValueError(f"{' and '.join(map(flag_for, piped))} cannot both be read from stdin")
         if flags.header is not None and not self.files:
             raise ValueError(f"--{'no-' * (not flags.header)}header needs a file to read")
 
@@ -49,15 +48,15 @@ class InputFiles:
             expected = replace(expected, header=self.flags.header, header_is_for_it=is_first)
         array = read_array(location, replace(expected, order=self.flags.order or "xxpp"))
         kind = "complex" if array.dtype.kind == "c" else "real"
-        self.read.append(f"{_flag(name)} {location}: {' x '.join(map(str, array.shape))} {kind}")
+        self.read.append(f"{flag_for(name)} {location}: {' x '.join(map(str, array.shape))} {kind}")
         return array
 
-    def state(self) -> GaussianState:
+    def state(self) -> State:
         flags = self.flags
         source = next(name for name in _COMPANIONS if getattr(flags, name) is not None)
         for name in sorted({name for names in _COMPANIONS.values() for name in names}):
             if getattr(flags, name) is not None and name not in _COMPANIONS[source]:
-                raise ValueError(f"{_flag(name)} does not go with --{source}")
+                raise ValueError(f"{flag_for(name)} does not go with --{source}")
         if source == "graph":
             state = GaussianState.from_graph(
                 self._read("graph", Expected("graph")), flags.mean_photons, flags.mean_clicks
@@ -70,8 +69,10 @@ class InputFiles:
         else:
             state = self._optics()
         if flags.measure is None:
-            return state
-        return state.reduced(_checks.distinct_modes("--measure", flags.measure, state.modes))
+            return state_of(state)
+        return state_of(state).reduced(
+            _checks.distinct_modes("--measure", flags.measure, state.modes)
+        )
 
     def _optics(self) -> GaussianState:
         flags = self.flags
@@ -112,7 +113,7 @@ class InputFiles:
             numbers = self._read(name, Expected("vector", length))
         if numbers is not None and len(numbers) > 1:
             self._suggest_transpose(
-                f"{_flag(name)} has {len(numbers)} values", len(numbers), length
+                f"{flag_for(name)} has {len(numbers)} values", len(numbers), length
             )
         return numbers
 
@@ -127,7 +128,7 @@ class InputFiles:
 
     @cached_property
     def record(self) -> Record | None:
-        """Of the run that wrote --samples."""
+        """The record of the run that wrote --samples, if there is one."""
         path = Path(f"{self.flags.samples}.json")
         try:
             return Record.load(path) if path.is_file() else None
@@ -142,7 +143,7 @@ class InputFiles:
             self.record and path.is_file() and path.stat().st_size == self.record.bytes_done
         )
 
-    def samples(self, state: GaussianState, detector: str, judged: bool = False) -> Array:
+    def samples(self, state: State, detector: Detector, judged: bool = False) -> Array:
         """Samples that have a record are gpugbs's own, which writes no header.
 
         Where they are to be `judged`, a first row that may be a header is left out.
@@ -155,4 +156,4 @@ class InputFiles:
         if self.flags.measure is None:
             width = table.shape[1]
             self._suggest_transpose(f"the patterns have {width} modes", width, state.modes)
-        return _checks.patterns(f"the patterns in {location}", table, state.modes, detector)
+        return detector.checked(f"the patterns in {location}", table, state.modes)

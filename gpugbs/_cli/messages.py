@@ -4,18 +4,36 @@ import re
 import sys
 from collections.abc import Iterable
 
+from gpugbs._methods.options import all_options
+
 # The library's messages name its arguments in three ways, each of which is turned into a flag.
 _RENAMED = {"cov": "covariance", "adjacency": "graph"}
-_WORDS = (
-    "adjacency|bond|clicks|cov|detector|device|displacement|hbar|matrix|mean|memory|method|modes|"
-    "order|photons|precision|seed|shots|squeezing|threads|transmission"
+_ARGUMENTS = (
+    "adjacency cov displacement hbar matrix mean modes order seed shots squeezing transmission "
+    "mean_photons mean_clicks given_total unitary_seed"
 )
-_JOINED = "max_photons|mean_photons|max_clicks|mean_clicks|collision_free|given_total|unitary_seed"
-_ARGUMENT = re.compile(
-    rf"(?<![\w/.-])(?:({_WORDS}|{_JOINED})=(True\b|'[\w-]+'|)"  # photons=4
-    rf"|({_JOINED})\b(?!\.\w)"  # a name that is no English word
-    rf"|(?:^|(?<=without )|(?<=[;:] ))({_WORDS})(?= must| is | was | looks| amplifies|, which))"
-)
+
+
+def _argument_pattern() -> re.Pattern[str]:
+    names = [*_ARGUMENTS.split(), *(option.name for option in all_options())]
+    words, joined = (
+        "|".join(each for each in names if ("_" in each) == is_joined)
+        for is_joined in (False, True)
+    )
+    return re.compile(
+        rf"(?<![\w/.-])(?:({words}|{joined})=(True\b|'[\w-]+'|)"  # photons=4
+        rf"|({joined})\b(?!\.\w)"  # a name that is no English word
+        rf"|(?:^|(?<=without )|(?<=[;:] ))({words})(?= must| is | was | looks| amplifies|, which))"
+    )
+
+
+def flag_for(name: str) -> str:
+    return "--" + _RENAMED.get(name, name).replace("_", "-")
+
+
+def figures(error: dict[str, float], form: str) -> str:
+    """A stated error in words. `form` has places for each figure's name and value."""
+    return " and ".join(form.format(name.replace("_", " "), f"{error[name]:.2g}") for name in error)
 
 
 def say(message: object) -> None:
@@ -24,15 +42,15 @@ def say(message: object) -> None:
 
 def with_flags(message: str, typed: Iterable[str]) -> str:
     """The message with flags in place of Python's names. What the user typed stays as it is."""
-    kept = [re.escape(word) for word in typed if _ARGUMENT.search(word) and word[0] != "-"]
+    pattern = _argument_pattern()
+    kept = [re.escape(word) for word in typed if pattern.search(word) and word[0] != "-"]
     parts = re.split(f"({'|'.join(kept)})", message) if kept else [message]
-    parts[::2] = [_ARGUMENT.sub(_as_flag, part) for part in parts[::2]]
+    parts[::2] = [pattern.sub(_as_flag, part) for part in parts[::2]]
     return "".join(parts)
 
 
 def _as_flag(match: re.Match[str]) -> str:
-    name = match[1] or match[3] or match[4]
-    flag = "--" + _RENAMED.get(name, name).replace("_", "-")
+    flag = flag_for(match[1] or match[3] or match[4])
     is_bare = match[1] is None or match[2] == "True"
     if is_bare or (not match[2] and match.string[match.end() : match.end() + 1] in " ,"):
         return flag

@@ -3,21 +3,19 @@
 import sys
 from argparse import Namespace
 
+from gpugbs._cli.arguments import given_options
 from gpugbs._cli.inputs import InputFiles
-from gpugbs._probabilities.patterns import probability
+from gpugbs._measurement.detectors import DETECTOR
+from gpugbs._methods.options import DEVICE, MEMORY, Options
+from gpugbs._probabilities.probability import probabilities
 
 
 def main(flags: Namespace) -> int:
-    files = InputFiles(flags)
-    state = files.state()
-    patterns = files.samples(state, flags.detector)
-    values = probability(
-        state,
-        patterns,
-        given_total=flags.given_total,
-        detector=flags.detector,
-        device=flags.device,
-        memory=flags.memory,
+    files, options = InputFiles(flags), Options(**given_options(flags, [DETECTOR, DEVICE, MEMORY]))
+    state, detector = files.state(), options.measurement.detector
+    patterns = files.samples(state, detector)
+    values = probabilities(
+        state, patterns, flags.given_total, detector, (options.device, options.memory)
     )
     sys.stdout.writelines(f"{value:.15g}\n" for value in values.tolist())
     return 0

@@ -5,47 +5,32 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from gpugbs import _checks
+from gpugbs._cli.arguments import given_options
 from gpugbs._cli.dry_run import describe
 from gpugbs._cli.inputs import InputFiles
-from gpugbs._cli.messages import say
+from gpugbs._cli.messages import figures, say
 from gpugbs._errors import CapacityError, notify
 from gpugbs._files import formats
+from gpugbs._files.integrity import Plausible
 from gpugbs._files.output import Output
 from gpugbs._files.record import Record, record_path
-from gpugbs._methods.options import Options
-from gpugbs._methods.registry import choose_method, with_advice
-from gpugbs._probabilities.patterns import photon_number_distribution
+from gpugbs._methods.choice import choose_method, with_advice
+from gpugbs._methods.options import Options, all_options
 from gpugbs._runs.run import Run
 from gpugbs._sampling import fresh_seed, stream
 from gpugbs._states.fingerprint import fingerprint
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
 from gpugbs._units import format_bytes
 from gpugbs._version import __version__
-
-_DECISIVE = (
-    "photons",
-    "max_photons",
-    "clicks",
-    "max_clicks",
-    "collision_free",
-    "detector",
-    "method",
-    "precision",
-    "bond",
-)
 
 
 def main(flags: Namespace) -> int:
     _checks.shots(flags.shots)
     _checks.optional_count("seed", flags.seed)
-    flags.detector = flags.detector or "pnr"
-    options = Options(
-        **{name: getattr(flags, name) for name in (*_DECISIVE, "device", "threads", "memory")}
-    )
+    options = Options(**given_options(flags, all_options()))
     if flags.out is None and (flags.resume or flags.force):
         raise ValueError(f"--{'resume' if flags.resume else 'force'} needs --out")
     if flags.resume and flags.force:
@@ -57,9 +42,8 @@ def main(flags: Namespace) -> int:
             earlier = output.earlier_run(True, True) if output and flags.resume else None
             started = time.perf_counter()
             state = files.state()
-            run = _start(
-                flags, options, state, executor, _record(flags, options, state, earlier), earlier
-            )
+            record = _record(flags, options, state, earlier)
+            run = _start(flags, options, state, executor, record, earlier)
             describe(run, files.read, set_up=time.perf_counter() - started)
             if output is not None:
                 output.check_room(flags.shots, state.modes, earlier)
@@ -94,12 +78,10 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _record(
-    flags: Namespace, options: Options, state: GaussianState, earlier: Record | None
-) -> Record:
+def _record(flags: Namespace, options: Options, state: State, earlier: Record | None) -> Record:
     """The record of the run that the flags ask for, which must continue the earlier one."""
     seed = flags.seed if flags.seed is not None else earlier.seed if earlier else fresh_seed()
-    decisive = {name: getattr(options, name) for name in _DECISIVE}
+    decisive = options.recorded()
     if earlier is None:
         decisive["method"] = choose_method(state, options).name
     elif options.method == "auto":  # which may choose otherwise in another release
@@ -107,6 +89,7 @@ def _record(
     state_hash = fingerprint(state) if flags.out else ""
     record = Record(seed, flags.shots, state.modes, state_hash, decisive, device="")
     if earlier is not None:
+        earlier.options = Options().recorded() | earlier.options  # it may be older than an option
         differences = earlier.differences(record)
         if options.device != "auto" and not options.device.startswith(earlier.device):
             differences.append(f"device was {earlier.device} and is now {options.device}")
@@ -123,14 +106,14 @@ def _record(
 def _start(
     flags: Namespace,
     options: Options,
-    state: GaussianState,
+    state: State,
     executor: Any,
     record: Record,
     earlier: Record | None = None,
 ) -> Run:
-    options = replace(options, method=record.options["method"])
+    options = options.replace(method=record.options["method"])
     if earlier is not None and options.device == "auto" and executor is None:
-        options = replace(options, device=earlier.device)
+        options = options.replace(device=earlier.device)
     done = earlier.shots_done if earlier else 0
     with with_advice(state, options):
         run = Run(state, options, flags.shots, record.seed, executor, done, flags.dry_run)
@@ -138,10 +121,10 @@ def _start(
     if flags.seed is None:
         say(f"seed {record.seed}")
     run.announce()
-    if options.bond is not None and not flags.dry_run:
-        known = earlier.discarded_weight if earlier else None
-        record.discarded_weight = run.discarded_weight() if known is None else known
-        say(f"these samples are approximate: the discarded weight is {record.discarded_weight:.2g}")
+    if not flags.dry_run:
+        record.error = (earlier and earlier.error) or run.stated_error()
+    if record.error:
+        say(f"these samples are approximate: {figures(record.error, 'the {} is {}')}")
     return run
 
 
@@ -153,7 +136,8 @@ def _write(
     output.check_room(flags.shots, state.modes, earlier)
     record = _record(flags, options, state, earlier)
     if earlier is not None:
-        output.verify(earlier, _empty_chance(state, options))
+        measurement = options.measurement
+        output.verify(earlier, Plausible(measurement.allows, measurement.empty_chance(state)))
     run = _start(flags, options, state, executor, record, earlier)
     if earlier is not None:
         say(f"{earlier.shots_done} of {record.shots} shots were already done")
@@ -170,17 +154,3 @@ def _write(
         f"wrote {record.shots} shots of {record.modes} modes to {output.path} "
         f"({format_bytes(record.bytes_done)}), and their record to {record_path(output.path)}"
     )
-
-
-def _empty_chance(state: GaussianState, options: Options) -> float:
-    """A bound on the chance of a shot with no photon: its share of the totals that surely pass."""
-    if options.most_clicks is not None:
-        return 1.0
-    if options.photons is not None:
-        return float(options.photons == 0)
-    most = min(
-        1 if options.collision_free else 1000,
-        1000 if options.max_photons is None else options.max_photons,
-    )
-    chances = photon_number_distribution(state, most)
-    return float(chances[0] / chances.sum()) if chances.any() else 0.0

@@ -4,20 +4,15 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from gpugbs._cli.arguments import given_options
 from gpugbs._cli.inputs import InputFiles
+from gpugbs._cli.messages import figures
 from gpugbs._errors import notify
+from gpugbs._measurement.measurement import measurement_options
+from gpugbs._methods.options import Options
 from gpugbs._states.fingerprint import fingerprint
-from gpugbs._validation.compare import validate
 from gpugbs._validation.plot import new_figure
-
-_UNCONDITIONED = {
-    "photons": None,
-    "max_photons": None,
-    "clicks": None,
-    "max_clicks": None,
-    "collision_free": False,
-    "detector": "pnr",
-}
+from gpugbs._validation.validate import run_checks
 
 
 def main(flags: Namespace) -> int:
@@ -27,14 +22,12 @@ def main(flags: Namespace) -> int:
     state, record = files.state(), files.record
     if record and record.state_hash != fingerprint(state):
         notify(f"{flags.samples}.json records that these samples were drawn from another state")
-    if record and record.discarded_weight is not None:
-        notify(
-            f"{flags.samples}.json records that these samples are approximate, with a discarded "
-            f"weight of {record.discarded_weight:.2g}"
-        )
-    conditions = _conditions(flags, record.options if record else {})
-    samples = files.samples(state, conditions["detector"], judged=True)
-    report = validate(state, samples, **conditions)
+    if record and record.error:
+        error = figures(record.error, "a {} of {}")
+        notify(f"{flags.samples}.json records that these samples are approximate, with {error}")
+    options = _conditions(flags, record.options if record else {})
+    samples = files.samples(state, options.measurement.detector, judged=True)
+    report = run_checks(state, samples, options)
     print(report)
     if flags.plot is not None:
         report.plot(flags.plot)
@@ -48,13 +41,10 @@ def _check_plot(path: Path) -> None:
         raise ValueError(f"{path} cannot be written: there is no folder {path.parent}")
 
 
-def _conditions(flags: Namespace, recorded: dict[str, Any]) -> dict[str, Any]:
-    conditions = dict(_UNCONDITIONED)
-    for name, default in _UNCONDITIONED.items():
-        given = getattr(flags, name)
-        if given is not None and given is not False:
-            conditions[name] = given
-        elif recorded.get(name, default) != default:
-            conditions[name] = recorded[name]
-            notify(f"{name}={recorded[name]}, as {flags.samples}.json records")
-    return conditions
+def _conditions(flags: Namespace, recorded: dict[str, Any]) -> Options:
+    given = given_options(flags, measurement_options())
+    for option in measurement_options():
+        if option.name not in given and recorded.get(option.name, option.default) != option.default:
+            given[option.name] = recorded[option.name]
+            notify(f"{option.name}={given[option.name]}, as {flags.samples}.json records")
+    return Options(**given)

@@ -86,7 +86,7 @@ def cancelled(counter: Array) -> bool:
 
 @inlined
 def offered(counter: Array) -> int:
-    """The number of items so far."""
+    """The number of items that have been offered so far."""
     return _read(counter, _OFFERED)
 
 

@@ -3,9 +3,9 @@
 import io
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -21,11 +21,18 @@ class _Damage(Exception):
     pass
 
 
-def verify(path: Path, suffix: str, record: Record, empty_chance: float) -> int:
+class Plausible(NamedTuple):
+    """What the rows of a run can look like."""
+
+    allows: Callable[[Array], Array]  # whether each row can occur
+    empty_chance: float  # a bound on that of a row of zeros
+
+
+def verify(path: Path, suffix: str, record: Record, law: Plausible) -> int:
     """Return the checksum of the saved shots, or refuse them.
 
     Format 1 has no checksum, so its rows are judged instead: by their shape, by the conditions,
-    and by their stretches of zeros, given a bound on the chance that a shot is empty.
+    and by their stretches of zeros.
     """
     try:
         if record.bytes_done == 0 == record.shots_done:
@@ -34,7 +41,7 @@ def verify(path: Path, suffix: str, record: Record, empty_chance: float) -> int:
             raise _Damage("it is missing or cut short")
         header = formats.header(suffix, record.shots, record.modes)
         shots = checksum = size = 0
-        rows = _Rows(record, empty_chance)
+        rows = _Judge(record, law)
         with path.open("rb") as file:
             if file.read(len(header)) != header:
                 raise _Damage("its header is not that of this run")
@@ -85,21 +92,16 @@ def _parse(data: bytes, suffix: str, modes: int) -> Array:
     return patterns
 
 
-class _Rows:
-    def __init__(self, record: Record, empty_chance: float) -> None:
-        self.options, self.empty_so_far, self.longest = record.options, 0, math.inf
-        if empty_chance < 1:
-            log_chance = math.log(max(empty_chance, 1e-300))
+class _Judge:
+    def __init__(self, record: Record, law: Plausible) -> None:
+        self.allows, self.empty_so_far, self.longest = law.allows, 0, math.inf
+        if law.empty_chance < 1:
+            log_chance = math.log(max(law.empty_chance, 1e-300))
             self.longest = math.log(_IMPLAUSIBLE / max(1, record.shots_done)) / log_chance
 
     def judge(self, patterns: Array) -> None:
-        photons, totals = self.options.get("photons"), patterns.sum(axis=1, dtype=np.int64)
-        most = self.options.get("max_photons") if photons is None else photons
-        clicks = self.options.get("detector") == "threshold"
-        highest = 1 if clicks or self.options.get("collision_free") else 2**30
-        least = min(photons or 0, 1) if clicks else photons or 0
-        impossible = patterns.min() < 0 or patterns.max() > highest or totals.min() < least
-        if impossible or (most is not None and totals.max() > most):
+        totals = patterns.sum(axis=1, dtype=np.int64)
+        if not (0 <= patterns.min() <= patterns.max() <= 2**30 and self.allows(patterns).all()):
             raise _Damage("it has a shot that this run cannot have drawn")
         ends = np.concatenate([[-1 - self.empty_so_far], np.flatnonzero(totals), [len(totals)]])
         stretches = np.diff(ends) - 1

@@ -107,12 +107,12 @@ class Output:
                 f"{format_bytes(free)} free"
             )
 
-    def verify(self, earlier: Record, empty_chance: float) -> None:
+    def verify(self, earlier: Record, law: integrity.Plausible) -> None:
         """Refuse damaged shots. A record of format 1 gets its checksum."""
         holder = self._holder(earlier)
         if holder == self.path and holder.exists() and holder.stat().st_size > earlier.bytes_done:
             raise ValueError(f"{self.path} has changed; start again with --force")
-        earlier.checksum = integrity.verify(holder, self.suffix, earlier, empty_chance)
+        earlier.checksum = integrity.verify(holder, self.suffix, earlier, law)
 
     def write(self, record: Record, earlier: Record | None, batches: Iterable[Array]) -> None:
         """Append to the shots of an earlier run, if any, then put the file in its place."""

@@ -68,7 +68,7 @@ def _read(file: IO[bytes], request: Request) -> Array:
         file.seek(0)
         return file
 
-    if unpack := next((way for mark, way in _UNPACKERS.items() if re.match(mark, start)), None):
+    if unpack := next((each for mark, each in _UNPACKERS.items() if re.match(mark, start)), None):
         file, on_disk = unpack(from_the_beginning()), False
         start = file.read(_START_BYTES)
     foreign.refuse(start)

@@ -2,10 +2,9 @@
 
 import json
 import os
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from types import UnionType
-from typing import Any
+from typing import Any, get_origin
 
 from gpugbs._version import __version__
 
@@ -23,7 +22,7 @@ class Record:
     shots_done: int = 0
     bytes_done: int = 0
     checksum: int = 0  # CRC-32 of the shots that are done, without the header; from version 2 on
-    discarded_weight: float | int | None = None  # if the samples are approximate
+    error: dict[str, float] = field(default_factory=dict)  # as an approximate method states it
     program_version: str = __version__
     format_version: int = FORMAT_VERSION
 
@@ -37,28 +36,30 @@ class Record:
                 raise ValueError(f"it has format version {stored['format_version']}; update gpugbs")
             if stored["format_version"] == 1:
                 stored["checksum"] = 0
-            stored.setdefault("discarded_weight", None)
-            for field in fields(cls):
-                kind = field.type if isinstance(field.type, type | UnionType) else dict
-                if not isinstance(stored[field.name], kind):
-                    raise ValueError(f"its {field.name} is {stored[field.name]!r}")
+            weight = stored.get("discarded_weight")
+            stored["error"] = {} if weight is None else {"discarded_weight": weight}
+            for each in fields(cls):
+                if not isinstance(stored[each.name], get_origin(each.type) or each.type):  # type: ignore[arg-type]
+                    raise ValueError(f"its {each.name} is {stored[each.name]!r}")
             if stored["device"] not in ("cpu", "cuda"):
                 raise ValueError(f"its device is {stored['device']!r}")
-            if not 0 <= (stored["discarded_weight"] or 0) <= 1:
-                raise ValueError(f"its discarded_weight is {stored['discarded_weight']}")
+            for name, figure in stored["error"].items():
+                if not (isinstance(figure, int | float) and 0 <= figure <= 1):
+                    raise ValueError(f"its {name} is {figure!r}")
             if not (0 <= stored["shots_done"] <= stored["shots"] and stored["bytes_done"] >= 0):
                 raise ValueError("its counts contradict each other")
         except KeyError as error:
             raise ValueError(f"{path} is not a gpugbs record: it lacks {error}") from None
         except (ValueError, TypeError) as error:
             raise ValueError(f"{path} cannot be read: {error}") from None
-        return cls(**{field.name: stored[field.name] for field in fields(cls)})
+        return cls(**{each.name: stored[each.name] for each in fields(cls)})
 
     def save(self, path: Path) -> None:
         """Replace the file atomically."""
-        temporary = path.with_name(path.name + ".tmp")
+        temporary, stored = path.with_name(path.name + ".tmp"), asdict(self)
+        stored["discarded_weight"] = stored.pop("error").get("discarded_weight")
         with temporary.open("w", encoding="utf-8") as file:
-            file.write(json.dumps(asdict(self), indent=2, sort_keys=True) + "\n")
+            file.write(json.dumps(stored, indent=2, sort_keys=True) + "\n")
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)
@@ -67,9 +68,9 @@ class Record:
         """What `other` asks for that would not continue this run."""
         mine, theirs = ({"seed": r.seed, "modes": r.modes, **r.options} for r in (self, other))
         found = [
-            f"{name} was {mine.get(name)} and is now {value}"
+            f"{name} was {mine[name]} and is now {value}"
             for name, value in theirs.items()
-            if mine.get(name) != value
+            if mine[name] != value
         ]
         if other.shots < self.shots:
             found.append(f"shots was {self.shots} and is now {other.shots}")

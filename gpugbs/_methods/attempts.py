@@ -19,20 +19,14 @@ PILOT_ATTEMPTS, PILOT_SECONDS, PILOT_LEAST_ATTEMPTS = 10**6, 5.0, 1000
 
 
 def first_successes(
-    attempt: Attempt,
-    start: int,
-    stop: int,
-    max_rows: int,
-    condition: str,
-    first: Attempt | None = None,
-    least_rows: int = 1,
+    first: Attempt, later: Attempt, indices: range, rows: tuple[int, int], condition: str
 ) -> Array:
-    """The first attempt that succeeds, for each of the shots start … stop − 1.
+    """The first attempt that succeeds, for each of these shots.
 
-    Fewer attempts at once than `least_rows` would be no quicker.
+    `rows` has the fewest and the most attempts that are worth making at once.
     """
-    shots = np.arange(start, stop)
-    patterns, succeeded = (first or attempt)(shots, np.zeros_like(shots))
+    shots, (least_rows, max_rows) = np.arange(indices.start, indices.stop), rows
+    patterns, succeeded = first(shots, np.zeros_like(shots))
     pending, tried = shots[~succeeded], 1
     while len(pending):
         if tried >= MAX_ATTEMPTS:
@@ -42,23 +36,21 @@ def first_successes(
             )
         each = max(1, least_rows // len(pending), min(tried // 2, max_rows // len(pending)))
         numbers = np.tile(np.arange(tried, tried + each), len(pending))
-        results, succeeded = attempt(np.repeat(pending, each), numbers)
+        results, succeeded = later(np.repeat(pending, each), numbers)
         results, succeeded = results.reshape(len(pending), each, -1), succeeded.reshape(-1, each)
         done = succeeded.any(axis=1)
-        patterns[pending[done] - start] = results[done, succeeded[done].argmax(axis=1)]
+        patterns[pending[done] - indices.start] = results[done, succeeded[done].argmax(axis=1)]
         pending, tried = pending[~done], tried + each
     return patterns
 
 
-def pilot(
-    attempt: Attempt, max_rows: int, condition: str, remark: str = "", least_rows: int = 16
-) -> float:
+def pilot(attempt: Attempt, rows: tuple[int, int], condition: str, remark: str) -> float:
     """Estimate the attempts that a shot takes."""
     tried, accepted, started = 0, 0, None
     while True:
-        rows = min(max(least_rows, tried // 2), max_rows)
-        _, succeeded = attempt(np.zeros(rows, dtype=np.int64), np.arange(tried, tried + rows))
-        tried, accepted = tried + rows, accepted + int(succeeded.sum())
+        count = min(max(rows[0], tried // 2), rows[1])
+        _, succeeded = attempt(np.zeros(count, dtype=np.int64), np.arange(tried, tried + count))
+        tried, accepted = tried + count, accepted + int(succeeded.sum())
         started = started or time.monotonic()  # the first round may have had to compile
         elapsed = time.monotonic() - started
         if accepted >= 8 or (accepted and elapsed > 0.3):

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._contract import program
-from gpugbs._contract.batch import Batch
-from gpugbs._methods.total_first.group import Group, Shots, TaskGroup
+from gpugbs._methods.total_first.group import Group, GroupShots, TaskGroup
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._probabilities.amplitudes import Amplitudes
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
+from gpugbs._tasks import program
+from gpugbs._tasks.batch import Batch
 from gpugbs._types import Array
 
 _LISTS_AT_ONCE = 1 << 16
@@ -28,7 +28,7 @@ def all_position_lists(modes: int, total: int) -> Array:
 
 
 class AllModes(TaskGroup):
-    def __init__(self, state: GaussianState, precision: str, memory: int | None) -> None:
+    def __init__(self, state: State, precision: str, memory: int | None) -> None:
         self.modes, self.inputs = np.arange(state.modes), slice(None)
         self.amplitudes = Amplitudes(state, precision, memory)
         self._tables: dict[int, tuple[Array, Array]] = {}
@@ -42,7 +42,7 @@ class AllModes(TaskGroup):
     def work(self, total: int) -> float:
         return 1000.0
 
-    def way(self, total: int) -> str:
+    def strategy(self, total: int) -> str:
         return "a list of all patterns"
 
     def listing_work(self, total: int) -> float:
@@ -53,10 +53,10 @@ class AllModes(TaskGroup):
         lists = math.comb(len(self.modes) + total, total)  # smaller totals keep their tables too
         return lists * (8 * total + 40)
 
-    def objection(self, backend: Bounded, total: int, room: int) -> str | None:
+    def objection(self, backend: Bounded, total: int, room: int) -> str:
         return Group.objection(self, backend, total, room)  # its lists cannot be split
 
-    def place(self, backend: Bounded, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         if shots.total not in self._tables:
             lists = all_position_lists(len(self.modes), shots.total)
             parts = np.array_split(lists, 1 + len(lists) // _LISTS_AT_ONCE)

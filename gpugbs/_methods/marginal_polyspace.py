@@ -1,8 +1,7 @@
 """The method `marginal-polyspace`: the paper's Algorithm 1, which stores no table."""
 
 from gpugbs._methods.marginal import MarginalGroup
-from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
-from gpugbs._states.mixture import Mixture
+from gpugbs._methods.total_first.ideal import IdealMethod
 
 
 class PolyspaceGroup(MarginalGroup):
@@ -11,7 +10,4 @@ class PolyspaceGroup(MarginalGroup):
 
 class MarginalPolyspace(IdealMethod):
     name = "marginal-polyspace"
-
-    @staticmethod
-    def group(mixture: Mixture, index: int) -> IdealGroup:
-        return PolyspaceGroup(mixture, index)
+    group = PolyspaceGroup

@@ -3,23 +3,29 @@
 Work is time, in units of a vectorised complex multiply-add.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gpugbs._contract.backend import Task
+from gpugbs import _random
+from gpugbs._backends.bounded import Bounded
+from gpugbs._compiled.threads import default_threads
+from gpugbs._measurement.conditions import Condition
+from gpugbs._measurement.measurement import Measurement
+from gpugbs._methods import attempts
 from gpugbs._methods.options import Options
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
+from gpugbs._tasks.task import Task
 from gpugbs._types import Array
 
-if TYPE_CHECKING:  # it loads numba, which --help must not wait for
-    from gpugbs._backends.bounded import Bounded
-
 RAREST_PRICED = 1e-10  # `auto` leaves out shots this rare, which hardly any run meets
+_BATCH_BYTES = 1 << 26
 _SMALLEST_SPAN = 5e7  # units of work, about 15 ms of one core
 _LARGEST_SPAN = 2e9
 
@@ -53,10 +59,10 @@ class Cost:
 
 
 class Tradeoff(NamedTuple):
-    """What an approximate run would take with some bond."""
+    """What an approximate run would take with some value of its parameter."""
 
-    bond: int
-    worst_cut: float
+    setting: str  # the parameter and that value
+    error: str  # a clause about its error
     work: float
     memory: int
 
@@ -76,41 +82,54 @@ class Needs(NamedTuple):
 class Method(ABC):
     """A way to sample one state under one set of options. Workers are sent a copy.
 
-    Shot i may depend on the state, the options, the seed and i, and on nothing else.
+    Shot i may depend on the state, the options, the seed and i, and on nothing else. The defaults
+    suit a method whose shots all cost the same, and need little memory.
     """
 
     name: ClassVar[str]
     sizes_count: ClassVar[str] = "photons"  # what `Cost.totals` counts
     runs_on_gpu: ClassVar[bool] = True
 
-    def __init__(self, state: GaussianState, options: Options, seed: int) -> None:
+    least_rows: ClassVar[int] = 1  # fewer attempts at once would be no quicker
+    # The conditions that every attempt meets. `draw` checks the others, and starts a shot again.
+    meets: tuple[type[Condition], ...] = ()
+
+    def __init__(self, state: State, options: Options, seed: int) -> None:
         self.state, self.options, self.seed = state, options, seed
+        self.key, self.measurement = _random.key_of(seed), options.measurement
+        self.measurement.check(state)
+
+    @cached_property
+    def filters(self) -> Measurement:
+        """The detector, and the conditions that it does not meet on its own."""
+        return self.measurement.without(*self.meets)
 
     @classmethod
-    def refusal(cls, state: GaussianState, options: Options) -> str | None:
+    def refusal(cls, state: State, options: Options) -> str | None:
         """Why it does not take this state or these options, worded to follow its name."""
         if not cls.runs_on_gpu and options.device.startswith("cuda"):
             return "runs on the CPU only, so device must be cpu or auto"
         return None
 
     @classmethod
-    def is_automatic(cls, state: GaussianState) -> bool:
+    def is_automatic(cls, state: State) -> bool:
         """Whether `auto` should consider it."""
         return False
 
     @classmethod
-    def advice(cls, state: GaussianState, options: Options) -> str:
+    def advice(cls, state: State, options: Options) -> str:
         """A clause that recommends it for a run that another method has refused, if it should."""
         return ""
 
-    def discarded_weight(self) -> float | None:
-        """The error of an approximate method. It may take as long as the set-up."""
-        return None
+    def stated_error(self) -> dict[str, float]:
+        """An approximate method's figures, by name. They may take as long as the set-up."""
+        return {}
 
     @abstractmethod
     def expected_work(self, enough: float) -> float:
-        """For one attempt at a shot, tail included. `auto` takes the least, so it may depend on
-        neither the seed nor the machine. Once it passes `enough`, it need not be exact.
+        """The work of one attempt at a shot, tail included. Past `enough`, it need not be exact.
+
+        `auto` takes the least, so it may depend on neither the seed nor the machine.
         """
 
     @abstractmethod
@@ -123,46 +142,64 @@ class Method(ABC):
 
     @property
     def threads(self) -> int:
-        from gpugbs._compiled.threads import default_threads  # it loads numba
-
         return self.options.threads or default_threads()
 
     @property
-    @abstractmethod
     def max_rows(self) -> int:
         """The most shots that one `draw` should hold in memory."""
+        return max(16, _BATCH_BYTES // (64 * self.state.modes + 400))
 
-    @abstractmethod
     def cost(self, start: int, stop: int) -> Cost:
         """What the shots start … stop − 1 will take, found within seconds."""
+        return Cost(range(start, stop), work=(stop - start) * self.expected_work(math.inf))
 
-    @abstractmethod
     def spans(self, shots: range) -> Iterator[list[Span]]:
         """Price shots just before they are drawn, at most `max_rows` at a time."""
+        rows, each = self.max_rows, self.cost(shots.start, shots.stop).work / max(1, len(shots))
+        for first in shots[::rows]:
+            yield cut_into_spans(first, np.full(min(rows, shots.stop - first), each))
 
-    @abstractmethod
-    def tasks(self, cost: Cost) -> Iterator[Task]:
+    def tasks(self, cost: Cost) -> Iterable[Task]:
         """What a back end will be asked to do, so that a GPU can be checked first."""
+        return ()
 
-    @abstractmethod
-    def check(self, backend: "Bounded", cost: Cost, quickly: bool) -> Needs:
+    def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
         """Raise CapacityError if the run is too large for this back end, or too rare to finish.
 
         If it must answer `quickly`, it may report a risk that it would otherwise look into.
         """
+        return Needs(0, self.pilot(backend) if self.filters.conditions and cost.shots else 1.0)
+
+    def rehearsal(self, cost: Cost, work: float) -> tuple[State, Options]:
+        """The state and options of a run of the same kind, with no shot over this much work."""
+        return self.state, self.options
 
     @abstractmethod
-    def rehearsal(self, cost: Cost, work: float) -> tuple[GaussianState, Options]:
-        """For a run of the same kind in which no shot takes over this much work."""
+    def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
+        """The int32 photon counts of these attempts at these shots, and which of them are valid."""
 
-    @abstractmethod
-    def draw(self, backend: "Bounded", start: int, stop: int) -> Array:
-        """The patterns of the shots start … stop − 1, as int32."""
-
-    def draw_into(self, backend: "Bounded", start: int, zeros: Array) -> Array:
+    def attempt_into(
+        self, zeros: Array, backend: Bounded, shots: Array, numbers: Array
+    ) -> tuple[Array, Array]:
         """The same, in an array of zeros. A method may spare the host a copy that way."""
-        zeros[:] = self.draw(backend, start, start + len(zeros))
-        return zeros
+        zeros[:], is_valid = self.attempt(backend, shots, numbers)
+        return zeros, is_valid
+
+    def _measured(self, backend: Bounded, zeros: Array | None = None) -> attempts.Attempt:
+        """Its attempts, behind the detector and the conditions that it does not meet."""
+        attempt = self.attempt if zeros is None else partial(self.attempt_into, zeros)
+        return lambda shots, numbers: self.filters.apply(*attempt(backend, shots, numbers))
+
+    def pilot(self, backend: Bounded, remark: str = "") -> float:
+        """Estimate the attempts that a shot takes. `remark` goes into a refusal."""
+        rows = max(16, self.least_rows), self.max_rows
+        return attempts.pilot(self._measured(backend), rows, self.filters.name, remark)
+
+    def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:
+        """The readings of these shots, as int32. They go into `zeros`, if that is given."""
+        first, later = self._measured(backend, zeros), self._measured(backend)
+        rows, name = (self.least_rows, self.max_rows), self.filters.name or "a valid shot"
+        return attempts.first_successes(first, later, shots, rows, name)
 
 
 def cut_into_spans(first: int, work: Array) -> list[Span]:

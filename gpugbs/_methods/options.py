@@ -1,84 +1,94 @@
-"""The options of a sampling run."""
+"""The table of a run's options. The measurement and the methods bring their own."""
 
-from dataclasses import dataclass, replace
+import inspect
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from gpugbs import _checks
-from gpugbs._states.state import GaussianState
-from gpugbs._types import COMPLEX_TYPES, DETECTORS
+from gpugbs._measurement.conditions import CONDITIONS
+from gpugbs._measurement.measurement import Measurement, measurement_options
+from gpugbs._methods.registry import METHODS
+from gpugbs._option import Option
+from gpugbs._types import COMPLEX_TYPES
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PRECISION = Option("precision", "single is faster", "double", choices=COMPLEX_TYPES)
+_DEVICES = "auto, cpu, cuda, cuda:1 or cuda:0,1"
+_THREADS = "CPU threads for each process (default: all cores)"
+_MEMORY = "the most bytes for a shot on each device (default: what is free); larger ones are split"
+DEVICE = Option("device", _DEVICES, "auto", _checks.device, metavar="NAME", is_recorded=False)
+MEMORY = Option("memory", _MEMORY, check=_checks.memory, metavar="8GiB", is_recorded=False)
 
 
-@dataclass
+def method_options() -> list[Option]:
+    approximate = " and ".join(name for name, entry in METHODS.items() if entry.is_approximate)
+    choice = f"auto takes the fastest exact one, so never {approximate}"
+    return [
+        Option("method", choice, "auto", choices=("auto", *METHODS)),
+        *(parameter for entry in METHODS.values() for parameter in entry.parameters),
+        _PRECISION,
+        DEVICE,
+        Option("threads", _THREADS, check=_checks.optional_positive, is_recorded=False),
+        MEMORY,
+    ]
+
+
+def all_options() -> list[Option]:
+    return measurement_options() + method_options()
+
+
+def with_defaults(table: list[Option], given: Mapping[str, Any]) -> dict[str, Any]:
+    """A clean value for each option of the table."""
+    if unknown := given.keys() - {option.name for option in table}:
+        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
+    return {each.name: each.checked(given.get(each.name, each.default)) for each in table}
+
+
+def _listed(option: Option) -> str:
+    return f" (one of {', '.join(option.choices)})" if option.choices else ""
+
+
+def takes(table: list[Option]) -> Callable[[Function], Function]:
+    """Spell out a function's `**options` for `help`: in its signature, and at {options}."""
+
+    def describe(function: Any) -> Any:
+        signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        *own, _ = signature.parameters.values()
+        own += [inspect.Parameter(each.name, kind, default=each.default) for each in table]
+        function.__signature__ = signature.replace(parameters=own)
+        lines = "\n    ".join(f"{each.name}: {each.help}{_listed(each)}." for each in table)
+        function.__doc__ = (inspect.getdoc(function) or "").replace("{options}", lines)
+        return function
+
+    return describe
+
+
 class Options:
-    photons: int | None = None
-    max_photons: int | None = None
-    collision_free: bool = False
-    detector: str = "pnr"
-    method: str = "auto"
-    device: str = "auto"
-    precision: str = "double"
-    threads: int | None = None
-    clicks: int | None = None
-    max_clicks: int | None = None
-    memory: int | None = None
-    bond: int | None = None
+    """The checked value of every option, as an attribute of its name."""
 
-    def __post_init__(self) -> None:
-        self.photons = _checks.optional_count("photons", self.photons)
-        self.max_photons = _checks.optional_count("max_photons", self.max_photons)
-        self.clicks = _checks.optional_count("clicks", self.clicks)
-        self.max_clicks = _checks.optional_count("max_clicks", self.max_clicks)
-        self.threads = _checks.optional_count("threads", self.threads, minimum=1)
-        self.memory = _checks.memory(self.memory)
-        self.bond = _checks.optional_count("bond", self.bond, minimum=1)
-        if self.bond is None and self.method == "mps":
-            raise ValueError("method='mps' is approximate, and needs bond= to set its error")
-        if self.bond is not None and self.method != "mps":
-            raise ValueError(f"bond={self.bond} needs method='mps', which is approximate")
-        self.collision_free = _checks.flag("collision_free", self.collision_free)
-        _checks.choice("detector", self.detector, DETECTORS)
-        _checks.choice("precision", self.precision, COMPLEX_TYPES)
-        if self.max_photons is not None and (self.photons or 0) > self.max_photons:
-            raise ValueError(f"photons={self.photons} exceeds max_photons={self.max_photons}")
-        if self.most_clicks is not None and self.detector != "threshold":
-            raise ValueError(f"{self._clicks_condition} needs detector='threshold'")
-        for name, most in [
-            ("max_clicks", self.max_clicks),
-            ("photons", self.photons),
-            ("max_photons", self.max_photons),
-        ]:
-            if most is not None and (self.clicks or 0) > most:
-                raise ValueError(f"clicks={self.clicks} exceeds {name}={most}")
+    def __init__(self, **given: Any) -> None:
+        self.values = with_defaults(all_options(), given)
+        vars(self).update(self.values)
+        for name, entry in METHODS.items():
+            for option in entry.parameters if name != self.method else ():
+                if (value := self.values[option.name]) != option.default:
+                    remark = ", which is approximate" * entry.is_approximate
+                    raise ValueError(f"{option.name}={value} needs method={name!r}{remark}")
+        self.measurement = Measurement.of(self.values)
 
-    def with_fewer_photons(self, largest: int, fewer: int) -> "Options":
-        """These options, with shots of up to `largest` photons cut down to `fewer`."""
-        if fewer >= largest:
-            return self
-        if (self.clicks or 0) > fewer:
-            return replace(self, clicks=None).with_fewer_photons(largest, fewer)
-        if self.photons is None:
-            return replace(self, max_photons=fewer)
-        return replace(self, photons=self.photons - (largest - fewer))
+    if TYPE_CHECKING:
 
-    @property
-    def largest_total(self) -> int | None:
-        return self.max_photons if self.photons is None else self.photons
+        def __getattr__(self, name: str) -> Any: ...
 
-    @property
-    def most_clicks(self) -> int | None:
-        return self.max_clicks if self.clicks is None else self.clicks
+    def replace(self, **changes: Any) -> "Options":
+        return Options(**self.values | changes)
 
-    def accepted_clicks(self, state: GaussianState) -> range:
-        if (self.clicks or 0) > state.modes:
-            raise ValueError(f"clicks={self.clicks} is impossible in {state.modes} modes")
-        most = state.modes if self.most_clicks is None else min(self.most_clicks, state.modes)
-        return range(self.clicks or 0, most + 1)
+    def unconditioned(self) -> "Options":
+        return self.replace(
+            **{each.name: each.default for kind in CONDITIONS for each in kind.options}
+        )
 
-    @property
-    def _clicks_condition(self) -> str:
-        return f"{'max_' * (self.clicks is None)}clicks={self.most_clicks}"
-
-    @property
-    def condition(self) -> str:
-        """The conditions that are met by starting a shot again, by name. It is empty if none is."""
-        names = ["collision_free"] * self.collision_free
-        return " with ".join(names + [self._clicks_condition] * (self.most_clicks is not None))
+    def recorded(self) -> dict[str, Any]:
+        """Those that decide the samples."""
+        return {each.name: self.values[each.name] for each in all_options() if each.is_recorded}

@@ -6,27 +6,14 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._contract.batch import Batch, Graph, photon_positions
-from gpugbs._contract.program import (
-    CLOSE,
-    DRAW,
-    FRESH,
-    KEEP,
-    LOOP,
-    REUSE,
-    START,
-    SWEEP,
-    TABULATE,
-    Program,
-    Step,
-    confirmation,
-    sampling,
-)
 from gpugbs._methods.few_inputs.cheapest import Cheapest
-from gpugbs._methods.total_first.group import Group, Shots, TaskGroup, coupled_groups
+from gpugbs._methods.total_first.group import Group, GroupShots, TaskGroup, coupled_groups
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._states.mixture import Mixture
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
+from gpugbs._tasks import ops
+from gpugbs._tasks.batch import Batch, Graph, photon_positions
+from gpugbs._tasks.program import SAFE_PAIRS, Program, Step, sampling
 
 _MOVING = 1.2  # photons on their way collide less, since some are in inputs and some in outputs
 
@@ -36,18 +23,20 @@ def moves(photons: int, kinds: int, loops: bool, spread: float, graph_size: int 
     """An odd total ends with a padding vertex, which stays where it is."""
     pairs = (photons + 1) // 2
     h = pairs - 1
-    steps = [Step(START, 0, h)]
+    steps = [Step(ops.START, 0, h)]
     for pair in reversed(range(pairs)):
         moving = [photon for photon in (2 * pair + 1, 2 * pair) if photon < photons]
-        steps += [Step(TABULATE, moving[0] ^ 1, h, FRESH if pair == h else REUSE)]
+        steps += [Step(ops.TABULATE, moving[0] ^ 1, h, ops.FRESH if pair == h else ops.REUSE)]
         for photon in moving:
             partner, closes = photon ^ 1, photon == moving[-1] and pair > 0
             if loops:
-                steps += [Step(LOOP, partner, h, KEEP if photon == moving[0] else REUSE)]
-            steps += [Step(SWEEP, partner, h, KEEP if closes else FRESH)]
-            steps += [Step(DRAW, photon, h, FRESH if photon == photons - 1 else confirmation(h))]
+                steps += [
+                    Step(ops.LOOP, partner, h, ops.KEEP if photon == moving[0] else ops.REUSE)
+                ]
+            steps += [Step(ops.SWEEP, partner, h, ops.KEEP if closes else ops.FRESH)]
+            steps += [Step(ops.DRAW, photon, h, confirms=photon < photons - 1 and h > SAFE_PAIRS)]
             if closes:
-                steps += [Step(CLOSE, partner, h, REUSE)]
+                steps += [Step(ops.CLOSE, partner, h, ops.REUSE)]
     return sampling(steps, pairs, loops, kinds + photons % 2, spread, graph_size)
 
 
@@ -96,7 +85,7 @@ class RotationGroup(TaskGroup):
     def random_numbers(self, total: int) -> int:
         return 2 * total + total % 2
 
-    def place(self, backend: Bounded, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         n, m, counts, c = shots.total, len(self.modes), shots.counts, shots.c
         rows = np.arange(len(counts))[:, None]
         inputs = photon_positions(counts, n)[rows, shots.uniforms(n).argsort(axis=1)]
@@ -112,7 +101,7 @@ class RotationGroup(TaskGroup):
         vertices[:, :n], scales[:, :n] = m + inputs, 1 / np.sqrt(strengths)
         uniforms = replace(shots.stream, count=n + n % 2, skipped=n)
         batch = Batch(vertices, scales, uniforms, np.ascontiguousarray(loops), shots.collision_free)
-        backend.run(self.task(n), self.graph, batch)
+        backend.execute(self.task(n), self.graph, batch)
         return batch
 
 
@@ -124,8 +113,8 @@ class Rotation(TotalFirst):
     name = "rotation"
 
     @classmethod
-    def is_automatic(cls, state: GaussianState) -> bool:
-        return state._inner._ideal is None  # `pairs` takes those
+    def is_automatic(cls, state: State) -> bool:
+        return state.inner.ideal is None  # `pairs` takes those
 
     def make_groups(self) -> list[Group]:
         return coupled_groups(self.inputs.mixture, _cheapest_group)

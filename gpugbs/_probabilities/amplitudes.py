@@ -2,7 +2,7 @@
 
 A pure state has p(s) = p(0)·|lHaf(B_s)|²/∏sᵢ!, with an n × n matrix. A mixed state has
 p(s) = p(0)·lHaf(A_s)/∏sᵢ!, where each photon in mode i brings the pair of vertices (i, i + m).
-Crowded patterns have two other ways, `Contour` and `LowRank`, where those are cheaper or surer.
+A crowded pattern takes the strategy `Contour` or `LowRank`, where that is cheaper or surer.
 """
 
 import math
@@ -14,32 +14,30 @@ import numpy as np
 
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
-from gpugbs._contract import program
-from gpugbs._contract.batch import Batch, Graph, photon_positions
 from gpugbs._errors import CapacityError
 from gpugbs._probabilities.contour import Contour
 from gpugbs._probabilities.hafnian import GAUGE, MAX_SIZE, SAFE_SIZE, check_fits, task_for
 from gpugbs._probabilities.low_rank import LowRank
 from gpugbs._states.linalg import components, without_noise
 from gpugbs._states.moments import Moments
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
+from gpugbs._tasks import program
+from gpugbs._tasks.batch import Batch, Graph, photon_positions
 from gpugbs._types import Array
 
 _SMALL_PAIRS = 12  # hafnians that are not worth sorting by their collisions
-_WORTH_COMPARING = 3e7  # the work of a hafnian, beside which pricing the other ways is cheap
+_WORTH_COMPARING = 3e7  # the work of a hafnian, beside which pricing the other strategies is cheap
 _LOG_TOLERANCE = math.log(1e-6)
 
 
 class Amplitudes:
-    def __init__(
-        self, state: GaussianState, precision: str = "double", memory: int | None = None
-    ) -> None:
-        self.modes, self.pure = state.modes, state._is_pure
+    def __init__(self, state: State, precision: str = "double", memory: int | None = None) -> None:
+        self.modes, self.pure = state.modes, state.is_pure
         self._choices = precision, memory
-        self.totals, self.log_vacuum = state._totals, state._totals.log_vacuum
+        self.totals, self.log_vacuum = state.totals, state.totals.log_vacuum
         if self.pure:
-            edges, loops = state._mixture.pairing, state._mixture.loops
-            self.groups = state._mixture.groups
+            edges, loops = state.mixture.pairing, state.mixture.loops
+            self.groups = state.mixture.groups
         else:
             edges, loops = _mixed_kernel(state)
             self.groups = components(np.abs(edges).reshape(2, self.modes, 2, -1).sum(axis=(0, 2)))
@@ -48,15 +46,11 @@ class Amplitudes:
         self.loops = np.append(loops, 1)[None] if loops.any() else None
 
     def _backend(self, device: str, hafnians: list[tuple[program.Program, int]]) -> Bounded:
-        """For so many hafnians of each kind."""
+        """The back end for these programs, each with its number of hafnians."""
         (precision, memory), size = self._choices, self.graph.edges.size
-        return select_backend(
-            device,
-            precision,
-            work=sum(count * task.work for task, count in hafnians),
-            tasks=lambda: (replace(task, graph_size=size) for task, _ in hafnians),
-            memory=memory,
-        )
+        work = sum(count * task.work for task, count in hafnians)
+        tasks = (replace(task, graph_size=size) for task, _ in hafnians)
+        return select_backend(device, precision, work=work, tasks=tasks, memory=memory)
 
     def log_probabilities(self, patterns: Array, device: str = "cpu") -> Array:
         parts, logs = [], np.full(len(patterns), self.log_vacuum)
@@ -87,7 +81,7 @@ class Amplitudes:
         task = self.task(positions.shape[1], self.modes)
         weights = self._checked(self._backend("cpu", []), task, positions)
         for row in np.flatnonzero(np.isnan(weights)):
-            weights[row] = self._by_other_ways(*np.unique(positions[row], return_counts=True))
+            weights[row] = self._by_other_strategies(*np.unique(positions[row], return_counts=True))
         return weights
 
     def task(self, total: int, occupied: int) -> program.Program:
@@ -126,7 +120,7 @@ class Amplitudes:
         total: int,
         task: program.Program | None,
     ) -> Array:
-        """For each pattern of this total. It raises if one of them has no way at all."""
+        """Whether a hafnian is cheapest, for each pattern. It raises if one has no strategy."""
         refusal = None
         try:
             if task is None:
@@ -144,7 +138,7 @@ class Amplitudes:
         distinct, inverse = np.unique(counts, axis=0, return_inverse=True)
         wanted = []
         for pattern in distinct:
-            wanted.append(work <= self._other_ways(group, pattern)[0].work)
+            wanted.append(work <= self._other_strategies(group, pattern)[0].work)
             if refusal and wanted[-1]:
                 raise refusal
         return np.array(wanted)[inverse.ravel()]
@@ -152,28 +146,28 @@ class Amplitudes:
     def _completed(self, weights: Array, group: Array, counts: Array) -> Array:
         if (missing := np.isnan(weights)).any():
             distinct, inverse = np.unique(counts[missing], axis=0, return_inverse=True)
-            found = [self._by_other_ways(group, pattern) for pattern in distinct]
+            found = [self._by_other_strategies(group, pattern) for pattern in distinct]
             weights[missing] = np.array(found)[inverse.ravel()]
         return weights
 
-    def _other_ways(self, modes: Array, counts: Array) -> list[Contour | LowRank]:
-        """The cheaper comes first."""
+    def _other_strategies(self, modes: Array, counts: Array) -> list[Contour | LowRank]:
+        """The strategies without a hafnian for one pattern, the cheaper first."""
         modes, counts = modes[counts > 0], counts[counts > 0].astype(np.int64)
         k, vertices = len(modes), modes if self.pure else np.append(modes, modes + self.modes)
         edges = self.graph.edges[0][np.ix_(vertices, vertices)]
         loops = np.zeros(len(vertices), complex) if self.loops is None else self.loops[0, vertices]
         normal = np.zeros_like(edges) if self.pure else edges[k:, :k]
-        ways: list[Contour | LowRank] = [
+        strategies: list[Contour | LowRank] = [
             Contour(Moments(normal, edges[:k, :k], loops[:k]), counts),
             LowRank(edges, loops, np.resize(counts, len(vertices)), power=1 + self.pure),
         ]
-        return sorted(ways, key=lambda way: way.work)
+        return sorted(strategies, key=lambda strategy: strategy.work)
 
-    def _by_other_ways(self, modes: Array, counts: Array) -> float:
+    def _by_other_strategies(self, modes: Array, counts: Array) -> float:
         total = int(counts.sum())
-        for way in self._other_ways(modes, counts):
-            if way.work < math.inf:
-                value, error = way.evaluate()
+        for strategy in self._other_strategies(modes, counts):
+            if strategy.work < math.inf:
+                value, error = strategy.evaluate()
                 if error <= value + _LOG_TOLERANCE or error < self._negligible(total):
                     return value
         raise CapacityError(
@@ -182,7 +176,7 @@ class Amplitudes:
         )
 
     def _negligible(self, total: int) -> float:
-        """A log weight. One that is zero by interference comes out as noise, which is harmless."""
+        """The log weight below which an error is harmless, as where interference gives zero."""
         if total <= MAX_SIZE:
             return self.totals.log_probabilities(total)[-1] - self.log_vacuum - 50
         tilt = self.totals.tilt_for(total)
@@ -213,15 +207,15 @@ class Amplitudes:
         loops = None if self.loops is None else gauge * self.loops
         batch = Batch.placed(self._vertices(positions), loops)
         graph = self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges)
-        backend.run(task, graph, batch)
+        backend.execute(task, graph, batch)
         batch.scales *= gauge
         batch.amplitudes[~np.isfinite(batch.amplitudes)] = np.nan  # out of range
         return (2 if self.pure else 1) * batch.log_sizes() - log_factorials
 
 
-def _mixed_kernel(state: GaussianState) -> tuple[Array, Array]:
+def _mixed_kernel(state: State) -> tuple[Array, Array]:
     """A = (I − Q⁻¹)·X and the loops Q⁻¹·ζ, where Q = I + the moments' matrix and ζ = (α, ᾱ)."""
-    moments = state._moments
+    moments = state.moments
     n, m, alpha = moments.normal, moments.anomalous, moments.amplitude
     excess = np.block([[n.T, m], [m.conj(), n]])
     q = excess + np.eye(len(excess))
@@ -231,6 +225,6 @@ def _mixed_kernel(state: GaussianState) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=1)
-def amplitudes_of(state: GaussianState, memory: int | None) -> Amplitudes:
+def amplitudes_of(state: State, memory: int | None) -> Amplitudes:
     """Kept for the latest state, since users often ask for one pattern at a time."""
     return Amplitudes(state, memory=memory)

@@ -62,7 +62,7 @@ class Contour:
 
     @cached_property
     def _radii(self) -> Array:
-        """Their logarithms. Newton's method finds the least bound, where the mean counts are s."""
+        """The circles' log radii. Newton's method finds the least bound, at the mean counts s."""
         q, axes = np.linalg.eigh(self._kernel.excess)
         totals = Totals(q.reshape(2, -1), (self._kernel.centre @ axes).reshape(2, -1) ** 2)
         radii = np.full(len(self._counts), math.log(totals.tilt_for(self._counts.sum())))
@@ -83,7 +83,7 @@ class Contour:
 
     @cached_property
     def _sizes(self) -> list[int]:
-        """K points add the patterns with K photons more or fewer, which Chernoff bounds too."""
+        """The points on each circle. K add the patterns with K photons more or fewer, as error."""
         here, sizes = self._log_bounds(self._radii[None])[0], []
         for count, axis in zip(self._counts, np.eye(len(self._counts)), strict=True):
             above, below = (

@@ -9,12 +9,12 @@ import numpy as np
 
 from gpugbs import _checks
 from gpugbs._backends.bounded import Bounded
-from gpugbs._backends.select import cpu_backend, parse_device, select_backend
-from gpugbs._contract import counting, program
-from gpugbs._contract.arrays import host_stack, is_gpu_array, to_host
-from gpugbs._contract.batch import Batch, Graph
+from gpugbs._backends.select import cpu_backend, select_backend
 from gpugbs._errors import CapacityError
 from gpugbs._probabilities.structure import find_structure
+from gpugbs._tasks import counting, program
+from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
+from gpugbs._tasks.batch import Batch, Graph, host_stack, is_gpu_array, to_host
 from gpugbs._types import COMPLEX_TYPES, Array
 from gpugbs._units import format_bytes
 
@@ -34,6 +34,8 @@ def hafnian(
 ) -> Any:
     """The hafnian of a symmetric n × n matrix, or of each matrix in a stack … × n × n.
 
+    Haf A = Σ ∏ A[i, j], over all ways to divide the n indices into pairs (i, j).
+
     Args:
         matrix: anything that numpy can read, or a CuPy array.
         loop: let a vertex be matched with itself, with its diagonal entry as the weight.
@@ -43,10 +45,15 @@ def hafnian(
 
     Returns:
         A complex number, or a complex128 numpy array for a stack.
+
+    >>> gpugbs.hafnian(np.ones((4, 4)))  # four vertices can be paired in three ways
+    (3+0j)
+    >>> gpugbs.hafnian(np.ones((2, 4, 4)), loop=True)
+    array([10.+0.j, 10.+0.j])
     """
-    loop, memory = _checks.flag("loop", loop), _checks.memory(memory)
+    loop, memory = _checks.flag("loop", loop), _checks.memory("memory", memory)
     _checks.choice("precision", precision, COMPLEX_TYPES)
-    parse_device(device)
+    _checks.device("device", device)
     on_gpu = is_gpu_array(matrix)
     array = matrix if on_gpu else _checks.numeric("matrix", matrix)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
@@ -57,14 +64,15 @@ def hafnian(
     trivial = array.size == 0 or (n % 2 == 1 and not loop)
     work = 0 if trivial else np.inf if on_gpu else shots * task.work
     tasks = [task, *[program.hafnian(15, loop, kinds=1)] * (n >= _STRUCTURED_SIZE)]  # to check
-    backend = select_backend(device, precision, work=work, tasks=lambda: tasks, memory=memory)
+    backend = select_backend(device, precision, work=work, tasks=tasks, memory=memory)
 
     values = np.full(shots, complex(n == 0))
     if array.size:
         stack = backend.stack(array.reshape(shots, n, n))
         rounding = 1e-5 if array.dtype.char in "efF" else 1e-9
         holder = backend.device if is_gpu_array(stack) else cpu_backend()
-        _check_symmetric(holder.asymmetry(stack), rounding, stack_shape)
+        holder.execute(Asymmetry(), Graph(stack), found := Asymmetries(np.empty(shots)))
+        _check_symmetric(found.values, rounding, stack_shape)
         if not trivial:
             values = _in_range(*_evaluate(backend, task, stack))
     return values.reshape(stack_shape) if stack_shape else complex(values[0])
@@ -86,24 +94,23 @@ def _check_symmetric(asymmetry: Array, rounding: float, stack_shape: tuple[int, 
 def check_fits(backend: Bounded, task: program.Program, what: str) -> None:
     if backend.fits(needed := backend.footprint(task)):
         return
-    if (objection := backend.objection(task, available := backend.memory())) is not None:
+    if objection := backend.objection(task, available := backend.memory()):
         pairs = 1
-        while backend.objection(program.hafnian(pairs + 1, task.loops), available) is None:
+        while not backend.objection(program.hafnian(pairs + 1, task.loops), available):
             pairs += 1
         raise CapacityError(
-            f"{what} needs {format_bytes(needed)}, and {backend.name} has "
-            f"{format_bytes(available)} free{objection}; "
+            f"{what} needs {format_bytes(needed)}, and {objection}; "
             f"hafnians up to size {2 * pairs} would fit"
         )
 
 
 def task_for(vertices: list[int], loops: bool) -> program.Program:
-    """For these kinds of vertex, whose number is even."""
+    """The program for the hafnian of these vertices, whose number is even."""
     counts = counting.counts_of(vertices[:-2])
     return program.hafnian(len(vertices) // 2, loops, len(set(vertices)), counts)
 
 
-class _Part(NamedTuple):
+class _Component(NamedTuple):
     """A connected part of a matrix. Rows that are equal are one kind of vertex."""
 
     task: program.Program
@@ -117,7 +124,7 @@ class _Part(NamedTuple):
             backend = replace(backend, device=backend.precise())
         loops = None if self.loops is None else gauge * self.loops[None]
         batch = Batch.placed(self.vertices[None], loops)
-        backend.run(self.task, Graph(gauge**2 * self.edges[None]), batch)
+        backend.execute(self.task, Graph(gauge**2 * self.edges[None]), batch)
         mantissas, exponents = np.frexp(gauge * batch.scales[0])
         value, exponent = batch.amplitudes[0] / np.prod(2 * mantissas), int(np.sum(1 - exponents))
         if is_at_risk and gauge == 1:
@@ -167,7 +174,7 @@ def _check_size(n: int) -> None:
 
 def _parts(
     backend: Bounded, matrix: Array, parts: Array, twins: Array, loop: bool
-) -> Iterator[_Part]:
+) -> Iterator[_Component]:
     for members in (np.flatnonzero(parts == part) for part in np.unique(parts)):
         _check_size(len(members))
         firsts, kinds, copies = np.unique(twins[members], return_inverse=True, return_counts=True)
@@ -181,7 +188,7 @@ def _parts(
         task = task_for(vertices.tolist(), loop)
         check_fits(backend, task, f"a hafnian of size {len(members)}")
         loops = np.append(matrix[firsts, firsts], 1) if loop else None
-        yield _Part(task, np.pad(edges, (0, 1)), loops, vertices)
+        yield _Component(task, np.pad(edges, (0, 1)), loops, vertices)
 
 
 def _whole(backend: Bounded, task: program.Program, stack: Any) -> tuple[Array, Array]:
@@ -193,7 +200,7 @@ def _whole(backend: Bounded, task: program.Program, stack: Any) -> tuple[Array, 
     if n % 2:
         stack = backend.stack(np.pad(to_host(stack), ((0, 0), (0, 1), (0, 1))))
     batch = Batch.placed(np.broadcast_to(np.arange(n + n % 2), (shots, n + n % 2)), loops)
-    backend.run(task, Graph(stack), batch)
+    backend.execute(task, Graph(stack), batch)
     # The scales are powers of two, so removing them is exact.
     return batch.amplitudes, (1 - np.frexp(batch.scales)[1]).sum(axis=1)
 

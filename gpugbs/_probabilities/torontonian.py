@@ -13,14 +13,16 @@ from functools import lru_cache
 
 import numpy as np
 
+from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
-from gpugbs._contract.backend import Backend
-from gpugbs._contract.batch import photon_positions
-from gpugbs._contract.widths import DOUBLE_DOUBLE, rounding_of, width_for, work_of
 from gpugbs._errors import CapacityError
-from gpugbs._probabilities.dark import quadratures
+from gpugbs._probabilities.vacuum import quadratures
 from gpugbs._states.moments import Moments
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
+from gpugbs._tasks.batch import photon_positions
+from gpugbs._tasks.task import Shared
+from gpugbs._tasks.torontonian import StateStack, Torontonian
+from gpugbs._tasks.widths import DOUBLE_DOUBLE, rounding_of, width_for, work_of
 from gpugbs._types import Array
 
 MAX_CLICKS = 32  # in one group
@@ -38,13 +40,10 @@ def _symmetrised(matrices: Array) -> Array:
     return np.where(from_own, matrices, matrices.swapaxes(-1, -2))
 
 
-class _Group:
+class _ClickLaw:
     def __init__(self, moments: Moments) -> None:
-        self.modes, self.excess, self.centre = (
-            len(moments.amplitude),
-            moments.excess,
-            moments.centre,
-        )
+        self.modes = len(moments.amplitude)
+        self.excess, self.centre = moments.excess, moments.centre
         self.is_bright = self.excess.max() + self.centre @ self.centre > _BRIGHT
         identity = np.eye(2 * self.modes)
         solved = np.linalg.solve(identity + self.excess, np.hstack([identity, self.excess]))
@@ -77,8 +76,8 @@ class _Group:
             -taken[:, -1, -1] - np.linalg.slogdet(husimi)[1] / 2,
         )
 
-    def probabilities(self, backend: Backend, clicked: Array) -> Array:
-        """For lists of equally many clicked modes."""
+    def probabilities(self, backend: Bounded, clicked: Array) -> Array:
+        """The probability of each row of `clicked`, which lists the modes that click."""
         own = quadratures(clicked, self.modes)
         # A mode cannot click if nothing is left to light it, as where a graph has no edge.
         light = np.abs(self.deficit[own[:, :, None], own[:, None, :]]).max(axis=2)
@@ -92,7 +91,7 @@ class _Group:
         return result
 
 
-def _alternating_sums(backend: Backend, excess: Array, centre: Array) -> Array:
+def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
     count, clicks = len(centre), centre.shape[1] // 2
     diagonal = excess.diagonal(axis1=1, axis2=2)
     # A bright mode, or a large exponent, makes each operation's rounding count for more.
@@ -111,7 +110,9 @@ def _alternating_sums(backend: Backend, excess: Array, centre: Array) -> Array:
         for width in np.unique(widths[pending]).tolist():
             _check_work(clicks, width)
             rows = pending[widths[pending] == width]
-            sums[rows], sizes[rows] = backend.torontonians(excess[rows], centre[rows], width)
+            stack = StateStack(excess[rows], centre[rows])
+            backend.execute(Torontonian(width), Shared(), stack)
+            sums[rows], sizes[rows] = stack.chances, stack.sizes
         terms = np.where(widths > DOUBLE_DOUBLE, growth * 2.0**clicks, sizes)
         errors = rounding_of(widths) * growth * terms
         guess = np.maximum(
@@ -132,20 +133,22 @@ def _check_work(clicks: int, width: int) -> None:
 
 
 @lru_cache(maxsize=1)
-def _groups(moments: Moments) -> list[tuple[Array, _Group]]:
+def _groups(moments: Moments) -> list[tuple[Array, _ClickLaw]]:
     """Kept for the latest state, since users often ask for one pattern at a time."""
-    return [(modes, _Group(moments.reduced(modes))) for modes in moments.groups if len(modes) > 1]
+    return [
+        (modes, _ClickLaw(moments.reduced(modes))) for modes in moments.groups if len(modes) > 1
+    ]
 
 
-def click_probabilities(state: GaussianState, patterns: Array, device: str = "cpu") -> Array:
-    moments, groups = state._moments, _groups(state._moments)
+def click_probabilities(state: State, patterns: Array, device: str = "cpu") -> Array:
+    moments, groups = state.moments, _groups(state.moments)
     totals = [patterns[:, modes].sum(axis=1) for modes, _ in groups]
     if (most := max((each.max(initial=0) for each in totals), default=0)) > MAX_CLICKS:
         raise CapacityError(
             f"a pattern has {most} clicks in coupled modes, and the limit is {MAX_CLICKS}"
         )
     work = work_of(DOUBLE_DOUBLE) * sum(np.exp2(each, dtype=float).sum() for each in totals)
-    backend = select_backend(device, "double", work=work, torontonians=True).device
+    backend = select_backend(device, "double", work=work, tasks=[Torontonian(1)])
     lone = np.array([modes[0] for modes in moments.groups if len(modes) == 1], dtype=int)
     logs = moments.log_dark_chances()[lone]
     result = np.where(patterns[:, lone], -np.expm1(logs), np.exp(logs)).prod(axis=1)

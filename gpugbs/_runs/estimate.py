@@ -1,7 +1,6 @@
 """Predict a run's time from a short rehearsal on this machine."""
 
 import time
-from dataclasses import replace
 
 from gpugbs._runs.run import Run
 
@@ -15,7 +14,7 @@ def estimate_seconds(run: Run) -> float:
         return 0.0
     state, options = run.method.rehearsal(run.cost, _LARGEST_SHOT_WORK / run.needs.attempts)
     device = "cpu" if run.remote else run.device.name
-    options = replace(options, method=run.method.name, device=device, memory=None)
+    options = options.replace(method=run.method.name, device=device, memory=None)
     shots = len(run.cost.shots)
     # Making a run prices its first shots, and may hold a pilot, so only one is made.
     rehearsal = Run(state, options, min(shots, run.method.max_rows), seed=0, dry=True)
@@ -27,7 +26,7 @@ def estimate_seconds(run: Run) -> float:
         started = time.perf_counter()
         cost = method.cost(0, count)
         spans = cost.spans or next(method.spans(cost.shots))
-        method.draw(backend, 0, spans[-1].stop)
+        method.draw(backend, range(spans[-1].stop))
         seconds = time.perf_counter() - started
     work = sum(span.work for span in spans) * rehearsal.needs.attempts + cost.once
     return seconds * run.work / work

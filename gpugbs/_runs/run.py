@@ -9,17 +9,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-from gpugbs._backends.bounded import Bounded, Elsewhere, NeedsSplit, Problem
-from gpugbs._backends.select import parse_device, select_backend
+from gpugbs._backends.bounded import Bounded, Elsewhere, NeedsSplit
+from gpugbs._backends.select import select_backend
+from gpugbs._backends.split.terms import Problem
 from gpugbs._background import in_threads
-from gpugbs._contract.backend import GPU_THREADS, SURELY_FITS
-from gpugbs._contract.counting import Counts
 from gpugbs._errors import notify
+from gpugbs._methods.choice import choose_method
 from gpugbs._methods.method import Cost, Method, Needs, Span
 from gpugbs._methods.options import Options
-from gpugbs._methods.registry import choose_method
+from gpugbs._methods.registry import METHODS
 from gpugbs._runs.workers import workers_for
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
+from gpugbs._tasks.counting import Counts
+from gpugbs._tasks.task import GPU_THREADS, SURELY_FITS
 from gpugbs._types import Array
 
 _BATCH_WORK = 2e9  # for each thread: about half a second
@@ -34,7 +36,7 @@ class Device(NamedTuple):
 
 @dataclass
 class _Worker:
-    """Each process that draws shots has a copy, and opens its own back end."""
+    """What draws shots in one process. Each has a copy, and opens its own back end."""
 
     method: Method
     cost: Cost
@@ -42,15 +44,10 @@ class _Worker:
 
     @cached_property
     def backend(self) -> Bounded:
-        options = self.method.options
-        return select_backend(
-            options.device if self.method.runs_on_gpu else "cpu",
-            self.method.precision,
-            work=self.cost.work,
-            tasks=lambda: self.method.tasks(self.cost),
-            threads=options.threads,
-            memory=options.memory,
-        )
+        method, options, work = self.method, self.method.options, self.cost.work
+        chosen = options.device if method.runs_on_gpu else "cpu", method.precision
+        limits = {"threads": options.threads, "memory": options.memory}
+        return select_backend(*chosen, work=work, tasks=method.tasks(self.cost), **limits)
 
     def check(self, quickly: bool, machines: int) -> tuple[Device, Needs]:
         backend = replace(self.backend, machines=machines)
@@ -60,16 +57,15 @@ class _Worker:
     def draw(
         self, span: Span, memory: int, may_split: bool, out: Array | None = None
     ) -> tuple[Span, Array | None]:
-        """It gives no patterns if they need a split shot, and it may not do that alone."""
+        """The span and its patterns. They are None if a shot must be split, and it may not be."""
         backend = replace(self.backend, may_split=may_split)
         with self._turn(memory), suppress(NeedsSplit):
-            if out is not None:
-                return span, self.method.draw_into(backend, span.start, out[span.start : span.stop])
-            return span, self.method.draw(backend, span.start, span.stop)
+            zeros = None if out is None else out[span.start : span.stop]
+            return span, self.method.draw(backend, range(span.start, span.stop), zeros)
         return span, None
 
-    def discarded_weight(self) -> float | None:
-        return self.method.discarded_weight()
+    def stated_error(self) -> dict[str, float]:
+        return self.method.stated_error()
 
     def room(self) -> int:
         return self.backend.memory()
@@ -102,7 +98,7 @@ class Run:
 
     def __init__(
         self,
-        state: GaussianState,
+        state: State,
         options: Options,
         shots: int,
         seed: int,
@@ -111,7 +107,6 @@ class Run:
         dry: bool = False,
     ) -> None:
         self.shots, self.start, self.remote = shots, start, executor is not None
-        parse_device(options.device)
         self.method = choose_method(state, options)(state, options, seed)
         self.cost = self.method.cost(start, shots)
         self._workers = workers_for(_Worker(self.method, self.cost), executor)
@@ -126,9 +121,10 @@ class Run:
         if self.needs.notice:
             notify(self.needs.notice)
 
-    def discarded_weight(self) -> float | None:
-        """None for an exact method."""
-        return self._workers.call(_Worker.discarded_weight)
+    def stated_error(self) -> dict[str, float]:
+        """The method's figures, by name. An exact method has none."""
+        is_approximate = METHODS[self.method.name].is_approximate
+        return self._workers.call(_Worker.stated_error) if is_approximate else {}
 
     def local_backend(self) -> Bounded:
         return _Worker(self.method, self.cost).backend
@@ -189,7 +185,7 @@ class Run:
             lambda counts, loops: workers.call(_Worker.halvings, counts, loops, self._room),
             lambda tasks: workers.map(_Worker.terms, ((*task, memory) for task in tasks)),
         )
-        return self.method.draw(backend, span.start, span.stop)
+        return self.method.draw(backend, range(span.start, span.stop))
 
 
 def _merge(spans: Iterable[Span], work: float) -> Iterator[Span]:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import Any
 
-Task = Callable[..., Any]
+Call = Callable[..., Any]
 
 _RUNS_PER_WORKER = 4
 _LIST_SECONDS = 1.0  # for which a list of Dask workers is trusted
@@ -20,7 +20,7 @@ _received_lock = threading.Lock()
 
 
 class Workers:
-    """Calls task(shared, *arguments) in this process."""
+    """Calls function(shared, *arguments) in this process."""
 
     def __init__(self, shared: Any) -> None:
         self.shared = shared
@@ -32,14 +32,14 @@ class Workers:
     def machines(self) -> int:
         return self.count()
 
-    def map(self, task: Task, arguments: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    def map(self, function: Call, arguments: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
         """The results in order."""
         for each in arguments:
-            yield task(self.shared, *each)
+            yield function(self.shared, *each)
 
-    def call(self, task: Task, *arguments: Any) -> Any:
+    def call(self, function: Call, *arguments: Any) -> Any:
         """One call, on the worker with the least memory where that can be told."""
-        (result,) = self.map(task, [arguments])
+        (result,) = self.map(function, [arguments])
         return result
 
 
@@ -47,18 +47,18 @@ class _Remote(Workers):
     def __init__(self, shared: Any, executor: Any) -> None:
         self.executor, self.payload, self.token = executor, pickle.dumps(shared), uuid.uuid4().hex
 
-    def submit(self, task: Task, arguments: tuple[Any, ...]) -> Any:
+    def submit(self, function: Call, arguments: tuple[Any, ...]) -> Any:
         raise NotImplementedError
 
     def collect(self, pending: deque[Any]) -> Any:
         """Wait for the oldest result."""
         return pending.popleft().result()
 
-    def map(self, task: Task, arguments: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    def map(self, function: Call, arguments: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
         pending: deque[Any] = deque()  # bounded, so that memory does not grow with the run
         try:
             for each in arguments:
-                pending.append(self.submit(task, each))
+                pending.append(self.submit(function, each))
                 if len(pending) >= 3 * self.count():
                     yield self.collect(pending)
             while pending:
@@ -73,7 +73,7 @@ class _NotReceived(Exception):
 
 
 def _run_with_shared(
-    token: str, payload: bytes | None, task: Task, arguments: tuple[Any, ...]
+    token: str, payload: bytes | None, function: Call, arguments: tuple[Any, ...]
 ) -> Any:
     with _received_lock:
         if token not in _received:
@@ -83,7 +83,7 @@ def _run_with_shared(
             for old in list(_received)[:-_RUNS_PER_WORKER]:
                 del _received[old]
         shared = _received[token]
-    return task(shared, *arguments)
+    return function(shared, *arguments)
 
 
 class _Executor(_Remote):
@@ -91,17 +91,17 @@ class _Executor(_Remote):
 
     def __init__(self, shared: Any, executor: Any) -> None:
         super().__init__(shared, executor)
-        self.calls: dict[Future[Any], tuple[Task, tuple[Any, ...]]] = {}
+        self.calls: dict[Future[Any], tuple[Call, tuple[Any, ...]]] = {}
         self.unsent = self.count() + 2  # the first two calls, then one task for each worker
 
     def count(self) -> int:
         return int(getattr(self.executor, "_max_workers", None) or 8)
 
-    def submit(self, task: Task, arguments: tuple[Any, ...]) -> Future[Any]:
+    def submit(self, function: Call, arguments: tuple[Any, ...]) -> Future[Any]:
         payload = self.payload if self.unsent else None
         self.unsent = max(0, self.unsent - 1)
-        future = self.executor.submit(_run_with_shared, self.token, payload, task, arguments)
-        self.calls[future] = task, arguments
+        future = self.executor.submit(_run_with_shared, self.token, payload, function, arguments)
+        self.calls[future] = function, arguments
         return future
 
     def collect(self, pending: deque[Any]) -> Any:
@@ -133,7 +133,7 @@ class _Dask(_Remote):
             self.held = client.submit(bytes, self.payload, pure=False)
 
     def _threads(self) -> dict[str, int]:
-        """Those of each worker. Workers may come and go."""
+        """The threads of each worker. They are asked for anew, since workers come and go."""
         if not self._known or time.monotonic() - self._asked > _LIST_SECONDS:
             self._known, self._asked = self.executor.nthreads(), time.monotonic()
         return self._known
@@ -144,22 +144,22 @@ class _Dask(_Remote):
     def machines(self) -> int:
         return max(1, len(self._threads()))
 
-    def submit(self, task: Task, arguments: tuple[Any, ...], worker: str | None = None) -> Any:
-        """To the idlest worker. Dask itself would prefer the one that holds the pickle."""
+    def submit(self, function: Call, arguments: tuple[Any, ...], worker: str | None = None) -> Any:
+        """Send a call to the idlest worker. Dask would prefer the one that holds the pickle."""
         self._running = [each for each in self._running if not each[1].done()]
         threads, load = self._threads(), Counter(address for address, _ in self._running)
         worker = worker or min(threads, key=lambda name: load[name] / threads[name], default=None)
         # If that worker is lost or slow, another takes the task.
         placement = {"workers": [worker], "allow_other_workers": True} if worker else {}
         future = self.executor.submit(
-            _run_with_shared, self.token, self.held, task, arguments, pure=False, **placement
+            _run_with_shared, self.token, self.held, function, arguments, pure=False, **placement
         )
         self._running.append((worker, future))
         return future
 
-    def call(self, task: Task, *arguments: Any) -> Any:
+    def call(self, function: Call, *arguments: Any) -> Any:
         limits = self.executor.run(_memory_limit, on_error="ignore")
-        return self.submit(task, arguments, min(limits, key=limits.get, default=None)).result()
+        return self.submit(function, arguments, min(limits, key=limits.get, default=None)).result()
 
 
 def _memory_limit(dask_worker: Any) -> float:

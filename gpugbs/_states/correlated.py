@@ -21,7 +21,7 @@ _FEW_SQUEEZED = 6  # up to so many squeezed quadratures, their number decides th
 _SETTLED, _MOST_STEPS = 1e-7, 200  # of the search for the fewest photons
 
 
-class _Kernel(NamedTuple):
+class _Split(NamedTuple):
     values: Array  # of C, rising
     vectors: Array
     pairing: Array  # B₀
@@ -56,9 +56,9 @@ class Correlated:
         return int(np.count_nonzero(self.nu < -10 * _ROUNDING * np.abs(self.nu).max()))
 
     @cached_property
-    def _kernel(self) -> _Kernel:
-        kernel = Moments.from_quadratures((self.axes * self._q) @ self.axes.T, self._centre)
-        return _Kernel(*eigh(kernel.normal.T), kernel.anomalous)
+    def _split(self) -> _Split:
+        split = Moments.from_quadratures((self.axes * self._q) @ self.axes.T, self._centre)
+        return _Split(*eigh(split.normal.T), split.anomalous)
 
     def moments(self) -> Moments:
         return Moments.from_quadratures((self.axes * self.nu) @ self.axes.T, self._centre)
@@ -68,11 +68,11 @@ class Correlated:
         return Totals(self._q.reshape(2, -1), e.reshape(2, -1))
 
     def mixture(self) -> Mixture:
-        """With the pure part of the lowest rank."""
+        """The mixture whose pure part has the lowest rank."""
         return self._mixture_of(self._least_pairing)
 
     def dimmest_mixture(self) -> Mixture:
-        """With the pure part of the fewest photons."""
+        """The mixture whose pure part has the fewest photons."""
         return self._mixture_of(self._dimmest_pairing)
 
     def _mixture_of(self, find_pairing: Callable[[], Array]) -> Mixture:
@@ -93,14 +93,14 @@ class Correlated:
         Return L, and the Z that cancels all of B₀ that it can. That leaves a rank of one for each
         squeezed quadrature.
         """
-        (values, vectors, pairing), floor = self._kernel, _ROUNDING * np.abs(self._q).max()
+        (values, vectors, pairing), floor = self._split, _ROUNDING * np.abs(self._q).max()
         roots, vectors = np.sqrt(values[values > floor]), vectors[:, values > floor]
         z = clipped(-(vectors / roots).conj().T @ pairing @ (vectors / roots).conj())
         return vectors * roots, z
 
     def _pairing_for(self, root: Array, z: Array) -> Array:
         floor = _ROUNDING * np.abs(self._q).max()
-        return without_noise(self._kernel.pairing + root @ z @ root.T, floor)
+        return without_noise(self._split.pairing + root @ z @ root.T, floor)
 
     def _least_pairing(self) -> Array:
         return self._pairing_for(*self._freedom())
@@ -118,28 +118,28 @@ class Correlated:
                 break
             best, fewest = pairing, photons
             gradient = (vectors / (1 - squares) ** 2) @ vectors.conj().T @ pairing
-            size = (1 - s) ** 3 / ((1 + 3 * s) * self._kernel.values[-1] ** 2)
+            size = (1 - s) ** 3 / ((1 + 3 * s) * self._split.values[-1] ** 2)
             earlier, z = z, clipped(ahead - size * root.conj().T @ gradient @ root.conj())
         return best
 
     def largest_g(self) -> float:
-        """Of an amplifier of gain 1 + g = 1/(1 − d), which takes d from the eigenvalues of A and C.
+        """The g of the strongest amplifier. Its gain 1 + g = 1/(1 − d) takes d from A and C.
 
         Classical light needs none, and a state with few squeezed quadratures must not get more.
         """
         if not self._squeezed:
             return 0.0
-        d = self._kernel.values[0]
+        d = self._split.values[0]
         if self._squeezed <= _FEW_SQUEEZED:
             d = min(d, self._q[self._squeezed])
         return float(d / (1 - d)) if d > 10 * _ROUNDING * np.abs(self._q).max() else 0.0
 
     def before_amplifier(self, g: float) -> "Correlated | Mixture":
-        values, vectors, pairing = self._kernel
-        kernel = _Kernel(values * (1 + g) - g, vectors, pairing * (1 + g))
+        values, vectors, pairing = self._split
+        split = _Split(values * (1 + g) - g, vectors, pairing * (1 + g))
         amplitude, floor = self.amplitude / np.sqrt(1 + g), _ROUNDING * np.abs(self._q).max()
-        if kernel.values[-1] <= 10 * floor:
-            return Mixture.pure(without_noise(kernel.pairing, floor), amplitude)
+        if split.values[-1] <= 10 * floor:
+            return Mixture.pure(without_noise(split.pairing, floor), amplitude)
         inner = Correlated((self.nu - g) / (1 + g), self.axes, amplitude)
-        vars(inner)["_kernel"] = kernel
+        vars(inner)["_split"] = split
         return inner

@@ -4,19 +4,19 @@ import hashlib
 
 import numpy as np
 
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
 
 
-def fingerprint(state: GaussianState) -> str:
+def fingerprint(state: State) -> str:
     """A hash of the physical state. Records store it, so its definition must not change.
 
     It hashes a few generic projections of the moments to nine digits, because their last bits
     vary with the linear-algebra library and its threads.
     """
     probes = np.cos(np.outer(np.arange(1, state.modes + 1) ** 2, np.sqrt([2, 3, 5, 7])))
-    seen = state._linear_form.behind(probes.T)
+    seen = state.linear_form.behind(probes.T)
     values = np.vstack([seen.normal, seen.anomalous, seen.amplitude]).ravel().view(np.float64)
     size = float(np.linalg.norm(values))
     digits = np.rint(1e9 * values / (size or 1)).astype(np.int64).tolist()
-    text = f"{state.modes} {state._unstated is None} {size:.8e} {digits}"
+    text = f"{state.modes} {state.unstated is None} {size:.8e} {digits}"
     return hashlib.sha256(text.encode()).hexdigest()

@@ -1,21 +1,34 @@
-"""The photon-number amplitudes of the input modes."""
+"""The photon-number amplitudes of one mode in the state exp(b·a†²/2 + c·a†)|0⟩."""
 
-import math
+from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from gpugbs._types import Array
 
 
+@register_jitable(forceinline=True, error_model="numpy")
+def next_amplitude(
+    b: Any, c: Any, previous: Any, current: Any, root: float, next_root: float
+) -> Any:
+    """a_{k+1} = (c·a_k + √k·b·a_{k−1})/√(k+1), from a₀ = 1. The roots are √k and √(k+1).
+
+    It takes numbers in compiled code, and arrays in Python.
+    """
+    inverse = 1 / next_root
+    return c * inverse * current + root * inverse * b * previous
+
+
 def input_amplitudes(squeezing: Array, c: Array, photons: int) -> Array:
-    """a₀ … a_photons along a new last axis, by a_{k+1} = (c·a_k + √k·λ·a_{k−1})/√(k+1).
+    """a₀ … a_photons along a new last axis, for modes with b = `squeezing`.
 
     Each mode's are scaled so that the largest is 1, since they overflow for bright modes.
     """
     values = np.ones((*c.shape, photons + 1), dtype=complex)
     log_scales, previous = np.zeros(values.shape), np.zeros_like(c)
     for k in range(photons):
-        following = (c * values[..., k] + math.sqrt(k) * squeezing * previous) / math.sqrt(k + 1)
+        following = next_amplitude(squeezing, c, previous, values[..., k], k**0.5, (k + 1) ** 0.5)
         size = np.maximum(np.abs(following), 1)
         previous, values[..., k + 1] = values[..., k] / size, following / size
         log_scales[..., k + 1] = log_scales[..., k] + np.log(size)

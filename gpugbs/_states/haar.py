@@ -13,7 +13,12 @@ _BYTES_PER_ENTRY = 80  # the normal numbers, and the copies that QR works on
 
 
 def haar_unitary(modes: int, *, seed: int | None = None) -> Array:
-    """A Haar-random modes × modes unitary. The same seed gives the same matrix, up to rounding."""
+    """A Haar-random modes × modes unitary. The same seed gives the same matrix, up to rounding.
+
+    >>> unitary = gpugbs.haar_unitary(3, seed=1)
+    >>> np.allclose(unitary @ unitary.conj().T, np.eye(3))
+    True
+    """
     modes = _checks.count("modes", modes, minimum=1)
     generator = np.random.default_rng(_checks.optional_count("seed", seed))
     needed, available = _BYTES_PER_ENTRY * modes**2, available_memory()

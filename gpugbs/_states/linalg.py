@@ -4,21 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpugbs._states.waiting import patiently
+from gpugbs._states.interruptible import interruptible
 from gpugbs._types import Array
 
 _EQUAL = 1e-12  # values this close, relative to the largest, differ by rounding alone
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = patiently(np.linalg.eigh, matrix)
+    values, vectors = interruptible(np.linalg.eigh, matrix)
     return values, vectors
 
 
 def is_positive_definite(matrix: Array) -> bool:
-    """At a tenth of the cost of the eigenvalues."""
+    """Tell by Cholesky's method, at a tenth of the cost of the eigenvalues."""
     try:
-        patiently(np.linalg.cholesky, matrix)
+        interruptible(np.linalg.cholesky, matrix)
     except np.linalg.LinAlgError:
         return False
     return True
@@ -26,7 +26,7 @@ def is_positive_definite(matrix: Array) -> bool:
 
 def orthonormal(columns: Array) -> Array:
     """Gram–Schmidt's basis: Q of the QR decomposition whose R has a positive diagonal."""
-    q, r = patiently(np.linalg.qr, columns)
+    q, r = interruptible(np.linalg.qr, columns)
     return q * np.where(r.diagonal() == 0, 1, np.sign(r.diagonal()))
 
 
@@ -70,7 +70,7 @@ def hermitian_function(matrix: Array, function: Callable[[Array], Array]) -> Arr
 
 def clipped(matrix: Array) -> Array:
     """The matrix with its singular values cut down to at most 1."""
-    left, values, right = patiently(np.linalg.svd, matrix)
+    left, values, right = interruptible(np.linalg.svd, matrix)
     return (left * np.minimum(values, 1)) @ right
 
 

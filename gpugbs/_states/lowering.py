@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpugbs._compiled.jit import helper, inlined
+from gpugbs._states.fock import next_amplitude
 from gpugbs._types import Array
 
 MAX_AMPLITUDES = 1 << 25  # two such vectors take 1 GiB
@@ -23,8 +24,8 @@ class Vectors(NamedTuple):
     single: Array  # r × (n + 1): each input's amplitudes
     amplitudes: Array  # 2 × states: the vector of k photons is in row k mod 2
     sums: Array  # p, and a last 0
-    offsets: Array
-    factors: Array
+    offsets: Array  # from a state to the one with another photon in each input
+    factors: Array  # the weight of each of those
 
     @classmethod
     def of(cls, inputs: int, photons: int) -> "Vectors":
@@ -72,7 +73,7 @@ def _advance(sums: Array, last: int) -> bool:
 
 @helper
 def _fill_single(row: Array, squeezing: float, c: complex, roots: Array) -> float:
-    """a_{k+1} = (c·a_k + √k·λ·a_{k−1})/√(k+1), divided by the largest. Return its logarithm."""
+    """One input's Fock amplitudes, divided by the largest. Return the logarithm of that."""
     row[0], previous, largest, log_scale = 1, 0j, 1.0, 0.0
     for k in range(len(row)):
         largest = max(largest, abs(row[k].real) + abs(row[k].imag))
@@ -82,7 +83,7 @@ def _fill_single(row: Array, squeezing: float, c: complex, roots: Array) -> floa
             previous, log_scale = previous * (1 / largest), log_scale + math.log(largest)
             largest = 1.0
         if k < len(row) - 1:
-            row[k + 1] = (c * row[k] + roots[k] * squeezing * previous) * (1 / roots[k + 1])
+            row[k + 1] = next_amplitude(squeezing, c, previous, row[k], roots[k], roots[k + 1])
             previous = row[k]
     return log_scale
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._states.interruptible import interruptible
 from gpugbs._states.linalg import components, generic, takagi, without_noise
 from gpugbs._states.moments import Moments
 from gpugbs._states.totals import Totals
-from gpugbs._states.waiting import patiently
 from gpugbs._types import Array
 
 _NARROW_MODES = 512  # a smaller matrix takes at most 4 MiB
@@ -171,7 +171,7 @@ class Mixture:
 
     @cached_property
     def inputs(self) -> InputModes:
-        """A lone mode that is always empty has none."""
+        """The input modes. A lone mode that is always empty has none."""
         gamma = np.column_stack([self.loops, self.noise])
         values, c, homes, groups, count = [], [], [], [], 0
         for modes, coupling in self.coupled:
@@ -214,7 +214,7 @@ class Mixture:
             gains = 2 * (t / (1 - t * values) - 1 / (1 - values))
             axes = np.vstack([inputs.noise.real, inputs.noise.imag])
             precision = np.eye(axes.shape[1]) - (axes.T * gains) @ axes
-            root = patiently(np.linalg.inv, patiently(np.linalg.cholesky, precision))
+            root = interruptible(np.linalg.inv, interruptible(np.linalg.cholesky, precision))
             pull = axes.T @ (gains * np.append(inputs.loops.real, inputs.loops.imag))
             noise = noise @ root.T
             loops = loops + noise @ (root @ pull)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._states.interruptible import interruptible
 from gpugbs._states.linalg import components, eigh, hermitian_function
-from gpugbs._states.waiting import patiently
 from gpugbs._types import Array
 
 _ROUNDING = 1e-14  # a correlation this small, beside its modes' own sizes, is noise
@@ -108,7 +108,7 @@ class Moments:
     def pairing(self) -> Array:
         """B = ⟨aa⟩·(I + ⟨a†a⟩)⁻¹, for a pure state."""
         widened = np.eye(len(self.normal)) + self.normal.T
-        return patiently(lambda matrix: np.linalg.solve(matrix, self.anomalous), widened).T
+        return interruptible(lambda matrix: np.linalg.solve(matrix, self.anomalous), widened).T
 
     def mean_counts(self) -> Array:
         return self.single_modes().mean_counts()
@@ -126,7 +126,7 @@ class Moments:
         return self.single_modes().click_probabilities()
 
     def dark_chances(self, stacks: Iterable[Array]) -> Iterator[Array]:
-        """That all of a few modes are dark, for each stack of sets along its last axis."""
+        """The chance that all modes of a set are dark, for stacks of sets along their last axis."""
         m, centre = len(self.amplitude), self.centre
         husimi = self.excess + np.eye(2 * m)
         for sets in stacks:
@@ -136,7 +136,7 @@ class Moments:
             yield np.exp(-offsets) / np.sqrt(np.linalg.det(parts))
 
     def click_covariance(self) -> Array:
-        """It equals the covariance of the dark modes."""
+        """The covariance of the clicks, which equals that of the dark modes."""
         clicks = self.click_probabilities()
         result = np.diag(clicks * (1 - clicks))
         pairs = (np.column_stack([np.full(i, i), np.arange(i)]) for i in range(1, len(clicks)))

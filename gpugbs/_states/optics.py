@@ -37,7 +37,7 @@ class Optics:
 
     @property
     def _inputs(self) -> tuple[Array, Array]:
-        """⟨a†a⟩ and ⟨aa⟩ of each."""
+        """⟨a†a⟩ and ⟨aa⟩ of each input, after its loss."""
         r = self.squeezing
         return self.transmission * np.sinh(r) ** 2, self.transmission * np.sinh(2 * r) / 2
 
@@ -103,7 +103,7 @@ class Optics:
         return Part.of(modes, self.behind(basis.conj().T), basis)
 
     def _with_displacement(self, basis: Array) -> Array:
-        """With one more column, for the rest of the displacement."""
+        """The basis, with one more column if the displacement does not lie within it."""
         if basis.shape[1] == len(basis) or not self.amplitude.any():
             return basis
         rest = self.amplitude

@@ -71,7 +71,7 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """Every mode is in one part."""
+    """Independent parts, which hold every mode once."""
 
     modes: int
     parts: list[Part]
@@ -110,7 +110,7 @@ class Parts:
         return Mixture.joined(self.modes, [(part.modes, part.mixture) for part in self.parts])
 
     def dimmest_mixture(self) -> Mixture:
-        """That whose pure part has the fewest photons."""
+        """The mixture whose pure part has the fewest photons."""
         each = [(part.modes, part.dimmest_mixture()) for part in self.parts]
         return Mixture.joined(self.modes, each)
 

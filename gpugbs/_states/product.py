@@ -44,7 +44,7 @@ class Product:
 
     @property
     def _excesses(self) -> Array:
-        """Of the wide and of the narrow quadrature."""
+        """The excess of the wide and of the narrow quadrature of each mode."""
         values = np.abs(self.pairing) * [[1], [-1]]
         return (self.g + values) / (1 - values)
 
@@ -75,7 +75,7 @@ class Product:
         return Mixture.uncoupled(pairing, self.amplitude - pairing * self.amplitude.conj(), noise)
 
     def largest_g(self, each: bool) -> Array:
-        """For an amplifier on each mode, or for a common one. Classical light needs none."""
+        """The g of the strongest amplifier on each mode, or on all. Classical light needs none."""
         g = self.g * self._is_squeezed
         return g if each else np.full(len(g), g.min())
 

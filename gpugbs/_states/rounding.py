@@ -5,14 +5,9 @@ from functools import partial
 import numpy as np
 
 from gpugbs._errors import notify
-from gpugbs._states.linalg import (
-    hermitian_function,
-    is_isometry,
-    is_positive_definite,
-    symplectic_form,
-)
+from gpugbs._states import linalg
+from gpugbs._states.interruptible import interruptible
 from gpugbs._states.moments import Moments
-from gpugbs._states.waiting import patiently
 from gpugbs._types import Array
 
 _STEP = 1e-4  # the coarsest rounding that is forgiven: four decimals
@@ -64,20 +59,20 @@ def _is_plainly_lossy(tall: Array, reach: float) -> bool:
     norms = np.linalg.norm(tall, axis=0)
     if norms.min() >= 1 - reach or norms.max() > 1 + _EXACT:
         return False
-    if norms.all() and is_isometry(tall / norms):
+    if norms.all() and linalg.is_isometry(tall / norms):
         return True
-    return is_positive_definite((1 + _EXACT) * np.eye(len(norms)) - tall.conj().T @ tall)
+    return linalg.is_positive_definite((1 + _EXACT) * np.eye(len(norms)) - tall.conj().T @ tall)
 
 
 def passive(matrix: Array) -> Array:
     """A transfer matrix whose singular values are at most 1."""
-    if is_isometry(matrix):
+    if linalg.is_isometry(matrix):
         return matrix
     # Loss in a few of many modes is small in every entry too, but rounding cannot cause it.
     reach = _STEP * 2 * np.sqrt(max(matrix.shape))
     if _is_plainly_lossy(matrix if len(matrix) >= matrix.shape[1] else matrix.T, reach):
         return matrix
-    left, values, right = patiently(partial(np.linalg.svd, full_matrices=False), matrix)
+    left, values, right = interruptible(partial(np.linalg.svd, full_matrices=False), matrix)
     was_valid = bool(values[0] <= 1 + _EXACT)
     lossless = left @ right
     if values[-1] >= 1 - reach and _is_rounding(lossless - matrix, matrix, was_valid):
@@ -101,9 +96,9 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     modes, identity = len(cov) // 2, np.eye(len(cov))
     centre = mean / np.sqrt(2 * hbar)
     moments = Moments.from_quadratures(cov / hbar - identity / 2, centre)
-    uncertainty = cov + 0.5j * hbar * symplectic_form(modes)
+    uncertainty = cov + 0.5j * hbar * linalg.symplectic_form(modes)
     exact, reach = _EXACT * np.abs(cov).max(), _STEP * 6 * np.sqrt(modes)
-    was_valid = is_positive_definite(uncertainty + exact * identity)
+    was_valid = linalg.is_positive_definite(uncertainty + exact * identity)
     # A change δ of N changes the impurity by at most δ·(1 + 2·‖N‖).
     leeway = 2 * max(reach, exact * modes) / hbar * (1 + 2 * np.linalg.norm(moments.normal))
     if was_valid and np.abs(moments.impurity).max() > leeway:
@@ -119,9 +114,9 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     if was_valid:
         return moments
     # Adding the negative part of cov + iħΩ/2 and its conjugate leaves nothing negative.
-    change = 2 * hermitian_function(uncertainty, lambda values: np.maximum(-values, 0)).real
+    change = 2 * linalg.hermitian_function(uncertainty, lambda values: np.maximum(-values, 0)).real
     if not _is_rounding(change, cov, was_valid, gain=1.5):
-        lowest = patiently(np.linalg.eigvalsh, uncertainty)[0]
+        lowest = interruptible(np.linalg.eigvalsh, uncertainty)[0]
         raise ValueError(
             f"cov is not physical with hbar={hbar:g}: cov + i·hbar·Ω/2 has the eigenvalue "
             f"{lowest:.3g}, and none may be negative. The vacuum is hbar/2·I; order='xxpp' "

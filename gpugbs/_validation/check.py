@@ -17,6 +17,10 @@ class Check(NamedTuple):
     too_few: bool = False  # it passed, but with so few shots only a gross error could have shown
     slope: tuple[float, float] = (math.nan, math.nan)  # of cumulants, with its error
 
+    def over(self, shots: int) -> "Check":
+        """Mark too few shots: a score that rests on their own variance can hardly pass √shots."""
+        return self._replace(too_few=self.passed and shots <= THRESHOLD**2)
+
     @property
     def passed(self) -> bool:
         return self.sigma is None or self.sigma < THRESHOLD

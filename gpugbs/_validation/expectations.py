@@ -2,17 +2,18 @@
 
 import numpy as np
 
+from gpugbs._measurement.conditions import TotalPhotons
 from gpugbs._methods.options import Options
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
 from gpugbs._types import Array
 
 
-def total_distribution(state: GaussianState, options: Options, top: int) -> Array:
+def total_distribution(state: State, options: Options, top: int) -> Array:
     """P(0) … P(top) under the conditions. The last entry includes all larger totals."""
     most = effective_limit(state, options)
     if options.photons is not None:
         return (np.arange(top + 1) == min(options.photons, top)).astype(float)
-    logs = state._totals.log_probabilities(top if most is None else max(top, most))
+    logs = state.totals.log_probabilities(top if most is None else max(top, most))
     if most is not None:
         logs[most + 1 :] = -np.inf
         logs -= np.logaddexp.reduce(logs)
@@ -21,58 +22,64 @@ def total_distribution(state: GaussianState, options: Options, top: int) -> Arra
     return chances
 
 
-def effective_limit(state: GaussianState, options: Options) -> int | None:
+def effective_limit(state: State, options: Options) -> int | None:
     """The limit on the total, unless it lies so far out that it changes nothing."""
-    most = options.largest_total
+    most = options.measurement.most_photons
     far_out = (
-        options.photons is None and most is not None and most > 100 * state._totals.mean() + 100
+        options.photons is None and most is not None and most > 100 * state.totals.mean() + 100
     )
     return None if far_out else most
 
 
-def exact_moments(state: GaussianState, options: Options) -> tuple[Array, Array] | None:
+def is_free(state: State, options: Options) -> bool:
+    """Whether no condition changes the distribution."""
+    others = options.measurement.without(TotalPhotons).conditions
+    return not others and effective_limit(state, options) is None
+
+
+def exact_moments(state: State, options: Options) -> tuple[Array, Array] | None:
     """⟨sᵢ⟩ and ⟨sᵢsⱼ⟩, or None where there is no closed form."""
-    most, moments = effective_limit(state, options), state._moments
-    if options.condition or (most is not None and options.detector == "threshold"):
+    most, moments = effective_limit(state, options), state.moments
+    measurement, detector = options.measurement, options.measurement.detector
+    if measurement.without(TotalPhotons).conditions or not (
+        most is None or detector.counts_photons
+    ):
         return None
-    if most == 0 or state._totals.mean() == 0:
+    if most == 0 or state.totals.mean() == 0:
         return np.zeros(state.modes), np.zeros((state.modes, state.modes))
     if most is not None:
-        if state._ideal is not None:
+        if state.ideal is not None:
             return _ideal_moments(state, total_distribution(state, options, most))
         return _conditional_moments(state, most, exactly=options.photons is not None)
-    if options.detector == "threshold":
-        means, covariance = moments.click_probabilities(), moments.click_covariance()
-    else:
-        means, covariance = moments.mean_counts(), moments.count_covariance()
+    means, covariance = detector.moments(moments)
     return means, covariance + np.outer(means, means)
 
 
-def _ideal_moments(state: GaussianState, chances: Array) -> tuple[Array, Array]:
+def _ideal_moments(state: State, chances: Array) -> tuple[Array, Array]:
     """From Theorem 1 for one and for two photons."""
     m, n = state.modes, np.arange(len(chances))
-    w, identity = state._mixture.pairing / state._ideal, np.eye(m)
+    w, identity = state.mixture.pairing / state.ideal, np.eye(m)
     mean = chances @ n / m
     paired, apart = chances @ (n * (n + m)), chances @ (n * (n - 2))
     products = (paired * np.abs(w) ** 2 + apart * (1 + identity)) / (m * (m + 2))
     return np.full(m, mean), products + mean * identity
 
 
-def _conditional_moments(state: GaussianState, most: int, exactly: bool) -> tuple[Array, Array]:
+def _conditional_moments(state: State, most: int, exactly: bool) -> tuple[Array, Array]:
     """⟨f·zⁿ⟩ is the generating function times ⟨f⟩ in the state tilted by z. A sum over a circle
     of complex z picks out the totals that are wanted.
     """
     m, points = state.modes, 4 * most + 8
-    radius = state._totals.tilt_for(most) if exactly else min(1, state._totals.tilt_for(most))
+    radius = state.totals.tilt_for(most) if exactly else min(1, state.totals.tilt_for(most))
     radius *= 1e-12 ** (1 / points)  # how much of the totals beyond `points` folds back
     circle = radius * np.exp(2j * np.pi * (np.arange(points // 2) + 0.5) / points)
     wanted = np.arange(most if exactly else 0, most + 1)
-    logs = np.array([state._totals.log_generating(z) for z in circle])[:, None]
+    logs = np.array([state.totals.log_generating(z) for z in circle])[:, None]
     logs = logs - np.outer(np.log(circle), wanted)
     weights = np.exp(logs - logs.real.max()).sum(axis=1)
     means, products = np.zeros(m), np.zeros((m, m))
     for z, weight in zip(circle, weights / weights.sum().real, strict=True):
-        excess, centre = state._moments.tilted_quadratures(z)
+        excess, centre = state.moments.tilted_quadratures(z)
         mean = (excess.diagonal() / 2 + centre**2).reshape(2, m).sum(axis=0)
         wick = excess * (excess / 2 + 2 * np.outer(centre, centre))
         product = wick.reshape(2, m, 2, m).sum(axis=(0, 2)) + np.outer(mean, mean) + np.diag(mean)

@@ -9,7 +9,13 @@ from gpugbs._validation.plot import draw
 
 @dataclass(frozen=True, eq=False)
 class ValidationReport:
-    """The result of `validate`. Print it for a table."""
+    """The result of `validate`. Print it for a table.
+
+    >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+    >>> report = gpugbs.validate(twins, gpugbs.sample(twins, 500, seed=1))
+    >>> report.shots, report.passed, list(report.deviations), list(report.slopes)
+    (500, True, ['means', 'correlations', 'total', 'log-probability'], [2, 3])
+    """
 
     shots: int
     _checks: list[Check] = field(repr=False)

@@ -9,9 +9,11 @@ import numpy as np
 from gpugbs._background import in_threads
 from gpugbs._blas import one_blas_thread
 from gpugbs._compiled.threads import default_threads
+from gpugbs._measurement.cumulants import products_of_three
 from gpugbs._types import Array
-from gpugbs._validation import cumulants, statistics
-from gpugbs._validation.cumulants import Sums
+from gpugbs._validation import statistics
+from gpugbs._validation.check import Check
+from gpugbs._validation.power_sums import PowerSums
 
 LEAST_SHOTS = 12
 _GROUPS = 32  # whose scatter gives a slope's error
@@ -37,7 +39,7 @@ def _measure(patterns: Array, rows: Array, order: int, expected: Array) -> tuple
     usual = np.median(patterns[rows[:1001]], axis=0).astype(np.int64)
     groups = np.array_split(rows, min(_GROUPS, len(rows) // 3))
     weights, whole, slopes = expected / (expected @ expected), None, []
-    tasks = (partial(Sums.of, patterns, group, usual, order) for group in groups)
+    tasks = (partial(PowerSums.of, patterns, group, usual, order) for group in groups)
     with one_blas_thread():
         for sums in in_threads(tasks, min(_GROUPS // 4, default_threads())):
             slopes.append(weights @ sums.cumulants(order))
@@ -59,7 +61,7 @@ def against_state(
     if order == 2:
         by_chance = np.outer(variances, variances)[np.triu_indices(len(variances), 1)]
     else:
-        by_chance = cumulants.products_of_three(variances)
+        by_chance = products_of_three(variances)
     least = float(weights**2 @ (by_chance + np.abs(expected))) / len(rows)
     slope, error = float(weights @ observed), _error(slopes)
     sigma = min(
@@ -82,3 +84,11 @@ def against_reference(
         return Fit(math.nan, math.nan, sigma, observed, expected)
     error = math.hypot(_error(slopes), own / other * _error(others)) / abs(other)
     return Fit(own / other, error, sigma, observed, expected)
+
+
+def with_slope(check: Check, fit: Fit | None) -> Check:
+    if fit is None or math.isnan(fit.slope):
+        return check
+    sigma = max(check.sigma or 0.0, fit.sigma)
+    detail = f"slope {fit.slope:.3f} +- {fit.error:.3f}, {check.detail}"
+    return check._replace(sigma=sigma, detail=detail, slope=(fit.slope, fit.error))

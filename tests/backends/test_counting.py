@@ -12,10 +12,11 @@ from scipy import linalg
 import gpugbs
 from gpugbs import CapacityError, GaussianState, haar_unitary, hafnian, sample
 from gpugbs._backends.cpu.backend import CpuBackend
-from gpugbs._contract import counting, program
-from gpugbs._contract.batch import Batch, Graph
 from gpugbs._methods import pairs, rotation
 from gpugbs._methods.rotation import RotationGroup
+from gpugbs._states.gaussian_state import state_of
+from gpugbs._tasks import counting, program
+from gpugbs._tasks.batch import Batch, Graph
 
 
 def double_factorial(n):
@@ -59,7 +60,9 @@ def test_counted_pairs_agree_with_plain_ones(counts, loops):
             program.hafnian(sum(counts) + 1, loops, *known),
             Batch.placed(vertices[None], gamma),
         )
-        CpuBackend(threads=threads).run(task, graph, batch, CpuBackend().footprint(task) + 300_000)
+        CpuBackend(threads=threads).execute(
+            task, graph, batch, CpuBackend().footprint(task) + 300_000
+        )
         assert task.counts_pairs == bool(known) and not batch.status.any()
         values.append(batch.amplitudes[0] / batch.scales.prod())
     assert values[1] == values[2] == pytest.approx(values[0], rel=1e-10)
@@ -101,7 +104,7 @@ def test_counting_draws_the_same_shots(name, monkeypatch):
 
 def test_the_standard_benchmark_counts_pairs():
     state = GaussianState.from_interferometer(haar_unitary(84, seed=1)[:, :42], 0.658)
-    task = RotationGroup(state._mixture, 0).task(44)
+    task = RotationGroup(state_of(state).mixture, 0).task(44)
     assert task.work < task.plain_work / 4
     gpugbs.sample_batches(state, 1, photons=58, seed=1)
 
@@ -151,7 +154,9 @@ def test_loops_count_in_the_structure():
 
 
 def test_a_hopeless_matrix_is_refused_unseen(monkeypatch):
-    monkeypatch.setattr(CpuBackend, "run", lambda *_: pytest.fail("it was started"))
+    monkeypatch.setattr(
+        "gpugbs._backends.cpu.programs.execute", lambda *_: pytest.fail("it was started")
+    )
     with pytest.raises(CapacityError, match="connected part of size 3000"):
         hafnian(np.add.outer(*[np.arange(1.0, 3001)] * 2))
     with pytest.raises(CapacityError, match="too little even if it is split"):
@@ -172,7 +177,7 @@ def bright(modes, displacement):
 )
 def test_crowded_patterns_with_loops_against_mpmath(modes, displacement, photons):
     state = bright(modes, displacement)
-    edges, loops = state._mixture.pairing, state._mixture.loops
+    edges, loops = state_of(state).mixture.pairing, state_of(state).mixture.loops
     for pattern in sample(state, 2, photons=photons, seed=1).tolist():
         exact = exact_hafnian(edges, loops, pattern)
         weight = float(abs(exact) ** 2 / math.prod(map(math.factorial, pattern)))
@@ -187,14 +192,14 @@ def test_crowded_patterns_with_loops_against_mpmath(modes, displacement, photons
             assert "cancels" in str(error) and photons > 60
 
 
-def test_a_shot_that_loses_its_digits_is_refused(only_way):
-    only_way("hafnians")
+def test_a_shot_that_loses_its_digits_is_refused(only_strategy):
+    only_strategy("hafnians")
     with pytest.raises(CapacityError, match="cancels too heavily"):
         sample(bright(2, 9), 2, photons=200, seed=1)
 
 
-def test_a_gpu_confirms_its_amplitudes_too(cuda, only_way, monkeypatch):
-    only_way("hafnians")
+def test_a_gpu_confirms_its_amplitudes_too(cuda, only_strategy, monkeypatch):
+    only_strategy("hafnians")
     sample(bright(2, 3), 1, photons=28, device=cuda, seed=1)
     monkeypatch.setitem(program.TOLERANCE, "double", 1e-17)
     with pytest.raises(CapacityError, match="cancels too heavily"):
@@ -202,11 +207,11 @@ def test_a_gpu_confirms_its_amplitudes_too(cuda, only_way, monkeypatch):
 
 
 def test_single_precision_that_loses_its_digits_is_done_again(monkeypatch):
-    state, runs, real = crowded(0.8), [], CpuBackend.run
+    state, runs, real = crowded(0.8), [], CpuBackend.execute
     expected = sample(state, 4, photons=30, seed=1)
     monkeypatch.setitem(program.TOLERANCE, "single", 1e-12)
     monkeypatch.setattr(
-        CpuBackend, "run", lambda self, *rest: (runs.append(self.dtype), real(self, *rest))
+        CpuBackend, "execute", lambda self, *rest: (runs.append(self.dtype), real(self, *rest))
     )
     assert np.array_equal(sample(state, 4, photons=30, seed=1, precision="single"), expected)
     assert runs.count(np.complex128) == 4

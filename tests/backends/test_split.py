@@ -19,8 +19,8 @@ from gpugbs._backends.select import select_backend
 from gpugbs._backends.split import series, shot
 from gpugbs._backends.split.terms import Problem
 from gpugbs._cli import main
-from gpugbs._contract import program
-from gpugbs._contract.batch import Batch, Graph
+from gpugbs._tasks import program
+from gpugbs._tasks.batch import Batch, Graph
 
 N = 20
 _rows, _random = haar_unitary(60, seed=1)[:N], np.random.default_rng(1)
@@ -137,14 +137,14 @@ def test_brute_force(halvings):
 
 def test_the_terms_go_to_every_gpu(host_gpu, monkeypatch):
     host_gpu(devices=2)
-    matrix, real, taken = MATRICES["Haar"], CudaBackend.run, []
+    matrix, real, taken = MATRICES["Haar"], CudaBackend.execute, []
     hafnian(matrix, device="cuda:0,1", memory=20_000)  # the self-checks
 
     def recording(self, task, graph, batch, limit):
         taken.extend([self.name] * len(batch) * (task.pairs < N // 2))
         real(self, task, graph, batch, limit)
 
-    monkeypatch.setattr(CudaBackend, "run", recording)
+    monkeypatch.setattr(CudaBackend, "execute", recording)
     assert hafnian(matrix, device="cuda:0,1", memory=20_000) == pytest.approx(hafnian(matrix), 1e-9)
     assert taken.count("cuda:0") == taken.count("cuda:1") > 1
 

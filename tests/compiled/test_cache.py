@@ -24,7 +24,7 @@ def test_an_edited_helper_takes_effect(tmp_path):
     shutil.copytree(ROOT / "gpugbs", tmp_path / "gpugbs", ignore=lambda *_: ["__pycache__"])
     code = (
         "import numpy as np\n"
-        "from gpugbs._backends.cpu.backend import _measure_asymmetry as measure\n"
+        "from gpugbs._backends.cpu.asymmetry import _measure_asymmetry as measure\n"
         "result = np.zeros(1)\n"
         "measure(np.array([[[0, 1j], [0, 0]]]), result, np.zeros(17, dtype=np.int64))\n"
         "print(result[0] == 1, len(measure.stats.cache_hits))"

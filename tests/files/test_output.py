@@ -15,7 +15,7 @@ from helpers import ROOT, command, run_python, slow, started
 
 from gpugbs._cli import main
 from gpugbs._files import formats, output
-from gpugbs._methods.total_first import method as total_first
+from gpugbs._methods.total_first import pricing
 
 SMALL = ["sample", "--modes", "7", "--squeezing", "0.6", "--shots", "200", "--seed", "1"]
 LONG = ["sample", "--modes", "40", "--photons", "24", "--shots", "40000", "--seed", "1"]
@@ -88,7 +88,7 @@ def test_a_run_killed_again_and_again_ends_with_the_same_bytes(name, capsys):
 @pytest.mark.parametrize("operation", [slow("fsync"), "replace"])
 def test_a_failure_at_any_disk_operation_loses_nothing(name, operation, monkeypatch, capsys):
     expected, real = unbroken(SMALL, name), getattr(os, operation)
-    monkeypatch.setattr(total_first, "_BATCH_BYTES", 0)
+    monkeypatch.setattr(pricing, "_BATCH_BYTES", 0)
     monkeypatch.setattr(output, "_CHECKPOINT_SECONDS", -1)
     for calls_that_work in range(100):
         calls = iter(range(calls_that_work))
@@ -223,7 +223,7 @@ def interrupt(flags, name, monkeypatch):
         return real(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(total_first, "_BATCH_BYTES", 0)
+        patch.setattr(pricing, "_BATCH_BYTES", 0)
         patch.setattr(formats, "rows", until_ctrl_c)
         assert main([*flags, "--out", name, "--resume"]) == 130
 

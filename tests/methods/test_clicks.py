@@ -30,11 +30,12 @@ from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._cli import main
 from gpugbs._compiled import jit
 from gpugbs._methods import attempts
+from gpugbs._methods.choice import choose_method
 from gpugbs._methods.clicks import heterodyne, one_mode, steps
 from gpugbs._methods.clicks import method as clicks_method
 from gpugbs._methods.options import Options
-from gpugbs._methods.registry import choose_method
-from gpugbs._probabilities import dark
+from gpugbs._probabilities import vacuum
+from gpugbs._states.gaussian_state import state_of
 
 sample = functools.partial(gpugbs.sample, detector="threshold", seed=1)
 
@@ -67,7 +68,7 @@ def state_and_law(name):
 
 @pytest.fixture
 def no_tables(monkeypatch):
-    monkeypatch.setattr(dark, "MAX_LISTED_MODES", 0)
+    monkeypatch.setattr(vacuum, "MAX_LISTED_MODES", 0)
 
 
 @pytest.mark.parametrize("condition", CONDITIONS)
@@ -169,7 +170,7 @@ def test_a_graph_of_300_nodes_with_a_limit():
 
 @pytest.mark.parametrize("listed", [16, 0])
 def test_bright_twins_never_click_alone(monkeypatch, listed):
-    monkeypatch.setattr(dark, "MAX_LISTED_MODES", listed)
+    monkeypatch.setattr(vacuum, "MAX_LISTED_MODES", listed)
     samples = sample(GaussianState.from_graph([[0, 1], [1, 0]], 120), 20_000, method="clicks")
     assert_follows(samples, {(0, 0): 1 / 61, (1, 1): 60 / 61, (0, 1): 0, (1, 0): 0})
 
@@ -193,7 +194,7 @@ def test_few_bright_modes(modes, squeezing, transmission):
     ],
 )
 def test_what_auto_takes(state, options, method):
-    assert choose_method(state, Options(detector="threshold", **options)).name == method
+    assert choose_method(state_of(state), Options(detector="threshold", **options)).name == method
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from scipy import linalg, stats
 import gpugbs
 from gpugbs import GaussianState, sample
 from gpugbs._methods.rotation import RotationGroup
+from gpugbs._states.gaussian_state import state_of
 
 CONDITIONS = {
     "none": ({}, None),
@@ -72,10 +73,10 @@ def test_brute_force_takes_any_state(name):
 
 
 @pytest.mark.parametrize(("name", "photons"), [("pure", 30), slow("displaced", 31)])
-def test_counting_repeated_pairs(name, photons, only_way):
-    only_way("hafnians")
+def test_counting_repeated_pairs(name, photons, only_strategy):
+    only_strategy("hafnians")
     state = example(name)[0]
-    assert RotationGroup(state._mixture, 0).task(photons).counts_pairs
+    assert RotationGroup(state_of(state).mixture, 0).task(photons).counts_pairs
     assert_follows(sample(state, 1500, photons=photons, seed=6), exact_law(state, photons))
 
 
@@ -168,5 +169,5 @@ def test_a_small_displacement_stays_on_the_fast_path():
         state = GaussianState.from_interferometer(
             unitary, np.linspace(0.2, 0.6, 30), displacement=displacement
         )
-        works.append(RotationGroup(state._mixture, 0).work(24))
+        works.append(RotationGroup(state_of(state).mixture, 0).work(24))
     assert works[1] < 2 * works[0]

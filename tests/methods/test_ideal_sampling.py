@@ -18,6 +18,7 @@ from scipy import linalg, stats
 import gpugbs
 from gpugbs import GaussianState, sample
 from gpugbs import _reference as reference
+from gpugbs._states.gaussian_state import state_of
 
 METHODS = ["pairs", "rotation", "marginal", "marginal-polyspace", "brute-force"]
 
@@ -155,4 +156,4 @@ def test_a_large_ideal_state_builds_no_covariance_matrix():
     state = ideal(300, 0.1)
     sample(state, 10, seed=0)
     gpugbs.probability(state, np.zeros(300, dtype=int))
-    assert "_moments" not in vars(state) and "takagi" not in vars(state._mixture)
+    assert "moments" not in vars(state_of(state)) and "takagi" not in vars(state_of(state).mixture)

@@ -25,10 +25,11 @@ from truncated_law import variation_distance
 
 import gpugbs
 from gpugbs import CapacityError, GaussianState, discarded_weight, sample
+from gpugbs._methods.choice import choose_method
 from gpugbs._methods.mps.method import Mps
 from gpugbs._methods.mps.prepared import prepared
 from gpugbs._methods.options import Options
-from gpugbs._methods.registry import choose_method
+from gpugbs._states.gaussian_state import state_of
 
 FULL = {"method": "mps", "bond": 2000}
 LOSSY = GaussianState.from_interferometer(gpugbs.haar_unitary(10, seed=1), 0.9, transmission=0.6)
@@ -75,7 +76,7 @@ def test_a_condition_that_truncation_rules_out_is_refused():
 @pytest.mark.parametrize("name", ["lossy", "lossy-displaced", "thermal"])
 def test_the_pure_part_and_its_displacements_make_up_the_state(name):
     state, mean, cov = example(name)
-    cuts = prepared(state).cuts
+    cuts = prepared(state_of(state)).cuts
     kicks = 2 * np.hstack([cuts.kicks.real, cuts.kicks.imag])
     assert quantum.is_pure_cov(cov - kicks.T @ kicks)
     assert np.trace(cov - kicks.T @ kicks) / 4 - state.modes / 2 == pytest.approx(cuts.photons)
@@ -104,8 +105,10 @@ def test_the_true_error_falls_with_the_bond_and_the_weight_bounds_it():
 def test_published_experiments(name, photons, bond, worst_cut, weight):
     """The photons are those of Oh et al.'s semidefinite program."""
     state = GaussianState.from_interferometer(*load_experiment(data_folder() / name))
-    assert prepared(state).cuts.photons == pytest.approx(photons, abs=6e-4)
-    assert prepared(state).truncation(bond).worst_cut == pytest.approx(worst_cut, rel=0.04)
+    assert prepared(state_of(state)).cuts.photons == pytest.approx(photons, abs=6e-4)
+    assert prepared(state_of(state)).truncation(bond).worst_cut == pytest.approx(
+        worst_cut, rel=0.04
+    )
     assert 0.6 * weight < discarded_weight(state, bond) < 1.15 * weight
 
 
@@ -160,7 +163,7 @@ def test_a_pure_part_too_bright_for_the_recurrence_is_refused():
         with pytest.raises(CapacityError, match="too bright for method='mps'"):
             sample(state, 10, method="mps", bond=300)
     options = Options(method="mps", bond=1000, precision="single")
-    assert Mps(ideal(4, 1.5), options, seed=0).precision == "double"
+    assert Mps(state_of(ideal(4, 1.5)), options, seed=0).precision == "double"
 
 
 @pytest.mark.parametrize("conditions", [{}, {"max_photons": 5}], ids=str)
@@ -211,7 +214,7 @@ def test_it_runs_only_when_it_is_named():
         discarded_weight(LOSSY, 0)
     with pytest.raises(ValueError, match="without squeezing, which method='mps' needs"):
         sample(ideal(4), 1, photons=2, method="mps", bond=10)
-    assert choose_method(LOSSY, Options()) is not Mps
+    assert choose_method(state_of(LOSSY), Options()) is not Mps
 
 
 @pytest.mark.parametrize(

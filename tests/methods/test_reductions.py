@@ -22,9 +22,11 @@ from thewalrus import quantum, symplectic
 
 import gpugbs
 from gpugbs import GaussianState, haar_unitary, sample
+from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
-from gpugbs._methods.registry import choose_method
 from gpugbs._states import mixture
+from gpugbs._states.gaussian_state import state_of
+from gpugbs._states.state import State
 
 U, BALANCED = haar_unitary(3, seed=5), np.array([[1, 1j], [1j, 1]]) / np.sqrt(2)
 OPTICS = {
@@ -57,7 +59,7 @@ def moments(name):
     return walrus_optics(*OPTICS[name])
 
 
-def state_of(name, by_covariance=False):
+def named_state(name, by_covariance=False):
     if by_covariance or name in CLASSICAL:
         return GaussianState.from_covariance(*moments(name)[::-1])
     matrix, squeezing, transmission, displacement = OPTICS[name]
@@ -80,31 +82,31 @@ def draw(state, condition="none", shots=40_000, **options):
 @pytest.mark.parametrize("name", [*AMPLIFIED, *CLASSICAL])
 @pytest.mark.parametrize("condition", CONDITIONS)
 def test_amplified_and_classical_light_against_the_walrus(device, name, condition):
-    state = state_of(name)
-    assert state._amplifiers if name in AMPLIFIED else not state._mixture.coupled
+    state = named_state(name)
+    assert state_of(state).amplifiers if name in AMPLIFIED else not state_of(state).mixture.coupled
     samples = draw(state, condition, 40_000 if device == "cpu" else 2500, device=device)
     assert_follows(samples, law(name, condition))
 
 
 @pytest.mark.parametrize("name", OPTICS)
 @pytest.mark.parametrize("condition", CONDITIONS)
-def test_one_photon_after_another_against_the_walrus(name, condition, only_way):
-    only_way("_one_by_one")
-    state = state_of(name, by_covariance=condition in ("none", "photons"))
+def test_one_photon_after_another_against_the_walrus(name, condition, only_strategy):
+    only_strategy("_one_by_one")
+    state = named_state(name, by_covariance=condition in ("none", "photons"))
     assert_follows(draw(state, condition), law(name, condition))
 
 
 @pytest.mark.parametrize("name", ["uniform loss", "pure inputs"])
 @pytest.mark.parametrize("condition", CONDITIONS)
-def test_lists_of_patterns_against_the_walrus(name, condition, only_way):
-    only_way("_listing")
-    assert_follows(draw(state_of(name), condition), law(name, condition))
+def test_lists_of_patterns_against_the_walrus(name, condition, only_strategy):
+    only_strategy("_listing")
+    assert_follows(draw(named_state(name), condition), law(name, condition))
 
 
 @pytest.mark.parametrize("method", ["pairs", "rotation", "marginal", "marginal-polyspace"])
 @pytest.mark.parametrize("condition", ["photons", "max_photons", slow("both")])
 def test_every_method_takes_uniform_loss(device, method, condition):
-    state = state_of("uniform loss", by_covariance=condition == "photons")
+    state = named_state("uniform loss", by_covariance=condition == "photons")
     samples = draw(
         state, condition, 20_000 if device == "cpu" else 1500, method=method, device=device
     )
@@ -115,9 +117,11 @@ def test_every_method_takes_uniform_loss(device, method, condition):
 @pytest.mark.parametrize("method", ["rotation", "clicks"])
 @pytest.mark.parametrize("condition", [{}, {"clicks": 2}, {"max_clicks": 1}])
 def test_threshold_detectors(name, method, condition, monkeypatch):
-    monkeypatch.setattr("gpugbs._probabilities.dark.MAX_LISTED_MODES", 0)
+    monkeypatch.setattr("gpugbs._probabilities.vacuum.MAX_LISTED_MODES", 0)
     accepted = range(condition.get("clicks", 0), min(condition.values(), default=3) + 1)
-    samples = draw(state_of(name), shots=10_000, detector="threshold", method=method, **condition)
+    samples = draw(
+        named_state(name), shots=10_000, detector="threshold", method=method, **condition
+    )
     assert_follows(samples, given(click_law(*moments(name)), lambda s: sum(s) in accepted))
 
 
@@ -126,25 +130,25 @@ def test_a_condition_on_photons_counts_the_added_ones(name):
     clicks = Counter()
     for pattern, p in law(name, "photons").items():
         clicks[tuple(min(count, 1) for count in pattern)] += p
-    assert_follows(draw(state_of(name), "photons", detector="threshold"), clicks)
+    assert_follows(draw(named_state(name), "photons", detector="threshold"), clicks)
 
 
 @pytest.mark.parametrize("condition", CONDITIONS)
 @pytest.mark.parametrize("factor", [0.95, 1.05])
 def test_a_gain_that_is_off_is_rejected(condition, factor, monkeypatch):
-    state = state_of("uniform loss")
-    wrong = replace(state._amplifiers, d=1 - (1 - state._amplifiers.d) / factor)
-    monkeypatch.setattr(GaussianState, "_amplifiers", wrong)
+    state = named_state("uniform loss")
+    wrong = replace(state_of(state).amplifiers, d=1 - (1 - state_of(state).amplifiers.d) / factor)
+    monkeypatch.setattr(State, "amplifiers", wrong)
     assert p_value(draw(state, condition), law("uniform loss", condition)) < FIVE_SIGMA
 
 
 def test_the_inner_state_of_uniform_loss():
     state = GaussianState.from_interferometer(haar_unitary(100, seed=1), 0.88, transmission=0.5)
     sinh, cosh = math.sinh(0.88), math.cosh(0.88)
-    assert state._inner._ideal == pytest.approx(sinh * cosh / (2 + sinh**2))
-    assert state._amplifiers.d == pytest.approx([sinh**2 / (4 + 3 * sinh**2)])
-    assert state._inner._totals.mean() == pytest.approx(28.5, abs=0.05)
-    assert choose_method(state, Options()).name == "pairs"
+    assert state_of(state).inner.ideal == pytest.approx(sinh * cosh / (2 + sinh**2))
+    assert state_of(state).amplifiers.d == pytest.approx([sinh**2 / (4 + 3 * sinh**2)])
+    assert state_of(state).inner.totals.mean() == pytest.approx(28.5, abs=0.05)
+    assert choose_method(state_of(state), Options()).name == "pairs"
 
 
 def test_the_advice_goes_by_the_inner_photons():
@@ -162,7 +166,7 @@ def test_squashed_light_of_any_brightness(photons):
     variances[100:140] += 4 * photons
     state = GaussianState.from_covariance(passive(haar_unitary(100, seed=1), variances))
     samples = sample(state, 10_000, seed=1)
-    assert not state._mixture.coupled and gpugbs.validate(state, samples).passed
+    assert not state_of(state).mixture.coupled and gpugbs.validate(state, samples).passed
     assert samples.sum(axis=1).mean() == pytest.approx(40 * photons, rel=0.01)
 
 
@@ -177,7 +181,8 @@ def test_the_all_ones_graph_is_one_squeezer_split_evenly():
 def test_auto_lists_the_patterns_of_three_ideal_modes():
     state, options = GaussianState.from_interferometer(U), Options(photons=100)
     assert (
-        "a list of all patterns" in choose_method(state, options)(state, options, 0).explanation()
+        "a list of all patterns"
+        in choose_method(state_of(state), options)(state_of(state), options, 0).explanation()
     )
     patterns = patterns_with(3, 100)
     chances = gpugbs.probability(state, patterns, given_total=True)
@@ -243,12 +248,12 @@ def test_no_state_is_decomposed_twice(decompositions):
 
 
 @pytest.mark.parametrize("transmission", [1.0, 0.6])
-def test_edges_from_factors_give_the_same_shots(device, transmission, monkeypatch, only_way):
-    only_way("hafnians")
+def test_edges_from_factors_give_the_same_shots(device, transmission, monkeypatch, only_strategy):
+    only_strategy("hafnians")
     shots = []
     for narrow_from in (512, 10):
         monkeypatch.setattr(mixture, "_NARROW_MODES", narrow_from)
         state = GaussianState.from_interferometer(isometry(50, 4), 0.7, transmission=transmission)
-        assert state._mixture.coupled[0].coupling.is_narrow == (narrow_from == 10)
+        assert state_of(state).mixture.coupled[0].coupling.is_narrow == (narrow_from == 10)
         shots.append(sample(state, 100, max_photons=12, device=device, seed=1))
     assert np.array_equal(*shots)

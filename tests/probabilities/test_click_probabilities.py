@@ -11,8 +11,11 @@ from helpers import click_law, data_folder, ideal, walrus_optics
 import gpugbs
 from gpugbs import CapacityError, GaussianState, click_number_distribution
 from gpugbs._backends.select import select_backend
-from gpugbs._contract.widths import rounding_of
-from gpugbs._probabilities import dark, phase_space
+from gpugbs._probabilities import phase_space, vacuum
+from gpugbs._states.gaussian_state import state_of
+from gpugbs._tasks.task import Shared
+from gpugbs._tasks.torontonian import StateStack, Torontonian
+from gpugbs._tasks.widths import rounding_of
 
 
 def chance(state, pattern, device="auto"):
@@ -46,9 +49,9 @@ def by_mpmath(excess, centre, clicked, unlit=()):
 
 
 def interleaved(state):
-    own = dark.quadratures(np.arange(state.modes), state.modes)
-    excess = state._moments.excess[np.ix_(own, own)]
-    return (excess + excess.T) / 2, state._moments.centre[own]
+    own = vacuum.quadratures(np.arange(state.modes), state.modes)
+    excess = state_of(state).moments.excess[np.ix_(own, own)]
+    return (excess + excess.T) / 2, state_of(state).moments.centre[own]
 
 
 @pytest.mark.parametrize("displacement", [0, 0.5])
@@ -60,11 +63,10 @@ def test_each_arithmetic_keeps_within_its_rounding(device, width, size, displace
     expected = by_mpmath(excess, centre, range(5))
     backend = select_backend(device, "double").device
     for copies in (1, 70):  # lanes take subsets, and then matrices
-        found, _ = backend.torontonians(
-            np.array([excess] * copies), np.array([centre] * copies), width
-        )
+        stack = StateStack(np.array([excess] * copies), np.array([centre] * copies))
+        backend.execute(Torontonian(width), Shared(), stack)
         bound = 1000 * rounding_of(np.array(width)) * (1 + excess.max()) ** 2 + 3e-16 * expected
-        assert bound < 1e-5 * expected and np.abs(found - expected).max() <= bound
+        assert bound < 1e-5 * expected and np.abs(stack.chances - expected).max() <= bound
 
 
 @pytest.mark.parametrize(
@@ -135,10 +137,12 @@ def test_the_numbers_of_clicks_of_few_modes_are_exact():
 )
 def test_the_estimate_has_honest_errors(monkeypatch, state, by_phase_space):
     exact, _ = click_number_distribution(state)
-    monkeypatch.setattr(dark, "MAX_LISTED_MODES", 0)
+    monkeypatch.setattr(vacuum, "MAX_LISTED_MODES", 0)
     scores = []
     for seed in range(6):
-        assert phase_space.estimate(state._moments, 4000, seed).is_reliable == by_phase_space
+        assert (
+            phase_space.estimate(state_of(state).moments, 4000, seed).is_reliable == by_phase_space
+        )
         chances, errors = click_number_distribution(state, draws=4000, seed=seed)
         scores += ((chances - exact) / errors)[exact > 1e-2].tolist()
     assert np.abs(scores).max() < 5 and 0.6 < np.std(scores) < 1.5

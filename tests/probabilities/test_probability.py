@@ -21,6 +21,7 @@ from gpugbs import GaussianState, photon_number_distribution, probability
 from gpugbs._probabilities.amplitudes import Amplitudes
 from gpugbs._probabilities.contour import Contour
 from gpugbs._probabilities.low_rank import LowRank
+from gpugbs._states.gaussian_state import state_of
 
 
 @pytest.mark.parametrize("name", STATES)
@@ -99,8 +100,8 @@ def test_the_total_of_an_ideal_state():
 
 
 def test_a_probability_that_has_lost_its_digits_is_refused(monkeypatch):
-    for way in (Contour, LowRank):
-        monkeypatch.setattr(way, "work", math.inf)
+    for strategy in (Contour, LowRank):
+        monkeypatch.setattr(strategy, "work", math.inf)
     unitary = gpugbs.haar_unitary(2, seed=1)
     state = GaussianState.from_interferometer(unitary, [1.4, 0.3], displacement=[16, 14j])
     with pytest.raises(gpugbs.CapacityError, match="cancels"):
@@ -111,9 +112,11 @@ def test_a_probability_that_has_lost_its_digits_is_refused(monkeypatch):
 def test_the_ways_without_hafnians_agree_with_the_walrus(name):
     state = example(name)[0]
     for pattern, expected in list(walrus_probabilities(name).items())[1::41]:
-        for way in Amplitudes(state)._other_ways(np.arange(state.modes), np.array(pattern)):
-            if way.work < 1e9:
-                found = math.exp(way.evaluate()[0] + state._totals.log_vacuum)
+        for strategy in Amplitudes(state_of(state))._other_strategies(
+            np.arange(state.modes), np.array(pattern)
+        ):
+            if strategy.work < 1e9:
+                found = math.exp(strategy.evaluate()[0] + state_of(state).totals.log_vacuum)
                 assert found == pytest.approx(expected, rel=1e-6, abs=1e-14)
 
 

@@ -13,10 +13,11 @@ from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._memory import available_memory
 from gpugbs._methods import attempts
 from gpugbs._methods.options import Options
-from gpugbs._methods.total_first import method as total_first
+from gpugbs._methods.total_first import pricing
 from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.inputs import Inputs
 from gpugbs._runs.run import Run
+from gpugbs._states.gaussian_state import state_of
 
 STAR = np.array([[0, 1, 1, 1], [1, 0, 0, 0], [1, 0, 0, 0], [1, 0, 0, 0]])
 FRUSTRATED_CYCLE = np.array([[0, 1, 0, -1], [1, 0, 1, 0], [0, 1, 0, 1], [-1, 0, 1, 0]])
@@ -106,7 +107,7 @@ def test_a_safe_run_starts_at_once_and_draws_each_total_once(totals_drawn):
 def test_a_run_in_doubt_is_refused_just_if_it_holds_a_shot_that_is_too_large(
     monkeypatch, totals_drawn
 ):
-    monkeypatch.setattr(total_first, "_BATCH_BYTES", 0)
+    monkeypatch.setattr(pricing, "_BATCH_BYTES", 0)
     state, refused = ideal(12, 0.5), []
     for seed in range(8):
         too_large = sample(state, 400, seed=seed).sum(axis=1) > 14
@@ -122,7 +123,9 @@ def test_a_run_in_doubt_is_refused_just_if_it_holds_a_shot_that_is_too_large(
 
 
 def test_the_work_of_a_long_run_includes_its_tail():
-    run = Run(GaussianState.from_graph(1 - np.eye(20), 2), Options(max_photons=24), 10**6, 1)
+    run = Run(
+        state_of(GaussianState.from_graph(1 - np.eye(20), 2)), Options(max_photons=24), 10**6, 1
+    )
     priced = sum(span.work for spans in run.method.spans(run.cost.shots) for span in spans)
     assert run.cost.rest and run.cost.work == pytest.approx(priced, rel=0.05)
 

@@ -9,7 +9,7 @@ from helpers import example, ideal, run_python
 import gpugbs
 from gpugbs import _random, sample
 from gpugbs._methods.clicks import method as clicks
-from gpugbs._methods.total_first import method as total_first
+from gpugbs._methods.total_first import pricing
 
 RUNS = {
     "pairs": (ideal(30, 0.45), 400, {}),
@@ -32,7 +32,7 @@ def test_a_shot_depends_on_nothing_but_its_index(run, monkeypatch):
     assert len(np.unique(whole, axis=0)) > 2
     for fewer, threads in [(1, 2), (1, 1), (shots // 2, 5), (shots, 1)]:
         assert np.array_equal(sample(state, fewer, threads=threads, **options), whole[:fewer])
-    for module in (total_first, clicks):
+    for module in (pricing, clicks):
         monkeypatch.setattr(module, "_BATCH_BYTES", 0)
     batches = list(gpugbs.sample_batches(state, shots, start=2, **options))
     assert np.array_equal(np.concatenate(batches), whole[2:])
@@ -47,7 +47,7 @@ def test_linear_algebra_threads_change_nothing():
         "state = gpugbs.GaussianState.from_interferometer(u, 0.2, transmission=0.5)\n"
         "samples = gpugbs.sample(state, 200, seed=1)\n"
         "samples[:20] += gpugbs.sample(state, 20, detector='threshold', method='clicks', seed=1)\n"
-        "print(fingerprint(state), hashlib.sha256(samples).hexdigest())"
+        "print(fingerprint(state_of(state)), hashlib.sha256(samples).hexdigest())"
     )
     assert run_python(code, OPENBLAS_NUM_THREADS="1") == run_python(code, OPENBLAS_NUM_THREADS="2")
 

@@ -12,6 +12,7 @@ import gpugbs
 from gpugbs import GaussianState
 from gpugbs._states import linalg
 from gpugbs._states.fingerprint import fingerprint
+from gpugbs._states.gaussian_state import state_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -31,7 +32,7 @@ def test_hbar_is_only_a_convention(name, hbar):
     assert repr(other) == repr(state)
     usual = GaussianState.from_covariance(cov, mean)
     assert np.array_equal(gpugbs.sample(other, 300, seed=1), gpugbs.sample(usual, 300, seed=1))
-    assert fingerprint(other) == fingerprint(state)
+    assert fingerprint(other) == fingerprint(state_of(state))
 
 
 def test_ideal_states_are_recognised_in_every_form():
@@ -57,8 +58,8 @@ def test_a_graph_has_the_stated_mean_of_clicks(clicks):
 
 
 def assert_has_moments(state, mean, cov):
-    assert 2 * state._moments.excess + np.eye(len(cov)) == pytest.approx(cov, abs=1e-10)
-    assert 2 * state._moments.centre == pytest.approx(mean, abs=1e-10)
+    assert 2 * state_of(state).moments.excess + np.eye(len(cov)) == pytest.approx(cov, abs=1e-10)
+    assert 2 * state_of(state).moments.centre == pytest.approx(mean, abs=1e-10)
 
 
 @pytest.mark.parametrize("transmission", [1, 0.6])
@@ -144,7 +145,7 @@ def random_states(draw):
 @settings(max_examples=150)
 def test_decompositions_rebuild_their_input(drawn):
     cov, mean = drawn
-    modes, mixture = len(cov) // 2, GaussianState.from_covariance(cov, mean)._mixture
+    modes, mixture = len(cov) // 2, state_of(GaussianState.from_covariance(cov, mean)).mixture
     values, unitary = mixture.takagi
     assert unitary.conj().T @ unitary == pytest.approx(np.eye(modes), abs=1e-12)
     assert (unitary * values) @ unitary.T == pytest.approx(mixture.pairing, abs=1e-11)

@@ -9,7 +9,13 @@ from thewalrus import quantum
 
 import gpugbs
 from gpugbs import GaussianState, sample, validate
-from gpugbs._validation import compare, cumulants
+from gpugbs._measurement.cumulants import cumulants_of_clicks, cumulants_of_counts
+from gpugbs._methods.options import Options
+from gpugbs._states.gaussian_state import state_of
+from gpugbs._validation.checks import log_probability, third_order
+from gpugbs._validation.checks.correlations import check_correlations
+from gpugbs._validation.checks.third_order import check_third_order
+from gpugbs._validation.trial import Trial
 
 UNITARY = gpugbs.haar_unitary(5, seed=1)
 OPTICS = UNITARY, np.linspace(0.4, 0.9, 5), 0.7, [0.5, 0.3j, 0, -0.4 + 0.2j, 0.1]
@@ -27,9 +33,9 @@ def cumulant(moment, i, j, k):
 def test_the_states_cumulants_agree_with_the_walrus():
     mean, cov = walrus_optics(*OPTICS)
     counts = [quantum.photon_number_cumulant(mean, cov, list(each)).real for each in TRIPLES]
-    assert cumulants.of_counts(STATE._moments) == pytest.approx(counts)
+    assert cumulants_of_counts(state_of(STATE).moments) == pytest.approx(counts)
     clicks = [-cumulant(lambda m: dark_probability(mean, cov, m), *each) for each in TRIPLES]
-    assert cumulants.of_clicks(STATE._moments) == pytest.approx(clicks)
+    assert cumulants_of_clicks(state_of(STATE).moments) == pytest.approx(clicks)
 
 
 @pytest.mark.parametrize("offset", [0, 5000])
@@ -40,7 +46,7 @@ def test_the_slopes_are_least_squares_fits(offset):
     slopes = validate(STATE, samples + offset).slopes
     for order, seen, due in [
         (2, np.cov(samples.T)[pairs], STATE.count_covariance()[pairs]),
-        (3, third, cumulants.of_counts(STATE._moments)),
+        (3, third, cumulants_of_counts(state_of(STATE).moments)),
     ]:
         assert slopes[order][0] == pytest.approx(due @ seen / (due @ due), rel=1e-6)
 
@@ -49,7 +55,7 @@ def test_the_slopes_are_least_squares_fits(offset):
     "conditions", [{}, {"detector": "threshold"}, slow({"max_photons": 4})], ids=str
 )
 def test_exact_samples_give_one_and_the_errors_match_the_scatter(conditions, monkeypatch):
-    monkeypatch.setattr(compare, "_SCORED_SHOTS", 1)
+    monkeypatch.setattr(log_probability, "_SCORED_SHOTS", 1)
     parts = np.split(sample(STATE, 40 * 3000, seed=2, **conditions), 40)
     reports = [validate(STATE, part, **conditions) for part in parts]
     for order in (2, 3):
@@ -76,7 +82,7 @@ def test_a_mock_up_that_is_right_for_all_pairs_fails():
 def test_skewed_and_rare_events_raise_no_false_alarm(squeezing, shots):
     state = GaussianState.from_interferometer(UNITARY[:, :1], squeezing)
     for part in np.split(sample(state, 100 * shots, seed=4), 100):
-        assert compare._Comparison(state, part, compare.Options()).third_order().sigma < 4.5
+        assert check_third_order(Trial(state_of(state), part, Options())).sigma < 4.5
 
 
 def test_with_nothing_to_fit_the_slopes_are_nan():
@@ -88,7 +94,7 @@ def test_with_nothing_to_fit_the_slopes_are_nan():
 
 
 def test_of_very_many_modes_the_brightest_count(monkeypatch):
-    monkeypatch.setattr(compare, "_MODES_IN_TRIPLES", 4)
+    monkeypatch.setattr(third_order, "_MODES_IN_TRIPLES", 4)
     report = validate(STATE, sample(STATE, 5000, seed=6))
     assert report.passed and "over 4 triples of the 4 brightest modes" in str(report)
 
@@ -100,6 +106,5 @@ def test_weakened_correlations_fail_with_their_slope():
     state = GaussianState.from_interferometer(inputs, 1.5, transmission=0.2)
     samples = sample(state, 40_000, method="mps", bond=30, seed=7)
     samples[:10_000] = np.random.default_rng(7).permuted(samples[:10_000], axis=0)
-    comparison = compare._Comparison(state, samples, compare.Options())
-    pairs = compare._with_slope(comparison.moments()[1], comparison.pair_fit())
+    pairs = check_correlations(Trial(state_of(state), samples, Options()))
     assert pairs.slope[0] == pytest.approx(0.75, abs=0.1) and not pairs.passed

@@ -5,7 +5,8 @@ from helpers import STATES, example, given, ideal, slow, walrus_probabilities
 import gpugbs
 from gpugbs import GaussianState, sample, validate
 from gpugbs._methods.options import Options
-from gpugbs._validation import compare, expectations
+from gpugbs._states.gaussian_state import state_of
+from gpugbs._validation import expectations
 
 UNITARY = gpugbs.haar_unitary(12, seed=1)
 SQUEEZING = np.linspace(0.2, 0.7, 12)
@@ -67,7 +68,7 @@ def test_small_sets_from_a_very_different_state_still_fail(squeezing, detector):
     "conditions", [{}, {"detector": "threshold"}, {"collision_free": True}], ids=str
 )
 def test_the_order_of_the_rows_does_not_matter(conditions, monkeypatch):
-    monkeypatch.setattr(compare, "_REFERENCE_SHOTS", 3000)  # so that only some rows are compared
+    monkeypatch.setattr("gpugbs._validation.trial._REFERENCE_SHOTS", 3000)  # fewer than the rows
     samples = sample(STATE, 8000, seed=4, **conditions)
     report = validate(STATE, samples, **conditions)
     in_order = validate(STATE, samples[np.lexsort(samples.T)], **conditions)
@@ -76,7 +77,7 @@ def test_the_order_of_the_rows_does_not_matter(conditions, monkeypatch):
 
 @pytest.mark.parametrize("detector", ["pnr", "threshold"])
 def test_rejects_thermal_light_with_the_same_means(detector):
-    n = STATE._moments.normal
+    n = state_of(STATE).moments.normal
     thermal = GaussianState.from_covariance(
         np.eye(24) + 2 * np.block([[n.real, n.imag], [-n.imag, n.real]])
     )
@@ -112,18 +113,18 @@ def test_rejects_broken_conditions_and_impossible_patterns():
 def test_conditional_moments_agree_with_the_walrus(name, options):
     law = given(
         walrus_probabilities(name),
-        lambda s: (options.photons or 0) <= sum(s) <= options.largest_total,
+        lambda s: (options.photons or 0) <= sum(s) <= options.measurement.most_photons,
     )
     patterns, chances = np.array(list(law)), np.array(list(law.values()))
-    means, products = expectations.exact_moments(example(name)[0], options)
+    means, products = expectations.exact_moments(state_of(example(name)[0]), options)
     assert means == pytest.approx(chances @ patterns, abs=1e-7)
     assert products == pytest.approx((patterns.T * chances) @ patterns, abs=1e-7)
 
 
 def test_conditional_moments_of_an_ideal_state():
     state = ideal(5, 0.6)
-    closed = expectations.exact_moments(state, Options(max_photons=9))
-    summed = expectations._conditional_moments(state, 9, exactly=False)
+    closed = expectations.exact_moments(state_of(state), Options(max_photons=9))
+    summed = expectations._conditional_moments(state_of(state), 9, exactly=False)
     assert np.vstack(closed) == pytest.approx(np.vstack(summed))
 
 
@@ -146,7 +147,7 @@ def test_samples_that_break_a_condition_on_clicks():
 @pytest.mark.parametrize("shots", [300, slow(30_000)])
 def test_the_whole_histogram_of_a_state_too_large_to_simulate(shots, monkeypatch):
     """Squashed light is a random coherent state, so its clicks can be drawn here."""
-    monkeypatch.setattr("gpugbs._validation.compare._Comparison.reference", None)
+    monkeypatch.setattr("gpugbs._validation.trial.Trial.reference", None)
     unitary, random = gpugbs.haar_unitary(90, seed=1)[:, :30], np.random.default_rng(7)
     quadratures = np.vstack([unitary.real, unitary.imag])
     state = GaussianState.from_covariance(np.eye(180) + 4 * 9 * quadratures @ quadratures.T)

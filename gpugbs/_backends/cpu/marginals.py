@@ -4,17 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cpu.subsets import lowest, next_of_size, rank_of, size_of
+from gpugbs._backends.cpu.workspace import made_uniforms
 from gpugbs._compiled.jit import helper, inlined, kernel
 from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._contract.batch import COLLIDED, FINISHED, OUT_OF_RANGE, UNPLACED, Batch
-from gpugbs._contract.chain import Chain
-from gpugbs._contract.ranks import BINOMIAL
+from gpugbs._tasks.batch import COLLIDED, FINISHED, OUT_OF_RANGE, UNPLACED, Batch, Graph
+from gpugbs._tasks.marginals import BINOMIAL, Marginals
 from gpugbs._types import Array
 
 
 class Theorem(NamedTuple):
-    w: Array
+    """The members of `Marginals`, for compiled code."""
+
+    w: Array  # W times its `edge_scale`
     photons: int
     starts: Array
     factors: Array
@@ -24,11 +27,11 @@ class Theorem(NamedTuple):
 class Scratch(NamedTuple):
     tables: Array  # H_k and H_{k+1}
     same: Array  # same[i]: the mask of the positions that share photon i's mode
-    members: Array
-    values: Array
+    members: Array  # of the subset at hand
+    values: Array  # one for each of those
     small: Array  # the form, or the matrix of a small hafnian
-    inside: Array
-    weights: Array
+    inside: Array  # what a collision with each photon adds to the weight of its mode
+    weights: Array  # of each candidate mode
 
 
 @inlined
@@ -247,16 +250,8 @@ def _pick(weights: Array, uniform: float) -> int:
 
 
 @kernel
-def _run_shots(
-    theorem: Theorem,
-    vertices: Array,
-    uniforms: Array,
-    collision_free: bool,
-    status: Array,
-    first_weights: Array,
-    scratch: Scratch,
-    counter: Array,
-) -> None:
+def _run_shots(theorem: Theorem, shots: Any, scratch: Scratch, counter: Array) -> None:
+    vertices, uniforms, collision_free, status, last_weights = shots
     shot = claim(counter)
     while shot < len(vertices):
         prefix, scratch.tables[0, 0] = vertices[shot], 1
@@ -279,32 +274,37 @@ def _run_shots(
                 break
             if not theorem.polyspace and k + 1 < len(prefix):
                 _advance_table(theorem, prefix, k, scratch, counter)
-        for mode in range(len(first_weights) if shot == 0 else 0):
-            first_weights[mode] = scratch.weights[mode]
+        for mode in range(last_weights.shape[1]):
+            last_weights[shot, mode] = scratch.weights[mode]
         shot = claim(counter)
 
 
-def footprint(chain: Chain, dtype: np.dtype[Any]) -> int:
-    return 2 * chain.table_size * dtype.itemsize
+def footprint(cpu: CpuBackend, task: Marginals) -> int:
+    return 2 * task.table_size * cpu.dtype.itemsize
 
 
-def run(chain: Chain, scaled_w: Array, batch: Batch, uniforms: Array, threads: int) -> Array:
-    theorem = Theorem(scaled_w, chain.photons, chain.starts, chain.factors, chain.polyspace)
-    first_weights, k = np.zeros(chain.modes), chain.length
+def execute(
+    cpu: CpuBackend, task: Marginals, graph: Graph, batch: Batch, limit: int | None
+) -> None:
+    prepared, needed = cpu.prepared.setdefault(graph, {}), footprint(cpu, task) + 1
+    if Marginals not in prepared:
+        prepared[Marginals] = (graph.edges[0] * task.edge_scale).astype(cpu.dtype)
+    theorem = Theorem(prepared[Marginals], task.photons, task.starts, task.factors, task.polyspace)
+    threads = min(cpu.threads, max(1, cpu.room(needed * cpu.threads, limit) // needed))
+    uniforms, k = made_uniforms(batch.uniforms), task.length
 
     def take_shots(_: int, counter: Array) -> None:
         scratch = Scratch(
-            tables=np.empty((2, chain.table_size), dtype=scaled_w.dtype),
+            tables=np.empty((2, task.table_size), dtype=cpu.dtype),
             same=np.empty(k, dtype=np.int64),
             members=np.empty(k, dtype=np.int64),
             values=np.empty(k, dtype=np.complex128),
             small=np.empty((k, k), dtype=np.complex128),
             inside=np.empty(k),
-            weights=np.zeros(chain.modes),
+            weights=np.zeros(task.modes),
         )
-        shots = (batch.vertices, uniforms, batch.collision_free, batch.status)
-        _run_shots(theorem, *shots, first_weights, scratch, counter)
+        shots = (batch.vertices, uniforms, batch.collision_free, batch.status, batch.weights)
+        _run_shots(theorem, shots, scratch, counter)
 
-    work = len(batch) * chain.work
+    work = len(batch) * task.work
     share(take_shots, useful_threads(threads, len(batch), work), work)
-    return first_weights

@@ -6,12 +6,17 @@ from typing import Any
 from gpugbs._backends.cpu.photons import collect_edges, scaled_edge, scaled_loop
 from gpugbs._backends.cpu.workspace import MAX_CLASSES, Job, Pack
 from gpugbs._compiled.jit import helper, pasted
-from gpugbs._contract.batch import UNPLACED
-from gpugbs._contract.program import COUNTING_OVERHEAD, COUNTING_SET_UP, TABLE_SWEEPS, Step
+from gpugbs._tasks.batch import UNPLACED
+from gpugbs._tasks.program import (
+    COUNTING_OVERHEAD,
+    COUNTING_SET_UP,
+    TABLE_SWEEPS,
+    WHOLE_PAIRS,
+    Step,
+)
 from gpugbs._types import Array
 
 _MOST_BITS = MAX_CLASSES - 10
-_WHOLE_PAIRS = 32  # up to so many, scales stay powers of two, and whole numbers stay exact
 
 
 @helper
@@ -67,7 +72,7 @@ def _gather_copies(job: Job, shot: int, free: Array, first: int, count: int, who
 def _use_counted(job: Job, shot: int, pack: Pack, step: Step) -> None:
     plan, free, positions = pack.plan[0], pack.copies, 2 * step.h + 2
     # Only a shot that draws needs the product of its scales to stay as it is.
-    whole = job.uniforms.shape[1] == 0 and step.h < _WHOLE_PAIRS
+    whole = job.uniforms.shape[1] == 0 and step.h < WHOLE_PAIRS
     for position in range(positions):
         free[position], pack.cofactors[0, position] = position >> 1 != step.u >> 1, 0
     plan.own_stride = 1
@@ -92,7 +97,10 @@ def _use_counted(job: Job, shot: int, pack: Pack, step: Step) -> None:
 
 @helper
 def count_if_cheaper(job: Job, shot: int, pack: Pack, step: Step, sweeps: float) -> bool:
-    """For a table that serves so many sweeps. If it is not, the edges are the plain ones."""
+    """Count equal pairs if that pays over so many sweeps, and return whether it does.
+
+    If not, the shot's edges are left in their plain order.
+    """
     plan, h, table = pack.plan[0], step.h, TABLE_SWEEPS * (1 + pack.loops)
     counted = COUNTING_OVERHEAD * _pair_up(job.vertices[shot], step, pack.copies, plan)
     # A plain table that has to be made serves later sweeps too, unless this is a hafnian.
@@ -109,7 +117,7 @@ def count_if_cheaper(job: Job, shot: int, pack: Pack, step: Step, sweeps: float)
 
 @helper
 def use_plain(plan: Any, step: Step) -> bool:
-    """Return whether any memory could hold that table."""
+    """Make each pair a class of its own. Return whether any memory could hold that table."""
     if step.h > _MOST_BITS:
         return False
     plan.classes, plan.own_stride = step.h, 1 << (step.u >> 1)

@@ -13,7 +13,7 @@ from gpugbs._backends.cpu.lanes import (
 )
 from gpugbs._backends.cpu.workspace import DrawScratch, Job
 from gpugbs._compiled.jit import helper, inlined
-from gpugbs._contract.batch import COLLIDED, OUT_OF_RANGE, UNPLACED
+from gpugbs._tasks.batch import COLLIDED, OUT_OF_RANGE, UNPLACED
 from gpugbs._types import Array
 
 

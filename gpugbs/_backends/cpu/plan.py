@@ -14,9 +14,9 @@ from gpugbs._backends.cpu.lanes import lane_count, lanes_of
 from gpugbs._backends.cpu.subsets import size_of
 from gpugbs._backends.cpu.workspace import MAX_CLASSES, MAX_STATES, ROW_PADDING, Pack
 from gpugbs._compiled.jit import helper, inlined, pasted
-from gpugbs._contract import counting
-from gpugbs._contract.counting import Counts
-from gpugbs._contract.program import KEEP, Program
+from gpugbs._tasks import counting, ops
+from gpugbs._tasks.counting import Counts
+from gpugbs._tasks.program import Program
 from gpugbs._types import Array
 
 DIGIT_BITS = 10  # for each counted inner class. They are the lowest, and at most five.
@@ -27,7 +27,7 @@ _ALIGNMENT = 16  # entries
 
 @inlined
 def _inner_classes(counts: Array, classes: int, shots: int, lanes: int) -> int:
-    """Large tiles move less data between layers, but the outer subsets must fill the lanes."""
+    """How many classes are inner. Large tiles move less data, but the rest must fill the lanes."""
     subsets = 1.0
     for index in range(classes):
         subsets *= counts[index] + 1
@@ -116,14 +116,14 @@ def tiles_in(pack: Pack, layer: int) -> int:
 
 @inlined
 def kept_bundles(pack: Pack, layer: int) -> int:
-    """For each tile of a stored sweep."""
+    """The bundles that each tile of this layer takes in a stored sweep."""
     plan = pack.plan[0]
     return (1 + pack.loops + plan.widest[layer]) * plan.states + plan.earlier[plan.states]
 
 
 @helper
 def plan_sweep(pack: Pack, table_size: int) -> bool:
-    """Return whether it fits, behind a table of this size.
+    """Lay out a sweep behind a table of this size, and return whether it fits in the arena.
 
     A fused sweep closes more pairs of its highest class, each layer for the next. That class must
     be an outer one, and with loops, two sweeps advance together.
@@ -153,7 +153,7 @@ def plan_sweep(pack: Pack, table_size: int) -> bool:
     return plan.kept_at <= len(pack.arena)
 
 
-class Sizes(NamedTuple):
+class Footprint(NamedTuple):
     """What `plan_sweep` will need, in bytes."""
 
     least: int
@@ -162,12 +162,12 @@ class Sizes(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def sizes(program: Program, counts: Counts, dtype: np.dtype[Any], shots: int) -> Sizes:
-    """For a program whose largest sweep has these counts."""
+def footprint_for(program: Program, counts: Counts, dtype: np.dtype[Any], shots: int) -> Footprint:
+    """The memory for so many shots of a program whose largest sweep has these counts."""
     subsets, sources = counting.table_size(counts), 1 + program.loops
     tile = lane_count(dtype) * (2 * min(program.pairs, MAX_CLASSES) + 2)
     if subsets >> MAX_CLASSES:
-        return Sizes(8 * subsets * dtype.itemsize, 8 * subsets * dtype.itemsize, tile)
+        return Footprint(8 * subsets * dtype.itemsize, 8 * subsets * dtype.itemsize, tile)
     is_plain = len(counts) == program.pairs - 1
     table = program.plain_table_size if is_plain else sources * subsets
     table = shots * (table + ROW_PADDING) + 2 * _ALIGNMENT
@@ -175,14 +175,14 @@ def sizes(program: Program, counts: Counts, dtype: np.dtype[Any], shots: int) ->
     least = with_kept = table + layers
     if not is_plain:  # the table's own sweeps have other tiles
         least = with_kept = least + least // 4
-    for h in {step.h for step in program.steps if step.storage == KEEP}:
+    for h in {step.h for step in program.steps if step.storage == ops.KEEP}:
         if is_plain or program.loops:
             _, layers, kept = _sweep_sizes(counts[:h], program.loops, dtype, shots)
             own = table if shots > 1 or not is_plain else (2 << h) + 2 * _ALIGNMENT
             if kept * dtype.itemsize <= _KEEP_BYTES:
                 with_kept = max(with_kept, own + layers + sources * kept)
     tile *= _COUNTED_STATES if program.counts_pairs else MAX_STATES if shots > 1 else states
-    return Sizes(least * dtype.itemsize, with_kept * dtype.itemsize, tile)
+    return Footprint(least * dtype.itemsize, with_kept * dtype.itemsize, tile)
 
 
 @lru_cache(maxsize=4096)

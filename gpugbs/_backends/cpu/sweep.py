@@ -32,10 +32,17 @@ from gpugbs._backends.cpu.plan import DIGIT_BITS, kept_bundles
 from gpugbs._backends.cpu.subsets import lowest, size_of
 from gpugbs._backends.cpu.workspace import ROW_PADDING, Pack, TileScratch
 from gpugbs._compiled.jit import helper, inlined
-from gpugbs._contract.program import FRESH, LOOP, REUSE, SWEEP
+from gpugbs._tasks import ops
 from gpugbs._types import Array
 
-# The planes of TileScratch.indices, and the rows of the plane LANE.
+# The planes of TileScratch.indices. Each has an offset for every lane:
+#   COLUMN  of each vertex that is held, in a row of the edges
+#   ROW     of each vertex that can join, in the edges
+#   ORIGIN  of each outer cofactor, in this layer's buffer
+#   TARGET  of each new outer cofactor, in the next layer's
+#   COPIES  the factor k of each of those
+#   LANE    the rows below: the shot's cofactors, table and edges, the closing vertex's row, and
+#           the outer vertices that the lane's subset holds and lacks
 COLUMN, ROW, ORIGIN, TARGET, COPIES, LANE = range(6)
 IN_COFACTORS, IN_TABLE, IN_EDGES, CLOSER, HELD, LACKING = range(6)
 
@@ -108,7 +115,7 @@ def _locate(pack: Pack, indices: Array, op: int, sources: int, tile: int) -> tup
     plan, (shots, size, _), lanes = pack.plan[0], pack.edges.shape, lanes_of(pack.edges)
     layer, inner, pitch = plan.layer, plan.inner, plan.states + ROW_PADDING
     items = shots * (plan.first_item[layer + 1] - plan.first_item[layer])
-    buffers = plan.layers_at + 2 * plan.layer_size * (plan.is_fused and op == LOOP)
+    buffers = plan.layers_at + 2 * plan.layer_size * (plan.is_fused and op == ops.LOOP)
     place, most_held, most_lacking = pack.integers[plan.place_at :], 0, 0
     for lane in range(lanes):
         item = min(tile * lanes + lane, items - 1)  # spare lanes repeat the last item
@@ -141,7 +148,7 @@ def _locate(pack: Pack, indices: Array, op: int, sources: int, tile: int) -> tup
             step *= count + 1
         indices[LANE, IN_COFACTORS, lane], indices[LANE, IN_TABLE, lane] = shot * size, in_table
         indices[LANE, IN_EDGES, lane] = in_edges
-        indices[LANE, CLOSER, lane] = in_edges + (plan.u if op == LOOP else plan.closer) * size
+        indices[LANE, CLOSER, lane] = in_edges + (plan.u if op == ops.LOOP else plan.closer) * size
         indices[LANE, HELD, lane], indices[LANE, LACKING, lane] = held, lacking
         most_held, most_lacking = max(most_held, held), max(most_lacking, lacking)
 
@@ -153,7 +160,7 @@ def _locate(pack: Pack, indices: Array, op: int, sources: int, tile: int) -> tup
             indices[ROW, 2 * inner + entry, lane] = indices[ROW, 2 * inner + entry - 2, lane]
             indices[TARGET, entry, lane] = indices[TARGET, entry - 2, lane]
             indices[COPIES, entry, lane] = indices[COPIES, entry - 2, lane]
-        indices[COLUMN, 0, lane] = size - 1 if op == LOOP else plan.u
+        indices[COLUMN, 0, lane] = size - 1 if op == ops.LOOP else plan.u
         if sources == 2:
             indices[COLUMN, 1, lane] = size - 1
         in_edges, column = indices[LANE, IN_EDGES, lane], sources + most_held
@@ -171,15 +178,15 @@ def sweep_tile(pack: Pack, scratch: TileScratch, op: int, tile: int) -> None:
     """One tile of a LOOP, SWEEP or CLOSE, in the plan's layer."""
     plan, arena, weights, indices = pack.plan[0], pack.arena, scratch.weights, scratch.indices
     inner, subsets, target, rows = plan.inner, plan.states, plan.target, scratch.rows
-    sources = 2 if pack.loops and op != LOOP else 1
-    if plan.storage != FRESH:
+    sources = 2 if pack.loops and op != ops.LOOP else 1
+    if plan.storage != ops.FRESH:
         start = plan.kept_at + (sources - 1) * plan.kept_size + plan.kept[plan.layer]
         rows = arena[start + tile * kept_bundles(pack, plan.layer) * lanes_of(arena) :]
     held, lacking = _locate(pack, indices, op, sources, tile)
     given, in_table = sources + held, indices[LANE, IN_TABLE]
     columns = given + 2 * inner
 
-    if plan.storage != REUSE:
+    if plan.storage != ops.REUSE:
         is_counted = inner < plan.used and (plan.count[inner] > 1)
         for output in range(2 * inner + lacking):
             first = 2 * columns * (output >> 1) + (output & 1)
@@ -205,7 +212,7 @@ def sweep_tile(pack: Pack, scratch: TileScratch, op: int, tile: int) -> None:
             for subset in range(subsets):
                 scatter(arena, places, subset, load(scratch.leaving, lacking * subset + entry))
 
-    if op != SWEEP:
+    if op != ops.SWEEP:
         for column in range(columns):
             edge = gather(pack.edges, indices[LANE, CLOSER], indices[COLUMN, column])
             store(weights, 2 * column, edge)

@@ -1,16 +1,18 @@
-"""Torontonians in SIMD lanes, as `_contract/torontonian.py` plans them."""
+"""Torontonians in SIMD lanes, as `_tasks/torontonian.py` plans them."""
 
 import math
 
 import numpy as np
 
+from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cpu.lanes import aligned_empty
 from gpugbs._backends.cpu.subsets import lowest, size_of
 from gpugbs._backends.cpu.wide import LANES, add_product, inverse_root, times_exp, widen
 from gpugbs._compiled.jit import helper, inlined, kernel
 from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._contract.torontonian import Sums, plan, totals
-from gpugbs._contract.widths import ONE, ZERO, work_of
+from gpugbs._tasks.task import Shared
+from gpugbs._tasks.torontonian import StateStack, Sums, Torontonian, add_up, plan
+from gpugbs._tasks.widths import ONE, ZERO, work_of
 from gpugbs._types import Array
 
 _MOST_INNER = 16  # modes whose subsets one lane runs through
@@ -94,8 +96,15 @@ def _sum_items(sums: Sums, memory: Array, counter: Array) -> None:
         first = items if cancelled(counter) else LANES * claim(counter)
 
 
-def run(excess: Array, centre: Array, width: int, threads: int) -> tuple[Array, Array]:
-    sums = plan(excess, centre, width, LANES * threads, _MOST_INNER)
+def footprint(cpu: CpuBackend, task: Torontonian) -> int:
+    return 0  # a few triangles for each thread
+
+
+def execute(
+    cpu: CpuBackend, task: Torontonian, _: Shared, stack: StateStack, __: int | None
+) -> None:
+    width, threads = task.width, cpu.threads
+    sums = plan(stack, width, LANES * threads, _MOST_INNER)
 
     def take_items(_: int, counter: Array) -> None:
         size = sums.slots[-1] * width * LANES
@@ -105,4 +114,4 @@ def run(excess: Array, centre: Array, width: int, threads: int) -> tuple[Array, 
 
     work = len(sums.results) * 2.0**sums.inner * work_of(width)
     share(take_items, useful_threads(threads, math.ceil(len(sums.results) / LANES), work), work)
-    return totals(sums)
+    add_up(sums, stack)

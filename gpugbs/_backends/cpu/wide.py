@@ -1,4 +1,4 @@
-"""Real arithmetic of any width (see `_contract/widths.py`), on many lanes at once.
+"""Real arithmetic of any width (see `_tasks/widths.py`), on many lanes at once.
 
 A number is an index into `memory`, which is numbers × limbs × lanes. Each operation runs over all
 lanes, so that the width can be chosen at run time and costs one branch.
@@ -13,23 +13,13 @@ from gpugbs._backends.cpu.lanes import (
     store_reals,
 )
 from gpugbs._compiled.jit import helper, inlined
-from gpugbs._contract.widths import (
-    DOUBLE,
-    DOUBLE_DOUBLE,
-    FIRST,
-    HALF,
-    LIMB_BITS,
-    RECIPROCALS,
-    SECOND,
-    SHRINK,
-    THIRD,
-    ZERO,
-)
+from gpugbs._tasks import widths
+from gpugbs._tasks.widths import FIRST, HALF, SECOND, SHRINK, THIRD, ZERO
 from gpugbs._types import Array
 
 _VECTORS = 4  # for each limb; they are independent, which hides the latency of each operation
 LANES = _VECTORS * VECTOR_BYTES // 8
-_BASE = 2.0**LIMB_BITS
+_BASE = 2.0**widths.LIMB_BITS
 _ROUNDER = 1.5 * 2.0**52  # adding it and taking it away again rounds to an integer
 
 
@@ -43,11 +33,11 @@ def add_product(memory: Array, out: int, c: int, sign: float, a: int, b: int) ->
     """out = c + sign·a·b, for a sign of ±1. `out` may be any of the others."""
     width, factor = memory.shape[1], splat(sign)
     out, c, a, b = _at(memory, out), _at(memory, c), _at(memory, a), _at(memory, b)
-    if width == DOUBLE:
+    if width == widths.DOUBLE:
         for v in range(_VECTORS):
             x, y = factor * load_reals(memory, a + v), load_reals(memory, b + v)
             store_reals(memory, out + v, fused(x, y, load_reals(memory, c + v)))
-    elif width == DOUBLE_DOUBLE:
+    elif width == widths.DOUBLE_DOUBLE:
         for v in range(_VECTORS):
             low = v + _VECTORS
             x, y, z = (
@@ -106,9 +96,9 @@ def widen(memory: Array, number: int) -> None:
     width, at, rounder = memory.shape[1], _at(memory, number), splat(_ROUNDER)
     for v in range(at, at + _VECTORS):
         rest = load_reals(memory, v)
-        if width == DOUBLE_DOUBLE:
+        if width == widths.DOUBLE_DOUBLE:
             store_reals(memory, v + _VECTORS, splat(0.0))
-        for limb in range(width if width > DOUBLE_DOUBLE else 0):
+        for limb in range(width if width > widths.DOUBLE_DOUBLE else 0):
             whole = (rest + rounder) - rounder
             store_reals(memory, v + limb * _VECTORS, whole)
             rest = (rest - whole) * splat(_BASE)
@@ -120,15 +110,15 @@ def inverse_root(memory: Array, out: int, a: int) -> None:
     width, source, target = memory.shape[1], _at(memory, a), _at(memory, out)
     for v in range(_VECTORS):
         value, unit = load_reals(memory, source + v), 1.0
-        for limb in range(1, 4 if width > DOUBLE_DOUBLE else 0):
+        for limb in range(1, 4 if width > widths.DOUBLE_DOUBLE else 0):
             unit /= _BASE
             value = fused(load_reals(memory, source + v + limb * _VECTORS), splat(unit), value)
         store_reals(memory, target + v, splat(1.0) / square_root(value))
-    if width == DOUBLE:
+    if width == widths.DOUBLE:
         return
     widen(memory, out)
     add_product(memory, FIRST, ZERO, 1.0, a, HALF)
-    bits, wanted = 51, 102 if width == DOUBLE_DOUBLE else LIMB_BITS * (width - 1)
+    bits, wanted = 51, 102 if width == widths.DOUBLE_DOUBLE else widths.LIMB_BITS * (width - 1)
     while bits < wanted:
         add_product(memory, SECOND, ZERO, 1.0, FIRST, out)
         add_product(memory, SECOND, HALF, -1.0, SECOND, out)
@@ -140,9 +130,11 @@ def inverse_root(memory: Array, out: int, a: int) -> None:
 def times_exp(memory: Array, out: int, a: int, b: int, terms: int, squarings: int) -> None:
     """out = a·exp(b), where SHRINK is 2^−squarings and makes b small enough for the series."""
     add_product(memory, FIRST, ZERO, 1.0, b, SHRINK)
-    add_product(memory, THIRD, RECIPROCALS + terms - 1, 1.0, RECIPROCALS + terms, FIRST)
+    add_product(
+        memory, THIRD, widths.RECIPROCALS + terms - 1, 1.0, widths.RECIPROCALS + terms, FIRST
+    )
     for n in range(terms - 2, -1, -1):
-        add_product(memory, THIRD, RECIPROCALS + n, 1.0, THIRD, FIRST)
+        add_product(memory, THIRD, widths.RECIPROCALS + n, 1.0, THIRD, FIRST)
     for _ in range(squarings):
         add_product(memory, THIRD, ZERO, 1.0, THIRD, THIRD)
     add_product(memory, out, ZERO, 1.0, a, THIRD)

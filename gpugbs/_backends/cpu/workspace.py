@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpugbs import _random
 from gpugbs._backends.cpu.lanes import aligned_empty, lane_count
-from gpugbs._contract.program import Program
+from gpugbs._tasks.batch import Stream
+from gpugbs._tasks.program import Program
 from gpugbs._types import Array
 
 MAX_CLASSES = 60  # more would need over 2⁶⁰ entries
@@ -13,33 +15,42 @@ MAX_INNER, MAX_STATES = 10, 1024  # the most classes, and subsets of them, insid
 _MAX_LAYERS = 1024
 ROW_PADDING = 8  # keeps the lanes' rows out of each other's cache sets
 
+# One record says where a sweep stands. docs/sweep.md follows it through an example.
 PLAN = np.dtype(
     [
-        # The table. Each class has the positions of one of its pairs, and a place value.
+        # The table. A subset's entry is at Σ stride·(its number of that class's pairs).
         ("is_plain", np.int64),  # the classes are the pairs as they stand, and the table is theirs
         ("classes", np.int64),
+        # Of each class: the two positions of one of its pairs, its pairs, and its place value.
         *((name, np.int64, MAX_CLASSES) for name in ("first", "second", "count", "stride")),
         ("own_stride", np.int64),  # of u's own pair
-        ("table_pitch", np.int64),  # for each shot
-        # A sweep over the first `used` classes. Those from `inner` on are outer ones.
+        ("table_pitch", np.int64),  # from one shot's table to the next
+        # A sweep runs over the first `used` classes. The first `inner` have `states` subsets, and
+        # the others' subsets form `layers`. It writes `target` entries above those that it reads.
         *((name, np.int64) for name in ("used", "inner", "states", "layers", "target")),
-        ("known_bits", np.int64),
-        ("steps", np.int64, MAX_INNER),
+        ("known_bits", np.int64),  # the plain inner classes that the arrays below are valid for
+        ("steps", np.int64, MAX_INNER),  # what one more pair of a class adds to an inner subset
+        # Of each inner subset: masks of the classes that it holds and that it has in full, its
+        # pairs in each counted class, the cofactors of all subsets before it, and its table entry.
         *((name, np.int64, MAX_STATES + 1) for name in ("held", "full", "digits")),
         *((name, np.int64, MAX_STATES + 1) for name in ("earlier", "offset")),
+        # Of each layer: its first outer subset in the order, its outer cofactors, the most that
+        # one subset has, and where it begins in a stored sweep.
         *((name, np.int64, _MAX_LAYERS) for name in ("first_item", "entries", "widest", "kept")),
-        # Where its arrays lie in the arena.
+        # Places in the arena: of the outer subsets in their order, of each one's place in its
+        # layer, of the layers' buffers, and of a stored sweep, whose size is 0 if there is none.
         *((name, np.int64) for name in ("order_at", "place_at", "layers_at", "layer_size")),
         *((name, np.int64) for name in ("kept_at", "kept_size")),
-        # The layer at hand.
+        # The step and the layer at hand. `closer` is u's partner. A fused sweep closes several
+        # pairs of one class, each layer for the next.
         *((name, np.int64) for name in ("op", "u", "closer", "storage", "is_fused", "layer")),
-        ("first_ticket", np.int64),
+        ("first_ticket", np.int64),  # the threads' counter at the layer's first tile
     ]
 )
 
 
 class Job(NamedTuple):
-    """A graph and a batch, as compiled code sees them."""
+    """The members of a `Graph` and of a `Batch`, which explain them, as compiled code sees them."""
 
     edges: Array
     output_bundles: Array  # the edges to the output modes, in bundles
@@ -58,6 +69,15 @@ class Job(NamedTuple):
     tolerance: float  # of an amplitude that should be 1
 
 
+def made_uniforms(uniforms: Array | Stream) -> Array:
+    """A batch's random numbers as an array."""
+    if not isinstance(uniforms, Stream):
+        return uniforms
+    key, shots, attempts, purpose, count, skipped = vars(uniforms).values()
+    made = _random.uniforms(key, shots, attempts, purpose, skipped + count)
+    return np.ascontiguousarray(made[:, skipped:])
+
+
 class Pack(NamedTuple):
     """The shots that go through a program together, with their tables."""
 
@@ -67,7 +87,7 @@ class Pack(NamedTuple):
     integers: Array  # the same memory
     plan: Array  # one PLAN
     naturals: Array  # 0, 1, 2, … as complex numbers
-    copies: Array  # for each position, while they are paired
+    copies: Array  # scratch for pairing: how many vertices are equal to that at each position
     loops: bool
     counts_pairs: bool
     is_shared: bool  # whether other threads take its tiles
@@ -97,9 +117,9 @@ class Pack(NamedTuple):
 class TileScratch(NamedTuple):
     """One thread's memory for one tile."""
 
-    weights: Array
-    rows: Array
-    leaving: Array
+    weights: Array  # the edges from each vertex that can join to each that is held, in bundles
+    rows: Array  # the cofactors of every inner subset
+    leaving: Array  # those that go to the next layer
     indices: Array  # the per-lane offsets of gathers and scatters
 
     @classmethod
@@ -116,11 +136,11 @@ class TileScratch(NamedTuple):
 class DrawScratch(NamedTuple):
     """One thread's memory for one draw."""
 
-    kinds: Array
-    sums: Array
-    coefficients: Array
-    loop_bundles: Array
-    weights: Array
+    kinds: Array  # for each distinct vertex: where its edges to the outputs begin
+    sums: Array  # the cofactors of each kind together, and last that of the loops
+    coefficients: Array  # the same, scaled and in the working precision
+    loop_bundles: Array  # the shot's loops at the outputs
+    weights: Array  # of each candidate mode
 
 
 def draw_scratch(job: Job) -> DrawScratch:

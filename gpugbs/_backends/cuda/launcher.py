@@ -17,7 +17,7 @@ from gpugbs._units import format_bytes
 
 Result = TypeVar("Result")
 
-WARP = 32
+WARP = sources.constant("WARP")
 DEFAULT_SHARED_BYTES = 48 * 1024  # a kernel must opt in to more
 MAX_SHARED_BYTES = 64 * 1024  # what every supported GPU offers a block
 _SINGLE_GAIN = 4  # how much more work a launch may hold in single precision
@@ -60,7 +60,7 @@ class Launcher:
 
     @cached_property
     def multiprocessors(self) -> int:
-        """Even the smallest card is given the work of eight."""
+        """Their number, though even the smallest card is given the work of eight."""
         return max(8, self.cupy.cuda.Device(self.index).attributes["MultiProcessorCount"])
 
     def budget(self, precision: str) -> float:
@@ -92,7 +92,7 @@ class Launcher:
         return self.cupy.zeros(size, dtype)
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
-        """An array of structs goes as its bytes."""
+        """A contiguous copy on the device. An array of structs goes as its bytes."""
         if isinstance(array, self.cupy.ndarray):
             return self.cupy.asarray(array, dtype=dtype, order="C")
         array = np.ascontiguousarray(array.view(np.uint8) if array.dtype.names else array, dtype)
@@ -122,7 +122,7 @@ class Launcher:
         return self._kernels[kernel, precision]
 
     def note_launch(self, share: float) -> None:
-        """A short queue lets Ctrl-C through."""
+        """Wait for the GPU after a few full launches, since a short queue lets Ctrl-C through."""
         stop_if_abandoned()
         self._queued += share
         if self._queued > 3:
@@ -164,7 +164,7 @@ class Kernel:
         self.set(**{name: arguments[name] for name in self._places.keys() & arguments.keys()})
 
     def set(self, **values: Any) -> "Kernel":
-        """CuPy checks nothing: it would pass an int as 64 bits, and ignore an array's strides."""
+        """Set arguments, and check them: CuPy would pass an int as 64 bits, and ignore strides."""
         for name, value in values.items():
             parameter, offset, packing, elements = self._places[name]
             number = value if elements is None else self._address(name, value, elements)

@@ -9,11 +9,12 @@ import numpy as np
 
 from gpugbs._backends.cuda import shapes, sources
 from gpugbs._backends.cuda.launcher import WARP
-from gpugbs._contract.counting import Counts, table_size
-from gpugbs._contract.program import CLOSE, KEEP, LOOP, REUSE, SWEEP, TABULATE, Program
+from gpugbs._tasks import ops
+from gpugbs._tasks.counting import Counts, table_size
+from gpugbs._tasks.program import Program
 from gpugbs._types import COMPLEX_TYPES, Array
 
-_INNER, _CELL = 2, 8  # as in plan.cuh
+_INNER, _CELL = sources.constant("INNER"), sources.constant("CELL")
 _PACK_BYTES = 48 * 1024  # of shared memory: two such blocks fit in a multiprocessor
 _MOST_THREADS = 256
 _MOST_ROWS = 22  # of a tile's weights, in the largest table
@@ -32,21 +33,23 @@ class Sizing(NamedTuple):
 def steps(program: Program) -> Array:
     records = []
     for index, step in enumerate(program.steps):
-        after = program.steps[index + 1 :] if step.op == TABULATE else ()
-        served = list(itertools.takewhile(lambda later: later.op != TABULATE, after))
-        closes = any(later.op == CLOSE for later in served)
-        sweeps = sum(later.op in (LOOP, SWEEP) and later.storage != REUSE for later in served)
+        after = program.steps[index + 1 :] if step.op == ops.TABULATE else ()
+        served = list(itertools.takewhile(lambda later: later.op != ops.TABULATE, after))
+        closes = any(later.op == ops.CLOSE for later in served)
+        sweeps = sum(
+            later.op in (ops.LOOP, ops.SWEEP) and later.storage != ops.REUSE for later in served
+        )
         records.append((*step, program.loops or closes or step.u // 2 < step.h, sweeps))
     return np.array(records, sources.struct("Step"))
 
 
 @lru_cache(maxsize=1024)
 def keeps(program: Program) -> bool:
-    return bool((steps(program)["storage"] == KEEP).any())
+    return bool((steps(program)["storage"] == ops.KEEP).any())
 
 
 def _in_device_order(counts: Counts) -> list[int]:
-    """As `count_if_cheaper` leaves them."""
+    """The counts of the classes as the kernel orders them: single pairs first, two at least."""
     counted, singles = [count for count in counts if count > 1], counts.count(1)
     while singles < _INNER and counted:
         counted[-1] -= 1
@@ -63,7 +66,7 @@ def arena_size(program: Program, counts: Counts, sizing: Sizing) -> int:
         return 64 * subsets
     table = subsets << program.loops
     if len(order) == program.pairs - 1:
-        tables = steps(program)[steps(program)["op"] == TABULATE]
+        tables = steps(program)[steps(program)["op"] == ops.TABULATE]
         table = int(((1 + tables["has_upper_half"]) << tables["h"]).max())
     stored = min(subsets, max(sizing.block_subsets, sizing.most_middle << _INNER))
     slots = max(1, min(len(order), stored.bit_length() - 1) - 1)
@@ -128,7 +131,7 @@ class Block(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def block(program: Program, precision: str, rank: int, sizing: Sizing, is_alone: bool) -> Block:
-    """Shots that share a plan go in packs, which fill the warps of a small sweep."""
+    """The layout with the largest packs that fit. Packs fill the warps of a small sweep."""
     most_bits = 0 if is_alone or program.counts_pairs else 3
     blocks = (_block(program, precision, rank, sizing, bits) for bits in range(most_bits, -1, -1))
     return next(each for each in blocks if each is not None)
@@ -137,7 +140,7 @@ def block(program: Program, precision: str, rank: int, sizing: Sizing, is_alone:
 def _block(
     program: Program, precision: str, rank: int, sizing: Sizing, pack_bits: int
 ) -> Block | None:
-    """None if so many shots do not fit in a block together."""
+    """The layout for packs of 2^pack_bits shots, or None if so many do not fit in a block."""
     h, itemsize = program.pairs - 1, COMPLEX_TYPES[precision].itemsize
     quads, outer = 4 * itemsize << pack_bits, max(0, h - _INNER)  # the bytes of one for each shot
     middle = min(outer, sizing.most_middle.bit_length() - 1)

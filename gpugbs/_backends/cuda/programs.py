@@ -6,24 +6,60 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._backends.cuda import layout, sources
+from gpugbs._backends.cuda import layout, shapes, sources
+from gpugbs._backends.cuda.backend import CudaBackend, batch_room
 from gpugbs._backends.cuda.launcher import Kernel
 from gpugbs._backends.cuda.layout import Block, Sizing
 from gpugbs._backends.cuda.shots import DeviceShots
-from gpugbs._contract.program import DRAW, TOLERANCE, Program
+from gpugbs._tasks import ops
+from gpugbs._tasks.batch import TOO_LARGE, Batch, Graph
+from gpugbs._tasks.program import TOLERANCE, Program
+from gpugbs._types import COMPLEX_TYPES
 
-_DONE, _PAUSED, _AWAITS_LAYERS = range(3)  # as in plan.cuh
 _BLOCKS_EACH = 8  # for a multiprocessor, so that it always has some to choose from
 _MOST_TILES = 16  # for one block of a layer
 
 
-def footprint(program: Program, dtype: np.dtype[Any], sizing: Sizing) -> int:
-    arena = layout.arenas(program, sizing).worst
+def footprint(cuda: CudaBackend, program: Program) -> int:
+    arena = layout.arenas(program, cuda.sizing).worst
+    dtype = COMPLEX_TYPES[program.precision(cuda.precision)]
     return arena * dtype.itemsize + layout.scratch_bytes(program, dtype)
 
 
-def least_footprint(program: Program, dtype: np.dtype[Any]) -> int:
-    """With less, not even a shot with the smallest table could start."""
+def execute(
+    cuda: CudaBackend, program: Program, graph: Graph, batch: Batch, limit: int | None
+) -> None:
+    precision, named = program.precision(cuda.precision), cuda.graph_arguments(program, graph)
+    named["shapes"] = cuda.gpu.constant(shapes.table, precision)
+    named["grown_shapes"] = cuda.gpu.constant(shapes.grown_shapes)
+    bytes_each = DeviceShots.bytes_each(batch) + 16 * named["edge_pitch"]
+    free = cuda.gpu.free_memory()
+    room, most = batch_room(free, limit), min(free - bytes_each, limit or free)
+    least = footprint(cuda, program)
+    if program.counts_pairs and not program.is_known:
+        least = min(least, _least_footprint(program, COMPLEX_TYPES[precision]))
+    if least > most:
+        batch.status[:] = TOO_LARGE
+        return
+    for rows in cuda.gpu.chunks(len(batch), bytes_each, room // 4):
+        part, own = batch.part(rows), graph.part(rows)
+        given = (part.vertices.copy(), part.scales.copy()) if program.counts_pairs else ()
+        shots = DeviceShots(cuda.gpu, precision, part, graph.outputs)
+        shots.named |= {"edges": cuda.gpu.upload(own.edges)} if named["edge_pitch"] else {}
+        shots.named |= named
+        taken = len(part) * bytes_each
+        launches = _Launches(program, shots, cuda.sizing, room - taken, min(most, free - taken))
+        launches.run()
+        shots.download(part)
+        has_more_room = launches.has_more_room
+        del shots, launches  # frees their memory before the next chunk takes its own
+        for row in np.flatnonzero(part.status == TOO_LARGE).tolist() if has_more_room else []:
+            alone = part.restart(row, *given)
+            execute(cuda, program, own.part(slice(row, row + 1)), alone, limit)
+
+
+def _least_footprint(program: Program, dtype: np.dtype[Any]) -> int:
+    """The bytes without which not even a shot with the smallest table could start."""
     return layout.scratch_bytes(program, dtype) + 1024 * dtype.itemsize
 
 
@@ -32,13 +68,13 @@ def _longest(program: Program, weighing: int) -> float:
     """The work of a shot with no equal pairs, with its waits. A draw takes `weighing`."""
     waits = 7.0 * sources.constant("LAYER_WORK")
     return program.plain_work + sum(
-        waits * 2.0 ** max(0, step.h - 8) if step.sweeps else weighing * (step.op == DRAW)
+        waits * 2.0 ** max(0, step.h - 8) if step.sweeps else weighing * (step.op == ops.DRAW)
         for step in program.plain_steps
     )
 
 
-class Runs:
-    """Each block has its own workspace. `room` is for them all, and `most` for a single one."""
+class _Launches:
+    """The launches for some shots. All blocks' workspaces fit in `room` bytes, or one in `most`."""
 
     def __init__(
         self, program: Program, shots: DeviceShots, sizing: Sizing, room: int, most: int
@@ -112,8 +148,8 @@ class Runs:
             kernel.set(budget=budget).launch(count, self.block.threads, work, self.block.shared)
             kernel.set(resumes=1)
             plans = named["plans"].get().view(sources.struct("Plan"))[:count]
-            running = int(np.count_nonzero(plans["state"] != _DONE))
-            waiting = np.flatnonzero(plans["state"] == _AWAITS_LAYERS)
+            running = int(np.count_nonzero(plans["state"] != sources.constant("DONE")))
+            waiting = np.flatnonzero(plans["state"] == sources.constant("AWAITS_LAYERS"))
             if len(waiting):
                 widths = named["widths"].get().reshape(-1, self.program.pairs)[waiting]
                 layers.set(waiting=self.gpu.upload(waiting, np.int32))

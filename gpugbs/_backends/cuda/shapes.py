@@ -8,13 +8,13 @@ from functools import cache
 import numpy as np
 
 from gpugbs._backends.cuda import sources
-from gpugbs._contract.counting import Counts, table_size
+from gpugbs._tasks.counting import Counts, table_size
 from gpugbs._types import COMPLEX_TYPES, Array
 
 
 @cache
 def all_counts() -> list[Counts]:
-    """Those of single pairs come first, by their number."""
+    """Every list of counts that the middle classes can have. Those of single pairs come first."""
     most, found = sources.constant("MOST_MIDDLE"), list[Counts]([()])
     for counts in found:
         found += [(*counts, count) for count in range(1, most // table_size(counts))]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.cuda.launcher import Kernel, Launcher
-from gpugbs._contract.batch import Batch, Stream
-from gpugbs._types import COMPLEX_TYPES
+from gpugbs._tasks.batch import Batch, Stream
+from gpugbs._types import COMPLEX_TYPES, Array
 
 
 class DeviceShots:
@@ -19,14 +19,10 @@ class DeviceShots:
         self.named: dict[str, Any] = {
             "n": self.n,
             "modes": modes,
-            "vertices": gpu.upload(batch.vertices),
-            "scales": gpu.upload(batch.scales),
-            "uniforms": self._fill(uniforms)
-            if isinstance(uniforms, Stream)
-            else gpu.upload(uniforms),
+            "uniforms": self._upload(uniforms),
             "draws": uniforms.shape[1] > 0,
-            "loops": gpu.upload(batch.loops),
             "loop_pitch": batch.loops.shape[1] if len(batch.loops) > 1 else 0,
+            **{name: gpu.upload(getattr(batch, name)) for name in ("vertices", "scales", "loops")},
             "has_loops": len(batch.loops) > 0,
             "loops_by_position": batch.loops_by_position,
             "collision_free": batch.collision_free,
@@ -38,23 +34,23 @@ class DeviceShots:
 
     @staticmethod
     def bytes_each(batch: Batch) -> int:
-        return (
-            20 * batch.vertices.shape[1]
-            + 16 * (batch.loops.shape[1] + batch.cofactors.shape[1])
-            + 36
-        )
+        complex_numbers = batch.loops.shape[1] + batch.cofactors.shape[1]
+        return 20 * batch.vertices.shape[1] + 16 * complex_numbers + 36
 
-    def _fill(self, stream: Stream) -> Any:
+    def _upload(self, stream: Array | Stream) -> Any:
+        """Random numbers that are yet to be made are made on the device."""
+        if not isinstance(stream, Stream):
+            return self.gpu.upload(stream)
         blocks = (stream.skipped + stream.count + 3) // 4 - stream.skipped // 4
-        named = {
-            "identities": self.gpu.upload(
-                np.column_stack([stream.shots, stream.attempts]), np.int64
-            ),
+        named = vars(stream) | {
             "low_key": stream.key[0],
             "high_key": stream.key[1],
-            "purpose": stream.purpose,
-            "skipped": stream.skipped,
             "n": stream.count,
+        }
+        named["identities"] = self.gpu.upload(
+            np.stack([stream.shots, stream.attempts], 1), np.int64
+        )
+        named |= {
             "blocks": blocks,
             "uniforms": self.gpu.empty(self.count * stream.count, np.float64),
         }
@@ -68,7 +64,7 @@ class DeviceShots:
         return self.gpu.empty(self.count * size_each, dtype or self.dtype)
 
     def download(self, batch: Batch) -> None:
-        """Shots that draw have new vertices, and the others have results."""
+        """Copy back the new vertices of shots that draw, or the results of hafnians."""
         results = ("vertices",) if self.named["draws"] else ("scales", "amplitudes")
         for name in ("status", *results):
             self.named[name].get(out=getattr(batch, name))

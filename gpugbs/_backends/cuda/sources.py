@@ -1,27 +1,26 @@
 """The kernels' text, and the parameters, structs and constants that it declares."""
 
 import re
+from collections import ChainMap
+from collections.abc import Iterator
 from functools import cache
+from importlib import import_module
 from pathlib import Path
+from pkgutil import iter_modules
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from gpugbs import _random, _tasks
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel holds the kernels inside the package, and a checkout beside it.
 FOLDER = _PACKAGE / "_kernels" if (_PACKAGE / "_kernels").is_dir() else _PACKAGE.parent / "kernels"
 
-_NUMBERS = {
-    "byte": "u1",
-    "short": "i2",
-    "int": "i4",
-    "long long": "i8",
-    "mask": "u8",
-    "float": "f4",
-    "double": "f8",
-    "cdouble": "c16",
-}
+_INTEGERS = {"byte": "u1", "short": "i2", "int": "i4", "long long": "i8", "mask": "u8"}
+_NUMBERS = _INTEGERS | {"float": "f4", "double": "f8", "cdouble": "c16"}
 _PRECISIONS = {"double": {"real": "f8", "cplx": "c16"}, "single": {"real": "f4", "cplx": "c8"}}
+_CONSTANT_TYPES = {float: ("double", ""), np.uint64: ("unsigned long long", "ULL")}
 _KERNEL = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\([\w, ]+\) )?(\w+)\(([^)]*)')
 _DECLARATION = re.compile(r"\s*(?:const )?(long long|\w+)(\*?) (.+)", re.DOTALL)
 
@@ -51,7 +50,17 @@ def source(file: str, precision: str) -> str:
     The comments are left out, since CuPy writes the text in the locale's encoding.
     """
     text = re.sub(r'#include "(.+)"', lambda match: _read(match[1]), _read(file))
-    return f"#define REAL {'double' if precision == 'double' else 'float'}\n{text}"
+    real = "double" if precision == "double" else "float"
+    return f"#define REAL {real}\n{''.join(_shared_constants(text))}{text}"
+
+
+def _shared_constants(text: str) -> Iterator[str]:
+    """Declare the constants of `_tasks/` and of the random numbers that the text uses."""
+    modules = [f"{_tasks.__name__}.{each.name}" for each in iter_modules(_tasks.__path__)]
+    known = ChainMap(vars(_random), *(vars(import_module(module)) for module in modules))
+    for name in sorted(known.keys() & re.findall(r"\b[A-Z][A-Z_]+\b", text)):
+        kind, suffix = _CONSTANT_TYPES.get(type(known[name]), ("int", ""))
+        yield f"constexpr {kind} {name} = {known[name]}{suffix};\n"
 
 
 @cache
@@ -68,7 +77,7 @@ def kernel_files() -> dict[str, str]:
 
 @cache
 def constant(name: str) -> int:
-    (value,) = re.findall(rf"constexpr int {name} = (\d+);", _all_text())
+    (value,) = re.findall(rf"constexpr int [^;]*\b{name} = (\d+)", _all_text())
     return int(value)
 
 

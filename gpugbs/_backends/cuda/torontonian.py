@@ -5,20 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
-from gpugbs._contract import torontonian, widths
-from gpugbs._types import Array
+from gpugbs._backends.cuda.backend import CudaBackend
+from gpugbs._backends.cuda.launcher import WARP, Kernel
+from gpugbs._tasks import torontonian, widths
+from gpugbs._tasks.task import Shared
+from gpugbs._tasks.torontonian import StateStack, Torontonian
 
 _THREADS_EACH = 512  # for a multiprocessor
 _MOST_INNER = 14
 _REAL_WORK = 0.25  # a unit of `widths.work_of` is about one real multiply-add here
 
 
-def run(gpu: Launcher, excess: Array, centre: Array, width: int) -> tuple[Array, Array]:
+def footprint(cuda: CudaBackend, task: Torontonian) -> int:
+    return 0  # it takes as many lanes as there is room for
+
+
+def execute(
+    cuda: CudaBackend, task: Torontonian, _: Shared, stack: StateStack, __: int | None
+) -> None:
+    gpu, width = cuda.gpu, task.width
     term_work, budget = _REAL_WORK * widths.work_of(width), gpu.budget("double")
     most_inner = min(_MOST_INNER, int(math.log2(max(1, budget / (_THREADS_EACH * term_work)))))
     lanes = _THREADS_EACH * gpu.multiprocessors
-    sums = torontonian.plan(excess, centre, width, lanes, most_inner)
+    sums = torontonian.plan(stack, width, lanes, most_inner)
     items, numbers = len(sums.results), int(sums.slots[-1])
     named: dict[str, Any] = sums._asdict() | {"width": width, "numbers": numbers}
     named |= {name: gpu.upload(named[name]) for name in ("matrices", "constants")}
@@ -38,4 +47,4 @@ def run(gpu: Launcher, excess: Array, centre: Array, width: int) -> tuple[Array,
         )
     named["results"].get(out=sums.results.reshape(-1))
     named["sizes"].get(out=sums.sizes.reshape(-1))
-    return torontonian.totals(sums)
+    torontonian.add_up(sums, stack)

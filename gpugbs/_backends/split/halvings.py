@@ -2,9 +2,10 @@
 
 from gpugbs._backends.split.series import PHASES
 from gpugbs._backends.split.terms import term_program
-from gpugbs._contract.backend import Backend
-from gpugbs._contract.counting import Counts
-from gpugbs._contract.program import SWEEP, Program
+from gpugbs._tasks import ops
+from gpugbs._tasks.counting import Counts
+from gpugbs._tasks.program import Program
+from gpugbs._tasks.task import Backend
 
 MOST_HALVINGS = len(PHASES) - 1
 _MARGIN = 0.72  # of the memory, for the tables of a term; a quarter may go to the threads
@@ -19,7 +20,7 @@ def term_fits(device: Backend, program: Program, room: int) -> bool:
 def least_halvings(
     device: Backend, counts: Counts, loops: bool, room: int
 ) -> tuple[int, Program] | None:
-    """And the program of a term. The rarest pairs are taken out first."""
+    """The fewest pairs q to take out, the rarest first, so that a term fits; and its program."""
     for q in range(min(MOST_HALVINGS, sum(counts)) + 1):
         if term_fits(device, program := term_program(counts, loops), room):
             return q, program
@@ -28,7 +29,7 @@ def least_halvings(
 
 
 def split_work(device: Backend, program: Program, room: int) -> float:
-    """For a usual shot. It is 0 if that needs no splitting, and inf if none is enough."""
+    """The work of a usual shot, split. It is 0 if it fits whole, and inf if no split is enough."""
     counts = program.typical if program.counts_pairs else (1,) * (program.pairs - 1)
     is_uncertain = not program.is_known and max(counts, default=1) > 1
     found = least_halvings(device, counts, program.loops, room)
@@ -37,5 +38,5 @@ def split_work(device: Backend, program: Program, room: int) -> float:
     ):
         return float("inf")
     (q, term), largest = found, program.pairs - 1
-    sweeps = sum(_SHRINKAGE ** (largest - step.h) for step in program.steps if step.op == SWEEP)
-    return sweeps * (PHASES[q] << q) * device.work(term) if q else 0.0
+    sweeps = sum(_SHRINKAGE ** (largest - step.h) for step in program.steps if step.op == ops.SWEEP)
+    return sweeps * (PHASES[q] << q) * term.work if q else 0.0

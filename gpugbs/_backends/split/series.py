@@ -25,7 +25,7 @@ _TRIES, _MOST_PHASES = 4, 48
 
 
 def cofactors(problem: Problem, terms: Terms, row: Array | None) -> Array:
-    """With a `row`, the nine digits are those of row·cofactors."""
+    """The problem's cofactors to nine digits. With a `row`, those are of row·cofactors."""
     if (q := problem.q) == 0:
         return terms(problem, np.zeros((1, 0)))[0]
     edges, phases = problem.edges[np.ix_(problem.vertices, problem.vertices)], PHASES[q]

@@ -6,13 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._backends.cpu.programs import take_step
 from gpugbs._backends.split import series
 from gpugbs._backends.split.series import Terms
 from gpugbs._backends.split.terms import Problem
-from gpugbs._contract import counting
-from gpugbs._contract.batch import FINISHED, Batch, Graph
-from gpugbs._contract.program import ADD, BALANCE, DRAW, READ, SWEEP, Program, Step
 from gpugbs._states.linalg import largest_matching
+from gpugbs._tasks import counting, ops
+from gpugbs._tasks.batch import FINISHED, Batch, Graph
+from gpugbs._tasks.program import Program, Step
 from gpugbs._types import Array
 
 Halvings = Callable[[counting.Counts, bool], int]  # the q for these counts, and for loops
@@ -25,10 +26,10 @@ def run(program: Program, graph: Graph, shot: Batch, halvings: Halvings, terms: 
     for index, step in enumerate(program.steps):
         if shot.status[0] != FINISHED:
             return
-        if step.op in (BALANCE, ADD, DRAW, READ):
-            _host.take_step(program.array[index : index + 1], graph, shot)
-        elif step.op == SWEEP:
-            _sweep(graph, shot, step, program.steps[index + 1].op == READ, halvings, terms)
+        if step.op in (ops.BALANCE, ops.ADD, ops.DRAW, ops.READ):
+            take_step(_host, program.array[index : index + 1], graph, shot)
+        elif step.op == ops.SWEEP:
+            _sweep(graph, shot, step, program.steps[index + 1].op == ops.READ, halvings, terms)
 
 
 def _sweep(

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpugbs._contract import counting, program
-from gpugbs._contract.backend import Backend
-from gpugbs._contract.batch import Batch, Graph
 from gpugbs._errors import CapacityError
+from gpugbs._tasks import counting, program
+from gpugbs._tasks.batch import Batch, Graph
+from gpugbs._tasks.task import Backend
 from gpugbs._types import Array
 
 
 def term_program(counts: counting.Counts, loops: bool) -> program.Program:
-    """For the pairs of R, and one more of u and a vertex without edges."""
+    """The program of one term: the pairs of R, and one more of u and a vertex without edges."""
     return program.hafnian(sum(counts) + 1, loops, 2 * len(counts) + 2, counts, balance=False)
 
 
@@ -57,7 +57,7 @@ class Problem:
         )
         batch = Batch.placed(np.tile(np.append(rest, len(self.edges)), (len(x), 1)), own_loops)
         batch.cofactors = np.zeros((len(x), len(rest) + 2), dtype=complex)
-        backend.run(self.program, Graph(edges), batch, limit)
+        backend.execute(self.program, Graph(edges), batch, limit)
         if batch.status.any():
             raise CapacityError(f"{backend.name} no longer has room for the terms of a split sweep")
         of_rest = batch.cofactors[:, :-2]

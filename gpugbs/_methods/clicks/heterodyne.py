@@ -4,20 +4,14 @@ import numpy as np
 
 from gpugbs._backends.bounded import Bounded
 from gpugbs._compiled.threads import share, useful_threads
-from gpugbs._contract import program
-from gpugbs._contract.batch import Batch, Graph
 from gpugbs._errors import CapacityError
 from gpugbs._methods.clicks import steps
-from gpugbs._methods.clicks.steps import (
-    LOST_DIGITS,
-    MEASURED,
-    NEEDS_MORE_TERMS,
-    REJECTED,
-    ROWS_PER_CLAIM,
-)
+from gpugbs._methods.clicks.steps import ROWS_PER_CLAIM
 from gpugbs._random import ADDED, uniforms
 from gpugbs._states.mixture import Mixture
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
+from gpugbs._tasks import program
+from gpugbs._tasks.batch import Batch, Graph
 from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
@@ -32,36 +26,36 @@ def hafnian_task(clicks: int) -> program.Program:
     return program.hafnian(max(1, (clicks + 1) // 2), True)
 
 
-def _objection(backend: Bounded, clicks: int, room: int) -> str | None:
-    """The last steps of a shot take a hafnian for each click, a few times over."""
+def _objection(backend: Bounded, clicks: int, room: int) -> str:
+    """Why so many clicks are too many, if they are. Each takes a few hafnians near the end."""
     return backend.objection(hafnian_task(clicks), room, times=3 * clicks)
 
 
 def most_clicks(backend: Bounded) -> int:
     """The most clicks in a group that fit, with a margin for when less memory is free."""
     available, clicks = backend.memory(), 0
-    while _objection(backend, clicks + 1, int(0.95 * available)) is None:
+    while not _objection(backend, clicks + 1, int(0.95 * available)):
         clicks += 1
     return clicks
 
 
-def is_uncertain(state: GaussianState) -> Array:
+def is_uncertain(state: State) -> Array:
     """Whether a mode can be dark, to rounding. The others stay heterodyned, at no cost."""
-    return state._moments.log_dark_chances() > _SURELY_LIT
+    return state.moments.log_dark_chances() > _SURELY_LIT
 
 
-def _order(state: GaussianState, uncertain: Array) -> Array:
+def _order(state: State, uncertain: Array) -> Array:
     """The dimmest modes come first, so that fewer steps have many clicks behind them.
 
     But a far displaced mode has a wide circle, on which the loops of dimmer clicks would
     swamp their true size. So those modes come before all others, the farthest first.
     """
-    mixture = state._mixture
+    mixture = state.mixture
     (values, unitary), gamma = mixture.takagi, np.column_stack([mixture.loops, mixture.noise])
     c, values = unitary.conj().T @ gamma, values[:, None]
     displaced = (np.abs(unitary @ ((c + values * c.conj()) / (1 - values**2))) ** 2).sum(axis=1)
     far = displaced > _FAR_DISPLACED
-    keys = np.log(np.where(far, 1 / (1 + displaced), state._moments.click_probabilities()) + 1e-300)
+    keys = np.log(np.where(far, 1 / (1 + displaced), state.moments.click_probabilities()) + 1e-300)
     # Rounded, so that the linear-algebra library does not decide between equal modes.
     return np.lexsort((np.rint(1e6 * keys + 0.25), ~far, ~uncertain))
 
@@ -89,9 +83,9 @@ def _normal_form(mixture: Mixture, order: Array) -> tuple[Array, Array]:
 class Heterodyne:
     """What does not depend on the seed or the options. It lives as long as its state."""
 
-    def __init__(self, state: GaussianState, d: Array) -> None:
+    def __init__(self, state: State, d: Array) -> None:
         """`state` is the one before the amplifiers, which light each mode with its chance d."""
-        mixture, self.modes = state._mixture, state.modes
+        mixture, self.modes = state.mixture, state.modes
         uncertain = is_uncertain(state)
         self.order, self.measured = _order(state, uncertain), int(uncertain.sum())
         self.d = d[self.order[: self.measured]]
@@ -112,25 +106,18 @@ class Heterodyne:
         shots: Array,
         attempts: Array,
     ) -> tuple[Array, Array]:
-        """The patterns, and which of them have an accepted number of clicks."""
-        centre, axes, certain = self.centre, self.axes, self.modes - self.measured
-        optics = steps.Optics(
-            self.pairing,
-            centre,
-            axes,
-            self.is_last,
-            accepted.start - certain,
-            accepted[-1] - certain,
-            key,
-        )
+        """The patterns, and which were finished. One stops once its clicks cannot be accepted."""
+        axes, certain = self.axes, self.modes - self.measured
+        bounds = accepted.start - certain, accepted[-1] - certain
+        ordered = steps.OrderedState(self.pairing, self.centre, axes, self.is_last, *bounds, key)
         count, most = len(shots), min(self.modes, accepted.stop)
         amplified = np.zeros((count, self.measured), dtype=bool)
         if self.d.any():
             amplified = uniforms(key, shots, attempts, ADDED, self.measured) < self.d
-        batch = steps.Shots(
+        batch = steps.ClickBatch(
             shots,
             attempts,
-            status=np.full(count, MEASURED),
+            status=np.full(count, steps.MEASURED),
             fields=np.empty((count, 2 * self.modes), dtype=complex),
             amplified=amplified,
             lit=amplified.sum(axis=1),
@@ -145,24 +132,26 @@ class Heterodyne:
 
         def begin(_: int, counter: Array) -> None:
             normals = np.empty(len(axes) + len(axes) % 2)
-            steps.heterodyne_all(optics, batch, batch.fields.view(np.float64), normals, counter)
+            steps.heterodyne_all(ordered, batch, batch.fields.view(np.float64), normals, counter)
 
         work = count * axes.size / 2
         share(begin, useful_threads(threads, count // ROWS_PER_CLAIM, work), work)
         for mode in range(self.measured):
-            steps.open_mode(optics, batch, mode)
-            _measure(optics, batch, mode, self._polynomials(backend, optics, batch, mode), threads)
-            if (batch.status == REJECTED).all():
+            steps.open_mode(ordered, batch, mode)
+            _measure(
+                ordered, batch, mode, self._polynomials(backend, ordered, batch, mode), threads
+            )
+            if (batch.status == steps.REJECTED).all():
                 break
         patterns = np.zeros((count, self.modes), dtype=np.int32)
         patterns[:, self.order[: self.measured]] = amplified
         rows, places = np.nonzero(np.arange(most) < batch.clicks[:, None])
         patterns[rows, self.order[batch.clicked[rows, places]]] = 1
         patterns[:, self.order[self.measured :]] = 1
-        return patterns, (batch.status != REJECTED) & np.isin(batch.lit + certain, accepted)
+        return patterns, batch.status != steps.REJECTED
 
     def _polynomials(
-        self, backend: Bounded, optics: steps.Optics, shots: steps.Shots, mode: int
+        self, backend: Bounded, ordered: steps.OrderedState, shots: steps.ClickBatch, mode: int
     ) -> Array:
         """The values of every shot's p, from one batch of loop hafnians for each size."""
         pairs, values, done = (shots.size + 1) // 2, [np.empty(0, dtype=complex)], 0
@@ -173,10 +162,10 @@ class Heterodyne:
             shots.first_value[rows] = done + ends - shots.degree[rows] - 1
             shape = int(ends[-1]), 2 * task.pairs
             vertices, loops = np.empty(shape, dtype=np.int32), np.empty(shape, dtype=complex)
-            steps.list_hafnians(optics, shots, mode, rows, vertices, loops)
+            steps.list_hafnians(ordered, shots, mode, rows, vertices, loops)
             unused = np.zeros((shape[0], 0))
             batch = Batch(vertices, np.ones(shape), unused, loops, loops_by_position=True)
-            backend.run(task, self.graph, batch)
+            backend.execute(task, self.graph, batch)
             values.append(batch.amplitudes / batch.scales.prod(axis=1))
             done += shape[0]
         return np.concatenate(values)
@@ -184,16 +173,16 @@ class Heterodyne:
 
 def _check_fits(backend: Bounded, task: program.Program) -> None:
     free = backend.room_for(needed := backend.footprint(task))
-    if (objection := _objection(backend, 2 * task.pairs, free)) is not None:
+    if objection := _objection(backend, 2 * task.pairs, free):
         raise CapacityError(
             f"a shot has reached {2 * task.pairs - 1} clicks in coupled modes, which need "
-            f"{format_bytes(needed)}, and {backend.name} has {format_bytes(free)} free{objection}; "
+            f"{format_bytes(needed)}, and {objection}; "
             f"max_clicks={most_clicks(backend)} would fit"
         )
 
 
 def _measure(
-    optics: steps.Optics, shots: steps.Shots, mode: int, values: Array, threads: int
+    ordered: steps.OrderedState, shots: steps.ClickBatch, mode: int, values: Array, threads: int
 ) -> None:
     """Shots that need more Fock amplitudes than were allowed for are measured again with more."""
     terms, most = _FIRST_TERMS, shots.clicked.shape[1] + 1
@@ -206,16 +195,16 @@ def _measure(
                 np.empty((2, most), dtype=complex),
             )
             scratch = steps.Scratch(roots, long[0], long[1], short[0], short[1], np.empty(4))
-            steps.measure_mode(optics, shots, mode, values, scratch, counter)
+            steps.measure_mode(ordered, shots, mode, values, scratch, counter)
 
         work = len(shots.status) * _STEP_WORK * terms / _FIRST_TERMS
         share(take_rows, useful_threads(threads, len(shots.status) // ROWS_PER_CLAIM, work), work)
-        if (shots.status == LOST_DIGITS).any():
+        if (shots.status == steps.LOST_DIGITS).any():
             raise CapacityError(
                 "a shot cancels too heavily for double precision with method='clicks'; "
                 "method='rotation' does not interpolate"
             )
-        if not (shots.status == NEEDS_MORE_TERMS).any():
+        if not (shots.status == steps.NEEDS_MORE_TERMS).any():
             return
         terms *= 2 if terms > MAX_TERMS // 16 else 8
     raise CapacityError(

@@ -3,24 +3,24 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
-from gpugbs._contract.backend import Task
 from gpugbs._errors import CapacityError
+from gpugbs._measurement.conditions import TotalClicks
+from gpugbs._measurement.measurement import Measurement
 from gpugbs._methods import attempts, long_runs
 from gpugbs._methods.clicks import prices
 from gpugbs._methods.clicks.heterodyne import MAX_TERMS, Heterodyne, hafnian_task, most_clicks
 from gpugbs._methods.clicks.table import Tables
-from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs, Span, cut_into_spans
+from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs
 from gpugbs._methods.options import Options
-from gpugbs._probabilities import dark, phase_space
-from gpugbs._states.state import GaussianState
+from gpugbs._probabilities import phase_space, vacuum
+from gpugbs._states.state import State
+from gpugbs._tasks.task import Task
 from gpugbs._types import Array
 
 _BATCH_BYTES = 1 << 26
@@ -29,27 +29,26 @@ _MOST_RISK = 0.01  # of a shot that is too large, in the whole run
 _CHEAP_PILOT = 2e7  # work for each attempt, up to which a pilot run needs no second opinion
 _MODEL_ERROR = 1e3  # a factor by which the model's chance of a rare condition might be off
 
-_prepared: WeakKeyDictionary[GaussianState, Heterodyne] = WeakKeyDictionary()
+_prepared: WeakKeyDictionary[State, Heterodyne] = WeakKeyDictionary()
 
 
 class Clicks(Method):
     name = "clicks"
     sizes_count = "clicks, roughly"
 
-    def __init__(self, state: GaussianState, options: Options, seed: int) -> None:
+    def __init__(self, state: State, options: Options, seed: int) -> None:
         super().__init__(state, options, seed)
-        state._require_strength("is needed unless photons= fixes the total")
-        self.key, self.accepted = _random.key_of(seed), options.accepted_clicks(state)
+        self.accepted = self.measurement.accepted_clicks(state.modes)
 
     @cached_property
     def is_listed(self) -> bool:
-        return dark.can_be_listed(self.state._moments)
+        return vacuum.can_be_listed(self.state.moments)
 
     @classmethod
-    def refusal(cls, state: GaussianState, options: Options) -> str | None:
-        if options.detector != "threshold":
+    def refusal(cls, state: State, options: Options) -> str | None:
+        if not options.measurement.detector.only_clicks:
             return "does not count photons, so it needs detector='threshold'"
-        if options.largest_total is not None or options.collision_free:
+        if not all(each.on_readings for each in options.measurement.conditions):
             return (
                 "does not count photons, so it takes no condition on them. Use clicks= or "
                 "max_clicks=, or another method"
@@ -57,9 +56,9 @@ class Clicks(Method):
         return None
 
     @classmethod
-    def is_automatic(cls, state: GaussianState) -> bool:
+    def is_automatic(cls, state: State) -> bool:
         """It needs modes × modes matrices, which counting the photons of few inputs does not."""
-        return state.modes <= _MOST_NARROW_MODES or not state._is_narrow
+        return state.modes <= _MOST_NARROW_MODES or not state.is_narrow
 
     @property
     def precision(self) -> str:
@@ -76,13 +75,13 @@ class Clicks(Method):
     def _tables(self) -> Tables:
         tables = Tables(self.state, self.accepted)
         if not tables.is_possible:
-            raise ValueError(f"{self.options.condition} is impossible: its probability is 0")
+            raise ValueError(f"{self.measurement.name} is impossible: its probability is 0")
         return tables
 
     @cached_property
     def _heterodyne(self) -> Heterodyne:
         if self.state not in _prepared:
-            _prepared[self.state] = Heterodyne(self.state._inner, self.state._amplifiers.d_by_mode)
+            _prepared[self.state] = Heterodyne(self.state.inner, self.state.amplifiers.d_by_mode)
         return _prepared[self.state]
 
     @cached_property
@@ -93,7 +92,7 @@ class Clicks(Method):
     def _modelled(self) -> Array:
         """The distribution of all clicks together."""
         if self.is_listed:
-            return dark.click_numbers(self.state._moments)
+            return vacuum.click_numbers(self.state.moments)
         whole = [price.chances for price in self._prices if price.state is self.state]
         return whole[0] if whole else prices.modelled_clicks(self.state)
 
@@ -101,12 +100,12 @@ class Clicks(Method):
         """The most clicks that one group reaches with more than this chance."""
         tails = (price.chances[::-1].cumsum() for price in self._prices)
         reached = max((int(np.count_nonzero(tail > chance)) - 1 for tail in tails), default=0)
-        holds_all = len(self._prices) == 1 and not self.state._amplifiers
+        holds_all = len(self._prices) == 1 and not self.state.amplifiers
         return min(max(reached, self.accepted.start * holds_all), self.accepted[-1])
 
     def _attempt_work(self, rarest: float) -> float:
         if self.is_listed:
-            return 40.0 * self.state.modes + 200 * len(self.state._moments.groups)
+            return 40.0 * self.state.modes + 200 * len(self.state.moments.groups)
         groups = sum(price.work(self.accepted[-1], rarest) for price in self._prices)
         return prices.set_up_work(self.state) + groups
 
@@ -117,15 +116,18 @@ class Clicks(Method):
     def explanation(self) -> str:
         if self.is_listed:
             return "clicks are drawn from a list of all patterns"
-        if not self.state._amplifiers:
+        if not self.state.amplifiers:
             return "each click adds a row to the hafnians"
-        share = self.state._amplifiers.d_by_mode.sum() / self.state.click_probabilities().sum()
+        share = (
+            self.state.amplifiers.d_by_mode.sum()
+            / self.state.single_modes.click_probabilities().sum()
+        )
         return f"an amplifier settles {share:.0%} of the clicks, and hafnians the rest"
 
     def _is_too_bright(self) -> bool:
         """Whether a coupled mode's Fock amplitudes could pass the limit."""
         for price in self._prices:
-            moments = price.state._moments
+            moments = price.state.moments
             spread = moments.normal.diagonal().real + np.abs(moments.anomalous.diagonal())
             if ((np.abs(moments.amplitude) + 9 * np.sqrt(1 + spread)) ** 2).max() > MAX_TERMS:
                 return True
@@ -141,25 +143,19 @@ class Clicks(Method):
             cost.totals = +Counter(dict(zip(self.accepted, counts.tolist(), strict=True)))
         return cost
 
-    def spans(self, shots: range) -> Iterator[list[Span]]:
-        if not shots:
-            return
-        rows, each = self.max_rows, self._attempt_work(min(0.5 / len(shots), 1e-4))
-        for first in shots[::rows]:
-            yield cut_into_spans(first, np.full(min(rows, shots.stop - first), each))
-
     def tasks(self, cost: Cost) -> Iterator[Task]:
         if cost.largest:
             yield hafnian_task(cost.largest[0])
 
     def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
         if self.is_listed:
-            return Needs(24 * sum(1 << len(group) for group in self._tables.groups), 1.0)
+            memory = 24 * sum(1 << len(group) for group in self._tables.groups)
+            return super().check(backend, cost, quickly)._replace(memory=memory)
         if not cost.shots:
             return Needs(0, 1.0)
         if self._is_too_bright():
             raise CapacityError(
-                f"a mode is too bright for method='clicks' among over {dark.MAX_LISTED_MODES} "
+                f"a mode is too bright for method='clicks' among over {vacuum.MAX_LISTED_MODES} "
                 f"coupled modes: it needs more than {MAX_TERMS} Fock amplitudes"
             )
         risk = self._check_capacity(backend, len(cost.shots))
@@ -201,7 +197,7 @@ class Clicks(Method):
         risk = -math.expm1(attempts_made * math.log1p(-min(beyond, 1 - 1e-16)))
         if risk <= _MOST_RISK:
             return risk if risk > 1e-6 else 0.0
-        holds_all = len(self._prices) == 1 and not self.state._amplifiers
+        holds_all = len(self._prices) == 1 and not self.state.amplifiers
         left_out = beyond if holds_all else _chance_beyond(self.state, chances, fit, shots)
         advice = f"max_clicks={fit} would fit, and leaves out a probability of about {left_out:.2g}"
         if self.options.clicks is not None:
@@ -214,7 +210,9 @@ class Clicks(Method):
         )
 
     def _attempts(self, backend: Bounded, quickly: bool) -> float:
-        """For each shot. A pilot run finds them, unless it is costly and an estimate is clear."""
+        """The attempts at a shot, by a pilot run unless that is costly and an estimate is clear."""
+        if self.filters.without(TotalClicks).conditions:
+            return self.pilot(backend)
         if len(self.accepted) > self.state.modes:
             return 1.0
         modelled, rarest = float(self._modelled[self.accepted].sum()), 1 / attempts.PILOT_ATTEMPTS
@@ -229,46 +227,49 @@ class Clicks(Method):
             is_confirmed = estimate.is_reliable and chance + 5 * error < rarest
             if modelled < (rarest if is_confirmed else rarest / _MODEL_ERROR):
                 raise CapacityError(
-                    f"{self.options.condition} is too rare to finish: its probability is "
+                    f"{self.measurement.name} is too rare to finish: its probability is "
                     f"estimated to be below {rarest:g}"
                 )
             if quickly:
                 return 1 / modelled
-        return attempts.pilot(self._attempt(backend), self.max_rows, self.options.condition)
+        return self.pilot(backend)
 
-    def rehearsal(self, cost: Cost, work: float) -> tuple[GaussianState, Options]:
-        """Few enough modes, and no rare large shot that would swamp the timing."""
+    def rehearsal(self, cost: Cost, work: float) -> tuple[State, Options]:
+        """Take fewer modes, and leave out the rare large shots that would swamp the timing."""
         if self.is_listed:
             return self.state, self.options
-        free = replace(self.options, clicks=None, max_clicks=None)
+        free = self.options.unconditioned()
         smaller = Clicks(self.state, free, seed=0)
         while smaller._attempt_work(1e-2) > work / 10 and smaller.state.modes > 20:
             kept = np.arange(max(20, smaller.state.modes * 7 // 8))
             smaller = Clicks(smaller.state.reduced(kept), free, seed=0)
         most = int(smaller._modelled.cumsum().searchsorted(0.99))
-        return smaller.state, replace(free, max_clicks=most)
+        return smaller.state, free.replace(max_clicks=most)
 
-    def _attempt(self, backend: Bounded) -> attempts.Attempt:
-        return partial(self._heterodyne.attempt, backend, self.threads, self.key, self.accepted)
+    @cached_property
+    def filters(self) -> Measurement:
+        return self.measurement.without(TotalClicks) if self.is_listed else self.measurement
 
-    def draw(self, backend: Bounded, start: int, stop: int) -> Array:
+    def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
+        """It counts only up to 1, which is all that its detectors can tell."""
         if self.is_listed:
-            return self._tables.draw(self.key, start, stop)
-        attempt, condition = self._attempt(backend), self.options.condition
-        return attempts.first_successes(attempt, start, stop, self.max_rows, condition)
+            return self._tables.draw(self.key, shots, numbers), np.ones(len(shots), dtype=bool)
+        return self._heterodyne.attempt(
+            backend, self.threads, self.key, self.accepted, shots, numbers
+        )
 
 
-def _quick_estimate(state: GaussianState) -> phase_space.Estimate:
+def _quick_estimate(state: State) -> phase_space.Estimate:
     """As many draws as take about a second."""
     draws = min(20_000, max(2000, 400_000_000 // state.modes**2))
-    return phase_space.estimate(state._moments, draws, seed=0)
+    return phase_space.estimate(state.moments, draws, seed=0)
 
 
-def _chance_beyond(state: GaussianState, modelled: Array, clicks: int, shots: int) -> float:
-    """That a state has more clicks than this: by phase space, where that resolves it."""
+def _chance_beyond(state: State, modelled: Array, clicks: int, shots: int) -> float:
+    """The chance of more clicks than this: from phase space if that resolves it, else modelled."""
     if state.modes <= clicks:
         return 0.0
-    bound = state._totals.probability_above(clicks)  # a click needs a photon
+    bound = state.totals.probability_above(clicks)  # a click needs a photon
     if bound * shots < _MOST_RISK / 100:
         return bound
     estimate = _quick_estimate(state)

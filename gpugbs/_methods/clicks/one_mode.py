@@ -6,10 +6,14 @@ one vertex to later hafnians, however many photons lie behind it. docs/methods.m
 
 import cmath
 import math
+from typing import TypeAlias
 
 from gpugbs._compiled.jit import helper, inlined
 from gpugbs._random import fill_uniform
+from gpugbs._states.fock import next_amplitude
 from gpugbs._types import Array
+
+Source: TypeAlias = tuple[Array, int, int, int]  # of random numbers: key, shot, attempt and purpose
 
 _TAIL = 1e-24  # the share of the weight that lies below rounding, with room for cancellation
 _LARGE = 1e100
@@ -34,7 +38,7 @@ def radius(b: complex, g: complex) -> float:
 
 @helper
 def dark_chance(b: complex, g: complex) -> float:
-    """For p = 1."""
+    """The probability of no photon, for p = 1."""
     gap = 1 - norm(b)
     return math.sqrt(gap) * math.exp(-(norm(g) + (b.conjugate() * g * g).real) / gap)
 
@@ -66,10 +70,7 @@ def expand_gaussian(
     floor = _TAIL * (1 - abs(b))
     out[0] = current
     for n in range(1, len(out) - degree):
-        previous, current = (
-            current,
-            times(g * current + times(b * previous, roots[n - 1]), 1 / roots[n]),
-        )
+        previous, current = current, next_amplitude(b, g, previous, current, roots[n - 1], roots[n])
         out[n], weight = current, weight + norm(current)
         if weight > _LARGE:
             for earlier in range(first, n + 1):
@@ -118,9 +119,9 @@ def draw_count(amplitudes: Array, first: int, target: float) -> int:
 
 
 @helper
-def _draw_gamma(shape: int, key: Array, shot: int, attempt: int, purpose: int, u: Array) -> float:
+def _draw_gamma(shape: int, source: Source, u: Array) -> float:
     """Marsaglia and Tsang's method (ACM TOMS 26, 363). It takes the odd rounds of numbers."""
-    d = shape - 1 / 3
+    d, (key, shot, attempt, purpose) = shape - 1 / 3, source
     while True:
         fill_uniform(u, key, shot, attempt, purpose + _NEXT_ROUND)
         normal = math.sqrt(-2 * math.log(1 - u[0])) * math.cos(2 * math.pi * u[1])
@@ -138,23 +139,14 @@ def surviving_share(count: int, uniform: float) -> float:
 
 @helper
 def draw_remainder(
-    amplitudes: Array,
-    first: int,
-    count: int,
-    share: float,
-    roots: Array,
-    key: Array,
-    shot: int,
-    attempt: int,
-    purpose: int,
-    u: Array,
+    amplitudes: Array, first: int, count: int, share: float, roots: Array, source: Source, u: Array
 ) -> complex:
     """The z at which the light after the click is heterodyned. `amplitudes` is overwritten.
 
     Given η, the count − 1 photons that remain have just the distribution that |w|² needs, so
     |w|² is Gamma(count). The angle then has the density |φ′(z)|², and is drawn by rejection.
     """
-    size = math.sqrt(share * _draw_gamma(count, key, shot, attempt, purpose, u))
+    size, (key, shot, attempt, purpose) = math.sqrt(share * _draw_gamma(count, source, u)), source
     # φ′(z) = Σ fₙ·n·zⁿ⁻¹/√n!. The factors are built outward from n = count, so that none overflows.
     low, high, bound = count, count, abs(amplitudes[count]) * count
     amplitudes[count], factor = times(amplitudes[count], count), 1.0

@@ -20,7 +20,7 @@ ROWS_PER_CLAIM = 16
 _MOST_CANCELLATION = 1e-16  # of a weight, which leaves half of its digits
 
 
-class Optics(NamedTuple):
+class OrderedState(NamedTuple):
     """The state, with its modes in the order of measurement."""
 
     pairing: Array  # B
@@ -32,8 +32,10 @@ class Optics(NamedTuple):
     key: Array
 
 
-class Shots(NamedTuple):
-    shots: Array
+class ClickBatch(NamedTuple):
+    """One row for each attempt."""
+
+    shots: Array  # with `attempts`, they name its random numbers
     attempts: Array
     status: Array
     fields: Array  # shots × (z, then g)
@@ -50,61 +52,63 @@ class Shots(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """One thread's memory for one mode."""
+
     roots: Array  # √n
-    gaussian: Array
-    amplitudes: Array
-    circle: Array
-    coefficients: Array
+    gaussian: Array  # the Fock amplitudes without p
+    amplitudes: Array  # and with it
+    circle: Array  # the roots of unity at which p is known
+    coefficients: Array  # of p
     uniforms: Array
 
 
 @kernel
 def heterodyne_all(
-    optics: Optics, shots: Shots, fields: Array, normals: Array, counter: Array
+    ordered: OrderedState, shots: ClickBatch, fields: Array, normals: Array, counter: Array
 ) -> None:
     """Draw γ and z together. `fields` is `shots.fields` as pairs of reals."""
     first = ROWS_PER_CLAIM * claim(counter)
     while first < len(fields):
         for row in range(first, min(first + ROWS_PER_CLAIM, len(fields))):
-            fill_normal(normals, optics.key, shots.shots[row], shots.attempts[row], NOISE)
+            fill_normal(normals, ordered.key, shots.shots[row], shots.attempts[row], NOISE)
             out = fields[row]
             for index in range(len(out)):
-                out[index] = optics.centre[index]
-            for axis in range(len(optics.axes)):
-                kick, normal = optics.axes[axis], normals[axis]
+                out[index] = ordered.centre[index]
+            for axis in range(len(ordered.axes)):
+                kick, normal = ordered.axes[axis], normals[axis]
                 for index in range(len(out)):
                     out[index] += normal * kick[index]
         first = ROWS_PER_CLAIM * claim(counter)
 
 
 @helper
-def _set_z(optics: Optics, fields: Array, mode: int, z: complex) -> None:
-    modes = len(optics.pairing)
-    change, edges, loops = z - fields[mode], optics.pairing[mode], fields[modes:]
+def _set_z(ordered: OrderedState, fields: Array, mode: int, z: complex) -> None:
+    modes = len(ordered.pairing)
+    change, edges, loops = z - fields[mode], ordered.pairing[mode], fields[modes:]
     fields[mode] = z
     for other in range(modes):
         loops[other] += edges[other] * change
 
 
 @kernel
-def open_mode(optics: Optics, shots: Shots, mode: int) -> None:
+def open_mode(ordered: OrderedState, shots: ClickBatch, mode: int) -> None:
     """Take back the mode's heterodyne outcome, and find the vertices of its hafnians."""
     for row in range(len(shots.status)):
         shots.size[row] = shots.degree[row] = 0
-        if not optics.least - shots.unsettled[row] <= shots.lit[row] <= optics.most:
+        if not ordered.least - shots.unsettled[row] <= shots.lit[row] <= ordered.most:
             shots.status[row] = REJECTED
         if shots.status[row] == REJECTED or shots.amplified[row, mode]:
             continue
         shots.status[row] = LIVE
         shots.unsettled[row] -= 1
-        _set_z(optics, shots.fields[row], mode, 0j)
+        _set_z(ordered, shots.fields[row], mode, 0j)
         linked, clicks = shots.linked[row], shots.clicks[row]
         for index in range(clicks):
             linked[index] = shots.clicked[row, index]
         size, visited, vertex = 0, 0, mode  # a breadth-first search that sorts `linked` in place
         while True:
             for index in range(size, clicks):
-                if optics.pairing[vertex, linked[index]] != 0:
+                if ordered.pairing[vertex, linked[index]] != 0:
                     linked[size], linked[index] = linked[index], linked[size]
                     size += 1
             if visited == 0:
@@ -117,19 +121,19 @@ def open_mode(optics: Optics, shots: Shots, mode: int) -> None:
 
 @kernel
 def list_hafnians(
-    optics: Optics, shots: Shots, mode: int, rows: Array, vertices: Array, loops: Array
+    ordered: OrderedState, shots: ClickBatch, mode: int, rows: Array, vertices: Array, loops: Array
 ) -> None:
     """p(w) = lHaf(B_CC with the loops g_C + w·B_Ck), at degree + 1 points of a circle."""
-    modes, at = len(optics.pairing), 0
+    modes, at = len(ordered.pairing), 0
     for row in rows:
         g, linked, size = shots.fields[row, modes:], shots.linked[row], shots.size[row]
         points = shots.degree[row] + 1
-        radius = one_mode.radius(optics.pairing[mode, mode], g[mode])
+        radius = one_mode.radius(ordered.pairing[mode, mode], g[mode])
         for point in range(points):
             w = cmath.rect(radius, 2 * math.pi * point / points)
             for position in range(size):
                 vertex = vertices[at, position] = linked[position]
-                loops[at, position] = g[vertex] + w * optics.pairing[mode, vertex]
+                loops[at, position] = g[vertex] + w * ordered.pairing[mode, vertex]
             if size < vertices.shape[1]:  # the last kind of vertex pads an odd number
                 vertices[at, size], loops[at, size] = modes, 1
             at += 1
@@ -137,16 +141,16 @@ def list_hafnians(
 
 @helper
 def _measure(
-    optics: Optics, shots: Shots, row: int, mode: int, values: Array, scratch: Scratch
+    ordered: OrderedState, shots: ClickBatch, row: int, mode: int, values: Array, scratch: Scratch
 ) -> int:
-    """Return the shot's new status. Unless the mode was measured, nothing has changed."""
-    modes, degree, u = len(optics.pairing), shots.degree[row], scratch.uniforms
-    b, g = optics.pairing[mode, mode], shots.fields[row, modes + mode]
-    shot, attempt = shots.shots[row], shots.attempts[row]
-    fill_uniform(u, optics.key, shot, attempt, PLACEMENT + mode)
+    """Measure one shot's mode, and return its new status. Only MEASURED changes the shot."""
+    modes, degree, u = len(ordered.pairing), shots.degree[row], scratch.uniforms
+    b, g = ordered.pairing[mode, mode], shots.fields[row, modes + mode]
+    source = ordered.key, shots.shots[row], shots.attempts[row], PLACEMENT + mode
+    fill_uniform(u, source[0], source[1], source[2], source[3])
     if degree == 0 and u[0] < one_mode.dark_chance(b, g):
         return MEASURED
-    if degree > 0 or not optics.is_last[mode]:
+    if degree > 0 or not ordered.is_last[mode]:
         radius, coefficients = one_mode.radius(b, g), scratch.coefficients[: degree + 1]
         coefficients[0] = 1
         if degree:
@@ -173,23 +177,12 @@ def _measure(
         count = one_mode.draw_count(amplitudes, first, u[0] * weight)
         if count == 0:
             return MEASURED
-        if not optics.is_last[mode]:  # otherwise nothing depends on the light that is left
+        if not ordered.is_last[mode]:  # otherwise nothing depends on the light that is left
             share = one_mode.surviving_share(count, u[1])
-            z = one_mode.draw_remainder(
-                amplitudes,
-                first,
-                count,
-                share,
-                scratch.roots,
-                optics.key,
-                shot,
-                attempt,
-                PLACEMENT + mode,
-                u,
-            )
+            z = one_mode.draw_remainder(amplitudes, first, count, share, scratch.roots, source, u)
             if math.isnan(z.real):
                 return LOST_DIGITS
-            _set_z(optics, shots.fields[row], mode, z)
+            _set_z(ordered, shots.fields[row], mode, z)
     shots.clicked[row, shots.clicks[row]] = mode
     shots.clicks[row] += 1
     shots.lit[row] += 1
@@ -198,11 +191,16 @@ def _measure(
 
 @kernel
 def measure_mode(
-    optics: Optics, shots: Shots, mode: int, values: Array, scratch: Scratch, counter: Array
+    ordered: OrderedState,
+    shots: ClickBatch,
+    mode: int,
+    values: Array,
+    scratch: Scratch,
+    counter: Array,
 ) -> None:
     first = ROWS_PER_CLAIM * claim(counter)
     while first < len(shots.status):
         for row in range(first, min(first + ROWS_PER_CLAIM, len(shots.status))):
             if shots.status[row] in (LIVE, NEEDS_MORE_TERMS) and not cancelled(counter):
-                shots.status[row] = _measure(optics, shots, row, mode, values, scratch)
+                shots.status[row] = _measure(ordered, shots, row, mode, values, scratch)
         first = ROWS_PER_CLAIM * claim(counter)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpugbs import _random
-from gpugbs._probabilities import dark
+from gpugbs._probabilities import vacuum
 from gpugbs._probabilities.torontonian import click_probabilities
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
 from gpugbs._types import Array
 
 # A table's entries are good to about 1e-13 each. Where the condition is rarer than this, they are
@@ -24,13 +24,13 @@ class Tables:
     number of clicks. So no attempt fails, however rare the condition is.
     """
 
-    def __init__(self, state: GaussianState, accepted: range) -> None:
-        self.modes, self.groups = state.modes, state._moments.groups
-        self._fill(dark.click_tables(state._moments), accepted)
+    def __init__(self, state: State, accepted: range) -> None:
+        self.modes, self.groups = state.modes, state.moments.groups
+        self._fill(vacuum.click_tables(state.moments), accepted)
         if self.chance < _RARE:
             self._fill([self._accurate(state, group, accepted) for group in self.groups], accepted)
 
-    def _accurate(self, state: GaussianState, group: Array, accepted: range) -> Array:
+    def _accurate(self, state: State, group: Array, accepted: range) -> Array:
         patterns, table = bits(np.arange(1 << len(group)), len(group)), np.zeros(1 << len(group))
         clicks, others = patterns.sum(axis=1), self.modes - len(group)
         useful = (clicks < accepted.stop) & (clicks + others >= accepted.start)
@@ -55,9 +55,8 @@ class Tables:
         self.chance = float(np.exp(log_chance) * self.odds[0][0])
         self.is_possible = bool(self.odds[0][0] > 0)
 
-    def draw(self, key: Array, start: int, stop: int) -> Array:
-        shots = np.arange(start, stop)
-        uniforms = _random.uniforms(key, shots, 0 * shots, _random.COUNTS, 2 * len(self.groups))
+    def draw(self, key: Array, shots: Array, attempts: Array) -> Array:
+        uniforms = _random.uniforms(key, shots, attempts, _random.COUNTS, 2 * len(self.groups))
         patterns, so_far = np.zeros((len(shots), self.modes), dtype=np.int32), 0 * shots
         for index, (group, weights) in enumerate(zip(self.groups, self.weights, strict=True)):
             if not self.is_free:

@@ -1,17 +1,17 @@
-"""For each number of photons, take the cheapest of a method's hafnians and the ways without."""
+"""For each number of photons, take the cheapest strategy: hafnians, or one that needs none."""
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._contract.backend import Task
-from gpugbs._contract.batch import Batch
 from gpugbs._methods.few_inputs.listing import Listing
 from gpugbs._methods.few_inputs.one_by_one import OneByOne
-from gpugbs._methods.total_first.group import Group, Shots
+from gpugbs._methods.total_first.group import Group, GroupShots
 from gpugbs._states.mixture import Mixture
+from gpugbs._tasks.batch import Batch
+from gpugbs._tasks.task import Task
 
 _ALWAYS_SWEPT = 2e4  # work, about 5 µs, that is left to the device that was asked for
 _NEVER_SWEPT = 100  # photons from which a hafnian with loops may have lost ten digits
-# A shot's way must not depend on the number of shots. A list is taken to serve this many, or many
-# more where it is too quick to make for a short run to notice.
+# A shot's strategy must not depend on the number of shots. A list is taken to serve this many, or
+# many more where it is too quick to make for a short run to notice.
 _SHOTS_PER_LIST, _SHOTS_PER_QUICK_LIST, _QUICK_LIST = 4, 1000, 1e9
 
 
@@ -35,7 +35,7 @@ class Cheapest(Group):
         if total < _NEVER_SWEPT or total > best.limit:
             if self.hafnians.work(total) <= _ALWAYS_SWEPT:
                 return self.hafnians
-            best = min(self.hafnians, best, key=lambda way: way.work(total))
+            best = min(self.hafnians, best, key=lambda strategy: strategy.work(total))
         if self._listing is not None:
             once = self._listing.listing_work(total)
             shots = _SHOTS_PER_QUICK_LIST if once < _QUICK_LIST else _SHOTS_PER_LIST
@@ -58,11 +58,11 @@ class Cheapest(Group):
     def footprint(self, backend: Bounded, total: int) -> int:
         return self._for(total).footprint(backend, total)
 
-    def objection(self, backend: Bounded, total: int, room: int) -> str | None:
+    def objection(self, backend: Bounded, total: int, room: int) -> str:
         return self._for(total).objection(backend, total, room)
 
-    def way(self, total: int) -> str:
-        return self._for(total).way(total)
+    def strategy(self, total: int) -> str:
+        return self._for(total).strategy(total)
 
-    def place(self, backend: Bounded, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         return self._for(shots.total).place(backend, shots)

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._contract.batch import Batch, photon_positions
-from gpugbs._methods.total_first.group import Group, Shots
+from gpugbs._methods.total_first.group import Group, GroupShots
 from gpugbs._states.fock import input_amplitudes
 from gpugbs._states.linalg import generic, orthonormal
 from gpugbs._states.lowering import states
 from gpugbs._states.mixture import Mixture
+from gpugbs._tasks.batch import Batch, photon_positions
 from gpugbs._types import Array
 
 _MAX_PATTERNS = 1 << 24
@@ -88,10 +88,10 @@ class Listing(Group):
     def footprint(self, backend: Bounded, total: int) -> int:
         return states(len(self.modes), total) * (80 + 4 * len(self.modes))
 
-    def way(self, total: int) -> str:
+    def strategy(self, total: int) -> str:
         return "a list of all patterns"
 
-    def place(self, backend: Bounded, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         if (table := self._tables.get(shots.total)) is None:
             patterns = all_patterns(len(self.modes), shots.total)
             table = patterns, self._weights(patterns).cumsum()

@@ -6,50 +6,50 @@ carried along as an exact sample. Given them, the output l has the weight |Σⱼ
 
 import math
 from bisect import bisect
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
 from gpugbs._compiled.jit import helper, kernel
 from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._contract.backend import SURELY_FITS
-from gpugbs._contract.batch import OUT_OF_RANGE, UNPLACED, Batch
+from gpugbs._measurement.measurement import MAX_FIXED_TOTAL
 from gpugbs._memory import available_memory
-from gpugbs._methods.total_first.group import Group, Shots
-from gpugbs._methods.total_first.inputs import MAX_FIXED_TOTAL
+from gpugbs._methods.total_first.group import Group, GroupShots
 from gpugbs._states import lowering
 from gpugbs._states.lowering import Vectors
 from gpugbs._states.mixture import Mixture
+from gpugbs._tasks.batch import OUT_OF_RANGE, UNPLACED, Batch
+from gpugbs._tasks.task import SURELY_FITS
 from gpugbs._types import Array
 
 
-class _Optics(NamedTuple):
+class _Sources(NamedTuple):
     squeezing: Array  # λ > 0 of the squeezed inputs, and a 0 if others hold displaced light
     others: Array  # those others × modes: their columns of U
 
 
 class _Scratch(NamedTuple):
     unitary: Array  # modes × inputs. The shot's light in the other inputs is its last column.
-    c: Array
-    row: Array
-    counts: Array
+    c: Array  # the loops of those inputs
+    row: Array  # ⟨t|aⱼ|v⟩ for each input j
+    counts: Array  # t
 
 
 @helper
-def _merge_others(optics: _Optics, c: Array, scratch: _Scratch) -> None:
+def _merge_others(sources: _Sources, c: Array, scratch: _Scratch) -> None:
     """Coherent light in several inputs is coherent light in one."""
-    squeezed, size = len(c) - len(optics.others), 0.0
+    squeezed, size = len(c) - len(sources.others), 0.0
     for index in range(squeezed):
         scratch.c[index] = c[index]
-    if len(optics.others):
+    if len(sources.others):
         for other in range(squeezed, len(c)):
             size = math.hypot(size, abs(c[other]))
         scratch.c[squeezed] = size
         for mode in range(len(scratch.unitary)):
             total = 0j
-            for other in range(len(optics.others)):
-                total += optics.others[other, mode] * c[squeezed + other]
+            for other in range(len(sources.others)):
+                total += sources.others[other, mode] * c[squeezed + other]
             scratch.unitary[mode, squeezed] = total * (1 / size) if size else 0
 
 
@@ -74,15 +74,10 @@ def _draw_output(unitary: Array, row: Array, uniform: float) -> tuple[int, float
 
 @helper
 def _draw_shot(
-    optics: _Optics,
-    vectors: Vectors,
-    scratch: _Scratch,
-    uniforms: Array,
-    out: Array,
-    counter: Array,
+    b: Array, vectors: Vectors, scratch: _Scratch, uniforms: Array, out: Array, counter: Array
 ) -> None:
     unitary, c, row, counts = scratch
-    norm, _ = lowering.fill(vectors, optics.squeezing, c)
+    norm, _ = lowering.fill(vectors, b, c)
     lowering.find_counts(vectors, uniforms[2 * len(out)] * norm, counts)
     for left in range(len(out) - 1, -1, -1):
         photon, source = int(uniforms[2 * left] * (left + 1)), 0
@@ -102,18 +97,13 @@ def _draw_shot(
 
 @kernel
 def _draw_shots(
-    optics: _Optics,
-    vectors: Vectors,
-    scratch: _Scratch,
-    c: Array,
-    uniforms: Array,
-    positions: Array,
-    counter: Array,
+    sources: _Sources, vectors: Vectors, scratch: _Scratch, shots: Any, counter: Array
 ) -> None:
+    c, uniforms, positions = shots
     shot = claim(counter)
     while shot < len(positions):
-        _merge_others(optics, c[min(shot, len(c) - 1)], scratch)
-        _draw_shot(optics, vectors, scratch, uniforms[shot], positions[shot], counter)
+        _merge_others(sources, c[min(shot, len(c) - 1)], scratch)
+        _draw_shot(sources.squeezing, vectors, scratch, uniforms[shot], positions[shot], counter)
         shot = claim(counter)
 
 
@@ -145,12 +135,12 @@ class OneByOne(Group):
     def footprint(self, backend: Bounded, total: int) -> int:
         return 32 * lowering.states(self.rank, total)
 
-    def way(self, total: int) -> str:
+    def strategy(self, total: int) -> str:
         return f"the amplitudes of {self.rank} input{'s' * (self.rank > 1)}"
 
-    def place(self, backend: Bounded, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         unitary, total, rank = self._coupling.takagi[1], shots.total, self.rank
-        optics = _Optics(self._squeezing, np.ascontiguousarray(unitary[:, self._others].T))
+        sources = _Sources(self._squeezing, np.ascontiguousarray(unitary[:, self._others].T))
         c = np.zeros((1, rank), dtype=complex)
         if self.needs_inputs:
             c = np.ascontiguousarray(shots.c[:, np.append(self._squeezed, self._others)])
@@ -163,7 +153,7 @@ class OneByOne(Group):
             merged, row = np.empty((2, rank), dtype=complex)
             scratch = _Scratch(own, merged, row, np.empty(rank, dtype=np.int64))
             vectors = Vectors.of(rank, total)
-            _draw_shots(optics, vectors, scratch, c, uniforms, positions, counter)
+            _draw_shots(sources, vectors, scratch, (c, uniforms, positions), counter)
 
         work, needed = len(positions) * self.work(total), self.footprint(backend, total)
         room = shots.threads

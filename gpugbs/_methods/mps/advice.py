@@ -2,16 +2,18 @@
 
 import math
 
+from gpugbs._measurement.conditions import TotalClicks, TotalPhotons
+from gpugbs._measurement.detectors import PhotonCounter, Threshold
 from gpugbs._methods.mps.prepared import prepared
 from gpugbs._methods.options import Options
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
 
 _MOST_MODES, _MOST_PURE_PHOTONS = 400, 20  # so that the answer takes only seconds
 _WORST_CUTS = {100: 0.01, 1000: 0.2}  # that are good enough for each bond
 
 
-def advice(state: GaussianState, options: Options) -> str:
-    if state._unstated or state.modes > _MOST_MODES or options.collision_free:
+def advice(state: State, options: Options) -> str:
+    if state.unstated or state.modes > _MOST_MODES or options.collision_free:
         return ""
     if prepared(state).cuts.photons > _MOST_PURE_PHOTONS or _is_far_out(state, options):
         return ""
@@ -24,16 +26,12 @@ def advice(state: GaussianState, options: Options) -> str:
     return ""
 
 
-def _is_far_out(state: GaussianState, options: Options) -> bool:
+def _is_far_out(state: State, options: Options) -> bool:
     """Whether a condition lies over three standard deviations out, so that restarts are slow."""
-    conditions = []
-    if options.largest_total is not None:
-        moments = state.mean_counts(), state.count_covariance()
-        conditions.append((options.photons or 0, options.largest_total, *moments))
-    if options.most_clicks is not None:
-        moments = state.click_probabilities(), state.click_covariance()
-        conditions.append((options.clicks or 0, options.most_clicks, *moments))
-    return any(
-        max(least - means.sum(), means.sum() - most) > 3 * math.sqrt(covariance.sum())
-        for least, most, means, covariance in conditions
-    )
+    for kind, detector in [(TotalPhotons, PhotonCounter()), (TotalClicks, Threshold())]:
+        if total := options.measurement.find(kind):
+            means, covariance = detector.moments(state.moments)
+            gap = max(total.least - means.sum(), means.sum() - total.most)
+            if gap > 3 * math.sqrt(covariance.sum()):
+                return True
+    return False

@@ -10,7 +10,7 @@ from gpugbs._blas import one_blas_thread
 from gpugbs._errors import CapacityError, tell_terminal
 from gpugbs._memory import available_memory
 from gpugbs._states.moments import Moments
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
 from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
@@ -38,14 +38,14 @@ class Joint(NamedTuple):
 class Cuts:
     """A shot's displacement is mean + ξ·kicks, for standard normal ξ."""
 
-    def __init__(self, state: GaussianState) -> None:
+    def __init__(self, state: State) -> None:
         if (needed := _SQUARE_BYTES * state.modes**2) > (free := available_memory()):
             raise CapacityError(
                 f"method='mps' needs {format_bytes(needed)} to set up {state.modes} modes, and "
                 f"{format_bytes(free)} is free"
             )
         with one_blas_thread():
-            mixture = state._parts.dimmest_mixture()
+            mixture = state.parts.dimmest_mixture()
             pure, noise = replace(mixture, noise=mixture.noise[:, :0]).moments(), mixture.noise
             # It solves δ − B·conj δ = γ.
             kicks = noise + pure.normal.T @ noise + pure.anomalous @ noise.conj()

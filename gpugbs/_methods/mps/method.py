@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -12,11 +10,8 @@ from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
 from gpugbs._blas import one_blas_thread
-from gpugbs._contract.backend import Task
-from gpugbs._contract.train import CPU_TILE, LOST, MAX_BOND, RUNNING, Passengers
 from gpugbs._errors import CapacityError
 from gpugbs._memory import available_memory
-from gpugbs._methods import attempts
 from gpugbs._methods.method import Cost, Method, Needs, Span, Tradeoff
 from gpugbs._methods.mps.advice import advice
 from gpugbs._methods.mps.cuts import TOO_BRIGHT
@@ -24,8 +19,9 @@ from gpugbs._methods.mps.prepared import prepared
 from gpugbs._methods.mps.schmidt import Truncation
 from gpugbs._methods.mps.sites import weighing_bytes
 from gpugbs._methods.options import Options
-from gpugbs._methods.total_first.inputs import check_total
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
+from gpugbs._tasks.mps import CPU_PANEL, LOST, MAX_BOND, RUNNING, Extent, MpsBatch
+from gpugbs._tasks.task import Task
 from gpugbs._types import COMPLEX_TYPES, Array
 from gpugbs._units import format_bytes
 
@@ -41,17 +37,19 @@ _SEEN_IN_SINGLE = 1e-3  # a weight beside which single precision's rounding does
 
 class Mps(Method):
     name = "mps"
+    least_rows = _LEAST_ROWS
 
-    def __init__(self, state: GaussianState, options: Options, seed: int) -> None:
+    def __init__(self, state: State, options: Options, seed: int) -> None:
+        state.require_strength("method='mps' needs")
         super().__init__(state, options, seed)
-        state._require_strength("method='mps' needs")
-        check_total(state, options)
-        assert options.bond is not None
-        self.key, self.bond = _random.key_of(seed), options.bond
-        self.accepted_clicks = options.accepted_clicks(state)
+        self.bond: int = options.bond
 
     @classmethod
-    def advice(cls, state: GaussianState, options: Options) -> str:
+    def refusal(cls, state: State, options: Options) -> str | None:
+        return None if options.bond else "is approximate, and needs bond= to set its error"
+
+    @classmethod
+    def advice(cls, state: State, options: Options) -> str:
         return advice(state, options)
 
     @property
@@ -59,7 +57,7 @@ class Mps(Method):
         return prepared(self.state).truncation(self.bond)
 
     def _with(self, bond: int) -> "Mps":
-        return Mps(self.state, replace(self.options, bond=bond), self.seed)
+        return Mps(self.state, self.options.replace(bond=bond), self.seed)
 
     @property
     def precision(self) -> str:
@@ -74,15 +72,15 @@ class Mps(Method):
 
     def _work(self, shots: int) -> float:
         truncation, modes = self._truncation, self.state.modes
-        means = np.abs(self.state.mean_counts())
+        means = np.abs(self.state.single_modes.mean_counts())
         tried = np.minimum(means, 20 * np.sqrt(means))  # counts, before a draw finds its own
         draws = (truncation.columns + 10) @ (8 + 4 * tried) + modes * (700 + modes // 2)
         each = _PRODUCT_WORK[self.precision] * truncation.entries + draws
         making = _MAKING_WORK * truncation.entries + 1e6 * modes
-        return float(-(-shots // CPU_TILE) * CPU_TILE * each + -(-shots // _BATCH_ROWS) * making)
+        return float(-(-shots // CPU_PANEL) * CPU_PANEL * each + -(-shots // _BATCH_ROWS) * making)
 
     def explanation(self) -> str:
-        pure, whole = prepared(self.state).cuts.photons, self.state._totals.mean()
+        pure, whole = prepared(self.state).cuts.photons, self.state.totals.mean()
         return (
             f"approximately, as a displaced pure part that holds {pure:.4g} of the {whole:.4g} "
             "photons"
@@ -108,15 +106,15 @@ class Mps(Method):
         return max(_BATCH_ROWS, _SPAN_ROWS * self.threads) if backend.name == "cpu" else on_gpus
 
     def _least_memory(self, backend: Bounded) -> int:
-        """The set-up is always on the host."""
+        """The bytes that the device must have. The CPU also needs those of the set-up."""
         on_host = weighing_bytes(self._truncation) * (backend.name == "cpu")
         return max(on_host, backend.footprint(self._truncation.extent))
 
     def _memory(self, backend: Bounded, shots: int) -> int:
-        """If there is room, each thread has a tensor, and a whole batch shares it."""
+        """The bytes that it takes if there is room: a tensor for each thread, and a batch."""
         extent, itemsize = self._truncation.extent, COMPLEX_TYPES[self.precision].itemsize
         tensors = backend.footprint(extent) * (self.threads if backend.name == "cpu" else 1)
-        wanted = tensors + extent.tile_bytes(min(shots, self._batch_rows(backend)), itemsize)
+        wanted = tensors + extent.panel_bytes(min(shots, self._batch_rows(backend)), itemsize)
         return max(self._least_memory(backend), min(wanted, backend.room_for(wanted)))
 
     def _check_memory(self, device: str, needed: int, free: int) -> None:
@@ -132,90 +130,66 @@ class Mps(Method):
         least = self._least_memory(backend)
         self._check_memory(backend.name, least, backend.room_for(least))
         self._check_memory("cpu", weighing_bytes(self._truncation), self._host_room)
-        each = self._attempts(backend) if self._condition and cost.shots else 1.0
-        return Needs(
-            self._memory(backend, len(cost.shots)),
-            each,
-            batch_rows=self._batch_rows(backend) + 1,  # so that rounding loses no span
-            tradeoffs=tuple(self._tradeoffs(backend, cost, each)) if quickly else (),
-        )
+        each = self._attempts(backend) if self.filters.conditions and cost.shots else 1.0
+        memory = self._memory(backend, len(cost.shots))
+        rows = self._batch_rows(backend) + 1  # so that rounding loses no span
+        tradeoffs = tuple(self._tradeoffs(backend, cost, each)) if quickly else ()
+        return Needs(memory, each, batch_rows=rows, tradeoffs=tradeoffs)
 
     def _tradeoffs(self, backend: Bounded, cost: Cost, each: float) -> Iterator[Tradeoff]:
         shots, larger = cost.shots, max(self.bond, min(2 * self.bond, MAX_BOND))
         for bond in sorted({max(1, self.bond // 2), self.bond, larger}):
             other = self._with(bond)
             own = cost if bond == self.bond else other.cost(shots.start, shots.stop)
-            work, worst_cut = own.work * each + own.once, other._truncation.worst_cut
-            yield Tradeoff(bond, worst_cut, work, other._memory(backend, len(shots)))
-
-    @property
-    def _condition(self) -> str:
-        photons, most = self.options.photons, self.options.largest_total
-        total = [f"{'max_' * (photons is None)}photons={most}"] * (most is not None)
-        return " with ".join(filter(None, [*total, self.options.condition]))
+            work = own.work * each + own.once
+            error = f"the worst cut drops a weight of {other._truncation.worst_cut:.2g}"
+            yield Tradeoff(f"bond {bond}", error, work, other._memory(backend, len(shots)))
 
     def _attempts(self, backend: Bounded) -> float:
-        """For each shot. A small bond is a quick pilot, but may lack the patterns asked for."""
+        """The attempts at a shot. A small bond is a quick pilot, unless it lacks the patterns."""
         if self.bond > _PILOT_BOND:
             with suppress(CapacityError):
                 return self._with(_PILOT_BOND)._attempts(backend)
-        attempt, remark = partial(self._attempt, backend), f" with bond={self.bond}"
-        return attempts.pilot(attempt, self.max_rows, self._condition, remark, _LEAST_ROWS)
+        return self.pilot(backend, f" with bond={self.bond}")
 
-    def rehearsal(self, cost: Cost, work: float) -> tuple[GaussianState, Options]:
-        bond, detector = min(self.bond, _REHEARSAL_BOND), self.options.detector
-        free = Options(method=self.name, bond=bond, detector=detector, precision=self.precision)
-        return self.state, replace(free, threads=self.options.threads)
+    def rehearsal(self, cost: Cost, work: float) -> tuple[State, Options]:
+        bond = min(self.bond, _REHEARSAL_BOND)
+        return self.state, self.options.unconditioned().replace(bond=bond, precision=self.precision)
 
-    def draw(self, backend: Bounded, start: int, stop: int) -> Array:
-        attempt = partial(self._attempt, backend)
-        condition = self._condition or "a shot that survives truncation"
-        return attempts.first_successes(
-            attempt, start, stop, self.max_rows, condition, least_rows=_LEAST_ROWS
-        )
-
-    def _attempt(self, backend: Bounded, shots: Array, tries: Array) -> tuple[Array, Array]:
-        passengers, options = self._ride(backend, shots, tries), self.options
-        counts, is_met = passengers.counts, passengers.status == RUNNING
-        if options.largest_total is not None:
-            totals = counts.sum(axis=1, dtype=np.int64)
-            is_met &= (totals >= (options.photons or 0)) & (totals <= options.largest_total)
-        if options.collision_free:
-            is_met &= counts.max(axis=1) <= 1
-        if options.detector == "threshold":
-            clicks, accepted = np.minimum(counts, 1, out=counts).sum(axis=1), self.accepted_clicks
-            is_met &= (clicks >= accepted.start) & (clicks < accepted.stop)
-        return counts, is_met
+    def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
+        batch = self._draw_batch(backend, shots, numbers)
+        return batch.counts, batch.status == RUNNING
 
     @property
     def _host_room(self) -> int:
         return min(available_memory(), self.options.memory or 1 << 62)
 
-    def _ride(self, backend: Bounded, shots: Array, tries: Array) -> Passengers:
+    def _draw_batch(self, backend: Bounded, shots: Array, tries: Array) -> MpsBatch:
         own, modes = prepared(self.state), self.state.modes
         sites = own.sites(self.bond, self.threads, self._host_room)
         uniforms = _random.uniforms(self.key, shots, tries, _random.COUNTS, modes)
-        passengers = Passengers(shots + tries, np.tile(own.cuts.mean, (len(shots), 1)), uniforms)
+        batch = MpsBatch(shots + tries, np.tile(own.cuts.mean, (len(shots), 1)), uniforms)
         normals = _random.normals(self.key, shots, tries, _random.NOISE, len(own.cuts.kicks))
         with one_blas_thread():
-            for tile in passengers.tiles(CPU_TILE):
-                kicks = (normals[tile] @ own.cuts.kicks.view(float)).view(complex)
-                passengers.displacements[tile[tile >= 0]] += kicks[tile >= 0]
-        backend.run_train(sites, passengers)
-        if LOST in passengers.status:
+            for panel in batch.panels(CPU_PANEL):
+                kicks = (normals[panel] @ own.cuts.kicks.view(float)).view(complex)
+                batch.displacements[panel[panel >= 0]] += kicks[panel >= 0]
+        backend.execute(Extent.of(sites), sites, batch)
+        if LOST in batch.status:
             retry = "; precision='double' may do" * (self.precision == "single")
             raise CapacityError(f"rounding spoilt a shot: {TOO_BRIGHT}{retry}")
-        return passengers
+        return batch
 
-    def discarded_weight(self) -> float:
+    def stated_error(self) -> dict[str, float]:
         """One less the mean product of the traces. It depends on the state and the bond alone."""
         is_coarse = self._truncation.worst_cut > _SEEN_IN_SINGLE
-        options = replace(self.options, precision="single" if is_coarse else "double")
+        options = self.options.replace(precision="single" if is_coarse else "double")
         probe = Mps(self.state, options, _ERROR_SEED)
         backend = select_backend(
             "cpu", probe.precision, threads=options.threads, memory=options.memory
         )
-        tiles = int(_ERROR_WORK / probe.expected_work(math.inf)) // CPU_TILE
-        shots = np.arange(np.clip(tiles * CPU_TILE, _LEAST_ROWS, _MOST_ERROR_SHOTS))
-        kept = float(probe._ride(backend, shots, 0 * shots).kept.mean())
-        return max(1 - kept, float(self._truncation.worst_cut))  # the shots may miss a rare loss
+        panels = int(_ERROR_WORK / probe.expected_work(math.inf)) // CPU_PANEL
+        shots = np.arange(np.clip(panels * CPU_PANEL, _LEAST_ROWS, _MOST_ERROR_SHOTS))
+        kept = float(probe._draw_batch(backend, shots, 0 * shots).kept.mean())
+        # The shots may miss a rare loss, which the worst cut shows.
+        return {"discarded_weight": max(1 - kept, float(self._truncation.worst_cut))}

@@ -4,12 +4,12 @@ import threading
 from functools import lru_cache, partial
 from weakref import WeakKeyDictionary
 
-from gpugbs._contract.train import Site
 from gpugbs._errors import tell_terminal
 from gpugbs._methods.mps.cuts import Cuts
 from gpugbs._methods.mps.schmidt import Truncation
 from gpugbs._methods.mps.sites import make_sites
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
+from gpugbs._tasks.mps import Sites
 
 _LONG_WEIGHING = 1e9  # entries of all tensors, from which a terminal is told
 
@@ -17,15 +17,15 @@ _lock = threading.RLock()  # a worker's threads wait for one set-up, which uses 
 
 
 class Prepared:
-    def __init__(self, state: GaussianState) -> None:
+    def __init__(self, state: State) -> None:
         self.cuts = Cuts(state)
         self.truncation = lru_cache(maxsize=4)(partial(Truncation, self.cuts))
-        self._sites: WeakKeyDictionary[Truncation, list[Site]] = WeakKeyDictionary()
+        self._sites: WeakKeyDictionary[Truncation, Sites] = WeakKeyDictionary()
 
     def has_sites(self, bond: int) -> bool:
         return self.truncation(bond) in self._sites
 
-    def sites(self, bond: int, threads: int, room: int) -> list[Site]:
+    def sites(self, bond: int, threads: int, room: int) -> Sites:
         with _lock:
             if (truncation := self.truncation(bond)) not in self._sites:
                 if truncation.entries > _LONG_WEIGHING:
@@ -34,10 +34,10 @@ class Prepared:
             return self._sites[truncation]
 
 
-_prepared: WeakKeyDictionary[GaussianState, Prepared] = WeakKeyDictionary()
+_prepared: WeakKeyDictionary[State, Prepared] = WeakKeyDictionary()
 
 
-def prepared(state: GaussianState) -> Prepared:
+def prepared(state: State) -> Prepared:
     with _lock:
         if state not in _prepared:
             _prepared[state] = Prepared(state)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._contract.train import MAX_BOND, Bond, Extent
 from gpugbs._errors import CapacityError
 from gpugbs._methods.mps.cuts import Cuts, Joint
+from gpugbs._tasks.mps import MAX_BOND, Bond, Extent
 from gpugbs._types import Array
 
 _ROUNDING = 1e-16  # of a weight
@@ -36,7 +36,7 @@ class Schmidt(NamedTuple):
         return cls(Bond.of(counts[order]), weights[order], dropped, weights[most:].sum())
 
     def above(self, floor: float) -> "Schmidt":
-        """The vacuum always stays."""
+        """The states of at least this weight, and always the vacuum."""
         states = np.flatnonzero(self.weights >= min(floor, self.weights[0]))
         return self._replace(bond=self.bond.taken(states), weights=self.weights[states])
 

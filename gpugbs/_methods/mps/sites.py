@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._backends.select import cpu_backend
+from gpugbs._backends.cpu.mps import fill_tensor
 from gpugbs._background import in_threads, stop_if_abandoned
-from gpugbs._contract.train import Bond, Site, pivot_slots
 from gpugbs._errors import CapacityError
 from gpugbs._methods.mps.cuts import TOO_BRIGHT, Joint
 from gpugbs._methods.mps.schmidt import Schmidt, Truncation
+from gpugbs._tasks.mps import Bond, Site, Sites, pivot_slots
 from gpugbs._types import COMPLEX_TYPES, Array
 from gpugbs._units import format_bytes
 
@@ -24,18 +24,18 @@ def _dtype(truncation: Truncation) -> np.dtype[Any]:
 
 
 def weighing_bytes(truncation: Truncation) -> int:
-    """For each thread."""
+    """The bytes that one thread needs to weigh a tensor's columns."""
     return _WEIGHED * _dtype(truncation).itemsize * truncation.extent.entries
 
 
-def make_sites(truncation: Truncation, threads: int, room: int) -> list[Site]:
+def make_sites(truncation: Truncation, threads: int, room: int) -> Sites:
     joints, schmidts = truncation.cuts.joints, truncation.schmidts
     threads = max(1, min(threads, room // 2 // weighing_bytes(truncation)))
     tasks = [
         partial(_heights, *site, truncation, room // threads)
         for site in zip(joints, schmidts, schmidts[1:], strict=False)
     ]
-    sites, left = [], schmidts[0].bond
+    sites, left = Sites(), schmidts[0].bond
     for joint, right, heights in zip(joints, schmidts[1:], in_threads(tasks, threads), strict=True):
         # Taller states come first, so that those with a given level are a prefix of each parity.
         odd = np.arange(len(heights)) >= right.bond.evens
@@ -78,7 +78,7 @@ def _heights(
     dtype, sums = _dtype(truncation), np.zeros(len(right.weights))
     real = np.finfo(dtype).dtype
     row_weights = np.split(left.weights.astype(real).repeat(2), [2 * left.bond.evens])
-    blocks = [np.empty((0, size), dtype) for size in left.bond.sizes]
+    sectors = [np.empty((0, size), dtype) for size in left.bond.sizes]
     heights, expected = np.zeros(len(right.weights), dtype=int), right.expected_levels(joint)
     heights[0], level = 1, 0
     while (wanted := level < np.maximum(heights, expected) + 2).any():
@@ -86,12 +86,12 @@ def _heights(
         followed = right.weights >= right.weights[wanted].min()  # with all their parents
         widths = [np.count_nonzero(own) for own in np.split(followed, [evens])]
         site = replace(site, widths=np.vstack([site.widths, widths]))
-        blocks = _with_room(blocks, site.shapes, room)
-        cpu_backend().fill_tensor(site, blocks, level)
+        sectors = _with_room(sectors, site.shapes, room)
+        fill_tensor(site, sectors, level)
         for parity, start in enumerate(site.starts[level]):
-            block = (level + parity) % 2
-            parts = blocks[block][start : start + widths[parity]].view(real)
-            weights = np.einsum("ij,ij,j->i", parts, parts, row_weights[block])
+            sector = (level + parity) % 2
+            parts = sectors[sector][start : start + widths[parity]].view(real)
+            weights = np.einsum("ij,ij,j->i", parts, parts, row_weights[sector])
             own = parity * evens + np.arange(len(weights))
             sums[own] += weights
             # A state's columns add up to no more than its weight, unless rounding has grown.
@@ -102,25 +102,25 @@ def _heights(
     return _closed(heights, right.bond)
 
 
-def _with_room(blocks: list[Array], shapes: list[tuple[int, int]], room: int) -> list[Array]:
-    """Pages that are never written take no memory, so the blocks grow in large steps."""
-    dtype = blocks[0].dtype
+def _with_room(sectors: list[Array], shapes: list[tuple[int, int]], room: int) -> list[Array]:
+    """Pages that are never written take no memory, so the sectors grow in large steps."""
+    dtype = sectors[0].dtype
     if (needed := dtype.itemsize * sum(columns * rows for columns, rows in shapes)) > room:
         raise CapacityError(
             f"a tensor of method='mps' needs over {format_bytes(needed)}, and cpu has "
             f"{format_bytes(room)} free; use a smaller bond="
         )
     for at, (columns, rows) in enumerate(shapes):
-        if columns > len(blocks[at]):
+        if columns > len(sectors[at]):
             most = max(columns, room // (dtype.itemsize * max(1, rows)))
             larger = np.empty((min(10 * columns, most), rows), dtype)
-            larger[: len(blocks[at])] = blocks[at]
-            blocks[at] = larger
-    return blocks
+            larger[: len(sectors[at])] = sectors[at]
+            sectors[at] = larger
+    return sectors
 
 
 def _closed(heights: Array, bond: Bond) -> Array:
-    """Raised until taking a photon from a column gives a column."""
+    """The heights, raised until taking a photon from any column gives another column."""
     states, slots = bond.counts.nonzero()
     parents = bond.lower[states, slots]
     while (heights[parents] < heights[states]).any():

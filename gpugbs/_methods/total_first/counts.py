@@ -1,17 +1,18 @@
 """Draw how many photons each input mode holds, and each amplifier adds: a shot's totals.
 
-Input j has the amplitudes a₀ = 1, a_{k+1} = (c·a_k + √k·λ·a_{k−1})/√(k+1), with the norm
+Input j has the amplitudes of `_states/fock.py` for b = λ, with the norm
 Z = exp((|c|² + λ·Re c²)/(1 − λ²))/√(1 − λ²).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpugbs._compiled.jit import helper, kernel
 from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
 from gpugbs._random import ADDED, COUNTS, NOISE, fill_normal, fill_uniform
+from gpugbs._states.fock import next_amplitude
 from gpugbs._types import Array
 
 _ROWS_PER_CLAIM = 64
@@ -94,7 +95,8 @@ def _draw_count(squeezing: float, c: complex, uniform: float, most: int) -> int:
     while count <= most:
         count += 1
         last_root, root = root, math.sqrt(count)
-        previous, current = current, (c * current + last_root * squeezing * previous) * (1 / root)
+        following = next_amplitude(squeezing, c, previous, current, last_root, root)
+        previous, current = current, following
         weight = current.real**2 + current.imag**2
         if weight > 1e200:  # Z overflows for bright modes, so the amplitudes are scaled down
             previous, current, weight = previous * 1e-100, current * 1e-100, weight * 1e-200
@@ -148,7 +150,7 @@ def _add_noise(law: Law, normals: Array, loops: Array, first: int, last: int) ->
 def _amplify(
     law: Law, key: Array, shot: int, trial: int, counts: Array, added: Array, uniforms: Array
 ) -> int:
-    """Return the sum of the photons that are added."""
+    """Draw how many photons each amplifier adds to these counts, and return their sum."""
     for amplifier in range(len(added)):
         added[amplifier] = law.widths[amplifier]
     for mode in range(len(counts)):
@@ -196,15 +198,8 @@ def _try_shot(
 
 
 @kernel
-def _draw_rows(
-    law: Law,
-    key: Array,
-    shots: Array,
-    attempts: Array,
-    drawn: Drawn,
-    scratch: Array,
-    counter: Array,
-) -> None:
+def _draw_rows(law: Law, identities: Any, drawn: Drawn, scratch: Array, counter: Array) -> None:
+    key, shots, attempts = identities
     first = _ROWS_PER_CLAIM * claim(counter)
     while first < len(shots):
         for row in range(first, min(first + _ROWS_PER_CLAIM, len(shots))):
@@ -219,14 +214,14 @@ def _draw_rows(
 def draw(
     law: Law, key: Array, shots: Array, attempts: Array, added: Array, threads: int, work: float
 ) -> Drawn:
-    """`added` is filled in, unless the law has tables. Those share out what it leaves."""
+    """Draw the counts. It fills in `added`, unless the law has tables, which take that as given."""
     modes, rank = len(law.squeezing), len(law.noise)
     loops = np.empty((len(shots), len(law.loops))) if rank else law.loops[None].copy()
     drawn = Drawn(np.empty((len(shots), modes), dtype=np.int32), added, loops)
 
     def take_rows(_: int, counter: Array) -> None:
         scratch = np.empty(modes + len(law.d) + 2 + rank)
-        _draw_rows(law, key, shots, attempts, drawn, scratch, counter)
+        _draw_rows(law, (key, shots, attempts), drawn, scratch, counter)
 
     share(take_rows, useful_threads(threads, len(shots) // _ROWS_PER_CLAIM, work), work)
     return drawn._replace(loops=loops.view(np.complex128))

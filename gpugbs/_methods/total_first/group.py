@@ -10,16 +10,16 @@ import numpy as np
 
 from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
-from gpugbs._contract.backend import SURELY_FITS, Task
-from gpugbs._contract.batch import COLLIDED, Batch, Stream
-from gpugbs._contract.chain import Chain
-from gpugbs._contract.program import Program
 from gpugbs._states.mixture import Mixture
+from gpugbs._tasks.batch import COLLIDED, Batch, Stream
+from gpugbs._tasks.marginals import Marginals
+from gpugbs._tasks.program import Program
+from gpugbs._tasks.task import Task
 from gpugbs._types import Array
 
 
 @dataclass(frozen=True)
-class Shots:
+class GroupShots:
     """Shots that have the same number of photons in a group."""
 
     total: int
@@ -55,7 +55,7 @@ class Group(ABC):
         """What the back end runs for one shot, if anything."""
 
     @abstractmethod
-    def place(self, backend: Bounded, shots: Shots) -> Batch:
+    def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         """A batch whose first `total` vertices are the photons' modes, counted within the group."""
 
     def random_numbers(self, total: int) -> int:
@@ -75,9 +75,9 @@ class Group(ABC):
     @abstractmethod
     def footprint(self, backend: Bounded, total: int) -> int: ...
 
-    def objection(self, backend: Bounded, total: int, room: int) -> str | None:
-        """Why such a shot cannot be drawn in so many bytes, beyond its footprint."""
-        return None if self.footprint(backend, total) <= max(room, SURELY_FITS) else ""
+    def objection(self, backend: Bounded, total: int, room: int) -> str:
+        """Why such a shot cannot be drawn in so many bytes. It is empty if it can."""
+        return backend.objection(self.footprint(backend, total), room)
 
     def device_work(self, backend: Bounded, total: int, room: int) -> float:
         """`price` on this device, in so many bytes."""
@@ -85,8 +85,8 @@ class Group(ABC):
             return self.price(total)
         return self.price(total) * backend.work(task, room) / task.work
 
-    def way(self, total: int) -> str:
-        """What places so many photons, for the user."""
+    def strategy(self, total: int) -> str:
+        """The name of what places so many photons, for the user."""
         return "hafnians"
 
 
@@ -94,7 +94,7 @@ class TaskGroup(Group):
     """A back end does all its work."""
 
     @abstractmethod
-    def task(self, total: int) -> Program | Chain: ...
+    def task(self, total: int) -> Program | Marginals: ...
 
     def work(self, total: int) -> float:
         return self.task(total).work
@@ -102,10 +102,8 @@ class TaskGroup(Group):
     def footprint(self, backend: Bounded, total: int) -> int:
         return backend.footprint(self.task(total))
 
-    def objection(self, backend: Bounded, total: int, room: int) -> str | None:
-        if isinstance(task := self.task(total), Program):
-            return backend.objection(task, room)
-        return super().objection(backend, total, room)
+    def objection(self, backend: Bounded, total: int, room: int) -> str:
+        return backend.objection(self.task(total), room)
 
 
 Maker: TypeAlias = Callable[[Mixture, int], Group]  # for the mixture's group of that index
@@ -113,7 +111,7 @@ _made: WeakKeyDictionary[Mixture, dict[object, list[Group]]] = WeakKeyDictionary
 
 
 def coupled_groups(mixture: Mixture, make: Maker) -> list[Group]:
-    """They live as long as the state, and with them the copies that back ends have prepared."""
+    """One for each coupled group. They live as long as the state, and so do back ends' copies."""
     made = _made.setdefault(mixture, {})
     if make not in made:
         made[make] = [make(mixture, index) for index in range(len(mixture.coupled))]

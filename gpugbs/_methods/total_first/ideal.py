@@ -1,14 +1,15 @@
 """What the methods for ideal states share: they need only W = U·Uᵀ."""
 
-from abc import abstractmethod
 from functools import cached_property
+from typing import Any, ClassVar
 
-from gpugbs._contract.batch import Graph
+from gpugbs._backends.bounded import Bounded
 from gpugbs._methods.options import Options
-from gpugbs._methods.total_first.group import Group, TaskGroup, coupled_groups
+from gpugbs._methods.total_first.group import Group, GroupShots, TaskGroup, coupled_groups
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._states.mixture import Mixture
-from gpugbs._states.state import GaussianState
+from gpugbs._states.state import State
+from gpugbs._tasks.batch import Batch, Graph
 
 
 class IdealGroup(TaskGroup):
@@ -21,15 +22,18 @@ class IdealGroup(TaskGroup):
         w = self._coupling.matrix / self._coupling.common_value
         return Graph(w[None], len(self.modes), unitary=True)
 
+    def place(self, backend: Bounded, shots: GroupShots) -> Batch:
+        batch = Batch.unplaced(shots.stream, shots.collision_free)
+        backend.execute(self.task(shots.total), self.graph, batch)
+        return batch
+
 
 class IdealMethod(TotalFirst):
-    @staticmethod
-    @abstractmethod
-    def group(mixture: Mixture, index: int) -> Group: ...
+    group: ClassVar[Any]  # a `Maker`
 
     @classmethod
-    def refusal(cls, state: GaussianState, options: Options) -> str | None:
-        if state._inner._ideal is None:
+    def refusal(cls, state: State, options: Options) -> str | None:
+        if state.inner.ideal is None:
             return (
                 "needs an ideal state: equal squeezing in every input, no displacement, and no "
                 "loss unless it is uniform. Use 'rotation' or 'auto' for this one"
@@ -37,4 +41,4 @@ class IdealMethod(TotalFirst):
         return super().refusal(state, options)
 
     def make_groups(self) -> list[Group]:
-        return coupled_groups(self.inputs.inner._mixture, self.group)  # W has no tilt
+        return coupled_groups(self.inputs.inner.mixture, type(self).group)  # W has no tilt

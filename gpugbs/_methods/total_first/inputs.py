@@ -12,12 +12,10 @@ from gpugbs._methods.options import Options
 from gpugbs._methods.total_first import counts
 from gpugbs._states.amplifiers import Amplifiers, log_chances_of_total
 from gpugbs._states.fock import input_amplitudes
-from gpugbs._states.linalg import largest_matching
-from gpugbs._states.mixture import Coupling, Mixture
-from gpugbs._states.state import GaussianState
+from gpugbs._states.mixture import Mixture
+from gpugbs._states.state import State
 from gpugbs._types import Array
 
-MAX_FIXED_TOTAL = 20_000
 RAREST_TOTAL = 1e-6  # a mixed state's total is drawn again until it fits, so it must be this likely
 _NO_LIMIT = 2**62
 
@@ -32,20 +30,17 @@ class Inputs:
     The input modes are those of `inner`, the state before its amplifiers.
     """
 
-    def __init__(
-        self, state: GaussianState, options: Options, uses_amplifiers: bool = True
-    ) -> None:
-        self.photons, self.most, self.tilt = options.photons, options.largest_total, 1.0
+    def __init__(self, state: State, options: Options, uses_amplifiers: bool = True) -> None:
+        self.photons, self.most, self.tilt = options.photons, options.measurement.most_photons, 1.0
         self.state, self.acceptance = state, 1.0
         if self.most == 0:
             self.photons = 0
-        check_total(state, options)
-        if self.most and (self.photons or self.most < state._totals.mean()):
-            self.tilt = state._totals.tilt_for(self.most)
-        self.inner = state._inner if uses_amplifiers else state
-        self.untilted = state._amplifiers if uses_amplifiers else Amplifiers.none(state.modes)
+        if self.most and (self.photons or self.most < state.totals.mean()):
+            self.tilt = state.totals.tilt_for(self.most)
+        self.inner = state.inner if uses_amplifiers else state
+        self.untilted = state.amplifiers if uses_amplifiers else Amplifiers.none(state.modes)
         self.amplifiers, tilts = self.untilted.tilted(self.tilt)
-        self.mixture = _tilted(self.inner._mixture, tilts)
+        self.mixture = _tilted(self.inner.mixture, tilts)
         self._behind = self.amplifiers.index[self.mixture.inputs.homes]
         # Whether the inner total can be drawn given the whole, and the counts given that.
         self.is_direct = (
@@ -54,10 +49,10 @@ class Inputs:
             and (not self.amplifiers or not self._behind.any())
         )
         if self.photons and not self.is_direct:
-            tilted = state._totals.tilted(self.tilt)
+            tilted = state.totals.tilted(self.tilt)
             self.acceptance = math.exp(tilted.log_probabilities(self.photons)[-1])
             if self.acceptance < RAREST_TOTAL:
-                chance = math.exp(state._totals.log_probabilities(self.photons)[-1])
+                chance = math.exp(state.totals.log_probabilities(self.photons)[-1])
                 raise CapacityError(
                     f"photons={self.photons} is too rare to sample: its probability is "
                     f"{chance:.3g}, and a shot would need more than {1 / RAREST_TOTAL:.0e} attempts"
@@ -65,9 +60,9 @@ class Inputs:
 
     @cached_property
     def work(self) -> float:
-        """For one shot, in units of a vectorised complex multiply-add."""
+        """The work of one shot's counts."""
         inputs, rank = self.mixture.inputs.noise.shape
-        photons = self.state._totals.mean(self.tilt)
+        photons = self.state.totals.mean(self.tilt)
         if not self.mixture.inputs.values.any():  # Poisson counts
             photons = min(photons, math.sqrt(photons * inputs))
         trial = inputs * (80 + rank) + 100 * (rank + len(self.amplifiers)) + 50 * photons
@@ -99,7 +94,7 @@ class Inputs:
 
     @cached_property
     def _inner_totals(self) -> Array:
-        """Their running weights, given the fixed total behind the one amplifier."""
+        """The cumulative weights of the total before the one amplifier, given that behind it."""
         assert self.photons is not None
         logs = self.mixture.totals().log_probabilities(self.photons)
         d, modes = self.amplifiers.d[0], self.amplifiers.widths[0]
@@ -121,50 +116,13 @@ class Inputs:
 
 
 def _tilted(mixture: Mixture, tilts: Array) -> Mixture:
-    """The latest is kept, and with it what its groups have prepared."""
+    """The tilted mixture. The latest is kept, and with it what its groups have prepared."""
     if (tilts == 1).all():
         return mixture
     last = _last_tilted.get(mixture)
     if last is None or not np.array_equal(last.tilts, mixture.tilts * tilts):
         _last_tilted[mixture] = last = mixture.tilted(tilts)
     return last
-
-
-def check_total(state: GaussianState, options: Options) -> None:
-    """Refuse a condition on the total that cannot be met."""
-    if options.photons:
-        _check_possible(state, options.photons, options.collision_free)
-    elif options.largest_total != 0:
-        state._require_strength("is needed unless photons= fixes the total")
-
-
-def _check_possible(state: GaussianState, photons: int, collision_free: bool) -> None:
-    if state._totals.mean() == 0:
-        raise ValueError(f"photons={photons} is impossible: the state is the vacuum")
-    if photons % 2 and state._holds_pairs_only:
-        raise ValueError(
-            f"photons={photons} is impossible: a pure state without displacement holds pairs only, "
-            "so the total must be even"
-        )
-    if collision_free and photons > state.modes:
-        raise ValueError(
-            f"collision_free with photons={photons} is impossible in {state.modes} modes"
-        )
-    if collision_free and state._holds_pairs_only:
-        matched = sum(_matched(coupling) for _, coupling in state._mixture.coupled)
-        if matched < photons:
-            raise ValueError(
-                f"collision_free with photons={photons} is impossible: the largest matching of "
-                f"the state's graph covers {matched} modes"
-            )
-    if photons > MAX_FIXED_TOTAL:
-        raise CapacityError(f"photons is {photons}, and the limit is {MAX_FIXED_TOTAL}")
-
-
-def _matched(coupling: Coupling) -> int:
-    if coupling.is_narrow:  # its matrix is not worth making, and the pilot run judges it
-        return len(coupling.takagi[1])
-    return len(coupling.matrix) if coupling.matrix.all() else largest_matching(coupling.matrix)
 
 
 def _count_tables(squeezing: Array, c: Array, photons: int) -> tuple[Array, Array]:

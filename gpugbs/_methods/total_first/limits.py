@@ -1,33 +1,100 @@
 """Refuse, before the long work, a run that is too large for the machine or too rare to finish."""
 
 import math
-from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._contract.backend import SURELY_FITS
-from gpugbs._errors import CapacityError
+from gpugbs._errors import CapacityError, tell_terminal
+from gpugbs._measurement.conditions import CollisionFree
+from gpugbs._methods import long_runs
 from gpugbs._methods.attempts import PILOT_ATTEMPTS
+from gpugbs._methods.method import Cost, Method, Needs
 from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.inputs import Inputs
+from gpugbs._methods.total_first.pricing import RARELY, UNMET, Pricing, with_fewer_photons
+from gpugbs._tasks.task import SURELY_FITS
 from gpugbs._units import format_bytes
 
-# A size that a run's first attempts meet with less than this chance is safe to ignore: not one of
-# a thousand attempts for each shot is expected to reach it.
-UNMET = 1e-5
+_PILOT_WORK = 2e7  # the costliest attempt that a pilot run makes
+_LONG_WAIT = 2e10
+# The expected number of shots that are too large: above the first a run is refused unseen, since
+# it would fail 999 times in 1,000. Below the second it starts unseen.
+_HOPELESS, UNLIKELY = 7.0, 1e-6
 
 
-def check_capacity(
-    method: str,
-    inputs: Inputs,
-    groups: list[Group],
-    total_for: Callable[[int, float], int],
-    backend: Bounded,
-    shots: int,
-    largest: list[int],
+def check_run(
+    method: Method, pricing: Pricing, backend: Bounded, cost: Cost, quickly: bool
+) -> Needs:
+    memory, risk = _check_capacity(method.name, pricing, backend, cost, quickly)
+    attempts = _attempts(method, pricing, backend, cost) if pricing.restarts and cost.work else 1.0
+    if not (cost.work and pricing.groups):
+        return Needs(memory, attempts, risk)
+
+    def cap(size: int) -> tuple[str, float]:
+        most = pricing.sizes.total_for(size, 1 / len(cost.shots))
+        return f"max_photons={most}", method.state.totals.probability_above(most)
+
+    shots, work, unsplit = pricing.work_by_size(backend, cost, backend.room_for(memory))
+    is_fixed = pricing.inputs.photons is not None
+    notice = "" if is_fixed else long_runs.notice(backend, shots, work * attempts, cap)
+    return Needs(memory, attempts, risk, 1 + (work.sum() - unsplit) / cost.work, notice)
+
+
+def _attempts(method: Method, pricing: Pricing, backend: Bounded, cost: Cost) -> float:
+    """The attempts at a shot. A costly pilot for collisions is made with fewer photons."""
+    inputs, size = pricing.inputs, max(cost.largest, default=0)
+    affordable = pricing.affordable_size(size, _PILOT_WORK)
+    if affordable == size or method.filters.without(CollisionFree).conditions:
+        return method.pilot(backend)
+    total = (inputs.most or method.state.modes) if inputs.amplifiers else size
+    if (fewer := pricing.sizes.total_for(affordable, RARELY)) >= total:
+        return method.pilot(backend)
+    smaller = type(method)(method.state, with_fewer_photons(method.options, total, fewer), seed=0)
+    attempts = smaller.pilot(
+        backend, f", even with only {smaller.measurement.most_photons} photons"
+    )
+    return _extrapolate_attempts(inputs, attempts, fewer, total)
+
+
+def _check_capacity(
+    method: str, pricing: Pricing, backend: Bounded, cost: Cost, quickly: bool
+) -> tuple[int, float]:
+    """The bytes for the largest shot, and the risk that is left open.
+
+    The distribution settles most runs. Otherwise all totals are drawn, up to the first that is too
+    large.
+    """
+    check = partial(_check_sizes, method, pricing, backend, max(1, cost.shots.stop))
+    memory = check(cost.largest)
+    if not cost.rest or pricing.restarts:  # its bounds hold for all shots
+        return memory, 0.0
+    if pricing.sizes.exact:
+        memory = check(pricing.largest(cost, _HOPELESS))
+    with suppress(CapacityError):
+        memory = check(pricing.likely_largest(cost))
+        check(pricing.largest(cost, UNLIKELY))
+        return memory, 0.0
+    if quickly:
+        available = backend.memory()
+        fits = [_most_that_fit(group, backend, available) for group in pricing.groups]
+        return memory, -math.expm1(-len(cost.rest) * pricing.sizes.beyond(fits))
+    if len(cost.rest) * pricing.first_half_work > _LONG_WAIT:
+        tell_terminal("a shot may be too large, so every shot's total is drawn first")
+    largest = cost.largest
+    for halves, _ in pricing.prices(cost.rest):
+        if (larger := list(map(max, largest, halves.largest))) != largest:
+            memory, largest = check(larger), larger
+    return memory, 0.0
+
+
+def _check_sizes(
+    method: str, pricing: Pricing, backend: Bounded, shots: int, largest: list[int]
 ) -> int:
-    """Return the bytes that the largest shot needs."""
+    """Refuse a shot with these photons in each group if it is too large. Return its bytes."""
+    inputs, groups = pricing.inputs, pricing.groups
     sizes = [(group, size) for group, size in zip(groups, largest, strict=True) if size]
     needs = [group.footprint(backend, min(size, group.limit)) for group, size in sizes]
     available = backend.room_for(max(needs, default=0))
@@ -35,41 +102,38 @@ def check_capacity(
         if size > group.limit:
             cause = f"passes the limit of {group.limit} for the method {method!r}"
             available = backend.memory()
-        elif (objection := group.objection(backend, size, available)) is not None:
-            cause = (
-                f"needs {format_bytes(needed)} with the method {method!r}, "
-                f"and {backend.name} has {format_bytes(available)} free{objection}"
-            )
+        elif objection := group.objection(backend, size, available):
+            cause = f"needs {format_bytes(needed)} with the method {method!r}, and {objection}"
         else:
             continue
-        fits = min(most_that_fit(other, backend, available) for other, _ in sizes)
-        fits = total_for(fits, UNMET / shots)
+        fits = min(_most_that_fit(other, backend, available) for other, _ in sizes)
+        fits = pricing.sizes.total_for(fits, UNMET / shots)
         advice = f"up to {fits} photons would fit"
         if inputs.photons is None:
             advice = (
                 f"max_photons={fits} would fit, and leaves out totals that have the probability "
-                f"{inputs.state._totals.probability_above(fits):.3g}"
+                f"{inputs.state.totals.probability_above(fits):.3g}"
             )
         where = "in coupled modes" + ", before its amplifier," * bool(inputs.amplifiers)
         raise CapacityError(f"a shot with {size} photons {where} {cause}; {advice}")
     return min(max(needs, default=0), max(available, SURELY_FITS))
 
 
-def most_that_fit(group: Group, backend: Bounded, available: int) -> int:
+def _most_that_fit(group: Group, backend: Bounded, available: int) -> int:
     # A margin keeps the advice good when a little less memory is free on the next run.
     total, room = 0, int(0.95 * available)
-    while total < group.limit and group.objection(backend, total + 1, room) is None:
+    while total < group.limit and not group.objection(backend, total + 1, room):
         total += 1
     return total
 
 
-def extrapolate_attempts(inputs: Inputs, attempts: float, fewer: int, total: int) -> float:
+def _extrapolate_attempts(inputs: Inputs, attempts: float, fewer: int, total: int) -> float:
     """The attempts at a collision-free shot of `total` photons, from those at one of `fewer`."""
     # Collisions grow with the number of pairs of photons, so log P grows as the total squared.
     if inputs.photons is not None:
         log_chance = -math.log(attempts) * (total / fewer) ** 2
     else:
-        logs = inputs.state._totals.log_probabilities(min(inputs.most or total, 10**4))
+        logs = inputs.state.totals.log_probabilities(min(inputs.most or total, 10**4))
         logs -= 0 if inputs.most is None else np.logaddexp.reduce(logs)
         crowding = np.maximum(np.arange(len(logs)) / fewer, 1) ** 2
         log_chance = np.logaddexp.reduce((logs - math.log(attempts) * crowding)[: total + 1])

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpugbs._measurement.measurement import MAX_FIXED_TOTAL
 from gpugbs._methods.total_first.group import Group
-from gpugbs._methods.total_first.inputs import MAX_FIXED_TOTAL, Inputs
+from gpugbs._methods.total_first.inputs import Inputs
 from gpugbs._states.amplifiers import NO_AMPLIFIER, log_chances_of_total
 from gpugbs._states.totals import Totals
 from gpugbs._types import Array
@@ -54,7 +55,7 @@ class Sizes:
         lit = len(inputs.mixture.inputs.values)
         self.exact = all(len(range(lit)[group.inputs]) == lit for group in groups)
         if len(groups) > _MOST_GROUPS:
-            self._sources = [_Source(inputs.inner._totals)] * len(groups)
+            self._sources = [_Source(inputs.inner.totals)] * len(groups)
         else:
             found = list(map(self._source, groups))
             self._sources = [source for source, _ in found]
@@ -65,18 +66,18 @@ class Sizes:
             self.chances = [chances[: len(group.modes) + 1] for chances, group in pairs]
 
     def _source(self, group: Group) -> tuple[_Source, bool]:
-        """And whether it holds no other light."""
+        """The light that holds a group, and whether it holds nothing else."""
         inner, amplifiers, mode = self._inputs.inner, self._inputs.untilted, group.modes[0]
-        if inner._is_pure:
-            totals, is_own = inner._mixture.totals(group.inputs), True
+        if inner.is_pure:
+            totals, is_own = inner.mixture.totals(group.inputs), True
         elif len(group.modes) == inner.modes:
-            totals, is_own = inner._totals, True
+            totals, is_own = inner.totals, True
         else:
-            part = next(part for part in inner._parts.parts if mode in part.modes)
+            part = next(part for part in inner.parts.parts if mode in part.modes)
             totals, is_own = part.totals, len(part.modes) == len(group.modes)
         if (index := amplifiers.index[mode]) == NO_AMPLIFIER:
             return _Source(totals), is_own
-        modes = amplifiers.widths[index] if not inner._is_pure else len(group.modes)
+        modes = amplifiers.widths[index] if not inner.is_pure else len(group.modes)
         return _Source(totals, amplifiers.d[index], modes), is_own
 
     def _given(self, most: int | None) -> list[Array]:

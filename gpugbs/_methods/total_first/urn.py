@@ -1,5 +1,7 @@
 """Place the photons that amplifiers add: each goes to mode i with probability (sᵢ + 1)/(m + Σs)."""
 
+from typing import Any
+
 import numpy as np
 
 from gpugbs._compiled.jit import kernel
@@ -10,17 +12,10 @@ from gpugbs._types import Array
 
 @kernel
 def _add_rows(
-    patterns: Array,
-    added: Array,
-    members: Array,
-    widths: Array,
-    key: Array,
-    shots: Array,
-    attempts: Array,
-    uniforms: Array,
-    urn: Array,
+    patterns: Array, added: Array, members: Array, widths: Array, identities: Any, scratch: Any
 ) -> None:
     """`members` lists the modes of one amplifier after another."""
+    (key, shots, attempts), (uniforms, urn) = identities, scratch
     for row in range(len(patterns)):
         pattern, needed, end = patterns[row], 0, 0
         for amplifier in range(len(widths)):
@@ -46,15 +41,10 @@ def _add_rows(
 
 
 def add_photons(
-    amplifiers: Amplifiers,
-    patterns: Array,
-    added: Array,
-    key: Array,
-    shots: Array,
-    attempts: Array,
-    largest_total: int,
+    amplifiers: Amplifiers, patterns: Array, added: Array, identities: Any, largest_total: int
 ) -> None:
+    """`identities` is the key, and each row's shot and attempt."""
     amplified = np.flatnonzero(amplifiers.index != NO_AMPLIFIER)
     members = amplified[amplifiers.index[amplified].argsort(kind="stable")]
     scratch = np.empty(largest_total), np.empty(largest_total, dtype=np.int64)
-    _add_rows(patterns, added, members, amplifiers.widths, key, shots, attempts, *scratch)
+    _add_rows(patterns, added, members, amplifiers.widths, identities, scratch)

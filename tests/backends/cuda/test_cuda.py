@@ -22,9 +22,9 @@ from gpugbs._backends.cuda.launcher import Kernel, Launcher
 from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._backends.cuda.team import Team, open_gpus
 from gpugbs._cli import main
-from gpugbs._contract.batch import Batch, Graph
-from gpugbs._contract.chain import Chain
-from gpugbs._contract.program import hafnian as hafnian_program
+from gpugbs._tasks.batch import Batch, Graph
+from gpugbs._tasks.marginals import Marginals
+from gpugbs._tasks.program import hafnian as hafnian_program
 
 
 def first_gpu(precision="double"):
@@ -60,8 +60,8 @@ def test_the_gpu_draws_the_cpus_shots(cuda, run, precision):
     assert np.array_equal(found, expected)
 
 
-def test_rotation_with_counted_pairs_and_loops(cuda, monkeypatch, only_way):
-    only_way("hafnians")
+def test_rotation_with_counted_pairs_and_loops(cuda, monkeypatch, only_strategy):
+    only_strategy("hafnians")
     monkeypatch.setattr(Launcher, "launch_work", 2e5)  # so that a shot takes several launches
     state, options = example("displaced")[0], {"photons": 31, "seed": 1}
     assert np.array_equal(sample(state, 3, device=cuda, **options), sample(state, 3, **options))
@@ -99,10 +99,11 @@ def test_collision_permanents(cuda):
 @pytest.mark.parametrize("prefix", [[], [2], [1, 1], [0, 2, 0], [1, 1, 1, 0, 2]])
 def test_marginals(cuda, polyspace, prefix):
     unitary = gpugbs.haar_unitary(3, seed=1)
-    w, chain = unitary @ unitary.T, Chain(8, 3, len(prefix) + 1, polyspace)
+    w, task = unitary @ unitary.T, Marginals(8, 3, len(prefix) + 1, polyspace)
     batch = Batch.unplaced(np.zeros((1, len(prefix) + 1)))
-    batch.vertices[0, :-1] = prefix
-    found = chain.probabilities(first_gpu().run_chain(chain, Graph(w[None], 3, True), batch))
+    batch.vertices[0, :-1], batch.weights = prefix, np.zeros((1, 3))
+    first_gpu().execute(task, Graph(w[None], 3, True), batch)
+    found = task.probabilities(batch.weights[0])
     expected = [reference.marginal_folded(w, [*prefix, mode], 8) for mode in range(3)]
     assert found == pytest.approx(expected, rel=1e-10)
 
@@ -111,7 +112,7 @@ def test_counted_hafnians(cuda):
     edges, vertices = random_symmetric(1, 2), np.array([[0] * 7 + [1] * 3])
     task = selfcheck._Counting(hafnian_program(5, True).steps, 5, True, 2, (3, 1))
     batch = Batch.placed(vertices, edges[0].diagonal()[None])
-    first_gpu().run(task, Graph(edges), batch)
+    first_gpu().execute(task, Graph(edges), batch)
     expected = reference.hafnian(edges[0][np.ix_(vertices[0], vertices[0])], loop=True)
     assert batch.amplitudes[0] / batch.scales.prod() == pytest.approx(expected)
 
@@ -156,8 +157,8 @@ def test_the_host_prepares_a_batch_while_the_gpu_runs_another(host_gpu, monkeypa
     host_gpu()
     monkeypatch.setattr("gpugbs._runs.run._BATCH_WORK", 1)
     monkeypatch.setattr("gpugbs._methods.method._SMALLEST_SPAN", 1)
-    both_ready, run = threading.Barrier(2, timeout=60), Team.run
-    monkeypatch.setattr(Team, "run", lambda *arguments: (both_ready.wait(), run(*arguments)))
+    both_ready, run = threading.Barrier(2, timeout=60), Team.execute
+    monkeypatch.setattr(Team, "execute", lambda *arguments: (both_ready.wait(), run(*arguments)))
     draw = partial(sample, ideal(30), 2, photons=6, seed=1)
     assert np.array_equal(draw(device="cuda"), draw(device="cpu"))
 
@@ -172,7 +173,7 @@ def test_counted_pairs_of_every_shape(cuda, sizing, loops):
     gpu, values = CudaBackend(first_gpu().gpu, "double", sizing), []
     for backend, limit in [(CpuBackend(), None), (gpu, None), (gpu, 2 * gpu.footprint(task))]:
         batch = Batch.placed(vertices, edges[0].diagonal()[None] if loops else None)
-        backend.run(task, Graph(edges), batch, limit)
+        backend.execute(task, Graph(edges), batch, limit)
         assert not batch.status.any()
         values.append(batch.amplitudes / batch.scales.prod(axis=1))
     assert values[1] == pytest.approx(values[0], rel=1e-9)

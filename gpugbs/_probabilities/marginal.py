@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 
 from gpugbs import _checks
 from gpugbs._backends.select import cpu_backend
-from gpugbs._contract.batch import Batch, Graph
-from gpugbs._contract.chain import MAX_PREFIX, Chain
 from gpugbs._errors import CapacityError
-from gpugbs._states.state import GaussianState, check_state
+from gpugbs._states.gaussian_state import GaussianState, state_of
+from gpugbs._tasks.batch import Batch, Graph
+from gpugbs._tasks.marginals import MAX_PREFIX, Marginals
 from gpugbs._units import format_bytes
 
 
@@ -17,32 +17,37 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
 
     It is the probability that the first k photons, in a random order, lie in the modes
     `positions`, which count from 0.
+
+    >>> state = gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary(4, seed=1))
+    >>> round(gpugbs.marginal(state, [2], photons=6), 9)  # one photon is anywhere alike
+    0.25
     """
-    check_state(state)
+    inner = state_of(state)
     photons = _checks.count("photons", photons)
     prefix = _checks.whole_numbers("positions", positions)
-    if state._ideal is None:
+    if inner.ideal is None:
         raise ValueError("marginal needs an ideal state: equal squeezing, no loss, no displacement")
     if prefix.ndim != 1 or len(prefix) > photons:
         raise ValueError(
             f"positions must be a list of at most photons={photons} modes, "
             f"not of shape {prefix.shape}"
         )
-    if prefix.max(initial=0) >= state.modes:
-        raise ValueError(f"positions must lie in 0 … {state.modes - 1}, but has {prefix.max()}")
-    if photons % 2 or (photons and state._ideal == 0):
+    if prefix.max(initial=0) >= inner.modes:
+        raise ValueError(f"positions must lie in 0 … {inner.modes - 1}, but has {prefix.max()}")
+    if photons % 2 or (photons and inner.ideal == 0):
         raise ValueError(f"the state never holds photons={photons}: it has pairs only, or none")
     if len(prefix) == 0:
         return 1.0
     if len(prefix) > MAX_PREFIX:
         raise CapacityError(f"positions has {len(prefix)} photons, and the limit is {MAX_PREFIX}")
-    chain, backend = Chain(photons, state.modes, len(prefix), polyspace=False), cpu_backend()
-    if (needed := backend.footprint(chain)) > (available := backend.memory()):
+    task, backend = Marginals(photons, inner.modes, len(prefix), polyspace=False), cpu_backend()
+    if (needed := backend.footprint(task)) > (available := backend.memory()):
         raise CapacityError(
             f"the marginal of {len(prefix)} photons needs {format_bytes(needed)}, "
             f"and {format_bytes(available)} is free"
         )
     batch = Batch.unplaced(np.zeros((1, len(prefix))))
-    batch.vertices[0, :-1] = prefix[:-1]
-    graph = Graph(state._mixture.pairing[None] / state._ideal, state.modes, unitary=True)
-    return float(chain.probabilities(backend.run_chain(chain, graph, batch))[prefix[-1]])
+    batch.vertices[0, :-1], batch.weights = prefix[:-1], np.zeros((1, inner.modes))
+    graph = Graph(inner.mixture.pairing[None] / inner.ideal, inner.modes, unitary=True)
+    backend.execute(task, graph, batch)
+    return float(task.probabilities(batch.weights[0, prefix[-1]]))

@@ -12,7 +12,7 @@ import pytest
 from helpers import hearing_ctrl_c
 
 from gpugbs._background import in_threads
-from gpugbs._states.waiting import patiently
+from gpugbs._states.interruptible import interruptible
 
 # Every QR decomposition of a state says that it began, and then keeps BLAS busy for a while.
 SLOW_QR = """
@@ -28,8 +28,8 @@ def busy(matrix, qr=np.linalg.qr):
     return qr(matrix)
 
 import gpugbs._states.linalg as linalg
-from gpugbs._states.waiting import patiently
-linalg.patiently = lambda call, m: patiently(busy if call is np.linalg.qr else call, m)
+from gpugbs._states.interruptible import interruptible
+linalg.interruptible = lambda call, m: interruptible(busy if call is np.linalg.qr else call, m)
 """
 SCRIPT = """
 import gpugbs
@@ -97,7 +97,7 @@ def test_an_abandoned_thread_does_not_wait_for_its_decomposition():
         released.wait(30)
         ended.set()
 
-    results = in_threads([began.wait, partial(patiently, decompose, np.ones((500, 500)))], 2)
+    results = in_threads([began.wait, partial(interruptible, decompose, np.ones((500, 500)))], 2)
     next(results)
     results.close()
     assert not ended.is_set()

@@ -1,4 +1,4 @@
-"""Take tiles of shots through a matrix product state. BLAS has the products, and numba the rest."""
+"""Take panels of shots through a matrix product state. BLAS has the products, numba the rest."""
 
 import math
 from functools import partial
@@ -6,40 +6,28 @@ from typing import Any
 
 import numpy as np
 
+from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._background import in_threads, stop_if_abandoned
 from gpugbs._blas import one_blas_thread
 from gpugbs._compiled.jit import helper, kernel, reordered
-from gpugbs._contract.program import TOLERANCE
-from gpugbs._contract.train import (
-    CPU_TILE,
-    EMPTY,
-    LEAST_TRACE,
-    LOST,
-    REACH,
-    RUNNING,
-    Columns,
-    Extent,
-    Passengers,
-    Rows,
-    Site,
-)
+from gpugbs._tasks import mps
+from gpugbs._tasks.mps import CPU_PANEL, Columns, Extent, MpsBatch, Site, Sites, Slots
+from gpugbs._tasks.program import TOLERANCE
 from gpugbs._types import Array
 
 _TENSOR_BYTES = 1 << 27  # that are made in one go, unless that would leave threads idle
-_HEADROOM = 650.0  # the rows of D are e⁶⁵⁰ times too large, so that a diagonal's start has room
-_NEGLIGIBLE = 1e-36  # of |D|²
 
 
-def fill(site: Site, blocks: list[Array], first_level: int = 0) -> None:
+def fill_tensor(site: Site, sectors: list[Array], first_level: int = 0) -> None:
     """Make a site's columns from this level on."""
-    dtype = blocks[0].dtype
-    blocks[0][0] = site.first_column
-    rows, columns = Rows.of(site.left, dtype), site.columns(dtype, first_level)
-    _fill_columns(blocks[0], blocks[1], rows, columns, site.across.astype(dtype))
+    dtype = sectors[0].dtype
+    sectors[0][0] = site.first_column
+    rows, columns = Slots.of(site.left, dtype), site.columns(dtype, first_level)
+    _fill_columns(sectors[0], sectors[1], rows, columns, site.across.astype(dtype))
 
 
 @kernel
-def _fill_columns(even: Array, odd: Array, rows: Rows, columns: Columns, across: Array) -> None:
+def _fill_columns(even: Array, odd: Array, rows: Slots, columns: Columns, across: Array) -> None:
     first_slot, modes, lower, roots = rows[1:]
     for at in range(len(columns.places)):
         own, other, first = (odd, even, rows.evens) if columns.photons[at] % 2 else (even, odd, 0)
@@ -74,7 +62,7 @@ def _squared_norm(values: Array) -> float:
 def _edge(delta: complex, photons: int) -> complex:
     """⟨photons|D(δ)|0⟩"""
     x, angle = delta.real**2 + delta.imag**2, photons * math.atan2(delta.imag, delta.real)
-    log_size = _HEADROOM - x / 2
+    log_size = mps.HEADROOM - x / 2
     if photons:
         log_size += (photons * math.log(x) - math.lgamma(photons + 1)) / 2
     return math.exp(log_size) * complex(math.cos(angle), math.sin(angle))
@@ -115,31 +103,31 @@ def _project(
 
 @kernel
 def _draw_counts(
-    tile: Array, mode: int, shots: Any, site: Any, products: Any, vectors: Any, scratch: Any
+    panel: Array, mode: int, shots: Any, site: Any, products: Any, vectors: Any, scratch: Any
 ) -> None:
     displacements, uniforms, counts, kept, status = shots
-    (widths, starts, tolerance), (d, narrow), shrink = site, scratch, math.exp(-_HEADROOM)
-    reach = math.sqrt(len(widths)) + REACH
-    for row, shot in enumerate(tile):
+    (widths, starts, tolerance), (d, narrow), shrink = site, scratch, math.exp(-mps.HEADROOM)
+    reach = math.sqrt(len(widths)) + mps.REACH
+    for row, shot in enumerate(panel):
         weight = 0.0
-        if shot >= 0 and status[shot] == RUNNING:
+        if shot >= 0 and status[shot] == mps.RUNNING:
             trace = _squared_norm(products[0][row]) + _squared_norm(products[1][row])
             delta, remaining = displacements[shot, mode], trace * uniforms[shot, mode]
             first = int(max(0.0, max(0.0, abs(delta) - reach) ** 2 - len(widths)))
             s, end = first - 1, (abs(delta) + reach) ** 2
-            while remaining >= 0 and s < end and trace > LEAST_TRACE:
+            while remaining >= 0 and s < end and trace > mps.LEAST_TRACE:
                 s += 1
                 _next_row(d, delta, s, first)
                 for level in range(len(narrow)):
                     value = d[s % 3, level] * shrink
-                    narrow[level] = value if value.real**2 + value.imag**2 > _NEGLIGIBLE else 0
+                    narrow[level] = value if value.real**2 + value.imag**2 > mps.NEGLIGIBLE else 0
                 weight = _project(vectors, products, row, narrow, widths, starts)
                 remaining -= weight
             counts[shot, mode], kept[shot] = s, kept[shot] * trace
-            if not (trace <= 1 + tolerance and remaining <= tolerance * trace + LEAST_TRACE):
-                status[shot], weight = LOST, 0.0
+            if not (trace <= 1 + tolerance and remaining <= tolerance * trace + mps.LEAST_TRACE):
+                status[shot], weight = mps.LOST, 0.0
             elif remaining >= 0:
-                status[shot], kept[shot], weight = EMPTY, 0.0, 0.0
+                status[shot], kept[shot], weight = mps.EMPTY, 0.0, 0.0
         narrow[0] = 1 / math.sqrt(weight) if weight > 0 else 0
         for vector in (vectors[0][row], vectors[1][row]):
             _scale(vector, narrow[0])
@@ -151,55 +139,61 @@ def _scale(values: Array, factor: complex) -> None:
         values[at] = values[at] * factor if factor != 0 else factor
 
 
-class _Stop:
+class _Tensor:
     """A site with its tensor."""
 
     def __init__(self, mode: int, site: Site, dtype: np.dtype[Any]) -> None:
         self.mode, self.site = mode, site
-        self.blocks = [np.empty(shape, dtype) for shape in site.shapes]
-        fill(site, self.blocks)
+        self.sectors = [np.empty(shape, dtype) for shape in site.shapes]
+        fill_tensor(site, self.sectors)
         tolerance = TOLERANCE["single" if dtype.itemsize == 8 else "double"]
         self.layout = site.widths, site.starts, tolerance
 
 
-def _ride(stops: list[_Stop], shots: Passengers, tile: Array, memory: Array) -> None:
-    """`memory` holds the tile's even and odd vectors."""
+def _draw_sites(tensors: list[_Tensor], shots: MpsBatch, panel: Array, memory: Array) -> None:
+    """Take one panel through these sites. `memory` holds its even and odd vectors."""
     arrays = shots.displacements, shots.uniforms, shots.counts, shots.kept, shots.status
 
     def vectors(sizes: tuple[int, int]) -> tuple[Array, ...]:
         return tuple(
-            memory[at, : CPU_TILE * size].reshape(CPU_TILE, size) for at, size in enumerate(sizes)
+            memory[at, : CPU_PANEL * size].reshape(CPU_PANEL, size) for at, size in enumerate(sizes)
         )
 
-    for stop in stops:
+    for tensor in tensors:
         stop_if_abandoned()
-        site, levels = stop.site, len(stop.site.widths)
-        before = zip(vectors(site.left.sizes), stop.blocks, strict=True)
-        products = tuple(vector @ block.T for vector, block in before)
+        site, levels = tensor.site, len(tensor.site.widths)
+        before = zip(vectors(site.left.sizes), tensor.sectors, strict=True)
+        products = tuple(vector @ sector.T for vector, sector in before)
         scratch = np.empty((3, levels), dtype=np.complex128), np.empty(levels, memory.dtype)
         after = vectors(site.right.sizes)
-        _draw_counts(tile, stop.mode, arrays, stop.layout, products, after, scratch)
+        _draw_counts(panel, tensor.mode, arrays, tensor.layout, products, after, scratch)
 
 
-def run(
-    sites: list[Site], shots: Passengers, dtype: np.dtype[Any], threads: int, room: int
+def footprint(cpu: CpuBackend, extent: Extent) -> int:
+    return extent.footprint(CPU_PANEL, cpu.dtype.itemsize)
+
+
+def execute(
+    cpu: CpuBackend, extent: Extent, sites: Sites, shots: MpsBatch, limit: int | None
 ) -> None:
-    """Of the room beyond one tile and tensor, a third each goes to tiles, threads and tensors."""
-    extent, tiles, itemsize = Extent.of(sites), shots.tiles(CPU_TILE), dtype.itemsize
-    spare = max(0, room - extent.footprint(CPU_TILE, itemsize)) // 3
+    """Of the room beyond one panel and tensor, a third each goes to panels, threads and tensors."""
+    dtype, itemsize, panels = cpu.dtype, cpu.dtype.itemsize, shots.panels(CPU_PANEL)
+    room = min(cpu.memory() // 2, limit or 1 << 62)
+    spare = max(0, room - extent.footprint(CPU_PANEL, itemsize)) // 3
     tensor = itemsize * extent.entries
-    tiles_at_once = 1 + spare // extent.tile_bytes(CPU_TILE, itemsize)
-    threads = min(threads, 1 + spare // (2 * extent.product_bytes(CPU_TILE, itemsize)))
+    panels_at_once = 1 + spare // extent.panel_bytes(CPU_PANEL, itemsize)
+    threads = min(cpu.threads, 1 + spare // (2 * extent.product_bytes(CPU_PANEL, itemsize)))
     sites_at_once = min(1 + spare // tensor, threads * max(1, _TENSOR_BYTES // tensor // threads))
-    builds = [partial(_Stop, mode, site, dtype) for mode, site in enumerate(sites)]
-    shots.kept[:], shots.status[:] = 1, RUNNING
+    builds = [partial(_Tensor, mode, site, dtype) for mode, site in enumerate(sites)]
+    shots.kept[:], shots.status[:] = 1, mps.RUNNING
     with one_blas_thread():
-        for first in range(0, len(tiles), tiles_at_once):
-            own = tiles[first : first + tiles_at_once]
-            memories = np.zeros((len(own), 2, CPU_TILE * extent.states), dtype)
-            memories[:, 0, :CPU_TILE] = own >= 0
+        for first in range(0, len(panels), panels_at_once):
+            own = panels[first : first + panels_at_once]
+            memories = np.zeros((len(own), 2, CPU_PANEL * extent.states), dtype)
+            memories[:, 0, :CPU_PANEL] = own >= 0
             for mode in range(0, len(sites), sites_at_once):
-                stops = list(in_threads(builds[mode : mode + sites_at_once], threads))
+                tensors = list(in_threads(builds[mode : mode + sites_at_once], threads))
                 pairs = zip(own, memories, strict=True)
-                list(in_threads([partial(_ride, stops, shots, *each) for each in pairs], threads))
-                stops.clear()  # before the next ones are made
+                calls = (partial(_draw_sites, tensors, shots, *each) for each in pairs)
+                list(in_threads(calls, threads))
+                tensors.clear()  # before the next ones are made

@@ -10,9 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
+from gpugbs._tasks.task import Task
 from gpugbs._types import Array
 
 MAX_PREFIX = 62  # subsets of the prefix are 64-bit masks
+# Every back end ranks the subsets of one size in colexicographic order, with this table.
+BINOMIAL = np.array([[math.comb(n, k) for k in range(65)] for n in range(64)], dtype=np.int64)
 
 
 def log_binomial(upper: float, lower: int) -> float:
@@ -28,13 +31,22 @@ def log_patterns_norm(photons: int, modes: int) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
-    """The first `length` photons of `photons`, drawn one by one from their marginals."""
+class Marginals(Task):
+    """The first `length` photons of `photons`, drawn one by one from their marginals.
+
+    It takes a `Graph` and a `Batch`, whose UNPLACED photons it draws in order.
+    """
+
+    family = "marginals"
 
     photons: int
     modes: int
     length: int
-    polyspace: bool
+    polyspace: bool  # compute each small hafnian when it is needed, and store no table
+
+    @property
+    def self_checks(self) -> tuple[str, ...]:
+        return "random numbers", "marginal-polyspace" if self.polyspace else "marginal"
 
     @property
     def graph_size(self) -> int:

@@ -19,7 +19,7 @@ _BETWEEN_MESSAGES = 20.0
 _last_message = -math.inf
 
 
-def patiently(decompose: Callable[[Array], Result], matrix: Array) -> Result:
+def interruptible(decompose: Callable[[Array], Result], matrix: Array) -> Result:
     """decompose(matrix). After Ctrl-C, that one call runs out in the background."""
     if matrix.size * min(matrix.shape) < _WORTH_A_THREAD:
         return decompose(matrix)

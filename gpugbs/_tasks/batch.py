@@ -1,10 +1,13 @@
-"""What a back end works on: a graph, and a batch of shots on it."""
+"""The data of programs and marginals: a graph, and a batch of shots on it."""
 
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from gpugbs._tasks.task import Rows, Shared
 from gpugbs._types import Array
 
 # How a shot ended.
@@ -13,7 +16,7 @@ UNPLACED = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Graph:
+class Graph(Shared):
     """The weights between the kinds of vertex. The first `outputs` kinds are output modes.
 
     `edges` is complex128, 1 × kinds × kinds, or has one matrix for each shot. If it is
@@ -22,21 +25,23 @@ class Graph:
 
     edges: Any
     outputs: int = 0
-    unitary: bool = False
+    unitary: bool = False  # whether the weights are a unitary matrix, so that a draw knows its norm
     factored: bool = False
 
     def part(self, rows: slice) -> "Graph":
-        """That of some of the shots."""
         return Graph(self.edges[rows]) if len(self.edges) > 1 else self
+
+    def on_host(self) -> "Graph":
+        return Graph(self.edges.get()) if is_gpu_array(self.edges) else self
 
     @property
     def rank(self) -> int:
-        """That of F, or 0 if the weights are given in full."""
+        """The columns of F, or 0 if the weights are given in full."""
         return int(self.edges.shape[2]) if self.factored else 0
 
     @property
     def to_outputs(self) -> Any:
-        """Rows that the weights from any kind to the outputs are made of."""
+        """kinds × outputs, the weights to the output modes. If factored, it is their Fᵀ."""
         return (
             self.edges[0, : self.outputs].T if self.factored else self.edges[0, :, : self.outputs]
         )
@@ -62,7 +67,7 @@ class Stream:
 
 
 @dataclass
-class Batch:
+class Batch(Rows):
     """Shots of one size. A back end updates the vertices, and a hafnian's scales, in place.
 
     Each vertex's edges and loop are multiplied by its scale, which keeps the tables in range.
@@ -81,9 +86,8 @@ class Batch:
         self.amplitudes = np.zeros(len(self), dtype=np.complex128)  # what READ reports
         # If it is given rows, READ also reports the cofactors. The last is that of the loops.
         self.cofactors = np.zeros((0, 0), dtype=np.complex128)
-
-    def __len__(self) -> int:
-        return len(self.vertices)
+        # If it is given rows, `Marginals` reports the weight of each mode for the last photon.
+        self.weights = np.zeros((0, 0))
 
     def log_sizes(self) -> Array:
         """log|hafnian| of each shot, with the scales taken out again."""
@@ -91,16 +95,23 @@ class Batch:
             return np.log(np.abs(self.amplitudes)) - np.log(self.scales).sum(axis=1)
 
     def part(self, rows: slice) -> "Batch":
-        """Some of the shots. Changes to them are changes to this batch."""
         loops = self.loops[rows] if len(self.loops) > 1 else self.loops
         arrays = (self.vertices[rows], self.scales[rows], self.uniforms[rows], loops)
         part = Batch(*arrays, self.collision_free, self.loops_by_position)
         part.status, part.amplitudes = self.status[rows], self.amplitudes[rows]
-        part.cofactors = self.cofactors[rows]
+        part.cofactors, part.weights = self.cofactors[rows], self.weights[rows]
         return part
 
+    def backup(self) -> Callable[[], None]:
+        vertices, scales = self.vertices.copy(), self.scales.copy()
+
+        def restore() -> None:
+            self.vertices[:], self.scales[:], self.status[:] = vertices, scales, FINISHED
+
+        return restore
+
     def restart(self, row: int, vertices: Array, scales: Array) -> "Batch":
-        """One shot alone, set back to what these arrays had for it."""
+        """Set one shot back to its row of these copies, and return it as a batch of its own."""
         self.vertices[row], self.scales[row] = vertices[row], scales[row]
         self.status[row] = FINISHED
         return self.part(slice(row, row + 1))
@@ -127,3 +138,17 @@ def photon_positions(patterns: Array, total: int) -> Array:
     cells = np.flatnonzero(patterns != 0)
     counts = np.take(patterns, cells).astype(int)
     return np.repeat(cells % max(1, patterns.shape[1]), counts).reshape(len(patterns), total)
+
+
+def is_gpu_array(array: Any) -> bool:
+    """Whether it is a CuPy array. Telling so does not import CuPy."""
+    cupy = sys.modules.get("cupy")
+    return cupy is not None and isinstance(array, cupy.ndarray)
+
+
+def to_host(array: Any) -> Array:
+    return array.get() if is_gpu_array(array) else array
+
+
+def host_stack(matrices: Any) -> Array:
+    return np.require(to_host(matrices), np.complex128, ["C", "A", "W"])

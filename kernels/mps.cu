@@ -1,10 +1,8 @@
-// The tensors of a matrix product state, and the draws from their products with a tile of shots.
-// `_contract/train.py` describes the tables, and `_backends/cpu/train.py` is the same on the host.
+// The tensors of a matrix product state, and the draws from their products with a panel of shots.
+// `_tasks/mps.py` describes the tables, and `_backends/cpu/mps.py` is the same on the host.
 #include "common.cuh"
 
-enum { RUNNING, EMPTY, LOST };
-constexpr double HEADROOM = 650;  // the rows of D are e⁶⁵⁰ times too large, so that none underflows
-constexpr double NEGLIGIBLE = 1e-36, LEAST_TRACE = 1e-12, REACH = 8, PI = 3.141592653589793;
+constexpr double PI = 3.141592653589793;
 
 struct Recurrence {
     const int* first_slot;
@@ -21,7 +19,7 @@ struct Recurrence {
     int slots, across_pitch;
 };
 
-// One thread for each entry of the columns that hold equally many photons. They go to the block
+// One thread for each entry of the columns that hold equally many photons. They go to the sector
 // `own`, whose rows are the left bond's states from `first_row` on.
 extern "C" __global__ void fill_columns(
     long long first_block, long long count, Recurrence tables, int first_column, int first_row,
@@ -46,7 +44,7 @@ extern "C" __global__ void fill_columns(
     own[(long long)tables.places[at] * rows + row] = entry;
 }
 
-struct Riders {
+struct MpsBatch {
     const cdouble* displacements;
     const double* uniforms;
     int* counts;
@@ -55,7 +53,7 @@ struct Riders {
     int modes;
 };
 
-struct Stop {
+struct Site {
     const int* widths;
     const int* starts;
     const cplx* even_products;
@@ -78,32 +76,32 @@ __device__ inline cdouble edge(cdouble delta, int photons) {
     return phase * exp(log_size);
 }
 
-// The work of one warp on one row of the tile.
-struct Rider {
-    const Stop& stop;
+// The work of one warp on one row of the panel.
+struct PanelRow {
+    const Site& site;
     long long row;
 
     __device__ const cplx* product(int odd) const {
-        return odd ? stop.odd_products + row * stop.odd_columns
-                   : stop.even_products + row * stop.even_columns;
+        return odd ? site.odd_products + row * site.odd_columns
+                   : site.even_products + row * site.even_columns;
     }
     __device__ cplx* vector(int odd) const {
-        return odd ? stop.odd_vectors + row * stop.odds : stop.even_vectors + row * stop.evens;
+        return odd ? site.odd_vectors + row * site.odds : site.even_vectors + row * site.evens;
     }
-    __device__ cdouble* d(int s) const { return stop.rows_of_d + (3 * row + s % 3) * stop.levels; }
-    __device__ cplx* narrow_row() const { return stop.narrow_rows + row * stop.levels; }
+    __device__ cdouble* d(int s) const { return site.rows_of_d + (3 * row + s % 3) * site.levels; }
+    __device__ cplx* narrow_row() const { return site.narrow_rows + row * site.levels; }
 
     __device__ double trace() const {
         real sum = 0;
         for (int odd = 0; odd < 2; ++odd)
-            for (int at = lane(); at < (odd ? stop.odd_columns : stop.even_columns); at += WARP)
+            for (int at = lane(); at < (odd ? site.odd_columns : site.even_columns); at += WARP)
                 sum += squared(product(odd)[at]);
         return warp_sum(sum);
     }
 
     // ⟨s|D(δ)|i⟩, by Laguerre's recurrence along the diagonals.
     __device__ void next_row(cdouble delta, int s, int first) const {
-        for (int i = lane(); i < stop.levels; i += WARP) {
+        for (int i = lane(); i < site.levels; i += WARP) {
             cdouble value = {0, 0};
             if (i == 0 || s == 0) {
                 value = edge(i ? conjugate(delta) * -1.0 : delta, s + i);
@@ -124,10 +122,10 @@ struct Rider {
     __device__ double project() const {
         real weight = 0;
         for (int odd = 0; odd < 2; ++odd)
-            for (int at = lane(); at < (odd ? stop.odds : stop.evens); at += WARP) {
+            for (int at = lane(); at < (odd ? site.odds : site.evens); at += WARP) {
                 cplx sum = {0, 0};
-                for (int i = 0; i < stop.levels && at < stop.widths[2 * i + odd]; ++i) {
-                    const cplx theta = product((i + odd) % 2)[stop.starts[2 * i + odd] + at];
+                for (int i = 0; i < site.levels && at < site.widths[2 * i + odd]; ++i) {
+                    const cplx theta = product((i + odd) % 2)[site.starts[2 * i + odd] + at];
                     add_product(sum, narrow_row()[i], theta);
                 }
                 vector(odd)[at] = sum;
@@ -138,24 +136,24 @@ struct Rider {
     }
 
     // Returns the weight of the count that was drawn, or 0 if the shot has ended.
-    __device__ double draw(const Riders& riders, int shot) const {
-        const long long entry = (long long)shot * riders.modes + stop.mode;
-        const cdouble delta = riders.displacements[entry];
+    __device__ double draw(const MpsBatch& batch, int shot) const {
+        const long long entry = (long long)shot * batch.modes + site.mode;
+        const cdouble delta = batch.displacements[entry];
         const double total = trace(), size = sqrt(squared(delta));
-        const double reach = sqrt(double(stop.levels)) + REACH, inner = fmax(0.0, size - reach);
-        const int first = fmax(0.0, inner * inner - stop.levels);
-        double remaining = total * riders.uniforms[entry], weight = 0;
+        const double reach = sqrt(double(site.levels)) + REACH, inner = fmax(0.0, size - reach);
+        const int first = fmax(0.0, inner * inner - site.levels);
+        double remaining = total * batch.uniforms[entry], weight = 0;
         int s = first - 1;
         while (remaining >= 0 && s < (size + reach) * (size + reach) && total > LEAST_TRACE) {
             next_row(delta, ++s, first);
             remaining -= weight = project();
         }
         const bool is_sound =
-            total <= 1 + stop.tolerance && remaining <= stop.tolerance * total + LEAST_TRACE;
+            total <= 1 + site.tolerance && remaining <= site.tolerance * total + LEAST_TRACE;
         const int status = !is_sound ? LOST : remaining >= 0 ? EMPTY : RUNNING;
         if (lane() == 0) {
-            riders.counts[entry] = s, riders.status[shot] = status;
-            riders.kept[shot] *= status == RUNNING ? total : 0;
+            batch.counts[entry] = s, batch.status[shot] = status;
+            batch.kept[shot] *= status == RUNNING ? total : 0;
         }
         return status == RUNNING ? weight : 0;
     }
@@ -163,16 +161,16 @@ struct Rider {
     __device__ void normalise(double weight) const {
         const real factor = weight > 0 ? 1 / sqrt(weight) : 0;
         for (int odd = 0; odd < 2; ++odd)
-            for (int at = lane(); at < (odd ? stop.odds : stop.evens); at += WARP)
+            for (int at = lane(); at < (odd ? site.odds : site.evens); at += WARP)
                 vector(odd)[at] = weight > 0 ? vector(odd)[at] * factor : cplx{0, 0};
     }
 };
 
-// One warp for each row of the tile, which holds a shot's number or −1.
+// One warp for each row of the panel, which holds a shot's number or −1.
 extern "C" __global__ void draw_counts(
-    long long first_block, const int* tile, Riders riders, Stop stop) {
-    const Rider rider{stop, thread_index(first_block) / WARP};
-    const int shot = tile[rider.row];
-    const bool is_running = shot >= 0 && riders.status[shot] == RUNNING;
-    rider.normalise(is_running ? rider.draw(riders, shot) : 0);
+    long long first_block, const int* panel, MpsBatch batch, Site site) {
+    const PanelRow own{site, thread_index(first_block) / WARP};
+    const int shot = panel[own.row];
+    const bool is_running = shot >= 0 && batch.status[shot] == RUNNING;
+    own.normalise(is_running ? own.draw(batch, shot) : 0);
 }

@@ -1,23 +1,25 @@
-"""A matrix product state, as a train of sites whose tensors are made when they are needed.
+"""A matrix product state, as a list of sites whose tensors are made when they are needed.
 
 A site's tensor T[α; i, β] has a row for each state α of the bond on its left, and a column for
 some levels i of its mode with each state β on its right. It is zero where α and (i, β) differ in
-parity, so it is held as an even and an odd block, column by column. See docs/mps.md.
+parity, so it is held as an even and an odd sector, column by column. See docs/mps.md.
 """
 
-import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpugbs._tasks.task import Rows, Shared, Task
 from gpugbs._types import Array
 
 MAX_BOND = 65_535  # so that states and their photons are counted in 16 bits
 RUNNING, EMPTY, LOST = range(3)  # truncation left a shot nothing, or rounding spoilt it
-CPU_TILE, GPU_TILE = 128, 1024  # shots in each matrix product
+CPU_PANEL, GPU_PANEL = 128, 1024  # a panel is the shots of one matrix product
 LEAST_TRACE = 1e-12  # below which only rounding is left of a shot
 REACH = 8.0  # ⟨s|D(δ)|i⟩ vanishes where √s is this much further than √i from |δ|
+HEADROOM = 650.0  # the rows of D are e⁶⁵⁰ times too large, so that a diagonal's start has room
+NEGLIGIBLE = 1e-36  # of |D|²
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -28,13 +30,13 @@ class Bond(NamedTuple):
     """
 
     evens: int
-    modes: Array
-    counts: Array
+    modes: Array  # the slot's mode
+    counts: Array  # and its photons
     lower: Array  # the state with one photon fewer in that mode
 
     @classmethod
     def of(cls, counts: Array) -> "Bond":
-        """From states × modes."""
+        """The bond of these Fock states, which are states × modes with the even ones first."""
         keys = np.random.SeedSequence(0).generate_state(counts.shape[1], np.uint64)
         hashes: Array = counts.astype(np.uint64) @ keys
         order, (states, modes) = hashes.argsort(), counts.nonzero()
@@ -55,17 +57,17 @@ class Bond(NamedTuple):
         return Bond(int(np.count_nonzero(states < self.evens)), *tables)
 
 
-class Rows(NamedTuple):
+class Slots(NamedTuple):
     """A bond's occupied modes in one list, from `first_slot[α]` on."""
 
     evens: int
     first_slot: Array
     slot_modes: Array
     slot_lower: Array  # among the states of its own parity
-    slot_roots: Array
+    slot_roots: Array  # √count
 
     @classmethod
-    def of(cls, bond: Bond, dtype: np.dtype[Any]) -> "Rows":
+    def of(cls, bond: Bond, dtype: np.dtype[Any]) -> "Slots":
         used = bond.counts > 0
         first = np.append(0, used.sum(axis=1).cumsum()).astype(np.int32)
         modes, lower = bond.modes[used].astype(np.int32), bond.lower[used].astype(np.int32)
@@ -75,18 +77,18 @@ class Rows(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """How to make columns from earlier ones. Each is named by its place in its block.
+    """How to make columns from earlier ones. Each is named by its place in its sector.
 
     T[α; n] = scale·Σ_l across[pivot, l]·√α_l·T[α − e_l; parent] + Σ factors·T[α; elders]
     """
 
     photons: Array  # rising. Columns with equally many do not need each other.
     places: Array
-    parents: Array
+    parents: Array  # the column with one photon fewer, in the mode `pivots`
     pivots: Array
-    scales: Array
-    elders: Array  # columns × slots
-    factors: Array
+    scales: Array  # 1/√(the column's photons in that mode)
+    elders: Array  # columns × slots: those with one photon fewer than the parent
+    factors: Array  # columns × slots
 
 
 def pivot_slots(counts: Array) -> Array:
@@ -102,7 +104,7 @@ def pivot_slots(counts: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """A column's modes are the site's own, and then those of the right bond."""
+    """One mode's tensor, by its recurrence. A column counts that mode, then the right bond's."""
 
     left: Bond
     right: Bond
@@ -113,21 +115,21 @@ class Site:
 
     @property
     def starts(self) -> Array:
-        """(levels + 1) × 2: where the columns of `widths` start, in block (level + parity) % 2."""
-        by_block = self.widths.copy()
-        by_block[1::2] = by_block[1::2, ::-1]
-        starts = np.vstack([[0, 0], by_block.cumsum(axis=0)]).astype(np.int32)
+        """(levels + 1) × 2: where the columns of `widths` start, in sector (level + parity) % 2."""
+        by_sector = self.widths.copy()
+        by_sector[1::2] = by_sector[1::2, ::-1]
+        starts = np.vstack([[0, 0], by_sector.cumsum(axis=0)]).astype(np.int32)
         starts[1::2] = starts[1::2, ::-1]
         return starts
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
-        """Of the two blocks."""
+        """Columns × rows of the even and of the odd sector."""
         columns = self.widths[::2].sum(axis=0) + self.widths[1::2].sum(axis=0)[::-1]
         return list(zip(columns.tolist(), self.left.sizes, strict=True))
 
     def columns(self, dtype: np.dtype[Any], first_level: int = 0) -> Columns:
-        """All from this level on, but for the first column."""
+        """The recurrence for the columns from this level on. It leaves out the vacuum's."""
         right, starts, widths = self.right, self.starts, self.widths[first_level:].ravel()
         levels, parities = np.divmod(np.arange(len(widths)).repeat(widths) + 2 * first_level, 2)
         states = np.arange(widths.sum()) - (widths.cumsum() - widths).repeat(widths)
@@ -164,15 +166,21 @@ class Site:
         )
 
 
-class Extent(NamedTuple):
-    """The largest sizes in a train."""
+class Sites(list[Site], Shared):
+    """One for each mode."""
+
+
+@dataclass(frozen=True)
+class Extent(Task):
+    """The task of drawing every mode of an `MpsBatch` from `Sites`, by the sites' largest sizes."""
+
+    family = "mps"
 
     modes: int
-    states: int
-    columns: int
-    entries: int
-    levels: int
-    graph_size: int = 0  # nothing stays on a device
+    states: int  # of a bond
+    columns: int  # of a tensor
+    entries: int  # of a tensor
+    levels: int  # of a mode
 
     @classmethod
     def of(cls, sites: list[Site]) -> "Extent":
@@ -181,45 +189,39 @@ class Extent(NamedTuple):
         entries = int(shapes.prod(axis=2).sum(axis=1).max())
         return cls(len(sites), states, columns, entries, max(len(site.widths) for site in sites))
 
-    def tile_bytes(self, tile: int, itemsize: int) -> int:
-        """What a tile of shots carries from site to site."""
-        return tile * (2 * self.states * itemsize + 32 * self.modes)
+    def panel_bytes(self, panel: int, itemsize: int) -> int:
+        """What a panel of shots carries from site to site."""
+        return panel * (2 * self.states * itemsize + 32 * self.modes)
 
-    def product_bytes(self, tile: int, itemsize: int) -> int:
-        return tile * (self.columns * (itemsize + 1) + 64 * self.levels)
+    def product_bytes(self, panel: int, itemsize: int) -> int:
+        return panel * (self.columns * (itemsize + 1) + 64 * self.levels)
 
-    def footprint(self, tile: int, itemsize: int) -> int:
+    def footprint(self, panel: int, itemsize: int) -> int:
         tensor = itemsize * self.entries + 400 * self.columns
-        return tensor + self.tile_bytes(tile, itemsize) + self.product_bytes(tile, itemsize)
+        return tensor + self.panel_bytes(panel, itemsize) + self.product_bytes(panel, itemsize)
 
 
 @dataclass
-class Passengers:
-    """Shots on their way through a train. A back end fills in the rest."""
+class MpsBatch(Rows):
+    """Shots of a matrix product state. A back end fills in `counts`, `kept` and `status`."""
 
-    seats: Array  # modulo the size of a tile, each shot's row in it
+    rows: Array  # each shot's row in its panel, modulo the panel's size
     displacements: Array  # shots × modes
     uniforms: Array  # shots × modes
 
     def __post_init__(self) -> None:
         self.counts = np.zeros(self.uniforms.shape, dtype=np.int32)
-        self.kept = np.zeros(len(self.seats))  # the product of its traces
-        self.status = np.zeros(len(self.seats), dtype=np.int32)
+        self.kept = np.zeros(len(self.rows))  # the product of its traces
+        self.status = np.zeros(len(self.rows), dtype=np.int32)
 
-    def part(self, rows: slice) -> "Passengers":
-        """It shares these arrays."""
-        part = copy.copy(self)
-        vars(part).update({name: array[rows] for name, array in vars(self).items()})
-        return part
-
-    def tiles(self, size: int) -> Array:
-        """The shot in each row of each tile, or −1.
+    def panels(self, size: int) -> Array:
+        """The shot in each row of each panel, or −1.
 
         BLAS's rounding may depend on a product's shape and on the row, so a shot fixes both.
         """
-        rows = self.seats % size
+        rows = self.rows % size
         order = rows.argsort(kind="stable")
         depths = np.arange(len(rows)) - rows[order].searchsorted(rows[order])
-        tiles = np.full((depths.max(initial=-1) + 1, size), -1, dtype=np.int32)
-        tiles[depths, rows[order]] = order
-        return tiles
+        panels = np.full((depths.max(initial=-1) + 1, size), -1, dtype=np.int32)
+        panels[depths, rows[order]] = order
+        return panels

@@ -9,20 +9,45 @@ Mode t has the indices 2t + 1 and 2t + 2, so eliminating it leaves the triangle 
 """
 
 import math
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._contract import widths
-from gpugbs._contract.widths import HALF, ONE, RECIPROCALS, SHRINK
+from gpugbs._tasks import widths
+from gpugbs._tasks.task import Rows, Task
+from gpugbs._tasks.widths import HALF, ONE, RECIPROCALS, SHRINK
 from gpugbs._types import Array
 
 TERM_OPERATIONS = 35
 _SERIES_RANGE = 2.0**-4
 
 
+@dataclass(frozen=True)
+class Torontonian(Task):
+    """The sums of a `StateStack`."""
+
+    family = "torontonian"
+
+    width: int  # of its numbers
+
+
+@dataclass
+class StateStack(Rows):
+    """Gaussian states of equally many modes, with the quadratures x, p of one after another."""
+
+    excess: Array  # X
+    centre: Array  # d
+
+    def __post_init__(self) -> None:
+        # The results: the chance that all modes click, and the sum of its terms without signs.
+        self.chances, self.sizes = np.empty((2, len(self.centre)))
+
+
 class Sums(NamedTuple):
+    """A stack's torontonians, laid out for the lanes of a device."""
+
     matrices: Array  # X bordered by d, as packed triangles
     outer: int  # the top modes, whose subsets go to different lanes
     inner: int
@@ -38,12 +63,12 @@ class Sums(NamedTuple):
 
 
 def operations(outer: int, inner: int) -> float:
-    """For one item."""
+    """The arithmetic operations for one item."""
     return (3 * outer + 30) * (outer + inner) ** 2 + TERM_OPERATIONS * 2.0**inner
 
 
 def _outer_modes(count: int, modes: int, lanes: int, most_inner: int) -> int:
-    """Enough to fill the lanes, though each of them then repeats the top modes' steps."""
+    """How many top modes fill the lanes best, given that each lane repeats their steps."""
     return min(
         range(max(0, modes - most_inner), modes + 1),
         key=lambda outer: math.ceil((count << outer) / lanes) * operations(outer, modes - outer),
@@ -58,8 +83,9 @@ def _constants(width: int, squarings: int, terms: int) -> Array:
     return np.array([widths.encode(value, width) for value in values])
 
 
-def plan(excess: Array, centre: Array, width: int, lanes: int, most_inner: int) -> Sums:
-    """For a stack of states, on a device that takes so many items at once."""
+def plan(stack: StateStack, width: int, lanes: int, most_inner: int) -> Sums:
+    """Lay out the sums for a device that takes so many items at once."""
+    excess, centre = stack.excess, stack.centre
     count, modes = len(centre), centre.shape[1] // 2
     bordered = np.pad(excess, ((0, 0), (1, 0), (1, 0)))
     bordered[:, 1:, 0] = centre
@@ -82,8 +108,8 @@ def plan(excess: Array, centre: Array, width: int, lanes: int, most_inner: int) 
     )
 
 
-def totals(sums: Sums) -> tuple[Array, Array]:
-    """For each state: the chance that all modes click, and its terms' total size."""
+def add_up(sums: Sums, stack: StateStack) -> None:
+    """Fill in each state's results from those of its items."""
     count, values = len(sums.matrices), widths.limb_values(sums.results.shape[1])
     exact = [math.fsum(row) for row in (sums.results * values).reshape(count, -1).tolist()]
-    return np.array(exact), (sums.sizes @ values).reshape(count, -1).sum(axis=1)
+    stack.chances[:], stack.sizes[:] = exact, (sums.sizes @ values).reshape(count, -1).sum(axis=1)

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.cuda import sources
+from gpugbs._backends.cuda.backend import CudaBackend, batch_room
 from gpugbs._backends.cuda.launcher import WARP, threads_for
 from gpugbs._backends.cuda.shots import DeviceShots
-from gpugbs._contract.chain import Chain
-from gpugbs._contract.ranks import BINOMIAL
 from gpugbs._errors import CapacityError
-from gpugbs._types import Array
+from gpugbs._tasks.batch import UNPLACED, Batch, Graph
+from gpugbs._tasks.marginals import BINOMIAL, Marginals
+from gpugbs._types import COMPLEX_TYPES, Array
 
 MAX_POLYSPACE_PHOTONS = 24  # one warp takes a whole hafnian, and must finish before the watchdog
 NARROW_PHOTONS = 31  # up to so many, subsets and their ranks have 32 bits
@@ -44,33 +45,43 @@ def _groups(k: int, itemsize: int) -> tuple[dict[str, int], int, int]:
     return fields, threads, _PREFIX_BYTES + max(staged * row_bytes, 16 * threads)
 
 
-def _parts(chain: Chain, k: int) -> int:
+def _parts(task: Marginals, k: int) -> int:
     """How many blocks share a shot's sums. It fixes their order, so it depends on nothing else."""
-    return min(_MOST_PARTS, math.ceil(chain.subsets(k + 1) / _LEAST_SPAN))
+    return min(_MOST_PARTS, math.ceil(task.subsets(k + 1) / _LEAST_SPAN))
 
 
-def _sums_size(chain: Chain) -> int:
-    return max(_parts(chain, k) * (16 * _squares(k) + k + 1) for k in range(chain.length))
+def _sums_size(task: Marginals) -> int:
+    return max(_parts(task, k) * (16 * _squares(k) + k + 1) for k in range(task.length))
 
 
-def footprint(chain: Chain, dtype: np.dtype[Any]) -> int:
-    if not chain.polyspace:
-        return (2 * chain.table_size + _sums_size(chain) + chain.modes) * dtype.itemsize
-    if chain.length > MAX_POLYSPACE_PHOTONS:
+def footprint(cuda: CudaBackend, task: Marginals) -> int:
+    if not task.polyspace:
+        return (2 * task.table_size + _sums_size(task) + task.modes) * COMPLEX_TYPES[
+            cuda.precision
+        ].itemsize
+    if task.length > MAX_POLYSPACE_PHOTONS:
         raise CapacityError(
             f"marginal-polyspace on a GPU has a limit of {MAX_POLYSPACE_PHOTONS} photons, not "
-            f"{chain.length}; set photons or max_photons within it, or use another method"
+            f"{task.length}; set photons or max_photons within it, or use another method"
         )
-    return 8 * chain.modes * (sources.constant("PARTS") + 1)
+    return 8 * task.modes * (sources.constant("PARTS") + 1)
 
 
-def run(chain: Chain, shots: DeviceShots, w: Any, given: int) -> Array:
-    """Draw all photons after the first `given`. Return the first shot's last weights."""
-    shots.named |= {"w": w, "edge_scale": chain.edge_scale}
-    shots.named |= {"binomials": shots.gpu.constant(_binomials)}
-    (_run_polyspace if chain.polyspace else _run_with_table)(chain, shots, given)
-    weights, scales = shots.named["weights"][: chain.modes].get(), shots.named["scales"][0].get()
-    return weights / scales[-1] ** 2
+def execute(
+    cuda: CudaBackend, task: Marginals, graph: Graph, batch: Batch, limit: int | None
+) -> None:
+    gpu, given = cuda.gpu, int(np.count_nonzero(batch.vertices[0] != UNPLACED))
+    named = {"w": cuda.graph_arguments(task, graph)["output_edges"], "edge_scale": task.edge_scale}
+    bytes_each = DeviceShots.bytes_each(batch) + footprint(cuda, task)
+    for rows in gpu.chunks(len(batch), bytes_each, batch_room(gpu.free_memory(), limit)):
+        shots = DeviceShots(gpu, cuda.precision, part := batch.part(rows), task.modes)
+        shots.named |= named | {"binomials": gpu.constant(_binomials)}
+        (_run_polyspace if task.polyspace else _run_with_table)(task, shots, given)
+        shots.download(part)
+        if len(part.weights):
+            weights, scales = shots.named["weights"].get(), shots.named["scales"].get()
+            part.weights[:] = weights.reshape(len(part), -1) / scales[:, -1:] ** 2
+        del shots  # frees their memory before the next chunk takes its own
 
 
 def hafnian_bytes(n: int, dtype: np.dtype[Any]) -> int:
@@ -78,21 +89,21 @@ def hafnian_bytes(n: int, dtype: np.dtype[Any]) -> int:
     return n * (n + WARP) * dtype.itemsize
 
 
-def _run_polyspace(chain: Chain, shots: DeviceShots, given: int) -> None:
+def _run_polyspace(task: Marginals, shots: DeviceShots, given: int) -> None:
     gpu, most_parts = shots.gpu, sources.constant("PARTS")
-    shots.named["sums"] = gpu.zeros(shots.count * chain.modes * most_parts, np.float64)
-    shots.named["weights"] = shots.allocate(chain.modes, np.float64)
+    shots.named["sums"] = gpu.zeros(shots.count * task.modes * most_parts, np.float64)
+    shots.named["weights"] = shots.allocate(task.modes, np.float64)
     terms, draw = shots.kernel("polyspace_terms"), shots.kernel("polyspace_draw")
-    for k in range(given, chain.length):
-        for size in chain.sizes(k + 1):
+    for k in range(given, task.length):
+        for size in task.sizes(k + 1):
             n, ranks = k + 1 - size, math.comb(k + 1, size)
             # Lanes share a hafnian if it is long, or if there are too few candidates to fill them.
-            runs, spare = max(1, 2**n // (2 * _RUN_TERMS)), WARP >> (chain.modes - 1).bit_length()
+            runs, spare = max(1, 2**n // (2 * _RUN_TERMS)), WARP >> (task.modes - 1).bit_length()
             lanes = min(WARP, runs, max(1, runs // _MOST_RUNS, spare))
-            groups, parts = math.ceil(chain.modes * lanes / WARP), min(ranks, most_parts)
+            groups, parts = math.ceil(task.modes * lanes / WARP), min(ranks, most_parts)
             work = WARP * (4 * 2**n / lanes + 100)
             at_once = parts * max(1, int(gpu.launch_work / (64 * work)))
-            terms.set(k=k, size=size, factor=chain.factors[k + 1, size])
+            terms.set(k=k, size=size, factor=task.factors[k + 1, size])
             terms.set(parts=parts, groups=groups, lanes=lanes)
             for first in range(0, ranks, at_once):
                 end, shared = min(first + at_once, ranks), 16 * WARP + hafnian_bytes(n, shots.dtype)
@@ -100,30 +111,30 @@ def _run_polyspace(chain: Chain, shots: DeviceShots, given: int) -> None:
                 terms.launch(
                     shots.count * groups * parts, WARP, work * (end - first) / parts, shared
                 )
-        draw.set(k=k).launch(shots.count, threads_for(chain.modes), most_parts * chain.modes)
+        draw.set(k=k).launch(shots.count, threads_for(task.modes), most_parts * task.modes)
 
 
-def _run_with_table(chain: Chain, shots: DeviceShots, given: int) -> None:
+def _run_with_table(task: Marginals, shots: DeviceShots, given: int) -> None:
     gpu, named, itemsize = shots.gpu, shots.named, shots.dtype.itemsize
-    named |= {"starts": gpu.upload(chain.starts), "roots": gpu.upload(np.sqrt(chain.factors))}
+    named |= {"starts": gpu.upload(task.starts), "roots": gpu.upload(np.sqrt(task.factors))}
     named |= {"tables": gpu.upload(np.ones(shots.count), shots.dtype), "table_size": 1}
-    named |= {"sums": shots.allocate(_sums_size(chain))}
-    named |= {"weights": shots.allocate(chain.modes, np.finfo(shots.dtype).dtype)}
-    buffers = [shots.allocate(chain.table_size) for _ in range(2)]
+    named |= {"sums": shots.allocate(_sums_size(task))}
+    named |= {"weights": shots.allocate(task.modes, np.finfo(shots.dtype).dtype)}
+    buffers = [shots.allocate(task.table_size) for _ in range(2)]
     sums, draw, advance = map(shots.kernel, ("marginal_sums", "marginal_draw", "marginal_advance"))
-    for k in range(chain.length):
-        subsets, parts, squares = chain.subsets(k + 1), _parts(chain, k), _squares(k)
+    for k in range(task.length):
+        subsets, parts, squares = task.subsets(k + 1), _parts(task, k), _squares(k)
         work, is_wide = 16 * squares + 8 * k + 8, k >= NARROW_PHOTONS
         if k >= given:
-            without = sum(math.comb(k, size) for size in chain.sizes(k + 1))
+            without = sum(math.comb(k, size) for size in task.sizes(k + 1))
             layout = {"k": k, "parts": parts, "squares": squares}
             layout |= {"without_new": without, "with_new": subsets - without}
             groups, threads, shared = _groups(k, itemsize)
             sums.set(**layout, **groups, is_wide=is_wide)
             sums.launch(shots.count * parts, threads, work * subsets / parts, shared)
-            threads, shared = threads_for(chain.modes, 128), itemsize * (16 * squares + k + 1)
-            draw.set(**layout).launch(shots.count, threads, (chain.modes + parts) * work, shared)
-        if k + 1 < chain.length:
+            threads, shared = threads_for(task.modes, 128), itemsize * (16 * squares + k + 1)
+            draw.set(**layout).launch(shots.count, threads, (task.modes + parts) * work, shared)
+        if k + 1 < task.length:
             each = math.ceil(subsets / (threads := threads_for(subsets)))
             advance.set(
                 k=k, next_tables=buffers[k % 2], subsets=subsets, each=each, is_wide=is_wide

@@ -10,51 +10,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._contract import counting
-from gpugbs._contract.counting import Counts
+from gpugbs._tasks import counting, ops
+from gpugbs._tasks.counting import Counts
+from gpugbs._tasks.task import Task
 from gpugbs._types import Array
 
-BALANCE = 0  # choose each vertex's scale so that a hafnian stays in floating-point range
-START = 1  # collect the edges between the vertices placed so far
-ADD = 2  # put photon u in mode i with probability (sᵢ + 1)/(m + Σs)
-LOOP = 3  # tabulate E[S] = lHaf(S + u), in the half of the table that holds u's pair
-SWEEP = 4  # find the cofactors lHaf(all + u − v)
-DRAW = 5  # put photon u in mode l with weight |lHaf(all + l + u's partner)|²
-CLOSE = 6  # tabulate lHaf(S + u + u's partner)
-READ = 7  # report the (loop) hafnian of all vertices, of which u is the last
-TABULATE = 8  # make the table for the sweeps that follow. A back end may pair the vertices anew.
-
-# A sweep that is repeated with another last vertex can be stored instead. Back ends may recompute.
-# For TABULATE, REUSE says that the steps before have left the table. For DRAW, it says that they
-# have left the shot's amplitude at 1, which the new cofactors must confirm.
-FRESH, KEEP, REUSE = 0, 1, 2
-TOLERANCE = {"double": 1e-6, "single": 1e-3}  # of that confirmation
+TOLERANCE = {"double": 1e-6, "single": 1e-3}  # of an amplitude that should be 1
 SAFE_PAIRS = 12  # so few cannot lose that many digits
 
 TABLE_SWEEPS = 0.8  # a table costs this many sweeps over all its pairs
 COUNTING_OVERHEAD, COUNTING_SET_UP = 1.2, 2e4  # a factor, and the work for each sweep
+WHOLE_PAIRS = 32  # up to so many, scales stay powers of two, and whole numbers stay exact
 _ALONE_PAIRS = 17  # so large a shot never shares the SIMD lanes, so it loses nothing by looking
 _ALONE_OVERHEAD = 1.3
 
 
 class Step(NamedTuple):
-    """It concerns the position u, and the h pairs among 0 … h that do not hold u."""
+    """An operation on the vertex at position u, over the h pairs among 0 … h without u."""
 
     op: int
     u: int
     h: int
-    storage: int = FRESH
+    storage: int = ops.FRESH
+    # For DRAW: the steps before have left the shot's amplitude at 1, and the new cofactors must
+    # confirm that. If they do not, the shot ends as LOST_DIGITS.
+    confirms: bool = False
 
     @property
     def sweeps(self) -> bool:
-        return self.op in (LOOP, SWEEP, CLOSE)
+        return self.op in (ops.LOOP, ops.SWEEP, ops.CLOSE)
 
     @property
     def work(self) -> float:
         h = self.h
         if not self.sweeps:
             return 40.0 * (h + 2)
-        per_subset = 4 * h if self.storage == REUSE else h * h
+        per_subset = 4 * h if self.storage == ops.REUSE else h * h
         return (per_subset + 8) * 2.0 ** min(h, 500) + 30.0 * h * h
 
 
@@ -62,12 +53,16 @@ _STEP_RECORD = np.dtype([(name, np.int64) for name in Step._fields])
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class Program(Task):
     """What to do for each shot of one size. Work is in units of a vectorised complex multiply-add.
+
+    It takes a `Graph` and a `Batch`. A shot that does not fit in the memory ends as TOO_LARGE.
 
     If `kinds` bounds the number of distinct vertices, equal pairs may be counted. `typical` then
     has the counts of a usual shot's largest sweep, and `is_known` says that no shot has others.
     """
+
+    family = "programs"
 
     steps: tuple[Step, ...]
     pairs: int
@@ -75,7 +70,14 @@ class Program:
     kinds: int | None = None
     typical: Counts = ()
     is_known: bool = False
-    graph_size: int = 0  # the entries of the matrix that all shots share
+    graph_size: int = 0
+
+    @property
+    def self_checks(self) -> tuple[str, ...]:
+        return "random numbers", "sweep", "repeated pairs"  # a split shot may need either kind
+
+    def precision(self, asked: str) -> str:
+        return "double" if self.is_crowded else asked
 
     @cached_property
     def array(self) -> Array:
@@ -87,16 +89,16 @@ class Program:
         """The steps with each TABULATE spelt out, for a table with one bit for each pair."""
         steps: list[Step] = []
         for step in self.steps:
-            if step.op != TABULATE:
+            if step.op != ops.TABULATE:
                 steps.append(step)
-            elif step.storage == FRESH:
-                ops = (LOOP, CLOSE) if self.loops else (CLOSE,)
-                steps += [Step(op, 2 * pair, pair) for pair in range(step.h) for op in ops]
+            elif step.storage == ops.FRESH:
+                each = (ops.LOOP, ops.CLOSE) if self.loops else (ops.CLOSE,)
+                steps += [Step(op, 2 * pair, pair) for pair in range(step.h) for op in each]
         return tuple(steps)
 
     @cached_property
     def plain_table_size(self) -> int:
-        closes = (2 << step.h for step in self.plain_steps if step.op in (LOOP, CLOSE))
+        closes = (2 << step.h for step in self.plain_steps if step.op in (ops.LOOP, ops.CLOSE))
         return max(closes, default=1)
 
     @cached_property
@@ -108,8 +110,8 @@ class Program:
         """A sweep over fewer pairs is taken to have the same growth for each."""
         largest, work = counting.sweep_work(self.typical) * COUNTING_OVERHEAD, 0.0
         for step in self.steps:
-            sweeps = float(step.op in (LOOP, SWEEP) and step.storage != REUSE)
-            sweeps += (step.op == TABULATE) * TABLE_SWEEPS * (1 + self.loops)
+            sweeps = float(step.op in (ops.LOOP, ops.SWEEP) and step.storage != ops.REUSE)
+            sweeps += (step.op == ops.TABULATE) * TABLE_SWEEPS * (1 + self.loops)
             share = (step.h + 1) / self.pairs
             work += sweeps * (share**2 * largest**share + COUNTING_SET_UP) + 40.0 * (step.h + 2)
         return work
@@ -144,7 +146,7 @@ class Program:
         """A high estimate for counted pairs, which only a crowded shot brings below plain work."""
         assert self.kinds is not None
         work = 0.0
-        for h in (step.h for step in self.steps if step.op == SWEEP):
+        for h in (step.h for step in self.steps if step.op == ops.SWEEP):
             rows = float(min(counting.table_size(counting.worst_counts(h, self.kinds)), 2**500))
             work += 1000.0 + 25.0 * (min(self.kinds, h) + 1) ** 2 * rows**0.85
         return (1 + self.loops) * work
@@ -153,14 +155,9 @@ class Program:
 def sampling(
     steps: list[Step], pairs: int, loops: bool, kinds: int, spread: float, graph_size: int = 0
 ) -> Program:
-    """For photons that fall into about `spread` modes."""
+    """The program of these steps, for photons that fall into about `spread` modes."""
     typical = counting.typical_counts(pairs - 1, spread)
     return Program(tuple(steps), pairs, loops, kinds, typical, graph_size=graph_size)
-
-
-def confirmation(pairs: int) -> int:
-    """The storage of a DRAW whose shot has the amplitude 1."""
-    return REUSE if pairs > SAFE_PAIRS else FRESH
 
 
 @lru_cache(maxsize=1024)
@@ -176,8 +173,14 @@ def hafnian(
     `counts` are those of all pairs but the last, where they are known.
     """
     h = pairs - 1
-    steps = [Step(BALANCE, 0, h)] * balance + [Step(START, 0, h), Step(TABULATE, 2 * h, h)]
-    steps += [Step(LOOP, 2 * h, h)] * loops + [Step(SWEEP, 2 * h, h), Step(READ, 2 * h + 1, h)]
+    steps = [Step(ops.BALANCE, 0, h)] * balance + [
+        Step(ops.START, 0, h),
+        Step(ops.TABULATE, 2 * h, h),
+    ]
+    steps += [Step(ops.LOOP, 2 * h, h)] * loops + [
+        Step(ops.SWEEP, 2 * h, h),
+        Step(ops.READ, 2 * h + 1, h),
+    ]
     if kinds is None or (kinds > 2 * h and counts is None):
         return Program(tuple(steps), pairs, loops)
     if counts is not None:

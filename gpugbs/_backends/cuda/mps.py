@@ -1,0 +1,107 @@
+"""Take panels of shots through a matrix product state. cuBLAS has the products."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from gpugbs._backends.cuda.backend import CudaBackend, batch_room
+from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
+from gpugbs._tasks.mps import GPU_PANEL, REACH, Extent, MpsBatch, Site, Sites, Slots
+from gpugbs._tasks.program import TOLERANCE
+from gpugbs._types import COMPLEX_TYPES
+
+_WARPS = 4  # of a block that draws
+
+
+def footprint(cuda: CudaBackend, extent: Extent) -> int:
+    return extent.footprint(GPU_PANEL, COMPLEX_TYPES[cuda.precision].itemsize)
+
+
+def execute(
+    cuda: CudaBackend, extent: Extent, sites: Sites, shots: MpsBatch, limit: int | None
+) -> None:
+    cuda.resident.clear()
+    gpu, precision, itemsize = cuda.gpu, cuda.precision, COMPLEX_TYPES[cuda.precision].itemsize
+    spare = max(0, batch_room(gpu.free_memory(), limit) - footprint(cuda, extent))
+    rows = GPU_PANEL * (1 + spare // extent.panel_bytes(GPU_PANEL, itemsize))
+    for first in range(0, len(shots.rows), rows):
+        _Panels(gpu, precision, extent, shots.part(slice(first, first + rows))).through(sites)
+
+
+class _Panels:
+    """Some shots on the device, with the memory for one site's tensor."""
+
+    def __init__(self, gpu: Launcher, precision: str, extent: Extent, shots: MpsBatch) -> None:
+        self.gpu, self.precision, self.extent, self.shots = gpu, precision, extent, shots
+        self.dtype = dtype = COMPLEX_TYPES[precision]
+        self.panels = gpu.upload(shots.panels(GPU_PANEL))
+        self.vectors = gpu.empty(self.panels.size * extent.states, dtype)
+        self.tensor = gpu.empty(extent.entries, dtype)
+        self.products = gpu.empty(GPU_PANEL * extent.columns, dtype)
+        self.named: dict[str, Any] = {
+            "displacements": gpu.upload(shots.displacements),
+            "uniforms": gpu.upload(shots.uniforms),
+            "counts": gpu.zeros(shots.counts.size, np.int32),
+            "kept": gpu.upload(np.ones(len(shots.rows))),
+            "status": gpu.zeros(len(shots.rows), np.int32),
+            "modes": extent.modes,
+            "rows_of_d": gpu.empty(3 * GPU_PANEL * extent.levels, np.complex128),
+            "narrow_rows": gpu.empty(GPU_PANEL * extent.levels, dtype),
+            "tolerance": TOLERANCE[precision],
+        }
+
+    def through(self, sites: list[Site]) -> None:
+        for index in range(len(self.panels)):
+            self._vectors(index, (1, 0))[0].set(np.ones((GPU_PANEL, 1), self.dtype))
+        for mode, site in enumerate(sites):
+            self._draw(mode, site, self._sectors(site))
+        for name in ("counts", "kept", "status"):
+            self.named[name].get(out=getattr(self.shots, name).reshape(-1))
+
+    def _vectors(self, panel: int, sizes: tuple[int, int]) -> list[Any]:
+        memory = self.vectors[panel * GPU_PANEL * self.extent.states :]
+        return _carved(memory, [(GPU_PANEL, size) for size in sizes])
+
+    def _sectors(self, site: Site) -> list[Any]:
+        rows, columns = Slots.of(site.left, self.dtype), site.columns(self.dtype)
+        tables = rows._asdict() | columns._asdict() | {"across": site.across.astype(self.dtype)}
+        del tables["evens"], tables["photons"]
+        named: dict[str, Any] = {name: self.gpu.upload(table) for name, table in tables.items()}
+        named |= {"slots": columns.factors.shape[1], "across_pitch": site.across.shape[1]}
+        kernel = Kernel(self.gpu, "fill_columns", self.precision, named)
+        sectors, sizes = _carved(self.tensor, site.shapes), site.left.sizes
+        self.tensor[: rows.evens].set(site.first_column.astype(self.dtype))
+        layers = np.flatnonzero(np.diff(columns.photons, prepend=-1, append=-1)).tolist()
+        for first, end in itertools.pairwise(layers):
+            odd = int(columns.photons[first] % 2)
+            kernel.set(first_column=first, first_row=odd * rows.evens, own=sectors[odd])
+            kernel.set(rows=sizes[odd], other_rows=sizes[1 - odd], other=sectors[1 - odd])
+            kernel.launch_each((end - first) * sizes[odd], 8 * named["slots"])
+        return sectors
+
+    def _draw(self, mode: int, site: Site, sectors: list[Any]) -> None:
+        (evens, odds), levels = site.right.sizes, len(site.widths)
+        columns = [shape[0] for shape in site.shapes]
+        kernel = Kernel(self.gpu, "draw_counts", self.precision, self.named)
+        kernel.set(widths=self.gpu.upload(site.widths), starts=self.gpu.upload(site.starts))
+        kernel.set(even_columns=columns[0], odd_columns=columns[1], evens=evens, odds=odds)
+        kernel.set(mode=mode, levels=levels)
+        # The counts that a shot tries, on average, and the work of each.
+        tries = 1 + levels + 2 * np.abs(self.shots.displacements[:, mode]).mean() * REACH
+        work = _WARPS * tries * (4 * sum(columns) + 100 * WARP * math.ceil(levels / WARP))
+        outs = _carved(self.products, [(GPU_PANEL, size) for size in columns])
+        for index in range(len(self.panels)):
+            factors = zip(self._vectors(index, site.left.sizes), sectors, outs, strict=True)
+            even, odd = (self.gpu.product(*each) for each in factors)
+            kernel.set(even_products=even, odd_products=odd, panel=self.panels[index])
+            even, odd = self._vectors(index, site.right.sizes)
+            kernel.set(even_vectors=even, odd_vectors=odd)
+            kernel.launch(GPU_PANEL // _WARPS, _WARPS * WARP, work)
+
+
+def _carved(memory: Any, shapes: list[tuple[int, int]]) -> list[Any]:
+    """Matrices that lie one after the other."""
+    bounds = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
+    return [memory[a:b].reshape(shape) for (a, b), shape in zip(bounds, shapes, strict=True)]

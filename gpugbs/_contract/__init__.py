@@ -1,1 +1,0 @@
-"""What a method may ask of a back end. It knows neither numba nor CuPy."""

@@ -1,0 +1,1 @@
+"""What is done with the light: the detectors, and the conditions that a shot must meet."""

@@ -1,0 +1,129 @@
+"""The conditions that a shot can be drawn under. To add one, list its class in CONDITIONS."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpugbs import _checks
+from gpugbs._measurement.detectors import DETECTORS
+from gpugbs._option import Option
+from gpugbs._states.linalg import largest_matching
+from gpugbs._states.mixture import Coupling
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+
+class Condition(ABC):
+    """It is made from the values of all options, and applies if one of its own is set."""
+
+    options: ClassVar[tuple[Option, ...]]
+    on_readings: ClassVar[bool] = False  # if not, it concerns the photons before the detectors
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        own = ((each.name, values[each.name], each.default) for each in self.options)
+        self.given = {name: value for name, value, default in own if value != default}
+
+    @property
+    def name(self) -> str:
+        """For messages, as the user would write it. The first option that is set decides."""
+        name, value = next(iter(self.given.items()))
+        return name if value is True else f"{name}={value}"
+
+    @abstractmethod
+    def accepts(self, patterns: Array) -> Array:
+        """Whether each row of shots × modes meets it."""
+
+    def allows(self, readings: Array) -> Array:
+        """Whether each row of readings, which may have lost photons, could come from such a row."""
+        return np.ones(len(readings), dtype=bool)
+
+    def check(self, state: State, photons: int) -> None:  # noqa: B027 (most have no check)
+        """Raise ValueError if the state cannot meet it. `photons` is a fixed total, or else 0."""
+
+
+class Total(Condition):
+    """least ≤ the sum of a pattern ≤ most. The first option fixes it, and the second caps it."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        super().__init__(values)
+        exactly, most = (values[each.name] for each in self.options)
+        self.least, self.most = exactly or 0, most if exactly is None else exactly
+        self.check_within(self.options[1].name, most)
+
+    def check_within(self, name: str, most: int | None) -> None:
+        if most is not None and self.least > most:
+            raise ValueError(f"{self.name} exceeds {name}={most}")
+
+    def accepts(self, patterns: Array) -> Array:
+        totals = patterns.sum(axis=1, dtype=np.int64)
+        return (totals >= self.least) & (totals <= self.most)
+
+
+class TotalPhotons(Total):
+    options = (
+        Option("photons", "given that the total is exactly this"),
+        Option("max_photons", "given that the total is at most this"),
+    )
+
+    def allows(self, readings: Array) -> Array:
+        totals = readings.sum(axis=1, dtype=np.int64)
+        return (totals >= min(self.least, 1)) & (totals <= self.most)
+
+    def check(self, state: State, photons: int) -> None:
+        if photons and state.totals.mean() == 0:
+            raise ValueError(f"{self.name} is impossible: the state is the vacuum")
+        if photons % 2 and state.holds_pairs_only:
+            raise ValueError(
+                f"{self.name} is impossible: a pure state without displacement holds pairs only, "
+                "so the total must be even"
+            )
+
+
+class TotalClicks(Total):
+    options = (
+        Option("clicks", "given that exactly this many threshold detectors click"),
+        Option("max_clicks", "given that at most this many click"),
+    )
+    on_readings = True
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        super().__init__(values)
+        if self.given and not DETECTORS[values["detector"]].only_clicks:
+            raise ValueError(f"{self.name} needs detector='threshold'")
+        for option in TotalPhotons.options:
+            self.check_within(option.name, values[option.name])
+
+    def check(self, state: State, photons: int) -> None:
+        if self.least > state.modes:
+            raise ValueError(f"{self.name} is impossible in {state.modes} modes")
+
+
+class CollisionFree(Condition):
+    options = (
+        Option("collision_free", "given that no mode holds two photons", False, _checks.flag),
+    )
+
+    def accepts(self, patterns: Array) -> Array:
+        return patterns.max(axis=1) <= 1
+
+    def check(self, state: State, photons: int) -> None:
+        refusal = f"collision_free with photons={photons} is impossible"
+        if photons > state.modes:
+            raise ValueError(f"{refusal} in {state.modes} modes")
+        if photons and state.holds_pairs_only:
+            matched = sum(_matched(coupling) for _, coupling in state.mixture.coupled)
+            if matched < photons:
+                raise ValueError(
+                    f"{refusal}: the largest matching of the state's graph covers {matched} modes"
+                )
+
+
+def _matched(coupling: Coupling) -> int:
+    if coupling.is_narrow:  # its matrix is not worth making, and the pilot run judges it
+        return len(coupling.takagi[1])
+    return len(coupling.matrix) if coupling.matrix.all() else largest_matching(coupling.matrix)
+
+
+CONDITIONS: list[type[Condition]] = [TotalPhotons, CollisionFree, TotalClicks]

@@ -1,0 +1,96 @@
+"""The detectors and the conditions of a run, together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpugbs._errors import CapacityError
+from gpugbs._measurement.conditions import (
+    CONDITIONS,
+    CollisionFree,
+    Condition,
+    TotalClicks,
+    TotalPhotons,
+)
+from gpugbs._measurement.detectors import DETECTOR, DETECTORS, Detector
+from gpugbs._option import Option
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+MAX_FIXED_TOTAL = 20_000
+
+Kind = TypeVar("Kind", bound=Condition)
+
+
+def measurement_options() -> list[Option]:
+    return [*(option for kind in CONDITIONS for option in kind.options), DETECTOR]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    detector: Detector
+    conditions: tuple[Condition, ...]
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Measurement":
+        conditions = (kind(values) for kind in CONDITIONS)
+        return cls(DETECTORS[values["detector"]], tuple(each for each in conditions if each.given))
+
+    @property
+    def name(self) -> str:
+        """That of the conditions. It is empty if there are none."""
+        return " with ".join(each.name for each in self.conditions)
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        return next((each for each in self.conditions if isinstance(each, kind)), None)
+
+    def without(self, *kinds: type[Condition]) -> "Measurement":
+        others = tuple(each for each in self.conditions if not isinstance(each, kinds))
+        return Measurement(self.detector, others)
+
+    @property
+    def most_photons(self) -> int | None:
+        return total.most if (total := self.find(TotalPhotons)) else None
+
+    def accepted_clicks(self, modes: int) -> range:
+        clicks = self.find(TotalClicks)
+        return range(clicks.least, min(clicks.most, modes) + 1) if clicks else range(modes + 1)
+
+    def check(self, state: State) -> None:
+        """Refuse conditions that the state cannot meet."""
+        photons = total.least if (total := self.find(TotalPhotons)) else 0
+        if not photons and self.most_photons != 0:
+            state.require_strength("is needed unless photons= fixes the total")
+        for condition in self.conditions:
+            condition.check(state, photons)
+        if photons > MAX_FIXED_TOTAL:
+            raise CapacityError(f"photons is {photons}, and the limit is {MAX_FIXED_TOTAL}")
+
+    def apply(self, counts: Array, is_valid: Array) -> tuple[Array, Array]:
+        """Read the counts, in place. Return that, and which valid shots meet every condition."""
+        for condition in (each for each in self.conditions if not each.on_readings):
+            is_valid = is_valid & condition.accepts(counts)
+        readings = self.detector.read(counts)
+        for condition in (each for each in self.conditions if each.on_readings):
+            is_valid = is_valid & condition.accepts(readings)
+        return readings, is_valid
+
+    def allows(self, readings: Array) -> Array:
+        """Whether each row of readings could have been drawn under these conditions."""
+        are_counts = self.detector.counts_photons or self.find(CollisionFree)
+        allowed = readings.max(axis=1) <= (1 if self.detector.only_clicks else 2**31)
+        for each in self.conditions:
+            allowed &= (each.accepts if are_counts or each.on_readings else each.allows)(readings)
+        return allowed
+
+    def empty_chance(self, state: State) -> float:
+        """A bound on the chance of a shot with no photon: its share of the totals that pass."""
+        if self.without(TotalPhotons, CollisionFree).conditions:
+            return 1.0
+        if (total := self.find(TotalPhotons)) and total.least:
+            return 0.0
+        most = min(1 if self.find(CollisionFree) else 1000, total.most if total else 1000)
+        chances = np.exp(state.totals.log_probabilities(most))
+        return float(chances[0] / chances.sum()) if chances.any() else 0.0

@@ -1,0 +1,160 @@
+"""Draw a shot in two halves: its totals, at polynomial cost, and then its photons' places."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpugbs import _random
+from gpugbs._backends.bounded import Bounded
+from gpugbs._compiled.jit import kernel
+from gpugbs._compiled.threads import default_threads
+from gpugbs._errors import CapacityError
+from gpugbs._methods.options import Options
+from gpugbs._methods.total_first.counts import Drawn
+from gpugbs._methods.total_first.group import Group, GroupShots
+from gpugbs._methods.total_first.inputs import Inputs
+from gpugbs._methods.total_first.urn import add_photons
+from gpugbs._tasks.batch import COLLIDED, LOST_DIGITS, OUT_OF_RANGE, Stream
+from gpugbs._types import Array
+
+_PHOTONS_AT_ONCE = 1 << 22
+
+
+@dataclass(frozen=True)
+class FirstHalves:
+    """One attempt at each of some shots, up to the point where their totals are known."""
+
+    shots: Array
+    numbers: Array  # of the attempts
+    drawn: Drawn  # it has no counts or loops where the totals alone are needed
+    group_totals: Array  # shots × groups
+    totals: Array
+    viable: Array  # False where a condition is already sure to fail
+
+    @property
+    def largest(self) -> list[int]:
+        """The most photons that each group has to place."""
+        return (self.group_totals * self.viable[:, None]).max(axis=0).tolist()
+
+    def part(self, rows: slice) -> "FirstHalves":
+        counts, added, loops = self.drawn
+        drawn = Drawn(counts[rows], added[rows], loops[rows] if len(loops) > 1 else loops)
+        sums = self.group_totals[rows], self.totals[rows], self.viable[rows]
+        return FirstHalves(self.shots[rows], self.numbers[rows], drawn, *sums)
+
+
+class Drawing:
+    def __init__(self, inputs: Inputs, groups: list[Group], options: Options, key: Array) -> None:
+        self.state, self.inputs, self.groups = inputs.state, inputs, groups
+        self.options, self.key = options, key
+        # The first attempts that were priced last. `attempt` takes them over, and saves their work.
+        self.priced: FirstHalves | None = None
+        # A mode that is coupled to no other is its own input, so it needs no hafnian.
+        self.lone = np.ones(len(self.inputs.mixture.inputs.homes), dtype=bool)
+        for group in self.groups:
+            self.lone[group.inputs] = False
+        self.totals_need_no_counts = self.inputs.photons == 0 or (
+            self.inputs.is_direct and len(self.groups) == 1 and not self.lone.any()
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"priced": None}
+
+    @property
+    def threads(self) -> int:
+        return self.options.threads or default_threads()
+
+    def attempt(
+        self, zeros: Array, backend: Bounded, shots: Array, numbers: Array
+    ) -> tuple[Array, Array]:
+        if (priced := self.priced) is not None and not numbers.any():
+            first = shots[0] - priced.shots[0]
+            if 0 <= first <= len(priced.shots) - len(shots):
+                return self._finish(backend, priced.part(slice(first, first + len(shots))), zeros)
+        skips = self.totals_need_no_counts and not any(each.needs_inputs for each in self.groups)
+        return self._finish(backend, self.begin(shots, numbers, skips), zeros)
+
+    def begin(self, shots: Array, numbers: Array, skip_counts: bool) -> FirstHalves:
+        if skip_counts:
+            added = self.inputs.draw_added(self.key, shots, numbers)
+            drawn = Drawn(np.zeros((len(shots), 0), dtype=np.int32), added, np.zeros((1, 0)))
+            totals = np.full(len(shots), self.inputs.photons)
+            group_totals = np.repeat(totals[:, None], len(self.groups), axis=1)
+            group_totals -= added.sum(axis=1, keepdims=True)
+        else:
+            drawn = self.inputs.draw(self.key, shots, numbers, self.threads)
+            group_totals = np.empty((len(shots), len(self.groups)), dtype=np.int64)
+            for index, group in enumerate(self.groups):
+                group_totals[:, index] = drawn.counts[:, group.inputs].sum(axis=1)
+            others = drawn.counts[:, self.lone].sum(axis=1) + drawn.added.sum(axis=1)
+            totals = group_totals.sum(axis=1) + others
+        viable = totals >= (self.options.clicks or 0)
+        if self.options.collision_free:
+            viable &= totals <= self.state.modes
+            viable &= (group_totals <= [len(group.modes) for group in self.groups]).all(axis=1)
+            if not skip_counts:
+                viable &= (drawn.counts[:, self.lone] <= 1).all(axis=1)
+        return FirstHalves(shots, numbers, drawn, group_totals, totals, viable)
+
+    def _finish(
+        self, backend: Bounded, halves: FirstHalves, patterns: Array
+    ) -> tuple[Array, Array]:
+        """Fill in the patterns, which are zero. Return them, and which were not given up early."""
+        viable, (counts, added, _) = halves.viable.copy(), halves.drawn
+        if counts.size and self.lone.any():
+            patterns[:, self.inputs.mixture.inputs.homes[self.lone]] = counts[:, self.lone]
+        for index in range(len(self.groups)):
+            totals = halves.group_totals[:, index] * viable
+            for total in positive_values(totals):
+                rows = np.flatnonzero(totals == total)
+                for some in np.array_split(rows, 1 + len(rows) * total // _PHOTONS_AT_ONCE):
+                    viable[some] = self._place(backend, halves, some, index, patterns)
+        if added.any():
+            identities, most = (self.key, halves.shots, halves.numbers), int(halves.totals.max())
+            add_photons(self.inputs.amplifiers, patterns, added, identities, most)
+        return patterns, viable
+
+    def _place(
+        self, backend: Bounded, halves: FirstHalves, rows: Array, index: int, patterns: Array
+    ) -> Array:
+        """Add one group's photons to rows that have equally many. Return which had no collision."""
+        group, total = self.groups[index], int(halves.group_totals[rows[0], index])
+        identities = self.key, halves.shots[rows], halves.numbers[rows]
+        stream = Stream(*identities, _random.PLACEMENT + index, group.random_numbers(total))
+        counts = c = gamma = np.zeros((1, 0))
+        if group.needs_inputs:
+            counts, _, loops = halves.drawn
+            counts, loops = counts[rows, group.inputs], loops[rows] if len(loops) > 1 else loops
+            c, gamma = loops[:, : len(self.lone)][:, group.inputs], loops[:, len(self.lone) :]
+            gamma = gamma if len(group.modes) == self.state.modes else gamma[:, group.modes]
+        shots = GroupShots(
+            total, stream, counts, c, gamma, self.options.collision_free, self.threads
+        )
+        batch = group.place(backend, shots)
+        if (batch.status == OUT_OF_RANGE).any():
+            raise CapacityError(
+                f"a shot with {total} photons left the range of numbers; use a lower max_photons"
+                + ", or double precision" * (self.options.precision == "single")
+            )
+        if (batch.status == LOST_DIGITS).any():
+            raise CapacityError(
+                f"a shot with {total} photons in few modes cancels too heavily for double "
+                "precision; use a lower max_photons"
+            )
+        kept = batch.status != COLLIDED
+        _count_photons(patterns, rows, kept, batch.vertices, total, group.modes)
+        return kept
+
+
+def positive_values(sizes: Array) -> list[int]:
+    return (np.flatnonzero(np.bincount(sizes)[1:]) + 1).tolist()
+
+
+@kernel
+def _count_photons(
+    patterns: Array, rows: Array, kept: Array, vertices: Array, total: int, modes: Array
+) -> None:
+    for shot in range(len(rows)):
+        for photon in range(total if kept[shot] else 0):
+            patterns[rows[shot], modes[vertices[shot, photon]]] += 1

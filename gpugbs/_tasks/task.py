@@ -1,0 +1,76 @@
+"""The one way to ask a back end: `execute` takes a task, what its rows share, and the rows."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol, Self
+
+SURELY_FITS = 1 << 24  # bytes for which it is not worth asking a device
+GPU_THREADS = 64  # a GPU gets as much work at once as this many threads would
+
+
+class Task:
+    """What to do for each row. It holds only sizes, so it can be priced before there is data."""
+
+    family: ClassVar[str]  # `cpu/FAMILY.py` and `cuda/FAMILY.py` carry it out
+
+    @property
+    def graph_size(self) -> int:
+        """The entries of the matrices that all rows share, which stay on a GPU."""
+        return 0
+
+    @property
+    def self_checks(self) -> tuple[str, ...]:
+        """The entries of `selfcheck.CHECKS` that a GPU must pass before it gets this task."""
+        return (self.family,)
+
+    def precision(self, asked: str) -> str:
+        """The precision that it runs in, on a back end that was asked for this one."""
+        return asked
+
+
+class Shared:
+    """Input that a back end only reads, such as a state's matrices."""
+
+    def part(self, rows: slice) -> "Shared":
+        """What these rows need of it."""
+        return self
+
+    def on_host(self) -> "Shared":
+        """The same with no array on a GPU."""
+        return self
+
+
+class Rows:
+    """Arrays with one row for each shot or matrix: its input, and room for its results."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def part(self, rows: slice) -> Self:
+        """Some of the rows. Changes to them are changes to these arrays."""
+        part = copy.copy(self)
+        vars(part).update({name: array[rows] for name, array in vars(self).items()})
+        return part
+
+    def backup(self) -> Callable[[], None]:
+        """A function that restores any input that a back end overwrites."""
+        return lambda: None
+
+
+class Backend(Protocol):
+    """A device, at one precision."""
+
+    @property
+    def name(self) -> str: ...
+
+    def memory(self) -> int:
+        """Bytes that a job may use."""
+
+    def footprint(self, task: Task) -> int:
+        """The most bytes that one shot needs."""
+
+    def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
+        """Do the task for every row, in at most `limit` bytes. The results go into the rows."""
+
+    def stack(self, matrices: Any) -> Any:
+        """A numpy or CuPy stack as a contiguous complex128 array that this back end can use."""

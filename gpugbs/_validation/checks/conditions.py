@@ -1,0 +1,14 @@
+"""Every pattern must meet the conditions that it is said to have been drawn under."""
+
+import numpy as np
+
+from gpugbs._validation.check import Check
+from gpugbs._validation.trial import Trial
+
+
+def check_conditions(trial: Trial) -> Check:
+    broken = ~trial.measurement.allows(trial.patterns)
+    if not broken.any():
+        return Check("conditions", 0.0, "every pattern meets them")
+    detail = f"{broken.sum()} patterns break them, first in row {broken.argmax() + 1}"
+    return Check("conditions", np.inf, detail)

@@ -1,0 +1,56 @@
+"""The cumulants of samples, over distinct modes.
+
+Pairs i < j are listed row by row, and triples as in `_measurement/cumulants.py`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._background import stop_if_abandoned
+from gpugbs._measurement.cumulants import from_products, triples_around
+from gpugbs._types import Array
+
+_ROWS_AT_ONCE = 4096  # they stay in cache, and sums of small counts are exact in single precision
+
+
+class PowerSums(NamedTuple):
+    """Over some shots: of 1, of each count, and of the products of two and of three."""
+
+    shots: int
+    counts: Array
+    pairs: Array
+    triples: list[Array]
+
+    @classmethod
+    def of(cls, patterns: Array, rows: Array, usual: Array, order: int) -> "PowerSums":
+        """Cumulants do not feel a shift, so the `usual` counts become zeros, which are skipped."""
+        m = patterns.shape[1]
+        around = list(triples_around(m)) if order == 3 else []
+        counts, pairs = np.zeros(m), np.zeros((m, m))
+        triples = [np.zeros((j, m - j - 1)) for _, j, _ in around]
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            stop_if_abandoned()
+            chunk = (patterns[rows[first : first + _ROWS_AT_ONCE]] - usual).astype(np.float32)
+            counts += chunk.sum(axis=0)
+            pairs += chunk.T @ chunk
+            for total, (i, j, k) in zip(triples, around, strict=True):
+                lit = chunk[chunk[:, j] != 0]
+                lit[:, i if 2 * j < m else k] *= lit[:, j, None].copy()
+                total += lit[:, i].T @ lit[:, k]
+        return cls(len(rows), counts, pairs, triples)
+
+    def joined(self, other: "PowerSums") -> "PowerSums":
+        triples = [own + more for own, more in zip(self.triples, other.triples, strict=True)]
+        return PowerSums(
+            self.shots + other.shots, self.counts + other.counts, self.pairs + other.pairs, triples
+        )
+
+    def cumulants(self, order: int) -> Array:
+        """Fisher's k-statistics, which have no bias."""
+        n, means = self.shots, self.counts / self.shots
+        pairs = self.pairs / n - np.outer(means, means)
+        if order == 2:
+            return pairs[np.triu_indices(len(means), 1)] * n / (n - 1)
+        central = from_products((block / n for block in self.triples), pairs, means)
+        return central * n**2 / ((n - 1) * (n - 2))

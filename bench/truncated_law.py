@@ -3,7 +3,7 @@
 import numpy as np
 
 import gpugbs
-from gpugbs._backends.cpu.mps import fill_tensor
+from gpugbs._backends.select import cpu_backend
 from gpugbs._methods.mps.prepared import prepared
 from gpugbs._states.gaussian_state import state_of
 from gpugbs._tasks.mps import Site
@@ -12,7 +12,7 @@ from gpugbs._tasks.mps import Site
 def _dense(site: Site, levels: int) -> np.ndarray:
     """T[α, i, β]"""
     blocks = [np.empty(shape, complex) for shape in site.shapes]
-    fill_tensor(site, blocks, 0)
+    cpu_backend().fill_tensor(site, blocks, 0)
     tensor = np.zeros((sum(site.left.sizes), max(levels, len(site.widths)), sum(site.right.sizes)))
     tensor = tensor + 0j
     for (level, parity), width in np.ndenumerate(site.widths):

@@ -7,7 +7,6 @@ from gpugbs import _checks
 from gpugbs._backends import fallback, selfcheck
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.cpu.backend import CpuBackend
-from gpugbs._backends.cpu.mps import fill_tensor as fill_tensor  # for the set-up of `mps`
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._backends.fallback import Fallback

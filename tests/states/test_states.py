@@ -32,7 +32,7 @@ def test_hbar_is_only_a_convention(name, hbar):
     assert repr(other) == repr(state)
     usual = GaussianState.from_covariance(cov, mean)
     assert np.array_equal(gpugbs.sample(other, 300, seed=1), gpugbs.sample(usual, 300, seed=1))
-    assert fingerprint(other) == fingerprint(state_of(state))
+    assert fingerprint(state_of(other)) == fingerprint(state_of(state))
 
 
 def test_ideal_states_are_recognised_in_every_form():
@@ -105,7 +105,8 @@ def test_bad_reductions(modes, message):
 def test_a_networkx_graph_keeps_its_order_and_weights():
     graph = networkx.Graph([("b", "a", {"weight": 2}), ("a", "c")])
     expected = GaussianState.from_graph([[0, 2, 0], [2, 0, 1], [0, 1, 0]], 1.5)
-    assert fingerprint(GaussianState.from_graph(graph, 1.5)) == fingerprint(expected)
+    found = GaussianState.from_graph(graph, 1.5)
+    assert fingerprint(state_of(found)) == fingerprint(state_of(expected))
 
 
 @pytest.mark.parametrize("hbar", [2, 0.7])

@@ -40,6 +40,10 @@ class CpuBackend:
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
         _family(task.family).execute(self, task, shared, rows, limit)
 
+    def fill_tensor(self, site: Any, sectors: list[Array], first_level: int) -> None:
+        """For the set-up of `mps`, which weighs one level of columns after another."""
+        _family("mps").fill_tensor(site, sectors, first_level)
+
     def stack(self, matrices: Any) -> Array:
         return host_stack(matrices)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._backends.cpu.mps import fill_tensor
+from gpugbs._backends.select import cpu_backend
 from gpugbs._background import in_threads, stop_if_abandoned
 from gpugbs._errors import CapacityError
 from gpugbs._methods.mps.cuts import TOO_BRIGHT, Joint
@@ -87,7 +87,7 @@ def _heights(
         widths = [np.count_nonzero(own) for own in np.split(followed, [evens])]
         site = replace(site, widths=np.vstack([site.widths, widths]))
         sectors = _with_room(sectors, site.shapes, room)
-        fill_tensor(site, sectors, level)
+        cpu_backend().fill_tensor(site, sectors, level)
         for parity, start in enumerate(site.starts[level]):
             sector = (level + parity) % 2
             parts = sectors[sector][start : start + widths[parity]].view(real)

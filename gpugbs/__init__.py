@@ -8,6 +8,7 @@ from gpugbs._errors import DeviceError as DeviceError
 from gpugbs._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from gpugbs._cavity_error import cavity_error as cavity_error
     from gpugbs._click_numbers import click_number_distribution as click_number_distribution
     from gpugbs._discarded_weight import discarded_weight as discarded_weight
     from gpugbs._probabilities.hafnian import hafnian as hafnian
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "GaussianState": "_states.gaussian_state",
     "ValidationReport": "_validation.report",
+    "cavity_error": "_cavity_error",
     "click_number_distribution": "_click_numbers",
     "discarded_weight": "_discarded_weight",
     "haar_unitary": "_states.haar",

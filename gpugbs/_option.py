@@ -16,6 +16,7 @@ class Option:
     choices: Collection[str] | None = None  # if there are any, they replace `check`
     metavar: str = "N"  # how the flag's value looks, which also says how it is parsed
     is_recorded: bool = True  # as all are that decide the samples
+    implied: Any = None  # for a method's parameter: what None means, once that method is named
 
     def checked(self, value: Any) -> Any:
         if self.choices is None:

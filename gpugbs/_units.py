@@ -1,4 +1,4 @@
-"""Bytes and seconds, as people read them."""
+"""Bytes, seconds and errors, as people read them."""
 
 DAY = 86_400
 _TIMES = [("years", 31_557_600), ("days", DAY), ("hours", 3600), ("minutes", 60)]
@@ -15,3 +15,8 @@ def format_bytes(count: float) -> str:
         if count < 1000 * 1024**power:
             return f"{count / 1024**power:.3g} {unit}"
     return f"10^{len(str(int(count))) - 1} bytes"
+
+
+def format_figures(error: dict[str, float], form: str) -> str:
+    """A stated error in words. `form` has places for each figure's name and value."""
+    return " and ".join(form.format(name.replace("_", " "), f"{error[name]:.2g}") for name in error)

@@ -17,9 +17,12 @@ from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._backends.cuda.team import Team
 from gpugbs._errors import DeviceError
 from gpugbs._states.haar import haar_unitary
+from gpugbs._states.heterodyne import HeterodyneLaw
+from gpugbs._states.product import Product
 from gpugbs._tasks import ops, program
 from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
 from gpugbs._tasks.batch import Batch, Graph, Stream
+from gpugbs._tasks.cavity import COEFFICIENTS, Cavity, CavityBatch, CavityState
 from gpugbs._tasks.marginals import Marginals
 from gpugbs._tasks.mps import Bond, Extent, MpsBatch, Site, Sites
 from gpugbs._tasks.program import Program, Step
@@ -269,6 +272,33 @@ def _check_mps(gpu: CudaBackend) -> None:
     _expect_close("traces", found.kept[firm], expected.kept[firm], gpu)
 
 
+def _check_cavity(gpu: CudaBackend) -> None:
+    """The occupied modes fill two warps. The second task has every order, and short launches."""
+    unitary, dtype = haar_unitary(44, seed=0), COMPLEX_TYPES[gpu.precision]
+    mixture = Product.lossy(np.full(20, 1.5), np.full(20, 0.6), np.full(20, 2 + 0j)).mixture()
+    law = HeterodyneLaw.of(mixture.embedded(unitary[:, :20]))
+    cutting, shots = _variants(gpu)[1], np.arange(3)
+    cutting.gpu.launch_work = 1e7
+    for device, focus in ((gpu, 3), (cutting, 10)):
+        task, batches = Cavity(44, 20, 20, focus, 130.0, 0.1, 128.0, 8.0), []
+        for backend, precision in ((device, dtype), (CpuBackend(), COMPLEX_TYPES["double"])):
+            batches.append(CavityBatch.of(task, _random.key_of(0), shots, shots, reports=True))
+            backend.execute(task, CavityState.of(law.astype(precision), 1), batches[-1])
+        found, expected = batches
+        # Rounding may tip one shot's draw, or its choice of the focus.
+        errors = np.abs(_scaled(found) - _scaled(expected)).max(axis=(1, 2))
+        firm = errors.argsort()[:-1]
+        if (found.counts[firm] != expected.counts[firm]).any():
+            raise _Mismatch("samples")
+        _expect_close("conditionals", _scaled(found)[firm], _scaled(expected)[firm], gpu)
+
+
+def _scaled(batch: CavityBatch) -> Array:
+    """The conditionals, with each polynomial's largest coefficient of size 1."""
+    gaussians, polynomials = np.split(batch.conditionals, [COEFFICIENTS], axis=2)
+    return np.dstack([gaussians, polynomials / np.abs(polynomials).max(axis=2, keepdims=True)])
+
+
 CHECKS: dict[str, Callable[[CudaBackend], None]] = {
     "random numbers": _check_random_numbers,
     "sweep": _check_sweep,
@@ -277,4 +307,5 @@ CHECKS: dict[str, Callable[[CudaBackend], None]] = {
     "marginal-polyspace": _check_polyspace,
     "torontonian": _check_torontonian,
     "mps": _check_mps,
+    "cavity": _check_cavity,
 }

@@ -25,6 +25,7 @@ _EXAMPLES = {
         "--modes 3 --squeezing 0.3,0.4,0.5 --transmission 0.8 --shots 1e6 --dry-run",
         "--matrix data.mat:T --squeezing data.mat:r --measure 0,2,5 --shots 1000",
         "--graph network.edges --mean-clicks 8 --detector threshold --max-clicks 20",
+        "--matrix t.npy --squeezing r.csv --two-mode --method cavity --shots 1e5 --dry-run",
         "--matrix t.npy --squeezing r.csv --method mps --bond 1000 --shots 1e4 --dry-run",
     ],
     "probability": ["--matrix u.npy --squeezing 0.3 --samples patterns.csv"],
@@ -57,6 +58,7 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
     add("--unitary-seed", **_NUMBER, help="chooses the --modes unitary (default 0)")
     add("--matrix-imag", metavar="FILE", help="the imaginary part of --matrix")
     add("--transpose", action="store_true", default=None, help="--matrix is inputs x outputs")
+    add("--two-mode", action="store_true", default=None, help="each two inputs are one source")
     for flag, meaning in [
         ("--squeezing", "r, or r*exp(i*phi), of the inputs"),
         ("--transmission", "the intensity kept at the outputs"),

@@ -41,7 +41,7 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     _show(
         "time", f"about {format_seconds(seconds)}{where}, with {format_seconds(set_up)} of set-up"
     )
-    for setting, error, work, memory in needs.tradeoffs:
+    for setting, error, work, memory in run.tradeoffs():
         time = format_seconds(set_up + sampling * work / max(run.work, 1))
         taken = f"about {time} and {format_bytes(memory + beside)}"
         _show(setting, f"{error}; {taken}")

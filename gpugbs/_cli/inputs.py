@@ -20,8 +20,8 @@ from gpugbs._types import Array
 
 _OPTICS = ("squeezing", "transmission", "displacement")
 _COMPANIONS = {
-    "modes": ("unitary_seed", *_OPTICS),
-    "matrix": ("matrix_imag", "transpose", *_OPTICS),
+    "modes": ("unitary_seed", "two_mode", *_OPTICS),
+    "matrix": ("matrix_imag", "transpose", "two_mode", *_OPTICS),
     "covariance": ("mean", "hbar", "order"),
     "graph": ("mean_photons", "mean_clicks"),
 }
@@ -87,8 +87,9 @@ class InputFiles:
             for name, length in zip(_OPTICS, (inputs, outputs, outputs), strict=True)
         )
         transmission = 1 if transmission is None else transmission
+        keywords = {"transmission": transmission, "displacement": displacement}
         return GaussianState.from_interferometer(
-            matrix, squeezing, transmission=transmission, displacement=displacement
+            matrix, squeezing, **keywords, two_mode=bool(flags.two_mode)
         )
 
     def _matrix(self) -> Array:
@@ -111,7 +112,8 @@ class InputFiles:
         numbers = getattr(self.flags, name)
         if isinstance(numbers, str):
             numbers = self._read(name, Expected("vector", length))
-        if numbers is not None and len(numbers) > 1:
+        is_by_source = name == "squeezing" and self.flags.two_mode
+        if numbers is not None and len(numbers) not in (1, length // 2 if is_by_source else 1):
             self._suggest_transpose(
                 f"{flag_for(name)} has {len(numbers)} values", len(numbers), length
             )

@@ -10,7 +10,7 @@ from gpugbs._methods.options import all_options
 _RENAMED = {"cov": "covariance", "adjacency": "graph"}
 _ARGUMENTS = (
     "adjacency cov displacement hbar matrix mean modes order seed shots squeezing transmission "
-    "mean_photons mean_clicks given_total unitary_seed"
+    "mean_photons mean_clicks given_total unitary_seed two_mode"
 )
 
 
@@ -29,11 +29,6 @@ def _argument_pattern() -> re.Pattern[str]:
 
 def flag_for(name: str) -> str:
     return "--" + _RENAMED.get(name, name).replace("_", "-")
-
-
-def figures(error: dict[str, float], form: str) -> str:
-    """A stated error in words. `form` has places for each figure's name and value."""
-    return " and ".join(form.format(name.replace("_", " "), f"{error[name]:.2g}") for name in error)
 
 
 def say(message: object) -> None:

@@ -11,7 +11,7 @@ from gpugbs import _checks
 from gpugbs._cli.arguments import given_options
 from gpugbs._cli.dry_run import describe
 from gpugbs._cli.inputs import InputFiles
-from gpugbs._cli.messages import figures, say
+from gpugbs._cli.messages import say
 from gpugbs._errors import CapacityError, notify
 from gpugbs._files import formats
 from gpugbs._files.integrity import Plausible
@@ -122,9 +122,10 @@ def _start(
         say(f"seed {record.seed}")
     run.announce()
     if not flags.dry_run:
-        record.error = (earlier and earlier.error) or run.stated_error()
-    if record.error:
-        say(f"these samples are approximate: {figures(record.error, 'the {} is {}')}")
+        record.stated_error = (earlier and earlier.stated_error) or run.stated_error()
+    if record.stated_error:
+        error = run.method.describe_error(record.stated_error, run.needs.attempts)
+        say(f"these samples are approximate: {error}")
     return run
 
 

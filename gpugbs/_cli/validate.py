@@ -6,11 +6,11 @@ from typing import Any
 
 from gpugbs._cli.arguments import given_options
 from gpugbs._cli.inputs import InputFiles
-from gpugbs._cli.messages import figures
 from gpugbs._errors import notify
 from gpugbs._measurement.measurement import measurement_options
 from gpugbs._methods.options import Options
 from gpugbs._states.fingerprint import fingerprint
+from gpugbs._units import format_figures
 from gpugbs._validation.plot import new_figure
 from gpugbs._validation.validate import run_checks
 
@@ -22,8 +22,8 @@ def main(flags: Namespace) -> int:
     state, record = files.state(), files.record
     if record and record.state_hash != fingerprint(state):
         notify(f"{flags.samples}.json records that these samples were drawn from another state")
-    if record and record.error:
-        error = figures(record.error, "a {} of {}")
+    if record and record.stated_error:
+        error = format_figures(record.stated_error, "a {} of {}")
         notify(f"{flags.samples}.json records that these samples are approximate, with {error}")
     options = _conditions(flags, record.options if record else {})
     samples = files.samples(state, options.measurement.detector, judged=True)

@@ -8,7 +8,7 @@ from typing import Any, get_origin
 
 from gpugbs._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass
@@ -22,7 +22,7 @@ class Record:
     shots_done: int = 0
     bytes_done: int = 0
     checksum: int = 0  # CRC-32 of the shots that are done, without the header; from version 2 on
-    error: dict[str, float] = field(default_factory=dict)  # as an approximate method states it
+    stated_error: dict[str, float] = field(default_factory=dict)  # of an approximate method
     program_version: str = __version__
     format_version: int = FORMAT_VERSION
 
@@ -36,14 +36,16 @@ class Record:
                 raise ValueError(f"it has format version {stored['format_version']}; update gpugbs")
             if stored["format_version"] == 1:
                 stored["checksum"] = 0
-            weight = stored.get("discarded_weight")
-            stored["error"] = {} if weight is None else {"discarded_weight": weight}
+            if stored["format_version"] < 3:
+                stored["stated_error"] = {}
+            if (weight := stored.get("discarded_weight")) is not None:
+                stored["stated_error"] |= {"discarded_weight": weight}
             for each in fields(cls):
                 if not isinstance(stored[each.name], get_origin(each.type) or each.type):  # type: ignore[arg-type]
                     raise ValueError(f"its {each.name} is {stored[each.name]!r}")
             if stored["device"] not in ("cpu", "cuda"):
                 raise ValueError(f"its device is {stored['device']!r}")
-            for name, figure in stored["error"].items():
+            for name, figure in stored["stated_error"].items():
                 if not (isinstance(figure, int | float) and 0 <= figure <= 1):
                     raise ValueError(f"its {name} is {figure!r}")
             if not (0 <= stored["shots_done"] <= stored["shots"] and stored["bytes_done"] >= 0):
@@ -57,9 +59,10 @@ class Record:
     def save(self, path: Path) -> None:
         """Replace the file atomically."""
         temporary, stored = path.with_name(path.name + ".tmp"), asdict(self)
-        stored["discarded_weight"] = stored.pop("error").get("discarded_weight")
+        # Programs that read version 2 look for it here.
+        stored["discarded_weight"] = self.stated_error.get("discarded_weight")
         with temporary.open("w", encoding="utf-8") as file:
-            file.write(json.dumps(stored, indent=2, sort_keys=True) + "\n")
+            file.write(json.dumps(dict(sorted(stored.items())), indent=2) + "\n")
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)

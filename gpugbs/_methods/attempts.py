@@ -1,5 +1,6 @@
 """Meet a condition by starting a shot again until it holds. That keeps any method exact."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import TypeAlias
@@ -7,6 +8,10 @@ from typing import TypeAlias
 import numpy as np
 
 from gpugbs._errors import CapacityError
+from gpugbs._measurement.conditions import TotalClicks, TotalPhotons
+from gpugbs._measurement.detectors import PhotonCounter, Threshold
+from gpugbs._methods.options import Options
+from gpugbs._states.state import State
 from gpugbs._types import Array
 
 # Given shots and the numbers of their attempts: the patterns, and which of them meet the condition.
@@ -44,7 +49,9 @@ def first_successes(
     return patterns
 
 
-def pilot(attempt: Attempt, rows: tuple[int, int], condition: str, remark: str) -> float:
+def pilot(
+    attempt: Attempt, rows: tuple[int, int], condition: str, remark: str, enough: int
+) -> float:
     """Estimate the attempts that a shot takes."""
     tried, accepted, started = 0, 0, None
     while True:
@@ -53,10 +60,23 @@ def pilot(attempt: Attempt, rows: tuple[int, int], condition: str, remark: str) 
         tried, accepted = tried + count, accepted + int(succeeded.sum())
         started = started or time.monotonic()  # the first round may have had to compile
         elapsed = time.monotonic() - started
-        if accepted >= 8 or (accepted and elapsed > 0.3):
+        if accepted >= enough or (accepted and elapsed > 0.3):
             return tried / accepted
         if tried >= PILOT_ATTEMPTS or (tried >= PILOT_LEAST_ATTEMPTS and elapsed > PILOT_SECONDS):
             raise CapacityError(
                 f"{condition} is too rare to finish: all of {tried} attempts failed{remark}, "
                 f"so its probability is below {3 / tried:.1g} (at 95% confidence)"
             )
+
+
+def is_far_out(state: State, options: Options) -> bool:
+    """Whether restarts would be slow: without collisions, or for a total that is over 3σ out."""
+    if options.collision_free:
+        return True
+    for kind, detector in [(TotalPhotons, PhotonCounter()), (TotalClicks, Threshold())]:
+        if total := options.measurement.find(kind):
+            means, covariance = detector.moments(state.moments)
+            gap = max(total.least - means.sum(), means.sum() - total.most)
+            if gap > 3 * math.sqrt(covariance.sum()):
+                return True
+    return False

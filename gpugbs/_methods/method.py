@@ -23,6 +23,7 @@ from gpugbs._methods.options import Options
 from gpugbs._states.state import State
 from gpugbs._tasks.task import Task
 from gpugbs._types import Array
+from gpugbs._units import format_figures
 
 RAREST_PRICED = 1e-10  # `auto` leaves out shots this rare, which hardly any run meets
 _BATCH_BYTES = 1 << 26
@@ -76,7 +77,6 @@ class Needs(NamedTuple):
     slowdown: float = 1.0  # by which splitting multiplies the work
     notice: str = ""  # about a long run that a cap would make quick
     batch_rows: int = 0  # the fewest attempts for a batch, if each has a set-up of its own
-    tradeoffs: tuple[Tradeoff, ...] = ()  # for a dry run
 
 
 class Method(ABC):
@@ -90,7 +90,7 @@ class Method(ABC):
     sizes_count: ClassVar[str] = "photons"  # what `Cost.totals` counts
     runs_on_gpu: ClassVar[bool] = True
 
-    least_rows: ClassVar[int] = 1  # fewer attempts at once would be no quicker
+    pilot_successes: ClassVar[int] = 8  # that a pilot run waits for, if they come quickly
     # The conditions that every attempt meets. `draw` checks the others, and starts a shot again.
     meets: tuple[type[Condition], ...] = ()
 
@@ -125,6 +125,14 @@ class Method(ABC):
         """An approximate method's figures, by name. They may take as long as the set-up."""
         return {}
 
+    def describe_error(self, figures: dict[str, float], attempts: float) -> str:
+        """Those figures as a clause, for a run with so many attempts at each shot."""
+        return format_figures(figures, "the {} is {}")
+
+    def tradeoffs(self, backend: Bounded, cost: Cost, needs: Needs) -> Iterable[Tradeoff]:
+        """For a dry run: what its own value of its parameter gives, and a smaller and a larger."""
+        return ()
+
     @abstractmethod
     def expected_work(self, enough: float) -> float:
         """The work of one attempt at a shot, tail included. Past `enough`, it need not be exact.
@@ -143,6 +151,11 @@ class Method(ABC):
     @property
     def threads(self) -> int:
         return self.options.threads or default_threads()
+
+    @property
+    def least_rows(self) -> int:
+        """Fewer attempts at once would be no quicker."""
+        return 1
 
     @property
     def max_rows(self) -> int:
@@ -193,7 +206,9 @@ class Method(ABC):
     def pilot(self, backend: Bounded, remark: str = "") -> float:
         """Estimate the attempts that a shot takes. `remark` goes into a refusal."""
         rows = max(16, self.least_rows), self.max_rows
-        return attempts.pilot(self._measured(backend), rows, self.filters.name, remark)
+        return attempts.pilot(
+            self._measured(backend), rows, self.filters.name, remark, self.pilot_successes
+        )
 
     def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:
         """The readings of these shots, as int32. They go into `zeros`, if that is given."""

@@ -22,7 +22,7 @@ MEMORY = Option("memory", _MEMORY, check=_checks.memory, metavar="8GiB", is_reco
 
 
 def method_options() -> list[Option]:
-    approximate = " and ".join(name for name, entry in METHODS.items() if entry.is_approximate)
+    approximate = " or ".join(name for name, entry in METHODS.items() if entry.is_approximate)
     choice = f"auto takes the fastest exact one, so never {approximate}"
     return [
         Option("method", choice, "auto", choices=("auto", *METHODS)),
@@ -69,12 +69,15 @@ class Options:
 
     def __init__(self, **given: Any) -> None:
         self.values = with_defaults(all_options(), given)
-        vars(self).update(self.values)
         for name, entry in METHODS.items():
-            for option in entry.parameters if name != self.method else ():
-                if (value := self.values[option.name]) != option.default:
+            for option in entry.parameters:
+                if name == self.values["method"] and self.values[option.name] is None:
+                    self.values[option.name] = option.implied
+                elif name != self.values["method"] and self.values[option.name] != option.default:
+                    given_as = f"{option.name}={self.values[option.name]}"
                     remark = ", which is approximate" * entry.is_approximate
-                    raise ValueError(f"{option.name}={value} needs method={name!r}{remark}")
+                    raise ValueError(f"{given_as} needs method={name!r}{remark}")
+        vars(self).update(self.values)
         self.measurement = Measurement.of(self.values)
 
     if TYPE_CHECKING:

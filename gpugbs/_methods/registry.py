@@ -1,9 +1,10 @@
 """The methods and their parameters, by name. It imports no method, so that --help stays quick."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpugbs import _checks
 from gpugbs._option import Option
+from gpugbs._tasks.cavity import MAX_FOCUS
 
 
 class Entry(NamedTuple):
@@ -12,6 +13,14 @@ class Entry(NamedTuple):
     is_approximate: bool = False  # if so, it states its error
 
 
+def _check_focus(name: str, value: Any) -> int | None:
+    if (focus := _checks.optional_count(name, value)) is not None and focus > MAX_FOCUS:
+        raise ValueError(f"{name} must be at most {MAX_FOCUS}, not {focus}")
+    return focus
+
+
+_FOCUS_HELP = f"for cavity: the photons that are exact, 0 to {MAX_FOCUS} (default 4)"
+_FOCUS = Option("focus", _FOCUS_HELP, check=_check_focus, implied=4)
 _BOND = Option("bond", "for mps: the largest bond size", check=_checks.optional_positive)
 
 # `auto` prices them in this order, so those that are quick to price come first.
@@ -22,5 +31,6 @@ METHODS = {
     "marginal": Entry("gpugbs._methods.marginal:Marginal"),
     "marginal-polyspace": Entry("gpugbs._methods.marginal_polyspace:MarginalPolyspace"),
     "brute-force": Entry("gpugbs._methods.brute_force:BruteForce"),
+    "cavity": Entry("gpugbs._methods.cavity.method:CavityMethod", (_FOCUS,), is_approximate=True),
     "mps": Entry("gpugbs._methods.mps.method:Mps", (_BOND,), is_approximate=True),
 }

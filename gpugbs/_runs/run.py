@@ -15,7 +15,7 @@ from gpugbs._backends.split.terms import Problem
 from gpugbs._background import in_threads
 from gpugbs._errors import notify
 from gpugbs._methods.choice import choose_method
-from gpugbs._methods.method import Cost, Method, Needs, Span
+from gpugbs._methods.method import Cost, Method, Needs, Span, Tradeoff
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import METHODS
 from gpugbs._runs.workers import workers_for
@@ -66,6 +66,9 @@ class _Worker:
 
     def stated_error(self) -> dict[str, float]:
         return self.method.stated_error()
+
+    def tradeoffs(self, needs: Needs) -> list[Tradeoff]:
+        return list(self.method.tradeoffs(self.backend, self.cost, needs))
 
     def room(self) -> int:
         return self.backend.memory()
@@ -125,6 +128,9 @@ class Run:
         """The method's figures, by name. An exact method has none."""
         is_approximate = METHODS[self.method.name].is_approximate
         return self._workers.call(_Worker.stated_error) if is_approximate else {}
+
+    def tradeoffs(self) -> list[Tradeoff]:
+        return self._workers.call(_Worker.tradeoffs, self.needs)
 
     def local_backend(self) -> Bounded:
         return _Worker(self.method, self.cost).backend

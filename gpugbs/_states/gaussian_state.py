@@ -17,6 +17,7 @@ from gpugbs._types import ORDERS, Array
 
 MAX_MEAN_PHOTONS = 1e7  # keeps every count within int32, and tanh r apart from 1
 _ANY_SQUEEZING = 0.5  # stands in for a strength that was not stated
+_SOURCE_SPLITTER = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
 
 
 class GaussianState:
@@ -45,6 +46,7 @@ class GaussianState:
         *,
         transmission: ArrayLike = 1.0,
         displacement: ArrayLike | None = None,
+        two_mode: bool = False,
     ) -> "GaussianState":
         """Squeezed vacua sent through an interferometer.
 
@@ -55,6 +57,8 @@ class GaussianState:
                 is enough with `photons=` if nothing is lost or displaced.
             transmission: the intensity that reaches the detectors, for all outputs or for each.
             displacement: the complex amplitude of each output, at the detectors.
+            two_mode: the inputs 2j and 2j + 1 hold a two-mode squeezed state. `squeezing` is then
+                one r, one for each source, or each source's twice, as (r, r) or (−r, r).
 
         >>> splitter = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
         >>> state = gpugbs.GaussianState.from_interferometer(splitter, [1, 0], transmission=0.5)
@@ -64,7 +68,11 @@ class GaussianState:
         transfer = _checks.matrix("matrix", matrix)
         outputs, inputs = transfer.shape
         strengths = _ANY_SQUEEZING if squeezing is None else squeezing
-        r = _checks.one_each("squeezing", strengths, inputs, "inputs (columns)")
+        two_mode = _checks.flag("two_mode", two_mode)
+        if two_mode:
+            r = _two_mode_squeezers(strengths, inputs)
+        else:
+            r = _checks.one_each("squeezing", strengths, inputs, "inputs (columns)")
         eta = _checks.one_each("transmission", transmission, outputs, "outputs", real=True)
         if not 0 <= eta.min() <= eta.max() <= 1:
             found = eta.min() if eta.min() < 0 else eta.max()
@@ -74,7 +82,12 @@ class GaussianState:
         with np.errstate(over="ignore"):
             _check_brightness(np.sum(np.sinh(np.abs(r)) ** 2) + np.sum(np.abs(amplitude) ** 2))
 
-        optics = Optics.of(np.sqrt(eta)[:, None] * rounding.passive(transfer), r, amplitude)
+        transfer = np.sqrt(eta)[:, None] * rounding.passive(transfer)
+        if two_mode:
+            transfer = (transfer.reshape(outputs, -1, 2) @ _SOURCE_SPLITTER).reshape(
+                outputs, inputs
+            )
+        optics = Optics.of(transfer, r, amplitude)
         if squeezing is not None:
             return cls._of(State(optics))
         if amplitude.any() or len(optics.squeezing) < inputs or not optics.is_lossless:
@@ -223,6 +236,23 @@ def state_of(state: object) -> State:
     if not isinstance(state, GaussianState):
         raise ValueError(f"state must be a GaussianState, not {type(state).__name__}")
     return state._state
+
+
+def _two_mode_squeezers(squeezing: ArrayLike, inputs: int) -> Array:
+    """A two-mode source is the squeezers −r and r behind _SOURCE_SPLITTER."""
+    if inputs % 2:
+        raise ValueError(f"two_mode needs an even number of inputs (columns), not {inputs}")
+    if np.size(squeezing) != inputs:
+        r = _checks.one_each("squeezing", squeezing, inputs // 2, "two-mode sources")
+        return np.outer(r, [-1, 1]).ravel()
+    first, r = _checks.one_each("squeezing", squeezing, inputs, "inputs").reshape(-1, 2).T
+    if (differs := np.minimum(np.abs(first - r), np.abs(first + r)) > 1e-9 * np.abs(r)).any():
+        at = 2 * int(differs.argmax())
+        raise ValueError(
+            f"squeezing must give each two-mode source as (r, r) or (−r, r), but its entries {at} "
+            f"and {at + 1} differ in size"
+        )
+    return np.outer(r, [-1, 1]).ravel()
 
 
 def _photons_for_clicks(shape: Mixture, clicks: float) -> float:

@@ -213,15 +213,3 @@ class MpsBatch(Rows):
         self.counts = np.zeros(self.uniforms.shape, dtype=np.int32)
         self.kept = np.zeros(len(self.rows))  # the product of its traces
         self.status = np.zeros(len(self.rows), dtype=np.int32)
-
-    def panels(self, size: int) -> Array:
-        """The shot in each row of each panel, or −1.
-
-        BLAS's rounding may depend on a product's shape and on the row, so a shot fixes both.
-        """
-        rows = self.rows % size
-        order = rows.argsort(kind="stable")
-        depths = np.arange(len(rows)) - rows[order].searchsorted(rows[order])
-        panels = np.full((depths.max(initial=-1) + 1, size), -1, dtype=np.int32)
-        panels[depths, rows[order]] = order
-        return panels

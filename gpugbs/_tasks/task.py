@@ -4,6 +4,10 @@ import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, Self
 
+import numpy as np
+
+from gpugbs._types import Array
+
 SURELY_FITS = 1 << 24  # bytes for which it is not worth asking a device
 GPU_THREADS = 64  # a GPU gets as much work at once as this many threads would
 
@@ -74,3 +78,17 @@ class Backend(Protocol):
 
     def stack(self, matrices: Any) -> Any:
         """A numpy or CuPy stack as a contiguous complex128 array that this back end can use."""
+
+
+def panels(places: Array, size: int) -> Array:
+    """Divide shots into panels, for matrix products. It gives the shot in each row, or −1.
+
+    BLAS's rounding may depend on a product's shape and on the row, so a shot fixes both:
+    its row is its entry of `places`, modulo the size.
+    """
+    rows = places % size
+    order = rows.argsort(kind="stable")
+    depths = np.arange(len(rows)) - rows[order].searchsorted(rows[order])
+    filled = np.full((depths.max(initial=-1) + 1, size), -1, dtype=np.int32)
+    filled[depths, rows[order]] = order
+    return filled

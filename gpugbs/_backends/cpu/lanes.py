@@ -6,6 +6,7 @@ products of a complex multiply-add apart, so that no multiply-add waits for the 
 """
 
 import operator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,11 +30,14 @@ def lane_count(dtype: np.dtype[Any]) -> int:
     return 2 * VECTOR_BYTES // dtype.itemsize
 
 
-def aligned_empty(size: int, dtype: np.dtype[Any]) -> Array:
+def aligned_empty(size: int, dtype: np.dtype[Any], allocate: Any = np.empty) -> Array:
     """An array that starts on a cache line."""
-    raw = np.empty(size * dtype.itemsize + 64, dtype=np.uint8)
+    raw = allocate(size * dtype.itemsize + 64, dtype=np.uint8)
     start = -raw.__array_interface__["data"][0] % 64
     return raw[start : start + size * dtype.itemsize].view(dtype)
+
+
+aligned_zeros = partial(aligned_empty, allocate=np.zeros)
 
 
 def to_bundles(rows: Array, dtype: np.dtype[Any]) -> Array:
@@ -219,6 +223,19 @@ def finish(_: Any, total: Any) -> Any:
 
 
 @intrinsic
+def multiply_add(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """The bundle total + a·b. It is quicker than a sum where there is only one term."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (real, imag), (ar, ai), (br, bi) = (cgutils.unpack_tuple(builder, x) for x in arguments)
+        add = partial(_call, builder, a.dtype, "fmuladd")
+        parts = add(builder.fneg(ai), bi, add(ar, br, real)), add(ai, br, add(ar, bi, imag))
+        return cgutils.pack_array(builder, parts)
+
+    return total(total, a, b), generate
+
+
+@intrinsic
 def store_norms(_: Any, reals: Any, index: Any, bundle: Any) -> Any:
     """Write each lane's |z|² as vector `index` of a real array, and return their sum."""
     vector = bundle.dtype
@@ -228,15 +245,12 @@ def store_norms(_: Any, reals: Any, index: Any, bundle: Any) -> Any:
         norms = _call(builder, vector, "fmuladd", real, real, builder.fmul(imag, imag))
         base = _pointer(context, builder, reals, arguments[0], vector.llvm)
         builder.store(norms, builder.gep(base, [arguments[1]]), align=4)
-        while (half := norms.type.count // 2) >= 1:
-            low = _shuffle(builder, norms, norms, range(half))
-            norms = builder.fadd(low, _shuffle(builder, norms, norms, range(half, 2 * half)))
-        return builder.extract_element(norms, _I32(0))
+        return _fold(builder, norms, builder.fadd)
 
     return vector.real(reals, types.int64, bundle), generate
 
 
-# Vectors of real doubles. They have + − × ÷, and nothing reorders or fuses those unasked.
+# Vectors of real numbers. They have + − × ÷, and nothing reorders or fuses those unasked.
 
 _DOUBLES = Vector(types.float64)
 
@@ -283,6 +297,63 @@ def square_root(_: Any, a: Any) -> Any:
     return a(a), lambda _, builder, __, values: _call(builder, a, "sqrt", *values)
 
 
+@intrinsic
+def filled(_: Any, like: Any, number: Any) -> Any:
+    """A vector of the same type as `like`, with the number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = context.cast(builder, arguments[1], types.float64, like.real)
+        first = builder.insert_element(ir.Constant(like.llvm, None), value, _I32(0))
+        return _shuffle(builder, first, first, [0] * like.lanes)
+
+    return like(like, types.float64), generate
+
+
+@intrinsic
+def where_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """In each lane: `then` if a > b, and `otherwise` if not."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return a(a, b, then, otherwise), generate
+
+
+@intrinsic
+def lanes_above(_: Any, a: Any, b: Any) -> Any:
+    """The lanes in which a > b, as bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(a.lanes))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(a, b), generate
+
+
+def _fold(builder: Any, vector: Any, combine: Any) -> Any:
+    """Combine all lanes, the two halves first."""
+    while (half := vector.type.count // 2) >= 1:
+        halves = (_shuffle(builder, vector, vector, range(at, at + half)) for at in (0, half))
+        vector = combine(*halves)
+    return builder.extract_element(vector, _I32(0))
+
+
+@intrinsic
+def lane_sum(_: Any, a: Any) -> Any:
+    return a.real(a), lambda _, builder, __, values: _fold(builder, values[0], builder.fadd)
+
+
+@intrinsic
+def lane_max(_: Any, a: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def larger(x: Any, y: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+        return _fold(builder, arguments[0], larger)
+
+    return a.real(a), generate
+
+
 def _define(symbol: Any, instruction: str) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
@@ -290,7 +361,7 @@ def _define(symbol: Any, instruction: str) -> None:
 
     @overload(symbol, jit_options={"forceinline": True})
     def on_vectors(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        return (lambda a, b: apply(a, b)) if a == b == _DOUBLES else None
+        return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None
 
 
 _define(operator.add, "fadd")

@@ -13,6 +13,7 @@ from gpugbs._compiled.jit import helper, kernel, reordered
 from gpugbs._tasks import mps
 from gpugbs._tasks.mps import CPU_PANEL, Columns, Extent, MpsBatch, Site, Sites, Slots
 from gpugbs._tasks.program import TOLERANCE
+from gpugbs._tasks.task import panels
 from gpugbs._types import Array
 
 _TENSOR_BYTES = 1 << 27  # that are made in one go, unless that would leave threads idle
@@ -177,7 +178,7 @@ def execute(
     cpu: CpuBackend, extent: Extent, sites: Sites, shots: MpsBatch, limit: int | None
 ) -> None:
     """Of the room beyond one panel and tensor, a third each goes to panels, threads and tensors."""
-    dtype, itemsize, panels = cpu.dtype, cpu.dtype.itemsize, shots.panels(CPU_PANEL)
+    dtype, itemsize, filled = cpu.dtype, cpu.dtype.itemsize, panels(shots.rows, CPU_PANEL)
     room = min(cpu.memory() // 2, limit or 1 << 62)
     spare = max(0, room - extent.footprint(CPU_PANEL, itemsize)) // 3
     tensor = itemsize * extent.entries
@@ -187,8 +188,8 @@ def execute(
     builds = [partial(_Tensor, mode, site, dtype) for mode, site in enumerate(sites)]
     shots.kept[:], shots.status[:] = 1, mps.RUNNING
     with one_blas_thread():
-        for first in range(0, len(panels), panels_at_once):
-            own = panels[first : first + panels_at_once]
+        for first in range(0, len(filled), panels_at_once):
+            own = filled[first : first + panels_at_once]
             memories = np.zeros((len(own), 2, CPU_PANEL * extent.states), dtype)
             memories[:, 0, :CPU_PANEL] = own >= 0
             for mode in range(0, len(sites), sites_at_once):

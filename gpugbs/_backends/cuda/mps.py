@@ -10,6 +10,7 @@ from gpugbs._backends.cuda.backend import CudaBackend, batch_room
 from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
 from gpugbs._tasks.mps import GPU_PANEL, REACH, Extent, MpsBatch, Site, Sites, Slots
 from gpugbs._tasks.program import TOLERANCE
+from gpugbs._tasks.task import panels
 from gpugbs._types import COMPLEX_TYPES
 
 _WARPS = 4  # of a block that draws
@@ -36,7 +37,7 @@ class _Panels:
     def __init__(self, gpu: Launcher, precision: str, extent: Extent, shots: MpsBatch) -> None:
         self.gpu, self.precision, self.extent, self.shots = gpu, precision, extent, shots
         self.dtype = dtype = COMPLEX_TYPES[precision]
-        self.panels = gpu.upload(shots.panels(GPU_PANEL))
+        self.panels = gpu.upload(panels(shots.rows, GPU_PANEL))
         self.vectors = gpu.empty(self.panels.size * extent.states, dtype)
         self.tensor = gpu.empty(extent.entries, dtype)
         self.products = gpu.empty(GPU_PANEL * extent.columns, dtype)

@@ -9,6 +9,25 @@ from gpugbs._tasks.batch import Batch, Stream
 from gpugbs._types import COMPLEX_TYPES, Array
 
 
+def device_uniforms(gpu: Launcher, stream: Array | Stream) -> Any:
+    """Random numbers that are yet to be made are made on the device."""
+    if not isinstance(stream, Stream):
+        return gpu.upload(stream)
+    blocks = (stream.skipped + stream.count + 3) // 4 - stream.skipped // 4
+    named = vars(stream) | {
+        "low_key": stream.key[0],
+        "high_key": stream.key[1],
+        "n": stream.count,
+    }
+    named["identities"] = gpu.upload(np.stack([stream.shots, stream.attempts], 1), np.int64)
+    named |= {
+        "blocks": blocks,
+        "uniforms": gpu.empty(len(stream.shots) * stream.count, np.float64),
+    }
+    Kernel(gpu, "fill_uniforms", "double", named).launch_each(len(stream.shots) * blocks, 20)
+    return named["uniforms"]
+
+
 class DeviceShots:
     """`named` holds the kernels' arguments, under the names of their parameters."""
 
@@ -19,7 +38,7 @@ class DeviceShots:
         self.named: dict[str, Any] = {
             "n": self.n,
             "modes": modes,
-            "uniforms": self._upload(uniforms),
+            "uniforms": device_uniforms(gpu, uniforms),
             "draws": uniforms.shape[1] > 0,
             "loop_pitch": batch.loops.shape[1] if len(batch.loops) > 1 else 0,
             **{name: gpu.upload(getattr(batch, name)) for name in ("vertices", "scales", "loops")},
@@ -36,26 +55,6 @@ class DeviceShots:
     def bytes_each(batch: Batch) -> int:
         complex_numbers = batch.loops.shape[1] + batch.cofactors.shape[1]
         return 20 * batch.vertices.shape[1] + 16 * complex_numbers + 36
-
-    def _upload(self, stream: Array | Stream) -> Any:
-        """Random numbers that are yet to be made are made on the device."""
-        if not isinstance(stream, Stream):
-            return self.gpu.upload(stream)
-        blocks = (stream.skipped + stream.count + 3) // 4 - stream.skipped // 4
-        named = vars(stream) | {
-            "low_key": stream.key[0],
-            "high_key": stream.key[1],
-            "n": stream.count,
-        }
-        named["identities"] = self.gpu.upload(
-            np.stack([stream.shots, stream.attempts], 1), np.int64
-        )
-        named |= {
-            "blocks": blocks,
-            "uniforms": self.gpu.empty(self.count * stream.count, np.float64),
-        }
-        Kernel(self.gpu, "fill_uniforms", "double", named).launch_each(self.count * blocks, 20)
-        return named["uniforms"]
 
     def kernel(self, name: str, **values: Any) -> Kernel:
         return Kernel(self.gpu, name, self.precision, self.named | values)

@@ -8,6 +8,7 @@ from gpugbs._errors import CapacityError
 from gpugbs._methods.clicks import steps
 from gpugbs._methods.clicks.steps import ROWS_PER_CLAIM
 from gpugbs._random import ADDED, uniforms
+from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import State
 from gpugbs._tasks import program
@@ -61,21 +62,12 @@ def _order(state: State, uncertain: Array) -> Array:
 
 
 def _normal_form(mixture: Mixture, order: Array) -> tuple[Array, Array]:
-    """The mean of (z, g) and its axes, where z has the density |ψ(z)|²·exp(−|z|²).
-
-    In the input modes y = Uᵀz, and each quadrature of y is normal with the precision
-    2·(1 ∓ λ), about a mean that is linear in the loops c.
-    """
-    values, unitary = mixture.takagi
-    gamma = np.column_stack([mixture.loops, mixture.noise])
-    c, narrow, wide = unitary.conj().T @ gamma, 1 + values, 1 - values
-    y = c.real / wide[:, None] - 1j * c.imag / narrow[:, None]
-    back, identity = unitary.conj(), np.eye(len(order))
-    # Each axis of the vacuum's z is stretched in the inputs, and stays as it is outside them.
-    axes, seen = np.hstack([identity, 1j * identity]), np.hstack([unitary.T, 1j * unitary.T])
-    stretched = seen.real * (wide**-0.5 - 1)[:, None] + 1j * seen.imag * (narrow**-0.5 - 1)[:, None]
-    z = np.hstack([back @ y, (axes + back @ stretched) / np.sqrt(2)])
-    g = np.pad(gamma, ((0, 0), (0, 2 * len(order)))) + mixture.pairing @ z
+    """The mean of (z, g), and what each standard normal number adds to it."""
+    law, modes = HeterodyneLaw.of(mixture), len(order)
+    rows, identity = len(law.gamma) + 2 * modes, np.eye(modes)
+    zeta = np.vstack([np.zeros((len(law.gamma), modes)), identity, 1j * identity])
+    z, gamma = (each.T for each in law.outcomes(np.eye(rows, len(law.gamma)), zeta))
+    g = gamma + mixture.pairing @ z
     columns = np.ascontiguousarray(np.vstack([z[order], g[order]]).T).view(np.float64)
     return columns[0], columns[1:]
 

@@ -9,6 +9,7 @@ import math
 from typing import TypeAlias
 
 from gpugbs._compiled.jit import helper, inlined
+from gpugbs._conditional import norm, times
 from gpugbs._random import fill_uniform
 from gpugbs._states.fock import next_amplitude
 from gpugbs._types import Array
@@ -18,16 +19,6 @@ Source: TypeAlias = tuple[Array, int, int, int]  # of random numbers: key, shot,
 _TAIL = 1e-24  # the share of the weight that lies below rounding, with room for cancellation
 _LARGE = 1e100
 _NEXT_ROUND = 1 << 32  # added to a purpose for more random numbers
-
-
-@inlined
-def norm(z: complex) -> float:
-    return z.real * z.real + z.imag * z.imag
-
-
-@inlined
-def times(z: complex, factor: float) -> complex:
-    return complex(z.real * factor, z.imag * factor)
 
 
 @helper

@@ -21,7 +21,7 @@ from gpugbs._methods.mps.sites import weighing_bytes
 from gpugbs._methods.options import Options
 from gpugbs._states.state import State
 from gpugbs._tasks.mps import CPU_PANEL, LOST, MAX_BOND, RUNNING, Extent, MpsBatch
-from gpugbs._tasks.task import Task
+from gpugbs._tasks.task import Task, panels
 from gpugbs._types import COMPLEX_TYPES, Array
 from gpugbs._units import format_bytes
 
@@ -37,7 +37,6 @@ _SEEN_IN_SINGLE = 1e-3  # a weight beside which single precision's rounding does
 
 class Mps(Method):
     name = "mps"
-    least_rows = _LEAST_ROWS
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
         state.require_strength("method='mps' needs")
@@ -62,6 +61,10 @@ class Mps(Method):
     @property
     def precision(self) -> str:
         return "double" if self._truncation.needs_double else self.options.precision
+
+    @property
+    def least_rows(self) -> int:
+        return _LEAST_ROWS
 
     @property
     def max_rows(self) -> int:
@@ -133,15 +136,14 @@ class Mps(Method):
         each = self._attempts(backend) if self.filters.conditions and cost.shots else 1.0
         memory = self._memory(backend, len(cost.shots))
         rows = self._batch_rows(backend) + 1  # so that rounding loses no span
-        tradeoffs = tuple(self._tradeoffs(backend, cost, each)) if quickly else ()
-        return Needs(memory, each, batch_rows=rows, tradeoffs=tradeoffs)
+        return Needs(memory, each, batch_rows=rows)
 
-    def _tradeoffs(self, backend: Bounded, cost: Cost, each: float) -> Iterator[Tradeoff]:
+    def tradeoffs(self, backend: Bounded, cost: Cost, needs: Needs) -> Iterator[Tradeoff]:
         shots, larger = cost.shots, max(self.bond, min(2 * self.bond, MAX_BOND))
         for bond in sorted({max(1, self.bond // 2), self.bond, larger}):
             other = self._with(bond)
             own = cost if bond == self.bond else other.cost(shots.start, shots.stop)
-            work = own.work * each + own.once
+            work = own.work * needs.attempts + own.once
             error = f"the worst cut drops a weight of {other._truncation.worst_cut:.2g}"
             yield Tradeoff(f"bond {bond}", error, work, other._memory(backend, len(shots)))
 
@@ -171,7 +173,7 @@ class Mps(Method):
         batch = MpsBatch(shots + tries, np.tile(own.cuts.mean, (len(shots), 1)), uniforms)
         normals = _random.normals(self.key, shots, tries, _random.NOISE, len(own.cuts.kicks))
         with one_blas_thread():
-            for panel in batch.panels(CPU_PANEL):
+            for panel in panels(batch.rows, CPU_PANEL):
                 kicks = (normals[panel] @ own.cuts.kicks.view(float)).view(complex)
                 batch.displacements[panel[panel >= 0]] += kicks[panel >= 0]
         backend.execute(Extent.of(sites), sites, batch)

@@ -255,18 +255,37 @@ def test_the_self_check_sees_a_race_between_warps(host_gpu, barrier, without, re
 
 
 @pytest.mark.parametrize(
-    "check", ["sweep", "repeated pairs", "marginal", "marginal-polyspace", "mps"]
+    "check", ["sweep", "repeated pairs", "marginal", "marginal-polyspace", "mps", "cavity"]
 )
 def test_the_self_check_covers_warps_blocks_layers_and_cut_grids(host_gpu, check):
     gpu = host_gpu()
     selfcheck.run(check, first_gpu())
     kernels = {"marginal": ["marginal_sums"], "marginal-polyspace": ["polyspace_terms"]}
-    kernels["mps"] = ["fill_columns", "draw_counts"]
+    kernels |= {"mps": ["fill_columns", "draw_counts"], "cavity": ["cavity_begin", "cavity_steps"]}
     for kernel in kernels.get(check, ["run_programs", "sweep_layer"]):
         launches = [launch for launch in gpu.launches if launch.kernel == kernel]
         assert any(launch.blocks > 1 for launch in launches)
         assert any(launch.threads > 32 for launch in launches) or kernel == "polyspace_terms"
     assert any(launch.first_block > 0 for launch in gpu.launches)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ("__syncthreads();\n        if (joins)", "if (joins)"),
+        (
+            "if (!goes_further) continue;\n            __syncthreads();",
+            "if (!goes_further) continue;",
+        ),
+        ("plane(HEARD)[j] - echo * y", "plane(HEARD)[j]"),
+    ],
+    ids=["join", "second order", "echo"],
+)
+def test_the_self_check_sees_a_fault_in_the_cavity_kernel(host_gpu, right, wrong):
+    host_gpu(reverse=True, edit=replacing(right, wrong))
+    with pytest.raises(DeviceError, match="failed its self-check"):
+        selfcheck.run("cavity", first_gpu())
 
 
 def test_the_runner_catches_a_barrier_that_some_threads_miss(host_gpu):

@@ -1,0 +1,105 @@
+"""The cavity method on the CPU. BLAS heterodynes panels of shots, and threads then take shots."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpugbs import _random
+from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._backends.cpu.cavity_fields import PLANES, SPARE_ROWS, Fields
+from gpugbs._backends.cpu.cavity_steps import Focus, Settings, draw_shots
+from gpugbs._backends.cpu.lanes import aligned_zeros, lane_count
+from gpugbs._background import in_threads
+from gpugbs._blas import one_blas_thread
+from gpugbs._compiled.threads import share, useful_threads
+from gpugbs._tasks.cavity import COEFFICIENTS, Cavity, CavityBatch, CavityState
+from gpugbs._tasks.task import panels
+from gpugbs._types import Array
+
+
+def _pitch(task: Cavity, dtype: np.dtype[Any]) -> int:
+    """The bundles in a row of B. An odd number keeps the rows out of each other's cache sets."""
+    return task.modes // lane_count(dtype) + 1 | 1
+
+
+def _thread_bytes(task: Cavity, dtype: np.dtype[Any]) -> int:
+    """What a thread needs if it keeps no row of B."""
+    return (PLANES + SPARE_ROWS + 6) * (task.modes + 32) * dtype.itemsize + (32 << task.focus)
+
+
+def _panel_bytes(task: Cavity, dtype: np.dtype[Any]) -> int:
+    return task.panel * (8 * task.normals + 7 * (task.modes + task.inputs) * dtype.itemsize)
+
+
+def footprint(cpu: CpuBackend, task: Cavity) -> int:
+    return _thread_bytes(task, cpu.dtype) + _panel_bytes(task, cpu.dtype)
+
+
+def execute(
+    cpu: CpuBackend, task: Cavity, state: CavityState, batch: CavityBatch, limit: int | None
+) -> None:
+    """Of the room beyond one thread, a third each goes to threads, to shots and to rows of B."""
+    itemsize, least = cpu.dtype.itemsize, footprint(cpu, task)
+    wanted = cpu.threads * (least + itemsize * task.modes**2) + 2 * itemsize * batch.counts.size
+    spare = max(0, cpu.room(3 * wanted, limit) - least) // 3
+    threads = min(cpu.threads, 1 + spare // least)
+    kept = min(task.modes, spare // threads // (itemsize * (task.modes + 32)))
+    at_once = task.panel * (1 + spare // (2 * itemsize * task.modes * task.panel))
+    for first in range(0, len(batch), at_once):
+        part = batch.part(slice(first, first + at_once))
+        shots, work = (
+            (*vars(part).values(), *_begin(task, state, part, threads)),
+            len(part) * task.work,
+        )
+        draw = partial(_draw, task, state, shots, kept)
+        share(draw, useful_threads(threads, len(part), work), work)
+
+
+def _begin(task: Cavity, state: CavityState, batch: CavityBatch, threads: int) -> Array:
+    """z and g of every shot."""
+    both = np.empty((2, *batch.counts.shape), state.pairing.dtype)
+
+    def begin(panel: Array) -> None:
+        own, normals = panel[panel >= 0], np.zeros((len(panel), task.normals))
+        identities = batch.key, batch.shots[own], batch.attempts[own]
+        normals[panel >= 0] = _random.normals(*identities, _random.NOISE, task.normals)
+        both[0, own], both[1, own] = (each[panel >= 0] for each in state.begin(normals))
+
+    with one_blas_thread():
+        filled = panels(batch.shots + batch.attempts, task.panel)
+        list(in_threads((partial(begin, panel) for panel in filled), threads))
+    return both
+
+
+def _draw(task: Cavity, state: CavityState, shots: Any, kept: int, _: int, counter: Array) -> None:
+    dtype, size = state.pairing.dtype, task.focus + 1
+    pitch = _pitch(task, dtype)
+    width = pitch * lane_count(dtype)
+    bundles = aligned_zeros(PLANES * width, dtype)
+    fields = Fields(
+        bundles=bundles,
+        reals=bundles.view(state.strengths.dtype),
+        modes=np.zeros(width, dtype=np.int64),
+        pairing=state.pairing,
+        rows=aligned_zeros((kept + SPARE_ROWS) * width, dtype),
+        pitch=pitch,
+        gathered=np.zeros(kept, dtype=np.int64),
+        weighted=aligned_zeros(2 * width, dtype),
+    )
+    focus = Focus(
+        members=np.empty(size, dtype=np.int64),
+        rows=np.empty(size, dtype=np.int64),
+        responses=np.empty((size, size), dtype=complex),
+        fields=np.empty(size, dtype=complex),
+        owners=np.empty(size, dtype=np.int64),
+        edges=np.empty((size, size), dtype=complex),
+        loops=np.empty(size, dtype=complex),
+        table=np.empty(1 << size, dtype=complex),
+        conditional=np.zeros(COEFFICIENTS + size, dtype=complex),
+        stages=np.empty(size + 1, dtype=complex),
+        uniforms=np.empty(task.modes),
+    )
+    rules = task.focus, task.rounds, task.threshold, task.second_orders
+    settings = Settings(*rules, state.diagonal, state.strengths, state.stiffness)
+    draw_shots(settings, fields, focus, shots, counter)

@@ -1,0 +1,286 @@
+"""The fields of a shot's occupied modes, one mode in each SIMD lane. See docs/cavity.md."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.cpu.lanes import (
+    add_product,
+    filled,
+    finish,
+    gather,
+    lane_max,
+    lane_sum,
+    lanes_above,
+    lanes_of,
+    load,
+    multiply_add,
+    product,
+    square_root,
+    store,
+    where_above,
+)
+from gpugbs._backends.cpu.subsets import lowest
+from gpugbs._compiled.jit import helper, inlined
+from gpugbs._tasks.cavity import LEAST_DENOMINATOR, LEAST_SCORE, MAX_FOCUS, MESSAGE_CAP
+from gpugbs._types import Array
+
+# Each group of occupied modes has these bundles side by side. A lane without a mode holds no
+# photon, so it sends and answers nothing.
+(
+    LOOP,  # g
+    HEARD,  # Σ B·y, over the other modes' messages
+    ECHO,  # Σ B²·x, likewise
+    DIAGONAL,  # B's
+    Y,  # the message that the others have
+    X,
+    MU,  # the present response, with the milder cap. It is 0 for a mode in the focus.
+    CHI,
+    Y_CHANGE,  # from that message to the present one
+    X_CHANGE,
+    # These hold two real numbers each:
+    PHOTONS,  # s, and ν
+    LIMITS,  # κ, and the most photons in the group
+    RANKS,  # the claim to the focus, and a number that is positive if the message is out of date
+) = range(13)
+PLANES = RANKS + 1
+SPARE_ROWS = MAX_FOCUS + 2
+
+
+class Fields(NamedTuple):
+    """One thread's memory for them."""
+
+    bundles: Array  # groups × PLANES
+    reals: Array  # the same memory
+    modes: Array  # the occupied ones in their order, and then the mode at hand
+    # Rows of B at those modes, in bundles. An occupied mode keeps its row if there is room, and
+    # otherwise has it gathered into a spare one for each use.
+    pairing: Array
+    rows: Array
+    pitch: int
+    gathered: Array  # for each row that is kept: the modes that it has so far
+    weighted: Array  # a row times χ
+
+
+@inlined
+def _real_place(fields: Fields, plane: int, index: int) -> int:
+    lanes = lanes_of(fields.bundles)
+    return 2 * lanes * (index // lanes * PLANES + plane) + (index & lanes - 1)
+
+
+@inlined
+def get(fields: Fields, plane: int, index: int) -> complex:
+    at = np.uint64(_real_place(fields, plane, index))
+    return complex(fields.reals[at], fields.reals[at + np.uint64(lanes_of(fields.bundles))])
+
+
+@inlined
+def put(fields: Fields, plane: int, index: int, value: complex) -> None:
+    at = np.uint64(_real_place(fields, plane, index))
+    fields.reals[at] = value.real
+    fields.reals[at + np.uint64(lanes_of(fields.bundles))] = value.imag
+
+
+@inlined
+def _groups(fields: Fields, occupied: int) -> int:
+    return (occupied + lanes_of(fields.bundles) - 1) // lanes_of(fields.bundles)
+
+
+@inlined
+def _spread(fields: Fields, value: complex) -> Any:
+    like = load(fields.bundles, 0)[0]
+    return filled(like, value.real), filled(like, value.imag)
+
+
+@inlined
+def _times(a: Any, b: Any) -> Any:
+    return finish(product(a, b))
+
+
+@inlined
+def _norm(a: Any) -> Any:
+    return a[0] * a[0] + a[1] * a[1]
+
+
+@inlined
+def _total(total: Any) -> complex:
+    real, imag = finish(total)
+    return complex(lane_sum(real), lane_sum(imag))
+
+
+@inlined
+def row_of(fields: Fields, index: int, occupied: int, spare: int) -> int:
+    """Where the edges from this mode to the occupied ones begin in `rows`."""
+    lanes, slot, first = lanes_of(fields.bundles), len(fields.gathered) + spare, 0
+    if index < len(fields.gathered):
+        slot, first = index, fields.gathered[index]
+        fields.gathered[index] = occupied
+    start, shift = slot * fields.pitch, fields.modes[index] * len(fields.pairing)
+    for group in range(first // lanes, _groups(fields, occupied) if first < occupied else 0):
+        edges = gather(fields.pairing, fields.modes[group * lanes :], shift)
+        store(fields.rows, start + group, edges)
+    return start
+
+
+@helper
+def respond(fields: Fields, first: int, occupied: int, row: int, threshold: float) -> None:
+    """From the mode `first` on: each one's (μ, χ), its claim to the focus, and its new message."""
+    bundles, like = fields.bundles, load(fields.bundles, 0)[0]
+    zero, one, tiny = filled(like, 0.0), filled(like, 1.0), filled(like, LEAST_DENOMINATOR)
+    usual, least = filled(like, 0.25 / len(fields.pairing)), filled(like, LEAST_SCORE)
+    cap, limit = filled(like, MESSAGE_CAP), filled(like, threshold)
+    for group in range(first // lanes_of(bundles), _groups(fields, occupied)):
+        at = group * PLANES
+        g, heard, echo = (
+            load(bundles, at + LOOP),
+            load(bundles, at + HEARD),
+            load(bundles, at + ECHO),
+        )
+        y, x, diagonal = load(bundles, at + Y), load(bundles, at + X), load(bundles, at + DIAGONAL)
+        (photons, strength), (stiffness, most) = (
+            load(bundles, at + PHOTONS),
+            load(bundles, at + LIMITS),
+        )
+        back = _times(echo, y)
+        field = g[0] + heard[0] - back[0], g[1] + heard[1] - back[1]
+        edge = diagonal[0] + echo[0], diagonal[1] + echo[1]
+        # μ_j = j/(G + Λ·μ_{j−1}). All lanes end together, so those with fewer photons begin late.
+        mu = before = zero, zero
+        j = photons - most
+        for _ in range(int(lane_max(most))):
+            ratio, j = multiply_add(field, edge, mu), j + one
+            size = where_above(j, zero, j, zero) / (_norm(ratio) + tiny)
+            before, mu = mu, (ratio[0] * size, zero - ratio[1] * size)
+        chi = _times(mu, (before[0] - mu[0], before[1] - mu[1]))
+        squared = _norm(chi)
+        size = square_root(squared)
+        excess = stiffness * size
+        share = one / where_above(excess, one, excess, one)
+        root = square_root(share)
+        store(bundles, at + MU, (mu[0] * root, mu[1] * root))
+        store(bundles, at + CHI, (chi[0] * share, chi[1] * share))
+        share = one / where_above(cap * excess, one, cap * excess, one)
+        root = square_root(share)
+        change = mu[0] * root - y[0], mu[1] * root - y[1]
+        store(bundles, at + Y_CHANGE, change)
+        store(bundles, at + X_CHANGE, (chi[0] * share - x[0], chi[1] * share - x[1]))
+        claim = squared * (_norm(load(fields.rows, row + group)) + usual * strength)
+        urgency = strength * _norm(change) - limit * share * size
+        store(bundles, at + RANKS, (claim + least * photons, urgency))
+
+
+@inlined
+def send(fields: Fields, index: int, occupied: int, row: int) -> None:
+    """Bring one mode's message up to date in all the others."""
+    dy, dx, bundles = get(fields, Y_CHANGE, index), get(fields, X_CHANGE, index), fields.bundles
+    y_change, x_change = _spread(fields, dy), _spread(fields, dx)
+    for group in range(_groups(fields, occupied)):
+        at, edges = group * PLANES, load(fields.rows, row + group)
+        store(bundles, at + HEARD, multiply_add(load(bundles, at + HEARD), edges, y_change))
+        squares = _times(edges, edges)
+        store(bundles, at + ECHO, multiply_add(load(bundles, at + ECHO), squares, x_change))
+    put(fields, Y, index, get(fields, Y, index) + dy)
+    put(fields, X, index, get(fields, X, index) + dx)
+
+
+@helper
+def send_outdated(fields: Fields, occupied: int) -> None:
+    for group in range(_groups(fields, occupied)):
+        urgency = load(fields.bundles, group * PLANES + RANKS)[1]
+        outdated = lanes_above(urgency, filled(urgency, 0.0))
+        while outdated:
+            index = group * lanes_of(fields.bundles) + lowest(outdated)
+            send(fields, index, occupied, row_of(fields, index, occupied, MAX_FOCUS + 1))
+            outdated &= outdated - 1
+
+
+@inlined
+def take_hardest(fields: Fields, occupied: int, room: int) -> int:
+    """Take the mode with the best claim, of those whose photons fit, into the focus; or give −1."""
+    bundles, like = fields.bundles, load(fields.bundles, 0)[0]
+    zero, most = filled(like, 0.0), filled(like, room)
+    best, groups = zero, zero
+    for group in range(_groups(fields, occupied)):
+        photons, _ = load(bundles, group * PLANES + PHOTONS)
+        claim = where_above(photons, most, zero, load(bundles, group * PLANES + RANKS)[0])
+        groups = where_above(claim, best, filled(like, group), groups)
+        best = where_above(claim, best, claim, best)
+    top = lane_max(best)
+    if top == 0:
+        return -1
+    # Of the lanes that hold the best claim, take the first of those with the latest group.
+    groups = where_above(filled(like, top), best, filled(like, -1.0), groups)
+    latest = lane_max(groups)
+    lane = lowest(lanes_above(groups, filled(like, latest - 0.5)))
+    index = int(latest) * lanes_of(bundles) + lane
+    fields.reals[_real_place(fields, RANKS, index)] = 0
+    put(fields, MU, index, 0j)
+    put(fields, CHI, index, 0j)
+    return index
+
+
+@inlined
+def weigh(fields: Fields, occupied: int, row: int) -> complex:
+    """Put the row times χ into `weighted`, and return Σ row·μ."""
+    total = product(_spread(fields, 0j), _spread(fields, 0j))
+    for group in range(_groups(fields, occupied)):
+        edges, at = load(fields.rows, row + group), group * PLANES
+        store(fields.weighted, group, _times(edges, load(fields.bundles, at + CHI)))
+        total = add_product(total, edges, load(fields.bundles, at + MU))
+    return _total(total)
+
+
+@inlined
+def weighted_sum(fields: Fields, occupied: int, row: int) -> complex:
+    """Σ row·weighted"""
+    total = product(load(fields.rows, row), load(fields.weighted, 0))
+    for group in range(1, _groups(fields, occupied)):
+        total = add_product(total, load(fields.rows, row + group), load(fields.weighted, group))
+    return _total(total)
+
+
+@helper
+def add_second_order(fields: Fields, occupied: int) -> None:
+    """weighted += χ·(B·weighted): the modes' response to each other's response."""
+    lanes, groups, sums = lanes_of(fields.bundles), _groups(fields, occupied), fields.pitch
+    reals = fields.weighted.view(fields.reals.dtype)
+    for index in range(groups * lanes):
+        total = 0j
+        if index < occupied:
+            total = weighted_sum(fields, occupied, row_of(fields, index, occupied, MAX_FOCUS + 1))
+        at = 2 * lanes * sums + index + index // lanes * lanes
+        reals[at], reals[at + lanes] = total.real, total.imag
+    for group in range(groups):
+        chi, own = load(fields.bundles, group * PLANES + CHI), load(fields.weighted, group)
+        store(fields.weighted, group, multiply_add(own, chi, load(fields.weighted, sums + group)))
+
+
+@inlined
+def withdraw(fields: Fields, occupied: int, row: int, z: complex) -> None:
+    """Take the heterodyne outcome of the mode with this row out of every loop."""
+    change = _spread(fields, -z)
+    for group in range(_groups(fields, occupied)):
+        at, edges = group * PLANES + LOOP, load(fields.rows, row + group)
+        store(fields.bundles, at, multiply_add(load(fields.bundles, at), edges, change))
+
+
+@inlined
+def listen(fields: Fields, occupied: int, row: int) -> tuple[complex, complex]:
+    """Σ B·y and Σ B²·x, for a mode that joins with this row."""
+    heard = echo = product(_spread(fields, 0j), _spread(fields, 0j))
+    for group in range(_groups(fields, occupied)):
+        edges, at = load(fields.rows, row + group), group * PLANES
+        heard = add_product(heard, edges, load(fields.bundles, at + Y))
+        echo = add_product(echo, _times(edges, edges), load(fields.bundles, at + X))
+    return _total(heard), _total(echo)
+
+
+@inlined
+def make_room(fields: Fields, index: int, photons: int) -> None:
+    """Empty the group that a new mode begins, and tell its group of its photons."""
+    at, zeros = index // lanes_of(fields.bundles) * PLANES, _spread(fields, 0j)
+    for plane in range(PLANES if index % lanes_of(fields.bundles) == 0 else 0):
+        store(fields.bundles, at + plane, zeros)
+    stiffness, most = load(fields.bundles, at + LIMITS)
+    own = filled(most, photons)
+    store(fields.bundles, at + LIMITS, (stiffness, where_above(own, most, own, most)))

@@ -1,0 +1,82 @@
+"""The cavity method on the device. The host only queues the launches, and fetches the counts."""
+
+from typing import Any
+
+import numpy as np
+
+from gpugbs import _random
+from gpugbs._backends.cuda import sources
+from gpugbs._backends.cuda.backend import CudaBackend, batch_room
+from gpugbs._backends.cuda.launcher import Kernel, threads_for
+from gpugbs._backends.cuda.shots import device_uniforms
+from gpugbs._errors import CapacityError
+from gpugbs._tasks.batch import Stream
+from gpugbs._tasks.cavity import Cavity, CavityBatch, CavityState
+from gpugbs._types import COMPLEX_TYPES
+
+_BRIGHTEST = 1e5  # photons in a mode: one thread counts through them, before the watchdog
+_BLOCKS_EACH = 8  # that a multiprocessor should have time for in one launch
+
+
+def _planes_pitch(task: Cavity) -> int:
+    return (sources.constant("FIRST_ROW") + 2 * task.focus + 2) * task.modes + (1 << task.focus)
+
+
+def footprint(cuda: CudaBackend, task: Cavity) -> int:
+    if task.brightest > _BRIGHTEST:
+        raise CapacityError(
+            f"method='cavity' on a GPU has a limit of {_BRIGHTEST:.0e} photons in a mode, not "
+            f"{task.brightest:.3g}; use device='cpu'"
+        )
+    planes = _planes_pitch(task) * COMPLEX_TYPES[cuda.precision].itemsize
+    return planes + 8 * task.normals + 20 * task.modes + 64
+
+
+def _matrices(cuda: CudaBackend, state: CavityState) -> dict[str, Any]:
+    """They are sent once, and push out those of any other state."""
+    if (resident := cuda.resident.get(state)) is None:
+        cuda.resident.clear()
+        law, dtype = state.law, state.pairing.dtype
+        arrays = {name: array for name, array in vars(state).items() if name != "law"}
+        arrays |= {"unitary": law.unitary, "transposed": law.unitary.T, "gamma": law.gamma}
+        arrays |= {"shifts": law.shifts, "stretches": law.stretches.view(dtype)}
+        resident = cuda.resident[state] = {
+            name: cuda.gpu.upload(each) for name, each in arrays.items()
+        }
+    return resident
+
+
+def execute(
+    cuda: CudaBackend, task: Cavity, state: CavityState, batch: CavityBatch, limit: int | None
+) -> None:
+    named = _matrices(cuda, state) | vars(task) | {"planes_pitch": _planes_pitch(task)}
+    named |= {
+        name: getattr(task, name) for name in ("normals", "rounds", "second_orders", "threshold")
+    }
+    bytes_each = footprint(cuda, task) + batch.conditionals[0].nbytes
+    for rows in cuda.gpu.chunks(len(batch), bytes_each, batch_room(cuda.gpu.free_memory(), limit)):
+        _draw(cuda, task, dict(named), batch.part(rows))
+
+
+def _draw(cuda: CudaBackend, task: Cavity, named: dict[str, Any], batch: CavityBatch) -> None:
+    gpu, count, identities = cuda.gpu, len(batch), (batch.key, batch.shots, batch.attempts)
+    named["planes"] = gpu.empty(count * named["planes_pitch"], COMPLEX_TYPES[cuda.precision])
+    named["uniforms"] = device_uniforms(gpu, Stream(*identities, _random.NOISE, task.normals))
+    work = task.modes * (task.modes / 2 + 2 * task.inputs + task.rank)
+    Kernel(gpu, "cavity_begin", cuda.precision, named).launch(count, threads_for(task.modes), work)
+
+    named["uniforms"] = device_uniforms(gpu, Stream(*identities, _random.COUNTS, task.modes))
+    named["lists"] = gpu.zeros(count * (2 * task.modes + 1), np.int32)
+    named["counts"] = gpu.empty(batch.counts.size, np.int32)
+    named["conditionals"] = gpu.zeros(batch.conditionals.size, np.complex128)
+    kernel = Kernel(gpu, "cavity_steps", cuda.precision, named).set(
+        reported=batch.conditionals.shape[2]
+    )
+    work, table = task.step_work(2 * task.occupied), 2 ** min(task.focus, task.photons)
+    at_once = max(1, int(gpu.budget(cuda.precision) / _BLOCKS_EACH / work))
+    threads = threads_for(int(max(task.occupied / 2, table / 8)))
+    for first in range(0, task.modes, at_once):
+        kernel.set(first_mode=first, end_mode=(end := min(first + at_once, task.modes)))
+        kernel.launch(count, threads, work * (end - first), sources.constant("SCRATCH_BYTES"))
+    for name in ("counts", "conditionals")[: 1 + bool(batch.conditionals.size)]:
+        named[name].get(out=getattr(batch, name).reshape(-1))

@@ -1,0 +1,1 @@
+"""The approximate method `cavity`."""

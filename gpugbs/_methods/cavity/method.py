@@ -1,0 +1,132 @@
+"""Draw counts mode by mode, with mean fields in place of large hafnians. See docs/cavity.md."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpugbs._backends.bounded import Bounded
+from gpugbs._errors import CapacityError
+from gpugbs._methods.attempts import is_far_out
+from gpugbs._methods.cavity import error
+from gpugbs._methods.cavity.set_up import set_up
+from gpugbs._methods.method import Cost, Method, Needs, Tradeoff
+from gpugbs._methods.options import Options
+from gpugbs._states.state import State
+from gpugbs._tasks.cavity import MAX_FOCUS, Cavity, CavityBatch
+from gpugbs._tasks.task import GPU_THREADS, Task
+from gpugbs._types import Array
+from gpugbs._units import format_bytes
+
+_POOR = 0.2  # a stated error above which the user is warned
+_SURELY_GOOD = 0.08  # the error of the first few audited shots, below which no more are needed
+_ADVISED_SHARE, _ADVISED_INPUTS = 0.1, 400  # of the photons in the pure part; for a quick answer
+
+
+class CavityMethod(Method):
+    name = "cavity"
+    pilot_successes = 100  # since the acceptance is printed
+
+    def __init__(self, state: State, options: Options, seed: int) -> None:
+        super().__init__(state, options, seed)
+        if state.unstated and options.photons:  # any strength will do, so make that total typical
+            tilts = np.full(state.modes, state.totals.tilt_for(options.photons))
+            self.state = State(state.mixture.tilted(tilts))
+        self.focus: int = options.focus
+
+    @classmethod
+    def advice(cls, state: State, options: Options) -> str:
+        if (
+            state.unstated
+            or state.totals.q.shape[1] > _ADVISED_INPUTS
+            or is_far_out(state, options)
+        ):
+            return ""
+        if set_up(state).pure_photons > _ADVISED_SHARE * state.totals.mean():
+            return ""
+        return "method='cavity' would sample it approximately, and estimates its own error"
+
+    @property
+    def _task(self) -> Cavity:
+        return set_up(self.state).task(self.focus)
+
+    @property
+    def precision(self) -> str:
+        return "double" if set_up(self.state).needs_double else self.options.precision
+
+    @property
+    def least_rows(self) -> int:
+        return self._task.panel
+
+    def expected_work(self, enough: float) -> float:
+        return self._task.work
+
+    def explanation(self) -> str:
+        pure, whole = set_up(self.state).pure_photons, self.state.totals.mean()
+        return (
+            f"approximately, by mean fields around {self.focus} exact photons; the pure part holds "
+            f"{pure:.4g} of the {whole:.4g} photons"
+        )
+
+    def tasks(self, cost: Cost) -> Iterator[Task]:
+        yield self._task
+
+    def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
+        least = backend.footprint(self._task)
+        if least > (room := backend.room_for(least)):
+            raise CapacityError(
+                f"method='cavity' with focus={self.focus} needs {format_bytes(least)}, and "
+                f"{backend.name} has {format_bytes(room)} free"
+            )
+        if not cost.shots:
+            return Needs(least, 1.0)
+        set_up(self.state).matrices(self.precision, self.threads)  # a dry run times the set-up
+        lanes = (
+            self.threads if backend.name == "cpu" else GPU_THREADS * len(backend.name.split(","))
+        )
+        needs = super().check(backend, cost, quickly)._replace(batch_rows=lanes * self._task.panel)
+        return needs._replace(memory=least, notice=self._warning(is_stated=quickly))
+
+    def _warning(self, is_stated: bool) -> str:
+        """Unless the error is to be stated anyway, a few shots first show if it could be large."""
+        own, few = set_up(self.state), max(8, error.audited_shots(self._task) // 16)
+        if (
+            not is_stated
+            and error.distances(own, self.focus, few, self.threads).mean() < _SURELY_GOOD
+        ):
+            return ""
+        if (stated := error.stated_error(own, self.focus, self.threads)[0]) <= _POOR:
+            return ""
+        larger = f"focus={min(self.focus + 4, MAX_FOCUS)}, " * (self.focus < MAX_FOCUS)
+        return (
+            f"these samples are poor: their variation distance is about {stated:.2g}. The pure "
+            f"part holds {own.pure_photons:.3g} photons; {larger}method='mps' or, for up to about "
+            "50 hard photons, the exact method='auto' may do better"
+        )
+
+    def stated_error(self) -> dict[str, float]:
+        found = error.stated_error(set_up(self.state), self.focus, self.threads)
+        return dict(zip(("variation_distance", "standard_error"), found, strict=True))
+
+    def describe_error(self, figures: dict[str, float], attempts: float) -> str:
+        distance, spread = figures["variation_distance"], figures["standard_error"]
+        line = f"the variation distance is an estimated {distance:.2g} +- {spread:.1g}"
+        if not self.filters.conditions:
+            return line
+        return (
+            f"{line}. Given {self.filters.name} it can be larger, up to that over the acceptance, "
+            f"which is about {1 / attempts:.2g}"
+        )
+
+    def tradeoffs(self, backend: Bounded, cost: Cost, needs: Needs) -> Iterator[Tradeoff]:
+        for focus in sorted({max(0, self.focus - 4), self.focus, min(self.focus + 4, MAX_FOCUS)}):
+            other = CavityMethod(self.state, self.options.replace(focus=focus), self.seed)
+            clause = other.describe_error(other.stated_error(), needs.attempts)
+            work = len(cost.shots) * other._task.work * needs.attempts
+            yield Tradeoff(f"focus {focus}", clause, work, backend.footprint(other._task))
+
+    def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
+        task, state = self._task, set_up(self.state).matrices(self.precision, self.threads)
+        backend.execute(task, state, batch := CavityBatch.of(task, self.key, shots, numbers))
+        if batch.counts.min() < 0:
+            raise CapacityError("a shot of method='cavity' has left the range of numbers")
+        return batch.counts, np.ones(len(shots), dtype=bool)

@@ -1,0 +1,60 @@
+"""The set-up of `cavity`, which is kept while its state lives. It decomposes only the inputs."""
+
+import threading
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gpugbs._blas import one_blas_thread
+from gpugbs._states.heterodyne import HeterodyneLaw
+from gpugbs._states.state import State
+from gpugbs._tasks.cavity import Cavity, CavityState
+from gpugbs._types import COMPLEX_TYPES, Array
+
+_BRIGHT = 1000  # photons in a mode, from which χ cancels too heavily for single precision
+
+_lock = threading.RLock()  # a worker's threads wait for one set-up, which uses all cores
+
+
+class CavitySetUp:
+    def __init__(self, state: State) -> None:
+        with one_blas_thread():
+            self.law = HeterodyneLaw.of(state.parts.dimmest_mixture())
+        values, means = self.law.values, np.abs(state.single_modes.mean_counts())
+        self.pure_photons = float(np.sum(values**2 / (1 - values**2)))
+        self.needs_double = means.max() > _BRIGHT
+        occupied = (
+            state.single_modes.click_probabilities() * self.law.unitary.any(axis=1)
+        ).cumsum()
+        sizes, photons = (state.modes, len(values), len(self.law.gamma) - 1), float(means.sum())
+        light = (
+            photons,
+            self.pure_photons / (photons or 1),
+            float(occupied.mean()),
+            float(means.max()),
+        )
+        self._task = Cavity(*sizes, 0, *light)
+        self._matrices: dict[str, CavityState] = {}
+        self.errors: dict[int, Array] = {}  # for each focus: of the shots that were audited so far
+
+    def task(self, focus: int) -> Cavity:
+        return replace(self._task, focus=focus)
+
+    def matrices(self, precision: str, threads: int) -> CavityState:
+        with _lock:
+            if precision not in self._matrices:
+                self._matrices[precision] = CavityState.of(
+                    self.law.astype(COMPLEX_TYPES[precision]), threads
+                )
+            return self._matrices[precision]
+
+
+_set_ups: WeakKeyDictionary[State, CavitySetUp] = WeakKeyDictionary()
+
+
+def set_up(state: State) -> CavitySetUp:
+    with _lock:
+        if state not in _set_ups:
+            _set_ups[state] = CavitySetUp(state)
+        return _set_ups[state]

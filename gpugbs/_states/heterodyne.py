@@ -1,0 +1,50 @@
+"""Heterodyne all modes of a mixture. The methods `clicks` and `cavity` begin every shot so.
+
+A pure state with the loops γ gives the conjugate outcome z with the density |ψ(z)|²·exp(−|z|²).
+Outside the squeezed inputs, that is conj γ plus the vacuum's noise. In those inputs y = Uᵀz, and
+each quadrature of y has the precision 2·(1 ∓ λ). So k inputs need only modes × k numbers.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpugbs._states.mixture import Mixture
+from gpugbs._types import Array
+
+
+class HeterodyneLaw(NamedTuple):
+    values: Array  # λ > 0
+    unitary: Array  # modes × inputs
+    gamma: Array  # (1 + rank) × modes: the mean loops, and what each number of ξ adds to them
+    shifts: Array  # (1 + rank) × inputs: what squeezing adds to the mean of y, likewise
+
+    @classmethod
+    def of(cls, mixture: Mixture) -> "HeterodyneLaw":
+        values, unitary = mixture.takagi
+        values, unitary = values[values > 0], np.ascontiguousarray(unitary[:, values > 0])
+        gamma = np.ascontiguousarray(np.vstack([mixture.loops, mixture.noise.T]), dtype=complex)
+        c = gamma @ unitary.conj()
+        shifts = c.real * (values / (1 - values)) + 1j * c.imag * (values / (1 + values))
+        return cls(values, unitary, gamma, shifts)
+
+    def astype(self, dtype: np.dtype[Any]) -> "HeterodyneLaw":
+        matrices = (each.astype(dtype, copy=False) for each in self[1:])
+        return HeterodyneLaw(self.values.astype(np.finfo(dtype).dtype), *matrices)
+
+    @property
+    def stretches(self) -> Array:
+        """inputs × 2: by how much each quadrature of y is wider than the vacuum's, less 1."""
+        return (1 - np.column_stack([self.values, -self.values])) ** -0.5 - 1
+
+    def outcomes(self, xi: Array, zeta: Array) -> tuple[Array, Array]:
+        """z and γ, as shots × modes. They are linear in the two arguments.
+
+        A shot's row of `xi` is 1 and then ξ. Its row of `zeta` has standard normal real and
+        imaginary parts.
+        """
+        dtype, vacuum = self.gamma.dtype, zeta * 0.5**0.5
+        gamma = (xi @ self.gamma.view(xi.dtype)).view(dtype)
+        y = (vacuum @ self.unitary).view(xi.dtype) * self.stretches.ravel()
+        y += xi @ self.shifts.view(xi.dtype)
+        return vacuum + (gamma + y.view(dtype).conj() @ self.unitary.T).conj(), gamma

@@ -1,0 +1,171 @@
+"""Take shots through their modes by the cavity method. docs/cavity.md derives it."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gpugbs._background import in_threads
+from gpugbs._blas import one_blas_thread
+from gpugbs._errors import CapacityError
+from gpugbs._memory import available_memory
+from gpugbs._states.heterodyne import HeterodyneLaw
+from gpugbs._tasks.task import SURELY_FITS, Rows, Shared, Task
+from gpugbs._types import Array
+from gpugbs._units import format_bytes
+
+MAX_FOCUS = 14
+
+# A *conditional* is the state of the mode at hand, p(w − w₀)·exp(E·w²/2 + ℓ·w), as complex numbers:
+# E, ℓ, w₀, the degree of p, and then its coefficients.
+SELF_EDGE, FIELD, CENTRE, DEGREE, COEFFICIENTS = range(5)
+
+LEAST_DENOMINATOR = 1e-12  # added to |r|² in 1/r, so that a zero of a Hermite polynomial is finite
+LEAST_SCORE = 1e-30  # for each photon, so that every photon is taken if all fit
+MESSAGE_CAP = 4.0  # how much sooner a message is capped than a response
+WIDEST_EDGE = 0.75  # |E| is cut down to this, or to halfway between |B_kk| and 1
+MOST_CANCELLATION = 1e10  # of an amplitude. Beyond it, the step is done again with half the focus.
+TOO_HARD = -1  # in place of such a step's count
+TAIL_WIDTHS = 14  # so many widths beyond its mean, a mode has less weight than rounding can show
+
+_ROWS_AT_ONCE = 256  # of B
+_FEW_NEIGHBOURS = 25  # beyond so many, one mode's resonance upsets the others ever less
+
+
+@dataclass(frozen=True)
+class Cavity(Task):
+    """The task of drawing a `CavityBatch` from a `CavityState`."""
+
+    family = "cavity"
+
+    modes: int
+    inputs: int  # that are squeezed
+    rank: int  # of the random displacement
+    focus: int
+    photons: float  # on average
+    pure_share: float  # of those, in the pure part
+    occupied: float  # modes, on average over a shot's steps
+    brightest: float  # the largest mean count
+
+    @property
+    def self_checks(self) -> tuple[str, ...]:
+        return "random numbers", "cavity"
+
+    @property
+    def graph_size(self) -> int:
+        return (self.modes + self.rank + 1) * (self.modes + self.inputs)
+
+    @property
+    def normals(self) -> int:
+        """A shot's standard normal numbers: two for each mode, and then ξ. They come in pairs."""
+        return 2 * self.modes + self.rank + self.rank % 2
+
+    @property
+    def panel(self) -> int:
+        """The shots in one matrix product on the CPU."""
+        return 128 if self.modes <= 1024 else 16
+
+    @property
+    def rounds(self) -> int:
+        """How often the modes send their messages before a step, beside once after it."""
+        return max(0, self.focus - 2) // 4
+
+    @property
+    def threshold(self) -> float:
+        """A mode sends its message again once ν·|Δy|²/|x| passes this."""
+        return 2.3e-3 / self.modes**0.25 * 2.0 ** (-0.75 * self.focus)
+
+    @property
+    def second_orders(self) -> int:
+        """The rows of R that get the next order: none, that of the mode at hand, or all."""
+        return 0 if self.focus < 8 else 1 if self.focus < 10 else self.focus + 1
+
+    def step_work(self, occupied: float) -> float:
+        """The work of one mode, with so many occupied ones behind it."""
+        focus, sent = min(self.focus, self.photons), 1 + self.rounds
+        due = 1.3 * self.pure_share**2 * occupied / self.modes / self.threshold
+        sums = (min(focus, occupied) + 1) * (min(focus, occupied) + 4) / 2
+        each = 20 * sent + 0.7 * sums + 2.5 * min(due, sent * occupied)
+        each += 1.5 * occupied * min(self.second_orders, occupied)
+        return 1000 + 2.5 * (focus + 4) * 2.0**focus + (occupied + 16) * each + 60 * self.brightest
+
+    @property
+    def work(self) -> float:
+        """That of a shot, with its dense products."""
+        steps = sum(self.step_work(share * self.occupied) for share in (0.4, 1.6)) / 2
+        return self.modes * (steps + 500 + (self.modes + 4 * self.inputs + self.rank) / 3)
+
+
+@dataclass(frozen=True, eq=False)
+class CavityState(Shared):
+    """A pure part and its random displacement, in the working precision."""
+
+    law: HeterodyneLaw
+    pairing: Array  # B, with zeros on its diagonal
+    diagonal: Array
+    strengths: Array  # ν of each mode: Σ|B|² over its edges to the others
+    stiffness: Array  # κ of each mode: its response χ is capped at 1/κ
+
+    @classmethod
+    def of(cls, law: HeterodyneLaw, threads: int) -> "CavityState":
+        modes, dtype = len(law.unitary), law.unitary.dtype
+        if (needed := dtype.itemsize * modes**2) > SURELY_FITS and needed > (
+            free := available_memory()
+        ):
+            raise CapacityError(
+                f"method='cavity' needs {format_bytes(needed)} to set up {modes} modes, and "
+                f"{format_bytes(free)} is free"
+            )
+        pairing, diagonal = np.empty((modes, modes), dtype), np.empty(modes, dtype)
+        strengths, fourths = np.empty((2, modes), law.values.dtype)
+
+        def multiply(own: slice) -> None:
+            product = (law.unitary[own] * law.values) @ law.unitary[own.start :].T
+            diagonal[own] = product.diagonal()
+            np.fill_diagonal(product, 0)
+            pairing[own.start :, own], pairing[own, own.start :] = product.T, product
+
+        def measure(own: slice) -> None:
+            squares = pairing[own].real ** 2 + pairing[own].imag ** 2
+            strengths[own], fourths[own] = squares.sum(axis=1), (squares**2).sum(axis=1)
+
+        parts = [slice(first, first + _ROWS_AT_ONCE) for first in range(0, modes, _ROWS_AT_ONCE)]
+        with one_blas_thread():
+            for stage in (multiply, measure):
+                list(in_threads([partial(stage, own) for own in parts], threads))
+        # κ = ν·min(1, (25/neighbours)^¼), where a mode has ν²/Σ|B|⁴ neighbours.
+        stiffness = np.minimum(strengths, np.sqrt(strengths) * (_FEW_NEIGHBOURS * fourths) ** 0.25)
+        return cls(law, pairing, diagonal, strengths, stiffness)
+
+    def begin(self, normals: Array) -> tuple[Array, Array]:
+        """z, and the loop g_k = γ_k + Σ_{j>k} B_kj·z_j that each mode has when its turn comes."""
+        modes, law, normals = len(self.pairing), self.law, normals.astype(self.strengths.dtype)
+        xi = np.insert(normals[:, 2 * modes :][:, : len(law.gamma) - 1], 0, 1, axis=1)
+        z, g = law.outcomes(xi, normals[:, : 2 * modes].view(self.pairing.dtype))
+        for first in range(0, modes, _ROWS_AT_ONCE):
+            own, later = slice(first, end := first + _ROWS_AT_ONCE), slice(end, modes)
+            g[:, own] += z[:, own] @ np.triu(self.pairing[own, own]).T
+            g[:, own] += z[:, later] @ self.pairing[own, later].T
+        return z, g
+
+
+@dataclass
+class CavityBatch(Rows):
+    """Attempts at shots. A back end fills in the last two arrays."""
+
+    shots: Array
+    attempts: Array
+    counts: Array  # shots × modes
+    conditionals: Array  # shots × modes × (focus + 5) for an audit, or else shots × 0 × 0
+    key: Array
+
+    @classmethod
+    def of(
+        cls, task: Cavity, key: Array, shots: Array, attempts: Array, reports: bool = False
+    ) -> "CavityBatch":
+        shape = (task.modes, COEFFICIENTS + task.focus + 1) if reports else (0, 0)
+        counts = np.zeros((len(shots), task.modes), dtype=np.int32)
+        return cls(shots, attempts, counts, np.zeros((len(shots), *shape), dtype=complex), key)
+
+    def part(self, rows: slice) -> "CavityBatch":
+        return replace(super().part(rows), key=self.key)

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+import gpugbs
+
 
 def load_experiment(folder: Path) -> tuple[np.ndarray, np.ndarray]:
     """The transfer matrix as outputs × inputs, and the squeezing of each input."""
@@ -15,3 +17,17 @@ def load_experiment(folder: Path) -> tuple[np.ndarray, np.ndarray]:
         splitter = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
         matrix = matrix.T @ np.kron(np.eye(len(squeezing) // 2), splitter)
     return matrix, squeezing
+
+
+def stand_in(pulses: int = 256) -> gpugbs.GaussianState:
+    """A stand-in for Jiuzhang 4.0 (arXiv:2508.09092), whose matrix is not at hand.
+
+    Four sources go through three random interferometers, with delays of 1 and of 16 pulses between
+    them. 16, 64 and 256 pulses give the experiment's 4,336, 5,104 and 8,176 modes.
+    """
+    first, second, third = (gpugbs.haar_unitary(16, seed=seed) for seed in (1, 2, 3))
+    one_pulse = np.einsum("ok,kj,ji->kjoi", third, second, first[:, :4]).reshape(4096, 4)
+    matrix = np.zeros((16 * (pulses + 255), 4 * pulses), dtype=complex)
+    for pulse in range(pulses):
+        matrix[16 * pulse : 16 * pulse + 4096, 4 * pulse : 4 * pulse + 4] = one_pulse
+    return gpugbs.GaussianState.from_interferometer(matrix, 1.8, transmission=0.51)

@@ -1,6 +1,6 @@
 """Print the tables of docs/performance.md, with the targets that the project sets itself.
 
-It takes 50 minutes, and the EXTRAS as long.
+It takes an hour, and the EXTRAS as long.
 """
 
 import argparse
@@ -14,6 +14,8 @@ PARTS = (
     "model",
     "large",
     "mps",
+    "cavity",
+    "stand-in",
     "start-up",
     "limit",
     "memory",
@@ -22,6 +24,7 @@ PARTS = (
     "gpu",
 )
 EXTRAS = ("largest", "mps-largest", "mps-listed", "mps-bonds")
+EXTRAS += ("stand-in-largest", "cavity-reference", "cavity-loss")
 
 
 def main() -> None:
@@ -36,6 +39,7 @@ def main() -> None:
         del os.environ[name]  # before numpy loads, so that nothing slows the ZGEMM limit
 
     import approximate
+    import cavity
     import clicks
     import gpu
     import gpu_host
@@ -57,6 +61,11 @@ def main() -> None:
         "mps-largest": (approximate.HEADER, approximate.largest_rows(flags.data)),
         "mps-listed": (approximate.LISTED_HEADER, approximate.listed_rows()),
         "mps-bonds": (approximate.BONDS_HEADER, approximate.bonds_rows(flags.data)),
+        "cavity": (cavity.HEADER, cavity.rows(flags.data)),
+        "stand-in": (cavity.HEADER, cavity.stand_in_rows()),
+        "stand-in-largest": (cavity.HEADER, cavity.largest_rows()),
+        "cavity-reference": (cavity.REFERENCE_HEADER, cavity.reference_rows(flags.data)),
+        "cavity-loss": (cavity.LOSS_HEADER, cavity.loss_rows()),
         "start-up": (["The README's first command", "Time", "Target"], peers.start_up_rows()),
         "limit": (scaling.HEADER, scaling.rows()),
         "memory": (memory, scaling.memory_rows()),

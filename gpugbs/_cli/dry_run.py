@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpugbs._cli.messages import with_flags
 from gpugbs._measurement.conditions import TotalPhotons
 from gpugbs._memory import resident_memory
 from gpugbs._methods.choice import explain
@@ -44,4 +45,4 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     for setting, error, work, memory in run.tradeoffs():
         time = format_seconds(set_up + sampling * work / max(run.work, 1))
         taken = f"about {time} and {format_bytes(memory + beside)}"
-        _show(setting, f"{error}; {taken}")
+        _show(setting, with_flags(f"{error}; {taken}", typed=()))

@@ -110,9 +110,9 @@ class InputFiles:
 
     def _numbers(self, name: str, length: int) -> Any:
         numbers = getattr(self.flags, name)
+        is_by_source = name == "squeezing" and self.flags.two_mode
         if isinstance(numbers, str):
             numbers = self._read(name, Expected("vector", length))
-        is_by_source = name == "squeezing" and self.flags.two_mode
         if numbers is not None and len(numbers) not in (1, length // 2 if is_by_source else 1):
             self._suggest_transpose(
                 f"{flag_for(name)} has {len(numbers)} values", len(numbers), length

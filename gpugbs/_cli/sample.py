@@ -11,7 +11,7 @@ from gpugbs import _checks
 from gpugbs._cli.arguments import given_options
 from gpugbs._cli.dry_run import describe
 from gpugbs._cli.inputs import InputFiles
-from gpugbs._cli.messages import say
+from gpugbs._cli.messages import say, with_flags
 from gpugbs._errors import CapacityError, notify
 from gpugbs._files import formats
 from gpugbs._files.integrity import Plausible
@@ -125,7 +125,7 @@ def _start(
         record.stated_error = (earlier and earlier.stated_error) or run.stated_error()
     if record.stated_error:
         error = run.method.describe_error(record.stated_error, run.needs.attempts)
-        say(f"these samples are approximate: {error}")
+        say(with_flags(f"these samples are approximate: {error}", typed=()))
     return run
 
 

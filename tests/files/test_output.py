@@ -145,7 +145,7 @@ def test_ctrl_c_stops_inside_one_large_shot(flags):
     assert shots_saved("s.npy") == 0
 
 
-@pytest.fixture(params=["format1", "format2"])
+@pytest.fixture(params=["format1", "format2", "format3"])
 def unfinished(request):
     """Files as each format version wrote them. They must open in every later release."""
     shutil.copytree(ROOT / "tests" / "data" / request.param, ".", dirs_exist_ok=True)
@@ -161,6 +161,23 @@ def test_every_format_still_opens(unfinished, suffix):
     before = contents()
     assert main([*SMALL, "--out", f"finished{suffix}", "--resume"]) == 0
     assert contents() == before
+
+
+@pytest.mark.parametrize(
+    ("folder", "flags", "error"),
+    [
+        ("format2-mps", ["--method", "mps", "--bond", "12"], "discarded_weight"),
+        ("format3-cavity", ["--method", "cavity"], "variation_distance"),
+    ],
+)
+def test_an_approximate_run_of_every_format_keeps_its_error(folder, flags, error):
+    shutil.copytree(ROOT / "tests" / "data" / folder, ".", dirs_exist_ok=True)
+    stored, before = json.loads(Path("s.npy.json").read_text()), np.load("s.npy")
+    assert main([*SMALL, *flags, "--shots", "300", "--out", "s.npy", "--resume"]) == 0
+    record = json.loads(Path("s.npy.json").read_text())
+    assert record["stated_error"][error] == stored.get("stated_error", stored)[error] > 0
+    assert record["discarded_weight"] == stored["discarded_weight"]
+    assert np.array_equal(np.load("s.npy")[:20], before)
 
 
 def test_a_lossy_run_of_the_first_release_resumes():
@@ -304,7 +321,13 @@ def test_an_approximate_run_resumes_only_as_one(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("discarded_weight", np.nan), ("device", "CPU"), ("format_version", "2")]
+    ("name", "value"),
+    [
+        ("discarded_weight", np.nan),
+        ("stated_error", 0.1),
+        ("device", "CPU"),
+        ("format_version", "2"),
+    ],
 )
 def test_a_bad_field_of_a_record_is_named(name, value, capsys):
     assert main([*SMALL, "--out", "s.npy"]) == 0

@@ -53,6 +53,15 @@ def client():
         yield client
 
 
+def test_an_approximate_method_states_its_error_on_a_cluster(client, capsys):
+    flags = ["sample", "--modes", "6", "--squeezing", "1", "--transmission", "0.5", "--seed", "1"]
+    flags += ["--method", "cavity", "--shots", "900"]
+    assert main(flags) == 0
+    alone = capsys.readouterr()
+    assert main([*flags, "--scheduler", client.scheduler.address]) == 0
+    assert capsys.readouterr() == alone and "variation distance" in alone.err
+
+
 def test_the_command_line_reaches_a_scheduler(client, capsys):
     flags = ["sample", "--modes", "6", "--squeezing", "0.5", "--shots", "50", "--seed", "1"]
     assert main([*flags, "--scheduler", client.scheduler.address]) == 0

@@ -263,3 +263,28 @@ def test_haar_unitaries_are_uniform():
     assert unitaries[0] @ unitaries[0].conj().T == pytest.approx(np.eye(3))
     traces = np.trace(unitaries, axis1=1, axis2=2)
     assert abs(traces.mean()) < 5 / 1000**0.5 and abs(np.mean(abs(traces) ** 2) - 1) < 5 / 1000**0.5
+
+
+@pytest.mark.parametrize("squeezing", [[0.5, 0.9], [0.5, 0.5, 0.9, 0.9], [-0.5, 0.5, -0.9, 0.9]])
+def test_two_mode_sources_are_those_of_the_walrus(squeezing):
+    unitary, sources = gpugbs.haar_unitary(4, seed=1), np.eye(8)
+    for first, r in [(0, 0.5), (2, 0.9)]:
+        sources = (
+            symplectic.expand(symplectic.two_mode_squeezing(r, 0), [first, first + 1], 4) @ sources
+        )
+    whole = symplectic.interferometer(unitary) @ sources
+    state = GaussianState.from_interferometer(unitary, squeezing, two_mode=True)
+    assert 2 * state_of(state).moments.excess + np.eye(8) == pytest.approx(whole @ whole.T)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "squeezing", "message"),
+    [
+        (3, 1, "an even number of inputs"),
+        (4, [1, 1, 1, 2], "entries 2 and 3 differ"),
+        (4, [1, 1, 1], "2 two-mode sources"),
+    ],
+)
+def test_bad_two_mode_sources(inputs, squeezing, message):
+    with pytest.raises(ValueError, match=message):
+        GaussianState.from_interferometer(np.eye(inputs), squeezing, two_mode=True)

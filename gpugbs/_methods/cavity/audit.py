@@ -118,7 +118,7 @@ def hellinger(first: Array, second: Array) -> Array:
     return (gaps**2).sum(axis=1) / 2
 
 
-class _Steps:
+class SolvedSteps:
     """Some steps of a shot, with their fields solved."""
 
     def __init__(
@@ -191,15 +191,11 @@ def _occupied(state: CavityState, path: ShotPath) -> Array:
     return np.flatnonzero(matters | (np.arange(len(matters)) == 0))
 
 
-def audit(
-    state: CavityState, path: ShotPath, steps: Array, depth: Depth
-) -> Iterator[tuple[slice, Array]]:
-    """The probabilities of the counts at these rising steps: which of them, and steps × counts."""
+def solve(state: CavityState, path: ShotPath, steps: Array) -> Iterator[SolvedSteps]:
+    """The fields at these rising steps, some at a time."""
     modes, done = _occupied(state, path), 0
-    among, loops = (
-        state.pairing[np.ix_(modes, modes)],
-        np.empty((len(steps), len(modes)), path.g.dtype),
-    )
+    among = state.pairing[np.ix_(modes, modes)]
+    loops = np.empty((len(steps), len(modes)), path.g.dtype)
     running = path.g[modes]
     for row, end in enumerate((steps + 1).tolist()):
         later = np.arange(done, end)[:, None] > modes
@@ -209,5 +205,4 @@ def audit(
     for own in (slice(first, first + at_once) for first in range(0, len(steps), at_once)):
         stop_if_abandoned()
         size = max(1, int(modes.searchsorted(steps[own][-1])))
-        solved = _Steps(state, path, steps[own], among[:size, :size], loops[own, :size])
-        yield own, solved.chances(*depth)
+        yield SolvedSteps(state, path, steps[own], among[:size, :size], loops[own, :size])

@@ -1,8 +1,8 @@
 """The stated error: an estimate of the variation distance between the samples and exact ones.
 
 The exact and the approximate chain share γ and z, so the distance between their samples is at most
-that between their paths. Along a path, let h be the sum of the squared Hellinger distances between
-the two conditionals. The stated error is the mean of √(1 − exp(−2h)), with the audit as exact.
+that between their paths. Along a path, let h = −Σ ln Σₙ√(Pₙ·Qₙ) over the modes, for the two
+conditionals. The stated error is the mean of √(1 − exp(−2h)), with the audit as exact.
 """
 
 import math
@@ -14,15 +14,16 @@ from gpugbs import _random
 from gpugbs._backends.select import cpu_backend
 from gpugbs._background import in_threads
 from gpugbs._blas import one_blas_thread
-from gpugbs._methods.cavity.audit import Depth, ShotPath, audit, count_chances, hellinger
+from gpugbs._methods.cavity.audit import Depth, ShotPath, count_chances, hellinger, solve
 from gpugbs._methods.cavity.set_up import CavitySetUp
-from gpugbs._tasks.cavity import Cavity, CavityBatch, CavityState
+from gpugbs._tasks.cavity import DEGREE, Cavity, CavityBatch, CavityState
 from gpugbs._types import Array
 
 _SEED = 0x636176697479
 _MANY_MODES = 1024  # above this, the audit is in single precision, and judges only some steps
 _JUDGED = 64
 _LEAST_SHOTS, _USUAL_SHOTS, _MOST_SHOTS = 8, 100, 1024
+_EXACT_FOR_EACH = 16  # shots that need no audit are cheap, and show how rare the others are
 _QUICK_WORK, _MOST_WORK = 1.5e10, 6e11  # for more than the usual shots, and for the usual ones
 
 
@@ -59,28 +60,38 @@ def paths(
     return state, list(map(ShotPath, z, g, batch.counts)), batch.conditionals
 
 
+def _is_exact(state: CavityState, counts: Array, conditionals: Array) -> Array:
+    """Whether each shot's polynomials held all the photons before them, at every coupled mode."""
+    photons = counts * (is_coupled := state.strengths > 0)
+    before = photons.cumsum(axis=1) - photons
+    return (conditionals[..., DEGREE].real == before * is_coupled).all(axis=1)
+
+
+def _distance(task: Cavity, state: CavityState, shot: int, path: ShotPath, used: Array) -> float:
+    """√(1 − exp(−2h)) of one shot. It judges one step in each of some equal stretches of modes."""
+    judged, h = _judged(task), 0.0
+    offsets = np.random.default_rng([_SEED, shot]).random(judged)
+    steps = ((np.arange(judged) + offsets) * task.modes / judged).astype(int)
+    for solved in solve(state, path, steps):
+        each = hellinger(solved.chances(*Depth.beyond(task)), count_chances(used[solved.steps]))
+        h -= np.log1p(-np.minimum(each, 1 - 1e-16)).sum() * task.modes / judged
+    return math.sqrt(-math.expm1(-2 * h))
+
+
 def distances(own: CavitySetUp, focus: int, count: int, threads: int) -> Array:
-    """√(1 − exp(−2h)) of the first shots. Those that were found before are kept."""
-    task, judged = own.task(focus), _judged(own.task(focus))
-
-    def distance(state: CavityState, shot: int, path: ShotPath, conditionals: Array) -> float:
-        # One step from each of some equal stretches of the modes.
-        offsets = np.random.default_rng([_SEED, shot]).random(judged)
-        steps = ((np.arange(judged) + offsets) * task.modes / judged).astype(int)
-        used, h = conditionals[steps], 0.0
-        for part, chances in audit(state, path, steps, Depth.beyond(task)):
-            h += hellinger(chances, count_chances(used[part])).sum() * task.modes / judged
-        return math.sqrt(-math.expm1(-2 * h))
-
-    while len(known := own.errors.get(focus, np.zeros(0))) < count:
-        shots = np.arange(len(known), min(count, len(known) + task.panel))
-        state, *drawn = paths(own, focus, shots, threads)
-        calls = (
-            partial(distance, state, *each) for each in zip(shots.tolist(), *drawn, strict=True)
-        )
+    """Those of the first shots, until `count` of them are not exact. They are found only once."""
+    task, known, most = own.task(focus), own.errors.get(focus, np.zeros(0)), _EXACT_FOR_EACH * count
+    while len(known) < most and (missing := count - int(np.count_nonzero(known))) > 0:
+        shots = len(known) + np.arange(min(task.panel, max(missing, len(known))))
+        state, all_paths, used = paths(own, focus, shots, threads)
+        inexact = ~_is_exact(state, np.array([path.counts for path in all_paths]), used)
+        rows = np.flatnonzero(inexact)[:missing].tolist()
+        found = np.zeros(rows[-1] + 1 if len(rows) == missing else len(shots))
+        calls = (partial(_distance, task, state, shots[at], all_paths[at], used[at]) for at in rows)
         with one_blas_thread():
-            own.errors[focus] = np.append(known, list(in_threads(calls, threads)))
-    return known[:count]
+            found[rows] = np.maximum(list(in_threads(calls, threads)), np.finfo(float).tiny)
+        own.errors[focus] = known = np.append(known, found)
+    return known[: min(most, (known != 0).cumsum().searchsorted(count) + 1)]
 
 
 def stated_error(own: CavitySetUp, focus: int, threads: int) -> tuple[float, float]:

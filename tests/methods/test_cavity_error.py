@@ -1,0 +1,185 @@
+"""The cavity method's stated error, against exact loop hafnians and against exact samples."""
+
+import itertools
+
+import numpy as np
+import pytest
+from cavity_references import exact_chances, monte_carlo_chances, whitened_normals
+from helpers import slow
+
+import gpugbs
+from gpugbs import GaussianState, cavity_error, haar_unitary, sample
+from gpugbs._methods.cavity import audit, error
+from gpugbs._methods.cavity.set_up import set_up
+from gpugbs._states.gaussian_state import state_of
+
+pytestmark = pytest.mark.filterwarnings("ignore:these samples are poor")
+
+
+def haar(modes, inputs, squeezing, transmission, displacement=0):
+    unitary = haar_unitary(modes, seed=modes)[:, :inputs]
+    return GaussianState.from_interferometer(
+        unitary, squeezing, transmission=transmission, displacement=displacement
+    )
+
+
+def twins(squeezing, transmission, displacement=0):
+    return GaussianState.from_interferometer(
+        np.eye(2), squeezing, transmission=transmission, displacement=displacement, two_mode=True
+    )
+
+
+@pytest.mark.parametrize(
+    "optics",
+    [
+        (12, 6, 1.5, 0.5),
+        slow((24, 8, 1.5, 0.5)),
+        slow((16, 16, 1.2, 0.6)),
+        slow((10, 10, 1.3, 0.7)),
+        slow((30, 20, 1.3, 0.3)),
+        slow((6, 4, 1.7, 0.6)),
+        slow((20, 10, 1.1, 0.8)),
+        slow((16, 8, 1.2, 0.5, 0.7)),
+        slow((18, 12, 1.4, np.linspace(0.3, 0.7, 18))),
+        slow((4, 4, 1.8, 0.4)),
+        slow((8, 2, 2.2, 0.5)),
+    ],
+    ids=lambda optics: f"{optics[1]} in {optics[0]}",
+)
+def test_the_audit_agrees_with_exact_loop_hafnians(optics):
+    """It takes the shots that are too large for the audit to be exact, and still quick."""
+    own = set_up(state_of(state := haar(*optics)))
+    assert 12 < state.mean_counts().sum() <= 22
+    stated, exact = [], []
+    matrices, paths, conditionals = error.paths(own, 4, np.arange(100), threads=2)
+    for path, used, distance in zip(
+        paths, conditionals, error.distances(own, 4, 100, 2)[:100], strict=True
+    ):
+        if 12 < path.counts[:-1].sum() <= 28:
+            chances = np.array([exact_chances(matrices, path, k) for k in range(state.modes)])
+            exact.append(
+                np.sqrt(-np.expm1(-2 * audit.hellinger(chances, audit.count_chances(used)).sum()))
+            )
+            stated.append(distance)
+    assert len(exact) > 10 and 1 / 1.5 < np.mean(stated) / np.mean(exact) < 1.5
+
+
+def test_the_monte_carlo_reference_agrees_with_exact_loop_hafnians():
+    own = set_up(state_of(haar(12, 6, 1.7, 0.3)))
+    matrices, paths, _ = error.paths(own, 4, np.arange(20), threads=2)
+    path = next(path for path in paths if 12 < path.counts[:11].sum() < 20)
+    (solved,) = audit.solve(matrices, path, np.array([11]))
+    found = monte_carlo_chances(solved, 0, whitened_normals(400_000, 6, seed=1))
+    exact = exact_chances(matrices, path, 11)[None]
+    alone = exact_chances(matrices, path._replace(counts=0 * path.counts), 11)[None]
+    assert audit.hellinger(found, exact) < 1e-5 and audit.hellinger(alone, exact) > 1e-3
+
+
+def test_sampler_and_audit_are_exact_while_the_focus_holds_every_photon():
+    matrices, paths, used = error.paths(
+        set_up(state_of(haar(5, 5, 0.9, 0.9, 0.4))), 12, np.arange(20), 2
+    )
+    small = [shot for shot, path in enumerate(paths) if 4 < path.counts.sum() <= 12]
+    for shot in small:
+        exact = np.array([exact_chances(matrices, paths[shot], k, 150) for k in range(5)])
+        (solved,) = audit.solve(matrices, paths[shot], np.arange(5))
+        for found in (audit.count_chances(used[shot]), solved.chances(12, 2)):
+            assert audit.hellinger(found, exact).max() < 1e-10
+    assert len(small) > 4
+
+
+def least_distance(first, second):
+    """A lower bound on the variation distance behind two sets of shots, and its standard error.
+
+    One half of each finds an event that is likelier in the first, and the other half measures it.
+    """
+    both, half = np.vstack([first, second]), len(first) // 2
+    pairs = itertools.combinations(both.T, 2)
+    features = [*both.T, both.sum(axis=1), *(a - b for a, b in pairs)]
+    features.append(np.unique(both, axis=0, return_inverse=True)[1].ravel())
+    features += [each * 30 // (np.ptp(each) + 1) for each in features] + [both.sum(axis=1) % 2]
+    candidates = []
+    for feature in features:
+        cells = np.unique(feature, return_inverse=True)[1].reshape(2, -1)
+        seen = [np.bincount(each[:half], minlength=cells.max() + 1) for each in cells]
+        hits = (seen[0] - seen[1] > np.sqrt(seen[0] + seen[1]))[cells]
+        # The third quarter chooses among the features.
+        choosing, measuring = np.array_split(hits[:, half:], 2, axis=1)
+        spread = np.sqrt(measuring.var(axis=1).sum() / measuring.shape[1])
+        candidates.append(
+            (np.subtract(*choosing.mean(axis=1)), np.subtract(*measuring.mean(axis=1)), spread)
+        )
+    return max(candidates)[1:]
+
+
+def judged(state, shots, focus=4):
+    """The stated error, which must not be below the true one, and a lower bound on that."""
+    found = sample(state, shots, method="cavity", focus=focus, precision="single", seed=1)
+    exact = sample(state, shots, method="rotation", seed=2)
+    (stated, spread), (least, noise) = cavity_error(state, focus), least_distance(found, exact)
+    assert stated + 3 * np.hypot(spread, noise) >= least
+    assert found.max() < 5 * exact.max() + 20  # no count runs away
+    return stated, least
+
+
+@pytest.mark.parametrize("focus", [0, 2])
+@pytest.mark.parametrize(
+    "optics", [(3, 2, 0.8, 1.0), slow((3, 3, 1.0, 0.8)), slow((4, 2, 1.2, 0.9, 0.5))], ids=str
+)
+def test_it_is_not_below_the_true_distance(optics, focus):
+    stated, least = judged(haar(*optics), 100_000, focus)
+    assert stated / 10 < least  # so the bound is no empty one
+
+
+@pytest.mark.parametrize(
+    ("state", "most"),
+    [
+        slow(twins(0.5, 0.8, 20), 0.01),
+        (twins(0.5, 0.8, 6), 0.03),
+        (twins(3, 0.5), 0.03),
+        slow(twins(1, 1, [0, 30]), 0.2),
+    ],
+    ids=["lasers of 400", "lasers of 36", "r = 3", "one laser"],
+)
+def test_bright_twins(state, most):
+    assert 0 < judged(state, 8000)[0] < most
+
+
+def test_lossless_twins_have_a_large_error_beyond_the_focus():
+    """Their counts are always equal, so the share of unequal ones is a true distance."""
+    for squeezing, least in [(1, 0.02), (2, 0.4)]:
+        samples = sample(twins(squeezing, 1), 50_000, method="cavity", seed=1)
+        stated, spread = cavity_error(twins(squeezing, 1))
+        assert least < (samples[:, 0] != samples[:, 1]).mean() < stated + 3 * spread
+        assert (samples[:, 1] < 3 * samples[:, 0] + 50).all()
+
+
+@pytest.mark.parametrize(
+    "state",
+    [
+        haar(3, 3, 0, 1),
+        GaussianState.from_covariance(5 * np.eye(6)),
+        haar(5, 5, 1e-5, 0.5),
+        haar(1, 1, 2.5, 1),
+    ],
+    ids=["vacuum", "classical", "dim", "one mode"],
+)
+def test_states_with_no_error(state):
+    assert cavity_error(state)[0] < 1e-9
+    assert gpugbs.validate(state, sample(state, 20_000, method="cavity", seed=1)).passed
+
+
+@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 30))])
+def test_random_bright_states(seed):
+    random = np.random.default_rng(seed)
+    modes = int(random.integers(2, 5))
+    inputs = min(modes, 2)
+    lasers = random.standard_normal(2 * modes).view(complex) * random.uniform(0, 3) * (seed % 2)
+    unitary = haar_unitary(modes, seed=seed)[:, :inputs]
+    state = GaussianState.from_interferometer(
+        unitary,
+        random.uniform(0.8, 2, inputs),
+        transmission=random.uniform(0.3, 1),
+        displacement=lasers,
+    )
+    assert 0 <= judged(state, 8000)[0] <= 1

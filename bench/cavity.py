@@ -24,12 +24,7 @@ from gpugbs._methods.cavity.set_up import set_up
 from gpugbs._states.gaussian_state import state_of
 
 HEADER = ["Work", "Time", "Result", "Target"]
-REFERENCE_HEADER = [
-    "Focus",
-    "Against the audit",
-    "Against Monte Carlo",
-    "The audit against Monte Carlo",
-]
+REFERENCE_HEADER = ["Between", "The median shot", "The mean"]
 LOSS_HEADER = ["Transmission", "Photons", "Focus 0", "Focus 4", "Focus 10"]
 _OPTIONS = {"method": "cavity", "precision": "single", "seed": 1, "device": "cpu"}
 _NO_DATA = "not run: give --data"
@@ -141,10 +136,10 @@ def largest_rows() -> Iterator[Row]:
     ]
 
 
-def reference_rows(data: Path | None, shots: int = 32, judged: int = 24) -> Iterator[Row]:
+def reference_rows(data: Path | None, shots: int = 48, judged: int = 24) -> Iterator[Row]:
     """The stated error on some steps of Jiuzhang 2.0, by the audit and by Monte Carlo."""
     if data is None:
-        yield [_NO_DATA, "", "", ""]
+        yield [_NO_DATA, "", ""]
         return
     own = set_up(state_of(_experiment(data / "jiuzhang2_1650mW")))
     task, threads = own.task(4), default_threads()
@@ -174,8 +169,11 @@ def reference_rows(data: Path | None, shots: int = 32, judged: int = 24) -> Iter
     with one_blas_thread():
         h = np.array(list(in_threads((partial(sums, shot) for shot in range(shots)), threads)))
     distances = np.sign(h) * np.sqrt(-np.expm1(-2 * np.abs(h)))  # noise can make h negative
-    spreads = distances.std(axis=0, ddof=1) / np.sqrt(shots)
-    yield ["4", *map(_error, zip(distances.mean(axis=0), spreads, strict=True))]
+    resampled = np.random.default_rng(0).integers(shots, size=(1000, shots))
+    names = "The sampler and the audit", "The sampler and Monte Carlo", "The audit and Monte Carlo"
+    for name, each in zip(names, distances.T, strict=True):
+        figures = ((of(each), of(each[resampled], axis=1).std()) for of in (np.median, np.mean))
+        yield [name, *map(_error, figures)]
 
 
 def loss_rows() -> Iterator[Row]:

@@ -55,11 +55,13 @@ def _mean_polynomial(loops, links, photons, weights):
 def monte_carlo_chances(solved: SolvedSteps, row: int, normals: np.ndarray) -> np.ndarray:
     """The same for one of the solved steps, by lHaf = E ∏(gᵢ + xᵢ) with x = U·√λ·ξ for normal ξ.
 
-    The integral over ξ is moved to the mean field. Any shift leaves its value as it is.
+    The integral over ξ is moved towards the mean field, which lowers its noise. Any shift
+    leaves its value as it is.
     """
     state, k, lit = solved.state, solved.steps[row], solved.photons[row] > 0
     roots = state.law.unitary[solved.modes[lit]] * np.sqrt(state.law.values)
-    shift = solved.y[row, lit] @ roots
+    spreads = np.abs(solved.chi[row, lit]) * (np.abs(roots) ** 2).sum(axis=1)
+    shift = (solved.mu[row, lit] / np.sqrt(np.maximum(1, 3 * spreads))) @ roots
     kicks = (normals @ np.ascontiguousarray(roots.T).view(float)).view(complex)
     loops = kicks + (solved.loops[row, lit] + roots @ shift)
     weights = np.exp(-(normals @ shift.real) - 1j * (normals @ shift.imag))

@@ -65,7 +65,7 @@ def _read_lines(text: Text, request: Request) -> Array:
         return graphs.read_dimacs(text.lines)
     if (digits := _read_digits(text.lines, request)) is not None:
         return digits
-    if request.expected.kind == "graph" and graphs.could_be_edges(text.lines):
+    if request.expected.kind == "graph" and graphs.could_be_edges(text):
         return graphs.read_narrow(text, request)
     return table.read(text, request)
 
@@ -105,7 +105,7 @@ def check_start(start: bytes, request: Request) -> None:
         return
     lines, comments = text = _prepare(content, request)
     if graphs.is_dimacs(lines) or (
-        request.expected.kind == "graph" and graphs.could_be_edges(lines[:-1])
+        request.expected.kind == "graph" and graphs.could_be_edges(Text(lines[:-1], comments))
     ):
         return
     is_structured = keyed.is_object(content) or keyed.is_octave(text)

@@ -15,18 +15,23 @@ from gpugbs._files.text.cells import (
     finite_number,
     real_if_possible,
     resembles_number,
-    words,
+)
+from gpugbs._files.text.edge_columns import (
+    cells_of,
+    delimiter,
+    edge_rows,
+    has_named_ends,
+    is_prose,
+    node_number,
+    plainly_names_ends,
 )
 from gpugbs._files.text.lines import Line, Text, quoted
 from gpugbs._types import Array
 
 _SUFFIXES = (".edges", ".edgelist", ".el", ".ncol")
-_HEADER = re.compile(r"(?i)(source|src|from|node_?1|u|i) (target|dst|dest|to|node_?2|v|j)( \w+)?")
-_ATTRIBUTES = re.compile(r"\{\s*(?:['\"]weight['\"]:\s*([^\s,}]+))?\s*\}$")  # from networkx
 _PROBLEM = re.compile(r"\s*p\s+(?:edges?|col)\s+(\d+)\s+(\d+)")
 _NOT_NUMBERS = re.compile(rf"(?m)^(?!%|[ \t]*((?!\S*[dD]){REAL}([ \t]+|$))*$).+")
 
-Row = tuple[int, list[str]]  # a line's number, and its cells
 Edge = tuple[int, int, int, complex]  # its line, its two ends and its weight
 
 
@@ -91,76 +96,22 @@ def read_dimacs(lines: list[Line]) -> Array:
     return _adjacency(nodes, edges)
 
 
-def _delimiter(line: str) -> str | None:
-    line = _ATTRIBUTES.sub("", line).strip(" \t,")
-    return next((each for each in ";\t," if each in line), None)
+def could_be_edges(text: Text) -> bool:
+    """Whether it names its ends, or its last lines have few enough cells."""
+    widths = {len(_filled(line)) for _, line in text.lines[-8:][len(text.lines) > 2 :]}
+    is_titled = len(text.lines) > 2 and len(_filled(text.lines[-1][1])) > 1
+    is_narrow = widths - {1} <= {2, 3, 4} and (is_titled or 1 not in widths)
+    return bool(text.lines) and (is_narrow or has_named_ends(text))
 
 
-def _cells(line: str) -> list[str]:
-    plain = _ATTRIBUTES.sub(lambda match: match[1] or "", line).strip(" \t,")
-    return [cell.strip('" ') for cell in plain.split(_delimiter(line))]
+def _filled(line: str) -> list[str]:
+    return [cell for cell in cells_of(line) if cell]
 
 
-def could_be_edges(lines: list[Line]) -> bool:
-    return bool(lines) and all(
-        len(_cells(line)) in (2, 3) for _, line in lines[-8:][len(lines) > 2 :]
-    )
-
-
-def _node_number(cell: str) -> int | None:
-    value = finite_number(cell) if "," not in cell else None
-    return int(value.real) if value is not None and value == abs(int(value.real)) else None
-
-
-def _without_headings(rows: list[Row], request: Request) -> list[Row]:
-    expected, count = request.expected, 0
-    if _node_number(rows[-1][1][0]) is not None:
-        count = next((at for at, (_, cells) in enumerate(rows) if not _is_prose(cells)), 0)
-    if count == 0 and len(rows) > 1:
-        is_told = expected.header is not None and expected.header_is_for_it
-        count = int(bool(expected.header) if is_told else _first_is_header(rows, expected.header))
-    for line, cells in rows[:count]:
-        if "weight" in map(str.lower, cells[:2]):
-            raise ValueError(f"line {line}: the columns must be source, target and then weight")
-        request.notes.append(f"skipped line {line} as a header ({quoted(' '.join(cells))})")
-    return rows[count:]
-
-
-def _is_prose(cells: list[str]) -> bool:
-    """Like "source target" or "Graph 3", and unlike "O 3" or "edge 1 2"."""
-    found = words(" ".join(cells))
-    numbers = sum(map(resembles_number, found))
-    return numbers == 0 or (numbers == 1 and found[0].isalpha() and len(found[0]) > 2)
-
-
-def _first_is_header(rows: list[Row], header: bool | None) -> bool:
-    """Whether it names the columns, or states the numbers of nodes and edges."""
-    (line, first), later = rows[0], {cell for _, cells in rows[1:] for cell in cells[:2]}
-    numbers = [_node_number(cell) for cell in later]
-    if None in numbers:
-        if later & set(first) or _HEADER.fullmatch(" ".join(first)):
-            return not later & set(first)
-    else:
-        top = max(each or 0 for each in numbers)
-        states_size = first[1:] == [str(len(rows) - 1)] and _node_number(first[0]) in (top, top + 1)
-        if not states_size or len(rows) < 3:
-            return False
-    if header is None:
-        raise ValueError(
-            f"line {line}: {quoted(' '.join(first))} could be a header or an edge; "
-            "--header or --no-header settles it"
-        )
-    return header
-
-
-def _read_edges(lines: list[Line], request: Request) -> Array:
-    rows = _without_headings([(number, _cells(line)) for number, line in lines], request)
-    for line, cells in rows:
-        is_networkx = len(cells) in (2, 3) and lines[-1][1].endswith("}")
-        if len(cells) != len(rows[-1][1]) and not is_networkx:
-            raise ValueError(f"line {line} has {len(cells)} cells, unlike the last line")
+def _read_edges(text: Text, request: Request) -> Array:
+    rows = edge_rows(text, request)
     names = dict.fromkeys(cell for _, cells in rows for cell in cells[:2])
-    numbers = {name: number for name in names if (number := _node_number(name)) is not None}
+    numbers = {name: number for name in names if (number := node_number(name)) is not None}
     for line, cells in rows:
         for cell in cells[:2]:
             if cell not in numbers and (numbers or not cell or resembles_number(cell)):
@@ -180,49 +131,79 @@ def _read_edges(lines: list[Line], request: Request) -> Array:
 
 
 def read_narrow(text: Text, request: Request) -> Array:
-    """Two or three columns are an edge list, unless they are a tiny adjacency matrix."""
+    """A few columns are an edge list, unless they are a tiny adjacency matrix."""
     suffix = os.path.splitext(request.path.removesuffix(".gz"))[1].lower()
     if suffix in _SUFFIXES or text.lines[-1][1].endswith("}"):
-        return _read_edges(text.lines, request)
-    as_matrix, as_edges, objection = replace(request, notes=[]), replace(request, notes=[]), ""
+        return _read_edges(text, request)
+    as_matrix, as_edges = replace(request, notes=[]), replace(request, notes=[])
+    width, is_named = len(_filled(text.lines[-1][1])), has_named_ends(text)
+    matrix, objection = _square_table(text, width, as_matrix)
+    is_symmetric = matrix is not None and np.allclose(matrix, matrix.T, atol=2e-4)
+    if matrix is not None and (is_symmetric or not is_named):
+        if width > 3 or _labels_its_rows(text, len(matrix)):
+            request.notes += as_matrix.notes
+            return matrix
+    else:
+        matrix = None
+    has_index = text.lines[0][1].lower().startswith((",", "unnamed"))
     try:
-        matrix = table.read(text, as_matrix) if len(text.lines) < 20 else np.empty((0, 1))
+        if not (has_index or is_named) or (matrix is not None and len(matrix) == width):
+            _check_unlike_a_matrix(text.lines)
+        edges: Array | None = _read_edges(text, as_edges)
     except ValueError as error:
-        matrix, objection = np.empty((0, 1)), f" ({error})"
-    is_square = matrix.shape[0] == matrix.shape[1]
-    try:
-        _check_unlike_a_matrix(text.lines)
-        edges = _read_edges(text.lines, as_edges)
-    except ValueError as error:
-        if not is_square:
+        if matrix is None:
             raise ValueError(
                 f"it is neither a square matrix{objection} nor an edge list ({error})"
             ) from None
         edges = None
-    if edges is not None and is_square:
+    if edges is not None and matrix is not None:
         if edges.diagonal().any() or np.array_equal(edges, matrix):
             edges = None
-        elif np.allclose(matrix, matrix.T, atol=2e-4) and not _HEADER.fullmatch(
-            " ".join(_cells(text.lines[0][1]))
-        ):
+        elif is_symmetric and not plainly_names_ends(text):
             edges = _settle(edges, text.lines, len(matrix), as_matrix)
     request.notes += (as_matrix if edges is None else as_edges).notes
-    return matrix if edges is None else edges
+    return np.asarray(matrix if edges is None else edges)
+
+
+def _square_table(text: Text, width: int, request: Request) -> tuple[Array | None, str]:
+    """The lines as a square matrix, or else any objection to that."""
+    if len(text.lines) >= 17 + max(3, width):
+        return None, ""
+    try:
+        matrix = table.read(text, request)
+    except ValueError as error:
+        return None, f" ({error})"
+    size, rows = len(matrix), sum(_is_a_row(line, width) for _, line in text.lines)
+    # It may leave out a header that numbers its columns, but no row of data.
+    is_whole = rows <= size + 1 if size > 1 else width == 1 or _labels_its_rows(text, 1)
+    return (matrix if matrix.shape == (size, size) and is_whole else None), ""
+
+
+def _is_a_row(line: str, width: int) -> bool:
+    cells = _filled(line)
+    has_number = any(finite_number(cell) is not None for cell in cells)
+    return len(cells) == width and has_number and bool(delimiter(line) or not is_prose(cells))
+
+
+def _labels_its_rows(text: Text, size: int) -> bool:
+    """Whether the names above the last rows stand before those rows too."""
+    header, *rows = (_filled(line) for _, line in text.lines[-size - 1 :])
+    return header[-size:] == [row[0] for row in rows] and len(rows) == size < len(rows[-1])
 
 
 def _check_unlike_a_matrix(lines: list[Line]) -> None:
     """A few rows with a weight of 0, or changing separators, are more likely a slipped matrix."""
     rows = [(place, line) for place, line in lines if re.match(r"\W*\d", line)]
     for place, line in rows if len(rows) <= 4 else []:
-        if _delimiter(line) != _delimiter(rows[-1][1]):
+        if delimiter(line) != delimiter(rows[-1][1]):
             raise ValueError(f"line {place} has another separator than the last line")
-        if any(finite_number(weight) == 0 for weight in _cells(line)[2:]):
+        if any(finite_number(weight) == 0 for weight in cells_of(line)[2:]):
             raise ValueError(f"line {place} would be an edge of weight 0")
 
 
 def _settle(edges: Array, lines: list[Line], size: int, request: Request) -> Array | None:
     """Both readings are valid. Return the edges if they are meant, and otherwise None."""
-    rows = [line for line in lines if not _is_prose(_cells(line[1]))]
+    rows = [line for line in lines if not is_prose(cells_of(line[1]))]
     place, first = rows[0]
     if len(rows) <= size or request.expected.header:
         request.notes.append("read as a matrix; name the file *.edges if it is an edge list")

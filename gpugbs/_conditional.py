@@ -42,7 +42,7 @@ def set_conditional(out: Array, edges: Array, loops: Array, photons: int, table:
     """
     own, edge = out[SELF_EDGE], edges[photons, photons]
     if norm(edge) > WIDEST_EDGE**2:
-        edge = times(edge, min(1.0, max(WIDEST_EDGE, (1 + abs(own)) / 2) / abs(edge)))
+        edge = times(edge, min(1.0, max(WIDEST_EDGE, (1 + 7 * abs(own)) / 8) / abs(edge)))
     out[SELF_EDGE], out[FIELD] = edge, loops[photons] - (edge - own) * out[CENTRE]
     out[DEGREE] = photons
     # For each subset of the photons: its loop hafnian, and the product of its edges to the mode.

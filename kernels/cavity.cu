@@ -310,7 +310,7 @@ struct CavityStep {
         }
         if (threadIdx.x == 0) {
             const cdouble own = widen(state.diagonal[mode]), centre = widen(plane(OUTCOME)[mode]);
-            const double widest = fmax(WIDEST_EDGE, (1 + sqrt(squared(own))) / 2);
+            const double widest = fmax(WIDEST_EDGE, (1 + 7 * sqrt(squared(own))) / 8);
             cdouble self = widen(scratch.edges[size][size]);
             if (squared(self) > widest * widest) self = self * (widest / sqrt(squared(self)));
             scratch.conditional[SELF_EDGE] = self, scratch.conditional[CENTRE] = centre;

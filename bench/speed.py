@@ -24,7 +24,7 @@ PARTS = (
     "gpu",
 )
 EXTRAS = ("largest", "mps-largest", "mps-listed", "mps-bonds")
-EXTRAS += ("stand-in-largest", "cavity-reference", "cavity-loss")
+EXTRAS += ("stand-in-largest", "cavity-reference", "cavity-loss", "alarms", "power")
 
 
 def main() -> None:
@@ -47,6 +47,7 @@ def main() -> None:
     import peers
     import reductions
     import scaling
+    import verdicts
     from measure import hardware, print_table
 
     memory = ["One shot", "Estimate", "Measured", "With the state and Python", "Target"]
@@ -66,6 +67,8 @@ def main() -> None:
         "stand-in-largest": (cavity.HEADER, cavity.largest_rows()),
         "cavity-reference": (cavity.REFERENCE_HEADER, cavity.reference_rows(flags.data)),
         "cavity-loss": (cavity.LOSS_HEADER, cavity.loss_rows()),
+        "alarms": (verdicts.ALARMS_HEADER, verdicts.alarm_rows()),
+        "power": (verdicts.POWER_HEADER, verdicts.power_rows(flags.data)),
         "start-up": (["The README's first command", "Time", "Target"], peers.start_up_rows()),
         "limit": (scaling.HEADER, scaling.rows()),
         "memory": (memory, scaling.memory_rows()),

@@ -7,11 +7,13 @@ import signal
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import TypeVar
 
 Result = TypeVar("Result")
 
+_PATIENCE = 0.5  # seconds for which Ctrl-C waits for other threads
 _DETACHED = "gpugbs detached"
 _abandoned = contextvars.ContextVar[tuple[threading.Event, ...]]("abandoned", default=())
 
@@ -19,19 +21,46 @@ _abandoned = contextvars.ContextVar[tuple[threading.Event, ...]]("abandoned", de
 def in_threads(calls: Iterable[Callable[[], Result]], at_once: int) -> Iterator[Result]:
     """The results in order. Long calls must use `stop_if_abandoned`."""
     abandoned, pending = threading.Event(), deque[Future[Result]]()
-    context = contextvars.copy_context()
+    context, pool = contextvars.copy_context(), ThreadPoolExecutor(at_once)
     context.run(_abandoned.set, (*_abandoned.get(), abandoned))
-    with ThreadPoolExecutor(at_once) as pool:
-        try:
-            for call in calls:
-                pending.append(pool.submit(context.copy().run, call))
-                if len(pending) > at_once:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            abandoned.set()
-            pool.shutdown(cancel_futures=True)
+    patience = None
+    try:
+        for call in calls:
+            pending.append(pool.submit(context.copy().run, call))
+            if len(pending) > at_once:
+                yield _oldest(pending)
+        while pending:
+            yield _oldest(pending)
+    except (KeyboardInterrupt, GeneratorExit):
+        patience = _PATIENCE  # a large matrix product or a compilation runs out in the background
+        raise
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+        wait([each for each in pending if not each.cancelled()], timeout=patience)
+
+
+def _oldest(pending: deque[Future[Result]]) -> Result:
+    while wait([pending[0]], timeout=0.2).not_done:  # Windows interrupts only timed waits
+        pass
+    return pending.popleft().result()
+
+
+@contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """Once the time is up, the next `stop_if_abandoned` ends the block with a TimeoutError."""
+    timer = threading.Timer(seconds, (is_up := threading.Event()).set)
+    token, timer.daemon = _abandoned.set((*_abandoned.get(), is_up)), True
+    timer.start()
+    try:
+        yield
+    except CancelledError:
+        if not is_up.is_set():
+            raise
+        raise TimeoutError(f"it took over {seconds:g} seconds") from None
+    finally:
+        timer.cancel()
+        _abandoned.reset(token)
 
 
 def stop_if_abandoned() -> None:
@@ -53,14 +82,14 @@ def detach(call: Callable[[], Result]) -> Future[Result]:
     return future
 
 
-def still_detached() -> list[threading.Thread]:
+def _still_detached() -> list[threading.Thread]:
     return [thread for thread in threading.enumerate() if thread.name == _DETACHED]
 
 
 @atexit.register
 def _outlast_detached() -> None:
     """An orderly exit unloads BLAS, which crashes or hangs if a thread is still inside."""
-    for thread in still_detached():
+    for thread in _still_detached():
         thread.join(0.1)
         if thread.is_alive():
             signal.signal(signal.SIGINT, signal.SIG_DFL)  # which ends the process with no unloading

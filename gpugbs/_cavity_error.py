@@ -1,10 +1,12 @@
 """The error of the method `cavity`."""
 
+from gpugbs._errors import explains_memory_errors
 from gpugbs._methods.options import Options
 from gpugbs._runs.run import Run
 from gpugbs._states.gaussian_state import GaussianState, state_of
 
 
+@explains_memory_errors
 def cavity_error(state: GaussianState, focus: int = 4) -> tuple[float, float]:
     """The stated error of `method="cavity"`, and its standard error.
 

@@ -1,5 +1,6 @@
 """Turn arguments into clean values, or say what is wrong with them."""
 
+import math
 import numbers
 import re
 from collections.abc import Collection
@@ -8,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from gpugbs._errors import CapacityError
+from gpugbs._memory import require_memory
 from gpugbs._types import Array
 
+_DENSE_BYTES = 64  # for each entry: a complex matrix, and the copies that its checks make
 _MAX_SHOTS = 10**18  # a shot's index is a 64-bit number
 
 
@@ -67,6 +70,7 @@ def flag(name: str, value: Any) -> bool:
 def numeric(name: str, value: Any) -> Array:
     """An array of numbers, which may share memory with `value`."""
     if hasattr(value, "toarray"):  # scipy.sparse
+        require_memory(_DENSE_BYTES * math.prod(value.shape), f"{name}, as a dense matrix,")
         value = value.toarray()
     try:
         array = np.asarray(value)

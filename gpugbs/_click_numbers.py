@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpugbs import _checks
-from gpugbs._errors import CapacityError, notify
+from gpugbs._errors import CapacityError, explains_memory_errors, notify
 from gpugbs._methods.options import Options
 from gpugbs._probabilities import phase_space, vacuum
 from gpugbs._runs.run import Run
@@ -14,6 +14,7 @@ from gpugbs._types import Array
 _SIMULATION_WORK, _LEAST_SHOTS = 6e10, 100
 
 
+@explains_memory_errors
 def click_number_distribution(
     state: GaussianState, *, draws: int = 100_000, seed: int | None = None
 ) -> tuple[Array, Array]:
@@ -33,9 +34,9 @@ def click_number_distribution(
     draws = _checks.count("draws", draws, minimum=2)
     seed = _checks.optional_count("seed", seed)
     inner.require_strength("the distribution of the clicks depends on")
-    if vacuum.can_be_listed(inner.moments):
+    if vacuum.can_be_listed(inner):
         return vacuum.click_numbers(inner.moments), np.zeros(inner.modes + 1)
-    estimate = phase_space.estimate(inner.moments, draws, seed)
+    estimate = phase_space.estimate(inner, draws, seed)
     if not estimate.is_reliable:
         if (counts := _simulate(inner, draws, seed)) is not None:
             shots = counts.sum()

@@ -1,11 +1,13 @@
 """The error of the approximate method."""
 
 from gpugbs import _checks
+from gpugbs._errors import explains_memory_errors
 from gpugbs._methods.options import Options
 from gpugbs._runs.run import Run
 from gpugbs._states.gaussian_state import GaussianState, state_of
 
 
+@explains_memory_errors
 def discarded_weight(state: GaussianState, bond: int) -> float:
     """The share of the state that `method="mps"` leaves out with this bond, from 0 to 1.
 

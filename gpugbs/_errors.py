@@ -3,7 +3,12 @@
 import inspect
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class CapacityError(RuntimeError):
@@ -12,6 +17,29 @@ class CapacityError(RuntimeError):
 
 class DeviceError(RuntimeError):
     """A GPU was asked for and cannot be used."""
+
+
+class _OutOfMemory(CapacityError, MemoryError):
+    """An allocation that failed although no check foresaw it."""
+
+
+def explains_memory_errors(function: Function) -> Function:
+    """For a public function: it ends in a CapacityError, and never in a bare MemoryError."""
+
+    @wraps(function)
+    def guarded(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return function(*arguments, **keywords)
+        except MemoryError as error:
+            raise out_of_memory(function.__name__, error) from error
+
+    return cast(Function, guarded)
+
+
+def out_of_memory(job: str, error: MemoryError) -> MemoryError:
+    if isinstance(error, CapacityError):
+        return error
+    return _OutOfMemory(f"{job} ran out of memory. {error}".strip())
 
 
 def notify(message: str) -> None:
@@ -24,6 +52,12 @@ def notify(message: str) -> None:
 
 def tell_terminal(message: str) -> None:
     """Explain a wait. Logs and pipes are not told, so that they stay the same from run to run."""
-    with suppress(AttributeError, OSError, ValueError):  # stderr may be absent or closed
-        if sys.stderr.isatty():
+    if is_on_terminal():
+        with suppress(OSError):
             print(f"\rgpugbs: {message}", file=sys.stderr, flush=True)
+
+
+def is_on_terminal() -> bool:
+    with suppress(AttributeError, OSError, ValueError):  # stderr may be absent or closed
+        return sys.stderr.isatty()
+    return False

@@ -5,6 +5,10 @@ import os
 import sys
 from pathlib import Path
 
+from gpugbs._errors import CapacityError
+from gpugbs._units import format_bytes
+
+_SURELY_FREE = 1 << 26
 _DASK_SHARE = 0.9  # of a worker's memory_limit; Dask kills it at 0.95
 _CGROUP_FILES = {  # folder, limit, usage, and the statistic for cache that can be reclaimed
     "": ("", "memory.max", "memory.current", "inactive_file"),
@@ -16,6 +20,14 @@ def available_memory(root: Path = Path("/")) -> int:
     """Free bytes, within the limits of any container, batch job, Dask worker or `ulimit -v`."""
     limits = [*_cgroup_room(root), *_address_room(root), *_dask_room(), sys.maxsize]
     return max(0, min(_system_memory(root), *limits))
+
+
+def require_memory(needed: float, subject: str) -> None:
+    """Refuse before the system kills the process. It is asked only about large amounts."""
+    if needed > _SURELY_FREE and needed > (free := available_memory()):
+        raise CapacityError(
+            f"{subject} needs {format_bytes(needed)}, and {format_bytes(free)} is free"
+        )
 
 
 def resident_memory() -> int:

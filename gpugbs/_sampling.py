@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpugbs import _checks
-from gpugbs._errors import CapacityError
+from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._memory import available_memory
 from gpugbs._methods.choice import with_advice
 from gpugbs._methods.options import Options, all_options, takes
+from gpugbs._runs.estimate import announce
+from gpugbs._runs.progress import stream
 from gpugbs._runs.run import Run
 from gpugbs._states.gaussian_state import GaussianState, state_of
 from gpugbs._states.state import State
@@ -20,6 +22,7 @@ from gpugbs._units import format_bytes
 
 
 @takes(all_options())
+@explains_memory_errors
 def sample(
     state: GaussianState,
     shots: int,
@@ -65,6 +68,7 @@ def sample(
 
 
 @takes(all_options())
+@explains_memory_errors
 def sample_batches(
     state: GaussianState,
     shots: int,
@@ -99,24 +103,7 @@ def _prepare(
     state: State, shots: int, options: Options, seed: int | None, executor: Any, start: int = 0
 ) -> Run:
     seed = fresh_seed() if seed is None else _checks.count("seed", seed)
-    with with_advice(state, options):
+    with with_advice(state, options, int(shots) - int(start)):
         run = Run(state, options, int(shots), seed, executor, int(start))
-    run.announce()
+    announce(run)
     return run
-
-
-def stream(run: Run, progress: bool, out: Array | None = None) -> Iterator[Array]:
-    if not progress:
-        yield from (patterns for _, patterns in run.batches(out=out))
-        return
-    from tqdm import tqdm
-
-    # The bar measures work rather than shots, which differ in cost by orders of magnitude.
-    layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
-    label = f"{run.start}/{run.shots} shots"
-    with tqdm(desc=label, total=run.cost.work or 1, bar_format=layout, smoothing=0.1) as bar:
-        for span, patterns in run.batches(out=out):
-            bar.set_description_str(f"{span.stop}/{run.shots} shots", refresh=False)
-            bar.total = bar.n + span.work + run.work_after(span.stop)
-            bar.update(span.work)
-            yield patterns

@@ -2,12 +2,12 @@
 
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from gpugbs._background import still_detached
 from gpugbs._cli.arguments import build_parser
 from gpugbs._cli.messages import say, with_flags
 from gpugbs._errors import CapacityError, DeviceError
@@ -36,7 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return CLOSED_PIPE
     except KeyboardInterrupt as error:
         report("interrupted", error)
-        if argv is None and still_detached():  # the process is ours, and its files are closed
+        if (
+            argv is None and threading.active_count() > 1
+        ):  # the process is ours, and its files are closed
             _exit_now(INTERRUPTED)
         return INTERRUPTED
     except MemoryError as error:
@@ -55,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _exit_now(status: int) -> NoReturn:
-    """An orderly exit would wait for the decomposition that was interrupted."""
+    """An orderly exit would wait for any thread that is still inside a long call."""
     try:
         sys.stdout.flush()
     finally:

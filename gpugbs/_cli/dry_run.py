@@ -1,34 +1,67 @@
 """gpugbs sample --dry-run"""
 
+from contextlib import suppress
+
 import numpy as np
 
 from gpugbs._cli.messages import with_flags
+from gpugbs._errors import CapacityError, notify
+from gpugbs._files.record import Record
 from gpugbs._measurement.conditions import TotalPhotons
 from gpugbs._memory import resident_memory
-from gpugbs._methods.choice import explain
-from gpugbs._runs.estimate import estimate_seconds
+from gpugbs._methods.choice import choose_method, explain
+from gpugbs._methods.method import Cost, Method
+from gpugbs._methods.options import Options
+from gpugbs._methods.registry import METHODS
+from gpugbs._runs.estimate import describe_cap, estimate_seconds
 from gpugbs._runs.run import Run
+from gpugbs._states.state import State
 from gpugbs._units import format_bytes, format_seconds
+
+_SOME_SHOTS = 1000  # whose totals show their spread
 
 
 def _show(name: str, value: str) -> None:
     print(f"{name:<13}{value}", flush=True)
 
 
+def _show_method(method: Method, files: list[str]) -> None:
+    for file in files:
+        _show("file", file)
+    _show("method", f"{method.name}, in {method.precision} precision")
+    _show("why", explain(method))
+
+
+def _show_totals(method: Method, cost: Cost) -> None:
+    if cost.totals:
+        totals, counts = np.array(sorted(cost.totals.items())).T
+        half, most = totals[counts.cumsum().searchsorted(np.array([0.5, 0.99]) * counts.sum())]
+        spread = f"mean {np.average(totals, weights=counts):.3g}, median {half}, 99% up to {most}"
+        source = f" (of the first {counts.sum()} shots)" * bool(cost.spans and cost.rest)
+        _show("totals", f"{totals[0]} to {totals[-1]} {method.sizes_count}: {spread}{source}")
+
+
+def describe_refused(state: State, options: Options, record: Record, files: list[str]) -> None:
+    """What can be said of a run that cannot start. Its times come from its work alone."""
+    with suppress(CapacityError):
+        method = choose_method(state, options)(state, options, record.seed)
+        _show_method(method, files)
+        _show_totals(method, method.cost(0, max(record.shots, _SOME_SHOTS)))
+        work, is_least = method.typical_work()
+        seconds = method.cpu().seconds(work)
+        name = "a shot" if METHODS[method.name].is_approximate else "exact shot"
+        time = f"{'over' if is_least else 'about'} {format_seconds(seconds)}"
+        _show(name, f"{time} for a median attempt on this CPU, if memory were no limit")
+
+
 def describe(run: Run, files: list[str], set_up: float) -> None:
     """`set_up` is the seconds that it took to read the files, and to make the state and the run."""
     device, needs, options = run.device, run.needs, run.method.options
-    for file in files:
-        _show("file", file)
-    _show("method", f"{run.method.name}, in {run.method.precision} precision")
-    _show("why", explain(run.method))
+    if needs.notice:
+        notify(needs.notice)
+    _show_method(run.method, files)
     _show("device", device.name + f", {device.threads} threads" * (device.name == "cpu"))
-    if run.cost.totals:
-        totals, counts = np.array(sorted(run.cost.totals.items())).T
-        half, most = totals[counts.cumsum().searchsorted(np.array([0.5, 0.99]) * counts.sum())]
-        spread = f"mean {np.average(totals, weights=counts):.3g}, median {half}, 99% up to {most}"
-        source = f" (of the first {counts.sum()} shots)" * bool(run.cost.spans and run.cost.rest)
-        _show("totals", f"{totals[0]} to {totals[-1]} {run.method.sizes_count}: {spread}{source}")
+    _show_totals(run.method, run.cost)
     if options.measurement.without(TotalPhotons).conditions or needs.attempts > 1:
         _show("attempts", f"about {needs.attempts:.3g} for each shot")
     if needs.risk:
@@ -42,6 +75,8 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     _show(
         "time", f"about {format_seconds(seconds)}{where}, with {format_seconds(set_up)} of set-up"
     )
+    if needs.cap:
+        _show("with a cap", with_flags(describe_cap(needs.cap, sampling, set_up), typed=()))
     for setting, error, work, memory in run.tradeoffs():
         time = format_seconds(set_up + sampling * work / max(run.work, 1))
         taken = f"about {time} and {format_bytes(memory + beside)}"

@@ -9,7 +9,7 @@ from typing import Any
 
 from gpugbs import _checks
 from gpugbs._cli.arguments import given_options
-from gpugbs._cli.dry_run import describe
+from gpugbs._cli.dry_run import describe, describe_refused
 from gpugbs._cli.inputs import InputFiles
 from gpugbs._cli.messages import say, with_flags
 from gpugbs._errors import CapacityError, notify
@@ -19,8 +19,10 @@ from gpugbs._files.output import Output
 from gpugbs._files.record import Record, record_path
 from gpugbs._methods.choice import choose_method, with_advice
 from gpugbs._methods.options import Options, all_options
+from gpugbs._runs.estimate import announce
+from gpugbs._runs.progress import stream
 from gpugbs._runs.run import Run
-from gpugbs._sampling import fresh_seed, stream
+from gpugbs._sampling import fresh_seed
 from gpugbs._states.fingerprint import fingerprint
 from gpugbs._states.state import State
 from gpugbs._units import format_bytes
@@ -43,7 +45,12 @@ def main(flags: Namespace) -> int:
             started = time.perf_counter()
             state = files.state()
             record = _record(flags, options, state, earlier)
-            run = _start(flags, options, state, executor, record, earlier)
+            try:
+                run = _start(flags, options, state, executor, record, earlier)
+            except CapacityError:
+                named = options.replace(method=record.options["method"])
+                describe_refused(state, named, record, files.read)
+                raise
             describe(run, files.read, set_up=time.perf_counter() - started)
             if output is not None:
                 output.check_room(flags.shots, state.modes, earlier)
@@ -115,13 +122,13 @@ def _start(
     if earlier is not None and options.device == "auto" and executor is None:
         options = options.replace(device=earlier.device)
     done = earlier.shots_done if earlier else 0
-    with with_advice(state, options):
+    with with_advice(state, options, flags.shots - done):
         run = Run(state, options, flags.shots, record.seed, executor, done, flags.dry_run)
     record.device = run.device.name.partition(":")[0]
     if flags.seed is None:
         say(f"seed {record.seed}")
-    run.announce()
     if not flags.dry_run:
+        announce(run)
         record.stated_error = (earlier and earlier.stated_error) or run.stated_error()
     if record.stated_error:
         error = run.method.describe_error(record.stated_error, run.needs.attempts)

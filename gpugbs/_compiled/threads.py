@@ -14,6 +14,7 @@ import numpy as np
 from numba import config, types
 from numba.extending import intrinsic
 
+from gpugbs._background import stop_if_abandoned
 from gpugbs._compiled.jit import inlined
 from gpugbs._types import Array
 
@@ -127,6 +128,7 @@ def useful_threads(threads: int, items: int, work: float) -> int:
 
 def share(task: Callable[[int, Array], object], threads: int, work: float) -> None:
     """Call task(thread, counter) on each of `threads` threads, and wait for them all."""
+    stop_if_abandoned()
     counter = np.zeros(_STOP + 1, dtype=np.int64)
     joins_in = work < _NOTICEABLE
     if joins_in and threads == 1:
@@ -140,7 +142,7 @@ def share(task: Callable[[int, Array], object], threads: int, work: float) -> No
             task(0, counter)
         else:
             while wait(futures, timeout=0.2).not_done:  # Windows interrupts only timed waits
-                pass
+                stop_if_abandoned()
         for future in futures:
             future.result()
     except BaseException:

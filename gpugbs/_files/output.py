@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import IO
 
 from gpugbs._errors import CapacityError
 from gpugbs._files import formats, integrity
@@ -21,6 +22,17 @@ from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
 _CHECKPOINT_SECONDS = 1.0
+_held_locks: set[IO[bytes]] = set()
+
+
+def _drop_locks() -> None:
+    """A forked child shares its parent's locks, and would keep them after the parent has ended."""
+    while _held_locks:
+        _held_locks.pop().close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_drop_locks)
 
 
 def _try_lock(descriptor: int) -> bool:
@@ -63,11 +75,14 @@ class Output:
                     break
             file.close()
         with file:
+            _held_locks.add(file)
             try:
                 yield
             finally:
-                with suppress(OSError):
-                    lock.unlink()
+                _held_locks.discard(file)
+                if not file.closed:
+                    with suppress(OSError):
+                        lock.unlink()
 
     def earlier_run(self, resume: bool, force: bool) -> Record | None:
         """The record to go on from, or None to start afresh."""

@@ -102,6 +102,8 @@ def _shaped(array: Array, expected: Expected) -> Array:
         if np.squeeze(array).ndim > 1:
             raise ValueError(f"one row or one column is needed, not the shape {array.shape}")
         return array.ravel()
+    if expected.kind == "samples" and array.ndim == 3 and array.shape[1] == 1:
+        return array[:, 0]  # as Borealis saves them
     if array.ndim > 2:
         raise ValueError(f"a table is needed, not an array of shape {array.shape}")
     if expected.kind in ("square", "graph") and array.size != len(np.atleast_2d(array)) ** 2:

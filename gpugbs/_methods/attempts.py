@@ -1,17 +1,13 @@
 """Meet a condition by starting a shot again until it holds. That keeps any method exact."""
 
-import math
 import time
 from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 
+from gpugbs._background import stop_if_abandoned
 from gpugbs._errors import CapacityError
-from gpugbs._measurement.conditions import TotalClicks, TotalPhotons
-from gpugbs._measurement.detectors import PhotonCounter, Threshold
-from gpugbs._methods.options import Options
-from gpugbs._states.state import State
 from gpugbs._types import Array
 
 # Given shots and the numbers of their attempts: the patterns, and which of them meet the condition.
@@ -55,6 +51,7 @@ def pilot(
     """Estimate the attempts that a shot takes."""
     tried, accepted, started = 0, 0, None
     while True:
+        stop_if_abandoned()
         count = min(max(rows[0], tried // 2), rows[1])
         _, succeeded = attempt(np.zeros(count, dtype=np.int64), np.arange(tried, tried + count))
         tried, accepted = tried + count, accepted + int(succeeded.sum())
@@ -67,16 +64,3 @@ def pilot(
                 f"{condition} is too rare to finish: all of {tried} attempts failed{remark}, "
                 f"so its probability is below {3 / tried:.1g} (at 95% confidence)"
             )
-
-
-def is_far_out(state: State, options: Options) -> bool:
-    """Whether restarts would be slow: without collisions, or for a total that is over 3σ out."""
-    if options.collision_free:
-        return True
-    for kind, detector in [(TotalPhotons, PhotonCounter()), (TotalClicks, Threshold())]:
-        if total := options.measurement.find(kind):
-            means, covariance = detector.moments(state.moments)
-            gap = max(total.least - means.sum(), means.sum() - total.most)
-            if gap > 3 * math.sqrt(covariance.sum()):
-                return True
-    return False

@@ -2,14 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pkgutil import resolve_name
+from typing import Any
 
+from gpugbs._background import time_limit
 from gpugbs._errors import CapacityError
 from gpugbs._methods.method import Method
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import METHODS
+from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
+from gpugbs._units import DAY, format_seconds
+
+_ADVICE_SECONDS = 30.0  # for each method; enough to compile it
+_RAREST_ADVISED = 1e-3  # an approximate method waits for a condition, and its error grows with that
 
 
 def _load(name: str) -> type[Method]:
@@ -41,15 +48,56 @@ def explain(method: Method) -> str:
 
 
 @contextmanager
-def with_advice(state: State, options: Options) -> Iterator[None]:
-    """A refusal names any other method that would do well."""
+def with_advice(state: State, options: Options, shots: int) -> Iterator[None]:
+    """A refusal names any other method that would do well, with its time."""
     try:
         yield
     except CapacityError as error:
-        others = (_load(name) for name in METHODS if name != options.method)
-        clauses = filter(None, (each.advice(state, options) for each in others))
-        error.args = ("; ".join([str(error), *clauses]),)
+        clauses = [_exact_advice(state, options, shots)]
+        if not (clauses[0] or state.unstated):
+            names = (name for name, entry in METHODS.items() if entry.is_approximate)
+            clauses = [
+                _advice(each, state, options, shots) for each in names if each != options.method
+            ]
+        error.args = ("; ".join([str(error), *filter(None, clauses)]),)
         raise
+
+
+def _switched(options: Options, name: str, **changes: Any) -> Options:
+    unset = {each.name: each.default for entry in METHODS.values() for each in entry.parameters}
+    return options.replace(**unset | changes, method=name)
+
+
+def _exact_advice(state: State, options: Options, shots: int) -> str:
+    """Where a method was named, `auto` may know a better one."""
+    if options.method == "auto":
+        return ""
+    with suppress(CapacityError, TimeoutError, ValueError), time_limit(_ADVICE_SECONDS):
+        kind = choose_method(state, free := _switched(options, "auto"))
+        if kind.name != options.method:
+            method = kind(state, free, 0)
+            method.check(method.cpu(), method.cost(0, shots), quickly=True)
+            if (seconds := method.cpu().seconds(method.rough_work(shots))) < DAY:
+                return f"method='auto' would sample it exactly in {_about(seconds)}"
+    return ""
+
+
+def _advice(name: str, state: State, options: Options, shots: int) -> str:
+    with suppress(CapacityError, TimeoutError), time_limit(_ADVICE_SECONDS):
+        is_rare = rough_acceptance(state, options.measurement) < _RAREST_ADVISED
+        if is_rare or not (proposal := _load(name).proposal(state, options)):
+            return ""
+        method = _load(name)(state, _switched(options, name, **proposal.changes), 0)
+        time = _about(method.cpu().seconds(method.rough_work(shots)))
+        settings = "".join(f" with {key}={value}" for key, value in proposal.changes.items())
+        return (
+            f"method={name!r}{settings} would sample it approximately in {time}, {proposal.error}"
+        )
+    return ""
+
+
+def _about(seconds: float) -> str:
+    return f"about {format_seconds(seconds)} on this CPU after its set-up"
 
 
 def _candidates(state: State, options: Options) -> list[type[Method]]:

@@ -9,17 +9,19 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.select import select_backend
 from gpugbs._compiled.threads import default_threads
 from gpugbs._measurement.conditions import Condition
 from gpugbs._measurement.measurement import Measurement
 from gpugbs._methods import attempts
 from gpugbs._methods.options import Options
+from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
 from gpugbs._tasks.task import Task
 from gpugbs._types import Array
@@ -68,6 +70,22 @@ class Tradeoff(NamedTuple):
     memory: int
 
 
+class Proposal(NamedTuple):
+    """An approximate method that would do well, for a run that has been refused."""
+
+    changes: dict[str, Any]  # to the options
+    error: str  # a clause about its error
+
+
+class Cap(NamedTuple):
+    """A cap that would make a long run quick."""
+
+    option: str
+    share: float  # of the run's time that would be left
+    left_out: float  # the probability of the shots beyond it
+    seconds: float  # of the run without it, from its work alone
+
+
 class Needs(NamedTuple):
     """What a run takes on one device."""
 
@@ -75,7 +93,8 @@ class Needs(NamedTuple):
     attempts: float  # for each shot
     risk: float = 0.0  # the chance of a shot that is too large, where that is left open
     slowdown: float = 1.0  # by which splitting multiplies the work
-    notice: str = ""  # about a long run that a cap would make quick
+    cap: Cap | None = None
+    notice: str = ""  # for the user, before the run
     batch_rows: int = 0  # the fewest attempts for a batch, if each has a set-up of its own
 
 
@@ -117,9 +136,9 @@ class Method(ABC):
         return False
 
     @classmethod
-    def advice(cls, state: State, options: Options) -> str:
-        """A clause that recommends it for a run that another method has refused, if it should."""
-        return ""
+    def proposal(cls, state: State, options: Options) -> Proposal | None:
+        """How it would serve a run that another method has refused, if it would."""
+        return None
 
     def stated_error(self) -> dict[str, float]:
         """An approximate method's figures, by name. They may take as long as the set-up."""
@@ -143,6 +162,20 @@ class Method(ABC):
     @abstractmethod
     def explanation(self) -> str:
         """A clause that tells the user how this state is sampled."""
+
+    def typical_work(self) -> tuple[float, bool]:
+        """The work of an attempt of the median size, and whether that is only a lower bound."""
+        return self.expected_work(math.inf), False
+
+    def rough_work(self, shots: int) -> float:
+        """That of a whole run with its restarts, without a pilot."""
+        cost = self.cost(0, shots)
+        return cost.work / rough_acceptance(self.state, self.filters) + cost.once
+
+    def cpu(self) -> Bounded:
+        """The back end by which a run that has none is judged."""
+        limits = {"threads": self.options.threads, "memory": self.options.memory}
+        return select_backend("cpu", self.precision, **limits)
 
     @property
     def precision(self) -> str:

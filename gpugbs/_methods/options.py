@@ -2,16 +2,15 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from gpugbs import _checks
+from gpugbs._errors import Function
 from gpugbs._measurement.conditions import CONDITIONS
 from gpugbs._measurement.measurement import Measurement, measurement_options
 from gpugbs._methods.registry import METHODS
 from gpugbs._option import Option
 from gpugbs._types import COMPLEX_TYPES
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PRECISION = Option("precision", "single is faster", "double", choices=COMPLEX_TYPES)
 _DEVICES = "auto, cpu, cuda, cuda:1 or cuda:0,1"

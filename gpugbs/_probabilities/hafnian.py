@@ -10,7 +10,7 @@ import numpy as np
 from gpugbs import _checks
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import cpu_backend, select_backend
-from gpugbs._errors import CapacityError
+from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._probabilities.structure import find_structure
 from gpugbs._tasks import counting, program
 from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
@@ -24,6 +24,7 @@ SAFE_SIZE = 48  # larger hafnians may lose digits to cancellation, so they are c
 _STRUCTURED_SIZE = 26  # a smaller hafnian takes less time than making use of its structure
 
 
+@explains_memory_errors
 def hafnian(
     matrix: Any,
     *,

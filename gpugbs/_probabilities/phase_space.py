@@ -10,10 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpugbs._compiled.jit import kernel
-from gpugbs._states.moments import Moments
+from gpugbs._memory import require_memory
+from gpugbs._states.linalg import generic, orthonormal
+from gpugbs._states.state import State
 from gpugbs._types import Array
 
-_DRAWS_AT_ONCE, _SIDE_BY_SIDE = 2048, 32
+_DRAWS_AT_ONCE, _SIDE_BY_SIDE, _ENTRIES_AT_ONCE = 2048, 32, 1 << 21
 # The errors are trusted if the spread of the draws rests on at least so many of them.
 _LEAST_WITNESSES = 100
 
@@ -21,12 +23,13 @@ _LEAST_WITNESSES = 100
 @dataclass(frozen=True)
 class Estimate:
     probabilities: Array
-    covariance: Array  # of the estimate, not of one draw
+    covariance: Array  # of the estimate, not of one draw. It may end where the rest is zero.
     is_reliable: bool  # False if the weights have heavy tails, so that the errors mean little
 
     @property
     def errors(self) -> Array:
-        return np.sqrt(self.covariance.diagonal().clip(0))
+        errors = np.sqrt(self.covariance.diagonal().clip(0))
+        return np.pad(errors, (0, len(self.probabilities) - len(errors)))
 
     def within(self, clicks: range) -> tuple[float, float]:
         """The probability of these numbers of clicks together, and its standard error."""
@@ -41,7 +44,8 @@ def _multiply_out(dark_re: Array, dark_im: Array, re: Array, im: Array) -> None:
     for part in range(len(re)):
         for mode in range(dark_re.shape[1]):
             x, y = dark_re[part, mode], dark_im[part, mode]
-            for power in range(mode + 1, -1, -1):  # row 0 stays zero, and row k + 1 holds tᵏ
+            # Row 0 stays zero, and row k + 1 holds tᵏ.
+            for power in range(min(mode + 1, re.shape[1] - 2), -1, -1):
                 for lane in range(_SIDE_BY_SIDE):
                     below_re, below_im = re[part, power, lane], im[part, power, lane]
                     gap_re = re[part, power + 1, lane] - below_re
@@ -50,29 +54,40 @@ def _multiply_out(dark_re: Array, dark_im: Array, re: Array, im: Array) -> None:
                     im[part, power + 1, lane] = below_im + x[lane] * gap_im + y[lane] * gap_re
 
 
-def _coefficients(dark: Array) -> Array:
-    """The real parts, as draws × (modes + 1)."""
+def _coefficients(dark: Array, most: int) -> Array:
+    """The real parts, as draws × (most + 1)."""
     draws, modes = dark.shape
     padded = np.pad(dark, ((0, -draws % _SIDE_BY_SIDE), (0, 0)))
     sets = padded.reshape(-1, _SIDE_BY_SIDE, modes).swapaxes(1, 2)
-    re, im = np.zeros((2, len(sets), modes + 2, _SIDE_BY_SIDE))
+    re, im = np.zeros((2, len(sets), most + 2, _SIDE_BY_SIDE))
     re[:, 1] = 1
     _multiply_out(np.ascontiguousarray(sets.real), np.ascontiguousarray(sets.imag), re, im)
-    return re[:, 1:].swapaxes(1, 2).reshape(-1, modes + 1)[:draws]
+    return re[:, 1:].swapaxes(1, 2).reshape(-1, most + 1)[:draws]
 
 
-def estimate(moments: Moments, draws: int, seed: int | None) -> Estimate:
-    modes, generator = len(moments.amplitude), np.random.default_rng(seed)
-    nu, axes = moments.principal_axes
+def _roots(state: State) -> tuple[Array, Array]:
+    """What each normal number adds to the quadratures' real parts, and to their imaginary parts."""
+    nu, axes, _ = state.principal_axes
+    real, imaginary = ((axes * np.sqrt(np.maximum(sign * nu, 0) / 2)).T for sign in (1, -1))
     # Symmetric roots do not depend on the basis that LAPACK chose among equal values.
-    real, imaginary = ((axes * np.sqrt(np.maximum(sign * nu, 0) / 2)) @ axes.T for sign in (1, -1))
-    sums, products = np.zeros(modes + 1), np.zeros((modes + 1, modes + 1))
+    turn = axes if len(axes) == len(nu) else orthonormal(axes.T @ generic(*axes.shape)).T
+    return turn @ real, turn @ imaginary
+
+
+def estimate(state: State, draws: int, seed: int | None) -> Estimate:
+    modes, generator, most = state.modes, np.random.default_rng(seed), state.modes
+    if state.subspace is not None:  # each click needs a photon, and more are under 1e-30 likely
+        most = len(state.totals.distribution(modes)) - 1
+    require_memory(32 * most**2, f"the distribution of up to {most} clicks")
+    (real, imaginary), centre = _roots(state), state.principal_axes.centre
+    at_once = min(_DRAWS_AT_ONCE, max(_SIDE_BY_SIDE, _ENTRIES_AT_ONCE // modes))
+    sums, products = np.zeros(most + 1), np.zeros((most + 1, most + 1))
     spread = peaks = 0.0
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        for done in range(0, draws, _DRAWS_AT_ONCE):
-            normals = generator.standard_normal((min(_DRAWS_AT_ONCE, draws - done), 2 * modes))
-            squares = (moments.centre + normals @ real + 1j * (normals @ imaginary)) ** 2
-            rows = _coefficients(np.exp(-squares[:, :modes] - squares[:, modes:]))
+        for done in range(0, draws, at_once):
+            normals = generator.standard_normal((min(at_once, draws - done), len(real)))
+            squares = (centre + normals @ real + 1j * (normals @ imaginary)) ** 2
+            rows = _coefficients(np.exp(-squares[:, :modes] - squares[:, modes:]), most)
             if done == 0:
                 origin = rows.mean(axis=0)  # so that the variance is no small difference
             rows -= origin
@@ -81,4 +96,4 @@ def estimate(moments: Moments, draws: int, seed: int | None) -> Estimate:
             spread, peaks = spread + sizes.sum(), peaks + (sizes**2).sum()
         covariance = (products - np.outer(sums, sums) / draws) / (draws * (draws - 1))
         is_reliable = bool(np.isfinite(peaks) and spread**2 >= _LEAST_WITNESSES * peaks)
-    return Estimate(origin + sums / draws, covariance, is_reliable)
+    return Estimate(np.pad(origin + sums / draws, (0, modes - most)), covariance, is_reliable)

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpugbs import _checks
-from gpugbs._errors import CapacityError
-from gpugbs._measurement.detectors import DETECTOR, DETECTORS, Detector
+from gpugbs._errors import CapacityError, explains_memory_errors
+from gpugbs._measurement.detectors import DETECTOR, DETECTORS, Detector, PhotonCounter
+from gpugbs._memory import require_memory
 from gpugbs._probabilities.amplitudes import amplitudes_of
-from gpugbs._probabilities.torontonian import click_probabilities
+from gpugbs._probabilities.few_modes import in_few_modes
+from gpugbs._probabilities.torontonian import log_click_probabilities
 from gpugbs._states.gaussian_state import GaussianState, state_of
 from gpugbs._states.state import State
 from gpugbs._types import Array
@@ -19,9 +21,11 @@ from gpugbs._types import Array
 Machine: TypeAlias = tuple[str, int | None]  # the device, and its bound on memory
 
 MAX_LISTED_TOTAL = 10**5
+_FAINT = 1e-14  # mean photons, for which a further pair changes none of nine digits
 _MAX_CLICK_TERMS = 1 << 26
 
 
+@explains_memory_errors
 def probability(
     state: GaussianState,
     patterns: ArrayLike,
@@ -59,26 +63,55 @@ def probabilities(
     state: State, patterns: Array, given_total: bool, detector: Detector, machine: Machine
 ) -> Array:
     """`probability`, for checked patterns of shape shots × modes."""
-    (device, memory), totals = machine, patterns.sum(axis=1, dtype=np.int64)
+    return np.exp(log_probabilities(state, patterns, given_total, detector, machine).clip(max=0))
+
+
+def log_probabilities(
+    state: State, patterns: Array, given_total: bool, detector: Detector, machine: Machine
+) -> Array:
+    totals = patterns.sum(axis=1, dtype=np.int64)
     if detector.only_clicks:
         state.require_strength("the probability of a click pattern depends on")
-        norms = _click_total_probabilities(state, totals, device) if given_total else np.ones(1)
-        chances = click_probabilities(state, patterns, device)
-        return np.minimum(chances / np.where(norms > 0, norms, 1), 1)
-    if not given_total:
+    elif not given_total:
         state.require_strength("a probability depends on, unless given_total=True")
-    elif (most := int(totals.max(initial=0))) > MAX_LISTED_TOTAL:
+    elif totals.max(initial=0) > MAX_LISTED_TOTAL:
         raise CapacityError(f"given_total takes totals of up to {MAX_LISTED_TOTAL}")
-    logs = amplitudes_of(state, memory).log_probabilities(patterns, device)
-    if given_total:
-        possible = np.isfinite(logs)
-        logs[possible] -= state.totals.log_probabilities(most)[totals[possible]]
-    return np.exp(logs)
+    norms = _log_totals(state, totals, detector, machine) if given_total else np.zeros(len(totals))
+    logs = _log_patterns(state, patterns, detector, machine)
+    possible = np.isfinite(logs)
+    logs[possible] -= norms[possible]
+    return logs
 
 
-def _click_total_probabilities(state: State, totals: Array, device: str) -> Array:
-    """The probability of each number of clicks, which takes a sum over all its patterns."""
-    distinct, result = np.unique(totals).tolist(), np.empty(len(totals))
+def _log_patterns(state: State, patterns: Array, detector: Detector, machine: Machine) -> Array:
+    (device, memory), logs = machine, np.empty(len(patterns))
+    if detector.only_clicks and state.single_modes.mean_counts().sum() < _FAINT:
+        return _log_faint_clicks(state, patterns, machine)
+    for rows, smaller, own in in_few_modes(state, patterns):
+        if detector.only_clicks:
+            logs[rows] = log_click_probabilities(smaller, own, device)
+        else:
+            logs[rows] = amplitudes_of(smaller, memory).log_probabilities(own, device)
+    return logs
+
+
+def _log_faint_clicks(state: State, patterns: Array, machine: Machine) -> Array:
+    """Their alternating sum could underflow. Each click is one photon, but for at most one pair."""
+    logs = _log_patterns(state, patterns, PhotonCounter(), machine)
+    for mode in np.flatnonzero(patterns.any(axis=0)):
+        rows = np.flatnonzero(patterns[:, mode])
+        doubled = patterns[rows] + (np.arange(state.modes) == mode).astype(np.int8)
+        logs[rows] = np.logaddexp(
+            logs[rows], _log_patterns(state, doubled, PhotonCounter(), machine)
+        )
+    return logs
+
+
+def _log_totals(state: State, totals: Array, detector: Detector, machine: Machine) -> Array:
+    """The log probability of each total. For clicks, it takes a sum over all its patterns."""
+    if not detector.only_clicks:
+        return state.totals.log_probabilities(int(totals.max(initial=0)))[totals]
+    distinct, logs = np.unique(totals).tolist(), np.empty(len(totals))
     for clicks in distinct:
         if (terms := math.comb(state.modes, clicks) << clicks) > _MAX_CLICK_TERMS:
             raise CapacityError(
@@ -86,13 +119,16 @@ def _click_total_probabilities(state: State, totals: Array, device: str) -> Arra
                 f"and the limit is {_MAX_CLICK_TERMS:.3g}"
             )
     for clicks in distinct:
+        require_memory(math.comb(state.modes, clicks) * (state.modes + 100), "given_total")
         chosen = np.array(list(itertools.combinations(range(state.modes), clicks)), dtype=int)
         patterns = np.zeros((len(chosen), state.modes), dtype=np.int8)
         np.put_along_axis(patterns, chosen, 1, axis=1)
-        result[totals == clicks] = click_probabilities(state, patterns, device).sum()
-    return result
+        each = _log_patterns(state, patterns, detector, machine)
+        logs[totals == clicks] = np.logaddexp.reduce(each)
+    return logs
 
 
+@explains_memory_errors
 def photon_number_distribution(state: GaussianState, max_photons: int) -> Array:
     """P(0) … P(max_photons) of the total photon number, as an array. It is not renormalised.
 

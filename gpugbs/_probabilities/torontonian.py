@@ -76,8 +76,8 @@ class _ClickLaw:
             -taken[:, -1, -1] - np.linalg.slogdet(husimi)[1] / 2,
         )
 
-    def probabilities(self, backend: Bounded, clicked: Array) -> Array:
-        """The probability of each row of `clicked`, which lists the modes that click."""
+    def log_probabilities(self, backend: Bounded, clicked: Array) -> Array:
+        """The log probability of each row of `clicked`, which lists the modes that click."""
         own = quadratures(clicked, self.modes)
         # A mode cannot click if nothing is left to light it, as where a graph has no edge.
         light = np.abs(self.deficit[own[:, :, None], own[:, None, :]]).max(axis=2)
@@ -85,10 +85,12 @@ class _ClickLaw:
         possible = (is_lit[:, ::2] | is_lit[:, 1::2]).all(axis=1)
         condition = self._by_elimination if self.is_bright else self._from_the_inverse
         excess, centre, log_dark = condition(own)
-        result = np.exp(np.minimum(log_dark, 0)) * possible
-        rows = result > 0
-        result[rows] *= _alternating_sums(backend, _symmetrised(excess[rows]), centre[rows])
-        return result
+        sums = np.zeros(len(own))
+        sums[possible] = _alternating_sums(
+            backend, _symmetrised(excess[possible]), centre[possible]
+        )
+        with np.errstate(divide="ignore"):
+            return np.minimum(log_dark, 0) + np.log(sums)
 
 
 def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
@@ -140,7 +142,7 @@ def _groups(moments: Moments) -> list[tuple[Array, _ClickLaw]]:
     ]
 
 
-def click_probabilities(state: State, patterns: Array, device: str = "cpu") -> Array:
+def log_click_probabilities(state: State, patterns: Array, device: str = "cpu") -> Array:
     moments, groups = state.moments, _groups(state.moments)
     totals = [patterns[:, modes].sum(axis=1) for modes, _ in groups]
     if (most := max((each.max(initial=0) for each in totals), default=0)) > MAX_CLICKS:
@@ -151,14 +153,15 @@ def click_probabilities(state: State, patterns: Array, device: str = "cpu") -> A
     backend = select_backend(device, "double", work=work, tasks=[Torontonian(1)])
     lone = np.array([modes[0] for modes in moments.groups if len(modes) == 1], dtype=int)
     logs = moments.log_dark_chances()[lone]
-    result = np.where(patterns[:, lone], -np.expm1(logs), np.exp(logs)).prod(axis=1)
+    with np.errstate(divide="ignore"):
+        result = np.where(patterns[:, lone], np.log(-np.expm1(logs)), logs).sum(axis=1)
     for (modes, group), clicks in zip(groups, totals, strict=True):
-        result[clicks == 0] *= np.exp(group.log_vacuum)
+        result[clicks == 0] += group.log_vacuum
         for count in np.unique(clicks[clicks > 0])[::-1].tolist():  # any refusal comes first
             rows = np.flatnonzero(clicks == count)
             entries = 4 * (len(modes) if group.is_bright else count) ** 2
             at_once = max(1, _ENTRIES_AT_ONCE // entries)
             for part in np.split(rows, range(at_once, len(rows), at_once)):
                 clicked = photon_positions(patterns[np.ix_(part, modes)], count)
-                result[part] *= group.probabilities(backend, clicked)
+                result[part] += group.log_probabilities(backend, clicked)
     return result

@@ -8,13 +8,14 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from gpugbs._states.moments import Moments
+from gpugbs._states.state import State
 from gpugbs._types import Array
 
 MAX_LISTED_MODES = 16  # in one group
 
 
-def can_be_listed(moments: Moments) -> bool:
-    return max(map(len, moments.groups)) <= MAX_LISTED_MODES
+def can_be_listed(state: State) -> bool:
+    return state.largest_group <= MAX_LISTED_MODES
 
 
 def quadratures(modes: Array, all_modes: int) -> Array:

@@ -1,17 +1,64 @@
 """Predict a run's time from a short rehearsal on this machine."""
 
 import time
+from contextlib import suppress
 
+from gpugbs._background import time_limit
+from gpugbs._errors import notify
+from gpugbs._methods.method import Cap
 from gpugbs._runs.run import Run
+from gpugbs._units import format_seconds
 
 _REHEARSAL_WORK = 2e9
 _LARGEST_SHOT_WORK = 1e9
+_TRIAL_SECONDS = 4.0
+
+
+def announce(run: Run) -> None:
+    """Tell the user what they should know before the run. Its time is the dry run's."""
+    if run.needs.notice:
+        notify(run.needs.notice)
+    if cap := run.needs.cap:
+        seconds = cap.seconds if run.remote else estimate_seconds(run)
+        notify(
+            f"this run will take about {format_seconds(seconds)}, mostly for its largest shots. "
+            f"{describe_cap(cap, seconds)}"
+        )
+
+
+def describe_cap(cap: Cap, seconds: float, set_up: float = 0) -> str:
+    return (
+        f"{cap.option} would take about {format_seconds(set_up + seconds * cap.share)}, and leaves "
+        f"out a probability of {cap.left_out:.2g}"
+    )
 
 
 def estimate_seconds(run: Run) -> float:
-    """Time a small run of the same kind, and scale it by the ratio of their estimated work."""
     if run.shots == run.start:
         return 0.0
+    modelled = _by_rehearsal(run)
+    is_quick = modelled / len(run.cost.shots) < _TRIAL_SECONDS
+    if not (run.may_split and is_quick) or run.remote or (measured := _by_first_shots(run)) is None:
+        return modelled
+    # Where totals differ, the first shots may miss the large ones.
+    return measured if len(run.cost.totals) == 1 else max(measured, modelled)
+
+
+def _by_first_shots(run: Run) -> float | None:
+    """Splitting is mostly the host's work, which no rehearsal in free memory shows."""
+    seconds = work = 0.0
+    with suppress(TimeoutError), time_limit(3 * _TRIAL_SECONDS):
+        next(run.batches())  # which may compile
+        started = time.perf_counter()
+        for span, _ in run.batches():
+            seconds, work = time.perf_counter() - started, work + span.work
+            if seconds > _TRIAL_SECONDS / 2:
+                break
+    return seconds * run.cost.work / work if work else None
+
+
+def _by_rehearsal(run: Run) -> float:
+    """Time a small run of the same kind, and scale it by the ratio of their estimated work."""
     state, options = run.method.rehearsal(run.cost, _LARGEST_SHOT_WORK / run.needs.attempts)
     device = "cpu" if run.remote else run.device.name
     options = options.replace(method=run.method.name, device=device, memory=None)

@@ -3,6 +3,7 @@
 import itertools
 import sys
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,7 +14,6 @@ from gpugbs._backends.bounded import Bounded, Elsewhere, NeedsSplit
 from gpugbs._backends.select import select_backend
 from gpugbs._backends.split.terms import Problem
 from gpugbs._background import in_threads
-from gpugbs._errors import notify
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.method import Cost, Method, Needs, Span, Tradeoff
 from gpugbs._methods.options import Options
@@ -25,6 +25,7 @@ from gpugbs._tasks.task import GPU_THREADS, SURELY_FITS
 from gpugbs._types import Array
 
 _BATCH_WORK = 2e9  # for each thread: about half a second
+_PIECE_SECONDS = 0.6
 _LEADER_BYTES = 1 << 28  # for the sweeps that the client of an executor does itself
 _opening, _whole_device = threading.Lock(), threading.Lock()
 
@@ -120,9 +121,11 @@ class Run:
     def work(self) -> float:
         return self.cost.work * self.needs.attempts * self.needs.slowdown + self.cost.once
 
-    def announce(self) -> None:
-        if self.needs.notice:
-            notify(self.needs.notice)
+    @property
+    def may_split(self) -> bool:
+        """If so, a shot's time says little about its modelled work."""
+        is_bounded = self.needs.slowdown > 1.01 or self.method.options.memory is not None
+        return is_bounded and not self.needs.batch_rows
 
     def stated_error(self) -> dict[str, float]:
         """The method's figures, by name. An exact method has none."""
@@ -165,7 +168,8 @@ class Run:
             work = min(work, self.cost.work / (4 * self._workers.count()))
         merged = (batch for spans in self._spans() for batch in _merge(spans, work))
         wanted = itertools.takewhile(lambda span: span.start < stop, merged)
-        spans = (span._replace(stop=min(span.stop, stop)) for span in wanted)
+        spans: Iterator[Span] = (span._replace(stop=min(span.stop, stop)) for span in wanted)
+        spans = _paced(spans) if self.may_split else spans
         if not self.remote:
             draw = partial(self._workers.call, _Worker.draw)
             draws = (partial(draw, span, self.needs.memory, True, out) for span in spans)
@@ -192,6 +196,18 @@ class Run:
             lambda tasks: workers.map(_Worker.terms, ((*task, memory) for task in tasks)),
         )
         return self.method.draw(backend, range(span.start, span.stop))
+
+
+def _paced(spans: Iterable[Span]) -> Iterator[Span]:
+    """Pieces of the spans that take under a second each, judging by the piece before."""
+    shots = 1
+    for start, stop, work in spans:
+        each = work / (stop - start)
+        while start < stop:
+            size, began = min(shots, stop - start), time.monotonic()
+            yield Span(start, start + size, size * each)
+            pace = _PIECE_SECONDS / max(time.monotonic() - began, 1e-6)
+            start, shots = start + size, max(1, int(min(size * pace, 2 * shots)))
 
 
 def _merge(spans: Iterable[Span], work: float) -> Iterator[Span]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._background import stop_if_abandoned
 from gpugbs._states.linalg import clipped, eigh, positive_eigenpairs, without_noise
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments
@@ -110,6 +111,7 @@ class Correlated:
         root, z = self._freedom()
         earlier, best, fewest = z, self._pairing_for(root, z), np.inf
         for step in range(_MOST_STEPS):
+            stop_if_abandoned()
             ahead = clipped(z + step / (step + 3) * (z - earlier))
             pairing = self._pairing_for(root, ahead)
             squares, vectors = eigh(pairing @ pairing.conj())

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpugbs import _checks
-from gpugbs._errors import CapacityError
+from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._states import rounding
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import SingleModes
@@ -39,6 +39,7 @@ class GaussianState:
         return public
 
     @classmethod
+    @explains_memory_errors
     def from_interferometer(
         cls,
         matrix: ArrayLike,
@@ -96,6 +97,7 @@ class GaussianState:
         return cls._of(State(optics, "squeezing"))
 
     @classmethod
+    @explains_memory_errors
     def from_covariance(
         cls, cov: ArrayLike, mean: ArrayLike | None = None, *, hbar: float = 2, order: str = "xxpp"
     ) -> "GaussianState":
@@ -119,13 +121,14 @@ class GaussianState:
             raise ValueError(f"mean must have {size} entries, like cov, not shape {means.shape}")
         with np.errstate(over="ignore"):
             _check_brightness((np.abs(matrix).trace() + np.sum(means**2)) / (2 * hbar))
-        matrix, means = rounding.symmetric("cov", matrix), means.ravel()
+        matrix, means = rounding.symmetric("cov", matrix, rounding.unit_of(hbar)), means.ravel()
         if order == "xpxp":
             places = np.arange(size).reshape(-1, 2).T.ravel()
             matrix, means = matrix[np.ix_(places, places)], means[places]
         return cls._of(State(rounding.physical(matrix, means, hbar)))
 
     @classmethod
+    @explains_memory_errors
     def from_graph(
         cls, adjacency: Any, mean_photons: float | None = None, mean_clicks: float | None = None
     ) -> "GaussianState":
@@ -173,6 +176,7 @@ class GaussianState:
         """
         return self._state.modes
 
+    @explains_memory_errors
     def reduced(self, modes: ArrayLike) -> "GaussianState":
         """The state of these modes alone, in this order. Modes count from 0.
 
@@ -182,6 +186,7 @@ class GaussianState:
         """
         return self._of(self._state.reduced(_checks.distinct_modes("modes", modes, self.modes)))
 
+    @explains_memory_errors
     def mean_counts(self) -> Array:
         """⟨nᵢ⟩, the mean photon count of each mode, of shape (modes,).
 
@@ -191,6 +196,7 @@ class GaussianState:
         """
         return self._stated().single_modes.mean_counts()
 
+    @explains_memory_errors
     def count_covariance(self) -> Array:
         """⟨nᵢnⱼ⟩ − ⟨nᵢ⟩⟨nⱼ⟩ of the photon counts, of shape (modes, modes).
 
@@ -201,6 +207,7 @@ class GaussianState:
         """
         return self._stated().moments.count_covariance()
 
+    @explains_memory_errors
     def click_probabilities(self) -> Array:
         """P(nᵢ > 0), the probability that each mode clicks, of shape (modes,).
 
@@ -210,6 +217,7 @@ class GaussianState:
         """
         return self._stated().single_modes.click_probabilities()
 
+    @explains_memory_errors
     def click_covariance(self) -> Array:
         """P(both click) − P(i clicks)·P(j clicks), of shape (modes, modes).
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpugbs import _checks
-from gpugbs._errors import CapacityError
+from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._memory import available_memory
 from gpugbs._states.linalg import orthonormal
 from gpugbs._types import Array
@@ -12,6 +12,7 @@ from gpugbs._units import format_bytes
 _BYTES_PER_ENTRY = 80  # the normal numbers, and the copies that QR works on
 
 
+@explains_memory_errors
 def haar_unitary(modes: int, *, seed: int | None = None) -> Array:
     """A Haar-random modes × modes unitary. The same seed gives the same matrix, up to rounding.
 

@@ -1,12 +1,15 @@
 """Decompositions that hold for equal and zero values."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from gpugbs._states.interruptible import interruptible
 from gpugbs._types import Array
 
+SMALL_SIZE = 256  # up to which any decomposition takes well under a second
+_NOISE = 1e-14  # of a singular value, relative to the largest
 _EQUAL = 1e-12  # values this close, relative to the largest, differ by rounding alone
 
 
@@ -32,6 +35,31 @@ def orthonormal(columns: Array) -> Array:
 
 def generic(rows: int, columns: int) -> Array:
     return np.random.default_rng(0).standard_normal((columns, rows)).T
+
+
+def is_narrow(rank: int, size: int) -> bool:
+    """Whether it pays to work in the span of so few vectors."""
+    return size > SMALL_SIZE and 8 * rank <= size
+
+
+def narrow_span(*matrices: Array) -> Array | None:
+    """An orthonormal basis for all their columns, if those span few dimensions of many.
+
+    Generic combinations of the columns find it, in time that is linear in the rank.
+    """
+    size, lit = len(matrices[0]), [each / top for each in matrices if (top := np.abs(each).max())]
+    count = 8
+    while lit and is_narrow(count // 2, size):
+        probes = np.random.default_rng(0).standard_normal
+        mixed = sum(each @ probes((each.shape[1], count)) for each in lit)
+        left, values, _ = interruptible(
+            partial(np.linalg.svd, full_matrices=False), np.asarray(mixed)
+        )
+        rank = int(np.count_nonzero(values > _NOISE * values[0]))
+        if rank <= count - 4:  # a few spare combinations show that none is missing
+            return left[:, :rank] if is_narrow(rank, size) else None
+        count *= 2
+    return None
 
 
 def positive_eigenpairs(values: Array, vectors: Array, floor: float) -> tuple[Array, Array]:

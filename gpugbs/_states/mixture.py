@@ -8,8 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._memory import require_memory
 from gpugbs._states.interruptible import interruptible
-from gpugbs._states.linalg import components, generic, takagi, without_noise
+from gpugbs._states.linalg import (
+    SMALL_SIZE,
+    components,
+    generic,
+    narrow_span,
+    takagi,
+    without_noise,
+)
 from gpugbs._states.moments import Moments
 from gpugbs._states.totals import Totals
 from gpugbs._types import Array
@@ -26,6 +34,16 @@ class Coupling:
     def __init__(self, given: Array | tuple[Array, Array]) -> None:
         vars(self)["takagi" if isinstance(given, tuple) else "matrix"] = given
         self._given = given
+
+    @classmethod
+    def of(cls, matrix: Array, is_displaced: bool) -> "Coupling":
+        """A large matrix of low rank gets only its few inputs, unless loops could light others."""
+        if is_displaced or len(matrix) <= SMALL_SIZE or (basis := narrow_span(matrix)) is None:
+            return cls(matrix)
+        values, unitary = takagi(basis.conj().T @ matrix @ basis.conj())
+        coupling = cls((values, basis @ unitary))
+        vars(coupling)["matrix"] = matrix
+        return coupling
 
     @cached_property
     def matrix(self) -> Array:
@@ -95,7 +113,7 @@ class Mixture:
         for modes in components(pairing):
             if len(modes) > 1:
                 own = pairing if len(modes) == len(pairing) else pairing[np.ix_(modes, modes)]
-                coupled.append(Coupled(modes, Coupling(own)))
+                coupled.append(Coupled(modes, Coupling.of(own, bool(amplitude.any()))))
                 lone[modes] = 0
         loops, no_noise = amplitude - pairing @ amplitude.conj(), np.zeros((len(lone), 0), complex)
         return cls(coupled, lone, loops, no_noise, np.ones(len(lone)))
@@ -162,6 +180,7 @@ class Mixture:
     @cached_property
     def pairing(self) -> Array:
         """B in full, which sampling by counts never needs."""
+        require_memory(64 * len(self.lone) ** 2, f"a matrix of all {len(self.lone)} modes")
         if [len(modes) for modes, _ in self.coupled] == [len(self.lone)] and self.tilts[0] == 1:
             return self.coupled[0].coupling.matrix
         pairing = np.diag(self.lone)

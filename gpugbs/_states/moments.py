@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpugbs._states.interruptible import interruptible
-from gpugbs._states.linalg import components, eigh, hermitian_function
+from gpugbs._states.linalg import SMALL_SIZE, components, eigh, narrow_span
 from gpugbs._types import Array
 
 _ROUNDING = 1e-14  # a correlation this small, beside its modes' own sizes, is noise
+_NOISE = 1e-13  # in any entry, beside all of the light
 _PURE = 1e-11  # the share of its light that a state may lose and still count as pure
 
 
@@ -82,12 +83,15 @@ class Moments:
     def single_modes(self) -> SingleModes:
         return SingleModes(self.normal.diagonal().real, self.anomalous.diagonal(), self.amplitude)
 
-    def tilted_quadratures(self, tilt: complex) -> tuple[Array, Array]:
-        """The excess and centre once each pattern of total n is reweighted by tiltⁿ."""
-        nu, axes = self.principal_axes
-        damping = 1 / (1 + (1 - tilt) * nu)
-        centre = axes @ (np.emath.sqrt(tilt) * damping * (axes.T @ self.centre))
-        return (axes * (tilt * nu * damping)) @ axes.T, centre
+    @cached_property
+    def subspace(self) -> "Subspace | None":
+        """The state in the few dimensions that its light fills, if they are few."""
+        if len(self.amplitude) <= SMALL_SIZE:
+            return None
+        # Both moments share one scale, since rounding in the larger is noise in the smaller.
+        both = np.hstack([self.normal.T, self.anomalous])
+        basis = narrow_span(both, self.amplitude[:, None])
+        return None if basis is None else Subspace(basis, self.behind(basis.conj().T))
 
     @property
     def impurity(self) -> Array:
@@ -97,12 +101,16 @@ class Moments:
     @property
     def is_pure(self) -> bool:
         size = float(self.normal.diagonal().real.max())
-        return bool(np.abs(self.impurity).max() <= _PURE * size * (1 + size / 10))
+        if np.abs(self.impurity).max() > _PURE * size * (1 + size / 10):
+            return False
+        # That test squares the rounding of a bright mode, behind which a dim one could hide.
+        gap = 0 if size < 10 else np.abs(self.purified().normal - self.normal).max()
+        return bool(gap <= _PURE + _NOISE * self.normal.trace().real)
 
     def purified(self) -> "Moments":
         """The pure state with the same ⟨aa⟩ and mean: each of its modes has n(n + 1) = |⟨aa⟩|²."""
-        squares = self.anomalous.conj() @ self.anomalous
-        normal = hermitian_function(squares, lambda s: s / (0.5 + np.sqrt(0.25 + np.abs(s))))
+        _, m, axes = interruptible(np.linalg.svd, self.anomalous)
+        normal = (axes.conj().T * (m**2 / (0.5 + np.hypot(0.5, m)))) @ axes
         return Moments(normal, self.anomalous, self.amplitude)
 
     def pairing(self) -> Array:
@@ -143,3 +151,42 @@ class Moments:
         for i, both_dark in enumerate(self.dark_chances(pairs), start=1):
             result[i, :i] = result[:i, i] = both_dark - (1 - clicks[i]) * (1 - clicks[:i])
         return result
+
+
+class Subspace(NamedTuple):
+    """A state as a smaller one, the core, behind an interferometer with orthonormal columns."""
+
+    basis: Array
+    core: Moments
+
+    def gathered(self, kept: Array) -> Moments:
+        """The modes `kept`, and then a few that hold all other light.
+
+        They have the same total, and are all dark just when the other modes are.
+        """
+        rest = np.linalg.qr(np.delete(self.basis, kept, axis=0), mode="r")
+        return self.core.behind(np.vstack([self.basis[kept], rest]))
+
+
+class PrincipalAxes(NamedTuple):
+    """The excess is axes·diag(ν)·axesᵀ. Axes that hold only vacuum may be left out."""
+
+    nu: Array
+    axes: Array
+    centre: Array
+
+    @classmethod
+    def within(cls, subspace: Subspace) -> "PrincipalAxes":
+        (nu, axes), real, imag = (
+            subspace.core.principal_axes,
+            subspace.basis.real,
+            subspace.basis.imag,
+        )
+        turn = np.block([[real, -imag], [imag, real]])
+        return cls(nu, turn @ axes, turn @ subspace.core.centre)
+
+    def tilted(self, tilt: complex) -> tuple[Array, Array]:
+        """The excess and centre once each pattern of total n is reweighted by tiltⁿ."""
+        (nu, axes, centre), damping = self, 1 / (1 + (1 - tilt) * self.nu)
+        centre = axes @ (np.emath.sqrt(tilt) * damping * (axes.T @ centre))
+        return (axes * (tilt * nu * damping)) @ axes.T, centre

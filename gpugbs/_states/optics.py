@@ -1,11 +1,12 @@
 """A state by its squeezers and its interferometer. k squeezers need only modes × k numbers."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from gpugbs._states.linalg import generic, is_isometry, orthonormal
-from gpugbs._states.moments import Moments, SingleModes
+from gpugbs._states.linalg import generic, is_isometry, is_narrow, orthonormal
+from gpugbs._states.moments import Moments, SingleModes, Subspace
 from gpugbs._states.parts import Part, Parts
 from gpugbs._states.product import Product
 from gpugbs._types import Array
@@ -61,14 +62,23 @@ class Optics:
         return Optics.of(transfer, -self.squeezing, self.amplitude[modes])
 
     def parts(self) -> Parts:
-        modes, groups = len(self.amplitude), [each for each in self._groups() if len(each) > 1]
+        modes, groups = len(self.amplitude), [each for each in self.groups if len(each) > 1]
         if [len(group) for group in groups] == [modes]:
             return Parts(modes, [self._part(groups[0])])
         coupled = [self.reduced(group)._part(group) for group in groups]
         return Parts.completed(coupled, self.single_modes())
 
-    def _groups(self) -> list[Array]:
-        """Independent groups of modes. Random vectors find them, with no modes × modes matrix."""
+    @cached_property
+    def subspace(self) -> Subspace | None:
+        """The state in the few dimensions that its light fills, if they are few."""
+        if not is_narrow(len(self.squeezing) + 1, len(self.amplitude)):
+            return None
+        basis = orthonormal(np.column_stack([self.columns, self.amplitude]))
+        return Subspace(basis, self.behind(basis.conj().T))
+
+    @cached_property
+    def groups(self) -> list[Array]:
+        """Independent groups of the lit modes. Random vectors find them, with no large matrix."""
         columns, (n, m) = self.columns, self._inputs
         sizes, probes = np.linalg.norm(columns, axis=1), generic(len(columns), 1)[:, 0]
         unseen = sizes > 0

@@ -25,6 +25,8 @@ class Part:
 
     @classmethod
     def of(cls, modes: Array, moments: Moments, basis: Array | None = None) -> "Part":
+        if basis is None and moments.subspace is not None:
+            basis, moments = moments.subspace
         if not moments.is_pure:
             return cls(modes, Correlated.of(moments), basis)
         pairing = moments.pairing()

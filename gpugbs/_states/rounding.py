@@ -1,5 +1,6 @@
 """Move a matrix that is invalid only by the rounding of its entries to a valid one close by."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -41,9 +42,14 @@ def _report(name: str, target: str, change: Array) -> None:
     )
 
 
-def symmetric(name: str, matrix: Array) -> Array:
+def unit_of(hbar: float) -> float:
+    """The power of ten that the decimals of a covariance matrix count from."""
+    return 1.0 if 0.1 <= hbar < 10 else 10.0 ** round(math.log10(hbar))
+
+
+def symmetric(name: str, matrix: Array, unit: float = 1.0) -> Array:
     gaps, size = np.abs(matrix - matrix.T), np.abs(matrix).max()
-    if gaps.max() > min(1.5 * _STEP, 0.01 * size) + _EXACT * size:
+    if gaps.max() > min(1.5 * _STEP * unit, 0.01 * size) + _EXACT * size:
         row, column = np.unravel_index(gaps.argmax(), gaps.shape)
         raise ValueError(
             f"{name} must be symmetric, but its entries [{row}, {column}] and [{column}, {row}] "
@@ -91,11 +97,22 @@ def passive(matrix: Array) -> Array:
     return clipped
 
 
+def _is_valid(moments: Moments) -> bool:
+    identity = np.eye(2 * len(moments.amplitude))
+    cov = 2 * moments.excess + identity
+    uncertainty = cov + 1j * linalg.symplectic_form(len(moments.amplitude))
+    return linalg.is_positive_definite(uncertainty + _EXACT * np.abs(cov).max() * identity)
+
+
 def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     """The moments of a covariance matrix that obeys the uncertainty relation."""
     modes, identity = len(cov) // 2, np.eye(len(cov))
     centre = mean / np.sqrt(2 * hbar)
     moments = Moments.from_quadratures(cov / hbar - identity / 2, centre)
+    if moments.subspace is not None and _is_valid(moments.subspace.core):
+        return moments
+    stated, unit = hbar, unit_of(hbar)
+    cov, hbar = cov / unit, hbar / unit
     uncertainty = cov + 0.5j * hbar * linalg.symplectic_form(modes)
     exact, reach = _EXACT * np.abs(cov).max(), _STEP * 6 * np.sqrt(modes)
     was_valid = linalg.is_positive_definite(uncertainty + exact * identity)
@@ -109,7 +126,7 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     if _largest(change) <= exact / 100:
         return pure
     if _is_rounding(change, cov, was_valid, gain=1.5) and np.linalg.norm(change, 2) <= reach:
-        _report("cov", "pure state", change)
+        _report("cov", "pure state", unit * change)
         return pure
     if was_valid:
         return moments
@@ -118,9 +135,9 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     if not _is_rounding(change, cov, was_valid, gain=1.5):
         lowest = interruptible(np.linalg.eigvalsh, uncertainty)[0]
         raise ValueError(
-            f"cov is not physical with hbar={hbar:g}: cov + i·hbar·Ω/2 has the eigenvalue "
-            f"{lowest:.3g}, and none may be negative. The vacuum is hbar/2·I; order='xxpp' "
+            f"cov is not physical with hbar={stated:g}: cov + i·hbar·Ω/2 has the eigenvalue "
+            f"{unit * lowest:.3g}, and none may be negative. The vacuum is hbar/2·I; order='xxpp' "
             "means x₁ … x_m, p₁ … p_m, and order='xpxp' interleaves them"
         )
-    _report("cov", "physical state", change)
+    _report("cov", "physical state", unit * change)
     return Moments.from_quadratures((cov + change) / hbar - identity / 2, centre)

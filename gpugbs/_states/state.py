@@ -5,13 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
+from gpugbs._memory import require_memory
 from gpugbs._states.amplifiers import Amplifiers
 from gpugbs._states.mixture import Mixture
-from gpugbs._states.moments import Moments, SingleModes
+from gpugbs._states.moments import Moments, PrincipalAxes, SingleModes, Subspace
 from gpugbs._states.optics import Optics
 from gpugbs._states.parts import Part, Parts
 from gpugbs._states.totals import Totals
 from gpugbs._types import Array
+
+_MOMENTS_BYTES = 96  # for each pair of modes: both moments, and the copies that their users make
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,27 @@ class State:
 
     @cached_property
     def moments(self) -> Moments:
-        return self.given if isinstance(self.given, Moments) else self.given.moments()
+        if isinstance(self.given, Moments):
+            return self.given
+        subject = f"this takes a matrix of all {self.modes} modes, which"
+        require_memory(_MOMENTS_BYTES * self.modes**2, subject)
+        return self.given.moments()
+
+    @property
+    def subspace(self) -> Subspace | None:
+        """The state in the few dimensions that its light fills, if they are few."""
+        return self.linear_form.subspace
+
+    @cached_property
+    def principal_axes(self) -> PrincipalAxes:
+        if self.subspace is not None:
+            return PrincipalAxes.within(self.subspace)
+        return PrincipalAxes(*self.moments.principal_axes, self.moments.centre)
+
+    @property
+    def largest_group(self) -> int:
+        """The most modes that it couples."""
+        return max(map(len, self.linear_form.groups), default=1)
 
     @property
     def linear_form(self) -> Optics | Moments:

@@ -37,6 +37,9 @@ class Totals:
         squeezed = (q.sum(axis=0) - 2 * q.prod(axis=0)) / (2 * (1 - q).prod(axis=0))
         return float(squeezed.sum() + np.sum(e / (1 - q) ** 2))
 
+    def odd_chance(self) -> float:
+        return -math.expm1((self.log_generating(-1) - self.log_generating(1)).real) / 2
+
     def tilted(self, tilt: float) -> "Totals":
         return Totals(tilt * self.q, tilt * self.e)
 

@@ -16,6 +16,8 @@ class Check(NamedTuple):
     expected: Array | None = None
     too_few: bool = False  # it passed, but with so few shots only a gross error could have shown
     slope: tuple[float, float] = (math.nan, math.nan)  # of cumulants, with its error
+    reach: str = ""  # the error that would just have failed it
+    is_left_out: bool = False  # skipped for want of a reference
 
     def over(self, shots: int) -> "Check":
         """Mark too few shots: a score that rests on their own variance can hardly pass √shots."""

@@ -47,12 +47,14 @@ def exact_moments(state: State, options: Options) -> tuple[Array, Array] | None:
         return None
     if most == 0 or state.totals.mean() == 0:
         return np.zeros(state.modes), np.zeros((state.modes, state.modes))
-    if most is not None:
-        if state.ideal is not None:
-            return _ideal_moments(state, total_distribution(state, options, most))
-        return _conditional_moments(state, most, exactly=options.photons is not None)
-    means, covariance = detector.moments(moments)
-    return means, covariance + np.outer(means, means)
+    if most is None:
+        means, covariance = detector.moments(moments)
+        products = covariance + np.outer(means, means)
+    elif state.ideal is not None:
+        means, products = _ideal_moments(state, total_distribution(state, options, most))
+    else:
+        means, products = _conditional_moments(state, most, exactly=options.photons is not None)
+    return means.clip(0), products.clip(0)  # a dead mode's are rounding noise
 
 
 def _ideal_moments(state: State, chances: Array) -> tuple[Array, Array]:
@@ -79,7 +81,7 @@ def _conditional_moments(state: State, most: int, exactly: bool) -> tuple[Array,
     weights = np.exp(logs - logs.real.max()).sum(axis=1)
     means, products = np.zeros(m), np.zeros((m, m))
     for z, weight in zip(circle, weights / weights.sum().real, strict=True):
-        excess, centre = state.moments.tilted_quadratures(z)
+        excess, centre = state.principal_axes.tilted(z)
         mean = (excess.diagonal() / 2 + centre**2).reshape(2, m).sum(axis=0)
         wick = excess * (excess / 2 + 2 * np.outer(centre, centre))
         product = wick.reshape(2, m, 2, m).sum(axis=(0, 2)) + np.outer(mean, mean) + np.diag(mean)

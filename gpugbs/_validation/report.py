@@ -19,6 +19,7 @@ class ValidationReport:
 
     shots: int
     _checks: list[Check] = field(repr=False)
+    _approximation: str = field(default="", repr=False)  # of the reference
 
     @property
     def passed(self) -> bool:
@@ -43,6 +44,8 @@ class ValidationReport:
         draw(self._checks, self._verdict(), path)
 
     def _verdict(self) -> str:
+        if self.passed and not {"means", "correlations"} <= self.deviations.keys():
+            return f"The {self.shots} samples pass the few checks that could be made."
         return (
             f"The {self.shots} samples {'agree' if self.passed else 'do not agree'} with the state."
         )
@@ -55,6 +58,12 @@ class ValidationReport:
             result = "too few" if check.too_few else result
             lines.append(f"{check.name:<17}{sigma:>11}  {result:<9}{check.detail}")
         lines.append(self._verdict())
+        reaches = [check.reach for check in self._checks if check.reach and not check.too_few]
+        if self.passed and reaches:
+            lines.append(f"They would have revealed an error of about {', or '.join(reaches)}.")
+        lines += filter(None, [self._approximation])
+        if absent := [check.name for check in self._checks if check.is_left_out]:
+            lines.append(f"Left out, for want of a sound reference: {', '.join(absent)}.")
         if weak := [check.name for check in self._checks if check.too_few]:
             lines.append(f"There are too few shots to test: {', '.join(weak)}.")
         return "\n".join(lines)

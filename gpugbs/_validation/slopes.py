@@ -1,7 +1,7 @@
 """Fit the samples' cumulants to the state's, by a line through the origin."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +12,19 @@ from gpugbs._compiled.threads import default_threads
 from gpugbs._measurement.cumulants import products_of_three
 from gpugbs._types import Array
 from gpugbs._validation import statistics
-from gpugbs._validation.check import Check
+from gpugbs._validation.check import THRESHOLD, Check
+from gpugbs._validation.influence import Influence
 from gpugbs._validation.power_sums import PowerSums
+from gpugbs._validation.reference import MOST_SHOTS
+from gpugbs._validation.trial import Trial
 
 LEAST_SHOTS = 12
-_GROUPS = 32  # whose scatter gives a slope's error
+_THREADS, _ROWS_AT_ONCE = 8, 1024
 _ROUNDING = 1e-13
-# Shots × variance of the slope for one bright squeezer, which its shots tend to understate.
-_SKEWED_VARIANCE = {2: 14, 3: 83}
+_SPARE_PRODUCTS = 2e10  # multiplications, for simulated shots that only show the scatter
+# Shots × variance of the slope for one bright squeezer, which few shots tend to understate. It
+# counts for less where the total fluctuates less, and from _FEW_SHOTS on.
+_SKEWED_VARIANCE, _FEW_SHOTS = {2: 14, 3: 83}, 1000
 
 
 class Fit(NamedTuple):
@@ -30,65 +35,69 @@ class Fit(NamedTuple):
     expected: Array
 
 
-def can_be_fitted(expected: Array) -> bool:
-    return bool(np.abs(expected).max(initial=0) > _ROUNDING)
+def can_be_fitted(expected: Array, means: Array, order: int) -> bool:
+    return bool(np.abs(expected).max(initial=0) > _ROUNDING * max(1, means.max()) ** order)
 
 
-def _measure(patterns: Array, rows: Array, order: int, expected: Array) -> tuple[Array, Array]:
-    """The cumulants of these rows, which are shuffled, and the slope in each group of them."""
-    usual = np.median(patterns[rows[:1001]], axis=0).astype(np.int64)
-    groups = np.array_split(rows, min(_GROUPS, len(rows) // 3))
-    weights, whole, slopes = expected / (expected @ expected), None, []
-    tasks = (partial(PowerSums.of, patterns, group, usual, order) for group in groups)
-    with one_blas_thread():
-        for sums in in_threads(tasks, min(_GROUPS // 4, default_threads())):
-            slopes.append(weights @ sums.cumulants(order))
-            whole = sums if whole is None else whole.joined(sums)
-    assert whole is not None
-    return whole.cumulants(order), np.array(slopes)
+class Line:
+    """The slope of measured cumulants of these modes against the `expected` ones."""
 
+    def __init__(self, trial: Trial, modes: Array | slice, order: int, expected: Array) -> None:
+        self.order, self.expected, self.weights = order, expected, expected / (expected @ expected)
+        self.patterns, self.rows = trial.patterns[:, modes], trial.order
+        self.simulated = self.patterns[:0]
+        if trial.reference is not None:
+            self.simulated = trial.reference.patterns[:, modes]
 
-def _error(slopes: Array) -> float:
-    return float(slopes.std(ddof=1)) / math.sqrt(len(slopes))
+    def against(self, means: Array, covariance: Array) -> Fit:
+        """For a state with these moments, whose cumulants are the expected ones."""
+        shots, variances = len(self.rows), covariance.diagonal().clip(0)
+        observed = self._cumulants(self.patterns, self.rows)
+        influence = Influence(self.order, self.weights, means, covariance)
+        spare = self.simulated[: max(2 * shots, int(_SPARE_PRODUCTS / len(self.weights)))]
+        values = influence.of(self.patterns, self.rows)
+        if self.order == 2:
+            by_chance = np.outer(variances, variances)[np.triu_indices(len(variances), 1)]
+        else:
+            by_chance = products_of_three(variances)
+        # Independent modes give so much variance, and so do events too rare to have been seen.
+        least = float(self.weights**2 @ (by_chance + np.abs(self.expected)))
+        caution = min(1, covariance.sum() / means.sum() ** 2) * min(1, _FEW_SHOTS / shots)
+        cautious = max(least, caution * _SKEWED_VARIANCE[self.order])
+        sigma = statistics.mean_sigma(values, influence.of(spare), 1, cautious)
+        error = math.sqrt(max(values.var(ddof=1), least) / shots)
+        return Fit(float(self.weights @ observed), error, sigma, observed, self.expected)
 
+    def against_reference(self) -> Fit:
+        """The ratio of two sets' slopes. The expected cumulants are the unconditioned ones."""
+        simulated, rows = self.simulated, self.rows[:MOST_SHOTS]
+        observed = self._cumulants(self.patterns, rows)
+        expected = self._cumulants(simulated, np.arange(len(simulated)))
+        pool = np.vstack([self.patterns[rows], simulated])  # which favours neither set
+        covariance = np.cov(pool, rowvar=False, dtype=np.float32)
+        influence = Influence(self.order, self.weights, pool.mean(axis=0), covariance)
+        values, others = influence.of(self.patterns, rows), influence.of(simulated)
+        own, other = float(self.weights @ observed), float(self.weights @ expected)
+        sigma = statistics.permutation_sigma(values, others)
+        if abs(other) <= _ROUNDING:
+            return Fit(math.nan, math.nan, sigma, observed, expected)
+        variance = values.var() / len(values) + (own / other) ** 2 * others.var() / len(others)
+        return Fit(own / other, math.sqrt(variance) / abs(other), sigma, observed, expected)
 
-def against_state(
-    patterns: Array, rows: Array, order: int, expected: Array, variances: Array
-) -> Fit:
-    """The modes' `variances` give a least error, for events too rare to show in the scatter."""
-    observed, slopes = _measure(patterns, rows, order, expected)
-    weights = expected / (expected @ expected)
-    if order == 2:
-        by_chance = np.outer(variances, variances)[np.triu_indices(len(variances), 1)]
-    else:
-        by_chance = products_of_three(variances)
-    least = float(weights**2 @ (by_chance + np.abs(expected))) / len(rows)
-    slope, error = float(weights @ observed), _error(slopes)
-    sigma = min(
-        statistics.student_sigma(slope - 1, error, len(slopes)),
-        abs(slope - 1) / math.sqrt(max(least, _SKEWED_VARIANCE[order] / len(rows))),
-    )
-    return Fit(slope, max(error, math.sqrt(least)), sigma, observed, expected)
-
-
-def against_reference(
-    patterns: Array, rows: Array, order: int, free: Array, reference: Array
-) -> Fit:
-    """The ratio of two sets' slopes, each against the `free` state, which has no conditions."""
-    observed, slopes = _measure(patterns, rows[: len(reference)], order, free)
-    expected, others = _measure(reference, np.arange(len(reference)), order, free)
-    own, other = (float(free @ each / (free @ free)) for each in (observed, expected))
-    gaps = slopes - others
-    sigma = statistics.student_sigma(gaps.mean(), _error(gaps) + _ROUNDING, len(gaps))
-    if abs(other) <= _ROUNDING:
-        return Fit(math.nan, math.nan, sigma, observed, expected)
-    error = math.hypot(_error(slopes), own / other * _error(others)) / abs(other)
-    return Fit(own / other, error, sigma, observed, expected)
+    def _cumulants(self, patterns: Array, rows: Array) -> Array:
+        usual = np.median(patterns[rows[:1001]], axis=0).astype(np.int64)
+        parts = np.array_split(rows, min(_THREADS, 1 + len(rows) // _ROWS_AT_ONCE))
+        tasks = (partial(PowerSums.of, patterns, part, usual, self.order) for part in parts)
+        with one_blas_thread():
+            sums = reduce(PowerSums.joined, in_threads(tasks, min(_THREADS, default_threads())))
+        return sums.cumulants(self.order)
 
 
 def with_slope(check: Check, fit: Fit | None) -> Check:
     if fit is None or math.isnan(fit.slope):
         return check
-    sigma = max(check.sigma or 0.0, fit.sigma)
-    detail = f"slope {fit.slope:.3f} +- {fit.error:.3f}, {check.detail}"
-    return check._replace(sigma=sigma, detail=detail, slope=(fit.slope, fit.error))
+    return check._replace(
+        detail=f"slope {fit.slope:.3f} +- {fit.error:.3f}, {check.detail}",
+        slope=(fit.slope, fit.error),
+        reach=f"{THRESHOLD * fit.error:.2g} in the slope of the {check.name}",
+    )

@@ -1,6 +1,7 @@
 """Deviations in σ that stay honest for rare events and for many comparisons."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,10 @@ from gpugbs._types import Array
 
 # A variable's own variance can be trusted from _FEW_SHOTS + _SHOTS_PER_SPREAD·spread shots on.
 _FEW_SHOTS, _SHOTS_PER_SPREAD = 200, 300
+_SHOTS_PER_KURTOSIS = 100  # from which a mean is nearly normal
+_ROUNDING = 1e-6  # of values that were found in single precision
+_BINS = 200  # in one standard deviation
+_NEVER = 1e-13  # a mean or a chance below this may be rounding noise
 
 
 def _sigma_of(log_p: float) -> float:
@@ -16,17 +21,123 @@ def _sigma_of(log_p: float) -> float:
     return abs(float(special.ndtri_exp(min(log_p, 0.0) - math.log(2))))
 
 
-def largest_sigma(scores: Array) -> float:
-    """The largest of many scores, reduced for the chance that one of so many is large."""
+def largest_sigma(scores: Array, comparisons: float | None = None) -> float:
+    """The largest of many scores, reduced for the chance that one of so many is large (Šidák)."""
     if not scores.size:
         return 0.0
-    return _sigma_of(special.log_ndtr(-np.abs(scores).max()) + math.log(2 * scores.size))
+    log_p = float(special.log_ndtr(-np.abs(scores).max())) + math.log(2)
+    comparisons = max(comparisons or scores.size, 1)
+    if log_p < -30:
+        return _sigma_of(log_p + math.log(comparisons))
+    return _sigma_of(math.log1p(-((-math.expm1(min(log_p, 0))) ** comparisons)))
 
 
-def student_sigma(gap: float, error: float, groups: int) -> float:
-    """For an error that comes from the scatter of a few groups."""
-    chance = 2 * special.stdtr(groups - 1, -abs(gap) / max(error, 1e-100))
-    return _sigma_of(math.log(chance)) if chance > 0 else math.inf
+def combined_sigma(*parts: tuple[float, float]) -> float:
+    """Of several (deviation, share), whose shares of the false alarms add up to 1."""
+    return max(largest_sigma(np.array([sigma]), 1 / share) for sigma, share in parts)
+
+
+def binomial_scores(shares: Array, chances: Array, shots: int) -> Array:
+    """Scores of the shares of the shots with some event, by the exact tails."""
+    events, chances = np.rint(shares * shots), chances.clip(_NEVER, 1 - _NEVER)
+    flip = events < chances * shots  # count the other outcome, which is then in excess
+    events, chances = np.where(flip, shots - events, events), np.where(flip, 1 - chances, chances)
+    tails = (special.bdtrc(events - step, shots, chances) for step in (0, 1))
+    plain = (events - chances * shots) / np.sqrt(shots * chances * (1 - chances))
+    return _middle_scores(tails, otherwise=plain)
+
+
+def count_scores(mean: Array, square: Array, expected: Array, variance: Array, shots: int) -> Array:
+    """Scores of the means of counts, by laws for their sums that have the model's variance.
+
+    A deficit is judged by a Poisson number of equal bursts, and an excess by the negative binomial
+    law, since each has the heavier tail there. So does a far larger variance among the samples.
+    """
+    expected = np.maximum(expected, _NEVER)
+    scatter = (square - 2 * mean * expected + expected**2) / np.maximum(mean, expected)
+    fano = np.maximum(np.maximum(variance, _NEVER) / expected, scatter / 2)
+    burst = np.where(mean > expected, np.minimum(fano, 1), fano)
+    events, due, fano = mean * shots / burst, expected * shots / burst, fano / burst + 1e-6
+    tails = (
+        np.where(
+            mean > expected,
+            special.betainc(first, due / (fano - 1), 1 - 1 / fano),
+            special.gammaincc(first, due),
+        )
+        for first in (events + 1e-300, events + 1)
+    )
+    return _middle_scores(tails, otherwise=(events - due) / np.sqrt(due * fano))
+
+
+def _middle_scores(both: Iterable[Array], otherwise: Array) -> Array:
+    """From the tails with and without the observed value. Their mean is nearly uniform."""
+    tails = np.minimum(np.add(*both) / 2, 0.5)
+    return np.where(tails > 1e-300, -special.ndtri(tails), np.abs(otherwise))
+
+
+def mean_sigma(values: Array, simulated: Array, expected: float, least_variance: float) -> float:
+    """The deviation of a mean from its exact value, for skewed values too.
+
+    While a few shots could rule the mean, the values are compared with the simulated ones instead.
+    Without enough of those, `least_variance` stands in for a tail that they may have missed.
+    """
+    shots, sets = len(values), [each for each in (values, simulated) if len(each)]
+    pool = np.concatenate([each - each.mean() for each in sets])
+    variance, is_backed = float(np.mean(pool**2)), 2 * len(simulated) >= shots
+    kurtosis = float(np.mean((pool / math.sqrt(variance)) ** 4)) if variance else math.inf
+    if is_backed and shots < _SHOTS_PER_KURTOSIS * kurtosis:
+        return permutation_sigma(values, simulated)
+    gap = float(values.mean()) - expected
+    if abs(gap) <= _ROUNDING * abs(expected):
+        return 0.0
+    skew = float(np.mean((pool / math.sqrt(variance or 1)) ** 3)) / math.sqrt(shots)
+    # Hall's transformation removes the skew, whose sign turns if the variance is their own.
+    score, bend = (
+        gap / math.sqrt((variance or 1e-100) / shots),
+        skew * (shots / len(pool) / 2 - 1 / 6),
+    )
+    sigma = min(
+        abs(score * (1 + bend * score + (bend * score) ** 2 / 3) + skew / 6), abs(score) + 1
+    )
+    if is_backed:
+        return sigma
+    chance = 2 * special.stdtr(min(len(pool) - 1, 2 * len(pool) / max(kurtosis - 1, 1)) + 2, -sigma)
+    sigma = _sigma_of(math.log(chance)) if chance > 0 else sigma
+    return min(sigma, abs(gap) / math.sqrt(least_variance / shots))
+
+
+def permutation_sigma(values: Array, others: Array) -> float:
+    """Whether the first values are larger or smaller than the others, for any law that both share.
+
+    It is Skovgaard's approximation to a permutation test: the signed root of the deviance of a
+    logistic regression, with its correction. Far values are compressed, so that none rules.
+    """
+    pool = np.concatenate([values, others]).astype(float)
+    pool -= np.median(pool)
+    if not (scale := math.sqrt(np.mean(pool**2))) > _ROUNDING * np.abs(values).max():
+        return 0.0
+    levels, bins = np.unique(np.rint(_BINS * np.arcsinh(pool / scale)), return_inverse=True)
+    both, own = np.bincount(bins), np.bincount(bins[: len(values)], minlength=len(levels))
+    design = np.stack([np.ones(len(levels)), (levels - both @ levels / len(pool)) / _BINS])
+    share = len(values) / len(pool)
+
+    def likelihood(fit: Array) -> float:
+        return float(own @ (fit @ design) - both @ np.logaddexp(0, fit @ design))
+
+    fit = start = np.array([special.logit(share), 0.0])
+    for _ in range(40):  # Newton's method, with shorter steps where they overshoot
+        chances = special.expit(fit @ design)
+        information = (design * both * chances * (1 - chances)) @ design.T + 1e-9 * np.eye(2)
+        step = np.linalg.solve(information, design @ (own - both * chances))
+        while likelihood(fit + step) < likelihood(fit) and np.abs(step).max() > 1e-7:
+            step /= 2
+        fit = fit + step
+        if np.abs(step).max() < 1e-6:
+            break
+    root = math.sqrt(max(0, 2 * (likelihood(fit) - likelihood(start))))
+    wald = abs(fit[1]) * math.sqrt(np.linalg.det(information) / (len(pool) * share * (1 - share)))
+    # The correction has no limit where the sets do not overlap.
+    return abs(root + math.log(min(max(wald / root, 0.2), 5)) / root) if root > 0.7 else root
 
 
 def scores(

@@ -7,17 +7,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpugbs._errors import CapacityError
+from gpugbs._memory import require_memory
 from gpugbs._methods.options import Options
-from gpugbs._runs.run import Run
 from gpugbs._states.state import State
 from gpugbs._types import Array
-from gpugbs._validation import expectations, statistics
+from gpugbs._validation import expectations
 from gpugbs._validation.check import Check
+from gpugbs._validation.reference import (
+    FULL_WORK,
+    QUICK_WORK,
+    REFERENCE_SEED,
+    Reference,
+    Unsound,
+    kept_reference,
+)
 
-REFERENCE_SEED = 0x76616C6964617465  # unlikely to be the seed of the samples under test
-_REFERENCE_SHOTS, LEAST_REFERENCE_SHOTS, _REFERENCE_WORK = 200_000, 100, 6e10
 _ENTRIES_AT_ONCE = 1 << 22
+_PAIR_BYTES = 240  # for each pair of modes, in all checks together
 
 
 def chunks(patterns: Array, dtype: DTypeLike = float) -> Iterator[Array]:
@@ -50,49 +56,59 @@ def _averages(patterns: Array) -> Averages:
 
 class Trial:
     def __init__(self, state: State, patterns: Array, options: Options) -> None:
+        require_memory(_PAIR_BYTES * state.modes**2, f"comparing all pairs of {state.modes} modes")
         self.state, self.options = state, options.replace(device="cpu")
         self.measurement, self.detector = options.measurement, options.measurement.detector
         self.patterns, self.totals = patterns, patterns.sum(axis=1, dtype=np.int64)
         self.order = _shuffled_rows(patterns)  # a check that takes only some rows takes the first
-
-    def simulate(self, options: Options, shots: int, needed: bool) -> Array | None:
-        """Exact samples for what has no closed form: as many as some seconds' work allows."""
-        least = min(shots, LEAST_REFERENCE_SHOTS)
-        try:
-            run = Run(self.state, options, shots, REFERENCE_SEED)
-            affordable = run.shots_within(_REFERENCE_WORK)
-            if affordable < least and not needed:
-                return None
-            return np.concatenate([patterns for _, patterns in run.batches(max(least, affordable))])
-        except CapacityError:
-            if needed:
-                raise
-            return None
+        self.why_no_reference = self.approximation = ""  # as `reference` finds them
 
     @cached_property
     def exact(self) -> tuple[Array, Array] | None:
         return expectations.exact_moments(self.state, self.options)
 
     @cached_property
-    def reference(self) -> Array | None:
-        shots = min(len(self.patterns), _REFERENCE_SHOTS)
-        return self.simulate(self.options, shots, needed=self.exact is None)
+    def is_free(self) -> bool:
+        return expectations.is_free(self.state, self.options)
 
     @cached_property
-    def averages(self) -> tuple[Averages, Averages]:
+    def reference(self) -> Reference | None:
+        """Free counts have closed forms, and need a reference only for their scatter."""
+        work = QUICK_WORK if self.is_free and self.detector.counts_photons else FULL_WORK
+        try:
+            reference = kept_reference(self.state, self.options, len(self.patterns), work)
+        except Unsound as cause:
+            self.why_no_reference = str(cause)
+            return None
+        self.approximation = reference.approximation
+        return reference
+
+    def left_out(self, name: str) -> Check:
+        return Check(name, None, f"no sound reference: {self.why_no_reference}", is_left_out=True)
+
+    def equal_sets(self) -> tuple[Array, Array]:
+        """Equally many of the samples and of the reference."""
+        assert self.reference is not None
+        shots = min(len(self.patterns), len(self.reference.patterns))
+        return self.patterns[self.order[:shots]], self.reference.patterns[:shots]
+
+    @cached_property
+    def averages(self) -> tuple[Averages, Averages] | None:
         """Those of the samples and of the state: exact, or from equally many shots of each."""
         if self.exact is not None:
             return _averages(self.patterns), Averages(0, *self.exact, squares=np.zeros(0))
-        assert self.reference is not None
-        return _averages(self.patterns[self.order[: len(self.reference)]]), _averages(
-            self.reference
-        )
+        if self.reference is None:
+            return None
+        own, simulated = self.equal_sets()
+        return _averages(own), _averages(simulated)
 
-    def moment_check(self, name: str, scores: Array, observed: Array, expected: Array) -> Check:
-        """The check of some moments in `averages`, from the score of each."""
+    def moment_check(self, name: str, sigma: float, observed: Array, expected: Array) -> Check:
+        """The check of some moments in `averages`."""
+        assert self.averages is not None
         shots, size = self.averages[0].shots, np.linalg.norm(expected)
         detail = (
             f"{np.linalg.norm(observed - expected) / size:.2%} rms" if size else "none expected"
         )
-        detail += f", against {shots} simulated shots" * (self.exact is None)
-        return Check(name, statistics.largest_sigma(scores), detail, observed, expected).over(shots)
+        if self.exact is None and self.reference is not None:
+            detail += self.reference.described(shots)
+        return Check(name, sigma, detail, observed, expected).over(shots)

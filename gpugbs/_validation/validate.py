@@ -4,6 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from gpugbs._errors import explains_memory_errors
 from gpugbs._measurement.measurement import measurement_options
 from gpugbs._methods.options import Options, takes, with_defaults
 from gpugbs._states.gaussian_state import GaussianState, state_of
@@ -22,6 +23,7 @@ _CHECKS = [check_means, check_correlations, check_third_order, check_total, chec
 
 
 @takes(measurement_options())
+@explains_memory_errors
 def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> ValidationReport:
     """Test whether patterns (shots × modes) could have come from a state.
 
@@ -39,6 +41,8 @@ def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> Valida
     checked = Options(**with_defaults(measurement_options(), options))
     modes = state_of(state).modes
     patterns = checked.measurement.detector.checked("samples", samples, modes)
+    if patterns.ndim == 3 and patterns.shape[1] == 1:  # as Borealis saves them
+        patterns = patterns[:, 0]
     return run_checks(state_of(state), patterns, checked)
 
 
@@ -48,4 +52,5 @@ def run_checks(state: State, patterns: Array, options: Options) -> ValidationRep
     options.measurement.check(state)
     trial = Trial(state, patterns, options)
     checks = [check_conditions] * bool(options.measurement.conditions) + _CHECKS
-    return ValidationReport(len(patterns), [check(trial) for check in checks])
+    results = [check(trial) for check in checks]
+    return ValidationReport(len(patterns), results, trial.approximation)

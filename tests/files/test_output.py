@@ -357,3 +357,25 @@ def test_memory_does_not_grow_with_the_shots():
     assert np.load("s.npy", mmap_mode="r").shape == (10**7, 8)
     os.remove("s.npy")
     assert large < 1.2 * small  # holding the patterns would nearly treble it
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_does_not_keep_the_lock(tmp_path):
+    code = f"""
+import os, pathlib
+from gpugbs._files.output import Output
+output = Output(pathlib.Path({str(tmp_path / "s.npy")!r}))
+(waits, frees), (hears, tells) = os.pipe(), os.pipe()
+if (writer := os.fork()) == 0:
+    with output.locked():
+        if os.fork() == 0:  # it outlives the writer, which is killed with its lock file in place
+            os.write(tells, b".")
+            os.close(frees)
+            os.read(waits, 1)
+        os._exit(0)
+os.waitpid(writer, 0)
+os.read(hears, 1)
+with output.locked():
+    print("free")
+"""
+    assert run_python(code).strip() == "free"

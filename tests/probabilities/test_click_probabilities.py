@@ -140,9 +140,7 @@ def test_the_estimate_has_honest_errors(monkeypatch, state, by_phase_space):
     monkeypatch.setattr(vacuum, "MAX_LISTED_MODES", 0)
     scores = []
     for seed in range(6):
-        assert (
-            phase_space.estimate(state_of(state).moments, 4000, seed).is_reliable == by_phase_space
-        )
+        assert phase_space.estimate(state_of(state), 4000, seed).is_reliable == by_phase_space
         chances, errors = click_number_distribution(state, draws=4000, seed=seed)
         scores += ((chances - exact) / errors)[exact > 1e-2].tolist()
     assert np.abs(scores).max() < 5 and 0.6 < np.std(scores) < 1.5

@@ -11,7 +11,7 @@ import gpugbs
 from gpugbs import CapacityError, GaussianState, sample
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._memory import available_memory
-from gpugbs._methods import attempts
+from gpugbs._methods import attempts, caps
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first import pricing
 from gpugbs._methods.total_first.group import Group
@@ -67,7 +67,8 @@ def test_the_advised_limit_works(monkeypatch, no_splitting):
     state = ideal(80, 0.6)
     with pytest.raises(CapacityError) as error:
         sample(state, 50, seed=1)
-    limit, left_out = re.search(r"max_photons=(\d+) .* probability (.*)", str(error.value)).groups()
+    offer = r"max_photons=(\d+) would fit and take about \S+ seconds.* probability of about ([^;]*)"
+    limit, left_out = re.search(offer, str(error.value)).groups()
     within = gpugbs.photon_number_distribution(state, int(limit)).sum()
     assert float(left_out) == pytest.approx(1 - within, rel=0.01)
     assert sample(state, 20, max_photons=int(limit), seed=1).sum(axis=1).max() <= int(limit)
@@ -83,6 +84,7 @@ def totals_drawn(monkeypatch):
         return real(self, key, shots, *others)
 
     monkeypatch.setattr(Inputs, "draw", counting)
+    monkeypatch.setattr(caps, "offer", lambda *_: "")  # its time comes from another run's totals
     return drawn
 
 
@@ -93,7 +95,7 @@ TWO_GROUPS = linalg.block_diag(*(gpugbs.haar_unitary(60, seed=seed) for seed in 
     "state", [ideal(100, 1.2), ideal(60, 0.6), GaussianState.from_interferometer(TWO_GROUPS, 0.7)]
 )
 def test_a_hopeless_run_is_refused_after_one_batch_of_totals(state, totals_drawn):
-    with pytest.raises(CapacityError, match="max_photons="):
+    with pytest.raises(CapacityError, match="photons in coupled modes"):
         gpugbs.sample_batches(state, 10**15, seed=1)
     assert len(totals_drawn) == 1
 
@@ -151,7 +153,8 @@ def test_collision_free_never_loops_for_ever(state, photons, monkeypatch):
         sample(state, 1, photons=photons, collision_free=True)
 
 
-def test_a_total_that_is_too_rare():
+def test_a_total_that_is_too_rare(monkeypatch):
+    monkeypatch.setattr("gpugbs._methods.total_first.inputs._RARELY_ODD", 0)
     state = GaussianState.from_interferometer(np.eye(2), 0.5, transmission=1 - 1e-8)
     with pytest.raises(CapacityError, match=r"too rare.*probability is \d"):
         sample(state, 1, photons=3)

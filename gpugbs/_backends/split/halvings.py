@@ -10,6 +10,7 @@ from gpugbs._tasks.task import Backend
 MOST_HALVINGS = len(PHASES) - 1
 _MARGIN = 0.72  # of the memory, for the tables of a term; a quarter may go to the threads
 _UNLUCKY = 2  # more halvings than a usual shot with counted pairs needs, for the worst of a run
+_SWEEP_WORK, _TERM_WORK = 5e6, 2e5  # on the host, to prepare a sweep and each of its terms
 _SHRINKAGE = 0.4  # of a sweep's work, with one pair fewer
 
 
@@ -39,4 +40,6 @@ def split_work(device: Backend, program: Program, room: int) -> float:
         return float("inf")
     (q, term), largest = found, program.pairs - 1
     sweeps = sum(_SHRINKAGE ** (largest - step.h) for step in program.steps if step.op == ops.SWEEP)
-    return sweeps * (PHASES[q] << q) * term.work if q else 0.0
+    own = [max(0, q - (largest - step.h)) for step in program.steps if step.op == ops.SWEEP]
+    on_host = sum(_SWEEP_WORK + (PHASES[each] << each) * _TERM_WORK for each in own)
+    return sweeps * (PHASES[q] << q) * term.work + on_host if q else 0.0

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
+from gpugbs._compiled.threads import default_threads
 from gpugbs._errors import CapacityError
-from gpugbs._methods.attempts import is_far_out
 from gpugbs._methods.cavity import error
 from gpugbs._methods.cavity.set_up import set_up
-from gpugbs._methods.method import Cost, Method, Needs, Tradeoff
+from gpugbs._methods.method import Cost, Method, Needs, Proposal, Tradeoff
 from gpugbs._methods.options import Options
+from gpugbs._methods.registry import METHODS
 from gpugbs._states.state import State
 from gpugbs._tasks.cavity import MAX_FOCUS, Cavity, CavityBatch
 from gpugbs._tasks.task import GPU_THREADS, Task
@@ -19,7 +20,9 @@ from gpugbs._units import format_bytes
 
 _POOR = 0.2  # a stated error above which the user is warned
 _SURELY_GOOD = 0.08  # the error of the first few audited shots, below which no more are needed
-_ADVISED_SHARE, _ADVISED_INPUTS = 0.1, 400  # of the photons in the pure part; for a quick answer
+_HOPELESS_SHARE, _SAFE_SHARE = 0.4, 0.1  # of the photons, in the pure part
+_FEW_SHOTS, _ADVICE_WORK = 12, 1.5e10  # of the audit behind a proposal
+_FOCUS: int = METHODS["cavity"].parameters[0].implied
 
 
 class CavityMethod(Method):
@@ -34,16 +37,18 @@ class CavityMethod(Method):
         self.focus: int = options.focus
 
     @classmethod
-    def advice(cls, state: State, options: Options) -> str:
-        if (
-            state.unstated
-            or state.totals.q.shape[1] > _ADVISED_INPUTS
-            or is_far_out(state, options)
-        ):
-            return ""
-        if set_up(state).pure_photons > _ADVISED_SHARE * state.totals.mean():
-            return ""
-        return "method='cavity' would sample it approximately, and estimates its own error"
+    def proposal(cls, state: State, options: Options) -> Proposal | None:
+        if (own := set_up(state)).pure_photons > _HOPELESS_SHARE * state.totals.mean():
+            return None
+        making = 50 * state.modes**2  # of B
+        if _FEW_SHOTS * error.audit_work(own.task(_FOCUS)) + making > _ADVICE_WORK:
+            is_lossy = own.pure_photons <= _SAFE_SHARE * state.totals.mean()
+            return Proposal({}, "and estimates its own error") if is_lossy else None
+        found = error.distances(
+            own, _FOCUS, _FEW_SHOTS, options.threads or default_threads()
+        ).mean()
+        clause = f"with an estimated variation distance of roughly {found:.1g}"
+        return Proposal({}, clause) if found <= _POOR else None
 
     @property
     def _task(self) -> Cavity:

@@ -12,16 +12,18 @@ from gpugbs._backends.bounded import Bounded
 from gpugbs._errors import CapacityError
 from gpugbs._measurement.conditions import TotalClicks
 from gpugbs._measurement.measurement import Measurement
-from gpugbs._methods import attempts, long_runs
+from gpugbs._methods import attempts, caps
 from gpugbs._methods.clicks import prices
 from gpugbs._methods.clicks.heterodyne import MAX_TERMS, Heterodyne, hafnian_task, most_clicks
 from gpugbs._methods.clicks.table import Tables
 from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs
 from gpugbs._methods.options import Options
 from gpugbs._probabilities import phase_space, vacuum
+from gpugbs._probabilities.rough import modelled_clicks
 from gpugbs._states.state import State
 from gpugbs._tasks.task import Task
 from gpugbs._types import Array
+from gpugbs._units import format_seconds
 
 _BATCH_BYTES = 1 << 26
 _MOST_NARROW_MODES = 4096
@@ -42,7 +44,7 @@ class Clicks(Method):
 
     @cached_property
     def is_listed(self) -> bool:
-        return vacuum.can_be_listed(self.state.moments)
+        return vacuum.can_be_listed(self.state)
 
     @classmethod
     def refusal(cls, state: State, options: Options) -> str | None:
@@ -94,7 +96,7 @@ class Clicks(Method):
         if self.is_listed:
             return vacuum.click_numbers(self.state.moments)
         whole = [price.chances for price in self._prices if price.state is self.state]
-        return whole[0] if whole else prices.modelled_clicks(self.state)
+        return whole[0] if whole else modelled_clicks(self.state)
 
     def _reached(self, chance: float) -> int:
         """The most clicks that one group reaches with more than this chance."""
@@ -112,6 +114,13 @@ class Clicks(Method):
     def expected_work(self, enough: float) -> float:
         is_possible = self.is_listed or not self._is_too_bright()
         return self._attempt_work(RAREST_PRICED) if is_possible else math.inf
+
+    def typical_work(self) -> tuple[float, bool]:
+        if self.is_listed:
+            return super().typical_work()
+        most = self._reached(0.5)
+        work = sum(price.work_of_median(self.accepted[-1]) for price in self._prices)
+        return prices.set_up_work(self.state) + work, most > prices.LARGEST_PRICED
 
     def explanation(self) -> str:
         if self.is_listed:
@@ -163,16 +172,23 @@ class Clicks(Method):
         largest, shots = min(cost.largest[0], self._largest_hafnian), len(cost.shots)
         memory = backend.footprint(hafnian_task(largest))
         room, attempts_each = backend.room_for(memory), self._attempts(backend, quickly)
-        # What each further click adds to the work, and by how much splitting multiplies that.
+        work, split = self._work_by_size(backend, largest, shots, room)
+        cap = None
+        if self.options.clicks is None:
+            counts = shots * self._modelled[: largest + 1]
+            cap = caps.for_long_run(backend, counts, split * attempts_each, self._cap)
+        return Needs(min(memory, room), attempts_each, risk, split.sum() / work.sum(), cap)
+
+    def _work_by_size(
+        self, backend: Bounded, largest: int, shots: int, room: int
+    ) -> tuple[Array, Array]:
+        """What each further click adds to the work, without splitting and with it."""
         sizes, rarest = range(largest + 1), min(0.5 / shots, 1e-4)
         up_to = [sum(price.work(size, rarest) for price in self._prices) for size in sizes]
         work = shots * np.diff(up_to, prepend=-prices.set_up_work(self.state))
-        split = work * [backend.work(task, room) / task.work for task in map(hafnian_task, sizes)]
-        notice = ""
-        if self.options.clicks is None:
-            counts = shots * self._modelled[: largest + 1]
-            notice = long_runs.notice(backend, counts, split * attempts_each, self._cap)
-        return Needs(min(memory, room), attempts_each, risk, split.sum() / work.sum(), notice)
+        return work, work * [
+            backend.work(each, room) / each.work for each in map(hafnian_task, sizes)
+        ]
 
     def _cap(self, clicks: int) -> tuple[str, float]:
         return f"max_clicks={clicks}", float(self._modelled[clicks + 1 :].sum())
@@ -199,14 +215,20 @@ class Clicks(Method):
             return risk if risk > 1e-6 else 0.0
         holds_all = len(self._prices) == 1 and not self.state.amplifiers
         left_out = beyond if holds_all else _chance_beyond(self.state, chances, fit, shots)
-        advice = f"max_clicks={fit} would fit, and leaves out a probability of about {left_out:.2g}"
-        if self.options.clicks is not None:
-            advice = f"up to {fit} clicks would fit"
-        elif chances[: fit + 1].sum() < 1 / attempts.PILOT_ATTEMPTS:
-            advice = f"{fit} clicks would fit, but so few are too rare to wait for"
+
+        def seconds() -> float:
+            work = self._work_by_size(backend, fit, shots, backend.memory())[1].sum()
+            kept = chances[: fit + 1].sum() if self.options.clicks is None else chances[fit]
+            return backend.seconds(work / max(kept, 1e-100))
+
+        advice = ""
+        if self.options.clicks is None:
+            advice = caps.offer(f"max_clicks={fit}", left_out, seconds)
+        elif chances[fit] > 1 / attempts.PILOT_ATTEMPTS:
+            advice = f"; up to {fit} clicks would fit, and take about {format_seconds(seconds())}"
         raise CapacityError(
             f"with a chance of {risk:.0%}, a shot has more clicks in coupled modes than "
-            f"{backend.name} has memory and time for; {advice}"
+            f"{backend.name} has memory and time for{advice}"
         )
 
     def _attempts(self, backend: Bounded, quickly: bool) -> float:
@@ -262,7 +284,7 @@ class Clicks(Method):
 def _quick_estimate(state: State) -> phase_space.Estimate:
     """As many draws as take about a second."""
     draws = min(20_000, max(2000, 400_000_000 // state.modes**2))
-    return phase_space.estimate(state.moments, draws, seed=0)
+    return phase_space.estimate(state, draws, seed=0)
 
 
 def _chance_beyond(state: State, modelled: Array, clicks: int, shots: int) -> float:

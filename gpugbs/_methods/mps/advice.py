@@ -1,23 +1,23 @@
-"""Recommend `mps` for a run that an exact method has refused, where it would do well."""
+"""Propose `mps` for a run that another method has refused, where it would do well."""
 
-from gpugbs._methods.attempts import is_far_out
+from gpugbs._methods.method import Proposal
 from gpugbs._methods.mps.prepared import prepared
-from gpugbs._methods.options import Options
 from gpugbs._states.state import State
 
-_MOST_MODES, _MOST_PURE_PHOTONS = 400, 20  # so that the answer takes only seconds
-_WORST_CUTS = {100: 0.01, 1000: 0.2}  # that are good enough for each bond
+_FEW_PHOTONS = 20  # in the pure part. So few leave every cut small.
+_LITTLE_ENTANGLED = 12.0  # Σ n̄·(n̄ + 1) over the bond modes of the worst cut
+_WORST_CUTS = {10: 1e-4, 30: 1e-3, 100: 0.01, 1000: 0.2}  # that are good enough for each bond
 
 
-def advice(state: State, options: Options) -> str:
-    if state.unstated or state.modes > _MOST_MODES:
-        return ""
-    if prepared(state).cuts.photons > _MOST_PURE_PHOTONS or is_far_out(state, options):
-        return ""
+def proposal(state: State) -> Proposal | None:
+    """Finding the cuts of a large, entangled state is slow, so a cheap measure comes first."""
+    cuts = prepared(state).cuts
+    if cuts.photons > _FEW_PHOTONS and cuts.largest_entanglement() > _LITTLE_ENTANGLED:
+        return None
     for bond, most in _WORST_CUTS.items():
-        if (worst_cut := prepared(state).truncation(bond).worst_cut) <= most:
-            return (
-                f"method='mps' with bond={bond} would sample it approximately, and drop a "
-                f"weight of {worst_cut:.2g} at its worst cut"
-            )
-    return ""
+        truncation = prepared(state).truncation(bond)
+        whole = sum(schmidt.dropped for schmidt in truncation.schmidts)
+        if truncation.worst_cut <= most and (whole < 0.05 or bond == max(_WORST_CUTS)):
+            clause = f"and drop a weight of {truncation.worst_cut:.2g} at its worst cut"
+            return Proposal({"bond": bond}, clause)
+    return None

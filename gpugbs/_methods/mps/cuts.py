@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._background import stop_if_abandoned
 from gpugbs._blas import one_blas_thread
 from gpugbs._errors import CapacityError, tell_terminal
-from gpugbs._memory import available_memory
+from gpugbs._memory import require_memory
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 from gpugbs._types import Array
-from gpugbs._units import format_bytes
 
 TOO_BRIGHT = "the state's pure part is too bright for method='mps'"
 _ROUNDING = 3e-14  # of an occupation
@@ -39,11 +39,8 @@ class Cuts:
     """A shot's displacement is mean + ξ·kicks, for standard normal ξ."""
 
     def __init__(self, state: State) -> None:
-        if (needed := _SQUARE_BYTES * state.modes**2) > (free := available_memory()):
-            raise CapacityError(
-                f"method='mps' needs {format_bytes(needed)} to set up {state.modes} modes, and "
-                f"{format_bytes(free)} is free"
-            )
+        subject = f"method='mps', to set up {state.modes} modes,"
+        require_memory(_SQUARE_BYTES * state.modes**2, subject)
         with one_blas_thread():
             mixture = state.parts.dimmest_mixture()
             pure, noise = replace(mixture, noise=mixture.noise[:, :0]).moments(), mixture.noise
@@ -51,6 +48,11 @@ class Cuts:
             kicks = noise + pure.normal.T @ noise + pure.anomalous @ noise.conj()
             self.mean, self.kicks = pure.amplitude + 0j, _symmetric_root(kicks.T + 0j)
         self.photons, self._pure = float(pure.normal.trace().real), pure
+
+    def largest_entanglement(self) -> float:
+        """Σ n̄·(n̄ + 1) over the bond modes, which is Σ |⟨aa⟩|² − |⟨a†a⟩|² across a cut."""
+        links = np.triu(np.abs(self._pure.anomalous) ** 2 - np.abs(self._pure.normal) ** 2, 1)
+        return float((links.sum(axis=1) - links.sum(axis=0)).cumsum().max())
 
     @cached_property
     def joints(self) -> list[Joint]:
@@ -77,6 +79,7 @@ def _joints(pure: Moments) -> list[Joint]:
     # ⟨b·a†⟩ and ⟨b·a⟩, of the bond modes b with the modes a that are left.
     hops = pairs = np.zeros((0, len(pure.normal)), dtype=complex)
     for k in reversed(range(len(pure.normal))):
+        stop_if_abandoned()
         hops = np.vstack([pure.normal[: k + 1, k], hops])
         pairs = np.vstack([pure.anomalous[k, : k + 1], pairs])
         own = hops[0, k].real

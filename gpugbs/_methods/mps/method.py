@@ -12,8 +12,8 @@ from gpugbs._backends.select import select_backend
 from gpugbs._blas import one_blas_thread
 from gpugbs._errors import CapacityError
 from gpugbs._memory import available_memory
-from gpugbs._methods.method import Cost, Method, Needs, Span, Tradeoff
-from gpugbs._methods.mps.advice import advice
+from gpugbs._methods.method import Cost, Method, Needs, Proposal, Span, Tradeoff
+from gpugbs._methods.mps import advice
 from gpugbs._methods.mps.cuts import TOO_BRIGHT
 from gpugbs._methods.mps.prepared import prepared
 from gpugbs._methods.mps.schmidt import Truncation
@@ -48,8 +48,8 @@ class Mps(Method):
         return None if options.bond else "is approximate, and needs bond= to set its error"
 
     @classmethod
-    def advice(cls, state: State, options: Options) -> str:
-        return advice(state, options)
+    def proposal(cls, state: State, options: Options) -> Proposal | None:
+        return advice.proposal(state)
 
     @property
     def _truncation(self) -> Truncation:

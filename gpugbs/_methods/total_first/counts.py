@@ -35,6 +35,8 @@ class Law(NamedTuple):
     amplifiers: Array  # the one behind each input, or a negative number
     d: Array  # of each amplifier
     widths: Array  # the modes of each
+    # For an odd total that is rare, the running sums of `odd_weights`. Otherwise it is empty.
+    odd: Array
 
 
 class Drawn(NamedTuple):
@@ -110,6 +112,51 @@ def _draw_count(squeezing: float, c: complex, uniform: float, most: int) -> int:
     return count
 
 
+def odd_weights(squeezing: Array, loops: Array, noise: Array) -> Array:
+    """For each input: |mean c|², and the variances of Re c and Im c, all over 1 − λ².
+
+    Given c, an odd count has the chance (1 − exp(−2x))/2 ≤ x, with x = |c|²/(1 − λ²).
+    """
+    parts = np.abs(loops) ** 2, (noise.real**2).sum(axis=1), (noise.imag**2).sum(axis=1)
+    return np.column_stack(parts) / (1 - squeezing[:, None] ** 2)
+
+
+@helper
+def _favour_odd(law: Law, uniforms: Array, normals: Array) -> int:
+    """Choose an input for an odd count, and weight the noise by `_odd_bound` of that input."""
+    chosen = 0
+    while chosen < len(law.odd) - 1 and law.odd[chosen] <= uniforms[0] * law.odd[-1]:
+        chosen += 1
+    mode, part = chosen // 3, chosen % 3
+    if part:  # a normal u that is weighted by u² is ±√(u² + χ₂²)
+        axis, size, along = law.noise[:, 2 * mode + part - 1], 0.0, 0.0
+        for index in range(len(axis)):
+            size, along = size + axis[index] ** 2, along + axis[index] * normals[index]
+        longer = math.sqrt(along**2 - 2 * size * math.log1p(-uniforms[1]))
+        for index in range(len(axis)):
+            normals[index] += (math.copysign(longer, along) - along) * axis[index] / size
+    return mode
+
+
+@helper
+def _odd_bound(squeezing: float, c: complex, mean: complex) -> float:
+    return 2 * (abs(mean) ** 2 + abs(c - mean) ** 2) / (1 - squeezing**2)
+
+
+@helper
+def _draw_odd(squeezing: float, c: complex, target: float, most: int) -> int:
+    """The odd count at which the odd counts' probabilities pass `target`, or one beyond `most`."""
+    log_norm = c.real**2 / (1 - squeezing) + c.imag**2 / (1 + squeezing)
+    previous, current = 0j, (1 - squeezing**2) ** 0.25 * math.exp(-log_norm / 2) + 0j
+    for count in range(1, most + 1):
+        roots = math.sqrt(count - 1), math.sqrt(count)
+        previous, current = current, next_amplitude(squeezing, c, previous, current, *roots)
+        target -= count % 2 * abs(current) ** 2
+        if target < 0:
+            return count
+    return most + 1
+
+
 @helper
 def _draw_given_total(law: Law, uniforms: Array, counts: Array, left: int) -> None:
     for mode in range(len(counts)):
@@ -170,25 +217,34 @@ def _try_shot(
 ) -> bool:
     counts, added = drawn.counts[row], drawn.added[row]
     modes, rank, loops = len(counts), len(law.noise), drawn.loops[min(row, len(drawn.loops) - 1)]
-    uniforms, normals = scratch[: modes + 1], scratch[modes + 1 + len(added) :]
+    uniforms, normals = scratch[: modes + 1], scratch[modes + 1 + len(added) : -2]
     fill_uniform(uniforms, key, shot, trial, COUNTS)
     if len(law.single):
         _draw_given_total(law, uniforms, counts, law.most - (added[0] if len(added) else 0))
         return True
+    total, odd_counts, odd_mode = 0, 0, -1
     if rank:
         fill_normal(normals, key, shot, trial, NOISE)
+        if len(law.odd):
+            fill_uniform(scratch[-2:], key, shot, trial, ADDED)  # it has no amplifiers
+            odd_mode = _favour_odd(law, scratch[-2:], normals)
         _add_noise(law, normals, loops, 0, 2 * modes)
-    total = 0
     for mode in range(modes):
-        c = complex(loops[2 * mode], loops[2 * mode + 1])
-        counts[mode] = _draw_count(law.squeezing[mode], c, uniforms[mode], law.most - total)
-        total += counts[mode]
+        c, squeezing = complex(loops[2 * mode], loops[2 * mode + 1]), law.squeezing[mode]
+        if mode == odd_mode:
+            bound = _odd_bound(squeezing, c, complex(law.loops[2 * mode], law.loops[2 * mode + 1]))
+            counts[mode] = _draw_odd(squeezing, c, bound * uniforms[mode], law.most - total)
+        else:
+            counts[mode] = _draw_count(squeezing, c, uniforms[mode], law.most - total)
+        total, odd_counts = total + counts[mode], odd_counts + counts[mode] % 2
         if total > law.most:
             return False
     if len(added):
         spare = scratch[modes + 1 : modes + 1 + len(added)]
         total += _amplify(law, key, shot, trial, counts, added, spare)
     if not law.least <= total <= law.most:
+        return False
+    if odd_mode >= 0 and uniforms[modes] * odd_counts >= 1:  # each could have been the chosen one
         return False
     if law.tilt < 1 and uniforms[modes] >= law.tilt ** float(law.most - total):
         return False
@@ -220,7 +276,7 @@ def draw(
     drawn = Drawn(np.empty((len(shots), modes), dtype=np.int32), added, loops)
 
     def take_rows(_: int, counter: Array) -> None:
-        scratch = np.empty(modes + len(law.d) + 2 + rank)
+        scratch = np.empty(modes + len(law.d) + 4 + rank)
         _draw_rows(law, (key, shots, attempts), drawn, scratch, counter)
 
     share(take_rows, useful_threads(threads, len(shots) // _ROWS_PER_CLAIM, work), work)

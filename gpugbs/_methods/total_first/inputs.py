@@ -17,6 +17,9 @@ from gpugbs._states.state import State
 from gpugbs._types import Array
 
 RAREST_TOTAL = 1e-6  # a mixed state's total is drawn again until it fits, so it must be this likely
+# No tilt makes odd totals typical of a state that holds mostly pairs. Below this chance, one input
+# is made to hold an odd count instead.
+_RARELY_ODD = 0.05
 _NO_LIMIT = 2**62
 
 
@@ -37,6 +40,25 @@ class Inputs:
             self.photons = 0
         if self.most and (self.photons or self.most < state.totals.mean()):
             self.tilt = state.totals.tilt_for(self.most)
+        self._prepare(uses_amplifiers)
+        self._odd_weights = np.zeros(0)
+        if self.photons and not self.is_direct:
+            tilted = state.totals.tilted(self.tilt)
+            self.acceptance = math.exp(tilted.log_probabilities(self.photons)[-1])
+            if self.photons % 2 and tilted.odd_chance() < _RARELY_ODD:
+                self._prepare(uses_amplifiers=False)
+                inputs = self.mixture.inputs
+                self._odd_weights = counts.odd_weights(inputs.values, inputs.loops, inputs.noise)
+                self.acceptance /= 2 * float(self._odd_weights.sum()) or 1
+            if self.acceptance < RAREST_TOTAL:
+                chance = math.exp(state.totals.log_probabilities(self.photons)[-1])
+                raise CapacityError(
+                    f"photons={self.photons} is too rare to sample: its probability is "
+                    f"{chance:.3g}, and a shot would need more than {1 / RAREST_TOTAL:.0e} attempts"
+                )
+
+    def _prepare(self, uses_amplifiers: bool) -> None:
+        state = self.state
         self.inner = state.inner if uses_amplifiers else state
         self.untilted = state.amplifiers if uses_amplifiers else Amplifiers.none(state.modes)
         self.amplifiers, tilts = self.untilted.tilted(self.tilt)
@@ -48,15 +70,6 @@ class Inputs:
             and self.mixture.is_pure
             and (not self.amplifiers or not self._behind.any())
         )
-        if self.photons and not self.is_direct:
-            tilted = state.totals.tilted(self.tilt)
-            self.acceptance = math.exp(tilted.log_probabilities(self.photons)[-1])
-            if self.acceptance < RAREST_TOTAL:
-                chance = math.exp(state.totals.log_probabilities(self.photons)[-1])
-                raise CapacityError(
-                    f"photons={self.photons} is too rare to sample: its probability is "
-                    f"{chance:.3g}, and a shot would need more than {1 / RAREST_TOTAL:.0e} attempts"
-                )
 
     @cached_property
     def work(self) -> float:
@@ -90,6 +103,7 @@ class Inputs:
             amplifiers=self._behind,
             d=self.amplifiers.d,
             widths=self.amplifiers.widths,
+            odd=self._odd_weights.cumsum(),
         )
 
     @cached_property

@@ -3,20 +3,22 @@
 import math
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
 from gpugbs._errors import CapacityError, tell_terminal
 from gpugbs._measurement.conditions import CollisionFree
-from gpugbs._methods import long_runs
+from gpugbs._methods import caps
 from gpugbs._methods.attempts import PILOT_ATTEMPTS
 from gpugbs._methods.method import Cost, Method, Needs
 from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.inputs import Inputs
 from gpugbs._methods.total_first.pricing import RARELY, UNMET, Pricing, with_fewer_photons
+from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._tasks.task import SURELY_FITS
-from gpugbs._units import format_bytes
+from gpugbs._units import format_bytes, format_seconds
 
 _PILOT_WORK = 2e7  # the costliest attempt that a pilot run makes
 _LONG_WAIT = 2e10
@@ -28,7 +30,7 @@ _HOPELESS, UNLIKELY = 7.0, 1e-6
 def check_run(
     method: Method, pricing: Pricing, backend: Bounded, cost: Cost, quickly: bool
 ) -> Needs:
-    memory, risk = _check_capacity(method.name, pricing, backend, cost, quickly)
+    memory, risk = _check_capacity(method, pricing, backend, cost, quickly)
     attempts = _attempts(method, pricing, backend, cost) if pricing.restarts and cost.work else 1.0
     if not (cost.work and pricing.groups):
         return Needs(memory, attempts, risk)
@@ -39,8 +41,8 @@ def check_run(
 
     shots, work, unsplit = pricing.work_by_size(backend, cost, backend.room_for(memory))
     is_fixed = pricing.inputs.photons is not None
-    notice = "" if is_fixed else long_runs.notice(backend, shots, work * attempts, cap)
-    return Needs(memory, attempts, risk, 1 + (work.sum() - unsplit) / cost.work, notice)
+    found = None if is_fixed else caps.for_long_run(backend, shots, work * attempts, cap)
+    return Needs(memory, attempts, risk, 1 + (work.sum() - unsplit) / cost.work, found)
 
 
 def _attempts(method: Method, pricing: Pricing, backend: Bounded, cost: Cost) -> float:
@@ -60,7 +62,7 @@ def _attempts(method: Method, pricing: Pricing, backend: Bounded, cost: Cost) ->
 
 
 def _check_capacity(
-    method: str, pricing: Pricing, backend: Bounded, cost: Cost, quickly: bool
+    method: Method, pricing: Pricing, backend: Bounded, cost: Cost, quickly: bool
 ) -> tuple[int, float]:
     """The bytes for the largest shot, and the risk that is left open.
 
@@ -91,7 +93,7 @@ def _check_capacity(
 
 
 def _check_sizes(
-    method: str, pricing: Pricing, backend: Bounded, shots: int, largest: list[int]
+    method: Method, pricing: Pricing, backend: Bounded, shots: int, largest: list[int]
 ) -> int:
     """Refuse a shot with these photons in each group if it is too large. Return its bytes."""
     inputs, groups = pricing.inputs, pricing.groups
@@ -100,23 +102,41 @@ def _check_sizes(
     available = backend.room_for(max(needs, default=0))
     for (group, size), needed in zip(sizes, needs, strict=True):
         if size > group.limit:
-            cause = f"passes the limit of {group.limit} for the method {method!r}"
+            cause = f"passes the limit of {group.limit} for the method {method.name!r}"
             available = backend.memory()
         elif objection := group.objection(backend, size, available):
-            cause = f"needs {format_bytes(needed)} with the method {method!r}, and {objection}"
+            cause = f"needs {format_bytes(needed)} with the method {method.name!r}, and {objection}"
         else:
             continue
         fits = min(_most_that_fit(other, backend, available) for other, _ in sizes)
         fits = pricing.sizes.total_for(fits, UNMET / shots)
-        advice = f"up to {fits} photons would fit"
-        if inputs.photons is None:
-            advice = (
-                f"max_photons={fits} would fit, and leaves out totals that have the probability "
-                f"{inputs.state.totals.probability_above(fits):.3g}"
-            )
+        advice = _smaller_run(method, backend, shots, fits, available)
         where = "in coupled modes" + ", before its amplifier," * bool(inputs.amplifiers)
-        raise CapacityError(f"a shot with {size} photons {where} {cause}; {advice}")
+        raise CapacityError(f"a shot with {size} photons {where} {cause}{advice}")
     return min(max(needs, default=0), max(available, SURELY_FITS))
+
+
+def _smaller_run(method: Method, backend: Bounded, shots: int, fits: int, room: int) -> str:
+    """The clause that offers a total which fits."""
+    is_fixed = method.options.photons is not None
+    fits -= fits % 2 * (is_fixed and method.state.holds_pairs_only)
+
+    def seconds() -> float:
+        options = method.options.replace(photons=fits if is_fixed else None, max_photons=fits)
+        smaller: Any = type(method)(method.state, options, method.seed)
+        cost = smaller.cost(0, shots)
+        work = (
+            smaller.pricing.work_by_size(backend, cost, room)[1].sum()
+            if smaller.pricing.groups
+            else cost.work
+        )
+        return backend.seconds(work / rough_acceptance(method.state, smaller.filters) + cost.once)
+
+    if fits < max(1, method.options.clicks or 0):
+        return ""
+    if is_fixed:
+        return f"; up to {fits} photons would fit, and take about {format_seconds(seconds())}"
+    return caps.offer(f"max_photons={fits}", method.state.totals.probability_above(fits), seconds)
 
 
 def _most_that_fit(group: Group, backend: Bounded, available: int) -> int:

@@ -43,6 +43,9 @@ class TotalFirst(Method):
     def expected_work(self, enough: float) -> float:
         return self.pricing.expected_work(enough)
 
+    def typical_work(self) -> tuple[float, bool]:
+        return self.pricing.typical_work()
+
     def explanation(self) -> str:
         return self.pricing.explanation()
 

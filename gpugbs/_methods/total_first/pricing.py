@@ -16,6 +16,7 @@ from gpugbs._types import Array
 
 _BATCH_BYTES = 1 << 25
 _PRICING_WORK = 2e9  # for the shots that are priced at once
+_TYPICAL_SHOTS = 301
 RARELY = 0.01  # how often a pilot or a rehearsal may pass the size that it can afford
 # A size that a run's first attempts meet with less than this chance is safe to ignore: not one of
 # a thousand attempts for each shot is expected to reach it.
@@ -56,6 +57,13 @@ class Pricing:
         if (work := self.first_half_work) > enough or not self.groups:
             return work
         return work + self.sizes.mean_work(self.sizes.reached(RAREST_PRICED), enough)
+
+    def typical_work(self) -> tuple[float, bool]:
+        """The median of some shots' work, and whether it passes the size that can be priced."""
+        halves, work = next(self.prices(range(_TYPICAL_SHOTS)))
+        middle = work.argsort()[len(work) // 2]
+        limits = [group.limit for group in self.groups]
+        return float(work[middle]), bool((halves.group_totals[middle] > limits).any())
 
     @property
     def first_half_work(self) -> float:

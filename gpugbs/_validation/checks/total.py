@@ -8,10 +8,11 @@ from gpugbs._probabilities.probability import MAX_LISTED_TOTAL
 from gpugbs._types import Array
 from gpugbs._validation import expectations, statistics
 from gpugbs._validation.check import THRESHOLD, Check
-from gpugbs._validation.trial import LEAST_REFERENCE_SHOTS, REFERENCE_SEED, Trial
+from gpugbs._validation.reference import REFERENCE_SEED
+from gpugbs._validation.trial import Trial
 
-_TAIL_SHOTS = 1000  # simulated to judge the totals of a small set
 _MOST_DRAWS = 200_000  # in phase space
+_RESOLVED = 20  # standard errors, that the estimated chance of a condition must reach
 
 
 def check_total(trial: Trial) -> Check:
@@ -31,17 +32,16 @@ def check_total(trial: Trial) -> Check:
         if draws < np.inf:
             simulated, origin = round(draws), ", against an estimate in phase space"
     elif trial.reference is not None:
-        totals, reference = totals[trial.order[: len(trial.reference)]], trial.reference
-        observed, counts = _histograms(totals, reference.sum(axis=1))
+        own, simulation = (part.sum(axis=1) for part in trial.equal_sets())
+        observed, counts = _histograms(own, simulation)
         sigma = statistics.histogram_sigma(observed, counts, both_sampled=True)
-        if sigma is None and len(totals) < LEAST_REFERENCE_SHOTS:
-            more = trial.simulate(trial.options, _TAIL_SHOTS, needed=False)
-            reference = reference if more is None else more
-            observed, counts = _histograms(totals, reference.sum(axis=1))
-        simulated = len(reference)
-        expected, origin = counts / simulated, f", against {simulated} simulated shots"
+        if sigma is None:
+            observed, counts = _histograms(own, trial.reference.patterns.sum(axis=1))
+        totals, simulated = own, int(counts.sum())
+        expected, origin = counts / simulated, trial.reference.described(simulated)
+    elif trial.exact is None:
+        return trial.left_out("total")
     else:
-        assert trial.exact is not None
         mean, square = trial.exact[0].sum(), trial.exact[1].sum()
         z = statistics.scores(totals.mean(), (totals**2.0).mean(), mean, square, len(totals))
         detail = f"mean {totals.mean():.4g} for {mean:.4g}; too large to compare in full"
@@ -62,19 +62,24 @@ def _histograms(first: Array, second: Array) -> tuple[Array, Array]:
 
 def _click_numbers(trial: Trial) -> tuple[Array, float] | None:
     """The distribution of the clicks and the shots that it is worth, if it beats a simulation."""
-    measurement, moments, shots = trial.measurement, trial.state.moments, len(trial.patterns)
+    measurement, state, shots = trial.measurement, trial.state, len(trial.patterns)
     if not trial.detector.only_clicks or measurement.without(TotalClicks).conditions:
         return None
     accepted = np.isin(
         np.arange(trial.state.modes + 1), measurement.accepted_clicks(trial.state.modes)
     )
-    if vacuum.can_be_listed(moments):
-        chances = vacuum.click_numbers(moments) * accepted
+    if vacuum.can_be_listed(state):
+        chances = vacuum.click_numbers(state.moments) * accepted
         return (chances / chances.sum(), np.inf) if chances.sum() > 1e-6 else None
-    if not accepted.all() or (trial.reference is not None and len(trial.reference) >= shots):
+    if trial.reference is not None and len(trial.reference.patterns) >= shots:
         return None
-    estimate = phase_space.estimate(moments, min(10_000 + 2 * shots, _MOST_DRAWS), REFERENCE_SEED)
-    if not estimate.is_reliable:
+    estimate = phase_space.estimate(state, min(10_000 + 2 * shots, _MOST_DRAWS), REFERENCE_SEED)
+    chance, error = estimate.within(measurement.accepted_clicks(state.modes))
+    if not (estimate.is_reliable and chance > _RESOLVED * error):
         return None
-    chances = estimate.probabilities.clip(0)
-    return chances / chances.sum(), statistics.worth_in_shots(chances, estimate.covariance, shots)
+    chances = estimate.probabilities.clip(0) * accepted
+    chances, listed = chances / chances.sum(), len(estimate.covariance)
+    # The noise of the accepted entries, once they are divided by their sum.
+    scaling = (np.eye(listed) - chances[:listed, None]) * accepted[:listed] / chance
+    covariance = scaling @ estimate.covariance @ scaling.T
+    return chances, statistics.worth_in_shots(chances[:listed], covariance, shots)

@@ -1,0 +1,59 @@
+"""Rough probabilities, which price a run and never decide a sample."""
+
+import math
+
+import numpy as np
+
+from gpugbs._measurement.conditions import CollisionFree, TotalClicks, TotalPhotons
+from gpugbs._measurement.measurement import MAX_FIXED_TOTAL, Measurement
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+_MOST_PHOTONS = 2000  # more count as this many, and the model is then scaled to the right mean
+
+
+def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
+    """Roughly the distribution of the number of clicks, with the tail that the photons give it.
+
+    Given n photons, mode i is taken to be dark with probability exp(−κ·n·xᵢ). Here xᵢ follows its
+    own click probability, and κ makes the mean number of clicks right. The clicks are then normal,
+    with the variance of balls thrown into bins. Each mode is `measured` with that chance.
+    """
+    modes, counts = state.single_modes, np.arange(state.modes + 1)
+    depths = -np.log1p(-np.minimum(measured * modes.click_probabilities(), 1 - 1e-13))
+    if depths.sum() <= 0:
+        return (counts == 0) * 1.0
+    photons = state.totals.distribution(_MOST_PHOTONS)
+    totals = np.flatnonzero(photons > 1e-25)
+    chances, mean = photons[totals], -np.expm1(-depths).sum()
+    # Modes are taken in a few bins of equal brightness, so that many cost no more than few.
+    bins = np.array_split(np.sort(depths), min(32, state.modes))
+    loads = np.outer(totals, [each.mean() for each in bins]) / max(float(totals @ chances), 1e-300)
+    sizes, low, high = np.array([len(each) for each in bins]), -10.0, 10.0
+    for _ in range(30):
+        middle = (low + high) / 2
+        found = chances @ np.minimum(-np.expm1(-np.exp(middle) * loads) @ sizes, totals)
+        low, high = (middle, high) if found < mean else (low, middle)
+    loads *= np.exp(low)
+    dark = np.exp(-loads)
+    fixed = ((loads * dark) @ sizes) ** 2 / np.maximum(loads @ sizes, 1e-300)
+    variances = np.maximum((dark * (1 - dark)) @ sizes - fixed, 0) + 0.05
+    centres = np.minimum((1 - dark) @ sizes, totals)
+    logs = -((counts - centres[:, None]) ** 2) / (2 * variances[:, None])
+    given_total = np.exp(logs) * (counts <= totals[:, None])
+    return chances @ (given_total / given_total.sum(axis=1, keepdims=True))
+
+
+def rough_acceptance(state: State, measurement: Measurement) -> float:
+    """The share of all shots that meet the conditions, as if those were independent."""
+    chance, modes = 1.0, state.single_modes
+    crowding = float(np.sum(modes.mean_counts() ** 2 + np.abs(modes.m) ** 2 / 2))
+    if (total := measurement.find(TotalPhotons)) and total.most < MAX_FIXED_TOTAL:
+        if not state.unstated:
+            chance *= np.exp(state.totals.log_probabilities(total.most)[total.least :]).sum()
+        crowding *= min(1, total.most / (state.totals.mean() or 1)) ** 2
+    if measurement.find(CollisionFree):
+        chance *= math.exp(-crowding)
+    if measurement.find(TotalClicks):
+        chance *= modelled_clicks(state)[measurement.accepted_clicks(state.modes)].sum()
+    return max(float(chance), 1e-300)

@@ -1,0 +1,55 @@
+"""What each shot adds to a slope of cumulants. The slope then scatters like a plain mean."""
+
+from functools import partial
+
+import numpy as np
+
+from gpugbs._background import in_threads
+from gpugbs._blas import one_blas_thread
+from gpugbs._compiled.threads import default_threads
+from gpugbs._measurement.cumulants import triples_around
+from gpugbs._types import Array
+
+_ROWS_AT_ONCE = 1024
+
+
+class Influence:
+    """Σ wᵢⱼ·xᵢ·xⱼ, or Σ wᵢⱼₖ·(xᵢ·xⱼ·xₖ − Cᵢⱼ·xₖ − Cᵢₖ·xⱼ − Cⱼₖ·xᵢ), for a shot less the means, x.
+
+    Its mean is the weighted sum of the cumulants, which are listed as in `power_sums.py`.
+    """
+
+    def __init__(self, order: int, weights: Array, means: Array, covariance: Array) -> None:
+        modes, self.order, self.means = len(means), order, means
+        self.scale = np.abs(weights).max()  # so that single precision has the range
+        weights = (weights / self.scale).astype(np.float32)
+        if order == 2:
+            self.pairs = np.zeros((modes, modes), dtype=np.float32)
+            self.pairs[np.triu_indices(modes, 1)] = weights
+            return
+        self.around, self.linear = list(triples_around(modes)), np.zeros(modes)
+        ends = np.cumsum([j * (modes - j - 1) for _, j, _ in self.around])
+        self.blocks = [
+            each.reshape(j, -1) for j, each in enumerate(np.split(weights, ends[:-1]), 1)
+        ]
+        for block, (i, j, k) in zip(self.blocks, self.around, strict=True):
+            self.linear[i] += block @ covariance[j, k]
+            self.linear[j] += np.sum(block * covariance[i, k])
+            self.linear[k] += covariance[i, j] @ block
+
+    def of(self, patterns: Array, rows: Array | None = None) -> Array:
+        rows = np.arange(len(patterns)) if rows is None else rows
+        parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
+        tasks = (partial(self._of_some, patterns, part) for part in parts)
+        with one_blas_thread():
+            return self.scale * np.concatenate(list(in_threads(tasks, default_threads())))
+
+    def _of_some(self, patterns: Array, rows: Array) -> Array:
+        x = np.ascontiguousarray((patterns[rows] - self.means).T, dtype=np.float32)
+        if self.order == 2:
+            return np.einsum("is,is->s", self.pairs @ x, x).astype(float)
+        values = -self.linear @ x
+        for block, (i, j, k) in zip(self.blocks, self.around, strict=True):
+            shorter, product = (i, block @ x[k]) if 2 * j < len(x) else (k, block.T @ x[i])
+            values += x[j] * np.einsum("is,is->s", product, x[shorter])
+        return values

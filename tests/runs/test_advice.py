@@ -1,0 +1,81 @@
+"""A refusal offers what would serve, with its time, and a dry run gives one time."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import ideal
+from scipy.linalg import block_diag
+
+import gpugbs
+from gpugbs import CapacityError, GaussianState, haar_unitary
+from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._cli import main
+
+TIME = r"about \S+ (seconds|minutes|hours|days|years)"
+
+
+@pytest.fixture(autouse=True)
+def steady_memory(monkeypatch):
+    monkeypatch.setattr(CpuBackend, "memory", lambda _: 8 << 30)
+
+
+def refusal(state, **options):
+    with pytest.raises(CapacityError) as error:
+        gpugbs.sample_batches(state, 1000, seed=1, **options)
+    return str(error.value)
+
+
+@pytest.mark.parametrize("detector", ["pnr", "threshold"])
+def test_a_lossy_experiment_is_sent_to_cavity_and_offered_no_useless_cap(detector):
+    state = GaussianState.from_interferometer(haar_unitary(160, seed=1), 1.3, transmission=0.5)
+    message = refusal(state, detector=detector)
+    assert re.search(f"method='cavity' would sample it approximately in {TIME}", message)
+    assert "would fit" not in message
+
+
+def test_nothing_is_offered_where_nothing_would_serve():
+    assert not re.search("would|method='", refusal(ideal(100, 1.2)))
+
+
+def test_a_cap_comes_with_its_time():
+    message = refusal(ideal(100, 0.66))
+    assert re.search(r"max_photons=\d+ would fit and take about \S+ (hours|days|years)", message)
+
+
+def test_a_shallow_circuit_is_sent_to_mps():
+    even = block_diag(*(haar_unitary(2, seed=seed) for seed in range(200)))
+    odd = block_diag(1, *(haar_unitary(2, seed=seed) for seed in range(200, 399)), 1)
+    state = GaussianState.from_interferometer(odd @ even, 0.5)
+    bond = re.search(rf"method='mps' with bond=(\d+) .* in {TIME}", refusal(state))[1]
+    assert gpugbs.discarded_weight(state, int(bond)) < 0.05
+
+
+def test_a_refused_dry_run_gives_the_time_of_an_exact_shot(capsys):
+    flags = "sample --modes 120 --unitary-seed 1 --squeezing 1.3 --transmission 0.5 --dry-run"
+    assert main(flags.split()) == 2
+    out, err = capsys.readouterr()
+    assert re.search(r"method +pairs.*totals .*exact shot +about \S+ (days|years)", out, re.S)
+    assert "--method cavity" in err
+
+
+@pytest.mark.slow
+def test_a_dry_run_gives_one_time(capsys):
+    flags = "sample --modes 12 --unitary-seed 3 --squeezing 1,1,1,1,2,2,0,0,0,0,0,0 --shots 1e5"
+    assert main([*flags.split(), "--memory", "8GiB", "--seed", "1", "--dry-run"]) == 0
+    out, err = capsys.readouterr()
+    assert not err and re.search(f"time +{TIME}.*with a cap +--max-photons", out, re.S)
+
+
+def test_split_shots_come_a_few_at_a_time():
+    batches = gpugbs.sample_batches(ideal(60), 2500, photons=20, memory=30_000, seed=1)
+    first = [next(batches) for _ in range(3)]
+    assert len(first[0]) == 1 and len(first[2]) <= 4
+    whole = gpugbs.sample(ideal(60), sum(map(len, first)), photons=20, seed=1)
+    assert np.array_equal(np.vstack(first), whole)
+
+
+def test_a_named_method_that_fails_is_told_of_an_exact_one():
+    message = refusal(ideal(100), photons=30, method="brute-force")
+    assert re.search(f"method='auto' would sample it exactly in {TIME}", message)
+    assert "approximately" not in message

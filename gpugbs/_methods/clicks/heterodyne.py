@@ -5,10 +5,12 @@ import numpy as np
 from gpugbs._backends.bounded import Bounded
 from gpugbs._compiled.threads import share, useful_threads
 from gpugbs._errors import CapacityError
+from gpugbs._memory import require_memory
 from gpugbs._methods.clicks import steps
 from gpugbs._methods.clicks.steps import ROWS_PER_CLAIM
 from gpugbs._random import ADDED, uniforms
 from gpugbs._states.heterodyne import HeterodyneLaw
+from gpugbs._states.linalg import is_narrow
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import State
 from gpugbs._tasks import program
@@ -20,6 +22,7 @@ MAX_TERMS = 1 << 22  # Fock amplitudes of one mode
 _FIRST_TERMS = 1 << 11
 _SURELY_LIT = -70.0  # the logarithm of a chance that is far below any uniform number's resolution
 _FAR_DISPLACED = 1.4321  # photons; not a round number, so that no usual state lies on the edge
+_SQUARE_BYTES = 400  # for each pair of modes, in the set-up
 _STEP_WORK = 3000.0  # for one mode of one shot, beside its hafnians
 
 
@@ -42,7 +45,7 @@ def most_clicks(backend: Bounded) -> int:
 
 def is_uncertain(state: State) -> Array:
     """Whether a mode can be dark, to rounding. The others stay heterodyned, at no cost."""
-    return state.moments.log_dark_chances() > _SURELY_LIT
+    return state.single_modes.log_dark_chances() > _SURELY_LIT
 
 
 def _order(state: State, uncertain: Array) -> Array:
@@ -56,7 +59,9 @@ def _order(state: State, uncertain: Array) -> Array:
     c, values = unitary.conj().T @ gamma, values[:, None]
     displaced = (np.abs(unitary @ ((c + values * c.conj()) / (1 - values**2))) ** 2).sum(axis=1)
     far = displaced > _FAR_DISPLACED
-    keys = np.log(np.where(far, 1 / (1 + displaced), state.moments.click_probabilities()) + 1e-300)
+    keys = np.log(
+        np.where(far, 1 / (1 + displaced), state.single_modes.click_probabilities()) + 1e-300
+    )
     # Rounded, so that the linear-algebra library does not decide between equal modes.
     return np.lexsort((np.rint(1e6 * keys + 0.25), ~far, ~uncertain))
 
@@ -67,7 +72,10 @@ def _normal_form(mixture: Mixture, order: Array) -> tuple[Array, Array]:
     rows, identity = len(law.gamma) + 2 * modes, np.eye(modes)
     zeta = np.vstack([np.zeros((len(law.gamma), modes)), identity, 1j * identity])
     z, gamma = (each.T for each in law.outcomes(np.eye(rows, len(law.gamma)), zeta))
-    g = gamma + mixture.pairing @ z
+    if is_narrow(len(law.values), modes):
+        g = gamma + (law.unitary * law.values) @ (law.unitary.T @ z)
+    else:
+        g = gamma + mixture.pairing @ z
     columns = np.ascontiguousarray(np.vstack([z[order], g[order]]).T).view(np.float64)
     return columns[0], columns[1:]
 
@@ -78,6 +86,8 @@ class Heterodyne:
     def __init__(self, state: State, d: Array) -> None:
         """`state` is the one before the amplifiers, which light each mode with its chance d."""
         mixture, self.modes = state.mixture, state.modes
+        subject = f"method='clicks', to set up {self.modes} modes,"
+        require_memory(_SQUARE_BYTES * self.modes**2, subject)
         uncertain = is_uncertain(state)
         self.order, self.measured = _order(state, uncertain), int(uncertain.sum())
         self.d = d[self.order[: self.measured]]
@@ -169,7 +179,7 @@ def _check_fits(backend: Bounded, task: program.Program) -> None:
         raise CapacityError(
             f"a shot has reached {2 * task.pairs - 1} clicks in coupled modes, which need "
             f"{format_bytes(needed)}, and {objection}; "
-            f"max_clicks={most_clicks(backend)} would fit"
+            f"the most that fit are {most_clicks(backend)}"
         )
 
 

@@ -166,7 +166,7 @@ def test_dry_run(cli, tmp_path, flags):
         ("sample --modes 2 --squeezing 1 --measure 0,2", "--measure must lie in 0 … 1"),
         ("sample --matrix - --squeezing -", "cannot both be read from stdin"),
         ("sample --modes 100 --squeezing 0.1 --shots 1e12 --out s.npy", "needs 364 TiB"),
-        ("sample --modes 100 --squeezing 1.2 --shots 1e8", "would fit"),
+        ("sample --modes 100 --squeezing 1.2 --shots 1e8", "even if it is split"),
         ("sample --modes 60 --squeezing 0.7 --shots 1e15", "would fit"),
         ("sample --modes 4 --photons x", "invalid int"),
         ("sample --photons 2", "one of the arguments"),

@@ -264,7 +264,7 @@ def test_a_shot_that_is_too_large_stops_the_run_and_keeps_the_rest(
         str(tmp_path / "s.npy"),
     ]
     assert main(flags) == 2
-    saved = re.search(r"--max-clicks 18 would fit; (\d+) shots are saved", capsys.readouterr().err)
+    saved = re.search(r"the most that fit are 18; (\d+) shots are saved", capsys.readouterr().err)
     assert int(saved[1]) > 0
     monkeypatch.undo()
     assert main([*flags, "--resume"]) == 0

@@ -7,19 +7,29 @@ import numpy as np
 import gpugbs
 
 
-def load_experiment(folder: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The transfer matrix as outputs × inputs, and the squeezing of each input."""
+def _files(folder: Path) -> tuple[np.ndarray, np.ndarray]:
     real, imag = (np.loadtxt(folder / f"matrix_{part}.csv", delimiter=",") for part in ("re", "im"))
-    matrix, squeezing = real + 1j * imag, np.loadtxt(folder / "squeezing.csv")
+    return real + 1j * imag, np.loadtxt(folder / "squeezing.csv")
+
+
+def published(folder: Path, **sources: object) -> gpugbs.GaussianState:
+    """Jiuzhang's matrix is saved as inputs × outputs, and its sources are two-mode squeezers."""
+    (matrix, squeezing), is_jiuzhang = _files(folder), folder.name.startswith("jiuzhang")
+    return gpugbs.GaussianState.from_interferometer(
+        matrix.T if is_jiuzhang else matrix, squeezing, two_mode=is_jiuzhang, **sources
+    )
+
+
+def load_experiment(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix behind single-mode squeezers, and their squeezing, as the peers need them."""
+    matrix, squeezing = _files(folder)
     if folder.name.startswith("jiuzhang"):
-        # Saved as inputs × outputs. Each source is a two-mode squeezer: the squeezers r and −r
-        # behind a balanced beam splitter.
         splitter = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
         matrix = matrix.T @ np.kron(np.eye(len(squeezing) // 2), splitter)
     return matrix, squeezing
 
 
-def stand_in(pulses: int = 256) -> gpugbs.GaussianState:
+def stand_in(pulses: int = 256, light: str = "squeezed") -> gpugbs.GaussianState:
     """A stand-in for Jiuzhang 4.0 (arXiv:2508.09092), whose matrix is not at hand.
 
     Four sources go through three random interferometers, with delays of 1 and of 16 pulses between
@@ -30,4 +40,4 @@ def stand_in(pulses: int = 256) -> gpugbs.GaussianState:
     matrix = np.zeros((16 * (pulses + 255), 4 * pulses), dtype=complex)
     for pulse in range(pulses):
         matrix[16 * pulse : 16 * pulse + 4096, 4 * pulse : 4 * pulse + 4] = one_pulse
-    return gpugbs.GaussianState.from_interferometer(matrix, 1.8, transmission=0.51)
+    return gpugbs.GaussianState.from_interferometer(matrix, 1.8, transmission=0.51, light=light)

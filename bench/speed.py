@@ -16,6 +16,7 @@ PARTS = (
     "mps",
     "cavity",
     "stand-in",
+    "devices",
     "start-up",
     "limit",
     "memory",
@@ -41,6 +42,7 @@ def main() -> None:
     import approximate
     import cavity
     import clicks
+    import devices
     import gpu
     import gpu_host
     import large
@@ -67,6 +69,7 @@ def main() -> None:
         "stand-in-largest": (cavity.HEADER, cavity.largest_rows()),
         "cavity-reference": (cavity.REFERENCE_HEADER, cavity.reference_rows(flags.data)),
         "cavity-loss": (cavity.LOSS_HEADER, cavity.loss_rows()),
+        "devices": (devices.HEADER, devices.rows(flags.data)),
         "alarms": (verdicts.ALARMS_HEADER, verdicts.alarm_rows()),
         "power": (verdicts.POWER_HEADER, verdicts.power_rows(flags.data)),
         "start-up": (["The README's first command", "Time", "Target"], peers.start_up_rows()),

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from gpugbs._cavity_error import cavity_error as cavity_error
     from gpugbs._click_numbers import click_number_distribution as click_number_distribution
     from gpugbs._discarded_weight import discarded_weight as discarded_weight
+    from gpugbs._measurement.detectors import Detector as Detector
     from gpugbs._probabilities.hafnian import hafnian as hafnian
     from gpugbs._probabilities.marginal import marginal as marginal
     from gpugbs._probabilities.probability import (
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `gpugbs --help` loads neither numba nor CuPy.
 _HOMES = {
+    "Detector": "_measurement.detectors",
     "GaussianState": "_states.gaussian_state",
     "ValidationReport": "_validation.report",
     "cavity_error": "_cavity_error",

@@ -13,6 +13,7 @@ from gpugbs._memory import require_memory
 from gpugbs._types import Array
 
 _DENSE_BYTES = 64  # for each entry: a complex matrix, and the copies that its checks make
+MAX_MEAN_PHOTONS = 1e7  # keeps every count within int32, and tanh r apart from 1
 _MAX_SHOTS = 10**18  # a shot's index is a 64-bit number
 
 
@@ -99,6 +100,13 @@ def finite(name: str, value: Any, *, real: bool = False) -> Array:
     return np.array(array.real, dtype=np.float64, order="C")
 
 
+def share(name: str, value: Any) -> float:
+    number = finite(name, value, real=True)
+    if number.ndim or not 0 <= number <= 1:
+        raise ValueError(f"{name} must be one number between 0 and 1, not {value!r}")
+    return float(number)
+
+
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     number = finite(name, value, real=True)
     if number.ndim or number < 0 or (number == 0 and not or_zero):
@@ -149,3 +157,11 @@ def distinct_modes(name: str, value: Any, modes: int) -> Array:
     if (times := np.bincount(array.astype(int))).max() > 1:
         raise ValueError(f"{name} must name each mode once, but repeats {times.argmax()}")
     return array
+
+
+def brightness(mean_photons: float) -> None:
+    if mean_photons > MAX_MEAN_PHOTONS:
+        raise CapacityError(
+            f"the state has {mean_photons:.3g} photons on average, "
+            f"and the limit is {MAX_MEAN_PHOTONS:.0e}"
+        )

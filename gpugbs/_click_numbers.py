@@ -34,8 +34,8 @@ def click_number_distribution(
     draws = _checks.count("draws", draws, minimum=2)
     seed = _checks.optional_count("seed", seed)
     inner.require_strength("the distribution of the clicks depends on")
-    if vacuum.can_be_listed(inner):
-        return vacuum.click_numbers(inner.moments), np.zeros(inner.modes + 1)
+    if vacuum.has_exact_click_numbers(inner):
+        return vacuum.click_numbers(inner), np.zeros(inner.detectors + 1)
     estimate = phase_space.estimate(inner, draws, seed)
     if not estimate.is_reliable:
         if (counts := _simulate(inner, draws, seed)) is not None:
@@ -59,7 +59,7 @@ def _simulate(state: State, most: int, seed: int | None) -> Array | None:
             return None
         batches = (patterns.sum(axis=1) for _, patterns in run.batches(shots))
         return np.sum(
-            [np.bincount(clicks, minlength=state.modes + 1) for clicks in batches], axis=0
+            [np.bincount(clicks, minlength=state.detectors + 1) for clicks in batches], axis=0
         )
     except CapacityError:
         return None

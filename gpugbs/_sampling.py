@@ -53,7 +53,7 @@ def sample(
     array([[3, 3],
            [3, 3]], dtype=int32)
     """
-    checked, row_bytes = Options(**options), 4 * state_of(state).modes
+    checked, row_bytes = Options(**options), 4 * state_of(state).detectors
     needed = _checks.count("shots", shots) * row_bytes
     if needed > SURELY_FITS and needed > (available := available_memory()):
         raise CapacityError(

@@ -13,3 +13,4 @@ COMPLEX_TYPES: dict[str, np.dtype[Any]] = {
 }
 
 ORDERS = ("xxpp", "xpxp")  # of quadratures
+LIGHTS = ("squeezed", "squashed", "thermal")  # that a source can give

@@ -275,7 +275,8 @@ def _check_mps(gpu: CudaBackend) -> None:
 def _check_cavity(gpu: CudaBackend) -> None:
     """The occupied modes fill two warps. The second task has every order, and short launches."""
     unitary, dtype = haar_unitary(44, seed=0), COMPLEX_TYPES[gpu.precision]
-    mixture = Product.lossy(np.full(20, 1.5), np.full(20, 0.6), np.full(20, 2 + 0j)).mixture()
+    each = np.ones(20)
+    mixture = Product.lossy(1.5 * each, 0.6 * each, each, 2 * each + 0j).mixture()
     law = HeterodyneLaw.of(mixture.embedded(unitary[:, :20]))
     cutting, shots = _variants(gpu)[1], np.arange(3)
     cutting.gpu.launch_work = 1e7

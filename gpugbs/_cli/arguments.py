@@ -9,8 +9,8 @@ from gpugbs._cli.messages import flag_for
 from gpugbs._measurement.detectors import DETECTOR
 from gpugbs._measurement.measurement import measurement_options
 from gpugbs._methods.options import DEVICE, MEMORY, method_options
-from gpugbs._option import Option
-from gpugbs._types import ORDERS
+from gpugbs._option import Option, plain
+from gpugbs._types import LIGHTS, ORDERS
 from gpugbs._version import __version__
 
 _FILES = """\
@@ -18,7 +18,11 @@ Files may be text, JSON, .npy, .npz, MATLAB .mat or Matrix Market, and may be
 gzipped. Write FILE:NAME for one array of several, and - for stdin."""
 _PURPOSE = "Exact Gaussian boson sampling."
 _NUMBER: dict[str, Any] = {"type": values.whole_number, "metavar": "N"}
-_PARSERS = {"N": values.whole_number, "8GiB": values.size}  # by an option's metavar
+_PARSERS = {
+    "N": values.whole_number,
+    "8GiB": values.size,
+    "X|FILE": values.numbers_or_file,
+}  # by an option's metavar
 _EXAMPLES = {
     "sample": [
         "--modes 900 --photons 30 --shots 100 --out samples.npy",
@@ -66,11 +70,23 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
     ]:
         note = f"{meaning}: one number, a list like 0.3,0.4, or a file"
         add(flag, type=values.numbers_or_file, metavar="X|FILE", help=note)
+    more = "one more state behind the same matrix, such as a spectral mode; it may be repeated"
+    add(
+        "--extra-squeezing",
+        action="append",
+        type=values.numbers_or_file,
+        metavar="X|FILE",
+        help=more,
+    )
+    add("--light", choices=LIGHTS, help="of the sources, with the same photons (default squeezed)")
+    add("--thermalisation", type=float, metavar="X", help="the share of the pairing that is lost")
+    add("--indistinguishability", type=float, metavar="X", help="the visibility between two inputs")
     add("--mean", metavar="FILE", help="the quadratures' means, for --covariance")
     add("--hbar", type=float, help="the vacuum is hbar/2 (default 2); halve Piquasso's matrix")
     add("--order", choices=ORDERS, help="of --covariance: x1..xm, p1..pm (default), or interleaved")
     add("--mean-photons", type=float, metavar="N", help="the mean total, for --graph")
     add("--mean-clicks", type=float, metavar="N", help="or the mean number of clicks")
+    add("--scale", type=float, metavar="X", help="or the factor c in B = c*A")
     add("--measure", type=values.mode_list, metavar="0,2,5", help="only these modes, in this order")
     header = "whether the first row holds labels, in --samples or else the state's first file"
     add("--header", action=argparse.BooleanOptionalAction, help=header)
@@ -78,7 +94,7 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
 
 def _add_options(group: Any, table: list[Option]) -> None:
     """A flag that is left out is None, whatever its option's default."""
-    for option in table:
+    for option in plain(table):
         default = f" (default {option.default})" * bool(option.default)
         kind: dict[str, Any] = {"type": _PARSERS.get(option.metavar), "metavar": option.metavar}
         if option.default is False or option.choices:
@@ -87,12 +103,13 @@ def _add_options(group: Any, table: list[Option]) -> None:
 
 
 def given_options(flags: argparse.Namespace, table: list[Option]) -> dict[str, Any]:
-    return {each.name: value for each in table if (value := getattr(flags, each.name)) is not None}
+    values = {each.name: getattr(flags, each.name) for each in plain(table)}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _add_sample(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
-    _add_options(parser.add_argument_group("conditions"), measurement_options())
+    _add_options(parser.add_argument_group("conditions and detectors"), measurement_options())
     add = (group := parser.add_argument_group("the run")).add_argument
     add("--shots", **_NUMBER, default=1, help="how many samples (default 1)")
     add("--seed", type=values.whole_number, help="if left out, one is drawn and printed")
@@ -116,7 +133,7 @@ def _add_probability(parser: argparse.ArgumentParser) -> None:
 def _add_validate(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
     note = "Those that are left out come from the samples' .json record, if any."
-    _add_options(parser.add_argument_group("conditions", note), measurement_options())
+    _add_options(parser.add_argument_group("conditions and detectors", note), measurement_options())
     add = parser.add_argument
     add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
     add("--plot", type=values.path, metavar="FILE", help="also draw it, as .png, .pdf or .svg")

@@ -1,31 +1,48 @@
 """Build the state and read the samples that the flags name."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpugbs import _checks
+from gpugbs._cli.arguments import given_options
 from gpugbs._cli.messages import flag_for
 from gpugbs._errors import notify
 from gpugbs._files.reader import STDIN, read_array, split_location
 from gpugbs._files.record import Record
 from gpugbs._files.request import Expected
-from gpugbs._measurement.detectors import Detector
+from gpugbs._measurement.detectors import Readout
+from gpugbs._methods.options import Options
+from gpugbs._option import Option, composed
 from gpugbs._states.gaussian_state import GaussianState, state_of
 from gpugbs._states.haar import haar_unitary
+from gpugbs._states.sources import looks_two_mode
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
 _OPTICS = ("squeezing", "transmission", "displacement")
+_SOURCES = ("two_mode", "light", "thermalisation", "indistinguishability")
 _COMPANIONS = {
-    "modes": ("unitary_seed", "two_mode", *_OPTICS),
-    "matrix": ("matrix_imag", "transpose", "two_mode", *_OPTICS),
+    "modes": ("unitary_seed", "extra_squeezing", *_SOURCES, *_OPTICS),
+    "matrix": ("matrix_imag", "transpose", "extra_squeezing", *_SOURCES, *_OPTICS),
     "covariance": ("mean", "hbar", "order"),
-    "graph": ("mean_photons", "mean_clicks"),
+    "graph": ("mean_photons", "mean_clicks", "scale", "transmission"),
 }
-_FILES = ("samples", "matrix", "matrix_imag", "covariance", "graph", *_OPTICS, "mean")
+_FILES = (
+    "samples",
+    "matrix",
+    "matrix_imag",
+    "covariance",
+    "graph",
+    *_OPTICS,
+    "mean",
+    "dark_counts",
+)
 
 
 class InputFiles:
@@ -34,22 +51,32 @@ class InputFiles:
         self.files = [name for name in _FILES if isinstance(getattr(flags, name, None), str)]
         self.read: list[str] = []  # each file's flag, shape and type
         self._matrix_shape = (0, 0)
-        piped = [name for name in self.files if split_location(getattr(flags, name))[0] == STDIN]
+        locations = [(name, getattr(flags, name)) for name in self.files]
+        extra = (each for each in flags.extra_squeezing or () if isinstance(each, str))
+        locations += [("extra_squeezing", each) for each in extra]
+        piped = [name for name, location in locations if split_location(location)[0] == STDIN]
         if len(piped) > 1:
             raise ValueError(f"{' and '.join(map(flag_for, piped))} cannot both be read from stdin")
-        if flags.header is not None and not self.files:
+        if flags.header is not None and not locations:
             raise ValueError(f"--{'no-' * (not flags.header)}header needs a file to read")
 
-    def _read(self, name: str, expected: Expected) -> Array:
+    def _read(self, name: str, expected: Expected, location: str = "") -> Array:
         """--header is for the first file in `_FILES`. A matrix's two parts count as one."""
-        location = getattr(self.flags, name)
+        location = location or getattr(self.flags, name)
         if expected.header is None:
-            is_first = name.removesuffix("_imag") == self.files[0]
+            is_first = [name.removesuffix("_imag")] == self.files[:1]
             expected = replace(expected, header=self.flags.header, header_is_for_it=is_first)
         array = read_array(location, replace(expected, order=self.flags.order or "xxpp"))
         kind = "complex" if array.dtype.kind == "c" else "real"
         self.read.append(f"{flag_for(name)} {location}: {' x '.join(map(str, array.shape))} {kind}")
         return array
+
+    def options(self, table: list[Option], given: dict[str, Any] | None = None) -> Options:
+        """From these values of plain options, or else from the flags."""
+        given = given_options(self.flags, table) if given is None else given
+        for name in given.keys() & set(self.files):
+            given[name] = self._read(name, Expected("vector"))
+        return Options(**composed(table, given))
 
     def state(self) -> State:
         flags = self.flags
@@ -58,9 +85,10 @@ class InputFiles:
             if getattr(flags, name) is not None and name not in _COMPANIONS[source]:
                 raise ValueError(f"{flag_for(name)} does not go with --{source}")
         if source == "graph":
-            state = GaussianState.from_graph(
-                self._read("graph", Expected("graph")), flags.mean_photons, flags.mean_clicks
-            )
+            graph = self._read("graph", Expected("graph"))
+            kept = self._numbers("transmission", len(graph), flags.transmission)
+            means, kept = (flags.mean_photons, flags.mean_clicks), 1 if kept is None else kept
+            state = GaussianState.from_graph(graph, *means, scale=flags.scale, transmission=kept)
         elif source == "covariance":
             cov = self._read("covariance", Expected("square"))
             mean = None if flags.mean is None else self._read("mean", Expected("vector", len(cov)))
@@ -70,7 +98,7 @@ class InputFiles:
             state = self._optics()
         if flags.measure is None:
             return state_of(state)
-        return state_of(state).reduced(
+        return state_of(state).at_detectors(
             _checks.distinct_modes("--measure", flags.measure, state.modes)
         )
 
@@ -83,13 +111,23 @@ class InputFiles:
             matrix = self._matrix()
         outputs, inputs = self._matrix_shape = matrix.shape
         squeezing, transmission, displacement = (
-            self._numbers(name, length)
+            self._numbers(name, length, getattr(flags, name))
             for name, length in zip(_OPTICS, (inputs, outputs, outputs), strict=True)
         )
-        transmission = 1 if transmission is None else transmission
-        keywords = {"transmission": transmission, "displacement": displacement}
-        return GaussianState.from_interferometer(
-            matrix, squeezing, **keywords, two_mode=bool(flags.two_mode)
+        keywords = {name: value for name in _SOURCES if (value := getattr(flags, name)) is not None}
+        keywords["transmission"] = 1 if transmission is None else transmission
+        if squeezing is not None and not flags.two_mode and looks_two_mode(np.array(squeezing)):
+            notify(
+                "the squeezing comes in pairs (−r, r), which looks like two-mode sources; "
+                "without two_mode, each input is a single-mode squeezer"
+            )
+        make: Callable[..., GaussianState] = partial(GaussianState.from_interferometer, **keywords)
+        others = [
+            self._numbers("extra_squeezing", inputs, each) for each in flags.extra_squeezing or ()
+        ]
+        first = make(matrix, squeezing, displacement=displacement)
+        return (
+            GaussianState.combined([first, *(make(matrix, r) for r in others)]) if others else first
         )
 
     def _matrix(self) -> Array:
@@ -108,11 +146,11 @@ class InputFiles:
             matrix = real + 1j * _checks.finite(flags.matrix_imag, imaginary, real=True)
         return matrix.T if flags.transpose else matrix
 
-    def _numbers(self, name: str, length: int) -> Any:
-        numbers = getattr(self.flags, name)
-        is_by_source = name == "squeezing" and self.flags.two_mode
+    def _numbers(self, name: str, length: int, numbers: Any) -> Any:
+        """`numbers` is a flag's value: None, a list or a file."""
+        is_by_source = name.endswith("squeezing") and self.flags.two_mode
         if isinstance(numbers, str):
-            numbers = self._read(name, Expected("vector", length))
+            numbers = self._read(name, Expected("vector", length), numbers)
         if numbers is not None and len(numbers) not in (1, length // 2 if is_by_source else 1):
             self._suggest_transpose(
                 f"{flag_for(name)} has {len(numbers)} values", len(numbers), length
@@ -145,17 +183,17 @@ class InputFiles:
             self.record and path.is_file() and path.stat().st_size == self.record.bytes_done
         )
 
-    def samples(self, state: State, detector: Detector, judged: bool = False) -> Array:
+    def samples(self, state: State, detector: Readout, judged: bool = False) -> Array:
         """Samples that have a record are gpugbs's own, which writes no header.
 
         Where they are to be `judged`, a first row that may be a header is left out.
         """
         location = self.flags.samples
-        expected = Expected("samples", state.modes, drops_doubtful_shot=judged)
+        expected = Expected("samples", state.detectors, drops_doubtful_shot=judged)
         if self.record and self.flags.header is None and self._is_as_written():
             expected = replace(expected, header=False)
         table = self._read("samples", expected)
         if self.flags.measure is None:
             width = table.shape[1]
-            self._suggest_transpose(f"the patterns have {width} modes", width, state.modes)
-        return detector.checked(f"the patterns in {location}", table, state.modes)
+            self._suggest_transpose(f"the patterns have {width} modes", width, state.detectors)
+        return detector.checked(f"the patterns in {location}", table, state.detectors)

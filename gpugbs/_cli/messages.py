@@ -5,17 +5,19 @@ import sys
 from collections.abc import Iterable
 
 from gpugbs._methods.options import all_options
+from gpugbs._option import plain
 
 # The library's messages name its arguments in three ways, each of which is turned into a flag.
 _RENAMED = {"cov": "covariance", "adjacency": "graph"}
 _ARGUMENTS = (
     "adjacency cov displacement hbar matrix mean modes order seed shots squeezing transmission "
-    "mean_photons mean_clicks given_total unitary_seed two_mode"
+    "mean_photons mean_clicks given_total unitary_seed two_mode light thermalisation "
+    "indistinguishability scale"
 )
 
 
 def _argument_pattern() -> re.Pattern[str]:
-    names = [*_ARGUMENTS.split(), *(option.name for option in all_options())]
+    names = [*_ARGUMENTS.split(), *(option.name for option in plain(all_options()))]
     words, joined = (
         "|".join(each for each in names if ("_" in each) == is_joined)
         for is_joined in (False, True)

@@ -3,15 +3,15 @@
 import sys
 from argparse import Namespace
 
-from gpugbs._cli.arguments import given_options
 from gpugbs._cli.inputs import InputFiles
 from gpugbs._measurement.detectors import DETECTOR
-from gpugbs._methods.options import DEVICE, MEMORY, Options
+from gpugbs._methods.options import DEVICE, MEMORY
 from gpugbs._probabilities.probability import probabilities
 
 
 def main(flags: Namespace) -> int:
-    files, options = InputFiles(flags), Options(**given_options(flags, [DETECTOR, DEVICE, MEMORY]))
+    files = InputFiles(flags)
+    options = files.options([DETECTOR, DEVICE, MEMORY])
     state, detector = files.state(), options.measurement.detector
     patterns = files.samples(state, detector)
     values = probabilities(

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from gpugbs import _checks
-from gpugbs._cli.arguments import given_options
 from gpugbs._cli.dry_run import describe, describe_refused
 from gpugbs._cli.inputs import InputFiles
 from gpugbs._cli.messages import say, with_flags
@@ -32,13 +31,13 @@ from gpugbs._version import __version__
 def main(flags: Namespace) -> int:
     _checks.shots(flags.shots)
     _checks.optional_count("seed", flags.seed)
-    options = Options(**given_options(flags, all_options()))
+    files = InputFiles(flags)
+    options = files.options(all_options())
     if flags.out is None and (flags.resume or flags.force):
         raise ValueError(f"--{'resume' if flags.resume else 'force'} needs --out")
     if flags.resume and flags.force:
         raise ValueError("--resume keeps an earlier run and --force discards it; choose one")
     output = None if flags.out is None else Output(flags.out)
-    files = InputFiles(flags)
     with _cluster(flags.scheduler) as executor:
         if flags.dry_run:
             earlier = output.earlier_run(True, True) if output and flags.resume else None
@@ -53,7 +52,7 @@ def main(flags: Namespace) -> int:
                 raise
             describe(run, files.read, set_up=time.perf_counter() - started)
             if output is not None:
-                output.check_room(flags.shots, state.modes, earlier)
+                output.check_room(flags.shots, state.detectors, earlier)
         elif output is not None:
             with output.locked():
                 _write(flags, options, files, output, executor)
@@ -94,7 +93,7 @@ def _record(flags: Namespace, options: Options, state: State, earlier: Record | 
     elif options.method == "auto":  # which may choose otherwise in another release
         decisive["method"] = earlier.options.get("method")
     state_hash = fingerprint(state) if flags.out else ""
-    record = Record(seed, flags.shots, state.modes, state_hash, decisive, device="")
+    record = Record(seed, flags.shots, state.detectors, state_hash, decisive, device="")
     if earlier is not None:
         earlier.options = Options().recorded() | earlier.options  # it may be older than an option
         differences = earlier.differences(record)
@@ -141,7 +140,7 @@ def _write(
 ) -> None:
     earlier = output.earlier_run(flags.resume, flags.force)
     state = files.state()
-    output.check_room(flags.shots, state.modes, earlier)
+    output.check_room(flags.shots, state.detectors, earlier)
     record = _record(flags, options, state, earlier)
     if earlier is not None:
         measurement = options.measurement

@@ -8,7 +8,7 @@ from gpugbs._cli.arguments import given_options
 from gpugbs._cli.inputs import InputFiles
 from gpugbs._errors import notify
 from gpugbs._measurement.measurement import measurement_options
-from gpugbs._methods.options import Options
+from gpugbs._option import plain
 from gpugbs._states.fingerprint import fingerprint
 from gpugbs._units import format_figures
 from gpugbs._validation.plot import new_figure
@@ -25,7 +25,9 @@ def main(flags: Namespace) -> int:
     if record and record.stated_error:
         error = format_figures(record.stated_error, "a {} of {}")
         notify(f"{flags.samples}.json records that these samples are approximate, with {error}")
-    options = _conditions(flags, record.options if record else {})
+    options = files.options(
+        measurement_options(), _conditions(flags, record.options if record else {})
+    )
     samples = files.samples(state, options.measurement.detector, judged=True)
     report = run_checks(state, samples, options)
     print(report)
@@ -41,10 +43,16 @@ def _check_plot(path: Path) -> None:
         raise ValueError(f"{path} cannot be written: there is no folder {path.parent}")
 
 
-def _conditions(flags: Namespace, recorded: dict[str, Any]) -> Options:
+def _conditions(flags: Namespace, recorded: dict[str, Any]) -> dict[str, Any]:
     given = given_options(flags, measurement_options())
-    for option in measurement_options():
-        if option.name not in given and recorded.get(option.name, option.default) != option.default:
+    stated = given.keys() | (
+        {"detector", "pixels"} if given.keys() & {"detector", "pixels"} else set()
+    )
+    for option in plain(measurement_options()):
+        if (
+            option.name not in stated
+            and recorded.get(option.name, option.default) != option.default
+        ):
             given[option.name] = recorded[option.name]
-            notify(f"{option.name}={given[option.name]}, as {flags.samples}.json records")
-    return Options(**given)
+            notify(f"{option.name}={given[option.name]!s:.60}, as {flags.samples}.json records")
+    return given

@@ -7,12 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gpugbs import _checks
-from gpugbs._measurement.detectors import DETECTORS
+from gpugbs._measurement.detectors import Readout
 from gpugbs._option import Option
 from gpugbs._states.linalg import largest_matching
 from gpugbs._states.mixture import Coupling
 from gpugbs._states.state import State
 from gpugbs._types import Array
+
+_UNBOUNDED = 2**62
 
 
 class Condition(ABC):
@@ -48,7 +50,7 @@ class Total(Condition):
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         super().__init__(values)
-        exactly, most = (values[each.name] for each in self.options)
+        exactly, most = (values[each.name] for each in self.options[:2])
         self.least, self.most = exactly or 0, most if exactly is None else exactly
         self.check_within(self.options[1].name, most)
 
@@ -82,22 +84,39 @@ class TotalPhotons(Total):
 
 
 class TotalClicks(Total):
+    """It counts the sum of the readings, which is the pixels that click."""
+
     options = (
-        Option("clicks", "given that exactly this many threshold detectors click"),
+        Option("clicks", "given that exactly this many threshold detectors or pixels click"),
         Option("max_clicks", "given that at most this many click"),
+        Option("min_clicks", "given that at least this many click"),
     )
     on_readings = True
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         super().__init__(values)
-        if self.given and not DETECTORS[values["detector"]].only_clicks:
-            raise ValueError(f"{self.name} needs detector='threshold'")
-        for option in TotalPhotons.options:
+        self.readout, fewest = Readout(values["detector"]), values["min_clicks"] or 0
+        if self.given and self.readout.pixels is None:
+            raise ValueError(f"{self.name} needs detector='threshold', or a detector with pixels")
+        if self.most is not None and fewest > self.most:
+            raise ValueError(f"min_clicks={fewest} exceeds {super().name}")
+        self.least, self.most = (
+            max(self.least, fewest),
+            _UNBOUNDED if self.most is None else self.most,
+        )
+        for option in () if self.readout.has_dark else TotalPhotons.options:
             self.check_within(option.name, values[option.name])
 
+    @property
+    def name(self) -> str:
+        shown = ["clicks"] if "clicks" in self.given else sorted(self.given, reverse=True)
+        return " with ".join(f"{name}={self.given[name]}" for name in shown)
+
     def check(self, state: State, photons: int) -> None:
-        if self.least > state.modes:
-            raise ValueError(f"{self.name} is impossible in {state.modes} modes")
+        if self.least > state.detectors * (self.readout.most or 1):
+            raise ValueError(f"{self.name} is impossible in {state.detectors} modes")
+        if photons and self.most == 0:
+            raise ValueError(f"{self.name} is impossible with photons={photons}")
 
 
 class CollisionFree(Condition):
@@ -110,9 +129,9 @@ class CollisionFree(Condition):
 
     def check(self, state: State, photons: int) -> None:
         refusal = f"collision_free with photons={photons} is impossible"
-        if photons > state.modes:
-            raise ValueError(f"{refusal} in {state.modes} modes")
-        if photons and state.holds_pairs_only:
+        if photons > state.detectors:
+            raise ValueError(f"{refusal} in {state.detectors} modes")
+        if photons and state.holds_pairs_only and not state.routes.spreads:
             matched = sum(_matched(coupling) for _, coupling in state.mixture.coupled)
             if matched < photons:
                 raise ValueError(

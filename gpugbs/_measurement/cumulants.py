@@ -1,10 +1,12 @@
 """A state's third cumulants over distinct modes i < j < k, listed by j, then by i, then by k."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from gpugbs._states.generating import Functional
 from gpugbs._states.moments import Moments
+from gpugbs._states.state import State
 from gpugbs._types import Array
 
 
@@ -34,7 +36,20 @@ def products_of_three(values: Array) -> Array:
     )
 
 
-def cumulants_of_counts(moments: Moments) -> Array:
+def cumulants_of_counts(state: State) -> Array:
+    """They equal the factorial cumulants, to which routing applies P along each index."""
+    block, routing, everything = _factorial_cumulants(state.moments), state.routing, slice(None)
+    if routing is None:
+        return _listed(block(*each) for each in triples_around(state.modes))
+    whole, chances = np.zeros((routing.detectors,) * 3), routing.rows(np.arange(routing.detectors))
+    for mode, column in enumerate(chances.T):
+        routed = chances @ block(everything, mode, everything) @ chances.T
+        for detector in np.flatnonzero(column):
+            whole[detector] += column[detector] * routed
+    return _listed(whole[j, i, k] for i, j, k in triples_around(routing.detectors))
+
+
+def _factorial_cumulants(moments: Moments) -> Callable[[slice, int, slice], Array]:
     """tr(Xᵢⱼ·Xⱼₖ·Xₖᵢ) + 2·(dᵢᵀ·Xᵢⱼ·Xⱼₖ·dₖ and its two rotations), for the excess X and centre d."""
     m = len(moments.amplitude)
     x = moments.excess.reshape(2, m, 2, m).transpose(0, 2, 1, 3)
@@ -47,14 +62,15 @@ def cumulants_of_counts(moments: Moments) -> Array:
         beats += np.einsum("bik,bk->ik", reach[:, i, k], reach[:, j, k])
         return (path * x[:, :, i, k]).sum(axis=(0, 1)) + 2 * beats
 
-    return _listed(block(*each) for each in triples_around(m))
+    return block
 
 
-def cumulants_of_clicks(moments: Moments) -> Array:
-    """A click is 1 − dark, so these are the cumulants of the dark modes, with the other sign."""
-    modes = np.arange(len(moments.amplitude))
+def cumulants_of_function(state: State, first: Functional, second: Functional) -> Array:
+    """Those of a function of each count. `second` is for its square."""
+    means, covariance = state.generating.moments(first, second)
+    modes = np.arange(state.detectors)
     sets = (
         np.broadcast_arrays(modes[i, None], j, modes[k]) for i, j, k in triples_around(len(modes))
     )
-    all_dark = moments.dark_chances(np.stack(each, axis=-1) for each in sets)
-    return -from_products(all_dark, moments.click_covariance(), 1 - moments.click_probabilities())
+    products = (state.generating.mean_products(first, np.stack(each, axis=-1)) for each in sets)
+    return from_products(products, covariance, means)

@@ -1,33 +1,74 @@
-"""A detector turns photon counts into readings, and knows the readings' moments."""
+"""What a detector is, and how it is stated as options."""
 
-from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gpugbs import _checks
-from gpugbs._measurement.cumulants import cumulants_of_clicks, cumulants_of_counts
-from gpugbs._option import Option
-from gpugbs._states.moments import Moments
+from gpugbs._errors import CapacityError
+from gpugbs._option import Composition, Option
 from gpugbs._types import Array
 
+_NAMES = ("pnr", "threshold")
 
-class Detector(ABC):
-    name: ClassVar[str]
-    counts_photons: ClassVar[bool] = False  # a reading is the count itself
-    only_clicks: ClassVar[bool] = False  # a reading is min(count, 1)
 
-    @abstractmethod
-    def read(self, counts: Array) -> Array:
-        """The readings. They may overwrite the counts."""
+@dataclass(frozen=True)
+class Detector:
+    """The detectors of all modes. "pnr" is `Detector()`, and "threshold" `Detector(pixels=1)`.
 
-    @abstractmethod
-    def moments(self, moments: Moments) -> tuple[Array, Array]:
-        """The readings' means and their covariance matrix."""
+    A detector adds a Poisson number of dark counts to its photons. If it has pixels, it scatters
+    them all evenly, and reads how many pixels were hit. Last, it clips the reading.
 
-    @abstractmethod
-    def third_cumulants(self, moments: Moments) -> Array:
-        """Those of all triples of modes, listed as in `cumulants.py`."""
+    Args:
+        pixels: how many, or None for one that counts every photon.
+        max_count: the largest reading.
+        dark_counts: their mean in a shot, for all detectors or for each.
+
+    >>> laser = gpugbs.GaussianState.from_interferometer([[1]], 0, displacement=2**0.5)
+    >>> round(gpugbs.probability(laser, [3], detector=gpugbs.Detector(pixels=8)), 6)
+    0.173648
+    """
+
+    pixels: int | None = None
+    max_count: int | None = None
+    dark_counts: Any = 0.0
+
+    def __post_init__(self) -> None:
+        vars(self).update({each.name: each.checked(getattr(self, each.name)) for each in _FIELDS})
+
+
+class Readout:
+    """The package's side of a `Detector`."""
+
+    def __init__(self, detector: Detector) -> None:
+        self.detector, self.dark = detector, np.array(detector.dark_counts)
+        limits = [each for each in (detector.pixels, detector.max_count) if each is not None]
+        self.most = min(limits, default=None)  # the largest reading
+        self.pixels = 1 if self.most == 1 else detector.pixels
+        self.clips = self.most != self.pixels
+        self.has_dark = bool(self.dark.any())
+        self.only_clicks = self.most == 1
+        self.counts_photons = self.most is None and not self.has_dark  # a reading is the count
+
+    def dark_counts(self, detectors: int) -> Array:
+        if self.dark.ndim and len(self.dark) != detectors:
+            raise ValueError(
+                f"dark_counts must be one number or one for each of the {detectors} detectors, "
+                f"but has {len(self.dark)}"
+            )
+        means = np.broadcast_to(self.dark, detectors)
+        if means.sum() > _checks.MAX_MEAN_PHOTONS:
+            raise CapacityError(
+                f"dark_counts adds up to over {_checks.MAX_MEAN_PHOTONS:.0e}, which is the limit"
+            )
+        return means
+
+    def at(self, kept: Array) -> "Readout":
+        """That of these detectors alone."""
+        return (
+            Readout(replace(self.detector, dark_counts=self.dark[kept])) if self.dark.ndim else self
+        )
 
     def checked(self, name: str, value: Any, modes: int) -> Array:
         """A user's patterns, as an array … × modes of readings that this detector can give."""
@@ -37,38 +78,74 @@ class Detector(ABC):
                 f"{name} must have a count for each of the state's {modes} modes, "
                 f"but has shape {array.shape}"
             )
-        if self.only_clicks and (most := array.max(initial=0)) > 1:
-            raise ValueError(f"{name} must be 0 or 1 with {self.name} detectors, but has {most}")
+        self.dark_counts(modes)
+        if self.most is not None and (most := array.max(initial=0)) > self.most:
+            allowed = (
+                "0 or 1 with threshold" if self.only_clicks else f"at most {self.most} with these"
+            )
+            raise ValueError(f"{name} must be {allowed} detectors, but has {most}")
         return array
 
 
-class PhotonCounter(Detector):
-    name, counts_photons = "pnr", True
-
-    def read(self, counts: Array) -> Array:
-        return counts
-
-    def moments(self, moments: Moments) -> tuple[Array, Array]:
-        return moments.mean_counts(), moments.count_covariance()
-
-    def third_cumulants(self, moments: Moments) -> Array:
-        return cumulants_of_counts(moments)
+def _check_limit(name: str, value: Any) -> int | None:
+    if (limit := _checks.optional_positive(name, value)) is not None and limit >= 2**31:
+        raise ValueError(f"{name} must be below 2³¹, or else None, not {limit}")
+    return limit
 
 
-class Threshold(Detector):
-    name, only_clicks = "threshold", True
-
-    def read(self, counts: Array) -> Array:
-        return np.minimum(counts, 1, out=counts)
-
-    def moments(self, moments: Moments) -> tuple[Array, Array]:
-        return moments.click_probabilities(), moments.click_covariance()
-
-    def third_cumulants(self, moments: Moments) -> Array:
-        return cumulants_of_clicks(moments)
+def _check_dark(name: str, value: Any) -> float | tuple[float, ...]:
+    means = _checks.finite(name, value, real=True)
+    if means.ndim > 1 or not means.size or means.min() < 0:
+        raise ValueError(
+            f"{name} must be one mean or a list of means, none below 0, not {value!r:.60}"
+        )
+    return float(means.item()) if means.size == 1 else tuple(means.tolist())
 
 
-DETECTORS = {each.name: each for each in (PhotonCounter(), Threshold())}
-DETECTOR = Option(
-    "detector", "pnr counts photons, and threshold only clicks", "pnr", choices=DETECTORS
+def _check_detector(name: str, value: Any) -> Detector:
+    if isinstance(value, Detector):
+        return value
+    if not isinstance(value, str) or value not in _NAMES:
+        raise ValueError(f"{name} must be one of {', '.join(_NAMES)} or a Detector, not {value!r}")
+    return Detector(pixels=1 if value == "threshold" else None)
+
+
+def _joined(detector: str = "pnr", pixels: int | None = None, **others: Any) -> Detector:
+    if _KIND.checked(detector) == "threshold" and pixels not in (None, 1):
+        raise ValueError(
+            f"detector='threshold' has one pixel, so it does not go with pixels={pixels}"
+        )
+    return Detector(1 if detector == "threshold" else pixels, **others)
+
+
+def _split(detector: Detector) -> dict[str, Any]:
+    """A threshold detector keeps the name under which older records have it."""
+    dark, is_threshold = detector.dark_counts, detector.pixels == 1
+    return {
+        "detector": _NAMES[is_threshold],
+        "pixels": None if is_threshold else detector.pixels,
+        "max_count": detector.max_count,
+        "dark_counts": list(dark) if isinstance(dark, tuple) else dark,
+    }
+
+
+_KIND = Option("detector", "pnr counts photons, and threshold only clicks", "pnr", choices=_NAMES)
+_FIELDS = (
+    Option("pixels", "a detector reads how many of so many pixels are hit", check=_check_limit),
+    Option("max_count", "a detector's largest reading", check=_check_limit),
+    Option(
+        "dark_counts",
+        "their mean in a shot, for all detectors or each",
+        0.0,
+        _check_dark,
+        metavar="X|FILE",
+    ),
 )
+DETECTOR = Option(
+    "detector",
+    '"pnr" counts photons, "threshold" only clicks, and a `Detector` states any other',
+    "pnr",
+    _check_detector,
+    parts=Composition((_KIND, *_FIELDS), _joined, _split),
+)
+CLICKS = Readout(Detector(pixels=1))

@@ -14,7 +14,7 @@ from gpugbs._measurement.conditions import (
     TotalClicks,
     TotalPhotons,
 )
-from gpugbs._measurement.detectors import DETECTOR, DETECTORS, Detector
+from gpugbs._measurement.detectors import DETECTOR, Readout
 from gpugbs._option import Option
 from gpugbs._states.state import State
 from gpugbs._types import Array
@@ -30,13 +30,13 @@ def measurement_options() -> list[Option]:
 
 @dataclass(frozen=True)
 class Measurement:
-    detector: Detector
+    detector: Readout
     conditions: tuple[Condition, ...]
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Measurement":
         conditions = (kind(values) for kind in CONDITIONS)
-        return cls(DETECTORS[values["detector"]], tuple(each for each in conditions if each.given))
+        return cls(Readout(values["detector"]), tuple(each for each in conditions if each.given))
 
     @property
     def name(self) -> str:
@@ -54,12 +54,20 @@ class Measurement:
     def most_photons(self) -> int | None:
         return total.most if (total := self.find(TotalPhotons)) else None
 
-    def accepted_clicks(self, modes: int) -> range:
+    @property
+    def least_photons(self) -> int:
+        """That a condition on the clicks needs."""
         clicks = self.find(TotalClicks)
-        return range(clicks.least, min(clicks.most, modes) + 1) if clicks else range(modes + 1)
+        return clicks.least if clicks and not self.detector.has_dark else 0
+
+    def accepted_clicks(self, most: int) -> range:
+        """Of the totals of the readings up to `most`."""
+        clicks = self.find(TotalClicks)
+        return range(clicks.least, min(clicks.most, most) + 1) if clicks else range(most + 1)
 
     def check(self, state: State) -> None:
         """Refuse conditions that the state cannot meet."""
+        self.detector.dark_counts(state.detectors)
         photons = total.least if (total := self.find(TotalPhotons)) else 0
         if not photons and self.most_photons != 0:
             state.require_strength("is needed unless photons= fixes the total")
@@ -68,20 +76,13 @@ class Measurement:
         if photons > MAX_FIXED_TOTAL:
             raise CapacityError(f"photons is {photons}, and the limit is {MAX_FIXED_TOTAL}")
 
-    def apply(self, counts: Array, is_valid: Array) -> tuple[Array, Array]:
-        """Read the counts, in place. Return that, and which valid shots meet every condition."""
-        for condition in (each for each in self.conditions if not each.on_readings):
-            is_valid = is_valid & condition.accepts(counts)
-        readings = self.detector.read(counts)
-        for condition in (each for each in self.conditions if each.on_readings):
-            is_valid = is_valid & condition.accepts(readings)
-        return readings, is_valid
-
     def allows(self, readings: Array) -> Array:
         """Whether each row of readings could have been drawn under these conditions."""
         are_counts = self.detector.counts_photons or self.find(CollisionFree)
-        allowed = readings.max(axis=1) <= (1 if self.detector.only_clicks else 2**31)
-        for each in self.conditions:
+        allowed = readings.max(axis=1) <= (self.detector.most or 2**31)
+        for each in (
+            each for each in self.conditions if each.on_readings or not self.detector.has_dark
+        ):
             allowed &= (each.accepts if are_counts or each.on_readings else each.allows)(readings)
         return allowed
 

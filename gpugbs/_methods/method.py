@@ -19,6 +19,7 @@ from gpugbs._backends.select import select_backend
 from gpugbs._compiled.threads import default_threads
 from gpugbs._measurement.conditions import Condition
 from gpugbs._measurement.measurement import Measurement
+from gpugbs._measurement.reading import measure
 from gpugbs._methods import attempts
 from gpugbs._methods.options import Options
 from gpugbs._probabilities.rough import rough_acceptance
@@ -222,7 +223,7 @@ class Method(ABC):
 
     @abstractmethod
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
-        """The int32 photon counts of these attempts at these shots, and which of them are valid."""
+        """The int32 counts of the state's own modes in these attempts, and which are valid."""
 
     def attempt_into(
         self, zeros: Array, backend: Bounded, shots: Array, numbers: Array
@@ -234,7 +235,14 @@ class Method(ABC):
     def _measured(self, backend: Bounded, zeros: Array | None = None) -> attempts.Attempt:
         """Its attempts, behind the detector and the conditions that it does not meet."""
         attempt = self.attempt if zeros is None else partial(self.attempt_into, zeros)
-        return lambda shots, numbers: self.filters.apply(*attempt(backend, shots, numbers))
+
+        def measured(shots: Array, numbers: Array) -> tuple[Array, Array]:
+            counts, is_valid = attempt(backend, shots, numbers)
+            identities = self.key, shots, numbers
+            readings, meets = measure(self.filters, self.state.routing, counts, identities)
+            return readings, is_valid & meets
+
+        return measured
 
     def pilot(self, backend: Bounded, remark: str = "") -> float:
         """Estimate the attempts that a shot takes. `remark` goes into a refusal."""
@@ -245,9 +253,16 @@ class Method(ABC):
 
     def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:
         """The readings of these shots, as int32. They go into `zeros`, if that is given."""
-        first, later = self._measured(backend, zeros), self._measured(backend)
+        is_direct = self.state.routing is None
+        first, later = (
+            self._measured(backend, zeros if is_direct else None),
+            self._measured(backend),
+        )
         rows, name = (self.least_rows, self.max_rows), self.filters.name or "a valid shot"
-        return attempts.first_successes(first, later, shots, rows, name)
+        readings = attempts.first_successes(first, later, shots, rows, name)
+        if zeros is not None and not is_direct:
+            zeros[:] = readings
+        return readings
 
 
 def cut_into_spans(first: int, work: Array) -> list[Span]:

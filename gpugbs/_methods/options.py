@@ -93,4 +93,8 @@ class Options:
 
     def recorded(self) -> dict[str, Any]:
         """Those that decide the samples."""
-        return {each.name: self.values[each.name] for each in all_options() if each.is_recorded}
+        record: dict[str, Any] = {}
+        for each in (each for each in all_options() if each.is_recorded):
+            value = self.values[each.name]
+            record |= each.parts.split(value) if each.parts else {each.name: value}
+        return record

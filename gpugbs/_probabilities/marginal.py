@@ -26,7 +26,7 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
     inner = state_of(state)
     photons = _checks.count("photons", photons)
     prefix = _checks.whole_numbers("positions", positions)
-    if inner.ideal is None:
+    if inner.ideal is None or inner.routing is not None:
         raise ValueError("marginal needs an ideal state: equal squeezing, no loss, no displacement")
     if prefix.ndim != 1 or len(prefix) > photons:
         raise ValueError(

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpugbs._compiled.jit import kernel
+from gpugbs._measurement.detectors import CLICKS, Readout
 from gpugbs._memory import require_memory
 from gpugbs._states.linalg import generic, orthonormal
 from gpugbs._states.state import State
@@ -74,20 +75,26 @@ def _roots(state: State) -> tuple[Array, Array]:
     return turn @ real, turn @ imaginary
 
 
-def estimate(state: State, draws: int, seed: int | None) -> Estimate:
-    modes, generator, most = state.modes, np.random.default_rng(seed), state.modes
-    if state.subspace is not None:  # each click needs a photon, and more are under 1e-30 likely
-        most = len(state.totals.distribution(modes)) - 1
+def estimate(state: State, draws: int, seed: int | None, readout: Readout = CLICKS) -> Estimate:
+    """For detectors whose readings are not clipped. Each pixel counts as a detector."""
+    modes, generator, pixels = state.modes, np.random.default_rng(seed), readout.pixels or 1
+    most = all_pixels = state.detectors * pixels
+    if (state.subspace is not None or pixels > 1) and not readout.has_dark:
+        most = len(state.totals.distribution(most)) - 1  # each click needs a photon
     require_memory(32 * most**2, f"the distribution of up to {most} clicks")
     (real, imaginary), centre = _roots(state), state.principal_axes.centre
-    at_once = min(_DRAWS_AT_ONCE, max(_SIDE_BY_SIDE, _ENTRIES_AT_ONCE // modes))
+    at_once = min(_DRAWS_AT_ONCE, max(_SIDE_BY_SIDE, _ENTRIES_AT_ONCE // max(modes, all_pixels)))
     sums, products = np.zeros(most + 1), np.zeros((most + 1, most + 1))
     spread = peaks = 0.0
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         for done in range(0, draws, at_once):
             normals = generator.standard_normal((min(at_once, draws - done), len(real)))
             squares = (centre + normals @ real + 1j * (normals @ imaginary)) ** 2
-            rows = _coefficients(np.exp(-squares[:, :modes] - squares[:, modes:]), most)
+            light = squares[:, :modes] + squares[:, modes:]
+            light = light if state.routing is None else state.routing.applied(light.T).T
+            rows = _coefficients(
+                np.exp(-(light + readout.dark) / pixels).repeat(pixels, axis=1), most
+            )
             if done == 0:
                 origin = rows.mean(axis=0)  # so that the variance is no small difference
             rows -= origin
@@ -96,4 +103,4 @@ def estimate(state: State, draws: int, seed: int | None) -> Estimate:
             spread, peaks = spread + sizes.sum(), peaks + (sizes**2).sum()
         covariance = (products - np.outer(sums, sums) / draws) / (draws * (draws - 1))
         is_reliable = bool(np.isfinite(peaks) and spread**2 >= _LEAST_WITNESSES * peaks)
-    return Estimate(np.pad(origin + sums / draws, (0, modes - most)), covariance, is_reliable)
+    return Estimate(np.pad(origin + sums / draws, (0, all_pixels - most)), covariance, is_reliable)

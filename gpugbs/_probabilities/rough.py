@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gpugbs._measurement.conditions import CollisionFree, TotalClicks, TotalPhotons
+from gpugbs._measurement.detectors import Readout
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL, Measurement
 from gpugbs._states.state import State
 from gpugbs._types import Array
@@ -55,5 +56,19 @@ def rough_acceptance(state: State, measurement: Measurement) -> float:
     if measurement.find(CollisionFree):
         chance *= math.exp(-crowding)
     if measurement.find(TotalClicks):
-        chance *= modelled_clicks(state)[measurement.accepted_clicks(state.modes)].sum()
+        chances = _modelled_readings(state, measurement.detector)
+        chance *= chances[measurement.accepted_clicks(len(chances) - 1)].sum()
     return max(float(chance), 1e-300)
+
+
+def _modelled_readings(state: State, readout: Readout) -> Array:
+    """Roughly the distribution of their sum: normal, and a little wider than the photons'."""
+    if readout.only_clicks and not readout.has_dark and state.routing is None:
+        return modelled_clicks(state)
+    counts, pixels = np.abs(state.detected_means()) + readout.dark, readout.pixels or 1
+    mean = np.minimum(counts / (1 + counts / pixels), readout.most or 1).sum()
+    slope = np.sum(counts / (1 + counts / pixels) ** 2) / max(counts.sum(), 1e-300)
+    variance = slope**2 * 1e4 * (state.totals.mean() - state.totals.mean(0.9999)) + mean / 2 + 0.1
+    totals = np.arange(min(state.detectors * (readout.most or 1), mean + 40 * variance**0.5) + 1)
+    chances = np.exp(-((totals - mean) ** 2) / (2 * variance))
+    return chances / chances.sum()

@@ -33,7 +33,7 @@ _BRIGHT = 50.0  # photons, roughly
 _ENTRIES_AT_ONCE = 1 << 22
 
 
-def _symmetrised(matrices: Array) -> Array:
+def symmetrised(matrices: Array) -> Array:
     """Take each entry of a solution from the smaller of its two columns, which has most digits."""
     sizes = np.abs(matrices).max(axis=-2)
     from_own = sizes[..., None, :] <= sizes[..., :, None]
@@ -48,7 +48,7 @@ class _ClickLaw:
         identity = np.eye(2 * self.modes)
         solved = np.linalg.solve(identity + self.excess, np.hstack([identity, self.excess]))
         self.inverse, deficit = np.hsplit(solved, 2)
-        self.deficit = _symmetrised(deficit)  # I − (I + X)⁻¹, with its small entries accurate
+        self.deficit = symmetrised(deficit)  # I − (I + X)⁻¹, with its small entries accurate
         self.b = self.inverse @ self.centre
         self.log_vacuum = -self.centre @ self.b - np.linalg.slogdet(identity + self.excess)[1] / 2
         self.noise = _ROUNDING * (np.abs(deficit).max(axis=0) + np.abs(self.b))
@@ -86,9 +86,7 @@ class _ClickLaw:
         condition = self._by_elimination if self.is_bright else self._from_the_inverse
         excess, centre, log_dark = condition(own)
         sums = np.zeros(len(own))
-        sums[possible] = _alternating_sums(
-            backend, _symmetrised(excess[possible]), centre[possible]
-        )
+        sums[possible] = _alternating_sums(backend, symmetrised(excess[possible]), centre[possible])
         with np.errstate(divide="ignore"):
             return np.minimum(log_dark, 0) + np.log(sums)
 

@@ -7,11 +7,13 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
+from gpugbs._states.generating import Functional, set_work
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
 MAX_LISTED_MODES = 16  # in one group
+_MOST_ROUTED_WORK = 3e10
 
 
 def can_be_listed(state: State) -> bool:
@@ -38,10 +40,7 @@ def _click_table(moments: Moments) -> Array:
             taken = taken[:, 1:, 1:] - taken[:, 1:, :1] / pivots * taken[:, :1, 1:]
         remainders = np.concatenate([taken, remainders[:, 2:, 2:]])
         determinants = np.concatenate([product, determinants])
-    table = (np.exp(remainders[:, 0, 0]) / np.sqrt(determinants)).reshape((2,) * modes)
-    for axis in range(modes):
-        table = np.diff(table, axis=axis, prepend=0)
-    return table.ravel().clip(0)
+    return _from_dark_chances(np.exp(remainders[:, 0, 0]) / np.sqrt(determinants), modes)
 
 
 @lru_cache(maxsize=1)
@@ -56,7 +55,37 @@ def click_tables(moments: Moments) -> list[Array]:
     ]
 
 
-def click_numbers(moments: Moments) -> Array:
-    """The distribution of the number of clicks, for a state that can be listed."""
-    parts = (np.bincount(np.bitwise_count(np.arange(len(t))), t) for t in click_tables(moments))
+def has_exact_click_numbers(state: State) -> bool:
+    if state.routing is None:
+        return can_be_listed(state)
+    dark, sizes = Functional.dark(1), [len(group) for group in state.detector_groups]
+    work = sum(2.0**size * set_work(state.routes, dark, size // 2 + 1) for size in sizes)
+    return max(sizes) <= MAX_LISTED_MODES and work <= _MOST_ROUTED_WORK
+
+
+def _routed_click_table(state: State) -> Array:
+    count = state.detectors
+    is_dark = ~np.arange(1 << count)[:, None] >> np.arange(count) & 1
+    table, sizes = np.ones(len(is_dark)), is_dark.sum(axis=1)
+    for size in range(1, count + 1):
+        sets = is_dark[sizes == size].nonzero()[1].reshape(-1, size)
+        table[sizes == size] = state.generating.mean_products(Functional.dark(count), sets)
+    return _from_dark_chances(table, count)
+
+
+def _from_dark_chances(table: Array, modes: int) -> Array:
+    """By inclusion and exclusion. A bit of the index is 0 where its mode must be dark."""
+    table = table.reshape((2,) * modes)
+    for axis in range(modes):
+        table = np.diff(table, axis=axis, prepend=0)
+    return table.ravel().clip(0)
+
+
+def click_numbers(state: State) -> Array:
+    """The distribution of the number of clicks, for a state that `has_exact_click_numbers`."""
+    if state.routing is None:
+        tables = click_tables(state.moments)
+    else:
+        tables = [_routed_click_table(state.at_detectors(each)) for each in state.detector_groups]
+    parts = (np.bincount(np.bitwise_count(np.arange(len(t))), t) for t in tables)
     return reduce(np.convolve, parts)

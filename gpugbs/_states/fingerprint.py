@@ -19,4 +19,8 @@ def fingerprint(state: State) -> str:
     size = float(np.linalg.norm(values))
     digits = np.rint(1e9 * values / (size or 1)).astype(np.int64).tolist()
     text = f"{state.modes} {state.unstated is None} {size:.8e} {digits}"
+    if (routing := state.routing) is not None:
+        places = np.cos(np.arange(1, routing.detectors + 1) ** 2 * np.sqrt(11))
+        routes = np.rint(1e7 * places @ routing.applied(probes) / state.modes).astype(np.int64)
+        text += f" {routing.detectors} {routes.tolist()}"
     return hashlib.sha256(text.encode()).hexdigest()

@@ -1,23 +1,22 @@
 """The state that users make and hold. It checks their arguments, and wraps a `State`."""
 
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpugbs import _checks
-from gpugbs._errors import CapacityError, explains_memory_errors
+from gpugbs._errors import explains_memory_errors
 from gpugbs._states import rounding
-from gpugbs._states.mixture import Mixture
-from gpugbs._states.moments import SingleModes
-from gpugbs._states.optics import Optics
+from gpugbs._states.generating import Functional
+from gpugbs._states.graphs import graph_state
+from gpugbs._states.sources import Sources
 from gpugbs._states.state import State
 from gpugbs._types import ORDERS, Array
 
-MAX_MEAN_PHOTONS = 1e7  # keeps every count within int32, and tanh r apart from 1
 _ANY_SQUEEZING = 0.5  # stands in for a strength that was not stated
-_SOURCE_SPLITTER = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
 
 
 class GaussianState:
@@ -48,6 +47,9 @@ class GaussianState:
         transmission: ArrayLike = 1.0,
         displacement: ArrayLike | None = None,
         two_mode: bool = False,
+        light: str = "squeezed",
+        thermalisation: float = 0.0,
+        indistinguishability: float = 1.0,
     ) -> "GaussianState":
         """Squeezed vacua sent through an interferometer.
 
@@ -60,6 +62,10 @@ class GaussianState:
             displacement: the complex amplitude of each output, at the detectors.
             two_mode: the inputs 2j and 2j + 1 hold a two-mode squeezed state. `squeezing` is then
                 one r, one for each source, or each source's twice, as (r, r) or (−r, r).
+            light: "squeezed", or the classical "squashed" or "thermal" with the same mean photons
+                n = sinh²r. Their |⟨aa⟩| is sinh r·cosh r, n and 0.
+            thermalisation: the share of squeezed light's ⟨aa⟩ that is lost.
+            indistinguishability: the Hong–Ou–Mandel visibility between any two inputs.
 
         >>> splitter = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
         >>> state = gpugbs.GaussianState.from_interferometer(splitter, [1, 0], transmission=0.5)
@@ -69,30 +75,31 @@ class GaussianState:
         transfer = _checks.matrix("matrix", matrix)
         outputs, inputs = transfer.shape
         strengths = _ANY_SQUEEZING if squeezing is None else squeezing
-        two_mode = _checks.flag("two_mode", two_mode)
-        if two_mode:
-            r = _two_mode_squeezers(strengths, inputs)
-        else:
-            r = _checks.one_each("squeezing", strengths, inputs, "inputs (columns)")
-        eta = _checks.one_each("transmission", transmission, outputs, "outputs", real=True)
-        if not 0 <= eta.min() <= eta.max() <= 1:
-            found = eta.min() if eta.min() < 0 else eta.max()
-            raise ValueError(f"transmission must lie between 0 and 1, not {found:g}")
+        sources = Sources.checked(
+            inputs,
+            strengths,
+            two_mode=two_mode,
+            light=light,
+            thermalisation=thermalisation,
+            indistinguishability=indistinguishability,
+        )
+        r, eta = sources.squeezing, _transmission(transmission, outputs)
         amplitude = 0 if displacement is None else displacement
         amplitude = _checks.one_each("displacement", amplitude, outputs, "outputs")
         with np.errstate(over="ignore"):
-            _check_brightness(np.sum(np.sinh(np.abs(r)) ** 2) + np.sum(np.abs(amplitude) ** 2))
+            _checks.brightness(np.sum(np.sinh(np.abs(r)) ** 2) + np.sum(np.abs(amplitude) ** 2))
 
-        transfer = np.sqrt(eta)[:, None] * rounding.passive(transfer)
-        if two_mode:
-            transfer = (transfer.reshape(outputs, -1, 2) @ _SOURCE_SPLITTER).reshape(
-                outputs, inputs
-            )
-        optics = Optics.of(transfer, r, amplitude)
+        optics, routing = sources.behind(
+            np.sqrt(eta)[:, None] * rounding.passive(transfer), amplitude
+        )
         if squeezing is not None:
-            return cls._of(State(optics))
-        if amplitude.any() or len(optics.squeezing) < inputs or not optics.is_lossless:
-            cause = "displaced" if amplitude.any() else "lossy"
+            return cls._of(State(optics, routing=routing))
+        is_lossy = len(optics.squeezing) < inputs or not optics.is_lossless
+        if (
+            cause := sources.imperfection
+            or "displaced" * bool(amplitude.any())
+            or "lossy" * is_lossy
+        ):
             raise ValueError(f"squeezing must be given, because the state is {cause}")
         return cls._of(State(optics, "squeezing"))
 
@@ -120,7 +127,7 @@ class GaussianState:
         if np.squeeze(means).shape != (size,):
             raise ValueError(f"mean must have {size} entries, like cov, not shape {means.shape}")
         with np.errstate(over="ignore"):
-            _check_brightness((np.abs(matrix).trace() + np.sum(means**2)) / (2 * hbar))
+            _checks.brightness((np.abs(matrix).trace() + np.sum(means**2)) / (2 * hbar))
         matrix, means = rounding.symmetric("cov", matrix, rounding.unit_of(hbar)), means.ravel()
         if order == "xpxp":
             places = np.arange(size).reshape(-1, 2).T.ravel()
@@ -130,7 +137,13 @@ class GaussianState:
     @classmethod
     @explains_memory_errors
     def from_graph(
-        cls, adjacency: Any, mean_photons: float | None = None, mean_clicks: float | None = None
+        cls,
+        adjacency: Any,
+        mean_photons: float | None = None,
+        mean_clicks: float | None = None,
+        *,
+        scale: float | None = None,
+        transmission: ArrayLike = 1.0,
     ) -> "GaussianState":
         """The pure state exp(c·a†·A·a†/2)|0⟩, whose amplitudes are the hafnians of subgraphs.
 
@@ -139,6 +152,9 @@ class GaussianState:
                 graph, whose modes follow the order of its `nodes`.
             mean_photons: the mean total. None is enough with `photons=`.
             mean_clicks: the mean number of clicks, in place of `mean_photons`.
+            scale: c itself, in place of either mean.
+            transmission: the intensity that is kept, for all modes or for each. A mean is that
+                before this loss.
 
         >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
         >>> twins.mean_counts().round(9)
@@ -149,23 +165,33 @@ class GaussianState:
             adjacency = networkx.to_numpy_array(adjacency, dtype=complex)
         matrix = _checks.matrix("adjacency", adjacency, square=True)
         matrix = rounding.symmetric("adjacency", matrix)
-        if mean_photons is not None and mean_clicks is not None:
-            raise ValueError("mean_photons and mean_clicks both set the strength; give one")
-        name, stated = (
-            ("mean_photons", mean_photons) if mean_clicks is None else ("mean_clicks", mean_clicks)
+        kept = _transmission(transmission, len(matrix))
+        return cls._of(
+            graph_state(
+                matrix, kept, mean_photons=mean_photons, mean_clicks=mean_clicks, scale=scale
+            )
         )
-        mean = _checks.positive(name, 1.0 if stated is None else stated, or_zero=True)
-        _check_brightness(mean)
-        undisplaced = np.zeros(len(matrix), dtype=complex)
-        if mean == 0:
-            return cls._of(State(Mixture.pure(0 * matrix, undisplaced)))
-        if not matrix.any():
-            raise ValueError("adjacency has no edges, so its state can hold no photons")
-        shape = Mixture.pure(matrix / np.abs(matrix).max(), undisplaced)
-        if mean_clicks is not None:
-            mean = _photons_for_clicks(shape, mean)
-        scaled = shape.tilted(np.full(len(matrix), shape.totals().tilt_for(mean)))
-        return cls._of(State(scaled, "mean_photons" if stated is None else None))
+
+    @classmethod
+    @explains_memory_errors
+    def combined(cls, states: Iterable["GaussianState"]) -> "GaussianState":
+        """Independent states on the same detectors, such as spectral modes. Their counts add.
+
+        >>> one = gpugbs.GaussianState.from_interferometer([[1]], 0.5)
+        >>> gpugbs.GaussianState.combined([one, one]).mean_counts().round(4)  # 2·sinh²r
+        array([0.5431])
+        """
+        if not isinstance(states, Iterable):
+            raise ValueError(f"states must be a list of states, not {type(states).__name__}")
+        inner = [state_of(each) for each in states]
+        if len(widths := sorted({each.detectors for each in inner})) != 1:
+            raise ValueError(
+                f"states must be one or more with equally many modes, not with {widths}"
+            )
+        for each in inner:
+            each.require_strength("combining it with others needs")
+        _checks.brightness(sum(each.single_modes.mean_counts().sum() for each in inner))
+        return cls._of(State.combined(inner) if len(inner) > 1 else inner[0])
 
     @property
     def modes(self) -> int:
@@ -174,7 +200,7 @@ class GaussianState:
         >>> gpugbs.GaussianState.from_covariance(np.eye(6)).modes
         3
         """
-        return self._state.modes
+        return self._state.detectors
 
     @explains_memory_errors
     def reduced(self, modes: ArrayLike) -> "GaussianState":
@@ -184,7 +210,9 @@ class GaussianState:
         >>> twins.reduced([1])
         <GaussianState: mixed, 1 modes>
         """
-        return self._of(self._state.reduced(_checks.distinct_modes("modes", modes, self.modes)))
+        return self._of(
+            self._state.at_detectors(_checks.distinct_modes("modes", modes, self.modes))
+        )
 
     @explains_memory_errors
     def mean_counts(self) -> Array:
@@ -194,7 +222,7 @@ class GaussianState:
         >>> state.mean_counts().round(4)  # sinh²r
         array([0.2715])
         """
-        return self._stated().single_modes.mean_counts()
+        return self._stated().detected_means()
 
     @explains_memory_errors
     def count_covariance(self) -> Array:
@@ -205,7 +233,7 @@ class GaussianState:
         array([[2., 2.],
                [2., 2.]])
         """
-        return self._stated().moments.count_covariance()
+        return self._stated().detected_covariance()
 
     @explains_memory_errors
     def click_probabilities(self) -> Array:
@@ -215,7 +243,7 @@ class GaussianState:
         >>> state.click_probabilities().round(4)  # 1 − 1/cosh r
         array([0.1132])
         """
-        return self._stated().single_modes.click_probabilities()
+        return self._stated().click_probabilities()
 
     @explains_memory_errors
     def click_covariance(self) -> Array:
@@ -226,12 +254,34 @@ class GaussianState:
         array([[0.25, 0.25],
                [0.25, 0.25]])
         """
-        return self._stated().moments.click_covariance()
+        dark = Functional.dark(self.modes)  # the dark detectors have the same covariance
+        return self._stated().generating.moments(dark, dark)[1]
+
+    @explains_memory_errors
+    def quadratures(self, hbar: float = 2) -> tuple[Array, Array]:
+        """The mean and the covariance of x₁ … x_m, p₁ … p_m, as `from_covariance` takes them.
+
+        >>> mean, cov = gpugbs.GaussianState.from_interferometer([[1]], 0.5).quadratures()
+        >>> cov.round(4)  # exp(∓2r)
+        array([[0.3679, 0.    ],
+               [0.    , 2.7183]])
+        """
+        hbar, state = _checks.positive("hbar", hbar), self._stated()
+        if state.routing is not None:
+            raise ValueError(
+                "the state has internal modes, so no covariance matrix of its modes describes it"
+            )
+        moments = state.moments
+        return moments.centre * np.sqrt(2 * hbar), hbar * (
+            moments.excess + np.eye(2 * self.modes) / 2
+        )
 
     def __repr__(self) -> str:
         kind = (
             "mixed" if not self._state.is_pure else "pure" if self._state.ideal is None else "ideal"
         )
+        if self._state.routing is not None:
+            kind = f"{self._state.modes} internal modes"
         return f"<GaussianState: {kind}, {self.modes} modes>"
 
     def _stated(self) -> State:
@@ -246,47 +296,9 @@ def state_of(state: object) -> State:
     return state._state
 
 
-def _two_mode_squeezers(squeezing: ArrayLike, inputs: int) -> Array:
-    """A two-mode source is the squeezers −r and r behind _SOURCE_SPLITTER."""
-    if inputs % 2:
-        raise ValueError(f"two_mode needs an even number of inputs (columns), not {inputs}")
-    if np.size(squeezing) != inputs:
-        r = _checks.one_each("squeezing", squeezing, inputs // 2, "two-mode sources")
-        return np.outer(r, [-1, 1]).ravel()
-    first, r = _checks.one_each("squeezing", squeezing, inputs, "inputs").reshape(-1, 2).T
-    if (differs := np.minimum(np.abs(first - r), np.abs(first + r)) > 1e-9 * np.abs(r)).any():
-        at = 2 * int(differs.argmax())
-        raise ValueError(
-            f"squeezing must give each two-mode source as (r, r) or (−r, r), but its entries {at} "
-            f"and {at + 1} differ in size"
-        )
-    return np.outer(r, [-1, 1]).ravel()
-
-
-def _photons_for_clicks(shape: Mixture, clicks: float) -> float:
-    """The mean total at which an undisplaced pure state of this shape has so many clicks."""
-    from scipy.optimize import brentq
-
-    (values, unitary), totals = shape.takagi, shape.totals()
-    shares, squares = np.abs(unitary) ** 2, unitary**2
-
-    def surplus(log_photons: float) -> float:
-        scaled = totals.tilt_for(np.exp(log_photons)) * values
-        gains = scaled / (1 - scaled**2)
-        each = SingleModes(shares @ (scaled * gains), squares @ gains, shape.loops)
-        return float(each.click_probabilities().sum()) - clicks
-
-    brightest = np.log(MAX_MEAN_PHOTONS)
-    if (margin := surplus(brightest)) <= 0:
-        raise ValueError(
-            f"mean_clicks must be below {clicks + margin:.6g} for this graph, not {clicks:g}"
-        )
-    return float(np.exp(brentq(surplus, np.log(clicks / 2), brightest, xtol=1e-13)))
-
-
-def _check_brightness(mean_photons: float) -> None:
-    if mean_photons > MAX_MEAN_PHOTONS:
-        raise CapacityError(
-            f"the state has {mean_photons:.3g} photons on average, "
-            f"and the limit is {MAX_MEAN_PHOTONS:.0e}"
-        )
+def _transmission(transmission: ArrayLike, outputs: int) -> Array:
+    eta = _checks.one_each("transmission", transmission, outputs, "outputs", real=True)
+    if not 0 <= eta.min() <= eta.max() <= 1:
+        found = eta.min() if eta.min() < 0 else eta.max()
+        raise ValueError(f"transmission must lie between 0 and 1, not {found:g}")
+    return eta

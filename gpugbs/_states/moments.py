@@ -1,6 +1,5 @@
 """A Gaussian state by its first and second moments, with a = (x + ip)/2."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -80,6 +79,11 @@ class Moments:
         normal = matrix.conj() @ self.normal @ matrix.T
         return Moments(normal, matrix @ self.anomalous @ matrix.T, matrix @ self.amplitude)
 
+    def attenuated(self, shares: Array) -> "Moments":
+        """After each mode has kept this share of its light."""
+        factors = np.outer(roots := np.sqrt(shares), roots)
+        return Moments(factors * self.normal, factors * self.anomalous, roots * self.amplitude)
+
     def single_modes(self) -> SingleModes:
         return SingleModes(self.normal.diagonal().real, self.anomalous.diagonal(), self.amplitude)
 
@@ -132,25 +136,6 @@ class Moments:
 
     def click_probabilities(self) -> Array:
         return self.single_modes().click_probabilities()
-
-    def dark_chances(self, stacks: Iterable[Array]) -> Iterator[Array]:
-        """The chance that all modes of a set are dark, for stacks of sets along their last axis."""
-        m, centre = len(self.amplitude), self.centre
-        husimi = self.excess + np.eye(2 * m)
-        for sets in stacks:
-            axes = np.concatenate([sets, sets + m], axis=-1)
-            parts, d = husimi[axes[..., None], axes[..., None, :]], centre[axes]
-            offsets = np.sum(d * np.linalg.solve(parts, d[..., None])[..., 0], -1) if d.any() else 0
-            yield np.exp(-offsets) / np.sqrt(np.linalg.det(parts))
-
-    def click_covariance(self) -> Array:
-        """The covariance of the clicks, which equals that of the dark modes."""
-        clicks = self.click_probabilities()
-        result = np.diag(clicks * (1 - clicks))
-        pairs = (np.column_stack([np.full(i, i), np.arange(i)]) for i in range(1, len(clicks)))
-        for i, both_dark in enumerate(self.dark_chances(pairs), start=1):
-            result[i, :i] = result[:i, i] = both_dark - (1 - clicks[i]) * (1 - clicks[:i])
-        return result
 
 
 class Subspace(NamedTuple):

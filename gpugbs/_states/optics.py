@@ -1,6 +1,7 @@
 """A state by its squeezers and its interferometer. k squeezers need only modes × k numbers."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -21,16 +22,30 @@ class Optics:
     squeezing: Array
     transmission: Array  # of each input
     amplitude: Array
+    coherence: Array  # of each input: its |⟨aa⟩| over that of squeezed light with as many photons
 
     @classmethod
-    def of(cls, transfer: Array, squeezing: Array, amplitude: Array) -> "Optics":
+    def of(
+        cls, transfer: Array, squeezing: Array, amplitude: Array, coherence: Array | float = 1.0
+    ) -> "Optics":
         """`squeezing` is r·exp(iφ), for ⟨aa⟩ = −exp(iφ)·sinh r·cosh r."""
         norms = np.linalg.norm(transfer, axis=0)
         lit = (squeezing != 0) & (norms > 0)
         turns = np.sqrt(-squeezing[lit] / np.abs(squeezing[lit]) + 0j)
         transmission = np.where(norms[lit] ** 2 > 1 - _LOSSLESS, 1, norms[lit] ** 2)
         columns = (transfer if lit.all() else transfer[:, lit]) * (turns / norms[lit])
-        return cls(columns, np.abs(squeezing[lit]), transmission, amplitude)
+        coherence = np.broadcast_to(coherence, len(lit))[lit]
+        return cls(columns, np.abs(squeezing[lit]), transmission, amplitude, coherence)
+
+    @classmethod
+    def joined(cls, optics: Sequence["Optics"]) -> "Optics":
+        """Independent ones side by side."""
+        from scipy.linalg import block_diag
+
+        columns, *rest = zip(
+            *([getattr(each, field.name) for field in fields(cls)] for each in optics), strict=True
+        )
+        return cls(block_diag(*columns), *map(np.concatenate, rest))
 
     @property
     def is_lossless(self) -> bool:
@@ -39,8 +54,8 @@ class Optics:
     @property
     def _inputs(self) -> tuple[Array, Array]:
         """⟨a†a⟩ and ⟨aa⟩ of each input, after its loss."""
-        r = self.squeezing
-        return self.transmission * np.sinh(r) ** 2, self.transmission * np.sinh(2 * r) / 2
+        r, kept = self.squeezing, self.transmission
+        return kept * np.sinh(r) ** 2, kept * np.sinh(2 * r) / 2 * self.coherence
 
     def _behind(self, columns: Array, amplitude: Array) -> Moments:
         n, m = self._inputs
@@ -59,7 +74,14 @@ class Optics:
 
     def reduced(self, modes: Array) -> "Optics":
         transfer = self.columns[modes] * np.sqrt(self.transmission)
-        return Optics.of(transfer, -self.squeezing, self.amplitude[modes])
+        return Optics.of(transfer, -self.squeezing, self.amplitude[modes], self.coherence)
+
+    def attenuated(self, shares: Array) -> "Optics":
+        """After each mode has kept this share of its light."""
+        transfer, roots = self.columns * np.sqrt(self.transmission), np.sqrt(shares)
+        return Optics.of(
+            roots[:, None] * transfer, -self.squeezing, roots * self.amplitude, self.coherence
+        )
 
     def parts(self) -> Parts:
         modes, groups = len(self.amplitude), [each for each in self.groups if len(each) > 1]
@@ -93,7 +115,7 @@ class Optics:
                     break
                 light = (probes[frontier] / sizes[frontier]) @ columns[frontier]
                 links = np.abs(columns @ (n * light.conj())) + np.abs(columns @ (m * light))
-                floors = _ROUNDING * sizes * np.linalg.norm(m * light)
+                floors = _ROUNDING * sizes * np.linalg.norm(np.maximum(m, n) * light)
                 frontier = np.flatnonzero((links > floors) & unseen)
             groups.append(np.flatnonzero(before & ~unseen))
         return groups
@@ -104,9 +126,11 @@ class Optics:
         if is_isometry(self.columns):
             basis = self._with_displacement(self.columns)
             rest = (0, basis.shape[1] - inputs)
-            squeezing, transmission = np.pad(self.squeezing, rest), np.pad(self.transmission, rest)
+            r, kept, coherence = np.pad(
+                [self.squeezing, self.transmission, self.coherence], [(0, 0), rest]
+            )
             amplitude = (self.amplitude.conj() @ basis).conj()
-            return Part(modes, Product.lossy(squeezing, transmission, amplitude), basis)
+            return Part(modes, Product.lossy(r, kept, coherence, amplitude), basis)
         if inputs >= len(modes):
             return Part.of(modes, self.moments())
         basis = self._with_displacement(orthonormal(self.columns))

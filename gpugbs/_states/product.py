@@ -28,11 +28,12 @@ class Product:
         return cls(m / (1 + n), impurity / (1 + n), amplitude)
 
     @classmethod
-    def lossy(cls, squeezing: Array, transmission: Array, amplitude: Array) -> "Product":
-        """Squeezed vacua with ⟨aa⟩ ≥ 0 after loss."""
-        n = transmission * np.sinh(squeezing) ** 2
-        pairing = transmission * np.sinh(2 * squeezing) / 2 / (1 + n)
-        return cls(pairing + 0j, (1 - transmission) * n / (1 + n), amplitude)
+    def lossy(cls, r: Array, kept: Array, coherence: Array, amplitude: Array) -> "Product":
+        """The inputs of `Optics`, with ⟨aa⟩ ≥ 0, after they have `kept` a share of their light."""
+        n = kept * np.sinh(r) ** 2
+        pairing = kept * np.sinh(2 * r) / 2 * coherence / (1 + n)
+        impurity = 1 - kept + kept * np.cosh(r) ** 2 * (1 - coherence**2)
+        return cls(pairing + 0j, impurity * n / (1 + n), amplitude)
 
     @property
     def is_pure(self) -> bool:

@@ -1,16 +1,20 @@
 """A Gaussian state as the package reads it: every form that it has, each computed once."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gpugbs._memory import require_memory
 from gpugbs._states.amplifiers import Amplifiers
+from gpugbs._states.generating import Functional, Generating
+from gpugbs._states.linalg import components
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments, PrincipalAxes, SingleModes, Subspace
 from gpugbs._states.optics import Optics
 from gpugbs._states.parts import Part, Parts
+from gpugbs._states.routing import Routing
 from gpugbs._states.totals import Totals
 from gpugbs._types import Array
 
@@ -23,6 +27,85 @@ class State:
     # The argument that was left out, if only the state's shape is known. The state then has an
     # arbitrary strength, which drops out of any question about a fixed total.
     unstated: str | None = None
+    # With one, its modes are internal. Only the members that say so concern the detectors.
+    routing: Routing | None = None
+
+    @classmethod
+    def combined(cls, states: Sequence["State"]) -> "State":
+        """Independent states on the same detectors."""
+        routing = Routing.joined([each.routes for each in states])
+        optics = [each.given for each in states if isinstance(each.given, Optics)]
+        if len(optics) == len(states):
+            return cls(Optics.joined(optics), routing=routing)
+        starts = np.cumsum([0, *(each.modes for each in states)])
+        parts = [
+            replace(part, modes=start + part.modes)
+            for start, each in zip(starts, states, strict=False)
+            for part in each.parts.parts
+        ]
+        return cls(Parts(int(starts[-1]), parts), routing=routing)
+
+    @property
+    def detectors(self) -> int:
+        return self.modes if self.routing is None else self.routing.detectors
+
+    @cached_property
+    def routes(self) -> Routing:
+        """Its routing, even if each mode has a detector of its own."""
+        return self.routing or Routing.direct(self.modes)
+
+    @cached_property
+    def _without_routing(self) -> "State":
+        return State(self.given)
+
+    @property
+    def unrouted(self) -> "State":
+        """The same light, with a detector for each internal mode."""
+        return self if self.routing is None else self._without_routing
+
+    def at_detectors(self, kept: Array) -> "State":
+        """The light at these detectors alone."""
+        if self.routing is None:
+            return self.reduced(kept)
+        modes, shares, routing = self.routing.restricted(kept)
+        return State(self.linear_form.reduced(modes).attenuated(shares), routing=routing)
+
+    @cached_property
+    def detector_groups(self) -> list[Array]:
+        """The groups of detectors whose counts are independent. Dark ones may be left out."""
+        groups, routing = self.linear_form.groups, self.routing
+        if routing is None:
+            return groups
+        is_lit = self.single_modes.mean_counts() > 0
+        members = np.zeros((self.modes, len(groups) + len(routing.spreading)))
+        for index, modes in enumerate([*groups, *routing.spreading[:, None]]):
+            members[modes, index] = is_lit[modes]
+        reached = (routing.applied(members) > 0).astype(np.float32)
+        return components(reached @ reached.T)
+
+    def detected_means(self) -> Array:
+        """The mean count at each detector."""
+        return self.routes.applied(self.single_modes.mean_counts())
+
+    def detected_covariance(self) -> Array:
+        own = self.moments.count_covariance()
+        return (
+            own
+            if self.routing is None
+            else self.routing.moments(self.moments.mean_counts(), own)[1]
+        )
+
+    @cached_property
+    def generating(self) -> Generating:
+        """The generating function of the counts at the detectors."""
+        return Generating(self.moments, self.routes)
+
+    def click_probabilities(self) -> Array:
+        """At each detector."""
+        if not self.routes.spreads:
+            return -np.expm1(self.routes.applied(self.single_modes.log_dark_chances()))
+        each = np.arange(self.detectors)[:, None]
+        return 1 - self.generating.mean_products(Functional.dark(self.detectors), each)
 
     @property
     def modes(self) -> int:
@@ -32,7 +115,7 @@ class State:
         return len(given.loops if isinstance(given, Mixture) else given.amplitude)
 
     def reduced(self, kept: Array) -> "State":
-        """The state of these modes alone."""
+        """The state of these modes alone, without a routing."""
         if len(kept) < self.modes:
             self.require_strength("the state of some of its modes depends on")
         elif isinstance(self.given, Mixture):  # a graph's state, which keeps its exact zeros
@@ -127,6 +210,11 @@ class State:
     def ideal(self) -> float | None:
         """λ, if the state is ideal. Telling so decomposes no mixed state."""
         return self.mixture.ideal if self.is_pure else None
+
+    @property
+    def at_some_strength(self) -> "State":
+        """The state itself, or with its arbitrary strength as if that had been stated."""
+        return State(self.given) if self.unstated else self
 
     def require_strength(self, purpose: str) -> None:
         """Refuse a state of unstated strength. `purpose` ends the message."""

@@ -3,9 +3,13 @@
 import numpy as np
 
 from gpugbs._measurement.conditions import TotalPhotons
+from gpugbs._measurement.moments import ReadingMoments
 from gpugbs._methods.options import Options
+from gpugbs._probabilities.probability import log_total_counts
 from gpugbs._states.state import State
 from gpugbs._types import Array
+
+MOST_WORK = 6e10  # for the exact moments of one order
 
 
 def total_distribution(state: State, options: Options, top: int) -> Array:
@@ -13,7 +17,7 @@ def total_distribution(state: State, options: Options, top: int) -> Array:
     most = effective_limit(state, options)
     if options.photons is not None:
         return (np.arange(top + 1) == min(options.photons, top)).astype(float)
-    logs = state.totals.log_probabilities(top if most is None else max(top, most))
+    logs = log_total_counts(state, options.measurement.detector, max(top, most or 0))
     if most is not None:
         logs[most + 1 :] = -np.inf
         logs -= np.logaddexp.reduce(logs)
@@ -39,21 +43,25 @@ def is_free(state: State, options: Options) -> bool:
 
 def exact_moments(state: State, options: Options) -> tuple[Array, Array] | None:
     """⟨sᵢ⟩ and ⟨sᵢsⱼ⟩, or None where there is no closed form."""
-    most, moments = effective_limit(state, options), state.moments
+    most = effective_limit(state, options)
     measurement, detector = options.measurement, options.measurement.detector
     if measurement.without(TotalPhotons).conditions or not (
         most is None or detector.counts_photons
     ):
         return None
-    if most == 0 or state.totals.mean() == 0:
-        return np.zeros(state.modes), np.zeros((state.modes, state.modes))
     if most is None:
-        means, covariance = detector.moments(moments)
-        products = covariance + np.outer(means, means)
+        if (moments := ReadingMoments(state, detector)).work(2) > MOST_WORK:
+            return None
+        means, covariance = moments.pairs()
+        return means.clip(0), (covariance + np.outer(means, means)).clip(0)
+    if most == 0 or state.totals.mean() == 0:
+        means, products = np.zeros(state.modes), np.zeros((state.modes, state.modes))
     elif state.ideal is not None:
         means, products = _ideal_moments(state, total_distribution(state, options, most))
     else:
         means, products = _conditional_moments(state, most, exactly=options.photons is not None)
+    if state.routing is not None:
+        means, products = state.routing.moments(means, products)
     return means.clip(0), products.clip(0)  # a dead mode's are rounding noise
 
 

@@ -55,7 +55,7 @@ def _reference(state: State, options: Options, shots: int, work: float) -> Refer
 
     Under a condition, `cavity` steps in where exact shots would be few.
     """
-    most = min(10 * shots + 2000, MOST_SHOTS, _MOST_ENTRIES // state.modes)
+    most = min(10 * shots + 2000, MOST_SHOTS, _MOST_ENTRIES // state.detectors)
     exactly = partial(simulate, state, options, min(shots, most), work, most)
     tries: list[Callable[[], Reference]] = [exactly]
     if options.measurement.conditions and work >= FULL_WORK:

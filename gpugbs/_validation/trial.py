@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from gpugbs._measurement.moments import ReadingMoments
 from gpugbs._memory import require_memory
 from gpugbs._methods.options import Options
 from gpugbs._states.state import State
@@ -56,7 +57,9 @@ def _averages(patterns: Array) -> Averages:
 
 class Trial:
     def __init__(self, state: State, patterns: Array, options: Options) -> None:
-        require_memory(_PAIR_BYTES * state.modes**2, f"comparing all pairs of {state.modes} modes")
+        require_memory(
+            _PAIR_BYTES * state.detectors**2, f"comparing all pairs of {state.detectors} modes"
+        )
         self.state, self.options = state, options.replace(device="cpu")
         self.measurement, self.detector = options.measurement, options.measurement.detector
         self.patterns, self.totals = patterns, patterns.sum(axis=1, dtype=np.int64)
@@ -68,13 +71,22 @@ class Trial:
         return expectations.exact_moments(self.state, self.options)
 
     @cached_property
+    def unconditioned(self) -> tuple[Array, Array]:
+        """Means and covariances without the conditions: the readings', or if costly the counts'."""
+        moments = ReadingMoments(self.state, self.detector)
+        if moments.work(2) <= expectations.MOST_WORK:
+            return moments.pairs()
+        return self.state.detected_means(), self.state.detected_covariance()
+
+    @cached_property
     def is_free(self) -> bool:
         return expectations.is_free(self.state, self.options)
 
     @cached_property
     def reference(self) -> Reference | None:
         """Free counts have closed forms, and need a reference only for their scatter."""
-        work = QUICK_WORK if self.is_free and self.detector.counts_photons else FULL_WORK
+        is_known = self.is_free and self.detector.counts_photons
+        work = QUICK_WORK if is_known else FULL_WORK
         try:
             reference = kept_reference(self.state, self.options, len(self.patterns), work)
         except Unsound as cause:

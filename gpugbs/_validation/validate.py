@@ -39,7 +39,7 @@ def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> Valida
     False
     """
     checked = Options(**with_defaults(measurement_options(), options))
-    modes = state_of(state).modes
+    modes = state_of(state).detectors
     patterns = checked.measurement.detector.checked("samples", samples, modes)
     if patterns.ndim == 3 and patterns.shape[1] == 1:  # as Borealis saves them
         patterns = patterns[:, 0]

@@ -144,7 +144,7 @@ def test_dry_run(cli, tmp_path, flags):
         ("sample --modes 4", "without --squeezing, which is needed unless --photons fixes"),
         ("sample --graph graph.npz", "without --mean-photons"),
         ("sample --modes 0 --photons 2", "--modes must be"),
-        ("sample --modes 80 --squeezing 2", "--max-photons "),
+        ("sample --modes 80 --squeezing 0.8 --shots 1e4", "--max-photons "),
         ("sample --modes 4 --photons 4 --max-photons 2", "--photons 4 exceeds --max-photons 2"),
         ("sample --modes 4 --photons 6 --collision-free", "--collision-free with --photons 6"),
         ("sample --matrix re.csv --squeezing 1 --method pairs", "--method pairs needs"),

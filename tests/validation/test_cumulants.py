@@ -9,7 +9,9 @@ from thewalrus import quantum
 
 import gpugbs
 from gpugbs import GaussianState, sample, validate
-from gpugbs._measurement.cumulants import cumulants_of_clicks, cumulants_of_counts
+from gpugbs._measurement.cumulants import cumulants_of_counts
+from gpugbs._measurement.detectors import CLICKS
+from gpugbs._measurement.moments import ReadingMoments
 from gpugbs._methods.options import Options
 from gpugbs._states.gaussian_state import state_of
 from gpugbs._validation.checks import log_probability, third_order
@@ -33,9 +35,9 @@ def cumulant(moment, i, j, k):
 def test_the_states_cumulants_agree_with_the_walrus():
     mean, cov = walrus_optics(*OPTICS)
     counts = [quantum.photon_number_cumulant(mean, cov, list(each)).real for each in TRIPLES]
-    assert cumulants_of_counts(state_of(STATE).moments) == pytest.approx(counts)
+    assert cumulants_of_counts(state_of(STATE)) == pytest.approx(counts)
     clicks = [-cumulant(lambda m: dark_probability(mean, cov, m), *each) for each in TRIPLES]
-    assert cumulants_of_clicks(state_of(STATE).moments) == pytest.approx(clicks)
+    assert ReadingMoments(state_of(STATE), CLICKS).triples() == pytest.approx(clicks)
 
 
 @pytest.mark.parametrize("offset", [0, 5000])
@@ -46,7 +48,7 @@ def test_the_slopes_are_least_squares_fits(offset):
     slopes = validate(STATE, samples + offset).slopes
     for order, seen, due in [
         (2, np.cov(samples.T)[pairs], STATE.count_covariance()[pairs]),
-        (3, third, cumulants_of_counts(state_of(STATE).moments)),
+        (3, third, cumulants_of_counts(state_of(STATE))),
     ]:
         assert slopes[order][0] == pytest.approx(due @ seen / (due @ due), rel=1e-6)
 

@@ -40,7 +40,12 @@ class Clicks(Method):
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
         super().__init__(state, options, seed)
-        self.accepted = self.measurement.accepted_clicks(state.modes)
+        # Whether the clicks of its modes are the readings. If not, only their cap is of use.
+        self.is_plain = state.routing is None and not self.measurement.detector.has_dark
+        self.accepted = self.measurement.accepted_clicks(state.detectors)
+        if not self.is_plain:
+            most = self.accepted[-1] * state.routes.residents.shape[1]
+            self.accepted = range(min(most, state.modes) + 1)
 
     @cached_property
     def is_listed(self) -> bool:
@@ -50,6 +55,11 @@ class Clicks(Method):
     def refusal(cls, state: State, options: Options) -> str | None:
         if not options.measurement.detector.only_clicks:
             return "does not count photons, so it needs detector='threshold'"
+        if state.routes.spreads:
+            return (
+                "does not count photons, and those of distinguishable sources go to the detectors "
+                "one by one. Use another method"
+            )
         if not all(each.on_readings for each in options.measurement.conditions):
             return (
                 "does not count photons, so it takes no condition on them. Use clicks= or "
@@ -94,9 +104,9 @@ class Clicks(Method):
     def _modelled(self) -> Array:
         """The distribution of all clicks together."""
         if self.is_listed:
-            return vacuum.click_numbers(self.state.moments)
+            return vacuum.click_numbers(self.state.unrouted)
         whole = [price.chances for price in self._prices if price.state is self.state]
-        return whole[0] if whole else modelled_clicks(self.state)
+        return whole[0] if whole else modelled_clicks(self.state.unrouted)
 
     def _reached(self, chance: float) -> int:
         """The most clicks that one group reaches with more than this chance."""
@@ -174,7 +184,7 @@ class Clicks(Method):
         room, attempts_each = backend.room_for(memory), self._attempts(backend, quickly)
         work, split = self._work_by_size(backend, largest, shots, room)
         cap = None
-        if self.options.clicks is None:
+        if self.options.clicks is None and self.is_plain:
             counts = shots * self._modelled[: largest + 1]
             cap = caps.for_long_run(backend, counts, split * attempts_each, self._cap)
         return Needs(min(memory, room), attempts_each, risk, split.sum() / work.sum(), cap)
@@ -215,25 +225,32 @@ class Clicks(Method):
             return risk if risk > 1e-6 else 0.0
         holds_all = len(self._prices) == 1 and not self.state.amplifiers
         left_out = beyond if holds_all else _chance_beyond(self.state, chances, fit, shots)
-
-        def seconds() -> float:
-            work = self._work_by_size(backend, fit, shots, backend.memory())[1].sum()
-            kept = chances[: fit + 1].sum() if self.options.clicks is None else chances[fit]
-            return backend.seconds(work / max(kept, 1e-100))
-
-        advice = ""
-        if self.options.clicks is None:
-            advice = caps.offer(f"max_clicks={fit}", left_out, seconds)
-        elif chances[fit] > 1 / attempts.PILOT_ATTEMPTS:
-            advice = f"; up to {fit} clicks would fit, and take about {format_seconds(seconds())}"
+        advice = self._smaller_run(backend, shots, fit, left_out)
         raise CapacityError(
             f"with a chance of {risk:.0%}, a shot has more clicks in coupled modes than "
             f"{backend.name} has memory and time for{advice}"
         )
 
+    def _smaller_run(self, backend: Bounded, shots: int, fit: int, left_out: float) -> str:
+        """The clause that offers a number of clicks which fits."""
+        is_fixed, chances = self.options.clicks is not None, self._modelled
+
+        def seconds() -> float:
+            work = self._work_by_size(backend, fit, shots, backend.memory())[1].sum()
+            kept = chances[fit if is_fixed else self.accepted.start : fit + 1].sum()
+            return backend.seconds(work / max(kept, 1e-100))
+
+        if not self.is_plain or fit < (self.options.min_clicks or 0):
+            return ""
+        if not is_fixed:
+            return caps.offer(f"max_clicks={fit}", left_out, seconds)
+        if chances[fit] < 1 / attempts.PILOT_ATTEMPTS:
+            return ""
+        return f"; up to {fit} clicks would fit, and take about {format_seconds(seconds())}"
+
     def _attempts(self, backend: Bounded, quickly: bool) -> float:
         """The attempts at a shot, by a pilot run unless that is costly and an estimate is clear."""
-        if self.filters.without(TotalClicks).conditions:
+        if (self.filters.without(TotalClicks) if self.is_plain else self.filters).conditions:
             return self.pilot(backend)
         if len(self.accepted) > self.state.modes:
             return 1.0
@@ -260,8 +277,8 @@ class Clicks(Method):
         """Take fewer modes, and leave out the rare large shots that would swamp the timing."""
         if self.is_listed:
             return self.state, self.options
-        free = self.options.unconditioned()
-        smaller = Clicks(self.state, free, seed=0)
+        free = self.options.unconditioned().replace(detector="threshold")
+        smaller = Clicks(self.state.unrouted, free, seed=0)
         while smaller._attempt_work(1e-2) > work / 10 and smaller.state.modes > 20:
             kept = np.arange(max(20, smaller.state.modes * 7 // 8))
             smaller = Clicks(smaller.state.reduced(kept), free, seed=0)
@@ -270,7 +287,11 @@ class Clicks(Method):
 
     @cached_property
     def filters(self) -> Measurement:
-        return self.measurement.without(TotalClicks) if self.is_listed else self.measurement
+        return (
+            self.measurement.without(TotalClicks)
+            if self.is_listed and self.is_plain
+            else self.measurement
+        )
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
         """It counts only up to 1, which is all that its detectors can tell."""
@@ -284,7 +305,7 @@ class Clicks(Method):
 def _quick_estimate(state: State) -> phase_space.Estimate:
     """As many draws as take about a second."""
     draws = min(20_000, max(2000, 400_000_000 // state.modes**2))
-    return phase_space.estimate(state, draws, seed=0)
+    return phase_space.estimate(state.unrouted, draws, seed=0)
 
 
 def _chance_beyond(state: State, modelled: Array, clicks: int, shots: int) -> float:

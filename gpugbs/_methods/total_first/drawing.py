@@ -48,6 +48,8 @@ class Drawing:
     def __init__(self, inputs: Inputs, groups: list[Group], options: Options, key: Array) -> None:
         self.state, self.inputs, self.groups = inputs.state, inputs, groups
         self.options, self.key = options, key
+        # Photons that share a mode need not share a detector.
+        self.stops_at_collisions = options.collision_free and not self.state.routes.spreads
         # The first attempts that were priced last. `attempt` takes them over, and saves their work.
         self.priced: FirstHalves | None = None
         # A mode that is coupled to no other is its own input, so it needs no hafnian.
@@ -89,9 +91,10 @@ class Drawing:
                 group_totals[:, index] = drawn.counts[:, group.inputs].sum(axis=1)
             others = drawn.counts[:, self.lone].sum(axis=1) + drawn.added.sum(axis=1)
             totals = group_totals.sum(axis=1) + others
-        viable = totals >= (self.options.clicks or 0)
+        viable = totals >= self.options.measurement.least_photons
         if self.options.collision_free:
-            viable &= totals <= self.state.modes
+            viable &= totals <= self.state.detectors
+        if self.stops_at_collisions:
             viable &= (group_totals <= [len(group.modes) for group in self.groups]).all(axis=1)
             if not skip_counts:
                 viable &= (drawn.counts[:, self.lone] <= 1).all(axis=1)
@@ -128,9 +131,7 @@ class Drawing:
             counts, loops = counts[rows, group.inputs], loops[rows] if len(loops) > 1 else loops
             c, gamma = loops[:, : len(self.lone)][:, group.inputs], loops[:, len(self.lone) :]
             gamma = gamma if len(group.modes) == self.state.modes else gamma[:, group.modes]
-        shots = GroupShots(
-            total, stream, counts, c, gamma, self.options.collision_free, self.threads
-        )
+        shots = GroupShots(total, stream, counts, c, gamma, self.stops_at_collisions, self.threads)
         batch = group.place(backend, shots)
         if (batch.status == OUT_OF_RANGE).any():
             raise CapacityError(

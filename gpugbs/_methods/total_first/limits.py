@@ -132,7 +132,7 @@ def _smaller_run(method: Method, backend: Bounded, shots: int, fits: int, room: 
         )
         return backend.seconds(work / rough_acceptance(method.state, smaller.filters) + cost.once)
 
-    if fits < max(1, method.options.clicks or 0):
+    if fits < max(1, method.measurement.least_photons):
         return ""
     if is_fixed:
         return f"; up to {fits} photons would fit, and take about {format_seconds(seconds())}"

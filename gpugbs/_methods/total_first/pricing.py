@@ -71,7 +71,13 @@ class Pricing:
 
     @cached_property
     def sizes(self) -> Sizes:
-        return Sizes(self.inputs, self.groups, self.drawing.options.collision_free)
+        most = None
+        if self.drawing.options.collision_free:  # more photons are turned down at no cost
+            most = [
+                len(group.modes) if self.drawing.stops_at_collisions else self.state.detectors
+                for group in self.groups
+            ]
+        return Sizes(self.inputs, self.groups, most)
 
     def largest(self, cost: Cost, count: float) -> list[int]:
         """Each group's largest size: in the first shots, or what `count` of the rest reach."""
@@ -156,8 +162,8 @@ def with_fewer_photons(options: Options, largest: int, fewer: int) -> Options:
     """These options, with shots of up to `largest` photons cut down to `fewer`."""
     if fewer >= largest:
         return options
-    if (options.clicks or 0) > fewer:
-        return with_fewer_photons(options.replace(clicks=None), largest, fewer)
+    if max(options.clicks or 0, options.min_clicks or 0) > fewer:
+        return with_fewer_photons(options.replace(clicks=None, min_clicks=None), largest, fewer)
     if options.photons is None:
         return options.replace(max_photons=fewer)
     return options.replace(photons=options.photons - (largest - fewer))

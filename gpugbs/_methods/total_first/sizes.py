@@ -49,7 +49,7 @@ class Sizes:
     Unless `exact`, they bound a group's from above: it is taken to hold all that is counted.
     """
 
-    def __init__(self, inputs: Inputs, groups: list[Group], collision_free: bool) -> None:
+    def __init__(self, inputs: Inputs, groups: list[Group], most: list[int] | None) -> None:
         self.groups, self._inputs = groups, inputs
         self._beyond = max((group.limit for group in groups), default=0) + 1
         lit = len(inputs.mixture.inputs.values)
@@ -61,9 +61,8 @@ class Sizes:
             self._sources = [source for source, _ in found]
             self.exact |= inputs.most is None and all(is_own for _, is_own in found)
         self.chances = self._given(inputs.most)
-        if collision_free:  # more photons than modes are turned down at no cost
-            pairs = zip(self.chances, groups, strict=True)
-            self.chances = [chances[: len(group.modes) + 1] for chances, group in pairs]
+        if most is not None:  # the most photons that each group ever has to place
+            self.chances = [own[: top + 1] for own, top in zip(self.chances, most, strict=True)]
 
     def _source(self, group: Group) -> tuple[_Source, bool]:
         """The light that holds a group, and whether it holds nothing else."""

@@ -14,7 +14,7 @@ _JUDGED_EXACTLY = 10_000  # pairs of clicks: those that are farthest off
 def check_correlations(trial: Trial) -> Check:
     if trial.averages is None:
         return trial.left_out("correlations")
-    (own, model), pairs = trial.averages, np.triu_indices(trial.state.modes, 1)
+    (own, model), pairs = trial.averages, np.triu_indices(trial.state.detectors, 1)
     if trial.exact is None:
         both = own.products, own.squares, model.products, model.squares
         scores = statistics.two_sample_scores(*both, own.shots)[pairs]
@@ -48,10 +48,10 @@ def _count_scores(own: Averages, model: Averages) -> Array:
 
 def _fit(trial: Trial) -> slopes.Fit | None:
     if trial.exact is None:
-        means, covariance = trial.detector.moments(trial.state.moments)  # without the conditions
+        means, covariance = trial.unconditioned
     else:
         means, covariance = trial.exact[0], trial.exact[1] - np.outer(*[trial.exact[0]] * 2)
-    expected = covariance[np.triu_indices(trial.state.modes, 1)]
+    expected = covariance[np.triu_indices(trial.state.detectors, 1)]
     if len(trial.patterns) < slopes.LEAST_SHOTS or not slopes.can_be_fitted(expected, means, 2):
         return None
     line = slopes.Line(trial, slice(None), 2, expected)

@@ -4,8 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from gpugbs._errors import CapacityError
 from gpugbs._probabilities.probability import log_probabilities
-from gpugbs._states.state import State
+from gpugbs._probabilities.readings import pattern_work
 from gpugbs._types import Array
 from gpugbs._validation.check import THRESHOLD, Check
 from gpugbs._validation.impossible import impossible_rows
@@ -14,21 +15,29 @@ from gpugbs._validation.trial import Trial
 
 _SCORED_SHOTS = 2000
 _SCORED_TOTALS = {"pure": 20, "mixed": 10, "clicks": 18}
-_SCORED_TERMS = 1 << 23  # in all torontonians of the samples together
+_SCORED_WORK = 2.5e9  # of all those together
 
 
 def check_log_probability(trial: Trial) -> Check:
-    name, only_clicks = "log-probability", trial.detector.only_clicks
-    kind = "pure" if trial.state.is_pure else "mixed"
-    top = _SCORED_TOTALS["clicks" if only_clicks else kind]
+    try:
+        return _check(trial)
+    except CapacityError as refusal:
+        return Check("log-probability", None, str(refusal))
+
+
+def _check(trial: Trial) -> Check:
+    name = "log-probability"
+    kind = "clicks" if trial.detector.pixels else "pure" if trial.state.is_pure else "mixed"
+    top = _SCORED_TOTALS[kind]
     if len(impossible := impossible_rows(trial, top)):
         detail = f"{len(impossible)} patterns are impossible, first in row {impossible[0] + 1}"
         return Check(name, np.inf, detail)
     rows = trial.order[((trial.totals > 0) & (trial.totals <= top))[trial.order]][:_SCORED_SHOTS]
-    if only_clicks:
-        rows = rows[(2.0 ** trial.totals[rows]).cumsum() <= _SCORED_TERMS]
+    work = pattern_work(trial.state, trial.detector, trial.totals[rows])
+    rows, work = rows[work <= _SCORED_WORK / 20], work[work <= _SCORED_WORK / 20]
+    rows = rows[work.cumsum() <= _SCORED_WORK]
     if not len(rows):
-        return Check(name, None, f"no totals of 1 to {top}")
+        return Check(name, None, f"no totals of 1 to {top} that are quick to compute")
     if (pool := _exact_shots(trial, top)) is None:
         return Check(name, None, "exact shots take too long", is_left_out=True)
     scores = _scores(trial, trial.patterns[rows])
@@ -50,7 +59,7 @@ def check_log_probability(trial: Trial) -> Check:
 
 
 def _exact_shots(trial: Trial, top: int) -> Array | None:
-    if trial.detector.only_clicks:
+    if not trial.detector.counts_photons:
         reference = trial.reference
         return None if reference is None or reference.approximation else reference.patterns
     if (trial.options.photons or 0) > top:
@@ -64,6 +73,5 @@ def _exact_shots(trial: Trial, top: int) -> Array | None:
 
 def _scores(trial: Trial, patterns: Array) -> Array:
     state, detector = trial.state, trial.detector
-    if state.unstated is not None and detector.only_clicks:
-        state = State(state.given)  # any strength gives a fair score
+    state = state if detector.counts_photons else state.at_some_strength  # any gives a fair score
     return log_probabilities(state, patterns, detector.counts_photons, detector, ("auto", None))

@@ -2,29 +2,45 @@
 
 import numpy as np
 
+from gpugbs._measurement.moments import ReadingMoments
+from gpugbs._types import Array
 from gpugbs._validation import slopes
 from gpugbs._validation.check import Check
 from gpugbs._validation.trial import Trial
 
-_MODES_IN_TRIPLES = 320
+_MODES_IN_TRIPLES, _MOST_WORK = 320, 1.5e10
+
+
+def _affordable(trial: Trial) -> tuple[Array, ReadingMoments]:
+    state, count = trial.state, _MODES_IN_TRIPLES
+    brightest = (-state.detected_means()).argsort(kind="stable")
+    while True:
+        modes = np.sort(brightest[:count])
+        own = state if len(modes) == state.detectors else state.at_some_strength.at_detectors(modes)
+        moments = ReadingMoments(own, trial.detector.at(modes))
+        if moments.work(3) <= _MOST_WORK:
+            return modes, moments
+        count = len(modes) * 4 // 5
 
 
 def check_third_order(trial: Trial) -> Check:
-    name, shots, moments = "third order", len(trial.patterns), trial.state.moments
+    name, shots = "third order", len(trial.patterns)
     if shots < slopes.LEAST_SHOTS:
         return Check(name, None, "too few shots")
     if not trial.is_free and trial.reference is None:
         return trial.left_out(name)
-    modes = np.sort((-moments.mean_counts()).argsort(kind="stable")[:_MODES_IN_TRIPLES])
-    moments = moments.reduced(modes)
-    expected = trial.detector.third_cumulants(moments)
-    means, covariance = trial.detector.moments(moments)
+    modes, moments = _affordable(trial)
+    if len(modes) < min(3, trial.state.detectors):
+        return Check(name, None, "the state's own cumulants take too long")
+    expected, (means, covariance) = moments.triples(), moments.pairs()
     if not slopes.can_be_fitted(expected, means, 3):
         return Check(name, None, "the unconditioned state has no such cumulants")
     detail = f"over {len(expected)} triple{'s' * (len(expected) > 1)}"
-    if len(modes) < trial.state.modes:
+    if len(modes) < trial.state.detectors:
         detail += f" of the {len(modes)} brightest modes"
-    line = slopes.Line(trial, modes if len(modes) < trial.state.modes else slice(None), 3, expected)
+    line = slopes.Line(
+        trial, modes if len(modes) < trial.state.detectors else slice(None), 3, expected
+    )
     if trial.is_free:
         fit = line.against(means, covariance)
     else:

@@ -11,17 +11,18 @@ from gpugbs._validation.check import THRESHOLD, Check
 from gpugbs._validation.reference import REFERENCE_SEED
 from gpugbs._validation.trial import Trial
 
-_MOST_DRAWS = 200_000  # in phase space
+_LEAST_DRAWS, _MOST_DRAWS, _MOST_WORK = 1000, 200_000, 3e10  # in phase space
 _RESOLVED = 20  # standard errors, that the estimated chance of a condition must reach
 
 
 def check_total(trial: Trial) -> Check:
     totals, simulated, origin = np.minimum(trial.totals, MAX_LISTED_TOTAL), None, ""
-    if trial.detector.counts_photons and not trial.measurement.without(TotalPhotons).conditions:
+    others = trial.measurement.without(*[TotalPhotons] * trial.detector.counts_photons).conditions
+    if trial.detector.most is None and not others:
         observed = np.append(np.bincount(totals), 0)
         expected = expectations.total_distribution(trial.state, trial.options, len(observed) - 1)
         sigma = statistics.histogram_sigma(observed, expected * len(totals))
-        if trial.state.holds_pairs_only and observed[1::2].any():
+        if trial.state.holds_pairs_only and trial.detector.counts_photons and observed[1::2].any():
             sigma, origin = np.inf, ", and odd totals are impossible"
     elif (known := _click_numbers(trial)) is not None:
         expected, draws = known
@@ -63,18 +64,22 @@ def _histograms(first: Array, second: Array) -> tuple[Array, Array]:
 def _click_numbers(trial: Trial) -> tuple[Array, float] | None:
     """The distribution of the clicks and the shots that it is worth, if it beats a simulation."""
     measurement, state, shots = trial.measurement, trial.state, len(trial.patterns)
-    if not trial.detector.only_clicks or measurement.without(TotalClicks).conditions:
+    readout = trial.detector
+    if readout.pixels is None or readout.clips or measurement.without(TotalClicks).conditions:
         return None
-    accepted = np.isin(
-        np.arange(trial.state.modes + 1), measurement.accepted_clicks(trial.state.modes)
-    )
-    if vacuum.can_be_listed(state):
-        chances = vacuum.click_numbers(state.moments) * accepted
+    if (most := state.detectors * readout.pixels) > MAX_LISTED_TOTAL:
+        return None
+    accepted = np.isin(np.arange(most + 1), measurement.accepted_clicks(most))
+    if readout.only_clicks and not readout.has_dark and vacuum.has_exact_click_numbers(state):
+        chances = vacuum.click_numbers(state) * accepted
         return (chances / chances.sum(), np.inf) if chances.sum() > 1e-6 else None
-    if trial.reference is not None and len(trial.reference.patterns) >= shots:
+    is_simulated = trial.reference is not None and len(trial.reference.patterns) >= shots
+    reached = min(most, 5 * state.totals.mean() + 100)
+    draws = int(min(10_000 + 2 * shots, _MOST_DRAWS, _MOST_WORK / (most * (reached + 100))))
+    if is_simulated or draws < _LEAST_DRAWS:
         return None
-    estimate = phase_space.estimate(state, min(10_000 + 2 * shots, _MOST_DRAWS), REFERENCE_SEED)
-    chance, error = estimate.within(measurement.accepted_clicks(state.modes))
+    estimate = phase_space.estimate(state, draws, REFERENCE_SEED, readout)
+    chance, error = estimate.within(measurement.accepted_clicks(most))
     if not (estimate.is_reliable and chance > _RESOLVED * error):
         return None
     chances = estimate.probabilities.clip(0) * accepted

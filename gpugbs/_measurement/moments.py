@@ -1,0 +1,98 @@
+"""The exact moments of the readings.
+
+A reading with a limit is a bounded function of the count, less an offset. Its mean is a sum of the
+generating function at a few points: one for pixels, and otherwise a circle of them.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from gpugbs._measurement.cumulants import cumulants_of_counts, cumulants_of_function
+from gpugbs._measurement.detectors import Readout
+from gpugbs._states.generating import Functional, set_work
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+_FEW_PIXELS = 300  # beyond so many, N³ times a dark chance would lose a third cumulant's digits
+_LOG_NEGLIGIBLE = -23.0  # the weight of the counts that a circle confuses with others
+
+
+class ReadingMoments:
+    def __init__(self, state: State, readout: Readout) -> None:
+        self.state, self.readout = state, readout
+        self.dark = readout.dark_counts(state.detectors)
+
+    def work(self, order: int) -> float:
+        """Of `pairs` for the order 2, and of `triples` for 3."""
+        state, sets = self.state, math.comb(self.state.detectors, order)
+        if self.readout.most is not None:
+            return sets * set_work(state.routes, self._functions[1], order)
+        if state.routing is None or order == 2:
+            return 100.0 * sets
+        spreading = 3 * len(state.routing.spreading) * state.detectors**3
+        return state.modes**3 * (100.0 + state.detectors / 4) + spreading
+
+    def pairs(self) -> tuple[Array, Array]:
+        """The means, and the covariance matrix."""
+        state, dark = self.state, self.dark
+        if self.readout.most is None:
+            return state.detected_means() + dark, state.detected_covariance() + np.diag(dark)
+        offset, first, second = self._functions
+        means, covariance = state.generating.moments(first, second)
+        return offset + means, covariance
+
+    def triples(self) -> Array:
+        """The cumulants of all triples of detectors, listed as in `cumulants.py`."""
+        if self.readout.most is None:
+            return cumulants_of_counts(self.state)
+        return cumulants_of_function(self.state, *self._functions[1:])
+
+    @cached_property
+    def _functions(self) -> tuple[float, Functional, Functional]:
+        """The offset, and the functionals for the reading less that and for its square."""
+        pixels, most = self.readout.pixels, self.readout.most
+        assert most is not None
+        if pixels == most <= _FEW_PIXELS:  # each pixel is dark with the chance F(1 − 1/N)
+            losses, weights = (
+                np.array([1, 2])[: min(most, 2)] / most,
+                np.array([most, most * (most - 1)]),
+            )
+            first = self._with_dark(losses[:1], -weights[:1])
+            return most, first, self._with_dark(losses, weights[: len(losses)])
+        points, radius, offset = self._tail(), 1.0, 0
+        if pixels is None and 4 * most < points:  # only the counts below the limit then matter
+            points, radius, offset = 4 * most, math.exp(_LOG_NEGLIGIBLE / (4 * most)), most
+        circle = radius * np.exp(2j * np.pi * np.arange(points) / points)
+        # Cauchy's formula gives P(n) from F on the circle.
+        first, second = (
+            self._with_dark(1 - circle, np.fft.fft(means / radius ** np.arange(points)) / points)
+            for means in _given_counts(pixels, most, points, offset)
+        )
+        return offset, first, second
+
+    def _with_dark(self, losses: Array, weights: Array) -> Functional:
+        return Functional(losses, weights * np.exp(-np.outer(self.dark, losses)))
+
+    def _tail(self) -> int:
+        """A count that no detector reaches. The widest quadrature sets the decay of the counts."""
+        modes, routes = self.state.single_modes, self.state.routes
+        widest = routes.applied(np.abs(modes.n) + np.abs(modes.m)) + 1e-9
+        means = np.abs(self.state.detected_means()) + self.dark
+        beyond = 8 * np.sqrt(means * (1 + 2 * widest)) - _LOG_NEGLIGIBLE / np.log1p(1 / widest)
+        return int((means + beyond).max()) + 4
+
+
+def _given_counts(pixels: int | None, most: int, counts: int, offset: int) -> tuple[Array, Array]:
+    """The mean of the reading less the offset, and of its square, for each count below `counts`."""
+    if pixels is None:
+        readings = np.minimum(np.arange(counts), most) - offset
+        return readings, readings**2.0
+    readings = np.arange(min(most, counts) + 1)
+    chances, again = (readings == 0) * 1.0, np.where(readings < most, readings / pixels, 1)
+    found = np.empty((counts, 2))
+    for count in range(counts):
+        found[count] = chances @ (readings - offset), chances @ (readings - offset) ** 2.0
+        chances = chances * again + np.append(0, (chances * (1 - again))[:-1])
+    return found[:, 0], found[:, 1]

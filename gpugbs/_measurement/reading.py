@@ -1,0 +1,115 @@
+"""A shot's last, classical steps: its photons go to the detectors, which give their readings."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpugbs._compiled.jit import inlined, kernel
+from gpugbs._measurement.detectors import Readout
+from gpugbs._measurement.measurement import Measurement
+from gpugbs._random import DARK_COUNTS, PIXELS, ROUTES, fill_uniform
+from gpugbs._states.routing import SPREAD, Routing
+from gpugbs._types import Array
+
+_BLOCK = 16  # random numbers that are made at once
+
+
+@inlined
+def _uniform(block: Array, index: int, identity: Any, purpose: int) -> float:
+    """The next number of a stream. They must be asked for in order."""
+    if index % _BLOCK == 0:
+        key, shot, attempt = identity
+        fill_uniform(block, key, shot, attempt, purpose + index // _BLOCK)
+    return block[index % _BLOCK]
+
+
+@inlined
+def _passed_at(sums: Array, target: float) -> int:
+    """The first of these running sums that exceeds the target."""
+    low, high = 0, len(sums) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if sums[middle] > target else (middle + 1, high)
+    return low
+
+
+@kernel
+def _route(
+    counts: Array, homes: Array, sums: Array, identities: Any, out: Array, block: Array
+) -> None:
+    key, shots, attempts = identities
+    for row in range(len(counts)):
+        identity, used, column = (key, shots[row], attempts[row]), 0, 0
+        for mode in range(len(homes)):
+            if homes[mode] != SPREAD:
+                out[row, homes[mode]] += counts[row, mode]
+                continue
+            for index in range(used, used + counts[row, mode]):
+                target = sums[column, -1] * _uniform(block, index, identity, ROUTES)
+                out[row, _passed_at(sums[column], target)] += 1
+            used, column = used + counts[row, mode], column + 1
+
+
+def _routed(routing: Routing, counts: Array, identities: Any) -> Array:
+    out = np.zeros((len(counts), routing.detectors), dtype=np.int32)
+    _route(counts, routing.homes, routing.running_sums, identities, out, np.empty(_BLOCK))
+    return out
+
+
+@kernel
+def _add_dark_counts(counts: Array, sums: Array, identities: Any, block: Array) -> None:
+    """They are a Poisson process along a line on which each detector has the length of its mean."""
+    key, shots, attempts = identities
+    for row in range(len(counts)):
+        identity, index = (key, shots[row], attempts[row]), 0
+        place = -math.log1p(-_uniform(block, index, identity, DARK_COUNTS))
+        while place < sums[-1]:
+            counts[row, _passed_at(sums, place)] += 1
+            index += 1
+            place -= math.log1p(-_uniform(block, index, identity, DARK_COUNTS))
+
+
+@kernel
+def _hit_pixels(counts: Array, pixels: int, most: int, identities: Any, block: Array) -> None:
+    key, shots, attempts = identities
+    for row in range(len(counts)):
+        identity, index = (key, shots[row], attempts[row]), 0
+        for detector in range(counts.shape[1]):
+            hit = min(counts[row, detector], 1)
+            for _ in range(counts[row, detector] - 1):
+                if hit == most:
+                    break
+                hit += pixels * _uniform(block, index, identity, PIXELS) >= hit
+                index += 1
+            counts[row, detector] = hit
+
+
+def _readings(readout: Readout, counts: Array, identities: Any) -> Array:
+    """The readings, which overwrite the counts."""
+    if readout.has_dark:
+        sums = readout.dark_counts(counts.shape[1]).cumsum()
+        _add_dark_counts(counts, sums, identities, np.empty(_BLOCK))
+    if readout.most is None:
+        return counts
+    if readout.pixels in (None, 1):
+        return np.minimum(counts, readout.most, out=counts)
+    _hit_pixels(counts, readout.pixels, readout.most, identities, np.empty(_BLOCK))
+    return counts
+
+
+def measure(
+    measurement: Measurement, routing: Routing | None, counts: Array, identities: Any
+) -> tuple[Array, Array]:
+    """The readings, which may overwrite the counts, and which shots meet every condition.
+
+    `identities` is the key, and each row's shot and attempt.
+    """
+    counts = counts if routing is None else _routed(routing, counts, identities)
+    meets = np.ones(len(counts), dtype=bool)
+    for condition in (each for each in measurement.conditions if not each.on_readings):
+        meets &= condition.accepts(counts)
+    readings = _readings(measurement.detector, counts, identities)
+    for condition in (each for each in measurement.conditions if each.on_readings):
+        meets &= condition.accepts(readings)
+    return readings, meets

@@ -1,0 +1,145 @@
+"""The log probability of readings. Each kind of state and detector takes the surest quick way."""
+
+import itertools
+import math
+from typing import TypeAlias
+
+import numpy as np
+
+from gpugbs._errors import CapacityError
+from gpugbs._measurement.detectors import Readout
+from gpugbs._probabilities import differences, series
+from gpugbs._probabilities.amplitudes import amplitudes_of
+from gpugbs._probabilities.few_modes import in_few_modes
+from gpugbs._probabilities.kernel import Kernel
+from gpugbs._probabilities.pixels import log_hit_probabilities
+from gpugbs._probabilities.torontonian import log_click_probabilities
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+Machine: TypeAlias = tuple[str, int | None]  # the device, and its bound on memory
+
+_FAINT = 1e-14  # mean photons, for which a further pair changes none of nine digits
+_MOST_SERIES_WORK = 2e11
+_MOST_LOWER = 1 << 16  # patterns of counts that are summed for one with clipped readings
+_MOST_CANCELLATION = 1e5  # of that sum, whose terms have about twelve digits
+_LOUDEST_DARK = 10.0  # a mean whose amplifier costs a torontonian no digits
+
+
+def log_readings(state: State, patterns: Array, readout: Readout, machine: Machine) -> Array:
+    is_plain = state.routing is None and not readout.has_dark
+    if is_plain and (readout.counts_photons or readout.only_clicks):
+        return _log_plain(state, patterns, readout.only_clicks, machine)
+    groups, logs = state.detector_groups, np.zeros(len(patterns))
+    unlit = np.setdiff1d(np.arange(state.detectors), np.concatenate([np.zeros(0, int), *groups]))
+    for group in [*groups, *unlit[:, None]]:
+        own = state if len(group) == state.detectors else state.at_detectors(group)
+        distinct, inverse = np.unique(patterns[:, group], axis=0, return_inverse=True)
+        logs += _log_coupled(own, distinct.astype(np.int64), readout.at(group), machine)[
+            inverse.ravel()
+        ]
+    return logs
+
+
+def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
+    """Roughly the work for a pattern of each total, if its detectors are all coupled."""
+    size = 2 * state.routes.reach(1) + totals * (state.routing is not None)
+    if state.routing is None and not readout.has_dark and readout.pixels is None:
+        pairs = totals / (1 + state.is_pure)
+        return 4 * pairs**2 * 2.0**pairs + 1e4 * 30**readout.clips
+    if state.routing is None and readout.pixels is not None and not readout.clips:
+        return 250 * 2.0**totals + (2e4 if readout.only_clicks else 5e6 + 10 * state.modes**3)
+    each = (
+        size**3 / 2 + 6e4
+        if readout.most is None
+        else 300.0 * (2 * len(state.routes.spreading) + 5) ** 3
+    )
+    return each * 2.0**totals + 5e6
+
+
+def _log_plain(state: State, patterns: Array, are_clicks: bool, machine: Machine) -> Array:
+    (device, memory), logs = machine, np.empty(len(patterns))
+    if are_clicks and state.single_modes.mean_counts().sum() < _FAINT:
+        return _log_faint_clicks(state, patterns, machine)
+    for rows, smaller, own in in_few_modes(state, patterns):
+        if are_clicks:
+            logs[rows] = log_click_probabilities(smaller, own, device)
+        else:
+            logs[rows] = amplitudes_of(smaller, memory).log_probabilities(own, device)
+    return logs
+
+
+def _log_faint_clicks(state: State, patterns: Array, machine: Machine) -> Array:
+    """Their alternating sum could underflow. Each click is one photon, but for at most one pair."""
+    logs = _log_plain(state, patterns, False, machine)
+    for mode in np.flatnonzero(patterns.any(axis=0)):
+        rows = np.flatnonzero(patterns[:, mode])
+        doubled = patterns[rows] + (np.arange(state.modes) == mode).astype(np.int8)
+        logs[rows] = np.logaddexp(logs[rows], _log_plain(state, doubled, False, machine))
+    return logs
+
+
+def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machine) -> Array:
+    """NaN marks what a quick way has left open, until the sum in many digits settles it."""
+    logs, dark = np.full(len(patterns), np.nan), readout.dark_counts(state.detectors)
+    is_clipped = (patterns == readout.most).any(axis=1) & readout.clips
+    if readout.pixels is None:
+        logs[~is_clipped] = _log_counts(state, patterns[~is_clipped], dark, machine)
+        for row in np.flatnonzero(is_clipped):
+            logs[row] = _log_clipped(state, patterns[row], readout, machine)
+    elif state.routing is None and state.subspace is None and dark.max() <= _LOUDEST_DARK:
+        rows = ~is_clipped & (readout.only_clicks | (patterns.max(axis=1) <= 3))
+        logs[rows] = log_hit_probabilities(state, readout, patterns[rows], machine[0])
+    for row in np.flatnonzero(np.isnan(logs))[::-1]:
+        kernel, readings = _occupied(state, dark, patterns[row])
+        logs[row] = kernel.log_vacuum + (
+            differences.log_sum(kernel, readout, readings) if len(readings) else 0
+        )
+    return logs
+
+
+def _occupied(state: State, dark: Array, pattern: Array) -> tuple[Kernel, Array]:
+    return Kernel.of(state, dark, np.flatnonzero(pattern)), pattern[pattern > 0]
+
+
+def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) -> Array:
+    if state.routing is None and not dark.any():
+        return _log_plain(state, patterns, False, machine)
+    logs = np.full(len(patterns), np.nan)
+    for row, pattern in enumerate(patterns):
+        kernel, counts = _occupied(state, dark, pattern)
+        if series.work(counts, len(kernel.b)) > _MOST_SERIES_WORK:
+            raise CapacityError(
+                f"the probability of {counts.sum()} counts in {len(counts)} coupled detectors "
+                "takes too long with internal modes or dark counts: its series has "
+                f"{np.prod(counts + 1.0):.3g} terms"
+            )
+        if (found := series.log_coefficient(kernel, counts) if len(counts) else 0.0) is not None:
+            logs[row] = kernel.log_vacuum + found
+    return logs
+
+
+def _log_clipped(state: State, pattern: Array, readout: Readout, machine: Machine) -> float:
+    """For each clipped detector: the probability without it, less those with its lower counts."""
+    clipped, most = np.flatnonzero(pattern == readout.most), int(pattern.max())
+    if (most + 1) ** len(clipped) > _MOST_LOWER:
+        return math.nan
+    logs, signs = [], []
+    for count in range(len(clipped) + 1):
+        for counted in itertools.combinations(clipped.tolist(), count):
+            kept = np.union1d(np.flatnonzero(pattern < most), np.array(counted, dtype=int))
+            lower = np.tile(pattern, (most**count, 1))
+            lower[:, counted] = list(itertools.product(range(most), repeat=count))
+            dark = readout.dark_counts(state.detectors)[kept]
+            own = (
+                _log_counts(state.at_detectors(kept), lower[:, kept], dark, machine)
+                if len(kept)
+                else [0.0]
+            )
+            logs += list(own)
+            signs += [(-1) ** count] * len(own)
+    if not np.isfinite(top := np.max(logs)):
+        return float(top)
+    terms = np.exp(np.array(logs) - top)
+    total = float(terms @ signs)
+    return float(top + math.log(total)) if total * _MOST_CANCELLATION > terms.sum() else math.nan

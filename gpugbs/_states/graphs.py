@@ -1,0 +1,71 @@
+"""The state of a graph, exp(c·a†·A·a†/2)|0⟩, with its strength c and any loss."""
+
+import numpy as np
+
+from gpugbs import _checks
+from gpugbs._states.mixture import Mixture
+from gpugbs._states.moments import SingleModes
+from gpugbs._states.optics import Optics
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+
+def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
+    """`strengths` has mean_photons, mean_clicks and scale, of which at most one is set."""
+    given = {name: value for name, value in strengths.items() if value is not None}
+    if len(given) > 1:
+        raise ValueError(f"{' and '.join(list(given)[:2])} both set the strength; give one")
+    name, value = next(iter(given.items()), ("mean_photons", 1.0))
+    mixture = _pure(matrix, name, _checks.positive(name, value, or_zero=True))
+    if (kept == 1).all():
+        return State(mixture, None if given else "mean_photons")
+    if not given:
+        raise ValueError(
+            "mean_photons, mean_clicks or scale must be given, because the state is lossy"
+        )
+    values, unitary = mixture.takagi
+    return State(Optics.of(np.sqrt(kept)[:, None] * unitary, -np.arctanh(values), mixture.loops))
+
+
+def _pure(matrix: Array, name: str, value: float) -> Mixture:
+    _checks.brightness(value * (name != "scale"))
+    undisplaced, largest = np.zeros(len(matrix), dtype=complex), np.abs(matrix).max()
+    if value == 0 or (name == "scale" and not largest):
+        return Mixture.pure(0 * matrix, undisplaced)
+    if not largest:
+        raise ValueError("adjacency has no edges, so its state can hold no photons")
+    shape = Mixture.pure(matrix / largest, undisplaced)
+    totals = shape.totals()
+    if name != "scale":
+        tilt = totals.tilt_for(
+            value if name == "mean_photons" else _photons_for_clicks(shape, value)
+        )
+    elif (tilt := value * largest) * totals.q.max() < 1 - 1e-12:
+        _checks.brightness(totals.mean(tilt))
+    else:
+        raise ValueError(
+            f"scale must be below {1 / (largest * totals.q.max()):.6g}, which is one over the "
+            f"graph's largest singular value, not {value:g}"
+        )
+    return shape.tilted(np.full(len(matrix), tilt))
+
+
+def _photons_for_clicks(shape: Mixture, clicks: float) -> float:
+    """The mean total at which an undisplaced pure state of this shape has so many clicks."""
+    from scipy.optimize import brentq
+
+    (values, unitary), totals = shape.takagi, shape.totals()
+    shares, squares = np.abs(unitary) ** 2, unitary**2
+
+    def surplus(log_photons: float) -> float:
+        scaled = totals.tilt_for(np.exp(log_photons)) * values
+        gains = scaled / (1 - scaled**2)
+        each = SingleModes(shares @ (scaled * gains), squares @ gains, shape.loops)
+        return float(each.click_probabilities().sum()) - clicks
+
+    brightest = np.log(_checks.MAX_MEAN_PHOTONS)
+    if (margin := surplus(brightest)) <= 0:
+        raise ValueError(
+            f"mean_clicks must be below {clicks + margin:.6g} for this graph, not {clicks:g}"
+        )
+    return float(np.exp(brentq(surplus, np.log(clicks / 2), brightest, xtol=1e-13)))

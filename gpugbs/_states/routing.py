@@ -1,0 +1,88 @@
+"""Where the photons of a state's internal modes go: each to detector i with the chance P[i, a]."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpugbs._types import Array
+
+SPREAD = -1  # in place of the detector of a mode whose photons can go to several
+
+
+@dataclass(frozen=True, eq=False)
+class Routing:
+    """The modes that share a home are independent of each other."""
+
+    homes: Array  # for each internal mode: its one detector, or SPREAD
+    spread: Array  # detectors × the modes that spread: their columns of P, which add up to 1
+
+    @classmethod
+    def direct(cls, modes: int) -> "Routing":
+        return cls(np.arange(modes), np.zeros((modes, 0)))
+
+    @classmethod
+    def joined(cls, routings: Sequence["Routing"]) -> "Routing":
+        """For the internal modes of all, one after another."""
+        homes = np.concatenate([each.homes for each in routings])
+        return cls(homes, np.hstack([each.spread for each in routings]))
+
+    @property
+    def detectors(self) -> int:
+        return len(self.spread)
+
+    @property
+    def spreads(self) -> bool:
+        return bool(self.spread.shape[1])
+
+    @cached_property
+    def spreading(self) -> Array:
+        return np.flatnonzero(self.homes == SPREAD)
+
+    @cached_property
+    def residents(self) -> Array:
+        """detectors × some: the modes whose home each is, and then −1."""
+        own = np.flatnonzero(self.homes != SPREAD)
+        own = own[self.homes[own].argsort(kind="stable")]
+        places = np.arange(len(own)) - self.homes[own].searchsorted(self.homes[own])
+        residents = np.full((self.detectors, places.max(initial=-1) + 1), -1)
+        residents[self.homes[own], places] = own
+        return residents
+
+    @cached_property
+    def running_sums(self) -> Array:
+        """Along the detectors, in a row for each mode that spreads."""
+        return np.ascontiguousarray(self.spread.T.cumsum(axis=1))
+
+    def reach(self, detectors: int) -> int:
+        """The most modes whose photons can go to so many detectors."""
+        return len(self.spreading) + detectors * self.residents.shape[1]
+
+    def applied(self, values: Array) -> Array:
+        """P·values, along the first axis."""
+        total = np.tensordot(self.spread, values[self.spreading], 1)
+        for modes in self.residents.T:
+            total[modes >= 0] += values[modes[modes >= 0]]
+        return total
+
+    def rows(self, detectors: Array) -> Array:
+        """These rows of P."""
+        rows = (self.homes == detectors[:, None]).astype(float)
+        rows[:, self.spreading] = self.spread[detectors]
+        return rows
+
+    def restricted(self, kept: Array) -> tuple[Array, Array, "Routing"]:
+        """The modes that reach these detectors, the share of each that does, and their routing."""
+        places = np.full(self.detectors + 1, SPREAD)
+        places[kept] = np.arange(len(kept))
+        homes = places[self.homes]
+        shares = (homes != SPREAD).astype(float)
+        shares[self.spreading] = reaching = self.spread[kept].sum(axis=0).clip(0, 1)
+        spread = self.spread[kept][:, reaching > 0] / reaching[reaching > 0]
+        return np.flatnonzero(shares), shares[shares > 0], Routing(homes[shares > 0], spread)
+
+    def moments(self, means: Array, second: Array) -> tuple[Array, Array]:
+        """The means at the detectors, and the covariances or mean products, from the modes' own."""
+        routed = self.applied(means)
+        return routed, self.applied(self.applied(second - np.diag(means)).T) + np.diag(routed)

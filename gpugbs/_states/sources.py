@@ -1,0 +1,98 @@
+"""The light that a device's sources give, and the state that it makes behind the interferometer."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpugbs import _checks
+from gpugbs._states.optics import Optics
+from gpugbs._states.routing import SPREAD, Routing
+from gpugbs._types import LIGHTS, Array
+
+_SOURCE_SPLITTER = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    squeezing: Array  # of each input. Two-mode sources have theirs before their beam splitters.
+    two_mode: bool
+    light: str
+    thermalisation: float
+    indistinguishability: float
+
+    @classmethod
+    def checked(cls, inputs: int, squeezing: ArrayLike, **given: Any) -> "Sources":
+        if two_mode := _checks.flag("two_mode", given["two_mode"]):
+            r = _two_mode_squeezers(squeezing, inputs)
+        else:
+            r = _checks.one_each("squeezing", squeezing, inputs, "inputs (columns)")
+        light = _checks.choice("light", given["light"], LIGHTS)
+        lost, alike = (
+            _checks.share(name, given[name]) for name in ("thermalisation", "indistinguishability")
+        )
+        if lost and light != "squeezed":
+            raise ValueError(f"thermalisation is for squeezed light, not for light={light!r}")
+        return cls(r, two_mode, light, lost, alike)
+
+    @property
+    def imperfection(self) -> str:
+        """A word for what makes them less than pure, equal squeezers, if anything does."""
+        if self.light != "squeezed":
+            return self.light
+        return "thermalised" * bool(self.thermalisation) or "distinguishable" * (
+            self.indistinguishability < 1
+        )
+
+    def behind(self, transfer: Array, amplitude: Array) -> tuple[Optics, Routing | None]:
+        """A share x of each input is in a mode that all have in common, and the rest in its own.
+
+        Two inputs then have the Hong–Ou–Mandel visibility x² (Shi and Byrnes, arXiv:2105.09583).
+        """
+        routing, r = None, self.squeezing
+        if self.indistinguishability < 1:
+            common, norms = math.sqrt(self.indistinguishability), np.linalg.norm(transfer, axis=0)
+            lit = (norms > 0) & (r != 0)
+            homes = np.append(np.arange(len(transfer)), np.full(lit.sum(), SPREAD))
+            routing = Routing(homes, np.abs(transfer[:, lit] / norms[lit]) ** 2)
+            own = np.sqrt(1 - common) * np.diag(norms)[lit]
+            transfer, amplitude = (
+                np.vstack([np.sqrt(common) * transfer, own]),
+                np.pad(amplitude, (0, len(own))),
+            )
+        if self.two_mode:
+            transfer = (transfer.reshape(len(transfer), -1, 2) @ _SOURCE_SPLITTER).reshape(
+                transfer.shape
+            )
+        coherences: dict[str, Any] = {
+            "squeezed": 1 - self.thermalisation,
+            "squashed": np.tanh(np.abs(r)),
+            "thermal": 0.0,
+        }
+        return Optics.of(transfer, r, amplitude, coherences[self.light]), routing
+
+
+def looks_two_mode(squeezing: Array) -> bool:
+    """Whether it comes in pairs (−r, r), as published files give two-mode sources."""
+    if len(squeezing) % 2 or not squeezing.any():
+        return False
+    return bool(np.allclose(squeezing[::2], -squeezing[1::2], rtol=1e-9, atol=0))
+
+
+def _two_mode_squeezers(squeezing: ArrayLike, inputs: int) -> Array:
+    """A two-mode source is the squeezers −r and r behind _SOURCE_SPLITTER."""
+    if inputs % 2:
+        raise ValueError(f"two_mode needs an even number of inputs (columns), not {inputs}")
+    if np.size(squeezing) != inputs:
+        r = _checks.one_each("squeezing", squeezing, inputs // 2, "two-mode sources")
+        return np.outer(r, [-1, 1]).ravel()
+    first, r = _checks.one_each("squeezing", squeezing, inputs, "inputs").reshape(-1, 2).T
+    if (differs := np.minimum(np.abs(first - r), np.abs(first + r)) > 1e-9 * np.abs(r)).any():
+        at = 2 * int(differs.argmax())
+        raise ValueError(
+            f"squeezing must give each two-mode source as (r, r) or (−r, r), but its entries {at} "
+            f"and {at + 1} differ in size"
+        )
+    return np.outer(r, [-1, 1]).ravel()

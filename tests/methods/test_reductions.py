@@ -154,9 +154,9 @@ def test_the_inner_state_of_uniform_loss():
 def test_the_advice_goes_by_the_inner_photons():
     state = GaussianState.from_interferometer(haar_unitary(216, seed=1), 1.4, transmission=0.3)
     with pytest.raises(gpugbs.CapacityError, match="before its amplifier") as error:
-        sample(state, 10, method="marginal", seed=1)
-    most = int(str(error.value).split("max_photons=")[1].split()[0])
-    gpugbs.sample_batches(state, 10, method="marginal", max_photons=most, seed=1)
+        sample(state, 10, method="marginal", photons=230, seed=1)
+    most = int(str(error.value).split("up to ")[1].split()[0])
+    gpugbs.sample_batches(state, 10, method="marginal", photons=most, seed=1)
     assert most > 50  # the tables of 50 photons would take a terabyte
 
 

@@ -15,8 +15,8 @@ from truncated_law import variation_distance
 
 import gpugbs
 from gpugbs import GaussianState
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.mps.prepared import prepared
-from gpugbs._states.gaussian_state import state_of
 
 HEADER = ["Work", "Time", "Result", "Target"]
 LISTED_HEADER = ["Bond", "Worst cut", "Discarded weight", "True variation distance"]

@@ -19,9 +19,9 @@ from gpugbs import GaussianState
 from gpugbs._background import in_threads
 from gpugbs._blas import one_blas_thread
 from gpugbs._compiled.threads import default_threads
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.cavity import audit, error
 from gpugbs._methods.cavity.set_up import set_up
-from gpugbs._states.gaussian_state import state_of
 
 HEADER = ["Work", "Time", "Result", "Target"]
 REFERENCE_HEADER = ["Between", "The median shot", "The mean"]

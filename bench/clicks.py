@@ -14,7 +14,7 @@ from thewalrus import samples
 
 import gpugbs
 from gpugbs import GaussianState
-from gpugbs._states.gaussian_state import state_of
+from gpugbs._gaussian_state import state_of
 
 HEADER = ["Work", "gpugbs", "Peer", "Its time", "Ratio", "Target"]
 _SHOTS = 10_000

@@ -11,10 +11,10 @@ from measure import Row, duration, hardware, ideal, once, print_table
 from scipy import stats
 
 import gpugbs
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.few_inputs.listing import all_patterns
 from gpugbs._methods.options import Options
 from gpugbs._methods.pairs import Pairs
-from gpugbs._states.gaussian_state import state_of
 
 BLUE, ORANGE, GREEN = "#1f6fb4", "#d95f02", "#1b9e77"
 CURVES = {

@@ -14,11 +14,11 @@ from thewalrus import symplectic
 
 import gpugbs
 from gpugbs import GaussianState, haar_unitary
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.few_inputs.cheapest import Cheapest
 from gpugbs._methods.options import Options
 from gpugbs._runs.run import Run
-from gpugbs._states.gaussian_state import state_of
 
 HEADER = ["Work", "Time", "Target"]
 MODEL_HEADER = ["State", "`auto`", "A shot", "Of the fastest strategy", "Time for a unit of work"]

@@ -17,6 +17,7 @@ PARTS = (
     "cavity",
     "stand-in",
     "devices",
+    "judging",
     "start-up",
     "limit",
     "memory",
@@ -25,7 +26,14 @@ PARTS = (
     "gpu",
 )
 EXTRAS = ("largest", "mps-largest", "mps-listed", "mps-bonds")
-EXTRAS += ("stand-in-largest", "cavity-reference", "cavity-loss", "alarms", "power")
+EXTRAS += (
+    "stand-in-largest",
+    "cavity-reference",
+    "cavity-loss",
+    "alarms",
+    "power",
+    "judging-largest",
+)
 
 
 def main() -> None:
@@ -45,6 +53,7 @@ def main() -> None:
     import devices
     import gpu
     import gpu_host
+    import judging
     import large
     import peers
     import reductions
@@ -70,6 +79,8 @@ def main() -> None:
         "cavity-reference": (cavity.REFERENCE_HEADER, cavity.reference_rows(flags.data)),
         "cavity-loss": (cavity.LOSS_HEADER, cavity.loss_rows()),
         "devices": (devices.HEADER, devices.rows(flags.data)),
+        "judging": (judging.HEADER, judging.rows(flags.data)),
+        "judging-largest": (judging.HEADER, judging.largest_rows(flags.data)),
         "alarms": (verdicts.ALARMS_HEADER, verdicts.alarm_rows()),
         "power": (verdicts.POWER_HEADER, verdicts.power_rows(flags.data)),
         "start-up": (["The README's first command", "Time", "Target"], peers.start_up_rows()),

@@ -4,8 +4,8 @@ import numpy as np
 
 import gpugbs
 from gpugbs._backends.select import cpu_backend
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.mps.prepared import prepared
-from gpugbs._states.gaussian_state import state_of
 from gpugbs._tasks.mps import Site
 
 

@@ -10,7 +10,11 @@ from gpugbs._version import __version__ as __version__
 if TYPE_CHECKING:
     from gpugbs._cavity_error import cavity_error as cavity_error
     from gpugbs._click_numbers import click_number_distribution as click_number_distribution
+    from gpugbs._comparison.compare import compare as compare
+    from gpugbs._comparison.result import Comparison as Comparison
     from gpugbs._discarded_weight import discarded_weight as discarded_weight
+    from gpugbs._evidence.sample_cumulants import sample_cumulants as sample_cumulants
+    from gpugbs._gaussian_state import GaussianState as GaussianState
     from gpugbs._measurement.detectors import Detector as Detector
     from gpugbs._probabilities.hafnian import hafnian as hafnian
     from gpugbs._probabilities.marginal import marginal as marginal
@@ -20,18 +24,19 @@ if TYPE_CHECKING:
     from gpugbs._probabilities.probability import probability as probability
     from gpugbs._sampling import sample as sample
     from gpugbs._sampling import sample_batches as sample_batches
-    from gpugbs._states.gaussian_state import GaussianState as GaussianState
     from gpugbs._states.haar import haar_unitary as haar_unitary
     from gpugbs._validation.report import ValidationReport as ValidationReport
     from gpugbs._validation.validate import validate as validate
 
 # Imported on first use, so that `gpugbs --help` loads neither numba nor CuPy.
 _HOMES = {
+    "Comparison": "_comparison.result",
     "Detector": "_measurement.detectors",
-    "GaussianState": "_states.gaussian_state",
+    "GaussianState": "_gaussian_state",
     "ValidationReport": "_validation.report",
     "cavity_error": "_cavity_error",
     "click_number_distribution": "_click_numbers",
+    "compare": "_comparison.compare",
     "discarded_weight": "_discarded_weight",
     "haar_unitary": "_states.haar",
     "hafnian": "_probabilities.hafnian",
@@ -40,6 +45,7 @@ _HOMES = {
     "probability": "_probabilities.probability",
     "sample": "_sampling",
     "sample_batches": "_sampling",
+    "sample_cumulants": "_evidence.sample_cumulants",
     "validate": "_validation.validate",
 }
 

@@ -1,9 +1,9 @@
 """The error of the method `cavity`."""
 
 from gpugbs._errors import explains_memory_errors
+from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._methods.options import Options
 from gpugbs._runs.run import Run
-from gpugbs._states.gaussian_state import GaussianState, state_of
 
 
 @explains_memory_errors

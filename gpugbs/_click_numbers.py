@@ -4,10 +4,10 @@ import numpy as np
 
 from gpugbs import _checks
 from gpugbs._errors import CapacityError, explains_memory_errors, notify
+from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._methods.options import Options
 from gpugbs._probabilities import phase_space, vacuum
 from gpugbs._runs.run import Run
-from gpugbs._states.gaussian_state import GaussianState, state_of
 from gpugbs._states.state import State
 from gpugbs._types import Array
 

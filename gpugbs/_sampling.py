@@ -8,13 +8,13 @@ import numpy as np
 
 from gpugbs import _checks
 from gpugbs._errors import CapacityError, explains_memory_errors
+from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._memory import available_memory
 from gpugbs._methods.choice import with_advice
 from gpugbs._methods.options import Options, all_options, takes
 from gpugbs._runs.estimate import announce
 from gpugbs._runs.progress import stream
 from gpugbs._runs.run import Run
-from gpugbs._states.gaussian_state import GaussianState, state_of
 from gpugbs._states.state import State
 from gpugbs._tasks.task import SURELY_FITS
 from gpugbs._types import Array

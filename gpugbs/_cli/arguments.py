@@ -34,6 +34,7 @@ _EXAMPLES = {
     ],
     "probability": ["--matrix u.npy --squeezing 0.3 --samples patterns.csv"],
     "validate": ["--covariance cov.npy --samples clicks.txt --detector threshold --plot fit.png"],
+    "compare": ["--matrix t.npy --squeezing r.csv --samples counts.npy --plot rivals.pdf"],
     "info": ["--check"],
 }
 
@@ -127,6 +128,7 @@ def _add_probability(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
     add("--given-total", action="store_true", help="among the patterns with the same total")
+    add("--log", action="store_true", help="print the natural logarithm, which cannot underflow")
     _add_options(parser, [DETECTOR, DEVICE, MEMORY])
 
 
@@ -134,9 +136,26 @@ def _add_validate(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
     note = "Those that are left out come from the samples' .json record, if any."
     _add_options(parser.add_argument_group("conditions and detectors", note), measurement_options())
+    _add_judging(parser)
+
+
+def _add_compare(parser: argparse.ArgumentParser) -> None:
+    _add_state(parser)
+    note = "What is left out comes from the samples' .json record, if any."
+    _add_options(parser.add_argument_group("detectors", note), [DETECTOR])
+    add, rivals = parser.add_argument, "squashed, thermal, distinguishable or uniform"
+    add("--rivals", type=values.names, metavar="A,B", help=f"of {rivals} (default: all that apply)")
+    series = "lists of modes, with 0-15 for a range (default: growing ones, for up to a minute)"
+    add("--subsystems", nargs="+", type=values.mode_list, metavar="0,2,5", help=series)
+    _add_judging(parser)
+
+
+def _add_judging(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
     add("--plot", type=values.path, metavar="FILE", help="also draw it, as .png, .pdf or .svg")
+    add("--json", action="store_true", help="print the result as JSON")
+    _add_options(parser, [DEVICE])
 
 
 def _add_info(parser: argparse.ArgumentParser) -> None:
@@ -157,6 +176,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("sample", _add_sample, "draw samples"),
         ("probability", _add_probability, "print the probability of each pattern in a file"),
         ("validate", _add_validate, "compare patterns with a state; exit with 1 if they disagree"),
+        ("compare", _add_compare, "test which of a state and its rivals the patterns favour"),
         ("info", _add_info, "show the versions, the CPU and the GPUs"),
     ]:
         add_flags(

@@ -13,19 +13,23 @@ from gpugbs import _checks
 from gpugbs._cli.arguments import given_options
 from gpugbs._cli.messages import flag_for
 from gpugbs._errors import notify
+from gpugbs._evidence.shots import Shots
 from gpugbs._files.reader import STDIN, read_array, split_location
 from gpugbs._files.record import Record
 from gpugbs._files.request import Expected
+from gpugbs._gaussian_state import GaussianState, reduced, state_of
 from gpugbs._measurement.detectors import Readout
 from gpugbs._methods.options import Options
-from gpugbs._option import Option, composed
-from gpugbs._states.gaussian_state import GaussianState, state_of
+from gpugbs._option import Option, composed, plain
+from gpugbs._states.fingerprint import fingerprint
 from gpugbs._states.haar import haar_unitary
 from gpugbs._states.sources import looks_two_mode
 from gpugbs._states.state import State
 from gpugbs._types import Array
+from gpugbs._units import format_figures
 
 _OPTICS = ("squeezing", "transmission", "displacement")
+_KIND_OF_DETECTOR = {"detector", "pixels"}  # either flag replaces both in a record
 _SOURCES = ("two_mode", "light", "thermalisation", "indistinguishability")
 _COMPANIONS = {
     "modes": ("unitary_seed", "extra_squeezing", *_SOURCES, *_OPTICS),
@@ -78,7 +82,29 @@ class InputFiles:
             given[name] = self._read(name, Expected("vector"))
         return Options(**composed(table, given))
 
+    def judged_options(self, table: list[Option], state: State) -> Options:
+        """Those that the flags leave out come from the samples' record, if there is one."""
+        flags, given, record = self.flags, given_options(self.flags, table), self.record
+        if record is None:
+            return self.options(table, given)
+        if record.state_hash != fingerprint(state):
+            notify(f"{flags.samples}.json records that these samples were drawn from another state")
+        if record.stated_error:
+            error = format_figures(record.stated_error, "a {} of {}")
+            notify(f"{flags.samples}.json records that these samples are approximate, with {error}")
+        stated = {*given, *(_KIND_OF_DETECTOR if given.keys() & _KIND_OF_DETECTOR else ())}
+        for option in plain(table):
+            value = record.options.get(option.name, option.default)
+            if option.name not in stated and value != option.default:
+                given[option.name] = value
+                notify(f"{option.name}={value!s:.60}, as {flags.samples}.json records")
+        return self.options(table, given)
+
     def state(self) -> State:
+        return state_of(self.whole_state())
+
+    def whole_state(self) -> GaussianState:
+        """With what it was made from."""
         flags = self.flags
         source = next(name for name in _COMPANIONS if getattr(flags, name) is not None)
         for name in sorted({name for names in _COMPANIONS.values() for name in names}):
@@ -97,10 +123,8 @@ class InputFiles:
         else:
             state = self._optics()
         if flags.measure is None:
-            return state_of(state)
-        return state_of(state).at_detectors(
-            _checks.distinct_modes("--measure", flags.measure, state.modes)
-        )
+            return state
+        return reduced(state, _checks.distinct_modes("--measure", flags.measure, state.modes))
 
     def _optics(self) -> GaussianState:
         flags = self.flags
@@ -183,7 +207,7 @@ class InputFiles:
             self.record and path.is_file() and path.stat().st_size == self.record.bytes_done
         )
 
-    def samples(self, state: State, detector: Readout, judged: bool = False) -> Array:
+    def samples(self, state: State, detector: Readout, judged: bool = False) -> Shots:
         """Samples that have a record are gpugbs's own, which writes no header.
 
         Where they are to be `judged`, a first row that may be a header is left out.
@@ -196,4 +220,6 @@ class InputFiles:
         if self.flags.measure is None:
             width = table.shape[1]
             self._suggest_transpose(f"the patterns have {width} modes", width, state.detectors)
-        return detector.checked(f"the patterns in {location}", table, state.detectors)
+        return Shots(
+            table, partial(detector.checked, f"the patterns in {location}", modes=state.detectors)
+        )

@@ -3,19 +3,22 @@
 import sys
 from argparse import Namespace
 
+import numpy as np
+
 from gpugbs._cli.inputs import InputFiles
 from gpugbs._measurement.detectors import DETECTOR
 from gpugbs._methods.options import DEVICE, MEMORY
-from gpugbs._probabilities.probability import probabilities
+from gpugbs._probabilities.probability import log_probabilities
 
 
 def main(flags: Namespace) -> int:
     files = InputFiles(flags)
     options = files.options([DETECTOR, DEVICE, MEMORY])
     state, detector = files.state(), options.measurement.detector
-    patterns = files.samples(state, detector)
-    values = probabilities(
+    patterns = np.vstack(list(files.samples(state, detector).chunks()))
+    logs = log_probabilities(
         state, patterns, flags.given_total, detector, (options.device, options.memory)
     )
+    values = logs if flags.log else np.exp(logs)
     sys.stdout.writelines(f"{value:.15g}\n" for value in values.tolist())
     return 0

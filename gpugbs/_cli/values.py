@@ -43,9 +43,20 @@ def size(value: str) -> int:
 
 
 def mode_list(value: str) -> list[int]:
-    if not re.fullmatch(r" *[0-9]+ *(, *[0-9]+ *)*", text(value)):
+    """Also with ranges like 0-15, which include both ends."""
+    one = r" *[0-9]{1,7}(-[0-9]{1,7})? *"
+    ranges = (
+        [[int(end) for end in each.split("-")] for each in value.split(",")]
+        if re.fullmatch(f"{one}(,{one})*", text(value))
+        else []
+    )
+    if not ranges or any(ends[0] > ends[-1] for ends in ranges):
         raise ArgumentTypeError(f"{value!r} is not a list of modes, like 0,2,5")
-    return [int(mode) for mode in value.split(",")]
+    return [mode for ends in ranges for mode in range(ends[0], ends[-1] + 1)]
+
+
+def names(value: str) -> list[str]:
+    return [name.strip() for name in text(value).split(",")]
 
 
 def numbers_or_file(value: str) -> list[complex] | str:

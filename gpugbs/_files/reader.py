@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from gpugbs._errors import notify
-from gpugbs._files import binary, foreign
+from gpugbs._files import binary, foreign, large_text
 from gpugbs._files.request import Expected, Request
 from gpugbs._files.text import forms
 from gpugbs._memory import available_memory
@@ -76,6 +76,10 @@ def _read(file: IO[bytes], request: Request) -> Array:
         return reader(from_the_beginning(), request)
     if len(start) == _START_BYTES:
         forms.check_start(start, request)
+        if request.expected.kind == "samples" and large_text.has_plain_rows(start):
+            start += file.read(large_text.LARGE_BYTES)
+            if len(start) > large_text.LARGE_BYTES:
+                return large_text.read(file, start, request)
     return forms.read(_whole(file, start), request)
 
 
@@ -95,7 +99,8 @@ def _whole(file: IO[bytes], start: bytes) -> bytes:
 def _shaped(array: Array, expected: Expected) -> Array:
     if array.dtype.kind not in "biufc":
         raise ValueError(f"it holds {array.dtype} values, and numbers are needed")
-    if array.dtype.kind in "fc" and not np.isfinite(array).all():
+    is_streamed = expected.kind == "samples" and isinstance(array, np.memmap)  # and checked then
+    if array.dtype.kind in "fc" and not is_streamed and not np.isfinite(array).all():
         place = np.argwhere(np.atleast_1d(~np.isfinite(array)))[0].tolist()
         raise ValueError(f"the entry at index {place} is not finite")
     if expected.kind == "vector":

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpugbs._measurement.cumulants import cumulants_of_counts, cumulants_of_function
 from gpugbs._measurement.detectors import Readout
-from gpugbs._states.generating import Functional, set_work
+from gpugbs._states.generating import Functional
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
@@ -28,7 +28,7 @@ class ReadingMoments:
         """Of `pairs` for the order 2, and of `triples` for 3."""
         state, sets = self.state, math.comb(self.state.detectors, order)
         if self.readout.most is not None:
-            return sets * set_work(state.routes, self._functions[1], order)
+            return sets * state.layout.work(self.functions[1], order)
         if state.routing is None or order == 2:
             return 100.0 * sets
         spreading = 3 * len(state.routing.spreading) * state.detectors**3
@@ -39,7 +39,7 @@ class ReadingMoments:
         state, dark = self.state, self.dark
         if self.readout.most is None:
             return state.detected_means() + dark, state.detected_covariance() + np.diag(dark)
-        offset, first, second = self._functions
+        offset, first, second = self.functions
         means, covariance = state.generating.moments(first, second)
         return offset + means, covariance
 
@@ -47,10 +47,10 @@ class ReadingMoments:
         """The cumulants of all triples of detectors, listed as in `cumulants.py`."""
         if self.readout.most is None:
             return cumulants_of_counts(self.state)
-        return cumulants_of_function(self.state, *self._functions[1:])
+        return cumulants_of_function(self.state, *self.functions[1:])
 
     @cached_property
-    def _functions(self) -> tuple[float, Functional, Functional]:
+    def functions(self) -> tuple[float, Functional, Functional]:
         """The offset, and the functionals for the reading less that and for its square."""
         pixels, most = self.readout.pixels, self.readout.most
         assert most is not None

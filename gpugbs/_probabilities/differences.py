@@ -15,7 +15,7 @@ import numpy as np
 from gpugbs._background import stop_if_abandoned
 from gpugbs._errors import CapacityError
 from gpugbs._measurement.detectors import Readout
-from gpugbs._probabilities.kernel import Kernel, stages_of
+from gpugbs._probabilities.kernel import Block, Kernel, stages_of
 from gpugbs._types import Array
 
 _COUNTING = 10**30  # pixels, with which two photons share one far more rarely than rounding shows
@@ -27,7 +27,7 @@ _ENTRIES_AT_ONCE = 1 << 18
 Nodes: TypeAlias = list[tuple[Fraction, int]]  # z, and its weight
 
 
-def _nodes(readout: Readout, reading: int) -> Nodes:
+def nodes_of(readout: Readout, reading: int) -> Nodes:
     pixels = readout.pixels or _COUNTING
 
     def weight(hit: int, j: int) -> int:
@@ -44,26 +44,25 @@ def _nodes(readout: Readout, reading: int) -> Nodes:
 
 def work(kernel: Kernel, readings: Array, digits: int = 0) -> float:
     """In double precision, or with so many digits."""
-    stages, terms = (
-        np.bincount(stages_of(kernel.chances), minlength=len(readings) + 1),
-        np.cumprod(readings + 1.0),
-    )
-    sizes = len(kernel.b) + 2 - np.append(0, stages.cumsum())
+    stages = np.bincount(stages_of(kernel.main.chances[:, 0]), minlength=len(readings) + 1)
+    terms, sizes = np.cumprod(readings + 1.0), stages.sum() + 2 - np.append(0, stages.cumsum())
     steps = np.append(terms, terms[-1]) @ ((sizes[:-1] ** 3 - sizes[1:] ** 3) / 3 + 30)
-    return float(steps * (600 + digits**2 / 10 if digits else 8)) + 3e5 * len(kernel.b)
+    steps += terms[-1] * np.sum((kernel.sizes[1:] + 2) ** 3 / 3 + 30)
+    return float(steps * (600 + digits**2 / 10 if digits else 8) + 3e5 * stages.sum())
 
 
 def log_sum(kernel: Kernel, readout: Readout, readings: Array) -> float:
     """log p(s)/p(0), to six digits or better."""
     _check_work(kernel, readings, 0)
-    nodes = [_nodes(readout, reading) for reading in readings.tolist()]
-    means = (kernel.chances @ (np.abs(kernel.a.diagonal()) / 2 + kernel.b**2) + kernel.dark).clip(
-        1e-300, 1
-    )
-    guess = float(readings @ np.log10(means / readings))
+    nodes = [nodes_of(readout, reading) for reading in readings.tolist()]
+    means = kernel.dark.copy()
+    for bordered, chances in kernel.blocks:
+        light = np.abs(bordered.diagonal(axis1=1, axis2=2)) / 2 + bordered[:, -1] ** 2
+        means += np.einsum("dpa,pa->d", chances, light[:, :-1])
+    guess = float(readings @ np.log10(means.clip(1e-300, 1) / readings))
     size = sum(math.log10(sum(abs(weight) for _, weight in each)) for each in nodes)
     # An error in one step grows with the brightness, and so with the exponent.
-    growth = math.log10(10 * (len(kernel.b) + 1) * (1 - kernel.log_vacuum))
+    growth = math.log10(10 * (kernel.sizes.sum() + 1) * (1 - kernel.log_vacuum))
     if size < 15:
         with np.errstate(all="ignore"):
             total, magnitude = _sums(kernel, nodes, float)
@@ -93,45 +92,54 @@ def _check_work(kernel: Kernel, readings: Array, digits: int) -> None:
         )
 
 
+def _integrated(bordered: Array, z: Array) -> tuple[Array, Any]:
+    """Integrate out the first quadratures, one for each z. Return the rest, and the determinant."""
+    determinants: Any = 1
+    for at in range(z.shape[-1]):
+        pivots, links = 1 - z[..., at] * bordered[..., 0, 0], bordered[..., 0, 1:]
+        scaled = links * (z[..., at] / pivots)[..., None]
+        bordered = bordered[..., 1:, 1:] + scaled[..., None] * links[..., None, :]
+        determinants = determinants * pivots
+    return bordered, determinants
+
+
 def _sums(kernel: Kernel, nodes: list[Nodes], number: type) -> tuple[Any, Any]:
     """Σ term and Σ|term|. Terms share the elimination of the earlier detectors' quadratures."""
 
-    def numbers(values: Any) -> Array:
-        return (
-            np.asarray(values, float) if number is float else np.frompyfunc(Decimal, 1, 1)(values)
-        )
+    def numbers(values: Array) -> Any:
+        return values if number is float else np.frompyfunc(Decimal, 1, 1)(values)
 
-    stages, chances = stages_of(kernel.chances), numbers(kernel.chances)
-    bordered = numbers(np.block([[kernel.a, kernel.b[:, None]], [kernel.b, 0]]))
+    stages, entries = stages_of(kernel.main.chances[:, 0]), np.sum((kernel.sizes[1:] + 1) ** 2)
+    main, *others = (Block(*map(numbers, each)) for each in kernel.blocks)
 
     def from_stage(stage: int, rest: Array, z: Array, weights: Array) -> Array:
-        """`rest` is a stack of what is left of the matrix, and `z` has the quadratures' so far."""
+        """`rest` is a stack of what is left of the main part, and `z` has the points so far."""
         stop_if_abandoned()
-        if len(rest) > 1 and rest.size > _ENTRIES_AT_ONCE:
+        if len(rest) > 1 and rest.size + len(rest) * entries > _ENTRIES_AT_ONCE:
             halves = slice(len(rest) // 2), slice(len(rest) // 2, None)
-            return np.add(
-                *(from_stage(stage, rest[half], z[half], weights[half]) for half in halves)
-            )
+            return np.add(*(from_stage(stage, rest[own], z[own], weights[own]) for own in halves))
         if stage < len(nodes):
             own = np.array([number(at.numerator) / at.denominator for at, _ in nodes[stage]])
             factors = np.array([number(weight) for _, weight in nodes[stage]])
-            factors = factors * np.exp(own * number(kernel.dark[stage]))
-            added = np.outer(own, chances[stage, len(stages) - z.shape[1] :])
-            z = (z[:, None] + added).reshape(len(z) * len(own), -1)
-            rest, weights = rest.repeat(len(own), axis=0), np.outer(weights, factors).ravel()
-        determinants = weights * 0 + 1
-        for _ in range(np.count_nonzero(stages == stage)):
-            pivots, links = 1 - z[:, 0] * rest[:, 0, 0], rest[:, 0, 1:]
-            scaled = links * (z[:, 0] / pivots)[:, None]
-            rest, z = rest[:, 1:, 1:] + scaled[:, :, None] * links[:, None], z[:, 1:]
-            determinants = determinants * pivots
-        weights = weights / np.sqrt(determinants)
+            weights = np.outer(weights, factors * np.exp(own * number(kernel.dark[stage]))).ravel()
+            rest, z = (
+                rest.repeat(len(own), axis=0),
+                np.column_stack([z.repeat(len(own), axis=0), np.tile(own, len(z))]),
+            )
+        if (is_known := stages == stage).any():
+            rest, determinants = _integrated(rest, z @ main.chances[: z.shape[1], 0, is_known])
+            weights = weights / np.sqrt(determinants)
         if stage < len(nodes):
             return from_stage(stage + 1, rest, z, weights)
-        terms = weights * np.exp(rest[:, 0, 0])
+        exponents = rest[:, 0, 0]
+        for bordered, chances in others:
+            corners, determinants = _integrated(bordered, np.tensordot(z, chances, 1))
+            weights, exponents = (
+                weights / np.sqrt(determinants.prod(axis=1)),
+                exponents + corners.sum(axis=(1, 2, 3)),
+            )
+        terms = weights * np.exp(exponents)
         return np.array([terms.sum(), np.abs(terms).sum()])
 
-    total, magnitude = from_stage(
-        0, bordered[None], numbers(np.zeros((1, len(stages)))), numbers(np.ones(1))
-    )
+    total, magnitude = from_stage(0, main.bordered, numbers(np.zeros((1, 0))), numbers(np.ones(1)))
     return total, magnitude

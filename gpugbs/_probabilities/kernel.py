@@ -17,27 +17,63 @@ from gpugbs._states.state import State
 from gpugbs._types import Array
 
 
+class Block(NamedTuple):
+    """A stack of equally large, independent parts of the kernel."""
+
+    bordered: Array  # parts × (size + 1) × (size + 1): A, with b as a last row and column
+    chances: Array  # P, as detectors × parts × size
+
+
 class Kernel(NamedTuple):
-    a: Array
-    b: Array
-    chances: Array  # P, as detectors × quadratures
+    main: Block  # one part. The quadratures that reach only one detector come first, in its order.
+    others: list[Block]  # the independent sources whose photons all spread
     dark: Array
     log_vacuum: float  # of all detectors
 
     @classmethod
     def of(cls, state: State, dark: Array, occupied: Array) -> "Kernel":
-        """The quadratures that reach only one of these detectors come first, in its order."""
-        (nu, axes, centre), chances = state.principal_axes, state.routes.rows(occupied)
-        reaching = np.flatnonzero(chances.any(axis=0))
-        modes = reaching[stages_of(chances[:, reaching]).argsort(kind="stable")]
-        own, pulls = quadratures(modes, state.modes), axes.T @ centre / (1 + nu)
-        log_vacuum = -pulls @ (axes.T @ centre) - np.log1p(nu).sum() / 2 - dark.sum()
-        if state.subspace is None:  # solving keeps the digits of a dim mode beside a bright one
-            a, b = _whole_kernel(state.moments)
-            a, b = a[np.ix_(own, own)], b[own]
-        else:
-            a, b = (axes[own] * (nu / (1 + nu))) @ axes[own].T, axes[own] @ pulls
-        return cls(a, b, chances[:, modes].repeat(2, axis=1), dark[occupied], float(log_vacuum))
+        layout, chances = state.layout, state.routes.rows(occupied)
+
+        def block(modes: Array) -> Block:
+            own = quadratures(modes, state.modes) if modes.size else modes
+            return Block(_bordered(state, own), chances[:, modes].repeat(2, axis=-1))
+
+        residents = layout.residents[occupied]
+        main = np.append(residents[residents >= 0], layout.spreading[layout.ends[-1] :])
+        main = main[stages_of(chances[:, main]).argsort(kind="stable")]
+        starts, sizes = layout.ends[:-1], np.diff(layout.ends)
+        others = (
+            layout.spreading[starts[sizes == size, None] + np.arange(size)]
+            for size in np.unique(sizes)
+        )
+        return cls(
+            block(main[None]),
+            list(map(block, others)),
+            dark[occupied],
+            state.totals.log_vacuum - dark.sum(),
+        )
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [self.main, *self.others]
+
+    @property
+    def sizes(self) -> Array:
+        """Of every part."""
+        return np.concatenate(
+            [np.full(each.chances.shape[1], each.chances.shape[2]) for each in self.blocks]
+        )
+
+
+def _bordered(state: State, own: Array) -> Array:
+    if state.subspace is None:  # solving keeps the digits of a dim mode beside a bright one
+        a, b = _whole_kernel(state.moments)
+        a, b = a[own[:, :, None], own[:, None]], b[own]
+    else:
+        nu, axes, centre = state.principal_axes
+        a = (axes[own] * (nu / (1 + nu))) @ axes[own].swapaxes(1, 2)
+        b = axes[own] @ (axes.T @ centre / (1 + nu))
+    return np.block([[a, b[:, :, None]], [b[:, None], np.zeros((len(own), 1, 1))]])
 
 
 def stages_of(chances: Array) -> Array:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from gpugbs import _checks
 from gpugbs._backends.select import cpu_backend
 from gpugbs._errors import CapacityError, explains_memory_errors
-from gpugbs._states.gaussian_state import GaussianState, state_of
+from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._tasks.batch import Batch, Graph
 from gpugbs._tasks.marginals import MAX_PREFIX, Marginals
 from gpugbs._units import format_bytes

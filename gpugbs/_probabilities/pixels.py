@@ -17,7 +17,7 @@ from gpugbs._states.state import State
 from gpugbs._types import Array
 
 
-def _amplified(moments: Moments, dark: Array) -> Moments:
+def amplified(moments: Moments, dark: Array) -> Moments:
     louder = moments.attenuated(np.exp(dark))
     return replace(louder, normal=louder.normal + np.diag(np.expm1(dark)))
 
@@ -27,7 +27,7 @@ def log_hit_probabilities(state: State, readout: Readout, patterns: Array, devic
     pixels, dark = readout.pixels, readout.dark_counts(state.modes)
     assert pixels is not None
     if pixels == 1:
-        return log_click_probabilities(State(_amplified(state.moments, dark)), patterns, device)
+        return log_click_probabilities(State(amplified(state.moments, dark)), patterns, device)
     return np.array([_log_hits(state.moments, pixels, dark, each, device) for each in patterns])
 
 
@@ -39,7 +39,7 @@ def _log_hits(moments: Moments, pixels: int, dark: Array, hits: Array, device: s
         )
     modes = np.append(np.arange(len(hits)).repeat(hits), np.arange(len(hits)))
     shares = np.append(np.ones(hits.sum()), pixels - hits) / pixels
-    split = _amplified(moments.reduced(modes).attenuated(shares), dark[modes] * shares)
+    split = amplified(moments.reduced(modes).attenuated(shares), dark[modes] * shares)
     clicked = np.arange(len(modes))[None] < hits.sum()
     ways = sum(math.log(math.comb(pixels, each)) for each in hits.tolist())
     return ways + float(log_click_probabilities(State(split), clicked, device)[0])

@@ -23,7 +23,7 @@ _FAINT = 1e-14  # mean photons, for which a further pair changes none of nine di
 _MOST_SERIES_WORK = 2e11
 _MOST_LOWER = 1 << 16  # patterns of counts that are summed for one with clipped readings
 _MOST_CANCELLATION = 1e5  # of that sum, whose terms have about twelve digits
-_LOUDEST_DARK = 10.0  # a mean whose amplifier costs a torontonian no digits
+LOUDEST_DARK = 10.0  # a mean whose amplifier costs a torontonian no digits
 
 
 def log_readings(state: State, patterns: Array, readout: Readout, machine: Machine) -> Array:
@@ -43,18 +43,17 @@ def log_readings(state: State, patterns: Array, readout: Readout, machine: Machi
 
 def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
     """Roughly the work for a pattern of each total, if its detectors are all coupled."""
-    size = 2 * state.routes.reach(1) + totals * (state.routing is not None)
+    totals, sizes = np.minimum(totals, 200), state.layout.sizes(int(readout.pixels is None) * 4)
     if state.routing is None and not readout.has_dark and readout.pixels is None:
         pairs = totals / (1 + state.is_pure)
-        return 4 * pairs**2 * 2.0**pairs + 1e4 * 30**readout.clips
+        return 4 * pairs**2 * 2.0**pairs + 1e4 * 300**readout.clips
     if state.routing is None and readout.pixels is not None and not readout.clips:
         return 250 * 2.0**totals + (2e4 if readout.only_clicks else 5e6 + 10 * state.modes**3)
-    each = (
-        size**3 / 2 + 6e4
-        if readout.most is None
-        else 300.0 * (2 * len(state.routes.spreading) + 5) ** 3
-    )
-    return each * 2.0**totals + 5e6
+    if readout.pixels is None:
+        return np.sum(sizes**3 / 2 + 40 * sizes**2 + 600) * 1.8**totals + 1e6 * (
+            3 + totals + 1.8**totals / 20
+        )
+    return 30.0 * np.sum((sizes + 4) ** 3) * 2.0**totals + 5e6
 
 
 def _log_plain(state: State, patterns: Array, are_clicks: bool, machine: Machine) -> Array:
@@ -87,7 +86,7 @@ def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machi
         logs[~is_clipped] = _log_counts(state, patterns[~is_clipped], dark, machine)
         for row in np.flatnonzero(is_clipped):
             logs[row] = _log_clipped(state, patterns[row], readout, machine)
-    elif state.routing is None and state.subspace is None and dark.max() <= _LOUDEST_DARK:
+    elif state.routing is None and state.subspace is None and dark.max() <= LOUDEST_DARK:
         rows = ~is_clipped & (readout.only_clicks | (patterns.max(axis=1) <= 3))
         logs[rows] = log_hit_probabilities(state, readout, patterns[rows], machine[0])
     for row in np.flatnonzero(np.isnan(logs))[::-1]:
@@ -108,7 +107,7 @@ def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) ->
     logs = np.full(len(patterns), np.nan)
     for row, pattern in enumerate(patterns):
         kernel, counts = _occupied(state, dark, pattern)
-        if series.work(counts, len(kernel.b)) > _MOST_SERIES_WORK:
+        if series.work(counts, kernel.sizes) > _MOST_SERIES_WORK:
             raise CapacityError(
                 f"the probability of {counts.sum()} counts in {len(counts)} coupled detectors "
                 "takes too long with internal modes or dark counts: its series has "

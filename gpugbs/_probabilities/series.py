@@ -19,11 +19,10 @@ _GAUGE = 1.37  # a scale of z that changes every rounding, and nothing else
 _TOLERANCE = 1e-8
 
 
-def work(counts: Array, quadratures: int) -> float:
+def work(counts: Array, sizes: Array) -> float:
     entries, sums = np.prod(counts + 1.0), np.prod((counts + 1.0) * (counts + 2) / 2)
-    return float(
-        2 * (entries * (quadratures**3 / 4 + 4 * len(counts) * quadratures**2 + 3e4) + 4 * sums)
-    )
+    each = np.sum(sizes**3 / 4 + 4 * len(counts) * sizes**2 + 300) + 3e4
+    return float(2 * (entries * each + 4 * sums))
 
 
 def log_coefficient(kernel: Kernel, counts: Array) -> float | None:
@@ -38,25 +37,26 @@ def log_coefficient(kernel: Kernel, counts: Array) -> float | None:
 
 def _logarithm(kernel: Kernel, counts: Array, gauge: float) -> Array:
     """Each coefficient of log F times its degree, level by level."""
-    shape, size = tuple(counts + 1), len(kernel.b)
+    shape = tuple(counts + 1)
     places = np.indices(shape).reshape(len(shape), -1).T
     degrees, strides = places.sum(axis=1), np.cumprod([1, *shape[:0:-1]])[::-1]
-    require_memory(32 * np.bincount(degrees).max() * size**2, "a pattern's series")
-    found, chances = np.zeros(len(places)), gauge * kernel.chances
+    require_memory(32 * np.bincount(degrees).max() * np.sum(kernel.sizes**2), "a pattern's series")
+    found = np.zeros(len(places))
     found[strides] = gauge * kernel.dark
-    # For each j of the last level: the coefficients of (A·Z)ᵏ·A, and beside them of (A·Z)ᵏ·b.
-    level, ahead = np.zeros(1, dtype=int), np.column_stack([kernel.a, kernel.b])[None]
-    for degree in range(1, counts.sum() + 1):
-        stop_if_abandoned()
-        before, level = level, np.flatnonzero(degrees == degree)
-        powers = np.zeros((len(level), size, size + 1))
-        for detector, (stride, own) in enumerate(zip(strides, chances, strict=True)):
-            rows = np.flatnonzero(places[level, detector])
-            powers[rows] += own[:, None] * ahead[before.searchsorted(level[rows] - stride)]
-        found[level] += (
-            np.einsum("jaa->j", powers[..., :-1]) / 2 + degree * powers[..., -1] @ kernel.b
-        )
-        ahead = kernel.a @ powers
+    for bordered, chances in kernel.blocks:
+        a, b = bordered[:, :-1, :-1], bordered[:, -1, :-1]
+        # For each j of the last level: the coefficients of (A·Z)ᵏ·A, and beside them of (A·Z)ᵏ·b.
+        level, ahead = np.zeros(1, dtype=int), bordered[None, :, :-1]
+        for degree in range(1, counts.sum() + 1):
+            stop_if_abandoned()
+            before, level = level, np.flatnonzero(degrees == degree)
+            powers = np.zeros((len(level), *ahead.shape[1:]))
+            for detector, (stride, own) in enumerate(zip(strides, gauge * chances, strict=True)):
+                rows = np.flatnonzero(places[level, detector])
+                powers[rows] += own[..., None] * ahead[before.searchsorted(level[rows] - stride)]
+            found[level] += np.einsum("jpaa->j", powers[..., :-1]) / 2
+            found[level] += degree * np.einsum("jpa,pa->j", powers[..., -1], b)
+            ahead = a @ powers
     return found.reshape(shape)
 
 

@@ -7,7 +7,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from gpugbs._states.generating import Functional, set_work
+from gpugbs._states.generating import Functional
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 from gpugbs._types import Array
@@ -25,8 +25,8 @@ def quadratures(modes: Array, all_modes: int) -> Array:
     return np.stack([modes, modes + all_modes], axis=-1).reshape(*modes.shape[:-1], -1)
 
 
-def _click_table(moments: Moments) -> Array:
-    """Subsets share their elimination steps. Inclusion and exclusion then goes mode by mode."""
+def dark_table(moments: Moments) -> Array:
+    """A bit of the index is 0 where its mode must be dark. Sets share their elimination steps."""
     modes = len(moments.amplitude)
     own = quadratures(np.arange(modes), modes)
     husimi, d = (moments.excess + np.eye(2 * modes))[np.ix_(own, own)], moments.centre[own]
@@ -40,7 +40,7 @@ def _click_table(moments: Moments) -> Array:
             taken = taken[:, 1:, 1:] - taken[:, 1:, :1] / pivots * taken[:, :1, 1:]
         remainders = np.concatenate([taken, remainders[:, 2:, 2:]])
         determinants = np.concatenate([product, determinants])
-    return _from_dark_chances(np.exp(remainders[:, 0, 0]) / np.sqrt(determinants), modes)
+    return np.exp(remainders[:, 0, 0]) / np.sqrt(determinants)
 
 
 @lru_cache(maxsize=1)
@@ -48,7 +48,7 @@ def click_tables(moments: Moments) -> list[Array]:
     """For each group, the probability of the pattern with the bits of i, to about 1e-13."""
     logs = moments.log_dark_chances()
     return [
-        _click_table(moments.reduced(group))
+        _from_dark_chances(dark_table(moments.reduced(group)), len(group))
         if len(group) > 1
         else np.concatenate([np.exp(logs[group]), -np.expm1(logs[group])])
         for group in moments.groups
@@ -59,22 +59,17 @@ def has_exact_click_numbers(state: State) -> bool:
     if state.routing is None:
         return can_be_listed(state)
     dark, sizes = Functional.dark(1), [len(group) for group in state.detector_groups]
-    work = sum(2.0**size * set_work(state.routes, dark, size // 2 + 1) for size in sizes)
+    work = sum(2.0**size * state.layout.work(dark, size // 2 + 1) for size in sizes)
     return max(sizes) <= MAX_LISTED_MODES and work <= _MOST_ROUTED_WORK
 
 
 def _routed_click_table(state: State) -> Array:
-    count = state.detectors
-    is_dark = ~np.arange(1 << count)[:, None] >> np.arange(count) & 1
-    table, sizes = np.ones(len(is_dark)), is_dark.sum(axis=1)
-    for size in range(1, count + 1):
-        sets = is_dark[sizes == size].nonzero()[1].reshape(-1, size)
-        table[sizes == size] = state.generating.mean_products(Functional.dark(count), sets)
-    return _from_dark_chances(table, count)
+    points = Functional(np.array([1.0, 0.0]), np.ones((state.detectors, 2)))
+    return _from_dark_chances(state.generating.grid(points), state.detectors)
 
 
 def _from_dark_chances(table: Array, modes: int) -> Array:
-    """By inclusion and exclusion. A bit of the index is 0 where its mode must be dark."""
+    """By inclusion and exclusion, mode by mode."""
     table = table.reshape((2,) * modes)
     for axis in range(modes):
         table = np.diff(table, axis=axis, prepend=0)

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._compiled.jit import helper, kernel
+from gpugbs._compiled.jit import helper, kernel, pasted
 from gpugbs._compiled.threads import cancelled, claim, default_threads, share, useful_threads
-from gpugbs._states.routing import Routing
 from gpugbs._types import Array
 
 _ROWS_PER_CLAIM = 16
@@ -35,41 +34,58 @@ def _value(light: Any, modes: Array, losses: Array, work: Array) -> Any:
     return np.exp(work[0, 0]) / roots
 
 
+@pasted
+def _term(
+    light: Any, layout: Any, functional: Any, detectors: Array, choice: int, scratch: Any
+) -> float:
+    """The digits of `choice` pick each detector's point."""
+    (residents, spreading, spread, ends), (modes, losses, work) = layout, scratch
+    count, term = len(spreading), functional.weights[0, 0] * 0 + 1
+    for at in range(count):
+        modes[at], losses[at] = spreading[at], 0
+    for detector in detectors:
+        choice, point = divmod(choice, len(functional.losses))
+        term, loss = term * functional.weights[detector, point], functional.losses[point]
+        if loss != 0:
+            for at in range(len(spreading)):
+                losses[at] += spread[detector, at] * loss
+            for mode in residents[detector]:
+                modes[count], losses[count] = mode, loss
+                count += mode >= 0
+    for group in range(len(ends)):
+        first, end = ends[group], ends[group + 1] if group + 1 < len(ends) else count
+        term *= _value(light, modes[first:end], losses[first:end], work)
+    return term.real
+
+
 @kernel
 def _sum_rows(
-    light: Any, routing: Any, functional: Any, rows: Any, scratch: Any, counter: Array
+    light: Any, layout: Any, functional: Any, rows: Any, scratch: Any, counter: Array
 ) -> None:
-    (residents, spreading, spread), (sets, out), (modes, losses, work) = routing, rows, scratch
-    nodes, first = len(functional.losses), _ROWS_PER_CLAIM * claim(counter)
-    while first < len(sets):
-        for row in range(first, min(first + _ROWS_PER_CLAIM, len(sets))):
-            out[row] = 0
-            for choice in range(nodes ** sets.shape[1]):
+    """Each entry of `out` takes an equal stretch of the terms of all sets."""
+    sets, out = rows
+    choices = len(functional.losses) ** sets.shape[1]
+    stretch, first = choices * len(sets) // len(out), _ROWS_PER_CLAIM * claim(counter)
+    while first < len(out):
+        for row in range(first, min(first + _ROWS_PER_CLAIM, len(out))):
+            total = 0.0
+            for term in range(row * stretch, (row + 1) * stretch):
                 if cancelled(counter):
                     return
-                count, weight = len(spreading), functional.weights[0, 0] * 0 + 1
-                for at in range(count):
-                    modes[at], losses[at] = spreading[at], 0
-                for detector in sets[row]:
-                    choice, node = divmod(choice, nodes)
-                    weight *= functional.weights[detector, node]
-                    for at in range(len(spreading)):
-                        losses[at] += spread[detector, at] * functional.losses[node]
-                    for mode in residents[detector]:
-                        modes[count], losses[count] = mode, functional.losses[node]
-                        count += mode >= 0
-                out[row] += (weight * _value(light, modes[:count], losses, work)).real
+                own = sets[term // choices]
+                total += _term(light, layout, functional, own, term % choices, scratch)
+            out[row] = total
         first = _ROWS_PER_CLAIM * claim(counter)
 
 
-def add_up(light: Any, routing: Routing, functional: Any, sets: Array, work: float) -> Array:
-    out, size, dtype = np.empty(len(sets)), routing.reach(sets.shape[1]), functional.losses.dtype
-    routes = routing.residents, routing.spreading, np.ascontiguousarray(routing.spread)
+def add_up(light: Any, layout: Any, functional: Any, sets: Array, out: Array, work: float) -> Array:
+    sizes, dtype = layout.sizes(sets.shape[1]), functional.losses.dtype
 
     def take_rows(_: int, counter: Array) -> None:
-        square = np.empty((2 * size + 1, 2 * size + 1), dtype)
-        scratch = np.empty(size + 1, np.int64), np.empty(size + 1, dtype), square
-        _sum_rows(light, routes, functional, (sets, out), scratch, counter)
+        square, modes = np.empty((sizes.max() + 1,) * 2, dtype), sizes.sum() // 2 + 1
+        scratch = np.empty(modes, np.int64), np.empty(modes, dtype), square
+        _sum_rows(light, layout, functional, (sets, out), scratch, counter)
 
-    share(take_rows, useful_threads(default_threads(), len(out) // _ROWS_PER_CLAIM, work), work)
+    if len(out):
+        share(take_rows, useful_threads(default_threads(), len(out) // _ROWS_PER_CLAIM, work), work)
     return out

@@ -39,7 +39,7 @@ def generic(rows: int, columns: int) -> Array:
 
 def is_narrow(rank: int, size: int) -> bool:
     """Whether it pays to work in the span of so few vectors."""
-    return size > SMALL_SIZE and 8 * rank <= size
+    return size > SMALL_SIZE and 4 * rank <= size
 
 
 def narrow_span(*matrices: Array) -> Array | None:

@@ -55,10 +55,6 @@ class Routing:
         """Along the detectors, in a row for each mode that spreads."""
         return np.ascontiguousarray(self.spread.T.cumsum(axis=1))
 
-    def reach(self, detectors: int) -> int:
-        """The most modes whose photons can go to so many detectors."""
-        return len(self.spreading) + detectors * self.residents.shape[1]
-
     def applied(self, values: Array) -> Array:
         """P·values, along the first axis."""
         total = np.tensordot(self.spread, values[self.spreading], 1)

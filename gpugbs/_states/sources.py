@@ -1,8 +1,8 @@
 """The light that a device's sources give, and the state that it makes behind the interferometer."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from gpugbs import _checks
 from gpugbs._states.optics import Optics
 from gpugbs._states.routing import SPREAD, Routing
+from gpugbs._states.state import State
 from gpugbs._types import LIGHTS, Array
 
 _SOURCE_SPLITTER = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
@@ -72,6 +73,22 @@ class Sources:
             "thermal": 0.0,
         }
         return Optics.of(transfer, r, amplitude, coherences[self.light]), routing
+
+
+class Setup(NamedTuple):
+    """Sources behind an interferometer, from which a state and its rivals can be made."""
+
+    sources: Sources
+    transfer: Array
+    amplitude: Array
+
+    def at(self, kept: Array) -> "Setup":
+        return Setup(self.sources, self.transfer[kept], self.amplitude[kept])
+
+    def state(self, **changes: Any) -> State:
+        """With these changes to the sources."""
+        optics, routing = replace(self.sources, **changes).behind(self.transfer, self.amplitude)
+        return State(optics, routing=routing)
 
 
 def looks_two_mode(squeezing: Array) -> bool:

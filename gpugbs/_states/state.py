@@ -8,7 +8,7 @@ import numpy as np
 
 from gpugbs._memory import require_memory
 from gpugbs._states.amplifiers import Amplifiers
-from gpugbs._states.generating import Functional, Generating
+from gpugbs._states.generating import Functional, Generating, Layout
 from gpugbs._states.linalg import components
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments, PrincipalAxes, SingleModes, Subspace
@@ -33,6 +33,8 @@ class State:
     @classmethod
     def combined(cls, states: Sequence["State"]) -> "State":
         """Independent states on the same detectors."""
+        if len(states) == 1:
+            return states[0]
         routing = Routing.joined([each.routes for each in states])
         optics = [each.given for each in states if isinstance(each.given, Optics)]
         if len(optics) == len(states):
@@ -96,9 +98,14 @@ class State:
         )
 
     @cached_property
+    def layout(self) -> Layout:
+        groups = self.linear_form.groups if self.routes.spreads else []
+        return Layout.of(self.routes, groups, self.single_modes.mean_counts() > 0)
+
+    @cached_property
     def generating(self) -> Generating:
         """The generating function of the counts at the detectors."""
-        return Generating(self.moments, self.routes)
+        return Generating(self.moments, self.layout)
 
     def click_probabilities(self) -> Array:
         """At each detector."""
@@ -199,7 +206,7 @@ class State:
     @property
     def is_narrow(self) -> bool:
         """Whether its light fills only a small share of its modes' dimensions."""
-        return 8 * self.totals.q.shape[1] < self.modes
+        return 4 * self.totals.q.shape[1] < self.modes
 
     @property
     def holds_pairs_only(self) -> bool:

@@ -9,7 +9,7 @@ Mode t has the indices 2t + 1 and 2t + 2, so eliminating it leaves the triangle 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -43,6 +43,22 @@ class StateStack(Rows):
     def __post_init__(self) -> None:
         # The results: the chance that all modes click, and the sum of its terms without signs.
         self.chances, self.sizes = np.empty((2, len(self.centre)))
+
+
+@dataclass(frozen=True)
+class DarkSums(Task):
+    """The same terms without their signs, added up for each size of subset. Only the CPU has it."""
+
+    family = "dark_sums"
+
+    width: int
+
+
+@dataclass
+class SumsBySize(StateStack):
+    """A stack of one state."""
+
+    sums: list[Fraction] = field(default_factory=list)  # the results, with all their digits
 
 
 class Sums(NamedTuple):

@@ -26,3 +26,7 @@ class Check(NamedTuple):
     @property
     def passed(self) -> bool:
         return self.sigma is None or self.sigma < THRESHOLD
+
+    @property
+    def is_only_reported(self) -> bool:
+        return self.sigma is None and self.observed is not None

@@ -3,9 +3,8 @@
 import numpy as np
 
 from gpugbs._measurement.conditions import TotalPhotons
-from gpugbs._measurement.moments import ReadingMoments
 from gpugbs._methods.options import Options
-from gpugbs._probabilities.probability import log_total_counts
+from gpugbs._probabilities.totals import log_total_counts
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
@@ -42,18 +41,11 @@ def is_free(state: State, options: Options) -> bool:
 
 
 def exact_moments(state: State, options: Options) -> tuple[Array, Array] | None:
-    """⟨sᵢ⟩ and ⟨sᵢsⱼ⟩, or None where there is no closed form."""
+    """⟨sᵢ⟩ and ⟨sᵢsⱼ⟩ under a condition on the photons. It is None for any other."""
     most = effective_limit(state, options)
     measurement, detector = options.measurement, options.measurement.detector
-    if measurement.without(TotalPhotons).conditions or not (
-        most is None or detector.counts_photons
-    ):
+    if most is None or measurement.without(TotalPhotons).conditions or not detector.counts_photons:
         return None
-    if most is None:
-        if (moments := ReadingMoments(state, detector)).work(2) > MOST_WORK:
-            return None
-        means, covariance = moments.pairs()
-        return means.clip(0), (covariance + np.outer(means, means)).clip(0)
     if most == 0 or state.totals.mean() == 0:
         means, products = np.zeros(state.modes), np.zeros((state.modes, state.modes))
     elif state.ideal is not None:

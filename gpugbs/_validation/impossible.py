@@ -16,9 +16,10 @@ from gpugbs._probabilities.probability import log_probabilities
 from gpugbs._probabilities.readings import pattern_work
 from gpugbs._states.state import State
 from gpugbs._types import Array
-from gpugbs._validation.trial import Trial, chunks
+from gpugbs._validation.trial import Trial
 
 _LOG_NOISE = math.log(1e-12)
+_MOST_ENTRIES = 1 << 26
 _MOST_WORK, _GROUP_WORK = 4e9, 2e7
 
 
@@ -26,30 +27,50 @@ def impossible_rows(trial: Trial, top: int) -> Array:
     """It judges each group's distinct patterns of totals up to `top`, the smallest first."""
     state, detector = trial.state.at_some_strength, trial.detector
     means, is_noisy = np.abs(state.detected_means()), detector.dark_counts(state.detectors) > 0
-    found = trial.patterns[:, (means <= 1e-28 * means.max()) & ~is_noisy].any(axis=1)
+    is_dead, is_paired = (means <= 1e-28 * means.max()) & ~is_noisy, np.zeros(len(means), bool)
     if detector.counts_photons and state.routing is None:
         n, m, amplitude = state.single_modes
         is_paired = (np.abs(n * (n + 1) - np.abs(m) ** 2) <= 1e-12 * n * (n + 1)) & (amplitude == 0)
-        found |= (trial.patterns[:, is_paired] % 2).any(axis=1)
+    found = np.zeros(len(trial.shots), dtype=bool)
+    if (is_dead | is_paired).any():
+        found = np.concatenate(
+            [
+                own[:, is_dead].any(axis=1) | (own[:, is_paired] % 2).any(axis=1)
+                for own in trial.shots.chunks()
+            ]
+        )
+    if detector.counts_photons and state.holds_pairs_only:
+        found |= trial.totals % 2 == 1
+    smallest = trial.order[trial.totals[trial.order].argsort(kind="stable")]
+    searched = smallest[trial.totals[smallest] > 0][: _MOST_ENTRIES // state.detectors]
+    found[searched] |= _in_groups(trial, trial.shots.rows(searched), top)
+    return np.flatnonzero(found)
+
+
+def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
+    state, detector = trial.state.at_some_strength, trial.detector
+    found, is_noisy = np.zeros(len(searched), dtype=bool), detector.dark_counts(state.detectors) > 0
     # With dark counts in every detector, anything can occur.
     groups = [each for each in state.detector_groups if len(each) > 1 and not is_noisy[each].all()]
     for modes in groups[: int(_MOST_WORK / _GROUP_WORK)]:
         own = state if len(modes) == state.detectors else state.at_detectors(modes)
-        patterns = trial.patterns if own is state else trial.patterns[:, modes]
+        patterns = searched if own is state else searched[:, modes]
         totals = patterns.sum(axis=1, dtype=np.int64)
         if own.holds_pairs_only and detector.counts_photons:
             found |= totals % 2 == 1
         rows = np.flatnonzero((totals > 0) & (totals <= top) & ~found)
         salt = np.random.default_rng(0).integers(1 << 64, size=len(modes), dtype=np.uint64)
-        keys = np.concatenate([chunk @ salt for chunk in chunks(patterns, np.uint64)])
+        keys = np.einsum("si,i->s", patterns, salt, dtype=np.uint64, casting="unsafe")
         firsts = rows[np.unique(keys[rows], return_index=True)[1]]
         firsts = firsts[totals[firsts].argsort(kind="stable")]
         work = pattern_work(own, detector, totals[firsts]) + 20 * len(modes)
         firsts = firsts[work.cumsum() <= _MOST_WORK / len(groups)]
+        if not len(firsts):
+            continue
         with suppress(CapacityError):
-            is_noise = _is_noise(own, patterns[firsts], detector.at(modes))
+            is_noise = _is_noise(own, patterns[firsts].astype(np.int32), detector.at(modes))
             found |= np.isin(keys, keys[firsts[is_noise]])
-    return np.flatnonzero(found)
+    return found
 
 
 def _is_noise(state: State, patterns: Array, detector: Readout) -> Array:

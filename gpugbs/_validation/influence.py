@@ -1,5 +1,6 @@
 """What each shot adds to a slope of cumulants. The slope then scatters like a plain mean."""
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -9,8 +10,6 @@ from gpugbs._blas import one_blas_thread
 from gpugbs._compiled.threads import default_threads
 from gpugbs._measurement.cumulants import triples_around
 from gpugbs._types import Array
-
-_ROWS_AT_ONCE = 1024
 
 
 class Influence:
@@ -37,15 +36,13 @@ class Influence:
             self.linear[j] += np.sum(block * covariance[i, k])
             self.linear[k] += covariance[i, j] @ block
 
-    def of(self, patterns: Array, rows: Array | None = None) -> Array:
-        rows = np.arange(len(patterns)) if rows is None else rows
-        parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
-        tasks = (partial(self._of_some, patterns, part) for part in parts)
+    def of(self, chunks: Iterable[Array]) -> Array:
+        tasks = (partial(self._of_some, chunk) for chunk in chunks)
         with one_blas_thread():
             return self.scale * np.concatenate(list(in_threads(tasks, default_threads())))
 
-    def _of_some(self, patterns: Array, rows: Array) -> Array:
-        x = np.ascontiguousarray((patterns[rows] - self.means).T, dtype=np.float32)
+    def _of_some(self, patterns: Array) -> Array:
+        x = np.ascontiguousarray((patterns - self.means).T, dtype=np.float32)
         if self.order == 2:
             return np.einsum("is,is->s", self.pairs @ x, x).astype(float)
         values = -self.linear @ x

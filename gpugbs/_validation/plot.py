@@ -8,81 +8,88 @@ from typing import Any
 
 import numpy as np
 
+from gpugbs._evidence.figures import SAMPLES, STATE, draw_total, new_figure, save
 from gpugbs._types import Array
 from gpugbs._validation.check import Check
 
-_SAMPLES, _STATE = "#1f6fb4", "#d95f02"
-_MOST_POINTS = 20_000
+_MOST_POINTS = 5000
 
 
-def new_figure() -> Any:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise ImportError(
-            'a plot needs matplotlib; install it with pip install ".[plot]"'
-        ) from None
-    return Figure(figsize=(15, 8), layout="constrained")
-
-
-def _means(axes: Any, observed: Array, expected: Array) -> None:
-    axes.plot(expected, "_-", color=_STATE, linewidth=0.8, label="state")
-    axes.plot(observed, ".", color=_SAMPLES, label="samples")
-    axes.set(xlabel="mode", ylabel="mean count", ylim=(0, 1.25 * max(*observed, *expected, 1e-9)))
-    axes.xaxis.get_major_locator().set_params(integer=True)
-
-
-def _cumulants(kind: str, group: str, axes: Any, observed: Array, expected: Array) -> None:
-    largest = np.abs(expected).argsort()[-_MOST_POINTS:]
-    axes.plot(expected[largest], observed[largest], ".", color=_SAMPLES, ms=4, label=group)
-    axes.axline((0, 0), slope=1, color=_STATE, linewidth=0.8, label="agreement")
-    axes.set(xlabel=f"{kind} in the state", ylabel=f"{kind} in the samples")
+def _cumulants(kind: str, axes: Any, check: Check) -> None:
+    assert check.observed is not None and check.expected is not None
+    largest = np.abs(check.expected).argsort()[-_MOST_POINTS:]
+    observed, expected = check.observed[largest], check.expected[largest]
+    faint = {"alpha": 0.3, "ms": 2, "rasterized": True} if len(largest) > 300 else {"ms": 4}
+    axes.plot(expected, observed, "o", color=SAMPLES, markeredgewidth=0, **faint)
+    through = (expected.mean(),) * 2
+    axes.axline(through, slope=1, color=STATE, linewidth=1, label="agreement")
+    if not math.isnan((fit := check.slope)[0]):
+        label = f"slope {fit[0]:.3f} ± {fit[1]:.3f}"
+        axes.axline(
+            (through[0], fit[0] * through[0]),
+            slope=fit[0],
+            color="black",
+            linestyle="--",
+            linewidth=1,
+            label=label,
+        )
+    axes.set(xlabel=f"{kind} of the state", ylabel=f"{kind} of the samples")
     axes.locator_params(nbins=5)
+    axes.ticklabel_format(scilimits=(-2, 4), useMathText=True)
+    axes.legend(frameon=False, fontsize="small", loc="upper left")
 
 
-def _slope(axes: Any, slope: float, error: float) -> None:
-    if not math.isnan(slope):
-        label = f"slope {slope:.3f} ± {error:.3f}"
-        axes.axline((0, 0), slope=slope, color="black", linestyle="--", linewidth=0.8, label=label)
-
-
-def _total(axes: Any, observed: Array, expected: Array) -> None:
-    axes.bar(np.arange(len(observed)), observed, color=_SAMPLES, label="samples")
-    axes.plot(expected, "o", color=_STATE, ms=4, label="state")
-    axes.set(xlabel="total", ylabel="probability")
-    axes.xaxis.get_major_locator().set_params(integer=True)
-
-
-def _log_probability(axes: Any, observed: Array, expected: Array) -> None:
-    both = np.concatenate([observed, expected])
+def _log_probability(axes: Any, check: Check) -> None:
+    assert check.observed is not None and check.expected is not None
+    both = np.concatenate([check.observed, check.expected])
     bins = np.linspace(both.min() - 0.1, both.max() + 0.1, 41)
-    axes.hist(observed, bins, color=_SAMPLES, label="samples")
-    axes.hist(expected, bins, color=_STATE, histtype="step", linewidth=1.5, label="state")
+    axes.hist(check.observed, bins, color=SAMPLES, alpha=0.7, label="samples")
+    axes.hist(check.expected, bins, color=STATE, histtype="step", linewidth=1.4, label="state")
     axes.set(xlabel="log-probability", ylabel="patterns")
+    axes.legend(frameon=False, fontsize="small")
 
 
-_PANELS: dict[str, Callable[[Any, Array, Array], None]] = {
-    "means": _means,
-    "correlations": partial(_cumulants, "covariance", "pair of modes"),
-    "third order": partial(_cumulants, "third cumulant", "triple of modes"),
-    "total": _total,
+_PANELS: dict[str, Callable[[Any, Check], None]] = {
+    "means": partial(_cumulants, "mean"),
+    "correlations": partial(_cumulants, "covariance"),
+    "third order": partial(_cumulants, "third cumulant"),
+    "fourth order": partial(_cumulants, "fourth cumulant"),
     "log-probability": _log_probability,
 }
 
 
-def draw(checks: list[Check], verdict: str, path: str | PathLike[str]) -> None:
-    figure = new_figure()
-    figure.suptitle(verdict, fontweight="bold")
-    drawn = [check for check in checks if check.name in _PANELS]
-    panels = figure.subplot_mosaic("aabbcc;dddeee").values()
-    for axes, check in zip(panels, drawn, strict=True):
-        result = "skipped" if check.sigma is None else f"{check.sigma:.1f}σ"
-        axes.set_title(f"{check.name}: {result}", color="black" if check.passed else "firebrick")
-        if check.observed is None or check.expected is None:
-            axes.text(0.5, 0.5, check.detail, horizontalalignment="center", wrap=True)
-            axes.set_axis_off()
+def draw(
+    checks: list[Check],
+    verdict: str,
+    totals: Array,
+    rival_laws: Callable[[], dict[str, Array]],
+    path: str | PathLike[str],
+) -> None:
+    """A check that has nothing to show gets no panel."""
+    drawn = [
+        each
+        for each in checks
+        if each.name == "total"
+        or (each.name in _PANELS and each.observed is not None and each.observed.size)
+    ]
+    top = (len(drawn) + 1) // 2 if len(drawn) > 3 else len(drawn)
+    figure = new_figure(3.7 * top, 3.3 * (1 + (len(drawn) > top)) + 0.3)
+    figure.suptitle(verdict)
+    letters = "abcdefg"[: len(drawn)]
+    rows = [row for row in (letters[:top], letters[top:]) if row]
+    if len(rows[-1]) < top:  # the total gets the spare room
+        wide = letters[[each.name for each in drawn].index("total")]
+        rows[-1] = rows[-1].replace(wide, 2 * wide).ljust(top, ".")
+    panels = figure.subplot_mosaic(";".join(rows))
+    for letter, check in zip(letters, drawn, strict=True):
+        axes, result = panels[letter], "" if check.sigma is None else f": {check.sigma:.1f}σ"
+        axes.set_title(
+            f"({letter}) {check.name}{result}",
+            loc="left",
+            color="black" if check.passed else "firebrick",
+        )
+        if check.name == "total":
+            draw_total(axes, totals, check.expected, rival_laws())
         else:
-            _PANELS[check.name](axes, check.observed, check.expected)
-            _slope(axes, *check.slope)
-            axes.legend()
-    figure.savefig(path, dpi=110)
+            _PANELS[check.name](axes, check)
+    save(figure, path)

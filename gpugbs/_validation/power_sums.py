@@ -23,22 +23,22 @@ class PowerSums(NamedTuple):
     triples: list[Array]
 
     @classmethod
-    def of(cls, patterns: Array, rows: Array, usual: Array, order: int) -> "PowerSums":
+    def of(cls, patterns: Array, usual: Array, order: int) -> "PowerSums":
         """Cumulants do not feel a shift, so the `usual` counts become zeros, which are skipped."""
         m = patterns.shape[1]
         around = list(triples_around(m)) if order == 3 else []
         counts, pairs = np.zeros(m), np.zeros((m, m))
         triples = [np.zeros((j, m - j - 1)) for _, j, _ in around]
-        for first in range(0, len(rows), _ROWS_AT_ONCE):
+        for first in range(0, len(patterns), _ROWS_AT_ONCE):
             stop_if_abandoned()
-            chunk = (patterns[rows[first : first + _ROWS_AT_ONCE]] - usual).astype(np.float32)
+            chunk = (patterns[first : first + _ROWS_AT_ONCE] - usual).astype(np.float32)
             counts += chunk.sum(axis=0)
             pairs += chunk.T @ chunk
             for total, (i, j, k) in zip(triples, around, strict=True):
                 lit = chunk[chunk[:, j] != 0]
                 lit[:, i if 2 * j < m else k] *= lit[:, j, None].copy()
                 total += lit[:, i].T @ lit[:, k]
-        return cls(len(rows), counts, pairs, triples)
+        return cls(len(patterns), counts, pairs, triples)
 
     def joined(self, other: "PowerSums") -> "PowerSums":
         triples = [own + more for own, more in zip(self.triples, other.triples, strict=True)]

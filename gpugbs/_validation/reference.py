@@ -1,5 +1,6 @@
 """Simulated shots, for what has no closed form. They keep to a budget of work, and of time."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -23,6 +24,7 @@ MOST_SHOTS = 200_000
 _LEAST_SHOTS, _DECENT_SHOTS = 100, 1000
 _MOST_ENTRIES = 1 << 26
 _MOST_SECONDS = 40.0  # for any one try, should its work have been misjudged
+_MANY_MODES, _MANY_INPUTS = 2048, 200
 _SOUND_ERROR = 0.05
 
 
@@ -84,6 +86,8 @@ def simulate(
     """Exact shots, and up to `most` if they are cheap. It gives up if it cannot afford `least`."""
     least, too_long = min(shots, least), Unsound("exact shots take too long")
     with _within_limits(too_long):
+        if _is_hopeless(state, options):
+            raise too_long
         method = choose_method(state, options)(state, options, REFERENCE_SEED)
         if method.rough_work(least) > work:
             raise too_long
@@ -91,6 +95,15 @@ def simulate(
         if (count := _affordable(run, shots, work)) < least:
             raise too_long
         return Reference(_drawn(run, count))
+
+
+def _is_hopeless(state: State, options: Options) -> bool:
+    """Pricing the methods for a huge, bright state would itself take long, and much memory."""
+    is_huge = state.modes > _MANY_MODES and state.totals.q.shape[1] > _MANY_INPUTS
+    return (
+        is_huge
+        and min(state.totals.mean(), options.measurement.most_photons or math.inf) > _MANY_INPUTS
+    )
 
 
 def _by_cavity(state: State, options: Options, shots: int, most: int) -> Reference:

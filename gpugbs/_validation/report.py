@@ -1,8 +1,13 @@
 """What a validation found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from os import PathLike
+from typing import Any
 
+import numpy as np
+
+from gpugbs._types import Array
 from gpugbs._validation.check import Check
 from gpugbs._validation.plot import draw
 
@@ -20,6 +25,8 @@ class ValidationReport:
     shots: int
     _checks: list[Check] = field(repr=False)
     _approximation: str = field(default="", repr=False)  # of the reference
+    _totals: Array = field(default_factory=lambda: np.zeros(0), repr=False)  # their histogram
+    _rival_laws: Callable[[], dict[str, Array]] = field(default=dict, repr=False)  # of the total
 
     @property
     def passed(self) -> bool:
@@ -39,9 +46,14 @@ class ValidationReport:
         by_name = {check.name: check.slope for check in self._checks}
         return {2: by_name["correlations"], 3: by_name["third order"]}
 
+    @property
+    def fourth_order(self) -> tuple[float, float]:
+        """The same for the order 4, over quadruples with large cumulants. `passed` ignores it."""
+        return next(check.slope for check in self._checks if check.name == "fourth order")
+
     def plot(self, path: str | PathLike[str]) -> None:
         """Draw the comparisons to an image file. It needs matplotlib, the `plot` extra."""
-        draw(self._checks, self._verdict(), path)
+        draw(self._checks, self._verdict(), self._totals, self._rival_laws, path)
 
     def _verdict(self) -> str:
         if self.passed and not {"means", "correlations"} <= self.deviations.keys():
@@ -55,7 +67,9 @@ class ValidationReport:
         for check in self._checks:
             sigma = "" if check.sigma is None else f"{check.sigma:.1f} sigma"
             result = "skipped" if check.sigma is None else "ok" if check.passed else "FAILS"
-            result = "too few" if check.too_few else result
+            result = (
+                "too few" if check.too_few else "reported" if check.is_only_reported else result
+            )
             lines.append(f"{check.name:<17}{sigma:>11}  {result:<9}{check.detail}")
         lines.append(self._verdict())
         reaches = [check.reach for check in self._checks if check.reach and not check.too_few]
@@ -67,3 +81,28 @@ class ValidationReport:
         if weak := [check.name for check in self._checks if check.too_few]:
             lines.append(f"There are too few shots to test: {', '.join(weak)}.")
         return "\n".join(lines)
+
+
+def as_record(report: ValidationReport) -> dict[str, Any]:
+    """For --json."""
+    checks = {
+        check.name: {
+            "deviation": check.sigma,
+            "passed": check.passed,
+            "too_few": check.too_few,
+            "detail": check.detail,
+            "would_reveal": check.reach or None,
+        }
+        for check in report._checks
+    }
+    return {
+        "format_version": 1,
+        "shots": report.shots,
+        "passed": report.passed,
+        "verdict": report._verdict(),
+        "deviations": report.deviations,
+        "slopes": report.slopes,
+        "fourth_order": report.fourth_order,
+        "checks": checks,
+        "approximation": report._approximation or None,
+    }

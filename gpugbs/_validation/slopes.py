@@ -1,6 +1,7 @@
 """Fit the samples' cumulants to the state's, by a line through the origin."""
 
 import math
+from collections.abc import Iterable
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from gpugbs._validation.reference import MOST_SHOTS
 from gpugbs._validation.trial import Trial
 
 LEAST_SHOTS = 12
-_THREADS, _ROWS_AT_ONCE = 8, 1024
+_THREADS, _ROWS_AT_ONCE, _MOST_ENTRIES = 8, 2048, 1 << 26
 _ROUNDING = 1e-13
 _SPARE_PRODUCTS = 2e10  # multiplications, for simulated shots that only show the scatter
 # Shots × variance of the slope for one bright squeezer, which few shots tend to understate. It
@@ -42,20 +43,22 @@ def can_be_fitted(expected: Array, means: Array, order: int) -> bool:
 class Line:
     """The slope of measured cumulants of these modes against the `expected` ones."""
 
-    def __init__(self, trial: Trial, modes: Array | slice, order: int, expected: Array) -> None:
+    def __init__(self, trial: Trial, modes: Array, order: int, expected: Array) -> None:
         self.order, self.expected, self.weights = order, expected, expected / (expected @ expected)
-        self.patterns, self.rows = trial.patterns[:, modes], trial.order
-        self.simulated = self.patterns[:0]
+        self.shots, self.modes, self.simulated = trial.shots, modes, np.zeros((0, len(modes)))
         if trial.reference is not None:
             self.simulated = trial.reference.patterns[:, modes]
 
     def against(self, means: Array, covariance: Array) -> Fit:
         """For a state with these moments, whose cumulants are the expected ones."""
-        shots, variances = len(self.rows), covariance.diagonal().clip(0)
-        observed = self._cumulants(self.patterns, self.rows)
+        shots, variances = len(self.shots), covariance.diagonal().clip(0)
+        chunks = partial(self.shots.in_any_order, self.modes)
+        observed = self._cumulants(
+            chunks(max(_ROWS_AT_ONCE, len(self.weights) // 1000)), self.shots.means[self.modes]
+        )
         influence = Influence(self.order, self.weights, means, covariance)
         spare = self.simulated[: max(2 * shots, int(_SPARE_PRODUCTS / len(self.weights)))]
-        values = influence.of(self.patterns, self.rows)
+        values = influence.of(chunks(_ROWS_AT_ONCE))
         if self.order == 2:
             by_chance = np.outer(variances, variances)[np.triu_indices(len(variances), 1)]
         else:
@@ -64,19 +67,21 @@ class Line:
         least = float(self.weights**2 @ (by_chance + np.abs(self.expected)))
         caution = min(1, covariance.sum() / means.sum() ** 2) * min(1, _FEW_SHOTS / shots)
         cautious = max(least, caution * _SKEWED_VARIANCE[self.order])
-        sigma = statistics.mean_sigma(values, influence.of(spare), 1, cautious)
+        sigma = statistics.mean_sigma(values, influence.of(_cut(spare)), 1, cautious)
         error = math.sqrt(max(values.var(ddof=1), least) / shots)
         return Fit(float(self.weights @ observed), error, sigma, observed, self.expected)
 
     def against_reference(self) -> Fit:
         """The ratio of two sets' slopes. The expected cumulants are the unconditioned ones."""
-        simulated, rows = self.simulated, self.rows[:MOST_SHOTS]
-        observed = self._cumulants(self.patterns, rows)
-        expected = self._cumulants(simulated, np.arange(len(simulated)))
-        pool = np.vstack([self.patterns[rows], simulated])  # which favours neither set
+        simulated, most = self.simulated, min(MOST_SHOTS, _MOST_ENTRIES // len(self.modes))
+        patterns = self.shots.rows(self.shots.order[:most], self.modes)
+        observed, expected = (
+            self._cumulants(_cut(each), each.mean(axis=0)) for each in (patterns, simulated)
+        )
+        pool = np.vstack([patterns, simulated])  # which favours neither set
         covariance = np.cov(pool, rowvar=False, dtype=np.float32)
         influence = Influence(self.order, self.weights, pool.mean(axis=0), covariance)
-        values, others = influence.of(self.patterns, rows), influence.of(simulated)
+        values, others = influence.of(_cut(patterns)), influence.of(_cut(simulated))
         own, other = float(self.weights @ observed), float(self.weights @ expected)
         sigma = statistics.permutation_sigma(values, others)
         if abs(other) <= _ROUNDING:
@@ -84,13 +89,15 @@ class Line:
         variance = values.var() / len(values) + (own / other) ** 2 * others.var() / len(others)
         return Fit(own / other, math.sqrt(variance) / abs(other), sigma, observed, expected)
 
-    def _cumulants(self, patterns: Array, rows: Array) -> Array:
-        usual = np.median(patterns[rows[:1001]], axis=0).astype(np.int64)
-        parts = np.array_split(rows, min(_THREADS, 1 + len(rows) // _ROWS_AT_ONCE))
-        tasks = (partial(PowerSums.of, patterns, part, usual, self.order) for part in parts)
+    def _cumulants(self, chunks: Iterable[Array], means: Array) -> Array:
+        tasks = (partial(PowerSums.of, chunk, np.rint(means), self.order) for chunk in chunks)
         with one_blas_thread():
             sums = reduce(PowerSums.joined, in_threads(tasks, min(_THREADS, default_threads())))
         return sums.cumulants(self.order)
+
+
+def _cut(patterns: Array) -> list[Array]:
+    return np.array_split(patterns, 1 + len(patterns) // _ROWS_AT_ONCE)
 
 
 def with_slope(check: Check, fit: Fit | None) -> Check:

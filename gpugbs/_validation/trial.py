@@ -1,43 +1,21 @@
 """The samples under test, with what the checks compare them to. Each part is computed once."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
+from gpugbs._evidence.shots import Modes, Shots
 from gpugbs._measurement.moments import ReadingMoments
-from gpugbs._memory import require_memory
 from gpugbs._methods.options import Options
 from gpugbs._states.state import State
 from gpugbs._types import Array
 from gpugbs._validation import expectations
 from gpugbs._validation.check import Check
-from gpugbs._validation.reference import (
-    FULL_WORK,
-    QUICK_WORK,
-    REFERENCE_SEED,
-    Reference,
-    Unsound,
-    kept_reference,
-)
+from gpugbs._validation.reference import FULL_WORK, QUICK_WORK, Reference, Unsound, kept_reference
 
-_ENTRIES_AT_ONCE = 1 << 22
-_PAIR_BYTES = 240  # for each pair of modes, in all checks together
-
-
-def chunks(patterns: Array, dtype: DTypeLike = float) -> Iterator[Array]:
-    rows = max(1, _ENTRIES_AT_ONCE // patterns.shape[1])
-    return (patterns[at : at + rows].astype(dtype) for at in range(0, len(patterns), rows))
-
-
-def _shuffled_rows(patterns: Array) -> Array:
-    """The rows in a random order that depends on what they hold, and not on where they stand."""
-    generator = np.random.default_rng(REFERENCE_SEED)
-    salt = generator.integers(1 << 64, size=patterns.shape[1], dtype=np.uint64)
-    hashes = np.concatenate([chunk @ salt for chunk in chunks(patterns, np.uint64)])
-    return generator.permutation(hashes.argsort(kind="stable"))
+_MODES_IN_PAIRS = 2048
+_MODES_AT_ONCE, _ROWS_AT_ONCE = 256, 2048
 
 
 class Averages(NamedTuple):
@@ -47,36 +25,72 @@ class Averages(NamedTuple):
     squares: Array  # ⟨sᵢ²sⱼ²⟩
 
 
-def _averages(patterns: Array) -> Averages:
-    products = np.zeros((2, patterns.shape[1], patterns.shape[1]))
-    for chunk in chunks(patterns):
-        squares = chunk**2
-        products += [chunk.T @ chunk, squares.T @ squares]
-    return Averages(len(patterns), patterns.mean(axis=0), *products / len(patterns))
+def _averages(shots: Shots, modes: Modes) -> Averages:
+    means = shots.means[modes]
+    products = np.zeros((2, len(means), len(means)))
+    for chunk in shots.in_any_order(modes, _ROWS_AT_ONCE):
+        # Single precision holds sums of small counts exactly.
+        values = chunk.astype(np.float32 if shots.largest <= 7 else float)
+        products[0] += values.T @ values
+        if shots.largest > 1:
+            products[1] += (values := values**2).T @ values
+    squares = products[int(shots.largest > 1)]
+    return Averages(len(shots), means, products[0] / len(shots), squares / len(shots))
 
 
 class Trial:
-    def __init__(self, state: State, patterns: Array, options: Options) -> None:
-        require_memory(
-            _PAIR_BYTES * state.detectors**2, f"comparing all pairs of {state.detectors} modes"
-        )
-        self.state, self.options = state, options.replace(device="cpu")
+    def __init__(self, state: State, shots: Shots, options: Options) -> None:
+        self.state, self.shots, self.options = state, shots, options
         self.measurement, self.detector = options.measurement, options.measurement.detector
-        self.patterns, self.totals = patterns, patterns.sum(axis=1, dtype=np.int64)
-        self.order = _shuffled_rows(patterns)  # a check that takes only some rows takes the first
+        self.totals, self.order = shots.totals, shots.order  # a check of some rows takes the first
         self.why_no_reference = self.approximation = ""  # as `reference` finds them
+        self.paired = self.brightest(_MODES_IN_PAIRS)  # the modes whose pairs are compared
+
+    def brightest(self, count: int) -> Array:
+        return np.sort((-self.state.detected_means()).argsort(kind="stable")[:count])
+
+    def moments_of(self, modes: Array) -> ReadingMoments:
+        """Those of these modes' readings, without the conditions."""
+        is_whole = len(modes) == self.state.detectors
+        own = self.state if is_whole else self.state.at_some_strength.at_detectors(modes)
+        return ReadingMoments(own, self.detector.at(modes))
+
+    def which(self, modes: Array) -> str:
+        return f" of the {len(modes)} brightest modes" * (len(modes) < self.state.detectors)
 
     @cached_property
     def exact(self) -> tuple[Array, Array] | None:
-        return expectations.exact_moments(self.state, self.options)
+        """⟨sᵢ⟩ and ⟨sᵢsⱼ⟩ of the paired modes, or None where there is no closed form."""
+        if not self.is_free:
+            is_whole = len(self.paired) == self.state.detectors
+            return expectations.exact_moments(self.state, self.options) if is_whole else None
+        if (moments := self.moments_of(self.paired)).work(2) > expectations.MOST_WORK:
+            return None
+        means, covariance = moments.pairs()
+        return means.clip(0), (covariance + np.outer(means, means)).clip(0)
+
+    @cached_property
+    def exact_singles(self) -> tuple[Array, Array] | None:
+        """The mean and the variance of every mode."""
+        if self.exact is None or len(self.paired) == self.state.detectors:
+            return self.exact and (self.exact[0], self.exact[1].diagonal() - self.exact[0] ** 2)
+        parts = np.array_split(
+            np.arange(self.state.detectors), self.state.detectors // _MODES_AT_ONCE
+        )
+        found = [
+            (means, own.diagonal())
+            for means, own in (self.moments_of(part).pairs() for part in parts)
+        ]
+        means, variances = map(np.concatenate, zip(*found, strict=True))
+        return means.clip(0), variances
 
     @cached_property
     def unconditioned(self) -> tuple[Array, Array]:
-        """Means and covariances without the conditions: the readings', or if costly the counts'."""
-        moments = ReadingMoments(self.state, self.detector)
+        """The paired modes' means and covariances: the readings', or if costly the counts'."""
+        moments = self.moments_of(self.paired)
         if moments.work(2) <= expectations.MOST_WORK:
             return moments.pairs()
-        return self.state.detected_means(), self.state.detected_covariance()
+        return moments.state.detected_means(), moments.state.detected_covariance()
 
     @cached_property
     def is_free(self) -> bool:
@@ -88,7 +102,7 @@ class Trial:
         is_known = self.is_free and self.detector.counts_photons
         work = QUICK_WORK if is_known else FULL_WORK
         try:
-            reference = kept_reference(self.state, self.options, len(self.patterns), work)
+            reference = kept_reference(self.state, self.options, len(self.shots), work)
         except Unsound as cause:
             self.why_no_reference = str(cause)
             return None
@@ -98,29 +112,30 @@ class Trial:
     def left_out(self, name: str) -> Check:
         return Check(name, None, f"no sound reference: {self.why_no_reference}", is_left_out=True)
 
-    def equal_sets(self) -> tuple[Array, Array]:
+    @cached_property
+    def equal_sets(self) -> tuple[Shots, Shots]:
         """Equally many of the samples and of the reference."""
         assert self.reference is not None
-        shots = min(len(self.patterns), len(self.reference.patterns))
-        return self.patterns[self.order[:shots]], self.reference.patterns[:shots]
+        count = min(len(self.shots), len(self.reference.patterns))
+        return Shots(self.shots.rows(self.order[:count])), Shots(self.reference.patterns[:count])
 
     @cached_property
     def averages(self) -> tuple[Averages, Averages] | None:
         """Those of the samples and of the state: exact, or from equally many shots of each."""
         if self.exact is not None:
-            return _averages(self.patterns), Averages(0, *self.exact, squares=np.zeros(0))
+            return _averages(self.shots, self.paired), Averages(0, *self.exact, squares=np.zeros(0))
         if self.reference is None:
             return None
-        own, simulated = self.equal_sets()
-        return _averages(own), _averages(simulated)
+        own, simulated = self.equal_sets
+        return _averages(own, self.paired), _averages(simulated, self.paired)
 
     def moment_check(self, name: str, sigma: float, observed: Array, expected: Array) -> Check:
-        """The check of some moments in `averages`."""
-        assert self.averages is not None
-        shots, size = self.averages[0].shots, np.linalg.norm(expected)
+        """The check of some moments, against `exact` or else against the reference."""
+        shots, size = len(self.shots), np.linalg.norm(expected)
         detail = (
             f"{np.linalg.norm(observed - expected) / size:.2%} rms" if size else "none expected"
         )
         if self.exact is None and self.reference is not None:
+            shots = len(self.equal_sets[0])
             detail += self.reference.described(shots)
         return Check(name, sigma, detail, observed, expected).over(shots)

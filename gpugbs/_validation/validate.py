@@ -1,17 +1,24 @@
 """Compare patterns with a state."""
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from gpugbs._backends.select import select_backend
 from gpugbs._errors import explains_memory_errors
+from gpugbs._evidence.rivals import rivals_of
+from gpugbs._evidence.shots import Shots
+from gpugbs._evidence.whole_total import rival_laws
+from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._measurement.measurement import measurement_options
-from gpugbs._methods.options import Options, takes, with_defaults
-from gpugbs._states.gaussian_state import GaussianState, state_of
-from gpugbs._states.state import State
-from gpugbs._types import Array
+from gpugbs._methods.options import DEVICE, Options, takes, with_defaults
+from gpugbs._option import Option
+from gpugbs._probabilities.totals import MAX_LISTED_TOTAL
 from gpugbs._validation.checks.conditions import check_conditions
 from gpugbs._validation.checks.correlations import check_correlations
+from gpugbs._validation.checks.fourth_order import check_fourth_order
 from gpugbs._validation.checks.log_probability import check_log_probability
 from gpugbs._validation.checks.means import check_means
 from gpugbs._validation.checks.third_order import check_third_order
@@ -19,17 +26,28 @@ from gpugbs._validation.checks.total import check_total
 from gpugbs._validation.report import ValidationReport
 from gpugbs._validation.trial import Trial
 
-_CHECKS = [check_means, check_correlations, check_third_order, check_total, check_log_probability]
+_CHECKS = [
+    check_means,
+    check_correlations,
+    check_third_order,
+    check_fourth_order,
+    check_total,
+    check_log_probability,
+]
 
 
-@takes(measurement_options())
+def validate_options() -> list[Option]:
+    return [*measurement_options(), DEVICE]
+
+
+@takes(validate_options())
 @explains_memory_errors
 def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> ValidationReport:
     """Test whether patterns (shots × modes) could have come from a state.
 
     It compares each mode's mean, the cumulants of pairs and of triples, the distribution of the
-    total and, for small totals, the log-probabilities. A check fails at 5σ. The keywords say how
-    the samples were drawn, as for `sample`:
+    total and, for small totals, the log-probabilities. A check fails at 5σ. Samples in a
+    `numpy.memmap` are never in memory at once. The keywords are as for `sample`:
         {options}
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
@@ -38,19 +56,21 @@ def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> Valida
     >>> gpugbs.validate(twins, np.ones((500, 2))).passed
     False
     """
-    checked = Options(**with_defaults(measurement_options(), options))
-    modes = state_of(state).detectors
-    patterns = checked.measurement.detector.checked("samples", samples, modes)
-    if patterns.ndim == 3 and patterns.shape[1] == 1:  # as Borealis saves them
-        patterns = patterns[:, 0]
-    return run_checks(state_of(state), patterns, checked)
+    checked = Options(**with_defaults(validate_options(), options))
+    check = partial(
+        checked.measurement.detector.checked, "samples", modes=state_of(state).detectors
+    )
+    return run_checks(state, Shots(samples, check), checked)
 
 
-def run_checks(state: State, patterns: Array, options: Options) -> ValidationReport:
-    if patterns.ndim != 2 or not len(patterns):
-        raise ValueError(f"samples must be shots × modes with a shot or more, not {patterns.shape}")
-    options.measurement.check(state)
-    trial = Trial(state, patterns, options)
+def run_checks(state: GaussianState, shots: Shots, options: Options) -> ValidationReport:
+    options.measurement.check(state_of(state))
+    if options.device.startswith("cuda"):  # refused now, and not after the long work
+        select_backend(options.device, "double")
+    trial = Trial(state_of(state), shots, options)
     checks = [check_conditions] * bool(options.measurement.conditions) + _CHECKS
     results = [check(trial) for check in checks]
-    return ValidationReport(len(patterns), results, trial.approximation)
+    histogram = np.bincount(shots.totals.clip(max=MAX_LISTED_TOTAL))
+    rivals = rivals_of(state) if trial.is_free else {}
+    laws = partial(rival_laws, rivals, trial.detector, shots.modes, len(histogram) + 200)
+    return ValidationReport(len(shots), results, trial.approximation, histogram, laws)

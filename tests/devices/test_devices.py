@@ -12,9 +12,9 @@ from thewalrus import quantum, symplectic
 
 import gpugbs
 from gpugbs import CapacityError, Detector, GaussianState, probability, sample, validate
+from gpugbs._gaussian_state import state_of
 from gpugbs._measurement.detectors import Readout
 from gpugbs._measurement.moments import ReadingMoments
-from gpugbs._states.gaussian_state import state_of
 
 SPLITTER = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
 

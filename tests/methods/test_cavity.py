@@ -30,12 +30,12 @@ import gpugbs
 from gpugbs import CapacityError, GaussianState, cavity_error, sample
 from gpugbs._backends.select import cpu_backend
 from gpugbs._cli import main
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.cavity.set_up import set_up
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
 from gpugbs._runs.run import Run
 from gpugbs._states import interruptible, linalg
-from gpugbs._states.gaussian_state import state_of
 
 FULL = {"method": "cavity", "focus": 14}
 LOSSY = GaussianState.from_interferometer(

@@ -9,9 +9,9 @@ from helpers import slow
 
 import gpugbs
 from gpugbs import GaussianState, cavity_error, haar_unitary, sample
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.cavity import audit, error
 from gpugbs._methods.cavity.set_up import set_up
-from gpugbs._states.gaussian_state import state_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:these samples are poor")
 

@@ -29,13 +29,13 @@ from gpugbs import CapacityError, GaussianState
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._cli import main
 from gpugbs._compiled import jit
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods import attempts
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.clicks import heterodyne, one_mode, steps
 from gpugbs._methods.clicks import method as clicks_method
 from gpugbs._methods.options import Options
 from gpugbs._probabilities import vacuum
-from gpugbs._states.gaussian_state import state_of
 
 sample = functools.partial(gpugbs.sample, detector="threshold", seed=1)
 

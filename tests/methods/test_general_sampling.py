@@ -16,8 +16,8 @@ from scipy import linalg, stats
 
 import gpugbs
 from gpugbs import GaussianState, sample
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.rotation import RotationGroup
-from gpugbs._states.gaussian_state import state_of
 
 CONDITIONS = {
     "none": ({}, None),

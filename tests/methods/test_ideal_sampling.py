@@ -18,7 +18,7 @@ from scipy import linalg, stats
 import gpugbs
 from gpugbs import GaussianState, sample
 from gpugbs import _reference as reference
-from gpugbs._states.gaussian_state import state_of
+from gpugbs._gaussian_state import state_of
 
 METHODS = ["pairs", "rotation", "marginal", "marginal-polyspace", "brute-force"]
 

@@ -25,11 +25,11 @@ from truncated_law import variation_distance
 
 import gpugbs
 from gpugbs import CapacityError, GaussianState, discarded_weight, sample
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.mps.method import Mps
 from gpugbs._methods.mps.prepared import prepared
 from gpugbs._methods.options import Options
-from gpugbs._states.gaussian_state import state_of
 
 FULL = {"method": "mps", "bond": 2000}
 LOSSY = GaussianState.from_interferometer(gpugbs.haar_unitary(10, seed=1), 0.9, transmission=0.6)

@@ -22,10 +22,10 @@ from thewalrus import quantum, symplectic
 
 import gpugbs
 from gpugbs import GaussianState, haar_unitary, sample
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
 from gpugbs._states import mixture
-from gpugbs._states.gaussian_state import state_of
 from gpugbs._states.state import State
 
 U, BALANCED = haar_unitary(3, seed=5), np.array([[1, 1j], [1j, 1]]) / np.sqrt(2)

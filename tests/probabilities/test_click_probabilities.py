@@ -11,8 +11,8 @@ from helpers import click_law, data_folder, ideal, walrus_optics
 import gpugbs
 from gpugbs import CapacityError, GaussianState, click_number_distribution
 from gpugbs._backends.select import select_backend
+from gpugbs._gaussian_state import state_of
 from gpugbs._probabilities import phase_space, vacuum
-from gpugbs._states.gaussian_state import state_of
 from gpugbs._tasks.task import Shared
 from gpugbs._tasks.torontonian import StateStack, Torontonian
 from gpugbs._tasks.widths import rounding_of

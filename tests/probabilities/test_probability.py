@@ -18,10 +18,10 @@ from scipy import stats
 
 import gpugbs
 from gpugbs import GaussianState, photon_number_distribution, probability
+from gpugbs._gaussian_state import state_of
 from gpugbs._probabilities.amplitudes import Amplitudes
 from gpugbs._probabilities.contour import Contour
 from gpugbs._probabilities.low_rank import LowRank
-from gpugbs._states.gaussian_state import state_of
 
 
 @pytest.mark.parametrize("name", STATES)

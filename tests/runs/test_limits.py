@@ -10,6 +10,7 @@ from scipy import linalg
 import gpugbs
 from gpugbs import CapacityError, GaussianState, sample
 from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._gaussian_state import state_of
 from gpugbs._memory import available_memory
 from gpugbs._methods import attempts, caps
 from gpugbs._methods.options import Options
@@ -17,7 +18,6 @@ from gpugbs._methods.total_first import pricing
 from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.inputs import Inputs
 from gpugbs._runs.run import Run
-from gpugbs._states.gaussian_state import state_of
 
 STAR = np.array([[0, 1, 1, 1], [1, 0, 0, 0], [1, 0, 0, 0], [1, 0, 0, 0]])
 FRUSTRATED_CYCLE = np.array([[0, 1, 0, -1], [1, 0, 1, 0], [0, 1, 0, 1], [-1, 0, 1, 0]])

@@ -43,7 +43,7 @@ def test_linear_algebra_threads_change_nothing():
     code = (
         "import gpugbs, hashlib\n"
         "from gpugbs._states.fingerprint import fingerprint\n"
-        "from gpugbs._states.gaussian_state import state_of\n"
+        "from gpugbs._gaussian_state import state_of\n"
         "u = gpugbs.haar_unitary(150, seed=1)\n"
         "state = gpugbs.GaussianState.from_interferometer(u, 0.2, transmission=0.5)\n"
         "samples = gpugbs.sample(state, 200, seed=1)\n"

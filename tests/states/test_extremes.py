@@ -7,9 +7,9 @@ from thewalrus import quantum, symplectic
 
 import gpugbs
 from gpugbs import CapacityError, GaussianState, probability, sample
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.inputs import Inputs
-from gpugbs._states.gaussian_state import state_of
 
 CLICKS = {"detector": "threshold"}
 
@@ -119,7 +119,6 @@ def test_what_needs_all_pairs_of_too_many_modes_is_refused_at_once(monkeypatch):
         state.count_covariance,
         state.click_covariance,
         lambda: sample(state, 1, method="clicks", **CLICKS),
-        lambda: gpugbs.validate(state, np.zeros((3, 20_000))),
         lambda: gpugbs.discarded_weight(state, 10),
     ):
         with pytest.raises(CapacityError, match=r"20000 modes.* needs .*GiB"):

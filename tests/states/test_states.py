@@ -10,9 +10,9 @@ from thewalrus import quantum, symplectic
 
 import gpugbs
 from gpugbs import GaussianState
+from gpugbs._gaussian_state import state_of
 from gpugbs._states import linalg
 from gpugbs._states.fingerprint import fingerprint
-from gpugbs._states.gaussian_state import state_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

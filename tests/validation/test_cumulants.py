@@ -9,11 +9,12 @@ from thewalrus import quantum
 
 import gpugbs
 from gpugbs import GaussianState, sample, validate
+from gpugbs._evidence.shots import Shots
+from gpugbs._gaussian_state import state_of
 from gpugbs._measurement.cumulants import cumulants_of_counts
 from gpugbs._measurement.detectors import CLICKS
 from gpugbs._measurement.moments import ReadingMoments
 from gpugbs._methods.options import Options
-from gpugbs._states.gaussian_state import state_of
 from gpugbs._validation.checks import log_probability, third_order
 from gpugbs._validation.checks.correlations import check_correlations
 from gpugbs._validation.checks.third_order import check_third_order
@@ -84,7 +85,7 @@ def test_a_mock_up_that_is_right_for_all_pairs_fails():
 def test_skewed_and_rare_events_raise_no_false_alarm(squeezing, shots):
     state = GaussianState.from_interferometer(UNITARY[:, :1], squeezing)
     for part in np.split(sample(state, 100 * shots, seed=4), 100):
-        assert check_third_order(Trial(state_of(state), part, Options())).sigma < 4.5
+        assert check_third_order(Trial(state_of(state), Shots(part), Options())).sigma < 4.5
 
 
 def test_with_nothing_to_fit_the_slopes_are_nan():
@@ -108,5 +109,5 @@ def test_weakened_correlations_fail_with_their_slope():
     state = GaussianState.from_interferometer(inputs, 1.5, transmission=0.2)
     samples = sample(state, 40_000, method="mps", bond=30, seed=7)
     samples[:10_000] = np.random.default_rng(7).permuted(samples[:10_000], axis=0)
-    pairs = check_correlations(Trial(state_of(state), samples, Options()))
+    pairs = check_correlations(Trial(state_of(state), Shots(samples), Options()))
     assert pairs.slope[0] == pytest.approx(0.75, abs=0.1) and not pairs.passed

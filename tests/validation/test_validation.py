@@ -4,8 +4,8 @@ from helpers import STATES, example, given, ideal, slow, walrus_probabilities
 
 import gpugbs
 from gpugbs import GaussianState, sample, validate
+from gpugbs._gaussian_state import state_of
 from gpugbs._methods.options import Options
-from gpugbs._states.gaussian_state import state_of
 from gpugbs._validation import expectations
 
 UNITARY = gpugbs.haar_unitary(12, seed=1)

@@ -1,6 +1,8 @@
 """Torontonians in SIMD lanes, as `_tasks/torontonian.py` plans them."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from gpugbs._tasks.torontonian import StateStack, Sums, Torontonian, add_up, pla
 from gpugbs._tasks.widths import ONE, ZERO, work_of
 from gpugbs._types import Array
 
-_MOST_INNER = 16  # modes whose subsets one lane runs through
+MOST_INNER = 16  # modes whose subsets one lane runs through
 
 
 @inlined
@@ -24,7 +26,7 @@ def _triangle(rows: int) -> int:
 
 
 @helper
-def _eliminate(sums: Sums, memory: Array, mode: int, source: int, target: int) -> None:
+def eliminate(sums: Sums, memory: Array, mode: int, source: int, target: int) -> None:
     """Take a mode into the subset. `source` and `target` are slots, and may be the same."""
     root, column, first = sums.total + 2, sums.total + 4, 0 if sums.displaced else 1
     for pivot in (2 * mode + 2, 2 * mode + 1):
@@ -40,17 +42,23 @@ def _eliminate(sums: Sums, memory: Array, mode: int, source: int, target: int) -
 
 
 @helper
+def term_of(sums: Sums, memory: Array, slot: int) -> int:
+    """The place of the term of the subset in this slot."""
+    if not sums.displaced:
+        return slot
+    times_exp(memory, sums.total + 3, slot, slot + 1, sums.terms, sums.squarings)
+    return sums.total + 3
+
+
+@helper
 def _add_term(sums: Sums, memory: Array, slot: int, sign: float) -> None:
-    term = slot
-    if sums.displaced:
-        term = sums.total + 3
-        times_exp(memory, term, slot, slot + 1, sums.terms, sums.squarings)
+    term = term_of(sums, memory, slot)
     add_product(memory, sums.total, sums.total, sign, term, ONE)
     add_product(memory, sums.total + 1, sums.total + 1, 1.0, term, ONE)
 
 
 @helper
-def _load(sums: Sums, memory: Array, first_item: int) -> None:
+def load(sums: Sums, memory: Array, first_item: int) -> None:
     """A top mode that is not in a lane's subset becomes the vacuum, whose factor is 1."""
     root, size = sums.slots[sums.inner], 2 * (sums.inner + sums.outer) + 1
     for lane in range(LANES):
@@ -77,14 +85,14 @@ def _sum_items(sums: Sums, memory: Array, counter: Array) -> None:
     root, items = sums.slots[sums.inner], len(sums.results)
     first = LANES * claim(counter)
     while first < items:
-        _load(sums, memory, first)
+        load(sums, memory, first)
         for mode in range(sums.inner + sums.outer - 1, sums.inner - 1, -1):
-            _eliminate(sums, memory, mode, root, root)
+            eliminate(sums, memory, mode, root, root)
         _add_term(sums, memory, root, 1.0)
         # In rising order, the slot of the subset without its lowest mode is still intact.
         for subset in range(1, 1 << sums.inner):
             mode, parent = lowest(subset), subset & (subset - 1) | 1 << sums.inner
-            _eliminate(sums, memory, mode, sums.slots[lowest(parent)], sums.slots[mode])
+            eliminate(sums, memory, mode, sums.slots[lowest(parent)], sums.slots[mode])
             _add_term(sums, memory, sums.slots[mode], 1.0 - 2 * (size_of(subset) & 1))
             if mode > 5 and cancelled(counter):
                 return
@@ -104,14 +112,21 @@ def execute(
     cpu: CpuBackend, task: Torontonian, _: Shared, stack: StateStack, __: int | None
 ) -> None:
     width, threads = task.width, cpu.threads
-    sums = plan(stack, width, LANES * threads, _MOST_INNER)
+    sums = plan(stack, width, LANES * threads, MOST_INNER)
+    share_items(cpu, sums, width, partial(_sum_items, sums))
+    add_up(sums, stack)
+
+
+def share_items(
+    cpu: CpuBackend, sums: Sums, width: int, take: Callable[[Array, Array], None]
+) -> None:
+    """Call take(memory, counter) on each thread. The memory has spare numbers after the slots."""
 
     def take_items(_: int, counter: Array) -> None:
-        size = sums.slots[-1] * width * LANES
+        size = (sums.slots[-1] + MOST_INNER + 1) * width * LANES
         memory = aligned_empty(size, np.dtype(float)).reshape(-1, width, LANES)
         memory[: sums.total] = sums.constants[:, :, None]
-        _sum_items(sums, memory, counter)
+        take(memory, counter)
 
     work = len(sums.results) * 2.0**sums.inner * work_of(width)
-    share(take_items, useful_threads(threads, math.ceil(len(sums.results) / LANES), work), work)
-    add_up(sums, stack)
+    share(take_items, useful_threads(cpu.threads, math.ceil(len(sums.results) / LANES), work), work)

@@ -7,7 +7,7 @@ from gpugbs._validation.trial import Trial
 
 
 def check_conditions(trial: Trial) -> Check:
-    broken = ~trial.measurement.allows(trial.patterns)
+    broken = ~np.concatenate(list(map(trial.measurement.allows, trial.shots.chunks())))
     if not broken.any():
         return Check("conditions", 0.0, "every pattern meets them")
     detail = f"{broken.sum()} patterns break them, first in row {broken.argmax() + 1}"

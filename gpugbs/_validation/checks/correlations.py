@@ -14,7 +14,7 @@ _JUDGED_EXACTLY = 10_000  # pairs of clicks: those that are farthest off
 def check_correlations(trial: Trial) -> Check:
     if trial.averages is None:
         return trial.left_out("correlations")
-    (own, model), pairs = trial.averages, np.triu_indices(trial.state.detectors, 1)
+    (own, model), pairs = trial.averages, np.triu_indices(len(trial.paired), 1)
     if trial.exact is None:
         both = own.products, own.squares, model.products, model.squares
         scores = statistics.two_sample_scores(*both, own.shots)[pairs]
@@ -30,7 +30,10 @@ def check_correlations(trial: Trial) -> Check:
     sigma = statistics.largest_sigma(scores, len(pairs[0]))
     if (fit := _fit(trial)) is not None:
         sigma = statistics.combined_sigma((fit.sigma, _SLOPES_SHARE), (sigma, 1 - _SLOPES_SHARE))
-    return slopes.with_slope(trial.moment_check("correlations", sigma, *covariances), fit)
+    check = trial.moment_check("correlations", sigma, *covariances)
+    if which := trial.which(trial.paired):
+        check = check._replace(detail=f"{check.detail}, over the pairs{which}")
+    return slopes.with_slope(check, fit)
 
 
 def _count_scores(own: Averages, model: Averages) -> Array:
@@ -51,8 +54,8 @@ def _fit(trial: Trial) -> slopes.Fit | None:
         means, covariance = trial.unconditioned
     else:
         means, covariance = trial.exact[0], trial.exact[1] - np.outer(*[trial.exact[0]] * 2)
-    expected = covariance[np.triu_indices(trial.state.detectors, 1)]
-    if len(trial.patterns) < slopes.LEAST_SHOTS or not slopes.can_be_fitted(expected, means, 2):
+    expected = covariance[np.triu_indices(len(trial.paired), 1)]
+    if len(trial.shots) < slopes.LEAST_SHOTS or not slopes.can_be_fitted(expected, means, 2):
         return None
-    line = slopes.Line(trial, slice(None), 2, expected)
+    line = slopes.Line(trial, trial.paired, 2, expected)
     return line.against_reference() if trial.exact is None else line.against(means, covariance)

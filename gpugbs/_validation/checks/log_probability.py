@@ -40,7 +40,7 @@ def _check(trial: Trial) -> Check:
         return Check(name, None, f"no totals of 1 to {top} that are quick to compute")
     if (pool := _exact_shots(trial, top)) is None:
         return Check(name, None, "exact shots take too long", is_left_out=True)
-    scores = _scores(trial, trial.patterns[rows])
+    scores = _scores(trial, trial.shots.rows(rows))
     # Each pattern is paired with a simulated one of the same total.
     own, simulated, pool_totals = [], [], pool.sum(axis=1)
     for total in np.unique(trial.totals[rows]):
@@ -65,7 +65,7 @@ def _exact_shots(trial: Trial, top: int) -> Array | None:
     if (trial.options.photons or 0) > top:
         return None
     small = trial.options.replace(max_photons=min(top, trial.measurement.most_photons or top))
-    shots = min(4 * _SCORED_SHOTS, 200 + 8 * len(trial.patterns))
+    shots = min(4 * _SCORED_SHOTS, 200 + 8 * len(trial.shots))
     with suppress(Unsound):
         return simulate(trial.state, small, shots, FULL_WORK).patterns
     return None
@@ -74,4 +74,6 @@ def _exact_shots(trial: Trial, top: int) -> Array | None:
 def _scores(trial: Trial, patterns: Array) -> Array:
     state, detector = trial.state, trial.detector
     state = state if detector.counts_photons else state.at_some_strength  # any gives a fair score
-    return log_probabilities(state, patterns, detector.counts_photons, detector, ("auto", None))
+    return log_probabilities(
+        state, patterns, detector.counts_photons, detector, (trial.options.device, None)
+    )

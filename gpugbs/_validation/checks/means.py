@@ -12,27 +12,42 @@ _ROUNDING = 1e-10
 
 
 def check_means(trial: Trial) -> Check:
-    if trial.averages is None:
-        return trial.left_out("means")
-    own, (_, means, products, _) = trial.averages
-    squares, variances = own.products.diagonal(), products.diagonal() - means**2
-    total, variance = means.sum(), max(products.sum() - means.sum() ** 2, 0)
-    if trial.exact is None:
-        each = statistics.two_sample_scores(
-            own.means, squares, means, products.diagonal(), own.shots
+    own = trial.shots
+    if trial.exact_singles is None:
+        if trial.reference is None:
+            return trial.left_out("means")
+        own, other = trial.equal_sets
+        means, variances = other.means, other.squares - other.means**2
+        each = statistics.two_sample_scores(own.means, own.squares, means, other.squares, len(own))
+        whole, variance = (
+            statistics.permutation_sigma(own.totals, other.totals),
+            2 * other.totals.var(),
         )
-        whole = statistics.permutation_sigma(*(part.sum(axis=1) for part in trial.equal_sets()))
     else:
+        means, variances = trial.exact_singles
         if trial.detector.only_clicks:
-            each = statistics.binomial_scores(own.means, means, own.shots)
+            each = statistics.binomial_scores(own.means, means, len(own))
         else:
-            each = statistics.count_scores(own.means, squares, means, variances, own.shots)
-        mean, square, due, spread = np.array([own.means.sum(), own.products.sum(), total, variance])
-        whole = float(statistics.count_scores(mean, square, due, spread, own.shots))
+            each = statistics.count_scores(own.means, own.squares, means, variances, len(own))
+        whole, variance = mean_total(trial)
     sigma = statistics.largest_sigma(each, int(np.count_nonzero(variances > _ROUNDING)))
-    if variance <= _ROUNDING * (1 + total) ** 2:  # the total is fixed
+    if variance <= _ROUNDING * (1 + means.sum()) ** 2:  # the total is fixed
         return trial.moment_check("means", sigma, own.means, means)
     sigma = statistics.combined_sigma((sigma, 0.5), (whole, 0.5))
-    error = math.sqrt(variance * (1 + (trial.exact is None)) / own.shots) / total
-    reach = f"{float(f'{100 * THRESHOLD * error:.2g}'):g}% in the mean total"
+    percent = 100 * THRESHOLD * math.sqrt(variance / len(own)) / means.sum()
+    reach = f"{float(f'{percent:.2g}'):g}% in the mean total"
     return trial.moment_check("means", sigma, own.means, means)._replace(reach=reach)
+
+
+def mean_total(trial: Trial) -> tuple[float, float]:
+    """The deviation of the mean total from its exact value, and the total's variance."""
+    assert trial.exact is not None and trial.exact_singles is not None
+    (means, variances), totals = trial.exact_singles, trial.totals.astype(float)
+    if len(trial.paired) < len(means):  # the variance would take all pairs
+        least = max(variances.sum(), _ROUNDING)
+        return statistics.mean_sigma(totals, totals[:0], means.sum(), least), max(
+            totals.var(), least
+        )
+    variance = max(trial.exact[1].sum() - means.sum() ** 2, 0)
+    mean, square, due, spread = np.array([totals.mean(), np.mean(totals**2), means.sum(), variance])
+    return float(statistics.count_scores(mean, square, due, spread, len(totals))), variance

@@ -1,7 +1,5 @@
 """The third cumulants of all triples, by their slope. Of many modes, it takes the brightest."""
 
-import numpy as np
-
 from gpugbs._measurement.moments import ReadingMoments
 from gpugbs._types import Array
 from gpugbs._validation import slopes
@@ -12,19 +10,16 @@ _MODES_IN_TRIPLES, _MOST_WORK = 320, 1.5e10
 
 
 def _affordable(trial: Trial) -> tuple[Array, ReadingMoments]:
-    state, count = trial.state, _MODES_IN_TRIPLES
-    brightest = (-state.detected_means()).argsort(kind="stable")
+    count = _MODES_IN_TRIPLES
     while True:
-        modes = np.sort(brightest[:count])
-        own = state if len(modes) == state.detectors else state.at_some_strength.at_detectors(modes)
-        moments = ReadingMoments(own, trial.detector.at(modes))
+        moments = trial.moments_of(modes := trial.brightest(count))
         if moments.work(3) <= _MOST_WORK:
             return modes, moments
         count = len(modes) * 4 // 5
 
 
 def check_third_order(trial: Trial) -> Check:
-    name, shots = "third order", len(trial.patterns)
+    name, shots = "third order", len(trial.shots)
     if shots < slopes.LEAST_SHOTS:
         return Check(name, None, "too few shots")
     if not trial.is_free and trial.reference is None:
@@ -36,11 +31,7 @@ def check_third_order(trial: Trial) -> Check:
     if not slopes.can_be_fitted(expected, means, 3):
         return Check(name, None, "the unconditioned state has no such cumulants")
     detail = f"over {len(expected)} triple{'s' * (len(expected) > 1)}"
-    if len(modes) < trial.state.detectors:
-        detail += f" of the {len(modes)} brightest modes"
-    line = slopes.Line(
-        trial, modes if len(modes) < trial.state.detectors else slice(None), 3, expected
-    )
+    line, detail = slopes.Line(trial, modes, 3, expected), detail + trial.which(modes)
     if trial.is_free:
         fit = line.against(means, covariance)
     else:

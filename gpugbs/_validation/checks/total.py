@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from gpugbs._evidence.whole_total import estimate_in_phase_space
 from gpugbs._measurement.conditions import TotalClicks, TotalPhotons
-from gpugbs._probabilities import phase_space, vacuum
-from gpugbs._probabilities.probability import MAX_LISTED_TOTAL
+from gpugbs._probabilities import vacuum
+from gpugbs._probabilities.totals import MAX_LISTED_TOTAL
 from gpugbs._types import Array
 from gpugbs._validation import expectations, statistics
 from gpugbs._validation.check import THRESHOLD, Check
-from gpugbs._validation.reference import REFERENCE_SEED
+from gpugbs._validation.checks.means import mean_total
 from gpugbs._validation.trial import Trial
 
-_LEAST_DRAWS, _MOST_DRAWS, _MOST_WORK = 1000, 200_000, 3e10  # in phase space
 _RESOLVED = 20  # standard errors, that the estimated chance of a condition must reach
 
 
@@ -33,20 +33,19 @@ def check_total(trial: Trial) -> Check:
         if draws < np.inf:
             simulated, origin = round(draws), ", against an estimate in phase space"
     elif trial.reference is not None:
-        own, simulation = (part.sum(axis=1) for part in trial.equal_sets())
+        own, simulation = (part.totals for part in trial.equal_sets)
         observed, counts = _histograms(own, simulation)
         sigma = statistics.histogram_sigma(observed, counts, both_sampled=True)
         if sigma is None:
             observed, counts = _histograms(own, trial.reference.patterns.sum(axis=1))
         totals, simulated = own, int(counts.sum())
         expected, origin = counts / simulated, trial.reference.described(simulated)
-    elif trial.exact is None:
+    elif trial.exact_singles is None:
         return trial.left_out("total")
     else:
-        mean, square = trial.exact[0].sum(), trial.exact[1].sum()
-        z = statistics.scores(totals.mean(), (totals**2.0).mean(), mean, square, len(totals))
-        detail = f"mean {totals.mean():.4g} for {mean:.4g}; too large to compare in full"
-        return Check("total", statistics.largest_sigma(np.array(z)), detail).over(len(totals))
+        due = trial.exact_singles[0].sum()
+        detail = f"mean {totals.mean():.5g} for {due:.5g}; too large to compare in full"
+        return Check("total", mean_total(trial)[0], detail).over(len(totals))
     too_few = False
     if sigma is None:
         sigma = statistics.tail_sigma(observed, expected, simulated)
@@ -63,7 +62,7 @@ def _histograms(first: Array, second: Array) -> tuple[Array, Array]:
 
 def _click_numbers(trial: Trial) -> tuple[Array, float] | None:
     """The distribution of the clicks and the shots that it is worth, if it beats a simulation."""
-    measurement, state, shots = trial.measurement, trial.state, len(trial.patterns)
+    measurement, state, shots = trial.measurement, trial.state, len(trial.shots)
     readout = trial.detector
     if readout.pixels is None or readout.clips or measurement.without(TotalClicks).conditions:
         return None
@@ -73,14 +72,12 @@ def _click_numbers(trial: Trial) -> tuple[Array, float] | None:
     if readout.only_clicks and not readout.has_dark and vacuum.has_exact_click_numbers(state):
         chances = vacuum.click_numbers(state) * accepted
         return (chances / chances.sum(), np.inf) if chances.sum() > 1e-6 else None
-    is_simulated = trial.reference is not None and len(trial.reference.patterns) >= shots
-    reached = min(most, 5 * state.totals.mean() + 100)
-    draws = int(min(10_000 + 2 * shots, _MOST_DRAWS, _MOST_WORK / (most * (reached + 100))))
-    if is_simulated or draws < _LEAST_DRAWS:
+    if trial.reference is not None and len(trial.reference.patterns) >= shots:
         return None
-    estimate = phase_space.estimate(state, draws, REFERENCE_SEED, readout)
+    if (estimate := estimate_in_phase_space(state, readout, 10_000 + 2 * shots)) is None:
+        return None
     chance, error = estimate.within(measurement.accepted_clicks(most))
-    if not (estimate.is_reliable and chance > _RESOLVED * error):
+    if not chance > _RESOLVED * error:
         return None
     chances = estimate.probabilities.clip(0) * accepted
     chances, listed = chances / chances.sum(), len(estimate.covariance)

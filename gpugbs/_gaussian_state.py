@@ -1,5 +1,6 @@
 """The state that users make and hold. It checks their arguments, and wraps a `State`."""
 
+import itertools
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -9,10 +10,13 @@ from numpy.typing import ArrayLike
 
 from gpugbs import _checks
 from gpugbs._errors import explains_memory_errors
+from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
+from gpugbs._measurement.partitions import checked_tuples
+from gpugbs._measurement.tuples import exact_cumulants
 from gpugbs._states import rounding
 from gpugbs._states.generating import Functional
 from gpugbs._states.graphs import graph_state
-from gpugbs._states.sources import Sources
+from gpugbs._states.sources import Setup, Sources
 from gpugbs._states.state import State
 from gpugbs._types import ORDERS, Array
 
@@ -27,14 +31,15 @@ class GaussianState:
     """
 
     _state: State
+    _setups: tuple[Setup, ...]  # what it was made from, if that is sources behind interferometers
 
     def __init__(self, *_: Any, **__: Any) -> None:
         raise TypeError("use GaussianState.from_interferometer, from_covariance or from_graph")
 
     @classmethod
-    def _of(cls, state: State) -> "GaussianState":
+    def _of(cls, state: State, setups: Iterable[Setup] = ()) -> "GaussianState":
         public = object.__new__(cls)
-        public._state = state
+        public._state, public._setups = state, tuple(setups)
         return public
 
     @classmethod
@@ -89,11 +94,10 @@ class GaussianState:
         with np.errstate(over="ignore"):
             _checks.brightness(np.sum(np.sinh(np.abs(r)) ** 2) + np.sum(np.abs(amplitude) ** 2))
 
-        optics, routing = sources.behind(
-            np.sqrt(eta)[:, None] * rounding.passive(transfer), amplitude
-        )
+        setup = Setup(sources, np.sqrt(eta)[:, None] * rounding.passive(transfer), amplitude)
+        optics, routing = sources.behind(setup.transfer, amplitude)
         if squeezing is not None:
-            return cls._of(State(optics, routing=routing))
+            return cls._of(State(optics, routing=routing), [setup])
         is_lossy = len(optics.squeezing) < inputs or not optics.is_lossless
         if (
             cause := sources.imperfection
@@ -183,6 +187,7 @@ class GaussianState:
         """
         if not isinstance(states, Iterable):
             raise ValueError(f"states must be a list of states, not {type(states).__name__}")
+        states = list(states)
         inner = [state_of(each) for each in states]
         if len(widths := sorted({each.detectors for each in inner})) != 1:
             raise ValueError(
@@ -191,7 +196,8 @@ class GaussianState:
         for each in inner:
             each.require_strength("combining it with others needs")
         _checks.brightness(sum(each.single_modes.mean_counts().sum() for each in inner))
-        return cls._of(State.combined(inner) if len(inner) > 1 else inner[0])
+        setups = [each._setups for each in states]
+        return cls._of(State.combined(inner), itertools.chain(*setups) if all(setups) else ())
 
     @property
     def modes(self) -> int:
@@ -210,9 +216,7 @@ class GaussianState:
         >>> twins.reduced([1])
         <GaussianState: mixed, 1 modes>
         """
-        return self._of(
-            self._state.at_detectors(_checks.distinct_modes("modes", modes, self.modes))
-        )
+        return reduced(self, _checks.distinct_modes("modes", modes, self.modes))
 
     @explains_memory_errors
     def mean_counts(self) -> Array:
@@ -258,6 +262,20 @@ class GaussianState:
         return self._stated().generating.moments(dark, dark)[1]
 
     @explains_memory_errors
+    def cumulants(self, modes: ArrayLike, *, detector: str | Detector = "pnr") -> Array:
+        """The exact joint cumulant of the readings, for each row of `modes`.
+
+        That is an array of tuples × order, with 1 to 5 distinct modes in a row. Order 1 is the
+        mean, and order 2 the covariance.
+
+        >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+        >>> twins.cumulants([[0, 1]], detector="threshold").round(9)
+        array([0.25])
+        """
+        readout = Readout(DETECTOR.checked(detector))
+        return exact_cumulants(self._stated(), readout, checked_tuples(modes, self.modes))
+
+    @explains_memory_errors
     def quadratures(self, hbar: float = 2) -> tuple[Array, Array]:
         """The mean and the covariance of x₁ … x_m, p₁ … p_m, as `from_covariance` takes them.
 
@@ -294,6 +312,14 @@ def state_of(state: object) -> State:
     if not isinstance(state, GaussianState):
         raise ValueError(f"state must be a GaussianState, not {type(state).__name__}")
     return state._state
+
+
+def reduced(state: GaussianState, kept: Array) -> GaussianState:
+    return state._of(state._state.at_detectors(kept), (each.at(kept) for each in state._setups))
+
+
+def setups_of(state: GaussianState) -> tuple[Setup, ...]:
+    return state._setups
 
 
 def _transmission(transmission: ArrayLike, outputs: int) -> Array:

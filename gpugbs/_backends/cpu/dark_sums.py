@@ -1,0 +1,54 @@
+"""A torontonian's terms, added up for each size of subset."""
+
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+
+from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._backends.cpu.subsets import lowest, size_of
+from gpugbs._backends.cpu.torontonian import MOST_INNER, eliminate, load, share_items, term_of
+from gpugbs._backends.cpu.wide import LANES, add_product
+from gpugbs._compiled.jit import kernel
+from gpugbs._compiled.threads import cancelled, claim
+from gpugbs._tasks.task import Shared
+from gpugbs._tasks.torontonian import DarkSums, Sums, SumsBySize, plan
+from gpugbs._tasks.widths import ONE, ZERO, limb_values
+from gpugbs._types import Array
+
+
+@kernel
+def _sum_items(sums: Sums, results: Array, memory: Array, counter: Array) -> None:
+    root, totals, first = sums.slots[sums.inner], sums.slots[-1], LANES * claim(counter)
+    while first < len(results):
+        load(sums, memory, first)
+        for size in range(sums.inner + 1):
+            add_product(memory, totals + size, ZERO, 1.0, ZERO, ZERO)
+        for mode in range(sums.inner + sums.outer - 1, sums.inner - 1, -1):
+            eliminate(sums, memory, mode, root, root)
+        add_product(memory, totals, totals, 1.0, term_of(sums, memory, root), ONE)
+        for subset in range(1, 1 << sums.inner):
+            mode, parent = lowest(subset), subset & (subset - 1) | 1 << sums.inner
+            eliminate(sums, memory, mode, sums.slots[lowest(parent)], sums.slots[mode])
+            total = totals + size_of(subset)
+            add_product(memory, total, total, 1.0, term_of(sums, memory, sums.slots[mode]), ONE)
+            if mode > 5 and cancelled(counter):
+                return
+        for item in range(first, min(first + LANES, len(results))):
+            for size in range(sums.inner + 1):
+                for limb in range(memory.shape[1]):
+                    results[item, size, limb] = memory[totals + size, limb, item - first]
+        first = len(results) if cancelled(counter) else LANES * claim(counter)
+
+
+def footprint(cpu: CpuBackend, task: DarkSums) -> int:
+    return 0
+
+
+def execute(cpu: CpuBackend, task: DarkSums, _: Shared, stack: SumsBySize, __: int | None) -> None:
+    sums = plan(stack, task.width, LANES * cpu.threads, MOST_INNER)
+    results = np.empty((len(sums.results), sums.inner + 1, task.width))
+    share_items(cpu, sums, task.width, partial(_sum_items, sums, results))
+    stack.sums = [Fraction(0)] * (sums.inner + sums.outer + 1)
+    for (item, size, _limb), value in np.ndenumerate(results * limb_values(task.width)):
+        stack.sums[item.bit_count() + size] += Fraction(value)

@@ -1,0 +1,33 @@
+"""gpugbs compare"""
+
+from argparse import Namespace
+
+from gpugbs._cli.inputs import InputFiles
+from gpugbs._comparison.compare import Plan, run_comparison
+from gpugbs._comparison.result import as_record
+from gpugbs._evidence.figures import check_path
+from gpugbs._evidence.json_text import to_json
+from gpugbs._gaussian_state import state_of
+from gpugbs._measurement.conditions import CONDITIONS
+from gpugbs._measurement.detectors import DETECTOR
+from gpugbs._methods.options import DEVICE
+
+
+def main(flags: Namespace) -> int:
+    if flags.plot is not None:
+        check_path(flags.plot)
+    files = InputFiles(flags)
+    state = files.whole_state()
+    options = files.judged_options([DETECTOR, DEVICE], state_of(state))
+    readout, recorded = options.measurement.detector, files.record.options if files.record else {}
+    plan = Plan.of(state, flags.rivals, readout, flags.subsystems, options.device)
+    is_selected = any(
+        recorded.get(each.name, each.default) != each.default
+        for kind in CONDITIONS
+        for each in kind.options
+    )
+    comparison = run_comparison(plan, files.samples(plan.state, readout, judged=True), is_selected)
+    print(to_json(as_record(comparison)) if flags.json else comparison)
+    if flags.plot is not None:
+        comparison.plot(flags.plot)
+    return 0

@@ -1,0 +1,1 @@
+"""The Bayesian test of a state against its rivals."""

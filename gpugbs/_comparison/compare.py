@@ -1,0 +1,153 @@
+"""Compare a state with its rivals."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpugbs import _checks
+from gpugbs._backends.select import select_backend
+from gpugbs._comparison.likelihoods import Subsystem
+from gpugbs._comparison.result import Comparison
+from gpugbs._comparison.subsystems import checked_subsystems, growing
+from gpugbs._errors import CapacityError, explains_memory_errors, is_on_terminal
+from gpugbs._evidence.rivals import Hypothesis, rivals_of
+from gpugbs._evidence.shots import Shots
+from gpugbs._evidence.whole_total import rival_laws
+from gpugbs._gaussian_state import GaussianState, state_of
+from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
+from gpugbs._probabilities.table import table_work
+from gpugbs._probabilities.totals import MAX_LISTED_TOTAL
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+# Work, for one hypothesis on one subsystem, and for a whole series: about 40 s on two cores.
+_EACH_WORK, _SERIES_WORK = 2e10, 2e11
+_CHOSEN_WORK = 2e11  # for one hypothesis on a subsystem that the user chose, shared among those
+_PILE_UP = 0.05  # of the shots, at the last total that occurs
+
+
+@explains_memory_errors
+def compare(
+    state: GaussianState,
+    samples: ArrayLike,
+    rivals: Sequence[str] | Mapping[str, GaussianState] | None = None,
+    *,
+    detector: str | Detector = "pnr",
+    subsystems: Sequence[Sequence[int]] | None = None,
+    device: str = "auto",
+) -> Comparison:
+    """The Bayesian test: ΔH = ⟨ln P(s | C) − ln P_rival(s | C)⟩ over the shots, on subsystems.
+
+    C is a shot's total reading on the subsystem. ΔH is positive where the shots favour the state.
+
+    Args:
+        samples: shots × modes. Those in a `numpy.memmap` are never in memory at once.
+        rivals: some of "squashed", "thermal", "distinguishable" and "uniform", or a dict from names
+            to states. The first three need a state from `from_interferometer`. None is all that
+            apply.
+        detector: "pnr", "threshold" or a `Detector`.
+        subsystems: lists of modes. None is a series of growing ones, for about a minute at most.
+        device: for the probabilities of single shots.
+
+    >>> optics = gpugbs.haar_unitary(4, seed=1)
+    >>> state = gpugbs.GaussianState.from_interferometer(optics, 0.6, transmission=0.7)
+    >>> shots = gpugbs.sample(state, 2000, detector="threshold", seed=1)
+    >>> gaps, errors = gpugbs.compare(state, shots, detector="threshold").evidence["thermal"]
+    >>> bool(gaps[-1] > 5 * errors[-1])
+    True
+    """
+    readout, inner = Readout(DETECTOR.checked(detector)), state_of(state)
+    plan = Plan.of(state, rivals, readout, subsystems, device)
+    return run_comparison(
+        plan, Shots(samples, partial(readout.checked, "samples", modes=inner.detectors))
+    )
+
+
+class Plan(NamedTuple):
+    """The checked arguments."""
+
+    state: State
+    rivals: dict[str, Hypothesis]
+    readout: Readout
+    subsystems: list[Array] | None
+    device: str
+
+    @classmethod
+    def of(
+        cls, state: GaussianState, rivals: Any, readout: Readout, subsystems: Any, device: str
+    ) -> "Plan":
+        inner = state_of(state)
+        inner.require_strength("a comparison needs")
+        readout.dark_counts(inner.detectors)
+        if _checks.device("device", device).startswith("cuda"):
+            select_backend(device, "double")  # refused now, and not after the long work
+        chosen = None if subsystems is None else checked_subsystems(subsystems, inner.detectors)
+        return cls(inner, rivals_of(state, rivals), readout, chosen, device)
+
+
+def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Comparison:
+    """`is_selected` says that the shots are known to have been drawn under a condition."""
+    from tqdm import tqdm
+
+    series, is_chosen = plan.subsystems or growing(plan.state), plan.subsystems is not None
+    each = (
+        max(_EACH_WORK, _CHOSEN_WORK / len(series) / len(plan.rivals)) if is_chosen else _EACH_WORK
+    )
+    done: list[list[int]] = []
+    columns, spent, last = [], 0.0, 0.0
+    style = {"desc": "subsystems", "delay": 1, "leave": False, "disable": not is_on_terminal()}
+    for modes in tqdm(series, bar_format="{desc} {n}/{total} |{bar}| {elapsed}", **style):
+        if not is_chosen and spent + 1.5 * last > _SERIES_WORK:
+            break
+        try:
+            column, last = _on_subsystem(plan, shots, modes, each)
+        except CapacityError as error:
+            if is_chosen or not done:
+                raise CapacityError(
+                    f"a subsystem of {len(modes)} modes cannot be compared: {error}"
+                ) from None
+            break
+        spent += last
+        columns.append(column)
+        done.append(modes.tolist())
+    table = np.array(columns).transpose(1, 2, 0)
+    histogram = np.bincount(shots.totals.clip(max=MAX_LISTED_TOTAL))
+    is_selected |= _looks_selected(histogram, shots.modes * (plan.readout.most or math.inf))
+    hypotheses = {} if is_selected else {"state": plan.state.at_detectors, **plan.rivals}
+    return Comparison(
+        len(shots),
+        done,
+        {name: (own[0], own[1]) for name, own in zip(plan.rivals, table, strict=True)},
+        {name: own[2].astype(int) for name, own in zip(plan.rivals, table, strict=True)},
+        is_selected and min(map(len, done)) < shots.modes,
+        histogram,
+        partial(rival_laws, hypotheses, plan.readout, shots.modes, len(histogram) + 200),
+    )
+
+
+def _on_subsystem(plan: Plan, shots: Shots, modes: Array, budget: float) -> tuple[list[Any], float]:
+    """(ΔH, error, shots) against each rival, and the work that it took."""
+    readout, machine = plan.readout.at(modes), (plan.device, None)
+    states = [each and each(modes) for each in (plan.state.at_detectors, *plan.rivals.values())]
+    by_tables = all(table_work(each, readout) <= budget for each in states if each)
+    subsystem, scores = Subsystem(shots, modes, readout, by_tables), {}
+    names = ["the state", *(f"the rival {name!r}" for name in plan.rivals)]
+    # Routed states are the likeliest to be refused, so they come first.
+    for at in sorted(range(len(states)), key=lambda at: not getattr(states[at], "routing", None)):
+        try:
+            scores[at] = subsystem.scores(states[at], machine, budget)
+        except CapacityError as error:
+            raise CapacityError(f"for {names[at]}, {error}") from None
+    column = [subsystem.difference(scores[0], scores[at]) for at in range(1, len(states))]
+    return column, sum(each.work for each in scores.values())
+
+
+def _looks_selected(histogram: Array, most: float) -> bool:
+    """Whether the totals end abruptly, at a value that is no natural end."""
+    seen, enough = np.flatnonzero(histogram), max(20, _PILE_UP * histogram.sum())
+    ends = [end for end in (seen[0], seen[-1]) if 0 < end < most]
+    return any(histogram[end] > enough for end in ends)

@@ -1,0 +1,1 @@
+"""What `validate` and `compare` share: the shots, the rivals and the figures."""

@@ -1,0 +1,24 @@
+"""A result as strict JSON."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+
+def to_json(value: Any) -> str:
+    """JSON has no NaN and no infinity, so those become null, "inf" and "-inf"."""
+    return json.dumps(_plain(value), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value

@@ -1,0 +1,60 @@
+"""The distribution of a shot's whole total, for a figure."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from gpugbs._errors import CapacityError
+from gpugbs._evidence.rivals import Hypothesis
+from gpugbs._measurement.detectors import Readout
+from gpugbs._probabilities import phase_space
+from gpugbs._probabilities.table import Table, table_work
+from gpugbs._probabilities.totals import MAX_LISTED_TOTAL, log_total_counts
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+_MOST_DRAWS, _LEAST_DRAWS, _MOST_WORK = 200_000, 1000, 3e10  # in phase space
+_SEED = 0x76616C6964617465
+_MOST_MODES = 2048  # for which the rivals are made whole
+
+
+def estimate_in_phase_space(
+    state: State, readout: Readout, draws: int
+) -> phase_space.Estimate | None:
+    """With up to so many draws. It is None if too few are affordable, or if they are unreliable."""
+    if (
+        readout.pixels is None
+        or readout.clips
+        or state.detectors * readout.pixels > MAX_LISTED_TOTAL
+    ):
+        return None
+    most = state.detectors * readout.pixels
+    each = most * (min(most, 5 * state.totals.mean() + 100) + 100) + state.modes**2
+    if (draws := int(min(draws, _MOST_DRAWS, _MOST_WORK / each))) < _LEAST_DRAWS:
+        return None
+    estimate = phase_space.estimate(state, draws, _SEED, readout)
+    return estimate if estimate.is_reliable else None
+
+
+def total_law(state: State, readout: Readout, top: int) -> Array | None:
+    """P(0) … P(top) without conditions: exact, estimated in phase space, or else None."""
+    if readout.most is None:
+        return np.exp(log_total_counts(state, readout, min(top, MAX_LISTED_TOTAL)))
+    if table_work(state, readout) < _MOST_WORK / 10:
+        return np.nan_to_num(np.exp(Table(state, readout).log_totals(0.1)))[: top + 1]
+    estimate = estimate_in_phase_space(state, readout, 50_000)
+    return None if estimate is None else estimate.probabilities[: top + 1].clip(0)
+
+
+def rival_laws(
+    rivals: Mapping[str, Hypothesis], readout: Readout, modes: int, top: int
+) -> dict[str, Array]:
+    """Those that can be had quickly."""
+    laws = {}
+    for name, rival in rivals.items():
+        if rival is not None and modes <= _MOST_MODES:
+            with suppress(CapacityError):
+                if (law := total_law(rival(np.arange(modes)), readout, top)) is not None:
+                    laws[name] = law
+    return laws

@@ -1,0 +1,56 @@
+"""Samples in a text file that is too large for memory go block by block to a temporary file."""
+
+import re
+import tempfile
+from dataclasses import replace
+from typing import IO
+
+import numpy as np
+
+from gpugbs import _checks
+from gpugbs._files.request import Request
+from gpugbs._files.text import forms
+from gpugbs._types import Array
+
+LARGE_BYTES = 1 << 24
+_BLOCK_BYTES = 1 << 23
+_PLAIN_ROWS = re.compile(rb"[0-9.eE+ \t,;\r\n]+")
+
+
+def has_plain_rows(start: bytes) -> bool:
+    """Whether its second half has a shot on each line, and only numbers."""
+    half = start[len(start) // 2 :]
+    is_plain = bool(_PLAIN_ROWS.fullmatch(half)) and half.count(b"\n") > 2
+    return is_plain and not re.search(rb"\n\s*\n", half) and b"[" not in start
+
+
+def read(file: IO[bytes], start: bytes, request: Request) -> Array:
+    """The result is a read-only map of that file, which goes when the map does."""
+    later = replace(request, expected=replace(request.expected, header=False), notes=[])
+    with tempfile.TemporaryFile() as store:
+        block, lines, rows, width = start, 0, 0, 0
+        while block:
+            block += file.readline()
+            try:
+                table = (
+                    forms.read(block, later if lines else request)
+                    if block.strip()
+                    else np.zeros((0, width))
+                )
+                table = _checks.whole_numbers("the patterns", table)
+                if table.shape[1] != (width := width or table.shape[1]):
+                    raise ValueError(
+                        f"the rows have {table.shape[1]} counts, and earlier ones {width}"
+                    )
+            except ValueError as error:
+                raise ValueError(
+                    f"counting its lines from {lines + 1} on, {error}" if lines else str(error)
+                ) from None
+            store.write(table.astype(np.int32).tobytes())
+            lines, rows, block = (
+                lines + block.count(b"\n"),
+                rows + len(table),
+                file.read(_BLOCK_BYTES),
+            )
+        store.flush()
+        return np.memmap(store, np.int32, "r", shape=(rows, width))

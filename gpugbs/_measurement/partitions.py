@@ -1,0 +1,49 @@
+"""Joint cumulants of up to five variables, from the moments of their subsets."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpugbs import _checks
+from gpugbs._types import Array
+
+MAX_ORDER = 5
+
+
+def checked_tuples(value: Any, modes: int) -> Array:
+    """A user's array of tuples × order."""
+    tuples = _checks.whole_numbers("modes", value).astype(np.int64)
+    if tuples.ndim != 2 or not 1 <= tuples.shape[1] <= MAX_ORDER:
+        raise ValueError(
+            f"modes must be an array of tuples × order, with an order of 1 to {MAX_ORDER}, "
+            f"not of shape {tuples.shape}"
+        )
+    if tuples.max(initial=0) >= modes:
+        raise ValueError(f"modes must lie in 0 … {modes - 1}, but has {tuples.max()}")
+    if (repeats := (np.diff(np.sort(tuples)) == 0).any(axis=1)).any():
+        raise ValueError(
+            f"modes must be distinct within a row, unlike {tuples[repeats.argmax()].tolist()}"
+        )
+    return tuples
+
+
+def from_moments(moments: Array, shots: Array | float = math.inf) -> Array:
+    """Along the first axis, entry S is the mean product of the variables with the bits of S.
+
+    For moments over so many `shots`, it gives Fisher's k-statistics, which have no bias.
+    """
+    subsets, means = np.arange(len(moments)), moments[1 << np.arange(len(moments).bit_length() - 1)]
+    if len(means) == 1:
+        return means[0]
+    central, order, share = moments.copy(), len(means), 1 / shots
+    for bit, mean in enumerate(means):
+        with_it = subsets[subsets >> bit & 1 == 1]
+        central[with_it] -= mean * central[with_it ^ 1 << bit]
+    whole, pairs = central[-1], subsets[np.bitwise_count(subsets) == 2]
+    if order > 3:  # the ways to split off a pair; of four variables, each is counted twice
+        splits = (central[pairs] * central[subsets[-1] ^ pairs]).sum(axis=0) / (
+            2 if order == 4 else 1
+        )
+        whole = (1 + (1 if order == 4 else 5) * share) * whole - (1 - share) * splits
+    return whole / math.prod(1 - step * share for step in range(1, order))

@@ -1,0 +1,89 @@
+"""The probability of each number of clicks, from the dark chances of all sets of detectors.
+
+With eⱼ their sum over the sets of j among m, P(C) = Σⱼ (−1)^(j − m + C)·C(j, m − C)·eⱼ. That
+cancels like a torontonian, so the eⱼ are taken in as many digits as it needs.
+"""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from gpugbs._backends.select import cpu_backend
+from gpugbs._measurement.detectors import Readout
+from gpugbs._probabilities.pixels import amplified
+from gpugbs._probabilities.vacuum import quadratures
+from gpugbs._states.moments import Moments
+from gpugbs._states.state import State
+from gpugbs._tasks.task import Shared
+from gpugbs._tasks.torontonian import DarkSums, SumsBySize
+from gpugbs._tasks.widths import DOUBLE_DOUBLE, rounding_of, work_of
+from gpugbs._types import Array
+
+_TOLERANCE = 1e-9
+_WIDTHS = (DOUBLE_DOUBLE, 8, 14)
+_MOST_WORK = 4e11
+
+
+def click_totals_work(state: State) -> float:
+    sizes = np.minimum([len(group) for group in state.detector_groups], 200)
+    return float(np.sum(work_of(DOUBLE_DOUBLE) * np.exp2(sizes) + 1e7))
+
+
+def log_click_totals(state: State, readout: Readout) -> Array:
+    """For 0 … m clicks, without routing. It is NaN where the widest affordable numbers fail."""
+    moments = amplified(state.moments, readout.dark_counts(state.modes))
+    logs, errors = np.zeros(1), np.full(1, -np.inf)
+    for group in moments.groups:
+        own, own_errors = _of_group(moments.reduced(group))
+        errors = np.logaddexp(
+            _convolved(errors, np.logaddexp(own, own_errors)), _convolved(logs, own_errors)
+        )
+        logs = _convolved(logs, own)
+    return np.where(errors <= logs + math.log(100 * _TOLERANCE), logs, np.nan)
+
+
+def _convolved(first: Array, second: Array) -> Array:
+    logs = np.full(len(first) + len(second) - 1, -np.inf)
+    for shift, each in enumerate(second):
+        logs[shift : shift + len(first)] = np.logaddexp(
+            logs[shift : shift + len(first)], first + each
+        )
+    return logs
+
+
+def _of_group(moments: Moments) -> tuple[Array, Array]:
+    """The logarithms of the probabilities and of their errors."""
+    m = len(moments.amplitude)
+    own = quadratures(np.arange(m), m)
+    excess, centre = moments.excess[np.ix_(own, own)], moments.centre[own]
+    growth = 10 * (m + 1) * (1 + excess.max() + 30 * centre @ centre)
+    for width in _WIDTHS:
+        stack = SumsBySize(excess[None], centre[None])
+        cpu_backend().execute(DarkSums(width), Shared(), stack)
+        # Fixed-point numbers have an absolute error in each term.
+        sizes = [
+            float(e) if width == DOUBLE_DOUBLE else math.comb(m, j)
+            for j, e in enumerate(stack.sums)
+        ]
+        logs, errors = np.empty((2, m + 1))
+        for clicks in range(m + 1):
+            weights = [
+                math.comb(j, m - clicks) * (-1) ** ((j - m + clicks) % 2) for j in range(m + 1)
+            ]
+            chance = Fraction(
+                sum(weight * e for weight, e in zip(weights, stack.sums, strict=True))
+            )
+            logs[clicks] = (
+                math.log(chance.numerator) - math.log(chance.denominator) if chance > 0 else -np.inf
+            )
+            error = growth * rounding_of(np.array(width)) * (np.abs(weights) @ np.array(sizes))
+            errors[clicks] = math.log(error + 1e-290)
+        wider = next((each for each in _WIDTHS if each > width), None)
+        if (
+            (errors <= logs + math.log(_TOLERANCE)).all()
+            or not wider
+            or work_of(wider) * 2**m > _MOST_WORK / 8
+        ):
+            break
+    return logs, errors

@@ -1,0 +1,74 @@
+"""The probability of every pattern of a few detectors with pixels, and its likely error."""
+
+import math
+from functools import reduce
+
+import numpy as np
+
+from gpugbs._measurement.detectors import Readout
+from gpugbs._probabilities import vacuum
+from gpugbs._probabilities.differences import nodes_of
+from gpugbs._states.generating import Functional
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+_MOST_ENTRIES = 1 << 22
+_ROUNDING = 2e-16
+
+
+def _points(state: State, readout: Readout) -> Functional:
+    assert readout.most is not None
+    nodes = nodes_of(readout, readout.most)
+    losses = np.array([float(1 - z) for z, _ in nodes])
+    return Functional(losses, np.exp(-np.outer(readout.dark_counts(state.detectors), losses)))
+
+
+def table_work(state: State, readout: Readout) -> float:
+    if (
+        readout.pixels is None
+        or readout.most is None
+        or state.detectors * math.log2(readout.most + 1) > math.log2(_MOST_ENTRIES)
+    ):
+        return math.inf
+    if readout.most * math.log10(2 * readout.pixels) > 15:  # no digit would be left
+        return math.inf
+    entries = float(readout.most + 1) ** state.detectors
+    if readout.only_clicks and state.routing is None:
+        return 2000 * entries + 1e7
+    return state.layout.work(_points(state, readout), state.detectors) / 2 + 1000 * entries + 1e7
+
+
+class Table:
+    """`chances` and `errors` have an axis for each detector."""
+
+    def __init__(self, state: State, readout: Readout) -> None:
+        points, count = _points(state, readout), state.detectors
+        if readout.only_clicks and state.routing is None:
+            values = vacuum.dark_table(state.moments).reshape((2,) * count).T
+            values = (
+                values * reduce(np.multiply.outer, points.weights) if readout.has_dark else values
+            )
+        else:
+            values = state.generating.grid(points)
+        response = np.zeros((len(points.losses),) * 2)
+        for reading, row in enumerate(response):
+            row[: reading + 1] = [weight for _, weight in nodes_of(readout, reading)]
+        growth = math.sqrt(state.modes) * (2 + state.single_modes.mean_counts().max())
+        self.chances, self.errors = values, _ROUNDING * growth * values + 1e-300
+        for _ in range(count):  # each step takes the first axis, and puts it last
+            self.chances = np.tensordot(self.chances, response, (0, 1))
+            self.errors = np.tensordot(self.errors, np.abs(response), (0, 1))
+
+    def logs(self, patterns: Array, tolerances: Array | float) -> Array:
+        """NaN marks a relative error that may be above its tolerance."""
+        places = tuple(patterns.T)
+        return _judged(self.chances[places], self.errors[places], tolerances)
+
+    def log_totals(self, tolerances: Array | float) -> Array:
+        totals = reduce(np.add.outer, map(np.arange, self.chances.shape)).ravel()
+        sums = (np.bincount(totals, each.ravel()) for each in (self.chances, self.errors))
+        return _judged(next(sums), next(sums), tolerances)
+
+
+def _judged(chances: Array, errors: Array, tolerances: Array | float) -> Array:
+    return np.log(np.where(errors <= tolerances * chances, chances, np.nan))

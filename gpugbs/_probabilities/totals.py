@@ -1,0 +1,99 @@
+"""The probability of the sum of the readings."""
+
+import math
+
+import numpy as np
+
+from gpugbs._errors import CapacityError
+from gpugbs._measurement.detectors import Readout
+from gpugbs._memory import require_memory
+from gpugbs._probabilities.click_totals import click_totals_work, log_click_totals
+from gpugbs._probabilities.readings import LOUDEST_DARK, Machine, log_readings, pattern_work
+from gpugbs._probabilities.table import Table, table_work
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+MAX_LISTED_TOTAL = 10**5
+_MOST_WORK, _TOLERANCE = 4e11, 1e-7
+
+
+def log_total_counts(state: State, detector: Readout, most: int) -> Array:
+    """log P(0) … log P(most) of the photons and the dark counts together."""
+    logs = state.totals.log_probabilities(most)
+    if not (dark := detector.dark_counts(state.detectors).sum()):
+        return logs
+    counts = np.arange(most + 1)
+    poisson = counts * math.log(dark) - dark - np.log(counts.clip(1)).cumsum()
+    return np.array([np.logaddexp.reduce(logs[: n + 1] + poisson[n::-1]) for n in counts])
+
+
+def log_totals(state: State, totals: Array, detector: Readout, machine: Machine) -> Array:
+    """The log probability of each of these totals of the readings."""
+    if detector.most is None:
+        if (most := int(totals.max(initial=0))) > MAX_LISTED_TOTAL:
+            raise CapacityError(f"given_total takes totals of up to {MAX_LISTED_TOTAL}")
+        return log_total_counts(state, detector, most)[totals]
+    distinct, inverse = np.unique(totals, return_inverse=True)
+    logs = np.full(len(distinct), np.nan)
+    listing = sum(_listing_work(state, detector, total) for total in distinct.tolist())
+    if (at_once := _work_for_all(state, detector)) < min(listing, _MOST_WORK):
+        if at_once == table_work(state, detector):
+            logs = Table(state, detector).log_totals(_TOLERANCE)[distinct]
+        else:
+            logs = log_click_totals(state, detector)[distinct]
+    missing = distinct[np.isnan(logs)].tolist()
+    for total in missing:
+        count = ways(state.detectors, detector.most, total)
+        if _listing_work(state, detector, total) > _MOST_WORK:
+            raise CapacityError(
+                f"given_total with {total} clicks in {state.detectors} modes takes too long: "
+                f"it sums 10^{len(str(count)) - 1} patterns or more"
+            )
+        require_memory(count * (16 * state.detectors + 100), "given_total")
+    for total in missing:
+        patterns = _patterns_of(state.detectors, detector.most, total)
+        logs[distinct == total] = np.logaddexp.reduce(
+            log_readings(state, patterns, detector, machine)
+        )
+    return logs[inverse]
+
+
+def work_for_totals(state: State, detector: Readout, totals: Array) -> float:
+    if detector.most is None:
+        return 0.0
+    listing = sum(_listing_work(state, detector, total) for total in np.unique(totals).tolist())
+    return min(listing, _work_for_all(state, detector))
+
+
+def _work_for_all(state: State, detector: Readout) -> float:
+    """For the probabilities of all totals at once, where that can be done."""
+    if detector.only_clicks and state.routing is None and detector.dark.max() <= LOUDEST_DARK:
+        return click_totals_work(state)
+    return table_work(state, detector)
+
+
+def _listing_work(state: State, detector: Readout, total: int) -> float:
+    count = min(ways(state.detectors, detector.most, total), 10**100)
+    return count * float(pattern_work(state, detector, np.array(total)))
+
+
+def ways(modes: int, most: int | None, total: int) -> int:
+    """The number of patterns with this total, by inclusion and exclusion of overfull modes."""
+    most = total if most is None else most
+    return sum(
+        (-1) ** full
+        * math.comb(modes, full)
+        * math.comb(total - full * (most + 1) + modes - 1, modes - 1)
+        for full in range(total // (most + 1) + 1)
+    )
+
+
+def _patterns_of(modes: int, most: int, total: int) -> Array:
+    patterns, readings = np.zeros((1, modes), dtype=np.int32), np.arange(min(most, total) + 1)
+    left = np.array([total])
+    for mode in range(modes):
+        after = left[:, None] - readings
+        rows, chosen = np.nonzero((after >= 0) & (after <= most * (modes - 1 - mode)))
+        patterns, left = patterns[rows], after[rows, chosen]
+        patterns[:, mode] = chosen
+    return patterns

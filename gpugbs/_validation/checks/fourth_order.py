@@ -1,0 +1,64 @@
+"""The slope of fourth cumulants. It is reported, and takes no part in the verdict."""
+
+import itertools
+import math
+
+import numpy as np
+
+from gpugbs._evidence.sample_cumulants import estimates, jackknife_error
+from gpugbs._evidence.shots import Shots
+from gpugbs._measurement.tuples import exact_cumulants, tuple_work
+from gpugbs._types import Array
+from gpugbs._validation import slopes
+from gpugbs._validation.check import Check
+from gpugbs._validation.reference import REFERENCE_SEED
+from gpugbs._validation.trial import Trial
+
+_MODES = 320
+_CANDIDATES, _MOST_TUPLES, _LEAST_TUPLES = 100_000, 5000, 300
+_EXACT_WORK, _PRODUCTS = 4e9, 2e9  # for the candidates' cumulants, and shots × tuples
+_LEAST_SHOTS = 100
+
+
+def _candidates(modes: int, most: int) -> Array:
+    if math.comb(modes, 4) <= most:
+        return np.array(list(itertools.combinations(range(modes), 4)))
+    drawn = np.sort(np.random.default_rng(REFERENCE_SEED).integers(modes, size=(most, 4)))
+    return np.unique(drawn[np.diff(drawn).all(axis=1)], axis=0)
+
+
+def check_fourth_order(trial: Trial) -> Check:
+    """Most quadruples have tiny cumulants and add only noise, so it takes the largest of many."""
+    name, shots, modes = "fourth order", trial.shots, trial.brightest(_MODES)
+    if len(shots) < _LEAST_SHOTS or len(modes) < 4:
+        return Check(name, None, "too few shots" if len(modes) >= 4 else "too few modes")
+    if not trial.is_free and trial.reference is None:
+        return trial.left_out(name)
+    moments = trial.moments_of(modes)
+    if (affordable := int(_EXACT_WORK / tuple_work(moments, 4))) < 1:
+        return Check(name, None, "the state's own cumulants take too long")
+    tuples = _candidates(len(modes), min(_CANDIDATES, 2 * affordable))
+    expected = exact_cumulants(moments.state, moments.readout, tuples)
+    if not slopes.can_be_fitted(expected, moments.state.detected_means(), 4):
+        return Check(name, None, "the unconditioned state has no such cumulants")
+    count = int(np.clip(_PRODUCTS / len(shots), _LEAST_TUPLES, _MOST_TUPLES))
+    largest = (-np.abs(expected)).argsort(kind="stable")[:count]
+    tuples, expected = modes[tuples[largest]], expected[largest]
+    weights, detail = (
+        expected / (expected @ expected),
+        f"over {len(tuples)} quadruple{'s' * (len(tuples) > 1)}",
+    )
+
+    def fit(some: Shots) -> tuple[Array, float, float]:
+        values, without_each = estimates(some, tuples)
+        return values, float(weights @ values), float(jackknife_error(weights @ without_each))
+
+    observed, slope, error = fit(shots)
+    if not trial.is_free and trial.reference is not None:
+        expected, other, other_error = fit(Shots(trial.reference.patterns))
+        if abs(other) <= max(other_error, 1e-9):
+            return Check(name, None, "the reference's slope is lost in its noise")
+        slope, error = slope / other, math.hypot(error, slope / other * other_error) / abs(other)
+        detail += trial.reference.described()
+    detail = f"slope {slope:.3f} +- {error:.3f}, {detail}"
+    return Check(name, None, detail, observed, expected, slope=(slope, error))

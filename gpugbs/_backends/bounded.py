@@ -1,5 +1,6 @@
 """A back end within a bound on memory. What does not fit is split, unless that is hopeless."""
 
+import copy
 import itertools
 import math
 import time
@@ -23,7 +24,7 @@ from gpugbs._types import Array
 from gpugbs._units import DAY, format_bytes, format_seconds
 
 _TASK_WORK = 5e8  # of the terms that go to a device together
-_TIMED_SECONDS = 0.05
+_TIMED_SECONDS, _TIMED_PAIRS, _MOST_TIMED = 0.05, 14, 1 << 16
 
 
 class NeedsSplit(Exception):
@@ -46,6 +47,7 @@ class Bounded:
     machines: int = 1  # that share the terms
     may_split: bool = True
     elsewhere: Elsewhere | None = None
+    patience: float = DAY  # the seconds that a split shot may take, unless there is a bound
 
     @property
     def name(self) -> str:
@@ -53,6 +55,12 @@ class Bounded:
 
     def memory(self) -> int:
         return min(max(0, self.device.memory() - self.reserved), self.bound or 1 << 62)
+
+    def for_advice(self) -> tuple["Bounded", int]:
+        """This device and its room, with margins: the next run may find it fuller or slower."""
+        wary = copy.copy(self)  # which keeps the measured speed
+        wary.patience /= 3
+        return wary, int(0.95 * self.memory())
 
     def footprint(self, task: Task) -> int:
         return self.device.footprint(task)
@@ -142,7 +150,9 @@ class Bounded:
             return shortage * (needed > max(room, SURELY_FITS))
         if (work := self._split_work(task, room)) == math.inf:
             return f"{shortage}, which is too little even if it is split"
-        if not work or self.bound is not None or (seconds := self.seconds(times * work)) <= DAY:
+        if not work or self.bound is not None:
+            return ""
+        if (seconds := self.seconds(times * work)) <= self.patience:
             return ""
         duration = format_seconds(seconds)
         return f"{shortage}. Split, it would take about {duration}, which memory= allows"
@@ -152,12 +162,16 @@ class Bounded:
 
     @cached_property
     def _speed(self) -> float:
-        """Work in a second, on ever more hafnians of a middle size."""
-        task, count = programs.hafnian(14, False), 1
-        graph = Graph(np.full((1, 28, 28), 0.2 + 0j))
+        """Work in a second, on ever more hafnians of a middle size, or of the largest that fits."""
+        tasks = (programs.hafnian(pairs, False) for pairs in range(_TIMED_PAIRS, 1, -1))
+        room, least = self.device.memory() // 2, programs.hafnian(1, False)
+        task, count = next((each for each in tasks if self.footprint(each) <= room), least), 1
+        vertices = np.arange(2 * task.pairs)
+        graph = Graph(np.full((1, len(vertices), len(vertices)), 0.2 + 0j))
         while True:
-            batch, started = Batch.placed(np.tile(np.arange(28), (count, 1))), time.perf_counter()
+            batch, started = Batch.placed(np.tile(vertices, (count, 1))), time.perf_counter()
             self.device.execute(task, graph, batch)
-            if (seconds := time.perf_counter() - started) > _TIMED_SECONDS and count > 1:
+            seconds = time.perf_counter() - started
+            if (seconds > _TIMED_SECONDS and count > 1) or count >= _MOST_TIMED:
                 return count * task.work / seconds
             count *= 4

@@ -5,6 +5,7 @@ parts. `load` and `store` index an ordinary complex array in bundles. A *sum* ke
 products of a complex multiply-add apart, so that no multiply-add waits for the one before.
 """
 
+import mmap
 import operator
 from functools import partial
 from typing import Any
@@ -30,6 +31,9 @@ def lane_count(dtype: np.dtype[Any]) -> int:
     return 2 * VECTOR_BYTES // dtype.itemsize
 
 
+_MALLOC_KEEPS = 1 << 25  # bytes; it gives larger blocks back by itself
+
+
 def aligned_empty(size: int, dtype: np.dtype[Any], allocate: Any = np.empty) -> Array:
     """An array that starts on a cache line."""
     raw = allocate(size * dtype.itemsize + 64, dtype=np.uint8)
@@ -38,6 +42,13 @@ def aligned_empty(size: int, dtype: np.dtype[Any], allocate: Any = np.empty) -> 
 
 
 aligned_zeros = partial(aligned_empty, allocate=np.zeros)
+
+
+def mapped_empty(size: int, dtype: np.dtype[Any]) -> Array:
+    """An array whose pages go back to the system with it. malloc would keep them for its thread."""
+    if not 0 < size * dtype.itemsize < _MALLOC_KEEPS:
+        return aligned_empty(size, dtype)
+    return np.frombuffer(mmap.mmap(-1, size * dtype.itemsize, access=mmap.ACCESS_COPY), dtype)
 
 
 def to_bundles(rows: Array, dtype: np.dtype[Any]) -> Array:

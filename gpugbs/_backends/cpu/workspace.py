@@ -1,6 +1,6 @@
 """The memory that compiled code works in."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -93,11 +93,8 @@ class Pack(NamedTuple):
     is_shared: bool  # whether other threads take its tiles
 
     @classmethod
-    def of(
-        cls, program: Program, dtype: np.dtype[Any], shots: int, arena_bytes: int, is_shared: bool
-    ) -> "Pack":
-        size, plan = 2 * program.pairs + 2, np.empty(1, dtype=PLAN)
-        arena = aligned_empty(arena_bytes // dtype.itemsize, dtype)
+    def of(cls, program: Program, shots: int, arena: Array, is_shared: bool) -> "Pack":
+        size, plan, dtype = 2 * program.pairs + 2, np.empty(1, dtype=PLAN), arena.dtype
         plan["known_bits"] = -1
         plan["table_pitch"] = program.plain_table_size + ROW_PADDING if shots > 1 else 0
         return cls(
@@ -123,12 +120,12 @@ class TileScratch(NamedTuple):
     indices: Array  # the per-lane offsets of gathers and scatters
 
     @classmethod
-    def of(cls, program: Program, dtype: np.dtype[Any], entries: int) -> "TileScratch":
-        lanes, size = lane_count(dtype), 2 * min(program.pairs, MAX_CLASSES) + 4
+    def of(cls, program: Program, rows: Array, leaving: Array) -> "TileScratch":
+        lanes, size = lane_count(rows.dtype), 2 * min(program.pairs, MAX_CLASSES) + 4
         return cls(
-            weights=aligned_empty(size * size * lanes, dtype),
-            rows=aligned_empty(entries, dtype),
-            leaving=aligned_empty(entries, dtype),
+            weights=aligned_empty(size * size * lanes, rows.dtype),
+            rows=rows,
+            leaving=leaving,
             indices=np.empty((6, max(size, 8), lanes), dtype=np.int64),
         )
 

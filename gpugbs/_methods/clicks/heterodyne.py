@@ -36,9 +36,9 @@ def _objection(backend: Bounded, clicks: int, room: int) -> str:
 
 
 def most_clicks(backend: Bounded) -> int:
-    """The most clicks in a group that fit, with a margin for when less memory is free."""
-    available, clicks = backend.memory(), 0
-    while not _objection(backend, clicks + 1, int(0.95 * available)):
+    """The most clicks in a group that fit, with a margin."""
+    clicks, (wary, room) = 0, backend.for_advice()
+    while not _objection(wary, clicks + 1, room):
         clicks += 1
     return clicks
 

@@ -80,8 +80,7 @@ def _check_capacity(
         check(pricing.largest(cost, UNLIKELY))
         return memory, 0.0
     if quickly:
-        available = backend.memory()
-        fits = [_most_that_fit(group, backend, available) for group in pricing.groups]
+        fits = [_most_that_fit(group, backend) for group in pricing.groups]
         return memory, -math.expm1(-len(cost.rest) * pricing.sizes.beyond(fits))
     if len(cost.rest) * pricing.first_half_work > _LONG_WAIT:
         tell_terminal("a shot may be too large, so every shot's total is drawn first")
@@ -108,7 +107,7 @@ def _check_sizes(
             cause = f"needs {format_bytes(needed)} with the method {method.name!r}, and {objection}"
         else:
             continue
-        fits = min(_most_that_fit(other, backend, available) for other, _ in sizes)
+        fits = min(_most_that_fit(other, backend) for other, _ in sizes)
         fits = pricing.sizes.total_for(fits, UNMET / shots)
         advice = _smaller_run(method, backend, shots, fits, available)
         where = "in coupled modes" + ", before its amplifier," * bool(inputs.amplifiers)
@@ -139,10 +138,9 @@ def _smaller_run(method: Method, backend: Bounded, shots: int, fits: int, room: 
     return caps.offer(f"max_photons={fits}", method.state.totals.probability_above(fits), seconds)
 
 
-def _most_that_fit(group: Group, backend: Bounded, available: int) -> int:
-    # A margin keeps the advice good when a little less memory is free on the next run.
-    total, room = 0, int(0.95 * available)
-    while total < group.limit and not group.objection(backend, total + 1, room):
+def _most_that_fit(group: Group, backend: Bounded) -> int:
+    total, (wary, room) = 0, backend.for_advice()
+    while total < group.limit and not group.objection(wary, total + 1, room):
         total += 1
     return total
 

@@ -1,6 +1,7 @@
 """Compare a state with its rivals."""
 
 import math
+import time
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from gpugbs import _checks
 from gpugbs._backends.select import select_backend
+from gpugbs._background import time_limit
 from gpugbs._comparison.likelihoods import Subsystem
 from gpugbs._comparison.result import Comparison
 from gpugbs._comparison.subsystems import checked_subsystems, growing
@@ -27,6 +29,7 @@ from gpugbs._types import Array
 # Work, for one hypothesis on one subsystem, and for a whole series: about 40 s on two cores.
 _EACH_WORK, _SERIES_WORK = 2e10, 2e11
 _CHOSEN_WORK = 2e11  # for one hypothesis on a subsystem that the user chose, shared among those
+_SERIES_SECONDS = 75.0  # should that work have been misjudged
 _PILE_UP = 0.05  # of the shots, at the last total that occurs
 
 
@@ -98,13 +101,17 @@ def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Compa
         max(_EACH_WORK, _CHOSEN_WORK / len(series) / len(plan.rivals)) if is_chosen else _EACH_WORK
     )
     done: list[list[int]] = []
-    columns, spent, last = [], 0.0, 0.0
+    columns, spent, last, deadline = [], 0.0, 0.0, time.monotonic() + _SERIES_SECONDS
     style = {"desc": "subsystems", "delay": 1, "leave": False, "disable": not is_on_terminal()}
     for modes in tqdm(series, bar_format="{desc} {n}/{total} |{bar}| {elapsed}", **style):
         if not is_chosen and spent + 1.5 * last > _SERIES_WORK:
             break
+        patience = math.inf if is_chosen or not done else deadline - time.monotonic()
         try:
-            column, last = _on_subsystem(plan, shots, modes, each)
+            with time_limit(patience):
+                column, last = _on_subsystem(plan, shots, modes, each)
+        except TimeoutError:
+            break
         except CapacityError as error:
             if is_chosen or not done:
                 raise CapacityError(
@@ -136,8 +143,8 @@ def _on_subsystem(plan: Plan, shots: Shots, modes: Array, budget: float) -> tupl
     by_tables = all(table_work(each, readout) <= budget for each in states if each)
     subsystem, scores = Subsystem(shots, modes, readout, by_tables), {}
     names = ["the state", *(f"the rival {name!r}" for name in plan.rivals)]
-    # Routed states are the likeliest to be refused, so they come first.
-    for at in sorted(range(len(states)), key=lambda at: not getattr(states[at], "routing", None)):
+    # States with many internal modes are the likeliest to be refused, so they come first.
+    for at in sorted(range(len(states)), key=lambda at: -getattr(states[at], "modes", 0)):
         try:
             scores[at] = subsystem.scores(states[at], machine, budget)
         except CapacityError as error:

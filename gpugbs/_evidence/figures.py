@@ -72,7 +72,8 @@ def draw_total(axes: Any, counts: Array, state: Array | None, rivals: Mapping[st
             **style_of(name, index) | {"marker": ""},
         )
     if state is not None:
-        axes.plot(centres, binned(state), color=STATE, linewidth=1.4, label="state")
+        whole = starts + width < len(state)  # its last entry may hold all larger totals
+        axes.plot(centres[whole], binned(state)[whole], color=STATE, linewidth=1.4, label="state")
     errors, lit = np.sqrt(shares * (1 - width * shares).clip(0) / (width * shots)), shares > 0
     axes.errorbar(
         centres[lit],

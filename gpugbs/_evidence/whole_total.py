@@ -20,7 +20,7 @@ _MOST_MODES = 2048  # for which the rivals are made whole
 
 
 def estimate_in_phase_space(
-    state: State, readout: Readout, draws: int
+    state: State, readout: Readout, draws: int, work: float = _MOST_WORK
 ) -> phase_space.Estimate | None:
     """With up to so many draws. It is None if too few are affordable, or if they are unreliable."""
     if (
@@ -31,7 +31,7 @@ def estimate_in_phase_space(
         return None
     most = state.detectors * readout.pixels
     each = most * (min(most, 5 * state.totals.mean() + 100) + 100) + state.modes**2
-    if (draws := int(min(draws, _MOST_DRAWS, _MOST_WORK / each))) < _LEAST_DRAWS:
+    if (draws := int(min(draws, _MOST_DRAWS, work / each))) < _LEAST_DRAWS:
         return None
     estimate = phase_space.estimate(state, draws, _SEED, readout)
     return estimate if estimate.is_reliable else None
@@ -43,7 +43,7 @@ def total_law(state: State, readout: Readout, top: int) -> Array | None:
         return np.exp(log_total_counts(state, readout, min(top, MAX_LISTED_TOTAL)))
     if table_work(state, readout) < _MOST_WORK / 10:
         return np.nan_to_num(np.exp(Table(state, readout).log_totals(0.1)))[: top + 1]
-    estimate = estimate_in_phase_space(state, readout, 50_000)
+    estimate = estimate_in_phase_space(state, readout, 50_000, _MOST_WORK / 5)
     return None if estimate is None else estimate.probabilities[: top + 1].clip(0)
 
 

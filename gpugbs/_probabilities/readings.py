@@ -49,11 +49,13 @@ def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
         return 4 * pairs**2 * 2.0**pairs + 1e4 * 300**readout.clips
     if state.routing is None and readout.pixels is not None and not readout.clips:
         return 250 * 2.0**totals + (2e4 if readout.only_clicks else 5e6 + 10 * state.modes**3)
+    evenly = (1 + totals / state.detectors) ** state.detectors  # a bound on ∏(sᵢ + 1)
     if readout.pixels is None:
-        return np.sum(sizes**3 / 2 + 40 * sizes**2 + 600) * 1.8**totals + 1e6 * (
-            3 + totals + 1.8**totals / 20
-        )
-    return 30.0 * np.sum((sizes + 4) ** 3) * 2.0**totals + 5e6
+        terms = np.minimum(1.8**totals, evenly)
+        return np.sum(sizes**3 / 2 + 40 * sizes**2 + 600) * terms + 1e6 * (3 + totals + terms / 20)
+    # Crowded readings have few terms, but need many digits.
+    each = 30.0 * np.sum((sizes + 4) ** 3) + 3e4 * (not readout.only_clicks)
+    return each * np.minimum(2.0**totals, 4 * evenly) + 5e6
 
 
 def _log_plain(state: State, patterns: Array, are_clicks: bool, machine: Machine) -> Array:

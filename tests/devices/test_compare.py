@@ -309,3 +309,12 @@ def test_of_very_many_modes_the_pairs_of_the_brightest_count(conditions, monkeyp
     assert report.passed and "pairs of the 5 brightest modes" in str(report)
     shots[:, state.mean_counts().argmin()] = 0
     assert gpugbs.validate(state, shots, **conditions).deviations["means"] > 5
+
+
+@pytest.mark.slow
+def test_bright_pixels_are_compared_with_distinguishable_sources():
+    state, pixels = lossy(30, 1.4), Detector(pixels=8, dark_counts=0.01)
+    shots = sample(state, 20_000, method="cavity", detector=pixels, seed=1)
+    found = compare(state, shots, ["distinguishable"], detector=pixels, subsystems=[[0, 1]])
+    (gap,), (error,) = found.evidence["distinguishable"]
+    assert shots[:, :2].sum(axis=1).max() > 11 and gap > 5 * error

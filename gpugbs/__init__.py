@@ -18,10 +18,12 @@ if TYPE_CHECKING:
     from gpugbs._measurement.detectors import Detector as Detector
     from gpugbs._probabilities.hafnian import hafnian as hafnian
     from gpugbs._probabilities.marginal import marginal as marginal
+    from gpugbs._probabilities.permanent import permanent as permanent
     from gpugbs._probabilities.probability import (
         photon_number_distribution as photon_number_distribution,
     )
     from gpugbs._probabilities.probability import probability as probability
+    from gpugbs._probabilities.probability_table import probability_table as probability_table
     from gpugbs._sampling import sample as sample
     from gpugbs._sampling import sample_batches as sample_batches
     from gpugbs._states.haar import haar_unitary as haar_unitary
@@ -41,8 +43,10 @@ _HOMES = {
     "haar_unitary": "_states.haar",
     "hafnian": "_probabilities.hafnian",
     "marginal": "_probabilities.marginal",
+    "permanent": "_probabilities.permanent",
     "photon_number_distribution": "_probabilities.probability",
     "probability": "_probabilities.probability",
+    "probability_table": "_probabilities.probability_table",
     "sample": "_sampling",
     "sample_batches": "_sampling",
     "sample_cumulants": "_evidence.sample_cumulants",

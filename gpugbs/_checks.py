@@ -40,6 +40,8 @@ def optional_positive(name: str, value: Any) -> int | None:
 
 def memory(name: str, value: Any) -> int | None:
     """Bytes, also as a float like 8e9."""
+    if value is None:
+        return None
     is_large_float = isinstance(value, float) and 1 <= value < 1e30
     return optional_positive(name, int(value) if is_large_float else value)
 
@@ -56,6 +58,8 @@ def gpus(device: Any) -> tuple[int, ...]:
 
 
 def device(name: str, value: Any) -> str:
+    if isinstance(value, str) and value in ("auto", "cpu"):
+        return value
     is_name = isinstance(value, str) and re.fullmatch(r"auto|cpu|cuda(:[0-9]+(,[0-9]+)*)?", value)
     if not is_name or len(set(gpus(value))) < len(gpus(value)):
         raise ValueError(f"{name} must be auto, cpu, cuda, cuda:1 or like cuda:0,1, not {value!r}")
@@ -63,7 +67,7 @@ def device(name: str, value: Any) -> str:
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+    if not isinstance(value, (int, np.bool_, numbers.Integral)) or value not in (0, 1):
         raise ValueError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 

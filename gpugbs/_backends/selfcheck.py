@@ -25,6 +25,7 @@ from gpugbs._tasks.batch import Batch, Graph, Stream
 from gpugbs._tasks.cavity import COEFFICIENTS, Cavity, CavityBatch, CavityState
 from gpugbs._tasks.marginals import Marginals
 from gpugbs._tasks.mps import Bond, Extent, MpsBatch, Site, Sites
+from gpugbs._tasks.permanent import Permanents, PermanentStack
 from gpugbs._tasks.program import Program, Step
 from gpugbs._tasks.task import Backend, Shared, Task
 from gpugbs._tasks.torontonian import StateStack, Torontonian
@@ -244,6 +245,20 @@ def _check_torontonian(gpu: CudaBackend) -> None:
         _expect_close("torontonians", found.chances, expected.chances, gpu)
 
 
+def _check_permanent(gpu: CudaBackend) -> None:
+    """The first has several parts, and the second equal rows, which leave some lanes empty."""
+    copies, stacks = np.zeros((2, 18), dtype=np.int32), []
+    copies[0, 1:], copies[1, 1:8] = 1, [1, 1, 2, 2, 3, 3, 5]
+    for backend in (_variants(gpu)[1], CpuBackend()):
+        results = np.empty(2, dtype=complex), np.empty(2)
+        stacks.append(
+            PermanentStack(_symmetric(2, 18), copies, (copies + 1).prod(axis=1), *results)
+        )
+        backend.execute(Permanents(), Shared(), stacks[-1])
+    found, expected = (np.append(each.sums, each.squares) for each in stacks)
+    _expect_close("permanents", found / expected, np.ones(4), gpu)
+
+
 def _some_sites() -> Sites:
     """They are no state's, but their bonds fill several warps, and their traces stay below 1."""
     states = [each for each in itertools.product(range(6), repeat=4) if sum(each) < 6]
@@ -307,6 +322,7 @@ CHECKS: dict[str, Callable[[CudaBackend], None]] = {
     "marginal": lambda gpu: _check_marginals(gpu, polyspace=False),
     "marginal-polyspace": _check_polyspace,
     "torontonian": _check_torontonian,
+    "permanent": _check_permanent,
     "mps": _check_mps,
     "cavity": _check_cavity,
 }

@@ -21,6 +21,7 @@ _NUMBER: dict[str, Any] = {"type": values.whole_number, "metavar": "N"}
 _PARSERS = {
     "N": values.whole_number,
     "8GiB": values.size,
+    "0=1,5=2": values.herald,
     "X|FILE": values.numbers_or_file,
 }  # by an option's metavar
 _EXAMPLES = {

@@ -16,6 +16,9 @@ _ARGUMENTS = (
 )
 
 
+_HERALD = re.compile(r"\bherald=([{\[][\d:, \[\]]*[}\]])")  # as a dict, or as a record has it
+
+
 def _argument_pattern() -> re.Pattern[str]:
     names = [*_ARGUMENTS.split(), *(option.name for option in plain(all_options()))]
     words, joined = (
@@ -39,11 +42,15 @@ def say(message: object) -> None:
 
 def with_flags(message: str, typed: Iterable[str]) -> str:
     """The message with flags in place of Python's names. What the user typed stays as it is."""
-    pattern = _argument_pattern()
+    pattern, message = _argument_pattern(), _HERALD.sub(_as_herald_flag, message)
     kept = [re.escape(word) for word in typed if pattern.search(word) and word[0] != "-"]
     parts = re.split(f"({'|'.join(kept)})", message) if kept else [message]
     parts[::2] = [pattern.sub(_as_flag, part) for part in parts[::2]]
     return "".join(parts)
+
+
+def _as_herald_flag(match: re.Match[str]) -> str:
+    return "--herald " + ",".join(map("=".join, re.findall(r"(\d+)[:,] (\d+)", match[1])))
 
 
 def _as_flag(match: re.Match[str]) -> str:

@@ -1,10 +1,12 @@
 """gpugbs sample"""
 
+import math
 import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from typing import Any
 
 from gpugbs import _checks
@@ -126,6 +128,8 @@ def _start(
     record.device = run.device.name.partition(":")[0]
     if flags.seed is None:
         say(f"seed {record.seed}")
+    if options.herald and not state.unstated:
+        say(_describe_herald(run.method.log_herald_chance, len(options.measurement.conditions) > 1))
     if not flags.dry_run:
         announce(run)
         record.stated_error = (earlier and earlier.stated_error) or run.stated_error()
@@ -133,6 +137,14 @@ def _start(
         error = run.method.describe_error(record.stated_error, run.needs.attempts)
         say(with_flags(f"these samples are approximate: {error}", typed=()))
     return run
+
+
+def _describe_herald(log_chance: float, has_company: bool) -> str:
+    if math.isnan(log_chance):
+        return "the herald's probability would take too long to compute"
+    return f"the herald has the probability {Decimal(log_chance).exp():.4g}" + (
+        ", before the other conditions" * has_company
+    )
 
 
 def _write(

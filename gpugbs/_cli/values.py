@@ -55,6 +55,13 @@ def mode_list(value: str) -> list[int]:
     return [mode for ends in ranges for mode in range(ends[0], ends[-1] + 1)]
 
 
+def herald(value: str) -> list[list[int]]:
+    one = r" *[0-9]{1,9} *[=:] *[0-9]{1,9} *"
+    if not re.fullmatch(f"{one}(,{one})*", text(value)):
+        raise ArgumentTypeError(f"{value!r} is not a list of modes with readings, like 0=1,5=2")
+    return [list(map(int, re.split("[=:]", each))) for each in value.split(",")]
+
+
 def names(value: str) -> list[str]:
     return [name.strip() for name in text(value).split(",")]
 

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -101,14 +102,13 @@ def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Compa
         max(_EACH_WORK, _CHOSEN_WORK / len(series) / len(plan.rivals)) if is_chosen else _EACH_WORK
     )
     done: list[list[int]] = []
-    columns, spent, last, deadline = [], 0.0, 0.0, time.monotonic() + _SERIES_SECONDS
+    columns, spent, last, end = [], 0.0, 0.0, time.monotonic() + _SERIES_SECONDS
     style = {"desc": "subsystems", "delay": 1, "leave": False, "disable": not is_on_terminal()}
     for modes in tqdm(series, bar_format="{desc} {n}/{total} |{bar}| {elapsed}", **style):
         if not is_chosen and spent + 1.5 * last > _SERIES_WORK:
             break
-        patience = math.inf if is_chosen or not done else deadline - time.monotonic()
         try:
-            with time_limit(patience):
+            with nullcontext() if is_chosen or not done else time_limit(end - time.monotonic()):
                 column, last = _on_subsystem(plan, shots, modes, each)
         except TimeoutError:
             break

@@ -145,4 +145,60 @@ def _matched(coupling: Coupling) -> int:
     return len(coupling.matrix) if coupling.matrix.all() else largest_matching(coupling.matrix)
 
 
-CONDITIONS: list[type[Condition]] = [TotalPhotons, CollisionFree, TotalClicks]
+def _checked_herald(name: str, value: Any) -> list[list[int]] | None:
+    """As sorted pairs of a mode and its reading, which is also how a record has it."""
+    pairs = list(value.items()) if isinstance(value, Mapping) else [] if value is None else value
+    if not isinstance(pairs, list) or any(np.shape(pair) != (2,) for pair in pairs):
+        raise ValueError(
+            f"{name} must map modes to readings, like {{0: 1, 5: 2}}, not {value!r:.60}"
+        )
+    checked = [
+        [_checks.count(f"a mode of the {name}", mode), _checks.count(f"a reading of the {name}", n)]
+        for mode, n in pairs
+    ]
+    if len({mode for mode, _ in checked}) < len(checked):
+        raise ValueError(f"{name} must name each mode once")
+    _checks.whole_numbers(name, checked)
+    return sorted(checked) or None
+
+
+class Herald(Condition):
+    options = (
+        Option(
+            "herald",
+            "given these readings in these modes",
+            None,
+            _checked_herald,
+            metavar="0=1,5=2",
+        ),
+    )
+    on_readings = True
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        super().__init__(values)
+        self.modes, self.readings = (
+            np.array(values["herald"] or [], dtype=np.int64).reshape(-1, 2).T
+        )
+        if not self.given:
+            return
+        readout, largest = Readout(values["detector"]), int(self.readings.max())
+        if largest > (readout.most or largest):
+            raise ValueError(f"{self.name} is impossible: a detector reads at most {readout.most}")
+        if largest > 1 and values["collision_free"] and not readout.has_dark:
+            raise ValueError(f"{self.name} is impossible with collision_free")
+        for cap in (*TotalClicks.options[:2], *TotalPhotons.options * (not readout.has_dark)):
+            if values[cap.name] is not None and self.readings.sum() > values[cap.name]:
+                raise ValueError(f"{self.name} exceeds {cap.name}={values[cap.name]}")
+
+    @property
+    def name(self) -> str:
+        return f"herald={dict(self.given['herald'])}"
+
+    def accepts(self, patterns: Array) -> Array:
+        return (patterns[:, self.modes] == self.readings).all(axis=1)
+
+    def check(self, state: State, photons: int) -> None:
+        _checks.distinct_modes("the herald's modes", self.modes, state.detectors)
+
+
+CONDITIONS: list[type[Condition]] = [TotalPhotons, CollisionFree, TotalClicks, Herald]

@@ -11,6 +11,7 @@ from gpugbs._measurement.conditions import (
     CONDITIONS,
     CollisionFree,
     Condition,
+    Herald,
     TotalClicks,
     TotalPhotons,
 )
@@ -50,15 +51,20 @@ class Measurement:
         others = tuple(each for each in self.conditions if not isinstance(each, kinds))
         return Measurement(self.detector, others)
 
+    def only(self, *kinds: type[Condition]) -> "Measurement":
+        own = tuple(each for each in self.conditions if isinstance(each, kinds))
+        return Measurement(self.detector, own)
+
     @property
     def most_photons(self) -> int | None:
         return total.most if (total := self.find(TotalPhotons)) else None
 
     @property
     def least_photons(self) -> int:
-        """That a condition on the clicks needs."""
-        clicks = self.find(TotalClicks)
-        return clicks.least if clicks and not self.detector.has_dark else 0
+        """That the conditions on the readings need."""
+        clicks, herald = self.find(TotalClicks), self.find(Herald)
+        least = max(clicks.least if clicks else 0, int(herald.readings.sum()) if herald else 0)
+        return 0 if self.detector.has_dark else least
 
     def accepted_clicks(self, most: int) -> range:
         """Of the totals of the readings up to `most`."""

@@ -103,7 +103,9 @@ def _about(seconds: float) -> str:
 def _candidates(state: State, options: Options) -> list[type[Method]]:
     methods = map(_load, METHODS)
     return [
-        each for each in methods if each.is_automatic(state) and not each.refusal(state, options)
+        each
+        for each in methods
+        if each.is_automatic(state, options) and not each.refusal(state, options)
     ]
 
 
@@ -114,5 +116,6 @@ def _prices(
     prices: dict[type[Method], float] = {}
     for method in methods:
         least = min(prices.values(), default=math.inf)
-        prices[method] = method(state, options, seed=0).expected_work(least)
+        handicap = (priced := method(state, options, seed=0)).handicap()
+        prices[method] = handicap * priced.expected_work(least / handicap)
     return prices

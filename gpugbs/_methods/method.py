@@ -17,11 +17,12 @@ from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
 from gpugbs._compiled.threads import default_threads
-from gpugbs._measurement.conditions import Condition
+from gpugbs._measurement.conditions import Condition, Herald, TotalPhotons
 from gpugbs._measurement.measurement import Measurement
 from gpugbs._measurement.reading import measure
 from gpugbs._methods import attempts
 from gpugbs._methods.options import Options
+from gpugbs._probabilities.herald import log_herald_chance
 from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
 from gpugbs._tasks.task import Task
@@ -118,6 +119,7 @@ class Method(ABC):
         self.state, self.options, self.seed = state, options, seed
         self.key, self.measurement = _random.key_of(seed), options.measurement
         self.measurement.check(state)
+        self.log_herald_chance = log_herald_chance(state, self.measurement)
 
     @cached_property
     def filters(self) -> Measurement:
@@ -132,7 +134,7 @@ class Method(ABC):
         return None
 
     @classmethod
-    def is_automatic(cls, state: State) -> bool:
+    def is_automatic(cls, state: State, options: Options) -> bool:
         """Whether `auto` should consider it."""
         return False
 
@@ -160,6 +162,10 @@ class Method(ABC):
         `auto` takes the least, so it may depend on neither the seed nor the machine.
         """
 
+    def handicap(self) -> float:
+        """Roughly the attempts for a herald and a total of photons, where methods differ most."""
+        return 1 / rough_acceptance(self.state, self.filters.only(Herald, TotalPhotons))
+
     @abstractmethod
     def explanation(self) -> str:
         """A clause that tells the user how this state is sampled."""
@@ -171,7 +177,8 @@ class Method(ABC):
     def rough_work(self, shots: int) -> float:
         """That of a whole run with its restarts, without a pilot."""
         cost = self.cost(0, shots)
-        return cost.work / rough_acceptance(self.state, self.filters) + cost.once
+        others = rough_acceptance(self.state, self.filters.without(Herald, TotalPhotons))
+        return cost.work * self.handicap() / others + cost.once
 
     def cpu(self) -> Bounded:
         """The back end by which a run that has none is judged."""

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 from gpugbs._methods.few_inputs.cheapest import Cheapest
+from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
 from gpugbs._states.mixture import Mixture
@@ -38,5 +39,5 @@ class Pairs(IdealMethod):
         return Cheapest(PairsGroup(mixture, index), mixture, index)
 
     @classmethod
-    def is_automatic(cls, state: State) -> bool:
+    def is_automatic(cls, state: State, options: Options) -> bool:
         return True

@@ -26,6 +26,7 @@ _BOND = Option("bond", "for mps: the largest bond size", check=_checks.optional_
 # `auto` prices them in this order, so those that are quick to price come first.
 METHODS = {
     "clicks": Entry("gpugbs._methods.clicks.method:Clicks"),
+    "chain": Entry("gpugbs._methods.chain.method:Chain"),
     "pairs": Entry("gpugbs._methods.pairs:Pairs"),
     "rotation": Entry("gpugbs._methods.rotation:Rotation"),
     "marginal": Entry("gpugbs._methods.marginal:Marginal"),

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpugbs._backends.bounded import Bounded
 from gpugbs._methods.few_inputs.cheapest import Cheapest
+from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.group import Group, GroupShots, TaskGroup, coupled_groups
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._states.mixture import Mixture
@@ -113,7 +114,7 @@ class Rotation(TotalFirst):
     name = "rotation"
 
     @classmethod
-    def is_automatic(cls, state: State) -> bool:
+    def is_automatic(cls, state: State, options: Options) -> bool:
         return state.inner.ideal is None  # `pairs` takes those
 
     def make_groups(self) -> list[Group]:

@@ -2,13 +2,14 @@
 
 A pure state has p(s) = p(0)·|lHaf(B_s)|²/∏sᵢ!, with an n × n matrix. A mixed state has
 p(s) = p(0)·lHaf(A_s)/∏sᵢ!, where each photon in mode i brings the pair of vertices (i, i + m).
-A crowded pattern takes the strategy `Contour` or `LowRank`, where that is cheaper or surer.
+A crowded or structured pattern takes another strategy, where that is cheaper or surer.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
 from gpugbs._errors import CapacityError
 from gpugbs._probabilities.contour import Contour
-from gpugbs._probabilities.hafnian import GAUGE, MAX_SIZE, SAFE_SIZE, check_fits, task_for
 from gpugbs._probabilities.low_rank import LowRank
+from gpugbs._probabilities.repeated import TOLERANCE, Repeated, Shortcut
+from gpugbs._probabilities.structure import shortcuts
+from gpugbs._probabilities.sweeps import GAUGE, MAX_SIZE, SAFE_SIZE, check_fits, task_for
 from gpugbs._states.linalg import components, without_noise
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
@@ -28,6 +31,28 @@ from gpugbs._types import Array
 _SMALL_PAIRS = 12  # hafnians that are not worth sorting by their collisions
 _WORTH_COMPARING = 3e7  # the work of a hafnian, beside which pricing the other strategies is cheap
 _LOG_TOLERANCE = math.log(1e-6)
+
+
+class _ByZeros(NamedTuple):
+    """A shortcut to the hafnian, as a strategy for a pattern."""
+
+    shortcut: Shortcut
+    counts: Array
+    power: int
+
+    @property
+    def work(self) -> float:
+        return self.shortcut.work
+
+    def evaluate(self) -> tuple[float, float]:
+        """The logarithms of p(s)/p(0) and of its error."""
+        if (value := self.shortcut.value()) is None:
+            return -math.inf, math.inf
+        log = self.power * value.log_size - sum(map(math.lgamma, self.counts + 1))
+        return log, log + math.log(TOLERANCE)
+
+
+_Strategy: TypeAlias = Contour | LowRank | _ByZeros
 
 
 class Amplitudes:
@@ -126,7 +151,7 @@ class Amplitudes:
             if task is None:
                 raise CapacityError(
                     f"a pattern has {total} photons in coupled modes, and the limit is {MAX_SIZE} "
-                    "unless the modes or the inputs are very few"
+                    "unless the modes or the inputs are very few, or the circuit is shallow"
                 )
             what = f"a pattern of {total} photons is a hafnian of size {2 * task.pairs}, which"
             check_fits(backend, task, what)
@@ -150,17 +175,20 @@ class Amplitudes:
             weights[missing] = np.array(found)[inverse.ravel()]
         return weights
 
-    def _other_strategies(self, modes: Array, counts: Array) -> list[Contour | LowRank]:
+    def _other_strategies(self, modes: Array, counts: Array) -> list[_Strategy]:
         """The strategies without a hafnian for one pattern, the cheaper first."""
         modes, counts = modes[counts > 0], counts[counts > 0].astype(np.int64)
         k, vertices = len(modes), modes if self.pure else np.append(modes, modes + self.modes)
         edges = self.graph.edges[0][np.ix_(vertices, vertices)]
         loops = np.zeros(len(vertices), complex) if self.loops is None else self.loops[0, vertices]
         normal = np.zeros_like(edges) if self.pure else edges[k:, :k]
-        strategies: list[Contour | LowRank] = [
+        copies = np.resize(counts, len(vertices))
+        strategies: list[_Strategy] = [
             Contour(Moments(normal, edges[:k, :k], loops[:k]), counts),
-            LowRank(edges, loops, np.resize(counts, len(vertices)), power=1 + self.pure),
+            LowRank(edges, loops, copies, power=1 + self.pure),
         ]
+        for shortcut in shortcuts(Repeated(edges, loops, copies), "cpu", self._choices[1]):
+            strategies.append(_ByZeros(shortcut, counts, power=1 + self.pure))
         return sorted(strategies, key=lambda strategy: strategy.work)
 
     def _by_other_strategies(self, modes: Array, counts: Array) -> float:

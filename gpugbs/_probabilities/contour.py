@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
+from gpugbs._probabilities.tilts import log_bounds, tilted, totals_of, typical_tilts
 from gpugbs._states.moments import Moments
-from gpugbs._states.totals import Totals
 from gpugbs._types import Array
 
 _MOST_MODES = 5
@@ -36,7 +36,7 @@ class Contour:
 
     def evaluate(self) -> tuple[float, float]:
         """The logarithms of p(s)/p(0) and of its error."""
-        a, b = self._tilted(self._radii)
+        a, b = tilted(self._kernel, self._radii)
         log_peak = self._log_bounds(self._radii[None])[0] + self._counts @ self._radii
         order = np.append(np.arange(len(b)).reshape(2, -1).T, len(b))
         bordered = np.block([[a, b[:, None]], [b, -log_peak]])[np.ix_(order, order)]
@@ -47,37 +47,14 @@ class Contour:
         log_unit = log_peak - self._counts @ self._radii
         return log_unit + math.log(value) if value > 0 else -math.inf, log_unit + math.log(error)
 
-    def _tilted(self, log_radii: Array) -> tuple[Array, Array]:
-        roots = np.tile(np.exp(log_radii / 2), 2)
-        a = self._kernel.excess * roots[..., None] * roots[..., None, :]
-        return a, self._kernel.centre * roots
-
     def _log_bounds(self, log_radii: Array) -> Array:
-        """Chernoff's bound on p(s)/p(0) for each row, or inf where the series diverges."""
-        a, b = self._tilted(log_radii)
-        q, axes = np.linalg.eigh(a)
-        gaps = np.maximum(1 - q, 1e-15)
-        logs = np.einsum("rij,ri->rj", axes, b) ** 2 / gaps - np.log(gaps) / 2
-        return np.where(q[:, -1] < 1 - 1e-15, logs.sum(axis=1) - log_radii @ self._counts, np.inf)
+        return log_bounds(self._kernel, self._counts, log_radii)
 
     @cached_property
     def _radii(self) -> Array:
-        """The circles' log radii. Newton's method finds the least bound, at the mean counts s."""
-        q, axes = np.linalg.eigh(self._kernel.excess)
-        totals = Totals(q.reshape(2, -1), (self._kernel.centre @ axes).reshape(2, -1) ** 2)
-        radii = np.full(len(self._counts), math.log(totals.tilt_for(self._counts.sum())))
-        for _ in range(100):
-            a, b = self._tilted(radii)
-            husimi = np.linalg.inv(np.eye(len(a)) - a)
-            state = Moments.from_quadratures(husimi @ a, husimi @ b)
-            spread, missing = state.count_covariance(), self._counts - state.mean_counts()
-            ridge = 1e-12 * (1 + spread.max()) * np.eye(len(spread))
-            step = np.linalg.solve(spread + ridge, missing)
-            lengths = np.append(0, 0.5 ** np.arange(24)) / max(1, np.abs(step).max() / 2)
-            bounds = self._log_bounds(trials := radii + lengths[:, None] * step)
-            radii = trials[bounds.argmin()]
-            if bounds.min() > bounds[0] - 1e-2:
-                break
+        """The circles' log radii, a little within those that make the pattern typical."""
+        total = math.log(totals_of(self._kernel).tilt_for(self._counts.sum()))
+        radii = typical_tilts(self._kernel, self._counts, np.full(len(self._counts), total))
         bounds = self._log_bounds(trials := radii - np.append(0, _STEPS)[:, None])
         return trials[np.count_nonzero(bounds <= bounds[0] + _LOG_LOSS) - 1]
 

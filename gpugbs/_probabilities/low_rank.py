@@ -1,19 +1,26 @@
 """A loop hafnian of low rank, in time polynomial in its size: ⟨0|∏aₗ|v⟩ for v in few inputs."""
 
+import cmath
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._background import stop_if_abandoned
 from gpugbs._compiled.jit import kernel
+from gpugbs._memory import available_memory
+from gpugbs._probabilities.repeated import Repeated, Scaled
 from gpugbs._states import lowering
-from gpugbs._states.linalg import takagi
+from gpugbs._states.linalg import generic, takagi
 from gpugbs._states.lowering import Vectors
 from gpugbs._states.totals import Totals
 from gpugbs._types import Array
 
 _MOST_WORK = 1e12
 _ROUNDING = 1e-13
+_BALANCING_ROUNDS = 12
+_BLOCK_SIDE, _VISIBLE = 16, 1e-12  # a block that shows the rank, and its least singular value
 
 
 @kernel
@@ -26,46 +33,153 @@ def _lower(vectors: Vectors, row: Array, photons: int) -> float:
     return lowering.lower(vectors, row, photons)
 
 
+class _Inputs(NamedTuple):
+    """The edges are U·diag(λ)·Uᵀ, and the loops U·c."""
+
+    values: Array
+    c: Array
+    unitary: Array
+
+    @classmethod
+    def of(cls, values: Array, unitary: Array, loops: Array, rank: int) -> "_Inputs":
+        """From a whole decomposition, of which the first `rank` inputs are squeezed."""
+        c, unitary = unitary.conj().T @ loops, unitary.copy()
+        values = np.where(np.arange(len(values)) < rank, values, 0)
+        if rest := np.linalg.norm(c[rank:]):  # coherent light in several inputs is that in one
+            unitary[:, rank], c[rank] = unitary[:, rank:] @ c[rank:] / rest, rest
+        rank = max(1, rank + bool(rest))
+        return cls(values[:rank], c[:rank], np.ascontiguousarray(unitary[:, :rank]))
+
+    def log_hafnian(self, counts: Array, offset: float) -> complex:
+        """Each vertex's photons are spread evenly through the order, so the rest stays typical."""
+        (values, c, unitary), size = self, int(counts.sum())
+        totals = Totals(np.stack([values, -values]), np.stack([c.real**2, c.imag**2]))
+        if totals.mean(1e-9 / max(1, values.max())) == 0:
+            return -math.inf
+        tilt = totals.tilt_for(size + offset)
+        times = np.concatenate([(np.arange(count) + offset) / count for count in counts])
+        order = np.repeat(np.arange(len(unitary)), counts)[times.argsort(kind="stable")]
+        vectors = Vectors.of(len(values), size)
+        norm, log_size = _fill(vectors, tilt * values, math.sqrt(tilt) * c)
+        for left, vertex in zip(reversed(range(size)), order.tolist(), strict=True):
+            stop_if_abandoned()
+            if norm > 0:
+                log_size += math.log(norm) / 2
+                norm = _lower(vectors, unitary[vertex] / math.sqrt(norm), left)
+        if not norm:
+            return -math.inf
+        return log_size + cmath.log(vectors.amplitudes[0, 0]) - size * math.log(tilt) / 2
+
+
+def _work(rank: int, size: int) -> float:
+    work = 2 * (lowering.work(max(1, rank), size) + 2e4 * size)
+    return work if work < _MOST_WORK else math.inf
+
+
 class LowRank:
+    """For a state's kernel, which is known only up to the rounding of its largest entry."""
+
     def __init__(self, edges: Array, loops: Array, counts: Array, power: int) -> None:
         """For p(s)/p(0) = |lHaf|^power/∏sᵢ!, where vertex i is repeated counts[i] times."""
         self._edges, self._loops, self._counts, self._power = edges, loops, counts, power
-        self._size = int(counts.sum())
 
     @cached_property
     def work(self) -> float:
         rank = int(np.linalg.matrix_rank(self._edges, _ROUNDING * np.linalg.norm(self._edges)))
-        rank = min(rank + bool(self._loops.any()), len(self._edges))
-        work = 2 * (lowering.work(max(1, rank), self._size) + 2e4 * self._size)
-        return work if work < _MOST_WORK else math.inf
+        return _work(min(rank + bool(self._loops.any()), len(self._edges)), int(self._counts.sum()))
 
     def evaluate(self) -> tuple[float, float]:
         """The logarithms of p(s)/p(0) and of its error, which two orders of the photons show."""
         values, unitary = takagi(self._edges)
-        c, rank = unitary.conj().T @ self._loops, int(np.count_nonzero(values))
-        if rest := np.linalg.norm(c[rank:]):  # coherent light in several inputs is that in one
-            unitary[:, rank], c[rank] = unitary[:, rank:] @ c[rank:] / rest, rest
-        rank = max(1, rank + bool(rest))
-        inputs = values[:rank], c[:rank], np.ascontiguousarray(unitary[:, :rank])
-        first, second = sorted(self._log_size(*inputs, offset) for offset in (0.25, 0.75))
+        inputs = _Inputs.of(values, unitary, self._loops, int(np.count_nonzero(values)))
+        first, second = sorted(inputs.log_hafnian(self._counts, at).real for at in (0.25, 0.75))
         if second == -math.inf:
             return second, second
         log_factorials = self._power / 2 * sum(map(math.lgamma, self._counts + 1))
         log_weight = self._power * second - log_factorials
         return log_weight, log_weight + math.log(1e-16 - 10 * math.expm1(first - second))
 
-    def _log_size(self, values: Array, c: Array, unitary: Array, offset: float) -> float:
-        """Each vertex's photons are spread evenly through the order, so the rest stays typical."""
-        totals = Totals(np.stack([values, -values]), np.stack([c.real**2, c.imag**2]))
-        if totals.mean(1e-9 / max(1, values.max())) == 0:
-            return -math.inf
-        tilt = totals.tilt_for(self._size + offset)
-        times = np.concatenate([(np.arange(count) + offset) / count for count in self._counts])
-        order = np.repeat(np.arange(len(unitary)), self._counts)[times.argsort(kind="stable")]
-        vectors = Vectors.of(len(values), self._size)
-        norm, log_size = _fill(vectors, tilt * values, math.sqrt(tilt) * c)
-        for left, vertex in zip(reversed(range(self._size)), order.tolist(), strict=True):
-            if norm > 0:
-                log_size += math.log(norm) / 2
-                norm = _lower(vectors, unitary[vertex] / math.sqrt(norm), left)
-        return log_size + (math.log(norm) - self._size * math.log(tilt)) / 2 if norm else -math.inf
+
+class Factored:
+    """For a matrix whose every entry counts. Its diagonal need not be of low rank with the rest."""
+
+    def __init__(self, graph: Repeated, memory: int | None) -> None:
+        self._graph, self._memory = graph, memory
+
+    @cached_property
+    def _exponents(self) -> Array:
+        """Scales of the vertices that bring each row's geometric mean near 1."""
+        sizes, exponents = np.abs(self._graph.edges), np.zeros(len(self._graph.edges))
+        is_edge = (sizes > 0) & ~np.eye(len(sizes), dtype=bool)
+        degrees, logs = is_edge.sum(axis=1).clip(1), (np.frexp(sizes)[1] * is_edge).sum(axis=1)
+        for _ in range(_BALANCING_ROUNDS):
+            exponents -= (exponents + (logs + is_edge @ exponents) / degrees) / 2
+        return np.rint(exponents).astype(np.int64)
+
+    @cached_property
+    def _balanced(self) -> tuple[Array, Array]:
+        """The edges and the loops. A diagonal entry that no two copies use is left out."""
+        graph, exponents = self._graph, self._exponents
+        edges = graph.edges - np.diag(graph.edges.diagonal() * (graph.counts == 1))
+        return _shifted(edges, np.add.outer(exponents, exponents)), _shifted(graph.loops, exponents)
+
+    @cached_property
+    def _crossings(self) -> list[tuple[Array, Array]]:
+        """Two blocks that miss the diagonal, with no index in common, as rows and columns."""
+        shuffled = np.random.default_rng(0).permutation(len(self._graph.edges))
+        side = min(_BLOCK_SIDE, len(shuffled) // 4)
+        return [(rows, columns) for rows, columns in shuffled[: 4 * side].reshape(2, 2, side)]
+
+    @cached_property
+    def _rank(self) -> int:
+        blocks = [self._balanced[0][np.ix_(*crossing)] for crossing in self._crossings]
+        return int(np.linalg.matrix_rank(np.array(blocks), rtol=_VISIBLE).max())
+
+    @cached_property
+    def work(self) -> float:
+        graph, side = self._graph, len(self._crossings[0][0])
+        is_in_range = all(np.abs(each).max() < 1e100 for each in self._balanced)
+        if side < 2 or not is_in_range or not 0 < self._rank < side:
+            return math.inf
+        inputs, size = self._rank + bool(graph.loops.any()), int(graph.counts.sum())
+        needed, work = 32 * lowering.states(inputs, size), _work(inputs, size)
+        fits = needed <= min(available_memory(), self._memory or needed)
+        return work + 100 * len(graph.edges) ** 3 if fits else math.inf
+
+    def _completed(self) -> Array:
+        """The edges, with the diagonal that the other entries imply."""
+        edges, counts = self._balanced[0], self._graph.counts
+        guesses = []
+        for rows, columns in self._crossings:
+            inverse = np.linalg.pinv(edges[np.ix_(rows, columns)], rtol=_VISIBLE)
+            guesses.append(np.sum(edges[:, columns] @ inverse * edges[:, rows], axis=1))
+        inside = np.concatenate(self._crossings[0])
+        guesses[0][inside] = guesses[1][inside]
+        completed = edges.copy()
+        np.fill_diagonal(completed, np.where(counts > 1, edges.diagonal(), guesses[0]))
+        return completed
+
+    def value(self) -> Scaled | None:
+        """Each entry must fit to its own rounding, and a misfit of that size must not matter."""
+        graph, edges, rank = self._graph, self._completed(), self._rank
+        values, unitary = takagi(edges)
+        factors = unitary[:, :rank] * np.sqrt(values[:rank])
+        misfits = np.abs(edges - factors @ factors.T) / (abs(factors) @ abs(factors).T + 1e-300)
+        if not misfits.max() <= _ROUNDING:
+            return None
+        inputs = _Inputs.of(values, unitary, self._balanced[1], rank)
+        shaken = inputs.unitary * (1 + (misfits.mean() + 1e-15) * generic(*inputs.unitary.shape))
+        first = inputs.log_hafnian(graph.counts, 0.25)
+        second = inputs._replace(unitary=shaken).log_hafnian(graph.counts, 0.75)
+        if math.isinf(first.real + second.real):
+            return None
+        if not (value := Scaled.of_log(first)).agrees_with(Scaled.of_log(second)):
+            return None
+        is_real = not (graph.edges.imag.any() or graph.loops.imag.any())
+        mantissa = complex(value.mantissa.real) if is_real else value.mantissa
+        return Scaled(mantissa, value.exponent - int(self._exponents @ graph.counts))
+
+
+def _shifted(values: Array, exponents: Array) -> Array:
+    with np.errstate(all="ignore"):  # entries so far apart show no rank
+        return np.ldexp(values.real, exponents) + 1j * np.ldexp(values.imag, exponents)

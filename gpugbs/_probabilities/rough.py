@@ -7,6 +7,7 @@ import numpy as np
 from gpugbs._measurement.conditions import CollisionFree, TotalClicks, TotalPhotons
 from gpugbs._measurement.detectors import Readout
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL, Measurement
+from gpugbs._probabilities.herald import log_herald_chance
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
@@ -47,6 +48,8 @@ def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
 
 def rough_acceptance(state: State, measurement: Measurement) -> float:
     """The share of all shots that meet the conditions, as if those were independent."""
+    if not measurement.conditions:
+        return 1.0
     chance, modes = 1.0, state.single_modes
     crowding = float(np.sum(modes.mean_counts() ** 2 + np.abs(modes.m) ** 2 / 2))
     if (total := measurement.find(TotalPhotons)) and total.most < MAX_FIXED_TOTAL:
@@ -58,7 +61,12 @@ def rough_acceptance(state: State, measurement: Measurement) -> float:
     if measurement.find(TotalClicks):
         chances = _modelled_readings(state, measurement.detector)
         chance *= chances[measurement.accepted_clicks(len(chances) - 1)].sum()
-    return max(float(chance), 1e-300)
+    return max(float(chance) * rough_herald_chance(state, measurement), 1e-300)
+
+
+def rough_herald_chance(state: State, measurement: Measurement) -> float:
+    """One that is too large to compute is taken to be very rare."""
+    return math.exp(np.fmax(log_herald_chance(state, measurement), -200))
 
 
 def _modelled_readings(state: State, readout: Readout) -> Array:

@@ -5,34 +5,52 @@ follow from each other, for all counts j ≤ s, and then so do those of the expo
 alternates, and the scale of each zᵢ drops out. So a bright beside a dim detector costs no digits.
 """
 
-import itertools
 import math
 
 import numpy as np
 
 from gpugbs._background import stop_if_abandoned
+from gpugbs._compiled import jit
+from gpugbs._compiled.threads import cancelled, share
 from gpugbs._memory import require_memory
 from gpugbs._probabilities.kernel import Kernel
 from gpugbs._types import Array
 
-_GAUGE = 1.37  # a scale of z that changes every rounding, and nothing else
+GAUGE = 1.0137  # a scale of z that changes every rounding, and nothing else
+_LARGE = 1e200
 _TOLERANCE = 1e-8
 
 
 def work(counts: Array, sizes: Array) -> float:
-    entries, sums = np.prod(counts + 1.0), np.prod((counts + 1.0) * (counts + 2) / 2)
-    each = np.sum(sizes**3 / 4 + 4 * len(counts) * sizes**2 + 300) + 3e4
-    return float(2 * (entries * each + 4 * sums))
+    each = np.sum(sizes**3 / 4 + 10 * len(counts) * sizes**2 + 300)
+    return float(2 * (np.prod(counts + 1.0) * each + _sums(counts)))
+
+
+def _sums(counts: Array) -> float:
+    return 4 * float(np.prod((counts + 1.0) * (counts + 2) / 2))
 
 
 def log_coefficient(kernel: Kernel, counts: Array) -> float | None:
     """log p(s)/p(0). It is None if two roundings disagree, as where interference gives zero."""
-    with np.errstate(all="ignore"):
-        first, second = (_exponential(_logarithm(kernel, counts, each)) for each in (1, _GAUGE))
-        second /= _GAUGE ** float(counts.sum())
-    if 1e-290 < first < math.inf and abs(first - second) <= _TOLERANCE * first:
-        return math.log(first)
+    (first, log_unit), (second, _) = (coefficients(kernel, counts, each) for each in (1, GAUGE))
+    value = float(first.flat[-1])
+    if 1e-290 < value < math.inf and abs(value - second.flat[-1]) <= _TOLERANCE * value:
+        return math.log(value) + log_unit
     return None
+
+
+def coefficients(kernel: Kernel, counts: Array, gauge: float) -> tuple[Array, float]:
+    """p(j)/p(0) for all j ≤ s, and the logarithm of their unit, which keeps them in range."""
+    with np.errstate(all="ignore"):
+        weighted = _logarithm(kernel, counts, gauge)
+    shape, rescalings = weighted.shape, np.zeros(1)
+    places = np.indices(shape[:-1]).reshape(len(shape) - 1, weighted.size // shape[-1]).T.copy()
+    weighted, f = weighted.reshape(-1, shape[-1]), np.zeros((len(places), shape[-1]))
+    strides = np.cumprod([1, *shape[-2:0:-1]])[::-1][: places.shape[1]].copy()
+    f[0, 0] = gauge
+    arrays = weighted, places, strides, np.empty_like(strides), f, rescalings
+    share(lambda _, counter: _exponential(*arrays, counter), 1, _sums(counts))
+    return f.reshape(shape) / gauge, float(rescalings[0]) * math.log(_LARGE)
 
 
 def _logarithm(kernel: Kernel, counts: Array, gauge: float) -> Array:
@@ -57,15 +75,39 @@ def _logarithm(kernel: Kernel, counts: Array, gauge: float) -> Array:
             found[level] += np.einsum("jpaa->j", powers[..., :-1]) / 2
             found[level] += degree * np.einsum("jpa,pa->j", powers[..., -1], b)
             ahead = a @ powers
-    return found.reshape(shape)
+    return (found / gauge**degrees).reshape(shape)
 
 
-def _exponential(weighted: Array) -> float:
-    """The last coefficient of F, by |j|·fⱼ = Σ |l|·cₗ·f_{j−l}."""
-    f = np.zeros(weighted.shape)
-    f.flat[0] = 1
-    for place in itertools.islice(np.ndindex(f.shape), 1, None):
-        stop_if_abandoned()
-        below = tuple(slice(j + 1) for j in place)
-        f[place] = np.sum(weighted[below] * np.flip(f[below])) / sum(place)
-    return float(f.flat[-1])
+@jit.kernel
+def _exponential(
+    weighted: Array,
+    places: Array,
+    strides: Array,
+    digits: Array,
+    f: Array,
+    rescalings: Array,
+    counter: Array,
+) -> None:
+    """F's coefficients, by |j|·fⱼ = Σ |l|·cₗ·f_{j−l}. The last detector runs along the rows."""
+    for row in range(len(f)):
+        out, degree, lower = f[row], 0, 0
+        for axis in range(len(digits)):
+            degree, digits[axis] = degree + places[row, axis], 0
+        while lower < row and not cancelled(counter):  # through all l ≤ j of the other detectors
+            axis = len(digits) - 1
+            while digits[axis] == places[row, axis]:
+                lower, digits[axis], axis = lower - digits[axis] * strides[axis], 0, axis - 1
+            lower, digits[axis] = lower + strides[axis], digits[axis] + 1
+            for step in range(len(out)):
+                factor, source, target = weighted[lower, step], f[row - lower], out[step:]
+                for last in range(len(target)):
+                    target[last] += factor * source[last]
+        for last in range(row == 0, len(out)):
+            for step in range(1, last + 1):
+                out[last] += weighted[0, step] * out[last - step]
+            out[last] /= degree + last
+            if abs(out[last]) > _LARGE:
+                rescalings[0] += 1
+                for earlier in range(row + 1):
+                    for at in range(len(out)):
+                        f[earlier, at] /= _LARGE

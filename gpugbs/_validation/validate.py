@@ -15,6 +15,7 @@ from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._measurement.measurement import measurement_options
 from gpugbs._methods.options import DEVICE, Options, takes, with_defaults
 from gpugbs._option import Option
+from gpugbs._probabilities.herald import log_herald_chance
 from gpugbs._probabilities.totals import MAX_LISTED_TOTAL
 from gpugbs._validation.checks.conditions import check_conditions
 from gpugbs._validation.checks.correlations import check_correlations
@@ -65,6 +66,7 @@ def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> Valida
 
 def run_checks(state: GaussianState, shots: Shots, options: Options) -> ValidationReport:
     options.measurement.check(state_of(state))
+    log_herald_chance(state_of(state), options.measurement)  # refuses an impossible one
     if options.device.startswith("cuda"):  # refused now, and not after the long work
         select_backend(options.device, "double")
     trial = Trial(state_of(state), shots, options)

@@ -32,8 +32,8 @@ from gpugbs._compiled import jit
 from gpugbs._gaussian_state import state_of
 from gpugbs._methods import attempts
 from gpugbs._methods.choice import choose_method
-from gpugbs._methods.clicks import heterodyne, one_mode, steps
 from gpugbs._methods.clicks import method as clicks_method
+from gpugbs._methods.mode_by_mode import by_hafnians, one_mode, steps
 from gpugbs._methods.options import Options
 from gpugbs._probabilities import vacuum
 
@@ -89,6 +89,7 @@ def test_the_chain_for_other_constructors(no_tables, name):
 def test_the_test_rejects_a_detector_that_absorbs_nothing_before_its_click(no_tables, monkeypatch):
     """It takes more shots for a lossy state, in which most clicks are classical."""
     monkeypatch.setattr(one_mode, "surviving_share", jit.inlined(lambda count, uniform: 1.0))
+    monkeypatch.setattr(steps, "draw_reading", jit.helper(steps.draw_reading.py_func))
     monkeypatch.setattr(steps, "_measure", jit.helper(steps._measure.py_func))
     monkeypatch.setattr(steps, "measure_mode", jit._compile(steps.measure_mode.py_func, nogil=True))
     for name, shots in [("pure", 20_000), ("lossy", 200_000), ("displaced", 200_000)]:
@@ -228,7 +229,7 @@ def test_a_condition_that_is_too_rare(monkeypatch):
 @pytest.fixture
 def little_memory(monkeypatch, no_splitting):
     """Room for the hafnians of 18 clicks, and no more."""
-    room = int(CpuBackend().footprint(heterodyne.hafnian_task(18)) / 0.95) + 1
+    room = int(CpuBackend().footprint(by_hafnians.hafnian_task(18)) / 0.95) + 1
     monkeypatch.setattr(CpuBackend, "memory", lambda _: room)
     monkeypatch.setattr("gpugbs._backends.bounded.SURELY_FITS", 0)
 

@@ -21,7 +21,7 @@ _FORM_THREADS, _STAGED_BYTES, _PREFIX_BYTES = 176, 40 * 1024, 1024
 _RUN_TERMS, _MOST_RUNS = 128, 64  # of a small hafnian, for one lane
 
 
-def _binomials() -> Array:
+def binomials() -> Array:
     return BINOMIAL
 
 
@@ -75,7 +75,7 @@ def execute(
     bytes_each = DeviceShots.bytes_each(batch) + footprint(cuda, task)
     for rows in gpu.chunks(len(batch), bytes_each, batch_room(gpu.free_memory(), limit)):
         shots = DeviceShots(gpu, cuda.precision, part := batch.part(rows), task.modes)
-        shots.named |= named | {"binomials": gpu.constant(_binomials)}
+        shots.named |= named | {"binomials": gpu.constant(binomials)}
         (_run_polyspace if task.polyspace else _run_with_table)(task, shots, given)
         shots.download(part)
         if len(part.weights):

@@ -14,9 +14,11 @@ from gpugbs._measurement.conditions import TotalClicks
 from gpugbs._measurement.measurement import Measurement
 from gpugbs._methods import attempts, caps
 from gpugbs._methods.clicks import prices
-from gpugbs._methods.clicks.heterodyne import MAX_TERMS, Heterodyne, hafnian_task, most_clicks
+from gpugbs._methods.clicks.heterodyne import Heterodyne
 from gpugbs._methods.clicks.table import Tables
 from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs
+from gpugbs._methods.mode_by_mode.by_hafnians import hafnian_task, most_vertices
+from gpugbs._methods.mode_by_mode.reading import MAX_TERMS
 from gpugbs._methods.options import Options
 from gpugbs._probabilities import phase_space, vacuum
 from gpugbs._probabilities.rough import modelled_clicks
@@ -68,7 +70,7 @@ class Clicks(Method):
         return None
 
     @classmethod
-    def is_automatic(cls, state: State) -> bool:
+    def is_automatic(cls, state: State, options: Options) -> bool:
         """It needs modes × modes matrices, which counting the photons of few inputs does not."""
         return state.modes <= _MOST_NARROW_MODES or not state.is_narrow
 
@@ -214,7 +216,7 @@ class Clicks(Method):
         largest = self._largest_hafnian
         if largest < 40 and backend.fits(backend.footprint(hafnian_task(largest))):
             return 0.0
-        if largest <= (fit := most_clicks(backend)):
+        if largest <= (fit := most_vertices(backend)):
             return 0.0
         chances = self._modelled
         groups = [(price.state, price.chances) for price in self._prices]

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gpugbs._methods.clicks.heterodyne import hafnian_task, is_uncertain
+from gpugbs._methods.clicks.heterodyne import is_uncertain
+from gpugbs._methods.mode_by_mode.by_hafnians import hafnian_task
 from gpugbs._probabilities.rough import modelled_clicks
 from gpugbs._states.state import State
 from gpugbs._types import Array

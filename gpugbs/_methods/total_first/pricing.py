@@ -162,8 +162,9 @@ def with_fewer_photons(options: Options, largest: int, fewer: int) -> Options:
     """These options, with shots of up to `largest` photons cut down to `fewer`."""
     if fewer >= largest:
         return options
-    if max(options.clicks or 0, options.min_clicks or 0) > fewer:
-        return with_fewer_photons(options.replace(clicks=None, min_clicks=None), largest, fewer)
+    if options.herald or max(options.clicks or 0, options.min_clicks or 0) > fewer:
+        freer = options.replace(clicks=None, min_clicks=None, herald=None)
+        return with_fewer_photons(freer, largest, fewer)
     if options.photons is None:
         return options.replace(max_photons=fewer)
     return options.replace(photons=options.photons - (largest - fewer))

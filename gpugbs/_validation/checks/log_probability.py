@@ -62,7 +62,7 @@ def _exact_shots(trial: Trial, top: int) -> Array | None:
     if not trial.detector.counts_photons:
         reference = trial.reference
         return None if reference is None or reference.approximation else reference.patterns
-    if (trial.options.photons or 0) > top:
+    if max(trial.options.photons or 0, trial.measurement.least_photons) > top:
         return None
     small = trial.options.replace(max_photons=min(top, trial.measurement.most_photons or top))
     shots = min(4 * _SCORED_SHOTS, 200 + 8 * len(trial.shots))

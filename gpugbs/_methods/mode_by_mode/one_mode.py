@@ -1,7 +1,7 @@
 """Measure one mode whose state is φ(w) = p(w)·exp(b·w²/2 + g·w), for a polynomial p.
 
-The detector absorbs light until its first photon, and what is left is heterodyned. So a click adds
-one vertex to later hafnians, however many photons lie behind it. docs/methods.md derives this.
+A threshold detector absorbs light until its first photon, and what is left is heterodyned. So a
+click adds one vertex to later hafnians, however many photons lie behind it. See docs/methods.md.
 """
 
 import cmath
@@ -22,9 +22,13 @@ _NEXT_ROUND = 1 << 32  # added to a purpose for more random numbers
 
 
 @helper
-def radius(b: complex, g: complex) -> float:
-    """How far out the Gaussian's weight lies. p is interpolated on this circle."""
-    return math.sqrt(1 / (1 - abs(b)) + norm(g + b * g.conjugate()) / (1 - norm(b)) ** 2)
+def radius(b: complex, g: complex, degree: int) -> float:
+    """How far out the Gaussian's weight lies. p is interpolated on this circle.
+
+    An error in p's last coefficient grows by √degree!/R^degree, so a high degree widens it.
+    """
+    spread = 1 / (1 - abs(b)) + norm(g + b * g.conjugate()) / (1 - norm(b)) ** 2
+    return math.sqrt(max(spread, degree / 3))
 
 
 @helper
@@ -71,7 +75,7 @@ def expand_gaussian(
                 first += 1
         last = norm(current) + norm(previous)
         if n > r * r and last < floor * weight:  # beyond the peak, the amplitudes only fall
-            growth = ((n + degree) / (r * r)) ** degree
+            growth = min(((n + degree) / (r * r)) ** degree, 1e300)
             if last * growth < floor * weight:
                 return first, n + 1, weight
     return 0, 0, 0.0

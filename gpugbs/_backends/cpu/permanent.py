@@ -1,0 +1,187 @@
+"""Glynn's sums. The low digits' column sums are listed once, across the lanes, and a thread runs
+through the high digits. So a term costs one addition and one product for each column.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.cpu import lanes
+from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._compiled.jit import helper, inlined, kernel
+from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._tasks.marginals import BINOMIAL
+from gpugbs._tasks.permanent import FACTOR_WORK, Permanents, PermanentStack
+from gpugbs._tasks.task import Shared
+from gpugbs._types import COMPLEX_TYPES, Array
+
+_LISTED = 64  # states of the low digits, whose sums stay in the first cache
+_CHAINS = 4  # independent products, which hide each other's latency
+_PART_TERMS, _MOST_PARTS = 1 << 16, 1 << 14  # they fix the order of the sums
+
+
+class _Scratch(NamedTuple):
+    listed: Array  # bundles: for each group of chains and each column, the low digits' sums
+    factors: Array  # (1 + low digits) × states: the weight, and then c − 2k of each digit
+    partial: Array  # (n + 1) × n: the column sums of the fixed row and of the digits from this on
+    weights: Array  # those digits' weight
+    digits: Array
+    binomials: Array
+
+    @classmethod
+    def of(cls, n: int) -> "_Scratch":
+        listed = lanes.aligned_empty(n * _LISTED, COMPLEX_TYPES["double"])
+        partial, digits = np.empty((n + 1, n), dtype=complex), np.empty(n + 1, dtype=np.int64)
+        return cls(listed, np.empty((8, _LISTED)), partial, np.empty(n + 1), digits, BINOMIAL)
+
+
+def footprint(cpu: CpuBackend, task: Permanents) -> int:
+    return 0
+
+
+def execute(
+    cpu: CpuBackend, task: Permanents, _: Shared, stack: PermanentStack, __: int | None
+) -> None:
+    n, parts = stack.rows.shape[1], (stack.terms // _PART_TERMS).clip(1, _MOST_PARTS)
+    ends, work = parts.cumsum(), FACTOR_WORK * n * float(np.sum(stack.terms + 200.0))
+    owners, found = np.arange(len(stack)).repeat(parts), np.empty((ends[-1], 2), dtype=complex)
+
+    def take_parts(_: int, counter: Array) -> None:
+        _take_parts(stack.rows, stack.copies, parts, ends, owners, found, _Scratch.of(n), counter)
+
+    share(take_parts, useful_threads(cpu.threads, len(owners), work), work)
+    sums = np.add.reduceat(found, ends - parts)
+    stack.sums[:], stack.squares[:] = sums[:, 0], sums[:, 1].real
+
+
+@kernel
+def _take_parts(
+    rows: Array,
+    copies: Array,
+    parts: Array,
+    ends: Array,
+    owners: Array,
+    found: Array,
+    scratch: _Scratch,
+    counter: Array,
+) -> None:
+    item = claim(counter)
+    while item < len(owners):
+        matrix, own = owners[item], copies[owners[item]]
+        high, groups = _list_low_digits(rows[matrix], own, scratch)
+        states, part = 1, item - ends[matrix] + parts[matrix]
+        for digit in range(high, len(own)):
+            states *= own[digit] + 1
+        each = -(-states // parts[matrix])
+        span = part * each, min(states, (part + 1) * each)
+        found[item, 0], found[item, 1] = _sum(
+            rows[matrix], own, high, groups, span, scratch, counter
+        )
+        item = claim(counter)
+
+
+@inlined
+def _weight(binomials: Array, count: int, k: int) -> float:
+    return float(binomials[count, k]) * (1 - 2 * (k & 1))
+
+
+@helper
+def _list_low_digits(rows: Array, copies: Array, scratch: _Scratch) -> tuple[int, int]:
+    """Return the first high digit, and the groups of chains that the low ones fill."""
+    n, factors, width = len(rows), scratch.factors, _CHAINS * lanes.lanes_of(scratch.listed)
+    for state in range(_LISTED):
+        factors[0, state] = state == 0
+    high, states = 1, 1
+    while high < n and copies[high] and states * (copies[high] + 1) <= _LISTED:
+        for k in range(copies[high], -1, -1):
+            for state in range(states):
+                at = k * states + state
+                factors[0, at] = factors[0, state] * _weight(scratch.binomials, copies[high], k)
+                for digit in range(1, high):
+                    factors[digit, at] = factors[digit, state]
+                factors[high, at] = copies[high] - 2 * k
+        high, states = high + 1, states * (copies[high] + 1)
+    groups, zero = -(-states // width), lanes.splat(0.0)
+    for digit in range(1, high):
+        for state in range(states, groups * width):
+            factors[digit, state] = 0
+    for group in range(groups):
+        for column in range(n):
+            for chain in range(_CHAINS):
+                real, imag = zero, zero
+                for digit in range(1, high):
+                    factor = lanes.load_reals(factors[digit], _CHAINS * group + chain)
+                    entry = lanes.broadcast(rows[digit, column])
+                    real, imag = real + factor * entry[0], imag + factor * entry[1]
+                lanes.store(scratch.listed, (group * n + column) * _CHAINS + chain, (real, imag))
+    return high, groups
+
+
+@inlined
+def _times_sum(product: Any, listed: Array, at: int, shift: Any) -> Any:
+    low, zero = lanes.load(listed, at), lanes.splat(0.0)
+    return lanes.multiply_add((zero, zero), product, (low[0] + shift[0], low[1] + shift[1]))
+
+
+@inlined
+def _norms(z: Any) -> Any:
+    return z[0] * z[0] + z[1] * z[1]
+
+
+@helper
+def _sum_low_digits(shifts: Array, groups: int, scratch: _Scratch) -> tuple[complex, float]:
+    """Σ term and Σ|term|², where the high digits add `shifts` to the column sums."""
+    listed, weights, at = scratch.listed, scratch.factors[0], 0
+    real = imag = squares = zero = lanes.splat(0.0)
+    for first in range(0, _CHAINS * groups, _CHAINS):
+        a, b = (
+            (lanes.load_reals(weights, first), zero),
+            (lanes.load_reals(weights, first + 1), zero),
+        )
+        c = lanes.load_reals(weights, first + 2), zero
+        d = lanes.load_reals(weights, first + 3), zero
+        for column in range(len(shifts)):
+            shift = lanes.broadcast(shifts[column])
+            a, b = _times_sum(a, listed, at, shift), _times_sum(b, listed, at + 1, shift)
+            c, d = _times_sum(c, listed, at + 2, shift), _times_sum(d, listed, at + 3, shift)
+            at += _CHAINS
+        real, imag = real + ((a[0] + b[0]) + (c[0] + d[0])), imag + ((a[1] + b[1]) + (c[1] + d[1]))
+        squares = squares + ((_norms(a) + _norms(b)) + (_norms(c) + _norms(d)))
+    return complex(lanes.lane_sum(real), lanes.lane_sum(imag)), lanes.lane_sum(squares)
+
+
+@helper
+def _sum(
+    rows: Array,
+    copies: Array,
+    high: int,
+    groups: int,
+    span: tuple[int, int],
+    scratch: _Scratch,
+    counter: Array,
+) -> tuple[complex, float]:
+    """Over a span of the high digits' states. Sums are made anew, so that no error builds up."""
+    n, partial, weights, digits = len(rows), scratch.partial, scratch.weights, scratch.digits
+    rest, changed, total, squares = span[0], n - 1, 0j, 0.0
+    for digit in range(high, n):
+        rest, digits[digit] = divmod(rest, copies[digit] + 1)
+    for column in range(n):
+        partial[n, column] = rows[0, column]
+    weights[n] = 1
+    for _ in range(span[0], span[1]):
+        for digit in range(changed, high - 1, -1):
+            count, k = copies[digit], digits[digit]
+            weights[digit] = weights[digit + 1] * _weight(scratch.binomials, count, k)
+            factor, row = float(count - 2 * k), rows[digit]
+            for column in range(n):
+                step = complex(factor * row[column].real, factor * row[column].imag)
+                partial[digit, column] = partial[digit + 1, column] + step
+        value, square = _sum_low_digits(partial[high], groups, scratch)
+        total, squares = total + weights[high] * value, squares + weights[high] ** 2 * square
+        changed = high
+        while changed < n and digits[changed] == copies[changed]:
+            digits[changed], changed = 0, changed + 1
+        digits[changed] += 1
+        if cancelled(counter):
+            break
+    return total, squares

@@ -1,0 +1,1 @@
+"""The method `chain`: count the photons of one mode after another."""

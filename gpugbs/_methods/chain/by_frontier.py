@@ -1,0 +1,214 @@
+"""Take each shot through all modes in compiled code, with the table of its open photons."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs import _frontier
+from gpugbs._backends.bounded import Bounded
+from gpugbs._compiled.jit import helper, inlined, kernel
+from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._errors import CapacityError
+from gpugbs._frontier import MAX_COPIES, Frontier
+from gpugbs._memory import available_memory
+from gpugbs._methods.mode_by_mode import one_mode
+from gpugbs._methods.mode_by_mode.fields import draw_fields
+from gpugbs._methods.mode_by_mode.reading import (
+    FIRST_TERMS,
+    LIVE,
+    LOST_DIGITS,
+    MEASURED,
+    NEEDS_HAFNIANS,
+    NEEDS_MORE_TERMS,
+    OUTGROWN,
+    REJECTED,
+    OrderedState,
+    Scratch,
+    draw_reading,
+    lost_digits,
+    more_terms,
+    set_z,
+)
+from gpugbs._random import NOISE, PLACEMENT, fill_normal
+from gpugbs._tasks.task import SURELY_FITS
+from gpugbs._types import Array
+from gpugbs._units import format_bytes
+
+ENTRY_BYTES = 48  # of the table and of the two buffers for its polynomial
+FIRST_ENTRIES = 1 << 11
+_ROWS_PER_CLAIM = 4
+_SAFE_PHOTONS = 24  # so few open ones cannot lose many digits
+_GAUGE, _TOLERANCE = 1.1, 1e-6  # of a second pass, and of the log probability that it finds
+
+
+class _Memory(NamedTuple):
+    """One thread's."""
+
+    frontier: Frontier
+    buffers: Array
+    fields: Array
+    reals: Array  # the same memory
+    normals: Array
+    scratch: Scratch
+
+    @classmethod
+    def of(cls, ordered: OrderedState, entries: int, terms: int) -> "_Memory":
+        reals, axes = np.empty(len(ordered.law.centre)), len(ordered.law.axes)
+        tables = Frontier.of(entries), np.empty((2, entries), dtype=complex)
+        fields = reals.view(complex), reals, np.empty(axes + axes % 2)
+        return cls(*tables, *fields, Scratch.of(terms, MAX_COPIES))
+
+
+class ByFrontier(NamedTuple):
+    ordered: OrderedState
+    is_dense: bool  # if so, a shot whose hafnians would be cheaper ends as NEEDS_HAFNIANS
+    backend: Bounded
+    threads: int
+    work: float  # of an attempt
+
+    def attempt(self, shots: Array, attempts: Array) -> tuple[Array, Array]:
+        """The counts in the order of measurement, and each shot's status."""
+        counts = np.zeros((len(shots), len(self.ordered.pairing)), dtype=np.int32)
+        status, entries, terms = np.full(len(shots), LIVE), FIRST_ENTRIES, FIRST_TERMS
+        rows, threads = np.arange(len(shots)), self.threads
+
+        def take_rows(_: int, counter: Array) -> None:
+            memory = _Memory.of(self.ordered, entries, terms)
+            _take_rows(
+                self.ordered, self.is_dense, rows, shots, attempts, counts, status, memory, counter
+            )
+
+        while len(rows):
+            work = len(rows) * max(self.work, 300.0 * entries * (entries > FIRST_ENTRIES))
+            share(take_rows, useful_threads(threads, len(rows), work), work)
+            if (status == LOST_DIGITS).any():
+                raise lost_digits("chain")
+            if (status == NEEDS_MORE_TERMS).any():
+                terms = more_terms(terms, "chain")
+            if (status == OUTGROWN).any():
+                entries, threads = self._grown(entries)
+            rows = np.flatnonzero((status == NEEDS_MORE_TERMS) | (status == OUTGROWN))
+        return counts, status
+
+    def _grown(self, entries: int) -> tuple[int, int]:
+        """A larger table, and the threads that there is room for."""
+        room = host_room(self.backend)
+        if entries >= room // ENTRY_BYTES // 2:
+            raise CapacityError(
+                "a shot has so many photons in nearby modes that method='chain' needs over "
+                f"{format_bytes(ENTRY_BYTES * entries)}, and {format_bytes(room)} is free"
+            )
+        entries = min(16 * entries, room // ENTRY_BYTES)
+        return entries, min(self.threads, room // (ENTRY_BYTES * entries))
+
+
+def host_room(backend: Bounded) -> int:
+    """The tables are on the host with every device."""
+    return max(min(available_memory(), backend.bound or 1 << 62), SURELY_FITS)
+
+
+@inlined
+def hafnians_are_cheaper(entries: float, photons: int) -> bool:
+    return entries > max(FIRST_ENTRIES, photons**2 * 2.0 ** (photons / 2 - 1))
+
+
+@kernel
+def _take_rows(
+    ordered: OrderedState,
+    is_dense: bool,
+    rows: Array,
+    shots: Array,
+    attempts: Array,
+    counts: Array,
+    status: Array,
+    memory: _Memory,
+    counter: Array,
+) -> None:
+    step = 1 + (_ROWS_PER_CLAIM - 1) * (len(rows) > 1000)
+    first = step * claim(counter)
+    while first < len(rows):
+        for row in rows[first : first + step]:
+            identity, earlier = (shots[row], attempts[row]), math.nan
+            for gauge in (1.0, _GAUGE):
+                status[row], log_chance, is_safe = _walk(
+                    ordered, is_dense, identity, gauge, counts[row], memory, counter
+                )
+                if gauge != 1 and not abs(log_chance - earlier) < _TOLERANCE:
+                    status[row] = LOST_DIGITS
+                if is_safe or status[row] != MEASURED:
+                    break
+                earlier = log_chance
+        first = step * claim(counter)
+
+
+@inlined
+def _link(ordered: OrderedState, frontier: Frontier, mode: int) -> tuple[int, int, bool]:
+    """Return the open photons, those next to the mode, and whether any stays open after it."""
+    photons, degree, stays_open = 0, 0, False
+    for axis in range(frontier.extent[0]):
+        vertex, copies = frontier.vertices[axis], frontier.copies[axis]
+        frontier.links[axis] = ordered.pairing[mode, vertex]
+        photons, degree = photons + copies, degree + copies * (frontier.links[axis] != 0)
+        stays_open |= ordered.rules[vertex].end > mode + 1
+    return photons, degree, stays_open
+
+
+@helper
+def _walk(
+    ordered: OrderedState,
+    is_dense: bool,
+    identity: tuple[int, int],
+    gauge: float,
+    counts: Array,
+    memory: _Memory,
+    counter: Array,
+) -> tuple[int, float, bool]:
+    """Return the status, the log probability given the fields, and whether its digits are safe."""
+    (shot, attempt), frontier, fields, scratch = (
+        identity,
+        memory.frontier,
+        memory.fields,
+        memory.scratch,
+    )
+    fill_normal(memory.normals, ordered.key, shot, attempt, NOISE)
+    draw_fields(ordered.law, memory.normals, memory.reals)
+    _frontier.clear(frontier)
+    loops, total, log_chance, is_safe = fields[len(counts) :], 0, 0.0, True
+    for mode in range(len(counts)):
+        set_z(ordered, fields, mode, 0j)
+        edge, (photons, degree, stays_open) = (
+            ordered.pairing[mode, mode],
+            _link(ordered, frontier, mode),
+        )
+        if degree:
+            radius = one_mode.radius(edge, loops[mode], degree)
+            _frontier.polynomial(frontier, loops, radius, memory.buffers, scratch.coefficients)
+            _frontier.normalise(scratch.coefficients[: degree + 1], 1.0)
+        source = ordered.key, shot, attempt, PLACEMENT + mode
+        added, chance = draw_reading(ordered, fields, mode, degree, 0.0, source, scratch)
+        if added < 0:
+            return added, log_chance, True
+        total += added if ordered.totals_photons else min(added, 1)
+        if total > ordered.most or cancelled(counter):
+            return REJECTED, log_chance, True
+        counts[mode], is_safe = added, is_safe and photons <= _SAFE_PHOTONS
+        log_chance += 0.0 if is_safe else math.log(chance)
+        is_open = added > 0 and ordered.rules[mode].end > mode + 1
+        if not (is_open or stays_open):
+            _frontier.clear(frontier)
+            continue
+        if is_open or (added > 0 and degree > 0):
+            entries = frontier.extent[1] * (added + 1)
+            if is_dense and hafnians_are_cheaper(entries, photons + added):
+                return NEEDS_HAFNIANS, log_chance, True
+            if photons + added > MAX_COPIES:
+                return LOST_DIGITS, log_chance, True
+            if entries > len(frontier.table):
+                return OUTGROWN, log_chance, True
+            _frontier.add(frontier, mode, added, edge)
+        for axis in range(frontier.extent[0] - 1, -1, -1):
+            if ordered.rules[frontier.vertices[axis]].end <= mode + 1:
+                _frontier.close(frontier, axis, loops[frontier.vertices[axis]])
+        _frontier.normalise(frontier.table[: frontier.extent[1]], gauge)
+    return MEASURED, log_chance, is_safe

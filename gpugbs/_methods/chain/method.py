@@ -1,0 +1,153 @@
+"""The exact chain rule, for heralds and for shallow circuits."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gpugbs._backends.bounded import Bounded
+from gpugbs._errors import CapacityError
+from gpugbs._measurement.conditions import Herald, TotalPhotons
+from gpugbs._methods.chain.by_frontier import ENTRY_BYTES, ByFrontier, host_room
+from gpugbs._methods.chain.prices import Prices
+from gpugbs._methods.chain.set_up import Prepared, own_herald, prepare
+from gpugbs._methods.chain.shallow import band_of
+from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs
+from gpugbs._methods.mode_by_mode.by_hafnians import ByHafnians, hafnian_task, objection
+from gpugbs._methods.mode_by_mode.reading import MEASURED, NEEDS_HAFNIANS
+from gpugbs._methods.options import Options
+from gpugbs._probabilities.herald import log_typical_chance
+from gpugbs._probabilities.rough import rough_acceptance
+from gpugbs._states.state import State
+from gpugbs._tasks.task import Task
+from gpugbs._types import Array
+from gpugbs._units import format_bytes
+
+_LEAST_LONGEST, _MOST_NARROW_MODES = 12, 2048
+_MOST_RISK = 0.01  # of a shot that is too large, in the whole run
+_BATCH_BYTES = 1 << 26
+
+_prepared: WeakKeyDictionary[State, tuple[object, Prepared]] = WeakKeyDictionary()
+
+
+class Chain(Method):
+    name = "chain"
+
+    @classmethod
+    def is_automatic(cls, state: State, options: Options) -> bool:
+        """Elsewhere it is never the cheapest, and pricing it would only take time."""
+        if own_herald(state, options.measurement) is not None:
+            return state.modes <= _MOST_NARROW_MODES or not state.is_narrow
+        band = band_of(state) if state.modes >= _LEAST_LONGEST else None
+        return band is not None and band.longest >= max(_LEAST_LONGEST, 2 * band.width)
+
+    @property
+    def precision(self) -> str:
+        return "double"
+
+    @property
+    def least_rows(self) -> int:
+        return min(self.max_rows, 1 + int(3e6 / self._usual_work))
+
+    @cached_property
+    def _prices(self) -> Prices:
+        return Prices(self.state, self.measurement)
+
+    @cached_property
+    def _usual_work(self) -> float:
+        return self._attempt_work(1e-4)
+
+    def _attempt_work(self, rarest: float) -> float:
+        """In a dense state, a miss of the herald ends an attempt before its costly steps."""
+        whole = self._prices.work(rarest)
+        if self._prices.band is not None or self._herald_chance == 1:
+            return whole
+        start = min(whole, self._prices.work(0.999))
+        return start + (whole - start) * self._herald_chance
+
+    @cached_property
+    def _herald_chance(self) -> float:
+        """Roughly, once it has been tilted."""
+        if (herald := own_herald(self.state, self.measurement)) is None:
+            return 1.0
+        return math.exp(np.fmax(self.log_herald_chance, log_typical_chance(herald.readings)))
+
+    def handicap(self) -> float:
+        others, total = self.filters.only(Herald, TotalPhotons), self.filters.find(TotalPhotons)
+        attempts = 1 / self._herald_chance
+        if own_herald(self.state, self.measurement) is not None:
+            others = others.without(Herald)
+        if total and total.least == total.most:
+            others, attempts = others.without(TotalPhotons), attempts * (1 + 3 * total.most**0.5)
+        return attempts / rough_acceptance(self.state, others)
+
+    def expected_work(self, enough: float) -> float:
+        return self._attempt_work(RAREST_PRICED)
+
+    def typical_work(self) -> tuple[float, bool]:
+        return self._prices.work(0.5), False
+
+    def explanation(self) -> str:
+        band, has_herald = self._prices.band, own_herald(self.state, self.measurement) is not None
+        where = f", each linked to at most the next {band.width}" if band else ""
+        return (
+            f"modes are measured one by one{where}" + ", with the herald made typical" * has_herald
+        )
+
+    def cost(self, start: int, stop: int) -> Cost:
+        rarest = min(0.5 / max(1, stop - start), 1e-4)
+        return Cost(range(start, stop), work=(stop - start) * self._attempt_work(rarest))
+
+    def tasks(self, cost: Cost) -> Iterator[Task]:
+        if self._prices.band is None:
+            yield hafnian_task(min(self._prices.largest(0.5 / max(1, len(cost.shots)))[1], 120))
+
+    def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
+        if not cost.shots:
+            return Needs(0, 1.0)
+        entries, photons = self._prices.largest(_MOST_RISK / len(cost.shots))
+        needed, room = ENTRY_BYTES * entries, host_room(backend)
+        cause = f"{format_bytes(room)} is free" * (needed > room)
+        if photons and not cause:
+            needed = max(needed, backend.footprint(hafnian_task(min(photons, 120))))
+            cause = objection(backend, min(photons, 120), backend.room_for(needed))
+        if cause:
+            raise CapacityError(
+                "with method='chain', a shot may have so many photons in linked modes that it "
+                f"needs {format_bytes(needed)}, and {cause}"
+            )
+        _ = self._prepared  # part of the set-up, which a dry run times
+        return super().check(backend, cost, quickly)._replace(memory=min(needed, room))
+
+    def rehearsal(self, cost: Cost, work: float) -> tuple[State, Options]:
+        """A costly run is rehearsed with fewer modes, and without its conditions."""
+        smaller, free = self, self.options.unconditioned().replace(detector="pnr")
+        while smaller._prices.work(1e-4) > max(work, 1e7) and smaller.state.modes > 1:
+            state = smaller.state.at_some_strength.reduced(np.arange(smaller.state.modes * 3 // 4))
+            smaller = Chain(state, free, seed=0)
+        return smaller.state, smaller.options
+
+    @cached_property
+    def _prepared(self) -> Prepared:
+        key = self.measurement.name, repr(vars(self.measurement.detector))
+        if self.state not in _prepared or _prepared[self.state][0] != key:
+            _prepared[self.state] = key, prepare(self.state, self.measurement)
+        return _prepared[self.state][1]
+
+    def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
+        order, ordered, graph = self._prepared
+        ordered, machine = ordered._replace(key=self.key), (backend, self.threads)
+        walk = ByFrontier(ordered, graph is not None, *machine, self._usual_work)
+        counts, status = walk.attempt(shots, numbers)
+        is_valid, large = status == MEASURED, np.flatnonzero(status == NEEDS_HAFNIANS)
+        step = max(16, _BATCH_BYTES // (64 * len(order) + 40_000))
+        for rows in (large[at : at + step] for at in range(0, len(large), step)):
+            assert graph is not None
+            unamplified = np.zeros((len(rows), len(order)), dtype=bool)
+            by_hafnians = ByHafnians(self.name, ordered, graph, *machine)
+            counts[rows], is_valid[rows] = by_hafnians.attempt(
+                shots[rows], numbers[rows], unamplified
+            )
+        return counts.take(order.argsort(), axis=1), is_valid

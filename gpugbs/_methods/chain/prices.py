@@ -1,0 +1,108 @@
+"""What the method `chain` will cost. It rests on a model of the open photons."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gpugbs._measurement.conditions import TotalPhotons
+from gpugbs._measurement.measurement import Measurement
+from gpugbs._methods.chain.by_frontier import FIRST_ENTRIES
+from gpugbs._methods.chain.set_up import only_clicks, own_herald
+from gpugbs._methods.chain.shallow import band_of
+from gpugbs._methods.mode_by_mode.by_hafnians import hafnian_task
+from gpugbs._states.optics import Optics
+from gpugbs._states.state import State
+from gpugbs._states.totals import Totals
+from gpugbs._types import Array
+
+_STEPS = 24  # that stand for all
+_LARGEST = 400  # open photons; more count as this many
+_LARGEST_HAFNIAN = 120
+_MODE_WORK, _TERM_WORK, _ENTRY_WORK, _HAFNIAN_WORK = 1000.0, 10.0, 10.0, 2500.0
+
+
+class Prices:
+    """At each step, the photons in the open modes are taken to be negative binomial."""
+
+    def __init__(self, state: State, measurement: Measurement) -> None:
+        self.state, self.band = state, band_of(state)
+        herald, modes = own_herald(state, measurement), state.modes
+        means = np.abs(state.single_modes.mean_counts()) + 1e-30
+        fano = 2 + 2 * means.max() if self.band else _fano(state.totals)
+        most = _LARGEST if measurement.most_photons is None else measurement.most_photons
+        if (total := measurement.find(TotalPhotons)) and (total.least or most < means.sum()):
+            means *= most / means.sum()
+        elif herald is not None:  # each heralded photon has a partner
+            means *= 1 + 2 * herald.readings.sum() / means.sum()
+        self.terms = 40 + 40 * float(means.mean())
+        self.is_clicking = only_clicks(state, measurement)
+        if self.is_clicking:
+            means, fano = means / (1 + means), 1 + (fano - 1) / (1 + means.mean()) ** 3
+            most = measurement.accepted_clicks(modes)[-1]
+        steps = np.linspace(0, modes - 1, min(modes, _STEPS)).round().astype(int)
+        if self.band is None:
+            order, groups = means.argsort(kind="stable"), state.largest_group
+            is_open = np.arange(modes) < steps[:, None]
+            is_open &= np.arange(modes) > steps[:, None] - max(groups, 2)
+        else:
+            order = self.band.order
+            is_open = (np.arange(modes) < steps[:, None]) & (self.band.ends > steps[:, None])
+        self.widths, loads = is_open.sum(axis=1, keepdims=True), is_open @ means[order] + 1e-30
+        excess = (fano - 1) * (1 if self.band else loads / (means.sum() + 1e-30)) + 1e-9 + 0 * loads
+        caps = np.minimum(self.widths if self.is_clicking else _LARGEST, min(most, _LARGEST))
+        self.chances = _negative_binomial(loads[:, None], excess[:, None], caps)
+
+    @cached_property
+    def entries(self) -> Array:
+        """steps × photons: the table's size, if they are spread as evenly as bosons are."""
+        photons, widths = np.arange(_LARGEST + 1), np.maximum(self.widths, 1)
+        crowding = photons / widths
+        bits = np.minimum(
+            widths * np.log2(1 + crowding * (1 - 0.25 * crowding / (1 + crowding))), photons
+        )
+        return np.exp2(photons + 0.0 * widths if self.is_clicking else bits)
+
+    @cached_property
+    def by_hafnians(self) -> Array:
+        photons = np.arange(_LARGEST + 1)
+        is_cheaper = self.entries > np.maximum(FIRST_ENTRIES, photons**2 * 2 ** (photons / 2 - 1))
+        return is_cheaper & (self.band is None)
+
+    def _reached(self, rarest: float) -> Array:
+        """steps × photons: whether a shot has so many there, with more than this chance."""
+        return self.chances[:, ::-1].cumsum(axis=1)[:, ::-1] > rarest
+
+    def work(self, rarest: float) -> float:
+        """For one whole attempt, less the tail beyond the chance `rarest`."""
+        photons, is_reached = np.arange(_LARGEST + 1), self._reached(rarest)
+        each = _ENTRY_WORK * self.entries * (2 + np.minimum(photons, self.widths) / 2)
+        for size in np.flatnonzero((self.by_hafnians & is_reached).any(axis=0)).tolist():
+            one = hafnian_task(min(size, _LARGEST_HAFNIAN)).work + _HAFNIAN_WORK
+            each[self.by_hafnians[:, size], size] = (size + 1) * one
+        each += _MODE_WORK + _TERM_WORK * self.terms * (photons + 1)
+        modes = self.state.modes
+        width = self.band.width + 1 if self.band and isinstance(self.state.given, Optics) else modes
+        return modes * float(
+            (self.chances * each * is_reached).sum(axis=1).mean() + 400 + 8 * width
+        )
+
+    def largest(self, rarest: float) -> tuple[int, int]:
+        """The entries of the largest table, and the photons of the largest hafnian."""
+        is_reached = self._reached(rarest)
+        hafnians = np.flatnonzero((is_reached & self.by_hafnians).any(axis=0))
+        return int(self.entries[is_reached & ~self.by_hafnians].max()), int(hafnians.max(initial=0))
+
+
+def _fano(totals: Totals) -> float:
+    """The total's variance over its mean."""
+    return max(1.0, 1e6 * (1 - totals.mean(1 - 1e-6) / totals.mean())) if totals.mean() else 1.0
+
+
+def _negative_binomial(means: Array, excess: Array, caps: Array) -> Array:
+    """With the variance means·(1 + excess). The entry at each row's cap has all beyond it."""
+    photons, shape = np.arange(_LARGEST + 1), means / excess
+    ratios = np.log((shape + photons[:-1]) / photons[1:] * excess / (1 + excess))
+    chances = np.exp(np.pad(ratios.cumsum(axis=1), ((0, 0), (1, 0))) - shape * np.log1p(excess))
+    rest = 1 - (chances * (photons < caps)).sum(axis=1, keepdims=True)
+    at_cap = np.where(rest > 1e-12, rest, chances)
+    return np.where(photons == caps, at_cap, chances * (photons < caps))

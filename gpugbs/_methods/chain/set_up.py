@@ -1,0 +1,123 @@
+"""Order a state's modes for the method `chain`, and tilt it until its conditions are typical."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._measurement.conditions import Herald, TotalPhotons
+from gpugbs._measurement.measurement import Measurement
+from gpugbs._memory import require_memory
+from gpugbs._methods.chain.shallow import band_of, shallow_form
+from gpugbs._methods.mode_by_mode.fields import FieldLaw
+from gpugbs._methods.mode_by_mode.order import dimmest_first
+from gpugbs._methods.mode_by_mode.reading import ANY_COUNT, OrderedState, plain_rules
+from gpugbs._probabilities.herald import Tilts, can_be_tilted, herald_tilts
+from gpugbs._states.interruptible import interruptible
+from gpugbs._states.moments import Moments
+from gpugbs._states.optics import Optics
+from gpugbs._states.state import State
+from gpugbs._tasks.batch import Graph
+from gpugbs._types import Array
+
+_MOST_TILT = 1e8  # which magnifies the rounding of a mode's variance
+_DENSE_BYTES, _SHALLOW_BYTES = 400, 80  # for each pair of modes
+
+
+class Prepared(NamedTuple):
+    """What depends on neither the seed nor the machine."""
+
+    order: Array
+    ordered: OrderedState  # without its key
+    graph: Graph | None  # for the hafnians of a dense state
+
+
+def only_clicks(state: State, measurement: Measurement) -> bool:
+    """Whether nothing depends on a mode's count beyond its click."""
+    is_on_readings = all(each.on_readings for each in measurement.conditions)
+    return measurement.detector.only_clicks and is_on_readings and not state.routes.spreads
+
+
+def own_herald(state: State, measurement: Measurement) -> Herald | None:
+    """The herald, if it can be met mode by mode. Any other waits for the whole shot."""
+    return measurement.find(Herald) if can_be_tilted(state, measurement.detector) else None
+
+
+def mode_order(state: State, herald: Herald | None) -> Array:
+    """A dense state has its heralds first, so that a miss costs little, and then group by group."""
+    if (band := band_of(state)) is not None:
+        return band.order
+    stages = np.empty(state.modes, dtype=np.int64)
+    for index, group in enumerate(state.mixture.groups):
+        stages[group] = index
+    stages[herald.modes if herald else []] = -1
+    order = dimmest_first(state, np.ones(state.modes, dtype=bool))
+    return order[stages[order].argsort(kind="stable")]
+
+
+def prepare(state: State, measurement: Measurement) -> Prepared:
+    band, herald = band_of(state), own_herald(state, measurement)
+    optics = state.given if band is not None and isinstance(state.given, Optics) else None
+    needed = (_DENSE_BYTES if optics is None else _SHALLOW_BYTES) * state.modes**2
+    require_memory(needed, f"method='chain', to set up {state.modes} modes,")
+    order = mode_order(state, herald)
+    if optics is not None and band is not None:
+        pairing, law = shallow_form(optics, band)
+    else:
+        pairing, law = (
+            state.mixture.pairing[np.ix_(order, order)],
+            FieldLaw.of(state.mixture, order),
+        )
+    common, tilts = _tilts(state, measurement, herald)
+    roots = np.sqrt(common * tilts[order])
+    pairing *= np.outer(roots, roots)
+    rules, is_clicking = plain_rules(pairing), only_clicks(state, measurement)
+    rules["is_counted"] = not is_clicking
+    rules["is_last"] = np.maximum.accumulate(rules["end"]) == np.arange(1, state.modes + 1)
+    if herald is not None:
+        places, counts = order.argsort()[herald.modes], herald.readings
+        is_click = (counts > 0) & measurement.detector.only_clicks
+        rules["is_counted"][places], rules["least"][places] = True, counts
+        rules["most"][places] = np.where(is_click, ANY_COUNT, counts)
+        rules["kept"][places[is_click]] = 1 / tilts[herald.modes[is_click]]
+    most = measurement.most_photons
+    if is_clicking and can_be_tilted(state, measurement.detector):
+        most = measurement.accepted_clicks(state.modes)[-1]
+    totals = 0, ANY_COUNT if most is None else most, not is_clicking
+    law = interruptible(law.tilted, common * tilts[order])
+    ordered = OrderedState(pairing, law, rules, np.zeros(0), *totals)
+    return Prepared(order, ordered, Graph(np.pad(pairing, (0, 1))[None]) if band is None else None)
+
+
+def _tilts(state: State, measurement: Measurement, herald: Herald | None) -> tuple[float, Array]:
+    """One for all modes, if the total is fixed, and a further one for each."""
+    total, tilts = measurement.find(TotalPhotons), np.ones(state.modes)
+    photons = total.most if total and total.least == total.most and state.totals.mean() else None
+    if photons == 0:
+        return 0.0, tilts
+    if herald is None:
+        return min(state.totals.tilt_for(photons), _MOST_TILT) if photons else 1.0, tilts
+
+    def for_herald(common: float) -> Tilts:
+        if common == 1:
+            own = state.linear_form.reduced(herald.modes)
+            moments = own.moments() if isinstance(own, Optics) else own
+        else:
+            moments = Moments.from_quadratures(*state.principal_axes.tilted(common))
+            moments = moments.reduced(herald.modes)
+        most = max(1, _MOST_TILT / common)
+        return herald_tilts(moments, herald.readings, measurement.detector.only_clicks, most)
+
+    common = 1.0
+    if photons:
+        from scipy import optimize
+
+        def log_bound(log: float) -> float:
+            own = state.totals.log_generating(math.exp(log)).real - photons * log
+            return own + for_herald(math.exp(log)).log_bound
+
+        ends = np.minimum([state.totals.tilt_for(photons * x) for x in (1e-3, 10)], _MOST_TILT)
+        search = {"bounds": np.log(ends), "options": {"xatol": 0.01}}
+        common = math.exp(optimize.minimize_scalar(log_bound, **search).x)
+    tilts[herald.modes] = for_herald(common).values
+    return common, tilts

@@ -1,0 +1,122 @@
+"""A shallow circuit: an order in which only nearby modes are linked, and fields drawn in bands."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gpugbs._methods.mode_by_mode.fields import FieldLaw
+from gpugbs._states.mixture import Mixture
+from gpugbs._states.moments import Moments
+from gpugbs._states.optics import Optics
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+_NARROW = 3  # how many times a band must fit into the modes
+_JITTERS = 10.0 ** np.arange(-14, -5)
+
+
+class Band(NamedTuple):
+    order: Array
+    ends: Array  # for each place in it: the place after the last that it is linked to
+    width: int  # the furthest that a link reaches
+    longest: int  # the most modes that are connected
+
+
+_found: WeakKeyDictionary[State, Band | None] = WeakKeyDictionary()
+
+
+def band_of(state: State) -> Band | None:
+    """It is None unless the state's exact zeros make it shallow."""
+    if state not in _found:
+        _found[state] = None if (links := _links(state)) is None else _band(links)
+    return _found[state]
+
+
+def _is_sparse(matrix: Array) -> bool:
+    return 1 < np.count_nonzero(matrix, axis=0).max(initial=0) <= 2 * len(matrix) // _NARROW
+
+
+def _links(state: State) -> Any:
+    given = state.given
+    if isinstance(given, Optics):
+        is_sparse = _is_sparse(given.columns)
+    elif isinstance(given, Moments):
+        is_sparse = _is_sparse(given.anomalous) and _is_sparse(state.mixture.pairing)
+    else:
+        is_sparse = isinstance(given, Mixture) and not state.is_narrow and _is_sparse(given.pairing)
+    if not is_sparse:
+        return None
+    from scipy import sparse
+
+    if not isinstance(given, Optics):
+        return sparse.csr_array(state.mixture.pairing != 0)
+    reached = sparse.csr_array(given.columns != 0).astype(np.int32)
+    return reached @ reached.T
+
+
+def _band(links: Any) -> Band | None:
+    from scipy.sparse import csgraph
+
+    (rows, columns), modes = links.nonzero(), links.shape[0]
+    orders = np.arange(modes), csgraph.reverse_cuthill_mckee(links.tocsr(), symmetric_mode=True)
+    widths = [int(np.abs(each[rows] - each[columns]).max()) for each in map(np.argsort, orders)]
+    if _NARROW * min(widths) > modes:
+        return None
+    order, ends = orders[np.argmin(widths)].astype(np.int64), np.arange(1, modes + 1)
+    np.maximum.at(ends, order.argsort()[rows], order.argsort()[columns] + 1)
+    longest = np.bincount(csgraph.connected_components(links, directed=False)[1]).max()
+    return Band(order, ends, min(widths), int(longest))
+
+
+def shallow_form(optics: Optics, band: Band) -> tuple[Array, FieldLaw]:
+    """B = T·diag(λ)·Tᵀ, which is what heterodyning the lost light leaves, and the fields.
+
+    Let u be the heterodyne outcome of the squeezed inputs, and d the random displacement of impure
+    ones. Then conj z = T·(u + d) + ν and g = T·(λ·conj u + d), with ⟨ν·νᴴ⟩ = I − T·Tᴴ.
+    """
+    from scipy import sparse
+
+    transfer = (optics.columns * np.sqrt(optics.transmission))[band.order]
+    r, impurity = optics.squeezing, (1 - optics.coherence) * np.sinh(2 * optics.squeezing)
+    narrow, wide = np.exp(-2 * r) + impurity, np.exp(2 * r) - impurity  # the inputs' variances
+    pure = np.minimum(narrow, 1)
+    values = np.where(impurity > 0, (1 - pure) / (1 + pure), np.tanh(r))
+    modes, width, thin = len(transfer), band.width + 1, sparse.csr_array(transfer)
+    firsts = np.minimum((transfer != 0).argmax(axis=0), modes - width)
+    columns = np.take_along_axis(transfer.T, firsts[:, None] + np.arange(width), axis=1)
+
+    def axes(to_light: Array, to_loops: Array, inputs: Any = slice(None)) -> tuple[Array, Array]:
+        z, g = (to_light[:, None] * columns).conj(), to_loops[:, None] * columns
+        return np.hstack([z, g])[inputs], firsts[inputs]
+
+    u = np.sqrt(0.25 + 0.25 * np.where(impurity > 0, 1 / pure, wide)), 0.5j * np.sqrt(1 + pure)
+    d = 0.5 * np.sqrt((wide - 1 / pure).clip(0)), 0.5j * np.sqrt(narrow - pure)
+    parts = [axes(each, values * each.conj()) for each in u]
+    parts += [axes(each, each, impurity > 0) for each in d]
+    vacuum, places = _vacuum_root(sparse.eye_array(modes) - thin @ thin.conj().T, width)
+    parts += [(np.hstack([turn * vacuum.conj(), 0 * vacuum]) / 2**0.5, places) for turn in (1, 1j)]
+    mean = optics.amplitude[band.order]
+    law = FieldLaw.banded(
+        np.append(mean.conj(), mean), *map(np.concatenate, zip(*parts, strict=True))
+    )
+    return (thin @ sparse.diags_array(values) @ thin.T).toarray(), law
+
+
+def _vacuum_root(covariance: Any, width: int) -> tuple[Array, Array]:
+    """The bands of its Cholesky factor's columns, and their first modes.
+
+    It is singular where no light is lost, so its diagonal is raised by as much as rounding needs.
+    """
+    from scipy import linalg
+
+    modes = covariance.shape[0]
+    bands = np.array([np.pad(covariance.diagonal(-step), (0, step)) for step in range(width)])
+    for jitter in _JITTERS:
+        with suppress(linalg.LinAlgError):
+            root = linalg.cholesky_banded(bands + jitter * np.eye(width, 1), lower=True).T
+            firsts = np.minimum(np.arange(modes), modes - width)
+            steps = np.arange(width) - (np.arange(modes) - firsts)[:, None]
+            return np.take_along_axis(root, steps.clip(0), axis=1) * (steps >= 0), firsts
+    raise ValueError("the transfer matrix amplifies light")

@@ -1,0 +1,140 @@
+"""Take a batch of shots through the modes together. Their polynomials come from a back end."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.bounded import Bounded
+from gpugbs._compiled.threads import share, useful_threads
+from gpugbs._errors import CapacityError
+from gpugbs._methods.mode_by_mode import steps
+from gpugbs._methods.mode_by_mode.reading import (
+    FIRST_TERMS,
+    LOST_DIGITS,
+    MEASURED,
+    NEEDS_MORE_TERMS,
+    OUTGROWN,
+    REJECTED,
+    OrderedState,
+    Scratch,
+    lost_digits,
+    more_terms,
+)
+from gpugbs._methods.mode_by_mode.steps import ROWS_PER_CLAIM
+from gpugbs._tasks import program
+from gpugbs._tasks.batch import Batch, Graph
+from gpugbs._types import Array
+from gpugbs._units import format_bytes
+
+_MOST_VERTICES = 256  # far more than any hafnian could take, were they all linked
+_STEP_WORK = 3000.0  # for one mode of one shot, beside its hafnians
+
+
+def hafnian_task(vertices: int) -> program.Program:
+    return program.hafnian(max(1, (vertices + 1) // 2), True)
+
+
+def objection(backend: Bounded, vertices: int, room: int) -> str:
+    """Why so many are too many, if they are. Each takes a few hafnians near the end."""
+    return backend.objection(hafnian_task(vertices), room, times=3 * vertices)
+
+
+def most_vertices(backend: Bounded) -> int:
+    """The most clicks or photons in a group that fit, with a margin."""
+    vertices, (wary, room) = 0, backend.for_advice()
+    while not objection(wary, vertices + 1, room):
+        vertices += 1
+    return vertices
+
+
+class ByHafnians(NamedTuple):
+    method: str
+    ordered: OrderedState
+    graph: Graph  # B, with a last kind of vertex that pads an odd number
+    backend: Bounded
+    threads: int
+
+    def attempt(self, shots: Array, attempts: Array, amplified: Array) -> tuple[Array, Array]:
+        """The counts of the first modes, which `amplified` covers, and which shots were finished.
+
+        A shot stops once it cannot be accepted.
+        """
+        ordered, (count, measured) = self.ordered, amplified.shape
+        most = len(ordered.pairing) + _MOST_VERTICES * bool(ordered.rules["is_counted"].any())
+        batch = steps.Attempts(
+            shots,
+            attempts,
+            status=np.full(count, MEASURED),
+            fields=np.empty((count, 2 * len(ordered.pairing)), dtype=complex),
+            amplified=amplified,
+            counts=amplified.astype(np.int32),
+            total=amplified.sum(axis=1),
+            unsettled=measured - amplified.sum(axis=1),
+            listed=np.zeros(count, dtype=np.int64),
+            vertices=np.empty((count, most), dtype=np.int32),
+            linked=np.empty((count, most), dtype=np.int32),
+            size=np.empty(count, dtype=np.int64),
+            degree=np.empty(count, dtype=np.int64),
+            first_value=np.empty(count, dtype=np.int64),
+        )
+        axes = ordered.law.axes
+
+        def begin(_: int, counter: Array) -> None:
+            normals = np.empty(len(axes) + len(axes) % 2)
+            steps.heterodyne_all(ordered, batch, batch.fields.view(np.float64), normals, counter)
+
+        work = count * axes.size / 2
+        share(begin, useful_threads(self.threads, count // ROWS_PER_CLAIM, work), work)
+        for mode in range(measured):
+            steps.open_mode(ordered, batch, mode)
+            self._measure(batch, mode, self._polynomials(batch, mode))
+            if (batch.status == REJECTED).all():
+                break
+        return batch.counts, batch.status != REJECTED
+
+    def _polynomials(self, shots: steps.Attempts, mode: int) -> Array:
+        """The values of every shot's p, from one batch of loop hafnians for each size."""
+        pairs, values, done = (shots.size + 1) // 2, [np.empty(0, dtype=complex)], 0
+        for size in np.flatnonzero(np.bincount(pairs)[1:]).tolist():
+            rows, task = np.flatnonzero(pairs == size + 1), hafnian_task(2 * size + 2)
+            self._check_fits(task)
+            ends = (shots.degree[rows] + 1).cumsum()
+            shots.first_value[rows] = done + ends - shots.degree[rows] - 1
+            shape = int(ends[-1]), 2 * task.pairs
+            vertices, loops = np.empty(shape, dtype=np.int32), np.empty(shape, dtype=complex)
+            steps.list_hafnians(self.ordered, shots, mode, rows, vertices, loops)
+            unused = np.zeros((shape[0], 0))
+            batch = Batch(vertices, np.ones(shape), unused, loops, loops_by_position=True)
+            self.backend.execute(task, self.graph, batch)
+            values.append(batch.amplitudes / batch.scales.prod(axis=1))
+            done += shape[0]
+        return np.concatenate(values)
+
+    def _check_fits(self, task: program.Program) -> None:
+        free = self.backend.room_for(needed := self.backend.footprint(task))
+        if reason := objection(self.backend, 2 * task.pairs, free):
+            kind = "photons" if self.ordered.totals_photons else "clicks"
+            raise CapacityError(
+                f"a shot has reached {2 * task.pairs - 1} {kind} in coupled modes, which need "
+                f"{format_bytes(needed)}, and {reason}; "
+                f"the most that fit are {most_vertices(self.backend)}"
+            )
+
+    def _measure(self, shots: steps.Attempts, mode: int, values: Array) -> None:
+        """Shots that need more Fock amplitudes than were allowed for are measured again."""
+        terms, count = FIRST_TERMS, len(shots.status)
+
+        def take_rows(_: int, counter: Array) -> None:
+            scratch = Scratch.of(terms, shots.vertices.shape[1])
+            steps.measure_mode(self.ordered, shots, mode, values, scratch, counter)
+
+        while True:
+            work = count * _STEP_WORK * terms / FIRST_TERMS
+            share(take_rows, useful_threads(self.threads, count // ROWS_PER_CLAIM, work), work)
+            if (shots.status == LOST_DIGITS).any():
+                raise lost_digits(self.method)
+            if (shots.status == OUTGROWN).any():
+                raise CapacityError(f"a shot has over {_MOST_VERTICES} photons in coupled modes")
+            if not (shots.status == NEEDS_MORE_TERMS).any():
+                return
+            terms = more_terms(terms, self.method)

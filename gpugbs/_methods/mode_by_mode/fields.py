@@ -1,0 +1,92 @@
+"""The normal law of a shot's *fields*: the conjugate heterodyne outcomes z, and g = γ + B·z."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._compiled.jit import helper
+from gpugbs._states.heterodyne import HeterodyneLaw
+from gpugbs._states.linalg import is_narrow
+from gpugbs._states.mixture import Mixture
+from gpugbs._types import Array
+
+
+class FieldLaw(NamedTuple):
+    """The fields are z and then g, as pairs of reals. Each normal number moves a band of modes."""
+
+    centre: Array
+    axes: Array  # numbers × (z, then g, of one band): what each adds
+    firsts: Array  # the first mode of each one's band
+    directions: Array  # orthonormal rows, along which the normal numbers are stretched first
+    stretches: Array  # less 1
+
+    @classmethod
+    def banded(cls, centre: Array, axes: Array, firsts: Array) -> "FieldLaw":
+        """From complex arrays."""
+        centre, axes = (np.ascontiguousarray(each).view(np.float64) for each in (centre, axes))
+        return cls(centre, axes, firsts, np.zeros((0, len(axes))), np.zeros(0))
+
+    @classmethod
+    def of(cls, mixture: Mixture, order: Array) -> "FieldLaw":
+        law, modes = HeterodyneLaw.of(mixture), len(order)
+        rows, identity = len(law.gamma) + 2 * modes, np.eye(modes)
+        zeta = np.vstack([np.zeros((len(law.gamma), modes)), identity, 1j * identity])
+        z, gamma = (each.T for each in law.outcomes(np.eye(rows, len(law.gamma)), zeta))
+        if is_narrow(len(law.values), modes):
+            g = gamma + (law.unitary * law.values) @ (law.unitary.T @ z)
+        else:
+            g = gamma + mixture.pairing @ z
+        columns = np.vstack([z[order], g[order]]).T
+        return cls.banded(columns[0], columns[1:], np.zeros(rows - 1, dtype=np.int64))
+
+    def tilted(self, tilts: Array) -> "FieldLaw":
+        """That of the state in which each photon of mode i weighs a pattern by tilts[i].
+
+        Scaling z by √t leaves the wave function as it was, and turns the measure's exp(−|z|²) into
+        exp(−|z|²/t). That reweights the pure states too, as the tilt of a mixed state must.
+        """
+        if not len(modes := np.flatnonzero(tilts != 1)):
+            return self
+        width, reals = self.axes.shape[1] // 2, (2 * modes[:, None] + np.arange(2)).ravel()
+        places, roots = reals - 2 * self.firsts[:, None], np.sqrt(tilts).repeat(2)
+        moved = np.take_along_axis(self.axes, places.clip(0, width - 1), axis=1)
+        moved *= (places >= 0) & (places < width)
+        whitening = np.linalg.inv(np.linalg.cholesky(moved.T @ moved))
+        scaled, basis = whitening * roots[reals], moved @ whitening.T
+        precision = scaled.T @ scaled + 2 * np.diag(1 - roots[reals] ** 2)
+        spread = scaled @ np.linalg.inv(np.linalg.cholesky(precision)).T
+        mean = whitening @ self.centre[reals]
+        shift, (turn, values, _) = (
+            basis @ (spread @ (spread.T @ mean) - mean),
+            np.linalg.svd(spread),
+        )
+        # Where each entry of `axes` belongs among the fields.
+        band = np.append(np.arange(width), len(roots) + np.arange(width)) + 2 * self.firsts[:, None]
+        moves = np.bincount(band.ravel(), (shift[:, None] * self.axes).ravel(), len(self.centre))
+        scales = np.append(np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0), roots)
+        axes, directions = self.axes * scales[band], np.ascontiguousarray((basis @ turn).T)
+        law = FieldLaw((self.centre + moves) * scales, axes, self.firsts, directions, values - 1)
+        if width < len(roots):
+            return law
+        axes += (directions.T * law.stretches) @ (directions @ axes)
+        return law._replace(directions=self.directions, stretches=self.stretches)
+
+
+@helper
+def draw_fields(law: FieldLaw, normals: Array, out: Array) -> None:
+    """From standard normal numbers, which are overwritten."""
+    for row in range(len(law.stretches)):
+        direction, along = law.directions[row], 0.0
+        for axis in range(len(direction)):
+            along += direction[axis] * normals[axis]
+        for axis in range(len(direction)):
+            normals[axis] += along * law.stretches[row] * direction[axis]
+    for index in range(len(out)):
+        out[index] = law.centre[index]
+    width = law.axes.shape[1] // 2
+    for axis in range(len(law.axes)):
+        for half in range(2):
+            kick, normal = law.axes[axis, half * width : (half + 1) * width], normals[axis]
+            band = out[half * (len(out) // 2) + 2 * law.firsts[axis] :]
+            for index in range(width):
+                band[index] += normal * kick[index]

@@ -1,0 +1,26 @@
+"""The order in which the modes of a dense state are measured."""
+
+import numpy as np
+
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+_FAR_DISPLACED = 1.4321  # photons; not a round number, so that no usual state lies on the edge
+
+
+def dimmest_first(state: State, uncertain: Array) -> Array:
+    """The dimmest modes come first, so that fewer steps have many clicks behind them.
+
+    But a far displaced mode has a wide circle, on which the loops of dimmer clicks would
+    swamp their true size. So those modes come before all others, the farthest first.
+    """
+    mixture = state.mixture
+    (values, unitary), gamma = mixture.takagi, np.column_stack([mixture.loops, mixture.noise])
+    c, values = unitary.conj().T @ gamma, values[:, None]
+    displaced = (np.abs(unitary @ ((c + values * c.conj()) / (1 - values**2))) ** 2).sum(axis=1)
+    far = displaced > _FAR_DISPLACED
+    keys = np.log(
+        np.where(far, 1 / (1 + displaced), state.single_modes.click_probabilities()) + 1e-300
+    )
+    # Rounded, so that the linear-algebra library does not decide between equal modes.
+    return np.lexsort((np.rint(1e6 * keys + 0.25), ~far, ~uncertain))

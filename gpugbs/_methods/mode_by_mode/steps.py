@@ -1,0 +1,156 @@
+"""The compiled steps that take a batch of shots through one mode, before and after its hafnians."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+from gpugbs._compiled.jit import helper, kernel
+from gpugbs._compiled.threads import cancelled, claim
+from gpugbs._methods.mode_by_mode import one_mode
+from gpugbs._methods.mode_by_mode.fields import draw_fields
+from gpugbs._methods.mode_by_mode.reading import (
+    LIVE,
+    MEASURED,
+    NEEDS_MORE_TERMS,
+    OUTGROWN,
+    REJECTED,
+    OrderedState,
+    Scratch,
+    draw_reading,
+    set_z,
+)
+from gpugbs._random import NOISE, PLACEMENT, fill_normal
+from gpugbs._types import Array
+
+ROWS_PER_CLAIM = 16
+_MOST_CANCELLATION = 1e-16  # of a weight, which leaves half of its digits
+
+
+class Attempts(NamedTuple):
+    """One row for each attempt."""
+
+    shots: Array  # with `attempts`, they name its random numbers
+    attempts: Array
+    status: Array
+    fields: Array  # shots × (z, then g)
+    amplified: Array  # shots × modes: those that an amplifier makes click. They stay heterodyned.
+    counts: Array  # shots × modes: the result
+    total: Array  # of the photons or of the clicks so far, an amplifier's included
+    unsettled: Array  # how many are still to be measured
+    listed: Array  # how many vertices the measured ones have left
+    vertices: Array  # their modes, in their order
+    # For the mode at hand:
+    linked: Array  # the vertices that edges link to it. The others only scale p.
+    size: Array  # how many those are
+    degree: Array  # of p: how many of them are its neighbours
+    first_value: Array  # where p's values begin
+
+
+@kernel
+def heterodyne_all(
+    ordered: OrderedState, shots: Attempts, fields: Array, normals: Array, counter: Array
+) -> None:
+    """Draw γ and z together. `fields` is `shots.fields` as pairs of reals."""
+    first = ROWS_PER_CLAIM * claim(counter)
+    while first < len(fields):
+        for row in range(first, min(first + ROWS_PER_CLAIM, len(fields))):
+            fill_normal(normals, ordered.key, shots.shots[row], shots.attempts[row], NOISE)
+            draw_fields(ordered.law, normals, fields[row])
+        first = ROWS_PER_CLAIM * claim(counter)
+
+
+@kernel
+def open_mode(ordered: OrderedState, shots: Attempts, mode: int) -> None:
+    """Take back the mode's heterodyne outcome, and find the vertices of its hafnians."""
+    for row in range(len(shots.status)):
+        shots.size[row] = shots.degree[row] = 0
+        if not ordered.least - shots.unsettled[row] <= shots.total[row] <= ordered.most:
+            shots.status[row] = REJECTED
+        if shots.status[row] == REJECTED or shots.amplified[row, mode]:
+            continue
+        shots.status[row] = LIVE
+        shots.unsettled[row] -= 1
+        set_z(ordered, shots.fields[row], mode, 0j)
+        linked, listed = shots.linked[row], shots.listed[row]
+        for index in range(listed):
+            linked[index] = shots.vertices[row, index]
+        size, visited, vertex = 0, 0, mode  # a breadth-first search that sorts `linked` in place
+        while True:
+            for index in range(size, listed):
+                if ordered.pairing[vertex, linked[index]] != 0:
+                    linked[size], linked[index] = linked[index], linked[size]
+                    size += 1
+            if visited == 0:
+                shots.degree[row] = size
+            if visited == size or size == listed:
+                break
+            vertex, visited = linked[visited], visited + 1
+        shots.size[row] = size
+
+
+@kernel
+def list_hafnians(
+    ordered: OrderedState, shots: Attempts, mode: int, rows: Array, vertices: Array, loops: Array
+) -> None:
+    """p(w) = lHaf(B_CC with the loops g_C + w·B_Ck), at degree + 1 points of a circle."""
+    modes, at = len(ordered.pairing), 0
+    for row in rows:
+        g, linked, size = shots.fields[row, modes:], shots.linked[row], shots.size[row]
+        points = shots.degree[row] + 1
+        radius = one_mode.radius(ordered.pairing[mode, mode], g[mode], points - 1)
+        for point in range(points):
+            w = cmath.rect(radius, 2 * math.pi * point / points)
+            for position in range(size):
+                vertex = vertices[at, position] = linked[position]
+                loops[at, position] = g[vertex] + w * ordered.pairing[mode, vertex]
+            if size < vertices.shape[1]:  # the last kind of vertex pads an odd number
+                vertices[at, size], loops[at, size] = modes, 1
+            at += 1
+
+
+@helper
+def _measure(
+    ordered: OrderedState, shots: Attempts, row: int, mode: int, values: Array, scratch: Scratch
+) -> int:
+    """Measure one shot's mode, and return its new status. NEEDS_MORE_TERMS changes nothing."""
+    degree, start = shots.degree[row], shots.first_value[row]
+    if degree:
+        for point in range(degree + 1):
+            scratch.circle[point] = cmath.rect(1.0, 2 * math.pi * point / (degree + 1))
+        one_mode.interpolate(
+            values[start : start + degree + 1], scratch.circle, scratch.coefficients
+        )
+    source = ordered.key, shots.shots[row], shots.attempts[row], PLACEMENT + mode
+    added, _ = draw_reading(
+        ordered, shots.fields[row], mode, degree, _MOST_CANCELLATION, source, scratch
+    )
+    if added < 0:
+        return added
+    shots.total[row] += added if ordered.totals_photons else min(added, 1)
+    if shots.total[row] > ordered.most:
+        return REJECTED
+    shots.counts[row, mode] = added
+    if not ordered.rules[mode].is_last:
+        if shots.listed[row] + added > shots.vertices.shape[1]:
+            return OUTGROWN
+        for _ in range(added):
+            shots.vertices[row, shots.listed[row]] = mode
+            shots.listed[row] += 1
+    return MEASURED
+
+
+@kernel
+def measure_mode(
+    ordered: OrderedState,
+    shots: Attempts,
+    mode: int,
+    values: Array,
+    scratch: Scratch,
+    counter: Array,
+) -> None:
+    first = ROWS_PER_CLAIM * claim(counter)
+    while first < len(shots.status):
+        for row in range(first, min(first + ROWS_PER_CLAIM, len(shots.status))):
+            if shots.status[row] in (LIVE, NEEDS_MORE_TERMS) and not cancelled(counter):
+                shots.status[row] = _measure(ordered, shots, row, mode, values, scratch)
+        first = ROWS_PER_CLAIM * claim(counter)

@@ -1,0 +1,84 @@
+"""A herald's probability, and the tilts that make it typical."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gpugbs._errors import CapacityError
+from gpugbs._measurement.conditions import Herald
+from gpugbs._measurement.detectors import Readout
+from gpugbs._measurement.measurement import Measurement
+from gpugbs._probabilities.readings import log_readings, pattern_work
+from gpugbs._probabilities.tilts import log_bounds, totals_of, typical_tilts
+from gpugbs._probabilities.torontonian import symmetrised
+from gpugbs._states.moments import Moments
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+_MOST_WORK, _FEW_MODES = 2e10, 5
+_LEAST_TILT = 1e-6
+# With each mode's mean raised to about this, a herald that only rounding allows is still so rare.
+_BRIGHT, _LOG_NOISE = 1e3, math.log(1e-11)
+
+_known: WeakKeyDictionary[State, tuple[object, float]] = WeakKeyDictionary()
+
+
+class Tilts(NamedTuple):
+    values: Array  # of each heralded mode
+    log_bound: float  # on the herald's probability, which they multiply by its inverse
+
+
+def herald_tilts(state: Moments, counts: Array, are_clicks: bool, most: Array | float) -> Tilts:
+    """For the heralded modes' own state. A click aims at one photon, with a tilt of at least 1."""
+    excess, lit = state.excess, np.flatnonzero(counts)
+    solved = np.linalg.solve(np.eye(len(excess)) + excess, np.column_stack([excess, state.centre]))
+    whole = Moments.from_quadratures(symmetrised(solved[:, :-1]), solved[:, -1])
+    values, log_bound = np.zeros(len(counts)), totals_of(whole).log_vacuum
+    if len(lit):
+        low, high = math.log(1 if are_clicks else _LEAST_TILT), np.log(most + 0 * values)[lit]
+        kernel = whole.reduced(lit)
+        logs = typical_tilts(kernel, counts[lit], np.zeros(len(lit)), low, high)
+        values[lit] = np.exp(logs)
+        log_bound += log_bounds(kernel, counts[lit], logs[None])[0]
+    return Tilts(values, log_bound)
+
+
+def log_typical_chance(counts: Array) -> float:
+    """About that of a tilted herald: the one in thermal modes with these means."""
+    return float(np.sum(counts * np.log(counts.clip(1)) - (counts + 1) * np.log1p(counts)))
+
+
+def can_be_tilted(state: State, readout: Readout) -> bool:
+    """Whether a reading is a mode's own count or click."""
+    is_plain = state.routing is None and not readout.has_dark
+    return is_plain and (readout.counts_photons or readout.only_clicks)
+
+
+def log_herald_chance(state: State, measurement: Measurement) -> float:
+    """It is 0 without a herald, and NaN if it would take long. An impossible herald is refused."""
+    if (herald := measurement.find(Herald)) is None:
+        return 0.0
+    key = herald.name, repr(vars(measurement.detector.at(herald.modes)))
+    if state not in _known or _known[state][0] != key:
+        _known[state] = key, _log_chance(state.at_some_strength, measurement.detector, herald)
+    if _known[state][1] == -math.inf:
+        raise ValueError(f"{herald.name} is impossible: its probability is 0")
+    return _known[state][1]
+
+
+def _log_chance(state: State, readout: Readout, herald: Herald) -> float:
+    own, counts = state.at_detectors(herald.modes), herald.readings
+    readout, log_chance = readout.at(herald.modes), math.nan
+    is_quick = pattern_work(own, readout, counts.sum()) <= _MOST_WORK
+    if is_quick or np.count_nonzero(counts) <= _FEW_MODES:
+        with suppress(CapacityError):
+            log_chance = float(log_readings(own, counts[None], readout, ("cpu", None))[0])
+    if math.isfinite(log_chance) and can_be_tilted(state, readout):
+        most = _BRIGHT * (1 + 1 / (np.abs(own.single_modes.mean_counts()) + 1e-80))
+        tilts = herald_tilts(own.moments, counts, readout.only_clicks, most)
+        if log_chance - tilts.log_bound < _LOG_NOISE + log_typical_chance(counts):
+            return -math.inf
+    return float(np.minimum(log_chance, 0))

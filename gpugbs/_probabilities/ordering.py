@@ -1,0 +1,118 @@
+"""Order the vertices of a sparse graph so that few are open at any time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._compiled.jit import helper, kernel
+from gpugbs._probabilities.repeated import Neighbours, Repeated
+from gpugbs._types import Array
+
+_HOPELESS = 1e12  # entries
+_CHEAP = 200.0  # entries for each vertex, below which no better order is worth a search
+
+
+class Order(NamedTuple):
+    entries: float  # of the tables of all steps together
+    largest: float
+    vertices: Array
+
+
+def narrow_order(graph: Repeated) -> Order:
+    """The best of the given order and of three greedy ones, each from where the last ended."""
+    size, near = len(graph.counts), graph.neighbours
+    left, times, waiting = np.empty((3, size), dtype=np.int64)
+
+    def priced(vertices: Array) -> Order:
+        return Order(*_price(vertices, graph.counts, near, left, times), vertices)
+
+    best, first = priced(np.arange(size)), int(np.diff(near.starts).argmin())
+    for is_deep in (False, False, True):
+        if best.entries <= _CHEAP * size:
+            break
+        vertices = np.empty(size, dtype=np.int64)
+        if not _order_greedily(first, is_deep, graph.counts, near, left, times, waiting, vertices):
+            continue
+        best, first = min(best, priced(vertices), key=lambda each: each.entries), int(vertices[-1])
+    return best
+
+
+@helper
+def _begin(near: Neighbours, left: Array, times: Array) -> None:
+    for vertex in range(len(left)):
+        left[vertex], times[vertex] = near.starts[vertex + 1] - near.starts[vertex], 0
+
+
+@helper
+def _place(vertex: int, counts: Array, near: Neighbours, left: Array, times: Array) -> float:
+    """Return the factor by which the table then shrinks.
+
+    `left` counts each vertex's neighbours that are yet to come. `times` is −1 for a placed one.
+    """
+    times[vertex], shrinks = -1, counts[vertex] + 1.0 if left[vertex] == 0 else 1.0
+    for other in near.listed[near.starts[vertex] : near.starts[vertex + 1]]:
+        left[other] -= 1
+        if times[other] < 0 and left[other] == 0:
+            shrinks *= counts[other] + 1
+    return shrinks
+
+
+@kernel
+def _price(
+    order: Array, counts: Array, near: Neighbours, left: Array, times: Array
+) -> tuple[float, float]:
+    _begin(near, left, times)
+    size, entries, largest = 1.0, 0.0, 1.0
+    for vertex in order:
+        size *= counts[vertex] + 1
+        if size > _HOPELESS:
+            return math.inf, math.inf
+        entries, largest = entries + size, max(largest, size)
+        size /= _place(vertex, counts, near, left, times)
+    return entries, largest
+
+
+@kernel
+def _order_greedily(
+    first: int,
+    is_deep: bool,
+    counts: Array,
+    near: Neighbours,
+    left: Array,
+    times: Array,
+    waiting: Array,
+    order: Array,
+) -> bool:
+    """Take the neighbour that leaves the smallest table. Return False if that gets hopeless.
+
+    Of equal ones it takes the one that has waited longest, which suits lattices, or if `is_deep`
+    the newest, which suits trees. `times` says when a vertex was met.
+    """
+    _begin(near, left, times)
+    waiting[0], times[first], count, clock, unmet, size = first, 1, 1, 1, 0, 1.0
+    for step in range(len(order)):
+        if count == 0:  # another connected part
+            while times[unmet] != 0:
+                unmet += 1
+            waiting[0], count = unmet, 1
+        chosen, least, earliest = 0, math.inf, 0
+        for at in range(count):
+            vertex = waiting[at]
+            growth = counts[vertex] + 1.0 if left[vertex] else 1.0
+            for other in near.listed[near.starts[vertex] : near.starts[vertex + 1]]:
+                if times[other] < 0 and left[other] == 1:
+                    growth /= counts[other] + 1
+            time = -times[vertex] if is_deep else times[vertex]
+            if growth < least or (growth == least and time < earliest):
+                chosen, least, earliest = at, growth, time
+        order[step] = vertex = waiting[chosen]
+        waiting[chosen], count = waiting[count - 1], count - 1
+        size *= (counts[vertex] + 1) / _place(vertex, counts, near, left, times)
+        if size > _HOPELESS:
+            return False
+        for other in near.listed[near.starts[vertex] : near.starts[vertex + 1]]:
+            if times[other] == 0:
+                clock += 1
+                waiting[count], times[other], count = other, clock, count + 1
+    return True

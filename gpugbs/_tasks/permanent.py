@@ -1,0 +1,32 @@
+"""Glynn's formula: 2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], over the signs δ with δ₀ = 1.
+
+c equal rows are one *digit* k = 0 … c, the number of their minus signs. It adds c − 2k times the
+row to the column sums, and has the weight (−1)ᵏ·C(c, k).
+"""
+
+from dataclasses import dataclass
+
+from gpugbs._tasks.task import Rows, Task
+from gpugbs._types import Array
+
+MAX_PERMANENT = 60  # rows; the terms are numbered in 64 bits
+FACTOR_WORK = 0.8  # of one column in one term
+
+
+@dataclass(frozen=True)
+class Permanents(Task):
+    family = "permanent"
+
+    def precision(self, asked: str) -> str:
+        return "double"
+
+
+@dataclass
+class PermanentStack(Rows):
+    rows: Array  # matrices × n × n: the row whose sign is fixed, and then one for each digit
+    copies: (
+        Array  # int32, matrices × n: each digit's c. They rise, and 0 marks the first and unused.
+    )
+    terms: Array  # ∏(c + 1)
+    sums: Array  # for the results: Σ term, and Σ|term|²
+    squares: Array

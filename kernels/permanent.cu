@@ -1,0 +1,133 @@
+// Glynn's sums, as `_tasks/permanent.py` states them.
+//
+// A block takes one part of one matrix. The states of the lowest digits go to a warp's lanes, those
+// of the next to a thread's registers, and each warp runs through states of the high ones. So a term
+// costs one addition and one product for each column, and all its operands are in shared memory.
+#include "common.cuh"
+
+constexpr int CHAINS = 8, PERMANENT_WARPS = 4;
+
+struct Digits {
+    const cdouble* rows;
+    const int* copies;
+    const long long* binomials;
+    int n;
+
+    // The end of the longest run of digits from `first` that has at most so many states.
+    __device__ int run(int first, int most, int& states) const {
+        for (states = 1; first < n && copies[first] && states * (copies[first] + 1) <= most;)
+            states *= copies[first++] + 1;
+        return first;
+    }
+    __device__ double weight(int digit, int k) const {
+        return (double)binomials[65 * copies[digit] + k] * (1 - 2 * (k & 1));
+    }
+    // Of one state of a run. It is 0 for a state that only pads.
+    __device__ double weight(int first, int end, int state) const {
+        double product = 1;
+        for (int digit = first; digit < end; state /= copies[digit++] + 1)
+            product *= weight(digit, state % (copies[digit] + 1));
+        return state ? 0 : product;
+    }
+    __device__ cdouble column_sum(int first, int end, int state, int column) const {
+        cdouble sum = {0, 0};
+        for (int digit = first; digit < end; state /= copies[digit++] + 1) {
+            const int k = state % (copies[digit] + 1);
+            sum = sum + rows[digit * n + column] * (double)(copies[digit] - 2 * k);
+        }
+        return sum;
+    }
+};
+
+// `results` has Σ term and Σ|term|² of each warp.
+extern "C" __global__ void __launch_bounds__(128) glynn_sums(
+    long long first_block, const cdouble* rows, const int* copies, const long long* binomials, int n,
+    long long first_part, int launched_parts, long long parts, cdouble* results) {
+    const long long matrix = block_index(first_block) / launched_parts;
+    const long long part = first_part + block_index(first_block) % launched_parts;
+    const Digits digits = {rows + matrix * n * n, copies + matrix * n, binomials, n};
+    const int warps = blockDim.x / WARP;
+    cdouble* low = shared_memory;        // columns × lanes
+    cdouble* middle = low + n * WARP;    // columns × chains
+    cdouble* shifts = middle + n * (CHAINS + warp());  // what the high digits add to each column
+    double* factors = (double*)(middle + n * (CHAINS + warps)) + n * warp();  // their c − 2k
+
+    int unused;
+    const int first_middle = digits.run(1, WARP, unused);
+    const int first_high = digits.run(first_middle, CHAINS, unused);
+    for (int at = threadIdx.x; at < n * WARP; at += blockDim.x)
+        low[at] = digits.column_sum(1, first_middle, at % WARP, at / WARP);
+    for (int at = threadIdx.x; at < n * CHAINS; at += blockDim.x)
+        middle[at] = digits.column_sum(first_middle, first_high, at % CHAINS, at / CHAINS);
+    double weights[CHAINS];
+    const double own_weight = digits.weight(1, first_middle, lane());
+#pragma unroll
+    for (int chain = 0; chain < CHAINS; ++chain)
+        weights[chain] = own_weight * digits.weight(first_middle, first_high, chain);
+
+    // Each lane keeps two of the high digits, and counts down to their next changes.
+    long long states = 1, strides[2] = {1, 1};
+    int end_high = first_high;
+    for (; end_high < n && digits.copies[end_high]; states *= digits.copies[end_high++] + 1) {
+        if (end_high == first_high + lane()) strides[0] = states;
+        if (end_high == first_high + lane() + WARP) strides[1] = states;
+    }
+    const long long each = (states + parts * warps - 1) / (parts * warps);
+    const long long first = (part * warps + warp()) * each, end = min(states, first + each);
+    long long waits[2];
+    int values[2], counts[2];
+#pragma unroll
+    for (int half = 0; half < 2; ++half) {
+        const int digit = first_high + lane() + half * WARP;
+        counts[half] = digit < end_high ? digits.copies[digit] : 0;
+        values[half] = first / strides[half] % (counts[half] + 1);
+        waits[half] = strides[half] - first % strides[half];
+    }
+    __syncthreads();
+
+    cdouble total = {0, 0};
+    double squares = 0;
+    for (long long state = first; state < end; ++state) {
+        double weight = 1;
+#pragma unroll
+        for (int half = 0; half < 2; ++half) {
+            if (!counts[half]) continue;
+            const int digit = first_high + lane() + half * WARP;
+            factors[digit] = counts[half] - 2 * values[half];
+            weight *= digits.weight(digit, values[half]);
+            if (--waits[half]) continue;
+            waits[half] = strides[half];
+            values[half] = values[half] == counts[half] ? 0 : values[half] + 1;
+        }
+        for (int distance = WARP / 2; distance; distance /= 2)
+            weight *= __shfl_xor_sync(ALL_LANES, weight, distance);
+        __syncwarp();
+        for (int column = lane(); column < n; column += WARP) {
+            cdouble sum = digits.rows[column];
+            for (int digit = first_high; digit < end_high; ++digit) {
+                const cdouble entry = digits.rows[digit * n + column];
+                sum = {fma(entry.re, factors[digit], sum.re), fma(entry.im, factors[digit], sum.im)};
+            }
+            shifts[column] = sum;
+        }
+        __syncwarp();
+
+        cdouble products[CHAINS];
+#pragma unroll
+        for (int chain = 0; chain < CHAINS; ++chain) products[chain] = {weight * weights[chain], 0};
+#pragma unroll 2
+        for (int column = 0; column < n; ++column) {
+            const cdouble sum = low[column * WARP + lane()] + shifts[column];
+#pragma unroll
+            for (int chain = 0; chain < CHAINS; ++chain)
+                products[chain] = products[chain] * (sum + middle[column * CHAINS + chain]);
+        }
+#pragma unroll
+        for (int chain = 0; chain < CHAINS; ++chain)
+            total = total + products[chain], squares += squared(products[chain]);
+    }
+    total = warp_sum(total), squares = warp_sum(squares);
+    if (lane() < 2)
+        results[2 * (block_index(first_block) * warps + warp()) + lane()] =
+            lane() ? cdouble{squares, 0} : total;
+}

@@ -9,6 +9,7 @@ from pathlib import Path
 
 PARTS = (
     "peers",
+    "structure",
     "clicks",
     "reductions",
     "model",
@@ -33,6 +34,7 @@ EXTRAS += (
     "alarms",
     "power",
     "judging-largest",
+    "survey",
 )
 
 
@@ -58,12 +60,15 @@ def main() -> None:
     import peers
     import reductions
     import scaling
+    import structure
     import verdicts
     from measure import hardware, print_table
 
     memory = ["One shot", "Estimate", "Measured", "With the state and Python", "Target"]
     tables = {
         "peers": (peers.HEADER, peers.rows(flags.data)),
+        "structure": (structure.HEADER, structure.rows()),
+        "survey": (structure.HEADER, structure.survey_rows()),
         "clicks": (clicks.HEADER, clicks.rows(flags.data, flags.baseline)),
         "reductions": (reductions.HEADER, reductions.rows(flags.data, flags.baseline)),
         "model": (reductions.MODEL_HEADER, reductions.model_rows()),

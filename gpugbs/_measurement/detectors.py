@@ -47,7 +47,7 @@ class Readout:
         self.most = min(limits, default=None)  # the largest reading
         self.pixels = 1 if self.most == 1 else detector.pixels
         self.clips = self.most != self.pixels
-        self.has_dark = bool(self.dark.any())
+        self.has_dark = bool(np.count_nonzero(self.dark))
         self.only_clicks = self.most == 1
         self.counts_photons = self.most is None and not self.has_dark  # a reading is the count
 
@@ -78,7 +78,8 @@ class Readout:
                 f"{name} must have a count for each of the state's {modes} modes, "
                 f"but has shape {array.shape}"
             )
-        self.dark_counts(modes)
+        if self.has_dark or self.dark.ndim:
+            self.dark_counts(modes)
         if self.most is not None and (most := array.max(initial=0)) > self.most:
             allowed = (
                 "0 or 1 with threshold" if self.only_clicks else f"at most {self.most} with these"

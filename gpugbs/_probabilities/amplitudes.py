@@ -16,6 +16,7 @@ import numpy as np
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
 from gpugbs._errors import CapacityError
+from gpugbs._probabilities import tiny
 from gpugbs._probabilities.contour import Contour
 from gpugbs._probabilities.low_rank import LowRank
 from gpugbs._probabilities.repeated import TOLERANCE, Repeated, Shortcut
@@ -78,6 +79,9 @@ class Amplitudes:
         return select_backend(device, precision, work=work, tasks=tasks, memory=memory)
 
     def log_probabilities(self, patterns: Array, device: str = "cpu") -> Array:
+        is_single = len(patterns) == 1 and device in tiny.HOST
+        if is_single and (log := self._tiny(patterns[0].tolist())) is not None:
+            return np.array([self.log_vacuum + log])
         parts, logs = [], np.full(len(patterns), self.log_vacuum)
         for group in self.groups:
             counts = patterns if len(group) == self.modes else patterns[:, group]
@@ -100,6 +104,23 @@ class Amplitudes:
                 weights[wanted] = self._checked(backend, task, positions)
             logs[rows] += self._completed(weights, group, counts)
         return logs
+
+    def _tiny(self, pattern: list[int]) -> float | None:
+        """log p(s)/p(0) without a back end, if the pattern is small enough."""
+        if sum(pattern) * (2 - self.pure) > tiny.MAX_TINY_HAFNIAN:
+            return None
+        vertices = np.array(
+            [at for at, n in enumerate(pattern * (2 - self.pure)) if n for _ in range(n)], dtype=int
+        )
+        matrix = self.graph.edges[0][vertices[:, None], vertices]
+        if self.loops is not None:
+            matrix.flat[:: len(matrix) + 1] = self.loops[0][vertices]
+        value = tiny.evaluate(matrix, tiny.HAFNIAN if self.loops is None else tiny.LOOP_HAFNIAN)
+        if not value:
+            return None if value is None else -math.inf
+        return (1 + self.pure) * math.log(abs(value)) - sum(
+            math.lgamma(n + 1) for n in pattern if n > 1
+        )
 
     def log_weights(self, positions: Array) -> Array:
         """log p(s)/p(0), for sorted position lists of one length."""

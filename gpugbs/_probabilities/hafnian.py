@@ -52,20 +52,18 @@ def hafnian(
     _checks.choice("precision", precision, COMPLEX_TYPES)
     _checks.device("device", device)
     array = square_stack(matrix)
-    n, stack_shape = array.shape[-1], array.shape[:-2]
-    is_tiny = not stack_shape and n <= tiny.MAX_TINY_HAFNIAN and isinstance(array, np.ndarray)
-    if is_tiny and precision == "double" and not device.startswith("cuda"):
+    if tiny.takes(array, tiny.MAX_TINY_HAFNIAN, device) and precision == "double":
         value = tiny.evaluate(array, tiny.LOOP_HAFNIAN if loop else tiny.HAFNIAN)
         if value is not None:
             return value
     values = in_range(*scaled_hafnians(array, loop, device, precision, memory), "hafnian")
-    return values.reshape(stack_shape) if stack_shape else complex(values[0])
+    return values.reshape(array.shape[:-2]) if array.ndim > 2 else complex(values[0])
 
 
 def square_stack(matrix: Any) -> Any:
     array = matrix if is_gpu_array(matrix) else _checks.numeric("matrix", matrix)
-    if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
-        raise ValueError(f"matrix must be n × n, or a stack … × n × n, not of shape {array.shape}")
+    if len(shape := array.shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(f"matrix must be n × n, or a stack … × n × n, not of shape {shape}")
     return array
 
 

@@ -37,8 +37,7 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
     """
     array, device = square_stack(matrix), _checks.device("device", device)
     n, stack_shape = array.shape[-1], array.shape[:-2]
-    is_tiny = not stack_shape and n <= tiny.MAX_TINY_PERMANENT and isinstance(array, np.ndarray)
-    if is_tiny and not device.startswith("cuda"):
+    if tiny.takes(array, tiny.MAX_TINY_PERMANENT, device):
         value = tiny.evaluate(array, tiny.PERMANENT)
         if value is not None:
             return value

@@ -61,17 +61,16 @@ def log_probabilities(
     state: State, patterns: Array, given_total: bool, detector: Readout, machine: Machine
 ) -> Array:
     """For checked patterns of shape shots × modes."""
-    totals = patterns.sum(axis=1, dtype=np.int64)
     if not detector.counts_photons:
         what = "a click pattern" if detector.only_clicks else "these detectors' readings"
         state.require_strength(f"the probability of {what} depends on")
     elif not given_total:
         state.require_strength("a probability depends on, unless given_total=True")
-    norms = log_totals(state, totals, detector, machine) if given_total else np.zeros(len(totals))
+    if not given_total:
+        return np.minimum(log_readings(state, patterns, detector, machine), 0)
+    norms = log_totals(state, patterns.sum(axis=1, dtype=np.int64), detector, machine)
     logs = log_readings(state, patterns, detector, machine)
-    possible = np.isfinite(logs)
-    logs[possible] -= norms[possible]
-    return logs.clip(max=0)
+    return np.minimum(logs - np.where(np.isfinite(logs), norms, 0), 0)
 
 
 @explains_memory_errors

@@ -92,19 +92,24 @@ def _of_coupled_modes(state: State, cutoff: int) -> Array:
 
 
 def _by_fourier(state: State, cutoff: int, most_work: float) -> Array | None:
-    """From the generating function on unit circles, with more points than any count that occurs."""
-    modes, points = state.detectors, cutoff
+    """From the real part of the generating function on unit circles.
+
+    That has (p[s] + p[−s])/2, so the points must pass the cut-off by any count that occurs.
+    """
+    modes, points = state.detectors, 2 * cutoff
     for mode in range(modes):
         tail = state.at_detectors(np.array([mode])).totals.distribution(MAX_LISTED_TOTAL)[::-1]
-        points = max(points, int(np.count_nonzero(tail.cumsum() > _ROUNDING)))
+        points = max(points, cutoff + int(np.count_nonzero(tail.cumsum() > _ROUNDING)))
     circle = Functional(
         1 - np.exp(2j * np.pi * np.arange(points) / points), np.ones((modes, points))
     )
     fits = _ENTRY_BYTES * points**modes < available_memory()
     if not fits or state.layout.work(circle, modes) > min(most_work, _MOST_WORK):
         return None
-    table = np.fft.fftn(state.generating.grid(circle), norm="forward")[(slice(cutoff),) * modes]
-    return table.real.clip(0) if _TOLERANCE * table.real.max() >= _ROUNDING else None
+    transform = np.fft.rfftn(state.generating.grid(circle), norm="forward")
+    table = 2 * transform[(slice(cutoff),) * modes].real.clip(0)
+    table.flat[0] /= 2
+    return table if _TOLERANCE * table.max() >= _ROUNDING else None
 
 
 def _times_exp(values: Array, log: float) -> Array:

@@ -60,7 +60,7 @@ def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
 
 def _log_plain(state: State, patterns: Array, are_clicks: bool, machine: Machine) -> Array:
     (device, memory), logs = machine, np.empty(len(patterns))
-    if are_clicks and state.single_modes.mean_counts().sum() < _FAINT:
+    if are_clicks and state.mean_photons < _FAINT:
         return _log_faint_clicks(state, patterns, machine)
     for rows, smaller, own in in_few_modes(state, patterns):
         if are_clicks:

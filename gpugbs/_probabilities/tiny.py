@@ -1,4 +1,4 @@
-"""One tiny hafnian or permanent, in a single compiled call. Setting up a sweep would take longer.
+"""One tiny hafnian, permanent or torontonian in a single call. A back end would take longer.
 
 Expanding along the first row meets only some subsets, 1,597 of those of 16 rows. A *schedule* lists
 the products as (subset, row, column, smaller subset), in an order in which each can be made.
@@ -6,14 +6,16 @@ the products as (subset, row, column, smaller subset), in an order in which each
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from gpugbs._compiled.jit import kernel
 from gpugbs._types import Array
 
-MAX_TINY_HAFNIAN, MAX_TINY_PERMANENT = 16, 10
+MAX_TINY_HAFNIAN, MAX_TINY_PERMANENT, MAX_TINY_CLICKS = 16, 10, 7
 HAFNIAN, LOOP_HAFNIAN, PERMANENT = range(3)
+HOST = ("auto", "cpu")  # the devices that leave a tiny job to the CPU
 _RANGE = 1e18  # with entries within this of 1, no product leaves the floating-point range
 _ROUNDING = 1e-9
 
@@ -38,11 +40,17 @@ def schedule(n: int, kind: int) -> tuple[Array, int]:
     return np.array(products, dtype=np.uint16).reshape(-1, 4), len(places)
 
 
+def takes(array: Any, most: int, device: str) -> bool:
+    is_small = type(array) is np.ndarray and array.ndim == 2 and len(array) <= most
+    return is_small and device in HOST
+
+
 def evaluate(matrix: Array, kind: int) -> complex | None:
     """It is None for a matrix that needs more care: an asymmetric or a badly scaled one."""
     products, subsets = schedule(len(matrix), kind)
-    own = np.array(matrix, dtype=complex, order="C")
-    value = _checked(own, kind != PERMANENT, products, np.empty(subsets, dtype=complex))
+    value = _checked(
+        matrix.astype(complex, "C"), kind != PERMANENT, products, np.empty(subsets, complex)
+    )
     return value if value == value else None
 
 
@@ -64,3 +72,36 @@ def _checked(matrix: Array, is_symmetric: bool, products: Array, values: Array) 
         subset, row, column, smaller = products[at]
         values[subset] += matrix[row, column] * values[smaller]
     return values[-1]
+
+
+@kernel
+def torontonian(inverse: Array, b: Array, own: Array, work: Array) -> tuple[float, float]:
+    """Σ term and Σ|term| of P(C)/p(0) = Σ_{S ⊆ C} ±exp(b_Sᵀ·W_S⁻¹·b_S)/√det W_S.
+
+    `inverse` is W = (I + X)⁻¹, and `own` has the two quadratures of each mode in C. Each subset
+    eliminates its last mode from what `work` holds for the subset without it: W bordered by b in
+    the lower triangle, and in the upper corner the sign over the determinant's root.
+    """
+    size, clicks = len(own), len(own) // 2
+    for i in range(size):
+        work[0, size, i] = b[own[i]]
+        for j in range(i + 1):
+            work[0, i, j] = inverse[own[i], own[j]]
+    work[0, size, size], work[0, 0, size], total, magnitude = 0, 1 - 2 * (clicks & 1), 0.0, 0.0
+    for subset in range(1 << clicks):
+        rest, last = work[subset], 0
+        while subset >> last + 1:
+            last += 1
+        for pivot in range(2 * last, 2 * last + 2 * (subset > 0)):
+            before = rest if pivot & 1 else work[subset ^ 1 << last]
+            rest[0, size] = (
+                before[0, size] * (1 - 2 * (pivot & 1)) / math.sqrt(before[pivot, pivot])
+            )
+            for i in range(pivot + 1, size + 1):
+                for j in range(pivot + 1, i + 1):
+                    rest[i, j] = (
+                        before[i, j] - before[i, pivot] * before[j, pivot] / before[pivot, pivot]
+                    )
+        term = rest[0, size] * math.exp(-rest[size, size])
+        total, magnitude = total + term, magnitude + abs(term)
+    return total, magnitude

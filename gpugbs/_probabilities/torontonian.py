@@ -16,6 +16,7 @@ import numpy as np
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
 from gpugbs._errors import CapacityError
+from gpugbs._probabilities import tiny
 from gpugbs._probabilities.vacuum import quadratures
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
@@ -44,10 +45,11 @@ class _ClickLaw:
     def __init__(self, moments: Moments) -> None:
         self.modes = len(moments.amplitude)
         self.excess, self.centre = moments.excess, moments.centre
-        self.is_bright = self.excess.max() + self.centre @ self.centre > _BRIGHT
+        light = float(self.excess.max() + self.centre @ self.centre)
+        self.is_bright, self.growth = light > _BRIGHT, (1 + 2 * light) ** 2
         identity = np.eye(2 * self.modes)
         solved = np.linalg.solve(identity + self.excess, np.hstack([identity, self.excess]))
-        self.inverse, deficit = np.hsplit(solved, 2)
+        self.inverse, deficit = map(np.ascontiguousarray, np.hsplit(solved, 2))
         self.deficit = symmetrised(deficit)  # I − (I + X)⁻¹, with its small entries accurate
         self.b = self.inverse @ self.centre
         self.log_vacuum = -self.centre @ self.b - np.linalg.slogdet(identity + self.excess)[1] / 2
@@ -75,6 +77,16 @@ class _ClickLaw:
             self.centre[own] - taken[:, :-1, -1],
             -taken[:, -1, -1] - np.linalg.slogdet(husimi)[1] / 2,
         )
+
+    def log_if_tiny(self, clicked: list[int]) -> float | None:
+        """Of one pattern, if it has few clicks and double precision is enough."""
+        if self.is_bright or not 0 < len(clicked) <= tiny.MAX_TINY_CLICKS:
+            return None
+        own = np.array([mode + half for mode in clicked for half in (0, self.modes)])
+        work = np.empty((1 << len(clicked), len(own) + 1, len(own) + 1))
+        total, magnitude = tiny.torontonian(self.inverse, self.b, own, work)
+        error = 2e-16 * magnitude * (len(own) + 1) * self.growth
+        return self.log_vacuum + math.log(total) if error <= _RELATIVE_ERROR * total else None
 
     def log_probabilities(self, backend: Bounded, clicked: Array) -> Array:
         """The log probability of each row of `clicked`, which lists the modes that click."""
@@ -142,6 +154,10 @@ def _groups(moments: Moments) -> list[tuple[Array, _ClickLaw]]:
 
 def log_click_probabilities(state: State, patterns: Array, device: str = "cpu") -> Array:
     moments, groups = state.moments, _groups(state.moments)
+    if len(patterns) == 1 and device in tiny.HOST and len(moments.groups) == len(groups) == 1:
+        log = groups[0][1].log_if_tiny(patterns[0].nonzero()[0].tolist())
+        if log is not None:
+            return np.array([log])
     totals = [patterns[:, modes].sum(axis=1) for modes, _ in groups]
     if (most := max((each.max(initial=0) for each in totals), default=0)) > MAX_CLICKS:
         raise CapacityError(

@@ -130,6 +130,11 @@ class State:
             return State(Mixture.pure(pairing, self.given.loops), self.unstated)
         return State(self.linear_form.reduced(kept), self.unstated)
 
+    @cached_property
+    def mean_photons(self) -> float:
+        """The mean total, with no decomposition."""
+        return float(self.single_modes.mean_counts().sum())
+
     @property
     def single_modes(self) -> SingleModes:
         """Each mode alone, which needs no modes × modes matrix."""
@@ -199,7 +204,7 @@ class State:
         """The state that the amplifiers turn into this one."""
         return self._before_amplifiers[1] or self
 
-    @property
+    @cached_property
     def is_pure(self) -> bool:
         return self.parts.is_pure
 

@@ -256,3 +256,20 @@ def test_tiny_hafnians_agree_with_the_sweep(n, loop):
         assert type(found) is complex and found == pytest.approx(
             swept(each, loop), rel=1e-11, abs=0
         )
+
+
+@pytest.mark.parametrize(("detector", "most"), [("pnr", 3), ("threshold", 1)])
+@pytest.mark.parametrize("r", [1e-3, 0.3, 1.5])
+@pytest.mark.parametrize(
+    "options", [{}, {"transmission": 0.6, "displacement": 0.3j}], ids=["pure", "mixed"]
+)
+def test_one_pattern_has_its_probability_in_a_stack(detector, most, r, options):
+    state = GaussianState.from_interferometer(gpugbs.haar_unitary(7, seed=1), r, **options)
+    rng = np.random.default_rng(1)
+    patterns = rng.integers(most + 1, size=(60, 7)) * (
+        rng.random((60, 7)) < np.linspace(0, 2, 60)[:, None]
+    )
+    found = [gpugbs.probability(state, each, detector=detector) for each in patterns]
+    assert found == pytest.approx(
+        gpugbs.probability(state, patterns, detector=detector), rel=2e-9, abs=0
+    )

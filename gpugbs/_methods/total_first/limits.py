@@ -21,6 +21,7 @@ from gpugbs._tasks.task import SURELY_FITS
 from gpugbs._units import format_bytes, format_seconds
 
 _PILOT_WORK = 2e7  # the costliest attempt that a pilot run makes
+_TINY_WORK = 1e8  # of a run that needs neither a split nor a cap
 _LONG_WAIT = 2e10
 # The expected number of shots that are too large: above the first a run is refused unseen, since
 # it would fail 999 times in 1,000. Below the second it starts unseen.
@@ -32,7 +33,8 @@ def check_run(
 ) -> Needs:
     memory, risk = _check_capacity(method, pricing, backend, cost, quickly)
     attempts = _attempts(method, pricing, backend, cost) if pricing.restarts and cost.work else 1.0
-    if not (cost.work and pricing.groups):
+    is_tiny = cost.work * attempts < _TINY_WORK and memory < SURELY_FITS and not backend.bound
+    if is_tiny or not (cost.work and pricing.groups):
         return Needs(memory, attempts, risk)
 
     def cap(size: int) -> tuple[str, float]:

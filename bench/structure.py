@@ -120,7 +120,10 @@ def _matrix_rows() -> Iterator[Row]:
             *calls,
             partial(hafnian_with_reduction, few, counts),
         )
-        calls = partial(gpugbs.permanent, whole), partial(thewalrus.permanent_repeated, few, counts)
+        calls = (
+            partial(gpugbs.permanent, whole),
+            partial(thewalrus.permanent_repeated, few, list(counts)),
+        )
         counts = counts.astype(np.int32)
         yield _row("The same, as a permanent", *calls, partial(permanent, few, counts, counts))
     factors = symmetric(40)[:, :2].copy()

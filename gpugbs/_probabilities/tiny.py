@@ -13,7 +13,7 @@ import numpy as np
 from gpugbs._compiled.jit import kernel
 from gpugbs._types import Array
 
-MAX_TINY_HAFNIAN, MAX_TINY_PERMANENT, MAX_TINY_CLICKS = 16, 10, 7
+MAX_TINY_HAFNIAN, MAX_TINY_PERMANENT, MAX_TINY_CLICKS = 16, 12, 7
 HAFNIAN, LOOP_HAFNIAN, PERMANENT = range(3)
 HOST = ("auto", "cpu")  # the devices that leave a tiny job to the CPU
 _RANGE = 1e18  # with entries within this of 1, no product leaves the floating-point range

@@ -132,10 +132,10 @@ def _matrix_rows() -> Iterator[Row]:
         partial(gpugbs.hafnian, factors @ factors.T),
         partial(thewalrus.low_rank_hafnian, factors),
     )
-    mask = np.triu(np.random.default_rng(1).random((30, 30)) < 0.12, 1)
-    sparse = symmetric(30) * (mask | mask.T | np.eye(30, dtype=bool))
+    mask = np.triu(np.random.default_rng(1).random((20, 20)) < 0.12, 1)
+    sparse = symmetric(20) * (mask | mask.T | np.eye(20, dtype=bool))
     yield _row(
-        "A sparse 30×30 loop hafnian",
+        "A sparse 20×20 loop hafnian",
         *(partial(each, sparse, loop=True) for each in (gpugbs.hafnian, thewalrus.hafnian_sparse)),
     )
 

@@ -11,9 +11,10 @@ from gpugbs._probabilities import tiny
 from gpugbs._probabilities.glynn import Glynn
 from gpugbs._probabilities.hafnian import in_range, scaled_hafnians, square_stack
 from gpugbs._tasks.batch import host_stack
+from gpugbs._tasks.permanent import MAX_PERMANENT
 from gpugbs._types import Array
 
-_PLAIN_SIZE = 22  # up to which Glynn's formula takes less time than a search for structure
+_PLAIN_WORK = 4e7  # up to which Glynn's formula takes less time than a search for structure
 _ENTRIES_AT_ONCE = 1 << 21
 
 
@@ -54,8 +55,9 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
 def _scaled(stack: Array, device: str) -> tuple[Array, Array]:
     """Large ones, and those that cancel, are hafnians. That finds their structure, or sweeps."""
     count, n, _ = stack.shape
-    if n <= _PLAIN_SIZE:
-        mantissas, exponents, is_done = Glynn(stack).sums(device)
+    glynn = Glynn(stack) if n <= MAX_PERMANENT else None
+    if glynn is not None and glynn.work <= count * _PLAIN_WORK:
+        mantissas, exponents, is_done = glynn.sums(device)
     else:
         mantissas, exponents = np.empty(count, dtype=complex), np.empty(count, dtype=np.int64)
         is_done = np.zeros(count, dtype=bool)

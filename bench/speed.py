@@ -24,7 +24,6 @@ PARTS = (
     "memory",
     "accuracy",
     "gpu-host",
-    "gpu",
 )
 EXTRAS = ("largest", "mps-largest", "mps-listed", "mps-bonds")
 EXTRAS += (
@@ -53,7 +52,6 @@ def main() -> None:
     import cavity
     import clicks
     import devices
-    import gpu
     import gpu_host
     import judging
     import large
@@ -93,7 +91,6 @@ def main() -> None:
         "memory": (memory, scaling.memory_rows()),
         "accuracy": (["n", *scaling.CLOSED_FORMS], scaling.accuracy_rows()),
         "gpu-host": (gpu_host.HEADER, gpu_host.rows(flags.data, flags.baseline)),
-        "gpu": (gpu.HEADER, gpu.rows()),
     }
     print(hardware())
     for part in flags.only:

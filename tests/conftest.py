@@ -8,7 +8,7 @@ from host_gpu.imitation import HostCupy
 from hypothesis import settings
 
 from gpugbs import DeviceError
-from gpugbs._backends import fallback
+from gpugbs._backends import fallback, worth
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._methods.few_inputs.cheapest import Cheapest
@@ -84,6 +84,7 @@ def host_gpu(monkeypatch):
         monkeypatch.setitem(sys.modules, "cupy", HostCupy(**options))
         monkeypatch.setattr(discovery, "gpu_is_present", lambda: True)
         monkeypatch.setattr(fallback, "reported", set())
+        monkeypatch.setattr(worth, "is_faster", lambda *_: True)
         return sys.modules["cupy"]
 
     yield install

@@ -1,10 +1,10 @@
 """Choose the back end for `device=`."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache, lru_cache, partial
 
 from gpugbs import _checks
-from gpugbs._backends import fallback, selfcheck
+from gpugbs._backends import fallback, selfcheck, worth
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda import discovery
@@ -15,7 +15,7 @@ from gpugbs._tasks import program
 from gpugbs._tasks.task import Backend, Task
 from gpugbs._units import format_bytes
 
-GPU_WORK = 4e9  # units of work, about a second of one core, that outweigh starting CUDA
+GPU_WORK = 4e9  # about a second of one core. For less, `auto` does not even look for a GPU.
 _LEAST_FREE = 1 << 20  # bytes, for the self-check
 
 
@@ -39,10 +39,12 @@ def select_backend(
     tasks: Iterable[Task] = (),
     threads: int | None = None,
     memory: int | None = None,
+    on_host: Callable[[], float] = lambda: 0.0,
 ) -> Bounded:
     """A back end that has passed its self-check for the job's largest `tasks`.
 
     Those are looked at only for a GPU, so a generator spares a job on the CPU their making.
+    `on_host` gives the share of the work that no GPU would take.
     """
     indices, cpu = _checks.gpus(device), cpu_backend(precision, threads)
     on_cpu = Bounded(cpu, partial(cpu_backend, "double", threads), memory)
@@ -50,8 +52,11 @@ def select_backend(
         device == "auto" and (work < GPU_WORK or not discovery.gpu_is_present())
     ):
         return on_cpu
+    listed = list(tasks)
+    if device == "auto" and not worth.is_faster(work, listed, precision, cpu.threads, on_host()):
+        return on_cpu
     try:
-        gpus, listed = open_gpus(indices, precision), list(tasks)
+        gpus = open_gpus(indices, precision)
         matrices = max(map(gpus.matrix_bytes, listed), default=0)
         if (free := gpus.memory()) < _LEAST_FREE:
             raise DeviceError(f"{gpus.name} is full: only {format_bytes(free)} is free")
@@ -64,6 +69,7 @@ def select_backend(
                 f"{format_bytes(free)}"
             )
         selfcheck.verify(gpus, listed)
+        worth.compiled.update((task.family, precision) for task in listed)
     except DeviceError as error:
         if device != "auto":
             raise

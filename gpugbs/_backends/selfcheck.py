@@ -13,6 +13,7 @@ from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.cuda.launcher import WARP, Kernel
 from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._backends.cuda.marginals import hafnian_bytes
+from gpugbs._backends.cuda.products import product
 from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._backends.cuda.team import Team
 from gpugbs._errors import DeviceError
@@ -47,9 +48,13 @@ class _Counting(Program):
 def verify(team: Team, tasks: Iterable[Task]) -> None:
     """Run the checks that these tasks need and that have not passed yet."""
     for check in sorted({check for task in tasks for check in task.self_checks} - team.verified):
-        for member in team.members:
-            run(check, member)
-        team.verified.add(check)
+        verify_one(team, check)
+
+
+def verify_one(team: Team, check: str) -> None:
+    for member in team.members:
+        run(check, member)
+    team.verified.add(check)
 
 
 def run(check: str, gpu: CudaBackend) -> None:
@@ -272,8 +277,24 @@ def _some_sites() -> Sites:
     return sites
 
 
+def _check_products(gpu: CudaBackend) -> None:
+    """In several launches. Single precision passes, and TF32 does not."""
+    launcher, dtype = copy.copy(gpu.gpu), COMPLEX_TYPES[gpu.precision]
+    left, right = _symmetric(128), _symmetric(192)[:, :128]
+    launcher.launch_work = 2e4
+
+    def compute() -> Array:
+        out = launcher.empty((len(left), len(right)), dtype)
+        factors = launcher.upload(left, dtype), launcher.upload(right, dtype)
+        return product(launcher, gpu.precision, *factors, out).get()
+
+    if not np.abs(launcher.call(compute) - left @ right.T).max() <= 1e-3:  # of entries near 50
+        raise _Mismatch("matrix products")
+
+
 def _check_mps(gpu: CudaBackend) -> None:
     """One mode is so bright that its draws skip the low counts."""
+    _check_products(gpu)
     sites, uniforms = _some_sites(), np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, 3))
 
     def draw(backend: Backend, nudge: float) -> MpsBatch:

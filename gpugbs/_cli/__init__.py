@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from gpugbs._cli.arguments import build_parser
 from gpugbs._cli.messages import say, with_flags
@@ -24,10 +24,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     def report(message: str, error: BaseException | None = None) -> None:
         say(with_flags("; ".join([message, *getattr(error, "__notes__", [])]), typed))
 
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        """A library's warning is not ours to give as advice."""
+        if category is UserWarning:
+            report(f"notice: {message}")
+        else:
+            show_plainly(message, category, *where, **more)
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: report(f"notice: {message}")
+            show_plainly, warnings.showwarning = warnings.showwarning, show
             status = int(import_module(f"gpugbs._cli.{arguments.command}").main(arguments))
             sys.stdout.flush()
             return status

@@ -36,6 +36,7 @@ _EXAMPLES = {
     "probability": ["--matrix u.npy --squeezing 0.3 --samples patterns.csv"],
     "validate": ["--covariance cov.npy --samples clicks.txt --detector threshold --plot fit.png"],
     "compare": ["--matrix t.npy --squeezing r.csv --samples counts.npy --plot rivals.pdf"],
+    "benchmark": ["--json > report.json"],
     "info": ["--check"],
 }
 
@@ -159,6 +160,11 @@ def _add_judging(parser: argparse.ArgumentParser) -> None:
     _add_options(parser, [DEVICE])
 
 
+def _add_benchmark(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print a report for a bug, as JSON")
+    _add_options(parser, [DEVICE])
+
+
 def _add_info(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--check", action="store_true", help="test every kernel on every GPU")
 
@@ -178,6 +184,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("probability", _add_probability, "print the probability of each pattern in a file"),
         ("validate", _add_validate, "compare patterns with a state; exit with 1 if they disagree"),
         ("compare", _add_compare, "test which of a state and its rivals the patterns favour"),
+        ("benchmark", _add_benchmark, "check a GPU's kernels, and time them beside the CPU's"),
         ("info", _add_info, "show the versions, the CPU and the GPUs"),
     ]:
         add_flags(

@@ -35,6 +35,17 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_drop_locks)
 
 
+def _remove_lock(path: Path, file: IO[bytes]) -> None:
+    """While it is held, if the system allows. Windows removes it only once nobody has it open."""
+    try:
+        path.unlink()
+    except OSError:
+        file.close()
+        with suppress(OSError):
+            path.unlink()
+    file.close()
+
+
 def _try_lock(descriptor: int) -> bool:
     """The system releases the lock when its process ends, however that happens."""
     try:
@@ -74,15 +85,13 @@ class Output:
                 if os.path.samestat(os.fstat(file.fileno()), lock.stat()):
                     break
             file.close()
-        with file:
-            _held_locks.add(file)
-            try:
-                yield
-            finally:
-                _held_locks.discard(file)
-                if not file.closed:
-                    with suppress(OSError):
-                        lock.unlink()
+        _held_locks.add(file)
+        try:
+            yield
+        finally:
+            _held_locks.discard(file)
+            if not file.closed:
+                _remove_lock(lock, file)
 
     def earlier_run(self, resume: bool, force: bool) -> Record | None:
         """The record to go on from, or None to start afresh."""

@@ -217,6 +217,10 @@ class Method(ABC):
         """What a back end will be asked to do, so that a GPU can be checked first."""
         return ()
 
+    def host_share(self, cost: Cost) -> float:
+        """The part of the CPU's time that stays on the host if a GPU does the tasks."""
+        return 0.0
+
     def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
         """Raise CapacityError if the run is too large for this back end, or too rare to finish.
 

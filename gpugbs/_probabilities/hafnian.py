@@ -87,7 +87,7 @@ def scaled_hafnians(
     values, exponents = np.full(shots, complex(n == 0)), np.zeros(shots, dtype=np.int64)
     if not array.size:
         return values, exponents
-    stack = holder.stack(array.reshape(shots, n, n))
+    stack = holder.stack(array).reshape(shots, n, n)  # which is then no copy on the current GPU
     holder = holder if is_gpu_array(stack) else cpu_backend()
     holder.execute(Asymmetry(), Graph(stack), found := Asymmetries(np.empty(shots)))
     _check_symmetric(found.values, 1e-5 if array.dtype.char in "efF" else 1e-9, array.shape[:-2])

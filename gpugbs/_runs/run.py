@@ -45,10 +45,12 @@ class _Worker:
 
     @cached_property
     def backend(self) -> Bounded:
-        method, options, work = self.method, self.method.options, self.cost.work
+        method, options = self.method, self.method.options
+        work = self.cost.work * method.handicap()
         chosen = options.device if method.runs_on_gpu else "cpu", method.precision
         limits = {"threads": options.threads, "memory": options.memory}
-        return select_backend(*chosen, work=work, tasks=method.tasks(self.cost), **limits)
+        tasks, on_host = method.tasks(self.cost), partial(method.host_share, self.cost)
+        return select_backend(*chosen, work=work, tasks=tasks, on_host=on_host, **limits)
 
     def check(self, quickly: bool, machines: int) -> tuple[Device, Needs]:
         backend = replace(self.backend, machines=machines)

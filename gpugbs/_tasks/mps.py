@@ -174,7 +174,7 @@ class Sites(list[Site], Shared):
 class Extent(Task):
     """The task of drawing every mode of an `MpsBatch` from `Sites`, by the sites' largest sizes."""
 
-    family = "mps"
+    family, gpu_share = "mps", 0.5
 
     modes: int
     states: int  # of a bond

@@ -15,7 +15,7 @@ FACTOR_WORK = 0.8  # of one column in one term
 
 @dataclass(frozen=True)
 class Permanents(Task):
-    family = "permanent"
+    family, gpu_share = "permanent", 0.5
 
     def precision(self, asked: str) -> str:
         return "double"

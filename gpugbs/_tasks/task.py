@@ -16,6 +16,7 @@ class Task:
     """What to do for each row. It holds only sizes, so it can be priced before there is data."""
 
     family: ClassVar[str]  # `cpu/FAMILY.py` and `cuda/FAMILY.py` carry it out
+    gpu_share: ClassVar[float] = 0.1  # of a GPU's peak that `auto` counts on, as work
 
     @property
     def graph_size(self) -> int:

@@ -4,6 +4,7 @@ import re
 import shlex
 import signal
 import subprocess
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -291,3 +292,21 @@ def test_a_dry_run_compares_bonds(cli):
     bonds, cuts = np.array(rows, dtype=float).T
     assert status == 0 and bonds.tolist() == [20, 40, 80] and (np.diff(cuts) < 0).all()
     assert re.search(r"pure part that holds [\d.]+ of the 7.587 photons", text)
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_librarys_warning_is_no_notice(tmp_path, monkeypatch, capsys):
+    import scipy.io
+
+    mmread, asked = scipy.io.mmread, []
+
+    def read_and_warn(source, *, spmatrix=True):
+        asked.append(spmatrix)
+        warnings.warn("an old habit", FutureWarning, stacklevel=1)
+        return mmread(source)
+
+    scipy.io.mmwrite(tmp_path / "g.mtx", np.ones((2, 2)) - np.eye(2))
+    monkeypatch.setattr(scipy.io, "mmread", read_and_warn)
+    with pytest.warns(FutureWarning, match="an old habit"):
+        assert main(["sample", "--graph", str(tmp_path / "g.mtx"), "--photons", "2"]) == 0
+    assert asked == [False] and "notice" not in capsys.readouterr().err

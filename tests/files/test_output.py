@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from helpers import ROOT, command, run_python, slow, started
 
@@ -379,3 +380,16 @@ with output.locked():
     print("free")
 """
     assert run_python(code).strip() == "free"
+
+
+def test_the_lock_goes_where_an_open_file_cannot_be_removed(tmp_path, monkeypatch):
+    unlink = Path.unlink
+
+    def as_on_windows(path, **options):
+        if str(path) in [each.path for each in psutil.Process().open_files()]:
+            raise PermissionError
+        unlink(path, **options)
+
+    monkeypatch.setattr(Path, "unlink", as_on_windows)
+    assert main(["sample", "--modes", "3", "--photons", "2", "--out", str(tmp_path / "s.npy")]) == 0
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["s.npy", "s.npy.json"]

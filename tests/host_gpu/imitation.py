@@ -19,6 +19,38 @@ class DriverError(RuntimeError):
     pass
 
 
+class Cublas:
+    """numpy in its place, on raw addresses and by columns, as the library's manual says."""
+
+    CUBLAS_OP_N, CUBLAS_OP_T = 0, 1
+
+    def __init__(self, rounded=lambda matrix: matrix):
+        self.handles, self.products, self.rounded = 0, [], rounded
+        self.cgemm = functools.partial(self._gemm, np.dtype(np.complex64))
+        self.zgemm = functools.partial(self._gemm, np.dtype(np.complex128))
+
+    def create(self):
+        self.handles += 1
+        return self.handles
+
+    def _gemm(self, dtype, handle, op_a, op_b, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
+        def at(address, rows, columns, pitch, op=0):
+            rows, columns = (columns, rows) if op else (rows, columns)
+            assert pitch >= rows
+            memory = (
+                ctypes.c_char * (((columns - 1) * pitch + rows) * dtype.itemsize)
+            ).from_address(address)
+            matrix = np.ndarray(
+                (rows, columns), dtype, memory, 0, (dtype.itemsize, pitch * dtype.itemsize)
+            )
+            return matrix.T if op else matrix
+
+        assert 0 < handle <= self.handles and at(beta, 1, 1, 1) == 0
+        self.products.append(m * n * k)
+        left, right = self.rounded(at(a, m, k, lda, op_a)), self.rounded(at(b, k, n, ldb, op_b))
+        at(c, m, n, ldc)[:] = at(alpha, 1, 1, 1) * (left @ right)
+
+
 class DeviceArray:
     def __init__(self, values, device):
         self._values = values
@@ -37,10 +69,6 @@ class DeviceArray:
 
     def reshape(self, *shape):
         return DeviceArray(self._values.reshape(*shape), self.data.device_id)
-
-    @property
-    def T(self):
-        return DeviceArray(self._values.T, self.data.device_id)
 
     def diagonal(self, **axes):
         return DeviceArray(self._values.diagonal(**axes), self.data.device_id)
@@ -95,6 +123,7 @@ class HostCupy:
             Device=lambda index: SimpleNamespace(
                 attributes={"MultiProcessorCount": 8}, mem_info=(memory - self.used[index], memory)
             ),
+            cublas=Cublas(),
             driver=SimpleNamespace(CUDADriverError=DriverError),
             get_current_stream=lambda: SimpleNamespace(ptr=0, synchronize=lambda: None),
             memory=SimpleNamespace(OutOfMemoryError=MemoryError),
@@ -128,10 +157,6 @@ class HostCupy:
         array = self.zeros(size, dtype)
         array._values.view(np.uint8)[:] = 0xFF
         return array
-
-    def dot(self, left, right, out):
-        np.dot(left._values, right._values, out=out._values)
-        return out
 
     def asarray(self, array, dtype=None, order=None):
         data = array._values if isinstance(array, DeviceArray) else array

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs._backends.cuda.launcher import Kernel, Launcher
+from gpugbs._backends.cuda.launcher import MOST_CACHED, Kernel, Launcher
 from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._tasks.batch import Graph, host_stack, is_gpu_array
 from gpugbs._tasks.task import Rows, Shared, Task
@@ -35,7 +35,12 @@ class CudaBackend:
         return _family(task.family).footprint(self, task)
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
-        self.gpu.call(partial(_family(task.family).execute, self, task, shared, rows, limit))
+        def execute_and_trim() -> None:
+            self.gpu.most_cached = min(MOST_CACHED, (limit or 1 << 62) // 8)
+            _family(task.family).execute(self, task, shared, rows, limit)
+            self.gpu.trim_pool()
+
+        self.gpu.call(execute_and_trim)
 
     def stack(self, matrices: Any) -> Any:
         """A stack on the host stays there, and is sent over a chunk at a time."""

@@ -3,7 +3,8 @@
 import ctypes
 import sys
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from gpugbs._errors import DeviceError
 
@@ -12,6 +13,7 @@ _INSTALL = (
     "the gpugbs folder"
 )
 _NO_DRIVER = "no NVIDIA driver was found; install one from nvidia.com/drivers"
+_ATTRIBUTES = 16, 13, 75, 76, 87  # the driver's numbers for the fields of `Card`
 FORK_ADVICE = "CUDA does not survive a fork, so start worker processes with 'spawn'"
 
 
@@ -26,6 +28,33 @@ def gpu_is_present() -> bool:
     """Whether the driver sees a GPU, with or without CuPy. 100 is its code for "no device"."""
     driver = _driver()
     return driver is not None and driver.cuInit(0) != 100
+
+
+class Card(NamedTuple):
+    """What sets a GPU's speed. A small card's defaults stand in if the driver is silent."""
+
+    multiprocessors: int = 28
+    kilohertz: int = 1_700_000
+    major: int = 8
+    minor: int = 6
+    double_ratio: int = 64  # how many times slower than single precision
+
+    @property
+    def peak(self) -> float:
+        """Complex multiply-adds in a second, in single precision."""
+        lanes = 64 if (self.major, self.minor) <= (8, 0) else 128
+        return self.multiprocessors * lanes * 1e3 * self.kilohertz / 4
+
+
+def card(index: int) -> Card:
+    """From the driver itself, since importing CuPy and making a context take a second."""
+    driver, device, value, values = _driver(), ctypes.c_int(), ctypes.c_int(), []
+    if driver is None or driver.cuInit(0) or driver.cuDeviceGet(ctypes.byref(device), index):
+        return Card()
+    for attribute, default in zip(_ATTRIBUTES, Card(), strict=True):
+        has_failed = driver.cuDeviceGetAttribute(ctypes.byref(value), attribute, device)
+        values.append(default if has_failed else value.value)
+    return Card(*values)
 
 
 def import_cupy() -> tuple[Any, int]:
@@ -60,10 +89,11 @@ def import_cupy() -> tuple[Any, int]:
 class Gpu:
     device: str  # the name for device=, or why there is none
     name: str
-    memory: int
-    free: int
+    # Each of these is None if the card does not tell it.
+    memory: int | None
+    free: int | None
     load: int | None  # per cent
-    capability: tuple[int, int]
+    capability: tuple[int, int] | None
 
 
 def list_gpus() -> list[Gpu]:
@@ -94,22 +124,29 @@ def _device_names(pynvml: Any) -> dict[int, str]:
     except DeviceError:
         return {}
     buses = (cupy.cuda.runtime.deviceGetPCIBusId(index) for index in range(count))
-    handles = (pynvml.nvmlDeviceGetHandleByPciBusId(bus) for bus in buses)
-    return {pynvml.nvmlDeviceGetIndex(handle): f"cuda:{i}" for i, handle in enumerate(handles)}
+    handles = [_if_told(pynvml, "HandleByPciBusId", bus) for bus in buses]
+    if None in handles and count == pynvml.nvmlDeviceGetCount() == 1:
+        return {0: "cuda:0"}
+    found = ((i, handle) for i, handle in enumerate(handles) if handle is not None)
+    return {pynvml.nvmlDeviceGetIndex(handle): f"cuda:{i}" for i, handle in found}
+
+
+def _if_told(pynvml: Any, query: str, subject: Any) -> Any:
+    """Cards that share the host's memory, and virtual ones, do not answer every query."""
+    try:
+        return getattr(pynvml, f"nvmlDeviceGet{query}")(subject)
+    except pynvml.NVMLError:
+        return None
 
 
 def _describe(pynvml: Any, index: int, names: dict[int, str]) -> Gpu:
-    handle = pynvml.nvmlDeviceGetHandleByIndex(index)
-    memory = pynvml.nvmlDeviceGetMemoryInfo(handle)
-    try:
-        load = pynvml.nvmlDeviceGetUtilizationRates(handle).gpu
-    except pynvml.NVMLError_NotSupported:
-        load = None
+    ask = partial(_if_told, pynvml, subject=pynvml.nvmlDeviceGetHandleByIndex(index))
+    memory, rates = ask("MemoryInfo"), ask("UtilizationRates")
     return Gpu(
         device=names.get(index, "not usable"),
-        name=pynvml.nvmlDeviceGetName(handle),
-        memory=memory.total,
-        free=memory.free,
-        load=load,
-        capability=pynvml.nvmlDeviceGetCudaComputeCapability(handle),
+        name=ask("Name") or "a card of unknown name",
+        memory=None if memory is None else memory.total,
+        free=None if memory is None else memory.free,
+        load=None if rates is None else rates.gpu,
+        capability=ask("CudaComputeCapability"),
     )

@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 WARP = sources.constant("WARP")
 DEFAULT_SHARED_BYTES = 48 * 1024  # a kernel must opt in to more
 MAX_SHARED_BYTES = 64 * 1024  # what every supported GPU offers a block
+MOST_CACHED = 1 << 24
 _SINGLE_GAIN = 4  # how much more work a launch may hold in single precision
 
 
@@ -34,6 +35,8 @@ class Launcher:
         self._modules: dict[tuple[str, str], Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
         self.constant = lru_cache(maxsize=256)(self._constant)  # small tables are sent once
+        self.handles: list[int] = []  # one of cuBLAS, for all threads, since they take turns
+        self.most_cached = MOST_CACHED  # bytes that the pool may hold for later arrays
         self._queued = 0.0  # full launches since the last wait
 
     def call(self, function: Callable[[], Result]) -> Result:
@@ -85,30 +88,33 @@ class Launcher:
         size = max(1, room // bytes_each)
         return (slice(start, min(start + size, shots)) for start in range(0, shots, size))
 
-    def empty(self, size: int, dtype: Any) -> Any:
+    def trim_pool(self) -> None:
+        """CuPy would keep freed blocks until an allocation fails, which on Windows none does.
+
+        A small array must not be cut from a large one either, since that pins all of it.
+        """
+        pool = self.cupy.get_default_memory_pool()
+        if pool.free_bytes() > self.most_cached:
+            pool.free_all_blocks()
+
+    def empty(self, size: Any, dtype: Any) -> Any:
+        self.trim_pool()
         return self.cupy.empty(size, dtype)
 
     def zeros(self, size: int, dtype: Any) -> Any:
+        self.trim_pool()
         return self.cupy.zeros(size, dtype)
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
         """A contiguous copy on the device. An array of structs goes as its bytes."""
         if isinstance(array, self.cupy.ndarray):
+            self.trim_pool()
             return self.cupy.asarray(array, dtype=dtype, order="C")
         array = np.ascontiguousarray(array.view(np.uint8) if array.dtype.names else array, dtype)
-        copy = self.cupy.empty(array.shape, array.dtype)
+        copy = self.empty(array.shape, array.dtype)
         if array.size:
             copy.set(array)
         return copy
-
-    def product(self, left: Any, right: Any, out: Any) -> Any:
-        """left·rightᵀ, in `out` unless there is nothing to sum."""
-        if not (left.size and right.size):
-            return self.zeros(out.size, out.dtype)
-        try:
-            return self.cupy.dot(left, right.T, out=out)
-        except (ImportError, RuntimeError) as error:  # cuBLAS loads late, with its own errors
-            raise DeviceError(f"cuBLAS failed on cuda:{self.index}: {error}") from None
 
     def _constant(self, make: Callable[..., Any], *arguments: Hashable) -> Any:
         return self.upload(make(*arguments))

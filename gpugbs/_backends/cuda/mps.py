@@ -8,6 +8,7 @@ import numpy as np
 
 from gpugbs._backends.cuda.backend import CudaBackend, batch_room
 from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
+from gpugbs._backends.cuda.products import product
 from gpugbs._tasks.mps import GPU_PANEL, REACH, Extent, MpsBatch, Site, Sites, Slots
 from gpugbs._tasks.program import TOLERANCE
 from gpugbs._tasks.task import panels
@@ -95,7 +96,7 @@ class _Panels:
         outs = _carved(self.products, [(GPU_PANEL, size) for size in columns])
         for index in range(len(self.panels)):
             factors = zip(self._vectors(index, site.left.sizes), sectors, outs, strict=True)
-            even, odd = (self.gpu.product(*each) for each in factors)
+            even, odd = (product(self.gpu, self.precision, *each) for each in factors)
             kernel.set(even_products=even, odd_products=odd, panel=self.panels[index])
             even, odd = self._vectors(index, site.right.sizes)
             kernel.set(even_vectors=even, odd_vectors=odd)

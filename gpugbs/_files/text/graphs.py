@@ -1,5 +1,6 @@
 """Graphs as edge lists, DIMACS files and Matrix Market files."""
 
+import inspect
 import io
 import os
 import re
@@ -47,7 +48,8 @@ def read_matrix_market(text: str) -> Array:
     rows, columns, entries, *_ = mminfo(io.BytesIO(data))
     check_size((rows, columns))
     check_size((entries,), 32)
-    matrix = mmread(io.BytesIO(data))
+    has_arrays = "spmatrix" in inspect.signature(mmread).parameters  # whose default now warns
+    matrix = mmread(io.BytesIO(data), **({"spmatrix": False} if has_arrays else {}))
     if not isinstance(matrix, np.ndarray):
         places = matrix.row.astype(np.int64) * columns + matrix.col
         if len(np.unique(places)) < len(places):

@@ -15,7 +15,7 @@ from gpugbs._methods.chain.prices import Prices
 from gpugbs._methods.chain.set_up import Prepared, own_herald, prepare
 from gpugbs._methods.chain.shallow import band_of
 from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs
-from gpugbs._methods.mode_by_mode.by_hafnians import ByHafnians, hafnian_task, objection
+from gpugbs._methods.mode_by_mode.by_hafnians import HOST_SHARE, ByHafnians, hafnian_task, objection
 from gpugbs._methods.mode_by_mode.reading import MEASURED, NEEDS_HAFNIANS
 from gpugbs._methods.options import Options
 from gpugbs._probabilities.herald import log_typical_chance
@@ -103,6 +103,9 @@ class Chain(Method):
     def tasks(self, cost: Cost) -> Iterator[Task]:
         if self._prices.band is None:
             yield hafnian_task(min(self._prices.largest(0.5 / max(1, len(cost.shots)))[1], 120))
+
+    def host_share(self, cost: Cost) -> float:
+        return HOST_SHARE if self._prices.largest(0.5 / max(1, len(cost.shots)))[1] else 1.0
 
     def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
         if not cost.shots:

@@ -17,7 +17,7 @@ from gpugbs._methods.clicks import prices
 from gpugbs._methods.clicks.heterodyne import Heterodyne
 from gpugbs._methods.clicks.table import Tables
 from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs
-from gpugbs._methods.mode_by_mode.by_hafnians import hafnian_task, most_vertices
+from gpugbs._methods.mode_by_mode.by_hafnians import HOST_SHARE, hafnian_task, most_vertices
 from gpugbs._methods.mode_by_mode.reading import MAX_TERMS
 from gpugbs._methods.options import Options
 from gpugbs._probabilities import phase_space, vacuum
@@ -167,6 +167,9 @@ class Clicks(Method):
     def tasks(self, cost: Cost) -> Iterator[Task]:
         if cost.largest:
             yield hafnian_task(cost.largest[0])
+
+    def host_share(self, cost: Cost) -> float:
+        return HOST_SHARE
 
     def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
         if self.is_listed:

@@ -26,6 +26,7 @@ from gpugbs._tasks.batch import Batch, Graph
 from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
+HOST_SHARE = 0.45  # of the time: the steps between the hafnians, and the waits for each small batch
 _MOST_VERTICES = 256  # far more than any hafnian could take, were they all linked
 _STEP_WORK = 3000.0  # for one mode of one shot, beside its hafnians
 

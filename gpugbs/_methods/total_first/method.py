@@ -62,6 +62,16 @@ class TotalFirst(Method):
         ):
             yield from filter(None, map(group.task, range(min(most, group.limit), 0, -1)))
 
+    def host_share(self, cost: Cost) -> float:
+        """The first half of each shot, and the sizes of the first shots that need no task."""
+        priced = self.pricing.first_half_work * (len(cost.shots) - len(cost.rest))
+        hosted = priced
+        for group, shots in zip(self.drawing.groups, cost.sizes, strict=True):
+            for size in (np.flatnonzero(shots[1 : group.limit + 1]) + 1).tolist():
+                priced += (work := shots[size] * group.price(size))
+                hosted += work * (group.task(size) is None)
+        return hosted / max(priced, 1)
+
     def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
         return check_run(self, self.pricing, backend, cost, quickly)
 

@@ -14,16 +14,18 @@ import tomllib
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 import stand_in_driver
 from helpers import ROOT, ideal, random_symmetric
 from host_gpu import runner
+from host_gpu.imitation import Cublas
 
 import gpugbs
 from gpugbs import CapacityError, DeviceError, hafnian, sample
-from gpugbs._backends import devices, fallback, select
+from gpugbs._backends import devices, fallback, select, worth
 from gpugbs._backends.cuda import discovery, sources
 from gpugbs._backends.cuda.team import open_gpus
 
@@ -58,15 +60,7 @@ def installed():
 
     driver = stand_in_driver.Driver(launch)
     stand_in_driver.install(driver)
-    importlib.import_module("cupy").dot = dot_without_cublas
     return driver
-
-
-def dot_without_cublas(left, right, out):
-    """The layouts are those that cuBLAS takes without a copy."""
-    assert left.flags.c_contiguous and right.flags.f_contiguous and out.flags.c_contiguous
-    out.set(left.get() @ right.T.get().T)
-    return out
 
 
 @pytest.fixture
@@ -75,6 +69,8 @@ def driver(installed, monkeypatch):
 
     monkeypatch.setattr(discovery, "gpu_is_present", lambda: True)
     monkeypatch.setattr(select, "GPU_WORK", 0)
+    monkeypatch.setattr(worth, "is_faster", lambda *_: True)
+    monkeypatch.setitem(vars(cupy.cuda), "cublas", Cublas())
     monkeypatch.setattr(fallback, "reported", set())
     for name in ("memory", "launch_error"):
         monkeypatch.setattr(installed, name, getattr(installed, name))
@@ -116,7 +112,9 @@ def check_it_draws_the_cpus_shots(driver, method):
 def check_mps_draws_the_cpus_shots(driver, monkeypatch):
     draw = partial(sample, ideal(5, 0.5), 50, method="mps", bond=40, seed=1)
     assert np.array_equal(draw(device="cuda:0,1"), draw(device="cpu"))
-    monkeypatch.setattr("cupy.dot", lambda *_, **__: importlib.import_module("no_cublas"))
+    monkeypatch.setattr(
+        sys.modules["cupy"].cuda.cublas, "zgemm", lambda *_: importlib.import_module("absent")
+    )
     with pytest.raises(DeviceError, match="cuBLAS failed on cuda:0"):
         draw(device="cuda")
     with pytest.warns(UserWarning, match="using the CPU.*cuBLAS failed"):
@@ -212,3 +210,42 @@ def check_w_is_sent_once(driver, precision):
     for _ in range(2):
         sample(state, device="cuda", precision=precision, **SHOTS)
     assert [size for size in driver.sent if size in (8 * 90**2, 16 * 90**2)] == [16 * 90**2]
+
+
+@pytest.mark.parametrize("memory", [None, 48 << 20])
+def check_the_pool_keeps_to_its_grant_and_is_given_back(driver, monkeypatch, memory):
+    """Shots of each size need other arrays. Nothing has to be computed to show that."""
+    state, pool = ideal(100, 0.45), sys.modules["cupy"].get_default_memory_pool()
+    sample(state, 1, photons=4, device="cuda")
+    monkeypatch.setattr(driver, "launch", None)
+    driver.memory, peaks = driver.used[0] + (512 << 20), []
+    driver.launch_error = lambda _: peaks.append(pool.total_bytes())
+    sample(state, 20_000, max_photons=30, method="pairs", device="cuda", memory=memory, seed=1)
+    assert 20 << 20 < max(peaks) <= (memory or 256 << 20) + (8 << 20)
+    assert pool.total_bytes() <= 20 << 20
+
+
+def check_cupys_tf32_is_never_asked_and_one_handle_serves_all_runs(driver, monkeypatch):
+    cupy, state = sys.modules["cupy"], ideal(5, 0.5)
+    monkeypatch.delattr(cupy, "dot")  # it, and the handle of each thread, are what CUPY_TF32 sets
+    for _ in range(3):
+        sample(state, 5, method="mps", bond=20, device="cuda", precision="single")
+    assert cupy.cuda.cublas.handles == 1 and cupy.cuda.cublas.products
+
+
+def check_cublas_has_the_names_that_are_called():
+    text = (Path(importlib.util.find_spec("cupy").origin).parent / "cublas.py").read_text()
+    sizes, operands = "transa, transb, m, n, k", "a.data.ptr, lda, b.data.ptr, ldb"
+    assert f"func(handle, {sizes}, alpha_ptr, {operands}, beta_ptr," in " ".join(text.split())
+    assert all(
+        f"cublas.{name}" in text for name in ("cgemm", "zgemm", "CUBLAS_OP_T", "CUBLAS_OP_N")
+    )
+
+
+def check_a_stack_of_mixed_structure_on_the_second_gpu(driver):
+    cupy, stack = sys.modules["cupy"], random_symmetric(3, 26)
+    stack[1] = np.triu(np.tril(stack[1], 2), -2)
+    with cupy.cuda.Device(1):
+        on_device = cupy.asarray(stack)
+    assert hafnian(on_device, device="cuda:1") == pytest.approx(hafnian(stack, device="cpu"))
+    assert gpugbs.permanent(on_device[:1].reshape(169, 2, 2), device="cuda:1").shape == (169,)

@@ -1,0 +1,48 @@
+"""Matrix products by cuBLAS, without three habits of `cupy.dot`.
+
+That rounds to TF32 if CUPY_TF32 is set, does a product of any size in one launch, and makes a
+handle, with memory outside the pool, in every thread that it meets.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpugbs._backends.cuda.launcher import Launcher
+from gpugbs._errors import DeviceError
+
+
+def product(gpu: Launcher, precision: str, left: Any, right: Any, out: Any) -> Any:
+    """left·rightᵀ of contiguous matrices, in `out` unless there is nothing to sum."""
+    if not (left.size and right.size):
+        return gpu.zeros(out.size, out.dtype)
+    (rows, inner), columns, itemsize = left.shape, len(right), out.dtype.itemsize
+    budget, factors = gpu.multiprocessors * gpu.budget(precision), np.array([1, 0], out.dtype)
+    step, one, zero = (
+        max(1, int(budget / (rows * inner))),
+        factors.ctypes.data,
+        factors[1:].ctypes.data,
+    )
+    try:
+        cublas = gpu.cupy.cuda.cublas
+        if not gpu.handles:
+            gpu.handles.append(cublas.create())
+        gemm = cublas.zgemm if precision == "double" else cublas.cgemm
+        for first in range(0, columns, step):
+            # cuBLAS reads columns, so it sees the transposes, and makes outᵀ = right·leftᵀ.
+            width = min(step, columns - first)
+            shape = cublas.CUBLAS_OP_T, cublas.CUBLAS_OP_N, width, rows, inner
+            operands = right.data.ptr + first * inner * itemsize, inner, left.data.ptr, inner
+            gemm(
+                gpu.handles[0],
+                *shape,
+                one,
+                *operands,
+                zero,
+                out.data.ptr + first * itemsize,
+                columns,
+            )
+            gpu.note_launch(width * rows * inner / budget)
+    except (ImportError, RuntimeError) as error:  # cuBLAS loads late, with its own errors
+        raise DeviceError(f"cuBLAS failed on cuda:{gpu.index}: {error}") from None
+    return out

@@ -1,0 +1,67 @@
+"""One job for each family of kernels, and how many of its results a device gives in a second."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._background import time_limit
+from gpugbs._gaussian_state import GaussianState
+from gpugbs._probabilities.hafnian import hafnian
+from gpugbs._probabilities.permanent import permanent
+from gpugbs._probabilities.probability import probability
+from gpugbs._sampling import sample
+from gpugbs._states.haar import haar_unitary
+from gpugbs._types import Array
+
+_TIMED_SECONDS, _PATIENCE = 0.15, 60.0
+
+
+class Job(NamedTuple):
+    name: str
+    run: Callable[..., object]  # (how many, device=) and, if it has a choice, precision=
+    most: int  # in one call
+    has_single: bool = True
+
+
+def _random(count: int, n: int) -> Array:
+    matrices = np.random.default_rng(1).standard_normal((count, n, n, 2)) @ [1, 1j]
+    return matrices + matrices.swapaxes(1, 2)
+
+
+def _on_stack(function: Callable[..., object], stack: Array) -> Callable[..., object]:
+    return lambda count, **options: function(stack[:count], **options)
+
+
+def jobs() -> Iterator[Job]:
+    yield Job("16x16 hafnians", _on_stack(hafnian, _random(1 << 14, 16)), 1 << 14)
+    ideal = GaussianState.from_interferometer(haar_unitary(400, seed=1))
+    sizes = [("pairs", 20), ("pairs", 30), ("pairs", 40), ("rotation", 24), ("marginal", 18)]
+    for method, n in [*sizes, ("marginal-polyspace", 10)]:
+        shots = partial(sample, ideal, photons=n, method=method, seed=1)
+        yield Job(f"{method}, {n} photons in 400 modes", shots, 1 << 16)
+    optics = haar_unitary(100, seed=1)[:, :40]
+    lossy = GaussianState.from_interferometer(optics, 1.4, transmission=0.5)
+    yield Job("cavity, 100 modes", partial(sample, lossy, method="cavity", seed=1), 1 << 17)
+    by_mps = partial(sample, lossy.reduced(range(30)), method="mps", bond=200, seed=1)
+    yield Job("mps, 30 modes, bond 200", by_mps, 1 << 17)
+    chances = partial(probability, lossy.reduced(range(24)), detector="threshold")
+    patterns = np.random.default_rng(1).random((4096, 24)).argsort(axis=1) < 16
+    yield Job("probabilities of 16 clicks", _on_stack(chances, patterns), 4096, has_single=False)
+    yield Job("22x22 permanents", _on_stack(permanent, _random(1024, 22)), 1024, has_single=False)
+
+
+def rate(job: Job, device: str, precision: str) -> float:
+    """From a batch that has grown until it takes a while. The first call compiles."""
+    run = partial(job.run, device=device, **({"precision": precision} if job.has_single else {}))
+    count = 1
+    with time_limit(_PATIENCE):
+        run(count)
+        while True:
+            started = time.perf_counter()
+            run(count)
+            if (seconds := time.perf_counter() - started) > _TIMED_SECONDS or count == job.most:
+                return count / seconds
+            count = min(job.most, count * int(np.clip(2 * _TIMED_SECONDS / seconds, 2, 32)))

@@ -1,0 +1,65 @@
+"""gpugbs benchmark"""
+
+import platform
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from gpugbs import _benchmark, _checks
+from gpugbs._backends import devices
+from gpugbs._errors import CapacityError, DeviceError
+from gpugbs._evidence.json_text import to_json
+
+_NAME_WIDTH, _RATE_WIDTH = 44, 20
+
+
+def main(flags: Namespace) -> int:
+    device = _checks.device("device", flags.device or "auto")
+    show = (lambda _: None) if flags.json else partial(print, flush=True)
+    report: dict[str, Any] = {"format_version": 1, "versions": devices.versions()}
+    report |= {"system": platform.platform(), "devices": list(devices.describe())}
+    report["why_no_gpu"] = "the CPU was asked for" if device == "cpu" else None
+    try:
+        report["versions"] |= {} if device == "cpu" else devices.cuda_versions()
+    except DeviceError as error:
+        if device != "auto":
+            raise
+        report["why_no_gpu"] = str(error)
+    show(", ".join(" ".join(each) for each in report["versions"].items()))
+    show("\n".join([report["system"], *report["devices"]]))
+    columns, report["checks"] = [("cpu", "double")], []
+    if report["why_no_gpu"]:
+        show(f"Only the CPU is measured: {report['why_no_gpu']}")
+    else:
+        for verdict in devices.verdicts(_checks.gpus(device)):
+            report["checks"].append(verdict._asdict())
+            show(verdict)
+        columns += [(verdict.device, "double"), (verdict.device, "single")]
+    report["throughput"] = _measured(columns, show)
+    if flags.json:
+        print(to_json(report))
+    failures = [each["failure"] for each in (*report["checks"], *report["throughput"])]
+    return int(any(failures))
+
+
+def _measured(columns: list[tuple[str, str]], show: Callable[[str], None]) -> list[dict[str, Any]]:
+    """A job that fails on one device is reported, and the others go on."""
+    heads = (f"{device}, {precision}".rjust(_RATE_WIDTH) for device, precision in columns)
+    show("\n" + "results in a second".ljust(_NAME_WIDTH) + "".join(heads))
+    entries = []
+    for job in _benchmark.jobs():
+        line, notes = job.name.ljust(_NAME_WIDTH), ""
+        for device, precision in columns[: None if job.has_single else 2]:
+            rate = failure = None
+            try:
+                rate = _benchmark.rate(job, device, precision)
+            except (CapacityError, DeviceError, TimeoutError) as error:
+                failure, notes = str(error), f"{notes}\n  {error}"
+            line += ("failed" if rate is None else f"{float(f'{rate:.3g}'):,.10g}").rjust(
+                _RATE_WIDTH
+            )
+            where = {"job": job.name, "device": device, "precision": precision}
+            entries.append(where | {"per_second": rate, "failure": failure})
+        show(line + notes)
+    return entries

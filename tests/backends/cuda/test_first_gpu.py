@@ -1,0 +1,150 @@
+"""What a real GPU's owner meets first: the choice of `auto`, cuBLAS, NVML and the benchmark."""
+
+import ctypes
+import json
+import math
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from helpers import ideal
+from host_gpu.imitation import Cublas
+
+from gpugbs import DeviceError, GaussianState, _benchmark, haar_unitary, sample
+from gpugbs._backends import selfcheck, worth
+from gpugbs._backends.cuda import discovery
+from gpugbs._backends.cuda.discovery import Card
+from gpugbs._backends.cuda.launcher import Launcher
+from gpugbs._cli import main
+from gpugbs._gaussian_state import state_of
+from gpugbs._methods.choice import choose_method
+from gpugbs._methods.options import Options
+
+RTX_3070, H100 = Card(46, 1_725_000, 8, 6, 64), Card(132, 1_980_000, 9, 0, 2)
+SWEEPS = ideal(400), {"photons": 30}
+CLICKS = ideal(30, 1.0), {"detector": "threshold", "method": "clicks"}
+FEW = GaussianState.from_interferometer(haar_unitary(50, seed=1)[:, :2], 2.0), {"photons": 100}
+
+
+@pytest.mark.parametrize(
+    ("card", "job", "seconds", "options", "expected"),
+    [
+        (RTX_3070, SWEEPS, 1000, {"threads": 16}, False),
+        (RTX_3070, SWEEPS, 1000, {"threads": 16, "precision": "single"}, True),
+        (RTX_3070, SWEEPS, 1000, {"threads": 1}, True),
+        (H100, SWEEPS, 1000, {"threads": 16}, True),
+        (H100, SWEEPS, 3, {"threads": 16}, False),
+        (RTX_3070, CLICKS, 1000, {"threads": 2, "precision": "single"}, False),
+        (H100, CLICKS, 1000, {"threads": 2}, True),
+        (H100, FEW, 1000, {"threads": 2}, False),
+    ],
+)
+def test_auto_takes_a_gpu_only_where_it_should_be_faster(
+    monkeypatch, card, job, seconds, options, expected
+):
+    monkeypatch.setattr(discovery, "card", lambda _: card)
+    monkeypatch.setattr(worth, "compiled", set())
+    state, checked = state_of(job[0]), Options(**job[1], **options)
+    method = choose_method(state, checked)(state, checked, 0)
+    cost, work = method.cost(0, 1000), seconds * 4e9 * method.threads
+    judged = work, list(method.tasks(cost)), method.precision, method.threads
+    assert worth.is_faster(*judged, method.host_share(cost)) == expected
+
+
+def test_a_compiled_kernel_makes_a_short_job_worthwhile(monkeypatch):
+    monkeypatch.setattr(discovery, "card", lambda _: H100)
+    task = SimpleNamespace(family="programs", gpu_share=0.1, precision=str)
+    for compiled, expected in [(set(), False), ({("programs", "double")}, True)]:
+        monkeypatch.setattr(worth, "compiled", compiled)
+        assert worth.is_faster(1.2e10, [task], "double", 1, 0.0) == expected
+    assert worth.is_faster(math.inf, [task], "double", 64, 0.0)
+
+
+def test_a_card_is_read_without_cupy(monkeypatch):
+    def attribute(value, number, _):
+        ctypes.cast(value, ctypes.POINTER(ctypes.c_int))[0] = {16: 108, 75: 8, 76: 0, 87: 2}.get(
+            number, 0
+        )
+        return number == 13  # the clock is not told
+
+    driver = SimpleNamespace(cuInit=int, cuDeviceGet=lambda *_: 0, cuDeviceGetAttribute=attribute)
+    monkeypatch.setattr(discovery, "_driver", lambda: driver)
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert discovery.card(0) == Card(108, Card().kilohertz, 8, 0, 2)
+    assert discovery.card(0).peak == 108 * 64 * 1.7e9 / 4
+
+
+def test_products_keep_to_the_launch_budget(host_gpu, monkeypatch):
+    cublas, options = host_gpu().cuda.cublas, {"method": "mps", "bond": 60, "seed": 1}
+    monkeypatch.setattr(Launcher, "launch_work", 1e5)
+    found = sample(ideal(5, 0.5), 20, device="cuda", **options)
+    assert np.array_equal(found, sample(ideal(5, 0.5), 20, device="cpu", **options))
+    assert 6e5 < max(cublas.products) <= 8e5
+
+
+def test_a_library_that_rounds_to_tf32_fails_the_self_check(host_gpu):
+    def to_tf32(matrix):
+        return (np.array(matrix, order="C").view(np.uint32) & 0xFFFFE000).view(np.complex64)
+
+    host_gpu().cuda.cublas = Cublas(to_tf32)
+    with pytest.raises(DeviceError, match="its matrix products differ"):
+        sample(ideal(5, 0.5), 5, method="mps", bond=20, device="cuda", precision="single")
+
+
+def test_info_lists_a_card_that_answers_few_queries(host_gpu, monkeypatch, capsys):
+    pynvml = pytest.importorskip("pynvml", reason="needs nvidia-ml-py, from the dev extra")
+    host_gpu(devices=1)
+
+    def unsupported(_):
+        raise pynvml.NVMLError(pynvml.NVML_ERROR_NOT_SUPPORTED)
+
+    answers = {"Init": int, "Shutdown": int, "DeviceGetCount": lambda: 1}
+    answers |= {"DeviceGetHandleByIndex": int, "DeviceGetName": lambda _: "GB10"}
+    for query in ("MemoryInfo", "UtilizationRates", "HandleByPciBusId", "CudaComputeCapability"):
+        answers[f"DeviceGet{query}"] = unsupported
+    for name, answer in answers.items():
+        monkeypatch.setattr(pynvml, f"nvml{name}", answer)
+    assert main(["info"]) == 0
+    assert "cuda:0: GB10, memory unknown, load unknown" in capsys.readouterr().out
+
+
+@pytest.fixture
+def few_jobs(monkeypatch):
+    jobs = [job._replace(most=2) for job in _benchmark.jobs() if "hafnians" in job.name]
+    monkeypatch.setattr(_benchmark, "jobs", lambda: jobs)
+
+
+def test_the_benchmark_without_a_gpu_says_why(few_jobs, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert main(["benchmark"]) == 0
+    out = capsys.readouterr().out
+    assert "Only the CPU is measured: CuPy is not installed" in out and "numba" in out
+    assert float(out.split()[-1].replace(",", "")) > 0 and "cuda:0" not in out
+    assert main(["benchmark", "--device", "cuda"]) == 2
+
+
+@pytest.mark.slow
+def test_the_benchmark_checks_and_times_every_kernel(host_gpu, monkeypatch, capsys):
+    gpu, jobs = (
+        host_gpu(),
+        [job._replace(most=1) for job in _benchmark.jobs() if " 40 " not in job.name],
+    )
+    monkeypatch.setattr(_benchmark, "jobs", lambda: jobs)
+    monkeypatch.setattr(_benchmark, "_PATIENCE", 600)
+    assert main(["benchmark", "--json", "--device", "cuda:1"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert len(report["checks"]) == 2 * len(selfcheck.CHECKS) and report["versions"]["CuPy"]
+    assert {each["device"] for each in report["throughput"]} == {"cpu", "cuda:1"}
+    assert all(each["per_second"] > 0 for each in report["throughput"])
+    assert {launch.device for launch in gpu.launches} == {1}
+
+
+def test_the_benchmark_reports_a_kernel_that_miscomputes(host_gpu, few_jobs, monkeypatch, capsys):
+    host_gpu(edit=lambda code: code.replace("edges[row[1]]", "edges[row[0]]"))
+    for name in selfcheck.CHECKS.keys() - {"random numbers", "sweep", "repeated pairs"}:
+        monkeypatch.delitem(selfcheck.CHECKS, name)
+    assert main(["benchmark", "--json"]) == 1
+    report = json.loads(capsys.readouterr().out)
+    assert [each["failure"] is None for each in report["checks"][:2]] == [True, False]
+    assert [each["failure"] is None for each in report["throughput"]] == [True, False, False]

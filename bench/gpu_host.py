@@ -81,6 +81,17 @@ def rows(data: Path | None, baseline: Path | None) -> Iterator[Row]:
         ratio = found.rate / _ceiling(baseline, *job).rate
         result, target = f"{figure(ratio)}× gpugbs 0.1", f"{target}; {against('10×', ratio >= 10)}"
     yield [work, str(found.launches), figure(found.rate), result, target]
+    options = {"method": "cavity", "precision": "single", "detector": "threshold"}
+    found = _ceiling(here, load_experiment(data / "jiuzhang2_1650mW"), 200_000, 5000, options)
+    launches, ratio = f"{found.launches / found.batches:.1f} a batch", found.rate / found.cpu_rate
+    result, target = f"{figure(ratio)}× one CPU core", against("20×", ratio >= 20)
+    yield [
+        "`cavity`, `jiuzhang2_1650mW`, in single precision",
+        launches,
+        figure(found.rate),
+        result,
+        target,
+    ]
 
 
 if __name__ == "__main__":

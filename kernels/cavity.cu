@@ -15,7 +15,7 @@ constexpr int MU = 8, CHI = 9;                  // the response. It is 0 for a m
 constexpr int Y_CHANGE = 10, X_CHANGE = 11;     // from that message to the present one
 constexpr int RANKS = 12;      // the claim to the focus, and the urgency of the message
 constexpr int FIRST_ROW = 13;  // then two for each mode of the focus: its row of B, and that × χ
-constexpr int SCRATCH_BYTES = 5120;
+constexpr int SCRATCH_BYTES = 5376;
 
 struct CavityMatrices {
     const cplx* pairing;  // B, with zeros on its diagonal
@@ -51,7 +51,8 @@ struct CavityRules {
 
 // In shared memory. The mode at hand comes last in the focus.
 struct CavityScratch {
-    cdouble conditional[COEFFICIENTS + MAX_FOCUS + 1], stages[MAX_FOCUS + 2];
+    cdouble wide[COEFFICIENTS + MAX_FOCUS + 1], stages[MAX_FOCUS + 2];
+    cplx conditional[COEFFICIENTS + MAX_FOCUS + 1];
     cplx edges[MAX_FOCUS + 1][MAX_FOCUS + 1];  // between its modes: first R, and then E
     cplx loops[MAX_FOCUS + 1];
     int members[MAX_FOCUS + 1];  // the index of each of its modes
@@ -306,16 +307,16 @@ struct CavityStep {
                 sum = sum + term;
             }
             sum = warp_sum(sum);
-            if (lane() == 0) scratch.conditional[COEFFICIENTS + power] = widen(sum);
+            if (lane() == 0) scratch.conditional[COEFFICIENTS + power] = sum;
         }
         if (threadIdx.x == 0) {
-            const cdouble own = widen(state.diagonal[mode]), centre = widen(plane(OUTCOME)[mode]);
-            const double widest = fmax(WIDEST_EDGE, (1 + 7 * sqrt(squared(own))) / 8);
-            cdouble self = widen(scratch.edges[size][size]);
+            const cplx own = state.diagonal[mode], centre = plane(OUTCOME)[mode];
+            const real widest = fmax(real(WIDEST_EDGE), (1 + 7 * sqrt(squared(own))) / 8);
+            cplx self = scratch.edges[size][size];
             if (squared(self) > widest * widest) self = self * (widest / sqrt(squared(self)));
             scratch.conditional[SELF_EDGE] = self, scratch.conditional[CENTRE] = centre;
-            scratch.conditional[FIELD] = widen(scratch.loops[size]) - (self - own) * centre;
-            scratch.conditional[DEGREE] = {double(photons), 0};
+            scratch.conditional[FIELD] = scratch.loops[size] - (self - own) * centre;
+            scratch.conditional[DEGREE] = {real(photons), 0};
         }
         __syncthreads();
     }
@@ -334,7 +335,7 @@ struct CavityStep {
             set_conditional(size, photons);
             if (threadIdx.x == 0)
                 counts[mode] = scratch.count =
-                    find_count(scratch.conditional, uniform, scratch.stages);
+                    draw_count(scratch.conditional, uniform, scratch.wide, scratch.stages);
             __syncthreads();
             count = scratch.count, room = room ? room / 2 : -1;
         }
@@ -386,7 +387,7 @@ extern "C" __global__ void cavity_steps(
         const int entries = COEFFICIENTS + 1 + scratch.conditional[DEGREE].re;
         if (threadIdx.x < min(shots.reported, entries))
             shots.conditionals[(first + mode) * shots.reported + threadIdx.x] =
-                scratch.conditional[threadIdx.x];
+                widen(scratch.conditional[threadIdx.x]);
         step.send_outdated();
         step.finish(count > 0 && is_coupled);
         occupied += count > 0 && is_coupled;

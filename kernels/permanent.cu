@@ -5,7 +5,7 @@
 // costs one addition and one product for each column, and all its operands are in shared memory.
 #include "common.cuh"
 
-constexpr int CHAINS = 8, PERMANENT_WARPS = 4;
+constexpr int CHAINS = 8, MOST_THREADS = 128;
 
 struct Digits {
     const cdouble* rows;
@@ -40,7 +40,7 @@ struct Digits {
 };
 
 // `results` has Σ term and Σ|term|² of each warp.
-extern "C" __global__ void __launch_bounds__(128) glynn_sums(
+extern "C" __global__ void __launch_bounds__(MOST_THREADS) glynn_sums(
     long long first_block, const cdouble* rows, const int* copies, const long long* binomials, int n,
     long long first_part, int launched_parts, long long parts, cdouble* results) {
     const long long matrix = block_index(first_block) / launched_parts;

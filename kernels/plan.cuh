@@ -75,7 +75,7 @@ struct Workspace {
     const Shape* shapes;
     const short* grown_shapes;  // [shape][count]: the shape that one more class gives
     long long arena_size;
-    int pack_bits, most_middle, block_subsets, keeps, most_layers;
+    int pack_bits, most_middle, block_subsets, kept_subsets, keeps, most_layers;
     int side;  // of a shot's matrix
     // Places in shared memory, in bytes.
     int weights_at, sources_at, inner_at, cells_at, draw_size;
@@ -138,7 +138,7 @@ __device__ inline void plan_levels(Plan& plan, const Workspace& space) {
     }
     plan.tiles = tiles, plan.layers = layers;
     plan.is_layered = tiles > 1 && tiles * subsets << INNER > space.block_subsets;
-    if (plan.is_layered) plan.storage = FRESH;
+    if (plan.is_layered || tiles * subsets << INNER > space.kept_subsets) plan.storage = FRESH;
 }
 
 // By a whole warp. Return the most cells that a layer of tiles takes, for each middle subset.

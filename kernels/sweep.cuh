@@ -54,7 +54,9 @@ struct Sweep {
         load_shape();
         for (int index = 0; index < plan.tiles; ++index) {
             if (warp() == 0)
-                locate(index, [&](int tile, bool, int j, int) { return pack.stored(tile, j); });
+                locate(index, [&](int tile, bool, int j, int) {
+                    return plan.storage == KEEP ? pack.stored(tile, j) : pack.passing(tile, j);
+                });
             run_tile();
         }
     }

@@ -85,6 +85,15 @@ struct Pack {
         return plan.first_cell + (tile * stored_slots(plan) + slot) * plan.middle_subsets;
     }
 
+    // Cells that are not kept have one reader, `stride` tiles after their writer. So a ring of that
+    // length holds them, and stays in the cache. A class of several pairs alternates between two.
+    __device__ int passing(int tile, int j) const {
+        const int stride = plan.tile_stride[j], turn = tile / stride;
+        const int ring = (turn % (top_counts(plan)[j] + 1) - 1) % 2;
+        const int place = 2 * (stride - 1) + ring * stride + tile - turn * stride;
+        return plan.first_cell + place * plan.middle_subsets;
+    }
+
     __device__ Quad read_sources(int member, int outer, int source) const {
         Quad quad = {};
         const cplx* entries = table(member) + source * plan.own_stride;

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import subprocess
@@ -68,3 +69,9 @@ def test_an_installed_copy_runs_outside_the_checkout(tmp_path, origin):
     code += "print(FOLDER, source('programs.cu', 'double'))"
     found = python("-c", code)
     assert found.startswith(str(site)) and "sweep_layer" in found and "struct Workspace" in found
+    if origin != "wheel":
+        return
+    report = json.loads(python("-m", "gpugbs", "benchmark", "--json", "--device", "cpu"))
+    assert len(report["throughput"]) > 10 and all(
+        each["per_second"] for each in report["throughput"]
+    )

@@ -161,6 +161,9 @@ def _check_sweep(gpu: CudaBackend) -> None:
         _compare_hafnians(variant, program.hafnian(7, True), Graph(small), with_loops)
     _compare_steps(gpu, 40, loops=False)
     _compare_steps(_variants(gpu)[0], 40, loops=True)
+    _compare_steps(
+        CudaBackend(gpu.gpu, gpu.precision, Sizing(kept_subsets=8, most_middle=2)), 40, True
+    )
     reordered = Batch.placed(vertices[:, 13::-1], loops)
     reordered.loops_by_position = True
     _compare_hafnians(gpu, program.hafnian(7, True), Graph(small[:1]), reordered)
@@ -175,7 +178,7 @@ def _check_repeated(gpu: CudaBackend) -> None:
     batch = Batch.placed(np.random.default_rng(0).integers(4, size=(2, 22)), _symmetric(4)[:1])
     hafnian = program.hafnian(11, True)
     task = _Counting(hafnian.steps, 11, True, kinds=4, typical=(4, 4, 2))
-    for variant in (gpu, _variants(gpu)[1]):
+    for variant in (gpu, *_variants(gpu)):
         _compare_hafnians(variant, task, Graph(_symmetric(1, 4)), batch)
     _compare_steps(gpu, 3, loops=False, kinds=3)
 

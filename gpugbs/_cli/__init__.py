@@ -43,9 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return CLOSED_PIPE
     except KeyboardInterrupt as error:
         report("interrupted", error)
-        if (
-            argv is None and threading.active_count() > 1
-        ):  # the process is ours, and its files are closed
+        if argv is None:  # the process is ours, and its files are closed
             _exit_now(INTERRUPTED)
         return INTERRUPTED
     except MemoryError as error:
@@ -64,7 +62,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _exit_now(status: int) -> NoReturn:
-    """An orderly exit would wait for any thread that is still inside a long call."""
+    """An orderly exit would wait for any thread that is still inside a long call.
+
+    And if Ctrl-C came during an import, Python would end by the signal, though it was caught.
+    """
     try:
         sys.stdout.flush()
     finally:

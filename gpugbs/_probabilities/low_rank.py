@@ -12,13 +12,13 @@ from gpugbs._compiled.jit import kernel
 from gpugbs._memory import available_memory
 from gpugbs._probabilities.repeated import Repeated, Scaled
 from gpugbs._states import lowering
-from gpugbs._states.linalg import generic, takagi
+from gpugbs._states.linalg import generic, orthonormal, takagi, without_noise
 from gpugbs._states.lowering import Vectors
 from gpugbs._states.totals import Totals
 from gpugbs._types import Array
 
 _MOST_WORK = 1e12
-_ROUNDING = 1e-13
+_ROUNDING, _NOISE = 1e-13, 1e-15
 _BALANCING_ROUNDS = 12
 _BLOCK_SIDE, _VISIBLE = 16, 1e-12  # a block that shows the rank, and its least singular value
 
@@ -41,14 +41,14 @@ class _Inputs(NamedTuple):
     unitary: Array
 
     @classmethod
-    def of(cls, values: Array, unitary: Array, loops: Array, rank: int) -> "_Inputs":
-        """From a whole decomposition, of which the first `rank` inputs are squeezed."""
-        c, unitary = unitary.conj().T @ loops, unitary.copy()
-        values = np.where(np.arange(len(values)) < rank, values, 0)
-        if rest := np.linalg.norm(c[rank:]):  # coherent light in several inputs is that in one
-            unitary[:, rank], c[rank] = unitary[:, rank:] @ c[rank:] / rest, rest
-        rank = max(1, rank + bool(rest))
-        return cls(values[:rank], c[:rank], np.ascontiguousarray(unitary[:, :rank]))
+    def of(cls, values: Array, unitary: Array, loops: Array) -> "_Inputs":
+        """From the squeezed inputs. Coherent light outside them is that in one more."""
+        c = unitary.conj().T @ loops
+        size = float(np.linalg.norm(rest := loops - unitary @ c))
+        if size > _NOISE * np.linalg.norm(loops) or not len(values):
+            values, c = np.append(values, 0), np.append(c, size)
+            unitary = np.column_stack([unitary, rest / (size or 1)])
+        return cls(values, c, np.ascontiguousarray(unitary))
 
     def log_hafnian(self, counts: Array, offset: float) -> complex:
         """Each vertex's photons are spread evenly through the order, so the rest stays typical."""
@@ -91,7 +91,7 @@ class LowRank:
     def evaluate(self) -> tuple[float, float]:
         """The logarithms of p(s)/p(0) and of its error, which two orders of the photons show."""
         values, unitary = takagi(self._edges)
-        inputs = _Inputs.of(values, unitary, self._loops, int(np.count_nonzero(values)))
+        inputs = _Inputs.of(values[values > 0], unitary[:, values > 0], self._loops)
         first, second = sorted(inputs.log_hafnian(self._counts, at).real for at in (0.25, 0.75))
         if second == -math.inf:
             return second, second
@@ -130,21 +130,26 @@ class Factored:
         side = min(_BLOCK_SIDE, len(shuffled) // 4)
         return [(rows, columns) for rows, columns in shuffled[: 4 * side].reshape(2, 2, side)]
 
+    def _rank_of(self, edges: Array) -> int:
+        blocks = [edges[rows[:, None], columns] for rows, columns in self._crossings]
+        return int(np.linalg.matrix_rank(np.array(blocks), rtol=_VISIBLE).max())
+
     @cached_property
     def _rank(self) -> int:
-        blocks = [self._balanced[0][np.ix_(*crossing)] for crossing in self._crossings]
-        return int(np.linalg.matrix_rank(np.array(blocks), rtol=_VISIBLE).max())
+        return self._rank_of(self._balanced[0])
 
     @cached_property
     def work(self) -> float:
         graph, side = self._graph, len(self._crossings[0][0])
+        if side < 2 or self._rank_of(graph.edges) == side:  # bad scales could only hide some of it
+            return math.inf
         is_in_range = all(np.abs(each).max() < 1e100 for each in self._balanced)
-        if side < 2 or not is_in_range or not 0 < self._rank < side:
+        if not is_in_range or not 0 < self._rank < side:
             return math.inf
         inputs, size = self._rank + bool(graph.loops.any()), int(graph.counts.sum())
         needed, work = 32 * lowering.states(inputs, size), _work(inputs, size)
         fits = needed <= min(available_memory(), self._memory or needed)
-        return work + 100 * len(graph.edges) ** 3 if fits else math.inf
+        return work + 300 * len(graph.edges) ** 2 if fits else math.inf
 
     def _completed(self) -> Array:
         """The edges, with the diagonal that the other entries imply."""
@@ -162,12 +167,15 @@ class Factored:
     def value(self) -> Scaled | None:
         """Each entry must fit to its own rounding, and a misfit of that size must not matter."""
         graph, edges, rank = self._graph, self._completed(), self._rank
-        values, unitary = takagi(edges)
-        factors = unitary[:, :rank] * np.sqrt(values[:rank])
+        some = edges[:, np.concatenate(self._crossings[0])]
+        basis = np.linalg.svd(some, full_matrices=False)[0][:, :rank]
+        basis = orthonormal(edges @ basis.conj())  # which all columns have a say in
+        values, turn = takagi(without_noise(basis.conj().T @ edges @ basis.conj(), 0))
+        factors = (unitary := basis @ turn) * np.sqrt(values)
         misfits = np.abs(edges - factors @ factors.T) / (abs(factors) @ abs(factors).T + 1e-300)
         if not misfits.max() <= _ROUNDING:
             return None
-        inputs = _Inputs.of(values, unitary, self._balanced[1], rank)
+        inputs = _Inputs.of(values, unitary, self._balanced[1])
         shaken = inputs.unitary * (1 + (misfits.mean() + 1e-15) * generic(*inputs.unitary.shape))
         first = inputs.log_hafnian(graph.counts, 0.25)
         second = inputs._replace(unitary=shaken).log_hafnian(graph.counts, 0.75)

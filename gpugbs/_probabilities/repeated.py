@@ -80,10 +80,11 @@ class Shortcut(Protocol):
 
 @kernel
 def _list_neighbours(edges: Array, starts: Array, listed: Array) -> None:
+    """Both ways, since a matrix that is symmetric only to rounding may have a zero on one side."""
     found = 0
     for vertex in range(len(edges)):
         for other in range(len(edges)):
-            if edges[vertex, other] != 0 and other != vertex:
+            if (edges[vertex, other] != 0 or edges[other, vertex] != 0) and other != vertex:
                 listed[found] = other
                 found += 1
         starts[vertex + 1] = found

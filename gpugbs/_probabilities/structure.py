@@ -50,7 +50,8 @@ def by_structure(stack: Any, has_loops: bool, machine: Machine) -> dict[int, Sca
             known[shot] = _by_parts(stack[shot], parts[shot], twins[shot], has_loops, machine)
         elif zeros[shot] >= _SPARSE or n >= _FACTORED_SIZE:
             work = program.hafnian(min((n + 1) // 2, MAX_SIZE), has_loops).work
-            value = _by_shortcut(_as_given(stack[shot], has_loops), work, machine)
+            graph = _as_given(stack[shot], has_loops)
+            value = _by_shortcut(graph, work, machine, has_zeros=zeros[shot] >= _SPARSE)
             known |= {} if value is None else {shot: value}
     return known
 
@@ -64,8 +65,10 @@ def shortcuts(graph: Repeated, device: str, memory: int | None) -> list[Shortcut
     return [Bipartite(graph, device), Sparse(graph, memory)]
 
 
-def _by_shortcut(graph: Repeated, sweep_work: float, machine: Machine) -> Scaled | None:
-    found = shortcuts(graph, machine.device, machine.memory)
+def _by_shortcut(
+    graph: Repeated, sweep_work: float, machine: Machine, has_zeros: bool = True
+) -> Scaled | None:
+    found = shortcuts(graph, machine.device, machine.memory) if has_zeros else []
     if graph.counts.sum() >= _FACTORED_SIZE:
         found.append(Factored(graph, machine.memory))
     for shortcut in sorted(found, key=lambda each: each.work):

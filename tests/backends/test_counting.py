@@ -158,7 +158,7 @@ def test_a_hopeless_matrix_is_refused_unseen(monkeypatch):
         "gpugbs._backends.cpu.programs.execute", lambda *_: pytest.fail("it was started")
     )
     with pytest.raises(CapacityError, match="connected part of size 3000"):
-        hafnian(np.add.outer(*[np.arange(1.0, 3001)] * 2))
+        hafnian(np.cos(np.outer(*[np.arange(1.0, 3001)] * 2)))
     with pytest.raises(CapacityError, match="too little even if it is split"):
         hafnian(random_symmetric(200), memory=1 << 30)
 

@@ -51,7 +51,8 @@ def test_the_key_covers_every_imported_file():
     entry_points = [name for name, text in files.items() if "\n@kernel\n" in text]
     assert "gpugbs._backends.cpu.photons" in cache.source_hashes("gpugbs._backends.cpu.programs")
     for name in entry_points:
-        assert cache.source_hashes(name).keys() == {name, *graph.find_upstream_modules(name)}
+        imported = graph.find_upstream_modules(name) & files.keys()  # a package holds no code
+        assert cache.source_hashes(name).keys() == {name, *imported}
 
 
 class Terminal(io.StringIO):

@@ -35,7 +35,7 @@ def lossy(modes, r=0.7, **sources):
 
 def given_total(table):
     totals = np.indices(table.shape).sum(axis=0)
-    return table / np.bincount(totals.ravel(), table.ravel())[totals]
+    return table / np.bincount(totals.ravel(), table.ravel()).clip(1e-300)[totals]
 
 
 @pytest.mark.parametrize("kind", DETECTORS)

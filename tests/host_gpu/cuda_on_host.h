@@ -18,7 +18,10 @@ using std::isfinite;
 using std::max;
 using std::min;
 using std::fabs;
+using std::exp;
 using std::fma;
+using std::fmax;
+using std::fmin;
 using std::sqrt;
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim;

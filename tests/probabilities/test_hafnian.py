@@ -34,7 +34,7 @@ def test_agrees_with_the_walrus(device, n):
 @pytest.mark.parametrize(("n", "shots"), [(12, 37), (22, 11), (26, 3), (34, 2)])
 def test_a_result_does_not_depend_on_its_lane_mates(precision, loop, n, shots):
     stack, options = random_symmetric(shots, n), {"loop": loop, "precision": precision}
-    alone = [hafnian(matrix, device="cpu", **options) for matrix in stack]
+    alone = [hafnian(matrix[None], device="cpu", **options)[0] for matrix in stack]
     assert hafnian(stack, device="cpu", **options).tolist() == alone
 
 

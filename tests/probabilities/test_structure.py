@@ -135,6 +135,12 @@ def test_an_entry_that_falls_far_behind_is_not_lost():
     assert hafnian(matrix) == pytest.approx(1)
 
 
+def test_rounding_on_one_side_of_the_diagonal():
+    matrix = np.eye(60, k=1) + np.eye(60, k=-1)
+    matrix[3, 40] = matrix[50, 20] = 1e-17
+    assert hafnian(matrix) == pytest.approx(1)
+
+
 def test_trees_and_long_bands():
     tree = networkx.balanced_tree(2, 8)
     free, taken = 1, 0  # the matchings of a subtree that leave its root free, and the others

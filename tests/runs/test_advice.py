@@ -8,7 +8,7 @@ from helpers import ideal
 from scipy.linalg import block_diag
 
 import gpugbs
-from gpugbs import CapacityError, GaussianState, haar_unitary
+from gpugbs import CapacityError, GaussianState, haar_unitary, sample
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._cli import main
 
@@ -43,10 +43,11 @@ def test_a_cap_comes_with_its_time():
     assert re.search(r"max_photons=\d+ would fit and take about \S+ (hours|days|years)", message)
 
 
-def test_a_shallow_circuit_is_sent_to_mps():
+def test_a_nearly_shallow_circuit_is_sent_to_mps():
     even = block_diag(*(haar_unitary(2, seed=seed) for seed in range(200)))
     odd = block_diag(1, *(haar_unitary(2, seed=seed) for seed in range(200, 399)), 1)
-    state = GaussianState.from_interferometer(odd @ even, 0.5)
+    assert sample(GaussianState.from_interferometer(odd @ even, 0.5), 1, seed=1).sum() > 50
+    state = GaussianState.from_interferometer(odd @ even + 1e-15, 0.5)  # which has no zeros
     bond = re.search(rf"method='mps' with bond=(\d+) .* in {TIME}", refusal(state))[1]
     assert gpugbs.discarded_weight(state, int(bond)) < 0.05
 

@@ -38,7 +38,7 @@ def test_accepts_exact_samples_and_rejects_a_transposed_matrix(state, conditions
     assert not validate(state, sample(wrong, 20_000, seed=1, **conditions), **conditions).passed
 
 
-@pytest.mark.parametrize("shots", [1, 3, 30, 300])
+@pytest.mark.parametrize("shots", [1, 3, 30, slow(300)])
 @pytest.mark.parametrize("squeezing", [0.02, 0.4])
 def test_few_shots_and_rare_events_raise_no_false_alarm(shots, squeezing):
     state = ideal(25, squeezing)

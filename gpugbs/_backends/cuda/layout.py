@@ -23,9 +23,10 @@ _MOST_ROWS = 22  # of a tile's weights, in the largest table
 class Sizing(NamedTuple):
     """The self-check lowers these, so that a small input takes every path."""
 
-    # A block does sweeps up to this size alone, and stores them for reuse. A larger one keeps
-    # only two layers, since memory limits it first.
+    # A block does sweeps up to this size alone. A larger one is spread out, two layers at a time.
     block_subsets: int = 1 << 14
+    # Up to this size a sweep is stored for reuse. A larger one would spill out of the cache.
+    kept_subsets: int = 1 << 11
     most_middle: int = 64
 
 

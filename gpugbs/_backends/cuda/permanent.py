@@ -11,7 +11,7 @@ from gpugbs._backends.cuda.marginals import binomials
 from gpugbs._tasks.permanent import Permanents, PermanentStack
 from gpugbs._tasks.task import Shared
 
-_CHAINS, _MOST_WARPS = sources.constant("CHAINS"), sources.constant("PERMANENT_WARPS")
+_CHAINS, _MOST_WARPS = sources.constant("CHAINS"), sources.constant("MOST_THREADS") // WARP
 _PART_TERMS = 1 << 16  # of one block. With the matrix, it fixes the order of the sums.
 _PARTS_AT_ONCE = 1 << 16
 

@@ -70,9 +70,10 @@ __device__ inline int find_count(const Complex<T>* conditional, T target, Comple
         root = sqrt(T(count + 1));
         const Complex<T> next = (field * current + edge * previous * last_root) * (1 / root);
         previous = current, current = next;
-        if (!is_rough && squared(current) > 1e100) {
-            previous = previous * T(1e-50), current = current * T(1e-50);
-            for (int power = 0; power <= degree; ++power) stages[power] = stages[power] * T(1e-50);
+        if constexpr (!is_rough) {
+            if (squared(current) < 1e100) continue;
+            previous = previous * 1e-50, current = current * 1e-50;
+            for (int power = 0; power <= degree; ++power) stages[power] = stages[power] * 1e-50;
             exponent -= log(1e100), unit = factor * exp(-exponent);
         }
     }

@@ -14,8 +14,8 @@ struct Digits {
     int n;
 
     // The end of the longest run of digits from `first` that has at most so many states.
-    __device__ int run(int first, int most, int& states) const {
-        for (states = 1; first < n && copies[first] && states * (copies[first] + 1) <= most;)
+    __device__ int run(int first, int most) const {
+        for (int states = 1; first < n && copies[first] && states * (copies[first] + 1) <= most;)
             states *= copies[first++] + 1;
         return first;
     }
@@ -40,7 +40,7 @@ struct Digits {
 };
 
 // `results` has Σ term and Σ|term|² of each warp.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS) glynn_sums(
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 4) glynn_sums(
     long long first_block, const cdouble* rows, const int* copies, const long long* binomials, int n,
     long long first_part, int launched_parts, long long parts, cdouble* results) {
     const long long matrix = block_index(first_block) / launched_parts;
@@ -50,20 +50,16 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS) glynn_sums(
     cdouble* low = shared_memory;        // columns × lanes
     cdouble* middle = low + n * WARP;    // columns × chains
     cdouble* shifts = middle + n * (CHAINS + warp());  // what the high digits add to each column
-    double* factors = (double*)(middle + n * (CHAINS + warps)) + n * warp();  // their c − 2k
+    double* weights = (double*)(middle + n * (CHAINS + warps));  // of the chains
+    double* factors = weights + CHAINS + n * warp();             // c − 2k of the high digits
 
-    int unused;
-    const int first_middle = digits.run(1, WARP, unused);
-    const int first_high = digits.run(first_middle, CHAINS, unused);
+    const int first_middle = digits.run(1, WARP), first_high = digits.run(first_middle, CHAINS);
     for (int at = threadIdx.x; at < n * WARP; at += blockDim.x)
         low[at] = digits.column_sum(1, first_middle, at % WARP, at / WARP);
     for (int at = threadIdx.x; at < n * CHAINS; at += blockDim.x)
         middle[at] = digits.column_sum(first_middle, first_high, at % CHAINS, at / CHAINS);
-    double weights[CHAINS];
+    if (threadIdx.x < CHAINS) weights[lane()] = digits.weight(first_middle, first_high, lane());
     const double own_weight = digits.weight(1, first_middle, lane());
-#pragma unroll
-    for (int chain = 0; chain < CHAINS; ++chain)
-        weights[chain] = own_weight * digits.weight(first_middle, first_high, chain);
 
     // Each lane keeps two of the high digits, and counts down to their next changes.
     long long states = 1, strides[2] = {1, 1};
@@ -113,6 +109,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS) glynn_sums(
         __syncwarp();
 
         cdouble products[CHAINS];
+        weight *= own_weight;
 #pragma unroll
         for (int chain = 0; chain < CHAINS; ++chain) products[chain] = {weight * weights[chain], 0};
 #pragma unroll 2

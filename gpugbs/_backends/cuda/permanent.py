@@ -31,7 +31,7 @@ def execute(
         alike, parts = np.flatnonzero(sizes == size), math.ceil(2**size / _PART_TERMS)
         warps = min(_MOST_WARPS, math.ceil(2**size / (WARP * _CHAINS)))
         launched = min(parts, _PARTS_AT_ONCE, max(1, room // (128 * warps)))
-        shared = n * (16 * (WARP + _CHAINS + warps) + 8 * warps)
+        shared = n * (16 * (WARP + _CHAINS + warps) + 8 * warps) + 8 * _CHAINS
         for chunk in gpu.chunks(len(alike), 20 * n * n + 32 * warps * launched, room):
             own = alike[chunk]
             named = {"rows": gpu.upload(stack.rows[own]), "copies": gpu.upload(stack.copies[own])}

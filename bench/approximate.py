@@ -79,10 +79,8 @@ def rows(data: Path | None) -> Iterator[Row]:
         ("jiuzhang2_300mW", 2000, 100, 60),
         ("borealis216_high", 1000, 4000, 180),
     ]:
-        time, work = (
-            _timed(data / name, bond, shots)[2],
-            f"`{name}`, bond {bond:,}, {shots:,} shots",
-        )
+        time = _timed(data / name, bond, shots)[2]
+        work = f"`{name}`, bond {bond:,}, {shots:,} shots"
         yield [work, duration(time), "", against(f"{most} s", time <= most)]
 
 

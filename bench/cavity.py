@@ -108,10 +108,8 @@ def stand_in_rows() -> Iterator[Row]:
             modes, photons, whole, peak, each, found, audited = pool.submit(
                 _on_the_stand_in, pulses
             ).result()
-        work, target = (
-            f"A shot of the stand-in, {modes:,} modes, {photons:,.0f} photons",
-            "aim 0.1 s" * (pulses == 256),
-        )
+        work = f"A shot of the stand-in, {modes:,} modes, {photons:,.0f} photons"
+        target = "aim 0.1 s" * (pulses == 256)
         yield [work, duration(each), f"error {_error(found)}", target]
         sizes.append((modes, photons, each))
     target = against("120 s and 4 GiB", whole <= 120 and peak <= 4)
@@ -154,10 +152,8 @@ def reference_rows(data: Path | None, shots: int = 48, judged: int = 24) -> Iter
     def sums(shot: int) -> np.ndarray:
         """h three times. The product of two runs' gaps has no bias from their noise."""
         (solved,) = audit.solve(state, paths[shot], np.arange(shot % every, task.modes, every))
-        audited, sampler = (
-            solved.chances(*audit.Depth.beyond(task)),
-            audit.count_chances(used[shot, solved.steps]),
-        )
+        audited = solved.chances(*audit.Depth.beyond(task))
+        sampler = audit.count_chances(used[shot, solved.steps])
         h = np.array([audit.hellinger(audited, sampler).sum(), 0, 0])
         for row in range(len(solved.steps)):
             first, second = (monte_carlo_chances(solved, row, normals)[0] for normals in runs)

@@ -30,10 +30,8 @@ def rows(data: Path | None) -> Iterator[Row]:
             ("with `indistinguishability=0.9`", published(folder, indistinguishability=0.9), {}, 2),
         ]:
             took = seconds_per_shot(own, 20_000, **_CAVITY, **options)
-            result, target = (
-                f"{figure(took / plain)}× plain counts",
-                against(f"{most}×", took <= most * plain),
-            )
+            result = f"{figure(took / plain)}× plain counts"
+            target = against(f"{most}×", took <= most * plain)
             yield [
                 f"A shot of `jiuzhang2_1650mW` by `cavity`, {work}",
                 duration(took),

@@ -63,10 +63,8 @@ def _permanents(n: int, target: int = 1) -> Row:
 
 def _tables(name: str, state: GaussianState, cutoff: int, target: int) -> Row:
     """Piquasso lists all patterns up to a total, which takes many times as many."""
-    ours, theirs = (
-        partial(gpugbs.probability_table, state, cutoff),
-        partial(quantum.probabilities, *state.quadratures(), cutoff),
-    )
+    ours = partial(gpugbs.probability_table, state, cutoff)
+    theirs = partial(quantum.probabilities, *state.quadratures(), cutoff)
     assert np.allclose(ours(), theirs(), rtol=1e-6, atol=1e-12)
     return _row(
         f"The table of a {name} state, {state.modes} modes, cut-off {cutoff}",

@@ -102,21 +102,17 @@ def find_count(conditional: Array, target: float, chances: Array, scratch: Array
     edge, field, centre = conditional[SELF_EDGE], conditional[FIELD], conditional[CENTRE]
     degree, p, gap = int(conditional[DEGREE].real), conditional[COEFFICIENTS:], 1 - norm(edge)
     alpha = times(field + edge * field.conjugate(), 1 / gap)
-    weight, size, bound = (
-        _polynomial_weight(conditional, alpha, scratch),
-        math.sqrt(norm(alpha)),
-        0.0,
-    )
+    weight = _polynomial_weight(conditional, alpha, scratch)
+    size = math.sqrt(norm(alpha))
+    bound = 0.0
     reach = size + math.sqrt(norm(centre)) + 2
     for power in range(degree, -1, -1):
         bound, scratch[power] = bound * reach + abs(p[power].real) + abs(p[power].imag), 0
     if not (bound / MOST_CANCELLATION) ** 2 < weight < math.inf:
         return TOO_HARD
     exponent, factor = (field.conjugate() * alpha).real, math.sqrt(gap) / weight
-    unit, farthest = (
-        factor * math.exp(-exponent),
-        (size + (TAIL_WIDTHS + degree) / math.sqrt(gap)) ** 2,
-    )
+    unit = factor * math.exp(-exponent)
+    farthest = (size + (TAIL_WIDTHS + degree) / math.sqrt(gap)) ** 2
     previous, current, root, cumulative, likeliest, largest = 0j, 1 + 0j, 0.0, 0.0, 0, 0.0
     for count in range(int(min(farthest, 2.0**31 - 1))):
         # Horner's rule on amplitudes. `scratch` has each of its stages for the count before.

@@ -108,11 +108,9 @@ def polynomial(frontier: Frontier, loops: Array, radius: float, buffers: Array, 
     """
     source, (opened, size), terms = frontier.table, frontier.extent, 1
     for axis in range(opened):
-        count, link, target = (
-            frontier.copies[axis],
-            frontier.links[axis] * radius,
-            buffers[axis & 1],
-        )
+        count = frontier.copies[axis]
+        link = frontier.links[axis] * radius
+        target = buffers[axis & 1]
         loop, grows, size = loops[frontier.vertices[axis]], int(link != 0), size // (count + 1)
         width = terms + grows * count
         for entry in range(size):

@@ -229,10 +229,8 @@ def _check_polyspace(gpu: CudaBackend) -> None:
     matrices = _symmetric(2, 8)
     expected = np.array([_reference.hafnian(matrix) for matrix in matrices])
     _expect_close("small hafnians", small_hafnians(gpu, matrices), expected, gpu)
-    prefix, lists = (
-        np.array([2, 0, 2, 2, 1]),
-        np.array([[0, 1, 2], [1, 2, 3], [0, 2, 3], [0, 2, 4]]),
-    )
+    prefix = np.array([2, 0, 2, 2, 1])
+    lists = np.array([[0, 1, 2], [1, 2, 3], [0, 2, 3], [0, 2, 4]])
     masks = (1 << lists).sum(axis=1)
     found = collision_permanents(gpu, prefix[None], np.array([[(masks[0], b) for b in masks]]))
     expected = np.array(

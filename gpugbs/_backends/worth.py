@@ -21,9 +21,7 @@ def is_faster(work: float, tasks: list[Task], precision: str, threads: int, on_h
     rate = largest.gpu_share * card.peak
     if actual == "double":  # where arithmetic is this slow, waits for memory matter less
         rate = min(rate / 2, max(0.3, largest.gpu_share) * card.peak / max(1, card.double_ratio))
-    on_cpu, kinds = (
-        work / (threads * _CORE_RATE[actual]),
-        {(each.family, precision) for each in tasks},
-    )
+    on_cpu = work / (threads * _CORE_RATE[actual])
+    kinds = {(each.family, precision) for each in tasks}
     start = _IMPORT_SECONDS * ("cupy" not in sys.modules) + _COMPILE_SECONDS * len(kinds - compiled)
     return _MARGIN * (start + on_host * on_cpu + (1 - on_host) * work / rate) < on_cpu

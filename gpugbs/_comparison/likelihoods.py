@@ -53,10 +53,8 @@ class Subsystem:
             _, firsts, inverse = np.unique(
                 rows.view(f"V{rows.strides[0]}").ravel(), return_index=True, return_inverse=True
             )
-            self.patterns, self._firsts = (
-                rows[np.sort(firsts)].astype(np.int32),
-                np.append(np.sort(firsts), len(rows)),
-            )
+            self.patterns = rows[np.sort(firsts)].astype(np.int32)
+            self._firsts = np.append(np.sort(firsts), len(rows))
             self._kinds = firsts.argsort().argsort()[inverse]
         self.totals = self.patterns.sum(axis=1, dtype=np.int64)
 
@@ -78,10 +76,8 @@ class Subsystem:
         if self.by_tables:
             return self._from_table(state, machine, budget)
         work = pattern_work(state, self.readout, self.totals).cumsum()
-        count, norms = (
-            int(work.searchsorted(budget, side="right")),
-            work_for_totals(state, self.readout, self.totals),
-        )
+        count = int(work.searchsorted(budget, side="right"))
+        norms = work_for_totals(state, self.readout, self.totals)
         if self._firsts[count] < min(_LEAST_SHOTS, self._firsts[-1]) or norms > 2 * budget:
             raise TooCostly("its probabilities take too long")
         logs = log_probabilities(state, self.patterns[:count], True, self.readout, machine)

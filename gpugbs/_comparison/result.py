@@ -92,16 +92,12 @@ class Comparison:
         """Draw ΔH against the subsystem's size, and the total. It needs matplotlib."""
         columns = 2 if len(self.evidence) in (1, 3) else 3
         rows = -(-(len(self.evidence) + 1) // columns)
-        figure, sizes = (
-            new_figure(3.7 * columns, 3.1 * rows),
-            np.array([len(each) for each in self.subsystems]),
-        )
+        figure = new_figure(3.7 * columns, 3.1 * rows)
+        sizes = np.array([len(each) for each in self.subsystems])
         grid, order = figure.add_gridspec(rows, columns), sizes.argsort(kind="stable")
         for index, (name, (gaps, errors)) in enumerate(self.evidence.items()):
-            axes, shown = (
-                figure.add_subplot(grid[index]),
-                order[np.isfinite((gaps + errors)[order])],
-            )
+            axes = figure.add_subplot(grid[index])
+            shown = order[np.isfinite((gaps + errors)[order])]
             axes.axhline(0, color="black", linewidth=0.6)
             axes.errorbar(
                 sizes[shown],

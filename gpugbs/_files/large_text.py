@@ -47,10 +47,8 @@ def read(file: IO[bytes], start: bytes, request: Request) -> Array:
                     f"counting its lines from {lines + 1} on, {error}" if lines else str(error)
                 ) from None
             store.write(table.astype(np.int32).tobytes())
-            lines, rows, block = (
-                lines + block.count(b"\n"),
-                rows + len(table),
-                file.read(_BLOCK_BYTES),
-            )
+            lines = lines + block.count(b"\n")
+            rows = rows + len(table)
+            block = file.read(_BLOCK_BYTES)
         store.flush()
         return np.memmap(store, np.int32, "r", shape=(rows, width))

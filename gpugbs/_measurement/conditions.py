@@ -100,10 +100,8 @@ class TotalClicks(Total):
             raise ValueError(f"{self.name} needs detector='threshold', or a detector with pixels")
         if self.most is not None and fewest > self.most:
             raise ValueError(f"min_clicks={fewest} exceeds {super().name}")
-        self.least, self.most = (
-            max(self.least, fewest),
-            _UNBOUNDED if self.most is None else self.most,
-        )
+        self.least = max(self.least, fewest)
+        self.most = _UNBOUNDED if self.most is None else self.most
         for option in () if self.readout.has_dark else TotalPhotons.options:
             self.check_within(option.name, values[option.name])
 

@@ -55,10 +55,8 @@ class ReadingMoments:
         pixels, most = self.readout.pixels, self.readout.most
         assert most is not None
         if pixels == most <= _FEW_PIXELS:  # each pixel is dark with the chance F(1 − 1/N)
-            losses, weights = (
-                np.array([1, 2])[: min(most, 2)] / most,
-                np.array([most, most * (most - 1)]),
-            )
+            losses = np.array([1, 2])[: min(most, 2)] / most
+            weights = np.array([most, most * (most - 1)])
             first = self._with_dark(losses[:1], -weights[:1])
             return most, first, self._with_dark(losses, weights[: len(losses)])
         points, radius, offset = self._tail(), 1.0, 0

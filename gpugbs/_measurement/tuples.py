@@ -26,11 +26,9 @@ def exact_cumulants(state: State, readout: Readout, tuples: Array) -> Array:
     if not len(tuples):
         return np.zeros(0)
     if len(used) < state.detectors and state.modes > SMALL_SIZE:
-        state, readout, tuples = (
-            state.at_detectors(used),
-            readout.at(used),
-            used.searchsorted(tuples),
-        )
+        state = state.at_detectors(used)
+        readout = readout.at(used)
+        tuples = used.searchsorted(tuples)
     order, moments = tuples.shape[1], ReadingMoments(state, readout)
     if readout.most is None:
         return _of_counts(state, tuples) + (moments.dark[tuples[:, 0]] if order == 1 else 0)

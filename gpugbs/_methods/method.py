@@ -265,10 +265,8 @@ class Method(ABC):
     def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:
         """The readings of these shots, as int32. They go into `zeros`, if that is given."""
         is_direct = self.state.routing is None
-        first, later = (
-            self._measured(backend, zeros if is_direct else None),
-            self._measured(backend),
-        )
+        first = self._measured(backend, zeros if is_direct else None)
+        later = self._measured(backend)
         rows, name = (self.least_rows, self.max_rows), self.filters.name or "a valid shot"
         readings = attempts.first_successes(first, later, shots, rows, name)
         if zeros is not None and not is_direct:

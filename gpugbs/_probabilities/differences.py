@@ -122,10 +122,8 @@ def _sums(kernel: Kernel, nodes: list[Nodes], number: type) -> tuple[Any, Any]:
             own = np.array([number(at.numerator) / at.denominator for at, _ in nodes[stage]])
             factors = np.array([number(weight) for _, weight in nodes[stage]])
             weights = np.outer(weights, factors * np.exp(own * number(kernel.dark[stage]))).ravel()
-            rest, z = (
-                rest.repeat(len(own), axis=0),
-                np.column_stack([z.repeat(len(own), axis=0), np.tile(own, len(z))]),
-            )
+            rest = rest.repeat(len(own), axis=0)
+            z = np.column_stack([z.repeat(len(own), axis=0), np.tile(own, len(z))])
         if (is_known := stages == stage).any():
             rest, determinants = _integrated(rest, z @ main.chances[: z.shape[1], 0, is_known])
             weights = weights / np.sqrt(determinants)
@@ -134,10 +132,8 @@ def _sums(kernel: Kernel, nodes: list[Nodes], number: type) -> tuple[Any, Any]:
         exponents = rest[:, 0, 0]
         for bordered, chances in others:
             corners, determinants = _integrated(bordered, np.tensordot(z, chances, 1))
-            weights, exponents = (
-                weights / np.sqrt(determinants.prod(axis=1)),
-                exponents + corners.sum(axis=(1, 2, 3)),
-            )
+            weights = weights / np.sqrt(determinants.prod(axis=1))
+            exponents = exponents + corners.sum(axis=(1, 2, 3))
         terms = weights * np.exp(exponents)
         return np.array([terms.sum(), np.abs(terms).sum()])
 

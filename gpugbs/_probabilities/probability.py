@@ -46,10 +46,8 @@ def probability(
     """
     inner, reader = state_of(state), Readout(DETECTOR.checked(detector))
     counts = reader.checked("patterns", patterns, inner.detectors)
-    flat, given_total = (
-        counts.reshape(-1, inner.detectors),
-        _checks.flag("given_total", given_total),
-    )
+    flat = counts.reshape(-1, inner.detectors)
+    given_total = _checks.flag("given_total", given_total)
     machine = _checks.device("device", device), _checks.memory("memory", memory)
     log = _checks.flag("log", log)
     logs = log_probabilities(inner, flat, given_total, reader, machine)

@@ -28,10 +28,8 @@ def _with_bar(
     from tqdm import tqdm
 
     # The bar measures work rather than shots, which differ in cost by orders of magnitude.
-    layout, unit = (
-        "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]",
-        style.get("unit", "shots"),
-    )
+    layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
+    unit = style.get("unit", "shots")
     beyond = run.work_after(stop)
     label, work = f"{run.start}/{stop} {unit}", run.cost.work - beyond
     with tqdm(desc=label, total=work or 1, bar_format=layout, smoothing=0.1, **style) as bar:

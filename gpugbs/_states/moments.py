@@ -162,11 +162,9 @@ class PrincipalAxes(NamedTuple):
 
     @classmethod
     def within(cls, subspace: Subspace) -> "PrincipalAxes":
-        (nu, axes), real, imag = (
-            subspace.core.principal_axes,
-            subspace.basis.real,
-            subspace.basis.imag,
-        )
+        (nu, axes) = subspace.core.principal_axes
+        real = subspace.basis.real
+        imag = subspace.basis.imag
         turn = np.block([[real, -imag], [imag, real]])
         return cls(nu, turn @ axes, turn @ subspace.core.centre)
 

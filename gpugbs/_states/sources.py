@@ -59,10 +59,8 @@ class Sources:
             homes = np.append(np.arange(len(transfer)), np.full(lit.sum(), SPREAD))
             routing = Routing(homes, np.abs(transfer[:, lit] / norms[lit]) ** 2)
             own = np.sqrt(1 - common) * np.diag(norms)[lit]
-            transfer, amplitude = (
-                np.vstack([np.sqrt(common) * transfer, own]),
-                np.pad(amplitude, (0, len(own))),
-            )
+            transfer = np.vstack([np.sqrt(common) * transfer, own])
+            amplitude = np.pad(amplitude, (0, len(own)))
         if self.two_mode:
             transfer = (transfer.reshape(len(transfer), -1, 2) @ _SOURCE_SPLITTER).reshape(
                 transfer.shape

@@ -92,10 +92,8 @@ def mean_sigma(values: Array, simulated: Array, expected: float, least_variance:
         return 0.0
     skew = float(np.mean((pool / math.sqrt(variance or 1)) ** 3)) / math.sqrt(shots)
     # Hall's transformation removes the skew, whose sign turns if the variance is their own.
-    score, bend = (
-        gap / math.sqrt((variance or 1e-100) / shots),
-        skew * (shots / len(pool) / 2 - 1 / 6),
-    )
+    score = gap / math.sqrt((variance or 1e-100) / shots)
+    bend = skew * (shots / len(pool) / 2 - 1 / 6)
     sigma = min(
         abs(score * (1 + bend * score + (bend * score) ** 2 / 3) + skew / 6), abs(score) + 1
     )

@@ -1,6 +1,7 @@
 """Threshold detectors by the method `clicks`, and the conditions on clicks."""
 
 import functools
+import math
 import re
 
 import numpy as np
@@ -271,3 +272,14 @@ def test_a_shot_that_is_too_large_stops_the_run_and_keeps_the_rest(
     assert main([*flags, "--resume"]) == 0
     state = optics(gpugbs.haar_unitary(30, seed=0), 0.8, 0.9)
     assert np.array_equal(np.load(tmp_path / "s.npy"), sample(state, 1000, method="clicks"))
+
+
+@pytest.mark.parametrize("degree", [10, 30, 50])
+def test_interpolating_a_high_degree_in_a_dim_mode_keeps_its_digits(degree):
+    """p = (1 + w/10)^degree has the Fock amplitudes C(degree, n)·√n!/10ⁿ."""
+    roots = np.array([math.factorial(n) ** 0.5 for n in range(degree + 1)])
+    exact = np.array([math.comb(degree, n) / 10**n for n in range(degree + 1)]) * roots
+    radius, powers = jit._compile(one_mode.radius.py_func)(0j, 0j, degree), np.arange(degree + 1)
+    values = (1 + radius * np.exp(2j * np.pi * powers / (degree + 1)) / 10) ** degree
+    found = np.fft.fft(values) / (degree + 1) * roots / radius**powers
+    assert np.linalg.norm(found - exact) < 1e-9 * np.linalg.norm(exact)

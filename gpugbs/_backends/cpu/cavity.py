@@ -48,10 +48,8 @@ def execute(
     at_once = task.panel * (1 + spare // (2 * itemsize * task.modes * task.panel))
     for first in range(0, len(batch), at_once):
         part = batch.part(slice(first, first + at_once))
-        shots, work = (
-            (*vars(part).values(), *_begin(task, state, part, threads)),
-            len(part) * task.work,
-        )
+        shots = (*vars(part).values(), *_begin(task, state, part, threads))
+        work = len(part) * task.work
         draw = partial(_draw, task, state, shots, kept)
         share(draw, useful_threads(threads, len(part), work), work)
 

@@ -131,16 +131,12 @@ def respond(fields: Fields, first: int, occupied: int, row: int, threshold: floa
     cap, limit = filled(like, MESSAGE_CAP), filled(like, threshold)
     for group in range(first // lanes_of(bundles), _groups(fields, occupied)):
         at = group * PLANES
-        g, heard, echo = (
-            load(bundles, at + LOOP),
-            load(bundles, at + HEARD),
-            load(bundles, at + ECHO),
-        )
+        g = load(bundles, at + LOOP)
+        heard = load(bundles, at + HEARD)
+        echo = load(bundles, at + ECHO)
         y, x, diagonal = load(bundles, at + Y), load(bundles, at + X), load(bundles, at + DIAGONAL)
-        (photons, strength), (stiffness, most) = (
-            load(bundles, at + PHOTONS),
-            load(bundles, at + LIMITS),
-        )
+        (photons, strength) = load(bundles, at + PHOTONS)
+        (stiffness, most) = load(bundles, at + LIMITS)
         back = _times(echo, y)
         field = g[0] + heard[0] - back[0], g[1] + heard[1] - back[1]
         edge = diagonal[0] + echo[0], diagonal[1] + echo[1]

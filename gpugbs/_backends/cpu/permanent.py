@@ -134,10 +134,8 @@ def _sum_low_digits(shifts: Array, groups: int, scratch: _Scratch) -> tuple[comp
     listed, weights, at = scratch.listed, scratch.factors[0], 0
     real = imag = squares = zero = lanes.splat(0.0)
     for first in range(0, _CHAINS * groups, _CHAINS):
-        a, b = (
-            (lanes.load_reals(weights, first), zero),
-            (lanes.load_reals(weights, first + 1), zero),
-        )
+        a = (lanes.load_reals(weights, first), zero)
+        b = (lanes.load_reals(weights, first + 1), zero)
         c = lanes.load_reals(weights, first + 2), zero
         d = lanes.load_reals(weights, first + 3), zero
         for column in range(len(shifts)):

@@ -40,11 +40,9 @@ def add_product(memory: Array, out: int, c: int, sign: float, a: int, b: int) ->
     elif width == widths.DOUBLE_DOUBLE:
         for v in range(_VECTORS):
             low = v + _VECTORS
-            x, y, z = (
-                factor * load_reals(memory, a + v),
-                load_reals(memory, b + v),
-                load_reals(memory, c + v),
-            )
+            x = factor * load_reals(memory, a + v)
+            y = load_reals(memory, b + v)
+            z = load_reals(memory, c + v)
             product = x * y
             error = fused(x, y, splat(0.0) - product)
             error = fused(x, load_reals(memory, b + low), error)
@@ -77,10 +75,8 @@ def _add_fixed_product(memory: Array, out: int, c: int, sign: float, a: int, b: 
         first, second = fused(factor, first, first_carry), fused(factor, second, second_carry)
         at = limb * _VECTORS
         if limb < width:
-            first, second = (
-                first + load_reals(memory, c + at),
-                second + load_reals(memory, c + at + 1),
-            )
+            first = first + load_reals(memory, c + at)
+            second = second + load_reals(memory, c + at + 1)
         if limb > 0:
             first_carry = fused(first, down, rounder) - rounder
             second_carry = fused(second, down, rounder) - rounder

@@ -35,10 +35,8 @@ def _groups(k: int, itemsize: int) -> tuple[dict[str, int], int, int]:
     def group(threads: int, groups: int) -> int:
         return min(WARP, 1 << max(1, threads // max(1, groups)).bit_length() - 1)
 
-    form_group, row_bytes = (
-        group(_FORM_THREADS, _squares(k)),
-        4 * itemsize * math.ceil((k or 1) / 4),
-    )
+    form_group = group(_FORM_THREADS, _squares(k))
+    row_bytes = 4 * itemsize * math.ceil((k or 1) / 4)
     threads = threads_for(max(2 * WARP, form_group * _squares(k)))
     staged = min(threads, WARP * max(1, _STAGED_BYTES // (WARP * row_bytes)))
     fields = {"staged": staged, "form_group": form_group, "photon_group": group(threads, k + 1)}

@@ -18,11 +18,9 @@ def product(gpu: Launcher, precision: str, left: Any, right: Any, out: Any) -> A
         return gpu.zeros(out.size, out.dtype)
     (rows, inner), columns, itemsize = left.shape, len(right), out.dtype.itemsize
     budget, factors = gpu.multiprocessors * gpu.budget(precision), np.array([1, 0], out.dtype)
-    step, one, zero = (
-        max(1, int(budget / (rows * inner))),
-        factors.ctypes.data,
-        factors[1:].ctypes.data,
-    )
+    step = max(1, int(budget / (rows * inner)))
+    one = factors.ctypes.data
+    zero = factors[1:].ctypes.data
     try:
         cublas = gpu.cupy.cuda.cublas
         if not gpu.handles:

@@ -50,10 +50,8 @@ def paths(
     """The matrices, and these shots of the fixed seed with the sampler's conditionals."""
     task, key = own.task(focus), _random.key_of(_SEED)
     precision = "double" if task.modes <= _MANY_MODES or own.needs_double else "single"
-    state, batch = (
-        own.matrices(precision, threads),
-        CavityBatch.of(task, key, shots, 0 * shots, True),
-    )
+    state = own.matrices(precision, threads)
+    batch = CavityBatch.of(task, key, shots, 0 * shots, True)
     cpu_backend(precision, threads).execute(task, state, batch)
     with one_blas_thread():
         z, g = state.begin(_random.normals(key, shots, 0 * shots, _random.NOISE, task.normals))

@@ -165,22 +165,18 @@ def _walk(
     counter: Array,
 ) -> tuple[int, float, bool]:
     """Return the status, the log probability given the fields, and whether its digits are safe."""
-    (shot, attempt), frontier, fields, scratch = (
-        identity,
-        memory.frontier,
-        memory.fields,
-        memory.scratch,
-    )
+    (shot, attempt) = identity
+    frontier = memory.frontier
+    fields = memory.fields
+    scratch = memory.scratch
     fill_normal(memory.normals, ordered.key, shot, attempt, NOISE)
     draw_fields(ordered.law, memory.normals, memory.reals)
     _frontier.clear(frontier)
     loops, total, log_chance, is_safe = fields[len(counts) :], 0, 0.0, True
     for mode in range(len(counts)):
         set_z(ordered, fields, mode, 0j)
-        edge, (photons, degree, stays_open) = (
-            ordered.pairing[mode, mode],
-            _link(ordered, frontier, mode),
-        )
+        edge = ordered.pairing[mode, mode]
+        (photons, degree, stays_open) = _link(ordered, frontier, mode)
         if degree:
             radius = one_mode.radius(edge, loops[mode], degree)
             _frontier.polynomial(frontier, loops, radius, memory.buffers, scratch.coefficients)

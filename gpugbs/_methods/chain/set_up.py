@@ -64,10 +64,8 @@ def prepare(state: State, measurement: Measurement) -> Prepared:
     if optics is not None and band is not None:
         pairing, law = shallow_form(optics, band)
     else:
-        pairing, law = (
-            state.mixture.pairing[np.ix_(order, order)],
-            FieldLaw.of(state.mixture, order),
-        )
+        pairing = state.mixture.pairing[np.ix_(order, order)]
+        law = FieldLaw.of(state.mixture, order)
     common, tilts = _tilts(state, measurement, herald)
     roots = np.sqrt(common * tilts[order])
     pairing *= np.outer(roots, roots)

@@ -56,10 +56,8 @@ class FieldLaw(NamedTuple):
         precision = scaled.T @ scaled + 2 * np.diag(1 - roots[reals] ** 2)
         spread = scaled @ np.linalg.inv(np.linalg.cholesky(precision)).T
         mean = whitening @ self.centre[reals]
-        shift, (turn, values, _) = (
-            basis @ (spread @ (spread.T @ mean) - mean),
-            np.linalg.svd(spread),
-        )
+        shift = basis @ (spread @ (spread.T @ mean) - mean)
+        (turn, values, _) = np.linalg.svd(spread)
         # Where each entry of `axes` belongs among the fields.
         band = np.append(np.arange(width), len(roots) + np.arange(width)) + 2 * self.firsts[:, None]
         moves = np.bincount(band.ravel(), (shift[:, None] * self.axes).ravel(), len(self.centre))

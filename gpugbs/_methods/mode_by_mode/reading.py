@@ -55,10 +55,8 @@ def plain_rules(pairing: Array) -> Array:
     """Those for threshold detectors without a herald."""
     rules, modes = np.zeros(len(pairing), dtype=RULE), len(pairing)
     is_linked = (pairing != 0) | np.eye(modes, dtype=bool)
-    rules["first"], rules["end"] = (
-        is_linked.argmax(axis=1),
-        modes - is_linked[:, ::-1].argmax(axis=1),
-    )
+    rules["first"] = is_linked.argmax(axis=1)
+    rules["end"] = modes - is_linked[:, ::-1].argmax(axis=1)
     rules["most"], rules["kept"] = ANY_COUNT, 1
     return rules
 

@@ -44,10 +44,8 @@ def check_fourth_order(trial: Trial) -> Check:
     count = int(np.clip(_PRODUCTS / len(shots), _LEAST_TUPLES, _MOST_TUPLES))
     largest = (-np.abs(expected)).argsort(kind="stable")[:count]
     tuples, expected = modes[tuples[largest]], expected[largest]
-    weights, detail = (
-        expected / (expected @ expected),
-        f"over {len(tuples)} quadruple{'s' * (len(tuples) > 1)}",
-    )
+    weights = expected / (expected @ expected)
+    detail = f"over {len(tuples)} quadruple{'s' * (len(tuples) > 1)}"
 
     def fit(some: Shots) -> tuple[Array, float, float]:
         values, without_each = estimates(some, tuples)

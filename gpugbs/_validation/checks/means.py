@@ -19,10 +19,8 @@ def check_means(trial: Trial) -> Check:
         own, other = trial.equal_sets
         means, variances = other.means, other.squares - other.means**2
         each = statistics.two_sample_scores(own.means, own.squares, means, other.squares, len(own))
-        whole, variance = (
-            statistics.permutation_sigma(own.totals, other.totals),
-            2 * other.totals.var(),
-        )
+        whole = statistics.permutation_sigma(own.totals, other.totals)
+        variance = 2 * other.totals.var()
     else:
         means, variances = trial.exact_singles
         if trial.detector.only_clicks:

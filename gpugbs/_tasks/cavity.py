@@ -36,7 +36,7 @@ _FEW_NEIGHBOURS = 25  # beyond so many, one mode's resonance upsets the others e
 class Cavity(Task):
     """The task of drawing a `CavityBatch` from a `CavityState`."""
 
-    family = "cavity"
+    family, gpu_share = "cavity", 0.05
 
     modes: int
     inputs: int  # that are squeezed

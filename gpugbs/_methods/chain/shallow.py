@@ -14,6 +14,7 @@ from gpugbs._states.state import State
 from gpugbs._types import Array
 
 _NARROW = 3  # how many times a band must fit into the modes
+_MOST_REACHED = 200  # by one input. More would make even the search slow.
 _JITTERS = 10.0 ** np.arange(-14, -5)
 
 
@@ -35,7 +36,8 @@ def band_of(state: State) -> Band | None:
 
 
 def _is_sparse(matrix: Array) -> bool:
-    return 1 < np.count_nonzero(matrix, axis=0).max(initial=0) <= 2 * len(matrix) // _NARROW
+    most = min(_MOST_REACHED, 2 * len(matrix) // _NARROW)
+    return 1 < np.count_nonzero(matrix, axis=0).max(initial=0) <= most
 
 
 def _links(state: State) -> Any:

@@ -191,6 +191,7 @@ def test_shots_do_not_depend_on_their_batch():
 
 
 @pytest.mark.parametrize("kind", DETECTORS)
+@pytest.mark.slow
 def test_validate_tells_the_detector_and_the_sources(kind):
     optics, detector = gpugbs.haar_unitary(6, seed=1)[:, :4], DETECTORS[kind]
     state, other = (

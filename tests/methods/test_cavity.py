@@ -216,6 +216,7 @@ def test_under_a_condition_the_line_gives_the_acceptance(capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_dry_run_shows_a_smaller_and_a_larger_focus(capsys):
     assert main([*FLAGS, "--shots", "1e6", "--dry-run"]) == 0
     found = re.findall(

@@ -145,6 +145,7 @@ def test_bright_twins(state, most):
     assert 0 < judged(state, 8000)[0] < most
 
 
+@pytest.mark.slow
 def test_lossless_twins_have_a_large_error_beyond_the_focus():
     """Their counts are always equal, so the share of unequal ones is a true distance."""
     for squeezing, least in [(1, 0.02), (2, 0.4)]:

@@ -303,6 +303,7 @@ def test_the_hafnians_draw_the_tables_shots(options, device, monkeypatch):
     assert np.array_equal(sample(state, 100, device=device, **CHAIN, **options), expected)
 
 
+@pytest.mark.slow
 def test_large_shots_of_a_dense_state():
     state = GaussianState.from_interferometer(gpugbs.haar_unitary(60, seed=1), 0.42)
     shots = sample(state, 1000, max_photons=24, **CHAIN)

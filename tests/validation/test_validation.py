@@ -145,6 +145,7 @@ def test_samples_that_break_a_condition_on_clicks():
 
 
 @pytest.mark.parametrize("shots", [300, slow(30_000)])
+@pytest.mark.slow
 def test_the_whole_histogram_of_a_state_too_large_to_simulate(shots, monkeypatch):
     """Squashed light is a random coherent state, so its clicks can be drawn here."""
     monkeypatch.setattr("gpugbs._validation.trial.Trial.reference", None)

@@ -118,6 +118,7 @@ def test_a_pattern_that_interference_rules_out_fails():
 
 
 @pytest.mark.parametrize("most", [slow(32), 62])
+@pytest.mark.slow
 def test_beyond_exact_sampling_the_reference_is_named(most):
     inputs = haar_unitary(100, seed=1)[:, :50]
     state = GaussianState.from_interferometer(inputs, 1.5, transmission=0.3)

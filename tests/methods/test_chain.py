@@ -28,6 +28,7 @@ from gpugbs import CapacityError, Detector, GaussianState, sample
 from gpugbs._cli import main
 from gpugbs._gaussian_state import state_of
 from gpugbs._methods.chain import by_frontier, set_up
+from gpugbs._methods.chain.method import Chain
 from gpugbs._methods.chain.shallow import band_of
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.mode_by_mode import reading
@@ -310,6 +311,16 @@ def test_large_shots_of_a_dense_state():
     chances = gpugbs.photon_number_distribution(state, 24)
     assert_follows(shots.sum(axis=1, keepdims=True), dict(np.ndenumerate(chances / chances.sum())))
     assert shots.sum(axis=1).max() >= 22
+
+
+def test_a_far_displaced_state_is_left_to_another_method():
+    state = GaussianState.from_interferometer(
+        gpugbs.haar_unitary(3, seed=1), [0.4, 0.65, 0.9], displacement=8 * np.exp([0, 1j, 2j])
+    )
+    assert chosen(state, herald={0: 64}) == "rotation"
+    method = Chain(state_of(state), Options(herald={0: 64}), seed=1)
+    with pytest.raises(CapacityError, match="cancels too heavily"):
+        method.draw(method.cpu(), range(100))
 
 
 def test_the_seed_promise():

@@ -26,6 +26,7 @@ from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
 _LEAST_LONGEST, _MOST_NARROW_MODES = 12, 2048
+_MOST_DISPLACED = 30.0  # photons in a mode; twice as many can cancel all digits
 _MOST_RISK = 0.01  # of a shot that is too large, in the whole run
 _BATCH_BYTES = 1 << 26
 
@@ -39,9 +40,11 @@ class Chain(Method):
     def is_automatic(cls, state: State, options: Options) -> bool:
         """Elsewhere it is never the cheapest, and pricing it would only take time."""
         if own_herald(state, options.measurement) is not None:
-            return state.modes <= _MOST_NARROW_MODES or not state.is_narrow
-        band = band_of(state) if state.modes >= _LEAST_LONGEST else None
-        return band is not None and band.longest >= max(_LEAST_LONGEST, 2 * band.width)
+            is_of_use = state.modes <= _MOST_NARROW_MODES or not state.is_narrow
+        else:
+            band = band_of(state) if state.modes >= _LEAST_LONGEST else None
+            is_of_use = band is not None and band.longest >= max(_LEAST_LONGEST, 2 * band.width)
+        return is_of_use and np.abs(state.single_modes.amplitude).max() ** 2 <= _MOST_DISPLACED
 
     @property
     def precision(self) -> str:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
+from gpugbs._background import stop_if_abandoned
 from gpugbs._methods.total_first.group import Group, GroupShots
 from gpugbs._states.fock import input_amplitudes
 from gpugbs._states.linalg import generic, orthonormal
@@ -131,6 +132,7 @@ class Listing(Group):
             for shared, size in enumerate(np.bincount(sums).tolist()):
                 rows, start = order[start : start + size], start + size
                 if size:
+                    stop_if_abandoned()
                     axes, k = _hopping_axes(shared), photons[: shared + 1, None]
                     part = _times(axes.T, amplitudes[rows].reshape(shared + 1, -1))
                     part = _times(axes, part * np.exp(1j * angle * (2 * k - shared)))

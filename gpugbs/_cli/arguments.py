@@ -36,7 +36,7 @@ _EXAMPLES = {
     "probability": ["--matrix u.npy --squeezing 0.3 --samples patterns.csv"],
     "validate": ["--covariance cov.npy --samples clicks.txt --detector threshold --plot fit.png"],
     "compare": ["--matrix t.npy --squeezing r.csv --samples counts.npy --plot rivals.pdf"],
-    "benchmark": ["--json > report.json"],
+    "benchmark": ["--json"],
     "info": ["--check"],
 }
 

@@ -238,7 +238,9 @@ def test_samples_with_a_record_have_no_header(cli, tmp_path):
     assert "The 50 samples" in out and not err
 
 
-@pytest.mark.parametrize("name", ["", "sample", "probability", "validate", "info"])
+@pytest.mark.parametrize(
+    "name", ["", "sample", "probability", "validate", "compare", "benchmark", "info"]
+)
 def test_help_has_examples_that_parse(cli, name):
     lines = cli(f"{name} --help")[1].partition("examples:")[2].strip().splitlines()
     assert lines and all(build_parser().parse_args(line.split()[1:]).command for line in lines)

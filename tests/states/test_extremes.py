@@ -128,7 +128,8 @@ def test_what_needs_all_pairs_of_too_many_modes_is_refused_at_once(monkeypatch):
 def test_an_unforeseen_lack_of_memory_is_a_capacity_error(monkeypatch):
     state = narrow(5)[1]
     stream = gpugbs.sample_batches(state, 10)
-    monkeypatch.setattr(np, "zeros", lambda *_, **__: np.empty(1 << 58))
+    for name in ("zeros", "full"):
+        monkeypatch.setattr(np, name, lambda *_, **__: np.empty(1 << 58))
     for call in (lambda: probability(state, [[1] * 5] * 2), lambda: next(stream)):
         with pytest.raises(CapacityError, match=r"ran out of memory\. Unable to allocate"):
             call()

@@ -89,6 +89,7 @@ SHOTS = {
 
 
 @pytest.mark.parametrize("name", [*list(SHOTS)[:3], slow("few collisions")])
+@pytest.mark.slow
 def test_counting_draws_the_same_shots(name, monkeypatch):
     make, options = SHOTS[name]
     counted = sample(make(), 12, seed=1, **options)

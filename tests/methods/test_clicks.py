@@ -87,6 +87,7 @@ def test_the_chain_for_other_constructors(no_tables, name):
     assert_follows(samples, walrus_click_probabilities(name))
 
 
+@pytest.mark.slow
 def test_the_test_rejects_a_detector_that_absorbs_nothing_before_its_click(no_tables, monkeypatch):
     """It takes more shots for a lossy state, in which most clicks are classical."""
     monkeypatch.setattr(one_mode, "surviving_share", jit.inlined(lambda count, uniform: 1.0))

@@ -128,6 +128,7 @@ def test_conditional_moments_of_an_ideal_state():
     assert np.vstack(closed) == pytest.approx(np.vstack(summed))
 
 
+@pytest.mark.slow
 def test_a_state_too_large_to_simulate_is_still_checked():
     state = GaussianState.from_interferometer(
         gpugbs.haar_unitary(200, seed=1), 1.0, transmission=0.6

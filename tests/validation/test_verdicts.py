@@ -134,6 +134,7 @@ def test_beyond_exact_sampling_the_reference_is_named(most):
     assert not validate(state, thermal[thermal.sum(axis=1) <= most], **options).passed
 
 
+@pytest.mark.slow
 def test_with_no_sound_reference_the_rest_is_checked():
     state, options = ideal(90, 1.0), CLICKS | {"max_clicks": 60}
     patterns = np.random.default_rng(1).random((200, 90)) < 0.4

@@ -13,7 +13,7 @@ from gpugbs._probabilities.hafnian import hafnian
 from gpugbs._probabilities.permanent import permanent
 from gpugbs._probabilities.probability import probability
 from gpugbs._sampling import sample
-from gpugbs._states.haar import haar_unitary
+from gpugbs._states.haar import haar_unitary, random_symmetric
 from gpugbs._types import Array
 
 _TIMED_SECONDS, _PATIENCE = 0.15, 60.0
@@ -26,17 +26,12 @@ class Job(NamedTuple):
     has_single: bool = True
 
 
-def _random(count: int, n: int) -> Array:
-    matrices = np.random.default_rng(1).standard_normal((count, n, n, 2)) @ [1, 1j]
-    return matrices + matrices.swapaxes(1, 2)
-
-
 def _on_stack(function: Callable[..., object], stack: Array) -> Callable[..., object]:
     return lambda count, **options: function(stack[:count], **options)
 
 
 def jobs() -> Iterator[Job]:
-    yield Job("16x16 hafnians", _on_stack(hafnian, _random(1 << 14, 16)), 1 << 14)
+    yield Job("16x16 hafnians", _on_stack(hafnian, random_symmetric(1 << 14, 16)), 1 << 14)
     ideal = GaussianState.from_interferometer(haar_unitary(400, seed=1))
     sizes = [("pairs", 20), ("pairs", 30), ("pairs", 40), ("rotation", 24), ("marginal", 18)]
     for method, n in [*sizes, ("marginal-polyspace", 10)]:
@@ -50,7 +45,9 @@ def jobs() -> Iterator[Job]:
     chances = partial(probability, lossy.reduced(range(24)), detector="threshold")
     patterns = np.random.default_rng(1).random((4096, 24)).argsort(axis=1) < 16
     yield Job("probabilities of 16 clicks", _on_stack(chances, patterns), 4096, has_single=False)
-    yield Job("22x22 permanents", _on_stack(permanent, _random(1024, 22)), 1024, has_single=False)
+    yield Job(
+        "22x22 permanents", _on_stack(permanent, random_symmetric(1024, 22)), 1024, has_single=False
+    )
 
 
 def rate(job: Job, device: str, precision: str) -> float:

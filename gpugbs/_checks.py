@@ -148,7 +148,7 @@ def whole_numbers(name: str, value: Any) -> Array:
         if (array != np.rint(array)).any():
             found = array[array != np.rint(array)].flat[0]
             raise ValueError(f"{name} must hold whole numbers, but has {found}")
-    if array.size and not (array.min() >= 0 and array.max() < 2**31):
+    if array.size and not 0 <= array.min() <= array.max() < 2**31:
         found = array.min() if array.min() < 0 else array.max()
         raise ValueError(f"{name} must lie between 0 and 2³¹, but has {found}")
     return array if array.dtype.kind in "iu" else array.astype(np.int32)

@@ -19,6 +19,10 @@ class DeviceError(RuntimeError):
     """A GPU was asked for and cannot be used."""
 
 
+class TooRare(CapacityError):
+    """A condition is met too seldom for a run to finish."""
+
+
 class _OutOfMemory(CapacityError, MemoryError):
     """An allocation that failed although no check foresaw it."""
 

@@ -289,10 +289,8 @@ class GaussianState:
             raise ValueError(
                 "the state has internal modes, so no covariance matrix of its modes describes it"
             )
-        moments = state.moments
-        return moments.centre * np.sqrt(2 * hbar), hbar * (
-            moments.excess + np.eye(2 * self.modes) / 2
-        )
+        centre, excess = state.moments.centre, state.moments.excess
+        return centre * np.sqrt(2 * hbar), hbar * (excess + np.eye(2 * self.modes) / 2)
 
     def __repr__(self) -> str:
         kind = (

@@ -270,7 +270,8 @@ extern "C" __global__ void marginal_advance(
     const cplx* table = old.tables + shot * old.table_size;
     int size = ~k & 1;
     while (next_starts[size + 1] <= index) size += 2;
-    const long long rank = index - next_starts[size], without_new = known.binomials[65 * k + size];
+    const long long rank = index - next_starts[size];
+    const long long without_new = known.binomials[BINOMIAL_PITCH * k + size];
     cplx& entry = next_tables[shot * subsets + index];
     if (rank >= without_new) entry = table[starts[size - 1] + rank - without_new];
     else if (is_wide) entry = grown_entry<mask>(rank, size, known, table + starts[size + 1], row);

@@ -20,7 +20,7 @@ struct Digits {
         return first;
     }
     __device__ double weight(int digit, int k) const {
-        return (double)binomials[65 * copies[digit] + k] * (1 - 2 * (k & 1));
+        return (double)binomials[BINOMIAL_PITCH * copies[digit] + k] * (1 - 2 * (k & 1));
     }
     // Of one state of a run. It is 0 for a state that only pads.
     __device__ double weight(int first, int end, int state) const {

@@ -3,7 +3,7 @@
 // What the paper's kernels know: the first k photons of each shot. They concern the next one.
 struct Prefixes {
     const cplx* w;  // which is multiplied by `edge_scale`
-    const long long* binomials;  // 64 × 65
+    const long long* binomials;  // 64 × BINOMIAL_PITCH
     real edge_scale;
     int k;
 };
@@ -21,7 +21,9 @@ template <class Bits> struct Unranking {
     int left;
     Bits above = 0, members = 0;
 
-    __device__ Bits choose(int n, int k) const { return *(const Bits*)(binomials + 65 * n + k); }
+    __device__ Bits choose(int n, int k) const {
+        return *(const Bits*)(binomials + BINOMIAL_PITCH * n + k);
+    }
 
     // Return whether j is outside A, and if so set `grown`. The members above j move up one place.
     __device__ bool lacks(int j, Bits& grown) {

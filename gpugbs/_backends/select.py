@@ -69,7 +69,6 @@ def select_backend(
                 f"{format_bytes(free)}"
             )
         selfcheck.verify(gpus, listed)
-        worth.compiled.update((task.family, precision) for task in listed)
     except DeviceError as error:
         if device != "auto":
             raise

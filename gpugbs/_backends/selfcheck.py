@@ -17,7 +17,7 @@ from gpugbs._backends.cuda.products import product
 from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._backends.cuda.team import Team
 from gpugbs._errors import DeviceError
-from gpugbs._states.haar import haar_unitary
+from gpugbs._states.haar import haar_unitary, random_symmetric
 from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.product import Product
 from gpugbs._tasks import ops, program
@@ -76,11 +76,6 @@ def _expect_close(what: str, found: Array, expected: Array, gpu: CudaBackend) ->
         raise _Mismatch(what)
 
 
-def _symmetric(*shape: int) -> Array:
-    matrices = np.random.default_rng(0).standard_normal((*shape, shape[-1], 2)) @ [1, 1j]
-    return np.ascontiguousarray(matrices + matrices.swapaxes(-1, -2))
-
-
 def _ideal(modes: int, photons: int) -> tuple[Graph, Batch]:
     unitary = haar_unitary(modes, seed=0)
     uniforms = np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, photons))
@@ -107,7 +102,10 @@ def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None 
     batch.vertices[:, :10] = np.arange(10) % modes
     if loops:
         factors = np.ascontiguousarray(graph.edges[:, :, :5])
-        graph, batch.loops = Graph(factors, modes, factored=True), _symmetric(modes)[:_SHOTS] / 10
+        graph, batch.loops = (
+            Graph(factors, modes, factored=True),
+            random_symmetric(modes)[:_SHOTS] / 10,
+        )
     _compare_shots(
         gpu, (_Counting if kinds else Program)(tuple(steps), 6, loops, kinds), graph, batch
     )
@@ -153,8 +151,8 @@ def _check_random_numbers(gpu: CudaBackend) -> None:
 
 def _check_sweep(gpu: CudaBackend) -> None:
     """The large hafnians fill several warps, with more items in a layer than threads."""
-    large, small = _symmetric(3, 22), _symmetric(3, 14) * 1e-5
-    vertices, loops = np.tile(np.arange(22), (3, 1)), _symmetric(14)[:3] / 300
+    large, small = random_symmetric(3, 22), random_symmetric(3, 14) * 1e-5
+    vertices, loops = np.tile(np.arange(22), (3, 1)), random_symmetric(14)[:3] / 300
     _compare_hafnians(gpu, program.hafnian(11, False), Graph(large), Batch.placed(vertices))
     with_loops = Batch.placed(vertices[:, :14], loops)
     for variant in _variants(gpu):
@@ -175,11 +173,13 @@ def _check_sweep(gpu: CudaBackend) -> None:
 
 
 def _check_repeated(gpu: CudaBackend) -> None:
-    batch = Batch.placed(np.random.default_rng(0).integers(4, size=(2, 22)), _symmetric(4)[:1])
+    batch = Batch.placed(
+        np.random.default_rng(0).integers(4, size=(2, 22)), random_symmetric(4)[:1]
+    )
     hafnian = program.hafnian(11, True)
     task = _Counting(hafnian.steps, 11, True, kinds=4, typical=(4, 4, 2))
     for variant in (gpu, *_variants(gpu)):
-        _compare_hafnians(variant, task, Graph(_symmetric(1, 4)), batch)
+        _compare_hafnians(variant, task, Graph(random_symmetric(1, 4)), batch)
     _compare_steps(gpu, 3, loops=False, kinds=3)
 
 
@@ -226,7 +226,7 @@ def collision_permanents(gpu: CudaBackend, prefixes: Array, subsets: Array) -> A
 
 
 def _check_polyspace(gpu: CudaBackend) -> None:
-    matrices = _symmetric(2, 8)
+    matrices = random_symmetric(2, 8)
     expected = np.array([_reference.hafnian(matrix) for matrix in matrices])
     _expect_close("small hafnians", small_hafnians(gpu, matrices), expected, gpu)
     prefix = np.array([2, 0, 2, 2, 1])
@@ -258,7 +258,7 @@ def _check_permanent(gpu: CudaBackend) -> None:
     for backend in (_variants(gpu)[1], CpuBackend()):
         results = np.empty(2, dtype=complex), np.empty(2)
         stacks.append(
-            PermanentStack(_symmetric(2, 18), copies, (copies + 1).prod(axis=1), *results)
+            PermanentStack(random_symmetric(2, 18), copies, (copies + 1).prod(axis=1), *results)
         )
         backend.execute(Permanents(), Shared(), stacks[-1])
     found, expected = (np.append(each.sums, each.squares) for each in stacks)
@@ -269,7 +269,7 @@ def _some_sites() -> Sites:
     """They are no state's, but their bonds fill several warps, and their traces stay below 1."""
     states = [each for each in itertools.product(range(6), repeat=4) if sum(each) < 6]
     counts = np.array(sorted(states, key=lambda each: (sum(each) % 2, sum(each))))
-    couplings, sites = _symmetric(2, 5) / 12, Sites()
+    couplings, sites = random_symmetric(2, 5) / 12, Sites()
     for left, right in itertools.pairwise([counts[:1], counts, counts, counts[:1]]):
         photons, bond = right.sum(axis=1), Bond.of(left)
         widths = [np.bincount(photons[photons < 6 - i] % 2, minlength=2) for i in range(6)]
@@ -281,7 +281,7 @@ def _some_sites() -> Sites:
 def _check_products(gpu: CudaBackend) -> None:
     """In several launches. Single precision passes, and TF32 does not."""
     launcher, dtype = copy.copy(gpu.gpu), COMPLEX_TYPES[gpu.precision]
-    left, right = _symmetric(128), _symmetric(192)[:, :128]
+    left, right = random_symmetric(128), random_symmetric(192)[:, :128]
     launcher.launch_work = 2e4
 
     def compute() -> Array:
@@ -299,7 +299,7 @@ def _check_mps(gpu: CudaBackend) -> None:
     sites, uniforms = _some_sites(), np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, 3))
 
     def draw(backend: Backend, nudge: float) -> MpsBatch:
-        displacements = _symmetric(_SHOTS)[:, :3] / 3 + [0, 0, 12]
+        displacements = random_symmetric(_SHOTS)[:, :3] / 3 + [0, 0, 12]
         shots = MpsBatch(np.arange(_SHOTS) * 103, displacements, uniforms + nudge)
         backend.execute(Extent.of(sites), sites, shots)
         return shots

@@ -56,9 +56,8 @@ def _measured(columns: list[tuple[str, str]], show: Callable[[str], None]) -> li
                 rate = _benchmark.rate(job, device, precision)
             except (CapacityError, DeviceError, TimeoutError) as error:
                 failure, notes = str(error), f"{notes}\n  {error}"
-            line += ("failed" if rate is None else f"{float(f'{rate:.3g}'):,.10g}").rjust(
-                _RATE_WIDTH
-            )
+            cell = "failed" if rate is None else f"{float(f'{rate:.3g}'):,.10g}"
+            line += cell.rjust(_RATE_WIDTH)
             where = {"job": job.name, "device": device, "precision": precision}
             entries.append(where | {"per_second": rate, "failure": failure})
         show(line + notes)

@@ -17,7 +17,7 @@ def main(flags: Namespace) -> int:
     if flags.plot is not None:
         check_path(flags.plot)
     files = InputFiles(flags)
-    state = files.whole_state()
+    state = files.whole_state
     options = files.judged_options([DETECTOR, DEVICE], state_of(state))
     readout, recorded = options.measurement.detector, files.record.options if files.record else {}
     plan = Plan.of(state, flags.rivals, readout, flags.subsystems, options.device)

@@ -79,7 +79,7 @@ class InputFiles:
         """From these values of plain options, or else from the flags."""
         given = given_options(self.flags, table) if given is None else given
         for name in given.keys() & set(self.files):
-            given[name] = self._read(name, Expected("vector"))
+            given[name] = self._read(name, Expected("vector", self.state().detectors))
         return Options(**composed(table, given))
 
     def judged_options(self, table: list[Option], state: State) -> Options:
@@ -101,8 +101,9 @@ class InputFiles:
         return self.options(table, given)
 
     def state(self) -> State:
-        return state_of(self.whole_state())
+        return state_of(self.whole_state)
 
+    @cached_property
     def whole_state(self) -> GaussianState:
         """With what it was made from."""
         flags = self.flags

@@ -33,8 +33,9 @@ from gpugbs._version import __version__
 def main(flags: Namespace) -> int:
     _checks.shots(flags.shots)
     _checks.optional_count("seed", flags.seed)
-    files = InputFiles(flags)
+    files, started = InputFiles(flags), time.perf_counter()
     options = files.options(all_options())
+    reading = time.perf_counter() - started  # with the state, if a file's length depends on that
     if flags.out is None and (flags.resume or flags.force):
         raise ValueError(f"--{'resume' if flags.resume else 'force'} needs --out")
     if flags.resume and flags.force:
@@ -43,7 +44,7 @@ def main(flags: Namespace) -> int:
     with _cluster(flags.scheduler) as executor:
         if flags.dry_run:
             earlier = output.earlier_run(True, True) if output and flags.resume else None
-            started = time.perf_counter()
+            started = time.perf_counter() - reading
             state = files.state()
             record = _record(flags, options, state, earlier)
             try:

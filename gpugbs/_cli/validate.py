@@ -14,7 +14,7 @@ def main(flags: Namespace) -> int:
     if flags.plot is not None:
         check_path(flags.plot)
     files = InputFiles(flags)
-    state = files.whole_state()
+    state = files.whole_state
     options = files.judged_options(validate_options(), state_of(state))
     samples = files.samples(state_of(state), options.measurement.detector, judged=True)
     report = run_checks(state, samples, options)

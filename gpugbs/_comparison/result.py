@@ -67,9 +67,8 @@ class Comparison:
         if np.isnan(gaps[at]):
             return "both ruled out"
         digits = int(np.clip(1 - math.floor(math.log10(np.clip(errors[at], 1e-8, 1))), 2, 9))
-        return f"{gaps[at]:+.{digits}f} +- {errors[at]:.{digits}f}" + f" ({used} shots)" * int(
-            used < self.shots
-        )
+        remark = f" ({used} shots)" if used < self.shots else ""
+        return f"{gaps[at]:+.{digits}f} +- {errors[at]:.{digits}f}{remark}"
 
     def __str__(self) -> str:
         rows = [["modes", *self.evidence]]

@@ -26,13 +26,10 @@ def checked_subsystems(subsystems: Any, modes: int) -> list[Array]:
 def growing(state: State) -> list[Array]:
     """Each adds the modes that the state correlates most with those before. No shot has a say."""
     modes = np.sort((-state.detected_means()).argsort(kind="stable")[:_CANDIDATES])
-    covariance = (
-        state.at_detectors(modes) if len(modes) < state.detectors else state
-    ).detected_covariance()
+    candidates = state.at_detectors(modes) if len(modes) < state.detectors else state
+    covariance = candidates.detected_covariance()
     scales = (np.abs(covariance.diagonal()) + 1e-100) ** -0.5
-    links = np.round(
-        (covariance * np.outer(scales, scales)) ** 2, 12
-    )  # so that rounding decides no tie
+    links = np.round((covariance * np.outer(scales, scales)) ** 2, 12)  # rounding decides no tie
     np.fill_diagonal(links, 0)
     chosen = [int(links.max(axis=1).argmax())]
     while len(chosen) < min(len(modes), _SIZES[-1]):

@@ -52,13 +52,9 @@ def jackknife_error(without_each: Array) -> Array:
 def estimates(shots: Shots, tuples: Array) -> tuple[Array, Array]:
     """Each tuple's k-statistic, and tuples × groups of those without one group."""
     used, order, groups = np.unique(tuples), tuples.shape[1], min(_GROUPS, len(shots))
-    places, usual = (
-        used.searchsorted(tuples),
-        np.rint(shots.means[used]),
-    )  # a shift keeps the digits
-    labels = np.random.default_rng(_SEED).permutation(
-        np.resize(np.arange(groups, dtype=np.int8), len(shots))
-    )
+    places, usual = used.searchsorted(tuples), np.rint(shots.means[used])  # a shift keeps digits
+    in_turn = np.resize(np.arange(groups, dtype=np.int8), len(shots))
+    labels = np.random.default_rng(_SEED).permutation(in_turn)
     sums, done = np.zeros((len(tuples), groups, 1 << order)), 0
     for chunk in shots.in_any_order(used, min(_ROWS_AT_ONCE, 1 + _SUMS_AT_ONCE // (1 + len(used)))):
         own, done = labels[done : done + len(chunk)], done + len(chunk)
@@ -99,13 +95,10 @@ def _add_products(
         for row in range(first, min(first + _TUPLES_PER_CLAIM, len(tuples))):
             for group in range(len(ends) - 1):
                 for start in range(ends[group], ends[group + 1], _STRETCH):
+                    end, own_sums = min(start + _STRETCH, ends[group + 1]), sums[row, group]
                     for bit in range(tuples.shape[1]):
-                        own = values[
-                            tuples[row, bit], start : min(start + _STRETCH, ends[group + 1])
-                        ]
+                        own = values[tuples[row, bit], start:end]
                         for rest in range(1 << bit):
                             subset = rest | 1 << bit
-                            sums[row, group, subset] += _multiply(
-                                products[subset], products[rest], own
-                            )
+                            own_sums[subset] += _multiply(products[subset], products[rest], own)
         first = _TUPLES_PER_CLAIM * claim(counter)

@@ -24,9 +24,8 @@ class Shots:
 
     def __init__(self, samples: Any, check: Callable[[Array], Array] = np.asarray) -> None:
         array = samples if isinstance(samples, np.memmap) else _checks.numeric("samples", samples)
-        self._array = (
-            array[:, 0] if array.ndim == 3 and array.shape[1] == 1 else array
-        )  # Borealis's
+        is_as_borealis_saves = array.ndim == 3 and array.shape[1] == 1
+        self._array = array[:, 0] if is_as_borealis_saves else array
         if self._array.ndim != 2 or not self._array.size:
             check(self._array[:0] if self._array.ndim == 2 else self._array)
             raise ValueError(
@@ -61,9 +60,7 @@ class Shots:
             stop_if_abandoned()
             yield np.asarray(array[first : first + rows])
             if mapping is not None and hasattr(mmap, "MADV_DONTNEED"):
-                mapping.madvise(
-                    mmap.MADV_DONTNEED
-                )  # so that the pages that were read do not add up
+                mapping.madvise(mmap.MADV_DONTNEED)  # so that the pages do not add up
 
     def _compact(self, chunk: Array) -> Array:
         return chunk.astype(np.int8 if self.largest < 128 else np.int32)

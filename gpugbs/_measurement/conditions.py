@@ -174,9 +174,8 @@ class Herald(Condition):
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         super().__init__(values)
-        self.modes, self.readings = (
-            np.array(values["herald"] or [], dtype=np.int64).reshape(-1, 2).T
-        )
+        pairs = np.array(values["herald"] or [], dtype=np.int64).reshape(-1, 2)
+        self.modes, self.readings = pairs.T
         if not self.given:
             return
         readout, largest = Readout(values["detector"]), int(self.readings.max())

@@ -86,10 +86,10 @@ class Measurement:
         """Whether each row of readings could have been drawn under these conditions."""
         are_counts = self.detector.counts_photons or self.find(CollisionFree)
         allowed = readings.max(axis=1) <= (self.detector.most or 2**31)
-        for each in (
-            each for each in self.conditions if each.on_readings or not self.detector.has_dark
-        ):
-            allowed &= (each.accepts if are_counts or each.on_readings else each.allows)(readings)
+        for each in self.conditions:
+            if each.on_readings or not self.detector.has_dark:
+                test = each.accepts if are_counts or each.on_readings else each.allows
+                allowed &= test(readings)
         return allowed
 
     def empty_chance(self, state: State) -> float:

@@ -42,8 +42,7 @@ def from_moments(moments: Array, shots: Array | float = math.inf) -> Array:
         central[with_it] -= mean * central[with_it ^ 1 << bit]
     whole, pairs = central[-1], subsets[np.bitwise_count(subsets) == 2]
     if order > 3:  # the ways to split off a pair; of four variables, each is counted twice
-        splits = (central[pairs] * central[subsets[-1] ^ pairs]).sum(axis=0) / (
-            2 if order == 4 else 1
-        )
+        splits = (central[pairs] * central[subsets[-1] ^ pairs]).sum(axis=0)
+        splits = splits / 2 if order == 4 else splits
         whole = (1 + (1 if order == 4 else 5) * share) * whole - (1 - share) * splits
     return whole / math.prod(1 - step * share for step in range(1, order))

@@ -81,6 +81,5 @@ def _of_counts(state: State, tuples: Array) -> Array:
             np.add, (chances[:, bit, :, None] * ahead[subset ^ 1 << bit] for bit in bits)
         )
         ahead.append(x @ power)
-    return np.einsum("taa->t", power[..., :-1]) / (2 * order) + np.einsum(
-        "ta,ta->t", power[..., -1], d
-    )
+    traces = np.einsum("taa->t", power[..., :-1])
+    return traces / (2 * order) + np.einsum("ta,ta->t", power[..., -1], d)

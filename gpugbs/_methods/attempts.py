@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from gpugbs._background import stop_if_abandoned
-from gpugbs._errors import CapacityError
+from gpugbs._errors import TooRare
 from gpugbs._types import Array
 
 # Given shots and the numbers of their attempts: the patterns, and which of them meet the condition.
@@ -31,7 +31,7 @@ def first_successes(
     pending, tried = shots[~succeeded], 1
     while len(pending):
         if tried >= MAX_ATTEMPTS:
-            raise CapacityError(
+            raise TooRare(
                 f"{condition} is too rare: shot {pending[0]} failed in all of {tried} "
                 f"attempts, so its probability is below about {3 / tried:.1g}"
             )
@@ -60,7 +60,7 @@ def pilot(
         if accepted >= enough or (accepted and elapsed > 0.3):
             return tried / accepted
         if tried >= PILOT_ATTEMPTS or (tried >= PILOT_LEAST_ATTEMPTS and elapsed > PILOT_SECONDS):
-            raise CapacityError(
+            raise TooRare(
                 f"{condition} is too rare to finish: all of {tried} attempts failed{remark}, "
                 f"so its probability is below {3 / tried:.1g} (at 95% confidence)"
             )

@@ -21,6 +21,10 @@ _SCALING_ROUNDS, _SCALED = 30, 0.05
 _SURELY_SHORT = 1e13  # work
 
 
+class LongPermanent(CapacityError):
+    """Glynn's formula would take too long."""
+
+
 class Sums(NamedTuple):
     mantissas: Array
     exponents: Array
@@ -46,7 +50,7 @@ class Glynn:
         backend = select_backend(device, "double", work=self.work, tasks=[Permanents()])
         each = self.work / len(stack)
         if each > _SURELY_SHORT and (seconds := backend.seconds(each)) > DAY:
-            raise CapacityError(
+            raise LongPermanent(
                 f"a permanent of size {n} would take about {format_seconds(seconds)} on "
                 f"{backend.name}, and the limit is a day"
             )

@@ -11,9 +11,9 @@ from gpugbs._errors import CapacityError
 from gpugbs._measurement.conditions import Herald
 from gpugbs._measurement.detectors import Readout
 from gpugbs._measurement.measurement import Measurement
+from gpugbs._probabilities.kernel import whole_kernel
 from gpugbs._probabilities.readings import log_readings, pattern_work
 from gpugbs._probabilities.tilts import log_bounds, totals_of, typical_tilts
-from gpugbs._probabilities.torontonian import symmetrised
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 from gpugbs._types import Array
@@ -33,9 +33,7 @@ class Tilts(NamedTuple):
 
 def herald_tilts(state: Moments, counts: Array, are_clicks: bool, most: Array | float) -> Tilts:
     """For the heralded modes' own state. A click aims at one photon, with a tilt of at least 1."""
-    excess, lit = state.excess, np.flatnonzero(counts)
-    solved = np.linalg.solve(np.eye(len(excess)) + excess, np.column_stack([excess, state.centre]))
-    whole = Moments.from_quadratures(symmetrised(solved[:, :-1]), solved[:, -1])
+    whole, lit = Moments.from_quadratures(*whole_kernel(state)), np.flatnonzero(counts)
     values, log_bound = np.zeros(len(counts)), totals_of(whole).log_vacuum
     if len(lit):
         low, high = math.log(1 if are_clicks else _LEAST_TILT), np.log(most + 0 * values)[lit]
@@ -61,7 +59,7 @@ def log_herald_chance(state: State, measurement: Measurement) -> float:
     """It is 0 without a herald, and NaN if it would take long. An impossible herald is refused."""
     if (herald := measurement.find(Herald)) is None:
         return 0.0
-    key = herald.name, repr(vars(measurement.detector.at(herald.modes)))
+    key = herald.name, measurement.detector.at(herald.modes).detector
     if state not in _known or _known[state][0] != key:
         _known[state] = key, _log_chance(state.at_some_strength, measurement.detector, herald)
     if _known[state][1] == -math.inf:

@@ -67,7 +67,7 @@ class Kernel(NamedTuple):
 
 def _bordered(state: State, own: Array) -> Array:
     if state.subspace is None:  # solving keeps the digits of a dim mode beside a bright one
-        a, b = _whole_kernel(state.moments)
+        a, b = _latest_kernel(state.moments)
         a, b = a[own[:, :, None], own[:, None]], b[own]
     else:
         nu, axes, centre = state.principal_axes
@@ -82,10 +82,11 @@ def stages_of(chances: Array) -> Array:
     return np.where(reached.sum(axis=0) > 1, len(chances), np.arange(len(chances)) @ reached)
 
 
-@lru_cache(maxsize=1)
-def _whole_kernel(moments: Moments) -> tuple[Array, Array]:
-    excess = moments.excess
-    solved = np.linalg.solve(
-        np.eye(len(excess)) + excess, np.column_stack([excess, moments.centre])
-    )
+def whole_kernel(moments: Moments) -> tuple[Array, Array]:
+    """A and b of all modes."""
+    excess, both = moments.excess, np.column_stack([moments.excess, moments.centre])
+    solved = np.linalg.solve(np.eye(len(excess)) + excess, both)
     return symmetrised(solved[:, :-1]), solved[:, -1]
+
+
+_latest_kernel = lru_cache(maxsize=1)(whole_kernel)

@@ -8,7 +8,7 @@ import numpy as np
 from gpugbs import _checks
 from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._probabilities import tiny
-from gpugbs._probabilities.glynn import Glynn
+from gpugbs._probabilities.glynn import Glynn, LongPermanent
 from gpugbs._probabilities.hafnian import in_range, scaled_hafnians, square_stack
 from gpugbs._tasks.batch import host_stack
 from gpugbs._tasks.permanent import MAX_PERMANENT
@@ -66,9 +66,9 @@ def _scaled(stack: Array, device: str) -> tuple[Array, Array]:
         whole[:, :n, n:], whole[:, n:, :n] = rest, rest.swapaxes(1, 2)
         try:
             mantissas[~is_done], exponents[~is_done] = scaled_hafnians(whole, False, device)
+        except LongPermanent:
+            raise
         except CapacityError as error:
-            if "permanent" in str(error):
-                raise
             cause = "has no structure that makes it quick, or cancels too heavily for that"
             raise CapacityError(f"a permanent of size {n} {cause}, and {error}") from None
     return mantissas, exponents

@@ -52,11 +52,10 @@ def probability_table(state: GaussianState, cutoff: int) -> Array:
         table = _checked(partial(_of_pure_state, inner, cutoff), modes * (cutoff - 1))
         if table is not None:
             return table
-    table, groups = np.ones((1,) * modes), inner.detector_groups
-    unlit = np.setdiff1d(np.arange(modes), np.concatenate([np.zeros(0, int), *groups]))
-    for group in [*groups, *unlit[:, None]]:
-        own = _of_coupled_modes(inner if len(group) == modes else inner.at_detectors(group), cutoff)
-        table = table * own.reshape(np.where(np.isin(np.arange(modes), group), cutoff, 1))
+    table = np.ones((1,) * modes)
+    for group, own in inner.independent_parts():
+        shape = np.where(np.isin(np.arange(modes), group), cutoff, 1)
+        table = table * _of_coupled_modes(own, cutoff).reshape(shape)
     return table
 
 

@@ -30,14 +30,11 @@ def log_readings(state: State, patterns: Array, readout: Readout, machine: Machi
     is_plain = state.routing is None and not readout.has_dark
     if is_plain and (readout.counts_photons or readout.only_clicks):
         return _log_plain(state, patterns, readout.only_clicks, machine)
-    groups, logs = state.detector_groups, np.zeros(len(patterns))
-    unlit = np.setdiff1d(np.arange(state.detectors), np.concatenate([np.zeros(0, int), *groups]))
-    for group in [*groups, *unlit[:, None]]:
-        own = state if len(group) == state.detectors else state.at_detectors(group)
+    logs = np.zeros(len(patterns))
+    for group, own in state.independent_parts():
         distinct, inverse = np.unique(patterns[:, group], axis=0, return_inverse=True)
-        logs += _log_coupled(own, distinct.astype(np.int64), readout.at(group), machine)[
-            inverse.ravel()
-        ]
+        each = _log_coupled(own, distinct.astype(np.int64), readout.at(group), machine)
+        logs += each[inverse.ravel()]
     return logs
 
 

@@ -66,9 +66,8 @@ class Swept:
         if self.size <= SAFE_SIZE or max(self._task.typical) <= 2:
             return self._gauged(backend, 1.0)
         precise = replace(backend, device=backend.precise())
-        if not (value := self._gauged(precise, 1.0)).agrees_with(
-            self._gauged(precise, GAUGE), 1e-7
-        ):
+        value = self._gauged(precise, 1.0)
+        if not value.agrees_with(self._gauged(precise, GAUGE), 1e-7):
             raise CapacityError(
                 f"a hafnian of size {self.size} with repeated rows cannot be computed "
                 "to six digits: it cancels too heavily"

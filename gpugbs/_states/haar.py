@@ -1,4 +1,4 @@
-"""Random interferometers."""
+"""Random interferometers, and random matrices to try kernels on."""
 
 import numpy as np
 
@@ -30,3 +30,9 @@ def haar_unitary(modes: int, *, seed: int | None = None) -> Array:
             f"about {int((available / _BYTES_PER_ENTRY) ** 0.5)} modes would fit"
         )
     return orthonormal(generator.standard_normal((modes, 2 * modes)).view(np.complex128))
+
+
+def random_symmetric(*shape: int) -> Array:
+    """Complex normal matrices with a fixed seed. `shape` ends with n, and the result with n × n."""
+    matrices = np.random.default_rng(0).standard_normal((*shape, shape[-1], 2)) @ [1, 1j]
+    return np.ascontiguousarray(matrices + matrices.swapaxes(-1, -2))

@@ -162,9 +162,8 @@ class PrincipalAxes(NamedTuple):
 
     @classmethod
     def within(cls, subspace: Subspace) -> "PrincipalAxes":
-        (nu, axes) = subspace.core.principal_axes
-        real = subspace.basis.real
-        imag = subspace.basis.imag
+        nu, axes = subspace.core.principal_axes
+        real, imag = subspace.basis.real, subspace.basis.imag
         turn = np.block([[real, -imag], [imag, real]])
         return cls(nu, turn @ axes, turn @ subspace.core.centre)
 

@@ -43,9 +43,9 @@ class Sources:
         """A word for what makes them less than pure, equal squeezers, if anything does."""
         if self.light != "squeezed":
             return self.light
-        return "thermalised" * bool(self.thermalisation) or "distinguishable" * (
-            self.indistinguishability < 1
-        )
+        if self.thermalisation:
+            return "thermalised"
+        return "distinguishable" * (self.indistinguishability < 1)
 
     def behind(self, transfer: Array, amplitude: Array) -> tuple[Optics, Routing | None]:
         """A share x of each input is in a mode that all have in common, and the rest in its own.

@@ -1,6 +1,6 @@
 """A Gaussian state as the package reads it: every form that it has, each computed once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -85,17 +85,21 @@ class State:
         reached = (routing.applied(members) > 0).astype(np.float32)
         return components(reached @ reached.T)
 
+    def independent_parts(self) -> "Iterator[tuple[Array, State]]":
+        """Every group of detectors, dark ones too, with the light at those alone."""
+        lit = np.concatenate([np.zeros(0, int), *self.detector_groups])
+        for group in [*self.detector_groups, *np.setdiff1d(range(self.detectors), lit)[:, None]]:
+            yield group, self if len(group) == self.detectors else self.at_detectors(group)
+
     def detected_means(self) -> Array:
         """The mean count at each detector."""
         return self.routes.applied(self.single_modes.mean_counts())
 
     def detected_covariance(self) -> Array:
         own = self.moments.count_covariance()
-        return (
-            own
-            if self.routing is None
-            else self.routing.moments(self.moments.mean_counts(), own)[1]
-        )
+        if self.routing is None:
+            return own
+        return self.routing.moments(self.moments.mean_counts(), own)[1]
 
     @cached_property
     def layout(self) -> Layout:

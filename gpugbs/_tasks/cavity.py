@@ -7,12 +7,10 @@ import numpy as np
 
 from gpugbs._background import in_threads
 from gpugbs._blas import one_blas_thread
-from gpugbs._errors import CapacityError
-from gpugbs._memory import available_memory
+from gpugbs._memory import require_memory
 from gpugbs._states.heterodyne import HeterodyneLaw
-from gpugbs._tasks.task import SURELY_FITS, Rows, Shared, Task
+from gpugbs._tasks.task import Rows, Shared, Task
 from gpugbs._types import Array
-from gpugbs._units import format_bytes
 
 MAX_FOCUS = 14
 
@@ -109,13 +107,7 @@ class CavityState(Shared):
     @classmethod
     def of(cls, law: HeterodyneLaw, threads: int) -> "CavityState":
         modes, dtype = len(law.unitary), law.unitary.dtype
-        if (needed := dtype.itemsize * modes**2) > SURELY_FITS and needed > (
-            free := available_memory()
-        ):
-            raise CapacityError(
-                f"method='cavity' needs {format_bytes(needed)} to set up {modes} modes, and "
-                f"{format_bytes(free)} is free"
-            )
+        require_memory(dtype.itemsize * modes**2, f"method='cavity', to set up {modes} modes,")
         pairing, diagonal = np.empty((modes, modes), dtype), np.empty(modes, dtype)
         strengths, fourths = np.empty((2, modes), law.values.dtype)
 

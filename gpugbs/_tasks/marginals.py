@@ -14,8 +14,6 @@ from gpugbs._tasks.task import Task
 from gpugbs._types import Array
 
 MAX_PREFIX = 62  # subsets of the prefix are 64-bit masks
-# Every back end ranks the subsets of one size in colexicographic order, with this table.
-BINOMIAL = np.array([[math.comb(n, k) for k in range(65)] for n in range(64)], dtype=np.int64)
 
 
 def log_binomial(upper: float, lower: int) -> float:
@@ -34,7 +32,8 @@ def log_patterns_norm(photons: int, modes: int) -> float:
 class Marginals(Task):
     """The first `length` photons of `photons`, drawn one by one from their marginals.
 
-    It takes a `Graph` and a `Batch`, whose UNPLACED photons it draws in order.
+    It takes a `Graph` and a `Batch`, whose UNPLACED photons it draws in order. Every back end ranks
+    the subsets of one size in colexicographic order.
     """
 
     family = "marginals"

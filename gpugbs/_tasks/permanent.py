@@ -24,9 +24,7 @@ class Permanents(Task):
 @dataclass
 class PermanentStack(Rows):
     rows: Array  # matrices × n × n: the row whose sign is fixed, and then one for each digit
-    copies: (
-        Array  # int32, matrices × n: each digit's c. They rise, and 0 marks the first and unused.
-    )
+    copies: Array  # int32, matrices × n: each digit's c, rising, or 0 for the first and the unused
     terms: Array  # ∏(c + 1)
     sums: Array  # for the results: Σ term, and Σ|term|²
     squares: Array

@@ -85,6 +85,5 @@ def _is_noise(state: State, patterns: Array, detector: Readout) -> Array:
     # Other readings are not given their total, so the best of each total sets the scale.
     best = np.full(totals.max(initial=0) + 1, -np.inf)
     np.maximum.at(best, totals, ratios)
-    return np.isinf(logs) | (
-        ratios < _LOG_NOISE + np.minimum(best[totals], 0) * (not detector.counts_photons)
-    )
+    scales = 0 if detector.counts_photons else np.minimum(best[totals], 0)
+    return np.isinf(logs) | (ratios < _LOG_NOISE + scales)

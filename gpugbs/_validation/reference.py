@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpugbs._background import time_limit
-from gpugbs._errors import CapacityError, is_on_terminal, tell_terminal
+from gpugbs._errors import CapacityError, TooRare, is_on_terminal, tell_terminal
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
 from gpugbs._runs.progress import stream
@@ -133,11 +133,10 @@ def _within_limits(unsound: Unsound) -> Iterator[None]:
     try:
         with time_limit(_MOST_SECONDS):
             yield
-    except TimeoutError:
+    except TooRare:
+        raise Unsound("the condition is too rare to simulate") from None
+    except (CapacityError, TimeoutError):
         raise unsound from None
-    except CapacityError as error:
-        is_rare = "too rare" in str(error)
-        raise (Unsound("the condition is too rare to simulate") if is_rare else unsound) from None
 
 
 def _drawn(run: Run, count: int) -> Array:

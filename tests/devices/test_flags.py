@@ -66,8 +66,9 @@ def test_the_flags_mean_the_arguments_and_the_record_keeps_them(capsys):
     assert "attempts" in capsys.readouterr().out
 
 
-def test_measure_picks_detectors_and_files_give_numbers(capsys):
-    Path("dark.csv").write_text("dark\n0.3\n0.1\n")
+@pytest.mark.parametrize("header", ["dark", "0"])  # the second is that of pandas
+def test_measure_picks_detectors_and_files_give_numbers(header, capsys):
+    Path("dark.csv").write_text(f"{header}\n0.3\n0.1\n")
     Path("r.csv").write_text("0.2\n0.2\n")
     flags = [*SOURCES[:-1], "r.csv", "--measure", "3,1", "--dark-counts", "dark.csv"]
     assert main(["sample", *flags, "--shots", "50", "--seed", "1"]) == 0

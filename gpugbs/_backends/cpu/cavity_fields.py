@@ -135,8 +135,8 @@ def respond(fields: Fields, first: int, occupied: int, row: int, threshold: floa
         heard = load(bundles, at + HEARD)
         echo = load(bundles, at + ECHO)
         y, x, diagonal = load(bundles, at + Y), load(bundles, at + X), load(bundles, at + DIAGONAL)
-        (photons, strength) = load(bundles, at + PHOTONS)
-        (stiffness, most) = load(bundles, at + LIMITS)
+        photons, strength = load(bundles, at + PHOTONS)
+        stiffness, most = load(bundles, at + LIMITS)
         back = _times(echo, y)
         field = g[0] + heard[0] - back[0], g[1] + heard[1] - back[1]
         edge = diagonal[0] + echo[0], diagonal[1] + echo[1]

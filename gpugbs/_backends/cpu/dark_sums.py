@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from gpugbs._backends.cpu.backend import CpuBackend
-from gpugbs._backends.cpu.subsets import lowest, size_of
-from gpugbs._backends.cpu.torontonian import MOST_INNER, eliminate, load, share_items, term_of
+from gpugbs._backends.cpu.subsets import size_of
+from gpugbs._backends.cpu.torontonian import MOST_INNER, begin_items, share_items, step_to, term_of
 from gpugbs._backends.cpu.wide import LANES, add_product
 from gpugbs._compiled.jit import kernel
 from gpugbs._compiled.threads import cancelled, claim
@@ -19,20 +19,15 @@ from gpugbs._types import Array
 
 @kernel
 def _sum_items(sums: Sums, results: Array, memory: Array, counter: Array) -> None:
-    root, totals, first = sums.slots[sums.inner], sums.slots[-1], LANES * claim(counter)
+    totals, first = sums.slots[-1], LANES * claim(counter)
     while first < len(results):
-        load(sums, memory, first)
         for size in range(sums.inner + 1):
             add_product(memory, totals + size, ZERO, 1.0, ZERO, ZERO)
-        for mode in range(sums.inner + sums.outer - 1, sums.inner - 1, -1):
-            eliminate(sums, memory, mode, root, root)
-        add_product(memory, totals, totals, 1.0, term_of(sums, memory, root), ONE)
-        for subset in range(1, 1 << sums.inner):
-            mode, parent = lowest(subset), subset & (subset - 1) | 1 << sums.inner
-            eliminate(sums, memory, mode, sums.slots[lowest(parent)], sums.slots[mode])
+        for subset in range(1 << sums.inner):
+            slot = step_to(sums, memory, subset) if subset else begin_items(sums, memory, first)
             total = totals + size_of(subset)
-            add_product(memory, total, total, 1.0, term_of(sums, memory, sums.slots[mode]), ONE)
-            if mode > 5 and cancelled(counter):
+            add_product(memory, total, total, 1.0, term_of(sums, memory, slot), ONE)
+            if subset % 64 == 0 and cancelled(counter):
                 return
         for item in range(first, min(first + LANES, len(results))):
             for size in range(sums.inner + 1):

@@ -10,7 +10,8 @@ from gpugbs._backends.cpu.workspace import made_uniforms
 from gpugbs._compiled.jit import helper, inlined, kernel
 from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
 from gpugbs._tasks.batch import COLLIDED, FINISHED, OUT_OF_RANGE, UNPLACED, Batch, Graph
-from gpugbs._tasks.marginals import BINOMIAL, Marginals
+from gpugbs._tasks.binomials import BINOMIAL
+from gpugbs._tasks.marginals import Marginals
 from gpugbs._types import Array
 
 

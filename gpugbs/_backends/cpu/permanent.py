@@ -10,7 +10,7 @@ from gpugbs._backends.cpu import lanes
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._compiled.jit import helper, inlined, kernel
 from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._tasks.marginals import BINOMIAL
+from gpugbs._tasks.binomials import BINOMIAL
 from gpugbs._tasks.permanent import FACTOR_WORK, Permanents, PermanentStack
 from gpugbs._tasks.task import Shared
 from gpugbs._types import COMPLEX_TYPES, Array
@@ -134,8 +134,8 @@ def _sum_low_digits(shifts: Array, groups: int, scratch: _Scratch) -> tuple[comp
     listed, weights, at = scratch.listed, scratch.factors[0], 0
     real = imag = squares = zero = lanes.splat(0.0)
     for first in range(0, _CHAINS * groups, _CHAINS):
-        a = (lanes.load_reals(weights, first), zero)
-        b = (lanes.load_reals(weights, first + 1), zero)
+        a = lanes.load_reals(weights, first), zero
+        b = lanes.load_reals(weights, first + 1), zero
         c = lanes.load_reals(weights, first + 2), zero
         d = lanes.load_reals(weights, first + 3), zero
         for column in range(len(shifts)):

@@ -126,7 +126,8 @@ def _run_together(program: Program, job: Job, dtype: np.dtype[Any], grant: _Gran
     """All threads work on one shot after another. Room that is not used costs nothing."""
     needs, work = _needs(program, dtype), len(job.vertices) * program.work
     counts = program.typical if program.counts_pairs else (1,) * (program.pairs - 1)
-    threads = useful_threads(grant.threads, os.cpu_count() or 1, counting.sweep_work(counts))
+    cores = os.cpu_count() or grant.threads
+    threads = useful_threads(grant.threads, cores, counting.sweep_work(counts))
     arena = grant.allocate(max(min(grant.room, _ample(program, needs)), 64) // dtype.itemsize)
     pack = Pack.of(program, 1, arena, is_shared=threads > 1)
 

@@ -6,7 +6,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from gpugbs._compiled.jit import helper, inlined
-from gpugbs._tasks.marginals import BINOMIAL
+from gpugbs._tasks.binomials import BINOMIAL
 
 
 @intrinsic

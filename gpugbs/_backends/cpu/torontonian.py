@@ -26,7 +26,7 @@ def _triangle(rows: int) -> int:
 
 
 @helper
-def eliminate(sums: Sums, memory: Array, mode: int, source: int, target: int) -> None:
+def _eliminate(sums: Sums, memory: Array, mode: int, source: int, target: int) -> None:
     """Take a mode into the subset. `source` and `target` are slots, and may be the same."""
     root, column, first = sums.total + 2, sums.total + 4, 0 if sums.displaced else 1
     for pivot in (2 * mode + 2, 2 * mode + 1):
@@ -58,7 +58,7 @@ def _add_term(sums: Sums, memory: Array, slot: int, sign: float) -> None:
 
 
 @helper
-def load(sums: Sums, memory: Array, first_item: int) -> None:
+def _load(sums: Sums, memory: Array, first_item: int) -> None:
     """A top mode that is not in a lane's subset becomes the vacuum, whose factor is 1."""
     root, size = sums.slots[sums.inner], 2 * (sums.inner + sums.outer) + 1
     for lane in range(LANES):
@@ -80,21 +80,32 @@ def load(sums: Sums, memory: Array, first_item: int) -> None:
     add_product(memory, sums.total + 1, ZERO, 1.0, ZERO, ZERO)
 
 
+@inlined
+def begin_items(sums: Sums, memory: Array, first_item: int) -> int:
+    """Take in each lane's top modes, and return the slot of its empty subset of the others."""
+    root = sums.slots[sums.inner]
+    _load(sums, memory, first_item)
+    for mode in range(sums.inner + sums.outer - 1, sums.inner - 1, -1):
+        _eliminate(sums, memory, mode, root, root)
+    return root
+
+
+@inlined
+def step_to(sums: Sums, memory: Array, subset: int) -> int:
+    """Make a subset's slot. In rising order, that without its lowest mode is still intact."""
+    mode, parent = lowest(subset), subset & (subset - 1) | 1 << sums.inner
+    _eliminate(sums, memory, mode, sums.slots[lowest(parent)], sums.slots[mode])
+    return sums.slots[mode]
+
+
 @kernel
 def _sum_items(sums: Sums, memory: Array, counter: Array) -> None:
-    root, items = sums.slots[sums.inner], len(sums.results)
-    first = LANES * claim(counter)
+    items, first = len(sums.results), LANES * claim(counter)
     while first < items:
-        load(sums, memory, first)
-        for mode in range(sums.inner + sums.outer - 1, sums.inner - 1, -1):
-            eliminate(sums, memory, mode, root, root)
-        _add_term(sums, memory, root, 1.0)
-        # In rising order, the slot of the subset without its lowest mode is still intact.
+        _add_term(sums, memory, begin_items(sums, memory, first), 1.0)
         for subset in range(1, 1 << sums.inner):
-            mode, parent = lowest(subset), subset & (subset - 1) | 1 << sums.inner
-            eliminate(sums, memory, mode, sums.slots[lowest(parent)], sums.slots[mode])
-            _add_term(sums, memory, sums.slots[mode], 1.0 - 2 * (size_of(subset) & 1))
-            if mode > 5 and cancelled(counter):
+            _add_term(sums, memory, step_to(sums, memory, subset), 1.0 - 2 * (size_of(subset) & 1))
+            if subset % 64 == 0 and cancelled(counter):
                 return
         for item in range(first, min(first + LANES, items)):
             sign = 1.0 - 2 * (size_of(item & (1 << sums.outer) - 1) & 1)
@@ -111,9 +122,8 @@ def footprint(cpu: CpuBackend, task: Torontonian) -> int:
 def execute(
     cpu: CpuBackend, task: Torontonian, _: Shared, stack: StateStack, __: int | None
 ) -> None:
-    width, threads = task.width, cpu.threads
-    sums = plan(stack, width, LANES * threads, MOST_INNER)
-    share_items(cpu, sums, width, partial(_sum_items, sums))
+    sums = plan(stack, task.width, LANES * cpu.threads, MOST_INNER)
+    share_items(cpu, sums, task.width, partial(_sum_items, sums))
     add_up(sums, stack)
 
 

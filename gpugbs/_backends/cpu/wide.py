@@ -126,9 +126,8 @@ def inverse_root(memory: Array, out: int, a: int) -> None:
 def times_exp(memory: Array, out: int, a: int, b: int, terms: int, squarings: int) -> None:
     """out = a·exp(b), where SHRINK is 2^−squarings and makes b small enough for the series."""
     add_product(memory, FIRST, ZERO, 1.0, b, SHRINK)
-    add_product(
-        memory, THIRD, widths.RECIPROCALS + terms - 1, 1.0, widths.RECIPROCALS + terms, FIRST
-    )
+    last = widths.RECIPROCALS + terms
+    add_product(memory, THIRD, last - 1, 1.0, last, FIRST)
     for n in range(terms - 2, -1, -1):
         add_product(memory, THIRD, widths.RECIPROCALS + n, 1.0, THIRD, FIRST)
     for _ in range(squarings):

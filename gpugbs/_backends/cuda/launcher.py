@@ -35,7 +35,8 @@ class Launcher:
         self._modules: dict[tuple[str, str], Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
         self.constant = lru_cache(maxsize=256)(self._constant)  # small tables are sent once
-        self.handles: list[int] = []  # one of cuBLAS, for all threads, since they take turns
+        # One handle serves all threads, since they take turns, and all copies of this launcher.
+        self.cublas_handle = cache(lambda: cupy.cuda.cublas.create())
         self.most_cached = MOST_CACHED  # bytes that the pool may hold for later arrays
         self._queued = 0.0  # full launches since the last wait
 

@@ -11,18 +11,15 @@ from gpugbs._backends.cuda.launcher import WARP, threads_for
 from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._errors import CapacityError
 from gpugbs._tasks.batch import UNPLACED, Batch, Graph
-from gpugbs._tasks.marginals import BINOMIAL, Marginals
-from gpugbs._types import COMPLEX_TYPES, Array
+from gpugbs._tasks.binomials import binomials
+from gpugbs._tasks.marginals import Marginals
+from gpugbs._types import COMPLEX_TYPES
 
 MAX_POLYSPACE_PHOTONS = 24  # one warp takes a whole hafnian, and must finish before the watchdog
 NARROW_PHOTONS = 31  # up to so many, subsets and their ranks have 32 bits
 _LEAST_SPAN, _MOST_PARTS = 1024, 4096
 _FORM_THREADS, _STAGED_BYTES, _PREFIX_BYTES = 176, 40 * 1024, 1024
 _RUN_TERMS, _MOST_RUNS = 128, 64  # of a small hafnian, for one lane
-
-
-def binomials() -> Array:
-    return BINOMIAL
 
 
 def _squares(k: int) -> int:
@@ -54,9 +51,8 @@ def _sums_size(task: Marginals) -> int:
 
 def footprint(cuda: CudaBackend, task: Marginals) -> int:
     if not task.polyspace:
-        return (2 * task.table_size + _sums_size(task) + task.modes) * COMPLEX_TYPES[
-            cuda.precision
-        ].itemsize
+        entries = 2 * task.table_size + _sums_size(task) + task.modes
+        return entries * COMPLEX_TYPES[cuda.precision].itemsize
     if task.length > MAX_POLYSPACE_PHOTONS:
         raise CapacityError(
             f"marginal-polyspace on a GPU has a limit of {MAX_POLYSPACE_PHOTONS} photons, not "

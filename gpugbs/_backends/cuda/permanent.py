@@ -7,7 +7,7 @@ import numpy as np
 from gpugbs._backends.cuda import sources
 from gpugbs._backends.cuda.backend import CudaBackend, batch_room
 from gpugbs._backends.cuda.launcher import WARP, Kernel
-from gpugbs._backends.cuda.marginals import binomials
+from gpugbs._tasks.binomials import binomials
 from gpugbs._tasks.permanent import Permanents, PermanentStack
 from gpugbs._tasks.task import Shared
 

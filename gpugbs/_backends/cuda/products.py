@@ -19,27 +19,16 @@ def product(gpu: Launcher, precision: str, left: Any, right: Any, out: Any) -> A
     (rows, inner), columns, itemsize = left.shape, len(right), out.dtype.itemsize
     budget, factors = gpu.multiprocessors * gpu.budget(precision), np.array([1, 0], out.dtype)
     step = max(1, int(budget / (rows * inner)))
-    one = factors.ctypes.data
-    zero = factors[1:].ctypes.data
+    one, zero, pitch = factors.ctypes.data, factors[1:].ctypes.data, inner * itemsize
     try:
-        cublas = gpu.cupy.cuda.cublas
-        if not gpu.handles:
-            gpu.handles.append(cublas.create())
+        cublas, handle = gpu.cupy.cuda.cublas, gpu.cublas_handle()
         gemm = cublas.zgemm if precision == "double" else cublas.cgemm
         for first in range(0, columns, step):
             # cuBLAS reads columns, so it sees the transposes, and makes outᵀ = right·leftᵀ.
             width = min(step, columns - first)
             shape = cublas.CUBLAS_OP_T, cublas.CUBLAS_OP_N, width, rows, inner
-            operands = right.data.ptr + first * inner * itemsize, inner, left.data.ptr, inner
-            gemm(
-                gpu.handles[0],
-                *shape,
-                one,
-                *operands,
-                zero,
-                out.data.ptr + first * itemsize,
-                columns,
-            )
+            operands = right.data.ptr + first * pitch, inner, left.data.ptr, inner
+            gemm(handle, *shape, one, *operands, zero, out.data.ptr + first * itemsize, columns)
             gpu.note_launch(width * rows * inner / budget)
     except (ImportError, RuntimeError) as error:  # cuBLAS loads late, with its own errors
         raise DeviceError(f"cuBLAS failed on cuda:{gpu.index}: {error}") from None

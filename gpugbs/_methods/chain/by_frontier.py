@@ -37,6 +37,10 @@ from gpugbs._units import format_bytes
 
 ENTRY_BYTES = 48  # of the table and of the two buffers for its polynomial
 FIRST_ENTRIES = 1 << 11
+# For each number of open photons: the size of a table beyond which hafnians are cheaper.
+MOST_ENTRIES = np.array(
+    [max(FIRST_ENTRIES, n**2 * 2 ** (n / 2 - 1)) for n in range(MAX_COPIES + 1)]
+)
 _ROWS_PER_CLAIM = 4
 _SAFE_PHOTONS = 24  # so few open ones cannot lose many digits
 _GAUGE, _TOLERANCE = 1.1, 1e-6  # of a second pass, and of the log probability that it finds
@@ -108,11 +112,6 @@ def host_room(backend: Bounded) -> int:
     return max(min(available_memory(), backend.bound or 1 << 62), SURELY_FITS)
 
 
-@inlined
-def hafnians_are_cheaper(entries: float, photons: int) -> bool:
-    return entries > max(FIRST_ENTRIES, photons**2 * 2.0 ** (photons / 2 - 1))
-
-
 @kernel
 def _take_rows(
     ordered: OrderedState,
@@ -165,10 +164,8 @@ def _walk(
     counter: Array,
 ) -> tuple[int, float, bool]:
     """Return the status, the log probability given the fields, and whether its digits are safe."""
-    (shot, attempt) = identity
-    frontier = memory.frontier
-    fields = memory.fields
-    scratch = memory.scratch
+    shot, attempt = identity
+    frontier, fields, scratch = memory.frontier, memory.fields, memory.scratch
     fill_normal(memory.normals, ordered.key, shot, attempt, NOISE)
     draw_fields(ordered.law, memory.normals, memory.reals)
     _frontier.clear(frontier)
@@ -176,7 +173,7 @@ def _walk(
     for mode in range(len(counts)):
         set_z(ordered, fields, mode, 0j)
         edge = ordered.pairing[mode, mode]
-        (photons, degree, stays_open) = _link(ordered, frontier, mode)
+        photons, degree, stays_open = _link(ordered, frontier, mode)
         if degree:
             radius = one_mode.radius(edge, loops[mode], degree)
             _frontier.polynomial(frontier, loops, radius, memory.buffers, scratch.coefficients)
@@ -196,7 +193,7 @@ def _walk(
             continue
         if is_open or (added > 0 and degree > 0):
             entries = frontier.extent[1] * (added + 1)
-            if is_dense and hafnians_are_cheaper(entries, photons + added):
+            if is_dense and entries > MOST_ENTRIES[min(photons + added, MAX_COPIES)]:
                 return NEEDS_HAFNIANS, log_chance, True
             if photons + added > MAX_COPIES:
                 return LOST_DIGITS, log_chance, True

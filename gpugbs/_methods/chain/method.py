@@ -137,7 +137,7 @@ class Chain(Method):
 
     @cached_property
     def _prepared(self) -> Prepared:
-        key = self.measurement.name, repr(vars(self.measurement.detector))
+        key = self.measurement.name, self.measurement.detector.detector
         if self.state not in _prepared or _prepared[self.state][0] != key:
             _prepared[self.state] = key, prepare(self.state, self.measurement)
         return _prepared[self.state][1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpugbs._measurement.conditions import TotalPhotons
 from gpugbs._measurement.measurement import Measurement
-from gpugbs._methods.chain.by_frontier import FIRST_ENTRIES
+from gpugbs._methods.chain.by_frontier import MOST_ENTRIES
 from gpugbs._methods.chain.set_up import only_clicks, own_herald
 from gpugbs._methods.chain.shallow import band_of
 from gpugbs._methods.mode_by_mode.by_hafnians import hafnian_task
@@ -64,9 +64,7 @@ class Prices:
 
     @cached_property
     def by_hafnians(self) -> Array:
-        photons = np.arange(_LARGEST + 1)
-        is_cheaper = self.entries > np.maximum(FIRST_ENTRIES, photons**2 * 2 ** (photons / 2 - 1))
-        return is_cheaper & (self.band is None)
+        return (self.entries > MOST_ENTRIES[: _LARGEST + 1]) & (self.band is None)
 
     def _reached(self, rarest: float) -> Array:
         """steps × photons: whether a shot has so many there, with more than this chance."""

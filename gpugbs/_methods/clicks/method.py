@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._errors import CapacityError
+from gpugbs._errors import CapacityError, TooRare
 from gpugbs._measurement.conditions import TotalClicks
 from gpugbs._measurement.measurement import Measurement
 from gpugbs._methods import attempts, caps
@@ -270,7 +270,7 @@ class Clicks(Method):
                 return 1 / chance
             is_confirmed = estimate.is_reliable and chance + 5 * error < rarest
             if modelled < (rarest if is_confirmed else rarest / _MODEL_ERROR):
-                raise CapacityError(
+                raise TooRare(
                     f"{self.measurement.name} is too rare to finish: its probability is "
                     f"estimated to be below {rarest:g}"
                 )

@@ -57,7 +57,7 @@ class FieldLaw(NamedTuple):
         spread = scaled @ np.linalg.inv(np.linalg.cholesky(precision)).T
         mean = whitening @ self.centre[reals]
         shift = basis @ (spread @ (spread.T @ mean) - mean)
-        (turn, values, _) = np.linalg.svd(spread)
+        turn, values, _ = np.linalg.svd(spread)
         # Where each entry of `axes` belongs among the fields.
         band = np.append(np.arange(width), len(roots) + np.arange(width)) + 2 * self.firsts[:, None]
         moves = np.bincount(band.ravel(), (shift[:, None] * self.axes).ravel(), len(self.centre))

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpugbs import _random
-from gpugbs._errors import CapacityError
+from gpugbs._errors import TooRare
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first import counts
 from gpugbs._states.amplifiers import Amplifiers, log_chances_of_total
@@ -52,7 +52,7 @@ class Inputs:
                 self.acceptance /= 2 * float(self._odd_weights.sum()) or 1
             if self.acceptance < RAREST_TOTAL:
                 chance = math.exp(state.totals.log_probabilities(self.photons)[-1])
-                raise CapacityError(
+                raise TooRare(
                     f"photons={self.photons} is too rare to sample: its probability is "
                     f"{chance:.3g}, and a shot would need more than {1 / RAREST_TOTAL:.0e} attempts"
                 )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._errors import CapacityError, tell_terminal
+from gpugbs._errors import CapacityError, TooRare, tell_terminal
 from gpugbs._measurement.conditions import CollisionFree
 from gpugbs._methods import caps
 from gpugbs._methods.attempts import PILOT_ATTEMPTS
@@ -158,7 +158,7 @@ def _extrapolate_attempts(inputs: Inputs, attempts: float, fewer: int, total: in
         crowding = np.maximum(np.arange(len(logs)) / fewer, 1) ** 2
         log_chance = np.logaddexp.reduce((logs - math.log(attempts) * crowding)[: total + 1])
     if log_chance < -math.log(PILOT_ATTEMPTS):
-        raise CapacityError(
+        raise TooRare(
             f"collision_free is too rare to finish: its probability is below "
             f"{1 / PILOT_ATTEMPTS:g}, at about {math.exp(log_chance):.1g}, judging by attempts "
             f"with {fewer} photons"

@@ -43,9 +43,8 @@ def mean_total(trial: Trial) -> tuple[float, float]:
     (means, variances), totals = trial.exact_singles, trial.totals.astype(float)
     if len(trial.paired) < len(means):  # the variance would take all pairs
         least = max(variances.sum(), _ROUNDING)
-        return statistics.mean_sigma(totals, totals[:0], means.sum(), least), max(
-            totals.var(), least
-        )
+        sigma = statistics.mean_sigma(totals, totals[:0], means.sum(), least)
+        return sigma, max(totals.var(), least)
     variance = max(trial.exact[1].sum() - means.sum() ** 2, 0)
     mean, square, due, spread = np.array([totals.mean(), np.mean(totals**2), means.sum(), variance])
     return float(statistics.count_scores(mean, square, due, spread, len(totals))), variance

@@ -4,6 +4,7 @@ import ctypes
 import json
 import math
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,10 +17,12 @@ from gpugbs._backends import selfcheck, worth
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.discovery import Card
 from gpugbs._backends.cuda.launcher import Launcher
+from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._cli import main
 from gpugbs._gaussian_state import state_of
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
+from gpugbs._tasks.permanent import Permanents
 
 RTX_3070, H100 = Card(46, 1_725_000, 8, 6, 64), Card(132, 1_980_000, 9, 0, 2)
 SWEEPS = ideal(400), {"photons": 30}
@@ -44,7 +47,7 @@ def test_auto_takes_a_gpu_only_where_it_should_be_faster(
     monkeypatch, card, job, seconds, options, expected
 ):
     monkeypatch.setattr(discovery, "card", lambda _: card)
-    monkeypatch.setattr(worth, "compiled", set())
+    monkeypatch.setattr(worth, "_verified", lambda _: set())
     state, checked = state_of(job[0]), Options(**job[1], **options)
     method = choose_method(state, checked)(state, checked, 0)
     cost, work = method.cost(0, 1000), seconds * 4e9 * method.threads
@@ -52,13 +55,13 @@ def test_auto_takes_a_gpu_only_where_it_should_be_faster(
     assert worth.is_faster(*judged, method.host_share(cost)) == expected
 
 
-def test_a_compiled_kernel_makes_a_short_job_worthwhile(monkeypatch):
+def test_a_checked_kernel_makes_a_short_job_worthwhile(host_gpu, monkeypatch):
+    is_faster = partial(worth.is_faster, tasks=[Permanents()], threads=1, on_host=0.0)
+    host_gpu()
     monkeypatch.setattr(discovery, "card", lambda _: H100)
-    task = SimpleNamespace(family="programs", gpu_share=0.1, precision=str)
-    for compiled, expected in [(set(), False), ({("programs", "double")}, True)]:
-        monkeypatch.setattr(worth, "compiled", compiled)
-        assert worth.is_faster(1.2e10, [task], "double", 1, 0.0) == expected
-    assert worth.is_faster(math.inf, [task], "double", 64, 0.0)
+    assert not is_faster(1.2e10, precision="double") and is_faster(math.inf, precision="double")
+    selfcheck.verify_one(open_gpus((0,), "double"), "permanent")  # as `benchmark` does
+    assert is_faster(1.2e10, precision="double") and not is_faster(1.2e10, precision="single")
 
 
 def test_a_card_is_read_without_cupy(monkeypatch):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pkgutil import resolve_name
 from typing import Any
 
@@ -19,8 +20,11 @@ _ADVICE_SECONDS = 30.0  # for each method; enough to compile it
 _RAREST_ADVISED = 1e-3  # an approximate method waits for a condition, and its error grows with that
 
 
+_class_at = cache(resolve_name)
+
+
 def _load(name: str) -> type[Method]:
-    return resolve_name(METHODS[name].path)
+    return _class_at(METHODS[name].path)
 
 
 def choose_method(state: State, options: Options) -> type[Method]:

@@ -10,9 +10,9 @@ from gpugbs import _checks
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import cpu_backend, select_backend
 from gpugbs._errors import CapacityError, explains_memory_errors
-from gpugbs._probabilities import tiny
+from gpugbs._probabilities import few_rows, tiny
 from gpugbs._probabilities.structure import STRUCTURED_SIZE, Machine, by_structure
-from gpugbs._probabilities.sweeps import MAX_SIZE, check_fits, check_size
+from gpugbs._probabilities.sweeps import MAX_SIZE, SAFE_SIZE, check_fits, check_size
 from gpugbs._tasks import program
 from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
 from gpugbs._tasks.batch import Batch, Graph, is_gpu_array, to_host
@@ -52,8 +52,11 @@ def hafnian(
     _checks.choice("precision", precision, COMPLEX_TYPES)
     _checks.device("device", device)
     array = square_stack(matrix)
-    if tiny.takes(array, tiny.MAX_TINY_HAFNIAN, device) and precision == "double":
-        value = tiny.evaluate(array, tiny.LOOP_HAFNIAN if loop else tiny.HAFNIAN)
+    if tiny.takes(array, SAFE_SIZE, device) and precision == "double":
+        if len(array) <= tiny.MAX_TINY_HAFNIAN:
+            value = tiny.evaluate(array, tiny.LOOP_HAFNIAN if loop else tiny.HAFNIAN)
+        else:
+            value = few_rows.evaluate(array, loop) if memory is None else None
         if value is not None:
             return value
     values = in_range(*scaled_hafnians(array, loop, device, precision, memory), "hafnian")

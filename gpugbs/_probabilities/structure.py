@@ -108,7 +108,7 @@ def _count_zeros(stack: Array, shares: Array) -> None:
 
 
 @helper
-def _are_twins(matrix: Array, a: int, b: int, members: Array) -> bool:
+def are_twins(matrix: Array, a: int, b: int, members: Array) -> bool:
     """Whether swapping the two leaves all edges as they are."""
     for other in members:
         if other != a and other != b and matrix[a, other] != matrix[b, other]:
@@ -135,5 +135,5 @@ def _search(stack: Array, loops: bool, most: int, parts: Array, twins: Array, qu
             for a in members:
                 for b in members:
                     is_alike = b < twin[a] and not (loops and matrix[a, a] != matrix[b, b])
-                    if is_alike and twin[b] == b and _are_twins(matrix, a, b, members):
+                    if is_alike and twin[b] == b and are_twins(matrix, a, b, members):
                         twin[a] = b

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._compiled.jit import kernel
+from gpugbs._compiled.jit import helper, kernel
 from gpugbs._types import Array
 
 MAX_TINY_HAFNIAN, MAX_TINY_PERMANENT, MAX_TINY_CLICKS = 16, 12, 7
@@ -48,23 +48,28 @@ def takes(array: Any, most: int, device: str) -> bool:
 def evaluate(matrix: Array, kind: int) -> complex | None:
     """It is None for a matrix that needs more care: an asymmetric or a badly scaled one."""
     products, subsets = schedule(len(matrix), kind)
-    value = _checked(
-        matrix.astype(complex, "C"), kind != PERMANENT, products, np.empty(subsets, complex)
-    )
+    matrix, values = matrix.astype(complex, "C"), np.empty(subsets, complex)
+    value = _expand(matrix, kind != PERMANENT, products, values)
     return value if value == value else None
 
 
-@kernel
-def _checked(matrix: Array, is_symmetric: bool, products: Array, values: Array) -> complex:
+@helper
+def is_tame(matrix: Array, is_symmetric: bool, reach: float) -> bool:
+    """Whether every entry is zero or within a factor `reach` of 1, and any symmetry holds."""
     largest = defect = 0.0
     for i in range(len(matrix)):
         for j in range(len(matrix)):
             entry, gap = matrix[i, j], matrix[i, j] - matrix[j, i]
             size = abs(entry.real) + abs(entry.imag)
-            if not (size == 0 or 1 / _RANGE < size < _RANGE):
-                return complex(math.nan)
+            if not (size == 0 or 1 / reach < size < reach):
+                return False
             largest, defect = max(largest, size), max(defect, abs(gap.real) + abs(gap.imag))
-    if is_symmetric and defect > _ROUNDING * largest:
+    return not is_symmetric or defect <= _ROUNDING * largest
+
+
+@kernel
+def _expand(matrix: Array, is_symmetric: bool, products: Array, values: Array) -> complex:
+    if not is_tame(matrix, is_symmetric, _RANGE):
         return complex(math.nan)
     for at in range(len(values)):
         values[at] = at == 0

@@ -5,7 +5,7 @@ import numpy as np
 from gpugbs import _checks
 from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._memory import available_memory
-from gpugbs._states.linalg import orthonormal
+from gpugbs._states.linalg import SMALL_SIZE, orthonormal
 from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
@@ -22,8 +22,8 @@ def haar_unitary(modes: int, *, seed: int | None = None) -> Array:
     """
     modes = _checks.count("modes", modes, minimum=1)
     generator = np.random.default_rng(_checks.optional_count("seed", seed))
-    needed, available = _BYTES_PER_ENTRY * modes**2, available_memory()
-    if needed > available:
+    needed = _BYTES_PER_ENTRY * modes**2
+    if modes > SMALL_SIZE and needed > (available := available_memory()):
         raise CapacityError(
             f"a unitary with {modes} modes needs {format_bytes(needed)}, and "
             f"{format_bytes(available)} is free; "

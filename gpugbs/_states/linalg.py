@@ -78,7 +78,8 @@ def positive_eigenpairs(values: Array, vectors: Array, floor: float) -> tuple[Ar
     probes = generic(len(vectors), max(map(len, clusters)))
     for cluster in clusters:
         basis = vectors[:, cluster]
-        vectors[:, cluster] = basis @ orthonormal(basis.T @ probes[:, : len(cluster)])
+        turn = basis.T @ probes[:, : len(cluster)]
+        vectors[:, cluster] = basis @ (orthonormal(turn) if turn.size > 1 else np.copysign(1, turn))
     return values, vectors
 
 
@@ -103,7 +104,7 @@ def clipped(matrix: Array) -> Array:
 
 
 def symplectic_form(modes: int) -> Array:
-    return np.kron([[0.0, 1.0], [-1.0, 0.0]], np.eye(modes))
+    return np.eye(2 * modes, k=modes) - np.eye(2 * modes, k=-modes)
 
 
 def without_noise(matrix: Array, floor: float) -> Array:

@@ -93,7 +93,8 @@ class State:
 
     def detected_means(self) -> Array:
         """The mean count at each detector."""
-        return self.routes.applied(self.single_modes.mean_counts())
+        means = self.single_modes.mean_counts()
+        return means if self.routing is None else self.routing.applied(means)
 
     def detected_covariance(self) -> Array:
         own = self.moments.count_covariance()
@@ -139,7 +140,7 @@ class State:
         """The mean total, with no decomposition."""
         return float(self.single_modes.mean_counts().sum())
 
-    @property
+    @cached_property
     def single_modes(self) -> SingleModes:
         """Each mode alone, which needs no modes × modes matrix."""
         return self.linear_form.single_modes()

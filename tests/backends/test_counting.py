@@ -132,8 +132,8 @@ def test_known_answers(device):
 
 
 def test_whole_numbers_stay_exact():
-    assert hafnian(np.ones((28, 28))) == double_factorial(27)
-    assert hafnian(np.kron([[0, 1], [1, 0]], np.ones((16, 16)))) == math.factorial(16)
+    assert hafnian(np.ones((1, 28, 28))) == double_factorial(27)
+    assert hafnian(np.kron([[0, 1], [1, 0]], np.ones((1, 16, 16)))) == math.factorial(16)
 
 
 def test_each_matrix_of_a_stack_has_its_own_structure():
@@ -151,7 +151,7 @@ def test_each_matrix_of_a_stack_has_its_own_structure():
 def test_loops_count_in_the_structure():
     matrix = linalg.block_diag(np.ones((27, 27)) + np.diag(np.arange(27) % 2), [[3]], [[0.5]])
     expected = 1.5 * exact_hafnian(np.ones((2, 2)), np.array([1, 2]), (14, 13))
-    assert hafnian(matrix, loop=True) == pytest.approx(complex(expected), rel=1e-12)
+    assert hafnian([matrix], loop=True) == pytest.approx([complex(expected)], rel=1e-12)
 
 
 def test_a_hopeless_matrix_is_refused_unseen(monkeypatch):

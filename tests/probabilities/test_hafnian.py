@@ -40,7 +40,7 @@ def test_a_result_does_not_depend_on_its_lane_mates(precision, loop, n, shots):
 
 def test_large_loop_hafnian_counts_involutions(device):
     involutions = sum(math.comb(29, 2 * k) * math.prod(range(1, 2 * k, 2)) for k in range(15))
-    assert hafnian(np.ones((29, 29)), loop=True, device=device) == pytest.approx(involutions)
+    assert hafnian(np.ones((1, 29, 29)), loop=True, device=device)[0] == pytest.approx(involutions)
 
 
 def test_known_answers(device):
@@ -56,7 +56,9 @@ def test_known_answers(device):
 
 
 def test_forty_by_forty_of_ones():
-    assert hafnian(np.ones((40, 40), dtype=int)) == pytest.approx(math.prod(range(1, 40, 2)), 1e-13)
+    assert hafnian(np.ones((1, 40, 40), dtype=int))[0] == pytest.approx(
+        math.prod(range(1, 40, 2)), 1e-13
+    )
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e-9, 1e9, 1e30])

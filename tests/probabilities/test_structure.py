@@ -13,7 +13,7 @@ from hypothesis import given, settings, strategies
 
 import gpugbs
 from gpugbs import CapacityError, GaussianState, hafnian, permanent
-from gpugbs._probabilities import amplitudes, structure
+from gpugbs._probabilities import amplitudes, few_rows, structure
 from gpugbs._probabilities.glynn import Bipartite, Glynn
 from gpugbs._probabilities.low_rank import Factored
 from gpugbs._probabilities.repeated import Repeated
@@ -262,6 +262,31 @@ def test_tiny_hafnians_agree_with_the_sweep(n, loop):
         assert type(found) is complex and found == pytest.approx(
             swept(each, loop), rel=1e-11, abs=0
         )
+
+
+@pytest.mark.parametrize("loop", [False, True])
+@pytest.mark.parametrize(
+    "counts", [[18], [9, 8], [6] * 4, [1, 2, 1, 9, 7], [24, 24], [10] * 4], ids=str
+)
+def test_few_rows_agree_with_the_counted_sweep(counts, loop):
+    rng = np.random.default_rng(1)
+    kinds = rng.permutation(np.arange(len(counts)).repeat(counts))
+    matrix = random_symmetric(len(counts))[np.ix_(kinds, kinds)]
+    np.fill_diagonal(matrix, normal(rng, len(counts))[kinds] if loop else normal(rng, len(kinds)))
+    expected = hafnian(matrix[None], loop=loop)[0]
+    assert few_rows.evaluate(matrix, loop) == pytest.approx(expected, rel=1e-9, abs=0)
+    for scale in (1e-12, 1e12):
+        assert few_rows.evaluate(scale * matrix, loop) is None or len(kinds) < 20
+
+
+def test_few_rows_that_are_nearly_equal_or_asymmetric_are_not_merged():
+    matrix = np.ones((20, 20))
+    matrix[3, 7] = matrix[7, 3] = 1 + 1e-9
+    assert hafnian(matrix) / math.prod(range(1, 20, 2)) - 1 == pytest.approx(1e-9 / 19, rel=1e-3)
+    assert few_rows.evaluate(random_symmetric(20), False) is None
+    matrix[7, 3] = 2
+    with pytest.raises(ValueError, match="must be symmetric"):
+        hafnian(matrix)
 
 
 @pytest.mark.parametrize(("detector", "most"), [("pnr", 3), ("threshold", 1)])

@@ -17,6 +17,7 @@ from gpugbs._types import COMPLEX_TYPES, Array
 _INNER, _CELL = sources.constant("INNER"), sources.constant("CELL")
 _PACK_BYTES = 48 * 1024  # of shared memory: two such blocks fit in a multiprocessor
 _MOST_THREADS = 256
+_RESIDENT_THREADS, _MOST_RESIDENT = 512, 4  # of a multiprocessor: at 128 registers, and blocks
 _MOST_ROWS = 22  # of a tile's weights, in the largest table
 
 
@@ -26,7 +27,7 @@ class Sizing(NamedTuple):
     # A block does sweeps up to this size alone. A larger one is spread out, two layers at a time.
     block_subsets: int = 1 << 14
     # Up to this size a sweep is stored for reuse. A larger one would spill out of the cache.
-    kept_subsets: int = 1 << 11
+    kept_subsets: int = 1 << 9
     most_middle: int = 64
 
 
@@ -149,7 +150,9 @@ def _block(
     if program.counts_pairs and program.kinds:
         classes = min(classes, 2 * program.kinds + _INNER)
     # A top class gives a row or a column, or both if it has several pairs.
-    rows = min(1 + _INNER + (outer + middle) / 2, max(classes, _INNER) + 1, _MOST_ROWS)
+    # Closing takes one more row, which the largest sweep of plain pairs may not need.
+    closes = program.counts_pairs or not outer or program.plain_table_size > 1 << h
+    rows = min((1 + closes + outer + middle) / 2 + _INNER, max(classes, _INNER) + 1, _MOST_ROWS)
     layers = shapes.layer_sizes(1 << middle, not program.counts_pairs)
     widest = max(subsets for subsets, _ in layers)
     cells = max(subsets * held for subsets, held in layers)
@@ -169,9 +172,18 @@ def _block(
     end = max(end, first + (places["draw_size"] << pack_bits))
     if pack_bits and (end > _PACK_BYTES or cells << pack_bits > _MOST_THREADS):
         return None  # a layer's cells are made in one round
-    inner_items = _rounded_up(widest << pack_bits, WARP)
-    threads = inner_items + _rounded_up(max(cells, widest) << pack_bits, WARP)
-    return Block(pack_bits, min(threads, _MOST_THREADS), end, places)
+    least = _rounded_up(max(cells, widest) << pack_bits, WARP)
+    wanted = least + _rounded_up(widest << pack_bits, WARP)  # with threads for the inner cells
+    return Block(pack_bits, min(wanted, max(least, _even_share(end)), _MOST_THREADS), end, places)
+
+
+def _even_share(shared_bytes: int) -> int:
+    """The most threads with which shared memory, and not registers, limits the resident blocks.
+
+    A block's warps mostly wait for each other, so one more block gains more than one more warp.
+    """
+    blocks = min(_MOST_RESIDENT, max(1, 2 * _PACK_BYTES // shared_bytes))
+    return _RESIDENT_THREADS // blocks // WARP * WARP
 
 
 def _rounded_up(value: int, unit: int) -> int:

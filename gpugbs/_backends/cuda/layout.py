@@ -27,7 +27,7 @@ class Sizing(NamedTuple):
     # A block does sweeps up to this size alone. A larger one is spread out, two layers at a time.
     block_subsets: int = 1 << 14
     # Up to this size a sweep is stored for reuse. A larger one would spill out of the cache.
-    kept_subsets: int = 1 << 9
+    kept_subsets: int = 1 << 11
     most_middle: int = 64
 
 
@@ -150,9 +150,7 @@ def _block(
     if program.counts_pairs and program.kinds:
         classes = min(classes, 2 * program.kinds + _INNER)
     # A top class gives a row or a column, or both if it has several pairs.
-    # Closing takes one more row, which the largest sweep of plain pairs may not need.
-    closes = program.counts_pairs or not outer or program.plain_table_size > 1 << h
-    rows = min((1 + closes + outer + middle) / 2 + _INNER, max(classes, _INNER) + 1, _MOST_ROWS)
+    rows = min(1 + _INNER + (outer + middle) / 2, max(classes, _INNER) + 1, _MOST_ROWS)
     layers = shapes.layer_sizes(1 << middle, not program.counts_pairs)
     widest = max(subsets for subsets, _ in layers)
     cells = max(subsets * held for subsets, held in layers)

@@ -60,7 +60,7 @@ def _shared_constants(text: str) -> Iterator[str]:
     known = ChainMap(vars(_random), *(vars(import_module(module)) for module in modules))
     for name in sorted(known.keys() & re.findall(r"\b[A-Z][A-Z_]+\b", text)):
         kind, suffix = _CONSTANT_TYPES.get(type(known[name]), ("int", ""))
-        yield f"constexpr {kind} {name} = {known[name]}{suffix};\n"
+        yield f"[[maybe_unused]] constexpr {kind} {name} = {known[name]}{suffix};\n"
 
 
 @cache

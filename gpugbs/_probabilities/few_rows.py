@@ -6,7 +6,7 @@ With aⱼ copies of each vertex j, and one more of i,
 
 import numpy as np
 
-from gpugbs._compiled.jit import helper, inlined, kernel
+from gpugbs._compiled.jit import inlined, kernel
 from gpugbs._probabilities.structure import are_twins
 from gpugbs._probabilities.tiny import is_tame
 from gpugbs._types import Array
@@ -32,7 +32,7 @@ def _find_kinds(matrix: Array, has_loops: bool, scratch: Array) -> int:
         vertices[vertex], copies[vertex] = vertex, 0
     for vertex in range(len(matrix)):
         kind = 0
-        while kind < kinds and not _is_copy(matrix, has_loops, vertex, firsts[kind], vertices):
+        while kind < kinds and not are_twins(matrix, has_loops, vertex, firsts[kind], vertices):
             kind += 1
         if kind == kinds:
             firsts[kind], kinds = vertex, kinds + 1
@@ -41,11 +41,6 @@ def _find_kinds(matrix: Array, has_loops: bool, scratch: Array) -> int:
         if entries > _MOST_ENTRIES:
             return 0
     return entries * is_tame(matrix, True, 10.0 ** (_DECADES / len(matrix)))
-
-
-@helper
-def _is_copy(matrix: Array, has_loops: bool, a: int, b: int, vertices: Array) -> bool:
-    return not (has_loops and matrix[a, a] != matrix[b, b]) and are_twins(matrix, a, b, vertices)
 
 
 @inlined

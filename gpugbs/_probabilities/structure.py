@@ -108,8 +108,10 @@ def _count_zeros(stack: Array, shares: Array) -> None:
 
 
 @helper
-def are_twins(matrix: Array, a: int, b: int, members: Array) -> bool:
-    """Whether swapping the two leaves all edges as they are."""
+def are_twins(matrix: Array, has_loops: bool, a: int, b: int, members: Array) -> bool:
+    """Whether swapping the two leaves all edges and any loops as they are."""
+    if has_loops and matrix[a, a] != matrix[b, b]:
+        return False
     for other in members:
         if other != a and other != b and matrix[a, other] != matrix[b, other]:
             return False
@@ -134,6 +136,5 @@ def _search(stack: Array, loops: bool, most: int, parts: Array, twins: Array, qu
             members = queue[: found if found <= most else 0]
             for a in members:
                 for b in members:
-                    is_alike = b < twin[a] and not (loops and matrix[a, a] != matrix[b, b])
-                    if is_alike and twin[b] == b and are_twins(matrix, a, b, members):
+                    if b < twin[a] and twin[b] == b and are_twins(matrix, loops, a, b, members):
                         twin[a] = b

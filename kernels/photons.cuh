@@ -9,6 +9,16 @@ struct Graph {
     int kinds, rank, output_pitch, unitary, has_loops, loops_by_position;
 };
 
+// A draw's amplitudes are Σ coefficient·row[mode]. A lane asks for so many entries before it waits.
+constexpr int TERMS_AT_ONCE = 8;
+union Term {
+    cdouble sum;  // the coefficient, before it is brought into the range of `real`
+    struct {
+        cplx coefficient;
+        const cplx* row;
+    } scaled;
+};
+
 struct Shot {
     const Shots& shots;
     const Graph& graph;
@@ -36,6 +46,7 @@ struct Shot {
         const long long first = kind(a), second = kind(b);
         if (graph.rank == 0) return edges[first * graph.kinds + second];
         cdouble total = {0, 0};
+#pragma unroll 4
         for (int column = 0; column < graph.rank; ++column)
             add_product(
                 total, edges[first * graph.rank + column], edges[second * graph.rank + column]);
@@ -114,54 +125,69 @@ struct Shot {
         return warp_sum(total);
     }
 
+    // Set the sum of each term, which is a column of F or else a vertex. Returns their size.
+    __device__ double sum_terms(
+        Term* terms, int count, const cdouble* cofactors, const int* kinds, int vertices) const {
+        double size = 0;
+        for (int term = lane(); term < count; term += WARP) {
+            cdouble sum = {0, 0};
+            if (graph.rank) {
+#pragma unroll 4
+                for (int at = 0; at < vertices; ++at)
+                    add_product(
+                        sum, graph.edges[(long long)kinds[at] * graph.rank + term], cofactors[at]);
+            } else {
+                int first = 0;  // the first photon of a mode takes the term of them all
+                while (kinds[first] != kinds[term]) ++first;
+                if (first == term) sum = cofactors[term];
+                for (int at = term + 1; first == term && at < vertices; ++at)
+                    if (kinds[at] == kinds[term]) sum = sum + cofactors[at];
+            }
+            terms[term].sum = sum, size += magnitude(sum);
+        }
+        return warp_sum(size);
+    }
+
     // Draw a mode l with weight |Σ_w edges[l, w]·cofactors[w]|², where w includes ⋆. The photon's
     // scale then brings the shot's amplitude back to 1.
     __device__ void draw_photon(
         int position, const Plan& plan, const cplx* cofactors, void* scratch) const {
-        // A term is a column of F, or else a vertex. The last one is that of the loops.
-        const int vertices = 1 + 2 * plan.used, terms = graph.rank ? graph.rank : vertices;
-        cdouble *scaled = (cdouble*)scratch, *sums = scaled + vertices;
-        cplx* coefficients = (cplx*)(sums + terms + 1);
-        int* kinds = (int*)(coefficients + terms + 1);
+        const int vertices = 1 + 2 * plan.used, count = graph.rank ? graph.rank : vertices;
+        const int padded = round_up(count, TERMS_AT_ONCE);
+        Term* terms = (Term*)scratch;
+        cdouble* scaled = (cdouble*)(terms + padded);
+        int* kinds = (int*)(scaled + vertices);
         for (int at = lane(); at < vertices; at += WARP) {
             const int column = at + (at > 0), owner = plan.vertex[column];
             scaled[at] = widen(cofactors[column]) * scale(owner), kinds[at] = kind(owner);
         }
+        const cdouble star = widen(cofactors[1]);
         __syncwarp();
-        double size = 0;
-        for (int term = lane(); term <= terms; term += WARP) {
-            cdouble sum = {0, 0};
-            if (term == terms) {
-                sum = widen(cofactors[1]);
-            } else if (graph.rank) {
-                for (int at = 0; at < vertices; ++at)
-                    add_product(
-                        sum, graph.edges[(long long)kinds[at] * graph.rank + term], scaled[at]);
-            } else {
-                int first = 0;  // the first photon of a mode takes the term of them all
-                while (kinds[first] != kinds[term]) ++first;
-                if (first == term) sum = scaled[term];
-                for (int at = term + 1; first == term && at < vertices; ++at)
-                    if (kinds[at] == kinds[term]) sum = sum + scaled[at];
-            }
-            sums[term] = sum, size += magnitude(sum);
-        }
-        const double shrink = 1 / warp_sum(size);
+        const double size = sum_terms(terms, count, scaled, kinds, vertices) + magnitude(star);
+        const double shrink = 1 / size;
+        const cplx of_loops = narrow(star * shrink);
         real norm = 0;
-        for (int term = lane(); term <= terms; term += WARP)
-            norm += squared(coefficients[term] = narrow(sums[term] * shrink));
-        norm = warp_sum(norm);  // for a unitary, this is the sum of the weights
+        for (int term = lane(); term < padded; term += WARP) {
+            const cplx coefficient = term < count ? narrow(terms[term].sum * shrink) : cplx{0, 0};
+            const long long row = term >= count ? 0 : graph.rank ? term : kinds[term];
+            terms[term].scaled = {coefficient, graph.output_edges + row * graph.output_pitch};
+            norm += squared(coefficient);
+        }
+        norm = warp_sum(norm) + squared(of_loops);  // for a unitary, this is the sum of the weights
         __syncwarp();
         const auto weigh = [&](int mode) {
             cplx total = {0, 0};
             if (graph.has_loops)
-                total = narrow(graph.loops[index * graph.loop_pitch + mode]) * coefficients[terms];
-#pragma unroll 4
-            for (int term = 0; term < terms; ++term) {
-                const long long row = graph.rank ? term : kinds[term];
-                add_product(
-                    total, in_global(graph.output_edges)[row * graph.output_pitch + mode],
-                    coefficients[term]);
+                total = narrow(graph.loops[index * graph.loop_pitch + mode]) * of_loops;
+#pragma unroll 1
+            for (const Term* next = terms; next < terms + padded; next += TERMS_AT_ONCE) {
+                cplx entries[TERMS_AT_ONCE];
+#pragma unroll
+                for (int i = 0; i < TERMS_AT_ONCE; ++i)
+                    entries[i] = in_global(next[i].scaled.row)[mode];
+#pragma unroll
+                for (int i = 0; i < TERMS_AT_ONCE; ++i)
+                    add_product(total, entries[i], next[i].scaled.coefficient);
             }
             return squared(total);
         };

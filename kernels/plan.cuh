@@ -3,7 +3,7 @@
 //
 // The classes fall into three levels:
 //   inner   two single pairs, whose four subsets a thread keeps in registers
-//   middle  up to 64 subsets, whose layers stay in shared memory
+//   middle  up to 64 subsets, whose cells stay in shared memory
 //   top     the rest. Each subset is a tile, and only its cofactors pass through global memory.
 
 // What the plan asks for.
@@ -12,7 +12,6 @@ constexpr int DONE = 0, PAUSED = 1, AWAITS_LAYERS = 2, SWEEPS_HERE = 3, NO_SWEEP
 constexpr int MOST_CLASSES = 29;  // and at most 2²⁹ subsets, so that a table's indices are ints
 constexpr int MOST_VERTICES = 60;
 constexpr int MOST_MIDDLE = 64;
-constexpr int MOST_LAYER_BOUNDS = 68;
 constexpr int MOST_EXTENSIONS = 192;
 constexpr int INNER = 2;
 constexpr int CELL = 8;  // entries: the two vertices of a class, in the four inner subsets
@@ -23,27 +22,26 @@ struct Step {
     float sweeps;        // for TABULATE: how many sweeps the table serves
 };
 
-// The host lists the middle subsets for all counts, so no kernel has to rank them. Subsets come
-// layer by layer. An extension is a subset, with a class of which it can take one more pair.
+// A middle subset with a class of which it can take one more pair. That makes one cell.
+struct alignas(4) Extension {
+    byte subset, added;
+    byte copies;  // of that class, afterwards
+    byte place;   // of the cell
+};
+struct alignas(4) Layer {
+    byte first_subset, subsets, first_extension, extensions;
+};
+// The host lists the middle subsets for all counts, so no kernel has to rank them. Subsets and
+// extensions come layer by layer. A subset's inner cell has the subset's own number as its place.
 struct Shape {
-    int classes[MOST_MIDDLE];  // those that a subset holds, each as its index in four bits
-    byte index[MOST_MIDDLE];
-    byte first_subset[MOST_LAYER_BOUNDS], first_extension[MOST_LAYER_BOUNDS];
-    // Of each extension: its subset's rank in the layer, the class, and its pairs afterwards.
-    byte rank[MOST_EXTENSIONS], added[MOST_EXTENSIONS], copies[MOST_EXTENSIONS];
-    byte grown[MOST_EXTENSIONS];
-    short place[MOST_EXTENSIONS];  // the first chunk of its cell, in the next layer
+    // A subset's cells for the classes that it holds lie in a row. The lowest byte has the place of
+    // the first, and four more bits for each name its pair of columns in the weights.
+    unsigned held[MOST_MIDDLE];
+    byte index[MOST_MIDDLE];  // in mixed radix
+    Layer layers[MOST_MIDDLE];
+    Extension extensions[MOST_EXTENSIONS];
+    byte grown[MOST_EXTENSIONS];  // the subset that each leads to
 };
-
-struct Layer {
-    int first_subset, subsets, grown_subsets, first_extension, extensions, tasks;
-};
-__device__ inline Layer layer_of(const Shape& shape, int index, int leaving) {
-    const byte *subsets = shape.first_subset + index, *extensions = shape.first_extension + index;
-    const int size = subsets[1] - subsets[0], staying = extensions[1] - extensions[0];
-    const int tasks = staying + size * leaving;
-    return {subsets[0], size, subsets[2] - subsets[1], extensions[0], staying, tasks};
-}
 
 struct Plan {
     int state, step;
@@ -55,6 +53,7 @@ struct Plan {
     // The sweep, which covers only a part of the classes while the table is made.
     int op, storage, sources, used;
     int count[MOST_CLASSES];
+    int inner_steps[INNER];  // the bytes that an inner class leads on in the table, or 0 if unused
     // Subsets from `least` on are closed, into their slot + target.
     int closer, least, grown, target;
     int shape, middle, middle_subsets, middle_layers;
@@ -77,8 +76,8 @@ struct Workspace {
     long long arena_size;
     int pack_bits, most_middle, block_subsets, kept_subsets, keeps, most_layers;
     int side;  // of a shot's matrix
-    // Places in shared memory, in bytes.
-    int weights_at, sources_at, inner_at, cells_at, draw_size;
+    int scratch_at;  // in shared memory, in bytes
+    int cells_pitch, weights_pitch, draw_size;  // a shot's share of that: entries, and bytes
 };
 
 __device__ inline int top_classes(const Plan& plan) {
@@ -92,8 +91,8 @@ __device__ inline int last_inner(const Plan& plan) { return (1 << min(plan.used,
 // Where all tiles' cells are stored, each subset has a slot for each outer class and an inner one.
 __device__ inline int stored_slots(const Plan& plan) { return max(plan.used - 1, 1); }
 // A plain table has a bit for u's own pair as well.
-__device__ inline int table_slot(const Plan& plan, int subset) {
-    return subset + (subset >> plan.own_bit << plan.own_bit);
+__device__ inline int table_slot(int own_bit, int subset) {
+    return subset + (subset >> own_bit << own_bit);
 }
 __device__ inline int* ways_of(const Workspace& space, long long block) {
     return space.ways + block * (MOST_CLASSES + 1) * space.most_layers;
@@ -121,6 +120,8 @@ __device__ inline void plan_step(Plan& plan, Step step, int star) {
 }
 
 __device__ inline void plan_levels(Plan& plan, const Workspace& space) {
+    for (int j = 0; j < INNER; ++j)
+        plan.inner_steps[j] = table_slot(plan.own_bit, (j < plan.used) << j) * sizeof(cplx);
     // The shapes of single pairs come first, by their number.
     int shape = min(max(min(plan.singles, plan.used) - INNER, 0), 31 - __clz(space.most_middle));
     int subsets = 1 << shape, layers = 1 + shape, j = INNER + shape;

@@ -3,6 +3,8 @@
 #include "shots.cuh"
 #include "quads.cuh"
 #include "plan.cuh"
+#include "cells.cuh"
+#include "pack.cuh"
 #include "tile.cuh"
 #include "sweep.cuh"
 #include "photons.cuh"
@@ -64,7 +66,7 @@ struct Runner {
     __device__ void shot_step(Step step, int member) const {
         const Shot own = shot(member);
         const cplx* cofactors = space.cofactors + Pack{}.slot(member) * MOST_VERTICES;
-        void* scratch = moved(shared_memory, space.weights_at + member * space.draw_size);
+        void* scratch = Pack{}.scratch() + member * space.draw_size;
         if (step.op == BALANCE) return own.balance((double*)scratch);
         if (step.op == START) return own.collect_all();
         if (step.op == ADD) return own.add_photon(step.u);
@@ -91,7 +93,7 @@ struct Runner {
         if (!is_counted && step.h > MOST_CLASSES) return false;
         if (!is_counted) use_plain(plan, step);
         if (!is_counted && !was_plain) shot(0).collect_all();
-        if (lane() < 1 << space.pack_bits) Pack{}.table(lane())[0] = {1, 0};
+        if (lane() < 1 << space.pack_bits) Pack{}.arena(lane()).table[0] = {1, 0};
         __syncwarp();
         if (lane() == 0) {
             plan.is_plain = !is_counted;

@@ -14,20 +14,22 @@ struct alignas(16) Chunk {
 };
 
 // The chunks of a quad are `step` bytes apart. In shared memory, the same chunks of neighbouring
-// threads then lie side by side, and fill the banks. Both functions move on to the next quad.
-__device__ inline Quad load(const Chunk*& from, int step = CHUNK_BYTES) {
-    Quad quad;
+// threads then lie side by side, and fill the banks. Both functions take a quad, or its first
+// `entries`, and move on past them.
+template <int entries = 4> __device__ inline Quad load(const Chunk*& from, int step = CHUNK_BYTES) {
+    Quad quad = {};
 #pragma unroll
-    for (int at = 0; at < 4; at += PER_CHUNK, from = moved(from, step)) {
+    for (int at = 0; at < entries; at += PER_CHUNK, from = moved(from, step)) {
         const Chunk chunk = *from;
 #pragma unroll
         for (int i = 0; i < PER_CHUNK; ++i) quad.of[at + i] = chunk.of[i];
     }
     return quad;
 }
+template <int entries = 4>
 __device__ inline void store(Chunk*& to, const Quad& quad, int step = CHUNK_BYTES) {
 #pragma unroll
-    for (int at = 0; at < 4; at += PER_CHUNK, to = moved(to, step)) {
+    for (int at = 0; at < entries; at += PER_CHUNK, to = moved(to, step)) {
         Chunk chunk;
 #pragma unroll
         for (int i = 0; i < PER_CHUNK; ++i) chunk.of[i] = quad.of[at + i];

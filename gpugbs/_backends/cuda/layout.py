@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.cuda import shapes, sources
+from gpugbs._backends.cuda import sources
 from gpugbs._backends.cuda.launcher import WARP
 from gpugbs._tasks import ops
 from gpugbs._tasks.counting import Counts, table_size
@@ -16,8 +16,11 @@ from gpugbs._types import COMPLEX_TYPES, Array
 
 _INNER, _CELL = sources.constant("INNER"), sources.constant("CELL")
 _PACK_BYTES = 48 * 1024  # of shared memory: two such blocks fit in a multiprocessor
-_MOST_THREADS = 256
-_RESIDENT_THREADS, _MOST_RESIDENT = 512, 4  # of a multiprocessor: at 128 registers, and blocks
+_CELLS_BYTES = sources.constant("CELLS_BYTES")
+_RESIDENT_THREADS = {"single": 512, "double": 384}  # for which a multiprocessor has registers
+_LEAST_THREADS = 2 * sources.constant("LAYER_THREADS")
+_LEAST_MIDDLE, _FEW_TILES = 8, 16  # of a table's middle subsets, and of its tiles
+_BANK_ROW = 8  # entries of 16 bytes that shared memory serves at once
 _MOST_ROWS = 22  # of a tile's weights, in the largest table
 
 
@@ -124,6 +127,29 @@ def scratch_bytes(program: Program, dtype: np.dtype[Any]) -> int:
     return sum(size * np.dtype(kind).itemsize for size, kind in scratch(program, dtype).values())
 
 
+def fitted(sizing: Sizing, program: Program, precision: str) -> Sizing:
+    """The sizing with this program's size of a tile. That sets the order of the sums, so it must
+    not depend on the batch or the memory.
+
+    Smaller tiles leave room for more shots in a block, but send more cells through the cache.
+    """
+    middle, outer_subsets = sizing.most_middle, 1 << program.pairs - 1 >> _INNER
+    if not program.counts_pairs:
+        middle = min(middle, max(_LEAST_MIDDLE, outer_subsets // _FEW_TILES))
+    while _cells(middle) > _room_for_cells(precision):
+        middle //= 2
+    return sizing._replace(most_middle=middle)
+
+
+def _cells(middle: int) -> int:
+    """In a tile of so many subsets: each has an inner cell, and one for half of the classes."""
+    return middle + middle * (middle.bit_length() - 1) // 2
+
+
+def _room_for_cells(precision: str) -> int:
+    return _CELLS_BYTES // (_CELL * COMPLEX_TYPES[precision].itemsize)
+
+
 class Block(NamedTuple):
     pack_bits: int
     threads: int
@@ -144,44 +170,41 @@ def _block(
 ) -> Block | None:
     """The layout for packs of 2^pack_bits shots, or None if so many do not fit in a block."""
     h, itemsize = program.pairs - 1, COMPLEX_TYPES[precision].itemsize
-    quads, outer = 4 * itemsize << pack_bits, max(0, h - _INNER)  # the bytes of one for each shot
+    outer = max(0, h - _INNER)
     middle = min(outer, sizing.most_middle.bit_length() - 1)
     classes = min(h, sources.constant("MOST_CLASSES"))
     if program.counts_pairs and program.kinds:
         classes = min(classes, 2 * program.kinds + _INNER)
     # A top class gives a row or a column, or both if it has several pairs.
     rows = min(1 + _INNER + (outer + middle) / 2, max(classes, _INNER) + 1, _MOST_ROWS)
-    layers = shapes.layer_sizes(1 << middle, not program.counts_pairs)
-    widest = max(subsets for subsets, _ in layers)
-    cells = max(subsets * held for subsets, held in layers)
-    sizes = {
-        "weights_at": quads * math.floor(rows) * math.ceil(rows),
-        "sources_at": quads << middle << program.loops,
-        "inner_at": 2 * quads * widest,
-        "cells_at": 2 * quads * cells,
-    }
-    first = _rounded_up(sum(sources.struct(name).itemsize for name in ("Notes", "Arguments")), 16)
-    *starts, end = itertools.accumulate(sizes.values(), initial=first)
+    weights = (2 * math.floor(rows) + 1) * math.ceil(rows)
+    cells = _room_for_cells(precision) >> pack_bits
     # The steps between the sweeps use the same memory.
     vertices = 2 * classes + 1
-    draw = max(16 * program.pairs, 20 * vertices + (16 + itemsize) * ((rank or vertices) + 1))
-    places = dict(zip(sizes, starts, strict=True))
-    places["draw_size"] = _rounded_up(draw, 16)
-    end = max(end, first + (places["draw_size"] << pack_bits))
-    if pack_bits and (end > _PACK_BYTES or cells << pack_bits > _MOST_THREADS):
-        return None  # a layer's cells are made in one round
-    least = _rounded_up(max(cells, widest) << pack_bits, WARP)
-    wanted = least + _rounded_up(widest << pack_bits, WARP)  # with threads for the inner cells
-    return Block(pack_bits, min(wanted, max(least, _even_share(end)), _MOST_THREADS), end, places)
+    terms = _rounded_up(rank or vertices, sources.constant("TERMS_AT_ONCE"))
+    draw = max(16 * program.pairs, 20 * vertices + 2 * itemsize * terms)
+    notes = sum(sources.struct(name).itemsize for name in ("Notes", "Arguments"))
+    stagger = (_BANK_ROW >> pack_bits) % _BANK_ROW  # puts a pack's shots into different banks
+    places = {
+        "scratch_at": _rounded_up(notes, 16),
+        "cells_pitch": cells + stagger,
+        "weights_pitch": _rounded_up(weights, _BANK_ROW) + stagger,
+        "draw_size": _rounded_up(draw, 16),
+    }
+    tile = _CELLS_BYTES + (2 * itemsize * places["weights_pitch"] << pack_bits)
+    shared = places["scratch_at"] + max(tile, places["draw_size"] << pack_bits)
+    if pack_bits and (shared > _PACK_BYTES or _cells(1 << middle) > cells):
+        return None
+    return Block(pack_bits, _even_share(shared, precision), shared, places)
 
 
-def _even_share(shared_bytes: int) -> int:
+def _even_share(shared_bytes: int, precision: str) -> int:
     """The most threads with which shared memory, and not registers, limits the resident blocks.
 
-    A block's warps mostly wait for each other, so one more block gains more than one more warp.
+    A block's warps often wait for each other, so one more block gains more than one more warp.
     """
-    blocks = min(_MOST_RESIDENT, max(1, 2 * _PACK_BYTES // shared_bytes))
-    return _RESIDENT_THREADS // blocks // WARP * WARP
+    threads = _RESIDENT_THREADS[precision] // max(2, 2 * _PACK_BYTES // shared_bytes)
+    return max(_LEAST_THREADS, threads // WARP * WARP)
 
 
 def _rounded_up(value: int, unit: int) -> int:

@@ -21,8 +21,9 @@ _MOST_TILES = 16  # for one block of a layer
 
 
 def footprint(cuda: CudaBackend, program: Program) -> int:
-    arena = layout.arenas(program, cuda.sizing).worst
-    dtype = COMPLEX_TYPES[program.precision(cuda.precision)]
+    precision = program.precision(cuda.precision)
+    arena = layout.arenas(program, layout.fitted(cuda.sizing, program, precision)).worst
+    dtype = COMPLEX_TYPES[precision]
     return arena * dtype.itemsize + layout.scratch_bytes(program, dtype)
 
 
@@ -30,7 +31,7 @@ def execute(
     cuda: CudaBackend, program: Program, graph: Graph, batch: Batch, limit: int | None
 ) -> None:
     precision, named = program.precision(cuda.precision), cuda.graph_arguments(program, graph)
-    named["shapes"] = cuda.gpu.constant(shapes.table, precision)
+    named["shapes"] = cuda.gpu.constant(shapes.table)
     named["grown_shapes"] = cuda.gpu.constant(shapes.grown_shapes)
     bytes_each = DeviceShots.bytes_each(batch) + 16 * named["edge_pitch"]
     free = cuda.gpu.free_memory()
@@ -79,7 +80,8 @@ class _Launches:
     def __init__(
         self, program: Program, shots: DeviceShots, sizing: Sizing, room: int, most: int
     ) -> None:
-        self.program, self.shots, self.gpu, self.sizing = program, shots, shots.gpu, sizing
+        self.program, self.shots, self.gpu = program, shots, shots.gpu
+        self.sizing = sizing = layout.fitted(sizing, program, shots.precision)
         self.budget, rank = self.gpu.budget(shots.precision), shots.named["rank"]
         self.longest = math.inf
         if 1 << program.pairs - 1 <= sizing.block_subsets:

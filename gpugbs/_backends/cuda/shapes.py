@@ -1,15 +1,15 @@
 """The subsets of a sweep's middle classes, listed for all counts. See `kernels/plan.cuh`."""
 
-import bisect
 import itertools
 from collections import defaultdict
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from gpugbs._backends.cuda import sources
 from gpugbs._tasks.counting import Counts, table_size
-from gpugbs._types import COMPLEX_TYPES, Array
+from gpugbs._types import Array
 
 
 @cache
@@ -32,17 +32,6 @@ def _layers(counts: Counts) -> list[list[tuple[int, list[int]]]]:
 
 
 @cache
-def layer_sizes(most_subsets: int, is_plain: bool) -> frozenset[tuple[int, int]]:
-    """For each layer that can occur: its subsets, and the most classes that one of them holds."""
-    return frozenset(
-        (len(layer), min(pairs, len(counts)))
-        for counts in all_counts()
-        if table_size(counts) <= most_subsets and not (is_plain and sum(counts) > len(counts))
-        for pairs, layer in enumerate(_layers(counts))
-    )
-
-
-@cache
 def grown_shapes() -> Array:
     numbers = {counts: number for number, counts in enumerate(all_counts())}
     grown = np.zeros((len(numbers), sources.constant("MOST_MIDDLE")), dtype=np.int16)
@@ -52,31 +41,34 @@ def grown_shapes() -> Array:
 
 
 @cache
-def table(precision: str) -> Array:
-    cell_chunks = COMPLEX_TYPES[precision].itemsize // 2  # eight entries, in chunks of 16 bytes
+def table() -> Array:
     shapes = np.zeros(len(all_counts()), sources.struct("Shape"))
     for number, counts in enumerate(all_counts()):
-        for name, values in _list(counts, cell_chunks).items():
+        for name, values in _list(counts).items():
             shapes[name][number, : len(values)] = values
     return shapes
 
 
-def _list(counts: Counts, cell_chunks: int) -> dict[str, list[int]]:
-    layers, inner = [*_layers(counts), [], []], sources.constant("INNER")
-    ranks = {index: rank for layer in layers for rank, (index, _) in enumerate(layer)}
-    fields = defaultdict[str, list[int]](list)
-    for layer, following in itertools.pairwise([*layers, []]):
-        fields["first_subset"].append(len(fields["index"]))
-        fields["first_extension"].append(len(fields["rank"]))
+def _list(counts: Counts) -> dict[str, list[Any]]:
+    layers, inner = _layers(counts), sources.constant("INNER")
+    fields = defaultdict[str, list[Any]](list)
+    numbers, first_places, place = {}, {}, table_size(counts)  # the inner cells come first
+    for number, (index, digits) in enumerate(itertools.chain(*layers)):
+        held = [j for j, digit in enumerate(digits) if digit]
+        fields["index"].append(index)
+        columns = (1 + inner + j for j in held)  # in pairs, of which the sources are the first
+        fields["held"].append(
+            place + sum(pair << 8 + 4 * slot for slot, pair in enumerate(columns))
+        )
+        numbers[index], first_places[index], place = number, place, place + len(held)
+    for layer in layers:
+        first = len(fields["extensions"])
         for index, digits in layer:
-            held = [j for j, digit in enumerate(digits) if digit]
-            fields["index"].append(index)
-            fields["classes"].append(sum(inner + j << 4 * slot for slot, j in enumerate(held)))
             for j in (j for j, count in enumerate(counts) if digits[j] < count):
-                rank, slot = ranks[index + table_size(counts[:j])], bisect.bisect_left(held, j)
-                fields["rank"].append(ranks[index])
-                fields["added"].append(inner + j)
-                fields["copies"].append(digits[j] + 1)
-                fields["grown"].append(fields["first_subset"][-1] + len(layer) + rank)
-                fields["place"].append(slot * cell_chunks * len(following) + rank)
+                grown = index + table_size(counts[:j])
+                place = first_places[grown] + sum(map(bool, digits[:j]))
+                fields["extensions"].append((numbers[index], inner + j, digits[j] + 1, place))
+                fields["grown"].append(numbers[grown])
+        extensions = len(fields["extensions"]) - first
+        fields["layers"].append((numbers[layer[0][0]], len(layer), first, extensions))
     return fields

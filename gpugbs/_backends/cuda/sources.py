@@ -17,8 +17,9 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel holds the kernels inside the package, and a checkout beside it.
 FOLDER = _PACKAGE / "_kernels" if (_PACKAGE / "_kernels").is_dir() else _PACKAGE.parent / "kernels"
 
-_INTEGERS = {"byte": "u1", "short": "i2", "int": "i4", "long long": "i8", "mask": "u8"}
-_NUMBERS = _INTEGERS | {"float": "f4", "double": "f8", "cdouble": "c16"}
+_SIGNED = {"short": "i2", "int": "i4", "long long": "i8"}
+_UNSIGNED = {"byte": "u1", "unsigned": "u4", "mask": "u8"}
+_NUMBERS = _SIGNED | _UNSIGNED | {"float": "f4", "double": "f8", "cdouble": "c16"}
 _PRECISIONS = {"double": {"real": "f8", "cplx": "c16"}, "single": {"real": "f4", "cplx": "c8"}}
 _CONSTANT_TYPES = {float: ("double", ""), np.uint64: ("unsigned long long", "ULL")}
 _KERNEL = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\([\w, ]+\) )?(\w+)\(([^)]*)')

@@ -238,17 +238,15 @@ def replacing(old, new):
 @pytest.mark.parametrize(
     ("barrier", "without"),
     [
-        ("is_first || task < stride", "task < stride"),
-        ("is_first || task < stride", "is_first"),
-        ("layer, leaving));\n            __syncthreads();", "layer, leaving));"),
-        ("stage_inputs();\n        __syncthreads();", "stage_inputs();"),
+        ("stage_weights();\n        __syncthreads();", "stage_weights();"),
+        ("__syncthreads();  \n            finish_layer", "finish_layer"),
+        ("__syncthreads();  \n        if (!extends)", "if (!extends)"),
+        ("if (sources == 2) __syncthreads();", ""),
     ],
-    ids=["inner cells", "overwriting", "layer", "inputs"],
+    ids=["weights", "layer", "inner cells", "closing"],
 )
 @pytest.mark.parametrize("reverse", [slow(False), True])
 def test_the_self_check_sees_a_race_between_warps(host_gpu, barrier, without, reverse):
-    if without == "task < stride" and not reverse:
-        pytest.skip("the first warps write the inner cells, so in rising order they win this race")
     host_gpu(reverse=reverse, edit=replacing(barrier, without))
     with pytest.raises(DeviceError, match="failed its self-check"):
         hafnian(np.ones((4, 4)), device="cuda")
@@ -289,13 +287,13 @@ def test_the_self_check_sees_a_fault_in_the_cavity_kernel(host_gpu, right, wrong
 
 
 def test_the_runner_catches_a_barrier_that_some_threads_miss(host_gpu):
-    host_gpu(edit=replacing("(waits) __sync", "(waits && threadIdx.x) __sync"))
+    host_gpu(edit=replacing("(sources == 2) __sync", "(threadIdx.x) __sync"))
     with pytest.raises(DeviceError, match="not all threads reached a barrier"):
         hafnian(np.ones((4, 4)), device="cuda")
 
 
 def test_a_gpu_that_miscomputes_is_never_used(host_gpu, monkeypatch):
-    host_gpu(edit=replacing("edges[row[1]]", "edges[row[0]]"))
+    host_gpu(edit=replacing("tile.row[2 * row + 1]", "tile.row[2 * row]"))
     state, options = ideal(8), {"photons": 6, "seed": 1}
     with pytest.raises(DeviceError, match="failed its self-check"):
         sample(state, 5, device="cuda", **options)

@@ -144,7 +144,7 @@ def test_the_benchmark_checks_and_times_every_kernel(host_gpu, monkeypatch, caps
 
 
 def test_the_benchmark_reports_a_kernel_that_miscomputes(host_gpu, few_jobs, monkeypatch, capsys):
-    host_gpu(edit=lambda code: code.replace("edges[row[1]]", "edges[row[0]]"))
+    host_gpu(edit=lambda code: code.replace("tile.row[2 * row + 1]", "tile.row[2 * row]"))
     for name in selfcheck.CHECKS.keys() - {"random numbers", "sweep", "repeated pairs"}:
         monkeypatch.delitem(selfcheck.CHECKS, name)
     assert main(["benchmark", "--json"]) == 1

@@ -95,6 +95,7 @@ template <int halves> struct InnerSums {
         return {{*column, *moved(column, to_other_row)}};
     }
     __device__ void add(Both both, const Quad& vertex) {
+        // A half takes from the empty inner subset, and then from that of its own class.
         const cplx values[4] = {
             vertex.of[0], half ? vertex.of[2] : vertex.of[1], vertex.of[0], vertex.of[2]};
         add_products<2, 2 * halves>(

@@ -150,7 +150,9 @@ def _check_random_numbers(gpu: CudaBackend) -> None:
 
 
 def _check_sweep(gpu: CudaBackend) -> None:
-    """The large hafnians fill several warps, with more items in a layer than threads."""
+    """The first hafnian has tiles of the full size, and the next three share a block."""
+    alone = Batch.placed(np.arange(26)[None])
+    _compare_hafnians(gpu, program.hafnian(13, False), Graph(random_symmetric(1, 26)), alone)
     large, small = random_symmetric(3, 22), random_symmetric(3, 14) * 1e-5
     vertices, loops = np.tile(np.arange(22), (3, 1)), random_symmetric(14)[:3] / 300
     _compare_hafnians(gpu, program.hafnian(11, False), Graph(large), Batch.placed(vertices))

@@ -20,7 +20,7 @@ CUPY_OPTIONS = ["--std=c++17", "-ftz=true", "--device-as-default-execution-space
 FILES = sorted(set(sources.kernel_files().values()))
 # The budgets in docs/cuda.md. All shared memory is dynamic, and the launcher bounds it.
 MAX_STACK_BYTES, MAX_REGISTERS = 0, 128
-# A cell of doubles alone takes 32, and shared memory allows only 384 of these threads in any case.
+# A cell of doubles takes 32, and a thread holds one for its sums and one for its operands.
 DOUBLE_SWEEP_REGISTERS = {"run_programs": 176, "sweep_layer": 176}
 
 

@@ -16,7 +16,8 @@ from gpugbs._sampling import sample
 from gpugbs._states.haar import haar_unitary, random_symmetric
 from gpugbs._types import Array
 
-_TIMED_SECONDS, _PATIENCE = 0.15, 60.0
+_SHORTEST, _LONGEST, _PATIENCE = 0.15, 2.0, 60.0  # seconds
+_TIMES_ONE_CALL = 8
 
 
 class Job(NamedTuple):
@@ -51,14 +52,19 @@ def jobs() -> Iterator[Job]:
 
 
 def rate(job: Job, device: str, precision: str) -> float:
-    """From a batch that has grown until it takes a while. The first call compiles."""
-    run = partial(job.run, device=device, **({"precision": precision} if job.has_single else {}))
-    count = 1
+    """From a batch that has grown until it outweighs what any call costs, such as a set-up."""
+    options = {"precision": precision} if job.has_single else {}
+
+    def timed(count: int) -> float:
+        started = time.perf_counter()
+        job.run(count, device=device, **options)
+        return time.perf_counter() - started
+
     with time_limit(_PATIENCE):
-        run(count)
-        while True:
-            started = time.perf_counter()
-            run(count)
-            if (seconds := time.perf_counter() - started) > _TIMED_SECONDS or count == job.most:
-                return count / seconds
-            count = min(job.most, count * int(np.clip(2 * _TIMED_SECONDS / seconds, 2, 32)))
+        timed(1)  # this one compiles
+        count, seconds = 1, timed(1)
+        enough = np.clip(_TIMES_ONE_CALL * seconds, _SHORTEST, _LONGEST)
+        while seconds < enough and count < job.most:
+            count = min(job.most, count * int(np.clip(2 * enough / seconds, 2, 32)))
+            seconds = timed(count)
+    return count / seconds

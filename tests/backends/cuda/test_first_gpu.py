@@ -112,6 +112,15 @@ def test_info_lists_a_card_that_answers_few_queries(host_gpu, monkeypatch, capsy
     assert "cuda:0: GB10, memory unknown, load unknown" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("set_up", [0, 0.01, 0.2])
+def test_a_set_up_does_not_pass_for_the_benchmarks_rate(monkeypatch, set_up):
+    spent = []
+    monkeypatch.setattr(_benchmark, "time", SimpleNamespace(perf_counter=lambda: sum(spent)))
+    job = _benchmark.Job("", lambda count, **_: spent.append(set_up + count / 4000), 1 << 17)
+    assert 3500 <= _benchmark.rate(job, "cpu", "double") < 4001
+    assert sum(spent) < 6
+
+
 @pytest.fixture
 def few_jobs(monkeypatch):
     jobs = [job._replace(most=2) for job in _benchmark.jobs() if "hafnians" in job.name]

@@ -5,7 +5,7 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from decimal import Decimal
 from typing import Any
 
@@ -33,17 +33,23 @@ from gpugbs._version import __version__
 def main(flags: Namespace) -> int:
     _checks.shots(flags.shots)
     _checks.optional_count("seed", flags.seed)
-    files, started = InputFiles(flags), time.perf_counter()
-    options = files.options(all_options())
-    reading = time.perf_counter() - started  # with the state, if a file's length depends on that
+    files = InputFiles(flags)
     if flags.out is None and (flags.resume or flags.force):
         raise ValueError(f"--{'resume' if flags.resume else 'force'} needs --out")
     if flags.resume and flags.force:
         raise ValueError("--resume keeps an earlier run and --force discards it; choose one")
     output = None if flags.out is None else Output(flags.out)
-    with _cluster(flags.scheduler) as executor:
+    with ExitStack() as held:
+        earlier = None
+        if output is not None:
+            if not flags.dry_run:
+                held.enter_context(output.locked())
+            earlier = output.earlier_run(flags.resume, flags.force or flags.dry_run)
+        started = time.perf_counter()
+        options = files.options(all_options())  # builds the state, if a file's length needs that
+        reading = time.perf_counter() - started
+        executor = held.enter_context(_cluster(flags.scheduler))
         if flags.dry_run:
-            earlier = output.earlier_run(True, True) if output and flags.resume else None
             started = time.perf_counter() - reading
             state = files.state()
             record = _record(flags, options, state, earlier)
@@ -57,8 +63,7 @@ def main(flags: Namespace) -> int:
             if output is not None:
                 output.check_room(flags.shots, state.detectors, earlier)
         elif output is not None:
-            with output.locked():
-                _write(flags, options, files, output, executor)
+            _write(flags, options, files.state(), executor, output, earlier)
         else:
             state = files.state()
             run = _start(flags, options, state, executor, _record(flags, options, state, None))
@@ -149,10 +154,13 @@ def _describe_herald(log_chance: float, has_company: bool) -> str:
 
 
 def _write(
-    flags: Namespace, options: Options, files: InputFiles, output: Output, executor: Any
+    flags: Namespace,
+    options: Options,
+    state: State,
+    executor: Any,
+    output: Output,
+    earlier: Record | None,
 ) -> None:
-    earlier = output.earlier_run(flags.resume, flags.force)
-    state = files.state()
     output.check_room(flags.shots, state.detectors, earlier)
     record = _record(flags, options, state, earlier)
     if earlier is not None:

@@ -78,6 +78,25 @@ def test_measure_picks_detectors_and_files_give_numbers(header, capsys):
     assert np.array_equal(np.loadtxt(capsys.readouterr().out.split(), delimiter=","), expected)
 
 
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("--resume", "--resume needs --out"),
+        ("--out s.txt", "must end in .npy or .csv"),
+        ("--out taken.npy", "use --force to replace it"),
+        ("--out taken.npy --resume --force", "choose one"),
+    ],
+)
+def test_a_bad_output_is_refused_before_a_file_needs_the_state(more, message, monkeypatch, capsys):
+    Path("dark.csv").write_text("0.1\n" * 4)
+    Path("taken.npy").touch()
+    monkeypatch.setattr(
+        GaussianState, "from_interferometer", lambda *_, **__: pytest.fail("built the state")
+    )
+    assert main(["sample", *OPTICS, "--dark-counts", "dark.csv", *more.split()]) == 2
+    assert message in capsys.readouterr().err
+
+
 def test_a_graph_with_a_scale_and_loss(capsys):
     np.save("a.npy", 1 - np.eye(3))
     assert (

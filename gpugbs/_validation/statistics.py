@@ -79,7 +79,8 @@ def mean_sigma(values: Array, simulated: Array, expected: float, least_variance:
     """The deviation of a mean from its exact value, for skewed values too.
 
     While a few shots could rule the mean, the values are compared with the simulated ones instead.
-    Without enough of those, `least_variance` stands in for a tail that they may have missed.
+    Without enough of those, or if all scatter far too little, `least_variance` stands in for a tail
+    that they may have missed.
     """
     shots, sets = len(values), [each for each in (values, simulated) if len(each)]
     pool = np.concatenate([each - each.mean() for each in sets])
@@ -97,7 +98,7 @@ def mean_sigma(values: Array, simulated: Array, expected: float, least_variance:
     sigma = min(
         abs(score * (1 + bend * score + (bend * score) ** 2 / 3) + skew / 6), abs(score) + 1
     )
-    if is_backed:
+    if is_backed and 2 * variance > least_variance:
         return sigma
     chance = 2 * special.stdtr(min(len(pool) - 1, 2 * len(pool) / max(kurtosis - 1, 1)) + 2, -sigma)
     sigma = _sigma_of(math.log(chance)) if chance > 0 else sigma

@@ -46,6 +46,24 @@ def test_few_shots_and_rare_events_raise_no_false_alarm(shots, squeezing):
         assert validate(state, part).passed
 
 
+@pytest.mark.parametrize("detector", ["pnr", "threshold"])
+@pytest.mark.parametrize(
+    ("squeezing", "transmission", "shots"),
+    [(1e-5, 0.5, 150), (1e-3, 0.5, 1000), (3e-3, 0.5, 7777), (0.3, 0.003, 60_000)],
+)
+def test_light_too_dim_for_a_coincidence_is_judged_rightly(
+    squeezing, transmission, shots, detector
+):
+    """The scatter of such shots says nothing about that of a slope."""
+    unitary = gpugbs.haar_unitary(8, seed=1)
+    state = GaussianState.from_interferometer(unitary, squeezing, transmission=transmission)
+    for seed in range(3):
+        samples = sample(state, shots, detector=detector, seed=seed)
+        assert validate(state, samples, detector=detector).passed
+    samples[:100, :2] = 1
+    assert validate(state, samples, detector=detector).deviations["correlations"] > 5
+
+
 @pytest.mark.parametrize("sets", [25, slow(1000)])
 @pytest.mark.parametrize("shots", [5, 10, 30])
 def test_small_sets_never_fail(shots, sets):

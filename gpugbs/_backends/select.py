@@ -16,7 +16,6 @@ from gpugbs._tasks.task import Backend, Task
 from gpugbs._units import format_bytes
 
 GPU_WORK = 4e9  # about a second of one core. For less, `auto` does not even look for a GPU.
-_LEAST_FREE = 1 << 20  # bytes, for the self-check
 
 
 @lru_cache(maxsize=16)
@@ -58,8 +57,7 @@ def select_backend(
     try:
         gpus = open_gpus(indices, precision)
         matrices = max(map(gpus.matrix_bytes, listed), default=0)
-        if (free := gpus.memory()) < _LEAST_FREE:
-            raise DeviceError(f"{gpus.name} is full: only {format_bytes(free)} is free")
+        free = selfcheck.usable_memory(gpus)
         is_cpu_job = matrices > free or (not _fits(gpus, listed, matrices) and _fits(cpu, listed))
         if device == "auto" and is_cpu_job:
             return on_cpu

@@ -32,8 +32,10 @@ from gpugbs._tasks.task import Backend, Shared, Task
 from gpugbs._tasks.torontonian import StateStack, Torontonian
 from gpugbs._tasks.widths import DOUBLE, DOUBLE_DOUBLE
 from gpugbs._types import COMPLEX_TYPES, Array
+from gpugbs._units import format_bytes
 
 _SHOTS = 12
+_LEAST_FREE = 1 << 20  # bytes, for the checks of the sweep
 _TOLERANCE = {"double": 1e-9, "single": 2e-3}
 
 
@@ -57,8 +59,16 @@ def verify_one(team: Team, check: str) -> None:
     team.verified.add(check)
 
 
+def usable_memory(gpus: Team | CudaBackend) -> int:
+    """With less, a sweep would be left undone, which looks like a wrong result."""
+    if (free := gpus.memory()) < _LEAST_FREE:
+        raise DeviceError(f"{gpus.name} is full: only {format_bytes(free)} is free")
+    return free
+
+
 def run(check: str, gpu: CudaBackend) -> None:
     try:
+        usable_memory(gpu)
         CHECKS[check](gpu)
     except _Mismatch as error:
         raise DeviceError(
@@ -150,12 +160,13 @@ def _check_random_numbers(gpu: CudaBackend) -> None:
 
 
 def _check_sweep(gpu: CudaBackend) -> None:
-    """The first hafnian has tiles of the full size, and the next three share a block."""
-    alone = Batch.placed(np.arange(26)[None])
-    _compare_hafnians(gpu, program.hafnian(13, False), Graph(random_symmetric(1, 26)), alone)
+    """A program that may count pairs has tiles of the full size. Plain shots share a block."""
     large, small = random_symmetric(3, 22), random_symmetric(3, 14) * 1e-5
     vertices, loops = np.tile(np.arange(22), (3, 1)), random_symmetric(14)[:3] / 300
-    _compare_hafnians(gpu, program.hafnian(11, False), Graph(large), Batch.placed(vertices))
+    plain = program.hafnian(11, False)
+    counting = _Counting(plain.steps, 11, False, kinds=22, typical=(1,) * 10)
+    _compare_hafnians(gpu, counting, Graph(large[:1]), Batch.placed(vertices[:1]))
+    _compare_hafnians(gpu, plain, Graph(large), Batch.placed(vertices))
     with_loops = Batch.placed(vertices[:, :14], loops)
     for variant in _variants(gpu):
         _compare_hafnians(variant, program.hafnian(7, True), Graph(small), with_loops)

@@ -129,6 +129,15 @@ def test_hafnian_takes_a_cupy_array(cuda, n, loop):
             hafnian(cupy.asarray(stack))
 
 
+@pytest.mark.parametrize("check", ["sweep", "repeated pairs"])
+def test_a_check_of_the_sweep_fits_or_says_that_the_gpu_is_full(host_gpu, check):
+    host_gpu(memory=int(selfcheck._LEAST_FREE / 0.9) + 2)  # a tenth is kept as a margin
+    selfcheck.run(check, first_gpu())
+    host_gpu(memory=selfcheck._LEAST_FREE // 2)
+    with pytest.raises(DeviceError, match="cuda:0 is full"):
+        selfcheck.run(check, first_gpu())
+
+
 def test_work_is_cut_to_fit_the_memory_the_grid_and_the_watchdog(host_gpu, monkeypatch):
     gpu = host_gpu(memory=2 << 20)
     monkeypatch.setattr(Launcher, "max_blocks", 7)

@@ -136,6 +136,7 @@ def test_whole_numbers_stay_exact():
     assert hafnian(np.kron([[0, 1], [1, 0]], np.ones((1, 16, 16)))) == math.factorial(16)
 
 
+@pytest.mark.slow
 def test_each_matrix_of_a_stack_has_its_own_structure():
     kinds, small = np.arange(28) % 5, [random_symmetric(n, seed=n) for n in (12, 16)]
     stack = [

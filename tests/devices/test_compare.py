@@ -264,6 +264,7 @@ def test_both_commands_draw_and_give_json(command, suffix, tmp_path, capsys):
         assert found["evidence"]["thermal"]["delta_h"] == pytest.approx(own[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".npy", ".csv"])
 def test_a_large_file_goes_through_in_chunks(suffix, tmp_path, monkeypatch, capsys):
     shots, path = sample(lossy(6), 200_000, seed=1, **CLICKS), tmp_path / f"s{suffix}"

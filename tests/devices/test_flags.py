@@ -178,6 +178,7 @@ def test_jiuzhang_as_it_is_saved():
     assert np.allclose(state.quadratures()[1], by_hand.quadratures()[1], rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_borealis_clipped_at_three():
     state = published(data_folder() / "borealis16")
     clipped = np.minimum(gpugbs.sample(state, 10**5, seed=1), 3)

@@ -70,6 +70,7 @@ def test_the_fifth_has_no_bias():
     assert chances @ found == pytest.approx(3 / 16 * 0.5 * (1 - 12 * 3 / 16))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("detector", ["pnr", "threshold"])
 def test_the_errors_have_the_right_size(order, detector):

@@ -175,6 +175,7 @@ def test_poor_samples_are_warned_of():
         sample(LOSSY, 1, method="cavity")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("transmission", "is_named"), [(0.3, True), (0.95, False)])
 def test_a_refusal_names_it_where_it_would_do_well(transmission, is_named):
     unitary = gpugbs.haar_unitary(500, seed=1)[:, :100]

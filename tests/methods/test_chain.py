@@ -70,6 +70,7 @@ def test_it_follows_the_walrus(name):
     assert_follows(sample(state, 100_000, **CHAIN, **CLICKS), walrus_click_probabilities(name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("herald", [{0: 1}, {1: 3}, {2: 0}, {0: 2, 2: 1}, {0: 0, 1: 2}], ids=str)
 @pytest.mark.parametrize("name", STATES)
 def test_heralded_counts_follow_the_walrus(name, herald):

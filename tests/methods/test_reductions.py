@@ -151,6 +151,7 @@ def test_the_inner_state_of_uniform_loss():
     assert choose_method(state_of(state), Options()).name == "pairs"
 
 
+@pytest.mark.slow
 def test_the_advice_goes_by_the_inner_photons():
     state = GaussianState.from_interferometer(haar_unitary(216, seed=1), 1.4, transmission=0.3)
     with pytest.raises(gpugbs.CapacityError, match="before its amplifier") as error:
@@ -178,6 +179,7 @@ def test_the_all_ones_graph_is_one_squeezer_split_evenly():
     assert samples.mean(axis=0) == pytest.approx(4 / 3, rel=0.06)
 
 
+@pytest.mark.slow
 def test_auto_lists_the_patterns_of_three_ideal_modes():
     state, options = GaussianState.from_interferometer(U), Options(photons=100)
     assert (

@@ -26,6 +26,7 @@ def refusal(state, **options):
     return str(error.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detector", ["pnr", "threshold"])
 def test_a_lossy_experiment_is_sent_to_cavity_and_offered_no_useless_cap(detector):
     state = GaussianState.from_interferometer(haar_unitary(160, seed=1), 1.3, transmission=0.5)
@@ -43,6 +44,7 @@ def test_a_cap_comes_with_its_time():
     assert re.search(r"max_photons=\d+ would fit and take about \S+ (hours|days|years)", message)
 
 
+@pytest.mark.slow
 def test_a_nearly_shallow_circuit_is_sent_to_mps():
     even = block_diag(*(haar_unitary(2, seed=seed) for seed in range(200)))
     odd = block_diag(1, *(haar_unitary(2, seed=seed) for seed in range(200, 399)), 1)

@@ -53,6 +53,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_an_approximate_method_states_its_error_on_a_cluster(client, capsys):
     flags = ["sample", "--modes", "6", "--squeezing", "1", "--transmission", "0.5", "--seed", "1"]
     flags += ["--method", "cavity", "--shots", "900"]

@@ -80,6 +80,7 @@ def test_a_mock_up_that_is_right_for_all_pairs_fails():
     assert f"slope {report.slopes[3][0]:.3f}" in str(report)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [12, 60, 400])
 @pytest.mark.parametrize("squeezing", [0.05, 2.5])
 def test_skewed_and_rare_events_raise_no_false_alarm(squeezing, shots):

@@ -56,7 +56,7 @@ def test_a_nearly_shallow_circuit_is_sent_to_mps():
 
 def test_a_refused_dry_run_gives_the_time_of_an_exact_shot(capsys):
     flags = "sample --modes 120 --unitary-seed 1 --squeezing 1.3 --transmission 0.5 --dry-run"
-    assert main(flags.split()) == 2
+    assert main([*flags.split(), "--seed", "1"]) == 2  # a lucky shot would fit
     out, err = capsys.readouterr()
     assert re.search(r"method +pairs.*totals .*exact shot +about \S+ (days|years)", out, re.S)
     assert "--method cavity" in err

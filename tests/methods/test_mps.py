@@ -112,7 +112,6 @@ def test_published_experiments(name, photons, bond, worst_cut, weight):
     assert 0.6 * weight < discarded_weight(state, bond) < 1.15 * weight
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_bright_laser_light_has_no_cut_off(precision, device):
     amplitudes = 20 * np.exp(1j * np.arange(8))

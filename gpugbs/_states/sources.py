@@ -97,7 +97,11 @@ def looks_two_mode(squeezing: Array) -> bool:
 
 
 def _two_mode_squeezers(squeezing: ArrayLike, inputs: int) -> Array:
-    """A two-mode source is the squeezers −r and r behind _SOURCE_SPLITTER."""
+    """Return the squeezing of each input, from that of each two-mode source.
+
+    A two-mode source is the squeezers −r and r behind _SOURCE_SPLITTER. The user gives either one
+    number for each source, or two neighbouring ones of equal size.
+    """
     if inputs % 2:
         raise ValueError(f"two_mode needs an even number of inputs (columns), not {inputs}")
     if np.size(squeezing) != inputs:
@@ -105,6 +109,13 @@ def _two_mode_squeezers(squeezing: ArrayLike, inputs: int) -> Array:
         return np.outer(r, [-1, 1]).ravel()
     first, r = _checks.one_each("squeezing", squeezing, inputs, "inputs").reshape(-1, 2).T
     if (differs := np.minimum(np.abs(first - r), np.abs(first + r)) > 1e-9 * np.abs(r)).any():
+        halves = np.column_stack([first, r]).reshape(2, -1)
+        if any(np.allclose(halves[0], sign * halves[1], rtol=1e-9, atol=0) for sign in (1, -1)):
+            raise ValueError(
+                "squeezing must give each two-mode source once, but its two halves are equal in "
+                "size; give one half, and order the columns so that a source feeds two "
+                f"neighbouring inputs, and not the inputs i and i + {inputs // 2}"
+            )
         at = 2 * int(differs.argmax())
         raise ValueError(
             f"squeezing must give each two-mode source as (r, r) or (−r, r), but its entries {at} "

@@ -1,11 +1,10 @@
 """A back end within a bound on memory. What does not fit is split, unless that is hopeless."""
 
-import copy
 import itertools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from gpugbs._backends.split import shot
 from gpugbs._backends.split.halvings import MOST_HALVINGS, least_halvings, split_work, term_fits
 from gpugbs._backends.split.terms import Problem, term_program
+from gpugbs._backends.worth import CORE_RATE
 from gpugbs._errors import CapacityError
 from gpugbs._tasks import program as programs
 from gpugbs._tasks.batch import OUT_OF_RANGE, TOO_LARGE, Batch, Graph
@@ -47,7 +47,8 @@ class Bounded:
     machines: int = 1  # that share the terms
     may_split: bool = True
     elsewhere: Elsewhere | None = None
-    patience: float = DAY  # the seconds that a split shot may take, unless there is a bound
+    patience: float = DAY  # the modelled seconds that a split shot may take, if there is no bound
+    threads: int = 1  # that the CPU works with
 
     @property
     def name(self) -> str:
@@ -57,10 +58,8 @@ class Bounded:
         return min(max(0, self.device.memory() - self.reserved), self.bound or 1 << 62)
 
     def for_advice(self) -> tuple["Bounded", int]:
-        """This device and its room, with margins: the next run may find it fuller or slower."""
-        wary = copy.copy(self)  # which keeps the measured speed
-        wary.patience /= 3
-        return wary, int(0.95 * self.memory())
+        """This device and its room, with margins: the next run may find it fuller or smaller."""
+        return replace(self, patience=self.patience / 3), int(0.95 * self.memory())
 
     def footprint(self, task: Task) -> int:
         return self.device.footprint(task)
@@ -152,12 +151,22 @@ class Bounded:
             return f"{shortage}, which is too little even if it is split"
         if not work or self.bound is not None:
             return ""
-        if (seconds := self.seconds(times * work)) <= self.patience:
+        if (seconds := self.modelled_seconds(times * work)) <= self.patience:
             return ""
         duration = format_seconds(seconds)
         return f"{shortage}. Split, it would take about {duration}, which memory= allows"
 
+    def modelled_seconds(self, work: float) -> float:
+        """Return the time that this work takes on typical hardware of this size.
+
+        Every limit on time uses this figure. It reads no clock, so a busy machine refuses just
+        the jobs that an idle one does.
+        """
+        cores = self.threads if self.name == "cpu" else GPU_THREADS * len(self.name.split(","))
+        return work / (CORE_RATE["double"] * cores * self.machines)
+
     def seconds(self, work: float) -> float:
+        """Return the time that this work takes at the measured speed. It is for messages only."""
         return work / (self._speed * self.machines)
 
     @cached_property

@@ -46,7 +46,7 @@ def select_backend(
     `on_host` gives the share of the work that no GPU would take.
     """
     indices, cpu = _checks.gpus(device), cpu_backend(precision, threads)
-    on_cpu = Bounded(cpu, partial(cpu_backend, "double", threads), memory)
+    on_cpu = Bounded(cpu, partial(cpu_backend, "double", threads), memory, threads=cpu.threads)
     if device == "cpu" or (
         device == "auto" and (work < GPU_WORK or not discovery.gpu_is_present())
     ):
@@ -77,9 +77,9 @@ def select_backend(
         return Bounded(gpus, precise, memory, reserved=matrices)
     guarded = Fallback(lambda: gpus, cpu)
     if precision == "double":
-        return Bounded(guarded, lambda: guarded, memory, reserved=matrices)
+        return Bounded(guarded, lambda: guarded, memory, reserved=matrices, threads=cpu.threads)
     precise_or_cpu = cache(partial(Fallback, precise, on_cpu.precise()))
-    return Bounded(guarded, precise_or_cpu, memory, reserved=matrices)
+    return Bounded(guarded, precise_or_cpu, memory, reserved=matrices, threads=cpu.threads)
 
 
 def _precise_gpus(indices: tuple[int, ...]) -> Backend:

@@ -9,7 +9,7 @@ from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._errors import DeviceError
 from gpugbs._tasks.task import Task
 
-_CORE_RATE = {"double": 4e9, "single": 7e9}  # work in a second
+CORE_RATE = {"double": 4e9, "single": 7e9}  # work in a second
 _IMPORT_SECONDS, _COMPILE_SECONDS = 1.0, 6.0  # with the context, and for a family's self-checks
 _MARGIN = 1.3
 
@@ -30,7 +30,7 @@ def is_faster(work: float, tasks: list[Task], precision: str, threads: int, on_h
     rate = largest.gpu_share * card.peak
     if actual == "double":  # where arithmetic is this slow, waits for memory matter less
         rate = min(rate / 2, max(0.3, largest.gpu_share) * card.peak / max(1, card.double_ratio))
-    on_cpu = work / (threads * _CORE_RATE[actual])
+    on_cpu = work / (threads * CORE_RATE[actual])
     verified = _verified(precision)
     new = {each.family for each in tasks if not verified.issuperset(each.self_checks)}
     start = _IMPORT_SECONDS * ("cupy" not in sys.modules) + _COMPILE_SECONDS * len(new)

@@ -1,6 +1,5 @@
 """Meet a condition by starting a shot again until it holds. That keeps any method exact."""
 
-import time
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -14,9 +13,10 @@ from gpugbs._types import Array
 Attempt: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 MAX_ATTEMPTS = 10**8  # for one shot
-# A condition is refused if a pilot run sees no success in so many attempts, or in so many seconds
-# once it has made the least number.
-PILOT_ATTEMPTS, PILOT_SECONDS, PILOT_LEAST_ATTEMPTS = 10**6, 5.0, 1000
+# A pilot run makes about a million attempts. Where they are costly it stops at PILOT_WORK, which
+# is some seconds of one core, but not before a thousand.
+PILOT_ATTEMPTS, PILOT_WORK, PILOT_LEAST_ATTEMPTS = 10**6, 4e10, 1000
+_SETTLING_WORK = 1e9  # beyond this much work, one success is enough for an estimate
 
 
 def first_successes(
@@ -46,21 +46,32 @@ def first_successes(
 
 
 def pilot(
-    attempt: Attempt, rows: tuple[int, int], condition: str, remark: str, enough: int
+    attempt: Attempt,
+    exceeds: Callable[[int, float], bool],
+    rows: tuple[int, int],
+    condition: str,
+    remark: str,
+    enough: int,
 ) -> float:
-    """Estimate the attempts that a shot takes."""
-    tried, accepted, started = 0, 0, None
-    while True:
+    """Estimate how many attempts a shot takes, from trial attempts until `enough` succeed.
+
+    If none succeeds, the condition is refused as too rare. `exceeds(n, work)` says whether n
+    attempts are modelled to take more than this work. No clock is read, so a seed always gives the
+    same outcome.
+    """
+    tried = accepted = 0
+    while accepted < enough and tried < PILOT_ATTEMPTS:
+        if accepted and exceeds(tried, _SETTLING_WORK):
+            break
+        if not accepted and tried >= PILOT_LEAST_ATTEMPTS and exceeds(tried, PILOT_WORK):
+            break
         stop_if_abandoned()
         count = min(max(rows[0], tried // 2), rows[1])
         _, succeeded = attempt(np.zeros(count, dtype=np.int64), np.arange(tried, tried + count))
         tried, accepted = tried + count, accepted + int(succeeded.sum())
-        started = started or time.monotonic()  # the first round may have had to compile
-        elapsed = time.monotonic() - started
-        if accepted >= enough or (accepted and elapsed > 0.3):
-            return tried / accepted
-        if tried >= PILOT_ATTEMPTS or (tried >= PILOT_LEAST_ATTEMPTS and elapsed > PILOT_SECONDS):
-            raise TooRare(
-                f"{condition} is too rare to finish: all of {tried} attempts failed{remark}, "
-                f"so its probability is below {3 / tried:.1g} (at 95% confidence)"
-            )
+    if not accepted:
+        raise TooRare(
+            f"{condition} is too rare to finish: all of {tried} attempts failed{remark}, "
+            f"so its probability is below {3 / tried:.1g} (at 95% confidence)"
+        )
+    return tried / accepted

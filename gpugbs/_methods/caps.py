@@ -11,7 +11,6 @@ from gpugbs._types import Array
 from gpugbs._units import format_seconds
 
 _LONG_SECONDS = 600.0
-_SURELY_SHORT = 1e11  # work that no device takes so long for
 _MOST_LEFT_OUT = 0.5  # a cap that leaves out more makes it another job
 _FEW_SHARE, _FEW_SHOTS = 0.05, 3
 
@@ -24,7 +23,7 @@ def for_long_run(
     `cap` gives the option that keeps shots within a size, and the probability that it leaves out.
     """
     total = float(work.sum())
-    if not _SURELY_SHORT < total < math.inf or (seconds := backend.seconds(total)) <= _LONG_SECONDS:
+    if not _LONG_SECONDS < (seconds := backend.modelled_seconds(total)) < math.inf:
         return None
     shares, beyond = work.cumsum() / total, shots.sum() - shots.cumsum()
     quick = np.flatnonzero(shares <= max(_LONG_SECONDS / 2 / seconds, 0.1))

@@ -73,10 +73,11 @@ class Tradeoff(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """An approximate method that would do well, for a run that has been refused."""
+    """How an approximate method would do on a run that has been refused or would take too long."""
 
     changes: dict[str, Any]  # to the options
     error: str  # a clause about its error
+    serves: bool = True  # whether that error is small enough for the method to be offered
 
 
 class Cap(NamedTuple):
@@ -140,7 +141,10 @@ class Method(ABC):
 
     @classmethod
     def proposal(cls, state: State, options: Options) -> Proposal | None:
-        """How it would serve a run that another method has refused, if it would."""
+        """Say how well it would do on a run that is beyond another method, or None if unknown.
+
+        The modelled work of finding out must be bounded, since no clock cuts it short.
+        """
         return None
 
     def stated_error(self) -> dict[str, float]:
@@ -257,9 +261,14 @@ class Method(ABC):
 
     def pilot(self, backend: Bounded, remark: str = "") -> float:
         """Estimate the attempts that a shot takes. `remark` goes into a refusal."""
-        rows = max(16, self.least_rows), self.max_rows
+        rows, each = (max(16, self.least_rows), self.max_rows), self.expected_work(math.inf)
+
+        def exceeds(count: int, work: float) -> bool:
+            # The mean is quick to find, but includes large shots that so few attempts hardly meet.
+            return count * each > work and self.cost(0, count).work > work
+
         return attempts.pilot(
-            self._measured(backend), rows, self.filters.name, remark, self.pilot_successes
+            self._measured(backend), exceeds, rows, self.filters.name, remark, self.pilot_successes
         )
 
     def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:

@@ -12,13 +12,14 @@ from scipy import linalg
 
 import gpugbs
 from gpugbs import CapacityError, GaussianState, haar_unitary, hafnian, sample
-from gpugbs._backends.bounded import Bounded
+from gpugbs._backends import worth
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.select import select_backend
 from gpugbs._backends.split import series, shot
 from gpugbs._backends.split.terms import Problem
 from gpugbs._cli import main
+from gpugbs._compiled.threads import default_threads
 from gpugbs._tasks import program
 from gpugbs._tasks.batch import Batch, Graph
 
@@ -163,14 +164,19 @@ def test_the_terms_go_to_an_executors_workers(monkeypatch):
     assert np.array_equal(found, sample(ideal(200), 2, photons=32, seed=1))
 
 
+def set_rate(monkeypatch, rate):
+    """Model the machine as doing this much work in a second, however many cores it has."""
+    monkeypatch.setitem(worth.CORE_RATE, "double", rate / default_threads())
+
+
 @pytest.fixture
 def steady_machine(monkeypatch):
     monkeypatch.setattr(CpuBackend, "memory", lambda _: 8 << 30)
-    monkeypatch.setattr(Bounded, "_speed", 3e9)
+    set_rate(monkeypatch, 3e9)
 
 
 def test_a_split_shot_of_over_a_day_needs_memory(steady_machine, monkeypatch):
-    monkeypatch.setattr(Bounded, "_speed", 3e8)
+    set_rate(monkeypatch, 3e8)
     state = ideal(600, 0.34)
     gpugbs.sample_batches(state, 1, photons=62)
     with pytest.raises(
@@ -185,7 +191,7 @@ def test_a_split_shot_of_over_a_day_needs_memory(steady_machine, monkeypatch):
 
 
 def test_a_shot_that_fits_is_never_refused_for_its_time(steady_machine, monkeypatch):
-    monkeypatch.setattr(Bounded, "_speed", 1.0)
+    set_rate(monkeypatch, 1.0)
     gpugbs.sample_batches(ideal(600), 1, photons=52)
 
 

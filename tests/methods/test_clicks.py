@@ -220,7 +220,7 @@ def test_bad_requests(options, message):
 
 
 def test_a_condition_that_is_too_rare(monkeypatch):
-    monkeypatch.setattr(attempts, "PILOT_SECONDS", 0.3)
+    monkeypatch.setattr(attempts, "PILOT_WORK", 1e9)
     with pytest.raises(CapacityError, match="max_clicks=0 is too rare"):
         sample(ideal(24, 1.5), 1, max_clicks=0)
     monkeypatch.setattr(attempts, "pilot", lambda *_: pytest.fail("a pilot would take minutes"))

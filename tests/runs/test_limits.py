@@ -148,7 +148,7 @@ def test_too_many_shots_for_memory():
     ],
 )
 def test_collision_free_never_loops_for_ever(state, photons, monkeypatch):
-    monkeypatch.setattr(attempts, "PILOT_SECONDS", 0.5)
+    monkeypatch.setattr(attempts, "PILOT_WORK", 2e9)
     with pytest.raises(CapacityError, match=r"too rare.*probability is below"):
         sample(state, 1, photons=photons, collision_free=True)
 

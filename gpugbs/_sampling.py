@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpugbs import _checks
+from gpugbs._blas import blas_threads_by_state
 from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._memory import available_memory
@@ -99,9 +100,11 @@ def fresh_seed() -> int:
     return secrets.randbits(53)
 
 
+@blas_threads_by_state
 def _prepare(
     state: State, shots: int, options: Options, seed: int | None, executor: Any, start: int = 0
 ) -> Run:
+    """Set a run up, and raise every error that can be foreseen."""
     seed = fresh_seed() if seed is None else _checks.count("seed", seed)
     with with_advice(state, options, int(shots) - int(start)):
         run = Run(state, options, int(shots), seed, executor, int(start))

@@ -5,28 +5,33 @@ import contextvars
 import logging
 import signal
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
+from gpugbs._errors import starting_threads
+
 Result = TypeVar("Result")
 
 _PATIENCE = 0.5  # seconds for which Ctrl-C waits for other threads
 _DETACHED = "gpugbs detached"
-_abandoned = contextvars.ContextVar[tuple[threading.Event, ...]]("abandoned", default=())
+# Each enclosing block that may give up on this work adds a function that says whether it has.
+_abandoned = contextvars.ContextVar[tuple[Callable[[], bool], ...]]("abandoned", default=())
 
 
 def in_threads(calls: Iterable[Callable[[], Result]], at_once: int) -> Iterator[Result]:
     """The results in order. Long calls must use `stop_if_abandoned`."""
     abandoned, pending = threading.Event(), deque[Future[Result]]()
     context, pool = contextvars.copy_context(), ThreadPoolExecutor(at_once)
-    context.run(_abandoned.set, (*_abandoned.get(), abandoned))
+    context.run(_abandoned.set, (*_abandoned.get(), abandoned.is_set))
     patience = None
     try:
         for call in calls:
-            pending.append(pool.submit(context.copy().run, call))
+            with starting_threads():
+                pending.append(pool.submit(context.copy().run, call))
             if len(pending) > at_once:
                 yield _oldest(pending)
         while pending:
@@ -49,22 +54,21 @@ def _oldest(pending: deque[Future[Result]]) -> Result:
 @contextmanager
 def time_limit(seconds: float) -> Iterator[None]:
     """Once the time is up, the next `stop_if_abandoned` ends the block with a TimeoutError."""
-    timer = threading.Timer(seconds, (is_up := threading.Event()).set)
-    token, timer.daemon = _abandoned.set((*_abandoned.get(), is_up)), True
-    timer.start()
+    end = time.monotonic() + seconds
+    token = _abandoned.set((*_abandoned.get(), lambda: time.monotonic() >= end))
     try:
         yield
     except CancelledError:
-        if not is_up.is_set():
+        if time.monotonic() < end:
             raise
         raise TimeoutError(f"it took over {seconds:g} seconds") from None
     finally:
-        timer.cancel()
         _abandoned.reset(token)
 
 
 def stop_if_abandoned() -> None:
-    if any(event.is_set() for event in _abandoned.get()):
+    """Raise a CancelledError if nobody waits for the current work any more."""
+    if any(has_given_up() for has_given_up in _abandoned.get()):
         raise CancelledError
 
 
@@ -78,7 +82,8 @@ def detach(call: Callable[[], Result]) -> Future[Result]:
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=work, name=_DETACHED, daemon=True).start()
+    with starting_threads():
+        threading.Thread(target=work, name=_DETACHED, daemon=True).start()
     return future
 
 

@@ -3,8 +3,8 @@
 import inspect
 import sys
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -44,6 +44,20 @@ def out_of_memory(job: str, error: MemoryError) -> MemoryError:
     if isinstance(error, CapacityError):
         return error
     return _OutOfMemory(f"{job} ran out of memory. {error}".strip())
+
+
+@contextmanager
+def starting_threads() -> Iterator[None]:
+    """Turn the system's refusal to start a thread, within this block, into a CapacityError."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "can't start new thread" not in str(error):
+            raise
+        raise CapacityError(
+            "the system refuses to start another thread, as it does at a limit on memory or on "
+            "processes (ulimit -v, ulimit -u). Raise that limit, or set NUMBA_NUM_THREADS lower"
+        ) from error
 
 
 def notify(message: str) -> None:

@@ -9,6 +9,9 @@ from gpugbs._errors import CapacityError
 from gpugbs._units import format_bytes
 
 _SURELY_FREE = 1 << 26
+# Address space that work takes beyond its own arrays: each thread's stack and heap, and the
+# libraries and compiled code that are still to be loaded.
+_THREAD_ADDRESSES, _LIBRARY_ADDRESSES = 72 << 20, 256 << 20
 _DASK_SHARE = 0.9  # of a worker's memory_limit; Dask kills it at 0.95
 _CGROUP_FILES = {  # folder, limit, usage, and the statistic for cache that can be reclaimed
     "": ("", "memory.max", "memory.current", "inactive_file"),
@@ -78,13 +81,17 @@ def _cgroup_room(root: Path) -> list[int]:
 
 
 def _address_room(root: Path) -> list[int]:
+    """Return what `ulimit -v` leaves for arrays, once the threads have their share."""
     if sys.platform != "linux":
         return []
     import resource
 
     limit, _ = resource.getrlimit(resource.RLIMIT_AS)
-    used = 1024 * (_field(root / "proc/self/status", "VmSize:") or 0)
-    return [] if limit == resource.RLIM_INFINITY else [limit - used]
+    if limit == resource.RLIM_INFINITY:
+        return []
+    left = limit - 1024 * (_field(root / "proc/self/status", "VmSize:") or 0)
+    spare = _LIBRARY_ADDRESSES + _THREAD_ADDRESSES * len(os.sched_getaffinity(0))
+    return [max(left - spare, left // 2)]
 
 
 def _dask_room() -> list[int]:

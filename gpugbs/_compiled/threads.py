@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 
 from gpugbs._background import stop_if_abandoned
 from gpugbs._compiled.jit import inlined
+from gpugbs._errors import starting_threads
 from gpugbs._types import Array
 
 # The slots of a counter, each in a cache line of its own.
@@ -136,8 +137,9 @@ def share(task: Callable[[int, Array], object], threads: int, work: float) -> No
         return
     futures = []
     try:
-        for thread in range(joins_in, threads):
-            futures.append(_pool().submit(task, thread, counter))
+        with starting_threads():
+            for thread in range(joins_in, threads):
+                futures.append(_pool().submit(task, thread, counter))
         if joins_in:
             task(0, counter)
         else:

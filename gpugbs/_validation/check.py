@@ -6,6 +6,7 @@ from typing import NamedTuple
 from gpugbs._types import Array
 
 THRESHOLD = 5.0
+_CLOSE = 3.5  # in σ; one check of right samples reaches it about once in 2,000
 
 
 class Check(NamedTuple):
@@ -26,6 +27,11 @@ class Check(NamedTuple):
     @property
     def passed(self) -> bool:
         return self.sigma is None or self.sigma < THRESHOLD
+
+    @property
+    def is_close(self) -> bool:
+        """Whether it passed, but with a deviation that right samples rarely reach."""
+        return self.sigma is not None and _CLOSE <= self.sigma < THRESHOLD
 
     @property
     def is_only_reported(self) -> bool:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from gpugbs._types import Array
-from gpugbs._validation.check import Check
+from gpugbs._validation.check import THRESHOLD, Check
+from gpugbs._validation.drift import Stability
 from gpugbs._validation.plot import draw
 
 
@@ -27,11 +28,20 @@ class ValidationReport:
     _approximation: str = field(default="", repr=False)  # of the reference
     _totals: Array = field(default_factory=lambda: np.zeros(0), repr=False)  # their histogram
     _rival_laws: Callable[[], dict[str, Array]] = field(default=dict, repr=False)  # of the total
+    _stability: Stability | None = field(default=None, repr=False)
 
     @property
     def passed(self) -> bool:
-        """Whether every deviation is below 5σ."""
+        """Whether every deviation is below 5σ. The order of the rows does not matter to it."""
         return all(check.passed for check in self._checks)
+
+    @property
+    def drift(self) -> tuple[int, int] | None:
+        """`(start, stop)` if `samples[start:stop]` differs from the other rows, and else None.
+
+        It takes no part in `passed`. If several stretches differ, it is the clearest one.
+        """
+        return None if self._stability is None else self._stability.rows
 
     @property
     def deviations(self) -> dict[str, float]:
@@ -53,7 +63,8 @@ class ValidationReport:
 
     def plot(self, path: str | PathLike[str]) -> None:
         """Draw the comparisons to an image file. It needs matplotlib, the `plot` extra."""
-        draw(self._checks, self._verdict(), self._totals, self._rival_laws, path)
+        title = "\n".join([self._verdict(), *self._reservations()])
+        draw(self._checks, title, self._totals, self._rival_laws, path)
 
     def _verdict(self) -> str:
         if self.passed and not {"means", "correlations"} <= self.deviations.keys():
@@ -62,16 +73,38 @@ class ValidationReport:
             f"The {self.shots} samples {'agree' if self.passed else 'do not agree'} with the state."
         )
 
+    def _close_checks(self) -> list[Check]:
+        """Return the checks that made a pass a close one."""
+        return [check for check in self._checks if check.is_close] if self.passed else []
+
+    def _reservations(self) -> list[str]:
+        """Return the sentences that qualify the verdict: a close pass, and a drift."""
+        sentences = []
+        if close := self._close_checks():
+            found = ", ".join(f"{check.name} at {check.sigma:.1f} sigma" for check in close)
+            sentences.append(f"The pass was close: {found}, where {THRESHOLD:g} sigma fails.")
+        if self.drift is not None:
+            start, stop = self.drift
+            sentences.append(f"The run has a drift, in about rows {start + 1} to {stop}.")
+        return sentences
+
+    def _stability_row(self) -> tuple[str, float | None, str, str]:
+        """Return the table's last row. It counts rows from 1, as the other messages do."""
+        if self._stability is None:
+            return "stability", None, "skipped", "too few shots"
+        sigma, rows, quantity = self._stability
+        if rows is None:
+            return "stability", sigma, "ok", "no stretch of rows differs from the rest"
+        detail = f"rows {rows[0] + 1} to {rows[1]} differ from the rest in {quantity}"
+        return "stability", sigma, "DRIFT", detail
+
     def __str__(self) -> str:
         lines = [f"{'check':<19}{'deviation':>9}  {'result':<9}size"]
-        for check in self._checks:
-            sigma = "" if check.sigma is None else f"{check.sigma:.1f} sigma"
-            result = "skipped" if check.sigma is None else "ok" if check.passed else "FAILS"
-            result = (
-                "too few" if check.too_few else "reported" if check.is_only_reported else result
-            )
-            lines.append(f"{check.name:<17}{sigma:>11}  {result:<9}{check.detail}")
-        lines.append(self._verdict())
+        rows = [(check.name, check.sigma, _result(check), check.detail) for check in self._checks]
+        for name, sigma, result, detail in [*rows, self._stability_row()]:
+            deviation = "" if sigma is None else f"{sigma:.1f} sigma"
+            lines.append(f"{name:<17}{deviation:>11}  {result:<9}{detail}")
+        lines += [self._verdict(), *self._reservations()]
         reaches = [check.reach for check in self._checks if check.reach and not check.too_few]
         if self.passed and reaches:
             lines.append(f"They would have revealed an error of about {', or '.join(reaches)}.")
@@ -83,8 +116,18 @@ class ValidationReport:
         return "\n".join(lines)
 
 
+def _result(check: Check) -> str:
+    """Return the word for a check's outcome in the table."""
+    if check.sigma is None:
+        return "reported" if check.is_only_reported else "skipped"
+    if not check.passed:
+        return "FAILS"
+    return "too few" if check.too_few else "close" if check.is_close else "ok"
+
+
 def as_record(report: ValidationReport) -> dict[str, Any]:
-    """For --json."""
+    """Return every figure of the report, for --json."""
+    _, sigma, _, detail = report._stability_row()
     checks = {
         check.name: {
             "deviation": check.sigma,
@@ -100,6 +143,9 @@ def as_record(report: ValidationReport) -> dict[str, Any]:
         "shots": report.shots,
         "passed": report.passed,
         "verdict": report._verdict(),
+        "close": [check.name for check in report._close_checks()],
+        "drift": report.drift,
+        "stability": {"deviation": sigma, "detail": detail},
         "deviations": report.deviations,
         "slopes": report.slopes,
         "fourth_order": report.fourth_order,

@@ -105,18 +105,28 @@ def mean_sigma(values: Array, simulated: Array, expected: float, least_variance:
     return min(sigma, abs(gap) / math.sqrt(least_variance / shots))
 
 
+def compressed(values: Array) -> Array:
+    """Centre and scale the values, and draw far ones inwards, so that no few of them rule a mean.
+
+    The result is zero if the values differ by rounding alone.
+    """
+    centred = values - np.median(values).astype(float)
+    if not (scale := math.sqrt(np.mean(centred**2))) > _ROUNDING * np.abs(values).max():
+        return np.zeros(len(values))
+    return np.arcsinh(centred / scale, out=centred)
+
+
 def permutation_sigma(values: Array, others: Array) -> float:
     """Whether the first values are larger or smaller than the others, for any law that both share.
 
     It is Skovgaard's approximation to a permutation test: the signed root of the deviance of a
     logistic regression, with its correction. Far values are compressed, so that none rules.
     """
-    pool = np.concatenate([values, others]).astype(float)
-    pool -= np.median(pool)
-    if not (scale := math.sqrt(np.mean(pool**2))) > _ROUNDING * np.abs(values).max():
+    pool = np.rint(_BINS * compressed(np.concatenate([values, others]))).astype(np.int32)
+    pool -= pool.min()
+    if len(levels := np.flatnonzero(both := np.bincount(pool))) == 1:
         return 0.0
-    levels, bins = np.unique(np.rint(_BINS * np.arcsinh(pool / scale)), return_inverse=True)
-    both, own = np.bincount(bins), np.bincount(bins[: len(values)], minlength=len(levels))
+    both, own = both[levels], np.bincount(pool[: len(values)], minlength=len(both))[levels]
     design = np.stack([np.ones(len(levels)), (levels - both @ levels / len(pool)) / _BINS])
     share = len(values) / len(pool)
 

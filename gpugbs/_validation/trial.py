@@ -93,6 +93,14 @@ class Trial:
         return moments.state.detected_means(), moments.state.detected_covariance()
 
     @cached_property
+    def pair_moments(self) -> tuple[Array, Array]:
+        """The paired modes' means and covariances, under the conditions if there is a formula."""
+        if self.exact is None:
+            return self.unconditioned
+        means, products = self.exact
+        return means, products - np.outer(means, means)
+
+    @cached_property
     def is_free(self) -> bool:
         return expectations.is_free(self.state, self.options)
 

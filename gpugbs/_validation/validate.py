@@ -24,6 +24,7 @@ from gpugbs._validation.checks.log_probability import check_log_probability
 from gpugbs._validation.checks.means import check_means
 from gpugbs._validation.checks.third_order import check_third_order
 from gpugbs._validation.checks.total import check_total
+from gpugbs._validation.drift import find_drift
 from gpugbs._validation.report import ValidationReport
 from gpugbs._validation.trial import Trial
 
@@ -47,8 +48,10 @@ def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> Valida
     """Test whether patterns (shots × modes) could have come from a state.
 
     It compares each mode's mean, the cumulants of pairs and of triples, the distribution of the
-    total and, for small totals, the log-probabilities. A check fails at 5σ. Samples in a
-    `numpy.memmap` are never in memory at once. The keywords are as for `sample`:
+    total and, for small totals, the log-probabilities. A check fails at 5σ, whatever the order of
+    the rows. Apart from that verdict, the report's `drift` names any stretch of rows that differs
+    from the rest. Samples in a `numpy.memmap` are never in memory at once.
+    The keywords are as for `sample`:
         {options}
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
@@ -75,4 +78,5 @@ def run_checks(state: GaussianState, shots: Shots, options: Options) -> Validati
     histogram = np.bincount(shots.totals.clip(max=MAX_LISTED_TOTAL))
     rivals = rivals_of(state) if trial.is_free else {}
     laws = partial(rival_laws, rivals, trial.detector, shots.modes, len(histogram) + 200)
-    return ValidationReport(len(shots), results, trial.approximation, histogram, laws)
+    stability = find_drift(trial)
+    return ValidationReport(len(shots), results, trial.approximation, histogram, laws, stability)

@@ -50,10 +50,7 @@ def _count_scores(own: Averages, model: Averages) -> Array:
 
 
 def _fit(trial: Trial) -> slopes.Fit | None:
-    if trial.exact is None:
-        means, covariance = trial.unconditioned
-    else:
-        means, covariance = trial.exact[0], trial.exact[1] - np.outer(*[trial.exact[0]] * 2)
+    means, covariance = trial.pair_moments
     expected = covariance[np.triu_indices(len(trial.paired), 1)]
     if len(trial.shots) < slopes.LEAST_SHOTS or not slopes.can_be_fitted(expected, means, 2):
         return None

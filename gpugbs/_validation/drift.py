@@ -1,0 +1,76 @@
+"""Notice that some consecutive rows of a run differ from the rest, and say which.
+
+Shots of one unchanging state are equally likely in any order. So the test needs no model of their
+noise: it asks how rarely a random order of these same shots would give so unusual a stretch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._types import Array
+from gpugbs._validation import statistics
+from gpugbs._validation.drift_measures import Measure, drift_measures
+from gpugbs._validation.stretches import Stretch, block_edges, refined, strongest_column
+from gpugbs._validation.trial import Trial
+
+DRIFT_THRESHOLD = 4.0  # in σ; steady runs reach it less than once in 15,000
+_LEAST_SHOTS = 32
+_MOST_BLOCKS = 1 << 15
+
+
+class Stability(NamedTuple):
+    """How far the most unusual stretch lies from the rest, and where it is if that is a drift."""
+
+    sigma: float  # allowing for all the quantities and stretches that were tried
+    rows: tuple[int, int] | None = None  # (start, stop)
+    quantity: str = ""  # what differs there
+
+
+def find_drift(trial: Trial) -> Stability | None:
+    """Test the order of the rows. The result is None if there are too few of them."""
+    if len(trial.shots) < _LEAST_SHOTS:
+        return None
+    tested = [_tested(measure) for measure in drift_measures(trial)]
+    sigma, measure, stretch = max(tested, key=lambda each: each[0])
+    sigma = statistics.largest_sigma(np.array([sigma]), len(tested))
+    if sigma < DRIFT_THRESHOLD:
+        return Stability(sigma)
+    start, stop = refined(statistics.compressed(measure.values), stretch.start, stretch.stop)
+    start, stop = _drifted_side(measure, start, stop)
+    if measure.is_of_odd_rows:
+        start, stop = 2 * start, len(trial.shots) if stop == len(measure.values) else 2 * stop
+    return Stability(sigma, (start, stop), measure.name)
+
+
+def _tested(measure: Measure) -> tuple[float, Measure, Stretch]:
+    """Return the deviation in σ of a quantity's most unusual stretch, the quantity and that."""
+    values = measure.values
+    start, stop, candidates = stretch = measure.stretch or _strongest_stretch(values)
+    sigma = statistics.permutation_sigma(values[start:stop], np.delete(values, slice(start, stop)))
+    return statistics.largest_sigma(np.array([sigma]), candidates), measure, stretch
+
+
+def _strongest_stretch(values: Array) -> Stretch:
+    values, edges = statistics.compressed(values), block_edges(len(values), _MOST_BLOCKS)
+    squares = values**2
+    moments = np.array([values.sum(), squares.sum(), np.einsum("s,s", squares, values)])
+    sums = np.add.reduceat(values, edges[:-1])
+    return strongest_column(sums[:, None], edges, moments[:, None] / len(values))[1]
+
+
+def _drifted_side(measure: Measure, start: int, stop: int) -> tuple[int, int]:
+    """Decide which part has drifted, if a stretch at the run's start or end cuts it in two.
+
+    That is the part which lies farther from the state, or the shorter one if the state cannot say.
+    """
+    rows = len(measure.values)
+    if start > 0 and stop < rows:
+        return start, stop
+    cut = start or stop
+    shorter, longer = sorted([(0, cut), (cut, rows)], key=lambda part: part[1] - part[0])
+    gaps = [
+        abs(measure.values[slice(*part)].mean(dtype=float) - measure.expected)
+        for part in (shorter, longer)
+    ]
+    return longer if gaps[1] > gaps[0] else shorter

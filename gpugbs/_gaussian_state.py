@@ -12,9 +12,8 @@ from gpugbs import _checks
 from gpugbs._errors import explains_memory_errors
 from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
 from gpugbs._measurement.partitions import checked_tuples
-from gpugbs._measurement.tuples import exact_cumulants
+from gpugbs._measurement.tuples import click_covariance, exact_cumulants
 from gpugbs._states import rounding
-from gpugbs._states.generating import Functional
 from gpugbs._states.graphs import graph_state
 from gpugbs._states.sources import Setup, Sources
 from gpugbs._states.state import State
@@ -258,15 +257,15 @@ class GaussianState:
         array([[0.25, 0.25],
                [0.25, 0.25]])
         """
-        dark = Functional.dark(self.modes)  # the dark detectors have the same covariance
-        return self._stated().generating.moments(dark, dark)[1]
+        return click_covariance(self._stated())
 
     @explains_memory_errors
     def cumulants(self, modes: ArrayLike, *, detector: str | Detector = "pnr") -> Array:
         """The exact joint cumulant of the readings, for each row of `modes`.
 
         That is an array of tuples × order, with 1 to 5 distinct modes in a row. Order 1 is the
-        mean, and order 2 the covariance.
+        mean, and order 2 the covariance. A value is good to six digits, or is refused with a
+        `CapacityError`. One that is zero by interference comes out as rounding noise.
 
         >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
         >>> twins.cumulants([[0, 1]], detector="threshold").round(9)

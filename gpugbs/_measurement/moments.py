@@ -17,6 +17,7 @@ from gpugbs._types import Array
 
 _FEW_PIXELS = 300  # beyond so many, N³ times a dark chance would lose a third cumulant's digits
 _LOG_NEGLIGIBLE = -23.0  # the weight of the counts that a circle confuses with others
+_NOISE = 1e-14  # a correlation this small, beside the light of both of its modes, is rounding
 
 
 class ReadingMoments:
@@ -50,6 +51,34 @@ class ReadingMoments:
         return cumulants_of_function(self.state, *self.functions[1:])
 
     @cached_property
+    def reading(self) -> tuple[float, Functional]:
+        """An offset, and the functional with the fewest points for the reading less that offset."""
+        most = self.readout.most
+        if most is None or self.readout.clips:
+            return self.functions[:2]
+        return most, self._with_dark(np.array([1 / most]), np.array([-most]))
+
+    @cached_property
+    def mean_readings(self) -> Array:
+        """The mean of each detector's reading, less the offset."""
+        each = np.arange(self.state.detectors)[:, None]
+        return self.state.generating.mean_products(self.reading[1], each)
+
+    @cached_property
+    def links(self) -> Array:
+        """For each pair of detectors, whether the light that reaches them is correlated."""
+        moments, routes = self.state.moments, self.state.routes
+        links = np.abs(moments.normal) + np.abs(moments.anomalous)
+        sizes = links.max(axis=0)
+        links = (links > _NOISE * np.minimum.outer(sizes, sizes)).astype(float)
+        return routes.applied(routes.applied(links).T) > 0
+
+    @property
+    def confusion(self) -> float:
+        """The most by which a circle of points can misstate a clipped reading."""
+        return self.circle[2] * math.exp(_LOG_NEGLIGIBLE)
+
+    @cached_property
     def functions(self) -> tuple[float, Functional, Functional]:
         """The offset, and the functionals for the reading less that and for its square."""
         pixels, most = self.readout.pixels, self.readout.most
@@ -57,11 +86,8 @@ class ReadingMoments:
         if pixels == most <= _FEW_PIXELS:  # each pixel is dark with the chance F(1 − 1/N)
             losses = np.array([1, 2])[: min(most, 2)] / most
             weights = np.array([most, most * (most - 1)])
-            first = self._with_dark(losses[:1], -weights[:1])
-            return most, first, self._with_dark(losses, weights[: len(losses)])
-        points, radius, offset = self._tail(), 1.0, 0
-        if pixels is None and 4 * most < points:  # only the counts below the limit then matter
-            points, radius, offset = 4 * most, math.exp(_LOG_NEGLIGIBLE / (4 * most)), most
+            return *self.reading, self._with_dark(losses, weights[: len(losses)])
+        points, radius, offset = self.circle
         circle = radius * np.exp(2j * np.pi * np.arange(points) / points)
         # Cauchy's formula gives P(n) from F on the circle.
         first, second = (
@@ -69,6 +95,15 @@ class ReadingMoments:
             for means in _given_counts(pixels, most, points, offset)
         )
         return offset, first, second
+
+    @cached_property
+    def circle(self) -> tuple[int, float, int]:
+        """The points and radius of the circle on which F is summed, and the reading's offset."""
+        most, tail = self.readout.most, self._tail()
+        assert most is not None
+        if self.readout.pixels is None and 4 * most < tail:  # only counts below the limit matter
+            return 4 * most, math.exp(_LOG_NEGLIGIBLE / (4 * most)), most
+        return tail, 1.0, 0
 
     def _with_dark(self, losses: Array, weights: Array) -> Functional:
         return Functional(losses, weights * np.exp(-np.outer(self.dark, losses)))

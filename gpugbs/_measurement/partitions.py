@@ -28,20 +28,29 @@ def checked_tuples(value: Any, modes: int) -> Array:
     return tuples
 
 
-def from_moments(moments: Array, shots: Array | float = math.inf) -> Array:
-    """Along the first axis, entry S is the mean product of the variables with the bits of S.
+def from_moments(moments: Array, shots: int | Array | None = None) -> Array:
+    """Return the joint cumulant of some variables, in the kind of number that the moments have.
 
-    For moments over so many `shots`, it gives Fisher's k-statistics, which have no bias.
+    Along the first axis, entry S of `moments` is the mean product of the variables whose bits are
+    set in S. For moments over so many `shots`, it is Fisher's k-statistic, which has no bias.
     """
     subsets, means = np.arange(len(moments)), moments[1 << np.arange(len(moments).bit_length() - 1)]
     if len(means) == 1:
         return means[0]
-    central, order, share = moments.copy(), len(means), 1 / shots
+    central = moments.copy()
     for bit, mean in enumerate(means):
         with_it = subsets[subsets >> bit & 1 == 1]
         central[with_it] -= mean * central[with_it ^ 1 << bit]
-    whole, pairs = central[-1], subsets[np.bitwise_count(subsets) == 2]
+    return from_central(central, shots)
+
+
+def from_central(central: Array, shots: int | Array | None = None) -> Array:
+    """Return the joint cumulant of two or more variables, from their moments about their means."""
+    order, share = len(central).bit_length() - 1, 0 if shots is None else 1 / shots
+    whole = central[-1]
     if order > 3:  # the ways to split off a pair; of four variables, each is counted twice
+        subsets = np.arange(len(central))
+        pairs = subsets[np.bitwise_count(subsets) == 2]
         splits = (central[pairs] * central[subsets[-1] ^ pairs]).sum(axis=0)
         splits = splits / 2 if order == 4 else splits
         whole = (1 + (1 if order == 4 else 5) * share) * whole - (1 - share) * splits

@@ -7,7 +7,9 @@ import numpy as np
 
 from gpugbs._evidence.sample_cumulants import estimates, jackknife_error
 from gpugbs._evidence.shots import Shots
-from gpugbs._measurement.tuples import exact_cumulants, tuple_work
+from gpugbs._measurement.long_cumulants import LongCumulants
+from gpugbs._measurement.moments import ReadingMoments
+from gpugbs._measurement.tuples import exact_cumulants, quick_cumulants, quick_work
 from gpugbs._types import Array
 from gpugbs._validation import slopes
 from gpugbs._validation.check import Check
@@ -18,6 +20,7 @@ _MODES = 320
 _CANDIDATES, _MOST_TUPLES, _LEAST_TUPLES = 100_000, 5000, 300
 _EXACT_WORK, _PRODUCTS = 4e9, 2e9  # for the candidates' cumulants, and shots × tuples
 _LEAST_SHOTS = 100
+_ROUGHNESS = 0.01  # the estimated error that a cumulant may have, as a share of the largest one
 
 
 def _candidates(modes: int, most: int) -> Array:
@@ -25,6 +28,26 @@ def _candidates(modes: int, most: int) -> Array:
         return np.array(list(itertools.combinations(range(modes), 4)))
     drawn = np.sort(np.random.default_rng(REFERENCE_SEED).integers(modes, size=(most, 4)))
     return np.unique(drawn[np.diff(drawn).all(axis=1)], axis=0)
+
+
+def _affordable_cumulants(moments: ReadingMoments) -> tuple[Array, Array] | None:
+    """Return as many quadruples as a second or so allows, with the state's cumulants for them.
+
+    Only the largest cumulants enter the slope, so double precision serves unless its rounding
+    shows even in those, as it does with many pixels.
+    """
+    state, readout = moments.state, moments.readout
+    if (affordable := int(_EXACT_WORK / quick_work(moments, 4))) < 1:
+        return None
+    tuples = _candidates(state.detectors, min(_CANDIDATES, 2 * affordable))
+    values, errors = quick_cumulants(moments, tuples)
+    if errors.max(initial=0) <= _ROUGHNESS * np.abs(values).max(initial=0):
+        return tuples, values
+    affordable = int(_EXACT_WORK * math.exp(-LongCumulants(state, readout, 4).log_work()))
+    if affordable < 1:
+        return None
+    tuples = tuples[:: math.ceil(len(tuples) / affordable)]
+    return tuples, exact_cumulants(state, readout, tuples)
 
 
 def check_fourth_order(trial: Trial) -> Check:
@@ -35,10 +58,9 @@ def check_fourth_order(trial: Trial) -> Check:
     if not trial.is_free and trial.reference is None:
         return trial.left_out(name)
     moments = trial.moments_of(modes)
-    if (affordable := int(_EXACT_WORK / tuple_work(moments, 4))) < 1:
+    if (found := _affordable_cumulants(moments)) is None:
         return Check(name, None, "the state's own cumulants take too long")
-    tuples = _candidates(len(modes), min(_CANDIDATES, 2 * affordable))
-    expected = exact_cumulants(moments.state, moments.readout, tuples)
+    tuples, expected = found
     if not slopes.can_be_fitted(expected, moments.state.detected_means(), 4):
         return Check(name, None, "the unconditioned state has no such cumulants")
     count = int(np.clip(_PRODUCTS / len(shots), _LEAST_TUPLES, _MOST_TUPLES))

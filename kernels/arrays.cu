@@ -1,21 +1,47 @@
 // Make and check the arrays that the other kernels read.
 #include "common.cuh"
 
-// One warp for each matrix: max|A − Aᵀ|/max|A|, or −1 if an entry is not finite.
+// |z|, or up to 9% more.
+__device__ inline double modulus(cdouble z) {
+    return fmax(fabs(z.re), fabs(z.im)) + 0.4143 * fmin(fabs(z.re), fabs(z.im));
+}
+
+// One warp surveys each matrix, and its lanes share out the rows. `gpugbs/_compiled/survey.py`
+// explains the two results. The first is the asymmetry, or −1 if an entry is not finite. The second
+// bounds the size of the hafnian's terms, and is 0 where they have one sign and stay in range.
 extern "C" __global__ void measure_asymmetry(
-    long long first_block, const cdouble* matrices, int n, double* result) {
+    long long first_block, const cdouble* matrices, int n, int has_loops, double of_entry,
+    double of_rows, double of_one, double of_largest, double reach, double* result) {
     const long long item = block_index(first_block);
     const cdouble* matrix = matrices + item * n * n;
-    double largest = 0, defect = 0, not_finite = 0;
-    for (long long at = threadIdx.x; at < (long long)n * n; at += WARP) {
-        const double gap = magnitude(matrix[at] + matrix[at % n * n + at / n] * -1.0);
-        largest = fmax(largest, magnitude(matrix[at]));
-        defect = fmax(defect, gap);
-        if (!isfinite(gap)) not_finite = 1;
+    const double least = 1 / reach;
+    double worst = 0, largest = 0, log_size = 0;
+    int not_finite = 0, may_lose = 0, has_empty_row = 0;
+    for (long long i = threadIdx.x; i < n; i += WARP) {
+        double row_worst = 0, row_largest = 0, total = 0, largest_edge = 0;
+        for (long long j = 0; j < n; ++j) {
+            const cdouble z = matrix[i * n + j], difference = z - matrix[j * n + i];
+            const double entry = modulus(z), gap = modulus(difference);
+            not_finite |= !isfinite(magnitude(difference));
+            may_lose |= z.im != 0 || !(z.re == 0 || (least < z.re && z.re < reach));
+            row_largest = fmax(row_largest, entry);
+            if (gap > of_entry * entry) row_worst = fmax(row_worst, gap);
+            if (j != i) total += entry, largest_edge = fmax(largest_edge, entry);
+        }
+        largest = fmax(largest, row_largest);
+        if (row_worst > of_rows * row_largest) worst = fmax(worst, row_worst);
+        const double loop = has_loops ? modulus(matrix[i * n + i]) : 0;
+        const double factor = loop + sqrt(fmin(total, 0.391 * total + 0.831 * largest_edge));
+        if (factor > 0) log_size += log(factor);
+        else has_empty_row = 1;
     }
-    largest = warp_max(largest), defect = warp_max(defect), not_finite = warp_max(not_finite);
-    if (threadIdx.x == 0)
-        result[item] = not_finite ? -1 : defect > 0 ? defect / fmax(largest, defect) : 0;
+    worst = warp_max(worst), largest = warp_max(largest), log_size = warp_sum(log_size);
+    not_finite = warp_max(not_finite), may_lose = warp_max(may_lose);
+    has_empty_row = warp_max(has_empty_row);
+    if (threadIdx.x == 0) {
+        result[2 * item] = not_finite ? -1 : worst > fmin(of_one, of_largest * largest) ? worst : 0;
+        result[2 * item + 1] = may_lose && !has_empty_row ? fmax(exp(log_size), 1e-290) : 0;
+    }
 }
 
 // One thread for each entry of the rows that draws read, in their own precision.

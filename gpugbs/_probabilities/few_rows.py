@@ -4,23 +4,28 @@ With aⱼ copies of each vertex j, and one more of i,
     lHaf(a + i) = loopᵢ·lHaf(a) + Σⱼ aⱼ·A[i, j]·lHaf(a − j)
 """
 
+import math
+
 import numpy as np
 
-from gpugbs._compiled.jit import inlined, kernel
-from gpugbs._probabilities.structure import are_twins
-from gpugbs._probabilities.tiny import is_tame
+from gpugbs._compiled.jit import helper, inlined, kernel
+from gpugbs._compiled.survey import is_certain, is_well_scaled, modulus, reach_for, survey
+from gpugbs._probabilities.repeated import are_twins
+from gpugbs._states.symmetry import DOUBLE_ROUNDING
 from gpugbs._types import Array
 
 _MOST_ENTRIES = 1 << 14  # ∏(aⱼ + 1); a larger table takes longer than the sweep and its set-up
-_DECADES = 240  # that a product may span, which leaves room for the number of matchings
 
 
 def evaluate(matrix: Array, has_loops: bool) -> complex | None:
-    """It is None for a matrix with too many distinct rows, or one that needs more care."""
+    """Return the value, or None if the matrix has too many distinct rows or needs more care."""
     matrix, scratch = np.ascontiguousarray(matrix, complex), np.empty((6, len(matrix)), np.int64)
     if not (entries := _find_kinds(matrix, has_loops, scratch)):
         return None
-    return complex(_expand(matrix, has_loops, scratch, np.empty(entries, complex)))
+    value = _evaluate(
+        matrix, has_loops, reach_for(len(matrix)), scratch, np.empty(entries, complex)
+    )
+    return value if value == value else None
 
 
 @kernel
@@ -40,7 +45,22 @@ def _find_kinds(matrix: Array, has_loops: bool, scratch: Array) -> int:
         entries = entries // copies[kind] * (copies[kind] + 1)
         if entries > _MOST_ENTRIES:
             return 0
-    return entries * is_tame(matrix, True, 10.0 ** (_DECADES / len(matrix)))
+    return entries
+
+
+@kernel
+def _evaluate(
+    matrix: Array, has_loops: bool, reach: float, scratch: Array, table: Array
+) -> complex:
+    """Return NaN in place of None. Where the quick bound leaves doubt, the true size is found."""
+    asymmetry, size = survey(matrix, has_loops, DOUBLE_ROUNDING, table)
+    if asymmetry or not is_well_scaled(matrix, reach):
+        return complex(math.nan)
+    value = _expand(matrix, has_loops, scratch, table, False)
+    if is_certain(value, size, matrix):
+        return value
+    size = _expand(matrix, has_loops, scratch, table, True).real
+    return value if is_certain(value, size, matrix) else complex(math.nan)
 
 
 @inlined
@@ -53,8 +73,15 @@ def _commonest(held: Array, kinds: int) -> int:
     return best
 
 
-@kernel
-def _expand(matrix: Array, has_loops: bool, scratch: Array, table: Array) -> complex:
+@inlined
+def _weight(entry: complex, of_moduli: bool) -> complex:
+    return complex(modulus(entry)) if of_moduli else entry
+
+
+@helper
+def _expand(
+    matrix: Array, has_loops: bool, scratch: Array, table: Array, of_moduli: bool
+) -> complex:
     """The table has an entry for each a, which `held` counts through."""
     firsts, lasts, copies = scratch[0], scratch[1], scratch[2]
     held, strides, kinds, stride, size = scratch[4], scratch[5], 0, 1, 0
@@ -71,10 +98,11 @@ def _expand(matrix: Array, has_loops: bool, scratch: Array, table: Array) -> com
             continue
         i = _commonest(held, kinds)
         rest, row = entry - strides[i], firsts[i]
-        total = matrix[row, row] * table[rest] if has_loops else 0j
+        total = _weight(matrix[row, row], of_moduli) * table[rest] if has_loops else 0j
         for j in range(kinds):
             others = held[j] - int(j == i)
             if others:
-                total += others * matrix[row, lasts[j]] * table[rest - strides[j]]
+                edge = _weight(matrix[row, lasts[j]], of_moduli)
+                total += others * edge * table[rest - strides[j]]
         table[entry] = total
     return table[-1]

@@ -8,15 +8,20 @@ import numpy as np
 
 from gpugbs._backends.select import select_backend
 from gpugbs._compiled.jit import helper, kernel
+from gpugbs._compiled.survey import ACCURACY, ROUNDING, permanent_size
 from gpugbs._errors import CapacityError
-from gpugbs._probabilities.repeated import Neighbours, Repeated, Scaled
+from gpugbs._probabilities.blocks import triangular_blocks
+from gpugbs._probabilities.checked import Rounded
+from gpugbs._probabilities.repeated import Repeated, Scaled
+from gpugbs._probabilities.sizes import log_permanent_sizes
 from gpugbs._tasks.permanent import FACTOR_WORK, MAX_PERMANENT, Permanents, PermanentStack
 from gpugbs._tasks.task import Shared
 from gpugbs._types import Array
 from gpugbs._units import DAY, format_seconds
 
-_TOLERANCE = 1e-10  # of the estimated error
-_QUICK_SWEEP = 20  # rows, up to which the sweep takes under a second
+# The estimated error takes the terms' roundings as independent. Equal terms round alike, so it
+# is held to a hundredth of the accepted error.
+_TOLERANCE = ACCURACY / 100
 _SCALING_ROUNDS, _SCALED = 30, 0.05
 _SURELY_SHORT = 1e13  # work
 
@@ -28,7 +33,8 @@ class LongPermanent(CapacityError):
 class Sums(NamedTuple):
     mantissas: Array
     exponents: Array
-    is_sound: Array
+    is_sound: Array  # whether the estimated error leaves seven digits
+    worst_errors: Array  # of the mantissas, if all roundings were to line up
 
 
 class Glynn:
@@ -38,76 +44,83 @@ class Glynn:
         copies, terms = np.zeros((count, n), dtype=np.int32), np.empty(count, dtype=np.int64)
         results = np.empty(count, dtype=complex), np.empty(count)
         self._stack = PermanentStack(np.zeros_like(matrices), copies, terms, *results)
-        self._exponents, self._typical = np.empty(count, dtype=np.int64), np.empty(count)
+        self._exponents, self._sizes = np.empty(count, dtype=np.int64), np.empty(count)
         scratch = np.empty((2, n, n), dtype=complex), np.empty((n + 2, n)), np.empty((2, n), int)
-        outputs = self._stack.rows, copies, terms, self._exponents, self._typical
+        outputs = self._stack.rows, copies, terms, self._exponents, self._sizes
         _prepare(matrices, *outputs, *scratch)
         self.work = FACTOR_WORK * n * float(terms.sum(dtype=float))
 
     def sums(self, device: str) -> Sums:
-        """A large permanent that cancels gets ten digits of the size that random phases give."""
+        """Add up the terms, and judge each sum by two sources of error.
+
+        One is the rounding of the terms, which their squares show. The other is the rounding of
+        the column sums. The terms miss that where a column sum cancels in every one of them, so it
+        is judged by the size that the permanent would have without cancellation.
+        """
         stack, n = self._stack, self._stack.rows.shape[1]
         backend = select_backend(device, "double", work=self.work, tasks=[Permanents()])
         each = self.work / len(stack)
-        if each > _SURELY_SHORT and (seconds := backend.seconds(each)) > DAY:
+        if each > _SURELY_SHORT and (seconds := backend.modelled_seconds(each)) > DAY:
             raise LongPermanent(
                 f"a permanent of size {n} would take about {format_seconds(seconds)} on "
                 f"{backend.name}, and the limit is a day"
             )
         backend.execute(Permanents(), Shared(), stack)
-        errors = 4e-16 * n * np.sqrt(stack.squares)
-        floors = self._typical * 2.0 ** (n - 1) * (n > _QUICK_SWEEP)
-        is_sound = errors <= _TOLERANCE * np.maximum(np.abs(stack.sums), floors)
-        return Sums(stack.sums, self._exponents - (n - 1), is_sound)
+        found, errors = np.abs(stack.sums), 4e-16 * n * np.sqrt(stack.squares)
+        rounding = ROUNDING * 2.0 ** (n - 1)
+        floors, is_sound = rounding * self._sizes, errors <= _TOLERANCE * found
+        if len(rows := np.flatnonzero(is_sound & (floors > ACCURACY * found))):
+            copies = stack.copies[rows]
+            copies[:, 0] = 1
+            floors[rows] = rounding * np.exp(log_permanent_sizes(stack.rows[rows], copies))
+            is_sound[rows] = floors[rows] <= ACCURACY * found[rows]
+        worst_errors = errors * np.sqrt(stack.terms) + floors
+        return Sums(stack.sums, self._exponents - (n - 1), is_sound, worst_errors)
 
 
-class Bipartite:
+class Bipartite(Rounded):
     """The hafnian of [[0, A], [Aᵀ, 0]], in any order of the rows, is the permanent of A."""
 
     def __init__(self, graph: Repeated, device: str) -> None:
-        self._graph, self._device = graph, device
+        super().__init__(graph)
+        self._device = device
 
-    @cached_property
-    def _sides(self) -> tuple[Array, Array] | None:
-        """Each with its vertices' copies, if the graph is connected and bipartite."""
-        graph, (sides, queue) = self._graph, np.zeros((2, len(self._graph.edges)), dtype=np.int64)
-        has_own_edges = graph.loops.any() or graph.edges.diagonal()[graph.counts > 1].any()
-        if has_own_edges or not _colour(graph.neighbours, sides, queue):
-            return None
-        first, second = (np.flatnonzero(sides == side) for side in (1, -1))
-        return first.repeat(graph.counts[first]), second.repeat(graph.counts[second])
+    def _block(self, graph: Repeated) -> Array:
+        assert self.graph.sides is not None
+        return graph.edges[np.ix_(*self.graph.sides)]
 
     @cached_property
     def _glynn(self) -> Glynn:
-        assert self._sides is not None
-        return Glynn(self._graph.edges[np.ix_(*self._sides)][None])
+        return Glynn(self._block(self.graph)[None])
+
+    @cached_property
+    def _sums(self) -> Sums:
+        return self._glynn.sums(self._device)
 
     @property
     def work(self) -> float:
-        if self._sides is None:
+        if (sides := self.graph.sides) is None:
             return math.inf
-        if (size := len(self._sides[0])) != len(self._sides[1]):
+        if len(sides[0]) != len(sides[1]):
             return 0.0
-        return self._glynn.work if size <= MAX_PERMANENT else math.inf
+        return self._glynn.work if len(sides[0]) <= MAX_PERMANENT else math.inf
+
+    def compute(self, graph: Repeated) -> Scaled:
+        is_own = graph is self.graph
+        sums = self._sums if is_own else Glynn(self._block(graph)[None]).sums(self._device)
+        return Scaled(complex(sums.mantissas[0]), int(sums.exponents[0]))
+
+    def is_plainly_accurate(self) -> bool:
+        return bool(self._sums.is_sound[0])
+
+    def has_no_matching(self) -> bool:
+        return not self.work or triangular_blocks(self._block(self.graph)) is None
 
     def value(self) -> Scaled | None:
-        if not self.work:
+        """Glynn's terms leave noise where there is no matching, so any doubt leads to that test."""
+        if (not self.work or not self.is_plainly_accurate()) and self.has_no_matching():
             return Scaled(0j, 0)
-        (mantissa,), (exponent,), (is_sound,) = self._glynn.sums(self._device)
-        return Scaled(complex(mantissa), int(exponent)) if is_sound else None
-
-
-@kernel
-def _colour(near: Neighbours, sides: Array, queue: Array) -> bool:
-    sides[0], queue[0], found, visited = 1, 0, 1, 0
-    while visited < found:
-        vertex, visited = queue[visited], visited + 1
-        for other in near.listed[near.starts[vertex] : near.starts[vertex + 1]]:
-            if sides[other] == sides[vertex]:
-                return False
-            if sides[other] == 0:
-                sides[other], queue[found], found = -sides[vertex], other, found + 1
-    return found == len(sides)
+        return super().value()
 
 
 @helper
@@ -126,13 +139,12 @@ def _shift_rows(matrix: Array, out: Array) -> int:
 
 
 @helper
-def _scale(matrix: Array, reals: Array) -> tuple[int, float]:
+def _scale(matrix: Array, reals: Array) -> int:
     """Make |A|² nearly doubly stochastic, by powers of two (Sinkhorn). The terms are then small.
 
-    Return the power taken out, and the size √(n!/nⁿ) that the permanent has at least with random
-    phases. That is 0 if the scaling does not settle.
+    Return the power of two that is taken out.
     """
-    n, is_settled = len(matrix), False
+    n = len(matrix)
     squares, down, across = reals[:n], reals[n], reals[n + 1]
     for i in range(n):
         down[i] = across[i] = 1
@@ -149,19 +161,16 @@ def _scale(matrix: Array, reals: Array) -> tuple[int, float]:
                 own[i] = 1 / max(total, 1e-100)
         if is_settled:
             break
-    exponent, typical = 0, 1.0
+    exponent = 0
     for i in range(n):
         for own in (down, across):
-            root = math.sqrt(own[i])
-            power = math.frexp(root * 0.5**0.5)[1]
+            power = math.frexp(math.sqrt(own[i]) * 0.5**0.5)[1]
             own[i], exponent = math.ldexp(1.0, power), exponent - power
-            typical *= own[i] / root
-        typical *= math.sqrt((i + 1) / n)
     for i in range(n):
         for j in range(n):
             factor = down[i] * across[j]
             matrix[i, j] = complex(matrix[i, j].real * factor, matrix[i, j].imag * factor)
-    return exponent, typical * is_settled
+    return exponent
 
 
 @helper
@@ -190,7 +199,7 @@ def _prepare(
     copies: Array,
     terms: Array,
     exponents: Array,
-    typical: Array,
+    sizes: Array,
     both: Array,
     reals: Array,
     counts: Array,
@@ -199,8 +208,8 @@ def _prepare(
     n = matrices.shape[1]
     for at in range(len(matrices)):
         shift = _shift_rows(matrices[at], both[1]) + _shift_rows(both[1], both[0])
-        exponents[at], typical[at] = _scale(both[0], reals)
-        exponents[at] += shift
+        exponents[at] = shift + _scale(both[0], reals)
+        sizes[at] = permanent_size(both[0])
         for i in range(n):
             for j in range(n):
                 both[1, j, i] = both[0, i, j]

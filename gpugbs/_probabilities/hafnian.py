@@ -11,12 +11,17 @@ from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import cpu_backend, select_backend
 from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._probabilities import few_rows, tiny
+from gpugbs._probabilities.dense import dense_hafnians
 from gpugbs._probabilities.structure import STRUCTURED_SIZE, Machine, by_structure
 from gpugbs._probabilities.sweeps import MAX_SIZE, SAFE_SIZE, check_fits, check_size
+from gpugbs._states.symmetry import DOUBLE_ROUNDING, SINGLE_ROUNDING, Rounding, unexplained_gaps
 from gpugbs._tasks import program
 from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
-from gpugbs._tasks.batch import Batch, Graph, is_gpu_array, to_host
+from gpugbs._tasks.batch import Graph, host_stack, is_gpu_array
 from gpugbs._types import COMPLEX_TYPES, Array
+
+_LEAST_VALUE = 2.0**-1048  # below this, a double has fewer than seven digits
+_SAFE_EXPONENT = -400  # no mantissa is so small that a higher power of two takes it out of range
 
 
 @explains_memory_errors
@@ -33,6 +38,10 @@ def hafnian(
     Haf A = Σ ∏ A[i, j], over all ways to divide the n indices into pairs (i, j). It finds by itself
     where a large matrix is sparse, bipartite or of low rank, or has equal rows.
 
+    In double precision a value has at least six digits, however heavily its terms cancel. One that
+    is zero by interference comes out as zero or as rounding noise. One matrix of whole numbers with
+    up to 24 rows gets its exact value, if that is below 2⁵³.
+
     Args:
         matrix: anything that numpy can read, or a CuPy array.
         loop: let a vertex be matched with itself, with its diagonal entry as the weight.
@@ -42,6 +51,9 @@ def hafnian(
 
     Returns:
         A complex number, or a complex128 numpy array for a stack.
+
+    Raises:
+        CapacityError: if a value is too costly to find to six digits, or no double can hold it.
 
     >>> gpugbs.hafnian(np.ones((4, 4)))  # four vertices can be paired in three ways
     (3+0j)
@@ -92,56 +104,56 @@ def scaled_hafnians(
         return values, exponents
     stack = holder.stack(array).reshape(shots, n, n)  # which is then no copy on the current GPU
     holder = holder if is_gpu_array(stack) else cpu_backend()
-    holder.execute(Asymmetry(), Graph(stack), found := Asymmetries(np.empty(shots)))
-    _check_symmetric(found.values, 1e-5 if array.dtype.char in "efF" else 1e-9, array.shape[:-2])
+    rounding = SINGLE_ROUNDING if array.dtype.char in "efF" else DOUBLE_ROUNDING
+    holder.execute(Asymmetry(loop, rounding), Graph(stack), found := Asymmetries(np.empty(shots)))
+    if found.values.any():
+        _refuse_asymmetry(stack, found.values, rounding, array.shape[:-2])
     if trivial:
         return values, exponents
-    known = by_structure(stack, loop, Machine(backend, device, memory))
-    for shot, value in known.items():
-        values[shot], exponents[shot] = value
+    machine = Machine(backend, device, memory, precision)
+    known = by_structure(stack, loop, machine)
     if len(known) < shots:
         check_size(n)
         check_fits(backend(), task, f"a hafnian of size {n}")
-        rest = np.setdiff1d(np.arange(shots), list(known)) if known else slice(None)
-        values[rest], exponents[rest] = _whole(backend(), task, stack, rest)
+        if not known:
+            return dense_hafnians(stack, found.sizes, task, machine)
+        # Picking rows on a GPU would run on the current one, which need not hold the stack.
+        rest = np.setdiff1d(np.arange(shots), list(known))
+        dense = host_stack(stack)[rest], found.sizes[rest]
+        values[rest], exponents[rest] = dense_hafnians(*dense, task, machine)
+    for shot, value in known.items():
+        values[shot], exponents[shot] = value
     return values, exponents
 
 
-def _check_symmetric(asymmetry: Array, rounding: float, stack_shape: tuple[int, ...]) -> None:
-    worst = int(asymmetry.argmax())
-    if asymmetry[worst] <= rounding:
-        return
+def _refuse_asymmetry(
+    stack: Any, asymmetries: Array, rounding: Rounding, stack_shape: tuple[int, ...]
+) -> None:
+    """Name the worst matrix of the stack, and its entries that differ."""
+    worst = int(asymmetries.argmax())
     name = f"matrix{list(map(int, np.unravel_index(worst, stack_shape))) if stack_shape else ''}"
-    if np.isinf(asymmetry[worst]):
+    if np.isinf(asymmetries[worst]):
         raise ValueError(f"{name} must be finite, but has a NaN or an infinite entry")
-    raise ValueError(
-        f"{name} must be symmetric, but differs from its transpose by "
-        f"{asymmetry[worst]:.3g} of its largest entry"
-    )
-
-
-def _whole(backend: Bounded, task: program.Program, stack: Any, rows: Any) -> tuple[Array, Array]:
-    # Picking rows on a GPU would run on the current one, which need not hold the stack.
-    stack = stack if isinstance(rows, slice) else to_host(stack)[rows]
-    shots, n, _ = stack.shape
-    loops = None
-    if task.loops:
-        loops = np.ones((shots, n + n % 2), dtype=complex)  # a padding vertex has a loop of 1
-        loops[:, :n] = to_host(stack.diagonal(axis1=1, axis2=2))
-    if n % 2:
-        stack = backend.stack(np.pad(to_host(stack), ((0, 0), (0, 1), (0, 1))))
-    batch = Batch.placed(np.broadcast_to(np.arange(n + n % 2), (shots, n + n % 2)), loops)
-    backend.execute(task, Graph(stack), batch)
-    # The scales are powers of two, so removing them is exact.
-    return batch.amplitudes, (1 - np.frexp(batch.scales)[1]).sum(axis=1)
+    # The survey's moduli are a little rough, so a gap at the limit is sought with some margin.
+    gaps = unexplained_gaps(host_stack(stack)[worst], Rounding(*(each / 1.2 for each in rounding)))
+    raise ValueError(f"{name} must be symmetric, but {gaps.describe(0)}")
 
 
 def in_range(values: Array, exponents: Array, name: str) -> Array:
-    with np.errstate(over="ignore"):
+    """Return values·2^exponents, and refuse any that a double cannot hold to six digits."""
+    with np.errstate(over="ignore", under="ignore"):
         parts = np.ldexp(values.view(np.float64).reshape(-1, 2), exponents[:, None])
     if not np.isfinite(parts).all():
         raise CapacityError(
             f"the {name} is about 2^{exponents.max()}, beyond the floating-point range; "
             "scale the matrix down"
         )
-    return parts.view(np.complex128)[:, 0]
+    found = parts.view(np.complex128)[:, 0]
+    if exponents.min(initial=0) < _SAFE_EXPONENT:
+        is_lost = (np.abs(found) < _LEAST_VALUE) & (values != 0)
+        if is_lost.any():
+            raise CapacityError(
+                f"the {name} is about 2^{exponents[is_lost].min()}, below the floating-point "
+                "range; scale the matrix up"
+            )
+    return found

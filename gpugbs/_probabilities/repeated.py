@@ -1,13 +1,15 @@
 """A loop hafnian by its distinct vertices, and what its shortcuts have in common."""
 
 import cmath
+import copy
 import math
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpugbs._compiled.jit import kernel
+from gpugbs._compiled.jit import helper, kernel
+from gpugbs._compiled.survey import ACCURACY
 from gpugbs._types import Array
 
 TOLERANCE = 1e-9  # relative; a shortcut that cannot show so much gives way to the sweep
@@ -34,6 +36,11 @@ class Scaled(NamedTuple):
         return abs(self.mantissa - again) <= tolerance * abs(self.mantissa)
 
     @property
+    def is_usable(self) -> bool:
+        """Whether it is finite and not zero, so that comparing it with another means something."""
+        return 0 < abs(self.mantissa) < math.inf
+
+    @property
     def log_size(self) -> float:
         size = abs(self.mantissa)
         return math.log(size) + self.exponent * math.log(2) if size else -math.inf
@@ -47,10 +54,24 @@ class Neighbours(NamedTuple):
 
 
 class Repeated:
-    """Vertex i comes in counts[i] copies, between which the edge is edges[i, i]."""
+    """Vertex i comes in counts[i] copies, between which the edge is edges[i, i].
 
-    def __init__(self, edges: Array, loops: Array, counts: Array) -> None:
-        self.edges, self.loops, self.counts = edges, loops, counts
+    `accuracy` is the relative error that its hafnian may have.
+    """
+
+    def __init__(
+        self, edges: Array, loops: Array, counts: Array, accuracy: float = ACCURACY
+    ) -> None:
+        self.edges, self.loops, self.counts, self.accuracy = edges, loops, counts, accuracy
+
+    @property
+    def size(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def own_edges(self) -> Array:
+        """The edge between two copies of each vertex, or 0 if it has only one."""
+        return self.edges.diagonal() * (self.counts > 1)
 
     @cached_property
     def neighbours(self) -> Neighbours:
@@ -66,6 +87,49 @@ class Repeated:
         _balance(self.edges, self.loops, self.counts, self.neighbours, exponents)
         return exponents
 
+    @cached_property
+    def edge_list(self) -> tuple[Array, Array]:
+        """The rows and the columns of the edges, in the order of `neighbours`."""
+        starts, listed = self.neighbours
+        return np.arange(len(self.edges)).repeat(np.diff(starts)), listed
+
+    @cached_property
+    def sides(self) -> tuple[Array, Array] | None:
+        """The two sides with their vertices' copies, if the graph is connected and bipartite."""
+        sides, queue = np.zeros((2, len(self.edges)), dtype=np.int64)
+        if self.loops.any() or self.own_edges.any() or not _colour(self.neighbours, sides, queue):
+            return None
+        first, second = (np.flatnonzero(sides == side) for side in (1, -1))
+        return first.repeat(self.counts[first]), second.repeat(self.counts[second])
+
+    def weights(self) -> Array:
+        """Return all edges and loops that can be part of a term, in one list."""
+        return np.concatenate([self.edges[self.edge_list], self.own_edges, self.loops])
+
+    def has_no_signs(self) -> bool:
+        """Tell whether every weight is real and not negative, so that no terms can cancel."""
+        weights = self.weights()
+        return not (weights.imag.any() or (weights.real < 0).any())
+
+    def pattern(self) -> "Repeated":
+        """Return the graph with 1 in the place of every weight that is not zero."""
+        return Repeated((self.edges != 0) + 0j, (self.loops != 0) + 0j, self.counts)
+
+    def shaken(self, share: float) -> "Repeated":
+        """Return the graph with each weight changed by this share, in a direction of its own.
+
+        The directions are scattered over the complex plane, and are the same in every call.
+        """
+        (rows, columns), marks = self.edge_list, np.sqrt(1e3 * np.arange(len(self.edges)) + 321)
+        shaken, own = copy.copy(self), np.diag_indices(len(marks))  # it keeps what is cached
+        shaken.edges, shaken.loops = (
+            self.edges.copy(),
+            self.loops * (1 + share * np.exp(1j * marks)),
+        )
+        shaken.edges[rows, columns] *= 1 + share * np.exp(1j * (marks[rows] * marks[columns]))
+        shaken.edges[own] *= 1 + share * np.exp(1j * marks**2)
+        return shaken
+
 
 class Shortcut(Protocol):
     """A way to the hafnian of a `Repeated` that has some structure."""
@@ -76,6 +140,31 @@ class Shortcut(Protocol):
 
     def value(self) -> Scaled | None:
         """It is None if too many digits were lost."""
+
+
+@helper
+def are_twins(matrix: Array, has_loops: bool, a: int, b: int, members: Array) -> bool:
+    """Tell whether swapping two vertices leaves all edges and any loops as they are."""
+    if has_loops and matrix[a, a] != matrix[b, b]:
+        return False
+    for other in members:
+        if other != a and other != b and matrix[a, other] != matrix[b, other]:
+            return False
+    return True
+
+
+@kernel
+def _colour(near: Neighbours, sides: Array, queue: Array) -> bool:
+    """Give neighbours opposite sides, from vertex 0 on. Return whether that reaches them all."""
+    sides[0], queue[0], found, visited = 1, 0, 1, 0
+    while visited < found:
+        vertex, visited = queue[visited], visited + 1
+        for other in near.listed[near.starts[vertex] : near.starts[vertex + 1]]:
+            if sides[other] == sides[vertex]:
+                return False
+            if sides[other] == 0:
+                sides[other], queue[found], found = -sides[vertex], other, found + 1
+    return found == len(sides)
 
 
 @kernel

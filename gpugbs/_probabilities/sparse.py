@@ -11,6 +11,7 @@ from gpugbs._compiled.jit import inlined, kernel
 from gpugbs._compiled.threads import cancelled, share
 from gpugbs._frontier import Frontier
 from gpugbs._memory import available_memory
+from gpugbs._probabilities.checked import Rounded
 from gpugbs._probabilities.ordering import Order, narrow_order
 from gpugbs._probabilities.repeated import Neighbours, Repeated, Scaled
 from gpugbs._tasks.task import SURELY_FITS
@@ -18,57 +19,72 @@ from gpugbs._types import Array
 
 _ENTRY_WORK = 30.0
 _MOST_COPIES = 150  # more could leave the floating-point range within one step
-_SAFE_COPIES = 8  # so few cannot cancel much
-_GAUGE = 1.1
 # An entry this far below the table's largest could underflow, although it may matter later.
 _FAINT = 1e-140
 
 
-class Sparse:
+class Sparse(Rounded):
+    """The frontier. Every pass after the first raises the faint entries, to show if they matter."""
+
     def __init__(self, graph: Repeated, memory: int | None) -> None:
-        self._graph, self._memory = graph, memory
+        super().__init__(graph)
+        self._memory = memory
 
     @cached_property
     def _order(self) -> Order:
-        return narrow_order(self._graph)
+        return narrow_order(self.graph)
 
     @cached_property
     def work(self) -> float:
         needed = 16 * self._order.largest
         room = SURELY_FITS if needed <= SURELY_FITS else available_memory()
-        if needed > min(room, self._memory or room) or self._graph.counts.max() > _MOST_COPIES:
+        if needed > min(room, self._memory or room) or self.graph.counts.max() > _MOST_COPIES:
             return math.inf
         return _ENTRY_WORK * self._order.entries
 
-    def value(self) -> Scaled | None:
-        """Where digits are at risk, a second pass has other roundings and raises faint entries."""
-        counts = self._graph.counts
-        value, is_faint = self._pass(1.0, 0.0)
-        if is_faint or counts.max() > _SAFE_COPIES:
-            again = self._pass(_GAUGE, _FAINT)[0].times(
-                Scaled.of_log(-len(counts) * math.log(_GAUGE))
-            )
-            if not value.agrees_with(again):
-                return None
-        log_roots = sum(map(math.lgamma, counts[counts > 1] + 1)) / 2
-        return value.times(Scaled.of_log(log_roots))
+    def compute(self, graph: Repeated) -> Scaled:
+        return self._own_pass[0] if graph is self.graph else self._pass(graph, _FAINT)[0]
 
-    def _pass(self, gauge: float, floor: float) -> tuple[Scaled, bool]:
-        graph, frontier = self._graph, Frontier.of(round(self._order.largest))
-        weights = graph.edges, graph.loops, graph.counts, graph.exponents
+    def is_plainly_accurate(self) -> bool:
+        value, is_faint = self._own_pass
+        return value.is_usable and not is_faint and self.graph.has_no_signs()
+
+    @cached_property
+    def _own_pass(self) -> tuple[Scaled, bool]:
+        return self._pass(self.graph, 0.0)
+
+    def _pass(self, graph: Repeated, floor: float) -> tuple[Scaled, bool]:
+        """Return the hafnian, and whether any entry or weight was faint."""
+        counts, near = graph.counts, self.graph.neighbours
+        frontier = Frontier.of(round(self._order.largest))
+        weights = graph.edges, graph.loops, counts, graph.exponents
+        path = self._order.vertices, near, np.diff(near.starts)
         found: list[Any] = []
-        path = self._order.vertices, graph.neighbours, np.diff(graph.neighbours.starts)
 
         def walk(_: int, counter: Array) -> None:
-            found.extend(_walk(frontier, *weights, *path, gauge, floor, counter))
+            found.extend(_walk(frontier, *weights, *path, floor, counter))
 
         share(walk, 1, self.work)
-        return Scaled(complex(frontier.table[0]), found[0]), found[1]
+        roots = Scaled.of_log(sum(map(math.lgamma, counts[counts > 1] + 1)) / 2)
+        return Scaled(complex(frontier.table[0]), found[0]).times(roots), found[1]
 
 
 @inlined
-def _scaled(weight: complex, exponent: int) -> complex:
-    return complex(math.ldexp(weight.real, exponent), math.ldexp(weight.imag, exponent))
+def _scaled(weight: complex, exponent: int, floor: float) -> tuple[complex, bool]:
+    """Return weight·2^exponent, which is raised by `floor` if it is faint, and whether it is."""
+    scaled = complex(math.ldexp(weight.real, exponent), math.ldexp(weight.imag, exponent))
+    is_faint = weight != 0 and abs(scaled.real) + abs(scaled.imag) < _FAINT
+    return scaled + floor * is_faint, is_faint
+
+
+@inlined
+def _raise_faint(values: Array, floor: float) -> bool:
+    """Add `floor` to the faint entries, and return whether there were any."""
+    is_faint = False
+    for at in range(len(values)):
+        if 0 < abs(values[at].real) + abs(values[at].imag) < _FAINT:
+            values[at], is_faint = values[at] + floor, True
+    return is_faint
 
 
 @kernel
@@ -81,7 +97,6 @@ def _walk(
     order: Array,
     near: Neighbours,
     left: Array,
-    gauge: float,
     floor: float,
     counter: Array,
 ) -> tuple[int, bool]:
@@ -92,18 +107,21 @@ def _walk(
         own = exponents[vertex]
         for axis in range(frontier.extent[0]):
             other = frontier.vertices[axis]
-            frontier.links[axis] = _scaled(edges[vertex, other], own + exponents[other])
-        _frontier.add(frontier, vertex, counts[vertex], _scaled(edges[vertex, vertex], 2 * own))
+            link, faint = _scaled(edges[vertex, other], own + exponents[other], floor)
+            frontier.links[axis], is_faint = link, is_faint or faint
+        own_edge, faint = _scaled(edges[vertex, vertex] * (counts[vertex] > 1), 2 * own, floor)
+        _frontier.add(frontier, vertex, counts[vertex], own_edge)
+        is_faint |= faint
         for other in near.listed[near.starts[vertex] : near.starts[vertex + 1]]:
             left[other] -= 1
         for axis in range(frontier.extent[0] - 1, -1, -1):
             held = frontier.vertices[axis]
             if left[held] == 0:
-                _frontier.close(frontier, axis, _scaled(loops[held], exponents[held]))
-        exponent += _frontier.normalise(table[: frontier.extent[1]], gauge) - own * counts[vertex]
-        for at in range(frontier.extent[1]):
-            if 0 < abs(table[at].real) + abs(table[at].imag) < _FAINT:
-                table[at], is_faint = table[at] + floor, True
+                loop, faint = _scaled(loops[held], exponents[held], floor)
+                is_faint |= faint | (loop != 0 and _raise_faint(table[: frontier.extent[1]], floor))
+                _frontier.close(frontier, axis, loop)
+        exponent += _frontier.normalise(table[: frontier.extent[1]], 1.0) - own * counts[vertex]
+        is_faint |= _raise_faint(table[: frontier.extent[1]], floor)
         if cancelled(counter):
             break
     return exponent, is_faint

@@ -10,19 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._compiled.jit import helper, kernel
+from gpugbs._compiled.jit import inlined, kernel
+from gpugbs._compiled.survey import is_certain, is_well_scaled, modulus, permanent_size, survey
+from gpugbs._states.symmetry import DOUBLE_ROUNDING
 from gpugbs._types import Array
 
 MAX_TINY_HAFNIAN, MAX_TINY_PERMANENT, MAX_TINY_CLICKS = 16, 12, 7
 HAFNIAN, LOOP_HAFNIAN, PERMANENT = range(3)
 HOST = ("auto", "cpu")  # the devices that leave a tiny job to the CPU
 _RANGE = 1e18  # with entries within this of 1, no product leaves the floating-point range
-_ROUNDING = 1e-9
 
 
 @cache
 def schedule(n: int, kind: int) -> tuple[Array, int]:
-    """With the number of its subsets. The empty one is the first, and the whole the last."""
+    """Return the products and the number of subsets, from the empty one to the whole set.
+
+    There are at least n subsets, so a table of them also has room for `survey`.
+    """
     places = {0: 0}
     products: list[tuple[int, ...]] = []
 
@@ -46,36 +50,39 @@ def takes(array: Any, most: int, device: str) -> bool:
 
 
 def evaluate(matrix: Array, kind: int) -> complex | None:
-    """It is None for a matrix that needs more care: an asymmetric or a badly scaled one."""
+    """Return the value, or None for a matrix that needs more care.
+
+    That is one that is asymmetric or badly scaled, or whose terms cancel too heavily.
+    """
     products, subsets = schedule(len(matrix), kind)
-    matrix, values = matrix.astype(complex, "C"), np.empty(subsets, complex)
-    value = _expand(matrix, kind != PERMANENT, products, values)
+    value = _evaluate(matrix.astype(complex, "C"), kind, products, np.empty(subsets, complex))
     return value if value == value else None
 
 
-@helper
-def is_tame(matrix: Array, is_symmetric: bool, reach: float) -> bool:
-    """Whether every entry is zero or within a factor `reach` of 1, and any symmetry holds."""
-    largest = defect = 0.0
-    for i in range(len(matrix)):
-        for j in range(len(matrix)):
-            entry, gap = matrix[i, j], matrix[i, j] - matrix[j, i]
-            size = abs(entry.real) + abs(entry.imag)
-            if not (size == 0 or 1 / reach < size < reach):
-                return False
-            largest, defect = max(largest, size), max(defect, abs(gap.real) + abs(gap.imag))
-    return not is_symmetric or defect <= _ROUNDING * largest
-
-
 @kernel
-def _expand(matrix: Array, is_symmetric: bool, products: Array, values: Array) -> complex:
-    if not is_tame(matrix, is_symmetric, _RANGE):
+def _evaluate(matrix: Array, kind: int, products: Array, values: Array) -> complex:
+    """Return NaN in place of None. Where the quick bound leaves doubt, the true size is found."""
+    if kind == PERMANENT:
+        asymmetry, size = 0.0, permanent_size(matrix)
+    else:
+        asymmetry, size = survey(matrix, kind == LOOP_HAFNIAN, DOUBLE_ROUNDING, values)
+    if asymmetry or not is_well_scaled(matrix, _RANGE):
         return complex(math.nan)
+    value = _expand(matrix, products, values, False)
+    if is_certain(value, size, matrix):
+        return value
+    size = _expand(matrix, products, values, True).real
+    return value if is_certain(value, size, matrix) else complex(math.nan)
+
+
+@inlined
+def _expand(matrix: Array, products: Array, values: Array, of_moduli: bool) -> complex:
     for at in range(len(values)):
         values[at] = at == 0
     for at in range(len(products)):
         subset, row, column, smaller = products[at]
-        values[subset] += matrix[row, column] * values[smaller]
+        entry = matrix[row, column]
+        values[subset] += (complex(modulus(entry)) if of_moduli else entry) * values[smaller]
     return values[-1]
 
 

@@ -1,17 +1,32 @@
-"""max|A − Aᵀ| / max|A| of each matrix in a stack, where it lies. It is inf if A is not finite."""
+"""One look at each matrix of a stack, on the device that holds it, before its hafnian is taken.
+
+It finds how far the matrix is from being symmetric. The same pass bounds the size of the hafnian's
+terms, against which the value is judged afterwards. `_compiled/survey.py` defines both numbers.
+"""
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from gpugbs._states.symmetry import DOUBLE_ROUNDING, Rounding
 from gpugbs._tasks.task import Rows, Task
 from gpugbs._types import Array
 
 
+@dataclass(frozen=True)
 class Asymmetry(Task):
     """The matrices are a `Graph`'s edges."""
 
     family = "asymmetry"
 
+    has_loops: bool = False
+    rounding: Rounding = DOUBLE_ROUNDING
+
 
 @dataclass
 class Asymmetries(Rows):
-    values: Array
+    values: Array  # 0 for a matrix that is symmetric up to rounding, and inf if it is not finite
+
+    def __post_init__(self) -> None:
+        # A size is 0 where the terms have one sign and stay in range, so that nothing can be lost.
+        self.sizes = np.empty(len(self.values))

@@ -25,8 +25,9 @@ def test_an_edited_helper_takes_effect(tmp_path):
     code = (
         "import numpy as np\n"
         "from gpugbs._backends.cpu.asymmetry import _measure_asymmetry as measure\n"
-        "result = np.zeros(1)\n"
-        "measure(np.array([[[0, 1j], [0, 0]]]), result, np.zeros(17, dtype=np.int64))\n"
+        "result, sizes, rows = np.zeros(1), np.zeros(1), np.zeros(2, complex)\n"
+        "given = np.array([[[0, 1j], [0, 0]]]), False, (0.0,) * 4, 1e9\n"
+        "measure(*given, result, sizes, rows, np.zeros(17, dtype=np.int64))\n"
         "print(result[0] == 1, len(measure.stats.cache_hits))"
     )
 

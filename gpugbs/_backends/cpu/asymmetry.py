@@ -1,35 +1,44 @@
-"""How far each matrix of a stack is from being symmetric."""
+"""Survey each matrix of a stack: how asymmetric it is, and how large its hafnian's terms are."""
 
 import numpy as np
 
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._compiled.jit import kernel
+from gpugbs._compiled.survey import has_no_signs, is_well_scaled, reach_for, survey
 from gpugbs._compiled.threads import claim, share, useful_threads
-from gpugbs._tasks.asymmetry import Asymmetries
+from gpugbs._states.symmetry import Rounding
+from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
 from gpugbs._tasks.batch import Graph
-from gpugbs._tasks.task import Task
 from gpugbs._types import Array
 
 
 @kernel
-def _measure_asymmetry(matrices: Array, result: Array, counter: Array) -> None:
-    first = 64 * claim(counter)
+def _measure_asymmetry(
+    matrices: Array,
+    has_loops: bool,
+    rounding: tuple[float, float, float, float],
+    reach: float,
+    asymmetries: Array,
+    sizes: Array,
+    rows: Array,
+    counter: Array,
+) -> None:
+    first, named = 64 * claim(counter), Rounding(*rounding)
     while first < len(matrices):
         for index in range(first, min(first + 64, len(matrices))):
-            matrix, largest, defect, nan_if_infinite = matrices[index], 0.0, 0.0, 0.0
-            for i in range(len(matrix)):
-                for j in range(i + 1):
-                    entry, gap = matrix[i, j], matrix[i, j] - matrix[j, i]
-                    size = abs(gap.real) + abs(gap.imag)
-                    largest = max(largest, abs(entry.real) + abs(entry.imag))
-                    defect = max(defect, size)
-                    nan_if_infinite += 0.0 * size
-            relative = defect / max(largest, defect) if defect > 0 else 0.0
-            result[index] = relative if nan_if_infinite == 0 else np.inf
+            matrix = matrices[index]
+            asymmetries[index], size = survey(matrix, has_loops, named, rows)
+            sizes[index] = 0.0 if has_no_signs(matrix) and is_well_scaled(matrix, reach) else size
         first = 64 * claim(counter)
 
 
-def execute(cpu: CpuBackend, _: Task, graph: Graph, found: Asymmetries, __: int | None) -> None:
-    work = 4.0 * graph.edges.size
-    threads = useful_threads(cpu.threads, len(found), work)
-    share(lambda _, counter: _measure_asymmetry(graph.edges, found.values, counter), threads, work)
+def execute(
+    cpu: CpuBackend, task: Asymmetry, graph: Graph, found: Asymmetries, _: int | None
+) -> None:
+    n, work = graph.edges.shape[1], 4.0 * graph.edges.size
+    given = graph.edges, task.has_loops, tuple(task.rounding), reach_for(n)
+
+    def take_matrices(_: int, counter: Array) -> None:
+        _measure_asymmetry(*given, found.values, found.sizes, np.empty(n, complex), counter)
+
+    share(take_matrices, useful_threads(cpu.threads, len(found), work), work)

@@ -1,17 +1,21 @@
-"""How far each matrix of a stack on the device is from being symmetric."""
+"""Survey each matrix of a stack on the device, as `cpu/asymmetry.py` does on the host."""
 
 import numpy as np
 
 from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.cuda.launcher import WARP, Kernel
-from gpugbs._tasks.asymmetry import Asymmetries
+from gpugbs._compiled.survey import reach_for
+from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
 from gpugbs._tasks.batch import Graph
-from gpugbs._tasks.task import Task
 
 
-def execute(cuda: CudaBackend, _: Task, graph: Graph, found: Asymmetries, __: int | None) -> None:
+def execute(
+    cuda: CudaBackend, task: Asymmetry, graph: Graph, found: Asymmetries, _: int | None
+) -> None:
     gpu, (count, n, _) = cuda.gpu, graph.edges.shape
-    named = {"matrices": gpu.upload(graph.edges), "n": n, "result": gpu.empty(count, np.float64)}
+    named = {"matrices": gpu.upload(graph.edges), "n": n, "has_loops": int(task.has_loops)}
+    named |= {**task.rounding._asdict(), "reach": reach_for(n)}
+    named["result"] = gpu.empty(2 * count, np.float64)
     Kernel(gpu, "measure_asymmetry", "double", named).launch(count, WARP, n * n)
-    measured = named["result"].get()
-    found.values[:] = np.where(measured < 0, np.inf, measured)
+    asymmetries, found.sizes[:] = named["result"].get().reshape(count, 2).T
+    found.values[:] = np.where(asymmetries < 0, np.inf, asymmetries)

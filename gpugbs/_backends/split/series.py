@@ -19,6 +19,8 @@ Terms = Callable[[Problem, Array], Array]  # as `Problem.terms`, on some device
 
 PHASES = (1, 3, 3, 4, 5, 6, 8, 9, 11, 13, 15)  # K for each q, at the first try
 _TOLERANCE = 1e-9
+_CANCELLING = 30  # a hafnian so far below the terms of its last row still gets nine digits
+LAST_ROW_ERROR = _TOLERANCE / _CANCELLING  # the error of a smaller one, as a share of those terms
 _ROUNDING = 4e-15  # of one term
 _SAFETY = 4.0
 _TRIES, _MOST_PHASES = 4, 48
@@ -49,7 +51,7 @@ def cofactors(problem: Problem, terms: Terms, row: Array | None) -> Array:
         last, fall = _trend(sizes + rounding / 1000, rounding)
         leak = _SAFETY * sizes[last] * min(fall, 1.0) ** (phases - last)
         error = rounding + (leak if last == phases - 1 else min(leak, 4 * rounding))
-        size = sizes[0] if row is None else max(abs(series[0] @ row), sizes[0] / 30)
+        size = sizes[0] if row is None else max(abs(series[0] @ row), sizes[0] / _CANCELLING)
         if error <= _TOLERANCE * size:
             return series[0]
         nothing = 0.0

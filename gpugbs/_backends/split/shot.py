@@ -22,7 +22,9 @@ _host = CpuBackend(threads=1)
 
 
 def run(program: Program, graph: Graph, shot: Batch, halvings: Halvings, terms: Terms) -> None:
-    shot.cofactors = np.zeros((1, 2 * program.pairs + 1), dtype=complex)
+    """Take the one shot of this batch through the program. Its cofactors are always filled."""
+    if not len(shot.cofactors):
+        shot.cofactors = np.zeros((1, 2 * program.pairs + 1), dtype=complex)
     for index, step in enumerate(program.steps):
         if shot.status[0] != FINISHED:
             return

@@ -22,6 +22,7 @@ from gpugbs._backends.cuda.launcher import Kernel, Launcher
 from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._backends.cuda.team import Team, open_gpus
 from gpugbs._cli import main
+from gpugbs._states.symmetry import DOUBLE_ROUNDING
 from gpugbs._tasks.batch import Batch, Graph
 from gpugbs._tasks.marginals import Marginals
 from gpugbs._tasks.program import hafnian as hafnian_program
@@ -223,7 +224,8 @@ def test_auto_takes_the_gpu_only_for_large_jobs(host_gpu, monkeypatch):
 
 def test_the_launcher_checks_its_arguments(host_gpu):
     gpu, launcher = host_gpu(), first_gpu().gpu
-    good = {"matrices": gpu.zeros(8, complex), "n": 2, "result": gpu.zeros(1, float)}
+    numbers = {"n": 2, "has_loops": 0, "reach": 1e9, **DOUBLE_ROUNDING._asdict()}
+    good = {"matrices": gpu.zeros(8, complex), "result": gpu.zeros(2, float), **numbers}
     for wrong, error in [
         ({"matrices": np.zeros(8, complex)}, TypeError),
         ({"matrices": gpu.zeros(8, np.complex64)}, TypeError),
@@ -234,7 +236,7 @@ def test_the_launcher_checks_its_arguments(host_gpu):
         with pytest.raises(error):
             Kernel(launcher, "measure_asymmetry", "double", good | wrong)
     with pytest.raises(TypeError, match=r"lacks \['matrices', 'result'\]"):
-        Kernel(launcher, "measure_asymmetry", "double", {"n": 2}).launch(1, 32, work=1)
+        Kernel(launcher, "measure_asymmetry", "double", numbers).launch(1, 32, work=1)
     Kernel(launcher, "measure_asymmetry", "double", good).launch(0, 32, work=1)
     assert not gpu.launches
 

@@ -1,0 +1,395 @@
+"""Exact arithmetic modulo primes, with one prime in each SIMD lane.
+
+A residue is a whole number in a double, of either sign. A product is split by FMA into its rounded
+value and the rest, so no bit is lost. Arrays of doubles are indexed here in whole vectors.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._backends.cpu.lanes import (
+    VECTOR_BYTES,
+    aligned_empty,
+    fused,
+    load_reals,
+    splat,
+    store_reals,
+)
+from gpugbs._compiled.jit import helper, inlined, kernel
+from gpugbs._compiled.threads import cancelled, share, useful_threads
+from gpugbs._tasks.binomials import BINOMIAL
+from gpugbs._tasks.residues import (
+    FrontierResidues,
+    GlynnResidues,
+    Moduli,
+    ResidueTask,
+    SweepResidues,
+    WholeEntries,
+)
+from gpugbs._types import Array
+
+_LANES = VECTOR_BYTES // 8
+_ROUNDER = 1.5 * 2.0**52  # adding it and taking it away again rounds to an integer
+_ENTRIES_AT_ONCE = 1 << 12  # so that their residues stay in cache
+
+# An algorithm takes the primes, the entries of some matrices, their results and the stop signal.
+_Algorithm = Callable[[Array, Array, Array, Array], None]
+
+
+def footprint(cpu: CpuBackend, task: ResidueTask) -> int:
+    """The tables, and a quarter more for their indices and the entries."""
+    return math.ceil(1.25 * VECTOR_BYTES * min(task.numbers, 1e300))
+
+
+def execute(
+    cpu: CpuBackend, task: ResidueTask, moduli: Moduli, rows: WholeEntries, limit: int | None
+) -> None:
+    """A work item is one vector of primes for a few matrices."""
+    (count, entries, _), wanted = rows.mantissas.shape, len(moduli.primes)
+    shape, step = (-(-wanted // _LANES), _LANES), max(1, _ENTRIES_AT_ONCE // entries)
+    primes, roots = (np.resize(each, shape).astype(float) for each in (moduli.primes, moduli.roots))
+    items = [(at, slice(k, k + step)) for at in range(shape[0]) for k in range(0, count, step)]
+    found, work = np.empty((shape[0], count, _LANES)), task.work * count * primes.size
+    needed = footprint(cpu, task)
+    fitting = max(1, cpu.room(cpu.threads * needed, limit) // needed)
+    threads = useful_threads(min(cpu.threads, fitting), len(items), work)
+
+    def take_items(thread: int, counter: Array) -> None:
+        algorithm, powers = _ALGORITHMS[type(task)](task), _vectors(rows.shifts.max() + 1)
+        residues = _vectors(step * entries).reshape(step, entries, _LANES)
+        for at, own in items[thread::threads]:
+            given = rows.mantissas[own], rows.shifts[own]
+            _take_residues(primes[at], roots[at], *given, powers, residues, counter)
+            algorithm(primes[at], residues, found[at, own], counter)
+
+    share(take_items, threads, work)
+    rows.residues[:] = found.swapaxes(0, 1).reshape(count, -1)[:, :wanted]
+
+
+def _vectors(count: float) -> Array:
+    return aligned_empty(math.ceil(count) * _LANES, np.dtype(float)).reshape(-1, _LANES)
+
+
+@inlined
+def _moduli(primes: Array) -> tuple[Any, Any]:
+    """Return −p and 1/p, which every operation needs."""
+    vector = load_reals(primes, 0)
+    return splat(-1.0) * vector, splat(1.0) / vector
+
+
+@inlined
+def _reduce(x: Any, moduli: Any) -> Any:
+    """Take the nearest multiple of p away from x, which must be below 2⁵¹·p."""
+    quotient = fused(x, moduli[1], splat(_ROUNDER)) - splat(_ROUNDER)
+    return fused(quotient, moduli[0], x)
+
+
+@inlined
+def _times(a: Any, b: Any, moduli: Any) -> Any:
+    """Return a·b modulo p, with a modulus below p. One factor may be a sum of many residues."""
+    rounded = a * b
+    return _reduce(rounded, moduli) + fused(a, b, splat(-0.0) - rounded)
+
+
+@inlined
+def _add_product(table: Array, at: int, a: Any, b: Any, moduli: Any) -> None:
+    store_reals(table, at, load_reals(table, at) + _times(a, b, moduli))
+
+
+@kernel
+def _take_residues(
+    primes: Array,
+    roots: Array,
+    mantissas: Array,
+    shifts: Array,
+    powers: Array,
+    residues: Array,
+    counter: Array,
+) -> None:
+    moduli, power, root = _moduli(primes), splat(1.0), load_reals(roots, 0)
+    for shift in range(len(powers)):
+        store_reals(powers, shift, power)
+        power = _reduce(power + power, moduli)
+    for matrix in range(0 if cancelled(counter) else len(mantissas)):
+        for entry in range(mantissas.shape[1]):
+            total = splat(0.0)
+            for part in range(1, -1, -1):
+                mantissa = _reduce(splat(mantissas[matrix, entry, part]), moduli)
+                power = load_reals(powers, shifts[matrix, entry, part])
+                total = _times(total, root, moduli) + _times(mantissa, power, moduli)
+            store_reals(residues[matrix], entry, _reduce(total, moduli))
+
+
+def _glynn(task: GlynnResidues) -> _Algorithm:
+    copies, most = np.array(task.copies), max(task.copies) + 1
+    sums, totals = _vectors(-(-copies.sum() // 4) * 4), _vectors(len(copies))
+    signed = (BINOMIAL[:most, :most] * (1 - 2 * (np.arange(most) & 1)))[:, :, None]
+    digits = np.empty((3, len(copies)), dtype=np.int64)
+
+    def algorithm(primes: Array, entries: Array, found: Array, counter: Array) -> None:
+        weights = (signed % primes.astype(np.int64)).astype(float)
+        _sum_terms(primes, entries, found, copies, weights, sums, totals, digits, counter)
+
+    return algorithm
+
+
+@kernel
+def _sum_terms(
+    primes: Array,
+    entries: Array,
+    found: Array,
+    copies: Array,
+    weights: Array,
+    sums: Array,
+    totals: Array,
+    digits: Array,
+    counter: Array,
+) -> None:
+    """Run through the digits of `_tasks/permanent.py` in a Gray code, so one row changes at a time.
+
+    `sums` has the column sums, padded with ones. totals[d] adds up the terms since the digit
+    above d last moved, with the weights of the digits up to d.
+    """
+    moduli, kinds, n = _moduli(primes), len(copies), entries.shape[1] // len(copies)
+    values, steps, free = digits[0], digits[1], digits[2]
+    for matrix in range(len(found)):
+        rows = entries[matrix]
+        for column in range(len(sums)):
+            total = splat(0.0 if column < n else 1.0)
+            for kind in range(kinds if column < n else 0):
+                total = fused(
+                    splat(float(copies[kind])), load_reals(rows, kind * n + column), total
+                )
+            store_reals(sums, column, total)
+        for digit in range(kinds):
+            values[digit], steps[digit], free[digit] = 0, 1, copies[digit] - (digit == 0)
+            store_reals(totals, digit, splat(0.0))
+        digit, term = 0, splat(0.0)
+        while digit < kinds and not cancelled(counter):
+            term, digit = _product(sums, moduli), 0
+            while digit < kinds:
+                weight = load_reals(weights[free[digit]], values[digit])
+                _add_product(totals, digit, term, weight, moduli)
+                if 0 <= values[digit] + steps[digit] <= free[digit]:
+                    break
+                term, steps[digit] = load_reals(totals, digit), -steps[digit]
+                store_reals(totals, digit, splat(0.0))
+                digit += 1
+            if digit < kinds:
+                values[digit], factor = values[digit] + steps[digit], splat(-2.0 * steps[digit])
+                for column in range(n):
+                    entry = load_reals(rows, digit * n + column)
+                    store_reals(sums, column, fused(factor, entry, load_reals(sums, column)))
+        store_reals(found, matrix, term)
+
+
+@inlined
+def _product(factors: Array, moduli: Any) -> Any:
+    """Multiply in four independent chains, which hide each other's latency."""
+    a, b = _reduce(load_reals(factors, 0), moduli), _reduce(load_reals(factors, 1), moduli)
+    c, d = _reduce(load_reals(factors, 2), moduli), _reduce(load_reals(factors, 3), moduli)
+    for at in range(4, len(factors), 4):
+        a = _times(a, load_reals(factors, at), moduli)
+        b = _times(b, load_reals(factors, at + 1), moduli)
+        c = _times(c, load_reals(factors, at + 2), moduli)
+        d = _times(d, load_reals(factors, at + 3), moduli)
+    return _times(_times(a, b, moduli), _times(c, d, moduli), moduli)
+
+
+def _sweep(task: SweepResidues) -> _Algorithm:
+    classes, size = np.array(task.classes), math.prod(count + 1 for count in task.counts)
+    vectors, starts = _vectors(task.numbers + 1), np.empty(task.subsets + 1, dtype=np.int64)
+    given = classes, task.kinds, int(task.has_loops), vectors[:size], vectors[size:], starts
+    integers = np.empty((4, 2 * len(classes) + 2), dtype=np.int64)
+
+    def algorithm(primes: Array, entries: Array, found: Array, counter: Array) -> None:
+        _sweep_classes(primes, entries, found, *given, integers, counter)
+
+    return algorithm
+
+
+@kernel
+def _sweep_classes(
+    primes: Array,
+    entries: Array,
+    found: Array,
+    classes: Array,
+    kinds: int,
+    has_loops: int,
+    table: Array,
+    cofactors: Array,
+    starts: Array,
+    integers: Array,
+    counter: Array,
+) -> None:
+    """Sweep and close one class after another, with u as the class's first vertex.
+
+    A subset is a number in mixed radix, and its row of cofactors begins at `starts`. The row has
+    the sources ⋆ and u, and then both vertices of each class that the subset holds. `columns` lists
+    the kinds of those vertices. With loops, the row of the first sweep, from ⋆ alone, follows it.
+    """
+    moduli, zero = _moduli(primes), splat(0.0)
+    digits, strides, held, columns = integers[0], integers[1], integers[2], integers[3]
+    for matrix in range(len(found)):
+        edges, strides[0], starts[0], columns[0] = entries[matrix], 1, 0, kinds - 1
+        store_reals(table, 0, splat(1.0))
+        for last in range(len(classes)):
+            strides[last + 1], columns[1] = strides[last] * (classes[last, 2] + 1), classes[last, 0]
+            for index in range(last + 1):
+                digits[index] = 0
+            for subset in range(strides[last] * classes[last, 2]):
+                if cancelled(counter):
+                    return
+                width = 2
+                for index in range(last + 1):
+                    if digits[index]:
+                        columns[width], columns[width + 1] = classes[index, 0], classes[index, 1]
+                        held[width], width = index, width + 2
+                starts[subset + 1] = starts[subset] + (1 + has_loops) * width
+                closed = zero
+                for is_first in range(has_loops, -1, -1):
+                    row, own = starts[subset] + is_first * width, load_reals(table, subset)
+                    store_reals(cofactors, row, own if is_first else closed)
+                    store_reals(cofactors, row + 1, zero if is_first else own)
+                    for at in range(2, width):
+                        index, partner = held[at & -2], columns[at ^ 1] * kinds
+                        gone = at >> 1 if digits[index] == 1 else -1
+                        source = starts[subset - strides[index]]
+                        source += is_first * (width - 2 * (gone > 0))
+                        total = _dot(
+                            edges, partner, columns, width, gone, cofactors, source, moduli
+                        )
+                        total = _times(total, splat(float(digits[index])), moduli)
+                        store_reals(cofactors, row + at, total)
+                    closer = classes[last, 1 - is_first] * kinds
+                    closed = _dot(edges, closer, columns, width, -1, cofactors, row, moduli)
+                    closed = _reduce(closed, moduli)
+                store_reals(table, subset + strides[last], closed)
+                index = 0
+                while digits[index] == classes[index, 2]:
+                    digits[index], index = 0, index + 1
+                digits[index] += 1
+        store_reals(found, matrix, load_reals(table, len(table) - 1))
+
+
+@inlined
+def _dot(
+    edges: Array,
+    first: int,
+    columns: Array,
+    width: int,
+    gone: int,
+    cofactors: Array,
+    row: int,
+    moduli: Any,
+) -> Any:
+    """Multiply a vertex's edges into a row of cofactors, which lacks the column pair `gone`."""
+    total = splat(0.0)
+    for pair in range(width >> 1):
+        if pair != gone:
+            a = load_reals(edges, first + columns[np.uint64(2 * pair)])
+            b = load_reals(edges, first + columns[np.uint64(2 * pair + 1)])
+            a, b = (
+                _times(a, load_reals(cofactors, row), moduli),
+                _times(b, load_reals(cofactors, row + 1), moduli),
+            )
+            total, row = total + (a + b), row + 2
+    return total
+
+
+def _frontier(task: FrontierResidues) -> _Algorithm:
+    given = task.order, task.counts, task.starts, task.listed, _vectors(task.numbers)
+    integers = np.empty((3, len(task.order)), dtype=np.int64)
+
+    def algorithm(primes: Array, entries: Array, found: Array, counter: Array) -> None:
+        _walk(primes, entries, found, *given, integers, counter)
+
+    return algorithm
+
+
+@kernel
+def _walk(
+    primes: Array,
+    entries: Array,
+    found: Array,
+    order: Array,
+    counts: Array,
+    starts: Array,
+    listed: Array,
+    table: Array,
+    integers: Array,
+    counter: Array,
+) -> None:
+    """The table has the loop hafnian of all closed vertices, with any copies of the open ones.
+
+    A vertex's stride in it is 0 unless the vertex is open. `left` counts its neighbours to come.
+    """
+    moduli, strides, left, opened = _moduli(primes), integers[0], integers[1], integers[2]
+    for matrix in range(len(found)):
+        for vertex in range(len(order)):
+            strides[vertex], left[vertex] = 0, starts[vertex + 1] - starts[vertex]
+        store_reals(table, 0, splat(1.0))
+        size, width = 1, 0
+        for vertex in order:
+            if cancelled(counter):
+                return
+            _open(table, size, vertex, entries[matrix], counts, starts, listed, strides, moduli)
+            strides[vertex], opened[width], size = size, vertex, size * (counts[vertex] + 1)
+            for other in listed[starts[vertex] : starts[vertex + 1]]:
+                left[other] -= 1
+            stride, kept = 1, 0
+            for other in opened[: width + 1]:
+                copies, strides[other] = counts[other], stride if left[other] else 0
+                if left[other]:
+                    opened[kept], kept, stride = other, kept + 1, stride * (copies + 1)
+                    continue
+                size //= copies + 1  # only the entries with all its copies are kept
+                for block in range(size // stride):
+                    for at in range(block * stride, (block + 1) * stride):
+                        source = at + (block + 1) * stride * copies
+                        store_reals(table, at, load_reals(table, source))
+            width = kept
+        store_reals(found, matrix, load_reals(table, 0))
+
+
+@helper
+def _open(
+    table: Array,
+    size: int,
+    vertex: int,
+    entries: Array,
+    counts: Array,
+    starts: Array,
+    listed: Array,
+    strides: Array,
+    moduli: Any,
+) -> None:
+    """Each new copy takes its loop, or an earlier copy, or a copy of an open neighbour."""
+    own_edge = load_reals(entries, len(listed) + vertex)
+    loop = load_reals(entries, len(listed) + len(counts) + vertex)
+    for held in range(counts[vertex]):
+        last, new = held * size, (held + 1) * size
+        factor = _times(own_edge, splat(float(held)), moduli)
+        for at in range(size):
+            store_reals(table, new + at, _times(loop, load_reals(table, last + at), moduli))
+            if held:
+                _add_product(table, new + at, factor, load_reals(table, last - size + at), moduli)
+        for edge in range(starts[vertex], starts[vertex + 1]):
+            stride, copies = strides[listed[edge]], counts[listed[edge]]
+            for a in range(1, copies + 1 if stride else 0):
+                factor = _times(load_reals(entries, edge), splat(float(a)), moduli)
+                for start in range(a * stride, size, stride * (copies + 1)):
+                    for at in range(start, start + stride):
+                        source = load_reals(table, last + at - stride)
+                        _add_product(table, new + at, factor, source, moduli)
+
+
+_ALGORITHMS: dict[type, Callable[[Any], _Algorithm]] = {
+    GlynnResidues: _glynn,
+    SweepResidues: _sweep,
+    FrontierResidues: _frontier,
+}

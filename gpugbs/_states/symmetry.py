@@ -1,0 +1,57 @@
+"""When a matrix counts as symmetric. Each entry is judged by itself and by its own two rows.
+
+The gap between A[i, j] and A[j, i] is put down to rounding in three cases.
+
+1. It is a small share of the entry itself.
+2. It is noise beside the largest entry of row i, and also beside that of row j. A product such as
+   U·D·Uᵀ leaves such noise where its terms cancel.
+3. It is the noise of numbers near 1, and also noise beside the matrix's largest entry. A difference
+   such as I − Q⁻¹ leaves whole rows of such noise for dark modes.
+
+Compiled code applies the same rule to stacks, in `_compiled/survey.py` and `kernels/arrays.cu`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._types import Array
+
+
+class Rounding(NamedTuple):
+    """The gaps that rounding explains, at one precision."""
+
+    of_entry: float
+    of_rows: float
+    of_one: float
+    of_largest: float
+
+
+DOUBLE_ROUNDING = Rounding(of_entry=1e-9, of_rows=1e-13, of_one=1e-14, of_largest=1e-12)
+SINGLE_ROUNDING = Rounding(of_entry=1e-5, of_rows=4e-6, of_one=1e-6, of_largest=1e-5)
+
+
+class Gaps(NamedTuple):
+    """Entries that differ from their mirror images, the largest gap first."""
+
+    rows: Array
+    columns: Array
+    sizes: Array
+    scales: Array  # the largest entry of row i or that of row j, whichever is smaller
+
+    def describe(self, index: int) -> str:
+        """Say which entries differ and by how much, as a clause of an error message."""
+        row, column, size = self.rows[index], self.columns[index], self.sizes[index]
+        return f"its entries [{row}, {column}] and [{column}, {row}] differ by {size:.3g}"
+
+
+def unexplained_gaps(matrix: Array, rounding: Rounding = DOUBLE_ROUNDING) -> Gaps:
+    """Find the entries above the diagonal whose asymmetry is more than rounding."""
+    entries, gaps = np.abs(matrix), np.abs(matrix - matrix.T)
+    largest = entries.max(axis=1)
+    floor = min(rounding.of_one, rounding.of_largest * largest.max())
+    rows, columns = np.nonzero(np.triu(gaps > np.maximum(rounding.of_entry * entries, floor)))
+    sizes, scales = gaps[rows, columns], np.minimum(largest[rows], largest[columns])
+    kept = np.flatnonzero(sizes > rounding.of_rows * scales)
+    kept = kept[np.argsort(-sizes[kept], kind="stable")]
+    return Gaps(rows[kept], columns[kept], sizes[kept], scales[kept])

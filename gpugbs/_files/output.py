@@ -6,60 +6,21 @@ disk. OUT itself appears, by a rename, only when it is whole.
 
 import os
 import shutil
-import sys
 import time
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import IO
 
 from gpugbs._errors import CapacityError
 from gpugbs._files import formats, integrity
+from gpugbs._files.lock import sole_writer
 from gpugbs._files.record import Record, record_path
 from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
 _CHECKPOINT_SECONDS = 1.0
-_held_locks: set[IO[bytes]] = set()
-
-
-def _drop_locks() -> None:
-    """A forked child shares its parent's locks, and would keep them after the parent has ended."""
-    while _held_locks:
-        _held_locks.pop().close()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_drop_locks)
-
-
-def _remove_lock(path: Path, file: IO[bytes]) -> None:
-    """While it is held, if the system allows. Windows removes it only once nobody has it open."""
-    try:
-        path.unlink()
-    except OSError:
-        file.close()
-        with suppress(OSError):
-            path.unlink()
-    file.close()
-
-
-def _try_lock(descriptor: int) -> bool:
-    """The system releases the lock when its process ends, however that happens."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    return True
 
 
 class Output:
@@ -72,26 +33,13 @@ class Output:
             raise ValueError(f"{path} cannot be written: {cause}")
         self.partial = path.with_name(path.name + ".partial")
         self.checkpoint = record_path(self.partial)
+        self._confirm_lock: Callable[[], None] = lambda: None
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        lock = self.path.with_name(self.path.name + ".lock")
-        while True:
-            file = lock.open("ab")
-            if not _try_lock(file.fileno()):
-                file.close()
-                raise ValueError(f"another run is writing {self.path}")
-            with suppress(FileNotFoundError):  # its last holder may have removed it meanwhile
-                if os.path.samestat(os.fstat(file.fileno()), lock.stat()):
-                    break
-            file.close()
-        _held_locks.add(file)
-        try:
+        """Keep every other run from this output during the block."""
+        with sole_writer(self.path) as self._confirm_lock:
             yield
-        finally:
-            _held_locks.discard(file)
-            if not file.closed:
-                _remove_lock(lock, file)
 
     def earlier_run(self, resume: bool, force: bool) -> Record | None:
         """The record to go on from, or None to start afresh."""
@@ -140,6 +88,7 @@ class Output:
 
     def write(self, record: Record, earlier: Record | None, batches: Iterable[Array]) -> None:
         """Append to the shots of an earlier run, if any, then put the file in its place."""
+        self._confirm_lock()
         is_in_place = earlier is not None and self._holder(earlier) == self.path
         if earlier is not None:
             record.shots_done, record.bytes_done = earlier.shots_done, earlier.bytes_done
@@ -183,6 +132,7 @@ class Output:
 
             def append(shots: int, data: bytes) -> None:
                 nonlocal done
+                self._confirm_lock()
                 view = memoryview(data)
                 while view:
                     view = view[file.write(view) :]
@@ -195,6 +145,7 @@ class Output:
 
             def checkpoint() -> float:
                 os.fsync(file.fileno())
+                self._confirm_lock()
                 done.save(self.checkpoint)
                 vars(record).update(vars(done))
                 return time.monotonic()
@@ -209,6 +160,7 @@ class Output:
                         saved = checkpoint()
             except BaseException as error:
                 with suppress(OSError):
+                    self._confirm_lock()
                     file.truncate(done.bytes_done)  # on a full disk this makes room for the record
                     checkpoint()
                 if isinstance(error, OSError):

@@ -387,7 +387,7 @@ def test_the_lock_goes_where_an_open_file_cannot_be_removed(tmp_path, monkeypatc
 
     def as_on_windows(path, **options):
         if str(path) in [each.path for each in psutil.Process().open_files()]:
-            raise PermissionError
+            raise PermissionError(errno.EACCES, "The file is in use")
         unlink(path, **options)
 
     monkeypatch.setattr(Path, "unlink", as_on_windows)

@@ -1,5 +1,6 @@
 """Where a run's batches are drawn: in this process, under an executor, or on a Dask cluster."""
 
+import importlib
 import math
 import pickle
 import threading
@@ -9,12 +10,21 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
+
+import psutil
+
+from gpugbs import _version
 
 Call = Callable[..., Any]
 
 _RUNS_PER_WORKER = 4
 _LIST_SECONDS = 1.0  # for which a list of Dask workers is trusted
+_POLL_SECONDS = 0.2
+# More workers are expected while the youngest one's process is this young, but not for ever.
+_GATHERING_SECONDS, _MOST_GATHERING_SECONDS = 8.0, 60.0
 _received: dict[str, Any] = {}  # on a worker: the objects of its latest runs
 _received_lock = threading.Lock()
 
@@ -45,7 +55,9 @@ class Workers:
 
 class _Remote(Workers):
     def __init__(self, shared: Any, executor: Any) -> None:
-        self.executor, self.payload, self.token = executor, pickle.dumps(shared), uuid.uuid4().hex
+        self.executor, self.token = executor, uuid.uuid4().hex
+        # A worker must be able to read the release without unpickling the rest.
+        self.payload = pickle.dumps((_version.__version__, pickle.dumps(shared)))
 
     def submit(self, function: Call, arguments: tuple[Any, ...]) -> Any:
         raise NotImplementedError
@@ -72,14 +84,24 @@ class _NotReceived(Exception):
     """The worker has not been sent this run's shared object yet."""
 
 
+def _require_same_release(worker: str, found: str | None, wanted: str) -> None:
+    """Refuse a worker of another release, which could draw other shots from the same seed."""
+    if found != wanted:
+        has = "no gpugbs" if found is None else f"gpugbs {found}"
+        raise ValueError(f"{worker} has {has}, but this run needs gpugbs {wanted} on every worker")
+
+
 def _run_with_shared(
     token: str, payload: bytes | None, function: Call, arguments: tuple[Any, ...]
 ) -> Any:
+    """On a worker, call function(shared, *arguments). The payload is unpickled only once."""
     with _received_lock:
         if token not in _received:
             if payload is None:
                 raise _NotReceived
-            _received[token] = pickle.loads(payload)
+            release, pickled = pickle.loads(payload)
+            _require_same_release("a worker", _version.__version__, release)
+            _received[token] = pickle.loads(pickled)
             for old in list(_received)[:-_RUNS_PER_WORKER]:
                 del _received[old]
         shared = _received[token]
@@ -127,24 +149,68 @@ class _Dask(_Remote):
         self._known: dict[str, int] = {}
         self._asked = 0.0
         self._running: list[tuple[str | None, Any]] = []
+        self._release_is_checked: set[str] = set()
+        self._hold_payload()  # first, since an adaptive cluster starts no worker without a task
+        self._await_workers()
+
+    def _hold_payload(self) -> None:
         with warnings.catch_warnings():
             # Scattering would avoid this warning, but scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            self.held = client.submit(bytes, self.payload, pure=False)
+            self.held = self.executor.submit(bytes, self.payload, pure=False)
 
-    def _threads(self) -> dict[str, int]:
-        """The threads of each worker. They are asked for anew, since workers come and go."""
-        if not self._known or time.monotonic() - self._asked > _LIST_SECONDS:
+    def _requested(self) -> int:
+        """Return how many workers the client's own cluster has asked for, or 0 if it has none."""
+        return len(getattr(self.executor.cluster, "plan", ()))
+
+    def _await_workers(self) -> None:
+        """Wait for a first worker, and then for the others that are starting with it.
+
+        The run is planned for the number of machines, and for the smallest one's memory.
+        """
+        while not self._threads(afresh=True):
+            time.sleep(_POLL_SECONDS)
+        end = time.monotonic() + _MOST_GATHERING_SECONDS
+        while not 0 < self._requested() <= len(self._threads(afresh=True)):
+            starts = self.executor.run(_seconds_since_start, on_error="ignore").values()
+            if min(starts, default=0) > _GATHERING_SECONDS or time.monotonic() > end:
+                break
+            time.sleep(_POLL_SECONDS)
+
+    def _threads(self, afresh: bool = False) -> dict[str, int]:
+        """Return the threads of each worker, and refuse any newcomer that has another release."""
+        if afresh or not self._known or time.monotonic() - self._asked > _LIST_SECONDS:
             self._known, self._asked = self.executor.nthreads(), time.monotonic()
+            if newcomers := list(self._known.keys() - self._release_is_checked):
+                self._check_releases(newcomers)
         return self._known
+
+    def _check_releases(self, workers: list[str]) -> None:
+        # A lambda travels whole, so it also runs on a worker whose release lacks this code.
+        found = self.executor.run(
+            lambda: importlib.import_module("gpugbs").__version__,
+            workers=workers,
+            on_error="return",
+        )
+        for address, release in found.items():
+            if isinstance(release, str | ImportError):  # any other error is a lost connection
+                named = release if isinstance(release, str) else None
+                _require_same_release(f"the worker at {address}", named, _version.__version__)
+                self._release_is_checked.add(address)
 
     def count(self) -> int:
         return max(2, sum(self._threads().values()))
 
     def machines(self) -> int:
-        return max(1, len(self._threads()))
+        """Count the workers, with those that still wait in a batch system's queue."""
+        return max(1, len(self._threads()), self._requested())
 
-    def submit(self, function: Call, arguments: tuple[Any, ...], worker: str | None = None) -> Any:
+    def submit(
+        self, function: Call, arguments: tuple[Any, ...], worker: str | None = None
+    ) -> "_DaskCall":
+        return _DaskCall(function, arguments, self._send(function, arguments, worker))
+
+    def _send(self, function: Call, arguments: tuple[Any, ...], worker: str | None = None) -> Any:
         """Send a call to the idlest worker. Dask would prefer the one that holds the pickle."""
         self._running = [each for each in self._running if not each[1].done()]
         threads, load = self._threads(), Counter(address for address, _ in self._running)
@@ -157,9 +223,65 @@ class _Dask(_Remote):
         self._running.append((worker, future))
         return future
 
+    def collect(self, pending: deque[Any]) -> Any:
+        """Wait for the oldest result, and meanwhile repeat the calls that Dask has given up on."""
+        from distributed import wait
+
+        oldest = pending[0]
+        while oldest.future.status != "finished":
+            with suppress(TimeoutError):
+                wait(oldest.future, timeout=_LIST_SECONDS)
+            if oldest.future.status == "cancelled":
+                break
+            failed = [call for call in pending if call.future.status == "error"]
+            workers = len(self._threads(afresh=bool(failed)))
+            if oldest.loss is not None and not workers:
+                raise oldest.loss
+            is_repeated = {call: self._repeat(call, workers) for call in failed}
+            if not is_repeated.get(oldest, True):
+                break
+        return pending.popleft().future.result()
+
+    def _repeat(self, call: "_DaskCall", workers: int) -> bool:
+        """Send a failed call again if its workers were lost, and return whether it was sent.
+
+        Dask blames a task for the fourth worker that ends under it, though a batch system may
+        just be closing one after another. A call is repeated for as long as the cluster shrinks.
+        One that does kill its workers ends the run when they restart, or when none is left.
+        """
+        from distributed import KilledWorker
+
+        error = call.future.exception()
+        if not isinstance(error, KilledWorker) or workers >= call.workers_at_loss:
+            return False
+        if self.held.status == "error":
+            self._hold_payload()
+        call.loss, call.workers_at_loss = error, workers
+        call.future = self._send(call.function, call.arguments)
+        return True
+
     def call(self, function: Call, *arguments: Any) -> Any:
         limits = self.executor.run(_memory_limit, on_error="ignore")
-        return self.submit(function, arguments, min(limits, key=limits.get, default=None)).result()
+        smallest = min(limits, key=limits.get, default=None)
+        return self.collect(deque([self.submit(function, arguments, smallest)]))
+
+
+@dataclass(eq=False)
+class _DaskCall:
+    """A call that was sent to a Dask cluster, with what it takes to send it again."""
+
+    function: Call
+    arguments: tuple[Any, ...]
+    future: Any
+    loss: Exception | None = None  # with which Dask last gave up on it
+    workers_at_loss: float = math.inf  # how many were left then
+
+    def cancel(self) -> None:
+        self.future.cancel()
+
+
+def _seconds_since_start() -> float:
+    return time.time() - psutil.Process().create_time()
 
 
 def _memory_limit(dask_worker: Any) -> float:

@@ -1,9 +1,7 @@
 """Compare a state with its rivals."""
 
 import math
-import time
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,14 +10,13 @@ from numpy.typing import ArrayLike
 
 from gpugbs import _checks
 from gpugbs._backends.select import select_backend
-from gpugbs._background import time_limit
 from gpugbs._comparison.likelihoods import Subsystem
 from gpugbs._comparison.result import Comparison
 from gpugbs._comparison.subsystems import checked_subsystems, growing
 from gpugbs._errors import CapacityError, explains_memory_errors, is_on_terminal
 from gpugbs._evidence.rivals import Hypothesis, rivals_of
 from gpugbs._evidence.shots import Shots
-from gpugbs._evidence.whole_total import rival_laws
+from gpugbs._evidence.whole_total import quick_law, rival_laws
 from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
 from gpugbs._probabilities.table import table_work
@@ -30,7 +27,6 @@ from gpugbs._types import Array
 # Work, for one hypothesis on one subsystem, and for a whole series: about 40 s on two cores.
 _EACH_WORK, _SERIES_WORK = 2e10, 2e11
 _CHOSEN_WORK = 2e11  # for one hypothesis on a subsystem that the user chose, shared among those
-_SERIES_SECONDS = 75.0  # should that work have been misjudged
 _PILE_UP = 0.05  # of the shots, at the last total that occurs
 
 
@@ -54,7 +50,8 @@ def compare(
             to states. The first three need a state from `from_interferometer`. None is all that
             apply.
         detector: "pnr", "threshold" or a `Detector`.
-        subsystems: lists of modes. None is a series of growing ones, for about a minute at most.
+        subsystems: lists of modes. None is a series of growing ones. Their estimated work ends it,
+            after about a minute of two cores, so that the result never depends on the clock.
         device: for the probabilities of single shots.
 
     >>> optics = gpugbs.haar_unitary(4, seed=1)
@@ -94,7 +91,10 @@ class Plan(NamedTuple):
 
 
 def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Comparison:
-    """`is_selected` says that the shots are known to have been drawn under a condition."""
+    """Compare the hypotheses on one subsystem after another, as far as the budget of work allows.
+
+    `is_selected` says that the shots are known to have been drawn under a condition.
+    """
     from tqdm import tqdm
 
     series, is_chosen = plan.subsystems or growing(plan.state), plan.subsystems is not None
@@ -102,16 +102,13 @@ def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Compa
         max(_EACH_WORK, _CHOSEN_WORK / len(series) / len(plan.rivals)) if is_chosen else _EACH_WORK
     )
     done: list[list[int]] = []
-    columns, spent, last, end = [], 0.0, 0.0, time.monotonic() + _SERIES_SECONDS
+    columns, spent, last = [], 0.0, 0.0
     style = {"desc": "subsystems", "delay": 1, "leave": False, "disable": not is_on_terminal()}
     for modes in tqdm(series, bar_format="{desc} {n}/{total} |{bar}| {elapsed}", **style):
         if not is_chosen and spent + 1.5 * last > _SERIES_WORK:
             break
         try:
-            with nullcontext() if is_chosen or not done else time_limit(end - time.monotonic()):
-                column, last = _on_subsystem(plan, shots, modes, each)
-        except TimeoutError:
-            break
+            column, last = _on_subsystem(plan, shots, modes, each)
         except CapacityError as error:
             if is_chosen or not done:
                 raise CapacityError(
@@ -124,7 +121,8 @@ def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Compa
     table = np.array(columns).transpose(1, 2, 0)
     histogram = np.bincount(shots.totals.clip(max=MAX_LISTED_TOTAL))
     is_selected |= _looks_selected(histogram, shots.modes * (plan.readout.most or math.inf))
-    hypotheses = {} if is_selected else {"state": plan.state.at_detectors, **plan.rivals}
+    state, rivals = (None, {}) if is_selected else (plan.state.at_detectors, plan.rivals)
+    law_arguments = plan.readout, shots.modes, len(histogram) + 200
     return Comparison(
         len(shots),
         done,
@@ -132,7 +130,8 @@ def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Compa
         {name: own[2].astype(int) for name, own in zip(plan.rivals, table, strict=True)},
         is_selected and min(map(len, done)) < shots.modes,
         histogram,
-        partial(rival_laws, hypotheses, plan.readout, shots.modes, len(histogram) + 200),
+        partial(quick_law, state, *law_arguments),
+        partial(rival_laws, rivals, *law_arguments),
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._evidence.figures import draw_total, new_figure, save, style_of
+from gpugbs._evidence.figures import AS_TYPED, draw_total, new_figure, save, style_of
 from gpugbs._types import Array
 
 _DECISIVE = 3.0  # standard errors
@@ -34,22 +34,23 @@ class Comparison:
     _used: dict[str, Array] = field(repr=False)  # the shots behind each figure
     _is_biased: bool = field(repr=False)
     _totals: Array = field(repr=False)  # their histogram
-    _laws: Callable[[], dict[str, Array]] = field(repr=False)  # of the total
+    _state_law: Callable[[], Array | None] = field(repr=False)  # of the total
+    _rival_laws: Callable[[], dict[str, Array | None]] = field(repr=False)
 
     def _scores(self, name: str) -> Array:
         gaps, errors = self.evidence[name]
         is_sound = (self._used[name] >= _LEAST_SHOTS) | np.isinf(gaps)
         return np.where(is_sound & ~np.isnan(gaps), gaps / (errors + _ROUNDING), 0)
 
-    def _favoured(self, name: str) -> str | None:
-        """The state or the rival, by the most decisive subsystem."""
+    def _favours_state(self, name: str) -> bool | None:
+        """Say whether the most decisive subsystem favours the state. None if it cannot tell."""
         score = max(self._scores(name), key=abs)
-        return None if abs(score) < _DECISIVE else "state" if score > 0 else name
+        return None if abs(score) < _DECISIVE else bool(score > 0)
 
     def _verdict(self, name: str) -> str:
         scores, sizes = self._scores(name), np.array([len(each) for each in self.subsystems])
         best = int(np.abs(scores).argmax())
-        if self._favoured(name) is None:
+        if self._favours_state(name) is None:
             return f"The shots cannot tell the state from the rival {name}."
         pair = ("the state", f"the rival {name}")[:: 1 if scores[best] > 0 else -1]
         if np.isinf(scores[best]):
@@ -105,26 +106,27 @@ class Comparison:
                 ms=4,
                 capsize=2,
                 linewidth=1,
-                **style_of(name, index),
+                **style_of(name, self.evidence),
             )
             axes.set(xlabel="modes in the subsystem", ylabel="ΔH")
-            axes.set_title(f"({chr(97 + index)}) against {name}", loc="left")
+            axes.set_title(f"({chr(97 + index)}) against {name}", loc="left", **AS_TYPED)
             axes.xaxis.get_major_locator().set_params(integer=True)
             axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
-        axes, laws = figure.add_subplot(grid[-1, len(self.evidence) % columns :]), self._laws()
+        axes = figure.add_subplot(grid[-1, len(self.evidence) % columns :])
         axes.set_title(f"({chr(97 + len(self.evidence))}) the total of all modes", loc="left")
-        draw_total(axes, self._totals, laws.pop("state", None), laws)
+        draw_total(axes, self._totals, self._state_law(), self._rival_laws())
         save(figure, path)
 
 
 def as_record(comparison: Comparison) -> dict[str, Any]:
-    """For --json."""
+    """Return every figure of the comparison, for --json."""
     evidence = {
         name: {
             "delta_h": gaps,
             "standard_error": errors,
             "shots": comparison._used[name],
-            "favoured": comparison._favoured(name),
+            "favoured": {True: "state", False: name, None: None}[comparison._favours_state(name)],
+            "favours_state": comparison._favours_state(name),
             "verdict": comparison._verdict(name),
         }
         for name, (gaps, errors) in comparison.evidence.items()

@@ -1,6 +1,7 @@
 """What the figures of `validate` and `compare` share."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from itertools import cycle
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,12 @@ _RIVALS = [
     ("#cc79a7", "^", "-."),
     ("#e69f00", "D", ":"),
     ("#555555", "v", "--"),
+    ("#56b4e9", "P", "-."),
+    ("#000000", "X", ":"),
+    ("#999933", "*", "--"),
 ]
+# A user's text is neither mathematics nor LaTeX, whatever signs it has.
+AS_TYPED = {"parse_math": False, "usetex": False}
 _MOST_BARS = 60  # beyond so many totals, neighbours share a point
 
 
@@ -45,14 +51,19 @@ def save(figure: Any, path: str | PathLike[str]) -> None:
     figure.savefig(path, dpi=200)
 
 
-def style_of(name: str, index: int) -> dict[str, str]:
-    """A rival with one of the usual names always looks the same."""
-    colour, marker, line = _RIVALS[(NAMES.index(name) if name in NAMES else index) % len(_RIVALS)]
+def style_of(name: str, rivals: Collection[str]) -> dict[str, str]:
+    """A rival with one of the usual names always looks the same. Others get the spare styles."""
+    styles = {each: style for each, style in zip(NAMES, _RIVALS, strict=False) if each in rivals}
+    spare = cycle([style for style in _RIVALS if style not in styles.values()])
+    styles |= {each: next(spare) for each in rivals if each not in NAMES}
+    colour, marker, line = styles[name]
     return {"color": colour, "marker": marker, "linestyle": line}
 
 
-def draw_total(axes: Any, counts: Array, state: Array | None, rivals: Mapping[str, Array]) -> None:
-    """The histogram of the totals with its error bars, beside the laws that are known."""
+def draw_total(
+    axes: Any, counts: Array, state: Array | None, rivals: Mapping[str, Array | None]
+) -> None:
+    """Draw the histogram of the totals with its error bars, beside the laws that are known."""
     seen, shots = np.flatnonzero(counts), counts.sum()
     width = -(-(seen[-1] - seen[0] + 1) // _MOST_BARS)
     width += width % 2 * (width > 1)  # so that a preference for even totals makes no pattern
@@ -63,29 +74,35 @@ def draw_total(axes: Any, counts: Array, state: Array | None, rivals: Mapping[st
         return np.add.reduceat(padded[: starts[-1] + width], starts) / width
 
     centres, shares = starts + (width - 1) / 2, binned(counts) / shots
-    for index, (name, law) in enumerate(rivals.items()):
-        axes.plot(
-            centres,
-            binned(law),
-            label=name,
-            linewidth=1.1,
-            **style_of(name, index) | {"marker": ""},
-        )
+    curves = []
+    for name, law in rivals.items():
+        if law is not None:
+            style = style_of(name, rivals) | {"marker": ""}
+            curves.append((name, *axes.plot(centres, binned(law), linewidth=1.1, **style)))
+    own, measured = (_unused(name, rivals) for name in ("state", "samples"))
     if state is not None:
         whole = starts + width < len(state)  # its last entry may hold all larger totals
-        axes.plot(centres[whole], binned(state)[whole], color=STATE, linewidth=1.4, label="state")
+        (line,) = axes.plot(centres[whole], binned(state)[whole], color=STATE, linewidth=1.4)
+        curves.append((own, line))
     errors, lit = np.sqrt(shares * (1 - width * shares).clip(0) / (width * shots)), shares > 0
-    axes.errorbar(
-        centres[lit],
-        shares[lit],
-        errors[lit],
-        fmt="o",
-        ms=2.5,
-        elinewidth=0.8,
-        color=SAMPLES,
-        label="samples",
+    points = axes.errorbar(
+        centres[lit], shares[lit], errors[lit], fmt="o", ms=2.5, elinewidth=0.8, color=SAMPLES
     )
     axes.set(xlabel="total reading", ylabel="probability", yscale="log")
     axes.set_ylim(0.3 / (width * shots), min(1.5, 3 * shares.max()))
     axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.legend(frameon=False, fontsize="small", loc="lower center")
+    _legend(axes, [*curves, (measured, points)])
+
+
+def _unused(name: str, taken: Collection[str]) -> str:
+    """Lengthen one of the figure's own labels if a rival has that name."""
+    return _unused(f"{name} under test", taken) if name in taken else name
+
+
+def _legend(axes: Any, curves: list[tuple[str, Any]]) -> None:
+    """Name the curves. The names go in last, since matplotlib drops one that begins with "_"."""
+    names, handles = zip(*curves, strict=True)
+    style = {"frameon": False, "fontsize": "small", "loc": "best"}
+    legend = axes.legend(handles, ["curve"] * len(handles), **style)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **AS_TYPED)

@@ -41,6 +41,8 @@ def rivals_of(state: GaussianState, rivals: Any = None) -> dict[str, Hypothesis]
             "rivals must be a list of one or more names, or a dict from names to states"
         )
     if isinstance(rivals, Mapping):
+        if len(set(map(str, rivals))) < len(rivals):
+            raise ValueError(f"the rivals' names must differ as text, but are {list(rivals)!r:.80}")
         return {str(name): _given(str(name), each, state.modes) for name, each in rivals.items()}
     found: dict[str, Hypothesis] = {}
     for name in [rivals] if isinstance(rivals, str) else rivals:

@@ -47,14 +47,16 @@ def total_law(state: State, readout: Readout, top: int) -> Array | None:
     return None if estimate is None else estimate.probabilities[: top + 1].clip(0)
 
 
+def quick_law(hypothesis: Hypothesis, readout: Readout, modes: int, top: int) -> Array | None:
+    """Return a hypothesis's `total_law`, or None if it has none that can be computed quickly."""
+    if hypothesis is not None and modes <= _MOST_MODES:
+        with suppress(CapacityError):
+            return total_law(hypothesis(np.arange(modes)), readout, top)
+    return None
+
+
 def rival_laws(
     rivals: Mapping[str, Hypothesis], readout: Readout, modes: int, top: int
-) -> dict[str, Array]:
-    """Those that can be had quickly."""
-    laws = {}
-    for name, rival in rivals.items():
-        if rival is not None and modes <= _MOST_MODES:
-            with suppress(CapacityError):
-                if (law := total_law(rival(np.arange(modes)), readout, top)) is not None:
-                    laws[name] = law
-    return laws
+) -> dict[str, Array | None]:
+    """Return the `quick_law` of each rival."""
+    return {name: quick_law(rival, readout, modes, top) for name, rival in rivals.items()}

@@ -62,7 +62,7 @@ def draw(
     checks: list[Check],
     verdict: str,
     totals: Array,
-    rival_laws: Callable[[], dict[str, Array]],
+    rival_laws: Callable[[], dict[str, Array | None]],
     path: str | PathLike[str],
 ) -> None:
     """A check that has nothing to show gets no panel."""

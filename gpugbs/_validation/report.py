@@ -27,7 +27,7 @@ class ValidationReport:
     _checks: list[Check] = field(repr=False)
     _approximation: str = field(default="", repr=False)  # of the reference
     _totals: Array = field(default_factory=lambda: np.zeros(0), repr=False)  # their histogram
-    _rival_laws: Callable[[], dict[str, Array]] = field(default=dict, repr=False)  # of the total
+    _rival_laws: Callable[[], dict[str, Array | None]] = field(default=dict, repr=False)
     _stability: Stability | None = field(default=None, repr=False)
 
     @property

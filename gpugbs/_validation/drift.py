@@ -17,6 +17,7 @@ from gpugbs._validation.trial import Trial
 DRIFT_THRESHOLD = 4.0  # in σ; steady runs reach it less than once in 15,000
 _LEAST_SHOTS = 32
 _MOST_BLOCKS = 1 << 15
+_NEAR_THE_END = 0.1  # of a stretch's length; noise may stop it so far short of the run's end
 
 
 class Stability(NamedTuple):
@@ -65,12 +66,12 @@ def _drifted_side(measure: Measure, start: int, stop: int) -> tuple[int, int]:
     That is the part which lies farther from the state, or the shorter one if the state cannot say.
     """
     rows = len(measure.values)
-    if start > 0 and stop < rows:
+    rest = (0, start) if start > rows - stop else (stop, rows)
+    shorter, longer = sorted([(start, stop), rest], key=lambda part: part[1] - part[0])
+    if min(start, rows - stop) > _NEAR_THE_END * (shorter[1] - shorter[0]):
         return start, stop
-    cut = start or stop
-    shorter, longer = sorted([(0, cut), (cut, rows)], key=lambda part: part[1] - part[0])
+    expected = measure.expected()
     gaps = [
-        abs(measure.values[slice(*part)].mean(dtype=float) - measure.expected)
-        for part in (shorter, longer)
+        abs(measure.values[slice(*part)].mean(dtype=float) - expected) for part in (shorter, longer)
     ]
     return longer if gaps[1] > gaps[0] else shorter

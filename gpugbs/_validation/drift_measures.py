@@ -32,7 +32,7 @@ class Measure(NamedTuple):
 
     name: str  # it completes "These rows differ from the rest in …"
     values: Array
-    expected: float  # its mean under the state, or NaN if that is not known
+    expected: Callable[[], float]  # gives its mean under the state, or NaN if that is not known
     stretch: Stretch | None = None  # in places of `values`; None if it has still to be searched for
     is_of_odd_rows: bool = False
 
@@ -69,13 +69,15 @@ class _Sums(NamedTuple):
 def drift_measures(trial: Trial) -> Iterator[Measure]:
     """Yield the total, its spread, and the quantities that the first pass has singled out."""
     watcher = _Watcher(trial)
-    yield Measure("their total reading", trial.totals, float(watcher.state_means.sum()))
-    yield Measure("the spread of their total", abs(trial.totals - trial.totals.mean()), math.nan)
+    yield Measure("their total reading", trial.totals, lambda: watcher.state_means.sum())
+    spread = np.abs(trial.totals - trial.totals.mean(), dtype=np.float32)
+    yield Measure("the spread of their total", spread, lambda: math.nan)
     with one_blas_thread():
         forms = list(watcher.forms())
         found = watcher.evaluated(forms)
     for form, values in zip(forms, found, strict=True):
-        yield Measure(form.name, values, watcher.expected(form), form.stretch, form.is_of_odd_rows)
+        expected = partial(watcher.expected, form)
+        yield Measure(form.name, values, expected, form.stretch, form.is_of_odd_rows)
 
 
 class _Watcher:

@@ -13,13 +13,12 @@ import numpy as np
 from gpugbs._backends.split import shot
 from gpugbs._backends.split.halvings import MOST_HALVINGS, least_halvings, split_work, term_fits
 from gpugbs._backends.split.terms import Problem, term_program
-from gpugbs._backends.worth import CORE_RATE
 from gpugbs._errors import CapacityError
 from gpugbs._tasks import program as programs
 from gpugbs._tasks.batch import OUT_OF_RANGE, TOO_LARGE, Batch, Graph
 from gpugbs._tasks.counting import Counts
 from gpugbs._tasks.program import SAFE_PAIRS, Program
-from gpugbs._tasks.task import GPU_THREADS, SURELY_FITS, Backend, Task
+from gpugbs._tasks.task import CORE_RATE, GPU_THREADS, SURELY_FITS, Backend, Task
 from gpugbs._types import Array
 from gpugbs._units import DAY, format_bytes, format_seconds
 

@@ -7,9 +7,8 @@ from contextlib import suppress
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._errors import DeviceError
-from gpugbs._tasks.task import Task
+from gpugbs._tasks.task import CORE_RATE, Task
 
-CORE_RATE = {"double": 4e9, "single": 7e9}  # work in a second
 _IMPORT_SECONDS, _COMPILE_SECONDS = 1.0, 6.0  # with the context, and for a family's self-checks
 _MARGIN = 1.3
 

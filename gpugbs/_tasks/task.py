@@ -10,6 +10,7 @@ from gpugbs._types import Array
 
 SURELY_FITS = 1 << 24  # bytes for which it is not worth asking a device
 GPU_THREADS = 64  # a GPU gets as much work at once as this many threads would
+CORE_RATE = {"double": 4e9, "single": 7e9}  # the work that a typical core does in a second
 
 
 class Task:

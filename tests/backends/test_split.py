@@ -12,7 +12,6 @@ from scipy import linalg
 
 import gpugbs
 from gpugbs import CapacityError, GaussianState, haar_unitary, hafnian, sample
-from gpugbs._backends import worth
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.select import select_backend
@@ -22,14 +21,15 @@ from gpugbs._cli import main
 from gpugbs._compiled.threads import default_threads
 from gpugbs._tasks import program
 from gpugbs._tasks.batch import Batch, Graph
+from gpugbs._tasks.task import CORE_RATE
 
 N = 20
 _rows, _random = haar_unitary(60, seed=1)[:N], np.random.default_rng(1)
 _sizes, _upper = 10 ** _random.uniform(-6, 6, N), np.triu(_random.random((N, N)) < 0.5)
 MATRICES = {
     "Haar": _rows @ _rows.T,
-    "graph": (_upper | _upper.T) + 0j,
-    "ones": np.ones((N, N), dtype=complex),
+    "graph": 0.7 * (_upper | _upper.T) + 0j,
+    "ones": np.full((N, N), 0.7, dtype=complex),
     "badly scaled": random_symmetric(N) * np.outer(_sizes, _sizes),
     "nearly in blocks": linalg.block_diag(*random_symmetric(5, 4)) + random_symmetric(N) / 1000,
 }
@@ -166,7 +166,7 @@ def test_the_terms_go_to_an_executors_workers(monkeypatch):
 
 def set_rate(monkeypatch, rate):
     """Model the machine as doing this much work in a second, however many cores it has."""
-    monkeypatch.setitem(worth.CORE_RATE, "double", rate / default_threads())
+    monkeypatch.setitem(CORE_RATE, "double", rate / default_threads())
 
 
 @pytest.fixture

@@ -4,19 +4,20 @@ from contextlib import suppress
 
 import numpy as np
 
+from gpugbs._blas import blas_threads_by_state
 from gpugbs._cli.messages import with_flags
 from gpugbs._errors import CapacityError, notify
 from gpugbs._files.record import Record
 from gpugbs._measurement.conditions import TotalPhotons
 from gpugbs._memory import resident_memory
-from gpugbs._methods.choice import choose_method, explain
+from gpugbs._methods.choice import alternatives, choose_method, explain
 from gpugbs._methods.method import Cost, Method
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import METHODS
 from gpugbs._runs.estimate import describe_cap, estimate_seconds
 from gpugbs._runs.run import Run
 from gpugbs._states.state import State
-from gpugbs._units import format_bytes, format_seconds
+from gpugbs._units import DAY, format_bytes, format_seconds
 
 _SOME_SHOTS = 1000  # whose totals show their spread
 
@@ -33,25 +34,53 @@ def _show_method(method: Method, files: list[str]) -> None:
 
 
 def _show_totals(method: Method, cost: Cost) -> None:
+    """Show how the sizes of shots spread. A short run's own shots would say little about that."""
+    is_short = bool(cost.spans) and len(cost.shots) < _SOME_SHOTS
+    own = sorted(cost.totals)
+    if is_short:
+        cost = method.cost(0, _SOME_SHOTS)
     if cost.totals:
         totals, counts = np.array(sorted(cost.totals.items())).T
         half, most = totals[counts.cumsum().searchsorted(np.array([0.5, 0.99]) * counts.sum())]
         spread = f"mean {np.average(totals, weights=counts):.3g}, median {half}, 99% up to {most}"
-        source = f" (of the first {counts.sum()} shots)" * bool(cost.spans and cost.rest)
-        _show("totals", f"{totals[0]} to {totals[-1]} {method.sizes_count}: {spread}{source}")
+        if is_short or (cost.spans and cost.rest):
+            spread += f" (of the first {counts.sum()} shots)"
+        _show("totals", f"{totals[0]} to {totals[-1]} {method.sizes_count}: {spread}")
+    if is_short and len(cost.totals) > 1:
+        span = f"{own[0]} to {own[-1]}" if len(own) > 1 else own[0]
+        _show("this seed", f"the shots of this run have {span} {method.sizes_count}")
 
 
+@blas_threads_by_state
 def describe_refused(state: State, options: Options, record: Record, files: list[str]) -> None:
     """What can be said of a run that cannot start. Its times come from its work alone."""
     with suppress(CapacityError):
         method = choose_method(state, options)(state, options, record.seed)
         _show_method(method, files)
-        _show_totals(method, method.cost(0, max(record.shots, _SOME_SHOTS)))
+        _show_totals(method, method.cost(0, max(record.shots, 1)))
         work, is_least = method.typical_work()
         seconds = method.cpu().seconds(work)
         name = "a shot" if METHODS[method.name].is_approximate else "exact shot"
         time = f"{'over' if is_least else 'about'} {format_seconds(seconds)}"
         _show(name, f"{time} for a median attempt on this CPU, if memory were no limit")
+
+
+def _usual_shot(run: Run) -> str:
+    """Describe the time of a shot of any seed, since that of a few shots may be luck."""
+    method, attempts = run.method, run.needs.attempts
+    works = method.typical_work()[0], method.cost(0, _SOME_SHOTS).work / _SOME_SHOTS
+    seconds = method.cpu().seconds(attempts)  # for a unit of work in each attempt
+    median, mean = (format_seconds(seconds * work) for work in works)
+    return (
+        f"a median shot takes about {median} on this CPU, and {_SOME_SHOTS} shots take about "
+        f"{mean} each, if memory were no limit"
+    )
+
+
+def _is_hopeless(run: Run) -> bool:
+    """Whether an exact run would take over a day, so that the other methods are of interest."""
+    is_exact = not METHODS[run.method.name].is_approximate
+    return is_exact and run.method.cpu().modelled_seconds(run.work) > DAY
 
 
 def describe(run: Run, files: list[str], set_up: float) -> None:
@@ -75,6 +104,11 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     _show(
         "time", f"about {format_seconds(seconds)}{where}, with {format_seconds(set_up)} of set-up"
     )
+    if run.cost.spans and 0 < len(run.cost.shots) < _SOME_SHOTS and options.photons is None:
+        _show("other seeds", _usual_shot(run))
+    if _is_hopeless(run):
+        for clause in alternatives(run.method.state, options, len(run.cost.shots)):
+            _show("instead", with_flags(clause, typed=()))
     if needs.cap:
         _show("with a cap", with_flags(describe_cap(needs.cap, sampling, set_up), typed=()))
     for setting, error, work, memory in run.tradeoffs():

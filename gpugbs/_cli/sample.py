@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Any
 
 from gpugbs import _checks
+from gpugbs._blas import blas_threads_by_state
 from gpugbs._cli.dry_run import describe, describe_refused
 from gpugbs._cli.inputs import InputFiles
 from gpugbs._cli.messages import say, with_flags
@@ -92,6 +93,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
+@blas_threads_by_state
 def _record(flags: Namespace, options: Options, state: State, earlier: Record | None) -> Record:
     """The record of the run that the flags ask for, which must continue the earlier one."""
     seed = flags.seed if flags.seed is not None else earlier.seed if earlier else fresh_seed()
@@ -117,6 +119,7 @@ def _record(flags: Namespace, options: Options, state: State, earlier: Record | 
     return record
 
 
+@blas_threads_by_state
 def _start(
     flags: Namespace,
     options: Options,

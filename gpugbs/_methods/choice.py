@@ -7,7 +7,7 @@ from functools import cache
 from pkgutil import resolve_name
 from typing import Any
 
-from gpugbs._background import time_limit
+from gpugbs._blas import blas_threads_by_state
 from gpugbs._errors import CapacityError
 from gpugbs._methods.method import Method
 from gpugbs._methods.options import Options
@@ -16,7 +16,6 @@ from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
 from gpugbs._units import DAY, format_seconds
 
-_ADVICE_SECONDS = 30.0  # for each method; enough to compile it
 _RAREST_ADVISED = 1e-3  # an approximate method waits for a condition, and its error grows with that
 
 
@@ -27,6 +26,7 @@ def _load(name: str) -> type[Method]:
     return _class_at(METHODS[name].path)
 
 
+@blas_threads_by_state
 def choose_method(state: State, options: Options) -> type[Method]:
     if options.method == "auto":
         if len(methods := _candidates(state, options)) == 1:
@@ -53,18 +53,29 @@ def explain(method: Method) -> str:
 
 @contextmanager
 def with_advice(state: State, options: Options, shots: int) -> Iterator[None]:
-    """A refusal names any other method that would do well, with its time."""
+    """Add to a refusal how the other methods would do."""
     try:
         yield
     except CapacityError as error:
-        clauses = [_exact_advice(state, options, shots)]
-        if not (clauses[0] or state.unstated):
-            names = (name for name, entry in METHODS.items() if entry.is_approximate)
-            clauses = [
-                _advice(each, state, options, shots) for each in names if each != options.method
-            ]
-        error.args = ("; ".join([str(error), *filter(None, clauses)]),)
+        error.args = ("; ".join([str(error), *alternatives(state, options, shots)]),)
         raise
+
+
+@blas_threads_by_state
+def alternatives(state: State, options: Options, shots: int) -> list[str]:
+    """Return clauses on how other methods would do on a run that is refused or takes too long.
+
+    An exact method that serves is named alone. Otherwise each approximate method is offered with
+    its time and its error, or is said to fail, with its error. What is said rests on modelled work,
+    and only the times are measured.
+    """
+    if exact := _exact_advice(state, options, shots):
+        return [exact]
+    if state.unstated:
+        return []
+    names = (name for name, entry in METHODS.items() if entry.is_approximate)
+    clauses = (_advice(each, state, options, shots) for each in names if each != options.method)
+    return list(filter(None, clauses))
 
 
 def _switched(options: Options, name: str, **changes: Any) -> Options:
@@ -76,24 +87,27 @@ def _exact_advice(state: State, options: Options, shots: int) -> str:
     """Where a method was named, `auto` may know a better one."""
     if options.method == "auto":
         return ""
-    with suppress(CapacityError, TimeoutError, ValueError), time_limit(_ADVICE_SECONDS):
+    with suppress(CapacityError, ValueError):
         kind = choose_method(state, free := _switched(options, "auto"))
         if kind.name != options.method:
             method = kind(state, free, 0)
             method.check(method.cpu(), method.cost(0, shots), quickly=True)
-            if (seconds := method.cpu().seconds(method.rough_work(shots))) < DAY:
-                return f"method='auto' would sample it exactly in {_about(seconds)}"
+            if method.cpu().modelled_seconds(work := method.rough_work(shots)) < DAY:
+                time = _about(method.cpu().seconds(work))
+                return f"method='auto' would sample it exactly in {time}"
     return ""
 
 
 def _advice(name: str, state: State, options: Options, shots: int) -> str:
-    with suppress(CapacityError, TimeoutError), time_limit(_ADVICE_SECONDS):
+    with suppress(CapacityError):
         is_rare = rough_acceptance(state, options.measurement) < _RAREST_ADVISED
         if is_rare or not (proposal := _load(name).proposal(state, options)):
             return ""
+        settings = "".join(f" with {key}={value}" for key, value in proposal.changes.items())
+        if not proposal.serves:
+            return f"method={name!r}{settings} fails here, {proposal.error}"
         method = _load(name)(state, _switched(options, name, **proposal.changes), 0)
         time = _about(method.cpu().seconds(method.rough_work(shots)))
-        settings = "".join(f" with {key}={value}" for key, value in proposal.changes.items())
         return (
             f"method={name!r}{settings} would sample it approximately in {time}, {proposal.error}"
         )

@@ -14,6 +14,7 @@ from gpugbs._backends.bounded import Bounded, Elsewhere, NeedsSplit
 from gpugbs._backends.select import select_backend
 from gpugbs._backends.split.terms import Problem
 from gpugbs._background import in_threads
+from gpugbs._blas import blas_threads_by_state
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.method import Cost, Method, Needs, Span, Tradeoff
 from gpugbs._methods.options import Options
@@ -102,6 +103,7 @@ class Run:
     device: Device
     needs: Needs
 
+    @blas_threads_by_state
     def __init__(
         self,
         state: State,

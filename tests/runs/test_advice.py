@@ -11,6 +11,9 @@ import gpugbs
 from gpugbs import CapacityError, GaussianState, haar_unitary, sample
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._cli import main
+from gpugbs._gaussian_state import state_of
+from gpugbs._methods.mps import advice as mps_advice
+from gpugbs._methods.mps.prepared import prepared
 
 TIME = r"about \S+ (seconds|minutes|hours|days|years)"
 
@@ -36,7 +39,20 @@ def test_a_lossy_experiment_is_sent_to_cavity_and_offered_no_useless_cap(detecto
 
 
 def test_nothing_is_offered_where_nothing_would_serve():
-    assert not re.search("would|method='", refusal(ideal(100, 1.2)))
+    message = refusal(ideal(100, 1.2))
+    assert "would" not in message and "method='mps' with bond=1000 fails here" in message
+
+
+def test_a_cut_whose_states_are_all_lighter_than_rounding_drops_everything():
+    assert prepared(state_of(ideal(100, 1.2))).truncation(10).schmidts[50].dropped > 0.999
+
+
+def test_the_most_entangled_cut_alone_drops_what_the_whole_truncation_says():
+    state = state_of(GaussianState.from_interferometer(haar_unitary(24, seed=1), 1.0))
+    proposal = mps_advice.proposal(state)
+    assert not proposal.serves
+    stated = float(proposal.error.split()[-1])
+    assert stated == pytest.approx(prepared(state).truncation(1000).worst_cut, abs=0.002)
 
 
 def test_a_cap_comes_with_its_time():
@@ -60,6 +76,26 @@ def test_a_refused_dry_run_gives_the_time_of_an_exact_shot(capsys):
     out, err = capsys.readouterr()
     assert re.search(r"method +pairs.*totals .*exact shot +about \S+ (days|years)", out, re.S)
     assert "--method cavity" in err
+
+
+def test_a_dry_run_of_one_shot_describes_the_shots_of_any_seed(capsys):
+    flags, totals = "sample --modes 40 --unitary-seed 1 --squeezing 0.5 --dry-run --seed", []
+    for seed in (1, 2):
+        assert main([*flags.split(), str(seed)]) == 0
+        out = capsys.readouterr().out
+        assert float(re.search(r"totals .* mean (\S+),", out)[1]) == pytest.approx(
+            40 * np.sinh(0.5) ** 2, abs=0.8
+        )
+        assert re.search(f"other seeds +a median shot takes {TIME}", out)
+        totals.append(int(re.search(r"this seed .* (\d+) photons", out)[1]))
+    assert totals == [sample(ideal(40, 0.5), 1, seed=seed).sum() for seed in (1, 2)]
+
+
+@pytest.mark.slow
+def test_a_dry_run_of_years_names_the_approximate_methods(capsys):
+    flags = "sample --modes 60 --unitary-seed 1 --squeezing 0.9 --transmission 0.5 --dry-run"
+    assert main([*flags.split(), "--max-photons", "44", "--shots", "1e11", "--seed", "1"]) == 0
+    assert re.search(f"instead +--method cavity would .* in {TIME}", capsys.readouterr().out)
 
 
 @pytest.mark.slow

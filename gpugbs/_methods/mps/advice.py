@@ -1,23 +1,40 @@
-"""Propose `mps` for a run that another method has refused, where it would do well."""
+"""Say whether `mps` would do well on a run that is beyond another method."""
 
 from gpugbs._methods.method import Proposal
 from gpugbs._methods.mps.prepared import prepared
+from gpugbs._methods.mps.schmidt import Schmidt
 from gpugbs._states.state import State
 
 _FEW_PHOTONS = 20  # in the pure part. So few leave every cut small.
 _LITTLE_ENTANGLED = 12.0  # Σ n̄·(n̄ + 1) over the bond modes of the worst cut
 _WORST_CUTS = {10: 1e-4, 30: 1e-3, 100: 0.01, 1000: 0.2}  # that are good enough for each bond
+# The advice is given within about half a minute. A cut's work is this times its bond modes cubed.
+_MOST_MODES, _CUT_WORK, _MOST_WORK = 2048, 40.0, 1e11
 
 
 def proposal(state: State) -> Proposal | None:
-    """Finding the cuts of a large, entangled state is slow, so a cheap measure comes first."""
-    cuts = prepared(state).cuts
-    if cuts.photons > _FEW_PHOTONS and cuts.largest_entanglement() > _LITTLE_ENTANGLED:
+    """Return the least bond that serves, or else what the largest that is considered would drop.
+
+    Finding all cuts of a large, entangled state is slow, so its most entangled cut is judged first.
+    The result is None where the answer would take too much work.
+    """
+    if state.modes > _MOST_MODES:
         return None
-    for bond, most in _WORST_CUTS.items():
-        truncation = prepared(state).truncation(bond)
-        whole = sum(schmidt.dropped for schmidt in truncation.schmidts)
-        if truncation.worst_cut <= most and (whole < 0.05 or bond == max(_WORST_CUTS)):
-            clause = f"and drop a weight of {truncation.worst_cut:.2g} at its worst cut"
-            return Proposal({"bond": bond}, clause)
-    return None
+    cuts, largest = prepared(state).cuts, max(_WORST_CUTS)
+    entanglement, side = cuts.most_entangled()
+    occupations = cuts.occupations(side)
+    dropped = Schmidt.of(occupations, largest).dropped
+    is_promising = cuts.photons <= _FEW_PHOTONS or entanglement <= _LITTLE_ENTANGLED
+    work = state.modes * _CUT_WORK * len(occupations) ** 3
+    if dropped <= _WORST_CUTS[largest]:
+        if not is_promising or work > _MOST_WORK:
+            return None
+        for bond, most in _WORST_CUTS.items():
+            truncation = prepared(state).truncation(bond)
+            dropped = truncation.worst_cut
+            whole = sum(schmidt.dropped for schmidt in truncation.schmidts)
+            if dropped <= most and (whole < 0.05 or bond == largest):
+                clause = f"and drop a weight of {dropped:.2g} at its worst cut"
+                return Proposal({"bond": bond}, clause)
+    clause = f"since one cut alone drops a weight of {dropped:.3g}"
+    return Proposal({"bond": largest}, clause, serves=False)

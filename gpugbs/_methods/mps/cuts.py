@@ -49,10 +49,25 @@ class Cuts:
             self.mean, self.kicks = pure.amplitude + 0j, _symmetric_root(kicks.T + 0j)
         self.photons, self._pure = float(pure.normal.trace().real), pure
 
-    def largest_entanglement(self) -> float:
-        """Σ n̄·(n̄ + 1) over the bond modes, which is Σ |⟨aa⟩|² − |⟨a†a⟩|² across a cut."""
+    def most_entangled(self) -> tuple[float, Array]:
+        """Return the entanglement of the most entangled cut, and the modes on its shorter side.
+
+        The measure is Σ n̄·(n̄ + 1) over the bond modes, which is Σ |⟨aa⟩|² − |⟨a†a⟩|² across a cut.
+        """
         links = np.triu(np.abs(self._pure.anomalous) ** 2 - np.abs(self._pure.normal) ** 2, 1)
-        return float((links.sum(axis=1) - links.sum(axis=0)).cumsum().max())
+        across = (links.sum(axis=1) - links.sum(axis=0)).cumsum()
+        left, right = np.split(np.arange(len(across)), [across.argmax() + 1])
+        return float(across.max()), right if 0 < len(right) < len(left) else left
+
+    def occupations(self, modes: Array) -> Array:
+        """Return the falling n̄ of the bond modes between these modes and the others."""
+        side = self._pure.reduced(modes)
+        try:
+            with one_blas_thread():
+                found = _williamson(side.normal.T, side.anomalous)[0]
+        except np.linalg.LinAlgError:
+            raise CapacityError(TOO_BRIGHT) from None
+        return found[found > _ROUNDING * (1 + side.normal.real.max()) ** 2]
 
     @cached_property
     def joints(self) -> list[Joint]:

@@ -10,6 +10,7 @@ from gpugbs._tasks.mps import MAX_BOND, Bond, Extent
 from gpugbs._types import Array
 
 _ROUNDING = 1e-16  # of a weight
+_SUM_ROUNDING = 1e-10  # of the sum of a cut's weights
 _COLUMN_SHARE = 0.02  # of the heaviest state that the worst cut drops: lighter columns go too
 _PHOTONS_IN_SINGLE = 40  # in a state of a bond. Beyond, the tensors' recurrence loses digits.
 
@@ -32,7 +33,10 @@ class Schmidt(NamedTuple):
             raise CapacityError(f"bond is {most}, and the limit for this state is {MAX_BOND}")
         weights = np.exp(log_vacuum - energies)
         order = (counts[:most].sum(axis=1) % 2).argsort(kind="stable")
-        dropped = max(0.0, 1 - weights[:most].sum()) * (len(weights) > most)
+        # States lighter than rounding are not listed, but in a very entangled cut they add up.
+        dropped = max(0.0, 1 - weights[:most].sum())
+        if len(weights) <= most and dropped < _SUM_ROUNDING:
+            dropped = 0.0
         return cls(Bond.of(counts[order]), weights[order], dropped, weights[most:].sum())
 
     def above(self, floor: float) -> "Schmidt":

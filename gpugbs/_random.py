@@ -19,6 +19,7 @@ from gpugbs._types import Array
 NOISE, COUNTS, PLACEMENT = range(3)
 INNER_TOTAL, ADDED, URN = range(1 << 40, 3 + (1 << 40))  # for amplifiers
 ROUTES, DARK_COUNTS, PIXELS = range(2 << 40, 5 << 40, 1 << 40)  # each plus the index of a block
+SUBTRACTED, KEPT = range(6 << 40, 2 + (6 << 40))  # for a herald whose photons are taken out first
 
 FIRST_FACTOR, SECOND_FACTOR = np.uint64(0xD2E7470EE14C6C93), np.uint64(0xCA5A826395121157)
 LOW_KEY_STEP, HIGH_KEY_STEP = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B)

@@ -247,14 +247,17 @@ class Method(ABC):
         zeros[:], is_valid = self.attempt(backend, shots, numbers)
         return zeros, is_valid
 
+    def read(self, counts: Array, shots: Array, numbers: Array) -> tuple[Array, Array]:
+        """Return what the detectors read in these attempts, and which meet the other conditions."""
+        return measure(self.filters, self.state.routing, counts, (self.key, shots, numbers))
+
     def _measured(self, backend: Bounded, zeros: Array | None = None) -> attempts.Attempt:
         """Its attempts, behind the detector and the conditions that it does not meet."""
         attempt = self.attempt if zeros is None else partial(self.attempt_into, zeros)
 
         def measured(shots: Array, numbers: Array) -> tuple[Array, Array]:
             counts, is_valid = attempt(backend, shots, numbers)
-            identities = self.key, shots, numbers
-            readings, meets = measure(self.filters, self.state.routing, counts, identities)
+            readings, meets = self.read(counts, shots, numbers)
             return readings, is_valid & meets
 
         return measured

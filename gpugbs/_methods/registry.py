@@ -27,6 +27,7 @@ _BOND = Option("bond", "for mps: the largest bond size", check=_checks.optional_
 METHODS = {
     "clicks": Entry("gpugbs._methods.clicks.method:Clicks"),
     "chain": Entry("gpugbs._methods.chain.method:Chain"),
+    "herald-list": Entry("gpugbs._methods.herald_list:HeraldList"),
     "pairs": Entry("gpugbs._methods.pairs:Pairs"),
     "rotation": Entry("gpugbs._methods.rotation:Rotation"),
     "marginal": Entry("gpugbs._methods.marginal:Marginal"),

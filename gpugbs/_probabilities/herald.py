@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from gpugbs._blas import blas_threads_by_state
 from gpugbs._errors import CapacityError
 from gpugbs._measurement.conditions import Herald
 from gpugbs._measurement.detectors import Readout
@@ -22,6 +23,7 @@ _MOST_WORK, _FEW_MODES = 2e10, 5
 _LEAST_TILT = 1e-6
 # With each mode's mean raised to about this, a herald that only rounding allows is still so rare.
 _BRIGHT, _LOG_NOISE = 1e3, math.log(1e-11)
+_TRACE_OF_LOSS, _TRACE_OF_ERROR = 1e-9, 1e-12  # far above rounding, and far below any experiment's
 
 _known: WeakKeyDictionary[State, tuple[object, float]] = WeakKeyDictionary()
 
@@ -55,6 +57,18 @@ def can_be_tilted(state: State, readout: Readout) -> bool:
     return is_plain and (readout.counts_photons or readout.only_clicks)
 
 
+def readings_work(state: State, readout: Readout, readings: Array) -> float:
+    """Estimate the work for the probability of these readings, which need not be whole numbers.
+
+    Photons that share a mode make it much cheaper than their total suggests.
+    """
+    by_total = float(pattern_work(state, readout, np.ceil(readings.sum())))
+    if state.routing is not None or not readout.counts_photons:
+        return by_total
+    held, log_entries = np.sum(2 * readings / (readings + 1)), np.log1p(readings).sum()
+    return min(by_total, 4 * (held**2 + 8) * math.exp(min(log_entries, 300)) + 1e4)
+
+
 def log_herald_chance(state: State, measurement: Measurement) -> float:
     """It is 0 without a herald, and NaN if it would take long. An impossible herald is refused."""
     if (herald := measurement.find(Herald)) is None:
@@ -67,16 +81,31 @@ def log_herald_chance(state: State, measurement: Measurement) -> float:
     return _known[state][1]
 
 
+@blas_threads_by_state
 def _log_chance(state: State, readout: Readout, herald: Herald) -> float:
     own, counts = state.at_detectors(herald.modes), herald.readings
     readout, log_chance = readout.at(herald.modes), math.nan
-    is_quick = pattern_work(own, readout, counts.sum()) <= _MOST_WORK
+    is_quick = readings_work(own, readout, counts) <= _MOST_WORK
     if is_quick or np.count_nonzero(counts) <= _FEW_MODES:
         with suppress(CapacityError):
             log_chance = float(log_readings(own, counts[None], readout, ("cpu", None))[0])
     if math.isfinite(log_chance) and can_be_tilted(state, readout):
         most = _BRIGHT * (1 + 1 / (np.abs(own.single_modes.mean_counts()) + 1e-80))
         tilts = herald_tilts(own.moments, counts, readout.only_clicks, most)
-        if log_chance - tilts.log_bound < _LOG_NOISE + log_typical_chance(counts):
+        is_suspect = log_chance - tilts.log_bound < _LOG_NOISE + log_typical_chance(counts)
+        if is_suspect and _is_rounding_noise(own.moments, counts, readout, log_chance):
             return -math.inf
     return float(np.minimum(log_chance, 0))
+
+
+def _is_rounding_noise(light: Moments, counts: Array, readout: Readout, log_chance: float) -> bool:
+    """Whether a herald's tiny probability is what rounding leaves of one that interference forbids.
+
+    A trace of loss and of error in the correlations then changes it severalfold. That of a herald
+    which is rare only because the light is weak changes by no more than that trace.
+    """
+    sizes = np.sqrt(np.abs(light.anomalous).max(axis=0))
+    errors = _TRACE_OF_ERROR * np.outer(sizes, sizes) * (light.anomalous != 0)
+    disturbed = Moments(light.normal, light.anomalous + errors, light.amplitude)
+    lossy = State(disturbed.attenuated(np.full(len(counts), 1 - _TRACE_OF_LOSS)))
+    return bool(log_readings(lossy, counts[None], readout, ("cpu", None))[0] > log_chance + 1)

@@ -296,7 +296,7 @@ def test_the_hafnians_draw_the_tables_shots(options, device, monkeypatch):
     state = GaussianState.from_interferometer(optics, 0.5, transmission=0.8, displacement=0.2)
     expected = sample(state, 100, **CHAIN, **options)
 
-    def hand_over(self, shots, _):
+    def hand_over(self, shots, *_):
         return np.zeros((len(shots), 12), dtype=np.int32), np.full(
             len(shots), reading.NEEDS_HAFNIANS
         )

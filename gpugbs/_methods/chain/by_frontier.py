@@ -14,6 +14,7 @@ from gpugbs._frontier import MAX_COPIES, Frontier
 from gpugbs._memory import available_memory
 from gpugbs._methods.mode_by_mode import one_mode
 from gpugbs._methods.mode_by_mode.fields import draw_fields
+from gpugbs._methods.mode_by_mode.head_start import HeadStart
 from gpugbs._methods.mode_by_mode.reading import (
     FIRST_TERMS,
     LIVE,
@@ -71,7 +72,7 @@ class ByFrontier(NamedTuple):
     threads: int
     work: float  # of an attempt
 
-    def attempt(self, shots: Array, attempts: Array) -> tuple[Array, Array]:
+    def attempt(self, shots: Array, attempts: Array, start: HeadStart) -> tuple[Array, Array]:
         """The counts in the order of measurement, and each shot's status."""
         counts = np.zeros((len(shots), len(self.ordered.pairing)), dtype=np.int32)
         status, entries, terms = np.full(len(shots), LIVE), FIRST_ENTRIES, FIRST_TERMS
@@ -79,9 +80,8 @@ class ByFrontier(NamedTuple):
 
         def take_rows(_: int, counter: Array) -> None:
             memory = _Memory.of(self.ordered, entries, terms)
-            _take_rows(
-                self.ordered, self.is_dense, rows, shots, attempts, counts, status, memory, counter
-            )
+            results = counts, status, memory, counter
+            _take_rows(self.ordered, self.is_dense, start, rows, shots, attempts, *results)
 
         while len(rows):
             work = len(rows) * max(self.work, 300.0 * entries * (entries > FIRST_ENTRIES))
@@ -116,6 +116,7 @@ def host_room(backend: Bounded) -> int:
 def _take_rows(
     ordered: OrderedState,
     is_dense: bool,
+    start: HeadStart,
     rows: Array,
     shots: Array,
     attempts: Array,
@@ -131,7 +132,7 @@ def _take_rows(
             identity, earlier = (shots[row], attempts[row]), math.nan
             for gauge in (1.0, _GAUGE):
                 status[row], log_chance, is_safe = _walk(
-                    ordered, is_dense, identity, gauge, counts[row], memory, counter
+                    ordered, is_dense, start, row, identity, gauge, counts[row], memory, counter
                 )
                 if gauge != 1 and not abs(log_chance - earlier) < _TOLERANCE:
                     status[row] = LOST_DIGITS
@@ -153,10 +154,28 @@ def _link(ordered: OrderedState, frontier: Frontier, mode: int) -> tuple[int, in
     return photons, degree, stays_open
 
 
+@inlined
+def _open(
+    ordered: OrderedState, is_dense: bool, frontier: Frontier, mode: int, photons: int, added: int
+) -> int:
+    """Add a linked mode's photons to the open ones. Return LIVE, or the status that prevents it."""
+    entries = frontier.extent[1] * (added + 1)
+    if is_dense and entries > MOST_ENTRIES[min(photons + added, MAX_COPIES)]:
+        return NEEDS_HAFNIANS
+    if photons + added > MAX_COPIES:
+        return LOST_DIGITS
+    if entries > len(frontier.table):
+        return OUTGROWN
+    _frontier.add(frontier, mode, added, ordered.pairing[mode, mode])
+    return LIVE
+
+
 @helper
 def _walk(
     ordered: OrderedState,
     is_dense: bool,
+    start: HeadStart,
+    row: int,
     identity: tuple[int, int],
     gauge: float,
     counts: Array,
@@ -170,16 +189,27 @@ def _walk(
     draw_fields(ordered.law, memory.normals, memory.reals)
     _frontier.clear(frontier)
     loops, total, log_chance, is_safe = fields[len(counts) :], 0, 0.0, True
+    for index in range(start.shifts.shape[1]):
+        fields[index] += start.shifts[row, index]
+    for mode in range(len(counts)):
+        if start.copies[mode]:
+            photons, _, _ = _link(ordered, frontier, mode)
+            status = _open(ordered, is_dense, frontier, mode, photons, start.copies[mode])
+            if status != LIVE:
+                return status, log_chance, True
+            _frontier.normalise(frontier.table[: frontier.extent[1]], gauge)
     for mode in range(len(counts)):
         set_z(ordered, fields, mode, 0j)
         edge = ordered.pairing[mode, mode]
         photons, degree, stays_open = _link(ordered, frontier, mode)
-        if degree:
-            radius = one_mode.radius(edge, loops[mode], degree)
-            _frontier.polynomial(frontier, loops, radius, memory.buffers, scratch.coefficients)
-            _frontier.normalise(scratch.coefficients[: degree + 1], 1.0)
-        source = ordered.key, shot, attempt, PLACEMENT + mode
-        added, chance = draw_reading(ordered, fields, mode, degree, 0.0, source, scratch)
+        added, chance = 0, 1.0
+        if not start.is_settled[mode]:
+            if degree:
+                radius = one_mode.radius(edge, loops[mode], degree)
+                _frontier.polynomial(frontier, loops, radius, memory.buffers, scratch.coefficients)
+                _frontier.normalise(scratch.coefficients[: degree + 1], 1.0)
+            source = ordered.key, shot, attempt, PLACEMENT + mode
+            added, chance = draw_reading(ordered, fields, mode, degree, 0.0, source, scratch)
         if added < 0:
             return added, log_chance, True
         total += added if ordered.totals_photons else min(added, 1)
@@ -192,14 +222,9 @@ def _walk(
             _frontier.clear(frontier)
             continue
         if is_open or (added > 0 and degree > 0):
-            entries = frontier.extent[1] * (added + 1)
-            if is_dense and entries > MOST_ENTRIES[min(photons + added, MAX_COPIES)]:
-                return NEEDS_HAFNIANS, log_chance, True
-            if photons + added > MAX_COPIES:
-                return LOST_DIGITS, log_chance, True
-            if entries > len(frontier.table):
-                return OUTGROWN, log_chance, True
-            _frontier.add(frontier, mode, added, edge)
+            status = _open(ordered, is_dense, frontier, mode, photons, added)
+            if status != LIVE:
+                return status, log_chance, True
         for axis in range(frontier.extent[0] - 1, -1, -1):
             if ordered.rules[frontier.vertices[axis]].end <= mode + 1:
                 _frontier.close(frontier, axis, loops[frontier.vertices[axis]])

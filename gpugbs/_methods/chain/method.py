@@ -1,6 +1,5 @@
 """The exact chain rule, for heralds and for shallow circuits."""
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -10,15 +9,18 @@ import numpy as np
 from gpugbs._backends.bounded import Bounded
 from gpugbs._errors import CapacityError
 from gpugbs._measurement.conditions import Herald, TotalPhotons
+from gpugbs._measurement.measurement import Measurement
 from gpugbs._methods.chain.by_frontier import ENTRY_BYTES, ByFrontier, host_room
+from gpugbs._methods.chain.plan import HeraldPlan, herald_plan
 from gpugbs._methods.chain.prices import Prices
 from gpugbs._methods.chain.set_up import Prepared, own_herald, prepare
 from gpugbs._methods.chain.shallow import band_of
+from gpugbs._methods.chain.subtraction import subtraction_task
 from gpugbs._methods.method import RAREST_PRICED, Cost, Method, Needs
 from gpugbs._methods.mode_by_mode.by_hafnians import HOST_SHARE, ByHafnians, hafnian_task, objection
+from gpugbs._methods.mode_by_mode.head_start import HeadStart
 from gpugbs._methods.mode_by_mode.reading import MEASURED, NEEDS_HAFNIANS
 from gpugbs._methods.options import Options
-from gpugbs._probabilities.herald import log_typical_chance
 from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
 from gpugbs._tasks.task import Task
@@ -55,31 +57,29 @@ class Chain(Method):
         return min(self.max_rows, 1 + int(3e6 / self._usual_work))
 
     @cached_property
+    def filters(self) -> Measurement:
+        """A herald whose photons are counted and subtracted is met by every attempt."""
+        is_met = self._plan.subtracts and self.measurement.detector.counts_photons
+        return self.measurement.without(Herald) if is_met else self.measurement
+
+    @cached_property
     def _prices(self) -> Prices:
-        return Prices(self.state, self.measurement)
+        return Prices(self.state, self.measurement, self._plan.subtracts)
 
     @cached_property
     def _usual_work(self) -> float:
         return self._attempt_work(1e-4)
 
     def _attempt_work(self, rarest: float) -> float:
-        """In a dense state, a miss of the herald ends an attempt before its costly steps."""
-        whole = self._prices.work(rarest)
-        if self._prices.band is not None or self._herald_chance == 1:
-            return whole
-        start = min(whole, self._prices.work(0.999))
-        return start + (whole - start) * self._herald_chance
+        return self._plan.attempt_work(self._prices, rarest)
 
     @cached_property
-    def _herald_chance(self) -> float:
-        """Roughly, once it has been tilted."""
-        if (herald := own_herald(self.state, self.measurement)) is None:
-            return 1.0
-        return math.exp(np.fmax(self.log_herald_chance, log_typical_chance(herald.readings)))
+    def _plan(self) -> HeraldPlan:
+        return herald_plan(self.state, self.measurement)
 
     def handicap(self) -> float:
         others, total = self.filters.only(Herald, TotalPhotons), self.filters.find(TotalPhotons)
-        attempts = 1 / self._herald_chance
+        attempts = self._plan.attempts
         if own_herald(self.state, self.measurement) is not None:
             others = others.without(Herald)
         if total and total.least == total.most:
@@ -93,11 +93,14 @@ class Chain(Method):
         return self._prices.work(0.5), False
 
     def explanation(self) -> str:
-        band, has_herald = self._prices.band, own_herald(self.state, self.measurement) is not None
-        where = f", each linked to at most the next {band.width}" if band else ""
-        return (
-            f"modes are measured one by one{where}" + ", with the herald made typical" * has_herald
-        )
+        clause = "modes are measured one by one"
+        if band := self._prices.band:
+            clause += f", each linked to at most the next {band.width}"
+        if self._plan.subtracts:
+            return f"{clause}, after the herald's photons have been taken out"
+        if own_herald(self.state, self.measurement) is not None:
+            return f"{clause}, with the herald made typical"
+        return clause
 
     def cost(self, start: int, stop: int) -> Cost:
         rarest = min(0.5 / max(1, stop - start), 1e-4)
@@ -106,6 +109,8 @@ class Chain(Method):
     def tasks(self, cost: Cost) -> Iterator[Task]:
         if self._prices.band is None:
             yield hafnian_task(min(self._prices.largest(0.5 / max(1, len(cost.shots)))[1], 120))
+        if self._plan.subtracts and (herald := self.measurement.find(Herald)):
+            yield subtraction_task(herald.readings)
 
     def host_share(self, cost: Cost) -> float:
         return HOST_SHARE if self._prices.largest(0.5 / max(1, len(cost.shots)))[1] else 1.0
@@ -139,14 +144,18 @@ class Chain(Method):
     def _prepared(self) -> Prepared:
         key = self.measurement.name, self.measurement.detector.detector
         if self.state not in _prepared or _prepared[self.state][0] != key:
-            _prepared[self.state] = key, prepare(self.state, self.measurement)
+            _prepared[self.state] = key, prepare(self.state, self.measurement, self._plan.subtracts)
         return _prepared[self.state][1]
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
-        order, ordered, graph = self._prepared
+        order, ordered, graph, subtraction = self._prepared
         ordered, machine = ordered._replace(key=self.key), (backend, self.threads)
         walk = ByFrontier(ordered, graph is not None, *machine, self._usual_work)
-        counts, status = walk.attempt(shots, numbers)
+        if subtraction is None:
+            start = HeadStart.none(len(shots), len(order))
+        else:
+            start = subtraction.head_start(backend, self.key, shots, numbers)
+        counts, status = walk.attempt(shots, numbers, start)
         is_valid, large = status == MEASURED, np.flatnonzero(status == NEEDS_HAFNIANS)
         step = max(16, _BATCH_BYTES // (64 * len(order) + 40_000))
         for rows in (large[at : at + step] for at in range(0, len(large), step)):
@@ -154,6 +163,9 @@ class Chain(Method):
             unamplified = np.zeros((len(rows), len(order)), dtype=bool)
             by_hafnians = ByHafnians(self.name, ordered, graph, *machine)
             counts[rows], is_valid[rows] = by_hafnians.attempt(
-                shots[rows], numbers[rows], unamplified
+                shots[rows], numbers[rows], unamplified, start.part(rows)
             )
+        if subtraction is not None:
+            counts += start.copies
+            is_valid &= subtraction.keeps(self.key, shots, numbers, counts)
         return counts.take(order.argsort(), axis=1), is_valid

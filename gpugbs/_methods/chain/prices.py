@@ -22,15 +22,22 @@ _MODE_WORK, _TERM_WORK, _ENTRY_WORK, _HAFNIAN_WORK = 1000.0, 10.0, 10.0, 2500.0
 
 
 class Prices:
-    """At each step, the photons in the open modes are taken to be negative binomial."""
+    """At each step, the photons in the open modes are taken to be negative binomial.
 
-    def __init__(self, state: State, measurement: Measurement) -> None:
+    If the method `subtracts` the herald's photons, those and their partners are a fixed number.
+    """
+
+    def __init__(self, state: State, measurement: Measurement, subtracts: bool) -> None:
         self.state, self.band = state, band_of(state)
         herald, modes = own_herald(state, measurement), state.modes
         means = np.abs(state.single_modes.mean_counts()) + 1e-30
         fano = 2 + 2 * means.max() if self.band else _fano(state.totals)
         most = _LARGEST if measurement.most_photons is None else measurement.most_photons
-        if (total := measurement.find(TotalPhotons)) and (total.least or most < means.sum()):
+        taken = np.zeros(modes)
+        if herald is not None and subtracts:  # in bright light, each also stimulates further ones
+            taken[herald.modes] = herald.readings
+            means *= 1 + max(fano - 2, 0) * taken.sum() / means.sum()
+        elif (total := measurement.find(TotalPhotons)) and (total.least or most < means.sum()):
             means *= most / means.sum()
         elif herald is not None:  # each heralded photon has a partner
             means *= 1 + 2 * herald.readings.sum() / means.sum()
@@ -44,13 +51,21 @@ class Prices:
             order, groups = means.argsort(kind="stable"), state.largest_group
             is_open = np.arange(modes) < steps[:, None]
             is_open &= np.arange(modes) > steps[:, None] - max(groups, 2)
+            is_held = np.ones_like(is_open)
+            partners = taken.sum() * (is_open @ means[order]) / means.sum()
         else:
             order = self.band.order
             is_open = (np.arange(modes) < steps[:, None]) & (self.band.ends > steps[:, None])
+            is_held, partners = self.band.ends > steps[:, None], is_open @ taken[order]
+        fixed = np.rint(is_held @ taken[order] + partners).astype(int)[:, None]
         self.widths, loads = is_open.sum(axis=1, keepdims=True), is_open @ means[order] + 1e-30
         excess = (fano - 1) * (1 if self.band else loads / (means.sum() + 1e-30)) + 1e-9 + 0 * loads
+        self.widths += (is_held & ~is_open & (taken[order] > 0)).sum(axis=1, keepdims=True)
         caps = np.minimum(self.widths if self.is_clicking else _LARGEST, min(most, _LARGEST))
-        self.chances = _negative_binomial(loads[:, None], excess[:, None], caps)
+        fixed = np.minimum(fixed, caps)
+        others = _negative_binomial(loads[:, None], excess[:, None], caps - fixed)
+        shifted = (np.arange(_LARGEST + 1) - fixed) % (_LARGEST + 1)
+        self.chances = np.take_along_axis(others, shifted, axis=1)
 
     @cached_property
     def entries(self) -> Array:

@@ -1,4 +1,4 @@
-"""Order a state's modes for the method `chain`, and tilt it until its conditions are typical."""
+"""Order a state's modes for the method `chain`, and prepare it for its herald and its total."""
 
 import math
 from typing import NamedTuple
@@ -9,10 +9,11 @@ from gpugbs._measurement.conditions import Herald, TotalPhotons
 from gpugbs._measurement.measurement import Measurement
 from gpugbs._memory import require_memory
 from gpugbs._methods.chain.shallow import band_of, shallow_form
+from gpugbs._methods.chain.subtraction import Subtraction
 from gpugbs._methods.mode_by_mode.fields import FieldLaw
 from gpugbs._methods.mode_by_mode.order import dimmest_first
 from gpugbs._methods.mode_by_mode.reading import ANY_COUNT, OrderedState, plain_rules
-from gpugbs._probabilities.herald import Tilts, can_be_tilted, herald_tilts
+from gpugbs._probabilities.herald import Tilts, can_be_tilted, herald_tilts, log_herald_chance
 from gpugbs._states.interruptible import interruptible
 from gpugbs._states.moments import Moments
 from gpugbs._states.optics import Optics
@@ -24,12 +25,21 @@ _MOST_TILT = 1e8  # which magnifies the rounding of a mode's variance
 _DENSE_BYTES, _SHALLOW_BYTES = 400, 80  # for each pair of modes
 
 
+class AllTilts(NamedTuple):
+    """The factors by which each photon weighs a pattern, to make the conditions typical."""
+
+    common: float  # for all modes, if the total is fixed
+    own: Array  # a further one for each mode
+    log_bound: float = 0.0  # on the herald's probability, which they multiply by its inverse
+
+
 class Prepared(NamedTuple):
     """What depends on neither the seed nor the machine."""
 
     order: Array
     ordered: OrderedState  # without its key
     graph: Graph | None  # for the hafnians of a dense state
+    subtraction: Subtraction | None = None  # if the herald is not met by a tilt
 
 
 def only_clicks(state: State, measurement: Measurement) -> bool:
@@ -55,7 +65,8 @@ def mode_order(state: State, herald: Herald | None) -> Array:
     return order[stages[order].argsort(kind="stable")]
 
 
-def prepare(state: State, measurement: Measurement) -> Prepared:
+def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared:
+    """Set the state up, either to have its herald's photons subtracted or with tilts."""
     band, herald = band_of(state), own_herald(state, measurement)
     optics = state.given if band is not None and isinstance(state.given, Optics) else None
     needed = (_DENSE_BYTES if optics is None else _SHALLOW_BYTES) * state.modes**2
@@ -66,35 +77,59 @@ def prepare(state: State, measurement: Measurement) -> Prepared:
     else:
         pairing = state.mixture.pairing[np.ix_(order, order)]
         law = FieldLaw.of(state.mixture, order)
-    common, tilts = _tilts(state, measurement, herald)
-    roots = np.sqrt(common * tilts[order])
-    pairing *= np.outer(roots, roots)
+    subtraction, tilts = None, None if subtracts else all_tilts(state, measurement)
+    if tilts is None:
+        subtraction = _subtraction(state, measurement, order, pairing, law)
+        law = subtraction.law
+    else:
+        roots = np.sqrt(tilts.common * tilts.own[order])
+        pairing *= np.outer(roots, roots)
+        law = interruptible(law.tilted, tilts.common * tilts.own[order])
     rules, is_clicking = plain_rules(pairing), only_clicks(state, measurement)
     rules["is_counted"] = not is_clicking
     rules["is_last"] = np.maximum.accumulate(rules["end"]) == np.arange(1, state.modes + 1)
     if herald is not None:
         places, counts = order.argsort()[herald.modes], herald.readings
-        is_click = (counts > 0) & measurement.detector.only_clicks
-        rules["is_counted"][places], rules["least"][places] = True, counts
-        rules["most"][places] = np.where(is_click, ANY_COUNT, counts)
-        rules["kept"][places[is_click]] = 1 / tilts[herald.modes[is_click]]
+        rules["is_counted"][places] = True
+        if tilts is not None:
+            is_click = (counts > 0) & measurement.detector.only_clicks
+            rules["least"][places] = counts
+            rules["most"][places] = np.where(is_click, ANY_COUNT, counts)
+            rules["kept"][places[is_click]] = 1 / tilts.own[herald.modes[is_click]]
     most = measurement.most_photons
     if is_clicking and can_be_tilted(state, measurement.detector):
         most = measurement.accepted_clicks(state.modes)[-1]
     totals = 0, ANY_COUNT if most is None else most, not is_clicking
-    law = interruptible(law.tilted, common * tilts[order])
     ordered = OrderedState(pairing, law, rules, np.zeros(0), *totals)
-    return Prepared(order, ordered, Graph(np.pad(pairing, (0, 1))[None]) if band is None else None)
+    graph = Graph(np.pad(pairing, (0, 1))[None]) if band is None else None
+    return Prepared(order, ordered, graph, subtraction)
 
 
-def _tilts(state: State, measurement: Measurement, herald: Herald | None) -> tuple[float, Array]:
-    """One for all modes, if the total is fixed, and a further one for each."""
+def _subtraction(
+    state: State, measurement: Measurement, order: Array, pairing: Array, law: FieldLaw
+) -> Subtraction:
+    """Prepare to take the herald's photons out. A click leaves its mode to be measured."""
+    herald = own_herald(state, measurement)
+    assert herald is not None
+    copies, is_settled = np.zeros(state.modes, dtype=np.int64), np.zeros(state.modes, dtype=bool)
+    copies[herald.modes] = herald.readings
+    is_settled[herald.modes] = (herald.readings == 0) | measurement.detector.counts_photons
+    # The herald has the probability P(no photon in the settled modes)·mean |p|²/∏hᵢ!.
+    log_weight = log_herald_chance(state, measurement) + sum(map(math.lgamma, herald.readings + 1))
+    if is_settled.any():
+        log_weight -= state.reduced(np.flatnonzero(is_settled)).totals.log_vacuum
+    return Subtraction(law, pairing, copies[order], is_settled[order], log_weight)
+
+
+def all_tilts(state: State, measurement: Measurement) -> AllTilts:
+    """Find the tilts that make the herald and a fixed total as likely as they can be."""
+    herald = own_herald(state, measurement)
     total, tilts = measurement.find(TotalPhotons), np.ones(state.modes)
     photons = total.most if total and total.least == total.most and state.totals.mean() else None
     if photons == 0:
-        return 0.0, tilts
+        return AllTilts(0.0, tilts)
     if herald is None:
-        return min(state.totals.tilt_for(photons), _MOST_TILT) if photons else 1.0, tilts
+        return AllTilts(min(state.totals.tilt_for(photons), _MOST_TILT) if photons else 1.0, tilts)
 
     def for_herald(common: float) -> Tilts:
         if common == 1:
@@ -117,5 +152,5 @@ def _tilts(state: State, measurement: Measurement, herald: Herald | None) -> tup
         ends = np.minimum([state.totals.tilt_for(photons * x) for x in (1e-3, 10)], _MOST_TILT)
         search = {"bounds": np.log(ends), "options": {"xatol": 0.01}}
         common = math.exp(optimize.minimize_scalar(log_bound, **search).x)
-    tilts[herald.modes] = for_herald(common).values
-    return common, tilts
+    tilts[herald.modes], herald_bound = for_herald(common)
+    return AllTilts(common, tilts, herald_bound)

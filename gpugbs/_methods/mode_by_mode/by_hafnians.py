@@ -8,6 +8,7 @@ from gpugbs._backends.bounded import Bounded
 from gpugbs._compiled.threads import share, useful_threads
 from gpugbs._errors import CapacityError
 from gpugbs._methods.mode_by_mode import steps
+from gpugbs._methods.mode_by_mode.head_start import HeadStart
 from gpugbs._methods.mode_by_mode.reading import (
     FIRST_TERMS,
     LOST_DIGITS,
@@ -55,12 +56,16 @@ class ByHafnians(NamedTuple):
     backend: Bounded
     threads: int
 
-    def attempt(self, shots: Array, attempts: Array, amplified: Array) -> tuple[Array, Array]:
+    def attempt(
+        self, shots: Array, attempts: Array, amplified: Array, start: HeadStart | None = None
+    ) -> tuple[Array, Array]:
         """The counts of the first modes, which `amplified` covers, and which shots were finished.
 
         A shot stops once it cannot be accepted.
         """
         ordered, (count, measured) = self.ordered, amplified.shape
+        start = start or HeadStart.none(count, measured)
+        taken = np.arange(measured).repeat(start.copies)
         most = len(ordered.pairing) + _MOST_VERTICES * bool(ordered.rules["is_counted"].any())
         batch = steps.Attempts(
             shots,
@@ -71,7 +76,7 @@ class ByHafnians(NamedTuple):
             counts=amplified.astype(np.int32),
             total=amplified.sum(axis=1),
             unsettled=measured - amplified.sum(axis=1),
-            listed=np.zeros(count, dtype=np.int64),
+            listed=np.full(count, len(taken), dtype=np.int64),
             vertices=np.empty((count, most), dtype=np.int32),
             linked=np.empty((count, most), dtype=np.int32),
             size=np.empty(count, dtype=np.int64),
@@ -86,7 +91,9 @@ class ByHafnians(NamedTuple):
 
         work = count * axes.size / 2
         share(begin, useful_threads(self.threads, count // ROWS_PER_CLAIM, work), work)
-        for mode in range(measured):
+        batch.fields[:, : start.shifts.shape[1]] += start.shifts
+        batch.vertices[:, : len(taken)] = taken
+        for mode in np.flatnonzero(~start.is_settled).tolist():
             steps.open_mode(ordered, batch, mode)
             self._measure(batch, mode, self._polynomials(batch, mode))
             if (batch.status == REJECTED).all():

@@ -39,6 +39,23 @@ class FieldLaw(NamedTuple):
         columns = np.vstack([z[order], g[order]]).T
         return cls.banded(columns[0], columns[1:], np.zeros(rows - 1, dtype=np.int64))
 
+    def _band(self) -> Array:
+        """Return the place among the fields of each entry of `axes`."""
+        within = np.arange(self.axes.shape[1] // 2)
+        return np.append(within, len(self.centre) // 2 + within) + 2 * self.firsts[:, None]
+
+    def moved(self, normals: Array) -> Array:
+        """Return what these normal numbers add to the fields, without the stretches."""
+        moves = (normals[:, None] * self.axes).ravel()
+        return np.bincount(self._band().ravel(), moves, len(self.centre))
+
+    def dependence(self, reals: Array) -> Array:
+        """Return reals × numbers: what each normal number adds to these reals of the fields."""
+        width, (halves, reals) = self.axes.shape[1] // 2, np.divmod(reals, len(self.centre) // 2)
+        places = reals - 2 * self.firsts[:, None]
+        moved = np.take_along_axis(self.axes, halves * width + places.clip(0, width - 1), axis=1)
+        return (moved * ((places >= 0) & (places < width))).T
+
     def tilted(self, tilts: Array) -> "FieldLaw":
         """That of the state in which each photon of mode i weighs a pattern by tilts[i].
 
@@ -48,9 +65,7 @@ class FieldLaw(NamedTuple):
         if not len(modes := np.flatnonzero(tilts != 1)):
             return self
         width, reals = self.axes.shape[1] // 2, (2 * modes[:, None] + np.arange(2)).ravel()
-        places, roots = reals - 2 * self.firsts[:, None], np.sqrt(tilts).repeat(2)
-        moved = np.take_along_axis(self.axes, places.clip(0, width - 1), axis=1)
-        moved *= (places >= 0) & (places < width)
+        moved, roots = self.dependence(reals).T, np.sqrt(tilts).repeat(2)
         whitening = np.linalg.inv(np.linalg.cholesky(moved.T @ moved))
         scaled, basis = whitening * roots[reals], moved @ whitening.T
         precision = scaled.T @ scaled + 2 * np.diag(1 - roots[reals] ** 2)
@@ -58,9 +73,7 @@ class FieldLaw(NamedTuple):
         mean = whitening @ self.centre[reals]
         shift = basis @ (spread @ (spread.T @ mean) - mean)
         turn, values, _ = np.linalg.svd(spread)
-        # Where each entry of `axes` belongs among the fields.
-        band = np.append(np.arange(width), len(roots) + np.arange(width)) + 2 * self.firsts[:, None]
-        moves = np.bincount(band.ravel(), (shift[:, None] * self.axes).ravel(), len(self.centre))
+        moves, band = self.moved(shift), self._band()
         scales = np.append(np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0), roots)
         axes, directions = self.axes * scales[band], np.ascontiguousarray((basis @ turn).T)
         law = FieldLaw((self.centre + moves) * scales, axes, self.firsts, directions, values - 1)

@@ -1,0 +1,84 @@
+"""Draw a number x whose density is F(x)·exp(−x²/2), for a polynomial F that is nowhere negative.
+
+The density is a finite sum of the Hermite functions ψₙ(x) = hₙ(x)·exp(−x²/2), which are
+orthonormal. Its coefficients therefore follow from F's values with no loss of digits, and its
+integral has a closed form, which is inverted by Newton's method.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from gpugbs._compiled.jit import helper, kernel
+from gpugbs._types import Array
+
+_H0 = math.pi**-0.25  # the constant polynomial h₀
+_FAR = 40.0  # beyond this, exp(−x²/2) is zero in double precision
+_MOST_STEPS, _CLOSE = 100, 1e-13
+
+
+@cache
+def _rule(degree: int) -> tuple[Array, Array]:
+    """Return Gauss's nodes, and the matrix that turns F's values there into the coefficients."""
+    nodes, weights = np.polynomial.hermite.hermgauss(degree + 1)
+    h = [0 * nodes, _H0 + 0 * nodes]
+    for n in range(degree):
+        h.append(math.sqrt(2 / (n + 1)) * nodes * h[-1] - math.sqrt(n / (n + 1)) * h[-2])
+    return nodes, np.array(h[1:]) * weights
+
+
+def nodes(degree: int) -> Array:
+    """Return the points at which `draw` needs the values of a polynomial of this degree."""
+    return _rule(degree)[0]
+
+
+def draw(values: Array, uniforms: Array) -> Array:
+    """Draw one x for each row of F's values at the nodes.
+
+    The result has three rows: x, F(x), and the mean of F for a standard normal argument.
+    """
+    degree, out = values.shape[1] - 1, np.empty((3, len(values)))
+    roots, coefficients = np.sqrt(np.arange(degree + 2.0)), np.empty(degree + 1)
+    _draw_rows(values, np.ascontiguousarray(uniforms), _rule(degree)[1], roots, coefficients, out)
+    return out
+
+
+@helper
+def _density_and_integral(coefficients: Array, roots: Array, x: float) -> tuple[float, float]:
+    """Return Σ cₙ·ψₙ(x) and its integral from −∞, by the recurrences of ψₙ and of ψₙ′."""
+    earlier, psi = 0.0, _H0 * math.exp(-x * x / 2)
+    earlier_area, area = 0.0, _H0 * math.sqrt(math.pi / 2) * math.erfc(-x / math.sqrt(2))
+    density = integral = 0.0
+    for n in range(len(coefficients)):
+        density += coefficients[n] * psi
+        integral += coefficients[n] * area
+        down, up = roots[n] / roots[n + 1], math.sqrt(2) / roots[n + 1]
+        earlier_area, area = area, down * earlier_area - up * psi
+        earlier, psi = psi, up * x * psi - down * earlier
+    return density, integral
+
+
+@kernel
+def _draw_rows(
+    values: Array, uniforms: Array, transform: Array, roots: Array, coefficients: Array, out: Array
+) -> None:
+    for row in range(len(values)):
+        for n in range(len(coefficients)):
+            coefficients[n] = 0
+            for node in range(len(coefficients)):
+                coefficients[n] += transform[n, node] * values[row, node]
+        _, whole = _density_and_integral(coefficients, roots, _FAR)
+        low, high, x, density = -_FAR, _FAR, 0.0, 0.0
+        for _ in range(_MOST_STEPS):
+            density, integral = _density_and_integral(coefficients, roots, x)
+            excess = integral - uniforms[row] * whole
+            if not abs(excess) > _CLOSE * whole:
+                break
+            low, high = (low, x) if excess > 0 else (x, high)
+            # Newton's step is kept short, since the density may nearly vanish between its peaks.
+            x -= math.copysign(min(abs(excess / density), 1.0), excess)
+            if not low < x < high:
+                x = (low + high) / 2
+        out[0, row], out[1, row] = x, density * math.exp(x * x / 2)
+        out[2, row] = whole / math.sqrt(2 * math.pi)

@@ -1,0 +1,71 @@
+"""Decide how the method `chain` meets a herald: by a tilt, or by subtracting its photons."""
+
+import math
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gpugbs._measurement.conditions import TotalPhotons
+from gpugbs._measurement.measurement import Measurement
+from gpugbs._methods.chain.prices import Prices
+from gpugbs._methods.chain.set_up import all_tilts, own_herald
+from gpugbs._methods.chain.subtraction import MOST_SUBTRACTED, subtraction_work
+from gpugbs._probabilities.herald import log_herald_chance, log_typical_chance
+from gpugbs._states.state import State
+
+_FEW_ATTEMPTS = 50  # a tilt that needs no more is always kept
+_LEAST_GAIN = 2  # and so is one that is not this many times slower, since the prices are rough
+
+
+class HeraldPlan(NamedTuple):
+    subtracts: bool = False  # if not, the state is tilted
+    attempts: float = 1.0  # roughly those that a shot takes to meet the herald
+    subtraction_work: float = 0.0  # the work of that, for each attempt
+
+    def attempt_work(self, prices: Prices, rarest: float) -> float:
+        """Estimate the work of one attempt, less the tail beyond the chance `rarest`."""
+        whole = prices.work(rarest)
+        if self.subtracts:
+            return self.subtraction_work + whole
+        if prices.band is not None or self.attempts == 1:
+            return whole
+        # In a dense state, a miss of the herald ends an attempt before its costly steps.
+        start = min(whole, prices.work(0.999))
+        return start + (whole - start) / self.attempts
+
+
+_plans: WeakKeyDictionary[State, tuple[object, HeraldPlan]] = WeakKeyDictionary()
+
+
+def herald_plan(state: State, measurement: Measurement) -> HeraldPlan:
+    """Return the quicker plan. It depends on the state and the measurement alone."""
+    key = measurement.name, measurement.detector.detector
+    if state not in _plans or _plans[state][0] != key:
+        _plans[state] = key, _quicker_plan(state, measurement)
+    return _plans[state][1]
+
+
+def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
+    if (herald := own_herald(state, measurement)) is None:
+        return HeraldPlan()
+    log_chance, total = log_herald_chance(state, measurement), measurement.find(TotalPhotons)
+    attempts = math.nan  # with the tilt. They are not known for a fixed total, or without a chance.
+    if not (total and total.least == total.most):
+        attempts = math.exp(min(all_tilts(state, measurement).log_bound - log_chance, 600))
+    if not attempts > _FEW_ATTEMPTS:
+        log_typical = np.fmax(log_chance, log_typical_chance(herald.readings))
+        return HeraldPlan(attempts=math.exp(min(-log_typical, 600)))
+    tilted = HeraldPlan(attempts=attempts)
+    if not 0 < herald.readings.sum() <= MOST_SUBTRACTED:
+        return tilted
+    attempts, lit = 1.0, herald.modes[herald.readings > 0]
+    if measurement.detector.only_clicks:  # each click takes as many attempts as it hides photons
+        modes = state.single_modes
+        attempts = float(np.prod(modes.mean_counts()[lit] / modes.click_probabilities()[lit]))
+    subtracted = HeraldPlan(True, attempts, subtraction_work(herald.readings))
+    slow, quick = (
+        each.attempts * each.attempt_work(Prices(state, measurement, each.subtracts), 1e-4)
+        for each in (tilted, subtracted)
+    )
+    return subtracted if _LEAST_GAIN * quick < slow else tilted

@@ -1,0 +1,166 @@
+"""Meet a herald by taking its photons out of the state first, so that no attempt misses it.
+
+No tilt makes a herald of many modes likely, nor an odd count in light that is so weak that it
+comes in pairs. But once hᵢ photons have been taken out of each heralded mode i, the fields have
+their usual normal density times |p|², where p = lHaf(B with the loops g) has hᵢ copies of each
+vertex i. Only those modes' loops g enter p, and they follow from two real normal numbers for each
+mode. These numbers are drawn one after another. With the later ones averaged out, |p|² is a loop
+hafnian of twice the size, and a polynomial in the number at hand.
+
+A counted mode is then known to be empty, which sets its z to 0. A click takes out one photon. That
+weighs a mode of n photons by n, which is undone by keeping the shot with the chance 1/n.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs import _random
+from gpugbs._backends.bounded import Bounded
+from gpugbs._background import stop_if_abandoned
+from gpugbs._errors import CapacityError
+from gpugbs._methods.chain import hermite
+from gpugbs._methods.mode_by_mode.fields import FieldLaw
+from gpugbs._methods.mode_by_mode.head_start import HeadStart
+from gpugbs._probabilities.sweeps import task_for
+from gpugbs._tasks.batch import Batch, Graph
+from gpugbs._tasks.program import Program
+from gpugbs._types import Array
+
+MOST_SUBTRACTED = 24  # photons. The hafnians of more could lose their digits.
+_ROUNDING = 1e-13  # a part of a field that is this small beside the whole field is rounding noise
+_TOLERANCE = 1e-6  # of a probability that is found in two ways
+_HAFNIAN_WORK = 300.0  # to list and to read one, beside its sweep
+_BATCH_BYTES = 1 << 25
+
+
+def _vertices(copies: Array) -> Array:
+    """List the vertices of |p|². Each photon of the i-th of k lit modes brings i and i + k."""
+    lit = np.arange(len(copies)).repeat(copies)
+    return np.column_stack([lit, lit + len(copies)]).ravel()
+
+
+def subtraction_task(readings: Array) -> Program:
+    """Return the hafnian that a herald with these readings needs."""
+    return task_for(_vertices(readings[readings > 0]).tolist(), loops=True)
+
+
+def subtraction_work(readings: Array) -> float:
+    """Estimate the work for one shot. A mode's two numbers move its own loop and all later ones."""
+    degrees = 2 * readings[readings > 0][::-1].cumsum()
+    return float(2 * (degrees + 1).sum() * (subtraction_task(readings).work + _HAFNIAN_WORK))
+
+
+class _Step(NamedTuple):
+    """One of the normal numbers that the heralded modes' loops depend on."""
+
+    pull: Array  # what it adds to each field
+    slopes: Array  # what it adds to the loops of the lit modes, with rounding noise set to 0
+    graph: Graph  # the edges of |p|², averaged over the later numbers
+    degree: int  # of that average, as a polynomial in this number
+
+
+class Subtraction:
+    """The part of a shot that the herald decides. It depends on neither seed nor machine."""
+
+    def __init__(
+        self, law: FieldLaw, pairing: Array, copies: Array, is_settled: Array, log_weight: float
+    ) -> None:
+        """`copies` and `is_settled` are as in `HeadStart`, and `law` must be untilted.
+
+        `log_weight` is the logarithm of the mean of |p|², as the herald's probability implies it.
+        If a click has been subtracted, it is only a lower bound.
+        """
+        self.copies, self.is_settled, self._log_weight = copies, is_settled, log_weight
+        lit, empty = np.flatnonzero(copies), np.flatnonzero(is_settled)
+        self.clicked = np.flatnonzero((copies > 0) & ~is_settled)
+        self._vertices, self._task = _vertices(copies[lit]), subtraction_task(copies)
+
+        # The fields are pairs of reals: first every mode's z, and then every mode's g.
+        reals = (2 * np.append(empty, len(copies) + lit)[:, None] + np.arange(2)).ravel()
+        directions, factor = _triangular(law.dependence(reals))
+        pulls, fixed = np.array([law.moved(each) for each in directions]), 2 * len(empty)
+        zeroing = np.linalg.solve(factor[:fixed, :fixed], -law.centre[reals[:fixed]])
+        centre = law.centre + zeroing @ pulls[:fixed] if fixed else law.centre
+        # What is left of the law does not move along these directions any more.
+        self.law = law._replace(
+            centre=centre, directions=directions, stretches=-np.ones(len(directions))
+        )
+
+        self._loops = centre.view(complex)[len(copies) + lit]
+        slopes = factor[fixed::2, fixed:] + 1j * factor[fixed + 1 :: 2, fixed:]
+        self._steps = []
+        for index, pull in enumerate(pulls[fixed:]):
+            own, later = slopes[:, index], slopes[:, index + 1 :]
+            pairs, hops = pairing[np.ix_(lit, lit)] + later @ later.T, later @ later.conj().T
+            edges = np.block([[pairs, hops], [hops.conj(), pairs.conj()]])
+            degree = 2 * int(copies[lit][own != 0].sum())
+            self._steps.append(_Step(pull.view(complex), own, Graph(edges[None]), degree))
+
+    def head_start(self, backend: Bounded, key: Array, shots: Array, attempts: Array) -> HeadStart:
+        """Draw the normal numbers that the herald weighs, for each of these attempts."""
+        shifts = np.zeros((len(shots), 2 * len(self.copies)), dtype=complex)
+        uniforms = _random.uniforms(key, shots, attempts, _random.SUBTRACTED, len(self._steps))
+        size = max(1, _BATCH_BYTES // (80 * (len(self._vertices) + 1) ** 2))
+        for rows in (slice(first, first + size) for first in range(0, len(shots), size)):
+            self._draw(backend, uniforms[rows], shifts[rows])
+        return HeadStart(self.copies, self.is_settled, shifts)
+
+    def keeps(self, key: Array, shots: Array, attempts: Array, counts: Array) -> Array:
+        """Say which attempts stand, given their whole counts. Only a click can end one."""
+        if not len(self.clicked):
+            return np.ones(len(shots), dtype=bool)
+        uniforms = _random.uniforms(key, shots, attempts, _random.KEPT, 1)[:, 0]
+        return uniforms * counts[:, self.clicked].prod(axis=1, dtype=float) < 1
+
+    def _draw(self, backend: Bounded, uniforms: Array, shifts: Array) -> None:
+        """Add each number's pull to `shifts`.
+
+        The mean of each polynomial must equal the value of the one before, at the number that was
+        drawn. That shows whether the hafnians have kept their digits.
+        """
+        loops = np.tile(self._loops, (len(shifts), 1))
+        log_unit = np.full(len(shifts), self._log_weight)  # of the previous polynomial's mean
+        expected, slack = np.ones((2, len(shifts)))
+        for index, step in enumerate(self._steps):
+            stop_if_abandoned()
+            values = self._values(backend, step, loops, log_unit)
+            x, value, mean = hermite.draw(values, uniforms[:, index])
+            is_bound = index == 0 and len(self.clicked) > 0
+            gaps = expected - mean if is_bound else np.abs(expected - mean)
+            if not ((gaps <= _TOLERANCE * slack) & (mean > 0)).all():
+                raise CapacityError(
+                    "the herald cannot be met to six digits in double precision: its terms cancel "
+                    "too heavily, or the light is too weak"
+                )
+            log_unit, expected, slack = log_unit + np.log(mean), value / mean, np.exp(x * x / 2)
+            loops += x[:, None] * step.slopes
+            shifts += x[:, None] * step.pull
+
+    def _values(self, backend: Bounded, step: _Step, loops: Array, log_unit: Array) -> Array:
+        """Return the mean of |p|² at each node of this step, as shots × nodes, in these units."""
+        own = loops[:, None] + hermite.nodes(step.degree)[:, None] * step.slopes
+        both = np.concatenate([own, own.conj()], axis=2).reshape(-1, 2 * own.shape[2])
+        batch = Batch.placed(
+            np.broadcast_to(self._vertices, (len(both), len(self._vertices))), both
+        )
+        backend.execute(self._task, step.graph, batch)
+        logs = batch.log_sizes().reshape(own.shape[:2]) - log_unit[:, None]
+        return np.copysign(np.exp(logs), batch.amplitudes.real.reshape(logs.shape))
+
+
+def _triangular(rows: Array) -> tuple[Array, Array]:
+    """Return orthonormal directions Q and a lower triangular factor L with rows = L·Q.
+
+    This is Gram and Schmidt's method. A row that the earlier ones span adds no direction, so that
+    rounding decides nothing.
+    """
+    directions, sizes = np.zeros((0, rows.shape[1])), np.linalg.norm(rows, axis=1)
+    for rest, size in zip(rows, sizes, strict=True):
+        for _ in range(2):  # the second pass makes it orthogonal to rounding
+            rest = rest - (directions @ rest) @ directions
+        if (left := math.sqrt(rest @ rest)) > 10 * _ROUNDING * size:
+            directions = np.vstack([directions, rest / left])
+    factor = rows @ directions.T
+    return directions, np.where(np.abs(factor) > _ROUNDING * sizes[:, None], factor, 0)

@@ -76,9 +76,12 @@ class InputFiles:
         return array
 
     def options(self, table: list[Option], given: dict[str, Any] | None = None) -> Options:
-        """From these values of plain options, or else from the flags."""
+        """Return the run's options, from the values in `given`, or else from the flags."""
         given = given_options(self.flags, table) if given is None else given
-        for name in given.keys() & set(self.files):
+        if in_files := given.keys() & set(self.files):
+            # Reading these needs the state, which can take long, so the others are checked first.
+            Options(**composed(table, given | dict.fromkeys(in_files, 1.0)))
+        for name in in_files:
             given[name] = self._read(name, Expected("vector", self.state().detectors))
         return Options(**composed(table, given))
 

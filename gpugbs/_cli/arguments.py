@@ -14,8 +14,8 @@ from gpugbs._types import LIGHTS, ORDERS
 from gpugbs._version import __version__
 
 _FILES = """\
-Files may be text, JSON, .npy, .npz, MATLAB .mat or Matrix Market, and may be
-gzipped. Write FILE:NAME for one array of several, and - for stdin."""
+Files may be text, JSON, .npy, .npz, MATLAB .mat, HDF5, .xlsx or Matrix Market,
+and may be gzipped. Write FILE:NAME for one array of several, and - for stdin."""
 _PURPOSE = "Exact Gaussian boson sampling."
 _NUMBER: dict[str, Any] = {"type": values.whole_number, "metavar": "N"}
 _PARSERS = {
@@ -60,7 +60,7 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
     source("--modes", **_NUMBER, help="a Haar-random interferometer of this size")
     source("--matrix", metavar="FILE", help="a transfer matrix, outputs x inputs; it may be lossy")
     source("--covariance", metavar="FILE", help="a covariance matrix of the quadratures")
-    source("--graph", metavar="FILE", help="an adjacency matrix, edge list or DIMACS file")
+    source("--graph", metavar="FILE", help="a matrix, or an edge list, GraphML, GML or DIMACS")
     add = group.add_argument
     add("--unitary-seed", **_NUMBER, help="chooses the --modes unitary (default 0)")
     add("--matrix-imag", metavar="FILE", help="the imaginary part of --matrix")

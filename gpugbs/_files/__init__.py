@@ -1,1 +1,1 @@
-"""Reading users' arrays, and writing samples so that a run can be resumed."""
+"""These modules read users' arrays, and write samples so that a run can be resumed."""

@@ -1,4 +1,7 @@
-"""Read .npy, .npz and MATLAB files. Sizes are checked first, and nothing is ever unpickled."""
+"""Recognise binary files, and read those of numpy and of MATLAB up to -v7.
+
+Sizes are checked before anything is loaded, and nothing is ever unpickled.
+"""
 
 import io
 import math
@@ -9,7 +12,7 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from gpugbs._files import foreign
+from gpugbs._files import foreign, hdf5, spreadsheet
 from gpugbs._files.request import Request, Shape, check_size, dense
 from gpugbs._types import Array
 from gpugbs._units import format_bytes
@@ -20,15 +23,19 @@ _PICKLED = "it holds pickled objects, which are never loaded; save a numeric arr
 
 
 def reader_for(start: bytes, path: str) -> Reader | None:
+    """Return the function that reads a file with these first bytes, or None if it may be text."""
     if start.startswith(b"\x93NUMPY"):
         return _read_npy
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _read_npz
+        return _read_zip
+    if hdf5.recognises(start):
+        return hdf5.read
     is_version_4 = path.removesuffix(".gz").endswith(".mat") and b"\0\0\0" in start[:128]
     return _read_mat if start.startswith(b"MATLAB 5") or is_version_4 else None
 
 
 def _npy_header(file: IO[bytes], size: int) -> tuple[Shape, np.dtype[Any]]:
+    """Return the shape and type of a .npy file of `size` bytes, which must hold all its data."""
     major, _ = np.lib.format.read_magic(file)
     formats = np.lib.format
     read_header = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
@@ -43,6 +50,7 @@ def _npy_header(file: IO[bytes], size: int) -> tuple[Shape, np.dtype[Any]]:
 
 
 def _read_npy(file: IO[bytes], request: Request) -> Array:
+    """Read a .npy file. One that lies on a disk is mapped into memory, and not loaded."""
     request.refuse_a_name()
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
@@ -58,8 +66,12 @@ def _read_npy(file: IO[bytes], request: Request) -> Array:
     return np.load(request.path, mmap_mode="r", allow_pickle=False)
 
 
-def _read_npz(file: IO[bytes], request: Request) -> Array:
+def _read_zip(file: IO[bytes], request: Request) -> Array:
+    """Read a zip archive, which may be an Excel workbook or a .npz file."""
     with zipfile.ZipFile(file) as archive:
+        if "xl/workbook.xml" in archive.namelist():
+            check_size((sum(member.file_size for member in archive.infolist()),), itemsize=4)
+            return spreadsheet.read(file, request)
         foreign.refuse_archive(archive.namelist())
         headers = {}
         for member in archive.infolist():
@@ -83,7 +95,7 @@ def _read_npz(file: IO[bytes], request: Request) -> Array:
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """The arrays of numbers in a struct, however deep, with their names joined by dots."""
+    """Yield the arrays of numbers in a struct, however deep, with their names joined by dots."""
     if value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _fields(f"{name}.{field}", value.flat[0][field])
@@ -92,6 +104,7 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _read_mat(file: IO[bytes], request: Request) -> Array:
+    """Read a variable of a MATLAB file, or a field of one of its structs."""
     from scipy.io import loadmat, whosmat
 
     with warnings.catch_warnings():

@@ -1,4 +1,7 @@
-"""Patterns as bytes. Both formats can be appended to, and depend on nothing but the patterns."""
+"""Write shots as the bytes of a .npy or .csv file.
+
+Both formats can be appended to, and their bytes depend on nothing but the shots.
+"""
 
 import io
 
@@ -10,6 +13,7 @@ SUFFIXES = (".npy", ".csv")
 
 
 def header(suffix: str, shots: int, modes: int) -> bytes:
+    """Return the bytes that stand before the first shot."""
     if suffix == ".csv":
         return b""
     buffer = io.BytesIO()
@@ -19,6 +23,7 @@ def header(suffix: str, shots: int, modes: int) -> bytes:
 
 
 def rows(suffix: str, patterns: Array) -> bytes:
+    """Return the bytes of these shots."""
     if suffix == ".npy":
         return patterns.astype("<i4", copy=False).tobytes()
     # Every count gets a fixed number of digits and a separator; then the leading zeros are dropped.
@@ -32,4 +37,5 @@ def rows(suffix: str, patterns: Array) -> bytes:
 
 
 def least_bytes(suffix: str, shots: int, modes: int) -> int:
+    """Return a lower bound on the size of a file with so many shots."""
     return shots * modes * (4 if suffix == ".npy" else 2)

@@ -18,11 +18,13 @@ _IMPLAUSIBLE = 1e-12
 
 
 class _Damage(Exception):
+    """This error says how the saved shots differ from their record."""
+
     pass
 
 
 class Plausible(NamedTuple):
-    """What the rows of a run can look like."""
+    """This describes the rows that a run can draw."""
 
     allows: Callable[[Array], Array]  # whether each row can occur
     empty_chance: float  # a bound on that of a row of zeros
@@ -65,7 +67,7 @@ def verify(path: Path, suffix: str, record: Record, law: Plausible) -> int:
 
 
 def _whole_rows(file: IO[bytes], suffix: str, record: Record, size: int) -> Iterator[bytes]:
-    """The next `size` bytes in parts, less any unfinished row at their end."""
+    """Yield the next `size` bytes in parts of whole rows, and leave out an unfinished last row."""
     held = b""
     while size > 0 and (more := file.read(min(size, _BYTES_AT_ONCE))):
         size, held = size - len(more), held + more
@@ -81,6 +83,7 @@ def _whole_rows(file: IO[bytes], suffix: str, record: Record, size: int) -> Iter
 
 
 def _parse(data: bytes, suffix: str, modes: int) -> Array:
+    """Return the shots that these whole rows hold."""
     if suffix == ".npy":
         return np.frombuffer(data, "<i4").reshape(-1, modes)
     try:
@@ -93,6 +96,8 @@ def _parse(data: bytes, suffix: str, modes: int) -> Array:
 
 
 class _Judge:
+    """This judges shots that have no checksum. A crash can leave a stretch of zeros among them."""
+
     def __init__(self, record: Record, law: Plausible) -> None:
         self.allows, self.empty_so_far, self.longest = law.allows, 0, math.inf
         if law.empty_chance < 1:
@@ -100,6 +105,7 @@ class _Judge:
             self.longest = math.log(_IMPLAUSIBLE / max(1, record.shots_done)) / log_chance
 
     def judge(self, patterns: Array) -> None:
+        """Refuse the next shots if one is impossible, or if too many in a row are empty."""
         totals = patterns.sum(axis=1, dtype=np.int64)
         if not (0 <= patterns.min() <= patterns.max() <= 2**30 and self.allows(patterns).all()):
             raise _Damage("it has a shot that this run cannot have drawn")

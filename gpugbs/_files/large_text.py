@@ -1,4 +1,4 @@
-"""Samples in a text file that is too large for memory go block by block to a temporary file."""
+"""Copy the shots of a large text file, block by block, into a temporary binary file."""
 
 import re
 import tempfile
@@ -10,6 +10,7 @@ import numpy as np
 from gpugbs import _checks
 from gpugbs._files.request import Request
 from gpugbs._files.text import forms
+from gpugbs._files.text.lines import decode
 from gpugbs._types import Array
 
 LARGE_BYTES = 1 << 24
@@ -18,14 +19,14 @@ _PLAIN_ROWS = re.compile(rb"[0-9.eE+ \t,;\r\n]+")
 
 
 def has_plain_rows(start: bytes) -> bool:
-    """Whether its second half has a shot on each line, and only numbers."""
+    """Return whether the second half of these bytes has a shot on each line, and only numbers."""
     half = start[len(start) // 2 :]
     is_plain = bool(_PLAIN_ROWS.fullmatch(half)) and half.count(b"\n") > 2
     return is_plain and not re.search(rb"\n\s*\n", half) and b"[" not in start
 
 
 def read(file: IO[bytes], start: bytes, request: Request) -> Array:
-    """The result is a read-only map of that file, which goes when the map does."""
+    """Return the shots as a read-only map of the temporary file, which goes when the map does."""
     later = replace(request, expected=replace(request.expected, header=False), notes=[])
     with tempfile.TemporaryFile() as store:
         block, lines, rows, width = start, 0, 0, 0
@@ -33,7 +34,7 @@ def read(file: IO[bytes], start: bytes, request: Request) -> Array:
             block += file.readline()
             try:
                 table = (
-                    forms.read(block, later if lines else request)
+                    forms.read(decode(block), later if lines else request)
                     if block.strip()
                     else np.zeros((0, width))
                 )

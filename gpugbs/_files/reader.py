@@ -1,4 +1,4 @@
-"""One reader for matrices, vectors, graphs and samples. A file's content decides its format."""
+"""Read a matrix, a vector, a graph or shots from a file, whose content decides its format."""
 
 import bz2
 import gzip
@@ -17,6 +17,7 @@ from gpugbs._errors import notify
 from gpugbs._files import binary, foreign, large_text
 from gpugbs._files.request import Expected, Request
 from gpugbs._files.text import forms
+from gpugbs._files.text.lines import decode
 from gpugbs._memory import available_memory
 from gpugbs._types import Array
 from gpugbs._units import format_bytes
@@ -31,7 +32,7 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 
 
 def split_location(location: str) -> tuple[str, str | None]:
-    """The path and the array's name in "file" or "file:name"."""
+    """Return the path and the array's name in "file:name". A plain path has the name None."""
     stem, _, name = location.rpartition(":")
     if not os.path.exists(location) and (stem == STDIN or os.path.exists(stem)):
         return stem, name
@@ -39,7 +40,11 @@ def split_location(location: str) -> tuple[str, str | None]:
 
 
 def read_array(location: str, expected: Expected) -> Array:
-    """Errors name the file and the place. Whatever was skipped is named in a notice."""
+    """Return the array in a file, in the shape that is expected.
+
+    Any fault is a ValueError that names the file and the place. Whatever was skipped is named in a
+    notice.
+    """
     request = Request(*split_location(location), expected)
     label = "stdin" if request.path == STDIN else request.path
     try:
@@ -59,6 +64,7 @@ def read_array(location: str, expected: Expected) -> Array:
 
 
 def _read(file: IO[bytes], request: Request) -> Array:
+    """Unpack the file if it is compressed, and hand it to the reader of its format."""
     on_disk = request.path != STDIN and os.path.isfile(request.path)
     start = file.read(_START_BYTES)
 
@@ -80,11 +86,11 @@ def _read(file: IO[bytes], request: Request) -> Array:
             start += file.read(large_text.LARGE_BYTES)
             if len(start) > large_text.LARGE_BYTES:
                 return large_text.read(file, start, request)
-    return forms.read(_whole(file, start), request)
+    return forms.read(decode(_whole(file, start)), request)
 
 
 def _whole(file: IO[bytes], start: bytes) -> bytes:
-    """A pipe or a packed file does not tell its size, so it is counted as it comes."""
+    """Return `start` and the rest of the file. A pipe tells no size, so its bytes are counted."""
     parts, room = [start], available_memory() // 4  # parsing makes several copies
     while part := file.read(_START_BYTES):
         parts.append(part)
@@ -97,6 +103,7 @@ def _whole(file: IO[bytes], start: bytes) -> bytes:
 
 
 def _shaped(array: Array, expected: Expected) -> Array:
+    """Check that the array holds finite numbers, and give it the axes that are expected."""
     if array.dtype.kind not in "biufc":
         raise ValueError(f"it holds {array.dtype} values, and numbers are needed")
     is_streamed = expected.kind == "samples" and isinstance(array, np.memmap)  # and checked then

@@ -1,4 +1,4 @@
-"""The JSON file that says how a sample file was made, or how far its run has got."""
+"""Read and write the JSON file that says how samples were made, and how far their run has got."""
 
 import json
 import os
@@ -13,6 +13,8 @@ FORMAT_VERSION = 3
 
 @dataclass
 class Record:
+    """A record holds what is needed to resume a run, or to judge its samples."""
+
     seed: int
     shots: int
     modes: int
@@ -28,6 +30,7 @@ class Record:
 
     @classmethod
     def load(cls, path: Path) -> "Record":
+        """Read a record of any format so far, and check each of its fields."""
         try:
             stored = json.loads(path.read_text(encoding="utf-8-sig"))
             if not isinstance(stored["format_version"], int):
@@ -57,7 +60,7 @@ class Record:
         return cls(**{each.name: stored[each.name] for each in fields(cls)})
 
     def save(self, path: Path) -> None:
-        """Replace the file atomically."""
+        """Write the record. A crash leaves either the old file or the new one."""
         temporary, stored = path.with_name(path.name + ".tmp"), asdict(self)
         # Programs that read version 2 look for it here.
         stored["discarded_weight"] = self.stated_error.get("discarded_weight")
@@ -68,7 +71,7 @@ class Record:
         temporary.replace(path)
 
     def differences(self, other: "Record") -> list[str]:
-        """What `other` asks for that would not continue this run."""
+        """List what `other` asks for that would not continue this run."""
         mine, theirs = ({"seed": r.seed, "modes": r.modes, **r.options} for r in (self, other))
         found = [
             f"{name} was {mine[name]} and is now {value}"
@@ -83,4 +86,5 @@ class Record:
 
 
 def record_path(samples: Path) -> Path:
+    """Return the path of the record that belongs to a file of samples."""
     return samples.with_name(samples.name + ".json")

@@ -1,8 +1,9 @@
-"""What a file should hold, and what is noticed while reading it."""
+"""Describe what a file should hold, and collect what is noticed while reading it."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -12,11 +13,14 @@ from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
 Shape: TypeAlias = tuple[int, ...]
+COMPLEX_PARTS = [("re", "im"), ("real", "imag"), ("real", "imaginary")]  # as files name them
 _LISTED = 12  # arrays that a message names
 
 
 @dataclass(frozen=True)
 class Expected:
+    """This is what the command line knows about a file before it is read."""
+
     kind: Literal["transfer", "square", "graph", "vector", "samples"]
     length: int | None = None  # a vector's entries, or the modes of samples
     part: Literal["real", "imaginary"] | None = None  # if it is one half of a complex matrix
@@ -26,7 +30,7 @@ class Expected:
     drops_doubtful_shot: bool = False  # leave out a first row that could be a header
 
     def confirms(self, shape: Shape) -> bool:
-        """Whether one more row would spoil this shape, so that none can be missing."""
+        """Return whether one more row would spoil this shape, so that none can be missing."""
         if self.kind == "vector":
             return math.prod(shape) == self.length
         return self.kind != "samples" and shape[0] == shape[-1]
@@ -34,7 +38,7 @@ class Expected:
 
 @dataclass
 class Request:
-    """The reading of one file. Its notes become one notice, if it succeeds."""
+    """This is the reading of one file. If it succeeds, its notes become one notice."""
 
     path: str
     name: str | None  # of one array among several
@@ -42,11 +46,12 @@ class Request:
     notes: list[str] = field(default_factory=list)
 
     def refuse_a_name(self) -> None:
+        """Refuse FILE:NAME, for a format that holds just one array."""
         if self.name is not None:
             raise ValueError(f"it holds just one array, so leave out ':{self.name}'")
 
     def choose(self, shapes: Mapping[str, Shape]) -> str:
-        """The array that is meant. Single numbers beside one array are taken to be notes on it."""
+        """Return the name of the array that is meant. Single numbers beside it do not count."""
         listing = ", ".join([f"{key} {shape}" for key, shape in shapes.items()][:_LISTED])
         listing += ", …" * (len(shapes) > _LISTED)
         if not shapes:
@@ -54,7 +59,8 @@ class Request:
         if self.name is not None and self.name in shapes:
             return self.name
         if self.name is not None:
-            fields = [key for key in shapes if key.endswith(f".{self.name}")]
+            endings = (f".{self.name}", f"/{self.name}")
+            fields = [key for key in shapes if key.endswith(endings) or f"/{key}" == self.name]
             if len(fields) != 1:
                 raise ValueError(f"it has no one array named {self.name!r}, but has {listing}")
             return fields[0]
@@ -68,10 +74,23 @@ class Request:
         return arrays[0]
 
     def pick(self, arrays: Mapping[str, Any]) -> Any:
+        """Return the array that `choose` names."""
         return arrays[self.choose({key: array.shape for key, array in arrays.items()})]
 
 
+def library(name: str, what: str) -> Any:
+    """Import a library of the extra `files`, or say how to install it. `what` names the format."""
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ValueError(
+            f"it is {what}, and reading that needs {name}; install it with "
+            'pip install ".[files]" in your clone of gpugbs'
+        ) from None
+
+
 def check_size(shape: Shape, itemsize: int = 16) -> None:
+    """Refuse an array that would not fit into the free memory, before it is allocated."""
     needed, available = math.prod(shape) * itemsize, available_memory()
     if needed > available:
         raise ValueError(
@@ -81,6 +100,7 @@ def check_size(shape: Shape, itemsize: int = 16) -> None:
 
 
 def dense(matrix: Any) -> Array:
+    """Return a numpy array or a sparse matrix of scipy's as a numpy array."""
     if isinstance(matrix, np.ndarray):
         return matrix
     check_size(matrix.shape)

@@ -65,7 +65,7 @@ def test_named_columns_in_any_order(read, separator, nodes):
 
 
 def test_a_first_column_that_counts_may_be_a_node(read):
-    for header in ("", "a,b,c/", "source,target,cost/"):
+    for header in ("", "a,b,w/", "source,target,weight/"):
         assert read(header + "0,1,5/1,2,6/2,3,7/3,0,8") == WEIGHTED
 
 

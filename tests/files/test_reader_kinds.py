@@ -152,10 +152,10 @@ def test_read(read, text, expected, values):
         ('{"U": [[0.1]], "U": [[0.2]]}', TRANSFER, "a name stands twice"),
         ('{"U": [[0.1,\n 0.2]', TRANSFER, "line 2: it is not valid JSON"),
         (b"PAR1\x15\x04", TRANSFER, "a Parquet file; save the table as CSV"),
-        (b"\x89HDF\r\n\x1a\n", TRANSFER, "an HDF5 file; save"),
+        (b"\x89HDF\r\n\x1a\n", TRANSFER, "it is damaged"),
         ("version https://git-lfs.github.com/spec/v1\nsize 12\n", TRANSFER, "git lfs pull"),
-        ("\n".join(networkx.generate_graphml(networkx.path_graph(3))), GRAPH, "GraphML.*edge list"),
-        ("\n".join(networkx.generate_gml(networkx.path_graph(3))), GRAPH, "GML graph; save"),
+        ("\n".join(networkx.generate_graphml(networkx.path_graph(3))), TRANSFER, "only --graph"),
+        ("\n".join(networkx.generate_gml(networkx.path_graph(3))), TRANSFER, "only --graph"),
         (gzip.compress(b".1,.2\n" * 99, mtime=0)[:-12], TRANSFER, "it is damaged"),
     ],
 )

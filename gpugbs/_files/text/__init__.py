@@ -1,1 +1,1 @@
-"""Numbers in text. What is certain is read, and the rest is refused."""
+"""These modules read numbers from text. They read what is certain, and refuse the rest."""

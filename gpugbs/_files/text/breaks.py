@@ -1,4 +1,4 @@
-"""What blank lines and comments between the rows of a table mean."""
+"""Decide what blank lines and comments between the rows of a table mean."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from gpugbs._types import Array
 def interpret(
     table: Array, lines: list[Line], comments: list[Line], has_labels: bool, request: Request
 ) -> Array:
-    """Refuse two tables in one file, and fold samples that have one count on each line."""
+    """Return the table, unless its gaps show that the file holds two tables.
+
+    Shots that have one count on each line, and a gap after each shot, are folded into rows.
+    """
     expected, numbers = request.expected, np.array([number for number, _ in lines])
     starts = np.flatnonzero(np.diff(numbers) > 1) + 1
     heights, width = np.diff(starts, prepend=0, append=len(lines)), table.shape[1]

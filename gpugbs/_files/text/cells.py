@@ -1,4 +1,4 @@
-"""The cells of a line, and the ways in which a number may be written."""
+"""Cut a line into cells, and read the many ways in which a number may be written."""
 
 import cmath
 import csv
@@ -9,6 +9,8 @@ import numpy as np
 from gpugbs._types import Array
 
 REAL = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?"
+THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_MARKED = re.compile(r"[+-]?\d*[.,]\d+([eE][+-]?\d+)?")
 _PAIR = re.compile(rf"\(\s*({REAL})\s*,\s*({REAL})\s*\)")
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.][\d.,eE+-]*\*?[ijIJ])")
 _IMAGINARY_UNIT = re.compile(r"(?<=[\d.])\*?(im|[iIJ])(?=\)?$)")
@@ -24,17 +26,22 @@ _MATHEMATICS = re.compile(
 
 def join_complex(line: str) -> str:
     """Write each complex number as one word: 1 + 2i, Mathematica's 2*^-1, and (re,im)."""
-    line = line.replace("*^", "e")
-    if " + " in line or " - " in line:
-        line = _SPACED_COMPLEX.sub(r"\1", line)
+    line = join_spaced_complex(line.replace("*^", "e"))
     return _PAIR.sub(lambda m: f"{m[1]}+{m[2].lstrip('+')}j", line) if "(" in line else line
 
 
+def join_spaced_complex(line: str) -> str:
+    """Take the spaces out of complex numbers like 1 + 2i."""
+    return _SPACED_COMPLEX.sub(r"\1", line) if " + " in line or " - " in line else line
+
+
 def has_pairs(line: str) -> bool:
+    """Return whether the line has a pair of numbers in round brackets."""
     return bool(_PAIR.search(line))
 
 
 def number(cell: str) -> complex | None:
+    """Return the cell's value, or None if it is no number. A comma is a decimal point."""
     cell = _IMAGINARY_UNIT.sub("j", cell.strip("'\" ").replace(",", "."))
     cell = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", cell).replace("+-", "-")
     cell = re.sub(r"(?<=[\d.]) *([+-]) *(?=[\d.])", r"\1", cell)
@@ -49,23 +56,43 @@ def number(cell: str) -> complex | None:
 
 
 def finite_number(cell: str) -> complex | None:
+    """Return the cell's value, or None if it is infinite, NaN or no number."""
     value = number(cell)
     return value if value is not None and cmath.isfinite(value) else None
 
 
+def check_thousands(rows: list[tuple[int, list[str]]], separator: str | None) -> None:
+    """Refuse 1,500 or 1.500 if it could be 1500. `rows` holds line numbers with their cells.
+
+    Another cell, like 0,25, may show that the mark is a decimal one. A point is also taken for one
+    unless semicolons or decimal commas suggest a country where it groups digits.
+    """
+    marked = [(line, cell) for line, cells in rows for cell in cells if _MARKED.fullmatch(cell)]
+    decimal = {"," if "," in cell else "." for _, cell in marked if not THOUSANDS.fullmatch(cell)}
+    if separator != ";" and "," not in decimal:
+        decimal.add(".")
+    for line, cell in marked:
+        if THOUSANDS.fullmatch(cell) and cell[-4] not in decimal:
+            raise ValueError(
+                f"line {line}: {cell} could have a decimal mark or a separator of thousands; "
+                f"write {cell}0 for the one, or {cell[:-4]}{cell[-3:]} for the other"
+            )
+
+
 def complaint(cell: str) -> str:
+    """Explain why a cell cannot be read, and what to write instead."""
     if not cell:
         return "the cell is empty; write 0 if that is meant"
     return f"{cell[:40]!r} is not a finite number; write it as a decimal, like 0.5 or 0.3+0.1j"
 
 
 def is_damaged(cell: str) -> bool:
-    """Whether it is a decimal with a slip, or a mark for a missing value."""
+    """Return whether the cell is a decimal with a slip in it, or marks a missing value."""
     return bool(_DAMAGED.fullmatch(cell))
 
 
 def resembles_number(word: str) -> bool:
-    """Whether it is a number, a formula such as 1/sqrt(2), or either with a typing slip."""
+    """Return whether the word is a number or a formula like 1/sqrt(2), perhaps with a slip."""
     if _DATE_OR_SIZE.fullmatch(word):
         return False
     if (
@@ -80,7 +107,7 @@ def resembles_number(word: str) -> bool:
 
 
 def words(line: str) -> list[str]:
-    """The line cut at anything that could be a separator. A decimal comma is none."""
+    """Cut the line at anything that could be a separator, but not at a decimal comma."""
     found: list[str] = []
     for word in re.findall(r"[^\s;|=:\[\]{}\"']+", _TIME.sub("time", line)):
         found += [word] if re.fullmatch(r"[+-]?\d+,\d+", word) else word.split(",")
@@ -88,7 +115,7 @@ def words(line: str) -> list[str]:
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
-    """None stands for any white space."""
+    """Return the line's cells, without empty ones at its end. None stands for any white space."""
     if '"' in line:
         rows = csv.reader(
             [line if delimiter else line.replace("\t", " ")],
@@ -105,14 +132,16 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 
 def numeric_share(cells: list[str]) -> float:
+    """Return the share of numbers among the cells that are not empty."""
     filled = [cell for cell in cells if cell]
     return sum(number(cell) is not None for cell in filled) / max(1, len(filled))
 
 
 def counts_up(values: Array) -> bool:
-    """Whether they are 0, 1, 2, … or 1, 2, 3, …"""
+    """Return whether the values are 0, 1, 2, … or 1, 2, 3, …"""
     return bool(len(values) and values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 
 def real_if_possible(array: Array) -> Array:
+    """Return the array without its imaginary part, if that is zero."""
     return array if array.imag.any() else array.real

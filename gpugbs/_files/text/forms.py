@@ -6,20 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from gpugbs._files.request import Request
-from gpugbs._files.text import graphs, keyed, nested, table
+from gpugbs._files.text import dimacs, graphs, keyed, matrix_market, nested, networks, table
 from gpugbs._files.text.cells import has_pairs, join_complex, numeric_share, words
-from gpugbs._files.text.lines import Line, NoTable, Text, decode, quoted, split_lines
+from gpugbs._files.text.edge_list import EdgeList
+from gpugbs._files.text.lines import Line, NoTable, Text, decode, plain, quoted, split_lines
 from gpugbs._types import Array
 
 _TRIAL_LINES, _TRIAL_CHARACTERS = 2000, 20_000
 _WRAPPING = re.compile(r"(?m)^(#|//|```).*")  # lines that JSON does not allow
 
 
-def read(data: bytes, request: Request) -> Array:
-    content = decode(data)
-    if _is_matrix_market(content):
-        request.refuse_a_name()
-        return graphs.read_matrix_market(content)
+def read(content: str, request: Request) -> Array:
+    """Return the array that the text holds."""
+    for form in (networks, matrix_market):
+        if form.recognises(content):
+            return form.read(content, request)
+    content = plain(content)
     if keyed.is_object(bare := _WRAPPING.sub("", content)):
         return keyed.read_object(bare, request)
     text, kind = _prepare(content, request), request.expected.kind
@@ -29,18 +31,23 @@ def read(data: bytes, request: Request) -> Array:
         array = nested.read(text, first, request)
     else:
         request.refuse_a_name()
-        array = _read_lines(text, request)
+        array = _read_lines(content, text, request)
+    if kind == "graph" and array.size == 1 and len(words(content)) > 1:
+        raise ValueError(
+            "it reads as a graph of a single node; if it is an edge list, put double quotes around "
+            "names that contain spaces, brackets, #, % or //"
+        )
     is_thin = kind == "transfer" and array.size in array.shape
     if (is_thin or (kind == "vector" and array.size == 1)) and array.imag.any():
         _refuse_pairs(split_lines(content).lines)
     return array
 
 
-def _is_matrix_market(content: str) -> bool:
-    return content[:100].lstrip().lower().startswith("%%matrixmarket")
-
-
 def _prepare(content: str, request: Request) -> Text:
+    """Split the text into lines, and write each complex number as one word.
+
+    Shots are never complex, so in them round brackets enclose tuples and become square ones.
+    """
     lines, comments = split_lines(content)
     if request.expected.kind == "samples":
         if lines and re.search(r"\)[\s\],]*$", lines[-1][1]) and "array(" not in content[:999]:
@@ -52,6 +59,7 @@ def _prepare(content: str, request: Request) -> Text:
 
 
 def _refuse_pairs(lines: list[Line]) -> None:
+    """Refuse pairs like (0.1, 0.2) where they could be rows as well as complex numbers."""
     for number, line in lines:
         if has_pairs(line):
             raise ValueError(
@@ -60,18 +68,19 @@ def _refuse_pairs(lines: list[Line]) -> None:
             )
 
 
-def _read_lines(text: Text, request: Request) -> Array:
-    if graphs.is_dimacs(text.lines):
-        return graphs.read_dimacs(text.lines)
+def _read_lines(content: str, text: Text, request: Request) -> Array:
+    """Read text that has a row or an edge on each line."""
+    if dimacs.recognises(text.lines):
+        return dimacs.read(text.lines)
     if (digits := _read_digits(text.lines, request)) is not None:
         return digits
-    if request.expected.kind == "graph" and graphs.could_be_edges(text):
-        return graphs.read_narrow(text, request)
+    if request.expected.kind == "graph" and graphs.could_be_edges(listing := EdgeList(content)):
+        return graphs.read(listing, text, request)
     return table.read(text, request)
 
 
 def _read_digits(lines: list[Line], request: Request) -> Array | None:
-    """Rows like 0110, with one digit for each mode or node."""
+    """Read rows like 0110, with a digit for each mode or node. Return None for other text."""
     expected, last = request.expected, lines[-1][1].strip(" \t,\"'") if lines else ""
     is_meant = expected.kind == "graph" or (expected.kind == "samples" and expected.length != 1)
     if not (is_meant and len(last) > 1 and last.isascii() and last.isdecimal()):
@@ -95,24 +104,28 @@ def _read_digits(lines: list[Line], request: Request) -> Array | None:
 
 
 def _resembles_digits(word: str, width: int) -> bool:
+    """Return whether a word could be a row of `width` digits with a slip in it."""
     return abs(len(word) - width) <= 1 and 2 * len(re.findall(r"[\dOl]", word)) >= len(word)
 
 
 def check_start(start: bytes, request: Request) -> None:
     """Refuse a large file whose first bytes show that it is no table."""
-    content = decode(start, whole=False)
-    if _is_matrix_market(content):
+    # End after an ASCII byte, so that no character is cut in half.
+    end = next((at for at in range(len(start), 0, -4) if start[at - 1] < 128), len(start))
+    content = plain(decode(start[:end]))
+    if networks.recognises(content) or matrix_market.recognises(content):
         return
     lines, comments = text = _prepare(content, request)
-    if graphs.is_dimacs(lines) or (
-        request.expected.kind == "graph" and graphs.could_be_edges(Text(lines[:-1], comments))
+    whole_lines = "\n".join(content.splitlines()[:-1][:_TRIAL_LINES])
+    if dimacs.recognises(lines) or (
+        request.expected.kind == "graph" and graphs.could_be_edges(EdgeList(whole_lines))
     ):
         return
     is_structured = keyed.is_object(content) or keyed.is_octave(text)
     if lines[2:] and not is_structured and nested.first_line(lines[:-1]) is None:
         trial = Text(lines[:-1][:_TRIAL_LINES], comments)  # the last line is cut short
         try:
-            width = _read_lines(trial, replace(request, notes=[])).shape[1]
+            width = _read_lines(whole_lines, trial, replace(request, notes=[])).shape[1]
         except NoTable:
             raise
         except ValueError:

@@ -1,4 +1,4 @@
-"""Tell a table's data from the titles, headers and indices around it. Data is never dropped."""
+"""Tell a table's data from the titles, headers and indices around it, and drop no data."""
 
 import itertools
 import re
@@ -21,11 +21,12 @@ from gpugbs._types import Array
 _INDEX_NAME = re.compile(
     r"(?i)|unnamed.*|index|idx|id|row|no\.?|nr\.?|shot|sample|mode|node|vertex|output|input|port"
 )
+_NO_PATTERN_COUNTS_TO = 16  # a row 0, 1, …, 15 would hold 120 photons
 _FLAGS = "--header or --no-header settles it"
 
 
 def could_be_heading(cells: list[str], width: int) -> bool:
-    """Whether a line above the data is not simply one of its rows, with or without a slip."""
+    """Return whether a line is unlike the rows of `width` cells, even if it had a slip."""
     if len(cells) == width:
         return numeric_share(cells) < 0.5 and not all(map(is_damaged, cells))
     if width == 1 and len(cells) == 2 and "." in cells[1] and number(cells[1]) is not None:
@@ -34,11 +35,12 @@ def could_be_heading(cells: list[str], width: int) -> bool:
 
 
 def _are_ids(cells: list[str]) -> bool:
+    """Return whether the cells are whole numbers that all differ."""
     return all(cell.isdecimal() for cell in cells) and 0 < len(set(cells)) == len(cells)
 
 
 def numbers_columns(cells: list[str], below: list[str], width: int) -> bool:
-    """Whether a line numbers the columns, and leaves a corner for a column of indices."""
+    """Return whether a line numbers the columns, and leaves a corner for a column of indices."""
     if len(cells) == width - 1 and _are_ids(cells):
         return counts_up(np.array(cells, dtype=float))
     if number(cells[0]) is not None or not _are_ids(cells[1:]):
@@ -51,6 +53,7 @@ def numbers_columns(cells: list[str], below: list[str], width: int) -> bool:
 
 
 def count_headings(lines: list[Line], delimiter: str | None, width: int) -> int:
+    """Return how many lines stand above the first row of numbers."""
     for count, ((_, line), (_, below)) in enumerate(itertools.pairwise(lines)):
         cells = split(line, delimiter)
         if not (
@@ -61,7 +64,11 @@ def count_headings(lines: list[Line], delimiter: str | None, width: int) -> int:
 
 
 def check_holds_no_data(heading: Line, table: Array, label: str | None, expected: Expected) -> None:
-    """Refuse a line above the table that could be one of its rows. `label` is a row's name."""
+    """Refuse a line above the table that could be one of its rows.
+
+    `label` is the name of the table's first row, if its rows have names. The tests are stricter
+    where the table's shape would not show that a row is missing.
+    """
     found, width = words(heading[1]), table.shape[-1]
     alike = [resembles_number(word) for word in found]
     decimals = [like and not word.isdecimal() for word, like in zip(found, alike, strict=True)]
@@ -84,7 +91,7 @@ def check_holds_no_data(heading: Line, table: Array, label: str | None, expected
 
 
 def is_label(cell: str, strict: bool) -> bool:
-    """Whether a first cell names its row. Unless the shape shows that, it must hide no number."""
+    """Return whether a first cell names its row. If `strict`, it must hide no number."""
     if number(cell) is not None or is_damaged(cell):
         return False
     found = words(cell)
@@ -94,7 +101,7 @@ def is_label(cell: str, strict: bool) -> bool:
 
 
 def first_row_is_header(table: Array, first: Line, request: Request) -> bool:
-    """Whether a first row of numbers only labels the columns, as pandas writes them."""
+    """Return whether a first row like 0, 1, 2 only numbers the columns, as pandas does."""
     expected, (rows, columns), (place, line) = request.expected, table.shape, first
     if expected.header is not None and expected.header_is_for_it:
         return expected.header
@@ -112,6 +119,14 @@ def first_row_is_header(table: Array, first: Line, request: Request) -> bool:
             raise ValueError(f"line {place}: {line!r} could be a header or the first row; {_FLAGS}")
         return expected.header
     if columns >= 8 or (columns >= 3 and last > table[1:].real.max() + 1):
+        # Where each row gets a result of its own, it could have been chosen, unless it is huge.
+        if not expected.drops_doubtful_shot and columns < _NO_PATTERN_COUNTS_TO:
+            if expected.header is None:
+                raise ValueError(
+                    f"line {place}: {quoted(line)} could be a header or a pattern; give --header "
+                    "if it numbers the columns, and --no-header if it is a pattern"
+                )
+            return expected.header
         request.notes.append(f"--no-header would make line {place} a shot")
         return True
     if columns > 1:
@@ -121,12 +136,12 @@ def first_row_is_header(table: Array, first: Line, request: Request) -> bool:
 
 
 def _amplifies(entries: Array) -> bool:
-    """No row or column of a transfer matrix is longer than 1, but for rounding."""
+    """Return whether a row or column is longer than 1, which no transfer matrix allows."""
     return bool(np.linalg.norm(entries) > 1.001)
 
 
 def has_index_column(table: Array, corner: str | None, first_line: int, expected: Expected) -> bool:
-    """`corner` is the first column's name, if it has one."""
+    """Return whether the first column numbers the rows. `corner` is its name, if it has one."""
     (rows, columns), first = table.shape, table[:, 0]
     named = corner is not None and bool(_INDEX_NAME.fullmatch(corner))
     if columns < 2:

@@ -1,4 +1,4 @@
-"""Arrays under names: in a JSON object, a Python dictionary or Octave's text format."""
+"""Read arrays that have names, from a JSON object, a Python dictionary or Octave's text."""
 
 import ast
 import json
@@ -9,34 +9,35 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._files.request import Request
+from gpugbs._files.request import COMPLEX_PARTS, Request
 from gpugbs._files.text import table
 from gpugbs._files.text.cells import finite_number, real_if_possible
 from gpugbs._files.text.lines import Text
 from gpugbs._types import Array
 
-_PARTS = [("re", "im"), ("real", "imag"), ("real", "imaginary")]
 _OCTAVE_TABLES = re.compile(r"(global )?(float )?(complex )?(matrix|scalar)|bool|u?int\d+ scalar")
 
 
 def is_object(text: str) -> bool:
+    """Return whether the text begins with a bracket, and has a key in quotes."""
     has_key = re.search(r"\{\s*[\"'][^\n{]*?[\"']\s*:", text[:100_000])
     return bool(has_key and re.match(r"\s*[\[{]", text))
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Make a JSON object. A repeated key is refused, where json would keep its last value."""
     if len(members := dict(pairs)) < len(pairs):
         raise ValueError("a name stands twice in one object; give each array a name of its own")
     return members
 
 
 def _array(value: Any) -> Array | None:
-    """None if it is no rectangular array of numbers. {"re": …, "im": …} is complex."""
+    """Return the value as a rectangular array, or None. {"re": …, "im": …} is complex."""
     if isinstance(value, str):
         found = finite_number(value) if "," not in value else None
         return None if found is None else np.array(found)
     if isinstance(value, dict):
-        keys = next((pair for pair in _PARTS if set(pair) == value.keys()), ())
+        keys = next((pair for pair in COMPLEX_PARTS if set(pair) == value.keys()), ())
         parts = _array([value[key] for key in keys]) if keys else None
         return None if parts is None else parts[0] + 1j * parts[1]
     try:
@@ -51,9 +52,9 @@ def _array(value: Any) -> Array | None:
 
 
 def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Every value but plain text, under its names joined by dots."""
+    """Yield every value that holds numbers, with the keys that lead to it joined by dots."""
     if isinstance(value, dict):
-        if any(set(pair) == value.keys() for pair in _PARTS):
+        if any(set(pair) == value.keys() for pair in COMPLEX_PARTS):
             yield name, value
         else:
             for key, member in value.items():
@@ -65,12 +66,14 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _holds_a_number(value: Any) -> bool:
+    """Return whether there is a number anywhere inside the value."""
     if isinstance(value, list | tuple | dict):
         return any(map(_holds_a_number, value.values() if isinstance(value, dict) else value))
     return _array(value) is not None
 
 
 def read_object(text: str, request: Request) -> Array:
+    """Return the array that the request names, or else the object's only array."""
     try:
         stored = json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
@@ -79,7 +82,7 @@ def read_object(text: str, request: Request) -> Array:
         except (ValueError, SyntaxError):
             raise ValueError(f"line {error.lineno}: it is not valid JSON ({error.msg})") from None
     if isinstance(stored, dict) and "nodes" in stored and {"links", "edges"} & stored.keys():
-        raise ValueError("it is a node-link graph; save it with networkx.write_edgelist")
+        raise ValueError("it is a node-link graph; save it with networkx.write_graphml")
     arrays = {name: _array(value) for name, value in _members("", stored)}
     if "" in arrays:
         request.refuse_a_name()
@@ -91,12 +94,13 @@ def read_object(text: str, request: Request) -> Array:
 
 
 def is_octave(text: Text) -> bool:
+    """Return whether the first comments state a variable's name and type, as Octave's do."""
     starts = [comment.partition(": ")[0] for _, comment in text.comments[:8]]
     return any(starts[at : at + 2] == ["name", "type"] for at in range(8))
 
 
 def read_octave(text: Text, request: Request) -> Array:
-    """Each variable has comments with its name, type and size, and then its rows."""
+    """Return one variable. Each has comments with its name, type and size, and then its rows."""
     starts = [number for number, comment in text.comments if comment.startswith("name: ")]
     variables: dict[str, tuple[dict[str, str], Text]] = {}
     for start, stop in zip(starts, [*starts[1:], np.inf], strict=True):
@@ -108,6 +112,7 @@ def read_octave(text: Text, request: Request) -> Array:
             variables[notes["name"]] = notes, Text(lines, [])
 
     def shape(notes: dict[str, str]) -> tuple[int, ...]:
+        """Return the stated shape. A variable that states none counts as having two entries."""
         if "rows" in notes:
             return int(notes["rows"]), int(notes["columns"])
         return (1, 1) if notes["type"].endswith(("scalar", "bool")) else (2,)

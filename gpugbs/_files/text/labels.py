@@ -1,6 +1,7 @@
-"""What titles, comments and the names of rows and columns say about a table's meaning."""
+"""Check what titles, comments and the names of rows and columns say about a table's meaning."""
 
 import re
+from unicodedata import normalize
 
 from gpugbs._files.request import Expected, Request
 from gpugbs._files.text.lines import Line, quoted
@@ -18,8 +19,11 @@ _SAVE_COMPLEX = (
 
 
 def check_order(names: list[str], place: str, what: str, expected: Expected) -> None:
-    """Rows and columns are taken as they stand, so names like m2, m0, m1 would mislead."""
-    matches = [re.fullmatch(r"(\D*)(\d+)(\D*)", name) for name in names]
+    """Refuse names like m2, m0, m1, since rows and columns are taken in the file's order.
+
+    Names like x1, p1, x2, p2 must also agree with the order of quadratures that was given.
+    """
+    matches = [re.fullmatch(r"(\D*)(\d+)(\D*)", normalize("NFKC", name)) for name in names]
     numbered = [(match[1] + match[3], int(match[2])) for match in matches if match]
     if len(numbered) < len(names) - 1:
         return
@@ -43,11 +47,13 @@ def check_order(names: list[str], place: str, what: str, expected: Expected) -> 
 
 
 def _part(name: str) -> str | None:
+    """Return "real" or "imaginary" if the name speaks of such a part, and otherwise None."""
     match = _PART.search(name)
     return match and ("real" if match[1][0] in "rR" else "imaginary")
 
 
 def _check_part(part: str | None, place: str, request: Request) -> None:
+    """Refuse a table that calls itself another part of a complex matrix than its flag does."""
     wanted = request.expected.part
     if part == "imaginary" and wanted != part:
         raise ValueError(f"{place} calls it an imaginary part; {_SAVE_COMPLEX}")
@@ -58,7 +64,7 @@ def _check_part(part: str | None, place: str, request: Request) -> None:
 
 
 def join_parts(table: Array, names: list[str], place: str, request: Request) -> Array:
-    """The table, with any columns that are named as real and imaginary parts made complex."""
+    """Join columns that are named as real and imaginary parts into complex numbers."""
     parts = [_part(name) for name in names]
     if any(map(_MODULUS.match, names)) and any(map(_ANGLE.match, names)):
         raise ValueError(f"{place} names moduli and phases; write numbers like 0.3+0.1j")
@@ -80,6 +86,7 @@ def join_parts(table: Array, names: list[str], place: str, request: Request) -> 
 
 
 def check_row_parts(names: list[str], place: str, request: Request) -> None:
+    """Refuse rows that are named as the real and imaginary parts of complex numbers."""
     parts = {_part(name) for name in names}
     if {"real", "imaginary"} <= parts:
         raise ValueError(
@@ -89,7 +96,7 @@ def check_row_parts(names: list[str], place: str, request: Request) -> None:
 
 
 def check_remarks(remarks: list[Line], table: Array, request: Request) -> None:
-    """Titles and comments may say that a table of real numbers is not what it seems."""
+    """Refuse a table of real numbers if its titles or comments say that they are not that."""
     if request.expected.kind == "samples" or table.imag.any():
         return
     for number, remark in remarks:

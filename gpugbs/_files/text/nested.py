@@ -1,4 +1,4 @@
-"""Arrays in brackets, as numpy, Python, MATLAB, Julia and Mathematica write them."""
+"""Read arrays in brackets, as numpy, Python, MATLAB, Julia and Mathematica write them."""
 
 import re
 from typing import NoReturn
@@ -22,7 +22,7 @@ _TITLES = 50  # the lines among which the first bracket is looked for
 
 
 def first_line(lines: list[Line]) -> int | None:
-    """The index of the line that opens an array, if the file is of this form."""
+    """Return the index of the line that opens an array, or None if the file has another form."""
     for index, (_, line) in enumerate(lines[:_TITLES]):
         if _FIRST_LINE.match(line):
             is_open = len(re.findall(r"[\[{]", line)) > len(re.findall(r"[\]}]", line))
@@ -33,15 +33,18 @@ def first_line(lines: list[Line]) -> int | None:
 
 
 class _Parser:
+    """This parser reads statements like `U = [1 2; 3 4]`, and evaluates nothing."""
+
     def __init__(self, lines: list[Line], request: Request) -> None:
         self.lines, self.expected = lines, request.expected
         self.text = "\n".join(line for _, line in lines).rstrip(" \t,;")
 
     def fail(self, at: int, cause: str) -> NoReturn:
+        """Refuse the file, naming the line that holds the character at index `at`."""
         raise ValueError(f"line {self.lines[self.text.count(chr(10), 0, at)][0]}: {cause}")
 
     def statements(self) -> dict[str, Array]:
-        """Each array by its name. Lists without names are the rows of one table, named ''."""
+        """Return each array under its name. Unnamed lists are the rows of one table, named ''."""
         arrays: dict[str, Array] = {}
         rows: list[Array] = []
         at = 0
@@ -71,12 +74,13 @@ class _Parser:
         return arrays or {"": np.array(rows) if len(rows) > 1 else rows[0]}
 
     def _append(self, rows: list[Array], row: Array, at: int) -> None:
+        """Add a row, which must be as long as the first."""
         if rows and row.shape != rows[0].shape:
             self.fail(at, f"a row has {row.size} entries where the first has {rows[0].size}")
         rows.append(row)
 
     def _list(self, start: int, depth: int) -> tuple[Array, int]:
-        """The array whose bracket opens at `start`, and where it ends."""
+        """Return the array whose bracket opens at `start`, and the index at which it ends."""
         rows: list[Array] = []
         at = start + 1
         if depth > 3:
@@ -96,6 +100,7 @@ class _Parser:
         self.fail(start, f"a {self.text[start]} is never closed")
 
     def _complaint(self, cell: str, between_rows: bool = False) -> str:
+        """Explain why a piece of text cannot be read."""
         if cell == "...":
             return "the array is abbreviated with ...; save it with numpy.save"
         if between_rows:
@@ -103,7 +108,11 @@ class _Parser:
         return complaint(cell)
 
     def _numbers(self, text: str, at: int, depth: int) -> Array:
-        """The inside of brackets that hold no others. At the top, a line or a ; ends a row."""
+        """Read the inside of brackets that hold no others.
+
+        A semicolon ends a row. So does the end of a line in the outermost brackets, as in MATLAB,
+        unless the lengths show that one long row was wrapped.
+        """
         is_one_row = ";" not in text and (depth > 0 or self.expected.kind == "vector")
         rows: list[Array] = []
         for match in re.finditer(r"[^;\n]+", text):
@@ -122,6 +131,7 @@ class _Parser:
         return np.concatenate(rows) if wraps or len(rows) == 1 else np.array(rows)
 
     def _row(self, text: str, at: int) -> Array:
+        """Read numbers that are separated by commas, or else by spaces."""
         cells = text.removesuffix(",").split("," if "," in text.removesuffix(",") else None)
         values = []
         for cell in map(str.strip, cells):
@@ -133,6 +143,7 @@ class _Parser:
 
 
 def read(text: Text, first: int, request: Request) -> Array:
+    """Return the array that the request means. The lines before index `first` are titles."""
     arrays = _Parser(text.lines[first:], request).statements()
     if "" in arrays:
         request.refuse_a_name()

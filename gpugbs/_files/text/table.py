@@ -1,4 +1,4 @@
-"""A table with one row on each line: its delimiter, its numbers and its labels."""
+"""Read a table that has one row on each line: find its delimiter, its numbers and its labels."""
 
 import re
 from collections import Counter
@@ -8,6 +8,8 @@ import numpy as np
 from gpugbs._files.request import Expected, Request
 from gpugbs._files.text import breaks, headings, labels
 from gpugbs._files.text.cells import (
+    THOUSANDS,
+    check_thousands,
     complaint,
     counts_up,
     finite_number,
@@ -25,7 +27,7 @@ _DELIMITERS = (";", "\t", ",", "|")
 
 
 def _find_delimiter(lines: list[Line], expected: Expected) -> str | None:
-    """The one that makes most cells numbers. None stands for any white space."""
+    """Return the delimiter that makes most cells numbers. None stands for any white space."""
     sample = [line for _, line in lines[-8:] if re.search(r"\d|true|false", line, re.IGNORECASE)]
     data = "".join(line.strip() for line in sample if line is sample[-1] or _ROW_START.match(line))
     present: list[str | None] = [delimiter for delimiter in _DELIMITERS if delimiter in data]
@@ -39,9 +41,12 @@ def _find_delimiter(lines: list[Line], expected: Expected) -> str | None:
 
 
 def _has_decimal_commas(lines: list[Line]) -> bool:
-    """Whether lines like 0,5 are one column of numbers rather than two."""
+    """Return whether lines like 0,5 are one column of numbers rather than two."""
     data = [(place, line.strip()) for place, line in lines if number(line) is not None]
-    if not data or number(lines[-1][1]) is None or any("." in line for _, line in data):
+    has_points = any("." in line for _, line in data) or any(
+        "." in line and _ROW_START.match(line) for _, line in lines
+    )
+    if not data or number(lines[-1][1]) is None or has_points:
         return False
     if all("," in line for _, line in data):
         before = np.array([number(line.split(",")[0]) or 0 for _, line in data])
@@ -54,7 +59,7 @@ def _has_decimal_commas(lines: list[Line]) -> bool:
 
 
 def _find_width(lines: list[Line], delimiter: str | None) -> int:
-    """The commonest number of cells in the last rows, up to and including the last number."""
+    """Return how many cells most of the last rows have, up to and including their last number."""
     widths = []
     for _, line in reversed(lines[-8:]):
         cells = split(line, delimiter)
@@ -68,7 +73,7 @@ def _find_width(lines: list[Line], delimiter: str | None) -> int:
 
 
 def _parse_quickly(lines: list[Line], delimiter: str | None, columns: range) -> Array | None:
-    """Real numbers and nothing else, by numpy's reader."""
+    """Read the rows with numpy. Return None unless these columns hold only real numbers."""
     ending = " \t" + (delimiter or "")
     rows = (line.rstrip(ending) for _, line in lines)
     try:
@@ -87,7 +92,7 @@ def _parse_quickly(lines: list[Line], delimiter: str | None, columns: range) -> 
 
 
 def _parse(lines: list[Line], delimiter: str | None, columns: range, named: int) -> Array:
-    """The numbers in these columns. Text may follow them where a header names its column."""
+    """Return the numbers in these columns. Remarks may follow, up to the `named` columns."""
     if (table := _parse_quickly(lines, delimiter, columns)) is not None:
         return table
     table = np.empty((len(lines), len(columns)), dtype=complex)
@@ -117,7 +122,11 @@ def _parse(lines: list[Line], delimiter: str | None, columns: range, named: int)
 
 
 class _Table:
-    """The steps of reading, each of which takes some labels off the numbers."""
+    """A table is read in steps, each of which takes some labels off the numbers.
+
+    `above` holds the lines above the numbers, and `lines` the rows. `skipped` collects what the
+    notice will name.
+    """
 
     def __init__(self, text: Text, request: Request) -> None:
         self.request, self.expected, self.comments = request, request.expected, text.comments
@@ -131,13 +140,17 @@ class _Table:
         self.skipped: list[str] = []
 
     def cells(self, line: Line) -> list[str]:
+        """Cut a line at the table's delimiter."""
         return split(line[1], self.delimiter)
 
     def read(self) -> Array:
+        """Take every step, and return the numbers."""
         self._find_row_names()
         named = len(self.cells(self.above[-1])) if self.above and self.delimiter else 0
         columns = range(bool(self.row_names), self.width)
         self.values = _parse(self.lines, self.delimiter, columns, named)
+        if self.expected.kind in ("graph", "samples"):  # other tables hold no thousands
+            self._check_thousands()
         self._find_header()
         self._find_index()
         self._check_headings()
@@ -152,8 +165,17 @@ class _Table:
             self.request.notes.insert(0, f"skipped {', '.join(self.skipped)}")
         return values
 
+    def _check_thousands(self) -> None:
+        """Refuse a cell like 1,500 if it is in doubt. Most tables are not cut into cells for it."""
+        text = "\n".join(line for _, line in self.lines)
+        has_commas = '"' in text if self.delimiter == "," else "," in text
+        if (has_commas or (self.delimiter == ";" and "." in text)) and THOUSANDS.search(text):
+            first = bool(self.row_names)
+            rows = [(line[0], self.cells(line)[first : self.width]) for line in self.lines]
+            check_thousands(rows, self.delimiter)
+
     def _check_remark_names(self) -> None:
-        """A header like m0, m1, m2 above two columns shows that the third is missing."""
+        """Refuse a header like m0, m1, m2 above two columns, since the third is missing."""
         last, beyond = self.cells(self.above[-1])[self.width - 1 : self.width + 1]
         if re.sub(r"\d+", "0", last) == re.sub(r"\d+", "0", beyond) and re.search(r"\d", last):
             raise ValueError(
@@ -162,6 +184,7 @@ class _Table:
             )
 
     def _find_row_names(self) -> None:
+        """Take the first column for the rows' names, if all of its cells are text."""
         expected, rows = self.expected, len(self.lines)
         is_samples = expected.kind == "samples"
         strict = not (is_samples or expected.confirms((rows, self.width - 1)))
@@ -174,7 +197,7 @@ class _Table:
         self.row_names = names
 
     def _find_header(self) -> None:
-        """The names of all columns, from the last heading, the first row or the last comment."""
+        """Take the columns' names from the last line above the numbers, or from the first row."""
         expected, named_rows = self.expected, bool(self.row_names)
         for line in reversed(self.above):
             if re.search(r"\w", line[1]):  # and not a rule, as under a Markdown header
@@ -205,12 +228,14 @@ class _Table:
             self.row_names = self.row_names[named_rows:]
 
     def _header_numbers_columns(self) -> bool:
+        """Return whether the header is like pandas' `,0,1,2`."""
         if self.header is None or self.header not in self.above:
             return False
         below = self.cells(self.lines[0])
         return headings.numbers_columns(self.cells(self.header), below, self.width)
 
     def _find_index(self) -> None:
+        """Take a first column that numbers the rows off the numbers."""
         corner = self.column_names[0] if self.column_names else None
         if corner == "" and self.header and len(self.cells(self.header)) < self.width:
             stems = {re.sub(r"\d+$", "0", name) for name in self.column_names[1:]}
@@ -228,6 +253,7 @@ class _Table:
             self.column_names = self.column_names[1:]
 
     def _check_headings(self) -> None:
+        """Refuse a line above the numbers that could be a row, and note the others."""
         label = self.row_names[0] if self.row_names else None
         numbers_columns = self._header_numbers_columns() and label is not None
         for index, line in enumerate(self.above):
@@ -245,6 +271,7 @@ class _Table:
             self.skipped.insert(index, f"line {line[0]} as a {role} ({quoted(line[1])})")
 
     def _check_names(self) -> None:
+        """Check the order of the names of rows and columns, and join real and imaginary parts."""
         expected, columns = self.expected, self.column_names
         place = f"line {self.header[0]}" if self.header else ""
         before = [comment for comment in self.comments if comment[0] < self.lines[0][0]]
@@ -271,4 +298,5 @@ class _Table:
 
 
 def read(text: Text, request: Request) -> Array:
+    """Return the numbers of the table, without its titles and labels."""
     return _Table(text, request).read()

@@ -1,0 +1,84 @@
+"""Excel workbooks, which openpyxl reads.
+
+A sheet is handed on as text with tabs between its cells. It may therefore hold whatever a text
+file may, such as titles, labels or an edge list, and a message's line is the sheet's row.
+"""
+
+import re
+import warnings
+from contextlib import closing
+from typing import IO, Any
+
+from gpugbs._files.request import Request, library
+from gpugbs._files.text import forms
+from gpugbs._types import Array
+
+_EXACT_BELOW = 1e15  # a spreadsheet keeps 15 digits
+
+
+def read(file: IO[bytes], request: Request) -> Array:
+    """Return the array on the sheet that the request names, or else on the only sheet with data."""
+    openpyxl = library("openpyxl", "an Excel workbook")
+    with (
+        warnings.catch_warnings(action="ignore"),  # they concern styles and extensions
+        closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as results,
+        closing(openpyxl.load_workbook(file, read_only=True)) as formulas,
+    ):
+        sheets = {
+            sheet.title: _rows(sheet)
+            for sheet in results.worksheets
+            if sheet.title == request.name or sheet.sheet_state == "visible"
+        }
+        shapes = {
+            title: (len(rows), max(map(len, rows)))
+            for title, rows in sheets.items()
+            if _holds_data(rows, request)
+        }
+        title = request.choose(shapes)
+        if skipped := [repr(each) for each in results.sheetnames if each != title]:
+            request.notes.append(f"read the sheet {title!r}, and not {', '.join(skipped)}")
+        _check_formulas(formulas[title], results[title])
+    rows = sheets[title]
+    margin = min(at for row in rows for at, value in enumerate(row) if value is not None)
+    request.name = None  # it has served to choose the sheet
+    return forms.read("\n".join("\t".join(map(_text, row[margin:])) for row in rows), request)
+
+
+def _rows(sheet: Any) -> list[tuple[Any, ...]]:
+    """Return the values in each of the sheet's rows, whatever size the file states for it."""
+    sheet.reset_dimensions()
+    return list(sheet.iter_rows(values_only=True))
+
+
+def _holds_data(rows: list[tuple[Any, ...]], request: Request) -> bool:
+    """Return whether a sheet has numbers or could list edges, unlike a sheet of plain remarks."""
+    for row in rows:
+        cells = [_text(value) for value in row if value is not None]
+        if any(re.match(r'(?i)"?[-+(.\[]*(\d|true|false)', cell) for cell in cells):
+            return True
+        if request.expected.kind == "graph" and len(cells) > 1:
+            return True
+    return False
+
+
+def _check_formulas(formulas: Any, results: Any) -> None:
+    """Refuse a formula whose result was never stored, since its cell would seem to be empty."""
+    formulas.reset_dimensions()
+    places = {cell.coordinate for row in formulas.rows for cell in row if cell.data_type == "f"}
+    for row in results.rows if places else []:
+        for cell in row:
+            is_missing = cell.value is None and cell.data_type == "n"
+            if is_missing and getattr(cell, "coordinate", None) in places:
+                raise ValueError(
+                    f"the cell {cell.coordinate} has a formula but no result; open the file in a "
+                    "spreadsheet program, and save it again"
+                )
+
+
+def _text(value: Any) -> str:
+    """Write one cell. Text gets quotes, and a number that may have lost digits gets an exponent."""
+    if value is None:
+        return ""
+    if isinstance(value, int | float):
+        return repr(value) if abs(value) < _EXACT_BELOW else f"{value:.16e}"
+    return '"' + re.sub(r"\s", " ", str(value)).replace('"', '""') + '"'

@@ -1,0 +1,130 @@
+"""Tell an edge list's titles, header and statement of size from its edges, and drop no edge."""
+
+import re
+
+from gpugbs._files.request import Expected, Request
+from gpugbs._files.text.cells import finite_number
+from gpugbs._files.text.edge_columns import names_the_ends, role
+from gpugbs._files.text.edge_nodes import node_number
+from gpugbs._files.text.edge_rows import InDoubt, Row, cut, separator_of, without_comment
+from gpugbs._files.text.lines import quoted
+
+_TITLE = re.compile(r"(?i)graph|network|example|figure|table|sample|run|version|nodes|edges")
+_PANDAS = (["0", "1"], ["0", "1", "2"])  # its header for columns that have no names
+
+
+def is_header(named: Row, rows: list[Row], expected: Expected) -> bool:
+    """Return whether a line like "v1,v2" names columns. It may be an edge if they are nodes too."""
+    others = [row for row in rows if row.line != named.line]
+    is_comment, has_numbers = len(others) == len(rows), None not in map(node_number, rows[-1].cells)
+    if is_comment or has_numbers or len(named.filled) > 2 or rows[-1].attributes:
+        return True
+    if expected.header is not None and expected.header_is_for_it:
+        return expected.header
+    if not any(cell in named.filled for row in others for cell in row.cells):
+        return True
+    is_series = all(re.search(r"\d", cell) for cell in named.filled)
+    are_letters = bool(re.fullmatch(r"\s*\w\s+\w", named.text))
+    follows_edges = any(row.line < named.line and len(row.filled) == 2 for row in others)
+    return not (is_series or are_letters or follows_edges) and _ask(named, expected)
+
+
+def count(rows: list[Row], expected: Expected) -> int:
+    """Return how many lines stand above the edges, where none names the columns of the nodes."""
+    if rows[-1].attributes:
+        return next(at for at, row in enumerate(rows) if row.attributes or not row.is_prose)
+    above = 0
+    if node_number(rows[-1].filled[0]) is not None:
+        above = next((at for at, row in enumerate(rows) if not row.is_prose), 0)
+    has_header = above > 0 and len(rows[above - 1].cells) == len(rows[-1].cells)
+    above = next((at for at in range(above, len(rows)) if len(rows[at].filled) > 1), above)
+    first, *below = rows[above:]
+    if not below:
+        return above
+    if expected.header is not None and expected.header_is_for_it and not above:
+        return int(expected.header)
+    if len(below) > 1 and stated_size(first, below):
+        return above + _ask(first, expected)
+    return above + (not has_header and _names_columns(first, below, expected))
+
+
+def stated_size(row: Row, below: list[Row]) -> int | None:
+    """Return the number of nodes, if the row could be "nodes", "nodes edges" or "n n edges"."""
+    numbers = [int(cell) for cell in row.filled if cell.isdecimal() and len(cell) < 16]
+    if len(numbers) != len(row.filled) or len(numbers) > 3 or numbers[0] < 2:
+        return None
+    # A symmetric matrix may count each edge twice.
+    counts = {len(below), 2 * len(below)} if numbers[:1] == numbers[1:2] else {len(below)}
+    if len(numbers) > 1 and numbers.pop() not in counts:
+        return None
+    labels = [node_number(cell) for each in below for cell in each.filled[:2]]
+    fits = all(label is not None and 0 <= label <= max(numbers) for label in labels)
+    return max(numbers) if fits else None
+
+
+def _names_columns(first: Row, below: list[Row], expected: Expected) -> bool:
+    """Return whether the first row is a header, though it does not name the nodes' columns."""
+    nodes = {cell for row in below for cell in row.filled[:2]}
+    if not first.cells[0] and first.cells[1:] in _PANDAS and below[0].cells[0]:
+        return True
+    if first.cells in _PANDAS and separator_of(first.text) in (",", ";"):
+        # Most lists that count from 0 begin with the edge 0,1, so that alone raises no doubt.
+        return (len(first.cells) == 3 or not nodes & {"0", "1"}) and _ask(first, expected)
+    if None not in map(node_number, nodes):
+        return False
+    if len(first.cells) > 2 and first.is_prose and "weight" in map(role, first.cells):
+        return True
+    is_weighted = len(first.cells) == 3 and finite_number(first.cells[2]) is not None
+    return not (is_weighted or nodes & set(first.cells)) and _ask(first, expected)
+
+
+def _ask(row: Row, expected: Expected) -> bool:
+    """Return whether a row that could be either is a header. Only the user can say so."""
+    if expected.header is None:
+        raise InDoubt(
+            f"{row.place} could be a header or an edge; give --header if it names the columns or "
+            "states the graph's size, and --no-header if it is an edge"
+        )
+    return expected.header
+
+
+def check(headings: list[Row], header: Row | None, edges: list[Row], request: Request) -> None:
+    """Refuse a line above the edges that could be an edge itself, and note the others."""
+    for heading in headings:
+        row = cut(heading.line, heading.text, separator_of(heading.text))
+        text = quoted(" ".join(row.filled))
+        is_header = header is not None and row.line == header.line
+        is_sure = is_header and (names_the_ends(row) or len(row.cells) > 2)
+        if heading is headings[-1]:
+            is_sure |= bool(request.expected.header or stated_size(row, edges))
+        if not is_sure and _could_be_an_edge(row, headings, header, edges):
+            raise ValueError(
+                f"line {row.line}: {text} seems to be an edge, but is not like the rows below it; "
+                "write it as they are written, or start it with '# ' if it is a title"
+            )
+        kind = "a header" if is_header else "a title"
+        request.notes.append(f"skipped line {row.line} as {kind} ({text})")
+
+
+def _could_be_an_edge(row: Row, headings: list[Row], header: Row | None, edges: list[Row]) -> bool:
+    """Return whether a line above the edges could be one, perhaps with a slip in it."""
+    nodes = {label for edge in edges for label in edge.cells[:2]}
+    cells, has_names = row.filled, None in map(node_number, nodes)
+    others = {cell for other in headings if other.line != row.line for cell in other.cells}
+    is_linked = bool(nodes & {*cells}) or (len(cells) == 2 and bool(others & {*cells}))
+    if _TITLE.fullmatch(cells[0]) and not (has_names and is_linked):
+        return False
+    if has_names and (without_comment(row.text) != row.text or row.text.count('"') % 2):
+        return True  # the mark or the quote may belong to a name
+    is_alike = separator_of(row.text) == separator_of(edges[-1].text)
+    if len(cells) > 3 or any(" " in cell for cell in cells):
+        return is_linked and is_alike and len(cells) == len(edges[-1].cells)
+    if is_linked or not row.is_prose:
+        return True
+    # Any words could be the names of nodes, unless a header like source,target follows them.
+    if not has_names or (header and names_the_ends(header) and len(header.filled[0]) > 2):
+        return False
+    are_spaced_alike = all(len(edge.text.split()) == len(cells) for edge in edges)
+    return len(cells) > 1 and (
+        are_spaced_alike or (is_alike and len(cells) == len(edges[-1].cells))
+    )

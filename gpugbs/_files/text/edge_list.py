@@ -1,0 +1,136 @@
+"""Read an edge list: find its rows and columns, number its nodes, and fill in the matrix."""
+
+import re
+
+from gpugbs._files.request import Request
+from gpugbs._files.text import adjacency, edge_columns, edge_headings, edge_rows
+from gpugbs._files.text.cells import check_thousands, finite_number
+from gpugbs._files.text.edge_columns import names_the_ends
+from gpugbs._files.text.edge_nodes import modes_of, node_number
+from gpugbs._files.text.edge_rows import Row, cut, separator_of
+from gpugbs._types import Array
+
+_HEADING_LINES = 20  # a header is looked for among so many
+
+
+class EdgeList:
+    """These are the lines of a file that may be an edge list, all cut at the same separator.
+
+    `named` is the line that names the columns of both nodes, if there is one. It may be a comment.
+    """
+
+    def __init__(self, content: str) -> None:
+        rows, self.comments = edge_rows.lines_and_comments(content)
+        self.named = next(filter(names_the_ends, rows[:-1][:_HEADING_LINES]), None)
+        self.separator = separator_of((self.named or rows[-1]).text) if rows else None
+        self.rows = [row for row in map(self._cut_again, rows) if row.filled or row.attributes]
+        if self.rows and not self.named:
+            above = [row for row in reversed(self.comments) if row.line < rows[0].line]
+            fitting = [row for row in above if len(row.cells) == len(rows[-1].cells)]
+            self.named = next(filter(names_the_ends, fitting), None)
+
+    def _cut_again(self, row: Row) -> Row:
+        """Cut a row at the file's separator. A mark is no comment if the header needs the rest."""
+        row = cut(row.line, row.text, self.separator)
+        if self.named and len(row.cells) < len(self.named.cells):
+            whole = cut(row.line, row.text, self.separator, keeps_marks=True)
+            return whole if len(whole.cells) == len(self.named.cells) else row
+        return row
+
+    def read(self, request: Request) -> Array:
+        """Return the adjacency matrix, and note all that was skipped."""
+        headings, header, rows = self._parts(request)
+        are_ends = bool(rows[-1].attributes or (header and names_the_ends(header)))
+        edges = _edges(header, rows, request)
+        size = edge_headings.stated_size(headings[-1], rows) if headings else None
+        is_counted = size is not None and len(headings[-1].filled) > 1
+        modes, order = modes_of(edges, are_ends, is_counted)
+        nodes = max(modes.values()) + 1
+        if size and is_counted:
+            nodes = max(nodes, size)
+        elif size not in (None, nodes, len(edges)):  # a single number could count anything
+            raise ValueError(
+                f"{headings[-1].place} could be the number of nodes, but the edges join {nodes}; "
+                f"write '{size} {len(edges)}' there and give --header, or else delete the line"
+            )
+        edge_headings.check(headings, header, edges, request)
+        self._check_comments(header, rows, edges)
+        if any(row.attributes for row in edges):
+            weights = adjacency.weights_among([*map(edge_rows.attributes_of, edges)], request)
+        else:
+            weights = [[*row.cells, "1"][2] for row in edges]
+            check_thousands([(row.line, row.cells[2:]) for row in edges], self.separator)
+        listed = (
+            adjacency.Edge(f"line {row.line}", modes[row.cells[0]], modes[row.cells[1]], weight)
+            for row, weight in zip(edges, weights, strict=True)
+        )
+        request.notes.append(f"read {len(edges)} edges among {nodes} nodes, {order}")
+        return adjacency.matrix_of(nodes, listed)
+
+    def _parts(self, request: Request) -> tuple[list[Row], Row | None, list[Row]]:
+        """Return the lines above the edges, the header, and the edges without an empty margin."""
+        header = self.named
+        if header and edge_headings.is_header(header, self.rows, request.expected):
+            count = sum(row.line <= header.line for row in self.rows)
+        else:
+            header, count = None, edge_headings.count(self.rows, request.expected)
+        headings, rows = self.rows[:count], self.rows[count:]
+        margin = min(next((at for at, cell in enumerate(row.cells) if cell), 0) for row in rows)
+        if headings and not header and len(headings[-1].cells) == len(rows[-1].cells):
+            has_number = any(map(finite_number, headings[-1].cells)) and headings[-1].cells[0]
+            header = None if has_number else headings[-1]
+        if header and not any(header.cells[:margin]):
+            header = header._replace(cells=header.cells[margin:])
+        return headings, header, [row._replace(cells=row.cells[margin:]) for row in rows]
+
+    def _check_comments(self, header: Row | None, rows: list[Row], edges: list[Row]) -> None:
+        """Refuse a comment that could be part of a node's name, like "Issue #5" or "#tag"."""
+        remedy = "put a name in double quotes, and a comment on a line of its own after '# '"
+        nodes = {label for edge in edges for label in edge.cells[:2]}
+        has_names = None in map(node_number, nodes)
+        for row, edge in zip(rows, edges, strict=True) if has_names else []:
+            whole = cut(row.line, row.text, self.separator, keeps_marks=True).cells
+            if row.cells[-1] in edge.cells[:2] and row.cells[-1] not in whole[len(row.cells) - 1 :]:
+                raise ValueError(f"{row.place} could end in a name or a comment; {remedy}")
+        for comment in self.comments:
+            row = cut(comment.line, comment.text, self.separator, keeps_marks=True)
+            is_like_an_edge = bool(row.attributes) or (
+                len(row.cells) == len(self.rows[-1].cells)
+                and not (rows[-1].attributes or (header and header.line == row.line))
+                and (len(edges[0].cells) == 2 or any(map(finite_number, row.cells[1:])))
+            )
+            is_doubtful = is_like_an_edge and not re.match(r'[\s"]*(#+|%+|/+) ', row.text)
+            if is_doubtful and not has_names:  # "#0,1" is an edge that was taken out
+                is_name = node_number(comment.cells[0]) is None and (
+                    self.separator or row.attributes
+                )
+                is_doubtful = bool(is_name and nodes & {*row.cells})
+            is_mark_a_name = has_names and len(row.cells[0]) == 1 and bool(nodes & {*row.cells})
+            if is_doubtful or (is_like_an_edge and (is_mark_a_name or row.cells[0] in nodes)):
+                raise ValueError(f"{row.place} could be an edge or a comment; {remedy}")
+
+
+def _edges(header: Row | None, rows: list[Row], request: Request) -> list[Row]:
+    """Return the rows with just the cells of their two nodes and of their weight."""
+    has_attributes = any(row.attributes for row in rows)
+    for row in rows:
+        if has_attributes and not header and len(row.cells) != 2:
+            raise ValueError(
+                f"{row.place} has {len(row.cells)} cells before its attributes, and an edge needs "
+                "2; if names contain spaces, save the graph with delimiter=';'"
+            )
+        if row.text.count('"') % 2 and not row.attributes:
+            raise ValueError(f"{row.place} has an open quote; keep each edge on one line")
+        if header and row.cells == header.cells:
+            raise ValueError(f"{row.place} repeats the header; save each graph in its own file")
+    columns = edge_columns.find(header, rows, request)
+    if has_attributes and len(columns) > 2:
+        raise ValueError(f"{rows[0].place} has both a weight and attributes; keep one of them")
+    for row in rows:
+        if len(row.cells) <= max(columns):
+            raise ValueError(
+                f"line {row.line} has {len(row.cells)} cells, and an edge needs "
+                f"{max(columns) + 1}; fill in every cell, and put double quotes around names that "
+                "contain a separator, # or %"
+            )
+    return [row._replace(cells=[row.cells[at] for at in columns]) for row in rows]

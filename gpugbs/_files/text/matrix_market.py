@@ -1,0 +1,68 @@
+"""Matrix Market files, which scipy reads once their lines have been checked."""
+
+import inspect
+import io
+import re
+
+import numpy as np
+
+from gpugbs._files.request import Request, check_size, dense
+from gpugbs._files.text.lines import numbered_lines, plain, quoted
+from gpugbs._types import Array
+
+# The standard asks for %%MatrixMarket, but some public collections write a single percent sign.
+_BANNER = re.compile(r"(?i)(?<![^\r\n])[ \t%#]*matrixmarket[ \t]+(?=matrix|vector)")
+_WHOLE, _REAL = r"[+-]?\d+", r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_VALUES = {"pattern": [], "complex": [_REAL, _REAL], "real": [_REAL], "double": [_REAL]}
+
+
+def recognises(text: str) -> bool:
+    """Return whether one of the text's first lines is the format's banner."""
+    return bool(_BANNER.search(plain(text[:20_000])))
+
+
+def read(text: str, request: Request) -> Array:
+    """Return the matrix as a dense array."""
+    from scipy.io import mminfo, mmread
+
+    request.refuse_a_name()
+    text = _BANNER.sub("%%MatrixMarket ", plain(text))
+    lines = [(number, line.strip()) for number, line in numbered_lines(text)]
+    banners = [line for _, line in lines if line.startswith("%%MatrixMarket")]
+    if len(banners) > 1:
+        raise ValueError("it holds several matrices; save each in a file of its own")
+    rows = [(number, line) for number, line in lines if not line.startswith(("%", "#"))]
+    _check_lines(banners[0], rows)
+    data = "\n".join([*banners, *(line for _, line in rows), ""]).encode()
+    height, width, entries, *_ = mminfo(io.BytesIO(data))
+    check_size((height, width))
+    check_size((entries,), 32)
+    has_arrays = "spmatrix" in inspect.signature(mmread).parameters  # its default gives a warning
+    try:
+        matrix = mmread(io.BytesIO(data), **({"spmatrix": False} if has_arrays else {}))
+    except ValueError as error:  # scipy numbers the lines that it was given
+        numbers = [0, 0, *(number for number, _ in rows), rows[-1][0] + 1]
+        cause = re.sub(r"Line (\d+)", lambda match: f"line {numbers[int(match[1])]}", str(error))
+        raise ValueError(cause) from None
+    if not isinstance(matrix, np.ndarray):
+        places = matrix.row.astype(np.int64) * width + matrix.col
+        if len(np.unique(places)) < len(places):
+            raise ValueError("it lists an entry twice; a symmetric file gives one triangle only")
+    return dense(matrix)
+
+
+def _check_lines(banner: str, rows: list[tuple[int, str]]) -> None:
+    """Refuse a line that does not hold just the numbers that the banner announces.
+
+    scipy reads a number up to its first odd character, and drops the rest of the line.
+    """
+    layout, field = [*banner.lower().split(), "", ""][2:4]
+    indices = [r"\d+"] * (2 if layout == "coordinate" else 0)
+    size = r"\d+(\s+\d+){1,2}"
+    entry = re.compile(r"\s+".join(indices + _VALUES.get(field, [_WHOLE])))
+    for at, (number, line) in enumerate(rows):
+        if not re.fullmatch(entry if at else size, line):
+            raise ValueError(
+                f"line {number}: {quoted(line)} is not {'an entry' if at else 'the size'} of a "
+                f"matrix of the kind '{layout} {field}'; correct that line, or the banner"
+            )

@@ -20,8 +20,8 @@ from gpugbs._background import in_threads
 from gpugbs._blas import one_blas_thread
 from gpugbs._compiled.threads import default_threads
 from gpugbs._gaussian_state import state_of
-from gpugbs._methods.cavity import audit, error
-from gpugbs._methods.cavity.set_up import set_up
+from gpugbs._methods.cavity import audit
+from gpugbs._methods.cavity.trials import Trials
 
 HEADER = ["Work", "Time", "Result", "Target"]
 REFERENCE_HEADER = ["Between", "The median shot", "The mean"]
@@ -139,10 +139,10 @@ def reference_rows(data: Path | None, shots: int = 48, judged: int = 24) -> Iter
     if data is None:
         yield [_NO_DATA, "", ""]
         return
-    own = set_up(state_of(_experiment(data / "jiuzhang2_1650mW")))
-    task, threads = own.task(4), default_threads()
+    trials = Trials(state_of(_experiment(data / "jiuzhang2_1650mW")), 4, default_threads())
+    task, threads = trials.task, trials.threads
     runs = [whitened_normals(200_000, task.inputs, seed) for seed in (1, 2)]
-    state, paths, used = error.paths(own, 4, np.arange(shots), threads)
+    state, (paths, used) = trials.matrices, trials.paths(np.arange(shots))
     every = task.modes // judged
 
     def gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -18,7 +18,6 @@ from gpugbs._tasks.cavity import (
     SELF_EDGE,
     TAIL_WIDTHS,
     TOO_HARD,
-    WIDEST_EDGE,
 )
 from gpugbs._types import Array
 
@@ -35,14 +34,13 @@ def times(z: complex, factor: float) -> complex:
 
 @helper
 def set_conditional(out: Array, edges: Array, loops: Array, photons: int, table: Array) -> None:
-    """From the edges and loops of some photons and, last, of the mode at hand.
+    """Fill `out` from the edges and loops of some photons and, last, of the mode at hand.
 
     `out` comes with w₀, and with the mode's own B_kk as E. The loops are those at w = w₀, so p(δ)
-    is the loop hafnian of the photons with the loops + δ·(their edges to the mode).
+    is the loop hafnian of the photons with the loops + δ·(their edges to the mode). The caller
+    must keep the size of the mode's self-edge below 1.
     """
     own, edge = out[SELF_EDGE], edges[photons, photons]
-    if norm(edge) > WIDEST_EDGE**2:
-        edge = times(edge, min(1.0, max(WIDEST_EDGE, (1 + 7 * abs(own)) / 8) / abs(edge)))
     out[SELF_EDGE], out[FIELD] = edge, loops[photons] - (edge - own) * out[CENTRE]
     out[DEGREE] = photons
     # For each subset of the photons: its loop hafnian, and the product of its edges to the mode.

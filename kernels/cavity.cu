@@ -22,6 +22,8 @@ struct CavityMatrices {
     const cplx* diagonal;
     const real* strengths;
     const real* stiffness;
+    const real* widest_edges;
+    const int* ceilings;
     int modes;
 };
 
@@ -106,6 +108,25 @@ extern "C" __global__ void cavity_begin(
     }
 }
 
+// ln(Q_max/Q(z)) for the heterodyne density Q of a Gaussian with this self-edge. `slope` is the
+// derivative of ln Q by z, at the outcome.
+__device__ inline real surprise(cplx edge, cplx slope) {
+    return (squared(slope) + (conjugate(edge) * slope * slope).re) / (1 - squared(edge));
+}
+
+// Hold the self-edge and the loop that mean fields have given a mode within plausible limits.
+// `_backends/cpu/cavity_guards.py` explains this, and the ceiling on the count.
+__device__ inline void restrain(
+    cplx& edge, cplx& loop, cplx bare_edge, cplx bare_loop, cplx z, real widest) {
+    if (squared(edge) > widest * widest) edge = edge * (widest / sqrt(squared(edge)));
+    const cplx slope = loop + bare_edge * z - conjugate(z);
+    const real most = MOST_SURPRISE, found = surprise(edge, slope);
+    if (!(found > most)) return;
+    edge = bare_edge + (edge - bare_edge) * (most / found);
+    const real wanted = 1 - sqrt(most / fmax(surprise(edge, slope), most));
+    loop = loop - slope * fmin(wanted, sqrt(squared(loop - bare_loop) / squared(slope)));
+}
+
 // Share a loop among the block. Unrolled, such loops would keep their bounds in registers.
 #define FOR_BLOCK(at, end) \
     _Pragma("unroll 1") for (int at = threadIdx.x; at < (end); at += blockDim.x)
@@ -143,7 +164,8 @@ struct CavityStep {
             mu = conjugate(ratio) * (photon / (squared(ratio) + real(LEAST_DENOMINATOR)));
         }
         const cplx chi = mu * (before - mu);
-        const real size = sqrt(squared(chi)), excess = state.stiffness[own] * size;
+        const real size = sqrt(squared(chi)), if_bright = real(FEW_PHOTONS) * squared(before - mu);
+        const real excess = state.stiffness[own] * fmin(size, if_bright);
         const real mild = 1 / max(excess, real(1));
         const real share = 1 / max(real(MESSAGE_CAP) * excess, real(1));
         const cplx change = mu * sqrt(share) - y;
@@ -311,11 +333,11 @@ struct CavityStep {
         }
         if (threadIdx.x == 0) {
             const cplx own = state.diagonal[mode], centre = plane(OUTCOME)[mode];
-            const real widest = fmax(real(WIDEST_EDGE), (1 + 7 * sqrt(squared(own))) / 8);
-            cplx self = scratch.edges[size][size];
-            if (squared(self) > widest * widest) self = self * (widest / sqrt(squared(self)));
+            cplx self = scratch.edges[size][size], loop = scratch.loops[size];
+            if (size < behind)
+                restrain(self, loop, own, plane(OWN_LOOP)[mode], centre, state.widest_edges[mode]);
             scratch.conditional[SELF_EDGE] = self, scratch.conditional[CENTRE] = centre;
-            scratch.conditional[FIELD] = scratch.loops[size] - (self - own) * centre;
+            scratch.conditional[FIELD] = loop - (self - own) * centre;
             scratch.conditional[DEGREE] = {real(photons), 0};
         }
         __syncthreads();
@@ -333,9 +355,12 @@ struct CavityStep {
             const int size = choose(room, own_index, photons);
             integrate_out(size);
             set_conditional(size, photons);
-            if (threadIdx.x == 0)
-                counts[mode] = scratch.count =
-                    draw_count(scratch.conditional, uniform, scratch.wide, scratch.stages);
+            if (threadIdx.x == 0) {
+                int drawn = draw_count(scratch.conditional, uniform, scratch.wide, scratch.stages);
+                if (size < behind && drawn > state.ceilings[mode])
+                    drawn = fmin(squared(plane(OUTCOME)[mode]), real(state.ceilings[mode]));
+                counts[mode] = scratch.count = drawn;
+            }
             __syncthreads();
             count = scratch.count, room = room ? room / 2 : -1;
         }

@@ -183,6 +183,7 @@ def _check_sweep(gpu: CudaBackend) -> None:
     gpu.execute(Asymmetry(), Graph(on_device), found := Asymmetries(np.empty(3)))
     CpuBackend().execute(Asymmetry(), Graph(small), expected := Asymmetries(np.empty(3)))
     _expect_close("asymmetries", found.values, expected.values, gpu)
+    _expect_close("sizes of hafnians", found.sizes[::2], expected.sizes[::2], gpu)
 
 
 def _check_repeated(gpu: CudaBackend) -> None:
@@ -326,15 +327,16 @@ def _check_cavity(gpu: CudaBackend) -> None:
     """The occupied modes fill two warps. The second task has every order, and short launches."""
     unitary, dtype = haar_unitary(44, seed=0), COMPLEX_TYPES[gpu.precision]
     each = np.ones(20)
-    mixture = Product.lossy(1.5 * each, 0.6 * each, each, 2 * each + 0j).mixture()
-    law = HeterodyneLaw.of(mixture.embedded(unitary[:, :20]))
+    inputs = Product.lossy(1.5 * each, 0.6 * each, each, 2 * each + 0j)
+    law = HeterodyneLaw.of(inputs.mixture().embedded(unitary[:, :20]))
+    alone = inputs.moments().behind(unitary[:, :20]).single_modes()
     cutting, shots = _variants(gpu)[1], np.arange(3)
     cutting.gpu.launch_work = 1e7
     for device, focus in ((gpu, 3), (cutting, 10)):
         task, batches = Cavity(44, 20, 20, focus, 130.0, 0.1, 128.0, 8.0), []
         for backend, precision in ((device, dtype), (CpuBackend(), COMPLEX_TYPES["double"])):
             batches.append(CavityBatch.of(task, _random.key_of(0), shots, shots, reports=True))
-            backend.execute(task, CavityState.of(law.astype(precision), 1), batches[-1])
+            backend.execute(task, CavityState.of(law.astype(precision), alone, 1), batches[-1])
         found, expected = batches
         # Rounding may tip one shot's draw, or its choice of the focus.
         errors = np.abs(_scaled(found) - _scaled(expected)).max(axis=(1, 2))

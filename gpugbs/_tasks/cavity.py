@@ -9,6 +9,7 @@ from gpugbs._background import in_threads
 from gpugbs._blas import one_blas_thread
 from gpugbs._memory import require_memory
 from gpugbs._states.heterodyne import HeterodyneLaw
+from gpugbs._states.moments import SingleModes
 from gpugbs._tasks.task import Rows, Shared, Task
 from gpugbs._types import Array
 
@@ -21,13 +22,20 @@ SELF_EDGE, FIELD, CENTRE, DEGREE, COEFFICIENTS = range(5)
 LEAST_DENOMINATOR = 1e-12  # added to |r|² in 1/r, so that a zero of a Hermite polynomial is finite
 LEAST_SCORE = 1e-30  # for each photon, so that every photon is taken if all fit
 MESSAGE_CAP = 4.0  # how much sooner a message is capped than a response
-WIDEST_EDGE = 0.75  # |E| is cut down to this, or to an eighth of the way from |B_kk| to 1
+# A resonance is measured by min(|χ|, this·|μ_s − μ_{s−1}|²). The second term is the smaller one for
+# a mode with more photons than this whose field is far from the zeros of its Hermite polynomial.
+FEW_PHOTONS = 4.0
+# Mean fields may make the mode's own heterodyne outcome at most exp(this) times less likely than
+# the likeliest one. In the exact chain, that exponent has a mean of about 1.
+MOST_SURPRISE = 8.0
 MOST_CANCELLATION = 1e10  # of an amplitude. Beyond it, the step is done again with half the focus.
 TOO_HARD = -1  # in place of such a step's count
 TAIL_WIDTHS = 14  # so many widths beyond its mean, a mode has less weight than rounding can show
 
 _ROWS_AT_ONCE = 256  # of B
 _FEW_NEIGHBOURS = 25  # beyond so many, one mode's resonance upsets the others ever less
+_SPARE_WIDTH = 0.4  # photons by which a conditional may be wider than its mode in the pure part
+_RULED_OUT = 1e-7  # a bound on the probability that a mode's count exceeds its ceiling
 
 
 @dataclass(frozen=True)
@@ -102,14 +110,17 @@ class CavityState(Shared):
     pairing: Array  # B, with zeros on its diagonal
     diagonal: Array
     strengths: Array  # ν of each mode: Σ|B|² over its edges to the others
-    stiffness: Array  # κ of each mode: its response χ is capped at 1/κ
+    stiffness: Array  # κ of each mode: a resonance of its response is capped at 1/κ
+    widest_edges: Array  # the largest |E| that mean fields may give each mode's conditional
+    ceilings: Array  # the largest count that a step with mean fields may give each mode
 
     @classmethod
-    def of(cls, law: HeterodyneLaw, threads: int) -> "CavityState":
+    def of(cls, law: HeterodyneLaw, single_modes: SingleModes, threads: int) -> "CavityState":
+        """Multiply out B, and find each mode's caps. Both arguments describe the same state."""
         modes, dtype = len(law.unitary), law.unitary.dtype
         require_memory(dtype.itemsize * modes**2, f"method='cavity', to set up {modes} modes,")
         pairing, diagonal = np.empty((modes, modes), dtype), np.empty(modes, dtype)
-        strengths, fourths = np.empty((2, modes), law.values.dtype)
+        strengths, fourths, widest = np.empty((3, modes), law.values.dtype)
 
         def multiply(own: slice) -> None:
             product = (law.unitary[own] * law.values) @ law.unitary[own.start :].T
@@ -120,6 +131,7 @@ class CavityState(Shared):
         def measure(own: slice) -> None:
             squares = pairing[own].real ** 2 + pairing[own].imag ** 2
             strengths[own], fourths[own] = squares.sum(axis=1), (squares**2).sum(axis=1)
+            widest[own] = _widest_edges(law.unitary[own], law.values)
 
         parts = [slice(first, first + _ROWS_AT_ONCE) for first in range(0, modes, _ROWS_AT_ONCE)]
         with one_blas_thread():
@@ -127,7 +139,7 @@ class CavityState(Shared):
                 list(in_threads([partial(stage, own) for own in parts], threads))
         # κ = ν·min(1, (25/neighbours)^¼), where a mode has ν²/Σ|B|⁴ neighbours.
         stiffness = np.minimum(strengths, np.sqrt(strengths) * (_FEW_NEIGHBOURS * fourths) ** 0.25)
-        return cls(law, pairing, diagonal, strengths, stiffness)
+        return cls(law, pairing, diagonal, strengths, stiffness, widest, _ceilings(single_modes))
 
     def begin(self, normals: Array) -> tuple[Array, Array]:
         """z, and the loop g_k = γ_k + Σ_{j>k} B_kj·z_j that each mode has when its turn comes."""
@@ -139,6 +151,34 @@ class CavityState(Shared):
             g[:, own] += z[:, own] @ np.triu(self.pairing[own, own]).T
             g[:, own] += z[:, later] @ self.pairing[own, later].T
         return z, g
+
+
+def _widest_edges(rows: Array, values: Array) -> Array:
+    """Return the cap on |E| for the modes with these rows of U, where B = U·diag(values)·Uᵀ.
+
+    A Gaussian with the self-edge E has the heterodyne variance 1/(1 − |E|) along its wide axis, in
+    units of the vacuum's. Measuring other modes cannot make that larger than it is in the pure
+    part as a whole, where it is 1 + ⟨a†a⟩ + |⟨aa⟩|.
+    """
+    anomalous = values / (1 - values**2)
+    excess = np.abs(rows) ** 2 @ (values * anomalous) + np.abs(rows**2 @ anomalous)
+    return 1 - 1 / (1 + excess + _SPARE_WIDTH)
+
+
+def _ceilings(modes: SingleModes) -> Array:
+    """Return for each mode a count that its own exact distribution all but never exceeds.
+
+    By Chernoff's bound, P(n ≥ N) ≤ ⟨tⁿ⟩/t^N for every t > 1 at which that mean is finite. It has a
+    closed form along the mode's two principal quadratures, and the best of a grid of t is taken.
+    """
+    excesses = modes.n + np.abs(modes.m) * [[1], [-1]]
+    turned = modes.amplitude * np.exp(-0.5j * np.angle(modes.m))
+    margins = np.geomspace(1e-9, 1e4, 64)[:, None, None] * (1 + excesses[0])
+    gains = 1 / (excesses[0].clip(0) + margins)  # t − 1
+    left = 1 - gains * excesses
+    logs = gains * np.stack([turned.real, turned.imag]) ** 2 / left - np.log(left) / 2
+    counts = (logs.sum(axis=1) - np.log(_RULED_OUT)) / np.log1p(gains[:, 0])
+    return counts.min(axis=0).clip(1, 2**31 - 1).astype(np.int32)
 
 
 @dataclass

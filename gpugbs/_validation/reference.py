@@ -107,6 +107,7 @@ def _is_hopeless(state: State, options: Options) -> bool:
 
 
 def _by_cavity(state: State, options: Options, shots: int, most: int) -> Reference:
+    """Draw shots by `cavity`, if the stated error of those that meet the conditions is small."""
     with _within_limits(Unsound("those of method='cavity' take too long")):
         tell_terminal("estimating the error of a reference by the cavity method")
         options = options.replace(method="cavity", precision="single")
@@ -119,7 +120,7 @@ def _by_cavity(state: State, options: Options, shots: int, most: int) -> Referen
             raise Unsound("those of method='cavity' take too long")
         named = (
             "The reference was drawn by the approximate method cavity, whose estimated error "
-            f"is {error:.2g} before the condition."
+            f"is {error:.2g} under the condition."
         )
         return Reference(_drawn(run, count), named)
 

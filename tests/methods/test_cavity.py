@@ -207,11 +207,14 @@ def test_the_command_prints_and_records_the_error_and_resumes(tmp_path, capsys):
     assert f"with a variation distance of {expected:.2g}" in capsys.readouterr().err
 
 
-def test_under_a_condition_the_line_gives_the_acceptance(capsys):
+def test_under_a_condition_it_states_the_accepted_shots_error(tmp_path, capsys):
     state = GaussianState.from_interferometer(gpugbs.haar_unitary(6, seed=0), 1.1, transmission=0.5)
-    assert main([*FLAGS, "--photons", "9"]) == 0
-    line = capsys.readouterr().err
-    assert "Given --photons 9 it can be larger" in line
+    assert main([*FLAGS, "--photons", "9", "--out", str(tmp_path / "s.npy")]) == 0
+    (line,) = (each for each in capsys.readouterr().err.splitlines() if "approximate" in each)
+    expected, spread = cavity_error(state, photons=9)
+    assert f"given --photons 9, the variation distance is an estimated {expected:.2g}" in line
+    record = json.loads((tmp_path / "s.npy.json").read_text())
+    assert record["stated_error"] == {"variation_distance": expected, "standard_error": spread}
     assert float(line.split()[-1]) == pytest.approx(
         gpugbs.photon_number_distribution(state, 9)[9], rel=0.4
     )

@@ -1,17 +1,17 @@
 """The cavity method's stated error, against exact loop hafnians and against exact samples."""
 
-import itertools
-
 import numpy as np
 import pytest
 from cavity_references import exact_chances, monte_carlo_chances, whitened_normals
+from cavity_trust import least_distance
 from helpers import slow
 
 import gpugbs
 from gpugbs import GaussianState, cavity_error, haar_unitary, sample
 from gpugbs._gaussian_state import state_of
-from gpugbs._methods.cavity import audit, error
-from gpugbs._methods.cavity.set_up import set_up
+from gpugbs._methods.cavity import audit
+from gpugbs._methods.cavity.paths import audited
+from gpugbs._methods.cavity.trials import Trials
 
 pytestmark = pytest.mark.filterwarnings("ignore:these samples are poor")
 
@@ -48,13 +48,11 @@ def twins(squeezing, transmission, displacement=0):
 )
 def test_the_audit_agrees_with_exact_loop_hafnians(optics):
     """It takes the shots that are too large for the audit to be exact, and still quick."""
-    own = set_up(state_of(state := haar(*optics)))
+    trials = Trials(state_of(state := haar(*optics)), 4, threads=2)
     assert 12 < state.mean_counts().sum() <= 22
-    stated, exact = [], []
-    matrices, paths, conditionals = error.paths(own, 4, np.arange(100), threads=2)
-    for path, used, distance in zip(
-        paths, conditionals, error.distances(own, 4, 100, 2)[:100], strict=True
-    ):
+    stated, exact, matrices = [], [], trials.matrices
+    distances, _ = audited(trials, np.arange(100), 100, heralded=np.arange(0))
+    for path, used, distance in zip(*trials.paths(np.arange(100)), distances, strict=True):
         if 12 < path.counts[:-1].sum() <= 28:
             chances = np.array([exact_chances(matrices, path, k) for k in range(state.modes)])
             exact.append(
@@ -65,8 +63,8 @@ def test_the_audit_agrees_with_exact_loop_hafnians(optics):
 
 
 def test_the_monte_carlo_reference_agrees_with_exact_loop_hafnians():
-    own = set_up(state_of(haar(12, 6, 1.7, 0.3)))
-    matrices, paths, _ = error.paths(own, 4, np.arange(20), threads=2)
+    trials = Trials(state_of(haar(12, 6, 1.7, 0.3)), 4, threads=2)
+    matrices, (paths, _) = trials.matrices, trials.paths(np.arange(20))
     path = next(path for path in paths if 12 < path.counts[:11].sum() < 20)
     (solved,) = audit.solve(matrices, path, np.array([11]))
     found = monte_carlo_chances(solved, 0, whitened_normals(400_000, 6, seed=1))
@@ -76,9 +74,8 @@ def test_the_monte_carlo_reference_agrees_with_exact_loop_hafnians():
 
 
 def test_sampler_and_audit_are_exact_while_the_focus_holds_every_photon():
-    matrices, paths, used = error.paths(
-        set_up(state_of(haar(5, 5, 0.9, 0.9, 0.4))), 12, np.arange(20), 2
-    )
+    trials = Trials(state_of(haar(5, 5, 0.9, 0.9, 0.4)), 12, threads=2)
+    matrices, (paths, used) = trials.matrices, trials.paths(np.arange(20))
     small = [shot for shot, path in enumerate(paths) if 4 < path.counts.sum() <= 12]
     for shot in small:
         exact = np.array([exact_chances(matrices, paths[shot], k, 150) for k in range(5)])
@@ -88,37 +85,13 @@ def test_sampler_and_audit_are_exact_while_the_focus_holds_every_photon():
     assert len(small) > 4
 
 
-def least_distance(first, second):
-    """A lower bound on the variation distance behind two sets of shots, and its standard error.
-
-    One half of each finds an event that is likelier in the first, and the other half measures it.
-    """
-    both, half = np.vstack([first, second]), len(first) // 2
-    pairs = itertools.combinations(both.T, 2)
-    features = [*both.T, both.sum(axis=1), *(a - b for a, b in pairs)]
-    features.append(np.unique(both, axis=0, return_inverse=True)[1].ravel())
-    features += [each * 30 // (np.ptp(each) + 1) for each in features] + [both.sum(axis=1) % 2]
-    candidates = []
-    for feature in features:
-        cells = np.unique(feature, return_inverse=True)[1].reshape(2, -1)
-        seen = [np.bincount(each[:half], minlength=cells.max() + 1) for each in cells]
-        hits = (seen[0] - seen[1] > np.sqrt(seen[0] + seen[1]))[cells]
-        # The third quarter chooses among the features.
-        choosing, measuring = np.array_split(hits[:, half:], 2, axis=1)
-        spread = np.sqrt(measuring.var(axis=1).sum() / measuring.shape[1])
-        candidates.append(
-            (np.subtract(*choosing.mean(axis=1)), np.subtract(*measuring.mean(axis=1)), spread)
-        )
-    return max(candidates)[1:]
-
-
 def judged(state, shots, focus=4):
     """The stated error, which must not be below the true one, and a lower bound on that."""
     found = sample(state, shots, method="cavity", focus=focus, precision="single", seed=1)
     exact = sample(state, shots, method="rotation", seed=2)
     (stated, spread), (least, noise) = cavity_error(state, focus), least_distance(found, exact)
     assert stated + 3 * np.hypot(spread, noise) >= least
-    assert found.max() < 5 * exact.max() + 20  # no count runs away
+    assert found.max() < 2 * exact.max() + 20  # no count runs away
     return stated, least
 
 

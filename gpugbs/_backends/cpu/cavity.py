@@ -99,5 +99,6 @@ def _draw(task: Cavity, state: CavityState, shots: Any, kept: int, _: int, count
         uniforms=np.empty(task.modes),
     )
     rules = task.focus, task.rounds, task.threshold, task.second_orders
-    settings = Settings(*rules, state.diagonal, state.strengths, state.stiffness)
+    caps = state.stiffness, state.widest_edges, state.ceilings
+    settings = Settings(*rules, state.diagonal, state.strengths, *caps)
     draw_shots(settings, fields, focus, shots, counter)

@@ -22,7 +22,7 @@ from gpugbs._backends.cpu.lanes import (
 )
 from gpugbs._backends.cpu.subsets import lowest
 from gpugbs._compiled.jit import helper, inlined
-from gpugbs._tasks.cavity import LEAST_DENOMINATOR, LEAST_SCORE, MAX_FOCUS, MESSAGE_CAP
+from gpugbs._tasks.cavity import FEW_PHOTONS, LEAST_DENOMINATOR, LEAST_SCORE, MAX_FOCUS, MESSAGE_CAP
 from gpugbs._types import Array
 
 # Each group of occupied modes has these bundles side by side. A lane without a mode holds no
@@ -124,11 +124,15 @@ def row_of(fields: Fields, index: int, occupied: int, spare: int) -> int:
 
 @helper
 def respond(fields: Fields, first: int, occupied: int, row: int, threshold: float) -> None:
-    """From the mode `first` on: each one's (μ, χ), its claim to the focus, and its new message."""
+    """Find each mode's response (μ, χ), its claim to the focus, and its new message.
+
+    It begins at the group of the mode `first`. `row` is that of the mode at hand. Near a zero of a
+    mode's Hermite polynomial its response is capped, and its message more strongly still.
+    """
     bundles, like = fields.bundles, load(fields.bundles, 0)[0]
     zero, one, tiny = filled(like, 0.0), filled(like, 1.0), filled(like, LEAST_DENOMINATOR)
     usual, least = filled(like, 0.25 / len(fields.pairing)), filled(like, LEAST_SCORE)
-    cap, limit = filled(like, MESSAGE_CAP), filled(like, threshold)
+    cap, few, limit = filled(like, MESSAGE_CAP), filled(like, FEW_PHOTONS), filled(like, threshold)
     for group in range(first // lanes_of(bundles), _groups(fields, occupied)):
         at = group * PLANES
         g = load(bundles, at + LOOP)
@@ -147,10 +151,11 @@ def respond(fields: Fields, first: int, occupied: int, row: int, threshold: floa
             ratio, j = multiply_add(field, edge, mu), j + one
             size = where_above(j, zero, j, zero) / (_norm(ratio) + tiny)
             before, mu = mu, (ratio[0] * size, zero - ratio[1] * size)
-        chi = _times(mu, (before[0] - mu[0], before[1] - mu[1]))
+        step = before[0] - mu[0], before[1] - mu[1]
+        chi = _times(mu, step)
         squared = _norm(chi)
-        size = square_root(squared)
-        excess = stiffness * size
+        size, if_bright = square_root(squared), few * _norm(step)
+        excess = stiffness * where_above(size, if_bright, if_bright, size)
         share = one / where_above(excess, one, excess, one)
         root = square_root(share)
         store(bundles, at + MU, (mu[0] * root, mu[1] * root))

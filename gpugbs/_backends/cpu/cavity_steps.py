@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from gpugbs._backends.cpu import cavity_fields as field
 from gpugbs._backends.cpu.cavity_fields import Fields
+from gpugbs._backends.cpu.cavity_guards import plausible_count, restrained
 from gpugbs._compiled.jit import inlined, kernel, pasted
 from gpugbs._compiled.threads import cancelled, claim
 from gpugbs._conditional import find_count, set_conditional
@@ -22,6 +23,8 @@ class Settings(NamedTuple):
     diagonal: Array
     strengths: Array
     stiffness: Array
+    widest_edges: Array
+    ceilings: Array
 
 
 class Focus(NamedTuple):
@@ -76,10 +79,11 @@ def _integrate_out(
 @pasted
 def _condition(
     settings: Settings, fields: Fields, focus: Focus, occupied: int, own: Any, room: int
-) -> None:
+) -> bool:
     """Find the conditional of the mode at hand, with at most `room` exact photons.
 
-    `own` has that mode's place in `fields.modes`, its row and its loop.
+    `own` has that mode's place in `fields.modes`, its row and its loop. The result tells whether
+    any mode was left to the mean fields, so that the conditional is approximate.
     """
     index, row, g = own
     size, photons = _choose(fields, focus, occupied, room)
@@ -98,8 +102,17 @@ def _condition(
         focus.loops[a] = focus.fields[focus.owners[a]]
         for b in range(a + 1):
             focus.edges[a, b] = focus.responses[focus.owners[a], focus.owners[b]]
-    focus.conditional[SELF_EDGE] = settings.diagonal[fields.modes[index]]
+    mode = fields.modes[index]
+    focus.conditional[SELF_EDGE] = settings.diagonal[mode]
+    if size < occupied:
+        focus.edges[photons, photons], focus.loops[photons] = restrained(
+            (focus.edges[photons, photons], focus.loops[photons]),
+            (focus.conditional[SELF_EDGE], g),
+            focus.conditional[CENTRE],
+            float(settings.widest_edges[mode]),
+        )
     set_conditional(focus.conditional, focus.edges, focus.loops, photons, focus.table)
+    return size < occupied
 
 
 @pasted
@@ -149,10 +162,12 @@ def draw_shots(
                     field.send_outdated(fields, behind)
                     rounds -= 1
                     continue
-                _condition(settings, fields, focus, behind, (occupied, row, g), room)
+                is_rough = _condition(settings, fields, focus, behind, (occupied, row, g), room)
                 count = find_count(
                     focus.conditional, focus.uniforms[mode], focus.uniforms[:0], focus.stages
                 )
+                if is_rough:
+                    count = plausible_count(count, z, settings.ceilings[mode])
                 room = room // 2 if room else -1
             counts[shot, mode] = count
             entries = COEFFICIENTS + 1 + int(focus.conditional[DEGREE].real)

@@ -1,9 +1,12 @@
 """A better estimate of a shot's conditionals, against which the sampler's are judged.
 
-It shares only the shot's z, γ and counts with the sampler, and the exact formulas for one mode. It
-solves the fields of each step afresh, has a larger focus, keeps one more order of the response,
-leaves that uncapped, and expands about the drawn count in place of z. Every array has a row for
-each judged step, and a column for each occupied mode, so the work is matrix products.
+The audit solves the fields of each step afresh, has a larger focus, keeps one more order of the
+response, leaves that uncapped, and expands about the drawn count in place of z. But it is the same
+kind of approximation as the sampler, and caps its messages by the same rule, so both can fail
+together. `marginals.py` is the check that shares nothing with them.
+
+Every array has a row for each judged step, and a column for each occupied mode, so the work is
+matrix products.
 """
 
 from collections.abc import Iterator
@@ -17,6 +20,8 @@ from gpugbs._conditional import find_count, norm, set_conditional, times
 from gpugbs._tasks.cavity import (
     CENTRE,
     COEFFICIENTS,
+    FEW_PHOTONS,
+    FIELD,
     LEAST_DENOMINATOR,
     MESSAGE_CAP,
     SELF_EDGE,
@@ -27,6 +32,7 @@ from gpugbs._tasks.cavity import (
 from gpugbs._types import Array
 
 _ITERATIONS, _DAMPING = 10, 0.8
+_WIDE_EDGE = 0.75  # |E| may reach this, or halfway from the sampler's cap to 1
 _ENTRIES_AT_ONCE = 1 << 15  # steps × occupied modes
 
 
@@ -66,8 +72,13 @@ def _responses(fields: Array, edges: Array, photons: Array) -> tuple[Array, Arra
 
 
 def _messages(responses: tuple[Array, Array], stiffness: Array) -> tuple[Array, Array]:
-    share = 1 / np.maximum(1, MESSAGE_CAP * stiffness * np.abs(responses[1]))
-    return np.sqrt(share) * responses[0], share * responses[1]
+    """Return the messages (y, x), which are the responses (μ, χ) capped near a resonance."""
+    mu, chi = responses
+    size = np.abs(chi)
+    # χ/μ is the difference μ_{s−1} − μ_s, by which the sampler measures a bright mode's resonance.
+    brightness = np.abs(mu) ** 2 / (FEW_PHOTONS * size + LEAST_DENOMINATOR)
+    share = 1 / np.maximum(1, MESSAGE_CAP * stiffness * size / np.maximum(brightness, 1))
+    return np.sqrt(share) * mu, share * chi
 
 
 @kernel
@@ -168,10 +179,17 @@ class SolvedSteps:
         modes = np.column_stack([self.modes[chosen], self.steps])
         edges = responses + state.pairing[modes[..., None], modes[:, None]].astype(complex)
         edges += state.diagonal[modes][..., None] * (modes[..., None] == modes[:, None])
+        widest = np.maximum(_WIDE_EDGE, (1 + state.widest_edges[self.steps]) / 2)
+        edges[:, -1, -1] /= np.maximum(1, np.abs(edges[:, -1, -1]) / widest)
         out = np.zeros((len(each), COEFFICIENTS + chosen.shape[1] + 1), dtype=complex)
         out[:, SELF_EDGE], out[:, CENTRE] = state.diagonal[self.steps], self.centres
         table = np.empty(2 << chosen.shape[1], dtype=complex)
         _fill_conditionals(out, edges, loops.astype(complex), is_used.sum(axis=1), table)
+        # Where the audit's own fields run away, its light is pulled in to a few times the mode's
+        # ceiling. It then still differs fully from the sampler's, and its list of counts is short.
+        edge, field = out[:, SELF_EDGE], out[:, FIELD]
+        mean = np.abs(field + edge * field.conj()) / (1 - np.abs(edge) ** 2)
+        field /= np.maximum(1, mean / (2 * np.sqrt(state.ceilings[self.steps]) + 10))
         return out
 
     def chances(self, focus: int, orders: int) -> Array:

@@ -1,98 +1,112 @@
 """The stated error: an estimate of the variation distance between the samples and exact ones.
 
-The exact and the approximate chain share γ and z, so the distance between their samples is at most
-that between their paths. Along a path, let h = −Σ ln Σₙ√(Pₙ·Qₙ) over the modes, for the two
-conditionals. The stated error is the mean of √(1 − exp(−2h)), with the audit as exact.
+It has two sources, and the larger is stated. The audit of `paths.py` sees errors in any feature of
+a shot, but is itself approximate. The comparison of `marginals.py` is exact, but sees only a few
+features. Under a condition, both judge the shots that meet it. docs/cavity.md has the details.
 """
 
 import math
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs import _random
-from gpugbs._backends.select import cpu_backend
-from gpugbs._background import in_threads
-from gpugbs._blas import one_blas_thread
-from gpugbs._methods.cavity.audit import Depth, ShotPath, count_chances, hellinger, solve
-from gpugbs._methods.cavity.set_up import CavitySetUp
-from gpugbs._tasks.cavity import DEGREE, Cavity, CavityBatch, CavityState
+from gpugbs._compiled.threads import default_threads
+from gpugbs._measurement.conditions import Herald
+from gpugbs._methods.cavity import marginals, paths
+from gpugbs._methods.cavity.exact_shots import exact_shots, near_herald
+from gpugbs._methods.cavity.set_up import set_up
+from gpugbs._methods.cavity.trials import Trials
+from gpugbs._methods.options import Options
+from gpugbs._states.state import State
+from gpugbs._tasks.cavity import Cavity
 from gpugbs._types import Array
 
-_SEED = 0x636176697479
-_MANY_MODES = 1024  # above this, the audit is in single precision, and judges only some steps
-_JUDGED = 64
-_LEAST_SHOTS, _USUAL_SHOTS, _MOST_SHOTS = 8, 100, 1024
-_EXACT_FOR_EACH = 16  # shots that need no audit are cheap, and show how rare the others are
+Estimate = tuple[float, float]  # a distance, and its standard error
+
+UNKNOWN: Estimate = (1.0, 0.0)  # no distance is larger
+
+_LEAST_SHOTS, _USUAL_SHOTS, _MOST_SHOTS = 8, 100, 1024  # that are audited
 _QUICK_WORK, _MOST_WORK = 1.5e10, 6e11  # for more than the usual shots, and for the usual ones
+_DRAWING_WORK = 6e9  # for the shots of the second source, unless the audit takes far more
+_DRAWN_FOR_EACH = 16  # shots that need no audit are cheap, and show how rare the others are
+_LEAST_ACCEPTED = 32  # that are sought under a rare condition, if so many are to be audited
 
 
-def audit_work(task: Cavity) -> float:
-    """That of one shot with its audit."""
-    focus, judged = min(Depth.beyond(task).focus, 2 * task.photons), _judged(task)
-    step = 2 * (focus + 4) * 2.0**focus + 3000 * task.occupied + 25 * task.occupied**2
-    return task.work + 6e6 + judged * (step + 4000 * task.brightest**0.5 + 300 * task.brightest)
+class Effort(NamedTuple):
+    """How many shots an estimate rests on. It depends on the state, and never on the machine."""
+
+    audited: int  # not counting exact shots
+    compared: int  # at most, for the second source
+    work: float  # for drawing those
+    draws_exact_shots: bool = False
+
+    @classmethod
+    def full(cls, task: Cavity) -> "Effort":
+        """Return the effort behind the stated error."""
+        each = paths.audit_work(task)
+        usual = min(_USUAL_SHOTS, max(_LEAST_SHOTS, _MOST_WORK / each))
+        audited = int(max(usual, min(_MOST_SHOTS, _QUICK_WORK / each)))
+        work = max(_DRAWING_WORK, audited * each / 8)
+        return cls(audited, _DRAWN_FOR_EACH * _MOST_SHOTS, work, draws_exact_shots=True)
+
+    @classmethod
+    def glance(cls, task: Cavity) -> "Effort":
+        """Return a small effort, which is enough to tell whether the error could be large."""
+        full = cls.full(task)
+        return cls(max(_LEAST_SHOTS, full.audited // 16), 400, full.work / 16)
 
 
-def audited_shots(task: Cavity) -> int:
-    work = audit_work(task)
-    usual = min(_USUAL_SHOTS, max(_LEAST_SHOTS, _MOST_WORK / work))
-    return int(max(usual, min(_MOST_SHOTS, _QUICK_WORK / work)))
+def estimate(state: State, options: Options, focus: int, effort: Effort) -> Estimate:
+    """Return the error of the shots that the options accept. It is computed once for a state."""
+    measurement, known = options.measurement, set_up(state).errors
+    conditions = measurement.conditions and (measurement.name, measurement.detector.detector)
+    if (key := (focus, effort, conditions)) not in known:
+        trials = Trials(state, focus, options.threads or default_threads())
+        known[key] = _conditioned(trials, options, effort) if conditions else _free(trials, effort)
+    return known[key]
 
 
-def _judged(task: Cavity) -> int:
-    return task.modes if task.modes <= _MANY_MODES else _JUDGED
+def _free(trials: Trials, effort: Effort) -> Estimate:
+    numbers = np.arange(_DRAWN_FOR_EACH * effort.audited)
+    distances, _ = paths.audited(trials, numbers, effort.audited, heralded=numbers[:0])
+    return max(_mean(distances), _shown_without_conditions(trials, effort))
 
 
-def paths(
-    own: CavitySetUp, focus: int, shots: Array, threads: int
-) -> tuple[CavityState, list[ShotPath], Array]:
-    """The matrices, and these shots of the fixed seed with the sampler's conditionals."""
-    task, key = own.task(focus), _random.key_of(_SEED)
-    precision = "double" if task.modes <= _MANY_MODES or own.needs_double else "single"
-    state = own.matrices(precision, threads)
-    batch = CavityBatch.of(task, key, shots, 0 * shots, True)
-    cpu_backend(precision, threads).execute(task, state, batch)
-    with one_blas_thread():
-        z, g = state.begin(_random.normals(key, shots, 0 * shots, _random.NOISE, task.normals))
-    return state, list(map(ShotPath, z, g, batch.counts)), batch.conditionals
+def _conditioned(trials: Trials, options: Options, effort: Effort) -> Estimate:
+    measurement, least = options.measurement, min(effort.audited, _LEAST_ACCEPTED)
+    numbers, readings = trials.accepted(measurement, least, effort.compared, effort.work)
+    if len(numbers) < _LEAST_SHOTS:
+        return UNKNOWN
+    lit = herald.modes[herald.readings > 0] if (herald := measurement.find(Herald)) else []
+    heralded = np.flatnonzero(np.isin(trials.state.routes.homes, lit))
+    distances, log_ratios = paths.audited(trials, numbers, effort.audited, heralded)
+    shown = _shown_under_conditions(trials, options, effort, readings)
+    return max(_mean(distances), _mean(paths.excess_shares(log_ratios)), shown)
 
 
-def _is_exact(state: CavityState, counts: Array, conditionals: Array) -> Array:
-    """Whether each shot's polynomials held all the photons before them, at every coupled mode."""
-    photons = counts * (is_coupled := state.strengths > 0)
-    before = photons.cumsum(axis=1) - photons
-    return (conditionals[..., DEGREE].real == before * is_coupled).all(axis=1)
+def _shown_without_conditions(trials: Trials, effort: Effort) -> Estimate:
+    shots = int(np.clip(effort.work / trials.task.work, _LEAST_SHOTS, effort.compared))
+    return marginals.distance_from_state(trials.state, trials.counts(shots))
 
 
-def _distance(task: Cavity, state: CavityState, shot: int, path: ShotPath, used: Array) -> float:
-    """√(1 − exp(−2h)) of one shot. It judges one step in each of some equal stretches of modes."""
-    judged, h = _judged(task), 0.0
-    offsets = np.random.default_rng([_SEED, shot]).random(judged)
-    steps = ((np.arange(judged) + offsets) * task.modes / judged).astype(int)
-    for solved in solve(state, path, steps):
-        each = hellinger(solved.chances(*Depth.beyond(task)), count_chances(used[solved.steps]))
-        h -= np.log1p(-np.minimum(each, 1 - 1e-16)).sum() * task.modes / judged
-    return math.sqrt(-math.expm1(-2 * h))
+def _shown_under_conditions(
+    trials: Trials, options: Options, effort: Effort, readings: Array
+) -> Estimate:
+    """Compare the accepted readings with exact ones, at all detectors if that is quick.
+
+    Otherwise the distance that shots show without the conditions stands in, and a herald's closest
+    partners are compared apart.
+    """
+    state, shown, most = trials.state, (0.0, 0.0), min(effort.compared, 4 * len(readings))
+    if effort.draws_exact_shots:
+        if (exact := exact_shots(state, options, most)) is not None:
+            return marginals.distance_between(readings, exact)
+        if near := near_herald(state, options, readings):
+            kept, own = near
+            if (exact := exact_shots(state.at_detectors(kept), own, most)) is not None:
+                shown = marginals.distance_between(readings[:, kept], exact)
+    return max(shown, _shown_without_conditions(trials, effort))
 
 
-def distances(own: CavitySetUp, focus: int, count: int, threads: int) -> Array:
-    """Those of the first shots, until `count` of them are not exact. They are found only once."""
-    task, known, most = own.task(focus), own.errors.get(focus, np.zeros(0)), _EXACT_FOR_EACH * count
-    while len(known) < most and (missing := count - int(np.count_nonzero(known))) > 0:
-        shots = len(known) + np.arange(min(task.panel, max(missing, len(known))))
-        state, all_paths, used = paths(own, focus, shots, threads)
-        inexact = ~_is_exact(state, np.array([path.counts for path in all_paths]), used)
-        rows = np.flatnonzero(inexact)[:missing].tolist()
-        found = np.zeros(rows[-1] + 1 if len(rows) == missing else len(shots))
-        calls = (partial(_distance, task, state, shots[at], all_paths[at], used[at]) for at in rows)
-        with one_blas_thread():
-            found[rows] = np.maximum(list(in_threads(calls, threads)), np.finfo(float).tiny)
-        own.errors[focus] = known = np.append(known, found)
-    return known[: min(most, (known != 0).cumsum().searchsorted(count) + 1)]
-
-
-def stated_error(own: CavitySetUp, focus: int, threads: int) -> tuple[float, float]:
-    """The error, and its standard error."""
-    each = distances(own, focus, audited_shots(own.task(focus)), threads)
-    return float(each.mean()), float(each.std(ddof=1) / math.sqrt(len(each)))
+def _mean(values: Array) -> Estimate:
+    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values)))

@@ -1,17 +1,18 @@
 """Draw counts mode by mode, with mean fields in place of large hafnians. See docs/cavity.md."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._compiled.threads import default_threads
 from gpugbs._errors import CapacityError
 from gpugbs._methods.cavity import error
+from gpugbs._methods.cavity.paths import audit_work
 from gpugbs._methods.cavity.set_up import set_up
 from gpugbs._methods.method import Cost, Method, Needs, Proposal, Tradeoff
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import METHODS
+from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
 from gpugbs._tasks.cavity import MAX_FOCUS, Cavity, CavityBatch
 from gpugbs._tasks.task import GPU_THREADS, Task
@@ -19,9 +20,10 @@ from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
 _POOR = 0.2  # a stated error above which the user is warned
-_SURELY_GOOD = 0.08  # the error of the first few audited shots, below which no more are needed
-_HOPELESS_SHARE, _SAFE_SHARE = 0.4, 0.1  # of the photons, in the pure part
-_FEW_SHOTS, _ADVICE_WORK = 12, 1.5e10  # of the audit behind a proposal
+_SURELY_GOOD = 0.08  # a rough error below which no closer look is needed
+_SAFE_SHARE = 0.1  # of the photons: with no more in the pure part, it is proposed without an audit
+_ADVICE = error.Effort(audited=12, compared=400, work=1e9)  # behind a proposal
+_ADVICE_WORK = 1.5e10  # the most that a proposal may take
 _FOCUS: int = METHODS["cavity"].parameters[0].implied
 
 
@@ -38,17 +40,15 @@ class CavityMethod(Method):
 
     @classmethod
     def proposal(cls, state: State, options: Options) -> Proposal | None:
-        if (own := set_up(state)).pure_photons > _HOPELESS_SHARE * state.totals.mean():
-            return None
-        making = 50 * state.modes**2  # of B
-        if _FEW_SHOTS * error.audit_work(own.task(_FOCUS)) + making > _ADVICE_WORK:
+        """Quote a rough error of the accepted shots, if that is quick to find."""
+        task, making = (own := set_up(state)).task(_FOCUS), 50 * state.modes**2  # B
+        each = audit_work(task) + task.work / rough_acceptance(state, options.measurement)
+        if _ADVICE.audited * each + making > _ADVICE_WORK:
             is_lossy = own.pure_photons <= _SAFE_SHARE * state.totals.mean()
             return Proposal({}, "and estimates its own error") if is_lossy else None
-        found = error.distances(
-            own, _FOCUS, _FEW_SHOTS, options.threads or default_threads()
-        ).mean()
+        found, _ = error.estimate(state, options, _FOCUS, _ADVICE)
         clause = f"with an estimated variation distance of roughly {found:.1g}"
-        return Proposal({}, clause) if found <= _POOR else None
+        return Proposal({}, clause, serves=found <= _POOR)
 
     @property
     def _task(self) -> Cavity:
@@ -91,16 +91,21 @@ class CavityMethod(Method):
         needs = super().check(backend, cost, quickly)._replace(batch_rows=lanes * self._task.panel)
         return needs._replace(memory=least, notice=self._warning(is_stated=quickly))
 
+    def _estimate(self, effort: Callable[[Cavity], error.Effort]) -> error.Estimate:
+        return error.estimate(self.state, self.options, self.focus, effort(self._task))
+
     def _warning(self, is_stated: bool) -> str:
-        """Unless the error is to be stated anyway, a few shots first show if it could be large."""
-        own, few = set_up(self.state), max(8, error.audited_shots(self._task) // 16)
-        if (
-            not is_stated
-            and error.distances(own, self.focus, few, self.threads).mean() < _SURELY_GOOD
-        ):
+        """Return the warning about a large error, or "" if none is due.
+
+        Unless the error is to be stated anyway, a few shots first show whether it could be large.
+        """
+        if not is_stated and self._estimate(error.Effort.glance)[0] < _SURELY_GOOD:
             return ""
-        if (stated := error.stated_error(own, self.focus, self.threads)[0]) <= _POOR:
+        if (found := self._estimate(error.Effort.full)) == error.UNKNOWN and self.filters.name:
+            return f"these samples may be poor: {self.filters.name} is too rare to find their error"
+        if (stated := found[0]) <= _POOR:
             return ""
+        own = set_up(self.state)
         larger = f"focus={min(self.focus + 4, MAX_FOCUS)}, " * (self.focus < MAX_FOCUS)
         return (
             f"these samples are poor: their variation distance is about {stated:.2g}. The pure "
@@ -109,7 +114,7 @@ class CavityMethod(Method):
         )
 
     def stated_error(self) -> dict[str, float]:
-        found = error.stated_error(set_up(self.state), self.focus, self.threads)
+        found = self._estimate(error.Effort.full)
         return dict(zip(("variation_distance", "standard_error"), found, strict=True))
 
     def describe_error(self, figures: dict[str, float], attempts: float) -> str:
@@ -117,10 +122,7 @@ class CavityMethod(Method):
         line = f"the variation distance is an estimated {distance:.2g} +- {spread:.1g}"
         if not self.filters.conditions:
             return line
-        return (
-            f"{line}. Given {self.filters.name} it can be larger, up to that over the acceptance, "
-            f"which is about {1 / attempts:.2g}"
-        )
+        return f"given {self.filters.name}, {line}; the acceptance is about {1 / attempts:.2g}"
 
     def tradeoffs(self, backend: Bounded, cost: Cost, needs: Needs) -> Iterator[Tradeoff]:
         for focus in sorted({max(0, self.focus - 4), self.focus, min(self.focus + 4, MAX_FOCUS)}):

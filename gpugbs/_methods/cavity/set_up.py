@@ -1,6 +1,7 @@
 """The set-up of `cavity`, which is kept while its state lives. It decomposes only the inputs."""
 
 import threading
+from collections.abc import Hashable
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -10,7 +11,7 @@ from gpugbs._blas import one_blas_thread
 from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.state import State
 from gpugbs._tasks.cavity import Cavity, CavityState
-from gpugbs._types import COMPLEX_TYPES, Array
+from gpugbs._types import COMPLEX_TYPES
 
 _BRIGHT = 1000  # photons in a mode, from which χ cancels too heavily for single precision
 
@@ -21,6 +22,7 @@ class CavitySetUp:
     def __init__(self, state: State) -> None:
         with one_blas_thread():
             self.law = HeterodyneLaw.of(state.parts.dimmest_mixture())
+        self._single_modes = state.single_modes
         values, means = self.law.values, np.abs(state.single_modes.mean_counts())
         self.pure_photons = float(np.sum(values**2 / (1 - values**2)))
         self.needs_double = means.max() > _BRIGHT
@@ -36,7 +38,7 @@ class CavitySetUp:
         )
         self._task = Cavity(*sizes, 0, *light)
         self._matrices: dict[str, CavityState] = {}
-        self.errors: dict[int, Array] = {}  # for each focus: of the shots that were audited so far
+        self.errors: dict[Hashable, tuple[float, float]] = {}  # the estimates that were made so far
 
     def task(self, focus: int) -> Cavity:
         return replace(self._task, focus=focus)
@@ -45,7 +47,7 @@ class CavitySetUp:
         with _lock:
             if precision not in self._matrices:
                 self._matrices[precision] = CavityState.of(
-                    self.law.astype(COMPLEX_TYPES[precision]), threads
+                    self.law.astype(COMPLEX_TYPES[precision]), self._single_modes, threads
                 )
             return self._matrices[precision]
 

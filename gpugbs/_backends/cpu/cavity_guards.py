@@ -1,0 +1,50 @@
+"""Keep a step of the cavity method from drawing an absurd count where its mean fields fail.
+
+The mean fields are an expansion about the mode's heterodyne outcome z. In the exact chain, z is a
+draw from the very conditional that the step looks for, so that conditional has its light near z.
+These guards hold the approximate one to that. `kernels/cavity.cu` has the same ones.
+"""
+
+import math
+
+from gpugbs._compiled.jit import inlined
+from gpugbs._conditional import norm, times
+from gpugbs._tasks.cavity import MOST_SURPRISE
+
+
+@inlined
+def _surprise(edge: complex, slope: complex) -> float:
+    """Return ln(Q_max/Q(z)) for the heterodyne density Q of a Gaussian with this self-edge.
+
+    `slope` is the derivative of ln Q by z, at the outcome.
+    """
+    return (norm(slope) + (edge.conjugate() * slope * slope).real) / (1 - norm(edge))
+
+
+@inlined
+def restrained(
+    found: tuple[complex, complex], bare: tuple[complex, complex], z: complex, widest: float
+) -> tuple[complex, complex]:
+    """Return the self-edge and the loop of the mode at hand, within plausible limits.
+
+    `found` has the two with the mean fields, and `bare` has them without. The self-edge is cut down
+    to the size `widest`. If z is then too surprising, the mean fields' share of the self-edge is
+    reduced, and after that the Gaussian is moved towards z. It is never moved by more than the
+    mean fields have moved it, so weak fields leave a step nearly exact.
+    """
+    (edge, loop), (bare_edge, bare_loop) = found, bare
+    if norm(edge) > widest * widest:
+        edge = times(edge, widest / math.sqrt(norm(edge)))
+    slope = loop + bare_edge * z - z.conjugate()
+    surprise = _surprise(edge, slope)
+    if surprise > MOST_SURPRISE:
+        edge = bare_edge + times(edge - bare_edge, MOST_SURPRISE / surprise)
+        wanted = 1 - math.sqrt(MOST_SURPRISE / max(_surprise(edge, slope), MOST_SURPRISE))
+        loop -= times(slope, min(wanted, math.sqrt(norm(loop - bare_loop) / norm(slope))))
+    return edge, loop
+
+
+@inlined
+def plausible_count(count: int, z: complex, ceiling: int) -> int:
+    """Replace a count that the mode's own distribution rules out by the intensity of z."""
+    return count if count <= ceiling else int(min(norm(z), ceiling))

@@ -1,0 +1,145 @@
+"""The second source of the stated error: what shots show against exact marginal distributions.
+
+Nothing here is approximate, or knows how the shots were drawn. For single modes, pairs and the
+total, it looks for the range of values whose share of the shots is furthest from its exact
+probability. That gap is Kuiper's statistic, and the variation distance is at least as large. These
+features show only a part of the distance, so the estimate allows for as much again among the other
+shots: it is 1 − (1 − gap)².
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import rel_entr
+
+from gpugbs._states.generating import Functional
+from gpugbs._states.moments import Moments
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+_MODES, _PAIRS = 16, 8  # that are compared
+_WIDTHS, _LEAST_POINTS = 8, 8  # a table spans so many standard deviations, and so many counts more
+_MOST_ENTRIES = 1 << 19  # in the tables of all pairs together
+_SIGNIFICANT = (
+    20.0  # noise makes any one range's log-likelihood ratio so large with a chance of e⁻²⁰
+)
+_TABLE_SHOTS = 1e12  # that an exact table counts for, given its rounding
+
+
+class Comparison(NamedTuple):
+    """The values that one or two counts took in some shots, beside their exact distribution."""
+
+    observed: Array  # shots × counts
+    values: Array  # entries × counts
+    chances: Array  # of each entry
+
+
+def distance_from_state(state: State, counts: Array) -> tuple[float, float]:
+    """Estimate the shots' distance from the state's photon counts, and its standard error.
+
+    `counts` has a column for each of the state's own modes. Both results are 0 if the shots show
+    nothing beyond their noise.
+    """
+    return _estimate(_with_tables(state, counts), np.array([len(counts), _TABLE_SHOTS]))
+
+
+def distance_between(shots: Array, exact: Array) -> tuple[float, float]:
+    """Estimate the distance of shots from exact ones, as `distance_from_state` does."""
+    chances, covariance = np.full(len(exact), 1 / len(exact)), np.atleast_2d(np.cov(exact.T))
+    subsets = [[mode] for mode in range(exact.shape[1])] + _strongest_pairs(covariance)
+    totals, exact_totals = (each.sum(axis=1, keepdims=True) for each in (shots, exact))
+    comparisons = [Comparison(shots[:, modes], exact[:, modes], chances) for modes in subsets]
+    comparisons += [Comparison(totals, exact_totals, chances)]
+    comparisons += [Comparison(totals % 2, exact_totals % 2, chances)]
+    return _estimate(comparisons, np.array([len(shots), len(exact)]))
+
+
+def _estimate(comparisons: Iterable[Comparison], shots: Array) -> tuple[float, float]:
+    """Take the largest gap that noise cannot explain. `shots` has the number on either side."""
+    shares = np.array([pair for each in comparisons for pair in _worst_ranges(each)]).clip(0, 1)
+    pooled = (shares @ shots / shots.sum()).clip(1e-15, 1 - 1e-15)[:, None]
+    evidence = (rel_entr(shares, pooled) + rel_entr(1 - shares, 1 - pooled)) @ shots
+    gaps = np.ptp(shares, axis=1) * (evidence > _SIGNIFICANT)
+    if not (gap := float(gaps.max())):
+        return 0.0, 0.0
+    worst = shares[gaps.argmax()]
+    return gap * (2 - gap), 2 * (1 - gap) * math.sqrt(np.sum(worst * (1 - worst) / shots))
+
+
+def _worst_ranges(comparison: Comparison) -> Iterator[tuple[float, float]]:
+    """Yield the observed and the exact share of the range of values in which they differ most.
+
+    It does so for one count, or for three combinations of two: their sum, their difference, and
+    what the first leaves unexplained of the second.
+    """
+    observed, values, chances = comparison
+    directions = [[1.0]]
+    if values.shape[1] == 2:
+        first, second = (values - chances @ values).T
+        slope = chances @ (first * second) / max(chances @ first**2, 1e-9)
+        directions = [[1, 1], [1, -1], [-slope, 1]]
+    for combined in np.rint(np.array(directions) @ np.vstack([observed, values]).T):
+        seen, listed = np.split((combined - combined.min()).astype(int), [len(observed)])
+        size = int(np.ptp(combined)) + 1
+        found = np.bincount(seen, minlength=size).cumsum() / len(seen)
+        exact = np.bincount(listed, chances, size).cumsum()
+        low, high = sorted([(found - exact).argmin(), (found - exact).argmax()])
+        yield found[high] - found[low], exact[high] - exact[low]
+
+
+def _strongest_pairs(covariance: Array) -> list[list[int]]:
+    """Return the pairs of counts that are most strongly correlated, the strongest first."""
+    spreads, pairs = (
+        np.sqrt(covariance.diagonal().clip(1e-30)),
+        np.tril_indices(len(covariance), -1),
+    )
+    correlations = np.abs(covariance / np.outer(spreads, spreads))[pairs].round(9)
+    return np.column_stack(pairs[::-1])[(-correlations).argsort(kind="stable")[:_PAIRS]].tolist()
+
+
+def _with_tables(state: State, counts: Array) -> Iterator[Comparison]:
+    """Compare the total, its parity, and the modes that scatter most, alone and in pairs."""
+    totals = counts.sum(axis=1, keepdims=True)
+    for points in (2, _points(float(totals.std()))):
+        logs = np.array([state.totals.log_generating(z) for z in (1, *_circle(points))])
+        generating = np.exp(logs[1:] - logs[0])
+        yield _folded(totals, generating.real + generating.imag, np.array([state.totals.mean()]))
+    chosen = np.sort((-counts.var(axis=0)).argsort(kind="stable")[:_MODES])
+    moments = state.linear_form.reduced(chosen)
+    moments = moments if isinstance(moments, Moments) else moments.moments()
+    covariance, room = moments.count_covariance(), _MOST_ENTRIES
+    for modes in [[mode] for mode in range(len(chosen))] + _strongest_pairs(covariance):
+        points = _points(math.sqrt(abs(covariance.diagonal()[modes].max())))
+        if len(modes) == 1 or (room := room - points**2) >= 0:
+            own = moments.reduced(np.array(modes))
+            yield _folded(counts[:, chosen[modes]], _transform(own, points), own.mean_counts())
+
+
+def _points(spread: float) -> int:
+    return int(_WIDTHS * spread) + _LEAST_POINTS
+
+
+def _circle(points: int) -> Array:
+    return np.exp(2j * np.pi * np.arange(points) / points)
+
+
+def _transform(moments: Moments, points: int) -> Array:
+    """Return Re F + Im F for the generating function F, with each mode's argument on a circle."""
+    weights = np.ones((len(moments.amplitude), points), dtype=complex)
+    weights[0] = 1 - 1j  # the grid holds the real parts of its weighted terms
+    return State(moments).generating.grid(Functional(1 - _circle(points), weights))
+
+
+def _folded(observed: Array, transform: Array, means: Array) -> Comparison:
+    """Compare counts modulo the length of `transform`, which is their exact Hartley transform.
+
+    A transform on so many points gives the distribution of the remainders with no cut-off. Each
+    remainder is listed as the count near the mean that has it, so that neighbours stay together.
+    """
+    spectrum, points = np.fft.fftn(transform) / transform.size, len(transform)
+    lowest = (means - points / 2).clip(0).astype(int)
+    remainders = np.indices(transform.shape).reshape(transform.ndim, -1).T
+    chances = (spectrum.real - spectrum.imag).ravel()
+    return Comparison((observed - lowest) % points, (remainders - lowest) % points, chances)

@@ -1,0 +1,82 @@
+"""The shots of a fixed seed from which the error of the cavity method is estimated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs import _random
+from gpugbs._backends.select import cpu_backend
+from gpugbs._background import stop_if_abandoned
+from gpugbs._blas import one_blas_thread
+from gpugbs._measurement.measurement import Measurement
+from gpugbs._measurement.reading import measure
+from gpugbs._methods.cavity.audit import ShotPath
+from gpugbs._methods.cavity.set_up import set_up
+from gpugbs._states.state import State
+from gpugbs._tasks.cavity import CavityBatch, CavityState
+from gpugbs._types import Array
+
+SEED = 0x636176697479
+MANY_MODES = 1024  # above this, the trials are in single precision
+
+_ENTRIES_AT_ONCE = 1 << 20  # shots × modes
+_MOST_ATTEMPTS, _MOST_WORK = 10**7, 2e11  # after which the search for accepted shots ends
+
+
+class Accepted(NamedTuple):
+    """The trial shots that meet the conditions."""
+
+    numbers: Array
+    readings: Array
+
+
+class Trials:
+    """Draws the sampler's shots by their numbers, on the CPU and always in the same way."""
+
+    def __init__(self, state: State, focus: int, threads: int) -> None:
+        self.state, self.threads, own = state, threads, set_up(state)
+        self.task, self._key = own.task(focus), _random.key_of(SEED)
+        is_double = state.modes <= MANY_MODES or own.needs_double
+        self._precision = "double" if is_double else "single"
+
+    @property
+    def matrices(self) -> CavityState:
+        return set_up(self.state).matrices(self._precision, self.threads)
+
+    def _drawn(self, numbers: Array, reports: bool) -> CavityBatch:
+        stop_if_abandoned()
+        batch = CavityBatch.of(self.task, self._key, numbers, 0 * numbers, reports)
+        cpu_backend(self._precision, self.threads).execute(self.task, self.matrices, batch)
+        return batch
+
+    def counts(self, shots: int) -> Array:
+        """Return the photon counts of the first shots, in the state's own modes."""
+        return self._drawn(np.arange(shots), reports=False).counts
+
+    def paths(self, numbers: Array) -> tuple[list[ShotPath], Array]:
+        """Return the paths of these shots, and the conditionals that the sampler used on them."""
+        batch = self._drawn(numbers, reports=True)
+        normals = _random.normals(self._key, numbers, 0 * numbers, _random.NOISE, self.task.normals)
+        with one_blas_thread():
+            z, g = self.matrices.begin(normals)
+        return list(map(ShotPath, z, g, batch.counts)), batch.conditionals
+
+    def accepted(self, measurement: Measurement, least: int, most: int, work: float) -> Accepted:
+        """Return the first shots that meet the conditions: up to `most`, as far as `work` allows.
+
+        The search goes on beyond that work until it has `least` shots. It gives up on those only
+        after about a minute's work for one core.
+        """
+        hopeless = max(work / self.task.work, min(_MOST_ATTEMPTS, _MOST_WORK / self.task.work))
+        at_once = max(self.task.panel, _ENTRIES_AT_ONCE // self.task.modes)
+        parts, tried, found = [], 0, 0
+        while found < most and tried < (hopeless if found < least else work / self.task.work):
+            numbers = tried + np.arange(min(at_once, max(self.task.panel, tried // 4)))
+            counts, identities = (
+                self._drawn(numbers, False).counts,
+                (self._key, numbers, 0 * numbers),
+            )
+            readings, meets = measure(measurement, self.state.routing, counts, identities)
+            parts.append((numbers[meets], readings[meets]))
+            tried, found = tried + len(numbers), found + int(meets.sum())
+        return Accepted(*(np.concatenate(each)[:most] for each in zip(*parts, strict=True)))

@@ -95,7 +95,11 @@ class HeraldList(Method):
         means = means[self._free] * (1 + heralded.sum() / (means.sum() + 1e-300)) + 1e-300
         pattern = np.zeros((1, self.state.detectors), dtype=np.int64)
         pattern[0, self._herald.modes] = heralded
-        depth = self.log_herald_chance - log_readings(self.state, pattern, readout, self._machine)
+        try:
+            log_dark = log_readings(self.state, pattern, readout, self._machine)
+        except CapacityError:  # a price must not refuse a run that another method could draw
+            return means
+        depth = self.log_herald_chance - log_dark
         return np.fmin(means, np.expm1(depth.clip(0, 600) * (means / means.sum())) + 1e-300)
 
     @property

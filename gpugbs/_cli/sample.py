@@ -141,11 +141,25 @@ def _start(
         say(_describe_herald(run.method.log_herald_chance, len(options.measurement.conditions) > 1))
     if not flags.dry_run:
         announce(run)
-        record.stated_error = (earlier and earlier.stated_error) or run.stated_error()
+        record.stated_error = _stated_error(run, earlier)
     if record.stated_error:
         error = run.method.describe_error(record.stated_error, run.needs.attempts)
         say(with_flags(f"these samples are approximate: {error}", typed=()))
     return run
+
+
+def _stated_error(run: Run, earlier: Record | None) -> dict[str, float]:
+    """Return the figures for the whole file, of which the first is the error itself.
+
+    Another release may have estimated its error in another way, so the larger one is stated.
+    """
+    if earlier is None or not earlier.stated_error:
+        return run.stated_error()
+    if earlier.program_version == __version__:
+        return earlier.stated_error
+    fresh = run.stated_error()
+    name = next(iter(fresh))
+    return earlier.stated_error if earlier.stated_error.get(name, 0) > fresh[name] else fresh
 
 
 def _describe_herald(log_chance: float, has_company: bool) -> str:

@@ -110,6 +110,14 @@ def test_weak_light_takes_no_more_work(modes, herald, options):
     assert weak.needs.attempts < 2 and weak.work < 1.5 * usual.work
 
 
+@pytest.mark.parametrize("photons", [2, 3])
+def test_a_herald_of_weak_light_with_a_fixed_total(photons):
+    matrix = haar_unitary(4, seed=1)
+    weight, patterns = exact_weights(0.8**0.5 * matrix, 1e-7), patterns_with(4, photons).tolist()
+    law = given({tuple(s): float(weight(s)) for s in patterns}, lambda s: s[0] == 1)
+    assert_follows(sample(lossy(matrix, 1e-7), 3000, herald={0: 1}, photons=photons, seed=1), law)
+
+
 def test_odd_heralds_far_apart_in_a_weak_shallow_circuit():
     """Each is so rare beside a pair that the three together could pass for rounding noise."""
     matrix, herald = brickwork(30, 2), {3: 1, 15: 1, 27: 1}

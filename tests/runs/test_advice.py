@@ -1,5 +1,6 @@
 """A refusal offers what would serve, with its time, and a dry run gives one time."""
 
+import json
 import re
 
 import numpy as np
@@ -11,6 +12,7 @@ import gpugbs
 from gpugbs import CapacityError, GaussianState, haar_unitary, sample
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._cli import main
+from gpugbs._cli.inputs import InputFiles
 from gpugbs._gaussian_state import state_of
 from gpugbs._methods.mps import advice as mps_advice
 from gpugbs._methods.mps.prepared import prepared
@@ -78,6 +80,17 @@ def test_a_refused_dry_run_gives_the_time_of_an_exact_shot(capsys):
     assert "--method cavity" in err
 
 
+def test_a_hopeless_dry_run_says_that_the_approximate_methods_fail(tmp_path, capsys):
+    np.save(tmp_path / "u.npy", haar_unitary(144, seed=1)[:, :50])
+    flags = "sample --squeezing 1.3 --transmission 0.9 --seed 1 --dry-run --matrix"
+    assert main([*flags.split(), str(tmp_path / "u.npy")]) == 2
+    out, err = capsys.readouterr()
+    assert re.search(r"exact shot +about \S+ years", out)
+    cavity = re.search(r"--method cavity fails here, .*? distance of roughly ([\d.]+)", err)
+    mps = re.search(r"--method mps with --bond 1000 fails here, .* weight of ([\d.]+)", err)
+    assert float(cavity[1]) > 0.2 and float(mps[1]) > 0.99
+
+
 def test_a_dry_run_of_one_shot_describes_the_shots_of_any_seed(capsys):
     flags, totals = "sample --modes 40 --unitary-seed 1 --squeezing 0.5 --dry-run --seed", []
     for seed in (1, 2):
@@ -118,3 +131,25 @@ def test_a_named_method_that_fails_is_told_of_an_exact_one():
     message = refusal(ideal(100), photons=30, method="brute-force")
     assert re.search(f"method='auto' would sample it exactly in {TIME}", message)
     assert "approximately" not in message
+
+
+def test_other_options_are_checked_before_dark_counts_make_the_state(tmp_path, capsys, monkeypatch):
+    np.save(tmp_path / "dark.npy", np.full(3, 0.1))
+    monkeypatch.setattr(InputFiles, "state", lambda _: pytest.fail("the state was built"))
+    flags = ["sample", "--modes", "3", "--squeezing", "1", "--bond", "3", "--dark-counts"]
+    assert main([*flags, str(tmp_path / "dark.npy")]) == 2
+    assert "--bond 3 needs --method mps" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("stored", "is_kept"), [(1e-9, False), (0.99, True)])
+def test_a_run_of_another_release_states_the_larger_error(stored, is_kept, tmp_path):
+    flags = "sample --modes 4 --unitary-seed 1 --squeezing 0.6 --method mps --bond 3 --seed 1"
+    line, path = [*flags.split(), "--out", str(tmp_path / "s.npy")], tmp_path / "s.npy.json"
+    assert main([*line, "--shots", "5"]) == 0
+    own = json.loads(path.read_text())["stated_error"]["discarded_weight"]
+    path.write_text(
+        path.read_text().replace(repr(own), repr(stored)).replace(gpugbs.__version__, "0.0.1")
+    )
+    assert main([*line, "--shots", "9", "--resume"]) == 0
+    stated = json.loads(path.read_text())["stated_error"]["discarded_weight"]
+    assert stated == (stored if is_kept else own)

@@ -1,5 +1,6 @@
 """The exact chain rule, for heralds and for shallow circuits."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -9,7 +10,7 @@ import numpy as np
 from gpugbs._backends.bounded import Bounded
 from gpugbs._errors import CapacityError
 from gpugbs._measurement.conditions import Herald, TotalPhotons
-from gpugbs._measurement.measurement import Measurement
+from gpugbs._measurement.measurement import MAX_FIXED_TOTAL, Measurement
 from gpugbs._methods.chain.by_frontier import ENTRY_BYTES, ByFrontier, host_room
 from gpugbs._methods.chain.plan import HeraldPlan, herald_plan
 from gpugbs._methods.chain.prices import Prices
@@ -31,6 +32,7 @@ _LEAST_LONGEST, _MOST_NARROW_MODES = 12, 2048
 _MOST_DISPLACED = 30.0  # photons in a mode; twice as many can cancel all digits
 _MOST_RISK = 0.01  # of a shot that is too large, in the whole run
 _BATCH_BYTES = 1 << 26
+_RAREST_TOTAL = 1e-4  # the chance of a fixed total, once it has been tilted, that `auto` accepts
 
 _prepared: WeakKeyDictionary[State, tuple[object, Prepared]] = WeakKeyDictionary()
 
@@ -43,6 +45,7 @@ class Chain(Method):
         """Elsewhere it is never the cheapest, and pricing it would only take time."""
         if own_herald(state, options.measurement) is not None:
             is_of_use = state.modes <= _MOST_NARROW_MODES or not state.is_narrow
+            is_of_use = is_of_use and not _has_elusive_total(state, options.photons)
         else:
             band = band_of(state) if state.modes >= _LEAST_LONGEST else None
             is_of_use = band is not None and band.longest >= max(_LEAST_LONGEST, 2 * band.width)
@@ -169,3 +172,15 @@ class Chain(Method):
             counts += start.copies
             is_valid &= subtraction.keeps(self.key, shots, numbers, counts)
         return counts.take(order.argsort(), axis=1), is_valid
+
+
+def _has_elusive_total(state: State, photons: int | None) -> bool:
+    """Whether no tilt makes this total likely, as with an odd one in light that comes in pairs.
+
+    The methods that draw the total first have a way to meet such a total.
+    """
+    if not photons or photons > MAX_FIXED_TOTAL or not (totals := state.totals).mean():
+        return False
+    tilt = totals.tilt_for(photons)
+    log_weight = totals.log_probabilities(photons)[-1] + photons * math.log(tilt)
+    return bool(log_weight - totals.log_generating(tilt).real < math.log(_RAREST_TOTAL))

@@ -1,4 +1,4 @@
-"""The approximate method `mps`: its speed, and its error on published experiments."""
+"""Measure the speed of the approximate method `mps`, and its error on published experiments."""
 
 import resource
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 from experiments import load_experiment
 from matplotlib.figure import Figure
-from measure import Row, against, duration, figure, once, seconds
+from measure import Quantity, Row, against, duration, once, seconds
 from scipy.io import loadmat
 from truncated_law import variation_distance
 
@@ -27,7 +27,7 @@ _BLUE, _ORANGE, _GREEN = "#1f6fb4", "#d95f02", "#1b9e77"
 
 
 def _timed(folder: Path, bond: int, shots: int, **options: object) -> tuple:
-    """The state, its samples, and the time from the files on."""
+    """Return an experiment's state, its samples, and the seconds from reading its files on."""
     started = perf_counter()
     state = GaussianState.from_interferometer(*load_experiment(folder))
     options |= {"detector": _DETECTORS.get(folder.name, "threshold"), "precision": "single"}
@@ -35,17 +35,18 @@ def _timed(folder: Path, bond: int, shots: int, **options: object) -> tuple:
     return state, samples, perf_counter() - started
 
 
-def _slope(fit: tuple[float, float]) -> str:
-    return "{:.3f} ± {:.3f}".format(*fit)
+def _slope(fit: tuple[float, float]) -> Quantity:
+    return Quantity(fit[0], error=fit[1])
 
 
 def _cgemm_rate() -> float:
+    """Return the flops a second of numpy's complex matrix product in single precision."""
     matrix = np.full((2000, 2000), 1 + 1j, dtype=np.complex64)
     return 8 * len(matrix) ** 3 / seconds(lambda: matrix @ matrix)
 
 
 def _measured_slope(folder: Path, state: GaussianState) -> float:
-    """Of the experiment's own pair cumulants."""
+    """Return the slope of the experiment's own pair cumulants against the exact ones."""
     means = loadmat(folder / "expk.mat")["Nc"].ravel()
     products = loadmat(folder / "expk2m.mat")["K2p"].ravel()
     pairs = np.triu_indices(state.modes, 1)
@@ -64,17 +65,18 @@ def rows(data: Path | None) -> Iterator[Row]:
     if data is None:
         yield ["The experiments", "not run: give --data", "", ""]
         return
-    _timed(data / "jiuzhang2", 10, 1)  # compiles
+    _timed(data / "jiuzhang2", 10, 1)  # This compiles.
     limit = _cgemm_rate()
-    yield ["numpy's CGEMM", "", f"{figure(limit / 1e9)} GFLOP/s", ""]
+    yield ["numpy's CGEMM", "", Quantity(limit / 1e9, "GFLOP/s"), ""]
     state, clicks, time = _timed(data / "jiuzhang2_1650mW", 1000, 4000)
     share = 8 * state.modes * 1000**2 * len(clicks) / time / limit
     work, target = "`jiuzhang2_1650mW`, bond 1,000, 4,000 shots", "40%; aim 70%"
-    yield [work, duration(time), f"{share:.0%} of CGEMM", against(target, share >= 0.4)]
+    result = [Quantity(100 * share, "%"), " of CGEMM"]
+    yield [work, duration(time), result, against(target, share >= 0.4)]
     fit = gpugbs.validate(state, clicks, detector="threshold").slopes[2]
-    measured = f"the experiment has {_measured_slope(data / 'jiuzhang2_1650mW', state):.2f}"
-    target = f"{against('0.95', fit[0] >= 0.95)}; {measured}"
-    yield ["The slope of their pair cumulants", "", _slope(fit), target]
+    measured = Quantity(_measured_slope(data / "jiuzhang2_1650mW", state))
+    result = [_slope(fit), "; the experiment has ", measured]
+    yield ["The slope of their pair cumulants", "", result, against("0.95", fit[0] >= 0.95)]
     for name, bond, shots, most in [
         ("jiuzhang2_300mW", 2000, 100, 60),
         ("borealis216_high", 1000, 4000, 180),
@@ -90,14 +92,14 @@ def largest_rows(data: Path | None) -> Iterator[Row]:
         return
     state, _, time = _timed(data / "jiuzhang2_1650mW", 10_000, 256, memory=7 << 30)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    result = (
-        f"{peak:.1f} GiB; worst cut {prepared(state_of(state)).truncation(10_000).worst_cut:.2g}"
-    )
+    worst_cut = prepared(state_of(state)).truncation(10_000).worst_cut
+    result = [Quantity(peak, "GiB"), "; worst cut ", Quantity(worst_cut)]
     work = "`jiuzhang2_1650mW`, bond 10,000, 256 shots, `memory=` 7 GiB"
     yield [work, duration(time), result, against("8 GiB", peak <= 8)]
 
 
 def listed_rows() -> Iterator[Row]:
+    """Compare the stated errors with the true one, for a state whose patterns can be listed."""
     state = GaussianState.from_interferometer(gpugbs.haar_unitary(6, seed=1), 0.4)
     for bond in (1, 3, 10, 30, 100):
         worst_cut = prepared(state_of(state)).truncation(bond).worst_cut
@@ -106,10 +108,11 @@ def listed_rows() -> Iterator[Row]:
             gpugbs.discarded_weight(state, bond),
             variation_distance(state, bond, 20),
         )
-        yield [str(bond), *(f"{error:.2g}" for error in errors)]
+        yield [str(bond), *(Quantity(error) for error in errors)]
 
 
 def _draw(panels: np.ndarray, name: str, results: list[tuple], measured: float | None) -> None:
+    """Plot one experiment's discarded weight and slopes against the bond dimension."""
     times, weights, pairs, triples = map(np.array, zip(*results, strict=True))
     errors, slopes = panels
     errors.plot(_BONDS, weights, "o-", color=_BLUE)
@@ -126,11 +129,11 @@ def _draw(panels: np.ndarray, name: str, results: list[tuple], measured: float |
 
 
 def bonds_rows(data: Path | None) -> Iterator[Row]:
-    """It also draws docs/figures/bonds.png."""
+    """Measure how the error falls as the bond grows, and draw docs/figures/bonds.png."""
     if data is None:
         yield ["not run: give --data", "", "", "", "", ""]
         return
-    _timed(data / "jiuzhang2", 10, 1)  # compiles
+    _timed(data / "jiuzhang2", 10, 1)  # This compiles.
     picture = Figure(figsize=(10, 6), layout="constrained")
     columns = picture.subplots(2, 2, sharex=True).T
     for panels, (name, detector) in zip(columns, _DETECTORS.items(), strict=True):
@@ -139,7 +142,7 @@ def bonds_rows(data: Path | None) -> Iterator[Row]:
             state, samples, time = _timed(data / name, bond, _PICTURE_SHOTS)
             fits = gpugbs.validate(state, samples, detector=detector).slopes.values()
             results.append((time, weight := gpugbs.discarded_weight(state, bond), *fits))
-            yield [name, str(bond), duration(time), f"{weight:.2g}", *map(_slope, fits)]
+            yield [name, str(bond), duration(time), Quantity(weight), *map(_slope, fits)]
         has_pairs = (data / name / "expk2m.mat").exists()
         _draw(panels, name, results, _measured_slope(data / name, state) if has_pairs else None)
     picture.savefig(Path(__file__).parents[1] / "docs" / "figures" / "bonds.png", dpi=100)

@@ -1,4 +1,4 @@
-"""Shallow circuits and heralded sources, for the benchmarks and the tests."""
+"""Make shallow circuits and heralded sources, for the benchmarks and the tests."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ import gpugbs
 
 
 def brickwork(modes: int, layers: int, seed: int = 1) -> np.ndarray:
-    """Layers of random beam splitters between neighbours."""
+    """Return the matrix of some layers of random beam splitters between neighbouring modes."""
     matrix = np.eye(modes, dtype=complex)
     for layer in range(layers):
         for first in range(layer % 2, modes - 1, 2):
@@ -16,7 +16,11 @@ def brickwork(modes: int, layers: int, seed: int = 1) -> np.ndarray:
 
 
 def heralded_sources(sources: int, modes: int, r: float, **options: object) -> gpugbs.GaussianState:
-    """Twin beams. The first of each goes to a detector of its own, and the second into `modes`."""
+    """Return the state of twin beams, of which one beam heralds the other.
+
+    The first beam of each source goes to a detector of its own, and these are the first modes of
+    the state. The second beams enter a Haar interferometer with `modes` modes.
+    """
     matrix = np.zeros((sources + modes, 2 * sources), dtype=complex)
     matrix[:sources, ::2] = np.eye(sources)
     matrix[sources:, 1::2] = gpugbs.haar_unitary(modes, seed=1)[:, :sources]

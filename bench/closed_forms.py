@@ -1,4 +1,4 @@
-"""Large matrices whose hafnians are known. The tests use them too."""
+"""Make large matrices whose hafnians are known, for the benchmarks and the tests."""
 
 import math
 from functools import cache
@@ -18,15 +18,15 @@ def _shuffled(matrix: np.ndarray, generator: np.random.Generator) -> np.ndarray:
 
 
 def rank_one(n: int) -> tuple[np.ndarray, complex]:
-    """Haf(v·vᵀ) = (n − 1)!!·∏vᵢ."""
+    """Return a matrix v·vᵀ and its hafnian, which is (n − 1)!!·∏vᵢ."""
     v = _complex_normal(np.random.default_rng(n), n)
     return np.outer(v, v), math.prod(range(1, n, 2)) * complex(v.prod())
 
 
 def block_diagonal(n: int) -> tuple[np.ndarray, complex]:
-    """Under any permutation, it is the product of the blocks' hafnians.
+    """Return a shuffled block-diagonal matrix and its hafnian, the product over its blocks.
 
-    Negligible edges join the blocks, so that they are not computed apart.
+    Negligible entries join the blocks, so that gpugbs cannot compute them apart.
     """
     generator, matrix, product = np.random.default_rng(n), np.zeros((n, n), dtype=complex), 1 + 0j
     for start in range(0, n, 10):
@@ -37,7 +37,10 @@ def block_diagonal(n: int) -> tuple[np.ndarray, complex]:
 
 
 def _permanent(matrix: np.ndarray) -> complex:
-    """Expansion by rows over subsets of the columns, in which nothing is subtracted."""
+    """Return the permanent by expanding along the rows, which involves no subtraction.
+
+    The table holds, for each subset of k columns, the permanent of the first k rows in them.
+    """
     size = len(matrix)
     subsets = np.arange(1 << size, dtype=np.int32)
     sizes, table = np.bitwise_count(subsets), np.zeros(1 << size, dtype=complex)
@@ -52,7 +55,7 @@ def _permanent(matrix: np.ndarray) -> complex:
 
 @cache
 def bipartite(n: int) -> tuple[np.ndarray, complex]:
-    """Haf([[0, B], [Bᵀ, 0]]) = Per(B)."""
+    """Return the matrix [[0, B], [Bᵀ, 0]], shuffled, and its hafnian, which is Per(B)."""
     generator = np.random.default_rng(n)
     block = _complex_normal(generator, n // 2, n // 2)
     matrix = np.block([[0 * block, block], [block.T, 0 * block]])

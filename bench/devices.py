@@ -1,4 +1,4 @@
-"""What real sources and detectors add to the time."""
+"""Measure what imperfect sources and detectors add to the time of a shot."""
 
 import multiprocessing
 import resource
@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from experiments import published, stand_in
-from measure import Row, against, duration, figure, once, seconds_per_shot
+from measure import Row, against, duration, factor, gibibytes, once, seconds_per_shot
 
 import gpugbs
 
@@ -16,6 +16,7 @@ _CAVITY = {"method": "cavity", "precision": "single"}
 
 
 def _squashed_stand_in() -> tuple[float, int]:
+    """Return the seconds and the peak bytes of 2,000 shots. It needs a process of its own."""
     took = once(lambda: gpugbs.sample(stand_in(light="squashed"), 2000, seed=1, device="cpu"))
     return took, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
@@ -30,7 +31,7 @@ def rows(data: Path | None) -> Iterator[Row]:
             ("with `indistinguishability=0.9`", published(folder, indistinguishability=0.9), {}, 2),
         ]:
             took = seconds_per_shot(own, 20_000, **_CAVITY, **options)
-            result = f"{figure(took / plain)}× plain counts"
+            result = [factor(took / plain), " plain counts"]
             target = against(f"{most}×", took <= most * plain)
             yield [
                 f"A shot of `jiuzhang2_1650mW` by `cavity`, {work}",
@@ -38,9 +39,9 @@ def rows(data: Path | None) -> Iterator[Row]:
                 result,
                 target,
             ]
-    gpugbs.sample(stand_in(1, "squashed"), 1)  # compiles
+    gpugbs.sample(stand_in(1, "squashed"), 1)  # This compiles.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         took, peak = pool.submit(_squashed_stand_in).result()
     work = "2,000 exact shots of squashed light behind the stand-in, 8,176 modes, with the set-up"
     target = against("30 s and 2 GiB", took <= 30 and peak <= 2 << 30)
-    yield [work, duration(took), f"{peak / 2**30:.1f} GiB", target]
+    yield [work, duration(took), gibibytes(peak), target]

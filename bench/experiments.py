@@ -1,4 +1,4 @@
-"""Read a published experiment from its folder. The tests use this too."""
+"""Make the states of published experiments, for the benchmarks and the tests."""
 
 from pathlib import Path
 
@@ -13,7 +13,10 @@ def _files(folder: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def published(folder: Path, **sources: object) -> gpugbs.GaussianState:
-    """Jiuzhang's matrix is saved as inputs × outputs, and its sources are two-mode squeezers."""
+    """Return the state of the experiment in `folder`.
+
+    Jiuzhang's matrix is saved as inputs × outputs, and its sources are two-mode squeezers.
+    """
     (matrix, squeezing), is_jiuzhang = _files(folder), folder.name.startswith("jiuzhang")
     return gpugbs.GaussianState.from_interferometer(
         matrix.T if is_jiuzhang else matrix, squeezing, two_mode=is_jiuzhang, **sources
@@ -21,7 +24,11 @@ def published(folder: Path, **sources: object) -> gpugbs.GaussianState:
 
 
 def load_experiment(folder: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix behind single-mode squeezers, and their squeezing, as the peers need them."""
+    """Return an experiment's matrix and squeezing for single-mode squeezers, as the peers need.
+
+    A two-mode squeezer equals two single-mode ones behind a balanced beam splitter, so Jiuzhang's
+    matrix takes in those beam splitters.
+    """
     matrix, squeezing = _files(folder)
     if folder.name.startswith("jiuzhang"):
         splitter = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
@@ -30,7 +37,7 @@ def load_experiment(folder: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def stand_in(pulses: int = 256, light: str = "squeezed") -> gpugbs.GaussianState:
-    """A stand-in for Jiuzhang 4.0 (arXiv:2508.09092), whose matrix is not at hand.
+    """Return a stand-in for Jiuzhang 4.0 (arXiv:2508.09092), whose matrix is not at hand.
 
     Four sources go through three random interferometers, with delays of 1 and of 16 pulses between
     them. 16, 64 and 256 pulses give the experiment's 4,336, 5,104 and 8,176 modes.

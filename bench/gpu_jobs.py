@@ -3,7 +3,8 @@
     python bench/gpu_jobs.py --data FOLDER [--devices cuda cpu] [--only hafnian40 borealis72]
 
 Each time is for one item, such as a matrix or a shot, and is the best of several calls. The jobs
-are sized for a large GPU, so `--share 0.01` suits a small machine.
+are sized for a large GPU, so `--share 0.01` suits a small machine. With `--save`, a full run
+is stored as bench/results/gpu.json, and docs/performance.md is updated.
 """
 
 import argparse
@@ -14,16 +15,44 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import results
 from experiments import published, stand_in
-from measure import duration, hardware, ideal, once, print_table
+from measure import Row, duration, factor, hardware, ideal, once, print_table
 
 import gpugbs
 
-Call = Callable[..., object]  # it takes the device as a keyword
+Call = Callable[..., object]  # It takes the device as a keyword.
+
+# What one item of each job is. The table is read from the top, so an entry may refer to the last.
+ITEMS = {
+    "hafnian32": "A single hafnian of 32 rows",
+    "hafnian40": "Of 40 rows",
+    "hafnian50": "Of 50 rows",
+    "hafnians16": "A hafnian of 16 rows, in a stack from numpy",
+    "hafnians16-cupy": "The same, in a stack on the card",
+    "hafnians32": "A hafnian of 32 rows, in a stack from numpy",
+    "permanents20": "A permanent of 20 rows, in a stack",
+    "permanent30": "A single permanent of 30 rows",
+    "torontonian20": "The probability of one pattern of 20 clicks",
+    "ideal18": "An ideal shot of 18 photons in 324 modes",
+    "ideal30": "Of 30 photons in 900 modes",
+    "ideal40": "Of 40 photons in 1,600 modes",
+    "ideal50": "Of 50 photons in 1,600 modes",
+    "marginal18": "Of 18 photons, by the paper's method `marginal`",
+    "uneven30": "A shot of 30 photons in 100 unevenly lossy modes",
+    "uneven40": "Of 40 photons",
+    "clicks24": "A shot of 24 bright threshold detectors",
+    "borealis16": "An exact shot of Borealis, 16 modes",
+    "borealis72": "Of 72 modes",
+    "borealis216_low": "Of 216 modes, at low squeezing",
+    "jiuzhang300": "An exact shot of Jiuzhang 2.0 at 0.3 W",
+    "cavity-jiuzhang": "An approximate shot of it at 1.65 W, in single precision",
+    "cavity-stand-in": "Of the stand-in with 8,176 modes, in single precision",
+}
 
 
 class Job(NamedTuple):
-    """A job has so many items, and `prepare` makes the inputs for a given number of them."""
+    """A job has a default number of items, and `prepare` makes the call for a given number."""
 
     items: int
     prepare: Callable[[int], Call]
@@ -94,24 +123,50 @@ def best_seconds(call: Callable[[], object]) -> float:
     return min(times)
 
 
+def _row(name: str, job: Job, devices: list[str], share: float) -> Row:
+    """Time a job on each device. A stack that lies on the card is not timed on the CPU."""
+    count = math.ceil(share * job.items)
+    call = job.prepare(count)
+    times = {
+        device: best_seconds(partial(call, device=device)) / count
+        for device in devices
+        if device != "cpu" or "cupy" not in name
+    }
+    cells = [duration(times[device]) if device in times else "" for device in devices]
+    ratio = factor(times["cpu"] / times["cuda"]) if {"cpu", "cuda"} <= set(times) else ""
+    return [f"`{name}`", ITEMS[name], *cells, ratio]
+
+
+def _save(header: Row, rows: list[Row]) -> None:
+    import cupy
+
+    card = cupy.cuda.runtime.getDeviceProperties(0)["name"].decode()
+    major, minor = divmod(cupy.cuda.runtime.runtimeGetVersion() // 10, 100)
+    software = {"CuPy": cupy.__version__, "CUDA": f"{major}.{minor}"}
+    machine = f"{card}, with {hardware()}"
+    results.save("gpu", header, rows, command="gpu_jobs.py", hardware=machine, software=software)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of published inputs")
     parser.add_argument("--devices", nargs="+", default=["cuda", "cpu"])
-    parser.add_argument("--only", nargs="+", choices=jobs(Path()), help="the jobs to time")
-    parser.add_argument("--share", type=float, default=1.0, help="of each job's items")
+    parser.add_argument("--only", nargs="+", choices=ITEMS, help="the jobs to time")
+    parser.add_argument("--share", type=float, default=1.0, help="the share of each job's items")
+    parser.add_argument("--save", action="store_true", help="store the table, and update the page")
     flags = parser.parse_args()
-
-    def row(name: str, job: Job) -> list[str]:
-        count = math.ceil(flags.share * job.items)
-        call = job.prepare(count)
-        times = (best_seconds(partial(call, device=device)) / count for device in flags.devices)
-        return [f"`{name}`", *map(duration, times)]
+    if flags.save and (flags.only or flags.share != 1 or flags.devices != ["cuda", "cpu"]):
+        parser.error("--save stores the whole table, so leave out --only, --share and --devices")
 
     known = jobs(flags.data)
     names = flags.only or [name for name in known if "cupy" not in name or flags.devices != ["cpu"]]
+    titles = [{"cuda": "GPU", "cpu": "CPU"}.get(device, device) for device in flags.devices]
+    header = ["Job", "One item", *titles, "Ratio"]
     print(hardware())
-    print_table(["Job", *flags.devices], (row(name, known[name]) for name in names))
+    measured = (_row(name, known[name], flags.devices, flags.share) for name in names)
+    rows = print_table(header, measured)
+    if flags.save:
+        _save(header, rows)
 
 
 if __name__ == "__main__":

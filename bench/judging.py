@@ -1,4 +1,4 @@
-"""The time to judge an experiment: cumulants, `compare` and `validate`."""
+"""Time the judging of an experiment: its cumulants, `compare` and `validate`."""
 
 import multiprocessing
 import resource
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from experiments import published, stand_in
-from measure import Row, against, duration, figure, once, seconds
+from measure import Quantity, Row, against, duration, factor, gibibytes, once, seconds
 
 import gpugbs
 
@@ -29,11 +29,15 @@ def _cumulants(state: gpugbs.GaussianState) -> Row:
     theirs = seconds(lambda: [click_cumulant(mean, cov, each) for each in some]) / len(some)
     work = "A fourth-order click cumulant of `jiuzhang2_1650mW`, each of 20,000"
     target = against("500×; aim 2,000×", theirs >= 500 * own)
-    return [work, duration(own), f"{figure(theirs / own)}× The Walrus", target]
+    return [work, duration(own), [factor(theirs / own), " The Walrus"], target]
 
 
 def _judge(function: str, path: Path, folder: Path | None) -> tuple[float, int]:
-    """In a process of its own, for its peak memory. It includes the state's set-up."""
+    """Return the seconds and the peak bytes for judging a file, with the state's set-up.
+
+    The state is the experiment in `folder`, or else the stand-in. This must run in a process of its
+    own, so that the peak is that of this work alone.
+    """
     found = []
 
     def judge() -> None:
@@ -46,7 +50,7 @@ def _judge(function: str, path: Path, folder: Path | None) -> tuple[float, int]:
 
 
 def _write(path: Path, shots: int, folder: Path | None) -> None:
-    """Shots of squashed light, each 25 times, since those are quick to make."""
+    """Write shots of squashed light, which are quick to draw. Each is written 25 times."""
     state = stand_in(light="squashed") if folder is None else published(folder, light="squashed")
     distinct = gpugbs.sample(state, shots // 25, seed=1, **_CLICKS)
     with path.open("wb") as file:
@@ -57,6 +61,7 @@ def _write(path: Path, shots: int, folder: Path | None) -> None:
 
 
 def _from_a_file(shots: int, folder: Path | None) -> Iterator[tuple[str, float, int]]:
+    """Yield the name, the seconds and the peak bytes of `validate`, and then of `compare`."""
     context = multiprocessing.get_context("spawn")
     with (
         tempfile.TemporaryDirectory() as place,
@@ -68,16 +73,17 @@ def _from_a_file(shots: int, folder: Path | None) -> Iterator[tuple[str, float, 
 
 
 def rows(data: Path | None) -> Iterator[Row]:
+    """Yield the table, and redraw compare.png and validate.png in docs/figures."""
     if data is not None:
         state = published(data / "jiuzhang2_1650mW")
         yield _cumulants(state)
         shots = gpugbs.sample(state, 10**6, method="cavity", precision="single", seed=1, **_CLICKS)
-        gpugbs.compare(state, shots[:100], subsystems=[[0, 1]], **_CLICKS)  # compiles
+        gpugbs.compare(state, shots[:100], subsystems=[[0, 1]], **_CLICKS)  # This compiles.
         found = []
         took = once(lambda: found.append(gpugbs.compare(state, shots, **_CLICKS)))
         gaps, errors = found[0].evidence["squashed"]
         largest, sigma = len(found[0].subsystems[-1]), max(gaps / errors)
-        result = f"Up to {largest} modes; {sigma:.0f}σ against squashed light"
+        result = [f"Up to {largest} modes; ", Quantity(sigma, "σ"), " against squashed light"]
         yield [
             "`compare`, 10⁶ shots of it by `cavity`",
             duration(took),
@@ -91,14 +97,13 @@ def rows(data: Path | None) -> Iterator[Row]:
         print(found[1], file=sys.stderr)
         found[1].plot(_FIGURES / "validate.png")
     for function, took, peak in _from_a_file(10**5, None):
-        target = against("3 minutes and 4 GiB", took <= 180 and peak <= 4 << 30) * (
-            function == "validate"
-        )
+        met = took <= 180 and peak <= 4 << 30
+        target = against("3 minutes and 4 GiB", met) if function == "validate" else ""
         work = f"`{function}`, a file of 10⁵ shots of the stand-in, 8,176 modes"
-        yield [work, duration(took), f"{peak / 2**30:.1f} GiB", target]
+        yield [work, duration(took), gibibytes(peak), target]
 
 
 def largest_rows(data: Path | None) -> Iterator[Row]:
     for function, took, peak in _from_a_file(10**7, data / "jiuzhang2_1650mW") if data else ():
         work = f"`{function}`, a file of 10⁷ shots of 144 modes, which has 5.4 GiB"
-        yield [work, duration(took), f"{peak / 2**30:.1f} GiB", ""]
+        yield [work, duration(took), gibibytes(peak), ""]

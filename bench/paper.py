@@ -24,7 +24,7 @@ CURVES = {
     "marginal, collision-free": {"method": "marginal", "collision_free": True},
     "pairs": {"method": "pairs"},
 }
-# n, m, collision-free, and the paper's hours with their machine
+# Each entry has n, m, whether it is collision-free, and the paper's hours with their machine.
 LIMITS = [
     (18, 324, False, 10.5, "a laptop"),
     (18, 648, True, 5.7, "a laptop"),
@@ -41,6 +41,7 @@ def two_panels() -> tuple[Figure, np.ndarray]:
 
 
 def drawn_totals(squeezing: float, shots: int) -> Counter[int]:
+    """Count how often `pairs` draws each total in 36 modes, without placing any photon."""
     method, drawn, start = Pairs(state_of(ideal(36, squeezing)), Options(), seed=1), Counter(), 0
     while start < shots:
         cost = method.cost(start, shots)
@@ -49,7 +50,10 @@ def drawn_totals(squeezing: float, shots: int) -> Counter[int]:
 
 
 def totals() -> Figure:
-    """The sampler's first stage alone: a whole shot of 100 photons is beyond any machine."""
+    """Plot the drawn totals against their exact distribution.
+
+    Only the totals are drawn, since a whole shot of 100 photons is beyond any machine.
+    """
     figure, panels = two_panels()
     for axes, r, top in zip(panels, (0.3423, 0.8814), (24, 100), strict=True):
         drawn = drawn_totals(r, 100_000)
@@ -63,7 +67,10 @@ def totals() -> Figure:
 
 
 def time_per_shot(photons: int, modes: int, **options: object) -> float:
-    """In a batch of about a second. Brute force lists its patterns anew for a single shot."""
+    """Return the seconds for a shot, in a batch that takes about a second.
+
+    Brute force is timed for a single shot, for which it lists all its patterns anew.
+    """
     state = ideal(modes)
 
     def run(shots: int) -> float:
@@ -73,7 +80,7 @@ def time_per_shot(photons: int, modes: int, **options: object) -> float:
 
     if options["method"] == "brute-force":
         return run(1)
-    gpugbs.sample(state, 1, photons=2, device="cpu", **options)  # prepares W
+    gpugbs.sample(state, 1, photons=2, device="cpu", **options)  # This does the state's set-up.
     shots, time = 2, run(2)
     while time < 0.4 and shots < 65_536:
         shots *= 4
@@ -82,11 +89,12 @@ def time_per_shot(photons: int, modes: int, **options: object) -> float:
 
 
 def times() -> Figure:
+    """Plot each method's time against the photons, and print the fitted exponents."""
     figure = Figure(figsize=(8, 5), layout="constrained")
     axes, fits = figure.subplots(), []
-    time_per_shot(38, 100, method="pairs")  # compiles the code that shares one shot among threads
+    time_per_shot(38, 100, method="pairs")  # This compiles the code for a shot on several threads.
     for name, options in CURVES.items():
-        time_per_shot(4, 16, **options)  # compiles
+        time_per_shot(4, 16, **options)  # This compiles.
         sizes, measured = [], []
         while not measured or measured[-1] < (0.2 if name == "brute force" else _LAST_SHOT_SECONDS):
             sizes.append(2 * len(sizes) + 2)
@@ -109,6 +117,7 @@ def times() -> Figure:
 
 
 def distribution() -> Figure:
+    """Plot how −log p is distributed over three methods' samples, and in theory."""
     state, shots = ideal(16), 400_000
     chances = gpugbs.probability(state, all_patterns(16, 4).T, given_total=True)
     bins = np.arange(5.5, 17.01, 0.25)
@@ -136,6 +145,7 @@ def distribution() -> Figure:
 
 
 def counts() -> Figure:
+    """Plot how often each mode holds one photon, and how often several."""
     figure, panels = two_panels()
     for axes, r in zip(panels, (0.3423, 0.2), strict=True):
         samples, modes = gpugbs.sample(ideal(36, r), 300, seed=1, device="cpu"), np.arange(36)
@@ -147,6 +157,7 @@ def counts() -> Figure:
 
 
 def limits() -> Iterator[Row]:
+    """Time the largest sizes that the paper reached or predicted."""
     for n, m, collision_free, hours, machine in LIMITS:
         ours = [
             time_per_shot(n, m, collision_free=collision_free, method=method)

@@ -1,4 +1,7 @@
-"""Lossy, classical and low-rank states, and the cost model that chooses between the strategies."""
+"""Time states that reduce to smaller problems, through loss, classical light or few inputs.
+
+The second table checks the cost model, which chooses the method and its strategy for such states.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,9 +10,8 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from baseline import in_baseline
 from experiments import load_experiment
-from measure import Row, against, duration, figure, once, seconds, seconds_per_shot
+from measure import Quantity, Row, against, duration, factor, once, seconds, seconds_per_shot
 from thewalrus import symplectic
 
 import gpugbs
@@ -26,6 +28,7 @@ _SHOTS = 10_000
 
 
 def _isometry(modes: int, inputs: int) -> np.ndarray:
+    """Return a random matrix with orthonormal columns, without making a whole unitary."""
     return np.linalg.qr(np.random.default_rng(1).standard_normal((modes, inputs, 2)) @ [1, 1j])[0]
 
 
@@ -34,23 +37,18 @@ def _within(work: str, time: float, target: float) -> Row:
 
 
 def _first_shot(modes: int) -> float:
+    """Return the seconds to make a state of 30 unevenly lossy squeezers and draw one shot."""
     optics = _isometry(modes, 30) * np.sqrt(np.linspace(0.4, 0.6, modes))[:, None], 0.6
     return seconds(lambda: gpugbs.sample(GaussianState.from_interferometer(*optics), 1, seed=1))
 
 
-def rows(data: Path | None, baseline: Path | None) -> Iterator[Row]:
+def rows(data: Path | None) -> Iterator[Row]:
     optics = math.sqrt(0.5) * haar_unitary(100, seed=1), 0.88
     ours = seconds_per_shot(GaussianState.from_interferometer(*optics), _SHOTS, photons=36)
-    goal = "not compared: give --baseline"
-    if baseline is not None:
-        call = "sample", 10, (1, {"photons": 20})
-        theirs = in_baseline(baseline, optics, *call, photons=36, seed=1)[1] / 10
-        goal = against("2,000×", theirs >= 2000 * ours)
-        goal = f"{figure(theirs / ours)}× gpugbs 0.1; target {goal}"
     yield [
         "A shot of Haar, 100 modes, r = 0.88, transmission 0.5, `photons=36`",
         duration(ours),
-        goal,
+        "",
     ]
 
     state = GaussianState.from_interferometer(haar_unitary(216, seed=1), 1.1, transmission=0.3)
@@ -77,7 +75,8 @@ def rows(data: Path | None, baseline: Path | None) -> Iterator[Row]:
     yield _within("Set-up and 10⁴ shots of a squashed state, 144 modes of 2 photons", time, 1)
 
 
-# modes, squeezers, r, transmission, options
+# Each state has its modes, its squeezers, their r, its transmission and the options of its run. A
+# pair of transmissions gives the range over the modes.
 _GRID = [
     (3, 3, 1.0, 1.0, {"photons": 100}),
     (5, 5, 1.0, 1.0, {"photons": 40}),
@@ -97,9 +96,10 @@ _GRID = [
 
 
 def _measured(make: Callable[[], GaussianState], options: Options) -> tuple[float, float] | None:
-    """The seconds and the modelled work for a shot, unless that is hopeless.
+    """Return the seconds for a shot, and the work that the cost model expects of it.
 
-    Each timed run has a new state, so that it pays for its lists.
+    The result is None if the method refuses the state or would take too long. Each timed run makes
+    a new state, so that it pays for the lists of patterns that a state would otherwise keep.
     """
     try:
         state = state_of(make())
@@ -114,7 +114,7 @@ def _measured(make: Callable[[], GaussianState], options: Options) -> tuple[floa
 
 
 def model_rows() -> Iterator[Row]:
-    """`auto` against each method that it considers, and against each strategy within the method."""
+    """Time `auto` against each method that it considers, and each strategy of its method."""
     for modes, inputs, r, transmission, condition in _GRID:
         shares = np.linspace(*np.broadcast_to(transmission, 2), modes)
         optics = np.sqrt(shares)[:, None] * _isometry(modes, inputs), r
@@ -124,21 +124,21 @@ def model_rows() -> Iterator[Row]:
         time, work = _measured(make, options())
         rivals = {"pairs", "rotation", "clicks"} - {method.name}
         others = [_measured(make, options(method=name)) for name in rivals]
-        for strategy in ("hafnians", "_one_by_one", "_listing") * (method.name != "clicks"):
+        strategies = () if method.name == "clicks" else ("hafnians", "_one_by_one", "_listing")
+        for strategy in strategies:
             if strategy != "_listing" or (state.inner.is_pure and modes <= 8):
                 with patch.object(
                     Cheapest, "_for", lambda self, _, strategy=strategy: getattr(self, strategy)
                 ):
                     others.append(_measured(make, options()))
         fastest = min([time, *(other[0] for other in others if other)])
-        loss = f", transmission {' to '.join(map(str, np.ravel(transmission)))}" * (
-            transmission != 1
-        )
+        extremes = " to ".join(map(str, np.ravel(transmission)))
+        loss = "" if transmission == 1 else f", transmission {extremes}"
         conditions = "".join(f", `{name}={value}`" for name, value in condition.items())
         yield [
             f"{inputs} × (r = {r}) in {modes} modes{loss}{conditions}",
             f"`{method.name}`",
             duration(time),
-            f"{time / fastest:.1f}×",
-            f"{1e9 * time / work:.2f} ns",
+            factor(time / fastest),
+            Quantity(1e9 * time / work, "ns"),
         ]

@@ -1,100 +1,102 @@
-"""Print the tables of docs/performance.md, with the targets that the project sets itself.
+"""Measure the tables of docs/performance.md, and some studies that other pages quote.
 
-It takes an hour, and the EXTRAS as long.
+Each table is printed beside the targets that the project sets itself. The default parts take about
+an hour in all. The extra parts take as long again, and run only when --only names them.
 """
 
 import argparse
+import importlib
 import os
 from pathlib import Path
-
-PARTS = (
-    "peers",
-    "structure",
-    "clicks",
-    "reductions",
-    "model",
-    "large",
-    "mps",
-    "cavity",
-    "stand-in",
-    "devices",
-    "judging",
-    "start-up",
-    "limit",
-    "memory",
-    "accuracy",
-    "gpu-host",
-)
-EXTRAS = ("largest", "mps-largest", "mps-listed", "mps-bonds")
-EXTRAS += (
-    "stand-in-largest",
-    "cavity-reference",
-    "cavity-loss",
-    "alarms",
-    "power",
-    "judging-largest",
-    "survey",
-)
+from typing import NamedTuple
 
 
-def main() -> None:
+class Part(NamedTuple):
+    """A table, given by the names of its module, its generator of rows and its header."""
+
+    module: str
+    rows: str = "rows"
+    header: str = "HEADER"
+    takes_data: bool = False  # Its generator takes the folder of published inputs, or None.
+    peers: tuple[str, ...] = ()
+
+
+_WALRUS, _BOTH = ("The Walrus",), ("The Walrus", "Piquasso")
+PARTS = {
+    "peers": Part("peers", takes_data=True, peers=_BOTH),
+    "structure": Part("structure", peers=_BOTH),
+    "clicks": Part("clicks", takes_data=True, peers=_WALRUS),
+    "reductions": Part("reductions", takes_data=True),
+    "model": Part("reductions", "model_rows", "MODEL_HEADER"),
+    "large": Part("large"),
+    "mps": Part("approximate", takes_data=True),
+    "cavity": Part("cavity", takes_data=True),
+    "stand-in": Part("cavity", "stand_in_rows"),
+    "devices": Part("devices", takes_data=True),
+    "judging": Part("judging", takes_data=True, peers=_WALRUS),
+    "start-up": Part("scaling", "start_up_rows", "START_UP_HEADER"),
+    "limit": Part("scaling"),
+    "memory": Part("scaling", "memory_rows", "MEMORY_HEADER"),
+    "accuracy": Part("scaling", "accuracy_rows", "ACCURACY_HEADER"),
+}
+EXTRAS = {
+    "survey": Part("structure", "survey_rows", peers=_BOTH),
+    "largest": Part("large", "largest_rows", "LARGEST_HEADER"),
+    "mps-largest": Part("approximate", "largest_rows", takes_data=True),
+    "mps-listed": Part("approximate", "listed_rows", "LISTED_HEADER"),
+    "mps-bonds": Part("approximate", "bonds_rows", "BONDS_HEADER", takes_data=True),
+    "stand-in-largest": Part("cavity", "largest_rows"),
+    "cavity-reference": Part("cavity", "reference_rows", "REFERENCE_HEADER", takes_data=True),
+    "cavity-loss": Part("cavity", "loss_rows", "LOSS_HEADER"),
+    "judging-largest": Part("judging", "largest_rows", takes_data=True),
+    "alarms": Part("verdicts", "alarm_rows", "ALARMS_HEADER"),
+    "power": Part("verdicts", "power_rows", "POWER_HEADER", takes_data=True),
+}
+ALL = PARTS | EXTRAS
+
+
+def _flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder of published inputs")
-    parser.add_argument("--baseline", type=Path, help="a checkout of release 0.1, commit 7996526")
-    parser.add_argument("--only", nargs="+", choices=[*PARTS, *EXTRAS], default=PARTS)
+    parser.add_argument(
+        "--data",
+        type=Path,
+        default=os.environ.get("GPUGBS_DATA") or None,
+        help="the folder of published inputs (default: $GPUGBS_DATA)",
+    )
+    parser.add_argument("--only", nargs="+", choices=ALL, default=PARTS, help="the parts to run")
+    parser.add_argument(
+        "--save",
+        action="store_true",
+        help="write bench/results/PART.json, and update docs/performance.md",
+    )
     flags = parser.parse_args()
     if flags.data is not None and not (flags.data / "borealis16").is_dir():
         parser.error(f"{flags.data} has no folder borealis16")
-    for name in [name for name in os.environ if name.startswith("OPENBLAS_")]:
-        del os.environ[name]  # before numpy loads, so that nothing slows the ZGEMM limit
+    incomplete = [name for name in flags.only if ALL[name].takes_data and flags.data is None]
+    if flags.save and incomplete:
+        parser.error(f"--save needs --data, or rows would be lost from: {', '.join(incomplete)}")
+    return flags
 
-    import approximate
-    import cavity
-    import clicks
-    import devices
-    import gpu_host
-    import judging
-    import large
-    import peers
-    import reductions
-    import scaling
-    import structure
-    import verdicts
+
+def main() -> None:
+    flags = _flags()
+    # A limit on BLAS would slow the peers, and the matrix product that serves as the machine's
+    # limit. It has to go before numpy is loaded, which is why the imports come so late.
+    for name in [name for name in os.environ if name.startswith("OPENBLAS_")]:
+        del os.environ[name]
+
+    import results
     from measure import hardware, print_table
 
-    memory = ["One shot", "Estimate", "Measured", "With the state and Python", "Target"]
-    tables = {
-        "peers": (peers.HEADER, peers.rows(flags.data)),
-        "structure": (structure.HEADER, structure.rows()),
-        "survey": (structure.HEADER, structure.survey_rows()),
-        "clicks": (clicks.HEADER, clicks.rows(flags.data, flags.baseline)),
-        "reductions": (reductions.HEADER, reductions.rows(flags.data, flags.baseline)),
-        "model": (reductions.MODEL_HEADER, reductions.model_rows()),
-        "large": (large.HEADER, large.rows(flags.baseline)),
-        "largest": (large.HEADER, large.largest_rows()),
-        "mps": (approximate.HEADER, approximate.rows(flags.data)),
-        "mps-largest": (approximate.HEADER, approximate.largest_rows(flags.data)),
-        "mps-listed": (approximate.LISTED_HEADER, approximate.listed_rows()),
-        "mps-bonds": (approximate.BONDS_HEADER, approximate.bonds_rows(flags.data)),
-        "cavity": (cavity.HEADER, cavity.rows(flags.data)),
-        "stand-in": (cavity.HEADER, cavity.stand_in_rows()),
-        "stand-in-largest": (cavity.HEADER, cavity.largest_rows()),
-        "cavity-reference": (cavity.REFERENCE_HEADER, cavity.reference_rows(flags.data)),
-        "cavity-loss": (cavity.LOSS_HEADER, cavity.loss_rows()),
-        "devices": (devices.HEADER, devices.rows(flags.data)),
-        "judging": (judging.HEADER, judging.rows(flags.data)),
-        "judging-largest": (judging.HEADER, judging.largest_rows(flags.data)),
-        "alarms": (verdicts.ALARMS_HEADER, verdicts.alarm_rows()),
-        "power": (verdicts.POWER_HEADER, verdicts.power_rows(flags.data)),
-        "start-up": (["The README's first command", "Time", "Target"], peers.start_up_rows()),
-        "limit": (scaling.HEADER, scaling.rows()),
-        "memory": (memory, scaling.memory_rows()),
-        "accuracy": (["n", *scaling.CLOSED_FORMS], scaling.accuracy_rows()),
-        "gpu-host": (gpu_host.HEADER, gpu_host.rows(flags.data, flags.baseline)),
-    }
     print(hardware())
-    for part in flags.only:
-        print_table(*tables[part])
+    for name in flags.only:
+        part = ALL[name]
+        module = importlib.import_module(part.module)
+        header, measure = getattr(module, part.header), getattr(module, part.rows)
+        rows = print_table(header, measure(flags.data) if part.takes_data else measure())
+        if flags.save:
+            command = f"speed.py --only {name}"
+            results.save(name, header, rows, command=command, hardware=hardware(), peers=part.peers)
 
 
 if __name__ == "__main__":

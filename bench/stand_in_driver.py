@@ -22,14 +22,18 @@ from typing import Any
 _OUT_OF_MEMORY, _DEVICE_TO_HOST = 2, 2
 _ATTRIBUTES = {16: 46, 75: 8, 76: 6}  # an RTX 3070's multiprocessors and compute capability
 
-# The source, the kernel's name, blocks, threads, shared bytes, and the address of the parameters.
+# A launch takes the source, the kernel's name, the numbers of blocks, threads and shared bytes, and
+# the address of the parameters.
 Launch = Callable[[str, str, int, int, int, int], None]
 
 
 class Driver:
-    """Its methods in camel case are CuPy's. With no `launch`, launches and copies are dropped."""
+    """A CUDA driver in Python, which counts what it is asked to do and can be told to fail.
 
-    def __init__(self, launch: Launch | None, devices: int = 2, memory: int = 8 << 30) -> None:
+    Its methods in camel case stand for CuPy's functions of those names. `launch` runs a kernel.
+    """
+
+    def __init__(self, launch: Launch, devices: int = 2, memory: int = 8 << 30) -> None:
         self.launch, self.devices, self.memory = launch, devices, memory
         self.errors: dict[int, int] = {}  # the status with which a GPU answers every call
         self.launch_error: Callable[[str], int] = lambda kernel: 0
@@ -43,7 +47,7 @@ class Driver:
         self._thread = threading.local()
 
     def _enter(self, device: int | None = None) -> int:
-        """As in CUDA 12, nearly every call makes a context."""
+        """Raise the device's injected error, or note its context, which most CUDA calls create."""
         device = self.getDevice() if device is None else device
         if device in self.errors:
             raise sys.modules["cupy"].cuda.runtime.CUDARuntimeError(self.errors[device])
@@ -54,7 +58,7 @@ class Driver:
         block = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
         address = ctypes.addressof(ctypes.c_char.from_buffer(block))
         self._blocks[address] = device, block
-        if self.launch and size < 1 << 26:
+        if size < 1 << 26:
             ctypes.memset(address, 0xFF, size)  # so that nothing can rely on zeros
         return address
 
@@ -99,14 +103,10 @@ class Driver:
         self._enter()
         if kind != _DEVICE_TO_HOST:
             self.sent.append(size)
-        if self.launch:
-            ctypes.memmove(target, origin, size)
-        elif kind == _DEVICE_TO_HOST:
-            ctypes.memset(target, 0, size)
+        ctypes.memmove(target, origin, size)
 
     def memsetAsync(self, target: int, value: int, size: int, stream: int) -> None:
-        if self.launch:
-            ctypes.memset(target, value, size)
+        ctypes.memset(target, value, size)
 
     def streamSynchronize(self, *_: int) -> None:
         self._enter()
@@ -131,8 +131,7 @@ class Driver:
         if status := self.launch_error(kernel):
             raise sys.modules["cupy"].cuda.runtime.CUDARuntimeError(status)
         self.launches.append(kernel)
-        if self.launch:
-            self.launch(source, kernel, blocks, threads, shared, parameters)
+        self.launch(source, kernel, blocks, threads, shared, parameters)
 
     runtimeGetVersion, freeHost, memcpyAsync = driverGetVersion, free, memcpy
     _ensure_context = streamSynchronize
@@ -141,7 +140,7 @@ class Driver:
 
 
 def _forwarder(name: str, signature: str) -> str:
-    """C++ for a function with that signature, which calls the driver's method."""
+    """Return C++ for a function with this signature, which calls the driver's method `name`."""
     ((result, listed),) = re.findall(r"(.*)\((.*)\)", signature)
     kinds = [kind for kind in listed.split(", ") if kind != "void" and "__pyx" not in kind]
     formats = "".join("O" if "PyObject" in kind else "L" for kind in kinds)
@@ -165,7 +164,10 @@ static long long number(PyObject* result, long long if_raised) {
 
 
 def install(driver: Driver) -> None:
-    """This must come before `import cupy`, and cannot be undone."""
+    """Send the CUDA calls of CuPy to `driver`.
+
+    This must come before `import cupy`, and cannot be undone.
+    """
     assert "cupy" not in sys.modules
     os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
     from cupy_backends.cuda.api import driver as driver_calls
@@ -191,6 +193,7 @@ def install(driver: Driver) -> None:
 
 
 def _remember_sources(driver: Driver) -> None:
+    """Make CuPy record the source of each binary, since `launch` runs a kernel from its source."""
     from cupy.cuda import compiler
 
     compile_source = compiler._compile_using_nvrtc_no_warning

@@ -1,4 +1,7 @@
-"""Jobs with structure, and small calls, beside the faster of The Walrus and Piquasso."""
+"""Time small calls and inputs with structure, beside The Walrus and Piquasso.
+
+Structure is whatever saves work: zeros, a low rank, repeated rows, or a shallow circuit.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -8,7 +11,17 @@ import piquasso
 import thewalrus
 import thewalrus.random
 from circuits import brickwork, heralded_sources
-from measure import Row, against, duration, figure, once, seconds, seconds_per_shot, symmetric
+from measure import (
+    Row,
+    against,
+    duration,
+    factor,
+    once,
+    peer_row,
+    seconds,
+    seconds_per_shot,
+    symmetric,
+)
 from piquasso._math.hafnian import hafnian_with_reduction, loop_hafnian_with_reduction
 from piquasso._math.permanent import permanent
 from thewalrus import quantum, samples
@@ -21,17 +34,23 @@ Call = Callable[[], object] | None
 
 
 def _time(call: Callable[[], object]) -> float:
-    """Quick calls are timed in a loop."""
+    """Return the seconds for a call. A quick call is timed in a loop of about 10 ms."""
     call()
     repeats = max(1, min(1000, int(0.01 / once(call))))
     return seconds(lambda: [call() for _ in range(repeats)], budget=0.5) / repeats
 
 
 def _row(work: str, ours: Call, walrus: Call, other: Call = None, target: int = 1) -> Row:
+    """Time the three libraries. `other` is Piquasso's call, or None if it has no such call."""
     own, *peers = (call and _time(call) for call in (ours, walrus, other))
-    ratio = min(filter(None, peers)) / own
-    times = [duration(time) if time else "not run" for time in (own, *peers)]
-    return [work, *times, f"{figure(ratio)}×", against(f"{target}×", ratio >= target)]
+    return peer_row(work, own, peers, target)
+
+
+def _checked_row(work: str, *calls: Call, target: int = 1) -> Row:
+    """Time calls that return the same numbers, after checking that they do."""
+    ours, *theirs = (call() for call in calls)
+    assert np.allclose(theirs, ours, rtol=1e-6, atol=0), (work, ours, theirs)
+    return _row(work, *calls, target=target)
 
 
 def _state(modes: int, **options: object) -> GaussianState:
@@ -42,6 +61,7 @@ def _state(modes: int, **options: object) -> GaussianState:
 
 
 def _in_piquasso(state: GaussianState, cutoff: int = 5) -> piquasso.GaussianState:
+    """Return the same state in Piquasso, whose covariance matrix is twice ours."""
     theirs = piquasso.GaussianState(
         state.modes, piquasso.NumpyConnector(), piquasso.Config(cutoff=cutoff)
     )
@@ -57,12 +77,37 @@ def _permanents(n: int, target: int = 1) -> Row:
         partial(thewalrus.perm, matrix),
         partial(permanent, matrix, ones, ones),
     )
-    assert np.allclose([call() for call in calls], calls[0](), rtol=1e-6)
-    return _row(f"A complex {n}×{n} permanent", *calls, target)
+    return _checked_row(f"A complex {n}×{n} permanent", *calls, target=target)
+
+
+def _single_hafnian(n: int, target: int) -> Row:
+    matrix = symmetric(n)
+    return _checked_row(
+        f"One {n}×{n} hafnian, called in a loop",
+        partial(gpugbs.hafnian, matrix),
+        partial(thewalrus.hafnian, matrix),
+        partial(hafnian_with_reduction, matrix, np.ones(n, dtype=np.int64)),
+        target=target,
+    )
+
+
+def _repeated_hafnian(distinct: int, copies: int, target: int = 1) -> Row:
+    """Time a hafnian with repeated rows. The peers are told of them, and gpugbs must find them."""
+    few, counts = symmetric(distinct), np.full(distinct, copies)
+    return _checked_row(
+        f"A hafnian of {distinct} rows, each {'twice' if copies == 2 else f'{copies} times'}",
+        partial(gpugbs.hafnian, few.repeat(counts, axis=0).repeat(counts, axis=1)),
+        partial(thewalrus.hafnian_repeated, few, counts),
+        partial(hafnian_with_reduction, few, counts),
+        target=target,
+    )
 
 
 def _tables(name: str, state: GaussianState, cutoff: int, target: int) -> Row:
-    """Piquasso lists all patterns up to a total, which takes many times as many."""
+    """Time the table of all probabilities with fewer than `cutoff` photons in each mode.
+
+    Piquasso is not run. It lists all patterns up to a total, so it would need many times as many.
+    """
     ours = partial(gpugbs.probability_table, state, cutoff)
     theirs = partial(quantum.probabilities, *state.quadratures(), cutoff)
     assert np.allclose(ours(), theirs(), rtol=1e-6, atol=1e-12)
@@ -84,40 +129,36 @@ def rows() -> Iterator[Row]:
     yield _tables("pure", _state(5), 10, 1)
     yield _tables("displaced pure", _state(5, displacement=0.3), 10, 1)
     yield _tables("lossy", _state(4, transmission=np.linspace(0.5, 0.8, 4)), 6, 100)
-    for n in (4, 8):
-        matrix = symmetric(n)
-        calls = [partial(each, matrix) for each in (gpugbs.hafnian, thewalrus.hafnian)]
-        other = partial(hafnian_with_reduction, matrix, np.ones(n, dtype=np.int64))
-        yield _row(f"One {n}×{n} hafnian, called in a loop", *calls, other)
+    for n, target in [(4, 1), (8, 1), (18, 5), (24, 20)]:
+        yield _single_hafnian(n, target)
+    for distinct, copies in [(10, 2), (8, 4), (6, 8)]:
+        yield _repeated_hafnian(distinct, copies, target=2)
     shallow = GaussianState.from_interferometer(brickwork(400, 3), 0.5, transmission=0.7)
     took = seconds_per_shot(shallow, 1000)
     work = "A shot of 400 modes behind three layers of beam splitters, r = 0.5, transmission 0.7"
     yield [work, duration(took), "not run", "not run", "", against("10 ms", took <= 0.01)]
     state, herald = heralded_sources(4, 4, 0.2), dict.fromkeys(range(4), 1)
     took = seconds_per_shot(state, 1000, herald=herald)
+    # Without `herald=`, one would draw shots until one of them shows the heralds.
     waiting = seconds_per_shot(state, 10**6) / gpugbs.probability(state.reduced(range(4)), [1] * 4)
     work, ratio = "A shot given four single-photon heralds of twin beams, r = 0.2", waiting / took
-    result = f"{figure(ratio)}× waiting for them"
+    result = [factor(ratio), " waiting for them"]
     yield [work, duration(took), "not run", "not run", result, against("100×", ratio >= 100)]
 
 
 def _matrix_rows() -> Iterator[Row]:
+    """Time small permanents and loop hafnians, and matrices that a peer has a routine for."""
     for n in (2, 4, 8, 12, 16):
         yield _permanents(n)
     for n in (2, 4, 10, 18):
         matrix, ones = symmetric(n), np.ones(n, dtype=np.int64)
         calls = [partial(each, matrix, loop=True) for each in (gpugbs.hafnian, thewalrus.hafnian)]
         other = partial(loop_hafnian_with_reduction, matrix, matrix.diagonal().copy(), ones)
-        yield _row(f"One {n}×{n} loop hafnian", *calls, other)
+        yield _checked_row(f"One {n}×{n} loop hafnian", *calls, other)
     for copies in (3, 6, 10):
         few, counts = symmetric(4), np.full(4, copies)
         whole = few.repeat(counts, axis=0).repeat(counts, axis=1)
-        calls = partial(gpugbs.hafnian, whole), partial(thewalrus.hafnian_repeated, few, counts)
-        yield _row(
-            f"A hafnian of 4 rows, each {copies} times",
-            *calls,
-            partial(hafnian_with_reduction, few, counts),
-        )
+        yield _repeated_hafnian(4, copies)
         calls = (
             partial(gpugbs.permanent, whole),
             partial(thewalrus.permanent_repeated, few, list(counts)),
@@ -139,7 +180,7 @@ def _matrix_rows() -> Iterator[Row]:
 
 
 def _state_rows(modes: int) -> Iterator[Row]:
-    """Each library keeps the state in its own form, and that is made outside the timing."""
+    """Time questions about a state. Each library gets it in its own form, outside the timing."""
     state = _state(modes, transmission=0.7)
     theirs, (mean, cov), size = _in_piquasso(state), state.quadratures(), f", {modes} modes"
     pattern, graph = (np.arange(modes) < 3).astype(int), np.abs(symmetric(modes))
@@ -197,7 +238,7 @@ def _state_rows(modes: int) -> Iterator[Row]:
 
 
 def survey_rows() -> Iterator[Row]:
-    """Every other call that a peer offers too."""
+    """Time every other call that a peer offers too."""
     yield from _matrix_rows()
     yield from _state_rows(4)
     yield from _state_rows(100)

@@ -1,4 +1,4 @@
-"""The distribution that `mps` draws from, for a pure state small enough to list."""
+"""Compute the distribution that `mps` draws from, for a pure state small enough to list."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from gpugbs._tasks.mps import Site
 
 
 def _dense(site: Site, levels: int) -> np.ndarray:
-    """T[α, i, β]"""
+    """Return a site's tensor as a full array T[α, i, β], for i photons and the bonds α and β.
+
+    A site stores it in two blocks, one for each parity of the left bond's photons.
+    """
     blocks = [np.empty(shape, complex) for shape in site.shapes]
     cpu_backend().fill_tensor(site, blocks, 0)
     tensor = np.zeros((sum(site.left.sizes), max(levels, len(site.widths)), sum(site.right.sizes)))
@@ -24,7 +27,10 @@ def _dense(site: Site, levels: int) -> np.ndarray:
 
 
 def truncated_law(state: gpugbs.GaussianState, bond: int, most: int) -> tuple[np.ndarray, ...]:
-    """The patterns of up to `most` photons, and their chances. The state has no displacement."""
+    """Return the patterns of up to `most` photons, and the chance that `mps` draws each.
+
+    The state must have no displacement.
+    """
     patterns, chances, vectors, emptied = np.zeros((1, 0), int), np.ones(1), np.ones((1, 1)), 0.0
     for site in prepared(state_of(state)).sites(bond, threads=1, room=1 << 32):
         theta = np.tensordot(vectors, _dense(site, most + 1), 1)
@@ -39,6 +45,9 @@ def truncated_law(state: gpugbs.GaussianState, bond: int, most: int) -> tuple[np
 
 
 def variation_distance(state: gpugbs.GaussianState, bond: int, most: int) -> float:
-    """From the exact distribution. It is too large by at most the chance of over `most` photons."""
+    """Return the variation distance between `mps` and the exact distribution.
+
+    The result is too large by at most the chance of more than `most` photons.
+    """
     patterns, chances = truncated_law(state, bond, most)
     return 1 - float(np.minimum(chances, gpugbs.probability(state, patterns, device="cpu")).sum())

@@ -7,6 +7,7 @@ from gpugbs._errors import CapacityError, explains_memory_errors, notify
 from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._methods.options import Options
 from gpugbs._probabilities import phase_space, vacuum
+from gpugbs._probabilities.click_numbers import exact_click_numbers
 from gpugbs._runs.run import Run
 from gpugbs._states.state import State
 from gpugbs._types import Array
@@ -20,10 +21,12 @@ def click_number_distribution(
 ) -> tuple[Array, Array]:
     """The probabilities of 0 … m clicks and their standard errors, each of shape (modes + 1,).
 
-    With up to 16 modes in each coupled group they are exact, and the errors are 0. Otherwise they
-    are unbiased estimates from `draws` points in phase space, and can be slightly negative. For
-    bright, nearly pure states those have heavy tails. Up to `draws` exact shots are then counted
-    instead, or if they would take too long, a warning says that the errors are unreliable.
+    With up to 16 modes in each coupled group they have six digits or more, and the errors are 0.
+    If a very rare number would take too long for that, its error states its rounding. With larger
+    groups they are unbiased estimates from `draws` points in phase space, and can be slightly
+    negative. For bright, nearly pure states those have heavy tails. Up to `draws` exact shots are
+    then counted instead, or if they would take too long, a warning says that the errors are
+    unreliable.
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
     >>> chances, errors = gpugbs.click_number_distribution(twins)
@@ -35,7 +38,7 @@ def click_number_distribution(
     seed = _checks.optional_count("seed", seed)
     inner.require_strength("the distribution of the clicks depends on")
     if vacuum.has_exact_click_numbers(inner):
-        return vacuum.click_numbers(inner), np.zeros(inner.detectors + 1)
+        return exact_click_numbers(inner)
     estimate = phase_space.estimate(inner, draws, seed)
     if not estimate.is_reliable:
         if (counts := _simulate(inner, draws, seed)) is not None:

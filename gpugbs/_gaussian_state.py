@@ -15,6 +15,7 @@ from gpugbs._measurement.partitions import checked_tuples
 from gpugbs._measurement.tuples import click_covariance, exact_cumulants
 from gpugbs._states import rounding
 from gpugbs._states.graphs import graph_state
+from gpugbs._states.interferometers import Interferometer
 from gpugbs._states.sources import Setup, Sources
 from gpugbs._states.state import State
 from gpugbs._types import ORDERS, Array
@@ -93,10 +94,12 @@ class GaussianState:
         with np.errstate(over="ignore"):
             _checks.brightness(np.sum(np.sinh(np.abs(r)) ** 2) + np.sum(np.abs(amplitude) ** 2))
 
-        setup = Setup(sources, np.sqrt(eta)[:, None] * rounding.passive(transfer), amplitude)
+        transfer = rounding.passive(transfer)
+        setup = Setup(sources, np.sqrt(eta)[:, None] * transfer, amplitude)
         optics, routing = sources.behind(setup.transfer, amplitude)
         if squeezing is not None:
-            return cls._of(State(optics, routing=routing), [setup])
+            origin = Interferometer(sources, transfer, eta, amplitude)
+            return cls._of(State(optics, routing=routing, made_from=origin), [setup])
         is_lossy = len(optics.squeezing) < inputs or not optics.is_lossless
         if (
             cause := sources.imperfection

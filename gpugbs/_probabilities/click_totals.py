@@ -5,13 +5,13 @@ cancels like a torontonian, so the eⱼ are taken in as many digits as it needs.
 """
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
 from gpugbs._backends.select import cpu_backend
 from gpugbs._measurement.detectors import Readout
-from gpugbs._probabilities.pixels import amplified
 from gpugbs._probabilities.vacuum import quadratures
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
@@ -23,6 +23,7 @@ from gpugbs._types import Array
 _TOLERANCE = 1e-9
 _WIDTHS = (DOUBLE_DOUBLE, 8, 14)
 _MOST_WORK = 4e11
+_ENTRY_ROUNDING = 2e-16
 
 
 def click_totals_work(state: State) -> float:
@@ -31,8 +32,13 @@ def click_totals_work(state: State) -> float:
 
 
 def log_click_totals(state: State, readout: Readout) -> Array:
-    """For 0 … m clicks, without routing. It is NaN where the widest affordable numbers fail."""
-    moments = amplified(state.moments, readout.dark_counts(state.modes))
+    """Return the log probabilities of 0 … m clicks, for a state without internal modes.
+
+    NaN marks those for which the widest affordable numbers fail, or the state's rounded moments.
+    """
+    dark = readout.dark_counts(state.modes)
+    moments = state.moments.attenuated(np.exp(dark))  # an amplifier stands in for dark counts
+    moments = replace(moments, normal=moments.normal + np.diag(np.expm1(dark)))
     logs, errors = np.zeros(1), np.full(1, -np.inf)
     for group in moments.groups:
         own, own_errors = _of_group(moments.reduced(group))
@@ -86,4 +92,8 @@ def _of_group(moments: Moments) -> tuple[Array, Array]:
             or work_of(wider) * 2**m > _MOST_WORK / 8
         ):
             break
-    return logs, errors
+    # An entry of X that is off by δ acts like δ thermal photons, which add or take away a click.
+    with np.errstate(divide="ignore"):
+        log_noise = np.log(_ENTRY_ROUNDING * np.abs(excess).max(axis=1).sum())
+    moved = _convolved(logs, log_noise * np.array([2, 1, 1, 1, 2]))
+    return logs, np.logaddexp(errors, moved[2:-2])

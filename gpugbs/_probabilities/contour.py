@@ -6,17 +6,20 @@ little cancels.
 """
 
 import math
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, reduce
 
 import numpy as np
 
+from gpugbs._memory import available_memory
 from gpugbs._probabilities.tilts import log_bounds, tilted, totals_of, typical_tilts
 from gpugbs._states.moments import Moments
 from gpugbs._types import Array
 
 _MOST_MODES = 5
 _MOST_POINTS = 1 << 28
-_POINT_WORK = 1500.0
+POINT_WORK = 1500.0
+_POINT_BYTES = 64
 _POINTS_AT_ONCE = 1 << 14
 _LOG_ALIASING = -33.0  # as small as the rounding
 _LOG_LOSS = 5.0  # smaller circles need fewer points, and may cost this much of the digits
@@ -32,20 +35,61 @@ class Contour:
     def work(self) -> float:
         if len(self._counts) > _MOST_MODES or (points := math.prod(self._sizes)) > _MOST_POINTS:
             return math.inf
-        return _POINT_WORK * points
+        return POINT_WORK * points
 
     def evaluate(self) -> tuple[float, float]:
-        """The logarithms of p(s)/p(0) and of its error."""
-        a, b = tilted(self._kernel, self._radii)
-        log_peak = self._log_bounds(self._radii[None])[0] + self._counts @ self._radii
-        order = np.append(np.arange(len(b)).reshape(2, -1).T, len(b))
-        bordered = np.block([[a, b[:, None]], [b, -log_peak]])[np.ix_(order, order)]
+        """Return the logarithms of p(s)/p(0) and of its error."""
         circles = list(zip(self._counts.tolist(), self._sizes, strict=True))
-        value, size = _sums(bordered[None] + 0j, circles).real / math.prod(self._sizes)
-        error = 2e-16 * size * (10 + abs(log_peak) + self._counts.sum())
-        error += 2 * len(circles) * math.exp(_LOG_ALIASING)
-        log_unit = log_peak - self._counts @ self._radii
-        return log_unit + math.log(value) if value > 0 else -math.inf, log_unit + math.log(error)
+        value = size = 0.0
+        for terms in _terms(self._bordered(), circles):
+            value, size = value + terms.real.sum(), size + np.abs(terms).sum()
+        value, size = value / math.prod(self._sizes), size / math.prod(self._sizes)
+        log_unit = self._log_peak - self._counts @ self._radii
+        log_error = log_unit + math.log(self._error(size))
+        return log_unit + math.log(value) if value > 0 else -math.inf, log_error
+
+    def table_work(self, cutoff: int) -> float:
+        """Estimate the work of `table`. It is infinite if the points would not fit into memory."""
+        if len(self._counts) > _MOST_MODES:
+            return math.inf
+        points = math.prod(self._table_sizes(cutoff))
+        return POINT_WORK * points if _POINT_BYTES * points < available_memory() else math.inf
+
+    def table(self, cutoff: int) -> tuple[Array, Array]:
+        """Return the same two logarithms for all patterns below a cut-off, from the same circles.
+
+        The error is small only for patterns that are not far from this one.
+        """
+        sizes = self._table_sizes(cutoff)
+        circles = [(0, size) for size in sizes]
+        values = np.concatenate(list(_terms(self._bordered(), circles))).reshape(sizes)
+        error = self._error(float(np.abs(values).mean()))
+        values = np.fft.fftn(values, norm="forward")[(slice(cutoff),) * len(sizes)].real
+        log_units = self._log_peak - reduce(np.add.outer, np.outer(self._radii, range(cutoff)))
+        with np.errstate(divide="ignore"):
+            return log_units + np.log(values.clip(0)), log_units + math.log(error)
+
+    def _table_sizes(self, cutoff: int) -> list[int]:
+        """The points on each circle must pass every count that has any weight on it."""
+        return [
+            max(cutoff, count + size)
+            for count, size in zip(self._counts.tolist(), self._sizes, strict=True)
+        ]
+
+    @cached_property
+    def _log_peak(self) -> float:
+        """The logarithm of the generating function where the circles cross the real axes."""
+        return float(self._log_bounds(self._radii[None])[0] + self._counts @ self._radii)
+
+    def _bordered(self) -> Array:
+        a, b = tilted(self._kernel, self._radii)
+        order = np.append(np.arange(len(b)).reshape(2, -1).T, len(b))
+        return np.block([[a, b[:, None]], [b, -self._log_peak]])[np.ix_(order, order)][None] + 0j
+
+    def _error(self, size: float) -> float:
+        """Estimate the error of a mean of terms that have this mean size."""
+        rounding = 2e-16 * size * (10 + abs(self._log_peak) + self._counts.sum())
+        return float(rounding + 2 * len(self._counts) * math.exp(_LOG_ALIASING))
 
     def _log_bounds(self, log_radii: Array) -> Array:
         return log_bounds(self._kernel, self._counts, log_radii)
@@ -71,16 +115,17 @@ class Contour:
         return sizes
 
 
-def _sums(bordered: Array, circles: list[tuple[int, int]]) -> Array:
-    """Σ term and Σ|term| over the circles, for a stack of matrices [[A, b], [bᵀ, log factor]].
+def _terms(bordered: Array, circles: list[tuple[int, int]]) -> Iterator[Array]:
+    """Yield the terms on the circles, in order, for a stack of matrices [[A, b], [bᵀ, log factor]].
 
-    The quadratures are integrated out one by one. Each pivot has a positive real part, so the
-    principal logarithms give the right root of the determinant.
+    A circle is the count of its mode and its number of points. The quadratures are integrated out
+    one by one. Each pivot has a positive real part, so the principal logarithms give the right
+    root of the determinant.
     """
     if not circles:
-        terms = np.exp(bordered[:, 0, 0])
-        return np.array([terms.sum(), np.abs(terms).sum()])
-    (count, size), sums = circles[0], np.zeros(2, dtype=complex)
+        yield np.exp(bordered[:, 0, 0])
+        return
+    count, size = circles[0]
     points = len(bordered) * size
     for first in range(0, points, _POINTS_AT_ONCE):
         rows, steps = np.divmod(np.arange(first, min(first + _POINTS_AT_ONCE, points)), size)
@@ -90,5 +135,4 @@ def _sums(bordered: Array, circles: list[tuple[int, int]]) -> Array:
             pivots, column = 1 - z * rest[:, 0, 0], rest[:, 1:, :1]
             rest = rest[:, 1:, 1:] + column * (z / pivots)[:, None, None] * rest[:, :1, 1:]
             rest[:, -1, -1] -= np.log(pivots) / 2
-        sums += _sums(rest, circles[1:])
-    return sums
+        yield from _terms(rest, circles[1:])

@@ -15,72 +15,123 @@ import numpy as np
 from gpugbs._background import stop_if_abandoned
 from gpugbs._errors import CapacityError
 from gpugbs._measurement.detectors import Readout
-from gpugbs._probabilities.kernel import Block, Kernel, stages_of
+from gpugbs._probabilities.kernel import Kernel, stages_of
+from gpugbs._probabilities.waiting import announce
 from gpugbs._types import Array
 
-_COUNTING = 10**30  # pixels, with which two photons share one far more rarely than rounding shows
 _MOST_WORK = 2e11
-_LOG_TOLERANCE = -8  # decimal, like the two below
-_LOG_NOISE = -25  # beside the chance for independent photons, a smaller sum is the state's rounding
+_LOG_TOLERANCE = -8  # decimal, like all logarithms below
+_LOG_NOISE = -34  # beside the least that a pattern's terms could be, a smaller sum is rounding
 _ENTRIES_AT_ONCE = 1 << 18
 
 Nodes: TypeAlias = list[tuple[Fraction, int]]  # z, and its weight
 
 
-def nodes_of(readout: Readout, reading: int) -> Nodes:
-    pixels = readout.pixels or _COUNTING
-
-    def weight(hit: int, j: int) -> int:
-        return int(math.comb(pixels, hit) * math.comb(hit, j) * (-1) ** (hit - j))
-
-    if reading != readout.most or not readout.clips:
-        return [(Fraction(j, pixels), weight(reading, j)) for j in range(reading + 1)]
-    lower = [
-        (Fraction(j, pixels), -sum(weight(hit, j) for hit in range(j, reading)))
-        for j in range(reading)
+def nodes_of(pixels: int, reading: int, is_clipped: bool) -> Nodes:
+    """Return the points of F, and their weights, whose sum is the chance of one reading."""
+    if is_clipped:  # less all lower readings, whose weights at each point add up in closed form
+        weights = [
+            (-1) ** (reading - j)
+            * math.comb(pixels, j)
+            * math.comb(pixels - j - 1, reading - j - 1)
+            for j in range(reading)
+        ]
+        return [*((Fraction(j, pixels), each) for j, each in enumerate(weights)), (Fraction(1), 1)]
+    ways = math.comb(pixels, reading)
+    return [
+        (Fraction(j, pixels), (-1) ** (reading - j) * ways * math.comb(reading, j))
+        for j in range(reading + 1)
     ]
-    return [*lower, (Fraction(1), 1)]
+
+
+def _log_weights(pixels: int, reading: int) -> float:
+    """Return about log₁₀ Σ|weight| of a reading's nodes, without computing any of them."""
+    if reading < 1e-6 * pixels:
+        log_falling = reading * math.log(pixels)
+    else:
+        log_falling = math.lgamma(pixels + 1) - math.lgamma(pixels - reading + 1)
+    return (log_falling - math.lgamma(reading + 1) + reading * math.log(2)) / math.log(10)
 
 
 def work(kernel: Kernel, readings: Array, digits: int = 0) -> float:
-    """In double precision, or with so many digits."""
+    """Estimate the work of the sum in double precision, or with so many decimal digits."""
     stages = np.bincount(stages_of(kernel.main.chances[:, 0]), minlength=len(readings) + 1)
-    terms, sizes = np.cumprod(readings + 1.0), stages.sum() + 2 - np.append(0, stages.cumsum())
+    terms = np.exp(np.log1p(readings).cumsum().clip(max=600))
+    sizes = stages.sum() + 2 - np.append(0, stages.cumsum())
     steps = np.append(terms, terms[-1]) @ ((sizes[:-1] ** 3 - sizes[1:] ** 3) / 3 + 30)
     steps += terms[-1] * np.sum((kernel.sizes[1:] + 2) ** 3 / 3 + 30)
+    # An exponential takes about as many products as it has digits, unless its argument is zero.
+    is_displaced = any(block.pairing[:, -1].any() for block in kernel.blocks)
+    steps += digits / 4 * (terms[-1] * is_displaced + (readings + 1.0) @ (kernel.dark > 0))
     return float(steps * (600 + digits**2 / 10 if digits else 8) + 3e5 * stages.sum())
 
 
+def _light(kernel: Kernel) -> tuple[Array, Array]:
+    """Return log₁₀ of two rough weights of a photon in each detector: a typical one, and the least.
+
+    The least is that through the weakest entry of B, C or γ that reaches the detector. Any pattern
+    that has a term at all has one that is no smaller than the product of those.
+    """
+    typical, weakest = kernel.dark.copy(), np.where(kernel.dark > 0, kernel.dark, 1).clip(max=1)
+    logs = np.log10(weakest)
+    for pairing, mixing, chances in kernel.blocks:
+        light = np.abs(pairing[:, :-1, :-1]).max(axis=2, initial=0) / 2 + pairing[:, -1, :-1] ** 2
+        light += np.abs(mixing[:, :-1]).max(axis=2, initial=0) / 2
+        typical += np.einsum("dpa,pa->d", chances, light)
+        # The size of a complex entry counts, and not that of its real or imaginary part.
+        sizes = [np.hypot(each[:, :-1:2], each[:, 1:-1:2]) for each in (pairing, mixing)]
+        pairs, single = (np.log10(np.where(each > 0, each, 1).min(axis=2)) for each in sizes)
+        shares = np.log10(np.where(chances > 0, chances, 1))[..., ::2]
+        own = (np.minimum(2 * pairs, single) + 2 * shares) * (chances[..., ::2] > 0)
+        logs = np.minimum(logs, own.min(axis=(1, 2), initial=0))
+    return np.log10(typical.clip(1e-300)), logs
+
+
 def log_sum(kernel: Kernel, readout: Readout, readings: Array) -> float:
-    """log p(s)/p(0), to six digits or better."""
+    """Return log p(s)/p(0) to six digits or better, or refuse at once if that takes too long."""
     _check_work(kernel, readings, 0)
-    nodes = [nodes_of(readout, reading) for reading in readings.tolist()]
-    means = kernel.dark.copy()
-    for bordered, chances in kernel.blocks:
-        light = np.abs(bordered.diagonal(axis1=1, axis2=2)) / 2 + bordered[:, -1] ** 2
-        means += np.einsum("dpa,pa->d", chances, light[:, :-1])
-    guess = float(readings @ np.log10(means.clip(1e-300, 1) / readings))
-    size = sum(math.log10(sum(abs(weight) for _, weight in each)) for each in nodes)
+    typical, weakest = _light(kernel)
+    guess = float(readings @ np.minimum(typical - np.log10(readings), 0))
+    floor = float(readings @ (weakest - np.log10(readings))) + _LOG_NOISE
+    # A counting detector gets so many pixels that a pattern with one photon more cannot pass for
+    # this one, even if that photon is what makes it likely.
+    pixels = readout.pixels or 10 ** max(30, math.ceil(16 - 2 * weakest.min()))
+    size = sum(_log_weights(pixels, reading) for reading in readings.tolist())
     # An error in one step grows with the brightness, and so with the exponent.
-    growth = math.log10(10 * (kernel.sizes.sum() + 1) * (1 - kernel.log_vacuum))
+    growth = math.log10(10 * (kernel.sizes.sum() + 1) * (1 + abs(kernel.log_vacuum)))
+    growth += _log_gain(kernel)
+    digits = max(28, math.ceil(size + growth - guess - _LOG_TOLERANCE) + 4)
+    if size >= 15:
+        _check_work(kernel, readings, digits)
+    nodes = [
+        nodes_of(pixels, reading, readout.clips and reading == readout.most)
+        for reading in readings.tolist()
+    ]
     if size < 15:
         with np.errstate(all="ignore"):
             total, magnitude = _sums(kernel, nodes, float)
         if 0 < magnitude * 10 ** (growth - 16 - _LOG_TOLERANCE) <= total < math.inf:
             return math.log(total)
-    digits = max(28, math.ceil(size + growth - guess - _LOG_TOLERANCE) + 4)
     while True:
         _check_work(kernel, readings, digits)
+        announce(work(kernel, readings, digits))
         with decimal.localcontext(
             decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
         ):
             total, magnitude = _sums(kernel, nodes, Decimal)
-            error = float(magnitude.log10()) + growth - digits
-            if total > 0 and error <= float(total.log10()) + _LOG_TOLERANCE:
-                return float(total.ln())
-        if error < guess + _LOG_NOISE:
-            return -math.inf
-        digits += max(20, digits // 2)
+            error = magnitude.adjusted() + 1 + growth - digits
+            if total > 0 and error <= total.adjusted() + _LOG_TOLERANCE:
+                return float(total.ln(decimal.Context(20)))
+        if error < floor or (total < 0 and error < total.adjusted()):
+            return -math.inf  # a negative sum is the rounding of a zero in the state's own entries
+        digits += max(20, min(digits, math.ceil(error - floor) + 1))
+
+
+def _log_gain(kernel: Kernel) -> float:
+    """Return log₁₀ of the most that the pivots of a bright state can magnify an error."""
+    blocks = (block.bordered[:, :-1, :-1] for block in kernel.blocks)
+    largest = max(np.linalg.eigvalsh(each).max(initial=0) for each in blocks)
+    return -math.log10(max(1 - largest, 1e-16))
 
 
 def _check_work(kernel: Kernel, readings: Array, digits: int) -> None:
@@ -88,7 +139,7 @@ def _check_work(kernel: Kernel, readings: Array, digits: int) -> None:
         cause = f" that cancel so heavily that they need {digits} digits" * bool(digits)
         raise CapacityError(
             f"the probability of these readings in {len(readings)} coupled detectors takes too "
-            f"long: it sums {np.prod(readings + 1.0):.3g} determinants{cause}"
+            f"long: it sums {Decimal(math.prod((readings + 1).tolist())):.3g} determinants{cause}"
         )
 
 
@@ -110,7 +161,10 @@ def _sums(kernel: Kernel, nodes: list[Nodes], number: type) -> tuple[Any, Any]:
         return values if number is float else np.frompyfunc(Decimal, 1, 1)(values)
 
     stages, entries = stages_of(kernel.main.chances[:, 0]), np.sum((kernel.sizes[1:] + 1) ** 2)
-    main, *others = (Block(*map(numbers, each)) for each in kernel.blocks)
+    (main, main_chances), *others = (
+        (numbers(pairing) + numbers(mixing), numbers(chances))
+        for pairing, mixing, chances in kernel.blocks
+    )
 
     def from_stage(stage: int, rest: Array, z: Array, weights: Array) -> Array:
         """`rest` is a stack of what is left of the main part, and `z` has the points so far."""
@@ -125,7 +179,7 @@ def _sums(kernel: Kernel, nodes: list[Nodes], number: type) -> tuple[Any, Any]:
             rest = rest.repeat(len(own), axis=0)
             z = np.column_stack([z.repeat(len(own), axis=0), np.tile(own, len(z))])
         if (is_known := stages == stage).any():
-            rest, determinants = _integrated(rest, z @ main.chances[: z.shape[1], 0, is_known])
+            rest, determinants = _integrated(rest, z @ main_chances[: z.shape[1], 0, is_known])
             weights = weights / np.sqrt(determinants)
         if stage < len(nodes):
             return from_stage(stage + 1, rest, z, weights)
@@ -137,5 +191,5 @@ def _sums(kernel: Kernel, nodes: list[Nodes], number: type) -> tuple[Any, Any]:
         terms = weights * np.exp(exponents)
         return np.array([terms.sum(), np.abs(terms).sum()])
 
-    total, magnitude = from_stage(0, main.bordered, numbers(np.zeros((1, 0))), numbers(np.ones(1)))
+    total, magnitude = from_stage(0, main, numbers(np.zeros((1, 0))), numbers(np.ones(1)))
     return total, magnitude

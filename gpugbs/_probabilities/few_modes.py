@@ -1,33 +1,33 @@
-"""Patterns of a narrow state, as those of small states. The time then follows the rank."""
+"""Patterns of a narrow state, as patterns of their occupied modes. The time follows the rank."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
-from gpugbs._memory import available_memory
-from gpugbs._states.state import State
+from gpugbs._states.bargmann import Bargmann, Expansion
 from gpugbs._types import Array
 
-_LEAST_MODES = 64  # that a small state may take, so that several patterns share its set-up
-_PART_WORK = 2e6  # of any small state, in the units of a cube of modes
-_WHOLE_BYTES = 600  # for each pair of modes, to treat the state as a whole
+Modes: TypeAlias = Array | slice
+
+_MODES_AT_ONCE = 64  # several patterns share the set-up of about this many modes
+_WHOLE_MODES = 2048  # up to this many, a long stack takes the matrices of all modes
 
 
-def in_few_modes(state: State, patterns: Array) -> Iterator[tuple[slice, State, Array]]:
-    """Some rows at a time, with a state in which they are as probable, and their patterns there."""
-    if (subspace := state.subspace) is None or not len(patterns):
-        yield slice(None), state, patterns
-        return
-    rank = subspace.basis.shape[1]
-    most = max(rank, _LEAST_MODES)
-    bands = np.count_nonzero(patterns, axis=1).cumsum() // most
-    starts = np.flatnonzero(np.diff(bands, prepend=-1)).tolist()
-    work = len(starts) * ((rank + most) ** 3 + state.modes * rank**2 + _PART_WORK)
-    if work > state.modes**3 and _WHOLE_BYTES * state.modes**2 < available_memory():
-        yield slice(None), state, patterns
-        return
-    for rows in map(slice, starts, [*starts[1:], len(patterns)]):
-        occupied = np.flatnonzero(patterns[rows].any(axis=0))
-        smaller = State(subspace.gathered(occupied))
-        padding = (0, 0), (0, smaller.modes - len(occupied))
-        yield rows, smaller, np.pad(patterns[rows, occupied], padding)
+def in_few_modes(
+    state: Expansion, patterns: Array, log_weights: Callable[[Bargmann, Modes, Array], Array]
+) -> Array:
+    """Return the log probability of each pattern.
+
+    `log_weights` gives log p(s)/p(0) of some patterns, from the form of some modes, those modes,
+    and their counts there. It gets all modes at once unless the state is narrow.
+    """
+    occupied = np.count_nonzero(patterns, axis=1) if state.is_narrow else None
+    if occupied is None or state.modes <= min(_WHOLE_MODES, occupied.sum()):
+        return log_weights(state.whole, slice(None), patterns) + state.log_vacuum
+    logs = np.full(len(patterns), state.log_vacuum)
+    starts = np.flatnonzero(np.diff(occupied.cumsum() // _MODES_AT_ONCE, prepend=-1)).tolist()
+    for first, end in zip(starts, [*starts[1:], len(patterns)], strict=False):
+        modes = np.union1d(np.flatnonzero(patterns[first:end].any(axis=0)), [0])  # never none
+        logs[first:end] += log_weights(state.at(modes), modes, patterns[first:end, modes])
+    return logs

@@ -5,23 +5,40 @@ With A = X·(I + X)⁻¹, b = (I + X)⁻¹·d and Z = diag(Pᵀz) on the interna
     F(z) = F(0)·exp(bᵀ·(Z⁻¹ − A)⁻¹·b)/√det(I − Z·A)·exp(Σ darkᵢ·zᵢ)
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._probabilities.torontonian import symmetrised
 from gpugbs._probabilities.vacuum import quadratures
+from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
 
 class Block(NamedTuple):
-    """A stack of equally large, independent parts of the kernel."""
+    """A stack of equally large, independent parts of A, with b as a last row and column.
 
-    bordered: Array  # parts × (size + 1) × (size + 1): A, with b as a last row and column
+    A is held as two terms, since their rounded sum would lose the smaller one.
+    """
+
+    pairing: Array  # parts × (size + 1) × (size + 1): the term from B, and the border
+    mixing: Array  # the term from C
     chances: Array  # P, as detectors × parts × size
+
+    @classmethod
+    def of(cls, form: Bargmann, modes: Array, chances: Array) -> "Block":
+        """`modes` lists those of `form` in each part, and `chances` has a column for each."""
+        own, size = quadratures(modes, form.modes) if modes.size else modes, 2 * modes.shape[1]
+        (pairing, mixing, b), square = form.quadratures(), (own[:, :, None], own[:, None])
+        terms = np.zeros((2, len(modes), size + 1, size + 1))
+        terms[0, :, :-1, :-1], terms[1, :, :-1, :-1] = pairing[square], mixing[square]
+        terms[0, :, -1, :-1] = terms[0, :, :-1, -1] = b[own]
+        return cls(terms[0], terms[1], chances.repeat(2, axis=-1))
+
+    @property
+    def bordered(self) -> Array:
+        return self.pairing + self.mixing
 
 
 class Kernel(NamedTuple):
@@ -35,8 +52,8 @@ class Kernel(NamedTuple):
         layout, chances = state.layout, state.routes.rows(occupied)
 
         def block(modes: Array) -> Block:
-            own = quadratures(modes, state.modes) if modes.size else modes
-            return Block(_bordered(state, own), chances[:, modes].repeat(2, axis=-1))
+            places = np.arange(modes.size).reshape(modes.shape)
+            return Block.of(state.expansion.at(modes.ravel()), places, chances[:, modes])
 
         residents = layout.residents[occupied]
         main = np.append(residents[residents >= 0], layout.spreading[layout.ends[-1] :])
@@ -50,8 +67,14 @@ class Kernel(NamedTuple):
             block(main[None]),
             list(map(block, others)),
             dark[occupied],
-            state.totals.log_vacuum - dark.sum(),
+            state.expansion.log_vacuum - dark.sum(),
         )
+
+    @classmethod
+    def of_form(cls, form: Bargmann, log_vacuum: float) -> "Kernel":
+        """Give each mode of this form a detector of its own, without dark counts."""
+        block = Block.of(form, np.arange(form.modes)[None], np.eye(form.modes)[:, None])
+        return cls(block, [], np.zeros(form.modes), log_vacuum)
 
     @property
     def blocks(self) -> list[Block]:
@@ -65,15 +88,20 @@ class Kernel(NamedTuple):
         )
 
 
-def _bordered(state: State, own: Array) -> Array:
-    if state.subspace is None:  # solving keeps the digits of a dim mode beside a bright one
-        a, b = _latest_kernel(state.moments)
-        a, b = a[own[:, :, None], own[:, None]], b[own]
-    else:
-        nu, axes, centre = state.principal_axes
-        a = (axes[own] * (nu / (1 + nu))) @ axes[own].swapaxes(1, 2)
-        b = axes[own] @ (axes.T @ centre / (1 + nu))
-    return np.block([[a, b[:, :, None]], [b[:, None], np.zeros((len(own), 1, 1))]])
+def symmetrised(matrices: Array) -> Array:
+    """Take each entry of a solution from the smaller of its two columns, which has most digits."""
+    sizes = np.abs(matrices).max(axis=-2)
+    from_own = sizes[..., None, :] <= sizes[..., :, None]
+    return np.where(from_own, matrices, matrices.swapaxes(-1, -2))
+
+
+def shaken(matrices: Array, seed: int = 0) -> Array:
+    """Change each entry of a stack of symmetric matrices by some tens of roundings, at random.
+
+    If a value hardly moves, then the rounding of those entries has not spoilt it.
+    """
+    noise = np.random.default_rng(seed).standard_normal(matrices.shape[-2:])
+    return matrices * (1 + 5e-15 * (noise + noise.T))
 
 
 def stages_of(chances: Array) -> Array:
@@ -87,6 +115,3 @@ def whole_kernel(moments: Moments) -> tuple[Array, Array]:
     excess, both = moments.excess, np.column_stack([moments.excess, moments.centre])
     solved = np.linalg.solve(np.eye(len(excess)) + excess, both)
     return symmetrised(solved[:, :-1]), solved[:, -1]
-
-
-_latest_kernel = lru_cache(maxsize=1)(whole_kernel)

@@ -11,35 +11,39 @@ import numpy as np
 
 from gpugbs._errors import CapacityError
 from gpugbs._measurement.detectors import Readout
-from gpugbs._probabilities.torontonian import MAX_CLICKS, log_click_probabilities
-from gpugbs._states.moments import Moments
+from gpugbs._probabilities.few_modes import Modes, in_few_modes
+from gpugbs._probabilities.torontonian import MAX_CLICKS, log_click_weights
+from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
 
-def amplified(moments: Moments, dark: Array) -> Moments:
-    louder = moments.attenuated(np.exp(dark))
-    return replace(louder, normal=louder.normal + np.diag(np.expm1(dark)))
+def amplified(form: Bargmann, dark: Array) -> Bargmann:
+    """Return the form behind amplifiers that click as often as these mean dark counts do."""
+    quieter = form.scaled(np.exp(-dark / 2))
+    return replace(quieter, mixing=quieter.mixing - np.diag(np.expm1(-dark)))
 
 
 def log_hit_probabilities(state: State, readout: Readout, patterns: Array, device: str) -> Array:
-    """For a state without routing, and readings that are not clipped."""
-    pixels, dark = readout.pixels, readout.dark_counts(state.modes)
+    """Return the log probabilities of readings that are not clipped, without internal modes."""
+    pixels, dark, expansion = readout.pixels, readout.dark_counts(state.modes), state.expansion
     assert pixels is not None
     if pixels == 1:
-        return log_click_probabilities(State(amplified(state.moments, dark)), patterns, device)
-    return np.array([_log_hits(state.moments, pixels, dark, each, device) for each in patterns])
 
+        def log_weights(form: Bargmann, modes: Modes, clicks: Array) -> Array:
+            return log_click_weights(amplified(form, dark[modes]), clicks, device)
 
-def _log_hits(moments: Moments, pixels: int, dark: Array, hits: Array, device: str) -> float:
-    """One mode for each pixel that is hit, and one for all the others of a detector."""
-    if hits.sum() > MAX_CLICKS:
+        return in_few_modes(expansion, patterns, log_weights) - dark.sum()
+    logs = np.full(len(patterns), expansion.log_vacuum - dark.sum())
+    if (most := patterns.sum(axis=1).max(initial=0)) > MAX_CLICKS:
         raise CapacityError(
-            f"a pattern has {hits.sum()} hits in coupled modes, and the limit is {MAX_CLICKS}"
+            f"a pattern has {most} hits in coupled modes, and the limit is {MAX_CLICKS}"
         )
-    modes = np.append(np.arange(len(hits)).repeat(hits), np.arange(len(hits)))
-    shares = np.append(np.ones(hits.sum()), pixels - hits) / pixels
-    split = amplified(moments.reduced(modes).attenuated(shares), dark[modes] * shares)
-    clicked = np.arange(len(modes))[None] < hits.sum()
-    ways = sum(math.log(math.comb(pixels, each)) for each in hits.tolist())
-    return ways + float(log_click_probabilities(State(split), clicked, device)[0])
+    for row in np.flatnonzero(patterns.any(axis=1)):
+        # Each pixel that is hit gets a mode. The others are dark, so they need none.
+        modes = np.arange(state.modes).repeat(patterns[row])
+        split = expansion.at(modes).scaled(np.full(len(modes), pixels**-0.5))
+        all_click = np.ones((1, len(modes)), dtype=np.int8)
+        logs[row] += log_click_weights(amplified(split, dark[modes] / pixels), all_click, device)[0]
+        logs[row] += sum(math.log(math.comb(pixels, hits)) for hits in patterns[row].tolist())
+    return logs

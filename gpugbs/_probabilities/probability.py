@@ -9,6 +9,7 @@ from gpugbs import _checks
 from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
+from gpugbs._probabilities.photon_totals import log_photon_totals
 from gpugbs._probabilities.readings import Machine, log_readings
 from gpugbs._probabilities.totals import MAX_LISTED_TOTAL, log_totals
 from gpugbs._states.state import State
@@ -29,8 +30,8 @@ def probability(
     """The probability of a pattern (a float), or of each pattern in a stack (an array).
 
     For counts s it is p(0)·|lHaf B_s|²/∏sᵢ! if the state is pure, and a loop hafnian of twice the
-    size if it is mixed. For clicks it is a torontonian. Any other value is good to six digits, or
-    is refused.
+    size if it is mixed. For clicks it is a torontonian. Every value is right to six digits, or is
+    refused with a `CapacityError`. One that is zero by interference is zero or rounding noise.
 
     Args:
         patterns: the count of each mode, or an array … × modes of them.
@@ -84,4 +85,4 @@ def photon_number_distribution(state: GaussianState, max_photons: int) -> Array:
     inner.require_strength("the distribution of the total depends on")
     if max_photons > MAX_LISTED_TOTAL:
         raise CapacityError(f"max_photons is {max_photons}, and the limit is {MAX_LISTED_TOTAL}")
-    return np.exp(inner.totals.log_probabilities(max_photons))
+    return np.exp(log_photon_totals(inner, max_photons))

@@ -12,20 +12,21 @@ from gpugbs._compiled.threads import cancelled, share
 from gpugbs._conditional import norm, times
 from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._gaussian_state import GaussianState, state_of
-from gpugbs._memory import available_memory, require_memory
+from gpugbs._memory import require_memory
 from gpugbs._probabilities import series
+from gpugbs._probabilities.doubtful_entries import complete, work_by_circles
 from gpugbs._probabilities.kernel import Kernel
-from gpugbs._probabilities.totals import MAX_LISTED_TOTAL
-from gpugbs._states.generating import Functional
+from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
 _ENTRY_BYTES = 48
 _MOST_AXES = 64  # of a numpy array
-_QUICK_WORK, _MOST_WORK = 3e10, 1e13  # about ten seconds, and an hour
-_ROUNDING = 1e-16  # of a Fourier transform, and the counts beyond its points
-_SAFE_PHOTONS = 60  # up to which no table is computed twice
-_TOLERANCE = 1e-9  # of any entry, beside the largest
+_MOST_WORK = 1e13  # about an hour
+_SAFE_PHOTONS = 60  # a table that reaches more is always computed twice
+_SAFE_DISPLACED = 12  # and so is that of a mixed, displaced state with a higher cut-off
+_AMPLE_MIXING = 0.01  # or with a smaller C beside B
+_TOLERANCE, _SMALLEST = 3e-8, 1e-305  # of each entry
 _LARGE = 1e100
 
 
@@ -33,7 +34,8 @@ _LARGE = 1e100
 def probability_table(state: GaussianState, cutoff: int) -> Array:
     """The probability of every pattern with the counts 0 … cutoff − 1, of shape (cutoff,) * modes.
 
-    It is not renormalised, so its sum shows what lies beyond the cut-off.
+    It is not renormalised, so its sum shows what lies beyond the cut-off. Each entry is right
+    to six digits, as in `probability`.
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
     >>> gpugbs.probability_table(twins, 2).round(9)
@@ -47,11 +49,9 @@ def probability_table(state: GaussianState, cutoff: int) -> Array:
         raise CapacityError(f"a table of {cutoff}^{modes} patterns is too large for any array")
     require_memory(_ENTRY_BYTES * cutoff**modes, f"a table of {cutoff}^{modes} patterns")
     if cutoff == 1:
-        return np.full((1,) * modes, math.exp(inner.totals.log_vacuum))
-    if inner.routing is None and inner.is_pure:
-        table = _checked(partial(_of_pure_state, inner, cutoff), modes * (cutoff - 1))
-        if table is not None:
-            return table
+        return np.full((1,) * modes, math.exp(inner.expansion.log_vacuum))
+    if inner.routing is None and inner.expansion.whole.is_pure:
+        return _checked(partial(_of_pure_state, inner, cutoff), inner, cutoff)
     table = np.ones((1,) * modes)
     for group, own in inner.independent_parts():
         shape = np.where(np.isin(np.arange(modes), group), cutoff, 1)
@@ -59,15 +59,33 @@ def probability_table(state: GaussianState, cutoff: int) -> Array:
     return table
 
 
-def _checked(table_for: Callable[[float], Array], photons: int) -> Array | None:
-    """Where digits are at risk, it is computed again with other roundings. None if they differ."""
+def _checked(table_for: Callable[[float], Array], state: State, cutoff: int) -> Array:
+    """Return a table whose every entry has six digits.
+
+    Where digits are at risk, it is computed again with other roundings, and the entries that then
+    differ are taken in another way.
+    """
     table = table_for(1.0)
-    again = table if photons <= _SAFE_PHOTONS else table_for(series.GAUGE)
-    return table.clip(0) if np.abs(table - again).max() <= _TOLERANCE * table.max() else None
+    if not _is_at_risk(state, cutoff):
+        return table.clip(0)
+    again = table_for(series.GAUGE)
+    is_steady = np.abs(table - again) <= _TOLERANCE * table + _SMALLEST
+    return complete(np.where(is_steady, table.clip(0), np.nan), state)
+
+
+def _is_at_risk(state: State, cutoff: int) -> bool:
+    """Tell whether a recurrence could cancel, or the series round away a C far smaller than B."""
+    if state.detectors * (cutoff - 1) > _SAFE_PHOTONS or state.expansion.is_narrow:
+        return True
+    form = state.expansion.whole
+    if form.is_pure and state.routing is None:
+        return False
+    is_slight = form.mixing.diagonal().real < _AMPLE_MIXING * np.abs(form.pairing).max(axis=1)
+    return bool(is_slight.any() or (form.loops.any() and cutoff > _SAFE_DISPLACED))
 
 
 def _of_coupled_modes(state: State, cutoff: int) -> Array:
-    """The series keeps the digits of small entries, but cancels in bright, displaced states."""
+    """Return the table of one group, by the series unless circles are quicker."""
     modes, counts = state.detectors, np.full(state.detectors, cutoff - 1)
     near_vacuum = Kernel.of(state, np.zeros(modes), np.arange(modes))
 
@@ -75,40 +93,16 @@ def _of_coupled_modes(state: State, cutoff: int) -> Array:
         values, log_unit = series.coefficients(near_vacuum, counts, gauge)
         return _times_exp(values, log_unit + near_vacuum.log_vacuum)
 
-    work, refusal = series.work(counts, near_vacuum.sizes), "would take hours"
-    if work > _QUICK_WORK and (table := _by_fourier(state, cutoff, work)) is not None:
-        return table
-    if work <= _MOST_WORK:
-        table = _checked(by_series, int(counts.sum()))
-        table = _by_fourier(state, cutoff, _MOST_WORK) if table is None else table
-        if table is not None:
-            return table
-        refusal = "cancels too heavily for nine digits"
-    raise CapacityError(
-        f"a table of {cutoff}^{modes} patterns of these coupled modes {refusal}; "
-        "lower the cutoff, or take fewer modes with state.reduced"
-    )
-
-
-def _by_fourier(state: State, cutoff: int, most_work: float) -> Array | None:
-    """From the real part of the generating function on unit circles.
-
-    That has (p[s] + p[−s])/2, so the points must pass the cut-off by any count that occurs.
-    """
-    modes, points = state.detectors, 2 * cutoff
-    for mode in range(modes):
-        tail = state.at_detectors(np.array([mode])).totals.distribution(MAX_LISTED_TOTAL)[::-1]
-        points = max(points, cutoff + int(np.count_nonzero(tail.cumsum() > _ROUNDING)))
-    circle = Functional(
-        1 - np.exp(2j * np.pi * np.arange(points) / points), np.ones((modes, points))
-    )
-    fits = _ENTRY_BYTES * points**modes < available_memory()
-    if not fits or state.layout.work(circle, modes) > min(most_work, _MOST_WORK):
-        return None
-    transform = np.fft.rfftn(state.generating.grid(circle), norm="forward")
-    table = 2 * transform[(slice(cutoff),) * modes].real.clip(0)
-    table.flat[0] /= 2
-    return table if _TOLERANCE * table.max() >= _ROUNDING else None
+    work, by_circles = series.work(counts, near_vacuum.sizes), work_by_circles(state, cutoff)
+    if min(work, by_circles) > _MOST_WORK:
+        raise CapacityError(
+            f"a table of {cutoff}^{modes} patterns of these coupled modes would take hours; "
+            "lower the cutoff, or take fewer modes with state.reduced"
+        )
+    announce(min(work, by_circles))
+    if by_circles < work:
+        return complete(np.full((cutoff,) * modes, np.nan), state)
+    return _checked(by_series, state, cutoff)
 
 
 def _times_exp(values: Array, log: float) -> Array:
@@ -119,13 +113,13 @@ def _times_exp(values: Array, log: float) -> Array:
 
 
 def _of_pure_state(state: State, cutoff: int, gauge: float) -> Array:
-    modes, pairing, loops = state.modes, state.mixture.pairing, state.mixture.loops
+    modes, pairing, loops = state.modes, state.expansion.whole.pairing, state.expansion.whole.loops
     amplitudes, rescalings = np.zeros((cutoff ** (modes - 1), cutoff), dtype=complex), np.zeros(1)
     amplitudes[0, 0], strides = gauge, cutoff ** np.arange(modes - 1)[::-1]
     scratch = np.zeros(modes - 1, dtype=np.int64), np.empty((2, cutoff), dtype=complex)
     arrays = pairing, loops, np.sqrt(np.arange(cutoff)), strides, *scratch, amplitudes, rescalings
     share(lambda _, counter: _fill(*arrays, counter), 1, float(amplitudes.size * modes**2))
-    log_unit = 2 * (rescalings[0] * math.log(_LARGE) - math.log(gauge)) + state.totals.log_vacuum
+    log_unit = 2 * (rescalings[0] * math.log(_LARGE) - math.log(gauge)) + state.expansion.log_vacuum
     parts = amplitudes.view(np.float64)
     parts *= parts
     return _times_exp(parts[:, ::2] + parts[:, 1::2], log_unit).reshape((cutoff,) * modes)

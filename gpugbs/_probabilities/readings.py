@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -14,22 +15,27 @@ from gpugbs._probabilities.few_modes import in_few_modes
 from gpugbs._probabilities.kernel import Kernel
 from gpugbs._probabilities.pixels import log_hit_probabilities
 from gpugbs._probabilities.torontonian import log_click_probabilities
+from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
 Machine: TypeAlias = tuple[str, int | None]  # the device, and its bound on memory
 
-_FAINT = 1e-14  # mean photons, for which a further pair changes none of nine digits
+_DIMMEST = 1e-140  # of an amplitude
 _MOST_SERIES_WORK = 2e11
 _MOST_LOWER = 1 << 16  # patterns of counts that are summed for one with clipped readings
 _MOST_CANCELLATION = 1e5  # of that sum, whose terms have about twelve digits
+_MOST_CLIPPED_WORK = 3e11  # of all those patterns together
 LOUDEST_DARK = 10.0  # a mean whose amplifier costs a torontonian no digits
 
 
 def log_readings(state: State, patterns: Array, readout: Readout, machine: Machine) -> Array:
-    is_plain = state.routing is None and not readout.has_dark
-    if is_plain and (readout.counts_photons or readout.only_clicks):
-        return _log_plain(state, patterns, readout.only_clicks, machine)
+    """Return the log probability of each row of readings, to six digits, or refuse."""
+    _check_range(state, patterns, readout)
+    if state.routing is None and readout.counts_photons:
+        return _log_plain(state, patterns, machine)
+    if state.routing is None and readout.only_clicks and not readout.has_dark:
+        return log_click_probabilities(state, patterns, machine[0])
     logs = np.zeros(len(patterns))
     for group, own in state.independent_parts():
         distinct, inverse = np.unique(patterns[:, group], axis=0, return_inverse=True)
@@ -55,26 +61,33 @@ def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
     return each * np.minimum(2.0**totals, 4 * evenly) + 5e6
 
 
-def _log_plain(state: State, patterns: Array, are_clicks: bool, machine: Machine) -> Array:
-    (device, memory), logs = machine, np.empty(len(patterns))
-    if are_clicks and state.mean_photons < _FAINT:
-        return _log_faint_clicks(state, patterns, machine)
-    for rows, smaller, own in in_few_modes(state, patterns):
-        if are_clicks:
-            logs[rows] = log_click_probabilities(smaller, own, device)
-        else:
-            logs[rows] = amplitudes_of(smaller, memory).log_probabilities(own, device)
-    return logs
+def _check_range(state: State, patterns: Array, readout: Readout) -> None:
+    """Refuse a reading in a detector whose light is so dim that its square would underflow."""
+    if not len(dim := _too_dim(state)):
+        return
+    dim = dim[patterns[:, dim].any(axis=0) & (readout.dark_counts(state.detectors)[dim] == 0)]
+    if len(dim):
+        raise CapacityError(
+            f"mode {dim[0]} has a mean of under {_DIMMEST**2:.0e} photons, which is too few for "
+            "double precision"
+        )
 
 
-def _log_faint_clicks(state: State, patterns: Array, machine: Machine) -> Array:
-    """Their alternating sum could underflow. Each click is one photon, but for at most one pair."""
-    logs = _log_plain(state, patterns, False, machine)
-    for mode in np.flatnonzero(patterns.any(axis=0)):
-        rows = np.flatnonzero(patterns[:, mode])
-        doubled = patterns[rows] + (np.arange(state.modes) == mode).astype(np.int8)
-        logs[rows] = np.logaddexp(logs[rows], _log_plain(state, doubled, False, machine))
-    return logs
+@lru_cache(maxsize=1)
+def _too_dim(state: State) -> Array:
+    reach = np.concatenate([source.reach() for source in state.expansion.sources])
+    reach = reach if state.routing is None else state.routing.applied(reach)
+    return np.flatnonzero((reach > 0) & (reach < _DIMMEST))
+
+
+def _log_plain(state: State, patterns: Array, machine: Machine) -> Array:
+    """Return the log probability of photon counts, without internal modes or dark counts."""
+    device, memory = machine
+    return in_few_modes(
+        state.expansion,
+        patterns,
+        lambda form, _, own: amplitudes_of(form, memory).log_pattern_weights(own, device),
+    )
 
 
 def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machine) -> Array:
@@ -85,7 +98,7 @@ def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machi
         logs[~is_clipped] = _log_counts(state, patterns[~is_clipped], dark, machine)
         for row in np.flatnonzero(is_clipped):
             logs[row] = _log_clipped(state, patterns[row], readout, machine)
-    elif state.routing is None and state.subspace is None and dark.max() <= LOUDEST_DARK:
+    elif state.routing is None and dark.max() <= LOUDEST_DARK:
         rows = ~is_clipped & (readout.only_clicks | (patterns.max(axis=1) <= 3))
         logs[rows] = log_hit_probabilities(state, readout, patterns[rows], machine[0])
     for row in np.flatnonzero(np.isnan(logs))[::-1]:
@@ -102,7 +115,7 @@ def _occupied(state: State, dark: Array, pattern: Array) -> tuple[Kernel, Array]
 
 def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) -> Array:
     if state.routing is None and not dark.any():
-        return _log_plain(state, patterns, False, machine)
+        return _log_plain(state, patterns, machine)
     logs = np.full(len(patterns), np.nan)
     for row, pattern in enumerate(patterns):
         kernel, counts = _occupied(state, dark, pattern)
@@ -112,6 +125,7 @@ def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) ->
                 "takes too long with internal modes or dark counts: its series has "
                 f"{np.prod(counts + 1.0):.3g} terms"
             )
+        announce(series.work(counts, kernel.sizes))
         if (found := series.log_coefficient(kernel, counts) if len(counts) else 0.0) is not None:
             logs[row] = kernel.log_vacuum + found
     return logs
@@ -120,7 +134,11 @@ def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) ->
 def _log_clipped(state: State, pattern: Array, readout: Readout, machine: Machine) -> float:
     """For each clipped detector: the probability without it, less those with its lower counts."""
     clipped, most = np.flatnonzero(pattern == readout.most), int(pattern.max())
-    if (most + 1) ** len(clipped) > _MOST_LOWER:
+    if (lower_patterns := (most + 1) ** len(clipped)) > _MOST_LOWER:
+        return math.nan
+    # Each crowded pattern takes a few milliseconds, and more with each photon.
+    total = int(pattern.sum())
+    if total > 24 and lower_patterns * (1e7 + 1e4 * total) > _MOST_CLIPPED_WORK:
         return math.nan
     logs, signs = [], []
     for count in range(len(clipped) + 1):
@@ -139,5 +157,5 @@ def _log_clipped(state: State, pattern: Array, readout: Readout, machine: Machin
     if not np.isfinite(top := np.max(logs)):
         return float(top)
     terms = np.exp(np.array(logs) - top)
-    total = float(terms @ signs)
-    return float(top + math.log(total)) if total * _MOST_CANCELLATION > terms.sum() else math.nan
+    left = float(terms @ signs)
+    return float(top + math.log(left)) if left * _MOST_CANCELLATION > terms.sum() else math.nan

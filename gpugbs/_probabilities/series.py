@@ -13,12 +13,12 @@ from gpugbs._background import stop_if_abandoned
 from gpugbs._compiled import jit
 from gpugbs._compiled.threads import cancelled, share
 from gpugbs._memory import require_memory
-from gpugbs._probabilities.kernel import Kernel
+from gpugbs._probabilities.kernel import Kernel, shaken
 from gpugbs._types import Array
 
 GAUGE = 1.0137  # a scale of z that changes every rounding, and nothing else
 _LARGE = 1e200
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-7
 
 
 def work(counts: Array, sizes: Array) -> float:
@@ -31,7 +31,7 @@ def _sums(counts: Array) -> float:
 
 
 def log_coefficient(kernel: Kernel, counts: Array) -> float | None:
-    """log p(s)/p(0). It is None if two roundings disagree, as where interference gives zero."""
+    """Return log p(s)/p(0), or None if two roundings disagree, as where interference gives zero."""
     (first, log_unit), (second, _) = (coefficients(kernel, counts, each) for each in (1, GAUGE))
     value = float(first.flat[-1])
     if 1e-290 < value < math.inf and abs(value - second.flat[-1]) <= _TOLERANCE * value:
@@ -40,7 +40,10 @@ def log_coefficient(kernel: Kernel, counts: Array) -> float | None:
 
 
 def coefficients(kernel: Kernel, counts: Array, gauge: float) -> tuple[Array, float]:
-    """p(j)/p(0) for all j ≤ s, and the logarithm of their unit, which keeps them in range."""
+    """Return p(j)/p(0) for all j ≤ s, and the logarithm of their unit, which keeps them in range.
+
+    A gauge other than 1 changes the rounding of every step, and that of the matrix A as well.
+    """
     with np.errstate(all="ignore"):
         weighted = _logarithm(kernel, counts, gauge)
     shape, rescalings = weighted.shape, np.zeros(1)
@@ -61,7 +64,8 @@ def _logarithm(kernel: Kernel, counts: Array, gauge: float) -> Array:
     require_memory(32 * np.bincount(degrees).max() * np.sum(kernel.sizes**2), "a pattern's series")
     found = np.zeros(len(places))
     found[strides] = gauge * kernel.dark
-    for bordered, chances in kernel.blocks:
+    for block in kernel.blocks:
+        bordered, chances = block.bordered if gauge == 1 else shaken(block.bordered), block.chances
         a, b = bordered[:, :-1, :-1], bordered[:, -1, :-1]
         # For each j of the last level: the coefficients of (A·Z)ᵏ·A, and beside them of (A·Z)ᵏ·b.
         level, ahead = np.zeros(1, dtype=int), bordered[None, :, :-1]

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpugbs._measurement.detectors import Readout
 from gpugbs._probabilities import vacuum
-from gpugbs._probabilities.differences import nodes_of
+from gpugbs._probabilities.differences import Nodes, nodes_of
 from gpugbs._states.generating import Functional
 from gpugbs._states.state import State
 from gpugbs._types import Array
@@ -16,9 +16,14 @@ _MOST_ENTRIES = 1 << 22
 _ROUNDING = 2e-16
 
 
+def _nodes(readout: Readout, reading: int) -> Nodes:
+    assert readout.pixels is not None
+    return nodes_of(readout.pixels, reading, readout.clips and reading == readout.most)
+
+
 def _points(state: State, readout: Readout) -> Functional:
     assert readout.most is not None
-    nodes = nodes_of(readout, readout.most)
+    nodes = _nodes(readout, readout.most)
     losses = np.array([float(1 - z) for z, _ in nodes])
     return Functional(losses, np.exp(-np.outer(readout.dark_counts(state.detectors), losses)))
 
@@ -52,7 +57,7 @@ class Table:
             values = state.generating.grid(points)
         response = np.zeros((len(points.losses),) * 2)
         for reading, row in enumerate(response):
-            row[: reading + 1] = [weight for _, weight in nodes_of(readout, reading)]
+            row[: reading + 1] = [weight for _, weight in _nodes(readout, reading)]
         growth = math.sqrt(state.modes) * (2 + state.single_modes.mean_counts().max())
         self.chances, self.errors = values, _ROUNDING * growth * values + 1e-300
         for _ in range(count):  # each step takes the first axis, and puts it last

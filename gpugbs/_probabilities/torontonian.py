@@ -16,9 +16,14 @@ import numpy as np
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
 from gpugbs._errors import CapacityError
-from gpugbs._probabilities import tiny
+from gpugbs._measurement.detectors import CLICKS
+from gpugbs._probabilities import differences, tiny
+from gpugbs._probabilities.few_modes import in_few_modes
+from gpugbs._probabilities.kernel import Kernel, shaken, symmetrised
 from gpugbs._probabilities.vacuum import quadratures
-from gpugbs._states.moments import Moments
+from gpugbs._probabilities.waiting import announce
+from gpugbs._states.bargmann import Bargmann
+from gpugbs._states.interruptible import interruptible
 from gpugbs._states.state import State
 from gpugbs._tasks.batch import photon_positions
 from gpugbs._tasks.task import Shared
@@ -29,81 +34,90 @@ from gpugbs._types import Array
 MAX_CLICKS = 32  # in one group
 _MOST_WORK = 2 * 2.0**MAX_CLICKS * work_of(DOUBLE_DOUBLE)
 _RELATIVE_ERROR = 1e-9
-_SMALLEST, _ROUNDING = 1e-300, 1e-14
+_SMALLEST = 1e-300
+_SUSPECT = 1e-7  # a sum this far below the size of its terms may show the rounding of X
+_STEADY = 1e-7  # the most that `shaken` may move a sum that is kept
 _BRIGHT = 50.0  # photons, roughly
 _ENTRIES_AT_ONCE = 1 << 22
 
 
-def symmetrised(matrices: Array) -> Array:
-    """Take each entry of a solution from the smaller of its two columns, which has most digits."""
-    sizes = np.abs(matrices).max(axis=-2)
-    from_own = sizes[..., None, :] <= sizes[..., :, None]
-    return np.where(from_own, matrices, matrices.swapaxes(-1, -2))
-
-
 class _ClickLaw:
-    def __init__(self, moments: Moments) -> None:
-        self.modes = len(moments.amplitude)
-        self.excess, self.centre = moments.excess, moments.centre
-        light = float(self.excess.max() + self.centre @ self.centre)
+    """The click patterns of one coupled group, as multiples of its vacuum probability."""
+
+    def __init__(self, form: Bargmann) -> None:
+        self.form, (pairing, mixing, self.b) = form, form.quadratures()
+        self.deficit = pairing + mixing  # A, whose small entries are accurate
+        self.inverse = np.eye(len(self.b)) - self.deficit  # (I + X)⁻¹
+        husimi = interruptible(np.linalg.inv, self.inverse)
+        light = float(husimi.diagonal().max() - 1 + np.sum((husimi @ self.b) ** 2))
         self.is_bright, self.growth = light > _BRIGHT, (1 + 2 * light) ** 2
-        identity = np.eye(2 * self.modes)
-        solved = np.linalg.solve(identity + self.excess, np.hstack([identity, self.excess]))
-        self.inverse, deficit = map(np.ascontiguousarray, np.hsplit(solved, 2))
-        self.deficit = symmetrised(deficit)  # I − (I + X)⁻¹, with its small entries accurate
-        self.b = self.inverse @ self.centre
-        self.log_vacuum = -self.centre @ self.b - np.linalg.slogdet(identity + self.excess)[1] / 2
-        self.noise = _ROUNDING * (np.abs(deficit).max(axis=0) + np.abs(self.b))
 
-    def _from_the_inverse(self, own: Array) -> tuple[Array, Array, Array]:
-        """X, d and log P(the others are dark), at a cost that does not grow with the others."""
-        square = own[:, :, None], own[:, None, :]
-        inverse, b = self.inverse[square], self.b[own]
-        solved = np.linalg.solve(inverse, np.concatenate([self.deficit[square], b[..., None]], 2))
-        centre, logs = solved[..., -1], np.linalg.slogdet(inverse)[1]
-        return solved[..., :-1], centre, self.log_vacuum + (b * centre).sum(axis=1) - logs / 2
-
-    def _by_elimination(self, own: Array) -> tuple[Array, Array, Array]:
-        """The same by a Schur complement. Inverting twice would cost a bright state its digits."""
-        is_dark = np.ones((len(own), 2 * self.modes), dtype=bool)
-        np.put_along_axis(is_dark, own, False, axis=1)
-        dark = np.nonzero(is_dark)[1].reshape(len(own), -1)
-        husimi = self.excess[dark[:, :, None], dark[:, None, :]] + np.eye(dark.shape[1])
-        links = self.excess[dark[:, :, None], own[:, None, :]]
-        links = np.concatenate([links, self.centre[dark][..., None]], axis=2)
-        taken = links.swapaxes(1, 2) @ np.linalg.solve(husimi, links)
-        return (
-            self.excess[own[:, :, None], own[:, None, :]] - taken[:, :-1, :-1],
-            self.centre[own] - taken[:, :-1, -1],
-            -taken[:, -1, -1] - np.linalg.slogdet(husimi)[1] / 2,
-        )
+    def _given_others_dark(self, deficit: Array, b: Array) -> tuple[Array, Array, Array]:
+        """Return X and d of the clicked modes, and log P(the others are dark)/p(0)."""
+        inverse = np.eye(b.shape[1]) - deficit
+        solved = np.linalg.solve(inverse, np.concatenate([deficit, b[..., None]], axis=2))
+        excess, centre = solved[..., :-1], solved[..., -1]
+        # The errors of a solution lie along its wide quadratures, unless its columns are mixed.
+        is_wide = np.abs(excess).max(axis=(1, 2), keepdims=True) > _BRIGHT
+        excess = symmetrised(excess)
+        if is_wide.any():
+            excess = np.where(is_wide, _from_cholesky(inverse, deficit), excess)
+        return excess, centre, (b * centre).sum(axis=1) - np.linalg.slogdet(inverse)[1] / 2
 
     def log_if_tiny(self, clicked: list[int]) -> float | None:
-        """Of one pattern, if it has few clicks and double precision is enough."""
+        """Return the log weight of one pattern, if it has few clicks and doubles are enough."""
         if self.is_bright or not 0 < len(clicked) <= tiny.MAX_TINY_CLICKS:
             return None
-        own = np.array([mode + half for mode in clicked for half in (0, self.modes)])
+        own = np.array([mode + half for mode in clicked for half in (0, self.form.modes)])
         work = np.empty((1 << len(clicked), len(own) + 1, len(own) + 1))
         total, magnitude = tiny.torontonian(self.inverse, self.b, own, work)
         error = 2e-16 * magnitude * (len(own) + 1) * self.growth
-        return self.log_vacuum + math.log(total) if error <= _RELATIVE_ERROR * total else None
+        return math.log(total) if error <= _RELATIVE_ERROR * total else None
 
-    def log_probabilities(self, backend: Bounded, clicked: Array) -> Array:
-        """The log probability of each row of `clicked`, which lists the modes that click."""
-        own = quadratures(clicked, self.modes)
+    def log_weights(self, backend: Bounded, clicked: Array) -> Array:
+        """Return log p(s)/p(0) for each row of `clicked`, which lists the modes that click.
+
+        The sums are exact for X as it is rounded to doubles. Where a sum is so far below its terms
+        that this rounding could show, it is taken again with other roundings. If it moves, it is
+        computed from B and C in decimal arithmetic.
+        """
+        own, logs = quadratures(clicked, self.form.modes), np.full(len(clicked), -np.inf)
+        deficit, b = self.deficit[own[:, :, None], own[:, None, :]], self.b[own]
         # A mode cannot click if nothing is left to light it, as where a graph has no edge.
-        light = np.abs(self.deficit[own[:, :, None], own[:, None, :]]).max(axis=2)
-        is_lit = light + np.abs(self.b[own]) > self.noise[own]
-        possible = (is_lit[:, ::2] | is_lit[:, 1::2]).all(axis=1)
-        condition = self._by_elimination if self.is_bright else self._from_the_inverse
-        excess, centre, log_dark = condition(own)
-        sums = np.zeros(len(own))
-        sums[possible] = _alternating_sums(backend, symmetrised(excess[possible]), centre[possible])
-        with np.errstate(divide="ignore"):
-            return np.minimum(log_dark, 0) + np.log(sums)
+        is_lit = deficit.any(axis=2) | (b != 0)
+        rows = np.flatnonzero((is_lit[:, ::2] | is_lit[:, 1::2]).all(axis=1))
+        if len(rows) < len(logs):
+            deficit, b = deficit[rows], b[rows]
+        excess, centre, log_dark = self._given_others_dark(deficit, b)
+        sums = _alternating_sums(backend, excess, centre)
+        doubts = np.flatnonzero(~(sums > _SUSPECT * _size_of_terms(excess, centre)))
+        if len(doubts):
+            excess, centre, _ = self._given_others_dark(shaken(deficit[doubts]), b[doubts])
+            again = _alternating_sums(backend, shaken(excess, seed=1), centre)
+            doubts = doubts[~(np.abs(again - sums[doubts]) < _STEADY * again)]
+            sums[doubts] = 1
+        logs[rows] = log_dark + np.log(sums)
+        for at in doubts:
+            kernel = Kernel.of_form(self.form.at(clicked[rows[at]]), -log_dark[at])
+            logs[rows[at]] = differences.log_sum(kernel, CLICKS, np.ones(clicked.shape[1], int))
+        return logs
+
+
+def _from_cholesky(inverse: Array, deficit: Array) -> Array:
+    """Return X = A + A·(I − A)⁻¹·A as a Gram matrix, which is symmetric and keeps narrow axes."""
+    half = np.linalg.solve(np.linalg.cholesky(inverse), deficit)
+    return deficit + half.swapaxes(1, 2) @ half
+
+
+def _size_of_terms(excess: Array, centre: Array) -> Array:
+    """Estimate the chance that all modes would click if nothing cancelled."""
+    rows = np.sqrt(np.einsum("sij,sij->si", excess, excess)) + centre**2
+    light = 0.4 * (rows[:, ::2] + rows[:, 1::2])
+    return np.prod(light / (1 + light), axis=1)
 
 
 def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
+    """Return the chance that all modes of each state click, or 0 if it is too small to resolve."""
     count, clicks = len(centre), centre.shape[1] // 2
     diagonal = excess.diagonal(axis1=1, axis2=2)
     # A bright mode, or a large exponent, makes each operation's rounding count for more.
@@ -111,7 +125,7 @@ def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
     # A mode with n photons clicks with a chance of about n/(1 + n). The product is a first guess.
     photons = (diagonal / 2 + centre**2).reshape(count, clicks, 2).sum(axis=2).clip(1e-30)
     guess = np.maximum((photons / (1 + photons)).prod(axis=1), _SMALLEST)
-    # Below this, a sum is zero as far as the state's own entries can tell.
+    # A sum below this is left to the decimal arithmetic, which starts from more accurate entries.
     floor = np.maximum(1e-20 * guess, _SMALLEST)
     sums, sizes = np.zeros(count), (1 + 1 / (1 + photons)).prod(axis=1)
     pending, widths = np.arange(count), np.zeros(count, dtype=int)
@@ -122,6 +136,7 @@ def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
         for width in np.unique(widths[pending]).tolist():
             _check_work(clicks, width)
             rows = pending[widths[pending] == width]
+            announce(len(rows) * 2.0**clicks * work_of(width))
             stack = StateStack(excess[rows], centre[rows])
             backend.execute(Torontonian(width), Shared(), stack)
             sums[rows], sizes[rows] = stack.chances, stack.sizes
@@ -131,7 +146,7 @@ def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
             np.where(sums > 2 * errors, sums / 2, np.minimum(guess, 1e-6 * errors)), floor
         )
         pending = np.flatnonzero(~(errors <= _RELATIVE_ERROR * np.maximum(np.abs(sums), floor)))
-    return sums.clip(0, 1)
+    return np.where(sums > floor, np.minimum(sums, 1), 0)
 
 
 def _check_work(clicks: int, width: int) -> None:
@@ -145,16 +160,32 @@ def _check_work(clicks: int, width: int) -> None:
 
 
 @lru_cache(maxsize=1)
-def _groups(moments: Moments) -> list[tuple[Array, _ClickLaw]]:
-    """Kept for the latest state, since users often ask for one pattern at a time."""
-    return [
-        (modes, _ClickLaw(moments.reduced(modes))) for modes in moments.groups if len(modes) > 1
-    ]
+def _groups(form: Bargmann) -> list[tuple[Array, _ClickLaw]]:
+    """This is kept for the latest state, since users often ask for one pattern at a time."""
+    return [(modes, _ClickLaw(form.at(modes))) for modes in form.groups if len(modes) > 1]
+
+
+def _log_lone_weights(form: Bargmann, modes: Array) -> Array:
+    """Return log P(click)/P(dark) of modes that are coupled to no other."""
+    b, c, loops = form.pairing[modes, modes], form.mixing[modes, modes].real, form.loops[modes]
+    deficit = c * (2 - c) + np.abs(b) ** 2
+    offset = ((1 - c) * np.abs(loops) ** 2 + (b.conj() * loops**2).real) / (1 - deficit)
+    log_gains = offset - np.log1p(-deficit) / 2
+    with np.errstate(divide="ignore"):
+        return log_gains + np.log(-np.expm1(-log_gains))
 
 
 def log_click_probabilities(state: State, patterns: Array, device: str = "cpu") -> Array:
-    moments, groups = state.moments, _groups(state.moments)
-    if len(patterns) == 1 and device in tiny.HOST and len(moments.groups) == len(groups) == 1:
+    """Return the log probability of each click pattern of a state without internal modes."""
+    return in_few_modes(
+        state.expansion, patterns, lambda form, _, own: log_click_weights(form, own, device)
+    )
+
+
+def log_click_weights(form: Bargmann, patterns: Array, device: str) -> Array:
+    """Return log p(s)/p(0) for each click pattern."""
+    groups = _groups(form)
+    if len(patterns) == 1 and device in tiny.HOST and len(form.groups) == len(groups) == 1:
         log = groups[0][1].log_if_tiny(patterns[0].nonzero()[0].tolist())
         if log is not None:
             return np.array([log])
@@ -165,17 +196,15 @@ def log_click_probabilities(state: State, patterns: Array, device: str = "cpu") 
         )
     work = work_of(DOUBLE_DOUBLE) * sum(np.exp2(each, dtype=float).sum() for each in totals)
     backend = select_backend(device, "double", work=work, tasks=[Torontonian(1)])
-    lone = np.array([modes[0] for modes in moments.groups if len(modes) == 1], dtype=int)
-    logs = moments.log_dark_chances()[lone]
-    with np.errstate(divide="ignore"):
-        result = np.where(patterns[:, lone], np.log(-np.expm1(logs)), logs).sum(axis=1)
+    result = np.zeros(len(patterns))
+    if lone := [modes[0] for modes in form.groups if len(modes) == 1]:
+        weights = _log_lone_weights(form, np.array(lone))
+        result += np.where(patterns[:, lone], weights, 0).sum(axis=1)
     for (modes, group), clicks in zip(groups, totals, strict=True):
-        result[clicks == 0] += group.log_vacuum
         for count in np.unique(clicks[clicks > 0])[::-1].tolist():  # any refusal comes first
             rows = np.flatnonzero(clicks == count)
-            entries = 4 * (len(modes) if group.is_bright else count) ** 2
-            at_once = max(1, _ENTRIES_AT_ONCE // entries)
+            at_once = max(1, _ENTRIES_AT_ONCE // (4 * count**2))
             for part in np.split(rows, range(at_once, len(rows), at_once)):
                 clicked = photon_positions(patterns[np.ix_(part, modes)], count)
-                result[part] += group.log_probabilities(backend, clicked)
+                result[part] += group.log_weights(backend, clicked)
     return result

@@ -8,8 +8,10 @@ from gpugbs._errors import CapacityError
 from gpugbs._measurement.detectors import Readout
 from gpugbs._memory import require_memory
 from gpugbs._probabilities.click_totals import click_totals_work, log_click_totals
+from gpugbs._probabilities.photon_totals import log_photon_totals
 from gpugbs._probabilities.readings import LOUDEST_DARK, Machine, log_readings, pattern_work
 from gpugbs._probabilities.table import Table, table_work
+from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
@@ -18,25 +20,38 @@ _MOST_WORK, _TOLERANCE = 4e11, 1e-7
 
 
 def log_total_counts(state: State, detector: Readout, most: int) -> Array:
-    """log P(0) … log P(most) of the photons and the dark counts together."""
+    """Return log P(0) … log P(most) of photons and dark counts together, for judging samples.
+
+    Totals that are too rare to be drawn may be inaccurate here, unlike in `log_totals`.
+    """
     logs = state.totals.log_probabilities(most)
-    if not (dark := detector.dark_counts(state.detectors).sum()):
-        return logs
-    counts = np.arange(most + 1)
+    return _with_dark_counts(logs, detector.dark_counts(state.detectors).sum(), np.arange(most + 1))
+
+
+def _with_dark_counts(logs: Array, dark: float, totals: Array) -> Array:
+    """Add a Poisson number to the photons with these log chances, and return those of `totals`."""
+    if not dark:
+        return logs[totals]
+    counts, (distinct, inverse) = np.arange(len(logs)), np.unique(totals, return_inverse=True)
     poisson = counts * math.log(dark) - dark - np.log(counts.clip(1)).cumsum()
-    return np.array([np.logaddexp.reduce(logs[: n + 1] + poisson[n::-1]) for n in counts])
+    return np.array([np.logaddexp.reduce(logs[: n + 1] + poisson[n::-1]) for n in distinct])[
+        inverse
+    ]
 
 
-def log_totals(state: State, totals: Array, detector: Readout, machine: Machine) -> Array:
-    """The log probability of each of these totals of the readings."""
+def log_totals(
+    state: State, totals: Array, detector: Readout, machine: Machine, most_work: float = _MOST_WORK
+) -> Array:
+    """Return the log probability of each of these totals of the readings, or refuse."""
     if detector.most is None:
         if (most := int(totals.max(initial=0))) > MAX_LISTED_TOTAL:
             raise CapacityError(f"given_total takes totals of up to {MAX_LISTED_TOTAL}")
-        return log_total_counts(state, detector, most)[totals]
+        dark = detector.dark_counts(state.detectors).sum()
+        return _with_dark_counts(log_photon_totals(state, most), dark, totals)
     distinct, inverse = np.unique(totals, return_inverse=True)
     logs = np.full(len(distinct), np.nan)
     listing = sum(_listing_work(state, detector, total) for total in distinct.tolist())
-    if (at_once := _work_for_all(state, detector)) < min(listing, _MOST_WORK):
+    if (at_once := _work_for_all(state, detector)) < min(listing, most_work):
         if at_once == table_work(state, detector):
             logs = Table(state, detector).log_totals(_TOLERANCE)[distinct]
         else:
@@ -44,12 +59,14 @@ def log_totals(state: State, totals: Array, detector: Readout, machine: Machine)
     missing = distinct[np.isnan(logs)].tolist()
     for total in missing:
         count = ways(state.detectors, detector.most, total)
-        if _listing_work(state, detector, total) > _MOST_WORK:
+        if _listing_work(state, detector, total) > most_work:
+            patterns = f"10^{int(math.log10(count))} patterns or more"
             raise CapacityError(
                 f"given_total with {total} clicks in {state.detectors} modes takes too long: "
-                f"it sums 10^{len(str(count)) - 1} patterns or more"
+                f"it sums {patterns if count >= 10 else 'patterns that are each too large'}"
             )
         require_memory(count * (16 * state.detectors + 100), "given_total")
+    announce(sum(_listing_work(state, detector, total) for total in missing))
     for total in missing:
         patterns = _patterns_of(state.detectors, detector.most, total)
         logs[distinct == total] = np.logaddexp.reduce(
@@ -80,6 +97,8 @@ def _listing_work(state: State, detector: Readout, total: int) -> float:
 def ways(modes: int, most: int | None, total: int) -> int:
     """The number of patterns with this total, by inclusion and exclusion of overfull modes."""
     most = total if most is None else most
+    if most == 1:
+        return math.comb(modes, total)
     return sum(
         (-1) ** full
         * math.comb(modes, full)

@@ -77,7 +77,10 @@ def _from_dark_chances(table: Array, modes: int) -> Array:
 
 
 def click_numbers(state: State) -> Array:
-    """The distribution of the number of clicks, for a state that `has_exact_click_numbers`."""
+    """Return the distribution of the number of clicks, for a state that `has_exact_click_numbers`.
+
+    Its error is absolute, which is enough to judge samples. See `click_numbers.py` for rare ones.
+    """
     if state.routing is None:
         tables = click_tables(state.moments)
     else:

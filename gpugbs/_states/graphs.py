@@ -6,6 +6,7 @@ from gpugbs import _checks
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import SingleModes
 from gpugbs._states.optics import Optics
+from gpugbs._states.origins import LossyGraph
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
@@ -24,7 +25,8 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
             "mean_photons, mean_clicks or scale must be given, because the state is lossy"
         )
     values, unitary = mixture.takagi
-    return State(Optics.of(np.sqrt(kept)[:, None] * unitary, -np.arctanh(values), mixture.loops))
+    optics = Optics.of(np.sqrt(kept)[:, None] * unitary, -np.arctanh(values), mixture.loops)
+    return State(optics, made_from=LossyGraph(mixture, kept))
 
 
 def _pure(matrix: Array, name: str, value: float) -> Mixture:

@@ -9,10 +9,12 @@ from functools import partial
 from typing import TypeVar
 
 from gpugbs._background import detach, stop_if_abandoned
+from gpugbs._blas import blas_threads_for
 from gpugbs._types import Array
 
 Result = TypeVar("Result")
 
+_FEW_ROWS = 32  # so few take less time than changing the number of BLAS's threads
 _WORTH_A_THREAD = 1e8  # rows × columns × the smaller of the two
 _WORTH_A_MESSAGE = 2.0  # seconds
 _BETWEEN_MESSAGES = 20.0
@@ -21,8 +23,15 @@ _last_message = -math.inf
 
 def interruptible(decompose: Callable[[Array], Result], matrix: Array) -> Result:
     """decompose(matrix). After Ctrl-C, that one call runs out in the background."""
-    if matrix.size * min(matrix.shape) < _WORTH_A_THREAD:
+    if len(matrix) <= _FEW_ROWS:
         return decompose(matrix)
+    with blas_threads_for(min(matrix.shape)):
+        if matrix.size * min(matrix.shape) < _WORTH_A_THREAD:
+            return decompose(matrix)
+        return _in_the_background(decompose, matrix)
+
+
+def _in_the_background(decompose: Callable[[Array], Result], matrix: Array) -> Result:
     future, started = detach(partial(decompose, matrix)), time.monotonic()
     while wait([future], timeout=0.1).not_done:  # Windows interrupts only timed waits
         stop_if_abandoned()

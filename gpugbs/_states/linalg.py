@@ -11,6 +11,7 @@ from gpugbs._types import Array
 SMALL_SIZE = 256  # up to which any decomposition takes well under a second
 _NOISE = 1e-14  # of a singular value, relative to the largest
 _EQUAL = 1e-12  # values this close, relative to the largest, differ by rounding alone
+_FIRST_NORMALS = np.random.default_rng(0).standard_normal(1024)  # a new generator takes longer
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -34,6 +35,9 @@ def orthonormal(columns: Array) -> Array:
 
 
 def generic(rows: int, columns: int) -> Array:
+    """Return a matrix of normal random numbers, which is the same in every call."""
+    if rows * columns <= len(_FIRST_NORMALS):
+        return _FIRST_NORMALS[: rows * columns].reshape(columns, rows).copy().T
     return np.random.default_rng(0).standard_normal((columns, rows)).T
 
 

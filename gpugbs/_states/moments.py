@@ -40,6 +40,8 @@ class Moments:
     normal: Array  # ⟨aᵢ†aⱼ⟩, about the mean
     anomalous: Array  # ⟨aᵢaⱼ⟩, about the mean
     amplitude: Array  # ⟨aᵢ⟩
+    is_purified: bool = False  # whether they were made pure, so that any impurity is rounding
+    finer: "Moments | None" = None  # as they were given, if that shows a trace of true impurity
 
     @classmethod
     def from_quadratures(cls, excess: Array, centre: Array) -> "Moments":
@@ -115,7 +117,7 @@ class Moments:
         """The pure state with the same ⟨aa⟩ and mean: each of its modes has n(n + 1) = |⟨aa⟩|²."""
         _, m, axes = interruptible(np.linalg.svd, self.anomalous)
         normal = (axes.conj().T * (m**2 / (0.5 + np.hypot(0.5, m)))) @ axes
-        return Moments(normal, self.anomalous, self.amplitude)
+        return Moments(normal, self.anomalous, self.amplitude, is_purified=True)
 
     def pairing(self) -> Array:
         """B = ⟨aa⟩·(I + ⟨a†a⟩)⁻¹, for a pure state."""
@@ -126,10 +128,14 @@ class Moments:
         return self.single_modes().mean_counts()
 
     def count_covariance(self) -> Array:
+        return self.bunching() + np.diag(self.mean_counts())
+
+    def bunching(self) -> Array:
+        """Return the covariance of the counts, less the Poisson noise on its diagonal."""
         a = self.amplitude
         beats = np.outer(a, a).conj() * self.anomalous + np.outer(a, a.conj()) * self.normal
         fluctuations = np.abs(self.normal) ** 2 + np.abs(self.anomalous) ** 2
-        return fluctuations + 2 * beats.real + np.diag(self.mean_counts())
+        return fluctuations + 2 * beats.real
 
     def log_dark_chances(self) -> Array:
         return self.single_modes().log_dark_chances()
@@ -143,14 +149,6 @@ class Subspace(NamedTuple):
 
     basis: Array
     core: Moments
-
-    def gathered(self, kept: Array) -> Moments:
-        """The modes `kept`, and then a few that hold all other light.
-
-        They have the same total, and are all dark just when the other modes are.
-        """
-        rest = np.linalg.qr(np.delete(self.basis, kept, axis=0), mode="r")
-        return self.core.behind(np.vstack([self.basis[kept], rest]))
 
 
 class PrincipalAxes(NamedTuple):

@@ -1,6 +1,7 @@
 """Move a matrix that is invalid only by the rounding of its entries to a valid one close by."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,10 +10,12 @@ from gpugbs._errors import notify
 from gpugbs._states import linalg
 from gpugbs._states.interruptible import interruptible
 from gpugbs._states.moments import Moments
+from gpugbs._states.symmetry import DOUBLE_ROUNDING, unexplained_gaps
 from gpugbs._types import Array
 
 _STEP = 1e-4  # the coarsest rounding that is forgiven: four decimals
 _EXACT = 1e-11  # defects below this come from double precision, and pass without a word
+_VISIBLE = 1e-14  # the least change of a covariance that its rounding cannot explain
 
 
 def _largest(change: Array) -> float:
@@ -48,15 +51,17 @@ def unit_of(hbar: float) -> float:
 
 
 def symmetric(name: str, matrix: Array, unit: float = 1.0) -> Array:
-    gaps, size = np.abs(matrix - matrix.T), np.abs(matrix).max()
-    if gaps.max() > min(1.5 * _STEP * unit, 0.01 * size) + _EXACT * size:
-        row, column = np.unravel_index(gaps.argmax(), gaps.shape)
-        raise ValueError(
-            f"{name} must be symmetric, but its entries [{row}, {column}] and [{column}, {row}] "
-            f"differ by {gaps.max():.3g}"
-        )
-    if gaps.max() > _EXACT * size:
-        _report(name, "symmetric matrix", gaps / 2)
+    """Return the symmetric part of a matrix, and refuse one whose asymmetry is more than rounding.
+
+    Each entry is judged beside its own two rows, so a large entry elsewhere hides nothing.
+    """
+    if np.abs(matrix - matrix.T).max() > DOUBLE_ROUNDING.of_rows * np.abs(matrix).max(axis=1).min():
+        gaps = unexplained_gaps(matrix)
+        allowed = np.minimum(1.5 * _STEP * unit, 0.01 * gaps.scales)
+        if len(refused := np.flatnonzero(gaps.sizes > allowed)):
+            raise ValueError(f"{name} must be symmetric, but {gaps.describe(refused[0])}")
+        if (gaps.sizes > _EXACT * gaps.scales).any():
+            _report(name, "symmetric matrix", gaps.sizes / 2)
     return (matrix + matrix.T) / 2
 
 
@@ -104,6 +109,16 @@ def _is_valid(moments: Moments) -> bool:
     return linalg.is_positive_definite(uncertainty + _EXACT * np.abs(cov).max() * identity)
 
 
+def _is_impure(moments: Moments, pure: Moments) -> bool:
+    """Tell whether moments that are pure for any sampler still show a loss or thermal noise.
+
+    That gives the modes more photons than the pure state has, whereas rounding goes both ways.
+    """
+    n = moments.normal.diagonal().real
+    surplus = (n - pure.normal.diagonal().real) / (1 + n)
+    return bool(surplus.max() > max(_VISIBLE, -10 * surplus.min()) and n.min() >= -_VISIBLE)
+
+
 def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     """The moments of a covariance matrix that obeys the uncertainty relation."""
     modes, identity = len(cov) // 2, np.eye(len(cov))
@@ -124,7 +139,7 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     pure = moments.purified()
     change = hbar * (pure.excess - moments.excess)
     if _largest(change) <= exact / 100:
-        return pure
+        return replace(pure, finer=moments) if was_valid and _is_impure(moments, pure) else pure
     if _is_rounding(change, cov, was_valid, gain=1.5) and np.linalg.norm(change, 2) <= reach:
         _report("cov", "pure state", unit * change)
         return pure

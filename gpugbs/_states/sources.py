@@ -47,29 +47,49 @@ class Sources:
             return "thermalised"
         return "distinguishable" * (self.indistinguishability < 1)
 
-    def behind(self, transfer: Array, amplitude: Array) -> tuple[Optics, Routing | None]:
-        """A share x of each input is in a mode that all have in common, and the rest in its own.
+    @property
+    def impurity(self) -> Array:
+        """1 − c² for each input, where c is its |⟨aa⟩| over that of squeezed light."""
+        lost, r = self.thermalisation, np.abs(self.squeezing)
+        if self.light == "squashed":
+            return np.cosh(r) ** -2
+        return np.full(len(r), 1.0 if self.light == "thermal" else lost * (2 - lost))
 
-        Two inputs then have the Hong–Ou–Mandel visibility x² (Shi and Byrnes, arXiv:2105.09583).
+    def _spreading(self, transfer: Array) -> tuple[Array, Array]:
+        """Return which inputs send light through this matrix, and the norms of their columns."""
+        norms = np.linalg.norm(transfer, axis=0)
+        lit = (norms > 0) & (self.squeezing != 0)
+        return lit, norms
+
+    def internal_transfer(self, transfer: Array) -> Array:
+        """Return the matrix that takes the single-mode squeezers to the internal modes.
+
+        A share √x of each input is in a mode that all have in common, and the rest in its own.
+        Two inputs then have the Hong–Ou–Mandel visibility x (Shi and Byrnes, arXiv:2105.09583).
         """
+        if (alike := self.indistinguishability) < 1:
+            common, (lit, norms) = math.sqrt(alike), self._spreading(transfer)
+            own = math.sqrt((1 - alike) / (1 + common)) * np.diag(norms)[lit]
+            transfer = np.vstack([math.sqrt(common) * transfer, own])
+        if self.two_mode:
+            sources = transfer.reshape(len(transfer), transfer.shape[1] // 2, 2)
+            transfer = (sources @ _SOURCE_SPLITTER).reshape(transfer.shape)
+        return transfer
+
+    def behind(self, transfer: Array, amplitude: Array) -> tuple[Optics, Routing | None]:
+        """Return the light in the internal modes, and its way from those to the detectors."""
         routing, r = None, self.squeezing
         if self.indistinguishability < 1:
-            common, norms = math.sqrt(self.indistinguishability), np.linalg.norm(transfer, axis=0)
-            lit = (norms > 0) & (r != 0)
+            lit, norms = self._spreading(transfer)
             homes = np.append(np.arange(len(transfer)), np.full(lit.sum(), SPREAD))
             routing = Routing(homes, np.abs(transfer[:, lit] / norms[lit]) ** 2)
-            own = np.sqrt(1 - common) * np.diag(norms)[lit]
-            transfer = np.vstack([np.sqrt(common) * transfer, own])
-            amplitude = np.pad(amplitude, (0, len(own)))
-        if self.two_mode:
-            transfer = (transfer.reshape(len(transfer), -1, 2) @ _SOURCE_SPLITTER).reshape(
-                transfer.shape
-            )
+            amplitude = np.pad(amplitude, (0, lit.sum()))
         coherences: dict[str, Any] = {
             "squeezed": 1 - self.thermalisation,
             "squashed": np.tanh(np.abs(r)),
             "thermal": 0.0,
         }
+        transfer = self.internal_transfer(transfer)
         return Optics.of(transfer, r, amplitude, coherences[self.light]), routing
 
 

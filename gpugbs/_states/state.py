@@ -8,17 +8,21 @@ import numpy as np
 
 from gpugbs._memory import require_memory
 from gpugbs._states.amplifiers import Amplifiers
+from gpugbs._states.bargmann import Expansion
+from gpugbs._states.dark_chances import log_dark_chance
 from gpugbs._states.generating import Functional, Generating, Layout
 from gpugbs._states.linalg import components
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments, PrincipalAxes, SingleModes, Subspace
 from gpugbs._states.optics import Optics
+from gpugbs._states.origins import Columns, Covariance, LossyGraph, Origin, Selection, SideBySide
 from gpugbs._states.parts import Part, Parts
 from gpugbs._states.routing import Routing
 from gpugbs._states.totals import Totals
 from gpugbs._types import Array
 
 _MOMENTS_BYTES = 96  # for each pair of modes: both moments, and the copies that their users make
+_FEW_CLICKS = 1e-8  # for each internal mode; below this, 1 − F(0) has under seven digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,7 @@ class State:
     unstated: str | None = None
     # With one, its modes are internal. Only the members that say so concern the detectors.
     routing: Routing | None = None
+    made_from: Origin | None = None  # where that knows the state more accurately than `given`
 
     @classmethod
     def combined(cls, states: Sequence["State"]) -> "State":
@@ -37,15 +42,44 @@ class State:
             return states[0]
         routing = Routing.joined([each.routes for each in states])
         optics = [each.given for each in states if isinstance(each.given, Optics)]
-        if len(optics) == len(states):
-            return cls(Optics.joined(optics), routing=routing)
         starts = np.cumsum([0, *(each.modes for each in states)])
+        origin = SideBySide([each.origin for each in states], starts)
+        if len(optics) == len(states):
+            return cls(Optics.joined(optics), routing=routing, made_from=origin)
         parts = [
             replace(part, modes=start + part.modes)
             for start, each in zip(starts, states, strict=False)
             for part in each.parts.parts
         ]
-        return cls(Parts(int(starts[-1]), parts), routing=routing)
+        return cls(Parts(int(starts[-1]), parts), routing=routing, made_from=origin)
+
+    @cached_property
+    def origin(self) -> Origin:
+        """What it was made from, or else the most accurate form that it has."""
+        given = self.given
+        if self.made_from is not None:
+            return self.made_from
+        if isinstance(given, Optics):
+            return Columns(given)
+        if isinstance(given, Mixture) and not given.has_loops:
+            return LossyGraph(given, np.ones(self.modes))
+        return Covariance(given if isinstance(given, Moments) else given.moments())
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        """Its Bargmann form, from which all probabilities of patterns are computed."""
+        return Expansion(self.origin.factors(np.arange(self.modes), np.ones(self.modes)))
+
+    @cached_property
+    def _finer_moments(self) -> Moments | None:
+        """Its moments from its origin, if `given` has rounded some of them away."""
+        if self.made_from is None and (isinstance(self.given, Parts) or self._is_displaced_mixture):
+            return None
+        return self.origin.finer_moments()
+
+    @property
+    def _is_displaced_mixture(self) -> bool:
+        return isinstance(self.given, Mixture) and self.given.has_loops
 
     @property
     def detectors(self) -> int:
@@ -70,13 +104,17 @@ class State:
         if self.routing is None:
             return self.reduced(kept)
         modes, shares, routing = self.routing.restricted(kept)
-        return State(self.linear_form.reduced(modes).attenuated(shares), routing=routing)
+        given = self.linear_form.reduced(modes).attenuated(shares)
+        return State(given, routing=routing, made_from=Selection(self.origin, modes, shares))
 
     @cached_property
     def detector_groups(self) -> list[Array]:
         """The groups of detectors whose counts are independent. Dark ones may be left out."""
-        groups, routing = self.linear_form.groups, self.routing
-        if routing is None:
+        return self._at_detectors(self.linear_form.groups)
+
+    def _at_detectors(self, groups: list[Array]) -> list[Array]:
+        """Turn independent groups of internal modes into those of the detectors."""
+        if (routing := self.routing) is None:
             return groups
         is_lit = self.single_modes.mean_counts() > 0
         members = np.zeros((self.modes, len(groups) + len(routing.spreading)))
@@ -86,9 +124,16 @@ class State:
         return components(reached @ reached.T)
 
     def independent_parts(self) -> "Iterator[tuple[Array, State]]":
-        """Every group of detectors, dark ones too, with the light at those alone."""
-        lit = np.concatenate([np.zeros(0, int), *self.detector_groups])
-        for group in [*self.detector_groups, *np.setdiff1d(range(self.detectors), lit)[:, None]]:
+        """Yield every group of detectors, dark ones too, with the light at those alone.
+
+        Unlike `detector_groups`, these stay joined by a coupling that no sample could show.
+        """
+        is_narrow = self.expansion.is_narrow
+        groups = (
+            self.detector_groups if is_narrow else self._at_detectors(self.expansion.whole.groups)
+        )
+        lit = np.concatenate([np.zeros(0, int), *groups])
+        for group in [*groups, *np.setdiff1d(range(self.detectors), lit)[:, None]]:
             yield group, self if len(group) == self.detectors else self.at_detectors(group)
 
     def detected_means(self) -> Array:
@@ -97,10 +142,11 @@ class State:
         return means if self.routing is None else self.routing.applied(means)
 
     def detected_covariance(self) -> Array:
-        own = self.moments.count_covariance()
-        if self.routing is None:
-            return own
-        return self.routing.moments(self.moments.mean_counts(), own)[1]
+        """Return the covariance of the counts at the detectors."""
+        if (routing := self.routing) is None:
+            return self.moments.count_covariance()
+        bunching = routing.applied(routing.applied(self.moments.bunching()).T)
+        return bunching + np.diag(self.detected_means())
 
     @cached_property
     def layout(self) -> Layout:
@@ -117,7 +163,10 @@ class State:
         if not self.routes.spreads:
             return -np.expm1(self.routes.applied(self.single_modes.log_dark_chances()))
         each = np.arange(self.detectors)[:, None]
-        return 1 - self.generating.mean_products(Functional.dark(self.detectors), each)
+        chances = 1 - self.generating.mean_products(Functional.dark(self.detectors), each)
+        for dim in each[chances < _FEW_CLICKS * self.modes]:
+            chances[dim] = -np.expm1(log_dark_chance(self.moments, self.routes.rows(dim)[0]))
+        return chances
 
     @property
     def modes(self) -> int:
@@ -133,7 +182,8 @@ class State:
         elif isinstance(self.given, Mixture):  # a graph's state, which keeps its exact zeros
             pairing = self.given.pairing[np.ix_(kept, kept)]
             return State(Mixture.pure(pairing, self.given.loops), self.unstated)
-        return State(self.linear_form.reduced(kept), self.unstated)
+        origin = Selection(self.origin, kept) if self.routing is None else None
+        return State(self.linear_form.reduced(kept), self.unstated, made_from=origin)
 
     @cached_property
     def mean_photons(self) -> float:
@@ -143,15 +193,15 @@ class State:
     @cached_property
     def single_modes(self) -> SingleModes:
         """Each mode alone, which needs no modes × modes matrix."""
-        return self.linear_form.single_modes()
+        return (self._finer_moments or self.linear_form).single_modes()
 
     @cached_property
     def moments(self) -> Moments:
         if isinstance(self.given, Moments):
-            return self.given
+            return self._finer_moments or self.given
         subject = f"this takes a matrix of all {self.modes} modes, which"
         require_memory(_MOMENTS_BYTES * self.modes**2, subject)
-        return self.given.moments()
+        return self._finer_moments or self.given.moments()
 
     @property
     def subspace(self) -> Subspace | None:
@@ -172,7 +222,7 @@ class State:
     @property
     def linear_form(self) -> Optics | Moments:
         """The smallest form from which the moments of any modes follow."""
-        return self.given if isinstance(self.given, Optics) else self.moments
+        return self.given if isinstance(self.given, Optics | Moments) else self.moments
 
     @cached_property
     def parts(self) -> Parts:
@@ -231,7 +281,7 @@ class State:
     @property
     def at_some_strength(self) -> "State":
         """The state itself, or with its arbitrary strength as if that had been stated."""
-        return State(self.given) if self.unstated else self
+        return State(self.given, made_from=self.made_from) if self.unstated else self
 
     def require_strength(self, purpose: str) -> None:
         """Refuse a state of unstated strength. `purpose` ends the message."""

@@ -99,13 +99,19 @@ def test_the_total_of_an_ideal_state():
     assert found == pytest.approx(expected, rel=1e-10, abs=0)
 
 
-def test_a_probability_that_has_lost_its_digits_is_refused(monkeypatch):
-    for strategy in (Contour, LowRank):
-        monkeypatch.setattr(strategy, "work", math.inf)
+def test_a_probability_that_has_lost_its_digits_is_computed_again_or_refused(monkeypatch):
     unitary = gpugbs.haar_unitary(2, seed=1)
     state = GaussianState.from_interferometer(unitary, [1.4, 0.3], displacement=[16, 14j])
+    patterns = [[250, 200], [200, 230]]
+    expected = probability(state, patterns)
+    for strategy in (Contour, LowRank):
+        monkeypatch.setattr(strategy, "work", math.inf)
+    assert probability(state, patterns) == pytest.approx(expected, rel=1e-6, abs=0)
+    # An odd total of nearly lossless light is far below the terms of every way to it.
+    monkeypatch.undo()
+    state = GaussianState.from_interferometer(unitary, [3, 2.5], transmission=1 - 1e-14)
     with pytest.raises(gpugbs.CapacityError, match="cancels"):
-        probability(state, gpugbs.sample(state, 20, max_photons=600, seed=1))
+        probability(state, [400, 401])
 
 
 @pytest.mark.parametrize("name", STATES)

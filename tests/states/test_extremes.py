@@ -78,7 +78,8 @@ def test_a_narrow_state_has_the_probabilities_of_the_whole(transmission, detecto
     _, state = narrow(260, transmission=transmission, displacement=np.linspace(0, 0.1j, 260))
     patterns = sample(state, 40, max_photons=6, detector=detector, seed=1)
     found = probability(state, patterns, detector=detector, given_total=detector == "pnr")
-    monkeypatch.setattr(type(state_of(state)), "subspace", None)
+    assert state_of(state).expansion.is_narrow
+    monkeypatch.setattr(state_of(state).expansion, "is_narrow", False)
     whole = probability(state, patterns, detector=detector, given_total=detector == "pnr")
     assert found == pytest.approx(whole, rel=1e-8, abs=0)
 

@@ -1,0 +1,68 @@
+"""The distribution of the number of clicks of small groups, with six digits for rare numbers."""
+
+import math
+
+import numpy as np
+
+from gpugbs._errors import CapacityError
+from gpugbs._measurement.detectors import CLICKS
+from gpugbs._probabilities import vacuum
+from gpugbs._probabilities.totals import log_totals
+from gpugbs._states.state import State
+from gpugbs._types import Array
+
+_ROUNDING, _TOLERANCE = 2e-16, 1e-7
+_TABLE_ERROR = 1e-9  # the most in a sum over the patterns of 16 modes
+_MOST_WORK = 3e10  # for the rare numbers of one group, which is about ten seconds
+
+
+def exact_click_numbers(state: State) -> tuple[Array, Array]:
+    """Return the probabilities of 0 … m clicks, and the errors of any that lack six digits."""
+    chances, errors = _from_the_table(state)
+    if not errors.any():
+        return chances, errors
+    chances, errors = np.ones(1), np.zeros(1)
+    for _, own in state.independent_parts():
+        found, own_errors = _of_group(own)
+        errors = np.convolve(errors, found + own_errors) + np.convolve(chances, own_errors)
+        chances = np.convolve(chances, found)
+    return chances, np.where(errors > _TOLERANCE * chances, errors, 0)
+
+
+def _from_the_table(state: State) -> tuple[Array, Array]:
+    """Add up the quick table of all patterns. Return the errors too, where they are not slight."""
+    m, quick = state.detectors, vacuum.click_numbers(state)
+    chances = np.append(quick, np.zeros(m + 1 - len(quick)))
+    if m > vacuum.MAX_LISTED_MODES:  # it has several tables, whose errors are absolute
+        return chances, np.where(chances < _TABLE_ERROR / _TOLERANCE, _TABLE_ERROR, 0)
+    # A pattern of c clicks is a sum of the dark chances of 2^c sets. Summed over all patterns, each
+    # pattern of k ≤ c clicks is counted once for each set between its own clicks and those c.
+    terms = [
+        sum(math.comb(m - k, c - k) * 2 ** (c - k) * chances[k] for k in range(c + 1))
+        for c in range(m + 1)
+    ]
+    errors = _ROUNDING * (1 + state.detected_means().max()) * np.array(terms)
+    return chances, np.where(errors > _TOLERANCE * chances, errors, 0)
+
+
+def _of_group(state: State) -> tuple[Array, Array]:
+    """Compute again those numbers of clicks of a coupled group that cancel in its table."""
+    if state.detectors == 1:
+        dark = math.exp(state.expansion.log_vacuum)
+        return np.array([dark, state.click_probabilities()[0]]), np.zeros(2)
+    chances, errors = _from_the_table(state)
+    # One sum may give all rare numbers at once. Otherwise, the cheap ones are listed one by one.
+    if len(rare := np.flatnonzero(errors)) and not _refine(state, rare, chances, errors):
+        for count in rare[:, None]:
+            _refine(state, count, chances, errors)
+    return chances, errors
+
+
+def _refine(state: State, counts: Array, chances: Array, errors: Array) -> bool:
+    """Replace these entries by accurate ones, and tell whether that was affordable."""
+    try:
+        chances[counts] = np.exp(log_totals(state, counts, CLICKS, ("cpu", None), _MOST_WORK))
+    except CapacityError:
+        return False
+    errors[counts] = 0
+    return True

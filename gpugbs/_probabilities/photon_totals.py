@@ -1,0 +1,131 @@
+"""The probability of each total photon number, to six digits.
+
+`Totals` has the eigenvalues q of the matrix A, and its recurrence is right for nearly every state.
+It can fail in two ways. An odd total of dim or nearly lossless light rests on sums q + q′ of two
+eigenvalues that almost cancel. And a displacement along a squeezed quadrature makes the terms of
+the recurrence alternate. Both are detected here, and then repaired in decimal arithmetic.
+"""
+
+import decimal
+from decimal import Decimal
+
+import numpy as np
+
+from gpugbs._background import stop_if_abandoned
+from gpugbs._errors import CapacityError
+from gpugbs._probabilities.waiting import announce
+from gpugbs._states.linalg import eigh
+from gpugbs._states.state import State
+from gpugbs._states.totals import Totals
+from gpugbs._types import Array
+
+_TOLERANCE = 1e-7
+_ROUNDING = 2e-16
+_GAUGE = 1.0137  # a tilt that changes every rounding, and nothing else
+_MOST_WORK = 2e11
+
+
+def log_photon_totals(state: State, most: int) -> Array:
+    """Return log P(0) … log P(most) of the total photon number."""
+    totals, log_vacuum = state.totals, state.expansion.log_vacuum
+    shifts = np.zeros_like(totals.q)
+    if not _resolves_odd_totals(state, most):
+        totals, shifts = _spectrum(state, most)
+    if not shifts.any():
+        logs = totals.log_probabilities(most) - totals.log_vacuum
+        if _is_steady(totals, logs):
+            return logs + log_vacuum
+    digits = 40 + int(np.log10(1 + totals.q.max() / (abs(shifts.sum()) or 1)))
+    before = np.full(most + 1, np.nan)
+    while True:
+        logs = _in_decimals(totals, shifts, most, digits)
+        if _agree(logs, before):
+            return logs + log_vacuum
+        digits, before = 2 * digits, logs
+
+
+def _agree(logs: Array, again: Array) -> bool:
+    return bool(np.isclose(logs, again, rtol=0, atol=_TOLERANCE / 10).all())
+
+
+def _resolves_odd_totals(state: State, most: int) -> bool:
+    """Tell whether the samplers' eigenvalues add up to tr C accurately enough for these totals."""
+    sources, (q, e) = state.expansion.sources, (state.totals.q, state.totals.e)
+    trace = sum(source.mixing_trace() for source in sources)
+    if trace == 0 and state.is_pure:
+        return True
+    error = abs(q.sum() / 2 - trace) + _ROUNDING * q.max()
+    return bool(error * (most + state.mean_photons) <= _TOLERANCE * min(trace + e.sum(), 1))
+
+
+def _spectrum(state: State, most: int) -> tuple[Totals, Array]:
+    """Return the eigenvalues of A from the state's origin, and small shifts to be added to them.
+
+    If C is far smaller than B, the eigenvalues are the pairs ±λ of B. Each is then shifted by the
+    mean of C in its eigenvector, which is right to first order.
+    """
+    parts = [source.gathered().quadratures() for source in state.expansion.sources]
+    spectra = [eigh(pairing + mixing) for pairing, mixing, _ in parts]
+    largest = max(values[-1] for values, _ in spectra)
+    odd = sum(mixing.trace() / 2 + b @ b for _, mixing, b in parts)
+    # The total n holds about n photons of the widest quadrature, so it feels that one's C n-fold.
+    for (_, mixing, _), (values, axes) in zip(parts, spectra, strict=True):
+        if values[-1] == largest:
+            odd = max(odd, most * float(axes[:, -1] @ mixing @ axes[:, -1]))
+    is_resolved = most * _ROUNDING * largest <= _TOLERANCE * odd
+    found = []
+    for (pairing, mixing, b), (values, axes) in zip(parts, spectra, strict=True):
+        shift = np.zeros(len(values))
+        if not is_resolved:
+            if (most * np.linalg.norm(mixing) / largest) ** 2 > 5 * _TOLERANCE:
+                raise CapacityError(
+                    f"the probabilities of totals up to {most} cannot be computed to six digits, "
+                    "because this state's odd totals are too rare beside its even ones"
+                )
+            values, axes = eigh(pairing)
+            values, shift = (values - values[::-1]) / 2, np.sum(axes * (mixing @ axes), axis=0)
+        rising, half = np.stack([values, (b @ axes) ** 2, shift]), len(values) // 2
+        found.append(np.stack([rising[:, ::-1][:, :half], rising[:, :half]], axis=1))
+    q, e, shifts = np.concatenate(found, axis=2)
+    return Totals(q, e), shifts
+
+
+def _is_steady(totals: Totals, logs: Array) -> bool:
+    """Tell whether the recurrence in double precision has kept the digits of log P(n)/P(0)."""
+    possible = logs if totals.e.any() or totals.q.sum(axis=0).any() else logs[::2]
+    if np.isinf(possible).any():  # it has underflowed or cancelled, unless there is no light
+        return not totals.q.any() and not totals.e.any()
+    if not totals.e[totals.q < 0].any():  # all of its terms are positive
+        return True
+    tilted = Totals(totals.q / _GAUGE, totals.e / _GAUGE)
+    again = tilted.log_probabilities(len(logs) - 1) - tilted.log_vacuum
+    return _agree(logs, again + np.arange(len(logs)) * np.log(_GAUGE))
+
+
+def _in_decimals(totals: Totals, shifts: Array, most: int, digits: int) -> Array:
+    """Return log P(n)/P(0), by n·P(n) = Σ q·R(n)/2 + e·U(n), which sums over the quadratures.
+
+    R(n) = Σₖ qᵏ⁻¹·P(n − k) and U(n) = Σₖ k·qᵏ⁻¹·P(n − k) follow from their own last values.
+    """
+    is_lit = (totals.q != 0) | (totals.e != 0) | (shifts != 0)
+    work = most * (6 * np.count_nonzero(is_lit) * (600 + digits**2 / 50) + 1e5)
+    if work > _MOST_WORK:
+        raise CapacityError(
+            f"the probabilities of totals up to {most} take too long: their terms cancel so "
+            f"heavily that they need {digits} digits"
+        )
+    announce(work)
+    context = decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
+    exact, logs = np.frompyfunc(Decimal, 1, 1), np.zeros(most + 1)
+    with decimal.localcontext(context):
+        q, e = exact(totals.q[is_lit]) + exact(shifts[is_lit]), exact(totals.e[is_lit])
+        chance, plain, counted = Decimal(1), 0 * q, 0 * q
+        for n in range(1, most + 1):
+            stop_if_abandoned()
+            plain = chance + q * plain
+            counted = plain + q * counted
+            chance = (q @ plain / 2 + e @ counted) / n
+            power = chance.adjusted()
+            mantissa = float(chance.scaleb(-power))
+            logs[n] = np.log(mantissa) + power * np.log(10) if mantissa > 0 else -np.inf
+    return logs

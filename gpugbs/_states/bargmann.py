@@ -1,0 +1,278 @@
+"""The matrices whose hafnians are a state's probabilities, which is its Bargmann form.
+
+Up to its vacuum probability, the state is ρ(z, w) = exp(zᵀBz/2 + zᵀCw + wᵀB̄w/2 + γᵀz + γ̄ᵀw). The
+symmetric B pairs photons. The Hermitian C ⪰ 0 makes the state mixed, and γ has the loops.
+
+B and C are kept apart because they can differ by many orders of magnitude. Dim light has C ~ |B|²,
+and nearly lossless light has a C of the size of its loss. A pattern with an odd total rests on C
+alone, so a matrix that holds their sum, as one of quadratures does, would round that pattern away.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._memory import require_memory
+from gpugbs._states.interruptible import interruptible
+from gpugbs._states.linalg import components, is_narrow, orthonormal
+from gpugbs._states.moments import Moments
+from gpugbs._types import Array
+
+# An entry is rounding noise if it is this small beside the terms of both of its modes.
+_NOISE = 1e-14
+_CANCELLED = 1e-15  # and so is a sum that is this small beside its own terms
+_BYTES = 96  # for each pair of modes: B, C, and the copies that are made on the way
+
+
+@dataclass(frozen=True, eq=False)
+class Bargmann:
+    """B, C and γ of some modes. They decide every pattern in which all other modes are empty."""
+
+    pairing: Array  # B
+    mixing: Array  # C
+    loops: Array  # γ
+
+    @property
+    def modes(self) -> int:
+        return len(self.loops)
+
+    @cached_property
+    def is_pure(self) -> bool:
+        return not self.mixing.any()
+
+    @cached_property
+    def groups(self) -> list[Array]:
+        """The groups of modes whose counts are independent of each other."""
+        return components((self.pairing != 0) | (self.mixing != 0))
+
+    def at(self, modes: Array) -> "Bargmann":
+        """Return the form of these modes. A mode may be listed several times."""
+        square = modes[:, None], modes
+        return Bargmann(self.pairing[square], self.mixing[square], self.loops[modes])
+
+    def scaled(self, factors: Array) -> "Bargmann":
+        """Multiply the amplitude of each photon in mode i by factors[i]."""
+        both = np.outer(factors, factors)
+        return Bargmann(both * self.pairing, both * self.mixing, factors * self.loops)
+
+    def quadratures(self) -> tuple[Array, Array, Array]:
+        """Return B, C and γ in the real basis x₁ … x_m, p₁ … p_m, without any rounding.
+
+        With the excess X and the centre d, the matrices add up to A = X·(I + X)⁻¹, and the vector
+        is b = (I + X)⁻¹·d.
+        """
+        b, c, m = self.pairing, self.mixing, self.modes
+        pairing, mixing = np.empty((2, 2 * m, 2 * m))
+        pairing[:m, :m], pairing[m:, m:] = b.real, -b.real
+        pairing[:m, m:] = pairing[m:, :m] = b.imag
+        mixing[:m, :m] = mixing[m:, m:] = c.real
+        mixing[:m, m:], mixing[m:, :m] = -c.imag, c.imag
+        return pairing, mixing, np.concatenate([self.loops.real, self.loops.imag])
+
+
+class Term(NamedTuple):
+    """The matrix left·core·leftᵀ in B, or left·core·leftᴴ in C.
+
+    `left` is None for the identity matrix. A `core` with one axis is a diagonal matrix.
+    """
+
+    left: Array | None
+    core: Array
+
+    def _weighted(self, rows: Array) -> Array:
+        return rows * self.core if self.core.ndim == 1 else rows @ self.core
+
+    def block(self, modes: Array, is_hermitian: bool) -> tuple[Array, Array]:
+        """Return the entries among these modes, and the size of the terms on their diagonal."""
+        if self.left is None:
+            return self.core[modes[:, None], modes], np.zeros(len(modes))
+        weighted = self._weighted(rows := self.left[modes])
+        sizes = np.abs(weighted * rows).sum(axis=1)
+        return products(weighted, rows.conj() if is_hermitian else rows), sizes
+
+    def times(self, vector: Array, is_hermitian: bool) -> Array:
+        """Multiply the matrix with a vector, without forming the matrix."""
+        if self.left is None:
+            return self.core @ vector
+        inner = (vector.conj() @ self.left).conj() if is_hermitian else vector @ self.left
+        return self.left @ (self.core * inner if self.core.ndim == 1 else self.core @ inner)
+
+    def hermitian_trace(self) -> float:
+        if self.left is None:
+            return float(self.core.trace().real)
+        return float(np.vdot(self.left, self._weighted(self.left)).real)
+
+    def reach(self) -> Array:
+        """Return each mode's largest factor, whose square is about its share of photons."""
+        factors = self.core if self.left is None else self._weighted(self.left)
+        return np.abs(factors).max(axis=1, initial=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """The Bargmann form of all modes of a state, as factors. Few inputs make the factors thin."""
+
+    pairing: list[Term]  # their sum is B
+    mixing: list[Term]  # their sum is C
+    amplitude: Array  # ⟨a⟩
+    log_undisplaced_vacuum: float
+
+    @classmethod
+    def traced(
+        cls, pairing: Term, links: Array, lost: Array, amplitude: Array, log_vacuum: float
+    ) -> "Factors":
+        """Discard the last modes of a pure state whose B is [[pairing, links], [linksᵀ, lost]].
+
+        With F = links, D = lost and P = (I − D̄·D)⁻¹, that adds F·P·D̄·Fᵀ to B, and leaves
+        C = F·P·Fᴴ. Nothing is subtracted, so the smallest loss keeps its digits. `log_vacuum`
+        belongs to the pure state.
+        """
+        if not len(lost):
+            return cls([pairing], [], amplitude, log_vacuum)
+        gaps = np.eye(len(lost)) - lost.conj() @ lost
+        gains = interruptible(np.linalg.inv, gaps)
+        log_vacuum -= interruptible(np.linalg.slogdet, gaps)[1] / 2
+        terms = [pairing, Term(links, gains @ lost.conj())]
+        return cls(terms, [Term(links, gains)], amplitude, float(log_vacuum))
+
+    @classmethod
+    def of_moments(cls, moments: Moments, basis: Array | None = None) -> "Factors":
+        """Solve for B and C, of a state that may lie behind the orthonormal columns `basis`.
+
+        C is a difference of moments here, so it is only as accurate as they are.
+        """
+        n, m, modes = moments.normal, moments.anomalous, len(moments.amplitude)
+        husimi = np.block([[n.T, m], [m.conj(), n]]) + np.eye(2 * modes)
+        solved = interruptible(lambda q: np.linalg.solve(q, np.vstack([m, n])), husimi)
+        pairing, mixing = solved[:modes], solved[modes:].conj()
+        is_pure = moments.is_purified or _is_only_noise(mixing, moments, basis is not None)
+        return cls(
+            [Term(basis, _tidied(pairing, np.abs(pairing).max(axis=0, initial=0), False))],
+            [] if is_pure else [Term(basis, _tidied(mixing, mixing.diagonal().real, True))],
+            moments.amplitude if basis is None else basis @ moments.amplitude,
+            float(-interruptible(np.linalg.slogdet, husimi)[1] / 2),
+        )
+
+    @cached_property
+    def loops(self) -> Array:
+        """γ = α − B·ᾱ − C·α, for the amplitudes α."""
+        loops = alpha = self.amplitude.astype(complex)
+        if alpha.any():
+            loops = loops - sum(term.times(alpha.conj(), False) for term in self.pairing)
+            loops = loops - sum(term.times(alpha, True) for term in self.mixing)
+        return loops
+
+    @property
+    def log_vacuum(self) -> float:
+        return self.log_undisplaced_vacuum - float(np.vdot(self.amplitude, self.loops).real)
+
+    @property
+    def rank(self) -> int:
+        """A bound on the number of dimensions that the light fills."""
+        lefts = [term.left for term in self.pairing]
+        return 1 + max(len(self.amplitude) if each is None else each.shape[1] for each in lefts)
+
+    def reach(self) -> Array:
+        """Return about the root of each dim mode's mean count, which cannot underflow."""
+        sizes = [term.reach() for term in self.pairing[:1] + self.mixing]
+        return np.max([np.abs(self.loops), *sizes], axis=0)
+
+    def mixing_trace(self) -> float:
+        """Return tr C, which is P(1)/P(0) if there is no displacement."""
+        return float(sum(term.hermitian_trace() for term in self.mixing))
+
+    def at(self, modes: Array) -> Bargmann:
+        """Multiply the factors out for these modes."""
+        matrices = []
+        for terms, is_hermitian in ((self.pairing, False), (self.mixing, True)):
+            matrix, sizes = np.zeros((len(modes),) * 2, dtype=complex), np.zeros(len(modes))
+            for term in terms:
+                entries, own = term.block(modes, is_hermitian)
+                matrix, sizes = matrix + entries, sizes + own
+            matrices.append(_tidied(matrix, sizes, is_hermitian) if terms else matrix)
+        return Bargmann(matrices[0], matrices[1], self.loops[modes])
+
+    def gathered(self) -> Bargmann:
+        """Return a form with the same total photon number, in as few modes as the light fills."""
+        left = self.pairing[0].left
+        if left is None or self.rank >= len(left):
+            return self.at(np.arange(len(self.amplitude)))
+        turn = orthonormal(np.column_stack([left, self.amplitude])).conj().T
+        pairing, mixing = (
+            [Term(turn @ term.left, term.core) for term in terms]
+            for terms in (self.pairing, self.mixing)
+        )
+        return Factors(pairing, mixing, turn @ self.amplitude, 0.0).at(np.arange(len(turn)))
+
+
+class Expansion:
+    """The Bargmann form of a whole state, whose independent sources lie side by side."""
+
+    def __init__(self, sources: Sequence[Factors]) -> None:
+        self.sources = sources
+        self._starts = np.cumsum([0, *(len(each.amplitude) for each in sources)])
+        self.modes = int(self._starts[-1])
+        self.log_vacuum = sum(each.log_vacuum for each in sources)
+        self.rank = sum(each.rank for each in sources)
+        # A narrow state has so many modes that only those of a few patterns are multiplied out.
+        self.is_narrow = is_narrow(self.rank, self.modes)
+
+    @cached_property
+    def whole(self) -> Bargmann:
+        subject = f"this takes a matrix of all {self.modes} modes, which"
+        require_memory(_BYTES * self.modes**2, subject)
+        return self._multiplied(np.arange(self.modes))
+
+    def at(self, modes: Array) -> Bargmann:
+        """Return the form of these modes."""
+        return self._multiplied(modes) if self.is_narrow else self.whole.at(modes)
+
+    def _multiplied(self, modes: Array) -> Bargmann:
+        if len(self.sources) == 1:
+            return self.sources[0].at(modes)
+        pairing, mixing = np.zeros((2, len(modes), len(modes)), dtype=complex)
+        loops = np.zeros(len(modes), dtype=complex)
+        for source, start, end in zip(self.sources, self._starts, self._starts[1:], strict=False):
+            rows = np.flatnonzero((start <= modes) & (modes < end))
+            own, square = source.at(modes[rows] - start), np.ix_(rows, rows)
+            pairing[square], mixing[square], loops[rows] = own.pairing, own.mixing, own.loops
+        return Bargmann(pairing, mixing, loops)
+
+
+def products(first: Array, second: Array) -> Array:
+    """Return first·secondᵀ, with zeros for the sums that cancel down to their own rounding."""
+    sums = first @ second.T
+    sums[np.abs(sums) <= _CANCELLED * (np.abs(first) @ np.abs(second).T)] = 0
+    return sums
+
+
+def _tidied(matrix: Array, sizes: Array, is_hermitian: bool) -> Array:
+    """Make the symmetry exact, and restore the zeros that rounding has hidden.
+
+    `sizes` has the size of each mode's own terms. An entry is judged by the dimmer of its modes.
+    """
+    matrix = (matrix + (matrix.conj() if is_hermitian else matrix).T) / 2
+    if sizes.any():
+        matrix[np.abs(matrix) <= _NOISE * np.minimum.outer(sizes, sizes)] = 0
+    return matrix
+
+
+def _is_only_noise(mixing: Array, moments: Moments, is_turned: bool) -> bool:
+    """Tell whether the C of nearly pure moments is their rounding, and not a slight loss.
+
+    Loss gives a C without negative eigenvalues, whereas rounding gives both signs. Moments that
+    were turned into another basis have lost the digits that could show a slight loss.
+    """
+    if not mixing.any():
+        return True
+    if (mixing.diagonal().real > 1e-6 * (1 + moments.normal.diagonal().real.max())).any():
+        return False
+    if not moments.is_pure:
+        return False
+    if is_turned or (mixing.diagonal().real <= _NOISE * moments.normal.diagonal().real).all():
+        return True
+    values = interruptible(np.linalg.eigvalsh, mixing)
+    return bool(values[0] < -0.1 * values[-1])

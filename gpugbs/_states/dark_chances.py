@@ -1,0 +1,23 @@
+"""The chance that one detector is dark, with the digits that a dim detector's clicks need.
+
+With the excess X and the centre d of the light that reaches the detector, that chance is
+D = exp(−dᵀ·(I + X)⁻¹·d)/√det(I + X). Subtracting it from 1 would leave an absolute error of 10⁻¹⁶,
+so this module computes log D.
+"""
+
+import numpy as np
+
+from gpugbs._states.moments import Moments
+from gpugbs._types import Array
+
+
+def log_dark_chance(moments: Moments, shares: Array) -> float:
+    """Return log D of a detector that gets these shares of the photons of the internal modes."""
+    reaching = np.flatnonzero(shares)
+    light = moments.reduced(reaching).attenuated(shares[reaching])
+    values, axes = light.principal_axes
+    # The eigenvalues of dim squeezed light nearly cancel, so their sum is taken from the photons.
+    series = values**2 * (1 / 2 - values / 3 + values**2 / 4)
+    rest = np.where(np.abs(values) < 1e-4, series, values - np.log1p(values))
+    exponent = np.sum((light.centre @ axes) ** 2 / (1 + values))
+    return float(rest.sum() / 2 - light.normal.trace().real - exponent)

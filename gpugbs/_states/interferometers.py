@@ -1,0 +1,36 @@
+"""The origin of a state that `GaussianState.from_interferometer` has made."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpugbs._states.bargmann import Factors
+from gpugbs._states.origins import Origin, Paths, missing_rows
+from gpugbs._states.sources import Sources
+from gpugbs._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Interferometer(Origin):
+    """Sources behind a matrix. The transmission η stays apart from it, so that 1 − η is exact."""
+
+    sources: Sources
+    matrix: Array
+    transmission: Array
+    amplitude: Array
+
+    @cached_property
+    def _paths(self) -> Paths:
+        sources, eta, lit = self.sources, self.transmission, self.sources.squeezing != 0
+        own = missing_rows(self.matrix[:, lit])
+        lost = np.zeros((len(own), len(lit)), dtype=complex)
+        lost[:, lit] = own
+        lost = np.vstack([lost, np.sqrt(1 - eta[eta < 1, None]) * self.matrix[eta < 1]])
+        detected = sources.internal_transfer(np.sqrt(eta)[:, None] * self.matrix)
+        amplitude = np.append(self.amplitude, np.zeros(len(detected) - len(eta)))
+        lost = sources.internal_transfer(lost)
+        return Paths(sources.squeezing, sources.impurity, detected, lost, amplitude)
+
+    def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        return [self._paths.factors(modes, shares)]

@@ -1,0 +1,239 @@
+"""What a state was made from, kept so that its probabilities can be computed without cancellation.
+
+The forms that the samplers use round a loss of 10⁻¹² away, since no run could notice it. Yet a
+pattern that only this loss makes possible has a probability, and a user may ask for it. So a state
+also remembers its *origin*, in which the lost light has modes of its own. An origin holds only
+references, and computes nothing until a probability is asked for.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._states.bargmann import Factors, Term, products
+from gpugbs._states.interruptible import interruptible
+from gpugbs._states.linalg import hermitian_function, is_isometry, is_narrow
+from gpugbs._states.mixture import Mixture
+from gpugbs._states.moments import Moments
+from gpugbs._states.optics import Optics
+from gpugbs._types import Array
+
+_ROUNDING = 1e-14  # a matrix that loses less than this share of the light loses nothing
+_FEW_ROWS = 32
+_AMPLE_LOSS = 1e-4  # from this share on, C keeps twelve digits when it is taken from the moments
+_WEAK_EDGE = 1e-9  # beside the strongest; a decomposition leaves a weaker edge under seven digits
+
+
+class Origin(ABC):
+    @abstractmethod
+    def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        """Return the Bargmann form of these modes, after each has kept its share of the light.
+
+        The list has one entry for each independent source, in the order of the modes.
+        """
+
+    def finer_moments(self) -> Moments | None:
+        """Return the moments of all modes, if the state's other forms would round some away."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Selection(Origin):
+    """Some modes of another origin, each of which has kept a share of its light."""
+
+    whole: Origin
+    modes: Array
+    shares: Array | None = None
+
+    @property
+    def _shares(self) -> Array:
+        return np.ones(len(self.modes)) if self.shares is None else self.shares
+
+    def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        return self.whole.factors(self.modes[modes], self._shares[modes] * shares)
+
+    def finer_moments(self) -> Moments | None:
+        moments = self.whole.finer_moments()
+        return None if moments is None else moments.reduced(self.modes).attenuated(self._shares)
+
+
+@dataclass(frozen=True, eq=False)
+class SideBySide(Origin):
+    """Independent origins, whose modes follow one another. Modes are asked for in rising order."""
+
+    origins: list[Origin]
+    starts: Array  # the first mode of each, and then the number of all modes
+
+    def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        ends, found = modes.searchsorted(self.starts), []
+        for origin, start, first, end in zip(
+            self.origins, self.starts, ends, ends[1:], strict=False
+        ):
+            found += origin.factors(modes[first:end] - start, shares[first:end])
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance(Origin):
+    """A state that is known only by its moments."""
+
+    moments: Moments
+
+    def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        moments = self.moments.finer or self.moments
+        if not _keeps_all(modes, shares, len(moments.amplitude)):
+            moments = moments.reduced(modes).attenuated(shares)
+        if (subspace := moments.subspace) is None:
+            return [Factors.of_moments(moments)]
+        return [Factors.of_moments(subspace.core, subspace.basis)]
+
+    def finer_moments(self) -> Moments | None:
+        return self.moments.finer
+
+
+class Paths(NamedTuple):
+    """Independent squeezers, and where their light goes. Together, the rows are an isometry."""
+
+    squeezing: Array  # r·exp(iφ), for ⟨aa⟩ = −exp(iφ)·sinh r·cosh r
+    impurity: Array  # 1 − c² for each, where c is its |⟨aa⟩| over that of squeezed light
+    detected: Array  # modes × squeezers
+    lost: Array  # the amplitudes in any number of modes that no detector sees
+    amplitude: Array  # of each detected mode
+
+    def factors(self, modes: Array, shares: Array) -> Factors:
+        """Return the Bargmann form of these modes, after each has kept its share of the light."""
+        roots, kept = np.sqrt(shares), np.zeros(len(self.detected))
+        kept[modes] = shares
+        detected = roots[:, None] * self.detected[modes]
+        lit = (self.squeezing != 0) & detected.any(axis=0)
+        r, impurity, detected = np.abs(self.squeezing[lit]), self.impurity[lit], detected[:, lit]
+        phases, amplitude = -self.squeezing[lit] / r, roots * self.amplitude[modes]
+        coherence, n = np.sqrt(1 - impurity), np.sinh(r) ** 2
+        if 2 * len(modes) < len(r):  # the few modes' moments are cheaper than all the lost light
+            pairs = phases * coherence * np.sinh(2 * r) / 2
+            normal = (detected.conj() * n) @ detected.T
+            found = Factors.of_moments(Moments(normal, (detected * pairs) @ detected.T, amplitude))
+            mixing = sum(term.core.diagonal().real for term in found.mixing)
+            if (mixing > _AMPLE_LOSS * normal.diagonal().real).all():
+                return found
+        rest = np.sqrt(1 - kept[kept < 1, None]) * self.detected[kept < 1]
+        lost = _fewest_rows(np.vstack([self.lost[:, lit], rest[:, lit]]))
+        # An impure input is half of a pure state of two modes, whose other half is lost too.
+        widening, impure = 1 + n * impurity, impurity > 0
+        pairing = phases * coherence * np.tanh(r) / widening
+        partners = (np.sinh(r) * np.sqrt(impurity / widening))[impure]
+        links = np.hstack([products(detected * pairing, lost), detected[:, impure] * partners])
+        among_lost, count = np.zeros((links.shape[1],) * 2, dtype=complex), len(lost)
+        among_lost[:count, :count] = products(lost * pairing, lost)
+        among_lost[:count, count:] = lost[:, impure] * partners
+        among_lost[count:, :count] = among_lost[:count, count:].T
+        log_vacuum = -float(np.sum(np.log1p(n) + np.log1p(n * impurity))) / 2
+        return Factors.traced(Term(detected, pairing), links, among_lost, amplitude, log_vacuum)
+
+
+@dataclass(frozen=True, eq=False)
+class Columns(Origin):
+    """Optics whose loss is known only from the norms and overlaps of their columns."""
+
+    optics: Optics
+
+    def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        optics = self.optics
+        detected = optics.columns * np.sqrt(optics.transmission)
+        impurity, lost = 1 - optics.coherence**2, missing_rows(detected)
+        paths = Paths(-optics.squeezing, impurity, detected, lost, optics.amplitude)
+        return [paths.factors(modes, shares)]
+
+
+@dataclass(frozen=True, eq=False)
+class LossyGraph(Origin):
+    """An undisplaced pure state that is given by its B, behind a transmission for each mode."""
+
+    pure: Mixture
+    transmission: Array
+
+    @cached_property
+    def _has_weak_edges(self) -> bool:
+        sizes = np.abs(self.pure.pairing)
+        return bool(((sizes > 0) & (sizes < _WEAK_EDGE * sizes.max())).any())
+
+    def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        pure, kept = self.pure, np.zeros(len(self.transmission))
+        kept[modes] = shares
+        losses, roots = 1 - self.transmission * kept, np.sqrt(self.transmission[modes] * shares)
+        if len(modes) == len(kept) and not losses.any():
+            pairing = Term(None, pure.pairing[np.ix_(modes, modes)])
+            return [Factors([pairing], [], 0j * roots, pure.totals().log_vacuum)]
+        if (
+            is_narrow(int(np.count_nonzero(pure.inputs.values)), len(kept))
+            and not self._has_weak_edges
+        ):
+            values, unitary = pure.takagi
+            values, unitary = values[values > 0], unitary[:, values > 0]
+            detected, lost = (
+                np.sqrt(each)[:, None] * unitary
+                for each in (self.transmission, 1 - self.transmission)
+            )
+            paths = Paths(-np.arctanh(values), 0 * values, detected, lost, pure.loops)
+            return [paths.factors(modes, shares)]
+        groups = [group for group in pure.groups if kept[group].any()]
+        linked = np.concatenate([np.zeros(0, dtype=int), *groups])
+        lossy, edges = linked[losses[linked] > 0], pure.pairing
+        leaks, among_linked = np.sqrt(losses[lossy]), edges[np.ix_(linked, linked)]
+        gaps = np.eye(len(linked)) - among_linked.conj() @ among_linked
+        found = Factors.traced(
+            Term(None, np.outer(roots, roots) * edges[np.ix_(modes, modes)]),
+            np.outer(roots, leaks) * edges[np.ix_(modes, lossy)],
+            np.outer(leaks, leaks) * edges[np.ix_(lossy, lossy)],
+            0j * roots,
+            float(interruptible(np.linalg.slogdet, gaps)[1] / 2),
+        )
+        return [found]
+
+    def finer_moments(self) -> Moments | None:
+        return self._solved_moments if self._has_weak_edges else None
+
+    @cached_property
+    def _solved_moments(self) -> Moments:
+        """⟨aa⟩ = (I − B·B̄)⁻¹·B and ⟨a†a⟩ = B̄·⟨aa⟩. Unlike eigenvectors, this keeps weak edges."""
+        edges = self.pure.pairing
+        gaps = np.eye(len(edges)) - edges @ edges.conj()
+        pairs = interruptible(lambda matrix: np.linalg.solve(matrix, edges), gaps)
+        normal = edges.conj() @ pairs
+        moments = Moments((normal + normal.conj().T) / 2, (pairs + pairs.T) / 2, self.pure.loops)
+        return moments.attenuated(self.transmission)
+
+
+def missing_rows(matrix: Array) -> Array:
+    """Return the rows that complete a passive matrix to an isometry. They hold what it loses.
+
+    A matrix that is an isometry up to errors of both signs, as rounding leaves them, has none.
+    """
+    losses = 1 - np.sum(matrix.real**2 + matrix.imag**2, axis=0)
+    most, least = losses.max(initial=0), losses.min(initial=0)
+    if (most <= _ROUNDING or least < -0.1 * most) and is_isometry(matrix):
+        return np.zeros((0, len(losses)), dtype=complex)
+    gaps = np.eye(len(losses)) - matrix.conj().T @ matrix
+    rows = hermitian_function(gaps, lambda values: np.sqrt(values * (values > _ROUNDING)))
+    return _without_noise_in_columns(rows)
+
+
+def _fewest_rows(lost: Array) -> Array:
+    """Gather the lost light in no more modes than there are inputs, unless they are few anyway."""
+    lost = lost[lost.any(axis=1)]
+    if len(lost) <= max(lost.shape[1], _FEW_ROWS):
+        return lost
+    return _without_noise_in_columns(interruptible(lambda rows: np.linalg.qr(rows, mode="r"), lost))
+
+
+def _without_noise_in_columns(rows: Array) -> Array:
+    """Restore the zeros that a decomposition has hidden, so that separate inputs stay separate."""
+    sizes = np.abs(rows)
+    return np.where(sizes > 1e-15 * sizes.max(axis=0, initial=0), rows, 0)
+
+
+def _keeps_all(modes: Array, shares: Array, count: int) -> bool:
+    return np.array_equal(modes, np.arange(count)) and bool((shares == 1).all())

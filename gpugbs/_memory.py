@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sys
+import threading
 from pathlib import Path
 
 from gpugbs._errors import CapacityError
@@ -90,8 +91,9 @@ def _address_room(root: Path) -> list[int]:
     if limit == resource.RLIM_INFINITY:
         return []
     left = limit - 1024 * (_field(root / "proc/self/status", "VmSize:") or 0)
-    spare = _LIBRARY_ADDRESSES + _THREAD_ADDRESSES * len(os.sched_getaffinity(0))
-    return [max(left - spare, left // 2)]
+    # Threads that have started are in VmSize, so the room stays as it was planned with.
+    unstarted = max(0, len(os.sched_getaffinity(0)) + 1 - threading.active_count())
+    return [max(left - _LIBRARY_ADDRESSES - unstarted * _THREAD_ADDRESSES, left // 2)]
 
 
 def _dask_room() -> list[int]:

@@ -19,6 +19,7 @@ from gpugbs._tasks.batch import TOO_LARGE, Batch, Graph
 from gpugbs._tasks.program import TOLERANCE, Program
 from gpugbs._tasks.task import SURELY_FITS
 from gpugbs._types import COMPLEX_TYPES, Array
+from gpugbs._units import format_bytes
 
 _WORTH_SHARING = 1.6e6  # the work of a sweep that outweighs a wait after each layer
 _THREAD_BYTES = 1 << 18  # its plan, its stack and its small arrays
@@ -49,7 +50,7 @@ def execute(
     given = (batch.vertices.copy(), batch.scales.copy()) if program.counts_pairs else None
     job = _job(cpu, graph, batch, dtype)
     # Memory that malloc keeps saves page faults, but would count against a bound.
-    allocate = mapped_empty if limit is not None and limit > SURELY_FITS else aligned_empty
+    allocate = _mapped if limit is not None and limit > SURELY_FITS else aligned_empty
     grant = _Grant(threads, room, partial(allocate, dtype=dtype))
     if not _run_privately(program, job, dtype, grant):
         _run_together(program, job, dtype, grant)
@@ -57,6 +58,14 @@ def execute(
         for row in np.flatnonzero(batch.status == TOO_LARGE).tolist():
             job = _job(cpu, graph.part(slice(row, row + 1)), batch.restart(row, *given), dtype)
             _run_together(program, job, dtype, grant)
+
+
+def _mapped(size: int, dtype: np.dtype[Any]) -> Array:
+    """Call `mapped_empty`, and report a lack of memory as numpy's own allocations do."""
+    try:
+        return mapped_empty(size, dtype)
+    except OSError as error:
+        raise MemoryError(f"Unable to allocate {format_bytes(size * dtype.itemsize)}") from error
 
 
 def take_step(cpu: CpuBackend, step: Array, graph: Graph, shot: Batch) -> None:

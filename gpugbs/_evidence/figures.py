@@ -74,11 +74,12 @@ def draw_total(
         return np.add.reduceat(padded[: starts[-1] + width], starts) / width
 
     centres, shares = starts + (width - 1) / 2, binned(counts) / shots
-    curves = []
+    curves: list[tuple[str, Any]] = []
     for name, law in rivals.items():
         if law is not None:
             style = style_of(name, rivals) | {"marker": ""}
-            curves.append((name, *axes.plot(centres, binned(law), linewidth=1.1, **style)))
+            (line,) = axes.plot(centres, binned(law), linewidth=1.1, **style)
+            curves.append((name, line))
     own, measured = (_unused(name, rivals) for name in ("state", "samples"))
     if state is not None:
         whole = starts + width < len(state)  # its last entry may hold all larger totals

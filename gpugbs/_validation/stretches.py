@@ -62,9 +62,8 @@ def strongest_column(sums: Array, edges: Array, moments: Array) -> tuple[int, St
     scatter += np.maximum((1 - 2 * share) * jump * excess, -scatter) / 3
     merit = excess**2 / (scatter + 1e-3) - 2 * np.log(candidates)[:, None]
     best, column = np.unravel_index(merit.argmax(), merit.shape)
-    return int(column), Stretch(
-        edges[starts[best]], edges[stops[best]], float(candidates[best]) * len(mean)
-    )
+    start, stop = int(edges[starts[best]]), int(edges[stops[best]])
+    return int(column), Stretch(start, stop, float(candidates[best]) * len(mean))
 
 
 def strongest_direction(sums: Array, sizes: Array) -> tuple[Array, int, int]:

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from gpugbs import _checks
 from gpugbs._backends.select import cpu_backend
+from gpugbs._blas import blas_threads_by_state
 from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._tasks.batch import Batch, Graph
@@ -13,6 +14,7 @@ from gpugbs._units import format_bytes
 
 
 @explains_memory_errors
+@blas_threads_by_state
 def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> float:
     """The paper's qₙ(x₁ … x_k), for an ideal state with n photons.
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpugbs import _checks
+from gpugbs._blas import blas_threads_by_state, blas_threads_for
 from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
@@ -59,20 +60,25 @@ def probability(
 def log_probabilities(
     state: State, patterns: Array, given_total: bool, detector: Readout, machine: Machine
 ) -> Array:
-    """For checked patterns of shape shots × modes."""
+    """Return the log probabilities of checked patterns, whose shape is shots × modes."""
     if not detector.counts_photons:
         what = "a click pattern" if detector.only_clicks else "these detectors' readings"
         state.require_strength(f"the probability of {what} depends on")
     elif not given_total:
         state.require_strength("a probability depends on, unless given_total=True")
-    if not given_total:
+    # One plain pattern takes hardly longer than changing the number of BLAS's threads would.
+    is_plain = state.routing is None and (detector.counts_photons or detector.only_clicks)
+    if len(patterns) == 1 and is_plain and not given_total:
         return np.minimum(log_readings(state, patterns, detector, machine), 0)
-    norms = log_totals(state, patterns.sum(axis=1, dtype=np.int64), detector, machine)
-    logs = log_readings(state, patterns, detector, machine)
+    with blas_threads_for(2 * state.modes):
+        totals = patterns.sum(axis=1, dtype=np.int64) if given_total else None
+        norms = 0 if totals is None else log_totals(state, totals, detector, machine)
+        logs = log_readings(state, patterns, detector, machine)
     return np.minimum(logs - np.where(np.isfinite(logs), norms, 0), 0)
 
 
 @explains_memory_errors
+@blas_threads_by_state
 def photon_number_distribution(state: GaussianState, max_photons: int) -> Array:
     """P(0) … P(max_photons) of the total photon number, as an array. It is not renormalised.
 

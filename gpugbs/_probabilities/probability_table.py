@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from gpugbs import _checks
+from gpugbs._blas import blas_threads_by_state
 from gpugbs._compiled.jit import helper, inlined, kernel
 from gpugbs._compiled.threads import cancelled, share
 from gpugbs._conditional import norm, times
@@ -31,6 +32,7 @@ _LARGE = 1e100
 
 
 @explains_memory_errors
+@blas_threads_by_state
 def probability_table(state: GaussianState, cutoff: int) -> Array:
     """The probability of every pattern with the counts 0 … cutoff − 1, of shape (cutoff,) * modes.
 

@@ -7,6 +7,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
+from gpugbs._blas import blas_threads_by_state
 from gpugbs._states.generating import Functional
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
@@ -76,6 +77,7 @@ def _from_dark_chances(table: Array, modes: int) -> Array:
     return table.ravel().clip(0)
 
 
+@blas_threads_by_state
 def click_numbers(state: State) -> Array:
     """Return the distribution of the number of clicks, for a state that `has_exact_click_numbers`.
 

@@ -67,7 +67,8 @@ class _Rescaled(NamedTuple):
 
     def evaluate(self) -> tuple[float, float]:
         value, error = self.balanced.evaluate()
-        return value + self.log_factor, error + self.log_factor
+        # Its two orders could agree by luck, so they must agree to more digits than are needed.
+        return value + self.log_factor, error + self.log_factor + math.log(30)
 
 
 _Strategy: TypeAlias = Contour | _Rescaled | _AsHafnian

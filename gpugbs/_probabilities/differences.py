@@ -46,7 +46,7 @@ def nodes_of(pixels: int, reading: int, is_clipped: bool) -> Nodes:
 
 def _log_weights(pixels: int, reading: int) -> float:
     """Return about log₁₀ Σ|weight| of a reading's nodes, without computing any of them."""
-    if reading < 1e-6 * pixels:
+    if reading * 10**6 < pixels:
         log_falling = reading * math.log(pixels)
     else:
         log_falling = math.lgamma(pixels + 1) - math.lgamma(pixels - reading + 1)

@@ -74,7 +74,8 @@ def log_probabilities(
         totals = patterns.sum(axis=1, dtype=np.int64) if given_total else None
         norms = 0 if totals is None else log_totals(state, totals, detector, machine)
         logs = log_readings(state, patterns, detector, machine)
-    return np.minimum(logs - np.where(np.isfinite(logs), norms, 0), 0)
+    # A total that cannot occur has no patterns, whatever noise their zeros have come out as.
+    return np.minimum(logs - np.where(np.isfinite(norms), norms, np.inf), 0)
 
 
 @explains_memory_errors

@@ -27,7 +27,7 @@ _MOST_WORK = 1e13  # about an hour
 _SAFE_PHOTONS = 60  # a table that reaches more is always computed twice
 _SAFE_DISPLACED = 12  # and so is that of a mixed, displaced state with a higher cut-off
 _AMPLE_MIXING = 0.01  # or with a smaller C beside B
-_TOLERANCE, _SMALLEST = 3e-8, 1e-305  # of each entry
+_TOLERANCE, _SMALLEST = 1e-8, 1e-305  # of each entry
 _LARGE = 1e100
 
 
@@ -72,6 +72,12 @@ def _checked(table_for: Callable[[float], Array], state: State, cutoff: int) -> 
         return table.clip(0)
     again = table_for(series.GAUGE)
     is_steady = np.abs(table - again) <= _TOLERANCE * table + _SMALLEST
+    # Among many entries, some agree by chance. So the nearest of the same parity must agree too.
+    for axis in range(table.ndim):
+        along = np.moveaxis(is_steady, axis, 0)
+        alone = along.copy()
+        along[2:] &= alone[:-2]
+        along[:-2] &= alone[2:]
     return complete(np.where(is_steady, table.clip(0), np.nan), state)
 
 

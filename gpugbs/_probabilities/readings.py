@@ -117,7 +117,11 @@ def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) ->
     if state.routing is None and not dark.any():
         return _log_plain(state, patterns, machine)
     logs = np.full(len(patterns), np.nan)
+    has_pairs_only = not dark.any() and state.expansion.has_pairs_only
     for row, pattern in enumerate(patterns):
+        if has_pairs_only and pattern.sum() % 2:
+            logs[row] = -np.inf
+            continue
         kernel, counts = _occupied(state, dark, pattern)
         if series.work(counts, kernel.sizes) > _MOST_SERIES_WORK:
             raise CapacityError(

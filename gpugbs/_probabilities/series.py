@@ -18,7 +18,7 @@ from gpugbs._types import Array
 
 GAUGE = 1.0137  # a scale of z that changes every rounding, and nothing else
 _LARGE = 1e200
-_TOLERANCE = 1e-7
+_TOLERANCE, _SURE = 1e-8, 1e-11
 
 
 def work(counts: Array, sizes: Array) -> float:
@@ -32,11 +32,16 @@ def _sums(counts: Array) -> float:
 
 def log_coefficient(kernel: Kernel, counts: Array) -> float | None:
     """Return log p(s)/p(0), or None if two roundings disagree, as where interference gives zero."""
-    (first, log_unit), (second, _) = (coefficients(kernel, counts, each) for each in (1, GAUGE))
-    value = float(first.flat[-1])
-    if 1e-290 < value < math.inf and abs(value - second.flat[-1]) <= _TOLERANCE * value:
-        return math.log(value) + log_unit
-    return None
+    first, log_unit = coefficients(kernel, counts, 1)
+    if not 1e-290 < (value := float(first.flat[-1])) < math.inf:
+        return None
+    for gauge in (GAUGE, GAUGE**2):  # a narrow pass could be luck, so it must be repeated
+        gap = abs(value - coefficients(kernel, counts, gauge)[0].flat[-1]) / value
+        if not gap <= _TOLERANCE:
+            return None
+        if gap <= _SURE:
+            break
+    return math.log(value) + log_unit
 
 
 def coefficients(kernel: Kernel, counts: Array, gauge: float) -> tuple[Array, float]:

@@ -36,7 +36,7 @@ _MOST_WORK = 2 * 2.0**MAX_CLICKS * work_of(DOUBLE_DOUBLE)
 _RELATIVE_ERROR = 1e-9
 _SMALLEST = 1e-300
 _SUSPECT = 1e-7  # a sum this far below the size of its terms may show the rounding of X
-_STEADY = 1e-7  # the most that `shaken` may move a sum that is kept
+_STEADY = 1e-8  # the most that `shaken` may move a sum that is kept
 _BRIGHT = 50.0  # photons, roughly
 _ENTRIES_AT_ONCE = 1 << 22
 

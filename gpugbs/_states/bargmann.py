@@ -217,6 +217,7 @@ class Expansion:
         self.modes = int(self._starts[-1])
         self.log_vacuum = sum(each.log_vacuum for each in sources)
         self.rank = sum(each.rank for each in sources)
+        self.has_pairs_only = not any(each.mixing or each.amplitude.any() for each in sources)
         # A narrow state has so many modes that only those of a few patterns are multiplied out.
         self.is_narrow = is_narrow(self.rank, self.modes)
 

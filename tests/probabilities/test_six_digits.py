@@ -275,3 +275,38 @@ def test_every_count_of_one_crowded_mode(r, alpha, eta, cutoff):
         assert found == pytest.approx(expected, rel=1e-6, abs=0)
     counts = np.arange(1, cutoff, cutoff // 5)
     assert probability(state, counts[:, None]) == pytest.approx(expected[counts], rel=1e-6, abs=0)
+
+
+def test_an_odd_total_of_lossless_internal_modes_is_zero_given_that_total_too():
+    state, _ = haar(2, 1.0, indistinguishability=0.5)
+    for given_total in (False, True):
+        assert not probability(state, [[1, 0], [2, 1]], given_total=given_total).any()
+
+
+def test_a_very_weak_edge_with_clipped_counts():
+    edges = np.array([[0, 1, 0], [1, 0.04, 1e-20], [0, 1e-20, 0.5]])
+    options = {"scale": 1e-12, "transmission": [1, 1, 1 - 1e-7]}
+    state, light = GaussianState.from_graph(edges, **options), exact.of_graph(edges, **options)
+    check_patterns(state, light, DETECTORS["clipped"])
+
+
+@pytest.mark.parametrize(("eta", "cutoff"), [(0.6, 45), slow(0.6, 90), (1 - 1e-12, 8)])
+def test_the_smallest_entries_of_a_table(eta, cutoff):
+    state, _ = haar(2, 1.0, transmission=eta, displacement=4 * (cutoff > 8))
+    table, top = gpugbs.probability_table(state, cutoff), cutoff - 1
+    patterns = np.array([[top, top], [top, 0], [0, top], [top, top - 1], [1, 0], [3, top // 2]])
+    assert table[tuple(patterns.T)] == pytest.approx(probability(state, patterns), rel=1e-6, abs=0)
+
+
+def test_rare_numbers_of_clicks_have_six_digits_or_an_error():
+    state, light = haar(4, 1e-3, transmission=0.5)
+    patterns = patterns_for(state, DETECTORS["clicks"])
+    expected = np.bincount(
+        patterns.sum(axis=1), exact.chances(light, patterns, pixels=1).astype(float)
+    )
+    numbers, errors = gpugbs.click_number_distribution(state)
+    assert numbers == pytest.approx(expected, rel=1e-6, abs=0) and not errors.any()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("gpugbs._probabilities.click_numbers._MOST_WORK", 0)
+        numbers, errors = gpugbs.click_number_distribution(state)
+    assert errors[-1] > 0 and (np.abs(numbers - expected) <= errors + 1e-6 * expected).all()

@@ -88,7 +88,7 @@ class _Watcher:
         rows, means = len(self.shots), self.shots.means
         # A reading that varies at all has a variance of at least about 1/rows.
         self.scales = np.maximum(self.shots.squares - means**2, 0.5 / rows) ** -0.5
-        self.paired = trial.brightest(_MODES_IN_PAIRS)
+        self.paired = trial.brightest(min(_MODES_IN_PAIRS, len(trial.paired)))
         self.upper = np.triu_indices(len(self.paired))
         places = trial.paired.searchsorted(self.paired)
         covariance = trial.pair_moments[1][np.ix_(places, places)]

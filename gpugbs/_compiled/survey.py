@@ -7,6 +7,8 @@ only adds and multiplies has a rounding error of at most about 10⁻¹⁵ of tha
 import math
 from typing import Any
 
+import numpy as np
+
 from gpugbs._compiled.jit import helper, inlined
 from gpugbs._types import Array
 
@@ -35,7 +37,7 @@ def row_bound(total: float, largest: float) -> float:
 
 @inlined
 def _times(size: float, factor: float) -> float:
-    return max(size * factor, _LEAST_SIZE) if size and factor else 0.0
+    return max(size * factor, _LEAST_SIZE) if (size != 0) & (factor != 0) else 0.0
 
 
 @helper
@@ -102,13 +104,12 @@ def reach_for(n: int) -> float:
 @helper
 def is_well_scaled(matrix: Array, reach: float) -> bool:
     """Tell whether every entry is zero or within a factor `reach` of 1."""
-    least = 1 / reach
+    least, is_within = 1 / reach, True
     for i in range(len(matrix)):
-        for j in range(len(matrix)):
+        for j in range(len(matrix)):  # without branches, which scattered zeros would make slow
             size = abs(matrix[i, j].real) + abs(matrix[i, j].imag)
-            if not (size == 0 or least < size < reach):
-                return False
-    return True
+            is_within &= (size == 0) | ((least < size) & (size < reach))
+    return is_within
 
 
 @helper
@@ -126,7 +127,8 @@ def is_whole(matrix: Array) -> bool:
     """Tell whether the real and the imaginary part of every entry are whole numbers."""
     for i in range(len(matrix)):
         for j in range(len(matrix)):
-            if matrix[i, j].real % 1 != 0 or matrix[i, j].imag % 1 != 0:
+            real, imag = matrix[i, j].real, matrix[i, j].imag
+            if real != np.floor(real) or imag != np.floor(imag):
                 return False
     return True
 

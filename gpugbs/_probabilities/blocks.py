@@ -15,9 +15,9 @@ def may_have_blocks(matrix: Array) -> bool:
     n = len(matrix)
     if matrix.size - np.count_nonzero(matrix) < n - 1:
         return False
-    by_row, by_column = (np.sort((matrix == 0).sum(axis=axis)) for axis in (1, 0))
-    k = np.arange(1, n)
-    return bool(((by_row[n - k] >= n - k) & (by_column[k] >= k)).any())
+    is_zero = matrix == 0
+    by_row, by_column = (sorted(is_zero.sum(axis=axis).tolist()) for axis in (1, 0))
+    return any(by_row[n - k] >= n - k and by_column[k] >= k for k in range(1, n))
 
 
 def triangular_blocks(matrix: Array) -> list[Array] | None:

@@ -4,8 +4,13 @@ The first test is a cheap estimate of the rounding error. If that leaves doubt, 
 computed again with every entry *shaken*, which means changed by about 10⁻¹³ of itself. That is a
 few hundred times the entry's own rounding, so every rounding on the way falls anew. The two values
 then agree to seven digits only if rounding has left those alone.
+
+What is left of a sum that cancels is a few units of its terms' last digit, and two such remainders
+are often equal by chance. So each shaken graph also has all its vertices scaled by a complex
+*gauge*, which is divided out afterwards.
 """
 
+import cmath
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -13,7 +18,8 @@ from functools import cached_property
 from gpugbs._probabilities.repeated import Repeated, Scaled
 
 _SHAKE, _HARD_SHAKE = 1e-13, 1e-9
-_LOG_CLEARLY_LESS = math.log(2e-3)  # a value that follows the shake is 10⁻⁴ of the harder one
+_LOG_GAUGES = -0.01 + 0.3j, -0.02 + 0.5j, -0.03 + 0.7j
+_SMALL_SHARE = 20 * _SHAKE / _HARD_SHAKE  # of the hard shake's effect; the soft one stays below it
 
 
 class Rounded(ABC):
@@ -48,7 +54,11 @@ class Rounded(ABC):
 
     @cached_property
     def _second(self) -> Scaled:
-        return self.compute(self.graph.shaken(_SHAKE))
+        return self._shaken(_SHAKE, _LOG_GAUGES[0])
+
+    def _shaken(self, share: float, log_gauge: complex) -> Scaled:
+        value = self.compute(self.graph.shaken(share, cmath.exp(log_gauge)))
+        return value.times(Scaled.of_log(-self.graph.size * log_gauge))
 
     def value(self) -> Scaled | None:
         """Return the hafnian, or None if it may have lost too many digits."""
@@ -63,11 +73,13 @@ class Rounded(ABC):
 
         The value must not survive the shake. That could also be the algorithm's own noise, which
         may hide a value that the entries fix well. So a far harder shake must give a far larger
-        value, as the algorithm's noise would not.
+        value, and that must be no noise itself, which the same shake in another gauge shows.
         """
         first, second = self.first, self._second
         if not second.is_usable or first.agrees_with(second, 0.3):
             return False
-        hard = self.compute(self.graph.shaken(_HARD_SHAKE))
-        faint = hard.log_size + _LOG_CLEARLY_LESS
-        return hard.is_usable and first.log_size < faint and second.log_size < faint
+        hard = self._shaken(_HARD_SHAKE, _LOG_GAUGES[1])
+        faint = hard.log_size + math.log(_SMALL_SHARE)
+        if not (hard.is_usable and first.log_size < faint and second.log_size < faint):
+            return False
+        return hard.agrees_with(self._shaken(_HARD_SHAKE, _LOG_GAUGES[2]), _SMALL_SHARE)

@@ -27,12 +27,6 @@ def moduli(mantissas: Array, exponents: Array) -> Array:
         return np.ldexp(np.abs(mantissas), exponents)
 
 
-def are_whole(stack: Array) -> Array:
-    """Tell for each matrix whether all real and imaginary parts are whole numbers."""
-    parts = stack.view(float)
-    return (parts == np.rint(parts)).all(axis=(1, 2))
-
-
 def dense_hafnians(
     stack: Any, sizes: Array, task: Program, machine: Machine
 ) -> tuple[Array, Array]:
@@ -45,12 +39,15 @@ def dense_hafnians(
     is_split = sweep(backend, task, graph, batch)
     values, exponents = _scaled(batch)
     found = moduli(values, exponents)
-    is_sound = (found * (ACCURACY / ROUNDING) >= sizes) & (found < math.inf)
-    if not is_sound.all():
+    is_sound = (found >= sizes * (ROUNDING / ACCURACY)) & (found < math.inf)
+    if np.count_nonzero(is_sound) < count:
         _mend(to_host(stack), values, exponents, np.flatnonzero(~is_sound), task, machine)
+        found = moduli(values, exponents)
     is_rounded = count == 1 and n <= MAX_WHOLE_ROWS and (is_split or sizes[0] >= WHOLE_LIMIT)
-    if is_rounded and moduli(values, exponents)[0] <= 2 * WHOLE_LIMIT and are_whole(to_host(stack)):
-        return exact_hafnians(to_host(stack), task.loops)
+    if is_rounded and found[0] <= 2 * WHOLE_LIMIT:
+        parts = (stack := to_host(stack)).view(float)
+        if not np.count_nonzero(parts != np.rint(parts)):
+            return exact_hafnians(stack, task.loops)
     return values, exponents
 
 
@@ -63,13 +60,13 @@ def _batch(backend: Bounded, task: Program, stack: Any) -> tuple[Graph, Batch]:
         loops[:, :n] = to_host(stack.diagonal(axis1=1, axis2=2))
     if n % 2:
         stack = backend.stack(np.pad(to_host(stack), ((0, 0), (0, 1), (0, 1))))
-    vertices = np.broadcast_to(np.arange(n + n % 2), (shots, n + n % 2))
+    vertices = np.arange(n + n % 2, dtype=np.int32)[None].repeat(shots, 0)
     return Graph(stack), Batch.placed(vertices, loops)
 
 
 def _scaled(batch: Batch) -> tuple[Array, Array]:
     """The vertices' scales are powers of two, so taking them out again is exact."""
-    exponents = np.einsum("ij->i", np.frexp(batch.scales)[1]).astype(np.int64)
+    exponents = np.einsum("ij->i", np.frexp(batch.scales)[1])
     return batch.amplitudes, batch.scales.shape[1] - exponents
 
 
@@ -81,9 +78,10 @@ def _mend(
     own[(own != 0) & ~(np.abs(own) > LEAST_AMPLITUDE)] = np.nan
     with np.errstate(divide="ignore"):
         values[rows], logs = own, np.log(np.abs(own)) + math.log(2) * exponents[rows]
-    matrices, vertices = stack[rows], np.broadcast_to(np.arange(n), (len(rows), n))
+    matrices, vertices = stack[rows], np.arange(n, dtype=np.int32)[None].repeat(len(rows), 0)
     loops = matrices.diagonal(0, 1, 2) if task.loops else None
-    rows = rows[suspects(matrices, loops, vertices, logs)]
+    if not len(rows := rows[suspects(matrices, loops, vertices, logs)]):
+        return
 
     # A value that has vanished is right if the zero entries leave the hafnian no term.
     vanished = rows[~(np.abs(values[rows]) > 0)]

@@ -1,6 +1,6 @@
 """Exact hafnians and permanents, for values that floating point cannot give to six digits.
 
-They take from ten to some hundred times as long, and their code is compiled only on demand.
+They take from ten to several hundred times as long. Their code is compiled on demand.
 """
 
 import math

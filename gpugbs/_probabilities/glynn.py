@@ -8,7 +8,7 @@ import numpy as np
 
 from gpugbs._backends.select import select_backend
 from gpugbs._compiled.jit import helper, kernel
-from gpugbs._compiled.survey import ACCURACY, ROUNDING, permanent_size
+from gpugbs._compiled.survey import ACCURACY, ROUNDING, is_whole, permanent_size
 from gpugbs._errors import CapacityError
 from gpugbs._probabilities.blocks import triangular_blocks
 from gpugbs._probabilities.checked import Rounded
@@ -20,8 +20,9 @@ from gpugbs._types import Array
 from gpugbs._units import DAY, format_seconds
 
 # The estimated error takes the terms' roundings as independent. Equal terms round alike, so it
-# is held to a hundredth of the accepted error.
-_TOLERANCE = ACCURACY / 100
+# is given this margin.
+_MARGIN = 100
+_FACTOR_ROUNDING = 4e-16  # the error that each column adds to a term, as a share of it
 _SCALING_ROUNDS, _SCALED = 30, 0.05
 _SURELY_SHORT = 1e13  # work
 
@@ -34,7 +35,6 @@ class Sums(NamedTuple):
     mantissas: Array
     exponents: Array
     is_sound: Array  # whether the estimated error leaves seven digits
-    worst_errors: Array  # of the mantissas, if all roundings were to line up
 
 
 class Glynn:
@@ -43,12 +43,13 @@ class Glynn:
         count, n, _ = matrices.shape
         copies, terms = np.zeros((count, n), dtype=np.int32), np.empty(count, dtype=np.int64)
         results = np.empty(count, dtype=complex), np.empty(count)
-        self._stack = PermanentStack(np.zeros_like(matrices), copies, terms, *results)
+        self._stack = PermanentStack(np.zeros((count, n, n), complex), copies, terms, *results)
         self._exponents, self._sizes = np.empty(count, dtype=np.int64), np.empty(count)
+        self.is_whole = np.empty(count, dtype=bool)  # whether a matrix has only whole numbers
         scratch = np.empty((2, n, n), dtype=complex), np.empty((n + 2, n)), np.empty((2, n), int)
-        outputs = self._stack.rows, copies, terms, self._exponents, self._sizes
+        outputs = self._stack.rows, copies, terms, self._exponents, self._sizes, self.is_whole
         _prepare(matrices, *outputs, *scratch)
-        self.work = FACTOR_WORK * n * float(terms.sum(dtype=float))
+        self.work = FACTOR_WORK * n * float(np.add.reduce(terms, dtype=float))
 
     def sums(self, device: str) -> Sums:
         """Add up the terms, and judge each sum by two sources of error.
@@ -66,16 +67,24 @@ class Glynn:
                 f"{backend.name}, and the limit is a day"
             )
         backend.execute(Permanents(), Shared(), stack)
-        found, errors = np.abs(stack.sums), 4e-16 * n * np.sqrt(stack.squares)
-        rounding = ROUNDING * 2.0 ** (n - 1)
-        floors, is_sound = rounding * self._sizes, errors <= _TOLERANCE * found
-        if len(rows := np.flatnonzero(is_sound & (floors > ACCURACY * found))):
+        allowed, unit = ACCURACY * np.abs(stack.sums), ROUNDING * 2.0 ** (n - 1)
+        errors = self._errors(_MARGIN)
+        is_sound = np.maximum(errors, unit * self._sizes) <= allowed
+        if np.count_nonzero(is_sound) < len(stack):
+            rows = np.flatnonzero(~is_sound & (errors <= allowed))
             copies = stack.copies[rows]
             copies[:, 0] = 1
-            floors[rows] = rounding * np.exp(log_permanent_sizes(stack.rows[rows], copies))
-            is_sound[rows] = floors[rows] <= ACCURACY * found[rows]
-        worst_errors = errors * np.sqrt(stack.terms) + floors
-        return Sums(stack.sums, self._exponents - (n - 1), is_sound, worst_errors)
+            sizes = np.exp(log_permanent_sizes(stack.rows[rows], copies)) if len(rows) else 0
+            is_sound[rows] = unit * sizes <= allowed[rows]
+        return Sums(stack.sums, self._exponents - (n - 1), is_sound)
+
+    def _errors(self, factor: float) -> Array:
+        return factor * _FACTOR_ROUNDING * self._stack.rows.shape[1] * np.sqrt(self._stack.squares)
+
+    def worst_errors(self) -> Array:
+        """Return the errors that the sums would have if all their roundings were to line up."""
+        of_columns = ROUNDING * 2.0 ** (self._stack.rows.shape[1] - 1) * self._sizes
+        return self._errors(1) * np.sqrt(self._stack.terms) + of_columns
 
 
 class Bipartite(Rounded):
@@ -200,6 +209,7 @@ def _prepare(
     terms: Array,
     exponents: Array,
     sizes: Array,
+    whole: Array,
     both: Array,
     reals: Array,
     counts: Array,
@@ -209,7 +219,7 @@ def _prepare(
     for at in range(len(matrices)):
         shift = _shift_rows(matrices[at], both[1]) + _shift_rows(both[1], both[0])
         exponents[at] = shift + _scale(both[0], reals)
-        sizes[at] = permanent_size(both[0])
+        sizes[at], whole[at] = permanent_size(both[0]), is_whole(matrices[at])
         for i in range(n):
             for j in range(n):
                 both[1, j, i] = both[0, i, j]

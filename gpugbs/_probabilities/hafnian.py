@@ -1,7 +1,7 @@
 """Hafnians of matrices and of stacks of them."""
 
 import math
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from gpugbs._backends.select import cpu_backend, select_backend
 from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._probabilities import few_rows, tiny
 from gpugbs._probabilities.dense import dense_hafnians
+from gpugbs._probabilities.long_integers import check_long_integers
 from gpugbs._probabilities.structure import STRUCTURED_SIZE, Machine, by_structure
 from gpugbs._probabilities.sweeps import MAX_SIZE, SAFE_SIZE, check_fits, check_size
 from gpugbs._states.symmetry import DOUBLE_ROUNDING, SINGLE_ROUNDING, Rounding, unexplained_gaps
@@ -72,6 +73,9 @@ def hafnian(
         if value is not None:
             return value
     values = in_range(*scaled_hafnians(array, loop, device, precision, memory), "hafnian")
+    if precision == "double":
+        again = partial(hafnian, loop=loop, device=device, memory=memory)
+        check_long_integers(matrix, array, values, again)
     return values.reshape(array.shape[:-2]) if array.ndim > 2 else complex(values[0])
 
 
@@ -90,12 +94,16 @@ def scaled_hafnians(
     task = program.hafnian(min(max(1, (n + 1) // 2), MAX_SIZE), loop)
     trivial = array.size == 0 or (n % 2 == 1 and not loop)
 
-    @cache
+    chosen: list[Bounded] = []
+
     def backend() -> Bounded:
-        """It is chosen late, since a matrix with structure may need none."""
+        """It is chosen late and once, since a matrix with structure may need none."""
+        if chosen:
+            return chosen[0]
         work = 0 if trivial else np.inf if is_gpu_array(array) else shots * task.work
         tasks = [task, *[program.hafnian(15, loop, kinds=1)] * (n >= STRUCTURED_SIZE)]  # to check
-        return select_backend(device, precision, work=work, tasks=tasks, memory=memory)
+        chosen.append(select_backend(device, precision, work=work, tasks=tasks, memory=memory))
+        return chosen[0]
 
     is_on_gpu = device.startswith("cuda") or is_gpu_array(array)
     holder = backend().device if is_on_gpu else cpu_backend()
@@ -106,7 +114,7 @@ def scaled_hafnians(
     holder = holder if is_gpu_array(stack) else cpu_backend()
     rounding = SINGLE_ROUNDING if array.dtype.char in "efF" else DOUBLE_ROUNDING
     holder.execute(Asymmetry(loop, rounding), Graph(stack), found := Asymmetries(np.empty(shots)))
-    if found.values.any():
+    if np.count_nonzero(found.values):
         _refuse_asymmetry(stack, found.values, rounding, array.shape[:-2])
     if trivial:
         return values, exponents
@@ -143,13 +151,13 @@ def in_range(values: Array, exponents: Array, name: str) -> Array:
     """Return values·2^exponents, and refuse any that a double cannot hold to six digits."""
     with np.errstate(over="ignore", under="ignore"):
         parts = np.ldexp(values.view(np.float64).reshape(-1, 2), exponents[:, None])
-    if not np.isfinite(parts).all():
+    if np.count_nonzero(np.isfinite(parts)) < parts.size:
         raise CapacityError(
             f"the {name} is about 2^{exponents.max()}, beyond the floating-point range; "
             "scale the matrix down"
         )
     found = parts.view(np.complex128)[:, 0]
-    if exponents.min(initial=0) < _SAFE_EXPONENT:
+    if np.count_nonzero(exponents < _SAFE_EXPONENT):
         is_lost = (np.abs(found) < _LEAST_VALUE) & (values != 0)
         if is_lost.any():
             raise CapacityError(

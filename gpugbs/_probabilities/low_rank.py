@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpugbs._background import stop_if_abandoned
+from gpugbs._blas import blas_threads_for
 from gpugbs._compiled.jit import kernel
 from gpugbs._memory import available_memory
 from gpugbs._probabilities.repeated import Repeated, Scaled
@@ -85,12 +86,14 @@ class LowRank:
 
     @cached_property
     def work(self) -> float:
-        rank = int(np.linalg.matrix_rank(self._edges, _ROUNDING * np.linalg.norm(self._edges)))
+        with blas_threads_for(len(self._edges)):
+            rank = int(np.linalg.matrix_rank(self._edges, _ROUNDING * np.linalg.norm(self._edges)))
         return _work(min(rank + bool(self._loops.any()), len(self._edges)), int(self._counts.sum()))
 
     def evaluate(self) -> tuple[float, float]:
         """The logarithms of p(s)/p(0) and of its error, which two orders of the photons show."""
-        values, unitary = takagi(self._edges)
+        with blas_threads_for(2 * len(self._edges)):
+            values, unitary = takagi(self._edges)
         inputs = _Inputs.of(values[values > 0], unitary[:, values > 0], self._loops)
         first, second = sorted(inputs.log_hafnian(self._counts, at).real for at in (0.25, 0.75))
         if second == -math.inf:
@@ -164,15 +167,23 @@ class Factored:
         np.fill_diagonal(completed, np.where(counts > 1, edges.diagonal(), guesses[0]))
         return completed
 
-    def value(self) -> Scaled | None:
-        """Each entry must fit to its own rounding, and a misfit of that size must not matter."""
-        graph, edges, rank = self._graph, self._completed(), self._rank
+    def _factorised(self) -> tuple[Array, Array, Array]:
+        """Return λ and U of the edges U·diag(λ)·Uᵀ, and each entry's misfit beside its terms."""
+        edges = self._completed()
         some = edges[:, np.concatenate(self._crossings[0])]
-        basis = np.linalg.svd(some, full_matrices=False)[0][:, :rank]
+        basis = np.linalg.svd(some, full_matrices=False)[0][:, : self._rank]
         basis = orthonormal(edges @ basis.conj())  # which all columns have a say in
         values, turn = takagi(without_noise(basis.conj().T @ edges @ basis.conj(), 0))
         factors = (unitary := basis @ turn) * np.sqrt(values)
-        misfits = np.abs(edges - factors @ factors.T) / (abs(factors) @ abs(factors).T + 1e-300)
+        terms = abs(factors) @ abs(factors).T + 1e-300
+        with np.errstate(over="ignore"):  # an entry that has no terms at all
+            return values, unitary, np.abs(edges - factors @ factors.T) / terms
+
+    def value(self) -> Scaled | None:
+        """Each entry must fit to its own rounding, and a misfit of that size must not matter."""
+        graph = self._graph
+        with blas_threads_for(len(graph.edges)):
+            values, unitary, misfits = self._factorised()
         if not misfits.max() <= _ROUNDING:
             return None
         inputs = _Inputs.of(values, unitary, self._balanced[1])

@@ -1,21 +1,23 @@
 """Permanents of matrices and of stacks of them."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpugbs import _checks
-from gpugbs._compiled.survey import ACCURACY, WHOLE_LIMIT
+from gpugbs._compiled.survey import WHOLE_LIMIT
 from gpugbs._errors import CapacityError, explains_memory_errors
 from gpugbs._probabilities import tiny
 from gpugbs._probabilities.blocks import may_have_blocks, triangular_blocks
-from gpugbs._probabilities.dense import are_whole, moduli
-from gpugbs._probabilities.exact import MAX_WHOLE_ROWS, Exact, exact_permanents
+from gpugbs._probabilities.dense import moduli
+from gpugbs._probabilities.exact import MAX_WHOLE_ROWS, exact_permanents
 from gpugbs._probabilities.glynn import Glynn, LongPermanent
 from gpugbs._probabilities.hafnian import in_range, scaled_hafnians, square_stack
+from gpugbs._probabilities.long_integers import check_long_integers
 from gpugbs._probabilities.repeated import Scaled
-from gpugbs._probabilities.structure import as_given
+from gpugbs._probabilities.whole import whole_permanent
 from gpugbs._tasks.batch import host_stack
 from gpugbs._tasks.permanent import MAX_PERMANENT
 from gpugbs._types import Array
@@ -65,6 +67,7 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
             _checks.finite("matrix", stack.reshape(array.shape))
         for rows in (slice(at, at + step) for at in range(0, len(stack), step)):
             values[rows] = in_range(*_scaled(stack[rows], device, len(stack) == 1), "permanent")
+    check_long_integers(matrix, array, values, partial(permanent, device=device))
     return values.reshape(stack_shape) if stack_shape else complex(values[0])
 
 
@@ -72,7 +75,7 @@ def _scaled(stack: Array, device: str, is_alone: bool) -> tuple[Array, Array]:
     """Return each permanent as a mantissa and a power of two, from its blocks if it has several."""
     split = []
     if is_alone or stack.shape[1] > _MOST_UNSPLIT_ROWS:
-        split = [at for at, matrix in enumerate(stack) if may_have_blocks(matrix)]
+        split = [at for at in range(len(stack)) if may_have_blocks(stack[at])]
     if not split:
         return _unsplit(stack, device, is_alone)
     mantissas, exponents = np.empty(len(stack), dtype=complex), np.empty(len(stack), dtype=np.int64)
@@ -102,57 +105,53 @@ def _unsplit(stack: Array, device: str, wants_whole: bool) -> tuple[Array, Array
     If `wants_whole`, a matrix of whole numbers gets its exact value wherever a double can hold it.
     """
     count, n, _ = stack.shape
-    glynn = Glynn(stack) if n <= MAX_PERMANENT else None
-    if glynn is not None and glynn.work <= count * _PLAIN_WORK:
-        mantissas, exponents, is_sound, errors = glynn.sums(device)
+    if n > MAX_PERMANENT:
+        return _with_care(stack, device)
+    glynn = Glynn(stack)
+    wants_whole = wants_whole and n <= MAX_WHOLE_ROWS and np.count_nonzero(glynn.is_whole) > 0
+    if glynn.work <= count * _PLAIN_WORK:
+        mantissas, exponents, is_sound = glynn.sums(device)
+        if not wants_whole and np.count_nonzero(is_sound) == count:
+            return mantissas, exponents
+        is_exact = _round(mantissas, exponents, glynn.worst_errors(), glynn.is_whole)
+        if len(rows := np.flatnonzero(~(is_sound | is_exact))):
+            mantissas[rows], exponents[rows] = _with_care(stack[rows], device)
     else:
-        mantissas, exponents = np.zeros(count, dtype=complex), np.zeros(count, dtype=np.int64)
-        is_sound, errors = np.zeros(count, dtype=bool), np.full(count, math.inf)
-    wants_whole = wants_whole and n <= MAX_WHOLE_ROWS and bool(are_whole(stack).any())
-    if not wants_whole and is_sound.all():
-        return mantissas, exponents
-
-    rows = np.flatnonzero(~is_sound | wants_whole)
-    rows = _round_whole(stack, mantissas, exponents, errors, rows)
-    if len(doubtful := rows[~is_sound[rows]]):
-        mantissas[doubtful], exponents[doubtful] = _with_care(stack[doubtful], device)
-    if wants_whole:
-        errors = np.abs(mantissas) * ACCURACY * 10
-        rows = _round_whole(stack, mantissas, exponents, errors, rows)
-        is_held = moduli(mantissas[rows], exponents[rows]) <= 2 * WHOLE_LIMIT
-        for at in rows[is_held & are_whole(stack[rows])]:
-            graph = as_given(_bipartite(stack[at][None])[0], has_loops=False)
-            mantissas[at], exponents[at] = Exact(graph, None).value()
+        (mantissas, exponents), is_exact = _with_care(stack, device), np.zeros(count, dtype=bool)
+    for at in np.flatnonzero(glynn.is_whole & ~is_exact) if wants_whole else ():
+        mantissas[at], exponents[at] = _made_exact(stack[at], Scaled(mantissas[at], exponents[at]))
     return mantissas, exponents
 
 
-def _round_whole(
-    stack: Array, mantissas: Array, exponents: Array, errors: Array, rows: Array
-) -> Array:
-    """Round those of these rows whose value is whole and known to within ½. Return the others."""
-    is_known = (moduli(errors[rows], exponents[rows]) < 0.5) & are_whole(stack[rows])
-    known = rows[is_known]
-    parts = np.ldexp(mantissas[known].view(float).reshape(-1, 2), exponents[known, None])
-    mantissas[known], exponents[known] = (parts.round() + 0.0).view(complex)[:, 0], 0
-    return rows[~is_known]
+def _round(mantissas: Array, exponents: Array, errors: Array, is_whole: Array) -> Array:
+    """Round the values that are whole numbers and known to within ½, and return which those are."""
+    is_known = is_whole & (moduli(errors, exponents) < 0.5)
+    parts = np.ldexp(mantissas[is_known].view(float).reshape(-1, 2), exponents[is_known, None])
+    mantissas[is_known], exponents[is_known] = (parts.round() + 0.0).view(complex)[:, 0], 0
+    return is_known
+
+
+def _made_exact(matrix: Array, estimate: Scaled) -> Scaled:
+    """Given six digits of a permanent of whole numbers, return all if a double can hold them."""
+    if estimate.log_size > math.log(2 * WHOLE_LIMIT):
+        return estimate
+    if matrix.imag.any():
+        (mantissa,), (exponent,) = exact_permanents(matrix[None])
+        return Scaled(mantissa, exponent)
+    near = math.ldexp(estimate.mantissa.real, int(estimate.exponent))
+    return Scaled(complex(whole_permanent(matrix.real, near)), 0)
 
 
 def _with_care(stack: Array, device: str) -> tuple[Array, Array]:
     """Small permanents take exact arithmetic. Large ones go as hafnians, to find any structure."""
     if (n := stack.shape[1]) <= _MOST_PLAIN_ROWS:
         return exact_permanents(stack)
+    whole = np.zeros((len(stack), 2 * n, 2 * n), dtype=complex)
+    whole[:, :n, n:], whole[:, n:, :n] = stack, stack.swapaxes(1, 2)
     try:
-        return scaled_hafnians(_bipartite(stack), False, device)
+        return scaled_hafnians(whole, False, device)
     except LongPermanent:
         raise
     except CapacityError as error:
         cause = "has no structure that makes it quick, or cancels too heavily for that"
         raise CapacityError(f"a permanent of size {n} {cause}, and {error}") from None
-
-
-def _bipartite(stack: Array) -> Array:
-    """Return [[0, A], [Aᵀ, 0]] for each matrix A, whose hafnian is the permanent of A."""
-    count, n, _ = stack.shape
-    whole = np.zeros((count, 2 * n, 2 * n), dtype=complex)
-    whole[:, :n, n:], whole[:, n:, :n] = stack, stack.swapaxes(1, 2)
-    return whole

@@ -115,17 +115,16 @@ class Repeated:
         """Return the graph with 1 in the place of every weight that is not zero."""
         return Repeated((self.edges != 0) + 0j, (self.loops != 0) + 0j, self.counts)
 
-    def shaken(self, share: float) -> "Repeated":
+    def shaken(self, share: float, gauge: complex) -> "Repeated":
         """Return the graph with each weight changed by this share, in a direction of its own.
 
-        The directions are scattered over the complex plane, and are the same in every call.
+        The directions are scattered over the complex plane, and are the same in every call. Each
+        vertex is also scaled by `gauge`.
         """
         (rows, columns), marks = self.edge_list, np.sqrt(1e3 * np.arange(len(self.edges)) + 321)
         shaken, own = copy.copy(self), np.diag_indices(len(marks))  # it keeps what is cached
-        shaken.edges, shaken.loops = (
-            self.edges.copy(),
-            self.loops * (1 + share * np.exp(1j * marks)),
-        )
+        shaken.edges = gauge**2 * self.edges
+        shaken.loops = gauge * self.loops * (1 + share * np.exp(1j * marks))
         shaken.edges[rows, columns] *= 1 + share * np.exp(1j * (marks[rows] * marks[columns]))
         shaken.edges[own] *= 1 + share * np.exp(1j * marks**2)
         return shaken

@@ -70,8 +70,8 @@ def _log_hafnian_sizes(
 ) -> Array:
     kinds, (rows, n) = edges.shape[-1], vertices.shape
     edges = np.require(edges, complex, "CW").reshape(-1, kinds, kinds)
-    loops = np.require(np.zeros(kinds) if loops is None else loops, complex, "CW")
-    given = edges, loops.reshape(-1, kinds), np.require(vertices, np.int32, "CW")
+    loops = np.zeros(kinds, complex) if loops is None else np.array(loops, complex, order="C")
+    given = edges, loops.reshape(-1, kinds), np.array(vertices, np.int32, order="C")
     scratch = np.empty((n, n), complex), np.empty((n + 3, n)), np.empty((2, n), complex)
     found = np.empty(rows)
     _estimate_hafnians(*given, counts.astype(float), reach_for(n), allowed, found, *scratch)

@@ -18,7 +18,9 @@ from gpugbs._types import Array
 MAX_TINY_HAFNIAN, MAX_TINY_PERMANENT, MAX_TINY_CLICKS = 16, 12, 7
 HAFNIAN, LOOP_HAFNIAN, PERMANENT = range(3)
 HOST = ("auto", "cpu")  # the devices that leave a tiny job to the CPU
-_RANGE = 1e18  # with entries within this of 1, no product leaves the floating-point range
+# With entries within this of 1, no product leaves the floating-point range, and no whole number has
+# been rounded on its way in.
+_RANGE = 9e15
 
 
 @cache

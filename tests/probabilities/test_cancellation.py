@@ -3,15 +3,15 @@
 import math
 import sys
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
 from helpers import random_symmetric, slow
 from scipy import linalg
 
-from gpugbs import CapacityError, haar_unitary, hafnian, permanent
-from gpugbs._probabilities import exact, modular
+from gpugbs import CapacityError, GaussianState, haar_unitary, hafnian, permanent
+from gpugbs._probabilities import exact, modular, structure
 from gpugbs._probabilities.exact import Exact
 from gpugbs._probabilities.repeated import Repeated
 from gpugbs._probabilities.structure import trusted_hafnian
@@ -233,6 +233,28 @@ def test_permanents_just_below_the_last_exact_double(n, zeros):
     assert int(found.real) == sum(terms) and found.imag == 0
 
 
+@pytest.mark.parametrize("n", [21, slow(24)])
+def test_the_largest_permanents_that_must_be_exact(n):
+    """Two dense blocks share one entry each way, so three of their minors give the value."""
+    rng = np.random.default_rng(n)
+    first, second = (rng.integers(-1, 3, (size, size)) for size in (n // 2, n - n // 2))
+    matrix = linalg.block_diag(first, second)
+    matrix[0, -1] = matrix[-1, 0] = 1
+    pairs = (first, second), (first[1:, 1:], second[:-1, :-1])
+    expected = sum(int(true_permanent(a).real) * int(true_permanent(b).real) for a, b in pairs)
+    assert 1e7 < abs(expected) < 2**53 and permanent(matrix) == expected
+
+
+@pytest.mark.parametrize("form", [list, np.array, partial(np.array, dtype=object)])
+def test_whole_numbers_that_no_double_holds(form):
+    for large in (2**60, 2**80):
+        with pytest.raises(CapacityError, match="depends on their last digits"):
+            permanent(form([[large + 1, 1], [-large, 1]]))
+        with pytest.raises(CapacityError, match="depends on their last digits"):
+            hafnian(form([[large + 1, -large], [-large, 1]]), loop=True)
+        assert permanent(form([[large + 1, 1], [large, 1]])) == close(2 * large)
+
+
 @pytest.mark.parametrize("n", [2, 6, 14, 18, 22, slow(26)])
 def test_fourier_suppression_is_zero_or_noise(n, monkeypatch):
     if n > 20:  # so large a one must be known as noise without exact arithmetic
@@ -258,6 +280,19 @@ def test_a_large_dense_hafnian_that_is_zero_by_interference_needs_no_exact_arith
     matrix[0] = matrix[:, 0] = np.append([0, 1, -1], np.zeros(37))
     monkeypatch.delattr(modular.Modular, "values")
     assert abs(hafnian(matrix)) < 1e-13 * size
+
+
+@pytest.mark.parametrize("seed", [4, 8, 15])
+def test_an_algorithms_own_noise_is_not_taken_for_interference(seed, monkeypatch):
+    """Glynn's terms nearly vanish for these ones and signs, so its noise grows with any shake."""
+    monkeypatch.setattr(structure, "_QUICK_EXACT_WORK", 0)
+    rng, side = np.random.default_rng(seed), np.arange(17) < 8
+    scales = 10 ** rng.uniform(-9, 9, 17)
+    matrix = np.not_equal.outer(side, side) + 1e-150
+    matrix[0] = matrix[:, 0] = matrix[0] * rng.choice([-1, 1], 17)
+    matrix *= np.outer(scales, scales)
+    (mantissa,), (exponent,) = exact.exact_permanents(matrix[None] + 0j)
+    assert permanent(matrix) == close(mantissa * 2.0**exponent)
 
 
 def test_a_value_that_exact_arithmetic_cannot_reach_is_refused(monkeypatch):
@@ -362,3 +397,12 @@ def test_products_that_are_symmetric_up_to_rounding_are_accepted(dtype, device):
         size = hafnian(np.abs(lower) + 1e-3 * np.abs(lower).max(), loop=True).real
         found = hafnian(matrix, loop=True, device=device)
         assert found == pytest.approx(true_value(lower, True), abs=1e-5 * size)
+
+
+@pytest.mark.parametrize("large", [1e10, 1e15, 1e100])
+def test_a_large_weight_does_not_hide_a_directed_edge(large):
+    with pytest.raises(ValueError, match=r"adjacency must be symmetric.*\[0, 1\] and \[1, 0\]"):
+        GaussianState.from_graph([[large, 1], [2, 0]], mean_photons=1)
+    faint = linalg.block_diag([[0, 1], [1, 0]], [[0, 1e-5], [0, 0]])
+    with pytest.raises(ValueError, match=r"adjacency must be symmetric.*\[2, 3\] and \[3, 2\]"):
+        GaussianState.from_graph(faint, mean_photons=1)

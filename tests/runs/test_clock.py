@@ -5,7 +5,7 @@ import time
 
 import pytest
 from circuits import heralded_sources
-from helpers import ideal
+from helpers import ideal, slow
 
 import gpugbs
 from gpugbs import CapacityError
@@ -57,7 +57,7 @@ def test_eight_heralded_photons_are_sampled_on_any_clock(monkeypatch):
     assert still == racing and [sum(shot) for shot in still] == [16, 16]
 
 
-@pytest.mark.parametrize(("photons", "is_refused"), [(62, False), (76, True)])
+@pytest.mark.parametrize(("photons", "is_refused"), [(62, False), slow(76, True)])
 def test_a_split_shot_is_judged_alike_on_any_clock(photons, is_refused, monkeypatch):
     monkeypatch.setattr(CpuBackend, "memory", lambda _: 8 << 30)
 

@@ -17,6 +17,8 @@ from gpugbs._states.state import State
 from gpugbs._units import DAY, format_seconds
 
 _RAREST_ADVISED = 1e-3  # an approximate method waits for a condition, and its error grows with that
+# Photons in one mode, apart from its displacement. With more, an error takes long to estimate.
+_BRIGHTEST_ADVISED = 1e3
 
 
 _class_at = cache(resolve_name)
@@ -71,7 +73,7 @@ def alternatives(state: State, options: Options, shots: int) -> list[str]:
     """
     if exact := _exact_advice(state, options, shots):
         return [exact]
-    if state.unstated:
+    if state.unstated or state.single_modes.n.max() > _BRIGHTEST_ADVISED:
         return []
     names = (name for name, entry in METHODS.items() if entry.is_approximate)
     clauses = (_advice(each, state, options, shots) for each in names if each != options.method)

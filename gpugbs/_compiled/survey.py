@@ -113,13 +113,19 @@ def is_well_scaled(matrix: Array, reach: float) -> bool:
 
 
 @helper
-def has_no_signs(matrix: Array) -> bool:
-    """Tell whether every entry is real and not negative, so that no terms can cancel."""
+def loses_nothing(matrix: Array, reach: float) -> bool:
+    """Tell whether the terms of a symmetric matrix can neither cancel nor leave the range.
+
+    That is so if every entry is zero, or is positive and within a factor `reach` of 1.
+    """
+    least, is_safe = 1 / reach, True
     for i in range(len(matrix)):
-        for j in range(len(matrix)):
-            if matrix[i, j].imag != 0 or matrix[i, j].real < 0:
-                return False
-    return True
+        for j in range(i + 1):
+            real, imag = matrix[i, j].real, matrix[i, j].imag
+            is_safe &= (imag == 0) & ((real == 0) | ((least < real) & (real < reach)))
+        if not is_safe:
+            break
+    return is_safe
 
 
 @helper

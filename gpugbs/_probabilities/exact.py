@@ -61,7 +61,7 @@ class Exact:
         ways: list[tuple[ResidueTask, Callable[[], Weights]]] = [(frontier, self._frontier_weights)]
         if graph.size <= MAX_SIZE:
             weights = partial(_sweep_weights, graph.edges[None], graph.loops[None], graph.counts)
-            ways.append((_sweep_task(graph.counts, graph.loops.any()), weights))
+            ways.append((_sweep_task(graph.counts, bool(graph.loops.any())), weights))
         sides = graph.sides or ()
         if sides and len(sides[0]) == len(sides[1]) <= MAX_PERMANENT:
             for rows, columns in (sides, sides[::-1]):
@@ -114,7 +114,7 @@ def _sweep_task(counts: Array, has_loops: bool) -> SweepResidues:
     """An odd number of vertices gets one more, of a kind of its own, and ⋆ is the kind after it."""
     vertices = np.arange(len(counts) + 1).repeat(np.append(counts, counts.sum() % 2))
     kinds = int(vertices[-1]) + 2
-    return SweepResidues(tuple(counting.pair_up(vertices.tolist())), kinds, bool(has_loops))
+    return SweepResidues(tuple(counting.pair_up(vertices.tolist())), kinds, has_loops)
 
 
 def _sweep_weights(edges: Array, loops: Array, counts: Array) -> Weights:

@@ -108,7 +108,7 @@ def _unsplit(stack: Array, device: str, wants_whole: bool) -> tuple[Array, Array
     if n > MAX_PERMANENT:
         return _with_care(stack, device)
     glynn = Glynn(stack)
-    wants_whole = wants_whole and n <= MAX_WHOLE_ROWS and np.count_nonzero(glynn.is_whole) > 0
+    wants_whole = wants_whole and n <= MAX_WHOLE_ROWS and any(glynn.is_whole)
     if glynn.work <= count * _PLAIN_WORK:
         mantissas, exponents, is_sound = glynn.sums(device)
         if not wants_whole and np.count_nonzero(is_sound) == count:

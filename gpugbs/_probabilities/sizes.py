@@ -17,9 +17,8 @@ from gpugbs._compiled.survey import (
     ACCURACY,
     ROUNDING,
     WHOLE_LIMIT,
-    has_no_signs,
-    is_well_scaled,
     is_whole,
+    loses_nothing,
     modulus,
     reach_for,
     row_bound,
@@ -69,7 +68,7 @@ def _log_hafnian_sizes(
     edges: Array, loops: Array | None, vertices: Array, counts: Array, allowed: Array
 ) -> Array:
     kinds, (rows, n) = edges.shape[-1], vertices.shape
-    edges = np.require(edges, complex, "CW").reshape(-1, kinds, kinds)
+    edges = np.require(edges, complex, ["C", "W"]).reshape(-1, kinds, kinds)
     loops = np.zeros(kinds, complex) if loops is None else np.array(loops, complex, order="C")
     given = edges, loops.reshape(-1, kinds), np.array(vertices, np.int32, order="C")
     scratch = np.empty((n, n), complex), np.empty((n + 3, n)), np.empty((2, n), complex)
@@ -108,7 +107,7 @@ def _estimate_hafnians(
             if found[row] <= allowed[row]:
                 continue
             is_exact = size < WHOLE_LIMIT and n <= 2 * WHOLE_PAIRS and is_whole(matrix)
-            if is_exact or (has_no_signs(matrix) and is_well_scaled(matrix, reach)):
+            if is_exact or loses_nothing(matrix, reach):
                 found[row] = -math.inf
                 continue
         for i in range(n):

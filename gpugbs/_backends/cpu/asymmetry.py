@@ -1,10 +1,12 @@
 """Survey each matrix of a stack: how asymmetric it is, and how large its hafnian's terms are."""
 
+from typing import Any
+
 import numpy as np
 
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._compiled.jit import kernel
-from gpugbs._compiled.survey import has_no_signs, is_well_scaled, reach_for, survey
+from gpugbs._compiled.survey import loses_nothing, reach_for, survey
 from gpugbs._compiled.threads import claim, share, useful_threads
 from gpugbs._states.symmetry import Rounding
 from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
@@ -16,7 +18,7 @@ from gpugbs._types import Array
 def _measure_asymmetry(
     matrices: Array,
     has_loops: bool,
-    rounding: tuple[float, float, float, float],
+    rounding: tuple[Any, ...],
     reach: float,
     asymmetries: Array,
     sizes: Array,
@@ -28,7 +30,7 @@ def _measure_asymmetry(
         for index in range(first, min(first + 64, len(matrices))):
             matrix = matrices[index]
             asymmetries[index], size = survey(matrix, has_loops, named, rows)
-            sizes[index] = 0.0 if has_no_signs(matrix) and is_well_scaled(matrix, reach) else size
+            sizes[index] = 0.0 if loses_nothing(matrix, reach) else size
         first = 64 * claim(counter)
 
 

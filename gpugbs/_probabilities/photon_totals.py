@@ -51,7 +51,7 @@ def _agree(logs: Array, again: Array) -> bool:
 def _resolves_odd_totals(state: State, most: int) -> bool:
     """Tell whether the samplers' eigenvalues add up to tr C accurately enough for these totals."""
     sources, (q, e) = state.expansion.sources, (state.totals.q, state.totals.e)
-    trace = sum(source.mixing_trace() for source in sources)
+    trace = sum(source.mixing_trace for source in sources)
     if trace == 0 and state.is_pure:
         return True
     error = abs(q.sum() / 2 - trace) + _ROUNDING * q.max()

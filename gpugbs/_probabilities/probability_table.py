@@ -70,8 +70,13 @@ def _checked(table_for: Callable[[float], Array], state: State, cutoff: int) -> 
     table = table_for(1.0)
     if not _is_at_risk(state, cutoff):
         return table.clip(0)
-    again = table_for(series.GAUGE)
-    is_steady = np.abs(table - again) <= _TOLERANCE * table + _SMALLEST
+    gaps = table_for(series.GAUGE)
+    gaps -= table
+    np.abs(gaps, out=gaps)
+    gaps /= _TOLERANCE
+    if (gaps <= table).all():
+        return table
+    is_steady = gaps <= table + _SMALLEST / _TOLERANCE
     # Among many entries, some agree by chance. So the nearest of the same parity must agree too.
     for axis in range(table.ndim):
         along = np.moveaxis(is_steady, axis, 0)

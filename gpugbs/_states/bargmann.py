@@ -180,8 +180,9 @@ class Factors:
         sizes = [term.reach() for term in self.pairing[:1] + self.mixing]
         return np.max([np.abs(self.loops), *sizes], axis=0)
 
+    @cached_property
     def mixing_trace(self) -> float:
-        """Return tr C, which is P(1)/P(0) if there is no displacement."""
+        """tr C, which is P(1)/P(0) if there is no displacement."""
         return float(sum(term.hermitian_trace() for term in self.mixing))
 
     def at(self, modes: Array) -> Bargmann:

@@ -179,6 +179,7 @@ def test_a_loss_that_is_part_of_the_matrix_keeps_the_digits_that_the_matrix_has(
     assert probability(state, [1, 0, 0, 0]) == pytest.approx(expected, rel=2e-3, abs=0)
 
 
+@pytest.mark.slow
 def test_a_bipartite_graph_whose_terms_cancel():
     block = np.kron(np.eye(12), [[7, 9], [11, -14]]) + 1e-11
     state = GaussianState.from_graph(

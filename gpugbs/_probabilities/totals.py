@@ -60,10 +60,10 @@ def log_totals(
     for total in missing:
         count = ways(state.detectors, detector.most, total)
         if _listing_work(state, detector, total) > most_work:
-            patterns = f"10^{int(math.log10(count))} patterns or more"
+            many = f"10^{int(math.log10(count))} patterns or more"
             raise CapacityError(
                 f"given_total with {total} clicks in {state.detectors} modes takes too long: "
-                f"it sums {patterns if count >= 10 else 'patterns that are each too large'}"
+                f"it sums {many if count >= 10 else 'patterns that are each too large'}"
             )
         require_memory(count * (16 * state.detectors + 100), "given_total")
     announce(sum(_listing_work(state, detector, total) for total in missing))

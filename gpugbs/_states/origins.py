@@ -226,7 +226,9 @@ def _fewest_rows(lost: Array) -> Array:
     lost = lost[lost.any(axis=1)]
     if len(lost) <= max(lost.shape[1], _FEW_ROWS):
         return lost
-    return _without_noise_in_columns(interruptible(lambda rows: np.linalg.qr(rows, mode="r"), lost))
+    return _without_noise_in_columns(
+        interruptible(lambda rows: np.asarray(np.linalg.qr(rows, mode="r")), lost)
+    )
 
 
 def _without_noise_in_columns(rows: Array) -> Array:

@@ -48,7 +48,11 @@ SPARE_ROWS = MAX_FOCUS + 2
 
 
 class Fields(NamedTuple):
-    """One thread's memory for them."""
+    """One thread's memory for the fields.
+
+    A true call copies all these arrays' descriptions onto the stack, which on some processors takes
+    longer than a small step itself. So the functions that every step calls are inlined.
+    """
 
     bundles: Array  # groups × PLANES
     reals: Array  # the same memory
@@ -122,7 +126,7 @@ def row_of(fields: Fields, index: int, occupied: int, spare: int) -> int:
     return start
 
 
-@helper
+@inlined
 def respond(fields: Fields, first: int, occupied: int, row: int, threshold: float) -> None:
     """Find each mode's response (μ, χ), its claim to the focus, and its new message.
 
@@ -184,8 +188,9 @@ def send(fields: Fields, index: int, occupied: int, row: int) -> None:
     put(fields, X, index, get(fields, X, index) + dx)
 
 
-@helper
+@inlined
 def send_outdated(fields: Fields, occupied: int) -> None:
+    """Send the messages that `respond` has found to be out of date."""
     for group in range(_groups(fields, occupied)):
         urgency = load(fields.bundles, group * PLANES + RANKS)[1]
         outdated = lanes_above(urgency, filled(urgency, 0.0))

@@ -67,17 +67,20 @@ def estimate(state: State, options: Options, focus: int, effort: Effort) -> Esti
 
 
 def _free(trials: Trials, effort: Effort) -> Estimate:
+    """Return the larger of the two sources, for a run without conditions."""
     numbers = np.arange(_DRAWN_FOR_EACH * effort.audited)
     distances, _ = paths.audited(trials, numbers, effort.audited, heralded=numbers[:0])
     return max(_mean(distances), _shown_without_conditions(trials, effort))
 
 
 def _conditioned(trials: Trials, options: Options, effort: Effort) -> Estimate:
+    """Return the largest of the audit's two figures and the second source, for accepted shots."""
     measurement, least = options.measurement, min(effort.audited, _LEAST_ACCEPTED)
     numbers, readings = trials.accepted(measurement, least, effort.compared, effort.work)
     if len(numbers) < _LEAST_SHOTS:
         return UNKNOWN
-    lit = herald.modes[herald.readings > 0] if (herald := measurement.find(Herald)) else []
+    herald = measurement.find(Herald)
+    lit = herald.modes[herald.readings > 0] if herald else numbers[:0]
     heralded = np.flatnonzero(np.isin(trials.state.routes.homes, lit))
     distances, log_ratios = paths.audited(trials, numbers, effort.audited, heralded)
     shown = _shown_under_conditions(trials, options, effort, readings)
@@ -85,6 +88,7 @@ def _conditioned(trials: Trials, options: Options, effort: Effort) -> Estimate:
 
 
 def _shown_without_conditions(trials: Trials, effort: Effort) -> Estimate:
+    """Compare the first trial shots, accepted or not, with the state's exact marginals."""
     shots = int(np.clip(effort.work / trials.task.work, _LEAST_SHOTS, effort.compared))
     return marginals.distance_from_state(trials.state, trials.counts(shots))
 

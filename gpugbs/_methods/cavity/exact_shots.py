@@ -23,7 +23,9 @@ def exact_shots(state: State, options: Options, most: int) -> Array | None:
     """Return up to `most` exact shots with these conditions and detectors, if that is quick."""
     if state.detectors > _MOST_DETECTORS:
         return None
-    options = options.replace(method="auto", focus=None, precision="double", memory=None)
+    options = options.replace(
+        method="auto", focus=None, precision="double", memory=None, device="cpu"
+    )
     try:
         method = choose_method(state, options)(state, options, SEED + 1)
         shots = min(most, int(_LEAST_SHOTS * _WORK / max(method.rough_work(_LEAST_SHOTS), 1)))

@@ -21,10 +21,10 @@ from gpugbs._types import Array
 
 _MODES, _PAIRS = 16, 8  # that are compared
 _WIDTHS, _LEAST_POINTS = 8, 8  # a table spans so many standard deviations, and so many counts more
+_MOST_POINTS = 1 << 14  # a shorter table is still exact, but tells less
 _MOST_ENTRIES = 1 << 19  # in the tables of all pairs together
-_SIGNIFICANT = (
-    20.0  # noise makes any one range's log-likelihood ratio so large with a chance of e⁻²⁰
-)
+# Noise gives any one range so large a log-likelihood ratio with a probability of about e⁻²⁰.
+_SIGNIFICANT = 20.0
 _TABLE_SHOTS = 1e12  # that an exact table counts for, given its rounding
 
 
@@ -91,10 +91,8 @@ def _worst_ranges(comparison: Comparison) -> Iterator[tuple[float, float]]:
 
 def _strongest_pairs(covariance: Array) -> list[list[int]]:
     """Return the pairs of counts that are most strongly correlated, the strongest first."""
-    spreads, pairs = (
-        np.sqrt(covariance.diagonal().clip(1e-30)),
-        np.tril_indices(len(covariance), -1),
-    )
+    spreads = np.sqrt(covariance.diagonal().clip(1e-30))
+    pairs = np.tril_indices(len(covariance), -1)
     correlations = np.abs(covariance / np.outer(spreads, spreads))[pairs].round(9)
     return np.column_stack(pairs[::-1])[(-correlations).argsort(kind="stable")[:_PAIRS]].tolist()
 
@@ -118,7 +116,8 @@ def _with_tables(state: State, counts: Array) -> Iterator[Comparison]:
 
 
 def _points(spread: float) -> int:
-    return int(_WIDTHS * spread) + _LEAST_POINTS
+    """Return the length of the table for a count with this standard deviation."""
+    return min(int(_WIDTHS * spread) + _LEAST_POINTS, _MOST_POINTS)
 
 
 def _circle(points: int) -> Array:

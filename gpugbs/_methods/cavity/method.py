@@ -101,7 +101,7 @@ class CavityMethod(Method):
         """
         if not is_stated and self._estimate(error.Effort.glance)[0] < _SURELY_GOOD:
             return ""
-        if (found := self._estimate(error.Effort.full)) == error.UNKNOWN and self.filters.name:
+        if (found := self._estimate(error.Effort.full)) is error.UNKNOWN:
             return f"these samples may be poor: {self.filters.name} is too rare to find their error"
         if (stated := found[0]) <= _POOR:
             return ""

@@ -61,8 +61,9 @@ def _audit(trials: Trials, heralded: Array, shot: int, path: ShotPath, used: Arr
     for solved in solve(trials.matrices, path, np.flatnonzero(weights)):
         better, own = solved.chances(*Depth.beyond(task)), count_chances(used[solved.steps])
         counts, weight = path.counts[solved.steps], weights[solved.steps]
-        h -= weight @ np.log1p(-np.minimum(hellinger(better, own), 1 - 1e-16))
-        log_ratio += weight**0.5 @ (_log_chances_of(counts, better) - _log_chances_of(counts, own))
+        h -= float(weight @ np.log1p(-np.minimum(hellinger(better, own), 1 - 1e-16)))
+        logs = _log_chances_of(counts, better) - _log_chances_of(counts, own)
+        log_ratio += float(weight**0.5 @ logs)
     return np.array([math.sqrt(-math.expm1(-2 * h)), log_ratio])
 
 

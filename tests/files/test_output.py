@@ -14,6 +14,7 @@ import psutil
 import pytest
 from helpers import ROOT, command, run_python, slow, started
 
+import gpugbs
 from gpugbs._cli import main
 from gpugbs._files import formats, output
 from gpugbs._methods.total_first import pricing
@@ -176,7 +177,11 @@ def test_an_approximate_run_of_every_format_keeps_its_error(folder, flags, error
     stored, before = json.loads(Path("s.npy.json").read_text()), np.load("s.npy")
     assert main([*SMALL, *flags, "--shots", "300", "--out", "s.npy", "--resume"]) == 0
     record = json.loads(Path("s.npy.json").read_text())
-    assert record["stated_error"][error] == stored.get("stated_error", stored)[error] > 0
+    expected = stored.get("stated_error", stored)[error]
+    if "cavity" in flags:  # today's estimate replaces an older release's if it is larger
+        state = gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary(7, seed=0), 0.6)
+        expected = max(expected, gpugbs.cavity_error(state)[0])
+    assert record["stated_error"][error] == expected > 0
     assert record["discarded_weight"] == stored["discarded_weight"]
     assert np.array_equal(np.load("s.npy")[:20], before)
 

@@ -1,4 +1,9 @@
-"""The data of programs and marginals: a graph, and a batch of shots on it."""
+"""The data that a `Program` or a `Marginals` task works on: a graph, and a batch of shots on it.
+
+A shot is a list of vertices, one for each photon, and its amplitude is their (loop) hafnian. A
+vertex's *position* is its place in that list. Its *kind* is its row in the graph's matrix, such as
+the mode that the photon is in, so several vertices can be of one kind.
+"""
 
 import sys
 from collections.abc import Callable
@@ -10,22 +15,30 @@ import numpy as np
 from gpugbs._tasks.task import Rows, Shared
 from gpugbs._types import Array
 
-# How a shot ended.
+# The values of `Batch.status`, which say how a shot ended:
+#   FINISHED      Nothing went wrong. A shot also has this status while it is under way.
+#   COLLIDED      Two photons met in one mode, although `collision_free` forbids that.
+#   OUT_OF_RANGE  The weights of a draw left the floating-point range, so no mode was found.
+#   LOST_DIGITS   A check showed that rounding errors had grown too large.
+#   TOO_LARGE     The shot's tables do not fit in the memory.
 FINISHED, COLLIDED, OUT_OF_RANGE, LOST_DIGITS, TOO_LARGE = range(5)
-UNPLACED = -1
+UNPLACED = -1  # stands in `Batch.vertices` for a photon that has no mode yet
 
 
 @dataclass(frozen=True, eq=False)
 class Graph(Shared):
-    """The weights between the kinds of vertex. The first `outputs` kinds are output modes.
+    """The edge weights between the kinds of vertex. The first `outputs` kinds are output modes.
 
-    `edges` is complex128, 1 × kinds × kinds, or has one matrix for each shot. If it is
-    `factored`, it holds F, 1 × kinds × rank, and the weights are F·Fᵀ.
+    `edges` is a complex128 numpy or CuPy array. It is 1 × kinds × kinds if all shots share one
+    matrix, and shots × kinds × kinds if each has its own. If the graph is `factored`, `edges` holds
+    instead a matrix F, as 1 × kinds × rank, and the weights are F·Fᵀ.
     """
 
     edges: Any
     outputs: int = 0
-    unitary: bool = False  # whether the weights are a unitary matrix, so that a draw knows its norm
+    # Whether the weights form a unitary matrix. A draw then knows the sum of its candidates'
+    # weights without computing them all.
+    unitary: bool = False
     factored: bool = False
 
     def part(self, rows: slice) -> "Graph":
@@ -36,12 +49,15 @@ class Graph(Shared):
 
     @property
     def rank(self) -> int:
-        """The columns of F, or 0 if the weights are given in full."""
+        """The number of columns of F, or 0 if the weights are given in full."""
         return int(self.edges.shape[2]) if self.factored else 0
 
     @property
     def to_outputs(self) -> Any:
-        """kinds × outputs, the weights to the output modes. If factored, it is their Fᵀ."""
+        """The weights from every kind to the output modes, as kinds × outputs.
+
+        For a factored graph it is the transpose of the outputs' rows of F, so rank × outputs.
+        """
         return (
             self.edges[0, : self.outputs].T if self.factored else self.edges[0, :, : self.outputs]
         )
@@ -49,7 +65,11 @@ class Graph(Shared):
 
 @dataclass(frozen=True, eq=False)
 class Stream:
-    """Random numbers that are yet to be made: `count` for each shot, after its first `skipped`."""
+    """A recipe for random numbers, from which a back end generates them on its own device.
+
+    Each shot gets `count` uniform numbers, those that follow the first `skipped` of its sequence.
+    `gpugbs/_random.py` explains the other fields.
+    """
 
     key: Array
     shots: Array
@@ -68,29 +88,35 @@ class Stream:
 
 @dataclass
 class Batch(Rows):
-    """Shots of one size. A back end updates the vertices, and a hafnian's scales, in place.
+    """Shots that all have the same number of vertices.
 
-    Each vertex's edges and loop are multiplied by its scale, which keeps the tables in range.
+    Each vertex has a *scale*, by which its edges and its loop are multiplied. That multiplies the
+    hafnian by a known factor, and keeps the intermediate values in floating-point range. A back end
+    updates the vertices, and a hafnian's scales, in place.
     """
 
     vertices: Array  # int32, shots × positions: the kind of each vertex, or UNPLACED
     scales: Array  # float64, shots × positions
     uniforms: Array | Stream  # shots × positions: the random number that places each photon
-    loops: Array  # complex128, (shots or 1) × kinds; no rows where there are no loops
+    loops: Array  # complex128, (shots or 1) × kinds. It has no rows if there are no loops.
     collision_free: bool = False  # if so, a shot may stop at its first collision
-    # If so, `loops` is shots × positions. That is for hafnians with no counted pairs.
+    # If this is set, `loops` is shots × positions. Vertices of one kind may then differ, so this is
+    # only for hafnians whose equal pairs are not counted (see `counting.py`).
     loops_by_position: bool = False
 
     def __post_init__(self) -> None:
         self.status = np.zeros(len(self), dtype=np.int32)
-        self.amplitudes = np.zeros(len(self), dtype=np.complex128)  # what READ reports
-        # If it is given rows, READ also reports the cofactors. The last is that of the loops.
+        # The step READ writes each shot's hafnian here, with the scales still in it.
+        self.amplitudes = np.zeros(len(self), dtype=np.complex128)
+        # A caller that wants the cofactors replaces this by an array of shots × (positions + 1),
+        # which READ fills. The last column is the cofactor that multiplies the last vertex's loop.
         self.cofactors = np.zeros((0, 0), dtype=np.complex128)
-        # If it is given rows, `Marginals` reports the weight of each mode for the last photon.
+        # Likewise, if this is replaced by an array of shots × modes, `Marginals` fills it with the
+        # weight of each mode for the last photon.
         self.weights = np.zeros((0, 0))
 
     def log_sizes(self) -> Array:
-        """log|hafnian| of each shot, with the scales taken out again."""
+        """Return log|hafnian| of each shot, with the scales divided out."""
         with np.errstate(divide="ignore"):
             return np.log(np.abs(self.amplitudes)) - np.log(self.scales).sum(axis=1)
 
@@ -111,19 +137,24 @@ class Batch(Rows):
         return restore
 
     def restart(self, row: int, vertices: Array, scales: Array) -> "Batch":
-        """Set one shot back to its row of these copies, and return it as a batch of its own."""
+        """Reset one shot, and return it as a batch of its own that writes into this one.
+
+        `vertices` and `scales` are copies of the whole batch's arrays from before it was run.
+        """
         self.vertices[row], self.scales[row] = vertices[row], scales[row]
         self.status[row] = FINISHED
         return self.part(slice(row, row + 1))
 
     @classmethod
     def unplaced(cls, uniforms: Array | Stream, collision_free: bool = False) -> "Batch":
+        """Make a batch without loops whose photons are all still to be drawn."""
         vertices = np.full(uniforms.shape, UNPLACED, dtype=np.int32)
         no_loops = np.zeros((0, 0), dtype=np.complex128)
         return cls(vertices, np.ones(uniforms.shape), uniforms, no_loops, collision_free)
 
     @classmethod
     def placed(cls, vertices: Array, loops: Array | None = None) -> "Batch":
+        """Make a batch whose vertices are all given, as for computing hafnians."""
         loops = np.zeros((0, 0)) if loops is None else loops
         return cls(
             np.array(vertices, dtype=np.int32, order="C"),
@@ -134,14 +165,14 @@ class Batch(Rows):
 
 
 def photon_positions(patterns: Array, total: int) -> Array:
-    """The mode of each photon, for patterns that all have this total."""
+    """Convert patterns of counts, which all have this total, to lists of each photon's mode."""
     cells = np.flatnonzero(patterns != 0)
     counts = np.take(patterns, cells).astype(int)
     return np.repeat(cells % max(1, patterns.shape[1]), counts).reshape(len(patterns), total)
 
 
 def is_gpu_array(array: Any) -> bool:
-    """Whether it is a CuPy array. Telling so does not import CuPy."""
+    """Return whether this is a CuPy array, without importing CuPy."""
     cupy = sys.modules.get("cupy")
     return cupy is not None and isinstance(array, cupy.ndarray)
 
@@ -151,4 +182,5 @@ def to_host(array: Any) -> Array:
 
 
 def host_stack(matrices: Any) -> Array:
+    """Return the matrices as a contiguous, aligned and writable complex128 numpy array."""
     return np.require(to_host(matrices), np.complex128, ["C", "A", "W"])

@@ -1,6 +1,11 @@
-"""Equal pairs form a *class*. A subset holds 0 … c of its c pairs, so a table has ∏(c + 1) entries.
+"""The sizes and costs of a sweep in which equal pairs of vertices are counted.
 
-`Counts` lists the c of each class, falling.
+The sweep (docs/sweep.md) puts a hafnian's vertices in pairs, and fills a table with one entry for
+each subset of the pairs. Where photons share modes, some pairs are equal, and those form a *class*.
+It matters only how many of a class's c pairs a subset holds, 0 … c, so the table has ∏(c + 1)
+entries in place of 2^Σc.
+
+`Counts` lists the c of each class, in falling order.
 """
 
 import math
@@ -12,7 +17,11 @@ Counts: TypeAlias = tuple[int, ...]
 
 
 def pair_up(vertices: Iterable[int]) -> list[tuple[int, int, int]]:
-    """Each class as its two kinds and its count. The commonest kinds are matched first."""
+    """Pair the vertices so that many pairs are equal, and return each class as (kind, kind, count).
+
+    The two commonest kinds are paired first. The commonest is paired with itself if that gives more
+    pairs.
+    """
     copies, classes = Counter(vertices), []
     while copies.total() > 1:
         (a, most), (b, count) = [*copies.most_common(2), (0, 0)][:2]
@@ -25,21 +34,31 @@ def pair_up(vertices: Iterable[int]) -> list[tuple[int, int, int]]:
 
 
 def counts_of(vertices: Iterable[int]) -> Counts:
+    """Return the number of pairs in each class that `pair_up` forms."""
     return tuple(count for _, _, count in pair_up(vertices))
 
 
 def worst_counts(pairs: int, kinds: int) -> Counts:
-    """Those with the largest table, for so many distinct vertices."""
+    """Return the counts with the largest table, given at most `kinds` distinct vertices.
+
+    There are then at most `kinds` classes, and the table is largest if they are equally full.
+    """
     even, extra = divmod(pairs, kinds)
     return (even + 1,) * extra + (even,) * ((kinds - extra) * (even > 0))
 
 
 def typical_counts(pairs: int, modes: float) -> Counts:
-    """For bosons spread evenly over so many modes, of which a share xʲ holds j photons or more."""
+    """Estimate the counts of a typical shot of 2·pairs bosons in `modes` equally bright modes.
+
+    With n photons in m modes and x = n/(n + m), a share xʲ of the modes holds j photons or more. So
+    the mode of rank r, counted from the fullest, holds about log(r/m)/log x. Each class takes the
+    next two modes in that ranking.
+    """
     log_x = -math.log1p(modes / max(1, 2 * pairs))
     counts: list[int] = []
     while (left := pairs - sum(counts)) and (rank := 2 * len(counts) + 1) < modes + 2:
         counts.append(min(left, max(1, int(math.log(rank / modes) / log_x))))
+    # If the modes have run out, the remaining pairs are dealt out among the classes.
     for index in range(left):
         counts[index % len(counts)] += 1
     return tuple(sorted(counts, reverse=True))
@@ -50,6 +69,12 @@ def table_size(counts: Counts) -> int:
 
 
 def sweep_work(counts: Counts) -> float:
-    """On average a share c/(c + 1) of the subsets holds a class, and as many lack a pair of it."""
+    """Estimate the work of one sweep, in complex multiply-adds.
+
+    For each subset, the sweep does one multiply-add for each vertex that the subset holds and each
+    that can join it. A share c/(c + 1) of the subsets holds a given class, and the same share lacks
+    one of its pairs, so both numbers of vertices average Σ 2c/(c + 1).
+    """
     held = sum(2 * count / (count + 1) for count in counts)
+    # The 8 is each subset's overhead, and the cap keeps a hopeless size within a float's range.
     return (held**2 + 8) * float(min(table_size(counts), 2**500))

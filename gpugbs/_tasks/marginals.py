@@ -1,7 +1,15 @@
-"""The paper's Theorem 1 in its folded form, as the back ends need it.
+"""The task of the paper's samplers, which draw each photon from its marginal distribution.
 
-qₙ(x₁ … x_k) = (n−k)!/fₙ · Σ_μ G(k, μ) · Σ_{|A|=|B|=μ} Per(S_AB) · Haf(X∖A) · conj Haf(X∖B)
-G(k, μ)      = C((n+k−μ+m)/2 − 1, (n−k−μ)/2),    μ ≡ k (mod 2),  μ ≤ min(k, n−k)
+The paper is arXiv:1908.10070. For n photons in m modes with the symmetric unitary W, its Theorem 1
+gives the probability that the first k photons, the *prefix* X, are in the modes x₁ … x_k. With four
+of its six sums done in closed form (docs/methods.md), it reads
+
+    qₙ(x₁ … x_k) = (n−k)!/fₙ · Σ_μ G(k, μ) · Σ_{|A|=|B|=μ} Per(S_AB) · Haf(X∖A) · conj Haf(X∖B)
+    G(k, μ)      = C((n+k−μ+m)/2 − 1, (n−k−μ)/2),    μ ≡ k (mod 2),  μ ≤ min(k, n−k)
+    fₙ           = n!·C((m+n)/2 − 1, n/2)
+
+A and B are subsets of the prefix, and S_AB is 1 where a photon of A and one of B share a mode. This
+module computes the factors and the numbers of subsets, and the back ends do the sums.
 """
 
 import math
@@ -13,27 +21,28 @@ import numpy as np
 from gpugbs._tasks.task import Task
 from gpugbs._types import Array
 
-MAX_PREFIX = 62  # subsets of the prefix are 64-bit masks
+MAX_PREFIX = 62  # the longest prefix, since its subsets are stored as 64-bit masks
 
 
 def log_binomial(upper: float, lower: int) -> float:
-    """log C(upper, lower), where `upper` may be a half-integer."""
+    """Return log C(upper, lower), where `upper` may be a half-integer."""
     if lower == 0:
         return 0.0
     return math.lgamma(upper + 1) - math.lgamma(lower + 1) - math.lgamma(upper - lower + 1)
 
 
 def log_patterns_norm(photons: int, modes: int) -> float:
-    """log Σ_s |Haf(s)|²/∏sᵢ! over an ideal state's patterns with this even total."""
+    """Return log Σ_s |Haf(s)|²/∏sᵢ!, over an ideal state's patterns s with this even total."""
     return log_binomial((modes + photons) / 2 - 1, photons // 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Marginals(Task):
-    """The first `length` photons of `photons`, drawn one by one from their marginals.
+    """The task of drawing the first `length` of `photons` photons, one by one from their marginals.
 
-    It takes a `Graph` and a `Batch`, whose UNPLACED photons it draws in order. Every back end ranks
-    the subsets of one size in colexicographic order.
+    Its data are a `Graph`, which holds W, and a `Batch`, whose UNPLACED photons are drawn in order.
+    Unless `polyspace` is set, a shot keeps a table of Haf(X∖A) for all subsets A. Every back end
+    orders that table by the size of A, and colexicographically within one size.
     """
 
     family = "marginals"
@@ -53,23 +62,30 @@ class Marginals(Task):
 
     @property
     def edge_scale(self) -> float:
-        """W is multiplied by this: halfway between what dense and sparse W need to be near 1."""
+        """The factor by which W is multiplied, to keep the hafnians in floating-point range.
+
+        A dense W needs √m to bring its entries near 1, and a sparse one needs 1. This is their
+        geometric mean.
+        """
         return float(self.modes**0.25)
 
     def sizes(self, k: int) -> range:
-        """The sizes μ of the subsets A of a prefix of k photons."""
+        """Return the sizes μ that the subsets A of a prefix of k photons can have."""
         return range(k % 2, min(k, self.photons - k) + 1, 2)
 
     def subsets(self, k: int) -> int:
+        """Return the number of subsets A in the sum for a prefix of k photons."""
         return sum(math.comb(k, size) for size in self.sizes(k))
 
     @cached_property
     def table_size(self) -> int:
+        """The number of entries in the largest table that a shot needs."""
         return 1 if self.polyspace else max(self.subsets(k) for k in range(self.length))
 
     @cached_property
     def starts(self) -> Array:
-        """starts[k, μ]: the rank of the first subset of size μ among all those of prefix k."""
+        """starts[k, μ] is the index at which the subsets of size μ begin in the table of prefix k.
+        """
         counts = np.zeros((self.length + 1, self.length + 3), dtype=np.int64)
         for k in range(self.length + 1):
             for size in self.sizes(k):
@@ -78,6 +94,7 @@ class Marginals(Task):
 
     @cached_property
     def _log_factors(self) -> Array:
+        """The logarithm of (n−k)!/fₙ·G(k, μ) at [k, μ], with the effect of `edge_scale` removed."""
         n, m = self.photons, self.modes
         logs = np.full((self.length + 1, self.length + 3), -np.inf)
         for k in range(self.length + 1):
@@ -89,16 +106,16 @@ class Marginals(Task):
 
     @cached_property
     def factors(self) -> Array:
-        """factors[k, μ] ∝ G(k, μ) for the scaled W, with the largest of each row 1."""
+        """factors[k, μ] is G(k, μ) for the scaled W, divided by the largest entry of its row."""
         return np.exp(self._log_factors - self._log_factors.max(axis=1, keepdims=True))
 
     def probabilities(self, weights: Array) -> Array:
-        """qₙ from the weights of the last photon's candidates."""
+        """Convert the weights of the last photon's candidate modes to the probabilities qₙ."""
         return weights * np.exp(self._log_factors[self.length].max())
 
     @cached_property
     def work(self) -> float:
-        """Time for one shot, in units of a vectorised complex multiply-add."""
+        """The estimated time of one shot, in vectorised complex multiply-adds."""
         prefixes = range(1, self.length + 1)
         if not self.polyspace:
             return sum((self.subsets(k) + self.modes / 4) * (12.0 * k * k + 100) for k in prefixes)

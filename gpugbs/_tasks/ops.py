@@ -1,4 +1,9 @@
-"""The operations that a program's steps are made of. docs/sweep.md explains them."""
+"""The operations that the steps of a `Program` are made of. docs/sweep.md explains them.
+
+Each step names a vertex u. Below, lHaf is the loop hafnian (or the hafnian, if there are no loops),
+S is any subset of the pairs other than u's, and "all" is the set of all those pairs. The *table*
+holds lHaf(S) for every S. In ADD, sᵢ is the number of photons that mode i of m has so far.
+"""
 
 BALANCE = 0  # choose each vertex's scale so that a hafnian stays in floating-point range
 START = 1  # collect the edges between the vertices placed so far
@@ -10,6 +15,8 @@ CLOSE = 6  # tabulate lHaf(S + u + u's partner)
 READ = 7  # report the (loop) hafnian of all vertices, of which u is the last
 TABULATE = 8  # make the table for the sweeps that follow. A back end may pair the vertices anew.
 
-# A sweep that is repeated with another last vertex can be stored instead. Back ends may recompute.
-# For TABULATE, REUSE says that the steps before have left the table.
+# The values of `Step.storage`. A sweep that will be needed again with another last vertex can be
+# stored: KEEP stores it, REUSE reads the stored one, and FRESH does neither. These are only hints,
+# and a back end may compute the sweep again. For TABULATE, REUSE says that the earlier steps have
+# already left the table that is needed.
 FRESH, KEEP, REUSE = 0, 1, 2

@@ -1,7 +1,9 @@
-"""Work on the sweep, written once as a list of steps that any back end can run.
+"""Programs: computations with the sweep, written once as lists of steps that any back end can run.
 
-A shot is a row of vertices, and positions 2p and 2p + 1 form pair p. The table holds the (loop)
-hafnian of every subset of the pairs, with bit p for pair p. docs/methods.md derives the steps.
+The sweep is the algorithm behind every hafnian here, and docs/sweep.md derives it. A shot is a row
+of vertices, in which positions 2p and 2p + 1 form pair p. The *table* holds the (loop) hafnian of
+every subset of the pairs. In a *plain* table, bit p of the index stands for pair p. In a *counted*
+table, equal pairs are merged as `counting.py` describes. `ops.py` lists the operations.
 """
 
 from dataclasses import dataclass
@@ -15,36 +17,49 @@ from gpugbs._tasks.counting import Counts
 from gpugbs._tasks.task import Task
 from gpugbs._types import Array
 
-TOLERANCE = {"double": 1e-6, "single": 1e-3}  # of an amplitude that should be 1
-SAFE_PAIRS = 12  # so few cannot lose that many digits
+# How far an amplitude that should be 1 may be from it before the shot counts as LOST_DIGITS.
+TOLERANCE = {"double": 1e-6, "single": 1e-3}
+SAFE_PAIRS = 12  # a sweep over this many pairs or fewer cannot lose that many digits
 
-TABLE_SWEEPS = 0.8  # a table costs this many sweeps over all its pairs
-COUNTING_OVERHEAD, COUNTING_SET_UP = 1.2, 2e4  # a factor, and the work for each sweep
-WHOLE_PAIRS = 32  # up to so many, scales stay powers of two, and whole numbers stay exact
-_ALONE_PAIRS = 17  # so large a shot never shares the SIMD lanes, so it loses nothing by looking
-_ALONE_OVERHEAD = 1.3
+TABLE_SWEEPS = 0.8  # making a table costs as much as this many sweeps over all its pairs
+# Counting equal pairs makes a sweep slower by this factor, and adds this much work to set it up.
+COUNTING_OVERHEAD, COUNTING_SET_UP = 1.2, 2e4
+# In a hafnian of up to this many pairs the scales stay powers of two. Scaling then rounds nothing,
+# so a matrix of whole numbers keeps its exact result.
+WHOLE_PAIRS = 32
+# A shot that looks for equal pairs cannot share the SIMD lanes with other shots. From this many
+# pairs on it would run alone anyway, so it loses nothing by looking.
+_ALONE_PAIRS = 17
+_ALONE_OVERHEAD = 1.3  # the factor by which running alone slows a smaller shot down
 
 
 class Step(NamedTuple):
-    """An operation on the vertex at position u, over the h pairs among 0 … h without u."""
+    """One operation of `ops.py`, applied to the vertex at position u.
+
+    The step runs over h pairs: those numbered 0 … h, except the one that holds u.
+    """
 
     op: int
     u: int
     h: int
     storage: int = ops.FRESH
-    # For DRAW: the steps before have left the shot's amplitude at 1, and the new cofactors must
-    # confirm that. If they do not, the shot ends as LOST_DIGITS.
+    # This is for DRAW. It says that the earlier steps have scaled the shot's amplitude to 1, and
+    # that the new cofactors must reproduce that value. If they do not, the shot ends as
+    # LOST_DIGITS.
     confirms: bool = False
 
     @property
     def sweeps(self) -> bool:
+        """Whether this step runs through all subsets of its pairs."""
         return self.op in (ops.LOOP, ops.SWEEP, ops.CLOSE)
 
     @property
     def work(self) -> float:
+        """The estimated time of this step on a plain table, in complex multiply-adds."""
         h = self.h
         if not self.sweeps:
             return 40.0 * (h + 2)
+        # A stored sweep only has to be multiplied by the edges of one more vertex.
         per_subset = 4 * h if self.storage == ops.REUSE else h * h
         return (per_subset + 8) * 2.0 ** min(h, 500) + 30.0 * h * h
 
@@ -54,12 +69,14 @@ _STEP_RECORD = np.dtype([(name, np.int64) for name in Step._fields])
 
 @dataclass(frozen=True, eq=False)
 class Program(Task):
-    """What to do for each shot of one size. Work is in units of a vectorised complex multiply-add.
+    """The steps that a back end takes for each shot of one size.
 
-    It takes a `Graph` and a `Batch`. A shot that does not fit in the memory ends as TOO_LARGE.
+    Its data are a `Graph` and a `Batch`. A shot that does not fit in the memory ends as TOO_LARGE.
+    A program also estimates its work, which is its time in vectorised complex multiply-adds.
 
-    If `kinds` bounds the number of distinct vertices, equal pairs may be counted. `typical` then
-    has the counts of a usual shot's largest sweep, and `is_known` says that no shot has others.
+    If `kinds` is given, it bounds the number of distinct vertices, and equal pairs may be counted.
+    `typical` then holds the counts (see `counting.py`) of a usual shot's largest sweep, and
+    `is_known` says that every shot has exactly those counts.
     """
 
     family = "programs"
@@ -74,19 +91,20 @@ class Program(Task):
 
     @property
     def self_checks(self) -> tuple[str, ...]:
-        return "random numbers", "sweep", "repeated pairs"  # a split shot may need either kind
+        # A shot that is split to fit in the memory may need both plain and counted sweeps.
+        return "random numbers", "sweep", "repeated pairs"
 
     def precision(self, asked: str) -> str:
         return "double" if self.is_crowded else asked
 
     @cached_property
     def array(self) -> Array:
-        """The steps as records, for compiled code."""
+        """The steps as a structured array, which compiled code can read."""
         return np.array(list(self.steps), dtype=_STEP_RECORD)
 
     @cached_property
     def plain_steps(self) -> tuple[Step, ...]:
-        """The steps with each TABULATE spelt out, for a table with one bit for each pair."""
+        """The steps for a plain table, with each TABULATE replaced by the sweeps that it needs."""
         steps: list[Step] = []
         for step in self.steps:
             if step.op != ops.TABULATE:
@@ -98,16 +116,22 @@ class Program(Task):
 
     @cached_property
     def plain_table_size(self) -> int:
+        """The number of entries that a plain table reaches."""
         closes = (2 << step.h for step in self.plain_steps if step.op in (ops.LOOP, ops.CLOSE))
         return max(closes, default=1)
 
     @cached_property
     def plain_work(self) -> float:
+        """The work of one shot if equal pairs are not counted."""
         return sum(step.work for step in self.plain_steps)
 
     @cached_property
     def _counted_work(self) -> float:
-        """A sweep over fewer pairs is taken to have the same growth for each."""
+        """The work of a typical shot if equal pairs are counted.
+
+        Only the largest sweep's counts are known. The smaller sweeps are priced as if each pair
+        multiplied the work by the same factor.
+        """
         largest, work = counting.sweep_work(self.typical) * COUNTING_OVERHEAD, 0.0
         for step in self.steps:
             sweeps = float(step.op in (ops.LOOP, ops.SWEEP) and step.storage != ops.REUSE)
@@ -125,6 +149,7 @@ class Program(Task):
 
     @cached_property
     def work(self) -> float:
+        """The estimated work of one typical shot."""
         return min(self.plain_work, self._counted_work) if self.counts_pairs else self.plain_work
 
     @property
@@ -136,14 +161,20 @@ class Program(Task):
 
     @cached_property
     def is_crowded(self) -> bool:
-        """Whether photons far outnumber the kinds. That always takes double precision."""
+        """Whether the photons far outnumber the kinds of vertex.
+
+        Such hafnians can cancel, so they always run in double precision.
+        """
         if self.kinds is None or self.kinds >= self.pairs:
             return False
         return self._crowded_work < self.plain_work
 
     @cached_property
     def _crowded_work(self) -> float:
-        """A high estimate for counted pairs, which only a crowded shot brings below plain work."""
+        """A generous overestimate of the work with counted pairs.
+
+        It falls below the plain work only for very crowded shots, and so defines `is_crowded`.
+        """
         assert self.kinds is not None
         work = 0.0
         for h in (step.h for step in self.steps if step.op == ops.SWEEP):
@@ -155,7 +186,7 @@ class Program(Task):
 def sampling(
     steps: list[Step], pairs: int, loops: bool, kinds: int, spread: float, graph_size: int = 0
 ) -> Program:
-    """The program of these steps, for photons that fall into about `spread` modes."""
+    """Make a program whose photons collide as if they fell into `spread` equally bright modes."""
     typical = counting.typical_counts(pairs - 1, spread)
     return Program(tuple(steps), pairs, loops, kinds, typical, graph_size=graph_size)
 
@@ -168,22 +199,22 @@ def hafnian(
     counts: Counts | None = None,
     balance: bool = True,
 ) -> Program:
-    """The (loop) hafnian of 2·pairs vertices, which form at most `kinds` distinct pairs.
+    """Return the program for the (loop) hafnian of 2·pairs vertices.
 
-    `counts` are those of all pairs but the last, where they are known.
+    If `kinds` is given, the vertices form at most that many distinct pairs. `counts` are the counts
+    of all pairs but the last, if the caller knows them. With `balance`, the program chooses the
+    vertices' scales itself.
     """
     h = pairs - 1
-    steps = [Step(ops.BALANCE, 0, h)] * balance + [
-        Step(ops.START, 0, h),
-        Step(ops.TABULATE, 2 * h, h),
-    ]
-    steps += [Step(ops.LOOP, 2 * h, h)] * loops + [
-        Step(ops.SWEEP, 2 * h, h),
-        Step(ops.READ, 2 * h + 1, h),
-    ]
+    steps = [Step(ops.BALANCE, 0, h)] if balance else []
+    steps += [Step(ops.START, 0, h), Step(ops.TABULATE, 2 * h, h)]
+    if loops:
+        steps += [Step(ops.LOOP, 2 * h, h)]
+    steps += [Step(ops.SWEEP, 2 * h, h), Step(ops.READ, 2 * h + 1, h)]
     if kinds is None or (kinds > 2 * h and counts is None):
         return Program(tuple(steps), pairs, loops)
     if counts is not None:
         return Program(tuple(steps), pairs, loops, kinds, counts, is_known=True)
-    spread = 2 * pairs * kinds / (2 * pairs - kinds)  # in which so many modes are occupied
+    # n bosons in m modes occupy about n·m/(n + m) of them. This is the m that makes that `kinds`.
+    spread = 2 * pairs * kinds / (2 * pairs - kinds)
     return sampling(steps, pairs, loops, kinds, spread)

@@ -1,4 +1,11 @@
-"""The one way to ask a back end: `execute` takes a task, what its rows share, and the rows."""
+"""The interface between the samplers and the back ends, which do the computing.
+
+Every request is one call of `Backend.execute` with three parts. A `Task` says what to do, `Shared`
+holds the input that is common to all shots, and `Rows` holds each shot's own input and results.
+
+Throughout the package, *work* is an estimate of running time. Its unit is the time of one complex
+multiply-add in vectorised code, of which one core does a few billion in a second.
+"""
 
 import copy
 from collections.abc import Callable
@@ -8,20 +15,27 @@ import numpy as np
 
 from gpugbs._types import Array
 
-SURELY_FITS = 1 << 24  # bytes for which it is not worth asking a device
-GPU_THREADS = 64  # a GPU gets as much work at once as this many threads would
+# Any device is assumed to have this many bytes free, so it is not asked about smaller amounts.
+SURELY_FITS = 1 << 24
+GPU_THREADS = 64  # a GPU is given as much work at once as this many CPU threads would be
 CORE_RATE = {"double": 4e9, "single": 7e9}  # the work that a typical core does in a second
 
 
 class Task:
-    """What to do for each row. It holds only sizes, so it can be priced before there is data."""
+    """A description of what to do for each row of a batch.
 
-    family: ClassVar[str]  # `cpu/FAMILY.py` and `cuda/FAMILY.py` carry it out
-    gpu_share: ClassVar[float] = 0.1  # of a GPU's peak that `auto` counts on, as work
+    A task holds only sizes, so its time and memory can be estimated before any data exist.
+    """
+
+    # The name of the files that carry the task out: `_backends/cpu/FAMILY.py` and
+    # `_backends/cuda/FAMILY.py`.
+    family: ClassVar[str]
+    # The fraction of a GPU's peak rate that `device="auto"` expects this task to reach.
+    gpu_share: ClassVar[float] = 0.1
 
     @property
     def graph_size(self) -> int:
-        """The entries of the matrices that all rows share, which stay on a GPU."""
+        """The number of entries in the matrices that all rows share, which stay on a GPU."""
         return 0
 
     @property
@@ -30,7 +44,7 @@ class Task:
         return (self.family,)
 
     def precision(self, asked: str) -> str:
-        """The precision that it runs in, on a back end that was asked for this one."""
+        """Return the precision that the task runs in when the user has asked for `asked`."""
         return asked
 
 
@@ -38,58 +52,66 @@ class Shared:
     """Input that a back end only reads, such as a state's matrices."""
 
     def part(self, rows: slice) -> "Shared":
-        """What these rows need of it."""
+        """Return the part of this input that the given rows need."""
         return self
 
     def on_host(self) -> "Shared":
-        """The same with no array on a GPU."""
+        """Return the same input with every array in the host's memory, and none on a GPU."""
         return self
 
 
 class Rows:
-    """Arrays with one row for each shot or matrix: its input, and room for its results."""
+    """Arrays with one row for each shot or matrix, which hold its input and receive its results.
+
+    The methods here assume that every attribute of a subclass is such an array.
+    """
 
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
 
     def part(self, rows: slice) -> Self:
-        """Some of the rows. Changes to them are changes to these arrays."""
+        """Return a view of some rows. Writing to the view changes the original arrays."""
         part = copy.copy(self)
         vars(part).update({name: array[rows] for name, array in vars(self).items()})
         return part
 
     def backup(self) -> Callable[[], None]:
-        """A function that restores any input that a back end overwrites."""
+        """Save any input that a back end overwrites, and return a function that restores it."""
         return lambda: None
 
 
 class Backend(Protocol):
-    """A device, at one precision."""
+    """A device that carries out tasks, set to single or double precision."""
 
     @property
     def name(self) -> str: ...
 
     def memory(self) -> int:
-        """Bytes that a job may use."""
+        """Return the number of bytes that a job may use."""
 
     def footprint(self, task: Task) -> int:
-        """The most bytes that one shot needs."""
+        """Return the most bytes that one shot of this task needs."""
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
         """Do the task for every row, in at most `limit` bytes. The results go into the rows."""
 
     def stack(self, matrices: Any) -> Any:
-        """A numpy or CuPy stack as a contiguous complex128 array that this back end can use."""
+        """Convert numpy or CuPy matrices to a contiguous complex128 stack for this back end."""
 
 
 def panels(places: Array, size: int) -> Array:
-    """Divide shots into panels, for matrix products. It gives the shot in each row, or −1.
+    """Divide shots into panels, which are the groups that go through one matrix product together.
 
-    BLAS's rounding may depend on a product's shape and on the row, so a shot fixes both:
-    its row is its entry of `places`, modulo the size.
+    The result is panels × `size`. It holds the index of the shot in each row, or −1 for an empty
+    row.
+
+    BLAS's rounding may depend on a product's shape and on the row, but a shot must come out the
+    same in any batch. So every panel has `size` rows, and a shot's row is its entry of `places`
+    modulo `size`.
     """
     rows = places % size
     order = rows.argsort(kind="stable")
+    # Shots that want the same row go into successive panels.
     depths = np.arange(len(rows)) - rows[order].searchsorted(rows[order])
     filled = np.full((depths.max(initial=-1) + 1, size), -1, dtype=np.int32)
     filled[depths, rows[order]] = order

@@ -1,11 +1,20 @@
-"""Σ_S (−1)^|S|·exp(−d_Sᵀ·(I + X_S)⁻¹·d_S)/√det(I + X_S), over all subsets S of some modes.
+"""The task of summing a torontonian, which gives the probability that some modes all click.
 
-Subsets share their Cholesky steps, depth first, so a term takes about 35 operations and the memory
-is polynomial. An *item* is one matrix and one subset of its top modes. A lane takes an item, and
-runs through all subsets of the other modes.
+For a Gaussian state with the covariance I + X, scaled so that the vacuum has X = 0, and the centre
+d, the sum runs over all subsets S of the modes:
 
-A matrix is a packed lower triangle. Index 0 borders it with d, and its corner gathers the exponent.
-Mode t has the indices 2t + 1 and 2t + 2, so eliminating it leaves the triangle before them.
+    Σ_S (−1)^|S|·exp(−d_Sᵀ·(I + X_S)⁻¹·d_S)/√det(I + X_S)
+
+Each term comes from a Cholesky decomposition. The subsets are visited depth first, so that they
+share its steps. A term then takes about 35 operations, and the memory is polynomial.
+
+To work in parallel, the modes are divided into *outer* ones, which have the highest indices, and
+*inner* ones. An *item* is one matrix with one subset of its outer modes. A *lane* (a SIMD lane or a
+GPU thread) takes an item, and runs through all subsets of the inner modes.
+
+A matrix is stored as its lower triangle, row by row. Row and column 0 border it with d, so that
+elimination accumulates the exponent in the corner (0, 0). Mode t has the indices 2t + 1 and 2t + 2,
+so eliminating it leaves the triangle before them.
 """
 
 import math
@@ -20,34 +29,40 @@ from gpugbs._tasks.task import Rows, Task
 from gpugbs._tasks.widths import HALF, ONE, RECIPROCALS, SHRINK
 from gpugbs._types import Array
 
-TERM_OPERATIONS = 35
-_SERIES_RANGE = 2.0**-4
+TERM_OPERATIONS = 35  # the arithmetic operations that one term takes, on average
+_SERIES_RANGE = 2.0**-4  # the largest argument for which exp is summed as a Taylor series
 
 
 @dataclass(frozen=True)
 class Torontonian(Task):
-    """The sums of a `StateStack`."""
+    """The task of summing the torontonian of each state in a `StateStack`."""
 
     family = "torontonian"
 
-    width: int  # of its numbers
+    width: int  # the number of doubles in one number; see `widths.py`
 
 
 @dataclass
 class StateStack(Rows):
-    """Gaussian states of equally many modes, with the quadratures x, p of one after another."""
+    """Gaussian states with equally many modes. The quadratures are in the order x₁, p₁, x₂, p₂, ….
+    """
 
-    excess: Array  # X
-    centre: Array  # d
+    excess: Array  # X, as states × quadratures × quadratures
+    centre: Array  # d, as states × quadratures
 
     def __post_init__(self) -> None:
-        # The results: the chance that all modes click, and the sum of its terms without signs.
+        # These receive the results: the probability that all modes click, and the sum of the same
+        # terms without their signs, from which the caller bounds the rounding error.
         self.chances, self.sizes = np.empty((2, len(self.centre)))
 
 
 @dataclass(frozen=True)
 class DarkSums(Task):
-    """The same terms without their signs, added up for each size of subset. Only the CPU has it."""
+    """The task of adding up a torontonian's terms without signs, separately for each size of
+    subset.
+
+    A term is the probability that its subset of the modes is dark. Only the CPU has this task.
+    """
 
     family = "dark_sums"
 
@@ -56,7 +71,8 @@ class DarkSums(Task):
 
 @dataclass
 class SumsBySize(StateStack):
-    """A stack of one state."""
+    """The data of `DarkSums`: a stack of exactly one state, and a result for each size of subset.
+    """
 
     sums: list[Fraction] = field(default_factory=list)  # the results, with all their digits
 
@@ -65,26 +81,33 @@ class Sums(NamedTuple):
     """A stack's torontonians, laid out for the lanes of a device."""
 
     matrices: Array  # X bordered by d, as packed triangles
-    outer: int  # the top modes, whose subsets go to different lanes
-    inner: int
-    displaced: bool
-    terms: int  # of the exponential's series
-    squarings: int
-    results: Array  # items × limbs, for the back end to fill
+    outer: int  # the number of modes whose subsets go to different lanes
+    inner: int  # the number of modes whose subsets one lane runs through
+    displaced: bool  # whether any d is not zero. If none is, the exponentials are skipped.
+    terms: int  # the highest power in the Taylor series of exp
+    squarings: int  # exp(b) is computed as exp(b/2^squarings), squared this many times
+    results: Array  # items × limbs: each item's sum, which the back end fills in
     sizes: Array  # the same sums without their signs
-    constants: Array  # the numbers that a lane's memory begins with, × limbs
-    # The places of the other numbers:
-    total: int  # then the unsigned total, a root, a term, and a column
-    slots: Array  # for each inner mode and then for the root: the product of roots, then a triangle
+    constants: Array  # numbers × limbs: the values that a lane's memory begins with
+    # The index of the running sum in a lane's memory. After it come the sum without signs, one
+    # pivot's inverse root, one term, and one column of the Cholesky factor.
+    total: int
+    # A *slot* holds a partly eliminated matrix: the product of its pivots' inverse roots, and then
+    # the remaining triangle. These are the indices of one slot for each inner mode, of the root
+    # slot that an item's whole matrix is loaded into, and of the end of the slots.
+    slots: Array
 
 
 def operations(outer: int, inner: int) -> float:
-    """The arithmetic operations for one item."""
+    """Estimate the number of arithmetic operations for one item."""
     return (3 * outer + 30) * (outer + inner) ** 2 + TERM_OPERATIONS * 2.0**inner
 
 
 def _outer_modes(count: int, modes: int, lanes: int, most_inner: int) -> int:
-    """How many top modes fill the lanes best, given that each lane repeats their steps."""
+    """Choose the number of outer modes that finishes `count` matrices soonest.
+
+    More outer modes give more items to fill the lanes with, but each item repeats their steps.
+    """
     return min(
         range(max(0, modes - most_inner), modes + 1),
         key=lambda outer: math.ceil((count << outer) / lanes) * operations(outer, modes - outer),
@@ -92,6 +115,8 @@ def _outer_modes(count: int, modes: int, lanes: int, most_inner: int) -> int:
 
 
 def _constants(width: int, squarings: int, terms: int) -> Array:
+    """Return the limbs of the numbers that a lane's memory begins with, as `widths.py` lists them.
+    """
     values = [Fraction(0)] * RECIPROCALS
     values += [Fraction(1, math.factorial(n)) for n in range(terms + 1)]
     values[ONE], values[HALF] = Fraction(1), Fraction(1, 2)
@@ -100,7 +125,10 @@ def _constants(width: int, squarings: int, terms: int) -> Array:
 
 
 def plan(stack: StateStack, width: int, lanes: int, most_inner: int) -> Sums:
-    """Lay out the sums for a device that takes so many items at once."""
+    """Lay out the sums for a device that takes `lanes` items at once.
+
+    No lane gets more than `most_inner` modes to run through.
+    """
     excess, centre = stack.excess, stack.centre
     count, modes = len(centre), centre.shape[1] // 2
     bordered = np.pad(excess, ((0, 0), (1, 0), (1, 0)))
@@ -108,11 +136,13 @@ def plan(stack: StateStack, width: int, lanes: int, most_inner: int) -> Sums:
     largest = 2 * float((centre**2).sum(axis=1).max())  # no exponent is larger, as I + X ≥ I/2
     squarings, terms = math.ceil(math.log2(max(largest / _SERIES_RANGE, 1))), 2
     bits = 53 * width if width <= widths.DOUBLE_DOUBLE else widths.LIMB_BITS * width
+    # Lengthen the series until its last term is below the precision of this width.
     while largest and math.log2(math.factorial(terms)) - terms * math.log2(_SERIES_RANGE) < bits:
         terms += 1
     constants = _constants(width, squarings, terms)
     outer = _outer_modes(count, modes, lanes, most_inner)
-    # A slot holds a mode's first step too, which leaves one more row.
+    # A mode has two pivots. Its slot also holds the triangle after the first, which has one more
+    # row than that after the second.
     rows = [*(2 * mode + 2 for mode in range(modes - outer)), 2 * modes + 1]
     slots = np.cumsum([len(constants) + 2 * modes + 5, *(1 + n * (n + 1) // 2 for n in rows)])
     results, sizes = np.empty((2, count << outer, width))
@@ -125,7 +155,8 @@ def plan(stack: StateStack, width: int, lanes: int, most_inner: int) -> Sums:
 
 
 def add_up(sums: Sums, stack: StateStack) -> None:
-    """Fill in each state's results from those of its items."""
+    """Add up the results of each state's items without further rounding, and store them in `stack`.
+    """
     count, values = len(sums.matrices), widths.limb_values(sums.results.shape[1])
     exact = [math.fsum(row) for row in (sums.results * values).reshape(count, -1).tolist()]
     stack.chances[:], stack.sizes[:] = exact, (sums.sizes @ values).reshape(count, -1).sum(axis=1)

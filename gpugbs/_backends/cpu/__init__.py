@@ -1,1 +1,13 @@
-"""The CPU back end, in numba."""
+"""The CPU back end, which carries out the tasks of `gpugbs/_tasks/` in code compiled by numba.
+
+`backend.py` hands each task to the file that is named for its family. The largest family is the
+programs, which compute hafnians and draw photons with the sweep of docs/sweep.md:
+
+    programs.py     shares a batch out among the threads, and allocates their memory
+    workspace.py    describes that memory, and defines the words that the other files use
+    interpreter.py  takes shots through a program's steps
+    pairing.py      decides whether equal pairs of vertices are counted
+    plan.py         lays out a sweep in memory
+    sweep.py        computes one tile of a sweep, and holds the hot loop
+    photons.py      has the steps that scale, place and draw single vertices
+"""

@@ -1,4 +1,7 @@
-"""The CPU back end. Each family of tasks is the file of that name beside this one."""
+"""The CPU back end's entry point, which passes each task to the module of its family.
+
+That module lies beside this one, and has the functions `footprint` and `execute`.
+"""
 
 from functools import cache
 from importlib import import_module
@@ -12,23 +15,31 @@ from gpugbs._tasks.batch import host_stack
 from gpugbs._tasks.task import SURELY_FITS, Rows, Shared, Task
 from gpugbs._types import COMPLEX_TYPES, Array
 
-PRIVATE_BYTES = 40 << 20  # above this, threads share one shot's tables instead of one each
+# The most bytes that a thread takes for tables of its own. If a shot needs more, all threads work
+# together on one shot at a time.
+PRIVATE_BYTES = 40 << 20
 
 
 class CpuBackend:
+    """The `Backend` of `_tasks/task.py` for this machine's cores."""
+
     name = "cpu"
 
     def __init__(self, precision: str = "double", threads: int | None = None) -> None:
         self.precision, self.dtype = precision, COMPLEX_TYPES[precision]
         self.threads = threads or default_threads()
-        # Copies in the layout that a family reads, for as long as the original lives.
+        # Here a family keeps copies of shared input in the layout that its kernels read. An entry
+        # lasts as long as the original does.
         self.prepared: WeakKeyDictionary[Shared, dict[object, Any]] = WeakKeyDictionary()
 
     def memory(self) -> int:
         return available_memory()
 
     def room(self, wanted: int, limit: int | None) -> int:
-        """The bytes that a job may take. The system is asked only if it wants many."""
+        """Return the bytes that a job may take, which are at most `limit`.
+
+        The system is asked for its free memory only if `wanted` is large.
+        """
         free = PRIVATE_BYTES * self.threads
         if wanted > SURELY_FITS:
             free = max(self.memory(), SURELY_FITS)
@@ -41,7 +52,10 @@ class CpuBackend:
         _family(task.family).execute(self, task, shared, rows, limit)
 
     def fill_tensor(self, site: Any, sectors: list[Array], first_level: int) -> None:
-        """For the set-up of `mps`, which weighs one level of columns after another."""
+        """Compute a site's tensor from `first_level` on.
+
+        The set-up of the method `mps` uses this to weigh one level of columns after another.
+        """
         _family("mps").fill_tensor(site, sectors, first_level)
 
     def stack(self, matrices: Any) -> Array:
@@ -50,4 +64,5 @@ class CpuBackend:
 
 @cache
 def _family(name: str) -> ModuleType:
+    """Import a family's module on first use, so that a job loads only the code that it needs."""
     return import_module(f"gpugbs._backends.cpu.{name}")

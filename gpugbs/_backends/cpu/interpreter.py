@@ -1,4 +1,9 @@
-"""The compiled interpreter that takes a pack of shots through a program's steps."""
+"""The compiled interpreter that takes a pack of shots through a program's steps.
+
+`_tasks/ops.py` lists the steps, and `workspace.py` defines the words pack, class, tile, layer and
+arena. Throughout, `counter` is the array through which the threads share out work and learn that
+they should stop (see `_compiled/threads.py`).
+"""
 
 from typing import NamedTuple
 
@@ -17,13 +22,18 @@ from gpugbs._types import Array
 
 
 class Scratch(NamedTuple):
+    """The memory that one thread has to itself."""
+
     tile: TileScratch
     draw: DrawScratch
 
 
 @pasted
 def _tile(pack: Pack, scratch: TileScratch, tile: int) -> None:
+    """Do one tile of the current layer."""
     plan = pack.plan[0]
+    # A fused sweep with loops does the tile twice, first as LOOP and then as the plan's operation.
+    # Writing that as a loop leaves a single call to compile.
     for is_early in range(pack.loops and plan.is_fused, -1, -1):
         sweep_tile(pack, scratch, ops.LOOP if is_early else plan.op, tile)
 
@@ -41,6 +51,7 @@ def _take_tiles(pack: Pack, scratch: TileScratch, counter: Array) -> bool:
 
 @helper
 def _sweep(pack: Pack, scratch: TileScratch, counter: Array) -> None:
+    """Do the planned sweep layer by layer, with the help of other threads if the pack is shared."""
     plan = pack.plan[0]
     for layer in range(plan.layers):
         if cancelled(counter):
@@ -59,9 +70,14 @@ def _sweep(pack: Pack, scratch: TileScratch, counter: Array) -> None:
 
 @pasted
 def _tabulate(pack: Pack, scratch: TileScratch, table_size: int, counter: Array) -> bool:
-    """Close one class after another. Return whether the sweeps fit in the arena."""
+    """Build the table from the empty set, by adding one class after another.
+
+    Return False if a sweep does not fit in the arena, or if the run is cancelled.
+    """
     plan = pack.plan[0]
     for index in range(plan.classes):
+        # The sweep runs over the earlier classes and all but one pair of this class, and is closed
+        # with that last pair. If the class has several pairs, one fused sweep adds them all.
         plan.count[index] -= 1
         is_fused = plan.count[index] > 0
         plan.used, plan.is_fused = index + is_fused, is_fused
@@ -69,6 +85,7 @@ def _tabulate(pack: Pack, scratch: TileScratch, table_size: int, counter: Array)
             return False
         plan.u, plan.closer, plan.target = plan.first[index], plan.second[index], plan.stride[index]
         plan.storage = ops.FRESH
+        # With loops, a LOOP comes before the CLOSE. A fused sweep does both in `_tile`.
         for is_early in range(pack.loops and not is_fused, -1, -1):
             plan.op = ops.LOOP if is_early else ops.CLOSE
             _sweep(pack, scratch, counter)
@@ -80,13 +97,19 @@ def _tabulate(pack: Pack, scratch: TileScratch, table_size: int, counter: Array)
 def _prepare_table(
     job: Job, start: int, pack: Pack, scratch: TileScratch, steps: Array, counter: Array
 ) -> bool:
-    """Make the table for the steps up to the next TABULATE. Return whether it fits in the arena."""
+    """Do the TABULATE in `steps[0]`: choose the classes, make the table and plan its sweeps.
+
+    `start` is the pack's first shot. Return False if the table and its sweeps do not fit in the
+    arena, or if the run is cancelled.
+    """
     plan, step, sweeps, closes = pack.plan[0], steps[0], 0, False
+    # Look ahead to see how many sweeps will use this table, and whether one of them extends it.
     for later in steps[1:]:
         if later.op == ops.TABULATE:
             break
         sweeps += (later.op == ops.LOOP or later.op == ops.SWEEP) and later.storage != ops.REUSE
         closes |= later.op == ops.CLOSE
+    # If the earlier steps have left the plain table, it need not be made again.
     was_plain = plan.is_plain = plan.is_plain and step.storage == ops.REUSE
     is_counted = pack.counts_pairs and count_if_cheaper(job, start, pack, step, float(sweeps))
     if not (is_counted or use_plain(plan, step)):
@@ -94,6 +117,7 @@ def _prepare_table(
     if is_counted:
         table_size = plan.own_stride << pack.loops
     else:
+        # The table doubles if it must also have entries for subsets that hold u's pair.
         has_upper_half = pack.loops or closes or step.u // 2 < step.h
         table_size = (1 + has_upper_half) << step.h
     plan.is_plain = not is_counted
@@ -105,8 +129,10 @@ def _prepare_table(
 
 @pasted
 def _shot_step(job: Job, shot: int, step: Step, cofactors: Array, scratch: DrawScratch) -> None:
+    """Do a step that concerns one shot alone: BALANCE, ADD, READ or DRAW."""
     op, u, h = step.op, step.u, step.h
     if op == ops.BALANCE:
+        # Single precision has a narrow range, so its rows must be balanced much more closely.
         balance(job, shot, scratch.sums, 1.5 if cofactors.itemsize == 8 else 1e3)
     elif op == ops.ADD:
         add_photon(job, shot, u)
@@ -126,6 +152,11 @@ def _shot_step(job: Job, shot: int, step: Step, cofactors: Array, scratch: DrawS
 
 @pasted
 def _update_edges(job: Job, shot: int, local: Array, step: Step) -> None:
+    """Bring the shot's own matrix `local` up to date after a step.
+
+    START copies the edges of all placed vertices, and ADD and DRAW those of the vertex that they
+    have placed. Other steps copy nothing.
+    """
     first, end = step.u, step.u + (step.op == ops.ADD or step.op == ops.DRAW)
     if step.op == ops.START:
         first, end = 0, job.vertices.shape[1]
@@ -141,6 +172,7 @@ def _take_steps(
 ) -> None:
     """Take the pack of shots that begins at `start` through the steps."""
     plan, shots = pack.plan[0], range(start, min(start + len(pack.edges), len(job.vertices)))
+    # Each table starts with the empty set, whose hafnian is 1.
     plan.is_plain = True
     for member in range(len(pack.edges)):
         pack.arena[member * plan.table_pitch] = 1
@@ -154,6 +186,7 @@ def _take_steps(
             plan.op, plan.u, plan.closer = step.op, step.u, step.u ^ 1
             is_stored = plan.kept_size and (plan.is_plain or step.op == ops.LOOP)
             plan.storage = step.storage if is_stored else ops.FRESH
+            # A counted table is not extended, since the next TABULATE makes a new one.
             if plan.is_plain or step.op != ops.CLOSE:
                 _sweep(pack, scratch.tile, counter)
         else:
@@ -172,10 +205,13 @@ def _take_steps(
 def run_packs(
     job: Job, pack: Pack, scratch: Scratch, steps: Array, leads: bool, counter: Array
 ) -> int:
-    """Take packs of shots until none is left, or else help the thread that does.
+    """Run a program on one thread. This is the entry point of the compiled code.
 
-    A helper must not keep a core for long, so it returns when it finds nothing to do. The result
-    is how often it found tiles, or −1 once all shots are done.
+    A thread that `leads` claims packs of shots until none is left. Any other thread helps the
+    leader with the tiles of the pack that they share. It must not occupy a core for long while
+    idle, so it returns when it has found nothing to do for a while, and its caller sleeps.
+
+    Return how often this thread found tiles, or −1 once all shots are done or cancelled.
     """
     spins, found = 0, 0
     while not cancelled(counter) and spins < team.SPINS:
@@ -193,4 +229,5 @@ def run_packs(
 
 @kernel
 def take_one_step(job: Job, steps: Array, scratch: DrawScratch) -> None:
+    """Do `steps[0]` for the job's only shot, with the cofactors that the job holds."""
     _shot_step(job, 0, steps[0], job.cofactors[0], scratch)

@@ -1,4 +1,9 @@
-"""Choose the classes of a table: a shot's pairs as they stand, or equal pairs counted."""
+"""Decide how a shot's vertices are paired for the sweep.
+
+A *plain* table takes the pairs as they stand. Where photons share modes, it can be cheaper to pair
+the vertices anew and to *count* equal pairs, which then form a class (see `_tasks/counting.py`).
+Either way, the classes are written into the `PLAN` record of `workspace.py`.
+"""
 
 import math
 from typing import Any
@@ -16,12 +21,17 @@ from gpugbs._tasks.program import (
 )
 from gpugbs._types import Array
 
-_MOST_BITS = MAX_CLASSES - 10
+_MOST_BITS = MAX_CLASSES - 10  # no memory holds a table of more than 2 to this power entries
 
 
 @helper
 def _pair_up(vertices: Array, step: Step, copies: Array, plan: Any) -> float:
-    """As `counting.pair_up` does, with each kind named by its first position. Return the work."""
+    """Form classes of equal pairs in `plan`, and return the work of one sweep over them.
+
+    This is the compiled form of `counting.pair_up` and `counting.sweep_work`. It leaves out the
+    pair that holds `step.u`, and names each kind of vertex by the first position that has it. The
+    work is infinite if the table would be hopelessly large.
+    """
     u, positions = step.u, 2 * step.h + 2
     for position in range(positions):
         copies[position] = 0
@@ -32,6 +42,7 @@ def _pair_up(vertices: Array, step: Step, copies: Array, plan: Any) -> float:
             copies[first] += 1
     plan.classes, unpaired, subsets, held = 0, step.h, 1.0, 0.0
     while unpaired:
+        # Find the two commonest kinds. Position u has no copies, so it stands for "none".
         a, b = u, u
         for position in range(positions):
             if copies[position] > copies[a]:
@@ -54,7 +65,12 @@ def _pair_up(vertices: Array, step: Step, copies: Array, plan: Any) -> float:
 
 @helper
 def _gather_copies(job: Job, shot: int, free: Array, first: int, count: int, whole: bool) -> int:
-    """Take free positions of one kind, give them their mean scale, and return one of them."""
+    """Claim `count` free positions of the kind at position `first`, and return the last of them.
+
+    The returned vertex will stand for them all, so they must have one scale. They get the geometric
+    mean of their scales, which keeps the product. If `whole` is set, that mean is rounded to a
+    power of two.
+    """
     vertices, scales = job.vertices[shot], job.scales[shot]
     exponent, end, found = 0.0, first, 0
     while found < count:
@@ -70,9 +86,12 @@ def _gather_copies(job: Job, shot: int, free: Array, first: int, count: int, who
 
 @pasted
 def _use_counted(job: Job, shot: int, pack: Pack, step: Step) -> None:
+    """Adopt the classes that `_pair_up` has formed: set their strides, scales and edges."""
     plan, free, positions = pack.plan[0], pack.copies, 2 * step.h + 2
-    # Only a shot that draws needs the product of its scales to stay as it is.
+    # A shot that draws photons needs the product of its scales to stay as it is. A hafnian, which
+    # has no random numbers, can have them rounded to powers of two, which scale without error.
     whole = job.uniforms.shape[1] == 0 and step.h < WHOLE_PAIRS
+    # The sweep writes one cofactor for all copies of a vertex in a class, so the rest must be zero.
     for position in range(positions):
         free[position], pack.cofactors[0, position] = position >> 1 != step.u >> 1, 0
     plan.own_stride = 1
@@ -82,6 +101,7 @@ def _use_counted(job: Job, shot: int, pack: Pack, step: Step) -> None:
         plan.second[index] = _gather_copies(job, shot, free, plan.second[index], count, whole)
         plan.stride[index] = plan.own_stride
         plan.own_stride *= count + 1
+    # From here on, `free` lists the positions that the sweep reads, whose edges are made afresh.
     listed, edges = 0, pack.edges[0]
     for index in range(plan.classes):
         free[listed], free[listed + 1] = plan.first[index], plan.second[index]
@@ -97,27 +117,30 @@ def _use_counted(job: Job, shot: int, pack: Pack, step: Step) -> None:
 
 @helper
 def count_if_cheaper(job: Job, shot: int, pack: Pack, step: Step, sweeps: float) -> bool:
-    """Count equal pairs if that pays over so many sweeps, and return whether it does.
+    """Switch to counted pairs if that is cheaper for a table and `sweeps` sweeps on it.
 
-    If not, the shot's edges are left in their plain order.
+    Return whether it is. If not, the shot's edges are left as a plain table needs them.
     """
     plan, h, table = pack.plan[0], step.h, TABLE_SWEEPS * (1 + pack.loops)
     counted = COUNTING_OVERHEAD * _pair_up(job.vertices[shot], step, pack.copies, plan)
-    # A plain table that has to be made serves later sweeps too, unless this is a hafnian.
+    # A plain table costs nothing if it exists already. If it has to be made, a shot that draws
+    # photons is charged only half, since the table serves its later sweeps too.
     to_make = 0.0 if plan.is_plain else table if job.uniforms.shape[1] == 0 else table / 2
     plain = (h * h + 8) * 2.0 ** min(h, 500) * (sweeps + to_make)
     if (counted + COUNTING_SET_UP) * (sweeps + table) < plain:
         _use_counted(job, shot, pack, step)
         return True
+    # An earlier counted table may have changed the scales, so the edges are copied again.
     for position in range(0 if plan.is_plain else 2 * h + 2):
-        if job.vertices[shot, position] != UNPLACED:  # only the very last can be
+        if job.vertices[shot, position] != UNPLACED:  # only the last position can be unplaced
             collect_edges(job, shot, pack.edges[0], position, position)
     return False
 
 
 @helper
 def use_plain(plan: Any, step: Step) -> bool:
-    """Make each pair a class of its own. Return whether any memory could hold that table."""
+    """Make each pair but u's a class of its own. Return False if no memory could hold that table.
+    """
     if step.h > _MOST_BITS:
         return False
     plan.classes, plan.own_stride = step.h, 1 << (step.u >> 1)

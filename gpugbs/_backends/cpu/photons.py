@@ -1,4 +1,7 @@
-"""The steps that scale, place and draw the vertices of one shot."""
+"""The steps of a program that scale, place and draw the vertices of one shot.
+
+`_tasks/batch.py` explains a vertex's position, kind and scale, and docs/sweep.md the cofactors.
+"""
 
 import math
 
@@ -19,12 +22,13 @@ from gpugbs._types import Array
 
 @inlined
 def magnitude(z: complex) -> float:
-    """Within √2 of |z|, and much cheaper."""
+    """Return |Re z| + |Im z|, which is within a factor √2 of |z| and much cheaper."""
     return abs(z.real) + abs(z.imag)
 
 
 @inlined
 def scaled(z: complex, factor: float) -> complex:
+    """Multiply by a real factor in two multiplications, where a complex product would take four."""
     return complex(z.real * factor, z.imag * factor)
 
 
@@ -36,7 +40,7 @@ def _loop(job: Job, shot: int, position: int) -> complex:
 
 @inlined
 def edge(job: Job, shot: int, a: int, b: int) -> complex:
-    """The weight between two kinds of vertex."""
+    """Return the weight between two kinds of vertex."""
     edges = job.edges[min(shot, len(job.edges) - 1)]
     if job.rank == 0:
         return edges[a, b]
@@ -48,7 +52,7 @@ def edge(job: Job, shot: int, a: int, b: int) -> complex:
 
 @inlined
 def scaled_edge(job: Job, shot: int, a: int, b: int) -> complex:
-    """The weight between two positions."""
+    """Return the weight between the vertices at two positions, times both their scales."""
     vertices, scales = job.vertices[shot], job.scales[shot]
     return scaled(scaled(edge(job, shot, vertices[a], vertices[b]), scales[a]), scales[b])
 
@@ -62,9 +66,14 @@ def scaled_loop(job: Job, shot: int, position: int) -> complex:
 
 @helper
 def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
-    """Scale the vertices by powers of two until each row's magnitudes add up to about √n.
+    """Choose the scales of a shot's n vertices so that its hafnian stays in floating-point range.
 
-    Beyond 64 vertices the range is tight: the edges must add up to 8, or the loop be 1.
+    The scales are iterated until the magnitudes in each row of the scaled matrix add up to √n,
+    within a factor of `tolerance`. They are then rounded to powers of two, so that scaling loses no
+    digits. `sums` is scratch.
+
+    Beyond 64 vertices the range is tight. There a row's edges must add up to 8, or its loop must be
+    1, and the tolerance is always narrow.
     """
     vertices, scales = job.vertices[shot], job.scales[shot]
     n, rounds = len(vertices), 0
@@ -85,9 +94,11 @@ def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
         if settled:
             break
         for a in range(n):
+            # An edge has a scale at each end, so each scale takes the root of its row's excess.
             scales[a] /= math.sqrt(sums[a].real)
         rounds += 1
-    carried = 0.0  # passing the remainder on keeps the product of the scales
+    # Each exponent's rounding error is passed on to the next, which preserves the scales' product.
+    carried = 0.0
     for a in range(n if rounds else 0):
         exponent = math.log2(scales[a]) + carried
         carried = exponent - math.floor(exponent + 0.5)
@@ -96,7 +107,10 @@ def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
 
 @inlined
 def collect_edges(job: Job, shot: int, local: Array, position: int, others: int) -> None:
-    """Copy the scaled edges from one vertex to the first `others` into the shot's own matrix."""
+    """Copy one vertex's scaled edges and loop into the shot's own matrix `local`.
+
+    The edges are those between `position` and the first `others` positions.
+    """
     vertices, scales = job.vertices[shot], job.scales[shot]
     kind, scale = vertices[position], scales[position]
     for other in range(others):
@@ -107,7 +121,11 @@ def collect_edges(job: Job, shot: int, local: Array, position: int, others: int)
 
 @inlined
 def amplitude(job: Job, shot: int, position: int, h: int, cofactors: Array) -> complex:
-    """The loop hafnian of the vertices placed so far, from the cofactors of all but one."""
+    """Return the scaled (loop) hafnian of the placed vertices, by expanding it along `position`.
+
+    `cofactors` come from a sweep over the other vertices. If `position` is not placed yet, the
+    result is the hafnian without its pair, which is its partner's cofactor.
+    """
     if job.vertices[shot, position] == UNPLACED:
         return complex(cofactors[position ^ 1])
     total = 0j
@@ -121,6 +139,7 @@ def amplitude(job: Job, shot: int, position: int, h: int, cofactors: Array) -> c
 
 @helper
 def settle(job: Job, shot: int, position: int, mode: int) -> None:
+    """Put a photon in a mode, and mark the shot as COLLIDED if that is a forbidden collision."""
     if job.collision_free:
         for other in range(job.vertices.shape[1]):
             if other != position and job.vertices[shot, other] == mode:
@@ -130,7 +149,10 @@ def settle(job: Job, shot: int, position: int, mode: int) -> None:
 
 @helper
 def add_photon(job: Job, shot: int, position: int) -> None:
-    """Pólya's urn: one ticket for each mode, and one for each photon placed so far."""
+    """Put the next photon in mode i with probability (sᵢ + 1)/(m + Σs), given the counts s so far.
+
+    This is Pólya's urn, with one ticket for each of the m modes and one for each earlier photon.
+    """
     ticket = int(job.uniforms[shot, position] * (job.outputs + position))
     mode = ticket if ticket < job.outputs else job.vertices[shot, ticket - job.outputs]
     settle(job, shot, position, mode)
@@ -138,6 +160,7 @@ def add_photon(job: Job, shot: int, position: int) -> None:
 
 @helper
 def bundle_loops(job: Job, shot: int, scratch: DrawScratch) -> None:
+    """Copy the shot's loops at the output modes into the layout of bundles (see `lanes.py`)."""
     lanes, loops = lanes_of(job.output_bundles), job.loops[min(shot, len(job.loops) - 1)]
     for mode in range(job.outputs):
         at = mode + mode // lanes * lanes
@@ -147,7 +170,10 @@ def bundle_loops(job: Job, shot: int, scratch: DrawScratch) -> None:
 
 @inlined
 def _weigh(job: Job, scratch: DrawScratch, terms: int, loops: Array, chunk: int) -> float:
-    """The weights of one chunk of candidates, which is two bundles wide, and their sum."""
+    """Compute the weights of one chunk of candidate modes, store them, and return their sum.
+
+    A chunk is two bundles wide, which gives the processor two independent sums to overlap.
+    """
     factor = broadcast(scratch.coefficients[terms])
     a, b = product(load(loops, 2 * chunk), factor), product(load(loops, 2 * chunk + 1), factor)
     for term in range(terms):
@@ -162,10 +188,17 @@ def _weigh(job: Job, scratch: DrawScratch, terms: int, loops: Array, chunk: int)
 def draw_photon(
     job: Job, shot: int, position: int, h: int, cofactors: Array, scratch: DrawScratch
 ) -> None:
-    """Draw a mode l with weight |loops[l]·cofactors[-1] + Σ_w edges[l, w]·cofactors[w]|²."""
+    """Draw the mode of the photon at `position`, and place it there.
+
+    Mode l has the weight |loops[l]·cofactors[-1] + Σ_w edges[l, w]·cofactors[w]|², which is the
+    squared (loop) hafnian of the shot with the photon in l. If the weights have left the
+    floating-point range, the shot ends as OUT_OF_RANGE.
+    """
     vertices, scales, sums = job.vertices[shot], job.scales[shot], scratch.sums
     lanes = lanes_of(job.output_bundles)
     pitch = job.output_bundles.shape[1] // lanes
+    # Collect the sum over w into few terms: one for each column of a factored graph, or else one
+    # for each distinct kind of vertex.
     terms = job.rank
     for term in range(terms):
         scratch.kinds[term], sums[term] = term * pitch, 0
@@ -182,6 +215,7 @@ def draw_photon(
             sums[term] += scaled(cofactors[other], scales[other])
             terms += term == terms
     sums[terms] = cofactors[len(cofactors) - 1] if len(job.loops) else 0
+    # Normalise the coefficients, so that their squares stay in range.
     size, total = 0.0, 0.0
     for term in range(terms + 1):
         size += magnitude(sums[term])
@@ -197,8 +231,9 @@ def draw_photon(
         total = 0.0
         for chunk in range(chunks):
             total += _weigh(job, scratch, terms, loops, chunk)
-    # A unitary's weights add up to the coefficients' norm, so a search from the nearer end weighs
-    # only a quarter of the candidates on average.
+    # For a unitary matrix, the weights add up to the coefficients' squared norm, so they can be
+    # computed as the search reaches them. Searching from the nearer end then weighs only a quarter
+    # of the candidates on average.
     uniform = job.uniforms[shot, position]
     backwards = uniform > 0.5
     remaining = total * (1 - uniform if backwards else uniform)

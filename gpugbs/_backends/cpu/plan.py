@@ -1,7 +1,11 @@
 """Lay out a sweep: its tiles, its layers, and their places in the arena.
 
-Among both the inner and the outer classes, subsets are numbered in mixed radix, with the highest
-class as the lowest digit. Bit i of a mask stands for the i-th highest inner class.
+`workspace.py` defines these words, and the `PLAN` record that `plan_sweep` fills in.
+`footprint_for` predicts the memory of that layout before anything is allocated.
+
+The subsets of the inner classes are numbered in mixed radix, and so are those of the outer ones.
+Each digit is the number of pairs taken from one class, and the class with the highest index has the
+lowest digit. Likewise, bit i of a mask stands for the i-th highest inner class.
 """
 
 import math
@@ -19,15 +23,21 @@ from gpugbs._tasks.counting import Counts
 from gpugbs._tasks.program import Program
 from gpugbs._types import Array
 
-DIGIT_BITS = 10  # for each counted inner class. They are the lowest, and at most five.
+# The bits that `plan.digits` has for each inner class with several pairs. Those classes have the
+# lowest indices, and a tile has at most five of them, so their digits fit in one integer.
+DIGIT_BITS = 10
 _KEEP_BYTES = 1 << 28  # larger sweeps are recomputed rather than stored
-_COUNTED_STATES = 512
-_ALIGNMENT = 16  # entries
+_COUNTED_STATES = 512  # the most inner subsets in a tile when equal pairs are counted
+_ALIGNMENT = 16  # each part of the arena begins at a multiple of this many entries
 
 
 @inlined
 def _inner_classes(counts: Array, classes: int, shots: int, lanes: int) -> int:
-    """How many classes are inner. Large tiles move less data, but the rest must fill the lanes."""
+    """Return how many of the first classes should be inner ones.
+
+    A larger tile moves less data through main memory. But if the pack is a single shot, enough
+    outer subsets must remain to fill the lanes.
+    """
     subsets = 1.0
     for index in range(classes):
         subsets *= counts[index] + 1
@@ -38,6 +48,7 @@ def _inner_classes(counts: Array, classes: int, shots: int, lanes: int) -> int:
     inner, states = 0, 1
     while inner < classes:
         grown = states * (counts[inner] + 1)
+        # Stop at the size whose ratio to `wanted` is nearest to 1.
         if states * grown > wanted * wanted or grown > max(wanted, _COUNTED_STATES):
             break
         inner, states = inner + 1, grown
@@ -51,9 +62,10 @@ def _aligned(entries: int) -> int:
 
 @pasted
 def _plan_tile(plan: Any) -> None:
-    """For each inner subset: its place in the table, and the classes that it holds or has in full.
+    """Fill in the plan's arrays that describe each inner subset.
 
-    With one pair in each class, all but the places are the same for every sweep.
+    Each class extends the list of subsets so far by one copy of it for each of its pairs. If every
+    class has one pair, only `offset` differs from sweep to sweep, and the other arrays are reused.
     """
     is_plain = plan.inner == 0 or plan.count[0] == 1
     is_known = is_plain and plan.inner <= plan.known_bits
@@ -65,6 +77,7 @@ def _plan_tile(plan: Any) -> None:
         for copies in range(1, count + 1):
             offset, first = copies * plan.stride[index], copies * states
             for subset in range(states):
+                # An unsigned index spares numba its test for negative ones.
                 plan.offset[np.uint64(first + subset)] = plan.offset[np.uint64(subset)] + offset
             digit = copies << DIGIT_BITS * index if count > 1 else 0
             for subset in range(0 if is_known else states):
@@ -81,14 +94,21 @@ def _plan_tile(plan: Any) -> None:
 
 @pasted
 def _plan_layers(plan: Any, order: Array, place: Array) -> int:
-    """Sort the outer subsets by their number of pairs. Return the entries of the largest layer."""
-    place[0], subsets, plan.layers = 0, 1, 1  # at first, 64 × its layer + the classes it holds
+    """Sort the outer subsets into layers by their number of pairs.
+
+    `order` receives the sorted subsets, and `place` the index of each subset's first outer cofactor
+    within its layer. Return the number of outer cofactors in the largest layer.
+    """
+    # At first, `place` holds 64 times the subset's layer plus the number of classes that it holds.
+    place[0], subsets, plan.layers = 0, 1, 1
     for index in range(plan.used - 1, plan.inner - 1, -1):
         for copies in range(1, plan.count[index] + 1):
             for subset in range(subsets):
                 place[copies * subsets + subset] = place[subset] + 64 * copies + 1
         subsets *= plan.count[index] + 1
         plan.layers += plan.count[index]
+    # This is a counting sort. The starts are stored one place too high, and reach their own places
+    # as they advance during the last loop.
     for layer in range(plan.layers + 2):
         plan.first_item[layer] = plan.entries[layer] = plan.widest[layer] = 0
     for subset in range(subsets):
@@ -109,6 +129,7 @@ def _plan_layers(plan: Any, order: Array, place: Array) -> int:
 
 @inlined
 def tiles_in(pack: Pack, layer: int) -> int:
+    """Return the number of tiles in a layer. Each lane takes one outer subset of one shot."""
     plan = pack.plan[0]
     items = len(pack.edges) * (plan.first_item[layer + 1] - plan.first_item[layer])
     return -(-items // lanes_of(pack.edges))
@@ -116,21 +137,26 @@ def tiles_in(pack: Pack, layer: int) -> int:
 
 @inlined
 def kept_bundles(pack: Pack, layer: int) -> int:
-    """The bundles that each tile of this layer takes in a stored sweep."""
+    """Return the number of bundles that each tile of this layer takes in a stored sweep."""
     plan = pack.plan[0]
     return (1 + pack.loops + plan.widest[layer]) * plan.states + plan.earlier[plan.states]
 
 
 @helper
 def plan_sweep(pack: Pack, table_size: int) -> bool:
-    """Lay out a sweep behind a table of this size, and return whether it fits in the arena.
+    """Lay out a sweep after a table of this size, and return whether it fits in the arena.
 
-    A fused sweep closes more pairs of its highest class, each layer for the next. That class must
-    be an outer one, and with loops, two sweeps advance together.
+    The arena holds the tables, two integers for each outer subset, the layers' buffers, and last a
+    stored sweep if there is room for one.
+
+    A fused sweep adds several pairs of its highest class to the table, and each layer writes the
+    entries that the next one reads. So that class must be an outer one. With loops, its LOOP and
+    its CLOSE advance together, and need four buffers in place of two.
     """
     plan, shots, lanes = pack.plan[0], len(pack.edges), lanes_of(pack.edges)
     used, is_fused = plan.used, plan.is_fused
     plan.inner = min(_inner_classes(plan.count, used, shots, lanes), used - is_fused)
+    # One complex entry of the arena has room for `integers` 64-bit integers.
     subsets, integers = 1, pack.arena.itemsize // 8
     for index in range(plan.inner, used):
         subsets *= plan.count[index] + 1
@@ -154,26 +180,26 @@ def plan_sweep(pack: Pack, table_size: int) -> bool:
 
 
 class Footprint(NamedTuple):
-    """What `plan_sweep` will need, in bytes."""
+    """The memory that a program's sweeps need."""
 
-    least: int
-    with_kept: int
-    tile: int  # entries in each of a thread's two buffers
+    least: int  # bytes of arena, if no sweep is stored
+    with_kept: int  # bytes of arena, with room to store the sweeps that are used again
+    tile: int  # entries in each of `TileScratch.rows` and `TileScratch.leaving`
 
 
 @lru_cache(maxsize=4096)
 def footprint_for(program: Program, counts: Counts, dtype: np.dtype[Any], shots: int) -> Footprint:
-    """The memory for so many shots of a program whose largest sweep has these counts."""
+    """Return the memory for a pack of `shots` shots whose largest sweep has these counts."""
     subsets, sources = counting.table_size(counts), 1 + program.loops
     tile = lane_count(dtype) * (2 * min(program.pairs, MAX_CLASSES) + 2)
-    if subsets >> MAX_CLASSES:
+    if subsets >> MAX_CLASSES:  # far beyond any memory, so a rough figure will do
         return Footprint(8 * subsets * dtype.itemsize, 8 * subsets * dtype.itemsize, tile)
     is_plain = len(counts) == program.pairs - 1
     table = program.plain_table_size if is_plain else sources * subsets
     table = shots * (table + ROW_PADDING) + 2 * _ALIGNMENT
     states, layers, _ = _sweep_sizes(counts, program.loops, dtype, shots)
     least = with_kept = table + layers
-    if not is_plain:  # the table's own sweeps have other tiles
+    if not is_plain:  # leave a margin, since the sweeps that make the table have other tiles
         least = with_kept = least + least // 4
     for h in {step.h for step in program.steps if step.storage == ops.KEEP}:
         if is_plain or program.loops:
@@ -189,11 +215,16 @@ def footprint_for(program: Program, counts: Counts, dtype: np.dtype[Any], shots:
 def _sweep_sizes(
     counts: Counts, loops: bool, dtype: np.dtype[Any], shots: int
 ) -> tuple[int, int, int]:
-    """The subsets in a tile, the entries of the layers, and those of the sweep if it is stored."""
+    """Predict three sizes of the layout that `plan_sweep` will choose.
+
+    They are the number of inner subsets, the arena's entries for the layers' buffers and the outer
+    subsets' integers, and its entries for one stored sweep.
+    """
     lanes = lane_count(dtype)
     inner = _inner_classes.py_func(counts, len(counts), shots, lanes)  # type: ignore[attr-defined]
     states = counting.table_size(counts[:inner])
-    items, entries = np.ones(1), np.zeros(1)  # in each layer
+    # These count the outer subsets and the outer cofactors of each layer, class by class.
+    items, entries = np.ones(1), np.zeros(1)
     for count in counts[inner:]:
         held = np.append(0, np.full(count, 2))
         entries = np.convolve(entries, np.ones(count + 1)) + np.convolve(items, held)

@@ -1,4 +1,9 @@
-"""Share a batch out among the threads, and give each the memory that a program needs."""
+"""Run a `Program`: share its batch out among the threads, and give each the memory that it needs.
+
+There are two ways. Usually each thread takes shots of its own. If the shots are few and large, or
+if their tables are too large for each thread to have one, all threads work on one shot at a time.
+`workspace.py` defines the words pack, tile, layer and arena.
+"""
 
 import os
 import time
@@ -21,40 +26,51 @@ from gpugbs._tasks.task import SURELY_FITS
 from gpugbs._types import COMPLEX_TYPES, Array
 from gpugbs._units import format_bytes
 
-_WORTH_SHARING = 1.6e6  # the work of a sweep that outweighs a wait after each layer
-_THREAD_BYTES = 1 << 18  # its plan, its stack and its small arrays
-_PAUSE = 5e-5  # seconds
-_SHOTS_TO_EVEN_OUT = 4  # for each thread, where counted pairs make them differ in cost
+# From this much work on, a sweep gains from several threads, although they wait for each other
+# after every layer.
+_WORTH_SHARING = 1.6e6
+_THREAD_BYTES = 1 << 18  # an allowance for each thread's plan, stack and small arrays
+_PAUSE = 5e-5  # the shortest time, in seconds, for which an idle thread sleeps
+# Where equal pairs are counted, shots differ in cost. Each thread then needs this many of them for
+# the threads to finish at about the same time.
+_SHOTS_TO_EVEN_OUT = 4
 
 
 class _Grant(NamedTuple):
+    """The threads and the memory that a batch may use."""
+
     threads: int
-    room: int
-    allocate: Callable[[int], Array]  # so many entries
+    room: int  # bytes for the arenas of all threads together
+    allocate: Callable[[int], Array]  # returns an uninitialised array of that many complex entries
 
 
 def footprint(cpu: CpuBackend, program: Program) -> int:
+    """Return the bytes that the worst shot needs, with room for the sweeps that it stores."""
     return _needs(program, COMPLEX_TYPES[program.precision(cpu.precision)]).with_kept
 
 
 def execute(
     cpu: CpuBackend, program: Program, graph: Graph, batch: Batch, limit: int | None
 ) -> None:
+    """Take every shot of the batch through the program, in at most `limit` bytes."""
     dtype = COMPLEX_TYPES[program.precision(cpu.precision)]
     needs = _needs(program, dtype)
     room = cpu.room(2 * cpu.threads * needs.with_kept, limit)
-    # The threads' tiles may take a quarter, unless the bound is too small to be meant for them.
-    tiles = (needs.tile * dtype.itemsize + _THREAD_BYTES) * (room > SURELY_FITS)
-    threads = min(cpu.threads, max(2, room // (4 * tiles + 1)))
-    room -= min(threads * tiles, room // 4)
+    # The threads' own scratch may take a quarter of the room, which can limit their number. A very
+    # small bound is taken to be meant for the tables alone.
+    per_thread = needs.tile * dtype.itemsize + _THREAD_BYTES if room > SURELY_FITS else 0
+    threads = min(cpu.threads, max(2, room // (4 * per_thread + 1)))
+    room -= min(threads * per_thread, room // 4)
     given = (batch.vertices.copy(), batch.scales.copy()) if program.counts_pairs else None
     job = _job(cpu, graph, batch, dtype)
-    # Memory that malloc keeps saves page faults, but would count against a bound.
+    # Memory that malloc keeps for reuse saves page faults, but it would count against a bound.
     allocate = _mapped if limit is not None and limit > SURELY_FITS else aligned_empty
     grant = _Grant(threads, room, partial(allocate, dtype=dtype))
     if not _run_privately(program, job, dtype, grant):
         _run_together(program, job, dtype, grant)
     elif given:
+        # A shot with unusually few equal pairs may not fit in one thread's share of the memory. It
+        # starts again with all of it.
         for row in np.flatnonzero(batch.status == TOO_LARGE).tolist():
             job = _job(cpu, graph.part(slice(row, row + 1)), batch.restart(row, *given), dtype)
             _run_together(program, job, dtype, grant)
@@ -69,12 +85,17 @@ def _mapped(size: int, dtype: np.dtype[Any]) -> Array:
 
 
 def take_step(cpu: CpuBackend, step: Array, graph: Graph, shot: Batch) -> None:
-    """Do one record of `Program.array` that is no sweep, for a shot whose cofactors are given."""
+    """Do one step that is not a sweep, for a single shot whose cofactors are already known.
+
+    `step` is a slice of `Program.array` with one record. This serves `_backends/split/`, which
+    computes the sweeps of a very large shot in parts.
+    """
     job = _job(cpu, graph, shot, cpu.dtype)
     take_one_step(job, step, draw_scratch(job))
 
 
 def _job(cpu: CpuBackend, graph: Graph, batch: Batch, dtype: np.dtype[Any]) -> Job:
+    """Collect the arrays of a graph and a batch for compiled code."""
     prepared = cpu.prepared.setdefault(graph, {})
     if dtype not in prepared:
         prepared[dtype] = to_bundles(graph.to_outputs, dtype)
@@ -85,7 +106,7 @@ def _job(cpu: CpuBackend, graph: Graph, batch: Batch, dtype: np.dtype[Any]) -> J
 
 
 def _needs(program: Program, dtype: np.dtype[Any]) -> Footprint:
-    """The memory of the worst shot."""
+    """Return the memory that the worst shot needs, with the smaller of its two kinds of table."""
     plain = footprint_for(program, (1,) * (program.pairs - 1), dtype, 1)
     return (
         min(plain, footprint_for(program, program.worst, dtype, 1))
@@ -95,7 +116,11 @@ def _needs(program: Program, dtype: np.dtype[Any]) -> Footprint:
 
 
 def _ample(program: Program, needs: Footprint) -> int:
-    """Bytes to reserve. A shot may prefer a plain table that is larger than any counted one."""
+    """Return the bytes to reserve for an arena if there is room.
+
+    That can be more than the shot needs, since it may find a plain table faster although that is
+    larger than any counted one.
+    """
     return 8 * needs.with_kept + (1 << 20) if program.counts_pairs else needs.with_kept
 
 
@@ -105,7 +130,10 @@ def _scratch(program: Program, job: Job, grant: _Grant, needs: Footprint) -> Scr
 
 
 def _run_privately(program: Program, job: Job, dtype: np.dtype[Any], grant: _Grant) -> bool:
-    """Give each thread shots and tables of its own, if that is best, and return whether it was."""
+    """Run the job with separate shots and tables for each thread, and return True.
+
+    If the threads should rather work together, do nothing and return False.
+    """
     shots, work, plain = len(job.vertices), len(job.vertices) * program.work, program.pairs - 1
     counts, threads = program.typical if program.counts_pairs else (1,) * plain, grant.threads
     is_large = counting.sweep_work(counts) >= _WORTH_SHARING
@@ -132,7 +160,11 @@ def _run_privately(program: Program, job: Job, dtype: np.dtype[Any], grant: _Gra
 
 
 def _run_together(program: Program, job: Job, dtype: np.dtype[Any], grant: _Grant) -> None:
-    """All threads work on one shot after another. Room that is not used costs nothing."""
+    """Run one shot after another, with all threads sharing the tiles of each layer.
+
+    Thread 0 leads: it does the steps, and offers tiles to the others. The arena can be generous,
+    since pages that are never written take no memory.
+    """
     needs, work = _needs(program, dtype), len(job.vertices) * program.work
     counts = program.typical if program.counts_pairs else (1,) * (program.pairs - 1)
     cores = os.cpu_count() or grant.threads
@@ -144,7 +176,7 @@ def _run_together(program: Program, job: Job, dtype: np.dtype[Any], grant: _Gran
         try:
             own, pause = (job, pack, _scratch(program, job, grant, needs), program.array), 0.0
             while (found := run_packs(*own, thread == 0, counter)) >= 0:
-                # If no tiles come, the leader may be waiting for a core.
+                # If no tiles have come, the leader may be waiting for a core, so sleep longer.
                 pause = _PAUSE if found else min(2 * pause + _PAUSE, 40 * _PAUSE)
                 time.sleep(pause)
         finally:

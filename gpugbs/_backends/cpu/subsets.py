@@ -1,4 +1,8 @@
-"""Subsets as bit masks, ranked in colexicographic order among those of equal size."""
+"""Subsets as the bits of an integer, for compiled code.
+
+A subset's *rank* is its index among the subsets of the same size in colexicographic order, which is
+the order of their integers.
+"""
 
 from typing import Any
 
@@ -11,12 +15,13 @@ from gpugbs._tasks.binomials import BINOMIAL
 
 @intrinsic
 def size_of(_: Any, subset: Any) -> Any:
+    """Return the number of members of a subset."""
     return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
 
 
 @intrinsic
 def lowest(_: Any, subset: Any) -> Any:
-    """The smallest member of a subset that is not empty."""
+    """Return the smallest member of a subset, which must not be empty."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], context.get_constant(types.boolean, True))
@@ -26,7 +31,7 @@ def lowest(_: Any, subset: Any) -> Any:
 
 @inlined
 def next_of_size(subset: int) -> int:
-    """The subset of the next rank (Gosper's rule). The empty set has none, and stays."""
+    """Return the next subset of the same size, by Gosper's rule. The empty set returns itself."""
     if subset == 0:
         return 0
     carried = subset + (subset & -subset)
@@ -35,6 +40,7 @@ def next_of_size(subset: int) -> int:
 
 @helper
 def rank_of(subset: int) -> int:
+    """Return the rank Σᵢ C(cᵢ, i) of the subset with the members c₁ < c₂ < …."""
     rank, size = 0, 0
     while subset:
         size += 1

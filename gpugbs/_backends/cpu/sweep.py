@@ -1,16 +1,26 @@
-"""The sweep: a hafnian and all its cofactors, without subtraction.
+"""The sweep, which finds a hafnian and all its cofactors without any subtraction.
+
+docs/sweep.md derives it. The vertices are in fixed pairs. For a subset T of the pairs, the cofactor
+D[T][w] is the hafnian of T and one further vertex u, with w taken out. It obeys
 
     D[T + pair of v][v] = k · Σ_{w ∈ T + sources} edges[partner of v, w] · D[T][w]
 
-Here k is the number of v's pairs in the grown subset, which is 1 unless equal pairs are counted.
+The *sources* are the vertices whose cofactors are read from the table: u, and for a loop hafnian
+one more vertex whose edges are the loops. Equal pairs may be counted as one *class*. k is the
+number of pairs of v's class in the grown subset, which is otherwise 1.
 
 The classes are split into *inner* and *outer* ones. A *tile* takes one subset of the outer classes
 in each SIMD lane, and runs through all subsets of the inner ones while they stay in cache. The
 lanes may belong to one shot or to several. Outer subsets of one size form a *layer*, whose tiles
 are independent, and only the outer classes' cofactors pass from one layer to the next.
 
-Every sum runs over the sources, then over the classes from the highest down, wherever the split
-falls. So a shot's bits do not depend on its lane-mates or on the number of threads.
+Within a tile, each inner subset has a *row* of cofactors, each a bundle of one number for each
+lane. It begins with the `given` entries, those of the sources and of the outer vertices, which come
+from outside the tile. Two entries follow for each inner class that the subset holds.
+
+Every sum runs over the sources, and then over the classes from the highest down, wherever the split
+falls. So a shot's result is the same to the last bit, whichever shots share its lanes and however
+many threads there are.
 """
 
 from typing import Any
@@ -35,15 +45,18 @@ from gpugbs._compiled.jit import helper, inlined
 from gpugbs._tasks import ops
 from gpugbs._types import Array
 
-# The planes of TileScratch.indices. Each has an offset for every lane:
-#   COLUMN  of each vertex that is held, in a row of the edges
-#   ROW     of each vertex that can join, in the edges
-#   ORIGIN  of each outer cofactor, in this layer's buffer
-#   TARGET  of each new outer cofactor, in the next layer's
-#   COPIES  the factor k of each of those
-#   LANE    the rows below: the shot's cofactors, table and edges, the closing vertex's row, and
-#           the outer vertices that the lane's subset holds and lacks
+# The lanes work on different subsets or shots, so each needs its own offsets into the pack's
+# arrays. They are kept in TileScratch.indices[plane, entry, lane], which has these planes:
+#   COLUMN  For each vertex w of the sum, its column in the edges.
+#   ROW     For each vertex v that can join, where its partner's row of the edges begins.
+#   ORIGIN  For each outer cofactor that the tile reads, its place in this layer's buffer.
+#   TARGET  For each outer cofactor that the tile makes, its place in the next layer's buffer.
+#   COPIES  For each of the latter, its factor k.
+#   LANE    The six single entries below.
 COLUMN, ROW, ORIGIN, TARGET, COPIES, LANE = range(6)
+# The first three say where the lane begins in the pack's cofactors, table and edges. CLOSER is the
+# row of edges of the vertex that closes the sweep. HELD and LACKING are the numbers of outer
+# vertices that the lane's subset holds, and that can still join it.
 IN_COFACTORS, IN_TABLE, IN_EDGES, CLOSER, HELD, LACKING = range(6)
 
 
@@ -51,7 +64,12 @@ IN_COFACTORS, IN_TABLE, IN_EDGES, CLOSER, HELD, LACKING = range(6)
 def _two_sums(
     weights: Array, first: int, rows: Array, row: int, given: int, held: int
 ) -> tuple[Array, Array]:
-    """Both vertices of a pair against one row: its `given` entries, then the inner classes'."""
+    """Return the recurrence's sums for both vertices of a joining pair, over one row of cofactors.
+
+    The row begins at bundle `row` of `rows`, and `held` is the mask of its inner classes. The two
+    vertices' edges alternate in `weights` from bundle `first` on, and cover every inner class, held
+    or not. Doing both sums at once loads each cofactor only once.
+    """
     entry = load(rows, row)
     a, b = product(load(weights, first), entry), product(load(weights, first + 1), entry)
     for column in range(1, given):
@@ -74,6 +92,7 @@ def _two_sums(
 
 @inlined
 def _row_of(plan: Any, given: int, subset: int) -> int:
+    """Return the bundle at which an inner subset's row begins."""
     return given * subset + plan.earlier[np.uint64(subset)]
 
 
@@ -81,7 +100,11 @@ def _row_of(plan: Any, given: int, subset: int) -> int:
 def _extend_rows(
     plan: Any, naturals: Array, weights: Array, rows: Array, leaving: Array, given: int, absent: int
 ) -> None:
-    """The hot loop: extend each inner subset by every pair that it lacks, inner or outer."""
+    """Extend each inner subset by every pair that it lacks. This is the hot loop.
+
+    An inner pair's two new cofactors go into the row of the grown subset, which comes later in the
+    loop. Those of the `absent` outer pairs go into `leaving`, for the next layer.
+    """
     inner = plan.inner
     pitch = 2 * (given + 2 * inner)
     for subset in range(plan.states):
@@ -90,7 +113,7 @@ def _extend_rows(
         while missing:
             bit, index = missing & -missing, lowest(missing)
             a, b = _two_sums(weights, pitch * index, rows, row, given, held)
-            if held & bit:
+            if held & bit:  # the subset has pairs of this class already, so k exceeds 1
                 digits = plan.digits[np.uint64(subset)] >> DIGIT_BITS * (inner - 1 - index)
                 copies = broadcast(naturals[np.uint64(1 + (digits & (1 << DIGIT_BITS) - 1))])
                 a, b = finish(product(a, copies)), finish(product(b, copies))
@@ -107,10 +130,11 @@ def _extend_rows(
 
 @helper
 def _locate(pack: Pack, indices: Array, op: int, sources: int, tile: int) -> tuple[int, int]:
-    """Find each lane's shot and outer subset, and from them all its offsets.
+    """Find each lane's shot and outer subset, and write all its offsets into `indices`.
 
-    Return the most outer vertices that a lane holds, and that one lacks. The other lanes are
-    filled up with columns of zeros, and with repeats of their last row.
+    Return the most outer vertices that any lane holds, and the most that any lane lacks. All lanes
+    must do the same operations, so one that holds fewer is padded with edges of zero, and one that
+    lacks fewer computes its last pair again.
     """
     plan, (shots, size, _), lanes = pack.plan[0], pack.edges.shape, lanes_of(pack.edges)
     layer, inner, pitch = plan.layer, plan.inner, plan.states + ROW_PADDING
@@ -121,11 +145,13 @@ def _locate(pack: Pack, indices: Array, op: int, sources: int, tile: int) -> tup
         item = min(tile * lanes + lane, items - 1)  # spare lanes repeat the last item
         rank, shot = (item, 0) if shots == 1 else (item // lanes, item % lanes)
         subset = pack.integers[plan.order_at + plan.first_item[layer] + rank]
+        # Even and odd layers take turns in two buffers.
         arriving = buffers + (layer & 1) * plan.layer_size
         arriving += (shot * plan.entries[layer] + place[subset]) * pitch
         departing = buffers + (~layer & 1) * plan.layer_size
         departing += shot * plan.entries[layer + 1] * pitch
         in_table, in_edges = shot * plan.table_pitch, shot * size * size
+        # Read the outer subset's digits, which are its numbers of pairs from each outer class.
         held, lacking, digits, step = 0, 0, subset, 1
         for index in range(plan.used - 1, inner - 1, -1):
             count, first, second = plan.count[index], plan.first[index], plan.second[index]
@@ -152,6 +178,8 @@ def _locate(pack: Pack, indices: Array, op: int, sources: int, tile: int) -> tup
         indices[LANE, HELD, lane], indices[LANE, LACKING, lane] = held, lacking
         most_held, most_lacking = max(most_held, held), max(most_lacking, lacking)
 
+    # Pad the lanes to equal length, and add the sources and the inner classes. Column size − 2 of
+    # the edges holds zeros, and column size − 1 holds the loops.
     for lane in range(lanes):
         for entry in range(indices[LANE, HELD, lane], most_held):
             indices[COLUMN, sources + entry, lane] = size - 2
@@ -175,11 +203,17 @@ def _locate(pack: Pack, indices: Array, op: int, sources: int, tile: int) -> tup
 
 @helper
 def sweep_tile(pack: Pack, scratch: TileScratch, op: int, tile: int) -> None:
-    """One tile of a LOOP, SWEEP or CLOSE, in the plan's layer."""
+    """Compute one tile of a LOOP, SWEEP or CLOSE, in the plan's current layer.
+
+    All three find the cofactors of the tile's subsets, unless those are stored. LOOP and CLOSE then
+    multiply each row by the edges of one more vertex, which gives a new entry of the table. SWEEP
+    instead reports the cofactors of the full set.
+    """
     plan, arena, weights, indices = pack.plan[0], pack.arena, scratch.weights, scratch.indices
     inner, subsets, target, rows = plan.inner, plan.states, plan.target, scratch.rows
     sources = 2 if pack.loops and op != ops.LOOP else 1
     if plan.storage != ops.FRESH:
+        # The rows of a stored sweep lie in the arena, and not in the thread's scratch.
         start = plan.kept_at + (sources - 1) * plan.kept_size + plan.kept[plan.layer]
         rows = arena[start + tile * kept_bundles(pack, plan.layer) * lanes_of(arena) :]
     held, lacking = _locate(pack, indices, op, sources, tile)
@@ -187,6 +221,8 @@ def sweep_tile(pack: Pack, scratch: TileScratch, op: int, tile: int) -> None:
     columns = given + 2 * inner
 
     if plan.storage != ops.REUSE:
+        # Gather the edges that this tile needs into bundles. Those of an outer pair take up its
+        # factor k, which is the same for all inner subsets.
         is_counted = inner < plan.used and (plan.count[inner] > 1)
         for output in range(2 * inner + lacking):
             first = 2 * columns * (output >> 1) + (output & 1)
@@ -197,6 +233,8 @@ def sweep_tile(pack: Pack, scratch: TileScratch, op: int, tile: int) -> None:
                 copies = gather(pack.naturals, indices[COPIES, output - 2 * inner], 0)
                 for at in range(first, first + 2 * columns, 2):
                     store(weights, at, finish(product(load(weights, at), copies)))
+        # Begin each row with the sources' cofactors from the table, and with the outer vertices'
+        # cofactors from the layer before.
         for subset in range(subsets):
             row, index = _row_of(plan, given, subset), plan.offset[np.uint64(subset)]
             for source in range(sources):
@@ -207,6 +245,7 @@ def sweep_tile(pack: Pack, scratch: TileScratch, op: int, tile: int) -> None:
                 row = _row_of(plan, given, subset)
                 store(rows, row + sources + entry, gather(arena, origin, subset))
         _extend_rows(plan, pack.naturals, weights, rows, scratch.leaving, given, lacking >> 1)
+        # Pass the new outer cofactors on to the next layer.
         for entry in range(lacking):
             places = indices[TARGET, entry]
             for subset in range(subsets):
@@ -220,7 +259,7 @@ def sweep_tile(pack: Pack, scratch: TileScratch, op: int, tile: int) -> None:
             row, inside = _row_of(plan, given, subset), plan.held[np.uint64(subset)]
             closed, _ = _two_sums(weights, 0, rows, row, given, inside)
             scatter(arena, in_table, plan.offset[np.uint64(subset)] + target, closed)
-    elif lacking == 0:
+    elif lacking == 0:  # this is the last layer, and its last inner subset is the full set
         row = _row_of(plan, given, subsets - 1)
         for column in range(columns):
             cofactor = load(rows, row + column)

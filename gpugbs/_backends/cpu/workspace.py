@@ -1,4 +1,18 @@
-"""The memory that compiled code works in."""
+"""The memory in which compiled code runs a `Program`. Kernels allocate nothing themselves.
+
+docs/sweep.md explains the algorithm with an example. The files that implement it use these words:
+
+    table     The (loop) hafnian of every subset of a shot's pairs of vertices.
+    cofactor  The hafnian of a subset and the step's vertex u, with one vertex taken out.
+    class     A set of equal pairs. In a *plain* table each pair is a class of its own.
+    lane      One of the numbers that a SIMD instruction works on at once.
+    bundle    One complex number for each lane (see `lanes.py`).
+    pack      The shots that run together: either one in each lane, or a single shot.
+    tile      One subset of the *outer* classes in each lane, with all subsets of the other,
+              *inner* classes. It is small enough to stay in cache.
+    layer     The outer subsets that hold equally many pairs. It needs only the layer before it.
+    arena     A pack's one large array, which holds the table and the layers' cofactors.
+"""
 
 from typing import NamedTuple
 
@@ -10,53 +24,69 @@ from gpugbs._tasks.batch import Stream
 from gpugbs._tasks.program import Program
 from gpugbs._types import Array
 
-MAX_CLASSES = 60  # more would need over 2⁶⁰ entries
-MAX_INNER, MAX_STATES = 10, 1024  # the most classes, and subsets of them, inside one tile
+MAX_CLASSES = 60  # a table with more classes would have over 2⁶⁰ entries
+MAX_INNER, MAX_STATES = 10, 1024  # the most inner classes, and the most subsets of them
 _MAX_LAYERS = 1024
-ROW_PADDING = 8  # keeps the lanes' rows out of each other's cache sets
+# Rows whose length is a power of two would compete for the same cache sets when each lane reads its
+# own. This many spare entries after each row prevent that.
+ROW_PADDING = 8
 
-# One record says where a sweep stands. docs/sweep.md follows it through an example.
+# The layout and the progress of a sweep are kept in one record, which all threads of a pack share.
+# `pairing.py` fills in the classes, `plan.py` the layout, and `interpreter.py` the current step.
 PLAN = np.dtype(
     [
-        # The table. A subset's entry is at Σ stride·(its number of that class's pairs).
-        ("is_plain", np.int64),  # the classes are the pairs as they stand, and the table is theirs
-        ("classes", np.int64),
-        # Of each class: the two positions of one of its pairs, its pairs, and its place value.
+        # The table. A subset with kᵢ pairs of class i has its entry at Σ kᵢ·stride[i].
+        ("is_plain", np.int64),  # whether the arena holds the plain table of the shot's pairs
+        ("classes", np.int64),  # the number of classes
+        # For each class, `first` and `second` are the positions of the vertices of one of its
+        # pairs, `count` is its number of pairs, and `stride` is its place value in the table.
         *((name, np.int64, MAX_CLASSES) for name in ("first", "second", "count", "stride")),
-        ("own_stride", np.int64),  # of u's own pair
-        ("table_pitch", np.int64),  # from one shot's table to the next
-        # A sweep runs over the first `used` classes. The first `inner` have `states` subsets, and
-        # the others' subsets form `layers`. It writes `target` entries above those that it reads.
+        ("own_stride", np.int64),  # the place value of the pair that holds u
+        ("table_pitch", np.int64),  # the distance from one shot's table to the next
+        # A sweep runs over the first `used` classes. The first `inner` of those have `states`
+        # subsets, and the subsets of the others form `layers` layers. A step that extends the table
+        # writes each new entry `target` places above the entry that it read.
         *((name, np.int64) for name in ("used", "inner", "states", "layers", "target")),
-        ("known_bits", np.int64),  # the plain inner classes that the arrays below are valid for
-        ("steps", np.int64, MAX_INNER),  # what one more pair of a class adds to an inner subset
-        # Of each inner subset: masks of the classes that it holds and that it has in full, its
-        # pairs in each counted class, the cofactors of all subsets before it, and its table entry.
+        # The arrays `held` to `earlier` below are already valid for up to this many plain inner
+        # classes, so the next sweep need not compute them again.
+        ("known_bits", np.int64),
+        ("steps", np.int64, MAX_INNER),  # what one more pair of a class adds to a subset's number
+        # For each inner subset, `held` is the mask of the classes that it has a pair of, and `full`
+        # the mask of those that it has all pairs of. `digits` packs its number of pairs in each
+        # class that has several. `earlier` is the number of inner cofactors of all subsets before
+        # it, and `offset` is its part of the index into the table.
         *((name, np.int64, MAX_STATES + 1) for name in ("held", "full", "digits")),
         *((name, np.int64, MAX_STATES + 1) for name in ("earlier", "offset")),
-        # Of each layer: its first outer subset in the order, its outer cofactors, the most that
-        # one subset has, and where it begins in a stored sweep.
+        # For each layer, `first_item` is where it begins in the sorted list of outer subsets.
+        # `entries` is the number of outer cofactors of all its subsets, and `widest` the most that
+        # one subset has. `kept` is where the layer begins in a stored sweep.
         *((name, np.int64, _MAX_LAYERS) for name in ("first_item", "entries", "widest", "kept")),
-        # Places in the arena: of the outer subsets in their order, of each one's place in its
-        # layer, of the layers' buffers, and of a stored sweep, whose size is 0 if there is none.
+        # These are places in the arena. `order_at` has the outer subsets sorted by layer, and
+        # `place_at` has where each subset's cofactors begin within its layer; both index
+        # `Pack.integers`. The layers' buffers, of `layer_size` entries each, begin at `layers_at`.
+        # A stored sweep begins at `kept_at`, and `kept_size` is 0 if none is stored.
         *((name, np.int64) for name in ("order_at", "place_at", "layers_at", "layer_size")),
         *((name, np.int64) for name in ("kept_at", "kept_size")),
-        # The step and the layer at hand. `closer` is u's partner. A fused sweep closes several
-        # pairs of one class, each layer for the next.
+        # These describe the current step and layer. `closer` is the position of u's partner. A
+        # *fused* sweep adds several pairs of one class to the table in one pass, in which each
+        # layer writes the entries that the next one reads.
         *((name, np.int64) for name in ("op", "u", "closer", "storage", "is_fused", "layer")),
-        ("first_ticket", np.int64),  # the threads' counter at the layer's first tile
+        ("first_ticket", np.int64),  # the threads' ticket number for the layer's first tile
     ]
 )
 
 
 class Job(NamedTuple):
-    """The members of a `Graph` and of a `Batch`, which explain them, as compiled code sees them."""
+    """The fields of a `Graph` and a `Batch` in one tuple, which compiled code can take.
+
+    `_tasks/batch.py` explains them.
+    """
 
     edges: Array
-    output_bundles: Array  # the edges to the output modes, in bundles
+    output_bundles: Array  # `Graph.to_outputs`, with each row converted to bundles
     outputs: int
     unitary: bool
-    rank: int  # not 0 if `edges` holds factors
+    rank: int  # the number of columns if `edges` holds factors, and otherwise 0
     vertices: Array
     scales: Array
     uniforms: Array
@@ -66,11 +96,11 @@ class Job(NamedTuple):
     status: Array
     amplitudes: Array
     cofactors: Array
-    tolerance: float  # of an amplitude that should be 1
+    tolerance: float  # how far an amplitude that should be 1 may be from it
 
 
 def made_uniforms(uniforms: Array | Stream) -> Array:
-    """A batch's random numbers as an array."""
+    """Return a batch's random numbers as an array, and generate them if they are a `Stream`."""
     if not isinstance(uniforms, Stream):
         return uniforms
     key, shots, attempts, purpose, count, skipped = vars(uniforms).values()
@@ -81,16 +111,18 @@ def made_uniforms(uniforms: Array | Stream) -> Array:
 class Pack(NamedTuple):
     """The shots that go through a program together, with their tables."""
 
-    edges: Array  # shots × (n+2) × (n+2), scaled. A column of zeros and one of loops come last.
-    cofactors: Array  # shots × (n+2)
-    arena: Array  # the table, and then all else whose size depends on the pairs
-    integers: Array  # the same memory
-    plan: Array  # one PLAN
+    # The scaled edges between each shot's n positions, as shots × (n+2) × (n+2). Column n holds
+    # zeros, for lanes that have nothing to add, and column n + 1 holds the loops.
+    edges: Array
+    cofactors: Array  # shots × (n+2): the result of the last SWEEP, indexed like those columns
+    arena: Array  # the tables, followed by everything else that grows exponentially
+    integers: Array  # the arena, viewed as int64
+    plan: Array  # an array of one PLAN record
     naturals: Array  # 0, 1, 2, … as complex numbers
-    copies: Array  # scratch for pairing: how many vertices are equal to that at each position
+    copies: Array  # scratch for `pairing.py`, with one integer for each position
     loops: bool
     counts_pairs: bool
-    is_shared: bool  # whether other threads take its tiles
+    is_shared: bool  # whether other threads help with its tiles
 
     @classmethod
     def of(cls, program: Program, shots: int, arena: Array, is_shared: bool) -> "Pack":
@@ -112,12 +144,12 @@ class Pack(NamedTuple):
 
 
 class TileScratch(NamedTuple):
-    """One thread's memory for one tile."""
+    """One thread's memory for the tile that it is working on."""
 
     weights: Array  # the edges from each vertex that can join to each that is held, in bundles
     rows: Array  # the cofactors of every inner subset
-    leaving: Array  # those that go to the next layer
-    indices: Array  # the per-lane offsets of gathers and scatters
+    leaving: Array  # the new outer cofactors, before they are written to the next layer
+    indices: Array  # each lane's offsets into the pack's arrays, which `sweep.py` lists
 
     @classmethod
     def of(cls, program: Program, rows: Array, leaving: Array) -> "TileScratch":
@@ -131,13 +163,17 @@ class TileScratch(NamedTuple):
 
 
 class DrawScratch(NamedTuple):
-    """One thread's memory for one draw."""
+    """One thread's memory for drawing the mode of one photon.
 
-    kinds: Array  # for each distinct vertex: where its edges to the outputs begin
-    sums: Array  # the cofactors of each kind together, and last that of the loops
-    coefficients: Array  # the same, scaled and in the working precision
-    loop_bundles: Array  # the shot's loops at the outputs
-    weights: Array  # of each candidate mode
+    A candidate mode's amplitude is a sum with one term for each distinct kind of vertex in the
+    shot, or for each column of a factored graph.
+    """
+
+    kinds: Array  # for each term, the bundle at which its row of `Job.output_bundles` begins
+    sums: Array  # for each term, the sum of its cofactors. The loop's cofactor comes last.
+    coefficients: Array  # the same sums, normalised and in the working precision
+    loop_bundles: Array  # the shot's loops at the output modes, as bundles
+    weights: Array  # the squared amplitude of each candidate mode
 
 
 def draw_scratch(job: Job) -> DrawScratch:

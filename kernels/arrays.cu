@@ -1,4 +1,4 @@
-// Make and check the arrays that the other kernels read.
+// Small kernels that make and check the arrays that the other kernels read.
 #include "common.cuh"
 
 // |z|, or up to 9% more.
@@ -44,7 +44,9 @@ extern "C" __global__ void measure_asymmetry(
     }
 }
 
-// One thread for each entry of the rows that draws read, in their own precision.
+// Copy the edges to the output modes into contiguous rows in the job's precision, as draws read
+// them. The source has an entry at row·row_step + mode·mode_step, so the copy can transpose it. A
+// thread takes one of the `count` entries.
 extern "C" __global__ void lay_out_outputs(
     long long first_block, long long count, const cdouble* edges, int modes, long long row_step,
     long long mode_step, cplx* output_edges) {
@@ -53,14 +55,19 @@ extern "C" __global__ void lay_out_outputs(
         output_edges[at] = narrow(edges[at / modes * row_step + at % modes * mode_step]);
 }
 
-// Philox4x64-10, as on the host. One thread for each four numbers of a shot's stream, of which
-// those from `skipped` on are wanted. `identities` has each shot's number and attempt.
+// Fill `uniforms`, which is shots × n, with the random numbers that `_random.py` makes on the host.
+// They are each shot's numbers from index `skipped` on.
+//
+// The generator is Philox4x64-10, which turns a key and a counter into four numbers. A thread makes
+// one such block of four, and each shot needs `blocks` of them. `identities` is shots × 2, with
+// each shot's number and attempt.
 extern "C" __global__ void fill_uniforms(
     long long first_block, long long count, const long long* identities, mask low_key,
     mask high_key, long long purpose, int skipped, int n, int blocks, double* uniforms) {
     const long long item = thread_index(first_block), shot = item / blocks;
     if (item >= count) return;
     const int block = skipped / 4 + item % blocks;
+    // The counter is (block, attempt, shot, purpose).
     mask a = block, b = identities[2 * shot + 1], c = identities[2 * shot], d = purpose;
     for (int round = 0; round < 10; ++round) {
         const mask next_a = __umul64hi(SECOND_FACTOR, c) ^ b ^ low_key;
@@ -68,6 +75,7 @@ extern "C" __global__ void fill_uniforms(
         b = SECOND_FACTOR * c, d = FIRST_FACTOR * a, a = next_a, c = next_c;
         low_key += LOW_KEY_STEP, high_key += HIGH_KEY_STEP;
     }
+    // Write those of the four that are wanted. The top 53 bits of each give a double in [0, 1).
     for (int at = 4 * block - skipped, end = min(at + 4, n); at < end; ++at, a = b, b = c, c = d)
         if (at >= 0) uniforms[shot * n + at] = (a >> 11) * 0x1p-53;
 }

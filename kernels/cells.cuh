@@ -1,23 +1,33 @@
-// The sweep's arithmetic: a hafnian and all its cofactors, without subtraction.
+// The sweep's arithmetic, which finds all cofactors of a hafnian without any subtraction:
 //
 //     D[T + pair of v][v] = k · Σ_{w ∈ T + sources} edges[partner of v, w]·D[T][w]
 //
-// Here k is the number of v's pairs in the grown subset. A thread takes one outer subset and one
-// class to add, and makes a cell: both vertices of that class, in all four inner subsets. So six
-// loads of 16 bytes feed 64 multiply-adds in single precision. Each entry is summed in a fixed
+// Here k is the number of v's pairs in the grown subset. tile.cuh explains the recurrence, and
+// plan.cuh the inner and outer classes.
+//
+// A thread takes one outer subset and one class to add, and makes a "cell": the cofactors of both
+// vertices of that class, in all four inner subsets. Each class in T then costs six loads of 16
+// bytes in single precision, and those feed 64 real multiply-adds. Each entry is summed in a fixed
 // order, so results repeat exactly.
 
-// A quad holds one vertex, in each inner subset. The inner vertices have a cell too. Its quads have
-// two halves. Half h holds class h in {h}, and then the other class in {0, 1}, which takes from it.
+// For an outer class, side[s].of[i] is the cofactor of the class's vertex s in the inner subset i,
+// whose bit j says whether it holds inner class j.
+//
+// The two inner classes share one cell, since each is in only two of the inner subsets. The entries
+// of each side are then:
+//   of[0]  class 0 in {0}        of[2]  class 1 in {1}
+//   of[1]  class 1 in {0, 1}     of[3]  class 0 in {0, 1}
+// Each column here is a "half". Its second entry takes from its first, but not from the other half.
 struct Cell {
     Quad side[2];
 };
-// What one vertex adds to the two sides of a cell.
+// The two edges by which the cofactor of one vertex enters the two sides of a cell.
 struct alignas(16) Weights {
     cplx to[2];
 };
 enum : int { WEIGHTS_BYTES = sizeof(Weights), CELL_CHUNKS = 2 * QUAD_CHUNKS };
 
+// Load a cell whose chunks are `step` bytes apart, or only the first `entries` of each side.
 template <int entries = 4> __device__ inline Cell load_cell(const Chunk* from, int step) {
     const Chunk* second = moved(from, QUAD_CHUNKS * step);
     return {{load<entries>(from, step), load<entries>(second, step)}};
@@ -27,13 +37,15 @@ __device__ inline void store_cell(Chunk* to, const Cell& cell, int step) {
     Chunk* second = moved(to, QUAD_CHUNKS * step);
     store<entries>(to, cell.side[0], step), store<entries>(second, cell.side[1], step);
 }
-// Where the two entries of an inner cell's half begin.
+// Return where the two entries of one half of an inner cell begin.
 __device__ inline Chunk* half_of(Chunk* cell, int half, int step) {
     return moved(cell, half * (QUAD_CHUNKS / 2) * step);
 }
+// Return side[side].of[inner] of a cell in memory.
 __device__ inline cplx entry(const Chunk* cell, int side, int inner, int step) {
     return moved(cell, (side * QUAD_CHUNKS + inner / PER_CHUNK) * step)->of[inner % PER_CHUNK];
 }
+// Apply the recurrence's factor k.
 __device__ inline void multiply(Cell& cell, int copies) {
     if (copies == 1) return;
 #pragma unroll
@@ -41,7 +53,8 @@ __device__ inline void multiply(Cell& cell, int copies) {
         cell.side[at / 4].of[at % 4] = cell.side[at / 4].of[at % 4] * (real)copies;
 }
 
-// sums.side[s].of[i] += weight(s, i)·value(i). Neighbouring instructions are independent.
+// Add weight(s, i)·value(i) to sums.side[s].of[i] for all s and i. The real parts of all weights go
+// first and then the imaginary ones, so that neighbouring instructions do not wait for each other.
 template <int sides, int entries, class Weight, class Value>
 __device__ inline void add_products(Cell& sums, Weight weight, Value value) {
 #pragma unroll
@@ -53,23 +66,27 @@ __device__ inline void add_products(Cell& sums, Weight weight, Value value) {
         else sum = {fma(-a.im, b.im, sum.re), fma(a.im, b.re, sum.im)};
     }
 }
-// One side of the inner cell, with the weights of classes 0 and 1.
+// Add the terms of one side of an inner cell, each to the inner subset that it belongs to. `first`
+// and `second` are the weights of that side's vertices in classes 0 and 1.
 __device__ inline void add_inner(Quad& sums, cplx first, cplx second, const Quad& vertices) {
     add_product(sums.of[1], first, vertices.of[0]), add_product(sums.of[2], second, vertices.of[2]);
     add_product(sums.of[3], first, vertices.of[3]), add_product(sums.of[3], second, vertices.of[1]);
 }
 
-// The cell that a thread makes for an outer class, or with one side for the closer.
+// The running sums of the cell that a thread makes for an outer class. The closer is a single
+// vertex, so it uses only one side.
 template <int sides> struct OuterSums {
     const Weights* row;
     Cell cell;
 
     __device__ Weights weights(const Weights* column) const { return *column; }
+    // Add the terms of one source or outer vertex, given its cofactors in the four inner subsets.
     __device__ void add(Weights both, const Quad& vertex) {
         add_products<sides, 4>(
             cell, [&](int side, int) { return both.to[side]; },
             [&](int i) { return vertex.of[i]; });
     }
+    // Add the terms of the four inner vertices, which have the columns 2 to 5.
     __device__ void add_inner_cell(const Cell& inner) {
 #pragma unroll
         for (int from = 0; from < 2; ++from) {
@@ -81,13 +98,15 @@ template <int sides> struct OuterSums {
     }
 };
 
-// The inner cell that a thread makes: both of its halves, or the one that `half` names.
+// The running sums of an inner cell, or of the one half of it that `half` names. A single half is
+// held in the first two entries of each side.
 template <int halves> struct InnerSums {
+    // One column's weights in the row of class `half`, and in that of the other inner class.
     struct Both {
         Weights of[2];
     };
-    const Weights* row;  // of the class `half`
-    int to_other_row;    // in bytes
+    const Weights* row;  // the weights of the inner class `half`
+    int to_other_row;  // the bytes from there to those of the other inner class
     int half;
     Cell cell;
 
@@ -95,14 +114,15 @@ template <int halves> struct InnerSums {
         return {{*column, *moved(column, to_other_row)}};
     }
     __device__ void add(Both both, const Quad& vertex) {
-        // A half takes from the empty inner subset, and then from that of its own class.
+        // A half's first entry takes from the empty inner subset, and its second from the subset
+        // that holds only the half's own class.
         const cplx values[4] = {
             vertex.of[0], half ? vertex.of[2] : vertex.of[1], vertex.of[0], vertex.of[2]};
         add_products<2, 2 * halves>(
             cell, [&](int side, int i) { return both.of[i / 2 ^ i % 2].to[side]; },
             [&](int i) { return values[i]; });
     }
-    // The last step of a half: its second entries take from its first.
+    // Finish a single half: add what its second entries take from its first ones.
     __device__ void add_own_class() {
         const Weights* columns = moved(row, to_other_row) + 2 + 2 * half;
 #pragma unroll
@@ -114,10 +134,12 @@ template <int halves> struct InnerSums {
     }
 };
 
-// The columns of the weights come in pairs: first the sources, and then one for each class.
+// Add the terms of source 0 or 1. The columns of the weights come in pairs: first the two sources,
+// and then the two vertices of each class.
 template <class Sums> __device__ inline void add_source(Sums& sums, int which, const Quad& source) {
     sums.add(sums.weights(sums.row + which), source);
 }
+// Add the terms of the outer class that has this pair of columns, given its cell.
 template <class Sums> __device__ inline void add_class(Sums& sums, int pair, const Cell& cell) {
     const Weights* columns = sums.row + 2 * pair;
     const auto first = sums.weights(columns), second = sums.weights(columns + 1);

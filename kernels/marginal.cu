@@ -1,43 +1,54 @@
-// marginal: the table H_k[A] = Haf(X_k ∖ A), its update, and the candidates' weights.
+// The method `marginal`, which draws a shot's photons one by one from the paper's Theorem 1
+// (`_tasks/marginals.py`), and keeps a table of hafnians from one photon to the next.
 //
-// With g(A) = Σ_B Per(S_AB) and the factors G of k + 1 photons, a candidate l has the weight
+// Let X_k = (x₁ … x_k) be the photons so far. The table holds H_k[A] = Haf(X_k ∖ A) for subsets A,
+// listed by size and then by rank (subsets.cuh). With g(A) = Σ_B Per(S_AB) and the theorem's
+// factors G for k + 1 photons, a candidate l for the next photon's mode has the weight
 //
 //     Σ_ij W[l, xᵢ]·form[i, j]·conj W[l, x_j]  +  C  +  Σ_{i: xᵢ = l} (C + eᵢ)
 //
 //     form[i, j] = Σ_{A ∌ i, j} G(|A|)·g(A)·H_k[A + i]·conj H_k[A + j]
 //     eᵢ         = Σ_{B ∌ i} G(|B| + 1)·g(B)·|H_k[B]|²,  and C is that sum over all B.
 //
-// A table lists its subsets by size, then by rank. The form is Hermitian, so only its lower half is
-// summed, in squares of 4 × 4. A shot's scale for photon k keeps these sums near 1.
+// The subsets A are the theorem's subsets without the new photon, and each B is the rest of one
+// with it. The form is Hermitian, so only its lower half is summed, in "squares" of 4 × 4 entries.
+// A shot's scale for photon k keeps these sums near 1.
+//
+// Each photon takes three kernels: `marginal_sums` finds the form, e and C, `marginal_draw` weighs
+// the candidates and draws one, and `marginal_advance` makes the next table.
 #include "common.cuh"
 #include "quads.cuh"
 #include "shots.cuh"
 #include "subsets.cuh"
 
+// Every shot's table H_k. `starts` and `roots` have a row of n + 3 entries for each k.
 struct Tables {
-    const cplx* tables;
-    const long long* starts;  // for each k and size, the index of the first such subset
-    const double* roots;      // √G, likewise
+    const cplx* tables;  // shots × table_size
+    const long long* starts;  // [k][size]: the index in H_k of the first subset of that size
+    const double* roots;  // [k][size]: √G
     long long table_size;
 };
 
-// The parts of a shot's sums. Each has the squares of the form, then e, then C.
+// Each shot's sums, in `parts` parts that different blocks compute. A part holds the form's
+// `squares` squares, then the k numbers eᵢ, and then C.
 struct Sums {
     cplx* sums;
     long long without_new, with_new;  // how many subsets A there are, and how many B
     int parts, squares;
 };
 
-// How a block divides its work.
+// How a block of `marginal_sums` divides its work.
 struct Groups {
-    int staged;                    // subsets in shared memory at once
-    int form_group, photon_group;  // the threads for one square, and for one eᵢ
-    int is_wide;
+    int staged;  // how many subsets are in shared memory at once
+    int form_group, photon_group;  // how many threads share one square, and one eᵢ
+    int is_wide;  // whether masks and ranks need 64 bits
 };
 
+// Return the number of entries in one part.
 __device__ inline int sums_size(const Sums& sums, int k) { return 16 * sums.squares + k + 1; }
 
-// The subset with this index, among those of the sizes `size`, size + 2 …
+// Start the walk (subsets.cuh) for the subset with this index, in the list of all subsets of the
+// sizes `size`, size + 2 ….
 template <class Bits>
 __device__ inline Unranking<Bits> find(Bits index, int size, const Prefixes& known) {
     Unranking<Bits> walk{known.binomials, index, size};
@@ -46,16 +57,17 @@ __device__ inline Unranking<Bits> find(Bits index, int size, const Prefixes& kno
     return walk;
 }
 
-// One block's share of a shot's sums. Its threads stage a subset each, and then form groups of
-// neighbours, which take one square or one eᵢ through the staged subsets.
+// One block's share of a shot's sums. It goes through its subsets in rounds. First each thread
+// "stages" one subset, by putting what the sums need of it into shared memory. Then each group of
+// neighbouring threads takes one square, or one eᵢ, through all staged subsets.
 template <class Bits> struct Summing {
     const Prefixes& known;
     const cplx* table;
     const long long* starts;
     Chunk* staged;  // [chunk of a quad][subset], so that neighbours use neighbouring banks
-    const Bits* same;  // for each photon, the others in its mode
-    const real* roots;  // by size, with the shot's scale
-    Bits colliding;
+    const Bits* same;  // for each photon, the mask of all photons in its mode
+    const real* roots;  // √G for each size, times the shot's scale
+    Bits colliding;  // the photons that share their mode with another
     Groups groups;
 
     __device__ int step() const { return groups.staged * CHUNK_BYTES; }
@@ -63,7 +75,8 @@ template <class Bits> struct Summing {
         return staged + quad * QUAD_CHUNKS * groups.staged + slot;
     }
 
-    // √(G·g), where g(A) = ∏ sᵢ!/(sᵢ − αᵢ)! if A holds αᵢ of the sᵢ photons in mode i
+    // Return √(G(size)·g(A)), where g(A) = ∏ sᵢ!/(sᵢ − αᵢ)! if A holds αᵢ of the sᵢ photons in mode
+    // i.
     __device__ real root_weight(Bits subset, int size) const {
         real root = roots[size];
         for (Bits rest = subset & colliding; rest; rest &= rest - 1)
@@ -71,12 +84,16 @@ template <class Bits> struct Summing {
         return root;
     }
 
+    // Return the sum over a group of neighbouring lanes, whose size is a power of two.
     template <class T> __device__ static T group_sum(T value, int group_size) {
         for (int distance = group_size / 2; distance; distance /= 2)
             value += __shfl_xor_sync(ALL_LANES, value, distance);
         return value;
     }
 
+    // Stage the vector √(G·g)·H_k[A + j] of the subset A with this index. It is 0 where j is in A,
+    // and is padded with zeros to whole quads. The form is the sum of these vectors' outer
+    // products.
     __device__ void stage_supersets(Bits index, int slot) const {
         Unranking<Bits> walk = find(index, ~known.k & 1, known);
         const int size = walk.left;
@@ -96,9 +113,11 @@ template <class Bits> struct Summing {
         }
     }
 
+    // Sum the form over the subsets A from `begin` to before `end`, and write its squares to `out`.
     __device__ void sum_form(Bits begin, Bits end, int squares, cplx* out) const {
         const int group_size = groups.form_group, square = threadIdx.x / group_size;
         const int member = threadIdx.x % group_size;
+        // The squares of the lower half are numbered row by row.
         int row = 0, column = square;
         while (column > row) column -= ++row;
         Quad sums[4] = {};
@@ -117,6 +136,8 @@ template <class Bits> struct Summing {
             }
             __syncthreads();
         }
+        // A square below the diagonal stands for its mirror image too, since only the weight's real
+        // part is used.
         const real mirrored = row == column ? 1 : 2;
 #pragma unroll
         for (int at = 0; at < 16; ++at) {
@@ -126,7 +147,8 @@ template <class Bits> struct Summing {
         }
     }
 
-    // No subset holds photon k, so that e_k is C.
+    // Sum each eᵢ over the subsets B from `begin` to before `end`. No subset holds photon k, so e_k
+    // is C.
     __device__ void sum_collisions(Bits begin, Bits end, cplx* out) const {
         const int group_size = groups.photon_group, photon = threadIdx.x / group_size;
         const int member = threadIdx.x % group_size;
@@ -151,6 +173,8 @@ template <class Bits> struct Summing {
     }
 };
 
+// Compute one part of one shot's sums. Shared memory has 512 bytes for `same`, 512 for `roots`, and
+// then the staged subsets.
 template <class Bits>
 __device__ inline void sum_part(
     const Shots& shots, const Prefixes& known, const Tables& old, const Sums& sums, long long block,
@@ -178,7 +202,7 @@ __device__ inline void sum_part(
         bound(sums.with_new, part), bound(sums.with_new, part + 1), out + 16 * sums.squares);
 }
 
-// One block for each (shot, part).
+// Compute the form, e and C for photon k. There is one block for each shot and part.
 extern "C" __global__ void __launch_bounds__(256, 2) marginal_sums(
     long long first_block, Shots shots, Prefixes known, Tables old, Sums sums, Groups groups) {
     const long long block = block_index(first_block);
@@ -187,8 +211,8 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_sums(
     sum_part<unsigned>(shots, known, old, sums, block, groups);
 }
 
-// One block for each shot. It adds up the parts in order, its threads share the candidates, and its
-// first warp draws one.
+// Fill `weights`, which is shots × modes, and draw photon k. A block takes one shot. It adds up the
+// parts in a fixed order, its threads share the candidates, and its first warp draws one.
 extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
     long long first_block, Shots shots, Prefixes known, Sums sums, real* weights) {
     const long long shot = block_index(first_block);
@@ -205,6 +229,8 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
     __syncthreads();
     weights += shot * shots.modes;
     for (int mode = threadIdx.x; mode < shots.modes; mode += blockDim.x) {
+        // Return four entries W[l, xᵢ]. Beyond the last photon the form is 0, so any entry will do
+        // there.
         auto edges = [&](int quad) {
             Quad values;  // beyond the prefix, the form is 0
 #pragma unroll
@@ -228,8 +254,10 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
                 }
             }
 #pragma unroll
+            // The last square was on the diagonal, so `right` has this row's edges.
             for (int i = 0; i < 4; ++i) weight += (right.of[i] * sums.of[i]).re;
         }
+        // Only rounding can make the form negative.
         weight = (weight < 0 ? 0 : weight) * known.edge_scale * known.edge_scale + extra[k].re;
         for (int i = 0; i < k; ++i) weight += prefix[i] == mode ? extra[k].re + extra[i].re : 0;
         weights[mode] = weight;
@@ -238,9 +266,12 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
     if (warp() > 0) return;
     const real chosen = draw_from(weights, shots, shot, k);
     double* scale = shots.scales + shot * shots.n + k;
+    // Choose the next photon's scale so that the drawn weight counts as 1.
     if (lane() == 0 && k + 1 < shots.n) scale[1] = scale[0] / sqrt((double)chosen);
 }
 
+// Return Σ_{j∉A} row[j]·H_k[A + j] for the subset A of this size and rank. `supersets` is the part
+// of the table whose subsets have one member more.
 template <class Bits>
 __device__ inline cplx grown_entry(
     Bits rank, int size, const Prefixes& known, const cplx* supersets, const cplx* row) {
@@ -252,8 +283,11 @@ __device__ inline cplx grown_entry(
     return entry;
 }
 
-// `each` blocks for a shot, and a thread for each subset:
+// Make the next table, once the new photon has been placed in mode l:
+//
 //     H_{k+1}[A + new] = H_k[A]        H_{k+1}[A] = Σ_{j∉A} W[l, x_j]·H_k[A + j]
+//
+// `next_tables` is shots × subsets. A shot has `each` blocks, and a thread makes one entry.
 extern "C" __global__ void marginal_advance(
     long long first_block, Shots shots, Prefixes known, Tables old, cplx* next_tables,
     long long subsets, long long each, int is_wide) {
@@ -271,6 +305,7 @@ extern "C" __global__ void marginal_advance(
     int size = ~k & 1;
     while (next_starts[size + 1] <= index) size += 2;
     const long long rank = index - next_starts[size];
+    // Within one size, the subsets without the new photon come first.
     const long long without_new = known.binomials[BINOMIAL_PITCH * k + size];
     cplx& entry = next_tables[shot * subsets + index];
     if (rank >= without_new) entry = table[starts[size - 1] + rank - without_new];

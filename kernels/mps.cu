@@ -1,9 +1,21 @@
-// The tensors of a matrix product state, and the draws from their products with a panel of shots.
-// `_tasks/mps.py` describes the tables, and `_backends/cpu/mps.py` is the same on the host.
+// The method `mps`: make the tensors of a matrix product state, and draw photon counts from them.
+//
+// Each mode is a "site" with a tensor T[α; i, β]. Its rows α are the Fock states of the bond on its
+// left. Its columns combine a photon number i of the mode, called a level, with a state β of the
+// bond on its right. Entries of mixed parity vanish, so the tensor is held as an even and an odd
+// "sector", each column by column.
+//
+// A shot carries a vector v from site to site, and has a random displacement δ in each mode. At a
+// site, cuBLAS finds θ = v·T for a "panel" of shots at once. The count s then has the weight ‖Σᵢ
+// ⟨s|D(δ)|i⟩·θᵢ‖², and that sum, normalised, is the next v.
+//
+// `_tasks/mps.py` describes the tables, and `_backends/cpu/mps.py` does the same on the host.
 #include "common.cuh"
 
 constexpr double PI = 3.141592653589793;
 
+// The tables that make a tensor. The first four are the `Slots` of `_tasks/mps.py`, which list the
+// occupied modes of each row. The next six are its `Columns`, and `across` is that of the `Site`.
 struct Recurrence {
     const int* first_slot;
     const int* slot_modes;
@@ -19,8 +31,13 @@ struct Recurrence {
     int slots, across_pitch;
 };
 
-// One thread for each entry of the columns that hold equally many photons. They go to the sector
-// `own`, whose rows are the left bond's states from `first_row` on.
+// Fill the columns of a tensor that hold equally many photons, from those with one and two fewer:
+//
+//     T[α; n] = scale·Σ_l across[pivot, l]·√α_l·T[α − e_l; parent] + Σ factors·T[α; elders]
+//
+// The columns are those from `first_column` on in the tables. They lie in the sector `own`, whose
+// `rows` rows are the left bond's states from `first_row` on. Their parents lie in the `other`
+// sector. A thread makes one of the `count` entries.
 extern "C" __global__ void fill_columns(
     long long first_block, long long count, Recurrence tables, int first_column, int first_row,
     int rows, int other_rows, cplx* own, const cplx* other) {
@@ -44,29 +61,32 @@ extern "C" __global__ void fill_columns(
     own[(long long)tables.places[at] * rows + row] = entry;
 }
 
+// The shots. The first three arrays are shots × modes.
 struct MpsBatch {
     const cdouble* displacements;
     const double* uniforms;
     int* counts;
-    double* kept;
+    double* kept;  // for each shot, the product of its ‖θ‖² so far: the weight that truncation kept
     int* status;
     int modes;
 };
 
+// One site, and the arrays of one panel there. Those have a row for each shot of the panel.
 struct Site {
-    const int* widths;
-    const int* starts;
-    const cplx* even_products;
+    const int* widths;  // levels × 2: how many even and odd states β have a column at that level
+    const int* starts;  // likewise, where those columns begin in their sector
+    const cplx* even_products;  // θ, from the even sector
     const cplx* odd_products;
-    cplx* even_vectors;
+    cplx* even_vectors;  // the next v, for the right bond's even states
     cplx* odd_vectors;
-    cdouble* rows_of_d;  // three for each shot
-    cplx* narrow_rows;
+    cdouble* rows_of_d;  // the last three rows of the matrix ⟨s|D(δ)|i⟩, for each shot
+    cplx* narrow_rows;  // the last row again, at its true size and in the job's precision
     int mode, levels, even_columns, odd_columns, evens, odds;
     double tolerance;
 };
 
-// ⟨photons|D(δ)|0⟩
+// Return ⟨photons|D(δ)|0⟩, an entry at the edge of D. It is multiplied by e^HEADROOM, so that a
+// diagonal that starts tiny and then grows does not underflow.
 __device__ inline cdouble edge(cdouble delta, int photons) {
     const double x = squared(delta);
     double log_size = HEADROOM - x / 2;
@@ -76,7 +96,7 @@ __device__ inline cdouble edge(cdouble delta, int photons) {
     return phase * exp(log_size);
 }
 
-// The work of one warp on one row of the panel.
+// The work of one warp on one row of the panel, which is one shot.
 struct PanelRow {
     const Site& site;
     long long row;
@@ -91,6 +111,7 @@ struct PanelRow {
     __device__ cdouble* d(int s) const { return site.rows_of_d + (3 * row + s % 3) * site.levels; }
     __device__ cplx* narrow_row() const { return site.narrow_rows + row * site.levels; }
 
+    // Return ‖θ‖², which is the sum of the weights of all counts.
     __device__ double trace() const {
         real sum = 0;
         for (int odd = 0; odd < 2; ++odd)
@@ -99,7 +120,12 @@ struct PanelRow {
         return warp_sum(sum);
     }
 
-    // ⟨s|D(δ)|i⟩, by Laguerre's recurrence along the diagonals.
+    // Compute row s of D[s, i] = ⟨s|D(δ)|i⟩, by Laguerre's recurrence along the diagonals:
+    //
+    //     √(s·i)·D[s, i] = (s + i − 1 − |δ|²)·D[s − 1, i − 1] − √((s − 1)(i − 1))·D[s − 2, i − 2]
+    //
+    // Rows before `first` count as zero. Three rows take turns in memory, so d(s + 2) is row s − 1,
+    // and d(s + 1) is row s − 2.
     __device__ void next_row(cdouble delta, int s, int first) const {
         for (int i = lane(); i < site.levels; i += WARP) {
             cdouble value = {0, 0};
@@ -118,7 +144,7 @@ struct PanelRow {
         __syncwarp();
     }
 
-    // v = Σᵢ d[i]·θ[i]. Returns its squared norm.
+    // Set v = Σᵢ D[s, i]·θᵢ for the last row s, and return ‖v‖², which is the weight of that count.
     __device__ double project() const {
         real weight = 0;
         for (int odd = 0; odd < 2; ++odd)
@@ -135,11 +161,15 @@ struct PanelRow {
         return warp_sum(weight);
     }
 
-    // Returns the weight of the count that was drawn, or 0 if the shot has ended.
+    // Draw the shot's count in this mode, by trying one count after another until their weights
+    // pass a random share of ‖θ‖². That leaves v as the drawn count's. Return its weight, or 0 if
+    // the shot has ended.
     __device__ double draw(const MpsBatch& batch, int shot) const {
         const long long entry = (long long)shot * batch.modes + site.mode;
         const cdouble delta = batch.displacements[entry];
         const double total = trace(), size = sqrt(squared(delta));
+        // Only counts whose root is within `reach` of |δ| have any weight. Starting `levels` rows
+        // before them lets every diagonal that matters begin at the edge of D.
         const double reach = sqrt(double(site.levels)) + REACH, inner = fmax(0.0, size - reach);
         const int first = fmax(0.0, inner * inner - site.levels);
         double remaining = total * batch.uniforms[entry], weight = 0;
@@ -148,6 +178,8 @@ struct PanelRow {
             next_row(delta, ++s, first);
             remaining -= weight = project();
         }
+        // Rounding has spoilt the shot if ‖θ‖² exceeds 1, or if the weights do not add up to it. If
+        // the shot is sound but no count was reached, truncation has left nothing of it.
         const bool is_sound =
             total <= 1 + site.tolerance && remaining <= site.tolerance * total + LEAST_TRACE;
         const int status = !is_sound ? LOST : remaining >= 0 ? EMPTY : RUNNING;
@@ -158,6 +190,7 @@ struct PanelRow {
         return status == RUNNING ? weight : 0;
     }
 
+    // Scale v to the norm 1, or clear it if the weight is 0.
     __device__ void normalise(double weight) const {
         const real factor = weight > 0 ? 1 / sqrt(weight) : 0;
         for (int odd = 0; odd < 2; ++odd)
@@ -166,7 +199,8 @@ struct PanelRow {
     }
 };
 
-// One warp for each row of the panel, which holds a shot's number or −1.
+// Draw one mode's count for every shot of a panel, and write the shots' next vectors. A warp takes
+// one row. `panel` has the number of the shot in each row, or −1 if the row is empty.
 extern "C" __global__ void draw_counts(
     long long first_block, const int* panel, MpsBatch batch, Site site) {
     const PanelRow own{site, thread_index(first_block) / WARP};

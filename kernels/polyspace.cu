@@ -1,16 +1,28 @@
-// marginal-polyspace: Theorem 1 summed for each candidate, with no table and no list of subsets.
+// The method `marginal-polyspace`, which sums the paper's Theorem 1 (`_tasks/marginals.py`) with no
+// table and no list of subsets.
 //
-// Per(S_AB) is 0 unless B holds the same modes as A, and then the two hafnians are equal. So one A
-// stands for all such subsets, and collisions make a launch shorter.
+// Let X be the k photons of a shot so far, together with a "candidate" mode for the next photon.
+// The theorem's sum over two subsets A and B of X has the factor Per(S_AB), which is 0 unless B
+// holds the same modes as A. The two hafnians are then equal, so the candidate's weight is
+//
+//     sum over A of G(|A|) * count(A)^2 * Per(S_AA) * |Haf(X - A)|^2
+//
+// Here one A stands for all count(A) subsets that hold the same modes, so collisions make a launch
+// shorter. The host launches `polyspace_terms` for each size of A, and then `polyspace_draw`.
 #include "common.cuh"
 #include "quads.cuh"
 #include "shots.cuh"
 #include "subsets.cuh"
 #include "small.cuh"
 
-constexpr int PARTS = 64;  // of each candidate's sum
+// Each candidate's sum is held in so many parts, so that several blocks can add to it without
+// atomics.
+constexpr int PARTS = 64;
 
-// How many subsets hold the same modes as A. It is 0 unless A holds the first photons of each.
+// Return count(A), the number of subsets that hold the same modes as A, which is a product of
+// binomial coefficients. Return 0 unless A holds the first photons of each of its modes, so that
+// only one of those subsets is summed. same(i) is the mask of the positions that share photon i's
+// mode.
 template <class Same> __device__ inline int equivalents(Same same, unsigned a) {
     int count = 1;
     for (unsigned rest = a; rest; rest &= rest - 1) {
@@ -21,8 +33,12 @@ template <class Same> __device__ inline int equivalents(Same same, unsigned a) {
     return count;
 }
 
-// One warp for each (shot, group of candidates, part). Its lanes share the subsets A of one size,
-// among the k photons and the candidate, and `lanes` of them share a candidate.
+// Add the terms of the subsets A of one `size`, with the ranks from `first_rank` to before
+// `end_rank`, to `sums`, which is shots x PARTS x modes. `factor` is G for that size.
+//
+// A block is one warp, and there is one for each shot, group of candidates and part. It takes every
+// `parts`-th subset. All its lanes work on the same A, and each `lanes` of them share one
+// candidate.
 extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     long long first_block, Shots shots, Prefixes known, int size, int first_rank, int end_rank,
     int parts, int groups, int lanes, double factor, double* sums) {
@@ -30,6 +46,7 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     if (shots.status[shot] != FINISHED) return;
     const int k = known.k, part = block % parts, *prefix = shots.vertices + shot * shots.n;
     const int wanted = (block / parts % groups * WARP + lane()) / lanes;
+    // Lanes beyond the last mode repeat it, and write nothing.
     const int candidate = min(wanted, shots.modes - 1);
     // The hafnians need every register, so the sums' addresses wait in shared memory.
     double* volatile* targets = (double**)shared_memory;
@@ -39,6 +56,9 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     int* outside = (int*)same_old + WARP;  // the modes of the photons that are not in A
     const int own_mode = lane() < k ? prefix[lane()] : UNPLACED;
     same_old[lane()] = photons_in<unsigned>(own_mode, prefix, k);
+    // `joined` marks the candidate, at position k, and the photons in its mode. `colliding` adds
+    // all other photons that share a mode. Only these can make count(A) or the permanent differ
+    // from 1.
     const unsigned joined = photons_in<unsigned>(candidate, prefix, k) | 1u << k;
     const unsigned colliding = __ballot_sync(ALL_LANES, size_of(same_old[lane()]) > 1) | joined;
     const auto same = [&](int i) { return joined >> i & 1 ? joined : same_old[i]; };
@@ -53,6 +73,7 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
         if (__ballot_sync(ALL_LANES, count > 0) == 0) continue;
         if (lane() <= k && !(a >> lane() & 1))
             outside[size_of(~a & ((1u << lane()) - 1))] = own_mode;
+        // The candidate is listed as UNPLACED. If it is outside A, it is the last row.
         const auto entry = [&](int i, int j) {
             const int column = outside[i] == UNPLACED ? candidate : outside[i];
             return known.w[(long long)outside[j] * shots.modes + column] * known.edge_scale;
@@ -64,7 +85,8 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     if (double* sum = targets[lane()]) *sum += factor * total;
 }
 
-// One block for each shot. It adds up the parts, clears them, and draws the photon.
+// Add up the parts of each candidate's sum into `weights`, which is shots x modes, clear them for
+// the next photon, and draw photon k. A block takes one shot, and its threads share the modes.
 extern "C" __global__ void polyspace_draw(
     long long first_block, Shots shots, int k, double* sums, double* weights) {
     const long long shot = block_index(first_block);

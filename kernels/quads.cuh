@@ -1,4 +1,5 @@
-// Four complex numbers in registers, which move to and from memory in chunks of 16 bytes.
+// A "quad" is four complex numbers that a thread keeps in registers. It moves to and from memory in
+// "chunks" of 16 bytes, which is the most that one instruction loads.
 
 struct Quad {
     cplx of[4];
@@ -13,9 +14,9 @@ struct alignas(16) Chunk {
     cplx of[PER_CHUNK];
 };
 
-// The chunks of a quad are `step` bytes apart. In shared memory, the same chunks of neighbouring
-// threads then lie side by side, and fill the banks. Both functions take a quad, or its first
-// `entries`, and move on past them.
+// Load a quad, or its first `entries`, and advance `from` past them. Its chunks are `step` bytes
+// apart. With a large step, the same chunks of neighbouring threads can lie side by side, so that
+// they use different banks of shared memory.
 template <int entries = 4> __device__ inline Quad load(const Chunk*& from, int step = CHUNK_BYTES) {
     Quad quad = {};
 #pragma unroll
@@ -26,6 +27,7 @@ template <int entries = 4> __device__ inline Quad load(const Chunk*& from, int s
     }
     return quad;
 }
+// Store a quad, or its first `entries`, in the layout of `load`, and advance `to` past them.
 template <int entries = 4>
 __device__ inline void store(Chunk*& to, const Quad& quad, int step = CHUNK_BYTES) {
 #pragma unroll

@@ -1,14 +1,17 @@
-// A run of shots, and how a warp places one photon. The random numbers are the same as on the CPU.
+// The arrays of a batch of shots, and how a warp places one photon. The random numbers are the same
+// as on the CPU, so both draw the same shots up to rounding.
 
+// The first three arrays are shots x n, with an entry for each position in a shot.
 struct Shots {
-    int* vertices;
-    double* scales;
-    const double* uniforms;
-    int* status;
+    int* vertices;  // the mode of each photon, or UNPLACED
+    double* scales;  // factors that keep the shot's numbers within floating-point range
+    const double* uniforms;  // the random number in [0, 1) that places each photon
+    int* status;  // for each shot, FINISHED unless it has failed
     int n, modes, collision_free;
 };
 
-// By a whole warp, which may read the result afterwards.
+// Put the photon at `position` into `mode`. If collisions are forbidden and the mode is taken, end
+// the shot as COLLIDED. A whole warp calls this, and all its lanes may read the result afterwards.
 __device__ inline void settle(const Shots& shots, long long shot, int position, int mode) {
     int* vertices = shots.vertices + shot * shots.n;
     bool collides = false;
@@ -20,13 +23,18 @@ __device__ inline void settle(const Shots& shots, long long shot, int position, 
     __syncwarp();
 }
 
+// The mode that was drawn, and its weight.
 template <class T> struct Choice {
     int mode;  // UNPLACED if the weights are not usable
     T weight;
 };
 
-// By a whole warp. No weight is stored. The search starts at the nearer end, so if their `total` is
-// known, only a quarter of them are computed on average. Otherwise it is 0.
+// Draw a mode with a probability proportional to weigh(mode), by finding where the cumulative
+// weight passes uniform * total. A whole warp calls this, and takes 32 modes at a time.
+//
+// No weight is stored. A caller that does not know their `total` passes 0, and they are then summed
+// first. The search starts at the nearer end, so it computes only a quarter of the weights on
+// average.
 template <class T, class Weigh>
 __device__ inline Choice<T> choose_mode(int modes, T total, double uniform, Weigh weigh) {
     if (total == 0) {
@@ -38,6 +46,7 @@ __device__ inline Choice<T> choose_mode(int modes, T total, double uniform, Weig
     for (int first = 0; first < modes && isfinite(total); first += WARP) {
         const int visited = first + lane(), mode = backwards ? modes - 1 - visited : visited;
         const T weight = visited < modes ? weigh(mode) : 0;
+        // A prefix sum gives each lane the weight of these modes up to and including its own.
         T through = weight;
         for (int distance = 1; distance < WARP; distance *= 2) {
             const T before = __shfl_up_sync(ALL_LANES, through, distance);
@@ -52,7 +61,8 @@ __device__ inline Choice<T> choose_mode(int modes, T total, double uniform, Weig
     return {UNPLACED, 0};
 }
 
-// By a whole warp, from stored weights. Return the chosen one.
+// Draw and place the photon at `position` from stored weights, and return the chosen mode's weight.
+// If the weights are not usable, end the shot as OUT_OF_RANGE. A whole warp calls this.
 template <class T>
 __device__ inline T draw_from(const T* weights, const Shots& shots, long long shot, int position) {
     const double uniform = shots.uniforms[shot * shots.n + position];

@@ -1,10 +1,11 @@
-// Theorem 1's factors on their own, for batches. The self-check tests them through these kernels.
+// Kernels that compute the two factors of the paper's Theorem 1 (small.cuh) on their own, for whole
+// batches. The self-check tests those factors through them.
 #include "common.cuh"
 #include "quads.cuh"
 #include "subsets.cuh"
 #include "small.cuh"
 
-// One warp for each n × n matrix.
+// Write the hafnian of each n × n matrix of a stack. A block is one warp, and takes one matrix.
 extern "C" __global__ void small_hafnians(
     long long first_block, const cplx* matrices, int n, cdouble* hafnians) {
     const long long item = block_index(first_block);
@@ -13,7 +14,9 @@ extern "C" __global__ void small_hafnians(
     if (threadIdx.x == 0) hafnians[item] = result;
 }
 
-// One block for each prefix of k photons, whose threads share its `pairs` pairs of subsets (A, B).
+// Write Per(S_AB) for `pairs` pairs of subsets (A, B) of each list of k photons. `prefixes` is
+// lists × k, `subsets` is lists × pairs × 2, and `permanents` is lists × pairs. A block takes one
+// list, and its threads share the pairs.
 extern "C" __global__ void collision_permanents(
     long long first_block, const int* prefixes, int k, const mask* subsets, int pairs,
     double* permanents) {

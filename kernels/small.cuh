@@ -1,7 +1,10 @@
-// The two factors of Theorem 1: small hafnians and collision permanents.
+// The two factors in each term of the paper's Theorem 1 (`_tasks/marginals.py`): hafnians of small
+// matrices, in polynomial memory, and permanents of the matrices S_AB that mark which photons of
+// two subsets A and B share a mode.
 
-// Per(S_AB): ∏αᵢ! if A and B hold the same counts α of the same modes, and 0 otherwise.
-// same(i) is the mask of the positions that share photon i's mode.
+// Return Per(S_AB). It is ∏αᵢ! if A and B both hold αᵢ photons of each mode i, and 0 otherwise.
+// same(i) is the mask of the positions that share photon i's mode. Each photon of A multiplies the
+// result by the number of partners that are left for it in B, and uses up the lowest of them.
 template <class Same>
 __device__ inline real collision_permanent(Same same, unsigned a, unsigned b) {
     real result = size_of(a) == size_of(b);
@@ -13,10 +16,14 @@ __device__ inline real collision_permanent(Same same, unsigned a, unsigned b) {
     return result;
 }
 
-constexpr int FAST_SIGNS = 3;  // their eight values are taken together, in registers
-constexpr int RUN_BITS = 4;    // after 2⁴ steps the sums are made afresh, to shed their rounding
+// A small hafnian is a sum over signs. The first three are the "fast" ones, whose eight values a
+// thread takes together in registers.
+constexpr int FAST_SIGNS = 3;
+// The other, "slow" signs change one at a time, in runs of 2⁴ steps. Each run starts from fresh
+// sums, so that rounding errors do not pile up.
+constexpr int RUN_BITS = 4;  
 
-// z₀ᵖ − z₁ᵖ − z₂ᵖ + z₃ᵖ, by squaring
+// Return z₀ᵖ − z₁ᵖ − z₂ᵖ + z₃ᵖ for the four bases, by repeated squaring.
 __device__ inline cplx signed_powers(const Quad& bases, int p) {
     Quad powers = bases;
     for (int bit = 30 - __clz(p); bit >= 0; --bit) {
@@ -29,29 +36,41 @@ __device__ inline cplx signed_powers(const Quad& bases, int p) {
     return (powers.of[0] - powers.of[1]) - (powers.of[2] - powers.of[3]);
 }
 
-// Haf = Σ_σ ∏σᵢ·(σᵀAσ/2)^(n/2) / (2ⁿ⁻¹·(n/2)!), for even n, with the last sign +1.
+// Return the hafnian of an n × n matrix A with even n, as a sum over signs σᵢ = ±1 of which the
+// last is +1:
 //
-// The warp shares the (n − 1)² matrix `a`, whose diagonal is 0. Each lane has its own last `row`,
-// with its entries WARP apart. `lanes` neighbours with equal rows share a hafnian, and all get it.
-// They walk the slow signs in Gray-code order.
+//     Haf(A) = Σ_σ ∏σᵢ·(σᵀAσ/2)^(n/2) / (2ⁿ⁻¹·(n/2)!)
+//
+// The whole warp shares `a`, which is A without its last row and column, and has zeros on its
+// diagonal. Each lane has its own last `row`, whose entries are WARP apart, so a warp can try many
+// modes for the last photon. Each group of `lanes` neighbours must have equal rows. They share the
+// runs of one hafnian, and all get the result.
+//
+// A run walks the slow signs in Gray-code order, so each step turns one sign and updates σᵀAσ/2 in
+// a time proportional to n.
 __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, int lanes) {
     if (n < 4) return n ? widen(row[0]) : cdouble{1, 0};
     const int side = n - 1, slow = side - FAST_SIGNS, steps = 1 << min(slow, RUN_BITS);
     cdouble total = {0, 0};
     for (int first = lane() % lanes * steps; first < 1 << slow; first += lanes * steps) {
+        // Bit i says whether σᵢ is −1.
         unsigned negative = (first ^ (first >> 1)) << FAST_SIGNS;
         auto sign = [&](int i) { return negative >> i & 1 ? real(-1) : real(1); };
-        auto field = [&](int i, int end) {  // from the last vertex, and the slow ones before `end`
+        // The field on vertex i is Σ A[i, j]·σⱼ, over the last vertex and the slow ones before
+        // `end`.
+        auto field = [&](int i, int end) {
             cplx sum = row[i * WARP];
             for (int j = FAST_SIGNS; j < end; ++j) sum = sum + a[i * side + j] * sign(j);
             return sum;
         };
+        // `form` is the part of σᵀAσ/2 that has no fast sign, and `fields` are those on the fast
+        // vertices.
         cplx form = {0, 0}, sum = {0, 0}, fields[FAST_SIGNS];
         for (int i = FAST_SIGNS; i < side; ++i) form = form + field(i, i) * sign(i);
 #pragma unroll
         for (int i = 0; i < FAST_SIGNS; ++i) fields[i] = field(i, side);
         for (int step = 1;; ++step) {
-            // With σ₁ = σ₀ or not: the four values of σ₀ and σ₂.
+            // Sum over the four values of σ₀ and σ₂, once for σ₁ = σ₀ and once for σ₁ = −σ₀.
             const auto terms_for = [&](cplx pair, cplx between, cplx with_third) {
                 const cplx alike = form + between + with_third;
                 const cplx unlike = form + between - with_third;
@@ -62,7 +81,7 @@ __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, i
             const cplx terms =
                 terms_for(fields[0] + fields[1], a[1], a[2] + a[side + 2]) -
                 terms_for(fields[0] - fields[1], a[1] * real(-1), a[2] - a[side + 2]);
-            sum = sum + terms * (step & 1 ? real(1) : real(-1));
+            sum = sum + terms * (step & 1 ? real(1) : real(-1));  // each step turns ∏σᵢ
             if (step == steps) break;
             const int turned = FAST_SIGNS + lowest(unsigned(step));
             const real change = -2 * sign(turned);
@@ -83,8 +102,8 @@ __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, i
     return total * (1.0 / norm);
 }
 
-// By a whole warp: put entry(i, j) into shared memory, and find the hafnian. The last row, with
-// i = n − 1, may differ from lane to lane.
+// Copy the matrix entry(i, j) into `scratch` in shared memory, and return its hafnian. The last
+// row, with i = n − 1, may differ from lane to lane. A whole warp calls this.
 template <class Entry>
 __device__ inline cdouble hafnian_of(Entry entry, int n, int lanes, cplx* scratch) {
     const int side = max(n - 1, 0);

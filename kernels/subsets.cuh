@@ -1,9 +1,12 @@
-// Subsets of a prefix of photons as bit masks, ranked in colexicographic order within one size.
+// Subsets of the photons drawn so far, for the paper's two methods (marginal.cu and polyspace.cu).
+//
+// A subset is a bit mask. Those of one size are ranked in colexicographic order, which is the order
+// of their masks as numbers. So the subset a₁ < a₂ < … has the rank C(a₁, 1) + C(a₂, 2) + ….
 
-// What the paper's kernels know: the first k photons of each shot. They concern the next one.
+// What the kernels know when they draw a shot's next photon. Its first k photons are its "prefix".
 struct Prefixes {
-    const cplx* w;  // which is multiplied by `edge_scale`
-    const long long* binomials;  // 64 × BINOMIAL_PITCH
+    const cplx* w;  // W = U·Uᵀ, modes × modes. Kernels multiply its entries by `edge_scale`.
+    const long long* binomials;  // C(n, k) for n < 64, in rows of BINOMIAL_PITCH
     real edge_scale;
     int k;
 };
@@ -13,19 +16,24 @@ __device__ inline int size_of(mask subset) { return __popcll(subset); }
 __device__ inline int lowest(unsigned subset) { return __ffs(subset) - 1; }
 __device__ inline int lowest(mask subset) { return __ffsll(subset) - 1; }
 
-// Finds the members of a subset A from its rank, from the highest down, and on the way the rank of
-// A + j for each other j. Bits is `unsigned` wherever 32 are enough.
+// A walk that finds the members of a subset A from its rank, from the highest position down. On the
+// way it gives the rank of A + j for each j outside A. It starts with A's rank in `rest` and its
+// size in `left`. Bits is `unsigned` wherever 32 bits are enough, and otherwise `mask`.
 template <class Bits> struct Unranking {
     const long long* binomials;
     Bits rest;
     int left;
+    // `members` has those found so far. `above` is what they add to the rank of a subset with one
+    // more member below them, where each has moved up one place.
     Bits above = 0, members = 0;
 
+    // Return C(n, k). With 32 bits, only the low half of the table's entry is read.
     __device__ Bits choose(int n, int k) const {
         return *(const Bits*)(binomials + BINOMIAL_PITCH * n + k);
     }
 
-    // Return whether j is outside A, and if so set `grown`. The members above j move up one place.
+    // Take the walk's step for position j. Return whether j is outside A, in which case `grown` is
+    // the rank of A + j. The positions must come in falling order, with none left out.
     __device__ bool lacks(int j, Bits& grown) {
         const Bits without = choose(j, left), raised = above + choose(j, left + 1);
         grown = raised + rest;
@@ -34,6 +42,7 @@ template <class Bits> struct Unranking {
         return false;
     }
 
+    // Return A as a mask, given that it lies among the first `universe` positions.
     __device__ Bits all_members(int universe) {
         Bits unused;
         for (int j = universe - 1; left; --j) lacks(j, unused);
@@ -41,7 +50,7 @@ template <class Bits> struct Unranking {
     }
 };
 
-// The positions among the first k whose photons are in `mode`.
+// Return the mask of the positions among the first k whose photons are in `mode`.
 template <class Bits> __device__ inline Bits photons_in(int mode, const int* prefix, int k) {
     Bits found = 0;
     for (int j = 0; j < k; ++j) found |= Bits(prefix[j] == mode) << j;

@@ -1,57 +1,91 @@
-// One tile of a sweep, in three phases. Only the second has to go layer by layer.
+// Compute one tile of a sweep. This is where hafnians and exact shots spend their time on a GPU.
 //
-//   1. Start every cell of the tile, with what it takes from the sources and the top classes.
-//   2. Finish them, with what they take from each other.
-//   3. From those, make the cells that other tiles need, and close the subsets.
+// The vertices of a matrix W come in fixed pairs, and a table holds g[S] = Haf(S) for each subset S
+// of the pairs. For one more vertex u, the sweep finds the cofactors D[S][v] = Haf(S + u - v).
+// Let v' be the partner of v, T the subset S without the pair of v, and k the number of pairs in S
+// that equal that pair. Then
+//
+//     D[S][u] = g[S]
+//     D[S][v] = k * (sum over w in T + u of W[v', w] * D[T][w])
+//
+// The vertex u is a "source", because its cofactors are read from the table. A loop hafnian has a
+// second source, the vertex whose edges are the loops. "Closing" S with a vertex c, the "closer",
+// takes the same sum with the row of c, and gives a new entry of the table:
+//
+//     Haf(S + u + c) = sum over w in S + u of W[c, w] * D[S][w]
+//
+// plan.cuh explains classes, tiles, layers and the inner, middle and top levels. A block does a
+// tile for all shots of its pack, and a thread makes one cell (cells.cuh) at a time. The terms w of
+// a sum are split by where their cofactors come from, which gives three phases:
+//
+//   1. Start every inner and middle cell with the terms of the sources and the top classes.
+//      Those are in global memory already, so all cells can start at once.
+//   2. Finish these cells with the terms that they take from each other. Only this phase has to
+//      go layer by layer.
+//   3. Use them to make the top classes' cells for later tiles, and to close the subsets.
 
-// The tile's cells, for all shots of the pack. Their chunks lie in planes of a constant size, so
-// that one address serves a whole cell. The weights come behind them.
+// The bytes of shared memory for the tile's cells, for all shots of the pack. The weights come
+// behind them. Chunk c of every cell lies in plane c. The planes have a constant size, so one
+// address and constant offsets reach a whole cell.
 constexpr int CELLS_BYTES = 16384;
 enum : int { PLANE_BYTES = CELLS_BYTES / CELL_CHUNKS };
-// In the second phase, so many threads share a layer's inner cells, and as many its extensions.
+// In phase 2, the first so many threads of a block finish a layer's inner cells, and the threads
+// after them finish its extensions. A block has at least twice this many.
 constexpr int LAYER_THREADS = 64;
 
-// A block's warps have unequal shares of a tile, and each stays with one of the multiprocessor's
-// four schedulers. So the shares move on by a warp from tile to tile.
+// Return the thread's index, rotated by up to three warps. The warps of a block get unequal shares
+// of a tile, and each warp stays with one of the multiprocessor's four schedulers. Moving the
+// shares on from tile to tile loads the schedulers evenly.
 __device__ inline int rotated_thread(int tile) {
     const int thread = threadIdx.x + (tile & 3) * WARP;
     return thread < blockDim.x ? thread : thread - blockDim.x;
 }
 
-// One thread's share of a tile. It always works for the same shot of the pack.
+// One thread's share of the tile that `Sweep::locate` has described. Neighbouring threads work for
+// different shots of the pack, and a thread always works for the same one, its `member`. In the
+// methods, `subset` is the number of a middle subset in the `Shape`.
 struct TileWork {
     const Pack pack{};
     const Plan& plan = pack.plan;
     const Tile& tile = notes().tile;
     const Shape& shape = notes().shape;
     const int bits = pack.space.pack_bits, member = pack.member_of(threadIdx.x);
-    // This thread's place among those of its shot, and their number.
+    // This thread's index among the threads of its shot, and the number of those threads.
     const int own = rotated_thread(tile.index) >> bits, threads = blockDim.x >> bits;
     const int subsets = plan.middle_subsets, sources = plan.sources;
-    const int first_top = INNER + plan.middle;
+    const int first_top = INNER + plan.middle;  // the number of the first top class
     const bool closes = plan.op != SWEEP, keeps = plan.storage == KEEP;
 
+    // The weights are the part of W that this tile needs. They have a row for each class that can
+    // gain a pair and one for the closer. They have a column for each source, and two for each
+    // class that a subset can hold.
     const int rows = first_top + tile.lacking + closes, columns = 2 + 2 * (first_top + tile.held);
     const int pitch = columns + 1;  // odd, so that neighbouring rows lie in different banks
     Weights* const weights =
         (Weights*)(pack.scratch() + CELLS_BYTES) + member * pack.space.weights_pitch;
     Chunk* const cells = (Chunk*)pack.scratch() + member * pack.space.cells_pitch;
     const Arena arena = pack.arena(member);
-    const int arena_step = subsets * CHUNK_BYTES;  // between the chunks of a cell there
+    const int arena_step = subsets * CHUNK_BYTES;  // bytes between a cell's chunks in the arena
 
+    // Return the index in mixed radix of the outer subset that this tile and a middle subset make.
     __device__ int outer(int subset) const { return tile.index * subsets + shape.index[subset]; }
+    // Return where a cell of this tile is stored for `Sweep::close_from_kept`.
     __device__ Chunk* kept_cell(int slot, int subset) const {
         return arena.cell(pack.stored(tile.index, slot), subset);
     }
+    // Return empty sums for the outer class, or the closer, that has this row of the weights.
     template <int sides> __device__ OuterSums<sides> outer_sums(int row) const {
         return {moved(weights, row * pitch * WEIGHTS_BYTES), {}};
     }
+    // Return empty sums for an inner cell, or for one half of it. The inner classes have rows 0 and
+    // 1.
     template <int halves> __device__ InnerSums<halves> inner_sums(int half) const {
         const int step = pitch * WEIGHTS_BYTES;
         return {moved(weights, half * step), half ? -step : step, half, {}};
     }
 
-    // A thread asks for several entries before it waits for the first.
+    // Copy the weights from the shot's matrix into shared memory. A thread asks for several entries
+    // before it stores the first, so that the waits for global memory overlap.
     __device__ void stage_weights() const {
         constexpr int AT_ONCE = 3;
         const cplx* matrix = pack.matrix(member);
@@ -60,6 +94,7 @@ struct TileWork {
             Weights found[AT_ONCE], *places[AT_ONCE];
 #pragma unroll
             for (int i = 0; i < AT_ONCE; ++i) {
+                // An index beyond the end reads the last entry again, and is not stored.
                 const int at = min(first + i * threads, columns * rows - 1);
                 const int column = by_rows.quotient(at), row = at - column * rows;
                 const cplx* edges = matrix + tile.column[column] * pack.space.side;
@@ -72,7 +107,8 @@ struct TileWork {
         }
     }
 
-    // The two hot loops: what a subset has in global memory, and what it has in shared memory.
+    // Add the terms whose cofactors are in global memory: those of the sources, and of the top
+    // classes that the tile holds. This and `add_middle` are the two hot loops.
     template <class Sums> __device__ void add_sources_and_top(Sums& sums, int subset) const {
 #pragma unroll 1
         for (int which = 0; which < sources; ++which)
@@ -82,6 +118,8 @@ struct TileWork {
         for (int pair = 1 + first_top; pair < columns / 2; ++pair)
             add_class(sums, pair, load_cell(arena.cell(*origin++, subset), arena_step));
     }
+    // Add the terms of the middle classes that the subset holds, whose cofactors are in shared
+    // memory.
     template <class Sums> __device__ void add_middle(Sums& sums, int subset) const {
         const Chunk* from = cells + (byte)shape.held[subset];
 #pragma unroll 1
@@ -89,13 +127,15 @@ struct TileWork {
             add_class(sums, pairs & 15, load_cell(from, PLANE_BYTES));
     }
 
-    // Phase 1. The inner cells go to the last threads, which get the fewest extensions.
+    // Phase 1: start each inner cell, and each cell that an extension makes. The inner cells go to
+    // the last threads, which get the fewest extensions.
     __device__ void start_cells() const {
         for (int subset = threads - 1 - own; subset < subsets; subset += threads) {
             auto sums = inner_sums<2>(0);
             add_sources_and_top(sums, subset);
             store_cell(cells + subset, sums.cell, PLANE_BYTES);
         }
+        // The last layer is the full subset, which has no extension, so this counts them all.
         const int extensions = shape.layers[plan.middle_layers - 1].first_extension;
         for (int at = own; at < extensions; at += threads) {
             const Extension extension = shape.extensions[at];
@@ -105,6 +145,8 @@ struct TileWork {
         }
     }
 
+    // Finish one half of a subset's inner cell. The halves do not need each other, so two threads
+    // share a cell.
     __device__ void finish_inner_half(int subset, int half) const {
         Chunk* const place = half_of(cells + subset, half, PLANE_BYTES);
         auto sums = inner_sums<1>(half);
@@ -117,9 +159,12 @@ struct TileWork {
         store_cell<2>(half_of(kept, half, arena_step), sums.cell, arena_step);
     }
 
-    // Phase 2. Some warps finish the layer's inner cells, while others begin on its extensions.
+    // Phase 2: finish the inner cells of one layer's subsets, and the cells that their extensions
+    // give to the next layer. An extension needs its subset's inner cell only for its last terms.
+    // So some warps finish the inner cells while others begin on the extensions.
     __device__ void finish_layer(const Layer layer) const {
         if (own < 2 * layer.subsets) finish_inner_half(layer.first_subset + (own >> 1), own & 1);
+        // For the threads of the inner cells this wraps around, so they take no extension.
         const unsigned rank = own - (LAYER_THREADS >> bits);
         const int at = layer.first_extension + rank;
         const bool extends = rank < layer.extensions;
@@ -130,9 +175,9 @@ struct TileWork {
             sums.cell = load_cell(cells + extension.place, PLANE_BYTES);
             add_middle(sums, extension.subset);
         }
-        __syncthreads();  // for the inner cells
+        __syncthreads();  // the extensions need the finished inner cells
         if (!extends) return;
-        sums.add_inner_cell(load_cell(cells + extension.subset, PLANE_BYTES));
+        sums.add_inner_cell(load_cell(cells + extension.subset, PLANE_BYTES));  // the last terms
         multiply(sums.cell, extension.copies);
         store_cell(cells + extension.place, sums.cell, PLANE_BYTES);
         if (!keeps) return;
@@ -140,6 +185,7 @@ struct TileWork {
         store_cell(kept_cell(slot, shape.grown[at]), sums.cell, arena_step);
     }
 
+    // Return the whole sum for one row of the weights over a finished subset, without the factor k.
     template <int sides> __device__ Cell whole_cell(int row, int subset) const {
         auto sums = outer_sums<sides>(row);
         add_sources_and_top(sums, subset);
@@ -148,7 +194,9 @@ struct TileWork {
         return sums.cell;
     }
 
-    // Phase 3. Neighbouring threads share a subset, so a warp's loops have about one length.
+    // Phase 3: for each top class that can gain a pair, write the cells of the tile that has that
+    // pair to global memory. Neighbouring threads share a subset, so a warp's loops have about the
+    // same length.
     __device__ void pass_on_cells() const {
         const int lacking = tile.lacking;
         const Divisor by_lacking{max(lacking, 1)};
@@ -160,17 +208,20 @@ struct TileWork {
         }
     }
 
+    // Phase 3: close every subset of the tile, and write the results into the table.
     __device__ void close_subsets() const {
-        if (sources == 2) __syncthreads();  // the results may replace the second source
+        // The results may overwrite the second source, which other threads may still be reading.
+        if (sources == 2) __syncthreads();
         for (int subset = threads - 1 - own; subset < subsets; subset += threads)
             arena.write_closed(outer(subset), whole_cell<1>(rows - 1, subset).side[0]);
     }
 
-    // From the full subset, in the order of the plan's vertices.
+    // Write the sweep's result, which is the cofactors of the full subset, in the order of
+    // `Plan::vertex`. Only the last tile calls this.
     __device__ void write_cofactors() const {
         const int full = subsets - 1, inner = last_inner(plan);
         for (int column = own; column < 2 + 2 * plan.used; column += threads) {
-            const int j = column / 2 - 1, side = column % 2;
+            const int j = column / 2 - 1, side = column % 2;  // j is -1 for the sources
             cplx cofactor = {0, 0};
             if (j < 0) {
                 const int slot = table_slot(plan.own_bit, 4 * outer(full) + inner);
@@ -189,6 +240,7 @@ struct TileWork {
         }
     }
 
+    // Do the whole tile. Every thread of the block must call this.
     __device__ void run() const {
         stage_weights();
         __syncthreads();

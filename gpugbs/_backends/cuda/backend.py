@@ -1,4 +1,9 @@
-"""The CUDA back end for one GPU. Each family of tasks is the file of that name beside this one."""
+"""The CUDA back end for one GPU.
+
+It hands each task (`_tasks/task.py`) to the module beside this one that is named after the task's
+family, and which has the functions `footprint` and `execute`. It also keeps a state's matrices on
+the GPU from one batch to the next.
+"""
 
 from functools import cache, partial
 from importlib import import_module
@@ -16,19 +21,25 @@ from gpugbs._types import COMPLEX_TYPES
 
 
 class CudaBackend:
+    """One GPU at one precision, with the methods of `_tasks.task.Backend`."""
+
     def __init__(self, gpu: Launcher, precision: str, sizing: Sizing | None = None) -> None:
         self.gpu, self.precision, self.sizing = gpu, precision, sizing or Sizing()
         self.name = f"cuda:{gpu.index}"
-        # Arrays that stay on the device while their graph lives, unless another needs the room.
+        # The arrays that stay on the GPU for each graph. They go when the graph does, or when
+        # another graph needs the room.
         self.resident: WeakKeyDictionary[Shared, dict[str, Any]] = WeakKeyDictionary()
 
     def memory(self) -> int:
-        """The free bytes, plus those of the resident arrays, which `matrix_bytes` counts."""
+        """Return the bytes that a job may use.
+
+        They include those of the resident arrays, since callers count these through `matrix_bytes`.
+        """
         arrays = [array for own in list(self.resident.values()) for array in own.values()]
         return self.gpu.call(self.gpu.free_memory) + sum(array.nbytes for array in arrays)
 
     def matrix_bytes(self, task: Task) -> int:
-        """A bound on what stays resident: the graph's matrix, and the copy that draws read."""
+        """Return the most resident bytes: the graph's matrix, and the copy that draws read."""
         return task.graph_size * (16 + COMPLEX_TYPES[task.precision(self.precision)].itemsize)
 
     def footprint(self, task: Task) -> int:
@@ -36,6 +47,7 @@ class CudaBackend:
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
         def execute_and_trim() -> None:
+            # Freed memory that CuPy's pool holds on to may take an eighth of the limit at most.
             self.gpu.most_cached = min(MOST_CACHED, (limit or 1 << 62) // 8)
             _family(task.family).execute(self, task, shared, rows, limit)
             self.gpu.trim_pool()
@@ -43,7 +55,10 @@ class CudaBackend:
         self.gpu.call(execute_and_trim)
 
     def stack(self, matrices: Any) -> Any:
-        """A stack on the host stays there, and is sent over a chunk at a time."""
+        """Return a stack of matrices as a contiguous complex128 array, on the host or on this GPU.
+
+        A stack on the host stays there, and is later sent over a chunk at a time.
+        """
         if not is_gpu_array(matrices):
             return host_stack(matrices)
         if (stream := self.gpu.cupy.cuda.get_current_stream()).ptr:
@@ -51,14 +66,19 @@ class CudaBackend:
         return self.gpu.call(partial(self.gpu.upload, matrices, np.complex128))
 
     def graph_arguments(self, task: Task, graph: Graph) -> dict[str, Any]:
-        """A graph as kernels take it, uploaded once. Shots with edges of their own bring them."""
+        """Return the kernels' arguments that describe a graph, and upload its matrices only once.
+
+        The matrices of other graphs are evicted if this task would take over half of the free
+        memory. If each shot has edges of its own, nothing is uploaded, and the caller adds `edges`.
+        """
         precision, (count, kinds, _) = task.precision(self.precision), graph.edges.shape
         named = {"kinds": kinds, "rank": graph.rank, "unitary": graph.unitary}
         named |= {"output_pitch": kinds, "edge_pitch": kinds * kinds * (count > 1)}
         if count > 1:
             return named | {"output_edges": self.gpu.empty(0, COMPLEX_TYPES[precision])}
         resident = self.resident.get(graph, {})
-        if len(self.resident) > bool(resident):
+        if len(self.resident) > bool(resident):  # some other graph is resident
+            # A new graph takes up to 16 bytes for each entry, and as many for the draws' copy.
             needed = self.footprint(task) + 32 * graph.edges.size * (not resident)
             if needed > self.gpu.free_memory() // 2:
                 self.resident.clear()
@@ -73,7 +93,7 @@ class CudaBackend:
         return named | {"edges": edges, "output_edges": outputs}
 
     def _lay_out_outputs(self, graph: Graph, edges: Any, precision: str) -> Any:
-        """`Graph.to_outputs`, from the edges that are on the device already."""
+        """Make `Graph.to_outputs` in this precision, from the edges that are on the GPU already."""
         columns = graph.edges.shape[2]
         outputs = self.gpu.empty(columns * graph.outputs, COMPLEX_TYPES[precision])
         steps = (1, columns) if graph.factored else (columns, 1)
@@ -84,10 +104,14 @@ class CudaBackend:
 
 
 def batch_room(free: int, limit: int | None) -> int:
-    """The bytes for many shots together. Half is left to the display and other programs."""
+    """Return the bytes that a batch of shots may take, given the free bytes and the user's limit.
+
+    Half of the free memory is left to the display and to other programs.
+    """
     return min(free // 2, limit or free)
 
 
 @cache
 def _family(name: str) -> ModuleType:
+    """Import the module that carries out this family of tasks."""
     return import_module(f"gpugbs._backends.cuda.{name}")

@@ -1,4 +1,4 @@
-"""Find GPUs, and say why there is none. Importing this does not import CuPy."""
+"""Find the GPUs, or say why none can be used. Importing this module does not import CuPy."""
 
 import ctypes
 import sys
@@ -13,11 +13,13 @@ _INSTALL = (
     "the gpugbs folder"
 )
 _NO_DRIVER = "no NVIDIA driver was found; install one from nvidia.com/drivers"
-_ATTRIBUTES = 16, 13, 75, 76, 87  # the driver's numbers for the fields of `Card`
+# The driver's numbers (CUdevice_attribute) for the fields of `Card`, in their order.
+_ATTRIBUTES = 16, 13, 75, 76, 87
 FORK_ADVICE = "CUDA does not survive a fork, so start worker processes with 'spawn'"
 
 
 def _driver() -> Any:
+    """Return NVIDIA's driver library, or None if it is not installed."""
     try:
         return ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
@@ -25,29 +27,36 @@ def _driver() -> Any:
 
 
 def gpu_is_present() -> bool:
-    """Whether the driver sees a GPU, with or without CuPy. 100 is its code for "no device"."""
+    """Return whether there is a driver that does not deny having a GPU. This needs no CuPy."""
     driver = _driver()
-    return driver is not None and driver.cuInit(0) != 100
+    return driver is not None and driver.cuInit(0) != 100  # 100 is the code for "no device"
 
 
 class Card(NamedTuple):
-    """What sets a GPU's speed. A small card's defaults stand in if the driver is silent."""
+    """The properties that set a GPU's speed.
+
+    The defaults are those of a small card, and stand in for whatever the driver does not tell.
+    """
 
     multiprocessors: int = 28
     kilohertz: int = 1_700_000
-    major: int = 8
+    major: int = 8  # with `minor`, the compute capability
     minor: int = 6
-    double_ratio: int = 64  # how many times slower than single precision
+    double_ratio: int = 64  # how many times slower double precision is than single
 
     @property
     def peak(self) -> float:
-        """Complex multiply-adds in a second, in single precision."""
+        """The most complex multiply-adds that the card does in a second, in single precision."""
+        # A multiprocessor does so many real multiply-adds in a cycle, and a complex one takes four.
         lanes = 64 if (self.major, self.minor) <= (8, 0) else 128
         return self.multiprocessors * lanes * 1e3 * self.kilohertz / 4
 
 
 def card(index: int) -> Card:
-    """From the driver itself, since importing CuPy and making a context take a second."""
+    """Return the properties of the GPU with this index.
+
+    It asks the driver itself, since importing CuPy and making a context would take a second.
+    """
     driver, device, value, values = _driver(), ctypes.c_int(), ctypes.c_int(), []
     if driver is None or driver.cuInit(0) or driver.cuDeviceGet(ctypes.byref(device), index):
         return Card()
@@ -58,7 +67,7 @@ def card(index: int) -> Card:
 
 
 def import_cupy() -> tuple[Any, int]:
-    """CuPy and the number of GPUs, which is at least one."""
+    """Return CuPy and the number of GPUs, or raise a `DeviceError` that says why there is none."""
     try:
         import cupy
     except ImportError as error:
@@ -70,11 +79,11 @@ def import_cupy() -> tuple[Any, int]:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
         status = getattr(error, "status", None)
-        if status == 100:
+        if status == 100:  # cudaErrorNoDevice
             count = 0
         elif _driver() is None:
             raise DeviceError(f"CuPy is installed, but {_NO_DRIVER}") from None
-        elif status == 35:
+        elif status == 35:  # cudaErrorInsufficientDriver
             raise DeviceError(
                 f"the NVIDIA driver is too old for this CuPy; update it, or {_INSTALL}"
             ) from None
@@ -87,9 +96,11 @@ def import_cupy() -> tuple[Any, int]:
 
 @dataclass(frozen=True)
 class Gpu:
-    device: str  # the name for device=, or why there is none
+    """A GPU as `gpugbs info` lists it."""
+
+    device: str  # what to pass as device=, or "not usable"
     name: str
-    # Each of these is None if the card does not tell it.
+    # Each of the following is None if the card does not tell it. Memory is in bytes.
     memory: int | None
     free: int | None
     load: int | None  # per cent
@@ -97,7 +108,7 @@ class Gpu:
 
 
 def list_gpus() -> list[Gpu]:
-    """Every GPU that NVML knows. It numbers them differently from CUDA, so PCI ids match them."""
+    """Return every GPU that NVIDIA's management library NVML knows, usable or not."""
     try:
         import pynvml
     except ImportError:
@@ -119,12 +130,17 @@ def list_gpus() -> list[Gpu]:
 
 
 def _device_names(pynvml: Any) -> dict[int, str]:
+    """Return the name for device= of each usable GPU, by its index in NVML.
+
+    NVML numbers the GPUs differently from CUDA, so they are matched by their PCI addresses.
+    """
     try:
         cupy, count = import_cupy()
     except DeviceError:
         return {}
     buses = (cupy.cuda.runtime.deviceGetPCIBusId(index) for index in range(count))
     handles = [_if_told(pynvml, "HandleByPciBusId", bus) for bus in buses]
+    # A single GPU needs no address to be matched.
     if None in handles and count == pynvml.nvmlDeviceGetCount() == 1:
         return {0: "cuda:0"}
     found = ((i, handle) for i, handle in enumerate(handles) if handle is not None)
@@ -132,7 +148,10 @@ def _device_names(pynvml: Any) -> dict[int, str]:
 
 
 def _if_told(pynvml: Any, query: str, subject: Any) -> Any:
-    """Cards that share the host's memory, and virtual ones, do not answer every query."""
+    """Return NVML's answer to a query, or None if it has none.
+
+    Virtual cards, and those that share the host's memory, do not answer every query.
+    """
     try:
         return getattr(pynvml, f"nvmlDeviceGet{query}")(subject)
     except pynvml.NVMLError:

@@ -1,4 +1,9 @@
-"""The one way to a GPU: its context, its memory, and launches that are checked and kept short."""
+"""The one way to a GPU: its context, its memory, and the launches of its kernels.
+
+`Kernel` checks every argument against the kernel's source. It also cuts a grid into launches that
+each take a fraction of a second, since a GPU that drives a display ends any kernel that runs too
+long. So callers estimate the *work* of a block, which is its time in complex multiply-adds.
+"""
 
 import math
 import os
@@ -18,14 +23,16 @@ from gpugbs._units import format_bytes
 Result = TypeVar("Result")
 
 WARP = sources.constant("WARP")
-DEFAULT_SHARED_BYTES = 48 * 1024  # a kernel must opt in to more
+DEFAULT_SHARED_BYTES = 48 * 1024  # of shared memory for a block; a kernel must opt in to more
 MAX_SHARED_BYTES = 64 * 1024  # what every supported GPU offers a block
-MOST_CACHED = 1 << 24
+MOST_CACHED = 1 << 24  # the bytes of freed memory that CuPy's pool may keep for later arrays
 _SINGLE_GAIN = 4  # how much more work a launch may hold in single precision
 
 
 class Launcher:
-    max_blocks = 2**31 - 1
+    """One GPU, with its compiled kernels. Use its other methods only inside `call`."""
+
+    max_blocks = 2**31 - 1  # CUDA's limit for one launch
     # Complex multiply-adds for each multiprocessor in one launch. A GPU that drives a display ends
     # a kernel after about two seconds, and a consumer card does these in 0.3 s in double precision.
     launch_work = 2e8
@@ -34,16 +41,19 @@ class Launcher:
         self.cupy, self.index, self._process = cupy, index, os.getpid()
         self._modules: dict[tuple[str, str], Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
-        self.constant = lru_cache(maxsize=256)(self._constant)  # small tables are sent once
+        # constant(make, *arguments) uploads the small table make(*arguments), and keeps it for
+        # later calls.
+        self.constant = lru_cache(maxsize=256)(self._constant)
         # One handle serves all threads, since they take turns, and all copies of this launcher.
         self.cublas_handle = cache(lambda: cupy.cuda.cublas.create())
-        self.most_cached = MOST_CACHED  # bytes that the pool may hold for later arrays
-        self._queued = 0.0  # full launches since the last wait
+        self.most_cached = MOST_CACHED  # a job with a limit on its memory lowers this
+        self._queued = 0.0  # the work since the last wait for the GPU, counted in full launches
 
     def call(self, function: Callable[[], Result]) -> Result:
-        """Run it with this as the current GPU, which every other method needs.
+        """Call the function with this as the current GPU. CUDA's errors become `DeviceError`.
 
-        Switching back to the caller's GPU would make a context there, so another thread switches.
+        If the caller's thread has another current GPU, the function runs in a new thread. Switching
+        the caller's thread here and back again would make a context on that other GPU.
         """
         if os.getpid() != self._process:
             raise DeviceError(f"cuda:{self.index} was opened by another process. {FORK_ADVICE}")
@@ -64,15 +74,15 @@ class Launcher:
 
     @cached_property
     def multiprocessors(self) -> int:
-        """Their number, though even the smallest card is given the work of eight."""
+        """The number of multiprocessors, but at least eight, so that launches never get tiny."""
         return max(8, self.cupy.cuda.Device(self.index).attributes["MultiProcessorCount"])
 
     def budget(self, precision: str) -> float:
-        """The work for one multiprocessor in one launch."""
+        """Return the most work that one launch may give each multiprocessor."""
         return self.launch_work * (_SINGLE_GAIN if precision == "single" else 1)
 
     def free_memory(self) -> int:
-        """What the driver and CuPy's pool can give, less a margin for fragmentation."""
+        """Return the bytes that the driver and CuPy's pool can give, less 10% for fragmentation."""
         pool = self.cupy.get_default_memory_pool()
         free = self.cupy.cuda.Device(self.index).mem_info[0] + pool.free_bytes()
         if limit := pool.get_limit():
@@ -80,7 +90,11 @@ class Launcher:
         return int(0.9 * free)
 
     def chunks(self, shots: int, bytes_each: int, room: int) -> Iterator[slice]:
-        """Runs of shots that fit in the room together, or else alone in the free memory."""
+        """Divide the shots into consecutive slices that each fit in `room` bytes.
+
+        A shot that is larger than the room goes alone. If it is larger than all the free memory
+        too, this raises `CapacityError`.
+        """
         if bytes_each > room and bytes_each > (free := self.free_memory()):
             raise CapacityError(
                 f"a shot needs {format_bytes(bytes_each)}, and cuda:{self.index} has "
@@ -90,9 +104,10 @@ class Launcher:
         return (slice(start, min(start + size, shots)) for start in range(0, shots, size))
 
     def trim_pool(self) -> None:
-        """CuPy would keep freed blocks until an allocation fails, which on Windows none does.
+        """Give the freed memory in CuPy's pool back to the driver, if there is much of it.
 
-        A small array must not be cut from a large one either, since that pins all of it.
+        CuPy would keep it until an allocation fails, which on Windows never happens. It would also
+        cut a small array from a large freed block, which then pins the whole block.
         """
         pool = self.cupy.get_default_memory_pool()
         if pool.free_bytes() > self.most_cached:
@@ -107,7 +122,7 @@ class Launcher:
         return self.cupy.zeros(size, dtype)
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
-        """A contiguous copy on the device. An array of structs goes as its bytes."""
+        """Return the array as a contiguous one on the GPU. Structs go as their bytes."""
         if isinstance(array, self.cupy.ndarray):
             self.trim_pool()
             return self.cupy.asarray(array, dtype=dtype, order="C")
@@ -121,6 +136,7 @@ class Launcher:
         return self.upload(make(*arguments))
 
     def function(self, kernel: str, precision: str) -> Any:
+        """Return a compiled kernel. Its whole file is compiled on first use."""
         if (kernel, precision) not in self._kernels:
             key = sources.kernel_files()[kernel], precision
             if key not in self._modules:
@@ -129,7 +145,10 @@ class Launcher:
         return self._kernels[kernel, precision]
 
     def note_launch(self, share: float) -> None:
-        """Wait for the GPU after a few full launches, since a short queue lets Ctrl-C through."""
+        """Record a launch that held this share of the budget, and wait for the GPU after a few.
+
+        The queue of launches thus stays short, which lets Ctrl-C take effect soon.
+        """
         stop_if_abandoned()
         self._queued += share
         if self._queued > 3:
@@ -138,15 +157,17 @@ class Launcher:
 
 
 class _Place(NamedTuple):
+    """Where one argument goes: its parameter's index, its offset there in bytes, and its format."""
+
     parameter: int
     offset: int
     packing: struct.Struct
-    elements: np.dtype[Any] | None  # of the array, for a pointer
+    elements: np.dtype[Any] | None  # the type of a pointer's array, or None for a number
 
 
 @cache
 def _places(kernel: str, precision: str) -> tuple[list[int], dict[str, _Place]]:
-    """The size of each parameter, and where each argument goes."""
+    """Return the bytes of each of a kernel's parameters, and each argument's place by name."""
     parameters, places = sources.signature(kernel, precision), {}
     for index, (fields, layout) in enumerate(parameters):
         for name, dtype, is_pointer in fields:
@@ -157,21 +178,30 @@ def _places(kernel: str, precision: str) -> tuple[list[int], dict[str, _Place]]:
 
 
 class Kernel:
-    """A kernel with its arguments, which are looked up by name and checked when they are set."""
+    """A kernel with its arguments, which are set by name and checked when they are set.
+
+    Each field of a struct parameter is an argument of its own. The constructor takes those of
+    `arguments` that the kernel has and ignores the rest, so several kernels can share one mapping.
+    """
 
     def __init__(
         self, gpu: Launcher, name: str, precision: str, arguments: Mapping[str, Any]
     ) -> None:
         self.gpu, self.name, self.precision = gpu, name, precision
         sizes, self._places = _places(name, precision)
-        # As plain bytes, since CuPy would describe every field of a record at each launch.
+        # The parameters are plain bytes, since CuPy would describe every field of a record at each
+        # launch.
         self._parameters = tuple(np.zeros(1, f"V{size}") for size in sizes)
         self._buffers = [memoryview(each.view(np.uint8).data) for each in self._parameters]
         self._values: dict[str, Any] = {"first_block": 0}  # this keeps the arrays alive
         self.set(**{name: arguments[name] for name in self._places.keys() & arguments.keys()})
 
     def set(self, **values: Any) -> "Kernel":
-        """Set arguments, and check them: CuPy would pass an int as 64 bits, and ignore strides."""
+        """Set some arguments, and return this kernel.
+
+        They are checked and packed here, since CuPy would pass every int as 64 bits, and would
+        ignore an array's strides.
+        """
         for name, value in values.items():
             parameter, offset, packing, elements = self._places[name]
             number = value if elements is None else self._address(name, value, elements)
@@ -184,6 +214,7 @@ class Kernel:
         return self
 
     def _address(self, name: str, array: Any, dtype: np.dtype[Any]) -> int:
+        """Return an array's address, after checking that it can serve as a plain pointer."""
         if not isinstance(array, self.gpu.cupy.ndarray) or array.dtype != dtype:
             raise TypeError(f"{self.name}'s {name} must be a device array of {dtype}")
         if not array.flags.c_contiguous or (array.size and array.data.device_id != self.gpu.index):
@@ -191,18 +222,22 @@ class Kernel:
         return array.data.ptr
 
     def launch(self, blocks: int, threads: int, work: float, shared: int = 0) -> None:
-        """Run `blocks` blocks of `work` each."""
+        """Run `blocks` blocks, in as many launches as their work needs.
+
+        Each block has `threads` threads and `shared` bytes of shared memory, and does about `work`.
+        """
         if len(self._values) < len(self._places):
             raise TypeError(f"{self.name} lacks {sorted(self._places.keys() - self._values)}")
         if shared > MAX_SHARED_BYTES:
             raise CapacityError(
-                f"{self.name} needs {shared} bytes of shared memory for a shot this large"
+                f"a shot this large needs {shared} bytes of the GPU's shared memory, and the "
+                f"limit is {MAX_SHARED_BYTES} bytes (in the kernel {self.name})"
             )
         gpu, function = self.gpu, self.gpu.function(self.name, self.precision)
         if shared > DEFAULT_SHARED_BYTES:
             function.max_dynamic_shared_size_bytes = MAX_SHARED_BYTES
         in_budget = gpu.multiprocessors * max(1, gpu.budget(self.precision) / max(work, threads))
-        at_once = int(min(gpu.max_blocks, in_budget))
+        at_once = int(min(gpu.max_blocks, in_budget))  # the blocks in one launch
         for first in range(0, blocks, at_once):
             grid = min(at_once, blocks - first)
             self.set(first_block=first)
@@ -210,11 +245,14 @@ class Kernel:
             gpu.note_launch(grid / in_budget)
 
     def launch_each(self, count: int, work: float) -> None:
-        """Run one thread for each of `count` items of `work` each."""
+        """Run one thread for each of `count` items, which each take `work`.
+
+        The kernel must have a parameter `count`, and ignore the threads beyond it.
+        """
         threads = 4 * WARP
         self.set(count=count).launch(math.ceil(count / threads), threads, threads * work)
 
 
 def threads_for(items: int, most: int = 256) -> int:
-    """Whole warps, enough for the items."""
+    """Return the threads for a block: whole warps with a thread for each item, up to `most`."""
     return min(most, WARP * math.ceil(max(items, 1) / WARP))

@@ -1,4 +1,9 @@
-"""The paper's photon-by-photon loop, over a run of shots on the device."""
+"""Run the paper's two methods, which draw each shot photon by photon, on the GPU.
+
+The loop over the photons is here, and each launch serves all shots of a chunk.
+`kernels/marginal.cu` and `kernels/polyspace.cu` state the sums, and `_tasks/marginals.py` the
+theorem behind them. Throughout, k is the number of photons that are placed already.
+"""
 
 import math
 from typing import Any
@@ -15,21 +20,28 @@ from gpugbs._tasks.binomials import binomials
 from gpugbs._tasks.marginals import Marginals
 from gpugbs._types import COMPLEX_TYPES
 
-MAX_POLYSPACE_PHOTONS = 24  # one warp takes a whole hafnian, and must finish before the watchdog
-NARROW_PHOTONS = 31  # up to so many, subsets and their ranks have 32 bits
-_LEAST_SPAN, _MOST_PARTS = 1024, 4096
-_FORM_THREADS, _STAGED_BYTES, _PREFIX_BYTES = 176, 40 * 1024, 1024
-_RUN_TERMS, _MOST_RUNS = 128, 64  # of a small hafnian, for one lane
+# One warp takes a whole hafnian, and must finish it within the time that a launch may take.
+MAX_POLYSPACE_PHOTONS = 24
+NARROW_PHOTONS = 31  # while k is below this, subsets and their ranks fit in 32 bits
+_LEAST_SPAN = 1024  # a shot's sums get a part, and so a block, for every so many subsets
+_MOST_PARTS = 4096
+_FORM_THREADS = 176  # the threads of a block of `marginal_sums` that may share the form
+_STAGED_BYTES = 40 * 1024  # that block's shared memory for the subsets that it works on
+_PREFIX_BYTES = 1024  # and for what it notes about the photons so far
+_RUN_TERMS = 128  # a small hafnian is summed in runs of so many terms (`kernels/small.cuh`)
+_MOST_RUNS = 64  # lanes share a hafnian that has more runs than this
 
 
 def _squares(k: int) -> int:
+    """Return how many squares of 4 × 4 entries cover the lower half of the k × k form."""
     return math.comb(math.ceil(k / 4) + 1, 2)
 
 
 def _groups(k: int, itemsize: int) -> tuple[dict[str, int], int, int]:
-    """The fields of `Groups`, a block's threads, and its shared bytes."""
+    """Return the fields of the kernel's `Groups`, a block's threads, and its shared bytes."""
 
     def group(threads: int, groups: int) -> int:
+        """Return the threads for each of so many groups, as a power of two that fits in a warp."""
         return min(WARP, 1 << max(1, threads // max(1, groups)).bit_length() - 1)
 
     form_group = group(_FORM_THREADS, _squares(k))
@@ -41,15 +53,20 @@ def _groups(k: int, itemsize: int) -> tuple[dict[str, int], int, int]:
 
 
 def _parts(task: Marginals, k: int) -> int:
-    """How many blocks share a shot's sums. It fixes their order, so it depends on nothing else."""
+    """Return how many blocks share a shot's sums for photon k.
+
+    That fixes the order of the additions, so it must not depend on the batch or the GPU.
+    """
     return min(_MOST_PARTS, math.ceil(task.subsets(k + 1) / _LEAST_SPAN))
 
 
 def _sums_size(task: Marginals) -> int:
+    """Return the most entries that all parts of a shot's sums take for any photon."""
     return max(_parts(task, k) * (16 * _squares(k) + k + 1) for k in range(task.length))
 
 
 def footprint(cuda: CudaBackend, task: Marginals) -> int:
+    """Return the bytes that one shot needs, or refuse a shot that is too long for a GPU."""
     if not task.polyspace:
         entries = 2 * task.table_size + _sums_size(task) + task.modes
         return entries * COMPLEX_TYPES[cuda.precision].itemsize
@@ -64,6 +81,10 @@ def footprint(cuda: CudaBackend, task: Marginals) -> int:
 def execute(
     cuda: CudaBackend, task: Marginals, graph: Graph, batch: Batch, limit: int | None
 ) -> None:
+    """Draw the photons that are not placed yet, for every shot of the batch.
+
+    If the batch has rows for `weights`, they get each mode's weight for the last photon.
+    """
     gpu, given = cuda.gpu, int(np.count_nonzero(batch.vertices[0] != UNPLACED))
     named = {"w": cuda.graph_arguments(task, graph)["output_edges"], "edge_scale": task.edge_scale}
     bytes_each = DeviceShots.bytes_each(batch) + footprint(cuda, task)
@@ -79,11 +100,12 @@ def execute(
 
 
 def hafnian_bytes(n: int, dtype: np.dtype[Any]) -> int:
-    """The shared memory of `hafnian_of`."""
+    """Return the shared memory that `hafnian_of` in `kernels/small.cuh` needs for n vertices."""
     return n * (n + WARP) * dtype.itemsize
 
 
 def _run_polyspace(task: Marginals, shots: DeviceShots, given: int) -> None:
+    """Draw the photons after the first `given` by `marginal-polyspace`, which stores no table."""
     gpu, most_parts = shots.gpu, sources.constant("PARTS")
     shots.named["sums"] = gpu.zeros(shots.count * task.modes * most_parts, np.float64)
     shots.named["weights"] = shots.allocate(task.modes, np.float64)
@@ -109,6 +131,10 @@ def _run_polyspace(task: Marginals, shots: DeviceShots, given: int) -> None:
 
 
 def _run_with_table(task: Marginals, shots: DeviceShots, given: int) -> None:
+    """Draw the photons after the first `given` by `marginal`.
+
+    The table is advanced through the given photons too. Two buffers take turns to hold it.
+    """
     gpu, named, itemsize = shots.gpu, shots.named, shots.dtype.itemsize
     named |= {"starts": gpu.upload(task.starts), "roots": gpu.upload(np.sqrt(task.factors))}
     named |= {"tables": gpu.upload(np.ones(shots.count), shots.dtype), "table_size": 1}

@@ -1,4 +1,9 @@
-"""Take panels of shots through a matrix product state. cuBLAS has the products."""
+"""Take shots through a matrix product state on the GPU.
+
+For each mode in turn, a kernel makes the mode's tensor, cuBLAS multiplies the shots' vectors by it,
+and another kernel draws the counts. A *panel* is the shots of one such product. `kernels/mps.cu`
+states the formulas, and `_tasks/mps.py` describes the sites and their sectors.
+"""
 
 import itertools
 import math
@@ -14,17 +19,22 @@ from gpugbs._tasks.program import TOLERANCE
 from gpugbs._tasks.task import panels
 from gpugbs._types import COMPLEX_TYPES
 
-_WARPS = 4  # of a block that draws
+_WARPS = 4  # the warps in a block of `draw_counts`, each of which takes one shot
 
 
 def footprint(cuda: CudaBackend, extent: Extent) -> int:
+    """Return the bytes for one tensor and one panel of shots."""
     return extent.footprint(GPU_PANEL, COMPLEX_TYPES[cuda.precision].itemsize)
 
 
 def execute(
     cuda: CudaBackend, extent: Extent, sites: Sites, shots: MpsBatch, limit: int | None
 ) -> None:
-    cuda.resident.clear()
+    """Draw every mode of every shot.
+
+    Each pass over the modes makes all tensors anew, so it takes as many panels as the memory holds.
+    """
+    cuda.resident.clear()  # the matrices of other tasks would only take room
     gpu, precision, itemsize = cuda.gpu, cuda.precision, COMPLEX_TYPES[cuda.precision].itemsize
     spare = max(0, batch_room(gpu.free_memory(), limit) - footprint(cuda, extent))
     rows = GPU_PANEL * (1 + spare // extent.panel_bytes(GPU_PANEL, itemsize))
@@ -33,7 +43,7 @@ def execute(
 
 
 class _Panels:
-    """Some shots on the device, with the memory for one site's tensor."""
+    """The panels of shots of one pass over the modes, with the memory for one site's tensor."""
 
     def __init__(self, gpu: Launcher, precision: str, extent: Extent, shots: MpsBatch) -> None:
         self.gpu, self.precision, self.extent, self.shots = gpu, precision, extent, shots
@@ -55,6 +65,8 @@ class _Panels:
         }
 
     def through(self, sites: list[Site]) -> None:
+        """Take the shots through all sites, and copy their results back to the host."""
+        # Every shot starts with the vector (1) on a bond whose only state is the vacuum.
         for index in range(len(self.panels)):
             self._vectors(index, (1, 0))[0].set(np.ones((GPU_PANEL, 1), self.dtype))
         for mode, site in enumerate(sites):
@@ -63,10 +75,12 @@ class _Panels:
             self.named[name].get(out=getattr(self.shots, name).reshape(-1))
 
     def _vectors(self, panel: int, sizes: tuple[int, int]) -> list[Any]:
+        """Return a panel's vectors on a bond with so many even and odd states, as two matrices."""
         memory = self.vectors[panel * GPU_PANEL * self.extent.states :]
         return _carved(memory, [(GPU_PANEL, size) for size in sizes])
 
     def _sectors(self, site: Site) -> list[Any]:
+        """Make a site's tensor on the GPU, and return its even and its odd sector."""
         rows, columns = Slots.of(site.left, self.dtype), site.columns(self.dtype)
         tables = rows._asdict() | columns._asdict() | {"across": site.across.astype(self.dtype)}
         del tables["evens"], tables["photons"]
@@ -75,6 +89,7 @@ class _Panels:
         kernel = Kernel(self.gpu, "fill_columns", self.precision, named)
         sectors, sizes = _carved(self.tensor, site.shapes), site.left.sizes
         self.tensor[: rows.evens].set(site.first_column.astype(self.dtype))
+        # Columns with equally many photons do not need each other, so they share a launch.
         layers = np.flatnonzero(np.diff(columns.photons, prepend=-1, append=-1)).tolist()
         for first, end in itertools.pairwise(layers):
             odd = int(columns.photons[first] % 2)
@@ -84,13 +99,14 @@ class _Panels:
         return sectors
 
     def _draw(self, mode: int, site: Site, sectors: list[Any]) -> None:
+        """Draw one mode's count for all panels, and move their vectors on to the next bond."""
         (evens, odds), levels = site.right.sizes, len(site.widths)
         columns = [shape[0] for shape in site.shapes]
         kernel = Kernel(self.gpu, "draw_counts", self.precision, self.named)
         kernel.set(widths=self.gpu.upload(site.widths), starts=self.gpu.upload(site.starts))
         kernel.set(even_columns=columns[0], odd_columns=columns[1], evens=evens, odds=odds)
         kernel.set(mode=mode, levels=levels)
-        # The counts that a shot tries, on average, and the work of each.
+        # Estimate how many counts a shot tries on average, and from that the work of a block.
         tries = 1 + levels + 2 * np.abs(self.shots.displacements[:, mode]).mean() * REACH
         work = _WARPS * tries * (4 * sum(columns) + 100 * WARP * math.ceil(levels / WARP))
         outs = _carved(self.products, [(GPU_PANEL, size) for size in columns])
@@ -104,6 +120,6 @@ class _Panels:
 
 
 def _carved(memory: Any, shapes: list[tuple[int, int]]) -> list[Any]:
-    """Matrices that lie one after the other."""
+    """Return matrices of these shapes that lie one after the other in `memory`."""
     bounds = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
     return [memory[a:b].reshape(shape) for (a, b), shape in zip(bounds, shapes, strict=True)]

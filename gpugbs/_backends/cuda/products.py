@@ -1,7 +1,8 @@
-"""Matrix products by cuBLAS, without three habits of `cupy.dot`.
+"""Multiply matrices by calling cuBLAS directly.
 
-That rounds to TF32 if CUPY_TF32 is set, does a product of any size in one launch, and makes a
-handle, with memory outside the pool, in every thread that it meets.
+`cupy.dot` will not do, for three reasons. It rounds to TF32 if CUPY_TF32 is set. It does a product
+of any size in one launch, which may outlast the time that a kernel is allowed. And it makes a
+handle, with memory outside CuPy's pool, in every thread that calls it.
 """
 
 from typing import Any
@@ -13,7 +14,11 @@ from gpugbs._errors import DeviceError
 
 
 def product(gpu: Launcher, precision: str, left: Any, right: Any, out: Any) -> Any:
-    """left·rightᵀ of contiguous matrices, in `out` unless there is nothing to sum."""
+    """Return left·rightᵀ for contiguous matrices, in as many launches as its work needs.
+
+    The result is written to `out`. If either factor is empty, it is a new flat array of zeros
+    instead.
+    """
     if not (left.size and right.size):
         return gpu.zeros(out.size, out.dtype)
     (rows, inner), columns, itemsize = left.shape, len(right), out.dtype.itemsize
@@ -24,7 +29,7 @@ def product(gpu: Launcher, precision: str, left: Any, right: Any, out: Any) -> A
         cublas, handle = gpu.cupy.cuda.cublas, gpu.cublas_handle()
         gemm = cublas.zgemm if precision == "double" else cublas.cgemm
         for first in range(0, columns, step):
-            # cuBLAS reads columns, so it sees the transposes, and makes outᵀ = right·leftᵀ.
+            # cuBLAS makes outᵀ = right·leftᵀ, since it reads by columns and so sees the transposes.
             width = min(step, columns - first)
             shape = cublas.CUBLAS_OP_T, cublas.CUBLAS_OP_N, width, rows, inner
             operands = right.data.ptr + first * pitch, inner, left.data.ptr, inner

@@ -1,4 +1,4 @@
-"""A run of shots on the device."""
+"""Copy a batch of shots to the GPU, and their results back."""
 
 from typing import Any
 
@@ -10,9 +10,10 @@ from gpugbs._types import COMPLEX_TYPES, Array
 
 
 def device_uniforms(gpu: Launcher, stream: Array | Stream) -> Any:
-    """Random numbers that are yet to be made are made on the device."""
+    """Return the shots' random numbers on the GPU. Those of a `Stream` are made there."""
     if not isinstance(stream, Stream):
         return gpu.upload(stream)
+    # The generator makes blocks of four numbers, and a shot's numbers touch so many of them.
     blocks = (stream.skipped + stream.count + 3) // 4 - stream.skipped // 4
     named = vars(stream) | {
         "low_key": stream.key[0],
@@ -29,7 +30,10 @@ def device_uniforms(gpu: Launcher, stream: Array | Stream) -> Any:
 
 
 class DeviceShots:
-    """`named` holds the kernels' arguments, under the names of their parameters."""
+    """A batch's arrays on the GPU.
+
+    `named` holds the kernels' arguments by the names of their parameters, and callers add to it.
+    """
 
     def __init__(self, gpu: Launcher, precision: str, batch: Batch, modes: int) -> None:
         self.gpu, self.precision, self.dtype = gpu, precision, COMPLEX_TYPES[precision]
@@ -53,17 +57,22 @@ class DeviceShots:
 
     @staticmethod
     def bytes_each(batch: Batch) -> int:
+        """Return the bytes that one shot's arrays take on the GPU."""
         complex_numbers = batch.loops.shape[1] + batch.cofactors.shape[1]
+        # Each position has a vertex, a scale and a random number. Each shot has a status, an
+        # amplitude, and its number and attempt.
         return 20 * batch.vertices.shape[1] + 16 * complex_numbers + 36
 
     def kernel(self, name: str, **values: Any) -> Kernel:
+        """Return the kernel of this name, with these shots' arguments and the given ones set."""
         return Kernel(self.gpu, name, self.precision, self.named | values)
 
     def allocate(self, size_each: int, dtype: Any = None) -> Any:
+        """Return an uninitialised array with so many entries for each shot, complex by default."""
         return self.gpu.empty(self.count * size_each, dtype or self.dtype)
 
     def download(self, batch: Batch) -> None:
-        """Copy back the new vertices of shots that draw, or the results of hafnians."""
+        """Copy back the results: the vertices of shots that draw, or else the hafnians."""
         results = ("vertices",) if self.named["draws"] else ("scales", "amplitudes")
         for name in ("status", *results):
             self.named[name].get(out=getattr(batch, name))

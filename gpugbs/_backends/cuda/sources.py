@@ -1,4 +1,9 @@
-"""The kernels' text, and the parameters, structs and constants that it declares."""
+"""Read the kernels' source text, and parse the parameters, structs and constants that it declares.
+
+The host thus needs no second copy of any layout or constant. The parser is a few regular
+expressions, so a struct that the host uses must hold only plain declarations, without methods or
+initial values.
+"""
 
 import re
 from collections import ChainMap
@@ -17,23 +22,29 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel holds the kernels inside the package, and a checkout beside it.
 FOLDER = _PACKAGE / "_kernels" if (_PACKAGE / "_kernels").is_dir() else _PACKAGE.parent / "kernels"
 
+# The numpy type of each type of number in the kernels.
 _SIGNED = {"short": "i2", "int": "i4", "long long": "i8"}
 _UNSIGNED = {"byte": "u1", "unsigned": "u4", "mask": "u8"}
 _NUMBERS = _SIGNED | _UNSIGNED | {"float": "f4", "double": "f8", "cdouble": "c16"}
 _PRECISIONS = {"double": {"real": "f8", "cplx": "c16"}, "single": {"real": "f4", "cplx": "c8"}}
+# The C++ type and the literal's suffix for a Python constant. Any other constant is an int.
 _CONSTANT_TYPES = {float: ("double", ""), np.uint64: ("unsigned long long", "ULL")}
+# This matches a kernel's name and its list of parameters.
 _KERNEL = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\([\w, ]+\) )?(\w+)\(([^)]*)')
+# This matches a declaration's type, its star if it is a pointer, and the names that it declares.
 _DECLARATION = re.compile(r"\s*(?:const )?(long long|\w+)(\*?) (.+)", re.DOTALL)
 
 
 class Field(NamedTuple):
+    """One member of a struct, or one parameter of a kernel."""
+
     name: str
-    dtype: np.dtype[Any]  # for a pointer, that of its array, in which structs are bytes
+    dtype: np.dtype[Any]  # for a pointer, the type of its elements; structs count as bytes
     is_pointer: bool
 
 
 class Parameter(NamedTuple):
-    """A number or a pointer is laid out like a struct with that one field."""
+    """A kernel's parameter. A number or a pointer is laid out like a struct with that one field."""
 
     fields: tuple[Field, ...]
     layout: np.dtype[Any]
@@ -41,14 +52,16 @@ class Parameter(NamedTuple):
 
 @cache
 def _read(name: str) -> str:
+    """Return a file's text without its comments."""
     return re.sub("//.*", "", (FOLDER / name).read_text(encoding="utf-8"))
 
 
 @cache
 def source(file: str, precision: str) -> str:
-    """One file with its headers inlined, since CuPy's cache would miss an edited header.
+    """Return the text to compile for one file of kernels, in this precision.
 
-    The comments are left out, since CuPy writes the text in the locale's encoding.
+    Its headers are inlined, since CuPy's cache would not notice that one was edited. The comments
+    are left out, since CuPy writes the text in the locale's encoding, which may lack their symbols.
     """
     text = re.sub(r'#include "(.+)"', lambda match: _read(match[1]), _read(file))
     real = "double" if precision == "double" else "float"
@@ -56,7 +69,7 @@ def source(file: str, precision: str) -> str:
 
 
 def _shared_constants(text: str) -> Iterator[str]:
-    """Declare the constants of `_tasks/` and of the random numbers that the text uses."""
+    """Yield a C++ declaration of each constant of `_tasks/` or `_random.py` that the text uses."""
     modules = [f"{_tasks.__name__}.{each.name}" for each in iter_modules(_tasks.__path__)]
     known = ChainMap(vars(_random), *(vars(import_module(module)) for module in modules))
     for name in sorted(known.keys() & re.findall(r"\b[A-Z][A-Z_]+\b", text)):
@@ -71,18 +84,20 @@ def _all_text() -> str:
 
 @cache
 def kernel_files() -> dict[str, str]:
-    """The file of each kernel."""
+    """Return the name of the file that defines each kernel, by the kernel's name."""
     files = sorted(path.name for path in FOLDER.glob("*.cu"))
     return {name: file for file in files for name, _ in _KERNEL.findall(_read(file))}
 
 
 @cache
 def constant(name: str) -> int:
+    """Return a `constexpr int` of the kernels. It must be written there as a plain number."""
     (value,) = re.findall(rf"constexpr int [^;]*\b{name} = (\d+)", _all_text())
     return int(value)
 
 
 def _fields(declaration: str, precision: str) -> list[Field]:
+    """Parse one declaration, which may have several names and arrays, such as `int a, b[SIZE]`."""
     ((kind, star, names),) = _DECLARATION.findall(declaration)
     number = (_NUMBERS | _PRECISIONS[precision]).get(kind)
     dtype = np.dtype(number or "u1") if number or star else struct(kind, precision)
@@ -93,21 +108,25 @@ def _fields(declaration: str, precision: str) -> list[Field]:
 
 
 def _members(name: str, precision: str) -> list[Field]:
+    """Return the fields of the struct with this name."""
     (body,) = re.findall(rf"struct (?:alignas\(\d+\) )?{name} {{(.*?);\s*}};", _all_text(), re.S)
     return [field for line in body.split(";") for field in _fields(line, precision)]
 
 
 def _layout(fields: list[Field]) -> np.dtype[Any]:
+    """Return the record type that lays out these fields as C++ does. A pointer takes 64 bits."""
     return np.dtype([(name, "u8" if star else dtype) for name, dtype, star in fields], align=True)
 
 
 @cache
 def struct(name: str, precision: str = "double") -> np.dtype[Any]:
+    """Return the numpy record type of one of the kernels' structs."""
     return _layout(_members(name, precision))
 
 
 @cache
 def signature(kernel: str, precision: str) -> tuple[Parameter, ...]:
+    """Return a kernel's parameters in their order, with each struct resolved into its fields."""
     parameters = []
     for declaration in dict(_KERNEL.findall(_read(kernel_files()[kernel])))[kernel].split(","):
         fields = _fields(declaration, precision)

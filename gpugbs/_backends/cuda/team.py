@@ -1,4 +1,4 @@
-"""One or more GPUs as one back end. Each takes an equal share of every batch."""
+"""One or more GPUs that act as one back end."""
 
 import itertools
 import threading
@@ -14,6 +14,8 @@ from gpugbs._tasks.task import Rows, Shared, Task
 
 
 class Team:
+    """A back end that gives each of its GPUs an equal share of every batch."""
+
     def __init__(self, members: list[CudaBackend]) -> None:
         self.members = members
         self.name = "cuda:" + ",".join(str(member.gpu.index) for member in members)
@@ -21,7 +23,8 @@ class Team:
         self._busy = threading.Lock()  # callers take turns, since each plans on the free memory
 
     def memory(self) -> int:
-        with self._busy:  # a batch that is under way holds memory only for a while
+        """Return the bytes that a job may use on each GPU: the least that any of them has."""
+        with self._busy:  # wait for a running batch, which holds its memory only for a while
             return min(member.memory() for member in self.members)
 
     def matrix_bytes(self, task: Task) -> int:
@@ -31,6 +34,7 @@ class Team:
         return self.members[0].footprint(task)
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
+        """Divide the rows among the GPUs, and run their shares at the same time."""
         count = min(len(self.members), len(rows))
         bounds = itertools.pairwise(len(rows) * index // count for index in range(count + 1))
         calls = [
@@ -38,7 +42,10 @@ class Team:
             for member, own in zip(self.members, itertools.starmap(slice, bounds), strict=False)
         ]
         with self._busy:
-            _ = calls[0]() if count == 1 else list(in_threads(calls, count))
+            if count == 1:
+                calls[0]()
+            else:
+                list(in_threads(calls, count))
 
     def stack(self, matrices: Any) -> Any:
         return self.members[0].stack(matrices)
@@ -46,6 +53,7 @@ class Team:
 
 @cache
 def open_gpus(indices: tuple[int, ...], precision: str) -> Team:
+    """Return the back end for these GPUs. Later calls share it, with its compiled kernels."""
     cupy, count = discovery.import_cupy()
     if max(indices) >= count:
         raise DeviceError(f"cuda:{max(indices)} does not exist; the GPUs are 0 … {count - 1}")

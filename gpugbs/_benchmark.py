@@ -1,4 +1,7 @@
-"""One job for each family of kernels, and how many of its results a device gives in a second."""
+"""The jobs that `gpugbs benchmark` times, and the measurement of their speed on a device.
+
+Every main family of kernels has at least one job.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -16,18 +19,24 @@ from gpugbs._sampling import sample
 from gpugbs._states.haar import haar_unitary, random_symmetric
 from gpugbs._types import Array
 
-_SHORTEST, _LONGEST, _PATIENCE = 0.15, 2.0, 60.0  # seconds
+# A batch grows until it takes _TIMES_ONE_CALL times as long as a single result. That target is kept
+# between _SHORTEST and _LONGEST, and a job is abandoned after _PATIENCE. All three are in seconds.
+_SHORTEST, _LONGEST, _PATIENCE = 0.15, 2.0, 60.0
 _TIMES_ONE_CALL = 8
 
 
 class Job(NamedTuple):
+    """One computation to be timed."""
+
     name: str
-    run: Callable[..., object]  # (how many, device=) and, if it has a choice, precision=
-    most: int  # in one call
-    has_single: bool = True
+    # This takes the number of results to compute, `device=`, and also `precision=` if `has_single`.
+    run: Callable[..., object]
+    most: int  # the most results that one call may ask for
+    has_single: bool = True  # whether it can run in single precision
 
 
 def _on_stack(function: Callable[..., object], stack: Array) -> Callable[..., object]:
+    """Return a `Job.run` that applies the function to the first entries of the stack."""
     return lambda count, **options: function(stack[:count], **options)
 
 
@@ -52,7 +61,10 @@ def jobs() -> Iterator[Job]:
 
 
 def rate(job: Job, device: str, precision: str) -> float:
-    """From a batch that has grown until it outweighs what any call costs, such as a set-up."""
+    """Measure how many of a job's results this device gives in a second.
+
+    The batch grows until it outweighs the fixed costs of a call, such as a method's set-up.
+    """
     options = {"precision": precision} if job.has_single else {}
 
     def timed(count: int) -> float:
@@ -61,7 +73,7 @@ def rate(job: Job, device: str, precision: str) -> float:
         return time.perf_counter() - started
 
     with time_limit(_PATIENCE):
-        timed(1)  # this one compiles
+        timed(1)  # the first call compiles the code, so its time is not used
         count, seconds = 1, timed(1)
         enough = np.clip(_TIMES_ONE_CALL * seconds, _SHORTEST, _LONGEST)
         while seconds < enough and count < job.most:

@@ -1,4 +1,8 @@
-"""An option's one declaration, which gives its keyword, its flag, its record and its messages."""
+"""The declaration of an option, such as `precision` or `bond`.
+
+An option is declared once. That gives its Python keyword, its command-line flag, its entry in the
+record that is saved with a run, and its name in messages.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -8,38 +12,47 @@ from gpugbs import _checks
 
 
 class Composition(NamedTuple):
-    """An option whose value is an object has plain ones for its flags and its record."""
+    """How an option whose value is an object is made of *plain* options, with simple values.
+
+    The command line and the record have those plain options in place of the object.
+    """
 
     options: tuple["Option", ...]
-    join: Callable[..., Any]  # their values, by name → the object
-    split: Callable[[Any], dict[str, Any]]
+    join: Callable[..., Any]  # makes the object from the plain values, given as keywords
+    split: Callable[[Any], dict[str, Any]]  # returns the plain values of an object, by name
 
 
 @dataclass(frozen=True)
 class Option:
+    """One option, with its default, its check and its help text."""
+
     name: str
-    help: str  # for --help and for the docstrings
-    default: Any = None  # False makes the flag a switch
-    check: Callable[[str, Any], Any] = _checks.optional_count  # (name, value) → a clean value
-    choices: Collection[str] | None = None  # if there are any, they replace `check`
+    help: str  # the text for --help and for the public functions' docstrings
+    default: Any = None  # a default of False makes the flag a switch, which takes no value
+    # This takes the option's name and a value. It returns the value in its standard form, or raises
+    # an error.
+    check: Callable[[str, Any], Any] = _checks.optional_count
+    choices: Collection[str] | None = None  # the allowed values, which replace `check` if given
     metavar: str = "N"  # how the flag's value looks, which also says how it is parsed
-    is_recorded: bool = True  # as all are that decide the samples
-    implied: Any = None  # for a method's parameter: what None means, once that method is named
-    parts: Composition | None = None
+    is_recorded: bool = True  # it must be true for every option that affects the samples
+    # For a parameter of a method, this value replaces None when the user names that method.
+    implied: Any = None
+    parts: Composition | None = None  # given if the value is an object
 
     def checked(self, value: Any) -> Any:
+        """Return the value in its standard form, or raise an error that names this option."""
         if self.choices is None:
             return self.check(self.name, value)
         return _checks.choice(self.name, value, self.choices)
 
 
 def plain(table: Iterable[Option]) -> list[Option]:
-    """The options as the flags and the record have them."""
+    """Return the options as flags and records have them, with each object replaced by its parts."""
     return [part for each in table for part in (each.parts.options if each.parts else [each])]
 
 
 def composed(table: Iterable[Option], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords for these values of plain options."""
+    """Turn the values of plain options into Python keywords, by joining each object's parts."""
     values = dict(given)
     for name, parts in ((each.name, each.parts) for each in table if each.parts):
         own = {part.name: values.pop(part.name) for part in parts.options if part.name in values}

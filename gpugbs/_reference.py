@@ -1,7 +1,11 @@
-"""The paper's formulas in plain numpy: slow, obvious, and the check on everything fast.
+"""The formulas of the paper, arXiv:1908.10070, in plain numpy.
 
-W = U Uᵀ is the symmetric unitary of an ideal state, m its size and n the total. A position list x
-holds the mode of each photon. Subsets of a list are subsets of its indices.
+They are slow and obvious, and serve to check the fast code. docs/methods.md says where they depart
+from the printed text.
+
+An ideal state has the same squeezing in all m inputs of a unitary U. W = U Uᵀ is its symmetric
+unitary, and n is the total number of photons. A position list x holds the mode of each photon, and
+a prefix is the start of such a list. Subsets of a list are subsets of its indices.
 """
 
 import itertools
@@ -14,7 +18,7 @@ from gpugbs._types import Array
 
 
 def hafnian(matrix: Array, loop: bool = False) -> complex:
-    """The sum over perfect matchings: vertex 0 takes each partner in turn, or its own loop."""
+    """Sum over perfect matchings: vertex 0 takes each partner in turn, or its own loop."""
 
     def matchings(vertices: tuple[int, ...]) -> complex:
         if not vertices:
@@ -35,17 +39,17 @@ def permanent(matrix: Array) -> complex:
 
 
 def collision_permanent(first: Sequence[int], second: Sequence[int]) -> float:
-    """Per(S), where S[i, j] = 1 if the i-th photon of one list and the j-th of the other meet."""
+    """Return Per(S), where S[i, j] is 1 if photons first[i] and second[j] share a mode, else 0."""
     return permanent(np.equal.outer(first, second).astype(float)).real
 
 
 def binomial(upper: float, lower: int) -> float:
-    """C(upper, lower), for half-integer `upper` too, and 0 for negative `lower`."""
+    """Return C(upper, lower), for half-integer `upper` too. It is 0 for negative `lower`."""
     return math.prod((upper - i) / (i + 1) for i in range(lower)) if lower >= 0 else 0.0
 
 
 def _splits(indices: Iterable[int], size: int) -> Iterator[tuple[list[int], list[int]]]:
-    """Every subset of one size, with its complement."""
+    """Yield every subset of one size, together with its complement."""
     indices = list(indices)
     for subset in itertools.combinations(indices, size):
         yield list(subset), [index for index in indices if index not in subset]
@@ -56,7 +60,11 @@ def _haf(matrix: Array, indices: Sequence[int]) -> complex:
 
 
 def split_hafnian(matrix: Array, k: int) -> complex:
-    """The splitting lemma: Haf = Σ Haf(a)·Haf(a′)·Per(e, e′), cut after the first k vertices."""
+    """Return the hafnian by the splitting lemma, with a cut after the first k vertices.
+
+    Haf = Σ Haf(a)·Haf(a′)·Per(e, e′). The vertices a and a′ are matched on their own side of the
+    cut, and the remaining ones, e and e′, are matched across it.
+    """
     n, total = len(matrix), 0j
     for j in range(max(0, k - n // 2), k // 2 + 1):
         for a, e in _splits(range(k), 2 * j):
@@ -66,17 +74,22 @@ def split_hafnian(matrix: Array, k: int) -> complex:
 
 
 def _f(n: int, m: int) -> float:
+    """Return the normalisation fₙ, which is Σ |Haf(x)|² over all position lists of n photons."""
     return math.factorial(n) * binomial((m + n) / 2 - 1, n // 2)
 
 
 def marginal_by_summation(w: Array, prefix: Sequence[int], n: int) -> float:
-    """qₙ(x₁ … x_k) by its definition: Σ |Haf(x)|²/fₙ over the places of the other photons."""
+    """Return qₙ(x₁ … x_k) by its definition, Σ |Haf(x)|²/fₙ over the other photons' modes."""
     others = itertools.product(range(len(w)), repeat=n - len(prefix))
     return sum(abs(_haf(w, [*prefix, *rest])) ** 2 for rest in others) / _f(n, len(w))
 
 
 def _matched_sum(r: Array, x: Array, left: Iterable[int], right: Sequence[int], mu: int) -> complex:
-    """Σ Per(S_AB)·Haf(e)·conj Haf(e′) over A + e = left and B + e′ = right, with |A| = |B| = μ."""
+    """Return Σ Per(S_AB)·Haf(e)·conj Haf(e′), with the hafnians taken from the matrix `r`.
+
+    The sum runs over all ways to split `left` into A and e, and `right` into B and e′, with |A| =
+    |B| = μ.
+    """
     return sum(
         (
             collision_permanent(list(x[a]), list(x[b])) * _haf(r, e) * _haf(r, e2).conjugate()
@@ -88,7 +101,7 @@ def _matched_sum(r: Array, x: Array, left: Iterable[int], right: Sequence[int], 
 
 
 def marginal_by_theorem(w: Array, prefix: Sequence[int], n: int) -> float:
-    """Theorem 1 with all its sums: over j₁, j₂, a, a′, μ, A and B."""
+    """Return qₙ(x₁ … x_k) by Theorem 1 with all its sums: over j₁, j₂, a, a′, μ, A and B."""
     m, k, x = len(w), len(prefix), np.array(prefix, dtype=int)
     r, total = w[np.ix_(x, x)], 0j
     for j1, j2 in itertools.product(range(max(0, k - n // 2), k // 2 + 1), repeat=2):
@@ -103,7 +116,7 @@ def marginal_by_theorem(w: Array, prefix: Sequence[int], n: int) -> float:
 
 
 def marginal_folded(w: Array, prefix: Sequence[int], n: int) -> float:
-    """Theorem 1 with the sums over j₁, j₂, a and a′ done in closed form."""
+    """Return qₙ(x₁ … x_k) by Theorem 1, with the sums over j₁, j₂, a and a′ in closed form."""
     m, k, x = len(w), len(prefix), np.array(prefix, dtype=int)
     total = sum(
         binomial((n + k - mu + m) / 2 - 1, (n - k - mu) // 2)
@@ -114,7 +127,7 @@ def marginal_folded(w: Array, prefix: Sequence[int], n: int) -> float:
 
 
 def pattern_probabilities(w: Array, n: int) -> tuple[Array, Array]:
-    """Every pattern s of n photons, and pₙ(s) = n!·|Haf(s)|²/(fₙ·∏sᵢ!)."""
+    """Return every pattern s of n photons, and its probability pₙ(s) = n!·|Haf(s)|²/(fₙ·∏sᵢ!)."""
     m = len(w)
     lists = list(itertools.combinations_with_replacement(range(m), n))
     patterns = np.array([np.bincount(np.array(x, dtype=int), minlength=m) for x in lists])
@@ -123,6 +136,6 @@ def pattern_probabilities(w: Array, n: int) -> tuple[Array, Array]:
 
 
 def brute_force_sample(w: Array, n: int, shots: int, generator: np.random.Generator) -> Array:
-    """The paper's baseline: list every pattern with its probability, then draw."""
+    """Sample as the paper's baseline does: list every pattern with its probability, then draw."""
     patterns, probabilities = pattern_probabilities(w, n)
     return patterns[generator.choice(len(patterns), size=shots, p=probabilities)]

@@ -12,5 +12,5 @@ COMPLEX_TYPES: dict[str, np.dtype[Any]] = {
     "single": np.dtype(np.complex64),
 }
 
-ORDERS = ("xxpp", "xpxp")  # of quadratures
-LIGHTS = ("squeezed", "squashed", "thermal")  # that a source can give
+ORDERS = ("xxpp", "xpxp")  # the orders in which a user can give the quadratures
+LIGHTS = ("squeezed", "squashed", "thermal")  # the kinds of light that a source can give

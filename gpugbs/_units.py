@@ -1,15 +1,17 @@
-"""Bytes, seconds and errors, as people read them."""
+"""Format times, amounts of memory and error figures for messages to the user."""
 
-DAY = 86_400
+DAY = 86_400  # seconds
 _TIMES = [("years", 31_557_600), ("days", DAY), ("hours", 3600), ("minutes", 60)]
 
 
 def format_seconds(seconds: float) -> str:
+    """Return a time with two significant digits, in the largest unit that it has two of."""
     name, size = next((unit for unit in _TIMES if seconds >= 2 * unit[1]), ("seconds", 1))
     return f"{float(f'{seconds / size:.2g}'):g} {name}"
 
 
 def format_bytes(count: float) -> str:
+    """Return an amount of memory with three significant digits, such as "1.5 GiB"."""
     units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"]
     for power, unit in enumerate(units):
         if count < 1000 * 1024**power:
@@ -18,5 +20,8 @@ def format_bytes(count: float) -> str:
 
 
 def format_figures(error: dict[str, float], form: str) -> str:
-    """A stated error in words. `form` has places for each figure's name and value."""
+    """Put the error figures of an approximate method into words, joined by "and".
+
+    `form` is a template with places for a figure's name and its value, such as "the {} is {}".
+    """
     return " and ".join(form.format(name.replace("_", " "), f"{error[name]:.2g}") for name in error)

@@ -1,4 +1,4 @@
-"""Describe this machine's devices, and test its GPUs."""
+"""Describe this machine's devices for the user, and test its GPUs against the CPU."""
 
 import platform
 from collections.abc import Iterator
@@ -19,10 +19,10 @@ from gpugbs._version import __version__
 
 
 def describe() -> Iterator[str]:
-    """A line for the CPU and for each GPU, and the reason if CUDA cannot be used."""
+    """Yield a line about the CPU and one about each GPU, and the reason if CUDA cannot be used."""
     yield (
-        f"cpu: {platform.machine()}, {default_threads()} threads, {VECTOR_BYTES // 8} lanes in "
-        f"double precision, {format_bytes(available_memory())} free"
+        f"cpu: {platform.machine()}, {default_threads()} threads, {VECTOR_BYTES // 8} SIMD lanes "
+        f"in double precision, {format_bytes(available_memory())} free"
     )
     try:
         yield from map(_describe_gpu, discovery.list_gpus())
@@ -45,12 +45,16 @@ def _describe_gpu(gpu: discovery.Gpu) -> str:
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of gpugbs, of Python and of the libraries that the CPU code rests on."""
     found = {"gpugbs": __version__, "Python": platform.python_version()}
     return found | {name: metadata.version(name) for name in ("numpy", "scipy", "numba")}
 
 
 def cuda_versions() -> dict[str, str]:
-    """It raises DeviceError, with the reason, if there is no GPU to use."""
+    """Return the version of CuPy, and those of the driver and NVRTC if they can be found.
+
+    Raise DeviceError, with the reason, if there is no GPU to use.
+    """
     cupy, _ = discovery.import_cupy()
     found = {"CuPy": cupy.__version__}
     with suppress(AttributeError, ImportError, RuntimeError):
@@ -61,10 +65,12 @@ def cuda_versions() -> dict[str, str]:
 
 
 class Verdict(NamedTuple):
+    """The result of one self-check, which runs a small task on a GPU and compares with the CPU."""
+
     device: str
     precision: str
-    kernels: str
-    failure: str | None
+    kernels: str  # the name of the check in `selfcheck.CHECKS`
+    failure: str | None  # what went wrong, or None if the check passed
 
     def __str__(self) -> str:
         result = self.failure or "agrees with the CPU"
@@ -72,7 +78,7 @@ class Verdict(NamedTuple):
 
 
 def verdicts(indices: tuple[int, ...]) -> Iterator[Verdict]:
-    """Run every self-check on these GPUs. One that fails does not stop the others."""
+    """Run every self-check on these GPUs in both precisions. A failure does not stop the rest."""
     for precision in COMPLEX_TYPES:
         team = open_gpus(indices, precision)
         for check in selfcheck.CHECKS:
@@ -85,7 +91,7 @@ def verdicts(indices: tuple[int, ...]) -> Iterator[Verdict]:
 
 
 def check_all() -> Iterator[str]:
-    """A line for each self-check on every GPU, up to the first that fails."""
+    """Yield a line for each self-check on every GPU, and raise DeviceError at the first failure."""
     for index in range(discovery.import_cupy()[1]):
         for verdict in verdicts((index,)):
             if verdict.failure:

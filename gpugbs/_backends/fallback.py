@@ -1,4 +1,4 @@
-"""What `device="auto"` does about a GPU that fails: it warns once, and the CPU goes on."""
+"""How `device="auto"` handles a GPU that fails: it warns once, and carries on with the CPU."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,10 +8,11 @@ from gpugbs._tasks.task import Backend, Rows, Shared, Task
 
 Result = TypeVar("Result")
 
-reported: set[str] = set()
+reported: set[str] = set()  # the errors that this process has already warned about
 
 
 def report(error: DeviceError) -> None:
+    """Tell the user that the CPU takes over, unless this error has been reported before."""
     if str(error) not in reported:
         reported.add(str(error))
         notify(f"using the CPU, because the GPU cannot be used: {error}")
@@ -28,6 +29,7 @@ class Fallback:
             report(error)
 
     def _try(self, action: Callable[[Backend], Result]) -> Result:
+        """Do the action on the current device. If that fails, switch to the CPU and do it there."""
         try:
             return action(self._current)
         except DeviceError as error:

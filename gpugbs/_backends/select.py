@@ -1,4 +1,4 @@
-"""Choose the back end for `device=`."""
+"""Choose the back end for the user's `device=` argument."""
 
 from collections.abc import Callable, Iterable
 from functools import cache, lru_cache, partial
@@ -15,15 +15,19 @@ from gpugbs._tasks import program
 from gpugbs._tasks.task import Backend, Task
 from gpugbs._units import format_bytes
 
-GPU_WORK = 4e9  # about a second of one core. For less, `auto` does not even look for a GPU.
+# For a job with less work than this, which is about a second on one core, `device="auto"` does not
+# even look for a GPU.
+GPU_WORK = 4e9
 
 
 @lru_cache(maxsize=16)
 def cpu_backend(precision: str = "double", threads: int | None = None) -> CpuBackend:
+    """Return the CPU back end. Callers share it, and with it the input that it has prepared."""
     return CpuBackend(precision, threads)
 
 
 def _fits(backend: Backend, tasks: list[Task], reserved: int = 0) -> bool:
+    """Return whether one shot of each task fits on the device, beside `reserved` bytes."""
     try:
         return max(map(backend.footprint, tasks), default=0) + reserved <= backend.memory()
     except CapacityError:
@@ -40,10 +44,16 @@ def select_backend(
     memory: int | None = None,
     on_host: Callable[[], float] = lambda: 0.0,
 ) -> Bounded:
-    """A back end that has passed its self-check for the job's largest `tasks`.
+    """Return the back end for a job, wrapped so that it keeps within `memory` bytes.
 
-    Those are looked at only for a GPU, so a generator spares a job on the CPU their making.
-    `on_host` gives the share of the work that no GPU would take.
+    `work` is the whole job's estimated time in complex multiply-adds, and `tasks` are its largest
+    tasks. `on_host` returns the share of the work that stays on the CPU even if there is a GPU.
+    `tasks` is read only if a GPU is considered, so a generator spares a CPU job the cost of making
+    them.
+
+    A GPU is returned only once it has passed its self-check for those tasks. `device="auto"` takes
+    one if it should be faster and the job fits it no worse than the CPU, and falls back to the CPU
+    if it fails. If the user named a GPU, its failures are raised.
     """
     indices, cpu = _checks.gpus(device), cpu_backend(precision, threads)
     on_cpu = Bounded(cpu, partial(cpu_backend, "double", threads), memory, threads=cpu.threads)
@@ -72,6 +82,8 @@ def select_backend(
             raise
         fallback.report(error)
         return on_cpu
+    # `Bounded` also needs a device in double precision, for shots that lose digits or are split.
+    # That one is opened only when it is first needed.
     precise = partial(_precise_gpus, indices)
     if device != "auto":
         return Bounded(gpus, precise, memory, reserved=matrices)
@@ -83,6 +95,7 @@ def select_backend(
 
 
 def _precise_gpus(indices: tuple[int, ...]) -> Backend:
+    """Open these GPUs in double precision, and check that they run programs correctly."""
     gpus = open_gpus(indices, "double")
-    selfcheck.verify(gpus, [program.hafnian(1, False)])  # any program brings all their checks
+    selfcheck.verify(gpus, [program.hafnian(1, False)])  # all programs have the same checks
     return gpus

@@ -1,1 +1,1 @@
-"""How host code is compiled, cached and spread over threads."""
+"""The tools that compile CPU code with numba, cache it on disk and run it on several threads."""

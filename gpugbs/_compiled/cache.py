@@ -1,8 +1,8 @@
-"""Machine code on disk, keyed on every source that it was compiled from.
+"""A disk cache of machine code, keyed on every source file that the code was compiled from.
 
 numba's own cache looks only at the entry point's file, so it would go on running the old code of a
-changed helper. It also raises if its files are damaged or cannot be written. Here any such trouble
-costs a compilation and nothing else.
+helper that has changed in another file. It also raises an error if its files are damaged or cannot
+be written. Here any such trouble costs a compilation and nothing else.
 """
 
 import hashlib
@@ -24,14 +24,18 @@ from numba.core import caching, compiler, serialize
 from gpugbs._errors import tell_terminal
 
 _ROOT = Path(__file__).resolve().parents[2]
+# This matches "from gpugbs.a import b, c", with or without brackets, and "import gpugbs.a".
 _IMPORT = re.compile(r"^ *(?:from (gpugbs\S*) import (\([^)]*|.*)|import (gpugbs[\w.]*))", re.M)
-_DIGEST_BYTES = 32
-_QUIET_SECONDS = 5.0  # a compilation this soon after another is part of the same wait
+_DIGEST_BYTES = 32  # the length of a SHA-256 hash
+_QUIET_SECONDS = 5.0  # a compilation this soon after another is not announced again
 
 
 @cache
 def _read(module: str) -> tuple[bytes, frozenset[str]] | None:
-    """A module's hash and the names that it imports from this package; None if it is no module."""
+    """Return a module's hash and the names that it imports from this package.
+
+    An imported name may be a module or just a member of one. If `module` has no file, return None.
+    """
     try:
         source = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
     except OSError:
@@ -43,7 +47,7 @@ def _read(module: str) -> tuple[bytes, frozenset[str]] | None:
 
 
 def source_hashes(module: str) -> dict[str, bytes]:
-    """The hashes of a module and of all that it imports from this package, however indirectly."""
+    """Return the hashes of a module and of all that it imports from this package, at any depth."""
     hashes, waiting = {}, [module]
     while waiting:
         name = waiting.pop()
@@ -54,13 +58,17 @@ def source_hashes(module: str) -> dict[str, bytes]:
 
 
 class MachineCodeCache(caching.NullCache):
-    """One file for each signature and processor: the sources' hash, a checksum and the code."""
+    """The cache of one function, through the interface that numba's dispatcher expects.
+
+    There is one file for each signature, processor and version of Python. It holds the hash of the
+    sources, a checksum, and the pickled code.
+    """
 
     _last_compilation: ClassVar[float] = -math.inf
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        # Hashed on import, since the files may change again before the first call.
+        # The sources are hashed on import, since they may change on disk before the first call.
         hashes = sorted(source_hashes(function.__module__).items())
         self._sources = hashlib.sha256(f"{numba.__version__} {hashes}".encode()).digest()
         self._folder = None
@@ -72,6 +80,7 @@ class MachineCodeCache(caching.NullCache):
         return f"{self._name}-{hashlib.sha256(variant.encode()).hexdigest()[:16]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the cached code for this signature, or None, which makes numba compile it."""
         context.refresh()
         if self._folder is None:
             return self._announce("no cache folder is writable; set NUMBA_CACHE_DIR to one that is")
@@ -88,8 +97,10 @@ class MachineCodeCache(caching.NullCache):
         return compiler.CompileResult._rebuild(context, *pickle.loads(code))
 
     def save_overload(self, signature: Any, result: Any) -> None:
+        """Store newly compiled code. The file appears whole or not at all."""
         MachineCodeCache._last_compilation = time.monotonic()
-        if self._folder is None or result.library.has_dynamic_globals:  # addresses do not keep
+        # Code with dynamic globals holds addresses, which are valid only in this process.
+        if self._folder is None or result.library.has_dynamic_globals:
             return
         code = serialize.dumps(result._reduce())
         path = self._folder / self._file_name(signature, result.codegen)
@@ -106,5 +117,6 @@ class MachineCodeCache(caching.NullCache):
                 temporary.unlink()
 
     def _announce(self, reason: str) -> None:
+        """Tell a user at a terminal why there will be a wait, once for a series of compilations."""
         if time.monotonic() - self._last_compilation > _QUIET_SECONDS:
             tell_terminal(f"compiling the CPU code, which can take half a minute, because {reason}")

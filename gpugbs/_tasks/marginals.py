@@ -84,8 +84,7 @@ class Marginals(Task):
 
     @cached_property
     def starts(self) -> Array:
-        """starts[k, μ] is the index at which the subsets of size μ begin in the table of prefix k.
-        """
+        """starts[k, μ] is where the subsets of size μ begin in the table of a prefix of k."""
         counts = np.zeros((self.length + 1, self.length + 3), dtype=np.int64)
         for k in range(self.length + 1):
             for size in self.sizes(k):

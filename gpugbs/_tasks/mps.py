@@ -243,8 +243,7 @@ class Extent(Task):
         return panel * (self.columns * (itemsize + 1) + 64 * self.levels)
 
     def footprint(self, panel: int, itemsize: int) -> int:
-        """Return the least bytes that a run needs: one tensor with its recurrence, and one panel.
-        """
+        """Return the least bytes for a run: one tensor with its recurrence, and one panel."""
         tensor = itemsize * self.entries + 400 * self.columns
         return tensor + self.panel_bytes(panel, itemsize) + self.product_bytes(panel, itemsize)
 

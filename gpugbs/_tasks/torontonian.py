@@ -1,7 +1,7 @@
 """The task of summing a torontonian, which gives the probability that some modes all click.
 
-For a Gaussian state with the covariance I + X, scaled so that the vacuum has X = 0, and the centre
-d, the sum runs over all subsets S of the modes:
+A Gaussian state is given by its excess over the vacuum, X = (cov − I)/2 at ħ = 2, and by its centre
+d, which is proportional to its mean. The sum runs over all subsets S of the modes:
 
     Σ_S (−1)^|S|·exp(−d_Sᵀ·(I + X_S)⁻¹·d_S)/√det(I + X_S)
 
@@ -44,8 +44,7 @@ class Torontonian(Task):
 
 @dataclass
 class StateStack(Rows):
-    """Gaussian states with equally many modes. The quadratures are in the order x₁, p₁, x₂, p₂, ….
-    """
+    """Gaussian states with equally many modes, with their quadratures ordered x₁, p₁, x₂, …."""
 
     excess: Array  # X, as states × quadratures × quadratures
     centre: Array  # d, as states × quadratures
@@ -58,8 +57,7 @@ class StateStack(Rows):
 
 @dataclass(frozen=True)
 class DarkSums(Task):
-    """The task of adding up a torontonian's terms without signs, separately for each size of
-    subset.
+    """The task of adding up a torontonian's unsigned terms, separately for each size of subset.
 
     A term is the probability that its subset of the modes is dark. Only the CPU has this task.
     """
@@ -71,8 +69,7 @@ class DarkSums(Task):
 
 @dataclass
 class SumsBySize(StateStack):
-    """The data of `DarkSums`: a stack of exactly one state, and a result for each size of subset.
-    """
+    """The data of `DarkSums`: exactly one state, and a result for each size of subset."""
 
     sums: list[Fraction] = field(default_factory=list)  # the results, with all their digits
 
@@ -115,8 +112,7 @@ def _outer_modes(count: int, modes: int, lanes: int, most_inner: int) -> int:
 
 
 def _constants(width: int, squarings: int, terms: int) -> Array:
-    """Return the limbs of the numbers that a lane's memory begins with, as `widths.py` lists them.
-    """
+    """Return the limbs of the numbers that begin a lane's memory, as `widths.py` lists them."""
     values = [Fraction(0)] * RECIPROCALS
     values += [Fraction(1, math.factorial(n)) for n in range(terms + 1)]
     values[ONE], values[HALF] = Fraction(1), Fraction(1, 2)
@@ -155,8 +151,7 @@ def plan(stack: StateStack, width: int, lanes: int, most_inner: int) -> Sums:
 
 
 def add_up(sums: Sums, stack: StateStack) -> None:
-    """Add up the results of each state's items without further rounding, and store them in `stack`.
-    """
+    """Add up the results of each state's items, rounding only once, and store them in `stack`."""
     count, values = len(sums.matrices), widths.limb_values(sums.results.shape[1])
     exact = [math.fsum(row) for row in (sums.results * values).reshape(count, -1).tolist()]
     stack.chances[:], stack.sizes[:] = exact, (sums.sizes @ values).reshape(count, -1).sum(axis=1)

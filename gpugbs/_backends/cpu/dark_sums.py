@@ -1,4 +1,8 @@
-"""A torontonian's terms, added up for each size of subset."""
+"""Add up a torontonian's terms without their signs, separately for each size of subset.
+
+A term is the probability that its subset of the modes is dark, and these sums determine the
+distribution of the number of clicks. The terms come from `torontonian.py` beside this file.
+"""
 
 from fractions import Fraction
 from functools import partial
@@ -19,6 +23,8 @@ from gpugbs._types import Array
 
 @kernel
 def _sum_items(sums: Sums, results: Array, memory: Array, counter: Array) -> None:
+    """Claim items until none is left, and fill in results[item, size of inner subset, limb]."""
+    # The totals for each size are kept in the spare numbers after the slots.
     totals, first = sums.slots[-1], LANES * claim(counter)
     while first < len(results):
         for size in range(sums.inner + 1):
@@ -37,13 +43,15 @@ def _sum_items(sums: Sums, results: Array, memory: Array, counter: Array) -> Non
 
 
 def footprint(cpu: CpuBackend, task: DarkSums) -> int:
-    return 0
+    return 0  # each thread needs only a few triangles, which is negligible
 
 
 def execute(cpu: CpuBackend, task: DarkSums, _: Shared, stack: SumsBySize, __: int | None) -> None:
+    """Fill in `stack.sums`, as fractions that keep all the digits of the wide arithmetic."""
     sums = plan(stack, task.width, LANES * cpu.threads, MOST_INNER)
     results = np.empty((len(sums.results), sums.inner + 1, task.width))
     share_items(cpu, sums, task.width, partial(_sum_items, sums, results))
     stack.sums = [Fraction(0)] * (sums.inner + sums.outer + 1)
+    # There is only one state, so the bits of an item's index are its subset of the outer modes.
     for (item, size, _limb), value in np.ndenumerate(results * limb_values(task.width)):
         stack.sums[item.bit_count() + size] += Fraction(value)

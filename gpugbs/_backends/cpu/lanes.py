@@ -1,8 +1,16 @@
-"""SIMD numbers for numba, written with LLVM's portable vector types.
+"""SIMD arithmetic for numba, written with LLVM's portable vector types.
+
+One SIMD instruction works on a *vector* of several numbers, each of which is a *lane*. The same
+code here becomes AVX2, AVX-512 or NEON.
 
 A *bundle* is one complex number for each lane, stored as all real parts and then all imaginary
 parts. `load` and `store` index an ordinary complex array in bundles. A *sum* keeps the four real
 products of a complex multiply-add apart, so that no multiply-add waits for the one before.
+`product` starts a sum, `add_product` extends it, and `finish` turns it into a bundle.
+
+The functions marked `@intrinsic` can be called only from compiled code, and without their first
+argument. numba calls them with the arguments' types, and they return a signature and a function
+that emits the LLVM instructions.
 """
 
 import mmap
@@ -21,21 +29,23 @@ from gpugbs._types import Array
 _features = config.CPU_FEATURES
 if _features is None:
     _features = codegen.get_host_cpu_features()
-# NEON's registers are 16 bytes, but it has enough of them to work on two at a time.
+# The size of a vector. NEON's registers have only 16 bytes, but there are enough of them to work on
+# two at a time.
 VECTOR_BYTES = 64 if "+avx512f" in _features else 32
 
 _I32 = ir.IntType(32)
 
 
 def lane_count(dtype: np.dtype[Any]) -> int:
+    """Return the number of lanes in a bundle of this complex type."""
     return 2 * VECTOR_BYTES // dtype.itemsize
 
 
-_MALLOC_KEEPS = 1 << 25  # bytes; it gives larger blocks back by itself
+_MALLOC_KEEPS = 1 << 25  # malloc returns blocks of this many bytes or more to the system
 
 
 def aligned_empty(size: int, dtype: np.dtype[Any], allocate: Any = np.empty) -> Array:
-    """An array that starts on a cache line."""
+    """Return an array of `size` entries that starts on a 64-byte cache line."""
     raw = allocate(size * dtype.itemsize + 64, dtype=np.uint8)
     start = -raw.__array_interface__["data"][0] % 64
     return raw[start : start + size * dtype.itemsize].view(dtype)
@@ -45,14 +55,17 @@ aligned_zeros = partial(aligned_empty, allocate=np.zeros)
 
 
 def mapped_empty(size: int, dtype: np.dtype[Any]) -> Array:
-    """An array whose pages go back to the system with it. malloc would keep them for its thread."""
+    """Return an aligned array whose memory goes back to the system as soon as it is freed.
+
+    malloc would keep a block of moderate size for the thread that had it.
+    """
     if not 0 < size * dtype.itemsize < _MALLOC_KEEPS:
         return aligned_empty(size, dtype)
     return np.frombuffer(mmap.mmap(-1, size * dtype.itemsize, access=mmap.ACCESS_COPY), dtype)
 
 
 def to_bundles(rows: Array, dtype: np.dtype[Any]) -> Array:
-    """Each row of a matrix as an even number of bundles, padded with zeros."""
+    """Convert each row of a matrix to an even number of bundles, padded with zeros."""
     lanes = lane_count(dtype)
     padded = np.pad(rows.astype(dtype), ((0, 0), (0, -rows.shape[1] % (2 * lanes))))
     result = aligned_empty(padded.size, dtype).reshape(padded.shape)
@@ -64,6 +77,8 @@ def to_bundles(rows: Array, dtype: np.dtype[Any]) -> Array:
 
 
 class Vector(types.Type):
+    """numba's type for one vector of real numbers."""
+
     def __init__(self, real: Any) -> None:
         self.real = real
         self.lanes = 8 * VECTOR_BYTES // real.bitwidth
@@ -74,39 +89,48 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Tells numba to represent a `Vector` by the LLVM vector type."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, vector.llvm)
 
 
 def _vector(array: Any) -> Vector:
+    """Return the vector type that has the precision of this complex array type."""
     return Vector(array.dtype.underlying_float)
 
 
 def _pointer(context: Any, builder: Any, array: Any, value: Any, element: Any) -> Any:
+    """Emit a pointer to an array's data, cast to the LLVM type `element`."""
     data = context.make_array(array)(context, builder, value).data
     return builder.bitcast(data, element.as_pointer())
 
 
 def _halves(context: Any, builder: Any, array: Any, arguments: Any) -> list[Any]:
-    """Pointers to the real and the imaginary vector of one bundle."""
+    """Emit pointers to the real and the imaginary vector of the bundle (array, index)."""
     base = _pointer(context, builder, array, arguments[0], _vector(array).llvm)
     first = builder.add(arguments[1], arguments[1])
     return [builder.gep(base, [builder.add(first, first.type(half))]) for half in (0, 1)]
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
+    """Emit the vector of the lanes `picks`, which count through `first` and then `second`."""
     mask = ir.Constant(ir.VectorType(_I32, len(picks)), list(picks))
     return builder.shuffle_vector(first, second, mask)
 
 
 def _call(builder: Any, vector: Vector, function: str, *arguments: Any) -> Any:
+    """Emit a call of one of LLVM's built-in functions on vectors, such as "sqrt"."""
     name = f"llvm.{function}.v{vector.lanes}f{vector.real.bitwidth}"
     signature = ir.FunctionType(vector.llvm, [vector.llvm] * len(arguments))
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
 def _lane_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    """Pointers to array.flat[offsets[lane] + shift], where shift is a number or one per lane."""
+    """Emit a pointer for each lane to array.flat[offsets[lane] + shift].
+
+    `shift` is either one number or an array with one for each lane.
+    """
     vector = _vector(signature.args[0])
     base = _pointer(
         context, builder, signature.args[0], arguments[0], ir.VectorType(vector.element, 2)
@@ -126,13 +150,15 @@ def _lane_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -
 
 @intrinsic
 def lanes_of(_: Any, array: Any) -> Any:
-    """The number of lanes at this array's precision, as a compile-time constant."""
+    """Return the number of lanes at this array's precision, as a compile-time constant."""
     lanes = _vector(array).lanes
     return types.int64(array), lambda context, *_: context.get_constant(types.int64, lanes)
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
+    """Return bundle number `index` of a complex array."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         halves = _halves(context, builder, array, arguments)
         return cgutils.pack_array(builder, [builder.load(half, align=4) for half in halves])
@@ -142,6 +168,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, bundle: Any) -> Any:
+    """Write a bundle as number `index` of a complex array."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         parts = cgutils.unpack_tuple(builder, arguments[2])
         for part, half in zip(parts, _halves(context, builder, array, arguments), strict=True):
@@ -152,12 +180,13 @@ def store(_: Any, array: Any, index: Any, bundle: Any) -> Any:
 
 @intrinsic
 def gather(_: Any, array: Any, offsets: Any, shift: Any) -> Any:
-    """The bundle of the ordinary complex numbers array.flat[offsets[lane] + shift]."""
+    """Return the bundle of the ordinary complex numbers array.flat[offsets[lane] + shift]."""
     vector = _vector(array)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = _lane_pointers(context, builder, signature, arguments)
         pieces = [builder.load(pointer, align=4) for pointer in pointers]
+        # Join the numbers into two vectors, and then separate the real and the imaginary parts.
         while len(pieces) > 2:
             joined = range(2 * pieces[0].type.count)
             neighbours = zip(pieces[::2], pieces[1::2], strict=True)
@@ -171,7 +200,7 @@ def gather(_: Any, array: Any, offsets: Any, shift: Any) -> Any:
 
 @intrinsic
 def scatter(_: Any, array: Any, offsets: Any, shift: Any, bundle: Any) -> Any:
-    """The inverse of `gather`."""
+    """Write each lane of a bundle to array.flat[offsets[lane] + shift], the reverse of `gather`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         real, imag = cgutils.unpack_tuple(builder, arguments[3])
@@ -185,7 +214,7 @@ def scatter(_: Any, array: Any, offsets: Any, shift: Any, bundle: Any) -> Any:
 
 @intrinsic
 def broadcast(_: Any, number: Any) -> Any:
-    """The bundle with one complex number in every lane."""
+    """Return the bundle that has this complex number in every lane."""
     vector = Vector(number.underlying_float)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -200,7 +229,7 @@ def broadcast(_: Any, number: Any) -> Any:
 
 @intrinsic
 def product(_: Any, a: Any, b: Any) -> Any:
-    """The sum that starts with a·b."""
+    """Start a sum with the product a·b of two bundles."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         left, right = (cgutils.unpack_tuple(builder, bundle) for bundle in arguments)
@@ -211,7 +240,7 @@ def product(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
-    """The sum total + a·b."""
+    """Return the sum total + a·b, for a sum `total` and two bundles."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums, left, right = (cgutils.unpack_tuple(builder, value) for value in arguments)
@@ -224,7 +253,7 @@ def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def finish(_: Any, total: Any) -> Any:
-    """The bundle that a sum amounts to."""
+    """Combine the four real parts of a sum into a bundle."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rr, ri, ir_, ii = cgutils.unpack_tuple(builder, arguments[0])
@@ -235,7 +264,7 @@ def finish(_: Any, total: Any) -> Any:
 
 @intrinsic
 def multiply_add(_: Any, total: Any, a: Any, b: Any) -> Any:
-    """The bundle total + a·b. It is quicker than a sum where there is only one term."""
+    """Return total + a·b for three bundles. For a single term this is quicker than a sum."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (real, imag), (ar, ai), (br, bi) = (cgutils.unpack_tuple(builder, x) for x in arguments)
@@ -261,7 +290,8 @@ def store_norms(_: Any, reals: Any, index: Any, bundle: Any) -> Any:
     return vector.real(reals, types.int64, bundle), generate
 
 
-# Vectors of real numbers. They have + − × ÷, and nothing reorders or fuses those unasked.
+# The rest of this file is about vectors of real numbers. They support + − × ÷, and the compiler
+# never reorders or fuses those operations, which the exact arithmetic of `wide.py` relies on.
 
 _DOUBLES = Vector(types.float64)
 
@@ -274,6 +304,8 @@ def _real_pointer(context: Any, builder: Any, array: Any, arguments: Any) -> Any
 
 @intrinsic
 def load_reals(_: Any, array: Any, index: Any) -> Any:
+    """Return vector number `index` of an array of doubles."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_real_pointer(context, builder, array, arguments), align=8)
 
@@ -282,6 +314,8 @@ def load_reals(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store_reals(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector as number `index` of an array of doubles."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _real_pointer(context, builder, array, arguments), align=8)
 
@@ -290,6 +324,8 @@ def store_reals(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
+    """Return the vector of doubles that has this number in every lane."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(ir.Constant(_DOUBLES.llvm, None), arguments[0], _I32(0))
         return _shuffle(builder, first, first, [0] * _DOUBLES.lanes)
@@ -299,7 +335,7 @@ def splat(_: Any, number: Any) -> Any:
 
 @intrinsic
 def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c with a single rounding, on any processor."""
+    """Return a·b + c with a single rounding, even on a processor with no such instruction."""
     return a(a, b, c), lambda _, builder, __, values: _call(builder, a, "fma", *values)
 
 
@@ -310,7 +346,7 @@ def square_root(_: Any, a: Any) -> Any:
 
 @intrinsic
 def filled(_: Any, like: Any, number: Any) -> Any:
-    """A vector of the same type as `like`, with the number in every lane."""
+    """Return a vector of the same type as `like`, with the number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = context.cast(builder, arguments[1], types.float64, like.real)
@@ -322,7 +358,7 @@ def filled(_: Any, like: Any, number: Any) -> Any:
 
 @intrinsic
 def where_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """In each lane: `then` if a > b, and `otherwise` if not."""
+    """Return, lane by lane, `then` where a > b and `otherwise` elsewhere."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
@@ -332,7 +368,7 @@ def where_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def lanes_above(_: Any, a: Any, b: Any) -> Any:
-    """The lanes in which a > b, as bits."""
+    """Return an integer whose bit i says whether a > b in lane i."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(a.lanes))
@@ -342,7 +378,7 @@ def lanes_above(_: Any, a: Any, b: Any) -> Any:
 
 
 def _fold(builder: Any, vector: Any, combine: Any) -> Any:
-    """Combine all lanes, the two halves first."""
+    """Emit code that reduces a vector to one number, by repeatedly combining its two halves."""
     while (half := vector.type.count // 2) >= 1:
         halves = (_shuffle(builder, vector, vector, range(at, at + half)) for at in (0, half))
         vector = combine(*halves)
@@ -366,6 +402,8 @@ def lane_max(_: Any, a: Any) -> Any:
 
 
 def _define(symbol: Any, instruction: str) -> None:
+    """Make a Python operator on two vectors compile to this LLVM instruction."""
+
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
         return a(a, b), lambda _, builder, __, values: getattr(builder, instruction)(*values)

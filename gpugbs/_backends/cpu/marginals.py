@@ -1,4 +1,13 @@
-"""The paper's sampler: photon by photon, each from Theorem 1's marginal."""
+"""The paper's samplers on the CPU, which draw photon after photon from Theorem 1's marginal.
+
+`_tasks/marginals.py` states the theorem. The *prefix* X is the list of the k photons placed so far,
+and its subsets A and B are bit masks of positions in that list. sᵢ is the number of the prefix's
+photons in mode i, and αᵢ the number of those that are in A.
+
+The method `marginal` keeps the table H_k[A] = Haf(X∖A) from one photon to the next, and weighs all
+modes for the next photon in one pass over it. `marginal-polyspace` stores no table, and sums the
+theorem afresh for each candidate mode.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +25,7 @@ from gpugbs._types import Array
 
 
 class Theorem(NamedTuple):
-    """The members of `Marginals`, for compiled code."""
+    """The values of a `Marginals` task that compiled code needs. That class explains them."""
 
     w: Array  # W times its `edge_scale`
     photons: int
@@ -26,24 +35,28 @@ class Theorem(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    tables: Array  # H_k and H_{k+1}
+    """One thread's memory for the shot that it is working on."""
+
+    tables: Array  # two tables that take turns: H_k is row k % 2
     same: Array  # same[i]: the mask of the positions that share photon i's mode
-    members: Array  # of the subset at hand
-    values: Array  # one for each of those
-    small: Array  # the form, or the matrix of a small hafnian
+    members: Array  # a list of positions or modes, for the subset at hand
+    values: Array  # a complex number for each of those members
+    small: Array  # the Hermitian form of `_weigh_by_table`, or the matrix of a small hafnian
     inside: Array  # what a collision with each photon adds to the weight of its mode
-    weights: Array  # of each candidate mode
+    weights: Array  # the weight of each candidate mode
 
 
 @inlined
 def _norm(z: complex) -> float:
+    """Return |z|² in double precision."""
     return float(z.real) ** 2 + float(z.imag) ** 2
 
 
 @helper
 def collision_permanent(same: Array, a: int, b: int) -> float:
-    """Per(S_AB): ∏αᵢ! if A and B hold the same counts α of the same modes, and 0 otherwise."""
+    """Return Per(S_AB), which is ∏αᵢ! if A and B have the same counts α, and 0 otherwise."""
     result = 1.0 if size_of(a) == size_of(b) else 0.0
+    # Each photon of A in turn has a choice of partners in B, and uses one of them up.
     while a:
         partners = same[lowest(a)] & b
         result *= size_of(partners)
@@ -56,7 +69,15 @@ def collision_permanent(same: Array, a: int, b: int) -> float:
 def small_hafnian(
     w: Array, prefix: Array, subset: int, scratch: Scratch, counter: Array
 ) -> complex:
-    """Haf = Σ_σ ∏σᵢ·(σᵀAσ/2)^(n/2) / (2ⁿ·(n/2)!), walking the signs σ in Gray-code order."""
+    """Return the hafnian of W on a subset of the prefix, in polynomial memory.
+
+    For that n × n matrix A with its diagonal removed, it sums over all vectors σ of signs:
+
+        Haf = Σ_σ ∏σᵢ·(σᵀAσ/2)^(n/2) / (2ⁿ·(n/2)!)
+
+    The signs are walked in Gray-code order, so only one flips at each step. `form` = σᵀAσ/2 and
+    `field` = Aσ are then updated in n operations.
+    """
     n, members, field, a = size_of(subset), scratch.members, scratch.values, scratch.small
     for i in range(n):
         members[i] = prefix[lowest(subset)]
@@ -89,6 +110,7 @@ def small_hafnian(
 
 @helper
 def _find_collisions(prefix: Array, k: int, same: Array) -> None:
+    """Set same[i] to the mask of the first k photons that share photon i's mode."""
     for i in range(k):
         same[i] = 0
         for j in range(k):
@@ -99,7 +121,10 @@ def _find_collisions(prefix: Array, k: int, same: Array) -> None:
 def _summed_marginal(
     theorem: Theorem, prefix: Array, k: int, scratch: Scratch, counter: Array
 ) -> float:
-    """Σ_μ G(k, μ)·Σ_{A,B} Per(S_AB)·Haf(e)·conj Haf(e′), with nothing stored."""
+    """Return the marginal of the first k photons, up to a factor, without using a table.
+
+    It is Σ_μ G(k, μ)·Σ_{A,B} Per(S_AB)·Haf(X∖A)·conj Haf(X∖B).
+    """
     same, everything, total = scratch.same, (1 << k) - 1, 0.0
     _find_collisions(prefix, k, same)
     for size in range(k & 1, min(k, theorem.photons - k) + 1, 2):
@@ -124,14 +149,17 @@ def _summed_marginal(
                     total += theorem.factors[k, size] * permanent * overlap
                 if choice == 0:
                     break
-                choice = (choice - 1) & free
+                choice = (choice - 1) & free  # the next smaller subset of `free`
             a = next_of_size(a)
     return max(total, 0.0)
 
 
 @helper
 def _matchings(same: Array, subset: int) -> float:
-    """Σ_B Per(S_AB) = ∏ sᵢ!/(sᵢ − αᵢ)!."""
+    """Return Σ_B Per(S_AB) = ∏ sᵢ!/(sᵢ − αᵢ)! for the subset A.
+
+    Every B that contributes has the same hafnian as A, so this does the theorem's sum over B.
+    """
     result, taken = 1.0, 0
     while subset:
         result *= size_of(same[lowest(subset)] & ~taken)
@@ -142,11 +170,15 @@ def _matchings(same: Array, subset: int) -> float:
 
 @helper
 def _supersets(theorem: Theorem, k: int, subset: int, scratch: Scratch) -> int:
-    """List each j outside A with H_k[A + j], and return how many there are."""
+    """List the positions j outside the subset A, and return how many there are.
+
+    `scratch.members` receives them in falling order, and `scratch.values` receives H_k[A + j].
+    """
     size = size_of(subset)
     if size >= k:
         return 0
-    # The members above j move up one place in the rank, and those below it stay.
+    # A rank is Σᵢ C(cᵢ, i) over the members c₁ < c₂ < …. Adding j raises i by one for the members
+    # above j, and leaves those below it alone, so the rank is updated as j comes down.
     rank, below, count = theorem.starts[k, size + 1], size, 0
     rank += rank_of(subset)
     for j in range(k - 1, -1, -1):
@@ -162,7 +194,10 @@ def _supersets(theorem: Theorem, k: int, subset: int, scratch: Scratch) -> int:
 
 @helper
 def _extended(theorem: Theorem, prefix: Array, mode: int, count: int, scratch: Scratch) -> complex:
-    """H_{k+1}[A] = Σ_{j∉A} W[l, x_j]·H_k[A + j], for a new photon in mode l."""
+    """Return H_{k+1}[A] = Σ_{j∉A} W[l, x_j]·H_k[A + j], for a new photon in mode l.
+
+    `_supersets` must have listed the `count` terms for A.
+    """
     total = 0j
     for i in range(count):
         total += theorem.w[mode, prefix[scratch.members[i]]] * scratch.values[i]
@@ -173,7 +208,13 @@ def _extended(theorem: Theorem, prefix: Array, mode: int, count: int, scratch: S
 def _weigh_by_table(
     theorem: Theorem, prefix: Array, k: int, scratch: Scratch, counter: Array
 ) -> None:
-    """Every candidate's weight, from one pass over H_k."""
+    """Compute the weight of every mode l for the next photon, in one pass over H_k.
+
+    The weight is Σ_A G·(Σ_B Per(S_AB))·|H_{k+1}[A]|², over the subsets A of the longer prefix. If A
+    holds the new photon, its hafnian is an entry of H_k, and its term is a constant. If not, its
+    hafnian is linear in the W[l, x_j], so those terms add up to one Hermitian form in them. A mode
+    that the prefix occupies then gets a correction, since a collision changes the permanents.
+    """
     same, form, inside, members = scratch.same, scratch.small, scratch.inside, scratch.members
     _find_collisions(prefix, k, same)
     for i in range(k):
@@ -204,6 +245,7 @@ def _weigh_by_table(
                         entry = _extended(theorem, prefix, prefix[i], count, scratch)
                         inside[i] += factor * gain * _norm(entry)
             subset = next_of_size(subset)
+    # Only the upper triangle of the form is stored, so each entry counts twice but the diagonal.
     for mode in range(len(theorem.w)):
         weight = constant
         for i in range(k):
@@ -214,6 +256,7 @@ def _weigh_by_table(
                 row += form[i, j] * scratch.values[j].conjugate()
             weight += 2 * (scratch.values[i] * row).real
         scratch.weights[mode] = max(weight, 0.0)
+    # If A holds the new photon, each earlier photon in the same mode adds the constant once more.
     for i in range(k):
         scratch.weights[prefix[i]] += constant + inside[i]
 
@@ -222,6 +265,11 @@ def _weigh_by_table(
 def _advance_table(
     theorem: Theorem, prefix: Array, k: int, scratch: Scratch, counter: Array
 ) -> None:
+    """Make H_{k+1} from H_k, once the photon at position k has been placed.
+
+    Within each size, the subsets without the new photon come first. Those with it are copies of
+    entries of H_k.
+    """
     old, new = scratch.tables[k & 1], scratch.tables[~k & 1]
     for size in range(~k & 1, min(k + 1, theorem.photons - k - 1) + 1, 2):
         start, without, subset = theorem.starts[k + 1, size], BINOMIAL[k, size], (1 << size) - 1
@@ -237,6 +285,7 @@ def _advance_table(
 
 @helper
 def _pick(weights: Array, uniform: float) -> int:
+    """Draw a mode in proportion to its weight. Return UNPLACED if the sum is 0 or not finite."""
     total, chosen = 0.0, UNPLACED
     for weight in weights:
         total += weight
@@ -252,6 +301,7 @@ def _pick(weights: Array, uniform: float) -> int:
 
 @kernel
 def _run_shots(theorem: Theorem, shots: Any, scratch: Scratch, counter: Array) -> None:
+    """Claim one shot after another and draw its unplaced photons, until no shot is left."""
     vertices, uniforms, collision_free, status, last_weights = shots
     shot = claim(counter)
     while shot < len(vertices):
@@ -281,12 +331,14 @@ def _run_shots(theorem: Theorem, shots: Any, scratch: Scratch, counter: Array) -
 
 
 def footprint(cpu: CpuBackend, task: Marginals) -> int:
+    """Return the bytes of one shot's two tables."""
     return 2 * task.table_size * cpu.dtype.itemsize
 
 
 def execute(
     cpu: CpuBackend, task: Marginals, graph: Graph, batch: Batch, limit: int | None
 ) -> None:
+    """Draw the batch's shots, on as many threads as have room for tables of their own."""
     prepared, needed = cpu.prepared.setdefault(graph, {}), footprint(cpu, task) + 1
     if Marginals not in prepared:
         prepared[Marginals] = (graph.edges[0] * task.edge_scale).astype(cpu.dtype)

@@ -1,4 +1,12 @@
-"""Take panels of shots through a matrix product state. BLAS has the products, numba the rest."""
+"""Sample a matrix product state on the CPU. `_tasks/mps.py` defines the words used here.
+
+A shot carries a vector v over a bond's states from site to site. At each site it forms θ = v·T,
+which has one part θ[i] for each level i. It then draws the count s with the weight ‖Σᵢ
+⟨s|D(δ)|i⟩·θ[i]‖², and that sum, normalised, is its next v.
+
+The shots go in panels, so that v·T is a matrix product, which BLAS does. numba does the rest.
+Vectors and products are held as pairs of arrays, for the even and the odd sector.
+"""
 
 import math
 from functools import partial
@@ -16,11 +24,12 @@ from gpugbs._tasks.program import TOLERANCE
 from gpugbs._tasks.task import panels
 from gpugbs._types import Array
 
-_TENSOR_BYTES = 1 << 27  # that are made in one go, unless that would leave threads idle
+# Tensors are made about this many bytes at a time, or more if threads would otherwise be idle.
+_TENSOR_BYTES = 1 << 27
 
 
 def fill_tensor(site: Site, sectors: list[Array], first_level: int = 0) -> None:
-    """Make a site's columns from this level on."""
+    """Compute a site's columns from `first_level` on, into its even and odd `sectors`."""
     dtype = sectors[0].dtype
     sectors[0][0] = site.first_column
     rows, columns = Slots.of(site.left, dtype), site.columns(dtype, first_level)
@@ -29,13 +38,15 @@ def fill_tensor(site: Site, sectors: list[Array], first_level: int = 0) -> None:
 
 @kernel
 def _fill_columns(even: Array, odd: Array, rows: Slots, columns: Columns, across: Array) -> None:
+    """Run the recurrence that `Columns` states. Each sector is an array of columns × rows."""
     first_slot, modes, lower, roots = rows[1:]
     for at in range(len(columns.places)):
         own, other, first = (odd, even, rows.evens) if columns.photons[at] % 2 else (even, odd, 0)
         column, parent = own[columns.places[at]], other[columns.parents[at]]
         weights, scale = across[columns.pivots[at]], columns.scales[at]
         for row in range(len(column)):
-            total = weights[0] - weights[0]
+            total = weights[0] - weights[0]  # a zero in the working precision
+            # An unsigned index spares numba its test for negative ones.
             for slot in range(np.uint32(first_slot[first + row]), first_slot[first + row + 1]):
                 entry, root = parent[np.uint32(lower[np.uint32(slot)])], roots[np.uint32(slot)]
                 total += weights[np.uint32(modes[np.uint32(slot)])] * entry * root
@@ -61,7 +72,7 @@ def _squared_norm(values: Array) -> float:
 
 @helper
 def _edge(delta: complex, photons: int) -> complex:
-    """⟨photons|D(δ)|0⟩"""
+    """Return ⟨photons|D(δ)|0⟩, multiplied by exp(HEADROOM)."""
     x, angle = delta.real**2 + delta.imag**2, photons * math.atan2(delta.imag, delta.real)
     log_size = mps.HEADROOM - x / 2
     if photons:
@@ -71,7 +82,14 @@ def _edge(delta: complex, photons: int) -> complex:
 
 @helper
 def _next_row(d: Array, delta: complex, s: int, first: int) -> None:
-    """Put ⟨s|D(δ)|i⟩ in d[s % 3]. Laguerre's recurrence runs along the diagonals, and is stable."""
+    """Put the row ⟨s|D(δ)|i⟩ for all levels i into d[s % 3], multiplied by exp(HEADROOM).
+
+    The other two rows of `d` hold the rows s − 1 and s − 2, and those before `first` count as zero.
+    The recurrence is that of the Laguerre polynomials, which runs along the diagonals and is
+    stable:
+
+        √(s·i)·D[s, i] = (s + i − 1 − |δ|²)·D[s−1, i−1] − √((s−1)·(i−1))·D[s−2, i−2]
+    """
     row, last, earlier, x = d[s % 3], d[(s + 2) % 3], d[(s + 1) % 3], abs(delta) ** 2
     row[0] = _edge(delta, s)
     for i in range(1, len(row)):
@@ -88,7 +106,7 @@ def _next_row(d: Array, delta: complex, s: int, first: int) -> None:
 def _project(
     vectors: Any, products: Any, row: int, d: Array, widths: Array, starts: Array
 ) -> float:
-    """v = Σᵢ d[i]·θ[i]. Return its squared norm."""
+    """Set the vector of the panel's shot `row` to Σᵢ d[i]·θ[i], and return its squared norm."""
     weight = 0.0
     for parity in range(2):
         vector = vectors[parity][row]
@@ -106,6 +124,12 @@ def _project(
 def _draw_counts(
     panel: Array, mode: int, shots: Any, site: Any, products: Any, vectors: Any, scratch: Any
 ) -> None:
+    """Draw the count of one mode for each shot of a panel, and write its next vector.
+
+    `products` holds each shot's θ, and `vectors` receives its new v. The weights of all counts add
+    up to the *trace* ‖θ‖², so the counts are tried in rising order until their weights pass a
+    uniform fraction of it. The trace is below 1 by what truncation has removed.
+    """
     displacements, uniforms, counts, kept, status = shots
     (widths, starts, tolerance), (d, narrow), shrink = site, scratch, math.exp(-mps.HEADROOM)
     reach = math.sqrt(len(widths)) + mps.REACH
@@ -114,21 +138,27 @@ def _draw_counts(
         if shot >= 0 and status[shot] == mps.RUNNING:
             trace = _squared_norm(products[0][row]) + _squared_norm(products[1][row])
             delta, remaining = displacements[shot, mode], trace * uniforms[shot, mode]
+            # Counts that are too far from |δ|² have no weight, so the search skips them.
             first = int(max(0.0, max(0.0, abs(delta) - reach) ** 2 - len(widths)))
             s, end = first - 1, (abs(delta) + reach) ** 2
             while remaining >= 0 and s < end and trace > mps.LEAST_TRACE:
                 s += 1
                 _next_row(d, delta, s, first)
+                # `narrow` is the row at its true size, and in the working precision.
                 for level in range(len(narrow)):
                     value = d[s % 3, level] * shrink
                     narrow[level] = value if value.real**2 + value.imag**2 > mps.NEGLIGIBLE else 0
                 weight = _project(vectors, products, row, narrow, widths, starts)
                 remaining -= weight
             counts[shot, mode], kept[shot] = s, kept[shot] * trace
+            # A trace above 1, or weights that fall short of the trace, show that rounding errors
+            # have grown. A shot that found no count for any other reason has nothing left.
             if not (trace <= 1 + tolerance and remaining <= tolerance * trace + mps.LEAST_TRACE):
                 status[shot], weight = mps.LOST, 0.0
             elif remaining >= 0:
                 status[shot], kept[shot], weight = mps.EMPTY, 0.0, 0.0
+        # Normalise the vector, or clear it if this row has no running shot. Passing through
+        # `narrow` gives the factor the working precision.
         narrow[0] = 1 / math.sqrt(weight) if weight > 0 else 0
         for vector in (vectors[0][row], vectors[1][row]):
             _scale(vector, narrow[0])
@@ -136,12 +166,13 @@ def _draw_counts(
 
 @reordered
 def _scale(values: Array, factor: complex) -> None:
+    """Multiply the values by a factor. A factor of 0 also clears infinities and NaNs."""
     for at in range(len(values)):
         values[at] = values[at] * factor if factor != 0 else factor
 
 
 class _Tensor:
-    """A site with its tensor."""
+    """A site together with its tensor, which is computed here."""
 
     def __init__(self, mode: int, site: Site, dtype: np.dtype[Any]) -> None:
         self.mode, self.site = mode, site
@@ -171,13 +202,19 @@ def _draw_sites(tensors: list[_Tensor], shots: MpsBatch, panel: Array, memory: A
 
 
 def footprint(cpu: CpuBackend, extent: Extent) -> int:
+    """Return the bytes for one panel and one tensor."""
     return extent.footprint(CPU_PANEL, cpu.dtype.itemsize)
 
 
 def execute(
     cpu: CpuBackend, extent: Extent, sites: Sites, shots: MpsBatch, limit: int | None
 ) -> None:
-    """Of the room beyond one panel and tensor, a third each goes to panels, threads and tensors."""
+    """Take all shots through all sites, making the tensors a few at a time.
+
+    One panel and one tensor are the minimum. The memory beyond that is divided equally among more
+    panels, more threads and more tensors. If the panels do not all fit at once, the tensors are
+    made again for each lot of them.
+    """
     dtype, itemsize, filled = cpu.dtype, cpu.dtype.itemsize, panels(shots.rows, CPU_PANEL)
     room = min(cpu.memory() // 2, limit or 1 << 62)
     spare = max(0, room - extent.footprint(CPU_PANEL, itemsize)) // 3
@@ -191,10 +228,11 @@ def execute(
         for first in range(0, len(filled), panels_at_once):
             own = filled[first : first + panels_at_once]
             memories = np.zeros((len(own), 2, CPU_PANEL * extent.states), dtype)
+            # The first bond has only the vacuum, so each shot starts from the vector (1).
             memories[:, 0, :CPU_PANEL] = own >= 0
             for mode in range(0, len(sites), sites_at_once):
                 tensors = list(in_threads(builds[mode : mode + sites_at_once], threads))
                 pairs = zip(own, memories, strict=True)
                 calls = (partial(_draw_sites, tensors, shots, *each) for each in pairs)
                 list(in_threads(calls, threads))
-                tensors.clear()  # before the next ones are made
+                tensors.clear()  # free these before the next ones are made

@@ -139,8 +139,7 @@ def count_if_cheaper(job: Job, shot: int, pack: Pack, step: Step, sweeps: float)
 
 @helper
 def use_plain(plan: Any, step: Step) -> bool:
-    """Make each pair but u's a class of its own. Return False if no memory could hold that table.
-    """
+    """Make each pair but u's a class of its own. Return False if no memory could hold that."""
     if step.h > _MOST_BITS:
         return False
     plan.classes, plan.own_stride = step.h, 1 << (step.u >> 1)

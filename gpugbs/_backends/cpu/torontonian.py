@@ -1,4 +1,8 @@
-"""Torontonians in SIMD lanes, as `_tasks/torontonian.py` plans them."""
+"""Sum torontonians on the CPU, with one item in each SIMD lane.
+
+`_tasks/torontonian.py` gives the formula, and explains items, slots and the inner and outer modes.
+`wide.py` does the arithmetic, in which a number is an index into a thread's `memory`.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,17 +21,24 @@ from gpugbs._tasks.torontonian import StateStack, Sums, Torontonian, add_up, pla
 from gpugbs._tasks.widths import ONE, ZERO, work_of
 from gpugbs._types import Array
 
-MOST_INNER = 16  # modes whose subsets one lane runs through
+MOST_INNER = 16  # the most modes whose subsets one lane runs through
 
 
 @inlined
 def _triangle(rows: int) -> int:
+    """Return the number of entries in the first `rows` rows of a lower triangle."""
     return rows * (rows + 1) // 2
 
 
 @helper
 def _eliminate(sums: Sums, memory: Array, mode: int, source: int, target: int) -> None:
-    """Take a mode into the subset. `source` and `target` are slots, and may be the same."""
+    """Add a mode to a subset, by doing the Cholesky steps of its two quadratures.
+
+    `source` is the slot of the subset without the mode, and `target` receives the result. They may
+    be the same. A step with the pivot p multiplies the slot's first number by 1/√M[p, p], and
+    subtracts M[p, i]·M[p, j]/M[p, p] from each earlier entry M[i, j].
+    """
+    # Without a displacement the border is zero, so row and column 0 are skipped.
     root, column, first = sums.total + 2, sums.total + 4, 0 if sums.displaced else 1
     for pivot in (2 * mode + 2, 2 * mode + 1):
         row = source + 1 + _triangle(pivot)
@@ -43,7 +54,10 @@ def _eliminate(sums: Sums, memory: Array, mode: int, source: int, target: int) -
 
 @helper
 def term_of(sums: Sums, memory: Array, slot: int) -> int:
-    """The place of the term of the subset in this slot."""
+    """Compute the unsigned term of the subset in this slot, and return its index in `memory`.
+
+    The term is the slot's first number, 1/√det, times the exponential of the triangle's corner.
+    """
     if not sums.displaced:
         return slot
     times_exp(memory, sums.total + 3, slot, slot + 1, sums.terms, sums.squarings)
@@ -52,6 +66,7 @@ def term_of(sums: Sums, memory: Array, slot: int) -> int:
 
 @helper
 def _add_term(sums: Sums, memory: Array, slot: int, sign: float) -> None:
+    """Add a slot's term to the signed total, and to the total without signs."""
     term = term_of(sums, memory, slot)
     add_product(memory, sums.total, sums.total, sign, term, ONE)
     add_product(memory, sums.total + 1, sums.total + 1, 1.0, term, ONE)
@@ -59,12 +74,17 @@ def _add_term(sums: Sums, memory: Array, slot: int, sign: float) -> None:
 
 @helper
 def _load(sums: Sums, memory: Array, first_item: int) -> None:
-    """A top mode that is not in a lane's subset becomes the vacuum, whose factor is 1."""
+    """Load the bordered I + X of each lane's item into the root slot, and clear the totals.
+
+    An outer mode that is not in the item's subset is replaced by the vacuum, whose factor is 1. All
+    lanes can then eliminate the same modes.
+    """
     root, size = sums.slots[sums.inner], 2 * (sums.inner + sums.outer) + 1
     for lane in range(LANES):
         item = min(first_item + lane, len(sums.results) - 1)  # spare lanes repeat the last item
         matrix, at = sums.matrices[item >> sums.outer], 0
-        taken = (item << sums.inner | (1 << sums.inner) - 1) << 1 | 1  # bit 0 is for the border
+        # Bit t + 1 says whether mode t is kept, and bit 0 stands for the border.
+        taken = (item << sums.inner | (1 << sums.inner) - 1) << 1 | 1
         for i in range(size):
             for j in range(i + 1):
                 is_taken = (taken >> ((i + 1) >> 1)) & (taken >> ((j + 1) >> 1)) & 1
@@ -72,6 +92,7 @@ def _load(sums: Sums, memory: Array, first_item: int) -> None:
                 at += 1
     for at in range(_triangle(size)):
         widen(memory, root + 1 + at)
+    # The identity is added in wide arithmetic, so that a small X keeps its digits.
     for i in range(1, size):
         diagonal = root + 1 + _triangle(i) + i
         add_product(memory, diagonal, diagonal, 1.0, ONE, ONE)
@@ -82,7 +103,10 @@ def _load(sums: Sums, memory: Array, first_item: int) -> None:
 
 @inlined
 def begin_items(sums: Sums, memory: Array, first_item: int) -> int:
-    """Take in each lane's top modes, and return the slot of its empty subset of the others."""
+    """Load the items from `first_item` on, one for each lane, and eliminate their outer modes.
+
+    Return the root slot, which then stands for the empty subset of the inner modes.
+    """
     root = sums.slots[sums.inner]
     _load(sums, memory, first_item)
     for mode in range(sums.inner + sums.outer - 1, sums.inner - 1, -1):
@@ -92,7 +116,13 @@ def begin_items(sums: Sums, memory: Array, first_item: int) -> int:
 
 @inlined
 def step_to(sums: Sums, memory: Array, subset: int) -> int:
-    """Make a subset's slot. In rising order, that without its lowest mode is still intact."""
+    """Compute the slot of a non-empty subset of the inner modes, and return it.
+
+    A subset is kept in the slot of its lowest mode, and is made from its parent, the subset without
+    that mode. The subsets must be visited in rising order, so that the parent's slot is still
+    intact.
+    """
+    # The extra bit gives the empty parent the root slot.
     mode, parent = lowest(subset), subset & (subset - 1) | 1 << sums.inner
     _eliminate(sums, memory, mode, sums.slots[lowest(parent)], sums.slots[mode])
     return sums.slots[mode]
@@ -100,6 +130,7 @@ def step_to(sums: Sums, memory: Array, subset: int) -> int:
 
 @kernel
 def _sum_items(sums: Sums, memory: Array, counter: Array) -> None:
+    """Claim one item for each lane and write their sums into `sums`, until no item is left."""
     items, first = len(sums.results), LANES * claim(counter)
     while first < items:
         _add_term(sums, memory, begin_items(sums, memory, first), 1.0)
@@ -116,7 +147,7 @@ def _sum_items(sums: Sums, memory: Array, counter: Array) -> None:
 
 
 def footprint(cpu: CpuBackend, task: Torontonian) -> int:
-    return 0  # a few triangles for each thread
+    return 0  # each thread needs only a few triangles, which is negligible
 
 
 def execute(
@@ -130,7 +161,11 @@ def execute(
 def share_items(
     cpu: CpuBackend, sums: Sums, width: int, take: Callable[[Array, Array], None]
 ) -> None:
-    """Call take(memory, counter) on each thread. The memory has spare numbers after the slots."""
+    """Call take(memory, counter) on each of as many threads as are worth starting.
+
+    Each thread gets its own `memory`, with the constants filled in. After the slots it has
+    MOST_INNER + 1 spare numbers, which `dark_sums.py` uses for its totals.
+    """
 
     def take_items(_: int, counter: Array) -> None:
         size = (sums.slots[-1] + MOST_INNER + 1) * width * LANES

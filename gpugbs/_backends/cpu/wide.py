@@ -1,7 +1,8 @@
-"""Real arithmetic of any width (see `_tasks/widths.py`), on many lanes at once.
+"""Real arithmetic in double, double-double or wider precision, on many SIMD lanes at once.
 
-A number is an index into `memory`, which is numbers × limbs × lanes. Each operation runs over all
-lanes, so that the width can be chosen at run time and costs one branch.
+`_tasks/widths.py` describes the formats, in which a number consists of `width` doubles, its limbs.
+Here a number is named by its index into `memory`, which is numbers × limbs × lanes. Each operation
+runs over all lanes, so the width can be chosen at run time at the cost of one branch.
 """
 
 from gpugbs._backends.cpu.lanes import (
@@ -17,7 +18,9 @@ from gpugbs._tasks import widths
 from gpugbs._tasks.widths import FIRST, HALF, SECOND, SHRINK, THIRD, ZERO
 from gpugbs._types import Array
 
-_VECTORS = 4  # for each limb; they are independent, which hides the latency of each operation
+# Each limb has this many SIMD vectors. They are independent, so the processor can work on one while
+# it waits for the result of another.
+_VECTORS = 4
 LANES = _VECTORS * VECTOR_BYTES // 8
 _BASE = 2.0**widths.LIMB_BITS
 _ROUNDER = 1.5 * 2.0**52  # adding it and taking it away again rounds to an integer
@@ -25,12 +28,13 @@ _ROUNDER = 1.5 * 2.0**52  # adding it and taking it away again rounds to an inte
 
 @inlined
 def _at(memory: Array, number: int) -> int:
+    """Return the index of the SIMD vector at which a number begins."""
     return number * memory.shape[1] * _VECTORS
 
 
 @helper
 def add_product(memory: Array, out: int, c: int, sign: float, a: int, b: int) -> None:
-    """out = c + sign·a·b, for a sign of ±1. `out` may be any of the others."""
+    """Set out = c + sign·a·b, for a sign of ±1. `out` may be the same number as a, b or c."""
     width, factor = memory.shape[1], splat(sign)
     out, c, a, b = _at(memory, out), _at(memory, c), _at(memory, a), _at(memory, b)
     if width == widths.DOUBLE:
@@ -44,15 +48,17 @@ def add_product(memory: Array, out: int, c: int, sign: float, a: int, b: int) ->
             y = load_reals(memory, b + v)
             z = load_reals(memory, c + v)
             product = x * y
+            # A fused multiply-add gives the product's rounding error exactly. The cross terms with
+            # the low limbs are added to it.
             error = fused(x, y, splat(0.0) - product)
             error = fused(x, load_reals(memory, b + low), error)
             error = fused(factor * load_reals(memory, a + low), y, error)
-            total = z + product  # Knuth's two-sum
+            total = z + product  # Knuth's two-sum then recovers this addition's rounding error
             back = total - z
             error = ((z - (total - back)) + (product - back)) + (
                 error + load_reals(memory, c + low)
             )
-            high = total + error
+            high = total + error  # renormalise, so that the low limb is as small as possible
             store_reals(memory, out + v, high)
             store_reals(memory, out + low, error - (high - total))
     else:
@@ -62,7 +68,13 @@ def add_product(memory: Array, out: int, c: int, sign: float, a: int, b: int) ->
 
 @inlined
 def _add_fixed_product(memory: Array, out: int, c: int, sign: float, a: int, b: int) -> None:
-    """Two vectors. The limbs go from one beyond the last to the first, each with its carry."""
+    """Do `add_product` in fixed point, for two neighbouring vectors of lanes.
+
+    The arguments index vectors here, and not numbers. This is long multiplication, from the least
+    significant limb up, with each limb passing a carry to the next. It starts one limb beyond the
+    last, of which only the carry is kept. Since a limb is written only after its last use, `out`
+    may be one of the inputs.
+    """
     width, factor, rounder = memory.shape[1], splat(sign), splat(_ROUNDER)
     down, up = splat(1 / _BASE), splat(-_BASE)
     first_carry = second_carry = splat(0.0)
@@ -88,7 +100,7 @@ def _add_fixed_product(memory: Array, out: int, c: int, sign: float, a: int, b: 
 
 @helper
 def widen(memory: Array, number: int) -> None:
-    """Make a number of the doubles in its first limb."""
+    """Convert the plain doubles in a number's first limb to the full format, in place."""
     width, at, rounder = memory.shape[1], _at(memory, number), splat(_ROUNDER)
     for v in range(at, at + _VECTORS):
         rest = load_reals(memory, v)
@@ -102,10 +114,14 @@ def widen(memory: Array, number: int) -> None:
 
 @helper
 def inverse_root(memory: Array, out: int, a: int) -> None:
-    """out = 1/√a for a ≥ 1/2, from double precision by Newton's method."""
+    """Set out = 1/√a for a ≥ 1/2, by refining the double-precision result with Newton's method.
+
+    The temporaries FIRST and SECOND are overwritten.
+    """
     width, source, target = memory.shape[1], _at(memory, a), _at(memory, out)
     for v in range(_VECTORS):
         value, unit = load_reals(memory, source + v), 1.0
+        # In fixed point, four limbs are enough to give a in double precision.
         for limb in range(1, 4 if width > widths.DOUBLE_DOUBLE else 0):
             unit /= _BASE
             value = fused(load_reals(memory, source + v + limb * _VECTORS), splat(unit), value)
@@ -115,6 +131,7 @@ def inverse_root(memory: Array, out: int, a: int) -> None:
     widen(memory, out)
     add_product(memory, FIRST, ZERO, 1.0, a, HALF)
     bits, wanted = 51, 102 if width == widths.DOUBLE_DOUBLE else widths.LIMB_BITS * (width - 1)
+    # Each step y ← y + y·(1/2 − a·y²/2) doubles the number of correct bits.
     while bits < wanted:
         add_product(memory, SECOND, ZERO, 1.0, FIRST, out)
         add_product(memory, SECOND, HALF, -1.0, SECOND, out)
@@ -124,7 +141,11 @@ def inverse_root(memory: Array, out: int, a: int) -> None:
 
 @helper
 def times_exp(memory: Array, out: int, a: int, b: int, terms: int, squarings: int) -> None:
-    """out = a·exp(b), where SHRINK is 2^−squarings and makes b small enough for the series."""
+    """Set out = a·exp(b). The temporaries FIRST and THIRD are overwritten.
+
+    The number SHRINK holds 2^−squarings, which makes b small enough for a Taylor series up to the
+    power `terms`. That is summed by Horner's rule, and then squared `squarings` times.
+    """
     add_product(memory, FIRST, ZERO, 1.0, b, SHRINK)
     last = widths.RECIPROCALS + terms
     add_product(memory, THIRD, last - 1, 1.0, last, FIRST)

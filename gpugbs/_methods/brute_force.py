@@ -1,4 +1,8 @@
-"""The method `brute-force`, the paper's baseline: list every pattern of a total, then draw."""
+"""The method `brute-force`, the paper's baseline: list every pattern of a total, then draw.
+
+A shot draws its total first (`total_first/method.py`). The first shot of each total computes the
+probability of every pattern with that total, and all such shots are then looked up in that list.
+"""
 
 import math
 
@@ -17,7 +21,7 @@ _LISTS_AT_ONCE = 1 << 16
 
 
 def all_position_lists(modes: int, total: int) -> Array:
-    """Every sorted list of `total` modes."""
+    """Return every sorted list of `total` modes, one in each row. Each stands for a pattern."""
     lists = np.arange(modes, dtype=np.int32)[:, None]
     for _ in range(total - 1):
         choices = modes - lists[:, -1]
@@ -28,6 +32,8 @@ def all_position_lists(modes: int, total: int) -> Array:
 
 
 class AllModes(TaskGroup):
+    """Treats all modes as one group, and caches the cumulative weights for each total."""
+
     def __init__(self, state: State, precision: str, memory: int | None) -> None:
         self.modes, self.inputs = np.arange(state.modes), slice(None)
         self.amplitudes = Amplitudes(state, precision, memory)

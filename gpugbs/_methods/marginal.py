@@ -1,4 +1,9 @@
-"""The method `marginal`: the paper's photon-by-photon sampler, with a table of small hafnians."""
+"""The method `marginal`: the paper's photon-by-photon sampler, with a table of small hafnians.
+
+It takes ideal states (`total_first/ideal.py`). Once the total is drawn, each photon's mode is drawn
+from its marginal probability given the earlier photons, with the later ones summed out. The back
+end does this as the task `Marginals`, and `_reference.py` has the paper's formulas.
+"""
 
 from functools import lru_cache
 

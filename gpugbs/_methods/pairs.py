@@ -1,4 +1,16 @@
-"""The method `pairs`: grow an ideal state's pattern two photons at a time."""
+"""The method `pairs`: grow an ideal state's pattern two photons at a time.
+
+An ideal state has equal squeezing in all m inputs of a unitary U. Once the total n is drawn
+(`total_first/method.py`), a shot starts with the empty pattern s, and repeats n/2 times:
+
+1. Add a photon in mode u, with the probability (s_u + 1)/(m + Σs).
+2. Add a photon in mode l, with the weight |Haf(s + l)|², for the matrix W = U·Uᵀ. One *sweep*
+   (docs/sweep.md) finds these hafnians for all l at once.
+3. *Close* the pair (u, l), which extends the sweep's table for the next round.
+
+Because W is unitary, taking a random photon out of the n-photon state leaves the same mixture as
+adding one to the state of n − 2. So every round ends with an exact sample (docs/methods.md).
+"""
 
 from functools import lru_cache
 
@@ -14,6 +26,11 @@ from gpugbs._tasks.program import SAFE_PAIRS, Program, Step, sampling
 
 @lru_cache(maxsize=1024)
 def pair_growth(photons: int, modes: int) -> Program:
+    """Return the program by which a back end places this even number of photons.
+
+    `_tasks/ops.py` explains the steps. In each round, h pairs are already closed, and the new
+    photons have the positions u and u + 1.
+    """
     pairs = photons // 2
     steps = [Step(ops.START, 0, 0)]
     for h in range(pairs):
@@ -27,6 +44,8 @@ def pair_growth(photons: int, modes: int) -> Program:
 
 
 class PairsGroup(IdealGroup):
+    """Places a group's photons by `pair_growth`."""
+
     def task(self, total: int) -> Program:
         return pair_growth(total + total % 2, len(self.modes))
 

@@ -1,4 +1,16 @@
-"""The method `rotation`: move one photon after another from its input to an output."""
+"""The method `rotation`: move one photon after another from its input to an output.
+
+It takes any Gaussian state. A shot first draws a pure state, and the count of each input of that
+state's unitary U (`total_first/method.py`). Then:
+
+1. List the inputs' photons in a random order. Each is a *vertex* of a loop hafnian.
+2. Apply U to one photon: redraw its place among the outputs, with the weight |lHaf(all vertices)|².
+   One *sweep* (docs/sweep.md) finds these hafnians for all outputs at once.
+3. Repeat step 2 for every photon.
+
+A gate on one photon leaves the joint distribution of the others alone, so the list is an exact
+sample after every move. This is gate-by-gate sampling (Bravyi, Gosset and Liu, arXiv:2112.08499).
+"""
 
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -21,7 +33,12 @@ _MOVING = 1.2  # photons on their way collide less, since some are in inputs and
 
 @lru_cache(maxsize=1024)
 def moves(photons: int, kinds: int, loops: bool, spread: float, graph_size: int = 0) -> Program:
-    """An odd total ends with a padding vertex, which stays where it is."""
+    """Return the program by which a back end moves this many photons, from the last to the first.
+
+    The photons 2i and 2i + 1 form a pair, and share one table of the other pairs. An odd total ends
+    with a padding vertex, which stays where it is. `_tasks/ops.py` explains the steps. `kinds`
+    counts the modes that a photon can be in, and `spread` is `RotationGroup._spread`.
+    """
     pairs = (photons + 1) // 2
     h = pairs - 1
     steps = [Step(ops.START, 0, h)]
@@ -42,7 +59,11 @@ def moves(photons: int, kinds: int, loops: bool, spread: float, graph_size: int 
 
 
 class RotationGroup(TaskGroup):
-    """The kinds of vertex are the outputs, then the inputs, then one that pads an odd total."""
+    """Places a group's photons by `moves`.
+
+    A vertex's *kind* is its row in the matrix of edges. The kinds are the outputs, then the inputs,
+    and then one that pads an odd total.
+    """
 
     needs_inputs = True
 
@@ -57,6 +78,10 @@ class RotationGroup(TaskGroup):
 
     @cached_property
     def graph(self) -> Graph:
+        """Return the edges between all kinds: [[B, U·λ], [λ·Uᵀ, λ]], for a diagonal λ.
+
+        With few inputs, the matrix is stored as a factor F, whose F·Fᵀ gives the edges.
+        """
         unitary, values, m = self._coupling.takagi[1], self.squeezing, len(self.modes)
         if self._coupling.is_narrow:
             factors = np.vstack([unitary, np.eye(len(values) + 1, len(values))]) * np.sqrt(values)
@@ -67,7 +92,7 @@ class RotationGroup(TaskGroup):
 
     @cached_property
     def _spread(self) -> float:
-        """The number of equally bright modes in which photons would collide as often as here."""
+        """Return the number of equally bright modes in which photons would collide as often."""
         weights = self.squeezing**2 + self._displaced
         light = np.abs(self._coupling.takagi[1]) ** 2 @ (weights / weights.max())
         # Rounded, so that the linear-algebra library cannot tip a choice of path.
@@ -99,7 +124,9 @@ class RotationGroup(TaskGroup):
             strengths += own.real**2 + own.imag**2
         vertices = np.full((len(counts), n + n % 2), m + counts.shape[1], dtype=np.int32)
         scales = np.ones(vertices.shape)
+        # Scaling each vertex by its strength keeps the hafnians within the floating-point range.
         vertices[:, :n], scales[:, :n] = m + inputs, 1 / np.sqrt(strengths)
+        # The first n random numbers have been used for the photons' order.
         uniforms = replace(shots.stream, count=n + n % 2, skipped=n)
         batch = Batch(vertices, scales, uniforms, np.ascontiguousarray(loops), shots.collision_free)
         backend.execute(self.task(n), self.graph, batch)

@@ -18,12 +18,18 @@ _SQUARE_BYTES = 400  # for each pair of modes, in the set-up
 
 
 def is_uncertain(state: State) -> Array:
-    """Whether a mode can be dark, to rounding. The others stay heterodyned, at no cost."""
+    """Say for each mode whether it can be dark, to within rounding.
+
+    The others are reported as clicks and stay heterodyned, which costs nothing.
+    """
     return state.single_modes.log_dark_chances() > _SURELY_LIT
 
 
 class Heterodyne:
-    """What does not depend on the seed or the options. It lives as long as its state."""
+    """A state that is prepared for the chain rule, with its modes in the order of measurement.
+
+    It depends on neither the seed nor the options, so it is cached as long as its state lives.
+    """
 
     def __init__(self, state: State, d: Array) -> None:
         """`state` is the one before the amplifiers, which light each mode with its chance d."""
@@ -50,7 +56,10 @@ class Heterodyne:
         shots: Array,
         attempts: Array,
     ) -> tuple[Array, Array]:
-        """The patterns, and which were finished. One stops once its clicks cannot be accepted."""
+        """Return the click patterns of these attempts, and which of them were finished.
+
+        An attempt stops as soon as its number of clicks cannot end up in `accepted`.
+        """
         certain = self.modes - self.measured
         bounds = accepted.start - certain, accepted[-1] - certain
         ordered = OrderedState(self.pairing, self.law, self.rules, key, *bounds, False)

@@ -1,4 +1,16 @@
-"""Choose between the tables and the heterodyne chain, and judge a run whose clicks are unknown."""
+"""The method `clicks`: draw what threshold detectors read, without counting photons.
+
+If every group of coupled modes is small, all click patterns are listed once, and shots are drawn
+from the list (`table.py`). Otherwise a shot follows the chain rule (`heterodyne.py`):
+
+1. Let each amplifier make its modes click with its chance d. Those need no further measurement.
+2. Heterodyne all modes, which is one draw from a normal distribution.
+3. For one mode after another, take its heterodyne outcome back, and draw whether it clicks, given
+   all the other outcomes. That takes loop hafnians with one vertex for each earlier click.
+
+`mode_by_mode/` holds those steps, and docs/methods.md derives them. A shot's cost is not known
+until it has been drawn, so most of this file judges a run by a model of its clicks (`prices.py`).
+"""
 
 import math
 from collections import Counter
@@ -28,8 +40,8 @@ from gpugbs._types import Array
 from gpugbs._units import format_seconds
 
 _BATCH_BYTES = 1 << 26
-_MOST_NARROW_MODES = 4096
-_MOST_RISK = 0.01  # of a shot that is too large, in the whole run
+_MOST_NARROW_MODES = 4096  # beyond this, `auto` leaves a state with few inputs to other methods
+_MOST_RISK = 0.01  # the accepted chance of a shot that is too large, in the whole run
 _CHEAP_PILOT = 2e7  # work for each attempt, up to which a pilot run needs no second opinion
 _MODEL_ERROR = 1e3  # a factor by which the model's chance of a rare condition might be off
 
@@ -51,6 +63,7 @@ class Clicks(Method):
 
     @cached_property
     def is_listed(self) -> bool:
+        """Say whether the groups are small enough to list all their click patterns."""
         return vacuum.can_be_listed(self.state)
 
     @classmethod
@@ -71,7 +84,10 @@ class Clicks(Method):
 
     @classmethod
     def is_automatic(cls, state: State, options: Options) -> bool:
-        """It needs modes × modes matrices, which counting the photons of few inputs does not."""
+        """Rule out very many modes with few inputs.
+
+        This method needs modes × modes matrices for them, and counting photons does not.
+        """
         return state.modes <= _MOST_NARROW_MODES or not state.is_narrow
 
     @property
@@ -104,20 +120,21 @@ class Clicks(Method):
 
     @cached_property
     def _modelled(self) -> Array:
-        """The distribution of all clicks together."""
+        """Return the distribution of the total clicks. It is a model unless `is_listed`."""
         if self.is_listed:
             return vacuum.click_numbers(self.state.unrouted)
         whole = [price.chances for price in self._prices if price.state is self.state]
         return whole[0] if whole else modelled_clicks(self.state.unrouted)
 
     def _reached(self, chance: float) -> int:
-        """The most clicks that one group reaches with more than this chance."""
+        """Return the most clicks that one group reaches with more than this chance."""
         tails = (price.chances[::-1].cumsum() for price in self._prices)
         reached = max((int(np.count_nonzero(tail > chance)) - 1 for tail in tails), default=0)
         holds_all = len(self._prices) == 1 and not self.state.amplifiers
         return min(max(reached, self.accepted.start * holds_all), self.accepted[-1])
 
     def _attempt_work(self, rarest: float) -> float:
+        """Estimate the work of one attempt, without the tail beyond the chance `rarest`."""
         if self.is_listed:
             return 40.0 * self.state.modes + 200 * len(self.state.moments.groups)
         groups = sum(price.work(self.accepted[-1], rarest) for price in self._prices)
@@ -146,7 +163,7 @@ class Clicks(Method):
         return f"an amplifier settles {share:.0%} of the clicks, and hafnians the rest"
 
     def _is_too_bright(self) -> bool:
-        """Whether a coupled mode's Fock amplitudes could pass the limit."""
+        """Say whether a coupled mode could need more than `MAX_TERMS` Fock amplitudes."""
         for price in self._prices:
             moments = price.state.moments
             spread = moments.normal.diagonal().real + np.abs(moments.anomalous.diagonal())
@@ -197,7 +214,10 @@ class Clicks(Method):
     def _work_by_size(
         self, backend: Bounded, largest: int, shots: int, room: int
     ) -> tuple[Array, Array]:
-        """What each further click adds to the work, without splitting and with it."""
+        """Return what each further click adds to the run's work, without splitting and with it.
+
+        A hafnian is split if it does not fit into `room` bytes.
+        """
         sizes, rarest = range(largest + 1), min(0.5 / shots, 1e-4)
         up_to = [sum(price.work(size, rarest) for price in self._prices) for size in sizes]
         work = shots * np.diff(up_to, prepend=-prices.set_up_work(self.state))
@@ -206,16 +226,18 @@ class Clicks(Method):
         ]
 
     def _cap(self, clicks: int) -> tuple[str, float]:
+        """Return the option that caps the clicks here, and the probability that it leaves out."""
         return f"max_clicks={clicks}", float(self._modelled[clicks + 1 :].sum())
 
     @property
     def _largest_hafnian(self) -> int:
+        """Return the most vertices that any hafnian of this run could have."""
         return min(
             max((price.state.modes - 1 for price in self._prices), default=0), self.accepted[-1]
         )
 
     def _check_capacity(self, backend: Bounded, shots: int) -> float:
-        """Return the chance that the run meets a shot that is too large."""
+        """Return the chance of a shot that is too large, and refuse the run if that is high."""
         largest = self._largest_hafnian
         if largest < 40 and backend.fits(backend.footprint(hafnian_task(largest))):
             return 0.0
@@ -237,7 +259,7 @@ class Clicks(Method):
         )
 
     def _smaller_run(self, backend: Bounded, shots: int, fit: int, left_out: float) -> str:
-        """The clause that offers a number of clicks which fits."""
+        """Return the end of a refusal, which offers `fit` clicks and their time, or else ""."""
         is_fixed, chances = self.options.clicks is not None, self._modelled
 
         def seconds() -> float:
@@ -254,7 +276,10 @@ class Clicks(Method):
         return f"; up to {fit} clicks would fit, and take about {format_seconds(seconds())}"
 
     def _attempts(self, backend: Bounded, quickly: bool) -> float:
-        """The attempts at a shot, by a pilot run unless that is costly and an estimate is clear."""
+        """Estimate the attempts that a shot takes to meet its conditions.
+
+        A pilot run measures them, unless the model or an estimate in phase space is clear enough.
+        """
         if (self.filters.without(TotalClicks) if self.is_plain else self.filters).conditions:
             return self.pilot(backend)
         if len(self.accepted) > self.state.modes:
@@ -292,6 +317,7 @@ class Clicks(Method):
 
     @cached_property
     def filters(self) -> Measurement:
+        """Return the conditions that are left to check. The tables meet those on total clicks."""
         return (
             self.measurement.without(TotalClicks)
             if self.is_listed and self.is_plain
@@ -299,7 +325,7 @@ class Clicks(Method):
         )
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
-        """It counts only up to 1, which is all that its detectors can tell."""
+        """Draw these attempts. Counts stop at 1, which is all that the detectors can tell."""
         if self.is_listed:
             return self._tables.draw(self.key, shots, numbers), np.ones(len(shots), dtype=bool)
         return self._heterodyne.attempt(
@@ -308,13 +334,16 @@ class Clicks(Method):
 
 
 def _quick_estimate(state: State) -> phase_space.Estimate:
-    """As many draws as take about a second."""
+    """Estimate the distribution of the clicks in phase space, with about a second's draws."""
     draws = min(20_000, max(2000, 400_000_000 // state.modes**2))
     return phase_space.estimate(state.unrouted, draws, seed=0)
 
 
 def _chance_beyond(state: State, modelled: Array, clicks: int, shots: int) -> float:
-    """The chance of more clicks than this: from phase space if that resolves it, else modelled."""
+    """Estimate the chance that a shot has more than this many clicks.
+
+    The estimate in phase space is used if it resolves the chance, and otherwise the model.
+    """
     if state.modes <= clicks:
         return 0.0
     bound = state.totals.probability_above(clicks)  # a click needs a photon

@@ -1,4 +1,4 @@
-"""What the heterodyne chain will cost. It rests on a model of the clicks, which draws no sample."""
+"""Estimate the work of drawing clicks mode by mode, from a model that draws no sample."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +11,9 @@ from gpugbs._probabilities.rough import modelled_clicks
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
-LARGEST_PRICED = 120  # clicks
-_HAFNIAN_WORK = 2500.0  # to list, scale and read one, beside its sweep
+LARGEST_PRICED = 120  # clicks; a shot with more is priced as if it had this many
+_HAFNIAN_WORK = 2500.0  # to list, scale and read one hafnian, apart from computing it
+# The work for each mode of a shot, and for each Fock amplitude of a mode.
 _MODE_WORK, _TERM_WORK = 3000.0, 25.0
 
 
@@ -26,10 +27,14 @@ class GroupPrice:
 
     @cached_property
     def chances(self) -> Array:
+        """Return the modelled distribution of the clicks that need hafnians."""
         return modelled_clicks(self.state, self.measured)
 
     def work(self, most: int, rarest: float) -> float:
-        """For one attempt that ends at `most` clicks, less the tail beyond the chance `rarest`."""
+        """Estimate the mean work of an attempt that stops at `most` clicks.
+
+        The tail beyond the chance `rarest` is left out.
+        """
         each = self._work_by_clicks(most, rarest)
         return float(self.chances[: len(each)] @ each)
 
@@ -37,6 +42,7 @@ class GroupPrice:
         return float(self._work_by_clicks(most, 0.5)[-1])
 
     def _work_by_clicks(self, most: int, rarest: float) -> Array:
+        """Estimate the work of a shot with 0, 1, … clicks, up to the tail of chance `rarest`."""
         modes, chances = self.state.modes, self.chances
         clicks = np.arange(max(1, int(np.count_nonzero(chances[::-1].cumsum() > rarest))))
         sizes = np.arange(min(len(clicks) - 1, most, LARGEST_PRICED, modes - 1) + 1)
@@ -52,6 +58,7 @@ class GroupPrice:
 
 
 def group_prices(state: State) -> list[GroupPrice]:
+    """Return the price of each group in which at least two modes can be dark."""
     state, measured = state.inner, 1 - state.amplifiers.d_by_mode
     prices, uncertain = [], is_uncertain(state)
     for group in (modes[uncertain[modes]] for modes in state.mixture.groups):
@@ -64,6 +71,6 @@ def group_prices(state: State) -> list[GroupPrice]:
 
 
 def set_up_work(state: State) -> float:
-    """The work of an attempt's heterodyne outcome, and of the upkeep of its loops."""
+    """Estimate an attempt's work for its heterodyne outcome, and for updating its loops."""
     modes, rank = state.inner.mixture.noise.shape
     return (2 * modes + rank) * (100 + 2 * modes) + modes * (300 + 4 * modes)

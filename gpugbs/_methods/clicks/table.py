@@ -16,11 +16,12 @@ _RARE = 1e-3
 
 
 def bits(indices: Array, modes: int) -> Array:
+    """Return the click patterns with these indices, one in each row. Mode j is bit j."""
     return (indices[:, None] >> np.arange(modes) & 1).astype(np.int32)
 
 
 def _scaled(logs: Array) -> Array:
-    """The weights with these logarithms, so that the largest of each row is 1."""
+    """Return the weights with these logarithms, scaled so that the largest of each row is 1."""
     return np.exp(logs - logs.max(axis=-1, keepdims=True).clip(-1e300))
 
 
@@ -39,6 +40,10 @@ class Tables:
             self._fill([self._accurate(state, group, accepted) for group in self.groups], accepted)
 
     def _accurate(self, state: State, group: Array, accepted: range) -> Array:
+        """Return a group's log probabilities, each computed on its own to nine digits.
+
+        Patterns that cannot be part of an accepted shot get −∞.
+        """
         patterns = bits(np.arange(1 << len(group)), len(group))
         table = np.full(len(patterns), -np.inf)
         clicks, others = patterns.sum(axis=1), self.modes - len(group)
@@ -47,7 +52,10 @@ class Tables:
         return table
 
     def _fill(self, tables: list[Array], accepted: range) -> None:
-        """From the logarithms of the tables, since a condition may be too rare for a float."""
+        """Prepare the sums that `draw` searches, from the logarithms of the groups' tables.
+
+        Logarithms are used because a condition may be too rare for a float.
+        """
         self.is_free = accepted == range(self.modes + 1)
         self.by_clicks = []  # for each group: the patterns, sorted by clicks, and their sums so far
         self.weights = []  # for each group: the log probability of each number of clicks
@@ -65,6 +73,7 @@ class Tables:
         self.is_possible = self.log_chance > -math.inf
 
     def draw(self, key: Array, shots: Array, attempts: Array) -> Array:
+        """Draw the patterns: for each group its number of clicks, and then which modes click."""
         uniforms = _random.uniforms(key, shots, attempts, _random.COUNTS, 2 * len(self.groups))
         patterns, so_far = np.zeros((len(shots), self.modes), dtype=np.int32), 0 * shots
         for index, (group, weights) in enumerate(zip(self.groups, self.weights, strict=True)):

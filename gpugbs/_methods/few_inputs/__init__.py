@@ -1,1 +1,4 @@
-"""Place photons without hafnians, where few inputs hold many of them. It runs on the host."""
+"""Strategies that place photons without hafnians, where few inputs hold many of them.
+
+They run on the host. `cheapest.py` chooses between them and the hafnians, for each total.
+"""

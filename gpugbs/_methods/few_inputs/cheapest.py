@@ -8,7 +8,7 @@ from gpugbs._states.mixture import Mixture
 from gpugbs._tasks.batch import Batch
 from gpugbs._tasks.task import Task
 
-_ALWAYS_SWEPT = 2e4  # work, about 5 µs, that is left to the device that was asked for
+_ALWAYS_SWEPT = 2e4  # hafnians of this much work (about 5 µs) stay on the requested device
 _NEVER_SWEPT = 100  # photons from which a hafnian with loops may have lost ten digits
 # A shot's strategy must not depend on the number of shots. A list is taken to serve this many, or
 # many more where it is too quick to make for a short run to notice.
@@ -16,6 +16,11 @@ _SHOTS_PER_LIST, _SHOTS_PER_QUICK_LIST, _QUICK_LIST = 4, 1000, 1e9
 
 
 class Cheapest(Group):
+    """A group that hands each total to its hafnians, to `OneByOne` or to `Listing`.
+
+    The choice rests on modelled work alone, so that a seed gives the same shots on every machine.
+    """
+
     def __init__(self, hafnians: Group, mixture: Mixture, index: int) -> None:
         self.modes, self.inputs, self.hafnians = hafnians.modes, hafnians.inputs, hafnians
         self._one_by_one = OneByOne(mixture, index)

@@ -22,8 +22,8 @@ from gpugbs._states.mixture import Mixture
 from gpugbs._tasks.batch import Batch, photon_positions
 from gpugbs._types import Array
 
-_MAX_PATTERNS = 1 << 24
-_KEPT_PATTERNS = 1 << 22
+_MAX_PATTERNS = 1 << 24  # in one list
+_KEPT_PATTERNS = 1 << 22  # in all cached lists; beyond this, the next list replaces them
 _MOST_MODES = 16
 _STEP_WORK = 4e4  # of the interpreter, for one splitter and one number of photons in it
 
@@ -38,7 +38,7 @@ class _Splitter(NamedTuple):
 
 
 def all_patterns(modes: int, total: int) -> Array:
-    """Every pattern with this total, as modes × patterns."""
+    """Return every pattern with this total, in lexicographic order, as modes × patterns."""
     columns: list[Array] = []
     left = np.array([total], dtype=np.int16)
     for _ in range(modes - 1):
@@ -51,16 +51,22 @@ def all_patterns(modes: int, total: int) -> Array:
 
 @lru_cache(maxsize=128)
 def _hopping_axes(shared: int) -> Array:
-    """The eigenvectors of a†b + b†a among `shared` photons. Its values are −shared, … , shared."""
+    """Return the eigenvectors of a†b + b†a for two modes that hold `shared` photons.
+
+    The eigenvalues are −shared, −shared + 2, … , shared. A beam splitter is diagonal in this basis.
+    """
     k = np.arange(1, shared + 1)
     return np.linalg.eigh(np.diag(np.sqrt(k * (shared + 1.0 - k)), -1))[1]
 
 
 def _times(real: Array, amplitudes: Array) -> Array:
+    """Multiply a complex matrix by a real one from the left, in real arithmetic."""
     return (real @ amplitudes.view(np.float64)).view(np.complex128)
 
 
 class Listing(Group):
+    """Places photons by looking up one uniform number in the cumulative weights of all patterns."""
+
     def __init__(self, mixture: Mixture, index: int) -> None:
         self.modes, self._coupling = mixture.coupled[index]
         self.inputs = mixture.inputs.groups[index]
@@ -104,7 +110,11 @@ class Listing(Group):
 
     @cached_property
     def _circuit(self) -> tuple[Array, list[_Splitter]]:
-        """Givens rotations peel the splitters off U from the last, until only phases remain."""
+        """Decompose U into the phases of its inputs, and the beam splitters that follow them.
+
+        U is first completed to a square matrix. Givens rotations then peel the splitters off it,
+        starting from the last, until only phases remain.
+        """
         splitters, unitary = [], self._coupling.takagi[1]
         modes, inputs = unitary.shape
         rest = orthonormal(np.hstack([unitary, generic(modes, modes - inputs)]))
@@ -118,6 +128,7 @@ class Listing(Group):
         return np.angle(rest.diagonal()), splitters[::-1]
 
     def _weights(self, patterns: Array) -> Array:
+        """Return the patterns' probabilities up to a factor, by applying the circuit."""
         total, (phases, splitters) = int(patterns[:, 0].sum()), self._circuit
         photons = np.arange(total + 1)
         inputs = input_amplitudes(self._squeezing, self._c, total)

@@ -1,7 +1,13 @@
 """Take the photons out of the state's vector one by one, in time polynomial in their number.
 
-Each step measures where one photon is, so no digits are lost. The other photons' inputs t are
-carried along as an exact sample. Given them, the output l has the weight |Σⱼ U[l, j]·⟨t|aⱼ|v⟩|².
+With r occupied inputs, the n-photon part of a pure state is a vector v of C(n + r − 1, n)
+amplitudes (`_states/lowering.py`). A shot draws the inputs' counts t from |v|², and then repeats:
+
+1. Remove a random photon from t. What is left is an exact sample of the other photons' inputs.
+2. Draw the photon's output l, with the weight |Σⱼ U[l, j]·⟨t|aⱼ|v⟩|².
+3. Replace v by Σⱼ U[l, j]·aⱼ·v, which has one photon less.
+
+Each step measures where one photon is, so no digits are lost.
 """
 
 import math
@@ -25,11 +31,15 @@ from gpugbs._types import Array
 
 
 class _Sources(NamedTuple):
+    """The inputs that hold light. All that are not squeezed count as one."""
+
     squeezing: Array  # λ > 0 of the squeezed inputs, and a 0 if others hold displaced light
     others: Array  # those others × modes: their columns of U
 
 
 class _Scratch(NamedTuple):
+    """One thread's memory for one shot."""
+
     unitary: Array  # modes × inputs. The shot's light in the other inputs is its last column.
     c: Array  # the loops of those inputs
     row: Array  # ⟨t|aⱼ|v⟩ for each input j
@@ -38,7 +48,10 @@ class _Scratch(NamedTuple):
 
 @helper
 def _merge_others(sources: _Sources, c: Array, scratch: _Scratch) -> None:
-    """Coherent light in several inputs is coherent light in one."""
+    """Merge the unsqueezed inputs into one, and write the loops and its column to `scratch`.
+
+    Coherent light in several inputs is coherent light in one superposition of them.
+    """
     squeezed, size = len(c) - len(sources.others), 0.0
     for index in range(squeezed):
         scratch.c[index] = c[index]
@@ -55,7 +68,10 @@ def _merge_others(sources: _Sources, c: Array, scratch: _Scratch) -> None:
 
 @helper
 def _draw_output(unitary: Array, row: Array, uniform: float) -> tuple[int, float]:
-    """A mode, and its weight. U's columns are orthonormal, so the weights add up to ‖row‖²."""
+    """Draw a photon's output mode, and return it with its weight.
+
+    U's columns are orthonormal, so the weights add up to ‖row‖², and one pass is enough.
+    """
     remaining, chosen, chosen_weight = 0.0, UNPLACED, 0.0
     for entry in row:
         remaining += uniform * (entry.real**2 + entry.imag**2)
@@ -76,6 +92,10 @@ def _draw_output(unitary: Array, row: Array, uniform: float) -> tuple[int, float
 def _draw_shot(
     b: Array, vectors: Vectors, scratch: _Scratch, uniforms: Array, out: Array, counter: Array
 ) -> None:
+    """Write the modes of one shot's photons to `out`, from its last entry to its first.
+
+    If a weight leaves the floating-point range, out[0] is left as it was, which marks the failure.
+    """
     unitary, c, row, counts = scratch
     norm, _ = lowering.fill(vectors, b, c)
     lowering.find_counts(vectors, uniforms[2 * len(out)] * norm, counts)
@@ -99,6 +119,11 @@ def _draw_shot(
 def _draw_shots(
     sources: _Sources, vectors: Vectors, scratch: _Scratch, shots: Any, counter: Array
 ) -> None:
+    """Claim shots from the shared `counter`, and draw them, until none is left.
+
+    `shots` holds the loops c (one row may serve all), the uniform numbers, and the array for the
+    result, which is shots × photons.
+    """
     c, uniforms, positions = shots
     shot = claim(counter)
     while shot < len(positions):
@@ -108,6 +133,8 @@ def _draw_shots(
 
 
 class OneByOne(Group):
+    """Places a group's photons as described above. `rank` is the number r of occupied inputs."""
+
     def __init__(self, mixture: Mixture, index: int) -> None:
         self.modes, self._coupling = mixture.coupled[index]
         self.inputs, self.needs_inputs = mixture.inputs.groups[index], mixture.has_loops
@@ -156,7 +183,7 @@ class OneByOne(Group):
             _draw_shots(sources, vectors, scratch, (c, uniforms, positions), counter)
 
         work, needed = len(positions) * self.work(total), self.footprint(backend, total)
-        room = shots.threads
+        room = shots.threads  # the threads that there is memory for
         if needed > SURELY_FITS:
             room = min(available_memory(), backend.bound or 1 << 62) // needed
         share(take_shots, useful_threads(min(shots.threads, room), len(positions), work), work)

@@ -1,1 +1,4 @@
-"""What methods share if they draw a shot's total first, and then place its photons."""
+"""The shared part of the methods that draw a shot's total first, and then place its photons.
+
+`method.py` gives the algorithm, and defines the words that this folder uses.
+"""

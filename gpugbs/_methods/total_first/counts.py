@@ -1,7 +1,12 @@
-"""Draw how many photons each input mode holds, and each amplifier adds: a shot's totals.
+"""Draw how many photons each input mode holds, and how many each amplifier adds.
 
-Input j has the amplitudes of `_states/fock.py` for b = λ, with the norm
-Z = exp((|c|² + λ·Re c²)/(1 − λ²))/√(1 − λ²).
+This is the compiled first half of a shot (see `method.py`). A *trial* draws the inputs' loops c,
+which are random in a mixed state, and then each count by inverting its cumulative distribution.
+Trials are repeated until the total is accepted.
+
+An input with the squeezing λ has the amplitudes of `_states/fock.py` for b = λ, with the norm
+
+    Z = exp((|c|² + λ·Re c²)/(1 − λ²))/√(1 − λ²).
 """
 
 import math
@@ -15,31 +20,37 @@ from gpugbs._random import ADDED, COUNTS, NOISE, fill_normal, fill_uniform
 from gpugbs._states.fock import next_amplitude
 from gpugbs._types import Array
 
-_ROWS_PER_CLAIM = 64
+_ROWS_PER_CLAIM = 64  # the shots that a thread takes at a time
 _BRIGHT = 50.0  # photons from which a Poisson count is sought outwards from its mode
 
 
 class Law(NamedTuple):
-    """Complex numbers are stored as pairs of reals: first the inputs' c, then the outputs' γ."""
+    """The distribution of the counts, as plain arrays for compiled code.
+
+    `loops` and each row of `noise` hold complex numbers as pairs of reals: first the inputs' c, and
+    then the outputs' γ.
+    """
 
     squeezing: Array  # λ
-    loops: Array
-    noise: Array  # rank × loops
-    least: int  # the totals that are accepted
+    loops: Array  # their means
+    noise: Array  # rank × loops: what each standard normal number adds to them
+    least: int  # the least and the most photons that are accepted
     most: int
     tilt: float  # a total n is kept with probability tilt^(most − n)
     # For a pure state with a fixed total: P(input j holds k), and P(inputs j … hold k together).
     # Both are known up to a factor for each j. Otherwise they have no rows.
     single: Array
     remaining: Array
-    amplifiers: Array  # the one behind each input, or a negative number
-    d: Array  # of each amplifier
-    widths: Array  # the modes of each
+    amplifiers: Array  # the index of the one behind each input, or a negative number
+    d: Array  # for each amplifier: its gain is 1/(1 − d)
+    widths: Array  # the number of modes of each amplifier
     # For an odd total that is rare, the running sums of `odd_weights`. Otherwise it is empty.
     odd: Array
 
 
 class Drawn(NamedTuple):
+    """The counts and the loops that were drawn for a batch of shots."""
+
     counts: Array  # shots × inputs
     added: Array  # shots × amplifiers
     loops: Array  # a pure state has one row for all shots
@@ -47,7 +58,11 @@ class Drawn(NamedTuple):
 
 @helper
 def _draw_poisson(mean: float, uniform: float) -> int:
-    """Inversion over the counts in the order mode, mode + 1, mode − 1 …, in about √mean steps."""
+    """Draw a Poisson count with a large mean, in about √mean steps.
+
+    The counts are tried outwards from the most likely one, k, in the order k, k + 1, k − 1 …. P(k)
+    comes from Stirling's series, in a form in which no large terms cancel.
+    """
     low = high = int(mean)
     k = float(low)
     stirling = (1 / 12 - (1 / 360 - 1 / (1260 * k * k)) / (k * k)) / k
@@ -69,7 +84,10 @@ def _draw_poisson(mean: float, uniform: float) -> int:
 
 @helper
 def _draw_added(d: float, tickets: int, uniform: float) -> int:
-    """A negative binomial count, by inversion."""
+    """Draw how many photons an amplifier adds, by inverting a negative binomial distribution.
+
+    `tickets` is the number of its modes plus that of the photons which enter it.
+    """
     log_unit = tickets * math.log1p(-d)
     added, weight, unit = 0, 1.0, math.exp(log_unit)
     cumulative = unit
@@ -85,7 +103,10 @@ def _draw_added(d: float, tickets: int, uniform: float) -> int:
 
 @helper
 def _draw_count(squeezing: float, c: complex, uniform: float, most: int) -> int:
-    """The count at which the cumulative probability passes `uniform`, or one beyond `most`."""
+    """Return the input's count at which the cumulative probability passes `uniform`.
+
+    If that is beyond `most`, the result is some number beyond `most`.
+    """
     gap = 1 - squeezing * squeezing
     log_norm = c.real**2 / (1 - squeezing) + c.imag**2 / (1 + squeezing)
     if squeezing == 0 and log_norm > _BRIGHT:
@@ -113,9 +134,10 @@ def _draw_count(squeezing: float, c: complex, uniform: float, most: int) -> int:
 
 
 def odd_weights(squeezing: Array, loops: Array, noise: Array) -> Array:
-    """For each input: |mean c|², and the variances of Re c and Im c, all over 1 − λ².
+    """Return the weights by which an input is chosen to hold an odd count, as inputs × 3.
 
-    Given c, an odd count has the chance (1 − exp(−2x))/2 ≤ x, with x = |c|²/(1 − λ²).
+    The columns are |mean c|² and the variances of Re c and Im c, all divided by 1 − λ². Given c, an
+    odd count has the chance (1 − exp(−2x))/2 ≤ x, with x = |c|²/(1 − λ²).
     """
     parts = np.abs(loops) ** 2, (noise.real**2).sum(axis=1), (noise.imag**2).sum(axis=1)
     return np.column_stack(parts) / (1 - squeezing[:, None] ** 2)
@@ -123,7 +145,10 @@ def odd_weights(squeezing: Array, loops: Array, noise: Array) -> Array:
 
 @helper
 def _favour_odd(law: Law, uniforms: Array, normals: Array) -> int:
-    """Choose an input for an odd count, and weight the noise by `_odd_bound` of that input."""
+    """Choose the input that is to hold an odd count, and return its index.
+
+    `normals` is changed in place, so that its density is weighted by that input's `_odd_bound`.
+    """
     chosen = 0
     while chosen < len(law.odd) - 1 and law.odd[chosen] <= uniforms[0] * law.odd[-1]:
         chosen += 1
@@ -140,12 +165,16 @@ def _favour_odd(law: Law, uniforms: Array, normals: Array) -> int:
 
 @helper
 def _odd_bound(squeezing: float, c: complex, mean: complex) -> float:
+    """Return an upper bound on the chance of an odd count, given the loop c and its mean."""
     return 2 * (abs(mean) ** 2 + abs(c - mean) ** 2) / (1 - squeezing**2)
 
 
 @helper
 def _draw_odd(squeezing: float, c: complex, target: float, most: int) -> int:
-    """The odd count at which the odd counts' probabilities pass `target`, or one beyond `most`."""
+    """Return the odd count at which the odd counts' probabilities add up to `target`.
+
+    If they do not reach it by `most`, the result is `most` + 1, which rejects the trial.
+    """
     log_norm = c.real**2 / (1 - squeezing) + c.imag**2 / (1 + squeezing)
     previous, current = 0j, (1 - squeezing**2) ** 0.25 * math.exp(-log_norm / 2) + 0j
     for count in range(1, most + 1):
@@ -159,6 +188,7 @@ def _draw_odd(squeezing: float, c: complex, target: float, most: int) -> int:
 
 @helper
 def _draw_given_total(law: Law, uniforms: Array, counts: Array, left: int) -> None:
+    """Draw the inputs' counts one after another, given that they add up to `left`."""
     for mode in range(len(counts)):
         single, others, total = law.single[mode], law.remaining[mode + 1], 0.0
         for count in range(left + 1):
@@ -177,6 +207,7 @@ def _draw_given_total(law: Law, uniforms: Array, counts: Array, left: int) -> No
 
 @helper
 def _add_noise(law: Law, normals: Array, loops: Array, first: int, last: int) -> None:
+    """Set loops[first:last] to their means plus the noise that these normal numbers give."""
     out = loops[first:last]
     for index in range(len(out)):
         out[index] = law.loops[first + index]
@@ -215,6 +246,11 @@ def _amplify(
 def _try_shot(
     law: Law, key: Array, shot: int, trial: int, drawn: Drawn, row: int, scratch: Array
 ) -> bool:
+    """Make one trial at a shot, write it to `row` of `drawn`, and say whether it is accepted.
+
+    `scratch` holds a uniform number for each input, one for the acceptance and one for each
+    amplifier, then the normal numbers, and last two uniform numbers for `_favour_odd`.
+    """
     counts, added = drawn.counts[row], drawn.added[row]
     modes, rank, loops = len(counts), len(law.noise), drawn.loops[min(row, len(drawn.loops) - 1)]
     uniforms, normals = scratch[: modes + 1], scratch[modes + 1 + len(added) : -2]
@@ -249,17 +285,22 @@ def _try_shot(
     if law.tilt < 1 and uniforms[modes] >= law.tilt ** float(law.most - total):
         return False
     if rank:
+        # The outputs' loops are computed only for a trial that is accepted.
         _add_noise(law, normals, loops, 2 * modes, len(loops))
     return True
 
 
 @kernel
 def _draw_rows(law: Law, identities: Any, drawn: Drawn, scratch: Array, counter: Array) -> None:
+    """Claim rows from the shared `counter`, and repeat trials at each until one is accepted.
+
+    `identities` holds the key, and each row's shot and attempt, which select its random numbers.
+    """
     key, shots, attempts = identities
     first = _ROWS_PER_CLAIM * claim(counter)
     while first < len(shots):
         for row in range(first, min(first + _ROWS_PER_CLAIM, len(shots))):
-            trial = attempts[row] << 32
+            trial = attempts[row] << 32  # the low 32 bits count the trials within this attempt
             while not _try_shot(law, key, shots[row], trial, drawn, row, scratch):
                 if cancelled(counter):
                     return
@@ -270,7 +311,11 @@ def _draw_rows(law: Law, identities: Any, drawn: Drawn, scratch: Array, counter:
 def draw(
     law: Law, key: Array, shots: Array, attempts: Array, added: Array, threads: int, work: float
 ) -> Drawn:
-    """Draw the counts. It fills in `added`, unless the law has tables, which take that as given."""
+    """Draw the counts and the loops of these shots, on several threads.
+
+    `added` is filled in, unless the law has tables for a fixed total, which take it as given.
+    `work` is the estimate for the whole batch, and decides how many threads are worth using.
+    """
     modes, rank = len(law.squeezing), len(law.noise)
     loops = np.empty((len(shots), len(law.loops))) if rank else law.loops[None].copy()
     drawn = Drawn(np.empty((len(shots), modes), dtype=np.int32), added, loops)

@@ -18,7 +18,7 @@ from gpugbs._methods.total_first.urn import add_photons
 from gpugbs._tasks.batch import COLLIDED, LOST_DIGITS, OUT_OF_RANGE, Stream
 from gpugbs._types import Array
 
-_PHOTONS_AT_ONCE = 1 << 22
+_PHOTONS_AT_ONCE = 1 << 22  # in one batch, which bounds its memory
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class FirstHalves:
     """One attempt at each of some shots, up to the point where their totals are known."""
 
     shots: Array
-    numbers: Array  # of the attempts
+    numbers: Array  # which attempt at its shot each row is
     drawn: Drawn  # it has no counts or loops where the totals alone are needed
     group_totals: Array  # shots × groups
     totals: Array
@@ -45,6 +45,8 @@ class FirstHalves:
 
 
 class Drawing:
+    """Draws attempts at shots: `begin` makes their first halves, and `attempt` the whole."""
+
     def __init__(self, inputs: Inputs, groups: list[Group], options: Options, key: Array) -> None:
         self.state, self.inputs, self.groups = inputs.state, inputs, groups
         self.options, self.key = options, key
@@ -56,6 +58,7 @@ class Drawing:
         self.lone = np.ones(len(self.inputs.mixture.inputs.homes), dtype=bool)
         for group in self.groups:
             self.lone[group.inputs] = False
+        # A fixed total that all belongs to one group is known without the inputs' counts.
         self.totals_need_no_counts = self.inputs.photons == 0 or (
             self.inputs.is_direct and len(self.groups) == 1 and not self.lone.any()
         )
@@ -70,6 +73,7 @@ class Drawing:
     def attempt(
         self, zeros: Array, backend: Bounded, shots: Array, numbers: Array
     ) -> tuple[Array, Array]:
+        """Write the patterns of these attempts into `zeros`. Return them, and which are valid."""
         if (priced := self.priced) is not None and not numbers.any():
             first = shots[0] - priced.shots[0]
             if 0 <= first <= len(priced.shots) - len(shots):
@@ -78,6 +82,10 @@ class Drawing:
         return self._finish(backend, self.begin(shots, numbers, skips), zeros)
 
     def begin(self, shots: Array, numbers: Array, skip_counts: bool) -> FirstHalves:
+        """Draw the totals of these attempts, and mark those that cannot meet the conditions.
+
+        With `skip_counts`, the inputs' counts are not drawn. That needs `totals_need_no_counts`.
+        """
         if skip_counts:
             added = self.inputs.draw_added(self.key, shots, numbers)
             drawn = Drawn(np.zeros((len(shots), 0), dtype=np.int32), added, np.zeros((1, 0)))
@@ -103,7 +111,10 @@ class Drawing:
     def _finish(
         self, backend: Bounded, halves: FirstHalves, patterns: Array
     ) -> tuple[Array, Array]:
-        """Fill in the patterns, which are zero. Return them, and which were not given up early."""
+        """Place all photons in `patterns`, which starts as zeros.
+
+        Return the patterns, and which attempts were not given up early.
+        """
         viable, (counts, added, _) = halves.viable.copy(), halves.drawn
         if counts.size and self.lone.any():
             patterns[:, self.inputs.mixture.inputs.homes[self.lone]] = counts[:, self.lone]
@@ -121,7 +132,10 @@ class Drawing:
     def _place(
         self, backend: Bounded, halves: FirstHalves, rows: Array, index: int, patterns: Array
     ) -> Array:
-        """Add one group's photons to rows that have equally many. Return which had no collision."""
+        """Place the photons of group `index` in rows that have equally many of them.
+
+        Return which rows were not stopped by a collision, that is, by two photons in one mode.
+        """
         group, total = self.groups[index], int(halves.group_totals[rows[0], index])
         identities = self.key, halves.shots[rows], halves.numbers[rows]
         stream = Stream(*identities, _random.PLACEMENT + index, group.random_numbers(total))
@@ -149,6 +163,7 @@ class Drawing:
 
 
 def positive_values(sizes: Array) -> list[int]:
+    """Return the distinct sizes above zero, in increasing order."""
     return (np.flatnonzero(np.bincount(sizes)[1:]) + 1).tolist()
 
 
@@ -156,6 +171,10 @@ def positive_values(sizes: Array) -> list[int]:
 def _count_photons(
     patterns: Array, rows: Array, kept: Array, vertices: Array, total: int, modes: Array
 ) -> None:
+    """Add each kept shot's photons to its row of `patterns`.
+
+    `vertices` is shots × photons, and holds indices into `modes`.
+    """
     for shot in range(len(rows)):
         for photon in range(total if kept[shot] else 0):
             patterns[rows[shot], modes[vertices[shot, photon]]] += 1

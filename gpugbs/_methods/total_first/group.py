@@ -1,4 +1,8 @@
-"""A group of modes that the state couples. Each group's photons are placed on their own."""
+"""The interface for placing photons in a group of modes that the state couples.
+
+Given their totals, the groups are independent, so each group's photons are placed on their own.
+Work is time, in the unit that `_methods/method.py` defines.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -32,12 +36,12 @@ class GroupShots:
     threads: int  # for work on the host
 
     def uniforms(self, count: int) -> Array:
-        """The first numbers of the stream, for the host."""
+        """Return each shot's first `count` random numbers, for use on the host."""
         stream = self.stream
         return _random.uniforms(stream.key, stream.shots, stream.attempts, stream.purpose, count)
 
     def placed(self, positions: Array) -> Batch:
-        """The batch for photons that the host has placed."""
+        """Wrap the modes that the host has drawn in a batch, and mark forbidden collisions."""
         batch = Batch.placed(positions)
         if self.collision_free:
             batch.status[(np.diff(np.sort(positions)) == 0).any(axis=1)] = COLLIDED
@@ -45,53 +49,64 @@ class GroupShots:
 
 
 class Group(ABC):
+    """A way to place a given number of photons in one group of modes, and what it costs.
+
+    `modes` lists the group's output modes, and `inputs` selects its inputs among the state's.
+    """
+
     modes: Array
     inputs: slice
     limit = 600  # photons; more could leave the floating-point range
-    needs_inputs = False
+    needs_inputs = False  # whether `place` needs the inputs' counts and loops
 
     @abstractmethod
     def task(self, total: int) -> Task | None:
-        """What the back end runs for one shot, if anything."""
+        """Return what the back end runs for one shot, or None if the host does the work."""
 
     @abstractmethod
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
-        """A batch whose first `total` vertices are the photons' modes, counted within the group."""
+        """Draw the photons' modes, as indices into `modes`.
+
+        They are the first `total` vertices in each row of the batch that is returned.
+        """
 
     def random_numbers(self, total: int) -> int:
+        """Return how many uniform numbers one shot of this total uses."""
         return total
 
     @abstractmethod
-    def work(self, total: int) -> float: ...
+    def work(self, total: int) -> float:
+        """Estimate the work of placing one shot's photons."""
 
     def price(self, total: int) -> float:
-        """The work with the host's share, for any total."""
+        """Return one shot's work with the host's share, even for a total beyond `limit`."""
         return self.work(min(total, self.limit)) + 100 * min(total, self.limit + 1)
 
     def listing_work(self, total: int) -> float:
-        """Work that only the first shot of each total brings."""
+        """Return the work of listing patterns, which only the first shot of a total needs."""
         return 0.0
 
     @abstractmethod
-    def footprint(self, backend: Bounded, total: int) -> int: ...
+    def footprint(self, backend: Bounded, total: int) -> int:
+        """Return the bytes that a shot of this total needs."""
 
     def objection(self, backend: Bounded, total: int, room: int) -> str:
-        """Why such a shot cannot be drawn in so many bytes. It is empty if it can."""
+        """Say why such a shot cannot be drawn in `room` bytes, or return "" if it can."""
         return backend.objection(self.footprint(backend, total), room)
 
     def device_work(self, backend: Bounded, total: int, room: int) -> float:
-        """`price` on this device, in so many bytes."""
+        """Return `price`, scaled by what splitting the task into `room` bytes costs here."""
         if not isinstance(task := self.task(total), Program):
             return self.price(total)
         return self.price(total) * backend.work(task, room) / task.work
 
     def strategy(self, total: int) -> str:
-        """The name of what places so many photons, for the user."""
+        """Name what places this many photons, in words for the user."""
         return "hafnians"
 
 
 class TaskGroup(Group):
-    """A back end does all its work."""
+    """A group whose photons are placed by a task that runs on a back end."""
 
     @abstractmethod
     def task(self, total: int) -> Program | Marginals: ...
@@ -111,7 +126,10 @@ _made: WeakKeyDictionary[Mixture, dict[object, list[Group]]] = WeakKeyDictionary
 
 
 def coupled_groups(mixture: Mixture, make: Maker) -> list[Group]:
-    """One for each coupled group. They live as long as the state, and so do back ends' copies."""
+    """Return a `Group` for each set of coupled modes, built by `make`.
+
+    They are cached as long as the state lives, and so are the back ends' copies of their matrices.
+    """
     made = _made.setdefault(mixture, {})
     if make not in made:
         made[make] = [make(mixture, index) for index in range(len(mixture.coupled))]

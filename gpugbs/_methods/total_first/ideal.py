@@ -1,4 +1,8 @@
-"""What the methods for ideal states share: they need only W = U·Uᵀ."""
+"""The shared part of the methods for ideal states.
+
+An ideal state has equal squeezing in all inputs of a unitary U. Given its total, a pattern's
+probability depends only on W = U·Uᵀ, so these methods need neither U nor the inputs' counts.
+"""
 
 from functools import cached_property
 from typing import Any, ClassVar
@@ -13,6 +17,8 @@ from gpugbs._tasks.batch import Batch, Graph
 
 
 class IdealGroup(TaskGroup):
+    """A group whose task draws photons from the matrix W alone."""
+
     def __init__(self, mixture: Mixture, index: int) -> None:
         self.modes, self._coupling = mixture.coupled[index]
         self.inputs = mixture.inputs.groups[index]
@@ -29,7 +35,9 @@ class IdealGroup(TaskGroup):
 
 
 class IdealMethod(TotalFirst):
-    group: ClassVar[Any]  # a `Maker`
+    """A method for states that are ideal once their amplifier has been taken off."""
+
+    group: ClassVar[Any]  # the `Maker` that builds each of its groups
 
     @classmethod
     def refusal(cls, state: State, options: Options) -> str | None:

@@ -1,4 +1,4 @@
-"""The first half of every shot: its input counts, under the conditions on the total."""
+"""Draw the first half of every shot: its inputs' counts, under the conditions on the total."""
 
 import math
 from functools import cached_property
@@ -27,8 +27,12 @@ _last_tilted: WeakKeyDictionary[Mixture, Mixture] = WeakKeyDictionary()
 
 
 class Inputs:
-    """Reweighting every pattern by tiltⁿ gives another Gaussian state, and changes nothing at a
-    fixed total n. So the state is first tilted until the wanted total is a typical one.
+    """The distribution of the inputs' counts, prepared for `photons` or `max_photons`.
+
+    Reweighting every pattern of n photons by tiltⁿ gives another Gaussian state, and changes
+    nothing at a fixed n. So the state is first *tilted* until the wanted total is a typical one. A
+    pure state's counts can then be drawn given their sum (`is_direct`). Otherwise they are drawn
+    again until they fit, and `acceptance` is the chance that a fixed total is met.
 
     The input modes are those of `inner`, the state before its amplifiers.
     """
@@ -58,6 +62,7 @@ class Inputs:
                 )
 
     def _prepare(self, uses_amplifiers: bool) -> None:
+        """Split the state into its inner state and its amplifiers, and tilt both."""
         state = self.state
         self.inner = state.inner if uses_amplifiers else state
         self.untilted = state.amplifiers if uses_amplifiers else Amplifiers.none(state.modes)
@@ -73,7 +78,7 @@ class Inputs:
 
     @cached_property
     def work(self) -> float:
-        """The work of one shot's counts."""
+        """Estimate the work of drawing one shot's counts, rejected trials included."""
         inputs, rank = self.mixture.inputs.noise.shape
         photons = self.state.totals.mean(self.tilt)
         if not self.mixture.inputs.values.any():  # Poisson counts
@@ -108,7 +113,10 @@ class Inputs:
 
     @cached_property
     def _inner_totals(self) -> Array:
-        """The cumulative weights of the total before the one amplifier, given that behind it."""
+        """Return the cumulative weights of the total before the one amplifier.
+
+        They are conditioned on the fixed total behind it.
+        """
         assert self.photons is not None
         logs = self.mixture.totals().log_probabilities(self.photons)
         d, modes = self.amplifiers.d[0], self.amplifiers.widths[0]
@@ -116,7 +124,10 @@ class Inputs:
         return np.exp(logs - logs.max()).cumsum()
 
     def draw_added(self, key: Array, shots: Array, attempts: Array) -> Array:
-        """shots × amplifiers. It is all zero unless `is_direct` settles it before the counts."""
+        """Return the photons that the amplifiers add, as shots × amplifiers.
+
+        They are drawn here only if `is_direct`. Otherwise they are zeros, for `draw` to fill in.
+        """
         added = np.zeros((len(shots), len(self.amplifiers)), dtype=np.int64)
         if self.is_direct and self.amplifiers:
             weights = self._inner_totals
@@ -130,7 +141,7 @@ class Inputs:
 
 
 def _tilted(mixture: Mixture, tilts: Array) -> Mixture:
-    """The tilted mixture. The latest is kept, and with it what its groups have prepared."""
+    """Return the tilted mixture. The latest is cached, with all that its groups have prepared."""
     if (tilts == 1).all():
         return mixture
     last = _last_tilted.get(mixture)
@@ -140,7 +151,10 @@ def _tilted(mixture: Mixture, tilts: Array) -> Mixture:
 
 
 def _count_tables(squeezing: Array, c: Array, photons: int) -> tuple[Array, Array]:
-    """Each input's distribution up to `photons`, and their running convolutions from the end."""
+    """Return the tables `single` and `remaining` of `counts.Law`, up to `photons`.
+
+    They hold each input's distribution, and the running convolutions of those from the last input.
+    """
     single = np.abs(input_amplitudes(squeezing, c, photons)) ** 2
     remaining = np.zeros((len(c) + 1, photons + 1))
     remaining[-1, 0] = 1

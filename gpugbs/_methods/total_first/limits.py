@@ -20,9 +20,9 @@ from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._tasks.task import SURELY_FITS
 from gpugbs._units import format_bytes, format_seconds
 
-_PILOT_WORK = 2e7  # the costliest attempt that a pilot run makes
+_PILOT_WORK = 2e7  # the work of the costliest attempt that a pilot (a trial run) makes
 _TINY_WORK = 1e8  # of a run that needs neither a split nor a cap
-_LONG_WAIT = 2e10
+_LONG_WAIT = 2e10  # the work of drawing all totals, above which the user is told of it
 # The expected number of shots that are too large: above the first a run is refused unseen, since
 # it would fail 999 times in 1,000. Below the second it starts unseen.
 _HOPELESS, UNLIKELY = 7.0, 1e-6
@@ -31,6 +31,10 @@ _HOPELESS, UNLIKELY = 7.0, 1e-6
 def check_run(
     method: Method, pricing: Pricing, backend: Bounded, cost: Cost, quickly: bool
 ) -> Needs:
+    """Return the memory and the attempts that a run needs, or refuse it.
+
+    For a long run, the result may also suggest a `max_photons` that would make it quick.
+    """
     memory, risk = _check_capacity(method, pricing, backend, cost, quickly)
     attempts = _attempts(method, pricing, backend, cost) if pricing.restarts and cost.work else 1.0
     is_tiny = cost.work * attempts < _TINY_WORK and memory < SURELY_FITS and not backend.bound
@@ -48,7 +52,10 @@ def check_run(
 
 
 def _attempts(method: Method, pricing: Pricing, backend: Bounded, cost: Cost) -> float:
-    """The attempts at a shot. A costly pilot for collisions is made with fewer photons."""
+    """Estimate the attempts that a shot takes to meet its conditions, by a pilot run.
+
+    If only collisions matter and the pilot is costly, it is made with fewer photons.
+    """
     inputs, size = pricing.inputs, max(cost.largest, default=0)
     affordable = pricing.affordable_size(size, _PILOT_WORK)
     if affordable == size or method.filters.without(CollisionFree).conditions:
@@ -66,10 +73,10 @@ def _attempts(method: Method, pricing: Pricing, backend: Bounded, cost: Cost) ->
 def _check_capacity(
     method: Method, pricing: Pricing, backend: Bounded, cost: Cost, quickly: bool
 ) -> tuple[int, float]:
-    """The bytes for the largest shot, and the risk that is left open.
+    """Return the bytes for the largest shot, and the remaining risk of one that is too large.
 
-    The distribution settles most runs. Otherwise all totals are drawn, up to the first that is too
-    large.
+    The distribution of the sizes settles most runs. Otherwise all totals are drawn, up to the first
+    that is too large. If the answer is wanted `quickly`, the risk is reported instead.
     """
     check = partial(_check_sizes, method, pricing, backend, max(1, cost.shots.stop))
     memory = check(cost.largest)
@@ -118,7 +125,7 @@ def _check_sizes(
 
 
 def _smaller_run(method: Method, backend: Bounded, shots: int, fits: int, room: int) -> str:
-    """The clause that offers a total which fits."""
+    """Return the end of a refusal, which offers the total `fits` and its time, or else ""."""
     is_fixed = method.options.photons is not None
     fits -= fits % 2 * (is_fixed and method.state.holds_pairs_only)
 
@@ -141,6 +148,7 @@ def _smaller_run(method: Method, backend: Bounded, shots: int, fits: int, room: 
 
 
 def _most_that_fit(group: Group, backend: Bounded) -> int:
+    """Return the most photons that the group can place on this back end, with a margin."""
     total, (wary, room) = 0, backend.for_advice()
     while total < group.limit and not group.objection(wary, total + 1, room):
         total += 1
@@ -148,7 +156,7 @@ def _most_that_fit(group: Group, backend: Bounded) -> int:
 
 
 def _extrapolate_attempts(inputs: Inputs, attempts: float, fewer: int, total: int) -> float:
-    """The attempts at a collision-free shot of `total` photons, from those at one of `fewer`."""
+    """Estimate the attempts at a collision-free shot of `total` photons, from those of `fewer`."""
     # Collisions grow with the number of pairs of photons, so log P grows as the total squared.
     if inputs.photons is not None:
         log_chance = -math.log(attempts) * (total / fewer) ** 2

@@ -1,4 +1,19 @@
-"""The methods that draw a shot's total first."""
+"""The base class of the methods that draw a shot's total number of photons first.
+
+Every Gaussian state is a mixture of pure states exp(a†Ba†/2 + γ·a†)|0⟩, with one matrix B and
+normally distributed *loops* γ. With B = U·diag(λ)·Uᵀ, each of those is a product state in the
+*input* modes, the columns of U. Since U conserves the number of photons, a shot has two halves:
+
+1. Draw γ, each input's count, and the number of photons that amplifiers add (`inputs.py` and
+   `counts.py`). An amplifier is the part of a mixed state's light that needs no hafnian. This half
+   takes polynomial time.
+2. Place the photons of each *group* of coupled modes in its outputs (`group.py`), and then the
+   amplifiers' photons (`urn.py`). This half can take time exponential in the shot's *size*, which
+   is its number of photons in the group.
+
+`drawing.py` joins the halves. Since the sizes are known early, `pricing.py` can estimate a run's
+cost and `limits.py` can refuse it before the long work. See docs/methods.md for the proofs.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -34,6 +49,9 @@ class TotalFirst(Method):
         self.pricing = Pricing(self.drawing, restarts=bool(self.filters.conditions))
 
     @abstractmethod
+                                          """Return the objects that place photons, one for each
+                                          group of coupled modes.
+                                          """
     def make_groups(self) -> list[Group]: ...
 
     @property

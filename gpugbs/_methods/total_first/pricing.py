@@ -1,4 +1,8 @@
-"""What a run will cost. The first shots' totals are drawn, and the rest go by distribution."""
+"""Estimate what a run will cost.
+
+The first shots' totals are drawn, so their cost is known one by one. The rest are priced by the
+distribution of their *sizes*, the numbers of photons that each group has to place (`sizes.py`).
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -15,8 +19,8 @@ from gpugbs._states.state import State
 from gpugbs._types import Array
 
 _BATCH_BYTES = 1 << 25
-_PRICING_WORK = 2e9  # for the shots that are priced at once
-_TYPICAL_SHOTS = 301
+_PRICING_WORK = 2e9  # the most work for the first halves that are drawn at once
+_TYPICAL_SHOTS = 301  # the shots over which the median work is taken
 RARELY = 0.01  # how often a pilot or a rehearsal may pass the size that it can afford
 # A size that a run's first attempts meet with less than this chance is safe to ignore: not one of
 # a thousand attempts for each shot is expected to reach it.
@@ -24,6 +28,8 @@ UNMET = 1e-5
 
 
 class Pricing:
+    """Answers the questions of `Method` about work, for a method that draws totals first."""
+
     def __init__(self, drawing: Drawing, restarts: bool) -> None:
         self.drawing, self.restarts = drawing, restarts  # whether a condition starts shots again
         self.state, self.inputs, self.groups = drawing.state, drawing.inputs, drawing.groups
@@ -59,7 +65,7 @@ class Pricing:
         return work + self.sizes.mean_work(self.sizes.reached(RAREST_PRICED), enough)
 
     def typical_work(self) -> tuple[float, bool]:
-        """The median of some shots' work, and whether it passes the size that can be priced."""
+        """Return the median work of some shots, and whether that shot is too large to price."""
         halves, work = next(self.prices(range(_TYPICAL_SHOTS)))
         middle = work.argsort()[len(work) // 2]
         limits = [group.limit for group in self.groups]
@@ -67,6 +73,7 @@ class Pricing:
 
     @property
     def first_half_work(self) -> float:
+        """Estimate the work of one shot, apart from placing its groups' photons."""
         return 300 + 4 * self.state.modes + self.inputs.work
 
     @cached_property
@@ -80,16 +87,21 @@ class Pricing:
         return Sizes(self.inputs, self.groups, most)
 
     def largest(self, cost: Cost, count: float) -> list[int]:
-        """Each group's largest size: in the first shots, or what `count` of the rest reach."""
+        """Return each group's largest size in the run.
+
+        It is the largest among the first shots, or the size that `count` of the remaining shots are
+        expected to reach, whichever is more.
+        """
         if not cost.rest:
             return cost.largest
         return list(map(max, cost.largest, self.sizes.reached(count / len(cost.rest))))
 
     def likely_largest(self, cost: Cost) -> list[int]:
+        """Return the largest size that each group will probably meet in the run."""
         return self.largest(cost, 0.5) if cost.rest and self.sizes.exact else cost.largest
 
     def prices(self, shots: range) -> Iterator[tuple[FirstHalves, Array]]:
-        """Draw the first halves of these shots, some at a time, and give the work of each shot."""
+        """Yield the first halves of these shots in batches, with the work of each shot."""
         rows = min(self.max_rows, max(16, int(_PRICING_WORK / self.inputs.work)))
         for first in shots[::rows]:
             some = np.arange(first, min(first + rows, shots.stop))
@@ -107,7 +119,11 @@ class Pricing:
             yield halves, work
 
     def work_by_size(self, backend: Bounded, cost: Cost, room: int) -> tuple[Array, Array, float]:
-        """The shots of each size, their work on this device, and all work as `cost` prices it."""
+        """Return the expected shots of each size, their work on this device, and the unsplit work.
+
+        The second includes the splitting of tasks that do not fit into `room` bytes, and its entry
+        0 holds all first halves. The third is the sum of all work as `cost` prices it.
+        """
         likely = self.likely_largest(cost)
         (shots, work), unsplit = np.zeros((2, max(likely) + 1)), 0.0
         for group, first, chances in zip(self.groups, cost.sizes, self.sizes.chances, strict=True):
@@ -147,7 +163,7 @@ class Pricing:
         return f"an amplifier adds {1 - share:.0%} of the light, and {placing} place the rest"
 
     def affordable_size(self, total: int, work: float) -> int:
-        """The largest of total, total − 2, … for which a group takes at most this much work."""
+        """Return the largest of total, total − 2, … that costs no group more than `work`."""
 
         def price(group: Group) -> float:
             photons = min(total, group.limit)
@@ -159,7 +175,10 @@ class Pricing:
 
 
 def with_fewer_photons(options: Options, largest: int, fewer: int) -> Options:
-    """These options, with shots of up to `largest` photons cut down to `fewer`."""
+    """Return options under which shots of up to `largest` photons have at most `fewer`.
+
+    Heralds, and conditions on clicks that so few photons might not meet, are dropped.
+    """
     if fewer >= largest:
         return options
     if options.herald or max(options.clicks or 0, options.min_clicks or 0) > fewer:

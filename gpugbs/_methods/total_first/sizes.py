@@ -1,4 +1,7 @@
-"""How many photons a group gets, by distribution: for runs too long to price shot by shot."""
+"""The distribution of a shot's *size* in each group: the photons that the group has to place.
+
+It prices the runs that are too long to be priced shot by shot.
+"""
 
 import math
 from bisect import bisect
@@ -18,14 +21,21 @@ _MOST_GROUPS = 64  # beyond this, each group is not worth a distribution of its 
 
 @dataclass(frozen=True)
 class _Source:
-    """The independent light that holds a group, before its amplifier of so many modes."""
+    """Light that is independent of all other light, and contains a group.
+
+    `totals` describes it before its amplifier, which has the gain 1/(1 − d) and so many `modes`.
+    """
 
     totals: Totals
     d: float = 0.0
     modes: int = 1
 
     def sizes(self, most: int | None, is_fixed: bool, beyond: int) -> Array:
-        """Its distribution given the total behind the amplifier. `beyond` has all larger ones."""
+        """Return the distribution of its photons, given the total behind the amplifier.
+
+        That total is `most` if it `is_fixed`, and otherwise at most `most`. The entry `beyond`
+        includes all larger sizes.
+        """
         if is_fixed and most is not None and not self.d:
             return np.eye(1, min(most, beyond) + 1, min(most, beyond))[0]
         if most is None or (not is_fixed and most >= (MAX_FIXED_TOTAL if self.d else beyond)):
@@ -44,9 +54,10 @@ class _Source:
 
 
 class Sizes:
-    """Each group's distribution of photons. The entry `limit` + 1 stands for all larger ones.
+    """Holds each group's distribution of sizes, in `chances`.
 
-    Unless `exact`, they bound a group's from above: it is taken to hold all that is counted.
+    The entry after the groups' largest `limit` stands for all larger sizes. Unless `exact` is true,
+    the distributions are upper bounds: a group is taken to hold all photons of its source.
     """
 
     def __init__(self, inputs: Inputs, groups: list[Group], most: list[int] | None) -> None:
@@ -65,7 +76,7 @@ class Sizes:
             self.chances = [own[: top + 1] for own, top in zip(self.chances, most, strict=True)]
 
     def _source(self, group: Group) -> tuple[_Source, bool]:
-        """The light that holds a group, and whether it holds nothing else."""
+        """Return the light that contains a group, and whether it contains nothing else."""
         inner, amplifiers, mode = self._inputs.inner, self._inputs.untilted, group.modes[0]
         if inner.is_pure:
             totals, is_own = inner.mixture.totals(group.inputs), True
@@ -80,22 +91,26 @@ class Sizes:
         return _Source(totals, amplifiers.d[index], modes), is_own
 
     def _given(self, most: int | None) -> list[Array]:
+        """Return each group's distribution for this value of `photons` or `max_photons`."""
         is_fixed, distinct = self._inputs.photons is not None, set(self._sources)
         sizes = {source: source.sizes(most, is_fixed, self._beyond) for source in distinct}
         return [sizes[source] for source in self._sources]
 
     def reached(self, chance: float) -> list[int]:
-        """For each group, the largest size that a shot reaches with more than this chance."""
+        """Return, for each group, the largest size that has a tail above this chance."""
         tails = (chances[::-1].cumsum() for chances in self.chances)
         return [max(0, int(np.count_nonzero(tail > chance)) - 1) for tail in tails]
 
     def beyond(self, sizes: list[int]) -> float:
-        """The chance that a shot passes one of these sizes, or a bound on it."""
+        """Return the chance that some group exceeds its entry of `sizes`, or a bound on it."""
         pairs = zip(self.chances, sizes, strict=True)
         return float(sum(chances[size + 1 :].sum() for chances, size in pairs))
 
     def total_for(self, size: int, chance: float) -> int:
-        """The largest `photons` or `max_photons` that passes `size` with at most this chance."""
+        """Return the largest total that exceeds `size` in a group with at most this chance.
+
+        The total is a value for `photons` or `max_photons`. Only amplifiers make it exceed `size`.
+        """
         if not any(source.d for source in self._sources):
             return size
 
@@ -109,7 +124,10 @@ class Sizes:
         return size + bisect(range(size + 1, min(top, ceiling) + 1), False, key=is_too_many)
 
     def mean_work(self, largest: list[int], enough: float = math.inf) -> float:
-        """For a shot, leaving out the sizes beyond `largest`. It may stop once it has `enough`."""
+        """Return the mean work of placing a shot's photons, without sizes beyond `largest`.
+
+        The sum may stop once it exceeds `enough`.
+        """
         work = 0.0
         for group, chances, top in zip(self.groups, self.chances, largest, strict=True):
             for size in np.flatnonzero(chances[: top + 1] > 1e-30).tolist():

@@ -1,4 +1,9 @@
-"""Place the photons that amplifiers add: each goes to mode i with probability (sᵢ + 1)/(m + Σs)."""
+"""Place the photons that amplifiers add, by drawing from Pólya's urn.
+
+In an amplifier of m modes that hold s₁ … s_m photons so far, the next photon goes to mode i with
+the probability (sᵢ + 1)/(m + Σs). So it draws one of m + Σs tickets: one for each mode, and one for
+each photon that is already there.
+"""
 
 from typing import Any
 
@@ -14,7 +19,11 @@ from gpugbs._types import Array
 def _add_rows(
     patterns: Array, added: Array, members: Array, widths: Array, identities: Any, scratch: Any
 ) -> None:
-    """`members` lists the modes of one amplifier after another."""
+    """Add added[row, amplifier] photons to each row of `patterns`.
+
+    `members` lists the modes of one amplifier after another, and `widths` says how many each has.
+    `scratch` holds the uniform numbers and the urn, which lists the mode of each photon so far.
+    """
     (key, shots, attempts), (uniforms, urn) = identities, scratch
     for row in range(len(patterns)):
         pattern, needed, end = patterns[row], 0, 0
@@ -43,7 +52,10 @@ def _add_rows(
 def add_photons(
     amplifiers: Amplifiers, patterns: Array, added: Array, identities: Any, largest_total: int
 ) -> None:
-    """`identities` is the key, and each row's shot and attempt."""
+    """Add the amplifiers' photons to `patterns`, in place.
+
+    `added` is shots × amplifiers. `identities` holds the key, and each row's shot and attempt.
+    """
     amplified = np.flatnonzero(amplifiers.index != NO_AMPLIFIER)
     members = amplified[amplifiers.index[amplified].argsort(kind="stable")]
     scratch = np.empty(largest_total), np.empty(largest_total, dtype=np.int64)

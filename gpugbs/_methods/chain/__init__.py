@@ -1,1 +1,1 @@
-"""The method `chain`: count the photons of one mode after another."""
+"""The method `chain`: count the photons of one mode after another. Start with `method.py`."""

@@ -1,4 +1,9 @@
-"""Take each shot through all modes in compiled code, with the table of its open photons."""
+"""Take each shot through all modes in compiled code, with the table of its open photons.
+
+A photon is *open* while its mode has an edge to one that is not yet measured. The *frontier*
+(docs/structure.md) is a table with one axis for each mode that holds open photons, from which each
+mode's polynomial follows without interpolation. `mode_by_mode/reading.py` defines that polynomial.
+"""
 
 import math
 from typing import NamedTuple
@@ -36,24 +41,26 @@ from gpugbs._tasks.task import SURELY_FITS
 from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
-ENTRY_BYTES = 48  # of the table and of the two buffers for its polynomial
-FIRST_ENTRIES = 1 << 11
+ENTRY_BYTES = 48  # for each entry of the table, with the two buffers for its polynomial
+FIRST_ENTRIES = 1 << 11  # the room for a table at first
 # For each number of open photons: the size of a table beyond which hafnians are cheaper.
 MOST_ENTRIES = np.array(
     [max(FIRST_ENTRIES, n**2 * 2 ** (n / 2 - 1)) for n in range(MAX_COPIES + 1)]
 )
 _ROWS_PER_CLAIM = 4
 _SAFE_PHOTONS = 24  # so few open ones cannot lose many digits
-_GAUGE, _TOLERANCE = 1.1, 1e-6  # of a second pass, and of the log probability that it finds
+# A shot with more open photons is drawn again with its table scaled by _GAUGE, which changes only
+# the rounding. The two log probabilities must agree to within _TOLERANCE.
+_GAUGE, _TOLERANCE = 1.1, 1e-6
 
 
 class _Memory(NamedTuple):
-    """One thread's."""
+    """One thread's memory for one shot."""
 
     frontier: Frontier
     buffers: Array
     fields: Array
-    reals: Array  # the same memory
+    reals: Array  # the memory of `fields`, as pairs of reals
     normals: Array
     scratch: Scratch
 
@@ -66,6 +73,8 @@ class _Memory(NamedTuple):
 
 
 class ByFrontier(NamedTuple):
+    """Draws attempts for one prepared state, on the host's threads."""
+
     ordered: OrderedState
     is_dense: bool  # if so, a shot whose hafnians would be cheaper ends as NEEDS_HAFNIANS
     backend: Bounded
@@ -73,7 +82,11 @@ class ByFrontier(NamedTuple):
     work: float  # of an attempt
 
     def attempt(self, shots: Array, attempts: Array, start: HeadStart) -> tuple[Array, Array]:
-        """The counts in the order of measurement, and each shot's status."""
+        """Return the counts in the order of measurement, and each shot's status.
+
+        Shots that run out of room for their table or their Fock amplitudes are drawn again with
+        more, and with the same random numbers.
+        """
         counts = np.zeros((len(shots), len(self.ordered.pairing)), dtype=np.int32)
         status, entries, terms = np.full(len(shots), LIVE), FIRST_ENTRIES, FIRST_TERMS
         rows, threads = np.arange(len(shots)), self.threads
@@ -96,7 +109,7 @@ class ByFrontier(NamedTuple):
         return counts, status
 
     def _grown(self, entries: int) -> tuple[int, int]:
-        """A larger table, and the threads that there is room for."""
+        """Return the entries of a larger table, and the threads that there is memory for."""
         room = host_room(self.backend)
         if entries >= room // ENTRY_BYTES // 2:
             raise CapacityError(
@@ -108,7 +121,7 @@ class ByFrontier(NamedTuple):
 
 
 def host_room(backend: Bounded) -> int:
-    """The tables are on the host with every device."""
+    """Return the bytes that the tables may use. They are on the host with every device."""
     return max(min(available_memory(), backend.bound or 1 << 62), SURELY_FITS)
 
 
@@ -125,6 +138,11 @@ def _take_rows(
     memory: _Memory,
     counter: Array,
 ) -> None:
+    """Claim some of `rows` from the shared `counter`, and draw them, until none is left.
+
+    The results go to `counts`, which is shots × modes, and to `status`. A shot that may have lost
+    digits is drawn twice, with different rounding.
+    """
     step = 1 + (_ROWS_PER_CLAIM - 1) * (len(rows) > 1000)
     first = step * claim(counter)
     while first < len(rows):
@@ -144,7 +162,11 @@ def _take_rows(
 
 @inlined
 def _link(ordered: OrderedState, frontier: Frontier, mode: int) -> tuple[int, int, bool]:
-    """Return the open photons, those next to the mode, and whether any stays open after it."""
+    """Store each open mode's edge to `mode` in the frontier.
+
+    Return the number of open photons, the number with an edge to `mode`, which is the degree of its
+    polynomial, and whether any of them stays open after it.
+    """
     photons, degree, stays_open = 0, 0, False
     for axis in range(frontier.extent[0]):
         vertex, copies = frontier.vertices[axis], frontier.copies[axis]
@@ -158,7 +180,10 @@ def _link(ordered: OrderedState, frontier: Frontier, mode: int) -> tuple[int, in
 def _open(
     ordered: OrderedState, is_dense: bool, frontier: Frontier, mode: int, photons: int, added: int
 ) -> int:
-    """Add a linked mode's photons to the open ones. Return LIVE, or the status that prevents it."""
+    """Add a mode's photons to the open ones. Return LIVE, or the status that prevents it.
+
+    `_link` must have been called for this mode.
+    """
     entries = frontier.extent[1] * (added + 1)
     if is_dense and entries > MOST_ENTRIES[min(photons + added, MAX_COPIES)]:
         return NEEDS_HAFNIANS
@@ -182,7 +207,11 @@ def _walk(
     memory: _Memory,
     counter: Array,
 ) -> tuple[int, float, bool]:
-    """Return the status, the log probability given the fields, and whether its digits are safe."""
+    """Draw one attempt into `counts`, mode by mode.
+
+    Return its status, a log probability, and whether it had so few open photons that its digits are
+    safe. The probability is that of the counts from the first unsafe mode on, given the fields.
+    """
     shot, attempt = identity
     frontier, fields, scratch = memory.frontier, memory.fields, memory.scratch
     fill_normal(memory.normals, ordered.key, shot, attempt, NOISE)
@@ -192,6 +221,7 @@ def _walk(
     for index in range(start.shifts.shape[1]):
         fields[index] += start.shifts[row, index]
     for mode in range(len(counts)):
+        # Photons that a herald has taken out are open from the start.
         if start.copies[mode]:
             photons, _, _ = _link(ordered, frontier, mode)
             status = _open(ordered, is_dense, frontier, mode, photons, start.copies[mode])
@@ -225,6 +255,7 @@ def _walk(
             status = _open(ordered, is_dense, frontier, mode, photons, added)
             if status != LIVE:
                 return status, log_chance, True
+        # Close the modes that have no edge to a later one. Their loops are final.
         for axis in range(frontier.extent[0] - 1, -1, -1):
             if ordered.rules[frontier.vertices[axis]].end <= mode + 1:
                 _frontier.close(frontier, axis, loops[frontier.vertices[axis]])

@@ -1,4 +1,19 @@
-"""The exact chain rule, for heralds and for shallow circuits."""
+"""The method `chain`: the exact chain rule, for heralds and for shallow circuits.
+
+A shot is drawn as follows (docs/methods.md, and `mode_by_mode/reading.py` for the formulas):
+
+1. Heterodyne all modes, which is one draw from a normal distribution.
+2. For one mode after another, take its heterodyne outcome back, and draw its count given all the
+   other outcomes. That takes a polynomial whose values are loop hafnians of the earlier photons.
+3. Find that polynomial from a table over the *open* photons, which still have an edge to a mode
+   that is not yet measured (`by_frontier.py`). In a shallow circuit they are few (`shallow.py`). In
+   a dense state, a shot whose table grows too large starts over with hafnians from a back end, and
+   the same random numbers (`mode_by_mode/by_hafnians.py`).
+
+A herald is met in one of two ways, between which `plan.py` chooses. Either the state is *tilted*,
+which reweights each photon so that the herald becomes typical (`set_up.py`), or the herald's
+photons are taken out of the state first (`subtraction.py`).
+"""
 
 import math
 from collections.abc import Iterator
@@ -28,9 +43,11 @@ from gpugbs._tasks.task import Task
 from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
+# `auto` considers a shallow circuit that connects at least the first of these numbers of modes, and
+# a herald on a state with few inputs up to the second.
 _LEAST_LONGEST, _MOST_NARROW_MODES = 12, 2048
 _MOST_DISPLACED = 30.0  # photons in a mode; twice as many can cancel all digits
-_MOST_RISK = 0.01  # of a shot that is too large, in the whole run
+_MOST_RISK = 0.01  # the accepted chance of a shot that is too large, in the whole run
 _BATCH_BYTES = 1 << 26
 _RAREST_TOTAL = 1e-4  # the chance of a fixed total, once it has been tilted, that `auto` accepts
 
@@ -42,7 +59,10 @@ class Chain(Method):
 
     @classmethod
     def is_automatic(cls, state: State, options: Options) -> bool:
-        """Elsewhere it is never the cheapest, and pricing it would only take time."""
+        """Say whether the run has a herald or a shallow circuit that suits this method.
+
+        Elsewhere it is never the cheapest, and pricing it would only take time.
+        """
         if own_herald(state, options.measurement) is not None:
             is_of_use = state.modes <= _MOST_NARROW_MODES or not state.is_narrow
             is_of_use = is_of_use and not _has_elusive_total(state, options.photons)
@@ -123,7 +143,7 @@ class Chain(Method):
             return Needs(0, 1.0)
         entries, photons = self._prices.largest(_MOST_RISK / len(cost.shots))
         needed, room = ENTRY_BYTES * entries, host_room(backend)
-        cause = f"{format_bytes(room)} is free" * (needed > room)
+        cause = f"{format_bytes(room)} is free" if needed > room else ""
         if photons and not cause:
             needed = max(needed, backend.footprint(hafnian_task(min(photons, 120))))
             cause = objection(backend, min(photons, 120), backend.room_for(needed))
@@ -145,6 +165,7 @@ class Chain(Method):
 
     @cached_property
     def _prepared(self) -> Prepared:
+        """Return the state as `prepare` sets it up. The latest is cached for each state."""
         key = self.measurement.name, self.measurement.detector.detector
         if self.state not in _prepared or _prepared[self.state][0] != key:
             _prepared[self.state] = key, prepare(self.state, self.measurement, self._plan.subtracts)
@@ -175,7 +196,7 @@ class Chain(Method):
 
 
 def _has_elusive_total(state: State, photons: int | None) -> bool:
-    """Whether no tilt makes this total likely, as with an odd one in light that comes in pairs.
+    """Say whether no tilt makes this total likely, as with an odd one in paired light.
 
     The methods that draw the total first have a way to meet such a total.
     """

@@ -1,4 +1,8 @@
-"""Decide how the method `chain` meets a herald: by a tilt, or by subtracting its photons."""
+"""Decide how the method `chain` meets a herald: by a tilt, or by subtracting its photons.
+
+A tilt reweights each photon so that the herald becomes typical, and attempts that miss it are
+rejected (`set_up.py`). Subtraction costs hafnians in every attempt (`subtraction.py`).
+"""
 
 import math
 from typing import NamedTuple
@@ -19,9 +23,11 @@ _LEAST_GAIN = 2  # and so is one that is not this many times slower, since the p
 
 
 class HeraldPlan(NamedTuple):
+    """A way to meet the herald, and what it costs."""
+
     subtracts: bool = False  # if not, the state is tilted
     attempts: float = 1.0  # roughly those that a shot takes to meet the herald
-    subtraction_work: float = 0.0  # the work of that, for each attempt
+    subtraction_work: float = 0.0  # the work of subtracting, for each attempt
 
     def attempt_work(self, prices: Prices, rarest: float) -> float:
         """Estimate the work of one attempt, less the tail beyond the chance `rarest`."""
@@ -47,6 +53,7 @@ def herald_plan(state: State, measurement: Measurement) -> HeraldPlan:
 
 
 def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
+    """Compare the modelled work of the two plans, unless the tilt is clearly good enough."""
     if (herald := own_herald(state, measurement)) is None:
         return HeraldPlan()
     log_chance, total = log_herald_chance(state, measurement), measurement.find(TotalPhotons)

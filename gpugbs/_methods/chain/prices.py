@@ -1,4 +1,8 @@
-"""What the method `chain` will cost. It rests on a model of the open photons."""
+"""Estimate the cost of the method `chain`, from a model of its open photons.
+
+A photon is *open* while its mode has an edge to one that is not yet measured. Their number decides
+the size of the table (`by_frontier.py`) or of the hafnian that each mode needs.
+"""
 
 from functools import cached_property
 
@@ -15,16 +19,19 @@ from gpugbs._states.state import State
 from gpugbs._states.totals import Totals
 from gpugbs._types import Array
 
-_STEPS = 24  # that stand for all
+_STEPS = 24  # evenly spaced modes that are modelled, and stand for all
 _LARGEST = 400  # open photons; more count as this many
-_LARGEST_HAFNIAN = 120
+_LARGEST_HAFNIAN = 120  # photons; a larger hafnian is priced as this one
+# The work for each mode, Fock amplitude and entry of a table, and the overhead of each hafnian.
 _MODE_WORK, _TERM_WORK, _ENTRY_WORK, _HAFNIAN_WORK = 1000.0, 10.0, 10.0, 2500.0
 
 
 class Prices:
-    """At each step, the photons in the open modes are taken to be negative binomial.
+    """The distribution of the open photons at some steps of a shot, and the work that follows.
 
-    If the method `subtracts` the herald's photons, those and their partners are a fixed number.
+    `chances` is steps × photons. At each step, the open photons are taken to be negative binomial.
+    If the method `subtracts` the herald's photons, those and their partners add a fixed number.
+    `widths` holds the number of modes that they can be in.
     """
 
     def __init__(self, state: State, measurement: Measurement, subtracts: bool) -> None:
@@ -69,7 +76,7 @@ class Prices:
 
     @cached_property
     def entries(self) -> Array:
-        """steps × photons: the table's size, if they are spread as evenly as bosons are."""
+        """Return the table's entries as steps × photons, if the photons spread as bosons do."""
         photons, widths = np.arange(_LARGEST + 1), np.maximum(self.widths, 1)
         crowding = photons / widths
         bits = np.minimum(
@@ -79,14 +86,15 @@ class Prices:
 
     @cached_property
     def by_hafnians(self) -> Array:
+        """Say, as steps × photons, where hafnians take the place of the table."""
         return (self.entries > MOST_ENTRIES[: _LARGEST + 1]) & (self.band is None)
 
     def _reached(self, rarest: float) -> Array:
-        """steps × photons: whether a shot has so many there, with more than this chance."""
+        """Say, as steps × photons, where at least so many have a chance above `rarest`."""
         return self.chances[:, ::-1].cumsum(axis=1)[:, ::-1] > rarest
 
     def work(self, rarest: float) -> float:
-        """For one whole attempt, less the tail beyond the chance `rarest`."""
+        """Estimate the work of one whole attempt, without the tail beyond the chance `rarest`."""
         photons, is_reached = np.arange(_LARGEST + 1), self._reached(rarest)
         each = _ENTRY_WORK * self.entries * (2 + np.minimum(photons, self.widths) / 2)
         for size in np.flatnonzero((self.by_hafnians & is_reached).any(axis=0)).tolist():
@@ -100,19 +108,25 @@ class Prices:
         )
 
     def largest(self, rarest: float) -> tuple[int, int]:
-        """The entries of the largest table, and the photons of the largest hafnian."""
+        """Return the entries of the largest table, and the photons of the largest hafnian.
+
+        Sizes in the tail beyond the chance `rarest` are ignored.
+        """
         is_reached = self._reached(rarest)
         hafnians = np.flatnonzero((is_reached & self.by_hafnians).any(axis=0))
         return int(self.entries[is_reached & ~self.by_hafnians].max()), int(hafnians.max(initial=0))
 
 
 def _fano(totals: Totals) -> float:
-    """The total's variance over its mean."""
+    """Return the total's variance over its mean, or 1 if that is more."""
     return max(1.0, 1e6 * (1 - totals.mean(1 - 1e-6) / totals.mean())) if totals.mean() else 1.0
 
 
 def _negative_binomial(means: Array, excess: Array, caps: Array) -> Array:
-    """With the variance means·(1 + excess). The entry at each row's cap has all beyond it."""
+    """Return a negative binomial distribution in each row, of variance means·(1 + excess).
+
+    The entry at each row's cap includes all larger counts.
+    """
     photons, shape = np.arange(_LARGEST + 1), means / excess
     ratios = np.log((shape + photons[:-1]) / photons[1:] * excess / (1 + excess))
     chances = np.exp(np.pad(ratios.cumsum(axis=1), ((0, 0), (1, 0))) - shape * np.log1p(excess))

@@ -1,4 +1,8 @@
-"""Order a state's modes for the method `chain`, and prepare it for its herald and its total."""
+"""Order a state's modes for the method `chain`, and prepare it for its herald and its total.
+
+A *tilt* t of a mode weighs each pattern by tⁿ, for n photons in that mode. That gives another
+Gaussian state, and changes nothing once n is given. So tilts can make a rare condition typical.
+"""
 
 import math
 from typing import NamedTuple
@@ -21,7 +25,7 @@ from gpugbs._states.state import State
 from gpugbs._tasks.batch import Graph
 from gpugbs._types import Array
 
-_MOST_TILT = 1e8  # which magnifies the rounding of a mode's variance
+_MOST_TILT = 1e8  # the largest tilt, since a tilt magnifies the rounding of a mode's variance
 _DENSE_BYTES, _SHALLOW_BYTES = 400, 80  # for each pair of modes
 
 
@@ -30,11 +34,12 @@ class AllTilts(NamedTuple):
 
     common: float  # for all modes, if the total is fixed
     own: Array  # a further one for each mode
-    log_bound: float = 0.0  # on the herald's probability, which they multiply by its inverse
+    # The log of a bound on the herald's probability. The tilts divide the probability by the bound.
+    log_bound: float = 0.0
 
 
 class Prepared(NamedTuple):
-    """What depends on neither the seed nor the machine."""
+    """A state that is set up for sampling. It depends on neither the seed nor the machine."""
 
     order: Array
     ordered: OrderedState  # without its key
@@ -43,18 +48,22 @@ class Prepared(NamedTuple):
 
 
 def only_clicks(state: State, measurement: Measurement) -> bool:
-    """Whether nothing depends on a mode's count beyond its click."""
+    """Say whether nothing depends on a mode's count beyond its click."""
     is_on_readings = all(each.on_readings for each in measurement.conditions)
     return measurement.detector.only_clicks and is_on_readings and not state.routes.spreads
 
 
 def own_herald(state: State, measurement: Measurement) -> Herald | None:
-    """The herald, if it can be met mode by mode. Any other waits for the whole shot."""
+    """Return the herald if it can be met mode by mode. Any other is checked after the shot."""
     return measurement.find(Herald) if can_be_tilted(state, measurement.detector) else None
 
 
 def mode_order(state: State, herald: Herald | None) -> Array:
-    """A dense state has its heralds first, so that a miss costs little, and then group by group."""
+    """Return the order in which the modes are measured.
+
+    A shallow circuit follows its band. A dense state has its heralded modes first, so that a miss
+    costs little, and then one group of coupled modes after another.
+    """
     if (band := band_of(state)) is not None:
         return band.order
     stages = np.empty(state.modes, dtype=np.int64)
@@ -95,6 +104,7 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
             is_click = (counts > 0) & measurement.detector.only_clicks
             rules["least"][places] = counts
             rules["most"][places] = np.where(is_click, ANY_COUNT, counts)
+            # A click leaves the count n free. Keeping it with the chance t^(1 − n) undoes its tilt.
             rules["kept"][places[is_click]] = 1 / tilts.own[herald.modes[is_click]]
     most = measurement.most_photons
     if is_clicking and can_be_tilted(state, measurement.detector):

@@ -1,4 +1,8 @@
-"""A shallow circuit: an order in which only nearby modes are linked, and fields drawn in bands."""
+"""Find an order of a shallow circuit's modes in which only nearby ones are linked.
+
+Two modes are *linked* if the pure part B of the state has an edge between them. In such an order B
+is a band matrix, and a shot's fields (`mode_by_mode/fields.py`) can be drawn in bands too.
+"""
 
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -14,11 +18,13 @@ from gpugbs._states.state import State
 from gpugbs._types import Array
 
 _NARROW = 3  # how many times a band must fit into the modes
-_MOST_REACHED = 200  # by one input. More would make even the search slow.
-_JITTERS = 10.0 ** np.arange(-14, -5)
+_MOST_REACHED = 200  # the most modes that one input may reach; more would make even the search slow
+_JITTERS = 10.0 ** np.arange(-14, -5)  # what `_vacuum_root` tries adding to a diagonal
 
 
 class Band(NamedTuple):
+    """An order of the modes in which every link is short."""
+
     order: Array
     ends: Array  # for each place in it: the place after the last that it is linked to
     width: int  # the furthest that a link reaches
@@ -29,7 +35,7 @@ _found: WeakKeyDictionary[State, Band | None] = WeakKeyDictionary()
 
 
 def band_of(state: State) -> Band | None:
-    """It is None unless the state's exact zeros make it shallow."""
+    """Return the state's band, or None unless its exact zeros make it shallow."""
     if state not in _found:
         _found[state] = None if (links := _links(state)) is None else _band(links)
     return _found[state]
@@ -41,6 +47,7 @@ def _is_sparse(matrix: Array) -> bool:
 
 
 def _links(state: State) -> Any:
+    """Return a sparse matrix of the modes that may be linked, or None if there are too many."""
     given = state.given
     if isinstance(given, Optics):
         is_sparse = _is_sparse(given.columns)
@@ -59,6 +66,7 @@ def _links(state: State) -> Any:
 
 
 def _band(links: Any) -> Band | None:
+    """Return the band of the given order or of the reverse Cuthill–McKee order, if it is narrow."""
     from scipy.sparse import csgraph
 
     (rows, columns), modes = links.nonzero(), links.shape[0]
@@ -73,10 +81,11 @@ def _band(links: Any) -> Band | None:
 
 
 def shallow_form(optics: Optics, band: Band) -> tuple[Array, FieldLaw]:
-    """B = T·diag(λ)·Tᵀ, which is what heterodyning the lost light leaves, and the fields.
+    """Return the matrix B and the law of the fields, in the band's order.
 
-    Let u be the heterodyne outcome of the squeezed inputs, and d the random displacement of impure
-    ones. Then conj z = T·(u + d) + ν and g = T·(λ·conj u + d), with ⟨ν·νᴴ⟩ = I − T·Tᴴ.
+    With the transfer matrix T, heterodyning the lost light leaves B = T·diag(λ)·Tᵀ. Let u be the
+    heterodyne outcome of the squeezed inputs, and d the random displacement of impure ones. Then
+    conj z = T·(u + d) + ν and g = T·(λ·conj u + d), where the vacuum noise ν has ⟨ν·νᴴ⟩ = I − T·Tᴴ.
     """
     from scipy import sparse
 
@@ -107,9 +116,10 @@ def shallow_form(optics: Optics, band: Band) -> tuple[Array, FieldLaw]:
 
 
 def _vacuum_root(covariance: Any, width: int) -> tuple[Array, Array]:
-    """The bands of its Cholesky factor's columns, and their first modes.
+    """Return the bands of the columns of this matrix's Cholesky factor, and their first modes.
 
-    It is singular where no light is lost, so its diagonal is raised by as much as rounding needs.
+    The matrix is singular where no light is lost, so its diagonal is raised by as much as rounding
+    needs.
     """
     from scipy import linalg
 

@@ -9,6 +9,8 @@ hafnian of twice the size, and a polynomial in the number at hand.
 
 A counted mode is then known to be empty, which sets its z to 0. A click takes out one photon. That
 weighs a mode of n photons by n, which is undone by keeping the shot with the chance 1/n.
+
+`mode_by_mode/reading.py` defines the fields z and g, the loops and the vertices.
 """
 
 import math

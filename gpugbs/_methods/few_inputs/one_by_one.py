@@ -163,7 +163,8 @@ class OneByOne(Group):
         return 32 * lowering.states(self.rank, total)
 
     def strategy(self, total: int) -> str:
-        return f"the amplitudes of {self.rank} input{'s' * (self.rank > 1)}"
+        inputs = "inputs" if self.rank > 1 else "input"
+        return f"the amplitudes of {self.rank} {inputs}"
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         unitary, total, rank = self._coupling.takagi[1], shots.total, self.rank

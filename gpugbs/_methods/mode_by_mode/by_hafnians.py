@@ -1,4 +1,8 @@
-"""Take a batch of shots through the modes together. Their polynomials come from a back end."""
+"""Take a batch of shots through the modes together, with loop hafnians from a back end.
+
+For each mode, the shots' polynomials p (see `reading.py`) are evaluated on a circle, as batches of
+loop hafnians. The host then interpolates each p and draws the mode's reading (`steps.py`).
+"""
 
 from typing import NamedTuple
 
@@ -29,20 +33,24 @@ from gpugbs._units import format_bytes
 
 HOST_SHARE = 0.45  # of the time: the steps between the hafnians, and the waits for each small batch
 _MOST_VERTICES = 256  # far more than any hafnian could take, were they all linked
-_STEP_WORK = 3000.0  # for one mode of one shot, beside its hafnians
+_STEP_WORK = 3000.0  # the work for one mode of one shot, apart from its hafnians
 
 
 def hafnian_task(vertices: int) -> program.Program:
+    """Return the program for a loop hafnian of this many vertices, padded to whole pairs."""
     return program.hafnian(max(1, (vertices + 1) // 2), True)
 
 
 def objection(backend: Bounded, vertices: int, room: int) -> str:
-    """Why so many are too many, if they are. Each takes a few hafnians near the end."""
+    """Say why a shot with this many vertices is too large, or return "" if it is not.
+
+    Each vertex is taken to bring three hafnians of nearly the full size.
+    """
     return backend.objection(hafnian_task(vertices), room, times=3 * vertices)
 
 
 def most_vertices(backend: Bounded) -> int:
-    """The most clicks or photons in a group that fit, with a margin."""
+    """Return the most clicks or photons in a group that this back end can take, with a margin."""
     vertices, (wary, room) = 0, backend.for_advice()
     while not objection(wary, vertices + 1, room):
         vertices += 1
@@ -50,6 +58,8 @@ def most_vertices(backend: Bounded) -> int:
 
 
 class ByHafnians(NamedTuple):
+    """Draws attempts for one prepared state. `method` is the name that error messages give."""
+
     method: str
     ordered: OrderedState
     graph: Graph  # B, with a last kind of vertex that pads an odd number
@@ -59,9 +69,10 @@ class ByHafnians(NamedTuple):
     def attempt(
         self, shots: Array, attempts: Array, amplified: Array, start: HeadStart | None = None
     ) -> tuple[Array, Array]:
-        """The counts of the first modes, which `amplified` covers, and which shots were finished.
+        """Return the counts in the order of measurement, and which attempts were finished.
 
-        A shot stops once it cannot be accepted.
+        `amplified` is shots × modes, and marks the modes that an amplifier has made click. Only the
+        first modes, which it covers, are measured. An attempt stops once it cannot be accepted.
         """
         ordered, (count, measured) = self.ordered, amplified.shape
         start = start or HeadStart.none(count, measured)
@@ -101,7 +112,10 @@ class ByHafnians(NamedTuple):
         return batch.counts, batch.status != REJECTED
 
     def _polynomials(self, shots: steps.Attempts, mode: int) -> Array:
-        """The values of every shot's p, from one batch of loop hafnians for each size."""
+        """Return the values of every shot's p, from one batch of loop hafnians for each size.
+
+        It sets `shots.first_value` to where each shot's values begin.
+        """
         pairs, values, done = (shots.size + 1) // 2, [np.empty(0, dtype=complex)], 0
         for size in np.flatnonzero(np.bincount(pairs)[1:]).tolist():
             rows, task = np.flatnonzero(pairs == size + 1), hafnian_task(2 * size + 2)
@@ -129,7 +143,10 @@ class ByHafnians(NamedTuple):
             )
 
     def _measure(self, shots: steps.Attempts, mode: int, values: Array) -> None:
-        """Shots that need more Fock amplitudes than were allowed for are measured again."""
+        """Draw this mode's reading in every shot, given the values of their polynomials.
+
+        Shots that need more Fock amplitudes than there was room for are measured again.
+        """
         terms, count = FIRST_TERMS, len(shots.status)
 
         def take_rows(_: int, counter: Array) -> None:

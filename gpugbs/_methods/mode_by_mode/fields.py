@@ -1,4 +1,8 @@
-"""The normal law of a shot's *fields*: the conjugate heterodyne outcomes z, and g = γ + B·z."""
+"""The normal distribution of a shot's *fields*, from which measuring mode by mode starts.
+
+The fields are the conjugates z of all modes' heterodyne outcomes, and the loops g = γ + B·z, for
+the pure state exp(a†Ba†/2 + γ·a†)|0⟩. In a mixed state, γ is random too.
+"""
 
 from typing import NamedTuple
 
@@ -12,22 +16,28 @@ from gpugbs._types import Array
 
 
 class FieldLaw(NamedTuple):
-    """The fields are z and then g, as pairs of reals. Each normal number moves a band of modes."""
+    """The fields as a linear function of independent standard normal numbers.
 
-    centre: Array
+    The fields are stored as pairs of reals: first every z, and then every g. Each normal number
+    moves only a *band* of consecutive modes. It is narrow in a shallow circuit, and otherwise holds
+    all modes.
+    """
+
+    centre: Array  # the fields' mean
     axes: Array  # numbers × (z, then g, of one band): what each adds
     firsts: Array  # the first mode of each one's band
     directions: Array  # orthonormal rows, along which the normal numbers are stretched first
-    stretches: Array  # less 1
+    stretches: Array  # the factor for each of those, less 1
 
     @classmethod
     def banded(cls, centre: Array, axes: Array, firsts: Array) -> "FieldLaw":
-        """From complex arrays."""
+        """Build a law without stretches from a complex centre and complex axes."""
         centre, axes = (np.ascontiguousarray(each).view(np.float64) for each in (centre, axes))
         return cls(centre, axes, firsts, np.zeros((0, len(axes))), np.zeros(0))
 
     @classmethod
     def of(cls, mixture: Mixture, order: Array) -> "FieldLaw":
+        """Return the law for any state, with its modes in this order, and one band for all."""
         law, modes = HeterodyneLaw.of(mixture), len(order)
         rows, identity = len(law.gamma) + 2 * modes, np.eye(modes)
         zeta = np.vstack([np.zeros((len(law.gamma), modes)), identity, 1j * identity])
@@ -57,7 +67,7 @@ class FieldLaw(NamedTuple):
         return (moved * ((places >= 0) & (places < width))).T
 
     def tilted(self, tilts: Array) -> "FieldLaw":
-        """That of the state in which each photon of mode i weighs a pattern by tilts[i].
+        """Return the law of the state in which each photon of mode i has the weight tilts[i].
 
         Scaling z by √t leaves the wave function as it was, and turns the measure's exp(−|z|²) into
         exp(−|z|²/t). That reweights the pure states too, as the tilt of a mixed state must.
@@ -79,13 +89,14 @@ class FieldLaw(NamedTuple):
         law = FieldLaw((self.centre + moves) * scales, axes, self.firsts, directions, values - 1)
         if width < len(roots):
             return law
+        # The band holds all modes, so the stretches can be folded into the axes.
         axes += (directions.T * law.stretches) @ (directions @ axes)
         return law._replace(directions=self.directions, stretches=self.stretches)
 
 
 @helper
 def draw_fields(law: FieldLaw, normals: Array, out: Array) -> None:
-    """From standard normal numbers, which are overwritten."""
+    """Turn standard normal numbers into a shot's fields, in `out`. `normals` is overwritten."""
     for row in range(len(law.stretches)):
         direction, along = law.directions[row], 0.0
         for axis in range(len(direction)):

@@ -16,6 +16,7 @@ class HeadStart(NamedTuple):
 
     @classmethod
     def none(cls, shots: int, modes: int) -> "HeadStart":
+        """Return the start for shots from which nothing has been taken out."""
         no_shifts = np.zeros((shots, 0), dtype=complex)
         return cls(np.zeros(modes, dtype=np.int64), np.zeros(modes, dtype=bool), no_shifts)
 

@@ -16,16 +16,17 @@ from gpugbs._types import Array
 
 Source: TypeAlias = tuple[Array, int, int, int]  # of random numbers: key, shot, attempt and purpose
 
-_TAIL = 1e-24  # the share of the weight that lies below rounding, with room for cancellation
-_LARGE = 1e100
+_TAIL = 1e-24  # the share of the weight that may be dropped: below rounding, even if terms cancel
+_LARGE = 1e100  # the weight at which amplitudes are scaled down, so that they cannot overflow
 _NEXT_ROUND = 1 << 32  # added to a purpose for more random numbers
 
 
 @helper
 def radius(b: complex, g: complex, degree: int) -> float:
-    """How far out the Gaussian's weight lies. p is interpolated on this circle.
+    """Return the radius R of the circle on which p is interpolated.
 
-    An error in p's last coefficient grows by √degree!/R^degree, so a high degree widens it.
+    It is about as far out as the Gaussian's weight lies. An error in p's last coefficient grows by
+    √degree!/R^degree, so a high degree widens the circle.
     """
     spread = 1 / (1 - abs(b)) + norm(g + b * g.conjugate()) / (1 - norm(b)) ** 2
     return math.sqrt(max(spread, degree / 3))
@@ -33,14 +34,17 @@ def radius(b: complex, g: complex, degree: int) -> float:
 
 @helper
 def dark_chance(b: complex, g: complex) -> float:
-    """The probability of no photon, for p = 1."""
+    """Return the probability of no photon, for p = 1."""
     gap = 1 - norm(b)
     return math.sqrt(gap) * math.exp(-(norm(g) + (b.conjugate() * g * g).real) / gap)
 
 
 @helper
 def interpolate(values: Array, roots: Array, coefficients: Array) -> None:
-    """The coefficients of p in w/R, from its values at R·roots, with the largest of those as 1."""
+    """Find p's coefficients in powers of w/R, by a Fourier transform of its values at R·roots.
+
+    `roots` holds the roots of unity. p is scaled so that its largest value is about 1.
+    """
     points, largest = len(values), 0.0
     for value in values:
         largest = max(largest, abs(value.real) + abs(value.imag))
@@ -48,7 +52,7 @@ def interpolate(values: Array, roots: Array, coefficients: Array) -> None:
         total, at = 0j, 0
         for value in values:
             total += times(value, 1 / largest) * roots[at].conjugate()
-            at += power - points * (at + power >= points)
+            at += power - points * (at + power >= points)  # (at + power) mod points
         coefficients[power] = times(total, 1 / points)
 
 
@@ -56,10 +60,13 @@ def interpolate(values: Array, roots: Array, coefficients: Array) -> None:
 def expand_gaussian(
     b: complex, g: complex, r: float, degree: int, roots: Array, out: Array
 ) -> tuple[int, int, float]:
-    """The Gaussian's Fock amplitudes, as far as p(a†) can matter. `roots` holds √n.
+    """Write the Fock amplitudes of exp(b·w²/2 + g·w) to `out`, as far as they can matter.
 
-    Return the first that is not negligible, their number, and their weight. The number is 0 if
-    `out` is too short.
+    That depends on p's degree and on its radius r, since p(a†) magnifies the tail. `roots` holds
+    √n. The amplitudes may be scaled by a common factor.
+
+    Return the index of the first that is not negligible, their number, and their weight Σ|aₙ|². The
+    number is 0 if `out` is too short.
     """
     first, previous, current, weight = 0, 0j, 1 + 0j, 1.0
     floor = _TAIL * (1 - abs(b))
@@ -85,7 +92,10 @@ def expand_gaussian(
 def apply_polynomial(
     coefficients: Array, r: float, gaussian: Array, first: int, roots: Array, out: Array
 ) -> float:
-    """out = p(a†)·gaussian by Horner's rule, from `first` on. Return its weight."""
+    """Compute out = p(a†)·gaussian by Horner's rule, from `first` on, and return its weight.
+
+    The coefficients are those of the powers of a†/r, and `roots` holds √n.
+    """
     degree, size = len(coefficients) - 1, len(gaussian)
     for n in range(first, size):
         out[n] = coefficients[degree] * gaussian[n]
@@ -102,6 +112,7 @@ def apply_polynomial(
 
 @helper
 def draw_count(amplitudes: Array, first: int, target: float) -> int:
+    """Return the count at which the sum of |amplitude|² from `first` on passes `target`."""
     count = first
     for n in range(first, len(amplitudes)):
         weight = norm(amplitudes[n])
@@ -115,7 +126,10 @@ def draw_count(amplitudes: Array, first: int, target: float) -> int:
 
 @helper
 def _draw_gamma(shape: int, source: Source, u: Array) -> float:
-    """Marsaglia and Tsang's method (ACM TOMS 26, 363). It takes the odd rounds of numbers."""
+    """Draw from the distribution Gamma(shape), as Marsaglia and Tsang do (ACM TOMS 26, 363).
+
+    It uses the odd rounds of random numbers, and leaves the even ones to `draw_remainder`.
+    """
     d, (key, shot, attempt, purpose) = shape - 1 / 3, source
     while True:
         fill_uniform(u, key, shot, attempt, purpose + _NEXT_ROUND)
@@ -128,7 +142,7 @@ def _draw_gamma(shape: int, source: Source, u: Array) -> float:
 
 @inlined
 def surviving_share(count: int, uniform: float) -> float:
-    """η, the share of the light that is left when the first of `count` photons is absorbed."""
+    """Draw η, the share of the light that is left when the first of `count` photons is absorbed."""
     return (1 - uniform) ** (1 / count)
 
 
@@ -136,10 +150,11 @@ def surviving_share(count: int, uniform: float) -> float:
 def draw_remainder(
     amplitudes: Array, first: int, count: int, share: float, roots: Array, source: Source, u: Array
 ) -> complex:
-    """The z at which the light after the click is heterodyned. `amplitudes` is overwritten.
+    """Draw the z at which the light after a click is heterodyned, or return NaN on failure.
 
-    Given η, the count − 1 photons that remain have just the distribution that |w|² needs, so
-    |w|² is Gamma(count). The angle then has the density |φ′(z)|², and is drawn by rejection.
+    Given η, which is `share`, the count − 1 photons that remain have just the distribution that is
+    needed, so |z|²/η is Gamma(count). The angle then has the density |φ′(z)|², and is drawn by
+    rejection. `amplitudes` holds φ's Fock amplitudes fₙ, and is overwritten.
     """
     size, (key, shot, attempt, purpose) = math.sqrt(share * _draw_gamma(count, source, u)), source
     # φ′(z) = Σ fₙ·n·zⁿ⁻¹/√n!. The factors are built outward from n = count, so that none overflows.
@@ -158,6 +173,7 @@ def draw_remainder(
         term = math.sqrt(norm(amplitudes[n]))
         if term > 1e-17 * bound:
             low, bound = n, bound + term
+    # `bound` is the sum of the terms' sizes, so no angle exceeds it. A round tries two angles.
     while 0 < bound < math.inf:
         purpose += 2 * _NEXT_ROUND
         fill_uniform(u, key, shot, attempt, purpose)

@@ -1,4 +1,4 @@
-"""The order in which the modes of a dense state are measured."""
+"""Choose the order in which the modes of a dense state are measured."""
 
 import numpy as np
 
@@ -9,10 +9,12 @@ _FAR_DISPLACED = 1.4321  # photons; not a round number, so that no usual state l
 
 
 def dimmest_first(state: State, uncertain: Array) -> Array:
-    """The dimmest modes come first, so that fewer steps have many clicks behind them.
+    """Return the order of measurement. Modes that are not `uncertain` come last.
 
-    But a far displaced mode has a wide circle, on which the loops of dimmer clicks would
-    swamp their true size. So those modes come before all others, the farthest first.
+    The dimmest modes come first, so that fewer steps have many clicks behind them. But a far
+    displaced mode is interpolated on a wide circle (`one_mode.radius`), on which the loops of
+    dimmer clicks would swamp their true size. So those modes come before all others, the farthest
+    first.
     """
     mixture = state.mixture
     (values, unitary), gamma = mixture.takagi, np.column_stack([mixture.loops, mixture.noise])

@@ -1,7 +1,13 @@
-"""One mode's reading, once its polynomial is known.
+"""Draw one mode's reading, once its polynomial is known.
 
-A shot is ∂_C exp(zᵀBz/2 + γᵀz), where C lists the counted photons and the clicks. z is 0 in dark
-and counted modes, and elsewhere the conjugate of a heterodyne outcome. g = γ + B·z holds the loops.
+Part of the way through a shot, its amplitude is ∂_C exp(zᵀBz/2 + γᵀz). C lists the *vertices*: one
+for each photon that has been counted, and one for each click. B holds the *edges* between modes. z
+is 0 in dark and counted modes, and elsewhere the conjugate of a heterodyne outcome. The *loops* are
+g = γ + B·z, and z and g together are the shot's *fields*.
+
+To measure mode k, its z is set to 0. Its state is then φ(w) = p(w)·exp(B_kk·w²/2 + g_k·w), with the
+*polynomial* p(w) = lHaf(B_CC with the loops g_C + w·B_Ck). The degree of p is the number of
+vertices with an edge to k. `one_mode.py` expands φ in Fock amplitudes, and draws from them.
 """
 
 import math
@@ -18,22 +24,24 @@ from gpugbs._methods.mode_by_mode.one_mode import Source
 from gpugbs._random import fill_uniform
 from gpugbs._types import Array
 
-# Where a shot stands. They are negative, so that a step can return one in place of a count.
+# The statuses of a shot. They are negative, so that a step can return one in place of a count.
+# NEEDS_MORE_TERMS asks for room for more Fock amplitudes, and OUTGROWN for more vertices or table
+# entries. LOST_DIGITS reports cancellation. NEEDS_HAFNIANS hands the shot to `by_hafnians.py`.
 LIVE, MEASURED, REJECTED, NEEDS_MORE_TERMS, LOST_DIGITS, OUTGROWN, NEEDS_HAFNIANS = range(-7, 0)
-ANY_COUNT = 1 << 62
-MAX_TERMS = 1 << 22  # Fock amplitudes of one mode
-FIRST_TERMS = 1 << 11
+ANY_COUNT = 1 << 62  # stands for no upper limit
+MAX_TERMS = 1 << 22  # the most Fock amplitudes of one mode
+FIRST_TERMS = 1 << 11  # those that there is room for at first
 
 # What is asked of one mode.
 RULE = np.dtype(
     [
         ("first", np.int64),  # its edges go to the modes from `first` to just before `end`
         ("end", np.int64),
-        ("is_last", np.bool_),  # of its group, so that nothing depends on what it leaves
+        ("is_last", np.bool_),  # in its group, so that no later mode depends on it
         ("is_counted", np.bool_),  # if not, it only clicks
         ("least", np.int64),  # the counts that its herald accepts
         ("most", np.int64),
-        ("kept", np.float64),  # n photons pass with this chance to the power n − 1
+        ("kept", np.float64),  # n photons are accepted with this chance to the power n − 1
     ],
     align=True,
 )
@@ -52,7 +60,7 @@ class OrderedState(NamedTuple):
 
 
 def plain_rules(pairing: Array) -> Array:
-    """Those for threshold detectors without a herald."""
+    """Return each mode's `RULE` for threshold detectors without a herald."""
     rules, modes = np.zeros(len(pairing), dtype=RULE), len(pairing)
     is_linked = (pairing != 0) | np.eye(modes, dtype=bool)
     rules["first"] = is_linked.argmax(axis=1)
@@ -65,8 +73,8 @@ class Scratch(NamedTuple):
     """One thread's memory for one mode."""
 
     roots: Array  # √n
-    gaussian: Array  # the Fock amplitudes without p
-    amplitudes: Array  # and with it
+    gaussian: Array  # the Fock amplitudes of φ without the factor p
+    amplitudes: Array  # those of φ
     circle: Array  # the roots of unity at which p is known
     coefficients: Array  # of p
     uniforms: Array
@@ -80,6 +88,7 @@ class Scratch(NamedTuple):
 
 
 def more_terms(terms: int, method: str) -> int:
+    """Return the next larger number of Fock amplitudes to try, or refuse the run."""
     if terms >= MAX_TERMS:
         raise CapacityError(
             f"a mode is too bright for method={method!r}: it needs over {MAX_TERMS} terms"
@@ -88,6 +97,7 @@ def more_terms(terms: int, method: str) -> int:
 
 
 def lost_digits(method: str) -> CapacityError:
+    """Return the error for a shot whose terms cancel too heavily."""
     return CapacityError(
         f"a shot cancels too heavily for double precision with method={method!r}; "
         "method='rotation' may do better"
@@ -96,6 +106,7 @@ def lost_digits(method: str) -> CapacityError:
 
 @helper
 def set_z(ordered: OrderedState, fields: Array, mode: int, z: complex) -> None:
+    """Set one mode's z, and update the loops g = γ + B·z of the modes that it has edges to."""
     first, end = ordered.rules[mode].first, ordered.rules[mode].end
     change, edges = z - fields[mode], ordered.pairing[mode, first:end]
     fields[mode], loops = z, fields[len(ordered.pairing) + first :]
@@ -113,14 +124,18 @@ def draw_reading(
     source: Source,
     scratch: Scratch,
 ) -> tuple[int, float]:
-    """The vertices that the mode adds, or a status, and the chance of its count.
+    """Measure one mode. Return the vertices that it adds, and the chance of its count.
 
-    Unless the degree is 0, `scratch` has p's coefficients. A weight below `least_weight` times that
-    without p has lost its digits. The fields change only with a click.
+    The first result is the count for a counted mode, 1 for a click, or a negative status.
+
+    Unless the degree is 0, `scratch` must hold p's coefficients. If φ's weight is below
+    `least_weight` times the weight without p, it has lost its digits. The fields change only with a
+    click, which sets z to the outcome of heterodyning the light that is left.
     """
     rule, u = ordered.rules[mode], scratch.uniforms
     b, g = ordered.pairing[mode, mode], fields[len(ordered.pairing) + mode]
     fill_uniform(u, source[0], source[1], source[2], source[3])
+    # With a constant p, the chance of no photon has a closed form, which spares the expansion.
     if degree == 0:
         if u[0] < one_mode.dark_chance(b, g):
             return REJECTED if rule.least else 0, 1.0

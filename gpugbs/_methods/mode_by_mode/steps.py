@@ -1,4 +1,8 @@
-"""The compiled steps that take a batch of shots through one mode, before and after its hafnians."""
+"""The compiled steps that take a batch of shots through one mode, before and after its hafnians.
+
+`by_hafnians.py` calls them, and `reading.py` defines the fields, the vertices and the polynomial p.
+A kernel with a `counter` runs on several threads, which claim rows from it until none is left.
+"""
 
 import cmath
 import math
@@ -23,11 +27,12 @@ from gpugbs._random import NOISE, PLACEMENT, fill_normal
 from gpugbs._types import Array
 
 ROWS_PER_CLAIM = 16
-_MOST_CANCELLATION = 1e-16  # of a weight, which leaves half of its digits
+# A weight that cancels to this share has lost half of its amplitudes' digits.
+_MOST_CANCELLATION = 1e-16
 
 
 class Attempts(NamedTuple):
-    """One row for each attempt."""
+    """The progress of a batch of attempts, with one row for each."""
 
     shots: Array  # with `attempts`, they name its random numbers
     attempts: Array
@@ -36,9 +41,9 @@ class Attempts(NamedTuple):
     amplified: Array  # shots × modes: those that an amplifier makes click. They stay heterodyned.
     counts: Array  # shots × modes: the result
     total: Array  # of the photons or of the clicks so far, an amplifier's included
-    unsettled: Array  # how many are still to be measured
-    listed: Array  # how many vertices the measured ones have left
-    vertices: Array  # their modes, in their order
+    unsettled: Array  # how many modes are still to be measured
+    listed: Array  # how many vertices the measured modes have left
+    vertices: Array  # the mode of each of those vertices
     # For the mode at hand:
     linked: Array  # the vertices that edges link to it. The others only scale p.
     size: Array  # how many those are
@@ -50,7 +55,10 @@ class Attempts(NamedTuple):
 def heterodyne_all(
     ordered: OrderedState, shots: Attempts, fields: Array, normals: Array, counter: Array
 ) -> None:
-    """Draw γ and z together. `fields` is `shots.fields` as pairs of reals."""
+    """Draw every shot's fields, that is, its pure state and its heterodyne outcomes together.
+
+    `fields` is `shots.fields`, viewed as pairs of reals.
+    """
     first = ROWS_PER_CLAIM * claim(counter)
     while first < len(fields):
         for row in range(first, min(first + ROWS_PER_CLAIM, len(fields))):
@@ -61,7 +69,10 @@ def heterodyne_all(
 
 @kernel
 def open_mode(ordered: OrderedState, shots: Attempts, mode: int) -> None:
-    """Take back the mode's heterodyne outcome, and find the vertices of its hafnians."""
+    """Take back the mode's heterodyne outcome, and find the vertices of its hafnians.
+
+    Shots whose total cannot be accepted any more are rejected first.
+    """
     for row in range(len(shots.status)):
         shots.size[row] = shots.degree[row] = 0
         if not ordered.least - shots.unsettled[row] <= shots.total[row] <= ordered.most:
@@ -92,7 +103,11 @@ def open_mode(ordered: OrderedState, shots: Attempts, mode: int) -> None:
 def list_hafnians(
     ordered: OrderedState, shots: Attempts, mode: int, rows: Array, vertices: Array, loops: Array
 ) -> None:
-    """p(w) = lHaf(B_CC with the loops g_C + w·B_Ck), at degree + 1 points of a circle."""
+    """Write out the loop hafnians that give p at degree + 1 points of a circle, for these rows.
+
+    p(w) is lHaf(B_CC with the loops g_C + w·B_Ck), for the mode k and its linked vertices C.
+    `vertices` and `loops` get one row for each point, with one shot after another.
+    """
     modes, at = len(ordered.pairing), 0
     for row in rows:
         g, linked, size = shots.fields[row, modes:], shots.linked[row], shots.size[row]
@@ -112,7 +127,10 @@ def list_hafnians(
 def _measure(
     ordered: OrderedState, shots: Attempts, row: int, mode: int, values: Array, scratch: Scratch
 ) -> int:
-    """Measure one shot's mode, and return its new status. NEEDS_MORE_TERMS changes nothing."""
+    """Measure one shot's mode, and return its new status.
+
+    After NEEDS_MORE_TERMS the shot is unchanged, so it can be measured again.
+    """
     degree, start = shots.degree[row], shots.first_value[row]
     if degree:
         for point in range(degree + 1):
@@ -148,6 +166,7 @@ def measure_mode(
     scratch: Scratch,
     counter: Array,
 ) -> None:
+    """Measure this mode in every shot that waits for it. `values` holds the values of their p."""
     first = ROWS_PER_CLAIM * claim(counter)
     while first < len(shots.status):
         for row in range(first, min(first + ROWS_PER_CLAIM, len(shots.status))):

@@ -148,10 +148,10 @@ class Drawing:
         shots = GroupShots(total, stream, counts, c, gamma, self.stops_at_collisions, self.threads)
         batch = group.place(backend, shots)
         if (batch.status == OUT_OF_RANGE).any():
-            raise CapacityError(
-                f"a shot with {total} photons left the range of numbers; use a lower max_photons"
-                + ", or double precision" * (self.options.precision == "single")
-            )
+            advice = "use a lower max_photons"
+            if self.options.precision == "single":
+                advice += ", or double precision"
+            raise CapacityError(f"a shot with {total} photons left the range of numbers; {advice}")
         if (batch.status == LOST_DIGITS).any():
             raise CapacityError(
                 f"a shot with {total} photons in few modes cancels too heavily for double "

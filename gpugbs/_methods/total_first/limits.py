@@ -119,7 +119,9 @@ def _check_sizes(
         fits = min(_most_that_fit(other, backend) for other, _ in sizes)
         fits = pricing.sizes.total_for(fits, UNMET / shots)
         advice = _smaller_run(method, backend, shots, fits, available)
-        where = "in coupled modes" + ", before its amplifier," * bool(inputs.amplifiers)
+        where = "in coupled modes"
+        if inputs.amplifiers:
+            where += ", before its amplifier,"
         raise CapacityError(f"a shot with {size} photons {where} {cause}{advice}")
     return min(max(needs, default=0), max(available, SURELY_FITS))
 

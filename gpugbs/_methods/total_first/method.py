@@ -49,10 +49,8 @@ class TotalFirst(Method):
         self.pricing = Pricing(self.drawing, restarts=bool(self.filters.conditions))
 
     @abstractmethod
-                                          """Return the objects that place photons, one for each
-                                          group of coupled modes.
-                                          """
-    def make_groups(self) -> list[Group]: ...
+    def make_groups(self) -> list[Group]:
+        """Return the objects that place photons, one for each group of coupled modes."""
 
     @property
     def max_rows(self) -> int:
@@ -81,7 +79,11 @@ class TotalFirst(Method):
             yield from filter(None, map(group.task, range(min(most, group.limit), 0, -1)))
 
     def host_share(self, cost: Cost) -> float:
-        """The first half of each shot, and the sizes of the first shots that need no task."""
+        """Return the share of the work that stays on the host if a GPU does the tasks.
+
+        That is the first half of each shot, and the sizes that need no task. It is judged by the
+        run's first shots.
+        """
         priced = self.pricing.first_half_work * (len(cost.shots) - len(cost.rest))
         hosted = priced
         for group, shots in zip(self.drawing.groups, cost.sizes, strict=True):

@@ -12,11 +12,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class CapacityError(RuntimeError):
-    """The job needs more memory than there is, or passes a documented limit."""
+    """The job needs more memory or time than there is, or passes a documented limit.
+
+    No shot is ever dropped or truncated. A shot that does not fit in memory is split into parts. It
+    is too large if even 2¹⁰ parts would not fit, or if they would take over a day on the devices at
+    hand and `memory=` is not given. The free memory respects cgroup limits, `ulimit -v` and a Dask
+    worker's `memory_limit`.
+
+    A run is refused at its start wherever that can be foreseen. The message gives the size or the
+    limit, and offers what would serve the job instead, such as a cap on the photons or another
+    method, each with an estimated time.
+    """
 
 
 class DeviceError(RuntimeError):
-    """A GPU was asked for and cannot be used."""
+    """A GPU was asked for and cannot be used, or it failed during the job."""
 
 
 class TooRare(CapacityError):
@@ -28,7 +38,7 @@ class _OutOfMemory(CapacityError, MemoryError):
 
 
 def explains_memory_errors(function: Function) -> Function:
-    """For a public function: it ends in a CapacityError, and never in a bare MemoryError."""
+    """Decorate a public function, so that it raises a CapacityError for a bare MemoryError."""
 
     @wraps(function)
     def guarded(*arguments: Any, **keywords: Any) -> Any:
@@ -41,6 +51,7 @@ def explains_memory_errors(function: Function) -> Function:
 
 
 def out_of_memory(job: str, error: MemoryError) -> MemoryError:
+    """Return an error that names the job, and is both a CapacityError and a MemoryError."""
     if isinstance(error, CapacityError):
         return error
     return _OutOfMemory(f"{job} ran out of memory. {error}".strip())

@@ -1,4 +1,8 @@
-"""Compare a state with its rivals."""
+"""The public function `compare`, which weighs a state against rival hypotheses.
+
+Probabilities of whole patterns cost too much, so the test is made on subsystems, which are subsets
+of the modes.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -24,10 +28,11 @@ from gpugbs._probabilities.totals import MAX_LISTED_TOTAL
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
-# Work, for one hypothesis on one subsystem, and for a whole series: about 40 s on two cores.
+# The budgets of work, in complex multiply-adds, for one hypothesis on one subsystem and for a whole
+# series. The latter is about 40 s on two cores.
 _EACH_WORK, _SERIES_WORK = 2e10, 2e11
-_CHOSEN_WORK = 2e11  # for one hypothesis on a subsystem that the user chose, shared among those
-_PILE_UP = 0.05  # of the shots, at the last total that occurs
+_CHOSEN_WORK = 2e11  # shared among the rivals and the subsystems, if the user chose the latter
+_PILE_UP = 0.05  # a larger share of the shots at the lowest or highest total suggests a cut
 
 
 @explains_memory_errors
@@ -40,19 +45,33 @@ def compare(
     subsystems: Sequence[Sequence[int]] | None = None,
     device: str = "auto",
 ) -> Comparison:
-    """The Bayesian test: ΔH = ⟨ln P(s | C) − ln P_rival(s | C)⟩ over the shots, on subsystems.
+    """Test whether the samples favour a state over its rivals, by the Bayesian test.
 
-    C is a shot's total reading on the subsystem. ΔH is positive where the shots favour the state.
+    On each subsystem, which is a subset of the modes, it computes the mean over the shots
+
+        ΔH = ⟨ln P(s | C) − ln P_rival(s | C)⟩.
+
+    Here s is a shot's pattern on the subsystem, and C is the sum of its readings there. ΔH is
+    positive where the shots favour the state.
 
     Args:
-        samples: shots × modes. Those in a `numpy.memmap` are never in memory at once.
+        state: the state that the samples are said to come from.
+        samples: the patterns, as shots × modes. A `numpy.memmap` is never in memory all at once.
         rivals: some of "squashed", "thermal", "distinguishable" and "uniform", or a dict from names
-            to states. The first three need a state from `from_interferometer`. None is all that
+            to states. The first three need a state from `from_interferometer`. None takes all that
             apply.
         detector: "pnr", "threshold" or a `Detector`.
-        subsystems: lists of modes. None is a series of growing ones. Their estimated work ends it,
-            after about a minute of two cores, so that the result never depends on the clock.
-        device: for the probabilities of single shots.
+        subsystems: lists of modes. None takes a series of growing ones, which ends after about a
+            minute on two cores. That time is estimated, so the result never depends on the clock.
+        device: where the probabilities of single shots are computed, as for `sample`.
+
+    Returns:
+        A `Comparison`. Print it for a table and the verdicts.
+
+    Raises:
+        ValueError: if an argument makes no sense, or a rival cannot be made from this state.
+        CapacityError: if one of the given subsystems, or the first of the series, costs too much.
+        DeviceError: if a GPU was asked for and cannot be used.
 
     >>> optics = gpugbs.haar_unitary(4, seed=1)
     >>> state = gpugbs.GaussianState.from_interferometer(optics, 0.6, transmission=0.7)
@@ -69,7 +88,7 @@ def compare(
 
 
 class Plan(NamedTuple):
-    """The checked arguments."""
+    """The arguments of `compare` other than the samples, after they have been checked."""
 
     state: State
     rivals: dict[str, Hypothesis]
@@ -136,7 +155,7 @@ def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Compa
 
 
 def _on_subsystem(plan: Plan, shots: Shots, modes: Array, budget: float) -> tuple[list[Any], float]:
-    """(ΔH, error, shots) against each rival, and the work that it took."""
+    """Return (ΔH, its error, the shots used) against each rival, and the work that it took."""
     readout, machine = plan.readout.at(modes), (plan.device, None)
     states = [each and each(modes) for each in (plan.state.at_detectors, *plan.rivals.values())]
     by_tables = all(table_work(each, readout) <= budget for each in states if each)
@@ -153,7 +172,7 @@ def _on_subsystem(plan: Plan, shots: Shots, modes: Array, budget: float) -> tupl
 
 
 def _looks_selected(histogram: Array, most: float) -> bool:
-    """Whether the totals end abruptly, at a value that is no natural end."""
+    """Tell whether the totals end abruptly, other than at 0 or at the largest possible, `most`."""
     seen, enough = np.flatnonzero(histogram), max(20, _PILE_UP * histogram.sum())
     ends = [end for end in (seen[0], seen[-1]) if 0 < end < most]
     return any(histogram[end] > enough for end in ends)

@@ -1,4 +1,7 @@
-"""ln P(s | C) of the shots on one subsystem, under each hypothesis, within a budget of work."""
+"""Compute ln P(s | C) for the shots on one subsystem, within a budget of work.
+
+s is a shot's pattern on the subsystem's modes, and C is the sum of its readings there.
+"""
 
 import math
 from typing import NamedTuple
@@ -26,13 +29,19 @@ class TooCostly(CapacityError):
 
 
 class Scores(NamedTuple):
-    logs: Array  # of the distinct patterns, as far as it got
+    """The values of ln P(s | C) under one hypothesis, and the work that they took."""
+
+    logs: Array  # for as many of the distinct patterns as the budget allowed
     work: float
 
 
 class Subsystem:
-    """Its distinct patterns. With tables they are those of all shots, and else in the order in
-    which they first occur among shuffled shots, so that any number of those can be judged.
+    """The distinct patterns that the shots have on some modes.
+
+    With `by_tables`, the probabilities are looked up in a table of all possible patterns, and every
+    shot is used. Otherwise they are computed one by one. The patterns are then listed in the order
+    in which they first occur among the shuffled shots, so that the list can be cut off anywhere and
+    still covers a fair sample.
     """
 
     def __init__(self, shots: Shots, modes: Array, readout: Readout, by_tables: bool) -> None:
@@ -54,18 +63,20 @@ class Subsystem:
                 rows.view(f"V{rows.strides[0]}").ravel(), return_index=True, return_inverse=True
             )
             self.patterns = rows[np.sort(firsts)].astype(np.int32)
+            # `_firsts` has the shot in which each pattern first occurs, and then the number of
+            # shots. `_kinds` has the index of each shot's pattern.
             self._firsts = np.append(np.sort(firsts), len(rows))
             self._kinds = firsts.argsort().argsort()[inverse]
         self.totals = self.patterns.sum(axis=1, dtype=np.int64)
 
     def counts(self, distinct: int) -> Array:
-        """How often each pattern occurs, among the shots that need only so many of them."""
+        """Count each pattern among the leading shots, which hold only the first `distinct` ones."""
         return (
             self._counts if self.by_tables else np.bincount(self._kinds[: self._firsts[distinct]])
         )
 
     def scores(self, state: State | None, machine: Machine, budget: float) -> Scores:
-        """None is the uniform hypothesis."""
+        """Compute ln P(s | C) under a state, or under the uniform hypothesis if it is None."""
         if state is None:
             totals, inverse = np.unique(self.totals, return_inverse=True)
             each_total = [
@@ -84,6 +95,7 @@ class Subsystem:
         return Scores(logs, work[count - 1] + norms)
 
     def _from_table(self, state: State, machine: Machine, budget: float) -> Scores:
+        """Look the scores up in a table, and compute again those that it has too roughly."""
         table, shares = Table(state, self.readout), self._counts / self._counts.sum()
         logs = table.logs(self.patterns, np.minimum(_MEAN_ERROR / shares, _MOST_ERROR))
         by_total = np.bincount(self.totals, shares, state.detectors * (self.readout.most or 0) + 1)
@@ -107,7 +119,10 @@ class Subsystem:
         )
 
     def difference(self, own: Scores, rival: Scores) -> tuple[float, float, int]:
-        """ΔH, its standard error and its shots. A shot that one hypothesis rules out decides it."""
+        """Return ΔH, its standard error, and the number of shots behind it.
+
+        A shot that one hypothesis rules out makes ΔH infinite. If both are ruled out, it is NaN.
+        """
         counts = self.counts(distinct := min(len(own.logs), len(rival.logs)))
         shots, first, second = int(counts.sum()), own.logs[:distinct], rival.logs[:distinct]
         if np.isinf(first).any() or np.isinf(second).any():

@@ -1,4 +1,4 @@
-"""What a comparison found."""
+"""The result that `compare` returns, as an object, a table of text, a figure and JSON."""
 
 import math
 from collections.abc import Callable
@@ -11,16 +11,20 @@ import numpy as np
 from gpugbs._evidence.figures import AS_TYPED, draw_total, new_figure, save, style_of
 from gpugbs._types import Array
 
-_DECISIVE = 3.0  # standard errors
+_DECISIVE = 3.0  # the standard errors by which ΔH must differ from 0 for a verdict
 _LEAST_SHOTS = 30  # below which a standard error means little
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # added to each error, so that rounding noise in ΔH decides nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """The result of `compare`. Print it for a table and the verdicts.
 
-    `evidence[name]` is (ΔH, standard errors), each an array over `subsystems`.
+    Attributes:
+        shots: the number of patterns that were given.
+        subsystems: the modes of each subsystem that was compared.
+        evidence: for each rival's name, the pair (ΔH, standard errors). Both are arrays with an
+            entry for each subsystem, and ΔH is positive where the shots favour the state.
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
     >>> found = gpugbs.compare(twins, gpugbs.sample(twins, 500, seed=1))
@@ -32,12 +36,13 @@ class Comparison:
     subsystems: list[list[int]]
     evidence: dict[str, tuple[Array, Array]]
     _used: dict[str, Array] = field(repr=False)  # the shots behind each figure
-    _is_biased: bool = field(repr=False)
+    _is_biased: bool = field(repr=False)  # the shots seem to be selected by their whole total
     _totals: Array = field(repr=False)  # their histogram
     _state_law: Callable[[], Array | None] = field(repr=False)  # of the total
     _rival_laws: Callable[[], dict[str, Array | None]] = field(repr=False)
 
     def _scores(self, name: str) -> Array:
+        """Return ΔH against a rival in standard errors, or 0 where it says nothing."""
         gaps, errors = self.evidence[name]
         is_sound = (self._used[name] >= _LEAST_SHOTS) | np.isinf(gaps)
         return np.where(is_sound & ~np.isnan(gaps), gaps / (errors + _ROUNDING), 0)
@@ -64,6 +69,7 @@ class Comparison:
         return verdict
 
     def _cell(self, name: str, at: int) -> str:
+        """Return the table's entry for a rival and the subsystem with the index `at`."""
         (gaps, errors), used = self.evidence[name], self._used[name][at]
         if np.isnan(gaps[at]):
             return "both ruled out"
@@ -89,7 +95,10 @@ class Comparison:
         return "\n".join(lines)
 
     def plot(self, path: str | PathLike[str]) -> None:
-        """Draw ΔH against the subsystem's size, and the total. It needs matplotlib."""
+        """Draw ΔH against the subsystem's size, and the histogram of the totals, to an image file.
+
+        It needs matplotlib, the `plot` extra.
+        """
         columns = 2 if len(self.evidence) in (1, 3) else 3
         rows = -(-(len(self.evidence) + 1) // columns)
         figure = new_figure(3.7 * columns, 3.1 * rows)

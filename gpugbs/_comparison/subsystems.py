@@ -10,7 +10,7 @@ from gpugbs._states.state import State
 from gpugbs._types import Array
 
 _SIZES = (2, 4, 6, 8, 12, 16, 20, 24, 28, 32, 48, 64)
-_CANDIDATES = 320  # the brightest modes
+_CANDIDATES = 320  # the subsystems are chosen among so many of the brightest modes
 
 
 def checked_subsystems(subsystems: Any, modes: int) -> list[Array]:
@@ -24,7 +24,10 @@ def checked_subsystems(subsystems: Any, modes: int) -> list[Array]:
 
 
 def growing(state: State) -> list[Array]:
-    """Each adds the modes that the state correlates most with those before. No shot has a say."""
+    """Return nested subsystems, each adding the modes most correlated with those before it.
+
+    The choice depends on the state alone, so the shots cannot bias it.
+    """
     modes = np.sort((-state.detected_means()).argsort(kind="stable")[:_CANDIDATES])
     candidates = state.at_detectors(modes) if len(modes) < state.detectors else state
     covariance = candidates.detected_covariance()

@@ -28,7 +28,7 @@ _MOST_BARS = 60  # beyond so many totals, neighbours share a point
 
 
 def new_figure(width: float = 7.0, height: float = 4.0) -> Any:
-    """The size is in inches."""
+    """Return an empty matplotlib figure of this size in inches."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -39,6 +39,7 @@ def new_figure(width: float = 7.0, height: float = 4.0) -> Any:
 
 
 def check_path(path: Path) -> None:
+    """Refuse a path for --plot that names no image format, or whose folder is missing."""
     if path.suffix[1:].lower() not in new_figure().canvas.get_supported_filetypes():
         raise ValueError(f"--plot must name an image, such as report.png, not {path.name!r}")
     if not path.parent.is_dir():
@@ -52,7 +53,10 @@ def save(figure: Any, path: str | PathLike[str]) -> None:
 
 
 def style_of(name: str, rivals: Collection[str]) -> dict[str, str]:
-    """A rival with one of the usual names always looks the same. Others get the spare styles."""
+    """Return the colour, marker and line with which a rival is drawn.
+
+    A rival with one of the usual names always looks the same. Others get the spare styles.
+    """
     styles = {each: style for each, style in zip(NAMES, _RIVALS, strict=False) if each in rivals}
     spare = cycle([style for style in _RIVALS if style not in styles.values()])
     styles |= {each: next(spare) for each in rivals if each not in NAMES}
@@ -63,7 +67,10 @@ def style_of(name: str, rivals: Collection[str]) -> dict[str, str]:
 def draw_total(
     axes: Any, counts: Array, state: Array | None, rivals: Mapping[str, Array | None]
 ) -> None:
-    """Draw the histogram of the totals with its error bars, beside the laws that are known."""
+    """Draw the histogram of the totals with its error bars, beside the laws that are known.
+
+    `counts` is the histogram. `state` and `rivals` hold the probability of each total, or None.
+    """
     seen, shots = np.flatnonzero(counts), counts.sum()
     width = -(-(seen[-1] - seen[0] + 1) // _MOST_BARS)
     width += width % 2 * (width > 1)  # so that a preference for even totals makes no pattern

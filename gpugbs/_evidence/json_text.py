@@ -1,4 +1,4 @@
-"""A result as strict JSON."""
+"""Write a result as strict JSON."""
 
 import json
 import math
@@ -8,7 +8,7 @@ import numpy as np
 
 
 def to_json(value: Any) -> str:
-    """JSON has no NaN and no infinity, so those become null, "inf" and "-inf"."""
+    """Return a value as JSON text. JSON lacks NaN and ±∞, so they become null, "inf", "-inf"."""
     return json.dumps(_plain(value), indent=2, allow_nan=False)
 
 

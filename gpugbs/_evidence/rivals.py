@@ -1,4 +1,8 @@
-"""The hypotheses that a state is compared with."""
+"""The hypotheses that a state is compared with.
+
+The named rivals send other light through the same interferometer: squashed or thermal light, or
+distinguishable photons. The rival "uniform" needs no state.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
@@ -23,16 +27,18 @@ Hypothesis: TypeAlias = Callable[[Array], State] | None
 
 
 def _changed(setups: Sequence[Setup], changes: dict[str, Any], kept: Array) -> State:
+    """Return the state at the detectors `kept`, with these changes made to its sources."""
     return State.combined([each.at(kept).state(**changes) for each in setups])
 
 
 def _differs(setups: Sequence[Setup], name: str) -> bool:
+    """Tell whether the named rival has other sources than the state itself."""
     changes = _CHANGES[name].items()
     return any(getattr(each.sources, key) != value for each in setups for key, value in changes)
 
 
 def rivals_of(state: GaussianState, rivals: Any = None) -> dict[str, Hypothesis]:
-    """Check a user's `rivals`. None is all that apply."""
+    """Turn a user's `rivals` into hypotheses by name. None stands for all that apply."""
     setups = setups_of(state)
     if rivals is None:
         rivals = [*(name for name in _CHANGES if _differs(setups, name)), UNIFORM]
@@ -56,6 +62,7 @@ def rivals_of(state: GaussianState, rivals: Any = None) -> dict[str, Hypothesis]
 
 
 def _given(name: str, rival: Any, modes: int) -> Hypothesis:
+    """Check a state that the user gave as a rival, and return it as a hypothesis."""
     if not isinstance(rival, GaussianState) or rival.modes != modes:
         raise ValueError(
             f"the rival {name!r} must be a GaussianState of {modes} modes, not {rival!r:.60}"

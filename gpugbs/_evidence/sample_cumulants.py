@@ -21,9 +21,19 @@ _TUPLES_PER_CLAIM = 8
 
 @explains_memory_errors
 def sample_cumulants(samples: ArrayLike, modes: ArrayLike) -> tuple[Array, Array]:
-    """Unbiased estimates of joint cumulants, and their standard errors, for each row of `modes`.
+    """Estimate joint cumulants of the readings from samples, without bias.
 
-    `samples` is shots × modes, and `modes` is tuples × order, as for `GaussianState.cumulants`.
+    Args:
+        samples: the patterns, as shots × modes.
+        modes: an array of tuples × order, as for `GaussianState.cumulants`. The order is 1 to 5,
+            and the modes within a row are distinct.
+
+    Returns:
+        The estimates and their standard errors, as two arrays with an entry for each row of
+        `modes`. The errors come from a jackknife over up to 100 random groups of shots.
+
+    Raises:
+        ValueError: if an argument is not such an array, or there are no more shots than the order.
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
     >>> estimate, error = gpugbs.sample_cumulants(gpugbs.sample(twins, 9000, seed=1), [[0, 1]])
@@ -45,12 +55,12 @@ def sample_cumulants(samples: ArrayLike, modes: ArrayLike) -> tuple[Array, Array
 
 
 def jackknife_error(without_each: Array) -> Array:
-    """From the estimates without each group, along the last axis."""
+    """Return the standard error, from the estimates that each leave out one group (last axis)."""
     return np.sqrt((without_each.shape[-1] - 1) * without_each.var(axis=-1))
 
 
 def estimates(shots: Shots, tuples: Array) -> tuple[Array, Array]:
-    """Each tuple's k-statistic, and tuples × groups of those without one group."""
+    """Return each tuple's unbiased cumulant, and as tuples × groups those that omit one group."""
     used, order, groups = np.unique(tuples), tuples.shape[1], min(_GROUPS, len(shots))
     places, usual = used.searchsorted(tuples), np.rint(shots.means[used])  # a shift keeps digits
     in_turn = np.resize(np.arange(groups, dtype=np.int8), len(shots))
@@ -73,11 +83,13 @@ def estimates(shots: Shots, tuples: Array) -> tuple[Array, Array]:
 def _take_tuples(
     values: Array, ends: Array, tuples: Array, sums: Array, _: int, counter: Array
 ) -> None:
+    """Run one thread's share of `_add_products`, with scratch space of its own."""
     _add_products(values, ends, tuples, sums, np.ones((sums.shape[2], _STRETCH)), counter)
 
 
 @reordered
 def _multiply(out: Array, first: Array, second: Array) -> float:
+    """Write the products of two arrays' entries to `out`, and return their sum."""
     total = 0.0
     for at in range(len(second)):
         out[at] = product = first[at] * second[at]
@@ -89,7 +101,13 @@ def _multiply(out: Array, first: Array, second: Array) -> float:
 def _add_products(
     values: Array, ends: Array, tuples: Array, sums: Array, products: Array, counter: Array
 ) -> None:
-    """`values` is modes × shots, sorted by group. A subset's products extend a smaller one's."""
+    """Add to sums[tuple, group, subset] the product of the subset's values in each shot.
+
+    `values` is modes × shots, and group g has the shots from ends[g] to ends[g + 1]. A subset of a
+    tuple is a bit mask. Its products are those of the subset without its highest bit, times that
+    mode's values. `products` is scratch of subsets × _STRETCH, whose row 0 holds ones. Each thread
+    claims a few tuples at a time.
+    """
     first = _TUPLES_PER_CLAIM * claim(counter)
     while first < len(tuples):
         for row in range(first, min(first + _TUPLES_PER_CLAIM, len(tuples))):

@@ -1,4 +1,4 @@
-"""Shots that are gone through in chunks, so that a file is never in memory at once."""
+"""Read the shots in chunks, so that a file of them is never in memory all at once."""
 
 import mmap
 from collections.abc import Callable, Iterable, Iterator
@@ -20,10 +20,15 @@ ALL = slice(None)
 
 
 class Shots:
-    """The first pass checks them, and finds their totals and each mode's first two moments."""
+    """A user's samples, shots × modes, with the sums that every analysis needs.
+
+    A first pass applies `check` to each chunk. It finds each shot's total (`totals`), each mode's
+    mean and mean square (`means`, `squares`), and the `largest` reading.
+    """
 
     def __init__(self, samples: Any, check: Callable[[Array], Array] = np.asarray) -> None:
         array = samples if isinstance(samples, np.memmap) else _checks.numeric("samples", samples)
+        # The data of the Borealis experiment have the shape shots × 1 × modes.
         is_as_borealis_saves = array.ndim == 3 and array.shape[1] == 1
         self._array = array[:, 0] if is_as_borealis_saves else array
         if self._array.ndim != 2 or not self._array.size:
@@ -54,6 +59,7 @@ class Shots:
         return np.random.default_rng(_SHUFFLE_SEED).permutation(self._hashes.argsort(kind="stable"))
 
     def _raw(self) -> Iterator[Array]:
+        """Yield the rows in chunks, as they are stored."""
         array, rows = self._array, max(1, _ENTRIES_AT_ONCE // self.modes)
         mapping = array._mmap if isinstance(array, np.memmap) and array.mode == "r" else None  # type: ignore[attr-defined]
         for first in range(0, len(array), rows):
@@ -66,17 +72,18 @@ class Shots:
         return chunk.astype(np.int8 if self.largest < 128 else np.int32)
 
     def chunks(self, modes: Modes = ALL) -> Iterator[Array]:
-        """In the order of the rows."""
+        """Yield the readings of these modes in chunks, in the order of the rows."""
         return (self._compact(chunk[:, modes]) for chunk in self._raw())
 
     def in_any_order(self, modes: Modes, rows: int) -> Iterator[Array]:
-        """Chunks of about so many rows. Unless they are very many, they come as in `order`."""
+        """Yield chunks of about so many rows, shuffled as in `order` unless there are very many."""
         if self._array.size > _SMALL:
             yield from _regrouped(self.chunks(modes), rows)
         else:
             yield from _regrouped([self.rows(self.order, modes)], rows)
 
     def rows(self, rows: Array, modes: Modes = ALL) -> Array:
+        """Return these rows in the order given, reading through the samples only once."""
         sorting = rows.argsort()
         like, wanted, first = self._compact(np.arange(self.modes)[modes] * 0), rows[sorting], 0
         found = np.empty((len(rows), len(like)), like.dtype)
@@ -88,6 +95,7 @@ class Shots:
 
 
 def _regrouped(chunks: Iterable[Array], rows: int) -> Iterator[Array]:
+    """Yield the same rows again, in chunks of about `rows` each."""
     held: list[Array] = []
     for chunk in chunks:
         held.append(chunk)

@@ -1,4 +1,4 @@
-"""The distribution of a shot's whole total, for a figure."""
+"""Find the distribution of the sum of all of a shot's readings, for figures and for a check."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -16,13 +16,17 @@ from gpugbs._types import Array
 
 _MOST_DRAWS, _LEAST_DRAWS, _MOST_WORK = 200_000, 1000, 3e10  # in phase space
 _SEED = 0x76616C6964617465
-_MOST_MODES = 2048  # for which the rivals are made whole
+_MOST_MODES = 2048  # with more, a hypothesis's state of all modes is not built
 
 
 def estimate_in_phase_space(
     state: State, readout: Readout, draws: int, work: float = _MOST_WORK
 ) -> phase_space.Estimate | None:
-    """With up to so many draws. It is None if too few are affordable, or if they are unreliable."""
+    """Estimate the distribution of the number of clicks, with up to so many random draws.
+
+    Return None if the detectors have no pixels or clip their readings, if too few draws are
+    affordable, or if the estimate is unreliable.
+    """
     if (
         readout.pixels is None
         or readout.clips
@@ -38,7 +42,7 @@ def estimate_in_phase_space(
 
 
 def total_law(state: State, readout: Readout, top: int) -> Array | None:
-    """P(0) … P(top) without conditions: exact, estimated in phase space, or else None."""
+    """Return P(0) … P(top) without conditions: exact, estimated in phase space, or else None."""
     if readout.most is None:
         return np.exp(log_total_counts(state, readout, min(top, MAX_LISTED_TOTAL)))
     if table_work(state, readout) < _MOST_WORK / 10:

@@ -15,15 +15,23 @@ _NAMES = ("pnr", "threshold")
 
 @dataclass(frozen=True)
 class Detector:
-    """The detectors of all modes. "pnr" is `Detector()`, and "threshold" `Detector(pixels=1)`.
+    """The detectors of all modes, for the `detector` argument of any function.
+
+    "pnr" stands for `Detector()`, and "threshold" for `Detector(pixels=1)`.
 
     A detector adds a Poisson number of dark counts to its photons. If it has pixels, it scatters
-    them all evenly, and reads how many pixels were hit. Last, it clips the reading.
+    them all evenly over those, and reads how many pixels were hit. Last, it clips the reading. The
+    conditions on photons, such as `photons=`, still count the photons and not the readings.
 
     Args:
-        pixels: how many, or None for one that counts every photon.
-        max_count: the largest reading.
-        dark_counts: their mean in a shot, for all detectors or for each.
+        pixels: the number of pixels in each detector, or None for one that counts every photon.
+        max_count: the largest reading, or None for no limit.
+        dark_counts: the mean number of dark counts in a shot, as one number for every detector or a
+            list with one for each.
+
+    Raises:
+        ValueError: if `pixels` or `max_count` is not a positive integer below 2³¹, or a mean of the
+            dark counts is negative.
 
     >>> laser = gpugbs.GaussianState.from_interferometer([[1]], 0, displacement=2**0.5)
     >>> round(gpugbs.probability(laser, [3], detector=gpugbs.Detector(pixels=8)), 6)

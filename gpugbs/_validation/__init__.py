@@ -1,1 +1,1 @@
-"""Comparing samples with a state."""
+"""The function `validate`, which tests samples against a state. Start at `validate.py`."""

@@ -1,15 +1,17 @@
-"""The result of one comparison."""
+"""The result of one of the checks that `validate` makes."""
 
 import math
 from typing import NamedTuple
 
 from gpugbs._types import Array
 
-THRESHOLD = 5.0
+THRESHOLD = 5.0  # the deviation in σ at which a check fails
 _CLOSE = 3.5  # in σ; one check of right samples reaches it about once in 2,000
 
 
 class Check(NamedTuple):
+    """One row of the report. `detail` is its text, and the figure shows the two arrays."""
+
     name: str
     sigma: float | None  # allowing for the number of comparisons; None if the check was skipped
     detail: str
@@ -21,7 +23,10 @@ class Check(NamedTuple):
     is_left_out: bool = False  # skipped for want of a reference
 
     def over(self, shots: int) -> "Check":
-        """Mark too few shots: a score that rests on their own variance can hardly pass √shots."""
+        """Return this check, marked `too_few` if it passed with so few shots that it had to.
+
+        A score that rests on the shots' own variance can hardly exceed √shots.
+        """
         return self._replace(too_few=self.passed and shots <= THRESHOLD**2)
 
     @property
@@ -35,4 +40,5 @@ class Check(NamedTuple):
 
     @property
     def is_only_reported(self) -> bool:
+        """Whether the check has a result to show, but takes no part in the verdict."""
         return self.sigma is None and self.observed is not None

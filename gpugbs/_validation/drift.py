@@ -16,7 +16,7 @@ from gpugbs._validation.trial import Trial
 
 DRIFT_THRESHOLD = 4.0  # in σ; steady runs reach it less than once in 15,000
 _LEAST_SHOTS = 32
-_MOST_BLOCKS = 1 << 15
+_MOST_BLOCKS = 1 << 15  # the search for a stretch moves in blocks of rows, at most this many
 _NEAR_THE_END = 0.1  # of a stretch's length; noise may stop it so far short of the run's end
 
 
@@ -45,7 +45,7 @@ def find_drift(trial: Trial) -> Stability | None:
 
 
 def _tested(measure: Measure) -> tuple[float, Measure, Stretch]:
-    """Return the deviation in σ of a quantity's most unusual stretch, the quantity and that."""
+    """Return the deviation in σ of a quantity's most unusual stretch, the quantity, the stretch."""
     values = measure.values
     start, stop, candidates = stretch = measure.stretch or _strongest_stretch(values)
     sigma = statistics.permutation_sigma(values[start:stop], np.delete(values, slice(start, stop)))
@@ -53,6 +53,7 @@ def _tested(measure: Measure) -> tuple[float, Measure, Stretch]:
 
 
 def _strongest_stretch(values: Array) -> Stretch:
+    """Search one quantity for its most unusual stretch, with its outliers drawn inwards."""
     values, edges = statistics.compressed(values), block_edges(len(values), _MOST_BLOCKS)
     squares = values**2
     moments = np.array([values.sum(), squares.sum(), np.einsum("s,s", squares, values)])

@@ -24,6 +24,7 @@ Result = TypeVar("Result")
 _MODES_IN_PAIRS = 256
 _LEAST_BLOCKS, _MOST_BLOCKS, _ROWS_PER_BLOCK = 8, 128, 128  # for the sums over all pairs
 _MOST_SUMS = 1 << 16  # blocks × quantities, for single detectors and pairs
+# A piece of the shots has at most so many readings, and so many threads work on the pieces.
 _ENTRIES_AT_ONCE, _THREADS = 1 << 18, 8
 
 
@@ -81,7 +82,12 @@ def drift_measures(trial: Trial) -> Iterator[Measure]:
 
 
 class _Watcher:
-    """The passes through the shots. Each reading is standardised to mean 0 and variance 1."""
+    """The two passes through the shots, which standardise each reading to mean 0 and variance 1.
+
+    The rows are cut in two ways. Many short blocks serve the single detectors and the most strongly
+    correlated pairs. A few long blocks serve the sums over all pairs of `paired`, the brightest
+    modes, which take more memory.
+    """
 
     def __init__(self, trial: Trial) -> None:
         self.trial, self.shots = trial, trial.shots
@@ -174,6 +180,7 @@ class _Watcher:
         return [np.concatenate(each) for each in zip(*self._map(evaluate), strict=True)]
 
     def _sums(self) -> _Sums:
+        """Make the first pass, by adding up the sums of all pieces."""
         rows, modes, blocks = len(self.shots), self.shots.modes, len(self.long_edges) - 1
         width = modes + self.strong_pairs.shape[1]
         columns, moments = np.zeros((len(self.short_edges) - 1, width)), np.zeros((3, width))
@@ -192,6 +199,7 @@ class _Watcher:
         return _Sums(columns, moments / rows, readings, products, np.maximum(squares / rows, 1))
 
     def _sums_of_piece(self, first: int, x: Array) -> tuple[int, _Sums]:
+        """Return `first`, and the sums of the standardised readings x that start in that row."""
         i, j = self.strong_pairs
         columns = np.hstack([x, x.take(i, axis=1) * x.take(j, axis=1)])
         cuts = self.short_edges - first

@@ -1,4 +1,7 @@
-"""Exact means and pair products of the counts, under the conditions on the total."""
+"""The exact means and pair products of the counts, under a condition on the total photons.
+
+sᵢ is the count of mode i, and a shot's total is the sum of its counts.
+"""
 
 import numpy as np
 
@@ -8,11 +11,11 @@ from gpugbs._probabilities.totals import log_total_counts
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
-MOST_WORK = 6e10  # for the exact moments of one order
+MOST_WORK = 6e10  # complex multiply-adds, for the exact moments of one order
 
 
 def total_distribution(state: State, options: Options, top: int) -> Array:
-    """P(0) … P(top) under the conditions. The last entry includes all larger totals."""
+    """Return P(0) … P(top) of the total under the conditions. P(top) includes larger totals."""
     most = effective_limit(state, options)
     if options.photons is not None:
         return (np.arange(top + 1) == min(options.photons, top)).astype(float)
@@ -26,7 +29,7 @@ def total_distribution(state: State, options: Options, top: int) -> Array:
 
 
 def effective_limit(state: State, options: Options) -> int | None:
-    """The limit on the total, unless it lies so far out that it changes nothing."""
+    """Return the limit on the total, or None if there is none or it is too far out to matter."""
     most = options.measurement.most_photons
     far_out = (
         options.photons is None and most is not None and most > 100 * state.totals.mean() + 100
@@ -35,13 +38,13 @@ def effective_limit(state: State, options: Options) -> int | None:
 
 
 def is_free(state: State, options: Options) -> bool:
-    """Whether no condition changes the distribution."""
+    """Tell whether the samples are free, which means that no condition changes their law."""
     others = options.measurement.without(TotalPhotons).conditions
     return not others and effective_limit(state, options) is None
 
 
 def exact_moments(state: State, options: Options) -> tuple[Array, Array] | None:
-    """⟨sᵢ⟩ and ⟨sᵢsⱼ⟩ under a condition on the photons. It is None for any other."""
+    """Return ⟨sᵢ⟩ and ⟨sᵢsⱼ⟩ under a condition on the total photons, and None for any other."""
     most = effective_limit(state, options)
     measurement, detector = options.measurement, options.measurement.detector
     if most is None or measurement.without(TotalPhotons).conditions or not detector.counts_photons:
@@ -54,11 +57,14 @@ def exact_moments(state: State, options: Options) -> tuple[Array, Array] | None:
         means, products = _conditional_moments(state, most, exactly=options.photons is not None)
     if state.routing is not None:
         means, products = state.routing.moments(means, products)
-    return means.clip(0), products.clip(0)  # a dead mode's are rounding noise
+    return means.clip(0), products.clip(0)  # a mode with no light has rounding noise
 
 
 def _ideal_moments(state: State, chances: Array) -> tuple[Array, Array]:
-    """From Theorem 1 for one and for two photons."""
+    """Return the moments of an ideal state whose totals have these probabilities.
+
+    They follow from the paper's Theorem 1, for the positions of one and of two photons.
+    """
     m, n = state.modes, np.arange(len(chances))
     w, identity = state.mixture.pairing / state.ideal, np.eye(m)
     mean = chances @ n / m
@@ -68,8 +74,11 @@ def _ideal_moments(state: State, chances: Array) -> tuple[Array, Array]:
 
 
 def _conditional_moments(state: State, most: int, exactly: bool) -> tuple[Array, Array]:
-    """⟨f·zⁿ⟩ is the generating function times ⟨f⟩ in the state tilted by z. A sum over a circle
-    of complex z picks out the totals that are wanted.
+    """Return the moments of any state, given that its total n is exactly, or at most, `most`.
+
+    Weighting each pattern by zⁿ gives another Gaussian state, which is called tilted. ⟨f·zⁿ⟩ is the
+    generating function times ⟨f⟩ in that state, and Wick's theorem gives the latter. A sum over a
+    circle of complex z picks out the totals that are wanted.
     """
     m, points = state.modes, 4 * most + 8
     radius = state.totals.tilt_for(most) if exactly else min(1, state.totals.tilt_for(most))

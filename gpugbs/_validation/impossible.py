@@ -18,17 +18,25 @@ from gpugbs._states.state import State
 from gpugbs._types import Array
 from gpugbs._validation.trial import Trial
 
+# The logarithm of the ratio ε below which a probability counts as zero.
 _LOG_NOISE = math.log(1e-12)
-_MOST_ENTRIES = 1 << 26
+_MOST_ENTRIES = 1 << 26  # the readings, shots × modes, that are searched
+# The complex multiply-adds for the whole search, and the least share of them that a group gets.
 _MOST_WORK, _GROUP_WORK = 4e9, 2e7
 
 
 def impossible_rows(trial: Trial, top: int) -> Array:
-    """It judges each group's distinct patterns of totals up to `top`, the smallest first."""
+    """Return the indices of the rows that the state cannot give.
+
+    Every row is tested for light in a dark mode, and for an odd count where photons come only in
+    pairs. Then the probabilities of each group's distinct patterns are computed, for totals up to
+    `top` and the smallest first, as far as the budget of work allows.
+    """
     state, detector = trial.state.at_some_strength, trial.detector
     means, is_noisy = np.abs(state.detected_means()), detector.dark_counts(state.detectors) > 0
     is_dead, is_paired = (means <= 1e-28 * means.max()) & ~is_noisy, np.zeros(len(means), bool)
     if detector.counts_photons and state.routing is None:
+        # A mode that holds pure squeezed vacuum has |⟨aa⟩|² = n·(n + 1), and only even counts.
         n, m, amplitude = state.single_modes
         is_paired = (np.abs(n * (n + 1) - np.abs(m) ** 2) <= 1e-12 * n * (n + 1)) & (amplitude == 0)
     found = np.zeros(len(trial.shots), dtype=bool)
@@ -48,6 +56,7 @@ def impossible_rows(trial: Trial, top: int) -> Array:
 
 
 def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
+    """Tell for each of these patterns whether its part in some group of modes is impossible."""
     state, detector = trial.state.at_some_strength, trial.detector
     found, is_noisy = np.zeros(len(searched), dtype=bool), detector.dark_counts(state.detectors) > 0
     # With dark counts in every detector, anything can occur.
@@ -59,6 +68,7 @@ def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
         if own.holds_pairs_only and detector.counts_photons:
             found |= totals % 2 == 1
         rows = np.flatnonzero((totals > 0) & (totals <= top) & ~found)
+        # A random hash of each pattern finds the distinct ones, so that each is computed once.
         salt = np.random.default_rng(0).integers(1 << 64, size=len(modes), dtype=np.uint64)
         keys = np.einsum("si,i->s", patterns, salt, dtype=np.uint64, casting="unsafe")
         firsts = rows[np.unique(keys[rows], return_index=True)[1]]
@@ -74,6 +84,7 @@ def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
 
 
 def _is_noise(state: State, patterns: Array, detector: Readout) -> Array:
+    """Tell for each pattern whether its probability is zero, or only rounding noise."""
     logs = log_probabilities(state, patterns, detector.counts_photons, detector, ("cpu", None))
     means, totals = np.abs(state.detected_means()) + 1e-300, patterns.sum(axis=1, dtype=np.int64)
     independent = patterns @ np.log(means) - special.gammaln(patterns + 1).sum(axis=1)

@@ -1,4 +1,7 @@
-"""What each shot adds to a slope of cumulants. The slope then scatters like a plain mean."""
+"""Compute what each shot adds to a slope of cumulants, which is called its influence.
+
+The slope is then the mean of one number for each shot, and scatters like any plain mean.
+"""
 
 from collections.abc import Iterable
 from functools import partial
@@ -13,9 +16,13 @@ from gpugbs._types import Array
 
 
 class Influence:
-    """Σ wᵢⱼ·xᵢ·xⱼ, or Σ wᵢⱼₖ·(xᵢ·xⱼ·xₖ − Cᵢⱼ·xₖ − Cᵢₖ·xⱼ − Cⱼₖ·xᵢ), for a shot less the means, x.
+    """The influence of a shot on a weighted sum of the cumulants of order 2 or 3.
 
-    Its mean is the weighted sum of the cumulants, which are listed as in `power_sums.py`.
+    With x for the shot's readings less their means, and C for their covariance, it is
+
+        Σ wᵢⱼ·xᵢ·xⱼ   or   Σ wᵢⱼₖ·(xᵢ·xⱼ·xₖ − Cᵢⱼ·xₖ − Cᵢₖ·xⱼ − Cⱼₖ·xᵢ).
+
+    Its mean is the weighted sum of the cumulants. The weights w are listed as in `power_sums.py`.
     """
 
     def __init__(self, order: int, weights: Array, means: Array, covariance: Array) -> None:
@@ -37,6 +44,7 @@ class Influence:
             self.linear[k] += covariance[i, j] @ block
 
     def of(self, chunks: Iterable[Array]) -> Array:
+        """Return the influence of every shot in these chunks of shots × modes."""
         tasks = (partial(self._of_some, chunk) for chunk in chunks)
         with one_blas_thread():
             return self.scale * np.concatenate(list(in_threads(tasks, default_threads())))
@@ -47,6 +55,7 @@ class Influence:
             return np.einsum("is,is->s", self.pairs @ x, x).astype(float)
         values = -self.linear @ x
         for block, (i, j, k) in zip(self.blocks, self.around, strict=True):
+            # The matrix product sums over the longer side of j, which leaves the smaller array.
             shorter, product = (i, block @ x[k]) if 2 * j < len(x) else (k, block.T @ x[i])
             values += x[j] * np.einsum("is,is->s", product, x[shorter])
         return values

@@ -16,6 +16,7 @@ _MOST_POINTS = 5000
 
 
 def _cumulants(kind: str, axes: Any, check: Check) -> None:
+    """Plot the samples' cumulants against the state's, with the line that was fitted."""
     assert check.observed is not None and check.expected is not None
     largest = np.abs(check.expected).argsort()[-_MOST_POINTS:]
     observed, expected = check.observed[largest], check.expected[largest]
@@ -65,7 +66,11 @@ def draw(
     rival_laws: Callable[[], dict[str, Array | None]],
     path: str | PathLike[str],
 ) -> None:
-    """A check that has nothing to show gets no panel."""
+    """Save a figure with one panel for each check that has something to show.
+
+    `totals` is the histogram of the shots' totals, and `rival_laws` gives the rivals' distributions
+    of the total.
+    """
     drawn = [
         each
         for each in checks

@@ -1,4 +1,4 @@
-"""The cumulants of samples, over distinct modes.
+"""Estimate the cumulants of all pairs or triples of distinct modes, from sums over the shots.
 
 Pairs i < j are listed row by row, and triples as in `_measurement/cumulants.py`.
 """
@@ -15,7 +15,10 @@ _ROWS_AT_ONCE = 4096  # they stay in cache, and sums of small counts are exact i
 
 
 class PowerSums(NamedTuple):
-    """Over some shots: of 1, of each count, and of the products of two and of three."""
+    """The sums over some shots of each count, and of the products of two and of three counts.
+
+    `triples` has one matrix i × k for each middle mode j.
+    """
 
     shots: int
     counts: Array
@@ -24,7 +27,11 @@ class PowerSums(NamedTuple):
 
     @classmethod
     def of(cls, patterns: Array, usual: Array, order: int) -> "PowerSums":
-        """Cumulants do not feel a shift, so the `usual` counts become zeros, which are skipped."""
+        """Sum over these patterns. The triples are summed only if `order` is 3.
+
+        A shift does not change these cumulants, so each mode's `usual` count is subtracted. That
+        makes many entries zero, and the triples skip the shots whose middle mode has a zero.
+        """
         m = patterns.shape[1]
         around = list(triples_around(m)) if order == 3 else []
         counts, pairs = np.zeros(m), np.zeros((m, m))
@@ -47,7 +54,7 @@ class PowerSums(NamedTuple):
         )
 
     def cumulants(self, order: int) -> Array:
-        """Fisher's k-statistics, which have no bias."""
+        """Return Fisher's k-statistics of this order, which estimate cumulants without bias."""
         n, means = self.shots, self.counts / self.shots
         pairs = self.pairs / n - np.outer(means, means)
         if order == 2:

@@ -1,4 +1,7 @@
-"""Simulated shots, for what has no closed form. They keep to a budget of work, and of time."""
+"""Simulate the reference: shots of the state, for the checks that have no closed form.
+
+The simulation keeps to a budget of work, counted in complex multiply-adds, and to a time limit.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -21,11 +24,13 @@ from gpugbs._types import Array
 REFERENCE_SEED = 0x76616C6964617465  # unlikely to be the seed of the samples under test
 QUICK_WORK, FULL_WORK = 4e9, 6e10  # about a second and about twenty, of one core
 MOST_SHOTS = 200_000
+# No reference has fewer shots than the first number, unless the samples do. An approximate one is
+# tried if fewer exact shots than the second number are affordable.
 _LEAST_SHOTS, _DECENT_SHOTS = 100, 1000
-_MOST_ENTRIES = 1 << 26
+_MOST_ENTRIES = 1 << 26  # shots × modes
 _MOST_SECONDS = 40.0  # for any one try, should its work have been misjudged
-_MANY_MODES, _MANY_INPUTS = 2048, 200
-_SOUND_ERROR = 0.05
+_MANY_MODES, _MANY_INPUTS = 2048, 200  # beyond both, a state counts as huge
+_SOUND_ERROR = 0.05  # an approximate reference must have a smaller variation distance
 
 
 class Reference(NamedTuple):
@@ -33,19 +38,23 @@ class Reference(NamedTuple):
     approximation: str = ""  # a sentence that names the method and its error, unless it is exact
 
     def described(self, shots: int | None = None) -> str:
+        """Return the words that name the reference, to be appended to a check's detail."""
         kind = "approximate" if self.approximation else "simulated"
         return f", against {shots or len(self.patterns)} {kind} shots"
 
 
 class Unsound(Exception):
-    """Why there is no reference, as a clause."""
+    """No trustworthy reference can be drawn. The message is a clause that says why."""
 
 
 _kept: WeakKeyDictionary[State, tuple[object, Reference]] = WeakKeyDictionary()
 
 
 def kept_reference(state: State, options: Options, shots: int, work: float) -> Reference:
-    """A state's latest is kept, since users often judge several sets of one size."""
+    """Return a reference for so many samples, or raise `Unsound`.
+
+    Each state's latest reference is kept, since users often judge several sets of one size.
+    """
     key = options.values, shots, work
     if state not in _kept or _kept[state][0] != key:
         _kept[state] = key, _reference(state, options, shots, work)
@@ -53,9 +62,9 @@ def kept_reference(state: State, options: Options, shots: int, work: float) -> R
 
 
 def _reference(state: State, options: Options, shots: int, work: float) -> Reference:
-    """As many shots as are under test, if this work allows, and many more if they are cheap.
+    """Draw as many shots as are under test if the work allows, and many more if they are cheap.
 
-    Under a condition, `cavity` steps in where exact shots would be few.
+    Under a condition, the approximate method `cavity` steps in where exact shots would be few.
     """
     most = min(10 * shots + 2000, MOST_SHOTS, _MOST_ENTRIES // state.detectors)
     exactly = partial(simulate, state, options, min(shots, most), work, most)
@@ -83,7 +92,10 @@ def simulate(
     most: int = 0,
     least: int = _LEAST_SHOTS,
 ) -> Reference:
-    """Exact shots, and up to `most` if they are cheap. It gives up if it cannot afford `least`."""
+    """Draw `shots` exact shots as far as `work` allows, and up to `most` if they are cheap.
+
+    Raise `Unsound` if not even `least` shots are affordable.
+    """
     least, too_long = min(shots, least), Unsound("exact shots take too long")
     with _within_limits(too_long):
         if _is_hopeless(state, options):
@@ -98,7 +110,10 @@ def simulate(
 
 
 def _is_hopeless(state: State, options: Options) -> bool:
-    """Pricing the methods for a huge, bright state would itself take long, and much memory."""
+    """Tell whether the state is so huge and bright that no method need be considered.
+
+    Even estimating the methods' costs would then take long, and much memory.
+    """
     is_huge = state.modes > _MANY_MODES and state.totals.q.shape[1] > _MANY_INPUTS
     return (
         is_huge
@@ -126,11 +141,13 @@ def _by_cavity(state: State, options: Options, shots: int, most: int) -> Referen
 
 
 def _affordable(run: Run, shots: int, work: float) -> int:
+    """Return how many shots to draw: `shots` if `work` allows, or more if they are quick."""
     return max(min(shots, run.shots_within(work)), run.shots_within(QUICK_WORK))
 
 
 @contextmanager
 def _within_limits(unsound: Unsound) -> Iterator[None]:
+    """Run a block under the time limit, and turn a refusal or a timeout into `Unsound`."""
     try:
         with time_limit(_MOST_SECONDS):
             yield

@@ -1,4 +1,4 @@
-"""What a validation found."""
+"""The report that `validate` returns, as an object, a table of text and JSON."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,7 +15,13 @@ from gpugbs._validation.plot import draw
 
 @dataclass(frozen=True, eq=False)
 class ValidationReport:
-    """The result of `validate`. Print it for a table.
+    """The result of `validate`. Print it for a table of the checks and the verdict.
+
+    `passed` is the verdict, `deviations` has the result of each check, and `slopes` and
+    `fourth_order` compare the cumulants. `drift` says whether the run changed along the way.
+
+    Attributes:
+        shots: the number of patterns that were tested.
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
     >>> report = gpugbs.validate(twins, gpugbs.sample(twins, 500, seed=1))
@@ -25,8 +31,8 @@ class ValidationReport:
 
     shots: int
     _checks: list[Check] = field(repr=False)
-    _approximation: str = field(default="", repr=False)  # of the reference
-    _totals: Array = field(default_factory=lambda: np.zeros(0), repr=False)  # their histogram
+    _approximation: str = field(default="", repr=False)  # names an inexact reference's error
+    _totals: Array = field(default_factory=lambda: np.zeros(0), repr=False)  # as a histogram
     _rival_laws: Callable[[], dict[str, Array | None]] = field(default=dict, repr=False)
     _stability: Stability | None = field(default=None, repr=False)
 
@@ -37,28 +43,36 @@ class ValidationReport:
 
     @property
     def drift(self) -> tuple[int, int] | None:
-        """`(start, stop)` if `samples[start:stop]` differs from the other rows, and else None.
+        """The rows `(start, stop)` that differ from the rest of the run, or None if none do.
 
-        It takes no part in `passed`. If several stretches differ, it is the clearest one.
+        The rows count from 0, so the stretch is `samples[start:stop]`. It is reported from 4σ on,
+        and takes no part in `passed`. If several stretches differ, it is the clearest one. Keep the
+        rows in the order in which they were measured, since sorted ones look like a drift.
         """
         return None if self._stability is None else self._stability.rows
 
     @property
     def deviations(self) -> dict[str, float]:
-        """The deviation in σ of each check that was made."""
+        """The deviation in σ of each check that was made, by the check's name."""
         return {check.name: check.sigma for check in self._checks if check.sigma is not None}
 
     @property
     def slopes(self) -> dict[int, tuple[float, float]]:
-        """For the orders 2 and 3: the slope of the samples' cumulants against the state's, and its
-        standard error. Samples of the state give 1. Both are NaN if there is nothing to fit.
+        """The slopes of the cumulants, as `{2: (slope, error), 3: (slope, error)}`.
+
+        For each order, the samples' cumulants are fitted to the state's by a line through the
+        origin, and the error is the slope's standard error. Samples of the state give 1. Both
+        numbers are NaN if there is nothing to fit.
         """
         by_name = {check.name: check.slope for check in self._checks}
         return {2: by_name["correlations"], 3: by_name["third order"]}
 
     @property
     def fourth_order(self) -> tuple[float, float]:
-        """The same for the order 4, over quadruples with large cumulants. `passed` ignores it."""
+        """The slope of the fourth cumulants and its standard error, as in `slopes`.
+
+        It is fitted over quadruples of modes with large cumulants. `passed` ignores it.
+        """
         return next(check.slope for check in self._checks if check.name == "fourth order")
 
     def plot(self, path: str | PathLike[str]) -> None:

@@ -1,4 +1,8 @@
-"""Fit the samples' cumulants to the state's, by a line through the origin."""
+"""Fit the samples' cumulants to the state's, by a line through the origin.
+
+Samples of the state give the slope 1. One slope over all pairs or triples reveals errors that are
+too small to see in any single cumulant.
+"""
 
 import math
 from collections.abc import Iterable
@@ -21,14 +25,17 @@ from gpugbs._validation.trial import Trial
 
 LEAST_SHOTS = 12
 _THREADS, _ROWS_AT_ONCE, _MOST_ENTRIES = 8, 2048, 1 << 26
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # a cumulant or a slope below this may be rounding noise
 _SPARE_PRODUCTS = 2e10  # multiplications, for simulated shots that only show the scatter
-# Shots × variance of the slope for one bright squeezer, which few shots tend to understate. It
-# counts for less where the total fluctuates less, and from _FEW_SHOTS on.
+# For each order, this is shots × the slope's variance for one bright squeezer. Few shots tend to
+# understate the variance, so this serves as a floor. The floor is lowered where the total
+# fluctuates less, and beyond _FEW_SHOTS shots.
 _SKEWED_VARIANCE, _FEW_SHOTS = {2: 14, 3: 83}, 1000
 
 
 class Fit(NamedTuple):
+    """A slope with its standard error, and the two sets of cumulants that it was fitted to."""
+
     slope: float
     error: float
     sigma: float  # of the slope from 1
@@ -37,6 +44,7 @@ class Fit(NamedTuple):
 
 
 def can_be_fitted(expected: Array, means: Array, order: int) -> bool:
+    """Tell whether the state has any cumulant that is more than rounding noise."""
     return bool(np.abs(expected).max(initial=0) > _ROUNDING * max(1, means.max()) ** order)
 
 
@@ -50,7 +58,7 @@ class Line:
             self.simulated = trial.reference.patterns[:, modes]
 
     def against(self, means: Array, covariance: Array) -> Fit:
-        """For a state with these moments, whose cumulants are the expected ones."""
+        """Fit the samples to a state with these moments, whose cumulants are the expected ones."""
         shots, variances = len(self.shots), covariance.diagonal().clip(0)
         chunks = partial(self.shots.in_any_order, self.modes)
         observed = self._cumulants(
@@ -63,7 +71,7 @@ class Line:
             by_chance = np.outer(variances, variances)[np.triu_indices(len(variances), 1)]
         else:
             by_chance = products_of_three(variances)
-        # Independent modes give so much variance, and so do events too rare to have been seen.
+        # The variance is at least that of independent modes, plus that of events too rare to see.
         least = float(self.weights**2 @ (by_chance + np.abs(self.expected)))
         caution = min(1, covariance.sum() / means.sum() ** 2) * min(1, _FEW_SHOTS / shots)
         cautious = max(least, caution * _SKEWED_VARIANCE[self.order])
@@ -72,7 +80,11 @@ class Line:
         return Fit(float(self.weights @ observed), error, sigma, observed, self.expected)
 
     def against_reference(self) -> Fit:
-        """The ratio of two sets' slopes. The expected cumulants are the unconditioned ones."""
+        """Return the samples' slope divided by that of the simulated shots.
+
+        This serves under a condition with no closed form. Both slopes are then taken against the
+        cumulants of the state without the condition.
+        """
         simulated, most = self.simulated, min(MOST_SHOTS, _MOST_ENTRIES // len(self.modes))
         patterns = self.shots.rows(self.shots.order[:most], self.modes)
         observed, expected = (
@@ -101,6 +113,7 @@ def _cut(patterns: Array) -> list[Array]:
 
 
 def with_slope(check: Check, fit: Fit | None) -> Check:
+    """Return the check with the fitted slope added to it, if there is one."""
     if fit is None or math.isnan(fit.slope):
         return check
     return check._replace(

@@ -1,4 +1,8 @@
-"""Deviations in σ that stay honest for rare events and for many comparisons."""
+"""Statistical tests that stay valid for rare events and for many comparisons.
+
+Every result is stated in σ: it is the deviation that a normal variable exceeds as rarely as right
+samples give such a result. A score is such a deviation for one single comparison.
+"""
 
 import math
 from collections.abc import Iterable
@@ -12,17 +16,17 @@ from gpugbs._types import Array
 _FEW_SHOTS, _SHOTS_PER_SPREAD = 200, 300
 _SHOTS_PER_KURTOSIS = 100  # from which a mean is nearly normal
 _ROUNDING = 1e-6  # of values that were found in single precision
-_BINS = 200  # in one standard deviation
+_BINS = 200  # the permutation test rounds values to so many steps per standard deviation
 _NEVER = 1e-13  # a mean or a chance below this may be rounding noise
 
 
 def _sigma_of(log_p: float) -> float:
-    """The two-sided normal deviation with this probability."""
+    """Return the two-sided normal deviation whose probability has this logarithm."""
     return abs(float(special.ndtri_exp(min(log_p, 0.0) - math.log(2))))
 
 
 def largest_sigma(scores: Array, comparisons: float | None = None) -> float:
-    """The largest of many scores, reduced for the chance that one of so many is large (Šidák)."""
+    """Return the largest score, reduced for the chance that one of so many is large (Šidák)."""
     if not scores.size:
         return 0.0
     log_p = float(special.log_ndtr(-np.abs(scores).max())) + math.log(2)
@@ -33,12 +37,15 @@ def largest_sigma(scores: Array, comparisons: float | None = None) -> float:
 
 
 def combined_sigma(*parts: tuple[float, float]) -> float:
-    """Of several (deviation, share), whose shares of the false alarms add up to 1."""
+    """Combine several tests into one deviation.
+
+    Each part is a test's deviation and its share of the false alarms. The shares add up to 1.
+    """
     return max(largest_sigma(np.array([sigma]), 1 / share) for sigma, share in parts)
 
 
 def binomial_scores(shares: Array, chances: Array, shots: int) -> Array:
-    """Scores of the shares of the shots with some event, by the exact tails."""
+    """Score the shares of the shots that have some events, by the exact binomial tails."""
     events, chances = np.rint(shares * shots), chances.clip(_NEVER, 1 - _NEVER)
     flip = events < chances * shots  # count the other outcome, which is then in excess
     events, chances = np.where(flip, shots - events, events), np.where(flip, 1 - chances, chances)
@@ -48,10 +55,14 @@ def binomial_scores(shares: Array, chances: Array, shots: int) -> Array:
 
 
 def count_scores(mean: Array, square: Array, expected: Array, variance: Array, shots: int) -> Array:
-    """Scores of the means of counts, by laws for their sums that have the model's variance.
+    """Score the means of counts, by laws for their sums that have the model's variance.
+
+    `mean` and `square` are the samples' mean count and mean squared count. `expected` and
+    `variance` are the model's.
 
     A deficit is judged by a Poisson number of equal bursts, and an excess by the negative binomial
-    law, since each has the heavier tail there. So does a far larger variance among the samples.
+    law, since each has the heavier tail there. A far larger variance among the samples widens the
+    law too.
     """
     expected = np.maximum(expected, _NEVER)
     scatter = (square - 2 * mean * expected + expected**2) / np.maximum(mean, expected)
@@ -70,13 +81,17 @@ def count_scores(mean: Array, square: Array, expected: Array, variance: Array, s
 
 
 def _middle_scores(both: Iterable[Array], otherwise: Array) -> Array:
-    """From the tails with and without the observed value. Their mean is nearly uniform."""
+    """Return scores from the tail probabilities with and without the observed value.
+
+    The mean of the two, the mid-p value, is nearly uniform even for a discrete variable. Where it
+    underflows, the score is taken from `otherwise`.
+    """
     tails = np.minimum(np.add(*both) / 2, 0.5)
     return np.where(tails > 1e-300, -special.ndtri(tails), np.abs(otherwise))
 
 
 def mean_sigma(values: Array, simulated: Array, expected: float, least_variance: float) -> float:
-    """The deviation of a mean from its exact value, for skewed values too.
+    """Return the deviation of a mean from its exact value, allowing for skewed values.
 
     While a few shots could rule the mean, the values are compared with the simulated ones instead.
     Without enough of those, or if all scatter far too little, `least_variance` stands in for a tail
@@ -117,10 +132,11 @@ def compressed(values: Array) -> Array:
 
 
 def permutation_sigma(values: Array, others: Array) -> float:
-    """Whether the first values are larger or smaller than the others, for any law that both share.
+    """Return by how many σ the first values are larger or smaller than the others.
 
-    It is Skovgaard's approximation to a permutation test: the signed root of the deviance of a
-    logistic regression, with its correction. Far values are compressed, so that none rules.
+    The test holds for any law that both sets share. It is Skovgaard's approximation to a
+    permutation test: the signed root of the deviance of a logistic regression, with its correction.
+    Far values are compressed, so that no single one decides the result.
     """
     pool = np.rint(_BINS * compressed(np.concatenate([values, others]))).astype(np.int32)
     pool -= pool.min()
@@ -157,7 +173,7 @@ def scores(
     shots: int,
     spread: Array | float = 0.0,
 ) -> Array:
-    """Scores of the means of non-negative variables, given the means of their squares.
+    """Score the means of non-negative variables, given the means of their squares.
 
     The samples' variance is the cautious one where events are in excess. Where they are missing,
     the model's is, for which `least_square` stands in.
@@ -175,13 +191,13 @@ def scores(
 def two_sample_scores(
     mean: Array, square: Array, other: Array, other_square: Array, shots: int
 ) -> Array:
-    """Scores of the differences between two equally large sets, with their pooled variance."""
+    """Score the differences between two equally large sets, with their pooled variance."""
     variance = (square + other_square) / 2 - ((mean + other) / 2) ** 2
     return (mean - other) / np.sqrt(2 * np.maximum(variance, 0) / shots + 1e-18 * (1 + other**2))
 
 
 def _merged_bins(weight: Array) -> list[int]:
-    """Where bins start, once neighbours are merged until each expects at least 20."""
+    """Return where the bins start, once neighbours are merged until each expects 20 shots."""
     starts, gathered = [0], 0.0
     for index, remaining in enumerate(weight[::-1].cumsum()[::-1]):
         if gathered >= 20 and remaining >= 20:
@@ -192,7 +208,11 @@ def _merged_bins(weight: Array) -> list[int]:
 
 
 def worth_in_shots(chances: Array, covariance: Array, shots: int) -> float:
-    """How many shots would be as noisy as this estimate of a histogram, in its worst direction."""
+    """Return how many shots would be as noisy as an estimated histogram is at its worst.
+
+    `chances` and `covariance` describe the estimate. Its bins are merged as for a test of so many
+    `shots`.
+    """
     starts = _merged_bins(chances * shots)
     merged = np.add.reduceat(np.add.reduceat(covariance, starts, axis=0), starts, axis=1)
     scales = np.add.reduceat(chances, starts) ** -0.5
@@ -202,7 +222,10 @@ def worth_in_shots(chances: Array, covariance: Array, shots: int) -> float:
 def histogram_sigma(
     observed: Array, expected: Array, *, both_sampled: bool = False
 ) -> float | None:
-    """A G-test of counts. None if there are too few for two bins."""
+    """Compare two histograms of counts by a G-test. Return None if two bins cannot be filled.
+
+    With `both_sampled`, `expected` is itself a histogram of equally many random shots.
+    """
     weight = (observed + expected) / 2 if both_sampled else expected
     starts = _merged_bins(weight)
     if len(starts) < 2:
@@ -214,10 +237,11 @@ def histogram_sigma(
 
 
 def tail_sigma(observed: Array, expected: Array, simulated: int | None = None) -> float:
-    """For too few shots to fill bins: whether too many lie at or below some bin, or above it.
+    """Test whether too many shots lie at or below some bin, or at or above it.
 
-    `expected` holds probabilities, or the shares of so many `simulated` shots. The tails are exact,
-    and each shot can bring two comparisons.
+    This serves where there are too few shots to fill the bins of a G-test. `expected` holds
+    probabilities, or the shares of so many `simulated` shots. The tails are exact, and each shot
+    can bring two comparisons.
     """
     from scipy import stats
 

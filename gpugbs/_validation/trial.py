@@ -14,11 +14,13 @@ from gpugbs._validation import expectations
 from gpugbs._validation.check import Check
 from gpugbs._validation.reference import FULL_WORK, QUICK_WORK, Reference, Unsound, kept_reference
 
-_MODES_IN_PAIRS = 2048
+_MODES_IN_PAIRS = 2048  # of more modes, only the pairs of the brightest are compared
 _MODES_AT_ONCE, _ROWS_AT_ONCE = 256, 2048
 
 
 class Averages(NamedTuple):
+    """The moments of the readings sᵢ over so many shots. Exact ones have 0 shots and no squares."""
+
     shots: int
     means: Array  # ⟨sᵢ⟩
     products: Array  # ⟨sᵢsⱼ⟩
@@ -39,24 +41,34 @@ def _averages(shots: Shots, modes: Modes) -> Averages:
 
 
 class Trial:
+    """What every check is given: the samples, the state, and the values that are expected.
+
+    An expected value is exact where there is a closed form. Otherwise it comes from the reference,
+    a set of simulated shots (`reference.py`). The samples are called free if no condition changes
+    their distribution.
+    """
+
     def __init__(self, state: State, shots: Shots, options: Options) -> None:
         self.state, self.shots, self.options = state, shots, options
         self.measurement, self.detector = options.measurement, options.measurement.detector
-        self.totals, self.order = shots.totals, shots.order  # a check of some rows takes the first
-        self.why_no_reference = self.approximation = ""  # as `reference` finds them
+        self.totals = shots.totals
+        self.order = shots.order  # a check that can afford only some rows takes the first of these
+        self.why_no_reference = self.approximation = ""  # both are set by `reference`
         self.paired = self.brightest(_MODES_IN_PAIRS)  # the modes whose pairs are compared
 
     def brightest(self, count: int) -> Array:
+        """Return the `count` modes that the state sends most light to, in ascending order."""
         return np.sort((-self.state.detected_means()).argsort(kind="stable")[:count])
 
     def moments_of(self, modes: Array) -> ReadingMoments:
-        """Those of these modes' readings, without the conditions."""
+        """Return the exact moments of these modes' readings, without the conditions."""
         is_whole = len(modes) == self.state.detectors
         own = self.state if is_whole else self.state.at_some_strength.at_detectors(modes)
         return ReadingMoments(own, self.detector.at(modes))
 
     def which(self, modes: Array) -> str:
-        return f" of the {len(modes)} brightest modes" * (len(modes) < self.state.detectors)
+        """Return the words that tell the user if a check took only the brightest modes."""
+        return f" of the {len(modes)} brightest modes" if len(modes) < self.state.detectors else ""
 
     @cached_property
     def exact(self) -> tuple[Array, Array] | None:
@@ -71,7 +83,7 @@ class Trial:
 
     @cached_property
     def exact_singles(self) -> tuple[Array, Array] | None:
-        """The mean and the variance of every mode."""
+        """The exact mean and variance of every mode, or None where there is no closed form."""
         if self.exact is None or len(self.paired) == self.state.detectors:
             return self.exact and (self.exact[0], self.exact[1].diagonal() - self.exact[0] ** 2)
         parts = np.array_split(
@@ -86,7 +98,11 @@ class Trial:
 
     @cached_property
     def unconditioned(self) -> tuple[Array, Array]:
-        """The paired modes' means and covariances: the readings', or if costly the counts'."""
+        """The paired modes' means and covariances, without the conditions.
+
+        They are those of the readings, or those of the photon counts if the readings' cost too
+        much.
+        """
         moments = self.moments_of(self.paired)
         if moments.work(2) <= expectations.MOST_WORK:
             return moments.pairs()
@@ -106,7 +122,11 @@ class Trial:
 
     @cached_property
     def reference(self) -> Reference | None:
-        """Free counts have closed forms, and need a reference only for their scatter."""
+        """The simulated shots, or None if no trustworthy ones can be drawn.
+
+        Free photon counts have closed forms and need a reference only for their scatter, so they
+        get a smaller budget of work.
+        """
         is_known = self.is_free and self.detector.counts_photons
         work = QUICK_WORK if is_known else FULL_WORK
         try:
@@ -118,18 +138,23 @@ class Trial:
         return reference
 
     def left_out(self, name: str) -> Check:
+        """Return the result of a check that cannot be made because there is no reference."""
         return Check(name, None, f"no sound reference: {self.why_no_reference}", is_left_out=True)
 
     @cached_property
     def equal_sets(self) -> tuple[Shots, Shots]:
-        """Equally many of the samples and of the reference."""
+        """Two equally large sets of shots, one from the samples and one from the reference."""
         assert self.reference is not None
         count = min(len(self.shots), len(self.reference.patterns))
         return Shots(self.shots.rows(self.order[:count])), Shots(self.reference.patterns[:count])
 
     @cached_property
     def averages(self) -> tuple[Averages, Averages] | None:
-        """Those of the samples and of the state: exact, or from equally many shots of each."""
+        """The moments of the paired modes, for the samples and for the state.
+
+        The state's are exact if possible. Otherwise both come from `equal_sets`, and without a
+        reference the result is None.
+        """
         if self.exact is not None:
             return _averages(self.shots, self.paired), Averages(0, *self.exact, squares=np.zeros(0))
         if self.reference is None:
@@ -138,7 +163,7 @@ class Trial:
         return _averages(own, self.paired), _averages(simulated, self.paired)
 
     def moment_check(self, name: str, sigma: float, observed: Array, expected: Array) -> Check:
-        """The check of some moments, against `exact` or else against the reference."""
+        """Return the `Check` of some moments, with their relative error as its detail."""
         shots, size = len(self.shots), np.linalg.norm(expected)
         detail = (
             f"{np.linalg.norm(observed - expected) / size:.2%} rms" if size else "none expected"

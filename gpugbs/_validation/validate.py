@@ -1,4 +1,4 @@
-"""Compare patterns with a state."""
+"""The public function `validate`, which runs every check of `checks/` and the test for drift."""
 
 from functools import partial
 from typing import Any
@@ -45,14 +45,28 @@ def validate_options() -> list[Option]:
 @takes(validate_options())
 @explains_memory_errors
 def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> ValidationReport:
-    """Test whether patterns (shots × modes) could have come from a state.
+    """Test whether some patterns could have come from a state.
 
     It compares each mode's mean, the cumulants of pairs and of triples, the distribution of the
     total and, for small totals, the log-probabilities. A check fails at 5σ, whatever the order of
     the rows. Apart from that verdict, the report's `drift` names any stretch of rows that differs
-    from the rest. Samples in a `numpy.memmap` are never in memory at once.
-    The keywords are as for `sample`:
+    from the rest.
+
+    The keywords are as for `sample`. Give the detector and the conditions that the samples were
+    drawn under.
+
+    Args:
+        state: the state that the samples are said to come from.
+        samples: the patterns, as shots × modes. A `numpy.memmap` is never in memory all at once.
         {options}
+
+    Returns:
+        A `ValidationReport`. Print it for a table of the checks.
+
+    Raises:
+        ValueError: if the samples are not readings of these modes and this detector, or the state
+            cannot meet the conditions.
+        DeviceError: if a GPU was asked for and cannot be used.
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
     >>> gpugbs.validate(twins, gpugbs.sample(twins, 500, seed=1)).passed
@@ -68,12 +82,13 @@ def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> Valida
 
 
 def run_checks(state: GaussianState, shots: Shots, options: Options) -> ValidationReport:
+    """Do the work of `validate`, given checked arguments."""
     options.measurement.check(state_of(state))
     log_herald_chance(state_of(state), options.measurement)  # refuses an impossible one
     if options.device.startswith("cuda"):  # refused now, and not after the long work
         select_backend(options.device, "double")
     trial = Trial(state_of(state), shots, options)
-    checks = [check_conditions] * bool(options.measurement.conditions) + _CHECKS
+    checks = [check_conditions, *_CHECKS] if options.measurement.conditions else _CHECKS
     results = [check(trial) for check in checks]
     histogram = np.bincount(shots.totals.clip(max=MAX_LISTED_TOTAL))
     rivals = rivals_of(state) if trial.is_free else {}

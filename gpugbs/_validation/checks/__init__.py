@@ -1,1 +1,1 @@
-"""One file for each check of `validate`. Its function takes a `Trial`, and gives a `Check`."""
+"""The checks of `validate`, one in each file. Each takes a `Trial` and returns a `Check`."""

@@ -1,4 +1,4 @@
-"""Every pattern must meet the conditions that it is said to have been drawn under."""
+"""Check that every pattern meets the conditions that it is said to have been drawn under."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The covariance of each pair of modes: one by one, and all at once by their slope."""
+"""Check the covariance of each pair of modes: one by one, and all at once by their slope."""
 
 import numpy as np
 
@@ -7,8 +7,8 @@ from gpugbs._validation import slopes, statistics
 from gpugbs._validation.check import Check
 from gpugbs._validation.trial import Averages, Trial
 
-_SLOPES_SHARE = 0.8  # of the false alarms
-_JUDGED_EXACTLY = 10_000  # pairs of clicks: those that are farthest off
+_SLOPES_SHARE = 0.8  # the slope's share of the false alarms; the single pairs get the rest
+_JUDGED_EXACTLY = 10_000  # with clicks, only so many of the pairs farthest off are scored
 
 
 def check_correlations(trial: Trial) -> Check:
@@ -37,6 +37,7 @@ def check_correlations(trial: Trial) -> Check:
 
 
 def _count_scores(own: Averages, model: Averages) -> Array:
+    """Score the mean product of each pair of counts against its exact value."""
     lit = model.means > 1e-10 * model.means.max()
     scales = lit / np.where(lit, model.means, 1)
     bursts = np.maximum(model.products.diagonal() * scales, 1)  # photons that come at once
@@ -50,6 +51,7 @@ def _count_scores(own: Averages, model: Averages) -> Array:
 
 
 def _fit(trial: Trial) -> slopes.Fit | None:
+    """Fit the slope of the covariances. Return None with too few shots, or nothing to fit."""
     means, covariance = trial.pair_moments
     expected = covariance[np.triu_indices(len(trial.paired), 1)]
     if len(trial.shots) < slopes.LEAST_SHOTS or not slopes.can_be_fitted(expected, means, 2):

@@ -1,4 +1,4 @@
-"""The slope of fourth cumulants. It is reported, and takes no part in the verdict."""
+"""Fit the slope of the fourth cumulants. It is reported, and takes no part in the verdict."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ from gpugbs._validation.check import Check
 from gpugbs._validation.reference import REFERENCE_SEED
 from gpugbs._validation.trial import Trial
 
-_MODES = 320
+_MODES = 320  # the quadruples are taken from so many of the brightest modes
 _CANDIDATES, _MOST_TUPLES, _LEAST_TUPLES = 100_000, 5000, 300
 _EXACT_WORK, _PRODUCTS = 4e9, 2e9  # for the candidates' cumulants, and shots × tuples
 _LEAST_SHOTS = 100
@@ -24,6 +24,7 @@ _ROUGHNESS = 0.01  # the estimated error that a cumulant may have, as a share of
 
 
 def _candidates(modes: int, most: int) -> Array:
+    """Return all quadruples of distinct modes, or up to `most` random ones if there are more."""
     if math.comb(modes, 4) <= most:
         return np.array(list(itertools.combinations(range(modes), 4)))
     drawn = np.sort(np.random.default_rng(REFERENCE_SEED).integers(modes, size=(most, 4)))
@@ -51,7 +52,10 @@ def _affordable_cumulants(moments: ReadingMoments) -> tuple[Array, Array] | None
 
 
 def check_fourth_order(trial: Trial) -> Check:
-    """Most quadruples have tiny cumulants and add only noise, so it takes the largest of many."""
+    """Fit the slope over the quadruples with the largest cumulants, among many candidates.
+
+    Most quadruples have tiny cumulants, and would add only noise.
+    """
     name, shots, modes = "fourth order", trial.shots, trial.brightest(_MODES)
     if len(shots) < _LEAST_SHOTS or len(modes) < 4:
         return Check(name, None, "too few shots" if len(modes) >= 4 else "too few modes")
@@ -70,6 +74,7 @@ def check_fourth_order(trial: Trial) -> Check:
     detail = f"over {len(tuples)} quadruple{'s' * (len(tuples) > 1)}"
 
     def fit(some: Shots) -> tuple[Array, float, float]:
+        """Return the cumulants of these shots, their slope, and its standard error."""
         values, without_each = estimates(some, tuples)
         return values, float(weights @ values), float(jackknife_error(weights @ without_each))
 

@@ -1,4 +1,8 @@
-"""Exact samples are more probable, on average, than those of a mock-up."""
+"""Check the samples' log-probabilities against those of simulated shots with the same totals.
+
+Exact samples are more probable, on average, than those of a classical imitation. A single pattern
+that cannot occur fails the check.
+"""
 
 from contextlib import suppress
 
@@ -14,8 +18,9 @@ from gpugbs._validation.reference import FULL_WORK, Unsound, simulate
 from gpugbs._validation.trial import Trial
 
 _SCORED_SHOTS = 2000
+# The largest total whose probability is computed, for each kind of state or detector.
 _SCORED_TOTALS = {"pure": 20, "mixed": 10, "clicks": 18}
-_SCORED_WORK = 2.5e9  # of all those together
+_SCORED_WORK = 2.5e9  # complex multiply-adds, for all the scored samples together
 
 
 def check_log_probability(trial: Trial) -> Check:
@@ -55,10 +60,11 @@ def _check(trial: Trial) -> Check:
     detail = f"{gaps.mean():+.3f} per pattern, over {len(gaps)} with totals up to {top}"
     reach = f"{THRESHOLD * gaps.std() / np.sqrt(len(gaps)):.2g} in the mean log-probability"
     check = Check(name, float(sigma), detail, observed, expected).over(len(gaps))
-    return check._replace(reach=reach * bool(gaps.std() > 1e-6))
+    return check._replace(reach=reach if gaps.std() > 1e-6 else "")
 
 
 def _exact_shots(trial: Trial, top: int) -> Array | None:
+    """Return exact shots to compare with those of totals up to `top`, or None if too costly."""
     if not trial.detector.counts_photons:
         reference = trial.reference
         return None if reference is None or reference.approximation else reference.patterns
@@ -72,6 +78,7 @@ def _exact_shots(trial: Trial, top: int) -> Array | None:
 
 
 def _scores(trial: Trial, patterns: Array) -> Array:
+    """Return the patterns' log-probabilities. Those of photon counts are given their total."""
     state, detector = trial.state, trial.detector
     state = state if detector.counts_photons else state.at_some_strength  # any gives a fair score
     return log_probabilities(

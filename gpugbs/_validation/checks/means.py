@@ -1,4 +1,4 @@
-"""The mean reading of each mode, and that of all together."""
+"""Check the mean reading of each mode, and the mean total."""
 
 import math
 
@@ -8,7 +8,7 @@ from gpugbs._validation import statistics
 from gpugbs._validation.check import THRESHOLD, Check
 from gpugbs._validation.trial import Trial
 
-_ROUNDING = 1e-10
+_ROUNDING = 1e-10  # a variance below this counts as zero
 
 
 def check_means(trial: Trial) -> Check:
@@ -38,7 +38,8 @@ def check_means(trial: Trial) -> Check:
 
 
 def mean_total(trial: Trial) -> tuple[float, float]:
-    """The deviation of the mean total from its exact value, and the total's variance."""
+    """Return the deviation in σ of the mean total from its exact value, and the total's variance.
+    """
     assert trial.exact is not None and trial.exact_singles is not None
     (means, variances), totals = trial.exact_singles, trial.totals.astype(float)
     if len(trial.paired) < len(means):  # the variance would take all pairs

@@ -1,4 +1,4 @@
-"""The third cumulants of all triples, by their slope. Of many modes, it takes the brightest."""
+"""Check the third cumulants of all triples by their slope, among the brightest modes."""
 
 from gpugbs._measurement.moments import ReadingMoments
 from gpugbs._types import Array
@@ -10,6 +10,7 @@ _MODES_IN_TRIPLES, _MOST_WORK = 320, 1.5e10
 
 
 def _affordable(trial: Trial) -> tuple[Array, ReadingMoments]:
+    """Return as many of the brightest modes as the budget of work allows, and their moments."""
     count = _MODES_IN_TRIPLES
     while True:
         moments = trial.moments_of(modes := trial.brightest(count))

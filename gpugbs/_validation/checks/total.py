@@ -1,4 +1,4 @@
-"""The distribution of a shot's total reading."""
+"""Check the distribution of a shot's total, which is the sum of its readings."""
 
 import numpy as np
 
@@ -16,6 +16,11 @@ _RESOLVED = 20  # standard errors, that the estimated chance of a condition must
 
 
 def check_total(trial: Trial) -> Check:
+    """Compare the histogram of the totals with the best distribution that can be had.
+
+    That is an exact one, an estimate in phase space, or the histogram of simulated shots. With none
+    of them, only the mean total is tested.
+    """
     totals, simulated, origin = np.minimum(trial.totals, MAX_LISTED_TOTAL), None, ""
     others = trial.measurement.without(*[TotalPhotons] * trial.detector.counts_photons).conditions
     if trial.detector.most is None and not others:
@@ -61,7 +66,11 @@ def _histograms(first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def _click_numbers(trial: Trial) -> tuple[Array, float] | None:
-    """The distribution of the clicks and the shots that it is worth, if it beats a simulation."""
+    """Return the distribution of the number of clicks, and how many shots it is worth.
+
+    An exact distribution is worth infinitely many. The result is None if the distribution cannot be
+    found, or if simulated shots would serve as well.
+    """
     measurement, state, shots = trial.measurement, trial.state, len(trial.shots)
     readout = trial.detector
     if readout.pixels is None or readout.clips or measurement.without(TotalClicks).conditions:

@@ -1,4 +1,4 @@
-"""Work on other threads, which stops when the caller no longer waits for it, as after Ctrl-C."""
+"""Run work on other threads, and stop it when the caller no longer waits, as after Ctrl-C."""
 
 import atexit
 import contextvars
@@ -23,7 +23,10 @@ _abandoned = contextvars.ContextVar[tuple[Callable[[], bool], ...]]("abandoned",
 
 
 def in_threads(calls: Iterable[Callable[[], Result]], at_once: int) -> Iterator[Result]:
-    """The results in order. Long calls must use `stop_if_abandoned`."""
+    """Run the calls on `at_once` threads, and yield their results in order.
+
+    A long call must use `stop_if_abandoned` now and then, so that it can be stopped.
+    """
     abandoned, pending = threading.Event(), deque[Future[Result]]()
     context, pool = contextvars.copy_context(), ThreadPoolExecutor(at_once)
     context.run(_abandoned.set, (*_abandoned.get(), abandoned.is_set))
@@ -46,6 +49,7 @@ def in_threads(calls: Iterable[Callable[[], Result]], at_once: int) -> Iterator[
 
 
 def _oldest(pending: deque[Future[Result]]) -> Result:
+    """Wait for the first of the pending calls, remove it, and return its result."""
     while wait([pending[0]], timeout=0.2).not_done:  # Windows interrupts only timed waits
         pass
     return pending.popleft().result()
@@ -53,7 +57,7 @@ def _oldest(pending: deque[Future[Result]]) -> Result:
 
 @contextmanager
 def time_limit(seconds: float) -> Iterator[None]:
-    """Once the time is up, the next `stop_if_abandoned` ends the block with a TimeoutError."""
+    """Limit a block's time: after it, the next `stop_if_abandoned` ends it with a TimeoutError."""
     end = time.monotonic() + seconds
     token = _abandoned.set((*_abandoned.get(), lambda: time.monotonic() >= end))
     try:
@@ -73,7 +77,10 @@ def stop_if_abandoned() -> None:
 
 
 def detach(call: Callable[[], Result]) -> Future[Result]:
-    """Start a call that cannot be stopped, such as LAPACK's. Abandoned, it runs to its end."""
+    """Start a call that cannot be stopped, such as LAPACK's, on a thread of its own.
+
+    The caller can then stop waiting for it. If it does, the call still runs to its end.
+    """
     future: Future[Result] = Future()
 
     def work() -> None:
@@ -93,7 +100,10 @@ def _still_detached() -> list[threading.Thread]:
 
 @atexit.register
 def _outlast_detached() -> None:
-    """An orderly exit unloads BLAS, which crashes or hangs if a thread is still inside."""
+    """Wait at exit for the detached calls that are still running.
+
+    An orderly exit unloads BLAS, which crashes or hangs if a thread is still inside it.
+    """
     for thread in _still_detached():
         thread.join(0.1)
         if thread.is_alive():

@@ -14,7 +14,8 @@ from threadpoolctl import LibController, ThreadpoolController
 
 from gpugbs._errors import Function
 
-# BLAS starts no threads for fewer rows than these, and threads gain much only for more.
+# Matrices of these sizes get one thread. For smaller ones BLAS starts no threads anyway, and only
+# larger ones gain much from them.
 _MIDDLING_ROWS = range(17, 1025)
 _lock, _holders = threading.Lock(), 0
 _earlier_threads: list[tuple[LibController, int]] = []
@@ -22,6 +23,7 @@ _earlier_threads: list[tuple[LibController, int]] = []
 
 @cache
 def _libraries() -> list[LibController]:
+    """Return a controller for each BLAS library that numpy and scipy have loaded."""
     import scipy.linalg  # noqa: F401 (it may load a BLAS of its own)
 
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)

@@ -1,4 +1,8 @@
-"""Turn arguments into clean values, or say what is wrong with them."""
+"""Turn arguments into clean values, or say what is wrong with them.
+
+A check takes the argument's name, for its message, and the user's value. It returns the clean
+value, or raises ValueError. A value that is valid but beyond a limit raises CapacityError.
+"""
 
 import math
 import numbers
@@ -18,6 +22,7 @@ _MAX_SHOTS = 10**18  # a shot's index is a 64-bit number
 
 
 def count(name: str, value: Any, minimum: int = 0) -> int:
+    """Return an integer of at least `minimum`. A bool or a float is refused."""
     is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not is_integer or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
@@ -39,7 +44,7 @@ def optional_positive(name: str, value: Any) -> int | None:
 
 
 def memory(name: str, value: Any) -> int | None:
-    """Bytes, also as a float like 8e9."""
+    """Return a number of bytes, or None. It may also be given as a float like 8e9."""
     if value is None:
         return None
     is_large_float = isinstance(value, float) and 1 <= value < 1e30
@@ -53,7 +58,7 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
 
 
 def gpus(device: Any) -> tuple[int, ...]:
-    """The GPUs that a device's name lists."""
+    """Return the indices of the GPUs that a name like "cuda:0,1" lists, or (0,) if it has none."""
     return tuple(map(int, device[5:].split(","))) if ":" in device else (0,)
 
 
@@ -73,7 +78,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def numeric(name: str, value: Any) -> Array:
-    """An array of numbers, which may share memory with `value`."""
+    """Return a dense array of numbers, which may share memory with `value`."""
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return value
     if hasattr(value, "toarray"):  # scipy.sparse
@@ -91,7 +96,7 @@ def numeric(name: str, value: Any) -> Array:
 
 
 def finite(name: str, value: Any, *, real: bool = False) -> Array:
-    """A new complex128 or float64 array with finite entries."""
+    """Return a new array with finite entries: complex128, or float64 if `real` is set."""
     array = numeric(name, value)
     if not np.isfinite(array).all():
         place = tuple(np.argwhere(np.atleast_1d(~np.isfinite(array)))[0].tolist())
@@ -107,6 +112,7 @@ def finite(name: str, value: Any, *, real: bool = False) -> Array:
 
 
 def share(name: str, value: Any) -> float:
+    """Return one number between 0 and 1."""
     number = finite(name, value, real=True)
     if number.ndim or not 0 <= number <= 1:
         raise ValueError(f"{name} must be one number between 0 and 1, not {value!r}")
@@ -130,7 +136,10 @@ def matrix(name: str, value: Any, *, real: bool = False, square: bool = False) -
 
 
 def one_each(name: str, value: Any, length: int, what: str, *, real: bool = False) -> Array:
-    """One number for all, or a list with one for each `what`."""
+    """Return an array of this length, given one number for all or one for each.
+
+    `what` names the things that are counted, such as "inputs", for the message.
+    """
     array = finite(name, value, real=real)
     if array.size not in (1, length) or array.size != max(array.shape, default=1):
         raise ValueError(
@@ -141,7 +150,7 @@ def one_each(name: str, value: Any, length: int, what: str, *, real: bool = Fals
 
 
 def whole_numbers(name: str, value: Any) -> Array:
-    """An array of non-negative integers, which may share memory with `value`."""
+    """Return an array of non-negative integers, which may share memory with `value`."""
     array = numeric(name, value)
     if array.dtype.kind in "fc":
         array = finite(name, array, real=True)
@@ -155,6 +164,7 @@ def whole_numbers(name: str, value: Any) -> Array:
 
 
 def distinct_modes(name: str, value: Any, modes: int) -> Array:
+    """Return one or more mode numbers below `modes`, of which none is repeated."""
     array = np.atleast_1d(whole_numbers(name, value))
     if array.ndim != 1 or not array.size or numeric(name, value).dtype == bool:
         raise ValueError(f"{name} must be a list of one or more mode numbers, not {value!r:.60}")
@@ -166,6 +176,7 @@ def distinct_modes(name: str, value: Any, modes: int) -> Array:
 
 
 def brightness(mean_photons: float) -> None:
+    """Refuse a state whose mean number of photons is beyond the limit."""
     if mean_photons > MAX_MEAN_PHOTONS:
         raise CapacityError(
             f"the state has {mean_photons:.3g} photons on average, "

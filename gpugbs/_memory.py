@@ -1,4 +1,4 @@
-"""How much memory this process may still use."""
+"""Find out how much memory this process may still use."""
 
 import ctypes
 import os
@@ -9,11 +9,13 @@ from pathlib import Path
 from gpugbs._errors import CapacityError
 from gpugbs._units import format_bytes
 
-_SURELY_FREE = 1 << 26
-# Address space that work takes beyond its own arrays: each thread's stack and heap, and the
-# libraries and compiled code that are still to be loaded.
+_SURELY_FREE = 1 << 26  # bytes that are granted without asking the system
+# Bytes of address space that work takes beyond its own arrays: each thread's stack and heap,
+# and the libraries and compiled code that are still to be loaded.
 _THREAD_ADDRESSES, _LIBRARY_ADDRESSES = 72 << 20, 256 << 20
 _DASK_SHARE = 0.9  # of a worker's memory_limit; Dask kills it at 0.95
+# Linux limits memory through control groups. The key "" is for their version 2, and "memory" for
+# version 1.
 _CGROUP_FILES = {  # folder, limit, usage, and the statistic for cache that can be reclaimed
     "": ("", "memory.max", "memory.current", "inactive_file"),
     "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -21,13 +23,16 @@ _CGROUP_FILES = {  # folder, limit, usage, and the statistic for cache that can 
 
 
 def available_memory(root: Path = Path("/")) -> int:
-    """Free bytes, within the limits of any container, batch job, Dask worker or `ulimit -v`."""
+    """Return the free bytes, within the limits of a container, job, Dask worker or `ulimit -v`."""
     limits = [*_cgroup_room(root), *_address_room(root), *_dask_room(), sys.maxsize]
     return max(0, min(_system_memory(root), *limits))
 
 
 def require_memory(needed: float, subject: str) -> None:
-    """Refuse before the system kills the process. It is asked only about large amounts."""
+    """Raise CapacityError if so many bytes are not free, before the system kills the process.
+
+    The system is asked only about large amounts. `subject` starts the message.
+    """
     if needed > _SURELY_FREE and needed > (free := available_memory()):
         raise CapacityError(
             f"{subject} needs {format_bytes(needed)}, and {format_bytes(free)} is free"
@@ -35,12 +40,12 @@ def require_memory(needed: float, subject: str) -> None:
 
 
 def resident_memory() -> int:
-    """What this process holds now, or 0 where the system does not say."""
+    """Return the bytes that this process holds, or 0 where the system does not say."""
     return 1024 * (_field(Path("/proc/self/status"), "VmRSS:") or 0)
 
 
 def _field(path: Path, name: str) -> int | None:
-    """The number after `name` in a file of "name number" lines."""
+    """Return the number after `name` in a file of "name number" lines, or None if it is absent."""
     try:
         lines = path.read_text().splitlines()
     except OSError:
@@ -49,6 +54,7 @@ def _field(path: Path, name: str) -> int | None:
 
 
 def _system_memory(root: Path) -> int:
+    """Return the machine's available bytes, or ¾ of its memory where it does not report them."""
     kibibytes = _field(root / "proc/meminfo", "MemAvailable:")
     if kibibytes is not None:
         return 1024 * kibibytes
@@ -60,7 +66,7 @@ def _system_memory(root: Path) -> int:
 
 
 def _cgroup_room(root: Path) -> list[int]:
-    """What is left under the limit of this process's control group, and of each one above it."""
+    """Return the bytes left under the limit of this process's control group, and each above it."""
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -97,6 +103,7 @@ def _address_room(root: Path) -> list[int]:
 
 
 def _dask_room() -> list[int]:
+    """Return the bytes left to the Dask worker that runs this task, as a list of one or none."""
     distributed = sys.modules.get("distributed")
     try:
         worker = distributed and distributed.get_worker()

@@ -1,7 +1,8 @@
-"""Threads that share out a kernel's work items through one atomic counter.
+"""Share out a kernel's work items among threads, through one atomic counter.
 
-Kernels release the GIL and run under an ordinary pool. Unlike numba's own threading layers, that
-survives a fork and serves several callers at once.
+A kernel is a function compiled by numba. Kernels release the GIL and run under an ordinary pool.
+Unlike numba's own threading layers, that survives a fork and serves several callers at once. Work
+is counted in complex multiply-adds.
 """
 
 import os
@@ -19,7 +20,8 @@ from gpugbs._compiled.jit import inlined
 from gpugbs._errors import starting_threads
 from gpugbs._types import Array
 
-# The slots of a counter, each in a cache line of its own.
+# A counter is an int64 array with these slots, each in a cache line of its own. The first four
+# count work items, and the last is a flag that tells the threads to stop.
 _CLAIMED, _OFFERED, _TAKEN, _DONE, _STOP = range(0, 40, 8)
 SPINS = 1 << 16  # about a tenth of a millisecond of looking for work
 _WORTH_A_THREAD = 1e6  # units of work that outweigh waking a thread
@@ -27,7 +29,7 @@ _NOTICEABLE = 5e8  # units of work for which the caller stays free to answer Ctr
 
 
 def default_threads() -> int:
-    """The cores that this process may use, unless NUMBA_NUM_THREADS says otherwise."""
+    """Return the number of cores that this process may use, or else NUMBA_NUM_THREADS if set."""
     return int(config.NUMBA_NUM_THREADS)
 
 
@@ -42,6 +44,8 @@ if hasattr(os, "register_at_fork"):
 
 @intrinsic
 def _add(_: Any, counter: Any, slot: Any, amount: Any) -> Any:
+    """Add to a slot atomically, and return the value that it held before."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(counter)(context, builder, arguments[0]).data
         return builder.atomic_rmw("add", builder.gep(data, [arguments[1]]), arguments[2], "release")
@@ -63,6 +67,8 @@ def _exchange(_: Any, counter: Any, slot: Any, old: Any, new: Any) -> Any:
 
 @intrinsic
 def _read(_: Any, counter: Any, slot: Any) -> Any:
+    """Read a slot atomically. What a thread wrote before its `_add` to it is then visible."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(counter)(context, builder, arguments[0]).data
         return builder.load_atomic(builder.gep(data, [arguments[1]]), "acquire", 8)
@@ -72,23 +78,24 @@ def _read(_: Any, counter: Any, slot: Any) -> Any:
 
 @inlined
 def claim(counter: Array) -> int:
-    """The index of the next work item that no thread has taken."""
+    """Claim the next work item that no thread has taken, and return its index."""
     return _add(counter, _CLAIMED, 1)
 
 
 @inlined
 def cancelled(counter: Array) -> bool:
-    """Whether a long work item should be abandoned."""
+    """Tell whether the threads have been told to stop, so that a long item should be abandoned."""
     return _read(counter, _STOP) != 0
 
 
-# One thread can also lead, and offer the others its items a few at a time. They hold no item while
-# they wait, so one that has no core holds nobody up.
+# The functions below serve a second way to share: one thread leads, and offers its items to the
+# others a few at a time. The others hold no item while they wait, so a thread that the system has
+# left without a core holds nobody up.
 
 
 @inlined
 def offered(counter: Array) -> int:
-    """The number of items that have been offered so far."""
+    """Return the number of items that have been offered so far."""
     return _read(counter, _OFFERED)
 
 
@@ -99,7 +106,7 @@ def offer(counter: Array, items: int) -> None:
 
 @inlined
 def take(counter: Array) -> int:
-    """The index of an offered item, or −1 if none is left."""
+    """Take an offered item and return its index, or −1 if none is left."""
     while True:
         item = _read(counter, _TAKEN)
         if item >= offered(counter) or cancelled(counter):
@@ -115,20 +122,27 @@ def report_done(counter: Array) -> None:
 
 @inlined
 def await_offered(counter: Array) -> None:
+    """Spin until every offered item is done, or the work is cancelled."""
     while _read(counter, _DONE) < offered(counter) and not cancelled(counter):
         pass
 
 
 def dismiss(counter: Array) -> None:
+    """Tell all threads that share this counter to stop."""
     counter[_STOP] = 1
 
 
 def useful_threads(threads: int, items: int, work: float) -> int:
+    """Return how many threads to use, so that each has an item and enough work to pay for it."""
     return max(1, min(threads, items, int(min(work / _WORTH_A_THREAD, threads))))
 
 
 def share(task: Callable[[int, Array], object], threads: int, work: float) -> None:
-    """Call task(thread, counter) on each of `threads` threads, and wait for them all."""
+    """Call task(thread, counter) on each of `threads` threads, and wait for them all.
+
+    If the work is short, the calling thread is one of them. Otherwise it only waits, so that it can
+    answer Ctrl-C.
+    """
     stop_if_abandoned()
     counter = np.zeros(_STOP + 1, dtype=np.int64)
     joins_in = work < _NOTICEABLE
@@ -149,6 +163,6 @@ def share(task: Callable[[int, Array], object], threads: int, work: float) -> No
             future.result()
     except BaseException:
         dismiss(counter)
-        counter[_CLAIMED] = 1 << 62
+        counter[_CLAIMED] = 1 << 62  # every further claim then lies beyond the last item
         wait(futures, timeout=0.5)
         raise

@@ -20,10 +20,16 @@ from gpugbs._files.record import Record, record_path
 from gpugbs._types import Array
 from gpugbs._units import format_bytes
 
-_CHECKPOINT_SECONDS = 1.0
+_CHECKPOINT_SECONDS = 1.0  # the least time between two checkpoints
 
 
 class Output:
+    """The file that --out names, with its partial file and its checkpoint.
+
+    A `Record` states a run's settings and how many of its shots and bytes are written. The
+    checkpoint is the record of the partial file.
+    """
+
     def __init__(self, path: Path) -> None:
         self.path, self.suffix = path, path.suffix.lower()
         if self.suffix not in formats.SUFFIXES:
@@ -42,7 +48,10 @@ class Output:
             yield
 
     def earlier_run(self, resume: bool, force: bool) -> Record | None:
-        """The record to go on from, or None to start afresh."""
+        """Return the record of the run to resume, or None to start afresh.
+
+        Without `force`, raise ValueError rather than let a fresh start overwrite anything.
+        """
         if resume and self.checkpoint.exists():
             return Record.load(self.checkpoint)
         if resume and self.path.exists() and record_path(self.path).exists():
@@ -62,13 +71,17 @@ class Output:
         return None
 
     def _holder(self, record: Record) -> Path:
-        """The file that has an earlier run's shots."""
+        """Return the file that holds an earlier run's shots.
+
+        A run that was killed just after the rename has left its checkpoint, but no partial file.
+        """
         is_whole = record.shots_done == record.shots and self.path.exists()
         was_renamed = is_whole and self.path.stat().st_size == record.bytes_done
         was_renamed &= not self.partial.exists()
         return self.partial if self.checkpoint.exists() and not was_renamed else self.path
 
     def check_room(self, shots: int, modes: int, earlier: Record | None) -> None:
+        """Raise CapacityError if the disk has no room for the shots that are still to be written."""
         # A finished run that is extended is copied, since it must stay whole meanwhile.
         kept = earlier.shots_done if earlier and earlier.shots == shots else 0
         needed = formats.least_bytes(self.suffix, shots - kept, modes)
@@ -80,7 +93,10 @@ class Output:
             )
 
     def verify(self, earlier: Record, law: integrity.Plausible) -> None:
-        """Refuse damaged shots. A record of format 1 gets its checksum."""
+        """Refuse an earlier run whose shots are damaged, and give its record their checksum.
+
+        A record of format 1 has no checksum until then.
+        """
         holder = self._holder(earlier)
         if holder == self.path and holder.exists() and holder.stat().st_size > earlier.bytes_done:
             raise ValueError(f"{self.path} has changed; start again with --force")
@@ -104,6 +120,7 @@ class Output:
         self._finish(record)
 
     def _finish(self, record: Record) -> None:
+        """Give the partial file its final name, save the record beside it, and drop the checkpoint."""
         if self.checkpoint.exists():
             if self.partial.exists():
                 self.partial.replace(self.path)
@@ -111,6 +128,7 @@ class Output:
             self.checkpoint.unlink()
 
     def _copy_for_more(self, finished: Record, record: Record) -> None:
+        """Copy a finished run to the partial file, under a header for the larger number of shots."""
         old, new = (formats.header(self.suffix, r.shots, r.modes) for r in (finished, record))
         try:
             with self.path.open("rb") as source, self.partial.open("wb") as copy:
@@ -125,6 +143,10 @@ class Output:
         record.bytes_done += len(new) - len(old)
 
     def _append(self, record: Record, batches: Iterable[Array]) -> None:
+        """Append batches to the partial file, with a checkpoint now and then and after any error.
+
+        Bytes beyond those that the record vouches for are cut off first.
+        """
         record.save(self.checkpoint)
         with self.partial.open("ab", buffering=0) as file:
             file.truncate(record.bytes_done)
@@ -144,6 +166,7 @@ class Output:
                 )
 
             def checkpoint() -> float:
+                """Force the data to disk, then save the record of it, and return the time."""
                 os.fsync(file.fileno())
                 self._confirm_lock()
                 done.save(self.checkpoint)
@@ -170,7 +193,10 @@ class Output:
 
 
 def _is_record(path: Path) -> bool:
-    """A record that has outlived its samples may be replaced; anyone else's JSON may not."""
+    """Tell whether a file is a run's record.
+
+    A record that has outlived its samples may be replaced, but anyone else's JSON may not.
+    """
     try:
         Record.load(path)
     except ValueError:

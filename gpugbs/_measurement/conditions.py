@@ -18,7 +18,11 @@ _UNBOUNDED = 2**62
 
 
 class Condition(ABC):
-    """It is made from the values of all options, and applies if one of its own is set."""
+    """A requirement that every shot must meet, such as a fixed number of photons.
+
+    A condition is made from the values of all options. `given` holds those of its own `options`
+    that the user has set, and the condition applies only if there are any.
+    """
 
     options: ClassVar[tuple[Option, ...]]
     on_readings: ClassVar[bool] = False  # if not, it concerns the photons before the detectors
@@ -29,16 +33,19 @@ class Condition(ABC):
 
     @property
     def name(self) -> str:
-        """For messages, as the user would write it. The first option that is set decides."""
+        """The condition as the user would write it, for messages: its first option that is set."""
         name, value = next(iter(self.given.items()))
         return name if value is True else f"{name}={value}"
 
     @abstractmethod
     def accepts(self, patterns: Array) -> Array:
-        """Whether each row of shots × modes meets it."""
+        """Tell for each row of shots × modes whether it meets the condition."""
 
     def allows(self, readings: Array) -> Array:
-        """Whether each row of readings, which may have lost photons, could come from such a row."""
+        """Tell for each row of readings whether its photons could have met the condition.
+
+        The detectors may have read fewer than the photons that arrived.
+        """
         return np.ones(len(readings), dtype=bool)
 
     def check(self, state: State, photons: int) -> None:  # noqa: B027 (most have no check)
@@ -46,7 +53,10 @@ class Condition(ABC):
 
 
 class Total(Condition):
-    """least ≤ the sum of a pattern ≤ most. The first option fixes it, and the second caps it."""
+    """The condition that a pattern's sum lies between `least` and `most`, both included.
+
+    A subclass's first option fixes the sum, and its second caps it.
+    """
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         super().__init__(values)
@@ -55,6 +65,7 @@ class Total(Condition):
         self.check_within(self.options[1].name, most)
 
     def check_within(self, name: str, most: int | None) -> None:
+        """Raise ValueError if the least sum exceeds the cap `most`, which the option `name` set."""
         if most is not None and self.least > most:
             raise ValueError(f"{self.name} exceeds {name}={most}")
 
@@ -64,6 +75,8 @@ class Total(Condition):
 
 
 class TotalPhotons(Total):
+    """A condition on the number of photons that reach the detectors."""
+
     options = (
         Option("photons", "given that the total is exactly this"),
         Option("max_photons", "given that the total is at most this"),
@@ -84,7 +97,7 @@ class TotalPhotons(Total):
 
 
 class TotalClicks(Total):
-    """It counts the sum of the readings, which is the pixels that click."""
+    """A condition on the sum of the readings, which is the number of pixels that click."""
 
     options = (
         Option("clicks", "given that exactly this many threshold detectors or pixels click"),
@@ -118,6 +131,8 @@ class TotalClicks(Total):
 
 
 class CollisionFree(Condition):
+    """The condition that no detector receives more than one photon."""
+
     options = (
         Option("collision_free", "given that no mode holds two photons", False, _checks.flag),
     )
@@ -138,13 +153,17 @@ class CollisionFree(Condition):
 
 
 def _matched(coupling: Coupling) -> int:
+    """Return the most modes of a coupled group that disjoint photon pairs can occupy.
+
+    For a group of low rank, the result is only an upper bound.
+    """
     if coupling.is_narrow:  # its matrix is not worth making, and the pilot run judges it
         return len(coupling.takagi[1])
     return len(coupling.matrix) if coupling.matrix.all() else largest_matching(coupling.matrix)
 
 
 def _checked_herald(name: str, value: Any) -> list[list[int]] | None:
-    """As sorted pairs of a mode and its reading, which is also how a record has it."""
+    """Return a herald as sorted pairs [mode, reading], which is also how a run's record has it."""
     pairs = list(value.items()) if isinstance(value, Mapping) else [] if value is None else value
     if not isinstance(pairs, list) or any(np.shape(pair) != (2,) for pair in pairs):
         raise ValueError(
@@ -161,6 +180,8 @@ def _checked_herald(name: str, value: Any) -> list[list[int]] | None:
 
 
 class Herald(Condition):
+    """The condition that some modes have given readings."""
+
     options = (
         Option(
             "herald",

@@ -1,4 +1,8 @@
-"""A state's third cumulants over distinct modes i < j < k, listed by j, then by i, then by k."""
+"""Compute a state's third cumulants for all triples of distinct modes.
+
+The triples i < j < k are listed by j, then by i, then by k. The triples around one middle mode j so
+form a matrix i × k, which is called a block.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -11,7 +15,7 @@ from gpugbs._types import Array
 
 
 def triples_around(modes: int) -> Iterator[tuple[slice, int, slice]]:
-    """For each middle mode j: the modes before it, j, and the modes after it."""
+    """Yield, for each middle mode j, the slice of the modes before it, j, and those after it."""
     return ((slice(j), j, slice(j + 1, modes)) for j in range(1, modes - 1))
 
 
@@ -20,7 +24,7 @@ def _listed(blocks: Iterator[Array]) -> Array:
 
 
 def from_products(triples: Iterator[Array], pairs: Array, means: Array) -> Array:
-    """The cumulants, from ⟨sᵢsⱼsₖ⟩ around each j, the covariances and the means."""
+    """Return the cumulants, given the blocks of ⟨sᵢsⱼsₖ⟩, the covariances and the means."""
     return _listed(
         block
         - means[j] * pairs[i, k]
@@ -31,13 +35,18 @@ def from_products(triples: Iterator[Array], pairs: Array, means: Array) -> Array
 
 
 def products_of_three(values: Array) -> Array:
+    """Return values[i]·values[j]·values[k] for every triple."""
     return _listed(
         values[j] * np.outer(values[i], values[k]) for i, j, k in triples_around(len(values))
     )
 
 
 def cumulants_of_counts(state: State) -> Array:
-    """They equal the factorial cumulants, to which routing applies P along each index."""
+    """Return the third cumulants of the photon counts.
+
+    For distinct detectors they equal the factorial cumulants. If the photons of the state's modes
+    are routed to the detectors with the chances P, then P applies along each index of those.
+    """
     block, routing, everything = _factorial_cumulants(state.moments), state.routing, slice(None)
     if routing is None:
         return _listed(block(*each) for each in triples_around(state.modes))
@@ -50,7 +59,11 @@ def cumulants_of_counts(state: State) -> Array:
 
 
 def _factorial_cumulants(moments: Moments) -> Callable[[slice, int, slice], Array]:
-    """tr(Xᵢⱼ·Xⱼₖ·Xₖᵢ) + 2·(dᵢᵀ·Xᵢⱼ·Xⱼₖ·dₖ and its two rotations), for the excess X and centre d."""
+    """Return a function that gives a block of the third factorial cumulants.
+
+    An entry is tr(Xᵢⱼ·Xⱼₖ·Xₖᵢ) + 2·(dᵢᵀ·Xᵢⱼ·Xⱼₖ·dₖ and its two rotations). Xᵢⱼ is the 2 × 2 block
+    of the quadratures' covariance in excess of the vacuum's, and dᵢ holds their means.
+    """
     m = len(moments.amplitude)
     x = moments.excess.reshape(2, m, 2, m).transpose(0, 2, 1, 3)
     reach = np.einsum("ap,abpq->bpq", moments.centre.reshape(2, m), x)
@@ -66,7 +79,10 @@ def _factorial_cumulants(moments: Moments) -> Callable[[slice, int, slice], Arra
 
 
 def cumulants_of_function(state: State, first: Functional, second: Functional) -> Array:
-    """Those of a function of each count. `second` is for its square."""
+    """Return the third cumulants of a function of each count, such as a detector's reading.
+
+    The functional `first` gives that function's mean, and `second` the mean of its square.
+    """
     means, covariance = state.generating.moments(first, second)
     modes = np.arange(state.detectors)
     sets = (

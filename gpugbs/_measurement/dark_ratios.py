@@ -1,4 +1,4 @@
-"""By how much the pixels of a few detectors are dark together more often than independent ones.
+"""Compute how much more often the pixels of a few detectors are dark together than by chance.
 
 One pixel of each of the detectors is dark with the chance F = det(A/N)^(−1/2)·exp(−dᵀ·A⁻¹·d).
 Here N is the number of pixels, A = N·I + X holds the excess X of the quadratures, and d holds their
@@ -86,7 +86,13 @@ def _integrate(before: Array, after: Array, means: Array, first: int, end: int) 
 
 @kernel
 def _fill(inputs: Any, scratch: Any, logs: Array, out: Array, counter: Array) -> None:
-    """Each subset continues from the subset that lacks its last detector."""
+    """Write the ratio less 1 of every subset of each tuple to out[subset, tuple].
+
+    A subset is a bit mask. Its logarithm is that of the subset without its last detector, plus the
+    change from integrating that detector out. matrices[subset] keeps what is left of K. `residents`
+    lists the modes of each detector, padded with −1, and `axes` maps the rows of K to the state's
+    quadratures. Each thread claims a few tuples at a time.
+    """
     (excess, centre, residents, pixels, tuples), (matrices, means, axes) = inputs, scratch
     width, size, modes = 2 * residents.shape[1], len(means) - 1, len(centre) >> 1
     first, logs[0] = _TUPLES_PER_CLAIM * claim(counter), 0

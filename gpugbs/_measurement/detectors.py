@@ -1,4 +1,7 @@
-"""What a detector is, and how it is stated as options."""
+"""The public `Detector`, what the package derives from it, and the options that state it.
+
+A count is the number of photons that reach a detector. A reading is what the detector reports.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,7 +50,12 @@ class Detector:
 
 
 class Readout:
-    """The package's side of a `Detector`."""
+    """A `Detector`, with the properties that the rest of the package asks about.
+
+    `most` is the largest reading, or None if there is no limit. `clips` says that `max_count`
+    lowers some readings of the pixels or of the counter. A detector that reads at most 1 is treated
+    as one pixel, which does not clip.
+    """
 
     def __init__(self, detector: Detector) -> None:
         self.detector, self.dark = detector, np.array(detector.dark_counts)
@@ -60,6 +68,7 @@ class Readout:
         self.counts_photons = self.most is None and not self.has_dark  # a reading is the count
 
     def dark_counts(self, detectors: int) -> Array:
+        """Return the mean dark counts of each of so many detectors, or refuse a list that misfits."""
         if self.dark.ndim and len(self.dark) != detectors:
             raise ValueError(
                 f"dark_counts must be one number or one for each of the {detectors} detectors, "
@@ -73,13 +82,13 @@ class Readout:
         return means
 
     def at(self, kept: Array) -> "Readout":
-        """That of these detectors alone."""
+        """Return the readout of these detectors alone."""
         return (
             Readout(replace(self.detector, dark_counts=self.dark[kept])) if self.dark.ndim else self
         )
 
     def checked(self, name: str, value: Any, modes: int) -> Array:
-        """A user's patterns, as an array … × modes of readings that this detector can give."""
+        """Return a user's patterns as an array … × modes, if this detector can give such readings."""
         array = _checks.whole_numbers(name, value)
         if array.ndim == 0 or array.shape[-1] != modes:
             raise ValueError(
@@ -120,6 +129,7 @@ def _check_detector(name: str, value: Any) -> Detector:
 
 
 def _joined(detector: str = "pnr", pixels: int | None = None, **others: Any) -> Detector:
+    """Make a `Detector` from the separate options of the command line or of a run's record."""
     if _KIND.checked(detector) == "threshold" and pixels not in (None, 1):
         raise ValueError(
             f"detector='threshold' has one pixel, so it does not go with pixels={pixels}"
@@ -128,7 +138,10 @@ def _joined(detector: str = "pnr", pixels: int | None = None, **others: Any) -> 
 
 
 def _split(detector: Detector) -> dict[str, Any]:
-    """A threshold detector keeps the name under which older records have it."""
+    """Turn a `Detector` into the separate options that `_joined` takes.
+
+    A threshold detector keeps the name under which older records have it.
+    """
     dark, is_threshold = detector.dark_counts, detector.pixels == 1
     return {
         "detector": _NAMES[is_threshold],

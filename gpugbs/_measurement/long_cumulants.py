@@ -1,4 +1,4 @@
-"""The joint cumulants of detectors with a largest reading, in as many digits as they need.
+"""Compute the joint cumulants of limited readings, in as many digits as they need.
 
 The mean product of such readings is a weighted sum of the generating function F at a few points
 for each detector. A cumulant is a difference of these products. It can be smaller than they are by
@@ -27,8 +27,8 @@ from gpugbs._types import Array
 _COUNTING_PIXELS = 10**17
 _FIRST_DECADES = 24  # the first pass has an absolute error of 10⁻²⁴
 _LAST_DECADES = 330  # an error of 10⁻³³⁰ is below the smallest double
-_TOLERANCE = 1e-9
-_DIGITS_AT_ONCE = 1 << 23
+_TOLERANCE = 1e-9  # the relative error at which a value is accepted
+_DIGITS_AT_ONCE = 1 << 23  # in one stack of numbers, which bounds the memory
 
 _as_decimals: Callable[[Array], Array] = np.frompyfunc(Decimal, 1, 1)
 

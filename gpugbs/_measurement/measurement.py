@@ -20,7 +20,7 @@ from gpugbs._option import Option
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
-MAX_FIXED_TOTAL = 20_000
+MAX_FIXED_TOTAL = 20_000  # the largest value of photons=
 
 Kind = TypeVar("Kind", bound=Condition)
 
@@ -31,17 +31,20 @@ def measurement_options() -> list[Option]:
 
 @dataclass(frozen=True)
 class Measurement:
+    """The detectors of a run, and those conditions that the user has set."""
+
     detector: Readout
     conditions: tuple[Condition, ...]
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Measurement":
+        """Make the measurement from the checked values of all options."""
         conditions = (kind(values) for kind in CONDITIONS)
         return cls(Readout(values["detector"]), tuple(each for each in conditions if each.given))
 
     @property
     def name(self) -> str:
-        """That of the conditions. It is empty if there are none."""
+        """The conditions as the user would write them, or "" if there are none."""
         return " with ".join(each.name for each in self.conditions)
 
     def find(self, kind: type[Kind]) -> Kind | None:
@@ -57,17 +60,18 @@ class Measurement:
 
     @property
     def most_photons(self) -> int | None:
+        """The largest total of photons that the conditions allow, or None if they set no limit."""
         return total.most if (total := self.find(TotalPhotons)) else None
 
     @property
     def least_photons(self) -> int:
-        """That the conditions on the readings need."""
+        """The fewest photons with which the conditions on the readings can be met."""
         clicks, herald = self.find(TotalClicks), self.find(Herald)
         least = max(clicks.least if clicks else 0, int(herald.readings.sum()) if herald else 0)
         return 0 if self.detector.has_dark else least
 
     def accepted_clicks(self, most: int) -> range:
-        """Of the totals of the readings up to `most`."""
+        """Return the totals of the readings, up to `most`, that the condition on clicks accepts."""
         clicks = self.find(TotalClicks)
         return range(clicks.least, min(clicks.most, most) + 1) if clicks else range(most + 1)
 
@@ -83,7 +87,7 @@ class Measurement:
             raise CapacityError(f"photons is {photons}, and the limit is {MAX_FIXED_TOTAL}")
 
     def allows(self, readings: Array) -> Array:
-        """Whether each row of readings could have been drawn under these conditions."""
+        """Tell for each row of readings whether it could have been drawn under these conditions."""
         are_counts = self.detector.counts_photons or self.find(CollisionFree)
         allowed = readings.max(axis=1) <= (self.detector.most or 2**31)
         for each in self.conditions:
@@ -93,7 +97,10 @@ class Measurement:
         return allowed
 
     def empty_chance(self, state: State) -> float:
-        """A bound on the chance of a shot with no photon: its share of the totals that pass."""
+        """Bound the chance that an accepted shot has no photon.
+
+        The bound is the vacuum's share among the totals that are sure to meet the conditions.
+        """
         if self.without(TotalPhotons, CollisionFree).conditions:
             return 1.0
         if (total := self.find(TotalPhotons)) and total.least:

@@ -1,7 +1,9 @@
-"""The exact moments of the readings.
+"""Compute the exact moments of the detectors' readings.
 
-A reading with a limit is a bounded function of the count, less an offset. Its mean is a sum of the
-generating function at a few points: one for pixels, and otherwise a circle of them.
+The generating function of a count n is F(z) = ⟨zⁿ⟩. A reading with a limit is a bounded function of
+n, so its mean, less a constant offset, is a weighted sum of F at a few points z. Such a sum is
+called a functional. Pixels need only one point. Other detectors need a circle of complex points,
+from which Cauchy's formula gives the probability of each count.
 """
 
 import math
@@ -21,12 +23,14 @@ _NOISE = 1e-14  # a correlation this small, beside the light of both of its mode
 
 
 class ReadingMoments:
+    """The moments of a state's readings behind given detectors, without any condition."""
+
     def __init__(self, state: State, readout: Readout) -> None:
         self.state, self.readout = state, readout
         self.dark = readout.dark_counts(state.detectors)
 
     def work(self, order: int) -> float:
-        """Of `pairs` for the order 2, and of `triples` for 3."""
+        """Estimate the complex multiply-adds of `pairs` for the order 2, or of `triples` for 3."""
         state, sets = self.state, math.comb(self.state.detectors, order)
         if self.readout.most is not None:
             return sets * state.layout.work(self.functions[1], order)
@@ -36,7 +40,7 @@ class ReadingMoments:
         return state.modes**3 * (100.0 + state.detectors / 4) + spreading
 
     def pairs(self) -> tuple[Array, Array]:
-        """The means, and the covariance matrix."""
+        """Return the means of the readings, and their covariance matrix."""
         state, dark = self.state, self.dark
         if self.readout.most is None:
             return state.detected_means() + dark, state.detected_covariance() + np.diag(dark)
@@ -45,7 +49,7 @@ class ReadingMoments:
         return offset + means, covariance
 
     def triples(self) -> Array:
-        """The cumulants of all triples of detectors, listed as in `cumulants.py`."""
+        """Return the cumulants of all triples of detectors, listed as in `cumulants.py`."""
         if self.readout.most is None:
             return cumulants_of_counts(self.state)
         return cumulants_of_function(self.state, *self.functions[1:])
@@ -98,7 +102,11 @@ class ReadingMoments:
 
     @cached_property
     def circle(self) -> tuple[int, float, int]:
-        """The points and radius of the circle on which F is summed, and the reading's offset."""
+        """The number of points and the radius of the circle, and the reading's offset.
+
+        A circle of p points cannot tell the count n from n + p. So it either has more points than
+        any count that occurs, or a radius so small that the larger counts have no weight.
+        """
         most, tail = self.readout.most, self._tail()
         assert most is not None
         if self.readout.pixels is None and 4 * most < tail:  # only counts below the limit matter
@@ -106,10 +114,14 @@ class ReadingMoments:
         return tail, 1.0, 0
 
     def _with_dark(self, losses: Array, weights: Array) -> Functional:
+        """Return the functional at z = 1 − losses, with the dark counts' factor in its weights."""
         return Functional(losses, weights * np.exp(-np.outer(self.dark, losses)))
 
     def _tail(self) -> int:
-        """A count that no detector reaches. The widest quadrature sets the decay of the counts."""
+        """Return a count that no detector practically reaches.
+
+        The widest quadrature sets how fast the probabilities of large counts decay.
+        """
         modes, routes = self.state.single_modes, self.state.routes
         widest = routes.applied(np.abs(modes.n) + np.abs(modes.m)) + 1e-9
         means = np.abs(self.state.detected_means()) + self.dark
@@ -118,11 +130,13 @@ class ReadingMoments:
 
 
 def _given_counts(pixels: int | None, most: int, counts: int, offset: int) -> tuple[Array, Array]:
-    """The mean of the reading less the offset, and of its square, for each count below `counts`."""
+    """Return the means of reading − offset and of its square, for each count below `counts`."""
     if pixels is None:
         readings = np.minimum(np.arange(counts), most) - offset
         return readings, readings**2.0
     readings = np.arange(min(most, counts) + 1)
+    # `chances` is the distribution of the reading, which is updated photon by photon. `again` is
+    # the chance that one more photon leaves a reading as it is.
     chances, again = (readings == 0) * 1.0, np.where(readings < most, readings / pixels, 1)
     found = np.empty((counts, 2))
     for count in range(counts):

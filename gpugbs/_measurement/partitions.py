@@ -1,4 +1,4 @@
-"""Joint cumulants of up to five variables, from the moments of their subsets."""
+"""Compute joint cumulants of up to five variables, from the moments of their subsets."""
 
 import math
 from typing import Any
@@ -12,7 +12,7 @@ MAX_ORDER = 5
 
 
 def checked_tuples(value: Any, modes: int) -> Array:
-    """A user's array of tuples × order."""
+    """Return a user's `modes` as an array of tuples × order, with distinct modes in each row."""
     tuples = _checks.whole_numbers("modes", value).astype(np.int64)
     if tuples.ndim != 2 or not 1 <= tuples.shape[1] <= MAX_ORDER:
         raise ValueError(

@@ -1,4 +1,9 @@
-"""A shot's last, classical steps: its photons go to the detectors, which give their readings."""
+"""A shot's last, classical steps: its photons go to the detectors, which give their readings.
+
+Each step has its own stream of random numbers, which depends only on the shot's identity: the
+seed's key, the shot's index and the attempt. `identities` holds the key and an array of each of the
+other two, with an entry for each row. `block` is scratch for the random numbers.
+"""
 
 import math
 from typing import Any
@@ -17,7 +22,7 @@ _BLOCK = 16  # random numbers that are made at once
 
 @inlined
 def _uniform(block: Array, index: int, identity: Any, purpose: int) -> float:
-    """The next number of a stream. They must be asked for in order."""
+    """Return the number at `index` in a shot's stream. The indices must be asked for in order."""
     if index % _BLOCK == 0:
         key, shot, attempt = identity
         fill_uniform(block, key, shot, attempt, purpose + index // _BLOCK)
@@ -26,7 +31,7 @@ def _uniform(block: Array, index: int, identity: Any, purpose: int) -> float:
 
 @inlined
 def _passed_at(sums: Array, target: float) -> int:
-    """The first of these running sums that exceeds the target."""
+    """Return the index of the first of these running sums that exceeds the target."""
     low, high = 0, len(sums) - 1
     while low < high:
         middle = (low + high) // 2
@@ -38,6 +43,11 @@ def _passed_at(sums: Array, target: float) -> int:
 def _route(
     counts: Array, homes: Array, sums: Array, identities: Any, out: Array, block: Array
 ) -> None:
+    """Send the photons of `counts`, shots × modes, to `out`, shots × detectors.
+
+    A mode's photons all go to the detector homes[mode], unless that is SPREAD. Then each photon
+    draws its detector from the next row of `sums`, which holds the running sums of the chances.
+    """
     key, shots, attempts = identities
     for row in range(len(counts)):
         identity, used, column = (key, shots[row], attempts[row]), 0, 0
@@ -59,7 +69,11 @@ def _routed(routing: Routing, counts: Array, identities: Any) -> Array:
 
 @kernel
 def _add_dark_counts(counts: Array, sums: Array, identities: Any, block: Array) -> None:
-    """They are a Poisson process along a line on which each detector has the length of its mean."""
+    """Add dark counts to `counts`, given the running sums of the detectors' means.
+
+    The dark counts are a Poisson process along a line, on which each detector has the length of its
+    mean. So it takes one random number for each dark count, and not one for each detector.
+    """
     key, shots, attempts = identities
     for row in range(len(counts)):
         identity, index = (key, shots[row], attempts[row]), 0
@@ -72,6 +86,10 @@ def _add_dark_counts(counts: Array, sums: Array, identities: Any, block: Array) 
 
 @kernel
 def _hit_pixels(counts: Array, pixels: int, most: int, identities: Any, block: Array) -> None:
+    """Replace each count by the number of pixels that its photons hit, up to `most`.
+
+    After the first, a photon finds a new pixel with the chance 1 − hit/pixels.
+    """
     key, shots, attempts = identities
     for row in range(len(counts)):
         identity, index = (key, shots[row], attempts[row]), 0
@@ -86,7 +104,7 @@ def _hit_pixels(counts: Array, pixels: int, most: int, identities: Any, block: A
 
 
 def _readings(readout: Readout, counts: Array, identities: Any) -> Array:
-    """The readings, which overwrite the counts."""
+    """Turn the counts into the detectors' readings, in place, and return them."""
     if readout.has_dark:
         sums = readout.dark_counts(counts.shape[1]).cumsum()
         _add_dark_counts(counts, sums, identities, np.empty(_BLOCK))
@@ -101,7 +119,7 @@ def _readings(readout: Readout, counts: Array, identities: Any) -> Array:
 def measure(
     measurement: Measurement, routing: Routing | None, counts: Array, identities: Any
 ) -> tuple[Array, Array]:
-    """The readings, which may overwrite the counts, and which shots meet every condition.
+    """Return the readings, which may overwrite the counts, and which shots meet every condition.
 
     `identities` is the key, and each row's shot and attempt.
     """

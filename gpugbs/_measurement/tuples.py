@@ -1,4 +1,4 @@
-"""The exact joint cumulants of the readings, for any tuples of distinct detectors.
+"""Compute the exact joint cumulants of the readings, for any tuples of distinct detectors.
 
 Every value is good to six digits, or it is refused. These are the algorithms:
 
@@ -29,7 +29,7 @@ from gpugbs._units import format_seconds
 
 _MODES_AT_ONCE = 2048  # whose moments are made together
 _PAIRS_AT_ONCE = 1 << 18
-_TOLERANCE = 3e-7  # of a value, for its estimated error
+_TOLERANCE = 3e-7  # the largest estimated error that is accepted, relative to the value
 _ROUNDING = 2.0**-51  # four roundings
 _SMALLEST = 1e-300  # a product below this may have lost its digits to underflow
 # The limits are times on a typical core, and not on this one, so no refusal depends on the clock.
@@ -137,6 +137,7 @@ def quick_work(moments: ReadingMoments, order: int) -> float:
 
 
 def _is_good(values: Array, errors: Array) -> Array:
+    """Tell for each value whether its estimated error leaves it six digits."""
     return (errors <= _TOLERANCE * np.abs(values)) & np.isfinite(values)
 
 

@@ -81,7 +81,7 @@ class Output:
         return self.partial if self.checkpoint.exists() and not was_renamed else self.path
 
     def check_room(self, shots: int, modes: int, earlier: Record | None) -> None:
-        """Raise CapacityError if the disk has no room for the shots that are still to be written."""
+        """Raise CapacityError if the disk has no room for the shots that are still to come."""
         # A finished run that is extended is copied, since it must stay whole meanwhile.
         kept = earlier.shots_done if earlier and earlier.shots == shots else 0
         needed = formats.least_bytes(self.suffix, shots - kept, modes)
@@ -93,10 +93,7 @@ class Output:
             )
 
     def verify(self, earlier: Record, law: integrity.Plausible) -> None:
-        """Refuse an earlier run whose shots are damaged, and give its record their checksum.
-
-        A record of format 1 has no checksum until then.
-        """
+        """Refuse an earlier run whose shots are damaged. A format 1 record gains a checksum."""
         holder = self._holder(earlier)
         if holder == self.path and holder.exists() and holder.stat().st_size > earlier.bytes_done:
             raise ValueError(f"{self.path} has changed; start again with --force")
@@ -120,7 +117,7 @@ class Output:
         self._finish(record)
 
     def _finish(self, record: Record) -> None:
-        """Give the partial file its final name, save the record beside it, and drop the checkpoint."""
+        """Rename the partial file, save the record beside it, and delete the checkpoint."""
         if self.checkpoint.exists():
             if self.partial.exists():
                 self.partial.replace(self.path)
@@ -128,7 +125,7 @@ class Output:
             self.checkpoint.unlink()
 
     def _copy_for_more(self, finished: Record, record: Record) -> None:
-        """Copy a finished run to the partial file, under a header for the larger number of shots."""
+        """Copy a finished run to the partial file, under a header for the new number of shots."""
         old, new = (formats.header(self.suffix, r.shots, r.modes) for r in (finished, record))
         try:
             with self.path.open("rb") as source, self.partial.open("wb") as copy:

@@ -68,7 +68,7 @@ class Readout:
         self.counts_photons = self.most is None and not self.has_dark  # a reading is the count
 
     def dark_counts(self, detectors: int) -> Array:
-        """Return the mean dark counts of each of so many detectors, or refuse a list that misfits."""
+        """Return each detector's mean dark counts. A list of the wrong length is refused."""
         if self.dark.ndim and len(self.dark) != detectors:
             raise ValueError(
                 f"dark_counts must be one number or one for each of the {detectors} detectors, "
@@ -88,7 +88,7 @@ class Readout:
         )
 
     def checked(self, name: str, value: Any, modes: int) -> Array:
-        """Return a user's patterns as an array … × modes, if this detector can give such readings."""
+        """Return a user's patterns as an array … × modes, if they are possible readings."""
         array = _checks.whole_numbers(name, value)
         if array.ndim == 0 or array.shape[-1] != modes:
             raise ValueError(

@@ -23,7 +23,7 @@ class Check(NamedTuple):
     is_left_out: bool = False  # skipped for want of a reference
 
     def over(self, shots: int) -> "Check":
-        """Return this check, marked `too_few` if it passed with so few shots that it had to.
+        """Return this check, marked `too_few` if it passed with too few shots to mean much.
 
         A score that rests on the shots' own variance can hardly exceed √shots.
         """

@@ -28,7 +28,7 @@ _MOST_WORK, _GROUP_WORK = 4e9, 2e7
 def impossible_rows(trial: Trial, top: int) -> Array:
     """Return the indices of the rows that the state cannot give.
 
-    Every row is tested for light in a dark mode, and for an odd count where photons come only in
+    Every row is tested for photons in an unlit mode, and for an odd count where they come only in
     pairs. Then the probabilities of each group's distinct patterns are computed, for totals up to
     `top` and the smallest first, as far as the budget of work allows.
     """

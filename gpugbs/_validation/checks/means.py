@@ -38,7 +38,7 @@ def check_means(trial: Trial) -> Check:
 
 
 def mean_total(trial: Trial) -> tuple[float, float]:
-    """Return the deviation in σ of the mean total from its exact value, and the total's variance."""
+    """Return the mean total's deviation in σ from its exact value, and the total's variance."""
     assert trial.exact is not None and trial.exact_singles is not None
     (means, variances), totals = trial.exact_singles, trial.totals.astype(float)
     if len(trial.paired) < len(means):  # the variance would take all pairs

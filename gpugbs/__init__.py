@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from gpugbs._validation.report import ValidationReport as ValidationReport
     from gpugbs._validation.validate import validate as validate
 
-# Imported on first use, so that `gpugbs --help` loads neither numba nor CuPy.
+# The module that defines each public name. It is imported when the name is first used, so that
+# `gpugbs --help` loads neither numba nor CuPy.
 _HOMES = {
     "Comparison": "_comparison.result",
     "Detector": "_measurement.detectors",

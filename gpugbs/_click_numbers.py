@@ -12,21 +12,37 @@ from gpugbs._runs.run import Run
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
-_SIMULATION_WORK, _LEAST_SHOTS = 6e10, 100
+_SIMULATION_WORK = 6e10  # multiply-adds that may go into counting exact shots: some seconds
+_LEAST_SHOTS = 100  # a histogram of fewer shots is not worth having
 
 
 @explains_memory_errors
 def click_number_distribution(
     state: GaussianState, *, draws: int = 100_000, seed: int | None = None
 ) -> tuple[Array, Array]:
-    """The probabilities of 0 … m clicks and their standard errors, each of shape (modes + 1,).
+    """Return the probabilities that 0 … m threshold detectors click, and their standard errors.
 
-    With up to 16 modes in each coupled group they have six digits or more, and the errors are 0.
-    If a very rare number would take too long for that, its error states its rounding. With larger
-    groups they are unbiased estimates from `draws` points in phase space, and can be slightly
-    negative. For bright, nearly pure states those have heavy tails. Up to `draws` exact shots are
-    then counted instead, or if they would take too long, a warning says that the errors are
+    With up to 16 modes in each coupled group, the probabilities have six digits or more, and the
+    errors are 0. If a very rare number of clicks would take too long for that, its error states its
+    rounding.
+
+    With larger groups they are unbiased estimates from random points in phase space, and can be
+    slightly negative. For bright, nearly pure states those estimates have heavy tails. Exact shots
+    are then counted instead, or if they would take too long, a warning says that the errors are
     unreliable.
+
+    Args:
+        state: The state to measure, with m modes.
+        draws: The number of points in phase space, and the most shots that are counted instead. It
+            must be at least 2.
+        seed: A non-negative integer that fixes an estimate. `None` draws one.
+
+    Returns:
+        The probabilities and their standard errors, as two arrays of length m + 1.
+
+    Raises:
+        ValueError: An argument makes no sense, or the state's strength was left unstated.
+        CapacityError: The job needs more memory than there is.
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
     >>> chances, errors = gpugbs.click_number_distribution(twins)
@@ -53,7 +69,10 @@ def click_number_distribution(
 
 
 def _simulate(state: State, most: int, seed: int | None) -> Array | None:
-    """The histogram of as many shots as some seconds' work allows."""
+    """Return the histogram of the clicks in up to `most` exact shots, drawn in some seconds.
+
+    The result is None if too few shots can be drawn in that time, or if the run is refused.
+    """
     options = Options(detector="threshold", device="cpu")
     try:
         run = Run(state, options, most, int(np.random.default_rng(seed).integers(1 << 62)))

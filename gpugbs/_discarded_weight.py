@@ -1,4 +1,4 @@
-"""The error of the approximate method."""
+"""The public function that states the error of `method="mps"`."""
 
 from gpugbs import _checks
 from gpugbs._errors import explains_memory_errors
@@ -9,9 +9,23 @@ from gpugbs._runs.run import Run
 
 @explains_memory_errors
 def discarded_weight(state: GaussianState, bond: int) -> float:
-    """The share of the state that `method="mps"` leaves out with this bond, from 0 to 1.
+    """Estimate how much of the state `method="mps"` leaves out with this bond size.
 
-    It is the mean over some hundred shots or more, with a fixed seed. `sample` reuses the set-up.
+    The estimate is a mean over 256 to 16,384 shots with a fixed seed. It is right to about a tenth,
+    or less well where it is tiny. A later call of `sample` with this state and bond reuses the
+    set-up.
+
+    Args:
+        state: The state to be sampled.
+        bond: The largest bond size, which is the number of Schmidt states kept at each cut.
+
+    Returns:
+        The share of the squared norm of the state's pure part that truncation removes, at all cuts
+            together. It lies between 0 and 1, and is not a variation distance.
+
+    Raises:
+        ValueError: `bond` is not a positive integer, or the state's strength was left unstated.
+        CapacityError: The bond does not fit in memory, or the state is too bright for this method.
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
     >>> round(gpugbs.discarded_weight(twins, bond=2), 2)  # it keeps 0 or 1 photon in each

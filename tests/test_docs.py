@@ -61,7 +61,9 @@ def test_every_public_docstring_has_an_example_that_runs(name):
 
 def test_help_shows_every_option():
     for function in (gpugbs.sample, gpugbs.validate):
-        assert inspect.signature(function).parameters["detector"].default == "pnr"
-        assert "max_clicks: given that" in function.__doc__
+        parameters = inspect.signature(function).parameters
+        assert parameters["detector"].default == "pnr"
+        keywords = [name for name, each in parameters.items() if each.kind == each.KEYWORD_ONLY]
+        assert all(f"{name}: " in function.__doc__ for name in keywords)
     with pytest.raises(TypeError, match="unexpected keyword argument 'method'"):
         gpugbs.validate(gpugbs.GaussianState.from_covariance(np.eye(2)), [[0]], method="auto")

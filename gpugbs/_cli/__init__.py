@@ -1,4 +1,7 @@
-"""The command line. It parses, calls the library and prints."""
+"""The command line, which parses the flags, calls the library and prints.
+
+Each command has a module of its name with a function `main`, imported only when it is run.
+"""
 
 import os
 import sys
@@ -11,10 +14,12 @@ from gpugbs._cli.arguments import build_parser
 from gpugbs._cli.messages import say, with_flags
 from gpugbs._errors import CapacityError, DeviceError
 
+# Exit statuses. The last two are what a shell reports for SIGINT and SIGPIPE.
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Errors and warnings become lines on stderr."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     arguments = build_parser().parse_args(argv)
@@ -24,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(with_flags("; ".join([message, *getattr(error, "__notes__", [])]), typed))
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        """A library's warning is not ours to give as advice."""
+        """Print a UserWarning as a notice. Other kinds come from libraries, and are left alone."""
         if category is UserWarning:
             report(f"notice: {message}")
         else:
@@ -61,9 +66,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _exit_now(status: int) -> NoReturn:
-    """An orderly exit would wait for any thread that is still inside a long call.
+    """End the process at once, without Python's orderly exit.
 
-    And if Ctrl-C came during an import, Python would end by the signal, though it was caught.
+    That exit would wait for any thread that is still inside a long call. And if Ctrl-C came during
+    an import, Python would end by the signal, though it was caught.
     """
     try:
         sys.stdout.flush()

@@ -1,4 +1,4 @@
-"""The flags. This module imports nothing heavy, so that --help is quick."""
+"""The commands' flags and their help. It imports nothing heavy, so that --help is quick."""
 
 import argparse
 import re
@@ -18,12 +18,13 @@ Files may be text, JSON, .npy, .npz, MATLAB .mat, HDF5, .xlsx or Matrix Market,
 and may be gzipped. Write FILE:NAME for one array of several, and - for stdin."""
 _PURPOSE = "Exact Gaussian boson sampling."
 _NUMBER: dict[str, Any] = {"type": values.whole_number, "metavar": "N"}
+# The function that parses an option's value, by the option's metavar.
 _PARSERS = {
     "N": values.whole_number,
     "8GiB": values.size,
     "0=1,5=2": values.herald,
     "X|FILE": values.numbers_or_file,
-}  # by an option's metavar
+}
 _EXAMPLES = {
     "sample": [
         "--modes 900 --photons 30 --shots 100 --out samples.npy",
@@ -42,6 +43,8 @@ _EXAMPLES = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that takes no abbreviations or empty values, and reports an error in one line."""
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation would stop working as soon as a similar flag is added.
         super().__init__(
@@ -65,7 +68,8 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
     add("--unitary-seed", **_NUMBER, help="chooses the --modes unitary (default 0)")
     add("--matrix-imag", metavar="FILE", help="the imaginary part of --matrix")
     add("--transpose", action="store_true", default=None, help="--matrix is inputs x outputs")
-    add("--two-mode", action="store_true", default=None, help="each two inputs are one source")
+    two_mode = "the inputs 2j and 2j+1 hold a two-mode squeezed state"
+    add("--two-mode", action="store_true", default=None, help=two_mode)
     for flag, meaning in [
         ("--squeezing", "r, or r*exp(i*phi), of the inputs"),
         ("--transmission", "the intensity kept at the outputs"),
@@ -73,7 +77,7 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
     ]:
         note = f"{meaning}: one number, a list like 0.3,0.4, or a file"
         add(flag, type=values.numbers_or_file, metavar="X|FILE", help=note)
-    more = "one more state behind the same matrix, such as a spectral mode; it may be repeated"
+    more = "the squeezing of a further spectral mode behind the same matrix; it may be repeated"
     add(
         "--extra-squeezing",
         action="append",
@@ -81,24 +85,52 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
         metavar="X|FILE",
         help=more,
     )
-    add("--light", choices=LIGHTS, help="of the sources, with the same photons (default squeezed)")
-    add("--thermalisation", type=float, metavar="X", help="the share of the pairing that is lost")
-    add("--indistinguishability", type=float, metavar="X", help="the visibility between two inputs")
+    add(
+        "--light",
+        choices=LIGHTS,
+        help="the sources' kind of light, with the same mean photons (default squeezed)",
+    )
+    add(
+        "--thermalisation",
+        type=float,
+        metavar="X",
+        help="the share of the sources' pair correlation <aa> that is lost",
+    )
+    add(
+        "--indistinguishability",
+        type=float,
+        metavar="X",
+        help="the visibility of interference between two inputs",
+    )
     add("--mean", metavar="FILE", help="the quadratures' means, for --covariance")
     add("--hbar", type=float, help="the vacuum is hbar/2 (default 2); halve Piquasso's matrix")
-    add("--order", choices=ORDERS, help="of --covariance: x1..xm, p1..pm (default), or interleaved")
-    add("--mean-photons", type=float, metavar="N", help="the mean total, for --graph")
-    add("--mean-clicks", type=float, metavar="N", help="or the mean number of clicks")
-    add("--scale", type=float, metavar="X", help="or the factor c in B = c*A")
-    add("--measure", type=values.mode_list, metavar="0,2,5", help="only these modes, in this order")
+    add(
+        "--order",
+        choices=ORDERS,
+        help="the quadratures' order in --covariance: x1..xm, p1..pm (default), or interleaved",
+    )
+    add("--mean-photons", type=float, metavar="N", help="for --graph: the mean number of photons")
+    add("--mean-clicks", type=float, metavar="N", help="for --graph: the mean number of clicks")
+    add(
+        "--scale",
+        type=float,
+        metavar="X",
+        help="for --graph: the factor c that makes its matrix A the state's, B = c*A",
+    )
+    add(
+        "--measure",
+        type=values.mode_list,
+        metavar="0,2,5",
+        help="measure only these modes, in this order; modes count from 0",
+    )
     header = "whether the first row holds labels, in --samples or else the state's first file"
     add("--header", action=argparse.BooleanOptionalAction, help=header)
 
 
 def _add_options(group: Any, table: list[Option]) -> None:
-    """A flag that is left out is None, whatever its option's default."""
+    """Add a flag for each option. A flag that is left out is None, whatever the default."""
     for option in plain(table):
-        default = f" (default {option.default})" * bool(option.default)
+        default = f" (default {option.default})" if option.default else ""
         kind: dict[str, Any] = {"type": _PARSERS.get(option.metavar), "metavar": option.metavar}
         if option.default is False or option.choices:
             kind = {"choices": option.choices} if option.choices else {"action": "store_true"}
@@ -106,6 +138,7 @@ def _add_options(group: Any, table: list[Option]) -> None:
 
 
 def given_options(flags: argparse.Namespace, table: list[Option]) -> dict[str, Any]:
+    """Return the values of those of the table's flags that the user gave."""
     values = {each.name: getattr(flags, each.name) for each in plain(table)}
     return {name: value for name, value in values.items() if value is not None}
 
@@ -115,7 +148,11 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     _add_options(parser.add_argument_group("conditions and detectors"), measurement_options())
     add = (group := parser.add_argument_group("the run")).add_argument
     add("--shots", **_NUMBER, default=1, help="how many samples (default 1)")
-    add("--seed", type=values.whole_number, help="if left out, one is drawn and printed")
+    add(
+        "--seed",
+        type=values.whole_number,
+        help="the random seed; if left out, one is drawn and printed",
+    )
     _add_options(group, method_options())
     add("--scheduler", metavar="ADDRESS", help="spread the run over this Dask cluster")
     add("--dry-run", action="store_true", help="print the method, memory and time; write nothing")
@@ -129,14 +166,18 @@ def _add_probability(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
     add = parser.add_argument
     add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
-    add("--given-total", action="store_true", help="among the patterns with the same total")
+    add(
+        "--given-total",
+        action="store_true",
+        help="give each probability among the patterns with the same total",
+    )
     add("--log", action="store_true", help="print the natural logarithm, which cannot underflow")
     _add_options(parser, [DETECTOR, DEVICE, MEMORY])
 
 
 def _add_validate(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
-    note = "Those that are left out come from the samples' .json record, if any."
+    note = "Flags that are left out come from the samples' .json record, if any."
     _add_options(parser.add_argument_group("conditions and detectors", note), measurement_options())
     _add_judging(parser)
 
@@ -146,27 +187,40 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     note = "What is left out comes from the samples' .json record, if any."
     _add_options(parser.add_argument_group("detectors", note), [DETECTOR])
     add, rivals = parser.add_argument, "squashed, thermal, distinguishable or uniform"
-    add("--rivals", type=values.names, metavar="A,B", help=f"of {rivals} (default: all that apply)")
-    series = "lists of modes, with 0-15 for a range (default: growing ones, for up to a minute)"
+    add(
+        "--rivals",
+        type=values.names,
+        metavar="A,B",
+        help=f"the rival models, from {rivals} (default: all that apply)",
+    )
+    series = "sets of modes to test, such as 0-15 (default: ever larger sets, for up to a minute)"
     add("--subsystems", nargs="+", type=values.mode_list, metavar="0,2,5", help=series)
     _add_judging(parser)
 
 
 def _add_judging(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `validate` and `compare` share."""
     add = parser.add_argument
     add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
-    add("--plot", type=values.path, metavar="FILE", help="also draw it, as .png, .pdf or .svg")
+    add(
+        "--plot",
+        type=values.path,
+        metavar="FILE",
+        help="also plot the result, as .png, .pdf or .svg",
+    )
     add("--json", action="store_true", help="print the result as JSON")
     _add_options(parser, [DEVICE])
 
 
 def _add_benchmark(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print a report for a bug, as JSON")
+    parser.add_argument(
+        "--json", action="store_true", help="print the results as JSON, to attach to a bug report"
+    )
     _add_options(parser, [DEVICE])
 
 
 def _add_info(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--check", action="store_true", help="test every kernel on every GPU")
+    parser.add_argument("--check", action="store_true", help="test all GPU code on every GPU")
 
 
 def _examples(*commands: str, most: int | None = None) -> str:
@@ -184,7 +238,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("probability", _add_probability, "print the probability of each pattern in a file"),
         ("validate", _add_validate, "compare patterns with a state; exit with 1 if they disagree"),
         ("compare", _add_compare, "test which of a state and its rivals the patterns favour"),
-        ("benchmark", _add_benchmark, "check a GPU's kernels, and time them beside the CPU's"),
+        ("benchmark", _add_benchmark, "check a GPU's results, and time it beside the CPU"),
         ("info", _add_info, "show the versions, the CPU and the GPUs"),
     ]:
         add_flags(

@@ -1,4 +1,4 @@
-"""gpugbs benchmark"""
+"""The command `gpugbs benchmark`, which checks a GPU and times standard jobs on it and the CPU."""
 
 import platform
 from argparse import Namespace
@@ -44,7 +44,10 @@ def main(flags: Namespace) -> int:
 
 
 def _measured(columns: list[tuple[str, str]], show: Callable[[str], None]) -> list[dict[str, Any]]:
-    """A job that fails on one device is reported, and the others go on."""
+    """Time each job on each (device, precision), show the table, and return its entries.
+
+    A job that fails on one device is reported, and the others go on.
+    """
     heads = (f"{device}, {precision}".rjust(_RATE_WIDTH) for device, precision in columns)
     show("\n" + "results in a second".ljust(_NAME_WIDTH) + "".join(heads))
     entries = []

@@ -1,4 +1,4 @@
-"""gpugbs compare"""
+"""The command `gpugbs compare`, which tests whether samples favour a state or its rivals."""
 
 from argparse import Namespace
 
@@ -21,6 +21,7 @@ def main(flags: Namespace) -> int:
     options = files.judged_options([DETECTOR, DEVICE], state_of(state))
     readout, recorded = options.measurement.detector, files.record.options if files.record else {}
     plan = Plan.of(state, flags.rivals, readout, flags.subsystems, options.device)
+    # The comparison must know if the record says that the samples were drawn under a condition.
     is_selected = any(
         recorded.get(each.name, each.default) != each.default
         for kind in CONDITIONS

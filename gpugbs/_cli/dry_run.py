@@ -1,4 +1,4 @@
-"""gpugbs sample --dry-run"""
+"""The report of `gpugbs sample --dry-run`: what a run would do, and its time and memory."""
 
 from contextlib import suppress
 
@@ -19,7 +19,7 @@ from gpugbs._runs.run import Run
 from gpugbs._states.state import State
 from gpugbs._units import DAY, format_bytes, format_seconds
 
-_SOME_SHOTS = 1000  # whose totals show their spread
+_SOME_SHOTS = 1000  # so many shots are enough to show how their sizes spread
 
 
 def _show(name: str, value: str) -> None:
@@ -53,7 +53,7 @@ def _show_totals(method: Method, cost: Cost) -> None:
 
 @blas_threads_by_state
 def describe_refused(state: State, options: Options, record: Record, files: list[str]) -> None:
-    """What can be said of a run that cannot start. Its times come from its work alone."""
+    """Print what can be said of a run that cannot start. Its time is scaled from its work."""
     with suppress(CapacityError):
         method = choose_method(state, options)(state, options, record.seed)
         _show_method(method, files)
@@ -62,7 +62,7 @@ def describe_refused(state: State, options: Options, record: Record, files: list
         seconds = method.cpu().seconds(work)
         name = "a shot" if METHODS[method.name].is_approximate else "exact shot"
         time = f"{'over' if is_least else 'about'} {format_seconds(seconds)}"
-        _show(name, f"{time} for a median attempt on this CPU, if memory were no limit")
+        _show(name, f"{time} for one attempt at a median shot on this CPU, if memory were no limit")
 
 
 def _usual_shot(run: Run) -> str:
@@ -78,18 +78,22 @@ def _usual_shot(run: Run) -> str:
 
 
 def _is_hopeless(run: Run) -> bool:
-    """Whether an exact run would take over a day, so that the other methods are of interest."""
+    """Return whether an exact run would take over a day, so that other methods are of interest."""
     is_exact = not METHODS[run.method.name].is_approximate
     return is_exact and run.method.cpu().modelled_seconds(run.work) > DAY
 
 
 def describe(run: Run, files: list[str], set_up: float) -> None:
-    """`set_up` is the seconds that it took to read the files, and to make the state and the run."""
+    """Print the report on a run that can start.
+
+    `files` describes the files that were read. `set_up` is the seconds that it took to read them,
+    and to make the state and the run.
+    """
     device, needs, options = run.device, run.needs, run.method.options
     if needs.notice:
         notify(needs.notice)
     _show_method(run.method, files)
-    _show("device", device.name + f", {device.threads} threads" * (device.name == "cpu"))
+    _show("device", f"cpu, {device.threads} threads" if device.name == "cpu" else device.name)
     _show_totals(run.method, run.cost)
     if options.measurement.without(TotalPhotons).conditions or needs.attempts > 1:
         _show("attempts", f"about {needs.attempts:.3g} for each shot")
@@ -100,7 +104,7 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     seconds, peak = set_up + sampling, needs.memory + beside
     largest = format_bytes(needs.memory)
     _show("peak memory", f"about {format_bytes(peak)} ({largest} for the largest shot)")
-    where = " on this CPU alone" * run.remote
+    where = " on this CPU alone" if run.remote else ""
     _show(
         "time", f"about {format_seconds(seconds)}{where}, with {format_seconds(set_up)} of set-up"
     )

@@ -1,4 +1,4 @@
-"""gpugbs info"""
+"""The command `gpugbs info`, which shows the versions and the devices, and can test the GPUs."""
 
 from argparse import Namespace
 

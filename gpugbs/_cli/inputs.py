@@ -31,12 +31,14 @@ from gpugbs._units import format_figures
 _OPTICS = ("squeezing", "transmission", "displacement")
 _KIND_OF_DETECTOR = {"detector", "pixels"}  # either flag replaces both in a record
 _SOURCES = ("two_mode", "light", "thermalisation", "indistinguishability")
+# For each flag that gives a state, the other flags that may go with it.
 _COMPANIONS = {
     "modes": ("unitary_seed", "extra_squeezing", *_SOURCES, *_OPTICS),
     "matrix": ("matrix_imag", "transpose", "extra_squeezing", *_SOURCES, *_OPTICS),
     "covariance": ("mean", "hbar", "order"),
     "graph": ("mean_photons", "mean_clicks", "scale", "transmission"),
 }
+# The flags that may name a file. --header applies to the first of them that does.
 _FILES = (
     "samples",
     "matrix",
@@ -50,6 +52,8 @@ _FILES = (
 
 
 class InputFiles:
+    """The state, the options and the samples that a command's flags name, read when needed."""
+
     def __init__(self, flags: Namespace) -> None:
         self.flags = flags
         self.files = [name for name in _FILES if isinstance(getattr(flags, name, None), str)]
@@ -62,10 +66,15 @@ class InputFiles:
         if len(piped) > 1:
             raise ValueError(f"{' and '.join(map(flag_for, piped))} cannot both be read from stdin")
         if flags.header is not None and not locations:
-            raise ValueError(f"--{'no-' * (not flags.header)}header needs a file to read")
+            flag = "--header" if flags.header else "--no-header"
+            raise ValueError(f"{flag} needs a file to read")
 
     def _read(self, name: str, expected: Expected, location: str = "") -> Array:
-        """--header is for the first file in `_FILES`. A matrix's two parts count as one."""
+        """Read the file of the flag `name`, or else `location`, and note its shape and type.
+
+        --header is for the first file in `_FILES`. A matrix's real and imaginary parts count as
+        one.
+        """
         location = location or getattr(self.flags, name)
         if expected.header is None:
             is_first = [name.removesuffix("_imag")] == self.files[:1]
@@ -86,7 +95,11 @@ class InputFiles:
         return Options(**composed(table, given))
 
     def judged_options(self, table: list[Option], state: State) -> Options:
-        """Those that the flags leave out come from the samples' record, if there is one."""
+        """Return the options under which samples are judged.
+
+        Those that the flags leave out come from the samples' record, if there is one. A notice says
+        so, and also if the record shows another state or approximate samples.
+        """
         flags, given, record = self.flags, given_options(self.flags, table), self.record
         if record is None:
             return self.options(table, given)
@@ -108,7 +121,7 @@ class InputFiles:
 
     @cached_property
     def whole_state(self) -> GaussianState:
-        """With what it was made from."""
+        """The state as the public `GaussianState`, which also knows what it was made from."""
         flags = self.flags
         source = next(name for name in _COMPANIONS if getattr(flags, name) is not None)
         for name in sorted({name for names in _COMPANIONS.values() for name in names}):
@@ -131,6 +144,7 @@ class InputFiles:
         return reduced(state, _checks.distinct_modes("--measure", flags.measure, state.modes))
 
     def _optics(self) -> GaussianState:
+        """Build the state of sources behind the interferometer of --modes or --matrix."""
         flags = self.flags
         if flags.modes is not None:
             seed = _checks.count("unitary_seed", flags.unitary_seed or 0)
@@ -175,7 +189,10 @@ class InputFiles:
         return matrix.T if flags.transpose else matrix
 
     def _numbers(self, name: str, length: int, numbers: Any) -> Any:
-        """`numbers` is a flag's value: None, a list or a file."""
+        """Return a flag's numbers, of which `length` are expected, or None if it was left out.
+
+        `numbers` is the flag's value: None, a list or the name of a file.
+        """
         is_by_source = name.endswith("squeezing") and self.flags.two_mode
         if isinstance(numbers, str):
             numbers = self._read(name, Expected("vector", length), numbers)
@@ -186,6 +203,7 @@ class InputFiles:
         return numbers
 
     def _suggest_transpose(self, finding: str, found: int, wanted: int) -> None:
+        """Raise ValueError if a wrong length would be right for the transposed matrix."""
         outputs, inputs = self._matrix_shape
         if found != wanted and {found, wanted} == {outputs, inputs}:
             advice = "leave out" if self.flags.transpose else "add"
@@ -205,16 +223,17 @@ class InputFiles:
             return None
 
     def _is_as_written(self) -> bool:
-        """Whether the file still has the size in its record."""
+        """Return whether the samples' file still has the size that its record gives."""
         path = Path(self.flags.samples)
         return bool(
             self.record and path.is_file() and path.stat().st_size == self.record.bytes_done
         )
 
     def samples(self, state: State, detector: Readout, judged: bool = False) -> Shots:
-        """Samples that have a record are gpugbs's own, which writes no header.
+        """Read the patterns of --samples, to be checked against what the detector can read.
 
-        Where they are to be `judged`, a first row that may be a header is left out.
+        Samples that have a record were written by gpugbs, which writes no header. Otherwise, if
+        they are to be `judged`, a first row that may be a header is left out.
         """
         location = self.flags.samples
         expected = Expected("samples", state.detectors, drops_doubtful_shot=judged)

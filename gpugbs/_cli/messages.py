@@ -1,4 +1,4 @@
-"""What the command line says on stderr."""
+"""Print messages on stderr, with the library's argument names turned into flags."""
 
 import re
 import sys
@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from gpugbs._methods.options import all_options
 from gpugbs._option import plain
 
-# The library's messages name its arguments in three ways, each of which is turned into a flag.
-_RENAMED = {"cov": "covariance", "adjacency": "graph"}
+_RENAMED = {"cov": "covariance", "adjacency": "graph"}  # arguments whose flags have other names
+# The arguments that messages may name, beside the options of a run.
 _ARGUMENTS = (
     "adjacency cov displacement hbar matrix mean modes order seed shots squeezing transmission "
     "mean_photons mean_clicks given_total unitary_seed two_mode light thermalisation "
@@ -20,6 +20,12 @@ _HERALD = re.compile(r"\bherald=([{\[][\d:, \[\]]*[}\]])")  # as a dict, or as a
 
 
 def _argument_pattern() -> re.Pattern[str]:
+    """Return a pattern for the three ways in which the library's messages name an argument.
+
+    The name may come before an equals sign (group 1, with a quoted value or True in group 2). It
+    may hold an underscore (group 3). Or it may be a plain word where the sentence shows that the
+    argument is meant, as in "squeezing must" (group 4).
+    """
     names = [*_ARGUMENTS.split(), *(option.name for option in plain(all_options()))]
     words, joined = (
         "|".join(each for each in names if ("_" in each) == is_joined)
@@ -41,7 +47,10 @@ def say(message: object) -> None:
 
 
 def with_flags(message: str, typed: Iterable[str]) -> str:
-    """The message with flags in place of Python's names. What the user typed stays as it is."""
+    """Return the message with flags in place of Python's names.
+
+    Words that the user `typed`, such as a file's name, stay as they are.
+    """
     pattern, message = _argument_pattern(), _HERALD.sub(_as_herald_flag, message)
     kept = [re.escape(word) for word in typed if pattern.search(word) and word[0] != "-"]
     parts = re.split(f"({'|'.join(kept)})", message) if kept else [message]
@@ -54,8 +63,10 @@ def _as_herald_flag(match: re.Match[str]) -> str:
 
 
 def _as_flag(match: re.Match[str]) -> str:
+    """Return the flag for a match of `_argument_pattern`, with its value if it takes one."""
     flag = flag_for(match[1] or match[3] or match[4])
     is_bare = match[1] is None or match[2] == "True"
     if is_bare or (not match[2] and match.string[match.end() : match.end() + 1] in " ,"):
         return flag
-    return f"{flag} {match[2].strip(chr(39))}"
+    value = match[2].strip("'")
+    return f"{flag} {value}"

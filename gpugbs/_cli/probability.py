@@ -1,4 +1,4 @@
-"""gpugbs probability"""
+"""The command `gpugbs probability`, which prints the probability of each pattern in a file."""
 
 import sys
 from argparse import Namespace

@@ -1,4 +1,8 @@
-"""gpugbs sample"""
+"""The command `gpugbs sample`, which draws shots to stdout or a file, or describes a dry run.
+
+A file has a *record* beside it, which holds the seed, the options and the progress. With it,
+--resume continues the run, which this module calls the `earlier` one.
+"""
 
 import math
 import sys
@@ -76,6 +80,7 @@ def main(flags: Namespace) -> int:
 
 @contextmanager
 def _cluster(address: str | None) -> Iterator[Any]:
+    """Connect to the Dask scheduler at this address, or yield None if there is no address."""
     if address is None:
         yield None
         return
@@ -95,7 +100,10 @@ def _cluster(address: str | None) -> Iterator[Any]:
 
 @blas_threads_by_state
 def _record(flags: Namespace, options: Options, state: State, earlier: Record | None) -> Record:
-    """The record of the run that the flags ask for, which must continue the earlier one."""
+    """Return the record of the run that the flags ask for.
+
+    It raises ValueError if that run would not continue the earlier one.
+    """
     seed = flags.seed if flags.seed is not None else earlier.seed if earlier else fresh_seed()
     decisive = options.recorded()
     if earlier is None:
@@ -128,6 +136,10 @@ def _start(
     record: Record,
     earlier: Record | None = None,
 ) -> Run:
+    """Make the run of the shots that are still to do, and tell the user what they should know.
+
+    The record receives the run's device and, for an approximate method, its stated error.
+    """
     options = options.replace(method=record.options["method"])
     if earlier is not None and options.device == "auto" and executor is None:
         options = options.replace(device=earlier.device)
@@ -162,12 +174,12 @@ def _stated_error(run: Run, earlier: Record | None) -> dict[str, float]:
     return earlier.stated_error if earlier.stated_error.get(name, 0) > fresh[name] else fresh
 
 
-def _describe_herald(log_chance: float, has_company: bool) -> str:
+def _describe_herald(log_chance: float, has_other_conditions: bool) -> str:
     if math.isnan(log_chance):
         return "the herald's probability would take too long to compute"
-    return f"the herald has the probability {Decimal(log_chance).exp():.4g}" + (
-        ", before the other conditions" * has_company
-    )
+    # A Decimal holds a probability that would underflow as a float.
+    text = f"the herald has the probability {Decimal(log_chance).exp():.4g}"
+    return f"{text}, before the other conditions" if has_other_conditions else text
 
 
 def _write(
@@ -178,6 +190,7 @@ def _write(
     output: Output,
     earlier: Record | None,
 ) -> None:
+    """Draw the run into the output file. If it stops early, add to the error how to resume it."""
     output.check_room(flags.shots, state.detectors, earlier)
     record = _record(flags, options, state, earlier)
     if earlier is not None:
@@ -190,7 +203,7 @@ def _write(
         output.write(record, earlier, stream(run, progress=sys.stderr.isatty()))
     except BaseException as error:
         if output.checkpoint.exists() and not isinstance(error, ValueError):
-            where = " on a machine that is large enough" * isinstance(error, CapacityError)
+            where = " on a machine that is large enough" if isinstance(error, CapacityError) else ""
             error.add_note(
                 f"{record.shots_done} shots are saved, and --resume finishes the run{where}"
             )

@@ -1,4 +1,4 @@
-"""gpugbs validate"""
+"""The command `gpugbs validate`, which checks whether samples agree with a state."""
 
 from argparse import Namespace
 

@@ -1,4 +1,4 @@
-"""The values of flags, as people type them."""
+"""Parse the values of flags, in the forms in which people type them."""
 
 import os
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def text(value: str) -> str:
-    """An empty value is most often a shell variable that was never set."""
+    """Refuse an empty value, which is most often a shell variable that was never set."""
     if not value.strip():
         raise ArgumentTypeError("the value is empty")
     return value
@@ -20,18 +20,18 @@ def path(value: str) -> Path:
 
 
 def whole_number(value: str) -> int:
-    """Also in the form 1e6."""
+    """Parse an integer, which may also be written like 1e6."""
     try:
         number = Decimal(text(value))
         if number.is_finite() and number.adjusted() < 1000 and number == int(number):
             return int(number)
     except InvalidOperation:
         pass
-    raise ArgumentTypeError(f"invalid int value: {value!r}")
+    raise ArgumentTypeError(f"{value!r} is not a whole number")
 
 
 def size(value: str) -> int:
-    """Bytes, also in the forms 8GB and 8GiB."""
+    """Parse a number of bytes, which may also be written like 8GB or 8GiB."""
     match = re.fullmatch(
         r" *([0-9.]+(?:e\+?[0-9]{1,2})?) *(?:([kmgt])(i?)b|b?) *", text(value).lower()
     )
@@ -43,7 +43,7 @@ def size(value: str) -> int:
 
 
 def mode_list(value: str) -> list[int]:
-    """Also with ranges like 0-15, which include both ends."""
+    """Parse a list like 0,2,5. It may hold ranges like 0-15, which include both ends."""
     one = r" *[0-9]{1,7}(-[0-9]{1,7})? *"
     ranges = (
         [[int(end) for end in each.split("-")] for each in value.split(",")]
@@ -56,6 +56,7 @@ def mode_list(value: str) -> list[int]:
 
 
 def herald(value: str) -> list[list[int]]:
+    """Parse a list like 0=1,5=2 into pairs of a mode and its reading."""
     one = r" *[0-9]{1,9} *[=:] *[0-9]{1,9} *"
     if not re.fullmatch(f"{one}(,{one})*", text(value)):
         raise ArgumentTypeError(f"{value!r} is not a list of modes with readings, like 0=1,5=2")
@@ -67,7 +68,10 @@ def names(value: str) -> list[str]:
 
 
 def numbers_or_file(value: str) -> list[complex] | str:
-    """One number, several with commas between them, or else the name of a file."""
+    """Parse one number or several with commas between them, or else return a file's name.
+
+    A value like 0,5 is refused, since its comma could be a decimal one.
+    """
     cells = [cell.strip() for cell in text(value).split(",")]
     if len(cells) > 1 and os.path.exists(value):
         return value

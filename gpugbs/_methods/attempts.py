@@ -1,4 +1,8 @@
-"""Meet a condition by starting a shot again until it holds. That keeps any method exact."""
+"""Meet a condition by starting a shot again until the condition holds.
+
+This is rejection sampling, so it keeps an exact method exact. Each attempt at a shot has a number,
+and its random numbers depend only on the seed, the shot and that number.
+"""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -9,7 +13,8 @@ from gpugbs._background import stop_if_abandoned
 from gpugbs._errors import TooRare
 from gpugbs._types import Array
 
-# Given shots and the numbers of their attempts: the patterns, and which of them meet the condition.
+# A function that takes shots and the numbers of their attempts, and returns the patterns and which
+# of them meet the condition.
 Attempt: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 MAX_ATTEMPTS = 10**8  # for one shot
@@ -22,9 +27,11 @@ _SETTLING_WORK = 1e9  # beyond this much work, one success is enough for an esti
 def first_successes(
     first: Attempt, later: Attempt, indices: range, rows: tuple[int, int], condition: str
 ) -> Array:
-    """The first attempt that succeeds, for each of these shots.
+    """Return the pattern of each shot's first attempt that succeeds.
 
-    `rows` has the fewest and the most attempts that are worth making at once.
+    `first` makes attempt 0 of all shots, and its array becomes the result. `later` makes the other
+    attempts. `rows` has the fewest and the most attempts that are worth making at once, and
+    `condition` names the condition in an error.
     """
     shots, (least_rows, max_rows) = np.arange(indices.start, indices.stop), rows
     patterns, succeeded = first(shots, np.zeros_like(shots))
@@ -35,6 +42,8 @@ def first_successes(
                 f"{condition} is too rare: shot {pending[0]} failed in all of {tried} "
                 f"attempts, so its probability is below about {3 / tried:.1g}"
             )
+        # Make several attempts at each pending shot in one call. The success with the lowest number
+        # counts, so the result does not depend on how many are made.
         each = max(1, least_rows // len(pending), min(tried // 2, max_rows // len(pending)))
         numbers = np.tile(np.arange(tried, tried + each), len(pending))
         results, succeeded = later(np.repeat(pending, each), numbers)

@@ -1,4 +1,8 @@
-"""Load the method that the options name, or for `auto` the cheapest exact one."""
+"""Choose a run's method, and advise on other methods when a run is refused.
+
+The method is the one that the options name, or for `auto` the exact one with the least work.
+`method.py` says what work and attempts are.
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,8 +20,11 @@ from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
 from gpugbs._units import DAY, format_seconds
 
-_RAREST_ADVISED = 1e-3  # an approximate method waits for a condition, and its error grows with that
-# Photons in one mode, apart from its displacement. With more, an error takes long to estimate.
+# No approximate method is offered for a condition of a lower probability than this. It would have
+# to wait for the condition to hold, and its error grows with the wait.
+_RAREST_ADVISED = 1e-3
+# Nor is one offered if a mode holds more photons than this, apart from its displacement, since its
+# error would take long to estimate.
 _BRIGHTEST_ADVISED = 1e3
 
 
@@ -30,6 +37,7 @@ def _load(name: str) -> type[Method]:
 
 @blas_threads_by_state
 def choose_method(state: State, options: Options) -> type[Method]:
+    """Return the class of the run's method. Raise ValueError if a named one refuses the job."""
     if options.method == "auto":
         if len(methods := _candidates(state, options)) == 1:
             return methods[0]
@@ -42,20 +50,27 @@ def choose_method(state: State, options: Options) -> type[Method]:
 
 
 def explain(method: Method) -> str:
-    """How it samples, and its price beside those of the other methods that `auto` considers."""
+    """Tell the user how the method samples, and how long a shot takes by it and by its rivals.
+
+    The rivals are the other methods that `auto` considers. The times are the prices that `auto`
+    compares, converted without a clock. They are means that include very rare large shots.
+    """
     state, options = method.state, method.options
     others = [each for each in _candidates(state, options) if each is not type(method)]
     own, *rest = _prices([type(method), *others], state, options).values()
-    rivals = [
-        f", and of {each.name} {work:.2g}{' or more' * (work > own)}"
-        for each, work in zip(others, rest, strict=True)
-    ]
-    return f"{method.explanation()}; a shot's modelled work is {own:.2g}{''.join(rivals)}"
+    cpu = method.cpu()
+    time = format_seconds(cpu.modelled_seconds(own))
+    text = f"{method.explanation()}; by a model of this CPU, a shot takes {time} on average"
+    for rival, work in zip(others, rest, strict=True):
+        text += f", and with {rival.name} {format_seconds(cpu.modelled_seconds(work))}"
+        if work > own:  # pricing may have stopped once the rival had lost
+            text += " or more"
+    return text
 
 
 @contextmanager
 def with_advice(state: State, options: Options, shots: int) -> Iterator[None]:
-    """Add to a refusal how the other methods would do."""
+    """Add to any CapacityError from the block how the other methods would do on this run."""
     try:
         yield
     except CapacityError as error:
@@ -81,12 +96,16 @@ def alternatives(state: State, options: Options, shots: int) -> list[str]:
 
 
 def _switched(options: Options, name: str, **changes: Any) -> Options:
+    """Return the options for another method, with the parameters of all methods reset first."""
     unset = {each.name: each.default for entry in METHODS.values() for each in entry.parameters}
     return options.replace(**unset | changes, method=name)
 
 
 def _exact_advice(state: State, options: Options, shots: int) -> str:
-    """Where a method was named, `auto` may know a better one."""
+    """Return a clause that offers `auto` in place of a named method, or else an empty string.
+
+    It is offered if it picks another method, which fits and would finish within a day.
+    """
     if options.method == "auto":
         return ""
     with suppress(CapacityError, ValueError):
@@ -101,6 +120,7 @@ def _exact_advice(state: State, options: Options, shots: int) -> str:
 
 
 def _advice(name: str, state: State, options: Options, shots: int) -> str:
+    """Return a clause on how this approximate method would do, or an empty string if unknown."""
     with suppress(CapacityError):
         is_rare = rough_acceptance(state, options.measurement) < _RAREST_ADVISED
         if is_rare or not (proposal := _load(name).proposal(state, options)):
@@ -121,6 +141,7 @@ def _about(seconds: float) -> str:
 
 
 def _candidates(state: State, options: Options) -> list[type[Method]]:
+    """Return the methods that `auto` considers for this job."""
     methods = map(_load, METHODS)
     return [
         each
@@ -132,7 +153,11 @@ def _candidates(state: State, options: Options) -> list[type[Method]]:
 def _prices(
     methods: list[type[Method]], state: State, options: Options
 ) -> dict[type[Method], float]:
-    """The work of a shot by each. A price that passes an earlier one may be only a lower bound."""
+    """Return the work of a shot by each method, with its attempts at a herald and a total.
+
+    Pricing can be slow, so a method may stop once it exceeds the least price before it. Its price
+    is then only a lower bound.
+    """
     prices: dict[type[Method], float] = {}
     for method in methods:
         least = min(prices.values(), default=math.inf)

@@ -1,5 +1,7 @@
 """The method `herald-list`, for a rare herald that leaves few detectors free.
 
+A herald fixes the readings of some detectors, and the others are *free*.
+
 The free detectors are read one after another. Given the herald and the readings so far, the next
 has the distribution P(these readings, n)/P(these readings), and both are exact probabilities of a
 few detectors alone. A shot goes up through n = 0, 1, 2, … until their sum passes its random number,
@@ -25,18 +27,21 @@ from gpugbs._probabilities.readings import Machine, log_readings
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
-_MOST_FREE, _COMMONEST = 32, 1e-3  # the free detectors and the herald's chance that `auto` allows
-_USUAL_SHOTS = 1000  # over which `auto` spreads the work of the list
+# `auto` considers this method with at most so many free detectors, and a herald rarer than this.
+_MOST_FREE, _COMMONEST = 32, 1e-3
+_USUAL_SHOTS = 1000  # `auto` spreads the work of computing the probabilities over so many shots
 # `auto` adds this to a shot's work, and so keeps any other method that draws thousands a second.
 _LEAST_WORK = 1e6
-_CALL_WORK, _READING_WORK = 2e6, 1500.0  # to ask for probabilities, and to read one detector
-_TOLERANCE = 1e-5  # of a sum of probabilities that have six digits each
+_CALL_WORK, _READING_WORK = 2e6, 1500.0  # the work of asking for probabilities, and of a reading
+_TOLERANCE = 1e-5  # how far from 1 a sum of probabilities may be, if each has six digits
 _NEGLIGIBLE = 1e-17  # a term that does not change a sum near 1
 
 Readings = tuple[int, ...]
 
 
 class HeraldList(Method):
+    """Draw the free detectors' readings from a growing list of exact probabilities."""
+
     name = "herald-list"
     meets = (Herald,)
 
@@ -107,7 +112,11 @@ class HeraldList(Method):
         return "cpu", self.options.memory
 
     def _list_work(self, shots: int) -> float:
-        """Estimate the work of the probabilities that so many shots of geometric readings need."""
+        """Estimate the work of computing the probabilities that so many shots will need.
+
+        Each reading is modelled as geometric. `widths` holds the largest reading that each detector
+        is likely to show, and `branches` counts the distinct sequences of readings.
+        """
         readout, heralded, means = self.measurement.detector, self._herald.readings, self._means
         widths = np.minimum(math.log(shots + 1) / np.log1p(1 / means), readout.most or np.inf)
         means, work, branches = np.minimum(means, widths), 0.0, 1.0
@@ -126,6 +135,7 @@ class HeraldList(Method):
         return [self.state.at_detectors(self._kept(level)) for level in range(len(self._free) + 1)]
 
     def _kept(self, level: int) -> Array:
+        """Return the herald's detectors, followed by the first `level` free ones."""
         return np.append(self._herald.modes, self._free[:level])
 
     def _log_chances(self, starts: list[Readings]) -> Array:
@@ -143,12 +153,16 @@ class HeraldList(Method):
         readings = np.zeros((len(shots), self.state.detectors), dtype=np.int32)
         readings[:, self._herald.modes] = self._herald.readings
         uniforms = _random.uniforms(self.key, shots, numbers, _random.COUNTS, len(self._free))
+        # `starts` lists the distinct readings so far. The attempt `rows[i]` is still valid, and has
+        # the readings `starts[branches[i]]`.
         starts: list[Readings] = [()]
         rows, branches = np.arange(len(shots)), np.zeros(len(shots), dtype=np.int64)
         for level, detector in enumerate(self._free):
             found = self._next_readings(starts, branches, uniforms[rows, level])
             rows, branches, found = rows[found >= 0], branches[found >= 0], found[found >= 0]
             readings[rows, detector], base = found, int(found.max(initial=0)) + 1
+            # Coding a branch and its new reading as one integer lets `unique` find the new
+            # branches.
             grown, branches = np.unique(branches * base + found, return_inverse=True)
             starts = [(*starts[each // base], each % base) for each in grown.tolist()]
         return readings, np.isin(np.arange(len(shots)), rows)
@@ -170,6 +184,8 @@ class HeraldList(Method):
             logs = self._log_chances([(*starts[each], reading) for each in live])
             terms = np.exp(logs - log_norms[live])
             sums[live] += terms
+            # Count the negligible terms in a row. After too many, a branch has no probability left,
+            # and its sum must have come to 1.
             idle[live] = (idle[live] + 1) * ((terms < _NEGLIGIBLE) & (sums[live] > 0.5))
             is_spent = (idle > longest_gap) | (reading == self.measurement.detector.most)
             if not (np.where(is_spent, np.abs(sums - 1), sums - 1)[live] < _TOLERANCE).all():
@@ -182,6 +198,7 @@ class HeraldList(Method):
         return found
 
     def _possible_readings(self) -> Iterator[int]:
+        """Yield 0, 1, 2, …, and raise CapacityError if the caller goes past the limit."""
         for reading in range(MAX_FIXED_TOTAL + 2):
             stop_if_abandoned()
             yield reading
@@ -190,6 +207,7 @@ class HeraldList(Method):
         )
 
     def read(self, counts: Array, shots: Array, numbers: Array) -> tuple[Array, Array]:
+        """Check the other conditions. `attempt` has already applied the detectors."""
         meets = np.ones(len(counts), dtype=bool)
         for condition in self.filters.conditions:
             meets &= condition.accepts(counts)

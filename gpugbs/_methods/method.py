@@ -1,6 +1,9 @@
 """The interface of a sampling method. A run knows nothing else about one.
 
-Work is time, in units of a vectorised complex multiply-add.
+A *shot* is one sample. A method makes numbered *attempts* at it, and the first attempt that meets
+the run's conditions is the shot. A *pilot* is a series of trial attempts, which finds out how often
+they succeed. *Work* is a model of time, in units of one vectorised complex multiply-add, and to
+*price* something is to estimate its work. A *back end* does the heavy arithmetic on a CPU or GPU.
 """
 
 import math
@@ -29,14 +32,14 @@ from gpugbs._tasks.task import Task
 from gpugbs._types import Array
 from gpugbs._units import format_figures
 
-RAREST_PRICED = 1e-10  # `auto` leaves out shots this rare, which hardly any run meets
-_BATCH_BYTES = 1 << 26
+RAREST_PRICED = 1e-10  # `auto` ignores the work of shots this rare, which hardly any run meets
+_BATCH_BYTES = 1 << 26  # the host's memory for the shots of one call of `draw`
 _SMALLEST_SPAN = 5e7  # units of work, about 15 ms of one core
 _LARGEST_SPAN = 2e9
 
 
 class Span(NamedTuple):
-    """Consecutive shots, and their estimated work."""
+    """The consecutive shots start … stop − 1, and the estimated work of one attempt at each."""
 
     start: int
     stop: int
@@ -45,14 +48,15 @@ class Span(NamedTuple):
 
 @dataclass
 class Cost:
-    """What one attempt at each of a run's shots takes. It does not depend on the machine.
+    """The work of one attempt at each of a run's shots. It does not depend on the machine.
 
-    The first shots are priced one by one. The rest, however many, go by their distribution.
+    The first shots are priced one by one. The rest, however many, are priced by the distribution of
+    their sizes. A *part* is a piece of the state that is sampled on its own.
     """
 
     shots: range
     spans: list[Span] = field(default_factory=list)  # the first shots
-    totals: Counter[int] = field(default_factory=Counter)  # of the first shots, or as expected
+    totals: Counter[int] = field(default_factory=Counter)  # shots by size, drawn or expected
     sizes: list[Array] = field(default_factory=list)  # the first shots' histogram, in each part
     largest: list[int] = field(default_factory=list)  # the first shots' largest size, in each part
     work: float = 0.0  # of all shots
@@ -60,44 +64,45 @@ class Cost:
 
     @property
     def rest(self) -> range:
+        """The shots that have not been priced one by one."""
         return range(self.spans[-1].stop, self.shots.stop) if self.spans else self.shots
 
 
 class Tradeoff(NamedTuple):
     """What an approximate run would take with some value of its parameter."""
 
-    setting: str  # the parameter and that value
+    setting: str  # the parameter and that value, as in "bond 200"
     error: str  # a clause about its error
     work: float
-    memory: int
+    memory: int  # bytes
 
 
 class Proposal(NamedTuple):
     """How an approximate method would do on a run that has been refused or would take too long."""
 
-    changes: dict[str, Any]  # to the options
+    changes: dict[str, Any]  # the options that it needs, such as {"bond": 100}
     error: str  # a clause about its error
     serves: bool = True  # whether that error is small enough for the method to be offered
 
 
 class Cap(NamedTuple):
-    """A cap that would make a long run quick."""
+    """A limit on the size of a shot that would make a long run quick."""
 
-    option: str
-    share: float  # of the run's time that would be left
+    option: str  # the option that sets the limit, with its value
+    share: float  # the share of the run's time that would be left
     left_out: float  # the probability of the shots beyond it
-    seconds: float  # of the run without it, from its work alone
+    seconds: float  # the time of the run without the limit, modelled from its work
 
 
 class Needs(NamedTuple):
     """What a run takes on one device."""
 
     memory: int  # bytes for the largest shot
-    attempts: float  # for each shot
+    attempts: float  # the mean number of attempts at a shot
     risk: float = 0.0  # the chance of a shot that is too large, where that is left open
-    slowdown: float = 1.0  # by which splitting multiplies the work
+    slowdown: float = 1.0  # the factor on the work from splitting shots that do not fit in memory
     cap: Cap | None = None
-    notice: str = ""  # for the user, before the run
+    notice: str = ""  # a message to show the user before the run
     batch_rows: int = 0  # the fewest attempts for a batch, if each has a set-up of its own
 
 
@@ -112,7 +117,7 @@ class Method(ABC):
     sizes_count: ClassVar[str] = "photons"  # what `Cost.totals` counts
     runs_on_gpu: ClassVar[bool] = True
 
-    pilot_successes: ClassVar[int] = 8  # that a pilot run waits for, if they come quickly
+    pilot_successes: ClassVar[int] = 8  # a pilot waits for so many successes, if they come quickly
     # The conditions that every attempt meets. `draw` checks the others, and starts a shot again.
     meets: tuple[type[Condition], ...] = ()
 
@@ -124,19 +129,22 @@ class Method(ABC):
 
     @cached_property
     def filters(self) -> Measurement:
-        """The detector, and the conditions that it does not meet on its own."""
+        """The detector, and the conditions that must be checked after each attempt."""
         return self.measurement.without(*self.meets)
 
     @classmethod
     def refusal(cls, state: State, options: Options) -> str | None:
-        """Why it does not take this state or these options, worded to follow its name."""
+        """Return why the method does not take this state or these options, or None if it does.
+
+        The text is worded to follow the method's name in a sentence.
+        """
         if not cls.runs_on_gpu and options.device.startswith("cuda"):
             return "runs on the CPU only, so device must be cpu or auto"
         return None
 
     @classmethod
     def is_automatic(cls, state: State, options: Options) -> bool:
-        """Whether `auto` should consider it."""
+        """Return whether `method="auto"` should consider this method."""
         return False
 
     @classmethod
@@ -148,44 +156,51 @@ class Method(ABC):
         return None
 
     def stated_error(self) -> dict[str, float]:
-        """An approximate method's figures, by name. They may take as long as the set-up."""
+        """Return an approximate method's figures for its error, by name.
+
+        Finding them may take as long as the method's set-up.
+        """
         return {}
 
     def describe_error(self, figures: dict[str, float], attempts: float) -> str:
-        """Those figures as a clause, for a run with so many attempts at each shot."""
+        """Word the figures of `stated_error` as a clause, given the mean attempts at a shot."""
         return format_figures(figures, "the {} is {}")
 
     def tradeoffs(self, backend: Bounded, cost: Cost, needs: Needs) -> Iterable[Tradeoff]:
-        """For a dry run: what its own value of its parameter gives, and a smaller and a larger."""
+        """For a dry run, describe its parameter's given value, a smaller one and a larger one."""
         return ()
 
     @abstractmethod
     def expected_work(self, enough: float) -> float:
-        """The work of one attempt at a shot, tail included. Past `enough`, it need not be exact.
+        """Estimate the mean work of one attempt, rare large shots included.
 
-        `auto` takes the least, so it may depend on neither the seed nor the machine.
+        Once the result is known to exceed `enough`, a lower bound will do. `auto` takes the method
+        with the least work, so the result may depend on neither the seed nor the machine.
         """
 
     def handicap(self) -> float:
-        """Roughly the attempts for a herald and a total of photons, where methods differ most."""
+        """Estimate roughly how many attempts it takes to meet a herald and a total of photons.
+
+        These are the conditions in which the methods differ most.
+        """
         return 1 / rough_acceptance(self.state, self.filters.only(Herald, TotalPhotons))
 
     @abstractmethod
     def explanation(self) -> str:
-        """A clause that tells the user how this state is sampled."""
+        """Return a clause that tells the user how this state is sampled."""
 
     def typical_work(self) -> tuple[float, bool]:
-        """The work of an attempt of the median size, and whether that is only a lower bound."""
+        """Return the work of an attempt of median size, and whether that is only a lower bound."""
         return self.expected_work(math.inf), False
 
     def rough_work(self, shots: int) -> float:
-        """That of a whole run with its restarts, without a pilot."""
+        """Estimate the work of a whole run, rejected attempts included, without a pilot."""
         cost = self.cost(0, shots)
         others = rough_acceptance(self.state, self.filters.without(Herald, TotalPhotons))
         return cost.work * self.handicap() / others + cost.once
 
     def cpu(self) -> Bounded:
-        """The back end by which a run that has none is judged."""
+        """Return the CPU's back end, on which times are estimated before a run has a device."""
         limits = {"threads": self.options.threads, "memory": self.options.memory}
         return select_backend("cpu", self.precision, **limits)
 
@@ -199,7 +214,7 @@ class Method(ABC):
 
     @property
     def least_rows(self) -> int:
-        """Fewer attempts at once would be no quicker."""
+        """The fewest attempts worth making at once, since fewer would be no quicker."""
         return 1
 
     @property
@@ -208,7 +223,7 @@ class Method(ABC):
         return max(16, _BATCH_BYTES // (64 * self.state.modes + 400))
 
     def cost(self, start: int, stop: int) -> Cost:
-        """What the shots start … stop − 1 will take, found within seconds."""
+        """Price the shots start … stop − 1. However many they are, this takes only seconds."""
         return Cost(range(start, stop), work=(stop - start) * self.expected_work(math.inf))
 
     def spans(self, shots: range) -> Iterator[list[Span]]:
@@ -218,32 +233,44 @@ class Method(ABC):
             yield cut_into_spans(first, np.full(min(rows, shots.stop - first), each))
 
     def tasks(self, cost: Cost) -> Iterable[Task]:
-        """What a back end will be asked to do, so that a GPU can be checked first."""
+        """Return what a back end will be asked to do, so that a GPU can be checked first."""
         return ()
 
     def host_share(self, cost: Cost) -> float:
-        """The part of the CPU's time that stays on the host if a GPU does the tasks."""
+        """Return the share of the CPU's time that stays on the host if a GPU does the tasks."""
         return 0.0
 
     def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
-        """Raise CapacityError if the run is too large for this back end, or too rare to finish.
+        """Return what the run needs on this back end.
 
-        If it must answer `quickly`, it may report a risk that it would otherwise look into.
+        It raises CapacityError if a shot is too large, or a condition too rare to finish. If it
+        must answer `quickly`, it may report a risk that it would otherwise look into.
         """
         return Needs(0, self.pilot(backend) if self.filters.conditions and cost.shots else 1.0)
 
     def rehearsal(self, cost: Cost, work: float) -> tuple[State, Options]:
-        """The state and options of a run of the same kind, with no shot over this much work."""
+        """Return the state and options of a similar run, with no shot over this much work.
+
+        That small run is timed in order to predict the time of the real one.
+        """
         return self.state, self.options
 
     @abstractmethod
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
-        """The int32 counts of the state's own modes in these attempts, and which are valid."""
+        """Make attempt `numbers[i]` at the shot `shots[i]`, for every i.
+
+        Return the int32 counts in the state's own modes, before the detectors, with a row for each
+        attempt. Return also which attempts are valid. An invalid one is rejected, like one that
+        breaks a condition.
+        """
 
     def attempt_into(
         self, zeros: Array, backend: Bounded, shots: Array, numbers: Array
     ) -> tuple[Array, Array]:
-        """The same, in an array of zeros. A method may spare the host a copy that way."""
+        """Do as `attempt`, but write the counts into an array of zeros.
+
+        A method may override this to spare the host a copy.
+        """
         zeros[:], is_valid = self.attempt(backend, shots, numbers)
         return zeros, is_valid
 
@@ -252,7 +279,7 @@ class Method(ABC):
         return measure(self.filters, self.state.routing, counts, (self.key, shots, numbers))
 
     def _measured(self, backend: Bounded, zeros: Array | None = None) -> attempts.Attempt:
-        """Its attempts, behind the detector and the conditions that it does not meet."""
+        """Return a function that makes attempts, reads them and checks the other conditions."""
         attempt = self.attempt if zeros is None else partial(self.attempt_into, zeros)
 
         def measured(shots: Array, numbers: Array) -> tuple[Array, Array]:
@@ -275,7 +302,9 @@ class Method(ABC):
         )
 
     def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:
-        """The readings of these shots, as int32. They go into `zeros`, if that is given."""
+        """Return the int32 readings of these shots. They go into `zeros`, if that is given."""
+        # A routing adds up internal modes at the detectors. The counts then have another shape than
+        # the readings, and cannot be written straight into `zeros`.
         is_direct = self.state.routing is None
         first = self._measured(backend, zeros if is_direct else None)
         later = self._measured(backend)
@@ -287,8 +316,10 @@ class Method(ABC):
 
 
 def cut_into_spans(first: int, work: Array) -> list[Span]:
-    """Spans for the shots from `first` on, given each one's work. A large shot stands alone."""
+    """Group the shots from `first` on into spans of similar work, given each shot's work."""
     target = max(_SMALLEST_SPAN, min(work.sum() / 16, _LARGEST_SPAN))
+    # A span starts wherever the running sum passes a multiple of the target. A shot counts for at
+    # most one target, so each large shot starts a span.
     marks = np.minimum(work, target).cumsum() // target
     starts = np.flatnonzero(np.diff(marks, prepend=-1))
     stops = [*starts[1:].tolist(), len(work)]

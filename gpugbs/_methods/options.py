@@ -1,4 +1,8 @@
-"""The table of a run's options. The measurement and the methods bring their own."""
+"""The options of a run, with their defaults and checks.
+
+Each is declared once, as an `Option`. The measurement and the methods declare their own, and this
+module joins them into the table that gives the keywords, the flags and a run's record.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -12,8 +16,10 @@ from gpugbs._methods.registry import METHODS
 from gpugbs._option import Option
 from gpugbs._types import COMPLEX_TYPES
 
-_PRECISION = Option("precision", "single is faster", "double", choices=COMPLEX_TYPES)
-_DEVICES = "auto, cpu, cuda, cuda:1 or cuda:0,1"
+_PRECISION = Option(
+    "precision", "the floating-point precision; single is faster", "double", choices=COMPLEX_TYPES
+)
+_DEVICES = "where to compute: auto, cpu, cuda, cuda:1 or cuda:0,1"
 _THREADS = "CPU threads for each process (default: all cores)"
 _MEMORY = "the most bytes for a shot on each device (default: what is free); larger ones are split"
 DEVICE = Option("device", _DEVICES, "auto", _checks.device, metavar="NAME", is_recorded=False)
@@ -21,8 +27,9 @@ MEMORY = Option("memory", _MEMORY, check=_checks.memory, metavar="8GiB", is_reco
 
 
 def method_options() -> list[Option]:
+    """Return the options that say how and where to sample, as opposed to what is measured."""
     approximate = " or ".join(name for name, entry in METHODS.items() if entry.is_approximate)
-    choice = f"auto takes the fastest exact one, so never {approximate}"
+    choice = f"the algorithm; auto takes the fastest exact one, so never {approximate}"
     return [
         Option("method", choice, "auto", choices=("auto", *METHODS)),
         *(parameter for entry in METHODS.values() for parameter in entry.parameters),
@@ -38,7 +45,7 @@ def all_options() -> list[Option]:
 
 
 def with_defaults(table: list[Option], given: Mapping[str, Any]) -> dict[str, Any]:
-    """A clean value for each option of the table."""
+    """Return the checked value of each option in the table, or its default if none is given."""
     if unknown := given.keys() - {option.name for option in table}:
         raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
     return {each.name: each.checked(given.get(each.name, each.default)) for each in table}
@@ -49,7 +56,11 @@ def _listed(option: Option) -> str:
 
 
 def takes(table: list[Option]) -> Callable[[Function], Function]:
-    """Spell out a function's `**options` for `help`: in its signature, and at {options}."""
+    """Return a decorator that spells out a function's `**options` for `help`.
+
+    Each option of the table joins the function's signature. If its docstring holds "{options}", a
+    line of help for each option takes that place.
+    """
 
     def describe(function: Any) -> Any:
         signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
@@ -68,13 +79,14 @@ class Options:
 
     def __init__(self, **given: Any) -> None:
         self.values = with_defaults(all_options(), given)
+        # A method's parameter gets its implied value with that method, and is an error with others.
         for name, entry in METHODS.items():
             for option in entry.parameters:
                 if name == self.values["method"] and self.values[option.name] is None:
                     self.values[option.name] = option.implied
                 elif name != self.values["method"] and self.values[option.name] != option.default:
                     given_as = f"{option.name}={self.values[option.name]}"
-                    remark = ", which is approximate" * entry.is_approximate
+                    remark = ", which is approximate" if entry.is_approximate else ""
                     raise ValueError(f"{given_as} needs method={name!r}{remark}")
         vars(self).update(self.values)
         self.measurement = Measurement.of(self.values)
@@ -87,12 +99,13 @@ class Options:
         return Options(**self.values | changes)
 
     def unconditioned(self) -> "Options":
+        """Return the same options without any condition on the shots."""
         return self.replace(
             **{each.name: each.default for kind in CONDITIONS for each in kind.options}
         )
 
     def recorded(self) -> dict[str, Any]:
-        """Those that decide the samples."""
+        """Return the options that decide the samples, as plain values for a run's record."""
         record: dict[str, Any] = {}
         for each in (each for each in all_options() if each.is_recorded):
             value = self.values[each.name]

@@ -1,4 +1,7 @@
-"""The methods and their parameters, by name. It imports no method, so that --help stays quick."""
+"""The list of the sampling methods and their parameters.
+
+This module imports no method, so that --help stays quick.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +11,8 @@ from gpugbs._tasks.cavity import MAX_FOCUS
 
 
 class Entry(NamedTuple):
+    """Where a method's class is, and what must be known of it before it is imported."""
+
     path: str  # module:class
     parameters: tuple[Option, ...] = ()  # options that only this method takes
     is_approximate: bool = False  # if so, it states its error
@@ -19,7 +24,7 @@ def _check_focus(name: str, value: Any) -> int | None:
     return focus
 
 
-_FOCUS_HELP = f"for cavity: the photons that are exact, 0 to {MAX_FOCUS} (default 4)"
+_FOCUS_HELP = f"for cavity: how many photons are treated exactly, 0 to {MAX_FOCUS} (default 4)"
 _FOCUS = Option("focus", _FOCUS_HELP, check=_check_focus, implied=4)
 _BOND = Option("bond", "for mps: the largest bond size", check=_checks.optional_positive)
 

@@ -1,1 +1,1 @@
-"""A method's shots on a machine: limits, estimates, batches and workers."""
+"""Carry out a method's shots on a machine: check the run, predict its time and draw its batches."""

@@ -1,4 +1,4 @@
-"""Predict a run's time from a short rehearsal on this machine."""
+"""Predict a run's time from a rehearsal, which is a small run of the same kind on this machine."""
 
 import time
 from contextlib import suppress
@@ -9,13 +9,16 @@ from gpugbs._methods.method import Cap
 from gpugbs._runs.run import Run
 from gpugbs._units import format_seconds
 
-_REHEARSAL_WORK = 2e9
-_LARGEST_SHOT_WORK = 1e9
-_TRIAL_SECONDS = 4.0
+_REHEARSAL_WORK = 2e9  # multiply-adds for a whole rehearsal: about half a second of one core
+_LARGEST_SHOT_WORK = 1e9  # multiply-adds for its largest shot
+_TRIAL_SECONDS = 4.0  # a run's own shots are timed only if each is predicted to take less
 
 
 def announce(run: Run) -> None:
-    """Tell the user what they should know before the run. Its time is the dry run's."""
+    """Give the method's notice, and warn of a long run that a cap would make quick.
+
+    The time in the warning is the one that a dry run would print.
+    """
     if run.needs.notice:
         notify(run.needs.notice)
     if cap := run.needs.cap:
@@ -27,6 +30,7 @@ def announce(run: Run) -> None:
 
 
 def describe_cap(cap: Cap, seconds: float, set_up: float = 0) -> str:
+    """Word what a cap would do to a run that takes `seconds` after `set_up` seconds."""
     return (
         f"{cap.option} would take about {format_seconds(set_up + seconds * cap.share)}, and leaves "
         f"out a probability of {cap.left_out:.2g}"
@@ -34,6 +38,7 @@ def describe_cap(cap: Cap, seconds: float, set_up: float = 0) -> str:
 
 
 def estimate_seconds(run: Run) -> float:
+    """Predict the time that drawing the run's shots takes on this machine."""
     if run.shots == run.start:
         return 0.0
     modelled = _by_rehearsal(run)
@@ -45,7 +50,11 @@ def estimate_seconds(run: Run) -> float:
 
 
 def _by_first_shots(run: Run) -> float | None:
-    """Splitting is mostly the host's work, which no rehearsal in free memory shows."""
+    """Time the run's own first shots and extrapolate, or return None if they take too long.
+
+    This is for shots that are split to fit in memory. Splitting is mostly the host's work, which a
+    rehearsal with plenty of memory does not show.
+    """
     seconds = work = 0.0
     with suppress(TimeoutError), time_limit(3 * _TRIAL_SECONDS):
         next(run.batches())  # which may compile

@@ -12,7 +12,7 @@ from gpugbs._types import Array
 def stream(
     run: Run, progress: bool, out: Array | None = None, stop: int | None = None, **style: Any
 ) -> Iterator[Array]:
-    """The batches of `run.batches`. `style` is for tqdm."""
+    """Yield the patterns of `run.batches`, with a bar if `progress` is set. `style` is for tqdm."""
     stop = run.shots if stop is None else stop
     try:
         batches = run.batches(stop, out)
@@ -35,6 +35,7 @@ def _with_bar(
     with tqdm(desc=label, total=work or 1, bar_format=layout, smoothing=0.1, **style) as bar:
         for span, patterns in batches:
             bar.set_description_str(f"{span.stop}/{stop} {unit}", refresh=False)
+            # Later shots are priced only as they come, so the total is corrected after each batch.
             bar.total = bar.n + span.work + max(0, run.work_after(span.stop) - beyond)
             bar.update(span.work)
             yield span, patterns

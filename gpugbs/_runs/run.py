@@ -1,4 +1,8 @@
-"""A run that has been priced, checked against the machine and cut into batches."""
+"""A run: a method's shots, priced, checked against the machine and cut into batches.
+
+`_methods/method.py` says what work, spans and attempts are. A shot whose hafnians do not fit in
+memory is *split* into independent terms that do, by `_backends/split`.
+"""
 
 import itertools
 import sys
@@ -25,9 +29,10 @@ from gpugbs._tasks.counting import Counts
 from gpugbs._tasks.task import GPU_THREADS, SURELY_FITS
 from gpugbs._types import Array
 
-_BATCH_WORK = 2e9  # for each thread: about half a second
-_PIECE_SECONDS = 0.6
-_LEADER_BYTES = 1 << 28  # for the sweeps that the client of an executor does itself
+_BATCH_WORK = 2e9  # the work of a batch for each thread: about half a second
+_PIECE_SECONDS = 0.6  # the time that `_paced` aims at for each batch
+_LEADER_BYTES = 1 << 28  # the memory for the hafnians that an executor's client computes itself
+# Among a worker's threads, only one makes its semaphore, and only one computes terms at a time.
 _opening, _whole_device = threading.Lock(), threading.Lock()
 
 
@@ -38,7 +43,7 @@ class Device(NamedTuple):
 
 @dataclass
 class _Worker:
-    """What draws shots in one process. Each has a copy, and opens its own back end."""
+    """The object that draws shots. Each process has its own copy, and opens its own back end."""
 
     method: Method
     cost: Cost
@@ -61,7 +66,10 @@ class _Worker:
     def draw(
         self, span: Span, memory: int, may_split: bool, out: Array | None = None
     ) -> tuple[Span, Array | None]:
-        """The span and its patterns. They are None if a shot must be split, and it may not be."""
+        """Return the span and its patterns, or None for those if a shot needs a forbidden split.
+
+        `memory` is the bytes that the run's largest shot needs. `out` has rows for the whole run.
+        """
         backend = replace(self.backend, may_split=may_split)
         with self._turn(memory), suppress(NeedsSplit):
             zeros = None if out is None else out[span.start : span.stop]
@@ -75,17 +83,20 @@ class _Worker:
         return list(self.method.tradeoffs(self.backend, self.cost, needs))
 
     def room(self) -> int:
+        """Return the bytes that this worker's device has for shots."""
         return self.backend.memory()
 
     def halvings(self, counts: Counts, loops: bool, room: int) -> int:
+        """Return how often a hafnian's table must be halved by splitting to fit in `room` bytes."""
         return self.backend.halvings(counts, loops, room)
 
     def terms(self, problem: Problem, x: Array, memory: int) -> Array:
+        """Compute some terms of a split hafnian, for a shot that the client draws."""
         with self._turn(memory), _whole_device:
             return self.backend.terms(problem, x)
 
     def _turn(self, memory: int) -> threading.Semaphore:
-        """A worker with several threads does only as many tasks at once as it has room for."""
+        """Return the semaphore that admits only as many tasks of `memory` bytes as fit at once."""
         with _opening:
             if self.turns is None:
                 on_host = self.backend.name == "cpu" and memory > SURELY_FITS
@@ -95,7 +106,7 @@ class _Worker:
 
 
 class Run:
-    """The shots start … shots − 1. Making a run raises every error that can be foreseen.
+    """A run of the shots start … shots − 1. Making it raises every error that can be foreseen.
 
     A `dry` run is only described, so it skips any check that would take long.
     """
@@ -123,16 +134,17 @@ class Run:
 
     @property
     def work(self) -> float:
+        """The work of the whole run, with its rejected attempts, its splitting and its set-up."""
         return self.cost.work * self.needs.attempts * self.needs.slowdown + self.cost.once
 
     @property
     def may_split(self) -> bool:
-        """If so, a shot's time says little about its modelled work."""
+        """Whether shots may be split. If so, their modelled work says little about their time."""
         is_bounded = self.needs.slowdown > 1.01 or self.method.options.memory is not None
         return is_bounded and not self.needs.batch_rows
 
     def stated_error(self) -> dict[str, float]:
-        """The method's figures, by name. An exact method has none."""
+        """Return an approximate method's figures for its error, by name. An exact one has none."""
         is_approximate = METHODS[self.method.name].is_approximate
         return self._workers.call(_Worker.stated_error) if is_approximate else {}
 
@@ -140,13 +152,14 @@ class Run:
         return self._workers.call(_Worker.tradeoffs, self.needs)
 
     def local_backend(self) -> Bounded:
+        """Open a back end in this process, even if the run has an executor."""
         return _Worker(self.method, self.cost).backend
 
     def _spans(self) -> Iterator[list[Span]]:
         return itertools.chain([self.cost.spans], self.method.spans(self.cost.rest))
 
     def shots_within(self, work: float) -> int:
-        """How far this much work takes the run."""
+        """Return the number of the shot that the run reaches with this much work."""
         for span in itertools.chain.from_iterable(self._spans()):
             work -= span.work * self.needs.attempts
             if work <= 0:
@@ -154,7 +167,7 @@ class Run:
         return self.shots
 
     def work_after(self, shot: int) -> float:
-        """The share of `cost.work` that falls on the shots from this one on."""
+        """Return the part of `cost.work` that falls on the shots from this one on."""
         spans, rest = self.cost.spans, self.cost.rest
         each = (self.cost.work - sum(span.work for span in spans)) / max(1, len(rest))
         priced = sum(span.work for span in spans if span.start >= shot)
@@ -163,12 +176,16 @@ class Run:
     def batches(
         self, stop: int | None = None, out: Array | None = None
     ) -> Iterator[tuple[Span, Array]]:
-        """The patterns in order, each batch with its work. `out` is zero, and gets every shot's."""
+        """Yield the batches before the shot `stop` in order, each as its span and its patterns.
+
+        If `out` is given, it must hold zeros, and its row i receives shot i.
+        """
         stop = self.shots if stop is None else stop
         lanes = self.device.threads if self.device.name == "cpu" else GPU_THREADS
         least = self.cost.work / max(1, len(self.cost.shots)) * self.needs.batch_rows
         work = max(lanes * _BATCH_WORK, least) / self.needs.attempts
         if self.remote:
+            # Make at least four batches for each worker, so that all of them stay busy.
             work = min(work, self.cost.work / (4 * self._workers.count()))
         merged = (batch for spans in self._spans() for batch in _merge(spans, work))
         wanted = itertools.takewhile(lambda span: span.start < stop, merged)
@@ -182,6 +199,8 @@ class Run:
                 (call() for call in draws) if self.device.name == "cpu" else in_threads(draws, 2)
             )
             return
+        # A worker may not split a shot alone. It hands the batch back, so that all can share the
+        # terms.
         calls = ((span, self.needs.memory, False) for span in spans)
         for span, drawn in self._workers.map(_Worker.draw, calls):
             patterns = self._lead(span) if drawn is None else drawn
@@ -190,7 +209,7 @@ class Run:
             yield span, patterns
 
     def _lead(self, span: Span) -> Array:
-        """Draw these shots here, and send their large sweeps to the workers."""
+        """Draw these shots in this process, and spread their large hafnians over the workers."""
         workers, memory, threads = self._workers, self.needs.memory, self.method.options.threads
         own = min(self._room, _LEADER_BYTES)
         backend = select_backend("cpu", self.method.precision, threads=threads, memory=own)
@@ -203,7 +222,10 @@ class Run:
 
 
 def _paced(spans: Iterable[Span]) -> Iterator[Span]:
-    """Pieces of the spans that take under a second each, judging by the piece before."""
+    """Cut the spans into pieces of under a second each, judging by the time of the piece before.
+
+    The clock runs while the caller draws a piece. A piece has at most twice the shots of the last.
+    """
     shots = 1
     for start, stop, work in spans:
         each = work / (stop - start)
@@ -215,7 +237,7 @@ def _paced(spans: Iterable[Span]) -> Iterator[Span]:
 
 
 def _merge(spans: Iterable[Span], work: float) -> Iterator[Span]:
-    """Batches of about this much work."""
+    """Join consecutive spans into batches of at most this much work. A larger span stands alone."""
     batch = None
     for span in spans:
         if batch and batch.work + span.work > work:

@@ -20,9 +20,9 @@ from gpugbs import _version
 
 Call = Callable[..., Any]
 
-_RUNS_PER_WORKER = 4
-_LIST_SECONDS = 1.0  # for which a list of Dask workers is trusted
-_POLL_SECONDS = 0.2
+_RUNS_PER_WORKER = 4  # a worker keeps the shared objects of so many runs
+_LIST_SECONDS = 1.0  # a list of Dask workers is trusted for this long
+_POLL_SECONDS = 0.2  # the pause between two looks for new workers
 # More workers are expected while the youngest one's process is this young, but not for ever.
 _GATHERING_SECONDS, _MOST_GATHERING_SECONDS = 8.0, 60.0
 _received: dict[str, Any] = {}  # on a worker: the objects of its latest runs
@@ -30,30 +30,36 @@ _received_lock = threading.Lock()
 
 
 class Workers:
-    """Calls function(shared, *arguments) in this process."""
+    """Calls function(shared, *arguments) in this process. Subclasses do so in other processes.
+
+    `shared` is the one large object that all calls of a run need. It holds the state.
+    """
 
     def __init__(self, shared: Any) -> None:
         self.shared = shared
 
     def count(self) -> int:
-        """The tasks that can run at once."""
+        """Return how many calls can run at once."""
         return 1
 
     def machines(self) -> int:
+        """Return how many workers share the run, which divides its predicted time."""
         return self.count()
 
     def map(self, function: Call, arguments: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
-        """The results in order."""
+        """Call the function with each tuple of arguments, and yield the results in order."""
         for each in arguments:
             yield function(self.shared, *each)
 
     def call(self, function: Call, *arguments: Any) -> Any:
-        """One call, on the worker with the least memory where that can be told."""
+        """Make one call, on the worker with the least memory if that is known."""
         (result,) = self.map(function, [arguments])
         return result
 
 
 class _Remote(Workers):
+    """Workers in other processes, to which the shared object travels as a pickle, the payload."""
+
     def __init__(self, shared: Any, executor: Any) -> None:
         self.executor, self.token = executor, uuid.uuid4().hex
         # A worker must be able to read the release without unpickling the rest.
@@ -109,7 +115,11 @@ def _run_with_shared(
 
 
 class _Executor(_Remote):
-    """An executor cannot address a worker, so a task carries the state only if one asks for it."""
+    """The workers of a `concurrent.futures` executor.
+
+    An executor cannot address a particular worker. So the first few calls carry the payload. If a
+    later one reaches a worker that lacks it, that call is sent again with it.
+    """
 
     def __init__(self, shared: Any, executor: Any) -> None:
         super().__init__(shared, executor)
@@ -139,9 +149,11 @@ class _Executor(_Remote):
 
 
 class _Dask(_Remote):
-    """The pickle is a task's result, so Dask copies it to each worker once, and can rebuild it.
+    """The workers of a Dask cluster.
 
-    The object itself could not travel on, once it has opened a worker's back end.
+    The payload is held as a task's result, so Dask copies it to each worker once, and can rebuild
+    it if a worker is lost. It stays pickled, because the shared object could not travel on once it
+    has opened a worker's back end.
     """
 
     def __init__(self, shared: Any, client: Any) -> None:
@@ -273,8 +285,8 @@ class _DaskCall:
     function: Call
     arguments: tuple[Any, ...]
     future: Any
-    loss: Exception | None = None  # with which Dask last gave up on it
-    workers_at_loss: float = math.inf  # how many were left then
+    loss: Exception | None = None  # the error with which Dask last gave up on the call
+    workers_at_loss: float = math.inf  # how many workers were left then
 
     def cancel(self) -> None:
         self.future.cancel()
@@ -289,6 +301,7 @@ def _memory_limit(dask_worker: Any) -> float:
 
 
 def workers_for(shared: Any, executor: Any) -> Workers:
+    """Return the kind of `Workers` that suits this executor, which may be None."""
     if executor is None:
         return Workers(shared)
     if hasattr(executor, "scheduler_info"):

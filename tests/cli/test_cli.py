@@ -162,14 +162,14 @@ def test_dry_run(cli, tmp_path, flags):
         ("sample --modes 2 --squeezing 1 --transmission ''", "--transmission: the value is empty"),
         ("sample --modes 2 --squeezing 1 --out ''", "--out: the value is empty"),
         ("sample --modes 2 --squeezing 1 --scheduler ''", "--scheduler: the value is empty"),
-        ("sample --modes 2 --squeezing 1 --shots 1.5", "invalid int"),
+        ("sample --modes 2 --squeezing 1 --shots 1.5", "not a whole number"),
         ("sample --modes 2 --squeezing 1 --shots 1e30", "--shots is"),
         ("sample --modes 2 --squeezing 1 --measure 0,2", "--measure must lie in 0 … 1"),
         ("sample --matrix - --squeezing -", "cannot both be read from stdin"),
         ("sample --modes 100 --squeezing 0.1 --shots 1e12 --out s.npy", "needs 364 TiB"),
         ("sample --modes 100 --squeezing 1.2 --shots 1e8", "even if it is split"),
         ("sample --modes 60 --squeezing 0.7 --shots 1e15", "would fit"),
-        ("sample --modes 4 --photons x", "invalid int"),
+        ("sample --modes 4 --photons x", "not a whole number"),
         ("sample --photons 2", "one of the arguments"),
         ("sample --modes 4 --photons 2 --shots -1", "shots must be"),
         ("sample --modes 4 --photons 2 --hbar 1", "--hbar does not go with --modes"),
@@ -206,7 +206,7 @@ def test_a_dry_run_shows_the_files_and_goes_by_the_distribution(cli):
 def test_a_dry_run_explains_the_method(cli):
     flags = "--modes 30 --squeezing 0.6 --transmission 0.5 --detector threshold"
     why = re.search("why +(.*)", cli(f"sample {flags} --method pairs --dry-run")[1])[1]
-    assert re.fullmatch("an amplifier adds 4.% of the light.*work is .*, and of clicks .*", why)
+    assert re.fullmatch("an amplifier adds 4.% of the light.* on average, and with clicks .*", why)
 
 
 @pytest.mark.slow

@@ -1,1 +1,13 @@
-"""The approximate method `mps`."""
+"""The approximate method `mps`, which samples from a truncated matrix product state.
+
+A Gaussian state is a pure Gaussian state, its *pure part*, with a random displacement. The modes
+are put in a row, and a *cut* divides them into a left and a right side. The entanglement across a
+cut is carried by thermal *bond modes*, whose Fock states are the cut's Schmidt states. A state's
+*weight* is its squared Schmidt coefficient, and the *bond* size says how many of the heaviest are
+kept. Each mode then has a *site*, with a tensor T[α; i, β]. Its row α is a Schmidt state on the
+left, and its column joins a *level* i, which is the mode's count, with a Schmidt state β on the
+right.
+
+`cuts.py` finds the bond modes, `schmidt.py` their heaviest states, and `sites.py` the columns that
+matter. `method.py` draws the shots. See docs/mps.md, and Oh et al., arXiv:2306.03709.
+"""

@@ -1,14 +1,21 @@
-"""Say whether `mps` would do well on a run that is beyond another method."""
+"""Say whether `mps` would do well on a run that is beyond another method.
+
+The package's `__init__.py` says what cuts, bond modes and weights are.
+"""
 
 from gpugbs._methods.method import Proposal
 from gpugbs._methods.mps.prepared import prepared
 from gpugbs._methods.mps.schmidt import Schmidt
 from gpugbs._states.state import State
 
-_FEW_PHOTONS = 20  # in the pure part. So few leave every cut small.
-_LITTLE_ENTANGLED = 12.0  # Σ n̄·(n̄ + 1) over the bond modes of the worst cut
-_WORST_CUTS = {10: 1e-4, 30: 1e-3, 100: 0.01, 1000: 0.2}  # that are good enough for each bond
-# The advice is given within about half a minute. A cut's work is this times its bond modes cubed.
+# A state is promising if its pure part has at most so many photons, which leaves every cut small,
+# or if Σ n̄·(n̄ + 1) over the bond modes of its most entangled cut is at most this.
+_FEW_PHOTONS = 20
+_LITTLE_ENTANGLED = 12.0
+# For each bond size that may be offered, the most weight that its worst cut may drop.
+_WORST_CUTS = {10: 1e-4, 30: 1e-3, 100: 0.01, 1000: 0.2}
+# These limits keep the advice within about half a minute. The work of a cut, in multiply-adds, is
+# _CUT_WORK times the cube of the number of its bond modes.
 _MOST_MODES, _CUT_WORK, _MOST_WORK = 2048, 40.0, 1e11
 
 

@@ -1,4 +1,7 @@
-"""A state as a displaced pure part, cut between each two modes. None of this needs a bond size."""
+"""Write a state as a displaced pure part, and find the bond modes of each cut between two modes.
+
+None of this depends on the bond size. The package's `__init__.py` explains the words.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -15,28 +18,32 @@ from gpugbs._states.state import State
 from gpugbs._types import Array
 
 TOO_BRIGHT = "the state's pure part is too bright for method='mps'"
-_ROUNDING = 3e-14  # of an occupation
-_SQUARE_BYTES = 200  # for each pair of modes, in the set-up
-_MANY_MODES = 300  # from which a terminal is told
+_ROUNDING = 3e-14  # the rounding error of a dim state's occupations, which are mean counts n̄
+_SQUARE_BYTES = 200  # the set-up needs so many bytes for each pair of modes
+_MANY_MODES = 300  # from so many modes on, the set-up is announced on a terminal
 
 
 class Joint(NamedTuple):
-    """What ties one mode and the bond modes on its right (z) to those on its left (w).
+    """The Gaussian that ties a mode and the bond modes on its right (z) to those on its left (w).
 
-    The tensor holds the Fock amplitudes of vacuum·exp(zᵀK₁₁z/2 + zᵀK₁₂w + wᵀK₂₂w/2).
+    The site's tensor holds the Fock amplitudes of vacuum·exp(zᵀK₁₁z/2 + zᵀK₁₂w + wᵀK₂₂w/2).
     """
 
-    occupations: Array  # of the left bond modes, falling
-    vacuum: float
+    occupations: Array  # the mean counts of the left bond modes, largest first
+    vacuum: float  # the tensor's entry with no photons at all
     among_columns: Array  # K₁₁
     across: Array  # K₁₂
     among_rows: Array  # K₂₂
-    expected_levels: Array  # the mode's mean count is this times (1, β)
+    expected_levels: Array  # given the counts β on the right, the mode's mean is this · (1, β)
     decay: float  # the ratio by which its high counts become rarer
 
 
 class Cuts:
-    """A shot's displacement is mean + ξ·kicks, for standard normal ξ."""
+    """A state's pure part with its cuts, and the distribution of its displacement.
+
+    A shot's displacement is mean + ξ·kicks, where ξ is a row of real standard normal numbers.
+    `photons` is the mean total of the pure part, without the displacement.
+    """
 
     def __init__(self, state: State) -> None:
         subject = f"method='mps', to set up {state.modes} modes,"
@@ -44,7 +51,7 @@ class Cuts:
         with one_blas_thread():
             mixture = state.parts.dimmest_mixture()
             pure, noise = replace(mixture, noise=mixture.noise[:, :0]).moments(), mixture.noise
-            # It solves δ − B·conj δ = γ.
+            # Turn the noise of the loops γ into that of the displacement δ, by δ − B·conj δ = γ.
             kicks = noise + pure.normal.T @ noise + pure.anomalous @ noise.conj()
             self.mean, self.kicks = pure.amplitude + 0j, _symmetric_root(kicks.T + 0j)
         self.photons, self._pure = float(pure.normal.trace().real), pure
@@ -60,7 +67,7 @@ class Cuts:
         return float(across.max()), right if 0 < len(right) < len(left) else left
 
     def occupations(self, modes: Array) -> Array:
-        """Return the falling n̄ of the bond modes between these modes and the others."""
+        """Return the n̄ of the bond modes between these modes and the others, largest first."""
         side = self._pure.reduced(modes)
         try:
             with one_blas_thread():
@@ -71,6 +78,7 @@ class Cuts:
 
     @cached_property
     def joints(self) -> list[Joint]:
+        """The `Joint` of each mode, in order."""
         if len(self.mean) >= _MANY_MODES:
             tell_terminal(f"setting up the cuts between {len(self.mean)} modes")
         try:
@@ -81,7 +89,10 @@ class Cuts:
 
 
 def _symmetric_root(kicks: Array) -> Array:
-    """The same covariance, by the one root that owes nothing to a choice of eigenvectors."""
+    """Return kicks with the same covariance, as that covariance's symmetric square root.
+
+    That root is unique, so a seed's shots do not depend on which eigenvectors LAPACK chooses.
+    """
     if not len(kicks):
         return np.ascontiguousarray(kicks)
     _, values, axes = np.linalg.svd(np.ascontiguousarray(kicks).view(float), full_matrices=False)
@@ -89,9 +100,13 @@ def _symmetric_root(kicks: Array) -> Array:
 
 
 def _joints(pure: Moments) -> list[Joint]:
-    """From the last mode to the first, by Williamson's decomposition of a mode and its bond."""
+    """Return each mode's `Joint`, found from the last mode to the first.
+
+    Each step takes a mode together with the bond modes on its right. Williamson's decomposition
+    turns them into thermal modes, and those that hold any light are the bond modes on its left.
+    """
     joints, occupations = [], np.zeros(0)
-    # ⟨b·a†⟩ and ⟨b·a⟩, of the bond modes b with the modes a that are left.
+    # `hops` is ⟨b·a†⟩ and `pairs` is ⟨b·a⟩, for the bond modes b and the modes a still to come.
     hops = pairs = np.zeros((0, len(pure.normal)), dtype=complex)
     for k in reversed(range(len(pure.normal))):
         stop_if_abandoned()
@@ -102,11 +117,13 @@ def _joints(pure: Moments) -> list[Joint]:
         anomalous = np.zeros_like(normal)
         normal[:, 0], normal[0] = hops[:, k], hops[:, k].conj()
         anomalous[:, 0] = anomalous[0] = pairs[:, k]
+        # The mode's mean count is linear in the counts of the bond modes, with these slopes.
         links = np.abs(hops[1:, k]) ** 2 + np.abs(pairs[1:, k]) ** 2
         slopes = links / (occupations * (1 + occupations))
         expected, wide = np.append(own - slopes @ occupations, slopes), own + abs(pairs[0, k])
 
         occupations, mu, nu = _williamson(normal, anomalous)
+        # The k modes on the left can be entangled with at most k bond modes.
         kept = min(k, np.count_nonzero(occupations > _ROUNDING * (1 + normal.real.max()) ** 2))
         inverse, vacuum = np.linalg.inv(mu), np.exp(-np.linalg.slogdet(mu)[1] / 2)
         occupations, across = occupations[:kept], inverse[:, : max(1, kept)].copy()
@@ -118,7 +135,10 @@ def _joints(pure: Moments) -> list[Joint]:
 
 
 def _williamson(normal: Array, anomalous: Array) -> tuple[Array, Array, Array]:
-    """Falling n̄, μ and ν, for which the modes μ·a + ν·a† are thermal. `normal` is ⟨aⱼ†aᵢ⟩."""
+    """Return n̄, μ and ν such that the modes μ·a + ν·a† are thermal, with the mean counts n̄.
+
+    The largest n̄ comes first. `normal[i, j]` is ⟨aⱼ†aᵢ⟩, and `anomalous[i, j]` is ⟨aᵢaⱼ⟩.
+    """
     from scipy import linalg  # `auto` loads this file too, and must not wait for it
 
     size = len(normal)

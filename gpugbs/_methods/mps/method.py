@@ -1,4 +1,7 @@
-"""Sample a random displacement of a truncated matrix product state. See docs/mps.md."""
+"""Sample a random displacement of a truncated matrix product state.
+
+The package's `__init__.py` explains the words, and docs/mps.md the algorithm.
+"""
 
 import math
 from collections.abc import Iterator
@@ -25,17 +28,21 @@ from gpugbs._tasks.task import Task, panels
 from gpugbs._types import COMPLEX_TYPES, Array
 from gpugbs._units import format_bytes
 
-_BATCH_BYTES = 1 << 28
-# Making the tensors takes as long as some hundred shots, and each batch makes them anew.
+_BATCH_BYTES = 1 << 28  # the host's memory for the shots of one call of `draw`
+# Making the tensors takes as long as some hundred shots, and each batch makes them anew. So these
+# are large: the fewest shots to draw at once, the shots of a span, and those of a usual batch.
 _LEAST_ROWS, _SPAN_ROWS, _BATCH_ROWS = 256, 1024, 4096
 # Units of work for each entry of a tensor: to multiply a shot by it, to make it and to weigh it.
 _PRODUCT_WORK, _MAKING_WORK, _WEIGHING_WORK = {"single": 0.4, "double": 0.8}, 50, 130
-_PILOT_BOND, _REHEARSAL_BOND = 64, 400
+_PILOT_BOND, _REHEARSAL_BOND = 64, 400  # bond sizes for trial attempts, and for timing a run
+# The discarded weight is estimated with this seed, within about this work and so many shots.
 _ERROR_SEED, _ERROR_WORK, _MOST_ERROR_SHOTS = 0x6D7073, 4e9, 1 << 14
 _SEEN_IN_SINGLE = 1e-3  # a weight beside which single precision's rounding does not show
 
 
 class Mps(Method):
+    """The method `mps`. Its set-up is kept with the state, by `prepared.py`."""
+
     name = "mps"
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
@@ -74,9 +81,13 @@ class Mps(Method):
         return self._work(_BATCH_ROWS) / _BATCH_ROWS
 
     def _work(self, shots: int) -> float:
+        """Estimate the work of one attempt at so many shots, with the making of the tensors.
+
+        Shots are multiplied in whole panels of `CPU_PANEL`, and each batch makes the tensors once.
+        """
         truncation, modes = self._truncation, self.state.modes
         means = np.abs(self.state.single_modes.mean_counts())
-        tried = np.minimum(means, 20 * np.sqrt(means))  # counts, before a draw finds its own
+        tried = np.minimum(means, 20 * np.sqrt(means))  # the counts that a draw goes through
         draws = (truncation.columns + 10) @ (8 + 4 * tried) + modes * (700 + modes // 2)
         each = _PRODUCT_WORK[self.precision] * truncation.entries + draws
         making = _MAKING_WORK * truncation.entries + 1e6 * modes
@@ -105,16 +116,17 @@ class Mps(Method):
         yield self._truncation.extent
 
     def _batch_rows(self, backend: Bounded) -> int:
+        """Return the number of shots in a batch that keeps this back end busy."""
         on_gpus = 2 * _BATCH_ROWS * len(backend.name.split(","))
         return max(_BATCH_ROWS, _SPAN_ROWS * self.threads) if backend.name == "cpu" else on_gpus
 
     def _least_memory(self, backend: Bounded) -> int:
-        """The bytes that the device must have. The CPU also needs those of the set-up."""
+        """Return the bytes that the device must have. A CPU also needs those of the set-up."""
         on_host = weighing_bytes(self._truncation) * (backend.name == "cpu")
         return max(on_host, backend.footprint(self._truncation.extent))
 
     def _memory(self, backend: Bounded, shots: int) -> int:
-        """The bytes that it takes if there is room: a tensor for each thread, and a batch."""
+        """Return the bytes that a run takes if there is room: a tensor per thread, and a batch."""
         extent, itemsize = self._truncation.extent, COMPLEX_TYPES[self.precision].itemsize
         tensors = backend.footprint(extent) * (self.threads if backend.name == "cpu" else 1)
         wanted = tensors + extent.panel_bytes(min(shots, self._batch_rows(backend)), itemsize)
@@ -148,7 +160,11 @@ class Mps(Method):
             yield Tradeoff(f"bond {bond}", error, work, other._memory(backend, len(shots)))
 
     def _attempts(self, backend: Bounded) -> float:
-        """The attempts at a shot. A small bond is a quick pilot, unless it lacks the patterns."""
+        """Estimate the attempts that a shot takes.
+
+        A pilot with a small bond is quick. But the patterns that meet the condition may lie in what
+        that bond drops, and then the pilot is repeated with the run's own bond.
+        """
         if self.bond > _PILOT_BOND:
             with suppress(CapacityError):
                 return self._with(_PILOT_BOND)._attempts(backend)
@@ -167,23 +183,30 @@ class Mps(Method):
         return min(available_memory(), self.options.memory or 1 << 62)
 
     def _draw_batch(self, backend: Bounded, shots: Array, tries: Array) -> MpsBatch:
+        """Draw the displacements and then the counts of the attempts `tries` at these shots."""
         own, modes = prepared(self.state), self.state.modes
         sites = own.sites(self.bond, self.threads, self._host_room)
         uniforms = _random.uniforms(self.key, shots, tries, _random.COUNTS, modes)
         batch = MpsBatch(shots + tries, np.tile(own.cuts.mean, (len(shots), 1)), uniforms)
         normals = _random.normals(self.key, shots, tries, _random.NOISE, len(own.cuts.kicks))
+        # BLAS's rounding may depend on a product's shape and row. Panels of one shape, in which a
+        # shot has a fixed row, keep it independent of the batch. Unused rows are negative.
         with one_blas_thread():
             for panel in panels(batch.rows, CPU_PANEL):
                 kicks = (normals[panel] @ own.cuts.kicks.view(float)).view(complex)
                 batch.displacements[panel[panel >= 0]] += kicks[panel >= 0]
         backend.execute(Extent.of(sites), sites, batch)
         if LOST in batch.status:
-            retry = "; precision='double' may do" * (self.precision == "single")
+            retry = "; precision='double' may do" if self.precision == "single" else ""
             raise CapacityError(f"rounding spoilt a shot: {TOO_BRIGHT}{retry}")
         return batch
 
     def stated_error(self) -> dict[str, float]:
-        """One less the mean product of the traces. It depends on the state and the bond alone."""
+        """Estimate the discarded weight, which depends on the state and the bond alone.
+
+        At each mode, truncation leaves a shot some share of its squared norm. The product of those
+        shares, averaged over shots, is the weight that is kept.
+        """
         is_coarse = self._truncation.worst_cut > _SEEN_IN_SINGLE
         options = self.options.replace(precision="single" if is_coarse else "double")
         probe = Mps(self.state, options, _ERROR_SEED)

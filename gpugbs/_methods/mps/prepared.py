@@ -1,4 +1,4 @@
-"""The set-up of `mps`, which is kept while its state lives."""
+"""Keep the set-up of `mps` for as long as its state lives, so that later runs reuse it."""
 
 import threading
 from functools import lru_cache, partial
@@ -11,12 +11,14 @@ from gpugbs._methods.mps.sites import make_sites
 from gpugbs._states.state import State
 from gpugbs._tasks.mps import Sites
 
-_LONG_WEIGHING = 1e9  # entries of all tensors, from which a terminal is told
+_LONG_WEIGHING = 1e9  # with more entries in all tensors, the set-up is announced on a terminal
 
 _lock = threading.RLock()  # a worker's threads wait for one set-up, which uses all cores
 
 
 class Prepared:
+    """A state's cuts, with its truncations and sites for the last few bond sizes that were used."""
+
     def __init__(self, state: State) -> None:
         self.cuts = Cuts(state)
         self.truncation = lru_cache(maxsize=4)(partial(Truncation, self.cuts))
@@ -26,6 +28,7 @@ class Prepared:
         return self.truncation(bond) in self._sites
 
     def sites(self, bond: int, threads: int, room: int) -> Sites:
+        """Return the sites for this bond size. If they are new, make them within `room` bytes."""
         with _lock:
             if (truncation := self.truncation(bond)) not in self._sites:
                 if truncation.entries > _LONG_WEIGHING:

@@ -1,4 +1,7 @@
-"""The heaviest Schmidt states of every cut. They are Fock states of thermal bond modes."""
+"""Find the heaviest Schmidt states of every cut, which are Fock states of thermal bond modes.
+
+The package's `__init__.py` explains the words.
+"""
 
 from typing import NamedTuple
 
@@ -9,14 +12,17 @@ from gpugbs._methods.mps.cuts import Cuts, Joint
 from gpugbs._tasks.mps import MAX_BOND, Bond, Extent
 from gpugbs._types import Array
 
-_ROUNDING = 1e-16  # of a weight
-_SUM_ROUNDING = 1e-10  # of the sum of a cut's weights
-_COLUMN_SHARE = 0.02  # of the heaviest state that the worst cut drops: lighter columns go too
-_PHOTONS_IN_SINGLE = 40  # in a state of a bond. Beyond, the tensors' recurrence loses digits.
+_ROUNDING = 1e-16  # a state of less weight is lost in rounding
+_SUM_ROUNDING = 1e-10  # the rounding error of the sum of a cut's weights
+# A tensor's column is dropped if it weighs less than this share of the heaviest state that the
+# worst cut drops.
+_COLUMN_SHARE = 0.02
+# With more photons in a Schmidt state, the tensors' recurrence loses too much in single precision.
+_PHOTONS_IN_SINGLE = 40
 
 
 class Schmidt(NamedTuple):
-    """The kept states of one cut."""
+    """The Schmidt states that are kept at one cut. Those with an even total come first."""
 
     bond: Bond
     weights: Array  # falling, within each parity
@@ -25,7 +31,11 @@ class Schmidt(NamedTuple):
 
     @classmethod
     def of(cls, occupations: Array, most: int) -> "Schmidt":
-        """A state α weighs ∏(1 − t)·t^α, with t = n̄/(1 + n̄)."""
+        """Keep the `most` heaviest Fock states of thermal modes with these mean counts n̄.
+
+        The state with the counts α weighs ∏(1 − t)·t^α, where t = n̄/(1 + n̄). So the heaviest
+        states are those with the lowest energies −Σ α·log t.
+        """
         log_vacuum = -np.log1p(occupations).sum()
         limit = max(0.0, log_vacuum - np.log(_ROUNDING))
         energies, counts = _lowest(np.log1p(1 / occupations), min(most, MAX_BOND) + 1, limit)
@@ -40,18 +50,22 @@ class Schmidt(NamedTuple):
         return cls(Bond.of(counts[order]), weights[order], dropped, weights[most:].sum())
 
     def above(self, floor: float) -> "Schmidt":
-        """The states of at least this weight, and always the vacuum."""
+        """Keep only the states of at least this weight, and always the vacuum."""
         states = np.flatnonzero(self.weights >= min(floor, self.weights[0]))
         return self._replace(bond=self.bond.taken(states), weights=self.weights[states])
 
     def expected_levels(self, joint: Joint) -> Array:
-        """The mean count of the mode on its left, given each state."""
+        """Return the mean count of the mode on the cut's left, given each state."""
         slopes = np.append(joint.expected_levels[1:], 0)[self.bond.modes]
         return joint.expected_levels[0] + (slopes * self.bond.counts).sum(axis=1)
 
 
 def _lowest(costs: Array, most: int, limit: float) -> tuple[Array, Array]:
-    """The counts α with the lowest energies α·costs, up to the limit. The costs must rise."""
+    """Return the `most` lowest energies α·costs up to the limit, and their counts α.
+
+    The costs must rise. Modes are added one at a time, and only the lowest states survive each
+    step. `history` records how each state arose, and the counts are traced back from it at the end.
+    """
     energies, history = np.zeros(1), []
     for cost in costs:
         if cost > limit:
@@ -71,14 +85,18 @@ def _lowest(costs: Array, most: int, limit: float) -> tuple[Array, Array]:
 
 
 def _staircase(heights: Array) -> tuple[Array, Array]:
-    """Every (n, r) with n < heights[r], row by row. The heights must fall."""
+    """Return every (n, r) with n < heights[r] as two arrays, by n. The heights must fall."""
     widths = (-heights).searchsorted(-np.arange(heights[0]))
     rows = np.arange(len(widths)).repeat(widths)
     return rows, np.arange(len(rows)) - (widths.cumsum() - widths)[rows]
 
 
 class Truncation:
-    """What a bond size keeps of every cut, from before the first mode to after the last."""
+    """What a bond size keeps of every cut, from before the first mode to after the last.
+
+    `worst_cut` is the most weight that any one cut drops. `columns`, `entries` and `extent`
+    estimate the tensors' sizes, so that a run can be priced and checked before any is made.
+    """
 
     def __init__(self, cuts: Cuts, bond: int) -> None:
         self.cuts = cuts
@@ -86,12 +104,14 @@ class Truncation:
         listed = [Schmidt.of(occupations, bond) for occupations in spectra]
         worst = max(listed, key=lambda schmidt: schmidt.dropped)
         self.worst_cut = worst.dropped
-        self.floor = max(_COLUMN_SHARE * worst.heaviest_dropped, _ROUNDING)  # of a column's weight
+        self.floor = max(
+            _COLUMN_SHARE * worst.heaviest_dropped, _ROUNDING
+        )  # a column's least weight
         self.schmidts = [schmidt.above(self.floor) for schmidt in listed]
         photons = max(schmidt.bond.counts.sum(axis=1).max() for schmidt in self.schmidts)
         self.needs_double = photons > _PHOTONS_IN_SINGLE
 
-        # Estimates, which spare the weighing of the columns.
+        # The sizes are estimated, since weighing the columns is slow. Half of all entries are zero.
         states = np.array([len(schmidt.weights) for schmidt in self.schmidts[:-1]])
         sites = zip(cuts.joints, self.schmidts[1:], strict=True)
         heights = [self._heights(*site) for site in sites]
@@ -102,5 +122,9 @@ class Truncation:
         self.extent = Extent(len(cuts.joints), *map(int, sizes))
 
     def _heights(self, joint: Joint, right: Schmidt) -> Array:
+        """Estimate how many levels each state on the right needs.
+
+        That is its mean level, and then a geometric tail until the weight falls to the floor.
+        """
         tails = np.log(np.maximum(right.weights / self.floor, 1)) / -np.log(joint.decay + 1e-100)
         return 0.5 + right.expected_levels(joint).clip(0) + tails

@@ -1,4 +1,8 @@
-"""Make the sites of a truncation: weigh each tensor's columns, and keep those that matter."""
+"""Make the sites of a truncation: weigh each tensor's columns, and keep those that matter.
+
+The *height* of a Schmidt state β is the number of levels i whose columns (i, β) are kept. A tensor
+is held as two *sectors*, one for each parity. The package's `__init__.py` explains the other words.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -15,20 +19,21 @@ from gpugbs._tasks.mps import Bond, Site, Sites, pivot_slots
 from gpugbs._types import COMPLEX_TYPES, Array
 from gpugbs._units import format_bytes
 
-_WEIGHED = 3  # columns for each one that is expected to stay
+_WEIGHED = 3  # about so many columns are weighed for each one that is expected to stay
 
 
 def _dtype(truncation: Truncation) -> np.dtype[Any]:
-    """A weight needs only its first digits."""
+    """Return the type in which columns are weighed. A weight needs only its first few digits."""
     return COMPLEX_TYPES["double" if truncation.needs_double else "single"]
 
 
 def weighing_bytes(truncation: Truncation) -> int:
-    """The bytes that one thread needs to weigh a tensor's columns."""
+    """Return the bytes that one thread needs to weigh a tensor's columns."""
     return _WEIGHED * _dtype(truncation).itemsize * truncation.extent.entries
 
 
 def make_sites(truncation: Truncation, threads: int, room: int) -> Sites:
+    """Return every mode's site, weighing the tensors on several threads within `room` bytes."""
     joints, schmidts = truncation.cuts.joints, truncation.schmidts
     threads = max(1, min(threads, room // 2 // weighing_bytes(truncation)))
     tasks = [
@@ -48,13 +53,24 @@ def make_sites(truncation: Truncation, threads: int, room: int) -> Sites:
 
 
 def _site(joint: Joint, left: Bond, right: Bond, widths: Array) -> Site:
+    """Make a site, with the joint's matrices cut down to the bond modes that its states occupy.
+
+    `widths[i]` has the numbers of even and of odd states on the right that have the level i.
+    """
     columns, rows = 1 + (right.modes + (right.counts > 0)).max(), 1 + int(left.modes.max())
     couplings = joint.among_columns[:columns, :columns], joint.across[:columns, :rows].copy()
     return Site(left, right, *couplings, _first_column(joint, left), widths.astype(np.int32))
 
 
 def _first_column(joint: Joint, left: Bond) -> Array:
-    """T[α + e_j] = Σ_l K₂₂[j, l]·√α_l·T[α − e_l]/√(α_j + 1)"""
+    """Return the tensor's column with no photons, from which all others follow.
+
+    Only even rows are not zero. They are filled by rising number of photons, from
+
+        T[α + e_j] = Σ_l K₂₂[j, l]·√α_l·T[α − e_l]/√(α_j + 1)
+
+    where e_j is one photon in the bond mode j.
+    """
     column = np.zeros(len(left.counts), dtype=complex)
     column[0], states = joint.vacuum, np.arange(1, left.evens)
     slots, photons = pivot_slots(left.counts[states]), left.counts[states].sum(axis=1)
@@ -70,9 +86,10 @@ def _first_column(joint: Joint, left: Bond) -> Array:
 def _heights(
     joint: Joint, left: Schmidt, right: Schmidt, truncation: Truncation, room: int
 ) -> Array:
-    """How many levels each state on the right needs. A column weighs Σ_α weight(α)·|T|².
+    """Return how many levels each state on the right needs, by making the tensor level by level.
 
-    A state is followed until it is past its mean level, and two columns in a row are too light.
+    A column weighs Σ_α weight(α)·|T|². A state is followed until it is past its mean level, and two
+    of its columns in a row are lighter than the truncation's floor.
     """
     site, evens = _site(joint, left.bond, right.bond, np.zeros((0, 2))), right.bond.evens
     dtype, sums = _dtype(truncation), np.zeros(len(right.weights))
@@ -103,7 +120,10 @@ def _heights(
 
 
 def _with_room(sectors: list[Array], shapes: list[tuple[int, int]], room: int) -> list[Array]:
-    """Pages that are never written take no memory, so the sectors grow in large steps."""
+    """Return the sectors, enlarged to hold these shapes, or raise if they exceed `room` bytes.
+
+    Pages that are never written take no memory, so the sectors grow in large steps.
+    """
     dtype = sectors[0].dtype
     if (needed := dtype.itemsize * sum(columns * rows for columns, rows in shapes)) > room:
         raise CapacityError(
@@ -120,7 +140,10 @@ def _with_room(sectors: list[Array], shapes: list[tuple[int, int]], room: int) -
 
 
 def _closed(heights: Array, bond: Bond) -> Array:
-    """The heights, raised until taking a photon from any column gives another column."""
+    """Raise the heights until taking a photon from any kept column's state gives a kept column.
+
+    The recurrence makes each column from those with fewer photons, so it needs them all.
+    """
     states, slots = bond.counts.nonzero()
     parents = bond.lower[states, slots]
     while (heights[parents] < heights[states]).any():

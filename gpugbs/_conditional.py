@@ -1,6 +1,8 @@
-"""One mode in the state p(a† − w₀)·exp(E·a†²/2 + ℓ·a†)|0⟩, as `_tasks/cavity.py` lays it out.
+"""Build the state of one mode, given all the others, and draw its photon count.
 
-The cavity method and its audit both end a step here. Nothing in this file is approximate.
+That state, the *conditional*, is p(a† − w₀)·exp(E·a†²/2 + ℓ·a†)|0⟩ with a polynomial p. It is
+stored as `_tasks/cavity.py` lays it out. The cavity method and its audit both end a step here.
+Nothing in this file is approximate.
 """
 
 import math
@@ -24,11 +26,13 @@ from gpugbs._types import Array
 
 @inlined
 def norm(z: complex) -> float:
+    """Return |z|²."""
     return z.real * z.real + z.imag * z.imag
 
 
 @inlined
 def times(z: complex, factor: float) -> complex:
+    """Multiply by a real number, without the cost of a complex product."""
     return complex(z.real * factor, z.imag * factor)
 
 
@@ -70,7 +74,7 @@ def set_conditional(out: Array, edges: Array, loops: Array, photons: int, table:
 
 @inlined
 def _polynomial_weight(conditional: Array, alpha: complex, v: Array) -> float:
-    """‖p(a† − w₀)|G⟩‖² for the normalised Gaussian G with the mean α.
+    """Return ‖p(a† − w₀)|G⟩‖² for the normalised Gaussian G with the mean α.
 
     G is the vacuum of a mode b with a† = conj α + (b† + conj E·b)/√(1 − |E|²), so Horner's rule
     needs only degree + 1 Fock states of b.
@@ -92,10 +96,11 @@ def _polynomial_weight(conditional: Array, alpha: complex, v: Array) -> float:
 
 @helper
 def find_count(conditional: Array, target: float, chances: Array, scratch: Array) -> int:
-    """The count at which the cumulative probability passes `target`. The norm needs no cut-off.
+    """Return the count at which the cumulative probability passes `target`.
 
-    It lists the probabilities up to there in `chances`, as far as that reaches. The result is
-    TOO_HARD if p cancels too heavily against a bright mode.
+    The state's norm has a closed form, so no cut-off is needed. The probabilities up to that count
+    are listed in `chances`, as far as it reaches. The result is TOO_HARD if p cancels too heavily
+    against a bright mode.
     """
     edge, field, centre = conditional[SELF_EDGE], conditional[FIELD], conditional[CENTRE]
     degree, p, gap = int(conditional[DEGREE].real), conditional[COEFFICIENTS:], 1 - norm(edge)

@@ -1,4 +1,4 @@
-"""A loop hafnian that grows vertex by vertex. `hafnian` and the method `chain` share it.
+"""Grow a loop hafnian vertex by vertex. `hafnian` and the method `chain` share this code.
 
 A vertex is *open* while it has an edge to one that is yet to come, and comes in nᵢ equal copies.
 The table has an entry for each choice of aᵢ ≤ nᵢ copies of the open vertices. That is the hafnian
@@ -20,8 +20,9 @@ _ROOTS = np.sqrt(np.arange(MAX_COPIES + 1.0))
 
 
 class Frontier(NamedTuple):
+    """The open vertices and their table, with room to grow."""
     table: Array
-    extent: Array  # the open vertices, and the table's entries
+    extent: Array  # the number of open vertices, and that of the table's entries
     vertices: Array  # of each open one: which it is, its copies, and its edge to the newcomer
     copies: Array
     links: Array
@@ -29,6 +30,7 @@ class Frontier(NamedTuple):
 
     @classmethod
     def of(cls, entries: int) -> "Frontier":
+        """Allocate a frontier whose table can hold so many entries."""
         vertices, copies = np.empty((2, MAX_OPEN), dtype=np.int64)
         table, links = np.empty(entries, dtype=complex), np.empty(MAX_OPEN, dtype=complex)
         return cls(table, np.empty(2, dtype=np.int64), vertices, copies, links, _ROOTS)
@@ -36,6 +38,7 @@ class Frontier(NamedTuple):
 
 @inlined
 def clear(frontier: Frontier) -> None:
+    """Reset the frontier to the empty graph, whose hafnian is 1."""
     frontier.extent[0], frontier.extent[1], frontier.table[0] = 0, 1, 1
 
 
@@ -68,7 +71,10 @@ def add(frontier: Frontier, vertex: int, count: int, self_edge: complex) -> None
 
 @helper
 def close(frontier: Frontier, axis: int, loop: complex) -> None:
-    """The copies that are left out take their loop. This is Horner's rule, in place."""
+    """Remove the open vertex at place `axis`, and sum the table over its copies.
+
+    The copies that an entry leaves out take their loop. This is Horner's rule, in place.
+    """
     table, (opened, size), count, stride = frontier.table, frontier.extent, frontier.copies[axis], 1
     for earlier in range(axis):
         stride *= frontier.copies[earlier] + 1
@@ -89,7 +95,10 @@ def close(frontier: Frontier, axis: int, loop: complex) -> None:
 
 @helper
 def normalise(values: Array, gauge: float) -> int:
-    """Divide by a power of two, which is returned. `gauge` is a factor to change the rounding."""
+    """Divide the values by a power of two that brings them near 1, and return its exponent.
+
+    They are also multiplied by `gauge`, a factor that serves to change the rounding.
+    """
     largest = 0.0
     for value in values:
         largest = max(largest, abs(value.real) + abs(value.imag))
@@ -102,9 +111,9 @@ def normalise(values: Array, gauge: float) -> int:
 
 @helper
 def polynomial(frontier: Frontier, loops: Array, radius: float, buffers: Array, out: Array) -> None:
-    """The hafnian of all copies, with the loops `loops[vertex]` + w·`links`, as a polynomial in w.
+    """Expand the hafnian of all copies in w, where the loops are `loops[vertex]` + w·`links`.
 
-    The coefficients of w/`radius` go to `out`. `buffers` is two tables.
+    The coefficients of the powers of w/`radius` go to `out`. `buffers` is room for two tables.
     """
     source, (opened, size), terms = frontier.table, frontier.extent, 1
     for axis in range(opened):

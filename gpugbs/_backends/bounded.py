@@ -1,4 +1,9 @@
-"""A back end within a bound on memory. What does not fit is split, unless that is hopeless."""
+"""Keep a back end within a bound on memory.
+
+A shot whose sweep does not fit is split into many smaller sweeps, its *terms* (see `split/`),
+unless that would take too long. Throughout, `room` is the memory that may be used, in bytes, and
+*work* is the cost model's measure of computing, which `CORE_RATE` turns into seconds.
+"""
 
 import itertools
 import math
@@ -22,16 +27,19 @@ from gpugbs._tasks.task import CORE_RATE, GPU_THREADS, SURELY_FITS, Backend, Tas
 from gpugbs._types import Array
 from gpugbs._units import DAY, format_bytes, format_seconds
 
-_TASK_WORK = 5e8  # of the terms that go to a device together
+_TASK_WORK = 5e8  # the work of the terms that go to a device together
 _TIMED_SECONDS, _TIMED_PAIRS, _MOST_TIMED = 0.05, 14, 1 << 16
 
 
 class NeedsSplit(Exception):
-    """A worker has met a shot whose terms all workers should share."""
+    """A worker has met a shot that must be split, and whose terms all workers should share."""
 
 
 class Elsewhere(NamedTuple):
-    """Workers that run these two methods of `Bounded`, the second for many arguments in order."""
+    """The methods `Bounded.halvings` and `Bounded.terms`, as workers run them.
+
+    `terms` takes many arguments, and yields their results in order.
+    """
 
     halvings: Callable[[Counts, bool], int]
     terms: Callable[[Iterable[tuple[Problem, Array]]], Iterator[Array]]
@@ -39,32 +47,34 @@ class Elsewhere(NamedTuple):
 
 @dataclass(eq=False)
 class Bounded:
+    """A device that runs tasks within a bound on memory, and can tell beforehand what fits."""
     device: Backend
     precise: Callable[[], Backend]  # the same device, in double precision
-    bound: int | None = None  # as the user gave it
+    bound: int | None = None  # in bytes, as the user gave it
     reserved: int = 0  # bytes of the device's memory that the state's matrices take
-    machines: int = 1  # that share the terms
+    machines: int = 1  # how many machines share the terms
     may_split: bool = True
     elsewhere: Elsewhere | None = None
     patience: float = DAY  # the modelled seconds that a split shot may take, if there is no bound
-    threads: int = 1  # that the CPU works with
+    threads: int = 1  # how many threads the CPU works with
 
     @property
     def name(self) -> str:
         return self.device.name
 
     def memory(self) -> int:
+        """Return the bytes that tasks may use."""
         return min(max(0, self.device.memory() - self.reserved), self.bound or 1 << 62)
 
     def for_advice(self) -> tuple["Bounded", int]:
-        """This device and its room, with margins: the next run may find it fuller or smaller."""
+        """Return this device and its room with margins, since the next run may find less."""
         return replace(self, patience=self.patience / 3), int(0.95 * self.memory())
 
     def footprint(self, task: Task) -> int:
         return self.device.footprint(task)
 
     def room_for(self, needed: int) -> int:
-        """As `memory`, but the system is asked only about large amounts."""
+        """Return the bytes that may be used, but ask the system only if much is needed."""
         if needed > SURELY_FITS:
             return self.memory()
         return min(SURELY_FITS, self.bound or SURELY_FITS)
@@ -81,7 +91,8 @@ class Bounded:
         self.device.execute(task, shared, rows, self.bound)
 
     def _execute_program(self, program: Program, graph: Graph, batch: Batch) -> None:
-        """A shot that was too large is split, and one that lost digits is redone in double."""
+        """Run a program. Split a shot that was too large, and redo one that lost digits in double.
+        """
         is_safe = program.pairs <= SAFE_PAIRS and self.bound is None and self.name == "cpu"
         given = () if is_safe else (batch.vertices.copy(), batch.scales.copy())
         self.device.execute(program, graph, batch, self.bound)
@@ -100,6 +111,7 @@ class Bounded:
         return problem.terms(self.precise(), x, self.memory())
 
     def _all_terms(self, problem: Problem, x: Array) -> Array:
+        """Evaluate the terms for all rows of x in portions, here or on the workers."""
         program, room = problem.program, self.memory()
         is_here = problem.q == 0 and term_fits(self.precise(), program, room)
         work = _TASK_WORK * (1 if self.name == "cpu" else GPU_THREADS)
@@ -116,12 +128,14 @@ class Bounded:
         )
 
     def _halvings(self, counts: Counts, loops: bool) -> int:
+        """Return how many pairs to take out of a sweep, for the device that will do its terms."""
         if self.elsewhere is None:
             return self.halvings(counts, loops, self.memory())
         is_small = term_fits(self.precise(), term_program(counts, loops), self.memory())
         return 0 if is_small else self.elsewhere.halvings(counts, loops)
 
     def halvings(self, counts: Counts, loops: bool, room: int) -> int:
+        """Return how many pairs to take out of a sweep so that it fits, or refuse it."""
         if (found := least_halvings(self.precise(), counts, loops, room)) is None:
             raise CapacityError(
                 f"a sweep over {sum(counts)} pairs does not fit in {format_bytes(room)}, "
@@ -133,11 +147,11 @@ class Bounded:
         return 0.0 if self.footprint(program) <= room else split_work(self.precise(), program, room)
 
     def work(self, program: Program, room: int) -> float:
-        """The work of a usual shot in so much memory, with any splitting."""
+        """Estimate the work of a usual shot in so much memory, with any splitting."""
         return self._split_work(program, room) or program.work
 
     def objection(self, task: Task | int, room: int, times: float = 1) -> str:
-        """Why a shot should not start in `room` bytes, as a clause. It is empty if it may start.
+        """Return a clause that says why a shot should not start in `room` bytes, or "" if it may.
 
         The shot is a task, or just the bytes that it needs. A program, which the shot runs so many
         `times`, may be split to fit.
@@ -170,7 +184,10 @@ class Bounded:
 
     @cached_property
     def _speed(self) -> float:
-        """Work in a second, on ever more hafnians of a middle size, or of the largest that fits."""
+        """Measure the work per second, on ever more hafnians until the time is long enough.
+
+        They are of a middle size, or of the largest size that fits.
+        """
         tasks = (programs.hafnian(pairs, False) for pairs in range(_TIMED_PAIRS, 1, -1))
         room, least = self.device.memory() // 2, programs.hafnian(1, False)
         task, count = next((each for each in tasks if self.footprint(each) <= room), least), 1

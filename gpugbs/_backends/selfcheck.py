@@ -1,4 +1,9 @@
-"""Before a GPU is trusted, run each kernel that a job needs on a small input against the CPU."""
+"""Check a GPU before it is trusted.
+
+Each kernel that a job needs is run on a small input, and its result is compared with the CPU's. A
+task names its checks in `self_checks`, and `CHECKS` maps those names to functions. The inputs and
+the sizes of the launches are chosen so that a small problem takes the paths of a large one.
+"""
 
 import copy
 import itertools
@@ -40,6 +45,7 @@ _TOLERANCE = {"double": 1e-9, "single": 2e-3}
 
 
 class _Mismatch(Exception):
+    """The GPU's result differs from the CPU's. The message names what was compared."""
     pass
 
 
@@ -54,19 +60,24 @@ def verify(team: Team, tasks: Iterable[Task]) -> None:
 
 
 def verify_one(team: Team, check: str) -> None:
+    """Run one check on every GPU of the team, and remember that it has passed."""
     for member in team.members:
         run(check, member)
     team.verified.add(check)
 
 
 def usable_memory(gpus: Team | CudaBackend) -> int:
-    """With less, a sweep would be left undone, which looks like a wrong result."""
+    """Return the free bytes, or raise a `DeviceError` if they are too few for the checks.
+
+    With less, a sweep would be left undone, which looks like a wrong result.
+    """
     if (free := gpus.memory()) < _LEAST_FREE:
         raise DeviceError(f"{gpus.name} is full: only {format_bytes(free)} is free")
     return free
 
 
 def run(check: str, gpu: CudaBackend) -> None:
+    """Run one check on one GPU, and report any failure as a `DeviceError`."""
     try:
         usable_memory(gpu)
         CHECKS[check](gpu)
@@ -87,13 +98,19 @@ def _expect_close(what: str, found: Array, expected: Array, gpu: CudaBackend) ->
 
 
 def _ideal(modes: int, photons: int) -> tuple[Graph, Batch]:
+    """Return the graph of a random lossless interferometer, and a batch of shots to draw from it.
+    """
     unitary = haar_unitary(modes, seed=0)
     uniforms = np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, photons))
     return Graph((unitary @ unitary.T)[None], modes, unitary=True), Batch.unplaced(uniforms)
 
 
 def _variants(gpu: CudaBackend) -> tuple[CudaBackend, ...]:
-    """The GPU as it does large sweeps: by tiles in one block, and by layers in cut grids."""
+    """Return two back ends that treat small sweeps as the GPU treats large ones.
+
+    The first goes tile by tile in one block. The second goes layer by layer, with each grid cut
+    into several launches.
+    """
     cutting = copy.copy(gpu.gpu)
     cutting.max_blocks = 2
     in_tiles = CudaBackend(gpu.gpu, gpu.precision, Sizing(most_middle=2))
@@ -101,7 +118,7 @@ def _variants(gpu: CudaBackend) -> tuple[CudaBackend, ...]:
 
 
 def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None = None) -> None:
-    """Every kind of step that draws: add a sixth pair to five, then move two other photons."""
+    """Compare every kind of step that draws: add a sixth pair to five, then move two photons."""
     steps = [Step(ops.START, 0, 4), Step(ops.ADD, 10, 5)]
     for u in (10, 0, 5):
         before = ops.FRESH if u == 10 else ops.REUSE
@@ -160,7 +177,11 @@ def _check_random_numbers(gpu: CudaBackend) -> None:
 
 
 def _check_sweep(gpu: CudaBackend) -> None:
-    """A program that may count pairs has tiles of the full size. Plain shots share a block."""
+    """Check the sweep in each of its layouts, and the survey of matrices that precedes it.
+
+    A program that may count equal pairs has tiles of the full size, while plain shots share a
+    block.
+    """
     large, small = random_symmetric(3, 22), random_symmetric(3, 14) * 1e-5
     vertices, loops = np.tile(np.arange(22), (3, 1)), random_symmetric(14)[:3] / 300
     plain = program.hafnian(11, False)
@@ -187,6 +208,7 @@ def _check_sweep(gpu: CudaBackend) -> None:
 
 
 def _check_repeated(gpu: CudaBackend) -> None:
+    """Check sweeps that count equal pairs of vertices, instead of listing each."""
     batch = Batch.placed(
         np.random.default_rng(0).integers(4, size=(2, 22)), random_symmetric(4)[:1]
     )
@@ -198,7 +220,10 @@ def _check_repeated(gpu: CudaBackend) -> None:
 
 
 def _check_marginals(gpu: CudaBackend, polyspace: bool) -> None:
-    """The long prefix has collisions, and needs several warps and blocks."""
+    """Check whole shots, and the weights of the next photon after a long list of earlier ones.
+
+    That list repeats some modes, and needs several warps and blocks.
+    """
     _compare_shots(gpu, Marginals(4, 5, 4, polyspace), *_ideal(5, 4))
     length, weights = 10 if polyspace else 12, []
     task = Marginals(12 if polyspace else 22, 9, length, polyspace)
@@ -211,6 +236,7 @@ def _check_marginals(gpu: CudaBackend, polyspace: bool) -> None:
 
 
 def small_hafnians(gpu: CudaBackend, matrices: Array) -> Array:
+    """Return the hafnians of a stack of small matrices, with one warp for each."""
     (count, n, _), launcher, dtype = matrices.shape, gpu.gpu, COMPLEX_TYPES[gpu.precision]
 
     def compute() -> Array:
@@ -224,7 +250,7 @@ def small_hafnians(gpu: CudaBackend, matrices: Array) -> Array:
 
 
 def collision_permanents(gpu: CudaBackend, prefixes: Array, subsets: Array) -> Array:
-    """Per(S_AB) for each prefix (count × k) and each of its pairs of masks (count × pairs × 2)."""
+    """Return Per(S_AB) for each prefix (count × k) and its pairs of masks (count × pairs × 2)."""
     (count, k), pairs, launcher = prefixes.shape, subsets.shape[1], gpu.gpu
 
     def compute() -> Array:
@@ -255,7 +281,7 @@ def _check_polyspace(gpu: CudaBackend) -> None:
 
 
 def _check_torontonian(gpu: CudaBackend) -> None:
-    """The weaker the light, the more digits cancel."""
+    """Check three widths of numbers. A wider one gets weaker light, where more digits cancel."""
     roots = np.random.default_rng(0).standard_normal((3, 12, 13))
     for width, light in ((DOUBLE, 0.1), (DOUBLE_DOUBLE, 1e-4), (8, 1e-7)):
         excess = light * roots[..., 1:] @ roots[..., 1:].swapaxes(1, 2)
@@ -266,7 +292,7 @@ def _check_torontonian(gpu: CudaBackend) -> None:
 
 
 def _check_permanent(gpu: CudaBackend) -> None:
-    """The first has several parts, and the second equal rows, which leave some lanes empty."""
+    """Check a sum of several parts, and a matrix whose equal rows leave some lanes empty."""
     copies, stacks = np.zeros((2, 18), dtype=np.int32), []
     copies[0, 1:], copies[1, 1:8] = 1, [1, 1, 2, 2, 3, 3, 5]
     for backend in (_variants(gpu)[1], CpuBackend()):
@@ -280,7 +306,10 @@ def _check_permanent(gpu: CudaBackend) -> None:
 
 
 def _some_sites() -> Sites:
-    """They are no state's, but their bonds fill several warps, and their traces stay below 1."""
+    """Make up the sites of a matrix product state, which belong to no Gaussian state.
+
+    Their bonds fill several warps, and their traces stay below 1.
+    """
     states = [each for each in itertools.product(range(6), repeat=4) if sum(each) < 6]
     counts = np.array(sorted(states, key=lambda each: (sum(each) % 2, sum(each))))
     couplings, sites = random_symmetric(2, 5) / 12, Sites()
@@ -293,7 +322,7 @@ def _some_sites() -> Sites:
 
 
 def _check_products(gpu: CudaBackend) -> None:
-    """In several launches. Single precision passes, and TF32 does not."""
+    """Check a matrix product in several launches. Single precision passes, and TF32 does not."""
     launcher, dtype = copy.copy(gpu.gpu), COMPLEX_TYPES[gpu.precision]
     left, right = random_symmetric(128), random_symmetric(192)[:, :128]
     launcher.launch_work = 2e4
@@ -308,7 +337,7 @@ def _check_products(gpu: CudaBackend) -> None:
 
 
 def _check_mps(gpu: CudaBackend) -> None:
-    """One mode is so bright that its draws skip the low counts."""
+    """Check the method `mps`. One mode is so bright that its draws skip the low counts."""
     _check_products(gpu)
     sites, uniforms = _some_sites(), np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, 3))
 
@@ -324,7 +353,10 @@ def _check_mps(gpu: CudaBackend) -> None:
 
 
 def _check_cavity(gpu: CudaBackend) -> None:
-    """The occupied modes fill two warps. The second task has every order, and short launches."""
+    """Check the method `cavity`, with enough occupied modes to fill two warps.
+
+    The second task uses every order of the response, and is cut into short launches.
+    """
     unitary, dtype = haar_unitary(44, seed=0), COMPLEX_TYPES[gpu.precision]
     each = np.ones(20)
     inputs = Product.lossy(1.5 * each, 0.6 * each, each, 2 * each + 0j)
@@ -347,7 +379,7 @@ def _check_cavity(gpu: CudaBackend) -> None:
 
 
 def _scaled(batch: CavityBatch) -> Array:
-    """The conditionals, with each polynomial's largest coefficient of size 1."""
+    """Return the conditionals, scaled so that each polynomial's largest coefficient has size 1."""
     gaussians, polynomials = np.split(batch.conditionals, [COEFFICIENTS], axis=2)
     return np.dstack([gaussians, polynomials / np.abs(polynomials).max(axis=2, keepdims=True)])
 

@@ -1,4 +1,4 @@
-"""One look at each matrix of a stack, on the device that holds it, before its hafnian is taken.
+"""The task of surveying each matrix of a stack, on its device, before its hafnian is taken.
 
 It finds how far the matrix is from being symmetric. The same pass bounds the size of the hafnian's
 terms, against which the value is judged afterwards. `_compiled/survey.py` defines both numbers.
@@ -15,7 +15,7 @@ from gpugbs._types import Array
 
 @dataclass(frozen=True)
 class Asymmetry(Task):
-    """The matrices are a `Graph`'s edges."""
+    """The task of filling in `Asymmetries` for the matrices that are a `Graph`'s edges."""
 
     family = "asymmetry"
 
@@ -25,6 +25,7 @@ class Asymmetry(Task):
 
 @dataclass
 class Asymmetries(Rows):
+    """The results of the survey: each matrix's asymmetry, and the size of its hafnian's terms."""
     values: Array  # 0 for a matrix that is symmetric up to rounding, and inf if it is not finite
 
     def __post_init__(self) -> None:

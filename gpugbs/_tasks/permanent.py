@@ -1,4 +1,5 @@
-"""Glynn's formula: 2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], over the signs δ with δ₀ = 1.
+"""The task of finding permanents by Glynn's formula, which is 2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i,
+j]. The sum runs over the signs δ with δ₀ = 1.
 
 c equal rows are one *digit* k = 0 … c, the number of their minus signs. It adds c − 2k times the
 row to the column sums, and has the weight (−1)ᵏ·C(c, k).
@@ -10,11 +11,12 @@ from gpugbs._tasks.task import Rows, Task
 from gpugbs._types import Array
 
 MAX_PERMANENT = 60  # rows; the terms are numbered in 64 bits
-FACTOR_WORK = 0.8  # of one column in one term
+FACTOR_WORK = 0.8  # the work of one column in one term
 
 
 @dataclass(frozen=True)
 class Permanents(Task):
+    """The task of adding up Glynn's formula for a `PermanentStack`, always in double precision."""
     family, gpu_share = "permanent", 0.5
 
     def precision(self, asked: str) -> str:
@@ -23,6 +25,7 @@ class Permanents(Task):
 
 @dataclass
 class PermanentStack(Rows):
+    """Matrices whose equal rows are collapsed into digits, with room for their sums."""
     rows: Array  # matrices × n × n: the row whose sign is fixed, and then one for each digit
     copies: Array  # int32, matrices × n: each digit's c, rising, or 0 for the first and the unused
     terms: Array  # ∏(c + 1)

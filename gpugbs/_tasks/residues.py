@@ -1,4 +1,4 @@
-"""Hafnians and permanents of whole numbers, modulo many primes at once. Nothing is rounded.
+"""The tasks of finding hafnians and permanents of whole numbers exactly, modulo many primes.
 
 Each task is the plain form of an algorithm that also exists in floating point. It reads a list of
 *entries*, in an order of its own. Only the CPU does these tasks, since few values need them.
@@ -31,6 +31,7 @@ class WholeEntries(Rows):
 
 
 class ResidueTask(Task):
+    """An algorithm that fills in the residues of `WholeEntries` for the given `Moduli`."""
     family = "residues"
 
     @property

@@ -25,6 +25,7 @@ def _measure_asymmetry(
     rows: Array,
     counter: Array,
 ) -> None:
+    """Claim 64 matrices at a time, and fill in their `asymmetries` and `sizes`."""
     first, named = 64 * claim(counter), Rounding(*rounding)
     while first < len(matrices):
         for index in range(first, min(first + 64, len(matrices))):

@@ -1,5 +1,8 @@
-"""Glynn's sums. The low digits' column sums are listed once, across the lanes, and a thread runs
-through the high digits. So a term costs one addition and one product for each column.
+"""Add up Glynn's formula for permanents on the CPU. `_tasks/permanent.py` defines its digits.
+
+The digits are divided into low and high ones. The column sums of all states of the low digits are
+listed once, across the SIMD lanes, and a thread runs through the states of the high digits. So a
+term costs one addition and one product for each column.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +20,9 @@ from gpugbs._types import COMPLEX_TYPES, Array
 
 _LISTED = 64  # states of the low digits, whose sums stay in the first cache
 _CHAINS = 4  # independent products, which hide each other's latency
-_PART_TERMS, _MOST_PARTS = 1 << 16, 1 << 14  # they fix the order of the sums
+# The terms in one part, and the most parts of a matrix. They fix the order of the additions, so the
+# result does not depend on the number of threads.
+_PART_TERMS, _MOST_PARTS = 1 << 16, 1 << 14
 
 
 class _Scratch(NamedTuple):
@@ -42,6 +47,7 @@ def footprint(cpu: CpuBackend, task: Permanents) -> int:
 def execute(
     cpu: CpuBackend, task: Permanents, _: Shared, stack: PermanentStack, __: int | None
 ) -> None:
+    """Cut each matrix's sum into parts, share those among the threads, and add them in order."""
     n, parts = stack.rows.shape[1], (stack.terms // _PART_TERMS).clip(1, _MOST_PARTS)
     ends, work = parts.cumsum(), FACTOR_WORK * n * float(np.sum(stack.terms + 200.0))
     owners, found = np.arange(len(stack)).repeat(parts), np.empty((ends[-1], 2), dtype=complex)
@@ -65,6 +71,11 @@ def _take_parts(
     scratch: _Scratch,
     counter: Array,
 ) -> None:
+    """Claim parts until none is left, and store each one's Σ term and Σ|term|² in `found`.
+
+    Part i belongs to the matrix `owners[i]`. Matrix m has `parts[m]` of them, which end at
+    `ends[m]`.
+    """
     item = claim(counter)
     while item < len(owners):
         matrix, own = owners[item], copies[owners[item]]
@@ -82,12 +93,16 @@ def _take_parts(
 
 @inlined
 def _weight(binomials: Array, count: int, k: int) -> float:
+    """Return (−1)ᵏ·C(count, k)."""
     return float(binomials[count, k]) * (1 - 2 * (k & 1))
 
 
 @helper
 def _list_low_digits(rows: Array, copies: Array, scratch: _Scratch) -> tuple[int, int]:
-    """Return the first high digit, and the groups of chains that the low ones fill."""
+    """List the weight and the column sums of every state of the low digits in `scratch`.
+
+    Return the first high digit, and the number of groups of chains that those states fill.
+    """
     n, factors, width = len(rows), scratch.factors, _CHAINS * lanes.lanes_of(scratch.listed)
     for state in range(_LISTED):
         factors[0, state] = state == 0
@@ -130,7 +145,7 @@ def _norms(z: Any) -> Any:
 
 @helper
 def _sum_low_digits(shifts: Array, groups: int, scratch: _Scratch) -> tuple[complex, float]:
-    """Σ term and Σ|term|², where the high digits add `shifts` to the column sums."""
+    """Return Σ term and Σ|term|² over the low digits. The high ones add `shifts` to the sums."""
     listed, weights, at = scratch.listed, scratch.factors[0], 0
     real = imag = squares = zero = lanes.splat(0.0)
     for first in range(0, _CHAINS * groups, _CHAINS):
@@ -158,7 +173,11 @@ def _sum(
     scratch: _Scratch,
     counter: Array,
 ) -> tuple[complex, float]:
-    """Over a span of the high digits' states. Sums are made anew, so that no error builds up."""
+    """Return Σ term and Σ|term|² over a span of the high digits' states.
+
+    When a digit changes, the column sums are made anew from those of the digits above it, so that
+    no error builds up.
+    """
     n, partial, weights, digits = len(rows), scratch.partial, scratch.weights, scratch.digits
     rest, changed, total, squares = span[0], n - 1, 0j, 0.0
     for digit in range(high, n):

@@ -1,4 +1,4 @@
-"""Exact arithmetic modulo primes, with one prime in each SIMD lane.
+"""Compute hafnians and permanents exactly modulo primes, with one prime in each SIMD lane.
 
 A residue is a whole number in a double, of either sign. A product is split by FMA into its rounded
 value and the rest, so no bit is lost. Arrays of doubles are indexed here in whole vectors.
@@ -41,14 +41,14 @@ _Algorithm = Callable[[Array, Array, Array, Array], None]
 
 
 def footprint(cpu: CpuBackend, task: ResidueTask) -> int:
-    """The tables, and a quarter more for their indices and the entries."""
+    """Return the bytes of a thread's tables, and a quarter more for indices and entries."""
     return math.ceil(1.25 * VECTOR_BYTES * min(task.numbers, 1e300))
 
 
 def execute(
     cpu: CpuBackend, task: ResidueTask, moduli: Moduli, rows: WholeEntries, limit: int | None
 ) -> None:
-    """A work item is one vector of primes for a few matrices."""
+    """Fill in the residues. A thread takes one vector of primes for a few matrices at a time."""
     (count, entries, _), wanted = rows.mantissas.shape, len(moduli.primes)
     shape, step = (-(-wanted // _LANES), _LANES), max(1, _ENTRIES_AT_ONCE // entries)
     primes, roots = (np.resize(each, shape).astype(float) for each in (moduli.primes, moduli.roots))
@@ -110,6 +110,10 @@ def _take_residues(
     residues: Array,
     counter: Array,
 ) -> None:
+    """Reduce each entry modulo the primes, with a root of −1 in place of i.
+
+    `powers` is room for the residues of the powers of two.
+    """
     moduli, power, root = _moduli(primes), splat(1.0), load_reals(roots, 0)
     for shift in range(len(powers)):
         store_reals(powers, shift, power)
@@ -125,6 +129,7 @@ def _take_residues(
 
 
 def _glynn(task: GlynnResidues) -> _Algorithm:
+    """Allocate one thread's memory for Glynn's formula, and return the function that uses it."""
     copies, most = np.array(task.copies), max(task.copies) + 1
     sums, totals = _vectors(-(-copies.sum() // 4) * 4), _vectors(len(copies))
     signed = (BINOMIAL[:most, :most] * (1 - 2 * (np.arange(most) & 1)))[:, :, None]
@@ -201,6 +206,7 @@ def _product(factors: Array, moduli: Any) -> Any:
 
 
 def _sweep(task: SweepResidues) -> _Algorithm:
+    """Allocate one thread's memory for the sweep, and return the function that uses it."""
     classes, size = np.array(task.classes), math.prod(count + 1 for count in task.counts)
     vectors, starts = _vectors(task.numbers + 1), np.empty(task.subsets + 1, dtype=np.int64)
     given = classes, task.kinds, int(task.has_loops), vectors[:size], vectors[size:], starts
@@ -302,6 +308,7 @@ def _dot(
 
 
 def _frontier(task: FrontierResidues) -> _Algorithm:
+    """Allocate one thread's memory for the frontier, and return the function that uses it."""
     given = task.order, task.counts, task.starts, task.listed, _vectors(task.numbers)
     integers = np.empty((3, len(task.order)), dtype=np.int64)
 
@@ -324,7 +331,8 @@ def _walk(
     integers: Array,
     counter: Array,
 ) -> None:
-    """The table has the loop hafnian of all closed vertices, with any copies of the open ones.
+    """Open the vertices in the given order, and close each once all its neighbours have come. The
+    table holds the loop hafnian of all closed vertices, with any copies of the open ones.
 
     A vertex's stride in it is 0 unless the vertex is open. `left` counts its neighbours to come.
     """
@@ -368,7 +376,10 @@ def _open(
     strides: Array,
     moduli: Any,
 ) -> None:
-    """Each new copy takes its loop, or an earlier copy, or a copy of an open neighbour."""
+    """Extend the table by a vertex, one copy at a time.
+
+    Each new copy takes its loop, or an earlier copy, or a copy of an open neighbour.
+    """
     own_edge = load_reals(entries, len(listed) + vertex)
     loop = load_reals(entries, len(listed) + len(counts) + vertex)
     for held in range(counts[vertex]):

@@ -1,4 +1,4 @@
-"""Glynn's sums on the device."""
+"""Add up Glynn's formula for permanents on a GPU. `_tasks/permanent.py` states the formula."""
 
 import math
 
@@ -12,7 +12,8 @@ from gpugbs._tasks.permanent import Permanents, PermanentStack
 from gpugbs._tasks.task import Shared
 
 _CHAINS, _MOST_WARPS = sources.constant("CHAINS"), sources.constant("MOST_THREADS") // WARP
-_PART_TERMS = 1 << 16  # of one block. With the matrix, it fixes the order of the sums.
+# The terms that one block adds up. With the matrix, this fixes the order of the additions.
+_PART_TERMS = 1 << 16
 _PARTS_AT_ONCE = 1 << 16
 
 
@@ -23,6 +24,8 @@ def footprint(cuda: CudaBackend, task: Permanents) -> int:
 def execute(
     cuda: CudaBackend, _: Permanents, __: Shared, stack: PermanentStack, limit: int | None
 ) -> None:
+    """Launch matrices with similar numbers of terms together, with a block for each part of a sum.
+    """
     gpu, n = cuda.gpu, stack.rows.shape[1]
     stack.sums[:] = stack.squares[:] = 0
     room = batch_room(gpu.free_memory(), limit)

@@ -1,4 +1,8 @@
-"""How far a sweep must be split on a device, and what that costs."""
+"""Find how far a sweep must be split to fit on a device, and estimate what that costs.
+
+A *halving* takes one pair of vertices out of the sweep. `counts` tells how often each distinct pair
+occurs, and `room` is the memory that may be used, in bytes.
+"""
 
 from gpugbs._backends.split.series import PHASES
 from gpugbs._backends.split.terms import term_program
@@ -8,10 +12,13 @@ from gpugbs._tasks.program import Program
 from gpugbs._tasks.task import Backend
 
 MOST_HALVINGS = len(PHASES) - 1
-_MARGIN = 0.72  # of the memory, for the tables of a term; a quarter may go to the threads
-_UNLUCKY = 2  # more halvings than a usual shot with counted pairs needs, for the worst of a run
+# A term's tables may take this share of the memory. A quarter may go to the threads.
+_MARGIN = 0.72
+# If equal pairs are counted, a run's worst shot needs so many more halvings than a usual one.
+_UNLUCKY = 2
 _SWEEP_WORK, _TERM_WORK = 5e6, 2e5  # on the host, to prepare a sweep and each of its terms
-_SHRINKAGE = 0.4  # of a sweep's work, with one pair fewer
+# With one pair fewer, a sweep takes this share of the work.
+_SHRINKAGE = 0.4
 
 
 def term_fits(device: Backend, program: Program, room: int) -> bool:
@@ -21,7 +28,11 @@ def term_fits(device: Backend, program: Program, room: int) -> bool:
 def least_halvings(
     device: Backend, counts: Counts, loops: bool, room: int
 ) -> tuple[int, Program] | None:
-    """The fewest pairs q to take out, the rarest first, so that a term fits; and its program."""
+    """Return the fewest pairs q to take out so that a term fits, and the program of that term.
+
+    The rarest pairs go first, since they shrink the tables most. The result is None if no q is
+    enough.
+    """
     for q in range(min(MOST_HALVINGS, sum(counts)) + 1):
         if term_fits(device, program := term_program(counts, loops), room):
             return q, program
@@ -30,7 +41,10 @@ def least_halvings(
 
 
 def split_work(device: Backend, program: Program, room: int) -> float:
-    """The work of a usual shot, split. It is 0 if it fits whole, and inf if no split is enough."""
+    """Estimate the work of a usual shot whose sweeps are split.
+
+    The result is 0 if the shot fits whole, and inf if no split is enough.
+    """
     counts = program.typical if program.counts_pairs else (1,) * (program.pairs - 1)
     is_uncertain = not program.is_known and max(counts, default=1) > 1
     found = least_halvings(device, counts, program.loops, room)

@@ -1,8 +1,10 @@
-"""Add up the terms of a split sweep, and make sure of nine digits.
+"""Add up the terms of a split sweep, and make sure that the sum has nine digits.
 
-The mean over the signs of the xⱼ keeps the powers of ε that are q, q + 2, q + 4 …, and K phases
-tell the first K of them apart. The first is wanted. The others show how fast the series falls, and
-so how much the later ones add to it. A small ε makes that small, but magnifies rounding by ε^−q.
+The wanted value is the coefficient of x₁·…·x_q in a power series (see `terms.py`), which is
+evaluated at xⱼ = ±ε. The mean over the signs keeps the powers of ε that are q, q + 2, q + 4 …, and
+a Fourier transform over K phases of ε tells the first K of them apart. The first is wanted. The
+others show how fast the series falls, and so how much the later ones add to it. A small ε makes
+that small, but magnifies rounding by ε^−q.
 """
 
 import itertools
@@ -21,13 +23,17 @@ PHASES = (1, 3, 3, 4, 5, 6, 8, 9, 11, 13, 15)  # K for each q, at the first try
 _TOLERANCE = 1e-9
 _CANCELLING = 30  # a hafnian so far below the terms of its last row still gets nine digits
 LAST_ROW_ERROR = _TOLERANCE / _CANCELLING  # the error of a smaller one, as a share of those terms
-_ROUNDING = 4e-15  # of one term
+_ROUNDING = 4e-15  # the relative rounding error of one term
 _SAFETY = 4.0
 _TRIES, _MOST_PHASES = 4, 48
 
 
 def cofactors(problem: Problem, terms: Terms, row: Array | None) -> Array:
-    """The problem's cofactors to nine digits. With a `row`, those are of row·cofactors."""
+    """Return the problem's cofactors to nine digits, or raise a `CapacityError`.
+
+    With a `row`, the nine digits are those of the hafnian row·cofactors. If a try falls short, the
+    next one has a better `radius` |ε| and more phases.
+    """
     if (q := problem.q) == 0:
         return terms(problem, np.zeros((1, 0)))[0]
     edges, phases = problem.edges[np.ix_(problem.vertices, problem.vertices)], PHASES[q]
@@ -72,7 +78,7 @@ def cofactors(problem: Problem, terms: Terms, row: Array | None) -> Array:
 
 
 def _uncancelled(problem: Problem, terms: Terms, row: Array | None) -> float:
-    """The size of a term if its matchings had random phases, and so could not cancel."""
+    """Return the size that a term would have if its matchings had random phases."""
     loops = None if problem.loops is None else np.abs(problem.loops) ** 2 + 0j
     rest = Problem(np.abs(problem.edges) ** 2 + 0j, loops, problem.vertices[2 * problem.q :], 0)
     squares = np.abs(terms(rest, np.zeros((1, 0)))[0])
@@ -80,7 +86,7 @@ def _uncancelled(problem: Problem, terms: Terms, row: Array | None) -> float:
 
 
 def _trend(sizes: Array, rounding: float) -> tuple[int, float]:
-    """The last power that stands clear of the rounding, and the factor from one to the next."""
+    """Return the last power that stands clear of the rounding, and the ratio of adjacent powers."""
     last = int(np.flatnonzero(np.append([1, 1], sizes[2:] > 4 * rounding))[-1])
     first = int(sizes[1] > sizes[0])  # the wanted one may be small by chance
     last = max(last, first + 1)

@@ -22,7 +22,11 @@ _host = CpuBackend(threads=1)
 
 
 def run(program: Program, graph: Graph, shot: Batch, halvings: Halvings, terms: Terms) -> None:
-    """Take the one shot of this batch through the program. Its cofactors are always filled."""
+    """Take the one shot of this batch through the program, and always fill in its cofactors.
+
+    The cheap steps run on the host. For each sweep, `halvings` tells how many pairs to take out,
+    and `terms` evaluates the smaller sweeps.
+    """
     if not len(shot.cofactors):
         shot.cofactors = np.zeros((1, 2 * program.pairs + 1), dtype=complex)
     for index, step in enumerate(program.steps):
@@ -37,6 +41,11 @@ def run(program: Program, graph: Graph, shot: Batch, halvings: Halvings, terms: 
 def _sweep(
     graph: Graph, shot: Batch, step: Step, is_read: bool, halvings: Halvings, terms: Terms
 ) -> None:
+    """Do one sweep as a split one, and store its cofactors in the shot.
+
+    `is_read` tells that the next step reads a hafnian from them, so that the accuracy is judged on
+    that hafnian. A *kind* is a distinct vertex, of which the shot may hold several copies.
+    """
     vertices, scales = shot.vertices[0], shot.scales[0]
     positions = [position for position in range(2 * step.h + 2) if position >> 1 != step.u >> 1]
     classes = counting.pair_up(vertices[positions].tolist())
@@ -71,14 +80,18 @@ def _sweep(
 
 
 def _can_be_matched(edges: Array, loops: Array | None, vertices: Array) -> bool:
-    """Two copies, joined where there are loops, can be matched just if one can with its loops."""
+    """Tell whether the vertices have a perfect matching, in which loops may be used.
+
+    That is so just if two copies of the graph, joined wherever there is a loop, have one without
+    loops.
+    """
     own, joins = edges[np.ix_(vertices, vertices)], np.zeros(len(edges)) if loops is None else loops
     doubled = np.block([[own, np.diag(joins[vertices])], [np.diag(joins[vertices]), own]])
     return largest_matching(doubled) == len(doubled)
 
 
 def _equalised(edges: Array, loops: Array | None, copies: Counter[int], scales: Array) -> Array:
-    """A scale for each kind, with which all rows have about the norm 1."""
+    """Return a scale for each kind of vertex, with which all rows have about the norm 1."""
     others = np.array([copies[kind] for kind in range(len(edges))]) - np.eye(len(edges))
     for _ in range(60):
         squares = (np.abs(edges * scales[:, None] * scales) ** 2 * others).sum(axis=1)

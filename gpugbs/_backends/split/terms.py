@@ -1,7 +1,9 @@
-"""The terms of a split sweep. docs/methods.md derives them.
+"""Evaluate the terms of a split sweep. docs/methods.md derives them.
 
-Pair j of the q pairs Q gets a number xⱼ and is integrated out, which leaves a smaller matrix on the
-other vertices R. The cofactors are the coefficient of x₁·…·x_q in the result.
+Q is the set of the q pairs of vertices that are taken out. Pair j gets a number xⱼ and is removed
+by a Gaussian integral, which leaves a smaller matrix on the other vertices R. A *term* is the sweep
+of that matrix for one choice of x. The wanted *cofactors*, the hafnians with one vertex left out,
+are the coefficient of x₁·…·x_q in the result.
 """
 
 from dataclasses import dataclass
@@ -16,13 +18,17 @@ from gpugbs._types import Array
 
 
 def term_program(counts: counting.Counts, loops: bool) -> program.Program:
-    """The program of one term: the pairs of R, and one more of u and a vertex without edges."""
+    """Return the program of one term: the pairs of R, and u paired with a vertex without edges."""
     return program.hafnian(sum(counts) + 1, loops, 2 * len(counts) + 2, counts, balance=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An odd number of vertices: the pairs of Q, then those of R, and last u."""
+    """A sweep to be split. Its vertices are the pairs of Q, then those of R, and last u.
+
+    u is the one vertex without a partner, so their number is odd. `vertices` has indices into
+    `edges` and `loops`, which list each distinct vertex once.
+    """
 
     edges: Array  # between kinds
     loops: Array | None
@@ -36,11 +42,12 @@ class Problem:
 
     @property
     def within_q(self) -> Array:
+        """The edges among the vertices of Q, with zeros on the diagonal."""
         block = self.edges[np.ix_(self.vertices[: 2 * self.q], self.vertices[: 2 * self.q])]
         return block - np.diag(block.diagonal())
 
     def terms(self, backend: Backend, x: Array, limit: int) -> Array:
-        """For each row of x: the cofactor of each vertex, then the loop hafnian, over ∏xⱼ."""
+        """Return for each row of x every vertex's cofactor and then the loop hafnian, over ∏xⱼ."""
         q, (removed, rest) = self.q, np.split(self.vertices, [2 * self.q])
         loops = np.zeros(len(self.edges)) if self.loops is None else self.loops
         swap = np.zeros((len(x), 2 * q, 2 * q), dtype=complex)

@@ -21,6 +21,7 @@ _ROOTS = np.sqrt(np.arange(MAX_COPIES + 1.0))
 
 class Frontier(NamedTuple):
     """The open vertices and their table, with room to grow."""
+
     table: Array
     extent: Array  # the number of open vertices, and that of the table's entries
     vertices: Array  # of each open one: which it is, its copies, and its edge to the newcomer

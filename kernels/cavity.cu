@@ -1,5 +1,5 @@
-// The cavity method, with one block for each shot. docs/cavity.md derives it, and
-// `_backends/cpu/cavity_steps.py` is the same on the host.
+// Run the cavity method, with one block for each shot. `_tasks/cavity.py` defines its words, and
+// docs/cavity.md derives it. `_backends/cpu/cavity_steps.py` does the same on the host.
 #include "common.cuh"
 #include "conditional.cuh"
 
@@ -51,7 +51,7 @@ struct CavityRules {
     real threshold;
 };
 
-// In shared memory. The mode at hand comes last in the focus.
+// A block keeps this in shared memory. The mode at hand comes last in the focus.
 struct CavityScratch {
     cdouble wide[COEFFICIENTS + MAX_FOCUS + 1], stages[MAX_FOCUS + 2];
     cplx conditional[COEFFICIENTS + MAX_FOCUS + 1];
@@ -64,7 +64,9 @@ struct CavityScratch {
 };
 static_assert(sizeof(CavityScratch) <= SCRATCH_BYTES, "the launcher provides only so many");
 
-// Heterodyne all modes. `uniforms` has the numbers for Box–Muller, which it overwrites.
+// Heterodyne all modes. A block takes one shot, and its threads share out inputs and modes. It puts
+// the outcomes z and the loops g_k = γ_k + Σ_{j>k} B_kj·z_j in the shot's planes.
+// `uniforms` has the numbers for Box–Muller, which it overwrites.
 extern "C" __global__ void cavity_begin(
     long long first_block, CavityMatrices state, CavityLaw law, cplx* planes,
     long long planes_pitch, double* uniforms) {
@@ -393,7 +395,10 @@ struct CavityStep {
     }
 };
 
-// Take each shot through these modes. The next launch goes on from its lists.
+// Draw the counts of the modes from `first_mode` up to `end_mode`. A block takes one shot, and its
+// threads share out the occupied modes. A mode with s photons, the field G and the self-edge Λ
+// responds with μ_s, where μ_j = j/(G + Λ·μ_{j−1}), and χ = μ_s·(μ_{s−1} − μ_s).
+// The next launch goes on from the shot's planes and lists.
 extern "C" __global__ void cavity_steps(
     long long first_block, CavityMatrices state, CavityShots shots, CavityRules rules,
     int first_mode, int end_mode) {

@@ -6,7 +6,7 @@
 
 constexpr int IN_DOUBT = -2;
 
-// ‖p(a† − w₀)|G⟩‖² for the normalised Gaussian G with the mean α.
+// Return ‖p(a† − w₀)|G⟩‖² for the normalised Gaussian G with the mean α.
 template <class T>
 __device__ inline T polynomial_weight(
     const Complex<T>* conditional, Complex<T> alpha, Complex<T>* v) {
@@ -29,7 +29,7 @@ __device__ inline T polynomial_weight(
     return weight;
 }
 
-// The count at which the cumulative probability passes `target`, or TOO_HARD, or IN_DOUBT.
+// Return the count at which the cumulative probability passes `target`.
 template <class T>
 __device__ inline int find_count(const Complex<T>* conditional, T target, Complex<T>* stages) {
     constexpr bool is_rough = sizeof(T) < sizeof(double);
@@ -45,9 +45,11 @@ __device__ inline int find_count(const Complex<T>* conditional, T target, Comple
     for (int power = degree; power >= 0; --power)
         bound = bound * reach + magnitude(p[power]), stages[power] = {0, 0};
     const T cancellation = bound / sqrt(weight);
+    // This estimates the rounding error of the cumulative probability in single precision.
     const T doubt = is_rough ? T(1e-6) * (8 + exponent + cancellation) / gap : 0;
     if (is_rough && !(doubt < T(0.02) && exponent < 30 && T(1e-20) < weight && weight < T(1e20)))
         return IN_DOUBT;
+    // The caller does a step that is TOO_HARD again, with a smaller focus.
     if (!(cancellation < T(MOST_CANCELLATION) && isfinite(weight))) return TOO_HARD;
 
     const T factor = sqrt(gap) / weight, far = size + (TAIL_WIDTHS + degree) / sqrt(gap);
@@ -55,6 +57,8 @@ __device__ inline int find_count(const Complex<T>* conditional, T target, Comple
     T unit = factor * exp(-exponent), root = 0, cumulative = 0, largest = 0;
     Complex<T> previous = {0, 0}, current = {1, 0};
     int likeliest = 0;
+    // The Gaussian's amplitudes obey √(n + 1)·cₙ₊₁ = ℓ·cₙ + E·√n·cₙ₋₁, and Horner's rule applies p
+    // to them. `stages` holds its stages for the count before.
     for (int count = 0; count < farthest; ++count) {
         Complex<T> before = {0, 0}, amplitude = {0, 0};
 #pragma unroll 1
@@ -80,7 +84,8 @@ __device__ inline int find_count(const Complex<T>* conditional, T target, Comple
     return is_rough ? IN_DOUBT : likeliest;
 }
 
-// `wide` and `stages` are scratch.
+// Draw the count for the uniform number `target`. `wide` and `stages` are scratch.
+// Single precision is tried first, and double precision settles any doubt.
 __device__ inline int draw_count(
     const cplx* conditional, double target, cdouble* wide, cdouble* stages) {
     if (sizeof(real) < sizeof(double)) {

@@ -48,6 +48,7 @@ class Elsewhere(NamedTuple):
 @dataclass(eq=False)
 class Bounded:
     """A device that runs tasks within a bound on memory, and can tell beforehand what fits."""
+
     device: Backend
     precise: Callable[[], Backend]  # the same device, in double precision
     bound: int | None = None  # in bytes, as the user gave it
@@ -91,8 +92,7 @@ class Bounded:
         self.device.execute(task, shared, rows, self.bound)
 
     def _execute_program(self, program: Program, graph: Graph, batch: Batch) -> None:
-        """Run a program. Split a shot that was too large, and redo one that lost digits in double.
-        """
+        """Run a program. Split a shot that was too large, and redo one that lost digits in double."""
         is_safe = program.pairs <= SAFE_PAIRS and self.bound is None and self.name == "cpu"
         given = () if is_safe else (batch.vertices.copy(), batch.scales.copy())
         self.device.execute(program, graph, batch, self.bound)

@@ -46,6 +46,7 @@ _TOLERANCE = {"double": 1e-9, "single": 2e-3}
 
 class _Mismatch(Exception):
     """The GPU's result differs from the CPU's. The message names what was compared."""
+
     pass
 
 
@@ -98,8 +99,7 @@ def _expect_close(what: str, found: Array, expected: Array, gpu: CudaBackend) ->
 
 
 def _ideal(modes: int, photons: int) -> tuple[Graph, Batch]:
-    """Return the graph of a random lossless interferometer, and a batch of shots to draw from it.
-    """
+    """Return the graph of a random lossless interferometer, and a batch of shots to draw from it."""
     unitary = haar_unitary(modes, seed=0)
     uniforms = np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, photons))
     return Graph((unitary @ unitary.T)[None], modes, unitary=True), Batch.unplaced(uniforms)

@@ -1,4 +1,4 @@
-"""The hafnians of a stack of matrices without structure, all in one batch of sweeps.
+"""Compute the hafnians of a stack of matrices without structure, in one batch of sweeps.
 
 The survey has bounded the size of each matrix's terms, and nearly every value is large enough
 beside that. The others pass through ever more costly tests, and only a few are computed again.
@@ -52,7 +52,10 @@ def dense_hafnians(
 
 
 def _batch(backend: Bounded, task: Program, stack: Any) -> tuple[Graph, Batch]:
-    """An odd number of vertices is padded with one that has no edges, and a loop of 1."""
+    """Return the stack as a graph and a batch, with one shot for each matrix.
+
+    An odd number of vertices is padded with one that has no edges, and a loop of 1.
+    """
     shots, n, _ = stack.shape
     loops = None
     if task.loops:
@@ -65,7 +68,7 @@ def _batch(backend: Bounded, task: Program, stack: Any) -> tuple[Graph, Batch]:
 
 
 def _scaled(batch: Batch) -> tuple[Array, Array]:
-    """The vertices' scales are powers of two, so taking them out again is exact."""
+    """Return the hafnians as mantissas and exponents. That is exact, as scales are powers of two."""
     exponents = np.einsum("ij->i", np.frexp(batch.scales)[1])
     return batch.amplitudes, batch.scales.shape[1] - exponents
 

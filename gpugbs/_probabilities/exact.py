@@ -1,4 +1,4 @@
-"""Exact hafnians and permanents, for values that floating point cannot give to six digits.
+"""Compute hafnians and permanents exactly, where floating point cannot give six digits.
 
 They take from ten to several hundred times as long. Their code is compiled on demand.
 """
@@ -45,6 +45,7 @@ def exact_permanents(stack: Array) -> tuple[Array, Array]:
 def _in_pieces(
     task: ResidueTask, stack: Array, weights: Callable[[slice], Weights]
 ) -> tuple[Array, Array]:
+    """Evaluate the task for a few matrices at a time, which bounds the memory."""
     step = max(1, _ENTRIES_AT_ONCE // stack[0].size)
     pieces = (weights(slice(at, at + step)) for at in range(0, len(stack), step))
     mantissas, exponents = zip(*(Modular(task, own).values(None) for own in pieces), strict=True)
@@ -111,14 +112,18 @@ class Exact:
 
 
 def _sweep_task(counts: Array, has_loops: bool) -> SweepResidues:
-    """An odd number of vertices gets one more, of a kind of its own, and ⋆ is the kind after it."""
+    """Return the task of the exact sweep over vertices with so many copies.
+
+    An odd number of vertices gets one more, of a kind of its own. The last kind is ⋆, whose edges
+    are the loops.
+    """
     vertices = np.arange(len(counts) + 1).repeat(np.append(counts, counts.sum() % 2))
     kinds = int(vertices[-1]) + 2
     return SweepResidues(tuple(counting.pair_up(vertices.tolist())), kinds, has_loops)
 
 
 def _sweep_weights(edges: Array, loops: Array, counts: Array) -> Weights:
-    """The vertex that pads an odd number has no edges, and a loop of 1."""
+    """Lay out the weights for the sweep. A vertex that pads has no edges, and a loop of 1."""
     given, padding = len(counts), int(counts.sum() % 2)
     kinds, own = given + padding + 1, np.arange(given)
     lower = np.zeros((len(edges), kinds, kinds), dtype=complex)
@@ -131,7 +136,7 @@ def _sweep_weights(edges: Array, loops: Array, counts: Array) -> Weights:
 
 
 def _glynn_weights(rows: Array, copies: Array) -> Weights:
-    """The distinct rows are the first vertices, and the columns follow them."""
+    """Lay out the weights for Glynn's formula. The vertices are the distinct rows, then columns."""
     _, kinds, n = rows.shape
     ends = np.indices((kinds, n)).reshape(2, -1) + np.array([[0], [kinds]])
     return Weights(rows.reshape(len(rows), -1), ends, np.append(copies, np.ones(n, dtype=np.int64)))

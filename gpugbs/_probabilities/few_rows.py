@@ -1,4 +1,4 @@
-"""One hafnian of a few rows that are each repeated, in a single call like those of `tiny.py`.
+"""Compute one hafnian of a few repeated rows in a single compiled call, as `tiny.py` does.
 
 With aⱼ copies of each vertex j, and one more of i,
     lHaf(a + i) = loopᵢ·lHaf(a) + Σⱼ aⱼ·A[i, j]·lHaf(a − j)
@@ -30,7 +30,10 @@ def evaluate(matrix: Array, has_loops: bool) -> complex | None:
 
 @kernel
 def _find_kinds(matrix: Array, has_loops: bool, scratch: Array) -> int:
-    """List each kind's first and last vertex, and its copies. Return the table's size, or 0."""
+    """Group equal vertices into kinds, and return the table's size, or 0 if it is too large.
+
+    `scratch` gets each kind's first and last vertex, and its number of copies.
+    """
     firsts, lasts, copies, vertices = scratch[0], scratch[1], scratch[2], scratch[3]
     kinds, entries = 0, 1
     for vertex in range(len(matrix)):
@@ -52,7 +55,11 @@ def _find_kinds(matrix: Array, has_loops: bool, scratch: Array) -> int:
 def _evaluate(
     matrix: Array, has_loops: bool, reach: float, scratch: Array, table: Array
 ) -> complex:
-    """Return NaN in place of None. Where the quick bound leaves doubt, the true size is found."""
+    """Return the hafnian, or NaN if the matrix needs more care.
+
+    If the quick bound on the terms' size leaves doubt, the hafnian of the moduli gives the true
+    size.
+    """
     asymmetry, size = survey(matrix, has_loops, DOUBLE_ROUNDING, table)
     if asymmetry or not is_well_scaled(matrix, reach):
         return complex(math.nan)
@@ -65,7 +72,10 @@ def _evaluate(
 
 @inlined
 def _commonest(held: Array, kinds: int) -> int:
-    """Filling one kind after another would be unstable, so a copy of this one comes last."""
+    """Return the kind with the most copies, along which the recurrence takes its last step.
+
+    Filling one kind after another would be unstable.
+    """
     best = 0
     for kind in range(1, kinds):
         if held[kind] > held[best]:
@@ -82,7 +92,10 @@ def _weight(entry: complex, of_moduli: bool) -> complex:
 def _expand(
     matrix: Array, has_loops: bool, scratch: Array, table: Array, of_moduli: bool
 ) -> complex:
-    """The table has an entry for each a, which `held` counts through."""
+    """Run the recurrence on the entries, or on their moduli, and return the whole hafnian.
+
+    The table has an entry for each choice a of copies, which `held` counts through.
+    """
     firsts, lasts, copies = scratch[0], scratch[1], scratch[2]
     held, strides, kinds, stride, size = scratch[4], scratch[5], 0, 1, 0
     while stride < len(table):

@@ -1,4 +1,8 @@
-"""Permanents by Glynn's formula: scale each matrix, collapse its equal rows, and judge the sum."""
+"""Compute permanents by Glynn's formula, which `_tasks/permanent.py` states.
+
+Each matrix is scaled and its equal rows are collapsed. A back end adds up the terms, and the sum is
+then judged for lost digits.
+"""
 
 import math
 from functools import cached_property
@@ -24,7 +28,7 @@ from gpugbs._units import DAY, format_seconds
 _MARGIN = 100
 _FACTOR_ROUNDING = 4e-16  # the error that each column adds to a term, as a share of it
 _SCALING_ROUNDS, _SCALED = 30, 0.05
-_SURELY_SHORT = 1e13  # work
+_SURELY_SHORT = 1e13  # less work than this is never refused for its time
 
 
 class LongPermanent(CapacityError):
@@ -32,12 +36,16 @@ class LongPermanent(CapacityError):
 
 
 class Sums(NamedTuple):
+    """The permanents as mantissa·2^exponent, and whether each can be trusted."""
+
     mantissas: Array
     exponents: Array
     is_sound: Array  # whether the estimated error leaves seven digits
 
 
 class Glynn:
+    """A stack of matrices that is prepared for Glynn's formula, so that its `work` is known."""
+
     def __init__(self, matrices: Array) -> None:
         """`matrices` is a contiguous complex stack, of at most MAX_PERMANENT rows."""
         count, n, _ = matrices.shape
@@ -126,7 +134,10 @@ class Bipartite(Rounded):
         return not self.work or triangular_blocks(self._block(self.graph)) is None
 
     def value(self) -> Scaled | None:
-        """Glynn's terms leave noise where there is no matching, so any doubt leads to that test."""
+        """Return the checked value, or None if it has lost too many digits.
+
+        Glynn's terms leave noise where there is no matching, so in any doubt that is tested first.
+        """
         if (not self.work or not self.is_plainly_accurate()) and self.has_no_matching():
             return Scaled(0j, 0)
         return super().value()
@@ -214,7 +225,10 @@ def _prepare(
     reals: Array,
     counts: Array,
 ) -> None:
-    """`both` holds a scaled matrix and its transpose. The one with fewer terms is taken."""
+    """Scale each matrix, and lay out its distinct rows as a `PermanentStack` holds them.
+
+    `both` is room for a scaled matrix and its transpose. The one with fewer terms is taken.
+    """
     n = matrices.shape[1]
     for at in range(len(matrices)):
         shift = _shift_rows(matrices[at], both[1]) + _shift_rows(both[1], both[0])

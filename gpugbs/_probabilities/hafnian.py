@@ -80,6 +80,7 @@ def hafnian(
 
 
 def square_stack(matrix: Any) -> Any:
+    """Return the argument as an array, and refuse it unless its last two axes are equally long."""
     array = matrix if is_gpu_array(matrix) else _checks.numeric("matrix", matrix)
     if len(shape := array.shape) < 2 or shape[-1] != shape[-2]:
         raise ValueError(f"matrix must be n × n, or a stack … × n × n, not of shape {shape}")
@@ -89,7 +90,11 @@ def square_stack(matrix: Any) -> Any:
 def scaled_hafnians(
     array: Any, loop: bool, device: str, precision: str = "double", memory: int | None = None
 ) -> tuple[Array, Array]:
-    """Each hafnian as a number and a power of two."""
+    """Return each hafnian as a mantissa and a power of two.
+
+    The matrices are surveyed for asymmetry first. Those with structure then get an algorithm that
+    uses it, and the rest are swept in one batch.
+    """
     n, shots = array.shape[-1], math.prod(array.shape[:-2])
     task = program.hafnian(min(max(1, (n + 1) // 2), MAX_SIZE), loop)
     trivial = array.size == 0 or (n % 2 == 1 and not loop)
@@ -97,7 +102,7 @@ def scaled_hafnians(
     chosen: list[Bounded] = []
 
     def backend() -> Bounded:
-        """It is chosen late and once, since a matrix with structure may need none."""
+        """Choose the back end late and only once, since a matrix with structure may need none."""
         if chosen:
             return chosen[0]
         work = 0 if trivial else np.inf if is_gpu_array(array) else shots * task.work

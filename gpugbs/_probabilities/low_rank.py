@@ -1,4 +1,8 @@
-"""A loop hafnian of low rank, in time polynomial in its size: ⟨0|∏aₗ|v⟩ for v in few inputs."""
+"""Compute a loop hafnian of low rank, in time that is polynomial in its size.
+
+Such a hafnian is the amplitude ⟨0|∏aₗ|v⟩ of a Gaussian state v in only a few input modes. The part
+of v with the right number of photons is written out, and they are removed one by one.
+"""
 
 import cmath
 import math
@@ -43,7 +47,7 @@ class _Inputs(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, unitary: Array, loops: Array) -> "_Inputs":
-        """From the squeezed inputs. Coherent light outside them is that in one more."""
+        """Build the inputs from the squeezed ones. Coherent light outside them takes one more."""
         c = unitary.conj().T @ loops
         size = float(np.linalg.norm(rest := loops - unitary @ c))
         if size > _NOISE * np.linalg.norm(loops) or not len(values):
@@ -52,7 +56,11 @@ class _Inputs(NamedTuple):
         return cls(values, c, np.ascontiguousarray(unitary))
 
     def log_hafnian(self, counts: Array, offset: float) -> complex:
-        """Each vertex's photons are spread evenly through the order, so the rest stays typical."""
+        """Return the complex logarithm of the hafnian with counts[i] copies of vertex i.
+
+        Each vertex's photons are spread evenly through the order of removal, so that the state that
+        is left stays typical. `offset`, between 0 and 1, varies that order.
+        """
         (values, c, unitary), size = self, int(counts.sum())
         totals = Totals(np.stack([values, -values]), np.stack([c.real**2, c.imag**2]))
         if totals.mean(1e-9 / max(1, values.max())) == 0:
@@ -78,10 +86,10 @@ def _work(rank: int, size: int) -> float:
 
 
 class LowRank:
-    """For a state's kernel, which is known only up to the rounding of its largest entry."""
+    """The algorithm for a state's matrix, which is known only to its largest entry's rounding."""
 
     def __init__(self, edges: Array, loops: Array, counts: Array, power: int) -> None:
-        """For p(s)/p(0) = |lHaf|^power/∏sᵢ!, where vertex i is repeated counts[i] times."""
+        """Prepare p(s)/p(0) = |lHaf|^power/∏sᵢ!, where vertex i is repeated counts[i] times."""
         self._edges, self._loops, self._counts, self._power = edges, loops, counts, power
 
     @cached_property
@@ -91,7 +99,7 @@ class LowRank:
         return _work(min(rank + bool(self._loops.any()), len(self._edges)), int(self._counts.sum()))
 
     def evaluate(self) -> tuple[float, float]:
-        """The logarithms of p(s)/p(0) and of its error, which two orders of the photons show."""
+        """Return the logarithms of p(s)/p(0) and of its error, as two orders of removal show it."""
         with blas_threads_for(2 * len(self._edges)):
             values, unitary = takagi(self._edges)
         inputs = _Inputs.of(values[values > 0], unitary[:, values > 0], self._loops)
@@ -104,7 +112,10 @@ class LowRank:
 
 
 class Factored:
-    """For a matrix whose every entry counts. Its diagonal need not be of low rank with the rest."""
+    """The algorithm for a user's matrix, in which even the smallest entry counts.
+
+    The diagonal need not be of low rank with the rest.
+    """
 
     def __init__(self, graph: Repeated, memory: int | None) -> None:
         self._graph, self._memory = graph, memory
@@ -155,7 +166,7 @@ class Factored:
         return work + 300 * len(graph.edges) ** 2 if fits else math.inf
 
     def _completed(self) -> Array:
-        """The edges, with the diagonal that the other entries imply."""
+        """Return the edges, with the diagonal that the other entries imply."""
         edges, counts = self._balanced[0], self._graph.counts
         guesses = []
         for rows, columns in self._crossings:
@@ -180,7 +191,11 @@ class Factored:
             return values, unitary, np.abs(edges - factors @ factors.T) / terms
 
     def value(self) -> Scaled | None:
-        """Each entry must fit to its own rounding, and a misfit of that size must not matter."""
+        """Return the hafnian, or None if the factors cannot be trusted.
+
+        Each entry must fit them to its own rounding, and a misfit of that size must not change the
+        value.
+        """
         graph = self._graph
         with blas_threads_for(len(graph.edges)):
             values, unitary, misfits = self._factorised()
@@ -200,5 +215,6 @@ class Factored:
 
 
 def _shifted(values: Array, exponents: Array) -> Array:
+    """Return values·2^exponents."""
     with np.errstate(all="ignore"):  # entries so far apart show no rank
         return np.ldexp(values.real, exponents) + 1j * np.ldexp(values.imag, exponents)

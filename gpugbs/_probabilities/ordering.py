@@ -1,4 +1,8 @@
-"""Order the vertices of a sparse graph so that few are open at any time."""
+"""Order the vertices of a sparse graph so that few are open at any time.
+
+A vertex is *open* while one of its neighbours is yet to come. The table of `_frontier.py` grows
+exponentially with the open vertices.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,18 +13,23 @@ from gpugbs._compiled.jit import helper, kernel
 from gpugbs._probabilities.repeated import Neighbours, Repeated
 from gpugbs._types import Array
 
-_HOPELESS = 1e12  # entries
+_HOPELESS = 1e12  # an order is given up once its table has so many entries
 _CHEAP = 200.0  # entries for each vertex, below which no better order is worth a search
 
 
 class Order(NamedTuple):
+    """An order of the vertices, with the sizes of the tables that it needs."""
+
     entries: float  # of the tables of all steps together
     largest: float
     vertices: Array
 
 
 def narrow_order(graph: Repeated) -> Order:
-    """The best of the given order and of three greedy ones, each from where the last ended."""
+    """Return the best of the given order and three greedy ones.
+
+    Each greedy order starts at the vertex where the one before it ended.
+    """
     size, near = len(graph.counts), graph.neighbours
     left, times, waiting = np.empty((3, size), dtype=np.int64)
 
@@ -46,7 +55,7 @@ def _begin(near: Neighbours, left: Array, times: Array) -> None:
 
 @helper
 def _place(vertex: int, counts: Array, near: Neighbours, left: Array, times: Array) -> float:
-    """Return the factor by which the table then shrinks.
+    """Place a vertex, and return the factor by which the table shrinks as vertices close.
 
     `left` counts each vertex's neighbours that are yet to come. `times` is −1 for a placed one.
     """
@@ -62,6 +71,7 @@ def _place(vertex: int, counts: Array, near: Neighbours, left: Array, times: Arr
 def _price(
     order: Array, counts: Array, near: Neighbours, left: Array, times: Array
 ) -> tuple[float, float]:
+    """Return the entries of all of an order's tables together, and those of the largest."""
     _begin(near, left, times)
     size, entries, largest = 1.0, 0.0, 1.0
     for vertex in order:
@@ -84,7 +94,8 @@ def _order_greedily(
     waiting: Array,
     order: Array,
 ) -> bool:
-    """Take the neighbour that leaves the smallest table. Return False if that gets hopeless.
+    """Fill `order`, always with the neighbour that leaves the smallest table. Return False if the
+    table gets hopelessly large.
 
     Of equal ones it takes the one that has waited longest, which suits lattices, or if `is_deep`
     the newest, which suits trees. `times` says when a vertex was met.

@@ -1,4 +1,4 @@
-"""A loop hafnian by its distinct vertices, and what its shortcuts have in common."""
+"""Describe a loop hafnian by its distinct vertices, for the algorithms that use structure."""
 
 import cmath
 import copy
@@ -17,7 +17,7 @@ _BALANCING_ROUNDS = 64
 
 
 class Scaled(NamedTuple):
-    """mantissa·2^exponent"""
+    """The number mantissa·2^exponent, which may lie beyond the floating-point range."""
 
     mantissa: complex
     exponent: int
@@ -47,14 +47,14 @@ class Scaled(NamedTuple):
 
 
 class Neighbours(NamedTuple):
-    """Those of vertex v are listed[starts[v] : starts[v + 1]]."""
+    """A graph's adjacency lists. The neighbours of v are listed[starts[v] : starts[v + 1]]."""
 
     starts: Array
     listed: Array
 
 
 class Repeated:
-    """Vertex i comes in counts[i] copies, between which the edge is edges[i, i].
+    """A graph whose vertex i comes in counts[i] copies, between which the edge is edges[i, i].
 
     `accuracy` is the relative error that its hafnian may have.
     """
@@ -135,10 +135,10 @@ class Shortcut(Protocol):
 
     @property
     def work(self) -> float:
-        """It is infinite if the structure is not there."""
+        """The estimated work, which is infinite if the graph lacks the structure."""
 
     def value(self) -> Scaled | None:
-        """It is None if too many digits were lost."""
+        """Return the hafnian, or None if too many digits were lost."""
 
 
 @helper
@@ -168,7 +168,11 @@ def _colour(near: Neighbours, sides: Array, queue: Array) -> bool:
 
 @kernel
 def _list_neighbours(edges: Array, starts: Array, listed: Array) -> None:
-    """Both ways, since a matrix that is symmetric only to rounding may have a zero on one side."""
+    """Fill in the adjacency lists.
+
+    Both mirror entries are read, since a matrix that is symmetric only to rounding may have a zero
+    on one side.
+    """
     found = 0
     for vertex in range(len(edges)):
         for other in range(len(edges)):
@@ -180,7 +184,10 @@ def _list_neighbours(edges: Array, starts: Array, listed: Array) -> None:
 
 @kernel
 def _balance(edges: Array, loops: Array, counts: Array, near: Neighbours, exponents: Array) -> None:
-    """All steps are half steps, so that the two ends of an edge share its size."""
+    """Find the powers of two that bring each vertex's largest weight near 1.
+
+    A vertex moves only half of the way at a time, so that the two ends of an edge share its size.
+    """
     absent = -(1 << 40)
     for _ in range(_BALANCING_ROUNDS):
         has_moved = False

@@ -1,4 +1,8 @@
-"""The hafnian of a sparse graph, in time that is exponential only in its frontier."""
+"""Compute a sparse graph's hafnian in time that is exponential only in its frontier.
+
+The *frontier* is the vertices that still have a neighbour to come (see `_frontier.py`). An entry of
+its table is *faint* if it is so far below the largest that it could underflow.
+"""
 
 import math
 from functools import cached_property
@@ -24,7 +28,7 @@ _FAINT = 1e-140
 
 
 class Sparse(Rounded):
-    """The frontier. Every pass after the first raises the faint entries, to show if they matter."""
+    """The frontier algorithm. Later passes raise the faint entries, to show whether they matter."""
 
     def __init__(self, graph: Repeated, memory: int | None) -> None:
         super().__init__(graph)
@@ -100,7 +104,10 @@ def _walk(
     floor: float,
     counter: Array,
 ) -> tuple[int, bool]:
-    """Return the power of two that the table's one entry lacks, and whether any was faint."""
+    """Take the frontier through the vertices in order, which leaves one entry in its table.
+
+    Return the power of two that this entry lacks, and whether anything was faint.
+    """
     _frontier.clear(frontier)
     exponent, is_faint, table = 0, False, frontier.table
     for vertex in order:

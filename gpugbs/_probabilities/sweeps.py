@@ -1,4 +1,7 @@
-"""One hafnian by the sweep, with its equal rows counted, and what every sweep must check."""
+"""Compute one hafnian by the sweep of docs/sweep.md, with its equal rows counted.
+
+This module also holds the checks of size, memory and accuracy that every sweep needs.
+"""
 
 import math
 from collections.abc import Callable
@@ -27,6 +30,7 @@ LEAST_AMPLITUDE = 1e-150
 
 
 def check_fits(backend: Bounded, task: program.Program, what: str) -> None:
+    """Raise a `CapacityError` if the task cannot run even split, and name the size that could."""
     if backend.fits(needed := backend.footprint(task)):
         return
     if objection := backend.objection(task, available := backend.memory()):
@@ -40,7 +44,7 @@ def check_fits(backend: Bounded, task: program.Program, what: str) -> None:
 
 
 def task_for(vertices: list[int], loops: bool) -> program.Program:
-    """The program for the hafnian of these vertices, whose number is even."""
+    """Return the program for the hafnian of these vertices, whose number is even."""
     counts = counting.counts_of(vertices[:-2])
     return program.hafnian(len(vertices) // 2, loops, len(set(vertices)), counts)
 
@@ -99,7 +103,10 @@ class Swept(Rounded):
 
     @property
     def _is_checked(self) -> bool:
-        """Single precision promises no digits, but many equal rows would leave it none at all."""
+        """Whether the value is checked for lost digits, and so is computed in double precision.
+
+        Single precision promises no digits, but many equal rows would leave it none at all.
+        """
         is_crowded = self.graph.size > SAFE_SIZE and max(self._task.typical) > 2
         return self._precision == "double" or is_crowded
 

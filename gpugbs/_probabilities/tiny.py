@@ -1,4 +1,5 @@
-"""One tiny hafnian, permanent or torontonian in a single call. A back end would take longer.
+"""Compute one tiny hafnian, permanent or torontonian in a single compiled call. Going through a
+back end would take longer.
 
 Expanding along the first row meets only some subsets, 1,597 of those of 16 rows. A *schedule* lists
 the products as (subset, row, column, smaller subset), in an order in which each can be made.
@@ -47,6 +48,7 @@ def schedule(n: int, kind: int) -> tuple[Array, int]:
 
 
 def takes(array: Any, most: int, device: str) -> bool:
+    """Tell whether this is one numpy matrix of at most `most` rows that the CPU may compute."""
     is_small = type(array) is np.ndarray and array.ndim == 2 and len(array) <= most
     return is_small and device in HOST
 
@@ -63,7 +65,10 @@ def evaluate(matrix: Array, kind: int) -> complex | None:
 
 @kernel
 def _evaluate(matrix: Array, kind: int, products: Array, values: Array) -> complex:
-    """Return NaN in place of None. Where the quick bound leaves doubt, the true size is found."""
+    """Return the value, or NaN if the matrix needs more care.
+
+    If the quick bound on the terms' size leaves doubt, expanding the moduli gives the true size.
+    """
     if kind == PERMANENT:
         asymmetry, size = 0.0, permanent_size(matrix)
     else:
@@ -79,6 +84,7 @@ def _evaluate(matrix: Array, kind: int, products: Array, values: Array) -> compl
 
 @inlined
 def _expand(matrix: Array, products: Array, values: Array, of_moduli: bool) -> complex:
+    """Carry out a schedule on the entries, or on their moduli, and return the whole set's value."""
     for at in range(len(values)):
         values[at] = at == 0
     for at in range(len(products)):
@@ -90,7 +96,7 @@ def _expand(matrix: Array, products: Array, values: Array, of_moduli: bool) -> c
 
 @kernel
 def torontonian(inverse: Array, b: Array, own: Array, work: Array) -> tuple[float, float]:
-    """Σ term and Σ|term| of P(C)/p(0) = Σ_{S ⊆ C} ±exp(b_Sᵀ·W_S⁻¹·b_S)/√det W_S.
+    """Return Σ term and Σ|term| of P(C)/p(0) = Σ_{S ⊆ C} ±exp(b_Sᵀ·W_S⁻¹·b_S)/√det W_S.
 
     `inverse` is W = (I + X)⁻¹, and `own` has the two quadratures of each mode in C. Each subset
     eliminates its last mode from what `work` holds for the subset without it: W bordered by b in

@@ -26,6 +26,7 @@ class Asymmetry(Task):
 @dataclass
 class Asymmetries(Rows):
     """The results of the survey: each matrix's asymmetry, and the size of its hafnian's terms."""
+
     values: Array  # 0 for a matrix that is symmetric up to rounding, and inf if it is not finite
 
     def __post_init__(self) -> None:

@@ -1,4 +1,12 @@
-"""Take shots through their modes by the cavity method. docs/cavity.md derives it."""
+"""The task of the cavity method, and the data that both back ends need for it.
+
+docs/cavity.md derives the method. The state is a *pure part*, with the pairing matrix B, under a
+random displacement γ. A shot first draws a heterodyne outcome z for every mode, and then replaces
+those by photon counts, one mode in each *step*. The earlier modes that have photons are the
+*occupied* ones. A few of their photons, the *focus*, are treated exactly, and the rest as mean
+fields. Each occupied mode has a *response* (μ, χ) to the field on it, and tells the others a capped
+copy of that, its *message* (y, x).
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -28,11 +36,12 @@ FEW_PHOTONS = 4.0
 # Mean fields may make the mode's own heterodyne outcome at most exp(this) times less likely than
 # the likeliest one. In the exact chain, that exponent has a mean of about 1.
 MOST_SURPRISE = 8.0
-MOST_CANCELLATION = 1e10  # of an amplitude. Beyond it, the step is done again with half the focus.
+# If an amplitude cancels by more than this factor, the step is done again with half the focus.
+MOST_CANCELLATION = 1e10
 TOO_HARD = -1  # in place of such a step's count
 TAIL_WIDTHS = 14  # so many widths beyond its mean, a mode has less weight than rounding can show
 
-_ROWS_AT_ONCE = 256  # of B
+_ROWS_AT_ONCE = 256  # rows of B in one matrix product
 _FEW_NEIGHBOURS = 25  # beyond so many, one mode's resonance upsets the others ever less
 _SPARE_WIDTH = 0.4  # photons by which a conditional may be wider than its mode in the pure part
 _RULED_OUT = 1e-7  # a bound on the probability that a mode's count exceeds its ceiling
@@ -45,12 +54,12 @@ class Cavity(Task):
     family, gpu_share = "cavity", 0.05
 
     modes: int
-    inputs: int  # that are squeezed
-    rank: int  # of the random displacement
+    inputs: int  # the number of squeezed inputs
+    rank: int  # the rank of the random displacement
     focus: int
-    photons: float  # on average
-    pure_share: float  # of those, in the pure part
-    occupied: float  # modes, on average over a shot's steps
+    photons: float  # the mean number in a shot
+    pure_share: float  # the share of those that is in the pure part
+    occupied: float  # the number of occupied modes, on average over a shot's steps
     brightest: float  # the largest mean count
 
     @property
@@ -68,12 +77,12 @@ class Cavity(Task):
 
     @property
     def panel(self) -> int:
-        """The shots in one matrix product on the CPU."""
+        """The number of shots that share one matrix product on the CPU."""
         return 128 if self.modes <= 1024 else 16
 
     @property
     def rounds(self) -> int:
-        """How often the modes send their messages before a step, beside once after it."""
+        """How often the modes send their messages before a step. They also do so once after it."""
         return max(0, self.focus - 2) // 4
 
     @property
@@ -83,11 +92,14 @@ class Cavity(Task):
 
     @property
     def second_orders(self) -> int:
-        """The rows of R that get the next order: none, that of the mode at hand, or all."""
+        """How many rows of the focus's response matrix R are taken to the second order.
+
+        That is none, the row of the mode at hand, or all of them.
+        """
         return 0 if self.focus < 8 else 1 if self.focus < 10 else self.focus + 1
 
     def step_work(self, occupied: float) -> float:
-        """The work of one mode, with so many occupied ones behind it."""
+        """Estimate the work of one step, with so many occupied modes behind it."""
         focus, sent = min(self.focus, self.photons), 1 + self.rounds
         due = 1.3 * self.pure_share**2 * occupied / self.modes / self.threshold
         sums = (min(focus, occupied) + 1) * (min(focus, occupied) + 4) / 2
@@ -97,7 +109,7 @@ class Cavity(Task):
 
     @property
     def work(self) -> float:
-        """That of a shot, with its dense products."""
+        """The estimated work of one shot, with its dense matrix products."""
         steps = sum(self.step_work(share * self.occupied) for share in (0.4, 1.6)) / 2
         return self.modes * (steps + 500 + (self.modes + 4 * self.inputs + self.rank) / 3)
 
@@ -142,7 +154,10 @@ class CavityState(Shared):
         return cls(law, pairing, diagonal, strengths, stiffness, widest, _ceilings(single_modes))
 
     def begin(self, normals: Array) -> tuple[Array, Array]:
-        """z, and the loop g_k = γ_k + Σ_{j>k} B_kj·z_j that each mode has when its turn comes."""
+        """Turn each shot's normal numbers into its heterodyne outcomes z and its loops g.
+
+        g_k = γ_k + Σ_{j>k} B_kj·z_j is the loop that mode k has when its turn comes.
+        """
         modes, law, normals = len(self.pairing), self.law, normals.astype(self.strengths.dtype)
         xi = np.insert(normals[:, 2 * modes :][:, : len(law.gamma) - 1], 0, 1, axis=1)
         z, g = law.outcomes(xi, normals[:, : 2 * modes].view(self.pairing.dtype))
@@ -183,7 +198,7 @@ def _ceilings(modes: SingleModes) -> Array:
 
 @dataclass
 class CavityBatch(Rows):
-    """Attempts at shots. A back end fills in the last two arrays."""
+    """Attempts at shots. A back end fills in `counts` and `conditionals`."""
 
     shots: Array
     attempts: Array
@@ -195,6 +210,7 @@ class CavityBatch(Rows):
     def of(
         cls, task: Cavity, key: Array, shots: Array, attempts: Array, reports: bool = False
     ) -> "CavityBatch":
+        """Allocate a batch. If it `reports`, it also keeps every step's conditional."""
         shape = (task.modes, COEFFICIENTS + task.focus + 1) if reports else (0, 0)
         counts = np.zeros((len(shots), task.modes), dtype=np.int32)
         return cls(shots, attempts, counts, np.zeros((len(shots), *shape), dtype=complex), key)

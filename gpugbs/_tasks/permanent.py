@@ -17,6 +17,7 @@ FACTOR_WORK = 0.8  # the work of one column in one term
 @dataclass(frozen=True)
 class Permanents(Task):
     """The task of adding up Glynn's formula for a `PermanentStack`, always in double precision."""
+
     family, gpu_share = "permanent", 0.5
 
     def precision(self, asked: str) -> str:
@@ -26,6 +27,7 @@ class Permanents(Task):
 @dataclass
 class PermanentStack(Rows):
     """Matrices whose equal rows are collapsed into digits, with room for their sums."""
+
     rows: Array  # matrices × n × n: the row whose sign is fixed, and then one for each digit
     copies: Array  # int32, matrices × n: each digit's c, rising, or 0 for the first and the unused
     terms: Array  # ∏(c + 1)

@@ -32,6 +32,7 @@ class WholeEntries(Rows):
 
 class ResidueTask(Task):
     """An algorithm that fills in the residues of `WholeEntries` for the given `Moduli`."""
+
     family = "residues"
 
     @property

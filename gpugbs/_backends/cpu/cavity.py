@@ -1,4 +1,8 @@
-"""The cavity method on the CPU. BLAS heterodynes panels of shots, and threads then take shots."""
+"""Run the cavity method on the CPU. `_tasks/cavity.py` defines its words.
+
+Matrix products first give the heterodyne outcomes of many shots at once, a *panel*. Each thread
+then takes whole shots through their modes.
+"""
 
 from functools import partial
 from typing import Any
@@ -19,12 +23,12 @@ from gpugbs._types import Array
 
 
 def _pitch(task: Cavity, dtype: np.dtype[Any]) -> int:
-    """The bundles in a row of B. An odd number keeps the rows out of each other's cache sets."""
+    """Return the SIMD bundles in a row of B. An odd number keeps rows in different cache sets."""
     return task.modes // lane_count(dtype) + 1 | 1
 
 
 def _thread_bytes(task: Cavity, dtype: np.dtype[Any]) -> int:
-    """What a thread needs if it keeps no row of B."""
+    """Return the bytes that a thread needs if it keeps no row of B."""
     return (PLANES + SPARE_ROWS + 6) * (task.modes + 32) * dtype.itemsize + (32 << task.focus)
 
 
@@ -39,7 +43,11 @@ def footprint(cpu: CpuBackend, task: Cavity) -> int:
 def execute(
     cpu: CpuBackend, task: Cavity, state: CavityState, batch: CavityBatch, limit: int | None
 ) -> None:
-    """Of the room beyond one thread, a third each goes to threads, to shots and to rows of B."""
+    """Draw the batch within the limit on memory.
+
+    Of the memory beyond one thread's needs, a third each goes to more threads, to more shots at
+    once, and to rows of B that the threads keep.
+    """
     itemsize, least = cpu.dtype.itemsize, footprint(cpu, task)
     wanted = cpu.threads * (least + itemsize * task.modes**2) + 2 * itemsize * batch.counts.size
     spare = max(0, cpu.room(3 * wanted, limit) - least) // 3
@@ -55,7 +63,7 @@ def execute(
 
 
 def _begin(task: Cavity, state: CavityState, batch: CavityBatch, threads: int) -> Array:
-    """z and g of every shot."""
+    """Return the heterodyne outcomes z and the loops g of every shot."""
     both = np.empty((2, *batch.counts.shape), state.pairing.dtype)
 
     def begin(panel: Array) -> None:
@@ -71,6 +79,7 @@ def _begin(task: Cavity, state: CavityState, batch: CavityBatch, threads: int) -
 
 
 def _draw(task: Cavity, state: CavityState, shots: Any, kept: int, _: int, counter: Array) -> None:
+    """Allocate one thread's memory, with room for `kept` rows of B, and draw shots in it."""
     dtype, size = state.pairing.dtype, task.focus + 1
     pitch = _pitch(task, dtype)
     width = pitch * lane_count(dtype)

@@ -1,4 +1,9 @@
-"""The fields of a shot's occupied modes, one mode in each SIMD lane. See docs/cavity.md."""
+"""Keep the mean fields of a shot's occupied modes, with one mode in each SIMD lane.
+
+`_tasks/cavity.py` defines the words, and docs/cavity.md derives the formulas. A *bundle* holds one
+complex number for each lane. A *group* is the modes that share a bundle, and a *plane* is one
+quantity of all occupied modes.
+"""
 
 from typing import Any, NamedTuple
 
@@ -28,10 +33,10 @@ from gpugbs._types import Array
 # Each group of occupied modes has these bundles side by side. A lane without a mode holds no
 # photon, so it sends and answers nothing.
 (
-    LOOP,  # g
+    LOOP,  # the mode's loop g
     HEARD,  # Σ B·y, over the other modes' messages
     ECHO,  # Σ B²·x, likewise
-    DIAGONAL,  # B's
+    DIAGONAL,  # the mode's diagonal entry of B
     Y,  # the message that the others have
     X,
     MU,  # the present response, with the milder cap. It is 0 for a mode in the focus.
@@ -68,6 +73,7 @@ class Fields(NamedTuple):
 
 @inlined
 def _real_place(fields: Fields, plane: int, index: int) -> int:
+    """Return where a mode's real part in a plane is in `reals`. The imaginary part is a vector on."""
     lanes = lanes_of(fields.bundles)
     return 2 * lanes * (index // lanes * PLANES + plane) + (index & lanes - 1)
 
@@ -92,6 +98,7 @@ def _groups(fields: Fields, occupied: int) -> int:
 
 @inlined
 def _spread(fields: Fields, value: complex) -> Any:
+    """Return a bundle with this value in every lane."""
     like = load(fields.bundles, 0)[0]
     return filled(like, value.real), filled(like, value.imag)
 
@@ -114,7 +121,10 @@ def _total(total: Any) -> complex:
 
 @inlined
 def row_of(fields: Fields, index: int, occupied: int, spare: int) -> int:
-    """Where the edges from this mode to the occupied ones begin in `rows`."""
+    """Return where the edges from this mode to the occupied ones begin in `rows`.
+
+    Missing edges are gathered from B first. A mode that keeps no row uses the spare row `spare`.
+    """
     lanes, slot, first = lanes_of(fields.bundles), len(fields.gathered) + spare, 0
     if index < len(fields.gathered):
         slot, first = index, fields.gathered[index]
@@ -202,7 +212,10 @@ def send_outdated(fields: Fields, occupied: int) -> None:
 
 @inlined
 def take_hardest(fields: Fields, occupied: int, room: int) -> int:
-    """Take the mode with the best claim, of those whose photons fit, into the focus; or give −1."""
+    """Move the mode with the best claim, of those whose photons fit, into the focus.
+
+    Return its index, or −1 if there is none.
+    """
     bundles, like = fields.bundles, load(fields.bundles, 0)[0]
     zero, most = filled(like, 0.0), filled(like, room)
     best, groups = zero, zero
@@ -238,7 +251,7 @@ def weigh(fields: Fields, occupied: int, row: int) -> complex:
 
 @inlined
 def weighted_sum(fields: Fields, occupied: int, row: int) -> complex:
-    """Σ row·weighted"""
+    """Return Σ row·weighted, over the occupied modes."""
     total = product(load(fields.rows, row), load(fields.weighted, 0))
     for group in range(1, _groups(fields, occupied)):
         total = add_product(total, load(fields.rows, row + group), load(fields.weighted, group))
@@ -247,7 +260,7 @@ def weighted_sum(fields: Fields, occupied: int, row: int) -> complex:
 
 @helper
 def add_second_order(fields: Fields, occupied: int) -> None:
-    """weighted += χ·(B·weighted): the modes' response to each other's response."""
+    """Add χ·(B·weighted) to `weighted`. That is the modes' response to each other's response."""
     lanes, groups, sums = lanes_of(fields.bundles), _groups(fields, occupied), fields.pitch
     reals = fields.weighted.view(fields.reals.dtype)
     for index in range(groups * lanes):
@@ -272,7 +285,7 @@ def withdraw(fields: Fields, occupied: int, row: int, z: complex) -> None:
 
 @inlined
 def listen(fields: Fields, occupied: int, row: int) -> tuple[complex, complex]:
-    """Σ B·y and Σ B²·x, for a mode that joins with this row."""
+    """Return Σ B·y and Σ B²·x over the others' messages, for a mode that joins with this row."""
     heard = echo = product(_spread(fields, 0j), _spread(fields, 0j))
     for group in range(_groups(fields, occupied)):
         edges, at = load(fields.rows, row + group), group * PLANES
@@ -283,7 +296,7 @@ def listen(fields: Fields, occupied: int, row: int) -> tuple[complex, complex]:
 
 @inlined
 def make_room(fields: Fields, index: int, photons: int) -> None:
-    """Empty the group that a new mode begins, and tell its group of its photons."""
+    """Prepare a new mode's group: clear it if the mode is its first, and update its most photons."""
     at, zeros = index // lanes_of(fields.bundles) * PLANES, _spread(fields, 0j)
     for plane in range(PLANES if index % lanes_of(fields.bundles) == 0 else 0):
         store(fields.bundles, at + plane, zeros)

@@ -1,4 +1,8 @@
-"""Take one shot through its modes by the cavity method."""
+"""Take a shot through its modes by the cavity method. `_tasks/cavity.py` defines the words.
+
+Each step updates the mean fields, chooses the focus, and sums the other occupied modes into edges
+and loops of the focus. That gives the state of the mode at hand, from which its count is drawn.
+"""
 
 from typing import Any, NamedTuple
 
@@ -45,7 +49,7 @@ class Focus(NamedTuple):
 
 @inlined
 def _choose(fields: Fields, focus: Focus, occupied: int, room: int) -> tuple[int, int]:
-    """Fill the focus with the hardest modes, and return its modes and its photons."""
+    """Fill the focus with the modes of the best claims. Return how many modes and photons it has."""
     size = photons = 0
     while photons < room:
         index = field.take_hardest(fields, occupied, room - photons)
@@ -63,7 +67,10 @@ def _choose(fields: Fields, focus: Focus, occupied: int, room: int) -> tuple[int
 def _integrate_out(
     fields: Fields, focus: Focus, occupied: int, size: int, second_orders: int
 ) -> None:
-    """R_ab = Σ B_aj·χⱼ·B_jb and ℓ_a = g_a + Σ B_aj·μⱼ − Σ R_ab·y_b, for j outside the focus."""
+    """Sum the modes j outside the focus into edges R and loops ℓ of the modes a and b inside it.
+
+    R_ab = Σ B_aj·χⱼ·B_jb, and ℓ_a = g_a + Σ B_aj·μⱼ − Σ R_ab·y_b.
+    """
     for a in range(size + 1):
         focus.fields[a] += field.weigh(fields, occupied, focus.rows[a])
         if a > size - second_orders:
@@ -119,7 +126,10 @@ def _condition(
 def _join(
     settings: Settings, fields: Fields, index: int, row: int, g: complex, z: complex, count: int
 ) -> None:
-    """The mode at hand becomes an occupied one. The others' echo is still that of its z."""
+    """Make the mode at hand an occupied one, and send its first message.
+
+    Until that is sent, the others' echo is still that of its z.
+    """
     mode, (heard, echo) = fields.modes[index], field.listen(fields, index, row)
     field.make_room(fields, index, count)
     most = field.get(fields, field.LIMITS, index).imag
@@ -138,7 +148,11 @@ def _join(
 def draw_shots(
     settings: Settings, fields: Fields, focus: Focus, shots: Any, counter: Array
 ) -> None:
-    """`shots` has the arrays of a `CavityBatch`, and then z and g."""
+    """Claim shots until none is left, and draw each one's counts mode by mode.
+
+    `shots` has the arrays of a `CavityBatch`, and then z and g. A step whose polynomial cancels too
+    heavily is done again with half the focus.
+    """
     numbers, attempts, counts, conditionals, key, all_z, all_g = shots
     while True:
         shot = claim(counter)

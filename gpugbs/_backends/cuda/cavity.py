@@ -1,4 +1,4 @@
-"""The cavity method on the device. The host only queues the launches, and fetches the counts."""
+"""Run the cavity method on a GPU. The host only queues the launches and fetches the counts."""
 
 from typing import Any
 
@@ -14,15 +14,20 @@ from gpugbs._tasks.batch import Stream
 from gpugbs._tasks.cavity import Cavity, CavityBatch, CavityState
 from gpugbs._types import COMPLEX_TYPES
 
-_BRIGHTEST = 1e5  # photons in a mode: one thread counts through them, before the watchdog
-_BLOCKS_EACH = 8  # that a multiprocessor should have time for in one launch
+# The most photons in a mode. One thread counts through them, and must finish before the driver's
+# watchdog ends the launch.
+_BRIGHTEST = 1e5
+# A multiprocessor should have time for so many blocks in one launch.
+_BLOCKS_EACH = 8
 
 
 def _planes_pitch(task: Cavity) -> int:
+    """Return the complex numbers that a shot needs, as `kernels/cavity.cu` lays them out."""
     return (sources.constant("FIRST_ROW") + 2 * task.focus + 2) * task.modes + (1 << task.focus)
 
 
 def footprint(cuda: CudaBackend, task: Cavity) -> int:
+    """Return the bytes that one shot needs, or refuse a state with too bright a mode."""
     if task.brightest > _BRIGHTEST:
         raise CapacityError(
             f"method='cavity' on a GPU has a limit of {_BRIGHTEST:.0e} photons in a mode, not "
@@ -33,7 +38,7 @@ def footprint(cuda: CudaBackend, task: Cavity) -> int:
 
 
 def _matrices(cuda: CudaBackend, state: CavityState) -> dict[str, Any]:
-    """They are sent once, and push out those of any other state."""
+    """Upload this state's matrices once, and evict those of other states."""
     if (resident := cuda.resident.get(state)) is None:
         cuda.resident.clear()
         law, dtype = state.law, state.pairing.dtype
@@ -59,6 +64,7 @@ def execute(
 
 
 def _draw(cuda: CudaBackend, task: Cavity, named: dict[str, Any], batch: CavityBatch) -> None:
+    """Heterodyne all modes in one launch, then draw their counts in launches of bounded work."""
     gpu, count, identities = cuda.gpu, len(batch), (batch.key, batch.shots, batch.attempts)
     named["planes"] = gpu.empty(count * named["planes_pitch"], COMPLEX_TYPES[cuda.precision])
     named["uniforms"] = device_uniforms(gpu, Stream(*identities, _random.NOISE, task.normals))

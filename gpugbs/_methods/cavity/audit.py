@@ -1,4 +1,5 @@
-"""A better estimate of a shot's conditionals, against which the sampler's are judged.
+"""Compute a shot's conditionals more accurately than the sampler does, in order to judge it. A
+*conditional* is the state of one mode given all others; `_tasks/cavity.py` defines the rest.
 
 The audit solves the fields of each step afresh, has a larger focus, keeps one more order of the
 response, leaves that uncapped, and expands about the drawn count in place of z. But it is the same
@@ -37,17 +38,19 @@ _ENTRIES_AT_ONCE = 1 << 15  # steps × occupied modes
 
 
 class Depth(NamedTuple):
+    """How far an audit goes: its exact photons, and the orders of the response that it keeps."""
+
     focus: int
     orders: int  # of the response
 
     @classmethod
     def beyond(cls, task: Cavity) -> "Depth":
-        """One that goes further than this sampler."""
+        """Return a depth that goes further than this sampler."""
         return cls(min(max(12, task.focus + 6), 18), 3 if task.second_orders else 2)
 
 
 class ShotPath(NamedTuple):
-    """One shot."""
+    """All that one shot drew: its heterodyne outcomes z, its loops g and its counts."""
 
     z: Array
     g: Array  # each mode's loop when its turn comes
@@ -56,6 +59,7 @@ class ShotPath(NamedTuple):
 
 @kernel
 def _fill_responses(fields: Array, edges: Array, photons: Array, mu: Array, chi: Array) -> None:
+    """Run μ_j = j/(G + Λ·μ_{j−1}) up to each mode's s photons, and set χ = μ_s·(μ_{s−1} − μ_s)."""
     for at in range(len(fields)):
         last = before = 0j
         for j in range(1, photons[at] + 1):
@@ -65,7 +69,7 @@ def _fill_responses(fields: Array, edges: Array, photons: Array, mu: Array, chi:
 
 
 def _responses(fields: Array, edges: Array, photons: Array) -> tuple[Array, Array]:
-    """(μ, χ) for the loops G and the self-edges Λ."""
+    """Return the responses (μ, χ) of modes with the loops G and the self-edges Λ."""
     mu, chi = np.empty((2, *fields.shape), dtype=fields.dtype)
     _fill_responses(fields.ravel(), edges.ravel(), photons.ravel(), mu.ravel(), chi.ravel())
     return mu, chi
@@ -110,7 +114,10 @@ def _fill_chances(conditionals: Array, chances: Array, ends: Array, scratch: Arr
 
 
 def count_chances(conditionals: Array) -> Array:
-    """steps × counts, until the rest is negligible. A row that cancels too heavily is NaN."""
+    """Return each conditional's probabilities of the counts, until the rest is negligible.
+
+    The result is steps × counts. A row that cancels too heavily is NaN.
+    """
     size, ends = 64, np.empty(len(conditionals), dtype=np.int64)
     while True:
         chances = np.zeros((len(conditionals), size))
@@ -122,7 +129,7 @@ def count_chances(conditionals: Array) -> Array:
 
 
 def hellinger(first: Array, second: Array) -> Array:
-    """½·Σ(√P − √Q)² for each row. The shorter rows end with zeros."""
+    """Return ½·Σ(√P − √Q)² for each row. The shorter rows count as padded with zeros."""
     first, second = sorted((first, second), key=lambda chances: chances.shape[1])
     gaps = np.sqrt(second)
     gaps[:, : first.shape[1]] -= np.sqrt(first)
@@ -135,7 +142,11 @@ class SolvedSteps:
     def __init__(
         self, state: CavityState, path: ShotPath, steps: Array, among: Array, loops: Array
     ) -> None:
-        """`among` is B between the occupied modes, and `loops` has their g without each z_k."""
+        """Iterate the messages of all these steps at once, with damping.
+
+        `among` is B between the occupied modes. `loops` has their g at each step k, without the
+        share of z_k.
+        """
         self.state, self.steps, self.among, self.own_loops = state, steps, among, path.g[steps]
         self.modes = modes = _occupied(state, path)[: len(among)]
         self.photons = path.counts[modes] * (modes < steps[:, None])
@@ -158,6 +169,7 @@ class SolvedSteps:
                 centres, _ = _messages(own, state.stiffness[steps])
 
     def conditionals(self, focus: int, orders: int) -> Array:
+        """Return each step's conditional, with `focus` exact photons and `orders` of the response."""
         state, each = self.state, np.arange(len(self.steps))[:, None]
         usual = state.strengths[self.modes] / (4 * len(state.pairing))
         claims = np.abs(self.chi) ** 2 * (np.abs(self.links) ** 2 + usual)
@@ -193,7 +205,10 @@ class SolvedSteps:
         return out
 
     def chances(self, focus: int, orders: int) -> Array:
-        """steps × counts. A step whose polynomial cancels too heavily takes half the focus."""
+        """Return the probabilities of the counts, as steps × counts.
+
+        A step whose polynomial cancels too heavily is done again with half the focus.
+        """
         chances = count_chances(self.conditionals(focus, orders))
         if focus and (is_lost := np.isnan(chances[:, 0])).any():
             other = self.chances(focus // 2, orders)
@@ -204,13 +219,13 @@ class SolvedSteps:
 
 
 def _occupied(state: CavityState, path: ShotPath) -> Array:
-    """The modes whose photons matter to others. Mode 0 stands in, so that there is always one."""
+    """Return the modes whose photons matter to others, and mode 0, so that there is always one."""
     matters = (path.counts > 0) & (state.strengths > 0)
     return np.flatnonzero(matters | (np.arange(len(matters)) == 0))
 
 
 def solve(state: CavityState, path: ShotPath, steps: Array) -> Iterator[SolvedSteps]:
-    """The fields at these rising steps, some at a time."""
+    """Solve the fields at these steps, which must be in rising order, and yield some at a time."""
     modes, done = _occupied(state, path), 0
     among = state.pairing[np.ix_(modes, modes)]
     loops = np.empty((len(steps), len(modes)), path.g.dtype)

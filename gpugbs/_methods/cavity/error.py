@@ -1,4 +1,4 @@
-"""The stated error: an estimate of the variation distance between the samples and exact ones.
+"""Estimate the variation distance between the samples and exact ones, which is the stated error.
 
 It has two sources, and the larger is stated. The audit of `paths.py` sees errors in any feature of
 a shot, but is itself approximate. The comparison of `marginals.py` is exact, but sees only a few
@@ -25,11 +25,14 @@ Estimate = tuple[float, float]  # a distance, and its standard error
 
 UNKNOWN: Estimate = (1.0, 0.0)  # no distance is larger
 
-_LEAST_SHOTS, _USUAL_SHOTS, _MOST_SHOTS = 8, 100, 1024  # that are audited
-_QUICK_WORK, _MOST_WORK = 1.5e10, 6e11  # for more than the usual shots, and for the usual ones
+# How many shots are audited.
+_LEAST_SHOTS, _USUAL_SHOTS, _MOST_SHOTS = 8, 100, 1024
+# The work allowed for auditing more than the usual shots, and for the usual ones.
+_QUICK_WORK, _MOST_WORK = 1.5e10, 6e11
 _DRAWING_WORK = 6e9  # for the shots of the second source, unless the audit takes far more
 _DRAWN_FOR_EACH = 16  # shots that need no audit are cheap, and show how rare the others are
-_LEAST_ACCEPTED = 32  # that are sought under a rare condition, if so many are to be audited
+# Under a rare condition so many accepted shots are sought, if so many are to be audited.
+_LEAST_ACCEPTED = 32
 
 
 class Effort(NamedTuple):
@@ -113,4 +116,5 @@ def _shown_under_conditions(
 
 
 def _mean(values: Array) -> Estimate:
+    """Return the mean and its standard error."""
     return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values)))

@@ -1,4 +1,4 @@
-"""Exact shots under a run's conditions, for the second source of the stated error.
+"""Draw exact shots under a run's conditions, against which `error.py` compares the sampler's.
 
 Marginal distributions have no closed form under most conditions. So the accepted shots are compared
 with those of an exact method, wherever that is quick.

@@ -1,4 +1,4 @@
-"""The second source of the stated error: what shots show against exact marginal distributions.
+"""Compare shots with exact marginal distributions. This is the stated error's second source.
 
 Nothing here is approximate, or knows how the shots were drawn. For single modes, pairs and the
 total, it looks for the range of values whose share of the shots is furthest from its exact
@@ -19,7 +19,7 @@ from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
-_MODES, _PAIRS = 16, 8  # that are compared
+_MODES, _PAIRS = 16, 8  # how many single modes and pairs are compared
 _WIDTHS, _LEAST_POINTS = 8, 8  # a table spans so many standard deviations, and so many counts more
 _MOST_POINTS = 1 << 14  # a shorter table is still exact, but tells less
 _MOST_ENTRIES = 1 << 19  # in the tables of all pairs together

@@ -22,12 +22,15 @@ from gpugbs._units import format_bytes
 _POOR = 0.2  # a stated error above which the user is warned
 _SURELY_GOOD = 0.08  # a rough error below which no closer look is needed
 _SAFE_SHARE = 0.1  # of the photons: with no more in the pure part, it is proposed without an audit
-_ADVICE = error.Effort(audited=12, compared=400, work=1e9)  # behind a proposal
-_ADVICE_WORK = 1.5e10  # the most that a proposal may take
+# The effort behind the error that a proposal of this method quotes.
+_ADVICE = error.Effort(audited=12, compared=400, work=1e9)
+_ADVICE_WORK = 1.5e10  # the most work that a proposal may take
 _FOCUS: int = METHODS["cavity"].parameters[0].implied
 
 
 class CavityMethod(Method):
+    """The approximate sampler, which estimates its own error and warns if that is large."""
+
     name = "cavity"
     pilot_successes = 100  # since the acceptance is printed
 
@@ -125,6 +128,7 @@ class CavityMethod(Method):
         return f"given {self.filters.name}, {line}; the acceptance is about {1 / attempts:.2g}"
 
     def tradeoffs(self, backend: Bounded, cost: Cost, needs: Needs) -> Iterator[Tradeoff]:
+        """Yield the error and the cost of this focus, and of a smaller and a larger one."""
         for focus in sorted({max(0, self.focus - 4), self.focus, min(self.focus + 4, MAX_FOCUS)}):
             other = CavityMethod(self.state, self.options.replace(focus=focus), self.seed)
             clause = other.describe_error(other.stated_error(), needs.attempts)

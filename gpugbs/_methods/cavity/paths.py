@@ -1,4 +1,5 @@
-"""The first source of the stated error: the distance between the sampler's paths and the audit's.
+"""Compare the sampler's paths with the audit's. This is the stated error's first source. A *path*
+is all that a shot draws: its displacement γ, its heterodyne outcomes z and its counts.
 
 The exact and the approximate chain share γ and z, so the distance between their samples is at most
 that between their paths. The audit stands in for the exact conditionals P, and the sampler's are Q.
@@ -29,6 +30,7 @@ def audit_work(task: Cavity) -> float:
 
 
 def _judged(task: Cavity) -> int:
+    """Return how many steps of a shot are audited."""
     return task.modes if task.modes <= MANY_MODES else _JUDGED
 
 

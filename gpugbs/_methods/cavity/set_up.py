@@ -1,4 +1,7 @@
-"""The set-up of `cavity`, which is kept while its state lives. It decomposes only the inputs."""
+"""Prepare a state for the cavity method, and keep the result for as long as the state lives.
+
+Only the state's inputs are decomposed.
+"""
 
 import threading
 from collections.abc import Hashable
@@ -19,6 +22,8 @@ _lock = threading.RLock()  # a worker's threads wait for one set-up, which uses 
 
 
 class CavitySetUp:
+    """What all runs on one state share: its heterodyne law, matrices and estimated errors."""
+
     def __init__(self, state: State) -> None:
         with one_blas_thread():
             self.law = HeterodyneLaw.of(state.parts.dimmest_mixture())
@@ -44,6 +49,7 @@ class CavitySetUp:
         return replace(self._task, focus=focus)
 
     def matrices(self, precision: str, threads: int) -> CavityState:
+        """Return the state's matrices in this precision, which are made on first use."""
         with _lock:
             if precision not in self._matrices:
                 self._matrices[precision] = CavityState.of(
@@ -56,6 +62,7 @@ _set_ups: WeakKeyDictionary[State, CavitySetUp] = WeakKeyDictionary()
 
 
 def set_up(state: State) -> CavitySetUp:
+    """Return the state's set-up, which is made on first use."""
     with _lock:
         if state not in _set_ups:
             _set_ups[state] = CavitySetUp(state)

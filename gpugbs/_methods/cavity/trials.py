@@ -1,4 +1,4 @@
-"""The shots of a fixed seed from which the error of the cavity method is estimated."""
+"""Draw the *trials*, the shots of a fixed seed from which the cavity method's error is found."""
 
 from typing import NamedTuple
 

@@ -110,8 +110,8 @@ extern "C" __global__ void cavity_begin(
     }
 }
 
-// ln(Q_max/Q(z)) for the heterodyne density Q of a Gaussian with this self-edge. `slope` is the
-// derivative of ln Q by z, at the outcome.
+// Return ln(Q_max/Q(z)) for the heterodyne density Q of a Gaussian with this self-edge. `slope` is
+// the derivative of ln Q by z, at the outcome.
 __device__ inline real surprise(cplx edge, cplx slope) {
     return (squared(slope) + (conjugate(edge) * slope * slope).re) / (1 - squared(edge));
 }
@@ -153,7 +153,7 @@ struct CavityStep {
         return state.pairing[(long long)a * state.modes + b];
     }
 
-    // By one thread: the mode's (μ, χ), its claim to the focus, and its new message.
+    // Find mode j's (μ, χ), its claim to the focus, and its new message. One thread runs this.
     __device__ void respond(int j, cplx loop) const {
         const int own = modes[j], photons = counts[own];
         const cplx echo = plane(ECHO)[j], y = plane(SENT_Y)[j];
@@ -210,6 +210,7 @@ struct CavityStep {
             int found = 0;
             for (int j = lane(); j < round_up(behind, WARP); j += WARP) {
                 const bool is_due = j < behind && plane(RANKS)[j].im > 0;
+                // The lanes vote, so that each due mode finds its place in the list without a gap.
                 const unsigned due = __ballot_sync(ALL_LANES, is_due);
                 if (is_due) outdated()[found + __popc(due & ((1u << lane()) - 1))] = j;
                 found += __popc(due);
@@ -220,7 +221,7 @@ struct CavityStep {
         send(behind);
     }
 
-    // The mode with the best claim, of those whose photons fit, or −1.
+    // Return the mode with the best claim, of those whose photons fit, or −1 if there is none.
     __device__ int hardest(int room) const {
         real best = 0;
         int index = -1;
@@ -239,7 +240,7 @@ struct CavityStep {
         return index;
     }
 
-    // Fill the focus. Returns its modes, and sets its photons.
+    // Fill the focus. Return the number of its modes, and set `photons` to that of its photons.
     __device__ int choose(int room, int own_index, int& photons) const {
         int size = 0;
         for (photons = 0; photons < room; ++size) {
@@ -258,7 +259,7 @@ struct CavityStep {
         return size;
     }
 
-    // R_ab = Σ B_aj·χⱼ·B_jb, and Σ B_aj·μⱼ, for j outside the focus.
+    // Sum the modes j outside the focus into its edges R_ab = Σ B_aj·χⱼ·B_jb and loops Σ B_aj·μⱼ.
     __device__ void integrate_out(int size) const {
         for (int a = 0; a <= size; ++a) {
             const bool goes_further = a > size - rules.second_orders;
@@ -303,7 +304,7 @@ struct CavityStep {
         __syncthreads();
     }
 
-    // The loop hafnian of each subset of the photons, and from those the conditional.
+    // Tabulate the loop hafnian of each subset of the photons, and build the conditional from them.
     __device__ void set_conditional(int size, int photons) const {
         cplx* hafnians = table();
         const int* owners = scratch.owners;

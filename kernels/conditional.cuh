@@ -29,7 +29,7 @@ __device__ inline T polynomial_weight(
     return weight;
 }
 
-// Return the count at which the cumulative probability passes `target`.
+// Return the count at which the cumulative probability passes `target`, or TOO_HARD, or IN_DOUBT.
 template <class T>
 __device__ inline int find_count(const Complex<T>* conditional, T target, Complex<T>* stages) {
     constexpr bool is_rough = sizeof(T) < sizeof(double);

@@ -92,7 +92,10 @@ class Bounded:
         self.device.execute(task, shared, rows, self.bound)
 
     def _execute_program(self, program: Program, graph: Graph, batch: Batch) -> None:
-        """Run a program. Split a shot that was too large, and redo one that lost digits in double."""
+        """Run a program, then split any shot that was too large.
+
+        A shot that lost its digits in single precision is done again in double.
+        """
         is_safe = program.pairs <= SAFE_PAIRS and self.bound is None and self.name == "cpu"
         given = () if is_safe else (batch.vertices.copy(), batch.scales.copy())
         self.device.execute(program, graph, batch, self.bound)

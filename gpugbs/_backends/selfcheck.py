@@ -99,7 +99,7 @@ def _expect_close(what: str, found: Array, expected: Array, gpu: CudaBackend) ->
 
 
 def _ideal(modes: int, photons: int) -> tuple[Graph, Batch]:
-    """Return the graph of a random lossless interferometer, and a batch of shots to draw from it."""
+    """Return the graph of a random lossless interferometer, and a batch of shots for it."""
     unitary = haar_unitary(modes, seed=0)
     uniforms = np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, photons))
     return Graph((unitary @ unitary.T)[None], modes, unitary=True), Batch.unplaced(uniforms)

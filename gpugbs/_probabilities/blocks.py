@@ -1,4 +1,4 @@
-"""The triangular blocks of a matrix, whose permanents multiply to the matrix's permanent.
+"""Find the triangular blocks of a matrix, whose permanents multiply to its permanent.
 
 Reorder the columns so that the diagonal has no zero, and read the non-zero entries as arrows from
 row to column. A term of the permanent is a set of cycles of such arrows. A cycle never leaves a

@@ -50,6 +50,7 @@ class Rounded(ABC):
 
     @cached_property
     def first(self) -> Scaled:
+        """The hafnian of the graph as it is given, before any check."""
         return self.compute(self.graph)
 
     @cached_property

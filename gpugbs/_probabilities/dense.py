@@ -68,7 +68,7 @@ def _batch(backend: Bounded, task: Program, stack: Any) -> tuple[Graph, Batch]:
 
 
 def _scaled(batch: Batch) -> tuple[Array, Array]:
-    """Return the hafnians as mantissas and exponents. That is exact, as scales are powers of two."""
+    """Return mantissas and exponents. The scales are powers of two, so that is exact."""
     exponents = np.einsum("ij->i", np.frexp(batch.scales)[1])
     return batch.amplitudes, batch.scales.shape[1] - exponents
 

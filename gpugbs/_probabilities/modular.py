@@ -102,11 +102,14 @@ class Modular:
 
 
 def _rounded(real: int, imag: int) -> tuple[complex, int]:
+    """Round a complex whole number to a mantissa and a power of two."""
     exponent = max(real.bit_length(), imag.bit_length())
     return complex(real / (1 << exponent), imag / (1 << exponent)), exponent
 
 
 class _Basis(NamedTuple):
+    """The primes, with what the Chinese remainder theorem needs to combine their residues."""
+
     primes: Array
     roots: Array
     product: int

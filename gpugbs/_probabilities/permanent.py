@@ -22,9 +22,12 @@ from gpugbs._tasks.batch import host_stack
 from gpugbs._tasks.permanent import MAX_PERMANENT
 from gpugbs._types import Array
 
-_PLAIN_WORK = 4e7  # up to which Glynn's formula takes less time than a search for structure
-_MOST_PLAIN_ROWS = 16  # up to which the same holds for Glynn's formula in exact arithmetic
-_MOST_UNSPLIT_ROWS = 18  # in a stack, up to which it takes less time than a search for blocks
+# Up to this work, Glynn's formula takes less time than a search for structure.
+_PLAIN_WORK = 4e7
+# Up to so many rows, the same holds for Glynn's formula in exact arithmetic.
+_MOST_PLAIN_ROWS = 16
+# Up to so many rows, a matrix of a stack takes less time than a search for its blocks.
+_MOST_UNSPLIT_ROWS = 18
 _ENTRIES_AT_ONCE = 1 << 21
 
 
@@ -143,7 +146,10 @@ def _made_exact(matrix: Array, estimate: Scaled) -> Scaled:
 
 
 def _with_care(stack: Array, device: str) -> tuple[Array, Array]:
-    """Small permanents take exact arithmetic. Large ones go as hafnians, to find any structure."""
+    """Compute permanents for which Glynn's formula is slow or in doubt.
+
+    Small ones take exact arithmetic. Large ones are treated as hafnians, which finds any structure.
+    """
     if (n := stack.shape[1]) <= _MOST_PLAIN_ROWS:
         return exact_permanents(stack)
     whole = np.zeros((len(stack), 2 * n, 2 * n), dtype=complex)

@@ -57,7 +57,10 @@ def log_hafnian_size(graph: Repeated) -> float:
 
 
 def log_permanent_sizes(matrices: Array, copies: Array) -> Array:
-    """Return the same for permanents whose rows are balanced, and occur `copies` times each."""
+    """Return the logarithm of the estimated size of each permanent's partial sums.
+
+    The rows must be balanced, and occur `copies` times each.
+    """
     n, found = matrices.shape[1], np.empty(len(matrices))
     scratch = np.ones(n), np.zeros(n), np.empty((2, n), dtype=complex)
     _estimate_permanents(matrices, copies.astype(float), found, *scratch)
@@ -90,9 +93,9 @@ def _estimate_hafnians(
     reals: Array,
     vectors: Array,
 ) -> None:
-    """Stop at the safe bound where that is within `allowed`, which is NaN if there are copies.
+    """Fill `found` with the logarithm of each hafnian's size, or −inf if nothing can be lost.
 
-    The result is −inf where the sweep can lose nothing.
+    The safe bound is enough where it is within `allowed`, which is NaN if vertices have copies.
     """
     n = len(counts)
     for row in range(len(vertices)):
@@ -188,7 +191,7 @@ def _log_size(matrix: Array, down: Array, across: Array, loops: Array, vectors: 
 
 @helper
 def _largest_singular_value(matrix: Array, down: Array, across: Array, vectors: Array) -> float:
-    """Estimate it by the power method. A value that stands out takes only a few steps."""
+    """Estimate the value by the power method. One that stands out takes only a few steps."""
     n, right, left, norm = len(matrix), vectors[0], vectors[1], 1.0
     for j in range(n):
         right[j] = complex((j * j * 0.618034) % 1 - 0.4, (j * j * 0.414214) % 1 - 0.5)

@@ -31,8 +31,10 @@ from gpugbs._types import Array
 STRUCTURED_SIZE = 26  # a smaller hafnian takes less time than making use of its structure
 _FACTORED_SIZE = 34  # likewise, for a look at the rank
 _SPARSE = 0.45  # the share of zeros from which a matrix may be sparse or bipartite
-_QUICK_WORK = 2e6  # beside which a search for parts and equal rows would not pay
-_QUICK_EXACT_WORK = 4e9  # about a second, up to which even rounding noise gets its exact value
+# Beside so little work, a search for parts and equal rows would not pay.
+_QUICK_WORK = 2e6
+# Up to this work, which takes about a second, even rounding noise gets its exact value.
+_QUICK_EXACT_WORK = 4e9
 _RETRY_COST = 4  # evaluations that another algorithm may spend on a value that cancels, and fail
 
 
@@ -156,7 +158,11 @@ def _product(parts: list[Repeated], machine: Machine) -> Scaled:
 
 
 def _parts(matrix: Array, parts: Array, twins: Array, has_loops: bool) -> list[Repeated]:
-    """`parts` has the first vertex of each one's connected part, and `twins` of its equal rows."""
+    """Return the graph of each connected part of a matrix, with its equal rows merged.
+
+    For each vertex, `parts` has the first vertex of its part, and `twins` the first of its equal
+    rows.
+    """
     graphs = []
     for members in (np.flatnonzero(parts == part) for part in np.unique(parts)):
         firsts, kinds, copies = np.unique(twins[members], return_inverse=True, return_counts=True)
@@ -170,6 +176,7 @@ def _parts(matrix: Array, parts: Array, twins: Array, has_loops: bool) -> list[R
 
 @kernel
 def _count_zeros(stack: Array, shares: Array) -> None:
+    """Fill `shares` with about the share of each matrix's entries that are zero."""
     for shot in range(len(stack)):
         zeros = 0
         for i in range(stack.shape[1]):
@@ -180,7 +187,10 @@ def _count_zeros(stack: Array, shares: Array) -> None:
 
 @kernel
 def _search(stack: Array, loops: bool, most: int, parts: Array, twins: Array, queue: Array) -> None:
-    """Rows are compared only in parts of at most `most` vertices."""
+    """Find each matrix's connected parts and equal rows, in the form that `_parts` reads.
+
+    Rows are compared only in parts of at most `most` vertices.
+    """
     for shot in range(len(stack)):
         matrix, part, twin = stack[shot], parts[shot], twins[shot]
         for root in range(len(matrix)):

@@ -73,7 +73,7 @@ class Fields(NamedTuple):
 
 @inlined
 def _real_place(fields: Fields, plane: int, index: int) -> int:
-    """Return where a mode's real part in a plane is in `reals`. The imaginary part is a vector on."""
+    """Return the index in `reals` of a mode's real part. Its imaginary part is one vector on."""
     lanes = lanes_of(fields.bundles)
     return 2 * lanes * (index // lanes * PLANES + plane) + (index & lanes - 1)
 
@@ -296,7 +296,7 @@ def listen(fields: Fields, occupied: int, row: int) -> tuple[complex, complex]:
 
 @inlined
 def make_room(fields: Fields, index: int, photons: int) -> None:
-    """Prepare a new mode's group: clear it if the mode is its first, and update its most photons."""
+    """Clear the group that a new mode begins, and update its group's largest photon count."""
     at, zeros = index // lanes_of(fields.bundles) * PLANES, _spread(fields, 0j)
     for plane in range(PLANES if index % lanes_of(fields.bundles) == 0 else 0):
         store(fields.bundles, at + plane, zeros)

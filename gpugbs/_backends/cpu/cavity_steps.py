@@ -49,7 +49,7 @@ class Focus(NamedTuple):
 
 @inlined
 def _choose(fields: Fields, focus: Focus, occupied: int, room: int) -> tuple[int, int]:
-    """Fill the focus with the modes of the best claims. Return how many modes and photons it has."""
+    """Fill the focus by the best claims, and return its numbers of modes and of photons."""
     size = photons = 0
     while photons < room:
         index = field.take_hardest(fields, occupied, room - photons)

@@ -24,7 +24,7 @@ def footprint(cuda: CudaBackend, task: Permanents) -> int:
 def execute(
     cuda: CudaBackend, _: Permanents, __: Shared, stack: PermanentStack, limit: int | None
 ) -> None:
-    """Launch matrices with similar numbers of terms together, with a block for each part of a sum."""
+    """Launch matrices with similar numbers of terms together. A block sums one part."""
     gpu, n = cuda.gpu, stack.rows.shape[1]
     stack.sums[:] = stack.squares[:] = 0
     room = batch_room(gpu.free_memory(), limit)

@@ -169,7 +169,7 @@ class SolvedSteps:
                 centres, _ = _messages(own, state.stiffness[steps])
 
     def conditionals(self, focus: int, orders: int) -> Array:
-        """Return each step's conditional, with `focus` exact photons and `orders` of the response."""
+        """Return each step's conditional, with `focus` exact photons and so many orders."""
         state, each = self.state, np.arange(len(self.steps))[:, None]
         usual = state.strengths[self.modes] / (4 * len(state.pairing))
         claims = np.abs(self.chi) ** 2 * (np.abs(self.links) ** 2 + usual)

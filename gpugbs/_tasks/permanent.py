@@ -1,8 +1,9 @@
-"""The task of finding permanents by Glynn's formula, which is 2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i,
-j]. The sum runs over the signs δ with δ₀ = 1.
+"""The task of finding permanents by Glynn's formula.
 
-c equal rows are one *digit* k = 0 … c, the number of their minus signs. It adds c − 2k times the
-row to the column sums, and has the weight (−1)ᵏ·C(c, k).
+2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], where the sum runs over the signs δ with δ₀ = 1.
+
+A set of c equal rows is one *digit* k = 0 … c, the number of their minus signs. It adds c − 2k
+times the row to the column sums, and has the weight (−1)ᵏ·C(c, k).
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The state that users make and hold. It checks their arguments, and wraps a `State`."""
+"""The public `GaussianState`, which checks a user's arguments and wraps an internal `State`."""
 
 import itertools
 import sys
@@ -24,10 +24,24 @@ _ANY_SQUEEZING = 0.5  # stands in for a strength that was not stated
 
 
 class GaussianState:
-    """A Gaussian state of light at the detectors. Make one with a `from_…` constructor.
+    """A Gaussian state of light at the detectors.
 
-    >>> gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary(4, seed=1), 0.5)
-    <GaussianState: ideal, 4 modes>
+    Make one with `from_interferometer`, `from_covariance`, `from_graph` or `combined`.
+
+    An input that is invalid only by rounding to four decimals or more is moved to a valid one close
+    by, with a warning that gives the distance. A rounded unitary counts as unitary, and a rounded
+    pure covariance as pure. Anything further off is a `ValueError`.
+
+    Equal squeezers with `squeezing=None`, and a lossless graph with no mean or scale, leave the
+    state's strength unstated. That is enough for `photons=` and `given_total=True`, where the
+    strength drops out. Whatever depends on the strength raises a `ValueError`.
+
+    Light from k inputs in many more modes is treated in k dimensions, however the state was given.
+    No function then takes time that is cubic in the modes.
+
+    Examples:
+        >>> gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary(4, seed=1), 0.5)
+        <GaussianState: ideal, 4 modes>
     """
 
     _state: State
@@ -56,26 +70,39 @@ class GaussianState:
         thermalisation: float = 0.0,
         indistinguishability: float = 1.0,
     ) -> "GaussianState":
-        """Squeezed vacua sent through an interferometer.
+        """Make the state of squeezed vacua that are sent through an interferometer.
 
         Args:
-            matrix: outputs × inputs, with a_out = matrix·a_in. It may be rectangular or lossy.
-            squeezing: one r, or one for each input; r > 0 squeezes x, and r·exp(iφ) is The
-                Walrus's squeezing(r, φ). None means equal squeezing of unstated strength, which
-                is enough with `photons=` if nothing is lost or displaced.
-            transmission: the intensity that reaches the detectors, for all outputs or for each.
-            displacement: the complex amplitude of each output, at the detectors.
-            two_mode: the inputs 2j and 2j + 1 hold a two-mode squeezed state. `squeezing` is then
-                one r, one for each source, or each source's twice, as (r, r) or (−r, r).
-            light: "squeezed", or the classical "squashed" or "thermal" with the same mean photons
-                n = sinh²r. Their |⟨aa⟩| is sinh r·cosh r, n and 0.
-            thermalisation: the share of squeezed light's ⟨aa⟩ that is lost.
-            indistinguishability: the Hong–Ou–Mandel visibility between any two inputs.
+            matrix: The transfer matrix, outputs × inputs, with a_out = matrix·a_in. It may be
+                rectangular or lossy, with singular values up to 1.
+            squeezing: One r, or one for each input. A positive r squeezes x, and a complex
+                r·exp(iφ) is The Walrus's `squeezing(r, φ)`. None means equal squeezing of unstated
+                strength, which is enough for `photons=` and `given_total=True` if nothing is lost
+                or displaced.
+            transmission: The share of the intensity that reaches the detectors, as one number or
+                one for each output.
+            displacement: The complex amplitude at the detectors, as one number or one for each
+                output.
+            two_mode: If true, the inputs 2j and 2j + 1 hold The Walrus's `two_mode_squeezing(r,
+                0)`. `squeezing` is then one r, one for each source, or each source's twice, as (r,
+                r) or (−r, r).
+            light: "squeezed", or the classical "squashed" or "thermal" with the same mean photon
+                number n = sinh²r. Their |⟨aa⟩| is sinh r·cosh r, n and 0.
+            thermalisation: The share of squeezed light's ⟨aa⟩ that is lost.
+            indistinguishability: The Hong–Ou–Mandel visibility between any two inputs.
 
-        >>> splitter = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-        >>> state = gpugbs.GaussianState.from_interferometer(splitter, [1, 0], transmission=0.5)
-        >>> state.mean_counts().round(4)  # a quarter of sinh²1 each
-        array([0.3453, 0.3453])
+        Returns:
+            The state, with one mode for each output.
+
+        Raises:
+            ValueError: If the matrix amplifies, an argument has the wrong shape or range, or
+                `squeezing` is None for a state that is lossy, displaced or has imperfect sources.
+
+        Examples:
+            >>> splitter = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+            >>> state = gpugbs.GaussianState.from_interferometer(splitter, [1, 0], transmission=0.5)
+            >>> state.mean_counts().round(4)  # a quarter of sinh²1 each
+            array([0.3453, 0.3453])
         """
         transfer = _checks.matrix("matrix", matrix)
         outputs, inputs = transfer.shape
@@ -101,11 +128,12 @@ class GaussianState:
             origin = Interferometer(sources, transfer, eta, amplitude)
             return cls._of(State(optics, routing=routing, made_from=origin), [setup])
         is_lossy = len(optics.squeezing) < inputs or not optics.is_lossless
-        if (
-            cause := sources.imperfection
-            or "displaced" * bool(amplitude.any())
-            or "lossy" * is_lossy
-        ):
+        cause = sources.imperfection
+        if not cause and amplitude.any():
+            cause = "displaced"
+        if not cause and is_lossy:
+            cause = "lossy"
+        if cause:
             raise ValueError(f"squeezing must be given, because the state is {cause}")
         return cls._of(State(optics, "squeezing"))
 
@@ -114,14 +142,26 @@ class GaussianState:
     def from_covariance(
         cls, cov: ArrayLike, mean: ArrayLike | None = None, *, hbar: float = 2, order: str = "xxpp"
     ) -> "GaussianState":
-        """A state by its quadratures: `cov` is 2m × 2m for m modes, and `mean` has 2m entries.
+        """Make a state from the covariance matrix and the mean of its quadratures.
 
         Args:
-            hbar: the vacuum is hbar/2·I. Piquasso's is hbar·I, so halve its covariance matrix.
+            cov: The covariance matrix, 2m × 2m for m modes.
+            mean: The 2m means. None means no displacement.
+            hbar: The vacuum's covariance is hbar/2·I. Piquasso's is hbar·I, so halve its matrix.
+                For an hbar outside 0.1 to 10, the four decimals to which `cov` may be rounded count
+                from hbar's own power of ten.
             order: "xxpp" for x₁ … x_m, p₁ … p_m, or "xpxp" for x₁, p₁, x₂, p₂ …
 
-        >>> gpugbs.GaussianState.from_covariance(3 * np.eye(2)).mean_counts()  # thermal light
-        array([1.])
+        Returns:
+            The state of m modes.
+
+        Raises:
+            ValueError: If a shape is wrong, or if `cov` is asymmetric or breaks the uncertainty
+                relation by more than rounding.
+
+        Examples:
+            >>> gpugbs.GaussianState.from_covariance(3 * np.eye(2)).mean_counts()  # thermal light
+            array([1.])
         """
         _checks.choice("order", order, ORDERS)
         hbar = _checks.positive("hbar", hbar)
@@ -151,20 +191,31 @@ class GaussianState:
         scale: float | None = None,
         transmission: ArrayLike = 1.0,
     ) -> "GaussianState":
-        """The pure state exp(c·a†·A·a†/2)|0⟩, whose amplitudes are the hafnians of subgraphs.
+        """Make the state exp(c·a†·A·a†/2)|0⟩, whose amplitudes are the hafnians of subgraphs.
+
+        At most one of `mean_photons`, `mean_clicks` and `scale` sets the strength c. A lossless
+        state needs none of them for `photons=` and `given_total=True`.
 
         Args:
-            adjacency: A, any symmetric modes × modes matrix, dense or `scipy.sparse`; or a networkx
-                graph, whose modes follow the order of its `nodes`.
-            mean_photons: the mean total. None is enough with `photons=`.
-            mean_clicks: the mean number of clicks, in place of `mean_photons`.
-            scale: c itself, in place of either mean.
-            transmission: the intensity that is kept, for all modes or for each. A mean is that
-                before this loss.
+            adjacency: A, which is any symmetric modes × modes matrix, dense or `scipy.sparse`. A
+                networkx graph gives its `weight`s, and its modes follow the order of its `nodes`.
+            mean_photons: The mean total photon number, before any loss.
+            mean_clicks: The mean number of clicks, before any loss.
+            scale: The factor c itself, which must be below one over A's largest singular value.
+            transmission: The share of the intensity that is kept, as one number or one for each
+                mode.
 
-        >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
-        >>> twins.mean_counts().round(9)
-        array([1., 1.])
+        Returns:
+            The state, with one mode for each vertex. It is pure unless light is lost.
+
+        Raises:
+            ValueError: If the matrix is not symmetric, or if the strength is given twice, cannot be
+                reached, or is missing for a lossy state.
+
+        Examples:
+            >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+            >>> twins.mean_counts().round(9)
+            array([1., 1.])
         """
         networkx = sys.modules.get("networkx")
         if networkx is not None and isinstance(adjacency, networkx.Graph):
@@ -181,11 +232,21 @@ class GaussianState:
     @classmethod
     @explains_memory_errors
     def combined(cls, states: Iterable["GaussianState"]) -> "GaussianState":
-        """Independent states on the same detectors, such as spectral modes. Their counts add.
+        """Put independent states, such as spectral modes, on the same detectors.
 
-        >>> one = gpugbs.GaussianState.from_interferometer([[1]], 0.5)
-        >>> gpugbs.GaussianState.combined([one, one]).mean_counts().round(4)  # 2·sinh²r
-        array([0.5431])
+        Args:
+            states: One or more states with equally many modes.
+
+        Returns:
+            The state whose counts are the sums of their counts.
+
+        Raises:
+            ValueError: If the numbers of modes differ, or a state's strength is unstated.
+
+        Examples:
+            >>> one = gpugbs.GaussianState.from_interferometer([[1]], 0.5)
+            >>> gpugbs.GaussianState.combined([one, one]).mean_counts().round(4)  # 2·sinh²r
+            array([0.5431])
         """
         if not isinstance(states, Iterable):
             raise ValueError(f"states must be a list of states, not {type(states).__name__}")
@@ -205,86 +266,123 @@ class GaussianState:
     def modes(self) -> int:
         """The number of modes at the detectors.
 
-        >>> gpugbs.GaussianState.from_covariance(np.eye(6)).modes
-        3
+        Examples:
+            >>> gpugbs.GaussianState.from_covariance(np.eye(6)).modes
+            3
         """
         return self._state.detectors
 
     @explains_memory_errors
     def reduced(self, modes: ArrayLike) -> "GaussianState":
-        """The state of these modes alone, in this order. Modes count from 0.
+        """Return the state of some modes alone.
 
-        >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
-        >>> twins.reduced([1])
-        <GaussianState: mixed, 1 modes>
+        Args:
+            modes: The distinct modes to keep, in the order that they are to have. They count from
+                0.
+
+        Raises:
+            ValueError: If a mode is repeated or out of range, or if modes are dropped from a state
+                of unstated strength.
+
+        Examples:
+            >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+            >>> twins.reduced([1])
+            <GaussianState: mixed, 1 modes>
         """
         return reduced(self, _checks.distinct_modes("modes", modes, self.modes))
 
     @explains_memory_errors
     def mean_counts(self) -> Array:
-        """⟨nᵢ⟩, the mean photon count of each mode, of shape (modes,).
+        """Return the exact mean photon count ⟨nᵢ⟩ of each mode, with shape (modes,).
 
-        >>> state = gpugbs.GaussianState.from_interferometer([[1]], 0.5)
-        >>> state.mean_counts().round(4)  # sinh²r
-        array([0.2715])
+        Examples:
+            >>> state = gpugbs.GaussianState.from_interferometer([[1]], 0.5)
+            >>> state.mean_counts().round(4)  # sinh²r
+            array([0.2715])
         """
         return self._stated().detected_means()
 
     @explains_memory_errors
     def count_covariance(self) -> Array:
-        """⟨nᵢnⱼ⟩ − ⟨nᵢ⟩⟨nⱼ⟩ of the photon counts, of shape (modes, modes).
+        """Return the exact covariance ⟨nᵢnⱼ⟩ − ⟨nᵢ⟩⟨nⱼ⟩ of the counts, as modes × modes.
 
-        >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
-        >>> twins.count_covariance().round(9)
-        array([[2., 2.],
-               [2., 2.]])
+        Examples:
+            >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+            >>> twins.count_covariance().round(9)
+            array([[2., 2.],
+                   [2., 2.]])
         """
         return self._stated().detected_covariance()
 
     @explains_memory_errors
     def click_probabilities(self) -> Array:
-        """P(nᵢ > 0), the probability that each mode clicks, of shape (modes,).
+        """Return the exact probability P(nᵢ > 0) that each mode clicks, with shape (modes,).
 
-        >>> state = gpugbs.GaussianState.from_interferometer([[1]], 0.5)
-        >>> state.click_probabilities().round(4)  # 1 − 1/cosh r
-        array([0.1132])
+        Examples:
+            >>> state = gpugbs.GaussianState.from_interferometer([[1]], 0.5)
+            >>> state.click_probabilities().round(4)  # 1 − 1/cosh r
+            array([0.1132])
         """
         return self._stated().click_probabilities()
 
     @explains_memory_errors
     def click_covariance(self) -> Array:
-        """P(both click) − P(i clicks)·P(j clicks), of shape (modes, modes).
+        """Return the exact covariance of the clicks of threshold detectors, as modes × modes.
 
-        >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
-        >>> twins.click_covariance().round(9)
-        array([[0.25, 0.25],
-               [0.25, 0.25]])
+        The entry (i, j) is P(both click) − P(i clicks)·P(j clicks).
+
+        Examples:
+            >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+            >>> twins.click_covariance().round(9)
+            array([[0.25, 0.25],
+                   [0.25, 0.25]])
         """
         return click_covariance(self._stated())
 
     @explains_memory_errors
     def cumulants(self, modes: ArrayLike, *, detector: str | Detector = "pnr") -> Array:
-        """The exact joint cumulant of the readings, for each row of `modes`.
+        """Return the exact joint cumulant of the detectors' readings, for each row of `modes`.
 
-        That is an array of tuples × order, with 1 to 5 distinct modes in a row. Order 1 is the
-        mean, and order 2 the covariance. A value is good to six digits, or is refused with a
-        `CapacityError`. One that is zero by interference comes out as rounding noise.
+        Order 1 is the mean, and order 2 the covariance. A cumulant that is zero by interference
+        comes out as rounding noise.
 
-        >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
-        >>> twins.cumulants([[0, 1]], detector="threshold").round(9)
-        array([0.25])
+        Args:
+            modes: An array of tuples × order, with 1 to 5 distinct modes in each row.
+            detector: "pnr" for photon counts, "threshold" for clicks, or a `Detector`.
+
+        Returns:
+            An array with one cumulant for each row.
+
+        Raises:
+            CapacityError: If a value cannot be computed to six digits.
+
+        Examples:
+            >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+            >>> twins.cumulants([[0, 1]], detector="threshold").round(9)
+            array([0.25])
         """
         readout = Readout(DETECTOR.checked(detector))
         return exact_cumulants(self._stated(), readout, checked_tuples(modes, self.modes))
 
     @explains_memory_errors
     def quadratures(self, hbar: float = 2) -> tuple[Array, Array]:
-        """The mean and the covariance of x₁ … x_m, p₁ … p_m, as `from_covariance` takes them.
+        """Return the mean and the covariance of the quadratures, as `from_covariance` takes them.
 
-        >>> mean, cov = gpugbs.GaussianState.from_interferometer([[1]], 0.5).quadratures()
-        >>> cov.round(4)  # exp(∓2r)
-        array([[0.3679, 0.    ],
-               [0.    , 2.7183]])
+        Args:
+            hbar: The vacuum's covariance is hbar/2·I.
+
+        Returns:
+            The pair `(mean, cov)`, in the order x₁ … x_m, p₁ … p_m.
+
+        Raises:
+            ValueError: If the state has internal modes, as partly distinguishable sources and
+                combined states do, since no such matrix describes it.
+
+        Examples:
+            >>> mean, cov = gpugbs.GaussianState.from_interferometer([[1]], 0.5).quadratures()
+            >>> cov.round(4)  # exp(∓2r)
+            array([[0.3679, 0.    ],
+                   [0.    , 2.7183]])
         """
         hbar, state = _checks.positive("hbar", hbar), self._stated()
         if state.routing is not None:
@@ -303,6 +401,7 @@ class GaussianState:
         return f"<GaussianState: {kind}, {self.modes} modes>"
 
     def _stated(self) -> State:
+        """Return the internal state, and refuse one whose strength is unstated."""
         self._state.require_strength("its means and covariances depend on")
         return self._state
 
@@ -315,10 +414,12 @@ def state_of(state: object) -> State:
 
 
 def reduced(state: GaussianState, kept: Array) -> GaussianState:
+    """Return the state at the detectors `kept`, which have already been checked."""
     return state._of(state._state.at_detectors(kept), (each.at(kept) for each in state._setups))
 
 
 def setups_of(state: GaussianState) -> tuple[Setup, ...]:
+    """Return the sources and interferometers that a state was made from, if they are known."""
     return state._setups
 
 

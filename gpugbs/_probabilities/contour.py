@@ -27,9 +27,9 @@ _STEPS = np.geomspace(1e-9, 40, 96)  # of a logarithmic radius
 
 
 class Contour:
-    def __init__(self, kernel: Moments, counts: Array) -> None:
-        """`kernel` has A and b in place of the excess and the centre, for the occupied modes."""
-        self._kernel, self._counts = kernel, counts
+    def __init__(self, form: Moments, counts: Array) -> None:
+        """`form` has A and b in place of the excess and the centre, for the occupied modes."""
+        self._form, self._counts = form, counts
 
     @property
     def work(self) -> float:
@@ -82,7 +82,7 @@ class Contour:
         return float(self._log_bounds(self._radii[None])[0] + self._counts @ self._radii)
 
     def _bordered(self) -> Array:
-        a, b = tilted(self._kernel, self._radii)
+        a, b = tilted(self._form, self._radii)
         order = np.append(np.arange(len(b)).reshape(2, -1).T, len(b))
         return np.block([[a, b[:, None]], [b, -self._log_peak]])[np.ix_(order, order)][None] + 0j
 
@@ -92,13 +92,13 @@ class Contour:
         return float(rounding + 2 * len(self._counts) * math.exp(_LOG_ALIASING))
 
     def _log_bounds(self, log_radii: Array) -> Array:
-        return log_bounds(self._kernel, self._counts, log_radii)
+        return log_bounds(self._form, self._counts, log_radii)
 
     @cached_property
     def _radii(self) -> Array:
         """The circles' log radii, a little within those that make the pattern typical."""
-        total = math.log(totals_of(self._kernel).tilt_for(self._counts.sum()))
-        radii = typical_tilts(self._kernel, self._counts, np.full(len(self._counts), total))
+        total = math.log(totals_of(self._form).tilt_for(self._counts.sum()))
+        radii = typical_tilts(self._form, self._counts, np.full(len(self._counts), total))
         bounds = self._log_bounds(trials := radii - np.append(0, _STEPS)[:, None])
         return trials[np.count_nonzero(bounds <= bounds[0] + _LOG_LOSS) - 1]
 

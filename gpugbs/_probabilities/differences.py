@@ -15,7 +15,7 @@ import numpy as np
 from gpugbs._background import stop_if_abandoned
 from gpugbs._errors import CapacityError
 from gpugbs._measurement.detectors import Readout
-from gpugbs._probabilities.kernel import Kernel, stages_of
+from gpugbs._probabilities.near_vacuum import NearVacuum, stages_of
 from gpugbs._probabilities.waiting import announce
 from gpugbs._types import Array
 
@@ -53,28 +53,28 @@ def _log_weights(pixels: int, reading: int) -> float:
     return (log_falling - math.lgamma(reading + 1) + reading * math.log(2)) / math.log(10)
 
 
-def work(kernel: Kernel, readings: Array, digits: int = 0) -> float:
+def work(near_vacuum: NearVacuum, readings: Array, digits: int = 0) -> float:
     """Estimate the work of the sum in double precision, or with so many decimal digits."""
-    stages = np.bincount(stages_of(kernel.main.chances[:, 0]), minlength=len(readings) + 1)
+    stages = np.bincount(stages_of(near_vacuum.main.chances[:, 0]), minlength=len(readings) + 1)
     terms = np.exp(np.log1p(readings).cumsum().clip(max=600))
     sizes = stages.sum() + 2 - np.append(0, stages.cumsum())
     steps = np.append(terms, terms[-1]) @ ((sizes[:-1] ** 3 - sizes[1:] ** 3) / 3 + 30)
-    steps += terms[-1] * np.sum((kernel.sizes[1:] + 2) ** 3 / 3 + 30)
+    steps += terms[-1] * np.sum((near_vacuum.sizes[1:] + 2) ** 3 / 3 + 30)
     # An exponential takes about as many products as it has digits, unless its argument is zero.
-    is_displaced = any(block.pairing[:, -1].any() for block in kernel.blocks)
-    steps += digits / 4 * (terms[-1] * is_displaced + (readings + 1.0) @ (kernel.dark > 0))
+    is_displaced = any(block.pairing[:, -1].any() for block in near_vacuum.blocks)
+    steps += digits / 4 * (terms[-1] * is_displaced + (readings + 1.0) @ (near_vacuum.dark > 0))
     return float(steps * (600 + digits**2 / 10 if digits else 8) + 3e5 * stages.sum())
 
 
-def _light(kernel: Kernel) -> tuple[Array, Array]:
+def _light(near_vacuum: NearVacuum) -> tuple[Array, Array]:
     """Return log₁₀ of two rough weights of a photon in each detector: a typical one, and the least.
 
     The least is that through the weakest entry of B, C or γ that reaches the detector. Any pattern
     that has a term at all has one that is no smaller than the product of those.
     """
-    typical, weakest = kernel.dark.copy(), np.where(kernel.dark > 0, kernel.dark, 1).clip(max=1)
+    typical, weakest = near_vacuum.dark.copy(), np.where(near_vacuum.dark > 0, near_vacuum.dark, 1).clip(max=1)
     logs = np.log10(weakest)
-    for pairing, mixing, chances in kernel.blocks:
+    for pairing, mixing, chances in near_vacuum.blocks:
         light = np.abs(pairing[:, :-1, :-1]).max(axis=2, initial=0) / 2 + pairing[:, -1, :-1] ** 2
         light += np.abs(mixing[:, :-1]).max(axis=2, initial=0) / 2
         typical += np.einsum("dpa,pa->d", chances, light)
@@ -87,10 +87,10 @@ def _light(kernel: Kernel) -> tuple[Array, Array]:
     return np.log10(typical.clip(1e-300)), logs
 
 
-def log_sum(kernel: Kernel, readout: Readout, readings: Array) -> float:
+def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float:
     """Return log p(s)/p(0) to six digits or better, or refuse at once if that takes too long."""
-    _check_work(kernel, readings, 0)
-    typical, weakest = _light(kernel)
+    _check_work(near_vacuum, readings, 0)
+    typical, weakest = _light(near_vacuum)
     guess = float(readings @ np.minimum(typical - np.log10(readings), 0))
     floor = float(readings @ (weakest - np.log10(readings))) + _LOG_NOISE
     # A counting detector gets so many pixels that a pattern with one photon more cannot pass for
@@ -98,27 +98,27 @@ def log_sum(kernel: Kernel, readout: Readout, readings: Array) -> float:
     pixels = readout.pixels or 10 ** max(30, math.ceil(16 - 2 * weakest.min()))
     size = sum(_log_weights(pixels, reading) for reading in readings.tolist())
     # An error in one step grows with the brightness, and so with the exponent.
-    growth = math.log10(10 * (kernel.sizes.sum() + 1) * (1 + abs(kernel.log_vacuum)))
-    growth += _log_gain(kernel)
+    growth = math.log10(10 * (near_vacuum.sizes.sum() + 1) * (1 + abs(near_vacuum.log_vacuum)))
+    growth += _log_gain(near_vacuum)
     digits = max(28, math.ceil(size + growth - guess - _LOG_TOLERANCE) + 4)
     if size >= 15:
-        _check_work(kernel, readings, digits)
+        _check_work(near_vacuum, readings, digits)
     nodes = [
         nodes_of(pixels, reading, readout.clips and reading == readout.most)
         for reading in readings.tolist()
     ]
     if size < 15:
         with np.errstate(all="ignore"):
-            total, magnitude = _sums(kernel, nodes, float)
+            total, magnitude = _sums(near_vacuum, nodes, float)
         if 0 < magnitude * 10 ** (growth - 16 - _LOG_TOLERANCE) <= total < math.inf:
             return math.log(total)
     while True:
-        _check_work(kernel, readings, digits)
-        announce(work(kernel, readings, digits))
+        _check_work(near_vacuum, readings, digits)
+        announce(work(near_vacuum, readings, digits))
         with decimal.localcontext(
             decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
         ):
-            total, magnitude = _sums(kernel, nodes, Decimal)
+            total, magnitude = _sums(near_vacuum, nodes, Decimal)
             error = magnitude.adjusted() + 1 + growth - digits
             if total > 0 and error <= total.adjusted() + _LOG_TOLERANCE:
                 return float(total.ln(decimal.Context(20)))
@@ -127,15 +127,15 @@ def log_sum(kernel: Kernel, readout: Readout, readings: Array) -> float:
         digits += max(20, min(digits, math.ceil(error - floor) + 1))
 
 
-def _log_gain(kernel: Kernel) -> float:
+def _log_gain(near_vacuum: NearVacuum) -> float:
     """Return log₁₀ of the most that the pivots of a bright state can magnify an error."""
-    blocks = (block.bordered[:, :-1, :-1] for block in kernel.blocks)
+    blocks = (block.bordered[:, :-1, :-1] for block in near_vacuum.blocks)
     largest = max(np.linalg.eigvalsh(each).max(initial=0) for each in blocks)
     return -math.log10(max(1 - largest, 1e-16))
 
 
-def _check_work(kernel: Kernel, readings: Array, digits: int) -> None:
-    if work(kernel, readings, digits) > _MOST_WORK:
+def _check_work(near_vacuum: NearVacuum, readings: Array, digits: int) -> None:
+    if work(near_vacuum, readings, digits) > _MOST_WORK:
         cause = f" that cancel so heavily that they need {digits} digits" * bool(digits)
         raise CapacityError(
             f"the probability of these readings in {len(readings)} coupled detectors takes too "
@@ -154,16 +154,16 @@ def _integrated(bordered: Array, z: Array) -> tuple[Array, Any]:
     return bordered, determinants
 
 
-def _sums(kernel: Kernel, nodes: list[Nodes], number: type) -> tuple[Any, Any]:
+def _sums(near_vacuum: NearVacuum, nodes: list[Nodes], number: type) -> tuple[Any, Any]:
     """Σ term and Σ|term|. Terms share the elimination of the earlier detectors' quadratures."""
 
     def numbers(values: Array) -> Any:
         return values if number is float else np.frompyfunc(Decimal, 1, 1)(values)
 
-    stages, entries = stages_of(kernel.main.chances[:, 0]), np.sum((kernel.sizes[1:] + 1) ** 2)
+    stages, entries = stages_of(near_vacuum.main.chances[:, 0]), np.sum((near_vacuum.sizes[1:] + 1) ** 2)
     (main, main_chances), *others = (
         (numbers(pairing) + numbers(mixing), numbers(chances))
-        for pairing, mixing, chances in kernel.blocks
+        for pairing, mixing, chances in near_vacuum.blocks
     )
 
     def from_stage(stage: int, rest: Array, z: Array, weights: Array) -> Array:
@@ -175,7 +175,7 @@ def _sums(kernel: Kernel, nodes: list[Nodes], number: type) -> tuple[Any, Any]:
         if stage < len(nodes):
             own = np.array([number(at.numerator) / at.denominator for at, _ in nodes[stage]])
             factors = np.array([number(weight) for _, weight in nodes[stage]])
-            weights = np.outer(weights, factors * np.exp(own * number(kernel.dark[stage]))).ravel()
+            weights = np.outer(weights, factors * np.exp(own * number(near_vacuum.dark[stage]))).ravel()
             rest = rest.repeat(len(own), axis=0)
             z = np.column_stack([z.repeat(len(own), axis=0), np.tile(own, len(z))])
         if (is_known := stages == stage).any():

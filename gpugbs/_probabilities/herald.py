@@ -12,7 +12,7 @@ from gpugbs._errors import CapacityError
 from gpugbs._measurement.conditions import Herald
 from gpugbs._measurement.detectors import Readout
 from gpugbs._measurement.measurement import Measurement
-from gpugbs._probabilities.kernel import whole_kernel
+from gpugbs._probabilities.near_vacuum import whole_form
 from gpugbs._probabilities.readings import log_readings, pattern_work
 from gpugbs._probabilities.tilts import log_bounds, totals_of, typical_tilts
 from gpugbs._states.moments import Moments
@@ -35,14 +35,14 @@ class Tilts(NamedTuple):
 
 def herald_tilts(state: Moments, counts: Array, are_clicks: bool, most: Array | float) -> Tilts:
     """For the heralded modes' own state. A click aims at one photon, with a tilt of at least 1."""
-    whole, lit = Moments.from_quadratures(*whole_kernel(state)), np.flatnonzero(counts)
+    whole, lit = Moments.from_quadratures(*whole_form(state)), np.flatnonzero(counts)
     values, log_bound = np.zeros(len(counts)), totals_of(whole).log_vacuum
     if len(lit):
         low, high = math.log(1 if are_clicks else _LEAST_TILT), np.log(most + 0 * values)[lit]
-        kernel = whole.reduced(lit)
-        logs = typical_tilts(kernel, counts[lit], np.zeros(len(lit)), low, high)
+        form = whole.reduced(lit)
+        logs = typical_tilts(form, counts[lit], np.zeros(len(lit)), low, high)
         values[lit] = np.exp(logs)
-        log_bound += log_bounds(kernel, counts[lit], logs[None])[0]
+        log_bound += log_bounds(form, counts[lit], logs[None])[0]
     return Tilts(values, log_bound)
 
 

@@ -1,4 +1,4 @@
-"""The paper's marginal: the probability of the first few photons."""
+"""The public function for the paper's marginal, the probability of the first few photons."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,14 +16,27 @@ from gpugbs._units import format_bytes
 @explains_memory_errors
 @blas_threads_by_state
 def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> float:
-    """The paper's qₙ(x₁ … x_k), for an ideal state with n photons.
+    """Return the paper's marginal qₙ(x₁ … x_k), for an ideal state with n photons.
 
-    It is the probability that the first k photons, in a random order, lie in the modes
-    `positions`, which count from 0.
+    It is the probability that the first k photons, in a random order, lie in the modes x₁ … x_k.
 
-    >>> state = gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary(4, seed=1))
-    >>> round(gpugbs.marginal(state, [2], photons=6), 9)  # one photon is anywhere alike
-    0.25
+    Args:
+        state: An ideal state, which has equal squeezing, no loss and no displacement.
+        positions: The modes x₁ … x_k, which count from 0. There may be at most n of them.
+        photons: The total n, which must be even.
+
+    Returns:
+        The probability, given that the total is n.
+
+    Raises:
+        ValueError: If the state is not ideal or never holds n photons, or the positions are
+            invalid.
+        CapacityError: If there are too many positions for the method or for the free memory.
+
+    Examples:
+        >>> state = gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary(4, seed=1))
+        >>> round(gpugbs.marginal(state, [2], photons=6), 9)  # one photon is anywhere alike
+        0.25
     """
     inner = state_of(state)
     photons = _checks.count("photons", photons)

@@ -1,4 +1,4 @@
-"""Exact probabilities: of patterns, and of the total."""
+"""The public functions for the exact probability of a pattern and of the total photon number."""
 
 from typing import Any
 
@@ -28,23 +28,40 @@ def probability(
     device: str = "auto",
     memory: int | None = None,
 ) -> Any:
-    """The probability of a pattern (a float), or of each pattern in a stack (an array).
+    """Return the exact probability of a pattern, or of each pattern in a stack.
 
     For counts s it is p(0)·|lHaf B_s|²/∏sᵢ! if the state is pure, and a loop hafnian of twice the
     size if it is mixed. For clicks it is a torontonian. Every value is right to six digits, or is
-    refused with a `CapacityError`. One that is zero by interference is zero or rounding noise.
+    refused. One that is zero by interference is zero or rounding noise.
+
+    A group of coupled modes may hold 600 photons, or more if the state is pure and shallow, its
+    rank is low, or at most five modes are occupied. It may hold 32 clicks, or about 28 to 30 if
+    their sum cancels heavily.
 
     Args:
-        patterns: the count of each mode, or an array … × modes of them.
-        given_total: give the probability among the patterns with the same total.
-        log: give the natural logarithm, which does not underflow. It is −inf for zero.
+        state: The Gaussian state.
+        patterns: The reading of each mode, or an array … × modes of such patterns.
+        given_total: If true, give the probability among the patterns with the same sum of the
+            readings. A total may have up to 10⁵ photons. With clicks, about 30 modes may be
+            coupled, or any number if the total has few patterns.
+        log: If true, give the natural logarithm, which does not underflow. It is −inf for zero.
         detector: "pnr" for photon counts, "threshold" for clicks, or a `Detector`.
         device: "auto", "cpu", "cuda", "cuda:1" or "cuda:0,1".
-        memory: the most bytes for a hafnian. The default is what is free.
+        memory: The most bytes that a hafnian may use. The default is what is free.
 
-    >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
-    >>> gpugbs.probability(twins, [[0, 0], [1, 1], [1, 0]]).round(9)
-    array([0.5 , 0.25, 0.  ])
+    Returns:
+        A float for one pattern. For a stack, an array of its shape without the last axis.
+
+    Raises:
+        ValueError: If a pattern does not fit the state or the detector, or if the result depends on
+            a strength that the state leaves unstated.
+        CapacityError: If a value needs too much time or memory, or is not good to six digits.
+        DeviceError: If a GPU was asked for and cannot be used.
+
+    Examples:
+        >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+        >>> gpugbs.probability(twins, [[0, 0], [1, 1], [1, 0]]).round(9)
+        array([0.5 , 0.25, 0.  ])
     """
     inner, reader = state_of(state), Readout(DETECTOR.checked(detector))
     counts = reader.checked("patterns", patterns, inner.detectors)
@@ -81,11 +98,23 @@ def log_probabilities(
 @explains_memory_errors
 @blas_threads_by_state
 def photon_number_distribution(state: GaussianState, max_photons: int) -> Array:
-    """P(0) … P(max_photons) of the total photon number, as an array. It is not renormalised.
+    """Return the exact distribution of the total photon number.
 
-    >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
-    >>> gpugbs.photon_number_distribution(twins, 4).round(9)
-    array([0.5  , 0.   , 0.25 , 0.   , 0.125])
+    Args:
+        state: The Gaussian state.
+        max_photons: The largest total to list, which may be up to 10⁵.
+
+    Returns:
+        The array P(0) … P(max_photons). It is not renormalised.
+
+    Raises:
+        ValueError: If the state's strength is unstated.
+        CapacityError: If `max_photons` is above the limit, or six digits cannot be reached.
+
+    Examples:
+        >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+        >>> gpugbs.photon_number_distribution(twins, 4).round(9)
+        array([0.5  , 0.   , 0.25 , 0.   , 0.125])
     """
     inner = state_of(state)
     max_photons = _checks.count("max_photons", max_photons)

@@ -1,4 +1,9 @@
-"""The probability of every pattern below a cut-off."""
+"""The probability of every pattern below a cut-off.
+
+A pure state's table comes from a recurrence for its Fock amplitudes, and that of any other state
+from the Taylor series in `series.py`. Entries whose digits are in doubt go to
+`doubtful_entries.py`.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,33 +21,46 @@ from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._memory import require_memory
 from gpugbs._probabilities import series
 from gpugbs._probabilities.doubtful_entries import complete, work_by_circles
-from gpugbs._probabilities.kernel import Kernel
+from gpugbs._probabilities.near_vacuum import NearVacuum
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
-_ENTRY_BYTES = 48
+_ENTRY_BYTES = 48  # for each pattern, working copies included
 _MOST_AXES = 64  # of a numpy array
 _MOST_WORK = 1e13  # about an hour
 _SAFE_PHOTONS = 60  # a table that reaches more is always computed twice
 _SAFE_DISPLACED = 12  # and so is that of a mixed, displaced state with a higher cut-off
 _AMPLE_MIXING = 0.01  # or with a smaller C beside B
-_TOLERANCE, _SMALLEST = 1e-8, 1e-305  # of each entry
-_LARGE = 1e100
+_TOLERANCE, _SMALLEST = 1e-8, 1e-305  # an entry's relative error, and where it underflows
+_LARGE = 1e100  # when an amplitude passes this, all amplitudes are divided by it
 
 
 @explains_memory_errors
 @blas_threads_by_state
 def probability_table(state: GaussianState, cutoff: int) -> Array:
-    """The probability of every pattern with the counts 0 … cutoff − 1, of shape (cutoff,) * modes.
+    """Return the probability of every pattern whose counts are all below a cut-off.
 
-    It is not renormalised, so its sum shows what lies beyond the cut-off. Each entry is right
-    to six digits, as in `probability`.
+    Each entry is right to six digits, as in `probability`.
 
-    >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
-    >>> gpugbs.probability_table(twins, 2).round(9)
-    array([[0.5 , 0.  ],
-           [0.  , 0.25]])
+    Args:
+        state: The Gaussian state.
+        cutoff: Each mode's count runs over 0 … cutoff − 1.
+
+    Returns:
+        An array of shape `(cutoff,) * modes`, indexed by the counts. It is not renormalised, so its
+        sum shows what lies beyond the cut-off.
+
+    Raises:
+        ValueError: If the state's strength is unstated.
+        CapacityError: If the table does not fit in memory, would take hours, or has too many
+            entries that cancel heavily.
+
+    Examples:
+        >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+        >>> gpugbs.probability_table(twins, 2).round(9)
+        array([[0.5 , 0.  ],
+               [0.  , 0.25]])
     """
     inner, cutoff = state_of(state), _checks.count("cutoff", cutoff, minimum=1)
     inner.require_strength("a probability depends on")
@@ -100,7 +118,7 @@ def _is_at_risk(state: State, cutoff: int) -> bool:
 def _of_coupled_modes(state: State, cutoff: int) -> Array:
     """Return the table of one group, by the series unless circles are quicker."""
     modes, counts = state.detectors, np.full(state.detectors, cutoff - 1)
-    near_vacuum = Kernel.of(state, np.zeros(modes), np.arange(modes))
+    near_vacuum = NearVacuum.of(state, np.zeros(modes), np.arange(modes))
 
     def by_series(gauge: float) -> Array:
         values, log_unit = series.coefficients(near_vacuum, counts, gauge)
@@ -119,13 +137,14 @@ def _of_coupled_modes(state: State, cutoff: int) -> Array:
 
 
 def _times_exp(values: Array, log: float) -> Array:
-    """In two steps, since the factor alone could underflow."""
+    """Multiply by exp(log) in place. That takes two steps, since the factor could underflow."""
     values *= (root := math.exp(log / 2))
     values *= root
     return values
 
 
 def _of_pure_state(state: State, cutoff: int, gauge: float) -> Array:
+    """Return a pure state's table. The amplitudes start from `gauge`, which changes roundings."""
     modes, pairing, loops = state.modes, state.expansion.whole.pairing, state.expansion.whole.loops
     amplitudes, rescalings = np.zeros((cutoff ** (modes - 1), cutoff), dtype=complex), np.zeros(1)
     amplitudes[0, 0], strides = gauge, cutoff ** np.arange(modes - 1)[::-1]
@@ -163,10 +182,14 @@ def _fill(
     rescalings: Array,
     counter: Array,
 ) -> None:
-    """|n|·ψ[n] = Σᵢ √nᵢ·γᵢ·ψ[n − eᵢ] + Σᵢⱼ Bᵢⱼ·√nᵢ·√(n − eᵢ)ⱼ·ψ[n − eᵢ − eⱼ]
+    """Fill in the Fock amplitudes ψ, in a row for each pattern of all modes but the last.
+
+        |n|·ψ[n] = Σᵢ √nᵢ·γᵢ·ψ[n − eᵢ] + Σᵢⱼ Bᵢⱼ·√nᵢ·√(n − eᵢ)ⱼ·ψ[n − eᵢ − eⱼ]
 
     That is the mean of the recurrences along all modes, of which each alone is unstable. The last
-    mode runs along the rows, and `counts` has the others. Without loops, odd totals are skipped.
+    mode runs along a row. `counts` has the current counts of the others, and `strides` the rows
+    between their neighbouring counts. `roots` has √k, `sums` is two rows of scratch, and
+    `rescalings` counts the divisions by _LARGE. Without loops, odd totals are skipped.
     """
     last, step, level, mixed = len(counts), 2, sums[0], sums[1]
     for loop in loops:

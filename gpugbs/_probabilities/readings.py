@@ -12,7 +12,7 @@ from gpugbs._measurement.detectors import Readout
 from gpugbs._probabilities import differences, series
 from gpugbs._probabilities.amplitudes import amplitudes_of
 from gpugbs._probabilities.few_modes import in_few_modes
-from gpugbs._probabilities.kernel import Kernel
+from gpugbs._probabilities.near_vacuum import NearVacuum
 from gpugbs._probabilities.pixels import log_hit_probabilities
 from gpugbs._probabilities.torontonian import log_click_probabilities
 from gpugbs._probabilities.waiting import announce
@@ -102,15 +102,15 @@ def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machi
         rows = ~is_clipped & (readout.only_clicks | (patterns.max(axis=1) <= 3))
         logs[rows] = log_hit_probabilities(state, readout, patterns[rows], machine[0])
     for row in np.flatnonzero(np.isnan(logs))[::-1]:
-        kernel, readings = _occupied(state, dark, patterns[row])
-        logs[row] = kernel.log_vacuum + (
-            differences.log_sum(kernel, readout, readings) if len(readings) else 0
+        near_vacuum, readings = _occupied(state, dark, patterns[row])
+        logs[row] = near_vacuum.log_vacuum + (
+            differences.log_sum(near_vacuum, readout, readings) if len(readings) else 0
         )
     return logs
 
 
-def _occupied(state: State, dark: Array, pattern: Array) -> tuple[Kernel, Array]:
-    return Kernel.of(state, dark, np.flatnonzero(pattern)), pattern[pattern > 0]
+def _occupied(state: State, dark: Array, pattern: Array) -> tuple[NearVacuum, Array]:
+    return NearVacuum.of(state, dark, np.flatnonzero(pattern)), pattern[pattern > 0]
 
 
 def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) -> Array:
@@ -122,16 +122,16 @@ def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) ->
         if has_pairs_only and pattern.sum() % 2:
             logs[row] = -np.inf
             continue
-        kernel, counts = _occupied(state, dark, pattern)
-        if series.work(counts, kernel.sizes) > _MOST_SERIES_WORK:
+        near_vacuum, counts = _occupied(state, dark, pattern)
+        if series.work(counts, near_vacuum.sizes) > _MOST_SERIES_WORK:
             raise CapacityError(
                 f"the probability of {counts.sum()} counts in {len(counts)} coupled detectors "
                 "takes too long with internal modes or dark counts: its series has "
                 f"{np.prod(counts + 1.0):.3g} terms"
             )
-        announce(series.work(counts, kernel.sizes))
-        if (found := series.log_coefficient(kernel, counts) if len(counts) else 0.0) is not None:
-            logs[row] = kernel.log_vacuum + found
+        announce(series.work(counts, near_vacuum.sizes))
+        if (found := series.log_coefficient(near_vacuum, counts) if len(counts) else 0.0) is not None:
+            logs[row] = near_vacuum.log_vacuum + found
     return logs
 
 

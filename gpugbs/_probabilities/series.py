@@ -13,7 +13,7 @@ from gpugbs._background import stop_if_abandoned
 from gpugbs._compiled import jit
 from gpugbs._compiled.threads import cancelled, share
 from gpugbs._memory import require_memory
-from gpugbs._probabilities.kernel import Kernel, shaken
+from gpugbs._probabilities.near_vacuum import NearVacuum, shaken
 from gpugbs._types import Array
 
 GAUGE = 1.0137  # a scale of z that changes every rounding, and nothing else
@@ -30,13 +30,13 @@ def _sums(counts: Array) -> float:
     return 4 * float(np.prod((counts + 1.0) * (counts + 2) / 2))
 
 
-def log_coefficient(kernel: Kernel, counts: Array) -> float | None:
+def log_coefficient(near_vacuum: NearVacuum, counts: Array) -> float | None:
     """Return log p(s)/p(0), or None if two roundings disagree, as where interference gives zero."""
-    first, log_unit = coefficients(kernel, counts, 1)
+    first, log_unit = coefficients(near_vacuum, counts, 1)
     if not 1e-290 < (value := float(first.flat[-1])) < math.inf:
         return None
     for gauge in (GAUGE, GAUGE**2):  # a narrow pass could be luck, so it must be repeated
-        gap = abs(value - coefficients(kernel, counts, gauge)[0].flat[-1]) / value
+        gap = abs(value - coefficients(near_vacuum, counts, gauge)[0].flat[-1]) / value
         if not gap <= _TOLERANCE:
             return None
         if gap <= _SURE:
@@ -44,13 +44,13 @@ def log_coefficient(kernel: Kernel, counts: Array) -> float | None:
     return math.log(value) + log_unit
 
 
-def coefficients(kernel: Kernel, counts: Array, gauge: float) -> tuple[Array, float]:
+def coefficients(near_vacuum: NearVacuum, counts: Array, gauge: float) -> tuple[Array, float]:
     """Return p(j)/p(0) for all j ≤ s, and the logarithm of their unit, which keeps them in range.
 
     A gauge other than 1 changes the rounding of every step, and that of the matrix A as well.
     """
     with np.errstate(all="ignore"):
-        weighted = _logarithm(kernel, counts, gauge)
+        weighted = _logarithm(near_vacuum, counts, gauge)
     shape, rescalings = weighted.shape, np.zeros(1)
     places = np.indices(shape[:-1]).reshape(len(shape) - 1, weighted.size // shape[-1]).T.copy()
     weighted, f = weighted.reshape(-1, shape[-1]), np.zeros((len(places), shape[-1]))
@@ -61,15 +61,15 @@ def coefficients(kernel: Kernel, counts: Array, gauge: float) -> tuple[Array, fl
     return f.reshape(shape) / gauge, float(rescalings[0]) * math.log(_LARGE)
 
 
-def _logarithm(kernel: Kernel, counts: Array, gauge: float) -> Array:
+def _logarithm(near_vacuum: NearVacuum, counts: Array, gauge: float) -> Array:
     """Each coefficient of log F times its degree, level by level."""
     shape = tuple(counts + 1)
     places = np.indices(shape).reshape(len(shape), -1).T
     degrees, strides = places.sum(axis=1), np.cumprod([1, *shape[:0:-1]])[::-1]
-    require_memory(32 * np.bincount(degrees).max() * np.sum(kernel.sizes**2), "a pattern's series")
+    require_memory(32 * np.bincount(degrees).max() * np.sum(near_vacuum.sizes**2), "a pattern's series")
     found = np.zeros(len(places))
-    found[strides] = gauge * kernel.dark
-    for block in kernel.blocks:
+    found[strides] = gauge * near_vacuum.dark
+    for block in near_vacuum.blocks:
         bordered, chances = block.bordered if gauge == 1 else shaken(block.bordered), block.chances
         a, b = bordered[:, :-1, :-1], bordered[:, -1, :-1]
         # For each j of the last level: the coefficients of (A·Z)ᵏ·A, and beside them of (A·Z)ᵏ·b.

@@ -1,6 +1,6 @@
 """Weigh each photon of mode i by tᵢ, so that a given pattern becomes a typical one.
 
-A *kernel* is a `Moments` with A = X·(I + X)⁻¹ and b = (I + X)⁻¹·d in place of the excess X and the
+A *form* is a `Moments` with A = X·(I + X)⁻¹ and b = (I + X)⁻¹·d in place of the excess X and the
 centre d. Its generating function is G(t) = Σ p(s)·∏tᵢ^sᵢ/p(0).
 """
 
@@ -13,19 +13,19 @@ from gpugbs._states.totals import Totals
 from gpugbs._types import Array
 
 
-def totals_of(kernel: Moments) -> Totals:
-    q, axes = np.linalg.eigh(kernel.excess)
-    return Totals(q.reshape(2, -1), (kernel.centre @ axes).reshape(2, -1) ** 2)
+def totals_of(form: Moments) -> Totals:
+    q, axes = np.linalg.eigh(form.excess)
+    return Totals(q.reshape(2, -1), (form.centre @ axes).reshape(2, -1) ** 2)
 
 
-def tilted(kernel: Moments, log_tilts: Array) -> tuple[Array, Array]:
+def tilted(form: Moments, log_tilts: Array) -> tuple[Array, Array]:
     roots = np.tile(np.exp(log_tilts / 2), 2)
-    return kernel.excess * roots[..., None] * roots[..., None, :], kernel.centre * roots
+    return form.excess * roots[..., None] * roots[..., None, :], form.centre * roots
 
 
-def log_bounds(kernel: Moments, counts: Array, log_tilts: Array) -> Array:
+def log_bounds(form: Moments, counts: Array, log_tilts: Array) -> Array:
     """Chernoff's bound G(t)/∏tᵢ^sᵢ on p(s)/p(0) for each row, or inf where G diverges."""
-    a, b = tilted(kernel, log_tilts)
+    a, b = tilted(form, log_tilts)
     q, axes = np.linalg.eigh(a)
     gaps = np.maximum(1 - q, 1e-15)
     logs = np.einsum("rij,ri->rj", axes, b) ** 2 / gaps - np.log(gaps) / 2
@@ -33,7 +33,7 @@ def log_bounds(kernel: Moments, counts: Array, log_tilts: Array) -> Array:
 
 
 def typical_tilts(
-    kernel: Moments,
+    form: Moments,
     counts: Array,
     logs: Array,
     low: Array | float = -math.inf,
@@ -41,7 +41,7 @@ def typical_tilts(
 ) -> Array:
     """The log tilts with the least bound, and so with the means s. Newton starts at `logs`."""
     for _ in range(100):
-        a, b = tilted(kernel, logs)
+        a, b = tilted(form, logs)
         husimi = np.linalg.inv(np.eye(len(a)) - a)
         state = Moments.from_quadratures(husimi @ a, husimi @ b)
         spread, missing = state.count_covariance(), counts - state.mean_counts()
@@ -50,7 +50,7 @@ def typical_tilts(
         step = np.linalg.solve(spread * np.outer(is_free, is_free) + ridge, missing * is_free)
         lengths = np.append(0, 0.5 ** np.arange(24)) / max(1, np.abs(step).max() / 2)
         trials = (logs + lengths[:, None] * step).clip(low, high)
-        bounds = log_bounds(kernel, counts, trials)
+        bounds = log_bounds(form, counts, trials)
         logs = trials[bounds.argmin()]
         if bounds.min() > bounds[0] - 1e-2:
             break

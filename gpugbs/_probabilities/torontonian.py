@@ -19,7 +19,7 @@ from gpugbs._errors import CapacityError
 from gpugbs._measurement.detectors import CLICKS
 from gpugbs._probabilities import differences, tiny
 from gpugbs._probabilities.few_modes import in_few_modes
-from gpugbs._probabilities.kernel import Kernel, shaken, symmetrised
+from gpugbs._probabilities.near_vacuum import NearVacuum, shaken, symmetrised
 from gpugbs._probabilities.vacuum import quadratures
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.bargmann import Bargmann
@@ -98,8 +98,8 @@ class _ClickLaw:
             sums[doubts] = 1
         logs[rows] = log_dark + np.log(sums)
         for at in doubts:
-            kernel = Kernel.of_form(self.form.at(clicked[rows[at]]), -log_dark[at])
-            logs[rows[at]] = differences.log_sum(kernel, CLICKS, np.ones(clicked.shape[1], int))
+            near_vacuum = NearVacuum.of_form(self.form.at(clicked[rows[at]]), -log_dark[at])
+            logs[rows[at]] = differences.log_sum(near_vacuum, CLICKS, np.ones(clicked.shape[1], int))
         return logs
 
 

@@ -1,7 +1,9 @@
-"""The phase-insensitive amplifiers that loss hides. They act classically on photon counts.
+"""The phase-insensitive amplifiers that a lossy state can be taken to have passed through.
 
-One of gain 1/(1 − d) on m modes adds a photons to the n that it is given, with the probability
-C(a + n + m − 1, a)·dᵃ·(1 − d)^(n + m).
+A lossy squeezed state equals a purer, dimmer one followed by an amplifier. The amplifier acts
+classically on photon counts, so the photons that it adds need no hafnian. One of gain 1/(1 − d) on
+m modes adds a photons to the n that it is given, with the probability C(a + n + m − 1, a)·dᵃ·(1 −
+d)^(n + m).
 """
 
 from dataclasses import dataclass
@@ -16,6 +18,8 @@ NO_AMPLIFIER = -1
 
 @dataclass(frozen=True, eq=False)
 class Amplifiers:
+    """A set of amplifiers, each of which acts on its own group of modes."""
+
     index: Array  # for each mode: its amplifier, or NO_AMPLIFIER
     d: Array  # for each amplifier
 
@@ -28,7 +32,7 @@ class Amplifiers:
 
     @cached_property
     def widths(self) -> Array:
-        """The number of modes of each."""
+        """The number of modes that each amplifier acts on."""
         return np.bincount(self.index[self.index != NO_AMPLIFIER], minlength=len(self))
 
     @property
@@ -36,13 +40,16 @@ class Amplifiers:
         return np.append(self.d, 0.0)[self.index]
 
     def tilted(self, tilt: float) -> tuple["Amplifiers", Array]:
-        """To reweight each photon behind them by `tilt`: new amplifiers, and tilts before them."""
+        """Reweight each photon that leaves the amplifiers by `tilt`.
+
+        Return the amplifiers that result, and the tilt of each mode's photons before them.
+        """
         d = self.d_by_mode
         return Amplifiers(self.index, tilt * self.d), tilt * ((1 - d) / (1 - tilt * d))
 
 
 def log_chances_of_total(d: float, modes: int, inner: Array, total: Array | int) -> Array:
-    """log P(`total` photons behind one amplifier, given `inner` photons before it)."""
+    """Return log P(`total` photons leave one amplifier, given that `inner` photons enter it)."""
     added, tickets = total - inner, inner + modes
     if d == 0:
         return np.where(added == 0, 0.0, -np.inf)

@@ -1,6 +1,8 @@
-"""A mixed state of coupled modes, by its principal quadratures.
+"""Decompose a mixed state of coupled modes into a pure part, classical noise and an amplifier.
 
-With X the excess, A = X·(I + X)⁻¹ has a phase-insensitive part C ⪰ 0 and a part B₀ that pairs.
+With X the excess of `moments.py`, A = X·(I + X)⁻¹ has a phase-insensitive part C ⪰ 0 and a part B₀
+that pairs photons. The state is a mixture of displaced pure states in many ways. This module
+chooses those whose pure part is cheapest to sample.
 """
 
 from collections.abc import Callable
@@ -19,10 +21,13 @@ from gpugbs._types import Array
 
 _ROUNDING = 1e-13  # relative noise in a matrix that has been through a decomposition
 _FEW_SQUEEZED = 6  # up to so many squeezed quadratures, their number decides the cost
-_SETTLED, _MOST_STEPS = 1e-7, 200  # of the search for the fewest photons
+# The search for the fewest photons ends at this relative gain, or after so many steps.
+_SETTLED, _MOST_STEPS = 1e-7, 200
 
 
 class _Split(NamedTuple):
+    """The two parts of A: the eigenvalues and eigenvectors of C, and B₀."""
+
     values: Array  # of C, rising
     vectors: Array
     pairing: Array  # B₀
@@ -30,6 +35,8 @@ class _Split(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Correlated:
+    """A mixed state, by the eigenvalues and eigenvectors of its excess and by its mean ⟨a⟩."""
+
     nu: Array  # the eigenvalues of X, rising
     axes: Array
     amplitude: Array
@@ -69,14 +76,15 @@ class Correlated:
         return Totals(self._q.reshape(2, -1), e.reshape(2, -1))
 
     def mixture(self) -> Mixture:
-        """The mixture whose pure part has the lowest rank."""
+        """Return the mixture whose pure part has the lowest rank."""
         return self._mixture_of(self._least_pairing)
 
     def dimmest_mixture(self) -> Mixture:
-        """The mixture whose pure part has the fewest photons."""
+        """Return the mixture whose pure part has the fewest photons."""
         return self._mixture_of(self._dimmest_pairing)
 
     def _mixture_of(self, find_pairing: Callable[[], Array]) -> Mixture:
+        """Take the pure part's B from `find_pairing`. The remaining covariance becomes noise."""
         m, floor = len(self.amplitude), _ROUNDING * np.abs(self.nu).max()
         pairing = find_pairing() if self._squeezed else np.zeros((m, m), dtype=complex)
         pure = Mixture.pure(pairing, self.amplitude)
@@ -100,6 +108,7 @@ class Correlated:
         return vectors * roots, z
 
     def _pairing_for(self, root: Array, z: Array) -> Array:
+        """Return B₀ + L·Z·Lᵀ, with L = `root`."""
         floor = _ROUNDING * np.abs(self._q).max()
         return without_noise(self._split.pairing + root @ z @ root.T, floor)
 
@@ -107,7 +116,10 @@ class Correlated:
         return self._pairing_for(*self._freedom())
 
     def _dimmest_pairing(self) -> Array:
-        """The photons Σλ²/(1 − λ²) are convex in Z. Take projected steps with momentum."""
+        """Find the B with the fewest photons, by projected gradient steps with momentum.
+
+        The mean photon number Σλ²/(1 − λ²) is convex in the Z of `_freedom`.
+        """
         root, z = self._freedom()
         earlier, best, fewest = z, self._pairing_for(root, z), np.inf
         for step in range(_MOST_STEPS):
@@ -125,9 +137,10 @@ class Correlated:
         return best
 
     def largest_g(self) -> float:
-        """The g of the strongest amplifier. Its gain 1 + g = 1/(1 − d) takes d from A and C.
+        """Return g of the strongest amplifier that can be split off the state.
 
-        Classical light needs none, and a state with few squeezed quadratures must not get more.
+        Its gain 1 + g = 1/(1 − d) takes d from the eigenvalues of A and C. Classical light needs no
+        amplifier, and a state with few squeezed quadratures must not be left with more of them.
         """
         if not self._squeezed:
             return 0.0
@@ -137,11 +150,12 @@ class Correlated:
         return float(d / (1 - d)) if d > 10 * _ROUNDING * np.abs(self._q).max() else 0.0
 
     def before_amplifier(self, g: float) -> "Correlated | Mixture":
+        """Return the state that an amplifier of gain 1 + g turns into this one."""
         values, vectors, pairing = self._split
         split = _Split(values * (1 + g) - g, vectors, pairing * (1 + g))
         amplitude, floor = self.amplitude / np.sqrt(1 + g), _ROUNDING * np.abs(self._q).max()
         if split.values[-1] <= 10 * floor:
             return Mixture.pure(without_noise(split.pairing, floor), amplitude)
         inner = Correlated((self.nu - g) / (1 + g), self.axes, amplitude)
-        vars(inner)["_split"] = split
+        vars(inner)["_split"] = split  # fill its cache, which saves a decomposition
         return inner

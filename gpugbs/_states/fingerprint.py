@@ -8,7 +8,7 @@ from gpugbs._states.state import State
 
 
 def fingerprint(state: State) -> str:
-    """A hash of the physical state. Records store it, so its definition must not change.
+    """Return a hash of the physical state. Records store it, so its definition must not change.
 
     It hashes a few generic projections of the moments to nine digits, because their last bits
     vary with the linear-algebra library and its threads.

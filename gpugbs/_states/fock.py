@@ -12,7 +12,7 @@ from gpugbs._types import Array
 def next_amplitude(
     b: Any, c: Any, previous: Any, current: Any, root: float, next_root: float
 ) -> Any:
-    """a_{k+1} = (c·a_k + √k·b·a_{k−1})/√(k+1), from a₀ = 1. The roots are √k and √(k+1).
+    """Return a_{k+1} = (c·a_k + √k·b·a_{k−1})/√(k+1), where a₀ = 1. The roots are √k and √(k+1).
 
     It takes numbers in compiled code, and arrays in Python.
     """
@@ -21,7 +21,7 @@ def next_amplitude(
 
 
 def input_amplitudes(squeezing: Array, c: Array, photons: int) -> Array:
-    """a₀ … a_photons along a new last axis, for modes with b = `squeezing`.
+    """Return a₀ … a_photons along a new last axis, for modes with b = `squeezing`.
 
     Each mode's are scaled so that the largest is 1, since they overflow for bright modes.
     """

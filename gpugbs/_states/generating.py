@@ -2,6 +2,9 @@
 
 With the excess X, the centre d and W = diag(Pᵀ·(1 − z)) on the internal quadratures, it is
 exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). At z = 0 it is the chance that they are all dark.
+
+X and d are defined in `moments.py`, and the routing matrix P in `routing.py`. A detector's 1 − z is
+called its *loss*.
 """
 
 from typing import NamedTuple
@@ -14,21 +17,27 @@ from gpugbs._types import Array
 
 
 class Functional(NamedTuple):
-    """Σ_p weights[i, p]·F(zᵢ = 1 − losses[p]), which is the mean of some function of nᵢ."""
+    """The mean of some function of a count nᵢ, written as Σ_p weights[i, p]·F(zᵢ = 1 − losses[p]).
+    """
 
     losses: Array
     weights: Array  # detectors × losses, of the same type
 
     @classmethod
     def dark(cls, detectors: int) -> "Functional":
+        """Return the functional F(0), the probability that a detector sees no photon."""
         return cls(np.ones(1), np.ones((detectors, 1)))
 
 
 class Layout(NamedTuple):
-    """The lit modes, for F. A group whose modes all spread is a factor of its own."""
+    """The internal modes that hold light, arranged for evaluating F.
 
-    residents: Array  # as the routing's
-    spreading: Array  # those groups first, and then the others
+    A mode *spreads* if its photons can reach several detectors. An independent group whose modes
+    all spread gives F a factor of its own, with a small determinant.
+    """
+
+    residents: Array  # as `Routing.residents`, with −1 for modes without light
+    spreading: Array  # the modes that spread: first those of such groups, then the others
     spread: Array  # their columns of P
     ends: Array  # 0, and where each such group ends
 
@@ -42,28 +51,30 @@ class Layout(NamedTuple):
         return cls(residents, spreading, spread, np.cumsum([0, *map(len, apart)]))
 
     def sizes(self, detectors: int) -> Array:
-        """The quadratures of each determinant, for so many detectors."""
+        """Return the number of quadratures in each determinant, for a set of so many detectors."""
         lit = (self.residents >= 0).sum(axis=1).max(initial=0)
         return 2 * np.diff(self.ends, append=len(self.spreading) + detectors * lit)
 
     def work(self, functional: Functional, detectors: int) -> float:
-        """For one set of so many detectors."""
+        """Estimate the work of the mean product for one set of so many detectors."""
         sizes, points = self.sizes(detectors), float(len(functional.losses)) ** detectors
         each = np.sum(sizes**3 / 6 + 10 * sizes**2 + 100) + 3 * detectors * len(self.spreading)
         return float(each * points * (3 if np.iscomplexobj(functional.losses) else 1))
 
 
 class Generating:
+    """Evaluates means of products of the detectors' readings, as weighted sums of values of F."""
+
     def __init__(self, moments: Moments, layout: Layout) -> None:
         self.light, self.layout = (moments.excess, moments.centre), layout
 
     def mean_products(self, functional: Functional, sets: Array) -> Array:
-        """For each row of distinct detectors, the mean product of the function at each."""
+        """Return the mean product of the function over each row of distinct detectors in `sets`."""
         rows = np.ascontiguousarray(sets, dtype=np.int64).reshape(-1, sets.shape[-1])
         return self._sums(functional, rows, len(rows)).reshape(sets.shape[:-1])
 
     def grid(self, functional: Functional) -> Array:
-        """The terms of the mean product of all detectors, with an axis for each one's points."""
+        """Return the terms of the mean product of all detectors, with an axis for each's points."""
         detectors, points = functional.weights.shape
         terms = self._sums(functional, np.arange(detectors)[None], points**detectors)
         return terms.reshape((points,) * detectors).T
@@ -75,7 +86,10 @@ class Generating:
         return add_up(self.light, self.layout, functional, sets, np.empty(count), work)
 
     def moments(self, first: Functional, second: Functional) -> tuple[Array, Array]:
-        """The means and covariances of a function of each count, given also that for its square."""
+        """Return the means and covariances of a function of each detector's count.
+
+        `first` is the functional of that function, and `second` that of its square.
+        """
         count = len(self.layout.residents)
         means, squares = (
             self.mean_products(each, np.arange(count)[:, None]) for each in (first, second)

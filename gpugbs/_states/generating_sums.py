@@ -1,4 +1,4 @@
-"""The compiled loop of `generating.py`."""
+"""The compiled loop that adds up values of the generating function F of `generating.py`."""
 
 from typing import Any
 
@@ -13,7 +13,11 @@ _ROWS_PER_CLAIM = 16
 
 @helper
 def _value(light: Any, modes: Array, losses: Array, work: Array) -> Any:
-    """F, by integrating out one quadrature after another. Index 0 of `work` borders X with d."""
+    """Return F for these modes and their losses, by integrating out one quadrature after another.
+
+    `light` is (X, d). The lower triangle of the scratch matrix `work` holds X, bordered at index 0
+    with d. Each step is a Schur complement, after which the corner holds the exponent.
+    """
     (excess, centre), size = light, 2 * len(modes)
     work[0, 0] = 0
     for row in range(size):
@@ -38,7 +42,7 @@ def _value(light: Any, modes: Array, losses: Array, work: Array) -> Any:
 def _term(
     light: Any, layout: Any, functional: Any, detectors: Array, choice: int, scratch: Any
 ) -> float:
-    """The digits of `choice` pick each detector's point."""
+    """Return one weighted value of F. The digits of `choice` pick each detector's point."""
     (residents, spreading, spread, ends), (modes, losses, work) = layout, scratch
     count, term = len(spreading), functional.weights[0, 0] * 0 + 1
     for at in range(count):
@@ -62,7 +66,11 @@ def _term(
 def _sum_rows(
     light: Any, layout: Any, functional: Any, rows: Any, scratch: Any, counter: Array
 ) -> None:
-    """Each entry of `out` takes an equal stretch of the terms of all sets."""
+    """Add up the terms of all sets of detectors. Threads claim rows through `counter`.
+
+    `rows` is (sets, out). Each entry of `out` gets the sum of an equally long stretch of the terms,
+    which is either all terms of one set or a single term.
+    """
     sets, out = rows
     choices = len(functional.losses) ** sets.shape[1]
     stretch, first = choices * len(sets) // len(out), _ROWS_PER_CLAIM * claim(counter)
@@ -79,6 +87,7 @@ def _sum_rows(
 
 
 def add_up(light: Any, layout: Any, functional: Any, sets: Array, out: Array, work: float) -> Array:
+    """Fill `out` as `_sum_rows` describes, on as many threads as `work` makes worthwhile."""
     sizes, dtype = layout.sizes(sets.shape[1]), functional.losses.dtype
 
     def take_rows(_: int, counter: Array) -> None:

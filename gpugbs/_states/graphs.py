@@ -12,7 +12,10 @@ from gpugbs._types import Array
 
 
 def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
-    """`strengths` has mean_photons, mean_clicks and scale, of which at most one is set."""
+    """Make the state of an adjacency matrix, of which each mode keeps the share `kept`.
+
+    `strengths` has mean_photons, mean_clicks and scale, of which at most one may be set.
+    """
     given = {name: value for name, value in strengths.items() if value is not None}
     if len(given) > 1:
         raise ValueError(f"{' and '.join(list(given)[:2])} both set the strength; give one")
@@ -30,6 +33,7 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
 
 
 def _pure(matrix: Array, name: str, value: float) -> Mixture:
+    """Return the lossless state for which the strength called `name` has this value."""
     _checks.brightness(value * (name != "scale"))
     undisplaced, largest = np.zeros(len(matrix), dtype=complex), np.abs(matrix).max()
     if value == 0 or (name == "scale" and not largest):
@@ -53,7 +57,7 @@ def _pure(matrix: Array, name: str, value: float) -> Mixture:
 
 
 def _photons_for_clicks(shape: Mixture, clicks: float) -> float:
-    """The mean total at which an undisplaced pure state of this shape has so many clicks."""
+    """Find the mean photon number at which this pure state, rescaled, has so many mean clicks."""
     from scipy.optimize import brentq
 
     (values, unitary), totals = shape.takagi, shape.totals()

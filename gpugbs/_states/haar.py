@@ -1,4 +1,4 @@
-"""Random interferometers, and random matrices to try kernels on."""
+"""Random interferometers, and random matrices on which to try the hafnian code."""
 
 import numpy as np
 
@@ -14,11 +14,23 @@ _BYTES_PER_ENTRY = 80  # the normal numbers, and the copies that QR works on
 
 @explains_memory_errors
 def haar_unitary(modes: int, *, seed: int | None = None) -> Array:
-    """A Haar-random modes × modes unitary. The same seed gives the same matrix, up to rounding.
+    """Draw a unitary matrix from the Haar measure.
 
-    >>> unitary = gpugbs.haar_unitary(3, seed=1)
-    >>> np.allclose(unitary @ unitary.conj().T, np.eye(3))
-    True
+    Args:
+        modes: The number of rows and of columns.
+        seed: A non-negative integer. The same seed gives the same matrix, up to rounding. None
+            draws a new matrix each time.
+
+    Returns:
+        A complex array of shape (modes, modes).
+
+    Raises:
+        CapacityError: If there is too little free memory for so many modes.
+
+    Examples:
+        >>> unitary = gpugbs.haar_unitary(3, seed=1)
+        >>> np.allclose(unitary @ unitary.conj().T, np.eye(3))
+        True
     """
     modes = _checks.count("modes", modes, minimum=1)
     generator = np.random.default_rng(_checks.optional_count("seed", seed))
@@ -33,6 +45,6 @@ def haar_unitary(modes: int, *, seed: int | None = None) -> Array:
 
 
 def random_symmetric(*shape: int) -> Array:
-    """Complex normal matrices with a fixed seed. `shape` ends with n, and the result with n × n."""
+    """Return complex symmetric n × n matrices from a fixed seed, where `shape` ends with n."""
     matrices = np.random.default_rng(0).standard_normal((*shape, shape[-1], 2)) @ [1, 1j]
     return np.ascontiguousarray(matrices + matrices.swapaxes(-1, -2))

@@ -14,6 +14,8 @@ from gpugbs._types import Array
 
 
 class HeterodyneLaw(NamedTuple):
+    """The Gaussian distribution of the outcomes. ξ is the classical noise of the `Mixture`."""
+
     values: Array  # λ > 0
     unitary: Array  # modes × inputs
     gamma: Array  # (1 + rank) × modes: the mean loops, and what each number of ξ adds to them
@@ -34,11 +36,12 @@ class HeterodyneLaw(NamedTuple):
 
     @property
     def stretches(self) -> Array:
-        """inputs × 2: by how much each quadrature of y is wider than the vacuum's, less 1."""
+        """The ratio of each quadrature's width in y to the vacuum's, less 1, as inputs × 2."""
         return (1 - np.column_stack([self.values, -self.values])) ** -0.5 - 1
 
     def outcomes(self, xi: Array, zeta: Array) -> tuple[Array, Array]:
-        """z and γ, as shots × modes. They are linear in the two arguments.
+        """Return the outcomes z and the loops γ, as shots × modes. Both are linear in the
+        arguments.
 
         A shot's row of `xi` is 1 and then ξ. Its row of `zeta` has standard normal real and
         imaginary parts.

@@ -1,4 +1,4 @@
-"""Long calls into LAPACK, which by themselves would be silent and deaf to Ctrl-C."""
+"""Run long LAPACK calls on a thread, so that Ctrl-C works and the user is told of the wait."""
 
 import logging
 import math
@@ -22,7 +22,7 @@ _last_message = -math.inf
 
 
 def interruptible(decompose: Callable[[Array], Result], matrix: Array) -> Result:
-    """decompose(matrix). After Ctrl-C, that one call runs out in the background."""
+    """Return decompose(matrix). After Ctrl-C, a long call runs to its end in the background."""
     if len(matrix) <= _FEW_ROWS:
         return decompose(matrix)
     with blas_threads_for(min(matrix.shape)):

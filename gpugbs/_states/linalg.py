@@ -1,4 +1,4 @@
-"""Decompositions that hold for equal and zero values."""
+"""Matrix decompositions that stay valid and reproducible when values are equal or zero."""
 
 from collections.abc import Callable
 from functools import partial
@@ -29,7 +29,7 @@ def is_positive_definite(matrix: Array) -> bool:
 
 
 def orthonormal(columns: Array) -> Array:
-    """Gram–Schmidt's basis: Q of the QR decomposition whose R has a positive diagonal."""
+    """Return Gram–Schmidt's basis, which is the Q of a QR whose R has a positive diagonal."""
     q, r = interruptible(np.linalg.qr, columns)
     return q * np.where(r.diagonal() == 0, 1, np.sign(r.diagonal()))
 
@@ -42,12 +42,12 @@ def generic(rows: int, columns: int) -> Array:
 
 
 def is_narrow(rank: int, size: int) -> bool:
-    """Whether it pays to work in the span of so few vectors."""
+    """Tell whether `rank` vectors are so few beside `size` that it pays to work in their span."""
     return size > SMALL_SIZE and 4 * rank <= size
 
 
 def narrow_span(*matrices: Array) -> Array | None:
-    """An orthonormal basis for all their columns, if those span few dimensions of many.
+    """Return an orthonormal basis for all the matrices' columns, or None unless it is narrow.
 
     Generic combinations of the columns find it, in time that is linear in the rank.
     """
@@ -67,7 +67,7 @@ def narrow_span(*matrices: Array) -> Array | None:
 
 
 def positive_eigenpairs(values: Array, vectors: Array, floor: float) -> tuple[Array, Array]:
-    """Of a real symmetric matrix's rising eigenpairs, those above `floor`, falling.
+    """Return those rising eigenpairs of a real symmetric matrix above `floor`, in falling order.
 
     LAPACK picks signs, and a basis among equal values, by rounding that changes with the number
     of threads. Samples depend on that basis, so it is replaced by one that does not.
@@ -88,7 +88,11 @@ def positive_eigenpairs(values: Array, vectors: Array, floor: float) -> tuple[Ar
 
 
 def takagi(symmetric: Array) -> tuple[Array, Array]:
-    """λ ≥ 0 and a unitary U with symmetric = U·diag(λ)·Uᵀ."""
+    """Return λ ≥ 0 and a unitary U with symmetric = U·diag(λ)·Uᵀ.
+
+    The real matrix [[Re, Im], [Im, −Re]] has the eigenvalues ±λ, and the eigenvectors of +λ hold
+    the real and imaginary parts of U. Generic columns complete U where λ = 0.
+    """
     size, real, imag = len(symmetric), symmetric.real, symmetric.imag
     floor = 1e-13 * float(np.linalg.norm(symmetric))
     values, vectors = positive_eigenpairs(*eigh(np.block([[real, imag], [imag, -real]])), floor)
@@ -102,7 +106,7 @@ def hermitian_function(matrix: Array, function: Callable[[Array], Array]) -> Arr
 
 
 def clipped(matrix: Array) -> Array:
-    """The matrix with its singular values cut down to at most 1."""
+    """Return the matrix with its singular values cut down to at most 1."""
     left, values, right = interruptible(np.linalg.svd, matrix)
     return (left * np.minimum(values, 1)) @ right
 
@@ -119,7 +123,7 @@ def without_noise(matrix: Array, floor: float) -> Array:
 
 
 def components(matrix: Array) -> list[Array]:
-    """The groups of indices that the non-zero entries of a symmetric matrix connect."""
+    """Return the groups of indices that the non-zero entries of a symmetric matrix connect."""
     linked, unseen, groups = matrix != 0, np.ones(len(matrix), dtype=bool), []
     while unseen.any():
         before, frontier = unseen.copy(), np.array([unseen.argmax()])
@@ -131,13 +135,13 @@ def components(matrix: Array) -> list[Array]:
 
 
 def largest_matching(matrix: Array) -> int:
-    """The most vertices that disjoint non-zero edges can cover: the rank of a Tutte matrix."""
+    """Return the most vertices that disjoint edges can cover, as the rank of a Tutte matrix."""
     upper = np.triu(generic(*matrix.shape) * (matrix != 0), 1)
     return int(np.linalg.matrix_rank(upper - upper.T))
 
 
 def is_isometry(matrix: Array) -> bool:
-    """Whether the columns are orthonormal, as seen by a few generic vectors."""
+    """Tell whether the columns are orthonormal, by trying a few random vectors."""
     probes = generic(matrix.shape[1], 3)
     defect = ((matrix @ probes).conj().T @ matrix).conj().T - probes
     return bool(np.abs(defect).max(initial=0) <= 1e-11)

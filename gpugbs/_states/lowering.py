@@ -1,4 +1,7 @@
-"""The n-photon part of a pure state in r input modes, as a vector that photons are taken from.
+"""Hold the n-photon part of a pure state of r input modes as a vector, and take photons from it.
+
+Detecting a photon applies a lowering operator Σ uⱼ·aⱼ to the vector. With few inputs the vector is
+short, so this is cheaper than hafnians.
 
 A Fock state with the counts t is listed by its sums pᵢ = tᵢ + … + t_{r−1}, in lexicographic order.
 p₀ is its total, and has no part in its index. So the states of a smaller total come first.
@@ -17,7 +20,7 @@ MAX_AMPLITUDES = 1 << 25  # two such vectors take 1 GiB
 
 
 class Vectors(NamedTuple):
-    """One thread's memory."""
+    """The tables and the scratch memory of one thread."""
 
     places: Array  # r × (n + 2): what each pᵢ adds to the index
     roots: Array  # √k
@@ -44,11 +47,12 @@ class Vectors(NamedTuple):
 
 
 def states(inputs: int, photons: int) -> int:
+    """Return the number of Fock states of so many photons in so many inputs."""
     return math.comb(photons + inputs - 1, photons)
 
 
 def work(inputs: int, photons: int) -> float:
-    """To take out all photons, in units of a vectorised complex multiply-add."""
+    """Estimate the work of taking out all photons, in vectorised complex multiply-adds."""
     if min(inputs - 1, photons) > 25 or states(inputs, photons) > MAX_AMPLITUDES:
         return math.inf
     return 5.0 * inputs * (states(inputs + 1, photons) + 4 * states(inputs, photons))
@@ -56,6 +60,7 @@ def work(inputs: int, photons: int) -> float:
 
 @inlined
 def _start(sums: Array, photons: int) -> None:
+    """Set `sums` to the first Fock state, which has all photons in input 0."""
     for row in range(len(sums)):
         sums[row] = 0
     sums[0] = photons
@@ -63,7 +68,7 @@ def _start(sums: Array, photons: int) -> None:
 
 @inlined
 def _advance(sums: Array, last: int) -> bool:
-    """Step p₁ … p_last on, unless they are at their end."""
+    """Step p₁ … p_last to their next values. Return False if they were at their end."""
     while last > 0 and sums[last] == sums[last - 1]:
         sums[last] = 0
         last -= 1
@@ -73,7 +78,7 @@ def _advance(sums: Array, last: int) -> bool:
 
 @helper
 def _fill_single(row: Array, squeezing: float, c: complex, roots: Array) -> float:
-    """One input's Fock amplitudes, divided by the largest. Return the logarithm of that."""
+    """Fill `row` with one input's Fock amplitudes over the largest, and return that one's log."""
     row[0], previous, largest, log_scale = 1, 0j, 1.0, 0.0
     for k in range(len(row)):
         largest = max(largest, abs(row[k].real) + abs(row[k].imag))
@@ -108,7 +113,7 @@ def fill(vectors: Vectors, squeezing: Array, c: Array) -> tuple[float, float]:
 
 @helper
 def find_counts(vectors: Vectors, target: float, counts: Array) -> None:
-    """The Fock state at which the squared amplitudes of all photons add up to `target`."""
+    """Write to `counts` the Fock state at which the running sum of |amplitude|² passes `target`."""
     photons, sums = vectors.single.shape[1] - 1, vectors.sums
     amplitudes, chosen = vectors.amplitudes[photons & 1], 0
     for index in range(len(amplitudes)):
@@ -126,7 +131,7 @@ def find_counts(vectors: Vectors, target: float, counts: Array) -> None:
 
 @helper
 def lowered_at(vectors: Vectors, counts: Array, photons: int, out: Array) -> None:
-    """out[j] = ⟨counts|aⱼ|v⟩, where the counts add up to `photons` and v has one more."""
+    """Set out[j] = ⟨counts|aⱼ|v⟩, where the counts add up to `photons` and v has one more."""
     index, left, offset = 0, photons, 0
     for mode in range(1, len(counts)):
         left -= counts[mode - 1]

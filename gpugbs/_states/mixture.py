@@ -1,4 +1,10 @@
-"""A Gaussian state as a classical mixture of displaced pure states, which is how it is sampled."""
+"""A Gaussian state as a classical mixture of displaced pure states, which is how it is sampled.
+
+Each pure state is exp(a†·B·a†/2 + γ·a†)|0⟩. All share the symmetric matrix B, which pairs photons,
+and differ in the *loops* γ, which displace them. A mode is *lone* if B couples it to no other.
+Takagi's decomposition B = U·diag(λ)·Uᵀ gives the *input* modes, in which each pure state is a
+product of single-mode squeezed states.
+"""
 
 import math
 from collections.abc import Sequence
@@ -32,12 +38,16 @@ class Coupling:
     """
 
     def __init__(self, given: Array | tuple[Array, Array]) -> None:
+        # Fill the cache of the form that was given, so that only the other form is ever computed.
         vars(self)["takagi" if isinstance(given, tuple) else "matrix"] = given
         self._given = given
 
     @classmethod
     def of(cls, matrix: Array, is_displaced: bool) -> "Coupling":
-        """A large matrix of low rank gets only its few inputs, unless loops could light others."""
+        """Wrap B. A large matrix of low rank keeps only its few inputs, unless it is displaced.
+
+        A displacement could put light into the other inputs too.
+        """
         if is_displaced or len(matrix) <= SMALL_SIZE or (basis := narrow_span(matrix)) is None:
             return cls(matrix)
         values, unitary = takagi(basis.conj().T @ matrix @ basis.conj())
@@ -56,7 +66,7 @@ class Coupling:
 
     @cached_property
     def common_value(self) -> float | None:
-        """λ if B·Bᴴ = λ²·I. A few generic vectors show that, with no decomposition."""
+        """λ if B·Bᴴ = λ²·I, or else None. A few random vectors show it with no decomposition."""
         if isinstance(self._given, tuple):
             values, unitary = self._given
             is_equal = len(values) == len(unitary) and np.ptp(values) <= 1e-10 * values.max()
@@ -76,23 +86,26 @@ class Coupling:
 
     @property
     def values(self) -> Array:
+        """λ of each input, found without a decomposition if all are equal."""
         if isinstance(self._given, tuple) or self.common_value is None:
             return self.takagi[0]
         return np.full(len(self.matrix), self.common_value)
 
 
 class Coupled(NamedTuple):
+    """A group of modes, and the part of B that couples them."""
+
     modes: Array
     coupling: Coupling
 
 
 class InputModes(NamedTuple):
-    """The modes in which each pure state is a product: those of each group, then the lone ones."""
+    """The modes in which each pure state is a product: first each group's, then the lone ones."""
 
     values: Array  # λ
     loops: Array  # c = Uᴴγ
     noise: Array
-    homes: Array  # a mode of the input's group
+    homes: Array  # for each input, one of the modes of its group
     groups: list[slice]
     lone: slice
 
@@ -102,13 +115,14 @@ class Mixture:
     """The states exp(a†·B·a†/2 + γ·a†)|0⟩, with γ = loops + noise·ξ for standard normal ξ."""
 
     coupled: list[Coupled]  # the groups of modes that B couples
-    lone: Array  # B's diagonal in the other modes, and 0 in those
+    lone: Array  # B's diagonal in the lone modes, and 0 in the coupled ones
     loops: Array
     noise: Array  # modes × rank; a pure state has rank 0
-    tilts: Array  # B is the above times these, which are equal within a group
+    tilts: Array  # B is `coupled` and `lone` times these factors, which are equal within a group
 
     @classmethod
     def pure(cls, pairing: Array, amplitude: Array) -> "Mixture":
+        """Make the pure state with the matrix B = `pairing` and the mean ⟨a⟩ = `amplitude`."""
         coupled, lone = [], pairing.diagonal().astype(complex)
         for modes in components(pairing):
             if len(modes) > 1:
@@ -124,7 +138,7 @@ class Mixture:
 
     @classmethod
     def joined(cls, modes: int, parts: Sequence[tuple[Array, "Mixture"]]) -> "Mixture":
-        """Independent states side by side, each in its own modes."""
+        """Put independent states side by side. Each comes with the list of its own modes."""
         noise = np.zeros((modes, sum(part.noise.shape[1] for _, part in parts)), dtype=complex)
         whole, rank = cls.uncoupled(np.zeros(modes, complex), np.zeros(modes, complex), noise), 0
         for own, part in parts:
@@ -135,7 +149,7 @@ class Mixture:
         return whole
 
     def embedded(self, basis: Array) -> "Mixture":
-        """The state behind an interferometer with orthonormal columns."""
+        """Return the state behind an interferometer with the orthonormal columns `basis`."""
         whole = Mixture.uncoupled(
             np.zeros(len(basis), complex), basis @ self.loops, basis @ self.noise
         )
@@ -221,7 +235,7 @@ class Mixture:
         return np.concatenate([*values, strengths]), np.hstack([*columns, turns])
 
     def tilted(self, tilts: Array) -> "Mixture":
-        """The state in which each photon in mode i reweights a pattern by tilts[i].
+        """Return the state in which each photon in mode i reweights a pattern by tilts[i].
 
         That reweights each pure state by its new norm, which is Gaussian in ξ. The tilts must be
         equal within a group.
@@ -245,6 +259,7 @@ class Mixture:
     # What follows is for pure states.
 
     def totals(self, inputs: slice = slice(None)) -> Totals:
+        """Return the distribution of the total photon number in these input modes."""
         values, c = self.inputs.values[inputs], self.inputs.loops[inputs]
         return Totals(np.stack([values, -values]), np.stack([c.real**2, c.imag**2]))
 

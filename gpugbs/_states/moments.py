@@ -1,4 +1,8 @@
-"""A Gaussian state by its first and second moments, with a = (x + ip)/2."""
+"""A Gaussian state by its first and second moments, with a = (x + ip)/2.
+
+The *excess* X = (cov − I)/2 is the covariance above the vacuum's, and the *centre* d is half the
+mean. Both are real, with ħ = 2 and the order x₁ … x_m, p₁ … p_m.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +30,8 @@ class SingleModes(NamedTuple):
         return self.n + np.abs(self.amplitude) ** 2
 
     def log_dark_chances(self) -> Array:
+        """Return the log probability that each mode is *dark*, which means that it has no photon.
+        """
         n, m, a = self
         widening = np.maximum(2 * n + (n - np.abs(m)) * (n + np.abs(m)), 0)
         offset = ((1 + n) * np.abs(a) ** 2 - (m.conj() * a**2).real) / (1 + widening)
@@ -37,15 +43,18 @@ class SingleModes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Moments:
+    """The moments N = ⟨a†a⟩, M = ⟨aa⟩ and ⟨a⟩ of all modes."""
+
     normal: Array  # ⟨aᵢ†aⱼ⟩, about the mean
     anomalous: Array  # ⟨aᵢaⱼ⟩, about the mean
     amplitude: Array  # ⟨aᵢ⟩
     is_purified: bool = False  # whether they were made pure, so that any impurity is rounding
-    finer: "Moments | None" = None  # as they were given, if that shows a trace of true impurity
+    # The moments as given, if purifying them hid a trace of true impurity.
+    finer: "Moments | None" = None
 
     @classmethod
     def from_quadratures(cls, excess: Array, centre: Array) -> "Moments":
-        """From excess = (cov − I)/2 and centre = mean/2, with ħ = 2."""
+        """Make the moments from excess = (cov − I)/2 and centre = mean/2, with ħ = 2."""
         m = len(excess) // 2
         xx, xp, pp = excess[:m, :m], excess[:m, m:], excess[m:, m:]
         normal, anomalous = xx + pp + 1j * (xp - xp.T), xx - pp + 1j * (xp + xp.T)
@@ -77,12 +86,12 @@ class Moments:
         return Moments(self.normal[square], self.anomalous[square], self.amplitude[modes])
 
     def behind(self, matrix: Array) -> "Moments":
-        """The moments of matrix·a."""
+        """Return the moments of the modes matrix·a."""
         normal = matrix.conj() @ self.normal @ matrix.T
         return Moments(normal, matrix @ self.anomalous @ matrix.T, matrix @ self.amplitude)
 
     def attenuated(self, shares: Array) -> "Moments":
-        """After each mode has kept this share of its light."""
+        """Return the moments after each mode has kept its share of the light."""
         factors = np.outer(roots := np.sqrt(shares), roots)
         return Moments(factors * self.normal, factors * self.anomalous, roots * self.amplitude)
 
@@ -114,13 +123,13 @@ class Moments:
         return bool(gap <= _PURE + _NOISE * self.normal.trace().real)
 
     def purified(self) -> "Moments":
-        """The pure state with the same ⟨aa⟩ and mean: each of its modes has n(n + 1) = |⟨aa⟩|²."""
+        """Return the pure state with the same ⟨aa⟩ and mean. Its inputs have n(n + 1) = |⟨aa⟩|²."""
         _, m, axes = interruptible(np.linalg.svd, self.anomalous)
         normal = (axes.conj().T * (m**2 / (0.5 + np.hypot(0.5, m)))) @ axes
         return Moments(normal, self.anomalous, self.amplitude, is_purified=True)
 
     def pairing(self) -> Array:
-        """B = ⟨aa⟩·(I + ⟨a†a⟩)⁻¹, for a pure state."""
+        """Return B = ⟨aa⟩·(I + ⟨a†a⟩)⁻¹, which describes the state if it is pure."""
         widened = np.eye(len(self.normal)) + self.normal.T
         return interruptible(lambda matrix: np.linalg.solve(matrix, self.anomalous), widened).T
 
@@ -160,13 +169,14 @@ class PrincipalAxes(NamedTuple):
 
     @classmethod
     def within(cls, subspace: Subspace) -> "PrincipalAxes":
+        """Diagonalise the small core, and turn its axes into the quadratures of all modes."""
         nu, axes = subspace.core.principal_axes
         real, imag = subspace.basis.real, subspace.basis.imag
         turn = np.block([[real, -imag], [imag, real]])
         return cls(nu, turn @ axes, turn @ subspace.core.centre)
 
     def tilted(self, tilt: complex) -> tuple[Array, Array]:
-        """The excess and centre once each pattern of total n is reweighted by tiltⁿ."""
+        """Return the excess and centre once each pattern of total n is reweighted by tiltⁿ."""
         (nu, axes, centre), damping = self, 1 / (1 + (1 - tilt) * self.nu)
         centre = axes @ (np.emath.sqrt(tilt) * damping * (axes.T @ centre))
         return (axes * (tilt * nu * damping)) @ axes.T, centre

@@ -13,11 +13,14 @@ from gpugbs._states.product import Product
 from gpugbs._types import Array
 
 _ROUNDING = 1e-14  # a correlation this small, beside its modes' own sizes, is noise
-_LOSSLESS = 1e-11
+_LOSSLESS = 1e-11  # an input that loses less than this share of its light counts as lossless
 
 
 @dataclass(frozen=True, eq=False)
 class Optics:
+    """Independent squeezed inputs, each with its own loss, and their columns of the interferometer.
+    """
+
     columns: Array  # modes × inputs, each of norm 1, and turned so that its input has ⟨aa⟩ > 0
     squeezing: Array
     transmission: Array  # of each input
@@ -28,7 +31,10 @@ class Optics:
     def of(
         cls, transfer: Array, squeezing: Array, amplitude: Array, coherence: Array | float = 1.0
     ) -> "Optics":
-        """`squeezing` is r·exp(iφ), for ⟨aa⟩ = −exp(iφ)·sinh r·cosh r."""
+        """Make the optics of a transfer matrix, leaving out the inputs that send no light.
+
+        `squeezing` is r·exp(iφ), for ⟨aa⟩ = −exp(iφ)·sinh r·cosh r.
+        """
         norms = np.linalg.norm(transfer, axis=0)
         lit = (squeezing != 0) & (norms > 0)
         turns = np.sqrt(-squeezing[lit] / np.abs(squeezing[lit]) + 0j)
@@ -39,7 +45,7 @@ class Optics:
 
     @classmethod
     def joined(cls, optics: Sequence["Optics"]) -> "Optics":
-        """Independent ones side by side."""
+        """Put independent optics side by side, each in modes of its own."""
         from scipy.linalg import block_diag
 
         columns, *rest = zip(
@@ -65,7 +71,7 @@ class Optics:
         return self._behind(self.columns, self.amplitude)
 
     def behind(self, matrix: Array) -> Moments:
-        """The moments of matrix·a."""
+        """Return the moments of the modes matrix·a."""
         return self._behind(matrix @ self.columns, matrix @ self.amplitude)
 
     def single_modes(self) -> SingleModes:
@@ -77,13 +83,14 @@ class Optics:
         return Optics.of(transfer, -self.squeezing, self.amplitude[modes], self.coherence)
 
     def attenuated(self, shares: Array) -> "Optics":
-        """After each mode has kept this share of its light."""
+        """Return the optics after each mode has kept its share of the light."""
         transfer, roots = self.columns * np.sqrt(self.transmission), np.sqrt(shares)
         return Optics.of(
             roots[:, None] * transfer, -self.squeezing, roots * self.amplitude, self.coherence
         )
 
     def parts(self) -> Parts:
+        """Split the state into its independent groups of modes."""
         modes, groups = len(self.amplitude), [each for each in self.groups if len(each) > 1]
         if [len(group) for group in groups] == [modes]:
             return Parts(modes, [self._part(groups[0])])
@@ -121,7 +128,7 @@ class Optics:
         return groups
 
     def _part(self, modes: Array) -> Part:
-        """These optics as one part. Orthogonal columns stay independent, whatever each loses."""
+        """Return these optics as one part. Orthogonal columns stay independent under any loss."""
         inputs = len(self.squeezing)
         if is_isometry(self.columns):
             basis = self._with_displacement(self.columns)
@@ -137,7 +144,7 @@ class Optics:
         return Part.of(modes, self.behind(basis.conj().T), basis)
 
     def _with_displacement(self, basis: Array) -> Array:
-        """The basis, with one more column if the displacement does not lie within it."""
+        """Return the basis, with one more column if the displacement does not lie within it."""
         if basis.shape[1] == len(basis) or not self.amplitude.any():
             return basis
         rest = self.amplitude

@@ -17,7 +17,10 @@ from gpugbs._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The core behind an interferometer with orthonormal columns, or as it is."""
+    """The state of some modes, as a smaller *core* behind an interferometer.
+
+    The interferometer `basis` has orthonormal columns. If it is None, the core is the state itself.
+    """
 
     modes: Array
     core: Product | Correlated | Mixture  # a mixture only if it is pure
@@ -57,7 +60,7 @@ class Part:
         return moments if self.basis is None else moments.behind(self.basis)
 
     def before_amplifier(self) -> tuple[Array, "Part"]:
-        """g of each mode, and the state that amplifiers of gain 1 + g turn into this one."""
+        """Return g for each mode, and the part that amplifiers of gain 1 + g turn into this one."""
         core, none = self.core, (np.zeros(len(self.modes)), self)
         has_vacuum = self.basis is not None and self.basis.shape[1] < len(self.modes)
         if isinstance(core, Mixture) or has_vacuum:
@@ -73,7 +76,7 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """Independent parts, which hold every mode once."""
+    """A whole state as independent parts, which between them hold every mode once."""
 
     modes: int
     parts: list[Part]
@@ -90,7 +93,7 @@ class Parts:
 
     @classmethod
     def completed(cls, coupled: list[Part], single_modes: SingleModes) -> "Parts":
-        """These parts, and one more for all the modes that they leave out."""
+        """Add to the coupled parts one more, which holds all the modes that they leave out."""
         n, m, amplitude = single_modes
         is_lone = np.ones(len(n), dtype=bool)
         for part in coupled:
@@ -112,7 +115,7 @@ class Parts:
         return Mixture.joined(self.modes, [(part.modes, part.mixture) for part in self.parts])
 
     def dimmest_mixture(self) -> Mixture:
-        """The mixture whose pure part has the fewest photons."""
+        """Return the mixture whose pure part has the fewest photons."""
         each = [(part.modes, part.dimmest_mixture()) for part in self.parts]
         return Mixture.joined(self.modes, each)
 
@@ -126,7 +129,10 @@ class Parts:
         return Moments(normal, anomalous, amplitude)
 
     def before_amplifiers(self) -> tuple["Amplifiers", "Parts"]:
-        """Each coupled part has an amplifier of its own, and so has each lone mode."""
+        """Return the amplifiers that can be split off, and the state that enters them.
+
+        Each coupled part may have an amplifier of its own, and so may each lone mode.
+        """
         index, inner = np.full(self.modes, NO_AMPLIFIER), []
         gains: list[float] = []
         for part in self.parts:

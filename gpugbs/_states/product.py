@@ -1,4 +1,4 @@
-"""Independent modes, for which everything has a closed form."""
+"""States of independent single modes, whose moments and decompositions have closed forms."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,10 @@ _ROUNDING = 1e-11  # relative, as in the norms of an interferometer's columns
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """Any single mode is a pure state with B = `pairing`, behind an amplifier of gain 1 + g."""
+    """Independent modes, each a pure state with B = `pairing` behind an amplifier of gain 1 + g.
+
+    Every Gaussian state of one mode can be written so.
+    """
 
     pairing: Array
     g: Array
@@ -29,7 +32,8 @@ class Product:
 
     @classmethod
     def lossy(cls, r: Array, kept: Array, coherence: Array, amplitude: Array) -> "Product":
-        """The inputs of `Optics`, with ⟨aa⟩ ≥ 0, after they have `kept` a share of their light."""
+        """Make the inputs of `Optics`, with ⟨aa⟩ ≥ 0, after each has `kept` a share of its light.
+        """
         n = kept * np.sinh(r) ** 2
         pairing = kept * np.sinh(2 * r) / 2 * coherence / (1 + n)
         impurity = 1 - kept + kept * np.cosh(r) ** 2 * (1 - coherence**2)
@@ -62,7 +66,10 @@ class Product:
         return Totals((self.g + values) / (1 + self.g), damped**2)
 
     def mixture(self) -> Mixture:
-        """The pure part has the narrow quadrature's variance, or the vacuum's if that is less."""
+        """Return the modes as a mixture of displaced pure states.
+
+        The pure part has the narrow quadrature's variance, or the vacuum's if that is less.
+        """
         values, turns = np.abs(self.pairing), np.exp(0.5j * np.angle(self.pairing))
         g, squeezed, (wide, narrow) = self.g, self._is_squeezed, self._excesses
         pairing = np.where(squeezed, (values - g) / (1 + g), 0) * turns**2
@@ -76,11 +83,15 @@ class Product:
         return Mixture.uncoupled(pairing, self.amplitude - pairing * self.amplitude.conj(), noise)
 
     def largest_g(self, each: bool) -> Array:
-        """The g of the strongest amplifier on each mode, or on all. Classical light needs none."""
+        """Return g of the strongest amplifier for `each` mode, or else of one that all can share.
+
+        Classical light needs no amplifier, so its g is 0.
+        """
         g = self.g * self._is_squeezed
         return g if each else np.full(len(g), g.min())
 
     def before_amplifier(self, g: Array) -> "Product":
+        """Return the modes that amplifiers of gain 1 + g turn into these."""
         left = (self.g - g) / (1 + g)
         left[(g > 0) & (left <= _ROUNDING * (g + np.abs(self.pairing) ** 2))] = 0
         return Product(self.pairing, left, self.amplitude / np.sqrt(1 + g))

@@ -23,7 +23,7 @@ def _largest(change: Array) -> float:
 
 
 def _rounding_step(matrix: Array) -> float:
-    """The grid that the entries visibly lie on, or 0."""
+    """Return the spacing of the decimal or single-precision grid that the entries lie on, or 0."""
     for decimals in range(4, 11):
         if _largest(matrix - matrix.round(decimals)) < 1e-14:
             return 10.0**-decimals
@@ -31,7 +31,11 @@ def _rounding_step(matrix: Array) -> float:
 
 
 def _is_rounding(change: Array, matrix: Array, was_valid: bool, gain: float = 1.0) -> bool:
-    """Judge entry by entry. A matrix that was valid as given must visibly have been rounded."""
+    """Tell whether rounding the entries of `matrix` can explain this change to them.
+
+    A matrix that was valid as given must visibly have been rounded. For any other, `gain` is the
+    factor by which the repair may magnify the rounding.
+    """
     if was_valid:
         return _largest(change) < 0.99 * _rounding_step(matrix)
     typical = np.linalg.norm(change) / np.sqrt(change.size)
@@ -46,7 +50,7 @@ def _report(name: str, target: str, change: Array) -> None:
 
 
 def unit_of(hbar: float) -> float:
-    """The power of ten that the decimals of a covariance matrix count from."""
+    """Return the power of ten from which the decimals of a covariance matrix count."""
     return 1.0 if 0.1 <= hbar < 10 else 10.0 ** round(math.log10(hbar))
 
 
@@ -66,7 +70,7 @@ def symmetric(name: str, matrix: Array, unit: float = 1.0) -> Array:
 
 
 def _is_plainly_lossy(tall: Array, reach: float) -> bool:
-    """Whether it loses more than `reach` and amplifies nothing, without its singular values."""
+    """Tell, without an SVD, whether a matrix loses more than `reach` and amplifies nothing."""
     norms = np.linalg.norm(tall, axis=0)
     if norms.min() >= 1 - reach or norms.max() > 1 + _EXACT:
         return False
@@ -76,7 +80,10 @@ def _is_plainly_lossy(tall: Array, reach: float) -> bool:
 
 
 def passive(matrix: Array) -> Array:
-    """A transfer matrix whose singular values are at most 1."""
+    """Return the transfer matrix with singular values of at most 1, or refuse one that amplifies.
+
+    A matrix that is lossless but for its rounding is made exactly lossless.
+    """
     if linalg.is_isometry(matrix):
         return matrix
     # Loss in a few of many modes is small in every entry too, but rounding cannot cause it.
@@ -103,6 +110,7 @@ def passive(matrix: Array) -> Array:
 
 
 def _is_valid(moments: Moments) -> bool:
+    """Tell whether the moments obey the uncertainty relation, up to double precision."""
     identity = np.eye(2 * len(moments.amplitude))
     cov = 2 * moments.excess + identity
     uncertainty = cov + 1j * linalg.symplectic_form(len(moments.amplitude))
@@ -120,7 +128,11 @@ def _is_impure(moments: Moments, pure: Moments) -> bool:
 
 
 def physical(cov: Array, mean: Array, hbar: float) -> Moments:
-    """The moments of a covariance matrix that obeys the uncertainty relation."""
+    """Return the moments of a covariance matrix, or refuse one that is not physical.
+
+    A matrix that is pure but for its rounding is made pure. One that breaks the uncertainty
+    relation only by its rounding is widened until it obeys it.
+    """
     modes, identity = len(cov) // 2, np.eye(len(cov))
     centre = mean / np.sqrt(2 * hbar)
     moments = Moments.from_quadratures(cov / hbar - identity / 2, centre)

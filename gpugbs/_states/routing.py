@@ -1,4 +1,9 @@
-"""Where the photons of a state's internal modes go: each to detector i with the chance P[i, a]."""
+"""How the photons of a state's internal modes reach the detectors.
+
+A detector does not resolve spectral or temporal modes, so a state can have more *internal* modes
+than detectors. Each photon of the internal mode a goes to detector i with the probability P[i, a].
+A mode's *home* is the one detector that gets all its photons. A mode without a home *spreads*.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,18 +18,19 @@ SPREAD = -1  # in place of the detector of a mode whose photons can go to severa
 
 @dataclass(frozen=True, eq=False)
 class Routing:
-    """The modes that share a home are independent of each other."""
+    """The matrix P, stored sparsely. Modes that share a home are independent of each other."""
 
     homes: Array  # for each internal mode: its one detector, or SPREAD
     spread: Array  # detectors × the modes that spread: their columns of P, which add up to 1
 
     @classmethod
     def direct(cls, modes: int) -> "Routing":
+        """Return the routing in which each mode has a detector of its own."""
         return cls(np.arange(modes), np.zeros((modes, 0)))
 
     @classmethod
     def joined(cls, routings: Sequence["Routing"]) -> "Routing":
-        """For the internal modes of all, one after another."""
+        """Join routings to the same detectors, with their internal modes one after another."""
         homes = np.concatenate([each.homes for each in routings])
         return cls(homes, np.hstack([each.spread for each in routings]))
 
@@ -42,7 +48,7 @@ class Routing:
 
     @cached_property
     def residents(self) -> Array:
-        """detectors × some: the modes whose home each is, and then −1."""
+        """A row for each detector, which lists the modes whose home it is and is padded with −1."""
         own = np.flatnonzero(self.homes != SPREAD)
         own = own[self.homes[own].argsort(kind="stable")]
         places = np.arange(len(own)) - self.homes[own].searchsorted(self.homes[own])
@@ -52,24 +58,24 @@ class Routing:
 
     @cached_property
     def running_sums(self) -> Array:
-        """Along the detectors, in a row for each mode that spreads."""
+        """The cumulative probabilities over the detectors, in a row for each mode that spreads."""
         return np.ascontiguousarray(self.spread.T.cumsum(axis=1))
 
     def applied(self, values: Array) -> Array:
-        """P·values, along the first axis."""
+        """Return P·values, where the first axis of `values` runs over the internal modes."""
         total = np.tensordot(self.spread, values[self.spreading], 1)
         for modes in self.residents.T:
             total[modes >= 0] += values[modes[modes >= 0]]
         return total
 
     def rows(self, detectors: Array) -> Array:
-        """These rows of P."""
+        """Return the rows of P for these detectors."""
         rows = (self.homes == detectors[:, None]).astype(float)
         rows[:, self.spreading] = self.spread[detectors]
         return rows
 
     def restricted(self, kept: Array) -> tuple[Array, Array, "Routing"]:
-        """The modes that reach these detectors, the share of each that does, and their routing."""
+        """Return the modes that reach these detectors, the shares that do, and their routing."""
         places = np.full(self.detectors + 1, SPREAD)
         places[kept] = np.arange(len(kept))
         homes = places[self.homes]
@@ -79,6 +85,9 @@ class Routing:
         return np.flatnonzero(shares), shares[shares > 0], Routing(homes[shares > 0], spread)
 
     def moments(self, means: Array, second: Array) -> tuple[Array, Array]:
-        """The means at the detectors, and the covariances or mean products, from the modes' own."""
+        """Turn the means and second moments of the modes' counts into those of the detectors.
+
+        `second` may hold covariances or mean products, and the result holds the same kind.
+        """
         routed = self.applied(means)
         return routed, self.applied(self.applied(second - np.diag(means)).T) + np.diag(routed)

@@ -18,6 +18,8 @@ _SOURCE_SPLITTER = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
 
 @dataclass(frozen=True, eq=False)
 class Sources:
+    """The light at the inputs, in the terms of `GaussianState.from_interferometer`."""
+
     squeezing: Array  # of each input. Two-mode sources have theirs before their beam splitters.
     two_mode: bool
     light: str
@@ -26,6 +28,7 @@ class Sources:
 
     @classmethod
     def checked(cls, inputs: int, squeezing: ArrayLike, **given: Any) -> "Sources":
+        """Check a user's arguments, and make the sources from them."""
         if two_mode := _checks.flag("two_mode", given["two_mode"]):
             r = _two_mode_squeezers(squeezing, inputs)
         else:
@@ -40,12 +43,12 @@ class Sources:
 
     @property
     def imperfection(self) -> str:
-        """A word for what makes them less than pure, equal squeezers, if anything does."""
+        """A word for what makes the sources less than pure, identical squeezers, or else ""."""
         if self.light != "squeezed":
             return self.light
         if self.thermalisation:
             return "thermalised"
-        return "distinguishable" * (self.indistinguishability < 1)
+        return "distinguishable" if self.indistinguishability < 1 else ""
 
     @property
     def impurity(self) -> Array:
@@ -101,16 +104,17 @@ class Setup(NamedTuple):
     amplitude: Array
 
     def at(self, kept: Array) -> "Setup":
+        """Return the set-up with only these outputs."""
         return Setup(self.sources, self.transfer[kept], self.amplitude[kept])
 
     def state(self, **changes: Any) -> State:
-        """With these changes to the sources."""
+        """Return the state that results once these fields of the sources are changed."""
         optics, routing = replace(self.sources, **changes).behind(self.transfer, self.amplitude)
         return State(optics, routing=routing)
 
 
 def looks_two_mode(squeezing: Array) -> bool:
-    """Whether it comes in pairs (−r, r), as published files give two-mode sources."""
+    """Tell whether the squeezing comes in pairs (−r, r), as files give two-mode sources."""
     if len(squeezing) % 2 or not squeezing.any():
         return False
     return bool(np.allclose(squeezing[::2], -squeezing[1::2], rtol=1e-9, atol=0))

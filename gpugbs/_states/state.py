@@ -1,4 +1,4 @@
-"""A Gaussian state as the package reads it: every form that it has, each computed once."""
+"""The package's internal Gaussian state, which computes each of its forms once, on demand."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -27,17 +27,22 @@ _FEW_CLICKS = 1e-8  # for each internal mode; below this, 1 − F(0) has under s
 
 @dataclass(frozen=True, eq=False)
 class State:
+    """A state in the form in which it was `given`, and every other form that follows from it.
+
+    If it has a `routing`, its modes are internal ones, whose photons the routing sends to the
+    detectors. Members then concern the internal modes, unless they speak of detectors.
+    """
+
     given: Optics | Moments | Parts | Mixture  # a mixture only if it is pure
     # The argument that was left out, if only the state's shape is known. The state then has an
     # arbitrary strength, which drops out of any question about a fixed total.
     unstated: str | None = None
-    # With one, its modes are internal. Only the members that say so concern the detectors.
     routing: Routing | None = None
-    made_from: Origin | None = None  # where that knows the state more accurately than `given`
+    made_from: Origin | None = None  # set if it knows the state more accurately than `given`
 
     @classmethod
     def combined(cls, states: Sequence["State"]) -> "State":
-        """Independent states on the same detectors."""
+        """Put independent states on the same detectors. Their modes become internal modes."""
         if len(states) == 1:
             return states[0]
         routing = Routing.joined([each.routes for each in states])
@@ -100,7 +105,7 @@ class State:
         return self if self.routing is None else self._without_routing
 
     def at_detectors(self, kept: Array) -> "State":
-        """The light at these detectors alone."""
+        """Return the state of the light that reaches these detectors."""
         if self.routing is None:
             return self.reduced(kept)
         modes, shares, routing = self.routing.restricted(kept)
@@ -137,7 +142,7 @@ class State:
             yield group, self if len(group) == self.detectors else self.at_detectors(group)
 
     def detected_means(self) -> Array:
-        """The mean count at each detector."""
+        """Return the mean photon count at each detector."""
         means = self.single_modes.mean_counts()
         return means if self.routing is None else self.routing.applied(means)
 
@@ -150,6 +155,7 @@ class State:
 
     @cached_property
     def layout(self) -> Layout:
+        """The arrangement of the internal modes that the generating function uses."""
         groups = self.linear_form.groups if self.routes.spreads else []
         return Layout.of(self.routes, groups, self.single_modes.mean_counts() > 0)
 
@@ -159,7 +165,7 @@ class State:
         return Generating(self.moments, self.layout)
 
     def click_probabilities(self) -> Array:
-        """At each detector."""
+        """Return the probability that each detector clicks."""
         if not self.routes.spreads:
             return -np.expm1(self.routes.applied(self.single_modes.log_dark_chances()))
         each = np.arange(self.detectors)[:, None]
@@ -176,7 +182,7 @@ class State:
         return len(given.loops if isinstance(given, Mixture) else given.amplitude)
 
     def reduced(self, kept: Array) -> "State":
-        """The state of these modes alone, without a routing."""
+        """Return the state of these modes alone, without a routing."""
         if len(kept) < self.modes:
             self.require_strength("the state of some of its modes depends on")
         elif isinstance(self.given, Mixture):  # a graph's state, which keeps its exact zeros
@@ -187,12 +193,12 @@ class State:
 
     @cached_property
     def mean_photons(self) -> float:
-        """The mean total, with no decomposition."""
+        """The mean total photon number, which needs no decomposition."""
         return float(self.single_modes.mean_counts().sum())
 
     @cached_property
     def single_modes(self) -> SingleModes:
-        """Each mode alone, which needs no modes × modes matrix."""
+        """The moments of each mode alone, which need no modes × modes matrix."""
         return (self._finer_moments or self.linear_form).single_modes()
 
     @cached_property
@@ -216,7 +222,7 @@ class State:
 
     @property
     def largest_group(self) -> int:
-        """The most modes that it couples."""
+        """The number of modes in the largest coupled group."""
         return max(map(len, self.linear_form.groups), default=1)
 
     @property
@@ -275,7 +281,11 @@ class State:
 
     @property
     def ideal(self) -> float | None:
-        """λ, if the state is ideal. Telling so decomposes no mixed state."""
+        """λ = tanh r if the state is ideal, or else None. Finding out decomposes no mixed state.
+
+        An ideal state is pure and undisplaced, and has the same squeezing in as many inputs as
+        modes.
+        """
         return self.mixture.ideal if self.is_pure else None
 
     @property

@@ -16,6 +16,8 @@ class Totals:
 
     There is one (q, e) for each principal quadrature, in arrays of shape 2 × modes. For a pure
     state the rows of q are λ and −λ, so that odd terms cancel exactly.
+
+    q is an eigenvalue of the matrix A of `bargmann.py`, and e the squared component of b along it.
     """
 
     q: Array
@@ -23,7 +25,7 @@ class Totals:
     _tilts: dict[float, float] = field(default_factory=dict)
 
     def log_generating(self, z: complex) -> complex:
-        """The logarithm of the product above, which is 0 at z = 0."""
+        """Return the logarithm of the class's product, which is 0 at z = 0."""
         remainder = 1 - self.q * z
         return complex(np.sum(self.e * z / remainder - np.log(remainder) / 2))
 
@@ -32,7 +34,7 @@ class Totals:
         return -self.log_generating(1).real
 
     def mean(self, tilt: float = 1.0) -> float:
-        """The mean total once P(n) has been reweighted by tiltⁿ."""
+        """Return the mean total once P(n) has been reweighted by tiltⁿ."""
         q, e = tilt * self.q, tilt * self.e
         squeezed = (q.sum(axis=0) - 2 * q.prod(axis=0)) / (2 * (1 - q).prod(axis=0))
         return float(squeezed.sum() + np.sum(e / (1 - q) ** 2))
@@ -44,7 +46,7 @@ class Totals:
         return Totals(tilt * self.q, tilt * self.e)
 
     def tilt_for(self, mean: float) -> float:
-        """The reweighting that brings the mean total to `mean`, which must be positive."""
+        """Return the tilt that brings the mean total to `mean`, which must be positive."""
         if mean not in self._tilts:
             self._tilts[mean] = self._bisect(mean)
         return self._tilts[mean]
@@ -58,7 +60,10 @@ class Totals:
         return math.exp(low)
 
     def log_probabilities(self, max_photons: int) -> Array:
-        """log P(0) … log P(max_photons), by n·P(n) = Σ k·c_k·P(n − k), where log G = Σ c_k·zᵏ."""
+        """Return log P(0) … log P(max_photons).
+
+        If the generating function has the logarithm Σ c_k·zᵏ, then n·P(n) = Σ k·c_k·P(n − k).
+        """
         logs = np.full(max_photons + 1, -np.inf)
         logs[0] = offset = self.log_vacuum
         if self.mean() == 0 or max_photons == 0:
@@ -81,7 +86,10 @@ class Totals:
         return logs
 
     def distribution(self, most: int) -> Array:
-        """P(0), P(1), … until they are negligible. The entry `most`, if reached, has all beyond."""
+        """Return P(0), P(1), … until they are negligible, but at most up to P(most).
+
+        If the entry `most` is reached, it also holds the probability of all larger totals.
+        """
         top = int(2 * self.mean()) + 64
         while True:
             chances = np.exp(self.log_probabilities(min(top, most)))
@@ -92,7 +100,7 @@ class Totals:
             top *= 2
 
     def probability_above(self, photons: int) -> float:
-        """P(n > photons). A tail too small to get by subtraction is summed term by term."""
+        """Return P(n > photons). A tail too small to get by subtraction is summed term by term."""
         tail = 1 - float(np.exp(self.log_probabilities(photons)).sum())
         if tail > 1e-9 or self.mean() == 0:
             return max(tail, 0.0)

@@ -41,14 +41,14 @@ class Block(NamedTuple):
         return self.pairing + self.mixing
 
 
-class Kernel(NamedTuple):
+class NearVacuum(NamedTuple):
     main: Block  # one part. The quadratures that reach only one detector come first, in its order.
     others: list[Block]  # the independent sources whose photons all spread
     dark: Array
     log_vacuum: float  # of all detectors
 
     @classmethod
-    def of(cls, state: State, dark: Array, occupied: Array) -> "Kernel":
+    def of(cls, state: State, dark: Array, occupied: Array) -> "NearVacuum":
         layout, chances = state.layout, state.routes.rows(occupied)
 
         def block(modes: Array) -> Block:
@@ -71,7 +71,7 @@ class Kernel(NamedTuple):
         )
 
     @classmethod
-    def of_form(cls, form: Bargmann, log_vacuum: float) -> "Kernel":
+    def of_form(cls, form: Bargmann, log_vacuum: float) -> "NearVacuum":
         """Give each mode of this form a detector of its own, without dark counts."""
         block = Block.of(form, np.arange(form.modes)[None], np.eye(form.modes)[:, None])
         return cls(block, [], np.zeros(form.modes), log_vacuum)
@@ -110,7 +110,7 @@ def stages_of(chances: Array) -> Array:
     return np.where(reached.sum(axis=0) > 1, len(chances), np.arange(len(chances)) @ reached)
 
 
-def whole_kernel(moments: Moments) -> tuple[Array, Array]:
+def whole_form(moments: Moments) -> tuple[Array, Array]:
     """A and b of all modes."""
     excess, both = moments.excess, np.column_stack([moments.excess, moments.centre])
     solved = np.linalg.solve(np.eye(len(excess)) + excess, both)

@@ -3,6 +3,11 @@
 A pure state has p(s) = p(0)·|lHaf(B_s)|²/∏sᵢ!, with an n × n matrix. A mixed state has
 p(s) = p(0)·lHaf(A_s)/∏sᵢ!, where each photon in mode i brings the pair of vertices (i, i + m).
 A crowded or structured pattern takes another strategy, where that is cheaper or surer.
+
+Normally a back end computes the hafnian by a *sweep*, the dynamic programme of docs/sweep.md. The
+other *strategies* are `Contour` for few occupied modes, `LowRank` for few inputs, and the
+algorithms of the public `hafnian`. Each has a `work`, and an `evaluate` that returns the logarithms
+of p(s)/p(0) and of its error.
 """
 
 import math
@@ -33,9 +38,10 @@ from gpugbs._tasks import program
 from gpugbs._tasks.batch import Batch, Graph, photon_positions
 from gpugbs._types import Array
 
-_SMALL_PAIRS = 12  # hafnians that are not worth sorting by their collisions
+# Hafnians of up to so many pairs of vertices are not worth sorting by their collisions.
+_SMALL_PAIRS = 12
 _WORTH_COMPARING = 3e7  # the work of a hafnian, beside which pricing the other strategies is cheap
-_LOG_TOLERANCE = math.log(1e-6)
+_LOG_TOLERANCE = math.log(1e-6)  # log of the largest relative error of a weight
 _LOG_UNSEEN = -50.0  # a pattern this much rarer than another of its total is never drawn
 _EVEN_SCALE = 1e-6  # the least entry, beside the largest, that a decomposition keeps to nine digits
 
@@ -44,7 +50,7 @@ class _AsHafnian(NamedTuple):
     """The pattern's hafnian as `hafnian` would take it, which may use zeros or exact arithmetic."""
 
     graph: Repeated
-    power: int
+    power: int  # 2 for a pure state, whose hafnian is squared, and otherwise 1
     memory: int | None
     work: float  # of the cheapest algorithm that uses the matrix's zero entries
 
@@ -91,7 +97,7 @@ class Amplitudes:
         self.loops = np.append(loops, 1)[None] if loops.any() else None
 
     def _backend(self, device: str, hafnians: list[tuple[program.Program, int]]) -> Bounded:
-        """The back end for these programs, each with its number of hafnians."""
+        """Choose the back end for these programs, each given with its number of hafnians."""
         (precision, memory), size = self._choices, self.graph.edges.size
         work = sum(count * task.work for task, count in hafnians)
         tasks = (replace(task, graph_size=size) for task, _ in hafnians)
@@ -128,7 +134,7 @@ class Amplitudes:
         return logs
 
     def _tiny(self, pattern: list[int]) -> float | None:
-        """log p(s)/p(0) without a back end, if the pattern is small enough."""
+        """Return log p(s)/p(0) without a back end, or None if the pattern is not small and safe."""
         if sum(pattern) * (2 - self.pure) > tiny.MAX_TINY_HAFNIAN:
             return None
         vertices = np.array(
@@ -154,16 +160,21 @@ class Amplitudes:
         return weights
 
     def task(self, total: int, occupied: int) -> program.Program:
+        """Return the sweep's program for any pattern of `total` photons in `occupied` modes."""
         kinds = occupied + total % 2 if self.pure else 2 * occupied
         return program.hafnian(self._pairs(total), self.loops is not None, kinds)
 
     def _pairs(self, total: int) -> int:
+        """Return half the size of the hafnian for so many photons."""
         return math.ceil(total / 2) if self.pure else total
 
     def _sorted(
         self, counts: Array, rows: Array, total: int
     ) -> Iterator[tuple[Array, program.Program | None]]:
-        """The rows of one total, by the program that their collisions call for, if any can do."""
+        """Yield these rows of one total in sets, each with the program that suits its collisions.
+
+        The program is None if the total is too large for any sweep.
+        """
         if total > MAX_SIZE:
             yield rows, None
         elif self._pairs(total) <= _SMALL_PAIRS:
@@ -189,7 +200,7 @@ class Amplitudes:
         total: int,
         task: program.Program | None,
     ) -> Array:
-        """Whether a hafnian is cheapest, for each pattern. It raises if one has no strategy."""
+        """Tell for each pattern whether a sweep is cheapest. Refuse one that has no strategy."""
         refusal = None
         try:
             if task is None:
@@ -215,6 +226,7 @@ class Amplitudes:
         return np.array(wanted)[inverse.ravel()]
 
     def _completed(self, weights: Array, group: Array, counts: Array) -> Array:
+        """Fill in the weights that are NaN by the other strategies, once for each pattern."""
         if (missing := np.isnan(weights)).any():
             distinct, inverse = np.unique(counts[missing], axis=0, return_inverse=True)
             found = [self._by_other_strategies(group, pattern) for pattern in distinct]
@@ -316,6 +328,7 @@ class Amplitudes:
         return (1 + self.pure) * math.log(bound * ROUNDING / ACCURACY) if is_usable else math.inf
 
     def _vertices(self, positions: Array) -> Array:
+        """Return the hafnian's vertices for each list of photons, which are even in number."""
         shots, total = positions.shape
         if self.pure:
             return np.pad(positions, ((0, 0), (0, total % 2)), constant_values=self.modes)
@@ -324,6 +337,7 @@ class Amplitudes:
     def _evaluate(
         self, backend: Bounded, task: program.Program, positions: Array, gauge: float = 1.0
     ) -> Array:
+        """Return the log weights by one sweep. They are NaN where a hafnian is out of range."""
         loops = None if self.loops is None else gauge * self.loops
         batch = Batch.placed(self._vertices(positions), loops)
         graph = self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges)
@@ -378,5 +392,5 @@ def _has_terms(graph: Repeated) -> bool:
 
 @lru_cache(maxsize=1)
 def amplitudes_of(form: Bargmann, memory: int | None) -> Amplitudes:
-    """This is kept for the latest state, since users often ask for one pattern at a time."""
+    """Return a form's `Amplitudes`. The latest is kept, as users often ask pattern by pattern."""
     return Amplitudes(form, memory=memory)

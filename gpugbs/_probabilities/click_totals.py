@@ -1,7 +1,8 @@
-"""The probability of each number of clicks, from the dark chances of all sets of detectors.
+"""The probability of each number of clicks, from the chances that sets of detectors are dark.
 
-With eⱼ their sum over the sets of j among m, P(C) = Σⱼ (−1)^(j − m + C)·C(j, m − C)·eⱼ. That
-cancels like a torontonian, so the eⱼ are taken in as many digits as it needs.
+Let eⱼ be the sum of those chances over all sets of j among the m detectors. Then c clicks have the
+probability P(c) = Σⱼ (−1)^(j − m + c)·C(j, m − c)·eⱼ. That sum cancels like a torontonian, so the
+eⱼ are computed in as many digits as it needs.
 """
 
 import math
@@ -21,12 +22,13 @@ from gpugbs._tasks.widths import DOUBLE_DOUBLE, rounding_of, work_of
 from gpugbs._types import Array
 
 _TOLERANCE = 1e-9
-_WIDTHS = (DOUBLE_DOUBLE, 8, 14)
+_WIDTHS = (DOUBLE_DOUBLE, 8, 14)  # the number formats of `_tasks/widths.py` that are tried in turn
 _MOST_WORK = 4e11
-_ENTRY_ROUNDING = 2e-16
+_ENTRY_ROUNDING = 2e-16  # the relative error of an entry of the excess
 
 
 def click_totals_work(state: State) -> float:
+    """Estimate the work of `log_click_totals`, if double-double numbers are enough."""
     sizes = np.minimum([len(group) for group in state.detector_groups], 200)
     return float(np.sum(work_of(DOUBLE_DOUBLE) * np.exp2(sizes) + 1e7))
 
@@ -34,7 +36,8 @@ def click_totals_work(state: State) -> float:
 def log_click_totals(state: State, readout: Readout) -> Array:
     """Return the log probabilities of 0 … m clicks, for a state without internal modes.
 
-    NaN marks those for which the widest affordable numbers fail, or the state's rounded moments.
+    An entry is NaN if the widest affordable numbers cannot resolve it, or if the rounding of the
+    state's moments could have spoilt it.
     """
     dark = readout.dark_counts(state.modes)
     moments = state.moments.attenuated(np.exp(dark))  # an amplifier stands in for dark counts
@@ -50,6 +53,7 @@ def log_click_totals(state: State, readout: Readout) -> Array:
 
 
 def _convolved(first: Array, second: Array) -> Array:
+    """Convolve two sequences that are given by their logarithms, and return the logarithms."""
     logs = np.full(len(first) + len(second) - 1, -np.inf)
     for shift, each in enumerate(second):
         logs[shift : shift + len(first)] = np.logaddexp(
@@ -59,7 +63,7 @@ def _convolved(first: Array, second: Array) -> Array:
 
 
 def _of_group(moments: Moments) -> tuple[Array, Array]:
-    """The logarithms of the probabilities and of their errors."""
+    """Return the logs of the probabilities of 0 … m clicks in one group, and of their errors."""
     m = len(moments.amplitude)
     own = quadratures(np.arange(m), m)
     excess, centre = moments.excess[np.ix_(own, own)], moments.centre[own]

@@ -1,4 +1,4 @@
-"""A crowded pattern of few modes, as a coefficient of the generating function.
+"""The probability of many photons in few modes, as a contour integral of the generating function.
 
 Σ p(s)·∏zᵢ^sᵢ/p(0) = exp(bᵀ·(Z⁻¹ − A)⁻¹·b)/√det(I − Z·A), with each zᵢ twice in Z. Cauchy's formula
 takes the coefficient from its values on circles. Their radii make the pattern a typical one, so
@@ -18,17 +18,20 @@ from gpugbs._types import Array
 
 _MOST_MODES = 5
 _MOST_POINTS = 1 << 28
-POINT_WORK = 1500.0
+POINT_WORK = 1500.0  # the work of evaluating the generating function at one point
 _POINT_BYTES = 64
 _POINTS_AT_ONCE = 1 << 14
-_LOG_ALIASING = -33.0  # as small as the rounding
-_LOG_LOSS = 5.0  # smaller circles need fewer points, and may cost this much of the digits
-_STEPS = np.geomspace(1e-9, 40, 96)  # of a logarithmic radius
+# Log of the share that other patterns may add, which is as small as the rounding.
+_LOG_ALIASING = -33.0
+_LOG_LOSS = 5.0  # smaller circles need fewer points, and may magnify the error by e to this power
+_STEPS = np.geomspace(1e-9, 40, 96)  # trial changes of a radius's logarithm
 
 
 class Contour:
+    """The circles for one pattern, with their radii and their numbers of points."""
+
     def __init__(self, form: Moments, counts: Array) -> None:
-        """`form` has A and b in place of the excess and the centre, for the occupied modes."""
+        """`form` is the occupied modes' A and b, held in a `Moments` as `tilts.py` describes."""
         self._form, self._counts = form, counts
 
     @property
@@ -70,7 +73,7 @@ class Contour:
             return log_units + np.log(values.clip(0)), log_units + math.log(error)
 
     def _table_sizes(self, cutoff: int) -> list[int]:
-        """The points on each circle must pass every count that has any weight on it."""
+        """Return enough points for each circle to pass every count that has any weight on it."""
         return [
             max(cutoff, count + size)
             for count, size in zip(self._counts.tolist(), self._sizes, strict=True)
@@ -82,6 +85,7 @@ class Contour:
         return float(self._log_bounds(self._radii[None])[0] + self._counts @ self._radii)
 
     def _bordered(self) -> Array:
+        """Return [[A, b], [bᵀ, −log peak]] on the circles, with each mode's x and p adjacent."""
         a, b = tilted(self._form, self._radii)
         order = np.append(np.arange(len(b)).reshape(2, -1).T, len(b))
         return np.block([[a, b[:, None]], [b, -self._log_peak]])[np.ix_(order, order)][None] + 0j
@@ -104,7 +108,11 @@ class Contour:
 
     @cached_property
     def _sizes(self) -> list[int]:
-        """The points on each circle. K add the patterns with K photons more or fewer, as error."""
+        """The number of points on each circle.
+
+        With K points, the patterns that have K photons more or fewer in that mode add to the error.
+        K is chosen so that Chernoff's bound makes them negligible.
+        """
         here, sizes = self._log_bounds(self._radii[None])[0], []
         for count, axis in zip(self._counts, np.eye(len(self._counts)), strict=True):
             above, below = (

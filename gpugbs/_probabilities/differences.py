@@ -2,6 +2,9 @@
 
 Exactly c of N pixels are hit with the chance C(N, c)·Σⱼ (−1)^(c−j)·C(c, j)·F(z = j/N). A clipped
 reading has F(z = 1) less all lower ones. A detector that counts is the limit of many pixels.
+
+F is the generating function of `near_vacuum.py`. The points z at which a reading needs it are that
+reading's *nodes*. This is the slowest algorithm, and the last resort of all the others.
 """
 
 import decimal
@@ -20,9 +23,10 @@ from gpugbs._probabilities.waiting import announce
 from gpugbs._types import Array
 
 _MOST_WORK = 2e11
-_LOG_TOLERANCE = -8  # decimal, like all logarithms below
+# Log₁₀ of the relative error. Errors and sizes below are decimal logarithms too.
+_LOG_TOLERANCE = -8
 _LOG_NOISE = -34  # beside the least that a pattern's terms could be, a smaller sum is rounding
-_ENTRIES_AT_ONCE = 1 << 18
+_ENTRIES_AT_ONCE = 1 << 18  # a stack of matrices with more entries is halved, to bound the memory
 
 Nodes: TypeAlias = list[tuple[Fraction, int]]  # z, and its weight
 
@@ -72,7 +76,10 @@ def _light(near_vacuum: NearVacuum) -> tuple[Array, Array]:
     The least is that through the weakest entry of B, C or γ that reaches the detector. Any pattern
     that has a term at all has one that is no smaller than the product of those.
     """
-    typical, weakest = near_vacuum.dark.copy(), np.where(near_vacuum.dark > 0, near_vacuum.dark, 1).clip(max=1)
+    typical, weakest = (
+        near_vacuum.dark.copy(),
+        np.where(near_vacuum.dark > 0, near_vacuum.dark, 1).clip(max=1),
+    )
     logs = np.log10(weakest)
     for pairing, mixing, chances in near_vacuum.blocks:
         light = np.abs(pairing[:, :-1, :-1]).max(axis=2, initial=0) / 2 + pairing[:, -1, :-1] ** 2
@@ -135,8 +142,9 @@ def _log_gain(near_vacuum: NearVacuum) -> float:
 
 
 def _check_work(near_vacuum: NearVacuum, readings: Array, digits: int) -> None:
+    """Refuse a sum that would take too long with so many digits, where 0 means double precision."""
     if work(near_vacuum, readings, digits) > _MOST_WORK:
-        cause = f" that cancel so heavily that they need {digits} digits" * bool(digits)
+        cause = f" that cancel so heavily that they need {digits} digits" if digits else ""
         raise CapacityError(
             f"the probability of these readings in {len(readings)} coupled detectors takes too "
             f"long: it sums {Decimal(math.prod((readings + 1).tolist())):.3g} determinants{cause}"
@@ -155,19 +163,29 @@ def _integrated(bordered: Array, z: Array) -> tuple[Array, Any]:
 
 
 def _sums(near_vacuum: NearVacuum, nodes: list[Nodes], number: type) -> tuple[Any, Any]:
-    """Σ term and Σ|term|. Terms share the elimination of the earlier detectors' quadratures."""
+    """Return Σ term and Σ|term| over all choices of nodes, in the type `number`.
+
+    That type is float or Decimal. Terms that agree in the earlier detectors' nodes share the
+    elimination of those detectors' quadratures.
+    """
 
     def numbers(values: Array) -> Any:
         return values if number is float else np.frompyfunc(Decimal, 1, 1)(values)
 
-    stages, entries = stages_of(near_vacuum.main.chances[:, 0]), np.sum((near_vacuum.sizes[1:] + 1) ** 2)
+    stages, entries = (
+        stages_of(near_vacuum.main.chances[:, 0]),
+        np.sum((near_vacuum.sizes[1:] + 1) ** 2),
+    )
     (main, main_chances), *others = (
         (numbers(pairing) + numbers(mixing), numbers(chances))
         for pairing, mixing, chances in near_vacuum.blocks
     )
 
     def from_stage(stage: int, rest: Array, z: Array, weights: Array) -> Array:
-        """`rest` is a stack of what is left of the main part, and `z` has the points so far."""
+        """Sum over the nodes of the detector `stage` and of all later ones.
+
+        `rest` is a stack of what is left of the main part, and `z` has the points chosen so far.
+        """
         stop_if_abandoned()
         if len(rest) > 1 and rest.size + len(rest) * entries > _ENTRIES_AT_ONCE:
             halves = slice(len(rest) // 2), slice(len(rest) // 2, None)
@@ -175,7 +193,9 @@ def _sums(near_vacuum: NearVacuum, nodes: list[Nodes], number: type) -> tuple[An
         if stage < len(nodes):
             own = np.array([number(at.numerator) / at.denominator for at, _ in nodes[stage]])
             factors = np.array([number(weight) for _, weight in nodes[stage]])
-            weights = np.outer(weights, factors * np.exp(own * number(near_vacuum.dark[stage]))).ravel()
+            weights = np.outer(
+                weights, factors * np.exp(own * number(near_vacuum.dark[stage]))
+            ).ravel()
             rest = rest.repeat(len(own), axis=0)
             z = np.column_stack([z.repeat(len(own), axis=0), np.tile(own, len(z))])
         if (is_known := stages == stage).any():

@@ -17,6 +17,7 @@ from gpugbs._types import Array
 _LOG_TOLERANCE, _LOG_UNDERFLOW = math.log(1e-7), math.log(1e-305)
 _TYPICAL_CIRCLES = 30  # sets of circles, which between them cover a table
 _ENTRY_WORK = 3e7  # of one crowded pattern by itself
+# The most entries that are computed one by one, and the most wasted sets of circles in a row.
 _MOST_SINGLY, _MOST_MISSES = 20_000, 4
 
 

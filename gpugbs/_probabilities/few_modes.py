@@ -1,4 +1,8 @@
-"""Patterns of a narrow state, as patterns of their occupied modes. The time follows the rank."""
+"""Compute a pattern's probability from its occupied modes alone, if the state is narrow.
+
+A state is *narrow* if the light of a few inputs is spread over very many modes. The matrices of all
+modes are then never formed, so the time depends mainly on the number of inputs.
+"""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -19,8 +23,9 @@ def in_few_modes(
 ) -> Array:
     """Return the log probability of each pattern.
 
-    `log_weights` gives log p(s)/p(0) of some patterns, from the form of some modes, those modes,
-    and their counts there. It gets all modes at once unless the state is narrow.
+    `log_weights(form, modes, counts)` must return log p(s)/p(0) for some patterns, given the
+    Bargmann form of some modes, the indices of those modes, and the patterns' counts in them. It
+    gets all modes at once unless the state is narrow.
     """
     occupied = np.count_nonzero(patterns, axis=1) if state.is_narrow else None
     if occupied is None or state.modes <= min(_WHOLE_MODES, occupied.sum()):

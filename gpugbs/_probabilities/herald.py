@@ -1,4 +1,9 @@
-"""A herald's probability, and the tilts that make it typical."""
+"""The probability of a herald, and the tilts that make it a typical outcome.
+
+A *herald* is the condition that some detectors show given readings. To *tilt* mode i by tᵢ is to
+reweight each of its photons by tᵢ; see `tilts.py`. A sampler meets a rare herald far more often in
+the tilted state.
+"""
 
 import math
 from contextlib import suppress
@@ -19,22 +24,31 @@ from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
+# A herald with more work is only tried if it occupies no more than so few modes.
 _MOST_WORK, _FEW_MODES = 2e10, 5
 _LEAST_TILT = 1e-6
-# With each mode's mean raised to about this, a herald that only rounding allows is still so rare.
+# Tilts may raise each mode's mean to about _BRIGHT photons. A herald that is then still rarer than
+# a typical one by the factor exp(_LOG_NOISE) is suspected of being allowed by rounding alone.
 _BRIGHT, _LOG_NOISE = 1e3, math.log(1e-11)
 _TRACE_OF_LOSS, _TRACE_OF_ERROR = 1e-9, 1e-12  # far above rounding, and far below any experiment's
 
+# For each state, the latest herald with its detector, and its log probability.
 _known: WeakKeyDictionary[State, tuple[object, float]] = WeakKeyDictionary()
 
 
 class Tilts(NamedTuple):
-    values: Array  # of each heralded mode
-    log_bound: float  # on the herald's probability, which they multiply by its inverse
+    """The tilts of the heralded modes, and Chernoff's bound on the herald's probability."""
+
+    values: Array  # the tilt of each heralded mode
+    log_bound: float  # tilting divides the probability of heralded counts by this bound
 
 
 def herald_tilts(state: Moments, counts: Array, are_clicks: bool, most: Array | float) -> Tilts:
-    """For the heralded modes' own state. A click aims at one photon, with a tilt of at least 1."""
+    """Find the tilts, up to `most`, that make these counts typical of the heralded modes' state.
+
+    A click aims at one photon, with a tilt of at least 1. A mode that must be empty gets the tilt
+    0.
+    """
     whole, lit = Moments.from_quadratures(*whole_form(state)), np.flatnonzero(counts)
     values, log_bound = np.zeros(len(counts)), totals_of(whole).log_vacuum
     if len(lit):
@@ -47,12 +61,12 @@ def herald_tilts(state: Moments, counts: Array, are_clicks: bool, most: Array | 
 
 
 def log_typical_chance(counts: Array) -> float:
-    """About that of a tilted herald: the one in thermal modes with these means."""
+    """Estimate a tilted herald's log probability, as that in thermal modes with these means."""
     return float(np.sum(counts * np.log(counts.clip(1)) - (counts + 1) * np.log1p(counts)))
 
 
 def can_be_tilted(state: State, readout: Readout) -> bool:
-    """Whether a reading is a mode's own count or click."""
+    """Tell whether each reading is one mode's own count or click, as tilting requires."""
     is_plain = state.routing is None and not readout.has_dark
     return is_plain and (readout.counts_photons or readout.only_clicks)
 
@@ -70,7 +84,10 @@ def readings_work(state: State, readout: Readout, readings: Array) -> float:
 
 
 def log_herald_chance(state: State, measurement: Measurement) -> float:
-    """It is 0 without a herald, and NaN if it would take long. An impossible herald is refused."""
+    """Return the log probability of the measurement's herald, and refuse an impossible herald.
+
+    The result is 0 if there is no herald, and NaN if it would take long to compute.
+    """
     if (herald := measurement.find(Herald)) is None:
         return 0.0
     key = herald.name, measurement.detector.at(herald.modes).detector
@@ -83,6 +100,7 @@ def log_herald_chance(state: State, measurement: Measurement) -> float:
 
 @blas_threads_by_state
 def _log_chance(state: State, readout: Readout, herald: Herald) -> float:
+    """Compute what `log_herald_chance` caches. It is −inf if only rounding allows the herald."""
     own, counts = state.at_detectors(herald.modes), herald.readings
     readout, log_chance = readout.at(herald.modes), math.nan
     is_quick = readings_work(own, readout, counts) <= _MOST_WORK

@@ -3,6 +3,10 @@
 With A = X·(I + X)⁻¹, b = (I + X)⁻¹·d and Z = diag(Pᵀz) on the internal quadratures,
 
     F(z) = F(0)·exp(bᵀ·(Z⁻¹ − A)⁻¹·b)/√det(I − Z·A)·exp(Σ darkᵢ·zᵢ)
+
+Here F(z) = ⟨∏ zᵢ^nᵢ⟩, X and d are the excess and centre of `_states/moments.py`, P is the matrix of
+`_states/routing.py`, and darkᵢ is a mean dark count. All detectors that the pattern leaves empty
+have z = 0.
 """
 
 from typing import NamedTuple
@@ -42,13 +46,18 @@ class Block(NamedTuple):
 
 
 class NearVacuum(NamedTuple):
-    main: Block  # one part. The quadratures that reach only one detector come first, in its order.
+    """A, b and P for the internal modes that reach a pattern's occupied detectors."""
+
+    # A single part, whose quadratures that reach only one detector come first, in the detectors'
+    # order.
+    main: Block
     others: list[Block]  # the independent sources whose photons all spread
-    dark: Array
-    log_vacuum: float  # of all detectors
+    dark: Array  # the mean dark count of each occupied detector
+    log_vacuum: float  # log F(0), the log probability that all detectors are dark
 
     @classmethod
     def of(cls, state: State, dark: Array, occupied: Array) -> "NearVacuum":
+        """Collect what reaches the detectors `occupied`. `dark` has every detector's dark counts."""
         layout, chances = state.layout, state.routes.rows(occupied)
 
         def block(modes: Array) -> Block:
@@ -82,7 +91,7 @@ class NearVacuum(NamedTuple):
 
     @property
     def sizes(self) -> Array:
-        """Of every part."""
+        """The number of quadratures in each part, beginning with the main one."""
         return np.concatenate(
             [np.full(each.chances.shape[1], each.chances.shape[2]) for each in self.blocks]
         )
@@ -105,13 +114,16 @@ def shaken(matrices: Array, seed: int = 0) -> Array:
 
 
 def stages_of(chances: Array) -> Array:
-    """For each column: the one detector that it reaches, or their number if it reaches several."""
+    """Return the one detector that each column of P reaches, or len(P) if it reaches several.
+
+    That is the *stage* at which a sum over the detectors' points knows this quadrature's z.
+    """
     reached = chances > 0
     return np.where(reached.sum(axis=0) > 1, len(chances), np.arange(len(chances)) @ reached)
 
 
 def whole_form(moments: Moments) -> tuple[Array, Array]:
-    """A and b of all modes."""
+    """Return A and b of all modes, solved from their moments."""
     excess, both = moments.excess, np.column_stack([moments.excess, moments.centre])
     solved = np.linalg.solve(np.eye(len(excess)) + excess, both)
     return symmetrised(solved[:, :-1]), solved[:, -1]

@@ -16,6 +16,7 @@ from gpugbs._states.linalg import generic, orthonormal
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
+# _SIDE_BY_SIDE is the number of draws that the compiled loop treats as one vector.
 _DRAWS_AT_ONCE, _SIDE_BY_SIDE, _ENTRIES_AT_ONCE = 2048, 32, 1 << 21
 # The errors are trusted if the spread of the draws rests on at least so many of them.
 _LEAST_WITNESSES = 100
@@ -23,6 +24,8 @@ _LEAST_WITNESSES = 100
 
 @dataclass(frozen=True)
 class Estimate:
+    """The estimated probabilities of 0, 1, 2 … clicks, with their statistical errors."""
+
     probabilities: Array
     covariance: Array  # of the estimate, not of one draw. It may end where the rest is zero.
     is_reliable: bool  # False if the weights have heavy tails, so that the errors mean little
@@ -33,7 +36,7 @@ class Estimate:
         return np.pad(errors, (0, len(self.probabilities) - len(errors)))
 
     def within(self, clicks: range) -> tuple[float, float]:
-        """The probability of these numbers of clicks together, and its standard error."""
+        """Return the probability of these numbers of clicks together, and its standard error."""
         part = slice(clicks.start, clicks.stop)
         variance = max(self.covariance[part, part].sum(), 0)
         return float(self.probabilities[part].sum()), float(np.sqrt(variance))
@@ -41,7 +44,11 @@ class Estimate:
 
 @kernel
 def _multiply_out(dark_re: Array, dark_im: Array, re: Array, im: Array) -> None:
-    """modes × draws to coefficients × draws, in sets of draws that stay in cache."""
+    """Multiply out ∏(d + (1 − d)·t) over the modes, in sets of draws that stay in cache.
+
+    `dark_re` and `dark_im` hold d as sets × modes × draws. `re` and `im` hold the coefficients as
+    sets × powers × draws, and each mode turns c_k into c_{k−1} + d·(c_k − c_{k−1}).
+    """
     for part in range(len(re)):
         for mode in range(dark_re.shape[1]):
             x, y = dark_re[part, mode], dark_im[part, mode]
@@ -56,7 +63,7 @@ def _multiply_out(dark_re: Array, dark_im: Array, re: Array, im: Array) -> None:
 
 
 def _coefficients(dark: Array, most: int) -> Array:
-    """The real parts, as draws × (most + 1)."""
+    """Return the real parts of the coefficients of t⁰ … t^most, with a row for each draw."""
     draws, modes = dark.shape
     padded = np.pad(dark, ((0, -draws % _SIDE_BY_SIDE), (0, 0)))
     sets = padded.reshape(-1, _SIDE_BY_SIDE, modes).swapaxes(1, 2)
@@ -67,7 +74,7 @@ def _coefficients(dark: Array, most: int) -> Array:
 
 
 def _roots(state: State) -> tuple[Array, Array]:
-    """What each normal number adds to the quadratures' real parts, and to their imaginary parts."""
+    """Return what each normal number adds to the quadratures' real and imaginary parts."""
     nu, axes, _ = state.principal_axes
     real, imaginary = ((axes * np.sqrt(np.maximum(sign * nu, 0) / 2)).T for sign in (1, -1))
     # Symmetric roots do not depend on the basis that LAPACK chose among equal values.
@@ -76,7 +83,10 @@ def _roots(state: State) -> tuple[Array, Array]:
 
 
 def estimate(state: State, draws: int, seed: int | None, readout: Readout = CLICKS) -> Estimate:
-    """For detectors whose readings are not clipped. Each pixel counts as a detector."""
+    """Estimate the distribution of the number of clicks from so many draws.
+
+    Each pixel counts as a detector. The readings must not be clipped at a largest count.
+    """
     modes, generator, pixels = state.modes, np.random.default_rng(seed), readout.pixels or 1
     most = all_pixels = state.detectors * pixels
     if (state.subspace is not None or pixels > 1) and not readout.has_dark:

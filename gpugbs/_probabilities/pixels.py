@@ -1,7 +1,8 @@
-"""Detectors with pixels or dark counts, as plain threshold detectors behind another Gaussian state.
+"""Treat detectors with pixels or dark counts as threshold detectors behind another state.
 
-A pixel is a mode with 1/N of the light. Dark counts leave it dark with the chance exp(−d), whatever
-else is dark, and so does an amplifier of gain exp(d).
+One of N pixels is a mode with 1/N of the light. Dark counts of mean d leave a detector dark with
+the chance exp(−d), whatever else is dark. An amplifier of gain exp(d) does the same, so it can
+stand in for them.
 """
 
 import math

@@ -1,4 +1,11 @@
-"""The log probability of readings. Each kind of state and detector takes the surest quick way."""
+"""Compute the log probability of readings, by the algorithm that suits the state and detectors.
+
+Plain photon counts are loop hafnians (`amplitudes.py`), and plain clicks are torontonians
+(`torontonian.py`). Counts with internal modes or dark counts are Taylor coefficients (`series.py`),
+and pixels become threshold detectors (`pixels.py`). Whatever those leave open goes to the slow but
+general sum in `differences.py`. A reading is *clipped* if it is the detector's largest, which also
+stands for all higher counts.
+"""
 
 import itertools
 import math
@@ -21,12 +28,14 @@ from gpugbs._types import Array
 
 Machine: TypeAlias = tuple[str, int | None]  # the device, and its bound on memory
 
-_DIMMEST = 1e-140  # of an amplitude
+_DIMMEST = 1e-140  # the smallest amplitude whose square stays well within double precision
 _MOST_SERIES_WORK = 2e11
-_MOST_LOWER = 1 << 16  # patterns of counts that are summed for one with clipped readings
-_MOST_CANCELLATION = 1e5  # of that sum, whose terms have about twelve digits
-_MOST_CLIPPED_WORK = 3e11  # of all those patterns together
-LOUDEST_DARK = 10.0  # a mean whose amplifier costs a torontonian no digits
+_MOST_LOWER = 1 << 16  # the most patterns of counts that are summed for one with clipped readings
+# The most that this sum may cancel, since its terms have about twelve digits.
+_MOST_CANCELLATION = 1e5
+_MOST_CLIPPED_WORK = 3e11  # the most work for all those patterns together
+# The largest mean dark count that costs the torontonian of `pixels.py` no digits.
+LOUDEST_DARK = 10.0
 
 
 def log_readings(state: State, patterns: Array, readout: Readout, machine: Machine) -> Array:
@@ -45,7 +54,7 @@ def log_readings(state: State, patterns: Array, readout: Readout, machine: Machi
 
 
 def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
-    """Roughly the work for a pattern of each total, if its detectors are all coupled."""
+    """Estimate the work for one pattern of each total, if its detectors are all coupled."""
     totals, sizes = np.minimum(totals, 200), state.layout.sizes(int(readout.pixels is None) * 4)
     if state.routing is None and not readout.has_dark and readout.pixels is None:
         pairs = totals / (1 + state.is_pure)
@@ -75,6 +84,7 @@ def _check_range(state: State, patterns: Array, readout: Readout) -> None:
 
 @lru_cache(maxsize=1)
 def _too_dim(state: State) -> Array:
+    """Return the detectors that get light, but with an amplitude below _DIMMEST."""
     reach = np.concatenate([source.reach() for source in state.expansion.sources])
     reach = reach if state.routing is None else state.routing.applied(reach)
     return np.flatnonzero((reach > 0) & (reach < _DIMMEST))
@@ -91,7 +101,10 @@ def _log_plain(state: State, patterns: Array, machine: Machine) -> Array:
 
 
 def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machine) -> Array:
-    """NaN marks what a quick way has left open, until the sum in many digits settles it."""
+    """Return the log probabilities of the readings of one group of coupled detectors.
+
+    NaN marks what a quick algorithm has left open, until the sum in many digits settles it.
+    """
     logs, dark = np.full(len(patterns), np.nan), readout.dark_counts(state.detectors)
     is_clipped = (patterns == readout.most).any(axis=1) & readout.clips
     if readout.pixels is None:
@@ -110,10 +123,12 @@ def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machi
 
 
 def _occupied(state: State, dark: Array, pattern: Array) -> tuple[NearVacuum, Array]:
+    """Return the generating function of the detectors with a reading, and those readings."""
     return NearVacuum.of(state, dark, np.flatnonzero(pattern)), pattern[pattern > 0]
 
 
 def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) -> Array:
+    """Return the log probabilities of unclipped counts, or NaN where the series loses digits."""
     if state.routing is None and not dark.any():
         return _log_plain(state, patterns, machine)
     logs = np.full(len(patterns), np.nan)
@@ -130,13 +145,19 @@ def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) ->
                 f"{np.prod(counts + 1.0):.3g} terms"
             )
         announce(series.work(counts, near_vacuum.sizes))
-        if (found := series.log_coefficient(near_vacuum, counts) if len(counts) else 0.0) is not None:
+        if (
+            found := series.log_coefficient(near_vacuum, counts) if len(counts) else 0.0
+        ) is not None:
             logs[row] = near_vacuum.log_vacuum + found
     return logs
 
 
 def _log_clipped(state: State, pattern: Array, readout: Readout, machine: Machine) -> float:
-    """For each clipped detector: the probability without it, less those with its lower counts."""
+    """Return the log probability of a pattern with clipped counts, by inclusion and exclusion.
+
+    Each clipped detector contributes the probability without that detector, less the probabilities
+    with each of its lower counts. The result is NaN if that takes too long or cancels too heavily.
+    """
     clipped, most = np.flatnonzero(pattern == readout.most), int(pattern.max())
     if (lower_patterns := (most + 1) ** len(clipped)) > _MOST_LOWER:
         return math.nan

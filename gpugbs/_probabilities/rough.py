@@ -1,4 +1,4 @@
-"""Rough probabilities, which price a run and never decide a sample."""
+"""Rough probabilities, which serve to estimate a run's cost and never decide a sample."""
 
 import math
 
@@ -11,11 +11,12 @@ from gpugbs._probabilities.herald import log_herald_chance
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
-_MOST_PHOTONS = 2000  # more count as this many, and the model is then scaled to the right mean
+# Larger totals count as this many, and the model is then scaled to the right mean.
+_MOST_PHOTONS = 2000
 
 
 def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
-    """Roughly the distribution of the number of clicks, with the tail that the photons give it.
+    """Model the distribution of the number of clicks, with the tail that the photons give it.
 
     Given n photons, mode i is taken to be dark with probability exp(−κ·n·xᵢ). Here xᵢ follows its
     own click probability, and κ makes the mean number of clicks right. The clicks are then normal,
@@ -47,7 +48,7 @@ def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
 
 
 def rough_acceptance(state: State, measurement: Measurement) -> float:
-    """The share of all shots that meet the conditions, as if those were independent."""
+    """Estimate the share of shots that meet all the conditions, as if those were independent."""
     if not measurement.conditions:
         return 1.0
     chance, modes = 1.0, state.single_modes
@@ -65,12 +66,16 @@ def rough_acceptance(state: State, measurement: Measurement) -> float:
 
 
 def rough_herald_chance(state: State, measurement: Measurement) -> float:
-    """One that is too large to compute is taken to be very rare."""
+    """Return the herald's probability. One too costly to compute is taken to be very rare."""
     return math.exp(np.fmax(log_herald_chance(state, measurement), -200))
 
 
 def _modelled_readings(state: State, readout: Readout) -> Array:
-    """Roughly the distribution of their sum: normal, and a little wider than the photons'."""
+    """Model the distribution of the sum of the readings.
+
+    Plain clicks use `modelled_clicks`. Any other sum is taken to be normal, and a little wider than
+    the spread of the photon number alone would make it.
+    """
     if readout.only_clicks and not readout.has_dark and state.routing is None:
         return modelled_clicks(state)
     counts, pixels = np.abs(state.detected_means()) + readout.dark, readout.pixels or 1

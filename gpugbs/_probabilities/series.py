@@ -1,4 +1,6 @@
-"""The probability of counts behind a routing or with dark counts, as a Taylor coefficient of F.
+"""The probability of counts with internal modes or dark counts, as a Taylor coefficient.
+
+F is the generating function of `near_vacuum.py`, where A, b and Z are defined.
 
 log F − log F(0) = Σₖ tr (Z·A)ᵏ/2k + Σₖ bᵀ·(Z·A)ᵏ·Z·b + Σ darkᵢ·zᵢ. The coefficients of those powers
 follow from each other, for all counts j ≤ s, and then so do those of the exponential. No sum
@@ -17,16 +19,19 @@ from gpugbs._probabilities.near_vacuum import NearVacuum, shaken
 from gpugbs._types import Array
 
 GAUGE = 1.0137  # a scale of z that changes every rounding, and nothing else
-_LARGE = 1e200
+_LARGE = 1e200  # when a coefficient passes this, all coefficients are divided by it
+# Two roundings must agree to the first, and need no third if they agree to the second.
 _TOLERANCE, _SURE = 1e-8, 1e-11
 
 
 def work(counts: Array, sizes: Array) -> float:
+    """Estimate the work of `log_coefficient`, where `sizes` has each part's quadratures."""
     each = np.sum(sizes**3 / 4 + 10 * len(counts) * sizes**2 + 300)
     return float(2 * (np.prod(counts + 1.0) * each + _sums(counts)))
 
 
 def _sums(counts: Array) -> float:
+    """Estimate the work of `_exponential`, which takes a product for each pair l ≤ j ≤ s."""
     return 4 * float(np.prod((counts + 1.0) * (counts + 2) / 2))
 
 
@@ -62,11 +67,16 @@ def coefficients(near_vacuum: NearVacuum, counts: Array, gauge: float) -> tuple[
 
 
 def _logarithm(near_vacuum: NearVacuum, counts: Array, gauge: float) -> Array:
-    """Each coefficient of log F times its degree, level by level."""
+    """Return each Taylor coefficient of log F times its degree.
+
+    The coefficients are computed in *levels* of equal degree, each from the level before.
+    """
     shape = tuple(counts + 1)
     places = np.indices(shape).reshape(len(shape), -1).T
     degrees, strides = places.sum(axis=1), np.cumprod([1, *shape[:0:-1]])[::-1]
-    require_memory(32 * np.bincount(degrees).max() * np.sum(near_vacuum.sizes**2), "a pattern's series")
+    require_memory(
+        32 * np.bincount(degrees).max() * np.sum(near_vacuum.sizes**2), "a pattern's series"
+    )
     found = np.zeros(len(places))
     found[strides] = gauge * near_vacuum.dark
     for block in near_vacuum.blocks:
@@ -97,7 +107,12 @@ def _exponential(
     rescalings: Array,
     counter: Array,
 ) -> None:
-    """F's coefficients, by |j|·fⱼ = Σ |l|·cₗ·f_{j−l}. The last detector runs along the rows."""
+    """Fill `f` with F's coefficients, by |j|·fⱼ = Σ |l|·cₗ·f_{j−l}, where log F = Σ cₗ·zˡ.
+
+    `weighted` has |l|·cₗ. In it and in `f`, the last detector's count runs along a row. `places`
+    has the other detectors' counts for each row, and `strides` the rows between neighbouring
+    counts. `digits` is scratch for l, and `rescalings` counts the divisions by _LARGE.
+    """
     for row in range(len(f)):
         out, degree, lower = f[row], 0, 0
         for axis in range(len(digits)):

@@ -1,4 +1,9 @@
-"""The probability of every pattern of a few detectors with pixels, and its likely error."""
+"""The probability of every pattern of a few detectors with pixels, and its likely error.
+
+The generating function is evaluated on a grid, with the nodes of `differences.py` along each
+detector's axis. A small matrix, applied along each axis, turns its values into probabilities. This
+is done in double precision, so rare patterns can lose their digits.
+"""
 
 import math
 from functools import reduce
@@ -22,6 +27,7 @@ def _nodes(readout: Readout, reading: int) -> Nodes:
 
 
 def _points(state: State, readout: Readout) -> Functional:
+    """Return the points of the largest reading, which include those of all lower readings."""
     assert readout.most is not None
     nodes = _nodes(readout, readout.most)
     losses = np.array([float(1 - z) for z, _ in nodes])
@@ -29,6 +35,7 @@ def _points(state: State, readout: Readout) -> Functional:
 
 
 def table_work(state: State, readout: Readout) -> float:
+    """Estimate the work of a `Table`. It is infinite if the table is too large or inaccurate."""
     if (
         readout.pixels is None
         or readout.most is None
@@ -44,7 +51,7 @@ def table_work(state: State, readout: Readout) -> float:
 
 
 class Table:
-    """`chances` and `errors` have an axis for each detector."""
+    """The probabilities `chances` and their `errors`, each with an axis for every detector."""
 
     def __init__(self, state: State, readout: Readout) -> None:
         points, count = _points(state, readout), state.detectors
@@ -65,11 +72,12 @@ class Table:
             self.errors = np.tensordot(self.errors, np.abs(response), (0, 1))
 
     def logs(self, patterns: Array, tolerances: Array | float) -> Array:
-        """NaN marks a relative error that may be above its tolerance."""
+        """Return the patterns' log probabilities, or NaN if the relative error may be too large."""
         places = tuple(patterns.T)
         return _judged(self.chances[places], self.errors[places], tolerances)
 
     def log_totals(self, tolerances: Array | float) -> Array:
+        """Return the log probability of each total, or NaN if its relative error may be too large."""
         totals = reduce(np.add.outer, map(np.arange, self.chances.shape)).ravel()
         sums = (np.bincount(totals, each.ravel()) for each in (self.chances, self.errors))
         return _judged(next(sums), next(sums), tolerances)

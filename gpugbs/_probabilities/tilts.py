@@ -1,7 +1,7 @@
-"""Weigh each photon of mode i by tᵢ, so that a given pattern becomes a typical one.
+"""Find *tilts* tᵢ, which reweight each photon of mode i so that a given pattern becomes typical.
 
-A *form* is a `Moments` with A = X·(I + X)⁻¹ and b = (I + X)⁻¹·d in place of the excess X and the
-centre d. Its generating function is G(t) = Σ p(s)·∏tᵢ^sᵢ/p(0).
+A `form` here is a `Moments` that holds A = X·(I + X)⁻¹ and b = (I + X)⁻¹·d in place of the excess X
+and the centre d. Those determine the generating function G(t) = Σ p(s)·∏tᵢ^sᵢ/p(0).
 """
 
 import math
@@ -14,17 +14,22 @@ from gpugbs._types import Array
 
 
 def totals_of(form: Moments) -> Totals:
+    """Return the distribution of the total photon number of the state with this form."""
     q, axes = np.linalg.eigh(form.excess)
     return Totals(q.reshape(2, -1), (form.centre @ axes).reshape(2, -1) ** 2)
 
 
 def tilted(form: Moments, log_tilts: Array) -> tuple[Array, Array]:
+    """Return A and b of the tilted state, for one row of log tilts or for a stack of them."""
     roots = np.tile(np.exp(log_tilts / 2), 2)
     return form.excess * roots[..., None] * roots[..., None, :], form.centre * roots
 
 
 def log_bounds(form: Moments, counts: Array, log_tilts: Array) -> Array:
-    """Chernoff's bound G(t)/∏tᵢ^sᵢ on p(s)/p(0) for each row, or inf where G diverges."""
+    """Return the log of Chernoff's bound G(t)/∏tᵢ^sᵢ on p(s)/p(0), for each row of log tilts.
+
+    The bound is infinite where G diverges.
+    """
     a, b = tilted(form, log_tilts)
     q, axes = np.linalg.eigh(a)
     gaps = np.maximum(1 - q, 1e-15)
@@ -39,7 +44,12 @@ def typical_tilts(
     low: Array | float = -math.inf,
     high: Array | float = math.inf,
 ) -> Array:
-    """The log tilts with the least bound, and so with the means s. Newton starts at `logs`."""
+    """Return the log tilts between `low` and `high` that make Chernoff's bound least.
+
+    Unless those limits hold them back, they make the mean counts equal to `counts`. Newton's method
+    starts at `logs`. The gradient is the tilted state's mean counts less `counts`, and the Hessian
+    is the covariance of its counts.
+    """
     for _ in range(100):
         a, b = tilted(form, logs)
         husimi = np.linalg.inv(np.eye(len(a)) - a)

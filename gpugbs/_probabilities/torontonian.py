@@ -6,6 +6,8 @@ Given that the other modes are dark, the clicked modes C have an excess X and a 
 
 No term exceeds 1, and each click of probability p cancels about log₁₀(2/p) digits. So the sum is
 taken in as many digits as its error bound demands.
+
+A back end takes that sum in numbers of a chosen *width*; see `_tasks/widths.py`.
 """
 
 import math
@@ -31,13 +33,13 @@ from gpugbs._tasks.torontonian import StateStack, Torontonian
 from gpugbs._tasks.widths import DOUBLE_DOUBLE, rounding_of, width_for, work_of
 from gpugbs._types import Array
 
-MAX_CLICKS = 32  # in one group
+MAX_CLICKS = 32  # in one group of coupled modes
 _MOST_WORK = 2 * 2.0**MAX_CLICKS * work_of(DOUBLE_DOUBLE)
 _RELATIVE_ERROR = 1e-9
 _SMALLEST = 1e-300
 _SUSPECT = 1e-7  # a sum this far below the size of its terms may show the rounding of X
 _STEADY = 1e-8  # the most that `shaken` may move a sum that is kept
-_BRIGHT = 50.0  # photons, roughly
+_BRIGHT = 50.0  # roughly the photons above which a mode's rounding errors need extra care
 _ENTRIES_AT_ONCE = 1 << 22
 
 
@@ -50,6 +52,7 @@ class _ClickLaw:
         self.inverse = np.eye(len(self.b)) - self.deficit  # (I + X)⁻¹
         husimi = interruptible(np.linalg.inv, self.inverse)
         light = float(husimi.diagonal().max() - 1 + np.sum((husimi @ self.b) ** 2))
+        # `growth` is the factor by which bright light magnifies a rounding error.
         self.is_bright, self.growth = light > _BRIGHT, (1 + 2 * light) ** 2
 
     def _given_others_dark(self, deficit: Array, b: Array) -> tuple[Array, Array, Array]:
@@ -99,7 +102,9 @@ class _ClickLaw:
         logs[rows] = log_dark + np.log(sums)
         for at in doubts:
             near_vacuum = NearVacuum.of_form(self.form.at(clicked[rows[at]]), -log_dark[at])
-            logs[rows[at]] = differences.log_sum(near_vacuum, CLICKS, np.ones(clicked.shape[1], int))
+            logs[rows[at]] = differences.log_sum(
+                near_vacuum, CLICKS, np.ones(clicked.shape[1], int)
+            )
         return logs
 
 
@@ -150,6 +155,7 @@ def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
 
 
 def _check_work(clicks: int, width: int) -> None:
+    """Refuse a pattern whose 2^clicks terms would take too long in numbers of this width."""
     if 2.0**clicks * work_of(width) > _MOST_WORK:
         digits = round(-math.log10(max(float(rounding_of(np.array(width))), _SMALLEST)))
         raise CapacityError(
@@ -161,7 +167,10 @@ def _check_work(clicks: int, width: int) -> None:
 
 @lru_cache(maxsize=1)
 def _groups(form: Bargmann) -> list[tuple[Array, _ClickLaw]]:
-    """This is kept for the latest state, since users often ask for one pattern at a time."""
+    """Return each group of coupled modes, with its `_ClickLaw`.
+
+    The result is kept for the latest state, since users often ask for one pattern at a time.
+    """
     return [(modes, _ClickLaw(form.at(modes))) for modes in form.groups if len(modes) > 1]
 
 

@@ -1,4 +1,9 @@
-"""The probability of the sum of the readings."""
+"""The probability of each total of the readings, by which `given_total` divides.
+
+Totals of plain counts follow from the total photon number. For detectors with a largest reading,
+either one large sum gives all totals at once, or the patterns of each total are *listed* and their
+probabilities added. The cheaper way is tried first.
+"""
 
 import math
 
@@ -76,6 +81,7 @@ def log_totals(
 
 
 def work_for_totals(state: State, detector: Readout, totals: Array) -> float:
+    """Estimate the work that `log_totals` needs for these totals."""
     if detector.most is None:
         return 0.0
     listing = sum(_listing_work(state, detector, total) for total in np.unique(totals).tolist())
@@ -83,19 +89,20 @@ def work_for_totals(state: State, detector: Readout, totals: Array) -> float:
 
 
 def _work_for_all(state: State, detector: Readout) -> float:
-    """For the probabilities of all totals at once, where that can be done."""
+    """Estimate the work of computing all totals at once. It is infinite if that cannot be done."""
     if detector.only_clicks and state.routing is None and detector.dark.max() <= LOUDEST_DARK:
         return click_totals_work(state)
     return table_work(state, detector)
 
 
 def _listing_work(state: State, detector: Readout, total: int) -> float:
+    """Estimate the work of adding up the probabilities of all patterns with this total."""
     count = min(ways(state.detectors, detector.most, total), 10**100)
     return count * float(pattern_work(state, detector, np.array(total)))
 
 
 def ways(modes: int, most: int | None, total: int) -> int:
-    """The number of patterns with this total, by inclusion and exclusion of overfull modes."""
+    """Count the patterns with this total and no reading above `most`, by inclusion and exclusion."""
     most = total if most is None else most
     if most == 1:
         return math.comb(modes, total)
@@ -108,6 +115,7 @@ def ways(modes: int, most: int | None, total: int) -> int:
 
 
 def _patterns_of(modes: int, most: int, total: int) -> Array:
+    """List all patterns with this total and no reading above `most`."""
     patterns, readings = np.zeros((1, modes), dtype=np.int32), np.arange(min(most, total) + 1)
     left = np.array([total])
     for mode in range(modes):

@@ -13,21 +13,26 @@ from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 from gpugbs._types import Array
 
-MAX_LISTED_MODES = 16  # in one group
+MAX_LISTED_MODES = 16  # the most coupled modes whose click patterns are all put in a table
 _MOST_ROUTED_WORK = 3e10
 
 
 def can_be_listed(state: State) -> bool:
+    """Tell whether every coupled group is small enough for a table of all its click patterns."""
     return state.largest_group <= MAX_LISTED_MODES
 
 
 def quadratures(modes: Array, all_modes: int) -> Array:
-    """The indices x, p of each mode along the last axis."""
+    """Return the indices of x and p of each mode, interleaved along the last axis."""
     return np.stack([modes, modes + all_modes], axis=-1).reshape(*modes.shape[:-1], -1)
 
 
 def dark_table(moments: Moments) -> Array:
-    """A bit of the index is 0 where its mode must be dark. Sets share their elimination steps."""
+    """Return the probability that a set of modes is dark, for all 2^modes sets.
+
+    Bit i of the index is 0 if mode i must be dark, and 1 if it is free. The sets share the steps of
+    their Gaussian elimination.
+    """
     modes = len(moments.amplitude)
     own = quadratures(np.arange(modes), modes)
     husimi, d = (moments.excess + np.eye(2 * modes))[np.ix_(own, own)], moments.centre[own]
@@ -46,7 +51,10 @@ def dark_table(moments: Moments) -> Array:
 
 @lru_cache(maxsize=1)
 def click_tables(moments: Moments) -> list[Array]:
-    """For each group, the probability of the pattern with the bits of i, to about 1e-13."""
+    """Return a table of click probabilities for each coupled group, to about 10⁻¹³ absolute.
+
+    The bits of an entry's index say which of the group's modes click.
+    """
     logs = moments.log_dark_chances()
     return [
         _from_dark_chances(dark_table(moments.reduced(group)), len(group))
@@ -57,6 +65,7 @@ def click_tables(moments: Moments) -> list[Array]:
 
 
 def has_exact_click_numbers(state: State) -> bool:
+    """Tell whether the tables that `click_numbers` needs are affordable for this state."""
     if state.routing is None:
         return can_be_listed(state)
     dark, sizes = Functional.dark(1), [len(group) for group in state.detector_groups]
@@ -70,7 +79,7 @@ def _routed_click_table(state: State) -> Array:
 
 
 def _from_dark_chances(table: Array, modes: int) -> Array:
-    """By inclusion and exclusion, mode by mode."""
+    """Turn a `dark_table` into the probabilities of click patterns, by inclusion and exclusion."""
     table = table.reshape((2,) * modes)
     for axis in range(modes):
         table = np.diff(table, axis=axis, prepend=0)

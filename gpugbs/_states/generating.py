@@ -17,8 +17,7 @@ from gpugbs._types import Array
 
 
 class Functional(NamedTuple):
-    """The mean of some function of a count nᵢ, written as Σ_p weights[i, p]·F(zᵢ = 1 − losses[p]).
-    """
+    """The mean of some function of a count nᵢ, written as Σ_p weights[i, p]·F(zᵢ = 1 − losses[p])."""
 
     losses: Array
     weights: Array  # detectors × losses, of the same type

@@ -95,7 +95,10 @@ class Covariance(Origin):
 
 
 class Paths(NamedTuple):
-    """Independent squeezers, and where their light goes. Together, the rows are an isometry."""
+    """Independent squeezers, and where their light goes.
+
+    The rows of `detected` and `lost` together form an isometry.
+    """
 
     squeezing: Array  # r·exp(iφ), for ⟨aa⟩ = −exp(iφ)·sinh r·cosh r
     impurity: Array  # 1 − c² for each, where c is its |⟨aa⟩| over that of squeezed light

@@ -83,9 +83,9 @@ class GaussianState:
                 one for each output.
             displacement: The complex amplitude at the detectors, as one number or one for each
                 output.
-            two_mode: If true, the inputs 2j and 2j + 1 hold The Walrus's `two_mode_squeezing(r,
-                0)`. `squeezing` is then one r, one for each source, or each source's twice, as (r,
-                r) or (−r, r).
+            two_mode: If true, the inputs 2j and 2j + 1 hold The Walrus's
+                `two_mode_squeezing(r, 0)`. `squeezing` is then one r, one for each source, or each
+                source's twice, as (r, r) or (−r, r).
             light: "squeezed", or the classical "squashed" or "thermal" with the same mean photon
                 number n = sinh²r. Their |⟨aa⟩| is sinh r·cosh r, n and 0.
             thermalisation: The share of squeezed light's ⟨aa⟩ that is lost.

@@ -57,7 +57,7 @@ class NearVacuum(NamedTuple):
 
     @classmethod
     def of(cls, state: State, dark: Array, occupied: Array) -> "NearVacuum":
-        """Collect what reaches the detectors `occupied`. `dark` has every detector's dark counts."""
+        """Collect what reaches the `occupied` detectors. `dark` has the dark counts of all."""
         layout, chances = state.layout, state.routes.rows(occupied)
 
         def block(modes: Array) -> Block:

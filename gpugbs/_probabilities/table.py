@@ -77,7 +77,7 @@ class Table:
         return _judged(self.chances[places], self.errors[places], tolerances)
 
     def log_totals(self, tolerances: Array | float) -> Array:
-        """Return the log probability of each total, or NaN if its relative error may be too large."""
+        """Return each total's log probability, or NaN if the relative error may be too large."""
         totals = reduce(np.add.outer, map(np.arange, self.chances.shape)).ravel()
         sums = (np.bincount(totals, each.ravel()) for each in (self.chances, self.errors))
         return _judged(next(sums), next(sums), tolerances)

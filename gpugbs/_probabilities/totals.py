@@ -102,7 +102,7 @@ def _listing_work(state: State, detector: Readout, total: int) -> float:
 
 
 def ways(modes: int, most: int | None, total: int) -> int:
-    """Count the patterns with this total and no reading above `most`, by inclusion and exclusion."""
+    """Count the patterns of this total with no reading above `most`, by inclusion–exclusion."""
     most = total if most is None else most
     if most == 1:
         return math.comb(modes, total)

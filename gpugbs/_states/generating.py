@@ -17,7 +17,7 @@ from gpugbs._types import Array
 
 
 class Functional(NamedTuple):
-    """The mean of some function of a count nᵢ, written as Σ_p weights[i, p]·F(zᵢ = 1 − losses[p])."""
+    """The mean of a function of the count nᵢ, as Σ_p weights[i, p]·F(zᵢ = 1 − losses[p])."""
 
     losses: Array
     weights: Array  # detectors × losses, of the same type
@@ -73,7 +73,7 @@ class Generating:
         return self._sums(functional, rows, len(rows)).reshape(sets.shape[:-1])
 
     def grid(self, functional: Functional) -> Array:
-        """Return the terms of the mean product of all detectors, with an axis for each's points."""
+        """Return the terms of the mean product of all detectors, with one axis per detector."""
         detectors, points = functional.weights.shape
         terms = self._sums(functional, np.arange(detectors)[None], points**detectors)
         return terms.reshape((points,) * detectors).T

@@ -30,7 +30,7 @@ class SingleModes(NamedTuple):
         return self.n + np.abs(self.amplitude) ** 2
 
     def log_dark_chances(self) -> Array:
-        """Return the log probability that each mode is *dark*, which means that it has no photon."""
+        """Return the log probability that each mode is *dark*, that is, without a photon."""
         n, m, a = self
         widening = np.maximum(2 * n + (n - np.abs(m)) * (n + np.abs(m)), 0)
         offset = ((1 + n) * np.abs(a) ** 2 - (m.conj() * a**2).real) / (1 + widening)

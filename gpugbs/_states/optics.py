@@ -18,7 +18,7 @@ _LOSSLESS = 1e-11  # an input that loses less than this share of its light count
 
 @dataclass(frozen=True, eq=False)
 class Optics:
-    """Independent squeezed inputs, each with its own loss, and their columns of the interferometer."""
+    """Independent squeezed inputs, each with its loss and its column of the interferometer."""
 
     columns: Array  # modes × inputs, each of norm 1, and turned so that its input has ⟨aa⟩ > 0
     squeezing: Array

@@ -32,7 +32,7 @@ class Product:
 
     @classmethod
     def lossy(cls, r: Array, kept: Array, coherence: Array, amplitude: Array) -> "Product":
-        """Make the inputs of `Optics`, with ⟨aa⟩ ≥ 0, after each has `kept` a share of its light."""
+        """Make the inputs of `Optics`, with ⟨aa⟩ ≥ 0, after each has `kept` a share of light."""
         n = kept * np.sinh(r) ** 2
         pairing = kept * np.sinh(2 * r) / 2 * coherence / (1 + n)
         impurity = 1 - kept + kept * np.cosh(r) ** 2 * (1 - coherence**2)

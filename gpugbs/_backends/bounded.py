@@ -141,7 +141,7 @@ class Bounded:
         """Return how many pairs to take out of a sweep so that it fits, or refuse it."""
         if (found := least_halvings(self.precise(), counts, loops, room)) is None:
             raise CapacityError(
-                f"a sweep over {sum(counts)} pairs does not fit in {format_bytes(room)}, "
+                f"a hafnian of {2 * sum(counts)} rows does not fit in {format_bytes(room)}, "
                 f"even if it is split {1 << MOST_HALVINGS} ways"
             )
         return found[0]

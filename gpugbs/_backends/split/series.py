@@ -72,7 +72,7 @@ def cofactors(problem: Problem, terms: Terms, row: Array | None) -> Array:
         needed = last + math.ceil(math.log(goal / tail) / math.log(fall * change**2))
         radius, phases = radius * change, min(max(needed, phases + 1), _MOST_PHASES)
     raise CapacityError(
-        f"a sweep that is split over {q} pairs cannot be computed to nine digits; "
+        f"a hafnian that is split {1 << q} ways cannot be computed to nine digits; "
         "it needs more memory"
     )
 

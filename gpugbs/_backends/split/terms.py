@@ -1,4 +1,4 @@
-"""Evaluate the terms of a split sweep. docs/methods.md derives them.
+"""Evaluate the parts of a split hafnian. docs/methods.md derives them.
 
 Q is the set of the q pairs of vertices that are taken out. Pair j gets a number xⱼ and is removed
 by a Gaussian integral, which leaves a smaller matrix on the other vertices R. A *term* is the sweep
@@ -66,7 +66,7 @@ class Problem:
         batch.cofactors = np.zeros((len(x), len(rest) + 2), dtype=complex)
         backend.execute(self.program, Graph(edges), batch, limit)
         if batch.status.any():
-            raise CapacityError(f"{backend.name} no longer has room for the terms of a split sweep")
+            raise CapacityError(f"{backend.name} no longer has room for the parts of a split hafnian")
         of_rest = batch.cofactors[:, :-2]
         whole = np.zeros((len(x), 1)) if self.loops is None else batch.cofactors[:, -1:]
         of_removed = g @ (of_rest @ links[:, rest].T + whole * gamma)[..., None]

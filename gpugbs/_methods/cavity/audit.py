@@ -18,6 +18,7 @@ import numpy as np
 from gpugbs._background import stop_if_abandoned
 from gpugbs._compiled.jit import kernel
 from gpugbs._conditional import find_count, norm, set_conditional, times
+from gpugbs._memory import require_memory
 from gpugbs._tasks.cavity import (
     CENTRE,
     COEFFICIENTS,
@@ -32,6 +33,8 @@ from gpugbs._tasks.cavity import (
 )
 from gpugbs._types import Array
 
+_LIST_BYTES = 128  # for each listed count: the copies that a few threads hold at one time
+_LISTING = "estimating the error of method='cavity' for modes as bright as these"
 _ITERATIONS, _DAMPING = 10, 0.8
 _WIDE_EDGE = 0.75  # |E| may reach this, or halfway from the sampler's cap to 1
 _ENTRIES_AT_ONCE = 1 << 15  # steps × occupied modes
@@ -120,6 +123,7 @@ def count_chances(conditionals: Array) -> Array:
     """
     size, ends = 64, np.empty(len(conditionals), dtype=np.int64)
     while True:
+        require_memory(_LIST_BYTES * len(conditionals) * size, _LISTING)
         chances = np.zeros((len(conditionals), size))
         _fill_chances(conditionals, chances, ends, np.empty(conditionals.shape[1], dtype=complex))
         if ends.max() < size and chances[:, -2:].max() < 1e-12:

@@ -2,10 +2,12 @@
 
 mkdocstrings reads the source without running it. But functions such as `sample` get their options
 into their signature and their docstring only when they are imported. This extension of its parser,
-griffe, therefore takes both from the imported function.
+griffe, therefore takes both from the imported function. It also marks examples as code where they
+stand outside a section "Examples:", since Markdown would read their prompts as quotations.
 """
 
 import inspect
+import re
 from typing import Any
 
 import griffe
@@ -13,7 +15,18 @@ import griffe
 import gpugbs
 
 
+_EXAMPLE = re.compile(r"^>>> .+(\n.+)*", re.MULTILINE)
+
+
+def _fence_examples(docstring: griffe.Docstring) -> None:
+    docstring.value = _EXAMPLE.sub(r"```pycon\n\g<0>\n```", docstring.value)
+
+
 class AsImported(griffe.Extension):
+    def on_object(self, *, obj: griffe.Object, **_: Any) -> None:
+        if obj.docstring:
+            _fence_examples(obj.docstring)
+
     def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
         for name in gpugbs.__all__:
             imported = getattr(gpugbs, name)

@@ -99,6 +99,7 @@ def test_the_site_shows_the_options_that_are_added_at_import(tmp_path):
     subprocess.run(command, cwd=ROOT, check=True)
     page = (tmp_path / "api" / "index.html").read_text("utf-8")
     assert "{options}" not in page
+    assert "<blockquote" not in page, "an example's prompt was read as a quotation"
     for function in (gpugbs.sample, gpugbs.validate):
         section = page.split(f'id="gpugbs.{function.__name__}"')[1].split("<h3")[0]
         signature = re.sub("<[^>]+>", "", section.split("</pre>")[0])

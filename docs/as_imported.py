@@ -14,7 +14,6 @@ import griffe
 
 import gpugbs
 
-
 _EXAMPLE = re.compile(r"^>>> .+(\n.+)*", re.MULTILINE)
 
 

@@ -16,9 +16,9 @@ from measure import Row, against, duration, figure, once, seconds
 
 import gpugbs
 from gpugbs import GaussianState
-from gpugbs._background import in_threads
-from gpugbs._blas import one_blas_thread
-from gpugbs._compiled.threads import default_threads
+from gpugbs._core.background import in_threads
+from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.compiled.threads import default_threads
 from gpugbs._gaussian_state import state_of
 from gpugbs._methods.cavity import audit
 from gpugbs._methods.cavity.trials import Trials

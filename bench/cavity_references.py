@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 import gpugbs
+from gpugbs._backends.tasks.cavity import CavityState
 from gpugbs._methods.cavity.audit import ShotPath, SolvedSteps, count_chances
-from gpugbs._tasks.cavity import CavityState
 
 _DEGREE = 7  # of the Monte Carlo polynomial. At the size of Jiuzhang 2.0, δ⁸ is lost in its noise.
 

@@ -12,11 +12,11 @@ from measure import Row, print_table
 
 import gpugbs
 from gpugbs import Detector, GaussianState, haar_unitary
-from gpugbs._evidence.shots import Shots
+from gpugbs._analysis.evidence.shots import Shots
+from gpugbs._analysis.validation.drift import DRIFT_THRESHOLD, Stability, find_drift
+from gpugbs._analysis.validation.trial import Trial
 from gpugbs._gaussian_state import state_of
 from gpugbs._methods.options import Options
-from gpugbs._validation.drift import DRIFT_THRESHOLD, Stability, find_drift
-from gpugbs._validation.trial import Trial
 
 ALARMS_HEADER = ["Shots", "Runs", "Over 1σ", "Over 2σ", "Over 3σ", "Largest", "Drifts reported"]
 POWER_HEADER = ["What changes", "Half are found from", "All are found from", "Rows misplaced"]

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import gpugbs
-from gpugbs._compiled.threads import default_threads
+from gpugbs._core.compiled.threads import default_threads
 
 _PEER_SECONDS = 20.0  # A peer's sampler is timed for at least this long.
 _PATIENCE_SECONDS = 60.0  # A very slow sampler starts no further shot after this long.

@@ -4,9 +4,9 @@ import numpy as np
 
 import gpugbs
 from gpugbs._backends.select import cpu_backend
+from gpugbs._backends.tasks.mps import Site
 from gpugbs._gaussian_state import state_of
 from gpugbs._methods.mps.prepared import prepared
-from gpugbs._tasks.mps import Site
 
 
 def _dense(site: Site, levels: int) -> np.ndarray:

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpugbs import _checks
-from gpugbs._errors import explains_memory_errors
+from gpugbs._core import checks
+from gpugbs._core.errors import explains_memory_errors
+from gpugbs._core.types import ORDERS, Array
+from gpugbs._measurement.cumulants.partitions import checked_tuples
+from gpugbs._measurement.cumulants.tuples import click_covariance, exact_cumulants
 from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
-from gpugbs._measurement.partitions import checked_tuples
-from gpugbs._measurement.tuples import click_covariance, exact_cumulants
 from gpugbs._states import rounding
 from gpugbs._states.graphs import graph_state
 from gpugbs._states.interferometers import Interferometer
 from gpugbs._states.sources import Setup, Sources
 from gpugbs._states.state import State
-from gpugbs._types import ORDERS, Array
 
 _ANY_SQUEEZING = 0.5  # stands in for a strength that was not stated
 
@@ -104,7 +104,7 @@ class GaussianState:
             >>> state.mean_counts().round(4)  # a quarter of sinh²1 each
             array([0.3453, 0.3453])
         """
-        transfer = _checks.matrix("matrix", matrix)
+        transfer = checks.matrix("matrix", matrix)
         outputs, inputs = transfer.shape
         strengths = _ANY_SQUEEZING if squeezing is None else squeezing
         sources = Sources.checked(
@@ -117,9 +117,9 @@ class GaussianState:
         )
         r, eta = sources.squeezing, _transmission(transmission, outputs)
         amplitude = 0 if displacement is None else displacement
-        amplitude = _checks.one_each("displacement", amplitude, outputs, "outputs")
+        amplitude = checks.one_each("displacement", amplitude, outputs, "outputs")
         with np.errstate(over="ignore"):
-            _checks.brightness(np.sum(np.sinh(np.abs(r)) ** 2) + np.sum(np.abs(amplitude) ** 2))
+            checks.brightness(np.sum(np.sinh(np.abs(r)) ** 2) + np.sum(np.abs(amplitude) ** 2))
 
         transfer = rounding.passive(transfer)
         setup = Setup(sources, np.sqrt(eta)[:, None] * transfer, amplitude)
@@ -163,17 +163,17 @@ class GaussianState:
             >>> gpugbs.GaussianState.from_covariance(3 * np.eye(2)).mean_counts()  # thermal light
             array([1.])
         """
-        _checks.choice("order", order, ORDERS)
-        hbar = _checks.positive("hbar", hbar)
-        matrix = _checks.matrix("cov", cov, real=True, square=True)
+        checks.choice("order", order, ORDERS)
+        hbar = checks.positive("hbar", hbar)
+        matrix = checks.matrix("cov", cov, real=True, square=True)
         size = len(matrix)
         if size % 2:
             raise ValueError(f"cov must be 2m × 2m for m modes, not {size} × {size}")
-        means = np.zeros(size) if mean is None else _checks.finite("mean", mean, real=True)
+        means = np.zeros(size) if mean is None else checks.finite("mean", mean, real=True)
         if np.squeeze(means).shape != (size,):
             raise ValueError(f"mean must have {size} entries, like cov, not shape {means.shape}")
         with np.errstate(over="ignore"):
-            _checks.brightness((np.abs(matrix).trace() + np.sum(means**2)) / (2 * hbar))
+            checks.brightness((np.abs(matrix).trace() + np.sum(means**2)) / (2 * hbar))
         matrix, means = rounding.symmetric("cov", matrix, rounding.unit_of(hbar)), means.ravel()
         if order == "xpxp":
             places = np.arange(size).reshape(-1, 2).T.ravel()
@@ -220,7 +220,7 @@ class GaussianState:
         networkx = sys.modules.get("networkx")
         if networkx is not None and isinstance(adjacency, networkx.Graph):
             adjacency = networkx.to_numpy_array(adjacency, dtype=complex)
-        matrix = _checks.matrix("adjacency", adjacency, square=True)
+        matrix = checks.matrix("adjacency", adjacency, square=True)
         matrix = rounding.symmetric("adjacency", matrix)
         kept = _transmission(transmission, len(matrix))
         return cls._of(
@@ -258,7 +258,7 @@ class GaussianState:
             )
         for each in inner:
             each.require_strength("combining it with others needs")
-        _checks.brightness(sum(each.single_modes.mean_counts().sum() for each in inner))
+        checks.brightness(sum(each.single_modes.mean_counts().sum() for each in inner))
         setups = [each._setups for each in states]
         return cls._of(State.combined(inner), itertools.chain(*setups) if all(setups) else ())
 
@@ -289,7 +289,7 @@ class GaussianState:
             >>> twins.reduced([1])
             <GaussianState: mixed, 1 modes>
         """
-        return reduced(self, _checks.distinct_modes("modes", modes, self.modes))
+        return reduced(self, checks.distinct_modes("modes", modes, self.modes))
 
     @explains_memory_errors
     def mean_counts(self) -> Array:
@@ -384,7 +384,7 @@ class GaussianState:
             array([[0.3679, 0.    ],
                    [0.    , 2.7183]])
         """
-        hbar, state = _checks.positive("hbar", hbar), self._stated()
+        hbar, state = checks.positive("hbar", hbar), self._stated()
         if state.routing is not None:
             raise ValueError(
                 "the state has internal modes, so no covariance matrix of its modes describes it"
@@ -424,7 +424,7 @@ def setups_of(state: GaussianState) -> tuple[Setup, ...]:
 
 
 def _transmission(transmission: ArrayLike, outputs: int) -> Array:
-    eta = _checks.one_each("transmission", transmission, outputs, "outputs", real=True)
+    eta = checks.one_each("transmission", transmission, outputs, "outputs", real=True)
     if not 0 <= eta.min() <= eta.max() <= 1:
         found = eta.min() if eta.min() < 0 else eta.max()
         raise ValueError(f"transmission must lie between 0 and 1, not {found:g}")

@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from gpugbs._types import Array
+from gpugbs._core.types import Array
 
 
 def hafnian(matrix: Array, loop: bool = False) -> complex:

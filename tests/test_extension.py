@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from helpers import assert_follows, example, given, walrus_click_probabilities, walrus_probabilities
 
-from gpugbs import GaussianState, _random, sample, validate
+from gpugbs import GaussianState, sample, validate
 from gpugbs._cli import main
+from gpugbs._core import random
+from gpugbs._core.option import Option
 from gpugbs._measurement import measurement
 from gpugbs._measurement.conditions import Condition
 from gpugbs._methods import registry
 from gpugbs._methods.method import Method
-from gpugbs._option import Option
 
 FLAGS = ["sample", "--modes", "3", "--squeezing", "0.4", "--seed", "1"]
 
@@ -29,7 +30,7 @@ class Dice(Method):
         return f"each mode throws a die with {self.options.faces} faces"
 
     def attempt(self, backend, shots, numbers):
-        throws = _random.uniforms(self.key, shots, numbers, _random.COUNTS, self.state.modes)
+        throws = random.uniforms(self.key, shots, numbers, random.COUNTS, self.state.modes)
         return (throws * self.options.faces).astype(np.int32), np.ones(len(shots), dtype=bool)
 
 

@@ -66,7 +66,7 @@ def test_an_installed_copy_runs_outside_the_checkout(tmp_path, origin):
     python(*MAIN)
     assert (np.load(tmp_path / "s.npy").sum(axis=1) == 30).all()
     code = "from gpugbs._backends.cuda.sources import *\n"
-    code += "print(FOLDER, source('programs.cu', 'double'))"
+    code += "print(FOLDER, source('sweep/programs.cu', 'double'))"
     found = python("-c", code)
     assert found.startswith(str(site)) and "sweep_layer" in found and "struct Workspace" in found
     if origin != "wheel":

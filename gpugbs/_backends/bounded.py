@@ -18,14 +18,14 @@ import numpy as np
 from gpugbs._backends.split import shot
 from gpugbs._backends.split.halvings import MOST_HALVINGS, least_halvings, split_work, term_fits
 from gpugbs._backends.split.terms import Problem, term_program
-from gpugbs._errors import CapacityError
-from gpugbs._tasks import program as programs
-from gpugbs._tasks.batch import OUT_OF_RANGE, TOO_LARGE, Batch, Graph
-from gpugbs._tasks.counting import Counts
-from gpugbs._tasks.program import SAFE_PAIRS, Program
-from gpugbs._tasks.task import CORE_RATE, GPU_THREADS, SURELY_FITS, Backend, Task
-from gpugbs._types import Array
-from gpugbs._units import DAY, format_bytes, format_seconds
+from gpugbs._backends.tasks import program as programs
+from gpugbs._backends.tasks.batch import OUT_OF_RANGE, TOO_LARGE, Batch, Graph
+from gpugbs._backends.tasks.counting import Counts
+from gpugbs._backends.tasks.program import SAFE_PAIRS, Program
+from gpugbs._backends.tasks.task import CORE_RATE, GPU_THREADS, SURELY_FITS, Backend, Task
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._core.units import DAY, format_bytes, format_seconds
 
 _TASK_WORK = 5e8  # the work of the terms that go to a device together
 _TIMED_SECONDS, _TIMED_PAIRS, _MOST_TIMED = 0.05, 14, 1 << 16

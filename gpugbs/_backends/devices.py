@@ -10,11 +10,11 @@ from gpugbs._backends import selfcheck
 from gpugbs._backends.cpu.lanes import VECTOR_BYTES
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
-from gpugbs._compiled.threads import default_threads
-from gpugbs._errors import DeviceError
-from gpugbs._memory import available_memory
-from gpugbs._types import COMPLEX_TYPES
-from gpugbs._units import format_bytes
+from gpugbs._core.compiled.threads import default_threads
+from gpugbs._core.errors import DeviceError
+from gpugbs._core.memory import available_memory
+from gpugbs._core.types import COMPLEX_TYPES
+from gpugbs._core.units import format_bytes
 from gpugbs._version import __version__
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from gpugbs._errors import DeviceError, notify
-from gpugbs._tasks.task import Backend, Rows, Shared, Task
+from gpugbs._backends.tasks.task import Backend, Rows, Shared, Task
+from gpugbs._core.errors import DeviceError, notify
 
 Result = TypeVar("Result")
 

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Iterable
 from functools import cache, lru_cache, partial
 
-from gpugbs import _checks
 from gpugbs._backends import fallback, selfcheck, worth
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._backends.fallback import Fallback
-from gpugbs._errors import CapacityError, DeviceError
-from gpugbs._tasks import program
-from gpugbs._tasks.task import Backend, Task
-from gpugbs._units import format_bytes
+from gpugbs._backends.tasks import program
+from gpugbs._backends.tasks.task import Backend, Task
+from gpugbs._core import checks
+from gpugbs._core.errors import CapacityError, DeviceError
+from gpugbs._core.units import format_bytes
 
 # For a job with less work than this, which is about a second on one core, `device="auto"` does not
 # even look for a GPU.
@@ -55,7 +55,7 @@ def select_backend(
     one if it should be faster and the job fits it no worse than the CPU, and falls back to the CPU
     if it fails. If the user named a GPU, its failures are raised.
     """
-    indices, cpu = _checks.gpus(device), cpu_backend(precision, threads)
+    indices, cpu = checks.gpus(device), cpu_backend(precision, threads)
     on_cpu = Bounded(cpu, partial(cpu_backend, "double", threads), memory, threads=cpu.threads)
     if device == "cpu" or (
         device == "auto" and (work < GPU_WORK or not discovery.gpu_is_present())

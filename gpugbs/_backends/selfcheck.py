@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs import _random, _reference
+from gpugbs import _reference
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.cuda.launcher import WARP, Kernel
@@ -21,23 +21,24 @@ from gpugbs._backends.cuda.marginals import hafnian_bytes
 from gpugbs._backends.cuda.products import product
 from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._backends.cuda.team import Team
-from gpugbs._errors import DeviceError
+from gpugbs._backends.tasks import ops, program
+from gpugbs._backends.tasks.asymmetry import Asymmetries, Asymmetry
+from gpugbs._backends.tasks.batch import Batch, Graph, Stream
+from gpugbs._backends.tasks.cavity import COEFFICIENTS, Cavity, CavityBatch, CavityState
+from gpugbs._backends.tasks.marginals import Marginals
+from gpugbs._backends.tasks.mps import Bond, Extent, MpsBatch, Site, Sites
+from gpugbs._backends.tasks.permanent import Permanents, PermanentStack
+from gpugbs._backends.tasks.program import Program, Step
+from gpugbs._backends.tasks.task import Backend, Shared, Task
+from gpugbs._backends.tasks.torontonian import StateStack, Torontonian
+from gpugbs._backends.tasks.widths import DOUBLE, DOUBLE_DOUBLE
+from gpugbs._core import random
+from gpugbs._core.errors import DeviceError
+from gpugbs._core.types import COMPLEX_TYPES, Array
+from gpugbs._core.units import format_bytes
 from gpugbs._states.haar import haar_unitary, random_symmetric
 from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.product import Product
-from gpugbs._tasks import ops, program
-from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
-from gpugbs._tasks.batch import Batch, Graph, Stream
-from gpugbs._tasks.cavity import COEFFICIENTS, Cavity, CavityBatch, CavityState
-from gpugbs._tasks.marginals import Marginals
-from gpugbs._tasks.mps import Bond, Extent, MpsBatch, Site, Sites
-from gpugbs._tasks.permanent import Permanents, PermanentStack
-from gpugbs._tasks.program import Program, Step
-from gpugbs._tasks.task import Backend, Shared, Task
-from gpugbs._tasks.torontonian import StateStack, Torontonian
-from gpugbs._tasks.widths import DOUBLE, DOUBLE_DOUBLE
-from gpugbs._types import COMPLEX_TYPES, Array
-from gpugbs._units import format_bytes
 
 _SHOTS = 12
 _LEAST_FREE = 1 << 20  # bytes, for the checks of the sweep
@@ -167,12 +168,12 @@ def _expect_same_shots(found: Array, draw: Callable[[Backend, float], Array]) ->
 
 
 def _check_random_numbers(gpu: CudaBackend) -> None:
-    key, shots, purpose = _random.key_of(0), np.arange(50) << 30, _random.ADDED
+    key, shots, purpose = random.key_of(0), np.arange(50) << 30, random.ADDED
     batch = Batch.unplaced(Stream(key, shots, shots // 7, purpose, count=10, skipped=3))
     found = gpu.gpu.call(
         lambda: DeviceShots(gpu.gpu, gpu.precision, batch, 1).named["uniforms"].get()
     )
-    if (found != _random.uniforms(key, shots, shots // 7, purpose, 13)[:, 3:].ravel()).any():
+    if (found != random.uniforms(key, shots, shots // 7, purpose, 13)[:, 3:].ravel()).any():
         raise _Mismatch("random numbers")
 
 
@@ -367,7 +368,7 @@ def _check_cavity(gpu: CudaBackend) -> None:
     for device, focus in ((gpu, 3), (cutting, 10)):
         task, batches = Cavity(44, 20, 20, focus, 130.0, 0.1, 128.0, 8.0), []
         for backend, precision in ((device, dtype), (CpuBackend(), COMPLEX_TYPES["double"])):
-            batches.append(CavityBatch.of(task, _random.key_of(0), shots, shots, reports=True))
+            batches.append(CavityBatch.of(task, random.key_of(0), shots, shots, reports=True))
             backend.execute(task, CavityState.of(law.astype(precision), alone, 1), batches[-1])
         found, expected = batches
         # Rounding may tip one shot's draw, or its choice of the focus.

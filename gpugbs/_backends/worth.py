@@ -10,8 +10,8 @@ from contextlib import suppress
 
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
-from gpugbs._errors import DeviceError
-from gpugbs._tasks.task import CORE_RATE, Task
+from gpugbs._backends.tasks.task import CORE_RATE, Task
+from gpugbs._core.errors import DeviceError
 
 # The time to import CuPy and make a CUDA context, and the time to compile and check one family of
 # kernels.

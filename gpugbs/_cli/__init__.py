@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from gpugbs._cli.arguments import build_parser
 from gpugbs._cli.messages import say, with_flags
-from gpugbs._errors import CapacityError, DeviceError
+from gpugbs._core.errors import CapacityError, DeviceError
 
 # Exit statuses. The last two are what a shell reports for SIGINT and SIGPIPE.
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141

@@ -6,11 +6,11 @@ from typing import Any, NoReturn
 
 from gpugbs._cli import values
 from gpugbs._cli.messages import flag_for
+from gpugbs._core.option import Option, plain
+from gpugbs._core.types import LIGHTS, ORDERS
 from gpugbs._measurement.detectors import DETECTOR
 from gpugbs._measurement.measurement import measurement_options
 from gpugbs._methods.options import DEVICE, MEMORY, method_options
-from gpugbs._option import Option, plain
-from gpugbs._types import LIGHTS, ORDERS
 from gpugbs._version import __version__
 
 _FILES = """\

@@ -6,16 +6,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from gpugbs import _benchmark, _checks
+from gpugbs._analysis.evidence.json_text import to_json
 from gpugbs._backends import devices
-from gpugbs._errors import CapacityError, DeviceError
-from gpugbs._evidence.json_text import to_json
+from gpugbs._core import checks
+from gpugbs._core.errors import CapacityError, DeviceError
+from gpugbs._runs import benchmark
 
 _NAME_WIDTH, _RATE_WIDTH = 44, 20
 
 
 def main(flags: Namespace) -> int:
-    device = _checks.device("device", flags.device or "auto")
+    device = checks.device("device", flags.device or "auto")
     show = (lambda _: None) if flags.json else partial(print, flush=True)
     report: dict[str, Any] = {"format_version": 1, "versions": devices.versions()}
     report |= {"system": platform.platform(), "devices": list(devices.describe())}
@@ -32,7 +33,7 @@ def main(flags: Namespace) -> int:
     if report["why_no_gpu"]:
         show(f"Only the CPU is measured: {report['why_no_gpu']}")
     else:
-        for verdict in devices.verdicts(_checks.gpus(device)):
+        for verdict in devices.verdicts(checks.gpus(device)):
             report["checks"].append(verdict._asdict())
             show(verdict)
         columns += [(verdict.device, "double"), (verdict.device, "single")]
@@ -51,12 +52,12 @@ def _measured(columns: list[tuple[str, str]], show: Callable[[str], None]) -> li
     heads = (f"{device}, {precision}".rjust(_RATE_WIDTH) for device, precision in columns)
     show("\n" + "results in a second".ljust(_NAME_WIDTH) + "".join(heads))
     entries = []
-    for job in _benchmark.jobs():
+    for job in benchmark.jobs():
         line, notes = job.name.ljust(_NAME_WIDTH), ""
         for device, precision in columns[: None if job.has_single else 2]:
             rate = failure = None
             try:
-                rate = _benchmark.rate(job, device, precision)
+                rate = benchmark.rate(job, device, precision)
             except (CapacityError, DeviceError, TimeoutError) as error:
                 failure, notes = str(error), f"{notes}\n  {error}"
             cell = "failed" if rate is None else f"{float(f'{rate:.3g}'):,.10g}"

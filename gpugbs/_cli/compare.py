@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
+from gpugbs._analysis.comparison.compare import Plan, run_comparison
+from gpugbs._analysis.comparison.result import as_record
+from gpugbs._analysis.evidence.figures import check_path
+from gpugbs._analysis.evidence.json_text import to_json
 from gpugbs._cli.inputs import InputFiles
-from gpugbs._comparison.compare import Plan, run_comparison
-from gpugbs._comparison.result import as_record
-from gpugbs._evidence.figures import check_path
-from gpugbs._evidence.json_text import to_json
 from gpugbs._gaussian_state import state_of
 from gpugbs._measurement.conditions import CONDITIONS
 from gpugbs._measurement.detectors import DETECTOR

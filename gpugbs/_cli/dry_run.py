@@ -4,12 +4,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from gpugbs._blas import blas_threads_by_state
 from gpugbs._cli.messages import with_flags
-from gpugbs._errors import CapacityError, notify
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.errors import CapacityError, notify
+from gpugbs._core.memory import resident_memory
+from gpugbs._core.units import DAY, format_bytes, format_seconds
 from gpugbs._files.record import Record
 from gpugbs._measurement.conditions import TotalPhotons
-from gpugbs._memory import resident_memory
 from gpugbs._methods.choice import alternatives, choose_method, explain
 from gpugbs._methods.method import Cost, Method
 from gpugbs._methods.options import Options
@@ -17,7 +18,6 @@ from gpugbs._methods.registry import METHODS
 from gpugbs._runs.estimate import describe_cap, estimate_seconds
 from gpugbs._runs.run import Run
 from gpugbs._states.state import State
-from gpugbs._units import DAY, format_bytes, format_seconds
 
 _SOME_SHOTS = 1000  # so many shots are enough to show how their sizes spread
 

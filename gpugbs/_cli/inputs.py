@@ -9,24 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs import _checks
+from gpugbs._analysis.evidence.shots import Shots
 from gpugbs._cli.arguments import given_options
 from gpugbs._cli.messages import flag_for
-from gpugbs._errors import notify
-from gpugbs._evidence.shots import Shots
+from gpugbs._core import checks
+from gpugbs._core.errors import notify
+from gpugbs._core.option import Option, composed, plain
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_figures
 from gpugbs._files.reader import STDIN, read_array, split_location
 from gpugbs._files.record import Record
 from gpugbs._files.request import Expected
 from gpugbs._gaussian_state import GaussianState, reduced, state_of
 from gpugbs._measurement.detectors import Readout
 from gpugbs._methods.options import Options
-from gpugbs._option import Option, composed, plain
 from gpugbs._states.fingerprint import fingerprint
 from gpugbs._states.haar import haar_unitary
 from gpugbs._states.sources import looks_two_mode
 from gpugbs._states.state import State
-from gpugbs._types import Array
-from gpugbs._units import format_figures
 
 _OPTICS = ("squeezing", "transmission", "displacement")
 _KIND_OF_DETECTOR = {"detector", "pixels"}  # either flag replaces both in a record
@@ -141,13 +141,13 @@ class InputFiles:
             state = self._optics()
         if flags.measure is None:
             return state
-        return reduced(state, _checks.distinct_modes("--measure", flags.measure, state.modes))
+        return reduced(state, checks.distinct_modes("--measure", flags.measure, state.modes))
 
     def _optics(self) -> GaussianState:
         """Build the state of sources behind the interferometer of --modes or --matrix."""
         flags = self.flags
         if flags.modes is not None:
-            seed = _checks.count("unitary_seed", flags.unitary_seed or 0)
+            seed = checks.count("unitary_seed", flags.unitary_seed or 0)
             matrix = haar_unitary(flags.modes, seed=seed)
         else:
             matrix = self._matrix()
@@ -184,8 +184,8 @@ class InputFiles:
                     f"{flags.matrix} has the shape {matrix.shape}, "
                     f"but {flags.matrix_imag} has {imaginary.shape}"
                 )
-            real = _checks.finite(f"with --matrix-imag, {flags.matrix}", matrix, real=True)
-            matrix = real + 1j * _checks.finite(flags.matrix_imag, imaginary, real=True)
+            real = checks.finite(f"with --matrix-imag, {flags.matrix}", matrix, real=True)
+            matrix = real + 1j * checks.finite(flags.matrix_imag, imaginary, real=True)
         return matrix.T if flags.transpose else matrix
 
     def _numbers(self, name: str, length: int, numbers: Any) -> Any:

@@ -4,8 +4,8 @@ import re
 import sys
 from collections.abc import Iterable
 
+from gpugbs._core.option import plain
 from gpugbs._methods.options import all_options
-from gpugbs._option import plain
 
 _RENAMED = {"cov": "covariance", "adjacency": "graph"}  # arguments whose flags have other names
 # The arguments that messages may name, beside the options of a run.

@@ -13,12 +13,13 @@ from contextlib import ExitStack, contextmanager
 from decimal import Decimal
 from typing import Any
 
-from gpugbs import _checks
-from gpugbs._blas import blas_threads_by_state
 from gpugbs._cli.dry_run import describe, describe_refused
 from gpugbs._cli.inputs import InputFiles
 from gpugbs._cli.messages import say, with_flags
-from gpugbs._errors import CapacityError, notify
+from gpugbs._core import checks
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.errors import CapacityError, notify
+from gpugbs._core.units import format_bytes
 from gpugbs._files import formats
 from gpugbs._files.integrity import Plausible
 from gpugbs._files.output import Output
@@ -28,16 +29,15 @@ from gpugbs._methods.options import Options, all_options
 from gpugbs._runs.estimate import announce
 from gpugbs._runs.progress import stream
 from gpugbs._runs.run import Run
-from gpugbs._sampling import fresh_seed
+from gpugbs._runs.sampling import fresh_seed
 from gpugbs._states.fingerprint import fingerprint
 from gpugbs._states.state import State
-from gpugbs._units import format_bytes
 from gpugbs._version import __version__
 
 
 def main(flags: Namespace) -> int:
-    _checks.shots(flags.shots)
-    _checks.optional_count("seed", flags.seed)
+    checks.shots(flags.shots)
+    checks.optional_count("seed", flags.seed)
     files = InputFiles(flags)
     if flags.out is None and (flags.resume or flags.force):
         raise ValueError(f"--{'resume' if flags.resume else 'force'} needs --out")

@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
+from gpugbs._analysis.evidence.figures import check_path
+from gpugbs._analysis.evidence.json_text import to_json
+from gpugbs._analysis.validation.report import as_record
+from gpugbs._analysis.validation.validate import run_checks, validate_options
 from gpugbs._cli.inputs import InputFiles
-from gpugbs._evidence.figures import check_path
-from gpugbs._evidence.json_text import to_json
 from gpugbs._gaussian_state import state_of
-from gpugbs._validation.report import as_record
-from gpugbs._validation.validate import run_checks, validate_options
 
 
 def main(flags: Namespace) -> int:

@@ -12,10 +12,10 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_bytes
 from gpugbs._files import foreign, hdf5, spreadsheet
 from gpugbs._files.request import Request, Shape, check_size, dense
-from gpugbs._types import Array
-from gpugbs._units import format_bytes
 
 Reader: TypeAlias = Callable[[IO[bytes], Request], Array]
 _NOT_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque", "unknown")

@@ -7,7 +7,7 @@ import io
 
 import numpy as np
 
-from gpugbs._types import Array
+from gpugbs._core.types import Array
 
 SUFFIXES = (".npy", ".csv")
 

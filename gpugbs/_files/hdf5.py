@@ -10,8 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import COMPLEX_PARTS, Request, Shape, check_size, dense, library
-from gpugbs._types import Array
 
 _MATLAB_NUMBERS = re.compile(r"double|single|logical|u?int\d+")
 

@@ -9,9 +9,9 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._files import formats
 from gpugbs._files.record import Record
-from gpugbs._types import Array
 
 _BYTES_AT_ONCE = 1 << 24
 _IMPLAUSIBLE = 1e-12

@@ -7,11 +7,11 @@ from typing import IO
 
 import numpy as np
 
-from gpugbs import _checks
+from gpugbs._core import checks
+from gpugbs._core.types import Array
 from gpugbs._files.request import Request
 from gpugbs._files.text import forms
 from gpugbs._files.text.lines import decode
-from gpugbs._types import Array
 
 LARGE_BYTES = 1 << 24
 _BLOCK_BYTES = 1 << 23
@@ -38,7 +38,7 @@ def read(file: IO[bytes], start: bytes, request: Request) -> Array:
                     if block.strip()
                     else np.zeros((0, width))
                 )
-                table = _checks.whole_numbers("the patterns", table)
+                table = checks.whole_numbers("the patterns", table)
                 if table.shape[1] != (width := width or table.shape[1]):
                     raise ValueError(
                         f"the rows have {table.shape[1]} counts, and earlier ones {width}"

@@ -16,7 +16,7 @@ from pathlib import Path
 import psutil
 from filelock import FileLock, SoftFileLease, Timeout
 
-from gpugbs._errors import starting_threads, tell_terminal
+from gpugbs._core.errors import starting_threads, tell_terminal
 
 _TOUCH_SECONDS, _EXPIRY_SECONDS = 1.0, 15.0
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)

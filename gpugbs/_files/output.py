@@ -13,12 +13,12 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from gpugbs._errors import CapacityError
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_bytes
 from gpugbs._files import formats, integrity
 from gpugbs._files.lock import sole_writer
 from gpugbs._files.record import Record, record_path
-from gpugbs._types import Array
-from gpugbs._units import format_bytes
 
 _CHECKPOINT_SECONDS = 1.0  # the least time between two checkpoints
 

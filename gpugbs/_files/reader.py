@@ -13,14 +13,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from gpugbs._errors import notify
+from gpugbs._core.errors import notify
+from gpugbs._core.memory import available_memory
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_bytes
 from gpugbs._files import binary, foreign, large_text
 from gpugbs._files.request import Expected, Request
 from gpugbs._files.text import forms
 from gpugbs._files.text.lines import decode
-from gpugbs._memory import available_memory
-from gpugbs._types import Array
-from gpugbs._units import format_bytes
 
 STDIN = "-"
 _START_BYTES = 1 << 20  # a longer file is judged by this much before the rest is loaded

@@ -8,9 +8,9 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from gpugbs._memory import available_memory
-from gpugbs._types import Array
-from gpugbs._units import format_bytes
+from gpugbs._core.memory import available_memory
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_bytes
 
 Shape: TypeAlias = tuple[int, ...]
 COMPLEX_PARTS = [("re", "im"), ("real", "imag"), ("real", "imaginary")]  # as files name them

@@ -9,9 +9,9 @@ import warnings
 from contextlib import closing
 from typing import IO, Any
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Request, library
 from gpugbs._files.text import forms
-from gpugbs._types import Array
 
 _EXACT_BELOW = 1e15  # a spreadsheet keeps 15 digits
 

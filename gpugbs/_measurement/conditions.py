@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpugbs import _checks
+from gpugbs._core import checks
+from gpugbs._core.option import Option
+from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
-from gpugbs._option import Option
 from gpugbs._states.linalg import largest_matching
 from gpugbs._states.mixture import Coupling
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 _UNBOUNDED = 2**62
 
@@ -134,7 +134,7 @@ class CollisionFree(Condition):
     """The condition that no detector receives more than one photon."""
 
     options = (
-        Option("collision_free", "given that no mode holds two photons", False, _checks.flag),
+        Option("collision_free", "given that no mode holds two photons", False, checks.flag),
     )
 
     def accepts(self, patterns: Array) -> Array:
@@ -170,12 +170,12 @@ def _checked_herald(name: str, value: Any) -> list[list[int]] | None:
             f"{name} must map modes to readings, like {{0: 1, 5: 2}}, not {value!r:.60}"
         )
     checked = [
-        [_checks.count(f"a mode of the {name}", mode), _checks.count(f"a reading of the {name}", n)]
+        [checks.count(f"a mode of the {name}", mode), checks.count(f"a reading of the {name}", n)]
         for mode, n in pairs
     ]
     if len({mode for mode, _ in checked}) < len(checked):
         raise ValueError(f"{name} must name each mode once")
-    _checks.whole_numbers(name, checked)
+    checks.whole_numbers(name, checked)
     return sorted(checked) or None
 
 
@@ -216,7 +216,7 @@ class Herald(Condition):
         return (patterns[:, self.modes] == self.readings).all(axis=1)
 
     def check(self, state: State, photons: int) -> None:
-        _checks.distinct_modes("the herald's modes", self.modes, state.detectors)
+        checks.distinct_modes("the herald's modes", self.modes, state.detectors)
 
 
 CONDITIONS: list[type[Condition]] = [TotalPhotons, CollisionFree, TotalClicks, Herald]

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs import _checks
-from gpugbs._errors import CapacityError
-from gpugbs._option import Composition, Option
-from gpugbs._types import Array
+from gpugbs._core import checks
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.option import Composition, Option
+from gpugbs._core.types import Array
 
 _NAMES = ("pnr", "threshold")
 
@@ -75,9 +75,9 @@ class Readout:
                 f"but has {len(self.dark)}"
             )
         means = np.broadcast_to(self.dark, detectors)
-        if means.sum() > _checks.MAX_MEAN_PHOTONS:
+        if means.sum() > checks.MAX_MEAN_PHOTONS:
             raise CapacityError(
-                f"dark_counts adds up to over {_checks.MAX_MEAN_PHOTONS:.0e}, which is the limit"
+                f"dark_counts adds up to over {checks.MAX_MEAN_PHOTONS:.0e}, which is the limit"
             )
         return means
 
@@ -89,7 +89,7 @@ class Readout:
 
     def checked(self, name: str, value: Any, modes: int) -> Array:
         """Return a user's patterns as an array … × modes, if they are possible readings."""
-        array = _checks.whole_numbers(name, value)
+        array = checks.whole_numbers(name, value)
         if array.ndim == 0 or array.shape[-1] != modes:
             raise ValueError(
                 f"{name} must have a count for each of the state's {modes} modes, "
@@ -106,13 +106,13 @@ class Readout:
 
 
 def _check_limit(name: str, value: Any) -> int | None:
-    if (limit := _checks.optional_positive(name, value)) is not None and limit >= 2**31:
+    if (limit := checks.optional_positive(name, value)) is not None and limit >= 2**31:
         raise ValueError(f"{name} must be below 2³¹, or else None, not {limit}")
     return limit
 
 
 def _check_dark(name: str, value: Any) -> float | tuple[float, ...]:
-    means = _checks.finite(name, value, real=True)
+    means = checks.finite(name, value, real=True)
     if means.ndim > 1 or not means.size or means.min() < 0:
         raise ValueError(
             f"{name} must be one mean or a list of means, none below 0, not {value!r:.60}"

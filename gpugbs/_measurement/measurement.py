@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpugbs._errors import CapacityError
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.option import Option
+from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import (
     CONDITIONS,
     CollisionFree,
@@ -16,9 +18,7 @@ from gpugbs._measurement.conditions import (
     TotalPhotons,
 )
 from gpugbs._measurement.detectors import DETECTOR, Readout
-from gpugbs._option import Option
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 MAX_FIXED_TOTAL = 20_000  # the largest value of photons=
 

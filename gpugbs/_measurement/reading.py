@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._compiled.jit import inlined, kernel
+from gpugbs._core.compiled.jit import inlined, kernel
+from gpugbs._core.random import DARK_COUNTS, PIXELS, ROUTES, fill_uniform
+from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 from gpugbs._measurement.measurement import Measurement
-from gpugbs._random import DARK_COUNTS, PIXELS, ROUTES, fill_uniform
 from gpugbs._states.routing import SPREAD, Routing
-from gpugbs._types import Array
 
 _BLOCK = 16  # random numbers that are made at once
 

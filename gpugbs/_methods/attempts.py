@@ -9,9 +9,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpugbs._background import stop_if_abandoned
-from gpugbs._errors import TooRare
-from gpugbs._types import Array
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.errors import TooRare
+from gpugbs._core.types import Array
 
 # A function that takes shots and the numbers of their attempts, and returns the patterns and which
 # of them meet the condition.

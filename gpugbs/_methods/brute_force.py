@@ -9,13 +9,13 @@ import math
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.tasks import program
+from gpugbs._backends.tasks.batch import Batch
+from gpugbs._core.types import Array
 from gpugbs._methods.total_first.group import Group, GroupShots, TaskGroup
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._probabilities.amplitudes import Amplitudes
 from gpugbs._states.state import State
-from gpugbs._tasks import program
-from gpugbs._tasks.batch import Batch
-from gpugbs._types import Array
 
 _LISTS_AT_ONCE = 1 << 16
 

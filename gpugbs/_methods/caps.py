@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_seconds
 from gpugbs._methods.method import Cap
-from gpugbs._types import Array
-from gpugbs._units import format_seconds
 
 _LONG_SECONDS = 600.0  # a shorter run needs no cap
 _MOST_LEFT_OUT = 0.5  # a cap that leaves out more probability than this makes it another job

@@ -11,14 +11,14 @@ from functools import cache
 from pkgutil import resolve_name
 from typing import Any
 
-from gpugbs._blas import blas_threads_by_state
-from gpugbs._errors import CapacityError
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.units import DAY, format_seconds
 from gpugbs._methods.method import Method
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import METHODS
 from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
-from gpugbs._units import DAY, format_seconds
 
 # No approximate method is offered for a condition of a lower probability than this. It would have
 # to wait for the condition to hold, and its error grows with the wait.
@@ -161,6 +161,6 @@ def _prices(
     prices: dict[type[Method], float] = {}
     for method in methods:
         least = min(prices.values(), default=math.inf)
-        handicap = (priced := method(state, options, seed=0)).handicap()
-        prices[method] = handicap * priced.expected_work(least / handicap)
+        attempts = (priced := method(state, options, seed=0)).expected_attempts()
+        prices[method] = attempts * priced.expected_work(least / attempts)
     return prices

@@ -14,10 +14,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
-from gpugbs._background import stop_if_abandoned
-from gpugbs._errors import CapacityError
+from gpugbs._core import random
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import Herald
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL
 from gpugbs._methods.method import Cost, Method
@@ -25,7 +26,6 @@ from gpugbs._methods.options import Options
 from gpugbs._probabilities.herald import log_herald_chance, readings_work
 from gpugbs._probabilities.readings import Machine, log_readings
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 # `auto` considers this method with at most so many free detectors, and a herald rarer than this.
 _MOST_FREE, _COMMONEST = 32, 1e-3
@@ -152,7 +152,7 @@ class HeraldList(Method):
         """Return the readings themselves, since the probabilities include the detectors."""
         readings = np.zeros((len(shots), self.state.detectors), dtype=np.int32)
         readings[:, self._herald.modes] = self._herald.readings
-        uniforms = _random.uniforms(self.key, shots, numbers, _random.COUNTS, len(self._free))
+        uniforms = random.uniforms(self.key, shots, numbers, random.COUNTS, len(self._free))
         # `starts` lists the distinct readings so far. The attempt `rows[i]` is still valid, and has
         # the readings `starts[branches[i]]`.
         starts: list[Readings] = [()]

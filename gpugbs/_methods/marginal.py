@@ -7,8 +7,8 @@ end does this as the task `Marginals`, and `_reference.py` has the paper's formu
 
 from functools import lru_cache
 
+from gpugbs._backends.tasks.marginals import MAX_PREFIX, Marginals
 from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
-from gpugbs._tasks.marginals import MAX_PREFIX, Marginals
 
 _marginals = lru_cache(maxsize=256)(Marginals)
 

@@ -16,10 +16,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
-from gpugbs._compiled.threads import default_threads
+from gpugbs._backends.tasks.task import Task
+from gpugbs._core import random
+from gpugbs._core.compiled.threads import default_threads
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_figures
 from gpugbs._measurement.conditions import Condition, Herald, TotalPhotons
 from gpugbs._measurement.measurement import Measurement
 from gpugbs._measurement.reading import measure
@@ -28,9 +31,6 @@ from gpugbs._methods.options import Options
 from gpugbs._probabilities.herald import log_herald_chance
 from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
-from gpugbs._tasks.task import Task
-from gpugbs._types import Array
-from gpugbs._units import format_figures
 
 RAREST_PRICED = 1e-10  # `auto` ignores the work of shots this rare, which hardly any run meets
 _BATCH_BYTES = 1 << 26  # the host's memory for the shots of one call of `draw`
@@ -123,7 +123,7 @@ class Method(ABC):
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
         self.state, self.options, self.seed = state, options, seed
-        self.key, self.measurement = _random.key_of(seed), options.measurement
+        self.key, self.measurement = random.key_of(seed), options.measurement
         self.measurement.check(state)
         self.log_herald_chance = log_herald_chance(state, self.measurement)
 
@@ -178,7 +178,7 @@ class Method(ABC):
         with the least work, so the result may depend on neither the seed nor the machine.
         """
 
-    def handicap(self) -> float:
+    def expected_attempts(self) -> float:
         """Estimate roughly how many attempts it takes to meet a herald and a total of photons.
 
         These are the conditions in which the methods differ most.
@@ -197,7 +197,7 @@ class Method(ABC):
         """Estimate the work of a whole run, rejected attempts included, without a pilot."""
         cost = self.cost(0, shots)
         others = rough_acceptance(self.state, self.filters.without(Herald, TotalPhotons))
-        return cost.work * self.handicap() / others + cost.once
+        return cost.work * self.expected_attempts() / others + cost.once
 
     def cpu(self) -> Bounded:
         """Return the CPU's back end, on which times are estimated before a run has a device."""

@@ -8,13 +8,13 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from gpugbs import _checks
-from gpugbs._errors import Function
+from gpugbs._core import checks
+from gpugbs._core.errors import Function
+from gpugbs._core.option import Option
+from gpugbs._core.types import COMPLEX_TYPES
 from gpugbs._measurement.conditions import CONDITIONS
 from gpugbs._measurement.measurement import Measurement, measurement_options
 from gpugbs._methods.registry import METHODS
-from gpugbs._option import Option
-from gpugbs._types import COMPLEX_TYPES
 
 _PRECISION = Option(
     "precision", "the floating-point precision; single is faster", "double", choices=COMPLEX_TYPES
@@ -22,8 +22,8 @@ _PRECISION = Option(
 _DEVICES = "where to compute: auto, cpu, cuda, cuda:1 or cuda:0,1"
 _THREADS = "CPU threads for each process (default: all cores)"
 _MEMORY = "the most bytes for a shot on each device (default: what is free); larger ones are split"
-DEVICE = Option("device", _DEVICES, "auto", _checks.device, metavar="NAME", is_recorded=False)
-MEMORY = Option("memory", _MEMORY, check=_checks.memory, metavar="8GiB", is_recorded=False)
+DEVICE = Option("device", _DEVICES, "auto", checks.device, metavar="NAME", is_recorded=False)
+MEMORY = Option("memory", _MEMORY, check=checks.memory, metavar="8GiB", is_recorded=False)
 
 
 def method_options() -> list[Option]:
@@ -35,7 +35,7 @@ def method_options() -> list[Option]:
         *(parameter for entry in METHODS.values() for parameter in entry.parameters),
         _PRECISION,
         DEVICE,
-        Option("threads", _THREADS, check=_checks.optional_positive, is_recorded=False),
+        Option("threads", _THREADS, check=checks.optional_positive, is_recorded=False),
         MEMORY,
     ]
 

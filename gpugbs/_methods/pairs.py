@@ -14,22 +14,22 @@ adding one to the state of n − 2. So every round ends with an exact sample (do
 
 from functools import lru_cache
 
+from gpugbs._backends.tasks import ops
+from gpugbs._backends.tasks.program import SAFE_PAIRS, Program, Step, sampling
 from gpugbs._methods.few_inputs.cheapest import Cheapest
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import State
-from gpugbs._tasks import ops
-from gpugbs._tasks.program import SAFE_PAIRS, Program, Step, sampling
 
 
 @lru_cache(maxsize=1024)
 def pair_growth(photons: int, modes: int) -> Program:
     """Return the program by which a back end places this even number of photons.
 
-    `_tasks/ops.py` explains the steps. In each round, h pairs are already closed, and the new
-    photons have the positions u and u + 1.
+    `_backends/tasks/ops.py` explains the steps. In each round, h pairs are already closed, and the
+    new photons have the positions u and u + 1.
     """
     pairs = photons // 2
     steps = [Step(ops.START, 0, 0)]

@@ -5,9 +5,9 @@ This module imports no method, so that --help stays quick.
 
 from typing import Any, NamedTuple
 
-from gpugbs import _checks
-from gpugbs._option import Option
-from gpugbs._tasks.cavity import MAX_FOCUS
+from gpugbs._backends.tasks.cavity import MAX_FOCUS
+from gpugbs._core import checks
+from gpugbs._core.option import Option
 
 
 class Entry(NamedTuple):
@@ -19,14 +19,14 @@ class Entry(NamedTuple):
 
 
 def _check_focus(name: str, value: Any) -> int | None:
-    if (focus := _checks.optional_count(name, value)) is not None and focus > MAX_FOCUS:
+    if (focus := checks.optional_count(name, value)) is not None and focus > MAX_FOCUS:
         raise ValueError(f"{name} must be at most {MAX_FOCUS}, not {focus}")
     return focus
 
 
 _FOCUS_HELP = f"for cavity: how many photons are treated exactly, 0 to {MAX_FOCUS} (default 4)"
 _FOCUS = Option("focus", _FOCUS_HELP, check=_check_focus, implied=4)
-_BOND = Option("bond", "for mps: the largest bond size", check=_checks.optional_positive)
+_BOND = Option("bond", "for mps: the largest bond size", check=checks.optional_positive)
 
 # `auto` prices them in this order, so those that are quick to price come first.
 METHODS = {

@@ -18,15 +18,15 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.tasks import ops
+from gpugbs._backends.tasks.batch import Batch, Graph, photon_positions
+from gpugbs._backends.tasks.program import SAFE_PAIRS, Program, Step, sampling
 from gpugbs._methods.few_inputs.cheapest import Cheapest
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.group import Group, GroupShots, TaskGroup, coupled_groups
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import State
-from gpugbs._tasks import ops
-from gpugbs._tasks.batch import Batch, Graph, photon_positions
-from gpugbs._tasks.program import SAFE_PAIRS, Program, Step, sampling
 
 _MOVING = 1.2  # photons on their way collide less, since some are in inputs and some in outputs
 
@@ -36,8 +36,8 @@ def moves(photons: int, kinds: int, loops: bool, spread: float, graph_size: int 
     """Return the program by which a back end moves this many photons, from the last to the first.
 
     The photons 2i and 2i + 1 form a pair, and share one table of the other pairs. An odd total ends
-    with a padding vertex, which stays where it is. `_tasks/ops.py` explains the steps. `kinds`
-    counts the modes that a photon can be in, and `spread` is `RotationGroup._spread`.
+    with a padding vertex, which stays where it is. `_backends/tasks/ops.py` explains the steps.
+    `kinds` counts the modes that a photon can be in, and `spread` is `RotationGroup._spread`.
     """
     pairs = (photons + 1) // 2
     h = pairs - 1

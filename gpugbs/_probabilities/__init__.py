@@ -8,7 +8,8 @@ detector. The modules share these words:
 - A detector is *dark* if it reports nothing. Its *dark counts* are false counts without light.
 - A *gauge* is a factor near 1 that cancels exactly but changes every rounding. If a value comes out
   the same with another gauge, rounding has not spoilt it.
-- *Work* is an estimate of time. `CORE_RATE` in `_tasks/task.py` is one core's work in a second.
+- *Work* is an estimate of time. `CORE_RATE` in `_backends/tasks/task.py` is one core's work in a
+second.
 
 The symbols X, d, B, C, γ and P are those of `gpugbs._states`.
 """

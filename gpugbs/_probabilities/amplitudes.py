@@ -20,23 +20,23 @@ import numpy as np
 
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
-from gpugbs._compiled.survey import ACCURACY, ROUNDING
-from gpugbs._errors import CapacityError
-from gpugbs._probabilities import tiny
+from gpugbs._backends.survey import ACCURACY, ROUNDING
+from gpugbs._backends.tasks import program
+from gpugbs._backends.tasks.batch import Batch, Graph, photon_positions
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._matrices import tiny
+from gpugbs._matrices.low_rank import LowRank
+from gpugbs._matrices.repeated import Repeated
+from gpugbs._matrices.sizes import suspects
+from gpugbs._matrices.structure import shortcuts, trusted_hafnian
+from gpugbs._matrices.sweeps import GAUGE, MAX_SIZE, SAFE_SIZE, check_fits, sweep, task_for
 from gpugbs._probabilities.contour import Contour
-from gpugbs._probabilities.low_rank import LowRank
-from gpugbs._probabilities.repeated import Repeated
-from gpugbs._probabilities.sizes import suspects
-from gpugbs._probabilities.structure import shortcuts, trusted_hafnian
-from gpugbs._probabilities.sweeps import GAUGE, MAX_SIZE, SAFE_SIZE, check_fits, sweep, task_for
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.linalg import components
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
-from gpugbs._tasks import program
-from gpugbs._tasks.batch import Batch, Graph, photon_positions
-from gpugbs._types import Array
 
 # Hafnians of up to so many pairs of vertices are not worth sorting by their collisions.
 _SMALL_PAIRS = 12

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from gpugbs._errors import CapacityError
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import CLICKS
 from gpugbs._probabilities import vacuum
 from gpugbs._probabilities.totals import log_totals
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 _ROUNDING, _TOLERANCE = 2e-16, 1e-7
 _TABLE_ERROR = 1e-9  # the most in a sum over the patterns of 16 modes

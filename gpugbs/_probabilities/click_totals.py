@@ -12,17 +12,21 @@ from fractions import Fraction
 import numpy as np
 
 from gpugbs._backends.select import cpu_backend
+from gpugbs._backends.tasks.task import Shared
+from gpugbs._backends.tasks.torontonian import DarkSums, SumsBySize
+from gpugbs._backends.tasks.widths import DOUBLE_DOUBLE, rounding_of, work_of
+from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 from gpugbs._probabilities.vacuum import quadratures
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
-from gpugbs._tasks.task import Shared
-from gpugbs._tasks.torontonian import DarkSums, SumsBySize
-from gpugbs._tasks.widths import DOUBLE_DOUBLE, rounding_of, work_of
-from gpugbs._types import Array
 
 _TOLERANCE = 1e-9
-_WIDTHS = (DOUBLE_DOUBLE, 8, 14)  # the number formats of `_tasks/widths.py` that are tried in turn
+_WIDTHS = (
+    DOUBLE_DOUBLE,
+    8,
+    14,
+)  # the number formats of `_backends/tasks/widths.py` that are tried in turn
 _MOST_WORK = 4e11
 _ENTRY_ROUNDING = 2e-16  # the relative error of an entry of the excess
 

@@ -11,10 +11,10 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from gpugbs._memory import available_memory
+from gpugbs._core.memory import available_memory
+from gpugbs._core.types import Array
 from gpugbs._probabilities.tilts import log_bounds, tilted, totals_of, typical_tilts
 from gpugbs._states.moments import Moments
-from gpugbs._types import Array
 
 _MOST_MODES = 5
 _MOST_POINTS = 1 << 28

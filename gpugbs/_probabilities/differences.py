@@ -15,12 +15,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpugbs._background import stop_if_abandoned
-from gpugbs._errors import CapacityError
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 from gpugbs._probabilities.near_vacuum import NearVacuum, stages_of
 from gpugbs._probabilities.waiting import announce
-from gpugbs._types import Array
 
 _MOST_WORK = 2e11
 # Log₁₀ of the relative error. Errors and sizes below are decimal logarithms too.

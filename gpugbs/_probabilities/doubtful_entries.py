@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from gpugbs._background import stop_if_abandoned
-from gpugbs._errors import CapacityError
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Detector, Readout
 from gpugbs._probabilities.contour import POINT_WORK, Contour
 from gpugbs._probabilities.readings import log_readings
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 _LOG_TOLERANCE, _LOG_UNDERFLOW = math.log(1e-7), math.log(1e-305)
 _TYPICAL_CIRCLES = 30  # sets of circles, which between them cover a table

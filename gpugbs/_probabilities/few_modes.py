@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.bargmann import Bargmann, Expansion
-from gpugbs._types import Array
 
 Modes: TypeAlias = Array | slice
 

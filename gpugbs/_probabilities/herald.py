@@ -12,8 +12,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs._blas import blas_threads_by_state
-from gpugbs._errors import CapacityError
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import Herald
 from gpugbs._measurement.detectors import Readout
 from gpugbs._measurement.measurement import Measurement
@@ -22,7 +23,6 @@ from gpugbs._probabilities.readings import log_readings, pattern_work
 from gpugbs._probabilities.tilts import log_bounds, totals_of, typical_tilts
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 # A herald with more work is only tried if it occupies no more than so few modes.
 _MOST_WORK, _FEW_MODES = 2e10, 5

@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpugbs import _checks
 from gpugbs._backends.select import cpu_backend
-from gpugbs._blas import blas_threads_by_state
-from gpugbs._errors import CapacityError, explains_memory_errors
+from gpugbs._backends.tasks.batch import Batch, Graph
+from gpugbs._backends.tasks.marginals import MAX_PREFIX, Marginals
+from gpugbs._core import checks
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.errors import CapacityError, explains_memory_errors
+from gpugbs._core.units import format_bytes
 from gpugbs._gaussian_state import GaussianState, state_of
-from gpugbs._tasks.batch import Batch, Graph
-from gpugbs._tasks.marginals import MAX_PREFIX, Marginals
-from gpugbs._units import format_bytes
 
 
 @explains_memory_errors
@@ -39,8 +39,8 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
         0.25
     """
     inner = state_of(state)
-    photons = _checks.count("photons", photons)
-    prefix = _checks.whole_numbers("positions", positions)
+    photons = checks.count("photons", photons)
+    prefix = checks.whole_numbers("positions", positions)
     if inner.ideal is None or inner.routing is not None:
         raise ValueError("marginal needs an ideal state: equal squeezing, no loss, no displacement")
     if prefix.ndim != 1 or len(prefix) > photons:

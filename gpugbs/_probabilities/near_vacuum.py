@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._probabilities.vacuum import quadratures
 from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 
 class Block(NamedTuple):

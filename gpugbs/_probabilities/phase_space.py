@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpugbs._compiled.jit import kernel
+from gpugbs._core.compiled.jit import kernel
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import CLICKS, Readout
-from gpugbs._memory import require_memory
 from gpugbs._states.linalg import generic, orthonormal
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 # _SIDE_BY_SIDE is the number of draws that the compiled loop treats as one vector.
 _DRAWS_AT_ONCE, _SIDE_BY_SIDE, _ENTRIES_AT_ONCE = 2048, 32, 1 << 21

@@ -11,13 +11,13 @@ from decimal import Decimal
 
 import numpy as np
 
-from gpugbs._background import stop_if_abandoned
-from gpugbs._errors import CapacityError
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.linalg import eigh
 from gpugbs._states.state import State
 from gpugbs._states.totals import Totals
-from gpugbs._types import Array
 
 _TOLERANCE = 1e-7
 _ROUNDING = 2e-16

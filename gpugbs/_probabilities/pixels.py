@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpugbs._errors import CapacityError
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 from gpugbs._probabilities.few_modes import Modes, in_few_modes
 from gpugbs._probabilities.torontonian import MAX_CLICKS, log_click_weights
 from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 
 def amplified(form: Bargmann, dark: Array) -> Bargmann:

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpugbs import _checks
-from gpugbs._blas import blas_threads_by_state, blas_threads_for
-from gpugbs._errors import CapacityError, explains_memory_errors
+from gpugbs._core import checks
+from gpugbs._core.blas import blas_threads_by_state, blas_threads_for
+from gpugbs._core.errors import CapacityError, explains_memory_errors
+from gpugbs._core.types import Array
 from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
 from gpugbs._probabilities.photon_totals import log_photon_totals
 from gpugbs._probabilities.readings import Machine, log_readings
 from gpugbs._probabilities.totals import MAX_LISTED_TOTAL, log_totals
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 
 @explains_memory_errors
@@ -66,9 +66,9 @@ def probability(
     inner, reader = state_of(state), Readout(DETECTOR.checked(detector))
     counts = reader.checked("patterns", patterns, inner.detectors)
     flat = counts.reshape(-1, inner.detectors)
-    given_total = _checks.flag("given_total", given_total)
-    machine = _checks.device("device", device), _checks.memory("memory", memory)
-    log = _checks.flag("log", log)
+    given_total = checks.flag("given_total", given_total)
+    machine = checks.device("device", device), checks.memory("memory", memory)
+    log = checks.flag("log", log)
     logs = log_probabilities(inner, flat, given_total, reader, machine)
     values = logs if log else np.exp(logs)
     return values.reshape(counts.shape[:-1]) if counts.ndim > 1 else float(values[0])
@@ -117,7 +117,7 @@ def photon_number_distribution(state: GaussianState, max_photons: int) -> Array:
         array([0.5  , 0.   , 0.25 , 0.   , 0.125])
     """
     inner = state_of(state)
-    max_photons = _checks.count("max_photons", max_photons)
+    max_photons = checks.count("max_photons", max_photons)
     inner.require_strength("the distribution of the total depends on")
     if max_photons > MAX_LISTED_TOTAL:
         raise CapacityError(f"max_photons is {max_photons}, and the limit is {MAX_LISTED_TOTAL}")

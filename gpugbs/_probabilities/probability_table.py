@@ -11,20 +11,20 @@ from functools import partial
 
 import numpy as np
 
-from gpugbs import _checks
-from gpugbs._blas import blas_threads_by_state
-from gpugbs._compiled.jit import helper, inlined, kernel
-from gpugbs._compiled.threads import cancelled, share
-from gpugbs._conditional import norm, times
-from gpugbs._errors import CapacityError, explains_memory_errors
+from gpugbs._backends.conditional import norm, times
+from gpugbs._core import checks
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.compiled.jit import helper, inlined, kernel
+from gpugbs._core.compiled.threads import cancelled, share
+from gpugbs._core.errors import CapacityError, explains_memory_errors
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
 from gpugbs._gaussian_state import GaussianState, state_of
-from gpugbs._memory import require_memory
 from gpugbs._probabilities import series
 from gpugbs._probabilities.doubtful_entries import complete, work_by_circles
 from gpugbs._probabilities.near_vacuum import NearVacuum
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 _ENTRY_BYTES = 48  # for each pattern, working copies included
 _MOST_AXES = 64  # of a numpy array
@@ -62,7 +62,7 @@ def probability_table(state: GaussianState, cutoff: int) -> Array:
         array([[0.5 , 0.  ],
                [0.  , 0.25]])
     """
-    inner, cutoff = state_of(state), _checks.count("cutoff", cutoff, minimum=1)
+    inner, cutoff = state_of(state), checks.count("cutoff", cutoff, minimum=1)
     inner.require_strength("a probability depends on")
     modes = inner.detectors
     if modes > _MOST_AXES or modes * math.log2(cutoff) > 62:

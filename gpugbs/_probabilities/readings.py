@@ -14,7 +14,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpugbs._errors import CapacityError
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 from gpugbs._probabilities import differences, series
 from gpugbs._probabilities.amplitudes import amplitudes_of
@@ -24,7 +25,6 @@ from gpugbs._probabilities.pixels import log_hit_probabilities
 from gpugbs._probabilities.torontonian import log_click_probabilities
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 Machine: TypeAlias = tuple[str, int | None]  # the device, and its bound on memory
 

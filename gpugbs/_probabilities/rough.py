@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import CollisionFree, TotalClicks, TotalPhotons
 from gpugbs._measurement.detectors import Readout
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL, Measurement
 from gpugbs._probabilities.herald import log_herald_chance
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 # Larger totals count as this many, and the model is then scaled to the right mean.
 _MOST_PHOTONS = 2000

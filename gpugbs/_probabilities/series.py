@@ -11,12 +11,12 @@ import math
 
 import numpy as np
 
-from gpugbs._background import stop_if_abandoned
-from gpugbs._compiled import jit
-from gpugbs._compiled.threads import cancelled, share
-from gpugbs._memory import require_memory
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.compiled import jit
+from gpugbs._core.compiled.threads import cancelled, share
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
 from gpugbs._probabilities.near_vacuum import NearVacuum, shaken
-from gpugbs._types import Array
 
 GAUGE = 1.0137  # a scale of z that changes every rounding, and nothing else
 _LARGE = 1e200  # when a coefficient passes this, all coefficients are divided by it

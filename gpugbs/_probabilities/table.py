@@ -10,12 +10,12 @@ from functools import reduce
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 from gpugbs._probabilities import vacuum
 from gpugbs._probabilities.differences import Nodes, nodes_of
 from gpugbs._states.generating import Functional
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 _MOST_ENTRIES = 1 << 22
 _ROUNDING = 2e-16

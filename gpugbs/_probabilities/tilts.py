@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.moments import Moments
 from gpugbs._states.totals import Totals
-from gpugbs._types import Array
 
 
 def totals_of(form: Moments) -> Totals:

@@ -7,7 +7,7 @@ Given that the other modes are dark, the clicked modes C have an excess X and a 
 No term exceeds 1, and each click of probability p cancels about log₁₀(2/p) digits. So the sum is
 taken in as many digits as its error bound demands.
 
-A back end takes that sum in numbers of a chosen *width*; see `_tasks/widths.py`.
+A back end takes that sum in numbers of a chosen *width*; see `_backends/tasks/widths.py`.
 """
 
 import math
@@ -17,9 +17,15 @@ import numpy as np
 
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
-from gpugbs._errors import CapacityError
+from gpugbs._backends.tasks.batch import photon_positions
+from gpugbs._backends.tasks.task import Shared
+from gpugbs._backends.tasks.torontonian import StateStack, Torontonian
+from gpugbs._backends.tasks.widths import DOUBLE_DOUBLE, rounding_of, width_for, work_of
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._matrices import tiny
 from gpugbs._measurement.detectors import CLICKS
-from gpugbs._probabilities import differences, tiny
+from gpugbs._probabilities import differences
 from gpugbs._probabilities.few_modes import in_few_modes
 from gpugbs._probabilities.near_vacuum import NearVacuum, shaken, symmetrised
 from gpugbs._probabilities.vacuum import quadratures
@@ -27,11 +33,6 @@ from gpugbs._probabilities.waiting import announce
 from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.interruptible import interruptible
 from gpugbs._states.state import State
-from gpugbs._tasks.batch import photon_positions
-from gpugbs._tasks.task import Shared
-from gpugbs._tasks.torontonian import StateStack, Torontonian
-from gpugbs._tasks.widths import DOUBLE_DOUBLE, rounding_of, width_for, work_of
-from gpugbs._types import Array
 
 MAX_CLICKS = 32  # in one group of coupled modes
 _MOST_WORK = 2 * 2.0**MAX_CLICKS * work_of(DOUBLE_DOUBLE)

@@ -9,16 +9,16 @@ import math
 
 import numpy as np
 
-from gpugbs._errors import CapacityError
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
-from gpugbs._memory import require_memory
 from gpugbs._probabilities.click_totals import click_totals_work, log_click_totals
 from gpugbs._probabilities.photon_totals import log_photon_totals
 from gpugbs._probabilities.readings import LOUDEST_DARK, Machine, log_readings, pattern_work
 from gpugbs._probabilities.table import Table, table_work
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 MAX_LISTED_TOTAL = 10**5
 _MOST_WORK, _TOLERANCE = 4e11, 1e-7

@@ -7,11 +7,11 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from gpugbs._blas import blas_threads_by_state
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.types import Array
 from gpugbs._states.generating import Functional
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 MAX_LISTED_MODES = 16  # the most coupled modes whose click patterns are all put in a table
 _MOST_ROUTED_WORK = 3e10

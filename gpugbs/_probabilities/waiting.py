@@ -1,8 +1,8 @@
 """Tell the user when a probability will take long."""
 
-from gpugbs._errors import notify, tell_terminal
-from gpugbs._tasks.task import CORE_RATE
-from gpugbs._units import format_seconds
+from gpugbs._backends.tasks.task import CORE_RATE
+from gpugbs._core.errors import notify, tell_terminal
+from gpugbs._core.units import format_seconds
 
 _NOTICEABLE, _LONG = 10.0, 600.0  # seconds
 

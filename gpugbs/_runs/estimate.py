@@ -3,11 +3,11 @@
 import time
 from contextlib import suppress
 
-from gpugbs._background import time_limit
-from gpugbs._errors import notify
+from gpugbs._core.background import time_limit
+from gpugbs._core.errors import notify
+from gpugbs._core.units import format_seconds
 from gpugbs._methods.method import Cap
 from gpugbs._runs.run import Run
-from gpugbs._units import format_seconds
 
 _REHEARSAL_WORK = 2e9  # multiply-adds for a whole rehearsal: about half a second of one core
 _LARGEST_SHOT_WORK = 1e9  # multiply-adds for its largest shot

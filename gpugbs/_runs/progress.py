@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from gpugbs._errors import out_of_memory
+from gpugbs._core.errors import out_of_memory
+from gpugbs._core.types import Array
 from gpugbs._methods.method import Span
 from gpugbs._runs.run import Run
-from gpugbs._types import Array
 
 
 def stream(

@@ -17,17 +17,17 @@ from typing import Any, NamedTuple
 from gpugbs._backends.bounded import Bounded, Elsewhere, NeedsSplit
 from gpugbs._backends.select import select_backend
 from gpugbs._backends.split.terms import Problem
-from gpugbs._background import in_threads
-from gpugbs._blas import blas_threads_by_state
+from gpugbs._backends.tasks.counting import Counts
+from gpugbs._backends.tasks.task import GPU_THREADS, SURELY_FITS
+from gpugbs._core.background import in_threads
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.types import Array
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.method import Cost, Method, Needs, Span, Tradeoff
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import METHODS
 from gpugbs._runs.workers import workers_for
 from gpugbs._states.state import State
-from gpugbs._tasks.counting import Counts
-from gpugbs._tasks.task import GPU_THREADS, SURELY_FITS
-from gpugbs._types import Array
 
 _BATCH_WORK = 2e9  # the work of a batch for each thread: about half a second
 _PIECE_SECONDS = 0.6  # the time that `_paced` aims at for each batch
@@ -52,7 +52,7 @@ class _Worker:
     @cached_property
     def backend(self) -> Bounded:
         method, options = self.method, self.method.options
-        work = self.cost.work * method.handicap()
+        work = self.cost.work * method.expected_attempts()
         chosen = options.device if method.runs_on_gpu else "cpu", method.precision
         limits = {"threads": options.threads, "memory": options.memory}
         tasks, on_host = method.tasks(self.cost), partial(method.host_share, self.cost)

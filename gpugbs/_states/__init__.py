@@ -4,5 +4,5 @@ Start at `state.py`, whose `State` computes each form on demand. `moments.py` de
 and the centre d, `bargmann.py` the matrices B and C and the loops γ, `mixture.py` the input modes,
 and `routing.py` the internal modes. To *tilt* a state by t is to reweight each pattern of n photons
 by tⁿ, which gives another Gaussian state. *Work* is an estimate of time, in the unit of
-`_tasks/task.py`.
+`_backends/tasks/task.py`.
 """

@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._memory import require_memory
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
 from gpugbs._states.interruptible import interruptible
 from gpugbs._states.linalg import components, is_narrow, orthonormal
 from gpugbs._states.moments import Moments
-from gpugbs._types import Array
 
 # An entry is rounding noise if it is this small beside the terms of both of its modes.
 _NOISE = 1e-14

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._background import stop_if_abandoned
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.types import Array
 from gpugbs._states.linalg import clipped, eigh, positive_eigenpairs, without_noise
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments
 from gpugbs._states.totals import Totals
-from gpugbs._types import Array
 
 _ROUNDING = 1e-13  # relative noise in a matrix that has been through a decomposition
 _FEW_SQUEEZED = 6  # up to so many squeezed quadratures, their number decides the cost

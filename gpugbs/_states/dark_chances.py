@@ -7,8 +7,8 @@ so this module computes log D.
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.moments import Moments
-from gpugbs._types import Array
 
 
 def log_dark_chance(moments: Moments, shares: Array) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from gpugbs._types import Array
+from gpugbs._core.types import Array
 
 
 @register_jitable(forceinline=True, error_model="numpy")

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.moments import Moments
 from gpugbs._states.routing import SPREAD, Routing
-from gpugbs._types import Array
 
 
 class Functional(NamedTuple):

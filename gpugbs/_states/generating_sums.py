@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._compiled.jit import helper, kernel, pasted
-from gpugbs._compiled.threads import cancelled, claim, default_threads, share, useful_threads
-from gpugbs._types import Array
+from gpugbs._core.compiled.jit import helper, kernel, pasted
+from gpugbs._core.compiled.threads import cancelled, claim, default_threads, share, useful_threads
+from gpugbs._core.types import Array
 
 _ROWS_PER_CLAIM = 16
 

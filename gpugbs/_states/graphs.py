@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gpugbs import _checks
+from gpugbs._core import checks
+from gpugbs._core.types import Array
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import SingleModes
 from gpugbs._states.optics import Optics
 from gpugbs._states.origins import LossyGraph
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 
 def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
@@ -20,7 +20,7 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
     if len(given) > 1:
         raise ValueError(f"{' and '.join(list(given)[:2])} both set the strength; give one")
     name, value = next(iter(given.items()), ("mean_photons", 1.0))
-    mixture = _pure(matrix, name, _checks.positive(name, value, or_zero=True))
+    mixture = _pure(matrix, name, checks.positive(name, value, or_zero=True))
     if (kept == 1).all():
         return State(mixture, None if given else "mean_photons")
     if not given:
@@ -34,7 +34,7 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
 
 def _pure(matrix: Array, name: str, value: float) -> Mixture:
     """Return the lossless state for which the strength called `name` has this value."""
-    _checks.brightness(value * (name != "scale"))
+    checks.brightness(value * (name != "scale"))
     undisplaced, largest = np.zeros(len(matrix), dtype=complex), np.abs(matrix).max()
     if value == 0 or (name == "scale" and not largest):
         return Mixture.pure(0 * matrix, undisplaced)
@@ -47,7 +47,7 @@ def _pure(matrix: Array, name: str, value: float) -> Mixture:
             value if name == "mean_photons" else _photons_for_clicks(shape, value)
         )
     elif (tilt := value * largest) * totals.q.max() < 1 - 1e-12:
-        _checks.brightness(totals.mean(tilt))
+        checks.brightness(totals.mean(tilt))
     else:
         raise ValueError(
             f"scale must be below {1 / (largest * totals.q.max()):.6g}, which is one over the "
@@ -69,7 +69,7 @@ def _photons_for_clicks(shape: Mixture, clicks: float) -> float:
         each = SingleModes(shares @ (scaled * gains), squares @ gains, shape.loops)
         return float(each.click_probabilities().sum()) - clicks
 
-    brightest = np.log(_checks.MAX_MEAN_PHOTONS)
+    brightest = np.log(checks.MAX_MEAN_PHOTONS)
     if (margin := surplus(brightest)) <= 0:
         raise ValueError(
             f"mean_clicks must be below {clicks + margin:.6g} for this graph, not {clicks:g}"

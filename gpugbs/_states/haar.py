@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gpugbs import _checks
-from gpugbs._errors import CapacityError, explains_memory_errors
-from gpugbs._memory import available_memory
+from gpugbs._core import checks
+from gpugbs._core.errors import CapacityError, explains_memory_errors
+from gpugbs._core.memory import available_memory
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_bytes
 from gpugbs._states.linalg import SMALL_SIZE, orthonormal
-from gpugbs._types import Array
-from gpugbs._units import format_bytes
 
 _BYTES_PER_ENTRY = 80  # the normal numbers, and the copies that QR works on
 
@@ -32,8 +32,8 @@ def haar_unitary(modes: int, *, seed: int | None = None) -> Array:
         >>> np.allclose(unitary @ unitary.conj().T, np.eye(3))
         True
     """
-    modes = _checks.count("modes", modes, minimum=1)
-    generator = np.random.default_rng(_checks.optional_count("seed", seed))
+    modes = checks.count("modes", modes, minimum=1)
+    generator = np.random.default_rng(checks.optional_count("seed", seed))
     needed = _BYTES_PER_ENTRY * modes**2
     if modes > SMALL_SIZE and needed > (available := available_memory()):
         raise CapacityError(

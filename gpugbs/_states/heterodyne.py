@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.mixture import Mixture
-from gpugbs._types import Array
 
 
 class HeterodyneLaw(NamedTuple):

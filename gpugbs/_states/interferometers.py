@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.bargmann import Factors
 from gpugbs._states.origins import Origin, Paths, missing_rows
 from gpugbs._states.sources import Sources
-from gpugbs._types import Array
 
 
 @dataclass(frozen=True, eq=False)

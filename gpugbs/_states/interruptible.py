@@ -8,9 +8,9 @@ from concurrent.futures import wait
 from functools import partial
 from typing import TypeVar
 
-from gpugbs._background import detach, stop_if_abandoned
-from gpugbs._blas import blas_threads_for
-from gpugbs._types import Array
+from gpugbs._core.background import detach, stop_if_abandoned
+from gpugbs._core.blas import blas_threads_for
+from gpugbs._core.types import Array
 
 Result = TypeVar("Result")
 

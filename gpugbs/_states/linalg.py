@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.interruptible import interruptible
-from gpugbs._types import Array
 
 SMALL_SIZE = 256  # up to which any decomposition takes well under a second
 _NOISE = 1e-14  # of a singular value, relative to the largest

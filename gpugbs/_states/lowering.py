@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._compiled.jit import helper, inlined
+from gpugbs._core.compiled.jit import helper, inlined
+from gpugbs._core.types import Array
 from gpugbs._states.fock import next_amplitude
-from gpugbs._types import Array
 
 MAX_AMPLITUDES = 1 << 25  # two such vectors take 1 GiB
 

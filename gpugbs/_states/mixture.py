@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._memory import require_memory
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
 from gpugbs._states.interruptible import interruptible
 from gpugbs._states.linalg import (
     SMALL_SIZE,
@@ -26,7 +27,6 @@ from gpugbs._states.linalg import (
 )
 from gpugbs._states.moments import Moments
 from gpugbs._states.totals import Totals
-from gpugbs._types import Array
 
 _NARROW_MODES = 512  # a smaller matrix takes at most 4 MiB
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.interruptible import interruptible
 from gpugbs._states.linalg import SMALL_SIZE, components, eigh, narrow_span
-from gpugbs._types import Array
 
 _ROUNDING = 1e-14  # a correlation this small, beside its modes' own sizes, is noise
 _NOISE = 1e-13  # in any entry, beside all of the light

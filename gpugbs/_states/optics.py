@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.linalg import generic, is_isometry, is_narrow, orthonormal
 from gpugbs._states.moments import Moments, SingleModes, Subspace
 from gpugbs._states.parts import Part, Parts
 from gpugbs._states.product import Product
-from gpugbs._types import Array
 
 _ROUNDING = 1e-14  # a correlation this small, beside its modes' own sizes, is noise
 _LOSSLESS = 1e-11  # an input that loses less than this share of its light counts as lossless

@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.bargmann import Factors, Term, products
 from gpugbs._states.interruptible import interruptible
 from gpugbs._states.linalg import hermitian_function, is_isometry, is_narrow
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments
 from gpugbs._states.optics import Optics
-from gpugbs._types import Array
 
 _ROUNDING = 1e-14  # a matrix that loses less than this share of the light loses nothing
 _FEW_ROWS = 32

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.amplifiers import NO_AMPLIFIER, Amplifiers
 from gpugbs._states.correlated import Correlated
 from gpugbs._states.linalg import without_noise
@@ -12,7 +13,6 @@ from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments, SingleModes
 from gpugbs._states.product import Product
 from gpugbs._states.totals import Totals
-from gpugbs._types import Array
 
 
 @dataclass(frozen=True, eq=False)

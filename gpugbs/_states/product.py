@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments, SingleModes
 from gpugbs._states.totals import Totals
-from gpugbs._types import Array
 
 _ROUNDING = 1e-11  # relative, as in the norms of an interferometer's columns
 

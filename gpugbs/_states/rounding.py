@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from gpugbs._errors import notify
+from gpugbs._core.errors import notify
+from gpugbs._core.types import Array
 from gpugbs._states import linalg
 from gpugbs._states.interruptible import interruptible
 from gpugbs._states.moments import Moments
 from gpugbs._states.symmetry import DOUBLE_ROUNDING, unexplained_gaps
-from gpugbs._types import Array
 
 _STEP = 1e-4  # the coarsest rounding that is forgiven: four decimals
 _EXACT = 1e-11  # defects below this come from double precision, and pass without a word

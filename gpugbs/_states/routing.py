@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpugbs._types import Array
+from gpugbs._core.types import Array
 
 SPREAD = -1  # in place of the detector of a mode whose photons can go to several
 

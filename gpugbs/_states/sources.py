@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpugbs import _checks
+from gpugbs._core import checks
+from gpugbs._core.types import LIGHTS, Array
 from gpugbs._states.optics import Optics
 from gpugbs._states.routing import SPREAD, Routing
 from gpugbs._states.state import State
-from gpugbs._types import LIGHTS, Array
 
 _SOURCE_SPLITTER = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
 
@@ -29,13 +29,13 @@ class Sources:
     @classmethod
     def checked(cls, inputs: int, squeezing: ArrayLike, **given: Any) -> "Sources":
         """Check a user's arguments, and make the sources from them."""
-        if two_mode := _checks.flag("two_mode", given["two_mode"]):
+        if two_mode := checks.flag("two_mode", given["two_mode"]):
             r = _two_mode_squeezers(squeezing, inputs)
         else:
-            r = _checks.one_each("squeezing", squeezing, inputs, "inputs (columns)")
-        light = _checks.choice("light", given["light"], LIGHTS)
+            r = checks.one_each("squeezing", squeezing, inputs, "inputs (columns)")
+        light = checks.choice("light", given["light"], LIGHTS)
         lost, alike = (
-            _checks.share(name, given[name]) for name in ("thermalisation", "indistinguishability")
+            checks.share(name, given[name]) for name in ("thermalisation", "indistinguishability")
         )
         if lost and light != "squeezed":
             raise ValueError(f"thermalisation is for squeezed light, not for light={light!r}")
@@ -129,9 +129,9 @@ def _two_mode_squeezers(squeezing: ArrayLike, inputs: int) -> Array:
     if inputs % 2:
         raise ValueError(f"two_mode needs an even number of inputs (columns), not {inputs}")
     if np.size(squeezing) != inputs:
-        r = _checks.one_each("squeezing", squeezing, inputs // 2, "two-mode sources")
+        r = checks.one_each("squeezing", squeezing, inputs // 2, "two-mode sources")
         return np.outer(r, [-1, 1]).ravel()
-    first, r = _checks.one_each("squeezing", squeezing, inputs, "inputs").reshape(-1, 2).T
+    first, r = checks.one_each("squeezing", squeezing, inputs, "inputs").reshape(-1, 2).T
     if (differs := np.minimum(np.abs(first - r), np.abs(first + r)) > 1e-9 * np.abs(r)).any():
         halves = np.column_stack([first, r]).reshape(2, -1)
         if any(np.allclose(halves[0], sign * halves[1], rtol=1e-9, atol=0) for sign in (1, -1)):

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gpugbs._memory import require_memory
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
 from gpugbs._states.amplifiers import Amplifiers
 from gpugbs._states.bargmann import Expansion
 from gpugbs._states.dark_chances import log_dark_chance
@@ -19,7 +20,6 @@ from gpugbs._states.origins import Columns, Covariance, LossyGraph, Origin, Sele
 from gpugbs._states.parts import Part, Parts
 from gpugbs._states.routing import Routing
 from gpugbs._states.totals import Totals
-from gpugbs._types import Array
 
 _MOMENTS_BYTES = 96  # for each pair of modes: both moments, and the copies that their users make
 _FEW_CLICKS = 1e-8  # for each internal mode; below this, 1 − F(0) has under seven digits

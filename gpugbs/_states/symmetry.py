@@ -8,14 +8,15 @@ The gap between A[i, j] and A[j, i] is put down to rounding in three cases.
 3. It is the noise of numbers near 1, and also noise beside the matrix's largest entry. A difference
    such as I − Q⁻¹ leaves whole rows of such noise for dark modes.
 
-Compiled code applies the same rule to stacks, in `_compiled/survey.py` and `kernels/arrays.cu`.
+Compiled code applies the same rule to stacks, in `_backends/survey.py` and
+`kernels/common/arrays.cu`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._types import Array
+from gpugbs._core.types import Array
 
 
 class Rounding(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpugbs._types import Array
+from gpugbs._core.types import Array
 
 _NEGLIGIBLE = 1e-30
 

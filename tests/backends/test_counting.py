@@ -12,11 +12,11 @@ from scipy import linalg
 import gpugbs
 from gpugbs import CapacityError, GaussianState, haar_unitary, hafnian, sample
 from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._backends.tasks import counting, program
+from gpugbs._backends.tasks.batch import Batch, Graph
 from gpugbs._gaussian_state import state_of
 from gpugbs._methods import pairs, rotation
 from gpugbs._methods.rotation import RotationGroup
-from gpugbs._tasks import counting, program
-from gpugbs._tasks.batch import Batch, Graph
 
 
 def double_factorial(n):

@@ -17,11 +17,11 @@ from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.select import select_backend
 from gpugbs._backends.split import series, shot
 from gpugbs._backends.split.terms import Problem
+from gpugbs._backends.tasks import program
+from gpugbs._backends.tasks.batch import Batch, Graph
+from gpugbs._backends.tasks.task import CORE_RATE
 from gpugbs._cli import main
-from gpugbs._compiled.threads import default_threads
-from gpugbs._tasks import program
-from gpugbs._tasks.batch import Batch, Graph
-from gpugbs._tasks.task import CORE_RATE
+from gpugbs._core.compiled.threads import default_threads
 
 N = 20
 _rows, _random = haar_unitary(60, seed=1)[:N], np.random.default_rng(1)

@@ -29,7 +29,7 @@ import gpugbs
 from gpugbs import CapacityError, GaussianState
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._cli import main
-from gpugbs._compiled import jit
+from gpugbs._core.compiled import jit
 from gpugbs._gaussian_state import state_of
 from gpugbs._methods import attempts
 from gpugbs._methods.choice import choose_method

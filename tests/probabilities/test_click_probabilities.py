@@ -11,11 +11,11 @@ from helpers import click_law, data_folder, ideal, walrus_optics
 import gpugbs
 from gpugbs import CapacityError, GaussianState, click_number_distribution
 from gpugbs._backends.select import select_backend
+from gpugbs._backends.tasks.task import Shared
+from gpugbs._backends.tasks.torontonian import StateStack, Torontonian
+from gpugbs._backends.tasks.widths import rounding_of
 from gpugbs._gaussian_state import state_of
 from gpugbs._probabilities import phase_space, vacuum
-from gpugbs._tasks.task import Shared
-from gpugbs._tasks.torontonian import StateStack, Torontonian
-from gpugbs._tasks.widths import rounding_of
 
 
 def chance(state, pattern, device="auto"):

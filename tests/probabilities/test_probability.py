@@ -19,9 +19,9 @@ from scipy import stats
 import gpugbs
 from gpugbs import GaussianState, photon_number_distribution, probability
 from gpugbs._gaussian_state import state_of
+from gpugbs._matrices.low_rank import LowRank
 from gpugbs._probabilities.amplitudes import Amplitudes
 from gpugbs._probabilities.contour import Contour
-from gpugbs._probabilities.low_rank import LowRank
 
 
 @pytest.mark.parametrize("name", STATES)

@@ -10,8 +10,8 @@ from scipy import linalg
 import gpugbs
 from gpugbs import CapacityError, GaussianState, sample
 from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._core.memory import available_memory
 from gpugbs._gaussian_state import state_of
-from gpugbs._memory import available_memory
 from gpugbs._methods import attempts, caps
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first import pricing

@@ -7,7 +7,8 @@ import pytest
 from helpers import example, ideal, run_python
 
 import gpugbs
-from gpugbs import _random, sample
+from gpugbs import sample
+from gpugbs._core import random
 from gpugbs._methods.clicks import method as clicks
 from gpugbs._methods.total_first import pricing
 
@@ -66,8 +67,8 @@ def test_no_seed_means_a_new_one_and_no_global_state():
 
 
 def test_the_generator_is_numpys_philox():
-    key = _random.key_of(7)
-    ours = _random.uniforms(key, np.array([11]), np.array([3]), 2, 14)[0]
+    key = random.key_of(7)
+    ours = random.uniforms(key, np.array([11]), np.array([3]), 2, 14)[0]
     # numpy advances its counter before the first block.
     theirs = np.random.Generator(np.random.Philox(key=key, counter=[0, 3, 11, 2])).random(10)
     assert ours[4:].tolist() == theirs.tolist()

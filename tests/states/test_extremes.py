@@ -114,7 +114,7 @@ def test_every_form_of_a_state_follows_the_rank(form):
 
 
 def test_what_needs_all_pairs_of_too_many_modes_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr("gpugbs._memory.available_memory", lambda: 1 << 30)
+    monkeypatch.setattr("gpugbs._core.memory.available_memory", lambda: 1 << 30)
     _, state = narrow(20_000, transmission=0.6)
     for call in (
         state.count_covariance,

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from helpers import hearing_ctrl_c
 
-from gpugbs._background import in_threads
+from gpugbs._core.background import in_threads
 from gpugbs._states.interruptible import interruptible
 
 # Every QR decomposition of a state says that it began, and then keeps BLAS busy for a while.

@@ -1,4 +1,4 @@
-"""The CPU back end, which carries out the tasks of `gpugbs/_tasks/` in code compiled by numba.
+"""The CPU back end, which carries out the tasks of `tasks/` in code compiled by numba.
 
 `backend.py` hands each task to the file that is named for its family. The largest family is the
 programs, which compute hafnians and draw photons with the sweep of docs/sweep.md:

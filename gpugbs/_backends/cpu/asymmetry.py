@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.cpu.backend import CpuBackend
-from gpugbs._compiled.jit import kernel
-from gpugbs._compiled.survey import loses_nothing, reach_for, survey
-from gpugbs._compiled.threads import claim, share, useful_threads
+from gpugbs._backends.survey import loses_nothing, reach_for, survey
+from gpugbs._backends.tasks.asymmetry import Asymmetries, Asymmetry
+from gpugbs._backends.tasks.batch import Graph
+from gpugbs._core.compiled.jit import kernel
+from gpugbs._core.compiled.threads import claim, share, useful_threads
+from gpugbs._core.types import Array
 from gpugbs._states.symmetry import Rounding
-from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
-from gpugbs._tasks.batch import Graph
-from gpugbs._types import Array
 
 
 @kernel

@@ -9,11 +9,11 @@ from types import ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from gpugbs._compiled.threads import default_threads
-from gpugbs._memory import available_memory
-from gpugbs._tasks.batch import host_stack
-from gpugbs._tasks.task import SURELY_FITS, Rows, Shared, Task
-from gpugbs._types import COMPLEX_TYPES, Array
+from gpugbs._backends.tasks.batch import host_stack
+from gpugbs._backends.tasks.task import SURELY_FITS, Rows, Shared, Task
+from gpugbs._core.compiled.threads import default_threads
+from gpugbs._core.memory import available_memory
+from gpugbs._core.types import COMPLEX_TYPES, Array
 
 # The most bytes that a thread takes for tables of its own. If a shot needs more, all threads work
 # together on one shot at a time.
@@ -21,7 +21,7 @@ PRIVATE_BYTES = 40 << 20
 
 
 class CpuBackend:
-    """The `Backend` of `_tasks/task.py` for this machine's cores."""
+    """The `Backend` of `tasks/task.py` for this machine's cores."""
 
     name = "cpu"
 

@@ -1,4 +1,4 @@
-"""Run the cavity method on the CPU. `_tasks/cavity.py` defines its words.
+"""Run the cavity method on the CPU. `tasks/cavity.py` defines its words.
 
 Matrix products first give the heterodyne outcomes of many shots at once, a *panel*. Each thread
 then takes whole shots through their modes.
@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs import _random
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cpu.cavity_fields import PLANES, SPARE_ROWS, Fields
 from gpugbs._backends.cpu.cavity_steps import Focus, Settings, draw_shots
 from gpugbs._backends.cpu.lanes import aligned_zeros, lane_count
-from gpugbs._background import in_threads
-from gpugbs._blas import one_blas_thread
-from gpugbs._compiled.threads import share, useful_threads
-from gpugbs._tasks.cavity import COEFFICIENTS, Cavity, CavityBatch, CavityState
-from gpugbs._tasks.task import panels
-from gpugbs._types import Array
+from gpugbs._backends.tasks.cavity import COEFFICIENTS, Cavity, CavityBatch, CavityState
+from gpugbs._backends.tasks.task import panels
+from gpugbs._core import random
+from gpugbs._core.background import in_threads
+from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.compiled.threads import share, useful_threads
+from gpugbs._core.types import Array
 
 
 def _pitch(task: Cavity, dtype: np.dtype[Any]) -> int:
@@ -69,7 +69,7 @@ def _begin(task: Cavity, state: CavityState, batch: CavityBatch, threads: int) -
     def begin(panel: Array) -> None:
         own, normals = panel[panel >= 0], np.zeros((len(panel), task.normals))
         identities = batch.key, batch.shots[own], batch.attempts[own]
-        normals[panel >= 0] = _random.normals(*identities, _random.NOISE, task.normals)
+        normals[panel >= 0] = random.normals(*identities, random.NOISE, task.normals)
         both[0, own], both[1, own] = (each[panel >= 0] for each in state.begin(normals))
 
     with one_blas_thread():

@@ -1,6 +1,6 @@
 """Keep the mean fields of a shot's occupied modes, with one mode in each SIMD lane.
 
-`_tasks/cavity.py` defines the words, and docs/cavity.md derives the formulas. A *bundle* holds one
+`tasks/cavity.py` defines the words, and docs/cavity.md derives the formulas. A *bundle* holds one
 complex number for each lane. A *group* is the modes that share a bundle, and a *plane* is one
 quantity of all occupied modes.
 """
@@ -26,9 +26,15 @@ from gpugbs._backends.cpu.lanes import (
     where_above,
 )
 from gpugbs._backends.cpu.subsets import lowest
-from gpugbs._compiled.jit import helper, inlined
-from gpugbs._tasks.cavity import FEW_PHOTONS, LEAST_DENOMINATOR, LEAST_SCORE, MAX_FOCUS, MESSAGE_CAP
-from gpugbs._types import Array
+from gpugbs._backends.tasks.cavity import (
+    FEW_PHOTONS,
+    LEAST_DENOMINATOR,
+    LEAST_SCORE,
+    MAX_FOCUS,
+    MESSAGE_CAP,
+)
+from gpugbs._core.compiled.jit import helper, inlined
+from gpugbs._core.types import Array
 
 # Each group of occupied modes has these bundles side by side. A lane without a mode holds no
 # photon, so it sends and answers nothing.

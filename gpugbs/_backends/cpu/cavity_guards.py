@@ -2,14 +2,14 @@
 
 The mean fields are an expansion about the mode's heterodyne outcome z. In the exact chain, z is a
 draw from the very conditional that the step looks for, so that conditional has its light near z.
-These guards hold the approximate one to that. `kernels/cavity.cu` has the same ones.
+These guards hold the approximate one to that. `kernels/cavity/cavity.cu` has the same ones.
 """
 
 import math
 
-from gpugbs._compiled.jit import inlined
-from gpugbs._conditional import norm, times
-from gpugbs._tasks.cavity import MOST_SURPRISE
+from gpugbs._backends.conditional import norm, times
+from gpugbs._backends.tasks.cavity import MOST_SURPRISE
+from gpugbs._core.compiled.jit import inlined
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""Take a shot through its modes by the cavity method. `_tasks/cavity.py` defines the words.
+"""Take a shot through its modes by the cavity method. `tasks/cavity.py` defines the words.
 
 Each step updates the mean fields, chooses the focus, and sums the other occupied modes into edges
 and loops of the focus. That gives the state of the mode at hand, from which its count is drawn.
@@ -6,15 +6,22 @@ and loops of the focus. That gives the state of the mode at hand, from which its
 
 from typing import Any, NamedTuple
 
+from gpugbs._backends.conditional import find_count, set_conditional
 from gpugbs._backends.cpu import cavity_fields as field
 from gpugbs._backends.cpu.cavity_fields import Fields
 from gpugbs._backends.cpu.cavity_guards import plausible_count, restrained
-from gpugbs._compiled.jit import inlined, kernel, pasted
-from gpugbs._compiled.threads import cancelled, claim
-from gpugbs._conditional import find_count, set_conditional
-from gpugbs._random import COUNTS, fill_uniform
-from gpugbs._tasks.cavity import CENTRE, COEFFICIENTS, DEGREE, MAX_FOCUS, SELF_EDGE, TOO_HARD
-from gpugbs._types import Array
+from gpugbs._backends.tasks.cavity import (
+    CENTRE,
+    COEFFICIENTS,
+    DEGREE,
+    MAX_FOCUS,
+    SELF_EDGE,
+    TOO_HARD,
+)
+from gpugbs._core.compiled.jit import inlined, kernel, pasted
+from gpugbs._core.compiled.threads import cancelled, claim
+from gpugbs._core.random import COUNTS, fill_uniform
+from gpugbs._core.types import Array
 
 
 class Settings(NamedTuple):

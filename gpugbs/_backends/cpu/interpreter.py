@@ -1,8 +1,8 @@
 """The compiled interpreter that takes a pack of shots through a program's steps.
 
-`_tasks/ops.py` lists the steps, and `workspace.py` defines the words pack, class, tile, layer and
+`tasks/ops.py` lists the steps, and `workspace.py` defines the words pack, class, tile, layer and
 arena. Throughout, `counter` is the array through which the threads share out work and learn that
-they should stop (see `_compiled/threads.py`).
+they should stop (see `_core/compiled/threads.py`).
 """
 
 from typing import NamedTuple
@@ -12,13 +12,13 @@ from gpugbs._backends.cpu.photons import add_photon, amplitude, balance, collect
 from gpugbs._backends.cpu.plan import plan_sweep, tiles_in
 from gpugbs._backends.cpu.sweep import sweep_tile
 from gpugbs._backends.cpu.workspace import DrawScratch, Job, Pack, TileScratch
-from gpugbs._compiled import threads as team
-from gpugbs._compiled.jit import helper, kernel, pasted
-from gpugbs._compiled.threads import cancelled, claim
-from gpugbs._tasks import ops
-from gpugbs._tasks.batch import FINISHED, LOST_DIGITS, TOO_LARGE, UNPLACED
-from gpugbs._tasks.program import Step
-from gpugbs._types import Array
+from gpugbs._backends.tasks import ops
+from gpugbs._backends.tasks.batch import FINISHED, LOST_DIGITS, TOO_LARGE, UNPLACED
+from gpugbs._backends.tasks.program import Step
+from gpugbs._core.compiled import threads as team
+from gpugbs._core.compiled.jit import helper, kernel, pasted
+from gpugbs._core.compiled.threads import cancelled, claim
+from gpugbs._core.types import Array
 
 
 class Scratch(NamedTuple):

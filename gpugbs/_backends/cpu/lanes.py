@@ -24,7 +24,7 @@ from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
 
-from gpugbs._types import Array
+from gpugbs._core.types import Array
 
 _features = config.CPU_FEATURES
 if _features is None:

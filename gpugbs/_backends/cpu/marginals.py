@@ -1,6 +1,6 @@
 """The paper's samplers on the CPU, which draw photon after photon from Theorem 1's marginal.
 
-`_tasks/marginals.py` states the theorem. The *prefix* X is the list of the k photons placed so far,
+`tasks/marginals.py` states the theorem. The *prefix* X is the list of the k photons placed so far,
 and its subsets A and B are bit masks of positions in that list. sᵢ is the number of the prefix's
 photons in mode i, and αᵢ the number of those that are in A.
 
@@ -16,12 +16,12 @@ import numpy as np
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cpu.subsets import lowest, next_of_size, rank_of, size_of
 from gpugbs._backends.cpu.workspace import made_uniforms
-from gpugbs._compiled.jit import helper, inlined, kernel
-from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._tasks.batch import COLLIDED, FINISHED, OUT_OF_RANGE, UNPLACED, Batch, Graph
-from gpugbs._tasks.binomials import BINOMIAL
-from gpugbs._tasks.marginals import Marginals
-from gpugbs._types import Array
+from gpugbs._backends.tasks.batch import COLLIDED, FINISHED, OUT_OF_RANGE, UNPLACED, Batch, Graph
+from gpugbs._backends.tasks.binomials import BINOMIAL
+from gpugbs._backends.tasks.marginals import Marginals
+from gpugbs._core.compiled.jit import helper, inlined, kernel
+from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._core.types import Array
 
 
 class Theorem(NamedTuple):

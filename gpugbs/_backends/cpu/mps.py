@@ -1,4 +1,4 @@
-"""Sample a matrix product state on the CPU. `_tasks/mps.py` defines the words used here.
+"""Sample a matrix product state on the CPU. `tasks/mps.py` defines the words used here.
 
 A shot carries a vector v over a bond's states from site to site. At each site it forms θ = v·T,
 which has one part θ[i] for each level i. It then draws the count s with the weight ‖Σᵢ
@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.cpu.backend import CpuBackend
-from gpugbs._background import in_threads, stop_if_abandoned
-from gpugbs._blas import one_blas_thread
-from gpugbs._compiled.jit import helper, kernel, reordered
-from gpugbs._tasks import mps
-from gpugbs._tasks.mps import CPU_PANEL, Columns, Extent, MpsBatch, Site, Sites, Slots
-from gpugbs._tasks.program import TOLERANCE
-from gpugbs._tasks.task import panels
-from gpugbs._types import Array
+from gpugbs._backends.tasks import mps
+from gpugbs._backends.tasks.mps import CPU_PANEL, Columns, Extent, MpsBatch, Site, Sites, Slots
+from gpugbs._backends.tasks.program import TOLERANCE
+from gpugbs._backends.tasks.task import panels
+from gpugbs._core.background import in_threads, stop_if_abandoned
+from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.compiled.jit import helper, kernel, reordered
+from gpugbs._core.types import Array
 
 # Tensors are made about this many bytes at a time, or more if threads would otherwise be idle.
 _TENSOR_BYTES = 1 << 27

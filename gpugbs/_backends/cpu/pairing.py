@@ -1,7 +1,7 @@
 """Decide how a shot's vertices are paired for the sweep.
 
 A *plain* table takes the pairs as they stand. Where photons share modes, it can be cheaper to pair
-the vertices anew and to *count* equal pairs, which then form a class (see `_tasks/counting.py`).
+the vertices anew and to *count* equal pairs, which then form a class (see `tasks/counting.py`).
 Either way, the classes are written into the `PLAN` record of `workspace.py`.
 """
 
@@ -10,16 +10,16 @@ from typing import Any
 
 from gpugbs._backends.cpu.photons import collect_edges, scaled_edge, scaled_loop
 from gpugbs._backends.cpu.workspace import MAX_CLASSES, Job, Pack
-from gpugbs._compiled.jit import helper, pasted
-from gpugbs._tasks.batch import UNPLACED
-from gpugbs._tasks.program import (
+from gpugbs._backends.tasks.batch import UNPLACED
+from gpugbs._backends.tasks.program import (
     COUNTING_OVERHEAD,
     COUNTING_SET_UP,
     TABLE_SWEEPS,
     WHOLE_PAIRS,
     Step,
 )
-from gpugbs._types import Array
+from gpugbs._core.compiled.jit import helper, pasted
+from gpugbs._core.types import Array
 
 _MOST_BITS = MAX_CLASSES - 10  # no memory holds a table of more than 2 to this power entries
 

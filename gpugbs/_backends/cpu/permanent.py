@@ -1,4 +1,4 @@
-"""Add up Glynn's formula for permanents on the CPU. `_tasks/permanent.py` defines its digits.
+"""Add up Glynn's formula for permanents on the CPU. `tasks/permanent.py` defines its digits.
 
 The digits are divided into low and high ones. The column sums of all states of the low digits are
 listed once, across the SIMD lanes, and a thread runs through the states of the high digits. So a
@@ -11,12 +11,12 @@ import numpy as np
 
 from gpugbs._backends.cpu import lanes
 from gpugbs._backends.cpu.backend import CpuBackend
-from gpugbs._compiled.jit import helper, inlined, kernel
-from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._tasks.binomials import BINOMIAL
-from gpugbs._tasks.permanent import FACTOR_WORK, Permanents, PermanentStack
-from gpugbs._tasks.task import Shared
-from gpugbs._types import COMPLEX_TYPES, Array
+from gpugbs._backends.tasks.binomials import BINOMIAL
+from gpugbs._backends.tasks.permanent import FACTOR_WORK, Permanents, PermanentStack
+from gpugbs._backends.tasks.task import Shared
+from gpugbs._core.compiled.jit import helper, inlined, kernel
+from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._core.types import COMPLEX_TYPES, Array
 
 _LISTED = 64  # states of the low digits, whose sums stay in the first cache
 _CHAINS = 4  # independent products, which hide each other's latency

@@ -1,6 +1,6 @@
 """The steps of a program that scale, place and draw the vertices of one shot.
 
-`_tasks/batch.py` explains a vertex's position, kind and scale, and docs/sweep.md the cofactors.
+`tasks/batch.py` explains a vertex's position, kind and scale, and docs/sweep.md the cofactors.
 """
 
 import math
@@ -15,9 +15,9 @@ from gpugbs._backends.cpu.lanes import (
     store_norms,
 )
 from gpugbs._backends.cpu.workspace import DrawScratch, Job
-from gpugbs._compiled.jit import helper, inlined
-from gpugbs._tasks.batch import COLLIDED, OUT_OF_RANGE, UNPLACED
-from gpugbs._types import Array
+from gpugbs._backends.tasks.batch import COLLIDED, OUT_OF_RANGE, UNPLACED
+from gpugbs._core.compiled.jit import helper, inlined
+from gpugbs._core.types import Array
 
 
 @inlined

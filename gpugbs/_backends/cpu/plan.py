@@ -17,11 +17,11 @@ import numpy as np
 from gpugbs._backends.cpu.lanes import lane_count, lanes_of
 from gpugbs._backends.cpu.subsets import size_of
 from gpugbs._backends.cpu.workspace import MAX_CLASSES, MAX_STATES, ROW_PADDING, Pack
-from gpugbs._compiled.jit import helper, inlined, pasted
-from gpugbs._tasks import counting, ops
-from gpugbs._tasks.counting import Counts
-from gpugbs._tasks.program import Program
-from gpugbs._types import Array
+from gpugbs._backends.tasks import counting, ops
+from gpugbs._backends.tasks.counting import Counts
+from gpugbs._backends.tasks.program import Program
+from gpugbs._core.compiled.jit import helper, inlined, pasted
+from gpugbs._core.types import Array
 
 # The bits that `plan.digits` has for each inner class with several pairs. Those classes have the
 # lowest indices, and a tile has at most five of them, so their digits fit in one integer.

@@ -18,13 +18,13 @@ from gpugbs._backends.cpu.interpreter import Scratch, run_packs, take_one_step
 from gpugbs._backends.cpu.lanes import aligned_empty, lane_count, mapped_empty, to_bundles
 from gpugbs._backends.cpu.plan import Footprint, footprint_for
 from gpugbs._backends.cpu.workspace import Job, Pack, TileScratch, draw_scratch, made_uniforms
-from gpugbs._compiled.threads import dismiss, share, useful_threads
-from gpugbs._tasks import counting
-from gpugbs._tasks.batch import TOO_LARGE, Batch, Graph
-from gpugbs._tasks.program import TOLERANCE, Program
-from gpugbs._tasks.task import SURELY_FITS
-from gpugbs._types import COMPLEX_TYPES, Array
-from gpugbs._units import format_bytes
+from gpugbs._backends.tasks import counting
+from gpugbs._backends.tasks.batch import TOO_LARGE, Batch, Graph
+from gpugbs._backends.tasks.program import TOLERANCE, Program
+from gpugbs._backends.tasks.task import SURELY_FITS
+from gpugbs._core.compiled.threads import dismiss, share, useful_threads
+from gpugbs._core.types import COMPLEX_TYPES, Array
+from gpugbs._core.units import format_bytes
 
 # From this much work on, a sweep gains from several threads, although they wait for each other
 # after every layer.

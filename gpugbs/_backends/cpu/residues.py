@@ -19,10 +19,8 @@ from gpugbs._backends.cpu.lanes import (
     splat,
     store_reals,
 )
-from gpugbs._compiled.jit import helper, inlined, kernel
-from gpugbs._compiled.threads import cancelled, share, useful_threads
-from gpugbs._tasks.binomials import BINOMIAL
-from gpugbs._tasks.residues import (
+from gpugbs._backends.tasks.binomials import BINOMIAL
+from gpugbs._backends.tasks.residues import (
     FrontierResidues,
     GlynnResidues,
     Moduli,
@@ -30,7 +28,9 @@ from gpugbs._tasks.residues import (
     SweepResidues,
     WholeEntries,
 )
-from gpugbs._types import Array
+from gpugbs._core.compiled.jit import helper, inlined, kernel
+from gpugbs._core.compiled.threads import cancelled, share, useful_threads
+from gpugbs._core.types import Array
 
 _LANES = VECTOR_BYTES // 8
 _ROUNDER = 1.5 * 2.0**52  # adding it and taking it away again rounds to an integer
@@ -154,7 +154,7 @@ def _sum_terms(
     digits: Array,
     counter: Array,
 ) -> None:
-    """Run through the digits of `_tasks/permanent.py` in a Gray code, so one row changes at a time.
+    """Run through the digits of `tasks/permanent.py` in a Gray code, so one row changes at a time.
 
     `sums` has the column sums, padded with ones. totals[d] adds up the terms since the digit
     above d last moved, with the weights of the digits up to d.

@@ -9,8 +9,8 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from gpugbs._compiled.jit import helper, inlined
-from gpugbs._tasks.binomials import BINOMIAL
+from gpugbs._backends.tasks.binomials import BINOMIAL
+from gpugbs._core.compiled.jit import helper, inlined
 
 
 @intrinsic

@@ -41,9 +41,9 @@ from gpugbs._backends.cpu.lanes import (
 from gpugbs._backends.cpu.plan import DIGIT_BITS, kept_bundles
 from gpugbs._backends.cpu.subsets import lowest, size_of
 from gpugbs._backends.cpu.workspace import ROW_PADDING, Pack, TileScratch
-from gpugbs._compiled.jit import helper, inlined
-from gpugbs._tasks import ops
-from gpugbs._types import Array
+from gpugbs._backends.tasks import ops
+from gpugbs._core.compiled.jit import helper, inlined
+from gpugbs._core.types import Array
 
 # The lanes work on different subsets or shots, so each needs its own offsets into the pack's
 # arrays. They are kept in TileScratch.indices[plane, entry, lane], which has these planes:

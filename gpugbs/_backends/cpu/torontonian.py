@@ -1,6 +1,6 @@
 """Sum torontonians on the CPU, with one item in each SIMD lane.
 
-`_tasks/torontonian.py` gives the formula, and explains items, slots and the inner and outer modes.
+`tasks/torontonian.py` gives the formula, and explains items, slots and the inner and outer modes.
 `wide.py` does the arithmetic, in which a number is an index into a thread's `memory`.
 """
 
@@ -14,12 +14,12 @@ from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cpu.lanes import aligned_empty
 from gpugbs._backends.cpu.subsets import lowest, size_of
 from gpugbs._backends.cpu.wide import LANES, add_product, inverse_root, times_exp, widen
-from gpugbs._compiled.jit import helper, inlined, kernel
-from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._tasks.task import Shared
-from gpugbs._tasks.torontonian import StateStack, Sums, Torontonian, add_up, plan
-from gpugbs._tasks.widths import ONE, ZERO, work_of
-from gpugbs._types import Array
+from gpugbs._backends.tasks.task import Shared
+from gpugbs._backends.tasks.torontonian import StateStack, Sums, Torontonian, add_up, plan
+from gpugbs._backends.tasks.widths import ONE, ZERO, work_of
+from gpugbs._core.compiled.jit import helper, inlined, kernel
+from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._core.types import Array
 
 MOST_INNER = 16  # the most modes whose subsets one lane runs through
 

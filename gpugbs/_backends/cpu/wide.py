@@ -1,6 +1,6 @@
 """Real arithmetic in double, double-double or wider precision, on many SIMD lanes at once.
 
-`_tasks/widths.py` describes the formats, in which a number consists of `width` doubles, its limbs.
+`tasks/widths.py` describes the formats, in which a number consists of `width` doubles, its limbs.
 Here a number is named by its index into `memory`, which is numbers × limbs × lanes. Each operation
 runs over all lanes, so the width can be chosen at run time at the cost of one branch.
 """
@@ -13,10 +13,10 @@ from gpugbs._backends.cpu.lanes import (
     square_root,
     store_reals,
 )
-from gpugbs._compiled.jit import helper, inlined
-from gpugbs._tasks import widths
-from gpugbs._tasks.widths import FIRST, HALF, SECOND, SHRINK, THIRD, ZERO
-from gpugbs._types import Array
+from gpugbs._backends.tasks import widths
+from gpugbs._backends.tasks.widths import FIRST, HALF, SECOND, SHRINK, THIRD, ZERO
+from gpugbs._core.compiled.jit import helper, inlined
+from gpugbs._core.types import Array
 
 # Each limb has this many SIMD vectors. They are independent, so the processor can work on one while
 # it waits for the result of another.

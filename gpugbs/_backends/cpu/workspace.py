@@ -18,11 +18,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs import _random
 from gpugbs._backends.cpu.lanes import aligned_empty, lane_count
-from gpugbs._tasks.batch import Stream
-from gpugbs._tasks.program import Program
-from gpugbs._types import Array
+from gpugbs._backends.tasks.batch import Stream
+from gpugbs._backends.tasks.program import Program
+from gpugbs._core import random
+from gpugbs._core.types import Array
 
 MAX_CLASSES = 60  # a table with more classes would have over 2⁶⁰ entries
 MAX_INNER, MAX_STATES = 10, 1024  # the most inner classes, and the most subsets of them
@@ -79,7 +79,7 @@ PLAN = np.dtype(
 class Job(NamedTuple):
     """The fields of a `Graph` and a `Batch` in one tuple, which compiled code can take.
 
-    `_tasks/batch.py` explains them.
+    `tasks/batch.py` explains them.
     """
 
     edges: Array
@@ -104,7 +104,7 @@ def made_uniforms(uniforms: Array | Stream) -> Array:
     if not isinstance(uniforms, Stream):
         return uniforms
     key, shots, attempts, purpose, count, skipped = vars(uniforms).values()
-    made = _random.uniforms(key, shots, attempts, purpose, skipped + count)
+    made = random.uniforms(key, shots, attempts, purpose, skipped + count)
     return np.ascontiguousarray(made[:, skipped:])
 
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.cuda.launcher import WARP, Kernel
-from gpugbs._compiled.survey import reach_for
-from gpugbs._tasks.asymmetry import Asymmetries, Asymmetry
-from gpugbs._tasks.batch import Graph
+from gpugbs._backends.survey import reach_for
+from gpugbs._backends.tasks.asymmetry import Asymmetries, Asymmetry
+from gpugbs._backends.tasks.batch import Graph
 
 
 def execute(

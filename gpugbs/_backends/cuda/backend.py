@@ -1,6 +1,6 @@
 """The CUDA back end for one GPU.
 
-It hands each task (`_tasks/task.py`) to the module beside this one that is named after the task's
+It hands each task (`tasks/task.py`) to the module beside this one that is named after the task's
 family, and which has the functions `footprint` and `execute`. It also keeps a state's matrices on
 the GPU from one batch to the next.
 """
@@ -15,9 +15,9 @@ import numpy as np
 
 from gpugbs._backends.cuda.launcher import MOST_CACHED, Kernel, Launcher
 from gpugbs._backends.cuda.layout import Sizing
-from gpugbs._tasks.batch import Graph, host_stack, is_gpu_array
-from gpugbs._tasks.task import Rows, Shared, Task
-from gpugbs._types import COMPLEX_TYPES
+from gpugbs._backends.tasks.batch import Graph, host_stack, is_gpu_array
+from gpugbs._backends.tasks.task import Rows, Shared, Task
+from gpugbs._core.types import COMPLEX_TYPES
 
 
 class CudaBackend:

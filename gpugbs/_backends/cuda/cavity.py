@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs import _random
 from gpugbs._backends.cuda import sources
 from gpugbs._backends.cuda.backend import CudaBackend, batch_room
 from gpugbs._backends.cuda.launcher import Kernel, threads_for
 from gpugbs._backends.cuda.shots import device_uniforms
-from gpugbs._errors import CapacityError
-from gpugbs._tasks.batch import Stream
-from gpugbs._tasks.cavity import Cavity, CavityBatch, CavityState
-from gpugbs._types import COMPLEX_TYPES
+from gpugbs._backends.tasks.batch import Stream
+from gpugbs._backends.tasks.cavity import Cavity, CavityBatch, CavityState
+from gpugbs._core import random
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import COMPLEX_TYPES
 
 # The most photons in a mode. One thread counts through them, and must finish before the driver's
 # watchdog ends the launch.
@@ -22,7 +22,7 @@ _BLOCKS_EACH = 8
 
 
 def _planes_pitch(task: Cavity) -> int:
-    """Return the complex numbers that a shot needs, as `kernels/cavity.cu` lays them out."""
+    """Return the complex numbers that a shot needs, as `kernels/cavity/cavity.cu` lays them out."""
     return (sources.constant("FIRST_ROW") + 2 * task.focus + 2) * task.modes + (1 << task.focus)
 
 
@@ -67,11 +67,11 @@ def _draw(cuda: CudaBackend, task: Cavity, named: dict[str, Any], batch: CavityB
     """Heterodyne all modes in one launch, then draw their counts in launches of bounded work."""
     gpu, count, identities = cuda.gpu, len(batch), (batch.key, batch.shots, batch.attempts)
     named["planes"] = gpu.empty(count * named["planes_pitch"], COMPLEX_TYPES[cuda.precision])
-    named["uniforms"] = device_uniforms(gpu, Stream(*identities, _random.NOISE, task.normals))
+    named["uniforms"] = device_uniforms(gpu, Stream(*identities, random.NOISE, task.normals))
     work = task.modes * (task.modes / 2 + 2 * task.inputs + task.rank)
     Kernel(gpu, "cavity_begin", cuda.precision, named).launch(count, threads_for(task.modes), work)
 
-    named["uniforms"] = device_uniforms(gpu, Stream(*identities, _random.COUNTS, task.modes))
+    named["uniforms"] = device_uniforms(gpu, Stream(*identities, random.COUNTS, task.modes))
     named["lists"] = gpu.zeros(count * (2 * task.modes + 1), np.int32)
     named["counts"] = gpu.empty(batch.counts.size, np.int32)
     named["conditionals"] = gpu.zeros(batch.conditionals.size, np.complex128)

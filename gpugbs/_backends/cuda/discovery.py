@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from gpugbs._errors import DeviceError
+from gpugbs._core.errors import DeviceError
 
 _INSTALL = (
     'install the extra that suits your driver, with pip install ".[cuda12]" or ".[cuda13]" in '

@@ -16,9 +16,9 @@ import numpy as np
 
 from gpugbs._backends.cuda import sources
 from gpugbs._backends.cuda.discovery import FORK_ADVICE
-from gpugbs._background import in_threads, stop_if_abandoned
-from gpugbs._errors import CapacityError, DeviceError
-from gpugbs._units import format_bytes
+from gpugbs._core.background import in_threads, stop_if_abandoned
+from gpugbs._core.errors import CapacityError, DeviceError
+from gpugbs._core.units import format_bytes
 
 Result = TypeVar("Result")
 

@@ -1,10 +1,10 @@
 """Lay a program out for the GPU: its steps, a block's shared memory, and a shot's workspace.
 
-A program (`_tasks/program.py`) is a list of steps for hafnians or shots of one size. This module
-computes on the host how much memory `kernels/programs.cu` will need for one, so its sizes must
-follow the kernel's own rules. `kernels/plan.cuh` has those, and explains classes, tiles, cells and
-the inner, middle and top levels. A *pack* is the shots that share a block. An *arena* is one shot's
-global memory, with its table of hafnians and then its cells.
+A program (`tasks/program.py`) is a list of steps for hafnians or shots of one size. This module
+computes on the host how much memory `kernels/sweep/programs.cu` will need for one, so its sizes
+must follow the kernel's own rules. `kernels/sweep/plan.cuh` has those, and explains classes, tiles,
+cells and the inner, middle and top levels. A *pack* is the shots that share a block. An *arena* is
+one shot's global memory, with its table of hafnians and then its cells.
 """
 
 import itertools
@@ -16,10 +16,10 @@ import numpy as np
 
 from gpugbs._backends.cuda import sources
 from gpugbs._backends.cuda.launcher import WARP
-from gpugbs._tasks import ops
-from gpugbs._tasks.counting import Counts, table_size
-from gpugbs._tasks.program import Program
-from gpugbs._types import COMPLEX_TYPES, Array
+from gpugbs._backends.tasks import ops
+from gpugbs._backends.tasks.counting import Counts, table_size
+from gpugbs._backends.tasks.program import Program
+from gpugbs._core.types import COMPLEX_TYPES, Array
 
 _INNER, _CELL = sources.constant("INNER"), sources.constant("CELL")
 _PACK_BYTES = 48 * 1024  # the most shared memory for a pack; two such fit in a multiprocessor
@@ -78,7 +78,7 @@ def _in_device_order(counts: Counts) -> list[int]:
     """Return the classes' counts as the kernel orders them, with the single pairs first.
 
     The two inner classes must be single pairs, so pairs are split off the last class until there
-    are two, as in `pair_up` of `kernels/pairing.cuh`.
+    are two, as in `pair_up` of `kernels/sweep/pairing.cuh`.
     """
     counted, singles = [count for count in counts if count > 1], counts.count(1)
     while singles < _INNER and counted:

@@ -1,8 +1,9 @@
 """Run the paper's two methods, which draw each shot photon by photon, on the GPU.
 
 The loop over the photons is here, and each launch serves all shots of a chunk.
-`kernels/marginal.cu` and `kernels/polyspace.cu` state the sums, and `_tasks/marginals.py` the
-theorem behind them. Throughout, k is the number of photons that are placed already.
+`kernels/marginal/marginal.cu` and `kernels/marginal/polyspace.cu` state the sums, and
+`tasks/marginals.py` the theorem behind them. Throughout, k is the number of photons that are placed
+already.
 """
 
 import math
@@ -14,11 +15,11 @@ from gpugbs._backends.cuda import sources
 from gpugbs._backends.cuda.backend import CudaBackend, batch_room
 from gpugbs._backends.cuda.launcher import WARP, threads_for
 from gpugbs._backends.cuda.shots import DeviceShots
-from gpugbs._errors import CapacityError
-from gpugbs._tasks.batch import UNPLACED, Batch, Graph
-from gpugbs._tasks.binomials import binomials
-from gpugbs._tasks.marginals import Marginals
-from gpugbs._types import COMPLEX_TYPES
+from gpugbs._backends.tasks.batch import UNPLACED, Batch, Graph
+from gpugbs._backends.tasks.binomials import binomials
+from gpugbs._backends.tasks.marginals import Marginals
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import COMPLEX_TYPES
 
 # One warp takes a whole hafnian, and must finish it within the time that a launch may take.
 MAX_POLYSPACE_PHOTONS = 24
@@ -28,7 +29,9 @@ _MOST_PARTS = 4096
 _FORM_THREADS = 176  # the threads of a block of `marginal_sums` that may share the form
 _STAGED_BYTES = 40 * 1024  # that block's shared memory for the subsets that it works on
 _PREFIX_BYTES = 1024  # and for what it notes about the photons so far
-_RUN_TERMS = 128  # a small hafnian is summed in runs of so many terms (`kernels/small.cuh`)
+_RUN_TERMS = (
+    128  # a small hafnian is summed in runs of so many terms (`kernels/marginal/small.cuh`)
+)
 _MOST_RUNS = 64  # lanes share a hafnian that has more runs than this
 
 
@@ -100,7 +103,7 @@ def execute(
 
 
 def hafnian_bytes(n: int, dtype: np.dtype[Any]) -> int:
-    """Return the shared memory that `hafnian_of` in `kernels/small.cuh` needs for n vertices."""
+    """Return the shared memory that `hafnian_of` in `small.cuh` needs for n vertices."""
     return n * (n + WARP) * dtype.itemsize
 
 

@@ -1,8 +1,8 @@
 """Take shots through a matrix product state on the GPU.
 
 For each mode in turn, a kernel makes the mode's tensor, cuBLAS multiplies the shots' vectors by it,
-and another kernel draws the counts. A *panel* is the shots of one such product. `kernels/mps.cu`
-states the formulas, and `_tasks/mps.py` describes the sites and their sectors.
+and another kernel draws the counts. A *panel* is the shots of one such product.
+`kernels/mps/mps.cu` states the formulas, and `tasks/mps.py` describes the sites and their sectors.
 """
 
 import itertools
@@ -14,10 +14,10 @@ import numpy as np
 from gpugbs._backends.cuda.backend import CudaBackend, batch_room
 from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
 from gpugbs._backends.cuda.products import product
-from gpugbs._tasks.mps import GPU_PANEL, REACH, Extent, MpsBatch, Site, Sites, Slots
-from gpugbs._tasks.program import TOLERANCE
-from gpugbs._tasks.task import panels
-from gpugbs._types import COMPLEX_TYPES
+from gpugbs._backends.tasks.mps import GPU_PANEL, REACH, Extent, MpsBatch, Site, Sites, Slots
+from gpugbs._backends.tasks.program import TOLERANCE
+from gpugbs._backends.tasks.task import panels
+from gpugbs._core.types import COMPLEX_TYPES
 
 _WARPS = 4  # the warps in a block of `draw_counts`, each of which takes one shot
 

@@ -1,4 +1,4 @@
-"""Add up Glynn's formula for permanents on a GPU. `_tasks/permanent.py` states the formula."""
+"""Add up Glynn's formula for permanents on a GPU. `tasks/permanent.py` states the formula."""
 
 import math
 
@@ -7,9 +7,9 @@ import numpy as np
 from gpugbs._backends.cuda import sources
 from gpugbs._backends.cuda.backend import CudaBackend, batch_room
 from gpugbs._backends.cuda.launcher import WARP, Kernel
-from gpugbs._tasks.binomials import binomials
-from gpugbs._tasks.permanent import Permanents, PermanentStack
-from gpugbs._tasks.task import Shared
+from gpugbs._backends.tasks.binomials import binomials
+from gpugbs._backends.tasks.permanent import Permanents, PermanentStack
+from gpugbs._backends.tasks.task import Shared
 
 _CHAINS, _MOST_WARPS = sources.constant("CHAINS"), sources.constant("MOST_THREADS") // WARP
 # The terms that one block adds up. With the matrix, this fixes the order of the additions.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.cuda.launcher import Launcher
-from gpugbs._errors import DeviceError
+from gpugbs._core.errors import DeviceError
 
 
 def product(gpu: Launcher, precision: str, left: Any, right: Any, out: Any) -> Any:

@@ -1,6 +1,6 @@
-"""Take a batch of shots through a program, by launching the kernels of `kernels/programs.cu`.
+"""Take a batch of shots through a program, by launching the kernels of `kernels/sweep/programs.cu`.
 
-A program (`_tasks/program.py`) is a list of steps that computes a hafnian or draws a shot. Launches
+A program (`tasks/program.py`) is a list of steps that computes a hafnian or draws a shot. Launches
 must stay short (`launcher.py`), and within that this module uses as few as it can. Small shots go
 through the whole program in one launch. Larger ones pause and are resumed, and their largest sweeps
 are spread over the GPU. `layout.py` sizes the memory, and explains packs and arenas. *Work* is
@@ -18,10 +18,10 @@ from gpugbs._backends.cuda.backend import CudaBackend, batch_room
 from gpugbs._backends.cuda.launcher import Kernel
 from gpugbs._backends.cuda.layout import Block, Sizing
 from gpugbs._backends.cuda.shots import DeviceShots
-from gpugbs._tasks import ops
-from gpugbs._tasks.batch import TOO_LARGE, Batch, Graph
-from gpugbs._tasks.program import TOLERANCE, Program
-from gpugbs._types import COMPLEX_TYPES
+from gpugbs._backends.tasks import ops
+from gpugbs._backends.tasks.batch import TOO_LARGE, Batch, Graph
+from gpugbs._backends.tasks.program import TOLERANCE, Program
+from gpugbs._core.types import COMPLEX_TYPES
 
 _BLOCKS_EACH = 8  # blocks for each multiprocessor, so that it always has some to choose from
 _MOST_TILES = 16  # the most tiles that one block takes in a launch of `sweep_layer`

@@ -2,7 +2,8 @@
 
 A *class* is a set of equal pairs of vertices, and its *count* is their number. The middle classes
 are those whose cofactors stay in shared memory, and they have at most 64 subsets. So there are few
-enough lists of counts to make a *shape* for each. `kernels/plan.cuh` describes the struct `Shape`.
+enough lists of counts to make a *shape* for each. `kernels/sweep/plan.cuh` describes the struct
+`Shape`.
 """
 
 import itertools
@@ -13,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.cuda import sources
-from gpugbs._tasks.counting import Counts, table_size
-from gpugbs._types import Array
+from gpugbs._backends.tasks.counting import Counts, table_size
+from gpugbs._core.types import Array
 
 
 @cache

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.cuda.launcher import Kernel, Launcher
-from gpugbs._tasks.batch import Batch, Stream
-from gpugbs._types import COMPLEX_TYPES, Array
+from gpugbs._backends.tasks.batch import Batch, Stream
+from gpugbs._core.types import COMPLEX_TYPES, Array
 
 
 def device_uniforms(gpu: Launcher, stream: Array | Stream) -> Any:

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpugbs import _random, _tasks
+from gpugbs._backends import tasks
+from gpugbs._core import random
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel holds the kernels inside the package, and a checkout beside it.
@@ -50,6 +51,11 @@ class Parameter(NamedTuple):
     layout: np.dtype[Any]
 
 
+def _names(pattern: str) -> list[str]:
+    """List the matching files of all families, by the names that an #include gives them."""
+    return sorted(path.relative_to(FOLDER).as_posix() for path in FOLDER.glob(f"*/{pattern}"))
+
+
 @cache
 def _read(name: str) -> str:
     """Return a file's text without its comments."""
@@ -69,9 +75,9 @@ def source(file: str, precision: str) -> str:
 
 
 def _shared_constants(text: str) -> Iterator[str]:
-    """Yield a C++ declaration of each constant of `_tasks/` or `_random.py` that the text uses."""
-    modules = [f"{_tasks.__name__}.{each.name}" for each in iter_modules(_tasks.__path__)]
-    known = ChainMap(vars(_random), *(vars(import_module(module)) for module in modules))
+    """Declare in C++ each constant of `tasks/` or `_core/random.py` that the text uses."""
+    modules = [f"{tasks.__name__}.{each.name}" for each in iter_modules(tasks.__path__)]
+    known = ChainMap(vars(random), *(vars(import_module(module)) for module in modules))
     for name in sorted(known.keys() & re.findall(r"\b[A-Z][A-Z_]+\b", text)):
         kind, suffix = _CONSTANT_TYPES.get(type(known[name]), ("int", ""))
         yield f"[[maybe_unused]] constexpr {kind} {name} = {known[name]}{suffix};\n"
@@ -79,13 +85,13 @@ def _shared_constants(text: str) -> Iterator[str]:
 
 @cache
 def _all_text() -> str:
-    return "".join(_read(path.name) for path in sorted(FOLDER.glob("*.cu*")))
+    return "".join(map(_read, _names("*.cu*")))
 
 
 @cache
 def kernel_files() -> dict[str, str]:
     """Return the name of the file that defines each kernel, by the kernel's name."""
-    files = sorted(path.name for path in FOLDER.glob("*.cu"))
+    files = _names("*.cu")
     return {name: file for file in files for name, _ in _KERNEL.findall(_read(file))}
 
 

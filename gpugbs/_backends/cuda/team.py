@@ -8,9 +8,9 @@ from typing import Any
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.cuda.launcher import Launcher
-from gpugbs._background import in_threads
-from gpugbs._errors import DeviceError
-from gpugbs._tasks.task import Rows, Shared, Task
+from gpugbs._backends.tasks.task import Rows, Shared, Task
+from gpugbs._core.background import in_threads
+from gpugbs._core.errors import DeviceError
 
 
 class Team:

@@ -1,7 +1,7 @@
 """Sum torontonians, the alternating sums behind click probabilities, on the GPU.
 
-`_tasks/torontonian.py` divides the sums into *items*, which each cover all subsets of some *inner*
-modes. A thread of `kernels/torontonian.cu` takes one item at a time.
+`tasks/torontonian.py` divides the sums into *items*, which each cover all subsets of some *inner*
+modes. A thread of `kernels/torontonian/torontonian.cu` takes one item at a time.
 """
 
 import math
@@ -11,9 +11,9 @@ import numpy as np
 
 from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.cuda.launcher import WARP, Kernel
-from gpugbs._tasks import torontonian, widths
-from gpugbs._tasks.task import Shared
-from gpugbs._tasks.torontonian import StateStack, Torontonian
+from gpugbs._backends.tasks import torontonian, widths
+from gpugbs._backends.tasks.task import Shared
+from gpugbs._backends.tasks.torontonian import StateStack, Torontonian
 
 _THREADS_EACH = 512  # threads for each multiprocessor
 _MOST_INNER = 14  # the most inner modes, so that an item has at most 2¹⁴ terms

@@ -6,10 +6,10 @@ occurs, and `room` is the memory that may be used, in bytes.
 
 from gpugbs._backends.split.series import PHASES
 from gpugbs._backends.split.terms import term_program
-from gpugbs._tasks import ops
-from gpugbs._tasks.counting import Counts
-from gpugbs._tasks.program import Program
-from gpugbs._tasks.task import Backend
+from gpugbs._backends.tasks import ops
+from gpugbs._backends.tasks.counting import Counts
+from gpugbs._backends.tasks.program import Program
+from gpugbs._backends.tasks.task import Backend
 
 MOST_HALVINGS = len(PHASES) - 1
 # A term's tables may take this share of the memory. A quarter may go to the threads.

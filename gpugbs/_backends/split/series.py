@@ -14,8 +14,8 @@ from collections.abc import Callable
 import numpy as np
 
 from gpugbs._backends.split.terms import Problem
-from gpugbs._errors import CapacityError
-from gpugbs._types import Array
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 
 Terms = Callable[[Problem, Array], Array]  # as `Problem.terms`, on some device
 

@@ -10,11 +10,11 @@ from gpugbs._backends.cpu.programs import take_step
 from gpugbs._backends.split import series
 from gpugbs._backends.split.series import Terms
 from gpugbs._backends.split.terms import Problem
+from gpugbs._backends.tasks import counting, ops
+from gpugbs._backends.tasks.batch import FINISHED, Batch, Graph
+from gpugbs._backends.tasks.program import Program, Step
+from gpugbs._core.types import Array
 from gpugbs._states.linalg import largest_matching
-from gpugbs._tasks import counting, ops
-from gpugbs._tasks.batch import FINISHED, Batch, Graph
-from gpugbs._tasks.program import Program, Step
-from gpugbs._types import Array
 
 Halvings = Callable[[counting.Counts, bool], int]  # the q for these counts, and for loops
 

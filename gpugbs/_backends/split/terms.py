@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpugbs._errors import CapacityError
-from gpugbs._tasks import counting, program
-from gpugbs._tasks.batch import Batch, Graph
-from gpugbs._tasks.task import Backend
-from gpugbs._types import Array
+from gpugbs._backends.tasks import counting, program
+from gpugbs._backends.tasks.batch import Batch, Graph
+from gpugbs._backends.tasks.task import Backend
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 
 
 def term_program(counts: counting.Counts, loops: bool) -> program.Program:
@@ -66,7 +66,9 @@ class Problem:
         batch.cofactors = np.zeros((len(x), len(rest) + 2), dtype=complex)
         backend.execute(self.program, Graph(edges), batch, limit)
         if batch.status.any():
-            raise CapacityError(f"{backend.name} no longer has room for the parts of a split hafnian")
+            raise CapacityError(
+                f"{backend.name} no longer has room for the parts of a split hafnian"
+            )
         of_rest = batch.cofactors[:, :-2]
         whole = np.zeros((len(x), 1)) if self.loops is None else batch.cofactors[:, -1:]
         of_removed = g @ (of_rest @ links[:, rest].T + whole * gamma)[..., None]

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Request, check_size
 from gpugbs._files.text.cells import complaint, finite_number, join_complex, real_if_possible
-from gpugbs._types import Array
 
 WEIGHT_NAMES = r"(edge)?weights?|w|wt|value|val|strength"
 _NUMPY_SCALAR = re.compile(r"(?:np|numpy)\.\w+\((.*)\)")  # numpy prints 0.5 as np.float64(0.5)

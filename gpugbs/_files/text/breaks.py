@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Request
 from gpugbs._files.text.lines import Line
-from gpugbs._types import Array
 
 
 def interpret(

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from gpugbs._types import Array
+from gpugbs._core.types import Array
 
 REAL = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?"
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

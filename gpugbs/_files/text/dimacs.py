@@ -2,9 +2,9 @@
 
 import re
 
+from gpugbs._core.types import Array
 from gpugbs._files.text import adjacency
 from gpugbs._files.text.lines import Line, quoted
-from gpugbs._types import Array
 
 _PROBLEM = re.compile(r"\s*p\s+(?:edges?|col)\s+(\d+)\s+(\d+)")
 

@@ -2,13 +2,13 @@
 
 import re
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Request
 from gpugbs._files.text import adjacency, edge_columns, edge_headings, edge_rows
 from gpugbs._files.text.cells import check_thousands, finite_number
 from gpugbs._files.text.edge_columns import names_the_ends
 from gpugbs._files.text.edge_nodes import modes_of, node_number
 from gpugbs._files.text.edge_rows import Row, cut, separator_of
-from gpugbs._types import Array
 
 _HEADING_LINES = 20  # a header is looked for among so many
 

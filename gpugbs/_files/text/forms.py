@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Request
 from gpugbs._files.text import dimacs, graphs, keyed, matrix_market, nested, networks, table
 from gpugbs._files.text.cells import has_pairs, join_complex, numeric_share, words
 from gpugbs._files.text.edge_list import EdgeList
 from gpugbs._files.text.lines import Line, NoTable, Text, decode, plain, quoted, split_lines
-from gpugbs._types import Array
 
 _TRIAL_LINES, _TRIAL_CHARACTERS = 2000, 20_000
 _WRAPPING = re.compile(r"(?m)^(#|//|```).*")  # lines that JSON does not allow

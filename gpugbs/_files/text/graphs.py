@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Request
 from gpugbs._files.text import table
 from gpugbs._files.text.cells import finite_number
 from gpugbs._files.text.edge_list import EdgeList
 from gpugbs._files.text.edge_rows import InDoubt, Row, separator_of
 from gpugbs._files.text.lines import Text
-from gpugbs._types import Array
 
 _SUFFIXES = (".edges", ".edgelist", ".el", ".ncol")
 

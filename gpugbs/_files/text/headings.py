@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Expected, Request
 from gpugbs._files.text.cells import (
     counts_up,
@@ -16,7 +17,6 @@ from gpugbs._files.text.cells import (
     words,
 )
 from gpugbs._files.text.lines import Line, quoted
-from gpugbs._types import Array
 
 _INDEX_NAME = re.compile(
     r"(?i)|unnamed.*|index|idx|id|row|no\.?|nr\.?|shot|sample|mode|node|vertex|output|input|port"

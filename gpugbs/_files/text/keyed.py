@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import COMPLEX_PARTS, Request
 from gpugbs._files.text import table
 from gpugbs._files.text.cells import finite_number, real_if_possible
 from gpugbs._files.text.lines import Text
-from gpugbs._types import Array
 
 _OCTAVE_TABLES = re.compile(r"(global )?(float )?(complex )?(matrix|scalar)|bool|u?int\d+ scalar")
 

@@ -3,9 +3,9 @@
 import re
 from unicodedata import normalize
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Expected, Request
 from gpugbs._files.text.lines import Line, quoted
-from gpugbs._types import Array
 
 _PART = re.compile(
     r"(?<![A-Za-z])((?i:real|re)|(?i:imaginary|imag|im))(?![a-z])(?<![A-Z]{2}(?=[A-Z]))"

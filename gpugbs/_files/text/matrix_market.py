@@ -6,9 +6,9 @@ import re
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Request, check_size, dense
 from gpugbs._files.text.lines import numbered_lines, plain, quoted
-from gpugbs._types import Array
 
 # The standard asks for %%MatrixMarket, but some public collections write a single percent sign.
 _BANNER = re.compile(r"(?i)(?<![^\r\n])[ \t%#]*matrixmarket[ \t]+(?=matrix|vector)")

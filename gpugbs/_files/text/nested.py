@@ -5,11 +5,11 @@ from typing import NoReturn
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Request
 from gpugbs._files.text import headings, labels
 from gpugbs._files.text.cells import complaint, finite_number, real_if_possible
 from gpugbs._files.text.lines import Line, Text, quoted
-from gpugbs._types import Array
 
 _NAME = r"(?:\w+ +)*?([A-Za-z_][\w.]*)(?:\[\d*\])*\s*(?:=|<-|:=|:)\s*"
 _OPENING = re.compile(rf"[\s,;]*(?:{_NAME})?(?:[\w.]+\(\s*|(?:Complex)?F(?:loat)?\d\d)?(?=[\[{{])")

@@ -4,9 +4,9 @@ import re
 import warnings
 from typing import Any
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Request, library
 from gpugbs._files.text import adjacency
-from gpugbs._types import Array
 
 _GRAPHML = re.compile(r"\s*(?s:<.*?)?<graphml\b")
 # Only comments and single keys, such as Creator "yEd", may stand above the graph.

@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._files.request import Expected, Request
 from gpugbs._files.text import breaks, headings, labels
 from gpugbs._files.text.cells import (
@@ -20,7 +21,6 @@ from gpugbs._files.text.cells import (
     split,
 )
 from gpugbs._files.text.lines import Line, NoTable, Text, quoted
-from gpugbs._types import Array
 
 _ROW_START = re.compile(r"\W*\d[\d.eE+-]*[,;|\t]")
 _DELIMITERS = (";", "\t", ",", "|")

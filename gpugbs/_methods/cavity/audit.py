@@ -1,5 +1,6 @@
 """Compute a shot's conditionals more accurately than the sampler does, in order to judge it. A
-*conditional* is the state of one mode given all others; `_tasks/cavity.py` defines the rest.
+*conditional* is the state of one mode given all others; `_backends/tasks/cavity.py` defines the
+rest.
 
 The audit solves the fields of each step afresh, has a larger focus, keeps one more order of the
 response, leaves that uncapped, and expands about the drawn count in place of z. But it is the same
@@ -15,11 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._background import stop_if_abandoned
-from gpugbs._compiled.jit import kernel
-from gpugbs._conditional import find_count, norm, set_conditional, times
-from gpugbs._memory import require_memory
-from gpugbs._tasks.cavity import (
+from gpugbs._backends.conditional import find_count, norm, set_conditional, times
+from gpugbs._backends.tasks.cavity import (
     CENTRE,
     COEFFICIENTS,
     FEW_PHOTONS,
@@ -31,7 +29,10 @@ from gpugbs._tasks.cavity import (
     Cavity,
     CavityState,
 )
-from gpugbs._types import Array
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.compiled.jit import kernel
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
 
 _LIST_BYTES = 128  # for each listed count: the copies that a few threads hold at one time
 _LISTING = "estimating the error of method='cavity' for modes as bright as these"

@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._compiled.threads import default_threads
+from gpugbs._backends.tasks.cavity import Cavity
+from gpugbs._core.compiled.threads import default_threads
+from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import Herald
 from gpugbs._methods.cavity import marginals, paths
 from gpugbs._methods.cavity.exact_shots import exact_shots, near_herald
@@ -18,8 +20,6 @@ from gpugbs._methods.cavity.set_up import set_up
 from gpugbs._methods.cavity.trials import Trials
 from gpugbs._methods.options import Options
 from gpugbs._states.state import State
-from gpugbs._tasks.cavity import Cavity
-from gpugbs._types import Array
 
 Estimate = tuple[float, float]  # a distance, and its standard error
 

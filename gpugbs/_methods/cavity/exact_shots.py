@@ -6,13 +6,13 @@ with those of an exact method, wherever that is quick.
 
 import numpy as np
 
-from gpugbs._errors import CapacityError
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import Herald
 from gpugbs._methods.cavity.trials import SEED
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 _MOST_DETECTORS = 32  # beyond so many, even pricing the exact methods can take long
 _PARTNERS = 3  # the detectors that are compared beside a herald's, if all are too many

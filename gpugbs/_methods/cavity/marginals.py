@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import rel_entr
 
+from gpugbs._core.types import Array
 from gpugbs._states.generating import Functional
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 _MODES, _PAIRS = 16, 8  # how many single modes and pairs are compared
 _WIDTHS, _LEAST_POINTS = 8, 8  # a table spans so many standard deviations, and so many counts more

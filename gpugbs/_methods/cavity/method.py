@@ -5,7 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._errors import CapacityError
+from gpugbs._backends.tasks.cavity import MAX_FOCUS, Cavity, CavityBatch
+from gpugbs._backends.tasks.task import GPU_THREADS, Task
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_bytes
 from gpugbs._methods.cavity import error
 from gpugbs._methods.cavity.paths import audit_work
 from gpugbs._methods.cavity.set_up import set_up
@@ -14,10 +18,6 @@ from gpugbs._methods.options import Options
 from gpugbs._methods.registry import METHODS
 from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
-from gpugbs._tasks.cavity import MAX_FOCUS, Cavity, CavityBatch
-from gpugbs._tasks.task import GPU_THREADS, Task
-from gpugbs._types import Array
-from gpugbs._units import format_bytes
 
 _POOR = 0.2  # a stated error above which the user is warned
 _SURELY_GOOD = 0.08  # a rough error below which no closer look is needed

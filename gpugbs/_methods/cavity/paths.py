@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from gpugbs._background import in_threads
-from gpugbs._blas import one_blas_thread
+from gpugbs._backends.tasks.cavity import DEGREE, Cavity, CavityState
+from gpugbs._core.background import in_threads
+from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.types import Array
 from gpugbs._methods.cavity.audit import Depth, ShotPath, count_chances, hellinger, solve
 from gpugbs._methods.cavity.trials import MANY_MODES, SEED, Trials
-from gpugbs._tasks.cavity import DEGREE, Cavity, CavityState
-from gpugbs._types import Array
 
 _JUDGED = 64  # the steps of a shot that are audited, if it has many modes
 _LEAST_CHANCE = 1e-11  # below which a conditional's list of probabilities may have ended

@@ -10,11 +10,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs._blas import one_blas_thread
+from gpugbs._backends.tasks.cavity import Cavity, CavityState
+from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.types import COMPLEX_TYPES
 from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.state import State
-from gpugbs._tasks.cavity import Cavity, CavityState
-from gpugbs._types import COMPLEX_TYPES
 
 _BRIGHT = 1000  # photons in a mode, from which χ cancels too heavily for single precision
 

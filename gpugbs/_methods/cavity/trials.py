@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs import _random
 from gpugbs._backends.select import cpu_backend
-from gpugbs._background import stop_if_abandoned
-from gpugbs._blas import one_blas_thread
+from gpugbs._backends.tasks.cavity import CavityBatch, CavityState
+from gpugbs._core import random
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.types import Array
 from gpugbs._measurement.measurement import Measurement
 from gpugbs._measurement.reading import measure
 from gpugbs._methods.cavity.audit import ShotPath
 from gpugbs._methods.cavity.set_up import set_up
 from gpugbs._states.state import State
-from gpugbs._tasks.cavity import CavityBatch, CavityState
-from gpugbs._types import Array
 
 SEED = 0x636176697479
 MANY_MODES = 1024  # above this, the trials are in single precision
@@ -35,7 +35,7 @@ class Trials:
 
     def __init__(self, state: State, focus: int, threads: int) -> None:
         self.state, self.threads, own = state, threads, set_up(state)
-        self.task, self._key = own.task(focus), _random.key_of(SEED)
+        self.task, self._key = own.task(focus), random.key_of(SEED)
         is_double = state.modes <= MANY_MODES or own.needs_double
         self._precision = "double" if is_double else "single"
 
@@ -56,7 +56,7 @@ class Trials:
     def paths(self, numbers: Array) -> tuple[list[ShotPath], Array]:
         """Return the paths of these shots, and the conditionals that the sampler used on them."""
         batch = self._drawn(numbers, reports=True)
-        normals = _random.normals(self._key, numbers, 0 * numbers, _random.NOISE, self.task.normals)
+        normals = random.normals(self._key, numbers, 0 * numbers, random.NOISE, self.task.normals)
         with one_blas_thread():
             z, g = self.matrices.begin(normals)
         return list(map(ShotPath, z, g, batch.counts)), batch.conditionals

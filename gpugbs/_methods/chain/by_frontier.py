@@ -10,13 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs import _frontier
 from gpugbs._backends.bounded import Bounded
-from gpugbs._compiled.jit import helper, inlined, kernel
-from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._errors import CapacityError
-from gpugbs._frontier import MAX_COPIES, Frontier
-from gpugbs._memory import available_memory
+from gpugbs._backends.tasks.task import SURELY_FITS
+from gpugbs._core.compiled.jit import helper, inlined, kernel
+from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.memory import available_memory
+from gpugbs._core.random import NOISE, PLACEMENT, fill_normal
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_bytes
+from gpugbs._matrices import frontier as frontiers
+from gpugbs._matrices.frontier import MAX_COPIES, Frontier
 from gpugbs._methods.mode_by_mode import one_mode
 from gpugbs._methods.mode_by_mode.fields import draw_fields
 from gpugbs._methods.mode_by_mode.head_start import HeadStart
@@ -36,10 +40,6 @@ from gpugbs._methods.mode_by_mode.reading import (
     more_terms,
     set_z,
 )
-from gpugbs._random import NOISE, PLACEMENT, fill_normal
-from gpugbs._tasks.task import SURELY_FITS
-from gpugbs._types import Array
-from gpugbs._units import format_bytes
 
 ENTRY_BYTES = 48  # for each entry of the table, with the two buffers for its polynomial
 FIRST_ENTRIES = 1 << 11  # the room for a table at first
@@ -191,7 +191,7 @@ def _open(
         return LOST_DIGITS
     if entries > len(frontier.table):
         return OUTGROWN
-    _frontier.add(frontier, mode, added, ordered.pairing[mode, mode])
+    frontiers.add(frontier, mode, added, ordered.pairing[mode, mode])
     return LIVE
 
 
@@ -216,7 +216,7 @@ def _walk(
     frontier, fields, scratch = memory.frontier, memory.fields, memory.scratch
     fill_normal(memory.normals, ordered.key, shot, attempt, NOISE)
     draw_fields(ordered.law, memory.normals, memory.reals)
-    _frontier.clear(frontier)
+    frontiers.clear(frontier)
     loops, total, log_chance, is_safe = fields[len(counts) :], 0, 0.0, True
     for index in range(start.shifts.shape[1]):
         fields[index] += start.shifts[row, index]
@@ -227,7 +227,7 @@ def _walk(
             status = _open(ordered, is_dense, frontier, mode, photons, start.copies[mode])
             if status != LIVE:
                 return status, log_chance, True
-            _frontier.normalise(frontier.table[: frontier.extent[1]], gauge)
+            frontiers.normalise(frontier.table[: frontier.extent[1]], gauge)
     for mode in range(len(counts)):
         set_z(ordered, fields, mode, 0j)
         edge = ordered.pairing[mode, mode]
@@ -236,8 +236,8 @@ def _walk(
         if not start.is_settled[mode]:
             if degree:
                 radius = one_mode.radius(edge, loops[mode], degree)
-                _frontier.polynomial(frontier, loops, radius, memory.buffers, scratch.coefficients)
-                _frontier.normalise(scratch.coefficients[: degree + 1], 1.0)
+                frontiers.polynomial(frontier, loops, radius, memory.buffers, scratch.coefficients)
+                frontiers.normalise(scratch.coefficients[: degree + 1], 1.0)
             source = ordered.key, shot, attempt, PLACEMENT + mode
             added, chance = draw_reading(ordered, fields, mode, degree, 0.0, source, scratch)
         if added < 0:
@@ -249,7 +249,7 @@ def _walk(
         log_chance += 0.0 if is_safe else math.log(chance)
         is_open = added > 0 and ordered.rules[mode].end > mode + 1
         if not (is_open or stays_open):
-            _frontier.clear(frontier)
+            frontiers.clear(frontier)
             continue
         if is_open or (added > 0 and degree > 0):
             status = _open(ordered, is_dense, frontier, mode, photons, added)
@@ -258,6 +258,6 @@ def _walk(
         # Close the modes that have no edge to a later one. Their loops are final.
         for axis in range(frontier.extent[0] - 1, -1, -1):
             if ordered.rules[frontier.vertices[axis]].end <= mode + 1:
-                _frontier.close(frontier, axis, loops[frontier.vertices[axis]])
-        _frontier.normalise(frontier.table[: frontier.extent[1]], gauge)
+                frontiers.close(frontier, axis, loops[frontier.vertices[axis]])
+        frontiers.normalise(frontier.table[: frontier.extent[1]], gauge)
     return MEASURED, log_chance, is_safe

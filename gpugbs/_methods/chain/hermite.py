@@ -10,8 +10,8 @@ from functools import cache
 
 import numpy as np
 
-from gpugbs._compiled.jit import helper, kernel
-from gpugbs._types import Array
+from gpugbs._core.compiled.jit import helper, kernel
+from gpugbs._core.types import Array
 
 _H0 = math.pi**-0.25  # the constant polynomial h₀
 _FAR = 40.0  # beyond this, exp(−x²/2) is zero in double precision

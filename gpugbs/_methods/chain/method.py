@@ -23,7 +23,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._errors import CapacityError
+from gpugbs._backends.tasks.task import Task
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_bytes
 from gpugbs._measurement.conditions import Herald, TotalPhotons
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL, Measurement
 from gpugbs._methods.chain.by_frontier import ENTRY_BYTES, ByFrontier, host_room
@@ -39,9 +42,6 @@ from gpugbs._methods.mode_by_mode.reading import MEASURED, NEEDS_HAFNIANS
 from gpugbs._methods.options import Options
 from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
-from gpugbs._tasks.task import Task
-from gpugbs._types import Array
-from gpugbs._units import format_bytes
 
 # `auto` considers a shallow circuit that connects at least the first of these numbers of modes, and
 # a herald on a state with few inputs up to the second.
@@ -100,7 +100,7 @@ class Chain(Method):
     def _plan(self) -> HeraldPlan:
         return herald_plan(self.state, self.measurement)
 
-    def handicap(self) -> float:
+    def expected_attempts(self) -> float:
         others, total = self.filters.only(Herald, TotalPhotons), self.filters.find(TotalPhotons)
         attempts = self._plan.attempts
         if own_herald(self.state, self.measurement) is not None:

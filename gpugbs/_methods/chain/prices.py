@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import TotalPhotons
 from gpugbs._measurement.measurement import Measurement
 from gpugbs._methods.chain.by_frontier import MOST_ENTRIES
@@ -17,7 +18,6 @@ from gpugbs._methods.mode_by_mode.by_hafnians import hafnian_task
 from gpugbs._states.optics import Optics
 from gpugbs._states.state import State
 from gpugbs._states.totals import Totals
-from gpugbs._types import Array
 
 _STEPS = 24  # evenly spaced modes that are modelled, and stand for all
 _LARGEST = 400  # open photons; more count as this many

@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._backends.tasks.batch import Graph
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import Herald, TotalPhotons
 from gpugbs._measurement.measurement import Measurement
-from gpugbs._memory import require_memory
 from gpugbs._methods.chain.shallow import band_of, shallow_form
 from gpugbs._methods.chain.subtraction import Subtraction
 from gpugbs._methods.mode_by_mode.fields import FieldLaw
@@ -22,8 +24,6 @@ from gpugbs._states.interruptible import interruptible
 from gpugbs._states.moments import Moments
 from gpugbs._states.optics import Optics
 from gpugbs._states.state import State
-from gpugbs._tasks.batch import Graph
-from gpugbs._types import Array
 
 _MOST_TILT = 1e8  # the largest tilt, since a tilt magnifies the rounding of a mode's variance
 _DENSE_BYTES, _SHALLOW_BYTES = 400, 80  # for each pair of modes

@@ -10,12 +10,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._methods.mode_by_mode.fields import FieldLaw
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments
 from gpugbs._states.optics import Optics
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 _NARROW = 3  # how many times a band must fit into the modes
 _MOST_REACHED = 200  # the most modes that one input may reach; more would make even the search slow

@@ -18,17 +18,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
-from gpugbs._background import stop_if_abandoned
-from gpugbs._errors import CapacityError
+from gpugbs._backends.tasks.batch import Batch, Graph
+from gpugbs._backends.tasks.program import Program
+from gpugbs._core import random
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._matrices.sweeps import task_for
 from gpugbs._methods.chain import hermite
 from gpugbs._methods.mode_by_mode.fields import FieldLaw
 from gpugbs._methods.mode_by_mode.head_start import HeadStart
-from gpugbs._probabilities.sweeps import task_for
-from gpugbs._tasks.batch import Batch, Graph
-from gpugbs._tasks.program import Program
-from gpugbs._types import Array
 
 MOST_SUBTRACTED = 24  # photons. The hafnians of more could lose their digits.
 _ROUNDING = 1e-13  # a part of a field that is this small beside the whole field is rounding noise
@@ -103,7 +103,7 @@ class Subtraction:
     def head_start(self, backend: Bounded, key: Array, shots: Array, attempts: Array) -> HeadStart:
         """Draw the normal numbers that the herald weighs, for each of these attempts."""
         shifts = np.zeros((len(shots), 2 * len(self.copies)), dtype=complex)
-        uniforms = _random.uniforms(key, shots, attempts, _random.SUBTRACTED, len(self._steps))
+        uniforms = random.uniforms(key, shots, attempts, random.SUBTRACTED, len(self._steps))
         size = max(1, _BATCH_BYTES // (80 * (len(self._vertices) + 1) ** 2))
         for rows in (slice(first, first + size) for first in range(0, len(shots), size)):
             self._draw(backend, uniforms[rows], shifts[rows])
@@ -113,7 +113,7 @@ class Subtraction:
         """Say which attempts stand, given their whole counts. Only a click can end one."""
         if not len(self.clicked):
             return np.ones(len(shots), dtype=bool)
-        uniforms = _random.uniforms(key, shots, attempts, _random.KEPT, 1)[:, 0]
+        uniforms = random.uniforms(key, shots, attempts, random.KEPT, 1)[:, 0]
         return uniforms * counts[:, self.clicked].prod(axis=1, dtype=float) < 1
 
     def _draw(self, backend: Bounded, uniforms: Array, shifts: Array) -> None:

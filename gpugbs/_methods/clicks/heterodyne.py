@@ -3,15 +3,15 @@
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._memory import require_memory
+from gpugbs._backends.tasks.batch import Graph
+from gpugbs._core.memory import require_memory
+from gpugbs._core.random import ADDED, uniforms
+from gpugbs._core.types import Array
 from gpugbs._methods.mode_by_mode.by_hafnians import ByHafnians
 from gpugbs._methods.mode_by_mode.fields import FieldLaw
 from gpugbs._methods.mode_by_mode.order import dimmest_first
 from gpugbs._methods.mode_by_mode.reading import OrderedState, plain_rules
-from gpugbs._random import ADDED, uniforms
 from gpugbs._states.state import State
-from gpugbs._tasks.batch import Graph
-from gpugbs._types import Array
 
 _SURELY_LIT = -70.0  # the logarithm of a chance that is far below any uniform number's resolution
 _SQUARE_BYTES = 400  # for each pair of modes, in the set-up

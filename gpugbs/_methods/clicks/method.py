@@ -21,7 +21,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._errors import CapacityError, TooRare
+from gpugbs._backends.tasks.task import Task
+from gpugbs._core.errors import CapacityError, TooRare
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_seconds
 from gpugbs._measurement.conditions import TotalClicks
 from gpugbs._measurement.measurement import Measurement
 from gpugbs._methods import attempts, caps
@@ -35,9 +38,6 @@ from gpugbs._methods.options import Options
 from gpugbs._probabilities import phase_space, vacuum
 from gpugbs._probabilities.rough import modelled_clicks
 from gpugbs._states.state import State
-from gpugbs._tasks.task import Task
-from gpugbs._types import Array
-from gpugbs._units import format_seconds
 
 _BATCH_BYTES = 1 << 26
 _MOST_NARROW_MODES = 4096  # beyond this, `auto` leaves a state with few inputs to other methods

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._methods.clicks.heterodyne import is_uncertain
 from gpugbs._methods.mode_by_mode.by_hafnians import hafnian_task
 from gpugbs._probabilities.rough import modelled_clicks
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 LARGEST_PRICED = 120  # clicks; a shot with more is priced as if it had this many
 _HAFNIAN_WORK = 2500.0  # to list, scale and read one hafnian, apart from computing it

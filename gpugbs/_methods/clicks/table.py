@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from gpugbs import _random
+from gpugbs._core import random
+from gpugbs._core.types import Array
 from gpugbs._probabilities import vacuum
 from gpugbs._probabilities.torontonian import log_click_probabilities
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 # A table's entries are good to about 1e-13 each. Where the condition is rarer than this, they are
 # computed one by one instead, each to nine digits.
@@ -74,7 +74,7 @@ class Tables:
 
     def draw(self, key: Array, shots: Array, attempts: Array) -> Array:
         """Draw the patterns: for each group its number of clicks, and then which modes click."""
-        uniforms = _random.uniforms(key, shots, attempts, _random.COUNTS, 2 * len(self.groups))
+        uniforms = random.uniforms(key, shots, attempts, random.COUNTS, 2 * len(self.groups))
         patterns, so_far = np.zeros((len(shots), self.modes), dtype=np.int32), 0 * shots
         for index, (group, weights) in enumerate(zip(self.groups, self.weights, strict=True)):
             if not self.is_free:

@@ -1,12 +1,12 @@
 """For each number of photons, take the cheapest strategy: hafnians, or one that needs none."""
 
 from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.tasks.batch import Batch
+from gpugbs._backends.tasks.task import Task
 from gpugbs._methods.few_inputs.listing import Listing
 from gpugbs._methods.few_inputs.one_by_one import OneByOne
 from gpugbs._methods.total_first.group import Group, GroupShots
 from gpugbs._states.mixture import Mixture
-from gpugbs._tasks.batch import Batch
-from gpugbs._tasks.task import Task
 
 _ALWAYS_SWEPT = 2e4  # hafnians of this much work (about 5 µs) stay on the requested device
 _NEVER_SWEPT = 100  # photons from which a hafnian with loops may have lost ten digits

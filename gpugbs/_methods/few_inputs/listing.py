@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._background import stop_if_abandoned
+from gpugbs._backends.tasks.batch import Batch, photon_positions
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.types import Array
 from gpugbs._methods.total_first.group import Group, GroupShots
 from gpugbs._states.fock import input_amplitudes
 from gpugbs._states.linalg import generic, orthonormal
 from gpugbs._states.lowering import states
 from gpugbs._states.mixture import Mixture
-from gpugbs._tasks.batch import Batch, photon_positions
-from gpugbs._types import Array
 
 _MAX_PATTERNS = 1 << 24  # in one list
 _KEPT_PATTERNS = 1 << 22  # in all cached lists; beyond this, the next list replaces them

@@ -17,17 +17,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._compiled.jit import helper, kernel
-from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._backends.tasks.batch import OUT_OF_RANGE, UNPLACED, Batch
+from gpugbs._backends.tasks.task import SURELY_FITS
+from gpugbs._core.compiled.jit import helper, kernel
+from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._core.memory import available_memory
+from gpugbs._core.types import Array
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL
-from gpugbs._memory import available_memory
 from gpugbs._methods.total_first.group import Group, GroupShots
 from gpugbs._states import lowering
 from gpugbs._states.lowering import Vectors
 from gpugbs._states.mixture import Mixture
-from gpugbs._tasks.batch import OUT_OF_RANGE, UNPLACED, Batch
-from gpugbs._tasks.task import SURELY_FITS
-from gpugbs._types import Array
 
 
 class _Sources(NamedTuple):

@@ -9,8 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._compiled.threads import share, useful_threads
-from gpugbs._errors import CapacityError
+from gpugbs._backends.tasks import program
+from gpugbs._backends.tasks.batch import Batch, Graph
+from gpugbs._core.compiled.threads import share, useful_threads
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_bytes
 from gpugbs._methods.mode_by_mode import steps
 from gpugbs._methods.mode_by_mode.head_start import HeadStart
 from gpugbs._methods.mode_by_mode.reading import (
@@ -26,10 +30,6 @@ from gpugbs._methods.mode_by_mode.reading import (
     more_terms,
 )
 from gpugbs._methods.mode_by_mode.steps import ROWS_PER_CLAIM
-from gpugbs._tasks import program
-from gpugbs._tasks.batch import Batch, Graph
-from gpugbs._types import Array
-from gpugbs._units import format_bytes
 
 HOST_SHARE = 0.45  # of the time: the steps between the hafnians, and the waits for each small batch
 _MOST_VERTICES = 256  # far more than any hafnian could take, were they all linked

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._compiled.jit import helper
+from gpugbs._core.compiled.jit import helper
+from gpugbs._core.types import Array
 from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.linalg import is_narrow
 from gpugbs._states.mixture import Mixture
-from gpugbs._types import Array
 
 
 class FieldLaw(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._types import Array
+from gpugbs._core.types import Array
 
 
 class HeadStart(NamedTuple):

@@ -8,11 +8,11 @@ import cmath
 import math
 from typing import TypeAlias
 
-from gpugbs._compiled.jit import helper, inlined
-from gpugbs._conditional import norm, times
-from gpugbs._random import fill_uniform
+from gpugbs._backends.conditional import norm, times
+from gpugbs._core.compiled.jit import helper, inlined
+from gpugbs._core.random import fill_uniform
+from gpugbs._core.types import Array
 from gpugbs._states.fock import next_amplitude
-from gpugbs._types import Array
 
 Source: TypeAlias = tuple[Array, int, int, int]  # of random numbers: key, shot, attempt and purpose
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 _FAR_DISPLACED = 1.4321  # photons; not a round number, so that no usual state lies on the edge
 

@@ -15,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._compiled.jit import helper
-from gpugbs._conditional import norm
-from gpugbs._errors import CapacityError
+from gpugbs._backends.conditional import norm
+from gpugbs._core.compiled.jit import helper
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.random import fill_uniform
+from gpugbs._core.types import Array
 from gpugbs._methods.mode_by_mode import one_mode
 from gpugbs._methods.mode_by_mode.fields import FieldLaw
 from gpugbs._methods.mode_by_mode.one_mode import Source
-from gpugbs._random import fill_uniform
-from gpugbs._types import Array
 
 # The statuses of a shot. They are negative, so that a step can return one in place of a count.
 # NEEDS_MORE_TERMS asks for room for more Fock amplitudes, and OUTGROWN for more vertices or table

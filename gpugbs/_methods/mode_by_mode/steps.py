@@ -8,8 +8,10 @@ import cmath
 import math
 from typing import NamedTuple
 
-from gpugbs._compiled.jit import helper, kernel
-from gpugbs._compiled.threads import cancelled, claim
+from gpugbs._core.compiled.jit import helper, kernel
+from gpugbs._core.compiled.threads import cancelled, claim
+from gpugbs._core.random import NOISE, PLACEMENT, fill_normal
+from gpugbs._core.types import Array
 from gpugbs._methods.mode_by_mode import one_mode
 from gpugbs._methods.mode_by_mode.fields import draw_fields
 from gpugbs._methods.mode_by_mode.reading import (
@@ -23,8 +25,6 @@ from gpugbs._methods.mode_by_mode.reading import (
     draw_reading,
     set_z,
 )
-from gpugbs._random import NOISE, PLACEMENT, fill_normal
-from gpugbs._types import Array
 
 ROWS_PER_CLAIM = 16
 # A weight that cancels to this share has lost half of its amplitudes' digits.

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._background import stop_if_abandoned
-from gpugbs._blas import one_blas_thread
-from gpugbs._errors import CapacityError, tell_terminal
-from gpugbs._memory import require_memory
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.errors import CapacityError, tell_terminal
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 TOO_BRIGHT = "the state's pure part is too bright for method='mps'"
 _ROUNDING = 3e-14  # the rounding error of a dim state's occupations, which are mean counts n̄

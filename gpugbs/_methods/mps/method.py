@@ -9,12 +9,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
-from gpugbs._blas import one_blas_thread
-from gpugbs._errors import CapacityError
-from gpugbs._memory import available_memory
+from gpugbs._backends.tasks.mps import CPU_PANEL, LOST, MAX_BOND, RUNNING, Extent, MpsBatch
+from gpugbs._backends.tasks.task import Task, panels
+from gpugbs._core import random
+from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.memory import available_memory
+from gpugbs._core.types import COMPLEX_TYPES, Array
+from gpugbs._core.units import format_bytes
 from gpugbs._methods.method import Cost, Method, Needs, Proposal, Span, Tradeoff
 from gpugbs._methods.mps import advice
 from gpugbs._methods.mps.cuts import TOO_BRIGHT
@@ -23,10 +27,6 @@ from gpugbs._methods.mps.schmidt import Truncation
 from gpugbs._methods.mps.sites import weighing_bytes
 from gpugbs._methods.options import Options
 from gpugbs._states.state import State
-from gpugbs._tasks.mps import CPU_PANEL, LOST, MAX_BOND, RUNNING, Extent, MpsBatch
-from gpugbs._tasks.task import Task, panels
-from gpugbs._types import COMPLEX_TYPES, Array
-from gpugbs._units import format_bytes
 
 _BATCH_BYTES = 1 << 28  # the host's memory for the shots of one call of `draw`
 # Making the tensors takes as long as some hundred shots, and each batch makes them anew. So these
@@ -186,9 +186,9 @@ class Mps(Method):
         """Draw the displacements and then the counts of the attempts `tries` at these shots."""
         own, modes = prepared(self.state), self.state.modes
         sites = own.sites(self.bond, self.threads, self._host_room)
-        uniforms = _random.uniforms(self.key, shots, tries, _random.COUNTS, modes)
+        uniforms = random.uniforms(self.key, shots, tries, random.COUNTS, modes)
         batch = MpsBatch(shots + tries, np.tile(own.cuts.mean, (len(shots), 1)), uniforms)
-        normals = _random.normals(self.key, shots, tries, _random.NOISE, len(own.cuts.kicks))
+        normals = random.normals(self.key, shots, tries, random.NOISE, len(own.cuts.kicks))
         # BLAS's rounding may depend on a product's shape and row. Panels of one shape, in which a
         # shot has a fixed row, keep it independent of the batch. Unused rows are negative.
         with one_blas_thread():

@@ -4,12 +4,12 @@ import threading
 from functools import lru_cache, partial
 from weakref import WeakKeyDictionary
 
-from gpugbs._errors import tell_terminal
+from gpugbs._backends.tasks.mps import Sites
+from gpugbs._core.errors import tell_terminal
 from gpugbs._methods.mps.cuts import Cuts
 from gpugbs._methods.mps.schmidt import Truncation
 from gpugbs._methods.mps.sites import make_sites
 from gpugbs._states.state import State
-from gpugbs._tasks.mps import Sites
 
 _LONG_WEIGHING = 1e9  # with more entries in all tensors, the set-up is announced on a terminal
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._errors import CapacityError
+from gpugbs._backends.tasks.mps import MAX_BOND, Bond, Extent
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 from gpugbs._methods.mps.cuts import Cuts, Joint
-from gpugbs._tasks.mps import MAX_BOND, Bond, Extent
-from gpugbs._types import Array
 
 _ROUNDING = 1e-16  # a state of less weight is lost in rounding
 _SUM_ROUNDING = 1e-10  # the rounding error of the sum of a cut's weights

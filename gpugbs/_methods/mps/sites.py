@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.select import cpu_backend
-from gpugbs._background import in_threads, stop_if_abandoned
-from gpugbs._errors import CapacityError
+from gpugbs._backends.tasks.mps import Bond, Site, Sites, pivot_slots
+from gpugbs._core.background import in_threads, stop_if_abandoned
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import COMPLEX_TYPES, Array
+from gpugbs._core.units import format_bytes
 from gpugbs._methods.mps.cuts import TOO_BRIGHT, Joint
 from gpugbs._methods.mps.schmidt import Schmidt, Truncation
-from gpugbs._tasks.mps import Bond, Site, Sites, pivot_slots
-from gpugbs._types import COMPLEX_TYPES, Array
-from gpugbs._units import format_bytes
 
 _WEIGHED = 3  # about so many columns are weighed for each one that is expected to stay
 

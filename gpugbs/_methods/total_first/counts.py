@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpugbs._compiled.jit import helper, kernel
-from gpugbs._compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._random import ADDED, COUNTS, NOISE, fill_normal, fill_uniform
+from gpugbs._core.compiled.jit import helper, kernel
+from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
+from gpugbs._core.random import ADDED, COUNTS, NOISE, fill_normal, fill_uniform
+from gpugbs._core.types import Array
 from gpugbs._states.fock import next_amplitude
-from gpugbs._types import Array
 
 _ROWS_PER_CLAIM = 64  # the shots that a thread takes at a time
 _BRIGHT = 50.0  # photons from which a Poisson count is sought outwards from its mode

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
-from gpugbs._compiled.jit import kernel
-from gpugbs._compiled.threads import default_threads
-from gpugbs._errors import CapacityError
+from gpugbs._backends.tasks.batch import COLLIDED, LOST_DIGITS, OUT_OF_RANGE, Stream
+from gpugbs._core import random
+from gpugbs._core.compiled.jit import kernel
+from gpugbs._core.compiled.threads import default_threads
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.counts import Drawn
 from gpugbs._methods.total_first.group import Group, GroupShots
 from gpugbs._methods.total_first.inputs import Inputs
 from gpugbs._methods.total_first.urn import add_photons
-from gpugbs._tasks.batch import COLLIDED, LOST_DIGITS, OUT_OF_RANGE, Stream
-from gpugbs._types import Array
 
 _PHOTONS_AT_ONCE = 1 << 22  # in one batch, which bounds its memory
 
@@ -138,7 +138,7 @@ class Drawing:
         """
         group, total = self.groups[index], int(halves.group_totals[rows[0], index])
         identities = self.key, halves.shots[rows], halves.numbers[rows]
-        stream = Stream(*identities, _random.PLACEMENT + index, group.random_numbers(total))
+        stream = Stream(*identities, random.PLACEMENT + index, group.random_numbers(total))
         counts = c = gamma = np.zeros((1, 0))
         if group.needs_inputs:
             counts, _, loops = halves.drawn

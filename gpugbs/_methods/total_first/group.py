@@ -12,14 +12,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs import _random
 from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.tasks.batch import COLLIDED, Batch, Stream
+from gpugbs._backends.tasks.marginals import Marginals
+from gpugbs._backends.tasks.program import Program
+from gpugbs._backends.tasks.task import Task
+from gpugbs._core import random
+from gpugbs._core.types import Array
 from gpugbs._states.mixture import Mixture
-from gpugbs._tasks.batch import COLLIDED, Batch, Stream
-from gpugbs._tasks.marginals import Marginals
-from gpugbs._tasks.program import Program
-from gpugbs._tasks.task import Task
-from gpugbs._types import Array
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class GroupShots:
     def uniforms(self, count: int) -> Array:
         """Return each shot's first `count` random numbers, for use on the host."""
         stream = self.stream
-        return _random.uniforms(stream.key, stream.shots, stream.attempts, stream.purpose, count)
+        return random.uniforms(stream.key, stream.shots, stream.attempts, stream.purpose, count)
 
     def placed(self, positions: Array) -> Batch:
         """Wrap the modes that the host has drawn in a batch, and mark forbidden collisions."""

@@ -8,12 +8,12 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.tasks.batch import Batch, Graph
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.group import Group, GroupShots, TaskGroup, coupled_groups
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import State
-from gpugbs._tasks.batch import Batch, Graph
 
 
 class IdealGroup(TaskGroup):

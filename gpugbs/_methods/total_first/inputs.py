@@ -6,15 +6,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs import _random
-from gpugbs._errors import TooRare
+from gpugbs._core import random
+from gpugbs._core.errors import TooRare
+from gpugbs._core.types import Array
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first import counts
 from gpugbs._states.amplifiers import Amplifiers, log_chances_of_total
 from gpugbs._states.fock import input_amplitudes
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 RAREST_TOTAL = 1e-6  # a mixed state's total is drawn again until it fits, so it must be this likely
 # No tilt makes odd totals typical of a state that holds mostly pairs. Below this chance, one input
@@ -131,7 +131,7 @@ class Inputs:
         added = np.zeros((len(shots), len(self.amplifiers)), dtype=np.int64)
         if self.is_direct and self.amplifiers:
             weights = self._inner_totals
-            targets = weights[-1] * _random.uniforms(key, shots, attempts, _random.INNER_TOTAL, 1)
+            targets = weights[-1] * random.uniforms(key, shots, attempts, random.INNER_TOTAL, 1)
             added[:] = len(weights) - 1 - weights.searchsorted(targets, side="right")
         return added
 

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._errors import CapacityError, TooRare, tell_terminal
+from gpugbs._backends.tasks.task import SURELY_FITS
+from gpugbs._core.errors import CapacityError, TooRare, tell_terminal
+from gpugbs._core.units import format_bytes, format_seconds
 from gpugbs._measurement.conditions import CollisionFree
 from gpugbs._methods import caps
 from gpugbs._methods.attempts import PILOT_ATTEMPTS
@@ -17,8 +19,6 @@ from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.inputs import Inputs
 from gpugbs._methods.total_first.pricing import RARELY, UNMET, Pricing, with_fewer_photons
 from gpugbs._probabilities.rough import rough_acceptance
-from gpugbs._tasks.task import SURELY_FITS
-from gpugbs._units import format_bytes, format_seconds
 
 _PILOT_WORK = 2e7  # the work of the costliest attempt that a pilot (a trial run) makes
 _TINY_WORK = 1e8  # of a run that needs neither a split nor a cap

@@ -22,6 +22,8 @@ from typing import ClassVar
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.tasks.task import Task
+from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import TotalPhotons
 from gpugbs._methods.method import Cost, Method, Needs, Span, cut_into_spans
 from gpugbs._methods.options import Options
@@ -31,8 +33,6 @@ from gpugbs._methods.total_first.inputs import Inputs
 from gpugbs._methods.total_first.limits import UNLIKELY, check_run
 from gpugbs._methods.total_first.pricing import Pricing
 from gpugbs._states.state import State
-from gpugbs._tasks.task import Task
-from gpugbs._types import Array
 
 
 class TotalFirst(Method):

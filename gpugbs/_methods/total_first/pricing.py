@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
+from gpugbs._core.types import Array
 from gpugbs._methods.method import RAREST_PRICED, Cost, cut_into_spans
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.drawing import Drawing, FirstHalves, positive_values
 from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.sizes import Sizes
 from gpugbs._states.state import State
-from gpugbs._types import Array
 
 _BATCH_BYTES = 1 << 25
 _PRICING_WORK = 2e9  # the most work for the first halves that are drawn at once

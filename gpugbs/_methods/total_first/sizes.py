@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpugbs._core.types import Array
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL
 from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.inputs import Inputs
 from gpugbs._states.amplifiers import NO_AMPLIFIER, log_chances_of_total
 from gpugbs._states.totals import Totals
-from gpugbs._types import Array
 
 _MOST_GROUPS = 64  # beyond this, each group is not worth a distribution of its own
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._compiled.jit import kernel
-from gpugbs._random import URN, fill_uniform
+from gpugbs._core.compiled.jit import kernel
+from gpugbs._core.random import URN, fill_uniform
+from gpugbs._core.types import Array
 from gpugbs._states.amplifiers import NO_AMPLIFIER, Amplifiers
-from gpugbs._types import Array
 
 
 @kernel

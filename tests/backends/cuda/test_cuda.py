@@ -21,11 +21,11 @@ from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.cuda.launcher import Kernel, Launcher
 from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._backends.cuda.team import Team, open_gpus
+from gpugbs._backends.tasks.batch import Batch, Graph
+from gpugbs._backends.tasks.marginals import Marginals
+from gpugbs._backends.tasks.program import hafnian as hafnian_program
 from gpugbs._cli import main
 from gpugbs._states.symmetry import DOUBLE_ROUNDING
-from gpugbs._tasks.batch import Batch, Graph
-from gpugbs._tasks.marginals import Marginals
-from gpugbs._tasks.program import hafnian as hafnian_program
 
 
 def first_gpu(precision="double"):

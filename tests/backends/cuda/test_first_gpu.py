@@ -12,17 +12,18 @@ import pytest
 from helpers import ideal
 from host_gpu.imitation import Cublas
 
-from gpugbs import DeviceError, GaussianState, _benchmark, haar_unitary, sample
+from gpugbs import DeviceError, GaussianState, haar_unitary, sample
 from gpugbs._backends import selfcheck, worth
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.discovery import Card
 from gpugbs._backends.cuda.launcher import Launcher
 from gpugbs._backends.cuda.team import open_gpus
+from gpugbs._backends.tasks.permanent import Permanents
 from gpugbs._cli import main
 from gpugbs._gaussian_state import state_of
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
-from gpugbs._tasks.permanent import Permanents
+from gpugbs._runs import benchmark
 
 RTX_3070, H100 = Card(46, 1_725_000, 8, 6, 64), Card(132, 1_980_000, 9, 0, 2)
 SWEEPS = ideal(400), {"photons": 30}
@@ -115,16 +116,16 @@ def test_info_lists_a_card_that_answers_few_queries(host_gpu, monkeypatch, capsy
 @pytest.mark.parametrize("set_up", [0, 0.01, 0.2])
 def test_a_set_up_does_not_pass_for_the_benchmarks_rate(monkeypatch, set_up):
     spent = []
-    monkeypatch.setattr(_benchmark, "time", SimpleNamespace(perf_counter=lambda: sum(spent)))
-    job = _benchmark.Job("", lambda count, **_: spent.append(set_up + count / 4000), 1 << 17)
-    assert 3500 <= _benchmark.rate(job, "cpu", "double") < 4001
+    monkeypatch.setattr(benchmark, "time", SimpleNamespace(perf_counter=lambda: sum(spent)))
+    job = benchmark.Job("", lambda count, **_: spent.append(set_up + count / 4000), 1 << 17)
+    assert 3500 <= benchmark.rate(job, "cpu", "double") < 4001
     assert sum(spent) < 6
 
 
 @pytest.fixture
 def few_jobs(monkeypatch):
-    jobs = [job._replace(most=2) for job in _benchmark.jobs() if "hafnians" in job.name]
-    monkeypatch.setattr(_benchmark, "jobs", lambda: jobs)
+    jobs = [job._replace(most=2) for job in benchmark.jobs() if "hafnians" in job.name]
+    monkeypatch.setattr(benchmark, "jobs", lambda: jobs)
 
 
 def test_the_benchmark_without_a_gpu_says_why(few_jobs, monkeypatch, capsys):
@@ -140,10 +141,10 @@ def test_the_benchmark_without_a_gpu_says_why(few_jobs, monkeypatch, capsys):
 def test_the_benchmark_checks_and_times_every_kernel(host_gpu, monkeypatch, capsys):
     gpu, jobs = (
         host_gpu(),
-        [job._replace(most=1) for job in _benchmark.jobs() if " 40 " not in job.name],
+        [job._replace(most=1) for job in benchmark.jobs() if " 40 " not in job.name],
     )
-    monkeypatch.setattr(_benchmark, "jobs", lambda: jobs)
-    monkeypatch.setattr(_benchmark, "_PATIENCE", 600)
+    monkeypatch.setattr(benchmark, "jobs", lambda: jobs)
+    monkeypatch.setattr(benchmark, "_PATIENCE", 600)
     assert main(["benchmark", "--json", "--device", "cuda:1"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert len(report["checks"]) == 2 * len(selfcheck.CHECKS) and report["versions"]["CuPy"]

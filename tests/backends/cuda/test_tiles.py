@@ -9,10 +9,10 @@ from gpugbs._backends.cuda import layout, shapes, sources
 from gpugbs._backends.cuda.launcher import MAX_SHARED_BYTES
 from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._backends.cuda.team import open_gpus
+from gpugbs._backends.tasks.batch import Batch, Graph
+from gpugbs._backends.tasks.counting import table_size
+from gpugbs._backends.tasks.program import hafnian
 from gpugbs._methods.pairs import pair_growth
-from gpugbs._tasks.batch import Batch, Graph
-from gpugbs._tasks.counting import table_size
-from gpugbs._tasks.program import hafnian
 
 PROGRAMS = [hafnian(pairs, loops=False) for pairs in range(1, 31)]
 PROGRAMS += [pair_growth(2 * pairs, modes) for pairs in (4, 12, 30, 300) for modes in (3, 40)]

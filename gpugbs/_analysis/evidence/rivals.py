@@ -1,0 +1,71 @@
+"""The hypotheses that a state is compared with.
+
+The named rivals send other light through the same interferometer: squashed or thermal light, or
+distinguishable photons. The rival "uniform" needs no state.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+from gpugbs._core import checks
+from gpugbs._core.types import Array
+from gpugbs._gaussian_state import GaussianState, setups_of, state_of
+from gpugbs._states.sources import Setup
+from gpugbs._states.state import State
+
+UNIFORM = "uniform"
+_CHANGES: dict[str, dict[str, Any]] = {
+    "squashed": {"light": "squashed", "thermalisation": 0.0},
+    "thermal": {"light": "thermal", "thermalisation": 0.0},
+    "distinguishable": {"indistinguishability": 0.0},
+}
+NAMES = (*_CHANGES, UNIFORM)
+
+# A hypothesis gives the state at some detectors. None makes all patterns of a total equally likely.
+Hypothesis: TypeAlias = Callable[[Array], State] | None
+
+
+def _changed(setups: Sequence[Setup], changes: dict[str, Any], kept: Array) -> State:
+    """Return the state at the detectors `kept`, with these changes made to its sources."""
+    return State.combined([each.at(kept).state(**changes) for each in setups])
+
+
+def _differs(setups: Sequence[Setup], name: str) -> bool:
+    """Tell whether the named rival has other sources than the state itself."""
+    changes = _CHANGES[name].items()
+    return any(getattr(each.sources, key) != value for each in setups for key, value in changes)
+
+
+def rivals_of(state: GaussianState, rivals: Any = None) -> dict[str, Hypothesis]:
+    """Turn a user's `rivals` into hypotheses by name. None stands for all that apply."""
+    setups = setups_of(state)
+    if rivals is None:
+        rivals = [*(name for name in _CHANGES if _differs(setups, name)), UNIFORM]
+    if not isinstance(rivals, Collection) or isinstance(rivals, GaussianState) or not len(rivals):
+        raise ValueError(
+            "rivals must be a list of one or more names, or a dict from names to states"
+        )
+    if isinstance(rivals, Mapping):
+        if len(set(map(str, rivals))) < len(rivals):
+            raise ValueError(f"the rivals' names must differ as text, but are {list(rivals)!r:.80}")
+        return {str(name): _given(str(name), each, state.modes) for name, each in rivals.items()}
+    found: dict[str, Hypothesis] = {}
+    for name in [rivals] if isinstance(rivals, str) else rivals:
+        if checks.choice("a rival", name, NAMES) != UNIFORM and not setups:
+            raise ValueError(
+                f"the rival {name!r} needs a state that was made from sources behind an "
+                "interferometer, since a covariance matrix or a graph does not tell them"
+            )
+        found[name] = None if name == UNIFORM else partial(_changed, setups, _CHANGES[name])
+    return found
+
+
+def _given(name: str, rival: Any, modes: int) -> Hypothesis:
+    """Check a state that the user gave as a rival, and return it as a hypothesis."""
+    if not isinstance(rival, GaussianState) or rival.modes != modes:
+        raise ValueError(
+            f"the rival {name!r} must be a GaussianState of {modes} modes, not {rival!r:.60}"
+        )
+    state_of(rival).require_strength("a rival needs")
+    return state_of(rival).at_detectors

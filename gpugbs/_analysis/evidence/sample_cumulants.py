@@ -1,0 +1,122 @@
+"""Estimate joint cumulants from shots, with errors from a jackknife over random groups."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpugbs._analysis.evidence.shots import Shots
+from gpugbs._core import checks
+from gpugbs._core.compiled.jit import kernel, reordered
+from gpugbs._core.compiled.threads import claim, default_threads, share, useful_threads
+from gpugbs._core.errors import explains_memory_errors
+from gpugbs._core.types import Array
+from gpugbs._measurement.cumulants.partitions import checked_tuples, from_moments
+
+_GROUPS, _SEED = 100, 0x6A61636B
+_SUMS_AT_ONCE = 1 << 24
+_ROWS_AT_ONCE, _STRETCH = 25_000, 128  # shots in a chunk, and in a product that stays in cache
+_TUPLES_PER_CLAIM = 8
+
+
+@explains_memory_errors
+def sample_cumulants(samples: ArrayLike, modes: ArrayLike) -> tuple[Array, Array]:
+    """Estimate joint cumulants of the readings from samples, without bias.
+
+    Args:
+        samples: the patterns, as shots × modes.
+        modes: an array of tuples × order, as for `GaussianState.cumulants`. The order is 1 to 5,
+            and the modes within a row are distinct.
+
+    Returns:
+        The estimates and their standard errors, as two arrays with an entry for each row of
+        `modes`. The errors come from a jackknife over up to 100 random groups of shots.
+
+    Raises:
+        ValueError: if an argument is not such an array, or there are no more shots than the order.
+
+    >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+    >>> estimate, error = gpugbs.sample_cumulants(gpugbs.sample(twins, 9000, seed=1), [[0, 1]])
+    >>> bool(abs(estimate - twins.cumulants([[0, 1]])) < 3 * error)
+    True
+    """
+    shots = Shots(samples, partial(checks.whole_numbers, "samples"))
+    tuples = checked_tuples(modes, shots.modes)
+    if len(shots) <= (order := tuples.shape[1]):
+        raise ValueError(
+            f"samples must have over {order} shots for the order {order}, not {len(shots)}"
+        )
+    parts = np.array_split(tuples, 1 + (len(tuples) * _GROUPS << order) // _SUMS_AT_ONCE)
+    found = [
+        (whole, jackknife_error(rest)) for whole, rest in (estimates(shots, part) for part in parts)
+    ]
+    values, errors = zip(*found, strict=True)
+    return np.concatenate(values), np.concatenate(errors)
+
+
+def jackknife_error(without_each: Array) -> Array:
+    """Return the standard error, from the estimates that each leave out one group (last axis)."""
+    return np.sqrt((without_each.shape[-1] - 1) * without_each.var(axis=-1))
+
+
+def estimates(shots: Shots, tuples: Array) -> tuple[Array, Array]:
+    """Return each tuple's unbiased cumulant, and as tuples × groups those that omit one group."""
+    used, order, groups = np.unique(tuples), tuples.shape[1], min(_GROUPS, len(shots))
+    places, usual = used.searchsorted(tuples), np.rint(shots.means[used])  # a shift keeps digits
+    in_turn = np.resize(np.arange(groups, dtype=np.int8), len(shots))
+    labels = np.random.default_rng(_SEED).permutation(in_turn)
+    sums, done = np.zeros((len(tuples), groups, 1 << order)), 0
+    for chunk in shots.in_any_order(used, min(_ROWS_AT_ONCE, 1 + _SUMS_AT_ONCE // (1 + len(used)))):
+        own, done = labels[done : done + len(chunk)], done + len(chunk)
+        values = np.ascontiguousarray(chunk[own.argsort(kind="stable")].T) - usual[:, None]
+        ends = np.append(0, np.bincount(own, minlength=groups).cumsum())
+        work = float(len(tuples) * len(chunk) << order)
+        take = partial(_take_tuples, values, ends, places, sums)
+        share(take, useful_threads(default_threads(), len(tuples) // _TUPLES_PER_CLAIM, work), work)
+    sums, sizes = np.moveaxis(sums, 2, 0), np.bincount(labels)
+    sums[0] = sizes
+    whole, shift = sums.sum(axis=2), usual[places[:, 0]] * (order == 1)
+    without = from_moments((whole[..., None] - sums) / (len(shots) - sizes), len(shots) - sizes)
+    return from_moments(whole / len(shots), len(shots)) + shift, without
+
+
+def _take_tuples(
+    values: Array, ends: Array, tuples: Array, sums: Array, _: int, counter: Array
+) -> None:
+    """Run one thread's share of `_add_products`, with scratch space of its own."""
+    _add_products(values, ends, tuples, sums, np.ones((sums.shape[2], _STRETCH)), counter)
+
+
+@reordered
+def _multiply(out: Array, first: Array, second: Array) -> float:
+    """Write the products of two arrays' entries to `out`, and return their sum."""
+    total = 0.0
+    for at in range(len(second)):
+        out[at] = product = first[at] * second[at]
+        total += product
+    return total
+
+
+@kernel
+def _add_products(
+    values: Array, ends: Array, tuples: Array, sums: Array, products: Array, counter: Array
+) -> None:
+    """Add to sums[tuple, group, subset] the product of the subset's values in each shot.
+
+    `values` is modes × shots, and group g has the shots from ends[g] to ends[g + 1]. A subset of a
+    tuple is a bit mask. Its products are those of the subset without its highest bit, times that
+    mode's values. `products` is scratch of subsets × _STRETCH, whose row 0 holds ones. Each thread
+    claims a few tuples at a time.
+    """
+    first = _TUPLES_PER_CLAIM * claim(counter)
+    while first < len(tuples):
+        for row in range(first, min(first + _TUPLES_PER_CLAIM, len(tuples))):
+            for group in range(len(ends) - 1):
+                for start in range(ends[group], ends[group + 1], _STRETCH):
+                    end, own_sums = min(start + _STRETCH, ends[group + 1]), sums[row, group]
+                    for bit in range(tuples.shape[1]):
+                        own = values[tuples[row, bit], start:end]
+                        for rest in range(1 << bit):
+                            subset = rest | 1 << bit
+                            own_sums[subset] += _multiply(products[subset], products[rest], own)
+        first = _TUPLES_PER_CLAIM * claim(counter)

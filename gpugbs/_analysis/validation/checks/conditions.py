@@ -1,0 +1,14 @@
+"""Check that every pattern meets the conditions that it is said to have been drawn under."""
+
+import numpy as np
+
+from gpugbs._analysis.validation.check import Check
+from gpugbs._analysis.validation.trial import Trial
+
+
+def check_conditions(trial: Trial) -> Check:
+    broken = ~np.concatenate(list(map(trial.measurement.allows, trial.shots.chunks())))
+    if not broken.any():
+        return Check("conditions", 0.0, "every pattern meets them")
+    detail = f"{broken.sum()} patterns break them, first in row {broken.argmax() + 1}"
+    return Check("conditions", np.inf, detail)

@@ -1,0 +1,89 @@
+"""Fit the slope of the fourth cumulants. It is reported, and takes no part in the verdict."""
+
+import itertools
+import math
+
+import numpy as np
+
+from gpugbs._analysis.evidence.sample_cumulants import estimates, jackknife_error
+from gpugbs._analysis.evidence.shots import Shots
+from gpugbs._analysis.validation import slopes
+from gpugbs._analysis.validation.check import Check
+from gpugbs._analysis.validation.reference import REFERENCE_SEED
+from gpugbs._analysis.validation.trial import Trial
+from gpugbs._core.types import Array
+from gpugbs._measurement.cumulants.decimals import LongCumulants
+from gpugbs._measurement.cumulants.moments import ReadingMoments
+from gpugbs._measurement.cumulants.tuples import exact_cumulants, quick_cumulants, quick_work
+
+_MODES = 320  # the quadruples are taken from so many of the brightest modes
+_CANDIDATES, _MOST_TUPLES, _LEAST_TUPLES = 100_000, 5000, 300
+_EXACT_WORK, _PRODUCTS = 4e9, 2e9  # for the candidates' cumulants, and shots × tuples
+_LEAST_SHOTS = 100
+_ROUGHNESS = 0.01  # the estimated error that a cumulant may have, as a share of the largest one
+
+
+def _candidates(modes: int, most: int) -> Array:
+    """Return all quadruples of distinct modes, or up to `most` random ones if there are more."""
+    if math.comb(modes, 4) <= most:
+        return np.array(list(itertools.combinations(range(modes), 4)))
+    drawn = np.sort(np.random.default_rng(REFERENCE_SEED).integers(modes, size=(most, 4)))
+    return np.unique(drawn[np.diff(drawn).all(axis=1)], axis=0)
+
+
+def _affordable_cumulants(moments: ReadingMoments) -> tuple[Array, Array] | None:
+    """Return as many quadruples as a second or so allows, with the state's cumulants for them.
+
+    Only the largest cumulants enter the slope, so double precision serves unless its rounding
+    shows even in those, as it does with many pixels.
+    """
+    state, readout = moments.state, moments.readout
+    if (affordable := int(_EXACT_WORK / quick_work(moments, 4))) < 1:
+        return None
+    tuples = _candidates(state.detectors, min(_CANDIDATES, 2 * affordable))
+    values, errors = quick_cumulants(moments, tuples)
+    if errors.max(initial=0) <= _ROUGHNESS * np.abs(values).max(initial=0):
+        return tuples, values
+    affordable = int(_EXACT_WORK * math.exp(-LongCumulants(state, readout, 4).log_work()))
+    if affordable < 1:
+        return None
+    tuples = tuples[:: math.ceil(len(tuples) / affordable)]
+    return tuples, exact_cumulants(state, readout, tuples)
+
+
+def check_fourth_order(trial: Trial) -> Check:
+    """Fit the slope over the quadruples with the largest cumulants, among many candidates.
+
+    Most quadruples have tiny cumulants, and would add only noise.
+    """
+    name, shots, modes = "fourth order", trial.shots, trial.brightest(_MODES)
+    if len(shots) < _LEAST_SHOTS or len(modes) < 4:
+        return Check(name, None, "too few shots" if len(modes) >= 4 else "too few modes")
+    if not trial.is_free and trial.reference is None:
+        return trial.left_out(name)
+    moments = trial.moments_of(modes)
+    if (found := _affordable_cumulants(moments)) is None:
+        return Check(name, None, "the state's own cumulants take too long")
+    tuples, expected = found
+    if not slopes.can_be_fitted(expected, moments.state.detected_means(), 4):
+        return Check(name, None, "the unconditioned state has no such cumulants")
+    count = int(np.clip(_PRODUCTS / len(shots), _LEAST_TUPLES, _MOST_TUPLES))
+    largest = (-np.abs(expected)).argsort(kind="stable")[:count]
+    tuples, expected = modes[tuples[largest]], expected[largest]
+    weights = expected / (expected @ expected)
+    detail = f"over {len(tuples)} quadruple{'s' * (len(tuples) > 1)}"
+
+    def fit(some: Shots) -> tuple[Array, float, float]:
+        """Return the cumulants of these shots, their slope, and its standard error."""
+        values, without_each = estimates(some, tuples)
+        return values, float(weights @ values), float(jackknife_error(weights @ without_each))
+
+    observed, slope, error = fit(shots)
+    if not trial.is_free and trial.reference is not None:
+        expected, other, other_error = fit(Shots(trial.reference.patterns))
+        if abs(other) <= max(other_error, 1e-9):
+            return Check(name, None, "the reference's slope is lost in its noise")
+        slope, error = slope / other, math.hypot(error, slope / other * other_error) / abs(other)
+        detail += trial.reference.described()
+    detail = f"slope {slope:.3f} +- {error:.3f}, {detail}"
+    return Check(name, None, detail, observed, expected, slope=(slope, error))

@@ -1,0 +1,86 @@
+"""Check the samples' log-probabilities against those of simulated shots with the same totals.
+
+Exact samples are more probable, on average, than those of a classical imitation. A single pattern
+that cannot occur fails the check.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from gpugbs._analysis.validation.check import THRESHOLD, Check
+from gpugbs._analysis.validation.impossible import impossible_rows
+from gpugbs._analysis.validation.reference import FULL_WORK, Unsound, simulate
+from gpugbs._analysis.validation.trial import Trial
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._probabilities.probability import log_probabilities
+from gpugbs._probabilities.readings import pattern_work
+
+_SCORED_SHOTS = 2000
+# The largest total whose probability is computed, for each kind of state or detector.
+_SCORED_TOTALS = {"pure": 20, "mixed": 10, "clicks": 18}
+_SCORED_WORK = 2.5e9  # complex multiply-adds, for all the scored samples together
+
+
+def check_log_probability(trial: Trial) -> Check:
+    try:
+        return _check(trial)
+    except CapacityError as refusal:
+        return Check("log-probability", None, str(refusal))
+
+
+def _check(trial: Trial) -> Check:
+    name = "log-probability"
+    kind = "clicks" if trial.detector.pixels else "pure" if trial.state.is_pure else "mixed"
+    top = _SCORED_TOTALS[kind]
+    if len(impossible := impossible_rows(trial, top)):
+        detail = f"{len(impossible)} patterns are impossible, first in row {impossible[0] + 1}"
+        return Check(name, np.inf, detail)
+    rows = trial.order[((trial.totals > 0) & (trial.totals <= top))[trial.order]][:_SCORED_SHOTS]
+    work = pattern_work(trial.state, trial.detector, trial.totals[rows])
+    rows, work = rows[work <= _SCORED_WORK / 20], work[work <= _SCORED_WORK / 20]
+    rows = rows[work.cumsum() <= _SCORED_WORK]
+    if not len(rows):
+        return Check(name, None, f"no totals of 1 to {top} that are quick to compute")
+    if (pool := _exact_shots(trial, top)) is None:
+        return Check(name, None, "exact shots take too long", is_left_out=True)
+    scores = _scores(trial, trial.shots.rows(rows))
+    # Each pattern is paired with a simulated one of the same total.
+    own, simulated, pool_totals = [], [], pool.sum(axis=1)
+    for total in np.unique(trial.totals[rows]):
+        mine, theirs = scores[trial.totals[rows] == total], pool[pool_totals == total]
+        own.append(mine[: len(theirs)])
+        simulated.append(_scores(trial, theirs[: len(mine)]))
+    observed, expected = (np.maximum(np.concatenate(part), -1e9) for part in (own, simulated))
+    if not len(observed):
+        return Check(name, None, "too few shots: no simulated pattern has the same total")
+    gaps = observed - expected
+    sigma = abs(gaps.sum()) / np.sqrt((gaps**2).sum() + 1e-12 * len(gaps))
+    detail = f"{gaps.mean():+.3f} per pattern, over {len(gaps)} with totals up to {top}"
+    reach = f"{THRESHOLD * gaps.std() / np.sqrt(len(gaps)):.2g} in the mean log-probability"
+    check = Check(name, float(sigma), detail, observed, expected).over(len(gaps))
+    return check._replace(reach=reach if gaps.std() > 1e-6 else "")
+
+
+def _exact_shots(trial: Trial, top: int) -> Array | None:
+    """Return exact shots to compare with those of totals up to `top`, or None if too costly."""
+    if not trial.detector.counts_photons:
+        reference = trial.reference
+        return None if reference is None or reference.approximation else reference.patterns
+    if max(trial.options.photons or 0, trial.measurement.least_photons) > top:
+        return None
+    small = trial.options.replace(max_photons=min(top, trial.measurement.most_photons or top))
+    shots = min(4 * _SCORED_SHOTS, 200 + 8 * len(trial.shots))
+    with suppress(Unsound):
+        return simulate(trial.state, small, shots, FULL_WORK).patterns
+    return None
+
+
+def _scores(trial: Trial, patterns: Array) -> Array:
+    """Return the patterns' log-probabilities. Those of photon counts are given their total."""
+    state, detector = trial.state, trial.detector
+    state = state if detector.counts_photons else state.at_some_strength  # any gives a fair score
+    return log_probabilities(
+        state, patterns, detector.counts_photons, detector, (trial.options.device, None)
+    )

@@ -1,0 +1,43 @@
+"""Check the third cumulants of all triples by their slope, among the brightest modes."""
+
+from gpugbs._analysis.validation import slopes
+from gpugbs._analysis.validation.check import Check
+from gpugbs._analysis.validation.trial import Trial
+from gpugbs._core.types import Array
+from gpugbs._measurement.cumulants.moments import ReadingMoments
+
+_MODES_IN_TRIPLES, _MOST_WORK = 320, 1.5e10
+
+
+def _affordable(trial: Trial) -> tuple[Array, ReadingMoments]:
+    """Return as many of the brightest modes as the budget of work allows, and their moments."""
+    count = _MODES_IN_TRIPLES
+    while True:
+        moments = trial.moments_of(modes := trial.brightest(count))
+        if moments.work(3) <= _MOST_WORK:
+            return modes, moments
+        count = len(modes) * 4 // 5
+
+
+def check_third_order(trial: Trial) -> Check:
+    name, shots = "third order", len(trial.shots)
+    if shots < slopes.LEAST_SHOTS:
+        return Check(name, None, "too few shots")
+    if not trial.is_free and trial.reference is None:
+        return trial.left_out(name)
+    modes, moments = _affordable(trial)
+    if len(modes) < min(3, trial.state.detectors):
+        return Check(name, None, "the state's own cumulants take too long")
+    expected, (means, covariance) = moments.triples(), moments.pairs()
+    if not slopes.can_be_fitted(expected, means, 3):
+        return Check(name, None, "the unconditioned state has no such cumulants")
+    detail = f"over {len(expected)} triple{'s' * (len(expected) > 1)}"
+    line, detail = slopes.Line(trial, modes, 3, expected), detail + trial.which(modes)
+    if trial.is_free:
+        fit = line.against(means, covariance)
+    else:
+        assert trial.reference is not None
+        fit, detail = line.against_reference(), detail + trial.reference.described()
+    return slopes.with_slope(
+        Check(name, fit.sigma, detail, fit.observed, fit.expected).over(shots), fit
+    )

@@ -1,0 +1,78 @@
+"""Notice that some consecutive rows of a run differ from the rest, and say which.
+
+Shots of one unchanging state are equally likely in any order. So the test needs no model of their
+noise: it asks how rarely a random order of these same shots would give so unusual a stretch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._analysis.validation import statistics
+from gpugbs._analysis.validation.drift_measures import Measure, drift_measures
+from gpugbs._analysis.validation.stretches import Stretch, block_edges, refined, strongest_column
+from gpugbs._analysis.validation.trial import Trial
+from gpugbs._core.types import Array
+
+DRIFT_THRESHOLD = 4.0  # in σ; steady runs reach it less than once in 15,000
+_LEAST_SHOTS = 32
+_MOST_BLOCKS = 1 << 15  # the search for a stretch moves in blocks of rows, at most this many
+_NEAR_THE_END = 0.1  # of a stretch's length; noise may stop it so far short of the run's end
+
+
+class Stability(NamedTuple):
+    """How far the most unusual stretch lies from the rest, and where it is if that is a drift."""
+
+    sigma: float  # allowing for all the quantities and stretches that were tried
+    rows: tuple[int, int] | None = None  # (start, stop)
+    quantity: str = ""  # what differs there
+
+
+def find_drift(trial: Trial) -> Stability | None:
+    """Test the order of the rows. The result is None if there are too few of them."""
+    if len(trial.shots) < _LEAST_SHOTS:
+        return None
+    tested = [_tested(measure) for measure in drift_measures(trial)]
+    sigma, measure, stretch = max(tested, key=lambda each: each[0])
+    sigma = statistics.largest_sigma(np.array([sigma]), len(tested))
+    if sigma < DRIFT_THRESHOLD:
+        return Stability(sigma)
+    start, stop = refined(statistics.compressed(measure.values), stretch.start, stretch.stop)
+    start, stop = _drifted_side(measure, start, stop)
+    if measure.is_of_odd_rows:
+        start, stop = 2 * start, len(trial.shots) if stop == len(measure.values) else 2 * stop
+    return Stability(sigma, (start, stop), measure.name)
+
+
+def _tested(measure: Measure) -> tuple[float, Measure, Stretch]:
+    """Return the deviation in σ of a quantity's most unusual stretch, the quantity, the stretch."""
+    values = measure.values
+    start, stop, candidates = stretch = measure.stretch or _strongest_stretch(values)
+    sigma = statistics.permutation_sigma(values[start:stop], np.delete(values, slice(start, stop)))
+    return statistics.largest_sigma(np.array([sigma]), candidates), measure, stretch
+
+
+def _strongest_stretch(values: Array) -> Stretch:
+    """Search one quantity for its most unusual stretch, with its outliers drawn inwards."""
+    values, edges = statistics.compressed(values), block_edges(len(values), _MOST_BLOCKS)
+    squares = values**2
+    moments = np.array([values.sum(), squares.sum(), np.einsum("s,s", squares, values)])
+    sums = np.add.reduceat(values, edges[:-1])
+    return strongest_column(sums[:, None], edges, moments[:, None] / len(values))[1]
+
+
+def _drifted_side(measure: Measure, start: int, stop: int) -> tuple[int, int]:
+    """Decide which part has drifted, if a stretch at the run's start or end cuts it in two.
+
+    That is the part which lies farther from the state, or the shorter one if the state cannot say.
+    """
+    rows = len(measure.values)
+    rest = (0, start) if start > rows - stop else (stop, rows)
+    shorter, longer = sorted([(start, stop), rest], key=lambda part: part[1] - part[0])
+    if min(start, rows - stop) > _NEAR_THE_END * (shorter[1] - shorter[0]):
+        return start, stop
+    expected = measure.expected()
+    gaps = [
+        abs(measure.values[slice(*part)].mean(dtype=float) - expected) for part in (shorter, longer)
+    ]
+    return longer if gaps[1] > gaps[0] else shorter

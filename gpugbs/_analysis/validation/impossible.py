@@ -1,0 +1,100 @@
+"""Find the patterns that cannot occur, in each independent group of modes.
+
+Rounding leaves noise in place of a zero, so a pattern's probability is set against the one that
+independent photons or clicks would give it. The state draws a ratio below ε with a chance below ε.
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+from scipy import special
+
+from gpugbs._analysis.validation.trial import Trial
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._measurement.detectors import Readout
+from gpugbs._probabilities.probability import log_probabilities
+from gpugbs._probabilities.readings import pattern_work
+from gpugbs._states.state import State
+
+# The logarithm of the ratio ε below which a probability counts as zero.
+_LOG_NOISE = math.log(1e-12)
+_MOST_ENTRIES = 1 << 26  # the readings, shots × modes, that are searched
+# The complex multiply-adds for the whole search, and the least share of them that a group gets.
+_MOST_WORK, _GROUP_WORK = 4e9, 2e7
+
+
+def impossible_rows(trial: Trial, top: int) -> Array:
+    """Return the indices of the rows that the state cannot give.
+
+    Every row is tested for photons in an unlit mode, and for an odd count where they come only in
+    pairs. Then the probabilities of each group's distinct patterns are computed, for totals up to
+    `top` and the smallest first, as far as the budget of work allows.
+    """
+    state, detector = trial.state.at_some_strength, trial.detector
+    means, is_noisy = np.abs(state.detected_means()), detector.dark_counts(state.detectors) > 0
+    is_dead, is_paired = (means <= 1e-28 * means.max()) & ~is_noisy, np.zeros(len(means), bool)
+    if detector.counts_photons and state.routing is None:
+        # A mode that holds pure squeezed vacuum has |⟨aa⟩|² = n·(n + 1), and only even counts.
+        n, m, amplitude = state.single_modes
+        is_paired = (np.abs(n * (n + 1) - np.abs(m) ** 2) <= 1e-12 * n * (n + 1)) & (amplitude == 0)
+    found = np.zeros(len(trial.shots), dtype=bool)
+    if (is_dead | is_paired).any():
+        found = np.concatenate(
+            [
+                own[:, is_dead].any(axis=1) | (own[:, is_paired] % 2).any(axis=1)
+                for own in trial.shots.chunks()
+            ]
+        )
+    if detector.counts_photons and state.holds_pairs_only:
+        found |= trial.totals % 2 == 1
+    smallest = trial.order[trial.totals[trial.order].argsort(kind="stable")]
+    searched = smallest[trial.totals[smallest] > 0][: _MOST_ENTRIES // state.detectors]
+    found[searched] |= _in_groups(trial, trial.shots.rows(searched), top)
+    return np.flatnonzero(found)
+
+
+def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
+    """Tell for each of these patterns whether its part in some group of modes is impossible."""
+    state, detector = trial.state.at_some_strength, trial.detector
+    found, is_noisy = np.zeros(len(searched), dtype=bool), detector.dark_counts(state.detectors) > 0
+    # With dark counts in every detector, anything can occur.
+    groups = [each for each in state.detector_groups if len(each) > 1 and not is_noisy[each].all()]
+    for modes in groups[: int(_MOST_WORK / _GROUP_WORK)]:
+        own = state if len(modes) == state.detectors else state.at_detectors(modes)
+        patterns = searched if own is state else searched[:, modes]
+        totals = patterns.sum(axis=1, dtype=np.int64)
+        if own.holds_pairs_only and detector.counts_photons:
+            found |= totals % 2 == 1
+        rows = np.flatnonzero((totals > 0) & (totals <= top) & ~found)
+        # A random hash of each pattern finds the distinct ones, so that each is computed once.
+        salt = np.random.default_rng(0).integers(1 << 64, size=len(modes), dtype=np.uint64)
+        keys = np.einsum("si,i->s", patterns, salt, dtype=np.uint64, casting="unsafe")
+        firsts = rows[np.unique(keys[rows], return_index=True)[1]]
+        firsts = firsts[totals[firsts].argsort(kind="stable")]
+        work = pattern_work(own, detector, totals[firsts]) + 20 * len(modes)
+        firsts = firsts[work.cumsum() <= _MOST_WORK / len(groups)]
+        if not len(firsts):
+            continue
+        with suppress(CapacityError):
+            is_noise = _is_noise(own, patterns[firsts].astype(np.int32), detector.at(modes))
+            found |= np.isin(keys, keys[firsts[is_noise]])
+    return found
+
+
+def _is_noise(state: State, patterns: Array, detector: Readout) -> Array:
+    """Tell for each pattern whether its probability is zero, or only rounding noise."""
+    logs = log_probabilities(state, patterns, detector.counts_photons, detector, ("cpu", None))
+    means, totals = np.abs(state.detected_means()) + 1e-300, patterns.sum(axis=1, dtype=np.int64)
+    independent = patterns @ np.log(means) - special.gammaln(patterns + 1).sum(axis=1)
+    if detector.counts_photons:  # given the total
+        independent += special.gammaln(totals + 1) - totals * np.log(means.sum())
+    else:  # a bright detector is no more than certain to click
+        independent -= patterns @ np.log1p(means)
+    ratios = logs - independent
+    # Other readings are not given their total, so the best of each total sets the scale.
+    best = np.full(totals.max(initial=0) + 1, -np.inf)
+    np.maximum.at(best, totals, ratios)
+    scales = 0 if detector.counts_photons else np.minimum(best[totals], 0)
+    return np.isinf(logs) | (ratios < _LOG_NOISE + scales)

@@ -1,0 +1,63 @@
+"""Estimate the cumulants of all pairs or triples of distinct modes, from sums over the shots.
+
+Pairs i < j are listed row by row, and triples as in `_measurement/cumulants/triples.py`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.types import Array
+from gpugbs._measurement.cumulants.triples import from_products, triples_around
+
+_ROWS_AT_ONCE = 4096  # they stay in cache, and sums of small counts are exact in single precision
+
+
+class PowerSums(NamedTuple):
+    """The sums over some shots of each count, and of the products of two and of three counts.
+
+    `triples` has one matrix i × k for each middle mode j.
+    """
+
+    shots: int
+    counts: Array
+    pairs: Array
+    triples: list[Array]
+
+    @classmethod
+    def of(cls, patterns: Array, usual: Array, order: int) -> "PowerSums":
+        """Sum over these patterns. The triples are summed only if `order` is 3.
+
+        A shift does not change these cumulants, so each mode's `usual` count is subtracted. That
+        makes many entries zero, and the triples skip the shots whose middle mode has a zero.
+        """
+        m = patterns.shape[1]
+        around = list(triples_around(m)) if order == 3 else []
+        counts, pairs = np.zeros(m), np.zeros((m, m))
+        triples = [np.zeros((j, m - j - 1)) for _, j, _ in around]
+        for first in range(0, len(patterns), _ROWS_AT_ONCE):
+            stop_if_abandoned()
+            chunk = (patterns[first : first + _ROWS_AT_ONCE] - usual).astype(np.float32)
+            counts += chunk.sum(axis=0)
+            pairs += chunk.T @ chunk
+            for total, (i, j, k) in zip(triples, around, strict=True):
+                lit = chunk[chunk[:, j] != 0]
+                lit[:, i if 2 * j < m else k] *= lit[:, j, None].copy()
+                total += lit[:, i].T @ lit[:, k]
+        return cls(len(patterns), counts, pairs, triples)
+
+    def joined(self, other: "PowerSums") -> "PowerSums":
+        triples = [own + more for own, more in zip(self.triples, other.triples, strict=True)]
+        return PowerSums(
+            self.shots + other.shots, self.counts + other.counts, self.pairs + other.pairs, triples
+        )
+
+    def cumulants(self, order: int) -> Array:
+        """Return Fisher's k-statistics of this order, which estimate cumulants without bias."""
+        n, means = self.shots, self.counts / self.shots
+        pairs = self.pairs / n - np.outer(means, means)
+        if order == 2:
+            return pairs[np.triu_indices(len(means), 1)] * n / (n - 1)
+        central = from_products((block / n for block in self.triples), pairs, means)
+        return central * n**2 / ((n - 1) * (n - 2))

@@ -1,0 +1,162 @@
+"""Simulate the reference: shots of the state, for the checks that have no closed form.
+
+The simulation keeps to a budget of work, counted in complex multiply-adds, and to a time limit.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gpugbs._core.background import time_limit
+from gpugbs._core.errors import CapacityError, TooRare, is_on_terminal, tell_terminal
+from gpugbs._core.types import Array
+from gpugbs._methods.choice import choose_method
+from gpugbs._methods.options import Options
+from gpugbs._runs.progress import stream
+from gpugbs._runs.run import Run
+from gpugbs._states.state import State
+
+REFERENCE_SEED = 0x76616C6964617465  # unlikely to be the seed of the samples under test
+QUICK_WORK, FULL_WORK = 4e9, 6e10  # about a second and about twenty, of one core
+MOST_SHOTS = 200_000
+# No reference has fewer shots than the first number, unless the samples do. An approximate one is
+# tried if fewer exact shots than the second number are affordable.
+_LEAST_SHOTS, _DECENT_SHOTS = 100, 1000
+_MOST_ENTRIES = 1 << 26  # shots × modes
+_MOST_SECONDS = 40.0  # for any one try, should its work have been misjudged
+_MANY_MODES, _MANY_INPUTS = 2048, 200  # beyond both, a state counts as huge
+_SOUND_ERROR = 0.05  # an approximate reference must have a smaller variation distance
+
+
+class Reference(NamedTuple):
+    patterns: Array
+    approximation: str = ""  # a sentence that names the method and its error, unless it is exact
+
+    def described(self, shots: int | None = None) -> str:
+        """Return the words that name the reference, to be appended to a check's detail."""
+        kind = "approximate" if self.approximation else "simulated"
+        return f", against {shots or len(self.patterns)} {kind} shots"
+
+
+class Unsound(Exception):
+    """No trustworthy reference can be drawn. The message is a clause that says why."""
+
+
+_kept: WeakKeyDictionary[State, tuple[object, Reference]] = WeakKeyDictionary()
+
+
+def kept_reference(state: State, options: Options, shots: int, work: float) -> Reference:
+    """Return a reference for so many samples, or raise `Unsound`.
+
+    Each state's latest reference is kept, since users often judge several sets of one size.
+    """
+    key = options.values, shots, work
+    if state not in _kept or _kept[state][0] != key:
+        _kept[state] = key, _reference(state, options, shots, work)
+    return _kept[state][1]
+
+
+def _reference(state: State, options: Options, shots: int, work: float) -> Reference:
+    """Draw as many shots as are under test if the work allows, and many more if they are cheap.
+
+    Under a condition, the approximate method `cavity` steps in where exact shots would be few.
+    """
+    most = min(10 * shots + 2000, MOST_SHOTS, _MOST_ENTRIES // state.detectors)
+    exactly = partial(simulate, state, options, min(shots, most), work, most)
+    tries: list[Callable[[], Reference]] = [exactly]
+    if options.measurement.conditions and work >= FULL_WORK:
+        tries = [
+            partial(exactly, _DECENT_SHOTS),
+            partial(_by_cavity, state, options, shots, most),
+            exactly,
+        ]
+    causes = []
+    for attempt in tries:
+        try:
+            return attempt()
+        except Unsound as cause:
+            causes.append(str(cause))
+    raise Unsound(", and ".join(dict.fromkeys(causes)))
+
+
+def simulate(
+    state: State,
+    options: Options,
+    shots: int,
+    work: float,
+    most: int = 0,
+    least: int = _LEAST_SHOTS,
+) -> Reference:
+    """Draw `shots` exact shots as far as `work` allows, and up to `most` if they are cheap.
+
+    Raise `Unsound` if not even `least` shots are affordable.
+    """
+    least, too_long = min(shots, least), Unsound("exact shots take too long")
+    with _within_limits(too_long):
+        if _is_hopeless(state, options):
+            raise too_long
+        method = choose_method(state, options)(state, options, REFERENCE_SEED)
+        if method.rough_work(least) > work:
+            raise too_long
+        run = Run(state, options.replace(method=method.name), max(shots, most), REFERENCE_SEED)
+        if (count := _affordable(run, shots, work)) < least:
+            raise too_long
+        return Reference(_drawn(run, count))
+
+
+def _is_hopeless(state: State, options: Options) -> bool:
+    """Tell whether the state is so huge and bright that no method need be considered.
+
+    Even estimating the methods' costs would then take long, and much memory.
+    """
+    is_huge = state.modes > _MANY_MODES and state.totals.q.shape[1] > _MANY_INPUTS
+    return (
+        is_huge
+        and min(state.totals.mean(), options.measurement.most_photons or math.inf) > _MANY_INPUTS
+    )
+
+
+def _by_cavity(state: State, options: Options, shots: int, most: int) -> Reference:
+    """Draw shots by `cavity`, if the stated error of those that meet the conditions is small."""
+    with _within_limits(Unsound("those of method='cavity' take too long")):
+        tell_terminal("estimating the error of a reference by the cavity method")
+        options = options.replace(method="cavity", precision="single")
+        run = Run(state, options, most, REFERENCE_SEED, dry=True)
+        if (error := run.stated_error()["variation_distance"]) >= _SOUND_ERROR:
+            raise Unsound(f"method='cavity' has an estimated error of {error:.2g}")
+        # An error ε shifts any mean by up to about 2ε of its scatter, so 2/ε² shots cannot show it.
+        count = min(_affordable(run, shots, FULL_WORK), int(2 / max(error, 1e-6) ** 2))
+        if count < min(shots, _LEAST_SHOTS):
+            raise Unsound("those of method='cavity' take too long")
+        named = (
+            "The reference was drawn by the approximate method cavity, whose estimated error "
+            f"is {error:.2g} under the condition."
+        )
+        return Reference(_drawn(run, count), named)
+
+
+def _affordable(run: Run, shots: int, work: float) -> int:
+    """Return how many shots to draw: `shots` if `work` allows, or more if they are quick."""
+    return max(min(shots, run.shots_within(work)), run.shots_within(QUICK_WORK))
+
+
+@contextmanager
+def _within_limits(unsound: Unsound) -> Iterator[None]:
+    """Run a block under the time limit, and turn a refusal or a timeout into `Unsound`."""
+    try:
+        with time_limit(_MOST_SECONDS):
+            yield
+    except TooRare:
+        raise Unsound("the condition is too rare to simulate") from None
+    except (CapacityError, TimeoutError):
+        raise unsound from None
+
+
+def _drawn(run: Run, count: int) -> Array:
+    style = {"unit": "reference shots", "delay": 1, "leave": False}
+    return np.concatenate(list(stream(run, is_on_terminal(), None, count, **style)))

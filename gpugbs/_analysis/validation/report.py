@@ -1,0 +1,168 @@
+"""The report that `validate` returns, as an object, a table of text and JSON."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from gpugbs._analysis.validation.check import THRESHOLD, Check
+from gpugbs._analysis.validation.drift import Stability
+from gpugbs._analysis.validation.plot import draw
+from gpugbs._core.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class ValidationReport:
+    """The result of `validate`. Print it for a table of the checks and the verdict.
+
+    `passed` is the verdict, `deviations` has the result of each check, and `slopes` and
+    `fourth_order` compare the cumulants. `drift` says whether the run changed along the way.
+
+    Attributes:
+        shots: the number of patterns that were tested.
+
+    >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+    >>> report = gpugbs.validate(twins, gpugbs.sample(twins, 500, seed=1))
+    >>> report.shots, report.passed, list(report.deviations), list(report.slopes)
+    (500, True, ['means', 'correlations', 'total', 'log-probability'], [2, 3])
+    """
+
+    shots: int
+    _checks: list[Check] = field(repr=False)
+    _approximation: str = field(default="", repr=False)  # names an inexact reference's error
+    _totals: Array = field(default_factory=lambda: np.zeros(0), repr=False)  # as a histogram
+    _rival_laws: Callable[[], dict[str, Array | None]] = field(default=dict, repr=False)
+    _stability: Stability | None = field(default=None, repr=False)
+
+    @property
+    def passed(self) -> bool:
+        """Whether every deviation is below 5σ. The order of the rows does not matter to it."""
+        return all(check.passed for check in self._checks)
+
+    @property
+    def drift(self) -> tuple[int, int] | None:
+        """The rows `(start, stop)` that differ from the rest of the run, or None if none do.
+
+        The rows count from 0, so the stretch is `samples[start:stop]`. It is reported from 4σ on,
+        and takes no part in `passed`. If several stretches differ, it is the clearest one. Keep the
+        rows in the order in which they were measured, since sorted ones look like a drift.
+        """
+        return None if self._stability is None else self._stability.rows
+
+    @property
+    def deviations(self) -> dict[str, float]:
+        """The deviation in σ of each check that was made, by the check's name."""
+        return {check.name: check.sigma for check in self._checks if check.sigma is not None}
+
+    @property
+    def slopes(self) -> dict[int, tuple[float, float]]:
+        """The slopes of the cumulants, as `{2: (slope, error), 3: (slope, error)}`.
+
+        For each order, the samples' cumulants are fitted to the state's by a line through the
+        origin, and the error is the slope's standard error. Samples of the state give 1. Both
+        numbers are NaN if there is nothing to fit.
+        """
+        by_name = {check.name: check.slope for check in self._checks}
+        return {2: by_name["correlations"], 3: by_name["third order"]}
+
+    @property
+    def fourth_order(self) -> tuple[float, float]:
+        """The slope of the fourth cumulants and its standard error, as in `slopes`.
+
+        It is fitted over quadruples of modes with large cumulants. `passed` ignores it.
+        """
+        return next(check.slope for check in self._checks if check.name == "fourth order")
+
+    def plot(self, path: str | PathLike[str]) -> None:
+        """Draw the comparisons to an image file. It needs matplotlib, the `plot` extra."""
+        title = "\n".join([self._verdict(), *self._reservations()])
+        draw(self._checks, title, self._totals, self._rival_laws, path)
+
+    def _verdict(self) -> str:
+        if self.passed and not {"means", "correlations"} <= self.deviations.keys():
+            return f"The {self.shots} samples pass the few checks that could be made."
+        return (
+            f"The {self.shots} samples {'agree' if self.passed else 'do not agree'} with the state."
+        )
+
+    def _close_checks(self) -> list[Check]:
+        """Return the checks that made a pass a close one."""
+        return [check for check in self._checks if check.is_close] if self.passed else []
+
+    def _reservations(self) -> list[str]:
+        """Return the sentences that qualify the verdict: a close pass, and a drift."""
+        sentences = []
+        if close := self._close_checks():
+            found = ", ".join(f"{check.name} at {check.sigma:.1f} sigma" for check in close)
+            sentences.append(f"The pass was close: {found}, where {THRESHOLD:g} sigma fails.")
+        if self.drift is not None:
+            start, stop = self.drift
+            sentences.append(f"The run has a drift, in about rows {start + 1} to {stop}.")
+        return sentences
+
+    def _stability_row(self) -> tuple[str, float | None, str, str]:
+        """Return the table's last row. It counts rows from 1, as the other messages do."""
+        if self._stability is None:
+            return "stability", None, "skipped", "too few shots"
+        sigma, rows, quantity = self._stability
+        if rows is None:
+            return "stability", sigma, "ok", "no stretch of rows differs from the rest"
+        detail = f"rows {rows[0] + 1} to {rows[1]} differ from the rest in {quantity}"
+        return "stability", sigma, "DRIFT", detail
+
+    def __str__(self) -> str:
+        lines = [f"{'check':<19}{'deviation':>9}  {'result':<9}size"]
+        rows = [(check.name, check.sigma, _result(check), check.detail) for check in self._checks]
+        for name, sigma, result, detail in [*rows, self._stability_row()]:
+            deviation = "" if sigma is None else f"{sigma:.1f} sigma"
+            lines.append(f"{name:<17}{deviation:>11}  {result:<9}{detail}")
+        lines += [self._verdict(), *self._reservations()]
+        reaches = [check.reach for check in self._checks if check.reach and not check.too_few]
+        if self.passed and reaches:
+            lines.append(f"They would have revealed an error of about {', or '.join(reaches)}.")
+        lines += filter(None, [self._approximation])
+        if absent := [check.name for check in self._checks if check.is_left_out]:
+            lines.append(f"Left out, for want of a sound reference: {', '.join(absent)}.")
+        if weak := [check.name for check in self._checks if check.too_few]:
+            lines.append(f"There are too few shots to test: {', '.join(weak)}.")
+        return "\n".join(lines)
+
+
+def _result(check: Check) -> str:
+    """Return the word for a check's outcome in the table."""
+    if check.sigma is None:
+        return "reported" if check.is_only_reported else "skipped"
+    if not check.passed:
+        return "FAILS"
+    return "too few" if check.too_few else "close" if check.is_close else "ok"
+
+
+def as_record(report: ValidationReport) -> dict[str, Any]:
+    """Return every figure of the report, for --json."""
+    _, sigma, _, detail = report._stability_row()
+    checks = {
+        check.name: {
+            "deviation": check.sigma,
+            "passed": check.passed,
+            "too_few": check.too_few,
+            "detail": check.detail,
+            "would_reveal": check.reach or None,
+        }
+        for check in report._checks
+    }
+    return {
+        "format_version": 1,
+        "shots": report.shots,
+        "passed": report.passed,
+        "verdict": report._verdict(),
+        "close": [check.name for check in report._close_checks()],
+        "drift": report.drift,
+        "stability": {"deviation": sigma, "detail": detail},
+        "deviations": report.deviations,
+        "slopes": report.slopes,
+        "fourth_order": report.fourth_order,
+        "checks": checks,
+        "approximation": report._approximation or None,
+    }

@@ -1,0 +1,123 @@
+"""Fit the samples' cumulants to the state's, by a line through the origin.
+
+Samples of the state give the slope 1. One slope over all pairs or triples reveals errors that are
+too small to see in any single cumulant.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._analysis.validation import statistics
+from gpugbs._analysis.validation.check import THRESHOLD, Check
+from gpugbs._analysis.validation.influence import Influence
+from gpugbs._analysis.validation.power_sums import PowerSums
+from gpugbs._analysis.validation.reference import MOST_SHOTS
+from gpugbs._analysis.validation.trial import Trial
+from gpugbs._core.background import in_threads
+from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.compiled.threads import default_threads
+from gpugbs._core.types import Array
+from gpugbs._measurement.cumulants.triples import products_of_three
+
+LEAST_SHOTS = 12
+_THREADS, _ROWS_AT_ONCE, _MOST_ENTRIES = 8, 2048, 1 << 26
+_ROUNDING = 1e-13  # a cumulant or a slope below this may be rounding noise
+_SPARE_PRODUCTS = 2e10  # multiplications, for simulated shots that only show the scatter
+# For each order, this is shots × the slope's variance for one bright squeezer. Few shots tend to
+# understate the variance, so this serves as a floor. The floor is lowered where the total
+# fluctuates less, and beyond _FEW_SHOTS shots.
+_SKEWED_VARIANCE, _FEW_SHOTS = {2: 14, 3: 83}, 1000
+
+
+class Fit(NamedTuple):
+    """A slope with its standard error, and the two sets of cumulants that it was fitted to."""
+
+    slope: float
+    error: float
+    sigma: float  # of the slope from 1
+    observed: Array
+    expected: Array
+
+
+def can_be_fitted(expected: Array, means: Array, order: int) -> bool:
+    """Tell whether the state has any cumulant that is more than rounding noise."""
+    return bool(np.abs(expected).max(initial=0) > _ROUNDING * max(1, means.max()) ** order)
+
+
+class Line:
+    """The slope of measured cumulants of these modes against the `expected` ones."""
+
+    def __init__(self, trial: Trial, modes: Array, order: int, expected: Array) -> None:
+        self.order, self.expected, self.weights = order, expected, expected / (expected @ expected)
+        self.shots, self.modes, self.simulated = trial.shots, modes, np.zeros((0, len(modes)))
+        if trial.reference is not None:
+            self.simulated = trial.reference.patterns[:, modes]
+
+    def against(self, means: Array, covariance: Array) -> Fit:
+        """Fit the samples to a state with these moments, whose cumulants are the expected ones."""
+        shots, variances = len(self.shots), covariance.diagonal().clip(0)
+        chunks = partial(self.shots.in_any_order, self.modes)
+        observed = self._cumulants(
+            chunks(max(_ROWS_AT_ONCE, len(self.weights) // 1000)), self.shots.means[self.modes]
+        )
+        influence = Influence(self.order, self.weights, means, covariance)
+        spare = self.simulated[: max(2 * shots, int(_SPARE_PRODUCTS / len(self.weights)))]
+        values = influence.of(chunks(_ROWS_AT_ONCE))
+        if self.order == 2:
+            by_chance = np.outer(variances, variances)[np.triu_indices(len(variances), 1)]
+        else:
+            by_chance = products_of_three(variances)
+        # The variance is at least that of independent modes, plus that of events too rare to see.
+        least = float(self.weights**2 @ (by_chance + np.abs(self.expected)))
+        caution = min(1, covariance.sum() / means.sum() ** 2) * min(1, _FEW_SHOTS / shots)
+        cautious = max(least, caution * _SKEWED_VARIANCE[self.order])
+        sigma = statistics.mean_sigma(values, influence.of(_cut(spare)), 1, cautious)
+        error = math.sqrt(max(values.var(ddof=1), least) / shots)
+        return Fit(float(self.weights @ observed), error, sigma, observed, self.expected)
+
+    def against_reference(self) -> Fit:
+        """Return the samples' slope divided by that of the simulated shots.
+
+        This serves under a condition with no closed form. Both slopes are then taken against the
+        cumulants of the state without the condition.
+        """
+        simulated, most = self.simulated, min(MOST_SHOTS, _MOST_ENTRIES // len(self.modes))
+        patterns = self.shots.rows(self.shots.order[:most], self.modes)
+        observed, expected = (
+            self._cumulants(_cut(each), each.mean(axis=0)) for each in (patterns, simulated)
+        )
+        pool = np.vstack([patterns, simulated])  # which favours neither set
+        covariance = np.cov(pool, rowvar=False, dtype=np.float32)
+        influence = Influence(self.order, self.weights, pool.mean(axis=0), covariance)
+        values, others = influence.of(_cut(patterns)), influence.of(_cut(simulated))
+        own, other = float(self.weights @ observed), float(self.weights @ expected)
+        sigma = statistics.permutation_sigma(values, others)
+        if abs(other) <= _ROUNDING:
+            return Fit(math.nan, math.nan, sigma, observed, expected)
+        variance = values.var() / len(values) + (own / other) ** 2 * others.var() / len(others)
+        return Fit(own / other, math.sqrt(variance) / abs(other), sigma, observed, expected)
+
+    def _cumulants(self, chunks: Iterable[Array], means: Array) -> Array:
+        tasks = (partial(PowerSums.of, chunk, np.rint(means), self.order) for chunk in chunks)
+        with one_blas_thread():
+            sums = reduce(PowerSums.joined, in_threads(tasks, min(_THREADS, default_threads())))
+        return sums.cumulants(self.order)
+
+
+def _cut(patterns: Array) -> list[Array]:
+    return np.array_split(patterns, 1 + len(patterns) // _ROWS_AT_ONCE)
+
+
+def with_slope(check: Check, fit: Fit | None) -> Check:
+    """Return the check with the fitted slope added to it, if there is one."""
+    if fit is None or math.isnan(fit.slope):
+        return check
+    return check._replace(
+        detail=f"slope {fit.slope:.3f} +- {fit.error:.3f}, {check.detail}",
+        slope=(fit.slope, fit.error),
+        reach=f"{THRESHOLD * fit.error:.2g} in the slope of the {check.name}",
+    )

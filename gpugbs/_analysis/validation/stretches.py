@@ -1,0 +1,105 @@
+"""Search a run for the stretch of consecutive rows whose mean differs most from that of the rest.
+
+The searches only propose a stretch. How significant it is, `drift.py` decides by a permutation
+test, which allows for the number of stretches that were tried.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._core.types import Array
+
+_STARTS_PER_LENGTH = 4  # neighbouring stretches of one length overlap by three quarters
+_END_ALLOWANCE = 6.0  # the σ² that a stretch may lose by reaching to the run's start or end
+
+
+class Stretch(NamedTuple):
+    """The rows `start` … `stop` − 1, which were chosen from so many `candidates`."""
+
+    start: int
+    stop: int
+    candidates: float = 1.0
+
+
+def block_edges(rows: int, blocks: int) -> Array:
+    """Cut the rows into nearly equal blocks. Return each one's first row, and then `rows`."""
+    blocks = min(rows, blocks)
+    return np.arange(blocks + 1) * rows // blocks
+
+
+def _windows(blocks: int) -> tuple[Array, Array, Array]:
+    """List stretches of whole blocks, with lengths that grow by factors of √2.
+
+    Return their starts, their stops, and the number of candidates that each must allow for. Every
+    length gets an equal share of the false alarms, so a long drift does not pay for the search
+    among the many short stretches.
+    """
+    lengths = np.unique(np.rint(np.sqrt(2) ** np.arange(2 * np.log2(blocks))).astype(int))
+    lengths = lengths[lengths < blocks]
+    starts = [
+        np.append(np.arange(0, blocks - each, max(1, each // _STARTS_PER_LENGTH)), blocks - each)
+        for each in lengths
+    ]
+    counts, first = np.array([len(each) for each in starts]), np.concatenate(starts)
+    return first, first + lengths.repeat(counts), len(lengths) * counts.repeat(counts)
+
+
+def strongest_column(sums: Array, edges: Array, moments: Array) -> tuple[int, Stretch]:
+    """Find the quantity and the stretch that stand out most, among several quantities.
+
+    `sums` is blocks × quantities. `moments` holds the means of each quantity, of its square and of
+    its cube, over all rows. The third moment enters as in Bernstein's inequality, so that one rare
+    event in a short stretch does not outrank a real drift.
+    """
+    mean, square, cube = moments
+    variance = (square - mean**2).clip(0)
+    jump = (cube - 3 * mean * square + 2 * mean**3) / (variance + 1e-9)
+    running = np.vstack([0 * mean, (sums - np.outer(np.diff(edges), mean)).cumsum(axis=0)])
+    starts, stops, candidates = _windows(len(sums))
+    share = ((edges[stops] - edges[starts]) / edges[-1])[:, None]
+    excess, scatter = running[stops] - running[starts], share * (1 - share) * edges[-1] * variance
+    scatter += np.maximum((1 - 2 * share) * jump * excess, -scatter) / 3
+    merit = excess**2 / (scatter + 1e-3) - 2 * np.log(candidates)[:, None]
+    best, column = np.unravel_index(merit.argmax(), merit.shape)
+    start, stop = int(edges[starts[best]]), int(edges[stops[best]])
+    return int(column), Stretch(start, stop, float(candidates[best]) * len(mean))
+
+
+def strongest_direction(sums: Array, sizes: Array) -> tuple[Array, int, int]:
+    """Find the blocks in which many quantities have moved together, each by too little to see.
+
+    `sums` is blocks × quantities of equal variance, and `sizes` counts each block's rows. Return
+    how far each quantity has moved, the first of those blocks, and the one after the last.
+    """
+    centred = sums - np.outer(sizes / sizes.sum(), sums.sum(axis=0)).astype(sums.dtype)
+    overlaps = centred @ centred.T
+    np.fill_diagonal(overlaps, 0)  # a block's overlap with itself is ruled by its brightest shots
+    starts, stops, _ = _windows(len(sums))
+    is_inside = (starts[:, None] <= (block := np.arange(len(sums)))) & (block < stops[:, None])
+    contrasts = is_inside - is_inside.mean(axis=1, keepdims=True)
+    scatter = np.sqrt(np.sum(contrasts**2, axis=1) ** 2 - np.sum(contrasts**4, axis=1))
+    best = (np.sum(contrasts @ overlaps * contrasts, axis=1) / scatter).argmax()
+    return centred[is_inside[best]].sum(axis=0), starts[best], stops[best]
+
+
+def refined(values: Array, start: int, stop: int) -> tuple[int, int]:
+    """Move the ends of a stretch, row by row, to where its mean differs most from the rest.
+
+    A stretch that ends within noise of the run's start or end is extended to it.
+    """
+    rows = len(values)
+    running = np.append(0, ((values - values.mean()) / values.std()).cumsum())
+    running *= np.sign(running[stop] - running[start])
+
+    def strength(starts: Array | int, stops: Array | int) -> Array:
+        """Return the squared deviation in σ of these stretches."""
+        lengths, excess = np.subtract(stops, starts), running[stops] - running[starts]
+        return np.maximum(excess, 0) ** 2 * rows / np.maximum(lengths * (rows - lengths), 1)
+
+    for _ in range(3):
+        start = int(strength(np.arange(stop), stop).argmax())
+        stop = start + 1 + int(strength(start, np.arange(start + 1, rows + 1)).argmax())
+    extended = max((0, stop), (start, rows), key=lambda ends: float(strength(*ends)))
+    is_as_good = strength(*extended) > strength(start, stop) - _END_ALLOWANCE
+    return extended if is_as_good else (start, stop)

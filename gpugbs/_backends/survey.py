@@ -1,0 +1,151 @@
+"""Compiled looks at the entries of one matrix, which cost far less than its hafnian or permanent.
+
+The *size* of a hafnian or permanent is a bound on the sum of its terms' moduli. An algorithm that
+only adds and multiplies has a rounding error of at most about 10⁻¹⁵ of that size.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpugbs._core.compiled.jit import helper, inlined
+from gpugbs._core.types import Array
+
+ROUNDING = 1e-15  # the error of a value, as a share of its size
+ACCURACY = 1e-7  # the relative error that is accepted, a tenth of the one that is promised
+WHOLE_LIMIT = 2.0**53  # double precision holds every whole number up to this
+_LEAST_SIZE = 1e-290  # a product is held up to this, since it must not underflow to 0
+
+
+@inlined
+def modulus(z: complex) -> float:
+    """Return |z|, or up to 9% more. That is exact for real numbers, and needs no square root."""
+    real, imag = abs(z.real), abs(z.imag)
+    return max(real, imag) + 0.4143 * min(real, imag)
+
+
+@inlined
+def row_bound(total: float, largest: float) -> float:
+    """Return a row's factor in a bound on the permanent of a matrix without negative entries.
+
+    `total` is the row's sum. Brégman's bound, as Huber and Law extended it to any entries, takes
+    largest·(x + ½·ln x + e − 1)/e with x = total/largest. This is the tangent to that at x = 8.
+    """
+    return min(total, 0.391 * total + 0.831 * largest)
+
+
+@inlined
+def _times(size: float, factor: float) -> float:
+    return max(size * factor, _LEAST_SIZE) if (size != 0) & (factor != 0) else 0.0
+
+
+@helper
+def permanent_size(matrix: Array) -> float:
+    """Return a bound on the permanent of the entries' moduli."""
+    size = 1.0
+    for i in range(len(matrix)):
+        total = largest = 0.0
+        for j in range(len(matrix)):
+            entry = modulus(matrix[i, j])
+            total, largest = total + entry, max(largest, entry)
+        size = _times(size, row_bound(total, largest))
+    return size
+
+
+@helper
+def survey(matrix: Array, has_loops: bool, rounding: Any, rows: Array) -> tuple[float, float]:
+    """Return a matrix's asymmetry, and a bound on the hafnian of its entries' moduli.
+
+    The asymmetry is the largest gap between an entry and its mirror image that `rounding` does not
+    explain (see `_states/symmetry.py`), and is infinite if an entry is not finite. The bound rests
+    on Haf(B)² ≤ Per(B). `rows` is room for one complex number for each row, which holds the row's
+    sum and its largest entry.
+    """
+    excess = nan_if_infinite = 0.0
+    for i in range(len(matrix)):
+        total = largest = 0.0
+        for j in range(i):
+            entry, gap = modulus(matrix[i, j]), matrix[i, j] - matrix[j, i]
+            difference = abs(gap.real) + abs(gap.imag) - rounding.of_entry * entry
+            excess, nan_if_infinite = max(excess, difference), nan_if_infinite + 0.0 * difference
+            total, largest = total + entry, max(largest, entry)
+            rows[j] = complex(rows[j].real + entry, max(rows[j].imag, entry))
+        rows[i] = complex(total, largest)
+        nan_if_infinite += 0.0 * matrix[i, i].real + 0.0 * matrix[i, i].imag
+    size = 1.0
+    for i in range(len(matrix)):
+        loop = modulus(matrix[i, i]) if has_loops else 0.0
+        size = _times(size, loop + math.sqrt(row_bound(rows[i].real, rows[i].imag)))
+    if nan_if_infinite != 0:
+        return math.inf, size
+    return _asymmetry(matrix, rounding) if excess > 0 else 0.0, size
+
+
+@helper
+def _asymmetry(matrix: Array, rounding: Any) -> float:
+    worst = largest = 0.0
+    for i in range(len(matrix)):
+        row_worst = row_largest = 0.0
+        for j in range(len(matrix)):
+            entry, gap = modulus(matrix[i, j]), modulus(matrix[i, j] - matrix[j, i])
+            row_largest = max(row_largest, entry)
+            row_worst = max(row_worst, gap if gap > rounding.of_entry * entry else 0.0)
+        largest = max(largest, row_largest)
+        worst = max(worst, row_worst if row_worst > rounding.of_rows * row_largest else 0.0)
+    return worst if worst > min(rounding.of_one, rounding.of_largest * largest) else 0.0
+
+
+def reach_for(n: int) -> float:
+    """Return how far from 1 the entries may be if any product of n of them is to stay in range."""
+    return 10.0 ** (250 / max(n, 1))
+
+
+@helper
+def is_well_scaled(matrix: Array, reach: float) -> bool:
+    """Tell whether every entry is zero or within a factor `reach` of 1."""
+    least, is_within = 1 / reach, True
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):  # without branches, which scattered zeros would make slow
+            size = abs(matrix[i, j].real) + abs(matrix[i, j].imag)
+            is_within &= (size == 0) | ((least < size) & (size < reach))
+    return is_within
+
+
+@helper
+def loses_nothing(matrix: Array, reach: float) -> bool:
+    """Tell whether the terms of a symmetric matrix can neither cancel nor leave the range.
+
+    That is so if every entry is zero, or is positive and within a factor `reach` of 1.
+    """
+    least, is_safe = 1 / reach, True
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            real, imag = matrix[i, j].real, matrix[i, j].imag
+            is_safe &= (imag == 0) & ((real == 0) | ((least < real) & (real < reach)))
+        if not is_safe:
+            break
+    return is_safe
+
+
+@helper
+def is_whole(matrix: Array) -> bool:
+    """Tell whether the real and the imaginary part of every entry are whole numbers."""
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            real, imag = matrix[i, j].real, matrix[i, j].imag
+            if real != np.floor(real) or imag != np.floor(imag):
+                return False
+    return True
+
+
+@helper
+def is_certain(value: complex, size: float, matrix: Array) -> bool:
+    """Tell whether a value that was found by adding and multiplying can be returned as it is.
+
+    It needs its digits. For whole numbers it must also be exact, unless it is too large for that.
+    """
+    has_digits = ROUNDING * size <= ACCURACY * modulus(value) < math.inf
+    if size < WHOLE_LIMIT:
+        return has_digits or is_whole(matrix)
+    return has_digits and (modulus(value) > 2 * WHOLE_LIMIT or not is_whole(matrix))

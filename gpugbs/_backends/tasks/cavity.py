@@ -1,0 +1,219 @@
+"""The task of the cavity method, and the data that both back ends need for it.
+
+docs/cavity.md derives the method. The state is a *pure part*, with the pairing matrix B, under a
+random displacement γ. A shot first draws a heterodyne outcome z for every mode, and then replaces
+those by photon counts, one mode in each *step*. The earlier modes that have photons are the
+*occupied* ones. A few of their photons, the *focus*, are treated exactly, and the rest as mean
+fields. Each occupied mode has a *response* (μ, χ) to the field on it, and tells the others a capped
+copy of that, its *message* (y, x).
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gpugbs._backends.tasks.task import Rows, Shared, Task
+from gpugbs._core.background import in_threads
+from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
+from gpugbs._states.heterodyne import HeterodyneLaw
+from gpugbs._states.moments import SingleModes
+
+MAX_FOCUS = 14
+
+# A *conditional* is the state of the mode at hand, p(w − w₀)·exp(E·w²/2 + ℓ·w), as complex numbers:
+# E, ℓ, w₀, the degree of p, and then its coefficients.
+SELF_EDGE, FIELD, CENTRE, DEGREE, COEFFICIENTS = range(5)
+
+LEAST_DENOMINATOR = 1e-12  # added to |r|² in 1/r, so that a zero of a Hermite polynomial is finite
+LEAST_SCORE = 1e-30  # for each photon, so that every photon is taken if all fit
+MESSAGE_CAP = 4.0  # how much sooner a message is capped than a response
+# A resonance is measured by min(|χ|, this·|μ_s − μ_{s−1}|²). The second term is the smaller one for
+# a mode with more photons than this whose field is far from the zeros of its Hermite polynomial.
+FEW_PHOTONS = 4.0
+# Mean fields may make the mode's own heterodyne outcome at most exp(this) times less likely than
+# the likeliest one. In the exact chain, that exponent has a mean of about 1.
+MOST_SURPRISE = 8.0
+# If an amplitude cancels by more than this factor, the step is done again with half the focus.
+MOST_CANCELLATION = 1e10
+TOO_HARD = -1  # in place of such a step's count
+TAIL_WIDTHS = 14  # so many widths beyond its mean, a mode has less weight than rounding can show
+
+_ROWS_AT_ONCE = 256  # rows of B in one matrix product
+_FEW_NEIGHBOURS = 25  # beyond so many, one mode's resonance upsets the others ever less
+_SPARE_WIDTH = 0.4  # photons by which a conditional may be wider than its mode in the pure part
+_RULED_OUT = 1e-7  # a bound on the probability that a mode's count exceeds its ceiling
+
+
+@dataclass(frozen=True)
+class Cavity(Task):
+    """The task of drawing a `CavityBatch` from a `CavityState`."""
+
+    family, gpu_share = "cavity", 0.05
+
+    modes: int
+    inputs: int  # the number of squeezed inputs
+    rank: int  # the rank of the random displacement
+    focus: int
+    photons: float  # the mean number in a shot
+    pure_share: float  # the share of those that is in the pure part
+    occupied: float  # the number of occupied modes, on average over a shot's steps
+    brightest: float  # the largest mean count
+
+    @property
+    def self_checks(self) -> tuple[str, ...]:
+        return "random numbers", "cavity"
+
+    @property
+    def graph_size(self) -> int:
+        return (self.modes + self.rank + 1) * (self.modes + self.inputs)
+
+    @property
+    def normals(self) -> int:
+        """A shot's standard normal numbers: two for each mode, and then ξ. They come in pairs."""
+        return 2 * self.modes + self.rank + self.rank % 2
+
+    @property
+    def panel(self) -> int:
+        """The number of shots that share one matrix product on the CPU."""
+        return 128 if self.modes <= 1024 else 16
+
+    @property
+    def rounds(self) -> int:
+        """How often the modes send their messages before a step. They also do so once after it."""
+        return max(0, self.focus - 2) // 4
+
+    @property
+    def threshold(self) -> float:
+        """A mode sends its message again once ν·|Δy|²/|x| passes this."""
+        return 2.3e-3 / self.modes**0.25 * 2.0 ** (-0.75 * self.focus)
+
+    @property
+    def second_orders(self) -> int:
+        """How many rows of the focus's response matrix R are taken to the second order.
+
+        That is none, the row of the mode at hand, or all of them.
+        """
+        return 0 if self.focus < 8 else 1 if self.focus < 10 else self.focus + 1
+
+    def step_work(self, occupied: float) -> float:
+        """Estimate the work of one step, with so many occupied modes behind it."""
+        focus, sent = min(self.focus, self.photons), 1 + self.rounds
+        due = 1.3 * self.pure_share**2 * occupied / self.modes / self.threshold
+        sums = (min(focus, occupied) + 1) * (min(focus, occupied) + 4) / 2
+        each = 20 * sent + 0.7 * sums + 2.5 * min(due, sent * occupied)
+        each += 1.5 * occupied * min(self.second_orders, occupied)
+        return 1000 + 2.5 * (focus + 4) * 2.0**focus + (occupied + 16) * each + 60 * self.brightest
+
+    @property
+    def work(self) -> float:
+        """The estimated work of one shot, with its dense matrix products."""
+        steps = sum(self.step_work(share * self.occupied) for share in (0.4, 1.6)) / 2
+        return self.modes * (steps + 500 + (self.modes + 4 * self.inputs + self.rank) / 3)
+
+
+@dataclass(frozen=True, eq=False)
+class CavityState(Shared):
+    """A pure part and its random displacement, in the working precision."""
+
+    law: HeterodyneLaw
+    pairing: Array  # B, with zeros on its diagonal
+    diagonal: Array
+    strengths: Array  # ν of each mode: Σ|B|² over its edges to the others
+    stiffness: Array  # κ of each mode: a resonance of its response is capped at 1/κ
+    widest_edges: Array  # the largest |E| that mean fields may give each mode's conditional
+    ceilings: Array  # the largest count that a step with mean fields may give each mode
+
+    @classmethod
+    def of(cls, law: HeterodyneLaw, single_modes: SingleModes, threads: int) -> "CavityState":
+        """Multiply out B, and find each mode's caps. Both arguments describe the same state."""
+        modes, dtype = len(law.unitary), law.unitary.dtype
+        require_memory(dtype.itemsize * modes**2, f"method='cavity', to set up {modes} modes,")
+        pairing, diagonal = np.empty((modes, modes), dtype), np.empty(modes, dtype)
+        strengths, fourths, widest = np.empty((3, modes), law.values.dtype)
+
+        def multiply(own: slice) -> None:
+            product = (law.unitary[own] * law.values) @ law.unitary[own.start :].T
+            diagonal[own] = product.diagonal()
+            np.fill_diagonal(product, 0)
+            pairing[own.start :, own], pairing[own, own.start :] = product.T, product
+
+        def measure(own: slice) -> None:
+            squares = pairing[own].real ** 2 + pairing[own].imag ** 2
+            strengths[own], fourths[own] = squares.sum(axis=1), (squares**2).sum(axis=1)
+            widest[own] = _widest_edges(law.unitary[own], law.values)
+
+        parts = [slice(first, first + _ROWS_AT_ONCE) for first in range(0, modes, _ROWS_AT_ONCE)]
+        with one_blas_thread():
+            for stage in (multiply, measure):
+                list(in_threads([partial(stage, own) for own in parts], threads))
+        # κ = ν·min(1, (25/neighbours)^¼), where a mode has ν²/Σ|B|⁴ neighbours.
+        stiffness = np.minimum(strengths, np.sqrt(strengths) * (_FEW_NEIGHBOURS * fourths) ** 0.25)
+        return cls(law, pairing, diagonal, strengths, stiffness, widest, _ceilings(single_modes))
+
+    def begin(self, normals: Array) -> tuple[Array, Array]:
+        """Turn each shot's normal numbers into its heterodyne outcomes z and its loops g.
+
+        g_k = γ_k + Σ_{j>k} B_kj·z_j is the loop that mode k has when its turn comes.
+        """
+        modes, law, normals = len(self.pairing), self.law, normals.astype(self.strengths.dtype)
+        xi = np.insert(normals[:, 2 * modes :][:, : len(law.gamma) - 1], 0, 1, axis=1)
+        z, g = law.outcomes(xi, normals[:, : 2 * modes].view(self.pairing.dtype))
+        for first in range(0, modes, _ROWS_AT_ONCE):
+            own, later = slice(first, end := first + _ROWS_AT_ONCE), slice(end, modes)
+            g[:, own] += z[:, own] @ np.triu(self.pairing[own, own]).T
+            g[:, own] += z[:, later] @ self.pairing[own, later].T
+        return z, g
+
+
+def _widest_edges(rows: Array, values: Array) -> Array:
+    """Return the cap on |E| for the modes with these rows of U, where B = U·diag(values)·Uᵀ.
+
+    A Gaussian with the self-edge E has the heterodyne variance 1/(1 − |E|) along its wide axis, in
+    units of the vacuum's. Measuring other modes cannot make that larger than it is in the pure
+    part as a whole, where it is 1 + ⟨a†a⟩ + |⟨aa⟩|.
+    """
+    anomalous = values / (1 - values**2)
+    excess = np.abs(rows) ** 2 @ (values * anomalous) + np.abs(rows**2 @ anomalous)
+    return 1 - 1 / (1 + excess + _SPARE_WIDTH)
+
+
+def _ceilings(modes: SingleModes) -> Array:
+    """Return for each mode a count that its own exact distribution all but never exceeds.
+
+    By Chernoff's bound, P(n ≥ N) ≤ ⟨tⁿ⟩/t^N for every t > 1 at which that mean is finite. It has a
+    closed form along the mode's two principal quadratures, and the best of a grid of t is taken.
+    """
+    excesses = modes.n + np.abs(modes.m) * [[1], [-1]]
+    turned = modes.amplitude * np.exp(-0.5j * np.angle(modes.m))
+    margins = np.geomspace(1e-9, 1e4, 64)[:, None, None] * (1 + excesses[0])
+    gains = 1 / (excesses[0].clip(0) + margins)  # t − 1
+    left = 1 - gains * excesses
+    logs = gains * np.stack([turned.real, turned.imag]) ** 2 / left - np.log(left) / 2
+    counts = (logs.sum(axis=1) - np.log(_RULED_OUT)) / np.log1p(gains[:, 0])
+    return counts.min(axis=0).clip(1, 2**31 - 1).astype(np.int32)
+
+
+@dataclass
+class CavityBatch(Rows):
+    """Attempts at shots. A back end fills in `counts` and `conditionals`."""
+
+    shots: Array
+    attempts: Array
+    counts: Array  # shots × modes
+    conditionals: Array  # shots × modes × (focus + 5) for an audit, or else shots × 0 × 0
+    key: Array
+
+    @classmethod
+    def of(
+        cls, task: Cavity, key: Array, shots: Array, attempts: Array, reports: bool = False
+    ) -> "CavityBatch":
+        """Allocate a batch. If it `reports`, it also keeps every step's conditional."""
+        shape = (task.modes, COEFFICIENTS + task.focus + 1) if reports else (0, 0)
+        counts = np.zeros((len(shots), task.modes), dtype=np.int32)
+        return cls(shots, attempts, counts, np.zeros((len(shots), *shape), dtype=complex), key)
+
+    def part(self, rows: slice) -> "CavityBatch":
+        return replace(super().part(rows), key=self.key)

@@ -1,0 +1,125 @@
+"""The task of the paper's samplers, which draw each photon from its marginal distribution.
+
+The paper is arXiv:1908.10070. For n photons in m modes with the symmetric unitary W, its Theorem 1
+gives the probability that the first k photons, the *prefix* X, are in the modes x₁ … x_k. With four
+of its six sums done in closed form (docs/methods.md), it reads
+
+    qₙ(x₁ … x_k) = (n−k)!/fₙ · Σ_μ G(k, μ) · Σ_{|A|=|B|=μ} Per(S_AB) · Haf(X∖A) · conj Haf(X∖B)
+    G(k, μ)      = C((n+k−μ+m)/2 − 1, (n−k−μ)/2),    μ ≡ k (mod 2),  μ ≤ min(k, n−k)
+    fₙ           = n!·C((m+n)/2 − 1, n/2)
+
+A and B are subsets of the prefix, and S_AB is 1 where a photon of A and one of B share a mode. This
+module computes the factors and the numbers of subsets, and the back ends do the sums.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpugbs._backends.tasks.task import Task
+from gpugbs._core.types import Array
+
+MAX_PREFIX = 62  # the longest prefix, since its subsets are stored as 64-bit masks
+
+
+def log_binomial(upper: float, lower: int) -> float:
+    """Return log C(upper, lower), where `upper` may be a half-integer."""
+    if lower == 0:
+        return 0.0
+    return math.lgamma(upper + 1) - math.lgamma(lower + 1) - math.lgamma(upper - lower + 1)
+
+
+def log_patterns_norm(photons: int, modes: int) -> float:
+    """Return log Σ_s |Haf(s)|²/∏sᵢ!, over an ideal state's patterns s with this even total."""
+    return log_binomial((modes + photons) / 2 - 1, photons // 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals(Task):
+    """The task of drawing the first `length` of `photons` photons, one by one from their marginals.
+
+    Its data are a `Graph`, which holds W, and a `Batch`, whose UNPLACED photons are drawn in order.
+    Unless `polyspace` is set, a shot keeps a table of Haf(X∖A) for all subsets A. Every back end
+    orders that table by the size of A, and colexicographically within one size.
+    """
+
+    family = "marginals"
+
+    photons: int
+    modes: int
+    length: int
+    polyspace: bool  # compute each small hafnian when it is needed, and store no table
+
+    @property
+    def self_checks(self) -> tuple[str, ...]:
+        return "random numbers", "marginal-polyspace" if self.polyspace else "marginal"
+
+    @property
+    def graph_size(self) -> int:
+        return self.modes**2
+
+    @property
+    def edge_scale(self) -> float:
+        """The factor by which W is multiplied, to keep the hafnians in floating-point range.
+
+        A dense W needs √m to bring its entries near 1, and a sparse one needs 1. This is their
+        geometric mean.
+        """
+        return float(self.modes**0.25)
+
+    def sizes(self, k: int) -> range:
+        """Return the sizes μ that the subsets A of a prefix of k photons can have."""
+        return range(k % 2, min(k, self.photons - k) + 1, 2)
+
+    def subsets(self, k: int) -> int:
+        """Return the number of subsets A in the sum for a prefix of k photons."""
+        return sum(math.comb(k, size) for size in self.sizes(k))
+
+    @cached_property
+    def table_size(self) -> int:
+        """The number of entries in the largest table that a shot needs."""
+        return 1 if self.polyspace else max(self.subsets(k) for k in range(self.length))
+
+    @cached_property
+    def starts(self) -> Array:
+        """starts[k, μ] is where the subsets of size μ begin in the table of a prefix of k."""
+        counts = np.zeros((self.length + 1, self.length + 3), dtype=np.int64)
+        for k in range(self.length + 1):
+            for size in self.sizes(k):
+                counts[k, size + 1] = math.comb(k, size)
+        return counts.cumsum(axis=1)
+
+    @cached_property
+    def _log_factors(self) -> Array:
+        """The logarithm of (n−k)!/fₙ·G(k, μ) at [k, μ], with the effect of `edge_scale` removed."""
+        n, m = self.photons, self.modes
+        logs = np.full((self.length + 1, self.length + 3), -np.inf)
+        for k in range(self.length + 1):
+            prefactor = math.lgamma(n - k + 1) - math.lgamma(n + 1) - log_patterns_norm(n, m)
+            for size in self.sizes(k):
+                g = log_binomial((n + k - size + m) / 2 - 1, (n - k - size) // 2)
+                logs[k, size] = prefactor + g - (k - size) * math.log(self.edge_scale)
+        return logs
+
+    @cached_property
+    def factors(self) -> Array:
+        """factors[k, μ] is G(k, μ) for the scaled W, divided by the largest entry of its row."""
+        return np.exp(self._log_factors - self._log_factors.max(axis=1, keepdims=True))
+
+    def probabilities(self, weights: Array) -> Array:
+        """Convert the weights of the last photon's candidate modes to the probabilities qₙ."""
+        return weights * np.exp(self._log_factors[self.length].max())
+
+    @cached_property
+    def work(self) -> float:
+        """The estimated time of one shot, in vectorised complex multiply-adds."""
+        prefixes = range(1, self.length + 1)
+        if not self.polyspace:
+            return sum((self.subsets(k) + self.modes / 4) * (12.0 * k * k + 100) for k in prefixes)
+        return self.modes * sum(
+            math.comb(k, size) * (8.0 * (k - size) * 2.0 ** (k - size - 1) + 20 * k + 100)
+            for k in prefixes
+            for size in self.sizes(k)
+        )

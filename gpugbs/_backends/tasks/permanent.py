@@ -1,0 +1,36 @@
+"""The task of finding permanents by Glynn's formula.
+
+2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], where the sum runs over the signs δ with δ₀ = 1.
+
+A set of c equal rows is one *digit* k = 0 … c, the number of their minus signs. It adds c − 2k
+times the row to the column sums, and has the weight (−1)ᵏ·C(c, k).
+"""
+
+from dataclasses import dataclass
+
+from gpugbs._backends.tasks.task import Rows, Task
+from gpugbs._core.types import Array
+
+MAX_PERMANENT = 60  # rows; the terms are numbered in 64 bits
+FACTOR_WORK = 0.8  # the work of one column in one term
+
+
+@dataclass(frozen=True)
+class Permanents(Task):
+    """The task of adding up Glynn's formula for a `PermanentStack`, always in double precision."""
+
+    family, gpu_share = "permanent", 0.5
+
+    def precision(self, asked: str) -> str:
+        return "double"
+
+
+@dataclass
+class PermanentStack(Rows):
+    """Matrices whose equal rows are collapsed into digits, with room for their sums."""
+
+    rows: Array  # matrices × n × n: the row whose sign is fixed, and then one for each digit
+    copies: Array  # int32, matrices × n: each digit's c, rising, or 0 for the first and the unused
+    terms: Array  # ∏(c + 1)
+    sums: Array  # for the results: Σ term, and Σ|term|²
+    squares: Array

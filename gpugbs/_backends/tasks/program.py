@@ -1,0 +1,220 @@
+"""Programs: computations with the sweep, written once as lists of steps that any back end can run.
+
+The sweep is the algorithm behind every hafnian here, and docs/sweep.md derives it. A shot is a row
+of vertices, in which positions 2p and 2p + 1 form pair p. The *table* holds the (loop) hafnian of
+every subset of the pairs. In a *plain* table, bit p of the index stands for pair p. In a *counted*
+table, equal pairs are merged as `counting.py` describes. `ops.py` lists the operations.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.tasks import counting, ops
+from gpugbs._backends.tasks.counting import Counts
+from gpugbs._backends.tasks.task import Task
+from gpugbs._core.types import Array
+
+# How far an amplitude that should be 1 may be from it before the shot counts as LOST_DIGITS.
+TOLERANCE = {"double": 1e-6, "single": 1e-3}
+SAFE_PAIRS = 12  # a sweep over this many pairs or fewer cannot lose that many digits
+
+TABLE_SWEEPS = 0.8  # making a table costs as much as this many sweeps over all its pairs
+# Counting equal pairs makes a sweep slower by this factor, and adds this much work to set it up.
+COUNTING_OVERHEAD, COUNTING_SET_UP = 1.2, 2e4
+# In a hafnian of up to this many pairs the scales stay powers of two. Scaling then rounds nothing,
+# so a matrix of whole numbers keeps its exact result.
+WHOLE_PAIRS = 32
+# A shot that looks for equal pairs cannot share the SIMD lanes with other shots. From this many
+# pairs on it would run alone anyway, so it loses nothing by looking.
+_ALONE_PAIRS = 17
+_ALONE_OVERHEAD = 1.3  # the factor by which running alone slows a smaller shot down
+
+
+class Step(NamedTuple):
+    """One operation of `ops.py`, applied to the vertex at position u.
+
+    The step runs over h pairs: those numbered 0 … h, except the one that holds u.
+    """
+
+    op: int
+    u: int
+    h: int
+    storage: int = ops.FRESH
+    # This is for DRAW. It says that the earlier steps have scaled the shot's amplitude to 1, and
+    # that the new cofactors must reproduce that value. If they do not, the shot ends as
+    # LOST_DIGITS.
+    confirms: bool = False
+
+    @property
+    def sweeps(self) -> bool:
+        """Whether this step runs through all subsets of its pairs."""
+        return self.op in (ops.LOOP, ops.SWEEP, ops.CLOSE)
+
+    @property
+    def work(self) -> float:
+        """The estimated time of this step on a plain table, in complex multiply-adds."""
+        h = self.h
+        if not self.sweeps:
+            return 40.0 * (h + 2)
+        # A stored sweep only has to be multiplied by the edges of one more vertex.
+        per_subset = 4 * h if self.storage == ops.REUSE else h * h
+        return (per_subset + 8) * 2.0 ** min(h, 500) + 30.0 * h * h
+
+
+_STEP_RECORD = np.dtype([(name, np.int64) for name in Step._fields])
+
+
+@dataclass(frozen=True, eq=False)
+class Program(Task):
+    """The steps that a back end takes for each shot of one size.
+
+    Its data are a `Graph` and a `Batch`. A shot that does not fit in the memory ends as TOO_LARGE.
+    A program also estimates its work, which is its time in vectorised complex multiply-adds.
+
+    If `kinds` is given, it bounds the number of distinct vertices, and equal pairs may be counted.
+    `typical` then holds the counts (see `counting.py`) of a usual shot's largest sweep, and
+    `is_known` says that every shot has exactly those counts.
+    """
+
+    family = "programs"
+
+    steps: tuple[Step, ...]
+    pairs: int
+    loops: bool
+    kinds: int | None = None
+    typical: Counts = ()
+    is_known: bool = False
+    graph_size: int = 0
+
+    @property
+    def self_checks(self) -> tuple[str, ...]:
+        # A shot that is split to fit in the memory may need both plain and counted sweeps.
+        return "random numbers", "sweep", "repeated pairs"
+
+    def precision(self, asked: str) -> str:
+        return "double" if self.is_crowded else asked
+
+    @cached_property
+    def array(self) -> Array:
+        """The steps as a structured array, which compiled code can read."""
+        return np.array(list(self.steps), dtype=_STEP_RECORD)
+
+    @cached_property
+    def plain_steps(self) -> tuple[Step, ...]:
+        """The steps for a plain table, with each TABULATE replaced by the sweeps that it needs."""
+        steps: list[Step] = []
+        for step in self.steps:
+            if step.op != ops.TABULATE:
+                steps.append(step)
+            elif step.storage == ops.FRESH:
+                each = (ops.LOOP, ops.CLOSE) if self.loops else (ops.CLOSE,)
+                steps += [Step(op, 2 * pair, pair) for pair in range(step.h) for op in each]
+        return tuple(steps)
+
+    @cached_property
+    def plain_table_size(self) -> int:
+        """The number of entries that a plain table reaches."""
+        closes = (2 << step.h for step in self.plain_steps if step.op in (ops.LOOP, ops.CLOSE))
+        return max(closes, default=1)
+
+    @cached_property
+    def plain_work(self) -> float:
+        """The work of one shot if equal pairs are not counted."""
+        return sum(step.work for step in self.plain_steps)
+
+    @cached_property
+    def _counted_work(self) -> float:
+        """The work of a typical shot if equal pairs are counted.
+
+        Only the largest sweep's counts are known. The smaller sweeps are priced as if each pair
+        multiplied the work by the same factor.
+        """
+        largest, work = counting.sweep_work(self.typical) * COUNTING_OVERHEAD, 0.0
+        for step in self.steps:
+            sweeps = float(step.op in (ops.LOOP, ops.SWEEP) and step.storage != ops.REUSE)
+            sweeps += (step.op == ops.TABULATE) * TABLE_SWEEPS * (1 + self.loops)
+            share = (step.h + 1) / self.pairs
+            work += sweeps * (share**2 * largest**share + COUNTING_SET_UP) + 40.0 * (step.h + 2)
+        return work
+
+    @cached_property
+    def counts_pairs(self) -> bool:
+        """Whether each shot looks for equal pairs. It then counts them wherever that pays."""
+        if self.kinds is None:
+            return False
+        return self.pairs >= _ALONE_PAIRS or _ALONE_OVERHEAD * self._counted_work < self.plain_work
+
+    @cached_property
+    def work(self) -> float:
+        """The estimated work of one typical shot."""
+        return min(self.plain_work, self._counted_work) if self.counts_pairs else self.plain_work
+
+    @property
+    def worst(self) -> Counts:
+        """The counts with the largest table that any shot can have."""
+        if self.is_known:
+            return self.typical
+        return counting.worst_counts(self.pairs - 1, self.kinds or self.pairs)
+
+    @cached_property
+    def is_crowded(self) -> bool:
+        """Whether the photons far outnumber the kinds of vertex.
+
+        Such hafnians can cancel, so they always run in double precision.
+        """
+        if self.kinds is None or self.kinds >= self.pairs:
+            return False
+        return self._crowded_work < self.plain_work
+
+    @cached_property
+    def _crowded_work(self) -> float:
+        """A generous overestimate of the work with counted pairs.
+
+        It falls below the plain work only for very crowded shots, and so defines `is_crowded`.
+        """
+        assert self.kinds is not None
+        work = 0.0
+        for h in (step.h for step in self.steps if step.op == ops.SWEEP):
+            rows = float(min(counting.table_size(counting.worst_counts(h, self.kinds)), 2**500))
+            work += 1000.0 + 25.0 * (min(self.kinds, h) + 1) ** 2 * rows**0.85
+        return (1 + self.loops) * work
+
+
+def sampling(
+    steps: list[Step], pairs: int, loops: bool, kinds: int, spread: float, graph_size: int = 0
+) -> Program:
+    """Make a program whose photons collide as if they fell into `spread` equally bright modes."""
+    typical = counting.typical_counts(pairs - 1, spread)
+    return Program(tuple(steps), pairs, loops, kinds, typical, graph_size=graph_size)
+
+
+@lru_cache(maxsize=1024)
+def hafnian(
+    pairs: int,
+    loops: bool,
+    kinds: int | None = None,
+    counts: Counts | None = None,
+    balance: bool = True,
+) -> Program:
+    """Return the program for the (loop) hafnian of 2·pairs vertices.
+
+    If `kinds` is given, the vertices form at most that many distinct pairs. `counts` are the counts
+    of all pairs but the last, if the caller knows them. With `balance`, the program chooses the
+    vertices' scales itself.
+    """
+    h = pairs - 1
+    steps = [Step(ops.BALANCE, 0, h)] if balance else []
+    steps += [Step(ops.START, 0, h), Step(ops.TABULATE, 2 * h, h)]
+    if loops:
+        steps += [Step(ops.LOOP, 2 * h, h)]
+    steps += [Step(ops.SWEEP, 2 * h, h), Step(ops.READ, 2 * h + 1, h)]
+    if kinds is None or (kinds > 2 * h and counts is None):
+        return Program(tuple(steps), pairs, loops)
+    if counts is not None:
+        return Program(tuple(steps), pairs, loops, kinds, counts, is_known=True)
+    # n bosons in m modes occupy about n·m/(n + m) of them. This is the m that makes that `kinds`.
+    spread = 2 * pairs * kinds / (2 * pairs - kinds)
+    return sampling(steps, pairs, loops, kinds, spread)

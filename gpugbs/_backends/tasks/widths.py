@@ -1,0 +1,61 @@
+"""The number formats of a torontonian, whose alternating sum can cancel very many digits.
+
+A format is named by its *width*, the number of doubles in one number, and each of those doubles is
+a *limb*. Width 1 is double precision, and width 2 is double-double. A wider number is in fixed
+point: its first limb is its whole part, and each further one holds the next 24 bits as a signed
+integer. Products of such limbs, and sums of over a hundred of those, are exact in a double.
+"""
+
+from fractions import Fraction
+from typing import cast
+
+import numpy as np
+
+from gpugbs._core.types import Array
+
+DOUBLE, DOUBLE_DOUBLE = 1, 2
+LIMB_BITS = 24
+# The range of fixed-point widths. The least is the first that is more accurate than double-double.
+_LEAST_FIXED, _MOST_FIXED = 6, 100
+
+# A SIMD lane or a GPU thread keeps all its numbers in one array, and these are the first indices in
+# it. ZERO, ONE and HALF hold those constants. SHRINK holds the power of two that makes an exponent
+# small enough for its series, FIRST to THIRD are temporaries, and RECIPROCALS + n holds 1/n!. They
+# are numpy integers, since numba would compile a function anew for each Python integer constant.
+ZERO, ONE, HALF, SHRINK, FIRST, SECOND, THIRD, RECIPROCALS = cast(list[int], np.arange(8))
+
+
+def rounding_of(widths: Array) -> Array:
+    """Return the error of one operation: relative for widths 1 and 2, and absolute for the rest."""
+    fixed = widths * np.exp2(-LIMB_BITS * (widths - 1.0))
+    return np.select([widths == DOUBLE, widths == DOUBLE_DOUBLE], [2.0**-53, 2.0**-102], fixed)
+
+
+def width_for(relative: Array, absolute: Array) -> Array:
+    """Return the least width that is accurate enough, for each entry of the arguments.
+
+    A floating-point width must round to within `relative`, and a fixed-point one to within
+    `absolute`. The result is capped at the widest format.
+    """
+    limbs = 1 + np.ceil((6 - np.log2(np.maximum(absolute, 5e-324))) / LIMB_BITS).astype(int)
+    suffice = [relative >= rounding_of(np.array(width)) for width in (DOUBLE, DOUBLE_DOUBLE)]
+    return np.select(suffice, [DOUBLE, DOUBLE_DOUBLE], limbs.clip(_LEAST_FIXED, _MOST_FIXED))
+
+
+def work_of(width: int) -> float:
+    """Estimate the time of one term of a torontonian at this width, in complex multiply-adds."""
+    return {DOUBLE: 60.0, DOUBLE_DOUBLE: 250.0}.get(width, 15.0 * width * (width + 6))
+
+
+def encode(value: Fraction, width: int) -> list[float]:
+    """Return the limbs that represent an exact fraction at this width."""
+    limbs = []
+    for _ in range(width):
+        limbs.append(float(value if width <= DOUBLE_DOUBLE else round(value)))
+        value = (value - Fraction(limbs[-1])) * (1 if width <= DOUBLE_DOUBLE else 2**LIMB_BITS)
+    return limbs
+
+
+def limb_values(width: int) -> Array:
+    """Return the place value of each limb. A number is the sum of its limbs times these."""
+    return np.exp2(-LIMB_BITS * np.arange(width) * float(width > DOUBLE_DOUBLE))

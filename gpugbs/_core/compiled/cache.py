@@ -1,0 +1,122 @@
+"""A disk cache of machine code, keyed on every source file that the code was compiled from.
+
+numba's own cache looks only at the entry point's file, so it would go on running the old code of a
+helper that has changed in another file. It also raises an error if its files are damaged or cannot
+be written. Here any such trouble costs a compilation and nothing else.
+"""
+
+import hashlib
+import math
+import pickle
+import re
+import sys
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numba
+from numba.core import caching, compiler, serialize
+
+from gpugbs._core.errors import tell_terminal
+
+_ROOT = Path(__file__).resolve().parents[3]
+# This matches "from gpugbs.a import b, c", with or without brackets, and "import gpugbs.a".
+_IMPORT = re.compile(r"^ *(?:from (gpugbs\S*) import (\([^)]*|.*)|import (gpugbs[\w.]*))", re.M)
+_DIGEST_BYTES = 32  # the length of a SHA-256 hash
+_QUIET_SECONDS = 5.0  # a compilation this soon after another is not announced again
+
+
+@cache
+def _read(module: str) -> tuple[bytes, frozenset[str]] | None:
+    """Return a module's hash and the names that it imports from this package.
+
+    An imported name may be a module or just a member of one. If `module` has no file, return None.
+    """
+    try:
+        source = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
+    except OSError:
+        return None
+    names = set()
+    for parent, members, whole in _IMPORT.findall(source.decode()):
+        names |= {whole or parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", members))}
+    return hashlib.sha256(source).digest(), frozenset(names)
+
+
+def source_hashes(module: str) -> dict[str, bytes]:
+    """Return the hashes of a module and of all that it imports from this package, at any depth."""
+    hashes, waiting = {}, [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in hashes and (found := _read(name)):
+            hashes[name], imports = found
+            waiting += imports
+    return hashes
+
+
+class MachineCodeCache(caching.NullCache):
+    """The cache of one function, through the interface that numba's dispatcher expects.
+
+    There is one file for each signature, processor and version of Python. It holds the hash of the
+    sources, a checksum, and the pickled code.
+    """
+
+    _last_compilation: ClassVar[float] = -math.inf
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        # The sources are hashed on import, since they may change on disk before the first call.
+        hashes = sorted(source_hashes(function.__module__).items())
+        self._sources = hashlib.sha256(f"{numba.__version__} {hashes}".encode()).digest()
+        self._folder = None
+        with suppress(RuntimeError, OSError):  # no folder is writable
+            self._folder = Path(caching.FunctionCache(function).cache_path) if hashes else None
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        variant = f"{signature} {codegen.magic_tuple()} {sys.implementation.cache_tag}"
+        return f"{self._name}-{hashlib.sha256(variant.encode()).hexdigest()[:16]}.nbc"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the cached code for this signature, or None, which makes numba compile it."""
+        context.refresh()
+        if self._folder is None:
+            return self._announce("no cache folder is writable; set NUMBA_CACHE_DIR to one that is")
+        try:
+            stored = (self._folder / self._file_name(signature, context.codegen())).read_bytes()
+        except OSError:
+            return self._announce("this is its first use; later runs load it from a cache")
+        sources, checksum = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES : 2 * _DIGEST_BYTES]
+        code = stored[2 * _DIGEST_BYTES :]
+        if checksum != hashlib.sha256(sources + code).digest():
+            return self._announce("its cached copy is damaged")
+        if sources != self._sources:
+            return self._announce("gpugbs or numba has changed since it was cached")
+        return compiler.CompileResult._rebuild(context, *pickle.loads(code))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        """Store newly compiled code. The file appears whole or not at all."""
+        MachineCodeCache._last_compilation = time.monotonic()
+        # Code with dynamic globals holds addresses, which are valid only in this process.
+        if self._folder is None or result.library.has_dynamic_globals:
+            return
+        code = serialize.dumps(result._reduce())
+        path = self._folder / self._file_name(signature, result.codegen)
+        temporary = path.with_suffix(f".{uuid.uuid4().hex[:16]}.tmp")
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            checksum = hashlib.sha256(self._sources + code).digest()
+            temporary.write_bytes(self._sources + checksum + code)
+            temporary.replace(path)
+        except OSError as error:
+            tell_terminal(f"the compiled code cannot be saved in {self._folder}: {error.strerror}")
+        finally:
+            with suppress(OSError):
+                temporary.unlink()
+
+    def _announce(self, reason: str) -> None:
+        """Tell a user at a terminal why there will be a wait, once for a series of compilations."""
+        if time.monotonic() - self._last_compilation > _QUIET_SECONDS:
+            tell_terminal(f"compiling the CPU code, which can take half a minute, because {reason}")

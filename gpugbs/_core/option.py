@@ -1,0 +1,60 @@
+"""The declaration of an option, such as `precision` or `bond`.
+
+An option is declared once. That gives its Python keyword, its command-line flag, its entry in the
+record that is saved with a run, and its name in messages.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from gpugbs._core import checks
+
+
+class Composition(NamedTuple):
+    """How an option whose value is an object is made of *plain* options, with simple values.
+
+    The command line and the record have those plain options in place of the object.
+    """
+
+    options: tuple["Option", ...]
+    join: Callable[..., Any]  # makes the object from the plain values, given as keywords
+    split: Callable[[Any], dict[str, Any]]  # returns the plain values of an object, by name
+
+
+@dataclass(frozen=True)
+class Option:
+    """One option, with its default, its check and its help text."""
+
+    name: str
+    help: str  # the text for --help and for the public functions' docstrings
+    default: Any = None  # a default of False makes the flag a switch, which takes no value
+    # This takes the option's name and a value. It returns the value in its standard form, or raises
+    # an error.
+    check: Callable[[str, Any], Any] = checks.optional_count
+    choices: Collection[str] | None = None  # the allowed values, which replace `check` if given
+    metavar: str = "N"  # how the flag's value looks, which also says how it is parsed
+    is_recorded: bool = True  # it must be true for every option that affects the samples
+    # For a parameter of a method, this value replaces None when the user names that method.
+    implied: Any = None
+    parts: Composition | None = None  # given if the value is an object
+
+    def checked(self, value: Any) -> Any:
+        """Return the value in its standard form, or raise an error that names this option."""
+        if self.choices is None:
+            return self.check(self.name, value)
+        return checks.choice(self.name, value, self.choices)
+
+
+def plain(table: Iterable[Option]) -> list[Option]:
+    """Return the options as flags and records have them, with each object replaced by its parts."""
+    return [part for each in table for part in (each.parts.options if each.parts else [each])]
+
+
+def composed(table: Iterable[Option], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn the values of plain options into Python keywords, by joining each object's parts."""
+    values = dict(given)
+    for name, parts in ((each.name, each.parts) for each in table if each.parts):
+        own = {part.name: values.pop(part.name) for part in parts.options if part.name in values}
+        values[name] = parts.join(**own)
+    return values

@@ -1,0 +1,1 @@
+"""Hafnians and permanents of users' matrices, with a file for each algorithm."""

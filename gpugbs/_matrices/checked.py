@@ -1,0 +1,86 @@
+"""Decide whether a hafnian that was computed in floating point can be trusted.
+
+The first test is a cheap estimate of the rounding error. If that leaves doubt, the hafnian is
+computed again with every entry *shaken*, which means changed by about 10⁻¹³ of itself. That is a
+few hundred times the entry's own rounding, so every rounding on the way falls anew. The two values
+then agree to seven digits only if rounding has left those alone.
+
+What is left of a sum that cancels is a few units of its terms' last digit, and two such remainders
+are often equal by chance. So each shaken graph also has all its vertices scaled by a complex
+*gauge*, which is divided out afterwards.
+"""
+
+import cmath
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+from gpugbs._matrices.repeated import Repeated, Scaled
+
+_SHAKE, _HARD_SHAKE = 1e-13, 1e-9
+_LOG_GAUGES = -0.01 + 0.3j, -0.02 + 0.5j, -0.03 + 0.7j
+_SMALL_SHARE = 20 * _SHAKE / _HARD_SHAKE  # of the hard shake's effect; the soft one stays below it
+
+
+class Rounded(ABC):
+    """An algorithm for the hafnian of one graph, whose value is checked for lost digits."""
+
+    def __init__(self, graph: Repeated) -> None:
+        self.graph = graph
+
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """The work of one evaluation. It is infinite if the graph lacks the structure."""
+
+    @abstractmethod
+    def compute(self, graph: Repeated) -> Scaled:
+        """Return the unchecked hafnian of the graph, or of one that has the same zero entries.
+
+        It is NaN if the algorithm itself can tell that it has failed.
+        """
+
+    @abstractmethod
+    def is_plainly_accurate(self) -> bool:
+        """Tell whether a cheap estimate vouches for `first`."""
+
+    def has_no_matching(self) -> bool:
+        """Tell whether the zero entries leave the hafnian no term at all."""
+        return self.compute(self.graph.pattern()).mantissa == 0
+
+    @cached_property
+    def first(self) -> Scaled:
+        """The hafnian of the graph as it is given, before any check."""
+        return self.compute(self.graph)
+
+    @cached_property
+    def _second(self) -> Scaled:
+        return self._shaken(_SHAKE, _LOG_GAUGES[0])
+
+    def _shaken(self, share: float, log_gauge: complex) -> Scaled:
+        value = self.compute(self.graph.shaken(share, cmath.exp(log_gauge)))
+        return value.times(Scaled.of_log(-self.graph.size * log_gauge))
+
+    def value(self) -> Scaled | None:
+        """Return the hafnian, or None if it may have lost too many digits."""
+        if self.is_plainly_accurate():
+            return self.first
+        if self.first.is_usable and self.first.agrees_with(self._second, self.graph.accuracy):
+            return self.first
+        return Scaled(0j, 0) if not self.first.is_usable and self.has_no_matching() else None
+
+    def is_rounding_noise(self) -> bool:
+        """Tell whether the hafnian is zero, as far as the rounding of the entries can say.
+
+        The value must not survive the shake. That could also be the algorithm's own noise, which
+        may hide a value that the entries fix well. So a far harder shake must give a far larger
+        value, and that must be no noise itself, which the same shake in another gauge shows.
+        """
+        first, second = self.first, self._second
+        if not second.is_usable or first.agrees_with(second, 0.3):
+            return False
+        hard = self._shaken(_HARD_SHAKE, _LOG_GAUGES[1])
+        faint = hard.log_size + math.log(_SMALL_SHARE)
+        if not (hard.is_usable and first.log_size < faint and second.log_size < faint):
+            return False
+        return hard.agrees_with(self._shaken(_HARD_SHAKE, _LOG_GAUGES[2]), _SMALL_SHARE)

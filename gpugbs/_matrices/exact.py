@@ -1,0 +1,147 @@
+"""Compute hafnians and permanents exactly, where floating point cannot give six digits.
+
+They take from ten to several hundred times as long. Their code is compiled on demand.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from gpugbs._backends.select import cpu_backend
+from gpugbs._backends.tasks import counting
+from gpugbs._backends.tasks.permanent import MAX_PERMANENT
+from gpugbs._backends.tasks.residues import (
+    FrontierResidues,
+    GlynnResidues,
+    ResidueTask,
+    SweepResidues,
+)
+from gpugbs._backends.tasks.task import SURELY_FITS
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_bytes
+from gpugbs._matrices.modular import Modular, Weights
+from gpugbs._matrices.ordering import narrow_order
+from gpugbs._matrices.repeated import Repeated, Scaled
+from gpugbs._matrices.sweeps import MAX_SIZE
+
+MOST_WORK = 3e14  # about a day of one core
+MAX_WHOLE_ROWS = 24  # one matrix of whole numbers with so many rows gets its exact value
+_ENTRIES_AT_ONCE = 1 << 16
+
+
+def exact_hafnians(stack: Array, has_loops: bool) -> tuple[Array, Array]:
+    """Return the hafnians of small dense matrices, as mantissas and powers of two."""
+    counts, loops = np.ones(stack.shape[1], dtype=np.int64), stack.diagonal(0, 1, 2) * has_loops
+    task = _sweep_task(counts, has_loops)
+    return _in_pieces(task, stack, lambda own: _sweep_weights(stack[own], loops[own], counts))
+
+
+def exact_permanents(stack: Array) -> tuple[Array, Array]:
+    """Return the permanents of small dense matrices, as mantissas and powers of two."""
+    n = stack.shape[1]
+    task, copies = GlynnResidues((1,) * n), np.ones(n, dtype=np.int64)
+    mantissas, exponents = _in_pieces(task, stack, lambda own: _glynn_weights(stack[own], copies))
+    return mantissas, exponents - (n - 1)
+
+
+def _in_pieces(
+    task: ResidueTask, stack: Array, weights: Callable[[slice], Weights]
+) -> tuple[Array, Array]:
+    """Evaluate the task for a few matrices at a time, which bounds the memory."""
+    step = max(1, _ENTRIES_AT_ONCE // stack[0].size)
+    pieces = (weights(slice(at, at + step)) for at in range(0, len(stack), step))
+    mantissas, exponents = zip(*(Modular(task, own).values(None) for own in pieces), strict=True)
+    return np.concatenate(mantissas), np.concatenate(exponents)
+
+
+class Exact:
+    """The exact hafnian of one graph, by the cheapest of Glynn's formula, frontier and sweep."""
+
+    def __init__(self, graph: Repeated, memory: int | None) -> None:
+        self._graph, self._memory = graph, memory
+        near, order = graph.neighbours, narrow_order(graph)
+        frontier = FrontierResidues(order.vertices, graph.counts, *near, *order[:2])
+        ways: list[tuple[ResidueTask, Callable[[], Weights]]] = [(frontier, self._frontier_weights)]
+        if graph.size <= MAX_SIZE:
+            weights = partial(_sweep_weights, graph.edges[None], graph.loops[None], graph.counts)
+            ways.append((_sweep_task(graph.counts, bool(graph.loops.any())), weights))
+        sides = graph.sides or ()
+        if sides and len(sides[0]) == len(sides[1]) <= MAX_PERMANENT:
+            for rows, columns in (sides, sides[::-1]):
+                kinds, copies = np.unique(rows, return_counts=True)
+                weights = partial(_glynn_weights, graph.edges[np.ix_(kinds, columns)][None], copies)
+                ways.append((GlynnResidues(tuple(copies.tolist())), weights))
+        self._task, self._weights = min(ways, key=lambda way: (not self._fits(way[0]), way[0].work))
+
+    def _fits(self, task: ResidueTask) -> bool:
+        needed, cpu = cpu_backend().footprint(task), cpu_backend()
+        return needed <= SURELY_FITS or needed <= min(cpu.memory(), self._memory or needed)
+
+    @cached_property
+    def _modular(self) -> Modular:
+        return Modular(self._task, self._weights())
+
+    @cached_property
+    def work(self) -> float:
+        """The work, which is infinite if the tables do not fit or it would take over a day."""
+        if self._task.work > MOST_WORK or not self._fits(self._task):
+            return math.inf
+        return self._modular.work if self._modular.work <= MOST_WORK else math.inf
+
+    def value(self) -> Scaled:
+        """Return the hafnian, or refuse with the cause."""
+        if self.work == math.inf:
+            cost = "would take over a day"
+            if self._task.work <= MOST_WORK and not self._fits(self._task):
+                needed = format_bytes(cpu_backend().footprint(self._task))
+                cost = f"needs {needed}, which is more memory than it may use"
+            raise CapacityError(
+                f"a hafnian of size {self._graph.size} cannot be computed to six digits: it "
+                f"cancels too heavily for double precision, and exact arithmetic {cost}"
+            )
+        (mantissa,), (exponent,) = self._modular.values(self._memory)
+        halvings = self._graph.size // 2 - 1 if isinstance(self._task, GlynnResidues) else 0
+        return Scaled(complex(mantissa), int(exponent) - halvings)
+
+    def _frontier_weights(self) -> Weights:
+        graph, vertices = self._graph, np.arange(len(self._graph.counts))
+        rows, columns = graph.edge_list
+        edges = graph.edges[np.maximum(rows, columns), np.minimum(rows, columns)]
+        values = np.concatenate([edges, graph.own_edges, graph.loops])
+        loop_ends = np.full_like(vertices, len(vertices))
+        ends = np.hstack([[rows, columns], [vertices, vertices], [vertices, loop_ends]])
+        return Weights(values[None], ends, graph.counts)
+
+
+def _sweep_task(counts: Array, has_loops: bool) -> SweepResidues:
+    """Return the task of the exact sweep over vertices with so many copies.
+
+    An odd number of vertices gets one more, of a kind of its own. The last kind is ⋆, whose edges
+    are the loops.
+    """
+    vertices = np.arange(len(counts) + 1).repeat(np.append(counts, counts.sum() % 2))
+    kinds = int(vertices[-1]) + 2
+    return SweepResidues(tuple(counting.pair_up(vertices.tolist())), kinds, has_loops)
+
+
+def _sweep_weights(edges: Array, loops: Array, counts: Array) -> Weights:
+    """Lay out the weights for the sweep. A vertex that pads has no edges, and a loop of 1."""
+    given, padding = len(counts), int(counts.sum() % 2)
+    kinds, own = given + padding + 1, np.arange(given)
+    lower = np.zeros((len(edges), kinds, kinds), dtype=complex)
+    lower[:, :given, :given] = np.tril(edges, -1)
+    lower[:, -1, :given], lower[:, -1, given:-1] = loops, 1
+    values = lower + lower.swapaxes(1, 2)
+    values[:, own, own] = edges[:, own, own] * (counts > 1)
+    ends, counts = np.indices((kinds, kinds)).reshape(2, -1), np.append(counts, [1] * padding)
+    return Weights(values.reshape(len(edges), -1), ends, counts.astype(np.int64))
+
+
+def _glynn_weights(rows: Array, copies: Array) -> Weights:
+    """Lay out the weights for Glynn's formula. The vertices are the distinct rows, then columns."""
+    _, kinds, n = rows.shape
+    ends = np.indices((kinds, n)).reshape(2, -1) + np.array([[0], [kinds]])
+    return Weights(rows.reshape(len(rows), -1), ends, np.append(copies, np.ones(n, dtype=np.int64)))

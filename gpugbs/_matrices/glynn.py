@@ -1,0 +1,249 @@
+"""Compute permanents by Glynn's formula, which `_backends/tasks/permanent.py` states.
+
+Each matrix is scaled and its equal rows are collapsed. A back end adds up the terms, and the sum is
+then judged for lost digits.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.select import select_backend
+from gpugbs._backends.survey import ACCURACY, ROUNDING, is_whole, permanent_size
+from gpugbs._backends.tasks.permanent import FACTOR_WORK, MAX_PERMANENT, Permanents, PermanentStack
+from gpugbs._backends.tasks.task import Shared
+from gpugbs._core.compiled.jit import helper, kernel
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._core.units import DAY, format_seconds
+from gpugbs._matrices.blocks import triangular_blocks
+from gpugbs._matrices.checked import Rounded
+from gpugbs._matrices.repeated import Repeated, Scaled
+from gpugbs._matrices.sizes import log_permanent_sizes
+
+# The estimated error takes the terms' roundings as independent. Equal terms round alike, so it
+# is given this margin.
+_MARGIN = 100
+_FACTOR_ROUNDING = 4e-16  # the error that each column adds to a term, as a share of it
+_SCALING_ROUNDS, _SCALED = 30, 0.05
+_SURELY_SHORT = 1e13  # less work than this is never refused for its time
+
+
+class LongPermanent(CapacityError):
+    """Glynn's formula would take too long."""
+
+
+class Sums(NamedTuple):
+    """The permanents as mantissa·2^exponent, and whether each can be trusted."""
+
+    mantissas: Array
+    exponents: Array
+    is_sound: Array  # whether the estimated error leaves seven digits
+
+
+class Glynn:
+    """A stack of matrices that is prepared for Glynn's formula, so that its `work` is known."""
+
+    def __init__(self, matrices: Array) -> None:
+        """`matrices` is a contiguous complex stack, of at most MAX_PERMANENT rows."""
+        count, n, _ = matrices.shape
+        copies, terms = np.zeros((count, n), dtype=np.int32), np.empty(count, dtype=np.int64)
+        results = np.empty(count, dtype=complex), np.empty(count)
+        self._stack = PermanentStack(np.zeros((count, n, n), complex), copies, terms, *results)
+        self._exponents, self._sizes = np.empty(count, dtype=np.int64), np.empty(count)
+        self.is_whole = np.empty(count, dtype=bool)  # whether a matrix has only whole numbers
+        scratch = np.empty((2, n, n), dtype=complex), np.empty((n + 2, n)), np.empty((2, n), int)
+        outputs = self._stack.rows, copies, terms, self._exponents, self._sizes, self.is_whole
+        _prepare(matrices, *outputs, *scratch)
+        self.work = FACTOR_WORK * n * float(np.add.reduce(terms, dtype=float))
+
+    def sums(self, device: str) -> Sums:
+        """Add up the terms, and judge each sum by two sources of error.
+
+        One is the rounding of the terms, which their squares show. The other is the rounding of
+        the column sums. The terms miss that where a column sum cancels in every one of them, so it
+        is judged by the size that the permanent would have without cancellation.
+        """
+        stack, n = self._stack, self._stack.rows.shape[1]
+        backend = select_backend(device, "double", work=self.work, tasks=[Permanents()])
+        each = self.work / len(stack)
+        if each > _SURELY_SHORT and (seconds := backend.modelled_seconds(each)) > DAY:
+            raise LongPermanent(
+                f"a permanent of size {n} would take about {format_seconds(seconds)} on "
+                f"{backend.name}, and the limit is a day"
+            )
+        backend.execute(Permanents(), Shared(), stack)
+        allowed, unit = ACCURACY * np.abs(stack.sums), ROUNDING * 2.0 ** (n - 1)
+        errors = self._errors(_MARGIN)
+        is_sound = np.maximum(errors, unit * self._sizes) <= allowed
+        if np.count_nonzero(is_sound) < len(stack):
+            rows = np.flatnonzero(~is_sound & (errors <= allowed))
+            copies = stack.copies[rows]
+            copies[:, 0] = 1
+            sizes = np.exp(log_permanent_sizes(stack.rows[rows], copies)) if len(rows) else 0
+            is_sound[rows] = unit * sizes <= allowed[rows]
+        return Sums(stack.sums, self._exponents - (n - 1), is_sound)
+
+    def _errors(self, factor: float) -> Array:
+        return factor * _FACTOR_ROUNDING * self._stack.rows.shape[1] * np.sqrt(self._stack.squares)
+
+    def worst_errors(self) -> Array:
+        """Return the errors that the sums would have if all their roundings were to line up."""
+        of_columns = ROUNDING * 2.0 ** (self._stack.rows.shape[1] - 1) * self._sizes
+        return self._errors(1) * np.sqrt(self._stack.terms) + of_columns
+
+
+class Bipartite(Rounded):
+    """The hafnian of [[0, A], [Aᵀ, 0]], in any order of the rows, is the permanent of A."""
+
+    def __init__(self, graph: Repeated, device: str) -> None:
+        super().__init__(graph)
+        self._device = device
+
+    def _block(self, graph: Repeated) -> Array:
+        assert self.graph.sides is not None
+        return graph.edges[np.ix_(*self.graph.sides)]
+
+    @cached_property
+    def _glynn(self) -> Glynn:
+        return Glynn(self._block(self.graph)[None])
+
+    @cached_property
+    def _sums(self) -> Sums:
+        return self._glynn.sums(self._device)
+
+    @property
+    def work(self) -> float:
+        if (sides := self.graph.sides) is None:
+            return math.inf
+        if len(sides[0]) != len(sides[1]):
+            return 0.0
+        return self._glynn.work if len(sides[0]) <= MAX_PERMANENT else math.inf
+
+    def compute(self, graph: Repeated) -> Scaled:
+        is_own = graph is self.graph
+        sums = self._sums if is_own else Glynn(self._block(graph)[None]).sums(self._device)
+        return Scaled(complex(sums.mantissas[0]), int(sums.exponents[0]))
+
+    def is_plainly_accurate(self) -> bool:
+        return bool(self._sums.is_sound[0])
+
+    def has_no_matching(self) -> bool:
+        return not self.work or triangular_blocks(self._block(self.graph)) is None
+
+    def value(self) -> Scaled | None:
+        """Return the checked value, or None if it has lost too many digits.
+
+        Glynn's terms leave noise where there is no matching, so in any doubt that is tested first.
+        """
+        if (not self.work or not self.is_plainly_accurate()) and self.has_no_matching():
+            return Scaled(0j, 0)
+        return super().value()
+
+
+@helper
+def _shift_rows(matrix: Array, out: Array) -> int:
+    """Bring each row's largest entry near 1, and transpose. Return the power of two taken out."""
+    total = 0
+    for i in range(len(matrix)):
+        largest = 0.0
+        for entry in matrix[i]:
+            largest = max(largest, abs(entry.real), abs(entry.imag))
+        exponent = max(math.frexp(largest)[1], -1000)
+        factor, total = math.ldexp(1.0, -exponent), total + exponent
+        for j in range(len(matrix)):
+            out[j, i] = complex(matrix[i, j].real * factor, matrix[i, j].imag * factor)
+    return total
+
+
+@helper
+def _scale(matrix: Array, reals: Array) -> int:
+    """Make |A|² nearly doubly stochastic, by powers of two (Sinkhorn). The terms are then small.
+
+    Return the power of two that is taken out.
+    """
+    n = len(matrix)
+    squares, down, across = reals[:n], reals[n], reals[n + 1]
+    for i in range(n):
+        down[i] = across[i] = 1
+        for j in range(n):
+            squares[i, j] = matrix[i, j].real ** 2 + matrix[i, j].imag ** 2
+    for _ in range(_SCALING_ROUNDS):
+        is_settled = True
+        for own, other, is_row in ((down, across, True), (across, down, False)):
+            for i in range(n):
+                total = 0.0
+                for j in range(n):
+                    total += (squares[i, j] if is_row else squares[j, i]) * other[j]
+                is_settled &= is_row or abs(total * own[i] - 1) < _SCALED
+                own[i] = 1 / max(total, 1e-100)
+        if is_settled:
+            break
+    exponent = 0
+    for i in range(n):
+        for own in (down, across):
+            power = math.frexp(math.sqrt(own[i]) * 0.5**0.5)[1]
+            own[i], exponent = math.ldexp(1.0, power), exponent - power
+    for i in range(n):
+        for j in range(n):
+            factor = down[i] * across[j]
+            matrix[i, j] = complex(matrix[i, j].real * factor, matrix[i, j].imag * factor)
+    return exponent
+
+
+@helper
+def _count_rows(matrix: Array, counts: Array) -> int:
+    """Count the copies at the first of each kind of row. Return the number of terms."""
+    n, terms, rarest = len(matrix), 1, 0
+    for i in range(n):
+        counts[i] = 1
+        for earlier in range(i):
+            same = 0
+            while same < n and matrix[i, same] == matrix[earlier, same]:
+                same += 1
+            if same == n:
+                counts[earlier], counts[i] = counts[earlier] + 1, 0
+                break
+    for i in range(n):
+        terms *= counts[i] + 1
+        rarest = i if 0 < counts[i] < counts[rarest] else rarest
+    return terms // (counts[rarest] + 1) * counts[rarest]
+
+
+@kernel
+def _prepare(
+    matrices: Array,
+    rows: Array,
+    copies: Array,
+    terms: Array,
+    exponents: Array,
+    sizes: Array,
+    whole: Array,
+    both: Array,
+    reals: Array,
+    counts: Array,
+) -> None:
+    """Scale each matrix, and lay out its distinct rows as a `PermanentStack` holds them.
+
+    `both` is room for a scaled matrix and its transpose. The one with fewer terms is taken.
+    """
+    n = matrices.shape[1]
+    for at in range(len(matrices)):
+        shift = _shift_rows(matrices[at], both[1]) + _shift_rows(both[1], both[0])
+        exponents[at] = shift + _scale(both[0], reals)
+        sizes[at], whole[at] = permanent_size(both[0]), is_whole(matrices[at])
+        for i in range(n):
+            for j in range(n):
+                both[1, j, i] = both[0, i, j]
+        by_rows, by_columns = _count_rows(both[0], counts[0]), _count_rows(both[1], counts[1])
+        side, terms[at], digit = int(by_columns < by_rows), min(by_rows, by_columns), 0
+        for count in range(1, n + 1):
+            for i in range(n):
+                left = count * (counts[side, i] == count)
+                while left:  # twice for the first kind, of which one copy has the fixed sign
+                    for j in range(n):
+                        rows[at, digit, j] = both[side, i, j]
+                    copies[at, digit] = left * (digit > 0)
+                    left, digit = (left - 1) * (digit == 0), digit + 1

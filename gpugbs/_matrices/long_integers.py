@@ -1,0 +1,53 @@
+"""Whole numbers above 2⁵³ are rounded on their way in. Refuse a value that this may have spoilt."""
+
+import cmath
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpugbs._backends.survey import ACCURACY, WHOLE_LIMIT
+from gpugbs._backends.tasks.batch import to_host
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+
+_MOVE = 1e-13  # a share of an entry, about a thousand times the most that its rounding can be
+
+
+def check_long_integers(
+    given: Any, array: Any, values: Array, compute: Callable[[Array], Any]
+) -> None:
+    """Compute again with the rounded entries moved, and refuse if the values follow them.
+
+    `given` is the user's argument, and `array` is what numpy has made of it.
+    """
+    is_integer = array.dtype.kind in "iu"
+    if not array.size or not (is_integer or isinstance(given, list | tuple) or _has_objects(given)):
+        return
+    array = to_host(array)
+    if max(float(array.real.max()), -float(array.real.min())) < WHOLE_LIMIT:
+        return
+    is_long = np.abs(array + 0.0) >= WHOLE_LIMIT
+    entries = np.array(array if is_integer else given, dtype=object)[is_long]
+    moves = np.array(list(map(_move, entries)), dtype=complex)
+    if not moves.any():
+        return
+    moved = array.astype(complex)
+    moved[is_long] += moves
+    errors, sizes = np.abs(np.ravel(compute(moved)) - values) / 1000, np.abs(values)
+    if (errors > ACCURACY * sizes * (sizes > 2 * WHOLE_LIMIT)).any():
+        raise CapacityError(
+            "matrix has whole numbers above 2⁵³, which double precision cannot hold, and the "
+            "result depends on their last digits"
+        )
+
+
+def _move(entry: Any) -> complex:
+    """Return 0 unless the entry was rounded. Its last digits choose the direction of the move."""
+    if not isinstance(entry, int | np.integer) or int(entry) == int(float(entry)):
+        return 0j
+    return _MOVE * float(entry) * cmath.exp(1j * (abs(int(entry)) % 1009))
+
+
+def _has_objects(given: Any) -> bool:
+    return isinstance(given, np.ndarray) and given.dtype == object

@@ -1,0 +1,220 @@
+"""Compute a loop hafnian of low rank, in time that is polynomial in its size.
+
+Such a hafnian is the amplitude ⟨0|∏aₗ|v⟩ of a Gaussian state v in only a few input modes. The part
+of v with the right number of photons is written out, and they are removed one by one.
+"""
+
+import cmath
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.blas import blas_threads_for
+from gpugbs._core.compiled.jit import kernel
+from gpugbs._core.memory import available_memory
+from gpugbs._core.types import Array
+from gpugbs._matrices.repeated import Repeated, Scaled
+from gpugbs._states import lowering
+from gpugbs._states.linalg import generic, orthonormal, takagi, without_noise
+from gpugbs._states.lowering import Vectors
+from gpugbs._states.totals import Totals
+
+_MOST_WORK = 1e12
+_ROUNDING, _NOISE = 1e-13, 1e-15
+_BALANCING_ROUNDS = 12
+_BLOCK_SIDE, _VISIBLE = 16, 1e-12  # a block that shows the rank, and its least singular value
+
+
+@kernel
+def _fill(vectors: Vectors, squeezing: Array, c: Array) -> tuple[float, float]:
+    return lowering.fill(vectors, squeezing, c)
+
+
+@kernel
+def _lower(vectors: Vectors, row: Array, photons: int) -> float:
+    return lowering.lower(vectors, row, photons)
+
+
+class _Inputs(NamedTuple):
+    """The edges are U·diag(λ)·Uᵀ, and the loops U·c."""
+
+    values: Array
+    c: Array
+    unitary: Array
+
+    @classmethod
+    def of(cls, values: Array, unitary: Array, loops: Array) -> "_Inputs":
+        """Build the inputs from the squeezed ones. Coherent light outside them takes one more."""
+        c = unitary.conj().T @ loops
+        size = float(np.linalg.norm(rest := loops - unitary @ c))
+        if size > _NOISE * np.linalg.norm(loops) or not len(values):
+            values, c = np.append(values, 0), np.append(c, size)
+            unitary = np.column_stack([unitary, rest / (size or 1)])
+        return cls(values, c, np.ascontiguousarray(unitary))
+
+    def log_hafnian(self, counts: Array, offset: float) -> complex:
+        """Return the complex logarithm of the hafnian with counts[i] copies of vertex i.
+
+        Each vertex's photons are spread evenly through the order of removal, so that the state that
+        is left stays typical. `offset`, between 0 and 1, varies that order.
+        """
+        (values, c, unitary), size = self, int(counts.sum())
+        totals = Totals(np.stack([values, -values]), np.stack([c.real**2, c.imag**2]))
+        if totals.mean(1e-9 / max(1, values.max())) == 0:
+            return -math.inf
+        tilt = totals.tilt_for(size + offset)
+        times = np.concatenate([(np.arange(count) + offset) / count for count in counts])
+        order = np.repeat(np.arange(len(unitary)), counts)[times.argsort(kind="stable")]
+        vectors = Vectors.of(len(values), size)
+        norm, log_size = _fill(vectors, tilt * values, math.sqrt(tilt) * c)
+        for left, vertex in zip(reversed(range(size)), order.tolist(), strict=True):
+            stop_if_abandoned()
+            if norm > 0:
+                log_size += math.log(norm) / 2
+                norm = _lower(vectors, unitary[vertex] / math.sqrt(norm), left)
+        if not norm:
+            return -math.inf
+        return log_size + cmath.log(vectors.amplitudes[0, 0]) - size * math.log(tilt) / 2
+
+
+def _work(rank: int, size: int) -> float:
+    work = 2 * (lowering.work(max(1, rank), size) + 2e4 * size)
+    return work if work < _MOST_WORK else math.inf
+
+
+class LowRank:
+    """The algorithm for a state's matrix, which is known only to its largest entry's rounding."""
+
+    def __init__(self, edges: Array, loops: Array, counts: Array, power: int) -> None:
+        """Prepare p(s)/p(0) = |lHaf|^power/∏sᵢ!, where vertex i is repeated counts[i] times."""
+        self._edges, self._loops, self._counts, self._power = edges, loops, counts, power
+
+    @cached_property
+    def work(self) -> float:
+        with blas_threads_for(len(self._edges)):
+            rank = int(np.linalg.matrix_rank(self._edges, _ROUNDING * np.linalg.norm(self._edges)))
+        return _work(min(rank + bool(self._loops.any()), len(self._edges)), int(self._counts.sum()))
+
+    def evaluate(self) -> tuple[float, float]:
+        """Return the logarithms of p(s)/p(0) and of its error, as two orders of removal show it."""
+        with blas_threads_for(2 * len(self._edges)):
+            values, unitary = takagi(self._edges)
+        inputs = _Inputs.of(values[values > 0], unitary[:, values > 0], self._loops)
+        first, second = sorted(inputs.log_hafnian(self._counts, at).real for at in (0.25, 0.75))
+        if second == -math.inf:
+            return second, second
+        log_factorials = self._power / 2 * sum(map(math.lgamma, self._counts + 1))
+        log_weight = self._power * second - log_factorials
+        return log_weight, log_weight + math.log(1e-16 - 10 * math.expm1(first - second))
+
+
+class Factored:
+    """The algorithm for a user's matrix, in which even the smallest entry counts.
+
+    The diagonal need not be of low rank with the rest.
+    """
+
+    def __init__(self, graph: Repeated, memory: int | None) -> None:
+        self._graph, self._memory = graph, memory
+
+    @cached_property
+    def _exponents(self) -> Array:
+        """Scales of the vertices that bring each row's geometric mean near 1."""
+        sizes, exponents = np.abs(self._graph.edges), np.zeros(len(self._graph.edges))
+        is_edge = (sizes > 0) & ~np.eye(len(sizes), dtype=bool)
+        degrees, logs = is_edge.sum(axis=1).clip(1), (np.frexp(sizes)[1] * is_edge).sum(axis=1)
+        for _ in range(_BALANCING_ROUNDS):
+            exponents -= (exponents + (logs + is_edge @ exponents) / degrees) / 2
+        return np.rint(exponents).astype(np.int64)
+
+    @cached_property
+    def _balanced(self) -> tuple[Array, Array]:
+        """The edges and the loops. A diagonal entry that no two copies use is left out."""
+        graph, exponents = self._graph, self._exponents
+        edges = graph.edges - np.diag(graph.edges.diagonal() * (graph.counts == 1))
+        return _shifted(edges, np.add.outer(exponents, exponents)), _shifted(graph.loops, exponents)
+
+    @cached_property
+    def _crossings(self) -> list[tuple[Array, Array]]:
+        """Two blocks that miss the diagonal, with no index in common, as rows and columns."""
+        shuffled = np.random.default_rng(0).permutation(len(self._graph.edges))
+        side = min(_BLOCK_SIDE, len(shuffled) // 4)
+        return [(rows, columns) for rows, columns in shuffled[: 4 * side].reshape(2, 2, side)]
+
+    def _rank_of(self, edges: Array) -> int:
+        blocks = [edges[rows[:, None], columns] for rows, columns in self._crossings]
+        return int(np.linalg.matrix_rank(np.array(blocks), rtol=_VISIBLE).max())
+
+    @cached_property
+    def _rank(self) -> int:
+        return self._rank_of(self._balanced[0])
+
+    @cached_property
+    def work(self) -> float:
+        graph, side = self._graph, len(self._crossings[0][0])
+        if side < 2 or self._rank_of(graph.edges) == side:  # bad scales could only hide some of it
+            return math.inf
+        is_in_range = all(np.abs(each).max() < 1e100 for each in self._balanced)
+        if not is_in_range or not 0 < self._rank < side:
+            return math.inf
+        inputs, size = self._rank + bool(graph.loops.any()), int(graph.counts.sum())
+        needed, work = 32 * lowering.states(inputs, size), _work(inputs, size)
+        fits = needed <= min(available_memory(), self._memory or needed)
+        return work + 300 * len(graph.edges) ** 2 if fits else math.inf
+
+    def _completed(self) -> Array:
+        """Return the edges, with the diagonal that the other entries imply."""
+        edges, counts = self._balanced[0], self._graph.counts
+        guesses = []
+        for rows, columns in self._crossings:
+            inverse = np.linalg.pinv(edges[np.ix_(rows, columns)], rtol=_VISIBLE)
+            guesses.append(np.sum(edges[:, columns] @ inverse * edges[:, rows], axis=1))
+        inside = np.concatenate(self._crossings[0])
+        guesses[0][inside] = guesses[1][inside]
+        completed = edges.copy()
+        np.fill_diagonal(completed, np.where(counts > 1, edges.diagonal(), guesses[0]))
+        return completed
+
+    def _factorised(self) -> tuple[Array, Array, Array]:
+        """Return λ and U of the edges U·diag(λ)·Uᵀ, and each entry's misfit beside its terms."""
+        edges = self._completed()
+        some = edges[:, np.concatenate(self._crossings[0])]
+        basis = np.linalg.svd(some, full_matrices=False)[0][:, : self._rank]
+        basis = orthonormal(edges @ basis.conj())  # which all columns have a say in
+        values, turn = takagi(without_noise(basis.conj().T @ edges @ basis.conj(), 0))
+        factors = (unitary := basis @ turn) * np.sqrt(values)
+        terms = abs(factors) @ abs(factors).T + 1e-300
+        with np.errstate(over="ignore"):  # an entry that has no terms at all
+            return values, unitary, np.abs(edges - factors @ factors.T) / terms
+
+    def value(self) -> Scaled | None:
+        """Return the hafnian, or None if the factors cannot be trusted.
+
+        Each entry must fit them to its own rounding, and a misfit of that size must not change the
+        value.
+        """
+        graph = self._graph
+        with blas_threads_for(len(graph.edges)):
+            values, unitary, misfits = self._factorised()
+        if not misfits.max() <= _ROUNDING:
+            return None
+        inputs = _Inputs.of(values, unitary, self._balanced[1])
+        shaken = inputs.unitary * (1 + (misfits.mean() + 1e-15) * generic(*inputs.unitary.shape))
+        first = inputs.log_hafnian(graph.counts, 0.25)
+        second = inputs._replace(unitary=shaken).log_hafnian(graph.counts, 0.75)
+        if math.isinf(first.real + second.real):
+            return None
+        if not (value := Scaled.of_log(first)).agrees_with(Scaled.of_log(second)):
+            return None
+        is_real = not (graph.edges.imag.any() or graph.loops.imag.any())
+        mantissa = complex(value.mantissa.real) if is_real else value.mantissa
+        return Scaled(mantissa, value.exponent - int(self._exponents @ graph.counts))
+
+
+def _shifted(values: Array, exponents: Array) -> Array:
+    """Return values·2^exponents."""
+    with np.errstate(all="ignore"):  # entries so far apart show no rank
+        return np.ldexp(values.real, exponents) + 1j * np.ldexp(values.imag, exponents)

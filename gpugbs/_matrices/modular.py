@@ -1,0 +1,141 @@
+"""Evaluate a hafnian or permanent of doubles exactly, by arithmetic modulo primes.
+
+Every double is a whole number times a power of two. So a power of two for each vertex makes all
+entries whole, and the value then is a whole number with a known number of bits. Its residues modulo
+enough primes fix it, by the Chinese remainder theorem.
+
+Each prime p has a root s of −1. A complex value x + i·y is found from the two residues x ± s·y,
+which come from putting s and −s in the place of i.
+"""
+
+import itertools
+import math
+from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.select import cpu_backend
+from gpugbs._backends.tasks.residues import PRIME_BITS, Moduli, ResidueTask, WholeEntries
+from gpugbs._core.types import Array
+
+_WITNESSES = (2, 3, 5, 7, 11, 13, 17)  # with these, Miller and Rabin's test is a proof below 2⁴⁸
+_PRIME_SPACING = 1 << 12  # the range in which each batch of primes is sought
+_ABSENT = 1 << 20  # a power of two that stands for a zero entry
+
+
+class Weights(NamedTuple):
+    """The edges of some graphs of one shape, in the order in which a task reads them."""
+
+    values: Array  # complex, graphs × entries
+    ends: Array  # 2 × entries: the two vertices of each. A loop ends at the vertex len(counts).
+    counts: Array  # the copies of each vertex
+
+
+class Modular:
+    """The exact values of a task for some graphs."""
+
+    def __init__(self, task: ResidueTask, weights: Weights) -> None:
+        self._task, self._weights = task, weights
+        self._is_complex = bool(weights.values.imag.any())
+
+    @property
+    def work(self) -> float:
+        moduli = self._whole[-1] * (1 + self._is_complex)
+        return self._task.work * len(self._weights.values) * max(moduli, 8)
+
+    def values(self, memory: int | None) -> tuple[Array, Array]:
+        """Return each value as a correctly rounded mantissa and a power of two."""
+        mantissas, shifts, exponents, count = self._whole
+        basis = _basis(count)
+        moduli = Moduli(basis.primes, basis.roots)
+        if self._is_complex:
+            moduli = Moduli(np.tile(basis.primes, 2), np.append(basis.roots, -basis.roots))
+        rows = WholeEntries(mantissas, shifts, np.empty((len(shifts), len(moduli.primes))))
+        cpu_backend().execute(self._task, moduli, rows, memory)
+        residues = rows.residues.astype(np.int64).reshape(len(shifts), -1, count)
+        sums = residues.astype(object) @ basis.units
+        plus, minus, half = sums[:, 0], sums[:, -1], (basis.product + 1) // 2
+        parts = (plus + minus) * half, (minus - plus) * half * basis.root
+        real, imag = ((part + half) % basis.product - half for part in parts)
+        found, dropped = zip(*map(_rounded, real, imag), strict=True)
+        return np.array(found), np.array(dropped) - exponents
+
+    @cached_property
+    def _whole(self) -> tuple[Array, Array, Array, int]:
+        """Make the entries whole numbers.
+
+        Return them as mantissas and shifts, the power of two that each value has gained, and the
+        number of primes that the largest value needs.
+        """
+        values, (first, second), counts = self._weights
+        parts = np.ascontiguousarray(values, complex).view(float).reshape(*values.shape, 2)
+        fractions, tops = np.frexp(parts)  # each part is below 2^top, and a multiple of 2^bottom
+        bits = (fractions * 2.0**53).astype(np.int64)
+        lowest = np.maximum(bits & -bits, 1)
+        bottoms = np.where(bits == 0, _ABSENT, tops - 54 + np.frexp(lowest)[1]).astype(np.int64)
+        shares = np.where(np.maximum(first, second) == len(counts), 1, 2)  # an edge has two ends
+        scales = self._at_vertices(-(np.minimum(bottoms[..., 0], bottoms[..., 1]) // shares))
+        gains = scales[:, first] + scales[:, second]
+        tops = np.where(bits == 0, -_ABSENT, tops)
+        tops = np.maximum(tops[..., 0], tops[..., 1]) + gains + self._is_complex
+        # There are at most n^(n/2) matchings, and Glynn's sum has a further factor below 2^(n/2).
+        n = int(counts.sum())
+        needed = (self._at_vertices(tops / shares)[:, :-1] @ counts).max() + n / 2 * math.log2(
+            2 * n
+        )
+        shifts = np.where(bits == 0, 0, bottoms + gains[..., None])
+        primes = math.ceil((needed + 2) / (PRIME_BITS - 0.01))
+        return (bits // lowest).astype(float), shifts, scales[:, :-1] @ counts, primes
+
+    def _at_vertices(self, values: Array) -> Array:
+        """Return for each vertex the largest of its entries' values, or 0 if all entries are zero.
+
+        The vertex at which the loops end always gets 0.
+        """
+        ends, vertices = self._weights.ends.ravel(), len(self._weights.counts)
+        order = ends.argsort()
+        starts = ends[order].searchsorted(np.arange(vertices + 1))
+        grouped = values[:, order[: starts[-1]] % values.shape[1]]
+        largest = np.maximum.reduceat(grouped, starts[:-1], axis=1)
+        return np.pad(np.where(largest < -_ABSENT / 4, 0, largest), ((0, 0), (0, 1)))
+
+
+def _rounded(real: int, imag: int) -> tuple[complex, int]:
+    """Round a complex whole number to a mantissa and a power of two."""
+    exponent = max(real.bit_length(), imag.bit_length())
+    return complex(real / (1 << exponent), imag / (1 << exponent)), exponent
+
+
+class _Basis(NamedTuple):
+    """The primes, with what the Chinese remainder theorem needs to combine their residues."""
+
+    primes: Array
+    roots: Array
+    product: int
+    units: Array  # of Python integers: each is 1 modulo its own prime, and 0 modulo the others
+    root: int  # of −1, modulo the product
+
+
+@lru_cache(maxsize=16)
+def _basis(count: int) -> _Basis:
+    batches = itertools.chain.from_iterable(map(_primes, itertools.count()))
+    primes = list(itertools.islice(batches, count))
+    # As p = 5 modulo 8, the number 2 is no square, and so 2^((p − 1)/2) = −1.
+    roots, product = [pow(2, p // 4, p) for p in primes], math.prod(primes)
+    units = [product // p * pow(product // p, -1, p) for p in primes]
+    root = sum(map(math.prod, zip(roots, units, strict=True))) % product
+    return _Basis(np.array(primes), np.array(roots), product, np.array(units, dtype=object), root)
+
+
+@cache
+def _primes(batch: int) -> list[int]:
+    """Return the primes p = 5 modulo 8 in one of the ranges below 2^PRIME_BITS."""
+    top = 2**PRIME_BITS - 3 - batch * _PRIME_SPACING
+    return [p for p in range(top, top - _PRIME_SPACING, -8) if _is_prime(p)]
+
+
+def _is_prime(p: int) -> bool:
+    """Apply Miller and Rabin's test to a number for which (p − 1)/4 is odd."""
+    powers = (pow(witness, p // 4, p) for witness in _WITNESSES)
+    return all(power in (1, p - 1) or power * power % p == p - 1 for power in powers)

@@ -1,0 +1,163 @@
+"""Permanents of matrices and of stacks of them."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpugbs._backends.survey import WHOLE_LIMIT
+from gpugbs._backends.tasks.batch import host_stack
+from gpugbs._backends.tasks.permanent import MAX_PERMANENT
+from gpugbs._core import checks
+from gpugbs._core.errors import CapacityError, explains_memory_errors
+from gpugbs._core.types import Array
+from gpugbs._matrices import tiny
+from gpugbs._matrices.blocks import may_have_blocks, triangular_blocks
+from gpugbs._matrices.dense import moduli
+from gpugbs._matrices.exact import MAX_WHOLE_ROWS, exact_permanents
+from gpugbs._matrices.glynn import Glynn, LongPermanent
+from gpugbs._matrices.hafnian import in_range, scaled_hafnians, square_stack
+from gpugbs._matrices.long_integers import check_long_integers
+from gpugbs._matrices.repeated import Scaled
+from gpugbs._matrices.whole import whole_permanent
+
+# Up to this work, Glynn's formula takes less time than a search for structure.
+_PLAIN_WORK = 4e7
+# Up to so many rows, the same holds for Glynn's formula in exact arithmetic.
+_MOST_PLAIN_ROWS = 16
+# Up to so many rows, a matrix of a stack takes less time than a search for its blocks.
+_MOST_UNSPLIT_ROWS = 18
+_ENTRIES_AT_ONCE = 1 << 21
+
+
+@explains_memory_errors
+def permanent(matrix: Any, *, device: str = "auto") -> Any:
+    """The permanent of an n × n matrix, or of each matrix in a stack … × n × n.
+
+    Per A = Σ ∏ A[i, σ(i)], over all permutations σ. A matrix that can be permuted to triangular
+    blocks takes only as long as those blocks do.
+
+    A value has at least six digits, however heavily its terms cancel. One that is zero by
+    interference comes out as zero or as rounding noise. One matrix of whole numbers with up to 24
+    rows gets its exact value, if that is below 2⁵³.
+
+    Args:
+        matrix: anything that numpy can read, or a CuPy array.
+        device: "auto", "cpu", "cuda", "cuda:1" or "cuda:0,1".
+
+    Returns:
+        A complex number, or a complex128 numpy array for a stack.
+
+    Raises:
+        CapacityError: if a value is too costly to find to six digits, or no double can hold it.
+
+    >>> gpugbs.permanent([[1, 2], [3, 4]])
+    (10+0j)
+    >>> gpugbs.permanent(np.ones((2, 3, 3)))
+    array([6.+0.j, 6.+0.j])
+    """
+    array, device = square_stack(matrix), checks.device("device", device)
+    n, stack_shape = array.shape[-1], array.shape[:-2]
+    if tiny.takes(array, tiny.MAX_TINY_PERMANENT, device):
+        value = tiny.evaluate(array, tiny.PERMANENT)
+        if value is not None:
+            return value
+    values = np.ones(math.prod(stack_shape), dtype=complex)
+    if array.size:
+        stack, step = host_stack(array).reshape(-1, n, n), max(1, _ENTRIES_AT_ONCE // n**2)
+        if not np.isfinite(stack).all():
+            checks.finite("matrix", stack.reshape(array.shape))
+        for rows in (slice(at, at + step) for at in range(0, len(stack), step)):
+            values[rows] = in_range(*_scaled(stack[rows], device, len(stack) == 1), "permanent")
+    check_long_integers(matrix, array, values, partial(permanent, device=device))
+    return values.reshape(stack_shape) if stack_shape else complex(values[0])
+
+
+def _scaled(stack: Array, device: str, is_alone: bool) -> tuple[Array, Array]:
+    """Return each permanent as a mantissa and a power of two, from its blocks if it has several."""
+    split = []
+    if is_alone or stack.shape[1] > _MOST_UNSPLIT_ROWS:
+        split = [at for at in range(len(stack)) if may_have_blocks(stack[at])]
+    if not split:
+        return _unsplit(stack, device, is_alone)
+    mantissas, exponents = np.empty(len(stack), dtype=complex), np.empty(len(stack), dtype=np.int64)
+    for at in split:
+        mantissas[at], exponents[at] = _by_blocks(stack[at], device, is_alone)
+    if len(rest := np.setdiff1d(np.arange(len(stack)), split)):
+        mantissas[rest], exponents[rest] = _unsplit(stack[rest], device, is_alone)
+    return mantissas, exponents
+
+
+def _by_blocks(matrix: Array, device: str, is_alone: bool) -> Scaled:
+    """Multiply the blocks' permanents, the small ones first, since a zero spares the others."""
+    if (stacks := triangular_blocks(matrix)) is None:
+        return Scaled(0j, 0)
+    product = Scaled(1 + 0j, 0)
+    for blocks in stacks:
+        if product.mantissa:
+            mantissas, exponents = _unsplit(np.ascontiguousarray(blocks), device, is_alone)
+            for factor in map(Scaled, mantissas.tolist(), exponents.tolist()):
+                product = product.times(factor)
+    return product
+
+
+def _unsplit(stack: Array, device: str, wants_whole: bool) -> tuple[Array, Array]:
+    """Take Glynn's formula where it is quick, and compute again what it leaves in doubt.
+
+    If `wants_whole`, a matrix of whole numbers gets its exact value wherever a double can hold it.
+    """
+    count, n, _ = stack.shape
+    if n > MAX_PERMANENT:
+        return _with_care(stack, device)
+    glynn = Glynn(stack)
+    wants_whole = wants_whole and n <= MAX_WHOLE_ROWS and any(glynn.is_whole)
+    if glynn.work <= count * _PLAIN_WORK:
+        mantissas, exponents, is_sound = glynn.sums(device)
+        if not wants_whole and np.count_nonzero(is_sound) == count:
+            return mantissas, exponents
+        is_exact = _round(mantissas, exponents, glynn.worst_errors(), glynn.is_whole)
+        if len(rows := np.flatnonzero(~(is_sound | is_exact))):
+            mantissas[rows], exponents[rows] = _with_care(stack[rows], device)
+    else:
+        (mantissas, exponents), is_exact = _with_care(stack, device), np.zeros(count, dtype=bool)
+    for at in np.flatnonzero(glynn.is_whole & ~is_exact) if wants_whole else ():
+        mantissas[at], exponents[at] = _made_exact(stack[at], Scaled(mantissas[at], exponents[at]))
+    return mantissas, exponents
+
+
+def _round(mantissas: Array, exponents: Array, errors: Array, is_whole: Array) -> Array:
+    """Round the values that are whole numbers and known to within ½, and return which those are."""
+    is_known = is_whole & (moduli(errors, exponents) < 0.5)
+    parts = np.ldexp(mantissas[is_known].view(float).reshape(-1, 2), exponents[is_known, None])
+    mantissas[is_known], exponents[is_known] = (parts.round() + 0.0).view(complex)[:, 0], 0
+    return is_known
+
+
+def _made_exact(matrix: Array, estimate: Scaled) -> Scaled:
+    """Given six digits of a permanent of whole numbers, return all if a double can hold them."""
+    if estimate.log_size > math.log(2 * WHOLE_LIMIT):
+        return estimate
+    if matrix.imag.any():
+        (mantissa,), (exponent,) = exact_permanents(matrix[None])
+        return Scaled(mantissa, exponent)
+    near = math.ldexp(estimate.mantissa.real, int(estimate.exponent))
+    return Scaled(complex(whole_permanent(matrix.real, near)), 0)
+
+
+def _with_care(stack: Array, device: str) -> tuple[Array, Array]:
+    """Compute permanents for which Glynn's formula is slow or in doubt.
+
+    Small ones take exact arithmetic. Large ones are treated as hafnians, which finds any structure.
+    """
+    if (n := stack.shape[1]) <= _MOST_PLAIN_ROWS:
+        return exact_permanents(stack)
+    whole = np.zeros((len(stack), 2 * n, 2 * n), dtype=complex)
+    whole[:, :n, n:], whole[:, n:, :n] = stack, stack.swapaxes(1, 2)
+    try:
+        return scaled_hafnians(whole, False, device)
+    except LongPermanent:
+        raise
+    except CapacityError as error:
+        cause = "has no structure that makes it quick, or cancels too heavily for that"
+        raise CapacityError(f"a permanent of size {n} {cause}, and {error}") from None

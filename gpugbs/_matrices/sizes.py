@@ -1,0 +1,213 @@
+"""Estimate how large the partial sums of a hafnian or permanent get, and so how much rounding adds.
+
+The sum of the terms' moduli is a safe bound, but above some 20 rows it is far too high for a matrix
+with random phases. There the partial sums have about the root of the sum of the squares. Phases
+that line up make them larger than that, and they show as a singular value that stands out. The
+estimate is the smaller of the safe bound and of the random size with this gain.
+
+A value is *suspect* if it is so far below its size that it may have fewer than seven digits.
+"""
+
+import math
+
+import numpy as np
+
+from gpugbs._backends.survey import (
+    ACCURACY,
+    ROUNDING,
+    WHOLE_LIMIT,
+    is_whole,
+    loses_nothing,
+    modulus,
+    reach_for,
+    row_bound,
+    survey,
+)
+from gpugbs._backends.tasks.program import WHOLE_PAIRS
+from gpugbs._core.compiled.jit import helper, kernel
+from gpugbs._core.types import Array
+from gpugbs._matrices.repeated import Repeated
+from gpugbs._states.symmetry import DOUBLE_ROUNDING
+
+_BALANCING_ROUNDS, _BALANCED = 40, 1.5
+_POWER_STEPS = 4
+# Random phases give a largest singular value of about this many times a row's norm. With this
+# number the gain is also right for the other extreme, a matrix of ones.
+_RANDOM_NORM = 1.8
+
+
+def suspects(edges: Array, loops: Array | None, vertices: Array, log_sizes: Array) -> Array:
+    """Tell for each row of `vertices` whether its hafnian by the sweep may have lost its digits.
+
+    Args:
+        edges: kinds × kinds, or one such matrix for each row.
+        loops: one for each kind, or a list of them for each row, or None.
+        vertices: rows × n, the kind of each vertex.
+        log_sizes: ln|hafnian| for each row, as the sweep gave it in double precision.
+    """
+    allowed = np.asarray(log_sizes, dtype=float) + math.log(ACCURACY / ROUNDING)
+    found = _log_hafnian_sizes(edges, loops, vertices, np.ones(vertices.shape[1]), allowed)
+    return ~((found <= allowed) & (allowed < math.inf))
+
+
+def log_hafnian_size(graph: Repeated) -> float:
+    """Return the logarithm of the estimated size of a hafnian's partial sums."""
+    vertices, unknown = np.arange(len(graph.counts))[None], np.full(1, math.nan)
+    return float(_log_hafnian_sizes(graph.edges, graph.loops, vertices, graph.counts, unknown)[0])
+
+
+def log_permanent_sizes(matrices: Array, copies: Array) -> Array:
+    """Return the logarithm of the estimated size of each permanent's partial sums.
+
+    The rows must be balanced, and occur `copies` times each.
+    """
+    n, found = matrices.shape[1], np.empty(len(matrices))
+    scratch = np.ones(n), np.zeros(n), np.empty((2, n), dtype=complex)
+    _estimate_permanents(matrices, copies.astype(float), found, *scratch)
+    return found
+
+
+def _log_hafnian_sizes(
+    edges: Array, loops: Array | None, vertices: Array, counts: Array, allowed: Array
+) -> Array:
+    kinds, (rows, n) = edges.shape[-1], vertices.shape
+    edges = np.require(edges, complex, ["C", "W"]).reshape(-1, kinds, kinds)
+    loops = np.zeros(kinds, complex) if loops is None else np.array(loops, complex, order="C")
+    given = edges, loops.reshape(-1, kinds), np.array(vertices, np.int32, order="C")
+    scratch = np.empty((n, n), complex), np.empty((n + 3, n)), np.empty((2, n), complex)
+    found = np.empty(rows)
+    _estimate_hafnians(*given, counts.astype(float), reach_for(n), allowed, found, *scratch)
+    return found
+
+
+@kernel
+def _estimate_hafnians(
+    edges: Array,
+    loops: Array,
+    vertices: Array,
+    counts: Array,
+    reach: float,
+    allowed: Array,
+    found: Array,
+    matrix: Array,
+    reals: Array,
+    vectors: Array,
+) -> None:
+    """Fill `found` with the logarithm of each hafnian's size, or −inf if nothing can be lost.
+
+    The safe bound is enough where it is within `allowed`, which is NaN if vertices have copies.
+    """
+    n = len(counts)
+    for row in range(len(vertices)):
+        own, kinds = edges[min(row, len(edges) - 1)], vertices[row]
+        for i in range(n):
+            for j in range(n):
+                matrix[i, j] = own[kinds[i], kinds[j]]
+            matrix[i, i] = loops[min(row, len(loops) - 1), kinds[i]]
+        if not math.isnan(allowed[row]):
+            size = survey(matrix, True, DOUBLE_ROUNDING, vectors[0])[1]
+            found[row] = math.log(size)
+            if found[row] <= allowed[row]:
+                continue
+            is_exact = size < WHOLE_LIMIT and n <= 2 * WHOLE_PAIRS and is_whole(matrix)
+            if is_exact or loses_nothing(matrix, reach):
+                found[row] = -math.inf
+                continue
+        for i in range(n):
+            reals[n, i] = modulus(matrix[i, i])
+            matrix[i, i] = own[kinds[i], kinds[i]] * (1 - 1 / counts[i])
+        log_scale = _balance(matrix, counts, reals)
+        found[row] = _log_size(matrix, counts, counts, reals[n], vectors) - log_scale
+
+
+@kernel
+def _estimate_permanents(
+    matrices: Array, copies: Array, found: Array, ones: Array, no_loops: Array, vectors: Array
+) -> None:
+    for at in range(len(matrices)):
+        found[at] = 2 * _log_size(matrices[at], copies[at], ones, no_loops, vectors)
+
+
+@helper
+def _balance(matrix: Array, counts: Array, reals: Array) -> float:
+    """Scale the vertices until each row and its loop add up to about 1.
+
+    Return the logarithm of the factor that the hafnian gains. `reals[n]` holds the loops' moduli.
+    """
+    n = len(matrix)
+    moduli, loops, scales, totals = reals[:n], reals[n], reals[n + 1], reals[n + 2]
+    for i in range(n):
+        scales[i] = 1
+        for j in range(n):
+            moduli[i, j] = counts[j] * modulus(matrix[i, j])
+    for _ in range(_BALANCING_ROUNDS):
+        is_settled = True
+        for i in range(n):
+            total = loops[i]
+            for j in range(n):
+                total += moduli[i, j] * scales[j]
+            totals[i] = total * scales[i] if total else 1.0
+            is_settled &= 1 / _BALANCED < totals[i] < _BALANCED
+        if is_settled:
+            break
+        for i in range(n):
+            scales[i] /= math.sqrt(totals[i])
+    log_scale = 0.0
+    for i in range(n):
+        loops[i], log_scale = loops[i] * scales[i], log_scale + counts[i] * math.log(scales[i])
+        for j in range(n):
+            entry, factor = matrix[i, j], scales[i] * scales[j]
+            matrix[i, j] = complex(entry.real * factor, entry.imag * factor)
+    return log_scale
+
+
+@helper
+def _log_size(matrix: Array, down: Array, across: Array, loops: Array, vectors: Array) -> float:
+    """Return the estimate for a balanced matrix, whose rows and columns come in so many copies.
+
+    A vertex with the loop l, whose edges alone would give it the factor √ρ, gets the factor x that
+    solves x = l + ρ/x. The safe bound gives it l + √ρ.
+    """
+    n, squares, rows = len(matrix), 0.0, 0.0
+    for i in range(n):
+        rows += down[i]
+        for j in range(n):
+            squares += down[i] * across[j] * (matrix[i, j].real ** 2 + matrix[i, j].imag ** 2)
+    norm = _largest_singular_value(matrix, down, across, vectors)
+    gain = max(1.0, norm / (_RANDOM_NORM * math.sqrt(squares / rows))) if squares else 1.0
+    safe = random = 0.0
+    for i in range(n):
+        total = square = largest = 0.0
+        for j in range(n if down[i] else 0):
+            entry = math.sqrt(matrix[i, j].real ** 2 + matrix[i, j].imag ** 2)
+            total, square = total + across[j] * entry, square + across[j] * entry**2
+            largest = max(largest, entry)
+        if down[i]:
+            edges = gain * math.sqrt(row_bound(square, largest**2))
+            safe += down[i] * math.log(loops[i] + math.sqrt(row_bound(total, largest)))
+            random += down[i] * math.log(loops[i] / 2 + math.sqrt(loops[i] ** 2 / 4 + edges))
+    return min(safe, random) if squares < math.inf else math.inf
+
+
+@helper
+def _largest_singular_value(matrix: Array, down: Array, across: Array, vectors: Array) -> float:
+    """Estimate the value by the power method. One that stands out takes only a few steps."""
+    n, right, left, norm = len(matrix), vectors[0], vectors[1], 1.0
+    for j in range(n):
+        right[j] = complex((j * j * 0.618034) % 1 - 0.4, (j * j * 0.414214) % 1 - 0.5)
+    for _ in range(_POWER_STEPS):
+        before = after = 0.0
+        for i in range(n):
+            total = 0j
+            for j in range(n):
+                total += matrix[i, j] * right[j]
+            left[i] = down[i] * total
+            before += down[i] * (total.real**2 + total.imag**2)
+        for j in range(n):
+            total = 0j
+            for i in range(n):
+                total += matrix[i, j].conjugate() * left[i]
+            right[j] = across[j] * total
+            after += across[j] * (total.real**2 + total.imag**2)
+        norm = math.sqrt(after / before) if before else 0.0
+    return norm

@@ -1,0 +1,134 @@
+"""Compute a sparse graph's hafnian in time that is exponential only in its frontier.
+
+The *frontier* is the vertices that still have a neighbour to come (see `_matrices/frontier.py`). An
+entry of its table is *faint* if it is so far below the largest that it could underflow.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpugbs._backends.tasks.task import SURELY_FITS
+from gpugbs._core.compiled.jit import inlined, kernel
+from gpugbs._core.compiled.threads import cancelled, share
+from gpugbs._core.memory import available_memory
+from gpugbs._core.types import Array
+from gpugbs._matrices import frontier as frontiers
+from gpugbs._matrices.checked import Rounded
+from gpugbs._matrices.frontier import Frontier
+from gpugbs._matrices.ordering import Order, narrow_order
+from gpugbs._matrices.repeated import Neighbours, Repeated, Scaled
+
+_ENTRY_WORK = 30.0
+_MOST_COPIES = 150  # more could leave the floating-point range within one step
+# An entry this far below the table's largest could underflow, although it may matter later.
+_FAINT = 1e-140
+
+
+class Sparse(Rounded):
+    """The frontier algorithm. Later passes raise the faint entries, to show whether they matter."""
+
+    def __init__(self, graph: Repeated, memory: int | None) -> None:
+        super().__init__(graph)
+        self._memory = memory
+
+    @cached_property
+    def _order(self) -> Order:
+        return narrow_order(self.graph)
+
+    @cached_property
+    def work(self) -> float:
+        needed = 16 * self._order.largest
+        room = SURELY_FITS if needed <= SURELY_FITS else available_memory()
+        if needed > min(room, self._memory or room) or self.graph.counts.max() > _MOST_COPIES:
+            return math.inf
+        return _ENTRY_WORK * self._order.entries
+
+    def compute(self, graph: Repeated) -> Scaled:
+        return self._own_pass[0] if graph is self.graph else self._pass(graph, _FAINT)[0]
+
+    def is_plainly_accurate(self) -> bool:
+        value, is_faint = self._own_pass
+        return value.is_usable and not is_faint and self.graph.has_no_signs()
+
+    @cached_property
+    def _own_pass(self) -> tuple[Scaled, bool]:
+        return self._pass(self.graph, 0.0)
+
+    def _pass(self, graph: Repeated, floor: float) -> tuple[Scaled, bool]:
+        """Return the hafnian, and whether any entry or weight was faint."""
+        counts, near = graph.counts, self.graph.neighbours
+        frontier = Frontier.of(round(self._order.largest))
+        weights = graph.edges, graph.loops, counts, graph.exponents
+        path = self._order.vertices, near, np.diff(near.starts)
+        found: list[Any] = []
+
+        def walk(_: int, counter: Array) -> None:
+            found.extend(_walk(frontier, *weights, *path, floor, counter))
+
+        share(walk, 1, self.work)
+        roots = Scaled.of_log(sum(map(math.lgamma, counts[counts > 1] + 1)) / 2)
+        return Scaled(complex(frontier.table[0]), found[0]).times(roots), found[1]
+
+
+@inlined
+def _scaled(weight: complex, exponent: int, floor: float) -> tuple[complex, bool]:
+    """Return weight·2^exponent, which is raised by `floor` if it is faint, and whether it is."""
+    scaled = complex(math.ldexp(weight.real, exponent), math.ldexp(weight.imag, exponent))
+    is_faint = weight != 0 and abs(scaled.real) + abs(scaled.imag) < _FAINT
+    return scaled + floor * is_faint, is_faint
+
+
+@inlined
+def _raise_faint(values: Array, floor: float) -> bool:
+    """Add `floor` to the faint entries, and return whether there were any."""
+    is_faint = False
+    for at in range(len(values)):
+        if 0 < abs(values[at].real) + abs(values[at].imag) < _FAINT:
+            values[at], is_faint = values[at] + floor, True
+    return is_faint
+
+
+@kernel
+def _walk(
+    frontier: Frontier,
+    edges: Array,
+    loops: Array,
+    counts: Array,
+    exponents: Array,
+    order: Array,
+    near: Neighbours,
+    left: Array,
+    floor: float,
+    counter: Array,
+) -> tuple[int, bool]:
+    """Take the frontier through the vertices in order, which leaves one entry in its table.
+
+    Return the power of two that this entry lacks, and whether anything was faint.
+    """
+    frontiers.clear(frontier)
+    exponent, is_faint, table = 0, False, frontier.table
+    for vertex in order:
+        own = exponents[vertex]
+        for axis in range(frontier.extent[0]):
+            other = frontier.vertices[axis]
+            link, faint = _scaled(edges[vertex, other], own + exponents[other], floor)
+            frontier.links[axis], is_faint = link, is_faint or faint
+        own_edge, faint = _scaled(edges[vertex, vertex] * (counts[vertex] > 1), 2 * own, floor)
+        frontiers.add(frontier, vertex, counts[vertex], own_edge)
+        is_faint |= faint
+        for other in near.listed[near.starts[vertex] : near.starts[vertex + 1]]:
+            left[other] -= 1
+        for axis in range(frontier.extent[0] - 1, -1, -1):
+            held = frontier.vertices[axis]
+            if left[held] == 0:
+                loop, faint = _scaled(loops[held], exponents[held], floor)
+                is_faint |= faint | (loop != 0 and _raise_faint(table[: frontier.extent[1]], floor))
+                frontiers.close(frontier, axis, loop)
+        exponent += frontiers.normalise(table[: frontier.extent[1]], 1.0) - own * counts[vertex]
+        is_faint |= _raise_faint(table[: frontier.extent[1]], floor)
+        if cancelled(counter):
+            break
+    return exponent, is_faint

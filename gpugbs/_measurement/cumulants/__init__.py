@@ -1,0 +1,1 @@
+"""The exact means, covariances and higher joint cumulants of the detectors' readings."""

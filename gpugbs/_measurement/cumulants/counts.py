@@ -1,0 +1,83 @@
+"""The joint cumulants of photon counts, for any tuples of distinct detectors.
+
+They are sums over closed loops and open paths through the detectors of a tuple. The sums are
+written in the operators a and a†, and not in the quadratures. The quadratures of dim squeezed
+light hold ⟨a†a⟩ only as the small difference of two large numbers, whereas here no terms cancel
+but those that interfere.
+"""
+
+from functools import reduce
+
+import numpy as np
+
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.types import Array
+from gpugbs._states.routing import Routing
+from gpugbs._states.state import State
+
+_ENTRIES_AT_ONCE = 1 << 18
+
+
+def count_cumulants(state: State, tuples: Array) -> Array:
+    """Return the joint cumulant of the counts for each row of `tuples`.
+
+    It is the coefficient of u₁·…·uₙ in the logarithm of the generating function,
+
+        ln F(1 + u) = Σₖ tr (U·X)ᵏ/2k + Σₖ d†·(U·X)ᵏ·U·d/2.
+
+    X holds the normally ordered second moments of the operators (a, a†), and d their means.
+    U = Σ uᵢ·diag(Pᵢ) holds the chances Pᵢ that the photons of each mode reach detector i.
+    """
+    order, routes, moments = tuples.shape[1], state.routes, state.moments
+    if order == 1:
+        return state.detected_means()[tuples[:, 0]]
+    size = 2 * (order * routes.residents.shape[1] + len(routes.spreading))
+    if len(tuples) > 1 and len(tuples) * size**2 > _ENTRIES_AT_ONCE:
+        stop_if_abandoned()
+        return np.concatenate([count_cumulants(state, half) for half in np.array_split(tuples, 2)])
+
+    modes, chances = _modes_reaching(routes, tuples)
+    square = modes[:, :, None], modes[:, None]
+    normal, anomalous = moments.normal[square], moments.anomalous[square]
+    second = np.block([[normal.conj(), anomalous], [anomalous.conj(), normal]])
+
+    # A loop can be turned so that it starts at the last detector, and its mirror image has the
+    # conjugate value. So only the columns of that detector's operators a are needed.
+    starts = np.flatnonzero(chances[:, -1].any(axis=0))
+    both = np.tile(chances, 2)
+    ends = _sum_over_orders(second, both[:, :-1], second[:, :, starts])
+    cumulants = np.einsum("ts,tsa,tas->t", chances[:, -1, starts], second[:, starts], ends).real
+    if moments.amplitude.any():
+        means = np.hstack([moments.amplitude[modes], moments.amplitude[modes].conj()])
+        ends = _sum_over_orders(second, both, means[..., None])
+        cumulants += np.einsum("ta,ta->t", means.conj(), ends[..., 0]).real / 2
+    return cumulants
+
+
+def _modes_reaching(routes: Routing, tuples: Array) -> tuple[Array, Array]:
+    """Return the modes whose photons can reach each tuple's detectors, and the chances of that.
+
+    The modes have the shape tuples × modes, and the chances tuples × detectors × modes. Where a
+    detector has fewer modes of its own than the others, mode 0 fills the gap with the chance 0.
+    """
+    residents, (count, order) = routes.residents[tuples], tuples.shape
+    is_own = (residents >= 0)[:, None] * np.eye(order)[..., None]
+    modes = [residents.reshape(count, -1).clip(0), np.tile(routes.spreading, (count, 1))]
+    chances = [is_own.reshape(count, order, -1), routes.spread[tuples]]
+    return np.hstack(modes), np.concatenate(chances, axis=2)
+
+
+def _sum_over_orders(second: Array, chances: Array, start: Array) -> Array:
+    """Return the sum of Uᵢ·X·…·X·Uⱼ·start over all orders in which the detectors can be visited.
+
+    The sum for a subset of the detectors follows from the sums for those with one detector fewer.
+    """
+    detectors, ahead = chances.shape[1], [start]
+    for subset in range(1, 1 << detectors):
+        bits = [bit for bit in range(detectors) if subset >> bit & 1]
+        total = reduce(
+            np.add, (chances[:, bit, :, None] * ahead[subset ^ 1 << bit] for bit in bits)
+        )
+        if len(bits) < detectors:
+            ahead.append(second @ total)
+    return total

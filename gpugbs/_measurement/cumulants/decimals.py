@@ -1,0 +1,211 @@
+"""Compute the joint cumulants of limited readings, in as many digits as they need.
+
+The mean product of such readings is a weighted sum of the generating function F at a few points
+for each detector. A cumulant is a difference of these products. It can be smaller than they are by
+any factor, as for dim light or many pixels, so this module computes it in decimal arithmetic and
+adds digits until the rounding no longer shows.
+"""
+
+import decimal
+import math
+from collections.abc import Callable
+from decimal import Decimal
+from fractions import Fraction
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.types import Array
+from gpugbs._measurement.cumulants.partitions import from_moments
+from gpugbs._measurement.detectors import Readout
+from gpugbs._states.state import State
+
+# A detector that counts is treated as one with so many pixels. Two photons then share a pixel
+# more rarely than double precision could show.
+_COUNTING_PIXELS = 10**17
+_FIRST_DECADES = 24  # the first pass has an absolute error of 10⁻²⁴
+_LAST_DECADES = 330  # an error of 10⁻³³⁰ is below the smallest double
+_TOLERANCE = 1e-9  # the relative error at which a value is accepted
+_DIGITS_AT_ONCE = 1 << 23  # in one stack of numbers, which bounds the memory
+
+_as_decimals: Callable[[Array], Array] = np.frompyfunc(Decimal, 1, 1)
+
+
+class _Terms(NamedTuple):
+    """A stack of values of F whose Gaussian integral has been done for the first few detectors.
+
+    The quadratures of the modes that are still to be integrated out form the matrix `rest`. Its
+    last row and column hold their means, and its corner collects the exponent of F.
+    """
+
+    detectors: Array  # the tuple that each term belongs to
+    losses: Array  # 1 − z, for each of the detectors that are done
+    rest: Array
+    determinants: Array
+
+
+class LongCumulants:
+    """The cumulants of one order, for a state behind detectors that have a largest reading."""
+
+    def __init__(self, state: State, readout: Readout, order: int) -> None:
+        assert readout.most is not None
+        self.state, self.readout, self.order, self.most = state, readout, order, readout.most
+        self.pixels = readout.pixels or _COUNTING_PIXELS
+        # The weights of a clipped reading alternate, and cancel by this many digits.
+        cancelling = math.log10(2 * self.pixels) * (self.most - 1) * readout.clips
+        guard = 6 + 2 * math.log10(1 + state.mean_photons)
+        self.spare_digits = math.ceil(order * (cancelling + math.log10(self.most)) + guard)
+
+    def log_work(self) -> float:
+        """Estimate the natural logarithm of one tuple's work, which can be beyond a float."""
+        layout, digits = self.state.layout, self.spare_digits + _FIRST_DECADES
+        points = 1 + (self.most if self.readout.clips else 1)
+        own = 2 * layout.residents.shape[1]
+        sizes = 2 * np.diff(layout.ends, append=len(layout.spreading)) + 1
+        early = sum(
+            own * (sizes[-1] + own * later) ** 2 / points ** (later - 1)
+            for later in range(1, self.order + 1)
+        )
+        has_exponent = self.readout.has_dark or self.state.moments.amplitude.any()
+        last = np.sum(sizes**3) / 3 + 40 + has_exponent * (100 + digits)
+        return self.order * math.log(points) + math.log((early + last) * (700 + digits**2 / 12))
+
+    def __call__(self, tuples: Array) -> Array:
+        """Return the cumulant for each row of `tuples`."""
+        found, waiting = np.zeros(len(tuples)), np.arange(len(tuples))
+        decades = _FIRST_DECADES
+        while len(waiting):
+            context = decimal.Context(
+                self.spare_digits + decades, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX
+            )
+            with decimal.localcontext(context):
+                values = from_moments(self._mean_products(tuples[waiting]))
+                found[waiting] = values + (self.most if self.order == 1 else 0)
+            if decades >= _LAST_DECADES:
+                break
+            waiting = waiting[np.abs(found[waiting]) < 10.0**-decades / _TOLERANCE]
+            decades = min(2 * decades, _LAST_DECADES)
+        return found
+
+    def _points(self) -> tuple[Array, Array]:
+        """Return losses 1 − z and weights, such that Σ weight·F(z) is the mean of reading − most.
+
+        Each of N pixels is dark with the chance F(1 − 1/N). For a clipped reading, exactly c of
+        them are hit with the chance C(N, c)·Σⱼ (−1)^(c−j)·C(c, j)·F(j/N). The first point is z = 1,
+        which stands for a detector that is left out of a product.
+        """
+        pixels, most = self.pixels, self.most
+        points = {Fraction(1, pixels): -pixels}
+        if self.readout.clips:
+            ways = [(most - hit) * math.comb(pixels, hit) for hit in range(most)]
+            points = {
+                1 - Fraction(j, pixels): -sum(
+                    ways[hit] * math.comb(hit, j) * (-1) ** (hit - j) for hit in range(j, most)
+                )
+                for j in range(most)
+            }
+        losses = [Decimal(loss.numerator) / loss.denominator for loss in [Fraction(0), *points]]
+        return np.array(losses), np.array([Decimal(weight) for weight in points.values()])
+
+    def _mean_products(self, tuples: Array) -> Array:
+        """Return the mean product of reading − most for every subset, as subsets × tuples."""
+        layout, points = self.state.layout, self._points()
+        shared = layout.spreading[layout.ends[-1] :]
+        size = 2 * (self.order * layout.residents.shape[1] + len(shared)) + 1
+        found = []
+        for own in np.array_split(tuples, min(len(tuples), self._pieces(len(tuples) * size**2))):
+            residents = layout.residents[own].reshape(len(own), -1)
+            rest = self._bordered(np.hstack([residents, np.tile(shared, (len(own), 1))]))
+            no_losses, ones = np.zeros((len(own), 0), object), np.full(len(own), Decimal(1))
+            found.append(self._summed(_Terms(own, no_losses, rest, ones), *points))
+        return np.concatenate(found).T
+
+    def _pieces(self, entries: int) -> int:
+        """Return into how many pieces a stack of so many numbers is cut, to bound the memory."""
+        return 1 + entries * (decimal.getcontext().prec + 100) // _DIGITS_AT_ONCE
+
+    def _bordered(self, modes: Array) -> Array:
+        """Return, for each row of modes, the excess of x₁, p₁, x₂, … bordered by their means.
+
+        The sums ⟨a†a⟩ ± ⟨aa⟩ are formed here, in decimals, since in doubles they would lose the
+        ⟨a†a⟩ of dim light. The mode −1 is the vacuum.
+        """
+        moments, is_lit = self.state.moments, modes >= 0
+        square = modes[:, :, None], modes[:, None]
+        both_lit: Array = is_lit[:, :, None] & is_lit[:, None]
+        normal, anomalous = both_lit * moments.normal[square], both_lit * moments.anomalous[square]
+        # Rounding can leave the moments slightly asymmetric, which the elimination would magnify.
+        normal, anomalous = (normal + normal.mT.conj()) / 2, (anomalous + anomalous.mT) / 2
+        n_real, n_imag, m_real, m_imag = _as_decimals(
+            np.array([normal.real, normal.imag, anomalous.real, anomalous.imag])
+        )
+        size = 2 * modes.shape[1]
+        bordered = np.full((len(modes), size + 1, size + 1), Decimal(0))
+        x, p = slice(0, size, 2), slice(1, size, 2)
+        bordered[:, x, x], bordered[:, x, p] = n_real + m_real, n_imag + m_imag
+        bordered[:, p, p], bordered[:, p, x] = n_real - m_real, bordered[:, x, p].mT
+        means = np.ascontiguousarray(is_lit * moments.amplitude[modes], complex).view(float)
+        bordered[:, -1, :-1] = bordered[:, :-1, -1] = _as_decimals(means)
+        return bordered
+
+    def _summed(self, terms: _Terms, losses: Array, weights: Array) -> Array:
+        """Sum F over the points of the detectors that are still to come, for each subset of them.
+
+        The result is terms × subsets. Terms that agree in their first detectors share the work of
+        integrating those out.
+        """
+        stop_if_abandoned()
+        count, stage = terms.losses.shape
+        if stage == self.order:
+            return self._finished(terms)[:, None]
+        if count > 1 and self._pieces(terms.rest.size * len(losses)) > 1:
+            halves = slice(count // 2), slice(count // 2, None)
+            parts = (_Terms(*(each[half] for each in terms)) for half in halves)
+            return np.concatenate([self._summed(part, losses, weights) for part in parts])
+
+        # The first point has no loss, so it only drops the detector's rows and columns.
+        own = 2 * self.state.layout.residents.shape[1]
+        dropped = terms.rest[:, None, own:, own:]
+        rest, determinants = _integrated(terms.rest[:, None], [losses[1:]] * own)
+        shape = (count, len(weights))
+        rest = np.concatenate([dropped, np.broadcast_to(rest, shape + dropped.shape[2:])], axis=1)
+        factors = np.column_stack([np.ones(count, object), np.broadcast_to(determinants, shape)])
+        following = _Terms(
+            terms.detectors.repeat(len(losses), axis=0),
+            np.column_stack([terms.losses.repeat(len(losses), axis=0), np.tile(losses, count)]),
+            rest.reshape(-1, *rest.shape[2:]),
+            (terms.determinants[:, None] * factors).ravel(),
+        )
+        sums = self._summed(following, losses, weights).reshape(count, len(losses), -1)
+        return np.stack([sums[:, 0], weights @ sums[:, 1:]], axis=-1).reshape(count, -1)
+
+    def _finished(self, terms: _Terms) -> Array:
+        """Return the values of F, with the dark counts and the modes that reach many detectors."""
+        layout, determinants = self.state.layout, terms.determinants
+        exponents = np.full(len(determinants), Decimal(0))
+        if self.readout.has_dark:
+            dark = self.readout.dark_counts(self.state.detectors)[terms.detectors]
+            exponents -= (terms.losses * _as_decimals(dark)).sum(axis=1)
+        ends = [*layout.ends, len(layout.spreading)]
+        for first, end in pairwise(ends):
+            # The last group of spreading modes is the one that is coupled to the detectors' own.
+            modes = layout.spreading[None, first:end]
+            rest = terms.rest if first == ends[-2] else self._bordered(modes)
+            chances = _as_decimals(layout.spread[terms.detectors, first:end])
+            losses = (terms.losses[..., None] * chances).sum(axis=1)
+            corner, factors = _integrated(rest, list(losses.T.repeat(2, axis=0)))
+            exponents, determinants = exponents + corner[:, 0, 0], determinants * factors
+        return np.exp(exponents) / np.sqrt(determinants)
+
+
+def _integrated(bordered: Array, losses: list[Array]) -> tuple[Array, Array | int]:
+    """Integrate out one quadrature for each loss. Return the rest, and the determinant."""
+    determinants: Array | int = 1
+    for loss in losses:
+        pivots, links = 1 + loss * bordered[..., 0, 0], bordered[..., 0, 1:]
+        scaled = links * (loss / pivots)[..., None]
+        bordered = bordered[..., 1:, 1:] - scaled[..., None] * links[..., None, :]
+        determinants = determinants * pivots
+    return bordered, determinants

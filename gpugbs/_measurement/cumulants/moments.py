@@ -1,0 +1,145 @@
+"""Compute the exact moments of the detectors' readings.
+
+The generating function of a count n is F(z) = ⟨zⁿ⟩. A reading with a limit is a bounded function of
+n, so its mean, less a constant offset, is a weighted sum of F at a few points z. Such a sum is
+called a functional. Pixels need only one point. Other detectors need a circle of complex points,
+from which Cauchy's formula gives the probability of each count.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from gpugbs._core.types import Array
+from gpugbs._measurement.cumulants.triples import cumulants_of_counts, cumulants_of_function
+from gpugbs._measurement.detectors import Readout
+from gpugbs._states.generating import Functional
+from gpugbs._states.state import State
+
+_FEW_PIXELS = 300  # beyond so many, N³ times a dark chance would lose a third cumulant's digits
+_LOG_NEGLIGIBLE = -23.0  # the weight of the counts that a circle confuses with others
+_NOISE = 1e-14  # a correlation this small, beside the light of both of its modes, is rounding
+
+
+class ReadingMoments:
+    """The moments of a state's readings behind given detectors, without any condition."""
+
+    def __init__(self, state: State, readout: Readout) -> None:
+        self.state, self.readout = state, readout
+        self.dark = readout.dark_counts(state.detectors)
+
+    def work(self, order: int) -> float:
+        """Estimate the complex multiply-adds of `pairs` for the order 2, or of `triples` for 3."""
+        state, sets = self.state, math.comb(self.state.detectors, order)
+        if self.readout.most is not None:
+            return sets * state.layout.work(self.functions[1], order)
+        if state.routing is None or order == 2:
+            return 100.0 * sets
+        spreading = 3 * len(state.routing.spreading) * state.detectors**3
+        return state.modes**3 * (100.0 + state.detectors / 4) + spreading
+
+    def pairs(self) -> tuple[Array, Array]:
+        """Return the means of the readings, and their covariance matrix."""
+        state, dark = self.state, self.dark
+        if self.readout.most is None:
+            return state.detected_means() + dark, state.detected_covariance() + np.diag(dark)
+        offset, first, second = self.functions
+        means, covariance = state.generating.moments(first, second)
+        return offset + means, covariance
+
+    def triples(self) -> Array:
+        """Return the cumulants of all triples of detectors, listed as in `cumulants.py`."""
+        if self.readout.most is None:
+            return cumulants_of_counts(self.state)
+        return cumulants_of_function(self.state, *self.functions[1:])
+
+    @cached_property
+    def reading(self) -> tuple[float, Functional]:
+        """An offset, and the functional with the fewest points for the reading less that offset."""
+        most = self.readout.most
+        if most is None or self.readout.clips:
+            return self.functions[:2]
+        return most, self._with_dark(np.array([1 / most]), np.array([-most]))
+
+    @cached_property
+    def mean_readings(self) -> Array:
+        """The mean of each detector's reading, less the offset."""
+        each = np.arange(self.state.detectors)[:, None]
+        return self.state.generating.mean_products(self.reading[1], each)
+
+    @cached_property
+    def links(self) -> Array:
+        """For each pair of detectors, whether the light that reaches them is correlated."""
+        moments, routes = self.state.moments, self.state.routes
+        links = np.abs(moments.normal) + np.abs(moments.anomalous)
+        sizes = links.max(axis=0)
+        links = (links > _NOISE * np.minimum.outer(sizes, sizes)).astype(float)
+        return routes.applied(routes.applied(links).T) > 0
+
+    @property
+    def confusion(self) -> float:
+        """The most by which a circle of points can misstate a clipped reading."""
+        return self.circle[2] * math.exp(_LOG_NEGLIGIBLE)
+
+    @cached_property
+    def functions(self) -> tuple[float, Functional, Functional]:
+        """The offset, and the functionals for the reading less that and for its square."""
+        pixels, most = self.readout.pixels, self.readout.most
+        assert most is not None
+        if pixels == most <= _FEW_PIXELS:  # each pixel is dark with the chance F(1 − 1/N)
+            losses = np.array([1, 2])[: min(most, 2)] / most
+            weights = np.array([most, most * (most - 1)])
+            return *self.reading, self._with_dark(losses, weights[: len(losses)])
+        points, radius, offset = self.circle
+        circle = radius * np.exp(2j * np.pi * np.arange(points) / points)
+        # Cauchy's formula gives P(n) from F on the circle.
+        first, second = (
+            self._with_dark(1 - circle, np.fft.fft(means / radius ** np.arange(points)) / points)
+            for means in _given_counts(pixels, most, points, offset)
+        )
+        return offset, first, second
+
+    @cached_property
+    def circle(self) -> tuple[int, float, int]:
+        """The number of points and the radius of the circle, and the reading's offset.
+
+        A circle of p points cannot tell the count n from n + p. So it either has more points than
+        any count that occurs, or a radius so small that the larger counts have no weight.
+        """
+        most, tail = self.readout.most, self._tail()
+        assert most is not None
+        if self.readout.pixels is None and 4 * most < tail:  # only counts below the limit matter
+            return 4 * most, math.exp(_LOG_NEGLIGIBLE / (4 * most)), most
+        return tail, 1.0, 0
+
+    def _with_dark(self, losses: Array, weights: Array) -> Functional:
+        """Return the functional at z = 1 − losses, with the dark counts' factor in its weights."""
+        return Functional(losses, weights * np.exp(-np.outer(self.dark, losses)))
+
+    def _tail(self) -> int:
+        """Return a count that no detector practically reaches.
+
+        The widest quadrature sets how fast the probabilities of large counts decay.
+        """
+        modes, routes = self.state.single_modes, self.state.routes
+        widest = routes.applied(np.abs(modes.n) + np.abs(modes.m)) + 1e-9
+        means = np.abs(self.state.detected_means()) + self.dark
+        beyond = 8 * np.sqrt(means * (1 + 2 * widest)) - _LOG_NEGLIGIBLE / np.log1p(1 / widest)
+        return int((means + beyond).max()) + 4
+
+
+def _given_counts(pixels: int | None, most: int, counts: int, offset: int) -> tuple[Array, Array]:
+    """Return the means of reading − offset and of its square, for each count below `counts`."""
+    if pixels is None:
+        readings = np.minimum(np.arange(counts), most) - offset
+        return readings, readings**2.0
+    readings = np.arange(min(most, counts) + 1)
+    # `chances` is the distribution of the reading, which is updated photon by photon. `again` is
+    # the chance that one more photon leaves a reading as it is.
+    chances, again = (readings == 0) * 1.0, np.where(readings < most, readings / pixels, 1)
+    found = np.empty((counts, 2))
+    for count in range(counts):
+        found[count] = chances @ (readings - offset), chances @ (readings - offset) ** 2.0
+        chances = chances * again + np.append(0, (chances * (1 - again))[:-1])
+    return found[:, 0], found[:, 1]

@@ -1,0 +1,57 @@
+"""Compute joint cumulants of up to five variables, from the moments of their subsets."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpugbs._core import checks
+from gpugbs._core.types import Array
+
+MAX_ORDER = 5
+
+
+def checked_tuples(value: Any, modes: int) -> Array:
+    """Return a user's `modes` as an array of tuples × order, with distinct modes in each row."""
+    tuples = checks.whole_numbers("modes", value).astype(np.int64)
+    if tuples.ndim != 2 or not 1 <= tuples.shape[1] <= MAX_ORDER:
+        raise ValueError(
+            f"modes must be an array of tuples × order, with an order of 1 to {MAX_ORDER}, "
+            f"not of shape {tuples.shape}"
+        )
+    if tuples.max(initial=0) >= modes:
+        raise ValueError(f"modes must lie in 0 … {modes - 1}, but has {tuples.max()}")
+    if (repeats := (np.diff(np.sort(tuples)) == 0).any(axis=1)).any():
+        raise ValueError(
+            f"modes must be distinct within a row, unlike {tuples[repeats.argmax()].tolist()}"
+        )
+    return tuples
+
+
+def from_moments(moments: Array, shots: int | Array | None = None) -> Array:
+    """Return the joint cumulant of some variables, in the kind of number that the moments have.
+
+    Along the first axis, entry S of `moments` is the mean product of the variables whose bits are
+    set in S. For moments over so many `shots`, it is Fisher's k-statistic, which has no bias.
+    """
+    subsets, means = np.arange(len(moments)), moments[1 << np.arange(len(moments).bit_length() - 1)]
+    if len(means) == 1:
+        return means[0]
+    central = moments.copy()
+    for bit, mean in enumerate(means):
+        with_it = subsets[subsets >> bit & 1 == 1]
+        central[with_it] -= mean * central[with_it ^ 1 << bit]
+    return from_central(central, shots)
+
+
+def from_central(central: Array, shots: int | Array | None = None) -> Array:
+    """Return the joint cumulant of two or more variables, from their moments about their means."""
+    order, share = len(central).bit_length() - 1, 0 if shots is None else 1 / shots
+    whole = central[-1]
+    if order > 3:  # the ways to split off a pair; of four variables, each is counted twice
+        subsets = np.arange(len(central))
+        pairs = subsets[np.bitwise_count(subsets) == 2]
+        splits = (central[pairs] * central[subsets[-1] ^ pairs]).sum(axis=0)
+        splits = splits / 2 if order == 4 else splits
+        whole = (1 + (1 if order == 4 else 5) * share) * whole - (1 - share) * splits
+    return whole / math.prod(1 - step * share for step in range(1, order))

@@ -1,0 +1,40 @@
+"""The error of the method `cavity`."""
+
+from typing import Any
+
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.errors import explains_memory_errors
+from gpugbs._gaussian_state import GaussianState, state_of
+from gpugbs._measurement.measurement import measurement_options
+from gpugbs._methods.options import Options, takes, with_defaults
+from gpugbs._runs.run import Run
+
+
+@takes(measurement_options())
+@explains_memory_errors
+@blas_threads_by_state
+def cavity_error(state: GaussianState, focus: int = 4, **options: Any) -> tuple[float, float]:
+    """Return the stated error of `method="cavity"`, and its standard error.
+
+    It estimates the variation distance ½·Σ|P(s) − Q(s)| between exact samples and the method's,
+    usually from above. It is no proof. Under a condition it concerns the shots that meet it, and
+    otherwise it holds for any detector. The seed is fixed, and `sample` reuses the set-up. The
+    keywords are as for `sample`:
+        {options}
+
+    >>> unitary = gpugbs.haar_unitary(24, seed=1)[:, :8]
+    >>> state = gpugbs.GaussianState.from_interferometer(unitary, 1.5, transmission=0.5)
+    >>> error, standard_error = gpugbs.cavity_error(state)
+    >>> 0.001 < error < 0.02
+    True
+    >>> gpugbs.cavity_error(state, max_photons=4)  # these shots fit into the focus
+    (0.0, 0.0)
+    """
+    inner, given = state_of(state), with_defaults(measurement_options(), options)
+    checked = Options(**given, method="cavity", focus=focus, precision="single", device="cpu")
+    if not checked.photons:
+        inner.require_strength("the error depends on")
+    # Planning one shot refuses a condition that is too rare, as `sample` does.
+    shots = 1 if checked.measurement.conditions else 0
+    figures = Run(inner, checked, shots, seed=0, dry=True).stated_error()
+    return figures["variation_distance"], figures["standard_error"]

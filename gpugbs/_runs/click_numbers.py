@@ -1,0 +1,87 @@
+"""The distribution of the number of clicks, by the best strategy that a state allows."""
+
+import numpy as np
+
+from gpugbs._core import checks
+from gpugbs._core.errors import CapacityError, explains_memory_errors, notify
+from gpugbs._core.types import Array
+from gpugbs._gaussian_state import GaussianState, state_of
+from gpugbs._methods.options import Options
+from gpugbs._probabilities import phase_space, vacuum
+from gpugbs._probabilities.click_numbers import exact_click_numbers
+from gpugbs._runs.run import Run
+from gpugbs._states.state import State
+
+_SIMULATION_WORK = 6e10  # multiply-adds that may go into counting exact shots: some seconds
+_LEAST_SHOTS = 100  # a histogram of fewer shots is not worth having
+
+
+@explains_memory_errors
+def click_number_distribution(
+    state: GaussianState, *, draws: int = 100_000, seed: int | None = None
+) -> tuple[Array, Array]:
+    """Return the probabilities that 0 … m threshold detectors click, and their standard errors.
+
+    With up to 16 modes in each coupled group, the probabilities have six digits or more, and the
+    errors are 0. If a very rare number of clicks would take too long for that, its error states its
+    rounding.
+
+    With larger groups they are unbiased estimates from random points in phase space, and can be
+    slightly negative. For bright, nearly pure states those estimates have heavy tails. Exact shots
+    are then counted instead, or if they would take too long, a warning says that the errors are
+    unreliable.
+
+    Args:
+        state: The state to measure, with m modes.
+        draws: The number of points in phase space, and the most shots that are counted instead. It
+            must be at least 2.
+        seed: A non-negative integer that fixes an estimate. `None` draws one.
+
+    Returns:
+        The probabilities and their standard errors, as two arrays of length m + 1.
+
+    Raises:
+        ValueError: An argument makes no sense, or the state's strength was left unstated.
+        CapacityError: The job needs more memory than there is.
+
+    >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+    >>> chances, errors = gpugbs.click_number_distribution(twins)
+    >>> chances.round(9), errors
+    (array([0.5, 0. , 0.5]), array([0., 0., 0.]))
+    """
+    inner = state_of(state)
+    draws = checks.count("draws", draws, minimum=2)
+    seed = checks.optional_count("seed", seed)
+    inner.require_strength("the distribution of the clicks depends on")
+    if vacuum.has_exact_click_numbers(inner):
+        return exact_click_numbers(inner)
+    estimate = phase_space.estimate(inner, draws, seed)
+    if not estimate.is_reliable:
+        if (counts := _simulate(inner, draws, seed)) is not None:
+            shots = counts.sum()
+            smoothed = (counts + 1) / (shots + 2)  # a number that was never seen is not impossible
+            return counts / shots, np.sqrt(smoothed * (1 - smoothed) / shots)
+        notify(
+            "the standard errors are unreliable: a few draws in phase space outweigh the rest, "
+            "and the state is too large to simulate instead"
+        )
+    return estimate.probabilities, estimate.errors
+
+
+def _simulate(state: State, most: int, seed: int | None) -> Array | None:
+    """Return the histogram of the clicks in up to `most` exact shots, drawn in some seconds.
+
+    The result is None if too few shots can be drawn in that time, or if the run is refused.
+    """
+    options = Options(detector="threshold", device="cpu")
+    try:
+        run = Run(state, options, most, int(np.random.default_rng(seed).integers(1 << 62)))
+        shots = run.shots_within(_SIMULATION_WORK)
+        if shots < min(most, _LEAST_SHOTS):
+            return None
+        batches = (patterns.sum(axis=1) for _, patterns in run.batches(shots))
+        return np.sum(
+            [np.bincount(clicks, minlength=state.detectors + 1) for clicks in batches], axis=0
+        )
+    except CapacityError:
+        return None

@@ -1,0 +1,427 @@
+// Run the cavity method, with one block for each shot. `_backends/tasks/cavity.py` defines its
+// words, and docs/cavity.md derives it. `_backends/cpu/cavity_steps.py` does the same on the host.
+#include "common/common.cuh"
+#include "cavity/conditional.cuh"
+
+// A shot's planes of `modes` complex numbers. The first three are by mode, and the others by the
+// index of an occupied mode.
+constexpr int OUTCOME = 0;     // z
+constexpr int OWN_LOOP = 1;    // g, when the mode's turn comes
+constexpr int SPARE = 2;
+constexpr int LATER_LOOP = 3;  // g, from then on
+constexpr int HEARD = 4, ECHO = 5;              // Σ B·y and Σ B²·x, over the others' messages
+constexpr int SENT_Y = 6, SENT_X = 7;           // the message that the others have
+constexpr int MU = 8, CHI = 9;                  // the response. It is 0 for a mode in the focus.
+constexpr int Y_CHANGE = 10, X_CHANGE = 11;     // from that message to the present one
+constexpr int RANKS = 12;      // the claim to the focus, and the urgency of the message
+constexpr int FIRST_ROW = 13;  // then two for each mode of the focus: its row of B, and that × χ
+constexpr int SCRATCH_BYTES = 5376;
+
+struct CavityMatrices {
+    const cplx* pairing;  // B, with zeros on its diagonal
+    const cplx* diagonal;
+    const real* strengths;
+    const real* stiffness;
+    const real* widest_edges;
+    const int* ceilings;
+    int modes;
+};
+
+struct CavityLaw {
+    const cplx* unitary;     // modes × inputs
+    const cplx* transposed;  // the same, as inputs × modes
+    const cplx* gamma;
+    const cplx* shifts;
+    const cplx* stretches;
+    int inputs, rank, normals;
+};
+
+struct CavityShots {
+    cplx* planes;       // for each shot: its planes, and then its table
+    int* lists;         // for each shot: the occupied modes, the outdated ones, and the number
+    int* counts;
+    cdouble* conditionals;
+    const double* uniforms;
+    long long planes_pitch;
+    int reported;       // the entries of each conditional that are asked for
+};
+
+struct CavityRules {
+    int focus, rounds, second_orders;
+    real threshold;
+};
+
+// A block keeps this in shared memory. The mode at hand comes last in the focus.
+struct CavityScratch {
+    cdouble wide[COEFFICIENTS + MAX_FOCUS + 1], stages[MAX_FOCUS + 2];
+    cplx conditional[COEFFICIENTS + MAX_FOCUS + 1];
+    cplx edges[MAX_FOCUS + 1][MAX_FOCUS + 1];  // between its modes: first R, and then E
+    cplx loops[MAX_FOCUS + 1];
+    int members[MAX_FOCUS + 1];  // the index of each of its modes
+    int owners[MAX_FOCUS + 1];   // for each photon: its mode's place in `members`
+    real best_claims[8];         // of each warp
+    int best_modes[8], outdated, count;
+};
+static_assert(sizeof(CavityScratch) <= SCRATCH_BYTES, "the launcher provides only so many");
+
+// Heterodyne all modes. A block takes one shot, and its threads share out inputs and modes. It puts
+// the outcomes z and the loops g_k = γ_k + Σ_{j>k} B_kj·z_j in the shot's planes.
+// `uniforms` has the numbers for Box–Muller, which it overwrites.
+extern "C" __global__ void cavity_begin(
+    long long first_block, CavityMatrices state, CavityLaw law, cplx* planes,
+    long long planes_pitch, double* uniforms) {
+    const long long shot = block_index(first_block), modes = state.modes;
+    cplx *z = planes + shot * planes_pitch + OUTCOME * modes, *g = z + (OWN_LOOP - OUTCOME) * modes;
+    cplx* y = z + (SPARE - OUTCOME) * modes;
+    cdouble* pairs = (cdouble*)(uniforms + shot * law.normals);
+    for (int at = threadIdx.x; at < law.normals / 2; at += blockDim.x) {
+        cdouble turn;
+        sincospi(2 * pairs[at].im, &turn.im, &turn.re);
+        pairs[at] = turn * sqrt(-2 * log(1 - pairs[at].re));
+        if (at < modes) z[at] = narrow(pairs[at] * sqrt(0.5));
+    }
+    __syncthreads();
+    const double* xi = (const double*)(pairs + modes);
+    for (int input = threadIdx.x; input < law.inputs; input += blockDim.x) {
+        cplx seen = {0, 0}, sum = law.shifts[input];
+        for (long long mode = 0; mode < modes; ++mode)
+            add_product(seen, z[mode], law.unitary[mode * law.inputs + input]);
+        for (long long axis = 0; axis < law.rank; ++axis)
+            sum = sum + law.shifts[(axis + 1) * law.inputs + input] * real(xi[axis]);
+        const cplx stretch = law.stretches[input];
+        y[input] = conjugate(sum + cplx{seen.re * stretch.re, seen.im * stretch.im});
+    }
+    __syncthreads();
+    for (int mode = threadIdx.x; mode < modes; mode += blockDim.x) {
+        cplx sum = law.gamma[mode];
+        for (int axis = 0; axis < law.rank; ++axis)
+            sum = sum + law.gamma[(axis + 1) * modes + mode] * real(xi[axis]);
+        g[mode] = sum;
+        for (int input = 0; input < law.inputs; ++input)
+            add_product(sum, y[input], law.transposed[input * modes + mode]);
+        z[mode] = z[mode] + conjugate(sum);
+    }
+    __syncthreads();
+    for (int mode = threadIdx.x; mode < modes; mode += blockDim.x) {
+        cplx sum = g[mode];
+        for (int later = modes - 1; later > mode; --later)
+            add_product(sum, state.pairing[later * modes + mode], z[later]);
+        g[mode] = sum;
+    }
+}
+
+// Return ln(Q_max/Q(z)) for the heterodyne density Q of a Gaussian with this self-edge. `slope` is
+// the derivative of ln Q by z, at the outcome.
+__device__ inline real surprise(cplx edge, cplx slope) {
+    return (squared(slope) + (conjugate(edge) * slope * slope).re) / (1 - squared(edge));
+}
+
+// Hold the self-edge and the loop that mean fields have given a mode within plausible limits.
+// `_backends/cpu/cavity_guards.py` explains this, and the ceiling on the count.
+__device__ inline void restrain(
+    cplx& edge, cplx& loop, cplx bare_edge, cplx bare_loop, cplx z, real widest) {
+    if (squared(edge) > widest * widest) edge = edge * (widest / sqrt(squared(edge)));
+    const cplx slope = loop + bare_edge * z - conjugate(z);
+    const real most = MOST_SURPRISE, found = surprise(edge, slope);
+    if (!(found > most)) return;
+    edge = bare_edge + (edge - bare_edge) * (most / found);
+    const real wanted = 1 - sqrt(most / fmax(surprise(edge, slope), most));
+    loop = loop - slope * fmin(wanted, sqrt(squared(loop - bare_loop) / squared(slope)));
+}
+
+// Share a loop among the block. Unrolled, such loops would keep their bounds in registers.
+#define FOR_BLOCK(at, end) \
+    _Pragma("unroll 1") for (int at = threadIdx.x; at < (end); at += blockDim.x)
+
+// One shot at one mode. The whole block runs each function unless it says otherwise, and all
+// threads may read what it has written once it returns.
+struct CavityStep {
+    const CavityMatrices& state;
+    const CavityRules& rules;
+    CavityScratch& scratch;
+    cplx* planes;
+    int* modes;   // the occupied ones, and then the mode at hand
+    int* counts;
+    int mode, behind;  // the mode at hand, and the occupied ones that matter to it
+
+    __device__ cplx* plane(int which) const { return planes + (long long)which * state.modes; }
+    __device__ cplx* row(int a) const { return plane(FIRST_ROW + 2 * a); }
+    __device__ cplx* weighted(int a) const { return plane(FIRST_ROW + 2 * a + 1); }
+    __device__ cplx* table() const { return row(rules.focus + 1); }
+    __device__ int* outdated() const { return modes + state.modes; }
+    __device__ cplx edge(int a, int b) const {
+        return state.pairing[(long long)a * state.modes + b];
+    }
+
+    // Find mode j's (μ, χ), its claim to the focus, and its new message. One thread runs this.
+    __device__ void respond(int j, cplx loop) const {
+        const int own = modes[j], photons = counts[own];
+        const cplx echo = plane(ECHO)[j], y = plane(SENT_Y)[j];
+        const cplx field = loop + plane(HEARD)[j] - echo * y, self = state.diagonal[own] + echo;
+        cplx mu = {0, 0}, before = mu;
+#pragma unroll 1
+        for (int photon = 1; photon <= photons; ++photon) {
+            const cplx ratio = field + self * mu;
+            before = mu;
+            mu = conjugate(ratio) * (photon / (squared(ratio) + real(LEAST_DENOMINATOR)));
+        }
+        const cplx chi = mu * (before - mu);
+        const real size = sqrt(squared(chi)), if_bright = real(FEW_PHOTONS) * squared(before - mu);
+        const real excess = state.stiffness[own] * fmin(size, if_bright);
+        const real mild = 1 / max(excess, real(1));
+        const real share = 1 / max(real(MESSAGE_CAP) * excess, real(1));
+        const cplx change = mu * sqrt(share) - y;
+        plane(MU)[j] = mu * sqrt(mild), plane(CHI)[j] = chi * mild;
+        plane(Y_CHANGE)[j] = change, plane(X_CHANGE)[j] = chi * share - plane(SENT_X)[j];
+        const real strength = state.strengths[own];
+        const real link = squared(edge(mode, own)) + strength / (4 * state.modes);
+        plane(RANKS)[j] = {squared(chi) * link + real(LEAST_SCORE) * photons,
+                           strength * squared(change) - rules.threshold * share * size};
+    }
+
+    __device__ void respond_all() const {
+        FOR_BLOCK(j, behind) respond(j, plane(LATER_LOOP)[j]);
+        __syncthreads();
+    }
+
+    // Bring the messages of the listed modes up to date in the first `listeners`.
+    __device__ void send(int listeners) const {
+        FOR_BLOCK(j, listeners) {
+            cplx heard = plane(HEARD)[j], echo = plane(ECHO)[j];
+#pragma unroll 2
+            for (int at = 0; at < scratch.outdated; ++at) {
+                const int sender = outdated()[at];
+                const cplx link = edge(modes[sender], modes[j]);
+                add_product(heard, link, plane(Y_CHANGE)[sender]);
+                add_product(echo, link * link, plane(X_CHANGE)[sender]);
+            }
+            plane(HEARD)[j] = heard, plane(ECHO)[j] = echo;
+        }
+        FOR_BLOCK(at, scratch.outdated) {
+            const int j = outdated()[at];
+            plane(SENT_Y)[j] = plane(SENT_Y)[j] + plane(Y_CHANGE)[j];
+            plane(SENT_X)[j] = plane(SENT_X)[j] + plane(X_CHANGE)[j];
+        }
+        __syncthreads();
+    }
+
+    __device__ void send_outdated() const {
+        if (warp() == 0) {
+            int found = 0;
+            for (int j = lane(); j < round_up(behind, WARP); j += WARP) {
+                const bool is_due = j < behind && plane(RANKS)[j].im > 0;
+                // The lanes vote, so that each due mode finds its place in the list without a gap.
+                const unsigned due = __ballot_sync(ALL_LANES, is_due);
+                if (is_due) outdated()[found + __popc(due & ((1u << lane()) - 1))] = j;
+                found += __popc(due);
+            }
+            if (lane() == 0) scratch.outdated = found;
+        }
+        __syncthreads();
+        send(behind);
+    }
+
+    // Return the mode with the best claim, of those whose photons fit, or −1 if there is none.
+    __device__ int hardest(int room) const {
+        real best = 0;
+        int index = -1;
+        FOR_BLOCK(j, behind)
+            if (plane(RANKS)[j].re > best && counts[modes[j]] <= room)
+                best = plane(RANKS)[j].re, index = j;
+        const real top = warp_max(best);
+        index = warp_max(best == top ? index : -1);
+        if (lane() == 0) scratch.best_claims[warp()] = top, scratch.best_modes[warp()] = index;
+        __syncthreads();
+        best = 0, index = -1;
+#pragma unroll 1
+        for (int each = 0; each < blockDim.x / WARP; ++each)
+            if (scratch.best_claims[each] > best)
+                best = scratch.best_claims[each], index = scratch.best_modes[each];
+        return index;
+    }
+
+    // Fill the focus. Return the number of its modes, and set `photons` to that of its photons.
+    __device__ int choose(int room, int own_index, int& photons) const {
+        int size = 0;
+        for (photons = 0; photons < room; ++size) {
+            const int j = hardest(room - photons);
+            if (j < 0) break;
+            if (threadIdx.x == 0) {
+                scratch.members[size] = j;
+                for (int at = 0; at < counts[modes[j]]; ++at) scratch.owners[photons + at] = size;
+                plane(RANKS)[j].re = 0, plane(MU)[j] = plane(CHI)[j] = {0, 0};
+            }
+            photons += counts[modes[j]];
+            __syncthreads();
+        }
+        if (threadIdx.x == 0) scratch.members[size] = own_index, scratch.owners[photons] = size;
+        __syncthreads();
+        return size;
+    }
+
+    // Sum the modes j outside the focus into its edges R_ab = Σ B_aj·χⱼ·B_jb and loops Σ B_aj·μⱼ.
+    __device__ void integrate_out(int size) const {
+        for (int a = 0; a <= size; ++a) {
+            const bool goes_further = a > size - rules.second_orders;
+            const int own = modes[scratch.members[a]];
+            cplx* first_order = goes_further ? plane(SPARE) : weighted(a);
+            FOR_BLOCK(j, behind)
+                first_order[j] = (row(a)[j] = edge(own, modes[j])) * plane(CHI)[j];
+            if (!goes_further) continue;
+            __syncthreads();
+            FOR_BLOCK(j, behind) {
+                cplx sum = {0, 0};
+                for (int i = 0; i < behind; ++i)
+                    add_product(sum, edge(modes[i], modes[j]), first_order[i]);
+                weighted(a)[j] = first_order[j] + plane(CHI)[j] * sum;
+            }
+            __syncthreads();
+        }
+        __syncthreads();
+        for (int a = 0, item = 0; a <= size; ++a)
+            for (int b = -1; b <= a; ++b) {  // each sum goes to one warp
+                if (item++ % (blockDim.x / WARP) != warp()) continue;
+                const cplx *left = row(b < 0 ? a : b), *right = b < 0 ? plane(MU) : weighted(a);
+                cplx sum = {0, 0};
+                for (int j = lane(); j < behind; j += WARP) add_product(sum, left[j], right[j]);
+                sum = warp_sum(sum);
+                if (lane() == 0 && b < 0) scratch.loops[a] = sum;
+                if (lane() == 0 && b >= 0) scratch.edges[a][b] = scratch.edges[b][a] = sum;
+            }
+        __syncthreads();
+        if (threadIdx.x <= size) {  // ℓ_a, and its row of E
+            const int a = threadIdx.x, own = modes[scratch.members[a]];
+            cplx loop = a < size ? plane(LATER_LOOP)[scratch.members[a]] : plane(OWN_LOOP)[mode];
+#pragma unroll 1
+            for (int b = 0; b <= size; ++b) {
+                const int j = scratch.members[b];
+                if (b < size) loop = loop - scratch.edges[a][b] * plane(SENT_Y)[j];
+                const cplx direct = a == b ? state.diagonal[own] : edge(own, modes[j]);
+                scratch.edges[a][b] = scratch.edges[a][b] + direct;
+            }
+            scratch.loops[a] = scratch.loops[a] + loop;
+        }
+        __syncthreads();
+    }
+
+    // Tabulate the loop hafnian of each subset of the photons, and build the conditional from them.
+    __device__ void set_conditional(int size, int photons) const {
+        cplx* hafnians = table();
+        const int* owners = scratch.owners;
+        if (threadIdx.x == 0) hafnians[0] = {1, 0};
+        __syncthreads();
+        for (int photon = 0; photon < photons; ++photon) {
+            FOR_BLOCK(subset, 1 << photon) {
+                cplx sum = scratch.loops[owners[photon]] * hafnians[subset];
+                for (int rest = subset; rest; rest &= rest - 1) {
+                    const cplx link = scratch.edges[owners[photon]][owners[__ffs(rest) - 1]];
+                    add_product(sum, link, hafnians[subset ^ (rest & -rest)]);
+                }
+                hafnians[(1 << photon) + subset] = sum;
+            }
+            __syncthreads();
+        }
+        const int all = (1 << photons) - 1;
+        for (int power = warp(); power <= photons; power += blockDim.x / WARP) {
+            cplx sum = {0, 0};
+            for (int subset = lane(); subset <= all; subset += WARP) {
+                if (__popc(subset) != power) continue;
+                cplx term = hafnians[all ^ subset];
+                for (int rest = subset; rest; rest &= rest - 1)
+                    term = term * scratch.edges[size][owners[__ffs(rest) - 1]];
+                sum = sum + term;
+            }
+            sum = warp_sum(sum);
+            if (lane() == 0) scratch.conditional[COEFFICIENTS + power] = sum;
+        }
+        if (threadIdx.x == 0) {
+            const cplx own = state.diagonal[mode], centre = plane(OUTCOME)[mode];
+            cplx self = scratch.edges[size][size], loop = scratch.loops[size];
+            if (size < behind)
+                restrain(self, loop, own, plane(OWN_LOOP)[mode], centre, state.widest_edges[mode]);
+            scratch.conditional[SELF_EDGE] = self, scratch.conditional[CENTRE] = centre;
+            scratch.conditional[FIELD] = loop - (self - own) * centre;
+            scratch.conditional[DEGREE] = {real(photons), 0};
+        }
+        __syncthreads();
+    }
+
+    __device__ int draw(int own_index, double uniform) const {
+        int count = TOO_HARD, rounds = rules.rounds;
+        for (int room = rules.focus; count == TOO_HARD && room >= 0;) {
+            respond_all();
+            if (rounds-- > 0) {
+                send_outdated();
+                continue;
+            }
+            int photons;
+            const int size = choose(room, own_index, photons);
+            integrate_out(size);
+            set_conditional(size, photons);
+            if (threadIdx.x == 0) {
+                int drawn = draw_count(scratch.conditional, uniform, scratch.wide, scratch.stages);
+                if (size < behind && drawn > state.ceilings[mode])
+                    drawn = fmin(squared(plane(OUTCOME)[mode]), real(state.ceilings[mode]));
+                counts[mode] = scratch.count = drawn;
+            }
+            __syncthreads();
+            count = scratch.count, room = room ? room / 2 : -1;
+        }
+        return count;
+    }
+
+    // Take the mode's z out of every loop, and send its message in its place if it `joins`.
+    __device__ void finish(bool joins) const {
+        const cplx z = plane(OUTCOME)[mode];
+        FOR_BLOCK(j, behind)
+            plane(LATER_LOOP)[j] = plane(LATER_LOOP)[j] - edge(mode, modes[j]) * z;
+        if (joins && warp() == 0) {
+            cplx heard = {0, 0}, echo = {0, 0};
+            for (int j = lane(); j < behind; j += WARP) {
+                const cplx link = edge(mode, modes[j]);
+                add_product(heard, link, plane(SENT_Y)[j]);
+                add_product(echo, link * link, plane(SENT_X)[j]);
+            }
+            heard = warp_sum(heard), echo = warp_sum(echo);
+            if (lane() == 0) {
+                plane(HEARD)[behind] = heard, plane(ECHO)[behind] = echo;
+                plane(SENT_Y)[behind] = plane(SENT_X)[behind] = {0, 0};
+                plane(LATER_LOOP)[behind] = plane(OWN_LOOP)[mode];
+                respond(behind, plane(OWN_LOOP)[mode] - echo * z);
+                scratch.outdated = 1, outdated()[0] = behind;
+            }
+        }
+        __syncthreads();
+        if (joins) send(behind);
+    }
+};
+
+// Draw the counts of the modes from `first_mode` up to `end_mode`. A block takes one shot, and its
+// threads share out the occupied modes. A mode with s photons, the field G and the self-edge Λ
+// responds with μ_s, where μ_j = j/(G + Λ·μ_{j−1}), and χ = μ_s·(μ_{s−1} − μ_s).
+// The next launch goes on from the shot's planes and lists.
+extern "C" __global__ void cavity_steps(
+    long long first_block, CavityMatrices state, CavityShots shots, CavityRules rules,
+    int first_mode, int end_mode) {
+    const long long shot = block_index(first_block), first = shot * state.modes;
+    int* lists = shots.lists + 2 * first + shot;
+    CavityScratch& scratch = *(CavityScratch*)shared_memory;
+    cplx* planes = shots.planes + shot * shots.planes_pitch;
+    int occupied = lists[2 * state.modes];
+    for (int mode = first_mode; mode < end_mode; ++mode) {
+        const bool is_coupled = state.strengths[mode] > 0;
+        const int behind = is_coupled ? occupied : 0;
+        const CavityStep step{
+            state, rules, scratch, planes, lists, shots.counts + first, mode, behind};
+        if (threadIdx.x == 0) lists[occupied] = mode;
+        const int count = step.draw(occupied, shots.uniforms[first + mode]);
+        const int entries = COEFFICIENTS + 1 + scratch.conditional[DEGREE].re;
+        if (threadIdx.x < min(shots.reported, entries))
+            shots.conditionals[(first + mode) * shots.reported + threadIdx.x] =
+                widen(scratch.conditional[threadIdx.x]);
+        step.send_outdated();
+        step.finish(count > 0 && is_coupled);
+        occupied += count > 0 && is_coupled;
+    }
+    if (threadIdx.x == 0) lists[2 * state.modes] = occupied;
+}

@@ -1,0 +1,99 @@
+// One mode in the state p(a† − w₀)·exp(E·a†²/2 + ℓ·a†)|0⟩. One thread does this.
+// `_backends/conditional.py` is the same on the host, and explains it.
+//
+// The count is always that of double precision. But a consumer card takes 64 times as long for
+// that, so single precision goes first, and gives up where its rounding could tip the draw.
+
+constexpr int IN_DOUBT = -2;
+
+// Return ‖p(a† − w₀)|G⟩‖² for the normalised Gaussian G with the mean α.
+template <class T>
+__device__ inline T polynomial_weight(
+    const Complex<T>* conditional, Complex<T> alpha, Complex<T>* v) {
+    const Complex<T> edge = conditional[SELF_EDGE], shift = conjugate(alpha) - conditional[CENTRE];
+    const int degree = conditional[DEGREE].re;
+    const T gain = 1 / sqrt(1 - squared(edge));
+#pragma unroll 1
+    for (int n = 0; n < degree + 2; ++n) v[n] = {0, 0};
+    for (int power = degree; power >= 0; --power) {
+        Complex<T> below = conditional[COEFFICIENTS + power];
+#pragma unroll 1
+        for (int n = 0; n <= degree - power; ++n) {
+            const Complex<T> own = v[n];
+            v[n] = below + shift * own + conjugate(edge) * v[n + 1] * (gain * (n + 1));
+            below = own * gain;
+        }
+    }
+    T weight = 0;
+    for (int n = degree; n >= 0; --n) weight = weight * (n + 1) + squared(v[n]);
+    return weight;
+}
+
+// Return the count at which the cumulative probability passes `target`, or TOO_HARD, or IN_DOUBT.
+template <class T>
+__device__ inline int find_count(const Complex<T>* conditional, T target, Complex<T>* stages) {
+    constexpr bool is_rough = sizeof(T) < sizeof(double);
+    // References, since copies would cost the kernel its budget of registers.
+    const Complex<T> &edge = conditional[SELF_EDGE], &field = conditional[FIELD];
+    const Complex<T> &centre = conditional[CENTRE], *p = conditional + COEFFICIENTS;
+    const int degree = conditional[DEGREE].re;
+    const T gap = 1 - squared(edge);
+    const Complex<T> alpha = (field + edge * conjugate(field)) * (1 / gap);
+    const T weight = polynomial_weight(conditional, alpha, stages);
+    const T size = sqrt(squared(alpha)), reach = size + sqrt(squared(centre)) + 2;
+    T bound = 0, exponent = (conjugate(field) * alpha).re;
+    for (int power = degree; power >= 0; --power)
+        bound = bound * reach + magnitude(p[power]), stages[power] = {0, 0};
+    const T cancellation = bound / sqrt(weight);
+    // This estimates the rounding error of the cumulative probability in single precision.
+    const T doubt = is_rough ? T(1e-6) * (8 + exponent + cancellation) / gap : 0;
+    if (is_rough && !(doubt < T(0.02) && exponent < 30 && T(1e-20) < weight && weight < T(1e20)))
+        return IN_DOUBT;
+    // The caller does a step that is TOO_HARD again, with a smaller focus.
+    if (!(cancellation < T(MOST_CANCELLATION) && isfinite(weight))) return TOO_HARD;
+
+    const T factor = sqrt(gap) / weight, far = size + (TAIL_WIDTHS + degree) / sqrt(gap);
+    const int farthest = fmin(far * far, T(is_rough ? 64 : 2147483647));
+    T unit = factor * exp(-exponent), root = 0, cumulative = 0, largest = 0;
+    Complex<T> previous = {0, 0}, current = {1, 0};
+    int likeliest = 0;
+    // The Gaussian's amplitudes obey √(n + 1)·cₙ₊₁ = ℓ·cₙ + E·√n·cₙ₋₁, and Horner's rule applies p
+    // to them. `stages` holds its stages for the count before.
+    for (int count = 0; count < farthest; ++count) {
+        Complex<T> before = {0, 0}, amplitude = {0, 0};
+#pragma unroll 1
+        for (int power = degree; power >= 0; --power) {
+            amplitude = p[power] * current + before * root - centre * amplitude;
+            before = stages[power], stages[power] = amplitude;
+        }
+        const T chance = squared(amplitude) * unit, last_root = root;
+        cumulative += chance;
+        if (is_rough && fabs(cumulative - target) < doubt) return IN_DOUBT;
+        if (cumulative > target) return count;
+        if (chance > largest) likeliest = count, largest = chance;
+        root = sqrt(T(count + 1));
+        const Complex<T> next = (field * current + edge * previous * last_root) * (1 / root);
+        previous = current, current = next;
+        if constexpr (!is_rough) {
+            if (squared(current) < 1e100) continue;
+            previous = previous * 1e-50, current = current * 1e-50;
+            for (int power = 0; power <= degree; ++power) stages[power] = stages[power] * 1e-50;
+            exponent -= log(1e100), unit = factor * exp(-exponent);
+        }
+    }
+    return is_rough ? IN_DOUBT : likeliest;
+}
+
+// Draw the count for the uniform number `target`. `wide` and `stages` are scratch.
+// Single precision is tried first, and double precision settles any doubt.
+__device__ inline int draw_count(
+    const cplx* conditional, double target, cdouble* wide, cdouble* stages) {
+    if (sizeof(real) < sizeof(double)) {
+        const int count = find_count<real>(conditional, target, (cplx*)stages);
+        if (count != IN_DOUBT) return count;
+    }
+#pragma unroll 1
+    for (int at = 0; at <= COEFFICIENTS + conditional[DEGREE].re; ++at)
+        wide[at] = widen(conditional[at]);
+    return find_count(wide, target, stages);
+}

@@ -1,0 +1,314 @@
+// The method `marginal`, which draws a shot's photons one by one from the paper's Theorem 1
+// (`_backends/tasks/marginals.py`), and keeps a table of hafnians from one photon to the next.
+//
+// Let X_k = (x₁ … x_k) be the photons so far. The table holds H_k[A] = Haf(X_k ∖ A) for subsets A,
+// listed by size and then by rank (subsets.cuh). With g(A) = Σ_B Per(S_AB) and the theorem's
+// factors G for k + 1 photons, a candidate l for the next photon's mode has the weight
+//
+//     Σ_ij W[l, xᵢ]·form[i, j]·conj W[l, x_j]  +  C  +  Σ_{i: xᵢ = l} (C + eᵢ)
+//
+//     form[i, j] = Σ_{A ∌ i, j} G(|A|)·g(A)·H_k[A + i]·conj H_k[A + j]
+//     eᵢ         = Σ_{B ∌ i} G(|B| + 1)·g(B)·|H_k[B]|²,  and C is that sum over all B.
+//
+// The subsets A are the theorem's subsets without the new photon, and each B is the rest of one
+// with it. The form is Hermitian, so only its lower half is summed, in "squares" of 4 × 4 entries.
+// A shot's scale for photon k keeps these sums near 1.
+//
+// Each photon takes three kernels: `marginal_sums` finds the form, e and C, `marginal_draw` weighs
+// the candidates and draws one, and `marginal_advance` makes the next table.
+#include "common/common.cuh"
+#include "common/quads.cuh"
+#include "common/shots.cuh"
+#include "marginal/subsets.cuh"
+
+// Every shot's table H_k. `starts` and `roots` have a row of n + 3 entries for each k.
+struct Tables {
+    const cplx* tables;  // shots × table_size
+    const long long* starts;  // [k][size]: the index in H_k of the first subset of that size
+    const double* roots;  // [k][size]: √G
+    long long table_size;
+};
+
+// Each shot's sums, in `parts` parts that different blocks compute. A part holds the form's
+// `squares` squares, then the k numbers eᵢ, and then C.
+struct Sums {
+    cplx* sums;
+    long long without_new, with_new;  // how many subsets A there are, and how many B
+    int parts, squares;
+};
+
+// How a block of `marginal_sums` divides its work.
+struct Groups {
+    int staged;  // how many subsets are in shared memory at once
+    int form_group, photon_group;  // how many threads share one square, and one eᵢ
+    int is_wide;  // whether masks and ranks need 64 bits
+};
+
+// Return the number of entries in one part.
+__device__ inline int sums_size(const Sums& sums, int k) { return 16 * sums.squares + k + 1; }
+
+// Start the walk (subsets.cuh) for the subset with this index, in the list of all subsets of the
+// sizes `size`, size + 2 ….
+template <class Bits>
+__device__ inline Unranking<Bits> find(Bits index, int size, const Prefixes& known) {
+    Unranking<Bits> walk{known.binomials, index, size};
+    for (Bits count; walk.rest >= (count = walk.choose(known.k, walk.left)); walk.left += 2)
+        walk.rest -= count;
+    return walk;
+}
+
+// One block's share of a shot's sums. It goes through its subsets in rounds. First each thread
+// "stages" one subset, by putting what the sums need of it into shared memory. Then each group of
+// neighbouring threads takes one square, or one eᵢ, through all staged subsets.
+template <class Bits> struct Summing {
+    const Prefixes& known;
+    const cplx* table;
+    const long long* starts;
+    Chunk* staged;  // [chunk of a quad][subset], so that neighbours use neighbouring banks
+    const Bits* same;  // for each photon, the mask of all photons in its mode
+    const real* roots;  // √G for each size, times the shot's scale
+    Bits colliding;  // the photons that share their mode with another
+    Groups groups;
+
+    __device__ int step() const { return groups.staged * CHUNK_BYTES; }
+    __device__ Chunk* quad_of(int slot, int quad) const {
+        return staged + quad * QUAD_CHUNKS * groups.staged + slot;
+    }
+
+    // Return √(G(size)·g(A)), where g(A) = ∏ sᵢ!/(sᵢ − αᵢ)! if A holds αᵢ of the sᵢ photons in mode
+    // i.
+    __device__ real root_weight(Bits subset, int size) const {
+        real root = roots[size];
+        for (Bits rest = subset & colliding; rest; rest &= rest - 1)
+            root *= sqrt((real)size_of(same[lowest(rest)] & ~(subset ^ rest)));
+        return root;
+    }
+
+    // Return the sum over a group of neighbouring lanes, whose size is a power of two.
+    template <class T> __device__ static T group_sum(T value, int group_size) {
+        for (int distance = group_size / 2; distance; distance /= 2)
+            value += __shfl_xor_sync(ALL_LANES, value, distance);
+        return value;
+    }
+
+    // Stage the vector √(G·g)·H_k[A + j] of the subset A with this index. It is 0 where j is in A,
+    // and is padded with zeros to whole quads. The form is the sum of these vectors' outer
+    // products.
+    __device__ void stage_supersets(Bits index, int slot) const {
+        Unranking<Bits> walk = find(index, ~known.k & 1, known);
+        const int size = walk.left;
+        const cplx* supersets = table + starts[size + 1];
+        const real root =
+            root_weight(colliding ? Unranking<Bits>(walk).all_members(known.k) : 0, size);
+        for (int quad = (known.k - 1) / 4; quad >= 0; --quad) {
+            Quad values = {};
+#pragma unroll
+            for (int at = 3; at >= 0; --at)
+                if (Bits grown; 4 * quad + at < known.k && walk.lacks(4 * quad + at, grown))
+                    values.of[at] = supersets[grown];
+#pragma unroll
+            for (int at = 0; at < 4; ++at) values.of[at] = values.of[at] * root;
+            Chunk* to = quad_of(slot, quad);
+            store(to, values, step());
+        }
+    }
+
+    // Sum the form over the subsets A from `begin` to before `end`, and write its squares to `out`.
+    __device__ void sum_form(Bits begin, Bits end, int squares, cplx* out) const {
+        const int group_size = groups.form_group, square = threadIdx.x / group_size;
+        const int member = threadIdx.x % group_size;
+        // The squares of the lower half are numbered row by row.
+        int row = 0, column = square;
+        while (column > row) column -= ++row;
+        Quad sums[4] = {};
+        for (Bits first = begin; first < end; first += groups.staged) {
+            const int filled = min(Bits(groups.staged), end - first);
+            for (int slot = threadIdx.x; slot < filled; slot += blockDim.x)
+                stage_supersets(first + slot, slot);
+            __syncthreads();
+            for (int slot = member; slot < filled && square < squares; slot += group_size) {
+                const Chunk *rows = quad_of(slot, row), *columns = quad_of(slot, column);
+                const Quad left = load(rows, step()), right = load(columns, step());
+#pragma unroll
+                for (int at = 0; at < 16; ++at)
+                    add_product(
+                        sums[at / 4].of[at % 4], left.of[at / 4], conjugate(right.of[at % 4]));
+            }
+            __syncthreads();
+        }
+        // A square below the diagonal stands for its mirror image too, since only the weight's real
+        // part is used.
+        const real mirrored = row == column ? 1 : 2;
+#pragma unroll
+        for (int at = 0; at < 16; ++at) {
+            const cplx sum = sums[at / 4].of[at % 4] * mirrored;
+            const cplx total = {group_sum(sum.re, group_size), group_sum(sum.im, group_size)};
+            if (member == 0 && square < squares) out[16 * square + at] = total;
+        }
+    }
+
+    // Sum each eᵢ over the subsets B from `begin` to before `end`. No subset holds photon k, so e_k
+    // is C.
+    __device__ void sum_collisions(Bits begin, Bits end, cplx* out) const {
+        const int group_size = groups.photon_group, photon = threadIdx.x / group_size;
+        const int member = threadIdx.x % group_size;
+        Bits* subsets = (Bits*)staged;
+        real *terms = (real*)(subsets + blockDim.x), sum = 0;
+        for (Bits first = begin; first < end; first += blockDim.x) {
+            const int filled = min(Bits(blockDim.x), end - first);
+            if (threadIdx.x < filled) {
+                const cplx entry = table[first + threadIdx.x];
+                const Bits subset =
+                    find<Bits>(first + threadIdx.x, known.k & 1, known).all_members(known.k);
+                subsets[threadIdx.x] = subset;
+                terms[threadIdx.x] = squared(entry * root_weight(subset, size_of(subset) + 1));
+            }
+            __syncthreads();
+            for (int slot = member; slot < filled && photon <= known.k; slot += group_size)
+                sum += subsets[slot] >> photon & 1 ? 0 : terms[slot];
+            __syncthreads();
+        }
+        sum = group_sum(sum, group_size);
+        if (member == 0 && photon <= known.k) out[photon] = {sum, 0};
+    }
+};
+
+// Compute one part of one shot's sums. Shared memory has 512 bytes for `same`, 512 for `roots`, and
+// then the staged subsets.
+template <class Bits>
+__device__ inline void sum_part(
+    const Shots& shots, const Prefixes& known, const Tables& old, const Sums& sums, long long block,
+    Groups groups) {
+    const long long shot = block / sums.parts;
+    const int k = known.k, part = block % sums.parts, pitch = shots.n + 3;
+    const int* prefix = shots.vertices + shot * shots.n;
+    Bits* same = (Bits*)shared_memory;
+    real* roots = (real*)(shared_memory + 32);
+    for (int i = threadIdx.x; i < k; i += blockDim.x)
+        same[i] = photons_in<Bits>(prefix[i], prefix, k);
+    for (int size = threadIdx.x; size <= k + 1; size += blockDim.x)
+        roots[size] = old.roots[(k + 1) * pitch + size] * shots.scales[shot * shots.n + k];
+    __syncthreads();
+    Bits colliding = 0;
+    for (int i = 0; i < k; ++i) colliding |= same[i] & ~(Bits(1) << i);
+    const Summing<Bits> summing{
+        known, old.tables + shot * old.table_size, old.starts + k * pitch,
+        (Chunk*)shared_memory + 64, same, roots, colliding, groups};
+    cplx* out = sums.sums + block * sums_size(sums, k);
+    auto bound = [&](long long count, int at) { return Bits(count * at / sums.parts); };
+    summing.sum_form(
+        bound(sums.without_new, part), bound(sums.without_new, part + 1), sums.squares, out);
+    summing.sum_collisions(
+        bound(sums.with_new, part), bound(sums.with_new, part + 1), out + 16 * sums.squares);
+}
+
+// Compute the form, e and C for photon k. There is one block for each shot and part.
+extern "C" __global__ void __launch_bounds__(256, 2) marginal_sums(
+    long long first_block, Shots shots, Prefixes known, Tables old, Sums sums, Groups groups) {
+    const long long block = block_index(first_block);
+    if (shots.status[block / sums.parts] != FINISHED) return;
+    if (groups.is_wide) return sum_part<mask>(shots, known, old, sums, block, groups);
+    sum_part<unsigned>(shots, known, old, sums, block, groups);
+}
+
+// Fill `weights`, which is shots × modes, and draw photon k. A block takes one shot. It adds up the
+// parts in a fixed order, its threads share the candidates, and its first warp draws one.
+extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
+    long long first_block, Shots shots, Prefixes known, Sums sums, real* weights) {
+    const long long shot = block_index(first_block);
+    if (shots.status[shot] != FINISHED) return;
+    const int k = known.k, size = sums_size(sums, k);
+    const int* prefix = shots.vertices + shot * shots.n;
+    cplx *form = (cplx*)shared_memory, *extra = form + 16 * sums.squares;
+    for (int at = threadIdx.x; at < size; at += blockDim.x) {
+        const cplx* parts = sums.sums + shot * sums.parts * size + at;
+        cplx sum = {0, 0};
+        for (int part = 0; part < sums.parts; ++part) sum = sum + parts[part * size];
+        form[at] = sum;
+    }
+    __syncthreads();
+    weights += shot * shots.modes;
+    for (int mode = threadIdx.x; mode < shots.modes; mode += blockDim.x) {
+        // Return four entries W[l, xᵢ]. Beyond the last photon the form is 0, so any entry will do
+        // there.
+        auto edges = [&](int quad) {
+            Quad values;  // beyond the prefix, the form is 0
+#pragma unroll
+            for (int at = 0; at < 4; ++at)
+                values.of[at] =
+                    known.w[(long long)prefix[min(4 * quad + at, k - 1)] * shots.modes + mode];
+            return values;
+        };
+        real weight = 0;
+        const Chunk* square = (const Chunk*)form;
+        for (int row = 0; 4 * row < k; ++row) {
+            Quad sums = {}, right;
+            for (int column = 0; column <= row; ++column) {
+                right = edges(column);
+#pragma unroll
+                for (int i = 0; i < 4; ++i) {
+                    const Quad entries = load(square);
+#pragma unroll
+                    for (int j = 0; j < 4; ++j)
+                        add_product(sums.of[i], entries.of[j], conjugate(right.of[j]));
+                }
+            }
+#pragma unroll
+            // The last square was on the diagonal, so `right` has this row's edges.
+            for (int i = 0; i < 4; ++i) weight += (right.of[i] * sums.of[i]).re;
+        }
+        // Only rounding can make the form negative.
+        weight = (weight < 0 ? 0 : weight) * known.edge_scale * known.edge_scale + extra[k].re;
+        for (int i = 0; i < k; ++i) weight += prefix[i] == mode ? extra[k].re + extra[i].re : 0;
+        weights[mode] = weight;
+    }
+    __syncthreads();
+    if (warp() > 0) return;
+    const real chosen = draw_from(weights, shots, shot, k);
+    double* scale = shots.scales + shot * shots.n + k;
+    // Choose the next photon's scale so that the drawn weight counts as 1.
+    if (lane() == 0 && k + 1 < shots.n) scale[1] = scale[0] / sqrt((double)chosen);
+}
+
+// Return Σ_{j∉A} row[j]·H_k[A + j] for the subset A of this size and rank. `supersets` is the part
+// of the table whose subsets have one member more.
+template <class Bits>
+__device__ inline cplx grown_entry(
+    Bits rank, int size, const Prefixes& known, const cplx* supersets, const cplx* row) {
+    Unranking<Bits> walk{known.binomials, rank, size};
+    cplx entry = {0, 0};
+#pragma unroll 4
+    for (int j = known.k - 1; j >= 0; --j)
+        if (Bits grown; walk.lacks(j, grown)) add_product(entry, row[j], supersets[grown]);
+    return entry;
+}
+
+// Make the next table, once the new photon has been placed in mode l:
+//
+//     H_{k+1}[A + new] = H_k[A]        H_{k+1}[A] = Σ_{j∉A} W[l, x_j]·H_k[A + j]
+//
+// `next_tables` is shots × subsets. A shot has `each` blocks, and a thread makes one entry.
+extern "C" __global__ void marginal_advance(
+    long long first_block, Shots shots, Prefixes known, Tables old, cplx* next_tables,
+    long long subsets, long long each, int is_wide) {
+    const long long block = block_index(first_block), shot = block / each;
+    if (shots.status[shot] != FINISHED) return;
+    const int k = known.k, *prefix = shots.vertices + shot * shots.n;
+    cplx* row = (cplx*)shared_memory;
+    for (int j = threadIdx.x; j < k; j += blockDim.x)
+        row[j] = known.w[(long long)prefix[k] * shots.modes + prefix[j]] * known.edge_scale;
+    __syncthreads();
+    const long long index = (block - shot * each) * blockDim.x + threadIdx.x;
+    if (index >= subsets) return;
+    const long long *starts = old.starts + k * (shots.n + 3), *next_starts = starts + shots.n + 3;
+    const cplx* table = old.tables + shot * old.table_size;
+    int size = ~k & 1;
+    while (next_starts[size + 1] <= index) size += 2;
+    const long long rank = index - next_starts[size];
+    // Within one size, the subsets without the new photon come first.
+    const long long without_new = known.binomials[BINOMIAL_PITCH * k + size];
+    cplx& entry = next_tables[shot * subsets + index];
+    if (rank >= without_new) entry = table[starts[size - 1] + rank - without_new];
+    else if (is_wide) entry = grown_entry<mask>(rank, size, known, table + starts[size + 1], row);
+    else entry = grown_entry<unsigned>(rank, size, known, table + starts[size + 1], row);
+}

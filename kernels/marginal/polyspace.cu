@@ -1,0 +1,105 @@
+// The method `marginal-polyspace`, which sums the paper's Theorem 1
+// (`_backends/tasks/marginals.py`) with no table and no list of subsets.
+//
+// Let X be the k photons of a shot so far, together with a "candidate" mode for the next photon.
+// The theorem's sum over two subsets A and B of X has the factor Per(S_AB), which is 0 unless B
+// holds the same modes as A. The two hafnians are then equal, so the candidate's weight is
+//
+//     sum over A of G(|A|) * count(A)^2 * Per(S_AA) * |Haf(X - A)|^2
+//
+// Here one A stands for all count(A) subsets that hold the same modes, so collisions make a launch
+// shorter. The host launches `polyspace_terms` for each size of A, and then `polyspace_draw`.
+#include "common/common.cuh"
+#include "common/quads.cuh"
+#include "common/shots.cuh"
+#include "marginal/subsets.cuh"
+#include "marginal/small.cuh"
+
+// Each candidate's sum is held in so many parts, so that several blocks can add to it without
+// atomics.
+constexpr int PARTS = 64;
+
+// Return count(A), the number of subsets that hold the same modes as A, which is a product of
+// binomial coefficients. Return 0 unless A holds the first photons of each of its modes, so that
+// only one of those subsets is summed. same(i) is the mask of the positions that share photon i's
+// mode.
+template <class Same> __device__ inline int equivalents(Same same, unsigned a) {
+    int count = 1;
+    for (unsigned rest = a; rest; rest &= rest - 1) {
+        const unsigned all = same(lowest(rest)), earlier = all & ((rest & (0 - rest)) - 1);
+        if (earlier & ~a) return 0;
+        count = count * size_of(all ^ earlier) / (size_of(earlier) + 1);
+    }
+    return count;
+}
+
+// Add the terms of the subsets A of one `size`, with the ranks from `first_rank` to before
+// `end_rank`, to `sums`, which is shots x PARTS x modes. `factor` is G for that size.
+//
+// A block is one warp, and there is one for each shot, group of candidates and part. It takes every
+// `parts`-th subset. All its lanes work on the same A, and each `lanes` of them share one
+// candidate.
+extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
+    long long first_block, Shots shots, Prefixes known, int size, int first_rank, int end_rank,
+    int parts, int groups, int lanes, double factor, double* sums) {
+    const long long block = block_index(first_block), shot = block / parts / groups;
+    if (shots.status[shot] != FINISHED) return;
+    const int k = known.k, part = block % parts, *prefix = shots.vertices + shot * shots.n;
+    const int wanted = (block / parts % groups * WARP + lane()) / lanes;
+    // Lanes beyond the last mode repeat it, and write nothing.
+    const int candidate = min(wanted, shots.modes - 1);
+    // The hafnians need every register, so the sums' addresses wait in shared memory.
+    double* volatile* targets = (double**)shared_memory;
+    const bool writes = wanted == candidate && lane() % lanes == 0;
+    targets[lane()] = writes ? sums + (shot * PARTS + part) * shots.modes + candidate : nullptr;
+    unsigned* same_old = (unsigned*)(targets + WARP);
+    int* outside = (int*)same_old + WARP;  // the modes of the photons that are not in A
+    const int own_mode = lane() < k ? prefix[lane()] : UNPLACED;
+    same_old[lane()] = photons_in<unsigned>(own_mode, prefix, k);
+    // `joined` marks the candidate, at position k, and the photons in its mode. `colliding` adds
+    // all other photons that share a mode. Only these can make count(A) or the permanent differ
+    // from 1.
+    const unsigned joined = photons_in<unsigned>(candidate, prefix, k) | 1u << k;
+    const unsigned colliding = __ballot_sync(ALL_LANES, size_of(same_old[lane()]) > 1) | joined;
+    const auto same = [&](int i) { return joined >> i & 1 ? joined : same_old[i]; };
+    __syncwarp();
+
+    const int n = k + 1 - size;
+    double total = 0;
+    for (int rank = first_rank + part; rank < end_rank; rank += parts) {
+        const unsigned a =
+            Unranking<unsigned>{known.binomials, unsigned(rank), size}.all_members(k + 1);
+        const real count = equivalents(same, a & colliding);
+        if (__ballot_sync(ALL_LANES, count > 0) == 0) continue;
+        if (lane() <= k && !(a >> lane() & 1))
+            outside[size_of(~a & ((1u << lane()) - 1))] = own_mode;
+        // The candidate is listed as UNPLACED. If it is outside A, it is the last row.
+        const auto entry = [&](int i, int j) {
+            const int column = outside[i] == UNPLACED ? candidate : outside[i];
+            return known.w[(long long)outside[j] * shots.modes + column] * known.edge_scale;
+        };
+        const cdouble hafnian = hafnian_of(entry, n, lanes, (cplx*)(outside + WARP));
+        total += collision_permanent(same, a & colliding, a & colliding) * count * count *
+                 squared(hafnian);
+    }
+    if (double* sum = targets[lane()]) *sum += factor * total;
+}
+
+// Add up the parts of each candidate's sum into `weights`, which is shots x modes, clear them for
+// the next photon, and draw photon k. A block takes one shot, and its threads share the modes.
+extern "C" __global__ void polyspace_draw(
+    long long first_block, Shots shots, int k, double* sums, double* weights) {
+    const long long shot = block_index(first_block);
+    if (shots.status[shot] != FINISHED) return;
+    sums += shot * PARTS * shots.modes, weights += shot * shots.modes;
+    for (int mode = threadIdx.x; mode < shots.modes; mode += blockDim.x) {
+        double total = 0;
+        for (int part = 0; part < PARTS; ++part) {
+            total += sums[part * shots.modes + mode];
+            sums[part * shots.modes + mode] = 0;
+        }
+        weights[mode] = total;
+    }
+    __syncthreads();
+    if (warp() == 0) draw_from(weights, shots, shot, k);
+}

@@ -1,0 +1,236 @@
+// The steps of a program that scale, place and draw the vertices of one shot. A whole warp does
+// each.
+//
+// A shot is a row of n vertices. The vertex at each "position" has a "kind", which is its row in
+// the graph, and for a photon its mode. It also has a scale that multiplies its edges and its loop,
+// and keeps the sweep's numbers within range. Position n stands for the vertex ⋆, whose edges are
+// the loops. The sweeps read the scaled edges from a small matrix that these steps keep up to date.
+
+// The edges and loops between the kinds of vertex. `_backends/tasks/batch.py` describes the host's
+// side.
+struct Graph {
+    const cdouble* edges;  // kinds × kinds; or, if rank > 0, F of kinds × rank, for the edges F·Fᵀ
+    const cdouble* loops;  // one for each kind, or for each position if `loops_by_position` is set
+    // What draws read: for each kind, or for each column of F, a row with an entry for every output
+    // mode. The rows are `output_pitch` entries apart.
+    const cplx* output_edges;
+    // The entries from one shot's edges or loops to the next shot's, or 0 if all shots share them.
+    long long edge_pitch, loop_pitch;
+    int kinds, rank, output_pitch, unitary, has_loops, loops_by_position;
+};
+
+// In a draw, the amplitude of each mode is a sum of terms coefficient·row[mode]. A lane asks for
+// the entries of so many terms before it uses the first, so that the waits for global memory
+// overlap.
+constexpr int TERMS_AT_ONCE = 8;
+union Term {
+    cdouble sum;  // the coefficient, before it is scaled into the range of `real`
+    struct {
+        cplx coefficient;
+        const cplx* row;
+    } scaled;
+};
+
+// A warp's view of the shot with this `index`.
+struct Shot {
+    const Shots& shots;
+    const Graph& graph;
+    long long index;
+    cplx* matrix;  // (n + 1) × (n + 1) scaled edges. The last row and column have the loops.
+
+    __device__ int& kind(int position) const { return shots.vertices[index * shots.n + position]; }
+    __device__ double& scale(int position) const {
+        return shots.scales[index * shots.n + position];
+    }
+    __device__ double uniform(int position) const {
+        return shots.uniforms[index * shots.n + position];
+    }
+    __device__ void end_as(int status) const {
+        if (lane() == 0) shots.status[index] = status;
+    }
+
+    // Return the unscaled edge between two positions, of which the second may be ⋆.
+    __device__ cdouble edge(int a, int b) const {
+        if (b == shots.n) {
+            if (!graph.has_loops) return {0, 0};
+            return graph.loops[index * graph.loop_pitch + (graph.loops_by_position ? a : kind(a))];
+        }
+        const cdouble* edges = graph.edges + index * graph.edge_pitch;
+        const long long first = kind(a), second = kind(b);
+        if (graph.rank == 0) return edges[first * graph.kinds + second];
+        cdouble total = {0, 0};
+#pragma unroll 4
+        for (int column = 0; column < graph.rank; ++column)
+            add_product(
+                total, edges[first * graph.rank + column], edges[second * graph.rank + column]);
+        return total;
+    }
+    __device__ cdouble scaled_edge(int a, int b) const {
+        return edge(a, b) * scale(a) * (b == shots.n ? 1.0 : scale(b));
+    }
+
+    // Write one scaled edge into both halves of the matrix, if both of its vertices are placed.
+    __device__ void collect_one(int a, int b) const {
+        if (kind(a) == UNPLACED || (b < shots.n && kind(b) == UNPLACED)) return;
+        matrix[a * (shots.n + 1) + b] = matrix[b * (shots.n + 1) + a] = narrow(scaled_edge(a, b));
+    }
+    // Renew the matrix's row and column of one position.
+    __device__ void collect(int position) const {
+        for (int other = lane(); other <= shots.n; other += WARP) collect_one(position, other);
+        __syncwarp();
+    }
+    // Renew the whole matrix. Row a of its lower triangle has a + 2 entries with the loop. Rows a
+    // and n − 1 − a are joined into one of n + 3 entries, so that every lane has work.
+    __device__ void collect_all() const {
+        const int n = shots.n;
+        for (int at = lane(); at < n / 2 * (n + 3); at += WARP) {
+            const int row = at / (n + 3), column = at % (n + 3);
+            const int a = column <= row + 1 ? row : n - 1 - row;
+            const int b = column <= row + 1 ? column : column - row - 2;
+            collect_one(a, b > a ? n : b);
+        }
+        __syncwarp();
+    }
+
+    // Scale the vertices by powers of two until the magnitudes in each row add up to about √n, so
+    // that the hafnian neither overflows nor underflows. Each round divides a scale by the root of
+    // its row's excess over that target. `excess` is scratch memory for n numbers.
+    //
+    // Beyond 64 vertices the floating-point range is tight. There a row's edges must add up to 8,
+    // or its loop must be 1.
+    __device__ void balance(double* excess) const {
+        const int n = shots.n;
+        // A row may miss the target by this factor.
+        const double tolerance = sizeof(real) == 4 || n > 64 ? 1.5 : 1e3;
+        const double target = fmin(sqrt((double)n), 8.0), loop_weight = n > 64 ? 8 : 1;
+        int rounds = 0;
+        for (; rounds < 40; ++rounds) {
+            bool settled = true;
+            for (int a = lane(); a < n; a += WARP) {
+                double total = loop_weight * magnitude(edge(a, n));
+                for (int b = 0; b < n; ++b)
+                    if (b != a) total += magnitude(edge(b, a)) * scale(b);
+                excess[a] = total > 0 ? total * scale(a) / target : 1;
+                settled = settled && excess[a] > 1 / tolerance && excess[a] < tolerance;
+            }
+            __syncwarp();
+            if (__ballot_sync(ALL_LANES, !settled) == 0) break;
+            for (int a = lane(); a < n; a += WARP) scale(a) /= sqrt(excess[a]);
+            __syncwarp();
+        }
+        if (rounds == 0) return;
+        for (int a = lane(); a < n; a += WARP) excess[a] = log2(scale(a));
+        __syncwarp();
+        // Round the scales to powers of two, which multiply exactly. Passing each remainder on to
+        // the next vertex keeps the product of the scales.
+        double carried = 0;
+        for (int a = 0; a < n; ++a) {
+            const double exponent = excess[a] + carried, rounded = floor(exponent + 0.5);
+            carried = exponent - rounded;
+            if (a % WARP == lane()) scale(a) = ldexp(1.0, (int)rounded);
+        }
+        __syncwarp();
+    }
+
+    // Put the next photon into mode i with a probability proportional to sᵢ + 1, where sᵢ photons
+    // are there already. This is Pólya's urn, with a ticket for each mode and one for each photon
+    // so far.
+    __device__ void add_photon(int position) const {
+        const int ticket = uniform(position) * (shots.modes + position);
+        settle(shots, index, position, ticket < shots.modes ? ticket : kind(ticket - shots.modes));
+        collect(position);
+    }
+
+    // Return the scaled loop hafnian of the vertices placed so far, by closing the last sweep's
+    // cofactors with the vertex at `position`. If that is not placed yet, the result leaves out its
+    // whole pair, and is the cofactor of the sweep's source.
+    __device__ cdouble amplitude(int position, const Plan& plan, const cplx* cofactors) const {
+        if (kind(position) == UNPLACED) return widen(cofactors[0]);
+        cdouble total = {0, 0};
+        for (int at = lane(); at < 2 + 2 * plan.used; at += WARP)
+            add_product(total, scaled_edge(position, plan.vertex[at]), widen(cofactors[at]));
+        return warp_sum(total);
+    }
+
+    // Set the coefficient of each term of a draw, and return the sum of their magnitudes. For a
+    // factored graph, term c is column c of F, with the coefficient Σ_w F[w, c]·cofactors[w].
+    // Otherwise each vertex is a term, and the first vertex of each kind takes the cofactors of all
+    // of that kind.
+    __device__ double sum_terms(
+        Term* terms, int count, const cdouble* cofactors, const int* kinds, int vertices) const {
+        double size = 0;
+        for (int term = lane(); term < count; term += WARP) {
+            cdouble sum = {0, 0};
+            if (graph.rank) {
+#pragma unroll 4
+                for (int at = 0; at < vertices; ++at)
+                    add_product(
+                        sum, graph.edges[(long long)kinds[at] * graph.rank + term], cofactors[at]);
+            } else {
+                int first = 0;  // will be the first vertex of this term's kind
+                while (kinds[first] != kinds[term]) ++first;
+                if (first == term) sum = cofactors[term];
+                for (int at = term + 1; first == term && at < vertices; ++at)
+                    if (kinds[at] == kinds[term]) sum = sum + cofactors[at];
+            }
+            terms[term].sum = sum, size += magnitude(sum);
+        }
+        return warp_sum(size);
+    }
+
+    // Place the photon at `position` in a mode l that is drawn with the weight |Σ_w edges[l,
+    // w]·cofactors[w]|², where w includes ⋆. The photon gets the scale that brings the size of the
+    // shot's amplitude back to 1. `scratch` is the shot's share of shared memory.
+    __device__ void draw_photon(
+        int position, const Plan& plan, const cplx* cofactors, void* scratch) const {
+        const int vertices = 1 + 2 * plan.used, count = graph.rank ? graph.rank : vertices;
+        const int padded = round_up(count, TERMS_AT_ONCE);
+        Term* terms = (Term*)scratch;
+        cdouble* scaled = (cdouble*)(terms + padded);
+        int* kinds = (int*)(scaled + vertices);
+        for (int at = lane(); at < vertices; at += WARP) {
+            // Skip ⋆, which is column 1. The cofactors take on their vertices' scales, so that the
+            // graph's unscaled rows can be used.
+            const int column = at + (at > 0), owner = plan.vertex[column];
+            scaled[at] = widen(cofactors[column]) * scale(owner), kinds[at] = kind(owner);
+        }
+        const cdouble star = widen(cofactors[1]);
+        __syncwarp();
+        const double size = sum_terms(terms, count, scaled, kinds, vertices) + magnitude(star);
+        // Dividing by the size lets the sums over the modes run in `real`, without overflow.
+        const double shrink = 1 / size;
+        const cplx of_loops = narrow(star * shrink);
+        real norm = 0;
+        for (int term = lane(); term < padded; term += WARP) {
+            const cplx coefficient = term < count ? narrow(terms[term].sum * shrink) : cplx{0, 0};
+            const long long row = term >= count ? 0 : graph.rank ? term : kinds[term];
+            terms[term].scaled = {coefficient, graph.output_edges + row * graph.output_pitch};
+            norm += squared(coefficient);
+        }
+        // If the edges are a unitary matrix, this is the sum of all modes' weights.
+        norm = warp_sum(norm) + squared(of_loops);
+        __syncwarp();
+        const auto weigh = [&](int mode) {
+            cplx total = {0, 0};
+            if (graph.has_loops)
+                total = narrow(graph.loops[index * graph.loop_pitch + mode]) * of_loops;
+#pragma unroll 1
+            for (const Term* next = terms; next < terms + padded; next += TERMS_AT_ONCE) {
+                cplx entries[TERMS_AT_ONCE];
+#pragma unroll
+                for (int i = 0; i < TERMS_AT_ONCE; ++i)
+                    entries[i] = in_global(next[i].scaled.row)[mode];
+#pragma unroll
+                for (int i = 0; i < TERMS_AT_ONCE; ++i)
+                    add_product(total, entries[i], next[i].scaled.coefficient);
+            }
+            return squared(total);
+        };
+        const auto choice =
+            choose_mode(shots.modes, graph.unitary ? norm : 0, uniform(position), weigh);
+        if (choice.mode == UNPLACED) return end_as(OUT_OF_RANGE);
+        if (lane() == 0) scale(position) = shrink / sqrt((double)choice.weight);
+        settle(shots, index, position, choice.mode);
+        collect(position);
+    }
+};

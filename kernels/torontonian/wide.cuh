@@ -1,0 +1,88 @@
+// Real arithmetic with as many digits as a torontonian needs.
+//
+// A number consists of `width` doubles, its "limbs". Width 1 is double precision, and width 2 is
+// double-double. A wider number is in fixed point, with the whole part in its first limb and 24
+// further bits in each other one, so that products of limbs are exact. `_backends/tasks/widths.py`
+// says more.
+//
+// The methods name a number by its index in the thread's memory. ZERO, ONE, HALF, SHRINK and
+// RECIPROCALS + n, which holds 1/n!, are the indices of constants. FIRST, SECOND and THIRD are
+// scratch.
+
+struct Wide {
+    double* memory;  // the limbs of a warp's threads are interleaved, so that accesses coalesce
+    int width;
+
+    __device__ double& limb(int number, int at) const {
+        return memory[(number * width + at) * WARP];
+    }
+
+    // Set out = c + sign·a·b, for a sign of ±1. `out` may be the same number as any of the others.
+    __device__ void add_product(int out, int c, double sign, int a, int b) const {
+        if (width > DOUBLE_DOUBLE) return add_fixed_product(out, c, sign, a, b);
+        const double x = sign * limb(a, 0), y = limb(b, 0), z = limb(c, 0);
+        if (width == DOUBLE) {
+            limb(out, 0) = fma(x, y, z);
+            return;
+        }
+        // In double-double, `low` gets the exact rounding error of this product. So the compiler
+        // must not fuse the product with the additions that follow.
+        const double product = __dmul_rn(x, y);
+        const double low = fma(sign * limb(a, 1), y, fma(x, limb(b, 1), fma(x, y, -product)));
+        const double total = z + product, back = total - z;  // Knuth's two-sum
+        const double error = ((z - (total - back)) + (product - back)) + (low + limb(c, 1));
+        const double high = total + error;
+        limb(out, 0) = high, limb(out, 1) = error - (high - total);
+    }
+
+    // Do `add_product` in fixed point, by long multiplication. It starts one limb beyond the last,
+    // which gives only a carry, and works towards the first.
+    __device__ void add_fixed_product(int out, int c, double sign, int a, int b) const {
+        double carry = 0;
+#pragma unroll 1
+        for (int at = width; at >= 0; --at) {
+            double sum = 0;
+#pragma unroll 2
+            for (int left = at == width; left < min(at + 1, width); ++left)
+                sum = fma(limb(a, left), limb(b, at - left), sum);
+            sum = fma(sign, sum, carry) + (at < width ? limb(c, at) : 0);
+            carry = at > 0 ? rint(sum / (1 << LIMB_BITS)) : 0;
+            if (at < width) limb(out, at) = sum - carry * (1 << LIMB_BITS);
+        }
+    }
+
+    __device__ void set(int number, double value) const {
+        for (int at = 0; at < width; ++at) {
+            const double part = width > DOUBLE_DOUBLE ? rint(value) : value;
+            limb(number, at) = part, value = (value - part) * (1 << LIMB_BITS);
+        }
+    }
+
+    // Set out = 1/√a, for a ≥ 1/2. Each Newton step y ← y + y·(1/2 − a·y²/2) doubles the correct
+    // bits, starting from those of double precision.
+    __device__ void inverse_root(int out, int a) const {
+        double value = 0;
+        for (int at = width > DOUBLE_DOUBLE ? 3 : 0; at >= 0; --at)
+            value = value / (1 << LIMB_BITS) + limb(a, at);
+        set(out, 1 / sqrt(value));
+        if (width == DOUBLE) return;
+        add_product(FIRST, ZERO, 1, a, HALF);
+        for (int bits = 51; bits < (width == DOUBLE_DOUBLE ? 102 : LIMB_BITS * (width - 1));
+             bits *= 2) {
+            add_product(SECOND, ZERO, 1, FIRST, out);
+            add_product(SECOND, HALF, -1, SECOND, out);
+            add_product(out, out, 1, out, SECOND);
+        }
+    }
+
+    // Set out = a·exp(b). SHRINK is 2^−squarings, and makes b small enough for the Taylor series up
+    // to the power `terms`. The series is summed by Horner's rule, and then squared `squarings`
+    // times.
+    __device__ void times_exp(int out, int a, int b, int terms, int squarings) const {
+        add_product(FIRST, ZERO, 1, b, SHRINK);
+        add_product(THIRD, RECIPROCALS + terms - 1, 1, RECIPROCALS + terms, FIRST);
+        for (int n = terms - 2; n >= 0; --n) add_product(THIRD, RECIPROCALS + n, 1, THIRD, FIRST);
+        for (int done = 0; done < squarings; ++done) add_product(THIRD, ZERO, 1, THIRD, THIRD);
+        add_product(out, ZERO, 1, a, THIRD);
+    }
+};

@@ -19,16 +19,24 @@ def cavity_error(state: GaussianState, focus: int = 4, **options: Any) -> tuple[
     It estimates the variation distance ½·Σ|P(s) − Q(s)| between exact samples and the method's,
     usually from above. It is no proof. Under a condition it concerns the shots that meet it, and
     otherwise it holds for any detector. The seed is fixed, and `sample` reuses the set-up. The
-    keywords are as for `sample`:
+    keywords are as for `sample`.
+
+    Args:
+        state: the state that is to be sampled.
+        focus: the number of photons that each step treats exactly, from 0 to 14.
         {options}
 
-    >>> unitary = gpugbs.haar_unitary(24, seed=1)[:, :8]
-    >>> state = gpugbs.GaussianState.from_interferometer(unitary, 1.5, transmission=0.5)
-    >>> error, standard_error = gpugbs.cavity_error(state)
-    >>> 0.001 < error < 0.02
-    True
-    >>> gpugbs.cavity_error(state, max_photons=4)  # these shots fit into the focus
-    (0.0, 0.0)
+    Raises:
+        CapacityError: if the conditions are too rare, or the estimate does not fit in memory.
+
+    Examples:
+        >>> unitary = gpugbs.haar_unitary(24, seed=1)[:, :8]
+        >>> state = gpugbs.GaussianState.from_interferometer(unitary, 1.5, transmission=0.5)
+        >>> error, standard_error = gpugbs.cavity_error(state)
+        >>> 0.001 < error < 0.02
+        True
+        >>> gpugbs.cavity_error(state, max_photons=4)  # these shots fit into the focus
+        (0.0, 0.0)
     """
     inner, given = state_of(state), with_defaults(measurement_options(), options)
     checked = Options(**given, method="cavity", focus=focus, precision="single", device="cpu")

@@ -122,6 +122,7 @@ def test_gml_with_repeated_labels_and_a_bare_exponent(read):
         ),
         ("0,5,7 / 1,7,9 / 2,9,4", "line 1.*could be an index or a node"),
         ("0,1 / 5,6 / 6,7 / 7,8", "line 1: '0,1' could be a header"),
+        ("0,1 / 4,2 / 0,3 / 2,1 / 3,4", "line 1: '0,1' could be a header"),
         ("source,target / source,a / a,b", "line 1.* could be a header or an edge"),
         ("source,target / 0,1 / source,target / 1,2", "line 3.* repeats the header"),
         ("0 1 / 1 2", "line 1.* a matrix or an edge list.*1.0.*source,target"),

@@ -1,4 +1,4 @@
-"""Evaluate the parts of a split hafnian. docs/methods.md derives them.
+"""Evaluate the parts of a split hafnian. docs/sweep.md derives them.
 
 Q is the set of the q pairs of vertices that are taken out. Pair j gets a number xⱼ and is removed
 by a Gaussian integral, which leaves a smaller matrix on the other vertices R. A *term* is the sweep

@@ -68,14 +68,25 @@ def _names_columns(first: Row, below: list[Row], expected: Expected) -> bool:
     if not first.cells[0] and first.cells[1:] in _PANDAS and below[0].cells[0]:
         return True
     if first.cells in _PANDAS and separator_of(first.text) in (",", ";"):
-        # Most lists that count from 0 begin with the edge 0,1, so that alone raises no doubt.
-        return (len(first.cells) == 3 or not nodes & {"0", "1"}) and _ask(first, expected)
+        return (len(first.cells) == 3 or not _follows_first_edge(below)) and _ask(first, expected)
     if None not in map(node_number, nodes):
         return False
     if len(first.cells) > 2 and first.is_prose and "weight" in map(role, first.cells):
         return True
     is_weighted = len(first.cells) == 3 and finite_number(first.cells[2]) is not None
     return not (is_weighted or nodes & set(first.cells)) and _ask(first, expected)
+
+
+def _follows_first_edge(rows: list[Row]) -> bool:
+    """Return whether these rows go on as a list does that has begun with the edge 0,1.
+
+    Most lists that count from 0 begin so. Their next edge then has one of those two nodes, or else
+    they are sorted, and name one of the two again later.
+    """
+    if {"0", "1"} & {*rows[0].filled[:2]}:
+        return True
+    sources = [node_number(row.filled[0]) or 0 for row in rows]
+    return sources == sorted(sources) and any({"0", "1"} & {*row.filled[:2]} for row in rows)
 
 
 def _ask(row: Row, expected: Expected) -> bool:

@@ -31,9 +31,10 @@ class Driver:
     """A CUDA driver in Python, which counts what it is asked to do and can be told to fail.
 
     Its methods in camel case stand for CuPy's functions of those names. `launch` runs a kernel.
+    If it is None, launches and copies are dropped, so that only the use of memory is real.
     """
 
-    def __init__(self, launch: Launch, devices: int = 2, memory: int = 8 << 30) -> None:
+    def __init__(self, launch: Launch | None, devices: int = 2, memory: int = 8 << 30) -> None:
         self.launch, self.devices, self.memory = launch, devices, memory
         self.errors: dict[int, int] = {}  # the status with which a GPU answers every call
         self.launch_error: Callable[[str], int] = lambda kernel: 0
@@ -58,7 +59,7 @@ class Driver:
         block = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
         address = ctypes.addressof(ctypes.c_char.from_buffer(block))
         self._blocks[address] = device, block
-        if size < 1 << 26:
+        if self.launch and size < 1 << 26:
             ctypes.memset(address, 0xFF, size)  # so that nothing can rely on zeros
         return address
 
@@ -103,10 +104,14 @@ class Driver:
         self._enter()
         if kind != _DEVICE_TO_HOST:
             self.sent.append(size)
-        ctypes.memmove(target, origin, size)
+        if self.launch:
+            ctypes.memmove(target, origin, size)
+        elif kind == _DEVICE_TO_HOST:
+            ctypes.memset(target, 0, size)
 
     def memsetAsync(self, target: int, value: int, size: int, stream: int) -> None:
-        ctypes.memset(target, value, size)
+        if self.launch:
+            ctypes.memset(target, value, size)
 
     def streamSynchronize(self, *_: int) -> None:
         self._enter()
@@ -131,7 +136,8 @@ class Driver:
         if status := self.launch_error(kernel):
             raise sys.modules["cupy"].cuda.runtime.CUDARuntimeError(status)
         self.launches.append(kernel)
-        self.launch(source, kernel, blocks, threads, shared, parameters)
+        if self.launch:
+            self.launch(source, kernel, blocks, threads, shared, parameters)
 
     runtimeGetVersion, freeHost, memcpyAsync = driverGetVersion, free, memcpy
     _ensure_context = streamSynchronize

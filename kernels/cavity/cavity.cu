@@ -120,6 +120,8 @@ __device__ inline real surprise(cplx edge, cplx slope) {
 // `_backends/cpu/cavity_guards.py` explains this, and the ceiling on the count.
 __device__ inline void restrain(
     cplx& edge, cplx& loop, cplx bare_edge, cplx bare_loop, cplx z, real widest) {
+    const real least = fmax(real(WIDE_EDGE), (1 + 7 * sqrt(squared(bare_edge))) / 8);
+    widest = fmin(widest, fmax(least, 1 - 3 / sqrt(squared(z) + 1)));
     if (squared(edge) > widest * widest) edge = edge * (widest / sqrt(squared(edge)));
     const cplx slope = loop + bare_edge * z - conjugate(z);
     const real most = MOST_SURPRISE, found = surprise(edge, slope);
@@ -310,6 +312,7 @@ struct CavityStep {
         const int* owners = scratch.owners;
         if (threadIdx.x == 0) hafnians[0] = {1, 0};
         __syncthreads();
+#pragma unroll 1
         for (int photon = 0; photon < photons; ++photon) {
             FOR_BLOCK(subset, 1 << photon) {
                 cplx sum = scratch.loops[owners[photon]] * hafnians[subset];
@@ -322,8 +325,10 @@ struct CavityStep {
             __syncthreads();
         }
         const int all = (1 << photons) - 1;
+#pragma unroll 1
         for (int power = warp(); power <= photons; power += blockDim.x / WARP) {
             cplx sum = {0, 0};
+#pragma unroll 1
             for (int subset = lane(); subset <= all; subset += WARP) {
                 if (__popc(subset) != power) continue;
                 cplx term = hafnians[all ^ subset];
@@ -377,6 +382,7 @@ struct CavityStep {
             plane(LATER_LOOP)[j] = plane(LATER_LOOP)[j] - edge(mode, modes[j]) * z;
         if (joins && warp() == 0) {
             cplx heard = {0, 0}, echo = {0, 0};
+#pragma unroll 1
             for (int j = lane(); j < behind; j += WARP) {
                 const cplx link = edge(mode, modes[j]);
                 add_product(heard, link, plane(SENT_Y)[j]);

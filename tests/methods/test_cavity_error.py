@@ -100,7 +100,7 @@ def judged(state, shots, focus=4):
     "optics", [(3, 2, 0.8, 1.0), slow((3, 3, 1.0, 0.8)), slow((4, 2, 1.2, 0.9, 0.5))], ids=str
 )
 def test_it_is_not_below_the_true_distance(optics, focus):
-    stated, least = judged(haar(*optics), 100_000, focus)
+    stated, least = judged(haar(*optics), 100_000 if optics[0] < 4 else 600_000, focus)
     assert stated / 10 < least  # so the bound is no empty one
 
 
@@ -126,6 +126,7 @@ def test_lossless_twins_have_a_large_error_beyond_the_focus():
         stated, spread = cavity_error(twins(squeezing, 1))
         assert least < (samples[:, 0] != samples[:, 1]).mean() < stated + 3 * spread
         assert (samples[:, 1] < 3 * samples[:, 0] + 50).all()
+        assert samples[:, 1].mean() == pytest.approx(np.sinh(squeezing) ** 2, rel=0.1)
 
 
 @pytest.mark.parametrize(

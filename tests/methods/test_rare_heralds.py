@@ -281,7 +281,7 @@ def test_the_list_has_no_cut_off(monkeypatch):
     """The free mode is thermal and independent of the herald, so its quantiles are known."""
     state = GaussianState.from_covariance(np.diag([1.1, 3.0] * 2))
     uniforms = np.array([[0.4], [1 - 1.5 * 2.0**-20], [1 - 1.5 * 2.0**-36]])
-    monkeypatch.setattr(herald_list._random, "uniforms", lambda *_: uniforms)
+    monkeypatch.setattr(herald_list.random, "uniforms", lambda *_: uniforms)
     shots = sample(state, 3, herald={0: 5}, method="herald-list", seed=1)
     assert shots[:, 1].tolist() == [0, 19, 35]
 

@@ -8,7 +8,7 @@ These guards hold the approximate one to that. `kernels/cavity/cavity.cu` has th
 import math
 
 from gpugbs._backends.conditional import norm, times
-from gpugbs._backends.tasks.cavity import MOST_SURPRISE
+from gpugbs._backends.tasks.cavity import MOST_SURPRISE, WIDE_EDGE
 from gpugbs._core.compiled.jit import inlined
 
 
@@ -22,17 +22,29 @@ def _surprise(edge: complex, slope: complex) -> float:
 
 
 @inlined
+def _widest_at(z: complex, bare_edge: complex) -> float:
+    """Return the largest self-edge with which a Gaussian can stand in for the light near z.
+
+    Light with a sharp number of photons lies on a ring of the radius |z|. A Gaussian along the
+    ring's tangent leaves the ring, and so gains photons, once its variance 1/(1 − |E|) nears |z|.
+    """
+    least = max(WIDE_EDGE, (1 + 7 * math.sqrt(norm(bare_edge))) / 8)
+    return max(least, 1 - 3 / math.sqrt(norm(z) + 1))
+
+
+@inlined
 def restrained(
     found: tuple[complex, complex], bare: tuple[complex, complex], z: complex, widest: float
 ) -> tuple[complex, complex]:
     """Return the self-edge and the loop of the mode at hand, within plausible limits.
 
     `found` has the two with the mean fields, and `bare` has them without. The self-edge is cut down
-    to the size `widest`. If z is then too surprising, the mean fields' share of the self-edge is
+    to `widest`, or less. If z is then too surprising, the mean fields' share of the self-edge is
     reduced, and after that the Gaussian is moved towards z. It is never moved by more than the
     mean fields have moved it, so weak fields leave a step nearly exact.
     """
     (edge, loop), (bare_edge, bare_loop) = found, bare
+    widest = min(widest, _widest_at(z, bare_edge))
     if norm(edge) > widest * widest:
         edge = times(edge, widest / math.sqrt(norm(edge)))
     slope = loop + bare_edge * z - z.conjugate()

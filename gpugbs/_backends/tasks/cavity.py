@@ -36,6 +36,9 @@ FEW_PHOTONS = 4.0
 # Mean fields may make the mode's own heterodyne outcome at most exp(this) times less likely than
 # the likeliest one. In the exact chain, that exponent has a mean of about 1.
 MOST_SURPRISE = 8.0
+# Mean fields may give a dim mode's conditional a self-edge of at most this size, or one that is an
+# eighth of the way from its own |B_kk| to 1.
+WIDE_EDGE = 0.75
 # If an amplitude cancels by more than this factor, the step is done again with half the focus.
 MOST_CANCELLATION = 1e10
 TOO_HARD = -1  # in place of such a step's count

@@ -26,6 +26,7 @@ from gpugbs._backends.tasks.cavity import (
     MESSAGE_CAP,
     SELF_EDGE,
     TOO_HARD,
+    WIDE_EDGE,
     Cavity,
     CavityState,
 )
@@ -37,7 +38,6 @@ from gpugbs._core.types import Array
 _LIST_BYTES = 128  # for each listed count: the copies that a few threads hold at one time
 _LISTING = "estimating the error of method='cavity' for modes as bright as these"
 _ITERATIONS, _DAMPING = 10, 0.8
-_WIDE_EDGE = 0.75  # |E| may reach this, or halfway from the sampler's cap to 1
 _ENTRIES_AT_ONCE = 1 << 15  # steps × occupied modes
 
 
@@ -196,7 +196,8 @@ class SolvedSteps:
         modes = np.column_stack([self.modes[chosen], self.steps])
         edges = responses + state.pairing[modes[..., None], modes[:, None]].astype(complex)
         edges += state.diagonal[modes][..., None] * (modes[..., None] == modes[:, None])
-        widest = np.maximum(_WIDE_EDGE, (1 + state.widest_edges[self.steps]) / 2)
+        # The audit lets |E| reach halfway from the sampler's cap to 1.
+        widest = np.maximum(WIDE_EDGE, (1 + state.widest_edges[self.steps]) / 2)
         edges[:, -1, -1] /= np.maximum(1, np.abs(edges[:, -1, -1]) / widest)
         out = np.zeros((len(each), COEFFICIENTS + chosen.shape[1] + 1), dtype=complex)
         out[:, SELF_EDGE], out[:, CENTRE] = state.diagonal[self.steps], self.centres

@@ -16,6 +16,7 @@ Modes: TypeAlias = Array | slice
 
 _MODES_AT_ONCE = 64  # several patterns share the set-up of about this many modes
 _WHOLE_MODES = 2048  # up to this many, a long stack takes the matrices of all modes
+_PIECE_WORK = 2.3e6  # the set-up of one piece, in the unit in which m modes take m³
 
 
 def in_few_modes(
@@ -28,7 +29,7 @@ def in_few_modes(
     gets all modes at once unless the state is narrow.
     """
     occupied = np.count_nonzero(patterns, axis=1) if state.is_narrow else None
-    if occupied is None or state.modes <= min(_WHOLE_MODES, occupied.sum()):
+    if occupied is None or _is_quicker_as_a_whole(state.modes, int(occupied.sum())):
         return log_weights(state.whole, slice(None), patterns) + state.log_vacuum
     logs = np.full(len(patterns), state.log_vacuum)
     starts = np.flatnonzero(np.diff(occupied.cumsum() // _MODES_AT_ONCE, prepend=-1)).tolist()
@@ -36,3 +37,8 @@ def in_few_modes(
         modes = np.union1d(np.flatnonzero(patterns[first:end].any(axis=0)), [0])  # never none
         logs[first:end] += log_weights(state.at(modes), modes, patterns[first:end, modes])
     return logs
+
+
+def _is_quicker_as_a_whole(modes: int, occupied: int) -> bool:
+    """Return whether one set-up for all modes beats the many that these occupied modes need."""
+    return modes <= _WHOLE_MODES and modes**3 < _PIECE_WORK * occupied / _MODES_AT_ONCE

@@ -11,7 +11,7 @@ A back end takes that sum in numbers of a chosen *width*; see `_backends/tasks/w
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -31,7 +31,6 @@ from gpugbs._probabilities.near_vacuum import NearVacuum, shaken, symmetrised
 from gpugbs._probabilities.vacuum import quadratures
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.bargmann import Bargmann
-from gpugbs._states.interruptible import interruptible
 from gpugbs._states.state import State
 
 MAX_CLICKS = 32  # in one group of coupled modes
@@ -41,6 +40,7 @@ _SMALLEST = 1e-300
 _SUSPECT = 1e-7  # a sum this far below the size of its terms may show the rounding of X
 _STEADY = 1e-8  # the most that `shaken` may move a sum that is kept
 _BRIGHT = 50.0  # roughly the photons above which a mode's rounding errors need extra care
+_FEW_QUADRATURES = 128
 _ENTRIES_AT_ONCE = 1 << 22
 
 
@@ -51,10 +51,19 @@ class _ClickLaw:
         self.form, (pairing, mixing, self.b) = form, form.quadratures()
         self.deficit = pairing + mixing  # A, whose small entries are accurate
         self.inverse = np.eye(len(self.b)) - self.deficit  # (I + X)⁻¹
-        husimi = interruptible(np.linalg.inv, self.inverse)
-        light = float(husimi.diagonal().max() - 1 + np.sum((husimi @ self.b) ** 2))
-        # `growth` is the factor by which bright light magnifies a rounding error.
-        self.is_bright, self.growth = light > _BRIGHT, (1 + 2 * light) ** 2
+
+    def _light(self, own: Array) -> float:
+        """Return about the photons of the brightest mode, among these quadratures or among all.
+
+        A small group is judged once, as a whole. For a large one that would take too long.
+        """
+        if len(self.b) > _FEW_QUADRATURES:
+            return _brightest(self.inverse[own[:, None], own], self.b[own])
+        return self._light_of_all
+
+    @cached_property
+    def _light_of_all(self) -> float:
+        return _brightest(self.inverse, self.b)
 
     def _given_others_dark(self, deficit: Array, b: Array) -> tuple[Array, Array, Array]:
         """Return X and d of the clicked modes, and log P(the others are dark)/p(0)."""
@@ -70,12 +79,14 @@ class _ClickLaw:
 
     def log_if_tiny(self, clicked: list[int]) -> float | None:
         """Return the log weight of one pattern, if it has few clicks and doubles are enough."""
-        if self.is_bright or not 0 < len(clicked) <= tiny.MAX_TINY_CLICKS:
+        if not 0 < len(clicked) <= tiny.MAX_TINY_CLICKS:
             return None
         own = np.array([mode + half for mode in clicked for half in (0, self.form.modes)])
+        if (light := self._light(own)) > _BRIGHT:
+            return None
         work = np.empty((1 << len(clicked), len(own) + 1, len(own) + 1))
         total, magnitude = tiny.torontonian(self.inverse, self.b, own, work)
-        error = 2e-16 * magnitude * (len(own) + 1) * self.growth
+        error = 2e-16 * magnitude * (len(own) + 1) * (1 + 2 * light) ** 2
         return math.log(total) if error <= _RELATIVE_ERROR * total else None
 
     def log_weights(self, backend: Bounded, clicked: Array) -> Array:
@@ -107,6 +118,12 @@ class _ClickLaw:
                 near_vacuum, CLICKS, np.ones(clicked.shape[1], int)
             )
         return logs
+
+
+def _brightest(inverse: Array, b: Array) -> float:
+    """Return the largest excess of a quadrature plus the photons of the displacement."""
+    husimi = np.linalg.inv(inverse)
+    return float(husimi.diagonal().max() - 1 + np.sum((husimi @ b) ** 2))
 
 
 def _from_cholesky(inverse: Array, deficit: Array) -> Array:

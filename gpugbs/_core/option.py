@@ -33,9 +33,10 @@ class Option:
     # an error.
     check: Callable[[str, Any], Any] = checks.optional_count
     choices: Collection[str] | None = None  # the allowed values, which replace `check` if given
-    metavar: str = "N"  # how the flag's value looks, which also says how it is parsed
-    is_recorded: bool = True  # it must be true for every option that affects the samples
-    # For a parameter of a method, this value replaces None when the user names that method.
+    metavar: str = "N"  # the placeholder in --help, by which `_cli/arguments.py` picks a parser
+    is_recorded: bool = True  # whether a run's record holds it, as it must if it affects samples
+    # This is the default of a method's own parameter, such as `focus` for method="cavity". It
+    # replaces None only when the user names that method.
     implied: Any = None
     parts: Composition | None = None  # given if the value is an object
 

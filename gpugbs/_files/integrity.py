@@ -18,16 +18,16 @@ _IMPLAUSIBLE = 1e-12
 
 
 class _Damage(Exception):
-    """This error says how the saved shots differ from their record."""
+    """The saved shots differ from their record. The message says how."""
 
     pass
 
 
 class Plausible(NamedTuple):
-    """This describes the rows that a run can draw."""
+    """A description of the rows that a run can draw."""
 
     allows: Callable[[Array], Array]  # whether each row can occur
-    empty_chance: float  # a bound on that of a row of zeros
+    empty_chance: float  # a bound on the probability of a row of zeros
 
 
 def verify(path: Path, suffix: str, record: Record, law: Plausible) -> int:

@@ -39,6 +39,7 @@ class Output:
             raise ValueError(f"{path} cannot be written: {cause}")
         self.partial = path.with_name(path.name + ".partial")
         self.checkpoint = record_path(self.partial)
+        # Inside `locked`, this raises an error if the run has lost its lock on the output.
         self._confirm_lock: Callable[[], None] = lambda: None
 
     @contextmanager
@@ -93,14 +94,22 @@ class Output:
             )
 
     def verify(self, earlier: Record, law: integrity.Plausible) -> None:
-        """Refuse an earlier run whose shots are damaged. A format 1 record gains a checksum."""
+        """Refuse an earlier run whose shots are damaged, and store their checksum in `earlier`.
+
+        Records of format version 1 have no checksum, so their shots are tested against `law`,
+        which says what patterns the run can draw.
+        """
         holder = self._holder(earlier)
         if holder == self.path and holder.exists() and holder.stat().st_size > earlier.bytes_done:
             raise ValueError(f"{self.path} has changed; start again with --force")
         earlier.checksum = integrity.verify(holder, self.suffix, earlier, law)
 
     def write(self, record: Record, earlier: Record | None, batches: Iterable[Array]) -> None:
-        """Append to the shots of an earlier run, if any, then put the file in its place."""
+        """Append to the shots of an earlier run, if any, then put the file in its place.
+
+        `record` describes the present run. If it has more shots than `earlier`, the earlier file
+        is first put in its place, and then copied to a new partial file.
+        """
         self._confirm_lock()
         is_in_place = earlier is not None and self._holder(earlier) == self.path
         if earlier is not None:

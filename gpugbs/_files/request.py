@@ -19,7 +19,7 @@ _LISTED = 12  # arrays that a message names
 
 @dataclass(frozen=True)
 class Expected:
-    """This is what the command line knows about a file before it is read."""
+    """What the command line knows about a file before it is read."""
 
     kind: Literal["transfer", "square", "graph", "vector", "samples"]
     length: int | None = None  # a vector's entries, or the modes of samples
@@ -38,7 +38,7 @@ class Expected:
 
 @dataclass
 class Request:
-    """This is the reading of one file. If it succeeds, its notes become one notice."""
+    """The reading of one file. If it succeeds, its notes become one notice."""
 
     path: str
     name: str | None  # of one array among several

@@ -37,7 +37,7 @@ class Scaled(NamedTuple):
 
     @property
     def is_usable(self) -> bool:
-        """Whether it is finite and not zero, so that comparing it with another means something."""
+        """Whether the value is finite and not zero, so that it can be compared with another."""
         return 0 < abs(self.mantissa) < math.inf
 
     @property
@@ -82,7 +82,7 @@ class Repeated:
 
     @cached_property
     def exponents(self) -> Array:
-        """With each vertex scaled by this power of two, its largest weight is about 1."""
+        """For each vertex, the power of two that scales its largest weight to about 1."""
         exponents = np.zeros(len(self.edges), dtype=np.int64)
         _balance(self.edges, self.loops, self.counts, self.neighbours, exponents)
         return exponents

@@ -78,7 +78,7 @@ class Coupling:
 
     @property
     def is_narrow(self) -> bool:
-        """Whether it has so many modes, and so few inputs, that only its factors should be used."""
+        """Whether the modes so outnumber the inputs that the matrix is best kept as factors."""
         if not isinstance(self._given, tuple):
             return False
         modes, inputs = self._given[1].shape

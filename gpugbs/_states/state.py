@@ -60,7 +60,7 @@ class State:
 
     @cached_property
     def origin(self) -> Origin:
-        """What it was made from, or else the most accurate form that it has."""
+        """What the state was made from, or else the most accurate form that it has."""
         given = self.given
         if self.made_from is not None:
             return self.made_from
@@ -72,12 +72,12 @@ class State:
 
     @cached_property
     def expansion(self) -> Expansion:
-        """Its Bargmann form, from which all probabilities of patterns are computed."""
+        """The state's Bargmann form, from which all probabilities of patterns are computed."""
         return Expansion(self.origin.factors(np.arange(self.modes), np.ones(self.modes)))
 
     @cached_property
     def _finer_moments(self) -> Moments | None:
-        """Its moments from its origin, if `given` has rounded some of them away."""
+        """The moments computed from `origin`, if `given` has rounded some of them away."""
         if self.made_from is None and (isinstance(self.given, Parts) or self._is_displaced_mixture):
             return None
         return self.origin.finer_moments()
@@ -92,7 +92,7 @@ class State:
 
     @cached_property
     def routes(self) -> Routing:
-        """Its routing, even if each mode has a detector of its own."""
+        """The routing of modes to detectors. Unlike `routing`, it is never None."""
         return self.routing or Routing.direct(self.modes)
 
     @cached_property
@@ -232,7 +232,7 @@ class State:
 
     @cached_property
     def parts(self) -> Parts:
-        """Its independent groups of modes."""
+        """The state's independent groups of modes."""
         given = self.given
         if isinstance(given, Mixture):
             return Parts(self.modes, [Part(np.arange(self.modes), given)])
@@ -271,12 +271,12 @@ class State:
 
     @property
     def is_narrow(self) -> bool:
-        """Whether its light fills only a small share of its modes' dimensions."""
+        """Whether the light lies in a subspace of under a quarter as many dimensions as modes."""
         return 4 * self.totals.q.shape[1] < self.modes
 
     @property
     def holds_pairs_only(self) -> bool:
-        """Whether every total is even."""
+        """Whether the state is pure and undisplaced, so that every total photon number is even."""
         return self.is_pure and not self.mixture.has_loops
 
     @property

@@ -35,7 +35,7 @@ class Check(NamedTuple):
 
     @property
     def is_close(self) -> bool:
-        """Whether it passed, but with a deviation that right samples rarely reach."""
+        """Whether the check passed, but with a deviation that correct samples rarely reach."""
         return self.sigma is not None and _CLOSE <= self.sigma < THRESHOLD
 
     @property

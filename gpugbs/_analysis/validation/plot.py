@@ -12,7 +12,7 @@ from gpugbs._analysis.evidence.figures import SAMPLES, STATE, draw_total, new_fi
 from gpugbs._analysis.validation.check import Check
 from gpugbs._core.types import Array
 
-_MOST_POINTS = 5000
+_MOST_POINTS = 5000  # a panel shows only this many cumulants: those that are largest in the state
 
 
 def _cumulants(kind: str, axes: Any, check: Check) -> None:
@@ -41,6 +41,7 @@ def _cumulants(kind: str, axes: Any, check: Check) -> None:
 
 
 def _log_probability(axes: Any, check: Check) -> None:
+    """Plot histograms of the log-probabilities of the samples and of the state's own shots."""
     assert check.observed is not None and check.expected is not None
     both = np.concatenate([check.observed, check.expected])
     bins = np.linspace(both.min() - 0.1, both.max() + 0.1, 41)
@@ -68,8 +69,9 @@ def draw(
 ) -> None:
     """Save a figure with one panel for each check that has something to show.
 
-    `totals` is the histogram of the shots' totals, and `rival_laws` gives the rivals' distributions
-    of the total.
+    A shot's *total* is the sum of its readings, and `totals` is the histogram of those sums.
+    `rival_laws` gives the total's distribution under each *rival*, which is another hypothesis
+    about the light (see `evidence/rivals.py`).
     """
     drawn = [
         each
@@ -77,6 +79,7 @@ def draw(
         if each.name == "total"
         or (each.name in _PANELS and each.observed is not None and each.observed.size)
     ]
+    # More than three panels take two rows, and the upper row has `top` of them.
     top = (len(drawn) + 1) // 2 if len(drawn) > 3 else len(drawn)
     figure = new_figure(3.7 * top, 3.3 * (1 + (len(drawn) > top)) + 0.3)
     figure.suptitle(verdict)

@@ -22,18 +22,20 @@ from gpugbs._runs.run import Run
 from gpugbs._states.state import State
 
 REFERENCE_SEED = 0x76616C6964617465  # unlikely to be the seed of the samples under test
-QUICK_WORK, FULL_WORK = 4e9, 6e10  # about a second and about twenty, of one core
+QUICK_WORK, FULL_WORK = 4e9, 6e10  # these take one core about 1 and 20 seconds
 MOST_SHOTS = 200_000
-# No reference has fewer shots than the first number, unless the samples do. An approximate one is
-# tried if fewer exact shots than the second number are affordable.
+# A reference has at least _LEAST_SHOTS shots, unless the samples have fewer. Under a condition, an
+# approximate one is tried if fewer than _DECENT_SHOTS exact shots are affordable.
 _LEAST_SHOTS, _DECENT_SHOTS = 100, 1000
-_MOST_ENTRIES = 1 << 26  # shots × modes
-_MOST_SECONDS = 40.0  # for any one try, should its work have been misjudged
-_MANY_MODES, _MANY_INPUTS = 2048, 200  # beyond both, a state counts as huge
-_SOUND_ERROR = 0.05  # an approximate reference must have a smaller variation distance
+_MOST_ENTRIES = 1 << 26  # the limit on shots × detectors
+_MOST_SECONDS = 40.0  # the time limit of each try, in case its work was underestimated
+_MANY_MODES, _MANY_INPUTS = 2048, 200  # a state is huge with more modes and more lit inputs
+_SOUND_ERROR = 0.05  # the limit on an approximate reference's estimated variation distance
 
 
 class Reference(NamedTuple):
+    """Simulated shots of the state, which the samples under test are compared with."""
+
     patterns: Array
     approximation: str = ""  # a sentence that names the method and its error, unless it is exact
 
@@ -51,7 +53,7 @@ _kept: WeakKeyDictionary[State, tuple[object, Reference]] = WeakKeyDictionary()
 
 
 def kept_reference(state: State, options: Options, shots: int, work: float) -> Reference:
-    """Return a reference for so many samples, or raise `Unsound`.
+    """Return a reference for a test of `shots` samples, or raise `Unsound`.
 
     Each state's latest reference is kept, since users often judge several sets of one size.
     """
@@ -112,6 +114,7 @@ def simulate(
 def _is_hopeless(state: State, options: Options) -> bool:
     """Tell whether the state is so huge and bright that no method need be considered.
 
+    Bright means that both the mean total and its limit, if any, exceed _MANY_INPUTS photons.
     Even estimating the methods' costs would then take long, and much memory.
     """
     is_huge = state.modes > _MANY_MODES and state.totals.q.shape[1] > _MANY_INPUTS
@@ -129,7 +132,8 @@ def _by_cavity(state: State, options: Options, shots: int, most: int) -> Referen
         run = Run(state, options, most, REFERENCE_SEED, dry=True)
         if (error := run.stated_error()["variation_distance"]) >= _SOUND_ERROR:
             raise Unsound(f"method='cavity' has an estimated error of {error:.2g}")
-        # An error ε shifts any mean by up to about 2ε of its scatter, so 2/ε² shots cannot show it.
+        # An error ε shifts a mean by up to about 2ε of one shot's standard deviation. With at most
+        # 2/ε² shots, that is under three standard errors, which is too little to fail a check.
         count = min(_affordable(run, shots, FULL_WORK), int(2 / max(error, 1e-6) ** 2))
         if count < min(shots, _LEAST_SHOTS):
             raise Unsound("those of method='cavity' take too long")
@@ -158,5 +162,6 @@ def _within_limits(unsound: Unsound) -> Iterator[None]:
 
 
 def _drawn(run: Run, count: int) -> Array:
+    """Draw the run's first `count` shots, with a progress bar if there is a terminal."""
     style = {"unit": "reference shots", "delay": 1, "leave": False}
     return np.concatenate(list(stream(run, is_on_terminal(), None, count, **style)))

@@ -3,6 +3,9 @@
 `tasks/ops.py` lists the steps, and `workspace.py` defines the words pack, class, tile, layer and
 arena. Throughout, `counter` is the array through which the threads share out work and learn that
 they should stop (see `_core/compiled/threads.py`).
+
+A step acts on the vertex at position u, and runs over h pairs of other vertices. `pairing.py`
+explains *plain* and *counted* tables, and `_core/compiled/jit.py` the decorators.
 """
 
 from typing import NamedTuple
@@ -32,15 +35,19 @@ class Scratch(NamedTuple):
 def _tile(pack: Pack, scratch: TileScratch, tile: int) -> None:
     """Do one tile of the current layer."""
     plan = pack.plan[0]
-    # A fused sweep with loops does the tile twice, first as LOOP and then as the plan's operation.
-    # Writing that as a loop leaves a single call to compile.
+    # A *fused* sweep adds several equal pairs to the table in one pass. For a loop hafnian it does
+    # the tile twice, first as LOOP and then as the plan's operation.
+    # Writing that with `for` leaves a single call to compile.
     for is_early in range(pack.loops and plan.is_fused, -1, -1):
         sweep_tile(pack, scratch, ops.LOOP if is_early else plan.op, tile)
 
 
 @pasted
 def _take_tiles(pack: Pack, scratch: TileScratch, counter: Array) -> bool:
-    """Sweep tiles until none is left, and return whether this thread got one."""
+    """Sweep tiles until none is left, and return whether this thread got one.
+
+    Tiles are handed out by *tickets*, whose numbers run on from one layer to the next.
+    """
     ticket = first = team.take(counter)
     while ticket >= 0:
         _tile(pack, scratch, ticket - pack.plan[0].first_ticket)

@@ -3,6 +3,9 @@
 A *plain* table takes the pairs as they stand. Where photons share modes, it can be cheaper to pair
 the vertices anew and to *count* equal pairs, which then form a class (see `tasks/counting.py`).
 Either way, the classes are written into the `PLAN` record of `workspace.py`.
+
+`tasks/batch.py` explains a vertex's position, kind and scale. The positions 2j and 2j + 1 form pair
+j, so position p is in pair `p >> 1`, and its partner is `p ^ 1`.
 """
 
 import math
@@ -30,7 +33,8 @@ def _pair_up(vertices: Array, step: Step, copies: Array, plan: Any) -> float:
 
     This is the compiled form of `counting.pair_up` and `counting.sweep_work`. It leaves out the
     pair that holds `step.u`, and names each kind of vertex by the first position that has it. The
-    work is infinite if the table would be hopelessly large.
+    work is infinite if the table would be hopelessly large. `copies` is scratch memory, which
+    counts the unpaired vertices of each kind.
     """
     u, positions = step.u, 2 * step.h + 2
     for position in range(positions):
@@ -121,11 +125,13 @@ def count_if_cheaper(job: Job, shot: int, pack: Pack, step: Step, sweeps: float)
 
     Return whether it is. If not, the shot's edges are left as a plain table needs them.
     """
+    # `table` is the cost of making the table, counted in sweeps.
     plan, h, table = pack.plan[0], step.h, TABLE_SWEEPS * (1 + pack.loops)
     counted = COUNTING_OVERHEAD * _pair_up(job.vertices[shot], step, pack.copies, plan)
     # A plain table costs nothing if it exists already. If it has to be made, a shot that draws
     # photons is charged only half, since the table serves its later sweeps too.
     to_make = 0.0 if plan.is_plain else table if job.uniforms.shape[1] == 0 else table / 2
+    # This is `counting.sweep_work` for h classes of one pair each, times the number of sweeps.
     plain = (h * h + 8) * 2.0 ** min(h, 500) * (sweeps + to_make)
     if (counted + COUNTING_SET_UP) * (sweeps + table) < plain:
         _use_counted(job, shot, pack, step)

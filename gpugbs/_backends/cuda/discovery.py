@@ -27,7 +27,7 @@ def _driver() -> Any:
 
 
 def gpu_is_present() -> bool:
-    """Return whether there is a driver that does not deny having a GPU. This needs no CuPy."""
+    """Return whether a driver is installed and does not report "no device". This needs no CuPy."""
     driver = _driver()
     return driver is not None and driver.cuInit(0) != 100  # 100 is the code for "no device"
 
@@ -47,7 +47,7 @@ class Card(NamedTuple):
     @property
     def peak(self) -> float:
         """The most complex multiply-adds that the card does in a second, in single precision."""
-        # A multiprocessor does so many real multiply-adds in a cycle, and a complex one takes four.
+        # A multiprocessor does `lanes` real multiply-adds in a cycle, and a complex one takes four.
         lanes = 64 if (self.major, self.minor) <= (8, 0) else 128
         return self.multiprocessors * lanes * 1e3 * self.kilohertz / 4
 
@@ -103,8 +103,8 @@ class Gpu:
     # Each of the following is None if the card does not tell it. Memory is in bytes.
     memory: int | None
     free: int | None
-    load: int | None  # per cent
-    capability: tuple[int, int] | None
+    load: int | None  # the share of the time that the card is busy, in per cent
+    capability: tuple[int, int] | None  # the compute capability, as (major, minor)
 
 
 def list_gpus() -> list[Gpu]:
@@ -159,6 +159,7 @@ def _if_told(pynvml: Any, query: str, subject: Any) -> Any:
 
 
 def _describe(pynvml: Any, index: int, names: dict[int, str]) -> Gpu:
+    """Ask NVML about its GPU with this index. `names` comes from `_device_names`."""
     ask = partial(_if_told, pynvml, subject=pynvml.nvmlDeviceGetHandleByIndex(index))
     memory, rates = ask("MemoryInfo"), ask("UtilizationRates")
     return Gpu(

@@ -2,6 +2,7 @@
 
 `tasks/torontonian.py` divides the sums into *items*, which each cover all subsets of some *inner*
 modes. A thread of `kernels/torontonian/torontonian.cu` takes one item at a time.
+The task's `width` is the number of doubles that make up one number (see `tasks/widths.py`).
 """
 
 import math
@@ -35,7 +36,9 @@ def execute(
     most_inner = min(_MOST_INNER, int(math.log2(max(1, budget / (_THREADS_EACH * term_work)))))
     lanes = _THREADS_EACH * gpu.multiprocessors
     sums = torontonian.plan(stack, width, lanes, most_inner)
+    # Each thread has a memory of its own, which holds `numbers` numbers.
     items, numbers = len(sums.results), int(sums.slots[-1])
+    # These are the kernel's arguments, by name.
     named: dict[str, Any] = sums._asdict() | {"width": width, "numbers": numbers}
     named |= {name: gpu.upload(named[name]) for name in ("matrices", "constants")}
     named |= {name: gpu.empty(items * width, np.float64) for name in ("results", "sizes")}

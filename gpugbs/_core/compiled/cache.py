@@ -76,6 +76,7 @@ class MachineCodeCache(caching.NullCache):
             self._folder = Path(caching.FunctionCache(function).cache_path) if hashes else None
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
+        """Name the file for this signature and processor, which `magic_tuple` identifies."""
         variant = f"{signature} {codegen.magic_tuple()} {sys.implementation.cache_tag}"
         return f"{self._name}-{hashlib.sha256(variant.encode()).hexdigest()[:16]}.nbc"
 

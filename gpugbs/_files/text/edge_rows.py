@@ -36,17 +36,17 @@ class Row(NamedTuple):
 
     @property
     def filled(self) -> list[str]:
-        """These are the cells that are not empty."""
+        """The cells that are not empty."""
         return [cell for cell in self.cells if cell]
 
     @property
     def place(self) -> str:
-        """A message about the row begins with this."""
+        """The line's number and text, with which a message about the row begins."""
         return f"line {self.line}: {quoted(self.text)}"
 
     @property
     def is_prose(self) -> bool:
-        """It is like "source target" or "Graph 3", and unlike "O 3" or "edge 1 2"."""
+        """Whether the row is text, as "source target" and "Graph 3" are, but "O 3" is not."""
         found = words(" ".join(self.cells))
         numbers = sum(map(resembles_number, found))
         if all(word.isdecimal() for word in found):  # even if they look like years

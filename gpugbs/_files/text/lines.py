@@ -27,7 +27,7 @@ _COMMENT = re.compile(
 
 
 class NoTable(ValueError):
-    """This is an error that no later line of the file could put right."""
+    """An error that no later line of the file could put right."""
 
 
 class Text(NamedTuple):

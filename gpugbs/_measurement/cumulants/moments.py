@@ -49,7 +49,7 @@ class ReadingMoments:
         return offset + means, covariance
 
     def triples(self) -> Array:
-        """Return the cumulants of all triples of detectors, listed as in `cumulants.py`."""
+        """Return the cumulants of all triples of detectors, listed as in `triples.py`."""
         if self.readout.most is None:
             return cumulants_of_counts(self.state)
         return cumulants_of_function(self.state, *self.functions[1:])

@@ -6,6 +6,7 @@ from gpugbs._analysis.validation.trial import Trial
 from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.moments import ReadingMoments
 
+# These limit the number of modes, and the complex multiply-adds for their exact cumulants.
 _MODES_IN_TRIPLES, _MOST_WORK = 320, 1.5e10
 
 
@@ -20,6 +21,11 @@ def _affordable(trial: Trial) -> tuple[Array, ReadingMoments]:
 
 
 def check_third_order(trial: Trial) -> Check:
+    """Fit the samples' third cumulants to the state's, and test whether the slope is 1.
+
+    The exact cumulants ignore conditions. So if a condition changes the distribution, the samples'
+    slope is compared with the slope of simulated shots instead (see `slopes.py`).
+    """
     name, shots = "third order", len(trial.shots)
     if shots < slopes.LEAST_SHOTS:
         return Check(name, None, "too few shots")

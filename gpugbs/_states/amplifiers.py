@@ -2,8 +2,9 @@
 
 A lossy squeezed state equals a purer, dimmer one followed by an amplifier. The amplifier acts
 classically on photon counts, so the photons that it adds need no hafnian. One of gain 1/(1 − d) on
-m modes adds a photons to the n that it is given, with the probability C(a + n + m − 1, a)·dᵃ·(1 −
-d)^(n + m).
+m modes adds a photons to the n that it is given, with the probability
+
+    C(a + n + m − 1, a)·dᵃ·(1 − d)^(n + m).
 """
 
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ class Amplifiers:
     """A set of amplifiers, each of which acts on its own group of modes."""
 
     index: Array  # for each mode: its amplifier, or NO_AMPLIFIER
-    d: Array  # for each amplifier
+    d: Array  # for each amplifier: 1 − 1/gain
 
     @classmethod
     def none(cls, modes: int) -> "Amplifiers":
@@ -37,6 +38,7 @@ class Amplifiers:
 
     @property
     def d_by_mode(self) -> Array:
+        """The d of each mode's amplifier, or 0 for a mode that has none."""
         return np.append(self.d, 0.0)[self.index]
 
     def tilted(self, tilt: float) -> tuple["Amplifiers", Array]:
@@ -50,6 +52,7 @@ class Amplifiers:
 
 def log_chances_of_total(d: float, modes: int, inner: Array, total: Array | int) -> Array:
     """Return log P(`total` photons leave one amplifier, given that `inner` photons enter it)."""
+    # In the formula at the top of this file, `added` is a, and `tickets` is n + m.
     added, tickets = total - inner, inner + modes
     if d == 0:
         return np.where(added == 0, 0.0, -np.inf)

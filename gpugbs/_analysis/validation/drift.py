@@ -2,6 +2,9 @@
 
 Shots of one unchanging state are equally likely in any order. So the test needs no model of their
 noise: it asks how rarely a random order of these same shots would give so unusual a stretch.
+
+A *stretch* is a range of consecutive rows. A `Measure` is a quantity with a value for each shot,
+such as its total (see `drift_measures.py`).
 """
 
 from typing import NamedTuple
@@ -17,7 +20,7 @@ from gpugbs._core.types import Array
 DRIFT_THRESHOLD = 4.0  # in σ; steady runs reach it less than once in 15,000
 _LEAST_SHOTS = 32
 _MOST_BLOCKS = 1 << 15  # the search for a stretch moves in blocks of rows, at most this many
-_NEAR_THE_END = 0.1  # of a stretch's length; noise may stop it so far short of the run's end
+_NEAR_THE_END = 0.1  # a stretch this near an end of the run, relative to its length, reaches it
 
 
 class Stability(NamedTuple):
@@ -45,7 +48,7 @@ def find_drift(trial: Trial) -> Stability | None:
 
 
 def _tested(measure: Measure) -> tuple[float, Measure, Stretch]:
-    """Return the deviation in σ of a quantity's most unusual stretch, the quantity, the stretch."""
+    """Find a quantity's most unusual stretch. Return (its deviation in σ, measure, stretch)."""
     values = measure.values
     start, stop, candidates = stretch = measure.stretch or _strongest_stretch(values)
     sigma = statistics.permutation_sigma(values[start:stop], np.delete(values, slice(start, stop)))

@@ -12,6 +12,11 @@ _ROUNDING = 1e-10  # a variance below this counts as zero
 
 
 def check_means(trial: Trial) -> Check:
+    """Compare the samples' means with exact ones, or with simulated ones if there is no formula.
+
+    `each` holds the deviation of each mode in σ, and `whole` that of the mean total. The worst mode
+    and the total count equally, unless the total is fixed.
+    """
     own = trial.shots
     if trial.exact_singles is None:
         if trial.reference is None:

@@ -48,7 +48,7 @@ struct CavityShots {
 
 struct CavityRules {
     int focus, rounds, second_orders;
-    real threshold;
+    real threshold, most_surprise;
 };
 
 // A block keeps this in shared memory. The mode at hand comes last in the focus.
@@ -119,12 +119,12 @@ __device__ inline real surprise(cplx edge, cplx slope) {
 // Hold the self-edge and the loop that mean fields have given a mode within plausible limits.
 // `_backends/cpu/cavity_guards.py` explains this, and the ceiling on the count.
 __device__ inline void restrain(
-    cplx& edge, cplx& loop, cplx bare_edge, cplx bare_loop, cplx z, real widest) {
+    cplx& edge, cplx& loop, cplx bare_edge, cplx bare_loop, cplx z, real widest, real most) {
     const real least = fmax(real(WIDE_EDGE), (1 + 7 * sqrt(squared(bare_edge))) / 8);
     widest = fmin(widest, fmax(least, 1 - 3 / sqrt(squared(z) + 1)));
     if (squared(edge) > widest * widest) edge = edge * (widest / sqrt(squared(edge)));
     const cplx slope = loop + bare_edge * z - conjugate(z);
-    const real most = MOST_SURPRISE, found = surprise(edge, slope);
+    const real found = surprise(edge, slope);
     if (!(found > most)) return;
     edge = bare_edge + (edge - bare_edge) * (most / found);
     const real wanted = 1 - sqrt(most / fmax(surprise(edge, slope), most));
@@ -343,7 +343,9 @@ struct CavityStep {
             const cplx own = state.diagonal[mode], centre = plane(OUTCOME)[mode];
             cplx self = scratch.edges[size][size], loop = scratch.loops[size];
             if (size < behind)
-                restrain(self, loop, own, plane(OWN_LOOP)[mode], centre, state.widest_edges[mode]);
+                restrain(
+                    self, loop, own, plane(OWN_LOOP)[mode], centre, state.widest_edges[mode],
+                    rules.most_surprise);
             scratch.conditional[SELF_EDGE] = self, scratch.conditional[CENTRE] = centre;
             scratch.conditional[FIELD] = loop - (self - own) * centre;
             scratch.conditional[DEGREE] = {real(photons), 0};

@@ -107,7 +107,7 @@ def _draw(task: Cavity, state: CavityState, shots: Any, kept: int, _: int, count
         stages=np.empty(size + 1, dtype=complex),
         uniforms=np.empty(task.modes),
     )
-    rules = task.focus, task.rounds, task.threshold, task.second_orders
+    rules = task.focus, task.rounds, task.threshold, task.second_orders, task.most_surprise
     caps = state.stiffness, state.widest_edges, state.ceilings
     settings = Settings(*rules, state.diagonal, state.strengths, *caps)
     draw_shots(settings, fields, focus, shots, counter)

@@ -8,7 +8,7 @@ These guards hold the approximate one to that. `kernels/cavity/cavity.cu` has th
 import math
 
 from gpugbs._backends.conditional import norm, times
-from gpugbs._backends.tasks.cavity import MOST_SURPRISE, WIDE_EDGE
+from gpugbs._backends.tasks.cavity import WIDE_EDGE
 from gpugbs._core.compiled.jit import inlined
 
 
@@ -34,14 +34,18 @@ def _widest_at(z: complex, bare_edge: complex) -> float:
 
 @inlined
 def restrained(
-    found: tuple[complex, complex], bare: tuple[complex, complex], z: complex, widest: float
+    found: tuple[complex, complex],
+    bare: tuple[complex, complex],
+    z: complex,
+    widest: float,
+    most: float,
 ) -> tuple[complex, complex]:
     """Return the self-edge and the loop of the mode at hand, within plausible limits.
 
     `found` has the two with the mean fields, and `bare` has them without. The self-edge is cut down
-    to `widest`, or less. If z is then too surprising, the mean fields' share of the self-edge is
-    reduced, and after that the Gaussian is moved towards z. It is never moved by more than the
-    mean fields have moved it, so weak fields leave a step nearly exact.
+    to `widest`, or less. If the surprise of z then exceeds `most`, the mean fields' share of the
+    self-edge is reduced, and after that the Gaussian is moved towards z. It is never moved by more
+    than the mean fields have moved it, so weak fields leave a step nearly exact.
     """
     (edge, loop), (bare_edge, bare_loop) = found, bare
     widest = min(widest, _widest_at(z, bare_edge))
@@ -49,9 +53,9 @@ def restrained(
         edge = times(edge, widest / math.sqrt(norm(edge)))
     slope = loop + bare_edge * z - z.conjugate()
     surprise = _surprise(edge, slope)
-    if surprise > MOST_SURPRISE:
-        edge = bare_edge + times(edge - bare_edge, MOST_SURPRISE / surprise)
-        wanted = 1 - math.sqrt(MOST_SURPRISE / max(_surprise(edge, slope), MOST_SURPRISE))
+    if surprise > most:
+        edge = bare_edge + times(edge - bare_edge, most / surprise)
+        wanted = 1 - math.sqrt(most / max(_surprise(edge, slope), most))
         loop -= times(slope, min(wanted, math.sqrt(norm(loop - bare_loop) / norm(slope))))
     return edge, loop
 

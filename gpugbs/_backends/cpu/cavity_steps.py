@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     rounds: int
     threshold: float
     second_orders: int
+    most_surprise: float
     diagonal: Array
     strengths: Array
     stiffness: Array
@@ -124,6 +125,7 @@ def _condition(
             (focus.conditional[SELF_EDGE], g),
             focus.conditional[CENTRE],
             float(settings.widest_edges[mode]),
+            settings.most_surprise,
         )
     set_conditional(focus.conditional, focus.edges, focus.loops, photons, focus.table)
     return size < occupied

@@ -56,7 +56,8 @@ def execute(
 ) -> None:
     named = _matrices(cuda, state) | vars(task) | {"planes_pitch": _planes_pitch(task)}
     named |= {
-        name: getattr(task, name) for name in ("normals", "rounds", "second_orders", "threshold")
+        name: getattr(task, name)
+        for name in ("normals", "rounds", "second_orders", "threshold", "most_surprise")
     }
     bytes_each = footprint(cuda, task) + batch.conditionals[0].nbytes
     for rows in cuda.gpu.chunks(len(batch), bytes_each, batch_room(cuda.gpu.free_memory(), limit)):

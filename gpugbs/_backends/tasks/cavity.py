@@ -8,6 +8,7 @@ fields. Each occupied mode has a *response* (μ, χ) to the field on it, and tel
 copy of that, its *message* (y, x).
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -33,9 +34,6 @@ MESSAGE_CAP = 4.0  # how much sooner a message is capped than a response
 # A resonance is measured by min(|χ|, this·|μ_s − μ_{s−1}|²). The second term is the smaller one for
 # a mode with more photons than this whose field is far from the zeros of its Hermite polynomial.
 FEW_PHOTONS = 4.0
-# Mean fields may make the mode's own heterodyne outcome at most exp(this) times less likely than
-# the likeliest one. In the exact chain, that exponent has a mean of about 1.
-MOST_SURPRISE = 8.0
 # Mean fields may give a dim mode's conditional a self-edge of at most this size, or one that is an
 # eighth of the way from its own |B_kk| to 1.
 WIDE_EDGE = 0.75
@@ -92,6 +90,15 @@ class Cavity(Task):
     def threshold(self) -> float:
         """A mode sends its message again once ν·|Δy|²/|x| passes this."""
         return 2.3e-3 / self.modes**0.25 * 2.0 ** (-0.75 * self.focus)
+
+    @property
+    def most_surprise(self) -> float:
+        """Mean fields may make a mode's outcome z at most exp(this) times rarer than the likeliest.
+
+        In the exact chain that exponent passes x with a chance of about exp(−x) at each mode. The
+        limit grows with the modes, so that it touches only about two right shots in a thousand.
+        """
+        return 8 + math.log(max(1, self.modes / 6))
 
     @property
     def second_orders(self) -> int:

@@ -117,6 +117,7 @@ def test_a_worker_of_another_release_is_refused_even_if_it_joins_late():
         client.wait_for_workers(2)
         (late,) = set(client.nthreads()) - first
         client.run(downgrade, workers=[late])
+        time.sleep(1.1 * workers._LIST_SECONDS)  # the run trusts its list of workers for so long
         message = f"{late} has gpugbs 0.2.0, but this run needs gpugbs {gpugbs.__version__}"
         with pytest.raises(ValueError, match=message):
             list(running.map(pow, [(n,) for n in range(20)]))

@@ -7,6 +7,7 @@ import time
 from contextlib import contextmanager
 
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, KilledWorker, LocalCluster, get_worker
 from helpers import ideal
@@ -20,6 +21,8 @@ from gpugbs._runs import workers
 def cluster_of(count, processes=False):
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     options |= {"processes": processes, "protocol": "tcp://", "silence_logs": 50}
+    # Workers in this process count all its memory, and would pause at their usual share of it.
+    options |= {"memory_limit": psutil.virtual_memory().total}
     with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
         yield cluster, client
 

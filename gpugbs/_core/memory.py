@@ -1,10 +1,11 @@
 """Find out how much memory this process may still use."""
 
-import ctypes
 import os
 import sys
 import threading
 from pathlib import Path
+
+import psutil
 
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.units import format_bytes
@@ -24,8 +25,8 @@ _CGROUP_FILES = {  # folder, limit, usage, and the statistic for cache that can 
 
 def available_memory(root: Path = Path("/")) -> int:
     """Return the free bytes, within the limits of a container, job, Dask worker or `ulimit -v`."""
-    limits = [*_cgroup_room(root), *_address_room(root), *_dask_room(), sys.maxsize]
-    return max(0, min(_system_memory(root), *limits))
+    limits = [*_cgroup_room(root), *_address_room(), *_dask_room()]
+    return max(0, min([psutil.virtual_memory().available, *limits]))
 
 
 def require_memory(needed: float, subject: str) -> None:
@@ -40,8 +41,8 @@ def require_memory(needed: float, subject: str) -> None:
 
 
 def resident_memory() -> int:
-    """Return the bytes that this process holds, or 0 where the system does not say."""
-    return 1024 * (_field(Path("/proc/self/status"), "VmRSS:") or 0)
+    """Return the bytes that this process holds."""
+    return psutil.Process().memory_info().rss
 
 
 def _field(path: Path, name: str) -> int | None:
@@ -51,18 +52,6 @@ def _field(path: Path, name: str) -> int | None:
     except OSError:
         return None
     return next((int(line.split()[1]) for line in lines if line.split()[:1] == [name]), None)
-
-
-def _system_memory(root: Path) -> int:
-    """Return the machine's available bytes, or ¾ of its memory where it does not report them."""
-    kibibytes = _field(root / "proc/meminfo", "MemAvailable:")
-    if kibibytes is not None:
-        return 1024 * kibibytes
-    if sys.platform == "win32":
-        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which starts with its own size
-        ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
-        return int(status[2])
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4
 
 
 def _cgroup_room(root: Path) -> list[int]:
@@ -87,7 +76,7 @@ def _cgroup_room(root: Path) -> list[int]:
     return room
 
 
-def _address_room(root: Path) -> list[int]:
+def _address_room() -> list[int]:
     """Return what `ulimit -v` leaves for arrays, once the threads have their share."""
     if sys.platform != "linux":
         return []
@@ -96,8 +85,8 @@ def _address_room(root: Path) -> list[int]:
     limit, _ = resource.getrlimit(resource.RLIMIT_AS)
     if limit == resource.RLIM_INFINITY:
         return []
-    left = limit - 1024 * (_field(root / "proc/self/status", "VmSize:") or 0)
-    # Threads that have started are in VmSize, so the room stays as it was planned with.
+    left = limit - psutil.Process().memory_info().vms
+    # Threads that have started already hold their addresses, so the room stays as planned.
     unstarted = max(0, len(os.sched_getaffinity(0)) + 1 - threading.active_count())
     return [max(left - _LIBRARY_ADDRESSES - unstarted * _THREAD_ADDRESSES, left // 2)]
 

@@ -179,7 +179,7 @@ def test_a_total_that_is_too_rare(monkeypatch):
     ids=["cgroup v2", "cgroup v1"],
 )
 def test_a_containers_limit_is_respected(tmp_path, files):
-    for name, text in {"proc/meminfo": "MemAvailable: 1000000 kB", **files}.items():
+    for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert available_memory(tmp_path) == 3500

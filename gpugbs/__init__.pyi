@@ -1,0 +1,23 @@
+# The public names, and the module of each. `lazy_loader` and type checkers both read this list.
+from ._analysis.comparison.compare import compare as compare
+from ._analysis.comparison.result import Comparison as Comparison
+from ._analysis.evidence.sample_cumulants import sample_cumulants as sample_cumulants
+from ._analysis.validation.report import ValidationReport as ValidationReport
+from ._analysis.validation.validate import validate as validate
+from ._core.errors import CapacityError as CapacityError
+from ._core.errors import DeviceError as DeviceError
+from ._gaussian_state import GaussianState as GaussianState
+from ._matrices.hafnian import hafnian as hafnian
+from ._matrices.permanent import permanent as permanent
+from ._measurement.detectors import Detector as Detector
+from ._probabilities.marginal import marginal as marginal
+from ._probabilities.probability import photon_number_distribution as photon_number_distribution
+from ._probabilities.probability import probability as probability
+from ._probabilities.probability_table import probability_table as probability_table
+from ._runs.cavity_error import cavity_error as cavity_error
+from ._runs.click_numbers import click_number_distribution as click_number_distribution
+from ._runs.discarded_weight import discarded_weight as discarded_weight
+from ._runs.sampling import sample as sample
+from ._runs.sampling import sample_batches as sample_batches
+from ._states.haar import haar_unitary as haar_unitary
+from ._version import __version__ as __version__

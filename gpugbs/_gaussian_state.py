@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from gpugbs._core import checks
 from gpugbs._core.errors import explains_memory_errors
+from gpugbs._core.names import named
 from gpugbs._core.types import ORDERS, Array
 from gpugbs._measurement.cumulants.partitions import checked_tuples
 from gpugbs._measurement.cumulants.tuples import click_covariance, exact_cumulants
@@ -134,7 +135,7 @@ class GaussianState:
         if not cause and is_lossy:
             cause = "lossy"
         if cause:
-            raise ValueError(f"squeezing must be given, because the state is {cause}")
+            raise ValueError(f"{named('squeezing')} must be given, because the state is {cause}")
         return cls._of(State(optics, "squeezing"))
 
     @classmethod
@@ -168,10 +169,12 @@ class GaussianState:
         matrix = checks.matrix("cov", cov, real=True, square=True)
         size = len(matrix)
         if size % 2:
-            raise ValueError(f"cov must be 2m × 2m for m modes, not {size} × {size}")
+            raise ValueError(f"{named('cov')} must be 2m × 2m for m modes, not {size} × {size}")
         means = np.zeros(size) if mean is None else checks.finite("mean", mean, real=True)
         if np.squeeze(means).shape != (size,):
-            raise ValueError(f"mean must have {size} entries, like cov, not shape {means.shape}")
+            raise ValueError(
+                f"{named('mean')} must have {size} entries, like cov, not shape {means.shape}"
+            )
         with np.errstate(over="ignore"):
             checks.brightness((np.abs(matrix).trace() + np.sum(means**2)) / (2 * hbar))
         matrix, means = rounding.symmetric("cov", matrix, rounding.unit_of(hbar)), means.ravel()
@@ -427,5 +430,5 @@ def _transmission(transmission: ArrayLike, outputs: int) -> Array:
     eta = checks.one_each("transmission", transmission, outputs, "outputs", real=True)
     if not 0 <= eta.min() <= eta.max() <= 1:
         found = eta.min() if eta.min() < 0 else eta.max()
-        raise ValueError(f"transmission must lie between 0 and 1, not {found:g}")
+        raise ValueError(f"{named('transmission')} must lie between 0 and 1, not {found:g}")
     return eta

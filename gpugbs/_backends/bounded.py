@@ -24,6 +24,7 @@ from gpugbs._backends.tasks.counting import Counts
 from gpugbs._backends.tasks.program import SAFE_PAIRS, Program
 from gpugbs._backends.tasks.task import CORE_RATE, GPU_THREADS, SURELY_FITS, Backend, Task
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import keyword
 from gpugbs._core.types import Array
 from gpugbs._core.units import DAY, format_bytes, format_seconds
 
@@ -170,7 +171,9 @@ class Bounded:
         if (seconds := self.modelled_seconds(times * work)) <= self.patience:
             return ""
         duration = format_seconds(seconds)
-        return f"{shortage}. Split, it would take about {duration}, which memory= allows"
+        return (
+            f"{shortage}. Split, it would take about {duration}, which {keyword('memory')} allows"
+        )
 
     def modelled_seconds(self, work: float) -> float:
         """Return the time that this work takes on typical hardware of this size.

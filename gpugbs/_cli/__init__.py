@@ -11,8 +11,9 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from gpugbs._cli.arguments import build_parser
-from gpugbs._cli.messages import say, with_flags
+from gpugbs._cli.messages import flags_of, say
 from gpugbs._core.errors import CapacityError, DeviceError
+from gpugbs._core.names import spelled_as
 
 # Exit statuses. The last two are what a shell reports for SIGINT and SIGPIPE.
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
@@ -23,10 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     arguments = build_parser().parse_args(argv)
-    typed = sys.argv[1:] if argv is None else argv
 
     def report(message: str, error: BaseException | None = None) -> None:
-        say(with_flags("; ".join([message, *getattr(error, "__notes__", [])]), typed))
+        say("; ".join([message, *getattr(error, "__notes__", [])]))
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
         """Print a UserWarning as a notice. Other kinds come from libraries, and are left alone."""
@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             show_plainly(message, category, *where, **more)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelled_as(flags_of(arguments)):
             warnings.simplefilter("default", UserWarning)
             show_plainly, warnings.showwarning = warnings.showwarning, show
             status = int(import_module(f"gpugbs._cli.{arguments.command}").main(arguments))

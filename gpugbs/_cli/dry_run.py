@@ -4,7 +4,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from gpugbs._cli.messages import with_flags
 from gpugbs._core.blas import blas_threads_by_state
 from gpugbs._core.errors import CapacityError, notify
 from gpugbs._core.memory import resident_memory
@@ -112,10 +111,10 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
         _show("other seeds", _usual_shot(run))
     if _is_hopeless(run):
         for clause in alternatives(run.method.state, options, len(run.cost.shots)):
-            _show("instead", with_flags(clause, typed=()))
+            _show("instead", clause)
     if needs.cap:
-        _show("with a cap", with_flags(describe_cap(needs.cap, sampling, set_up), typed=()))
+        _show("with a cap", describe_cap(needs.cap, sampling, set_up))
     for setting, error, work, memory in run.tradeoffs():
         time = format_seconds(set_up + sampling * work / max(run.work, 1))
         taken = f"about {time} and {format_bytes(memory + beside)}"
-        _show(setting, with_flags(f"{error}; {taken}", typed=()))
+        _show(setting, f"{error}; {taken}")

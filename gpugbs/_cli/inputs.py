@@ -14,6 +14,7 @@ from gpugbs._cli.arguments import given_options
 from gpugbs._cli.messages import flag_for
 from gpugbs._core import checks
 from gpugbs._core.errors import notify
+from gpugbs._core.names import named, setting
 from gpugbs._core.option import Option, composed, plain
 from gpugbs._core.types import Array
 from gpugbs._core.units import format_figures
@@ -113,7 +114,8 @@ class InputFiles:
             value = record.options.get(option.name, option.default)
             if option.name not in stated and value != option.default:
                 given[option.name] = value
-                notify(f"{option.name}={value!s:.60}, as {flags.samples}.json records")
+                shown = dict(value) if option.name == "herald" else value
+                notify(f"{setting(option.name, shown):.80}, as {flags.samples}.json records")
         return self.options(table, given)
 
     def state(self) -> State:
@@ -161,7 +163,7 @@ class InputFiles:
         if squeezing is not None and not flags.two_mode and looks_two_mode(np.array(squeezing)):
             notify(
                 "the squeezing comes in pairs (−r, r), which looks like two-mode sources; "
-                "without two_mode, each input is a single-mode squeezer"
+                f"without {named('two_mode')}, each input is a single-mode squeezer"
             )
         make: Callable[..., GaussianState] = partial(GaussianState.from_interferometer, **keywords)
         others = [

@@ -15,10 +15,11 @@ from typing import Any
 
 from gpugbs._cli.dry_run import describe, describe_refused
 from gpugbs._cli.inputs import InputFiles
-from gpugbs._cli.messages import say, with_flags
+from gpugbs._cli.messages import say
 from gpugbs._core import checks
 from gpugbs._core.blas import blas_threads_by_state
 from gpugbs._core.errors import CapacityError, notify
+from gpugbs._core.names import named
 from gpugbs._core.units import format_bytes
 from gpugbs._files import formats
 from gpugbs._files.integrity import Plausible
@@ -116,7 +117,9 @@ def _record(flags: Namespace, options: Options, state: State, earlier: Record | 
         earlier.options = Options().recorded() | earlier.options  # it may be older than an option
         differences = earlier.differences(record)
         if options.device != "auto" and not options.device.startswith(earlier.device):
-            differences.append(f"device was {earlier.device} and is now {options.device}")
+            differences.append(
+                f"{named('device')} was {earlier.device} and is now {options.device}"
+            )
         if differences:
             raise ValueError(f"{flags.out} cannot be resumed: {'; '.join(differences)}")
         if earlier.program_version != __version__:
@@ -156,7 +159,7 @@ def _start(
         record.stated_error = _stated_error(run, earlier)
     if record.stated_error:
         error = run.method.describe_error(record.stated_error, run.needs.attempts)
-        say(with_flags(f"these samples are approximate: {error}", typed=()))
+        say(f"these samples are approximate: {error}")
     return run
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.memory import require_memory
+from gpugbs._core.names import named
 from gpugbs._core.types import Array
 
 _DENSE_BYTES = 64  # for each entry: a complex matrix, and the copies that its checks make
@@ -25,13 +26,13 @@ def count(name: str, value: Any, minimum: int = 0) -> int:
     """Return an integer of at least `minimum`. A bool or a float is refused."""
     is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not is_integer or value < minimum:
-        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+        raise ValueError(f"{named(name)} must be an integer of at least {minimum}, not {value!r}")
     return int(value)
 
 
 def shots(value: Any) -> int:
     if count("shots", value) > _MAX_SHOTS:
-        raise CapacityError(f"shots is {value}, and the limit is {_MAX_SHOTS:.0e}")
+        raise CapacityError(f"{named('shots')} is {value}, and the limit is {_MAX_SHOTS:.0e}")
     return int(value)
 
 
@@ -53,7 +54,7 @@ def memory(name: str, value: Any) -> int | None:
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
+        raise ValueError(f"{named(name)} must be one of {', '.join(allowed)}, not {value!r}")
     return value
 
 
@@ -67,13 +68,15 @@ def device(name: str, value: Any) -> str:
         return value
     is_name = isinstance(value, str) and re.fullmatch(r"auto|cpu|cuda(:[0-9]+(,[0-9]+)*)?", value)
     if not is_name or len(set(gpus(value))) < len(gpus(value)):
-        raise ValueError(f"{name} must be auto, cpu, cuda, cuda:1 or like cuda:0,1, not {value!r}")
+        raise ValueError(
+            f"{named(name)} must be auto, cpu, cuda, cuda:1 or like cuda:0,1, not {value!r}"
+        )
     return value
 
 
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, (int, np.bool_, numbers.Integral)) or value not in (0, 1):
-        raise ValueError(f"{name} must be True or False, not {value!r}")
+        raise ValueError(f"{named(name)} must be True or False, not {value!r}")
     return bool(value)
 
 
@@ -89,9 +92,9 @@ def numeric(name: str, value: Any) -> Array:
         if array.dtype == object and not any(entry is None for entry in array.flat):
             array = array.astype(np.complex128)
     except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        raise ValueError(f"{named(name)} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biufc":
-        raise ValueError(f"{name} must hold numbers, not {value!r:.60}")
+        raise ValueError(f"{named(name)} must hold numbers, not {value!r:.60}")
     return array
 
 
@@ -101,13 +104,15 @@ def finite(name: str, value: Any, *, real: bool = False) -> Array:
     if not np.isfinite(array).all():
         place = tuple(np.argwhere(np.atleast_1d(~np.isfinite(array)))[0].tolist())
         found = np.atleast_1d(array)[place]
-        raise ValueError(f"{name} must be finite, but has {found} at index {list(place)}")
+        raise ValueError(f"{named(name)} must be finite, but has {found} at index {list(place)}")
     if not real:
         return np.array(array, dtype=np.complex128, order="C")
     if np.iscomplexobj(array):
         imaginary = np.abs(array.imag).max(initial=0)
         if imaginary > 1e-12 * np.abs(array).max(initial=0):
-            raise ValueError(f"{name} must be real, but has an imaginary part of {imaginary:.3g}")
+            raise ValueError(
+                f"{named(name)} must be real, but has an imaginary part of {imaginary:.3g}"
+            )
     return np.array(array.real, dtype=np.float64, order="C")
 
 
@@ -115,7 +120,7 @@ def share(name: str, value: Any) -> float:
     """Return one number between 0 and 1."""
     number = finite(name, value, real=True)
     if number.ndim or not 0 <= number <= 1:
-        raise ValueError(f"{name} must be one number between 0 and 1, not {value!r}")
+        raise ValueError(f"{named(name)} must be one number between 0 and 1, not {value!r}")
     return float(number)
 
 
@@ -123,7 +128,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     number = finite(name, value, real=True)
     if number.ndim or number < 0 or (number == 0 and not or_zero):
         needed = "a number that is not negative" if or_zero else "a positive number"
-        raise ValueError(f"{name} must be {needed}, not {value!r:.60}")
+        raise ValueError(f"{named(name)} must be {needed}, not {value!r:.60}")
     return float(number)
 
 
@@ -131,7 +136,9 @@ def matrix(name: str, value: Any, *, real: bool = False, square: bool = False) -
     array = finite(name, value, real=real)
     if array.ndim != 2 or array.size == 0 or (square and array.shape[0] != array.shape[1]):
         kind = "a square matrix" if square else "a matrix"
-        raise ValueError(f"{name} must be {kind} with at least one row, not of shape {array.shape}")
+        raise ValueError(
+            f"{named(name)} must be {kind} with at least one row, not of shape {array.shape}"
+        )
     return array
 
 
@@ -143,7 +150,7 @@ def one_each(name: str, value: Any, length: int, what: str, *, real: bool = Fals
     array = finite(name, value, real=real)
     if array.size not in (1, length) or array.size != max(array.shape, default=1):
         raise ValueError(
-            f"{name} must be one number or one for each of the {length} {what}, "
+            f"{named(name)} must be one number or one for each of the {length} {what}, "
             f"not of shape {array.shape}"
         )
     return np.broadcast_to(array.ravel(), length).copy()
@@ -156,10 +163,10 @@ def whole_numbers(name: str, value: Any) -> Array:
         array = finite(name, array, real=True)
         if (array != np.rint(array)).any():
             found = array[array != np.rint(array)].flat[0]
-            raise ValueError(f"{name} must hold whole numbers, but has {found}")
+            raise ValueError(f"{named(name)} must hold whole numbers, but has {found}")
     if array.size and not 0 <= array.min() <= array.max() < 2**31:
         found = array.min() if array.min() < 0 else array.max()
-        raise ValueError(f"{name} must lie between 0 and 2³¹, but has {found}")
+        raise ValueError(f"{named(name)} must lie between 0 and 2³¹, but has {found}")
     return array if array.dtype.kind in "iu" else array.astype(np.int32)
 
 
@@ -167,11 +174,13 @@ def distinct_modes(name: str, value: Any, modes: int) -> Array:
     """Return one or more mode numbers below `modes`, of which none is repeated."""
     array = np.atleast_1d(whole_numbers(name, value))
     if array.ndim != 1 or not array.size or numeric(name, value).dtype == bool:
-        raise ValueError(f"{name} must be a list of one or more mode numbers, not {value!r:.60}")
+        raise ValueError(
+            f"{named(name)} must be a list of one or more mode numbers, not {value!r:.60}"
+        )
     if array.max() >= modes:
-        raise ValueError(f"{name} must lie in 0 … {modes - 1}, but has {array.max()}")
+        raise ValueError(f"{named(name)} must lie in 0 … {modes - 1}, but has {array.max()}")
     if (times := np.bincount(array.astype(int))).max() > 1:
-        raise ValueError(f"{name} must name each mode once, but repeats {times.argmax()}")
+        raise ValueError(f"{named(name)} must name each mode once, but repeats {times.argmax()}")
     return array
 
 

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, get_origin
 
+from gpugbs._core.names import named
 from gpugbs._version import __version__
 
 FORMAT_VERSION = 3
@@ -74,15 +75,19 @@ class Record:
         """List what `other` asks for that would not continue this run."""
         mine, theirs = ({"seed": r.seed, "modes": r.modes, **r.options} for r in (self, other))
         found = [
-            f"{name} was {mine[name]} and is now {value}"
+            f"{named(name)} was {mine[name]} and is now {value}"
             for name, value in theirs.items()
             if mine[name] != value
         ]
         if other.shots < self.shots:
-            found.append(f"shots was {self.shots} and is now {other.shots}")
+            found.append(f"{named('shots')} was {self.shots} and is now {other.shots}")
         elif other.shots > self.shots > self.shots_done:
-            found.append(f"shots was {self.shots}, and a run is extended only once it is finished")
-        return found + ["the state is different"] * (self.state_hash != other.state_hash)
+            found.append(
+                f"{named('shots')} was {self.shots}, and a run is extended only once it is finished"
+            )
+        if self.state_hash != other.state_hash:
+            found.append("the state is different")
+        return found
 
 
 def record_path(samples: Path) -> Path:

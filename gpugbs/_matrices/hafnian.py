@@ -13,6 +13,7 @@ from gpugbs._backends.tasks.asymmetry import Asymmetries, Asymmetry
 from gpugbs._backends.tasks.batch import Graph, host_stack, is_gpu_array
 from gpugbs._core import checks
 from gpugbs._core.errors import CapacityError, explains_memory_errors
+from gpugbs._core.names import named
 from gpugbs._core.types import COMPLEX_TYPES, Array
 from gpugbs._matrices import few_rows, tiny
 from gpugbs._matrices.dense import dense_hafnians
@@ -83,7 +84,9 @@ def square_stack(matrix: Any) -> Any:
     """Return the argument as an array, and refuse it unless its last two axes are equally long."""
     array = matrix if is_gpu_array(matrix) else checks.numeric("matrix", matrix)
     if len(shape := array.shape) < 2 or shape[-1] != shape[-2]:
-        raise ValueError(f"matrix must be n × n, or a stack … × n × n, not of shape {shape}")
+        raise ValueError(
+            f"{named('matrix')} must be n × n, or a stack … × n × n, not of shape {shape}"
+        )
     return array
 
 
@@ -146,10 +149,10 @@ def _refuse_asymmetry(
     worst = int(asymmetries.argmax())
     name = f"matrix{list(map(int, np.unravel_index(worst, stack_shape))) if stack_shape else ''}"
     if np.isinf(asymmetries[worst]):
-        raise ValueError(f"{name} must be finite, but has a NaN or an infinite entry")
+        raise ValueError(f"{named(name)} must be finite, but has a NaN or an infinite entry")
     # The survey's moduli are a little rough, so a gap at the limit is sought with some margin.
     gaps = unexplained_gaps(host_stack(stack)[worst], Rounding(*(each / 1.2 for each in rounding)))
-    raise ValueError(f"{name} must be symmetric, but {gaps.describe(0)}")
+    raise ValueError(f"{named(name)} must be symmetric, but {gaps.describe(0)}")
 
 
 def in_range(values: Array, exponents: Array, name: str) -> Array:

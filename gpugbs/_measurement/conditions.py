@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gpugbs._core import checks
+from gpugbs._core.names import named, setting
 from gpugbs._core.option import Option
 from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
@@ -35,7 +36,7 @@ class Condition(ABC):
     def name(self) -> str:
         """The condition as the user would write it, for messages: its first option that is set."""
         name, value = next(iter(self.given.items()))
-        return name if value is True else f"{name}={value}"
+        return named(name) if value is True else setting(name, value)
 
     @abstractmethod
     def accepts(self, patterns: Array) -> Array:
@@ -67,7 +68,7 @@ class Total(Condition):
     def check_within(self, name: str, most: int | None) -> None:
         """Raise ValueError if the least sum exceeds the cap `most`, which the option `name` set."""
         if most is not None and self.least > most:
-            raise ValueError(f"{self.name} exceeds {name}={most}")
+            raise ValueError(f"{self.name} exceeds {setting(name, most)}")
 
     def accepts(self, patterns: Array) -> Array:
         totals = patterns.sum(axis=1, dtype=np.int64)
@@ -110,9 +111,11 @@ class TotalClicks(Total):
         super().__init__(values)
         self.readout, fewest = Readout(values["detector"]), values["min_clicks"] or 0
         if self.given and self.readout.pixels is None:
-            raise ValueError(f"{self.name} needs detector='threshold', or a detector with pixels")
+            raise ValueError(
+                f"{self.name} needs {setting('detector', 'threshold')}, or a detector with pixels"
+            )
         if self.most is not None and fewest > self.most:
-            raise ValueError(f"min_clicks={fewest} exceeds {super().name}")
+            raise ValueError(f"{setting('min_clicks', fewest)} exceeds {super().name}")
         self.least = max(self.least, fewest)
         self.most = _UNBOUNDED if self.most is None else self.most
         for option in () if self.readout.has_dark else TotalPhotons.options:
@@ -121,13 +124,13 @@ class TotalClicks(Total):
     @property
     def name(self) -> str:
         shown = ["clicks"] if "clicks" in self.given else sorted(self.given, reverse=True)
-        return " with ".join(f"{name}={self.given[name]}" for name in shown)
+        return " with ".join(setting(name, self.given[name]) for name in shown)
 
     def check(self, state: State, photons: int) -> None:
         if self.least > state.detectors * (self.readout.most or 1):
             raise ValueError(f"{self.name} is impossible in {state.detectors} modes")
         if photons and self.most == 0:
-            raise ValueError(f"{self.name} is impossible with photons={photons}")
+            raise ValueError(f"{self.name} is impossible with {setting('photons', photons)}")
 
 
 class CollisionFree(Condition):
@@ -141,7 +144,7 @@ class CollisionFree(Condition):
         return patterns.max(axis=1) <= 1
 
     def check(self, state: State, photons: int) -> None:
-        refusal = f"collision_free with photons={photons} is impossible"
+        refusal = f"{named('collision_free')} with {setting('photons', photons)} is impossible"
         if photons > state.detectors:
             raise ValueError(f"{refusal} in {state.detectors} modes")
         if photons and state.holds_pairs_only and not state.routes.spreads:
@@ -167,14 +170,14 @@ def _checked_herald(name: str, value: Any) -> list[list[int]] | None:
     pairs = list(value.items()) if isinstance(value, Mapping) else [] if value is None else value
     if not isinstance(pairs, list) or any(np.shape(pair) != (2,) for pair in pairs):
         raise ValueError(
-            f"{name} must map modes to readings, like {{0: 1, 5: 2}}, not {value!r:.60}"
+            f"{named(name)} must map modes to readings, like {{0: 1, 5: 2}}, not {value!r:.60}"
         )
     checked = [
         [checks.count(f"a mode of the {name}", mode), checks.count(f"a reading of the {name}", n)]
         for mode, n in pairs
     ]
     if len({mode for mode, _ in checked}) < len(checked):
-        raise ValueError(f"{name} must name each mode once")
+        raise ValueError(f"{named(name)} must name each mode once")
     checks.whole_numbers(name, checked)
     return sorted(checked) or None
 
@@ -203,14 +206,14 @@ class Herald(Condition):
         if largest > (readout.most or largest):
             raise ValueError(f"{self.name} is impossible: a detector reads at most {readout.most}")
         if largest > 1 and values["collision_free"] and not readout.has_dark:
-            raise ValueError(f"{self.name} is impossible with collision_free")
+            raise ValueError(f"{self.name} is impossible with {named('collision_free')}")
         for cap in (*TotalClicks.options[:2], *TotalPhotons.options * (not readout.has_dark)):
             if values[cap.name] is not None and self.readings.sum() > values[cap.name]:
-                raise ValueError(f"{self.name} exceeds {cap.name}={values[cap.name]}")
+                raise ValueError(f"{self.name} exceeds {setting(cap.name, values[cap.name])}")
 
     @property
     def name(self) -> str:
-        return f"herald={dict(self.given['herald'])}"
+        return setting("herald", dict(self.given["herald"]))
 
     def accepts(self, patterns: Array) -> Array:
         return (patterns[:, self.modes] == self.readings).all(axis=1)

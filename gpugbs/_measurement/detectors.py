@@ -10,6 +10,7 @@ import numpy as np
 
 from gpugbs._core import checks
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import named, setting
 from gpugbs._core.option import Composition, Option
 from gpugbs._core.types import Array
 
@@ -71,13 +72,14 @@ class Readout:
         """Return each detector's mean dark counts. A list of the wrong length is refused."""
         if self.dark.ndim and len(self.dark) != detectors:
             raise ValueError(
-                f"dark_counts must be one number or one for each of the {detectors} detectors, "
-                f"but has {len(self.dark)}"
+                f"{named('dark_counts')} must be one number or one for each of the {detectors} "
+                f"detectors, but has {len(self.dark)}"
             )
         means = np.broadcast_to(self.dark, detectors)
         if means.sum() > checks.MAX_MEAN_PHOTONS:
             raise CapacityError(
-                f"dark_counts adds up to over {checks.MAX_MEAN_PHOTONS:.0e}, which is the limit"
+                f"{named('dark_counts')} adds up to over {checks.MAX_MEAN_PHOTONS:.0e}, which is "
+                "the limit"
             )
         return means
 
@@ -92,7 +94,7 @@ class Readout:
         array = checks.whole_numbers(name, value)
         if array.ndim == 0 or array.shape[-1] != modes:
             raise ValueError(
-                f"{name} must have a count for each of the state's {modes} modes, "
+                f"{named(name)} must have a count for each of the state's {modes} modes, "
                 f"but has shape {array.shape}"
             )
         if self.has_dark or self.dark.ndim:
@@ -101,13 +103,13 @@ class Readout:
             allowed = (
                 "0 or 1 with threshold" if self.only_clicks else f"at most {self.most} with these"
             )
-            raise ValueError(f"{name} must be {allowed} detectors, but has {most}")
+            raise ValueError(f"{named(name)} must be {allowed} detectors, but has {most}")
         return array
 
 
 def _check_limit(name: str, value: Any) -> int | None:
     if (limit := checks.optional_positive(name, value)) is not None and limit >= 2**31:
-        raise ValueError(f"{name} must be below 2³¹, or else None, not {limit}")
+        raise ValueError(f"{named(name)} must be below 2³¹, or else None, not {limit}")
     return limit
 
 
@@ -115,7 +117,7 @@ def _check_dark(name: str, value: Any) -> float | tuple[float, ...]:
     means = checks.finite(name, value, real=True)
     if means.ndim > 1 or not means.size or means.min() < 0:
         raise ValueError(
-            f"{name} must be one mean or a list of means, none below 0, not {value!r:.60}"
+            f"{named(name)} must be one mean or a list of means, none below 0, not {value!r:.60}"
         )
     return float(means.item()) if means.size == 1 else tuple(means.tolist())
 
@@ -124,7 +126,9 @@ def _check_detector(name: str, value: Any) -> Detector:
     if isinstance(value, Detector):
         return value
     if not isinstance(value, str) or value not in _NAMES:
-        raise ValueError(f"{name} must be one of {', '.join(_NAMES)} or a Detector, not {value!r}")
+        raise ValueError(
+            f"{named(name)} must be one of {', '.join(_NAMES)} or a Detector, not {value!r}"
+        )
     return Detector(pixels=1 if value == "threshold" else None)
 
 
@@ -132,7 +136,8 @@ def _joined(detector: str = "pnr", pixels: int | None = None, **others: Any) -> 
     """Make a `Detector` from the separate options of the command line or of a run's record."""
     if _KIND.checked(detector) == "threshold" and pixels not in (None, 1):
         raise ValueError(
-            f"detector='threshold' has one pixel, so it does not go with pixels={pixels}"
+            f"{setting('detector', 'threshold')} has one pixel, so it does not go with "
+            f"{setting('pixels', pixels)}"
         )
     return Detector(1 if detector == "threshold" else pixels, **others)
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import keyword, named
 from gpugbs._core.option import Option
 from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import (
@@ -80,11 +81,13 @@ class Measurement:
         self.detector.dark_counts(state.detectors)
         photons = total.least if (total := self.find(TotalPhotons)) else 0
         if not photons and self.most_photons != 0:
-            state.require_strength("is needed unless photons= fixes the total")
+            state.require_strength(f"is needed unless {keyword('photons')} fixes the total")
         for condition in self.conditions:
             condition.check(state, photons)
         if photons > MAX_FIXED_TOTAL:
-            raise CapacityError(f"photons is {photons}, and the limit is {MAX_FIXED_TOTAL}")
+            raise CapacityError(
+                f"{named('photons')} is {photons}, and the limit is {MAX_FIXED_TOTAL}"
+            )
 
     def allows(self, readings: Array) -> Array:
         """Tell for each row of readings whether it could have been drawn under these conditions."""

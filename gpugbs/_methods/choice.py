@@ -13,6 +13,7 @@ from typing import Any
 
 from gpugbs._core.blas import blas_threads_by_state
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import setting
 from gpugbs._core.units import DAY, format_seconds
 from gpugbs._methods.method import Method
 from gpugbs._methods.options import Options
@@ -45,7 +46,7 @@ def choose_method(state: State, options: Options) -> type[Method]:
         return min(prices, key=prices.__getitem__)
     method = _load(options.method)
     if refusal := method.refusal(state, options):
-        raise ValueError(f"method={method.name!r} {refusal}")
+        raise ValueError(f"{setting('method', method.name)} {refusal}")
     return method
 
 
@@ -115,7 +116,7 @@ def _exact_advice(state: State, options: Options, shots: int) -> str:
             method.check(method.cpu(), method.cost(0, shots), quickly=True)
             if method.cpu().modelled_seconds(work := method.rough_work(shots)) < DAY:
                 time = _about(method.cpu().seconds(work))
-                return f"method='auto' would sample it exactly in {time}"
+                return f"{setting('method', 'auto')} would sample it exactly in {time}"
     return ""
 
 
@@ -125,14 +126,13 @@ def _advice(name: str, state: State, options: Options, shots: int) -> str:
         is_rare = rough_acceptance(state, options.measurement) < _RAREST_ADVISED
         if is_rare or not (proposal := _load(name).proposal(state, options)):
             return ""
-        settings = "".join(f" with {key}={value}" for key, value in proposal.changes.items())
+        settings = {"method": name, **proposal.changes}
+        offered = " with ".join(setting(key, value) for key, value in settings.items())
         if not proposal.serves:
-            return f"method={name!r}{settings} fails here, {proposal.error}"
+            return f"{offered} fails here, {proposal.error}"
         method = _load(name)(state, _switched(options, name, **proposal.changes), 0)
         time = _about(method.cpu().seconds(method.rough_work(shots)))
-        return (
-            f"method={name!r}{settings} would sample it approximately in {time}, {proposal.error}"
-        )
+        return f"{offered} would sample it approximately in {time}, {proposal.error}"
     return ""
 
 

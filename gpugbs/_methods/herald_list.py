@@ -18,6 +18,7 @@ from gpugbs._backends.bounded import Bounded
 from gpugbs._core import random
 from gpugbs._core.background import stop_if_abandoned
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import Herald
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL
@@ -46,7 +47,7 @@ class HeraldList(Method):
     meets = (Herald,)
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
-        state.require_strength("method='herald-list' needs")
+        state.require_strength(f"{setting('method', 'herald-list')} needs")
         super().__init__(state, options, seed)
         herald = self.measurement.find(Herald)
         assert herald is not None
@@ -203,7 +204,8 @@ class HeraldList(Method):
             stop_if_abandoned()
             yield reading
         raise CapacityError(
-            f"a detector reads over {MAX_FIXED_TOTAL}, which is the limit of method={self.name!r}"
+            f"a detector reads over {MAX_FIXED_TOTAL}, which is the limit of "
+            f"{setting('method', self.name)}"
         )
 
     def read(self, counts: Array, shots: Array, numbers: Array) -> tuple[Array, Array]:

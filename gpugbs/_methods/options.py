@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from gpugbs._core import checks
 from gpugbs._core.errors import Function
+from gpugbs._core.names import setting
 from gpugbs._core.option import Option
 from gpugbs._core.types import COMPLEX_TYPES
 from gpugbs._measurement.conditions import CONDITIONS
@@ -85,9 +86,9 @@ class Options:
                 if name == self.values["method"] and self.values[option.name] is None:
                     self.values[option.name] = option.implied
                 elif name != self.values["method"] and self.values[option.name] != option.default:
-                    given_as = f"{option.name}={self.values[option.name]}"
+                    given_as = setting(option.name, self.values[option.name])
                     remark = ", which is approximate" if entry.is_approximate else ""
-                    raise ValueError(f"{given_as} needs method={name!r}{remark}")
+                    raise ValueError(f"{given_as} needs {setting('method', name)}{remark}")
         vars(self).update(self.values)
         self.measurement = Measurement.of(self.values)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from gpugbs._backends.tasks.cavity import MAX_FOCUS
 from gpugbs._core import checks
+from gpugbs._core.names import named
 from gpugbs._core.option import Option
 
 
@@ -20,7 +21,7 @@ class Entry(NamedTuple):
 
 def _check_focus(name: str, value: Any) -> int | None:
     if (focus := checks.optional_count(name, value)) is not None and focus > MAX_FOCUS:
-        raise ValueError(f"{name} must be at most {MAX_FOCUS}, not {focus}")
+        raise ValueError(f"{named(name)} must be at most {MAX_FOCUS}, not {focus}")
     return focus
 
 

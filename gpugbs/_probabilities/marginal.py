@@ -9,6 +9,7 @@ from gpugbs._backends.tasks.marginals import MAX_PREFIX, Marginals
 from gpugbs._core import checks
 from gpugbs._core.blas import blas_threads_by_state
 from gpugbs._core.errors import CapacityError, explains_memory_errors
+from gpugbs._core.names import setting
 from gpugbs._core.units import format_bytes
 from gpugbs._gaussian_state import GaussianState, state_of
 
@@ -45,13 +46,15 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
         raise ValueError("marginal needs an ideal state: equal squeezing, no loss, no displacement")
     if prefix.ndim != 1 or len(prefix) > photons:
         raise ValueError(
-            f"positions must be a list of at most photons={photons} modes, "
+            f"positions must be a list of at most {setting('photons', photons)} modes, "
             f"not of shape {prefix.shape}"
         )
     if prefix.max(initial=0) >= inner.modes:
         raise ValueError(f"positions must lie in 0 … {inner.modes - 1}, but has {prefix.max()}")
     if photons % 2 or (photons and inner.ideal == 0):
-        raise ValueError(f"the state never holds photons={photons}: it has pairs only, or none")
+        raise ValueError(
+            f"the state never holds {setting('photons', photons)}: it has pairs only, or none"
+        )
     if len(prefix) == 0:
         return 1.0
     if len(prefix) > MAX_PREFIX:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from gpugbs._core import checks
 from gpugbs._core.blas import blas_threads_by_state, blas_threads_for
 from gpugbs._core.errors import CapacityError, explains_memory_errors
+from gpugbs._core.names import named, setting
 from gpugbs._core.types import Array
 from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
@@ -82,7 +83,7 @@ def log_probabilities(
         what = "a click pattern" if detector.only_clicks else "these detectors' readings"
         state.require_strength(f"the probability of {what} depends on")
     elif not given_total:
-        state.require_strength("a probability depends on, unless given_total=True")
+        state.require_strength(f"a probability depends on, unless {setting('given_total', True)}")
     # One plain pattern takes hardly longer than changing the number of BLAS's threads would.
     is_plain = state.routing is None and (detector.counts_photons or detector.only_clicks)
     if len(patterns) == 1 and is_plain and not given_total:
@@ -120,5 +121,7 @@ def photon_number_distribution(state: GaussianState, max_photons: int) -> Array:
     max_photons = checks.count("max_photons", max_photons)
     inner.require_strength("the distribution of the total depends on")
     if max_photons > MAX_LISTED_TOTAL:
-        raise CapacityError(f"max_photons is {max_photons}, and the limit is {MAX_LISTED_TOTAL}")
+        raise CapacityError(
+            f"{named('max_photons')} is {max_photons}, and the limit is {MAX_LISTED_TOTAL}"
+        )
     return np.exp(log_photon_totals(inner, max_photons))

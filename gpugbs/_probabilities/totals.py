@@ -11,6 +11,7 @@ import numpy as np
 
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.memory import require_memory
+from gpugbs._core.names import named
 from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 from gpugbs._probabilities.click_totals import click_totals_work, log_click_totals
@@ -50,7 +51,7 @@ def log_totals(
     """Return the log probability of each of these totals of the readings, or refuse."""
     if detector.most is None:
         if (most := int(totals.max(initial=0))) > MAX_LISTED_TOTAL:
-            raise CapacityError(f"given_total takes totals of up to {MAX_LISTED_TOTAL}")
+            raise CapacityError(f"{named('given_total')} takes totals of up to {MAX_LISTED_TOTAL}")
         dark = detector.dark_counts(state.detectors).sum()
         return _with_dark_counts(log_photon_totals(state, most), dark, totals)
     distinct, inverse = np.unique(totals, return_inverse=True)
@@ -67,8 +68,8 @@ def log_totals(
         if _listing_work(state, detector, total) > most_work:
             many = f"10^{int(math.log10(count))} patterns or more"
             raise CapacityError(
-                f"given_total with {total} clicks in {state.detectors} modes takes too long: "
-                f"it sums {many if count >= 10 else 'patterns that are each too large'}"
+                f"{named('given_total')} with {total} clicks in {state.detectors} modes takes too "
+                f"long: it sums {many if count >= 10 else 'patterns that are each too large'}"
             )
         require_memory(count * (16 * state.detectors + 100), "given_total")
     announce(sum(_listing_work(state, detector, total) for total in missing))

@@ -11,6 +11,7 @@ from gpugbs._core import checks
 from gpugbs._core.blas import blas_threads_by_state
 from gpugbs._core.errors import CapacityError, explains_memory_errors
 from gpugbs._core.memory import available_memory
+from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._core.units import format_bytes
 from gpugbs._gaussian_state import GaussianState, state_of
@@ -145,7 +146,7 @@ def sample_batches(
     """
     inner, shots = state_of(state), checks.shots(shots)
     if checks.count("start", start) > shots:
-        raise ValueError(f"start={start} exceeds shots={shots}")
+        raise ValueError(f"{setting('start', start)} exceeds {setting('shots', shots)}")
     return stream(_prepare(inner, shots, Options(**options), seed, executor, start), progress)
 
 

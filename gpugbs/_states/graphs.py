@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpugbs._core import checks
+from gpugbs._core.names import named
 from gpugbs._core.types import Array
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import SingleModes
@@ -25,7 +26,8 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
         return State(mixture, None if given else "mean_photons")
     if not given:
         raise ValueError(
-            "mean_photons, mean_clicks or scale must be given, because the state is lossy"
+            f"{named('mean_photons')}, {named('mean_clicks')} or scale must be given, because the "
+            "state is lossy"
         )
     values, unitary = mixture.takagi
     optics = Optics.of(np.sqrt(kept)[:, None] * unitary, -np.arctanh(values), mixture.loops)
@@ -50,8 +52,8 @@ def _pure(matrix: Array, name: str, value: float) -> Mixture:
         checks.brightness(totals.mean(tilt))
     else:
         raise ValueError(
-            f"scale must be below {1 / (largest * totals.q.max()):.6g}, which is one over the "
-            f"graph's largest singular value, not {value:g}"
+            f"{named('scale')} must be below {1 / (largest * totals.q.max()):.6g}, which is one "
+            f"over the graph's largest singular value, not {value:g}"
         )
     return shape.tilted(np.full(len(matrix), tilt))
 
@@ -72,6 +74,7 @@ def _photons_for_clicks(shape: Mixture, clicks: float) -> float:
     brightest = np.log(checks.MAX_MEAN_PHOTONS)
     if (margin := surplus(brightest)) <= 0:
         raise ValueError(
-            f"mean_clicks must be below {clicks + margin:.6g} for this graph, not {clicks:g}"
+            f"{named('mean_clicks')} must be below {clicks + margin:.6g} for this graph, not "
+            f"{clicks:g}"
         )
     return float(np.exp(brentq(surplus, np.log(clicks / 2), brightest, xtol=1e-13)))

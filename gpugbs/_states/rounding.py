@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from gpugbs._core.errors import notify
+from gpugbs._core.names import named, setting
 from gpugbs._core.types import Array
 from gpugbs._states import linalg
 from gpugbs._states.interruptible import interruptible
@@ -44,7 +45,7 @@ def _is_rounding(change: Array, matrix: Array, was_valid: bool, gain: float = 1.
 
 def _report(name: str, target: str, change: Array) -> None:
     notify(
-        f"{name} looks rounded, and was moved to the nearest {target}; "
+        f"{named(name)} looks rounded, and was moved to the nearest {target}; "
         f"no entry changed by more than {np.abs(change).max():.2g}"
     )
 
@@ -63,7 +64,7 @@ def symmetric(name: str, matrix: Array, unit: float = 1.0) -> Array:
         gaps = unexplained_gaps(matrix)
         allowed = np.minimum(1.5 * _STEP * unit, 0.01 * gaps.scales)
         if len(refused := np.flatnonzero(gaps.sizes > allowed)):
-            raise ValueError(f"{name} must be symmetric, but {gaps.describe(refused[0])}")
+            raise ValueError(f"{named(name)} must be symmetric, but {gaps.describe(refused[0])}")
         if (gaps.sizes > _EXACT * gaps.scales).any():
             _report(name, "symmetric matrix", gaps.sizes / 2)
     return (matrix + matrix.T) / 2
@@ -102,7 +103,7 @@ def passive(matrix: Array) -> Array:
     clipped = (left * np.minimum(values, 1)) @ right
     if not _is_rounding(clipped - matrix, matrix, was_valid):
         raise ValueError(
-            f"matrix amplifies: its largest singular value is {values[0]:.6g}, "
+            f"{named('matrix')} amplifies: its largest singular value is {values[0]:.6g}, "
             f"which is {values[0] - 1:.3g} more than a passive interferometer allows"
         )
     _report("matrix", "one that does not amplify", clipped - matrix)
@@ -161,10 +162,12 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     change = 2 * linalg.hermitian_function(uncertainty, lambda values: np.maximum(-values, 0)).real
     if not _is_rounding(change, cov, was_valid, gain=1.5):
         lowest = interruptible(np.linalg.eigvalsh, uncertainty)[0]
+        convention = setting("hbar", int(stated) if stated == int(stated) else stated)
         raise ValueError(
-            f"cov is not physical with hbar={stated:g}: cov + i·hbar·Ω/2 has the eigenvalue "
-            f"{unit * lowest:.3g}, and none may be negative. The vacuum is hbar/2·I; order='xxpp' "
-            "means x₁ … x_m, p₁ … p_m, and order='xpxp' interleaves them"
+            f"{named('cov')} is not physical with {convention}: cov + i·hbar·Ω/2 has the "
+            f"eigenvalue {unit * lowest:.3g}, and none may be negative. The vacuum is hbar/2·I; "
+            f"{setting('order', 'xxpp')} means x₁ … x_m, p₁ … p_m, and {setting('order', 'xpxp')} "
+            "interleaves them"
         )
     _report("cov", "physical state", unit * change)
     return Moments.from_quadratures((cov + change) / hbar - identity / 2, centre)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpugbs._core import checks
+from gpugbs._core.names import named, setting
 from gpugbs._core.types import LIGHTS, Array
 from gpugbs._states.optics import Optics
 from gpugbs._states.routing import SPREAD, Routing
@@ -38,7 +39,10 @@ class Sources:
             checks.share(name, given[name]) for name in ("thermalisation", "indistinguishability")
         )
         if lost and light != "squeezed":
-            raise ValueError(f"thermalisation is for squeezed light, not for light={light!r}")
+            raise ValueError(
+                f"{named('thermalisation')} is for squeezed light, not for "
+                f"{setting('light', light)}"
+            )
         return cls(r, two_mode, light, lost, alike)
 
     @property
@@ -127,7 +131,9 @@ def _two_mode_squeezers(squeezing: ArrayLike, inputs: int) -> Array:
     number for each source, or two neighbouring ones of equal size.
     """
     if inputs % 2:
-        raise ValueError(f"two_mode needs an even number of inputs (columns), not {inputs}")
+        raise ValueError(
+            f"{named('two_mode')} needs an even number of inputs (columns), not {inputs}"
+        )
     if np.size(squeezing) != inputs:
         r = checks.one_each("squeezing", squeezing, inputs // 2, "two-mode sources")
         return np.outer(r, [-1, 1]).ravel()
@@ -136,13 +142,13 @@ def _two_mode_squeezers(squeezing: ArrayLike, inputs: int) -> Array:
         halves = np.column_stack([first, r]).reshape(2, -1)
         if any(np.allclose(halves[0], sign * halves[1], rtol=1e-9, atol=0) for sign in (1, -1)):
             raise ValueError(
-                "squeezing must give each two-mode source once, but its two halves are equal in "
-                "size; give one half, and order the columns so that a source feeds two "
+                f"{named('squeezing')} must give each two-mode source once, but its two halves are "
+                "equal in size; give one half, and order the columns so that a source feeds two "
                 f"neighbouring inputs, and not the inputs i and i + {inputs // 2}"
             )
         at = 2 * int(differs.argmax())
         raise ValueError(
-            f"squeezing must give each two-mode source as (r, r) or (−r, r), but its entries {at} "
-            f"and {at + 1} differ in size"
+            f"{named('squeezing')} must give each two-mode source as (r, r) or (−r, r), but its "
+            f"entries {at} and {at + 1} differ in size"
         )
     return np.outer(r, [-1, 1]).ravel()

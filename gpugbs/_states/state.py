@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gpugbs._core.memory import require_memory
+from gpugbs._core.names import named
 from gpugbs._core.types import Array
 from gpugbs._states.amplifiers import Amplifiers
 from gpugbs._states.bargmann import Expansion
@@ -296,4 +297,4 @@ class State:
     def require_strength(self, purpose: str) -> None:
         """Refuse a state of unstated strength. `purpose` ends the message."""
         if self.unstated is not None:
-            raise ValueError(f"the state was made without {self.unstated}, which {purpose}")
+            raise ValueError(f"the state was made without {named(self.unstated)}, which {purpose}")

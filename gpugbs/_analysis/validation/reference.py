@@ -14,6 +14,7 @@ import numpy as np
 
 from gpugbs._core.background import time_limit
 from gpugbs._core.errors import CapacityError, TooRare, is_on_terminal, tell_terminal
+from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
@@ -126,17 +127,17 @@ def _is_hopeless(state: State, options: Options) -> bool:
 
 def _by_cavity(state: State, options: Options, shots: int, most: int) -> Reference:
     """Draw shots by `cavity`, if the stated error of those that meet the conditions is small."""
-    with _within_limits(Unsound("those of method='cavity' take too long")):
+    with _within_limits(Unsound(f"those of {setting('method', 'cavity')} take too long")):
         tell_terminal("estimating the error of a reference by the cavity method")
         options = options.replace(method="cavity", precision="single")
         run = Run(state, options, most, REFERENCE_SEED, dry=True)
         if (error := run.stated_error()["variation_distance"]) >= _SOUND_ERROR:
-            raise Unsound(f"method='cavity' has an estimated error of {error:.2g}")
+            raise Unsound(f"{setting('method', 'cavity')} has an estimated error of {error:.2g}")
         # An error ε shifts a mean by up to about 2ε of one shot's standard deviation. With at most
         # 2/ε² shots, that is under three standard errors, which is too little to fail a check.
         count = min(_affordable(run, shots, FULL_WORK), int(2 / max(error, 1e-6) ** 2))
         if count < min(shots, _LEAST_SHOTS):
-            raise Unsound("those of method='cavity' take too long")
+            raise Unsound(f"those of {setting('method', 'cavity')} take too long")
         named = (
             "The reference was drawn by the approximate method cavity, whose estimated error "
             f"is {error:.2g} under the condition."

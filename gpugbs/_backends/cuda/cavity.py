@@ -12,6 +12,7 @@ from gpugbs._backends.tasks.batch import Stream
 from gpugbs._backends.tasks.cavity import Cavity, CavityBatch, CavityState
 from gpugbs._core import random
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import setting
 from gpugbs._core.types import COMPLEX_TYPES
 
 # The most photons in a mode. One thread counts through them, and must finish before the driver's
@@ -30,8 +31,8 @@ def footprint(cuda: CudaBackend, task: Cavity) -> int:
     """Return the bytes that one shot needs, or refuse a state with too bright a mode."""
     if task.brightest > _BRIGHTEST:
         raise CapacityError(
-            f"method='cavity' on a GPU has a limit of {_BRIGHTEST:.0e} photons in a mode, not "
-            f"{task.brightest:.3g}; use device='cpu'"
+            f"{setting('method', 'cavity')} on a GPU has a limit of {_BRIGHTEST:.0e} photons in a "
+            f"mode, not {task.brightest:.3g}; use {setting('device', 'cpu')}"
         )
     planes = _planes_pitch(task) * COMPLEX_TYPES[cuda.precision].itemsize
     return planes + 8 * task.normals + 20 * task.modes + 64

@@ -19,6 +19,7 @@ from gpugbs._backends.tasks.batch import UNPLACED, Batch, Graph
 from gpugbs._backends.tasks.binomials import binomials
 from gpugbs._backends.tasks.marginals import Marginals
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import named
 from gpugbs._core.types import COMPLEX_TYPES
 
 # One warp takes a whole hafnian, and must finish it within the time that a launch may take.
@@ -76,7 +77,7 @@ def footprint(cuda: CudaBackend, task: Marginals) -> int:
     if task.length > MAX_POLYSPACE_PHOTONS:
         raise CapacityError(
             f"marginal-polyspace on a GPU has a limit of {MAX_POLYSPACE_PHOTONS} photons, not "
-            f"{task.length}; set photons or max_photons within it, or use another method"
+            f"{task.length}; set photons or {named('max_photons')} within it, or use another method"
         )
     return 8 * task.modes * (sources.constant("PARTS") + 1)
 

@@ -18,6 +18,7 @@ from gpugbs._backends.tasks.task import Rows, Shared, Task
 from gpugbs._core.background import in_threads
 from gpugbs._core.blas import one_blas_thread
 from gpugbs._core.memory import require_memory
+from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.moments import SingleModes
@@ -140,7 +141,9 @@ class CavityState(Shared):
     def of(cls, law: HeterodyneLaw, single_modes: SingleModes, threads: int) -> "CavityState":
         """Multiply out B, and find each mode's caps. Both arguments describe the same state."""
         modes, dtype = len(law.unitary), law.unitary.dtype
-        require_memory(dtype.itemsize * modes**2, f"method='cavity', to set up {modes} modes,")
+        require_memory(
+            dtype.itemsize * modes**2, f"{setting('method', 'cavity')}, to set up {modes} modes,"
+        )
         pairing, diagonal = np.empty((modes, modes), dtype), np.empty(modes, dtype)
         strengths, fourths, widest = np.empty((3, modes), law.values.dtype)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpugbs._core import checks
+from gpugbs._core.names import named
 from gpugbs._core.types import Array
 
 MAX_ORDER = 5
@@ -16,14 +17,15 @@ def checked_tuples(value: Any, modes: int) -> Array:
     tuples = checks.whole_numbers("modes", value).astype(np.int64)
     if tuples.ndim != 2 or not 1 <= tuples.shape[1] <= MAX_ORDER:
         raise ValueError(
-            f"modes must be an array of tuples × order, with an order of 1 to {MAX_ORDER}, "
-            f"not of shape {tuples.shape}"
+            f"{named('modes')} must be an array of tuples × order, with an order of 1 to "
+            f"{MAX_ORDER}, not of shape {tuples.shape}"
         )
     if tuples.max(initial=0) >= modes:
-        raise ValueError(f"modes must lie in 0 … {modes - 1}, but has {tuples.max()}")
+        raise ValueError(f"{named('modes')} must lie in 0 … {modes - 1}, but has {tuples.max()}")
     if (repeats := (np.diff(np.sort(tuples)) == 0).any(axis=1)).any():
         raise ValueError(
-            f"modes must be distinct within a row, unlike {tuples[repeats.argmax()].tolist()}"
+            f"{named('modes')} must be distinct within a row, unlike "
+            f"{tuples[repeats.argmax()].tolist()}"
         )
     return tuples
 

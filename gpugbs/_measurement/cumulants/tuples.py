@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpugbs._core.errors import CapacityError, tell_terminal
+from gpugbs._core.names import named
 from gpugbs._core.types import Array
 from gpugbs._core.units import format_seconds
 from gpugbs._measurement.cumulants.clipping import clipping_bound
@@ -198,7 +199,7 @@ def _require_time(moments: ReadingMoments, tuples: Array, log_work: float) -> No
     each = math.exp(min(log_work, 600)) / _WORK_PER_SECOND
     subject = f"cumulants of order {tuples.shape[1]} with these detectors"
     if len(tuples) and each > _MOST_SECONDS_EACH:
-        advice = ", a lower max_count or none" if moments.readout.clips else ""
+        advice = f", a lower {named('max_count')} or none" if moments.readout.clips else ""
         raise CapacityError(
             f"{subject} would take about {format_seconds(each)} each to get six digits, and the "
             f"limit is {format_seconds(_MOST_SECONDS_EACH)}; ask for a lower order{advice}"

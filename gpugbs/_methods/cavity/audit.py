@@ -36,7 +36,7 @@ from gpugbs._core.memory import require_memory
 from gpugbs._core.types import Array
 
 _LIST_BYTES = 128  # for each listed count: the copies that a few threads hold at one time
-_LISTING = "estimating the error of method='cavity' for modes as bright as these"
+_LISTING = "estimating the cavity method's error for modes as bright as these"
 _ITERATIONS, _DAMPING = 10, 0.8
 _ENTRIES_AT_ONCE = 1 << 15  # steps × occupied modes
 

@@ -8,6 +8,7 @@ from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.cavity import MAX_FOCUS, Cavity, CavityBatch
 from gpugbs._backends.tasks.task import GPU_THREADS, Task
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._core.units import format_bytes
 from gpugbs._methods.cavity import error
@@ -82,8 +83,8 @@ class CavityMethod(Method):
         least = backend.footprint(self._task)
         if least > (room := backend.room_for(least)):
             raise CapacityError(
-                f"method='cavity' with focus={self.focus} needs {format_bytes(least)}, and "
-                f"{backend.name} has {format_bytes(room)} free"
+                f"{setting('method', 'cavity')} with {setting('focus', self.focus)} needs "
+                f"{format_bytes(least)}, and {backend.name} has {format_bytes(room)} free"
             )
         if not cost.shots:
             return Needs(least, 1.0)
@@ -109,11 +110,11 @@ class CavityMethod(Method):
         if (stated := found[0]) <= _POOR:
             return ""
         own = set_up(self.state)
-        larger = f"focus={min(self.focus + 4, MAX_FOCUS)}, " * (self.focus < MAX_FOCUS)
+        larger = f"{setting('focus', min(self.focus + 4, MAX_FOCUS))}, " * (self.focus < MAX_FOCUS)
         return (
             f"these samples are poor: their variation distance is about {stated:.2g}. The pure "
-            f"part holds {own.pure_photons:.3g} photons; {larger}method='mps' or, for up to about "
-            "50 hard photons, the exact method='auto' may do better"
+            f"part holds {own.pure_photons:.3g} photons; {larger}{setting('method', 'mps')} or, "
+            f"for up to about 50 hard photons, the exact {setting('method', 'auto')} may do better"
         )
 
     def stated_error(self) -> dict[str, float]:
@@ -139,5 +140,7 @@ class CavityMethod(Method):
         task, state = self._task, set_up(self.state).matrices(self.precision, self.threads)
         backend.execute(task, state, batch := CavityBatch.of(task, self.key, shots, numbers))
         if batch.counts.min() < 0:
-            raise CapacityError("a shot of method='cavity' has left the range of numbers")
+            raise CapacityError(
+                f"a shot of {setting('method', 'cavity')} has left the range of numbers"
+            )
         return batch.counts, np.ones(len(shots), dtype=bool)

@@ -16,6 +16,7 @@ from gpugbs._core.compiled.jit import helper, inlined, kernel
 from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.memory import available_memory
+from gpugbs._core.names import setting
 from gpugbs._core.random import NOISE, PLACEMENT, fill_normal
 from gpugbs._core.types import Array
 from gpugbs._core.units import format_bytes
@@ -113,8 +114,9 @@ class ByFrontier(NamedTuple):
         room = host_room(self.backend)
         if entries >= room // ENTRY_BYTES // 2:
             raise CapacityError(
-                "a shot has so many photons in nearby modes that method='chain' needs over "
-                f"{format_bytes(ENTRY_BYTES * entries)}, and {format_bytes(room)} is free"
+                f"a shot has so many photons in nearby modes that {setting('method', 'chain')} "
+                f"needs over {format_bytes(ENTRY_BYTES * entries)}, and {format_bytes(room)} is "
+                "free"
             )
         entries = min(16 * entries, room // ENTRY_BYTES)
         return entries, min(self.threads, room // (ENTRY_BYTES * entries))

@@ -25,6 +25,7 @@ import numpy as np
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.task import Task
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._core.units import format_bytes
 from gpugbs._measurement.conditions import Herald, TotalPhotons
@@ -149,8 +150,8 @@ class Chain(Method):
             cause = objection(backend, min(photons, 120), backend.room_for(needed))
         if cause:
             raise CapacityError(
-                "with method='chain', a shot may have so many photons in linked modes that it "
-                f"needs {format_bytes(needed)}, and {cause}"
+                f"with {setting('method', 'chain')}, a shot may have so many photons in linked "
+                f"modes that it needs {format_bytes(needed)}, and {cause}"
             )
         _ = self._prepared  # part of the set-up, which a dry run times
         return super().check(backend, cost, quickly)._replace(memory=min(needed, room))

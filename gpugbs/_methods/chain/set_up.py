@@ -11,6 +11,7 @@ import numpy as np
 
 from gpugbs._backends.tasks.batch import Graph
 from gpugbs._core.memory import require_memory
+from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import Herald, TotalPhotons
 from gpugbs._measurement.measurement import Measurement
@@ -79,7 +80,7 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
     band, herald = band_of(state), own_herald(state, measurement)
     optics = state.given if band is not None and isinstance(state.given, Optics) else None
     needed = (_DENSE_BYTES if optics is None else _SHALLOW_BYTES) * state.modes**2
-    require_memory(needed, f"method='chain', to set up {state.modes} modes,")
+    require_memory(needed, f"{setting('method', 'chain')}, to set up {state.modes} modes,")
     order = mode_order(state, herald)
     if optics is not None and band is not None:
         pairing, law = shallow_form(optics, band)

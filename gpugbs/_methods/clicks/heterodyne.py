@@ -5,6 +5,7 @@ import numpy as np
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.batch import Graph
 from gpugbs._core.memory import require_memory
+from gpugbs._core.names import setting
 from gpugbs._core.random import ADDED, uniforms
 from gpugbs._core.types import Array
 from gpugbs._methods.mode_by_mode.by_hafnians import ByHafnians
@@ -34,7 +35,7 @@ class Heterodyne:
     def __init__(self, state: State, d: Array) -> None:
         """`state` is the one before the amplifiers, which light each mode with its chance d."""
         mixture, self.modes = state.mixture, state.modes
-        subject = f"method='clicks', to set up {self.modes} modes,"
+        subject = f"{setting('method', 'clicks')}, to set up {self.modes} modes,"
         require_memory(_SQUARE_BYTES * self.modes**2, subject)
         uncertain = is_uncertain(state)
         self.order, self.measured = dimmest_first(state, uncertain), int(uncertain.sum())

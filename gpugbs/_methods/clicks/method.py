@@ -23,6 +23,7 @@ import numpy as np
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.task import Task
 from gpugbs._core.errors import CapacityError, TooRare
+from gpugbs._core.names import keyword, setting
 from gpugbs._core.types import Array
 from gpugbs._core.units import format_seconds
 from gpugbs._measurement.conditions import TotalClicks
@@ -69,7 +70,7 @@ class Clicks(Method):
     @classmethod
     def refusal(cls, state: State, options: Options) -> str | None:
         if not options.measurement.detector.only_clicks:
-            return "does not count photons, so it needs detector='threshold'"
+            return f"does not count photons, so it needs {setting('detector', 'threshold')}"
         if state.routes.spreads:
             return (
                 "does not count photons, and those of distinguishable sources go to the detectors "
@@ -77,8 +78,8 @@ class Clicks(Method):
             )
         if not all(each.on_readings for each in options.measurement.conditions):
             return (
-                "does not count photons, so it takes no condition on them. Use clicks= or "
-                "max_clicks=, or another method"
+                "does not count photons, so it takes no condition on them. Use "
+                f"{keyword('clicks')} or {keyword('max_clicks')}, or another method"
             )
         return None
 
@@ -196,8 +197,9 @@ class Clicks(Method):
             return Needs(0, 1.0)
         if self._is_too_bright():
             raise CapacityError(
-                f"a mode is too bright for method='clicks' among over {vacuum.MAX_LISTED_MODES} "
-                f"coupled modes: it needs more than {MAX_TERMS} Fock amplitudes"
+                f"a mode is too bright for {setting('method', 'clicks')} among over "
+                f"{vacuum.MAX_LISTED_MODES} coupled modes: it needs more than {MAX_TERMS} Fock "
+                "amplitudes"
             )
         risk = self._check_capacity(backend, len(cost.shots))
         _ = self._heterodyne  # part of the set-up, which a dry run times
@@ -227,7 +229,7 @@ class Clicks(Method):
 
     def _cap(self, clicks: int) -> tuple[str, float]:
         """Return the option that caps the clicks here, and the probability that it leaves out."""
-        return f"max_clicks={clicks}", float(self._modelled[clicks + 1 :].sum())
+        return setting("max_clicks", clicks), float(self._modelled[clicks + 1 :].sum())
 
     @property
     def _largest_hafnian(self) -> int:
@@ -270,7 +272,7 @@ class Clicks(Method):
         if not self.is_plain or fit < (self.options.min_clicks or 0):
             return ""
         if not is_fixed:
-            return caps.offer(f"max_clicks={fit}", left_out, seconds)
+            return caps.offer(setting("max_clicks", fit), left_out, seconds)
         if chances[fit] < 1 / attempts.PILOT_ATTEMPTS:
             return ""
         return f"; up to {fit} clicks would fit, and take about {format_seconds(seconds())}"

@@ -18,6 +18,7 @@ import numpy as np
 from gpugbs._backends.conditional import norm
 from gpugbs._core.compiled.jit import helper
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import setting
 from gpugbs._core.random import fill_uniform
 from gpugbs._core.types import Array
 from gpugbs._methods.mode_by_mode import one_mode
@@ -91,7 +92,7 @@ def more_terms(terms: int, method: str) -> int:
     """Return the next larger number of Fock amplitudes to try, or refuse the run."""
     if terms >= MAX_TERMS:
         raise CapacityError(
-            f"a mode is too bright for method={method!r}: it needs over {MAX_TERMS} terms"
+            f"a mode is too bright for {setting('method', method)}: it needs over {MAX_TERMS} terms"
         )
     return terms * (2 if terms > MAX_TERMS // 16 else 8)
 
@@ -99,8 +100,8 @@ def more_terms(terms: int, method: str) -> int:
 def lost_digits(method: str) -> CapacityError:
     """Return the error for a shot whose terms cancel too heavily."""
     return CapacityError(
-        f"a shot cancels too heavily for double precision with method={method!r}; "
-        "method='rotation' may do better"
+        f"a shot cancels too heavily for double precision with {setting('method', method)}; "
+        f"{setting('method', 'rotation')} may do better"
     )
 
 

@@ -13,14 +13,19 @@ from gpugbs._core.background import stop_if_abandoned
 from gpugbs._core.blas import one_blas_thread
 from gpugbs._core.errors import CapacityError, tell_terminal
 from gpugbs._core.memory import require_memory
+from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 
-TOO_BRIGHT = "the state's pure part is too bright for method='mps'"
 _ROUNDING = 3e-14  # the rounding error of a dim state's occupations, which are mean counts n̄
 _SQUARE_BYTES = 200  # the set-up needs so many bytes for each pair of modes
 _MANY_MODES = 300  # from so many modes on, the set-up is announced on a terminal
+
+
+def too_bright() -> str:
+    """Return the message for a state whose tensors would leave the range of numbers."""
+    return f"the state's squeezed light is too bright for {setting('method', 'mps')}"
 
 
 class Joint(NamedTuple):
@@ -46,7 +51,7 @@ class Cuts:
     """
 
     def __init__(self, state: State) -> None:
-        subject = f"method='mps', to set up {state.modes} modes,"
+        subject = f"{setting('method', 'mps')}, to set up {state.modes} modes,"
         require_memory(_SQUARE_BYTES * state.modes**2, subject)
         with one_blas_thread():
             mixture = state.parts.dimmest_mixture()
@@ -73,7 +78,7 @@ class Cuts:
             with one_blas_thread():
                 found = _williamson(side.normal.T, side.anomalous)[0]
         except np.linalg.LinAlgError:
-            raise CapacityError(TOO_BRIGHT) from None
+            raise CapacityError(too_bright()) from None
         return found[found > _ROUNDING * (1 + side.normal.real.max()) ** 2]
 
     @cached_property
@@ -85,7 +90,7 @@ class Cuts:
             with one_blas_thread():
                 return _joints(self._pure)
         except np.linalg.LinAlgError:  # rounding has swamped a squeezed quadrature
-            raise CapacityError(TOO_BRIGHT) from None
+            raise CapacityError(too_bright()) from None
 
 
 def _symmetric_root(kicks: Array) -> Array:

@@ -17,11 +17,12 @@ from gpugbs._core import random
 from gpugbs._core.blas import one_blas_thread
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.memory import available_memory
+from gpugbs._core.names import keyword, setting
 from gpugbs._core.types import COMPLEX_TYPES, Array
 from gpugbs._core.units import format_bytes
 from gpugbs._methods.method import Cost, Method, Needs, Proposal, Span, Tradeoff
 from gpugbs._methods.mps import advice
-from gpugbs._methods.mps.cuts import TOO_BRIGHT
+from gpugbs._methods.mps.cuts import too_bright
 from gpugbs._methods.mps.prepared import prepared
 from gpugbs._methods.mps.schmidt import Truncation
 from gpugbs._methods.mps.sites import weighing_bytes
@@ -46,13 +47,17 @@ class Mps(Method):
     name = "mps"
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
-        state.require_strength("method='mps' needs")
+        state.require_strength(f"{setting('method', 'mps')} needs")
         super().__init__(state, options, seed)
         self.bond: int = options.bond
 
     @classmethod
     def refusal(cls, state: State, options: Options) -> str | None:
-        return None if options.bond else "is approximate, and needs bond= to set its error"
+        return (
+            None
+            if options.bond
+            else f"is approximate, and needs {keyword('bond')} to set its error"
+        )
 
     @classmethod
     def proposal(cls, state: State, options: Options) -> Proposal | None:
@@ -137,8 +142,9 @@ class Mps(Method):
             fits = round(0.9 * self._truncation.extent.states * math.sqrt(free / needed), -2)
             smaller = f", so about {fits:.0f} would fit" if fits >= 1000 else ""
             raise CapacityError(
-                f"method='mps' with bond={self.bond} needs {format_bytes(needed)}, and {device} "
-                f"has {format_bytes(free)} free; memory grows as the square of the bond{smaller}"
+                f"{setting('method', 'mps')} with {setting('bond', self.bond)} needs "
+                f"{format_bytes(needed)}, and {device} has {format_bytes(free)} free; memory grows "
+                f"as the square of the bond{smaller}"
             )
 
     def check(self, backend: Bounded, cost: Cost, quickly: bool) -> Needs:
@@ -168,7 +174,7 @@ class Mps(Method):
         if self.bond > _PILOT_BOND:
             with suppress(CapacityError):
                 return self._with(_PILOT_BOND)._attempts(backend)
-        return self.pilot(backend, f" with bond={self.bond}")
+        return self.pilot(backend, f" with {setting('bond', self.bond)}")
 
     def rehearsal(self, cost: Cost, work: float) -> tuple[State, Options]:
         bond = min(self.bond, _REHEARSAL_BOND)
@@ -197,8 +203,10 @@ class Mps(Method):
                 batch.displacements[panel[panel >= 0]] += kicks[panel >= 0]
         backend.execute(Extent.of(sites), sites, batch)
         if LOST in batch.status:
-            retry = "; precision='double' may do" if self.precision == "single" else ""
-            raise CapacityError(f"rounding spoilt a shot: {TOO_BRIGHT}{retry}")
+            retry = (
+                f"; {setting('precision', 'double')} may do" if self.precision == "single" else ""
+            )
+            raise CapacityError(f"rounding spoilt a shot: {too_bright()}{retry}")
         return batch
 
     def stated_error(self) -> dict[str, float]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpugbs._backends.tasks.mps import MAX_BOND, Bond, Extent
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import named
 from gpugbs._core.types import Array
 from gpugbs._methods.mps.cuts import Cuts, Joint
 
@@ -40,7 +41,9 @@ class Schmidt(NamedTuple):
         limit = max(0.0, log_vacuum - np.log(_ROUNDING))
         energies, counts = _lowest(np.log1p(1 / occupations), min(most, MAX_BOND) + 1, limit)
         if min(most, len(energies)) > MAX_BOND:
-            raise CapacityError(f"bond is {most}, and the limit for this state is {MAX_BOND}")
+            raise CapacityError(
+                f"{named('bond')} is {most}, and the limit for this state is {MAX_BOND}"
+            )
         weights = np.exp(log_vacuum - energies)
         order = (counts[:most].sum(axis=1) % 2).argsort(kind="stable")
         # States lighter than rounding are not listed, but in a very entangled cut they add up.

@@ -14,9 +14,10 @@ from gpugbs._backends.select import cpu_backend
 from gpugbs._backends.tasks.mps import Bond, Site, Sites, pivot_slots
 from gpugbs._core.background import in_threads, stop_if_abandoned
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import keyword, setting
 from gpugbs._core.types import COMPLEX_TYPES, Array
 from gpugbs._core.units import format_bytes
-from gpugbs._methods.mps.cuts import TOO_BRIGHT, Joint
+from gpugbs._methods.mps.cuts import Joint, too_bright
 from gpugbs._methods.mps.schmidt import Schmidt, Truncation
 
 _WEIGHED = 3  # about so many columns are weighed for each one that is expected to stay
@@ -113,7 +114,7 @@ def _heights(
             sums[own] += weights
             # A state's columns add up to no more than its weight, unless rounding has grown.
             if not (sums[own] <= 1.001 * right.weights[own] + 1e-10).all():
-                raise CapacityError(TOO_BRIGHT)
+                raise CapacityError(too_bright())
             heights[own[weights >= truncation.floor]] = level + 1
         level += 1
     return _closed(heights, right.bond)
@@ -127,8 +128,8 @@ def _with_room(sectors: list[Array], shapes: list[tuple[int, int]], room: int) -
     dtype = sectors[0].dtype
     if (needed := dtype.itemsize * sum(columns * rows for columns, rows in shapes)) > room:
         raise CapacityError(
-            f"a tensor of method='mps' needs over {format_bytes(needed)}, and cpu has "
-            f"{format_bytes(room)} free; use a smaller bond="
+            f"a tensor of {setting('method', 'mps')} needs over {format_bytes(needed)}, and cpu "
+            f"has {format_bytes(room)} free; use a smaller {keyword('bond')}"
         )
     for at, (columns, rows) in enumerate(shapes):
         if columns > len(sectors[at]):

@@ -11,6 +11,7 @@ from gpugbs._core import random
 from gpugbs._core.compiled.jit import kernel
 from gpugbs._core.compiled.threads import default_threads
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import named
 from gpugbs._core.types import Array
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.counts import Drawn
@@ -148,14 +149,14 @@ class Drawing:
         shots = GroupShots(total, stream, counts, c, gamma, self.stops_at_collisions, self.threads)
         batch = group.place(backend, shots)
         if (batch.status == OUT_OF_RANGE).any():
-            advice = "use a lower max_photons"
+            advice = f"use a lower {named('max_photons')}"
             if self.options.precision == "single":
                 advice += ", or double precision"
             raise CapacityError(f"a shot with {total} photons left the range of numbers; {advice}")
         if (batch.status == LOST_DIGITS).any():
             raise CapacityError(
                 f"a shot with {total} photons in few modes cancels too heavily for double "
-                "precision; use a lower max_photons"
+                f"precision; use a lower {named('max_photons')}"
             )
         kept = batch.status != COLLIDED
         _count_photons(patterns, rows, kept, batch.vertices, total, group.modes)

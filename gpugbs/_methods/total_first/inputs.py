@@ -8,6 +8,7 @@ import numpy as np
 
 from gpugbs._core import random
 from gpugbs._core.errors import TooRare
+from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._methods.options import Options
 from gpugbs._methods.total_first import counts
@@ -57,7 +58,7 @@ class Inputs:
             if self.acceptance < RAREST_TOTAL:
                 chance = math.exp(state.totals.log_probabilities(self.photons)[-1])
                 raise TooRare(
-                    f"photons={self.photons} is too rare to sample: its probability is "
+                    f"{setting('photons', self.photons)} is too rare to sample: its probability is "
                     f"{chance:.3g}, and a shot would need more than {1 / RAREST_TOTAL:.0e} attempts"
                 )
 
@@ -93,7 +94,9 @@ class Inputs:
         if self.photons and self.is_direct:
             single, remaining = _count_tables(inputs.values, inputs.loops, self.photons)
             if not (self.amplifiers or remaining[0, self.photons] > 0):
-                raise ValueError(f"photons={self.photons} is impossible: its probability is 0")
+                raise ValueError(
+                    f"{setting('photons', self.photons)} is impossible: its probability is 0"
+                )
         outputs = slice(None) if mixture.coupled else slice(0)
         noise = np.vstack([inputs.noise, mixture.noise[outputs]])
         return counts.Law(

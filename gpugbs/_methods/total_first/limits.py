@@ -10,6 +10,7 @@ import numpy as np
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.task import SURELY_FITS
 from gpugbs._core.errors import CapacityError, TooRare, tell_terminal
+from gpugbs._core.names import named, setting
 from gpugbs._core.units import format_bytes, format_seconds
 from gpugbs._measurement.conditions import CollisionFree
 from gpugbs._methods import caps
@@ -43,7 +44,7 @@ def check_run(
 
     def cap(size: int) -> tuple[str, float]:
         most = pricing.sizes.total_for(size, 1 / len(cost.shots))
-        return f"max_photons={most}", method.state.totals.probability_above(most)
+        return setting("max_photons", most), method.state.totals.probability_above(most)
 
     shots, work, unsplit = pricing.work_by_size(backend, cost, backend.room_for(memory))
     is_fixed = pricing.inputs.photons is not None
@@ -146,7 +147,9 @@ def _smaller_run(method: Method, backend: Bounded, shots: int, fits: int, room: 
         return ""
     if is_fixed:
         return f"; up to {fits} photons would fit, and take about {format_seconds(seconds())}"
-    return caps.offer(f"max_photons={fits}", method.state.totals.probability_above(fits), seconds)
+    return caps.offer(
+        setting("max_photons", fits), method.state.totals.probability_above(fits), seconds
+    )
 
 
 def _most_that_fit(group: Group, backend: Bounded) -> int:
@@ -169,7 +172,7 @@ def _extrapolate_attempts(inputs: Inputs, attempts: float, fewer: int, total: in
         log_chance = np.logaddexp.reduce((logs - math.log(attempts) * crowding)[: total + 1])
     if log_chance < -math.log(PILOT_ATTEMPTS):
         raise TooRare(
-            f"collision_free is too rare to finish: its probability is below "
+            f"{named('collision_free')} is too rare to finish: its probability is below "
             f"{1 / PILOT_ATTEMPTS:g}, at about {math.exp(log_chance):.1g}, judging by attempts "
             f"with {fewer} photons"
         )

@@ -96,3 +96,17 @@ def test_a_tiny_matrix_whose_nodes_have_the_names_of_ends(read):
 def test_what_the_names_do_not_decide_is_refused(read, text, message):
     with pytest.raises(ValueError, match=f"graph.csv: .*({message})"):
         read(text)
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_the_header_of_pandas_is_never_guessed_to_be_an_edge(read, separator):
+    text = "0,1/1,2/2,3/3,0".replace(",", separator)
+    with pytest.raises(ValueError, match="could be a header or an edge"):
+        read(text)
+    assert read(text, header=False) == CYCLE
+    assert read(text, header=True)[0] == [0, 0, 0, 1]
+
+
+def test_an_edge_between_names_of_punctuation_is_not_lost(read):
+    with pytest.raises(ValueError, match="could be an edge or an empty row"):
+        read("a b/a ;/b ;;/; ;;/b c/c d")

@@ -6,6 +6,7 @@ from functools import partial
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
@@ -107,6 +108,12 @@ def frame(graph):
     return nx.to_pandas_edgelist(graph)
 
 
+def unnamed(graph):
+    """pandas heads these columns with 0,1 or 0,1,2, which could also be an edge."""
+    has_weights = "weight" in attributes(graph)
+    return pd.DataFrame(list(graph.edges(data="weight") if has_weights else graph.edges))
+
+
 def sparse(graph):
     return nx.to_scipy_sparse_array(graph)
 
@@ -122,6 +129,11 @@ LISTS = {
     "pandas in German": lambda graph, path: frame(graph).to_csv(path, sep=";", decimal=","),
     "pandas with tabs": lambda graph, path: frame(graph).to_csv(path, sep="\t", index=False),
     "pandas with spaces": lambda graph, path: frame(graph).to_csv(path, sep=" ", index=False),
+    "pandas without names": lambda graph, path: unnamed(graph).to_csv(path, index=False),
+    "pandas without names, with index": lambda graph, path: unnamed(graph).to_csv(path),
+    "pandas without names, with tabs": lambda graph, path: unnamed(graph).to_csv(
+        path, sep="\t", index=False
+    ),
     "commas": partial(plain_list, delimiter=","),
     "adjlist": nx.write_adjlist,
     "multiline adjlist": nx.write_multiline_adjlist,
@@ -153,7 +165,7 @@ def is_ordinary(graph, labels, writer):
     names, is_frame = attributes(graph), writer.startswith(("pandas", "excel"))
     if writer in MATRICES and writer != "labelled":
         return True
-    if labels not in ORDINARY_LABELS or "adjlist" in writer:
+    if labels not in ORDINARY_LABELS or "adjlist" in writer or "without names" in writer:
         return False
     if writer == "labelled":
         return labels == "in order"
@@ -165,7 +177,7 @@ def is_ordinary(graph, labels, writer):
     counts_rows = [a for a, _ in graph.edges] in (list(range(s, s + graph.size())) for s in (0, 1))
     _, first_target, first_data = next(iter(graph.edges(data=True)))
     states_size = first_data.get("weight", first_target) == graph.size() - 1
-    is_like_pandas = writer == "commas" and [*graph.edges][:1] == [(0, 1)] and "weight" in names
+    is_like_pandas = writer in ("commas", "tabs") and [*graph.edges][:1] == [(0, 1)]
     return graph.size() > 4 and not (counts_rows or states_size or is_like_pandas)
 
 
@@ -177,6 +189,8 @@ def test_a_written_graph_is_read_rightly_or_refused(tmp_path, writer, seed):
         graph = random_graph(random, labels, has_loops=random.random() < 0.2)
         if writer in ("plain", "weighted", "tabs", "commas") and spells_another(graph):
             continue
+        if "without names" in writer and graph.size() <= 3:
+            continue  # pandas writes the very same file for an adjacency matrix of 2 or 3 nodes
         with path.open("wb") as file:
             (LISTS | MATRICES)[writer](graph, file)
         text = path.read_bytes().decode(errors="replace")

@@ -143,7 +143,7 @@ def test_read(read, text, expected, values):
         (",a,b\nb,0,1\na,1,0\n", GRAPH, "line 1: the columns are in another order"),
         ("011\n11\n100\n", SHOTS, "line 2: '11' is not a string of 3 digits"),
         ("4 3\n1 2\n2 3\n3 4\n", GRAPH, "line 1: '4 3' could be a header or an edge"),
-        ("0,1\n1,2\n2,0\n", GRAPH, "line 1: .* --header or --no-header"),
+        ("0,1\n1,2\n2,0\n", GRAPH, "line 1: .* --header .* --no-header"),
         ("0 1\n1 2\n2 3\n0 1\n", GRAPH, "line 4 repeats an edge"),
         ("p edge 4 3\ne 1 2\ne 2 3\n", GRAPH, "states 3 edges but lists 2"),
         ("p edge 2 1\ne 1 3\n", GRAPH, "line 2: .* no edge among"),

@@ -67,9 +67,12 @@ def _names_columns(first: Row, below: list[Row], expected: Expected) -> bool:
     nodes = {cell for row in below for cell in row.filled[:2]}
     if not first.cells[0] and first.cells[1:] in _PANDAS and below[0].cells[0]:
         return True
-    if first.cells in _PANDAS and separator_of(first.text) in (",", ";"):
-        return (len(first.cells) == 3 or not _follows_first_edge(below)) and _ask(first, expected)
-    if None not in map(node_number, nodes):
+    has_numbers = None not in map(node_number, nodes)
+    if _could_be_from_pandas(first):
+        # Numbered nodes that have the edge 1,0 further down make the same graph in both readings.
+        is_harmless = has_numbers and any(row.cells == ["1", "0"] for row in below)
+        return not is_harmless and _ask(first, expected)
+    if has_numbers:
         return False
     if len(first.cells) > 2 and first.is_prose and "weight" in map(role, first.cells):
         return True
@@ -77,16 +80,15 @@ def _names_columns(first: Row, below: list[Row], expected: Expected) -> bool:
     return not (is_weighted or nodes & set(first.cells)) and _ask(first, expected)
 
 
-def _follows_first_edge(rows: list[Row]) -> bool:
-    """Return whether these rows go on as a list does that has begun with the edge 0,1.
+def _could_be_from_pandas(row: Row) -> bool:
+    """Return whether the row is the header that pandas writes above columns without names.
 
-    Most lists that count from 0 begin so. Their next edge then has one of those two nodes, or else
-    they are sorted, and name one of the two again later.
+    That header is also the first edge of many lists. With spaces between its cells it is networkx's
+    edge, and so it is with tabs below a comment, which pandas never writes.
     """
-    if {"0", "1"} & {*rows[0].filled[:2]}:
-        return True
-    sources = [node_number(row.filled[0]) or 0 for row in rows]
-    return sources == sorted(sources) and any({"0", "1"} & {*row.filled[:2]} for row in rows)
+    separator = separator_of(row.text)
+    is_table = separator in (",", ";", "|") or (separator == "\t" and row.line == 1)
+    return is_table and row.cells in _PANDAS
 
 
 def _ask(row: Row, expected: Expected) -> bool:

@@ -24,6 +24,7 @@ class EdgeList:
         self.named = next(filter(names_the_ends, rows[:-1][:_HEADING_LINES]), None)
         self.separator = separator_of((self.named or rows[-1]).text) if rows else None
         self.rows = [row for row in map(self._cut_again, rows) if row.filled or row.attributes]
+        self._content = content
         if self.rows and not self.named:
             above = [row for row in reversed(self.comments) if row.line < rows[0].line]
             fitting = [row for row in above if len(row.cells) == len(rows[-1].cells)]
@@ -55,6 +56,8 @@ class EdgeList:
             )
         edge_headings.check(headings, header, edges, request)
         self._check_comments(header, rows, edges)
+        if self.separator in (None, "\t"):
+            edge_rows.check_empty_rows(self._content)
         if any(row.attributes for row in edges):
             weights = adjacency.weights_among([*map(edge_rows.attributes_of, edges)], request)
         else:

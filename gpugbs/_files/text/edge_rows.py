@@ -20,6 +20,7 @@ _QUOTES_OR_TUPLE = re.compile(r'"[^"]*"|(?<![^\s,;|])(\((?:[^()"]|\([^()"]*\))*\
 _ATTRIBUTES = re.compile(r"""([\s,;|])("?)(\{\s*(?:['"\d][^:]*:.*)?\})\2[\s,;]*(?:#[^}]*)?$""")
 _RULE = re.compile(r"[\s|:+-]*---[\s|:+-]*")  # as under a Markdown header
 _SEPARATORS = ";\t,|"
+_TWO_MARKS = re.compile(r'(?<![^\r\n])[ \t]*[,;|"]+[ \t]+[,;|"]+[ \t]*(?![^\r\n])')
 
 
 class InDoubt(ValueError):
@@ -69,6 +70,19 @@ def lines_and_comments(content: str) -> tuple[list[Row], list[Row]]:
         else:
             rows.append(cut(number, line, separator_of(line)))
     return [row for row in rows if row.cells or row.attributes], comments
+
+
+def check_empty_rows(content: str) -> None:
+    """Refuse a line like "; ;;" in a list whose cells are separated by spaces or tabs.
+
+    Such a line would be skipped as an empty row, but it could be an edge between two odd names.
+    """
+    for match in _TWO_MARKS.finditer(content):
+        if set(match[0].split()) != {'""'}:
+            raise ValueError(
+                f"the line {quoted(match[0])} could be an edge or an empty row; delete it, or give "
+                "the nodes names that have a letter or a digit"
+            )
 
 
 def without_comment(line: str) -> str:

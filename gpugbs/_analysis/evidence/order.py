@@ -1,0 +1,113 @@
+"""Notice published moments whose modes or pairs are in another order than the state's.
+
+Moments that merely disagree with the state are a finding, and no error. They are refused only if
+another order explains nearly all of the disagreement.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpugbs._analysis.evidence.statistics import Statistics, by_columns_error, read_by_columns
+from gpugbs._core.names import named
+from gpugbs._core.types import Array
+
+_AGREES, _DISAGREES = 3.0, 30.0  # in χ² for each moment
+_MUCH_BETTER = 10.0  # the factor by which another order must lower χ²
+_FEW_MODES = 8  # with fewer, another order can be much better by chance, so it must also agree
+_MOST_MATCHED = 1000  # with more modes, only the usual mistakes are tried
+
+
+def require_same_order(statistics: Statistics, means: Array, covariance: Array) -> None:
+    """Refuse statistics that belong to the state's means and covariance matrix in another order."""
+    measured, pairs, modes = statistics.means, statistics.covariance, len(means)
+    if measured is None or not measured.any() or not means.any():
+        return
+    scale, spread = measured.sum() / means.sum(), covariance.diagonal().mean() + 1e-300
+
+    def misfit(order: Array, pairs: Array | None) -> float:
+        """Return a rough χ² for each moment, which forgives an error in the overall brightness."""
+        squares = np.sum((measured[order] - scale * means) ** 2) / spread
+        if pairs is None:
+            return float(statistics.shots * squares / modes)
+        differences = np.triu(pairs[np.ix_(order, order)] - scale**2 * covariance, 1)
+        squares += np.sum(differences**2) / spread**2
+        return float(statistics.shots * squares / (modes * (modes + 1) / 2))
+
+    as_given = np.arange(modes)
+    if (found := misfit(as_given, pairs)) < _DISAGREES:
+        return
+    are_many = modes >= (2 * _FEW_MODES if pairs is None else _FEW_MODES)
+    enough = found / _MUCH_BETTER if are_many else _AGREES
+    if statistics.products is not None:
+        by_columns = read_by_columns(statistics.products) - np.outer(measured, measured)
+        if misfit(as_given, by_columns) < enough:
+            raise by_columns_error()
+    for order in [as_given[::-1], np.roll(as_given, 1), np.roll(as_given, -1)]:
+        if misfit(order, pairs) < enough:
+            raise _order_error(order)
+    if pairs is None:
+        # Any two lists look alike once they are sorted, so that proves much less.
+        order = measured.argsort()[means.argsort().argsort()]
+        if misfit(order, None) < min(_AGREES, found / (50 * modes)):
+            raise _order_error(order)
+    elif modes <= _MOST_MATCHED:
+        for order in _matchings(measured, pairs, scale * means, scale**2 * covariance, spread):
+            if misfit(order, pairs) < enough:
+                raise _order_error(order)
+    if pairs is not None and modes >= _FEW_MODES:
+        own, theirs = (
+            statistics.shots * np.mean(np.triu(each, 1).clip(max=0) ** 2) / spread**2
+            for each in (covariance, pairs)
+        )
+        if theirs > _DISAGREES + _MUCH_BETTER * own:
+            _require_rising_products(measured, pairs)
+
+
+def _require_rising_products(means: Array, covariance: Array) -> None:
+    """Explain covariances that are negative, though those of the state are not.
+
+    A mean product is about ⟨nᵢ⟩⟨nⱼ⟩ or more, so it rises with that. If the products are mixed up,
+    they have about the right size but do not rise.
+    """
+    upper = np.triu_indices(len(means), 1)
+    outer = np.outer(means, means)[upper]
+    products, centred = covariance[upper] + outer, outer - outer.mean()
+    if products.sum() < outer.sum() / 2:
+        raise ValueError(
+            f"{named('products')} lies far below the products of {named('means')}, so it seems to "
+            "hold covariances; add the product of the two means to each"
+        )
+    if products @ centred < centred @ centred / 2:
+        raise ValueError(
+            f"{named('products')} seems to be in the wrong order, since it does not rise with the "
+            f"products of {named('means')}. It must list the upper triangle by rows, with the "
+            "modes in the order of the means"
+        )
+
+
+def _matchings(
+    measured: Array, pairs: Array, means: Array, covariance: Array, spread: float
+) -> Iterator[Array]:
+    """Yield ever better guesses of the measured mode that belongs to each of the state's modes.
+
+    The first matches the modes by their means and their sorted covariances, which no order changes.
+    Each further one matches them by their covariances with the modes of the guess before.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    own, theirs = (np.where(np.eye(len(means)), 0, each) / spread for each in (covariance, pairs))
+    by_means = np.outer(means, measured) / spread
+    likeness = np.sort(own) @ np.sort(theirs).T
+    for _ in range(8):
+        yield (order := linear_sum_assignment(by_means + likeness, maximize=True)[1])
+        likeness = own @ theirs[:, order].T
+
+
+def _order_error(order: Array) -> ValueError:
+    moved = np.flatnonzero(order != np.arange(len(order)))[:4]
+    return ValueError(
+        f"{named('means')} seems to have the modes in the wrong order: the moments fit the state "
+        f"far better if its modes {', '.join(map(str, moved))} are the entries "
+        f"{', '.join(map(str, order[moved]))}{' and so on' if len(moved) == 4 else ''}"
+    )

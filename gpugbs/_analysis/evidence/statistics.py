@@ -1,0 +1,291 @@
+"""The public `Statistics`, which holds the moments and the histogram that papers publish.
+
+The class refuses numbers that no readings could give. `require_readable` adds what the detectors
+rule out, and `order.py` what only the state can show.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpugbs._core import checks
+from gpugbs._core.names import named
+from gpugbs._core.types import Array
+from gpugbs._measurement.detectors import Readout
+
+_ROUNDING = 2e-3  # the relative error of published numbers, which may have only three digits
+_SIGMAS = 6.0  # by so many standard errors the parts may differ, if they come from other shots
+
+
+class Statistics:
+    """What a paper publishes about its shots, for `validate` and `fit`.
+
+    Args:
+        shots: The number of shots, which sets the errors.
+        means: Each detector's mean reading ⟨nᵢ⟩. For threshold detectors that is its click rate.
+        products: The mean product ⟨nᵢnⱼ⟩ of each pair of detectors, which needs `means`. It is a
+            matrix, or its upper triangle by rows: (0, 1), (0, 2) … (1, 2) … The diagonal holds
+            ⟨nᵢ²⟩. It may be left out, or be 0 or NaN in a matrix.
+        totals: The histogram of the sum of a shot's readings, as counts or as shares. Its first
+            entry is for the total 0.
+
+    Attributes:
+        shots: The number of shots.
+        means: An array with an entry for each mode, or None.
+        products: A symmetric modes × modes matrix with NaN on an unknown diagonal, or None.
+        totals: The share of each total, or None.
+
+    Raises:
+        ValueError: If the sizes do not agree, no readings could give these numbers, or the
+            products are evidently in another order than the means.
+
+    Examples:
+        >>> published = gpugbs.Statistics(1000, means=[0.5, 0.5], products=[0.4])
+        >>> published
+        <Statistics: means and products of 2 modes, from 1000 shots>
+        >>> round(float(published.covariance[0, 1]), 6)
+        0.15
+    """
+
+    def __init__(
+        self,
+        shots: int,
+        *,
+        means: ArrayLike | None = None,
+        products: ArrayLike | None = None,
+        totals: ArrayLike | None = None,
+    ) -> None:
+        self.shots = _checked_shots(shots)
+        if products is not None and means is None:
+            raise ValueError(f"{named('products')} can only be judged with {named('means')}")
+        if means is None and totals is None:
+            raise ValueError(f"give {named('means')} or {named('totals')}, or both")
+        self.means = None if means is None else _checked_list("means", means)
+        self.products: Array | None = None
+        if self.means is not None and products is not None:
+            self.products = _as_matrix(products, len(self.means))
+            _require_possible_products(self.shots, self.means, self.products)
+        self.totals = None if totals is None else _as_shares(totals, self.shots)
+        if self.means is not None and self.totals is not None:
+            _require_matching_total(self.shots, self.means, self.products, self.totals)
+
+    @property
+    def modes(self) -> int | None:
+        """The number of detectors, or None if only the totals are known."""
+        return None if self.means is None else len(self.means)
+
+    @property
+    def covariance(self) -> Array | None:
+        """The matrix ⟨nᵢnⱼ⟩ − ⟨nᵢ⟩⟨nⱼ⟩ with NaN on an unknown diagonal, or None."""
+        if self.products is None or self.means is None:
+            return None
+        return self.products - np.outer(self.means, self.means)
+
+    def __repr__(self) -> str:
+        *others, last = (
+            name for name in ("means", "products", "totals") if getattr(self, name) is not None
+        )
+        parts = f"{', '.join(others)} and {last}" if others else last
+        modes = "" if self.modes is None else f" of {self.modes} modes"
+        return f"<Statistics: {parts}{modes}, from {self.shots} shots>"
+
+
+def read_by_columns(matrix: Array) -> Array:
+    """Return the matrix that was meant, if its triangle was listed by columns but read by rows."""
+    meant, (rows, columns) = matrix.copy(), np.tril_indices(len(matrix), -1)
+    meant[rows, columns] = meant[columns, rows] = matrix[np.triu_indices(len(matrix), 1)]
+    return meant
+
+
+def by_columns_error() -> ValueError:
+    """Return the error for a triangle that only makes sense by columns."""
+    return ValueError(
+        f"{named('products')} seems to be in the wrong order. It must list the upper triangle by "
+        "rows, as (0, 1), (0, 2), (0, 3) …, but it makes sense only by columns, as (0, 1), (0, 2), "
+        "(1, 2) …; reorder it, or give the whole matrix"
+    )
+
+
+def _checked_shots(value: Any) -> int:
+    """Return the number of shots, which a file may hold as a float or as a 1 × 1 matrix."""
+    number = checks.finite("shots", value, real=True)
+    if isinstance(value, bool) or number.size != 1 or number.item() % 1 or number.item() < 2:
+        raise ValueError(
+            f"{named('shots')} must be the number of shots, a whole number of at least 2, "
+            f"not {value!r:.60}"
+        )
+    return checks.shots(int(number.item()))
+
+
+def _checked_list(name: str, value: Any) -> Array:
+    """Return a list of numbers that are not negative. It may be given as a row or as a column."""
+    array = checks.finite(name, value, real=True)
+    if not array.size or array.size != max(array.shape, default=1):
+        raise ValueError(f"{named(name)} must be a list of numbers, not of shape {array.shape}")
+    array = array.ravel()
+    if array.min() < 0:
+        raise ValueError(
+            f"{named(name)} cannot be negative, but has {array.min():g} at index {array.argmin()}"
+        )
+    return array
+
+
+def _as_matrix(value: Any, modes: int) -> Array:
+    """Return the products as a symmetric matrix, with NaN on the diagonal if that is not given."""
+    given, pairs = checks.numeric("products", value), modes * (modes - 1) // 2
+    if given.shape == (modes, modes):
+        given = np.where(np.isnan(given) & np.eye(modes, dtype=bool), 0, given)
+        matrix = checks.finite("products", given, real=True)
+    elif given.size in (pairs, pairs + modes) and given.size == max(given.shape, default=1):
+        matrix = np.zeros((modes, modes))
+        places = np.triu_indices(modes, 1 if given.size == pairs else 0)
+        matrix[places] = checks.finite("products", given, real=True).ravel()
+    else:
+        raise ValueError(
+            f"{named('means')} has {modes} entries, so {named('products')} must be a {modes} × "
+            f"{modes} matrix or the {pairs} entries above its diagonal, not of shape {given.shape}"
+        )
+    upper, lower = np.triu(matrix, 1), np.tril(matrix, -1).T
+    if not upper.any():
+        upper = lower
+    elif lower.any() and (differs := np.abs(upper - lower) > _ROUNDING * np.abs(upper)).any():
+        i, j = np.argwhere(differs)[0]
+        raise ValueError(
+            f"{named('products')} must be symmetric, but has {matrix[i, j]:g} for the modes "
+            f"({i}, {j}) and {matrix[j, i]:g} for ({j}, {i})"
+        )
+    squares, matrix = matrix.diagonal(), upper + upper.T
+    np.fill_diagonal(matrix, squares if squares.any() else np.nan)
+    return matrix
+
+
+def _refuse_pairs(is_impossible: Array, products: Array, reason: str) -> None:
+    """Raise the error for the first pair of modes that is marked, if there is one."""
+    if is_impossible.any():
+        i, j = np.argwhere(is_impossible)[0]
+        raise ValueError(
+            f"no readings could give {named('products')}: it has {products[i, j]:g} for the modes "
+            f"({i}, {j}), {reason}. It must hold the mean products, and not covariances or sums, "
+            f"with the modes in the order of {named('means')}"
+        )
+
+
+def _require_possible_products(shots: int, means: Array, products: Array) -> None:
+    """Refuse products that no whole numbers with these means have, or that are out of order."""
+    _refuse_pairs(products < 0, products, "which is negative")
+    outer, squares = np.outer(means, means), products.diagonal()
+    _refuse_pairs((outer == 0) & (products > _ROUNDING), products, "of which one is always dark")
+    # A reading is at most the sum of all of that detector's readings.
+    is_too_large = products > (1 + 3 * _ROUNDING) * shots * outer + _ROUNDING
+    _refuse_pairs(is_too_large, products, f"which is too large for {shots} shots")
+
+    covariance = products - outer
+    noise = np.sqrt((np.outer(means + means**2, means + means**2) + 1 / shots) / shots)
+
+    def deficit(matrix: Array) -> float:
+        """Return how far the covariances lie below zero, in squared errors for each pair."""
+        below = np.triu(matrix - outer, 1).clip(max=0) / (noise + _ROUNDING * outer)
+        return float(np.sum(below**2)) / max(1, len(means) * (len(means) - 1) // 2)
+
+    # Detectors with Gaussian light are seldom anticorrelated, but pairs that were mixed up are.
+    if (found := deficit(products)) > _SIGMAS:
+        other = read_by_columns(products)
+        sizes = [np.linalg.norm(np.triu(each - outer, 1)) for each in (other, products)]
+        if deficit(other) < found / 30 and sizes[0] < sizes[1]:
+            raise by_columns_error()
+
+    if not np.isnan(squares).any():
+        least = means**2 + means % 1 * (1 - means % 1)
+        is_too_small = np.diag(squares < (1 - 3 * _ROUNDING) * least - _ROUNDING / 10)
+        _refuse_pairs(is_too_small, products, "which is below any mean square with that mean")
+        _require_covariance(covariance, products, shots)
+
+
+def _require_covariance(covariance: Array, products: Array, shots: int) -> None:
+    """Refuse covariances that would give some weighted sum of the readings a negative variance."""
+    rounding = 3 * _ROUNDING * np.linalg.norm(np.nan_to_num(products), axis=1).max()
+    noise = _SIGMAS * covariance.diagonal().max() / np.sqrt(shots)
+    try:
+        np.linalg.cholesky(covariance + (rounding + noise + 1e-12) * np.eye(len(covariance)))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"no readings could give these {named('means')} and {named('products')}, since a sum "
+            "of the readings would have a negative variance. The products must be mean products, "
+            "and not covariances, with the modes in the order of the means"
+        ) from None
+
+
+def _as_shares(value: Any, shots: int) -> Array:
+    """Return the histogram of the total as shares, given counts or shares."""
+    histogram = _checked_list("totals", value)
+    whole = histogram.sum()
+    if min(abs(whole - 1), abs(whole / shots - 1)) > _ROUNDING:
+        raise ValueError(
+            f"{named('totals')} must be the whole histogram of the total, whose shares add up to "
+            f"1 or whose counts add up to the {shots} shots, but it adds up to {whole:.6g}"
+        )
+    return histogram / whole
+
+
+def _require_matching_total(
+    shots: int, means: Array, products: Array | None, totals: Array
+) -> None:
+    """Refuse a histogram whose mean or mean square contradicts the detectors' moments."""
+
+    def moment(power: int) -> tuple[float, float]:
+        """Return the mean of a power of the total, and by how much it may be off."""
+        values = np.arange(len(totals), dtype=float) ** power
+        mean = totals @ values
+        error = np.sqrt(2 * totals @ (values - mean) ** 2 / shots)
+        return mean, _SIGMAS * error + power * _ROUNDING * mean
+
+    mean, slack = moment(1)
+    if abs(mean - means.sum()) > slack:
+        raise ValueError(
+            f"no readings could give both {named('totals')}, whose mean is {mean:.6g}, and "
+            f"{named('means')}, which add up to {means.sum():.6g}. The histogram must be in rising "
+            "order, begin with the total 0, and count the same detectors"
+        )
+    if products is not None:
+        square, slack = moment(2)
+        is_exact = not np.isnan(products).any()
+        least = products.sum() if is_exact else np.nansum(products) + means.sum()
+        if square < least - slack or (is_exact and square > least + slack):
+            raise ValueError(
+                f"no readings could give both {named('totals')}, whose mean square is "
+                f"{square:.6g}, and {named('products')}, by which it is "
+                f"{'' if is_exact else 'at least '}{least:.6g}"
+            )
+
+
+def require_readable(statistics: Statistics, readout: Readout, modes: int) -> None:
+    """Refuse statistics that are not those of so many detectors of this kind."""
+    means, products, most = statistics.means, statistics.products, readout.most
+    if means is not None and len(means) != modes:
+        raise ValueError(
+            f"{named('means')} must have an entry for each of the state's {modes} modes, "
+            f"but has {len(means)}"
+        )
+    readout.dark_counts(modes)
+    if most is None:
+        return
+    if statistics.totals is not None and statistics.totals[most * modes + 1 :].any():
+        raise ValueError(
+            f"{named('totals')} has shots with a total of {np.flatnonzero(statistics.totals)[-1]}, "
+            f"but {modes} detectors of this kind read at most {most * modes}"
+        )
+    if means is not None and means.max() > most:
+        raise ValueError(
+            f"{named('means')} has {means.max():g} for mode {means.argmax()}, "
+            f"but these detectors read at most {most}"
+        )
+    if means is not None and products is not None:
+        slack = most * (3 * _ROUNDING * means.max() + _SIGMAS * most / statistics.shots)
+        reason = f"which detectors that read at most {most} cannot give with these means"
+        _refuse_pairs(products > most * np.minimum.outer(means, means) + slack, products, reason)
+        least = most * (np.add.outer(means, means) - most)
+        _refuse_pairs(products < least - slack, products, reason)
+        covariance = products - np.outer(means, means)
+        np.fill_diagonal(covariance, means * (most - means))  # no variance can be larger
+        _require_covariance(covariance, products, statistics.shots)

@@ -49,6 +49,16 @@ def _npy_header(file: IO[bytes], size: int) -> tuple[Shape, np.dtype[Any]]:
     return shape, dtype
 
 
+def npy_headers(archive: zipfile.ZipFile) -> dict[str, tuple[Shape, np.dtype[Any]]]:
+    """Return the shape and type of each array in a .npz file, by its name."""
+    headers = {}
+    for member in archive.infolist():
+        if member.filename.endswith(".npy"):
+            with archive.open(member) as inside:
+                headers[member.filename[:-4]] = _npy_header(inside, member.file_size)
+    return headers
+
+
 def _read_npy(file: IO[bytes], request: Request) -> Array:
     """Read a .npy file. One that lies on a disk is mapped into memory, and not loaded."""
     request.refuse_a_name()
@@ -73,11 +83,7 @@ def _read_zip(file: IO[bytes], request: Request) -> Array:
             check_size((sum(member.file_size for member in archive.infolist()),), itemsize=4)
             return spreadsheet.read(file, request)
         foreign.refuse_archive(archive.namelist())
-        headers = {}
-        for member in archive.infolist():
-            if member.filename.endswith(".npy"):
-                with archive.open(member) as inside:
-                    headers[member.filename[:-4]] = _npy_header(inside, member.file_size)
+        headers = npy_headers(archive)
     file.seek(0)
     if request.name is None and {"format", "shape", "data"} <= headers.keys():
         from scipy.sparse import load_npz

@@ -7,8 +7,8 @@ import lzma
 import os
 import re
 import sys
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import IO, Any
 
 import numpy as np
@@ -46,10 +46,24 @@ def read_array(location: str, expected: Expected) -> Array:
     notice.
     """
     request = Request(*split_location(location), expected)
-    label = "stdin" if request.path == STDIN else request.path
+    with opened(request.path) as file:
+        array = _shaped(_read(file, request), expected)
+    if request.notes:
+        notify(f"{_label(request.path)}: {'; '.join(request.notes)}")
+    return array
+
+
+def _label(path: str) -> str:
+    return "stdin" if path == STDIN else path
+
+
+@contextmanager
+def opened(path: str) -> Iterator[IO[bytes]]:
+    """Open a file or stdin, and turn any fault within the block into a ValueError that names it."""
+    label = _label(path)
     try:
-        with nullcontext(sys.stdin.buffer) if request.path == STDIN else open(label, "rb") as file:
-            array = _shaped(_read(file, request), expected)
+        with nullcontext(sys.stdin.buffer) if path == STDIN else open(path, "rb") as file:
+            yield file
     except OSError as error:
         raise ValueError(f"{label}: {error.strerror or f'it is damaged ({error})'}") from None
     except ValueError as error:
@@ -58,9 +72,6 @@ def read_array(location: str, expected: Expected) -> Array:
         raise
     except Exception as error:  # parsers and unpackers raise all sorts of errors for damaged files
         raise ValueError(f"{label}: it is damaged ({type(error).__name__}: {error})") from None
-    if request.notes:
-        notify(f"{label}: {'; '.join(request.notes)}")
-    return array
 
 
 def _read(file: IO[bytes], request: Request) -> Array:

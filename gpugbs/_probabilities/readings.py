@@ -18,7 +18,7 @@ from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 from gpugbs._probabilities import differences, series
-from gpugbs._probabilities.amplitudes import amplitudes_of
+from gpugbs._probabilities.amplitudes import Amplitudes, amplitudes_of
 from gpugbs._probabilities.few_modes import in_few_modes
 from gpugbs._probabilities.near_vacuum import NearVacuum
 from gpugbs._probabilities.pixels import log_hit_probabilities
@@ -51,6 +51,11 @@ def log_readings(state: State, patterns: Array, readout: Readout, machine: Machi
         each = _log_coupled(own, distinct.astype(np.int64), readout.at(group), machine)
         logs += each[inverse.ravel()]
     return logs
+
+
+def log_listed_weights(amplitudes: Amplitudes, positions: Array) -> Array:
+    """Return log p(s)/p(0) for sorted position lists of one length, well enough to draw one."""
+    return amplitudes.log_weights(positions)
 
 
 def pattern_work(state: State, readout: Readout, totals: Array) -> Array:

@@ -35,6 +35,18 @@ class Bargmann:
     mixing: Array  # C
     loops: Array  # γ
 
+    @classmethod
+    def of_moments(cls, moments: Moments) -> "Bargmann":
+        """Return the form of all modes of the state that has these moments."""
+        return Factors.of_moments(moments).at(np.arange(len(moments.amplitude)))
+
+    def as_moments(self) -> Moments:
+        """Return the `Moments` whose excess is the matrix A, and whose centre is the vector b.
+
+        They are not the state's moments. `quadratures` defines A and b.
+        """
+        return Moments(self.mixing.T, self.pairing, self.loops)
+
     @property
     def modes(self) -> int:
         return len(self.loops)
@@ -142,6 +154,7 @@ class Factors:
     def of_moments(cls, moments: Moments, basis: Array | None = None) -> "Factors":
         """Solve for B and C, of a state that may lie behind the orthonormal columns `basis`.
 
+        This is A = X·(I + X)⁻¹ for the excess X, in the basis of a and a† in place of x and p.
         C is a difference of moments here, so it is only as accurate as they are.
         """
         n, m, modes = moments.normal, moments.anomalous, len(moments.amplitude)

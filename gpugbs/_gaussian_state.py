@@ -1,6 +1,7 @@
 """The public `GaussianState`, which checks a user's arguments and wraps an internal `State`."""
 
 import itertools
+import os
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -12,13 +13,15 @@ from gpugbs._core import checks
 from gpugbs._core.errors import explains_memory_errors
 from gpugbs._core.names import named
 from gpugbs._core.types import ORDERS, Array
+from gpugbs._files import saved_state
+from gpugbs._files.saved_state import Recipe
 from gpugbs._measurement.cumulants.partitions import checked_tuples
 from gpugbs._measurement.cumulants.tuples import click_covariance, exact_cumulants
 from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
 from gpugbs._states import rounding
 from gpugbs._states.graphs import graph_state
 from gpugbs._states.interferometers import Interferometer
-from gpugbs._states.sources import Setup, Sources
+from gpugbs._states.sources import Setup, Sources, within_0_and_1
 from gpugbs._states.state import State
 
 _ANY_SQUEEZING = 0.5  # stands in for a strength that was not stated
@@ -27,7 +30,7 @@ _ANY_SQUEEZING = 0.5  # stands in for a strength that was not stated
 class GaussianState:
     """A Gaussian state of light at the detectors.
 
-    Make one with `from_interferometer`, `from_covariance`, `from_graph` or `combined`.
+    Make one with `from_interferometer`, `from_covariance`, `from_graph`, `combined` or `load`.
 
     An input that is invalid only by rounding to four decimals or more is moved to a valid one close
     by, with a warning that gives the distance. A rounded unitary counts as unitary, and a rounded
@@ -46,15 +49,16 @@ class GaussianState:
     """
 
     _state: State
+    _recipe: Recipe  # the arguments that made it, which `save` writes
     _setups: tuple[Setup, ...]  # what it was made from, if that is sources behind interferometers
 
     def __init__(self, *_: Any, **__: Any) -> None:
         raise TypeError("use GaussianState.from_interferometer, from_covariance or from_graph")
 
     @classmethod
-    def _of(cls, state: State, setups: Iterable[Setup] = ()) -> "GaussianState":
+    def _of(cls, state: State, recipe: Recipe, setups: Iterable[Setup] = ()) -> "GaussianState":
         public = object.__new__(cls)
-        public._state, public._setups = state, tuple(setups)
+        public._state, public._recipe, public._setups = state, recipe, tuple(setups)
         return public
 
     @classmethod
@@ -68,7 +72,7 @@ class GaussianState:
         displacement: ArrayLike | None = None,
         two_mode: bool = False,
         light: str = "squeezed",
-        thermalisation: float = 0.0,
+        thermalisation: ArrayLike = 0.0,
         indistinguishability: float = 1.0,
     ) -> "GaussianState":
         """Make the state of squeezed vacua that are sent through an interferometer.
@@ -89,7 +93,8 @@ class GaussianState:
                 source's twice, as (r, r) or (−r, r).
             light: "squeezed", or the classical "squashed" or "thermal" with the same mean photon
                 number n = sinh²r. Their |⟨aa⟩| is sinh r·cosh r, n and 0.
-            thermalisation: The share of squeezed light's ⟨aa⟩ that is lost.
+            thermalisation: The share of squeezed light's ⟨aa⟩ that is lost, as one number or one
+                for each source.
             indistinguishability: The Hong–Ou–Mandel visibility between any two inputs.
 
         Returns:
@@ -122,12 +127,11 @@ class GaussianState:
         with np.errstate(over="ignore"):
             checks.brightness(np.sum(np.sinh(np.abs(r)) ** 2) + np.sum(np.abs(amplitude) ** 2))
 
-        transfer = rounding.passive(transfer)
-        setup = Setup(sources, np.sqrt(eta)[:, None] * transfer, amplitude)
+        setup = Setup(sources, rounding.passive(transfer), eta, amplitude)
         optics, routing = sources.behind(setup.transfer, amplitude)
         if squeezing is not None:
-            origin = Interferometer(sources, transfer, eta, amplitude)
-            return cls._of(State(optics, routing=routing, made_from=origin), [setup])
+            state = State(optics, routing=routing, made_from=Interferometer(setup))
+            return cls._of(state, Recipe("interferometer", setup.arguments()), [setup])
         is_lossy = len(optics.squeezing) < inputs or not optics.is_lossless
         cause = sources.imperfection
         if not cause and amplitude.any():
@@ -136,7 +140,8 @@ class GaussianState:
             cause = "lossy"
         if cause:
             raise ValueError(f"{named('squeezing')} must be given, because the state is {cause}")
-        return cls._of(State(optics, "squeezing"))
+        recipe = Recipe("interferometer", setup.arguments() | {"squeezing": None})
+        return cls._of(State(optics, "squeezing"), recipe)
 
     @classmethod
     @explains_memory_errors
@@ -181,7 +186,8 @@ class GaussianState:
         if order == "xpxp":
             places = np.arange(size).reshape(-1, 2).T.ravel()
             matrix, means = matrix[np.ix_(places, places)], means[places]
-        return cls._of(State(rounding.physical(matrix, means, hbar)))
+        recipe = Recipe("covariance", {"cov": matrix, "mean": means, "hbar": hbar})
+        return cls._of(State(rounding.physical(matrix, means, hbar)), recipe)
 
     @classmethod
     @explains_memory_errors
@@ -226,11 +232,14 @@ class GaussianState:
         matrix = checks.matrix("adjacency", adjacency, square=True)
         matrix = rounding.symmetric("adjacency", matrix)
         kept = _transmission(transmission, len(matrix))
-        return cls._of(
-            graph_state(
-                matrix, kept, mean_photons=mean_photons, mean_clicks=mean_clicks, scale=scale
-            )
-        )
+        strengths = {"mean_photons": mean_photons, "mean_clicks": mean_clicks, "scale": scale}
+        state = graph_state(matrix, kept, **strengths)
+        arguments = {
+            name: None if value is None else checks.positive(name, value, or_zero=True)
+            for name, value in strengths.items()
+        }
+        recipe = Recipe("graph", {"adjacency": matrix, "transmission": kept, **arguments})
+        return cls._of(state, recipe)
 
     @classmethod
     @explains_memory_errors
@@ -263,7 +272,42 @@ class GaussianState:
             each.require_strength("combining it with others needs")
         checks.brightness(sum(each.single_modes.mean_counts().sum() for each in inner))
         setups = [each._setups for each in states]
-        return cls._of(State.combined(inner), itertools.chain(*setups) if all(setups) else ())
+        known = itertools.chain(*setups) if all(setups) else ()
+        recipe = Recipe("combined", {"count": len(states)}, tuple(each._recipe for each in states))
+        return cls._of(State.combined(inner), recipe, known)
+
+    @classmethod
+    @explains_memory_errors
+    def load(cls, path: str | os.PathLike[str]) -> "GaussianState":
+        """Read a state that `save` or the command line has written.
+
+        The state is the one that was saved. It has the same sources, so `compare` and `fit` work on
+        it, and a seed draws the same shots.
+
+        Raises:
+            ValueError: If the file is missing, damaged, not a saved state, or of a newer format.
+        """
+        return load_with_detector(path)[0]
+
+    @explains_memory_errors
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the state to one .npz file, for `GaussianState.load` and the flag `--state`.
+
+        The file holds the arguments that made the state, and no pickle. It gets exactly the name
+        `path`, and replaces an older file of that name only once it is complete.
+
+        Raises:
+            OSError: If the file cannot be written.
+
+        Examples:
+            >>> import tempfile
+            >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     twins.save(f"{folder}/twins.npz")
+            ...     gpugbs.GaussianState.load(f"{folder}/twins.npz").mean_counts().round(9)
+            array([1., 1.])
+        """
+        save_with_detector(self, path, Detector())
 
     @property
     def modes(self) -> int:
@@ -418,7 +462,9 @@ def state_of(state: object) -> State:
 
 def reduced(state: GaussianState, kept: Array) -> GaussianState:
     """Return the state at the detectors `kept`, which have already been checked."""
-    return state._of(state._state.at_detectors(kept), (each.at(kept) for each in state._setups))
+    recipe = Recipe("reduced", {"modes": np.array(kept)}, (state._recipe,))
+    setups = (each.at(kept) for each in state._setups)
+    return state._of(state._state.at_detectors(kept), recipe, setups)
 
 
 def setups_of(state: GaussianState) -> tuple[Setup, ...]:
@@ -426,9 +472,41 @@ def setups_of(state: GaussianState) -> tuple[Setup, ...]:
     return state._setups
 
 
+def from_setups(setups: Iterable[Setup]) -> GaussianState:
+    """Make the state of these set-ups on the same detectors, as a user would make it."""
+    states = [GaussianState.from_interferometer(**each.arguments()) for each in setups]
+    return states[0] if len(states) == 1 else GaussianState.combined(states)
+
+
+def save_with_detector(
+    state: GaussianState, path: str | os.PathLike[str], detector: Detector
+) -> None:
+    """Save a state with the detector that the command line is to use for it by default."""
+    Readout(detector).dark_counts(state.modes)
+    saved_state.write(path, state._recipe, vars(detector))
+
+
+def load_with_detector(path: str | os.PathLike[str]) -> tuple[GaussianState, Detector]:
+    """Return a saved state, and the detector that was saved with it."""
+    recipe, fields = saved_state.read(name := os.fspath(path))
+    try:
+        state, detector = _made(recipe), Detector(**fields)
+        Readout(detector).dark_counts(state.modes)
+    except ValueError as error:
+        raise ValueError(f"{name} holds no valid state: {error}") from None
+    return state, detector
+
+
+def _made(recipe: Recipe) -> GaussianState:
+    """Make a state again, by the public functions that first made it."""
+    parts = [_made(each) for each in recipe.parts]
+    if recipe.kind == "combined":
+        return GaussianState.combined(parts)
+    if recipe.kind == "reduced":
+        return parts[0].reduced(**recipe.arguments)
+    return getattr(GaussianState, f"from_{recipe.kind}")(**recipe.arguments)
+
+
 def _transmission(transmission: ArrayLike, outputs: int) -> Array:
     eta = checks.one_each("transmission", transmission, outputs, "outputs", real=True)
-    if not 0 <= eta.min() <= eta.max() <= 1:
-        found = eta.min() if eta.min() < 0 else eta.max()
-        raise ValueError(f"{named('transmission')} must lie between 0 and 1, not {found:g}")
-    return eta
+    return within_0_and_1("transmission", eta)

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from gpugbs._cli import values
@@ -17,7 +18,19 @@ _FILES = """\
 Files may be text, JSON, .npy, .npz, MATLAB .mat, HDF5, .xlsx or Matrix Market,
 and may be gzipped. Write FILE:NAME for one array of several, and - for stdin."""
 _PURPOSE = "Exact Gaussian boson sampling."
+_SEVERAL = "X|FILE is one number for all, a list like 0.3,0.4, or a file with a list."
+_FROM_RECORD = "Flags that are left out come from --state, or from the samples' .json record."
+_SAMPLES = "the patterns of readings, with one shot in each row"
+_FORCE = "replace --out if it exists"
+# The kinds of flag, as the keywords of `add_argument`.
 _NUMBER: dict[str, Any] = {"type": values.whole_number, "metavar": "N"}
+_REAL: dict[str, Any] = {"type": float, "metavar": "X"}
+_VALUES: dict[str, Any] = {"type": values.numbers_or_file, "metavar": "X|FILE"}
+_MODES: dict[str, Any] = {"type": values.mode_list, "metavar": "0,2,5"}
+_NAMES: dict[str, Any] = {"type": values.names, "metavar": "A,B"}
+_FILE: dict[str, Any] = {"metavar": "FILE"}  # to be read, so it may be FILE:NAME or -
+_PATH: dict[str, Any] = {"type": values.path, "metavar": "FILE"}  # to be written
+_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 # The function that parses an option's value, by the option's metavar.
 _PARSERS = {
     "N": values.whole_number,
@@ -37,6 +50,7 @@ _EXAMPLES = {
     "probability": ["--matrix u.npy --squeezing 0.3 --samples patterns.csv"],
     "validate": ["--covariance cov.npy --samples clicks.txt --detector threshold --plot fit.png"],
     "compare": ["--matrix t.npy --squeezing r.csv --samples counts.npy --plot rivals.pdf"],
+    "save": ["--matrix t.npy --squeezing r.csv --transmission 0.8 --out model.npz"],
     "benchmark": ["--json"],
     "info": ["--check"],
 }
@@ -58,73 +72,77 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add_state(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that describe a state, in a group for each way of giving one."""
     group = parser.add_argument_group("the state", _FILES)
     source = group.add_mutually_exclusive_group(required=True).add_argument
-    source("--modes", **_NUMBER, help="a Haar-random interferometer of this size")
-    source("--matrix", metavar="FILE", help="a transfer matrix, outputs x inputs; it may be lossy")
-    source("--covariance", metavar="FILE", help="a covariance matrix of the quadratures")
-    source("--graph", metavar="FILE", help="a matrix, or an edge list, GraphML, GML or DIMACS")
+    source("--modes", **_NUMBER, help="use a Haar-random interferometer with this many modes")
+    source("--matrix", **_FILE, help="the transfer matrix, as outputs x inputs; it may be lossy")
+    source("--covariance", **_FILE, help="the covariance matrix of the quadratures")
+    source("--graph", **_FILE, help="a graph, as a matrix, an edge list, GraphML, GML or DIMACS")
+    source("--state", **_FILE, help="a saved state, which `gpugbs save` or `gpugbs fit` wrote")
     add = group.add_argument
-    add("--unitary-seed", **_NUMBER, help="chooses the --modes unitary (default 0)")
-    add("--matrix-imag", metavar="FILE", help="the imaginary part of --matrix")
-    add("--transpose", action="store_true", default=None, help="--matrix is inputs x outputs")
-    two_mode = "the inputs 2j and 2j+1 hold a two-mode squeezed state"
-    add("--two-mode", action="store_true", default=None, help=two_mode)
-    for flag, meaning in [
-        ("--squeezing", "r, or r*exp(i*phi), of the inputs"),
-        ("--transmission", "the intensity kept at the outputs"),
-        ("--displacement", "the complex amplitude at the detectors"),
-    ]:
-        note = f"{meaning}: one number, a list like 0.3,0.4, or a file"
-        add(flag, type=values.numbers_or_file, metavar="X|FILE", help=note)
-    more = "the squeezing of a further spectral mode behind the same matrix; it may be repeated"
+    add("--measure", **_MODES, help="measure only these modes, in this order; modes count from 0")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="say whether the first row holds labels, in the first file of the data, or else in "
+        "the first file of the state",
+    )
+    _add_optics(parser.add_argument_group("for --modes and --matrix", _SEVERAL).add_argument)
+
+    add = parser.add_argument_group("for --covariance").add_argument
+    add("--mean", **_FILE, help="the means of the quadratures (default 0)")
+    add(
+        "--hbar",
+        **_REAL,
+        help="the vacuum's variance is hbar/2 (default 2); halve a matrix that comes from Piquasso",
+    )
+    add(
+        "--order",
+        choices=ORDERS,
+        help="the order of the quadratures: xxpp is x1..xm, p1..pm (default), and xpxp interleaves "
+        "them",
+    )
+
+    note = "At most one of these sets the strength. --transmission may be given too."
+    add = parser.add_argument_group("for --graph", note).add_argument
+    add("--mean-photons", **_REAL, help="the mean number of photons, before any loss")
+    add("--mean-clicks", **_REAL, help="the mean number of clicks, before any loss")
+    add("--scale", **_REAL, help="the factor c by which the graph's matrix A gives the state's c*A")
+
+
+def _add_optics(add: Callable[..., Any]) -> None:
+    """Add the flags that describe sources behind an interferometer."""
+    add("--unitary-seed", **_NUMBER, help="the seed of the interferometer of --modes (default 0)")
+    add("--matrix-imag", **_FILE, help="the imaginary part of --matrix, if it has its own file")
+    add("--transpose", **_SWITCH, help="read --matrix as inputs x outputs")
+    add("--two-mode", **_SWITCH, help="the inputs 2j and 2j+1 hold a two-mode squeezed state")
+    add("--squeezing", **_VALUES, help="the squeezing r, or r*exp(i*phi), of the inputs")
+    add("--transmission", **_VALUES, help="the share of the intensity that reaches each detector")
+    add("--displacement", **_VALUES, help="the complex amplitude at the detectors")
     add(
         "--extra-squeezing",
         action="append",
-        type=values.numbers_or_file,
-        metavar="X|FILE",
-        help=more,
+        **_VALUES,
+        help="the squeezing of a further spectral mode behind the same matrix; repeat the flag for "
+        "several",
     )
     add(
         "--light",
         choices=LIGHTS,
-        help="the sources' kind of light, with the same mean photons (default squeezed)",
+        help="the kind of light that the sources give, at the same mean photon number (default "
+        "squeezed)",
     )
     add(
         "--thermalisation",
-        type=float,
-        metavar="X",
-        help="the share of the sources' pair correlation <aa> that is lost",
+        **_VALUES,
+        help="the share of the sources' pair correlation <aa> that is lost (default 0)",
     )
     add(
         "--indistinguishability",
-        type=float,
-        metavar="X",
-        help="the visibility of interference between two inputs",
+        **_REAL,
+        help="the visibility of the interference between any two inputs (default 1)",
     )
-    add("--mean", metavar="FILE", help="the quadratures' means, for --covariance")
-    add("--hbar", type=float, help="the vacuum is hbar/2 (default 2); halve Piquasso's matrix")
-    add(
-        "--order",
-        choices=ORDERS,
-        help="the quadratures' order in --covariance: x1..xm, p1..pm (default), or interleaved",
-    )
-    add("--mean-photons", type=float, metavar="N", help="for --graph: the mean number of photons")
-    add("--mean-clicks", type=float, metavar="N", help="for --graph: the mean number of clicks")
-    add(
-        "--scale",
-        type=float,
-        metavar="X",
-        help="for --graph: the factor c that makes its matrix A the state's, B = c*A",
-    )
-    add(
-        "--measure",
-        type=values.mode_list,
-        metavar="0,2,5",
-        help="measure only these modes, in this order; modes count from 0",
-    )
-    header = "whether the first row holds labels, in --samples or else the state's first file"
-    add("--header", action=argparse.BooleanOptionalAction, help=header)
 
 
 def _add_options(group: Any, table: list[Option]) -> None:
@@ -147,25 +165,25 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
     _add_options(parser.add_argument_group("conditions and detectors"), measurement_options())
     add = (group := parser.add_argument_group("the run")).add_argument
-    add("--shots", **_NUMBER, default=1, help="how many samples (default 1)")
-    add(
-        "--seed",
-        type=values.whole_number,
-        help="the random seed; if left out, one is drawn and printed",
-    )
+    add("--shots", **_NUMBER, default=1, help="the number of samples to draw (default 1)")
+    add("--seed", **_NUMBER, help="the random seed; if it is left out, one is drawn and printed")
     _add_options(group, method_options())
-    add("--scheduler", metavar="ADDRESS", help="spread the run over this Dask cluster")
-    add("--dry-run", action="store_true", help="print the method, memory and time; write nothing")
+    add("--scheduler", metavar="ADDRESS", help="spread the run over the Dask cluster at ADDRESS")
+    add(
+        "--dry-run",
+        action="store_true",
+        help="print the method, the memory and the time that the run needs, and write nothing",
+    )
     add = parser.add_argument_group("output", "Without --out, CSV goes to stdout.").add_argument
-    add("--out", type=values.path, metavar="FILE", help="a .npy or .csv file")
+    add("--out", **_PATH, help="write the samples to this .npy or .csv file")
     add("--resume", action="store_true", help="finish --out, or extend it to more --shots")
-    add("--force", action="store_true", help="replace --out if it exists")
+    add("--force", action="store_true", help=_FORCE)
 
 
 def _add_probability(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
     add = parser.add_argument
-    add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
+    add("--samples", required=True, **_FILE, help=_SAMPLES)
     add(
         "--given-total",
         action="store_true",
@@ -175,41 +193,91 @@ def _add_probability(parser: argparse.ArgumentParser) -> None:
     _add_options(parser, [DETECTOR, DEVICE, MEMORY])
 
 
+def _add_save(parser: argparse.ArgumentParser) -> None:
+    _add_state(parser)
+    note = "They are saved too, for commands that get --state and leave these flags out."
+    _add_options(parser.add_argument_group("detectors", note), [DETECTOR])
+    parser.add_argument("--out", required=True, **_PATH, help="write the state to this .npz file")
+    parser.add_argument("--force", action="store_true", help=_FORCE)
+
+
 def _add_validate(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
-    note = "Flags that are left out come from the samples' .json record, if any."
-    _add_options(parser.add_argument_group("conditions and detectors", note), measurement_options())
-    _add_judging(parser)
+    parser.add_argument("--samples", required=True, **_FILE, help=_SAMPLES)
+    group = parser.add_argument_group("conditions and detectors", _FROM_RECORD)
+    _add_options(group, measurement_options())
+    _add_result(parser)
+    _add_options(parser, [DEVICE])
 
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
-    note = "What is left out comes from the samples' .json record, if any."
-    _add_options(parser.add_argument_group("detectors", note), [DETECTOR])
-    add, rivals = parser.add_argument, "squashed, thermal, distinguishable or uniform"
+    _add_options(parser.add_argument_group("detectors", _FROM_RECORD), [DETECTOR])
+    add = parser.add_argument
+    add("--samples", required=True, **_FILE, help=_SAMPLES)
     add(
         "--rivals",
-        type=values.names,
-        metavar="A,B",
-        help=f"the rival models, from {rivals} (default: all that apply)",
+        **_NAMES,
+        help="the rival models, among squashed, thermal, distinguishable and uniform (default: all "
+        "that apply)",
     )
-    series = "sets of modes to test, such as 0-15 (default: ever larger sets, for up to a minute)"
-    add("--subsystems", nargs="+", type=values.mode_list, metavar="0,2,5", help=series)
-    _add_judging(parser)
-
-
-def _add_judging(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that `validate` and `compare` share."""
-    add = parser.add_argument
-    add("--samples", required=True, metavar="FILE", help="the patterns, one in each row")
     add(
-        "--plot",
-        type=values.path,
-        metavar="FILE",
-        help="also plot the result, as .png, .pdf or .svg",
+        "--subsystems",
+        nargs="+",
+        **_MODES,
+        help="the sets of modes to test, such as 0-15 (default: ever larger sets, for up to a "
+        "minute)",
     )
-    add("--json", action="store_true", help="print the result as JSON")
+    _add_result(parser)
     _add_options(parser, [DEVICE])
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    _add_state(parser)
+    _add_data(parser)
+    _add_options(parser.add_argument_group("detectors", _FROM_RECORD), [DETECTOR])
+    parser.add_argument(
+        "--vary",
+        **_NAMES,
+        help="the parameters to fit, among squeezing, transmission, phases, thermalisation, "
+        "indistinguishability and dark_counts (default: the first four)",
+    )
+    add = _add_result(parser)
+    add("--out", **_PATH, help="save the fitted state to this .npz file, for --state")
+    add("--force", action="store_true", help=_FORCE)
+
+
+def _add_data(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that give an experiment's data, as shots or as the statistics of its shots."""
+    note = "Give either --samples, or --shots with any of --means, --products and --totals."
+    add = parser.add_argument_group("the data", note).add_argument
+    add("--samples", **_FILE, help=_SAMPLES)
+    add("--means", **_FILE, help="the mean reading of each detector")
+    add(
+        "--products",
+        **_FILE,
+        help="the mean product of the readings of each pair of detectors, as a matrix or as its "
+        "upper triangle by rows",
+    )
+    add(
+        "--totals",
+        **_FILE,
+        help="the histogram of the total reading from 0 up, as counts or shares",
+    )
+    add(
+        "--shots",
+        type=values.whole_number_or_file,
+        metavar="N|FILE",
+        help="the number of shots behind these statistics",
+    )
+
+
+def _add_result(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    """Add the flags that say how an analysis gives its result. Return a function that adds more."""
+    add = parser.add_argument_group("output").add_argument
+    add("--plot", **_PATH, help="also draw the result to this .png, .pdf or .svg file")
+    add("--json", action="store_true", help="print the result as JSON, in place of a table")
+    return add
 
 
 def _add_benchmark(parser: argparse.ArgumentParser) -> None:
@@ -234,10 +302,11 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     commands.type = str  # an empty value is for the command's own parser to name
     for name, add_flags, purpose in [
-        ("sample", _add_sample, "draw samples"),
+        ("sample", _add_sample, "draw samples from a state"),
         ("probability", _add_probability, "print the probability of each pattern in a file"),
         ("validate", _add_validate, "compare patterns with a state; exit with 1 if they disagree"),
         ("compare", _add_compare, "test which of a state and its rivals the patterns favour"),
+        ("save", _add_save, "write a state to one file, which --state reads"),
         ("benchmark", _add_benchmark, "check a GPU's results, and time it beside the CPU"),
         ("info", _add_info, "show the versions, the CPU and the GPUs"),
     ]:

@@ -1,4 +1,4 @@
-"""Build the state and read the samples that the flags name."""
+"""Build the state and read the data that the flags name."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpugbs._analysis.evidence.shots import Shots
+from gpugbs._analysis.evidence.statistics import Statistics, require_readable
 from gpugbs._cli.arguments import given_options
 from gpugbs._cli.messages import flag_for
 from gpugbs._core import checks
@@ -21,8 +22,8 @@ from gpugbs._core.units import format_figures
 from gpugbs._files.reader import STDIN, read_array, split_location
 from gpugbs._files.record import Record
 from gpugbs._files.request import Expected
-from gpugbs._gaussian_state import GaussianState, reduced, state_of
-from gpugbs._measurement.detectors import Readout
+from gpugbs._gaussian_state import GaussianState, load_with_detector, reduced, state_of
+from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
 from gpugbs._methods.options import Options
 from gpugbs._states.fingerprint import fingerprint
 from gpugbs._states.haar import haar_unitary
@@ -30,7 +31,8 @@ from gpugbs._states.sources import looks_two_mode
 from gpugbs._states.state import State
 
 _OPTICS = ("squeezing", "transmission", "displacement")
-_KIND_OF_DETECTOR = {"detector", "pixels"}  # either flag replaces both in a record
+_STATISTICS = ("means", "products", "totals", "shots")
+_KIND_OF_DETECTOR = {"detector", "pixels"}  # either flag replaces both in a record or a saved state
 _SOURCES = ("two_mode", "light", "thermalisation", "indistinguishability")
 # For each flag that gives a state, the other flags that may go with it.
 _COMPANIONS = {
@@ -38,22 +40,25 @@ _COMPANIONS = {
     "matrix": ("matrix_imag", "transpose", "extra_squeezing", *_SOURCES, *_OPTICS),
     "covariance": ("mean", "hbar", "order"),
     "graph": ("mean_photons", "mean_clicks", "scale", "transmission"),
+    "state": (),
 }
 # The flags that may name a file. --header applies to the first of them that does.
 _FILES = (
     "samples",
+    *_STATISTICS,
     "matrix",
     "matrix_imag",
     "covariance",
     "graph",
     *_OPTICS,
+    "thermalisation",
     "mean",
     "dark_counts",
 )
 
 
 class InputFiles:
-    """The state, the options and the samples that a command's flags name, read when needed."""
+    """The state, the options and the data that a command's flags name, read when needed."""
 
     def __init__(self, flags: Namespace) -> None:
         self.flags = flags
@@ -64,6 +69,8 @@ class InputFiles:
         extra = (each for each in flags.extra_squeezing or () if isinstance(each, str))
         locations += [("extra_squeezing", each) for each in extra]
         piped = [name for name, location in locations if split_location(location)[0] == STDIN]
+        if flags.state == STDIN:
+            piped.append("state")
         if len(piped) > 1:
             raise ValueError(f"{' and '.join(map(flag_for, piped))} cannot both be read from stdin")
         if flags.header is not None and not locations:
@@ -85,9 +92,39 @@ class InputFiles:
         self.read.append(f"{flag_for(name)} {location}: {' x '.join(map(str, array.shape))} {kind}")
         return array
 
-    def options(self, table: list[Option], given: dict[str, Any] | None = None) -> Options:
-        """Return the run's options, from the values in `given`, or else from the flags."""
-        given = given_options(self.flags, table) if given is None else given
+    def options(self, table: list[Option]) -> Options:
+        """Return the run's options, from the flags and from the detector of a saved state."""
+        return self._checked(table, self._given(table))
+
+    def judged_options(self, table: list[Option], state: State) -> Options:
+        """Return the options under which samples are judged.
+
+        Those that are still left out come from the samples' record, if there is one. A notice says
+        so, and also if the record shows another state or approximate samples.
+        """
+        given, record, name = self._given(table), self.record, f"{self.flags.samples}.json"
+        if record is None:
+            return self._checked(table, given)
+        if record.state_hash != fingerprint(state):
+            notify(f"{name} records that these samples were drawn from another state")
+        if record.stated_error:
+            error = format_figures(record.stated_error, "a {} of {}")
+            notify(f"{name} records that these samples are approximate, with {error}")
+        return self._checked(table, _completed(table, given, record.options, name))
+
+    def _given(self, table: list[Option]) -> dict[str, Any]:
+        """Return the options that the flags give, and those that --state adds to them."""
+        given = given_options(self.flags, table)
+        if self.flags.state is None:
+            return given
+        readout = Readout(self._saved[1])
+        if self.flags.measure is not None:
+            readout = readout.at(self._measured(self._saved[0]))
+        assert DETECTOR.parts is not None
+        return _completed(table, given, DETECTOR.parts.split(readout.detector), self.flags.state)
+
+    def _checked(self, table: list[Option], given: dict[str, Any]) -> Options:
+        """Check the given options, and read those that name a file."""
         if in_files := given.keys() & set(self.files):
             # Reading these needs the state, which can take long, so the others are checked first.
             Options(**composed(table, given | dict.fromkeys(in_files, 1.0)))
@@ -95,28 +132,12 @@ class InputFiles:
             given[name] = self._read(name, Expected("vector", self.state().detectors))
         return Options(**composed(table, given))
 
-    def judged_options(self, table: list[Option], state: State) -> Options:
-        """Return the options under which samples are judged.
+    @cached_property
+    def _saved(self) -> tuple[GaussianState, Detector]:
+        return load_with_detector(self.flags.state)
 
-        Those that the flags leave out come from the samples' record, if there is one. A notice says
-        so, and also if the record shows another state or approximate samples.
-        """
-        flags, given, record = self.flags, given_options(self.flags, table), self.record
-        if record is None:
-            return self.options(table, given)
-        if record.state_hash != fingerprint(state):
-            notify(f"{flags.samples}.json records that these samples were drawn from another state")
-        if record.stated_error:
-            error = format_figures(record.stated_error, "a {} of {}")
-            notify(f"{flags.samples}.json records that these samples are approximate, with {error}")
-        stated = {*given, *(_KIND_OF_DETECTOR if given.keys() & _KIND_OF_DETECTOR else ())}
-        for option in plain(table):
-            value = record.options.get(option.name, option.default)
-            if option.name not in stated and value != option.default:
-                given[option.name] = value
-                shown = dict(value) if option.name == "herald" else value
-                notify(f"{setting(option.name, shown):.80}, as {flags.samples}.json records")
-        return self.options(table, given)
+    def _measured(self, state: GaussianState) -> Array:
+        return checks.distinct_modes("--measure", self.flags.measure, state.modes)
 
     def state(self) -> State:
         return state_of(self.whole_state)
@@ -129,7 +150,9 @@ class InputFiles:
         for name in sorted({name for names in _COMPANIONS.values() for name in names}):
             if getattr(flags, name) is not None and name not in _COMPANIONS[source]:
                 raise ValueError(f"{flag_for(name)} does not go with --{source}")
-        if source == "graph":
+        if source == "state":
+            state = self._saved[0]
+        elif source == "graph":
             graph = self._read("graph", Expected("graph"))
             kept = self._numbers("transmission", len(graph), flags.transmission)
             means, kept = (flags.mean_photons, flags.mean_clicks), 1 if kept is None else kept
@@ -141,9 +164,7 @@ class InputFiles:
             state = GaussianState.from_covariance(cov, mean, hbar=hbar, order=flags.order or "xxpp")
         else:
             state = self._optics()
-        if flags.measure is None:
-            return state
-        return reduced(state, checks.distinct_modes("--measure", flags.measure, state.modes))
+        return state if flags.measure is None else reduced(state, self._measured(state))
 
     def _optics(self) -> GaussianState:
         """Build the state of sources behind the interferometer of --modes or --matrix."""
@@ -159,6 +180,10 @@ class InputFiles:
             for name, length in zip(_OPTICS, (inputs, outputs, outputs), strict=True)
         )
         keywords = {name: value for name in _SOURCES if (value := getattr(flags, name)) is not None}
+        if flags.thermalisation is not None:
+            keywords["thermalisation"] = self._numbers(
+                "thermalisation", inputs, flags.thermalisation
+            )
         keywords["transmission"] = 1 if transmission is None else transmission
         if squeezing is not None and not flags.two_mode and looks_two_mode(np.array(squeezing)):
             notify(
@@ -195,7 +220,7 @@ class InputFiles:
 
         `numbers` is the flag's value: None, a list or the name of a file.
         """
-        is_by_source = name.endswith("squeezing") and self.flags.two_mode
+        is_by_source = name.endswith(("squeezing", "thermalisation")) and self.flags.two_mode
         if isinstance(numbers, str):
             numbers = self._read(name, Expected("vector", length), numbers)
         if numbers is not None and len(numbers) not in (1, length // 2 if is_by_source else 1):
@@ -217,6 +242,8 @@ class InputFiles:
     @cached_property
     def record(self) -> Record | None:
         """The record of the run that wrote --samples, if there is one."""
+        if self.flags.samples is None:
+            return None
         path = Path(f"{self.flags.samples}.json")
         try:
             return Record.load(path) if path.is_file() else None
@@ -248,3 +275,51 @@ class InputFiles:
         return Shots(
             table, partial(detector.checked, f"the patterns in {location}", modes=state.detectors)
         )
+
+    def data(self, state: State, detector: Readout) -> Shots | Statistics:
+        """Read an experiment's data, which are either its shots or the statistics of its shots."""
+        flags = self.flags
+        given = [name for name in _STATISTICS if getattr(flags, name) is not None]
+        if flags.samples is not None:
+            if given:
+                raise ValueError(f"{flag_for(given[0])} does not go with --samples")
+            return self.samples(state, detector, judged=True)
+        if flags.shots is None:
+            raise ValueError(
+                f"{flag_for(given[0])} needs --shots, the number of shots behind it"
+                if given
+                else "give --samples, or --shots with --means, --products or --totals"
+            )
+        expected = {
+            "means": Expected("vector", state.detectors),
+            "products": Expected("transfer"),
+            "totals": Expected("vector"),
+            "shots": Expected("vector", 1),
+        }
+        found = {name: self._read(name, expected[name]) for name in given if name in self.files}
+        if "means" in found and flags.measure is None:
+            width = len(found["means"])
+            self._suggest_transpose(f"--means has {width} values", width, state.detectors)
+        if "shots" in found and found["shots"].size != 1:
+            raise ValueError(
+                f"--shots must be one number, but {flags.shots} gives {found['shots'].size}; name "
+                "the variable that holds it, as in FILE:NAME"
+            )
+        statistics = Statistics(found.pop("shots", flags.shots), **found)
+        require_readable(statistics, detector, state.detectors)
+        return statistics
+
+
+def _completed(
+    table: list[Option], given: dict[str, Any], stored: dict[str, Any], file: str
+) -> dict[str, Any]:
+    """Add to the given options those that a file stores, with a notice for each."""
+    stated = {*given, *(_KIND_OF_DETECTOR if given.keys() & _KIND_OF_DETECTOR else ())}
+    added = {}
+    for option in plain(table):
+        value = stored.get(option.name, option.default)
+        if option.name not in stated and value != option.default:
+            added[option.name] = value
+            shown = dict(value) if option.name == "herald" else value
+            notify(f"{setting(option.name, shown):.80}, as {file} records")
+    return given | added

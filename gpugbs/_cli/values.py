@@ -30,6 +30,15 @@ def whole_number(value: str) -> int:
     raise ArgumentTypeError(f"{value!r} is not a whole number")
 
 
+def whole_number_or_file(value: str) -> int | str:
+    """Parse an integer, or return the name of a file if the value is no number at all."""
+    try:
+        float(text(value))
+    except ValueError:
+        return value
+    return whole_number(value)
+
+
 def size(value: str) -> int:
     """Parse a number of bytes, which may also be written like 8GB or 8GiB."""
     match = re.fullmatch(
@@ -64,7 +73,8 @@ def herald(value: str) -> list[list[int]]:
 
 
 def names(value: str) -> list[str]:
-    return [name.strip() for name in text(value).split(",")]
+    """Parse a list of names, in which a hyphen stands for an underscore, as it does in flags."""
+    return [name.strip().replace("-", "_") for name in text(value).split(",")]
 
 
 def numbers_or_file(value: str) -> list[complex] | str:

@@ -8,27 +8,25 @@ import numpy as np
 from gpugbs._core.types import Array
 from gpugbs._states.bargmann import Factors
 from gpugbs._states.origins import Origin, Paths, missing_rows
-from gpugbs._states.sources import Sources
+from gpugbs._states.sources import Setup
 
 
 @dataclass(frozen=True, eq=False)
 class Interferometer(Origin):
     """Sources behind a matrix. The transmission η stays apart from it, so that 1 − η is exact."""
 
-    sources: Sources
-    matrix: Array
-    transmission: Array
-    amplitude: Array
+    setup: Setup
 
     @cached_property
     def _paths(self) -> Paths:
-        sources, eta, lit = self.sources, self.transmission, self.sources.squeezing != 0
-        own = missing_rows(self.matrix[:, lit])
+        sources, matrix, eta, amplitude = self.setup
+        lit = sources.squeezing != 0
+        own = missing_rows(matrix[:, lit])
         lost = np.zeros((len(own), len(lit)), dtype=complex)
         lost[:, lit] = own
-        lost = np.vstack([lost, np.sqrt(1 - eta[eta < 1, None]) * self.matrix[eta < 1]])
-        detected = sources.internal_transfer(np.sqrt(eta)[:, None] * self.matrix)
-        amplitude = np.append(self.amplitude, np.zeros(len(detected) - len(eta)))
+        lost = np.vstack([lost, np.sqrt(1 - eta[eta < 1, None]) * matrix[eta < 1]])
+        detected = sources.internal_transfer(self.setup.transfer)
+        amplitude = np.append(amplitude, np.zeros(len(detected) - len(eta)))
         lost = sources.internal_transfer(lost)
         return Paths(sources.squeezing, sources.impurity, detected, lost, amplitude)
 

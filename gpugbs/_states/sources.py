@@ -24,7 +24,7 @@ class Sources:
     squeezing: Array  # of each input. Two-mode sources have theirs before their beam splitters.
     two_mode: bool
     light: str
-    thermalisation: float
+    thermalisation: float | Array  # one number for all, or one for each input
     indistinguishability: float
 
     @classmethod
@@ -35,22 +35,30 @@ class Sources:
         else:
             r = checks.one_each("squeezing", squeezing, inputs, "inputs (columns)")
         light = checks.choice("light", given["light"], LIGHTS)
-        lost, alike = (
-            checks.share(name, given[name]) for name in ("thermalisation", "indistinguishability")
-        )
-        if lost and light != "squeezed":
+        lost = _thermalisation(given["thermalisation"], inputs, two_mode)
+        alike = checks.share("indistinguishability", given["indistinguishability"])
+        if np.any(lost) and light != "squeezed":
             raise ValueError(
                 f"{named('thermalisation')} is for squeezed light, not for "
                 f"{setting('light', light)}"
             )
         return cls(r, two_mode, light, lost, alike)
 
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments of `from_interferometer` that give these sources."""
+        each_source = slice(1, None, 2) if self.two_mode else slice(None)
+        lost = self.thermalisation
+        return vars(self) | {
+            "squeezing": self.squeezing[each_source],
+            "thermalisation": lost[each_source] if isinstance(lost, np.ndarray) else lost,
+        }
+
     @property
     def imperfection(self) -> str:
         """A word for what makes the sources less than pure, identical squeezers, or else ""."""
         if self.light != "squeezed":
             return self.light
-        if self.thermalisation:
+        if np.any(self.thermalisation):
             return "thermalised"
         return "distinguishable" if self.indistinguishability < 1 else ""
 
@@ -104,12 +112,23 @@ class Setup(NamedTuple):
     """Sources behind an interferometer, from which a state and its rivals can be made."""
 
     sources: Sources
-    transfer: Array
-    amplitude: Array
+    matrix: Array  # outputs × inputs, without the transmission
+    transmission: Array  # of each output
+    amplitude: Array  # at each output
+
+    @property
+    def transfer(self) -> Array:
+        """The matrix with the transmission folded into its rows."""
+        return np.sqrt(self.transmission)[:, None] * self.matrix
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments of `from_interferometer` that give this set-up."""
+        optics = {"transmission": self.transmission, "displacement": self.amplitude}
+        return {"matrix": self.matrix, **self.sources.arguments(), **optics}
 
     def at(self, kept: Array) -> "Setup":
         """Return the set-up with only these outputs."""
-        return Setup(self.sources, self.transfer[kept], self.amplitude[kept])
+        return Setup(self.sources, self.matrix[kept], self.transmission[kept], self.amplitude[kept])
 
     def state(self, **changes: Any) -> State:
         """Return the state that results once these fields of the sources are changed."""
@@ -122,6 +141,26 @@ def looks_two_mode(squeezing: Array) -> bool:
     if len(squeezing) % 2 or not squeezing.any():
         return False
     return bool(np.allclose(squeezing[::2], -squeezing[1::2], rtol=1e-9, atol=0))
+
+
+def _thermalisation(given: ArrayLike, inputs: int, two_mode: bool) -> float | Array:
+    """Return the one thermalisation of all sources, or else that of each input."""
+    shares = checks.finite("thermalisation", given, real=True)
+    if shares.size == 1:
+        return checks.share("thermalisation", shares.item())
+    width, sources = (2, "two-mode sources") if two_mode else (1, "inputs (columns)")
+    if two_mode and shares.shape == (inputs,) and np.array_equal(shares[::2], shares[1::2]):
+        shares = shares[::2]  # each source's is given twice, as its squeezing may be
+    shares = checks.one_each("thermalisation", shares, inputs // width, sources, real=True)
+    return np.repeat(within_0_and_1("thermalisation", shares), width)
+
+
+def within_0_and_1(name: str, shares: Array) -> Array:
+    """Return these shares, or refuse them if one is below 0 or above 1."""
+    if not 0 <= shares.min() <= shares.max() <= 1:
+        found = shares.min() if shares.min() < 0 else shares.max()
+        raise ValueError(f"{named(name)} must lie between 0 and 1, not {found:g}")
+    return shares
 
 
 def _two_mode_squeezers(squeezing: ArrayLike, inputs: int) -> Array:

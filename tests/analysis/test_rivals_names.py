@@ -35,8 +35,8 @@ def test_the_table_and_json(found):
 
 
 def test_the_figure(found, tmp_path, monkeypatch):
-    figures, save = [], result.save
-    monkeypatch.setattr(result, "save", lambda *given: (figures.append(given[0]), save(*given)))
+    figures, save = [], result.finished
+    monkeypatch.setattr(result, "finished", lambda *given: (figures.append(given[0]), save(*given)))
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         found.plot(tmp_path / "rivals.svg")
     texts = [

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._analysis.evidence.figures import AS_TYPED, draw_total, new_figure, save, style_of
+from gpugbs._analysis.evidence.figures import AS_TYPED, draw_total, finished, new_figure, style_of
 from gpugbs._core.types import Array
 
 _DECISIVE = 3.0  # the standard errors by which ΔH must differ from 0 for a verdict
@@ -124,7 +124,7 @@ class Comparison:
         axes = figure.add_subplot(grid[-1, len(self.evidence) % columns :])
         axes.set_title(f"({chr(97 + len(self.evidence))}) the total of all modes", loc="left")
         draw_total(axes, self._totals, self._state_law(), self._rival_laws())
-        save(figure, path)
+        finished(figure, path)
 
 
 def as_record(comparison: Comparison) -> dict[str, Any]:

@@ -46,10 +46,13 @@ def check_path(path: Path) -> None:
         raise ValueError(f"{path} cannot be written: there is no folder {path.parent}")
 
 
-def save(figure: Any, path: str | PathLike[str]) -> None:
+def finished(figure: Any, path: str | PathLike[str] | None) -> Any:
+    """Give the figure its last touches, write it to `path` if there is one, and return it."""
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=200)
+    if path is not None:
+        figure.savefig(path, dpi=200)
+    return figure
 
 
 def style_of(name: str, rivals: Collection[str]) -> dict[str, str]:

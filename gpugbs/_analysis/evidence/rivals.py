@@ -8,6 +8,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from gpugbs._core import checks
 from gpugbs._core.types import Array
 from gpugbs._gaussian_state import GaussianState, setups_of, state_of
@@ -34,7 +36,8 @@ def _changed(setups: Sequence[Setup], changes: dict[str, Any], kept: Array) -> S
 def _differs(setups: Sequence[Setup], name: str) -> bool:
     """Tell whether the named rival has other sources than the state itself."""
     changes = _CHANGES[name].items()
-    return any(getattr(each.sources, key) != value for each in setups for key, value in changes)
+    sources = [each.sources for each in setups]
+    return any(np.any(getattr(each, key) != value) for each in sources for key, value in changes)
 
 
 def rivals_of(state: GaussianState, rivals: Any = None) -> dict[str, Hypothesis]:

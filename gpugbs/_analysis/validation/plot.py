@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._analysis.evidence.figures import SAMPLES, STATE, draw_total, new_figure, save
+from gpugbs._analysis.evidence.figures import SAMPLES, STATE, draw_total, finished, new_figure
 from gpugbs._analysis.validation.check import Check
 from gpugbs._core.types import Array
 
@@ -100,4 +100,4 @@ def draw(
             draw_total(axes, totals, check.expected, rival_laws())
         else:
             _PANELS[check.name](axes, check)
-    save(figure, path)
+    finished(figure, path)

@@ -1,0 +1,126 @@
+"""Write and read a saved state, which is one .npz file with the arguments that made the state.
+
+Loading makes the state again from those arguments. It is therefore the same state to the last bit,
+and a file passes every check that a user's own arguments pass. docs/states.md gives the format.
+"""
+
+import os
+import secrets
+import zipfile
+from collections.abc import Iterator, Mapping
+from io import BytesIO
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from gpugbs._core.types import Array
+from gpugbs._files.binary import npy_headers
+from gpugbs._files.reader import opened
+from gpugbs._files.request import check_size
+
+FORMAT_VERSION = 1
+_VERSION = "gpugbs_state"  # the entry that marks a saved state, and holds its format's version
+_SOURCES = ("two_mode", "light", "thermalisation", "indistinguishability")
+# The entries of each kind of state. An argument that was None is stored as an empty array.
+_ENTRIES = {
+    "interferometer": ("matrix", "squeezing", "transmission", "displacement", *_SOURCES),
+    "covariance": ("cov", "mean", "hbar"),
+    "graph": ("adjacency", "transmission", "mean_photons", "mean_clicks", "scale"),
+    "combined": ("count",),
+    "reduced": ("modes",),
+}
+_DETECTOR = ("pixels", "max_count", "dark_counts")  # these follow "detector/", in every file
+
+
+class Recipe(NamedTuple):
+    """How a state was made: by which constructor, with which arguments and from which states."""
+
+    kind: str  # a key of _ENTRIES
+    arguments: Mapping[str, Any]
+    parts: tuple["Recipe", ...] = ()
+
+
+def write(path: str | os.PathLike[str], recipe: Recipe, detector: Mapping[str, Any]) -> None:
+    """Write a state and its detector's fields. A crash or a full disk leaves any older file."""
+    target = Path(os.path.realpath(path))  # a link keeps pointing to the file
+    temporary = target.with_name(f".gpugbs-{secrets.token_hex(8)}.tmp")
+    values = {_VERSION: FORMAT_VERSION, **dict(_entries(recipe, ""))}
+    values |= {f"detector/{name}": detector[name] for name in _DETECTOR}
+    entries: dict[str, Any] = {name: () if each is None else each for name, each in values.items()}
+    try:
+        with temporary.open("xb") as file:
+            np.savez(file, **entries)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _entries(recipe: Recipe, prefix: str) -> Iterator[tuple[str, Any]]:
+    """Yield the names and values of a recipe. Those of its k-th part begin with "k/"."""
+    yield f"{prefix}kind", recipe.kind
+    for name, value in recipe.arguments.items():
+        yield prefix + name, value
+    for index, part in enumerate(recipe.parts):
+        yield from _entries(part, f"{prefix}{index}/")
+
+
+def read(path: str) -> tuple[Recipe, dict[str, Any]]:
+    """Return the recipe and the detector's fields. A fault is a ValueError that names the file."""
+    with opened(path) as file:
+        entries = _arrays(file if file.seekable() else BytesIO(file.read()))
+        recipe = _recipe(entries, "")
+        detector = {name: _taken(entries, f"detector/{name}") for name in _DETECTOR}
+        if entries:
+            raise ValueError(f"it has the entry {min(entries)!r}, which no saved state has")
+        return recipe, detector
+
+
+def _arrays(file: IO[bytes]) -> dict[str, Array]:
+    """Return the entries of a saved state, after checking its mark, its version and its sizes."""
+    foreign = "it is not a saved state, which is the .npz file that `save` or `fit` writes"
+    if file.read(2) != b"PK":
+        raise ValueError(foreign)
+    with zipfile.ZipFile(file) as archive:
+        headers = npy_headers(archive)
+    if _VERSION not in headers:
+        raise ValueError(foreign)
+    file.seek(0)
+    with np.load(file, allow_pickle=False) as arrays:
+        for shape, dtype in headers.values():
+            check_size(shape, dtype.itemsize)
+        if (version := _whole_number(_VERSION, arrays[_VERSION])) > FORMAT_VERSION:
+            raise ValueError(f"it has format version {version}; update gpugbs")
+        if pickled := [name for name, (_, dtype) in headers.items() if dtype.hasobject]:
+            raise ValueError(f"its entry {pickled[0]!r} is a pickle, which is never loaded")
+        return {name: arrays[name] for name in headers if name != _VERSION}
+
+
+def _whole_number(name: str, value: Any) -> int:
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iu" or value < 1:
+        raise ValueError(f"its entry {name!r} must be a positive integer, not {value!s:.60}")
+    return int(value)
+
+
+def _taken(entries: dict[str, Array], name: str) -> Any:
+    """Take an entry out of `entries`, and return it as an array, a plain value or None."""
+    if name not in entries:
+        raise ValueError(f"it lacks the entry {name!r}")
+    if not (value := entries.pop(name)).size:
+        return None
+    return value if value.ndim else value.item()
+
+
+def _recipe(entries: dict[str, Array], prefix: str) -> Recipe:
+    """Take the entries of one state, whose names have this prefix, out of `entries`."""
+    if (kind := str(_taken(entries, f"{prefix}kind"))) not in _ENTRIES:
+        raise ValueError(f"it holds a state of the unknown kind {kind!r:.60}")
+    arguments = {name: _taken(entries, prefix + name) for name in _ENTRIES[kind]}
+    count = int(kind == "reduced")
+    if kind == "combined":
+        count = _whole_number(f"{prefix}count", arguments["count"])
+    return Recipe(kind, arguments, tuple(_recipe(entries, f"{prefix}{k}/") for k in range(count)))

@@ -15,6 +15,7 @@ from gpugbs._core.types import Array
 from gpugbs._methods.total_first.group import Group, GroupShots, TaskGroup
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._probabilities.amplitudes import Amplitudes
+from gpugbs._probabilities.readings import log_listed_weights
 from gpugbs._states.state import State
 
 _LISTS_AT_ONCE = 1 << 16
@@ -66,7 +67,7 @@ class AllModes(TaskGroup):
         if shots.total not in self._tables:
             lists = all_position_lists(len(self.modes), shots.total)
             parts = np.array_split(lists, 1 + len(lists) // _LISTS_AT_ONCE)
-            logs = np.concatenate([self.amplitudes.log_weights(part) for part in parts])
+            logs = np.concatenate([log_listed_weights(self.amplitudes, part) for part in parts])
             self._tables[shots.total] = lists, np.exp(logs - logs.max()).cumsum()
         lists, cumulative = self._tables[shots.total]
         targets = shots.uniforms(1)[:, 0] * cumulative[-1]

@@ -145,4 +145,4 @@ class Rotation(TotalFirst):
         return state.inner.ideal is None  # `pairs` takes those
 
     def make_groups(self) -> list[Group]:
-        return coupled_groups(self.inputs.mixture, _cheapest_group)
+        return coupled_groups(self.inputs.inner, self.inputs.mixture, _cheapest_group)

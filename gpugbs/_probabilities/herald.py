@@ -8,7 +8,6 @@ the tilted state.
 import math
 from contextlib import suppress
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -18,9 +17,9 @@ from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import Herald
 from gpugbs._measurement.detectors import Readout
 from gpugbs._measurement.measurement import Measurement
-from gpugbs._probabilities.near_vacuum import whole_form
 from gpugbs._probabilities.readings import log_readings, pattern_work
 from gpugbs._probabilities.tilts import log_bounds, totals_of, typical_tilts
+from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 
@@ -31,9 +30,6 @@ _LEAST_TILT = 1e-6
 # a typical one by the factor exp(_LOG_NOISE) is suspected of being allowed by rounding alone.
 _BRIGHT, _LOG_NOISE = 1e3, math.log(1e-11)
 _TRACE_OF_LOSS, _TRACE_OF_ERROR = 1e-9, 1e-12  # far above rounding, and far below any experiment's
-
-# For each state, the latest herald with its detector, and its log probability.
-_known: WeakKeyDictionary[State, tuple[object, float]] = WeakKeyDictionary()
 
 
 class Tilts(NamedTuple):
@@ -49,7 +45,7 @@ def herald_tilts(state: Moments, counts: Array, are_clicks: bool, most: Array | 
     A click aims at one photon, with a tilt of at least 1. A mode that must be empty gets the tilt
     0.
     """
-    whole, lit = Moments.from_quadratures(*whole_form(state)), np.flatnonzero(counts)
+    whole, lit = Bargmann.of_moments(state).as_moments(), np.flatnonzero(counts)
     values, log_bound = np.zeros(len(counts)), totals_of(whole).log_vacuum
     if len(lit):
         low, high = math.log(1 if are_clicks else _LEAST_TILT), np.log(most + 0 * values)[lit]
@@ -91,11 +87,12 @@ def log_herald_chance(state: State, measurement: Measurement) -> float:
     if (herald := measurement.find(Herald)) is None:
         return 0.0
     key = herald.name, measurement.detector.at(herald.modes).detector
-    if state not in _known or _known[state][0] != key:
-        _known[state] = key, _log_chance(state.at_some_strength, measurement.detector, herald)
-    if _known[state][1] == -math.inf:
+    log_chance = state.cache.get(
+        "herald", lambda: _log_chance(state.at_some_strength, measurement.detector, herald), key
+    )
+    if log_chance == -math.inf:
         raise ValueError(f"{herald.name} is impossible: its probability is 0")
-    return _known[state][1]
+    return log_chance
 
 
 @blas_threads_by_state

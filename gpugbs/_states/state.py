@@ -1,7 +1,7 @@
 """The package's internal Gaussian state, which computes each of its forms once, on demand."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from gpugbs._core.names import named
 from gpugbs._core.types import Array
 from gpugbs._states.amplifiers import Amplifiers
 from gpugbs._states.bargmann import Expansion
+from gpugbs._states.cache import Cache
 from gpugbs._states.dark_chances import log_dark_chance
 from gpugbs._states.generating import Functional, Generating, Layout
 from gpugbs._states.linalg import components
@@ -40,6 +41,7 @@ class State:
     unstated: str | None = None
     routing: Routing | None = None
     made_from: Origin | None = None  # set if it knows the state more accurately than `given`
+    cache: Cache = field(default_factory=Cache, init=False, repr=False)
 
     @classmethod
     def combined(cls, states: Sequence["State"]) -> "State":

@@ -131,7 +131,6 @@ def test_odd_heralds_far_apart_in_a_weak_shallow_circuit():
 def subtracting(monkeypatch):
     """Make `chain` subtract every herald, even one that a tilt would meet sooner."""
     monkeypatch.setattr(chain, "herald_plan", lambda *_: HeraldPlan(subtracts=True))
-    monkeypatch.setattr(chain, "_prepared", {})
 
 
 def walrus_law(name, herald, condition=lambda _: True, **options):

@@ -6,7 +6,6 @@ Only the state's inputs are decomposed.
 import threading
 from collections.abc import Hashable
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -58,12 +57,6 @@ class CavitySetUp:
             return self._matrices[precision]
 
 
-_set_ups: WeakKeyDictionary[State, CavitySetUp] = WeakKeyDictionary()
-
-
 def set_up(state: State) -> CavitySetUp:
     """Return the state's set-up, which is made on first use."""
-    with _lock:
-        if state not in _set_ups:
-            _set_ups[state] = CavitySetUp(state)
-        return _set_ups[state]
+    return state.cache.get("cavity", lambda: CavitySetUp(state))

@@ -17,8 +17,7 @@ photons are taken out of the state first (`subtraction.py`).
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
-from weakref import WeakKeyDictionary
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -51,8 +50,6 @@ _MOST_DISPLACED = 30.0  # photons in a mode; twice as many can cancel all digits
 _MOST_RISK = 0.01  # the accepted chance of a shot that is too large, in the whole run
 _BATCH_BYTES = 1 << 26
 _RAREST_TOTAL = 1e-4  # the chance of a fixed total, once it has been tilted, that `auto` accepts
-
-_prepared: WeakKeyDictionary[State, tuple[object, Prepared]] = WeakKeyDictionary()
 
 
 class Chain(Method):
@@ -168,9 +165,8 @@ class Chain(Method):
     def _prepared(self) -> Prepared:
         """Return the state as `prepare` sets it up. The latest is cached for each state."""
         key = self.measurement.name, self.measurement.detector.detector
-        if self.state not in _prepared or _prepared[self.state][0] != key:
-            _prepared[self.state] = key, prepare(self.state, self.measurement, self._plan.subtracts)
-        return _prepared[self.state][1]
+        make = partial(prepare, self.state, self.measurement, self._plan.subtracts)
+        return self.state.cache.get("chain", make, (*key, self._plan.subtracts))
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
         order, ordered, graph, subtraction = self._prepared

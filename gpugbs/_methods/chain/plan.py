@@ -6,7 +6,6 @@ rejected (`set_up.py`). Subtraction costs hafnians in every attempt (`subtractio
 
 import math
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -41,15 +40,10 @@ class HeraldPlan(NamedTuple):
         return start + (whole - start) / self.attempts
 
 
-_plans: WeakKeyDictionary[State, tuple[object, HeraldPlan]] = WeakKeyDictionary()
-
-
 def herald_plan(state: State, measurement: Measurement) -> HeraldPlan:
     """Return the quicker plan. It depends on the state and the measurement alone."""
     key = measurement.name, measurement.detector.detector
-    if state not in _plans or _plans[state][0] != key:
-        _plans[state] = key, _quicker_plan(state, measurement)
-    return _plans[state][1]
+    return state.cache.get("herald plan", lambda: _quicker_plan(state, measurement), key)
 
 
 def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:

@@ -1,12 +1,12 @@
 """Find an order of a shallow circuit's modes in which only nearby ones are linked.
 
-Two modes are *linked* if the pure part B of the state has an edge between them. In such an order B
-is a band matrix, and a shot's fields (`mode_by_mode/fields.py`) can be drawn in bands too.
+Two modes are *linked* if the matrix B, which pairs the state's photons, has an edge between them.
+In such an order B is a band matrix, and a shot's fields (`mode_by_mode/fields.py`) can be drawn in
+bands too.
 """
 
 from contextlib import suppress
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -31,14 +31,9 @@ class Band(NamedTuple):
     longest: int  # the most modes that are connected
 
 
-_found: WeakKeyDictionary[State, Band | None] = WeakKeyDictionary()
-
-
 def band_of(state: State) -> Band | None:
     """Return the state's band, or None unless its exact zeros make it shallow."""
-    if state not in _found:
-        _found[state] = None if (links := _links(state)) is None else _band(links)
-    return _found[state]
+    return state.cache.get("band", lambda: _band(state))
 
 
 def _is_sparse(matrix: Array) -> bool:
@@ -65,8 +60,10 @@ def _links(state: State) -> Any:
     return reached @ reached.T
 
 
-def _band(links: Any) -> Band | None:
+def _band(state: State) -> Band | None:
     """Return the band of the given order or of the reverse Cuthill–McKee order, if it is narrow."""
+    if (links := _links(state)) is None:
+        return None
     from scipy.sparse import csgraph
 
     (rows, columns), modes = links.nonzero(), links.shape[0]

@@ -16,7 +16,6 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -45,8 +44,6 @@ _MOST_NARROW_MODES = 4096  # beyond this, `auto` leaves a state with few inputs 
 _MOST_RISK = 0.01  # the accepted chance of a shot that is too large, in the whole run
 _CHEAP_PILOT = 2e7  # work for each attempt, up to which a pilot run needs no second opinion
 _MODEL_ERROR = 1e3  # a factor by which the model's chance of a rare condition might be off
-
-_prepared: WeakKeyDictionary[State, Heterodyne] = WeakKeyDictionary()
 
 
 class Clicks(Method):
@@ -111,9 +108,10 @@ class Clicks(Method):
 
     @cached_property
     def _heterodyne(self) -> Heterodyne:
-        if self.state not in _prepared:
-            _prepared[self.state] = Heterodyne(self.state.inner, self.state.amplifiers.d_by_mode)
-        return _prepared[self.state]
+        state = self.state
+        return state.cache.get(
+            "clicks", lambda: Heterodyne(state.inner, state.amplifiers.d_by_mode)
+        )
 
     @cached_property
     def _prices(self) -> list[prices.GroupPrice]:

@@ -37,11 +37,5 @@ class Prepared:
             return self._sites[truncation]
 
 
-_prepared: WeakKeyDictionary[State, Prepared] = WeakKeyDictionary()
-
-
 def prepared(state: State) -> Prepared:
-    with _lock:
-        if state not in _prepared:
-            _prepared[state] = Prepared(state)
-        return _prepared[state]
+    return state.cache.get("mps", lambda: Prepared(state))

@@ -8,7 +8,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from gpugbs._backends.tasks.task import Task
 from gpugbs._core import random
 from gpugbs._core.types import Array
 from gpugbs._states.mixture import Mixture
+from gpugbs._states.state import State
 
 
 @dataclass(frozen=True)
@@ -122,15 +122,13 @@ class TaskGroup(Group):
 
 
 Maker: TypeAlias = Callable[[Mixture, int], Group]  # for the mixture's group of that index
-_made: WeakKeyDictionary[Mixture, dict[object, list[Group]]] = WeakKeyDictionary()
 
 
-def coupled_groups(mixture: Mixture, make: Maker) -> list[Group]:
-    """Return a `Group` for each set of coupled modes, built by `make`.
+def coupled_groups(state: State, mixture: Mixture, make: Maker) -> list[Group]:
+    """Return a `Group` for each set of coupled modes in the state's mixture, built by `make`.
 
-    They are cached as long as the state lives, and so are the back ends' copies of their matrices.
+    Those of the plain mixture and of the latest tilted one are kept with the state, and so are the
+    back ends' copies of their matrices.
     """
-    made = _made.setdefault(mixture, {})
-    if make not in made:
-        made[make] = [make(mixture, index) for index in range(len(mixture.coupled))]
-    return made[make]
+    slot, indices = (make, mixture is state.mixture), range(len(mixture.coupled))
+    return state.cache.get(slot, lambda: [make(mixture, index) for index in indices], mixture)

@@ -49,4 +49,5 @@ class IdealMethod(TotalFirst):
         return super().refusal(state, options)
 
     def make_groups(self) -> list[Group]:
-        return coupled_groups(self.inputs.inner.mixture, type(self).group)  # W has no tilt
+        inner = self.inputs.inner
+        return coupled_groups(inner, inner.mixture, type(self).group)  # W has no tilt

@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,9 +21,6 @@ RAREST_TOTAL = 1e-6  # a mixed state's total is drawn again until it fits, so it
 # is made to hold an odd count instead.
 _RARELY_ODD = 0.05
 _NO_LIMIT = 2**62
-
-
-_last_tilted: WeakKeyDictionary[Mixture, Mixture] = WeakKeyDictionary()
 
 
 class Inputs:
@@ -68,7 +64,7 @@ class Inputs:
         self.inner = state.inner if uses_amplifiers else state
         self.untilted = state.amplifiers if uses_amplifiers else Amplifiers.none(state.modes)
         self.amplifiers, tilts = self.untilted.tilted(self.tilt)
-        self.mixture = _tilted(self.inner.mixture, tilts)
+        self.mixture = _tilted(self.inner, tilts)
         self._behind = self.amplifiers.index[self.mixture.inputs.homes]
         # Whether the inner total can be drawn given the whole, and the counts given that.
         self.is_direct = (
@@ -143,14 +139,11 @@ class Inputs:
         return counts.draw(self._law, key, shots, attempts, added, threads, work)
 
 
-def _tilted(mixture: Mixture, tilts: Array) -> Mixture:
-    """Return the tilted mixture. The latest is cached, with all that its groups have prepared."""
+def _tilted(state: State, tilts: Array) -> Mixture:
+    """Return the state's tilted mixture. The latest is kept with the state."""
     if (tilts == 1).all():
-        return mixture
-    last = _last_tilted.get(mixture)
-    if last is None or not np.array_equal(last.tilts, mixture.tilts * tilts):
-        _last_tilted[mixture] = last = mixture.tilted(tilts)
-    return last
+        return state.mixture
+    return state.cache.get("tilted mixture", lambda: state.mixture.tilted(tilts), tilts.tobytes())
 
 
 def _count_tables(squeezing: Array, c: Array, photons: int) -> tuple[Array, Array]:

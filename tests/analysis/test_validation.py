@@ -87,7 +87,7 @@ def test_small_sets_from_a_very_different_state_still_fail(squeezing, detector):
 )
 def test_the_order_of_the_rows_does_not_matter(conditions, monkeypatch):
     monkeypatch.setattr(
-        "gpugbs._analysis.validation.reference.MOST_SHOTS", 3000
+        "gpugbs._analysis.evidence.reference.MOST_SHOTS", 3000
     )  # fewer than the rows
     samples = sample(STATE, 8000, seed=4, **conditions)
     report = validate(STATE, samples, **conditions)

@@ -11,7 +11,8 @@ from scipy import stats
 
 import gpugbs
 from gpugbs import GaussianState, haar_unitary, sample, validate
-from gpugbs._analysis.validation import reference, statistics
+from gpugbs._analysis.evidence import reference
+from gpugbs._analysis.validation import statistics
 from gpugbs._cli import main
 from gpugbs._core.background import stop_if_abandoned
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._analysis.evidence.reference import MOST_SHOTS
 from gpugbs._analysis.validation import statistics
 from gpugbs._analysis.validation.check import THRESHOLD, Check
 from gpugbs._analysis.validation.influence import Influence
 from gpugbs._analysis.validation.power_sums import PowerSums
-from gpugbs._analysis.validation.reference import MOST_SHOTS
 from gpugbs._analysis.validation.trial import Trial
 from gpugbs._core.background import in_threads
 from gpugbs._core.blas import one_blas_thread

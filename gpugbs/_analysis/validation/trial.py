@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._analysis.evidence.shots import Modes, Shots
-from gpugbs._analysis.validation import expectations
-from gpugbs._analysis.validation.check import Check
-from gpugbs._analysis.validation.reference import (
+from gpugbs._analysis.evidence.reference import (
     FULL_WORK,
     QUICK_WORK,
     Reference,
     Unsound,
     kept_reference,
 )
+from gpugbs._analysis.evidence.shots import Modes, Shots
+from gpugbs._analysis.validation import expectations
+from gpugbs._analysis.validation.check import Check
 from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.moments import ReadingMoments
 from gpugbs._methods.options import Options

@@ -5,11 +5,11 @@ import math
 
 import numpy as np
 
+from gpugbs._analysis.evidence.reference import REFERENCE_SEED
 from gpugbs._analysis.evidence.sample_cumulants import estimates, jackknife_error
 from gpugbs._analysis.evidence.shots import Shots
 from gpugbs._analysis.validation import slopes
 from gpugbs._analysis.validation.check import Check
-from gpugbs._analysis.validation.reference import REFERENCE_SEED
 from gpugbs._analysis.validation.trial import Trial
 from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.decimals import LongCumulants

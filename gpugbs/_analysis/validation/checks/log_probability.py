@@ -8,9 +8,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from gpugbs._analysis.evidence.reference import FULL_WORK, Unsound, simulate
 from gpugbs._analysis.validation.check import THRESHOLD, Check
 from gpugbs._analysis.validation.impossible import impossible_rows
-from gpugbs._analysis.validation.reference import FULL_WORK, Unsound, simulate
 from gpugbs._analysis.validation.trial import Trial
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -50,18 +49,13 @@ class Unsound(Exception):
     """No trustworthy reference can be drawn. The message is a clause that says why."""
 
 
-_kept: WeakKeyDictionary[State, tuple[object, Reference]] = WeakKeyDictionary()
-
-
 def kept_reference(state: State, options: Options, shots: int, work: float) -> Reference:
     """Return a reference for a test of `shots` samples, or raise `Unsound`.
 
     Each state's latest reference is kept, since users often judge several sets of one size.
     """
-    key = options.values, shots, work
-    if state not in _kept or _kept[state][0] != key:
-        _kept[state] = key, _reference(state, options, shots, work)
-    return _kept[state][1]
+    make = partial(_reference, state, options, shots, work)
+    return state.cache.get("reference", make, (options.values, shots, work))
 
 
 def _reference(state: State, options: Options, shots: int, work: float) -> Reference:

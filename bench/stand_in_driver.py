@@ -16,15 +16,18 @@ import tempfile
 import threading
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-_OUT_OF_MEMORY, _DEVICE_TO_HOST = 2, 2
+_OUT_OF_MEMORY, _NOT_READY = 2, 600
+_HOST_TO_DEVICE, _DEVICE_TO_HOST = 1, 2
+_LEGACY_STREAM = 1  # another name for the default stream, which is 0
 _ATTRIBUTES = {16: 46, 75: 8, 76: 6}  # an RTX 3070's multiprocessors and compute capability
 
 # A launch takes the source, the kernel's name, the numbers of blocks, threads and shared bytes, and
-# the address of the parameters.
-Launch = Callable[[str, str, int, int, int, int], None]
+# the address of the parameters. It copies those, and returns a function that runs the kernel.
+Launch = Callable[[str, str, int, int, int, int], Callable[[], None]]
 
 
 class Driver:
@@ -32,19 +35,25 @@ class Driver:
 
     Its methods in camel case stand for CuPy's functions of those names. `launch` runs a kernel.
     If it is None, launches and copies are dropped, so that only the use of memory is real.
+    `streams` holds the work until it is waited for, as `tests/host_gpu/streams.py` describes.
     """
 
-    def __init__(self, launch: Launch | None, devices: int = 2, memory: int = 8 << 30) -> None:
-        self.launch, self.devices, self.memory = launch, devices, memory
+    def __init__(
+        self, launch: Launch | None, streams: Any, devices: int = 2, memory: int = 8 << 30
+    ) -> None:
+        self.launch, self.streams, self.devices, self.memory = launch, streams, devices, memory
         self.errors: dict[int, int] = {}  # the status with which a GPU answers every call
         self.launch_error: Callable[[str], int] = lambda kernel: 0
         self.contexts: set[int] = set()
         self.used: Counter[int] = Counter()
         self.launches: list[str] = []
         self.sent: list[int] = []  # the size of each copy to a device
+        self.fetched: list[int] = []  # and of each copy from one
+        self.pageable = 0  # the bytes of those copies whose memory on the host was not pinned
+        self.allocations = 0
         self.compiled: dict[bytes, str] = {}
         self._blocks: dict[int, tuple[int | None, mmap.mmap]] = {}
-        self._handles: list[Any] = [None]
+        self._handles: list[Any] = [None] * 3  # CUDA reserves the streams 0, 1 and 2
         self._thread = threading.local()
 
     def _enter(self, device: int | None = None) -> int:
@@ -64,8 +73,20 @@ class Driver:
         return address
 
     def _handle(self, value: Any) -> int:
-        self._handles.append(value)
-        return len(self._handles) - 1
+        with self.streams.lock:
+            self._handles.append(value)
+            return len(self._handles) - 1
+
+    def _key(self, stream: int) -> int:
+        """Return the stream's number in `streams`. Each GPU has a default stream of its own."""
+        return stream if stream > _LEGACY_STREAM else -self.getDevice()
+
+    def enqueue(self, stream: int, action: Callable[[], Any]) -> None:
+        self.streams.enqueue(self._key(stream), action if self.launch else None)
+
+    def _is_pinned(self, address: int) -> bool:
+        blocks = list(self._blocks.items())
+        return any(on is None and 0 <= address - at < len(block) for at, (on, block) in blocks)
 
     def getDevice(self) -> int:
         return getattr(self._thread, "device", 0)
@@ -89,6 +110,7 @@ class Driver:
         if size > self.memGetInfo()[0]:
             raise sys.modules["cupy"].cuda.runtime.CUDARuntimeError(_OUT_OF_MEMORY)
         self.used[self.getDevice()] += size
+        self.allocations += 1
         return self._allocate(size, self.getDevice())
 
     def hostAlloc(self, size: int, flags: int) -> int:
@@ -96,31 +118,56 @@ class Driver:
         return self._allocate(size, None)
 
     def free(self, address: int) -> None:
+        self.streams.synchronize_all()
         device, block = self._blocks.pop(address)
         if device is not None:
             self.used[device] -= len(block)
 
     def memcpy(self, target: int, origin: int, size: int, kind: int, stream: int = 0) -> None:
+        """Queue a copy. Memory that is not pinned is read at once, or written before returning."""
         self._enter()
-        if kind != _DEVICE_TO_HOST:
+        source: int | bytes = origin
+        if kind == _HOST_TO_DEVICE:
             self.sent.append(size)
-        if self.launch:
-            ctypes.memmove(target, origin, size)
-        elif kind == _DEVICE_TO_HOST:
-            ctypes.memset(target, 0, size)
+            if not self._is_pinned(origin):
+                self.pageable, source = self.pageable + size, ctypes.string_at(origin, size)
+        self.enqueue(stream, partial(ctypes.memmove, target, source, size))
+        if kind == _DEVICE_TO_HOST:
+            self.fetched.append(size)
+            if not self.launch:
+                ctypes.memset(target, 0, size)
+            if not self._is_pinned(target):
+                self.pageable += size
+                self.streamSynchronize(stream)
 
     def memsetAsync(self, target: int, value: int, size: int, stream: int) -> None:
-        if self.launch:
-            ctypes.memset(target, value, size)
+        self.enqueue(stream, partial(ctypes.memset, target, value, size))
 
-    def streamSynchronize(self, *_: int) -> None:
+    def streamCreateWithPriority(self, flags: int, priority: int) -> int:
+        return self._handle(self._enter())
+
+    def streamSynchronize(self, stream: int) -> None:
         self._enter()
-
-    def eventQuery(self, *_: int) -> int:
-        return 0
+        self.streams.synchronize(self._key(stream))
 
     def eventCreateWithFlags(self, flags: int) -> int:
-        return 1
+        self._enter()
+        return self._handle(None)
+
+    def eventRecord(self, event: int, stream: int) -> None:
+        self._handles[event] = self.streams.mark(self._key(stream))
+
+    def eventQuery(self, event: int) -> int:
+        return 0 if self.streams.has_reached(self._handles[event]) else _NOT_READY
+
+    def streamWaitEvent(self, stream: int, event: int) -> None:
+        self.streams.enqueue(self._key(stream), after=self._handles[event])
+
+    def _ensure_context(self) -> None:
+        self._enter()
+
+    def _succeed(self, *_: int) -> int:
+        return 0
 
     def moduleLoadData(self, image: bytes) -> int:
         self._enter()
@@ -130,19 +177,18 @@ class Driver:
         return self._handle((self._handles[module], name))
 
     def launchKernel(self, function: int, *sizes: int) -> None:
-        blocks, _, _, threads, _, _, shared, _, parameters, _ = sizes
+        blocks, _, _, threads, _, _, shared, stream, parameters, _ = sizes
         source, kernel = self._handles[function]
         self._enter()
         if status := self.launch_error(kernel):
             raise sys.modules["cupy"].cuda.runtime.CUDARuntimeError(status)
         self.launches.append(kernel)
-        if self.launch:
-            self.launch(source, kernel, blocks, threads, shared, parameters)
+        run = self.launch and self.launch(source, kernel, blocks, threads, shared, parameters)
+        self.enqueue(stream, run)
 
     runtimeGetVersion, freeHost, memcpyAsync = driverGetVersion, free, memcpy
-    _ensure_context = streamSynchronize
-    eventRecord = eventDestroy = moduleUnload = funcSetAttribute = eventQuery
-    streamIsCapturing = pointerGetMemoryType = deviceCanAccessPeer = eventQuery
+    streamDestroy = eventDestroy = moduleUnload = funcSetAttribute = _succeed
+    streamIsCapturing = pointerGetMemoryType = deviceCanAccessPeer = _succeed
 
 
 def _forwarder(name: str, signature: str) -> str:

@@ -13,10 +13,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpugbs._backends.cuda.launcher import MOST_CACHED, Kernel, Launcher
+from gpugbs._backends.cuda.launcher import Kernel, Launcher
 from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._backends.tasks.batch import Graph, host_stack, is_gpu_array
 from gpugbs._backends.tasks.task import Rows, Shared, Task
+from gpugbs._core.arrays import to_cupy
 from gpugbs._core.types import COMPLEX_TYPES
 
 
@@ -46,13 +47,9 @@ class CudaBackend:
         return _family(task.family).footprint(self, task)
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
-        def execute_and_trim() -> None:
-            # Freed memory that CuPy's pool holds on to may take an eighth of the limit at most.
-            self.gpu.most_cached = min(MOST_CACHED, (limit or 1 << 62) // 8)
-            _family(task.family).execute(self, task, shared, rows, limit)
-            self.gpu.trim_pool()
-
-        self.gpu.call(execute_and_trim)
+        self.gpu.pool.bound = limit
+        self.gpu.call(partial(_family(task.family).execute, self, task, shared, rows, limit))
+        self.gpu.call(self.gpu.pool.end_job)
 
     def stack(self, matrices: Any) -> Any:
         """Return a stack of matrices as a contiguous complex128 array, on the host or on this GPU.
@@ -61,9 +58,7 @@ class CudaBackend:
         """
         if not is_gpu_array(matrices):
             return host_stack(matrices)
-        if (stream := self.gpu.cupy.cuda.get_current_stream()).ptr:
-            stream.synchronize()  # another thread may read it, on the default stream
-        return self.gpu.call(partial(self.gpu.upload, matrices, np.complex128))
+        return self.gpu.call(partial(self.gpu.cupy.asarray, to_cupy(matrices), np.complex128, "C"))
 
     def graph_arguments(self, task: Task, graph: Graph) -> dict[str, Any]:
         """Return the kernels' arguments that describe a graph, and upload its matrices only once.
@@ -85,10 +80,12 @@ class CudaBackend:
         self.resident[graph] = resident
         if "edges" not in resident:
             resident["edges"] = self.gpu.upload(graph.edges)
+            self.gpu.wait()  # so that every stream may read it
         edges = outputs = resident["edges"]
         if precision != "double" or graph.factored:
             if precision not in resident:
                 resident[precision] = self._lay_out_outputs(graph, edges, precision)
+                self.gpu.wait()
             outputs, named["output_pitch"] = resident[precision], graph.outputs
         return named | {"edges": edges, "output_edges": outputs}
 

@@ -3,12 +3,17 @@
 `Kernel` checks every argument against the kernel's source. It also cuts a grid into launches that
 each take a fraction of a second, since a GPU that drives a display ends any kernel that runs too
 long. So callers estimate the *work* of a block, which is its time in complex multiply-adds.
+
+Launches, uploads and downloads are only queued (`transfers.py`), and the host goes on meanwhile.
 """
 
+import itertools
 import math
 import os
 import struct
+import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import AbstractContextManager, suppress
 from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,8 +21,11 @@ import numpy as np
 
 from gpugbs._backends.cuda import sources
 from gpugbs._backends.cuda.discovery import FORK_ADVICE
+from gpugbs._backends.cuda.pool import pool_of
+from gpugbs._backends.cuda.transfers import Queue, aligned, as_bytes
 from gpugbs._core.background import in_threads, stop_if_abandoned
 from gpugbs._core.errors import CapacityError, DeviceError
+from gpugbs._core.types import Array
 from gpugbs._core.units import format_bytes
 
 Result = TypeVar("Result")
@@ -25,7 +33,7 @@ Result = TypeVar("Result")
 WARP = sources.constant("WARP")
 DEFAULT_SHARED_BYTES = 48 * 1024  # of shared memory for a block; a kernel must opt in to more
 MAX_SHARED_BYTES = 64 * 1024  # what every supported GPU offers a block
-MOST_CACHED = 1 << 24  # the bytes of freed memory that CuPy's pool may keep for later arrays
+_MOST_MERGED = 1 << 18  # the bytes of an array that is worth packing into one copy with others
 _SINGLE_GAIN = 4  # how much more work a launch may hold in single precision
 
 
@@ -36,21 +44,24 @@ class Launcher:
     # Complex multiply-adds for each multiprocessor in one launch. A GPU that drives a display ends
     # a kernel after about two seconds, and a consumer card does these in 0.3 s in double precision.
     launch_work = 2e8
+    pinned_bytes = 1 << 24  # for the copies of each thread that uses the GPU
 
     def __init__(self, cupy: Any, index: int) -> None:
         self.cupy, self.index, self._process = cupy, index, os.getpid()
+        self.pool = pool_of(cupy, index)
         self._modules: dict[tuple[str, str], Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
-        # constant(make, *arguments) uploads the small table make(*arguments), and keeps it for
-        # later calls.
-        self.constant = lru_cache(maxsize=256)(self._constant)
+        self._constant = lru_cache(maxsize=256)(self._upload_constant)
         # One handle serves all threads, since they take turns, and all copies of this launcher.
         self.cublas_handle = cache(lambda: cupy.cuda.cublas.create())
-        self.most_cached = MOST_CACHED  # a job with a limit on its memory lowers this
-        self._queued = 0.0  # the work since the last wait for the GPU, counted in full launches
+        self._idle: list[Queue] = []
+        self._thread = threading.local()  # which has the `queue` of a thread that is inside `call`
 
     def call(self, function: Callable[[], Result]) -> Result:
         """Call the function with this as the current GPU. CUDA's errors become `DeviceError`.
+
+        The function has a queue of its own, so several threads may call at once. All that it has
+        queued is finished when this returns.
 
         If the caller's thread has another current GPU, the function runs in a new thread. Switching
         the caller's thread here and back again would make a context on that other GPU.
@@ -60,7 +71,7 @@ class Launcher:
         cuda = self.cupy.cuda
         try:
             if cuda.runtime.getDevice() == self.index:
-                return function()
+                return self._call_here(function)
             (result,) = in_threads([partial(self._switch_and_call, function)], 1)
             return result
         except cuda.memory.OutOfMemoryError as error:
@@ -70,7 +81,38 @@ class Launcher:
 
     def _switch_and_call(self, function: Callable[[], Result]) -> Result:
         self.cupy.cuda.runtime.setDevice(self.index)
-        return function()
+        return self._call_here(function)
+
+    def _call_here(self, function: Callable[[], Result]) -> Result:
+        if hasattr(self._thread, "queue"):
+            return function()
+        queue = None
+        with suppress(IndexError):
+            queue = self._idle.pop()
+        self._thread.queue = queue = queue or Queue(self.cupy, self.pinned_bytes)
+        try:
+            with queue.main:
+                return function()
+        finally:
+            del self._thread.queue
+            queue.wait()  # also after an error, since the GPU may still use the arrays
+            self._idle.append(queue)
+
+    @property
+    def queue(self) -> Queue:
+        return self._thread.queue
+
+    def wait(self) -> None:
+        """Wait for all work that this call has queued, and fill the arrays of its downloads."""
+        self.queue.wait()
+
+    def side_stream(self, number: int) -> AbstractContextManager[None]:
+        """Queue the work of a `with` block on a stream that runs beside those of other numbers.
+
+        It begins after all earlier work outside such blocks, and only `wait` waits for it. No
+        memory that is used from here on is reused before that wait.
+        """
+        return self.queue.side_stream(number)
 
     @cached_property
     def multiprocessors(self) -> int:
@@ -82,12 +124,8 @@ class Launcher:
         return self.launch_work * (_SINGLE_GAIN if precision == "single" else 1)
 
     def free_memory(self) -> int:
-        """Return the bytes that the driver and CuPy's pool can give, less 10% for fragmentation."""
-        pool = self.cupy.get_default_memory_pool()
-        free = self.cupy.cuda.Device(self.index).mem_info[0] + pool.free_bytes()
-        if limit := pool.get_limit():
-            free = min(free, max(0, limit - pool.used_bytes()))
-        return int(0.9 * free)
+        """Return the bytes that new arrays may take."""
+        return self.pool.available()
 
     def chunks(self, shots: int, bytes_each: int, room: int) -> Iterator[slice]:
         """Divide the shots into consecutive slices that each fit in `room` bytes.
@@ -103,37 +141,80 @@ class Launcher:
         size = max(1, room // bytes_each)
         return (slice(start, min(start + size, shots)) for start in range(0, shots, size))
 
-    def trim_pool(self) -> None:
-        """Give the freed memory in CuPy's pool back to the driver, if there is much of it.
+    def empty(self, size: int | tuple[int, ...], dtype: Any) -> Any:
+        shape = size if isinstance(size, tuple) else (size,)
+        memory = self.pool.allocate(math.prod(map(int, shape)) * np.dtype(dtype).itemsize)
+        return self.cupy.ndarray(shape, dtype, memory)
 
-        CuPy would keep it until an allocation fails, which on Windows never happens. It would also
-        cut a small array from a large freed block, which then pins the whole block.
-        """
-        pool = self.cupy.get_default_memory_pool()
-        if pool.free_bytes() > self.most_cached:
-            pool.free_all_blocks()
-
-    def empty(self, size: Any, dtype: Any) -> Any:
-        self.trim_pool()
-        return self.cupy.empty(size, dtype)
-
-    def zeros(self, size: int, dtype: Any) -> Any:
-        self.trim_pool()
-        return self.cupy.zeros(size, dtype)
+    def zeros(self, size: int | tuple[int, ...], dtype: Any) -> Any:
+        array = self.empty(size, dtype)
+        array.data.memset_async(0, array.nbytes)
+        self.queue.use(array)
+        return array
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
-        """Return the array as a contiguous one on the GPU. Structs go as their bytes."""
+        """Return a contiguous copy of a host array on the GPU. Structs go as their bytes.
+
+        An array that is on the GPU already is returned as it is.
+        """
         if isinstance(array, self.cupy.ndarray):
-            self.trim_pool()
-            return self.cupy.asarray(array, dtype=dtype, order="C")
-        array = np.ascontiguousarray(array.view(np.uint8) if array.dtype.names else array, dtype)
-        copy = self.empty(array.shape, array.dtype)
-        if array.size:
-            copy.set(array)
+            return array
+        array = _contiguous(array, dtype)
+        self.queue.send(array, copy := self.empty(array.shape, array.dtype))
         return copy
 
-    def _constant(self, make: Callable[..., Any], *arguments: Hashable) -> Any:
-        return self.upload(make(*arguments))
+    def upload_all(self, arrays: Mapping[str, Any]) -> dict[str, Any]:
+        """Upload several arrays by name. The small ones share one allocation and one copy."""
+        small = {
+            name: _contiguous(array)
+            for name, array in arrays.items()
+            if isinstance(array, np.ndarray) and 0 < array.nbytes <= _MOST_MERGED
+        }
+        offsets = [0, *itertools.accumulate(aligned(each.nbytes) for each in small.values())]
+        packed = np.zeros(offsets[-1], np.uint8)
+        for array, offset in zip(small.values(), offsets, strict=False):
+            packed[offset : offset + array.nbytes] = as_bytes(array)
+        memory = self.upload(packed).data
+        merged = {
+            name: self.cupy.ndarray(array.shape, array.dtype, memory + offset)
+            for (name, array), offset in zip(small.items(), offsets, strict=False)
+        }
+        return merged | {name: self.upload(arrays[name]) for name in arrays if name not in small}
+
+    def write(self, values: Array, target: Any) -> None:
+        """Overwrite a contiguous array on the GPU with as many values from the host."""
+        values = _contiguous(values, target.dtype)
+        _check_copy(target, values)
+        self.queue.send(values, target)
+
+    def download(self, array: Any, out: Any) -> None:
+        """Queue a copy of a device array into `out`, which has it only after the next `wait`.
+
+        Both are contiguous, and have the same type and size. `out` may also be on this GPU.
+        """
+        _check_copy(array, out)
+        if not isinstance(out, self.cupy.ndarray):
+            self.queue.receive(array, out)
+        elif out.data.ptr != array.data.ptr:
+            out.data.copy_from_device_async(array.data, array.nbytes)
+            self.queue.use(array, out)
+
+    def fetch(self, array: Any) -> Array:
+        """Wait for all queued work, and return a copy of a device array on the host."""
+        self.download(array, out := np.empty(array.shape, array.dtype))
+        self.wait()
+        return out
+
+    def constant(self, make: Callable[..., Any], *arguments: Hashable) -> Any:
+        """Return the small table make(*arguments) on the GPU, where it stays for later calls."""
+        table = self._constant(make, *arguments)
+        self.queue.held.append(table)  # since other tables may push it out while it is in use
+        return table
+
+    def _upload_constant(self, make: Callable[..., Any], *arguments: Hashable) -> Any:
+        table = self.upload(make(*arguments))
+        self.wait()  # so that every stream may read it
+        return table
 
     def function(self, kernel: str, precision: str) -> Any:
         """Return a compiled kernel. Its whole file is compiled on first use."""
@@ -150,10 +231,20 @@ class Launcher:
         The queue of launches thus stays short, which lets Ctrl-C take effect soon.
         """
         stop_if_abandoned()
-        self._queued += share
-        if self._queued > 3:
-            self.cupy.cuda.get_current_stream().synchronize()
-            self._queued = 0
+        self.queue.work += share
+        if self.queue.work > 3:
+            self.wait()
+
+
+def _contiguous(array: Array, dtype: Any = None) -> Array:
+    return np.ascontiguousarray(array.view(np.uint8) if array.dtype.names else array, dtype)
+
+
+def _check_copy(first: Any, second: Any) -> None:
+    """Refuse a copy that would not be one of whole arrays, byte for byte."""
+    is_alike = (first.dtype, first.size) == (second.dtype, second.size)
+    if not (is_alike and first.flags.c_contiguous and second.flags.c_contiguous):
+        raise TypeError("a copy needs two contiguous arrays of the same type and size")
 
 
 class _Place(NamedTuple):
@@ -242,6 +333,7 @@ class Kernel:
             grid = min(at_once, blocks - first)
             self.set(first_block=first)
             function((grid,), (threads,), self._parameters, shared_mem=shared)
+            gpu.queue.use(*self._values.values())
             gpu.note_launch(grid / in_budget)
 
     def launch_each(self, count: int, work: float) -> None:

@@ -98,7 +98,7 @@ def execute(
         (_run_polyspace if task.polyspace else _run_with_table)(task, shots, given)
         shots.download(part)
         if len(part.weights):
-            weights, scales = shots.named["weights"].get(), shots.named["scales"].get()
+            weights, scales = gpu.fetch(shots.named["weights"]), gpu.fetch(shots.named["scales"])
             part.weights[:] = weights.reshape(len(part), -1) / scales[:, -1:] ** 2
         del shots  # frees their memory before the next chunk takes its own
 
@@ -140,9 +140,9 @@ def _run_with_table(task: Marginals, shots: DeviceShots, given: int) -> None:
     The table is advanced through the given photons too. Two buffers take turns to hold it.
     """
     gpu, named, itemsize = shots.gpu, shots.named, shots.dtype.itemsize
-    named |= {"starts": gpu.upload(task.starts), "roots": gpu.upload(np.sqrt(task.factors))}
-    named |= {"tables": gpu.upload(np.ones(shots.count), shots.dtype), "table_size": 1}
-    named |= {"sums": shots.allocate(_sums_size(task))}
+    tables = {"starts": task.starts, "roots": np.sqrt(task.factors)}
+    named |= gpu.upload_all(tables | {"tables": np.ones(shots.count, shots.dtype)})
+    named |= {"table_size": 1, "sums": shots.allocate(_sums_size(task))}
     named |= {"weights": shots.allocate(task.modes, np.finfo(shots.dtype).dtype)}
     buffers = [shots.allocate(task.table_size) for _ in range(2)]
     sums, draw, advance = map(shots.kernel, ("marginal_sums", "marginal_draw", "marginal_advance"))

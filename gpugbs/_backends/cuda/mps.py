@@ -48,15 +48,15 @@ class _Panels:
     def __init__(self, gpu: Launcher, precision: str, extent: Extent, shots: MpsBatch) -> None:
         self.gpu, self.precision, self.extent, self.shots = gpu, precision, extent, shots
         self.dtype = dtype = COMPLEX_TYPES[precision]
-        self.panels = gpu.upload(panels(shots.rows, GPU_PANEL))
+        given = {"displacements": shots.displacements, "uniforms": shots.uniforms}
+        given |= {"panels": panels(shots.rows, GPU_PANEL), "kept": np.ones(len(shots.rows))}
+        uploaded = gpu.upload_all(given)
+        self.panels = uploaded.pop("panels")
         self.vectors = gpu.empty(self.panels.size * extent.states, dtype)
         self.tensor = gpu.empty(extent.entries, dtype)
         self.products = gpu.empty(GPU_PANEL * extent.columns, dtype)
-        self.named: dict[str, Any] = {
-            "displacements": gpu.upload(shots.displacements),
-            "uniforms": gpu.upload(shots.uniforms),
+        self.named: dict[str, Any] = uploaded | {
             "counts": gpu.zeros(shots.counts.size, np.int32),
-            "kept": gpu.upload(np.ones(len(shots.rows))),
             "status": gpu.zeros(len(shots.rows), np.int32),
             "modes": extent.modes,
             "rows_of_d": gpu.empty(3 * GPU_PANEL * extent.levels, np.complex128),
@@ -68,11 +68,11 @@ class _Panels:
         """Take the shots through all sites, and copy their results back to the host."""
         # Every shot starts with the vector (1) on a bond whose only state is the vacuum.
         for index in range(len(self.panels)):
-            self._vectors(index, (1, 0))[0].set(np.ones((GPU_PANEL, 1), self.dtype))
+            self.gpu.write(np.ones(GPU_PANEL), self._vectors(index, (1, 0))[0])
         for mode, site in enumerate(sites):
             self._draw(mode, site, self._sectors(site))
         for name in ("counts", "kept", "status"):
-            self.named[name].get(out=getattr(self.shots, name).reshape(-1))
+            self.gpu.download(self.named[name], getattr(self.shots, name))
 
     def _vectors(self, panel: int, sizes: tuple[int, int]) -> list[Any]:
         """Return a panel's vectors on a bond with so many even and odd states, as two matrices."""
@@ -84,11 +84,11 @@ class _Panels:
         rows, columns = Slots.of(site.left, self.dtype), site.columns(self.dtype)
         tables = rows._asdict() | columns._asdict() | {"across": site.across.astype(self.dtype)}
         del tables["evens"], tables["photons"]
-        named: dict[str, Any] = {name: self.gpu.upload(table) for name, table in tables.items()}
+        named = self.gpu.upload_all(tables)
         named |= {"slots": columns.factors.shape[1], "across_pitch": site.across.shape[1]}
         kernel = Kernel(self.gpu, "fill_columns", self.precision, named)
         sectors, sizes = _carved(self.tensor, site.shapes), site.left.sizes
-        self.tensor[: rows.evens].set(site.first_column.astype(self.dtype))
+        self.gpu.write(site.first_column, self.tensor[: rows.evens])
         # Columns with equally many photons do not need each other, so they share a launch.
         layers = np.flatnonzero(np.diff(columns.photons, prepend=-1, append=-1)).tolist()
         for first, end in itertools.pairwise(layers):
@@ -103,7 +103,7 @@ class _Panels:
         (evens, odds), levels = site.right.sizes, len(site.widths)
         columns = [shape[0] for shape in site.shapes]
         kernel = Kernel(self.gpu, "draw_counts", self.precision, self.named)
-        kernel.set(widths=self.gpu.upload(site.widths), starts=self.gpu.upload(site.starts))
+        kernel.set(**self.gpu.upload_all({"widths": site.widths, "starts": site.starts}))
         kernel.set(even_columns=columns[0], odd_columns=columns[1], evens=evens, odds=odds)
         kernel.set(mode=mode, levels=levels)
         # Estimate how many counts a shot tries on average, and from that the work of a block.

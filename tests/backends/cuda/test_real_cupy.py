@@ -3,7 +3,6 @@
 The stand-in cannot be undone, so the tests of this file run in a process of their own.
 """
 
-import ctypes
 import gc
 import importlib.util
 import multiprocessing
@@ -20,8 +19,8 @@ import numpy as np
 import pytest
 import stand_in_driver
 from helpers import ROOT, ideal, random_symmetric
-from host_gpu import runner
-from host_gpu.imitation import Cublas
+from host_gpu.imitation import Cublas, deferred_launch
+from host_gpu.streams import Streams
 
 import gpugbs
 from gpugbs import CapacityError, DeviceError, hafnian, sample
@@ -55,10 +54,7 @@ def test_under_the_real_cupy(host_gpu):
 
 @pytest.fixture(scope="module")
 def installed():
-    def launch(source, kernel, blocks, threads, shared, parameters):
-        runner.launch(source, kernel, blocks, threads, shared, ctypes.c_void_p(parameters))
-
-    driver = stand_in_driver.Driver(launch)
+    driver = stand_in_driver.Driver(deferred_launch, Streams())
     stand_in_driver.install(driver)
     return driver
 
@@ -70,11 +66,12 @@ def driver(installed, monkeypatch):
     monkeypatch.setattr(discovery, "gpu_is_present", lambda: True)
     monkeypatch.setattr(select, "GPU_WORK", 0)
     monkeypatch.setattr(worth, "is_faster", lambda *_: True)
-    monkeypatch.setitem(vars(cupy.cuda), "cublas", Cublas())
+    cublas = Cublas(enqueue=lambda run: installed.enqueue(cupy.cuda.get_current_stream().ptr, run))
+    monkeypatch.setitem(vars(cupy.cuda), "cublas", cublas)
     monkeypatch.setattr(fallback, "reported", set())
     for name in ("memory", "launch_error"):
         monkeypatch.setattr(installed, name, getattr(installed, name))
-    for record in (installed.contexts, installed.launches, installed.sent):
+    for record in (installed.contexts, installed.launches, installed.sent, installed.fetched):
         record.clear()
     yield installed
     installed.errors.clear()
@@ -147,10 +144,9 @@ def check_a_gpu_that_fails_in_the_middle_of_a_run(driver, status):
 
 def check_memory_that_another_program_takes_in_the_middle_of_a_run(driver):
     sample(ideal(30), device="cuda", **SHOTS)
-    cupy, memory = sys.modules["cupy"], driver.memory
+    memory = driver.memory
 
     def take_memory(kernel):
-        cupy.get_default_memory_pool().free_all_blocks()
         driver.memory = driver.used[0]
 
     driver.launch_error = take_memory
@@ -215,14 +211,41 @@ def check_w_is_sent_once(driver, precision):
 @pytest.mark.parametrize("memory", [None, 48 << 20])
 def check_the_pool_keeps_to_its_grant_and_is_given_back(driver, monkeypatch, memory):
     """Shots of each size need other arrays. Nothing has to be computed to show that."""
-    state, pool = ideal(100, 0.45), sys.modules["cupy"].get_default_memory_pool()
+    state, before = ideal(100, 0.45), driver.used[0]
     sample(state, 1, photons=4, device="cuda")
     monkeypatch.setattr(driver, "launch", None)
-    driver.memory, peaks = driver.used[0] + (512 << 20), []
-    driver.launch_error = lambda _: peaks.append(pool.total_bytes())
+    driver.memory, peaks = before + (512 << 20), []
+    driver.launch_error = lambda _: peaks.append(driver.used[0] - before)
     sample(state, 20_000, max_photons=30, method="pairs", device="cuda", memory=memory, seed=1)
     assert 20 << 20 < max(peaks) <= (memory or 256 << 20) + (8 << 20)
-    assert pool.total_bytes() <= 20 << 20
+    assert driver.used[0] - before <= 20 << 20
+
+
+def check_the_callers_pool_is_left_alone(driver):
+    cupy = sys.modules["cupy"]
+    pool = cupy.get_default_memory_pool()
+    cupy.empty(64 << 20, np.uint8)  # which is freed at once, and stays in the pool
+    held, used = pool.total_bytes(), []
+    driver.launch_error = lambda _: used.append(pool.used_bytes())
+    assert np.array_equal(sample(ideal(30), device="cuda", **SHOTS), expected_shots())
+    assert pool.total_bytes() == held >= 64 << 20 and set(used) == {0} and not pool.get_limit()
+
+
+def check_a_second_call_allocates_nothing(driver):
+    state = ideal(30)
+    for _ in range(2):
+        allocations = driver.allocations
+        sample(state, device="cuda", method="marginal", **SHOTS)
+    assert driver.allocations == allocations
+
+
+def check_the_limit_holds_for_both_pools_together(driver):
+    cupy, before, peaks = sys.modules["cupy"], driver.used[0], []
+    cupy.get_default_memory_pool().set_limit(12 << 20)
+    theirs = cupy.empty(8 << 20, np.uint8)
+    driver.launch_error = lambda _: peaks.append(driver.used[0] - before)
+    sample(ideal(100), 300, photons=20, device="cuda")
+    assert theirs.nbytes + (1 << 20) < max(peaks) <= 12 << 20
 
 
 def check_cupys_tf32_is_never_asked_and_one_handle_serves_all_runs(driver, monkeypatch):

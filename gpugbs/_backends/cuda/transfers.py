@@ -1,0 +1,116 @@
+"""Queue copies between the host and a GPU, so that the host need not wait for each one.
+
+A GPU can copy by itself only from and to *pinned* memory, which the operating system never moves.
+So every copy passes through one pinned buffer, in a part of it that no other copy uses. The buffer
+is free again when the host has waited for the GPU, which it does at the latest when it is full.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpugbs._core.types import Array
+
+ALIGNMENT = 256  # bytes, as the driver aligns its allocations
+_SIDE_STREAMS = 8
+# A long copy goes in pieces of so many bytes, so that the GPU fetches one while the host prepares
+# the next.
+_PIECE_BYTES = 1 << 21
+
+
+class Queue:
+    """The work that one thread has asked of a GPU since it last waited for it.
+
+    It has a main stream, and side streams that run beside it. None of them waits for the default
+    stream, so they do not hold up the caller's own work on the GPU.
+    """
+
+    def __init__(self, cupy: Any, pinned_bytes: int) -> None:
+        self._cuda, self._pinned_bytes = cupy.cuda, pinned_bytes
+        self._event = cupy.cuda.Event(disable_timing=True)
+        self.main = cupy.cuda.Stream(non_blocking=True)
+        self._sides: dict[int, Any] = {}
+        self._busy_sides: set[int] = set()  # those that may have work
+        self._open_sides: list[int] = []  # those whose `with` block has not ended
+        self._taken = 0  # the bytes of the pinned buffer that are in use
+        self._arriving: list[tuple[Array, Array]] = []  # each download's pinned bytes and its goal
+        self.held: list[Any] = []  # arrays that must not be freed before the next wait
+        self.work = 0.0  # counted in full launches
+
+    @cached_property
+    def _pinned(self) -> Array:
+        memory = self._cuda.PinnedMemoryPointer(self._cuda.PinnedMemory(self._pinned_bytes), 0)
+        return np.frombuffer(memory, np.uint8, self._pinned_bytes)
+
+    def _pieces(self, size: int) -> Iterator[tuple[int, Array]]:
+        """Divide so many bytes into pieces, and yield the offset and the pinned room of each."""
+        step = min(_PIECE_BYTES, self._pinned_bytes)
+        for offset in range(0, size, step):
+            length = min(step, size - offset)
+            if self._taken + length > self._pinned_bytes:
+                self.wait()
+            start, self._taken = self._taken, self._taken + aligned(length)
+            yield offset, self._pinned[start : start + length]
+
+    def send(self, array: Array, target: Any) -> None:
+        """Queue a copy of a contiguous host array, which is free to change at once."""
+        data = as_bytes(array)
+        for offset, piece in self._pieces(len(data)):
+            piece[:] = data[offset : offset + len(piece)]
+            (target.data + offset).copy_from_host_async(piece.ctypes.data, len(piece))
+        self.use(target)
+
+    def receive(self, source: Any, out: Array) -> None:
+        """Queue a copy into a contiguous host array, which is filled by the next `wait`."""
+        data = as_bytes(out)
+        for offset, piece in self._pieces(len(data)):
+            (source.data + offset).copy_to_host_async(piece.ctypes.data, len(piece))
+            self._arriving.append((piece, data[offset : offset + len(piece)]))
+        self.use(source)
+
+    def use(self, *arrays: Any) -> None:
+        """Note that queued work uses these device arrays.
+
+        A freed array's memory goes to the next array of its own stream. That is safe while only one
+        stream has work, and otherwise the arrays are kept until the next wait.
+        """
+        if self._busy_sides:
+            self.held += arrays
+
+    @contextmanager
+    def side_stream(self, number: int) -> Iterator[None]:
+        """Make a side stream the current one. It begins after the main stream's work so far."""
+        number %= _SIDE_STREAMS
+        if number not in self._sides:
+            self._sides[number] = self._cuda.Stream(non_blocking=True)
+        self._sides[number].wait_event(self.main.record(self._event))
+        self._busy_sides.add(number)
+        self._open_sides.append(number)
+        try:
+            with self._sides[number]:
+                yield
+        finally:
+            self._open_sides.pop()
+
+    def wait(self) -> None:
+        """Wait until all streams have done their work, and deliver the downloads."""
+        for number in self._busy_sides:
+            self.main.wait_event(self._sides[number].record(self._event))
+        self.main.synchronize()
+        for piece, goal in self._arriving:
+            goal[:] = piece
+        self._busy_sides, self._arriving, self.held = set(self._open_sides), [], []
+        self._taken, self.work = 0, 0.0
+
+
+def aligned(size: int) -> int:
+    return -(-size // ALIGNMENT) * ALIGNMENT
+
+
+def as_bytes(array: Array) -> Array:
+    """Return a flat view of a contiguous array's bytes."""
+    assert array.flags.c_contiguous
+    return array.reshape(-1).view(np.uint8)

@@ -9,15 +9,23 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
+_MOST_COMPARED = 64  # for more rows, comparing all pairs takes longer than the search for blocks
+
 
 def may_have_blocks(matrix: Array) -> bool:
-    """Tell quickly whether there are enough zeros for k rows to be zero in n − k columns."""
+    """Tell quickly whether some k rows may all be zero in the same n − k columns.
+
+    Each of those rows would share n − k zeros with k rows, itself included. It is enough to try
+    k ≤ n/2, if the columns are tried likewise.
+    """
     n = len(matrix)
-    if matrix.size - np.count_nonzero(matrix) < n - 1:
-        return False
-    is_zero = matrix == 0
-    by_row, by_column = (sorted(is_zero.sum(axis=axis).tolist()) for axis in (1, 0))
-    return any(by_row[n - k] >= n - k and by_column[k] >= k for k in range(1, n))
+    if (zeros := matrix.size - np.count_nonzero(matrix)) < n - 1 or n > _MOST_COMPARED:
+        return bool(zeros >= n - 1)
+    is_zero, least = matrix == 0, n - n // 2
+    both = np.array([is_zero, is_zero.T], dtype=np.float32)
+    shared = both @ both[::-1]
+    shared.sort()
+    return bool(np.count_nonzero(shared[..., least:] >= np.arange(least, n)))
 
 
 def triangular_blocks(matrix: Array) -> list[Array] | None:

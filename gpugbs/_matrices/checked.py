@@ -7,7 +7,7 @@ then agree to seven digits only if rounding has left those alone.
 
 What is left of a sum that cancels is a few units of its terms' last digit, and two such remainders
 are often equal by chance. So each shaken graph also has all its vertices scaled by a complex
-*gauge*, which is divided out afterwards.
+*gauge* (see `twice.py`), which is divided out afterwards.
 """
 
 import cmath
@@ -15,7 +15,9 @@ import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
-from gpugbs._matrices.repeated import Repeated, Scaled
+from gpugbs._matrices.repeated import Repeated
+from gpugbs._matrices.scaled import Scaled
+from gpugbs._matrices.twice import gaps
 
 _SHAKE, _HARD_SHAKE = 1e-13, 1e-9
 _LOG_GAUGES = -0.01 + 0.3j, -0.02 + 0.5j, -0.03 + 0.7j
@@ -65,7 +67,7 @@ class Rounded(ABC):
         """Return the hafnian, or None if it may have lost too many digits."""
         if self.is_plainly_accurate():
             return self.first
-        if self.first.is_usable and self.first.agrees_with(self._second, self.graph.accuracy):
+        if self.first.is_usable and gaps(self.first.log, self._second.log) <= self.graph.accuracy:
             return self.first
         return Scaled(0j, 0) if not self.first.is_usable and self.has_no_matching() else None
 
@@ -77,10 +79,10 @@ class Rounded(ABC):
         value, and that must be no noise itself, which the same shake in another gauge shows.
         """
         first, second = self.first, self._second
-        if not second.is_usable or first.agrees_with(second, 0.3):
+        if not second.is_usable or gaps(first.log, second.log) <= 0.3:
             return False
         hard = self._shaken(_HARD_SHAKE, _LOG_GAUGES[1])
         faint = hard.log_size + math.log(_SMALL_SHARE)
         if not (hard.is_usable and first.log_size < faint and second.log_size < faint):
             return False
-        return hard.agrees_with(self._shaken(_HARD_SHAKE, _LOG_GAUGES[2]), _SMALL_SHARE)
+        return bool(gaps(hard.log, self._shaken(_HARD_SHAKE, _LOG_GAUGES[2]).log) <= _SMALL_SHARE)

@@ -1,7 +1,7 @@
 """Compute the hafnians of a stack of matrices without structure, in one batch of sweeps.
 
 The survey has bounded the size of each matrix's terms, and nearly every value is large enough
-beside that. The others pass through ever more costly tests, and only a few are computed again.
+beside that. The others pass through ever more costly tests, and only a few remain in doubt.
 """
 
 import math
@@ -10,45 +10,35 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._backends.survey import ACCURACY, ROUNDING, WHOLE_LIMIT
+from gpugbs._backends.survey import ACCURACY, ROUNDING
 from gpugbs._backends.tasks.batch import Batch, Graph, to_host
 from gpugbs._backends.tasks.program import Program
+from gpugbs._core.compiled.jit import kernel
 from gpugbs._core.types import Array
-from gpugbs._matrices.exact import MAX_WHOLE_ROWS, exact_hafnians
-from gpugbs._matrices.repeated import Scaled
+from gpugbs._matrices.scaled import divide_out
 from gpugbs._matrices.sizes import suspects
-from gpugbs._matrices.structure import Machine, as_given, first_trusted
-from gpugbs._matrices.sweeps import LEAST_AMPLITUDE, Swept, sweep
+from gpugbs._matrices.surveyed import Surveyed
+from gpugbs._matrices.sweeps import LEAST_AMPLITUDE, Machine, check_fits, check_size, padded, sweep
 
 
-def moduli(mantissas: Array, exponents: Array) -> Array:
-    """Return |mantissa|·2^exponent, which may be 0 or inf beyond the floating-point range."""
-    with np.errstate(over="ignore", under="ignore"):
-        return np.ldexp(np.abs(mantissas), exponents)
-
-
-def dense_hafnians(
-    stack: Any, sizes: Array, task: Program, machine: Machine
-) -> tuple[Array, Array]:
-    """Return each hafnian as a mantissa and a power of two. `sizes` are those of the survey."""
-    backend, (count, n, _) = machine.backend(), stack.shape
-    graph, batch = _batch(backend, task, stack)
-    if machine.precision != "double":
+def dense_hafnians(given: Surveyed, task: Program, machine: Machine) -> tuple[Array, Array, Array]:
+    """Return the hafnians as mantissas and powers of two, and the rows that are in doubt."""
+    count, n, _ = given.stack.shape
+    check_size(n)
+    backend = given.backend or machine.backend(task, count * task.work)
+    check_fits(backend, task, f"a hafnian of size {n}")
+    graph, batch = _batch(backend, task, given.stack)
+    if is_checked := machine.precision == "double":
+        sweep(backend, task, graph, batch)
+    else:
         backend.execute(task, graph, batch)
-        return _scaled(batch)
-    is_split = sweep(backend, task, graph, batch)
-    values, exponents = _scaled(batch)
-    found = moduli(values, exponents)
-    is_sound = (found >= sizes * (ROUNDING / ACCURACY)) & (found < math.inf)
-    if np.count_nonzero(is_sound) < count:
-        _mend(to_host(stack), values, exponents, np.flatnonzero(~is_sound), task, machine)
-        found = moduli(values, exponents)
-    is_rounded = count == 1 and n <= MAX_WHOLE_ROWS and (is_split or sizes[0] >= WHOLE_LIMIT)
-    if is_rounded and found[0] <= 2 * WHOLE_LIMIT:
-        parts = (stack := to_host(stack)).view(float)
-        if not np.count_nonzero(parts != np.rint(parts)):
-            return exact_hafnians(stack, task.loops)
-    return values, exponents
+    values, exponents = batch.amplitudes, np.empty(count, dtype=np.int64)
+    divide_out(values, batch.scales, exponents)
+    rows = np.empty(count, dtype=np.int64)
+    rows = rows[: _list_small(values, exponents, given.sizes, rows) if is_checked else 0]
+    if len(rows):
+        rows = _still_in_doubt(to_host(given.stack), values, exponents, rows, task, backend)
+    return values, exponents, rows
 
 
 def _batch(backend: Bounded, task: Program, stack: Any) -> tuple[Graph, Batch]:
@@ -62,21 +52,29 @@ def _batch(backend: Bounded, task: Program, stack: Any) -> tuple[Graph, Batch]:
         loops = np.ones((shots, n + n % 2), dtype=complex)
         loops[:, :n] = to_host(stack.diagonal(axis1=1, axis2=2))
     if n % 2:
-        stack = backend.stack(np.pad(to_host(stack), ((0, 0), (0, 1), (0, 1))))
+        stack = backend.stack(padded(to_host(stack)))
     vertices = np.arange(n + n % 2, dtype=np.int32)[None].repeat(shots, 0)
     return Graph(stack), Batch.placed(vertices, loops)
 
 
-def _scaled(batch: Batch) -> tuple[Array, Array]:
-    """Return mantissas and exponents. The scales are powers of two, so that is exact."""
-    exponents = np.einsum("ij->i", np.frexp(batch.scales)[1])
-    return batch.amplitudes, batch.scales.shape[1] - exponents
+@kernel
+def _list_small(values: Array, exponents: Array, sizes: Array, rows: Array) -> int:
+    """List the values that are too small for their size to vouch for, and return their number."""
+    found = 0
+    for row in range(len(values)):
+        value = math.ldexp(abs(values[row]), exponents[row])
+        if not sizes[row] * (ROUNDING / ACCURACY) <= value < math.inf:
+            rows[found], found = row, found + 1
+    return found
 
 
-def _mend(
-    stack: Array, values: Array, exponents: Array, rows: Array, task: Program, machine: Machine
-) -> None:
-    """Take a closer look at these rows, and replace the values that have lost their digits."""
+def _still_in_doubt(
+    stack: Array, values: Array, exponents: Array, rows: Array, task: Program, backend: Bounded
+) -> Array:
+    """Take a closer look at these rows, and return those that may have lost their digits.
+
+    A value that may have underflowed becomes NaN, and one that has no term at all becomes 0.
+    """
     own, n = values[rows], stack.shape[1]
     own[(own != 0) & ~(np.abs(own) > LEAST_AMPLITUDE)] = np.nan
     with np.errstate(divide="ignore"):
@@ -84,21 +82,13 @@ def _mend(
     matrices, vertices = stack[rows], np.arange(n, dtype=np.int32)[None].repeat(len(rows), 0)
     loops = matrices.diagonal(0, 1, 2) if task.loops else None
     if not len(rows := rows[suspects(matrices, loops, vertices, logs)]):
-        return
+        return rows
 
     # A value that has vanished is right if the zero entries leave the hafnian no term.
     vanished = rows[~(np.abs(values[rows]) > 0)]
     if len(vanished := vanished[(stack[vanished] == 0).any(axis=(1, 2))]):
-        graph, batch = _batch(backend := machine.backend(), task, (stack[vanished] != 0) + 0j)
+        graph, batch = _batch(backend, task, (stack[vanished] != 0) + 0j)
         backend.execute(task, graph, batch)
         empty = vanished[batch.amplitudes == 0]
         values[empty], exponents[empty], rows = 0, 0, np.setdiff1d(rows, empty)
-
-    if n > MAX_WHOLE_ROWS:
-        for row in rows.tolist():
-            matrix = as_given(stack[row], task.loops)
-            swept = Swept(matrix, machine.backend, machine.precision)
-            swept.first = Scaled(complex(values[row]), int(exponents[row]))
-            values[row], exponents[row] = first_trusted(matrix, [swept], machine.memory)
-    elif len(rows):
-        values[rows], exponents[rows] = exact_hafnians(stack[rows], task.loops)
+    return rows

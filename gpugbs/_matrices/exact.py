@@ -24,7 +24,8 @@ from gpugbs._core.types import Array
 from gpugbs._core.units import format_bytes
 from gpugbs._matrices.modular import Modular, Weights
 from gpugbs._matrices.ordering import narrow_order
-from gpugbs._matrices.repeated import Repeated, Scaled
+from gpugbs._matrices.repeated import Repeated
+from gpugbs._matrices.scaled import Scaled
 from gpugbs._matrices.sweeps import MAX_SIZE
 
 MOST_WORK = 3e14  # about a day of one core
@@ -67,7 +68,7 @@ class Exact:
         ways: list[tuple[ResidueTask, Callable[[], Weights]]] = [(frontier, self._frontier_weights)]
         if graph.size <= MAX_SIZE:
             weights = partial(_sweep_weights, graph.edges[None], graph.loops[None], graph.counts)
-            ways.append((_sweep_task(graph.counts, bool(graph.loops.any())), weights))
+            ways.append((_sweep_task(graph.counts, graph.has_loops), weights))
         sides = graph.sides or ()
         if sides and len(sides[0]) == len(sides[1]) <= MAX_PERMANENT:
             for rows, columns in (sides, sides[::-1]):

@@ -20,7 +20,8 @@ from gpugbs._core.types import Array
 from gpugbs._core.units import DAY, format_seconds
 from gpugbs._matrices.blocks import triangular_blocks
 from gpugbs._matrices.checked import Rounded
-from gpugbs._matrices.repeated import Repeated, Scaled
+from gpugbs._matrices.repeated import Repeated
+from gpugbs._matrices.scaled import Scaled
 from gpugbs._matrices.sizes import log_permanent_sizes
 
 # The estimated error takes the terms' roundings as independent. Equal terms round alike, so it

@@ -16,7 +16,9 @@ from gpugbs._core.blas import blas_threads_for
 from gpugbs._core.compiled.jit import kernel
 from gpugbs._core.memory import available_memory
 from gpugbs._core.types import Array
-from gpugbs._matrices.repeated import Repeated, Scaled
+from gpugbs._matrices.repeated import Repeated
+from gpugbs._matrices.scaled import Scaled
+from gpugbs._matrices.twice import gaps
 from gpugbs._states import lowering
 from gpugbs._states.linalg import generic, orthonormal, takagi, without_noise
 from gpugbs._states.lowering import Vectors
@@ -24,6 +26,8 @@ from gpugbs._states.totals import Totals
 
 _MOST_WORK = 1e12
 _ROUNDING, _NOISE = 1e-13, 1e-15
+_TOLERANCE = 1e-9  # the relative gap between two evaluations that is accepted
+_EVEN_SCALE = 1e-6  # the least entry, beside the largest, that a decomposition keeps to nine digits
 _BALANCING_ROUNDS = 12
 _BLOCK_SIDE, _VISIBLE = 16, 1e-12  # a block that shows the rank, and its least singular value
 
@@ -88,27 +92,40 @@ def _work(rank: int, size: int) -> float:
 class LowRank:
     """The algorithm for a state's matrix, which is known only to its largest entry's rounding."""
 
-    def __init__(self, edges: Array, loops: Array, counts: Array, power: int) -> None:
-        """Prepare p(s)/p(0) = |lHaf|^power/∏sᵢ!, where vertex i is repeated counts[i] times."""
-        self._edges, self._loops, self._counts, self._power = edges, loops, counts, power
+    def __init__(self, graph: Repeated, power: int) -> None:
+        """Prepare the weight |lHaf|^power/∏sᵢ! of the pattern that has this graph."""
+        self._graph, self._power, scales = graph, power, np.exp2(graph.exponents)
+        self._edges, self._loops = graph.edges * scales[:, None] * scales, graph.loops * scales
 
     @cached_property
     def work(self) -> float:
+        # A decomposition rounds every entry as coarsely as the largest.
+        if not (_is_evenly_scaled(self._edges) and _is_evenly_scaled(self._loops)):
+            return math.inf
         with blas_threads_for(len(self._edges)):
             rank = int(np.linalg.matrix_rank(self._edges, _ROUNDING * np.linalg.norm(self._edges)))
-        return _work(min(rank + bool(self._loops.any()), len(self._edges)), int(self._counts.sum()))
+        return _work(min(rank + self._graph.has_loops, len(self._edges)), self._graph.size)
 
     def evaluate(self) -> tuple[float, float]:
         """Return the logarithms of p(s)/p(0) and of its error, as two orders of removal show it."""
         with blas_threads_for(2 * len(self._edges)):
             values, unitary = takagi(self._edges)
-        inputs = _Inputs.of(values[values > 0], unitary[:, values > 0], self._loops)
-        first, second = sorted(inputs.log_hafnian(self._counts, at).real for at in (0.25, 0.75))
+        graph, inputs = (
+            self._graph,
+            _Inputs.of(values[values > 0], unitary[:, values > 0], self._loops),
+        )
+        first, second = sorted(inputs.log_hafnian(graph.counts, at).real for at in (0.25, 0.75))
         if second == -math.inf:
             return second, second
-        log_factorials = self._power / 2 * sum(map(math.lgamma, self._counts + 1))
-        log_weight = self._power * second - log_factorials
-        return log_weight, log_weight + math.log(1e-16 - 10 * math.expm1(first - second))
+        log_size = second - math.log(2) * float(graph.counts @ graph.exponents)
+        log_weight = graph.log_weight(log_size, self._power)
+        # The two orders could agree by luck, so they must agree to more digits than are needed.
+        return log_weight, log_weight + math.log(3e-15 + 300 * gaps(second, first))
+
+
+def _is_evenly_scaled(entries: Array) -> bool:
+    sizes = np.abs(entries[entries != 0])
+    return bool(sizes.min(initial=np.inf) >= _EVEN_SCALE * sizes.max(initial=0))
 
 
 class Factored:
@@ -160,7 +177,7 @@ class Factored:
         is_in_range = all(np.abs(each).max() < 1e100 for each in self._balanced)
         if not is_in_range or not 0 < self._rank < side:
             return math.inf
-        inputs, size = self._rank + bool(graph.loops.any()), int(graph.counts.sum())
+        inputs, size = self._rank + graph.has_loops, graph.size
         needed, work = 32 * lowering.states(inputs, size), _work(inputs, size)
         fits = needed <= min(available_memory(), self._memory or needed)
         return work + 300 * len(graph.edges) ** 2 if fits else math.inf
@@ -205,10 +222,9 @@ class Factored:
         shaken = inputs.unitary * (1 + (misfits.mean() + 1e-15) * generic(*inputs.unitary.shape))
         first = inputs.log_hafnian(graph.counts, 0.25)
         second = inputs._replace(unitary=shaken).log_hafnian(graph.counts, 0.75)
-        if math.isinf(first.real + second.real):
+        if math.isinf(first.real + second.real) or not gaps(first, second) <= _TOLERANCE:
             return None
-        if not (value := Scaled.of_log(first)).agrees_with(Scaled.of_log(second)):
-            return None
+        value = Scaled.of_log(first)
         is_real = not (graph.edges.imag.any() or graph.loops.imag.any())
         mantissa = complex(value.mantissa.real) if is_real else value.mantissa
         return Scaled(mantissa, value.exponent - int(self._exponents @ graph.counts))

@@ -1,8 +1,17 @@
-"""Permanents of matrices and of stacks of them."""
+"""The public function for permanents, and the choice of its algorithm.
+
+Algorithm                 File          It is taken for
+Expansion along a row     expansion.py  one matrix of up to 11 rows
+A product over blocks     blocks.py     a matrix that can be permuted to triangular blocks
+Glynn's formula           glynn.py      any other matrix or block, if that is quick
+Integers that wrap around whole.py      the last digits of one matrix of real whole numbers
+Arithmetic modulo primes  exact.py      a value in doubt, of up to 16 rows
+A bipartite hafnian       dispatch.py   larger values in doubt, and those that take long
+"""
 
 import math
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,14 +21,14 @@ from gpugbs._backends.tasks.permanent import MAX_PERMANENT
 from gpugbs._core import checks
 from gpugbs._core.errors import CapacityError, explains_memory_errors
 from gpugbs._core.types import Array
-from gpugbs._matrices import tiny
+from gpugbs._matrices import expansion
 from gpugbs._matrices.blocks import may_have_blocks, triangular_blocks
-from gpugbs._matrices.dense import moduli
+from gpugbs._matrices.dispatch import Hafnian
+from gpugbs._matrices.entry import evaluate
 from gpugbs._matrices.exact import MAX_WHOLE_ROWS, exact_permanents
 from gpugbs._matrices.glynn import Glynn, LongPermanent
-from gpugbs._matrices.hafnian import in_range, scaled_hafnians, square_stack
-from gpugbs._matrices.long_integers import check_long_integers
-from gpugbs._matrices.repeated import Scaled
+from gpugbs._matrices.scaled import Scaled
+from gpugbs._matrices.sweeps import Machine
 from gpugbs._matrices.whole import whole_permanent
 
 # Up to this work, Glynn's formula takes less time than a search for structure.
@@ -57,21 +66,40 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
     >>> gpugbs.permanent(np.ones((2, 3, 3)))
     array([6.+0.j, 6.+0.j])
     """
-    array, device = square_stack(matrix), checks.device("device", device)
-    n, stack_shape = array.shape[-1], array.shape[:-2]
-    if tiny.takes(array, tiny.MAX_TINY_PERMANENT, device):
-        value = tiny.evaluate(array, tiny.PERMANENT)
-        if value is not None:
-            return value
-    values = np.ones(math.prod(stack_shape), dtype=complex)
-    if array.size:
+    return evaluate(Permanent(checks.device("device", device)), matrix)
+
+
+@dataclass(slots=True)
+class Permanent:
+    """The permanent of matrices, as a `MatrixFunction` of `entry.py`."""
+
+    name: ClassVar[str] = "permanent"
+
+    device: str
+
+    @property
+    def promises_digits(self) -> bool:
+        return True
+
+    def at_once(self, matrix: Array) -> complex | None:
+        if len(matrix) <= expansion.MOST_PERMANENT_ROWS and self.device in expansion.HOST:
+            return expansion.of_distinct_rows(matrix, expansion.PERMANENT)
+        return None
+
+    def scaled(self, array: Any) -> tuple[Array, Array]:
+        n, count = array.shape[-1], math.prod(array.shape[:-2])
+        if not array.size:
+            return np.ones(count, dtype=complex), np.zeros(count, dtype=np.int64)
         stack, step = host_stack(array).reshape(-1, n, n), max(1, _ENTRIES_AT_ONCE // n**2)
-        if not np.isfinite(stack).all():
+        if np.count_nonzero(np.isfinite(stack)) < stack.size:
             checks.finite("matrix", stack.reshape(array.shape))
-        for rows in (slice(at, at + step) for at in range(0, len(stack), step)):
-            values[rows] = in_range(*_scaled(stack[rows], device, len(stack) == 1), "permanent")
-    check_long_integers(matrix, array, values, partial(permanent, device=device))
-    return values.reshape(stack_shape) if stack_shape else complex(values[0])
+        if count <= step:
+            return _scaled(stack, self.device, count == 1)
+        pieces = [
+            _scaled(stack[at : at + step], self.device, False) for at in range(0, count, step)
+        ]
+        mantissas, exponents = map(np.concatenate, zip(*pieces, strict=True))
+        return mantissas, exponents
 
 
 def _scaled(stack: Array, device: str, is_alone: bool) -> tuple[Array, Array]:
@@ -128,7 +156,8 @@ def _unsplit(stack: Array, device: str, wants_whole: bool) -> tuple[Array, Array
 
 def _round(mantissas: Array, exponents: Array, errors: Array, is_whole: Array) -> Array:
     """Round the values that are whole numbers and known to within ½, and return which those are."""
-    is_known = is_whole & (moduli(errors, exponents) < 0.5)
+    with np.errstate(over="ignore", under="ignore"):
+        is_known = is_whole & (np.ldexp(errors, exponents) < 0.5)
     parts = np.ldexp(mantissas[is_known].view(float).reshape(-1, 2), exponents[is_known, None])
     mantissas[is_known], exponents[is_known] = (parts.round() + 0.0).view(complex)[:, 0], 0
     return is_known
@@ -155,7 +184,7 @@ def _with_care(stack: Array, device: str) -> tuple[Array, Array]:
     whole = np.zeros((len(stack), 2 * n, 2 * n), dtype=complex)
     whole[:, :n, n:], whole[:, n:, :n] = stack, stack.swapaxes(1, 2)
     try:
-        return scaled_hafnians(whole, False, device)
+        return Hafnian(False, Machine(device)).scaled(whole)
     except LongPermanent:
         raise
     except CapacityError as error:

@@ -1,6 +1,5 @@
 """Describe a loop hafnian by its distinct vertices, for the algorithms that use structure."""
 
-import cmath
 import copy
 import math
 from functools import cached_property
@@ -9,41 +8,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpugbs._backends.survey import ACCURACY
-from gpugbs._core.compiled.jit import helper, kernel
+from gpugbs._core.compiled.jit import inlined, kernel
 from gpugbs._core.types import Array
+from gpugbs._matrices.scaled import Scaled
+from gpugbs._states.linalg import components
 
-TOLERANCE = 1e-9  # relative; a shortcut that cannot show so much gives way to the sweep
 _BALANCING_ROUNDS = 64
-
-
-class Scaled(NamedTuple):
-    """The number mantissa·2^exponent, which may lie beyond the floating-point range."""
-
-    mantissa: complex
-    exponent: int
-
-    @classmethod
-    def of_log(cls, log: complex) -> "Scaled":
-        exponent = round(log.real / math.log(2))
-        return cls(cmath.exp(log - exponent * math.log(2)), exponent)
-
-    def times(self, other: "Scaled") -> "Scaled":
-        shift = math.frexp(abs(product := self.mantissa * other.mantissa))[1]
-        return Scaled(product * 2.0**-shift, self.exponent + other.exponent + shift)
-
-    def agrees_with(self, other: "Scaled", tolerance: float = TOLERANCE) -> bool:
-        again = other.mantissa * 2.0 ** min(other.exponent - self.exponent, 999)
-        return abs(self.mantissa - again) <= tolerance * abs(self.mantissa)
-
-    @property
-    def is_usable(self) -> bool:
-        """Whether the value is finite and not zero, so that it can be compared with another."""
-        return 0 < abs(self.mantissa) < math.inf
-
-    @property
-    def log_size(self) -> float:
-        size = abs(self.mantissa)
-        return math.log(size) + self.exponent * math.log(2) if size else -math.inf
+_DIRECTIONS = np.exp(2j * np.pi * np.arange(1024) / 1024)  # in which a weight can be shaken
 
 
 class Neighbours(NamedTuple):
@@ -63,10 +34,23 @@ class Repeated:
         self, edges: Array, loops: Array, counts: Array, accuracy: float = ACCURACY
     ) -> None:
         self.edges, self.loops, self.counts, self.accuracy = edges, loops, counts, accuracy
+        self.size: int = sum(counts.tolist())
+
+    @classmethod
+    def of(cls, matrix: Array, has_loops: bool) -> "Repeated":
+        """Return the graph of a matrix, with every row as a vertex of its own."""
+        return cls(matrix, matrix.diagonal() * has_loops, np.ones(len(matrix), dtype=np.int64))
 
     @property
-    def size(self) -> int:
-        return int(self.counts.sum())
+    def has_loops(self) -> bool:
+        return bool(np.count_nonzero(self.loops))
+
+    def parts(self) -> list["Repeated"]:
+        """Return the graph of each connected part."""
+        return [
+            Repeated(self.edges[np.ix_(own, own)], self.loops[own], self.counts[own])
+            for own in components((self.edges != 0) | (self.edges.T != 0))
+        ]
 
     @property
     def own_edges(self) -> Array:
@@ -97,7 +81,7 @@ class Repeated:
     def sides(self) -> tuple[Array, Array] | None:
         """The two sides with their vertices' copies, if the graph is connected and bipartite."""
         sides, queue = np.zeros((2, len(self.edges)), dtype=np.int64)
-        if self.loops.any() or self.own_edges.any() or not _colour(self.neighbours, sides, queue):
+        if self.has_loops or self.own_edges.any() or not _colour(self.neighbours, sides, queue):
             return None
         first, second = (np.flatnonzero(sides == side) for side in (1, -1))
         return first.repeat(self.counts[first]), second.repeat(self.counts[second])
@@ -105,6 +89,13 @@ class Repeated:
     def weights(self) -> Array:
         """Return all edges and loops that can be part of a term, in one list."""
         return np.concatenate([self.edges[self.edge_list], self.own_edges, self.loops])
+
+    def log_weight(self, log_size: float, power: int) -> float:
+        """Return log(|lHaf|^power/∏sᵢ!) for the pattern s that has this graph, given log|lHaf|.
+
+        `power` is 2 for a pure state. It is 1 for a mixed one, whose graph has every mode twice.
+        """
+        return power * (log_size - sum(map(math.lgamma, self.counts + 1)) / 2)
 
     def has_no_signs(self) -> bool:
         """Tell whether every weight is real and not negative, so that no terms can cancel."""
@@ -121,17 +112,14 @@ class Repeated:
         The directions are scattered over the complex plane, and are the same in every call. Each
         vertex is also scaled by `gauge`.
         """
-        (rows, columns), marks = self.edge_list, np.sqrt(1e3 * np.arange(len(self.edges)) + 321)
-        shaken, own = copy.copy(self), np.diag_indices(len(marks))  # it keeps what is cached
-        shaken.edges = gauge**2 * self.edges
-        shaken.loops = gauge * self.loops * (1 + share * np.exp(1j * marks))
-        shaken.edges[rows, columns] *= 1 + share * np.exp(1j * (marks[rows] * marks[columns]))
-        shaken.edges[own] *= 1 + share * np.exp(1j * marks**2)
+        shaken = copy.copy(self)  # it keeps what is cached
+        shaken.edges, shaken.loops = np.zeros(self.edges.shape, complex), gauge * self.loops
+        _shake(self.edges, self.neighbours, share, gauge, shaken.edges, shaken.loops)
         return shaken
 
 
-class Shortcut(Protocol):
-    """A way to the hafnian of a `Repeated` that has some structure."""
+class Algorithm(Protocol):
+    """A way to the hafnian of a `Repeated`, which may need some structure."""
 
     @property
     def work(self) -> float:
@@ -141,15 +129,27 @@ class Shortcut(Protocol):
         """Return the hafnian, or None if too many digits were lost."""
 
 
-@helper
-def are_twins(matrix: Array, has_loops: bool, a: int, b: int, members: Array) -> bool:
-    """Tell whether swapping two vertices leaves all edges and any loops as they are."""
-    if has_loops and matrix[a, a] != matrix[b, b]:
-        return False
-    for other in members:
-        if other != a and other != b and matrix[a, other] != matrix[b, other]:
-            return False
-    return True
+@inlined
+def _nudge(share: float, angle: float) -> complex:
+    """Return about 1 + share·exp(i·angle), from a table."""
+    return 1 + share * _DIRECTIONS[int(angle * len(_DIRECTIONS) / (2 * math.pi)) % len(_DIRECTIONS)]
+
+
+@kernel
+def _shake(
+    edges: Array, near: Neighbours, share: float, gauge: complex, shaken: Array, loops: Array
+) -> None:
+    """Fill in the shaken edges that are not zero, and shake the loops in place.
+
+    Each vertex has an irrational *mark*, and the product of two marks is their edge's direction.
+    """
+    for vertex in range(len(edges)):
+        mark = math.sqrt(1e3 * vertex + 321)
+        loops[vertex] *= _nudge(share, mark)
+        shaken[vertex, vertex] = gauge * gauge * edges[vertex, vertex] * _nudge(share, mark * mark)
+        for other in near.listed[near.starts[vertex] : near.starts[vertex + 1]]:
+            nudge = _nudge(share, mark * math.sqrt(1e3 * other + 321))
+            shaken[vertex, other] = gauge * gauge * edges[vertex, other] * nudge
 
 
 @kernel

@@ -19,7 +19,8 @@ from gpugbs._matrices import frontier as frontiers
 from gpugbs._matrices.checked import Rounded
 from gpugbs._matrices.frontier import Frontier
 from gpugbs._matrices.ordering import Order, narrow_order
-from gpugbs._matrices.repeated import Neighbours, Repeated, Scaled
+from gpugbs._matrices.repeated import Neighbours, Repeated
+from gpugbs._matrices.scaled import Scaled, shifted
 
 _ENTRY_WORK = 30.0
 _MOST_COPIES = 150  # more could leave the floating-point range within one step
@@ -76,7 +77,7 @@ class Sparse(Rounded):
 @inlined
 def _scaled(weight: complex, exponent: int, floor: float) -> tuple[complex, bool]:
     """Return weight·2^exponent, which is raised by `floor` if it is faint, and whether it is."""
-    scaled = complex(math.ldexp(weight.real, exponent), math.ldexp(weight.imag, exponent))
+    scaled = shifted(weight, exponent)
     is_faint = weight != 0 and abs(scaled.real) + abs(scaled.imag) < _FAINT
     return scaled + floor * is_faint, is_faint
 

@@ -4,13 +4,13 @@ This module also holds the checks of size, memory and accuracy that every sweep 
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.select import select_backend
 from gpugbs._backends.split.series import LAST_ROW_ERROR
 from gpugbs._backends.survey import ACCURACY, ROUNDING
 from gpugbs._backends.tasks import counting, program
@@ -19,14 +19,37 @@ from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
 from gpugbs._core.units import format_bytes
 from gpugbs._matrices.checked import Rounded
-from gpugbs._matrices.repeated import Repeated, Scaled
+from gpugbs._matrices.repeated import Repeated
+from gpugbs._matrices.scaled import Scaled, divide_out
 from gpugbs._matrices.sizes import log_hafnian_size
 
 MAX_SIZE = 600  # of a connected part; more could leave the floating-point range
-GAUGE = 1.1  # scaling every vertex by this changes nothing but the rounding
 SAFE_SIZE = 48  # larger hafnians may lose digits to cancellation, so they are computed twice
 # The sweep scales the rows to about 1. A value that is still below this may have underflowed.
 LEAST_AMPLITUDE = 1e-150
+
+
+@dataclass(slots=True)
+class Machine:
+    """Where and how the user wants a hafnian computed."""
+
+    device: str = "cpu"
+    memory: int | None = None
+    precision: str = "double"
+
+    def backend(self, task: program.Program, work: float) -> Bounded:
+        """Choose the back end for sweeps of this kind, which take so much work in all."""
+        return select_backend(
+            self.device, self.precision, work=work, tasks=[task], memory=self.memory
+        )
+
+
+def padded(stack: Array) -> Array:
+    """Give each matrix of a stack a last row and column of zeros."""
+    count, n, _ = stack.shape
+    larger = np.zeros((count, n + 1, n + 1), dtype=complex)
+    larger[:, :n, :n] = stack
+    return larger
 
 
 def check_fits(backend: Bounded, task: program.Program, what: str) -> None:
@@ -49,6 +72,12 @@ def task_for(vertices: list[int], loops: bool) -> program.Program:
     return program.hafnian(len(vertices) // 2, loops, len(set(vertices)), counts)
 
 
+@lru_cache(maxsize=1024)
+def _task_for_copies(copies: tuple[int, ...], loops: bool) -> program.Program:
+    """Return the program for kinds of vertex with so many copies, in falling order."""
+    return task_for(np.arange(len(copies)).repeat(copies).tolist(), loops)
+
+
 def check_size(n: int) -> None:
     if n > MAX_SIZE:
         raise CapacityError(
@@ -56,21 +85,20 @@ def check_size(n: int) -> None:
         )
 
 
-def sweep(backend: Bounded, task: program.Program, graph: Graph, batch: Batch) -> bool:
-    """Fill the batch's amplitudes, and return whether the sweep may have been split for its memory.
+def sweep(backend: Bounded, task: program.Program, graph: Graph, batch: Batch) -> None:
+    """Fill the batch's amplitudes, by a sweep that is split if it does not fit in the memory.
 
     The error of a split sweep is a share of the terms of its last row. An amplitude that this
     leaves fewer than seven digits is NaN.
     """
     if backend.fits(2 * backend.footprint(task)):  # with a margin for the threads' own memory
         backend.execute(task, graph, batch)
-        return False
+        return
     batch.cofactors = np.zeros((len(batch), 2 * task.pairs + 1), dtype=complex)
     backend.execute(task, graph, batch)
     with np.errstate(all="ignore"):
         errors = LAST_ROW_ERROR * np.linalg.norm(_last_rows(graph, batch) * batch.cofactors, axis=1)
     batch.amplitudes[~(errors < ACCURACY * np.abs(batch.amplitudes))] = np.nan
-    return True
 
 
 def _last_rows(graph: Graph, batch: Batch) -> Array:
@@ -84,18 +112,20 @@ def _last_rows(graph: Graph, batch: Batch) -> Array:
 
 
 class Swept(Rounded):
-    """The sweep, which takes any graph. `backend` gives the device, when that is first needed."""
+    """The sweep, which takes any graph."""
 
-    def __init__(self, graph: Repeated, backend: Callable[[], Bounded], precision: str) -> None:
+    def __init__(self, graph: Repeated, machine: Machine) -> None:
         super().__init__(graph)
-        self._chosen, self._precision, counts = backend, precision, graph.counts
-        # The last kind pads an odd number. The rarest come last, since their pair is not counted.
-        order = (-counts).argsort(kind="stable")
-        self._vertices = np.append(order.repeat(counts[order]), [len(counts)] * (graph.size % 2))
+        self._machine = machine
+        self._chosen: Bounded | None = None
+        # One more kind pads an odd number. The rarest come last, since their pair is not counted.
+        counts = np.append(graph.counts, 1) if graph.size % 2 else graph.counts
+        self._kinds = (-counts).argsort(kind="stable")
+        self._copies = tuple(counts[self._kinds].tolist())
 
-    @cached_property
+    @property
     def _task(self) -> program.Program:
-        return task_for(self._vertices.astype(int).tolist(), bool(self.graph.loops.any()))
+        return _task_for_copies(self._copies, self.graph.has_loops)
 
     @property
     def work(self) -> float:
@@ -107,34 +137,41 @@ class Swept(Rounded):
 
         Single precision promises no digits, but many equal rows would leave it none at all.
         """
-        is_crowded = self.graph.size > SAFE_SIZE and max(self._task.typical) > 2
-        return self._precision == "double" or is_crowded
+        if self._machine.precision == "double":
+            return True
+        return self.graph.size > SAFE_SIZE and max(self._task.typical) > 2
 
-    @cached_property
     def _backend(self) -> Bounded:
-        check_size(self.graph.size)
-        check_fits(backend := self._chosen(), self._task, f"a hafnian of size {self.graph.size}")
-        is_raised = self._is_checked and self._precision != "double"
-        return replace(backend, device=backend.precise()) if is_raised else backend
+        """Choose the device when it is first needed, and refuse a graph that is too large."""
+        if self._chosen is None:
+            check_size(size := self.graph.size)
+            backend = self._machine.backend(task := self._task, task.work)
+            check_fits(backend, task, f"a hafnian of size {size}")
+            is_raised = self._is_checked and self._machine.precision != "double"
+            self._chosen = replace(backend, device=backend.precise()) if is_raised else backend
+        return self._chosen
 
     def compute(self, graph: Repeated) -> Scaled:
-        backend, (edges, batch) = self._backend, self._batch(graph)
+        backend, (edges, batch) = self._backend(), self._batch(graph)
         if self._is_checked:
             sweep(backend, self._task, edges, batch)
+            if (size := abs(batch.amplitudes.item())) and not LEAST_AMPLITUDE < size < math.inf:
+                return Scaled(complex(math.nan), 0)
         else:
             backend.execute(self._task, edges, batch)
-        amplitude, (mantissas, exponents) = batch.amplitudes[0], np.frexp(batch.scales[0])
-        if self._is_checked and amplitude and not LEAST_AMPLITUDE < abs(amplitude) < math.inf:
-            return Scaled(complex(math.nan), 0)
-        return Scaled(complex(amplitude / np.prod(2 * mantissas)), int(np.sum(1 - exponents)))
+        divide_out(batch.amplitudes, batch.scales, exponents := np.empty(1, dtype=np.int64))
+        return Scaled(batch.amplitudes.item(), exponents.item())
 
     def _batch(self, graph: Repeated) -> tuple[Graph, Batch]:
-        loops = np.append(graph.loops, 1)[None] if self._task.loops else None
-        return Graph(np.pad(graph.edges, (0, 1))[None]), Batch.placed(self._vertices[None], loops)
+        edges, loops = np.ascontiguousarray(graph.edges, complex)[None], graph.loops
+        if graph.size % 2:
+            edges, loops = padded(edges), np.append(loops, 1)
+        vertices = self._kinds.repeat(self._copies)[None]
+        return Graph(edges), Batch.placed(vertices, loops[None] if self.graph.has_loops else None)
 
     def has_no_matching(self) -> bool:
         edges, batch = self._batch(self.graph.pattern())
-        self._backend.execute(self._task, edges, batch)
+        self._backend().execute(self._task, edges, batch)
         return bool(batch.amplitudes[0] == 0)
 
     def is_plainly_accurate(self) -> bool:

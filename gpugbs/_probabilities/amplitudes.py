@@ -2,19 +2,16 @@
 
 A pure state has p(s) = p(0)·|lHaf(B_s)|²/∏sᵢ!, with an n × n matrix. A mixed state has
 p(s) = p(0)·lHaf(A_s)/∏sᵢ!, where each photon in mode i brings the pair of vertices (i, i + m).
-A crowded or structured pattern takes another strategy, where that is cheaper or surer.
 
-Normally a back end computes the hafnian by a *sweep*, the dynamic programme of docs/sweep.md. The
-other *strategies* are `Contour` for few occupied modes, `LowRank` for few inputs, and the
-algorithms of the public `hafnian`. Each has a `work`, and an `evaluate` that returns the logarithms
-of p(s)/p(0) and of its error.
+This module builds those matrices, and has a back end compute the hafnians of many patterns by
+*sweeps*, the dynamic programme of docs/sweep.md. `readings.py` decides which patterns get one.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, lru_cache
-from typing import NamedTuple, TypeAlias
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,59 +22,50 @@ from gpugbs._backends.tasks import program
 from gpugbs._backends.tasks.batch import Batch, Graph, photon_positions
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
-from gpugbs._matrices import tiny
-from gpugbs._matrices.low_rank import LowRank
+from gpugbs._matrices.dispatch import Hafnian
 from gpugbs._matrices.repeated import Repeated
+from gpugbs._matrices.scaled import Scaled
 from gpugbs._matrices.sizes import suspects
-from gpugbs._matrices.structure import shortcuts, trusted_hafnian
-from gpugbs._matrices.sweeps import GAUGE, MAX_SIZE, SAFE_SIZE, check_fits, sweep, task_for
-from gpugbs._probabilities.contour import Contour
-from gpugbs._probabilities.waiting import announce
+from gpugbs._matrices.sweeps import (
+    MAX_SIZE,
+    SAFE_SIZE,
+    Machine,
+    check_fits,
+    padded,
+    sweep,
+    task_for,
+)
+from gpugbs._matrices.twice import GAUGE, gaps, is_steady
+from gpugbs._probabilities.crowded import Pattern
 from gpugbs._states.bargmann import Bargmann
-from gpugbs._states.linalg import components
-from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 
 # Hafnians of up to so many pairs of vertices are not worth sorting by their collisions.
 _SMALL_PAIRS = 12
-_WORTH_COMPARING = 3e7  # the work of a hafnian, beside which pricing the other strategies is cheap
-_LOG_TOLERANCE = math.log(1e-6)  # log of the largest relative error of a weight
 _LOG_UNSEEN = -50.0  # a pattern this much rarer than another of its total is never drawn
-_EVEN_SCALE = 1e-6  # the least entry, beside the largest, that a decomposition keeps to nine digits
 
 
-class _AsHafnian(NamedTuple):
-    """The pattern's hafnian as `hafnian` would take it, which may use zeros or exact arithmetic."""
+class Alike(NamedTuple):
+    """Patterns that one program can sweep together, within one group of coupled modes."""
 
-    graph: Repeated
-    power: int  # 2 for a pure state, whose hafnian is squared, and otherwise 1
-    memory: int | None
-    work: float  # of the cheapest algorithm that uses the matrix's zero entries
+    rows: Array  # their places in the stack of all patterns
+    modes: Array
+    counts: Array  # rows × modes
+    total: int
+    task: program.Program | None  # None if the total is too large for any sweep
 
-    def evaluate(self) -> tuple[float, float]:
-        """Return the logarithms of p(s)/p(0) and of its error, or refuse."""
-        log = self.power * trusted_hafnian(self.graph, self.memory).log_size
-        log -= self.power / 2 * sum(map(math.lgamma, self.graph.counts + 1))
-        return log, log + _LOG_TOLERANCE
-
-
-class _Rescaled(NamedTuple):
-    """`LowRank` on a graph whose vertices were scaled. `log_factor` undoes that."""
-
-    balanced: LowRank
-    log_factor: float
-
-    @property
-    def work(self) -> float:
-        return self.balanced.work
-
-    def evaluate(self) -> tuple[float, float]:
-        value, error = self.balanced.evaluate()
-        # Its two orders could agree by luck, so they must agree to more digits than are needed.
-        return value + self.log_factor, error + self.log_factor + math.log(30)
-
-
-_Strategy: TypeAlias = Contour | _Rescaled | _AsHafnian
+    def check_fits(self, backend: Bounded) -> program.Program:
+        """Return the program, or raise a `CapacityError` if the back end cannot run it."""
+        if self.task is None:
+            raise CapacityError(
+                f"a pattern has {self.total} photons in coupled modes, and the limit is {MAX_SIZE} "
+                "unless the modes or the inputs are very few, or the circuit is shallow"
+            )
+        what = (
+            f"a pattern of {self.total} photons is a hafnian of size {2 * self.task.pairs}, which"
+        )
+        check_fits(backend, self.task, what)
+        return self.task
 
 
 class Amplitudes:
@@ -88,76 +76,74 @@ class Amplitudes:
     ) -> None:
         form = state.expansion.whole if isinstance(state, State) else state
         self.modes, self.pure, self.groups = form.modes, form.is_pure, form.groups
-        self._choices, edges, loops = (precision, memory), form.pairing, form.loops
+        self.precision, self.memory, edges, loops = precision, memory, form.pairing, form.loops
         if not self.pure:
             edges = np.block([[edges, form.mixing], [form.mixing.conj(), edges.conj()]])
             loops = np.append(loops, loops.conj())
         # The last kind of vertex pads an odd number: it has no edges, and a loop of 1.
-        self.graph = Graph(np.pad(edges, (0, 1))[None])
+        self.graph = Graph(padded(edges[None]))
         self.loops = np.append(loops, 1)[None] if loops.any() else None
+        self._hafnian = Hafnian(self.loops is not None, Machine("cpu", memory))
 
-    def _backend(self, device: str, hafnians: list[tuple[program.Program, int]]) -> Bounded:
-        """Choose the back end for these programs, each given with its number of hafnians."""
-        (precision, memory), size = self._choices, self.graph.edges.size
-        work = sum(count * task.work for task, count in hafnians)
-        tasks = (replace(task, graph_size=size) for task, _ in hafnians)
-        return select_backend(device, precision, work=work, tasks=tasks, memory=memory)
-
-    def log_pattern_weights(self, patterns: Array, device: str = "cpu") -> Array:
-        """Return log p(s)/p(0) for each row of counts, to six digits, or refuse."""
-        is_single = len(patterns) == 1 and device in tiny.HOST
-        if is_single and (log := self._tiny(patterns[0].tolist())) is not None:
-            return np.array([log])
-        parts, logs = [], np.zeros(len(patterns))
-        for group in self.groups:
-            counts = patterns if len(group) == self.modes else patterns[:, group]
-            totals = counts.sum(axis=1, dtype=np.int64)
-            if self.pure and self.loops is None:  # such a state holds pairs only
-                logs[totals % 2 == 1] = -np.inf
-                totals[totals % 2 == 1] = 0
-            for total in np.unique(totals[totals > 0]).tolist():
-                for rows, task in self._sorted(counts, np.flatnonzero(totals == total), total):
-                    parts.append((group, total, rows, task))
-        backend = self._backend(device, [(task, len(rows)) for _, _, rows, task in parts if task])
-        choices = [
-            self._wants_hafnian(backend, group, patterns[np.ix_(rows, group)], total, task)
-            for group, total, rows, task in parts
-        ]
-        tasks = zip((task for *_, task in parts), choices, strict=True)
-        announce(sum(task.work * np.count_nonzero(wanted) for task, wanted in tasks if task))
-        for (group, total, rows, task), wanted in zip(parts, choices, strict=True):
-            counts, weights = patterns[np.ix_(rows, group)], np.full(len(rows), np.nan)
-            if task is not None and wanted.any():
-                positions = group[photon_positions(counts[wanted], total)]
-                weights[wanted] = self._trusted(backend, task, positions)
-            logs[rows] += self._completed(weights, group, counts)
-        return logs
-
-    def _tiny(self, pattern: list[int]) -> float | None:
-        """Return log p(s)/p(0) without a back end, or None if the pattern is not small and safe."""
-        if sum(pattern) * (2 - self.pure) > tiny.MAX_TINY_HAFNIAN:
-            return None
-        vertices = np.array(
-            [at for at, n in enumerate(pattern * (2 - self.pure)) if n for _ in range(n)], dtype=int
-        )
+    def log_single_weight(self, counts: Array) -> float:
+        """Return log p(s)/p(0) of one pattern, from the CPU and as `hafnian` would compute it."""
+        listed = counts.tolist()
+        vertices = np.arange(self.modes * (2 - self.pure)).repeat(listed * (2 - self.pure))
         matrix = self.graph.edges[0][vertices[:, None], vertices]
         if self.loops is not None:
             matrix.flat[:: len(matrix) + 1] = self.loops[0][vertices]
-        value = tiny.evaluate(matrix, tiny.HAFNIAN if self.loops is None else tiny.LOOP_HAFNIAN)
-        if not value:
-            return None if value is None else -math.inf
-        return (1 + self.pure) * math.log(abs(value)) - sum(
-            math.lgamma(n + 1) for n in pattern if n > 1
+        if (value := self._hafnian.at_once(matrix)) is not None:
+            found = Scaled(value, 0)
+        else:
+            found = Scaled(*(each.item() for each in self._hafnian.scaled(matrix)))
+        return (1 + self.pure) * found.log_size - sum(math.lgamma(n + 1) for n in listed if n > 1)
+
+    def pattern(self, modes: Array, counts: Array) -> Pattern:
+        """Return the graph whose loop hafnian belongs to these counts of these modes."""
+        modes, counts = modes[counts > 0], counts[counts > 0].astype(np.int64)
+        vertices = modes if self.pure else np.append(modes, modes + self.modes)
+        edges = self.graph.edges[0][np.ix_(vertices, vertices)]
+        loops = np.zeros(len(vertices), complex) if self.loops is None else self.loops[0, vertices]
+        return Pattern(
+            Repeated(edges, loops, np.resize(counts, len(vertices))), counts, self.memory
         )
 
-    def log_weights(self, positions: Array) -> Array:
-        """Return log p(s)/p(0) for sorted position lists of one length, well enough to draw one."""
-        task = self.task(positions.shape[1], self.modes)
-        weights, again = self._twice(self._backend("cpu", []), task, positions)
-        is_unseen = np.maximum(weights, again) < np.nanmax(weights, initial=-np.inf) + _LOG_UNSEEN
-        for row in np.flatnonzero(~_agree(weights, again) & ~is_unseen):
-            weights[row] = self._by_other_strategies(*np.unique(positions[row], return_counts=True))
-        return weights
+    def sorted(self, patterns: Array) -> tuple[list[Alike], Array]:
+        """Cut the patterns into groups of modes, and sort those into sets that are swept alike.
+
+        Also return which patterns have an odd total in a group that holds only pairs.
+        """
+        sets, is_odd = [], np.zeros(len(patterns), dtype=bool)
+        for group in self.groups:
+            counts = patterns if len(group) == self.modes else patterns[:, group]
+            totals = counts.sum(axis=1, dtype=np.int64)
+            if self.pure and self.loops is None:
+                is_odd |= totals % 2 == 1
+                totals[totals % 2 == 1] = 0
+            for total in np.unique(totals[totals > 0]).tolist():
+                for rows, task in self._by_collisions(
+                    counts, np.flatnonzero(totals == total), total
+                ):
+                    sets.append(Alike(rows, group, patterns[np.ix_(rows, group)], total, task))
+        return sets, is_odd
+
+    def backend(self, device: str, sets: list[Alike]) -> Bounded:
+        """Choose the back end for the sweeps of these patterns."""
+        work = sum(len(each.rows) * each.task.work for each in sets if each.task)
+        tasks = (replace(each.task, graph_size=self.graph.edges.size) for each in sets if each.task)
+        return select_backend(device, self.precision, work=work, tasks=tasks, memory=self.memory)
+
+    def rough_log_weights(self, positions: Array) -> Array:
+        """Return log p(s)/p(0) for sorted position lists of one length, well enough to draw one.
+
+        A weight is NaN if it has lost its digits, unless its pattern is too rare to be drawn.
+        """
+        task, backend = self.task(positions.shape[1], self.modes), self.backend("cpu", [])
+        logs = again = self._evaluate(backend, task, positions)
+        if _needs_second_sweep(task, logs):
+            again = self._evaluate(backend, task, positions, GAUGE)
+        is_unseen = np.maximum(logs, again) < np.nanmax(logs, initial=-np.inf) + _LOG_UNSEEN
+        return np.where((gaps(logs, again) <= ACCURACY) | is_unseen, logs, np.nan)
 
     def task(self, total: int, occupied: int) -> program.Program:
         """Return the sweep's program for any pattern of `total` photons in `occupied` modes."""
@@ -168,7 +154,7 @@ class Amplitudes:
         """Return half the size of the hafnian for so many photons."""
         return math.ceil(total / 2) if self.pure else total
 
-    def _sorted(
+    def _by_collisions(
         self, counts: Array, rows: Array, total: int
     ) -> Iterator[tuple[Array, program.Program | None]]:
         """Yield these rows of one total in sets, each with the program that suits its collisions.
@@ -192,105 +178,11 @@ class Amplitudes:
                 task = task_for(vertices[first].tolist(), self.loops is not None)
                 yield rows[inverse.ravel() == index], task
 
-    def _wants_hafnian(
-        self,
-        backend: Bounded,
-        group: Array,
-        counts: Array,
-        total: int,
-        task: program.Program | None,
-    ) -> Array:
-        """Tell for each pattern whether a sweep is cheapest. Refuse one that has no strategy."""
-        refusal = None
-        try:
-            if task is None:
-                raise CapacityError(
-                    f"a pattern has {total} photons in coupled modes, and the limit is {MAX_SIZE} "
-                    "unless the modes or the inputs are very few, or the circuit is shallow"
-                )
-            what = f"a pattern of {total} photons is a hafnian of size {2 * task.pairs}, which"
-            check_fits(backend, task, what)
-            work = task.work
-        except CapacityError as error:
-            refusal, work = error, math.inf
-        if work <= _WORTH_COMPARING:
-            return np.ones(len(counts), dtype=bool)
-        distinct, inverse = np.unique(counts, axis=0, return_inverse=True)
-        wanted = []
-        for pattern in distinct:
-            wanted.append(work <= self._other_strategies(group, pattern)[0].work)
-            if refusal and wanted[-1]:
-                if _has_terms(self._repeated(group, pattern)):
-                    raise refusal
-                wanted[-1] = False
-        return np.array(wanted)[inverse.ravel()]
-
-    def _completed(self, weights: Array, group: Array, counts: Array) -> Array:
-        """Fill in the weights that are NaN by the other strategies, once for each pattern."""
-        if (missing := np.isnan(weights)).any():
-            distinct, inverse = np.unique(counts[missing], axis=0, return_inverse=True)
-            found = [self._by_other_strategies(group, pattern) for pattern in distinct]
-            weights[missing] = np.array(found)[inverse.ravel()]
-        return weights
-
-    def _repeated(self, modes: Array, counts: Array) -> Repeated:
-        """Return the graph whose loop hafnian belongs to these counts of these modes."""
-        modes, counts = modes[counts > 0], counts[counts > 0].astype(np.int64)
-        vertices = modes if self.pure else np.append(modes, modes + self.modes)
-        edges = self.graph.edges[0][np.ix_(vertices, vertices)]
-        loops = np.zeros(len(vertices), complex) if self.loops is None else self.loops[0, vertices]
-        return Repeated(edges, loops, np.resize(counts, len(vertices)))
-
-    def _other_strategies(self, modes: Array, counts: Array) -> list[_Strategy]:
-        """Return the strategies for one pattern that need no sweep, the cheaper first."""
-        graph, counts = self._repeated(modes, counts), counts[counts > 0].astype(np.int64)
-        edges, loops, k, power = graph.edges, graph.loops, len(counts), 1 + self.pure
-        normal = np.zeros_like(edges) if self.pure else edges[k:, :k]
-        strategies: list[_Strategy] = [Contour(Moments(normal, edges[:k, :k], loops[:k]), counts)]
-        # `LowRank` decomposes the matrix, which rounds every entry as coarsely as the largest.
-        scales = np.exp2(graph.exponents)
-        edges, loops = edges * scales[:, None] * scales, loops * scales
-        if _is_evenly_scaled(edges) and _is_evenly_scaled(loops):
-            balanced = LowRank(edges, loops, graph.counts, power)
-            strategies.append(_Rescaled(balanced, -power * float(graph.counts @ np.log(scales))))
-        work = min(each.work for each in shortcuts(graph, "cpu", self._choices[1]))
-        strategies.append(_AsHafnian(graph, power, self._choices[1], work))
-        return sorted(strategies, key=lambda strategy: strategy.work)
-
-    def _by_other_strategies(self, modes: Array, counts: Array) -> float:
-        """Return the log weight of a pattern for which a plain sweep is too slow or cancels."""
-        graph, total = self._repeated(modes, counts), int(counts.sum())
-        if self._pairs(total) <= _SMALL_PAIRS:
-            return _AsHafnian(graph, 1 + self.pure, self._choices[1], 0).evaluate()[0]
-        if not _has_terms(graph):
-            return -math.inf
-        for strategy in self._other_strategies(modes, counts):
-            if isinstance(strategy, _AsHafnian):
-                try:
-                    return strategy.evaluate()[0]
-                except CapacityError as error:
-                    refusal = error
-            elif strategy.work < math.inf:
-                announce(strategy.work)
-                value, log_error = strategy.evaluate()
-                if value > -math.inf and log_error <= value + _LOG_TOLERANCE:
-                    return value
-        raise CapacityError(
-            f"the probability of a pattern with {total} photons cannot be computed to six digits: "
-            f"it cancels too heavily for double precision, and {refusal}"
-        )
-
-    def _twice(
-        self, backend: Bounded, task: program.Program, positions: Array
-    ) -> tuple[Array, Array]:
-        """Return the log weights, and those with other roundings if the hafnians are large."""
+    def swept_log_weights(self, backend: Bounded, alike: Alike, chosen: Array) -> Array:
+        """Return the chosen patterns' log weights, or NaN where they may have lost digits."""
+        task = alike.check_fits(backend)
+        positions = alike.modes[photon_positions(alike.counts[chosen], alike.total)]
         logs = self._evaluate(backend, task, positions)
-        is_large = 2 * task.pairs > SAFE_SIZE and not np.isinf(logs).all()
-        return logs, self._evaluate(backend, task, positions, GAUGE) if is_large else logs
-
-    def _trusted(self, backend: Bounded, task: program.Program, positions: Array) -> Array:
-        """Return the log weights by sweeps, or NaN where those may have lost their digits."""
-        logs, again = self._twice(backend, task, positions)
         loops = None if self.loops is None else self.loops[0]
         # Most weights are above a bound that holds for every pattern of their total.
         is_suspect = ~(logs >= self._least_safe_weight(2 * task.pairs))
@@ -298,8 +190,9 @@ class Amplitudes:
             log_sizes = (logs[rows] + _log_factorials(positions[rows])) / (1 + self.pure)
             vertices = self._vertices(positions[rows])
             is_suspect[rows] = suspects(self.graph.edges[0], loops, vertices, log_sizes)
-        if again is not logs:
-            is_suspect |= ~_agree(logs, again)
+        if _needs_second_sweep(task, logs):
+            in_gauge = partial(self._evaluate, backend, task, positions)
+            is_suspect |= ~is_steady(logs, in_gauge, ACCURACY)
         if len(zeros := np.flatnonzero(logs == -np.inf)):
             # A zero is exact if the hafnian has no terms, so count them.
             batch = Batch.placed(
@@ -341,7 +234,7 @@ class Amplitudes:
         loops = None if self.loops is None else gauge * self.loops
         batch = Batch.placed(self._vertices(positions), loops)
         graph = self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges)
-        if self._choices[0] == "double":
+        if self.precision == "double":
             sweep(backend, task, graph, batch)
         else:
             backend.execute(task, graph, batch)
@@ -359,35 +252,9 @@ def _log_factorials(positions: Array) -> Array:
     return logs
 
 
-def _agree(logs: Array, again: Array) -> Array:
-    return (logs >= again - 1e-7) & (logs <= again + 1e-7)
-
-
-def _is_evenly_scaled(entries: Array) -> bool:
-    sizes = np.abs(entries[entries != 0])
-    return bool(sizes.min(initial=np.inf) >= _EVEN_SCALE * sizes.max(initial=0))
-
-
-def _has_terms(graph: Repeated) -> bool:
-    """Return False if the graph's zeros surely leave its loop hafnian without a term.
-
-    A connected part without loops needs an even number of vertices. And every vertex needs a
-    partner, which is a problem of flow.
-    """
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import maximum_flow
-
-    counts, has_loop, k = graph.counts, graph.loops != 0, len(graph.counts)
-    if any(counts[part].sum() % 2 and not has_loop[part].any() for part in components(graph.edges)):
-        return False
-    is_linked = graph.edges != 0
-    np.fill_diagonal(is_linked, has_loop | (is_linked.diagonal() & (counts > 1)))
-    if is_linked.diagonal().all():
-        return True
-    capacities = np.zeros((2 * k + 2, 2 * k + 2), dtype=np.int32)  # with a source and a sink
-    capacities[:k, k:-2] = is_linked * counts
-    capacities[-2, :k] = capacities[k:-2, -1] = counts
-    return bool(maximum_flow(csr_array(capacities), 2 * k, 2 * k + 1).flow_value == counts.sum())
+def _needs_second_sweep(task: program.Program, logs: Array) -> bool:
+    """Tell whether the hafnians are so large that only other roundings can vouch for them."""
+    return 2 * task.pairs > SAFE_SIZE and not np.isinf(logs).all()
 
 
 @lru_cache(maxsize=1)

@@ -21,6 +21,7 @@ from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 from gpugbs._probabilities.near_vacuum import NearVacuum, stages_of
 from gpugbs._probabilities.waiting import announce
+from gpugbs._states.elimination import as_decimals, integrated, with_digits
 
 _MOST_WORK = 2e11
 # Log₁₀ of the relative error. Errors and sizes below are decimal logarithms too.
@@ -122,9 +123,7 @@ def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float
     while True:
         _check_work(near_vacuum, readings, digits)
         announce(work(near_vacuum, readings, digits))
-        with decimal.localcontext(
-            decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
-        ):
+        with with_digits(digits):
             total, magnitude = _sums(near_vacuum, nodes, Decimal)
             error = magnitude.adjusted() + 1 + growth - digits
             if total > 0 and error <= total.adjusted() + _LOG_TOLERANCE:
@@ -153,13 +152,7 @@ def _check_work(near_vacuum: NearVacuum, readings: Array, digits: int) -> None:
 
 def _integrated(bordered: Array, z: Array) -> tuple[Array, Any]:
     """Integrate out the first quadratures, one for each z. Return the rest, and the determinant."""
-    determinants: Any = 1
-    for at in range(z.shape[-1]):
-        pivots, links = 1 - z[..., at] * bordered[..., 0, 0], bordered[..., 0, 1:]
-        scaled = links * (z[..., at] / pivots)[..., None]
-        bordered = bordered[..., 1:, 1:] + scaled[..., None] * links[..., None, :]
-        determinants = determinants * pivots
-    return bordered, determinants
+    return integrated(bordered, np.moveaxis(-z, -1, 0))  # near the vacuum, −z acts as the loss
 
 
 def _sums(near_vacuum: NearVacuum, nodes: list[Nodes], number: type) -> tuple[Any, Any]:
@@ -170,7 +163,7 @@ def _sums(near_vacuum: NearVacuum, nodes: list[Nodes], number: type) -> tuple[An
     """
 
     def numbers(values: Array) -> Any:
-        return values if number is float else np.frompyfunc(Decimal, 1, 1)(values)
+        return values if number is float else as_decimals(values)
 
     stages, entries = (
         stages_of(near_vacuum.main.chances[:, 0]),

@@ -16,7 +16,6 @@ import numpy as np
 from gpugbs._core.types import Array
 from gpugbs._probabilities.vacuum import quadratures
 from gpugbs._states.bargmann import Bargmann
-from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 
 
@@ -97,22 +96,6 @@ class NearVacuum(NamedTuple):
         )
 
 
-def symmetrised(matrices: Array) -> Array:
-    """Take each entry of a solution from the smaller of its two columns, which has most digits."""
-    sizes = np.abs(matrices).max(axis=-2)
-    from_own = sizes[..., None, :] <= sizes[..., :, None]
-    return np.where(from_own, matrices, matrices.swapaxes(-1, -2))
-
-
-def shaken(matrices: Array, seed: int = 0) -> Array:
-    """Change each entry of a stack of symmetric matrices by some tens of roundings, at random.
-
-    If a value hardly moves, then the rounding of those entries has not spoilt it.
-    """
-    noise = np.random.default_rng(seed).standard_normal(matrices.shape[-2:])
-    return matrices * (1 + 5e-15 * (noise + noise.T))
-
-
 def stages_of(chances: Array) -> Array:
     """Return the one detector that each column of P reaches, or len(P) if it reaches several.
 
@@ -120,10 +103,3 @@ def stages_of(chances: Array) -> Array:
     """
     reached = chances > 0
     return np.where(reached.sum(axis=0) > 1, len(chances), np.arange(len(chances)) @ reached)
-
-
-def whole_form(moments: Moments) -> tuple[Array, Array]:
-    """Return A and b of all modes, solved from their moments."""
-    excess, both = moments.excess, np.column_stack([moments.excess, moments.centre])
-    solved = np.linalg.solve(np.eye(len(excess)) + excess, both)
-    return symmetrised(solved[:, :-1]), solved[:, -1]

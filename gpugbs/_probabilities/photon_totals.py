@@ -6,7 +6,6 @@ eigenvalues that almost cancel. And a displacement along a squeezed quadrature m
 the recurrence alternate. Both are detected here, and then repaired in decimal arithmetic.
 """
 
-import decimal
 from decimal import Decimal
 
 import numpy as np
@@ -14,14 +13,15 @@ import numpy as np
 from gpugbs._core.background import stop_if_abandoned
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
+from gpugbs._matrices.twice import gaps, is_steady
 from gpugbs._probabilities.waiting import announce
+from gpugbs._states.elimination import as_decimals, with_digits
 from gpugbs._states.linalg import eigh
 from gpugbs._states.state import State
 from gpugbs._states.totals import Totals
 
 _TOLERANCE = 1e-7
 _ROUNDING = 2e-16
-_GAUGE = 1.0137  # a tilt that changes every rounding, and nothing else
 _MOST_WORK = 2e11
 
 
@@ -39,13 +39,9 @@ def log_photon_totals(state: State, most: int) -> Array:
     before = np.full(most + 1, np.nan)
     while True:
         logs = _in_decimals(totals, shifts, most, digits)
-        if _agree(logs, before):
+        if (gaps(logs, before) <= _TOLERANCE / 10).all():
             return logs + log_vacuum
         digits, before = 2 * digits, logs
-
-
-def _agree(logs: Array, again: Array) -> bool:
-    return bool(np.isclose(logs, again, rtol=0, atol=_TOLERANCE / 10).all())
 
 
 def _resolves_odd_totals(state: State, most: int) -> bool:
@@ -97,9 +93,13 @@ def _is_steady(totals: Totals, logs: Array) -> bool:
         return not totals.q.any() and not totals.e.any()
     if not totals.e[totals.q < 0].any():  # all of its terms are positive
         return True
-    tilted = Totals(totals.q / _GAUGE, totals.e / _GAUGE)
-    again = tilted.log_probabilities(len(logs) - 1) - tilted.log_vacuum
-    return _agree(logs, again + np.arange(len(logs)) * np.log(_GAUGE))
+
+    def in_gauge(gauge: float) -> Array:
+        tilted = Totals(totals.q / gauge, totals.e / gauge)
+        again = tilted.log_probabilities(len(logs) - 1) - tilted.log_vacuum
+        return again + np.arange(len(logs)) * np.log(gauge)
+
+    return bool(is_steady(logs, in_gauge, _TOLERANCE / 10).all())
 
 
 def _in_decimals(totals: Totals, shifts: Array, most: int, digits: int) -> Array:
@@ -115,10 +115,10 @@ def _in_decimals(totals: Totals, shifts: Array, most: int, digits: int) -> Array
             f"heavily that they need {digits} digits"
         )
     announce(work)
-    context = decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
-    exact, logs = np.frompyfunc(Decimal, 1, 1), np.zeros(most + 1)
-    with decimal.localcontext(context):
-        q, e = exact(totals.q[is_lit]) + exact(shifts[is_lit]), exact(totals.e[is_lit])
+    logs = np.zeros(most + 1)
+    with with_digits(digits):
+        q = as_decimals(totals.q[is_lit]) + as_decimals(shifts[is_lit])
+        e = as_decimals(totals.e[is_lit])
         chance, plain, counted = Decimal(1), 0 * q, 0 * q
         for n in range(1, most + 1):
             stop_if_abandoned()

@@ -1,24 +1,40 @@
-"""Compute the log probability of readings, by the algorithm that suits the state and detectors.
+"""Choose the algorithm for each pattern's probability. Every exact one starts here.
 
-Plain photon counts are loop hafnians (`amplitudes.py`), and plain clicks are torontonians
-(`torontonian.py`). Counts with internal modes or dark counts are Taylor coefficients (`series.py`),
-and pixels become threshold detectors (`pixels.py`). Whatever those leave open goes to the slow but
-general sum in `differences.py`. A reading is *clipped* if it is the detector's largest, which also
-stands for all higher counts.
+A reading is *plain* if the state has no internal modes and the detectors have no dark counts.
+
+    Algorithm                 File                  It is taken for
+    The public `hafnian`      _matrices/dispatch.py one plain pattern of up to 32 vertices
+    A batch of sweeps         amplitudes.py         other plain counts
+    Cauchy's formula          contour.py            plain counts whose sweep is slower or cancels,
+    Removing photons          _matrices/low_rank.py   by the cheapest of these three that keeps
+    The hafnian of a graph    _matrices/dispatch.py   its digits
+    A torontonian             torontonian.py        plain clicks
+    One with more modes       pixels.py             up to 3 pixels hit, or clicks with dark counts
+    A Taylor coefficient      series.py             counts with internal modes or dark counts
+    Inclusion and exclusion   clipped.py            counts that reach the detector's largest
+    A sum in many digits      differences.py        all others, and what the last four leave open
+
+Between these steps, NaN marks a probability that is still open.
 """
 
-import itertools
 import math
-from functools import lru_cache
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
+from gpugbs._backends.bounded import Bounded
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
+from gpugbs._matrices.expansion import HOST
+from gpugbs._matrices.low_rank import LowRank
 from gpugbs._measurement.detectors import Readout
 from gpugbs._probabilities import differences, series
-from gpugbs._probabilities.amplitudes import Amplitudes, amplitudes_of
+from gpugbs._probabilities.amplitudes import Alike, Amplitudes, amplitudes_of
+from gpugbs._probabilities.clipped import log_clipped
+from gpugbs._probabilities.contour import Contour
+from gpugbs._probabilities.crowded import AsHafnian, Pattern
+from gpugbs._probabilities.dim_light import check_range
 from gpugbs._probabilities.few_modes import in_few_modes
 from gpugbs._probabilities.near_vacuum import NearVacuum
 from gpugbs._probabilities.pixels import log_hit_probabilities
@@ -28,19 +44,17 @@ from gpugbs._states.state import State
 
 Machine: TypeAlias = tuple[str, int | None]  # the device, and its bound on memory
 
-_DIMMEST = 1e-140  # the smallest amplitude whose square stays well within double precision
-_MOST_SERIES_WORK = 2e11
-_MOST_LOWER = 1 << 16  # the most patterns of counts that are summed for one with clipped readings
-# The most that this sum may cancel, since its terms have about twelve digits.
-_MOST_CANCELLATION = 1e5
-_MOST_CLIPPED_WORK = 3e11  # the most work for all those patterns together
-# The largest mean dark count that costs the torontonian of `pixels.py` no digits.
-LOUDEST_DARK = 10.0
+LOUDEST_DARK = 10.0  # the largest mean dark count that costs the torontonian no digits
+_MOST_HITS = 3  # with more in one detector, the sum in many digits is the quicker
+_SINGLE_VERTICES = 32  # no other algorithm is worth pricing for one hafnian of this size
+_EXACT_VERTICES = 24  # nor for one of this size that has cancelled, as exact arithmetic is quick
+_WORTH_COMPARING = 3e7  # the work of a sweep, beside which pricing the other algorithms is cheap
+_LOG_TOLERANCE = math.log(1e-6)  # log of the largest relative error of a weight
 
 
 def log_readings(state: State, patterns: Array, readout: Readout, machine: Machine) -> Array:
     """Return the log probability of each row of readings, to six digits, or refuse."""
-    _check_range(state, patterns, readout)
+    check_range(state, patterns, readout)
     if state.routing is None and readout.counts_photons:
         return _log_plain(state, patterns, machine)
     if state.routing is None and readout.only_clicks and not readout.has_dark:
@@ -53,71 +67,18 @@ def log_readings(state: State, patterns: Array, readout: Readout, machine: Machi
     return logs
 
 
-def log_listed_weights(amplitudes: Amplitudes, positions: Array) -> Array:
-    """Return log p(s)/p(0) for sorted position lists of one length, well enough to draw one."""
-    return amplitudes.log_weights(positions)
-
-
-def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
-    """Estimate the work for one pattern of each total, if its detectors are all coupled."""
-    totals, sizes = np.minimum(totals, 200), state.layout.sizes(int(readout.pixels is None) * 4)
-    if state.routing is None and not readout.has_dark and readout.pixels is None:
-        pairs = totals / (1 + state.is_pure)
-        return 4 * pairs**2 * 2.0**pairs + 1e4 * 300**readout.clips
-    if state.routing is None and readout.pixels is not None and not readout.clips:
-        return 250 * 2.0**totals + (2e4 if readout.only_clicks else 5e6 + 10 * state.modes**3)
-    evenly = (1 + totals / state.detectors) ** state.detectors  # a bound on ∏(sᵢ + 1)
-    if readout.pixels is None:
-        terms = np.minimum(1.8**totals, evenly)
-        return np.sum(sizes**3 / 2 + 40 * sizes**2 + 600) * terms + 1e6 * (3 + totals + terms / 20)
-    # Crowded readings have few terms, but need many digits.
-    each = 30.0 * np.sum((sizes + 4) ** 3) + 3e4 * (not readout.only_clicks)
-    return each * np.minimum(2.0**totals, 4 * evenly) + 5e6
-
-
-def _check_range(state: State, patterns: Array, readout: Readout) -> None:
-    """Refuse a reading in a detector whose light is so dim that its square would underflow."""
-    if not len(dim := _too_dim(state)):
-        return
-    dim = dim[patterns[:, dim].any(axis=0) & (readout.dark_counts(state.detectors)[dim] == 0)]
-    if len(dim):
-        raise CapacityError(
-            f"mode {dim[0]} has a mean of under {_DIMMEST**2:.0e} photons, which is too few for "
-            "double precision"
-        )
-
-
-@lru_cache(maxsize=1)
-def _too_dim(state: State) -> Array:
-    """Return the detectors that get light, but with an amplitude below _DIMMEST."""
-    reach = np.concatenate([source.reach() for source in state.expansion.sources])
-    reach = reach if state.routing is None else state.routing.applied(reach)
-    return np.flatnonzero((reach > 0) & (reach < _DIMMEST))
-
-
-def _log_plain(state: State, patterns: Array, machine: Machine) -> Array:
-    """Return the log probability of photon counts, without internal modes or dark counts."""
-    device, memory = machine
-    return in_few_modes(
-        state.expansion,
-        patterns,
-        lambda form, _, own: amplitudes_of(form, memory).log_pattern_weights(own, device),
-    )
-
-
 def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machine) -> Array:
-    """Return the log probabilities of the readings of one group of coupled detectors.
-
-    NaN marks what a quick algorithm has left open, until the sum in many digits settles it.
-    """
+    """Return the log probabilities of the readings of one group of coupled detectors."""
     logs, dark = np.full(len(patterns), np.nan), readout.dark_counts(state.detectors)
     is_clipped = (patterns == readout.most).any(axis=1) & readout.clips
     if readout.pixels is None:
         logs[~is_clipped] = _log_counts(state, patterns[~is_clipped], dark, machine)
         for row in np.flatnonzero(is_clipped):
-            logs[row] = _log_clipped(state, patterns[row], readout, machine)
+            logs[row] = log_clipped(
+                state, patterns[row], readout, partial(_log_counts, machine=machine)
+            )
     elif state.routing is None and dark.max() <= LOUDEST_DARK:
-        rows = ~is_clipped & (readout.only_clicks | (patterns.max(axis=1) <= 3))
+        rows = ~is_clipped & (readout.only_clicks | (patterns.max(axis=1) <= _MOST_HITS))
         logs[rows] = log_hit_probabilities(state, readout, patterns[rows], machine[0])
     for row in np.flatnonzero(np.isnan(logs))[::-1]:
         near_vacuum, readings = _occupied(state, dark, patterns[row])
@@ -136,56 +97,118 @@ def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) ->
     """Return the log probabilities of unclipped counts, or NaN where the series loses digits."""
     if state.routing is None and not dark.any():
         return _log_plain(state, patterns, machine)
-    logs = np.full(len(patterns), np.nan)
+    logs = np.full(len(patterns), -np.inf)
     has_pairs_only = not dark.any() and state.expansion.has_pairs_only
     for row, pattern in enumerate(patterns):
-        if has_pairs_only and pattern.sum() % 2:
-            logs[row] = -np.inf
-            continue
-        near_vacuum, counts = _occupied(state, dark, pattern)
-        if series.work(counts, near_vacuum.sizes) > _MOST_SERIES_WORK:
-            raise CapacityError(
-                f"the probability of {counts.sum()} counts in {len(counts)} coupled detectors "
-                "takes too long with internal modes or dark counts: its series has "
-                f"{np.prod(counts + 1.0):.3g} terms"
-            )
-        announce(series.work(counts, near_vacuum.sizes))
-        if (
-            found := series.log_coefficient(near_vacuum, counts) if len(counts) else 0.0
-        ) is not None:
-            logs[row] = near_vacuum.log_vacuum + found
+        if not (has_pairs_only and pattern.sum() % 2):
+            near_vacuum, counts = _occupied(state, dark, pattern)
+            logs[row] = near_vacuum.log_vacuum + series.log_coefficient(near_vacuum, counts)
     return logs
 
 
-def _log_clipped(state: State, pattern: Array, readout: Readout, machine: Machine) -> float:
-    """Return the log probability of a pattern with clipped counts, by inclusion and exclusion.
+def _log_plain(state: State, patterns: Array, machine: Machine) -> Array:
+    """Return the log probabilities of plain counts."""
+    device, memory = machine
+    return in_few_modes(
+        state.expansion,
+        patterns,
+        lambda form, _, own: _log_weights(amplitudes_of(form, memory), own, device),
+    )
 
-    Each clipped detector contributes the probability without that detector, less the probabilities
-    with each of its lower counts. The result is NaN if that takes too long or cancels too heavily.
-    """
-    clipped, most = np.flatnonzero(pattern == readout.most), int(pattern.max())
-    if (lower_patterns := (most + 1) ** len(clipped)) > _MOST_LOWER:
-        return math.nan
-    # Each crowded pattern takes a few milliseconds, and more with each photon.
-    total = int(pattern.sum())
-    if total > 24 and lower_patterns * (1e7 + 1e4 * total) > _MOST_CLIPPED_WORK:
-        return math.nan
-    logs, signs = [], []
-    for count in range(len(clipped) + 1):
-        for counted in itertools.combinations(clipped.tolist(), count):
-            kept = np.union1d(np.flatnonzero(pattern < most), np.array(counted, dtype=int))
-            lower = np.tile(pattern, (most**count, 1))
-            lower[:, counted] = list(itertools.product(range(most), repeat=count))
-            dark = readout.dark_counts(state.detectors)[kept]
-            own = (
-                _log_counts(state.at_detectors(kept), lower[:, kept], dark, machine)
-                if len(kept)
-                else [0.0]
-            )
-            logs += list(own)
-            signs += [(-1) ** count] * len(own)
-    if not np.isfinite(top := np.max(logs)):
-        return float(top)
-    terms = np.exp(np.array(logs) - top)
-    left = float(terms @ signs)
-    return float(top + math.log(left)) if left * _MOST_CANCELLATION > terms.sum() else math.nan
+
+def _log_weights(amplitudes: Amplitudes, patterns: Array, device: str) -> Array:
+    """Return log p(s)/p(0) for each row of plain counts."""
+    is_single = len(patterns) == 1 and device in HOST and amplitudes.memory is None
+    if is_single and sum(patterns[0].tolist()) * (2 - amplitudes.pure) <= _SINGLE_VERTICES:
+        return np.array([amplitudes.log_single_weight(patterns[0])])
+    sets, is_impossible = amplitudes.sorted(patterns)
+    backend, logs = amplitudes.backend(device, sets), np.where(is_impossible, -np.inf, 0)
+    choices = [(alike, _wants_sweep(amplitudes, backend, alike)) for alike in sets]
+    announce(sum(each.task.work * np.count_nonzero(own) for each, own in choices if each.task))
+    for alike, is_swept in choices:
+        weights = np.full(len(alike.rows), np.nan)
+        if is_swept.any():
+            weights[is_swept] = amplitudes.swept_log_weights(backend, alike, is_swept)
+        if (is_open := np.isnan(weights)).any():
+            distinct, inverse = np.unique(alike.counts[is_open], axis=0, return_inverse=True)
+            found = [_without_sweep(amplitudes.pattern(alike.modes, each)) for each in distinct]
+            weights[is_open] = np.array(found)[inverse.ravel()]
+        logs[alike.rows] += weights
+    return logs
+
+
+def log_listed_weights(amplitudes: Amplitudes, positions: Array) -> Array:
+    """Return log p(s)/p(0) for sorted position lists of one length, well enough to draw one."""
+    logs = amplitudes.rough_log_weights(positions)
+    for row in np.flatnonzero(np.isnan(logs)):
+        pattern = amplitudes.pattern(*np.unique(positions[row], return_counts=True))
+        logs[row] = _without_sweep(pattern)
+    return logs
+
+
+def _wants_sweep(amplitudes: Amplitudes, backend: Bounded, alike: Alike) -> Array:
+    """Tell for each pattern whether a sweep is cheapest. Refuse one that has no algorithm."""
+    try:
+        refusal, work = None, alike.check_fits(backend).work
+    except CapacityError as error:
+        refusal, work = error, math.inf
+    if work <= _WORTH_COMPARING:
+        return np.ones(len(alike.rows), dtype=bool)
+    (distinct, inverse), wanted = np.unique(alike.counts, axis=0, return_inverse=True), []
+    for counts in distinct:
+        pattern = amplitudes.pattern(alike.modes, counts)
+        is_cheapest = work <= other_algorithms(pattern)[0].work
+        if refusal and is_cheapest and pattern.has_terms():
+            raise refusal
+        wanted.append(is_cheapest and not refusal)
+    return np.array(wanted)[inverse.ravel()]
+
+
+def other_algorithms(pattern: Pattern) -> list[Contour | LowRank | AsHafnian]:
+    """List the algorithms for plain counts that need no batch of sweeps, the cheaper first."""
+    contour, low_rank = (
+        Contour(pattern.form(), pattern.counts),
+        LowRank(pattern.graph, pattern.power),
+    )
+    listed: list[Contour | LowRank | AsHafnian] = [contour, low_rank, AsHafnian(pattern)]
+    return sorted(listed, key=lambda algorithm: algorithm.work)
+
+
+def _without_sweep(pattern: Pattern) -> float:
+    """Return the log weight of plain counts for which a sweep is too slow or has cancelled."""
+    if pattern.graph.size <= _EXACT_VERTICES:
+        return AsHafnian(pattern).evaluate()[0]
+    if not pattern.has_terms():
+        return -math.inf
+    for algorithm in other_algorithms(pattern):
+        if isinstance(algorithm, AsHafnian):
+            try:
+                return algorithm.evaluate()[0]
+            except CapacityError as error:
+                refusal = error
+        elif algorithm.work < math.inf:
+            announce(algorithm.work)
+            value, log_error = algorithm.evaluate()
+            if value > -math.inf and log_error <= value + _LOG_TOLERANCE:
+                return value
+    raise CapacityError(
+        f"the probability of a pattern with {pattern.counts.sum()} photons cannot be computed to "
+        f"six digits: it cancels too heavily for double precision, and {refusal}"
+    )
+
+
+def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
+    """Estimate the work for one pattern of each total, if its detectors are all coupled."""
+    totals, sizes = np.minimum(totals, 200), state.layout.sizes(int(readout.pixels is None) * 4)
+    if state.routing is None and not readout.has_dark and readout.pixels is None:
+        pairs = totals / (1 + state.is_pure)
+        return 4 * pairs**2 * 2.0**pairs + 1e4 * 300**readout.clips
+    if state.routing is None and readout.pixels is not None and not readout.clips:
+        return 250 * 2.0**totals + (2e4 if readout.only_clicks else 5e6 + 10 * state.modes**3)
+    evenly = (1 + totals / state.detectors) ** state.detectors  # a bound on ∏(sᵢ + 1)
+    if readout.pixels is None:
+        terms = np.minimum(1.8**totals, evenly)
+        return np.sum(sizes**3 / 2 + 40 * sizes**2 + 600) * terms + 1e6 * (3 + totals + terms / 20)
+    # Crowded readings have few terms, but need many digits.
+    each = 30.0 * np.sum((sizes + 4) ** 3) + 3e4 * (not readout.only_clicks)
+    return each * np.minimum(2.0**totals, 4 * evenly) + 5e6

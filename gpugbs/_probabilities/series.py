@@ -14,11 +14,15 @@ import numpy as np
 from gpugbs._core.background import stop_if_abandoned
 from gpugbs._core.compiled import jit
 from gpugbs._core.compiled.threads import cancelled, share
+from gpugbs._core.errors import CapacityError
 from gpugbs._core.memory import require_memory
 from gpugbs._core.types import Array
-from gpugbs._probabilities.near_vacuum import NearVacuum, shaken
+from gpugbs._matrices.twice import GAUGE as GAUGE
+from gpugbs._matrices.twice import is_steady, shaken
+from gpugbs._probabilities.near_vacuum import NearVacuum
+from gpugbs._probabilities.waiting import announce
 
-GAUGE = 1.0137  # a scale of z that changes every rounding, and nothing else
+_MOST_WORK = 2e11
 _LARGE = 1e200  # when a coefficient passes this, all coefficients are divided by it
 # Two roundings must agree to the first, and need no third if they agree to the second.
 _TOLERANCE, _SURE = 1e-8, 1e-11
@@ -35,18 +39,25 @@ def _sums(counts: Array) -> float:
     return 4 * float(np.prod((counts + 1.0) * (counts + 2) / 2))
 
 
-def log_coefficient(near_vacuum: NearVacuum, counts: Array) -> float | None:
-    """Return log p(s)/p(0), or None if two roundings disagree, as where interference gives zero."""
-    first, log_unit = coefficients(near_vacuum, counts, 1)
-    if not 1e-290 < (value := float(first.flat[-1])) < math.inf:
-        return None
-    for gauge in (GAUGE, GAUGE**2):  # a narrow pass could be luck, so it must be repeated
-        gap = abs(value - coefficients(near_vacuum, counts, gauge)[0].flat[-1]) / value
-        if not gap <= _TOLERANCE:
-            return None
-        if gap <= _SURE:
-            break
-    return math.log(value) + log_unit
+def log_coefficient(near_vacuum: NearVacuum, counts: Array) -> float:
+    """Return log p(s)/p(0), or NaN if two roundings disagree, as where interference gives zero."""
+    if not len(counts):
+        return 0.0
+    if (needed := work(counts, near_vacuum.sizes)) > _MOST_WORK:
+        raise CapacityError(
+            f"the probability of {counts.sum()} counts in {len(counts)} coupled detectors "
+            "takes too long with internal modes or dark counts: its series has "
+            f"{np.prod(counts + 1.0):.3g} terms"
+        )
+    announce(needed)
+
+    def in_gauge(gauge: float) -> float:
+        table, log_unit = coefficients(near_vacuum, counts, gauge)
+        value = float(table.flat[-1])
+        return math.log(value) + log_unit if 1e-290 < value < math.inf else math.nan
+
+    log = in_gauge(1)
+    return log if not math.isnan(log) and is_steady(log, in_gauge, _TOLERANCE, _SURE) else math.nan
 
 
 def coefficients(near_vacuum: NearVacuum, counts: Array, gauge: float) -> tuple[Array, float]:

@@ -23,11 +23,12 @@ from gpugbs._backends.tasks.torontonian import StateStack, Torontonian
 from gpugbs._backends.tasks.widths import DOUBLE_DOUBLE, rounding_of, width_for, work_of
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
-from gpugbs._matrices import tiny
+from gpugbs._matrices.expansion import HOST
+from gpugbs._matrices.twice import gaps, shaken
 from gpugbs._measurement.detectors import CLICKS
-from gpugbs._probabilities import differences
+from gpugbs._probabilities import differences, few_clicks
 from gpugbs._probabilities.few_modes import in_few_modes
-from gpugbs._probabilities.near_vacuum import NearVacuum, shaken, symmetrised
+from gpugbs._probabilities.near_vacuum import NearVacuum
 from gpugbs._probabilities.vacuum import quadratures
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.bargmann import Bargmann
@@ -72,20 +73,20 @@ class _ClickLaw:
         excess, centre = solved[..., :-1], solved[..., -1]
         # The errors of a solution lie along its wide quadratures, unless its columns are mixed.
         is_wide = np.abs(excess).max(axis=(1, 2), keepdims=True) > _BRIGHT
-        excess = symmetrised(excess)
+        excess = _symmetrised(excess)
         if is_wide.any():
             excess = np.where(is_wide, _from_cholesky(inverse, deficit), excess)
         return excess, centre, (b * centre).sum(axis=1) - np.linalg.slogdet(inverse)[1] / 2
 
     def log_if_tiny(self, clicked: list[int]) -> float | None:
         """Return the log weight of one pattern, if it has few clicks and doubles are enough."""
-        if not 0 < len(clicked) <= tiny.MAX_TINY_CLICKS:
+        if not 0 < len(clicked) <= few_clicks.MOST_CLICKS:
             return None
         own = np.array([mode + half for mode in clicked for half in (0, self.form.modes)])
         if (light := self._light(own)) > _BRIGHT:
             return None
         work = np.empty((1 << len(clicked), len(own) + 1, len(own) + 1))
-        total, magnitude = tiny.torontonian(self.inverse, self.b, own, work)
+        total, magnitude = few_clicks.torontonian(self.inverse, self.b, own, work)
         error = 2e-16 * magnitude * (len(own) + 1) * (1 + 2 * light) ** 2
         return math.log(total) if error <= _RELATIVE_ERROR * total else None
 
@@ -109,7 +110,9 @@ class _ClickLaw:
         if len(doubts):
             excess, centre, _ = self._given_others_dark(shaken(deficit[doubts]), b[doubts])
             again = _alternating_sums(backend, shaken(excess, seed=1), centre)
-            doubts = doubts[~(np.abs(again - sums[doubts]) < _STEADY * again)]
+            with np.errstate(divide="ignore"):
+                is_steady = gaps(np.log(again), np.log(sums[doubts])) < _STEADY
+            doubts = doubts[~(is_steady & (again > 0))]
             sums[doubts] = 1
         logs[rows] = log_dark + np.log(sums)
         for at in doubts:
@@ -124,6 +127,13 @@ def _brightest(inverse: Array, b: Array) -> float:
     """Return the largest excess of a quadrature plus the photons of the displacement."""
     husimi = np.linalg.inv(inverse)
     return float(husimi.diagonal().max() - 1 + np.sum((husimi @ b) ** 2))
+
+
+def _symmetrised(matrices: Array) -> Array:
+    """Take each entry of a solution from the smaller of its two columns, which has most digits."""
+    sizes = np.abs(matrices).max(axis=-2)
+    from_own = sizes[..., None, :] <= sizes[..., :, None]
+    return np.where(from_own, matrices, matrices.swapaxes(-1, -2))
 
 
 def _from_cholesky(inverse: Array, deficit: Array) -> Array:
@@ -212,7 +222,7 @@ def log_click_probabilities(state: State, patterns: Array, device: str = "cpu") 
 def log_click_weights(form: Bargmann, patterns: Array, device: str) -> Array:
     """Return log p(s)/p(0) for each click pattern."""
     groups = _groups(form)
-    if len(patterns) == 1 and device in tiny.HOST and len(form.groups) == len(groups) == 1:
+    if len(patterns) == 1 and device in HOST and len(form.groups) == len(groups) == 1:
         log = groups[0][1].log_if_tiny(patterns[0].nonzero()[0].tolist())
         if log is not None:
             return np.array([log])

@@ -11,10 +11,10 @@ from helpers import random_symmetric, slow
 from scipy import linalg
 
 from gpugbs import CapacityError, GaussianState, haar_unitary, hafnian, permanent
-from gpugbs._matrices import exact, modular, structure
+from gpugbs._matrices import dispatch, exact, modular
 from gpugbs._matrices.exact import Exact
 from gpugbs._matrices.repeated import Repeated
-from gpugbs._matrices.structure import trusted_hafnian
+from gpugbs._matrices.sweeps import Machine
 
 ONE = np.array([[7.0, 9], [11, -14]])  # its permanent is −98 + 99
 
@@ -285,7 +285,7 @@ def test_a_large_dense_hafnian_that_is_zero_by_interference_needs_no_exact_arith
 @pytest.mark.parametrize("seed", [4, 8, 15])
 def test_an_algorithms_own_noise_is_not_taken_for_interference(seed, monkeypatch):
     """Glynn's terms nearly vanish for these ones and signs, so its noise grows with any shake."""
-    monkeypatch.setattr(structure, "_QUICK_EXACT_WORK", 0)
+    monkeypatch.setattr(dispatch, "_QUICK_EXACT_WORK", 0)
     rng, side = np.random.default_rng(seed), np.arange(17) < 8
     scales = 10 ** rng.uniform(-9, 9, 17)
     matrix = np.not_equal.outer(side, side) + 1e-150
@@ -370,7 +370,7 @@ def test_each_exact_algorithm_is_correctly_rounded(shape, seed):
     assert type(way._task).__name__.startswith(names[shape])
     mantissa, exponent = way.value()
     assert mantissa * 2.0**exponent == expected
-    mantissa, exponent = trusted_hafnian(graph)
+    mantissa, exponent = dispatch.graph_hafnian(graph, Machine())
     assert mantissa * 2.0**exponent == close(expected)
 
 

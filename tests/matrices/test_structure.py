@@ -13,12 +13,15 @@ from hypothesis import given, settings, strategies
 
 import gpugbs
 from gpugbs import CapacityError, GaussianState, hafnian, permanent
-from gpugbs._matrices import few_rows, structure
+from gpugbs._backends.tasks.batch import photon_positions
+from gpugbs._gaussian_state import state_of
+from gpugbs._matrices import expansion
 from gpugbs._matrices.glynn import Bipartite, Glynn
 from gpugbs._matrices.low_rank import Factored
 from gpugbs._matrices.repeated import Repeated
 from gpugbs._matrices.sparse import Sparse
-from gpugbs._probabilities import amplitudes
+from gpugbs._matrices.sweeps import Machine, Swept
+from gpugbs._probabilities.amplitudes import Amplitudes
 
 seeds = strategies.integers(0, 10**6)
 
@@ -28,9 +31,12 @@ def normal(rng, *shape):
 
 
 def swept(matrix, loop=False):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(structure, "STRUCTURED_SIZE", 10**6)
-        return hafnian(np.asarray(matrix)[None], loop=loop)[0]
+    """Return the hafnian by one sweep, which is told of no structure."""
+    matrix = np.array(matrix, dtype=complex)
+    if len(matrix) < 2:
+        return hafnian(matrix[None], loop=loop)[0]
+    mantissa, exponent = Swept(Repeated.of(matrix, loop), Machine()).first
+    return mantissa * 2.0**exponent
 
 
 def bipartite(block):
@@ -158,7 +164,7 @@ def test_a_stack_of_mixed_structure(device):
     assert hafnian(stack, device=device) == pytest.approx(list(map(swept, stack)), rel=1e-9)
 
 
-def test_probability_finds_a_shallow_circuit(monkeypatch):
+def test_probability_finds_a_shallow_circuit():
     state = GaussianState.from_interferometer(brickwork(300, 3), 0.6)
     shots = gpugbs.sample(state, 3, seed=1)
     assert (
@@ -168,8 +174,9 @@ def test_probability_finds_a_shallow_circuit(monkeypatch):
     small = GaussianState.from_interferometer(brickwork(40, 3), 0.8)
     shots = gpugbs.sample(small, 3, photons=38, seed=1)
     found = gpugbs.probability(small, shots)
-    monkeypatch.setattr(amplitudes, "_WORTH_COMPARING", math.inf)
-    assert found == pytest.approx(gpugbs.probability(small, shots), rel=1e-9, abs=0)
+    logs = Amplitudes(state_of(small)).rough_log_weights(photon_positions(shots, 38))
+    vacuum = gpugbs.probability(small, np.zeros(40))
+    assert found == pytest.approx(vacuum * np.exp(logs), rel=1e-9, abs=0)
 
 
 def test_probability_of_thermal_light_is_a_permanent():
@@ -275,16 +282,17 @@ def test_few_rows_agree_with_the_counted_sweep(counts, loop):
     matrix = random_symmetric(len(counts))[np.ix_(kinds, kinds)]
     np.fill_diagonal(matrix, normal(rng, len(counts))[kinds] if loop else normal(rng, len(kinds)))
     expected = hafnian(matrix[None], loop=loop)[0]
-    assert few_rows.evaluate(matrix, loop) == pytest.approx(expected, rel=1e-9, abs=0)
+    kind = expansion.LOOP_HAFNIAN if loop else expansion.HAFNIAN
+    assert expansion.of_repeated_rows(matrix, kind) == pytest.approx(expected, rel=1e-9, abs=0)
     for scale in (1e-12, 1e12):
-        assert few_rows.evaluate(scale * matrix, loop) is None or len(kinds) < 20
+        assert expansion.of_repeated_rows(scale * matrix, kind) is None or len(kinds) < 20
 
 
 def test_few_rows_that_are_nearly_equal_or_asymmetric_are_not_merged():
     matrix = np.ones((20, 20))
     matrix[3, 7] = matrix[7, 3] = 1 + 1e-9
     assert hafnian(matrix) / math.prod(range(1, 20, 2)) - 1 == pytest.approx(1e-9 / 19, rel=1e-3)
-    assert few_rows.evaluate(random_symmetric(20), False) is None
+    assert expansion.of_repeated_rows(random_symmetric(20), expansion.HAFNIAN) is None
     matrix[7, 3] = 2
     with pytest.raises(ValueError, match="must be symmetric"):
         hafnian(matrix)

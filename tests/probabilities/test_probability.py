@@ -22,6 +22,7 @@ from gpugbs._gaussian_state import state_of
 from gpugbs._matrices.low_rank import LowRank
 from gpugbs._probabilities.amplitudes import Amplitudes
 from gpugbs._probabilities.contour import Contour
+from gpugbs._probabilities.readings import other_algorithms
 
 
 @pytest.mark.parametrize("name", STATES)
@@ -118,9 +119,8 @@ def test_a_probability_that_has_lost_its_digits_is_computed_again_or_refused(mon
 def test_the_ways_without_hafnians_agree_with_the_walrus(name):
     state = example(name)[0]
     for pattern, expected in list(walrus_probabilities(name).items())[1::41]:
-        for strategy in Amplitudes(state_of(state))._other_strategies(
-            np.arange(state.modes), np.array(pattern)
-        ):
+        own = Amplitudes(state_of(state)).pattern(np.arange(state.modes), np.array(pattern))
+        for strategy in other_algorithms(own):
             if strategy.work < 1e9:
                 found = math.exp(strategy.evaluate()[0] + state_of(state).totals.log_vacuum)
                 assert found == pytest.approx(expected, rel=1e-6, abs=1e-14)

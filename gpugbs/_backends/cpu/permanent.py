@@ -48,8 +48,9 @@ def execute(
     cpu: CpuBackend, task: Permanents, _: Shared, stack: PermanentStack, __: int | None
 ) -> None:
     """Cut each matrix's sum into parts, share those among the threads, and add them in order."""
-    n, parts = stack.rows.shape[1], (stack.terms // _PART_TERMS).clip(1, _MOST_PARTS)
-    ends, work = parts.cumsum(), FACTOR_WORK * n * float(np.sum(stack.terms + 200.0))
+    n, parts = stack.rows.shape[1], stack.terms // _PART_TERMS
+    parts = np.minimum(np.maximum(parts, 1), _MOST_PARTS)
+    ends, work = parts.cumsum(), FACTOR_WORK * n * float(np.add.reduce(stack.terms + 200.0))
     owners, found = np.arange(len(stack)).repeat(parts), np.empty((ends[-1], 2), dtype=complex)
 
     def take_parts(_: int, counter: Array) -> None:
@@ -164,6 +165,34 @@ def _sum_low_digits(shifts: Array, groups: int, scratch: _Scratch) -> tuple[comp
 
 
 @helper
+def _sum_real_low_digits(shifts: Array, groups: int, scratch: _Scratch) -> tuple[complex, float]:
+    """Do what `_sum_low_digits` does for a real matrix, in a quarter of the products."""
+    listed, weights, at = scratch.listed, scratch.factors[0], 0
+    total = squares = lanes.splat(0.0)
+    for first in range(0, _CHAINS * groups, _CHAINS):
+        a, b = lanes.load_reals(weights, first), lanes.load_reals(weights, first + 1)
+        c, d = lanes.load_reals(weights, first + 2), lanes.load_reals(weights, first + 3)
+        for column in range(len(shifts)):
+            shift = lanes.splat(shifts[column].real)
+            a = a * (lanes.load(listed, at)[0] + shift)
+            b = b * (lanes.load(listed, at + 1)[0] + shift)
+            c = c * (lanes.load(listed, at + 2)[0] + shift)
+            d = d * (lanes.load(listed, at + 3)[0] + shift)
+            at += _CHAINS
+        total, squares = total + ((a + b) + (c + d)), squares + ((a * a + b * b) + (c * c + d * d))
+    return complex(lanes.lane_sum(total)), lanes.lane_sum(squares)
+
+
+@inlined
+def _is_real(rows: Array) -> bool:
+    for row in rows:
+        for entry in row:
+            if entry.imag:
+                return False
+    return True
+
+
+@helper
 def _sum(
     rows: Array,
     copies: Array,
@@ -184,7 +213,7 @@ def _sum(
         rest, digits[digit] = divmod(rest, copies[digit] + 1)
     for column in range(n):
         partial[n, column] = rows[0, column]
-    weights[n] = 1
+    weights[n], is_real = 1, _is_real(rows)
     for _ in range(span[0], span[1]):
         for digit in range(changed, high - 1, -1):
             count, k = copies[digit], digits[digit]
@@ -193,7 +222,10 @@ def _sum(
             for column in range(n):
                 step = complex(factor * row[column].real, factor * row[column].imag)
                 partial[digit, column] = partial[digit + 1, column] + step
-        value, square = _sum_low_digits(partial[high], groups, scratch)
+        if is_real:
+            value, square = _sum_real_low_digits(partial[high], groups, scratch)
+        else:
+            value, square = _sum_low_digits(partial[high], groups, scratch)
         total, squares = total + weights[high] * value, squares + weights[high] ** 2 * square
         changed = high
         while changed < n and digits[changed] == copies[changed]:

@@ -7,8 +7,7 @@ if their tables are too large for each thread to have one, all threads work on o
 
 import os
 import time
-from collections.abc import Callable
-from functools import partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +33,10 @@ _PAUSE = 5e-5  # the shortest time, in seconds, for which an idle thread sleeps
 # Where equal pairs are counted, shots differ in cost. Each thread then needs this many of them for
 # the threads to finish at about the same time.
 _SHOTS_TO_EVEN_OUT = 4
+# Allocating a thread's memory takes as long as a hafnian of 20 rows. So the memory of the last few
+# jobs that compute hafnians in at most this much work is kept, for a caller that comes back.
+_BRIEF_WORK, _MOST_SPARES = 1e7, 4
+_spares: dict[object, tuple[Pack, Scratch]] = {}
 
 
 class _Grant(NamedTuple):
@@ -41,7 +44,21 @@ class _Grant(NamedTuple):
 
     threads: int
     room: int  # bytes for the arenas of all threads together
-    allocate: Callable[[int], Array]  # returns an uninitialised array of that many complex entries
+    dtype: np.dtype[Any]
+    is_bounded: bool  # whether the memory must go back to the system as soon as it is freed
+
+    def allocate(self, size: int) -> Array:
+        """Return an uninitialised array of so many complex entries."""
+        return (_mapped if self.is_bounded else aligned_empty)(size, self.dtype)
+
+
+class _Private(NamedTuple):
+    """How threads with separate shots and tables divide a batch."""
+
+    threads: int
+    members: int  # the shots in one pack
+    arena: int  # the entries of each thread's arena
+    needs: Footprint
 
 
 def footprint(cpu: CpuBackend, program: Program) -> int:
@@ -61,19 +78,19 @@ def execute(
     per_thread = needs.tile * dtype.itemsize + _THREAD_BYTES if room > SURELY_FITS else 0
     threads = min(cpu.threads, max(2, room // (4 * per_thread + 1)))
     room -= min(threads * per_thread, room // 4)
-    given = (batch.vertices.copy(), batch.scales.copy()) if program.counts_pairs else None
+    given = (batch.vertices.copy(), batch.scales.copy()) if program.counts_pairs else ()
     job = _job(cpu, graph, batch, dtype)
     # Memory that malloc keeps for reuse saves page faults, but it would count against a bound.
-    allocate = _mapped if limit is not None and limit > SURELY_FITS else aligned_empty
-    grant = _Grant(threads, room, partial(allocate, dtype=dtype))
-    if not _run_privately(program, job, dtype, grant):
-        _run_together(program, job, dtype, grant)
-    elif given:
-        # A shot with unusually few equal pairs may not fit in one thread's share of the memory. It
-        # starts again with all of it.
-        for row in np.flatnonzero(batch.status == TOO_LARGE).tolist():
-            job = _job(cpu, graph.part(slice(row, row + 1)), batch.restart(row, *given), dtype)
-            _run_together(program, job, dtype, grant)
+    grant = _Grant(threads, room, dtype, limit is not None and limit > SURELY_FITS)
+    if (private := _private(program, len(job.vertices), grant)) is None:
+        _run_together(program, job, grant)
+        return
+    _run_privately(program, job, grant, private)
+    # A shot with unusually few equal pairs may not fit in one thread's share of the memory. It
+    # starts again with all of it.
+    for row in (batch.status == TOO_LARGE).nonzero()[0].tolist() if given else ():
+        job = _job(cpu, graph.part(slice(row, row + 1)), batch.restart(row, *given), dtype)
+        _run_together(program, job, grant)
 
 
 def _mapped(size: int, dtype: np.dtype[Any]) -> Array:
@@ -96,15 +113,36 @@ def take_step(cpu: CpuBackend, step: Array, graph: Graph, shot: Batch) -> None:
 
 def _job(cpu: CpuBackend, graph: Graph, batch: Batch, dtype: np.dtype[Any]) -> Job:
     """Collect the arrays of a graph and a batch for compiled code."""
+    return Job(
+        graph.edges,
+        _output_bundles(cpu, graph, dtype),
+        graph.outputs,
+        graph.unitary,
+        graph.rank,
+        batch.vertices,
+        batch.scales,
+        made_uniforms(batch.uniforms),
+        batch.loops,
+        batch.loops_by_position,
+        batch.collision_free,
+        batch.status,
+        batch.amplitudes,
+        batch.cofactors,
+        TOLERANCE["single" if dtype.itemsize == 8 else "double"],
+    )
+
+
+def _output_bundles(cpu: CpuBackend, graph: Graph, dtype: np.dtype[Any]) -> Array:
+    """Return the weights to the output modes as bundles, which are made once for each graph."""
+    if not graph.outputs:
+        return np.empty((0, 0), dtype)
     prepared = cpu.prepared.setdefault(graph, {})
     if dtype not in prepared:
         prepared[dtype] = to_bundles(graph.to_outputs, dtype)
-    members = {**vars(graph), **vars(batch), "uniforms": made_uniforms(batch.uniforms)}
-    members |= {"rank": graph.rank, "output_bundles": prepared[dtype]}
-    members["tolerance"] = TOLERANCE["single" if dtype.itemsize == 8 else "double"]
-    return Job(*map(members.__getitem__, Job._fields))
+    return prepared[dtype]
 
 
+@lru_cache(maxsize=1024)
 def _needs(program: Program, dtype: np.dtype[Any]) -> Footprint:
     """Return the memory that the worst shot needs, with the smaller of its two kinds of table."""
     plain = footprint_for(program, (1,) * (program.pairs - 1), dtype, 1)
@@ -129,12 +167,10 @@ def _scratch(program: Program, job: Job, grant: _Grant, needs: Footprint) -> Scr
     return Scratch(tile, draw_scratch(job))
 
 
-def _run_privately(program: Program, job: Job, dtype: np.dtype[Any], grant: _Grant) -> bool:
-    """Run the job with separate shots and tables for each thread, and return True.
-
-    If the threads should rather work together, do nothing and return False.
-    """
-    shots, work, plain = len(job.vertices), len(job.vertices) * program.work, program.pairs - 1
+@lru_cache(maxsize=1024)
+def _private(program: Program, shots: int, grant: _Grant) -> _Private | None:
+    """Divide the shots among the threads, or return None if those should rather work together."""
+    work, plain, dtype = shots * program.work, program.pairs - 1, grant.dtype
     counts, threads = program.typical if program.counts_pairs else (1,) * plain, grant.threads
     is_large = counting.sweep_work(counts) >= _WORTH_SHARING
     is_few = shots < threads * (_SHOTS_TO_EVEN_OUT if program.counts_pairs else 1)
@@ -142,34 +178,48 @@ def _run_privately(program: Program, job: Job, dtype: np.dtype[Any], grant: _Gra
     room = min(grant.room // takers, PRIVATE_BYTES)
     is_cramped = footprint_for(program, counts, dtype, 1).least > room
     if (is_large and is_few and threads > 1) or is_cramped:
-        return False
+        return None
     needs, members, lanes = _needs(program, dtype), 1, lane_count(dtype)
     # A shot in each lane is fastest, if there are enough shots and their tables stay in cache.
     if not program.counts_pairs and 2 * shots > lanes * takers:
         side_by_side = footprint_for(program, counts, dtype, lanes)
         if side_by_side.with_kept <= room:
             needs, members = side_by_side, lanes
-    arena = min(room, _ample(program, needs))
+    arena = min(room, _ample(program, needs)) // dtype.itemsize
+    return _Private(useful_threads(threads, -(-shots // members), work), members, arena, needs)
+
+
+def _run_privately(program: Program, job: Job, grant: _Grant, private: _Private) -> None:
+    """Run the job with separate shots and tables for each thread."""
+    work, key = len(job.vertices) * program.work, (program, grant.dtype, private)
+    is_kept = work <= _BRIEF_WORK and not (job.outputs or job.rank or grant.is_bounded)
 
     def take_packs(_: int, counter: Array) -> None:
-        pack = Pack.of(program, members, grant.allocate(arena // dtype.itemsize), is_shared=False)
-        run_packs(job, pack, _scratch(program, job, grant, needs), program.array, True, counter)
+        # A spare is taken out while it is in use, so no two threads can have the same one.
+        memory = _spares.pop(key, None) if is_kept else None
+        if memory is None:
+            pack = Pack.of(program, private.members, grant.allocate(private.arena), is_shared=False)
+            memory = pack, _scratch(program, job, grant, private.needs)
+        run_packs(job, *memory, program.array, True, counter)
+        if is_kept:
+            if len(_spares) >= _MOST_SPARES:
+                _spares.clear()
+            _spares[key] = memory
 
-    share(take_packs, useful_threads(threads, -(-shots // members), work), work)
-    return True
+    share(take_packs, private.threads, work)
 
 
-def _run_together(program: Program, job: Job, dtype: np.dtype[Any], grant: _Grant) -> None:
+def _run_together(program: Program, job: Job, grant: _Grant) -> None:
     """Run one shot after another, with all threads sharing the tiles of each layer.
 
     Thread 0 leads: it does the steps, and offers tiles to the others. The arena can be generous,
     since pages that are never written take no memory.
     """
-    needs, work = _needs(program, dtype), len(job.vertices) * program.work
+    needs, work = _needs(program, grant.dtype), len(job.vertices) * program.work
     counts = program.typical if program.counts_pairs else (1,) * (program.pairs - 1)
     cores = os.cpu_count() or grant.threads
     threads = useful_threads(grant.threads, cores, counting.sweep_work(counts))
-    arena = grant.allocate(max(min(grant.room, _ample(program, needs)), 64) // dtype.itemsize)
+    arena = grant.allocate(max(min(grant.room, _ample(program, needs)), 64) // grant.dtype.itemsize)
     pack = Pack.of(program, 1, arena, is_shared=threads > 1)
 
     def take_part(thread: int, counter: Array) -> None:

@@ -70,6 +70,13 @@ def execute(
     rows.residues[:] = found.swapaxes(0, 1).reshape(count, -1)[:, :wanted]
 
 
+def _on(compiled: Callable[..., None], *memory: Any) -> _Algorithm:
+    """Return the algorithm that runs a kernel on one thread's memory."""
+    return lambda primes, entries, found, counter: compiled(
+        primes, entries, found, *memory, counter
+    )
+
+
 def _vectors(count: float) -> Array:
     return aligned_empty(math.ceil(count) * _LANES, np.dtype(float)).reshape(-1, _LANES)
 
@@ -210,12 +217,7 @@ def _sweep(task: SweepResidues) -> _Algorithm:
     classes, size = np.array(task.classes), math.prod(count + 1 for count in task.counts)
     vectors, starts = _vectors(task.numbers + 1), np.empty(task.subsets + 1, dtype=np.int64)
     given = classes, task.kinds, int(task.has_loops), vectors[:size], vectors[size:], starts
-    integers = np.empty((4, 2 * len(classes) + 2), dtype=np.int64)
-
-    def algorithm(primes: Array, entries: Array, found: Array, counter: Array) -> None:
-        _sweep_classes(primes, entries, found, *given, integers, counter)
-
-    return algorithm
+    return _on(_sweep_classes, *given, np.empty((4, 2 * len(classes) + 2), dtype=np.int64))
 
 
 @kernel
@@ -310,12 +312,7 @@ def _dot(
 def _frontier(task: FrontierResidues) -> _Algorithm:
     """Allocate one thread's memory for the frontier, and return the function that uses it."""
     given = task.order, task.counts, task.starts, task.listed, _vectors(task.numbers)
-    integers = np.empty((3, len(task.order)), dtype=np.int64)
-
-    def algorithm(primes: Array, entries: Array, found: Array, counter: Array) -> None:
-        _walk(primes, entries, found, *given, integers, counter)
-
-    return algorithm
+    return _on(_walk, *given, np.empty((3, len(task.order)), dtype=np.int64))
 
 
 @kernel

@@ -8,7 +8,6 @@ adds digits until the rounding no longer shows.
 
 import decimal
 import math
-from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
 from itertools import pairwise
@@ -20,6 +19,7 @@ from gpugbs._core.background import stop_if_abandoned
 from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.partitions import from_moments
 from gpugbs._measurement.detectors import Readout
+from gpugbs._states.elimination import as_decimals, integrated, with_digits
 from gpugbs._states.state import State
 
 # A detector that counts is treated as one with so many pixels. Two photons then share a pixel
@@ -29,8 +29,6 @@ _FIRST_DECADES = 24  # the first pass has an absolute error of 10⁻²⁴
 _LAST_DECADES = 330  # an error of 10⁻³³⁰ is below the smallest double
 _TOLERANCE = 1e-9  # the relative error at which a value is accepted
 _DIGITS_AT_ONCE = 1 << 23  # in one stack of numbers, which bounds the memory
-
-_as_decimals: Callable[[Array], Array] = np.frompyfunc(Decimal, 1, 1)
 
 
 class _Terms(NamedTuple):
@@ -77,10 +75,7 @@ class LongCumulants:
         found, waiting = np.zeros(len(tuples)), np.arange(len(tuples))
         decades = _FIRST_DECADES
         while len(waiting):
-            context = decimal.Context(
-                self.spare_digits + decades, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX
-            )
-            with decimal.localcontext(context):
+            with with_digits(self.spare_digits + decades):
                 values = from_moments(self._mean_products(tuples[waiting]))
                 found[waiting] = values + (self.most if self.order == 1 else 0)
             if decades >= _LAST_DECADES:
@@ -138,7 +133,7 @@ class LongCumulants:
         normal, anomalous = both_lit * moments.normal[square], both_lit * moments.anomalous[square]
         # Rounding can leave the moments slightly asymmetric, which the elimination would magnify.
         normal, anomalous = (normal + normal.mT.conj()) / 2, (anomalous + anomalous.mT) / 2
-        n_real, n_imag, m_real, m_imag = _as_decimals(
+        n_real, n_imag, m_real, m_imag = as_decimals(
             np.array([normal.real, normal.imag, anomalous.real, anomalous.imag])
         )
         size = 2 * modes.shape[1]
@@ -147,7 +142,7 @@ class LongCumulants:
         bordered[:, x, x], bordered[:, x, p] = n_real + m_real, n_imag + m_imag
         bordered[:, p, p], bordered[:, p, x] = n_real - m_real, bordered[:, x, p].mT
         means = np.ascontiguousarray(is_lit * moments.amplitude[modes], complex).view(float)
-        bordered[:, -1, :-1] = bordered[:, :-1, -1] = _as_decimals(means)
+        bordered[:, -1, :-1] = bordered[:, :-1, -1] = as_decimals(means)
         return bordered
 
     def _summed(self, terms: _Terms, losses: Array, weights: Array) -> Array:
@@ -168,7 +163,7 @@ class LongCumulants:
         # The first point has no loss, so it only drops the detector's rows and columns.
         own = 2 * self.state.layout.residents.shape[1]
         dropped = terms.rest[:, None, own:, own:]
-        rest, determinants = _integrated(terms.rest[:, None], [losses[1:]] * own)
+        rest, determinants = integrated(terms.rest[:, None], [losses[1:]] * own)
         shape = (count, len(weights))
         rest = np.concatenate([dropped, np.broadcast_to(rest, shape + dropped.shape[2:])], axis=1)
         factors = np.column_stack([np.ones(count, object), np.broadcast_to(determinants, shape)])
@@ -187,25 +182,14 @@ class LongCumulants:
         exponents = np.full(len(determinants), Decimal(0))
         if self.readout.has_dark:
             dark = self.readout.dark_counts(self.state.detectors)[terms.detectors]
-            exponents -= (terms.losses * _as_decimals(dark)).sum(axis=1)
+            exponents -= (terms.losses * as_decimals(dark)).sum(axis=1)
         ends = [*layout.ends, len(layout.spreading)]
         for first, end in pairwise(ends):
             # The last group of spreading modes is the one that is coupled to the detectors' own.
             modes = layout.spreading[None, first:end]
             rest = terms.rest if first == ends[-2] else self._bordered(modes)
-            chances = _as_decimals(layout.spread[terms.detectors, first:end])
+            chances = as_decimals(layout.spread[terms.detectors, first:end])
             losses = (terms.losses[..., None] * chances).sum(axis=1)
-            corner, factors = _integrated(rest, list(losses.T.repeat(2, axis=0)))
+            corner, factors = integrated(rest, list(losses.T.repeat(2, axis=0)))
             exponents, determinants = exponents + corner[:, 0, 0], determinants * factors
         return np.exp(exponents) / np.sqrt(determinants)
-
-
-def _integrated(bordered: Array, losses: list[Array]) -> tuple[Array, Array | int]:
-    """Integrate out one quadrature for each loss. Return the rest, and the determinant."""
-    determinants: Array | int = 1
-    for loss in losses:
-        pivots, links = 1 + loss * bordered[..., 0, 0], bordered[..., 0, 1:]
-        scaled = links * (loss / pivots)[..., None]
-        bordered = bordered[..., 1:, 1:] - scaled[..., None] * links[..., None, :]
-        determinants = determinants * pivots
-    return bordered, determinants

@@ -1,0 +1,219 @@
+"""Choose the algorithm for each hafnian. Every hafnian outside the samplers starts here.
+
+    Algorithm                File          It is taken for
+    Expansion along a row    expansion.py  one matrix of up to 16 rows, or of few distinct rows
+    A batch of sweeps        dense.py      the matrices in which `structure.py` finds nothing
+    One counted sweep        sweeps.py     a connected part, if none of the next three is cheaper
+    The frontier             sparse.py     a part with many zeros
+    Glynn's formula          glynn.py      a bipartite part
+    Removing photons         low_rank.py   a part of low rank, from 34 rows on
+    Arithmetic modulo primes exact.py      a value that has lost its digits, and large whole numbers
+
+Each algorithm in floating point checks its own value (see `checked.py`), and gives way to the next
+if that has lost its digits. *Work* is an estimate of time, in complex multiply-adds.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpugbs._backends.survey import ACCURACY, WHOLE_LIMIT
+from gpugbs._backends.tasks import program
+from gpugbs._backends.tasks.batch import host_stack, to_host
+from gpugbs._backends.tasks.task import SURELY_FITS
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._matrices import expansion, structure
+from gpugbs._matrices.checked import Rounded
+from gpugbs._matrices.dense import dense_hafnians
+from gpugbs._matrices.exact import MAX_WHOLE_ROWS, MOST_WORK, Exact, exact_hafnians
+from gpugbs._matrices.glynn import Bipartite
+from gpugbs._matrices.low_rank import Factored
+from gpugbs._matrices.repeated import Algorithm, Repeated
+from gpugbs._matrices.scaled import Scaled
+from gpugbs._matrices.sparse import Sparse
+from gpugbs._matrices.surveyed import Surveyed, surveyed
+from gpugbs._matrices.sweeps import MAX_SIZE, SAFE_SIZE, Machine, Swept
+
+# A hafnian with fewer rows takes less time than making use of its structure. One matrix alone may
+# have its equal rows counted a little sooner, and a look at the rank pays only later.
+_COUNTED_SIZE, _STRUCTURED_SIZE, _FACTORED_SIZE = 22, 26, 34
+_QUICK_WORK = 2e6  # beside so little work, a search for a better algorithm would not pay
+# Up to this work, which takes about a second, even rounding noise gets its exact value.
+_QUICK_EXACT_WORK = 4e9
+_RETRY_COST = 4  # evaluations that another algorithm may spend on a value that cancels, and fail
+
+
+@dataclass(slots=True)
+class Hafnian:
+    """The hafnian or loop hafnian of matrices, as a `MatrixFunction` of `entry.py`."""
+
+    name: ClassVar[str] = "hafnian"
+
+    has_loops: bool
+    machine: Machine
+
+    @property
+    def promises_digits(self) -> bool:
+        return self.machine.precision == "double"
+
+    def at_once(self, matrix: Array) -> complex | None:
+        machine, kind = (
+            self.machine,
+            expansion.LOOP_HAFNIAN if self.has_loops else expansion.HAFNIAN,
+        )
+        if machine.precision != "double" or machine.device not in expansion.HOST:
+            return None
+        if len(matrix) <= expansion.MOST_HAFNIAN_ROWS:
+            return expansion.of_distinct_rows(matrix, kind)
+        if len(matrix) <= SAFE_SIZE and machine.memory is None:
+            return expansion.of_repeated_rows(matrix, kind)
+        return None
+
+    def scaled(self, array: Any) -> tuple[Array, Array]:
+        n = array.shape[-1]
+        task = program.hafnian(min(max(1, (n + 1) // 2), MAX_SIZE), self.has_loops)
+        given = surveyed(array, task, self.machine)
+        count = len(given.stack)
+        if not array.size or (n % 2 and not self.has_loops):
+            return np.full(count, complex(n == 0)), np.zeros(count, dtype=np.int64)
+        if known := self._by_structure(given.stack, task):
+            values, exponents = np.empty(count, dtype=complex), np.empty(count, dtype=np.int64)
+            for row, value in known.items():
+                values[row], exponents[row] = value
+            if rest := [row for row in range(count) if row not in known]:
+                # Picking rows on a GPU would run on the current one, which need not hold the stack.
+                dense = Surveyed(host_stack(given.stack)[rest], given.sizes[rest], given.backend)
+                values[rest], exponents[rest] = self._by_sweeps(dense, task)
+        else:
+            values, exponents = self._by_sweeps(given, task)
+        if count == 1 and self._may_miss_whole_number(given, Scaled(values[0], exponents[0])):
+            return exact_hafnians(to_host(given.stack), self.has_loops)
+        return values, exponents
+
+    def _by_structure(self, stack: Any, sweep: program.Program) -> dict[int, Scaled]:
+        """Return the hafnians of those matrices for which something beats the plain `sweep`."""
+        (count, n, _), machine, known = stack.shape, self.machine, {}
+        if n < (_STRUCTURED_SIZE if count > 1 else _COUNTED_SIZE):
+            return {}
+        stack = host_stack(stack)
+        for row, look in enumerate(structure.first_looks(stack, self.has_loops)):
+            matrix, value = stack[row], None
+            is_sparse = look == structure.ZEROS and n >= _STRUCTURED_SIZE
+            if is_sparse:
+                sparse = Sparse(Repeated.of(matrix, self.has_loops), machine.memory)
+                value = sparse.value() if sparse.work <= _QUICK_WORK + 100 * n**2 else None
+            if value is None and (is_sparse or look == structure.PARTS):
+                parts = structure.parts(matrix, self.has_loops)
+                value = _product(parts, machine) if parts else None
+            if value is None and (is_sparse or n >= _FACTORED_SIZE):
+                others = _shortcuts(
+                    graph := Repeated.of(matrix, self.has_loops), machine, is_sparse
+                )
+                if any(each.work < sweep.work for each in others):
+                    value = _first_trusted(graph, [Swept(graph, machine), *others], machine)
+            if value is not None:
+                known[row] = value
+        return known
+
+    def _by_sweeps(self, given: Surveyed, task: program.Program) -> tuple[Array, Array]:
+        """Sweep all matrices in one batch, and compute again those whose values are in doubt."""
+        values, exponents, doubts = dense_hafnians(given, task, self.machine)
+        if not len(doubts):
+            return values, exponents
+        stack = to_host(given.stack)
+        if stack.shape[1] <= MAX_WHOLE_ROWS:
+            values[doubts], exponents[doubts] = exact_hafnians(stack[doubts], self.has_loops)
+            return values, exponents
+        for row in doubts.tolist():
+            swept = Swept(graph := Repeated.of(stack[row], self.has_loops), self.machine)
+            swept.first = Scaled(complex(values[row]), int(exponents[row]))
+            values[row], exponents[row] = _first_trusted(graph, [swept], self.machine)
+        return values, exponents
+
+    def _may_miss_whole_number(self, given: Surveyed, value: Scaled) -> bool:
+        """Tell whether one matrix is promised its exact value, but may have got a rounded one.
+
+        A sweep of whole numbers rounds nothing, unless its terms pass 2⁵³ or it had to be split.
+        """
+        may_be_split = (self.machine.memory or SURELY_FITS) < SURELY_FITS
+        if given.stack.shape[1] > MAX_WHOLE_ROWS or not self.promises_digits:
+            return False
+        if not (may_be_split or given.sizes[0] >= WHOLE_LIMIT):
+            return False
+        if value.log_size > math.log(2 * WHOLE_LIMIT):
+            return False
+        parts = to_host(given.stack).view(float)
+        return not np.count_nonzero(parts != np.rint(parts))
+
+
+def graph_hafnian(graph: Repeated, machine: Machine) -> Scaled:
+    """Return the loop hafnian of a graph whose equal vertices are already merged, or refuse.
+
+    A large one that is zero by interference may come out as rounding noise.
+    """
+    return _product(graph.parts(), machine)
+
+
+def work_by_zeros(graph: Repeated, machine: Machine) -> float:
+    """Return the work of the cheapest algorithm that uses the graph's zero entries."""
+    return min(each.work for each in _by_zeros(graph, machine))
+
+
+def _by_zeros(graph: Repeated, machine: Machine) -> list[Algorithm]:
+    return [Bipartite(graph, machine.device), Sparse(graph, machine.memory)]
+
+
+def _shortcuts(graph: Repeated, machine: Machine, has_zeros: bool = True) -> list[Algorithm]:
+    """List the algorithms in floating point that may be cheaper than a sweep."""
+    found = _by_zeros(graph, machine) if has_zeros else []
+    return [*found, Factored(graph, machine.memory)] if graph.size >= _FACTORED_SIZE else found
+
+
+def _product(parts: list[Repeated], machine: Machine) -> Scaled:
+    """Multiply the hafnians of connected parts, which share the accepted error among them."""
+    if any(part.size % 2 and not part.has_loops for part in parts):
+        return Scaled(0j, 0)
+    product = Scaled(1 + 0j, 0)
+    for part in sorted(parts, key=lambda each: each.size):
+        if product.mantissa:
+            part.accuracy, swept = ACCURACY / len(parts), Swept(part, machine)
+            others = _shortcuts(part, machine) if swept.work > _QUICK_WORK else []
+            product = product.times(_first_trusted(part, [swept, *others], machine))
+    return product
+
+
+def _first_trusted(graph: Repeated, algorithms: list[Algorithm], machine: Machine) -> Scaled:
+    """Try the algorithms from the cheapest on, until one has a value that passes its check.
+
+    The list begins with the sweep, which takes any graph, or else says why it cannot. Once a value
+    has cancelled, only those are tried that cost far less than exact arithmetic.
+    """
+    exact = None
+    for algorithm in sorted(algorithms, key=lambda each: each.work):
+        if exact is not None and _RETRY_COST * algorithm.work >= min(exact.work, MOST_WORK):
+            break
+        try:
+            if (value := algorithm.value()) is not None:
+                return value
+            if isinstance(algorithm, Rounded):
+                exact = exact or Exact(graph, machine.memory)
+                if _accepts_noise(graph, exact) and algorithm.is_rounding_noise():
+                    return algorithm.first
+        except CapacityError:
+            if exact is None:
+                raise
+    assert exact is not None
+    return exact.value()
+
+
+def _accepts_noise(graph: Repeated, exact: Exact) -> bool:
+    """Tell whether a value that is zero by interference may be returned as rounding noise.
+
+    Whole numbers carry no rounding, so their value is found exactly if that can be done at all.
+    """
+    weights = graph.weights()
+    is_whole = (weights == weights.round()).all()
+    return exact.work == math.inf if is_whole else exact.work > _QUICK_EXACT_WORK

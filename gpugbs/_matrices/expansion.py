@@ -1,0 +1,171 @@
+"""Compute one tiny hafnian or permanent by expanding it along a row, in a single compiled call.
+
+Going through a back end would take several times as long. With aⱼ copies of each kind of vertex j,
+and one more of the kind i,
+
+    lHaf(a + i) = loopᵢ·lHaf(a) + Σⱼ aⱼ·A[i, j]·lHaf(a − j)
+
+A permanent is expanded along its last row, and a says which columns are left. Either meets only
+some of the subsets a, such as 1,597 of those of 16 distinct rows. A *schedule* lists the products
+that are needed, so that they can be made without any search.
+"""
+
+import math
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.survey import (
+    is_certain,
+    is_well_scaled,
+    modulus,
+    permanent_size,
+    reach_for,
+    survey,
+)
+from gpugbs._core.compiled.jit import inlined, kernel
+from gpugbs._core.types import Array
+from gpugbs._matrices.structure import list_kinds
+from gpugbs._states.symmetry import DOUBLE_ROUNDING
+
+HAFNIAN, LOOP_HAFNIAN, PERMANENT = range(3)
+HOST = ("auto", "cpu")  # the devices that leave a tiny job to the CPU
+# Within these limits the expansion is at least twice as fast as the general algorithms. The last
+# is that of ∏(aⱼ + 1), for a matrix with equal rows.
+MOST_HAFNIAN_ROWS, MOST_PERMANENT_ROWS, _MOST_SUBSETS = 16, 11, 1 << 14
+_MOST_REACH = 9e15  # a whole number above this may have been rounded on its way in
+
+
+class _Schedule(NamedTuple):
+    """The products for one list of copies, in an order in which each can be made."""
+
+    # Each row is (subset, row, column, factor aⱼ, smaller subset). Subset 0 is the empty one, and
+    # subset 1 is the whole. `row` and `column` are places in a list of the n first vertices of the
+    # kinds and then their n last ones, so that an edge between two twins misses the diagonal.
+    products: Array
+    room: int  # for the subsets' values, or for the scratch of `survey` if that is larger
+    reach: float  # how far from 1 the entries may be
+
+
+def of_distinct_rows(matrix: Array, kind: int) -> complex | None:
+    """Return the value, or None for a matrix that needs more care.
+
+    That is one that is asymmetric or badly scaled, or whose terms cancel too heavily.
+    """
+    vertices, (products, room, reach) = _distinct(len(matrix), kind)
+    matrix, values = matrix.astype(complex, "C"), np.empty(room, complex)
+    value = _evaluate(matrix, kind, vertices, products, reach, values)
+    return value if value == value else None
+
+
+def of_repeated_rows(matrix: Array, kind: int) -> complex | None:
+    """Return a hafnian, or None if the matrix has too many distinct rows or needs more care."""
+    matrix, table = matrix.astype(complex, "C"), np.empty((4, len(matrix)), np.int64)
+    if not (kinds := _few_kinds(matrix, kind == LOOP_HAFNIAN, table)):
+        return None
+    products, room, reach = _schedule(tuple(table[2, :kinds].tolist()), kind)
+    value = _evaluate(matrix, kind, table.ravel(), products, reach, np.empty(room, complex))
+    return value if value == value else None
+
+
+@cache
+def _distinct(n: int, kind: int) -> tuple[Array, _Schedule]:
+    """Return the first and last vertices of n kinds with one copy each, and their schedule."""
+    return np.tile(np.arange(n, dtype=np.int64), 2), _schedule((1,) * n, kind)
+
+
+@lru_cache(maxsize=64)
+def _schedule(copies: tuple[int, ...], kind: int) -> _Schedule:
+    n, places = sum(copies), np.full(math.prod(each + 1 for each in copies), -1, dtype=np.int32)
+    products = np.empty((len(places) * (len(copies) + 1), 5), dtype=np.uint16)
+    counts = np.array([copies] * 3, dtype=np.int64)
+    listed, subsets = _list_products(kind, counts, places, products)
+    return _Schedule(
+        products[:listed][::-1].copy(), max(subsets, n), min(reach_for(n), _MOST_REACH)
+    )
+
+
+@kernel
+def _few_kinds(matrix: Array, has_loops: bool, table: Array) -> int:
+    """List the kinds in `table`, and return their number, or 0 if they have too many subsets."""
+    for vertex in range(len(matrix)):
+        table[3, vertex] = vertex
+    kinds, subsets = list_kinds(matrix, has_loops, table[3], table, 0), 1
+    for kind in range(kinds):
+        subsets *= table[2, kind] + 1
+    return kinds if subsets <= _MOST_SUBSETS else 0
+
+
+@kernel
+def _list_products(kind: int, counts: Array, places: Array, products: Array) -> tuple[int, int]:
+    """List the products from the whole set down. Return their number, and that of the subsets met.
+
+    Each row of `counts` starts as the kinds' copies. `places` has an entry for every subset, in
+    mixed radix, which is −1 until the subset is met and numbered. A hafnian is expanded along its
+    commonest kind, since using up one kind after another would be unstable.
+    """
+    copies, held, strides = counts[0], counts[1], counts[2]
+    n, stride, listed, subsets = 0, 1, 0, 2
+    for j in range(len(copies)):
+        n, strides[j], stride = n + copies[j], stride, stride * (copies[j] + 1)
+    places[-1], places[0], size = 1, 0, n
+    for subset in range(len(places) - 1, 0, -1):
+        if places[subset] >= 0:
+            i = 0
+            for j in range(len(held)):
+                i = j if held[j] > held[i] else i
+            row, rest = (size - 1, subset) if kind == PERMANENT else (i, subset - strides[i])
+            for j in range(-1 if kind == LOOP_HAFNIAN else 0, len(held)):  # −1 stands for the loop
+                factor = 1 if j < 0 else held[j] - int(j == i and kind != PERMANENT)
+                if factor:
+                    column, smaller = (i, rest) if j < 0 else (n + j, rest - strides[j])
+                    if places[smaller] < 0:
+                        places[smaller], subsets = subsets, subsets + 1
+                    product, listed = products[listed], listed + 1
+                    product[0], product[1], product[2] = places[subset], row, column
+                    product[3], product[4] = factor, places[smaller]
+        j = 0
+        while held[j] == 0:  # count down to the next subset
+            held[j], size, j = copies[j], size + copies[j], j + 1
+        held[j], size = held[j] - 1, size - 1
+    return listed, subsets
+
+
+@kernel
+def _evaluate(
+    matrix: Array, kind: int, vertices: Array, products: Array, reach: float, values: Array
+) -> complex:
+    """Return the value, or NaN if the matrix needs more care.
+
+    If the quick bound on the terms' size leaves doubt, expanding the moduli gives the true size.
+    """
+    if kind == PERMANENT:
+        asymmetry, size = 0.0, permanent_size(matrix)
+    else:
+        asymmetry, size = survey(matrix, kind == LOOP_HAFNIAN, DOUBLE_ROUNDING, values)
+    if asymmetry or not is_well_scaled(matrix, reach):
+        return complex(math.nan)
+    value = _expand(matrix, vertices, products, values, False)
+    if is_certain(value, size, matrix):
+        return value
+    size = _expand(matrix, vertices, products, values, True).real
+    return value if is_certain(value, size, matrix) else complex(math.nan)
+
+
+@inlined
+def _expand(
+    matrix: Array, vertices: Array, products: Array, values: Array, of_moduli: bool
+) -> complex:
+    """Carry out a schedule on the entries, or on their moduli, and return the whole set's value."""
+    for at in range(len(values)):
+        values[at] = at == 0
+    total, before = 0j, 0
+    for at in range(len(products)):
+        subset, factor = products[at, 0], float(products[at, 3])
+        entry = matrix[np.uint64(vertices[products[at, 1]]), np.uint64(vertices[products[at, 2]])]
+        entry = complex(modulus(entry)) if of_moduli else entry
+        term = complex(factor * entry.real, factor * entry.imag) * values[products[at, 4]]
+        total = (total if subset == before else 0j) + term  # a subset's products are adjacent
+        values[subset], before = total, subset
+    return values[min(1, len(matrix))]

@@ -1,0 +1,87 @@
+"""Numbers that are held as mantissa·2^exponent, since they may lie beyond the range of a double."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._core.compiled.jit import inlined, kernel
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+
+_LEAST_VALUE = 2.0**-1048  # below this, a double has fewer than seven digits
+
+
+class Scaled(NamedTuple):
+    """One such number. A stack of them is an array of mantissas and an array of exponents."""
+
+    mantissa: complex
+    exponent: int
+
+    @classmethod
+    def of_log(cls, log: complex) -> "Scaled":
+        exponent = round(log.real / math.log(2))
+        return cls(cmath.exp(log - exponent * math.log(2)), exponent)
+
+    def times(self, other: "Scaled") -> "Scaled":
+        shift = math.frexp(abs(product := self.mantissa * other.mantissa))[1]
+        return Scaled(product * 2.0**-shift, self.exponent + other.exponent + shift)
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the value is finite and not zero, so that it can be compared with another."""
+        return 0 < abs(self.mantissa) < math.inf
+
+    @property
+    def log_size(self) -> float:
+        size = abs(self.mantissa)
+        return math.log(size) + self.exponent * math.log(2) if size else -math.inf
+
+    @property
+    def log(self) -> complex:
+        return complex(self.log_size, cmath.phase(self.mantissa))
+
+
+@inlined
+def shifted(value: complex, exponent: int) -> complex:
+    """Return value·2^exponent, which may overflow or underflow."""
+    return complex(math.ldexp(value.real, exponent), math.ldexp(value.imag, exponent))
+
+
+def in_range(mantissas: Array, exponents: Array, name: str) -> Array:
+    """Return mantissas·2^exponents, and refuse any that a double cannot hold to six digits."""
+    values = np.empty(len(mantissas), dtype=complex)
+    if (lost := _shift_all(mantissas, exponents, values)) < 0:
+        return values
+    side, way = ("below", "up") if np.isfinite(values[lost]) else ("beyond", "down")
+    raise CapacityError(
+        f"the {name} is about 2^{exponents[lost]}, {side} the floating-point range; "
+        f"scale the matrix {way}"
+    )
+
+
+@kernel
+def _shift_all(mantissas: Array, exponents: Array, values: Array) -> int:
+    """Fill in the values, and return the index of the first that is out of range, or −1."""
+    for at in range(len(values)):
+        values[at] = shifted(mantissas[at], exponents[at])
+        size = max(abs(values[at].real), abs(values[at].imag))
+        if not cmath.isfinite(values[at]) or (size < _LEAST_VALUE and mantissas[at] != 0):
+            return at
+    return -1
+
+
+@kernel
+def divide_out(mantissas: Array, scales: Array, exponents: Array) -> None:
+    """Divide each number by the product of a row of `scales`, and fill in its exponent.
+
+    Scales that are powers of two leave the mantissa as it is.
+    """
+    for at in range(len(mantissas)):
+        divisor, exponents[at] = 1.0, 0
+        for scale in scales[at]:
+            if scale != 1:
+                fraction, power = math.frexp(scale)
+                divisor, exponents[at] = divisor * 2 * fraction, exponents[at] + 1 - power
+        mantissas[at] = complex(mantissas[at].real / divisor, mantissas[at].imag / divisor)

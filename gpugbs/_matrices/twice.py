@@ -1,0 +1,51 @@
+"""Compute a value twice with different roundings, and compare the two.
+
+A *gauge* is a factor near 1 that is put into a computation and divided out of its result. It
+cancels in exact arithmetic, but it changes every rounding on the way. If the value comes out the
+same, rounding has not spoilt it. *Shaking* the entries of a matrix shows likewise whether their own
+rounding matters.
+
+Values are compared as logarithms, since they may lie beyond the floating-point range. A logarithm
+is complex if the value has a phase.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpugbs._core.types import Array
+
+GAUGE = 1.0137
+
+
+def gaps(logs: Any, again: Any) -> Any:
+    """Return how much the second values differ from the first, as shares of the first.
+
+    Two zeros have no gap. A gap is NaN if either value is, so it is within no tolerance.
+    """
+    with np.errstate(all="ignore"):
+        return np.abs(np.expm1(np.where(logs == again, 0, again - logs)))
+
+
+def is_steady(
+    logs: Any, evaluate: Callable[[float], Any], tolerance: float, sure: float | None = None
+) -> Any:
+    """Compute the values again in another gauge, and tell for each whether it has stayed the same.
+
+    Args:
+        logs: the logarithms of the values, as they were first computed.
+        evaluate: a function that returns them for a given gauge.
+        tolerance: the largest gap that a value may have.
+        sure: if given, a gap above this may have passed by luck, and must pass in a third gauge.
+    """
+    found = gaps(logs, evaluate(GAUGE))
+    if sure is not None and np.any((sure < found) & (found <= tolerance)):
+        found = np.maximum(found, gaps(logs, evaluate(GAUGE**2)))
+    return found <= tolerance
+
+
+def shaken(matrices: Array, seed: int = 0) -> Array:
+    """Change each entry of a stack of symmetric matrices by some tens of roundings, at random."""
+    noise = np.random.default_rng(seed).standard_normal(matrices.shape[-2:])
+    return matrices * (1 + 5e-15 * (noise + noise.T))

@@ -1,0 +1,55 @@
+"""The probability of a pattern with clipped counts, by inclusion and exclusion.
+
+A count is *clipped* if it is the detector's largest, which also stands for all higher counts. Each
+such detector contributes the probability without that detector, less the probabilities with each
+of its lower counts.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from gpugbs._core.types import Array
+from gpugbs._measurement.detectors import Readout
+from gpugbs._states.state import State
+
+_MOST_LOWER = 1 << 16  # the most patterns of counts that are summed for one with clipped readings
+# The most that this sum may cancel, since its terms have about twelve digits.
+_MOST_CANCELLATION = 1e5
+_MOST_CLIPPED_WORK = 3e11  # the most work for all those patterns together
+
+
+def log_clipped(
+    state: State,
+    pattern: Array,
+    readout: Readout,
+    log_counts: Callable[[State, Array, Array], Array],
+) -> float:
+    """Return the pattern's log probability, or NaN if that takes too long or cancels too heavily.
+
+    `log_counts(state, patterns, dark)` must return the log probabilities of unclipped counts.
+    """
+    clipped, most = np.flatnonzero(pattern == readout.most), int(pattern.max())
+    if (lower_patterns := (most + 1) ** len(clipped)) > _MOST_LOWER:
+        return math.nan
+    # Each crowded pattern takes a few milliseconds, and more with each photon.
+    total = int(pattern.sum())
+    if total > 24 and lower_patterns * (1e7 + 1e4 * total) > _MOST_CLIPPED_WORK:
+        return math.nan
+    logs, signs = [], []
+    for count in range(len(clipped) + 1):
+        for counted in itertools.combinations(clipped.tolist(), count):
+            kept = np.union1d(np.flatnonzero(pattern < most), np.array(counted, dtype=int))
+            lower = np.tile(pattern, (most**count, 1))
+            lower[:, counted] = list(itertools.product(range(most), repeat=count))
+            dark = readout.dark_counts(state.detectors)[kept]
+            own = log_counts(state.at_detectors(kept), lower[:, kept], dark) if len(kept) else [0.0]
+            logs += list(own)
+            signs += [(-1) ** count] * len(own)
+    if not np.isfinite(top := np.max(logs)):
+        return float(top)
+    terms = np.exp(np.array(logs) - top)
+    left = float(terms @ signs)
+    return float(top + math.log(left)) if left * _MOST_CANCELLATION > terms.sum() else math.nan

@@ -1,0 +1,78 @@
+"""One pattern of counts by itself, for the algorithms that need no batch of sweeps.
+
+They serve a pattern that is crowded into few modes, or whose matrix has structure. Each has a
+`work`, and an `evaluate` that returns the logarithms of p(s)/p(0) and of its error.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.survey import ACCURACY
+from gpugbs._core.types import Array
+from gpugbs._matrices.dispatch import graph_hafnian, work_by_zeros
+from gpugbs._matrices.repeated import Repeated
+from gpugbs._matrices.sweeps import Machine
+from gpugbs._states.moments import Moments
+
+
+class Pattern(NamedTuple):
+    """The occupied modes of a pattern. The graph of a mixed state has each of them twice."""
+
+    graph: Repeated
+    counts: Array
+    memory: int | None  # the user's bound, in bytes
+
+    @property
+    def power(self) -> int:
+        """The power of the hafnian in the probability, which is 2 for a pure state and else 1."""
+        return 2 if len(self.graph.counts) == len(self.counts) else 1
+
+    def form(self) -> Moments:
+        """Return the occupied modes' A and b, held in a `Moments` as `tilts.py` describes."""
+        edges, k = self.graph.edges, len(self.counts)
+        normal = np.zeros_like(edges) if self.power == 2 else edges[k:, :k]
+        return Moments(normal, edges[:k, :k], self.graph.loops[:k])
+
+    def has_terms(self) -> bool:
+        """Return False if the graph's zeros surely leave its loop hafnian without a term.
+
+        A connected part without loops needs an even number of vertices. And every vertex needs a
+        partner, which is a problem of flow.
+        """
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import maximum_flow
+
+        if any(part.size % 2 and not part.has_loops for part in self.graph.parts()):
+            return False
+        counts, has_loop, k = self.graph.counts, self.graph.loops != 0, len(self.graph.counts)
+        is_linked = self.graph.edges != 0
+        np.fill_diagonal(is_linked, has_loop | (is_linked.diagonal() & (counts > 1)))
+        if is_linked.diagonal().all():
+            return True
+        capacities = np.zeros((2 * k + 2, 2 * k + 2), dtype=np.int32)  # with a source and a sink
+        capacities[:k, k:-2] = is_linked * counts
+        capacities[-2, :k] = capacities[k:-2, -1] = counts
+        return bool(
+            maximum_flow(csr_array(capacities), 2 * k, 2 * k + 1).flow_value == counts.sum()
+        )
+
+
+class AsHafnian:
+    """The pattern's hafnian as `hafnian` would take it, which may use zeros or exact arithmetic."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._pattern, self._machine = pattern, Machine("cpu", pattern.memory)
+
+    @cached_property
+    def work(self) -> float:
+        """The work if the matrix has many zeros. Otherwise this algorithm is the last resort."""
+        return work_by_zeros(self._pattern.graph, self._machine)
+
+    def evaluate(self) -> tuple[float, float]:
+        """Return the logarithms of p(s)/p(0) and of its error, or refuse."""
+        graph = self._pattern.graph
+        log = graph.log_weight(graph_hafnian(graph, self._machine).log_size, self._pattern.power)
+        return log, log + math.log(self._pattern.power * ACCURACY)

@@ -1,0 +1,32 @@
+"""Refuse the probabilities of light that is too dim for double precision."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._measurement.detectors import Readout
+from gpugbs._states.state import State
+
+_DIMMEST = 1e-140  # the smallest amplitude whose square stays well within double precision
+
+
+def check_range(state: State, patterns: Array, readout: Readout) -> None:
+    """Refuse a reading in a detector whose light is so dim that its square would underflow."""
+    if not len(dim := _too_dim(state)):
+        return
+    dim = dim[patterns[:, dim].any(axis=0) & (readout.dark_counts(state.detectors)[dim] == 0)]
+    if len(dim):
+        raise CapacityError(
+            f"mode {dim[0]} has a mean of under {_DIMMEST**2:.0e} photons, which is too few for "
+            "double precision"
+        )
+
+
+@lru_cache(maxsize=1)
+def _too_dim(state: State) -> Array:
+    """Return the detectors that get light, but with an amplitude below _DIMMEST."""
+    reach = np.concatenate([source.reach() for source in state.expansion.sources])
+    reach = reach if state.routing is None else state.routing.applied(reach)
+    return np.flatnonzero((reach > 0) & (reach < _DIMMEST))

@@ -1,0 +1,44 @@
+"""Sum the torontonian of a few clicks in a single compiled call, in double precision.
+
+Going through a back end would take over ten times as long. `torontonian.py` explains the sum.
+"""
+
+import math
+
+from gpugbs._core.compiled.jit import kernel
+from gpugbs._core.types import Array
+
+MOST_CLICKS = 7
+
+
+@kernel
+def torontonian(inverse: Array, b: Array, own: Array, work: Array) -> tuple[float, float]:
+    """Return Σ term and Σ|term| of P(C)/p(0) = Σ_{S ⊆ C} ±exp(b_Sᵀ·W_S⁻¹·b_S)/√det W_S.
+
+    `inverse` is W = (I + X)⁻¹, and `own` has the two quadratures of each mode in C. Each subset
+    eliminates its last mode from what `work` holds for the subset without it: W bordered by b in
+    the lower triangle, and in the upper corner the sign over the determinant's root.
+    """
+    size, clicks = len(own), len(own) // 2
+    for i in range(size):
+        work[0, size, i] = b[own[i]]
+        for j in range(i + 1):
+            work[0, i, j] = inverse[own[i], own[j]]
+    work[0, size, size], work[0, 0, size], total, magnitude = 0, 1 - 2 * (clicks & 1), 0.0, 0.0
+    for subset in range(1 << clicks):
+        rest, last = work[subset], 0
+        while subset >> last + 1:
+            last += 1
+        for pivot in range(2 * last, 2 * last + 2 * (subset > 0)):
+            before = rest if pivot & 1 else work[subset ^ 1 << last]
+            rest[0, size] = (
+                before[0, size] * (1 - 2 * (pivot & 1)) / math.sqrt(before[pivot, pivot])
+            )
+            for i in range(pivot + 1, size + 1):
+                for j in range(pivot + 1, i + 1):
+                    rest[i, j] = (
+                        before[i, j] - before[i, pivot] * before[j, pivot] / before[pivot, pivot]
+                    )
+        term = rest[0, size] * math.exp(-rest[size, size])
+        total, magnitude = total + term, magnitude + abs(term)
+    return total, magnitude

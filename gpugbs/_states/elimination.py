@@ -1,0 +1,38 @@
+"""Evaluate a Gaussian integral one quadrature at a time, in doubles or in many decimal digits.
+
+The generating function F of `generating.py` is such an integral. Its alternating sums can cancel
+any number of digits, so their callers hold the numbers as `Decimal` objects in numpy arrays.
+"""
+
+import decimal
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from gpugbs._core.types import Array
+
+as_decimals: Callable[[Array], Array] = np.frompyfunc(decimal.Decimal, 1, 1)
+
+
+def with_digits(digits: int) -> AbstractContextManager[decimal.Context]:
+    """Run a block whose decimal arithmetic has so many digits, and no limit on its range."""
+    context = decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
+    return decimal.localcontext(context)
+
+
+def integrated(bordered: Array, losses: Iterable[Array]) -> tuple[Array, Any]:
+    """Integrate out the first quadratures of a stack of matrices, one for each loss.
+
+    Each matrix is X with the centre d as its last row and column. With W = diag(losses), the steps
+    multiply up det(I + X·W), and subtract dᵀ·W·(I + X·W)⁻¹·d from the last corner. Return the rest
+    of the matrices, and the determinants.
+    """
+    determinants: Any = 1
+    for loss in losses:
+        pivots, links = 1 + loss * bordered[..., 0, 0], bordered[..., 0, 1:]
+        scaled = links * (loss / pivots)[..., None]
+        bordered = bordered[..., 1:, 1:] - scaled[..., None] * links[..., None, :]
+        determinants = determinants * pivots
+    return bordered, determinants

@@ -4,12 +4,15 @@
 // does, in rising or falling order, and a warp runs on until it reaches a barrier of the block.
 // A missing barrier therefore shows in at least one of the orders.
 #include <algorithm>
+#include <array>
 #include <cmath>
+#include <cstdint>
 #include <cstring>
 #include <ucontext.h>
 #include <utility>
 #include <sanitizer/asan_interface.h>
 
+#define __CUDA_ARCH__ 900  // a test can replace this name in the kernels' text by another number
 #define __global__
 #define __device__
 #define __shared__
@@ -25,9 +28,12 @@ using std::fmin;
 using std::sqrt;
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim;
+struct alignas(16) uint4 { unsigned x, y, z, w; };
+static unsigned __float_as_uint(float x) { return __builtin_bit_cast(unsigned, x); }
+static float __uint_as_float(unsigned bits) { return __builtin_bit_cast(float, bits); }
 
 namespace host {
-enum { OK, DIVERGENT_BARRIER };
+enum { OK, DIVERGENT_BARRIER, MISALIGNED };
 constexpr int MAX_THREADS = 1024, STACK_BYTES = 1 << 16, SHARED_BYTES = 1 << 16, ENDED = -1;
 constexpr int IN_WARP = 1 << 20;
 
@@ -79,11 +85,54 @@ template <class T> static T shuffle(T value, int lane, int line) {
     const double* row = exchange(value, line);
     return lane < 0 ? value : row[lane % 32];
 }
+static int lane_above(int by) { return threadIdx.x % 32 + by < 32 ? threadIdx.x % 32 + by : -1; }
 static unsigned ballot(bool vote, int line) {
     const double* row = exchange(vote, line);
     unsigned votes = 0;
     for (int lane = 0; lane < 32; ++lane) votes |= unsigned(row[lane] != 0) << lane;
     return votes;
+}
+
+// A tensor core reads only the upper 19 bits of a TF32 operand, and rounds its sums toward zero.
+static double operand(double x) { return x; }
+static double operand(unsigned bits) { return __uint_as_float(bits & 0xffffe000); }
+static void round_into(double& result, double sum) { result = sum; }
+static void round_into(float& result, double sum) {
+    result = sum;
+    if (fabs(result) > fabs(sum) && isfinite(result)) result = nextafterf(result, 0);
+}
+
+// The instruction mma.mMn8kK.row.col, which runner.py puts in the place of its `asm`. It computes
+// D = A·B + C. The PTX manual's "Matrix Fragments" say which entries lane 4g + t holds:
+//   a[i] = A[g + 8·(i % 2)][t + 4·(i / 2)]     b[i] = B[t + 4i][g]
+//   c[i] = C[g + 8·(i / 2)][2t + i % 2]        and d[i] likewise
+template <int M, int K, class In, class Out>
+static void mma(
+    std::array<Out*, M / 4> d, std::array<In, M * K / 32> a, std::array<In, K / 4> b,
+    std::array<Out, M / 4> c, int line) {
+    static double left[2][M][K], right[2][K][8];
+    const int turn = fibres[threadIdx.x].exchanges++ % 2;
+    const int g = threadIdx.x % 32 / 4, t = threadIdx.x % 4;
+    for (int i = 0; i < a.size(); ++i) left[turn][g + 8 * (i % 2)][t + 4 * (i / 2)] = operand(a[i]);
+    for (int i = 0; i < b.size(); ++i) right[turn][t + 4 * i][g] = operand(b[i]);
+    barrier(IN_WARP + line);
+    for (int i = 0; i < c.size(); ++i) {
+        double sum = c[i];
+        for (int k = 0; k < K; ++k)
+            sum = fma(left[turn][g + 8 * (i / 2)][k], right[turn][k][2 * t + i % 2], sum);
+        round_into(*d[i], sum);
+    }
+}
+
+// A GPU faults on an address that is no multiple of the access's size.
+template <class T> static T* aligned(T* address) {
+    if ((uintptr_t)address % sizeof(T)) error = MISALIGNED;
+    return address;
+}
+template <class T> static T load(const T* address) {
+    T value;
+    memcpy(&value, (const char*)aligned(address), sizeof(T));
+    return value;
 }
 
 static bool agree(int first, int count) {
@@ -148,8 +197,14 @@ template <class... Parameter> static void sizes(void (*)(Parameter...), int* out
 #define __syncwarp() host::barrier(host::IN_WARP + __LINE__)
 #define __shfl_sync(lanes, value, lane) host::shuffle(value, lane, __LINE__)
 #define __shfl_up_sync(lanes, value, by) host::shuffle(value, int(threadIdx.x % 32) - (by), __LINE__)
+#define __shfl_down_sync(lanes, value, by) host::shuffle(value, host::lane_above(by), __LINE__)
 #define __shfl_xor_sync(lanes, value, bits) host::shuffle(value, threadIdx.x ^ (bits), __LINE__)
 #define __ballot_sync(lanes, vote) host::ballot(vote, __LINE__)
+#define __ldg host::load
+#define __ldcg host::load
+template <class T> static void __stcg(T* address, T value) {
+    memcpy((char*)host::aligned(address), &value, sizeof(T));
+}
 #define __fdividef(a, b) (float(a) / (b))
 #define __umul64hi(a, b) (unsigned long long)((unsigned __int128)(a) * (b) >> 64)
 #define __builtin_assume(fact)

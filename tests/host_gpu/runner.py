@@ -13,12 +13,35 @@ from pathlib import Path
 HEADER = Path(__file__).with_name("cuda_on_host.h")
 SANITIZE = "libasan" in os.environ.get("LD_PRELOAD", "")
 _one_grid_at_a_time = threading.Lock()
+_ERRORS = {1: "not all threads reached a barrier", 2: "an address is misaligned"}
+_ASSEMBLY = re.compile(r'asm(?: volatile)?\(\s*((?:"[^"]*"\s*)+)(:[^;]*)\);')
+_MMA = re.compile(r"mma\.sync\.aligned\.m(\d+)n8k(\d+)\.row\.col\.([\w.]+) (.*);")
+# The C++ types of an mma's factors and sums, and the letters of their registers' constraints.
+_MMA_TYPES = {
+    "f64.f64.f64.f64": ("double, double", "dddd"),
+    "f32.tf32.tf32.f32": ("unsigned, float", "frrf"),
+}
+
+
+def _emulated(statement):
+    """Turn an `asm` with an mma into a call, with the operands in the instruction's own order."""
+    instruction = "".join(re.findall(r'"([^"]*)"', statement[1]))
+    m, k, types, lists = _MMA.fullmatch(instruction).groups()
+    operands = re.findall(r'"([+=]?)(\w)"\((.*?)\)\s*(?:[,:]|$)', statement[2])
+    (classes, letters), arguments = _MMA_TYPES[types], []
+    for role, letter, listed in zip("dabc", letters, re.findall("{(.*?)}", lists), strict=True):
+        own = [operands[int(number)] for number in re.findall(r"%(\d+)", listed)]
+        modifiers = ("+", "=") if role == "d" else ("+", "")
+        assert all(each[0] in modifiers and each[1] == letter for each in own), instruction
+        arguments.append(", ".join("&" * (role == "d") + each[2] for each in own))
+    return f"host::mma<{m}, {k}, {classes}>({{{'}, {'.join(arguments)}}}, __LINE__);"
 
 
 @functools.cache
 def library(code):
     kernels = re.findall(r"__global__ void (?:__launch_bounds__\([\w, ]+\) )?(\w+)", code)
     exports = "".join(f"EXPORT_KERNEL({kernel})\n" for kernel in kernels)
+    code = _ASSEMBLY.sub(_emulated, code)
     text = (
         f"{HEADER.read_text()}\n{code}\ncdouble shared_memory[host::SHARED_BYTES / 16];\n{exports}"
     )
@@ -58,5 +81,5 @@ def launch(code, kernel, blocks, threads, shared, parameters, reverse=False):
     assert 0 < blocks < 2**31 and 0 < threads <= 256 and threads % 32 == 0
     run = getattr(library(code), f"run_{kernel}")
     with _one_grid_at_a_time:
-        if run(blocks, threads, shared, int(reverse), parameters):
-            raise RuntimeError(f"{kernel}: not all threads reached a barrier")
+        if error := run(blocks, threads, shared, int(reverse), parameters):
+            raise RuntimeError(f"{kernel}: {_ERRORS[error]}")

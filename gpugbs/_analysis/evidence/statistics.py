@@ -67,6 +67,8 @@ class Statistics:
             self.products = _as_matrix(products, len(self.means))
             _require_possible_products(self.shots, self.means, self.products)
         self.totals = None if totals is None else _as_shares(totals, self.shots)
+        # With this the histogram can be had as it was given, which shows how it was rounded.
+        self.sum_of_totals = 0.0 if totals is None else float(_checked_list("totals", totals).sum())
         if self.means is not None and self.totals is not None:
             _require_matching_total(self.shots, self.means, self.products, self.totals)
 

@@ -1,13 +1,25 @@
 """Format times, amounts of memory and error figures for messages to the user."""
 
 DAY = 86_400  # seconds
-_TIMES = [("years", 31_557_600), ("days", DAY), ("hours", 3600), ("minutes", 60)]
+_TIMES: list[tuple[str, float]] = [
+    ("years", 31_557_600),
+    ("days", DAY),
+    ("hours", 3600),
+    ("minutes", 60),
+]
 
 
 def format_seconds(seconds: float) -> str:
     """Return a time with two significant digits, in the largest unit that it has two of."""
     name, size = next((unit for unit in _TIMES if seconds >= 2 * unit[1]), ("seconds", 1))
+    if 0 < seconds < 1e-3:
+        name, size = "microseconds", 1e-6
     return f"{float(f'{seconds / size:.2g}'):g} {name}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a number with its noun, such as "1 mode" or "3 modes"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def format_bytes(count: float) -> str:

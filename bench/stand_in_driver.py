@@ -151,7 +151,6 @@ class Driver:
         self.streams.synchronize(self._key(stream))
 
     def eventCreateWithFlags(self, flags: int) -> int:
-        self._enter()
         return self._handle(None)
 
     def eventRecord(self, event: int, stream: int) -> None:

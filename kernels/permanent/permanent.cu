@@ -4,16 +4,42 @@
 //
 // c equal rows form one "digit" k = 0 … c, the number of their minus signs. It adds c − 2k times
 // the row to the column sums, and has the weight (−1)ᵏ·C(c, k). A "state" of some digits gives each
-// a value, and is numbered in mixed radix.
+// a value, and is numbered in mixed radix. The last state adds the negative of what the first does,
+// and so on inwards.
 //
-// A block takes one part of one matrix's sum. The states of the low digits go to a warp's lanes.
-// Those of the middle digits go to a thread's registers, where each has a "chain" of products. Each
-// warp runs through some states of the high digits. So a term costs one addition and one product
-// for each column, and all its operands are in shared memory.
+// A block takes one part of one matrix's sum. The digits fall into four groups:
+//   - Two groups give a thread four states each, which add ±x₀ or ±x₁, and ±y₀ or ±y₁. So a thread
+//     works on 16 terms at once, each with a "chain" of products in its registers.
+//   - The states of the "low" digits go to 16 lanes, as eight states and their negatives.
+//   - The other 16 lanes have the same low states. Either half of a warp is a "walker", which runs
+//     through some states of the "high" digits.
+// A group that has more states than that takes several "rounds".
+//
+// The columns are taken in pairs (a, b). Let s be what the other rows add to a column's sum,
+// and let m = xᵢ ± yⱼ. The two chains that add m and −m then get the factors
+//
+//     (sₐ ± mₐ)·(s_b ± m_b) = (sₐ·s_b + mₐ·m_b) ± (sₐ·m_b + s_b·mₐ).
+//
+// mₐ·m_b comes from a table. The last bracket is linear in s and in m, so it is a sum of entries
+// from tables too. A term thus takes 4.5 instructions for each column, where a sum and a product
+// for each would take 6. Both ways round by about 10⁻¹⁶ of the rows that are added up.
 #include "common/common.cuh"
 
-// A thread has so many chains, and a block at most so many threads.
-constexpr int CHAINS = 8, MOST_THREADS = 128;
+// A block has at most so many threads.
+constexpr int CHAINS = 16, LOW_STATES = 16, MOST_THREADS = 128;
+// For a pair of columns, a state has so many entries in a table: sₐ, s_b, and sₐ·m_b + s_b·mₐ for
+// m = x₀, x₁, y₀ and y₁.
+constexpr int ENTRIES = 6;
+
+// Return a + factor·b.
+__device__ inline cdouble plus(cdouble a, double factor, cdouble b) {
+    return {fma(factor, b.re, a.re), fma(factor, b.im, a.im)};
+}
+
+// The digits from `first` to before `end`, with the number of their states.
+struct Group {
+    int first, end, states;
+};
 
 // One n × n matrix. Row 0 is the one whose sign is fixed, and each further row is that of a digit.
 // `copies` has each digit's c, or 0 if it is unused.
@@ -23,124 +49,257 @@ struct Digits {
     const long long* binomials;
     int n;
 
-    // Return the end of the longest run of digits from `first` that has at most `most` states.
-    __device__ int run(int first, int most) const {
-        for (int states = 1; first < n && copies[first] && states * (copies[first] + 1) <= most;)
-            states *= copies[first++] + 1;
-        return first;
+    // Return the digits from `first` on that have at most `most` states. One more is added if they
+    // have at most `few`, even if that takes several rounds.
+    __device__ Group group(int first, int most, int few) const {
+        Group found = {first, first, 1};
+        for (; found.end < n && copies[found.end]; found.states *= copies[found.end++] + 1)
+            if (found.states > few && found.states * (copies[found.end] + 1) > most) break;
+        return found;
     }
     __device__ double weight(int digit, int k) const {
         return (double)binomials[BINOMIAL_PITCH * copies[digit] + k] * (1 - 2 * (k & 1));
     }
-    // Return the weight of one state of the digits from `first` to before `end`. It is 0 for a
-    // state beyond their last, which only fills up the lanes or the chains.
-    __device__ double weight(int first, int end, int state) const {
-        double product = 1;
-        for (int digit = first; digit < end; state /= copies[digit++] + 1)
+    // Return the weight of a state in a group's first half, or of its mirror image. A state in the
+    // very middle counts once, and one beyond it gets 0, since it only fills up lanes or chains.
+    __device__ double weight(Group group, int state, bool is_mirrored) const {
+        const int mirror = group.states - 1 - state;
+        double product = state + is_mirrored <= mirror;
+        if (is_mirrored) state = max(mirror, 0);
+#pragma unroll 1
+        for (int digit = group.first; digit < group.end; state /= copies[digit++] + 1)
             product *= weight(digit, state % (copies[digit] + 1));
-        return state ? 0 : product;
+        return product;
     }
-    // Return what one state of these digits adds to a column's sum.
-    __device__ cdouble column_sum(int first, int end, int state, int column) const {
+    // Return what one state of a group adds to a column's sum. An odd matrix gets a column n, which
+    // has 1 in the fixed row and 0 in the others.
+    __device__ cdouble column_sum(Group group, int state, int column) const {
         cdouble sum = {0, 0};
-        for (int digit = first; digit < end; state /= copies[digit++] + 1) {
+#pragma unroll 1
+        for (int digit = group.first; digit < group.end && column < n; ++digit) {
             const int k = state % (copies[digit] + 1);
-            sum = sum + rows[digit * n + column] * (double)(copies[digit] - 2 * k);
+            sum = plus(sum, copies[digit] - 2 * k, rows[digit * n + column]);
+            state /= copies[digit] + 1;
         }
         return sum;
     }
 };
 
-// Sum the terms of some parts of each matrix. `rows` is matrices × n × n, and `copies` is matrices
-// × n. A sum has `parts` parts, of which this grid takes `launched_parts` from `first_part` on,
-// with a block for each. Every warp writes two `results`: its Σ term, and its Σ|term|².
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 4) glynn_sums(
-    long long first_block, const cdouble* rows, const int* copies, const long long* binomials, int n,
-    long long first_part, int launched_parts, long long parts, cdouble* results) {
-    const long long matrix = block_index(first_block) / launched_parts;
-    const long long part = first_part + block_index(first_block) % launched_parts;
-    const Digits digits = {rows + matrix * n * n, copies + matrix * n, binomials, n};
-    const int warps = blockDim.x / WARP;
-    cdouble* low = shared_memory;  // columns × lanes
-    cdouble* middle = low + n * WARP;  // columns × chains
-    cdouble* shifts = middle + n * (CHAINS + warp());  // what the high digits add to each column
-    double* weights = (double*)(middle + n * (CHAINS + warps));  // of the chains
-    double* factors = weights + CHAINS + n * warp();  // c − 2k of the high digits
+// What a block keeps in shared memory for one pair of columns.
+struct Pair {
+    cdouble low[ENTRIES][LOW_STATES / 2];
+    cdouble high[MOST_THREADS / WARP][ENTRIES][2];  // for each warp's two walkers
+    cdouble moves[4][2];  // x₀, x₁, y₀ and y₁ in both columns
+    cdouble products[CHAINS / 2];  // mₐ·m_b
 
-    const int first_middle = digits.run(1, WARP), first_high = digits.run(first_middle, CHAINS);
-    for (int at = threadIdx.x; at < n * WARP; at += blockDim.x)
-        low[at] = digits.column_sum(1, first_middle, at % WARP, at / WARP);
-    for (int at = threadIdx.x; at < n * CHAINS; at += blockDim.x)
-        middle[at] = digits.column_sum(first_middle, first_high, at % CHAINS, at / CHAINS);
-    if (threadIdx.x < CHAINS) weights[lane()] = digits.weight(first_middle, first_high, lane());
-    const double own_weight = digits.weight(1, first_middle, lane());
-
-    // Each lane keeps the values of up to two high digits. It counts down the states until each
-    // changes next, which saves a division for every state.
-    long long states = 1, strides[2] = {1, 1};
-    int end_high = first_high;
-    for (; end_high < n && digits.copies[end_high]; states *= digits.copies[end_high++] + 1) {
-        if (end_high == first_high + lane()) strides[0] = states;
-        if (end_high == first_high + lane() + WARP) strides[1] = states;
-    }
-    const long long each = (states + parts * warps - 1) / (parts * warps);
-    const long long first = (part * warps + warp()) * each, end = min(states, first + each);
-    long long waits[2];
-    int values[2], counts[2];
+    template <int PITCH>
+    __device__ void fill(cdouble (*entries)[PITCH], int at, cdouble a, cdouble b) const {
+        entries[0][at] = a, entries[1][at] = b;
 #pragma unroll
-    for (int half = 0; half < 2; ++half) {
-        const int digit = first_high + lane() + half * WARP;
-        counts[half] = digit < end_high ? digits.copies[digit] : 0;
-        values[half] = first / strides[half] % (counts[half] + 1);
-        waits[half] = strides[half] - first % strides[half];
+        for (int move = 0; move < 4; ++move) {
+            cdouble sum = a * moves[move][1];
+            add_product(sum, b, moves[move][0]);
+            entries[2 + move][at] = sum;
+        }
+    }
+};
+
+// A walker's state of the high digits. `weights[d]` is the product of the weights of the digits
+// from d on, so that a step needs to renew only those of the digits that it changes.
+struct Walker {
+    double weights[MAX_PERMANENT + 2];
+    long long left;  // the states that it still has to take, with this one
+    signed char factors[MAX_PERMANENT + 4];  // c − 2k
+
+    __device__ void weigh(const Digits& digits, int first, int last) {
+#pragma unroll 1
+        for (int digit = last; digit >= first; --digit) {
+            const int k = (digits.copies[digit] - factors[digit]) / 2;
+            weights[digit] = weights[digit + 1] * digits.weight(digit, k);
+        }
+    }
+    // Take an equal share of the states, as walker `number` of `walkers`.
+    __device__ void begin(const Digits& digits, Group high, long long number, long long walkers) {
+        long long states = 1;
+#pragma unroll 1
+        for (int digit = high.first; digit < high.end; ++digit) states *= digits.copies[digit] + 1;
+        const long long each = (states + walkers - 1) / walkers;
+        long long state = number * each;
+        left = min(each, states - state), weights[high.end] = 1;
+#pragma unroll 1
+        for (int digit = high.first; digit < high.end; state /= digits.copies[digit++] + 1)
+            factors[digit] = digits.copies[digit] - 2 * (state % (digits.copies[digit] + 1));
+        weigh(digits, high.first, high.end - 1);
+    }
+    __device__ void step(const Digits& digits, int first) {
+        if (--left <= 0) return;
+        int digit = first;
+        for (; factors[digit] == -digits.copies[digit]; ++digit) factors[digit] = -factors[digit];
+        factors[digit] -= 2;
+        weigh(digits, first, digit);
+    }
+};
+
+// The block's shared memory begins with this, and goes on with a Pair for every two columns. The
+// chains take half of a thread's registers, so whatever it needs only now and then is kept here.
+struct alignas(16) Tables {
+    cdouble totals[MOST_THREADS];  // each thread's Σ term
+    double squares[MOST_THREADS];  // and its Σ|term|²
+    Digits digits;
+    Walker walkers[MOST_THREADS / WARP][2];
+    double chain_weights[CHAINS], low_weights[LOW_STATES];
+    Group x, y, low, high;
+    int round;
+};
+// The host allows so many bytes for each of these.
+constexpr int TABLES_BYTES = 7968, PAIR_BYTES = 1792;
+static_assert(sizeof(Tables) == TABLES_BYTES && sizeof(Pair) == PAIR_BYTES, "");
+
+// Fill the tables for the next round, or return false if all rounds are done.
+__device__ inline bool begin_round(const Digits& digits, Tables& tables, Pair* pairs) {
+    const int round = tables.round;
+    const int x_rounds = (tables.x.states + 3) / 4, y_rounds = (tables.y.states + 3) / 4;
+    const int x = round % x_rounds * 2, y = round / x_rounds % y_rounds * 2;
+    const int low = round / x_rounds / y_rounds * LOW_STATES / 2, count = (digits.n + 1) / 2;
+    if (2 * low >= tables.low.states) return false;
+    for (int at = threadIdx.x; at < 8 * count; at += blockDim.x) {
+        const int move = at / 2 % 4, column = at / 8 * 2 + at % 2;
+        const Group group = move < 2 ? tables.x : tables.y;
+        pairs[at / 8].moves[move][at % 2] =
+            digits.column_sum(group, (move < 2 ? x : y) + move % 2, column);
+    }
+    // The bits of a chain's number say, from the highest: which xᵢ it has, which yⱼ, whether m is
+    // their difference, and whether it adds −m.
+    if (const int at = threadIdx.x; at < CHAINS) {
+        tables.chain_weights[at] = digits.weight(tables.x, x + at / 8, at % 2) *
+                                   digits.weight(tables.y, y + at / 4 % 2, at / 2 % 2 != at % 2);
+        tables.low_weights[at] = digits.weight(tables.low, low + at / 2, at % 2);
     }
     __syncthreads();
-
-    cdouble total = {0, 0};
-    double squares = 0;
-    for (long long state = first; state < end; ++state) {
-        double weight = 1;
-#pragma unroll
-        for (int half = 0; half < 2; ++half) {
-            if (!counts[half]) continue;
-            const int digit = first_high + lane() + half * WARP;
-            factors[digit] = counts[half] - 2 * values[half];
-            weight *= digits.weight(digit, values[half]);
-            if (--waits[half]) continue;
-            waits[half] = strides[half];
-            values[half] = values[half] == counts[half] ? 0 : values[half] + 1;
-        }
-        // Multiply the weights of all lanes' digits together.
-        for (int distance = WARP / 2; distance; distance /= 2)
-            weight *= __shfl_xor_sync(ALL_LANES, weight, distance);
-        __syncwarp();
-        for (int column = lane(); column < n; column += WARP) {
-            cdouble sum = digits.rows[column];
-            for (int digit = first_high; digit < end_high; ++digit) {
-                const cdouble entry = digits.rows[digit * n + column];
-                sum = {fma(entry.re, factors[digit], sum.re), fma(entry.im, factors[digit], sum.im)};
-            }
-            shifts[column] = sum;
-        }
-        __syncwarp();
-
-        cdouble products[CHAINS];
-        weight *= own_weight;
-#pragma unroll
-        for (int chain = 0; chain < CHAINS; ++chain) products[chain] = {weight * weights[chain], 0};
-#pragma unroll 2
-        for (int column = 0; column < n; ++column) {
-            const cdouble sum = low[column * WARP + lane()] + shifts[column];
-#pragma unroll
-            for (int chain = 0; chain < CHAINS; ++chain)
-                products[chain] = products[chain] * (sum + middle[column * CHAINS + chain]);
-        }
-#pragma unroll
-        for (int chain = 0; chain < CHAINS; ++chain)
-            total = total + products[chain], squares += squared(products[chain]);
+    static_assert(LOW_STATES == CHAINS, "a thread makes one low state and one product of moves");
+    for (int at = threadIdx.x; at < LOW_STATES / 2 * count; at += blockDim.x) {
+        const int state = at % (LOW_STATES / 2), column = at / (LOW_STATES / 2) * 2;
+        Pair& pair = pairs[column / 2];
+        pair.fill(
+            pair.low, state, digits.column_sum(tables.low, low + state, column),
+            digits.column_sum(tables.low, low + state, column + 1));
+        const cdouble *xs = pair.moves[state / 4], *ys = pair.moves[2 + state / 2 % 2];
+        const double sign = state % 2 ? -1 : 1;
+        pair.products[state] = plus(xs[0], sign, ys[0]) * plus(xs[1], sign, ys[1]);
     }
-    total = warp_sum(total), squares = warp_sum(squares);
+    return true;
+}
+
+// Fill the entries of a walker's present state, with the fixed row. Its lanes share out the pairs.
+__device__ inline void fill_high(const Digits& digits, const Tables& tables, Pair* pairs) {
+    const Walker& walker = tables.walkers[warp()][lane() % 2];
+#pragma unroll 1
+    for (int column = lane() / 2 * 2; column < digits.n; column += WARP) {
+        const bool has_second = column + 1 < digits.n;
+        cdouble a = digits.rows[column], b = has_second ? digits.rows[column + 1] : cdouble{1, 0};
+#pragma unroll 4
+        for (int digit = tables.high.first; digit < tables.high.end; ++digit) {
+            const cdouble* row = digits.rows + digit * digits.n + column;
+            const double factor = walker.factors[digit];
+            a = plus(a, factor, row[0]);
+            if (has_second) b = plus(b, factor, row[1]);
+        }
+        pairs[column / 2].fill(pairs[column / 2].high[warp()], lane() % 2, a, b);
+    }
+}
+
+// Multiply a thread's chains by their factors for one pair of columns.
+__device__ inline void multiply(cdouble* chains, const Pair& pair) {
+    const double sign = lane() / 2 % 2 ? -1 : 1;
+    cdouble sums[ENTRIES];
+#pragma unroll
+    for (int at = 0; at < ENTRIES; ++at)
+        sums[at] = plus(pair.high[warp()][at][lane() % 2], sign, pair.low[at][lane() / 4]);
+    const cdouble both = sums[0] * sums[1];
+#pragma unroll
+    for (int m = 0; m < CHAINS / 2; ++m) {
+        const cdouble x = sums[2 + m / 4], y = sums[4 + m / 2 % 2];
+        const cdouble even = both + pair.products[m], odd = m % 2 ? x - y : x + y;
+        chains[2 * m] = chains[2 * m] * (even + odd);
+        chains[2 * m + 1] = chains[2 * m + 1] * (even - odd);
+    }
+}
+
+// Sum the terms of some parts of each matrix that `chosen` lists. `rows` is matrices × n × n, and
+// `copies` is matrices × n. A sum has `parts` parts, of which this grid takes `launched_parts` from
+// `first_part` on, with a block for each. Every warp writes two `results`: its Σ term, and its
+// Σ|term|².
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 4) glynn_sums(
+    long long first_block, const cdouble* rows, const int* copies, const long long* binomials,
+    int n, const long long* chosen, long long first_part, int launched_parts, long long parts,
+    cdouble* results) {
+    Tables& tables = *(Tables*)shared_memory;
+    Pair* pairs = (Pair*)(&tables + 1);
+    Walker* walkers = tables.walkers[warp()];
+    const Digits& digits = tables.digits;
+    if (threadIdx.x == 0) {
+        const long long matrix = chosen[block_index(first_block) / launched_parts];
+        tables.digits = {rows + matrix * n * n, copies + matrix * n, binomials, n};
+        tables.x = digits.group(1, 4, 1), tables.y = digits.group(tables.x.end, 4, 1);
+        tables.low = digits.group(tables.y.end, LOW_STATES, LOW_STATES / 2);
+        tables.high = {tables.low.end, tables.low.end, 0}, tables.round = 0;
+        while (tables.high.end < n && digits.copies[tables.high.end]) ++tables.high.end;
+    }
+    tables.totals[threadIdx.x] = {0, 0}, tables.squares[threadIdx.x] = 0;
+    for (;;) {
+        __syncthreads();
+        if (!begin_round(digits, tables, pairs)) break;
+        if (threadIdx.x == 0) ++tables.round;
+        if (lane() < 2) {
+            const long long part = first_part + block_index(first_block) % launched_parts;
+            const int each = 2 * blockDim.x / WARP, own = 2 * warp() + lane();
+            walkers[lane()].begin(digits, tables.high, part * each + own, parts * each);
+        }
+        __syncthreads();
+        while (walkers[0].left > 0) {  // the second walker never has more left than the first
+            const Walker& own = walkers[lane() % 2];
+            const double weight =
+                own.left > 0 ? own.weights[tables.high.first] * tables.low_weights[lane() / 2] : 0;
+            fill_high(digits, tables, pairs);
+            __syncwarp();
+            if (lane() < 2) walkers[lane()].step(digits, tables.high.first);
+            __syncwarp();
+            cdouble chains[CHAINS];
+#pragma unroll
+            for (int at = 0; at < CHAINS; ++at) chains[at] = {weight * tables.chain_weights[at], 0};
+#pragma unroll 1
+            for (int pair = 0; 2 * pair < n; ++pair) multiply(chains, pairs[pair]);
+            cdouble sum = tables.totals[threadIdx.x];
+            double squares = tables.squares[threadIdx.x];
+#pragma unroll
+            for (int at = 0; at < CHAINS; ++at) {
+                const cdouble term = chains[at];
+                sum = sum + term;
+                squares = fma(term.re, term.re, fma(term.im, term.im, squares));
+            }
+            tables.totals[threadIdx.x] = sum, tables.squares[threadIdx.x] = squares;
+            __syncwarp();
+        }
+    }
+    const cdouble total = warp_sum(tables.totals[threadIdx.x]);
+    const double squares = warp_sum(tables.squares[threadIdx.x]);
     if (lane() < 2)
-        results[2 * (block_index(first_block) * warps + warp()) + lane()] =
+        results[thread_index(first_block) / WARP * 2 + lane()] =
             lane() ? cdouble{squares, 0} : total;
+}
+
+// Add what `glynn_sums` found to the `sums` and `squares` of the chosen matrices. One warp takes a
+// matrix, which has `each` pairs of results.
+extern "C" __global__ void add_parts(
+    long long first_block, const cdouble* results, int each, const long long* chosen, cdouble* sums,
+    double* squares) {
+    const cdouble* own = results + 2 * block_index(first_block) * each;
+    cdouble sum = {0, 0};
+    double square = 0;
+#pragma unroll 8
+    for (int at = lane(); at < each; at += WARP)
+        sum = sum + own[2 * at], square += own[2 * at + 1].re;
+    sum = warp_sum(sum), square = warp_sum(square);
+    const long long matrix = chosen[block_index(first_block)];
+    if (lane() == 0) sums[matrix] = sums[matrix] + sum, squares[matrix] += square;
 }

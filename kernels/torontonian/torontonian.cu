@@ -4,113 +4,134 @@
 //
 // In each term the matrix X and the vector d are restricted to S, and d' is the transpose of d. The
 // terms cancel, so they are summed in as many digits as needed (wide.cuh).
-//
-// Subsets share their Cholesky steps. An "item" is one matrix with one subset of its `outer` top
-// modes. A thread takes an item, and runs through all subsets of its `inner` modes. All threads
-// take the same steps, so warps are full and their memory accesses coalesce.
 // `_backends/tasks/torontonian.py` plans the sum, and describes how a matrix is packed.
 //
-// A "slot" in a thread's memory holds one subset's progress: the product of 1/sqrt(pivot) so far,
-// and then the triangle that is left to eliminate. The triangle's first entry gathers the exponent.
+// Subsets share their Cholesky steps, so they form a tree, which decides on the top mode first. A
+// "slot" holds one subset's progress: the product of 1/sqrt(pivot) so far, and then the triangle
+// that is left to eliminate. The triangle's first entry gathers the exponent.
+//
+// Near the root there are few subsets with large triangles. There a whole block works on each
+// "node", which is one matrix with one subset of some top modes. Once the `outer` top modes are
+// decided, the nodes are enough to fill the GPU, and are called "items". A thread then takes an
+// item, and runs through all subsets of its `inner` modes. All threads take the same steps, so
+// warps are full and their memory accesses coalesce.
 #include "common/common.cuh"
 #include "torontonian/wide.cuh"
 
-// The fields of `Sums` in `_backends/tasks/torontonian.py`, and the threads' `memories`. `total` is
-// the index of a thread's running sum. Behind it lie the sum without signs, a root, a term and a
-// column.
+// These fields are those of `Sums` in `_backends/tasks/torontonian.py`. Each node and each thread
+// has a memory of its own, which begins with the constants. `total` is the index of the running sum
+// in it. Behind that lie the sum without signs, a root, a term and a column, and then the slots.
 struct Items {
     const double* matrices;
     const double* constants;
     const int* slots;
-    double* memories;
-    double* results;
-    double* sizes;
     int width, outer, inner, displaced, terms, squarings, total;
 };
 
-struct Item {
-    const Items& items;
-    Wide wide;
+__device__ inline int triangle(int rows) { return rows * (rows + 1) / 2; }
 
-    __device__ static int triangle(int rows) { return rows * (rows + 1) / 2; }
+// Return the numbers in a slot that has so many modes left.
+__device__ inline int slot_size(int modes) { return 1 + triangle(2 * modes + 1); }
 
-    // Take a mode into the subset, by a Cholesky step for each of its two quadratures. `source` and
-    // `target` are slots, and may be the same. Without a displacement, the border d at index 0 is
-    // skipped.
-    __device__ void eliminate(int mode, int source, int target) const {
-        const int root = items.total + 2, column = items.total + 4, first = !items.displaced;
+// Take a mode into the subset, by a Cholesky step for each of its two quadratures. `source` and
+// `target` are slots, and may be the same. Without a displacement, the border d at index 0 is
+// skipped. If TOGETHER, the whole block calls this on one memory: its warps share out the rows, and
+// their lanes the columns.
+template <bool TOGETHER>
+__device__ void eliminate(const Items& items, Wide wide, int mode, int source, int target) {
+    const int root = items.total + 2, column = items.total + 4, first = !items.displaced;
+    const int thread = TOGETHER ? threadIdx.x : 0, threads = TOGETHER ? blockDim.x : 1;
+    const int lanes = TOGETHER ? WARP : 1;
 #pragma unroll 1
-        for (int pivot = 2 * mode + 2; pivot > 2 * mode; --pivot, source = target) {
-            const int row = source + 1 + triangle(pivot);
+    for (int pivot = 2 * mode + 2; pivot > 2 * mode; --pivot, source = target) {
+        const int row = source + 1 + triangle(pivot);
+        if (thread == 0) {
             wide.inverse_root(root, row + pivot);
             wide.add_product(target, ZERO, 1, source, root);
-            for (int i = first; i < pivot; ++i) {
-                wide.add_product(column + i, ZERO, 1, row + i, root);
-                for (int j = first, at = 1 + triangle(i); j <= i; ++j)
-                    wide.add_product(target + at + j, source + at + j, -1, column + i, column + j);
-            }
         }
+        if (TOGETHER) __syncthreads();
+        for (int i = first + thread; i < pivot; i += threads)
+            wide.add_product(column + i, ZERO, 1, row + i, root);
+        if (TOGETHER) __syncthreads();
+        for (int i = first + thread / lanes; i < pivot; i += threads / lanes)
+            for (int j = first + thread % lanes, at = 1 + triangle(i); j <= i; j += lanes)
+                wide.add_product(target + at + j, source + at + j, -1, column + i, column + j);
+        if (TOGETHER) __syncthreads();
     }
+}
 
-    // Add the term of the subset in this slot to the sum, and to the sum without signs.
-    __device__ void add_term(int slot, double sign) const {
-        const int total = items.total, term = items.displaced ? total + 3 : slot;
-        if (items.displaced) wide.times_exp(term, slot, slot + 1, items.terms, items.squarings);
-        wide.add_product(total, total, sign, term, ONE);
-        wide.add_product(total + 1, total + 1, 1, term, ONE);
+// Make some nodes, with a block for each, by deciding on `steps` more modes. A node's number is its
+// parent's, followed by a bit for each of those modes. The parents have `modes` modes left, and are
+// the matrices themselves if no mode has been decided yet. The arrays `nodes` and `parents` begin
+// with the nodes `first_node` and `first_node >> steps`, and give each a memory of so many numbers.
+extern "C" __global__ void torontonian_nodes(
+    long long first_block, Items items, int modes, int steps, long long first_node, double* nodes,
+    int node_numbers, const double* parents, int parent_numbers) {
+    const long long node = first_node + block_index(first_block), parent = node >> steps;
+    const int slot = items.slots[0], width = items.width;
+    const Wide wide{nodes + block_index(first_block) * node_numbers * width, width, 1};
+    for (int at = threadIdx.x; at < RECIPROCALS * width; at += blockDim.x)
+        wide.memory[at] = items.constants[at];
+    if (modes < items.outer + items.inner) {
+        const double* given = parents + (parent - (first_node >> steps)) * parent_numbers * width;
+        for (int at = threadIdx.x; at < slot_size(modes) * width; at += blockDim.x)
+            wide.memory[slot * width + at] = given[slot * width + at];
+    } else {
+        const double* matrix = items.matrices + parent * triangle(2 * modes + 1);
+        for (int at = threadIdx.x; at < slot_size(modes); at += blockDim.x)
+            wide.set(slot + at, at ? matrix[at - 1] : 1);
+        __syncthreads();
+        // The identity is added in wide arithmetic, so that a small X keeps its digits.
+        for (int i = 1 + threadIdx.x; i <= 2 * modes; i += blockDim.x)
+            wide.add_product(slot + triangle(i + 1), slot + triangle(i + 1), 1, ONE, ONE);
     }
+    __syncthreads();
+    // A mode that stays out of the subset needs no step, since its rows are the triangle's last.
+    for (int step = steps - 1; step >= 0; --step)
+        if (node >> step & 1) eliminate<true>(items, wide, modes - steps + step, slot, slot);
+}
 
-    // Put the item's matrix I + X into the slot `root`, and clear the sums. A top mode that is not
-    // in the item's subset becomes the vacuum, whose factor is 1. So every thread can eliminate all
-    // top modes.
-    __device__ void load(long long item, int root) const {
-        const int size = 2 * (items.inner + items.outer) + 1;
-        const double* matrix = items.matrices + (item >> items.outer) * triangle(size);
-        const mask taken = ((item + 1) << items.inner << 1) - 1;  // bit 0 is for the border
-        for (int i = 0, at = 0; i < size; ++i) {
-            for (int j = 0; j <= i; ++j, ++at)
-                wide.set(
-                    root + 1 + at,
-                    taken >> (i + 1) / 2 & taken >> (j + 1) / 2 & 1 ? matrix[at] : 0);
-            if (i > 0) wide.add_product(root + at, root + at, 1, ONE, ONE);
-        }
-        wide.set(root, 1), wide.set(items.total, 0), wide.set(items.total + 1, 0);
-    }
+// Add the term of the subset in this slot to the sum, and to the sum without signs.
+__device__ inline void add_term(const Items& items, Wide wide, int slot, double sign) {
+    const int total = items.total, term = items.displaced ? total + 3 : slot;
+    if (items.displaced) wide.times_exp(term, slot, slot + 1, items.terms, items.squarings);
+    wide.add_product(total, total, sign, term, ONE);
+    wide.add_product(total + 1, total + 1, 1, term, ONE);
+}
 
-    // Sum the terms of one item, and write its two results.
-    __device__ void sum(long long item) const {
-        const int* slots = items.slots;
-        const int inner = items.inner, root = slots[inner];
-        load(item, root);
-        for (int mode = inner + items.outer - 1; mode >= inner; --mode) eliminate(mode, root, root);
-        const double sign = __popcll(item & ((1ll << items.outer) - 1)) % 2 ? -1 : 1;
-        // A subset goes into the slot of its lowest mode, and is made from the subset without that
-        // mode. In rising order, that one's slot is still intact. The empty subset has the slot
-        // `root`.
-        for (int subset = 0; subset < 1 << inner; ++subset) {
-            const int mode = __ffs(subset | 1 << inner) - 1;
-            const int parent = __ffs((subset & (subset - 1)) | 1 << inner) - 1;
-            if (subset) eliminate(mode, slots[parent], slots[mode]);
-            add_term(slots[mode], __popc(subset) % 2 ? -sign : sign);
-        }
-        for (int at = 0; at < items.width; ++at) {
-            items.results[item * items.width + at] = wide.limb(items.total, at);
-            items.sizes[item * items.width + at] = wide.limb(items.total + 1, at);
-        }
-    }
-};
-
-// Sum the items from `first_item` to before `end_item`, of which each of `count` threads takes
-// every `count`-th. A thread has its own memory of `numbers` wide numbers, which begins with the
-// constants.
+// Sum the terms of `count` items, which `nodes` holds from `first_node` on. Each thread has a
+// memory of `numbers` numbers. Every `group` items in a row belong to one matrix, and have one
+// entry in `results` and one in `sizes`.
 extern "C" __global__ void torontonian_sums(
-    long long first_block, long long count, Items items, int numbers, long long first_item,
-    long long end_item) {
+    long long first_block, long long count, Items items, long long first_node, const double* nodes,
+    int node_numbers, double* memories, int numbers, int group, double* results, double* sizes) {
     const long long thread = thread_index(first_block);
-    if (thread >= count) return;
-    const Wide wide{
-        items.memories + (thread - lane()) * numbers * items.width + lane(), items.width};
-    for (int at = 0; at < items.total * items.width; ++at) wide.limb(0, at) = items.constants[at];
-    for (long long item = first_item + thread; item < end_item; item += count)
-        Item{items, wide}.sum(item);
+    if (thread - lane() >= count) return;
+    const long long own = thread < count ? thread : count - 1;  // spare lanes repeat the last item
+    const int width = items.width, inner = items.inner, total = items.total, *slots = items.slots;
+    const Wide wide{memories + (thread - lane()) * numbers * width + lane(), width, WARP};
+    const double* given = nodes + (own * node_numbers + slots[0]) * width;
+    for (int at = 0; at < total * width; ++at) wide.limb(0, at) = items.constants[at];
+    for (int at = 0; at < slot_size(inner) * width; ++at) wide.limb(slots[inner], at) = given[at];
+    wide.set(total, 0), wide.set(total + 1, 0);
+
+    // A subset goes into the slot of its lowest mode, and is made from the subset without that
+    // mode. In rising order, that one's slot is still intact. The empty subset has the last slot.
+    const int taken = __popcll((first_node + own) & ((1ll << items.outer) - 1));
+    for (int subset = 0; subset < 1 << inner; ++subset) {
+        const int mode = __ffs(subset | 1 << inner) - 1;
+        const int parent = __ffs((subset & (subset - 1)) | 1 << inner) - 1;
+        if (subset) eliminate<false>(items, wide, mode, slots[parent], slots[mode]);
+        add_term(items, wide, slots[mode], (taken + __popc(subset)) % 2 ? -1 : 1);
+    }
+    for (int sum = 0; sum < 2; ++sum) {
+        for (int distance = group / 2; distance; distance /= 2) {
+            for (int at = 0; at < width; ++at)
+                wide.limb(FIRST, at) =
+                    __shfl_xor_sync(ALL_LANES, wide.limb(total + sum, at), distance);
+            wide.add_product(total + sum, total + sum, 1, FIRST, ONE);
+        }
+        for (int at = 0; at < width && thread < count && thread % group == 0; ++at)
+            (sum ? sizes : results)[thread / group * width + at] = wide.limb(total + sum, at);
+    }
 }

@@ -5,16 +5,17 @@
 // further bits in each other one, so that products of limbs are exact. `_backends/tasks/widths.py`
 // says more.
 //
-// The methods name a number by its index in the thread's memory. ZERO, ONE, HALF, SHRINK and
+// The methods name a number by its index in the memory. ZERO, ONE, HALF, SHRINK and
 // RECIPROCALS + n, which holds 1/n!, are the indices of constants. FIRST, SECOND and THIRD are
 // scratch.
 
 struct Wide {
-    double* memory;  // the limbs of a warp's threads are interleaved, so that accesses coalesce
+    double* memory;
     int width;
+    int step;  // between limbs. It is WARP where a warp's memories are interleaved.
 
     __device__ double& limb(int number, int at) const {
-        return memory[(number * width + at) * WARP];
+        return memory[(number * width + at) * step];
     }
 
     // Set out = c + sign·a·b, for a sign of ±1. `out` may be the same number as any of the others.

@@ -178,13 +178,6 @@ class Stream:
     def __exit__(self, *_):
         self.gpu.entered.pop()
 
-    def record(self, event):
-        event.mark = self.gpu.streams.mark(self.ptr)
-        return event
-
-    def wait_event(self, event):
-        self.gpu.streams.enqueue(self.ptr, after=event.mark)
-
     def synchronize(self):
         self.gpu.streams.synchronize(self.ptr)
 
@@ -291,7 +284,6 @@ class HostCupy:
         )
         self.cuda = SimpleNamespace(
             Device=functools.partial(Device, self),
-            Event=lambda disable_timing: SimpleNamespace(),
             MemoryPool=functools.partial(MemoryPool, self),
             PinnedMemory=self._pin,
             PinnedMemoryPointer=lambda memory, offset: memory[offset:],

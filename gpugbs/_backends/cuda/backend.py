@@ -80,7 +80,7 @@ class CudaBackend:
         self.resident[graph] = resident
         if "edges" not in resident:
             resident["edges"] = self.gpu.upload(graph.edges)
-            self.gpu.wait()  # so that every stream may read it
+            self.gpu.wait()  # so that other threads' streams may read it
         edges = outputs = resident["edges"]
         if precision != "double" or graph.factored:
             if precision not in resident:

@@ -13,7 +13,6 @@ import os
 import struct
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import AbstractContextManager, suppress
 from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -86,12 +85,14 @@ class Launcher:
     def _call_here(self, function: Callable[[], Result]) -> Result:
         if hasattr(self._thread, "queue"):
             return function()
-        queue = None
-        with suppress(IndexError):
-            queue = self._idle.pop()
-        self._thread.queue = queue = queue or Queue(self.cupy, self.pinned_bytes)
         try:
-            with queue.main:
+            queue = self._idle.pop()
+        except IndexError:
+            self.free_memory()  # which fails more cleanly than a new stream if the GPU is taken
+            queue = Queue(self.cupy, self.pinned_bytes)
+        self._thread.queue = queue
+        try:
+            with queue.stream:
                 return function()
         finally:
             del self._thread.queue
@@ -105,14 +106,6 @@ class Launcher:
     def wait(self) -> None:
         """Wait for all work that this call has queued, and fill the arrays of its downloads."""
         self.queue.wait()
-
-    def side_stream(self, number: int) -> AbstractContextManager[None]:
-        """Queue the work of a `with` block on a stream that runs beside those of other numbers.
-
-        It begins after all earlier work outside such blocks, and only `wait` waits for it. No
-        memory that is used from here on is reused before that wait.
-        """
-        return self.queue.side_stream(number)
 
     @cached_property
     def multiprocessors(self) -> int:
@@ -149,7 +142,6 @@ class Launcher:
     def zeros(self, size: int | tuple[int, ...], dtype: Any) -> Any:
         array = self.empty(size, dtype)
         array.data.memset_async(0, array.nbytes)
-        self.queue.use(array)
         return array
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
@@ -197,7 +189,6 @@ class Launcher:
             self.queue.receive(array, out)
         elif out.data.ptr != array.data.ptr:
             out.data.copy_from_device_async(array.data, array.nbytes)
-            self.queue.use(array, out)
 
     def fetch(self, array: Any) -> Array:
         """Wait for all queued work, and return a copy of a device array on the host."""
@@ -213,7 +204,7 @@ class Launcher:
 
     def _upload_constant(self, make: Callable[..., Any], *arguments: Hashable) -> Any:
         table = self.upload(make(*arguments))
-        self.wait()  # so that every stream may read it
+        self.wait()  # so that other threads' streams may read it
         return table
 
     def function(self, kernel: str, precision: str) -> Any:
@@ -333,7 +324,6 @@ class Kernel:
             grid = min(at_once, blocks - first)
             self.set(first_block=first)
             function((grid,), (threads,), self._parameters, shared_mem=shared)
-            gpu.queue.use(*self._values.values())
             gpu.note_launch(grid / in_budget)
 
     def launch_each(self, count: int, work: float) -> None:

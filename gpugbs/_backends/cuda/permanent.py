@@ -1,20 +1,22 @@
 """Add up Glynn's formula for permanents on a GPU. `tasks/permanent.py` states the formula."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from gpugbs._backends.cuda import sources
 from gpugbs._backends.cuda.backend import CudaBackend, batch_room
-from gpugbs._backends.cuda.launcher import WARP, Kernel
+from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
 from gpugbs._backends.tasks.binomials import binomials
 from gpugbs._backends.tasks.permanent import Permanents, PermanentStack
 from gpugbs._backends.tasks.task import Shared
+from gpugbs._core.types import Array
 
 _CHAINS, _MOST_WARPS = sources.constant("CHAINS"), sources.constant("MOST_THREADS") // WARP
 # The terms that one block adds up. With the matrix, this fixes the order of the additions.
 _PART_TERMS = 1 << 16
-_PARTS_AT_ONCE = 1 << 16
+_PARTS_AT_ONCE = 1 << 13
 
 
 def footprint(cuda: CudaBackend, task: Permanents) -> int:
@@ -24,26 +26,39 @@ def footprint(cuda: CudaBackend, task: Permanents) -> int:
 def execute(
     cuda: CudaBackend, _: Permanents, __: Shared, stack: PermanentStack, limit: int | None
 ) -> None:
-    """Launch matrices with similar numbers of terms together. A block sums one part."""
     gpu, n = cuda.gpu, stack.rows.shape[1]
-    stack.sums[:] = stack.squares[:] = 0
-    room = batch_room(gpu.free_memory(), limit)
-    sizes = np.ceil(np.log2(stack.terms)).astype(int)
-    for size in np.unique(sizes).tolist():
+    room = batch_room(gpu.free_memory(), limit) // 2
+    for rows in gpu.chunks(len(stack), 20 * n * n + 32, room):
+        part = stack.part(rows)
+        part.sums[:] = part.squares[:] = 0
+        named = gpu.upload_all({name: each for name, each in vars(part).items() if name != "terms"})
+        add_terms(gpu, named | {"n": n}, part.terms, room)
+        gpu.download(named["sums"], part.sums)
+        gpu.download(named["squares"], part.squares)
+
+
+def add_terms(gpu: Launcher, named: dict[str, Any], terms: Array, room: int) -> None:
+    """Queue the launches that add each matrix's terms to its `sums` and `squares`.
+
+    `named` has those, `rows`, `copies` and `n`. A matrix with 0 `terms` is left out. Matrices with
+    similar numbers of terms are launched together, and a block sums one part of one of them.
+    """
+    n, named = named["n"], named | {"binomials": gpu.constant(binomials)}
+    shared = sources.constant("TABLES_BYTES") + math.ceil(n / 2) * sources.constant("PAIR_BYTES")
+    sizes = np.where(terms > 0, np.frexp(terms - 1)[1], -1)  # the logarithm, rounded up
+    for size in np.unique(sizes[sizes >= 0]).tolist():
         alike, parts = np.flatnonzero(sizes == size), math.ceil(2**size / _PART_TERMS)
         warps = min(_MOST_WARPS, math.ceil(2**size / (WARP * _CHAINS)))
-        launched = min(parts, _PARTS_AT_ONCE, max(1, room // (128 * warps)))
-        shared = n * (16 * (WARP + _CHAINS + warps) + 8 * warps) + 8 * _CHAINS
-        for chunk in gpu.chunks(len(alike), 20 * n * n + 32 * warps * launched, room):
-            own = alike[chunk]
-            named = {"rows": gpu.upload(stack.rows[own]), "copies": gpu.upload(stack.copies[own])}
-            named |= {"binomials": gpu.constant(binomials), "n": n, "parts": parts}
-            named["results"] = gpu.empty(2 * warps * launched * len(own), np.complex128)
-            kernel = Kernel(gpu, "glynn_sums", "double", named).set(launched_parts=launched)
+        launched = min(parts, _PARTS_AT_ONCE)
+        # Equal rows can leave lanes and chains empty, which the work allows for.
+        work = 4.0 * n * max(WARP * _CHAINS, 2**size / parts)
+        for chunk in gpu.chunks(len(alike), 8 + 32 * warps * launched, room):
+            count = len(alike[chunk])
+            own = named | {"chosen": gpu.upload(alike[chunk], np.int64), "each": warps * launched}
+            own["results"] = gpu.empty(2 * warps * launched * count, np.complex128)
+            sums = Kernel(gpu, "glynn_sums", "double", own).set(
+                parts=parts, launched_parts=launched
+            )
             for first in range(0, parts, launched):
-                # Equal rows can leave lanes and chains empty, which the work allows for.
-                work = 4.0 * n * 2**size / parts
-                kernel.set(first_part=first).launch(launched * len(own), WARP * warps, work, shared)
-                found = named["results"].get().reshape(len(own), -1, 2).sum(axis=1)
-                stack.sums[own] += found[:, 0]
-                stack.squares[own] += found[:, 1].real
+                sums.set(first_part=first).launch(launched * count, WARP * warps, work, shared)
+                Kernel(gpu, "add_parts", "double", own).launch(count, WARP, warps * launched)

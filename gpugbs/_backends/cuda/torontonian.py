@@ -1,61 +1,105 @@
 """Sum torontonians, the alternating sums behind click probabilities, on the GPU.
 
 `tasks/torontonian.py` divides the sums into *items*, which each cover all subsets of some *inner*
-modes. A thread of `kernels/torontonian/torontonian.cu` takes one item at a time.
-The task's `width` is the number of doubles that make up one number (see `tasks/widths.py`).
+modes. `kernels/torontonian/torontonian.cu` first grows a tree of *nodes* down to the items, and
+then gives each item a thread. The task's `width` is the number of doubles that make up one number
+(see `tasks/widths.py`).
 """
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 
-from gpugbs._backends.cuda.backend import CudaBackend
-from gpugbs._backends.cuda.launcher import WARP, Kernel
+from gpugbs._backends.cuda.backend import CudaBackend, batch_room
+from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher, threads_for
 from gpugbs._backends.tasks import torontonian, widths
 from gpugbs._backends.tasks.task import Shared
-from gpugbs._backends.tasks.torontonian import StateStack, Torontonian
+from gpugbs._backends.tasks.torontonian import TERM_OPERATIONS, StateStack, Sums, Torontonian
 
 _THREADS_EACH = 512  # threads for each multiprocessor
-_MOST_INNER = 14  # the most inner modes, so that an item has at most 2¹⁴ terms
+# The least and the most inner modes. With fewer, an item would take less time than making it does.
+_LEAST_INNER, _MOST_INNER = 3, 14
 _REAL_WORK = 0.25  # a unit of `widths.work_of` is about one real multiply-add here
 
 
 def footprint(cuda: CudaBackend, task: Torontonian) -> int:
-    """Return 0, since `execute` starts only as many threads as there is memory for."""
+    """Return 0, since `execute` takes only as many items at once as there is memory for."""
     return 0
 
 
 def execute(
-    cuda: CudaBackend, task: Torontonian, _: Shared, stack: StateStack, __: int | None
+    cuda: CudaBackend, task: Torontonian, _: Shared, stack: StateStack, limit: int | None
 ) -> None:
     """Fill in the results for every state of the stack."""
-    gpu, width = cuda.gpu, task.width
-    term_work, budget = _REAL_WORK * widths.work_of(width), gpu.budget("double")
-    # An item must be short enough that every thread can finish one within a launch.
-    most_inner = min(_MOST_INNER, int(math.log2(max(1, budget / (_THREADS_EACH * term_work)))))
-    lanes = _THREADS_EACH * gpu.multiprocessors
-    sums = torontonian.plan(stack, width, lanes, most_inner)
-    # Each thread has a memory of its own, which holds `numbers` numbers.
-    items, numbers = len(sums.results), int(sums.slots[-1])
-    # These are the kernel's arguments, by name.
-    named: dict[str, Any] = sums._asdict() | {"width": width, "numbers": numbers}
-    named |= {name: gpu.upload(named[name]) for name in ("matrices", "constants")}
-    named |= {name: gpu.empty(items * width, np.float64) for name in ("results", "sizes")}
-    named["slots"] = gpu.upload(sums.slots, np.int32)
-    # The threads' memories may take half of the free memory.
-    warps = max(1, gpu.free_memory() // 2 // (8 * WARP * numbers * width))
-    threads = WARP * min(warps, math.ceil(min(lanes, items) / WARP))
-    named["memories"] = gpu.empty(threads * numbers * width, np.float64)
+    gpu, width, modes = cuda.gpu, task.width, stack.centre.shape[1] // 2
+    term_work, lanes = _REAL_WORK * widths.work_of(width), _THREADS_EACH * gpu.multiprocessors
+    # An item must be short enough that every thread can finish one within a launch. Within that,
+    # it is as short as it can be without there being more items than threads.
+    in_time = int(math.log2(max(1, gpu.budget("double") / (_THREADS_EACH * term_work))))
+    filling = modes - (lanes // len(stack) or 1).bit_length() + 1
+    inner = min(modes, _MOST_INNER, in_time, max(_LEAST_INNER, filling))
+    group = min(WARP, 1 << modes - inner)
+    sums = torontonian.lay_out(stack, width, modes - inner, group)
+    tables = {"matrices": sums.matrices, "constants": sums.constants}
+    named = sums._asdict() | gpu.upload_all(tables | {"slots": sums.slots.astype(np.int32)})
+    named |= {"width": width, "group": group, "numbers": int(sums.slots[inner]) + _slot_size(inner)}
 
-    kernel = Kernel(gpu, "torontonian_sums", "double", named)
-    work = term_work * torontonian.operations(sums.outer, sums.inner) / torontonian.TERM_OPERATIONS
-    rounds = max(1, int(budget / (_THREADS_EACH * work)))  # a thread's items in one launch
-    for first in range(0, items, rounds * threads):
-        end = min(first + rounds * threads, items)
-        kernel.set(first_item=first, end_item=end).launch_each(
-            threads, work * (end - first) / threads
-        )
-    named["results"].get(out=sums.results.reshape(-1))
-    named["sizes"].get(out=sums.sizes.reshape(-1))
+    # Each item has a thread's memory, and its share of a node on each level.
+    shares = (_node_numbers(sums, before) / 2 ** (after - inner) for before, after in _levels(sums))
+    bytes_each = 8 * width * math.ceil(named["numbers"] + sum(shares))
+    fitting = batch_room(gpu.free_memory(), limit) // bytes_each
+    items, at_once = len(stack) << sums.outer, WARP * max(1, min(lanes, fitting) // WARP)
+    for first in range(0, items, at_once):
+        _sum_items(gpu, sums, named, range(first, min(first + at_once, items)), term_work)
+    gpu.wait()
     torontonian.add_up(sums, stack)
+
+
+def _slot_size(modes: int) -> int:
+    return 1 + (2 * modes + 1) * (modes + 1)
+
+
+def _node_numbers(sums: Sums, modes: int) -> int:
+    """Return the numbers in the memory of a node whose parent has so many modes left."""
+    return int(sums.slots[0]) + _slot_size(modes)
+
+
+def _levels(sums: Sums) -> list[tuple[int, int]]:
+    """Return the modes that are left before each launch of `torontonian_nodes`, and after it.
+
+    The nodes of one launch repeat each other's steps. That costs little near the root, where they
+    are few. So each launch decides on half of the outer modes that are left.
+    """
+    left = [sums.inner + (sums.outer >> at) for at in range(max(1, sums.outer.bit_length()) + 1)]
+    return list(itertools.pairwise(left))
+
+
+def _sum_items(
+    gpu: Launcher, sums: Sums, named: dict[str, Any], items: range, term_work: float
+) -> None:
+    """Queue the launches for these items, and the download of their results."""
+    width, group = named["width"], named["group"]
+    level: dict[str, Any] = {"nodes": gpu.empty(0, np.float64), "node_numbers": 0}
+    kernel = Kernel(gpu, "torontonian_nodes", "double", named)
+    for before, after in _levels(sums):
+        kernel.set(parents=level["nodes"], parent_numbers=level["node_numbers"])
+        first, last = (item >> after - sums.inner for item in (items[0], items[-1]))
+        level = {"first_node": first, "node_numbers": _node_numbers(sums, before)}
+        level["nodes"] = gpu.empty((last + 1 - first) * level["node_numbers"] * width, np.float64)
+        work = term_work * (1 + 2 * (before - after)) * _slot_size(before) / TERM_OPERATIONS
+        kernel.set(modes=before, steps=before - after, **level)
+        kernel.launch(last + 1 - first, threads_for(_slot_size(before) // 2), work)
+
+    threads, own = (
+        WARP * math.ceil(len(items) / WARP),
+        slice(items[0] // group, items.stop // group),
+    )
+    level["memories"] = gpu.empty(threads * named["numbers"] * width, np.float64)
+    outputs = {"results": sums.results[own], "sizes": sums.sizes[own]}
+    level |= {name: gpu.empty(out.size, np.float64) for name, out in outputs.items()}
+    kernel = Kernel(gpu, "torontonian_sums", "double", named | level)
+    kernel.launch_each(len(items), term_work * 2**sums.inner)
+    for name, out in outputs.items():
+        gpu.download(level[name], out)

@@ -6,7 +6,6 @@ is free again when the host has waited for the GPU, which it does at the latest 
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +14,6 @@ import numpy as np
 from gpugbs._core.types import Array
 
 ALIGNMENT = 256  # bytes, as the driver aligns its allocations
-_SIDE_STREAMS = 8
 # A long copy goes in pieces of so many bytes, so that the GPU fetches one while the host prepares
 # the next.
 _PIECE_BYTES = 1 << 21
@@ -24,17 +22,13 @@ _PIECE_BYTES = 1 << 21
 class Queue:
     """The work that one thread has asked of a GPU since it last waited for it.
 
-    It has a main stream, and side streams that run beside it. None of them waits for the default
-    stream, so they do not hold up the caller's own work on the GPU.
+    It has a stream of its own. So one thread's copies run beside another's kernels, and neither
+    holds up the caller's own work on the GPU.
     """
 
     def __init__(self, cupy: Any, pinned_bytes: int) -> None:
         self._cuda, self._pinned_bytes = cupy.cuda, pinned_bytes
-        self._event = cupy.cuda.Event(disable_timing=True)
-        self.main = cupy.cuda.Stream(non_blocking=True)
-        self._sides: dict[int, Any] = {}
-        self._busy_sides: set[int] = set()  # those that may have work
-        self._open_sides: list[int] = []  # those whose `with` block has not ended
+        self.stream = cupy.cuda.Stream(non_blocking=True)
         self._taken = 0  # the bytes of the pinned buffer that are in use
         self._arriving: list[tuple[Array, Array]] = []  # each download's pinned bytes and its goal
         self.held: list[Any] = []  # arrays that must not be freed before the next wait
@@ -61,7 +55,6 @@ class Queue:
         for offset, piece in self._pieces(len(data)):
             piece[:] = data[offset : offset + len(piece)]
             (target.data + offset).copy_from_host_async(piece.ctypes.data, len(piece))
-        self.use(target)
 
     def receive(self, source: Any, out: Array) -> None:
         """Queue a copy into a contiguous host array, which is filled by the next `wait`."""
@@ -69,41 +62,13 @@ class Queue:
         for offset, piece in self._pieces(len(data)):
             (source.data + offset).copy_to_host_async(piece.ctypes.data, len(piece))
             self._arriving.append((piece, data[offset : offset + len(piece)]))
-        self.use(source)
-
-    def use(self, *arrays: Any) -> None:
-        """Note that queued work uses these device arrays.
-
-        A freed array's memory goes to the next array of its own stream. That is safe while only one
-        stream has work, and otherwise the arrays are kept until the next wait.
-        """
-        if self._busy_sides:
-            self.held += arrays
-
-    @contextmanager
-    def side_stream(self, number: int) -> Iterator[None]:
-        """Make a side stream the current one. It begins after the main stream's work so far."""
-        number %= _SIDE_STREAMS
-        if number not in self._sides:
-            self._sides[number] = self._cuda.Stream(non_blocking=True)
-        self._sides[number].wait_event(self.main.record(self._event))
-        self._busy_sides.add(number)
-        self._open_sides.append(number)
-        try:
-            with self._sides[number]:
-                yield
-        finally:
-            self._open_sides.pop()
 
     def wait(self) -> None:
-        """Wait until all streams have done their work, and deliver the downloads."""
-        for number in self._busy_sides:
-            self.main.wait_event(self._sides[number].record(self._event))
-        self.main.synchronize()
+        """Wait until the GPU has done all the work, and deliver the downloads."""
+        self.stream.synchronize()
         for piece, goal in self._arriving:
             goal[:] = piece
-        self._busy_sides, self._arriving, self.held = set(self._open_sides), [], []
-        self._taken, self.work = 0, 0.0
+        self._arriving, self.held, self._taken, self.work = [], [], 0, 0.0
 
 
 def aligned(size: int) -> int:

@@ -20,6 +20,7 @@ so eliminating it leaves the triangle before them.
 import math
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +84,7 @@ class Sums(NamedTuple):
     displaced: bool  # whether any d is not zero. If none is, the exponentials are skipped.
     terms: int  # the highest power in the Taylor series of exp
     squarings: int  # exp(b) is computed as exp(b/2^squarings), squared this many times
-    results: Array  # items × limbs: each item's sum, which the back end fills in
+    results: Array  # the limbs of each item's or group's sum, which the back end fills in
     sizes: Array  # the same sums without their signs
     constants: Array  # numbers × limbs: the values that a lane's memory begins with
     # The index of the running sum in a lane's memory. After it come the sum without signs, one
@@ -95,7 +96,7 @@ class Sums(NamedTuple):
     slots: Array
 
 
-def operations(outer: int, inner: int) -> float:
+def _operations(outer: int, inner: int) -> float:
     """Estimate the number of arithmetic operations for one item."""
     return (3 * outer + 30) * (outer + inner) ** 2 + TERM_OPERATIONS * 2.0**inner
 
@@ -107,10 +108,11 @@ def _outer_modes(count: int, modes: int, lanes: int, most_inner: int) -> int:
     """
     return min(
         range(max(0, modes - most_inner), modes + 1),
-        key=lambda outer: math.ceil((count << outer) / lanes) * operations(outer, modes - outer),
+        key=lambda outer: math.ceil((count << outer) / lanes) * _operations(outer, modes - outer),
     )
 
 
+@lru_cache(maxsize=64)
 def _constants(width: int, squarings: int, terms: int) -> Array:
     """Return the limbs of the numbers that begin a lane's memory, as `widths.py` lists them."""
     values = [Fraction(0)] * RECIPROCALS
@@ -123,8 +125,14 @@ def _constants(width: int, squarings: int, terms: int) -> Array:
 def plan(stack: StateStack, width: int, lanes: int, most_inner: int) -> Sums:
     """Lay out the sums for a device that takes `lanes` items at once.
 
-    No lane gets more than `most_inner` modes to run through.
+    Each lane takes the steps of its outer modes itself, and gets at most `most_inner` inner ones.
     """
+    count, quadratures = stack.centre.shape
+    return lay_out(stack, width, _outer_modes(count, quadratures // 2, lanes, most_inner))
+
+
+def lay_out(stack: StateStack, width: int, outer: int, group: int = 1) -> Sums:
+    """Lay out the sums with so many outer modes. Every `group` items will give one result."""
     excess, centre = stack.excess, stack.centre
     count, modes = len(centre), centre.shape[1] // 2
     bordered = np.pad(excess, ((0, 0), (1, 0), (1, 0)))
@@ -136,12 +144,11 @@ def plan(stack: StateStack, width: int, lanes: int, most_inner: int) -> Sums:
     while largest and math.log2(math.factorial(terms)) - terms * math.log2(_SERIES_RANGE) < bits:
         terms += 1
     constants = _constants(width, squarings, terms)
-    outer = _outer_modes(count, modes, lanes, most_inner)
     # A mode has two pivots. Its slot also holds the triangle after the first, which has one more
     # row than that after the second.
     rows = [*(2 * mode + 2 for mode in range(modes - outer)), 2 * modes + 1]
     slots = np.cumsum([len(constants) + 2 * modes + 5, *(1 + n * (n + 1) // 2 for n in rows)])
-    results, sizes = np.empty((2, count << outer, width))
+    results, sizes = np.empty((2, (count << outer) // group, width))
     lower = np.tril_indices(2 * modes + 1)
     matrices = np.ascontiguousarray(bordered[:, lower[0], lower[1]])
     series = largest > 0, terms, squarings

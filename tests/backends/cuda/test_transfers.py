@@ -61,30 +61,12 @@ def test_a_copy_between_unlike_arrays_is_refused(gpu):
             gpu.call(lambda out=out: gpu.download(gpu.upload(NUMBERS), out))
 
 
-@pytest.mark.parametrize("pinned_bytes", [50_000, 1 << 24])
-def test_side_streams_follow_the_main_one_and_keep_their_arrays(gpu, pinned_bytes):
-    gpu.pinned_bytes, found = pinned_bytes, np.zeros((10, 3000), complex)
+def test_a_constant_is_ready_for_another_thread_at_once(gpu):
+    def read():
+        return gpu.call(lambda: gpu.fetch(gpu.constant(NUMBERS.copy)))
 
-    def work():
-        for number, out in enumerate(found):
-            shared = gpu.upload(NUMBERS + number)  # which the next round frees
-            with gpu.side_stream(number):
-                gpu.download(transposed(gpu, transposed(gpu, shared, 30), 100), out)
-
-    gpu.call(work)
-    assert np.array_equal(found, NUMBERS + np.arange(10)[:, None])
-
-
-def test_a_constant_is_ready_for_every_stream(gpu):
-    found = np.zeros((3, 3000), complex)
-
-    def work():
-        for number, out in zip((1, 0, 2), found, strict=True):
-            with gpu.side_stream(number):
-                gpu.download(gpu.constant(NUMBERS.copy), out)
-
-    gpu.call(work)
-    assert (found == NUMBERS).all()
+    (found,) = gpu.call(lambda: (gpu.constant(NUMBERS.copy), *in_threads([read], 1))[1:])
+    assert np.array_equal(found, NUMBERS)
 
 
 def test_threads_copy_at_the_same_time(gpu):
@@ -101,17 +83,18 @@ def forgets_to_wait(gpu, out):
 
 
 def reads_on_another_stream(gpu, out):
-    with gpu.side_stream(0):
+    with gpu.cupy.cuda.Stream(non_blocking=True):
         array = gpu.upload(NUMBERS)
     gpu.download(array, out)
 
 
 def frees_what_another_stream_reads(gpu, out):
     array, pinned = gpu.upload(NUMBERS), gpu.cupy.cuda.PinnedMemory(NUMBERS.nbytes)
-    with gpu.side_stream(0):
+    with gpu.cupy.cuda.Stream(non_blocking=True) as other:
         array.data.copy_to_host_async(pinned.ctypes.data, len(pinned))
     del array
     gpu.wait()
+    other.synchronize()
     out[:] = pinned.view(complex)
 
 

@@ -1,64 +1,121 @@
-"""Compute again those entries of a table of probabilities whose digits are in doubt."""
+"""Compute those entries of a table of probabilities that are missing or in doubt."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gpugbs._core.background import stop_if_abandoned
 from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import named
 from gpugbs._core.types import Array
-from gpugbs._measurement.detectors import Detector, Readout
-from gpugbs._probabilities.contour import POINT_WORK, Contour
-from gpugbs._probabilities.readings import log_readings
+from gpugbs._measurement.detectors import Readout
+from gpugbs._probabilities.contour import Contour
+from gpugbs._probabilities.fock.request import CPU, log_chance_of, require_time
+from gpugbs._probabilities.fock.response import staying_chances
+from gpugbs._probabilities.readings import log_readings, pattern_work
 from gpugbs._probabilities.waiting import announce
-from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 
 _LOG_TOLERANCE, _LOG_UNDERFLOW = math.log(1e-7), math.log(1e-305)
-_TYPICAL_CIRCLES = 30  # sets of circles, which between them cover a table
 _ENTRY_WORK = 3e7  # of one crowded pattern by itself
-# The most entries that are computed one by one, and the most wasted sets of circles in a row.
+# The most counts that are computed one by one, and the most wasted sets of circles in a row.
 _MOST_SINGLY, _MOST_MISSES = 20_000, 4
 
 
-def work_by_circles(state: State, cutoff: int) -> float:
-    """Estimate the work of computing every entry of a table from its generating function."""
-    if state.routing is not None:
-        return math.inf
-    return _TYPICAL_CIRCLES * POINT_WORK * (2.0 * cutoff) ** state.modes
+class Window(NamedTuple):
+    """The patterns of a table: each detector reads `first` … `first` + `lengths` − 1.
+
+    The table holds their probabilities over that of the herald. It has no axis for a detector that
+    always reads 0.
+    """
+
+    state: State
+    readout: Readout
+    first: Array
+    lengths: Array
+    log_herald: float
+
+    @property
+    def ends(self) -> Array:
+        return self.first + self.lengths
+
+    @property
+    def axes(self) -> Array:
+        """The detector of each axis."""
+        return np.flatnonzero(self.ends > 1)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.lengths[self.axes].tolist())
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        """Where the table lies in one whose axes begin with the reading 0."""
+        return tuple(slice(self.first[axis], self.ends[axis]) for axis in self.axes)
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether every reading stands for just one count, dark counts included."""
+        return not staying_chances(self.readout, int(self.ends.max()) - 1).any()
+
+    def given(self, heralded: Array) -> "Window":
+        """Return the same patterns, given the first readings of these detectors."""
+        log_herald = log_chance_of(self.state, self.readout, heralded, self.first[heralded])
+        return self._replace(log_herald=log_herald)
+
+    def patterns(self, is_chosen: Array) -> Array:
+        """Return the patterns of the chosen entries, with a reading for every detector."""
+        patterns = np.tile(self.first, (np.count_nonzero(is_chosen), 1))
+        patterns[:, self.axes] += np.argwhere(is_chosen)
+        return patterns
 
 
-def complete(table: Array, state: State) -> Array:
+def work_singly(table: Array, window: Window) -> float:
+    """Estimate the work of computing the entries that are NaN one by one."""
+    totals = window.patterns(np.isnan(table)).sum(axis=1)
+    if window.has_counts:
+        return _ENTRY_WORK * len(totals)
+    return float(np.sum(pattern_work(window.state, window.readout, totals)))
+
+
+def complete(table: Array, window: Window) -> Array:
     """Fill in the entries of the table that are NaN, each to six digits, or refuse."""
-    if state.routing is None:
-        _by_circles(table, state)
-    if len(patterns := np.argwhere(np.isnan(table))) > _MOST_SINGLY:
+    if not np.isnan(table).any():
+        return table
+    state, readout = window.state, window.readout
+    if window.has_counts and table.ndim and state.routing is None and not readout.has_dark:
+        _by_circles(table, window)
+    if (
+        missing := np.count_nonzero(is_missing := np.isnan(table))
+    ) > _MOST_SINGLY and window.has_counts:
         raise CapacityError(
-            f"{len(patterns)} entries of this table cancel too heavily for six digits; "
-            "lower the cutoff, or take fewer modes with state.reduced"
+            f"{missing} entries of this table cancel too heavily for six digits; "
+            f"lower the {named('cutoff')}, or take fewer modes with state.reduced"
         )
-    if len(patterns):
-        announce(len(patterns) * _ENTRY_WORK)
-        logs = log_readings(state, patterns, Readout(Detector()), ("cpu", None))
-        table[tuple(patterns.T)] = np.exp(logs)
+    if missing:
+        require_time(work_singly(table, window), f"a table of {table.size:,} such readings")
+        logs = log_readings(state, window.patterns(is_missing), readout, CPU)
+        table[is_missing] = np.exp(logs - window.log_herald)
     return table
 
 
-def _by_circles(table: Array, state: State) -> None:
+def _by_circles(table: Array, window: Window) -> None:
     """Take Fourier transforms on circles that make one missing pattern after another typical.
 
     Each gives all patterns near that one. This stops when it no longer beats taking them singly.
     """
-    form, log_vacuum, misses = state.expansion.whole, state.expansion.log_vacuum, 0
-    matrices, picks = Moments(form.mixing.T, form.pairing, form.loops), np.random.default_rng(0)
+    expansion, axes, cutoff = window.state.expansion, window.axes, int(window.ends.max())
+    form, log_factor, misses = expansion.at(axes), expansion.log_vacuum - window.log_herald, 0
+    matrices, picks = form.as_moments(), np.random.default_rng(0)
     while misses < _MOST_MISSES and len(missing := np.argwhere(np.isnan(table))):
         stop_if_abandoned()
-        contour = Contour(matrices, picks.choice(missing).clip(1))
-        if (work := contour.table_work(len(table))) > _ENTRY_WORK * len(missing):
+        contour = Contour(matrices, (window.first[axes] + picks.choice(missing)).clip(1))
+        if (work := contour.table_work(cutoff)) > _ENTRY_WORK * len(missing):
             misses += 1
             continue
         announce(work)
-        logs, errors = (each + log_vacuum for each in contour.table(len(table)))
+        logs, errors = (each[window.slices] + log_factor for each in contour.table(cutoff))
         is_settled = (errors < logs + _LOG_TOLERANCE) | (np.maximum(logs, errors) < _LOG_UNDERFLOW)
         is_settled &= np.isnan(table)
         table[is_settled] = np.exp(logs[is_settled])

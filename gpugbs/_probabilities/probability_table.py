@@ -1,58 +1,81 @@
-"""The probability of every pattern below a cut-off.
+"""The probability of every pattern below a cut-off, which may be given a herald.
 
-A pure state's table comes from a recurrence for its Fock amplitudes, and that of any other state
-from the Taylor series in `series.py`. Entries whose digits are in doubt go to
-`doubtful_entries.py`.
+A table of counts comes from the recurrences in `fock/`: that of the amplitudes for a pure state,
+and that of the levels for any other. The readings of other detectors are weighted sums of a longer
+table of counts, unless `table.py` has them. Entries whose digits are in doubt are NaN, until
+`doubtful_entries.py` has computed them in another way.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
-from gpugbs._backends.conditional import norm, times
-from gpugbs._core import checks
 from gpugbs._core.blas import blas_threads_by_state
-from gpugbs._core.compiled.jit import helper, inlined, kernel
-from gpugbs._core.compiled.threads import cancelled, share
-from gpugbs._core.errors import CapacityError, explains_memory_errors
-from gpugbs._core.memory import require_memory
+from gpugbs._core.errors import explains_memory_errors
+from gpugbs._core.memory import available_memory
 from gpugbs._core.types import Array
 from gpugbs._gaussian_state import GaussianState, state_of
+from gpugbs._matrices.twice import GAUGE
+from gpugbs._measurement.detectors import Detector
 from gpugbs._probabilities import series
-from gpugbs._probabilities.doubtful_entries import complete, work_by_circles
+from gpugbs._probabilities.doubtful_entries import Window, complete, work_singly
+from gpugbs._probabilities.fock import levels
+from gpugbs._probabilities.fock.levels import Detection
+from gpugbs._probabilities.fock.recurrence import (
+    SAFE_PHOTONS,
+    Entries,
+    entries,
+    of_kets,
+    of_kets_and_bras,
+)
+from gpugbs._probabilities.fock.request import (
+    MOST_WORK,
+    Request,
+    require_room,
+    require_time,
+)
+from gpugbs._probabilities.fock.response import count_ends, response
+from gpugbs._probabilities.herald import readings_work
 from gpugbs._probabilities.near_vacuum import NearVacuum
-from gpugbs._probabilities.waiting import announce
-from gpugbs._states.state import State
+from gpugbs._probabilities.table import Table, table_work
 
 _ENTRY_BYTES = 48  # for each pattern, working copies included
-_MOST_AXES = 64  # of a numpy array
-_MOST_WORK = 1e13  # about an hour
-_SAFE_PHOTONS = 60  # a table that reaches more is always computed twice
-_SAFE_DISPLACED = 12  # and so is that of a mixed, displaced state with a higher cut-off
-_AMPLE_MIXING = 0.01  # or with a smaller C beside B
+_SAFE_DISPLACED = 12  # a mixed, displaced state's table with a higher cut-off is computed twice
+_AMPLE_MIXING = 0.01  # and so is that of a state with a smaller C beside B
 _TOLERANCE, _SMALLEST = 1e-8, 1e-305  # an entry's relative error, and where it underflows
-_LARGE = 1e100  # when an amplitude passes this, all amplitudes are divided by it
+_LOG_RARE = -20.0  # behind a rarer herald, only the levels are safe from underflow
+_CALL_WORK = 3e7  # what any one probability takes, when its digits are checked
+_FIRST_TAIL = 1e-16  # the share of the light's counts that a first weighted sum leaves out
 
 
 @explains_memory_errors
 @blas_threads_by_state
-def probability_table(state: GaussianState, cutoff: int) -> Array:
-    """Return the probability of every pattern whose counts are all below a cut-off.
+def probability_table(
+    state: GaussianState,
+    cutoff: int | Sequence[int],
+    *,
+    herald: Mapping[int, int] | None = None,
+    detector: str | Detector = "pnr",
+) -> Array:
+    """Return the probability of every pattern whose readings are all below a cut-off.
 
     Each entry is right to six digits, as in `probability`.
 
     Args:
         state: The Gaussian state.
-        cutoff: Each mode's count runs over 0 … cutoff − 1.
+        cutoff: Each reading runs over 0 … cutoff − 1, or up to the detector's largest if that is
+            lower. It is one number, or one for each mode that is not heralded.
+        herald: The readings of some modes, such as `{0: 1, 2: 3}`, which the table is given.
+        detector: "pnr", "threshold" or a `Detector`, for all modes.
 
     Returns:
-        An array of shape `(cutoff,) * modes`, indexed by the counts. It is not renormalised, so its
-        sum shows what lies beyond the cut-off.
+        An array with an axis for each mode that is not heralded, indexed by their readings. It is
+        not renormalised, so its sum shows what lies beyond the cut-off.
 
     Raises:
-        ValueError: If the state's strength is unstated.
+        ValueError: If the state's strength is unstated, or the herald is impossible.
         CapacityError: If the table does not fit in memory, would take hours, or has too many
             entries that cancel heavily.
 
@@ -61,37 +84,75 @@ def probability_table(state: GaussianState, cutoff: int) -> Array:
         >>> gpugbs.probability_table(twins, 2).round(9)
         array([[0.5 , 0.  ],
                [0.  , 0.25]])
+        >>> gpugbs.probability_table(twins, 3, herald={0: 2}).round(9)
+        array([0., 0., 1.])
     """
-    inner, cutoff = state_of(state), checks.count("cutoff", cutoff, minimum=1)
+    inner = state_of(state)
     inner.require_strength("a probability depends on")
-    modes = inner.detectors
-    if modes > _MOST_AXES or modes * math.log2(cutoff) > 62:
-        raise CapacityError(f"a table of {cutoff}^{modes} patterns is too large for any array")
-    require_memory(_ENTRY_BYTES * cutoff**modes, f"a table of {cutoff}^{modes} patterns")
-    if cutoff == 1:
-        return np.full((1,) * modes, math.exp(inner.expansion.log_vacuum))
-    if inner.routing is None and inner.expansion.whole.is_pure:
-        return _checked(partial(_of_pure_state, inner, cutoff), inner, cutoff)
-    table = np.ones((1,) * modes)
+    request = Request.checked(inner.detectors, cutoff, herald, detector)
+    most = request.readout.most
+    shape = [each if most is None else min(each, most + 1) for each in request.cutoffs]
+    require_room(shape, _ENTRY_BYTES, "a table of {} patterns")
+    first, lengths = np.zeros(inner.detectors, dtype=np.int64), np.ones(inner.detectors, np.int64)
+    first[request.heralded], lengths[request.kept] = request.readings, shape
+    whole = Window(inner, request.readout, first, lengths, request.log_chance(inner))
+    if not len(whole.axes) or (whole.has_counts and _is_pure(whole)):
+        return _of_coupled_modes(whole).reshape(shape)
+    table = np.ones(())
     for group, own in inner.independent_parts():
-        shape = np.where(np.isin(np.arange(modes), group), cutoff, 1)
-        table = table * _of_coupled_modes(own, cutoff).reshape(shape)
+        if len(group) == inner.detectors:
+            return _of_coupled_modes(whole).reshape(shape)
+        is_own, is_heralded = np.isin(request.kept, group), np.isin(group, request.heralded)
+        if is_own.any():
+            part = Window(own, request.readout.at(group), first[group], lengths[group], 0.0)
+            part = part.given(np.flatnonzero(is_heralded))
+            table = table * _of_coupled_modes(part).reshape(np.where(is_own, shape, 1))
     return table
 
 
-def _checked(table_for: Callable[[float], Array], state: State, cutoff: int) -> Array:
-    """Return a table whose every entry has six digits.
+def _is_pure(window: Window) -> bool:
+    """Tell whether the table of counts is the square of one of amplitudes."""
+    state = window.state
+    if state.routing is not None or window.readout.has_dark or window.log_herald < _LOG_RARE:
+        return False
+    return state.expansion.at(window.axes).is_pure
 
-    Where digits are at risk, it is computed again with other roundings, and the entries that then
-    differ are taken in another way.
+
+def _of_coupled_modes(window: Window) -> Array:
+    """Return the table of one group of detectors, along the window's axes."""
+    if not len(window.axes) or _is_quicker_singly(window):
+        return complete(np.full(window.shape, np.nan), window)
+    if window.has_counts:
+        require_time(_work(window), f"a table of {math.prod(window.shape):,} patterns")
+        return complete(_checked(partial(_of_counts, window), _is_at_risk(window)), window)
+    table = _from_generating_function(window)
+    tail = _FIRST_TAIL
+    for _ in range(2):  # the first sums show how long the second must be for their smallest entry
+        tail = _add_sums_of_counts(table, window, tail)
+    return complete(table, window)
+
+
+def _is_quicker_singly(window: Window) -> bool:
+    """Tell whether a herald in many modes makes the lower patterns cost more than the table's."""
+    if not (window.first.any() and window.has_counts):
+        return False
+    each = readings_work(window.state, window.readout, window.ends - 1) + _CALL_WORK
+    return each * math.prod(window.shape) < _work(window)
+
+
+def _checked(table_for: Callable[[bool], Array], is_at_risk: bool) -> Array:
+    """Return a table in which the entries that may lack six digits are NaN.
+
+    Where digits are at risk, it is computed again with other roundings, and the two must agree.
     """
-    table = table_for(1.0)
-    if not _is_at_risk(state, cutoff):
-        return table.clip(0)
-    gaps = table_for(series.GAUGE)
-    gaps -= table
-    np.abs(gaps, out=gaps)
-    gaps /= _TOLERANCE
+    table = table_for(False)
+    if not is_at_risk:
+        return table
+    gaps = table_for(True)
+    with np.errstate(invalid="ignore", over="ignore"):
+        gaps -= table
+        np.abs(gaps, out=gaps)
+        gaps /= _TOLERANCE
     if (gaps <= table).all():
         return table
     is_steady = gaps <= table + _SMALLEST / _TOLERANCE
@@ -101,134 +162,110 @@ def _checked(table_for: Callable[[float], Array], state: State, cutoff: int) -> 
         alone = along.copy()
         along[2:] &= alone[:-2]
         along[:-2] &= alone[2:]
-    return complete(np.where(is_steady, table.clip(0), np.nan), state)
+    return np.where(is_steady, table, np.nan)
 
 
-def _is_at_risk(state: State, cutoff: int) -> bool:
+def _is_at_risk(window: Window) -> bool:
     """Tell whether a recurrence could cancel, or the series round away a C far smaller than B."""
-    if state.detectors * (cutoff - 1) > _SAFE_PHOTONS or state.expansion.is_narrow:
+    if np.sum(window.ends - 1) > SAFE_PHOTONS or window.first.any():
         return True
-    form = state.expansion.whole
-    if form.is_pure and state.routing is None:
+    if window.state.expansion.is_narrow:
+        return True
+    form = window.state.expansion.whole
+    if form.is_pure and window.state.routing is None:
         return False
     is_slight = form.mixing.diagonal().real < _AMPLE_MIXING * np.abs(form.pairing).max(axis=1)
-    return bool(is_slight.any() or (form.loops.any() and cutoff > _SAFE_DISPLACED))
+    return bool(is_slight.any() or (form.loops.any() and window.ends.max() > _SAFE_DISPLACED))
 
 
-def _of_coupled_modes(state: State, cutoff: int) -> Array:
-    """Return the table of one group, by the series unless circles are quicker."""
-    modes, counts = state.detectors, np.full(state.detectors, cutoff - 1)
-    near_vacuum = NearVacuum.of(state, np.zeros(modes), np.arange(modes))
-
-    def by_series(gauge: float) -> Array:
-        values, log_unit = series.coefficients(near_vacuum, counts, gauge)
-        return _times_exp(values, log_unit + near_vacuum.log_vacuum)
-
-    work, by_circles = series.work(counts, near_vacuum.sizes), work_by_circles(state, cutoff)
-    if min(work, by_circles) > _MOST_WORK:
-        raise CapacityError(
-            f"a table of {cutoff}^{modes} patterns of these coupled modes would take hours; "
-            "lower the cutoff, or take fewer modes with state.reduced"
-        )
-    announce(min(work, by_circles))
-    if by_circles < work:
-        return complete(np.full((cutoff,) * modes, np.nan), state)
-    return _checked(by_series, state, cutoff)
+def _detection(window: Window) -> tuple[Array, Detection]:
+    """Return the internal modes that reach the window's axes, and how they are detected."""
+    state, axes = window.state, window.axes
+    chances = state.routes.rows(axes)
+    modes = np.flatnonzero(chances.any(axis=0))
+    dark = window.readout.dark_counts(state.detectors)[axes]
+    return modes, Detection(chances[:, modes], window.ends[axes] - 1, dark)
 
 
-def _times_exp(values: Array, log: float) -> Array:
-    """Multiply by exp(log) in place. That takes two steps, since the factor could underflow."""
-    values *= (root := math.exp(log / 2))
-    values *= root
-    return values
+def _work(window: Window) -> float:
+    """Estimate the work of `_of_counts`."""
+    if _is_pure(window):
+        return float(np.prod(window.ends, dtype=float)) * (len(window.axes) ** 2 + 20)
+    return min(levels.work(_detection(window)[1]), _series_work(window))
 
 
-def _of_pure_state(state: State, cutoff: int, gauge: float) -> Array:
-    """Return a pure state's table. The amplitudes start from `gauge`, which changes roundings."""
-    modes, pairing, loops = state.modes, state.expansion.whole.pairing, state.expansion.whole.loops
-    amplitudes, rescalings = np.zeros((cutoff ** (modes - 1), cutoff), dtype=complex), np.zeros(1)
-    amplitudes[0, 0], strides = gauge, cutoff ** np.arange(modes - 1)[::-1]
-    scratch = np.zeros(modes - 1, dtype=np.int64), np.empty((2, cutoff), dtype=complex)
-    arrays = pairing, loops, np.sqrt(np.arange(cutoff)), strides, *scratch, amplitudes, rescalings
-    share(lambda _, counter: _fill(*arrays, counter), 1, float(amplitudes.size * modes**2))
-    log_unit = 2 * (rescalings[0] * math.log(_LARGE) - math.log(gauge)) + state.expansion.log_vacuum
-    parts = amplitudes.view(np.float64)
-    parts *= parts
-    return _times_exp(parts[:, ::2] + parts[:, 1::2], log_unit).reshape((cutoff,) * modes)
+def _series_work(window: Window) -> float:
+    """Estimate the work by `series.py`, which takes partly distinguishable sources one by one.
 
-
-@inlined
-def _add_row(out: Array, factor: complex, row: Array, first: int, step: int) -> None:
-    for at in range(first, len(out) if factor != 0 else 0, step):
-        out[np.uint64(at)] += factor * row[np.uint64(at)]
-
-
-@helper
-def _scale_down(table: Array) -> None:
-    for row in table:
-        for at in range(len(row)):
-            row[at] = times(row[at], 1 / _LARGE)
-
-
-@kernel
-def _fill(
-    pairing: Array,
-    loops: Array,
-    roots: Array,
-    strides: Array,
-    counts: Array,
-    sums: Array,
-    amplitudes: Array,
-    rescalings: Array,
-    counter: Array,
-) -> None:
-    """Fill in the Fock amplitudes ψ, in a row for each pattern of all modes but the last.
-
-        |n|·ψ[n] = Σᵢ √nᵢ·γᵢ·ψ[n − eᵢ] + Σᵢⱼ Bᵢⱼ·√nᵢ·√(n − eᵢ)ⱼ·ψ[n − eᵢ − eⱼ]
-
-    That is the mean of the recurrences along all modes, of which each alone is unstable. The last
-    mode runs along a row. `counts` has the current counts of the others, and `strides` the rows
-    between their neighbouring counts. `roots` has √k, `sums` is two rows of scratch, and
-    `rescalings` counts the divisions by _LARGE. Without loops, odd totals are skipped.
+    The levels take all internal modes together, which is far slower if there are many sources.
     """
-    last, step, level, mixed = len(counts), 2, sums[0], sums[1]
-    for loop in loops:
-        step = 1 if loop != 0 else step
-    for row in range(len(amplitudes)):
-        total, out = 0, amplitudes[row]
-        for count in counts:
-            total += count
-        first = total & step - 1
-        for at in range(len(out)):
-            level[at] = mixed[at] = 0
-        for i in range(last):
-            if counts[i] == 0:
-                continue
-            below, root = row - strides[i], roots[counts[i]]
-            _add_row(level, root * loops[i], amplitudes[below], 0, 1)
-            _add_row(
-                mixed, 2 * root * pairing[i, last], amplitudes[below], (first + 1) & step - 1, step
+    state, counts = window.state, window.ends[window.axes] - 1
+    if not state.routes.spreads or window.log_herald < _LOG_RARE:
+        return math.inf
+    return series.work(counts, state.layout.sizes(len(counts)))
+
+
+def _of_counts(window: Window, is_check: bool) -> Array:
+    """Return the window's table, with its readings taken as counts."""
+    (modes, detection), expansion = _detection(window), window.state.expansion
+    dark = window.readout.dark_counts(window.state.detectors)
+    log_factor = expansion.log_vacuum - dark.sum() - window.log_herald
+    if _is_pure(window):
+        require_room(detection.shape, 16, "this takes a table of {} amplitudes, which")
+        amplitudes, log_unit = entries(of_kets(expansion.at(modes)), detection.shape, 1, is_check)
+        parts = Entries(amplitudes[window.slices], log_unit).in_range(log_factor / 2).view(float)
+        parts *= parts
+        return parts[..., ::2] + parts[..., 1::2]
+    with np.errstate(over="ignore", divide="ignore"):
+        if _series_work(window) < levels.work(detection):
+            near_vacuum = NearVacuum.of(window.state, dark, window.axes)
+            gauge = GAUGE if is_check else 1
+            values, log_unit = series.coefficients(near_vacuum, detection.readings, gauge)
+            logs = np.log(np.abs(values)) + log_unit
+        else:
+            logs = levels.log_levels(of_kets_and_bras(expansion.at(modes)), detection, is_check)
+        return np.exp(logs[window.slices] + log_factor)
+
+
+def _from_generating_function(window: Window) -> Array:
+    """Return the entries that keep their digits in `Table`, if that is quick. The rest are NaN."""
+    table = np.full(window.shape, np.nan)
+    if table_work(window.state, window.readout) < work_singly(table, window):
+        logs = Table(window.state, window.readout).logs(
+            window.patterns(np.isnan(table)), _TOLERANCE
+        )
+        table[...] = np.exp(logs - window.log_herald).reshape(window.shape)
+    return table
+
+
+def _add_sums_of_counts(table: Array, window: Window, tail: float) -> float:
+    """Fill in missing readings as weighted sums over the counts, if that is the quickest way.
+
+    The sums leave out counts of the total probability `tail`, so they settle only far larger
+    entries. Return the `tail` that the other entries need.
+    """
+    state, readout, is_missing = window.state, window.readout, np.isnan(table)
+    if not tail or not is_missing.any():
+        return 0.0
+    ends = np.maximum(count_ends(state, readout, math.log(tail) + window.log_herald), window.ends)
+    counts = window._replace(lengths=np.where(window.ends > 1, ends, 1) - window.first)
+    if 2 * _work(counts) > min(work_singly(table, window), MOST_WORK):
+        return 0.0
+    if 4 * _ENTRY_BYTES * np.prod(counts.ends, dtype=float) > available_memory():
+        return 0.0
+    require_time(2 * _work(counts), "this table")
+
+    def sums(is_check: bool) -> Array:
+        values = _of_counts(counts, is_check)
+        for axis in window.axes:  # each step takes the first axis, and puts it last
+            chances = response(readout, counts.ends[axis], window.ends[axis])
+            values = np.tensordot(
+                values, chances[window.first[axis] :, window.first[axis] :], (0, 0)
             )
-            for j in range(i + 1):
-                left = counts[j] - int(i == j)
-                if left:
-                    factor = (2 - (i == j)) * root * roots[left] * pairing[i, j]
-                    _add_row(level, factor, amplitudes[below - strides[j]], first, step)
-        for n in range(first if row else step, len(out), step):
-            value = level[n]
-            if n:
-                earlier = mixed[n - 1] + loops[last] * out[n - 1]
-                if n > 1:
-                    earlier += times(pairing[last, last] * out[n - 2], roots[n - 1])
-                value += times(earlier, roots[n])
-            out[n] = times(value, 1 / (total + n))
-            if norm(out[n]) > _LARGE**2:
-                rescalings[0] += 1
-                _scale_down(amplitudes[: row + 1])
-                _scale_down(sums)
-        axis = last - 1
-        while axis >= 0 and counts[axis] == len(out) - 1:
-            counts[axis], axis = 0, axis - 1
-        if axis < 0 or cancelled(counter):
-            break
-        counts[axis] += 1
+        return values
+
+    found = _checked(sums, is_at_risk=True)
+    is_settled = is_missing & (tail <= _TOLERANCE * found)
+    table[is_settled] = found[is_settled]
+    rest = found[is_missing & ~is_settled & (found > _SMALLEST)]
+    return _TOLERANCE * float(rest.min()) / 2 if len(rest) else 0.0

@@ -20,13 +20,15 @@ def clipping_bound(state: State, readout: Readout, tuples: Array) -> Array:
     """
     order = tuples.shape[1]
     assert readout.most is not None
-    whole = _log_norms(state, readout, 0, _HIGH_POWER)[tuples]
-    cut_off = _log_norms(state, readout, readout.most, 1 / (1 - (order - 1) / _HIGH_POWER))[tuples]
+    whole = log_excess_norms(state, readout, 0, _HIGH_POWER)[tuples]
+    cut_off = log_excess_norms(state, readout, readout.most, 1 / (1 - (order - 1) / _HIGH_POWER))[
+        tuples
+    ]
     logs = whole.sum(axis=1, keepdims=True) - whole + cut_off
     return _TERMS[order - 1] * np.exp(logs).sum(axis=1)
 
 
-def _log_norms(state: State, readout: Readout, limit: int, power: float) -> Array:
+def log_excess_norms(state: State, readout: Readout, limit: int | Array, power: float) -> Array:
     """Bound the logarithm of ⟨max(n − limit, 0)^power⟩^(1/power), for the count n of each detector.
 
     This is Chernoff's bound, from F(1 + s) = ⟨(1 + s)ⁿ⟩ at the best of some values of s. If the
@@ -39,4 +41,4 @@ def _log_norms(state: State, readout: Readout, limit: int, power: float) -> Arra
     steps = _STEPS / (widest + means / (limit + power) + 1e-300)
     log_generating = (steps * means + (steps * widest) ** 2) / (1 - steps * widest)
     rates = np.log1p(steps)
-    return (np.log(power / rates) - 1 + (log_generating - rates * limit) / power).min(axis=1)
+    return (np.log(power / rates) - 1 + (log_generating - rates * limit) / power).min(axis=-1)

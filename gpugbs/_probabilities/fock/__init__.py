@@ -1,0 +1,6 @@
+"""States in the basis of photon numbers, given a herald, and the recurrence behind them.
+
+`recurrence.py` fills a table of a Gaussian's Taylor coefficients. `levels.py` calls it once for
+each reading of some detectors, and so skips the entries that no detector can tell apart.
+`request.py` checks the user's arguments, and `states.py` has the public functions.
+"""

@@ -1,0 +1,64 @@
+"""Check the digits of a state's entries, and try another recurrence if they have lost them."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._probabilities.fock.recurrence import SAFE_PHOTONS, Entries, entries
+from gpugbs._probabilities.fock.request import require_room
+
+# A check may move an entry by this share of the largest, and by the rounding of a normalised state.
+_TOLERANCE, _NOISE = 1e-7, 1e-15
+
+
+def trusted(ways: Iterable[Callable[[bool], Array]]) -> Array:
+    """Return the result of the first way that agrees with its check, or else refuse.
+
+    A way takes `is_check`, and returns part of a normalised state.
+    """
+    for way in ways:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values, gaps = way(False), way(True)
+            gaps -= values
+        if _largest(gaps) <= _TOLERANCE * _largest(values) + _NOISE < math.inf:
+            return values
+    raise CapacityError(
+        "the entries of this state cancel too heavily for six digits; take a displacement out of "
+        "the state, or ask for fewer photons"
+    )
+
+
+def _largest(values: Array) -> float:
+    parts = values.view(np.float64)
+    return float(np.maximum(parts.max(), -parts.min()))
+
+
+def last_slice(
+    bordered: Array, index: tuple[int, ...], shape: tuple[int, ...], groups: int, log_factor: float
+) -> Array:
+    """Return exp(log_factor)·G[index], which has this shape, with its digits checked.
+
+    The axes form so many groups. If that loses the digits, each axis gets a group of its own.
+    """
+    whole = (*(each + 1 for each in index), *shape)
+    require_room(whole, 16, "this takes a table of {} entries, which")
+
+    def way(groups: int, is_check: bool) -> Array:
+        table, log_unit = entries(bordered, whole, groups, is_check)
+        return Entries(table[index].copy() if index else table, log_unit).in_range(log_factor)
+
+    if not index and sum(shape) - len(shape) <= SAFE_PHOTONS:
+        return way(groups, False)
+    return trusted(partial(way, each) for each in sorted({groups, len(whole)}))
+
+
+def hermitian(table: Array) -> Array:
+    """Make a density matrix exactly Hermitian, in place."""
+    matrix = table.reshape(math.isqrt(table.size), -1)
+    matrix += matrix.conj().T
+    matrix /= 2
+    return table

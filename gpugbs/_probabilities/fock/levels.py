@@ -1,0 +1,372 @@
+"""The state that detectors leave in the other modes, for one reading of theirs after another.
+
+A detector sees only the diagonal of its modes. So give each photon at detector d the weight z_d,
+and trace the detected modes out. That leaves a Gaussian E(u, z) in the variables u of the *kept*
+modes, and its coefficient of zᵏ is their state for the counts k. Each k is a *level*.
+
+Let h stand for the kets and bras of the detected modes, and y = b_h + A_hu·u. The matrix Q swaps
+each ket with its bra, and multiplies it by its z. The traces of the first and second derivatives
+along h, which are the entries one or two steps off the diagonal, then obey
+
+    O = y·E + A_hh·Q·O        M = A_hh·E + y·Oᵀ + A_hh·Q·M
+
+Every Q raises the level, so Q·O and Q·M come from earlier ones. With the mean dark counts ν,
+
+    (Σᵢ uᵢ·∂ᵢ + z·∂_z)·E = Σᵢ uᵢ·((b + A_uu·u)·E + A_uh·Q·O)ᵢ + tr(Q·M)/2 + ν·z·E
+
+where i runs over the kept kets, or over their bras. That is the recurrence of `recurrence.py`, with
+the last three terms as its S. A level thus takes a few tables of the kept modes, and all entries
+further from the diagonal are skipped. That idea is from De Prins et al., arXiv:2303.08879.
+
+For a detector with pixels or a largest reading, a level is a reading and not a count. One more
+photon *moves* the reading up with some chance, and otherwise lets it *stay*, so z = stay + move·z′.
+The first part only changes A, and the second raises the level. Nothing is subtracted and no count
+is left out. But z·∂_z has no meaning there, so each level's first entry must be given.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.conditional import times
+from gpugbs._core.compiled.jit import helper, inlined, kernel, pasted
+from gpugbs._core.compiled.threads import cancelled, share
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.memory import require_memory
+from gpugbs._core.types import Array
+from gpugbs._probabilities.fock.recurrence import (
+    LARGE_BITS,
+    Axes,
+    fill,
+    rounded_anew,
+    scale,
+)
+
+_MOST_RESCALINGS = 2  # after more, a level's first entries underflow, and later levels need them
+_FIRST_ENTRY_ERROR = 1e-11  # relative, of the probabilities that the levels of readings start from
+_LAX_BITS = 16  # a level keeps its unit while its largest entry is within 2 to this power of 1
+_LOG_2 = math.log(2)
+_NO_UNIT = -(1 << 40)  # stands for the power of two of zero
+
+
+class Detection(NamedTuple):
+    """Some detectors, the modes whose photons they get, and the readings up to which levels go."""
+
+    chances: Array  # detectors × modes: the chance that a mode's photon reaches a detector
+    readings: Array
+    dark: Array  # each detector's mean dark count
+
+    @classmethod
+    def direct(cls, counts: Array) -> "Detection":
+        """Give each mode a detector of its own, which has no dark counts."""
+        return cls(np.eye(len(counts)), counts, np.zeros(len(counts)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple((self.readings + 1).tolist())
+
+
+class Limits(NamedTuple):
+    """What the levels need if their readings are not counts."""
+
+    stays: Array  # for each reading, the chance that one more photon leaves it as it is
+    # For each level, the log probability of its readings with all kept modes empty. The unit is the
+    # probability of the vacuum, without dark counts.
+    log_firsts: Array
+
+
+class _Job(NamedTuple):
+    """The input of `_climb`. The levels are numbered with the last detector's reading fastest."""
+
+    matrices: Array  # the bordered matrix of each level, or one for all
+    chances: Array
+    dark: Array
+    lengths: Array  # each detector's number of readings
+    strides: Array  # the levels between neighbouring readings of each detector
+    moves: Array
+    roots: Array  # for each kept variable, the √n of every entry of the flattened table
+    group_roots: Array  # the same, but 0 where an entry takes the recurrence of the other group
+    sides: int  # how often z·∂_z enters: for kets or bras, for both, or not at all with `Limits`
+    shifts: Array  # for each kept variable, the entries between its neighbouring indices
+    # Each level's first entry, and the power of two that is the unit of all its numbers. These are
+    # results. They also bring the first entry of level 0, or of every level if there are `Limits`.
+    firsts: Array
+    units: Array
+    log_weights: Array
+    total: Array  # the result: the weighted sum of the levels' flattened tables
+
+
+class _Scratch(NamedTuple):
+    """The latest levels, of which level k is in the slot k modulo their number, and other room."""
+
+    tables: Array  # slots × rows × the last axis: E
+    flat_tables: Array  # the same memory, with each table flattened
+    traces: Array  # slots × h × flattened tables: O, and then the columns of M that belong to kets
+    incoming: Array  # Q times the traces, in the same layout
+    spare: Array  # one flattened table
+    readings: Array
+
+
+def work(detection: Detection, kept_entries: int = 1, kept_variables: int = 0) -> float:
+    """Estimate the work of all levels of counts."""
+    modes = detection.chances.shape[1]
+    terms = 2 * modes * (modes + 1) * (2 * modes + kept_variables + 3) + kept_variables**2
+    return float(math.prod(detection.shape)) * (2 * terms * (kept_entries + 4) + 400)
+
+
+def sum_of_levels(
+    bordered: Array,
+    detection: Detection,
+    shape: Sequence[int],
+    log_weights: Array,
+    limits: Limits | None,
+    groups: int,
+    is_check: bool,
+) -> Array:
+    """Return Σₖ exp(log_weights[k])·Eₖ, as a table of this shape.
+
+    `bordered` has the kets of the detected modes and then of the kept ones, and then their bras.
+    The kept kets and bras form two `groups`, or one.
+    """
+    modes, detected = len(bordered) // 2, detection.chances.shape[1]
+    kets_and_bras = np.arange(2 * modes).reshape(2, modes)
+    order = np.r_[kets_and_bras[:, :detected].ravel(), kets_and_bras[:, detected:].ravel(), -1]
+    bordered = bordered[np.ix_(order, order)]
+    return _levels(bordered, detection, shape, log_weights, limits, groups, is_check)[2].reshape(
+        shape
+    )
+
+
+def log_levels(bordered: Array, detection: Detection, is_check: bool) -> Array:
+    """Return log p(k)/p(0) for all counts k up to the readings, if every mode is detected."""
+    no_weights = np.broadcast_to(-np.inf, detection.shape)
+    firsts, units, _ = _levels(bordered, detection, (), no_weights, None, 2, is_check)
+    with np.errstate(divide="ignore"):
+        return np.log(np.abs(firsts.real)) + units
+
+
+def _levels(
+    bordered: Array,
+    detection: Detection,
+    shape: Sequence[int],
+    log_weights: Array,
+    limits: Limits | None,
+    groups: int,
+    is_check: bool,
+) -> tuple[Array, Array, Array]:
+    """Return every level's first entry, the logarithm of its unit, and the levels' weighted sum.
+
+    `bordered` has the kets of the detected modes, their bras, and then the kept kets and bras.
+    """
+    # The slowest detector has the most readings, since that leaves the fewest levels to be kept.
+    order = (-detection.readings).argsort(kind="stable")
+    detection = Detection(*(each[order] for each in detection))
+    lengths, modes, size = detection.shape, detection.chances.shape[1], math.prod(shape)
+    levels, slots = math.prod(lengths), math.prod(lengths[1:]) + 1
+    columns = 1 if limits else 1 + modes
+    needed = 16 * size * ((slots + 1) * (1 + 2 * modes * columns) + 2 * len(shape)) + 48 * levels
+    require_memory(needed + 64 * levels * bordered.size * bool(limits), "this table's recurrence")
+
+    bordered, first = rounded_anew(bordered, is_check)
+    matrices, moves = bordered[None], np.ones(max(lengths))
+    firsts, units = np.zeros(levels, dtype=complex), np.zeros(levels, dtype=np.int64)
+    firsts[0] = first
+    if limits:
+        matrices, moves = _after_staying(bordered, detection, limits.stays), 1 - limits.stays
+        logs = limits.log_firsts.transpose(order).ravel()
+        if is_check:
+            logs = logs + _FIRST_ENTRY_ERROR * np.random.default_rng(0).standard_normal(levels)
+        units[:] = np.floor(logs / _LOG_2).clip(_NO_UNIT)
+        firsts[:] = first * np.exp(logs - _LOG_2 * units)
+
+    indices = np.indices(shape).reshape(len(shape), size)
+    kets, bras = np.split(indices, 2)
+    takes_kets = kets.sum(axis=0) >= bras.sum(axis=0)
+    is_in_group = np.repeat([takes_kets, ~takes_kets], len(kets), axis=0) | (groups == 1)
+    job = _Job(
+        matrices,
+        np.ascontiguousarray(detection.chances),
+        detection.dark,
+        np.array(lengths),
+        _strides(lengths),
+        moves,
+        np.sqrt(indices),
+        np.sqrt(indices * is_in_group),
+        0 if limits else 2 // groups,
+        _strides(shape),
+        firsts,
+        units,
+        log_weights.transpose(order).ravel() - math.log(first),
+        np.zeros(size, dtype=complex),
+    )
+    axes, tables = Axes.of(shape, bordered, groups), np.empty((slots, size), dtype=complex)
+    scratch = _Scratch(
+        tables.reshape(slots, -1, axes.lengths[-1]),
+        tables,
+        np.empty((slots, 2 * modes, columns * size), dtype=complex),
+        np.empty((2 * modes, columns * size), dtype=complex),
+        np.empty(size, dtype=complex),
+        np.zeros(len(lengths), dtype=np.int64),
+    )
+
+    def climb(_: int, counter: Array) -> None:
+        if not _climb(job, axes, scratch, counter):
+            raise CapacityError(
+                "the modes that this herald leaves are too bright for double precision, which "
+                "holds about 600 photons; take their displacement out of the state"
+            )
+
+    share(climb, 1, work(detection, size, len(shape)))
+    logs = _LOG_2 * units - math.log(first)
+    firsts, logs = (each.reshape(lengths).transpose(order.argsort()) for each in (firsts, logs))
+    return firsts, logs, job.total
+
+
+def _strides(shape: Sequence[int]) -> Array:
+    return np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], dtype=np.int64)
+
+
+def _after_staying(bordered: Array, detection: Detection, stays: Array) -> Array:
+    """Return each level's bordered matrix, in which the photons that move no reading are traced.
+
+    With Q for z = stay, that adds A_·h·(I − Q·A_hh)⁻¹·Q·A_h· to the matrix.
+    """
+    modes, readings = detection.chances.shape[1], np.indices(detection.shape)
+    z = stays[readings.reshape(len(readings), -1).T] @ detection.chances
+    swapped = np.tile(z, 2)[..., None] * np.roll(bordered[: 2 * modes], modes, axis=0)
+    solved = np.linalg.solve(np.eye(2 * modes) - swapped[..., : 2 * modes], swapped)
+    return bordered + bordered[:, : 2 * modes] @ solved
+
+
+@inlined
+def _add(out: Array, factor: complex, values: Array) -> None:
+    for at in range(len(out) if factor != 0 else 0):
+        out[np.uint64(at)] += factor * values[np.uint64(at)]
+
+
+@inlined
+def _clear(out: Array) -> None:
+    for at in range(len(out)):
+        out[np.uint64(at)] = 0
+
+
+@pasted
+def _gather(job: _Job, scratch: _Scratch, level: int, table: Array) -> None:
+    """Choose the level's unit, take Q·O and Q·M from the levels below, and put S into `table`."""
+    incoming, readings, slots = scratch.incoming, scratch.readings, len(scratch.tables)
+    modes, size, bordered = len(incoming) // 2, len(table), job.matrices[level % len(job.matrices)]
+    are_counts = job.sides > 0
+    own_unit = unit = _NO_UNIT if are_counts and level else job.units[level]
+    for detector in range(len(readings)):
+        if readings[detector]:
+            unit = max(unit, job.units[level - job.strides[detector]])
+    job.units[level] = unit
+    _clear(table)
+    for row in incoming:
+        _clear(row)
+    for detector in range(len(readings)):
+        if readings[detector] == 0:
+            continue
+        below = level - job.strides[detector]
+        factor = job.moves[readings[detector] - 1] * _power_of_two(job.units[below] - unit)
+        traces = scratch.traces[below % slots]
+        for ket in range(modes):
+            _add(incoming[ket], factor * job.chances[detector, ket], traces[modes + ket])
+            _add(incoming[modes + ket], factor * job.chances[detector, ket], traces[ket])
+        if are_counts and job.dark[detector]:
+            _add(table, job.sides * factor * job.dark[detector], scratch.flat_tables[below % slots])
+    for ket in range(modes if are_counts else 0):  # M is symmetric, so the kets give half its trace
+        _add(table, job.sides, incoming[ket, (1 + ket) * size :])
+    for variable, shift in enumerate(job.shifts):
+        _clear(scratch.spare)
+        for h in range(2 * modes):
+            _add(scratch.spare, bordered[2 * modes + variable, h], incoming[h])
+        for at in range(shift, size):
+            table[at] += times(scratch.spare[at - shift], job.group_roots[variable, at])
+    if level and are_counts:
+        table[0] = times(table[0], 1 / _degree(job, readings))
+    else:
+        table[0] = times(job.firsts[level], _power_of_two(own_unit - unit))
+
+
+@helper
+def _largest(rows: Array) -> float:
+    largest = 0.0
+    for row in rows:
+        for entry in row:
+            largest = max(largest, abs(entry.real), abs(entry.imag))
+    return largest
+
+
+@inlined
+def _power_of_two(exponent: int) -> float:
+    return math.ldexp(1.0, max(exponent, -2000))
+
+
+@inlined
+def _degree(job: _Job, readings: Array) -> int:
+    degree = 0
+    for reading in readings:
+        degree += job.sides * reading
+    return degree
+
+
+@helper
+def _trace(job: _Job, scratch: _Scratch, bordered: Array, table: Array, traces: Array) -> None:
+    """Fill in a level's O and M, from its E and from Q·O and Q·M."""
+    size, spare, detected = len(table), scratch.spare, len(traces)
+    for h in range(detected):
+        _clear(traces[h])
+        for other in range(detected):
+            _add(traces[h], bordered[h, other], scratch.incoming[other])
+    for column in range(traces.shape[1] // size):
+        # O has y times E, and each later column has y times that ket's entry of O.
+        own = slice(column * size, (column + 1) * size)
+        values = traces[column - 1, :size] if column else table
+        for h in range(detected):
+            _add(traces[h, own], bordered[h, -1], values)
+            if column:
+                _add(traces[h, own], bordered[h, column - 1], table)
+        for variable, shift in enumerate(job.shifts):
+            for at in range(size - shift):
+                spare[at] = times(values[at], job.roots[variable, at + shift])
+            for h in range(detected):
+                _add(traces[h, own][shift:], bordered[h, detected + variable], spare)
+
+
+@kernel
+def _climb(job: _Job, axes: Axes, scratch: _Scratch, counter: Array) -> bool:
+    """Compute one level after another, and return False if one leaves the floating-point range."""
+    readings, slots, detected = scratch.readings, len(scratch.tables), len(scratch.incoming)
+    for level in range(len(job.units)):
+        rows, bordered = scratch.tables[level % slots], job.matrices[level % len(job.matrices)]
+        table = scratch.flat_tables[level % slots]
+        _gather(job, scratch, level, table)
+        degree = _degree(job, readings)
+        rescalings = fill(bordered, detected, axes, rows, degree, counter) if len(table) > 1 else 0
+        if rescalings > _MOST_RESCALINGS or cancelled(counter):
+            return False
+
+        # A new unit brings the level's largest entry close to 1. A level that cannot occur may
+        # still pass traces on. If it has none, its unit must not count for later levels.
+        largest = _largest(rows)
+        exponent = max(math.frexp(largest or _largest(scratch.incoming))[1], -1000)
+        if abs(exponent) > _LAX_BITS or rescalings:
+            scale(rows, _power_of_two(-exponent))
+            scale(scratch.incoming, _power_of_two(-exponent - LARGE_BITS * rescalings))
+            job.units[level] += exponent + LARGE_BITS * rescalings
+        if not (largest or _largest(scratch.incoming)):
+            job.units[level] = _NO_UNIT
+        job.firsts[level] = table[0]
+        if largest and job.log_weights[level] > -math.inf:
+            _add(job.total, math.exp(job.log_weights[level] + _LOG_2 * job.units[level]), table)
+
+        if level + 1 < len(job.units):
+            _trace(job, scratch, bordered, table, scratch.traces[level % slots])
+            detector = len(readings) - 1
+            while readings[detector] == job.lengths[detector] - 1:
+                readings[detector], detector = 0, detector - 1
+            readings[detector] += 1
+    return True

@@ -1,0 +1,216 @@
+"""The recurrence for the Fock entries of a Gaussian state.
+
+The entries G[n] are the Taylor coefficients of exp(uᵀ·A·u/2 + bᵀ·u), each times ∏√nᵢ!. A pure state
+has one variable uᵢ for each mode. A density matrix has two, for the mode's ket and its bra. A and b
+travel together as the *bordered* matrix [[A, b], [bᵀ, 0]].
+
+Each axis has a recurrence, and any mean of those holds too. They differ only in how they magnify
+rounding errors. Modes that a beam splitter mixes need the mean over all of them, whereas separate
+bright modes are safest with the recurrence along the largest index alone. So the axes are put into
+*groups*, and each entry takes the mean over the group whose indices have the largest sum. A density
+matrix's kets form one group and its bras another.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.conditional import norm, times
+from gpugbs._core.compiled.jit import helper, inlined, kernel, pasted
+from gpugbs._core.compiled.threads import cancelled, share
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._matrices.twice import GAUGE, shaken
+from gpugbs._states.bargmann import Bargmann
+
+SAFE_PHOTONS = 60  # a table whose indices add up to no more cannot lose its digits
+LARGE_BITS = 332  # when an entry passes 2 to this power, about 10¹⁰⁰, all are divided by that
+_LARGE = 2.0**LARGE_BITS
+_LOG_LARGEST_UNIT = 600.0  # in a larger unit, entries that matter may have underflowed
+
+
+class Entries(NamedTuple):
+    """The numbers values·exp(log_unit), which may lie beyond the floating-point range."""
+
+    values: Array
+    log_unit: float
+
+    def in_range(self, log_factor: float) -> Array:
+        """Multiply the numbers by exp(log_factor), in place, and return them as plain numbers."""
+        if self.log_unit + log_factor > _LOG_LARGEST_UNIT:
+            raise CapacityError("this herald is too rare for double precision")
+        values = np.ascontiguousarray(self.values)
+        values *= math.exp(self.log_unit + log_factor)
+        return values
+
+
+class Axes(NamedTuple):
+    """The shape of a table and scratch space, as `fill` needs them. The last axis forms rows."""
+
+    lengths: Array  # of all axes
+    strides: Array  # the rows between neighbouring indices, for all axes but the last
+    groups: Array  # the group of each axis, numbered in rising order
+    roots: Array  # √0, √1, √2 …
+    step: int  # 2 if there are no loops, since the entries with an odd total are then zero
+    indices: Array  # scratch: the current row's index along all axes but the last
+    totals: Array  # scratch: the sum of those indices in each group
+    mixed: Array  # scratch: one row
+
+    @classmethod
+    def of(cls, shape: Sequence[int], bordered: Array, groups: int) -> "Axes":
+        """Divide the axes evenly into so many groups. A table without axes gets one of length 1."""
+        lengths = np.array(shape or [1], dtype=np.int64)
+        strides = np.array([math.prod(shape[axis:-1]) for axis in range(1, len(shape))], np.int64)
+        step = 1 if bordered[..., -1, :-1].any() else 2
+        members = np.arange(len(lengths)) * groups // len(lengths)
+        scratch = (
+            np.zeros_like(strides),
+            np.zeros(groups, np.int64),
+            np.zeros((1, lengths[-1]), complex),
+        )
+        return cls(lengths, strides, members, np.sqrt(np.arange(lengths.max())), step, *scratch)
+
+
+def of_kets(form: Bargmann) -> Array:
+    """Return the bordered matrix of a pure state's amplitudes."""
+    bordered = np.zeros((form.modes + 1,) * 2, dtype=complex)
+    bordered[:-1, :-1], bordered[-1, :-1], bordered[:-1, -1] = form.pairing, form.loops, form.loops
+    return bordered
+
+
+def of_kets_and_bras(form: Bargmann) -> Array:
+    """Return the bordered matrix of a density matrix, with all kets before all bras."""
+    kets, bras = slice(form.modes), slice(form.modes, -1)
+    bordered = np.zeros((2 * form.modes + 1,) * 2, dtype=complex)
+    bordered[kets, kets], bordered[bras, bras] = form.pairing, form.pairing.conj()
+    bordered[kets, bras], bordered[bras, kets] = form.mixing, form.mixing.T
+    bordered[-1, :-1] = bordered[:-1, -1] = np.append(form.loops, form.loops.conj())
+    return bordered
+
+
+def rounded_anew(bordered: Array, is_check: bool) -> tuple[Array, float]:
+    """Return the matrix and the first entry with which a computation starts.
+
+    A *check* repeats a computation with other roundings, both in the matrix and in every step.
+    Whatever digits it changes are not to be trusted.
+    """
+    return (shaken(bordered), GAUGE) if is_check else (np.ascontiguousarray(bordered), 1.0)
+
+
+def entries(bordered: Array, shape: Sequence[int], groups: int, is_check: bool) -> Entries:
+    """Return the table G of this shape, with an axis for each variable, in so many groups."""
+    bordered, first = rounded_anew(bordered, is_check)
+    axes, rescalings = Axes.of(shape, bordered, groups), np.zeros(1, dtype=np.int64)
+    table = np.zeros((math.prod(shape[:-1]), shape[-1]), dtype=complex)
+    table[0, 0] = first
+    work = float(table.size * len(shape) ** 2)
+    share(lambda _, counter: _fill_whole(bordered, axes, table, rescalings, counter), 1, work)
+    return Entries(table.reshape(shape), rescalings[0] * math.log(_LARGE) - math.log(first))
+
+
+@kernel
+def _fill_whole(
+    bordered: Array, axes: Axes, table: Array, rescalings: Array, counter: Array
+) -> None:
+    rescalings[0] = fill(bordered, 0, axes, table, 0, counter)
+
+
+@inlined
+def _add_row(out: Array, factor: complex, row: Array, span: tuple[int, int, int]) -> None:
+    for at in range(span[0], span[1] if factor != 0 else 0, span[2]):
+        out[np.uint64(at)] += factor * row[np.uint64(at)]
+
+
+@helper
+def scale(table: Array, factor: float) -> None:
+    """Multiply an array of two axes by a real number."""
+    for row in table:
+        for at in range(len(row)):
+            row[at] = times(row[at], factor)
+
+
+@helper
+def fill(bordered: Array, start: int, axes: Axes, table: Array, degree: int, counter: Array) -> int:
+    """Fill in the table G, and return how often it had to be divided by _LARGE.
+
+        (degree + Σᵢ nᵢ)·G[n] = S[n] + Σᵢ √nᵢ·(bᵢ·G[n − eᵢ] + Σⱼ Aᵢⱼ·√(n − eᵢ)ⱼ·G[n − eᵢ − eⱼ])
+
+    Here i runs over the group of axes whose indices have the largest sum, and j over all axes. The
+    table comes with G[0] in its first entry and S in the others. S and `degree` are zero but for
+    `levels.py`. The variables are those of `bordered` from `start` on.
+    """
+    indices, totals, last, rescalings = axes.indices, axes.totals, len(axes.indices), 0
+    for axis in range(last):
+        indices[axis] = 0
+    for row in range(len(table)):
+        for group in range(len(totals)):
+            totals[group] = 0
+        for axis in range(last):
+            totals[axes.groups[axis]] += indices[axis]
+        # The row begins in the largest of the other groups, and goes on in that of its own axis.
+        own, rival, total, length = axes.groups[last], 0, 0, axes.lengths[last]
+        for group in range(len(totals)):
+            rival = group if group != own and totals[group] > totals[rival] else rival
+            total += totals[group]
+        turn = min(max(totals[rival] - totals[own] + 1, 0), length) if own else 0
+        for group, first, end in (rival, int(row == 0), turn), (own, max(turn, row == 0), length):
+            span = first + (total + first) % axes.step, end, axes.step
+            if span[0] < end:
+                rescalings += _fill_span(bordered, start, axes, table, degree, row, group, span)
+        axis = last - 1
+        while axis >= 0 and indices[axis] == axes.lengths[axis] - 1:
+            indices[axis], axis = 0, axis - 1
+        if axis < 0 or cancelled(counter):
+            break
+        indices[axis] += 1
+    return rescalings
+
+
+@pasted
+def _fill_span(
+    bordered: Array,
+    start: int,
+    axes: Axes,
+    table: Array,
+    degree: int,
+    row: int,
+    group: int,
+    span: tuple[int, int, int],
+) -> int:
+    """Apply the recurrence of one group to the entries range(*span) of a row."""
+    indices, strides, roots, groups = axes.indices, axes.strides, axes.roots, axes.groups
+    pairing, loops, last = bordered[start:, start:], bordered[-1, start:], len(indices)
+    out, mixed, is_own = table[row], axes.mixed[0], int(groups[last] == group)
+    # `out` collects the terms without the last variable. Those with it come from one entry
+    # earlier, and `mixed` collects them.
+    earlier = span[0] - 1 if span[0] else span[2] - 1, span[1] - 1, span[2]
+    for at in range(max(span[0] - 1, 0), span[1]):
+        mixed[at] = 0
+    for i in range(last):
+        if indices[i] == 0:
+            continue
+        below, root, is_in = row - strides[i], roots[indices[i]], int(groups[i] == group)
+        _add_row(out, is_in * root * loops[i], table[below], span)
+        _add_row(mixed, (is_in + is_own) * root * pairing[i, last], table[below], earlier)
+        for j in range(i + 1):
+            left, ways = indices[j] - int(i == j), is_in + int(i != j and groups[j] == group)
+            if left and ways:
+                factor = times(pairing[i, j], ways * root * roots[left])
+                _add_row(out, factor, table[below - strides[j]], span)
+    degree, rescalings = degree + axes.totals[group], 0
+    loop, square = times(loops[last], is_own), times(pairing[last, last], is_own)
+    for n in range(span[0], span[1], span[2]):
+        value = out[n]
+        if n:
+            terms = mixed[n - 1] + loop * out[n - 1]
+            if n > 1:
+                terms += times(square * out[n - 2], roots[n - 1])
+            value += times(terms, roots[n])
+        out[n] = times(value, 1 / (degree + is_own * n))
+        if norm(out[n]) > _LARGE**2:
+            rescalings += 1
+            scale(table, 1 / _LARGE)
+            scale(axes.mixed, 1 / _LARGE)
+    return rescalings

@@ -1,0 +1,131 @@
+"""Check a herald, its detectors and the cut-offs of the other modes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpugbs._core import checks
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.memory import require_memory
+from gpugbs._core.names import named
+from gpugbs._core.types import Array
+from gpugbs._matrices.twice import gaps
+from gpugbs._measurement.conditions import Herald
+from gpugbs._measurement.detectors import DETECTOR, Readout
+from gpugbs._measurement.measurement import Measurement, measurement_options
+from gpugbs._probabilities.fock.levels import Detection, log_levels
+from gpugbs._probabilities.fock.recurrence import of_kets_and_bras
+from gpugbs._probabilities.herald import log_herald_chance
+from gpugbs._probabilities.readings import log_readings
+from gpugbs._probabilities.waiting import announce
+from gpugbs._states.state import State
+
+CPU = "cpu", None  # the machine of `log_readings`
+_MOST_AXES = 64  # of a numpy array
+_LOG_RARE = math.log(1e-12)  # a rarer herald could be one that only rounding allows
+_TOLERANCE = 1e-7
+MOST_WORK = 1e13  # about an hour
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which modes are heralded with which readings, and which are *kept* with which cut-offs."""
+
+    measurement: Measurement
+    heralded: Array
+    readings: Array
+    kept: Array
+    cutoffs: tuple[int, ...]
+
+    @classmethod
+    def checked(cls, modes: int, cutoff: Any, herald: Any, detector: Any) -> "Request":
+        values = {option.name: option.default for option in measurement_options()}
+        values |= {"herald": Herald.options[0].checked(herald)}
+        measurement = Measurement.of(values | {"detector": DETECTOR.checked(detector)})
+        measurement.detector.dark_counts(modes)
+        heralded = readings = np.zeros(0, dtype=np.int64)
+        if condition := measurement.find(Herald):
+            heralded = checks.distinct_modes("the herald's modes", condition.modes, modes)
+            readings = condition.readings
+        if len(heralded) == modes:
+            raise ValueError(f"{named('herald')} must leave at least one mode, but names all")
+        kept = np.delete(np.arange(modes), heralded)
+        return cls(measurement, heralded, readings, kept, _checked_cutoffs(cutoff, len(kept)))
+
+    @property
+    def readout(self) -> Readout:
+        return self.measurement.detector
+
+    def log_factor(self, state: State) -> float:
+        """Return the logarithm of the factor that turns a level of counts into the heralded state.
+
+        That is the chance of the vacuum and of no dark count, over the chance of the herald.
+        """
+        dark = self.readout.dark_counts(state.detectors)[self.heralded].sum()
+        return float(state.expansion.log_vacuum - dark - self.log_chance(state))
+
+    @property
+    def occupied(self) -> Array:
+        """The heralded modes whose reading is not 0."""
+        return self.heralded[self.readings > 0]
+
+    def log_chance(self, state: State) -> float:
+        """Return the herald's log probability, and refuse an impossible herald."""
+        log_chance = log_chance_of(state, self.readout, self.heralded, self.readings)
+        if log_chance < _LOG_RARE:
+            try:
+                log_herald_chance(state, self.measurement)
+            except ValueError:
+                # The samplers also call a herald impossible that only the slightest loss allows.
+                if log_chance == -math.inf or not self._is_steady(state):
+                    raise
+        return log_chance
+
+    def _is_steady(self, state: State) -> bool:
+        """Tell whether the herald's readings, taken as counts, have more than rounding noise."""
+        bordered = of_kets_and_bras(state.at_detectors(self.heralded).expansion.whole)
+        detection = Detection.direct(self.readings)
+        first, again = (log_levels(bordered, detection, each).flat[-1] for each in (False, True))
+        return bool(first > -math.inf and gaps(first, again) < _TOLERANCE)
+
+
+def log_chance_of(state: State, readout: Readout, detectors: Array, readings: Array) -> float:
+    """Return the log probability of some detectors' readings, whatever the others read."""
+    if not len(detectors):
+        return 0.0
+    own = state.at_detectors(detectors)
+    return float(log_readings(own, readings[None], readout.at(detectors), CPU)[0])
+
+
+def _checked_cutoffs(cutoff: Any, modes: int) -> tuple[int, ...]:
+    given = cutoff.tolist() if isinstance(cutoff, np.ndarray) else cutoff
+    if isinstance(given, str) or not isinstance(given, Sequence):
+        return (checks.count("cutoff", given, minimum=1),) * modes
+    if len(given) != modes:
+        raise ValueError(
+            f"{named('cutoff')} must be one number or one for each of the {modes} modes that are "
+            f"not heralded, but has {len(given)}"
+        )
+    return tuple(checks.count("cutoff", each, minimum=1) for each in given)
+
+
+def require_room(shape: Sequence[int], entry_bytes: int, subject: str) -> None:
+    """Refuse an array that cannot exist. `subject` has "{}" in place of its number of entries."""
+    is_even = len(set(shape)) == 1 and len(shape) > 1
+    subject = subject.format(f"{shape[0]}^{len(shape)}" if is_even else " × ".join(map(str, shape)))
+    if len(shape) > _MOST_AXES or math.prod(shape) > 2**62:
+        raise CapacityError(f"{subject} is too large for any array")
+    require_memory(entry_bytes * math.prod(shape), subject)
+
+
+def require_time(work: float, subject: str) -> None:
+    """Refuse a computation that would take hours, and announce one that takes long."""
+    if work > MOST_WORK:
+        raise CapacityError(
+            f"{subject} would take hours; lower the {named('cutoff')}, or take fewer modes with "
+            "state.reduced"
+        )
+    announce(work)

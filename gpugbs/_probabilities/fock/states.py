@@ -1,0 +1,249 @@
+"""The public functions for the state vector and the density matrix that a herald leaves."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.errors import explains_memory_errors
+from gpugbs._core.types import Array
+from gpugbs._gaussian_state import GaussianState, state_of
+from gpugbs._measurement.detectors import Detector, Readout
+from gpugbs._probabilities.fock import levels
+from gpugbs._probabilities.fock.accuracy import hermitian, last_slice, trusted
+from gpugbs._probabilities.fock.levels import Detection, Limits, sum_of_levels
+from gpugbs._probabilities.fock.recurrence import of_kets, of_kets_and_bras
+from gpugbs._probabilities.fock.request import CPU, Request, require_room, require_time
+from gpugbs._probabilities.fock.response import count_ends, response, staying_chances
+from gpugbs._probabilities.readings import log_readings
+from gpugbs._states.bargmann import Bargmann
+from gpugbs._states.state import State
+
+ENTRY_BYTES = 48  # for each entry of a result: itself, its check, and a working copy
+_LOG_TAIL = math.log(1e-15)  # the share of a heralded state that a sum over counts leaves out
+
+
+@explains_memory_errors
+@blas_threads_by_state
+def state_vector(
+    state: GaussianState, cutoff: int | Sequence[int], *, herald: Mapping[int, int] | None = None
+) -> Array:
+    """Return the Fock amplitudes of a pure state, or of what is left of it after a herald.
+
+    No amplitude is off by more than 10⁻⁶ of the largest. The global phase is arbitrary.
+
+    Args:
+        state: The Gaussian state, which must be pure.
+        cutoff: Each count runs over 0 … cutoff − 1. It is one number, or one for each mode that is
+            not heralded.
+        herald: The photon counts of some modes, such as `{0: 1, 2: 3}`.
+
+    Returns:
+        A complex array with an axis for each mode that is not heralded, in their order. It is
+        divided by the root of the herald's probability, so its norm shows what the cut-off left
+        out.
+
+    Raises:
+        ValueError: If the state is mixed, its strength is unstated, or the herald is impossible.
+        CapacityError: If the result does not fit in memory, or cancels too heavily.
+
+    Examples:
+        >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+        >>> abs(gpugbs.state_vector(twins, 4, herald={0: 2})).round(9)
+        array([0., 0., 1., 0.])
+    """
+    inner = state_of(state)
+    inner.require_strength("its amplitudes depend on")
+    request = Request.checked(inner.detectors, cutoff, herald, "pnr")
+    require_room(request.cutoffs, ENTRY_BYTES, "a state vector of {} amplitudes")
+    light = _Light.of(inner, request)
+    if not light.stays_pure:
+        raise ValueError("the state is mixed, so it has no state vector; use density_matrix")
+    return _amplitudes(inner, request, light)
+
+
+@explains_memory_errors
+@blas_threads_by_state
+def density_matrix(
+    state: GaussianState,
+    cutoff: int | Sequence[int],
+    *,
+    herald: Mapping[int, int] | None = None,
+    detector: str | Detector = "pnr",
+) -> Array:
+    """Return the density matrix in the Fock basis, of a state or of what a herald leaves of it.
+
+    No entry is off by more than 10⁻⁶ of the largest. To trace modes out, take `state.reduced`
+    first. Internal modes may reach the heralded detectors, but each other detector must get the
+    light of one mode only.
+
+    Args:
+        state: The Gaussian state.
+        cutoff: Each count runs over 0 … cutoff − 1. It is one number, or one for each mode that is
+            not heralded.
+        herald: The readings of some modes, such as `{0: 1, 2: 3}`.
+        detector: "pnr", "threshold" or a `Detector`, for the heralded modes. A list of dark counts
+            has one for every mode of the state.
+
+    Returns:
+        A complex array ρ[m₁, m₂, …, n₁, n₂, …] = ⟨m|ρ|n⟩ of the modes that are not heralded, in
+        their order. It is divided by the herald's probability, so its trace shows what the cut-off
+        left out.
+
+    Raises:
+        ValueError: If the state's strength is unstated, the herald is impossible, or a mode that is
+            not heralded has internal modes.
+        CapacityError: If the result does not fit in memory, would take hours, or cancels too
+            heavily.
+
+    Examples:
+        >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
+        >>> rho = gpugbs.density_matrix(twins, 4, herald={0: 1}, detector="threshold")
+        >>> rho.diagonal().real.round(9)
+        array([0.   , 0.5  , 0.25 , 0.125])
+    """
+    inner = state_of(state)
+    inner.require_strength("its density matrix depends on")
+    request = Request.checked(inner.detectors, cutoff, herald, detector)
+    shape = request.cutoffs * 2
+    require_room(shape, ENTRY_BYTES, "a density matrix of {} entries")
+    light = _Light.of(inner, request)
+    stays = staying_chances(request.readout, int(request.readings.max(initial=0)))
+    if light.stays_pure and not stays.any():
+        amplitudes = _amplitudes(inner, request, light)
+        return np.multiply.outer(amplitudes, amplitudes.conj())
+    require_time(_work(light.detection, shape), "this density matrix")
+    if stays.any():
+        return hermitian(trusted(_ways_for_readings(inner, request, light, stays)))
+    log_factor = request.log_factor(inner)
+    return given_counts(of_kets_and_bras(light.form), light.detection, shape, log_factor)
+
+
+def given_counts(
+    bordered: Array, detection: Detection, shape: tuple[int, ...], log_factor: float
+) -> Array:
+    """Return exp(log_factor) times the density matrix of the last modes, given the first ones'.
+
+    `bordered` has the kets of all modes, and then their bras.
+    """
+    if not len(detection.readings):
+        return hermitian(last_slice(bordered, (), shape, 2, log_factor))
+    weights = _only_last(detection, log_factor)
+    return hermitian(trusted(_ways_for_counts(bordered, detection, shape, weights)))
+
+
+def _ways_for_counts(
+    bordered: Array, detection: Detection, shape: tuple[int, ...], log_weights: Array
+) -> Iterator[Callable[[bool], Array]]:
+    """Yield the ways to add levels up. The second suits large counts of displaced twin beams."""
+    for groups in (2, 1):
+        yield partial(sum_of_levels, bordered, detection, shape, log_weights, None, groups)
+
+
+def _work(detection: Detection, shape: tuple[int, ...]) -> float:
+    return 2 * levels.work(detection, math.prod(shape), len(shape))
+
+
+def _only_last(detection: Detection, log_weight: float) -> Array:
+    """Return the log weights with which a sum of levels is just that of the readings themselves."""
+    require_room(detection.shape, 64, "this herald's recurrence over {} readings")
+    log_weights = np.full(detection.shape, -np.inf)
+    log_weights.flat[-1] = log_weight
+    return log_weights
+
+
+def _ways_for_readings(
+    state: State, request: Request, light: "_Light", stays: Array
+) -> Iterator[Callable[[bool], Array]]:
+    """Yield the ways to compute the density matrix given clicks, pixels or clipped counts.
+
+    The levels of the readings are few. They cancel where a large displacement of the kept modes
+    makes their vacuum atypical. The weighted sum over all likely counts is slower, but does not.
+    """
+    bordered, detection, shape = of_kets_and_bras(light.form), light.detection, request.cutoffs * 2
+    log_vacuum, log_chance = state.expansion.log_vacuum, request.log_chance(state)
+    weights = _only_last(detection, log_vacuum - log_chance)
+    limits = Limits(stays, _log_firsts(state, request, detection.shape) - log_vacuum)
+    yield partial(sum_of_levels, bordered, detection, shape, weights, limits, 2)
+
+    ends = count_ends(state, request.readout, _LOG_TAIL + log_chance)[request.occupied]
+    counts = detection._replace(readings=np.maximum(ends - 1, detection.readings))
+    require_time(_work(counts, shape), "this density matrix")
+    require_room(counts.shape, 64, "this herald's sum over {} counts")
+    chances = (
+        response(request.readout, end, reading + 1)[:, -1]
+        for end, reading in zip(counts.shape, detection.readings, strict=True)
+    )
+    with np.errstate(divide="ignore"):
+        weights = reduce(np.add.outer, map(np.log, chances)) + request.log_factor(state)
+    yield from _ways_for_counts(bordered, counts, shape, weights)
+
+
+class _Light(NamedTuple):
+    """The modes that matter: those that reach a detector with a reading, and then the kept ones.
+
+    A mode that reaches only detectors with the reading 0 is empty, and so is left out.
+    """
+
+    form: Bargmann
+    detection: Detection
+
+    @classmethod
+    def of(cls, state: State, request: Request) -> "_Light":
+        occupied = request.occupied
+        chances, kept = state.routes.rows(occupied), request.kept
+        if state.routing is not None:
+            is_lit = state.single_modes.mean_counts() > 0
+            chances, kept = chances * is_lit, [_own_mode(state, is_lit, each) for each in kept]
+        detected = np.flatnonzero(chances.any(axis=0))
+        dark = request.readout.dark_counts(state.detectors)[occupied]
+        detection = Detection(chances[:, detected], request.readings[request.readings > 0], dark)
+        return cls(state.expansion.at(np.append(detected, kept)), detection)
+
+    @property
+    def stays_pure(self) -> bool:
+        """Whether the modes are pure, and each detector's count is that of one mode."""
+        chances = self.detection.chances
+        is_direct = np.array_equal(chances, np.eye(len(chances)))
+        return self.form.is_pure and is_direct and not self.detection.dark.any()
+
+
+def _own_mode(state: State, is_lit: Array, detector: int) -> int:
+    """Return the one internal mode that a kept detector gets. A dark detector may have any."""
+    (chances,) = state.routes.rows(np.array([detector]))
+    reaching = np.flatnonzero(chances * is_lit)
+    if len(reaching) > 1 or (chances[reaching] < 1).any():
+        raise ValueError(
+            f"mode {detector} has light in several internal modes, so no state vector or "
+            "density_matrix of one mode describes it; probability_table gives its counts"
+        )
+    return int(reaching[0] if len(reaching) else chances.argmax())
+
+
+def _amplitudes(state: State, request: Request, light: _Light) -> Array:
+    """Return the state vector, which is the last slice of a table that has the heralded axes."""
+    form, counts = light.form, light.detection.readings
+    require_room(light.detection.shape + request.cutoffs, 16, "this takes {} amplitudes, which")
+    log_factor = request.log_factor(state) / 2
+
+    # The heralded modes' photons are scaled up, so that those of dim light do not underflow.
+    strengths = np.abs(form.pairing[: len(counts)])
+    strengths[:, : len(counts)] **= 0.5
+    sizes = np.maximum(strengths.max(axis=1), np.abs(form.loops[: len(counts)])).clip(max=1)
+    bordered = of_kets(form.scaled(np.append(1 / sizes, np.ones(len(request.kept)))))
+    index = tuple(counts.tolist())
+    return last_slice(bordered, index, request.cutoffs, 1, log_factor + counts @ np.log(sizes))
+
+
+def _log_firsts(state: State, request: Request, lengths: tuple[int, ...]) -> Array:
+    """Return the log probability of all readings up to the herald's, with the kept modes empty."""
+    patterns = np.zeros((math.prod(lengths), state.detectors), dtype=np.int64)
+    patterns[:, request.occupied] = np.indices(lengths).reshape(len(lengths), -1).T
+    dark = request.readout.dark_counts(state.detectors).copy()
+    dark[request.kept] = 0
+    readout = Readout(replace(request.readout.detector, dark_counts=dark))
+    return log_readings(state, patterns, readout, CPU).reshape(lengths)

@@ -111,7 +111,6 @@ def test_validate_reports_the_fourth_order_and_does_not_judge_by_it(conditions):
         ([0, 1], "tuples × order"),
         ([range(6)], "1 to 5"),
         ([[0, 7]], "0 … 6"),
-        ([[1, 1]], "distinct"),
     ],
 )
 def test_bad_tuples(modes, message):

@@ -1,4 +1,4 @@
-"""The joint cumulants of photon counts, for any tuples of distinct detectors.
+"""The joint cumulants of photon counts, for any tuples of detectors.
 
 They are sums over closed loops and open paths through the detectors of a tuple. The sums are
 written in the operators a and a†, and not in the quadratures. The quadratures of dim squeezed
@@ -6,12 +6,15 @@ light hold ⟨a†a⟩ only as the small difference of two large numbers, wherea
 but those that interfere.
 """
 
+import itertools
+import math
 from functools import reduce
 
 import numpy as np
 
 from gpugbs._core.background import stop_if_abandoned
 from gpugbs._core.types import Array
+from gpugbs._measurement.cumulants.partitions import by_powers, stirling
 from gpugbs._states.routing import Routing
 from gpugbs._states.state import State
 
@@ -21,7 +24,21 @@ _ENTRIES_AT_ONCE = 1 << 18
 def count_cumulants(state: State, tuples: Array) -> Array:
     """Return the joint cumulant of the counts for each row of `tuples`.
 
-    It is the coefficient of u₁·…·uₙ in the logarithm of the generating function,
+    Where a detector is repeated, its factors can count the same photon. The cumulant is then a sum
+    of factorial cumulants, one for each way to merge such factors.
+    """
+    cumulants = np.zeros(len(tuples))
+    for rows, distinct, powers in by_powers(tuples):
+        for left in itertools.product(*(range(1, power + 1) for power in powers)):
+            ways = math.prod(map(stirling, powers, left))
+            cumulants[rows] += ways * _factorial_cumulants(state, distinct.repeat(left, axis=1))
+    return cumulants
+
+
+def _factorial_cumulants(state: State, tuples: Array) -> Array:
+    """Return the factorial cumulants, in which each factor counts a different photon.
+
+    Each is the coefficient of u₁·…·uₙ in the logarithm of the generating function,
 
         ln F(1 + u) = Σₖ tr (U·X)ᵏ/2k + Σₖ d†·(U·X)ᵏ·U·d/2.
 
@@ -34,7 +51,9 @@ def count_cumulants(state: State, tuples: Array) -> Array:
     size = 2 * (order * routes.residents.shape[1] + len(routes.spreading))
     if len(tuples) > 1 and len(tuples) * size**2 > _ENTRIES_AT_ONCE:
         stop_if_abandoned()
-        return np.concatenate([count_cumulants(state, half) for half in np.array_split(tuples, 2)])
+        return np.concatenate(
+            [_factorial_cumulants(state, half) for half in np.array_split(tuples, 2)]
+        )
 
     modes, chances = _modes_reaching(routes, tuples)
     square = modes[:, :, None], modes[:, None]

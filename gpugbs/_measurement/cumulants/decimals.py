@@ -17,7 +17,7 @@ import numpy as np
 
 from gpugbs._core.background import stop_if_abandoned
 from gpugbs._core.types import Array
-from gpugbs._measurement.cumulants.partitions import from_moments
+from gpugbs._measurement.cumulants.partitions import from_moments, stirling
 from gpugbs._measurement.detectors import Readout
 from gpugbs._states.elimination import as_decimals, integrated, with_digits
 from gpugbs._states.state import State
@@ -45,30 +45,40 @@ class _Terms(NamedTuple):
 
 
 class LongCumulants:
-    """The cumulants of one order, for a state behind detectors that have a largest reading."""
+    """The cumulants of one kind, for a state behind detectors that have a largest reading.
 
-    def __init__(self, state: State, readout: Readout, order: int) -> None:
+    Each tuple lists so many distinct `detectors`. `powers` says how often each enters the cumulant,
+    if that is not once.
+    """
+
+    def __init__(
+        self, state: State, readout: Readout, detectors: int, powers: tuple[int, ...] = ()
+    ) -> None:
         assert readout.most is not None
-        self.state, self.readout, self.order, self.most = state, readout, order, readout.most
+        powers = powers or (1,) * detectors
+        self.state, self.readout, self.powers, self.most = state, readout, powers, readout.most
+        self.stages, self.order = detectors, sum(powers)
         self.pixels = readout.pixels or _COUNTING_PIXELS
         # The weights of a clipped reading alternate, and cancel by this many digits.
         cancelling = math.log10(2 * self.pixels) * (self.most - 1) * readout.clips
         guard = 6 + 2 * math.log10(1 + state.mean_photons)
-        self.spare_digits = math.ceil(order * (cancelling + math.log10(self.most)) + guard)
+        self.spare_digits = math.ceil(
+            self.stages * cancelling + self.order * math.log10(self.most) + guard
+        )
 
     def log_work(self) -> float:
         """Estimate the natural logarithm of one tuple's work, which can be beyond a float."""
         layout, digits = self.state.layout, self.spare_digits + _FIRST_DECADES
-        points = 1 + (self.most if self.readout.clips else 1)
+        points = 1 + (self.most if self.readout.clips else min(self.most, max(self.powers)))
         own = 2 * layout.residents.shape[1]
         sizes = 2 * np.diff(layout.ends, append=len(layout.spreading)) + 1
         early = sum(
             own * (sizes[-1] + own * later) ** 2 / points ** (later - 1)
-            for later in range(1, self.order + 1)
+            for later in range(1, self.stages + 1)
         )
         has_exponent = self.readout.has_dark or self.state.moments.amplitude.any()
         last = np.sum(sizes**3) / 3 + 40 + has_exponent * (100 + digits)
-        return self.order * math.log(points) + math.log((early + last) * (700 + digits**2 / 12))
+        return self.stages * math.log(points) + math.log((early + last) * (700 + digits**2 / 12))
 
     def __call__(self, tuples: Array) -> Array:
         """Return the cumulant for each row of `tuples`."""
@@ -87,35 +97,48 @@ class LongCumulants:
     def _points(self) -> tuple[Array, Array]:
         """Return losses 1 − z and weights, such that Σ weight·F(z) is the mean of reading − most.
 
-        Each of N pixels is dark with the chance F(1 − 1/N). For a clipped reading, exactly c of
-        them are hit with the chance C(N, c)·Σⱼ (−1)^(c−j)·C(c, j)·F(j/N). The first point is z = 1,
-        which stands for a detector that is left out of a product.
+        The weights have a further row for each higher power of that. Any j of N pixels are dark
+        with the chance F(1 − j/N). For a clipped reading, exactly c of them are hit with the
+        chance C(N, c)·Σⱼ (−1)^(c−j)·C(c, j)·F(j/N). The first point is z = 1, which stands for a
+        detector that is left out of a product.
         """
-        pixels, most = self.pixels, self.most
-        points = {Fraction(1, pixels): -pixels}
+        pixels, most, powers = self.pixels, self.most, range(1, max(self.powers) + 1)
         if self.readout.clips:
-            ways = [(most - hit) * math.comb(pixels, hit) for hit in range(most)]
+            ways = [
+                [(hit - most) ** p * math.comb(pixels, hit) for hit in range(most)] for p in powers
+            ]
             points = {
-                1 - Fraction(j, pixels): -sum(
-                    ways[hit] * math.comb(hit, j) * (-1) ** (hit - j) for hit in range(j, most)
-                )
+                1 - Fraction(j, pixels): [
+                    sum(own[hit] * math.comb(hit, j) * (-1) ** (hit - j) for hit in range(j, most))
+                    for own in ways
+                ]
                 for j in range(most)
             }
+        else:
+            points = {
+                Fraction(j, pixels): [
+                    (-1) ** p * stirling(p, j) * math.perm(pixels, j) for p in powers
+                ]
+                for j in powers[:pixels]
+            }
         losses = [Decimal(loss.numerator) / loss.denominator for loss in [Fraction(0), *points]]
-        return np.array(losses), np.array([Decimal(weight) for weight in points.values()])
+        return np.array(losses), np.array([list(map(Decimal, each)) for each in points.values()]).T
 
     def _mean_products(self, tuples: Array) -> Array:
         """Return the mean product of reading − most for every subset, as subsets × tuples."""
         layout, points = self.state.layout, self._points()
         shared = layout.spreading[layout.ends[-1] :]
-        size = 2 * (self.order * layout.residents.shape[1] + len(shared)) + 1
+        size = 2 * (self.stages * layout.residents.shape[1] + len(shared)) + 1
         found = []
         for own in np.array_split(tuples, min(len(tuples), self._pieces(len(tuples) * size**2))):
             residents = layout.residents[own].reshape(len(own), -1)
             rest = self._bordered(np.hstack([residents, np.tile(shared, (len(own), 1))]))
             no_losses, ones = np.zeros((len(own), 0), object), np.full(len(own), Decimal(1))
             found.append(self._summed(_Terms(own, no_losses, rest, ones), *points))
-        return np.concatenate(found).T
+        # The sums have a digit for the power of each detector, and a subset a bit for each factor.
+        strides = np.cumprod([1, *np.add(self.powers[:-1], 1)], dtype=int).repeat(self.powers)
+        bits = np.arange(1 << self.order)[:, None] >> np.arange(self.order) & 1
+        return np.concatenate(found).T[bits @ strides]
 
     def _pieces(self, entries: int) -> int:
         """Return into how many pieces a stack of so many numbers is cut, to bound the memory."""
@@ -146,14 +169,14 @@ class LongCumulants:
         return bordered
 
     def _summed(self, terms: _Terms, losses: Array, weights: Array) -> Array:
-        """Sum F over the points of the detectors that are still to come, for each subset of them.
+        """Sum F over the points of the detectors that are still to come, for all their powers.
 
-        The result is terms × subsets. Terms that agree in their first detectors share the work of
-        integrating those out.
+        The result is terms × powers, with the next detector's fastest. Terms that agree in their
+        first detectors share the work of integrating those out.
         """
         stop_if_abandoned()
         count, stage = terms.losses.shape
-        if stage == self.order:
+        if stage == self.stages:
             return self._finished(terms)[:, None]
         if count > 1 and self._pieces(terms.rest.size * len(losses)) > 1:
             halves = slice(count // 2), slice(count // 2, None)
@@ -164,7 +187,7 @@ class LongCumulants:
         own = 2 * self.state.layout.residents.shape[1]
         dropped = terms.rest[:, None, own:, own:]
         rest, determinants = integrated(terms.rest[:, None], [losses[1:]] * own)
-        shape = (count, len(weights))
+        shape = (count, len(losses) - 1)
         rest = np.concatenate([dropped, np.broadcast_to(rest, shape + dropped.shape[2:])], axis=1)
         factors = np.column_stack([np.ones(count, object), np.broadcast_to(determinants, shape)])
         following = _Terms(
@@ -174,7 +197,8 @@ class LongCumulants:
             (terms.determinants[:, None] * factors).ravel(),
         )
         sums = self._summed(following, losses, weights).reshape(count, len(losses), -1)
-        return np.stack([sums[:, 0], weights @ sums[:, 1:]], axis=-1).reshape(count, -1)
+        powers = [each @ sums[:, 1:] for each in weights[: self.powers[stage]]]
+        return np.stack([sums[:, 0], *powers], axis=-1).reshape(count, -1)
 
     def _finished(self, terms: _Terms) -> Array:
         """Return the values of F, with the dark counts and the modes that reach many detectors."""

@@ -1,6 +1,7 @@
 """Compute joint cumulants of up to five variables, from the moments of their subsets."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ MAX_ORDER = 5
 
 
 def checked_tuples(value: Any, modes: int) -> Array:
-    """Return a user's `modes` as an array of tuples × order, with distinct modes in each row."""
+    """Return a user's `modes` as an array of tuples × order."""
     tuples = checks.whole_numbers("modes", value).astype(np.int64)
     if tuples.ndim != 2 or not 1 <= tuples.shape[1] <= MAX_ORDER:
         raise ValueError(
@@ -22,12 +23,30 @@ def checked_tuples(value: Any, modes: int) -> Array:
         )
     if tuples.max(initial=0) >= modes:
         raise ValueError(f"{named('modes')} must lie in 0 … {modes - 1}, but has {tuples.max()}")
-    if (repeats := (np.diff(np.sort(tuples)) == 0).any(axis=1)).any():
-        raise ValueError(
-            f"{named('modes')} must be distinct within a row, unlike "
-            f"{tuples[repeats.argmax()].tolist()}"
-        )
     return tuples
+
+
+def by_powers(tuples: Array) -> Iterator[tuple[Array, Array, tuple[int, ...]]]:
+    """Divide the tuples into those that repeat their detectors in the same way.
+
+    Each item has the tuples' rows, their distinct detectors, and how often each of those occurs,
+    which is called its *power*. A tuple without repeats keeps its order.
+    """
+    ordered, order = np.sort(tuples), tuples.shape[1]
+    kinds = (np.diff(ordered) == 0) @ (1 << np.arange(order - 1))
+    for kind in np.unique(kinds).tolist():
+        rows, starts = (
+            np.flatnonzero(kinds == kind),
+            np.flatnonzero(~(2 * kind) >> np.arange(order) & 1),
+        )
+        distinct = (ordered if kind else tuples)[rows[:, None], starts]
+        yield rows, distinct, tuple(np.diff(starts, append=order).tolist())
+
+
+def stirling(n: int, k: int) -> int:
+    """Count the ways to divide n things into k sets. xⁿ = Σₖ stirling(n, k)·x·…·(x − k + 1)."""
+    terms = ((-1) ** (k - j) * math.comb(k, j) * j**n for j in range(k + 1))
+    return sum(terms) // math.factorial(k)
 
 
 def from_moments(moments: Array, shots: int | Array | None = None) -> Array:

@@ -1,4 +1,4 @@
-"""Compute the exact joint cumulants of the readings, for any tuples of distinct detectors.
+"""Compute the exact joint cumulants of the readings, for any tuples of detectors.
 
 Every value is good to six digits, or it is refused. These are the algorithms:
 
@@ -6,7 +6,9 @@ Every value is good to six digits, or it is refused. These are the algorithms:
 - A largest reading that the light practically never reaches is left out.
 - Pixels and threshold detectors need only the ratios of `dark_ratios`, in which little cancels.
 - With clipping, or with photons that spread over the detectors, it is a difference of moments.
-- Where one of the last two has lost too many digits, it is computed again in `LongCumulants`.
+- So it is for threshold detectors that a tuple repeats.
+- Where one of those has lost too many digits, it is computed again in `LongCumulants`, which also
+  takes all other tuples that repeat a detector.
 """
 
 import math
@@ -22,7 +24,7 @@ from gpugbs._measurement.cumulants.clipping import clipping_bound
 from gpugbs._measurement.cumulants.counts import count_cumulants
 from gpugbs._measurement.cumulants.decimals import LongCumulants
 from gpugbs._measurement.cumulants.moments import ReadingMoments
-from gpugbs._measurement.cumulants.partitions import from_central, from_moments
+from gpugbs._measurement.cumulants.partitions import by_powers, from_central, from_moments
 from gpugbs._measurement.detectors import CLICKS, Readout
 from gpugbs._states.generating import Functional
 from gpugbs._states.linalg import SMALL_SIZE
@@ -52,8 +54,12 @@ def exact_cumulants(state: State, readout: Readout, tuples: Array) -> Array:
             state.at_detectors(used), readout.at(used), used.searchsorted(tuples)
         )
     if readout.most is None:
-        return count_cumulants(state, tuples) + (dark[tuples[:, 0]] if tuples.shape[1] == 1 else 0)
-    return _to_six_digits(ReadingMoments(state, readout), tuples)
+        is_single = (tuples == tuples[:, :1]).all(axis=1)
+        return count_cumulants(state, tuples) + is_single * dark[tuples[:, 0]]
+    moments, cumulants = ReadingMoments(state, readout), np.empty(len(tuples))
+    for rows, distinct, powers in by_powers(tuples):
+        cumulants[rows] = _to_six_digits(moments, distinct, powers)
+    return cumulants
 
 
 def click_covariance(state: State) -> Array:
@@ -62,26 +68,36 @@ def click_covariance(state: State) -> Array:
     covariance = np.diag(-moments.mean_readings * state.click_probabilities())
     for rows in np.array_split(detectors, 1 + state.detectors**2 // _PAIRS_AT_ONCE):
         first, second = np.nonzero(rows[:, None] < detectors)
-        values = _to_six_digits(moments, np.column_stack([rows[first], second]))
+        values = _to_six_digits(moments, np.column_stack([rows[first], second]), (1, 1))
         covariance[rows[first], second] = covariance[second, rows[first]] = values
     return covariance
 
 
-def _to_six_digits(moments: ReadingMoments, tuples: Array) -> Array:
-    """Return the cumulants of limited readings, of which the suspect ones are computed again."""
-    values, errors = (_clipped if moments.readout.clips else quick_cumulants)(moments, tuples)
+def _to_six_digits(moments: ReadingMoments, tuples: Array, powers: tuple[int, ...]) -> Array:
+    """Return the cumulants of limited readings, of which the suspect ones are computed again.
+
+    The tuples have distinct detectors, of which each enters as often as its power says.
+    """
+    if moments.readout.clips:
+        values, errors = _clipped(moments, tuples, powers)
+    elif max(powers) == 1:
+        values, errors = quick_cumulants(moments, tuples)
+    elif moments.readout.only_clicks:
+        values, errors = _from_mean_products(moments, tuples, powers)
+    else:
+        values, errors = np.zeros(len(tuples)), np.full(len(tuples), np.inf)
     suspects = np.flatnonzero(~_is_good(values, errors))
-    values[suspects] = _computed_again(moments, tuples[suspects])
+    values[suspects] = _computed_again(moments, tuples[suspects], powers)
     return values
 
 
 def quick_cumulants(moments: ReadingMoments, tuples: Array) -> tuple[Array, Array]:
-    """Return the cumulants in double precision, and estimates of their errors."""
+    """Return the cumulants of distinct detectors in double precision, and their likely errors."""
     state, readout = moments.state, moments.readout
     if readout.most is None:
         return exact_cumulants(state, readout, tuples), np.zeros(len(tuples))
     if readout.clips or state.routes.spreads or tuples.shape[1] == 1:
-        return _from_mean_products(moments, tuples)
+        return _from_mean_products(moments, tuples, (1,) * tuples.shape[1])
     return _from_dark_ratios(moments, tuples)
 
 
@@ -105,13 +121,20 @@ def _from_dark_ratios(moments: ReadingMoments, tuples: Array) -> tuple[Array, Ar
         return scales * from_central(central), errors + _SMALLEST * sizes
 
 
-def _from_mean_products(moments: ReadingMoments, tuples: Array) -> tuple[Array, Array]:
-    """Return the cumulants of any limited readings as differences of moments, and their errors."""
-    (offset, reading), order = moments.reading, tuples.shape[1]
-    products = np.ones((1 << order, len(tuples)))
+def _from_mean_products(
+    moments: ReadingMoments, tuples: Array, powers: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """Return the cumulants of any limited readings as differences of moments, and their errors.
+
+    Only clicks may have powers above 1. Less their offset they are 0 or −1, so that a further
+    factor only changes the sign.
+    """
+    (offset, reading), order = moments.reading, sum(powers)
+    products, columns = np.ones((1 << order, len(tuples))), np.arange(len(powers)).repeat(powers)
     for subset in range(1, 1 << order):
-        own = tuples[:, subset >> np.arange(order) & 1 == 1]
-        products[subset] = moments.state.generating.mean_products(reading, own)
+        own = np.unique(columns[subset >> np.arange(order) & 1 == 1])
+        products[subset] = moments.state.generating.mean_products(reading, tuples[:, own])
+        products[subset] *= (-1) ** (subset.bit_count() - len(own))
     values = from_moments(products) + offset * (order == 1)
     if not moments.readout.clips:
         means = np.abs(products[1 << np.arange(order)])
@@ -155,16 +178,19 @@ def _rounding_of_circles(moments: ReadingMoments, tuples: Array) -> Array:
     return 4 * _rounding(moments, tuples) * sizes[tuples].prod(axis=1)
 
 
-def _clipped(moments: ReadingMoments, tuples: Array) -> tuple[Array, Array]:
+def _clipped(
+    moments: ReadingMoments, tuples: Array, powers: tuple[int, ...]
+) -> tuple[Array, Array]:
     """Return the cumulants of clipped readings by the quick algorithms, and their errors.
 
     The cumulants without the clipping come first. Where they do not serve, they still tell whether
     the sum over circles, which can be long, has a chance to keep its digits.
     """
     state, readout, order = moments.state, moments.readout, tuples.shape[1]
-    values = exact_cumulants(state, Readout(replace(readout.detector, max_count=None)), tuples)
-    errors = clipping_bound(state, readout, tuples)
-    if _is_good(values, errors).all():
+    factors = tuples.repeat(powers, axis=1)
+    values = exact_cumulants(state, Readout(replace(readout.detector, max_count=None)), factors)
+    errors = clipping_bound(state, readout, factors)
+    if max(powers) > 1 or _is_good(values, errors).all():
         return values, errors
     work = quick_work(moments, order)
     if math.log(work) < LongCumulants(state, readout, order).log_work():
@@ -175,12 +201,12 @@ def _clipped(moments: ReadingMoments, tuples: Array) -> tuple[Array, Array]:
     return values, errors
 
 
-def _computed_again(moments: ReadingMoments, tuples: Array) -> Array:
+def _computed_again(moments: ReadingMoments, tuples: Array, powers: tuple[int, ...]) -> Array:
     """Return the cumulants in as many digits as they need. Independent detectors give zero."""
     values = np.zeros(len(tuples))
     if len(tuples) and (is_linked := _are_linked(moments.links, tuples)).any():
-        in_decimals = LongCumulants(moments.state, moments.readout, tuples.shape[1])
-        _require_time(moments, tuples[is_linked], in_decimals.log_work())
+        in_decimals = LongCumulants(moments.state, moments.readout, len(powers), powers)
+        _require_time(moments, tuples[is_linked].repeat(powers, axis=1), in_decimals.log_work())
         values[is_linked] = in_decimals(tuples[is_linked])
     return values
 

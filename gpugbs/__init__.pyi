@@ -11,6 +11,8 @@ from ._gaussian_state import GaussianState as GaussianState
 from ._matrices.hafnian import hafnian as hafnian
 from ._matrices.permanent import permanent as permanent
 from ._measurement.detectors import Detector as Detector
+from ._probabilities.fock.states import density_matrix as density_matrix
+from ._probabilities.fock.states import state_vector as state_vector
 from ._probabilities.marginal import marginal as marginal
 from ._probabilities.probability import photon_number_distribution as photon_number_distribution
 from ._probabilities.probability import probability as probability

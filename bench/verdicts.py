@@ -44,23 +44,39 @@ def right_cases() -> dict[str, tuple[GaussianState, dict[str, Any]]]:
     }
 
 
-def deviations(case: str, shots: int, sets: int) -> list[dict[str, float]]:
+def statistics_of(patterns: np.ndarray) -> gpugbs.Statistics:
+    """Return what a paper would publish about these shots."""
+    values, shots = patterns.astype(float), len(patterns)
+    products = (values.T @ values / shots)[np.triu_indices(values.shape[1], 1)]
+    totals = np.bincount(patterns.sum(axis=1))
+    return gpugbs.Statistics(shots, means=values.mean(axis=0), products=products, totals=totals)
+
+
+def deviations(
+    case: str, shots: int, sets: int, data: Callable[[np.ndarray], Any] = np.asarray
+) -> list[dict[str, float]]:
+    """Judge so many sets of right shots, or the `data` that are made of each set."""
     state, options = right_cases()[case]
-    patterns = gpugbs.sample(state, shots * sets, seed=shots, **options)
-    return [gpugbs.validate(state, part, **options).deviations for part in np.split(patterns, sets)]
+    parts = np.split(gpugbs.sample(state, shots * sets, seed=shots, **options), sets)
+    return [gpugbs.validate(state, data(part), **options).deviations for part in parts]
 
 
-def alarm_rows() -> Iterator[Row]:
+def _alarms(data: Callable[[np.ndarray], Any], remark: str) -> Iterator[Row]:
     found = [
         each
         for case in right_cases()
         for shots, sets in zip(SIZES, _SETS, strict=True)
-        for each in deviations(case, shots, sets)
+        for each in deviations(case, shots, sets, data)
     ]
     for name in ("means", "correlations", "third order", "total", "log-probability"):
-        own = np.array([each[name] for each in found if name in each])
-        shares = [f"{np.mean(own > sigma):.2%}" for sigma in (1, 2, 3)]
-        yield [name, f"{len(own):,}", *shares, f"{own.max():.1f}σ"]
+        if len(own := np.array([each[name] for each in found if name in each])):
+            shares = [f"{np.mean(own > sigma):.2%}" for sigma in (1, 2, 3)]
+            yield [name + remark, f"{len(own):,}", *shares, f"{own.max():.1f}σ"]
+
+
+def alarm_rows() -> Iterator[Row]:
+    yield from _alarms(np.asarray, "")
+    yield from _alarms(statistics_of, ", of statistics")
     yield ["A normal law", "", "31.73%", "4.55%", "0.27%", ""]
 
 

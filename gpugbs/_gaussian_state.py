@@ -286,6 +286,14 @@ class GaussianState:
 
         Raises:
             ValueError: If the file is missing, damaged, not a saved state, or of a newer format.
+
+        Examples:
+            >>> import tempfile
+            >>> state = gpugbs.GaussianState.from_covariance(3 * np.eye(2))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     state.save(f"{folder}/thermal.npz")
+            ...     gpugbs.GaussianState.load(f"{folder}/thermal.npz").mean_counts()
+            array([1.])
         """
         return load_with_detector(path)[0]
 
@@ -304,8 +312,9 @@ class GaussianState:
             >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     twins.save(f"{folder}/twins.npz")
-            ...     gpugbs.GaussianState.load(f"{folder}/twins.npz").mean_counts().round(9)
-            array([1., 1.])
+            ...     with np.load(f"{folder}/twins.npz") as entries:
+            ...         entries["mean_photons"]
+            array(2.)
         """
         save_with_detector(self, path, Detector())
 
@@ -394,7 +403,7 @@ class GaussianState:
         comes out as rounding noise.
 
         Args:
-            modes: An array of tuples × order, with 1 to 5 distinct modes in each row.
+            modes: An array of tuples × order, with 1 to 5 modes in each row, which may repeat.
             detector: "pnr" for photon counts, "threshold" for clicks, or a `Detector`.
 
         Returns:

@@ -48,8 +48,14 @@ _EXAMPLES = {
         "--matrix t.npy --squeezing r.csv --method mps --bond 1000 --shots 1e4 --dry-run",
     ],
     "probability": ["--matrix u.npy --squeezing 0.3 --samples patterns.csv"],
-    "validate": ["--covariance cov.npy --samples clicks.txt --detector threshold --plot fit.png"],
-    "compare": ["--matrix t.npy --squeezing r.csv --samples counts.npy --plot rivals.pdf"],
+    "validate": [
+        "--covariance cov.npy --samples clicks.txt --detector threshold --plot fit.png",
+        "--state model.npz --means n.mat --products nn.mat --totals total.csv --shots 1e6",
+    ],
+    "compare": [
+        "--matrix t.npy --squeezing r.csv --samples counts.npy --plot rivals.pdf",
+        "--state model.npz --samples counts.npy --rivals squashed,thermal --totals 10-16",
+    ],
     "save": ["--matrix t.npy --squeezing r.csv --transmission 0.8 --out model.npz"],
     "benchmark": ["--json"],
     "info": ["--check"],
@@ -203,7 +209,7 @@ def _add_save(parser: argparse.ArgumentParser) -> None:
 
 def _add_validate(parser: argparse.ArgumentParser) -> None:
     _add_state(parser)
-    parser.add_argument("--samples", required=True, **_FILE, help=_SAMPLES)
+    _add_data(parser)
     group = parser.add_argument_group("conditions and detectors", _FROM_RECORD)
     _add_options(group, measurement_options())
     _add_result(parser)
@@ -227,6 +233,13 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
         **_MODES,
         help="the sets of modes to test, such as 0-15 (default: ever larger sets, for up to a "
         "minute)",
+    )
+    add(
+        "--totals",
+        type=values.total_list,
+        metavar="10-20",
+        help="judge the whole patterns with each of these totals, in place of subsystems, and give "
+        "their cross-entropy too",
     )
     _add_result(parser)
     _add_options(parser, [DEVICE])
@@ -304,7 +317,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, add_flags, purpose in [
         ("sample", _add_sample, "draw samples from a state"),
         ("probability", _add_probability, "print the probability of each pattern in a file"),
-        ("validate", _add_validate, "compare patterns with a state; exit with 1 if they disagree"),
+        ("validate", _add_validate, "compare data with a state, and exit with 1 if they disagree"),
         ("compare", _add_compare, "test which of a state and its rivals the patterns favour"),
         ("save", _add_save, "write a state to one file, which --state reads"),
         ("benchmark", _add_benchmark, "check a GPU's results, and time it beside the CPU"),

@@ -20,7 +20,14 @@ def main(flags: Namespace) -> int:
     state = files.whole_state
     options = files.judged_options([DETECTOR, DEVICE], state_of(state))
     readout, recorded = options.measurement.detector, files.record.options if files.record else {}
-    plan = Plan.of(state, flags.rivals, readout, flags.subsystems, options.device)
+    plan = Plan.of(
+        state,
+        flags.rivals,
+        readout,
+        options.device,
+        subsystems=flags.subsystems,
+        totals=flags.totals,
+    )
     # The comparison must know if the record says that the samples were drawn under a condition.
     is_selected = any(
         recorded.get(each.name, each.default) != each.default

@@ -305,7 +305,8 @@ class InputFiles:
                 f"--shots must be one number, but {flags.shots} gives {found['shots'].size}; name "
                 "the variable that holds it, as in FILE:NAME"
             )
-        statistics = Statistics(found.pop("shots", flags.shots), **found)
+        shots: Any = found.pop("shots", flags.shots)
+        statistics = Statistics(shots, **found)
         require_readable(statistics, detector, state.detectors)
         return statistics
 

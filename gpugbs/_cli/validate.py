@@ -1,4 +1,4 @@
-"""The command `gpugbs validate`, which checks whether samples agree with a state."""
+"""The command `gpugbs validate`, which checks whether an experiment's data agree with a state."""
 
 from argparse import Namespace
 
@@ -16,8 +16,7 @@ def main(flags: Namespace) -> int:
     files = InputFiles(flags)
     state = files.whole_state
     options = files.judged_options(validate_options(), state_of(state))
-    samples = files.samples(state_of(state), options.measurement.detector, judged=True)
-    report = run_checks(state, samples, options)
+    report = run_checks(state, files.data(state_of(state), options.measurement.detector), options)
     print(to_json(as_record(report)) if flags.json else report)
     if flags.plot is not None:
         report.plot(flags.plot)

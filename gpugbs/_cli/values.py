@@ -52,6 +52,14 @@ def size(value: str) -> int:
 
 
 def mode_list(value: str) -> list[int]:
+    return _whole_numbers(value, "a list of modes, like 0,2,5")
+
+
+def total_list(value: str) -> list[int]:
+    return _whole_numbers(value, "a list of totals, like 10,12 or 10-20")
+
+
+def _whole_numbers(value: str, what: str) -> list[int]:
     """Parse a list like 0,2,5. It may hold ranges like 0-15, which include both ends."""
     one = r" *[0-9]{1,7}(-[0-9]{1,7})? *"
     ranges = (
@@ -60,8 +68,8 @@ def mode_list(value: str) -> list[int]:
         else []
     )
     if not ranges or any(ends[0] > ends[-1] for ends in ranges):
-        raise ArgumentTypeError(f"{value!r} is not a list of modes, like 0,2,5")
-    return [mode for ends in ranges for mode in range(ends[0], ends[-1] + 1)]
+        raise ArgumentTypeError(f"{value!r} is not {what}")
+    return [each for ends in ranges for each in range(ends[0], ends[-1] + 1)]
 
 
 def herald(value: str) -> list[list[int]]:

@@ -300,8 +300,8 @@ def test_a_large_file_goes_through_in_chunks(suffix, tmp_path, monkeypatch, caps
 
 @pytest.mark.parametrize("conditions", [{}, CLICKS, {"max_photons": 6}], ids=str)
 def test_of_very_many_modes_the_pairs_of_the_brightest_count(conditions, monkeypatch):
-    monkeypatch.setattr("gpugbs._analysis.validation.trial._MODES_IN_PAIRS", 5)
-    monkeypatch.setattr("gpugbs._analysis.validation.trial._MODES_AT_ONCE", 3)
+    monkeypatch.setattr("gpugbs._analysis.validation.model._MODES_IN_PAIRS", 5)
+    monkeypatch.setattr("gpugbs._analysis.validation.model._MODES_AT_ONCE", 3)
     state = GaussianState.from_interferometer(
         gpugbs.haar_unitary(9, seed=1)[:, :3], 0.8, transmission=0.8
     )

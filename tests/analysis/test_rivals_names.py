@@ -34,18 +34,16 @@ def test_the_table_and_json(found):
     assert list(evidence) == NAMES and evidence["state"]["favours_state"] is True
 
 
-def test_the_figure(found, tmp_path, monkeypatch):
-    figures, save = [], result.finished
-    monkeypatch.setattr(result, "finished", lambda *given: (figures.append(given[0]), save(*given)))
+def test_the_figure(found, tmp_path):
     with matplotlib.rc_context({"svg.fonttype": "none"}):
-        found.plot(tmp_path / "rivals.svg")
+        figure = found.plot(tmp_path / "rivals.svg")
     texts = [
         each.text for each in ElementTree.parse(tmp_path / "rivals.svg").iterfind(".//{*}text")
     ]
     for letter, name in zip("abcde", NAMES, strict=True):
         assert name in texts and f"({letter}) against {name}" in texts
     assert "state under test" in texts and "samples under test" in texts
-    (curve,) = (each for each in figures[0].axes[-1].lines if each.get_color() == STATE)
+    (curve,) = (each for each in figure.axes[-2].lines if each.get_color() == STATE)
     assert curve.get_ydata()[0] == pytest.approx(probability(lossy(0.9), [0] * 6))
 
 

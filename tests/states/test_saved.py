@@ -7,7 +7,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, slow
 
 import gpugbs
 from gpugbs import GaussianState
@@ -133,18 +133,19 @@ def test_an_edited_file_is_refused_with_the_cause(changes, message):
         GaussianState.load("s.npz")
 
 
-def test_damage_is_refused_and_never_gives_another_state(tmp_path):
+@pytest.mark.parametrize("step", [61, slow(5)])
+def test_damage_is_refused_and_never_gives_another_state(step, tmp_path):
     whole, path = (FIXTURES / "graph.npz").read_bytes(), tmp_path / "s.npz"
     expected, refused = fingerprint(state_of(KINDS["graph"]())), 0
     flipped = (whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :] for at in range(len(whole)))
-    for content in [b"", whole[:-30], whole[:500], b"0.1,0.2\n", *list(flipped)[::5]]:
+    for content in [b"", whole[:-30], whole[:500], b"0.1,0.2\n", *list(flipped)[::step]]:
         path.write_bytes(content)
         try:
             assert fingerprint(state_of(GaussianState.load(path))) == expected
         except ValueError as error:
             refused += 1
             assert str(error).startswith(str(path))
-    assert refused > 100
+    assert refused > 500 / step
 
 
 def test_a_file_whose_list_of_entries_has_lost_one_is_refused():

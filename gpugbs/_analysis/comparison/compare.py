@@ -1,26 +1,29 @@
 """The public function `compare`, which weighs a state against rival hypotheses.
 
-Probabilities of whole patterns cost too much, so the test is made on subsystems, which are subsets
-of the modes.
+The probabilities of bright patterns cost too much. So the test is made on subsystems, which are
+subsets of the modes, or else on the whole patterns that have small totals (`whole_patterns.py`).
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpugbs._analysis.comparison.likelihoods import Subsystem
+from gpugbs._analysis.comparison.likelihoods import Scores, Subsystem
 from gpugbs._analysis.comparison.result import Comparison
 from gpugbs._analysis.comparison.subsystems import checked_subsystems, growing
+from gpugbs._analysis.comparison.whole_patterns import WholePatterns, by_total, checked_totals
 from gpugbs._analysis.evidence.rivals import Hypothesis, rivals_of
 from gpugbs._analysis.evidence.shots import Shots
 from gpugbs._analysis.evidence.whole_total import quick_law, rival_laws
 from gpugbs._backends.select import select_backend
 from gpugbs._core import checks
 from gpugbs._core.errors import CapacityError, explains_memory_errors, is_on_terminal
+from gpugbs._core.names import named
 from gpugbs._core.types import Array
 from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
@@ -31,7 +34,8 @@ from gpugbs._states.state import State
 # The budgets of work, in complex multiply-adds, for one hypothesis on one subsystem and for a whole
 # series. The latter is about 40 s on two cores.
 _EACH_WORK, _SERIES_WORK = 2e10, 2e11
-_CHOSEN_WORK = 2e11  # shared among the rivals and the subsystems, if the user chose the latter
+_CHOSEN_WORK = 2e11  # shared among the rivals and the subsystems or totals that a user chose
+_NOT_JUDGED = math.nan, math.nan, 0  # in place of ΔH, its error and the number of shots
 _PILE_UP = 0.05  # a larger share of the shots at the lowest or highest total suggests a cut
 
 
@@ -43,6 +47,7 @@ def compare(
     *,
     detector: str | Detector = "pnr",
     subsystems: Sequence[Sequence[int]] | None = None,
+    totals: Iterable[int] | None = None,
     device: str = "auto",
 ) -> Comparison:
     """Test whether the samples favour a state over its rivals, by the Bayesian test.
@@ -54,6 +59,9 @@ def compare(
     Here s is a shot's pattern on the subsystem, and C is the sum of its readings there. ΔH is
     positive where the shots favour the state.
 
+    With `totals`, it takes whole patterns instead, and gives ΔH and the cross-entropy for the shots
+    of each total. Where P(C) can only be estimated, the errors include that of the estimate.
+
     Args:
         state: the state that the samples are said to come from.
         samples: the patterns, as shots × modes. A `numpy.memmap` is never in memory all at once.
@@ -63,6 +71,9 @@ def compare(
         detector: "pnr", "threshold" or a `Detector`.
         subsystems: lists of modes. None takes a series of growing ones, which ends after about a
             minute on two cores. That time is estimated, so the result never depends on the clock.
+        totals: the totals to judge on all modes, such as `range(10, 21)`, in place of `subsystems`.
+            Each gets about five seconds for each hypothesis, or as long as 100 shots need. A
+            default rival that would take minutes for those is left out.
         device: where the probabilities of single shots are computed, as for `sample`.
 
     Returns:
@@ -70,7 +81,8 @@ def compare(
 
     Raises:
         ValueError: if an argument makes no sense, or a rival cannot be made from this state.
-        CapacityError: if one of the given subsystems, or the first of the series, costs too much.
+        CapacityError: if one of the given subsystems or totals, or the first subsystem of the
+            series, costs too much.
         DeviceError: if a GPU was asked for and cannot be used.
 
     >>> optics = gpugbs.haar_unitary(4, seed=1)
@@ -81,7 +93,7 @@ def compare(
     True
     """
     readout, inner = Readout(DETECTOR.checked(detector)), state_of(state)
-    plan = Plan.of(state, rivals, readout, subsystems, device)
+    plan = Plan.of(state, rivals, readout, device, subsystems=subsystems, totals=totals)
     return run_comparison(
         plan, Shots(samples, partial(readout.checked, "samples", modes=inner.detectors))
     )
@@ -94,11 +106,20 @@ class Plan(NamedTuple):
     rivals: dict[str, Hypothesis]
     readout: Readout
     subsystems: list[Array] | None
+    totals: list[int] | None
+    are_rivals_named: bool
     device: str
 
     @classmethod
     def of(
-        cls, state: GaussianState, rivals: Any, readout: Readout, subsystems: Any, device: str
+        cls,
+        state: GaussianState,
+        rivals: Any,
+        readout: Readout,
+        device: str,
+        *,
+        subsystems: Any,
+        totals: Any,
     ) -> "Plan":
         inner = state_of(state)
         inner.require_strength("a comparison needs")
@@ -106,24 +127,123 @@ class Plan(NamedTuple):
         if checks.device("device", device).startswith("cuda"):
             select_backend(device, "double")  # refused now, and not after the long work
         chosen = None if subsystems is None else checked_subsystems(subsystems, inner.detectors)
-        return cls(inner, rivals_of(state, rivals), readout, chosen, device)
+        if totals is not None and subsystems is not None:
+            raise ValueError(
+                f"{named('totals')} judges all modes, so it does not go with {named('subsystems')}"
+            )
+        totals = None if totals is None else checked_totals(totals)
+        hypotheses = rivals_of(state, rivals)
+        return cls(inner, hypotheses, readout, chosen, totals, rivals is not None, device)
 
 
 def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Comparison:
-    """Compare the hypotheses on one subsystem after another, as far as the budget of work allows.
+    """Do the work of `compare`. `is_selected` says that the shots were drawn under a condition."""
+    left_out: dict[str, str] = {}
+    cross_entropy = None
+    if plan.totals is None:
+        subsystems, table = _on_subsystems(plan, shots)
+    else:
+        subsystems, (table, left_out) = [list(range(shots.modes))], _on_totals(plan, shots)
+        cross_entropy, table = (table[-1, 0], table[-1, 1]), table[:-1]
+    histogram = np.bincount(shots.totals.clip(max=MAX_LISTED_TOTAL))
+    is_selected |= _looks_selected(histogram, shots.modes * (plan.readout.most or math.inf))
+    state, rivals = (None, {}) if is_selected else (plan.state.at_detectors, plan.rivals)
+    law_arguments = plan.readout, shots.modes, len(histogram) - 1
+    return Comparison(
+        len(shots),
+        subsystems,
+        {name: (own[0], own[1]) for name, own in zip(plan.rivals, table, strict=True)},
+        {name: own[2].astype(int) for name, own in zip(plan.rivals, table, strict=True)},
+        plan.totals,
+        cross_entropy,
+        left_out,
+        is_selected and min(map(len, subsystems)) < shots.modes,
+        histogram,
+        partial(quick_law, state, *law_arguments),
+        partial(rival_laws, rivals, *law_arguments),
+    )
 
-    `is_selected` says that the shots are known to have been drawn under a condition.
-    """
+
+def _with_progress(steps: Sequence[Any], name: str) -> Iterable[Any]:
+    """Go through the steps, with a progress bar if there is a terminal."""
     from tqdm import tqdm
 
+    style = {"desc": name, "delay": 1, "leave": False, "disable": not is_on_terminal()}
+    return tqdm(steps, bar_format="{desc} {n}/{total} |{bar}| {elapsed}", **style)
+
+
+def _chosen_budget(plan: Plan, steps: int) -> float:
+    """Return the work for one hypothesis on one of so many subsystems or totals of the user's."""
+    return max(_EACH_WORK, _CHOSEN_WORK / steps / len(plan.rivals))
+
+
+def _on_totals(plan: Plan, shots: Shots) -> tuple[Array, dict[str, str]]:
+    """Compare the hypotheses on the whole patterns of each total.
+
+    The table is rivals × (ΔH, its error, the shots used) × totals, with the cross-entropy as a last
+    rival. Beside it are the reasons for which default rivals were left out at some totals.
+    """
+    assert plan.totals is not None
+    patterns, modes = by_total(shots, plan.totals, plan.readout), np.arange(shots.modes)
+    states = {None: plan.state} | {name: each(modes) for name, each in plan.rivals.items() if each}
+    hypotheses = {
+        name: WholePatterns(state, plan.readout, (plan.device, None), stream)
+        for stream, (name, state) in enumerate(states.items())
+    }
+    judged = {name: list(patterns) for name in hypotheses}  # the totals of each
+    left_out: dict[str, str] = {}
+
+    @contextmanager
+    def attempt(name: str | None, total: int) -> Iterator[None]:
+        """Leave a default rival out at a total that is beyond it. Others refuse the comparison."""
+        try:
+            yield
+        except CapacityError as error:
+            if name is None or plan.are_rivals_named:
+                whose = "the state" if name is None else f"the rival {name!r}"
+                raise CapacityError(
+                    f"the total {total} cannot be compared: for {whose}, {error}"
+                ) from None
+            judged[name].remove(total)
+            left_out.setdefault(name, str(error))
+
+    # The quick tests come first, so that a refusal does not follow long work.
+    for name, hypothesis in hypotheses.items():
+        for total in sorted(patterns):
+            with attempt(name, total):
+                hypothesis.require_affordable(total, patterns[total])
+    for name, hypothesis in hypotheses.items():
+        hypothesis.prepare(judged[name])
+        for total in sorted(judged[name]):
+            with attempt(name, total):
+                hypothesis.require_norm(total)
+    budget, columns = _chosen_budget(plan, len(patterns)), {}
+    for total in _with_progress(list(patterns), "totals"):
+        own, uniform = patterns[total], patterns[total].uniform_scores()
+        scores: dict[str | None, Scores] = {
+            name: uniform for name, each in plan.rivals.items() if each is None
+        }
+        for name in (name for name in hypotheses if total in judged[name]):
+            with attempt(name, total):
+                scores[name] = hypotheses[name].scores(total, own, budget)
+        columns[total] = [
+            _NOT_JUDGED if rival is None else own.difference(scores[None], rival)
+            for rival in [*map(scores.get, plan.rivals), uniform]
+        ]
+    empty = [_NOT_JUDGED] * (len(plan.rivals) + 1)
+    return np.array([columns.get(each, empty) for each in plan.totals]).transpose(1, 2, 0), left_out
+
+
+def _on_subsystems(plan: Plan, shots: Shots) -> tuple[list[list[int]], Array]:
+    """Compare the hypotheses on one subsystem after another, as far as the budget of work allows.
+
+    Return those subsystems, and a table of rivals × (ΔH, its error, the shots used) × subsystems.
+    """
     series, is_chosen = plan.subsystems or growing(plan.state), plan.subsystems is not None
-    each = (
-        max(_EACH_WORK, _CHOSEN_WORK / len(series) / len(plan.rivals)) if is_chosen else _EACH_WORK
-    )
+    each = _chosen_budget(plan, len(series)) if is_chosen else _EACH_WORK
     done: list[list[int]] = []
     columns, spent, last = [], 0.0, 0.0
-    style = {"desc": "subsystems", "delay": 1, "leave": False, "disable": not is_on_terminal()}
-    for modes in tqdm(series, bar_format="{desc} {n}/{total} |{bar}| {elapsed}", **style):
+    for modes in _with_progress(series, "subsystems"):
         if not is_chosen and spent + 1.5 * last > _SERIES_WORK:
             break
         try:
@@ -137,21 +257,7 @@ def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Compa
         spent += last
         columns.append(column)
         done.append(modes.tolist())
-    table = np.array(columns).transpose(1, 2, 0)
-    histogram = np.bincount(shots.totals.clip(max=MAX_LISTED_TOTAL))
-    is_selected |= _looks_selected(histogram, shots.modes * (plan.readout.most or math.inf))
-    state, rivals = (None, {}) if is_selected else (plan.state.at_detectors, plan.rivals)
-    law_arguments = plan.readout, shots.modes, len(histogram) + 200
-    return Comparison(
-        len(shots),
-        done,
-        {name: (own[0], own[1]) for name, own in zip(plan.rivals, table, strict=True)},
-        {name: own[2].astype(int) for name, own in zip(plan.rivals, table, strict=True)},
-        is_selected and min(map(len, done)) < shots.modes,
-        histogram,
-        partial(quick_law, state, *law_arguments),
-        partial(rival_laws, rivals, *law_arguments),
-    )
+    return done, np.array(columns).transpose(1, 2, 0)
 
 
 def _on_subsystem(plan: Plan, shots: Shots, modes: Array, budget: float) -> tuple[list[Any], float]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._analysis.evidence.shots import Shots
+from gpugbs._analysis.evidence.shots import Modes, Shots
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
@@ -33,6 +33,7 @@ class Scores(NamedTuple):
 
     logs: Array  # for as many of the distinct patterns as the budget allowed
     work: float
+    error: float = 0.0  # the standard error that all of them share, if P(C) is an estimate
 
 
 class Subsystem:
@@ -44,10 +45,10 @@ class Subsystem:
     still covers a fair sample.
     """
 
-    def __init__(self, shots: Shots, modes: Array, readout: Readout, by_tables: bool) -> None:
+    def __init__(self, shots: Shots, modes: Modes, readout: Readout, by_tables: bool) -> None:
         self.readout, self.by_tables = readout, by_tables
         if by_tables:
-            shape = ((readout.most or 0) + 1,) * len(modes)
+            shape = ((readout.most or 0) + 1,) * len(shots.means[modes])
             counts = np.zeros(math.prod(shape), dtype=np.int64)
             for chunk in shots.in_any_order(modes, _MOST_SHOTS):
                 counts += np.bincount(
@@ -69,6 +70,11 @@ class Subsystem:
             self._kinds = firsts.argsort().argsort()[inverse]
         self.totals = self.patterns.sum(axis=1, dtype=np.int64)
 
+    @property
+    def fewest(self) -> int:
+        """The number of distinct patterns among the fewest leading shots that are worth judging."""
+        return int(self._firsts.searchsorted(min(_LEAST_SHOTS, self._firsts[-1])))
+
     def counts(self, distinct: int) -> Array:
         """Count each pattern among the leading shots, which hold only the first `distinct` ones."""
         return (
@@ -78,21 +84,23 @@ class Subsystem:
     def scores(self, state: State | None, machine: Machine, budget: float) -> Scores:
         """Compute ln P(s | C) under a state, or under the uniform hypothesis if it is None."""
         if state is None:
-            totals, inverse = np.unique(self.totals, return_inverse=True)
-            each_total = [
-                -math.log(ways(self.patterns.shape[1], self.readout.most, each))
-                for each in totals.tolist()
-            ]
-            return Scores(np.array(each_total)[inverse], 0)
+            return self.uniform_scores()
         if self.by_tables:
             return self._from_table(state, machine, budget)
         work = pattern_work(state, self.readout, self.totals).cumsum()
         count = int(work.searchsorted(budget, side="right"))
         norms = work_for_totals(state, self.readout, self.totals)
-        if self._firsts[count] < min(_LEAST_SHOTS, self._firsts[-1]) or norms > 2 * budget:
+        if count < self.fewest or norms > 2 * budget:
             raise TooCostly("its probabilities take too long")
         logs = log_probabilities(state, self.patterns[:count], True, self.readout, machine)
         return Scores(logs, work[count - 1] + norms)
+
+    def uniform_scores(self) -> Scores:
+        """Return ln P(s | C) if all patterns of a total are equally likely."""
+        totals, inverse = np.unique(self.totals, return_inverse=True)
+        modes, most = self.patterns.shape[1], self.readout.most
+        each_total = [-math.log(ways(modes, most, each)) for each in totals.tolist()]
+        return Scores(np.array(each_total)[inverse], 0)
 
     def _from_table(self, state: State, machine: Machine, budget: float) -> Scores:
         """Look the scores up in a table, and compute again those that it has too roughly."""
@@ -130,4 +138,5 @@ class Subsystem:
             return sign * math.inf if sign else math.nan, 0.0, shots
         mean = float(counts @ (first - second)) / shots
         variance = counts @ (first - second - mean) ** 2 / max(shots - 1, 1)
-        return mean, math.sqrt(variance / shots) if shots > 1 else math.inf, shots
+        error = math.hypot(math.sqrt(variance / shots), own.error, rival.error)
+        return mean, error if shots > 1 else math.inf, shots

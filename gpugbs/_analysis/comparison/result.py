@@ -3,17 +3,22 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
-from gpugbs._analysis.evidence.figures import AS_TYPED, draw_total, finished, new_figure, style_of
+from gpugbs._analysis.evidence import figures
+from gpugbs._analysis.evidence.panel import Law, Panel, total_panel
+from gpugbs._analysis.evidence.rivals import UNIFORM
 from gpugbs._core.types import Array
 
 _DECISIVE = 3.0  # the standard errors by which ΔH must differ from 0 for a verdict
 _LEAST_SHOTS = 30  # below which a standard error means little
 _ROUNDING = 1e-9  # added to each error, so that rounding noise in ΔH decides nothing
+_HEIGHT = 2.6  # of a panel, in inches
+_BARS = {"ms": 4, "capsize": 2, "linewidth": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +27,16 @@ class Comparison:
 
     Attributes:
         shots: the number of patterns that were given.
-        subsystems: the modes of each subsystem that was compared.
+        subsystems: the modes of each subsystem that was compared. With `totals`, it is just one
+            list of all modes.
         evidence: for each rival's name, the pair (ΔH, standard errors). Both are arrays with an
-            entry for each subsystem, and ΔH is positive where the shots favour the state.
+            entry for each subsystem or total, and ΔH is positive where the shots favour the state.
+            It is NaN for a total that was not judged.
+        used: for each rival's name, the number of shots behind each of those entries.
+        totals: the totals whose whole patterns were compared, or None.
+        cross_entropy: with `totals`, the pair (XE, standard errors), and else None. XE is the mean
+            of ln(N·P(s | C)), where N is the number of patterns with the total C. So it equals ΔH
+            against the rival "uniform".
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
     >>> found = gpugbs.compare(twins, gpugbs.sample(twins, 500, seed=1))
@@ -35,58 +47,97 @@ class Comparison:
     shots: int
     subsystems: list[list[int]]
     evidence: dict[str, tuple[Array, Array]]
-    _used: dict[str, Array] = field(repr=False)  # the shots behind each figure
+    used: dict[str, Array] = field(repr=False)
+    totals: list[int] | None
+    cross_entropy: tuple[Array, Array] | None
+    _left_out: dict[str, str] = field(repr=False)  # why a rival was not judged at some totals
     _is_biased: bool = field(repr=False)  # the shots seem to be selected by their whole total
-    _totals: Array = field(repr=False)  # their histogram
-    _state_law: Callable[[], Array | None] = field(repr=False)  # of the total
-    _rival_laws: Callable[[], dict[str, Array | None]] = field(repr=False)
+    _histogram: Array = field(repr=False)  # of the shots' totals
+    _state_law: Callable[[], Law | None] = field(repr=False)  # of the total
+    _rival_laws: Callable[[], dict[str, Array]] = field(repr=False)
+
+    @cached_property
+    def total_panel(self) -> Panel:
+        """The figure's histogram of the totals, like the panel "total" of a `ValidationReport`."""
+        return total_panel(self._histogram, self._state_law())
+
+    @cached_property
+    def rival_totals(self) -> dict[str, Array]:
+        """The probabilities of the totals 0, 1, 2 … for each rival whose curve the figure shows."""
+        return self._rival_laws()
+
+    @property
+    def _steps(self) -> Array:
+        """The total or the number of modes, for each entry of the evidence."""
+        return np.array(self.totals or [len(each) for each in self.subsystems])
+
+    def _where(self, steps: Array) -> str:
+        """Name some subsystems by their sizes, or some totals."""
+        listed = ", ".join(map(str, steps))
+        if self.totals is None:
+            return f"on {listed} modes"
+        return f"at the total{'s' if len(steps) > 1 else ''} {listed}"
 
     def _scores(self, name: str) -> Array:
         """Return ΔH against a rival in standard errors, or 0 where it says nothing."""
         gaps, errors = self.evidence[name]
-        is_sound = (self._used[name] >= _LEAST_SHOTS) | np.isinf(gaps)
+        is_sound = (self.used[name] >= _LEAST_SHOTS) | np.isinf(gaps)
         return np.where(is_sound & ~np.isnan(gaps), gaps / (errors + _ROUNDING), 0)
 
     def _favours_state(self, name: str) -> bool | None:
-        """Say whether the most decisive subsystem favours the state. None if it cannot tell."""
+        """Say whether the most decisive entry favours the state. None if it cannot tell."""
         score = max(self._scores(name), key=abs)
         return None if abs(score) < _DECISIVE else bool(score > 0)
 
     def _verdict(self, name: str) -> str:
-        scores, sizes = self._scores(name), np.array([len(each) for each in self.subsystems])
+        scores, steps, is_judged = self._scores(name), self._steps, self.used[name] > 0
         best = int(np.abs(scores).argmax())
+        if not is_judged.any():
+            return f"The state was not compared with the rival {name}."
         if self._favours_state(name) is None:
             return f"The shots cannot tell the state from the rival {name}."
         pair = ("the state", f"the rival {name}")[:: 1 if scores[best] > 0 else -1]
         if np.isinf(scores[best]):
             return f"The shots favour {pair[0]}: some cannot occur under {pair[1]}."
-        size = f"{abs(scores[best]):.1f} sigma on {sizes[best]} modes"
+        size = f"{abs(scores[best]):.1f} sigma {self._where(steps[[best]])}"
         verdict = f"The shots favour {pair[0]} over {pair[1]}, by {size}."
-        if len(against := sizes[scores * np.sign(scores[best]) <= -_DECISIVE]):
-            verdict += f" On {', '.join(map(str, against))} modes they favour {pair[1]}."
-        if len(silent := sizes[np.abs(scores) < _DECISIVE]):
-            verdict += f" On {', '.join(map(str, silent))} modes they cannot tell."
+        if len(against := steps[scores * np.sign(scores[best]) <= -_DECISIVE]):
+            verdict += f" {self._where(against).capitalize()} they favour {pair[1]}."
+        if len(silent := steps[is_judged & (np.abs(scores) < _DECISIVE)]):
+            verdict += f" {self._where(silent).capitalize()} they cannot tell."
         return verdict
 
+    def _given(self, at: int) -> int:
+        """Return how many shots there are for the subsystem or total with the index `at`."""
+        if self.totals is None:
+            return self.shots
+        return int(self._histogram[self.totals[at] :][:1].sum())
+
     def _cell(self, name: str, at: int) -> str:
-        """Return the table's entry for a rival and the subsystem with the index `at`."""
-        (gaps, errors), used = self.evidence[name], self._used[name][at]
+        """Return the table's entry for a rival, and the subsystem or total with the index `at`."""
+        (gaps, errors), used = self.evidence[name], self.used[name][at]
         if np.isnan(gaps[at]):
-            return "both ruled out"
-        digits = int(np.clip(1 - math.floor(math.log10(np.clip(errors[at], 1e-8, 1))), 2, 9))
-        remark = f" ({used} shots)" if used < self.shots else ""
-        return f"{gaps[at]:+.{digits}f} +- {errors[at]:.{digits}f}{remark}"
+            return "both ruled out" if used else "left out" if self._given(at) else ""
+        remark = f" ({used} shots)" if used < self._given(at) else ""
+        return _with_error(gaps[at], errors[at]) + remark
+
+    def _table(self) -> list[str]:
+        entries = range(len(self._steps))
+        columns = [["modes" if self.totals is None else "total", *map(str, self._steps)]]
+        if self.cross_entropy is not None:
+            columns.append(["shots", *(str(self._given(at)) for at in entries)])
+            columns.append(["cross-entropy", *map(_with_error, *self.cross_entropy)])
+        columns += [[name, *(self._cell(name, at) for at in entries)] for name in self.evidence]
+        widths = [max(map(len, column)) for column in columns]
+        rows = zip(*columns, strict=True)
+        return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
     def __str__(self) -> str:
-        rows = [["modes", *self.evidence]]
-        rows += [
-            [str(len(modes)), *(self._cell(name, at) for name in self.evidence)]
-            for at, modes in enumerate(self.subsystems)
-        ]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [f"Delta H of {self.shots} shots, which is positive where they favour the state:"]
-        lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        subject = f"of {self.shots} shots" if self.totals is None else "of whole patterns"
+        where = "they favour" if self.totals is None else "the shots favour"
+        lines = [f"Delta H {subject}, which is positive where {where} the state:", *self._table()]
         lines += map(self._verdict, self.evidence)
+        lines += [f"Where {name} is left out, {why}." for name, why in self._left_out.items()]
         if self._is_biased:
             lines.append(
                 "These shots seem to have been selected by their whole total, "
@@ -94,37 +145,55 @@ class Comparison:
             )
         return "\n".join(lines)
 
-    def plot(self, path: str | PathLike[str]) -> None:
-        """Draw ΔH against the subsystem's size, and the histogram of the totals, to an image file.
+    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+        """Draw the evidence and the histogram of the totals, and return the matplotlib figure.
 
-        It needs matplotlib, the `plot` extra.
+        Its numbers are `evidence`, `cross_entropy`, `total_panel` and `rival_totals`. It needs
+        matplotlib, the `plot` extra.
+
+        Args:
+            path: An image file to write the figure to, such as "rivals.pdf".
         """
-        columns = 2 if len(self.evidence) in (1, 3) else 3
-        rows = -(-(len(self.evidence) + 1) // columns)
-        figure = new_figure(3.7 * columns, 3.1 * rows)
-        sizes = np.array([len(each) for each in self.subsystems])
-        grid, order = figure.add_gridspec(rows, columns), sizes.argsort(kind="stable")
-        for index, (name, (gaps, errors)) in enumerate(self.evidence.items()):
-            axes = figure.add_subplot(grid[index])
-            shown = order[np.isfinite((gaps + errors)[order])]
+        curves = [
+            (f"against {name}", "ΔH", own, figures.style_of(name, self.evidence))
+            for name, own in self.evidence.items()
+            if self.used[name].any() and (self.totals is None or not self._is_uniform(name))
+        ]
+        if self.cross_entropy is not None:
+            style = {"color": figures.SAMPLES, "marker": "o"}
+            curves.append(("cross-entropy", "XE", self.cross_entropy, style))
+        has_totals = bool(np.count_nonzero(self._histogram) > 1)
+        figure, places = figures.cells(len(curves) + has_totals, _HEIGHT)
+        steps, order = self._steps, self._steps.argsort(kind="stable")
+        for index, (title, label, (values, errors), style) in enumerate(curves):
+            axes = figure.add_subplot(places[index])
+            shown = order[np.isfinite((values + errors)[order])]
             axes.axhline(0, color="black", linewidth=0.6)
-            axes.errorbar(
-                sizes[shown],
-                gaps[shown],
-                errors[shown],
-                ms=4,
-                capsize=2,
-                linewidth=1,
-                **style_of(name, self.evidence),
-            )
-            axes.set(xlabel="modes in the subsystem", ylabel="ΔH")
-            axes.set_title(f"({chr(97 + index)}) against {name}", loc="left", **AS_TYPED)
-            axes.xaxis.get_major_locator().set_params(integer=True)
-            axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
-        axes = figure.add_subplot(grid[-1, len(self.evidence) % columns :])
-        axes.set_title(f"({chr(97 + len(self.evidence))}) the total of all modes", loc="left")
-        draw_total(axes, self._totals, self._state_law(), self._rival_laws())
-        finished(figure, path)
+            axes.errorbar(steps[shown], values[shown], errors[shown], **_BARS, **style)
+            axes.set_xlabel("modes in the subsystem" if self.totals is None else "total reading")
+            axes.set_ylabel(label)
+            axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+            figures.entitle(axes, index, title)
+        if has_totals:
+            panel, rivals = self.total_panel, self.rival_totals
+            axes, lines = figures.draw_total(figure, places[-1], panel, self.shots, rivals)
+            figures.entitle(axes, len(curves), "totals of all modes")
+            figures.add_legend(figure, lines, has_state=panel.expected is not None)
+        return figures.finished(figure, path)
+
+    def _is_uniform(self, name: str) -> bool:
+        """Tell whether a rival's ΔH only repeats the cross-entropy."""
+        assert self.cross_entropy is not None
+        is_same = np.array_equal(self.evidence[name][0], self.cross_entropy[0], equal_nan=True)
+        return name == UNIFORM and is_same
+
+
+def _with_error(value: float, error: float) -> str:
+    """Write a value with two digits of its error, or nothing if it is NaN."""
+    if math.isnan(value):
+        return ""
+    digits = int(np.clip(1 - math.floor(math.log10(np.clip(error, 1e-8, 1))), 2, 9))
+    return f"{value:+.{digits}f} +- {error:.{digits}f}"
 
 
 def as_record(comparison: Comparison) -> dict[str, Any]:
@@ -133,17 +202,22 @@ def as_record(comparison: Comparison) -> dict[str, Any]:
         name: {
             "delta_h": gaps,
             "standard_error": errors,
-            "shots": comparison._used[name],
+            "shots": comparison.used[name],
             "favoured": {True: "state", False: name, None: None}[comparison._favours_state(name)],
             "favours_state": comparison._favours_state(name),
             "verdict": comparison._verdict(name),
         }
         for name, (gaps, errors) in comparison.evidence.items()
     }
+    cross_entropy = None
+    if comparison.cross_entropy is not None:
+        cross_entropy = dict(zip(("xe", "standard_error"), comparison.cross_entropy, strict=True))
     return {
         "format_version": 1,
         "shots": comparison.shots,
         "subsystems": comparison.subsystems,
+        "totals": comparison.totals,
         "evidence": evidence,
+        "cross_entropy": cross_entropy,
         "selected_by_total": comparison._is_biased,
     }

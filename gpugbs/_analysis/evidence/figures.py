@@ -1,4 +1,4 @@
-"""What the figures of `validate` and `compare` share."""
+"""What the figures of the analyses share."""
 
 from collections.abc import Collection, Mapping
 from itertools import cycle
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpugbs._analysis.evidence.panel import Panel
 from gpugbs._analysis.evidence.rivals import NAMES
 from gpugbs._core.types import Array
 
@@ -24,7 +25,11 @@ _RIVALS = [
 ]
 # A user's text is neither mathematics nor LaTeX, whatever signs it has.
 AS_TYPED = {"parse_math": False, "usetex": False}
-_MOST_BARS = 60  # beyond so many totals, neighbours share a point
+_MOST_TOTALS = 100  # beyond so many totals, neighbours share a point
+_FEW_SHOTS = 5  # a total that is expected and seen more rarely has no meaningful residual
+_MANY_POINTS = 300  # more points than this are drawn small and faint
+_LEGEND_LETTERS = 110  # that fit into one row of the legend
+_COLUMN = 3.6  # inches; two columns fill the width of a journal's page
 
 
 def new_figure(width: float = 7.0, height: float = 4.0) -> Any:
@@ -67,53 +72,112 @@ def style_of(name: str, rivals: Collection[str]) -> dict[str, str]:
     return {"color": colour, "marker": marker, "linestyle": line}
 
 
-def draw_total(
-    axes: Any, counts: Array, state: Array | None, rivals: Mapping[str, Array | None]
-) -> None:
-    """Draw the histogram of the totals with its error bars, beside the laws that are known.
+def cells(count: int, height: float) -> tuple[Any, list[Any]]:
+    """Return a figure with two columns, and the places of so many panels of this height in inches.
 
-    `counts` is the histogram. `state` and `rivals` hold the probability of each total, or None.
+    If their number is odd, the last panel gets the whole width.
     """
-    seen, shots = np.flatnonzero(counts), counts.sum()
-    width = -(-(seen[-1] - seen[0] + 1) // _MOST_BARS)
+    rows = (count + 1) // 2
+    figure = new_figure(2 * _COLUMN, rows * height + 0.4)
+    grid = figure.add_gridspec(rows, 2)
+    places = [grid[index] for index in range(count - count % 2)]
+    return figure, [*places, grid[-1, :]][:count]
+
+
+def with_residuals(figure: Any, place: Any) -> tuple[Any, Any]:
+    """Return a panel's axes, and a strip for its residuals beneath them."""
+    upper, lower = place.subgridspec(2, 1, height_ratios=(5, 2), hspace=0)
+    axes = figure.add_subplot(upper)
+    axes.tick_params(labelbottom=False)
+    return axes, figure.add_subplot(lower, sharex=axes)
+
+
+def entitle(axes: Any, index: int, title: str) -> None:
+    """Give a panel its letter and its title, which may hold a user's text."""
+    letter = chr(ord("a") + index) if index < 26 else index + 1
+    axes.set_title(f"({letter}) {title}", loc="left", fontsize="medium", **AS_TYPED)
+
+
+def draw_points(axes: Any, x: Array, y: Array) -> Any:
+    """Draw measured values as dots, and return their handle for a legend."""
+    faint = {"alpha": 0.3, "ms": 1.8, "rasterized": True} if len(x) > _MANY_POINTS else {"ms": 3.2}
+    return axes.plot(x, y, "o", color=SAMPLES, markeredgewidth=0, **faint)[0]
+
+
+def draw_residuals(strip: Any, x: Array, gaps: Array, errors: Array | None) -> None:
+    """Draw measured less expected values: in standard errors if those are known, or as they are."""
+    if errors is None:
+        draw_points(strip, x, gaps)
+        strip.set_ylabel("residual")
+    else:
+        draw_points(strip, x[errors > 0], gaps[errors > 0] / errors[errors > 0])
+        strip.axhspan(-2, 2, color="0.88", linewidth=0, zorder=0)
+        strip.set_ylabel("residual / σ")
+    strip.axhline(0, color=STATE, linewidth=0.9)
+    strip.locator_params(axis="y", nbins=3)
+    low, high = strip.get_ylim()
+    strip.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
+
+
+def draw_total(
+    figure: Any, place: Any, panel: Panel, shots: int, rivals: Mapping[str, Array]
+) -> tuple[Any, dict[str, Any]]:
+    """Draw the histogram of the totals beside the state's law and the laws of the `rivals`.
+
+    Return the axes, and the rivals' curves by name for the legend.
+    """
+    seen = np.flatnonzero(panel.observed)
+    width = -(-(seen[-1] - seen[0] + 1) // _MOST_TOTALS)
     width += width % 2 * (width > 1)  # so that a preference for even totals makes no pattern
-    starts = np.arange(max(0, seen[0] - 2 * width), seen[-1] + 2 * width + 1, width)
+    starts = np.arange(max(0, seen[0] - 2 * width), seen[-1] + 1, width)
+    sizes = np.diff(starts, append=seen[-1] + 1)
 
     def binned(values: Array) -> Array:
-        padded = np.pad(values, (0, max(0, starts[-1] + width - len(values))))
-        return np.add.reduceat(padded[: starts[-1] + width], starts) / width
+        return np.add.reduceat(np.pad(values, (0, seen[-1] + 1))[: seen[-1] + 1], starts) / sizes
 
-    centres, shares = starts + (width - 1) / 2, binned(counts) / shots
-    curves: list[tuple[str, Any]] = []
+    centres, shares, curves = starts + (sizes - 1) / 2, binned(panel.observed), {}
+    if panel.expected is None or panel.errors is None:
+        axes = strip = figure.add_subplot(place)
+    else:
+        axes, strip = with_residuals(figure, place)
+        expected, errors = binned(panel.expected), np.sqrt(binned(panel.errors**2) / sizes)
+        axes.plot(*_possible(centres, expected), color=STATE, linewidth=1.3, zorder=2.2)
+        errors[np.maximum(expected, shares) * sizes * shots < _FEW_SHOTS] = 0
+        draw_residuals(strip, centres, shares - expected, errors)
     for name, law in rivals.items():
-        if law is not None:
-            style = style_of(name, rivals) | {"marker": ""}
-            (line,) = axes.plot(centres, binned(law), linewidth=1.1, **style)
-            curves.append((name, line))
-    own, measured = (_unused(name, rivals) for name in ("state", "samples"))
-    if state is not None:
-        whole = starts + width < len(state)  # its last entry may hold all larger totals
-        (line,) = axes.plot(centres[whole], binned(state)[whole], color=STATE, linewidth=1.4)
-        curves.append((own, line))
-    errors, lit = np.sqrt(shares * (1 - width * shares).clip(0) / (width * shots)), shares > 0
-    points = axes.errorbar(
-        centres[lit], shares[lit], errors[lit], fmt="o", ms=2.5, elinewidth=0.8, color=SAMPLES
-    )
-    axes.set(xlabel="total reading", ylabel="probability", yscale="log")
-    axes.set_ylim(0.3 / (width * shots), min(1.5, 3 * shares.max()))
-    axes.xaxis.get_major_locator().set_params(integer=True)
-    _legend(axes, [*curves, (measured, points)])
+        style = style_of(name, rivals) | {"marker": ""}
+        (curves[name],) = axes.plot(*_possible(centres, binned(law)), linewidth=1, **style)
+    bars, lit = np.sqrt(shares * (1 - sizes * shares).clip(0) / (sizes * shots)), shares > 0
+    dots = {"fmt": "o", "ms": 2.2, "elinewidth": 0.7, "color": SAMPLES, "zorder": 2.5}
+    axes.errorbar(centres[lit], shares[lit], bars[lit], **dots)
+    axes.set(ylabel="probability", yscale="log")
+    axes.set_ylim(0.3 * shares[lit].min(), min(1.5, 3 * shares.max()))
+    strip.set_xlabel("total reading")
+    strip.xaxis.get_major_locator().set_params(integer=True)
+    return axes, curves
+
+
+def _possible(totals: Array, chances: Array) -> tuple[Array, Array]:
+    """Leave out the impossible totals, such as odd ones, where a logarithmic curve dives."""
+    return totals[chances > 0], chances[chances > 0]
+
+
+def add_legend(figure: Any, rivals: Mapping[str, Any], has_state: bool = True) -> None:
+    """Name the samples, the state and these curves of rivals, beneath all panels."""
+    from matplotlib.lines import Line2D
+
+    curves = {_unused("samples", rivals): Line2D([], [], color=SAMPLES, marker="o", ms=3.5, ls="")}
+    if has_state:
+        curves[_unused("state", rivals)] = Line2D([], [], color=STATE, linewidth=1.3)
+    curves |= rivals
+    columns = max(1, min(len(curves), _LEGEND_LETTERS // (max(map(len, curves)) + 6)))
+    style = {"frameon": False, "fontsize": "small", "loc": "outside lower center", "ncols": columns}
+    # The names go in last, since matplotlib drops one that begins with "_".
+    legend = figure.legend(list(curves.values()), ["curve"] * len(curves), **style)
+    for text, name in zip(legend.get_texts(), curves, strict=True):
+        text.set(text=name, **AS_TYPED)
 
 
 def _unused(name: str, taken: Collection[str]) -> str:
     """Lengthen one of the figure's own labels if a rival has that name."""
     return _unused(f"{name} under test", taken) if name in taken else name
-
-
-def _legend(axes: Any, curves: list[tuple[str, Any]]) -> None:
-    """Name the curves. The names go in last, since matplotlib drops one that begins with "_"."""
-    names, handles = zip(*curves, strict=True)
-    style = {"frameon": False, "fontsize": "small", "loc": "best"}
-    legend = axes.legend(handles, ["curve"] * len(handles), **style)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, **AS_TYPED)

@@ -5,7 +5,7 @@ The simulation keeps to a budget of work, counted in complex multiply-adds, and 
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ MOST_SHOTS = 200_000
 # A reference has at least _LEAST_SHOTS shots, unless the samples have fewer. Under a condition, an
 # approximate one is tried if fewer than _DECENT_SHOTS exact shots are affordable.
 _LEAST_SHOTS, _DECENT_SHOTS = 100, 1000
+_SCATTERED_SHOTS = 20_000  # they give a variance to a few per cent
 _MOST_ENTRIES = 1 << 26  # the limit on shots × detectors
 _MOST_SECONDS = 40.0  # the time limit of each try, in case its work was underestimated
 _MANY_MODES, _MANY_INPUTS = 2048, 200  # a state is huge with more modes and more lit inputs
@@ -88,10 +89,11 @@ def simulate(
     work: float,
     most: int = 0,
     least: int = _LEAST_SHOTS,
+    offset: int = 0,
 ) -> Reference:
     """Draw `shots` exact shots as far as `work` allows, and up to `most` if they are cheap.
 
-    Raise `Unsound` if not even `least` shots are affordable.
+    Raise `Unsound` if not even `least` shots are affordable. Each `offset` gives other shots.
     """
     least, too_long = min(shots, least), Unsound("exact shots take too long")
     with _within_limits(too_long):
@@ -100,7 +102,9 @@ def simulate(
         method = choose_method(state, options)(state, options, REFERENCE_SEED)
         if method.rough_work(least) > work:
             raise too_long
-        run = Run(state, options.replace(method=method.name), max(shots, most), REFERENCE_SEED)
+        run = Run(
+            state, options.replace(method=method.name), max(shots, most), REFERENCE_SEED + offset
+        )
         if (count := _affordable(run, shots, work)) < least:
             raise too_long
         return Reference(_drawn(run, count))
@@ -160,3 +164,23 @@ def _drawn(run: Run, count: int) -> Array:
     """Draw the run's first `count` shots, with a progress bar if there is a terminal."""
     style = {"unit": "reference shots", "delay": 1, "leave": False}
     return np.concatenate(list(stream(run, is_on_terminal(), None, count, **style)))
+
+
+def scattered_shots(state: State, options: Options) -> Array | None:
+    """Return simulated shots that show how widely a quantity scatters, or None if all are slow.
+
+    They are never compared with the data, so those of `cavity` serve where exact ones are slow.
+    """
+    most = min(_SCATTERED_SHOTS, _MOST_ENTRIES // state.detectors)
+
+    def draw() -> Array | None:
+        with suppress(Unsound):
+            return simulate(state, options, most, QUICK_WORK, least=2 * _DECENT_SHOTS).patterns
+        with suppress(Unsound), _within_limits(Unsound()):
+            roughly = options.replace(method="cavity", precision="single")
+            run = Run(state, roughly, most, REFERENCE_SEED, dry=True)
+            if (count := run.shots_within(FULL_WORK)) >= _DECENT_SHOTS:
+                return _drawn(run, count)
+        return None
+
+    return state.cache.get("scattered shots", draw, options.values)

@@ -26,7 +26,7 @@ def sample_cumulants(samples: ArrayLike, modes: ArrayLike) -> tuple[Array, Array
     Args:
         samples: the patterns, as shots × modes.
         modes: an array of tuples × order, as for `GaussianState.cumulants`. The order is 1 to 5,
-            and the modes within a row are distinct.
+            and a row may repeat a mode.
 
     Returns:
         The estimates and their standard errors, as two arrays with an entry for each row of

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from gpugbs._analysis.evidence.panel import Law
 from gpugbs._analysis.evidence.rivals import Hypothesis
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
@@ -14,18 +15,19 @@ from gpugbs._probabilities.table import Table, table_work
 from gpugbs._probabilities.totals import MAX_LISTED_TOTAL, log_total_counts
 from gpugbs._states.state import State
 
-_MOST_DRAWS, _LEAST_DRAWS, _MOST_WORK = 200_000, 1000, 3e10  # in phase space
+_LEAST_DRAWS, _MOST_WORK = 1000, 3e10  # in phase space
 _SEED = 0x76616C6964617465
+_TOLERANCE = 0.1  # the relative error that a very rare total of a table may have
 _MOST_MODES = 2048  # with more, a hypothesis's state of all modes is not built
 
 
 def estimate_in_phase_space(
-    state: State, readout: Readout, draws: int, work: float = _MOST_WORK
+    state: State, readout: Readout, draws: int, work: float = _MOST_WORK, stream: int = 0
 ) -> phase_space.Estimate | None:
     """Estimate the distribution of the number of clicks, with up to so many random draws.
 
     Return None if the detectors have no pixels or clip their readings, if too few draws are
-    affordable, or if the estimate is unreliable.
+    affordable, or if the estimate is unreliable. Each `stream` has draws of its own.
     """
     if (
         readout.pixels is None
@@ -35,23 +37,26 @@ def estimate_in_phase_space(
         return None
     most = state.detectors * readout.pixels
     each = most * (min(most, 5 * state.totals.mean() + 100) + 100) + state.modes**2
-    if (draws := int(min(draws, _MOST_DRAWS, work / each))) < _LEAST_DRAWS:
+    if (draws := int(min(draws, work / each))) < _LEAST_DRAWS:
         return None
-    estimate = phase_space.estimate(state, draws, _SEED, readout)
+    estimate = phase_space.estimate(state, draws, _SEED + stream, readout)
     return estimate if estimate.is_reliable else None
 
 
-def total_law(state: State, readout: Readout, top: int) -> Array | None:
+def total_law(state: State, readout: Readout, top: int) -> Law | None:
     """Return P(0) … P(top) without conditions: exact, estimated in phase space, or else None."""
     if readout.most is None:
-        return np.exp(log_total_counts(state, readout, min(top, MAX_LISTED_TOTAL)))
+        return Law.exact(np.exp(log_total_counts(state, readout, min(top, MAX_LISTED_TOTAL))))
     if table_work(state, readout) < _MOST_WORK / 10:
-        return np.nan_to_num(np.exp(Table(state, readout).log_totals(0.1)))[: top + 1]
+        logs = Table(state, readout).log_totals(_TOLERANCE)[: top + 1]
+        return Law.exact(np.nan_to_num(np.exp(logs)))
     estimate = estimate_in_phase_space(state, readout, 50_000, _MOST_WORK / 5)
-    return None if estimate is None else estimate.probabilities[: top + 1].clip(0)
+    if estimate is None:
+        return None
+    return Law(estimate.probabilities[: top + 1].clip(0), estimate.errors[: top + 1])
 
 
-def quick_law(hypothesis: Hypothesis, readout: Readout, modes: int, top: int) -> Array | None:
+def quick_law(hypothesis: Hypothesis, readout: Readout, modes: int, top: int) -> Law | None:
     """Return a hypothesis's `total_law`, or None if it has none that can be computed quickly."""
     if hypothesis is not None and modes <= _MOST_MODES:
         with suppress(CapacityError):
@@ -61,6 +66,7 @@ def quick_law(hypothesis: Hypothesis, readout: Readout, modes: int, top: int) ->
 
 def rival_laws(
     rivals: Mapping[str, Hypothesis], readout: Readout, modes: int, top: int
-) -> dict[str, Array | None]:
-    """Return the `quick_law` of each rival."""
-    return {name: quick_law(rival, readout, modes, top) for name, rival in rivals.items()}
+) -> dict[str, Array]:
+    """Return the probabilities of the totals for each rival that has a `quick_law`."""
+    laws = {name: quick_law(rival, readout, modes, top) for name, rival in rivals.items()}
+    return {name: law.probabilities for name, law in laws.items() if law is not None}

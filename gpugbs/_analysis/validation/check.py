@@ -1,26 +1,28 @@
 """The result of one of the checks that `validate` makes."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-from gpugbs._core.types import Array
+from gpugbs._analysis.evidence.panel import Panel
 
 THRESHOLD = 5.0  # the deviation in σ at which a check fails
 _CLOSE = 3.5  # in σ; one check of right samples reaches it about once in 2,000
+NO_REFERENCE = "for want of a sound reference"
+NO_SHOTS, NEEDS_SHOTS = "for want of the single shots", "it needs the single shots"
 
 
 class Check(NamedTuple):
-    """One row of the report. `detail` is its text, and the figure shows the two arrays."""
+    """One row of the report, whose text is `detail`."""
 
     name: str
     sigma: float | None  # allowing for the number of comparisons; None if the check was skipped
     detail: str
-    observed: Array | None = None
-    expected: Array | None = None
+    panel: Callable[[], Panel] | None = None  # computes the numbers for the figure
     too_few: bool = False  # it passed, but with so few shots only a gross error could have shown
     slope: tuple[float, float] = (math.nan, math.nan)  # of cumulants, with its error
     reach: str = ""  # the error that would just have failed it
-    is_left_out: bool = False  # skipped for want of a reference
+    left_out: str = ""  # why it could not be made, as a phrase that follows "left out,"
 
     def over(self, shots: int) -> "Check":
         """Return this check, marked `too_few` if it passed with too few shots to mean much.
@@ -41,4 +43,4 @@ class Check(NamedTuple):
     @property
     def is_only_reported(self) -> bool:
         """Whether the check has a result to show, but takes no part in the verdict."""
-        return self.sigma is None and self.observed is not None
+        return self.sigma is None and self.panel is not None and not self.left_out

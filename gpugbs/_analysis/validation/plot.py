@@ -1,103 +1,113 @@
-"""Draw a validation report."""
+"""Draw a validation report, with a panel and its residuals for each check."""
 
 import math
-from collections.abc import Callable
-from functools import partial
-from os import PathLike
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from gpugbs._analysis.evidence.figures import SAMPLES, STATE, draw_total, finished, new_figure
-from gpugbs._analysis.validation.check import Check
+from gpugbs._analysis.evidence import figures
+from gpugbs._analysis.evidence.figures import STATE, draw_points, draw_residuals
+from gpugbs._analysis.evidence.panel import Panel
+from gpugbs._analysis.validation.check import THRESHOLD, Check
+from gpugbs._analysis.validation.slopes import with_error
 from gpugbs._core.types import Array
 
-_MOST_POINTS = 5000  # a panel shows only this many cumulants: those that are largest in the state
-
-
-def _cumulants(kind: str, axes: Any, check: Check) -> None:
-    """Plot the samples' cumulants against the state's, with the line that was fitted."""
-    assert check.observed is not None and check.expected is not None
-    largest = np.abs(check.expected).argsort()[-_MOST_POINTS:]
-    observed, expected = check.observed[largest], check.expected[largest]
-    faint = {"alpha": 0.3, "ms": 2, "rasterized": True} if len(largest) > 300 else {"ms": 4}
-    axes.plot(expected, observed, "o", color=SAMPLES, markeredgewidth=0, **faint)
-    through = (expected.mean(),) * 2
-    axes.axline(through, slope=1, color=STATE, linewidth=1, label="agreement")
-    if not math.isnan((fit := check.slope)[0]):
-        label = f"slope {fit[0]:.3f} ± {fit[1]:.3f}"
-        axes.axline(
-            (through[0], fit[0] * through[0]),
-            slope=fit[0],
-            color="black",
-            linestyle="--",
-            linewidth=1,
-            label=label,
-        )
-    axes.set(xlabel=f"{kind} of the state", ylabel=f"{kind} of the samples")
-    axes.locator_params(nbins=5)
-    axes.ticklabel_format(scilimits=(-2, 4), useMathText=True)
-    axes.legend(frameon=False, fontsize="small", loc="upper left")
-
-
-def _log_probability(axes: Any, check: Check) -> None:
-    """Plot histograms of the log-probabilities of the samples and of the state's own shots."""
-    assert check.observed is not None and check.expected is not None
-    both = np.concatenate([check.observed, check.expected])
-    bins = np.linspace(both.min() - 0.1, both.max() + 0.1, 41)
-    axes.hist(check.observed, bins, color=SAMPLES, alpha=0.7, label="samples")
-    axes.hist(check.expected, bins, color=STATE, histtype="step", linewidth=1.4, label="state")
-    axes.set(xlabel="log-probability", ylabel="patterns")
-    axes.legend(frameon=False, fontsize="small")
-
-
-_PANELS: dict[str, Callable[[Any, Check], None]] = {
-    "means": partial(_cumulants, "mean"),
-    "correlations": partial(_cumulants, "covariance"),
-    "third order": partial(_cumulants, "third cumulant"),
-    "fourth order": partial(_cumulants, "fourth cumulant"),
-    "log-probability": _log_probability,
+_CUMULANTS = {
+    "correlations": "covariances",
+    "third order": "third cumulants",
+    "fourth order": "fourth cumulants",
 }
+_NOISY = 0.5  # a cloud that scatters by this share of its largest cumulants shows no line
+_FEW_PATTERNS = 100  # a histogram of fewer log-probabilities has no shape
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_HEIGHT = 3.1  # of a panel with its residuals, in inches
 
 
 def draw(
-    checks: list[Check],
-    verdict: str,
-    totals: Array,
-    rival_laws: Callable[[], dict[str, Array | None]],
-    path: str | PathLike[str],
-) -> None:
-    """Save a figure with one panel for each check that has something to show.
+    checks: list[Check], panels: Mapping[str, Panel], shots: int, rivals: Mapping[str, Array]
+) -> Any:
+    """Return a figure of the panels that have something to show.
 
-    A shot's *total* is the sum of its readings, and `totals` is the histogram of those sums.
-    `rival_laws` gives the total's distribution under each *rival*, which is another hypothesis
-    about the light (see `evidence/rivals.py`).
+    `rivals` has the distribution of the total for other kinds of light (see `evidence/rivals.py`).
     """
-    drawn = [
-        each
-        for each in checks
-        if each.name == "total"
-        or (each.name in _PANELS and each.observed is not None and each.observed.size)
-    ]
-    # More than three panels take two rows, and the upper row has `top` of them.
-    top = (len(drawn) + 1) // 2 if len(drawn) > 3 else len(drawn)
-    figure = new_figure(3.7 * top, 3.3 * (1 + (len(drawn) > top)) + 0.3)
-    figure.suptitle(verdict)
-    letters = "abcdefg"[: len(drawn)]
-    rows = [row for row in (letters[:top], letters[top:]) if row]
-    if len(rows[-1]) < top:  # the total gets the spare room
-        wide = letters[[each.name for each in drawn].index("total")]
-        rows[-1] = rows[-1].replace(wide, 2 * wide).ljust(top, ".")
-    panels = figure.subplot_mosaic(";".join(rows))
-    for letter, check in zip(letters, drawn, strict=True):
-        axes, result = panels[letter], "" if check.sigma is None else f": {check.sigma:.1f}σ"
-        axes.set_title(
-            f"({letter}) {check.name}{result}",
-            loc="left",
-            color="black" if check.passed else "firebrick",
-        )
+    drawn = [check for check in checks if check.name in panels]
+    if not drawn:
+        raise ValueError("there is nothing to plot, since no check could compare anything")
+    drawn = [check for check in drawn if _is_telling(check, panels[check.name])] or drawn[:1]
+    drawn.sort(key=lambda check: check.name == "total")  # the last panel may be a wide one
+    figure, places = figures.cells(len(drawn), _HEIGHT)
+    curves: dict[str, Any] = {}
+    for index, (check, place) in enumerate(zip(drawn, places, strict=True)):
+        panel = panels[check.name]
         if check.name == "total":
-            draw_total(axes, totals, check.expected, rival_laws())
+            axes, curves = figures.draw_total(figure, place, panel, shots, rivals)
+            title = "totals"
         else:
-            _PANELS[check.name](axes, check)
-    finished(figure, path)
+            axes, strip = figures.with_residuals(figure, place)
+            if check.name in _CUMULANTS:
+                title = _cumulants(axes, strip, panel, check)
+            else:
+                title = (_means if check.name == "means" else _log_probability)(axes, strip, panel)
+        figures.entitle(axes, index, title)
+    figures.add_legend(figure, curves)
+    return figure
+
+
+def _is_telling(check: Check, panel: Panel) -> bool:
+    """Tell whether a panel shows a disagreement, or else more than noise."""
+    slope, error = check.slope
+    if not len(panel.observed):
+        return False
+    if not check.passed or abs(slope - 1) > THRESHOLD * error or panel.expected is None:
+        return True
+    if check.name in _CUMULANTS:
+        largest = np.sort(panel.expected**2)[-1 - len(panel.expected) // 10 :]
+        return bool(np.mean((panel.observed - panel.expected) ** 2) < _NOISY**2 * largest.mean())
+    if check.name == "log-probability" and panel.observed.sum() < _FEW_PATTERNS:
+        return False
+    return check.name == "means" or len(np.flatnonzero(panel.observed)) > 1
+
+
+def _means(axes: Any, strip: Any, panel: Panel) -> str:
+    """Draw the mean of each mode, and return the panel's title."""
+    assert panel.expected is not None
+    edges = np.arange(len(panel.of) + 1) - 0.5
+    axes.stairs(panel.expected, edges, baseline=None, color=STATE, linewidth=0.8)
+    draw_points(axes, panel.of, panel.observed)
+    axes.set_ylabel("mean reading")
+    axes.set_ylim(0, 1.08 * max(panel.observed.max(), panel.expected.max(), 1e-9))
+    draw_residuals(strip, panel.of, panel.observed - panel.expected, panel.errors)
+    strip.set_xlabel("mode")
+    strip.xaxis.get_major_locator().set_params(integer=True)
+    return "means"
+
+
+def _cumulants(axes: Any, strip: Any, panel: Panel, check: Check) -> str:
+    """Draw the samples' cumulants against the state's, and return the panel's title."""
+    assert panel.expected is not None
+    size = max(np.abs(panel.expected).max(), np.abs(panel.observed).max(), 1e-30)
+    power = 0 if 0.1 <= size < 1000 else math.floor(math.log10(size)) - 1
+    unit = f" / 10{str(power).translate(_SUPERSCRIPTS)}" if power else ""
+    observed, expected = panel.observed / 10.0**power, panel.expected / 10.0**power
+    draw_points(axes, expected, observed)
+    axes.axline((expected.mean(),) * 2, slope=1, color=STATE, linewidth=0.9)
+    axes.set_ylabel(f"samples{unit}")
+    axes.locator_params(nbins=5)
+    errors = None if panel.errors is None else panel.errors / 10.0**power
+    draw_residuals(strip, expected, observed - expected, errors)
+    strip.set_xlabel(f"state{unit}")
+    if math.isnan(check.slope[0]):
+        return _CUMULANTS[check.name]
+    return f"{_CUMULANTS[check.name]}, slope {with_error(*check.slope, '±')}"
+
+
+def _log_probability(axes: Any, strip: Any, panel: Panel) -> str:
+    """Draw the histograms of measured and simulated log-probabilities, and return the title."""
+    assert panel.expected is not None
+    axes.step(panel.of, panel.expected, where="mid", color=STATE, linewidth=1.1)
+    draw_points(axes, panel.of, panel.observed)
+    axes.set_ylabel("patterns")
+    draw_residuals(strip, panel.of, panel.observed - panel.expected, panel.errors)
+    strip.set_xlabel("log-probability")
+    return "probabilities of whole patterns"

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
-import numpy as np
-
-from gpugbs._analysis.validation.check import THRESHOLD, Check
+from gpugbs._analysis.evidence.figures import finished
+from gpugbs._analysis.evidence.panel import Panel
+from gpugbs._analysis.validation.check import NEEDS_SHOTS, NO_SHOTS, THRESHOLD, Check
 from gpugbs._analysis.validation.drift import Stability
 from gpugbs._analysis.validation.plot import draw
 from gpugbs._core.types import Array
@@ -19,6 +20,7 @@ class ValidationReport:
 
     `passed` is the verdict, `deviations` has the result of each check, and `slopes` and
     `fourth_order` compare the cumulants. `drift` says whether the run changed along the way.
+    `plot` draws a figure, and `panels` has the numbers behind it.
 
     Attributes:
         shots: the number of patterns that were tested.
@@ -32,9 +34,9 @@ class ValidationReport:
     shots: int
     _checks: list[Check] = field(repr=False)
     _approximation: str = field(default="", repr=False)  # names an inexact reference's error
-    _totals: Array = field(default_factory=lambda: np.zeros(0), repr=False)  # as a histogram
-    _rival_laws: Callable[[], dict[str, Array | None]] = field(default=dict, repr=False)
+    _rival_laws: Callable[[], dict[str, Array]] = field(default=dict, repr=False)
     _stability: Stability | None = field(default=None, repr=False)
+    _has_shots: bool = field(default=True, repr=False)  # if not, it is of a `Statistics`
 
     @property
     def passed(self) -> bool:
@@ -75,17 +77,55 @@ class ValidationReport:
         """
         return next(check.slope for check in self._checks if check.name == "fourth order")
 
-    def plot(self, path: str | PathLike[str]) -> None:
-        """Draw the comparisons to an image file. It needs matplotlib, the `plot` extra."""
-        title = "\n".join([self._verdict(), *self._reservations()])
-        draw(self._checks, title, self._totals, self._rival_laws, path)
+    @property
+    def left_out(self) -> dict[str, str]:
+        """The checks that the data or the state did not allow, each with the reason."""
+        reasons = {check.name: check.left_out for check in self._checks if check.left_out}
+        return reasons if self._has_shots else reasons | {"stability": NO_SHOTS}
+
+    @cached_property
+    def panels(self) -> dict[str, Panel]:
+        """The numbers behind the figure, by the name of each check that has some.
+
+        A panel is a named tuple `(of, observed, expected, errors)` of arrays, with an entry for
+        each point. `errors` holds the standard errors of `observed - expected`. It is None for the
+        third order, and wherever it cannot be computed. So is `expected`, if the total has no known
+        law.
+
+        | Check | `of` | `observed` and `expected` |
+        | --- | --- | --- |
+        | means | The mode | Its mean reading |
+        | correlations, third order, fourth order | A row of modes | Their joint cumulant |
+        | total | The total | Its share of the shots |
+        | log-probability | The centre of a bin | The number of patterns in it |
+
+        Of more than 20,000 tuples, a panel has the 10,000 with the largest cumulants in the state,
+        and 10,000 that are spread evenly over the rest.
+        """
+        return {check.name: check.panel() for check in self._checks if check.panel is not None}
+
+    @cached_property
+    def rival_totals(self) -> dict[str, Array]:
+        """The probabilities of the totals 0, 1, 2 … for each rival light that the figure shows."""
+        return self._rival_laws()
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+        """Draw the `panels` with their residuals, and return the matplotlib figure.
+
+        A panel that would show only noise is left out. The grey band of a residual spans two
+        standard errors to either side. It needs matplotlib, the `plot` extra.
+
+        Args:
+            path: An image file to write the figure to, such as "report.pdf".
+        """
+        rivals = self.rival_totals if "total" in self.panels else {}
+        return finished(draw(self._checks, self.panels, self.shots, rivals), path)
 
     def _verdict(self) -> str:
+        data = f"{self.shots} samples" if self._has_shots else f"statistics of {self.shots} shots"
         if self.passed and not {"means", "correlations"} <= self.deviations.keys():
-            return f"The {self.shots} samples pass the few checks that could be made."
-        return (
-            f"The {self.shots} samples {'agree' if self.passed else 'do not agree'} with the state."
-        )
+            return f"The {data} pass the few checks that could be made."
+        return f"The {data} {'agree' if self.passed else 'do not agree'} with the state."
 
     def _close_checks(self) -> list[Check]:
         """Return the checks that made a pass a close one."""
@@ -105,7 +145,7 @@ class ValidationReport:
     def _stability_row(self) -> tuple[str, float | None, str, str]:
         """Return the table's last row. It counts rows from 1, as the other messages do."""
         if self._stability is None:
-            return "stability", None, "skipped", "too few shots"
+            return "stability", None, "skipped", "too few shots" if self._has_shots else NEEDS_SHOTS
         sigma, rows, quantity = self._stability
         if rows is None:
             return "stability", sigma, "ok", "no stretch of rows differs from the rest"
@@ -123,8 +163,9 @@ class ValidationReport:
         if self.passed and reaches:
             lines.append(f"They would have revealed an error of about {', or '.join(reaches)}.")
         lines += filter(None, [self._approximation])
-        if absent := [check.name for check in self._checks if check.is_left_out]:
-            lines.append(f"Left out, for want of a sound reference: {', '.join(absent)}.")
+        for reason in dict.fromkeys(self.left_out.values()):
+            absent = [name for name, own in self.left_out.items() if own == reason]
+            lines.append(f"Left out, {reason}: {', '.join(absent)}.")
         if weak := [check.name for check in self._checks if check.too_few]:
             lines.append(f"There are too few shots to test: {', '.join(weak)}.")
         return "\n".join(lines)
@@ -164,5 +205,6 @@ def as_record(report: ValidationReport) -> dict[str, Any]:
         "slopes": report.slopes,
         "fourth_order": report.fourth_order,
         "checks": checks,
+        "left_out": report.left_out,
         "approximation": report._approximation or None,
     }

@@ -48,6 +48,18 @@ def can_be_fitted(expected: Array, means: Array, order: int) -> bool:
     return bool(np.abs(expected).max(initial=0) > _ROUNDING * max(1, means.max()) ** order)
 
 
+def least_variance(order: int, expected: Array, variances: Array) -> float:
+    """Return a floor for the variance of one shot's influence on the slope.
+
+    It is the variance for independent modes, plus that of events too rare to have been seen.
+    """
+    if order == 2:
+        by_chance = np.outer(variances, variances)[np.triu_indices(len(variances), 1)]
+    else:
+        by_chance = products_of_three(variances)
+    return float((expected / (expected @ expected)) ** 2 @ (by_chance + np.abs(expected)))
+
+
 class Line:
     """The slope of measured cumulants of these modes against the `expected` ones."""
 
@@ -67,15 +79,10 @@ class Line:
         influence = Influence(self.order, self.weights, means, covariance)
         spare = self.simulated[: max(2 * shots, int(_SPARE_PRODUCTS / len(self.weights)))]
         values = influence.of(chunks(_ROWS_AT_ONCE))
-        if self.order == 2:
-            by_chance = np.outer(variances, variances)[np.triu_indices(len(variances), 1)]
-        else:
-            by_chance = products_of_three(variances)
-        # The variance is at least that of independent modes, plus that of events too rare to see.
-        least = float(self.weights**2 @ (by_chance + np.abs(self.expected)))
+        least = least_variance(self.order, self.expected, variances)
         caution = min(1, covariance.sum() / means.sum() ** 2) * min(1, _FEW_SHOTS / shots)
         cautious = max(least, caution * _SKEWED_VARIANCE[self.order])
-        sigma = statistics.mean_sigma(values, influence.of(_cut(spare)), 1, cautious)
+        sigma = statistics.mean_sigma(values, influence.of(in_chunks(spare)), 1, cautious)
         error = math.sqrt(max(values.var(ddof=1), least) / shots)
         return Fit(float(self.weights @ observed), error, sigma, observed, self.expected)
 
@@ -88,12 +95,12 @@ class Line:
         simulated, most = self.simulated, min(MOST_SHOTS, _MOST_ENTRIES // len(self.modes))
         patterns = self.shots.rows(self.shots.order[:most], self.modes)
         observed, expected = (
-            self._cumulants(_cut(each), each.mean(axis=0)) for each in (patterns, simulated)
+            self._cumulants(in_chunks(each), each.mean(axis=0)) for each in (patterns, simulated)
         )
         pool = np.vstack([patterns, simulated])  # which favours neither set
         covariance = np.cov(pool, rowvar=False, dtype=np.float32)
         influence = Influence(self.order, self.weights, pool.mean(axis=0), covariance)
-        values, others = influence.of(_cut(patterns)), influence.of(_cut(simulated))
+        values, others = influence.of(in_chunks(patterns)), influence.of(in_chunks(simulated))
         own, other = float(self.weights @ observed), float(self.weights @ expected)
         sigma = statistics.permutation_sigma(values, others)
         if abs(other) <= _ROUNDING:
@@ -108,8 +115,15 @@ class Line:
         return sums.cumulants(self.order)
 
 
-def _cut(patterns: Array) -> list[Array]:
+def in_chunks(patterns: Array) -> list[Array]:
+    """Cut some shots into chunks of a size that suits `Influence`."""
     return np.array_split(patterns, 1 + len(patterns) // _ROWS_AT_ONCE)
+
+
+def with_error(slope: float, error: float, sign: str = "+-") -> str:
+    """Write a slope with three decimals, or with as many as show its error."""
+    digits = int(np.clip(-math.floor(math.log10(max(error, 1e-9))), 3, 6))
+    return f"{slope:.{digits}f} {sign} {error:.{digits}f}"
 
 
 def with_slope(check: Check, fit: Fit | None) -> Check:
@@ -117,7 +131,7 @@ def with_slope(check: Check, fit: Fit | None) -> Check:
     if fit is None or math.isnan(fit.slope):
         return check
     return check._replace(
-        detail=f"slope {fit.slope:.3f} +- {fit.error:.3f}, {check.detail}",
+        detail=f"slope {with_error(fit.slope, fit.error)}, {check.detail}",
         slope=(fit.slope, fit.error),
         reach=f"{THRESHOLD * fit.error:.2g} in the slope of the {check.name}",
     )

@@ -49,7 +49,10 @@ def binomial_scores(shares: Array, chances: Array, shots: int) -> Array:
     events, chances = np.rint(shares * shots), chances.clip(_NEVER, 1 - _NEVER)
     flip = events < chances * shots  # count the other outcome, which is then in excess
     events, chances = np.where(flip, shots - events, events), np.where(flip, 1 - chances, chances)
-    tails = (special.bdtrc(events - step, shots, chances) for step in (0, 1))
+    tails = (  # the chances of so many events or more, and of one more than that
+        special.betainc(first + 1e-300, shots - first + 1 + 1e-300, chances)
+        for first in (events, events + 1)
+    )
     plain = (events - chances * shots) / np.sqrt(shots * chances * (1 - chances))
     return _middle_scores(tails, otherwise=plain)
 
@@ -186,6 +189,16 @@ def scores(
     caution = np.minimum(1, _SHOTS_PER_SPREAD * np.maximum(spread, 0) / shots + _FEW_SHOTS / shots)
     variance = np.maximum(variance, caution * spread * expected**2)
     return (mean - expected) / np.sqrt(variance / shots + 1e-18 * (1 + expected**2))
+
+
+def bounded_scores(gaps: Array, variances: Array, jumps: Array, shots: float) -> Array:
+    """Score by how much means are off, where nothing is known of the single shots.
+
+    One rare shot could then have made the whole gap. Bernstein's inequality allows for that, given
+    the `jumps` by which a shot may plausibly move each variable in the direction of its gap. With
+    many shots, the score is the plain gap over its standard error.
+    """
+    return np.abs(gaps) / np.sqrt((variances + jumps * np.abs(gaps) / 3) / shots + 1e-24)
 
 
 def two_sample_scores(

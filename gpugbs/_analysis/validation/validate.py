@@ -3,11 +3,11 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from gpugbs._analysis.evidence.rivals import rivals_of
 from gpugbs._analysis.evidence.shots import Shots
+from gpugbs._analysis.evidence.statistics import Statistics, require_readable
 from gpugbs._analysis.evidence.whole_total import rival_laws
 from gpugbs._analysis.validation.checks.conditions import check_conditions
 from gpugbs._analysis.validation.checks.correlations import check_correlations
@@ -17,6 +17,8 @@ from gpugbs._analysis.validation.checks.means import check_means
 from gpugbs._analysis.validation.checks.third_order import check_third_order
 from gpugbs._analysis.validation.checks.total import check_total
 from gpugbs._analysis.validation.drift import find_drift
+from gpugbs._analysis.validation.model import Model
+from gpugbs._analysis.validation.published import check_statistics
 from gpugbs._analysis.validation.report import ValidationReport
 from gpugbs._analysis.validation.trial import Trial
 from gpugbs._backends.select import select_backend
@@ -26,7 +28,6 @@ from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._measurement.measurement import measurement_options
 from gpugbs._methods.options import DEVICE, Options, takes, with_defaults
 from gpugbs._probabilities.herald import log_herald_chance
-from gpugbs._probabilities.totals import MAX_LISTED_TOTAL
 
 _CHECKS = [
     check_means,
@@ -44,7 +45,9 @@ def validate_options() -> list[Option]:
 
 @takes(validate_options())
 @explains_memory_errors
-def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> ValidationReport:
+def validate(
+    state: GaussianState, samples: ArrayLike | Statistics, **options: Any
+) -> ValidationReport:
     """Test whether some patterns could have come from a state.
 
     It compares each mode's mean, the cumulants of pairs and of triples, the distribution of the
@@ -52,20 +55,24 @@ def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> Valida
     the rows. Apart from that verdict, the report's `drift` names any stretch of rows that differs
     from the rest.
 
+    Of a `Statistics`, it compares the means, pairs and totals that are given, and the report names
+    the checks that were left out. If the numbers are rounded, the checks allow for that.
+
     The keywords are as for `sample`. Give the detector and the conditions that the samples were
     drawn under.
 
     Args:
         state: the state that the samples are said to come from.
         samples: the patterns, as shots × modes. A `numpy.memmap` is never in memory all at once.
+            They may also be the `Statistics` of such patterns.
         {options}
 
     Returns:
         A `ValidationReport`. Print it for a table of the checks.
 
     Raises:
-        ValueError: if the samples are not readings of these modes and this detector, or the state
-            cannot meet the conditions.
+        ValueError: if the samples are not readings of these modes and this detector, if
+            statistics are evidently in the wrong order, or if the state cannot meet the conditions.
         DeviceError: if a GPU was asked for and cannot be used.
 
     >>> twins = gpugbs.GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=2)
@@ -73,25 +80,37 @@ def validate(state: GaussianState, samples: ArrayLike, **options: Any) -> Valida
     True
     >>> gpugbs.validate(twins, np.ones((500, 2))).passed
     False
+    >>> gpugbs.validate(twins, gpugbs.Statistics(10**4, means=[1.01, 1.01], products=[3.04])).passed
+    True
     """
     checked = Options(**with_defaults(validate_options(), options))
-    check = partial(
-        checked.measurement.detector.checked, "samples", modes=state_of(state).detectors
-    )
-    return run_checks(state, Shots(samples, check), checked)
+    readout, modes = checked.measurement.detector, state_of(state).detectors
+    if isinstance(samples, Statistics):
+        require_readable(samples, readout, modes)
+        return run_checks(state, samples, checked)
+    shots = Shots(samples, partial(readout.checked, "samples", modes=modes))
+    return run_checks(state, shots, checked)
 
 
-def run_checks(state: GaussianState, shots: Shots, options: Options) -> ValidationReport:
+def run_checks(
+    state: GaussianState, data: Shots | Statistics, options: Options
+) -> ValidationReport:
     """Do the work of `validate`, given checked arguments."""
-    options.measurement.check(state_of(state))
-    log_herald_chance(state_of(state), options.measurement)  # refuses an impossible one
+    options.measurement.check(inner := state_of(state))
+    log_herald_chance(inner, options.measurement)  # refuses an impossible one
     if options.device.startswith("cuda"):  # refused now, and not after the long work
         select_backend(options.device, "double")
-    trial = Trial(state_of(state), shots, options)
-    checks = [check_conditions, *_CHECKS] if options.measurement.conditions else _CHECKS
-    results = [check(trial) for check in checks]
-    histogram = np.bincount(shots.totals.clip(max=MAX_LISTED_TOTAL))
-    rivals = rivals_of(state) if trial.is_free else {}
-    laws = partial(rival_laws, rivals, trial.detector, shots.modes, len(histogram) + 200)
-    stability = find_drift(trial)
-    return ValidationReport(len(shots), results, trial.approximation, histogram, laws, stability)
+    stability = None
+    if isinstance(data, Statistics):
+        model = Model(inner, data.shots, options)
+        results = check_statistics(model, data)
+        largest = 0 if data.totals is None else len(data.totals)
+    else:
+        model = trial = Trial(inner, data, options)
+        checks = [check_conditions, *_CHECKS] if options.measurement.conditions else _CHECKS
+        results, stability = [check(trial) for check in checks], find_drift(trial)
+        largest = int(data.totals.max())
+    rivals = rivals_of(state) if model.is_free else {}
+    laws = partial(rival_laws, rivals, model.detector, inner.detectors, largest)
+    has_shots = isinstance(data, Shots)
+    return ValidationReport(model.count, results, model.approximation, laws, stability, has_shots)

@@ -1,9 +1,12 @@
 """Check the covariance of each pair of modes: one by one, and all at once by their slope."""
 
+from functools import partial
+
 import numpy as np
 
-from gpugbs._analysis.validation import slopes, statistics
+from gpugbs._analysis.validation import panels, slopes, statistics
 from gpugbs._analysis.validation.check import Check
+from gpugbs._analysis.validation.model import Model
 from gpugbs._analysis.validation.trial import Averages, Trial
 from gpugbs._core.types import Array
 
@@ -19,21 +22,56 @@ def check_correlations(trial: Trial) -> Check:
         both = own.products, own.squares, model.products, model.squares
         scores = statistics.two_sample_scores(*both, own.shots)[pairs]
     elif trial.detector.only_clicks:
-        seen, due = own.products[pairs], model.products[pairs]
-        farthest = ((seen - due) ** 2 / (due * (1 - due) + 1e-13)).argsort()[-_JUDGED_EXACTLY:]
-        scores = statistics.binomial_scores(seen[farthest], due[farthest], own.shots)
+        scores = click_pair_scores(own.products[pairs], model.products[pairs], own.shots)
     else:
         scores = _count_scores(own, model)[pairs]
-    covariances = (
+    observed, expected = (
         (each.products - np.outer(each.means, each.means))[pairs] for each in (own, model)
     )
-    sigma = statistics.largest_sigma(scores, len(pairs[0]))
-    if (fit := _fit(trial)) is not None:
-        sigma = statistics.combined_sigma((fit.sigma, _SLOPES_SHARE), (sigma, 1 - _SLOPES_SHARE))
-    check = trial.moment_check("correlations", sigma, *covariances)
-    if which := trial.which(trial.paired):
-        check = check._replace(detail=f"{check.detail}, over the pairs{which}")
+    fit = _fit(trial)
+    sigma = of_all_pairs(scores, len(observed), None if fit is None else fit.sigma)
+    check = trial.moment_check("correlations", sigma, observed, expected)
+    simulated = (
+        None
+        if (trial.is_free and trial.exact) or trial.reference is None
+        else trial.reference.patterns
+    )
+    shots = own.shots / (1 + (trial.exact is None))  # both sets are noisy without a formula
+    check = with_pairs(check, trial, (observed, expected), shots, simulated)
     return slopes.with_slope(check, fit)
+
+
+def click_pair_scores(seen: Array, due: Array, shots: int) -> Array:
+    """Score the shares of the shots in which pairs click, for the pairs that lie farthest off."""
+    farthest = ((seen - due) ** 2 / (due * (1 - due) + 1e-13)).argsort()[-_JUDGED_EXACTLY:]
+    return statistics.binomial_scores(seen[farthest], due[farthest], shots)
+
+
+def of_all_pairs(scores: Array, pairs: int, slope_sigma: float | None) -> float:
+    """Return the check's deviation, from the scores of single pairs and that of their slope."""
+    sigma = statistics.largest_sigma(scores, pairs)
+    if slope_sigma is None:
+        return sigma
+    return statistics.combined_sigma((slope_sigma, _SLOPES_SHARE), (sigma, 1 - _SLOPES_SHARE))
+
+
+def with_pairs(
+    check: Check,
+    model: Model,
+    covariances: tuple[Array, Array],
+    shots: float,
+    simulated: Array | None,
+) -> Check:
+    """Add to the check its panel of observed and expected covariances, and which pairs it took.
+
+    The panel's errors are those of so many `shots`. They follow from the `simulated` shots if there
+    are any, and else from the state's formulas.
+    """
+    if which := model.which(model.paired):
+        check = check._replace(detail=f"{check.detail}, over the pairs{which}")
+    moments = model.moments_of(model.paired) if model.is_free else None
+    panel = partial(panels.of_pairs, model.paired, *covariances, shots, moments, simulated)
+    return check._replace(panel=panel)
 
 
 def _count_scores(own: Averages, model: Averages) -> Array:

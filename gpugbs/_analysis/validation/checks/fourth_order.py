@@ -2,9 +2,11 @@
 
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 
+from gpugbs._analysis.evidence.panel import Panel
 from gpugbs._analysis.evidence.reference import REFERENCE_SEED
 from gpugbs._analysis.evidence.sample_cumulants import estimates, jackknife_error
 from gpugbs._analysis.evidence.shots import Shots
@@ -73,17 +75,20 @@ def check_fourth_order(trial: Trial) -> Check:
     weights = expected / (expected @ expected)
     detail = f"over {len(tuples)} quadruple{'s' * (len(tuples) > 1)}"
 
-    def fit(some: Shots) -> tuple[Array, float, float]:
-        """Return the cumulants of these shots, their slope, and its standard error."""
+    def fit(some: Shots) -> tuple[Array, Array, float, float]:
+        """Return the cumulants of these shots and then their slope, each with standard errors."""
         values, without_each = estimates(some, tuples)
-        return values, float(weights @ values), float(jackknife_error(weights @ without_each))
+        error = float(jackknife_error(weights @ without_each))
+        return values, jackknife_error(without_each), float(weights @ values), error
 
-    observed, slope, error = fit(shots)
+    observed, errors, slope, error = fit(shots)
     if not trial.is_free and trial.reference is not None:
-        expected, other, other_error = fit(Shots(trial.reference.patterns))
+        expected, other_errors, other, other_error = fit(Shots(trial.reference.patterns))
+        errors = np.hypot(errors, other_errors)
         if abs(other) <= max(other_error, 1e-9):
             return Check(name, None, "the reference's slope is lost in its noise")
         slope, error = slope / other, math.hypot(error, slope / other * other_error) / abs(other)
         detail += trial.reference.described()
-    detail = f"slope {slope:.3f} +- {error:.3f}, {detail}"
-    return Check(name, None, detail, observed, expected, slope=(slope, error))
+    detail = f"slope {slopes.with_error(slope, error)}, {detail}"
+    panel = partial(Panel, tuples, observed, expected, errors)
+    return Check(name, None, detail, panel, slope=(slope, error))

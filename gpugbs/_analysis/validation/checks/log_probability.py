@@ -5,11 +5,13 @@ that cannot occur fails the check.
 """
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from gpugbs._analysis.evidence.reference import FULL_WORK, Unsound, simulate
-from gpugbs._analysis.validation.check import THRESHOLD, Check
+from gpugbs._analysis.validation import panels
+from gpugbs._analysis.validation.check import NO_REFERENCE, THRESHOLD, Check
 from gpugbs._analysis.validation.impossible import impossible_rows
 from gpugbs._analysis.validation.trial import Trial
 from gpugbs._core.errors import CapacityError
@@ -44,7 +46,7 @@ def _check(trial: Trial) -> Check:
     if not len(rows):
         return Check(name, None, f"no totals of 1 to {top} that are quick to compute")
     if (pool := _exact_shots(trial, top)) is None:
-        return Check(name, None, "exact shots take too long", is_left_out=True)
+        return Check(name, None, "exact shots take too long", left_out=NO_REFERENCE)
     scores = _scores(trial, trial.shots.rows(rows))
     # Each pattern is paired with a simulated one of the same total.
     own, simulated, pool_totals = [], [], pool.sum(axis=1)
@@ -59,7 +61,8 @@ def _check(trial: Trial) -> Check:
     sigma = abs(gaps.sum()) / np.sqrt((gaps**2).sum() + 1e-12 * len(gaps))
     detail = f"{gaps.mean():+.3f} per pattern, over {len(gaps)} with totals up to {top}"
     reach = f"{THRESHOLD * gaps.std() / np.sqrt(len(gaps)):.2g} in the mean log-probability"
-    check = Check(name, float(sigma), detail, observed, expected).over(len(gaps))
+    panel = partial(panels.of_histograms, observed, expected)
+    check = Check(name, float(sigma), detail, panel).over(len(gaps))
     return check._replace(reach=reach if gaps.std() > 1e-6 else "")
 
 

@@ -1,22 +1,21 @@
 """Check the mean reading of each mode, and the mean total."""
 
 import math
+from functools import partial
 
 import numpy as np
 
+from gpugbs._analysis.evidence.panel import Panel
 from gpugbs._analysis.validation import statistics
 from gpugbs._analysis.validation.check import THRESHOLD, Check
 from gpugbs._analysis.validation.trial import Trial
+from gpugbs._core.types import Array
 
 _ROUNDING = 1e-10  # a variance below this counts as zero
 
 
 def check_means(trial: Trial) -> Check:
-    """Compare the samples' means with exact ones, or with simulated ones if there is no formula.
-
-    `each` holds the deviation of each mode in σ, and `whole` that of the mean total. The worst mode
-    and the total count equally, unless the total is fixed.
-    """
+    """Compare the samples' means with exact ones, or with simulated ones if there is no formula."""
     own = trial.shots
     if trial.exact_singles is None:
         if trial.reference is None:
@@ -26,6 +25,7 @@ def check_means(trial: Trial) -> Check:
         each = statistics.two_sample_scores(own.means, own.squares, means, other.squares, len(own))
         whole = statistics.permutation_sigma(own.totals, other.totals)
         variance = 2 * other.totals.var()
+        errors = np.sqrt((variances + own.squares - own.means**2).clip(0) / len(own))
     else:
         means, variances = trial.exact_singles
         if trial.detector.only_clicks:
@@ -33,13 +33,26 @@ def check_means(trial: Trial) -> Check:
         else:
             each = statistics.count_scores(own.means, own.squares, means, variances, len(own))
         whole, variance = mean_total(trial)
+        errors = np.sqrt(variances.clip(0) / len(own))
+    sigma, reach = of_all_means(each, means, variances, (whole, variance), len(own))
+    panel = partial(Panel, np.arange(len(means)), own.means, means, errors)
+    return trial.moment_check("means", sigma, own.means, means)._replace(reach=reach, panel=panel)
+
+
+def of_all_means(
+    each: Array, means: Array, variances: Array, total: tuple[float, float], shots: float
+) -> tuple[float, str]:
+    """Return the check's deviation, and the error that would just have failed it.
+
+    `each` holds the modes' scores, and `total` the mean total's score and one shot's variance. The
+    worst mode and the total count equally, unless the total is fixed.
+    """
     sigma = statistics.largest_sigma(each, int(np.count_nonzero(variances > _ROUNDING)))
-    if variance <= _ROUNDING * (1 + means.sum()) ** 2:  # the total is fixed
-        return trial.moment_check("means", sigma, own.means, means)
-    sigma = statistics.combined_sigma((sigma, 0.5), (whole, 0.5))
-    percent = 100 * THRESHOLD * math.sqrt(variance / len(own)) / means.sum()
+    if total[1] <= _ROUNDING * (1 + means.sum()) ** 2:
+        return sigma, ""
+    percent = 100 * THRESHOLD * math.sqrt(total[1] / shots) / means.sum()
     reach = f"{float(f'{percent:.2g}'):g}% in the mean total"
-    return trial.moment_check("means", sigma, own.means, means)._replace(reach=reach)
+    return statistics.combined_sigma((sigma, 0.5), (total[0], 0.5)), reach
 
 
 def mean_total(trial: Trial) -> tuple[float, float]:

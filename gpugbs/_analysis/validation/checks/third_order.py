@@ -1,6 +1,8 @@
 """Check the third cumulants of all triples by their slope, among the brightest modes."""
 
-from gpugbs._analysis.validation import slopes
+from functools import partial
+
+from gpugbs._analysis.validation import panels, slopes
 from gpugbs._analysis.validation.check import Check
 from gpugbs._analysis.validation.trial import Trial
 from gpugbs._core.types import Array
@@ -44,6 +46,5 @@ def check_third_order(trial: Trial) -> Check:
     else:
         assert trial.reference is not None
         fit, detail = line.against_reference(), detail + trial.reference.described()
-    return slopes.with_slope(
-        Check(name, fit.sigma, detail, fit.observed, fit.expected).over(shots), fit
-    )
+    panel = partial(panels.of_triples, modes, fit.observed, fit.expected)
+    return slopes.with_slope(Check(name, fit.sigma, detail, panel).over(shots), fit)

@@ -1,11 +1,17 @@
 """Check the distribution of a shot's total, which is the sum of its readings."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from gpugbs._analysis.evidence.panel import Law, total_panel
+from gpugbs._analysis.evidence.reference import MOST_SHOTS
 from gpugbs._analysis.evidence.whole_total import estimate_in_phase_space
 from gpugbs._analysis.validation import expectations, statistics
 from gpugbs._analysis.validation.check import THRESHOLD, Check
 from gpugbs._analysis.validation.checks.means import mean_total
+from gpugbs._analysis.validation.model import Model
 from gpugbs._analysis.validation.trial import Trial
 from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import TotalClicks, TotalPhotons
@@ -13,66 +19,87 @@ from gpugbs._probabilities import vacuum
 from gpugbs._probabilities.totals import MAX_LISTED_TOTAL
 
 _RESOLVED = 20  # standard errors, that the estimated chance of a condition must reach
+_MOST_DRAWS = 200_000  # in phase space
 
 
 def check_total(trial: Trial) -> Check:
-    """Compare the histogram of the totals with the best distribution that can be had.
+    """Compare the histogram of the totals with the state's, or at least the mean total."""
+    histogram = np.bincount(trial.totals.clip(max=MAX_LISTED_TOTAL))
+    check = compare_totals(trial, histogram, lambda _: np.bincount(trial.equal_sets[0].totals))
+    if check.sigma is not None or trial.exact_singles is None:
+        return check
+    due = trial.exact_singles[0].sum()
+    detail = f"mean {trial.totals.mean():.5g} for {due:.5g}; too large to compare in full"
+    return Check("total", mean_total(trial)[0], detail, check.panel).over(trial.count)
 
-    That is an exact one, an estimate in phase space, or the histogram of simulated shots. With none
-    of them, only the mean total is tested.
+
+def compare_totals(
+    model: Model,
+    histogram: Array,
+    thinned: Callable[[int], Array],
+    rounding: Array | None = None,
+) -> Check:
+    """Compare a histogram of the totals with the best distribution that can be had.
+
+    That is an exact one, an estimate in phase space, or the histogram of simulated shots. For the
+    last, `thinned(n)` gives the histogram of n of the shots. `rounding` says by how much each
+    total's share may have been rounded, and so much of its difference is forgiven.
     """
-    totals, simulated, origin = np.minimum(trial.totals, MAX_LISTED_TOTAL), None, ""
-    others = trial.measurement.without(*[TotalPhotons] * trial.detector.counts_photons).conditions
-    if trial.detector.most is None and not others:
-        observed = np.append(np.bincount(totals), 0)
-        expected = expectations.total_distribution(trial.state, trial.options, len(observed) - 1)
-        sigma = statistics.histogram_sigma(observed, expected * len(totals))
-        if trial.state.holds_pairs_only and trial.detector.counts_photons and observed[1::2].any():
+    shots, detector, simulated, origin = model.count, model.detector, None, ""
+    others = model.measurement.without(*[TotalPhotons] * detector.counts_photons).conditions
+
+    def g_test(observed: Array, expected: Array, both_sampled: bool = False) -> float | None:
+        if rounding is not None:
+            slack = observed.sum() * np.pad(rounding, (0, len(observed)), "edge")[: len(observed)]
+            observed = expected.clip(observed - slack, observed + slack)
+        return statistics.histogram_sigma(observed, expected, both_sampled=both_sampled)
+
+    if detector.most is None and not others:
+        observed = np.append(histogram, 0)
+        expected = expectations.total_distribution(model.state, model.options, len(histogram))
+        sigma, law = g_test(observed, expected * shots), Law.exact(expected)
+        if model.state.holds_pairs_only and detector.counts_photons and observed[1::2].any():
             sigma, origin = np.inf, ", and odd totals are impossible"
-    elif (known := _click_numbers(trial)) is not None:
-        expected, draws = known
-        observed = np.bincount(totals, minlength=len(expected))
+    elif (known := _click_numbers(model)) is not None:
+        law, draws = known
+        observed, expected = _padded(histogram, law.probabilities)
         # The estimate's own noise counts like that of so many more shots.
-        weight = 1 / (1 + len(totals) / draws)
-        sigma = statistics.histogram_sigma(weight * observed, weight * len(totals) * expected)
+        weight = 1 / (1 + shots / draws)
+        sigma = g_test(weight * observed, weight * shots * expected)
         if draws < np.inf:
             simulated, origin = round(draws), ", against an estimate in phase space"
-    elif trial.reference is not None:
-        own, simulation = (part.totals for part in trial.equal_sets)
-        observed, counts = _histograms(own, simulation)
-        sigma = statistics.histogram_sigma(observed, counts, both_sampled=True)
-        if sigma is None:
-            observed, counts = _histograms(own, trial.reference.patterns.sum(axis=1))
-        totals, simulated = own, int(counts.sum())
-        expected, origin = counts / simulated, trial.reference.described(simulated)
-    elif trial.exact_singles is None:
-        return trial.left_out("total")
+    elif model.reference is not None:
+        simulation = model.reference.patterns.sum(axis=1)
+        shots, law = min(shots, len(simulation)), Law.counted(np.bincount(simulation))
+        observed, counts = _padded(thinned(shots), np.bincount(simulation[:shots]))
+        if (sigma := g_test(observed, counts, both_sampled=True)) is None:
+            observed, counts = _padded(observed, np.bincount(simulation))
+        simulated = int(counts.sum())
+        expected, origin = counts / simulated, model.reference.described(simulated)
     else:
-        due = trial.exact_singles[0].sum()
-        detail = f"mean {totals.mean():.5g} for {due:.5g}; too large to compare in full"
-        return Check("total", mean_total(trial)[0], detail).over(len(totals))
+        return model.left_out("total")._replace(panel=partial(total_panel, histogram, None))
     too_few = False
     if sigma is None:
-        sigma = statistics.tail_sigma(observed, expected, simulated)
+        sigma = statistics.tail_sigma(np.rint(observed).astype(int), expected, simulated)
         too_few = sigma < THRESHOLD and expected.max() < 1  # a fixed total has one bin anyway
-    observed = observed / len(totals)
-    detail = f"{np.abs(observed - expected).sum() / 2:.2%} variation distance{origin}"
-    return Check("total", sigma, detail, observed, expected, too_few)
+    detail = f"{np.abs(observed / shots - expected).sum() / 2:.2%} variation distance{origin}"
+    return Check("total", sigma, detail, partial(total_panel, histogram, law), too_few)
 
 
-def _histograms(first: Array, second: Array) -> tuple[Array, Array]:
-    size = max(first.max(), second.max()) + 1
-    return np.bincount(first, minlength=size), np.bincount(second, minlength=size)
+def _padded(first: Array, second: Array) -> tuple[Array, Array]:
+    """Lengthen the shorter of two histograms with zeros."""
+    size = max(len(first), len(second))
+    return np.pad(first, (0, size - len(first))), np.pad(second, (0, size - len(second)))
 
 
-def _click_numbers(trial: Trial) -> tuple[Array, float] | None:
+def _click_numbers(model: Model) -> tuple[Law, float] | None:
     """Return the distribution of the number of clicks, and how many shots it is worth.
 
     An exact distribution is worth infinitely many. The result is None if the distribution cannot be
     found, or if simulated shots would serve as well.
     """
-    measurement, state, shots = trial.measurement, trial.state, len(trial.shots)
-    readout = trial.detector
+    measurement, state, shots = model.measurement, model.state, model.count
+    readout = model.detector
     if readout.pixels is None or readout.clips or measurement.without(TotalClicks).conditions:
         return None
     if (most := state.detectors * readout.pixels) > MAX_LISTED_TOTAL:
@@ -80,10 +107,11 @@ def _click_numbers(trial: Trial) -> tuple[Array, float] | None:
     accepted = np.isin(np.arange(most + 1), measurement.accepted_clicks(most))
     if readout.only_clicks and not readout.has_dark and vacuum.has_exact_click_numbers(state):
         chances = vacuum.click_numbers(state) * accepted
-        return (chances / chances.sum(), np.inf) if chances.sum() > 1e-6 else None
-    if trial.reference is not None and len(trial.reference.patterns) >= shots:
+        return (Law.exact(chances / chances.sum()), np.inf) if chances.sum() > 1e-6 else None
+    if shots <= MOST_SHOTS and model.reference and len(model.reference.patterns) >= shots:
         return None
-    if (estimate := estimate_in_phase_space(state, readout, 10_000 + 2 * shots)) is None:
+    draws = min(10_000 + 2 * shots, _MOST_DRAWS)
+    if (estimate := estimate_in_phase_space(state, readout, draws)) is None:
         return None
     chance, error = estimate.within(measurement.accepted_clicks(most))
     if not chance > _RESOLVED * error:
@@ -93,4 +121,5 @@ def _click_numbers(trial: Trial) -> tuple[Array, float] | None:
     # The noise of the accepted entries, once they are divided by their sum.
     scaling = (np.eye(listed) - chances[:listed, None]) * accepted[:listed] / chance
     covariance = scaling @ estimate.covariance @ scaling.T
-    return chances, statistics.worth_in_shots(chances[:listed], covariance, shots)
+    errors = np.pad(np.sqrt(covariance.diagonal().clip(0)), (0, len(chances) - listed))
+    return Law(chances, errors), statistics.worth_in_shots(chances[:listed], covariance, shots)

@@ -1,0 +1,63 @@
+"""Work out the points of the figure's panels, which is only done when they are asked for."""
+
+import numpy as np
+
+from gpugbs._analysis.evidence.panel import Panel
+from gpugbs._analysis.validation import scatter
+from gpugbs._core.types import Array
+from gpugbs._measurement.cumulants.moments import ReadingMoments
+
+_MOST_POINTS = 20_000
+_BINS = 30
+
+
+def _shown(expected: Array) -> Array:
+    """Choose the points to show: all, or the largest ones and an even spread of the others."""
+    if len(expected) <= _MOST_POINTS:
+        return np.arange(len(expected))
+    rest, largest = np.split(
+        np.abs(expected).argpartition(-_MOST_POINTS // 2), [-_MOST_POINTS // 2]
+    )
+    spread = np.sort(rest)[np.linspace(0, len(rest) - 1, len(largest)).astype(int)]
+    return np.sort(np.append(spread, largest))
+
+
+def of_pairs(
+    modes: Array,
+    observed: Array,
+    expected: Array,
+    shots: float,
+    moments: ReadingMoments | None,
+    simulated: Array | None,
+) -> Panel:
+    """Return the panel of the covariances of all pairs of these modes, listed row by row.
+
+    Their errors follow from the `simulated` shots, or else from the exact `moments`.
+    """
+    shown = _shown(expected)
+    pairs, squares = np.column_stack(np.triu_indices(len(modes), 1))[shown], None
+    if simulated is not None:
+        own = simulated[:, modes]
+        squares = scatter.simulated_moments(own, own.mean(axis=0), 2)[tuple(pairs.T)]
+    elif moments is not None:
+        squares = scatter.exact_squares(moments, pairs, moments.pairs()[0])
+    errors = None if squares is None else np.sqrt((squares - expected[shown] ** 2).clip(0) / shots)
+    return Panel(modes[pairs], observed[shown], expected[shown], errors)
+
+
+def of_triples(modes: Array, observed: Array, expected: Array) -> Panel:
+    """Return the panel of the third cumulants, listed as in `_measurement/cumulants/triples.py`."""
+    shown, middles = _shown(expected), np.arange(len(modes))
+    later = len(modes) - 1 - middles
+    starts = np.append(0, np.cumsum(middles * later))  # of the block of each middle mode
+    j = starts.searchsorted(shown, side="right") - 1
+    i, k = np.divmod(shown - starts[j], later[j])
+    return Panel(modes[np.column_stack([i, j, j + 1 + k])], observed[shown], expected[shown], None)
+
+
+def of_histograms(observed: Array, simulated: Array) -> Panel:
+    """Return the histograms of equally many measured and simulated values."""
+    both = np.concatenate([observed, simulated])
+    edges = np.linspace(both.min() - 0.1, both.max() + 0.1, _BINS + 1)
+    own, other = (np.histogram(each, edges)[0] for each in (observed, simulated))
+    return Panel((edges[1:] + edges[:-1]) / 2, own, other, np.sqrt(own + other))

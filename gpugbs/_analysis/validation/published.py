@@ -1,0 +1,273 @@
+"""The checks of a `Statistics`, which has the means, products and totals of shots that are lost.
+
+The checks of shots learn from the shots how widely each quantity scatters. Here the state has to
+tell that, by its formulas (`scatter.py`) or by simulated shots. Nor can it be seen whether one rare
+shot made a mean large, so each score allows for the largest *jump* that a shot plausibly gives.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from gpugbs._analysis.evidence.order import require_same_order
+from gpugbs._analysis.evidence.panel import Panel
+from gpugbs._analysis.evidence.reference import scattered_shots
+from gpugbs._analysis.evidence.statistics import Statistics
+from gpugbs._analysis.validation import scatter, slopes, statistics
+from gpugbs._analysis.validation.check import NEEDS_SHOTS, NO_SHOTS, Check
+from gpugbs._analysis.validation.checks.correlations import (
+    click_pair_scores,
+    of_all_pairs,
+    with_pairs,
+)
+from gpugbs._analysis.validation.checks.means import of_all_means
+from gpugbs._analysis.validation.checks.total import compare_totals
+from gpugbs._analysis.validation.influence import Influence
+from gpugbs._analysis.validation.model import Model, relative_error
+from gpugbs._analysis.validation.rounding import rounding_of
+from gpugbs._core.names import named
+from gpugbs._core.types import Array
+from gpugbs._measurement.conditions import TotalPhotons
+from gpugbs._probabilities.totals import MAX_LISTED_TOTAL
+
+_ROUNDING = 1e-9  # the relative error of an exact moment
+
+
+def check_statistics(model: Model, data: Statistics) -> list[Check]:
+    """Return the same checks as for shots, with those marked that cannot be made."""
+    if model.exact is not None and len(model.paired) == model.state.detectors:
+        require_same_order(data, *model.pair_moments)
+    checks = [
+        _absent("means", "means") if data.means is None else _means(model, data.means),
+        _absent("correlations", "products") if data.products is None else _pairs(model, data),
+        _needs_shots("third order"),
+        _needs_shots("fourth order"),
+        _absent("total", "totals") if data.totals is None else _total(model, data),
+        _needs_shots("log-probability"),
+    ]
+    return [_conditions(model, data), *checks] if model.measurement.conditions else checks
+
+
+def _absent(name: str, argument: str) -> Check:
+    return Check(name, None, f"it needs {named(argument)}", left_out="for want of data")
+
+
+def _needs_shots(name: str) -> Check:
+    return Check(name, None, NEEDS_SHOTS, left_out=NO_SHOTS)
+
+
+def _conditions(model: Model, data: Statistics) -> Check:
+    """Fail a histogram that has a total which the conditions forbid. Only shots can pass."""
+    if data.totals is not None:
+        totals, readout = np.flatnonzero(data.totals), model.detector
+        is_allowed = np.isin(totals, model.measurement.accepted_clicks(totals[-1]))
+        if (photons := model.measurement.find(TotalPhotons)) and not readout.has_dark:
+            test = photons.accepts if readout.counts_photons else photons.allows
+            is_allowed &= test(totals[:, None])
+        if not is_allowed.all():
+            return Check("conditions", np.inf, f"the total {totals[~is_allowed][0]} breaks them")
+    return _needs_shots("conditions")
+
+
+class _Noise:
+    """The noise in the difference between the data's moments and those that are expected.
+
+    The expected ones are exact, or else they are the means of the reference. Its own noise then
+    counts too, and so does the risk that it has missed rare events.
+    """
+
+    def __init__(self, model: Model, is_exact: bool) -> None:
+        self.model, self.shots, self.origin = model, float(model.count), ""
+        self.reference = None if is_exact else model.reference
+        if self.reference is not None:
+            self.shots = 1 / (1 / model.count + 1 / len(self.reference.patterns))
+            self.origin = self.reference.described()
+
+    def simulated(self) -> Array | None:
+        """Return shots that show the scatter, or None if none can be drawn."""
+        if self.reference is not None:
+            return self.reference.patterns
+        return scattered_shots(self.model.state, self.model.options)
+
+    def largest(self, means: Array, variances: Array, bursts: Array, detectors: int = 1) -> Array:
+        """Return the largest sums of so many detectors' readings that all shots are likely to hold.
+
+        `bursts` is the number of counts over which the chance of a large count falls by e.
+        """
+        readout, photons = self.model.detector, self.model.measurement.most_photons
+        largest = 2 + means + 2 * np.sqrt(variances.clip(0))
+        largest += bursts * np.log1p(self.model.count * means.clip(0, 1))
+        most = math.inf if photons is None or readout.has_dark else photons
+        return largest.clip(max=min(most, detectors * (readout.most or math.inf)))
+
+    def scores(
+        self, gaps: Array, variances: Array, rises: Array, falls: Array | float = 0
+    ) -> Array:
+        """Score the gaps, given that one shot may add up to `rises` or take away `falls`."""
+        jumps = np.where(gaps > 0, rises, falls)
+        if self.reference is not None:  # a jump in the reference goes the other way
+            jumps = 3 * np.maximum(rises, falls)
+        return statistics.bounded_scores(gaps, variances.clip(0), jumps, self.shots)
+
+
+def _forgiven(gaps: Array, rounding: Array | float) -> Array:
+    """Return what is left of the gaps, once as much as possible is put down to rounding."""
+    return np.sign(gaps) * (np.abs(gaps) - rounding).clip(0)
+
+
+def _means(model: Model, observed: Array) -> Check:
+    """Compare the mean of each mode, and the mean total."""
+    noise = _Noise(model, model.exact_singles is not None)
+    if model.exact_singles is not None:
+        means, variances = model.exact_singles
+    elif noise.reference is not None:
+        means, variances = (
+            noise.reference.patterns.mean(axis=0),
+            noise.reference.patterns.var(axis=0),
+        )
+    else:
+        return model.left_out("means")
+    rounding = rounding_of(observed, model.count)
+    gaps = _forgiven(observed - means, rounding + _ROUNDING * means)
+    bursts = scatter.bursts(model.moments_of(np.arange(len(means))))
+    if model.detector.only_clicks and noise.reference is None:
+        each = statistics.binomial_scores(means + gaps, means, model.count)
+    else:
+        each = noise.scores(gaps, variances, noise.largest(means, variances, bursts))
+    gap = _forgiven(observed.sum() - means.sum(), rounding.sum() + _ROUNDING * means.sum())
+    sigma, reach = of_all_means(each, means, variances, _mean_total(noise, means, gap), noise.shots)
+    detail = relative_error(observed, means) + noise.origin + _remark(rounding)
+    errors = np.sqrt(variances.clip(0) / noise.shots + rounding**2 / 3)
+    panel = partial(Panel, np.arange(len(means)), observed, means, errors)
+    reach = "" if rounding.any() else reach
+    return Check("means", sigma, detail, panel, reach=reach).over(model.count)
+
+
+def _mean_total(noise: _Noise, means: Array, gap: Array) -> tuple[float, float]:
+    """Return the score of the mean total and one shot's variance, or zeros if that is unknown."""
+    model = noise.model
+    if model.exact is not None and len(model.paired) == len(means):
+        variance = model.pair_moments[1].sum()
+    elif (simulated := noise.simulated()) is not None:
+        variance = _cautious_variance(simulated.sum(axis=1))
+    else:
+        return 0.0, 0.0
+    burst = -1 / math.log(max(model.state.totals.q.max(initial=0), 1e-9))
+    mean, variances, bursts = np.array([[means.sum()], [max(variance, 0)], [burst]])
+    rises = noise.largest(mean, variances, bursts, len(means)) - mean
+    # The total may lean either way if the detectors saturate or a condition cuts it off.
+    falls = 0 if model.is_free and model.detector.most is None else np.sqrt(variances)
+    return float(noise.scores(gap, variances, rises, falls)[0]), float(variance)
+
+
+def _cautious_variance(values: Array) -> float:
+    """Return the variance of simulated values, plus two of its own standard errors."""
+    squares = (values - values.mean()) ** 2
+    return float(squares.mean() + 2 * squares.std() / math.sqrt(len(values)))
+
+
+def _pairs(model: Model, data: Statistics) -> Check:
+    """Compare the mean product of each pair, and the slope of all covariances."""
+    assert data.means is not None and data.products is not None
+    noise, modes = _Noise(model, model.exact is not None), model.paired
+    if model.exact is not None:
+        means, products = model.exact
+    elif noise.reference is not None:
+        patterns = noise.reference.patterns[:, modes]
+        means = patterns.mean(axis=0)
+        products = scatter.simulated_moments(patterns, 0 * means, 1)
+    else:
+        return model.left_out("correlations")
+    i, j = pairs = np.triu_indices(len(modes), 1)
+    own_means, own_products = data.means[modes], data.products[modes[i], modes[j]]
+    rounding = rounding_of(own_products, model.count)
+    gaps = _forgiven(own_products - products[pairs], rounding + _ROUNDING * products[pairs])
+    covariance = products - np.outer(means, means)
+    scores = _pair_scores(noise, gaps, means, products)
+    observed = (own_products - own_means[i] * own_means[j]) * model.count / (model.count - 1)
+    of_means = rounding_of(data.means, model.count)[modes]
+    rounding = rounding + own_means[i] * of_means[j] + own_means[j] * of_means[i]
+    fit = _slope(noise, observed, rounding, means, covariance)
+    if scores is None and fit is None and len(i):
+        return Check("correlations", None, "their errors take too long", left_out=NO_SHOTS)
+    scores = np.zeros(0) if scores is None else scores
+    sigma = of_all_pairs(scores, len(i), None if fit is None else fit.sigma)
+    detail = relative_error(observed, covariance[pairs]) + noise.origin + _remark(rounding)
+    check = Check("correlations", sigma, detail).over(model.count)
+    simulated = None if model.is_free and model.exact else noise.simulated()
+    check = with_pairs(check, model, (observed, covariance[pairs]), noise.shots, simulated)
+    check = slopes.with_slope(check, fit)
+    return check._replace(reach="") if rounding.any() else check
+
+
+def _pair_scores(noise: _Noise, gaps: Array, means: Array, products: Array) -> Array | None:
+    """Score the gaps in the mean products, or return None if their scatter cannot be found."""
+    model, pairs = noise.model, np.triu_indices(len(means), 1)
+    due, moments = products[pairs], model.moments_of(model.paired)
+    if model.detector.only_clicks and noise.reference is None:
+        return click_pair_scores(due + gaps, due, model.count)
+    squares = None
+    if model.is_free and model.exact is not None:
+        squares = scatter.exact_squares(moments, np.column_stack(pairs), 0 * means)
+    if squares is None:
+        if (simulated := noise.simulated()) is None:
+            return None
+        second, fourth = (
+            scatter.simulated_moments(simulated[:, model.paired], 0 * means, power)[pairs]
+            for power in (2, 4)
+        )
+        # Among many pairs, some have had too few large products by chance.
+        squares = second + 3 * np.sqrt((fourth - second**2).clip(0) / len(simulated))
+    largest = noise.largest(means, products.diagonal() - means**2, scatter.bursts(moments))
+    rises = np.outer(largest, largest)[pairs]
+    return noise.scores(gaps, np.maximum(squares, due) - due**2, rises, due)
+
+
+def _slope(
+    noise: _Noise, observed: Array, rounding: Array, means: Array, covariance: Array
+) -> slopes.Fit | None:
+    """Fit the observed covariances to the state's, or return None if that cannot be done.
+
+    Under a condition with no closed form, `covariance` is the reference's. As for shots, both are
+    then fitted to the covariances without the condition, and the two slopes are divided.
+    """
+    model, pairs = noise.model, np.triu_indices(len(means), 1)
+    shape, expected = model.pair_moments[1][pairs], covariance[pairs]
+    if model.count < slopes.LEAST_SHOTS or not slopes.can_be_fitted(shape, means, 2):
+        return None
+    if (simulated := noise.simulated()) is None:
+        return None
+    weights = shape / (shape @ shape)
+    own, due = float(weights @ observed), float(weights @ expected)
+    influence = Influence(2, weights, means, covariance)
+    values = influence.of(slopes.in_chunks(simulated[:, model.paired])) - due
+    least = slopes.least_variance(2, shape, covariance.diagonal().clip(0))
+    gap = _forgiven(np.array([own - due]), np.abs(weights) @ rounding)
+    one_pair = np.abs(weights).max()  # the jump of a coincidence that was too rare to be simulated
+    jumps = max(values.max(), one_pair), max(-values.min(), one_pair)
+    variance = max(_cautious_variance(values), least)
+    sigma = float(noise.scores(gap, np.array([variance]), np.array(jumps[0]), jumps[1])[0])
+    error = math.sqrt(max(values.var(), least) / noise.shots)
+    if abs(due) < _ROUNDING:
+        return slopes.Fit(math.nan, math.nan, sigma, observed, expected)
+    return slopes.Fit(own / due, error / abs(due), sigma, observed, expected)
+
+
+def _total(model: Model, data: Statistics) -> Check:
+    """Compare the histogram of the totals."""
+    assert data.totals is not None
+    shares = np.trim_zeros(data.totals, "b")
+    shares = np.bincount(np.arange(len(shares)).clip(max=MAX_LISTED_TOTAL), shares)
+    whole, padded = data.sum_of_totals, np.append(shares, 0)
+    rounding = rounding_of(padded * whole, model.count / whole) / whole
+    # Shots that the histogram lacks may lie beyond its end. Without them, all shares are too large.
+    if (lacking := min(abs(whole - 1), abs(whole / model.count - 1))) > _ROUNDING or rounding.any():
+        rounding[-1] = lacking + rounding.sum()
+        rounding += lacking * padded
+    check = compare_totals(model, shares * model.count, lambda shots: shares * shots, rounding)
+    return check._replace(detail=check.detail + _remark(rounding))
+
+
+def _remark(rounding: Array) -> str:
+    return ", allowing for rounded numbers" if rounding.any() else ""

@@ -1,0 +1,35 @@
+"""Tell by how much published numbers have been rounded.
+
+The mean of 10⁷ shots is known to about four decimals, so a table with three would fail any model if
+it were taken literally.
+"""
+
+import numpy as np
+
+from gpugbs._core.types import Array
+
+_DIGITS = range(3, 10)  # fewer are taken for round numbers, and more are as good as exact
+_ODDS = 1000  # against exact means looking so round by chance, from which they count as rounded
+
+
+def rounding_of(means: Array, shots: float) -> Array:
+    """Return the most by which each of these means over so many shots can have been rounded.
+
+    It looks for the fewest decimals, and the fewest significant digits, that all of them share.
+    A step of 1/shots or less is no rounding, since a mean of whole numbers has such steps anyway.
+    """
+    sizes = np.floor(np.log10(np.where(means > 0, means, 1e-100))) + 1
+    steps = np.maximum(_grid(means, 0 * sizes), _grid(means, sizes))
+    coarseness = np.where(steps * shots > 1.001, steps * shots, 1)
+    # Each exact mean lies on its step by chance once in `coarseness` times.
+    is_evident = np.log(coarseness).sum() > np.log(_ODDS)
+    return np.where(is_evident & (coarseness > 1), steps / 2, 0)
+
+
+def _grid(values: Array, sizes: Array) -> Array:
+    """Return the coarsest steps 10^(sizes − digits) of which the values are multiples, or zeros."""
+    for digits in _DIGITS:
+        multiples = values / (steps := 10.0 ** (sizes - digits))
+        if np.abs(multiples - np.rint(multiples)).max(initial=0) < 1e-5:
+            return steps
+    return 0 * values

@@ -28,6 +28,7 @@ class Expected:
     header: bool | None = None  # --header or --no-header
     header_is_for_it: bool = True  # if not, those flags only settle what would be refused
     drops_doubtful_shot: bool = False  # leave out a first row that could be a header
+    is_histogram: bool = False  # a vector, whose file may have a first column that numbers its bins
 
     def confirms(self, shape: Shape) -> bool:
         """Return whether one more row would spoil this shape, so that none can be missing."""

@@ -18,6 +18,7 @@ from gpugbs._files.text.cells import (
 )
 from gpugbs._files.text.lines import Line, quoted
 
+_MOST_BINS = 10**8  # beyond any total that a state can give
 _INDEX_NAME = re.compile(
     r"(?i)|unnamed.*|index|idx|id|row|no\.?|nr\.?|shot|sample|mode|node|vertex|output|input|port"
 )
@@ -138,6 +139,17 @@ def first_row_is_header(table: Array, first: Line, request: Request) -> bool:
 def _amplifies(entries: Array) -> bool:
     """Return whether a row or column is longer than 1, which no transfer matrix allows."""
     return bool(np.linalg.norm(entries) > 1.001)
+
+
+def are_bins(column: Array) -> bool:
+    """Return whether a column holds rising whole numbers, as the totals of a histogram are."""
+    is_whole = (column == np.abs(column).round()).all() and column.real.max() < _MOST_BINS
+    return bool(is_whole and (np.diff(column.real) > 0).all())
+
+
+def has_bins(table: Array) -> bool:
+    """Return whether a histogram's table lists each total beside its height. Some may be absent."""
+    return len(table) > 1 and table.shape[1] == 2 and are_bins(table[:, 0])
 
 
 def has_index_column(table: Array, corner: str | None, first_line: int, expected: Expected) -> bool:

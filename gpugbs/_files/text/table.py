@@ -35,12 +35,12 @@ def _find_delimiter(lines: list[Line], expected: Expected) -> str | None:
         [*present, None],
         key=lambda d: numeric_share([cell for line in sample for cell in split(line, d)[:64]]),
     )
-    if best == "," and expected.kind == "vector" and _has_decimal_commas(lines):
+    if best == "," and expected.kind == "vector" and _has_decimal_commas(lines, expected):
         return None
     return best
 
 
-def _has_decimal_commas(lines: list[Line]) -> bool:
+def _has_decimal_commas(lines: list[Line], expected: Expected) -> bool:
     """Return whether lines like 0,5 are one column of numbers rather than two."""
     data = [(place, line.strip()) for place, line in lines if number(line) is not None]
     has_points = any("." in line for _, line in data) or any(
@@ -50,6 +50,8 @@ def _has_decimal_commas(lines: list[Line]) -> bool:
         return False
     if all("," in line for _, line in data):
         before = np.array([number(line.split(",")[0]) or 0 for _, line in data])
+        if expected.is_histogram and len(data) > 1 and headings.are_bins(before):
+            return False
         if len(data) == 1 or counts_up(before):
             raise ValueError(
                 f"line {data[0][0]}: {data[0][1]!r} could be one number or two; "
@@ -245,6 +247,10 @@ class _Table:
         if self.row_names:
             if any(self.row_names):
                 self.skipped.append(f"column 1 as the rows' names ({quoted(self.row_names[0])}, …)")
+        elif self.expected.is_histogram and headings.has_bins(self.values):
+            bins, heights = self.values.real.T
+            self.values = np.bincount(bins.astype(int), heights)[:, None]
+            self.row_names = [str(each) for each in range(len(self.values))]
         elif headings.has_index_column(self.values, corner, first_line, self.expected):
             self.skipped.append("column 1 as an index")
             ids = self.values[: 1 if self.expected.kind == "samples" else None, 0].real

@@ -32,6 +32,58 @@ import gpugbs
 from gpugbs import GaussianState
 
 HEADER = ["Work", "gpugbs", "The Walrus", "Piquasso", "Ratio to the faster", "Target"]
+Call = Callable[[], object] | None
+
+
+def _time(call: Callable[[], object]) -> float:
+    """Return the seconds for a call. A quick call is timed in a loop of about 10 ms."""
+    call()
+    repeats = max(1, min(1000, int(0.01 / once(call))))
+    return seconds(lambda: [call() for _ in range(repeats)], budget=0.5) / repeats
+
+
+def looped_row(work: str, ours: Call, walrus: Call, other: Call = None, target: int = 1) -> Row:
+    """Time the three libraries. `other` is Piquasso's call, or None if it has no such call."""
+    own, *peers = (call and _time(call) for call in (ours, walrus, other))
+    return peer_row(work, own, peers, target)
+
+
+def checked_row(work: str, *calls: Call, target: int = 1) -> Row:
+    """Time calls that return the same numbers, after checking that they do."""
+    ours, *theirs = (call() for call in calls)
+    assert np.allclose(theirs, ours, rtol=1e-6, atol=0), (work, ours, theirs)
+    return looped_row(work, *calls, target=target)
+
+
+def _single_hafnian(n: int, target: int) -> Row:
+    matrix = symmetric(n)
+    return checked_row(
+        f"One {n}×{n} hafnian, called in a loop",
+        partial(gpugbs.hafnian, matrix),
+        partial(thewalrus.hafnian, matrix),
+        partial(hafnian_with_reduction, matrix, np.ones(n, dtype=np.int64)),
+        target=target,
+    )
+
+
+def repeated_hafnian(distinct: int, copies: int, target: int = 1) -> Row:
+    """Time a hafnian with repeated rows. The peers are told of them, and gpugbs must find them."""
+    few, counts = symmetric(distinct), np.full(distinct, copies)
+    return checked_row(
+        f"A hafnian of {distinct} rows, each {'twice' if copies == 2 else f'{copies} times'}",
+        partial(gpugbs.hafnian, few.repeat(counts, axis=0).repeat(counts, axis=1)),
+        partial(thewalrus.hafnian_repeated, few, counts),
+        partial(hafnian_with_reduction, few, counts),
+        target=target,
+    )
+
+
+def small_rows() -> Iterator[Row]:
+    """Time single hafnians that are so small that the cost of the call itself shows."""
+    for n, target in [(4, 1), (8, 1), (18, 5), (24, 20)]:
+        yield _single_hafnian(n, target)
+    for distinct, copies in [(10, 2), (8, 4), (6, 8)]:
+        yield repeated_hafnian(distinct, copies, target=2)
 
 
 def _hafnians(stack: np.ndarray) -> list[float | None]:
@@ -120,6 +172,7 @@ def _experiment(
 
 
 def rows(data: Path | None) -> Iterator[Row]:
+    yield from small_rows()
     matrix, stack, large = symmetric(1, 30), symmetric(4096, 16), symmetric(1, 36)
     thirty = _hafnians(matrix)
     yield peer_row(

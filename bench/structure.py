@@ -3,7 +3,7 @@
 Structure is whatever saves work: zeros, a low rank, repeated rows, or a shallow circuit.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -16,13 +16,11 @@ from measure import (
     against,
     duration,
     factor,
-    once,
-    peer_row,
-    seconds,
     seconds_per_shot,
     symmetric,
 )
-from piquasso._math.hafnian import hafnian_with_reduction, loop_hafnian_with_reduction
+from peers import Call, checked_row, looped_row, repeated_hafnian
+from piquasso._math.hafnian import loop_hafnian_with_reduction
 from piquasso._math.permanent import permanent
 from thewalrus import quantum, samples
 
@@ -30,27 +28,6 @@ import gpugbs
 from gpugbs import GaussianState
 
 HEADER = ["Work", "gpugbs", "The Walrus", "Piquasso", "Ratio to the faster", "Target"]
-Call = Callable[[], object] | None
-
-
-def _time(call: Callable[[], object]) -> float:
-    """Return the seconds for a call. A quick call is timed in a loop of about 10 ms."""
-    call()
-    repeats = max(1, min(1000, int(0.01 / once(call))))
-    return seconds(lambda: [call() for _ in range(repeats)], budget=0.5) / repeats
-
-
-def _row(work: str, ours: Call, walrus: Call, other: Call = None, target: int = 1) -> Row:
-    """Time the three libraries. `other` is Piquasso's call, or None if it has no such call."""
-    own, *peers = (call and _time(call) for call in (ours, walrus, other))
-    return peer_row(work, own, peers, target)
-
-
-def _checked_row(work: str, *calls: Call, target: int = 1) -> Row:
-    """Time calls that return the same numbers, after checking that they do."""
-    ours, *theirs = (call() for call in calls)
-    assert np.allclose(theirs, ours, rtol=1e-6, atol=0), (work, ours, theirs)
-    return _row(work, *calls, target=target)
 
 
 def _state(modes: int, **options: object) -> GaussianState:
@@ -77,30 +54,15 @@ def _permanents(n: int, target: int = 1) -> Row:
         partial(thewalrus.perm, matrix),
         partial(permanent, matrix, ones, ones),
     )
-    return _checked_row(f"A complex {n}×{n} permanent", *calls, target=target)
+    return checked_row(f"A complex {n}×{n} permanent", *calls, target=target)
 
 
-def _single_hafnian(n: int, target: int) -> Row:
-    matrix = symmetric(n)
-    return _checked_row(
-        f"One {n}×{n} hafnian, called in a loop",
-        partial(gpugbs.hafnian, matrix),
-        partial(thewalrus.hafnian, matrix),
-        partial(hafnian_with_reduction, matrix, np.ones(n, dtype=np.int64)),
-        target=target,
-    )
-
-
-def _repeated_hafnian(distinct: int, copies: int, target: int = 1) -> Row:
-    """Time a hafnian with repeated rows. The peers are told of them, and gpugbs must find them."""
-    few, counts = symmetric(distinct), np.full(distinct, copies)
-    return _checked_row(
-        f"A hafnian of {distinct} rows, each {'twice' if copies == 2 else f'{copies} times'}",
-        partial(gpugbs.hafnian, few.repeat(counts, axis=0).repeat(counts, axis=1)),
-        partial(thewalrus.hafnian_repeated, few, counts),
-        partial(hafnian_with_reduction, few, counts),
-        target=target,
-    )
+def _whole_permanent(n: int) -> Row:
+    """Time a permanent of zeros and ones, of which gpugbs also finds the last digits."""
+    matrix, ones = 1.0 * (np.random.default_rng(1).random((n, n)) < 0.5), np.ones(n, dtype=np.int32)
+    calls = partial(gpugbs.permanent, matrix), partial(thewalrus.perm, matrix)
+    other = partial(permanent, matrix + 0j, ones, ones)
+    return checked_row(f"A {n}×{n} permanent of zeros and ones", *calls, other)
 
 
 def _tables(name: str, state: GaussianState, cutoff: int, target: int) -> Row:
@@ -111,7 +73,7 @@ def _tables(name: str, state: GaussianState, cutoff: int, target: int) -> Row:
     ours = partial(gpugbs.probability_table, state, cutoff)
     theirs = partial(quantum.probabilities, *state.quadratures(), cutoff)
     assert np.allclose(ours(), theirs(), rtol=1e-6, atol=1e-12)
-    return _row(
+    return looped_row(
         f"The table of a {name} state, {state.modes} modes, cut-off {cutoff}",
         ours,
         theirs,
@@ -125,14 +87,10 @@ def rows() -> Iterator[Row]:
     band = np.triu(np.tril(symmetric(200), 3), -3)
     calls = [partial(each, band, loop=True) for each in (gpugbs.hafnian, thewalrus.hafnian_banded)]
     assert np.isclose(calls[0](), calls[1](), rtol=1e-9)
-    yield _row("A loop hafnian with 200 rows and 3 bands on each side", *calls, None, 20)
+    yield looped_row("A loop hafnian with 200 rows and 3 bands on each side", *calls, None, 20)
     yield _tables("pure", _state(5), 10, 1)
     yield _tables("displaced pure", _state(5, displacement=0.3), 10, 1)
     yield _tables("lossy", _state(4, transmission=np.linspace(0.5, 0.8, 4)), 6, 100)
-    for n, target in [(4, 1), (8, 1), (18, 5), (24, 20)]:
-        yield _single_hafnian(n, target)
-    for distinct, copies in [(10, 2), (8, 4), (6, 8)]:
-        yield _repeated_hafnian(distinct, copies, target=2)
     shallow = GaussianState.from_interferometer(brickwork(400, 3), 0.5, transmission=0.7)
     took = seconds_per_shot(shallow, 1000)
     work = "A shot of 400 modes behind three layers of beam splitters, r = 0.5, transmission 0.7"
@@ -150,30 +108,33 @@ def _matrix_rows() -> Iterator[Row]:
     """Time small permanents and loop hafnians, and matrices that a peer has a routine for."""
     for n in (2, 4, 8, 12, 16):
         yield _permanents(n)
+    yield from map(_whole_permanent, (14, 18, 22))
     for n in (2, 4, 10, 18):
         matrix, ones = symmetric(n), np.ones(n, dtype=np.int64)
         calls = [partial(each, matrix, loop=True) for each in (gpugbs.hafnian, thewalrus.hafnian)]
         other = partial(loop_hafnian_with_reduction, matrix, matrix.diagonal().copy(), ones)
-        yield _checked_row(f"One {n}×{n} loop hafnian", *calls, other)
+        yield checked_row(f"One {n}×{n} loop hafnian", *calls, other)
     for copies in (3, 6, 10):
         few, counts = symmetric(4), np.full(4, copies)
         whole = few.repeat(counts, axis=0).repeat(counts, axis=1)
-        yield _repeated_hafnian(4, copies)
+        yield repeated_hafnian(4, copies)
         calls = (
             partial(gpugbs.permanent, whole),
             partial(thewalrus.permanent_repeated, few, list(counts)),
         )
         counts = counts.astype(np.int32)
-        yield _row("The same, as a permanent", *calls, partial(permanent, few, counts, counts))
+        yield looped_row(
+            "The same, as a permanent", *calls, partial(permanent, few, counts, counts)
+        )
     factors = symmetric(40)[:, :2].copy()
-    yield _row(
+    yield looped_row(
         "A 40×40 hafnian of rank 2",
         partial(gpugbs.hafnian, factors @ factors.T),
         partial(thewalrus.low_rank_hafnian, factors),
     )
     mask = np.triu(np.random.default_rng(1).random((20, 20)) < 0.12, 1)
     sparse = symmetric(20) * (mask | mask.T | np.eye(20, dtype=bool))
-    yield _row(
+    yield looped_row(
         "A sparse 20×20 loop hafnian",
         *(partial(each, sparse, loop=True) for each in (gpugbs.hafnian, thewalrus.hafnian_sparse)),
     )
@@ -234,7 +195,7 @@ def _state_rows(modes: int) -> Iterator[Row]:
         ],
     }
     for name, calls in jobs.items():
-        yield _row(name + size, *calls)
+        yield looped_row(name + size, *calls)
 
 
 def survey_rows() -> Iterator[Row]:
@@ -244,16 +205,16 @@ def survey_rows() -> Iterator[Row]:
     yield from _state_rows(100)
     state, thermal = _state(4, transmission=0.7), _state(4, light="thermal")
     cov, noise = state.quadratures()[1], thermal.quadratures()[1]
-    yield _row(
+    yield looped_row(
         "One shot, 4 modes",
         partial(gpugbs.sample, state, 1),
         partial(samples.hafnian_sample_state, cov, 1),
     )
     ours = partial(gpugbs.sample, state, 1, detector="threshold")
-    yield _row("One shot of clicks", ours, partial(samples.torontonian_sample_state, cov, 1))
+    yield looped_row("One shot of clicks", ours, partial(samples.torontonian_sample_state, cov, 1))
     for shots in (1, 10_000):
         calls = (
             partial(gpugbs.sample, thermal, shots),
             partial(samples.hafnian_sample_classical_state, noise, shots),
         )
-        yield _row(f"Thermal light, 4 modes, {shots:,} at once", *calls)
+        yield looped_row(f"Thermal light, 4 modes, {shots:,} at once", *calls)

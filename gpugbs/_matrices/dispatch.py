@@ -1,7 +1,7 @@
 """Choose the algorithm for each hafnian. Every hafnian outside the samplers starts here.
 
     Algorithm                File          It is taken for
-    Expansion along a row    expansion.py  one matrix of up to 16 rows, or of few distinct rows
+    Expansion along a row    expansion.py  one matrix of up to 16 rows, or up to 48 of few kinds
     A batch of sweeps        dense.py      the matrices in which `structure.py` finds nothing
     One counted sweep        sweeps.py     a connected part, if none of the next three is cheaper
     The frontier             sparse.py     a part with many zeros
@@ -21,14 +21,22 @@ import numpy as np
 
 from gpugbs._backends.survey import ACCURACY, WHOLE_LIMIT
 from gpugbs._backends.tasks import program
-from gpugbs._backends.tasks.batch import host_stack, to_host
+from gpugbs._backends.tasks.batch import to_host
 from gpugbs._backends.tasks.task import SURELY_FITS
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
-from gpugbs._matrices import expansion, structure
+from gpugbs._matrices import structure
 from gpugbs._matrices.checked import Rounded
 from gpugbs._matrices.dense import dense_hafnians
 from gpugbs._matrices.exact import MAX_WHOLE_ROWS, MOST_WORK, Exact, exact_hafnians
+from gpugbs._matrices.expansion import (
+    HAFNIAN,
+    HOST,
+    LOOP_HAFNIAN,
+    MOST_HAFNIAN_ROWS,
+    of_distinct_rows,
+    of_repeated_rows,
+)
 from gpugbs._matrices.glynn import Bipartite
 from gpugbs._matrices.low_rank import Factored
 from gpugbs._matrices.repeated import Algorithm, Repeated
@@ -60,17 +68,13 @@ class Hafnian:
         return self.machine.precision == "double"
 
     def at_once(self, matrix: Array) -> complex | None:
-        machine, kind = (
-            self.machine,
-            expansion.LOOP_HAFNIAN if self.has_loops else expansion.HAFNIAN,
-        )
-        if machine.precision != "double" or machine.device not in expansion.HOST:
+        machine, n = self.machine, len(matrix)
+        if machine.precision != "double" or machine.device not in HOST:
             return None
-        if len(matrix) <= expansion.MOST_HAFNIAN_ROWS:
-            return expansion.of_distinct_rows(matrix, kind)
-        if len(matrix) <= SAFE_SIZE and machine.memory is None:
-            return expansion.of_repeated_rows(matrix, kind)
-        return None
+        kind = LOOP_HAFNIAN if self.has_loops else HAFNIAN
+        if n <= MOST_HAFNIAN_ROWS:
+            return of_distinct_rows(matrix, kind)
+        return of_repeated_rows(matrix, kind) if n <= SAFE_SIZE and not machine.memory else None
 
     def scaled(self, array: Any) -> tuple[Array, Array]:
         n = array.shape[-1]
@@ -85,11 +89,11 @@ class Hafnian:
                 values[row], exponents[row] = value
             if rest := [row for row in range(count) if row not in known]:
                 # Picking rows on a GPU would run on the current one, which need not hold the stack.
-                dense = Surveyed(host_stack(given.stack)[rest], given.sizes[rest], given.backend)
+                dense = Surveyed(to_host(given.stack)[rest], given.sizes[rest], given.backend)
                 values[rest], exponents[rest] = self._by_sweeps(dense, task)
         else:
             values, exponents = self._by_sweeps(given, task)
-        if count == 1 and self._may_miss_whole_number(given, Scaled(values[0], exponents[0])):
+        if count == 1 and n <= MAX_WHOLE_ROWS and self._may_be_rounded(given, values, exponents):
             return exact_hafnians(to_host(given.stack), self.has_loops)
         return values, exponents
 
@@ -98,7 +102,7 @@ class Hafnian:
         (count, n, _), machine, known = stack.shape, self.machine, {}
         if n < (_STRUCTURED_SIZE if count > 1 else _COUNTED_SIZE):
             return {}
-        stack = host_stack(stack)
+        stack = to_host(stack)
         for row, look in enumerate(structure.first_looks(stack, self.has_loops)):
             matrix, value = stack[row], None
             is_sparse = look == structure.ZEROS and n >= _STRUCTURED_SIZE
@@ -133,17 +137,15 @@ class Hafnian:
             values[row], exponents[row] = _first_trusted(graph, [swept], self.machine)
         return values, exponents
 
-    def _may_miss_whole_number(self, given: Surveyed, value: Scaled) -> bool:
-        """Tell whether one matrix is promised its exact value, but may have got a rounded one.
+    def _may_be_rounded(self, given: Surveyed, values: Array, exponents: Array) -> bool:
+        """Tell whether one matrix of whole numbers may have missed a value that a double can hold.
 
         A sweep of whole numbers rounds nothing, unless its terms pass 2⁵³ or it had to be split.
         """
         may_be_split = (self.machine.memory or SURELY_FITS) < SURELY_FITS
-        if given.stack.shape[1] > MAX_WHOLE_ROWS or not self.promises_digits:
+        if not (self.promises_digits and (may_be_split or given.sizes[0] >= WHOLE_LIMIT)):
             return False
-        if not (may_be_split or given.sizes[0] >= WHOLE_LIMIT):
-            return False
-        if value.log_size > math.log(2 * WHOLE_LIMIT):
+        if Scaled(values.item(), exponents.item()).log_size > math.log(2 * WHOLE_LIMIT):
             return False
         parts = to_host(given.stack).view(float)
         return not np.count_nonzero(parts != np.rint(parts))

@@ -35,7 +35,7 @@ class MatrixFunction(Protocol):
 
 def evaluate(function: MatrixFunction, matrix: Any) -> Any:
     """Return a complex number for one matrix, and an array of them for a stack."""
-    is_on_gpu = type(matrix) is not np.ndarray and is_gpu_array(matrix)
+    is_on_gpu = type(matrix) is not np.ndarray and is_gpu_array(matrix)  # the first test is quicker
     array = matrix if is_on_gpu else checks.numeric("matrix", matrix)
     if len(shape := array.shape) < 2 or shape[-1] != shape[-2]:
         raise ValueError(

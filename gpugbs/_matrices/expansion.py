@@ -5,9 +5,10 @@ and one more of the kind i,
 
     lHaf(a + i) = loopᵢ·lHaf(a) + Σⱼ aⱼ·A[i, j]·lHaf(a − j)
 
-A permanent is expanded along its last row, and a says which columns are left. Either meets only
-some of the subsets a, such as 1,597 of those of 16 distinct rows. A *schedule* lists the products
-that are needed, so that they can be made without any search.
+A permanent is expanded along its last row, and a says which columns are left. If i is always the
+rarest kind that is left, a hafnian meets few of the subsets a, such as 1,597 of those of 16
+distinct rows. A *schedule* lists the products that are needed, and serves every matrix that has
+the same numbers of copies.
 """
 
 import math
@@ -33,7 +34,7 @@ HAFNIAN, LOOP_HAFNIAN, PERMANENT = range(3)
 HOST = ("auto", "cpu")  # the devices that leave a tiny job to the CPU
 # Within these limits the expansion is at least twice as fast as the general algorithms. The last
 # is that of ∏(aⱼ + 1), for a matrix with equal rows.
-MOST_HAFNIAN_ROWS, MOST_PERMANENT_ROWS, _MOST_SUBSETS = 16, 11, 1 << 14
+MOST_HAFNIAN_ROWS, MOST_PERMANENT_ROWS, _MOST_SUBSETS = 16, 10, 100_000
 _MOST_REACH = 9e15  # a whole number above this may have been rounded on its way in
 
 
@@ -75,12 +76,11 @@ def _distinct(n: int, kind: int) -> tuple[Array, _Schedule]:
     return np.tile(np.arange(n, dtype=np.int64), 2), _schedule((1,) * n, kind)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=128)
 def _schedule(copies: tuple[int, ...], kind: int) -> _Schedule:
     n, places = sum(copies), np.full(math.prod(each + 1 for each in copies), -1, dtype=np.int32)
     products = np.empty((len(places) * (len(copies) + 1), 5), dtype=np.uint16)
-    counts = np.array([copies] * 3, dtype=np.int64)
-    listed, subsets = _list_products(kind, counts, places, products)
+    listed, subsets = _list_products(kind, np.array([copies] * 3, dtype=np.int64), places, products)
     return _Schedule(
         products[:listed][::-1].copy(), max(subsets, n), min(reach_for(n), _MOST_REACH)
     )
@@ -88,13 +88,20 @@ def _schedule(copies: tuple[int, ...], kind: int) -> _Schedule:
 
 @kernel
 def _few_kinds(matrix: Array, has_loops: bool, table: Array) -> int:
-    """List the kinds in `table`, and return their number, or 0 if they have too many subsets."""
+    """List the kinds in `table`, the rarest first. Return their number, or 0 if too many."""
     for vertex in range(len(matrix)):
         table[3, vertex] = vertex
-    kinds, subsets = list_kinds(matrix, has_loops, table[3], table, 0), 1
+    kinds, copies, subsets = list_kinds(matrix, has_loops, table[3], table, 0), table[2], 1
     for kind in range(kinds):
-        subsets *= table[2, kind] + 1
-    return kinds if subsets <= _MOST_SUBSETS else 0
+        subsets *= copies[kind] + 1
+    if subsets > _MOST_SUBSETS:
+        return 0
+    for kind in range(kinds):
+        while kind and copies[kind] < copies[kind - 1]:
+            for row in table:
+                row[kind], row[kind - 1] = row[kind - 1], row[kind]
+            kind -= 1
+    return kinds
 
 
 @kernel
@@ -102,33 +109,30 @@ def _list_products(kind: int, counts: Array, places: Array, products: Array) -> 
     """List the products from the whole set down. Return their number, and that of the subsets met.
 
     Each row of `counts` starts as the kinds' copies. `places` has an entry for every subset, in
-    mixed radix, which is −1 until the subset is met and numbered. A hafnian is expanded along its
-    commonest kind, since using up one kind after another would be unstable.
+    mixed radix, which is −1 until the subset is met and numbered.
     """
     copies, held, strides = counts[0], counts[1], counts[2]
     n, stride, listed, subsets = 0, 1, 0, 2
     for j in range(len(copies)):
         n, strides[j], stride = n + copies[j], stride, stride * (copies[j] + 1)
-    places[-1], places[0], size = 1, 0, n
+    places[-1], places[0] = 1, 0
     for subset in range(len(places) - 1, 0, -1):
-        if places[subset] >= 0:
-            i = 0
-            for j in range(len(held)):
-                i = j if held[j] > held[i] else i
-            row, rest = (size - 1, subset) if kind == PERMANENT else (i, subset - strides[i])
-            for j in range(-1 if kind == LOOP_HAFNIAN else 0, len(held)):  # −1 stands for the loop
-                factor = 1 if j < 0 else held[j] - int(j == i and kind != PERMANENT)
-                if factor:
-                    column, smaller = (i, rest) if j < 0 else (n + j, rest - strides[j])
-                    if places[smaller] < 0:
-                        places[smaller], subsets = subsets, subsets + 1
-                    product, listed = products[listed], listed + 1
-                    product[0], product[1], product[2] = places[subset], row, column
-                    product[3], product[4] = factor, places[smaller]
-        j = 0
-        while held[j] == 0:  # count down to the next subset
-            held[j], size, j = copies[j], size + copies[j], j + 1
-        held[j], size = held[j] - 1, size - 1
+        if places[subset] < 0:
+            continue
+        digits, size, i = subset, 0, 0
+        for j in range(len(held) - 1, -1, -1):
+            held[j], digits = divmod(digits, strides[j])
+            size, i = size + held[j], j if held[j] else i
+        row, rest = (size - 1, subset) if kind == PERMANENT else (i, subset - strides[i])
+        held[i] -= kind != PERMANENT
+        for j in range(-1 if kind == LOOP_HAFNIAN else 0, len(held)):  # −1 stands for the loop
+            column, factor, smaller = (i, 1, rest) if j < 0 else (n + j, held[j], rest - strides[j])
+            if factor:
+                if places[smaller] < 0:
+                    places[smaller], subsets = subsets, subsets + 1
+                product, listed = products[listed], listed + 1
+                product[0], product[1], product[2] = places[subset], row, column
+                product[3], product[4] = factor, places[smaller]
     return listed, subsets
 
 

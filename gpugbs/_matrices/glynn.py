@@ -21,7 +21,7 @@ from gpugbs._core.units import DAY, format_seconds
 from gpugbs._matrices.blocks import triangular_blocks
 from gpugbs._matrices.checked import Rounded
 from gpugbs._matrices.repeated import Repeated
-from gpugbs._matrices.scaled import Scaled
+from gpugbs._matrices.scaled import Scaled, shifted
 from gpugbs._matrices.sizes import log_permanent_sizes
 
 # The estimated error takes the terms' roundings as independent. Equal terms round alike, so it
@@ -77,7 +77,7 @@ class Glynn:
             )
         backend.execute(Permanents(), Shared(), stack)
         allowed, unit = ACCURACY * np.abs(stack.sums), ROUNDING * 2.0 ** (n - 1)
-        errors = self._errors(_MARGIN)
+        errors = _MARGIN * _FACTOR_ROUNDING * n * np.sqrt(stack.squares)
         is_sound = np.maximum(errors, unit * self._sizes) <= allowed
         if np.count_nonzero(is_sound) < len(stack):
             rows = np.flatnonzero(~is_sound & (errors <= allowed))
@@ -87,13 +87,11 @@ class Glynn:
             is_sound[rows] = unit * sizes <= allowed[rows]
         return Sums(stack.sums, self._exponents - (n - 1), is_sound)
 
-    def _errors(self, factor: float) -> Array:
-        return factor * _FACTOR_ROUNDING * self._stack.rows.shape[1] * np.sqrt(self._stack.squares)
-
-    def worst_errors(self) -> Array:
-        """Return the errors that the sums would have if all their roundings were to line up."""
-        of_columns = ROUNDING * 2.0 ** (self._stack.rows.shape[1] - 1) * self._sizes
-        return self._errors(1) * np.sqrt(self._stack.terms) + of_columns
+    def round(self, sums: Sums) -> Array:
+        """Round the values that are whole and known to within ½, and return which those are."""
+        stack, is_known = self._stack, self.is_whole.copy()
+        _round(*sums[:2], stack.rows.shape[1], stack.terms, stack.squares, self._sizes, is_known)
+        return is_known
 
 
 class Bipartite(Rounded):
@@ -142,6 +140,29 @@ class Bipartite(Rounded):
         if (not self.work or not self.is_plainly_accurate()) and self.has_no_matching():
             return Scaled(0j, 0)
         return super().value()
+
+
+@kernel
+def _round(
+    mantissas: Array,
+    exponents: Array,
+    n: int,
+    terms: Array,
+    squares: Array,
+    sizes: Array,
+    is_known: Array,
+) -> None:
+    """Round the values that `is_known` marks, and unmark any whose error could reach ½.
+
+    That is the error which a sum would have if all its roundings were to line up.
+    """
+    for at in range(len(mantissas)):
+        error = _FACTOR_ROUNDING * n * math.sqrt(squares[at] * terms[at])
+        error += ROUNDING * 2.0 ** (n - 1) * sizes[at]
+        is_known[at] &= math.ldexp(error, exponents[at]) < 0.5
+        if is_known[at]:
+            value, exponents[at] = shifted(mantissas[at], exponents[at]), 0
+            mantissas[at] = complex(np.rint(value.real) + 0.0, np.rint(value.imag) + 0.0)
 
 
 @helper

@@ -15,7 +15,7 @@ _MOVE = 1e-13  # a share of an entry, about a thousand times the most that its r
 
 
 def check_long_integers(
-    given: Any, array: Any, values: Array, compute: Callable[[Array], Any]
+    given: Any, array: Any, values: Array, compute: Callable[[Array], Array]
 ) -> None:
     """Compute again with the rounded entries moved, and refuse if the values follow them.
 
@@ -34,7 +34,7 @@ def check_long_integers(
         return
     moved = array.astype(complex)
     moved[is_long] += moves
-    errors, sizes = np.abs(np.ravel(compute(moved)) - values) / 1000, np.abs(values)
+    errors, sizes = np.abs(compute(moved) - values) / 1000, np.abs(values)
     if (errors > ACCURACY * sizes * (sizes > 2 * WHOLE_LIMIT)).any():
         raise CapacityError(
             "matrix has whole numbers above 2⁵³, which double precision cannot hold, and the "

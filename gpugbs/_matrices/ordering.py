@@ -36,7 +36,7 @@ def narrow_order(graph: Repeated) -> Order:
     def priced(vertices: Array) -> Order:
         return Order(*_price(vertices, graph.counts, near, left, times), vertices)
 
-    best, first = priced(np.arange(size)), int(np.diff(near.starts).argmin())
+    best, first = priced(np.arange(size)), int(near.degrees().argmin())
     for is_deep in (False, False, True):
         if best.entries <= _CHEAP * size:
             break

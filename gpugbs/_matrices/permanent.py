@@ -1,9 +1,9 @@
 """The public function for permanents, and the choice of its algorithm.
 
 Algorithm                 File          It is taken for
-Expansion along a row     expansion.py  one matrix of up to 11 rows
-A product over blocks     blocks.py     a matrix that can be permuted to triangular blocks
+Expansion along a row     expansion.py  one matrix of up to 10 rows
 Glynn's formula           glynn.py      any other matrix or block, if that is quick
+A product over blocks     blocks.py     triangular blocks, above 18 rows or if a value is in doubt
 Integers that wrap around whole.py      the last digits of one matrix of real whole numbers
 Arithmetic modulo primes  exact.py      a value in doubt, of up to 16 rows
 A bipartite hafnian       dispatch.py   larger values in doubt, and those that take long
@@ -35,7 +35,7 @@ from gpugbs._matrices.whole import whole_permanent
 _PLAIN_WORK = 4e7
 # Up to so many rows, the same holds for Glynn's formula in exact arithmetic.
 _MOST_PLAIN_ROWS = 16
-# Up to so many rows, a matrix of a stack takes less time than a search for its blocks.
+# Up to so many rows, a permanent takes less time than a search for its blocks.
 _MOST_UNSPLIT_ROWS = 18
 _ENTRIES_AT_ONCE = 1 << 21
 
@@ -44,8 +44,8 @@ _ENTRIES_AT_ONCE = 1 << 21
 def permanent(matrix: Any, *, device: str = "auto") -> Any:
     """The permanent of an n × n matrix, or of each matrix in a stack … × n × n.
 
-    Per A = Σ ∏ A[i, σ(i)], over all permutations σ. A matrix that can be permuted to triangular
-    blocks takes only as long as those blocks do.
+    Per A = Σ ∏ A[i, σ(i)], over all permutations σ. A large matrix that can be permuted to
+    triangular blocks takes only as long as those blocks do.
 
     A value has at least six digits, however heavily its terms cancel. One that is zero by
     interference comes out as zero or as rounding noise. One matrix of whole numbers with up to 24
@@ -104,10 +104,9 @@ class Permanent:
 
 def _scaled(stack: Array, device: str, is_alone: bool) -> tuple[Array, Array]:
     """Return each permanent as a mantissa and a power of two, from its blocks if it has several."""
-    split = []
-    if is_alone or stack.shape[1] > _MOST_UNSPLIT_ROWS:
-        split = [at for at in range(len(stack)) if may_have_blocks(stack[at])]
-    if not split:
+    if stack.shape[1] <= _MOST_UNSPLIT_ROWS:
+        return _unsplit(stack, device, is_alone, may_split=is_alone)
+    if not (split := [at for at in range(len(stack)) if may_have_blocks(stack[at])]):
         return _unsplit(stack, device, is_alone)
     mantissas, exponents = np.empty(len(stack), dtype=complex), np.empty(len(stack), dtype=np.int64)
     for at in split:
@@ -130,10 +129,13 @@ def _by_blocks(matrix: Array, device: str, is_alone: bool) -> Scaled:
     return product
 
 
-def _unsplit(stack: Array, device: str, wants_whole: bool) -> tuple[Array, Array]:
+def _unsplit(
+    stack: Array, device: str, wants_whole: bool, may_split: bool = False
+) -> tuple[Array, Array]:
     """Take Glynn's formula where it is quick, and compute again what it leaves in doubt.
 
     If `wants_whole`, a matrix of whole numbers gets its exact value wherever a double can hold it.
+    If `may_split`, the stack is a single matrix whose blocks have not been sought yet.
     """
     count, n, _ = stack.shape
     if n > MAX_PERMANENT:
@@ -141,10 +143,15 @@ def _unsplit(stack: Array, device: str, wants_whole: bool) -> tuple[Array, Array
     glynn = Glynn(stack)
     wants_whole = wants_whole and n <= MAX_WHOLE_ROWS and any(glynn.is_whole)
     if glynn.work <= count * _PLAIN_WORK:
-        mantissas, exponents, is_sound = glynn.sums(device)
+        mantissas, exponents, is_sound = sums = glynn.sums(device)
         if not wants_whole and np.count_nonzero(is_sound) == count:
             return mantissas, exponents
-        is_exact = _round(mantissas, exponents, glynn.worst_errors(), glynn.is_whole)
+        is_exact = glynn.round(sums)
+        if np.count_nonzero(is_exact) == count:
+            return mantissas, exponents
+        if may_split and not is_sound[0] and may_have_blocks(stack[0]):
+            mantissas[0], exponents[0] = _by_blocks(stack[0], device, True)
+            return mantissas, exponents
         if len(rows := np.flatnonzero(~(is_sound | is_exact))):
             mantissas[rows], exponents[rows] = _with_care(stack[rows], device)
     else:
@@ -152,15 +159,6 @@ def _unsplit(stack: Array, device: str, wants_whole: bool) -> tuple[Array, Array
     for at in np.flatnonzero(glynn.is_whole & ~is_exact) if wants_whole else ():
         mantissas[at], exponents[at] = _made_exact(stack[at], Scaled(mantissas[at], exponents[at]))
     return mantissas, exponents
-
-
-def _round(mantissas: Array, exponents: Array, errors: Array, is_whole: Array) -> Array:
-    """Round the values that are whole numbers and known to within ½, and return which those are."""
-    with np.errstate(over="ignore", under="ignore"):
-        is_known = is_whole & (np.ldexp(errors, exponents) < 0.5)
-    parts = np.ldexp(mantissas[is_known].view(float).reshape(-1, 2), exponents[is_known, None])
-    mantissas[is_known], exponents[is_known] = (parts.round() + 0.0).view(complex)[:, 0], 0
-    return is_known
 
 
 def _made_exact(matrix: Array, estimate: Scaled) -> Scaled:

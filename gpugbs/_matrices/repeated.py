@@ -23,6 +23,9 @@ class Neighbours(NamedTuple):
     starts: Array
     listed: Array
 
+    def degrees(self) -> Array:
+        return self.starts[1:] - self.starts[:-1]
+
 
 class Repeated:
     """A graph whose vertex i comes in counts[i] copies, between which the edge is edges[i, i].
@@ -35,15 +38,12 @@ class Repeated:
     ) -> None:
         self.edges, self.loops, self.counts, self.accuracy = edges, loops, counts, accuracy
         self.size: int = sum(counts.tolist())
+        self.has_loops = any(loops.tolist())
 
     @classmethod
     def of(cls, matrix: Array, has_loops: bool) -> "Repeated":
         """Return the graph of a matrix, with every row as a vertex of its own."""
         return cls(matrix, matrix.diagonal() * has_loops, np.ones(len(matrix), dtype=np.int64))
-
-    @property
-    def has_loops(self) -> bool:
-        return bool(np.count_nonzero(self.loops))
 
     def parts(self) -> list["Repeated"]:
         """Return the graph of each connected part."""
@@ -61,7 +61,13 @@ class Repeated:
     def neighbours(self) -> Neighbours:
         starts = np.zeros(len(self.edges) + 1, dtype=np.int64)
         listed = np.empty(self.edges.size, dtype=np.int32)
-        _list_neighbours(self.edges, starts, listed)
+        if not _list_neighbours(self.edges, starts, listed):
+            # A matrix that is symmetric only to rounding may have a zero on one side of an edge.
+            _list_neighbours(
+                np.ascontiguousarray((self.edges != 0) | (self.edges.T != 0), complex),
+                starts,
+                listed,
+            )
         return Neighbours(starts, listed[: starts[-1]])
 
     @cached_property
@@ -74,8 +80,8 @@ class Repeated:
     @cached_property
     def edge_list(self) -> tuple[Array, Array]:
         """The rows and the columns of the edges, in the order of `neighbours`."""
-        starts, listed = self.neighbours
-        return np.arange(len(self.edges)).repeat(np.diff(starts)), listed
+        near = self.neighbours
+        return np.arange(len(self.edges)).repeat(near.degrees()), near.listed
 
     @cached_property
     def sides(self) -> tuple[Array, Array] | None:
@@ -167,19 +173,16 @@ def _colour(near: Neighbours, sides: Array, queue: Array) -> bool:
 
 
 @kernel
-def _list_neighbours(edges: Array, starts: Array, listed: Array) -> None:
-    """Fill in the adjacency lists.
-
-    Both mirror entries are read, since a matrix that is symmetric only to rounding may have a zero
-    on one side.
-    """
-    found = 0
+def _list_neighbours(edges: Array, starts: Array, listed: Array) -> bool:
+    """Fill in the adjacency lists from the rows. Return whether each edge has its mirror image."""
+    found, is_mirrored = 0, True
     for vertex in range(len(edges)):
         for other in range(len(edges)):
-            if (edges[vertex, other] != 0 or edges[other, vertex] != 0) and other != vertex:
-                listed[found] = other
-                found += 1
+            if edges[vertex, other] != 0 and other != vertex:
+                listed[found], found = other, found + 1
+                is_mirrored &= edges[other, vertex] != 0
         starts[vertex + 1] = found
+    return is_mirrored
 
 
 @kernel

@@ -52,7 +52,7 @@ def suspects(edges: Array, loops: Array | None, vertices: Array, log_sizes: Arra
 
 def log_hafnian_size(graph: Repeated) -> float:
     """Return the logarithm of the estimated size of a hafnian's partial sums."""
-    vertices, unknown = np.arange(len(graph.counts))[None], np.full(1, math.nan)
+    vertices, unknown = np.arange(len(graph.counts))[None], np.array([math.nan])
     return float(_log_hafnian_sizes(graph.edges, graph.loops, vertices, graph.counts, unknown)[0])
 
 
@@ -71,7 +71,7 @@ def _log_hafnian_sizes(
     edges: Array, loops: Array | None, vertices: Array, counts: Array, allowed: Array
 ) -> Array:
     kinds, (rows, n) = edges.shape[-1], vertices.shape
-    edges = np.require(edges, complex, ["C", "W"]).reshape(-1, kinds, kinds)
+    edges = np.ascontiguousarray(edges, complex).reshape(-1, kinds, kinds)
     loops = np.zeros(kinds, complex) if loops is None else np.array(loops, complex, order="C")
     given = edges, loops.reshape(-1, kinds), np.array(vertices, np.int32, order="C")
     scratch = np.empty((n, n), complex), np.empty((n + 3, n)), np.empty((2, n), complex)

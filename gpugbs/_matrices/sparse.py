@@ -8,8 +8,6 @@ import math
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from gpugbs._backends.tasks.task import SURELY_FITS
 from gpugbs._core.compiled.jit import inlined, kernel
 from gpugbs._core.compiled.threads import cancelled, share
@@ -63,7 +61,7 @@ class Sparse(Rounded):
         counts, near = graph.counts, self.graph.neighbours
         frontier = Frontier.of(round(self._order.largest))
         weights = graph.edges, graph.loops, counts, graph.exponents
-        path = self._order.vertices, near, np.diff(near.starts)
+        path = self._order.vertices, near, near.degrees()
         found: list[Any] = []
 
         def walk(_: int, counter: Array) -> None:

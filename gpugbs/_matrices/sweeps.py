@@ -122,31 +122,25 @@ class Swept(Rounded):
         counts = np.append(graph.counts, 1) if graph.size % 2 else graph.counts
         self._kinds = (-counts).argsort(kind="stable")
         self._copies = tuple(counts[self._kinds].tolist())
-
-    @property
-    def _task(self) -> program.Program:
-        return _task_for_copies(self._copies, self.graph.has_loops)
+        # A graph beyond the limit is refused before it is swept, so any task will do for it.
+        self._task = _task_for_copies(
+            self._copies if graph.size <= MAX_SIZE else (2,), graph.has_loops
+        )
+        # A value that is checked for lost digits is computed in double precision. Single precision
+        # promises no digits, but many equal rows would leave it none at all.
+        is_crowded = graph.size > SAFE_SIZE and max(self._task.typical, default=0) > 2
+        self._is_checked = machine.precision == "double" or is_crowded
 
     @property
     def work(self) -> float:
         return self._task.work if self.graph.size <= MAX_SIZE else math.inf
 
-    @property
-    def _is_checked(self) -> bool:
-        """Whether the value is checked for lost digits, and so is computed in double precision.
-
-        Single precision promises no digits, but many equal rows would leave it none at all.
-        """
-        if self._machine.precision == "double":
-            return True
-        return self.graph.size > SAFE_SIZE and max(self._task.typical) > 2
-
     def _backend(self) -> Bounded:
         """Choose the device when it is first needed, and refuse a graph that is too large."""
         if self._chosen is None:
             check_size(size := self.graph.size)
-            backend = self._machine.backend(task := self._task, task.work)
-            check_fits(backend, task, f"a hafnian of size {size}")
+            backend = self._machine.backend(self._task, self._task.work)
+            check_fits(backend, self._task, f"a hafnian of size {size}")
             is_raised = self._is_checked and self._machine.precision != "double"
             self._chosen = replace(backend, device=backend.precise()) if is_raised else backend
         return self._chosen

@@ -17,6 +17,8 @@ from gpugbs._probabilities.readings import Machine, log_readings
 from gpugbs._probabilities.totals import MAX_LISTED_TOTAL, log_totals
 from gpugbs._states.state import State
 
+_NAMED_READOUTS = {name: Readout(DETECTOR.checked(name)) for name in ("pnr", "threshold")}
+
 
 @explains_memory_errors
 def probability(
@@ -64,7 +66,7 @@ def probability(
         >>> gpugbs.probability(twins, [[0, 0], [1, 1], [1, 0]]).round(9)
         array([0.5 , 0.25, 0.  ])
     """
-    inner, reader = state_of(state), Readout(DETECTOR.checked(detector))
+    inner, reader = state_of(state), _readout(detector)
     counts = reader.checked("patterns", patterns, inner.detectors)
     flat = counts.reshape(-1, inner.detectors)
     given_total = checks.flag("given_total", given_total)
@@ -73,6 +75,12 @@ def probability(
     logs = log_probabilities(inner, flat, given_total, reader, machine)
     values = logs if log else np.exp(logs)
     return values.reshape(counts.shape[:-1]) if counts.ndim > 1 else float(values[0])
+
+
+def _readout(detector: Any) -> Readout:
+    """Check the argument. That takes a third of a small pattern's time, so names are looked up."""
+    known = _NAMED_READOUTS.get(detector) if isinstance(detector, str) else None
+    return known or Readout(DETECTOR.checked(detector))
 
 
 def log_probabilities(

@@ -140,24 +140,18 @@ struct Walker {
     }
 };
 
-// The block's shared memory begins with this, and goes on with a Pair for every two columns. The
-// chains take half of a thread's registers, so whatever it needs only now and then is kept here.
+// The block's shared memory begins with this, and goes on with a Pair for every two columns.
 struct alignas(16) Tables {
-    cdouble totals[MOST_THREADS];  // each thread's Σ term
-    double squares[MOST_THREADS];  // and its Σ|term|²
-    Digits digits;
     Walker walkers[MOST_THREADS / WARP][2];
     double chain_weights[CHAINS], low_weights[LOW_STATES];
     Group x, y, low, high;
-    int round;
 };
 // The host allows so many bytes for each of these.
-constexpr int TABLES_BYTES = 7968, PAIR_BYTES = 1792;
+constexpr int TABLES_BYTES = 4848, PAIR_BYTES = 1792;
 static_assert(sizeof(Tables) == TABLES_BYTES && sizeof(Pair) == PAIR_BYTES, "");
 
-// Fill the tables for the next round, or return false if all rounds are done.
-__device__ inline bool begin_round(const Digits& digits, Tables& tables, Pair* pairs) {
-    const int round = tables.round;
+// Fill the tables for one round, or return false if there is no such round.
+__device__ inline bool begin_round(const Digits& digits, Tables& tables, Pair* pairs, int round) {
     const int x_rounds = (tables.x.states + 3) / 4, y_rounds = (tables.y.states + 3) / 4;
     const int x = round % x_rounds * 2, y = round / x_rounds % y_rounds * 2;
     const int low = round / x_rounds / y_rounds * LOW_STATES / 2, count = (digits.n + 1) / 2;
@@ -229,27 +223,26 @@ __device__ inline void multiply(cdouble* chains, const Pair& pair) {
 // `copies` is matrices × n. A sum has `parts` parts, of which this grid takes `launched_parts` from
 // `first_part` on, with a block for each. Every warp writes two `results`: its Σ term, and its
 // Σ|term|².
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 4) glynn_sums(
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) glynn_sums(
     long long first_block, const cdouble* rows, const int* copies, const long long* binomials,
     int n, const long long* chosen, long long first_part, int launched_parts, long long parts,
     cdouble* results) {
     Tables& tables = *(Tables*)shared_memory;
     Pair* pairs = (Pair*)(&tables + 1);
     Walker* walkers = tables.walkers[warp()];
-    const Digits& digits = tables.digits;
+    const long long matrix = chosen[block_index(first_block) / launched_parts];
+    const Digits digits = {rows + matrix * n * n, copies + matrix * n, binomials, n};
     if (threadIdx.x == 0) {
-        const long long matrix = chosen[block_index(first_block) / launched_parts];
-        tables.digits = {rows + matrix * n * n, copies + matrix * n, binomials, n};
         tables.x = digits.group(1, 4, 1), tables.y = digits.group(tables.x.end, 4, 1);
         tables.low = digits.group(tables.y.end, LOW_STATES, LOW_STATES / 2);
-        tables.high = {tables.low.end, tables.low.end, 0}, tables.round = 0;
+        tables.high = {tables.low.end, tables.low.end, 0};
         while (tables.high.end < n && digits.copies[tables.high.end]) ++tables.high.end;
     }
-    tables.totals[threadIdx.x] = {0, 0}, tables.squares[threadIdx.x] = 0;
-    for (;;) {
+    cdouble total = {0, 0};
+    double squares = 0;
+    for (int round = 0;; ++round) {
         __syncthreads();
-        if (!begin_round(digits, tables, pairs)) break;
-        if (threadIdx.x == 0) ++tables.round;
+        if (!begin_round(digits, tables, pairs, round)) break;
         if (lane() < 2) {
             const long long part = first_part + block_index(first_block) % launched_parts;
             const int each = 2 * blockDim.x / WARP, own = 2 * warp() + lane();
@@ -269,20 +262,16 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 4) glynn_sums(
             for (int at = 0; at < CHAINS; ++at) chains[at] = {weight * tables.chain_weights[at], 0};
 #pragma unroll 1
             for (int pair = 0; 2 * pair < n; ++pair) multiply(chains, pairs[pair]);
-            cdouble sum = tables.totals[threadIdx.x];
-            double squares = tables.squares[threadIdx.x];
 #pragma unroll
             for (int at = 0; at < CHAINS; ++at) {
                 const cdouble term = chains[at];
-                sum = sum + term;
+                total = total + term;
                 squares = fma(term.re, term.re, fma(term.im, term.im, squares));
             }
-            tables.totals[threadIdx.x] = sum, tables.squares[threadIdx.x] = squares;
             __syncwarp();
         }
     }
-    const cdouble total = warp_sum(tables.totals[threadIdx.x]);
-    const double squares = warp_sum(tables.squares[threadIdx.x]);
+    total = warp_sum(total), squares = warp_sum(squares);
     if (lane() < 2)
         results[thread_index(first_block) / WARP * 2 + lane()] =
             lane() ? cdouble{squares, 0} : total;

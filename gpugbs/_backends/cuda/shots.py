@@ -13,6 +13,14 @@ def device_uniforms(gpu: Launcher, stream: Array | Stream) -> Any:
     """Return the shots' random numbers on the GPU. Those of a `Stream` are made there."""
     if not isinstance(stream, Stream):
         return gpu.upload(stream)
+    return _generated(gpu, stream, gpu.upload(_identities(stream)))
+
+
+def _identities(stream: Stream) -> Array:
+    return np.stack([stream.shots, stream.attempts], 1).astype(np.int64, copy=False)
+
+
+def _generated(gpu: Launcher, stream: Stream, identities: Any) -> Any:
     # The generator makes blocks of four numbers, and a shot's numbers touch so many of them.
     blocks = (stream.skipped + stream.count + 3) // 4 - stream.skipped // 4
     named = vars(stream) | {
@@ -20,7 +28,7 @@ def device_uniforms(gpu: Launcher, stream: Array | Stream) -> Any:
         "high_key": stream.key[1],
         "n": stream.count,
     }
-    named["identities"] = gpu.upload(np.stack([stream.shots, stream.attempts], 1), np.int64)
+    named["identities"] = identities
     named |= {
         "blocks": blocks,
         "uniforms": gpu.empty(len(stream.shots) * stream.count, np.float64),
@@ -39,13 +47,17 @@ class DeviceShots:
         self.gpu, self.precision, self.dtype = gpu, precision, COMPLEX_TYPES[precision]
         self.count, self.n = batch.vertices.shape
         self.modes, uniforms = modes, batch.uniforms
-        self.named: dict[str, Any] = {
+        given = {name: getattr(batch, name) for name in ("vertices", "scales", "loops")}
+        if isinstance(uniforms, Stream):
+            arrays = gpu.upload_all(given | {"identities": _identities(uniforms)})
+            arrays["uniforms"] = _generated(gpu, uniforms, arrays.pop("identities"))
+        else:
+            arrays = gpu.upload_all(given | {"uniforms": uniforms})
+        self.named: dict[str, Any] = arrays | {
             "n": self.n,
             "modes": modes,
-            "uniforms": device_uniforms(gpu, uniforms),
             "draws": uniforms.shape[1] > 0,
             "loop_pitch": batch.loops.shape[1] if len(batch.loops) > 1 else 0,
-            **{name: gpu.upload(getattr(batch, name)) for name in ("vertices", "scales", "loops")},
             "has_loops": len(batch.loops) > 0,
             "loops_by_position": batch.loops_by_position,
             "collision_free": batch.collision_free,
@@ -71,10 +83,14 @@ class DeviceShots:
         """Return an uninitialised array with so many entries for each shot, complex by default."""
         return self.gpu.empty(self.count * size_each, dtype or self.dtype)
 
-    def download(self, batch: Batch) -> None:
-        """Copy back the results: the vertices of shots that draw, or else the hafnians."""
+    def queue_downloads(self, batch: Batch) -> None:
+        """Queue the copies of the results: the vertices of shots that draw, or the hafnians."""
         results = ("vertices",) if self.named["draws"] else ("scales", "amplitudes")
         for name in ("status", *results):
-            self.named[name].get(out=getattr(batch, name))
+            self.gpu.download(self.named[name], getattr(batch, name))
         if len(batch.cofactors):
-            self.named["reported"].get(out=batch.cofactors.reshape(-1))
+            self.gpu.download(self.named["reported"], batch.cofactors)
+
+    def download(self, batch: Batch) -> None:
+        self.queue_downloads(batch)
+        self.gpu.wait()

@@ -20,6 +20,7 @@ CUPY_OPTIONS = ["--std=c++17", "-ftz=true", "--device-as-default-execution-space
 FILES = sorted(set(sources.kernel_files().values()))
 # The budgets in docs/contributing.md. All shared memory is dynamic, and the launcher bounds it.
 MAX_STACK_BYTES, MAX_REGISTERS = 0, 128
+GLYNN_REGISTERS = 168  # its 16 chains of products take 64, and are doubles in both precisions
 # A cell of doubles takes 32, and a thread holds one for its sums and one for its operands.
 DOUBLE_SWEEP_REGISTERS = {"run_programs": 176, "sweep_layer": 176}
 
@@ -86,6 +87,7 @@ def test_kernels_compile_within_their_budgets(major, architecture, precision):
         frame = re.search(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes", report)
         assert int(frame[1]) <= MAX_STACK_BYTES and frame[2] == frame[3] == "0", (kernel, report)
         own = DOUBLE_SWEEP_REGISTERS.get(kernel) if precision == "double" else None
+        own = GLYNN_REGISTERS if kernel == "glynn_sums" else own
         assert int(re.search(r"Used (\d+) registers", report)[1]) <= (own or MAX_REGISTERS), kernel
         assert "smem" not in report, (kernel, report)
 

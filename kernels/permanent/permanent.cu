@@ -141,17 +141,17 @@ struct Walker {
 };
 
 // The block's shared memory begins with this, and goes on with a Pair for every two columns.
-struct alignas(16) Tables {
+struct alignas(16) Common {
     Walker walkers[MOST_THREADS / WARP][2];
     double chain_weights[CHAINS], low_weights[LOW_STATES];
     Group x, y, low, high;
 };
 // The host allows so many bytes for each of these.
 constexpr int TABLES_BYTES = 4848, PAIR_BYTES = 1792;
-static_assert(sizeof(Tables) == TABLES_BYTES && sizeof(Pair) == PAIR_BYTES, "");
+static_assert(sizeof(Common) == TABLES_BYTES && sizeof(Pair) == PAIR_BYTES, "");
 
 // Fill the tables for one round, or return false if there is no such round.
-__device__ inline bool begin_round(const Digits& digits, Tables& tables, Pair* pairs, int round) {
+__device__ inline bool begin_round(const Digits& digits, Common& tables, Pair* pairs, int round) {
     const int x_rounds = (tables.x.states + 3) / 4, y_rounds = (tables.y.states + 3) / 4;
     const int x = round % x_rounds * 2, y = round / x_rounds % y_rounds * 2;
     const int low = round / x_rounds / y_rounds * LOW_STATES / 2, count = (digits.n + 1) / 2;
@@ -185,7 +185,7 @@ __device__ inline bool begin_round(const Digits& digits, Tables& tables, Pair* p
 }
 
 // Fill the entries of a walker's present state, with the fixed row. Its lanes share out the pairs.
-__device__ inline void fill_high(const Digits& digits, const Tables& tables, Pair* pairs) {
+__device__ inline void fill_high(const Digits& digits, const Common& tables, Pair* pairs) {
     const Walker& walker = tables.walkers[warp()][lane() % 2];
 #pragma unroll 1
     for (int column = lane() / 2 * 2; column < digits.n; column += WARP) {
@@ -227,7 +227,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) glynn_sums(
     long long first_block, const cdouble* rows, const int* copies, const long long* binomials,
     int n, const long long* chosen, long long first_part, int launched_parts, long long parts,
     cdouble* results) {
-    Tables& tables = *(Tables*)shared_memory;
+    Common& tables = *(Common*)shared_memory;
     Pair* pairs = (Pair*)(&tables + 1);
     Walker* walkers = tables.walkers[warp()];
     const long long matrix = chosen[block_index(first_block) / launched_parts];

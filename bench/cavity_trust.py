@@ -17,8 +17,9 @@ from scipy import linalg
 import gpugbs
 from gpugbs import GaussianState, haar_unitary
 from gpugbs._gaussian_state import state_of
-from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
+from gpugbs._planning.choice import choose_method
+from gpugbs._planning.cost import rough_work
 
 KINDS = ("dim", "bright", "displaced", "lasers", "heralded", "other conditions")
 _SIGMAS = 3  # standard errors that are taken off a measured distance, to call it proved
@@ -153,7 +154,7 @@ def judge(case: Case) -> tuple[float, float]:
     shots = _SHOTS
     if case.kind != "lasers":
         inner, options = state_of(state), Options(**conditions)
-        work = choose_method(inner, options)(inner, options, 0).rough_work(1000) / 1000
+        work = rough_work(choose_method(inner, options), 1000) / 1000
         shots = int(np.clip(_EXACT_WORK / max(work, 1), 2000, 4000 if conditions else _SHOTS))
     stated, _ = gpugbs.cavity_error(state, focus, **conditions)
     with warnings.catch_warnings():

@@ -15,6 +15,7 @@ from gpugbs._gaussian_state import state_of
 from gpugbs._methods.few_inputs.listing import all_patterns
 from gpugbs._methods.options import Options
 from gpugbs._methods.pairs import Pairs
+from gpugbs._planning.cost import cost_of
 
 BLUE, ORANGE, GREEN = "#1f6fb4", "#d95f02", "#1b9e77"
 CURVES = {
@@ -44,7 +45,7 @@ def drawn_totals(squeezing: float, shots: int) -> Counter[int]:
     """Count how often `pairs` draws each total in 36 modes, without placing any photon."""
     method, drawn, start = Pairs(state_of(ideal(36, squeezing)), Options(), seed=1), Counter(), 0
     while start < shots:
-        cost = method.cost(start, shots)
+        cost = cost_of(method, range(start, shots))
         drawn, start = drawn + cost.totals, cost.rest.start
     return drawn
 

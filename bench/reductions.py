@@ -17,9 +17,9 @@ from thewalrus import symplectic
 import gpugbs
 from gpugbs import GaussianState, haar_unitary
 from gpugbs._gaussian_state import state_of
-from gpugbs._methods.choice import choose_method
-from gpugbs._methods.few_inputs.cheapest import Cheapest
 from gpugbs._methods.options import Options
+from gpugbs._methods.registry import METHODS
+from gpugbs._planning.choice import choose_method
 from gpugbs._runs.run import Run
 
 HEADER = ["Work", "Time", "Target"]
@@ -103,7 +103,7 @@ def _measured(make: Callable[[], GaussianState], options: Options) -> tuple[floa
     """
     try:
         state = state_of(make())
-        work = choose_method(state, options)(state, options, 0).expected_work(math.inf)
+        work = choose_method(state, options).sizes.expected_work()
         shots = int(min(20_000, max(4, 1e9 / work)))
         if work > 1e9 or (run := Run(state, options, shots, seed=1)).work > 1e10:
             return None
@@ -124,12 +124,11 @@ def model_rows() -> Iterator[Row]:
         time, work = _measured(make, options())
         rivals = {"pairs", "rotation", "clicks"} - {method.name}
         others = [_measured(make, options(method=name)) for name in rivals]
-        strategies = () if method.name == "clicks" else ("hafnians", "_one_by_one", "_listing")
+        strategies = () if method.name == "clicks" else ("hafnians", "one by one", "listing")
         for strategy in strategies:
-            if strategy != "_listing" or (state.inner.is_pure and modes <= 8):
-                with patch.object(
-                    Cheapest, "_for", lambda self, _, strategy=strategy: getattr(self, strategy)
-                ):
+            if strategy != "listing" or (state.inner.is_pure and modes <= 8):
+                entry = METHODS[method.name]._replace(arguments={"strategy": strategy})
+                with patch.dict(METHODS, {method.name: entry}):
                     others.append(_measured(make, options()))
         fastest = min([time, *(other[0] for other in others if other)])
         extremes = " to ".join(map(str, np.ravel(transmission)))

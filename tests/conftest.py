@@ -11,7 +11,9 @@ from gpugbs import DeviceError
 from gpugbs._backends import fallback, worth
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.team import open_gpus
-from gpugbs._methods.few_inputs.cheapest import Cheapest
+from gpugbs._methods.registry import METHODS
+
+_LEFT_OUT = "left out of the quick loop; run with --slow"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -24,21 +26,14 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # Inherited by the test processes, whose idle BLAS threads would spin against each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-
-def _is_slow(item):
-    """On the host runner, the quick loop compares the kernels with the CPU, shot for shot. Their
-    distribution tests, and the second thread order but for the self-checks, are slow.
-    """
-    runner = "host-" if item.path.parent.name in ("methods", "backends") else "host-falling"
-    is_long_on_host = runner in item.name and "self_checks" not in item.name
-    return is_long_on_host or item.get_closest_marker("slow")
+    config.addinivalue_line("markers", "slow_on_host: slow where the kernels run on the host")
 
 
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--slow"):
-        for item in filter(_is_slow, items):
-            item.add_marker(pytest.mark.skip(reason="left out of the quick loop; run with --slow"))
+        for item in items:
+            if item.get_closest_marker("slow"):
+                item.add_marker(pytest.mark.skip(reason=_LEFT_OUT))
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -60,11 +55,17 @@ def _is_pythons(process):
 
 
 @pytest.fixture
-def only_strategy(monkeypatch):
-    """A function that overrules the choice of "hafnians", "_one_by_one" or "_listing"."""
-    return lambda strategy: monkeypatch.setattr(
-        Cheapest, "_for", lambda self, _: getattr(self, strategy)
+def overrule(monkeypatch):
+    """A function that registers a method with keywords for its class."""
+    return lambda name, **arguments: monkeypatch.setitem(
+        METHODS, name, METHODS[name]._replace(arguments=arguments)
     )
+
+
+@pytest.fixture
+def only_strategy(overrule):
+    """A function that has all photons placed by "hafnians", "one by one" or "listing"."""
+    return lambda strategy: [overrule(name, strategy=strategy) for name in ("pairs", "rotation")]
 
 
 @pytest.fixture
@@ -99,12 +100,18 @@ def _device(request):
             discovery.import_cupy()
         except DeviceError as error:
             pytest.skip(f"needs a GPU: {error}")
+    elif request.node.get_closest_marker("slow_on_host") and not request.config.getoption("--slow"):
+        pytest.skip(_LEFT_OUT)
     else:
         request.getfixturevalue("host_gpu")(reverse=request.param == "host-falling")
     return "cuda"
 
 
-_CUDA = ["host-rising", "host-falling", pytest.param("gpu", marks=pytest.mark.gpu)]
+_CUDA = [
+    "host-rising",
+    pytest.param("host-falling", marks=pytest.mark.slow),
+    pytest.param("gpu", marks=pytest.mark.gpu),
+]
 
 
 @pytest.fixture(params=["cpu", *_CUDA])

@@ -14,6 +14,7 @@ from gpugbs._measurement import measurement
 from gpugbs._measurement.conditions import Condition
 from gpugbs._methods import registry
 from gpugbs._methods.method import Method
+from gpugbs._methods.sizes import Sizes
 
 FLAGS = ["sample", "--modes", "3", "--squeezing", "0.4", "--seed", "1"]
 
@@ -23,8 +24,9 @@ class Dice(Method):
 
     name = "dice"
 
-    def expected_work(self, enough):
-        return 100.0 * self.state.modes
+    @property
+    def sizes(self):
+        return Sizes(self.state.modes, base_work=100.0 * self.state.modes)
 
     def explanation(self):
         return f"each mode throws a die with {self.options.faces} faces"

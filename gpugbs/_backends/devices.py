@@ -14,15 +14,16 @@ from gpugbs._core.compiled.threads import default_threads
 from gpugbs._core.errors import DeviceError
 from gpugbs._core.memory import available_memory
 from gpugbs._core.types import COMPLEX_TYPES
-from gpugbs._core.units import format_bytes
+from gpugbs._core.units import counted, format_bytes
 from gpugbs._version import __version__
 
 
 def describe() -> Iterator[str]:
     """Yield a line about the CPU and one about each GPU, and the reason if CUDA cannot be used."""
     yield (
-        f"cpu: {platform.machine()}, {default_threads()} threads, {VECTOR_BYTES // 8} SIMD lanes "
-        f"in double precision, {format_bytes(available_memory())} free"
+        f"cpu: {platform.machine()}, {counted(default_threads(), 'thread')}, "
+        f"{VECTOR_BYTES // 8} SIMD lanes in double precision, "
+        f"{format_bytes(available_memory())} free"
     )
     try:
         yield from map(_describe_gpu, discovery.list_gpus())

@@ -7,14 +7,17 @@ import numpy as np
 from gpugbs._core.blas import blas_threads_by_state
 from gpugbs._core.errors import CapacityError, notify
 from gpugbs._core.memory import resident_memory
-from gpugbs._core.units import DAY, format_bytes, format_seconds
+from gpugbs._core.units import DAY, counted, format_bytes, format_seconds
 from gpugbs._files.record import Record
 from gpugbs._measurement.conditions import TotalPhotons
-from gpugbs._methods.choice import alternatives, choose_method, explain
-from gpugbs._methods.method import Cost, Method
+from gpugbs._methods.method import Method
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import METHODS
-from gpugbs._runs.estimate import describe_cap, estimate_seconds
+from gpugbs._planning.advice import alternatives
+from gpugbs._planning.choice import choose_method, explain
+from gpugbs._planning.cost import Cost, cost_of, spread_of_totals, typical_work
+from gpugbs._planning.device import on_cpu
+from gpugbs._runs.estimate import estimate_seconds
 from gpugbs._runs.run import Run
 from gpugbs._states.state import State
 
@@ -37,28 +40,29 @@ def _show_totals(method: Method, cost: Cost) -> None:
     is_short = bool(cost.spans) and len(cost.shots) < _SOME_SHOTS
     own = sorted(cost.totals)
     if is_short:
-        cost = method.cost(0, _SOME_SHOTS)
-    if cost.totals:
-        totals, counts = np.array(sorted(cost.totals.items())).T
+        cost = cost_of(method, range(_SOME_SHOTS))
+    unit = method.sizes.unit if cost.spans else f"{method.sizes.unit}, roughly"
+    if by_total := spread_of_totals(method.sizes, cost):
+        totals, counts = np.array(sorted(by_total.items())).T
         half, most = totals[counts.cumsum().searchsorted(np.array([0.5, 0.99]) * counts.sum())]
         spread = f"mean {np.average(totals, weights=counts):.3g}, median {half}, 99% up to {most}"
         if is_short or (cost.spans and cost.rest):
             spread += f" (of the first {counts.sum()} shots)"
-        _show("totals", f"{totals[0]} to {totals[-1]} {method.sizes_count}: {spread}")
+        _show("totals", f"{totals[0]} to {totals[-1]} {unit}: {spread}")
     if is_short and len(cost.totals) > 1:
         span = f"{own[0]} to {own[-1]}" if len(own) > 1 else own[0]
-        _show("this seed", f"the shots of this run have {span} {method.sizes_count}")
+        _show("this seed", f"the shots of this run have {span} {unit}")
 
 
 @blas_threads_by_state
 def describe_refused(state: State, options: Options, record: Record, files: list[str]) -> None:
     """Print what can be said of a run that cannot start. Its time is scaled from its work."""
     with suppress(CapacityError):
-        method = choose_method(state, options)(state, options, record.seed)
+        method = choose_method(state, options, record.seed)
         _show_method(method, files)
-        _show_totals(method, method.cost(0, max(record.shots, 1)))
-        work, is_least = method.typical_work()
-        seconds = method.cpu().seconds(work)
+        _show_totals(method, cost_of(method, range(max(record.shots, 1))))
+        work, is_least = typical_work(method.sizes)
+        seconds = on_cpu(method).seconds(work)
         name = "a shot" if METHODS[method.name].is_approximate else "exact shot"
         time = f"{'over' if is_least else 'about'} {format_seconds(seconds)}"
         _show(name, f"{time} for one attempt at a median shot on this CPU, if memory were no limit")
@@ -67,8 +71,8 @@ def describe_refused(state: State, options: Options, record: Record, files: list
 def _usual_shot(run: Run) -> str:
     """Describe the time of a shot of any seed, since that of a few shots may be luck."""
     method, attempts = run.method, run.needs.attempts
-    works = method.typical_work()[0], method.cost(0, _SOME_SHOTS).work / _SOME_SHOTS
-    seconds = method.cpu().seconds(attempts)  # for a unit of work in each attempt
+    works = typical_work(method.sizes)[0], cost_of(method, range(_SOME_SHOTS)).work / _SOME_SHOTS
+    seconds = on_cpu(method).seconds(attempts)  # for a unit of work in each attempt
     median, mean = (format_seconds(seconds * work) for work in works)
     return (
         f"a median shot takes about {median} on this CPU, and {_SOME_SHOTS} shots take about "
@@ -79,7 +83,7 @@ def _usual_shot(run: Run) -> str:
 def _is_hopeless(run: Run) -> bool:
     """Return whether an exact run would take over a day, so that other methods are of interest."""
     is_exact = not METHODS[run.method.name].is_approximate
-    return is_exact and run.method.cpu().modelled_seconds(run.work) > DAY
+    return is_exact and on_cpu(run.method).modelled_seconds(run.work) > DAY
 
 
 def describe(run: Run, files: list[str], set_up: float) -> None:
@@ -92,7 +96,8 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     if needs.notice:
         notify(needs.notice)
     _show_method(run.method, files)
-    _show("device", f"cpu, {device.threads} threads" if device.name == "cpu" else device.name)
+    threads = counted(device.threads, "thread")
+    _show("device", f"cpu, {threads}" if device.name == "cpu" else device.name)
     _show_totals(run.method, run.cost)
     if options.measurement.without(TotalPhotons).conditions or needs.attempts > 1:
         _show("attempts", f"about {needs.attempts:.3g} for each shot")
@@ -113,7 +118,7 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
         for clause in alternatives(run.method.state, options, len(run.cost.shots)):
             _show("instead", clause)
     if needs.cap:
-        _show("with a cap", describe_cap(needs.cap, sampling, set_up))
+        _show("with a cap", needs.cap.describe(sampling, set_up))
     for setting, error, work, memory in run.tradeoffs():
         time = format_seconds(set_up + sampling * work / max(run.work, 1))
         taken = f"about {time} and {format_bytes(memory + beside)}"

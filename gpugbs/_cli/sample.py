@@ -20,13 +20,14 @@ from gpugbs._core import checks
 from gpugbs._core.blas import blas_threads_by_state
 from gpugbs._core.errors import CapacityError, notify
 from gpugbs._core.names import named
-from gpugbs._core.units import format_bytes
+from gpugbs._core.units import counted, format_bytes
 from gpugbs._files import formats
 from gpugbs._files.integrity import Plausible
 from gpugbs._files.output import Output
 from gpugbs._files.record import Record, record_path
-from gpugbs._methods.choice import choose_method, with_advice
 from gpugbs._methods.options import Options, all_options
+from gpugbs._planning.advice import with_advice
+from gpugbs._planning.choice import method_name
 from gpugbs._runs.estimate import announce
 from gpugbs._runs.progress import stream
 from gpugbs._runs.run import Run
@@ -108,7 +109,7 @@ def _record(flags: Namespace, options: Options, state: State, earlier: Record | 
     seed = flags.seed if flags.seed is not None else earlier.seed if earlier else fresh_seed()
     decisive = options.recorded()
     if earlier is None:
-        decisive["method"] = choose_method(state, options).name
+        decisive["method"] = method_name(state, options)
     elif options.method == "auto":  # which may choose otherwise in another release
         decisive["method"] = earlier.options.get("method")
     state_hash = fingerprint(state) if flags.out else ""
@@ -201,17 +202,17 @@ def _write(
         output.verify(earlier, Plausible(measurement.allows, measurement.empty_chance(state)))
     run = _start(flags, options, state, executor, record, earlier)
     if earlier is not None:
-        say(f"{earlier.shots_done} of {record.shots} shots were already done")
+        say(f"{earlier.shots_done} of {counted(record.shots, 'shot')} were already done")
     try:
         output.write(record, earlier, stream(run, progress=sys.stderr.isatty()))
     except BaseException as error:
         if output.checkpoint.exists() and not isinstance(error, ValueError):
             where = " on a machine that is large enough" if isinstance(error, CapacityError) else ""
-            error.add_note(
-                f"{record.shots_done} shots are saved, and --resume finishes the run{where}"
-            )
+            saved = "1 shot is" if record.shots_done == 1 else f"{record.shots_done} shots are"
+            error.add_note(f"{saved} saved, and --resume finishes the run{where}")
         raise
     say(
-        f"wrote {record.shots} shots of {record.modes} modes to {output.path} "
-        f"({format_bytes(record.bytes_done)}), and their record to {record_path(output.path)}"
+        f"wrote {counted(record.shots, 'shot')} of {counted(record.modes, 'mode')} to "
+        f"{output.path} ({format_bytes(record.bytes_done)}), and their record to "
+        f"{record_path(output.path)}"
     )

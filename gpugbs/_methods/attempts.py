@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpugbs._core.background import stop_if_abandoned
 from gpugbs._core.errors import TooRare
 from gpugbs._core.types import Array
 
@@ -18,10 +17,6 @@ from gpugbs._core.types import Array
 Attempt: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 MAX_ATTEMPTS = 10**8  # for one shot
-# A pilot run makes about a million attempts. Where they are costly it stops at PILOT_WORK, which
-# is some seconds of one core, but not before a thousand.
-PILOT_ATTEMPTS, PILOT_WORK, PILOT_LEAST_ATTEMPTS = 10**6, 4e10, 1000
-_SETTLING_WORK = 1e9  # beyond this much work, one success is enough for an estimate
 
 
 def first_successes(
@@ -52,35 +47,3 @@ def first_successes(
         patterns[pending[done] - indices.start] = results[done, succeeded[done].argmax(axis=1)]
         pending, tried = pending[~done], tried + each
     return patterns
-
-
-def pilot(
-    attempt: Attempt,
-    exceeds: Callable[[int, float], bool],
-    rows: tuple[int, int],
-    condition: str,
-    remark: str,
-    enough: int,
-) -> float:
-    """Estimate how many attempts a shot takes, from trial attempts until `enough` succeed.
-
-    If none succeeds, the condition is refused as too rare. `exceeds(n, work)` says whether n
-    attempts are modelled to take more than this work. No clock is read, so a seed always gives the
-    same outcome.
-    """
-    tried = accepted = 0
-    while accepted < enough and tried < PILOT_ATTEMPTS:
-        if accepted and exceeds(tried, _SETTLING_WORK):
-            break
-        if not accepted and tried >= PILOT_LEAST_ATTEMPTS and exceeds(tried, PILOT_WORK):
-            break
-        stop_if_abandoned()
-        count = min(max(rows[0], tried // 2), rows[1])
-        _, succeeded = attempt(np.zeros(count, dtype=np.int64), np.arange(tried, tried + count))
-        tried, accepted = tried + count, accepted + int(succeeded.sum())
-    if not accepted:
-        raise TooRare(
-            f"{condition} is too rare to finish: all of {tried} attempts failed{remark}, "
-            f"so its probability is below {3 / tried:.1g} (at 95% confidence)"
-        )
-    return tried / accepted

@@ -99,6 +99,17 @@ class Options:
     def replace(self, **changes: Any) -> "Options":
         return Options(**self.values | changes)
 
+    def parameters(self) -> dict[str, Any]:
+        """Return the values of the parameters that belong to the named method, if they are set."""
+        own = METHODS[self.method].parameters if self.method in METHODS else ()
+        values = {each.name: self.values[each.name] for each in own}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def for_method(self, name: str, **changes: Any) -> "Options":
+        """Return the options for another method, with the parameters of all methods reset first."""
+        unset = {each.name: each.default for entry in METHODS.values() for each in entry.parameters}
+        return self.replace(**unset | changes, method=name)
+
     def unconditioned(self) -> "Options":
         """Return the same options without any condition on the shots."""
         return self.replace(

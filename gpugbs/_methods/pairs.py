@@ -17,11 +17,8 @@ from functools import lru_cache
 from gpugbs._backends.tasks import ops
 from gpugbs._backends.tasks.program import SAFE_PAIRS, Program, Step, sampling
 from gpugbs._methods.few_inputs.cheapest import Cheapest
-from gpugbs._methods.options import Options
-from gpugbs._methods.total_first.group import Group
+from gpugbs._methods.total_first.group import Group, coupled_groups
 from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
-from gpugbs._states.mixture import Mixture
-from gpugbs._states.state import State
 
 
 @lru_cache(maxsize=1024)
@@ -53,10 +50,6 @@ class PairsGroup(IdealGroup):
 class Pairs(IdealMethod):
     name = "pairs"
 
-    @staticmethod
-    def group(mixture: Mixture, index: int) -> Group:
-        return Cheapest(PairsGroup(mixture, index), mixture, index)
-
-    @classmethod
-    def is_automatic(cls, state: State, options: Options) -> bool:
-        return True
+    def make_groups(self) -> list[Group]:
+        inner = self.inputs.inner
+        return coupled_groups(inner, inner.mixture, Cheapest, PairsGroup, self.strategy)

@@ -3,6 +3,7 @@
 This module imports no method, so that --help stays quick.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from gpugbs._backends.tasks.cavity import MAX_FOCUS
@@ -17,6 +18,8 @@ class Entry(NamedTuple):
     path: str  # module:class
     parameters: tuple[Option, ...] = ()  # options that only this method takes
     is_approximate: bool = False  # if so, it states its error
+    # Keywords for the class, by which a test or a benchmark can overrule the method's own choices.
+    arguments: Mapping[str, Any] = {}
 
 
 def _check_focus(name: str, value: Any) -> int | None:
@@ -29,11 +32,10 @@ _FOCUS_HELP = f"for cavity: how many photons are treated exactly, 0 to {MAX_FOCU
 _FOCUS = Option("focus", _FOCUS_HELP, check=_check_focus, implied=4)
 _BOND = Option("bond", "for mps: the largest bond size", check=checks.optional_positive)
 
-# `auto` prices them in this order, so those that are quick to price come first.
 METHODS = {
     "clicks": Entry("gpugbs._methods.clicks.method:Clicks"),
     "chain": Entry("gpugbs._methods.chain.method:Chain"),
-    "herald-list": Entry("gpugbs._methods.herald_list:HeraldList"),
+    "herald-list": Entry("gpugbs._methods.herald_list.method:HeraldList"),
     "pairs": Entry("gpugbs._methods.pairs:Pairs"),
     "rotation": Entry("gpugbs._methods.rotation:Rotation"),
     "marginal": Entry("gpugbs._methods.marginal:Marginal"),

@@ -22,11 +22,9 @@ from gpugbs._backends.tasks import ops
 from gpugbs._backends.tasks.batch import Batch, Graph, photon_positions
 from gpugbs._backends.tasks.program import SAFE_PAIRS, Program, Step, sampling
 from gpugbs._methods.few_inputs.cheapest import Cheapest
-from gpugbs._methods.options import Options
 from gpugbs._methods.total_first.group import Group, GroupShots, TaskGroup, coupled_groups
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._states.mixture import Mixture
-from gpugbs._states.state import State
 
 _MOVING = 1.2  # photons on their way collide less, since some are in inputs and some in outputs
 
@@ -133,16 +131,9 @@ class RotationGroup(TaskGroup):
         return batch
 
 
-def _cheapest_group(mixture: Mixture, index: int) -> Group:
-    return Cheapest(RotationGroup(mixture, index), mixture, index)
-
-
 class Rotation(TotalFirst):
     name = "rotation"
 
-    @classmethod
-    def is_automatic(cls, state: State, options: Options) -> bool:
-        return state.inner.ideal is None  # `pairs` takes those
-
     def make_groups(self) -> list[Group]:
-        return coupled_groups(self.inputs.inner, self.inputs.mixture, _cheapest_group)
+        inputs = self.inputs
+        return coupled_groups(inputs.inner, inputs.mixture, Cheapest, RotationGroup, self.strategy)

@@ -8,6 +8,7 @@ from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import CollisionFree, TotalClicks, TotalPhotons
 from gpugbs._measurement.detectors import Readout
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL, Measurement
+from gpugbs._probabilities import phase_space
 from gpugbs._probabilities.herald import log_herald_chance
 from gpugbs._states.state import State
 
@@ -45,6 +46,29 @@ def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
     logs = -((counts - centres[:, None]) ** 2) / (2 * variances[:, None])
     given_total = np.exp(logs) * (counts <= totals[:, None])
     return chances @ (given_total / given_total.sum(axis=1, keepdims=True))
+
+
+def estimated_clicks(state: State) -> phase_space.Estimate:
+    """Estimate the distribution of the clicks in phase space, with about a second's draws."""
+    draws = min(20_000, max(2000, 400_000_000 // state.modes**2))
+    return state.cache.get("rough clicks", lambda: phase_space.estimate(state.unrouted, draws, 0))
+
+
+def chance_of_more_clicks(state: State, modelled: Array, clicks: int, shots: int) -> float:
+    """Estimate the chance that a shot has more than this many clicks.
+
+    A bound will do if hardly one of so many shots could have more. Otherwise the estimate in phase
+    space is used if it resolves the chance, and else the `modelled` distribution.
+    """
+    if state.modes <= clicks:
+        return 0.0
+    bound = state.totals.probability_above(clicks)  # a click needs a photon
+    if bound * shots < 1e-4:
+        return bound
+    estimate = estimated_clicks(state)
+    chance, error = estimate.within(range(clicks + 1, state.modes + 1))
+    is_resolved = estimate.is_reliable and chance > 4 * error
+    return min(bound, chance if is_resolved else float(modelled[clicks + 1 :].sum()))
 
 
 def rough_acceptance(state: State, measurement: Measurement) -> float:

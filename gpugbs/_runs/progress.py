@@ -5,7 +5,7 @@ from typing import Any
 
 from gpugbs._core.errors import out_of_memory
 from gpugbs._core.types import Array
-from gpugbs._methods.method import Span
+from gpugbs._planning.cost import Span
 from gpugbs._runs.run import Run
 
 

@@ -1,7 +1,7 @@
 """A run: a method's shots, priced, checked against the machine and cut into batches.
 
-`_methods/method.py` says what work, spans and attempts are. A shot whose hafnians do not fit in
-memory is *split* into independent terms that do, by `_backends/split`.
+`_planning/` does the pricing and the checking, and says what work, spans and attempts are. A shot
+whose hafnians do not fit in memory is *split* into independent terms that do, by `_backends/split`.
 """
 
 import itertools
@@ -22,10 +22,15 @@ from gpugbs._backends.tasks.task import GPU_THREADS, SURELY_FITS
 from gpugbs._core.background import in_threads
 from gpugbs._core.blas import blas_threads_by_state
 from gpugbs._core.types import Array
-from gpugbs._methods.choice import choose_method
-from gpugbs._methods.method import Cost, Method, Needs, Span, Tradeoff
+from gpugbs._methods.method import Method
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import METHODS
+from gpugbs._planning.advice import Tradeoff, tradeoffs
+from gpugbs._planning.choice import choose_method
+from gpugbs._planning.cost import Cost, Span, cost_of, spans_of
+from gpugbs._planning.device import open_backend
+from gpugbs._planning.exact_shots import exact_shots
+from gpugbs._planning.needs import Needs, check_run
 from gpugbs._runs.workers import workers_for
 from gpugbs._states.state import State
 
@@ -51,17 +56,12 @@ class _Worker:
 
     @cached_property
     def backend(self) -> Bounded:
-        method, options = self.method, self.method.options
-        work = self.cost.work * method.expected_attempts()
-        chosen = options.device if method.runs_on_gpu else "cpu", method.precision
-        limits = {"threads": options.threads, "memory": options.memory}
-        tasks, on_host = method.tasks(self.cost), partial(method.host_share, self.cost)
-        return select_backend(*chosen, work=work, tasks=tasks, on_host=on_host, **limits)
+        return open_backend(self.method, self.cost)
 
     def check(self, quickly: bool, machines: int) -> tuple[Device, Needs]:
         backend = replace(self.backend, machines=machines)
         device = Device(backend.name, self.method.threads)
-        return device, self.method.check(backend, self.cost, quickly)
+        return device, check_run(self.method, backend, self.cost, quickly)
 
     def draw(
         self, span: Span, memory: int, may_split: bool, out: Array | None = None
@@ -77,10 +77,10 @@ class _Worker:
         return span, None
 
     def stated_error(self) -> dict[str, float]:
-        return self.method.stated_error()
+        return self.method.stated_error(exact_shots)
 
     def tradeoffs(self, needs: Needs) -> list[Tradeoff]:
-        return list(self.method.tradeoffs(self.backend, self.cost, needs))
+        return tradeoffs(self.method, self.backend, self.cost, needs)
 
     def room(self) -> int:
         """Return the bytes that this worker's device has for shots."""
@@ -126,8 +126,8 @@ class Run:
         dry: bool = False,
     ) -> None:
         self.shots, self.start, self.remote = shots, start, executor is not None
-        self.method = choose_method(state, options)(state, options, seed)
-        self.cost = self.method.cost(start, shots)
+        self.method = choose_method(state, options, seed)
+        self.cost = cost_of(self.method, range(start, shots))
         self._workers = workers_for(_Worker(self.method, self.cost), executor)
         self.device, self.needs = self._workers.call(_Worker.check, dry, self._workers.machines())
         self._room = self._workers.call(_Worker.room) if self.remote else 0
@@ -135,7 +135,7 @@ class Run:
     @property
     def work(self) -> float:
         """The work of the whole run, with its rejected attempts, its splitting and its set-up."""
-        return self.cost.work * self.needs.attempts * self.needs.slowdown + self.cost.once
+        return self.needs.work(self.cost)
 
     @property
     def may_split(self) -> bool:
@@ -151,12 +151,8 @@ class Run:
     def tradeoffs(self) -> list[Tradeoff]:
         return self._workers.call(_Worker.tradeoffs, self.needs)
 
-    def local_backend(self) -> Bounded:
-        """Open a back end in this process, even if the run has an executor."""
-        return _Worker(self.method, self.cost).backend
-
     def _spans(self) -> Iterator[list[Span]]:
-        return itertools.chain([self.cost.spans], self.method.spans(self.cost.rest))
+        return itertools.chain([self.cost.spans], spans_of(self.method.sizes, self.cost.rest))
 
     def shots_within(self, work: float) -> int:
         """Return the number of the shot that the run reaches with this much work."""
@@ -182,7 +178,8 @@ class Run:
         """
         stop = self.shots if stop is None else stop
         lanes = self.device.threads if self.device.name == "cpu" else GPU_THREADS
-        least = self.cost.work / max(1, len(self.cost.shots)) * self.needs.batch_rows
+        rows = self.needs.batch_rows + 0.5  # the half keeps rounding from losing a span
+        least = self.cost.work / max(1, len(self.cost.shots)) * rows
         work = max(lanes * _BATCH_WORK, least) / self.needs.attempts
         if self.remote:
             # Make at least four batches for each worker, so that all of them stay busy.

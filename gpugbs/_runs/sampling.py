@@ -15,8 +15,8 @@ from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._core.units import format_bytes
 from gpugbs._gaussian_state import GaussianState, state_of
-from gpugbs._methods.choice import with_advice
 from gpugbs._methods.options import Options, all_options, takes
+from gpugbs._planning.advice import with_advice
 from gpugbs._runs.estimate import announce
 from gpugbs._runs.progress import stream
 from gpugbs._runs.run import Run

@@ -120,6 +120,7 @@ def test_crowded_samples_are_valid():
     ).passed
 
 
+@pytest.mark.slow_on_host
 def test_known_answers(device):
     order = np.random.default_rng(0).permutation(72)
     blocks = np.kron(np.eye(6), np.ones((12, 12)))[np.ix_(order, order)]
@@ -200,6 +201,7 @@ def test_a_shot_that_loses_its_digits_is_refused(only_strategy):
         sample(bright(2, 9), 2, photons=200, seed=1)
 
 
+@pytest.mark.slow_on_host
 def test_a_gpu_confirms_its_amplitudes_too(cuda, only_strategy, monkeypatch):
     only_strategy("hafnians")
     sample(bright(2, 3), 1, photons=28, device=cuda, seed=1)

@@ -48,6 +48,7 @@ def halvings(monkeypatch):
     return seen
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("name", MATRICES)
 @pytest.mark.parametrize("loop", [False, True])
 @pytest.mark.parametrize("memory", [40_000, 13_000])
@@ -113,6 +114,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("run", [slow(run) if run == "clicks" else run for run in RUNS])
 def test_every_method_draws_the_same_shots(device, halvings, run):
     state, shots, options = RUNS[run]

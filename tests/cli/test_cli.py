@@ -293,7 +293,7 @@ def test_a_dry_run_compares_bonds(cli):
     rows = re.findall(r"bond (\d+) +the worst cut drops a weight of (\S+); about .* and .*iB", text)
     bonds, cuts = np.array(rows, dtype=float).T
     assert status == 0 and bonds.tolist() == [20, 40, 80] and (np.diff(cuts) < 0).all()
-    assert re.search(r"pure part that holds [\d.]+ of the 7.587 photons", text)
+    assert re.search(r"pure state that holds [\d.]+ of the 7.587 photons", text)
 
 
 @pytest.mark.filterwarnings("always")

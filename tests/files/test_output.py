@@ -17,7 +17,7 @@ from helpers import ROOT, command, run_python, slow, started
 import gpugbs
 from gpugbs._cli import main
 from gpugbs._files import formats, output
-from gpugbs._methods.total_first import pricing
+from gpugbs._methods import sizes
 
 SMALL = ["sample", "--modes", "7", "--squeezing", "0.6", "--shots", "200", "--seed", "1"]
 LONG = ["sample", "--modes", "40", "--photons", "24", "--shots", "40000", "--seed", "1"]
@@ -90,7 +90,7 @@ def test_a_run_killed_again_and_again_ends_with_the_same_bytes(name, capsys):
 @pytest.mark.parametrize("operation", [slow("fsync"), "replace"])
 def test_a_failure_at_any_disk_operation_loses_nothing(name, operation, monkeypatch, capsys):
     expected, real = unbroken(SMALL, name), getattr(os, operation)
-    monkeypatch.setattr(pricing, "_BATCH_BYTES", 0)
+    monkeypatch.setattr(sizes, "BATCH_BYTES", 0)
     monkeypatch.setattr(output, "_CHECKPOINT_SECONDS", -1)
     for calls_that_work in range(100):
         calls = iter(range(calls_that_work))
@@ -246,7 +246,7 @@ def interrupt(flags, name, monkeypatch):
         return real(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(pricing, "_BATCH_BYTES", 0)
+        patch.setattr(sizes, "BATCH_BYTES", 0)
         patch.setattr(formats, "rows", until_ctrl_c)
         assert main([*flags, "--out", name, "--resume"]) == 130
 
@@ -314,7 +314,7 @@ def test_a_finished_run_of_every_format_is_extended(unfinished, suffix):
 
 
 def test_an_approximate_run_resumes_only_as_one(monkeypatch, capsys):
-    monkeypatch.setattr("gpugbs._methods.mps.method.Mps.max_rows", 50)
+    monkeypatch.setattr("gpugbs._methods.mps.sizes.MpsSizes.max_rows", 50)
     flags = [*SMALL, "--method", "mps", "--bond", "12"]
     expected = unbroken(flags, "s.npy")
     interrupt(flags, "s.npy", monkeypatch)

@@ -32,8 +32,8 @@ from gpugbs._backends.select import cpu_backend
 from gpugbs._cli import main
 from gpugbs._gaussian_state import state_of
 from gpugbs._methods.cavity.set_up import set_up
-from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
+from gpugbs._planning.choice import choose_method
 from gpugbs._runs.run import Run
 from gpugbs._states import interruptible, linalg
 
@@ -45,6 +45,7 @@ FLAGS = ["sample", "--modes", "6", "--squeezing", "1.1", "--transmission", "0.5"
 FLAGS += ["--method", "cavity"]
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("precision", ["double", "single"])
 @pytest.mark.parametrize("name", STATES)
 def test_a_full_focus_follows_the_walrus(name, precision, device):
@@ -117,6 +118,7 @@ def test_memory_is_bounded():
     assert 5 << 20 < peak < 20 << 20
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("precision", ["double", "single"])
 @pytest.mark.parametrize("focus", [0, 4, 8, 11])
 def test_a_gpu_draws_the_cpus_shots(focus, precision, cuda):
@@ -127,6 +129,7 @@ def test_a_gpu_draws_the_cpus_shots(focus, precision, cuda):
     assert same.all(axis=1).mean() > (0.98 if precision == "single" else 0.999)
 
 
+@pytest.mark.slow_on_host
 def test_a_gpu_halves_the_focus_against_a_bright_mode_and_refuses_a_brighter(cuda):
     def twins(laser):
         return GaussianState.from_interferometer(

@@ -12,6 +12,7 @@ from gpugbs._gaussian_state import state_of
 from gpugbs._methods.cavity import error, marginals, paths
 from gpugbs._methods.cavity.trials import Trials
 from gpugbs._methods.options import Options
+from gpugbs._planning.exact_shots import exact_shots
 
 pytestmark = pytest.mark.filterwarnings("ignore:these samples are poor")
 
@@ -86,6 +87,7 @@ def test_a_ceiling_lies_far_out_in_its_modes_own_tail():
         assert tails(state, mode)[ceiling + 1] < 1e-7 and tails(state, mode)[ceiling] > 1e-10
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize(
     "state", [bright_twins(1, 0.9, 4), haar(3, 1.5, 1)], ids=["bright", "lossless"]
 )
@@ -171,7 +173,7 @@ def test_a_heralds_partners_are_compared_with_exact_shots_in_a_large_state():
     trials = Trials(state, 4, 1)
     readings = trials.accepted(options.measurement, 200, 200, 0).readings
     shown, _ = error._shown_under_conditions(
-        trials, options, error.Effort(8, 2000, 0, True), readings
+        trials, options, error.Effort(8, 2000, 0, exact_shots), readings
     )
     assert 0.7 < (readings[:, 1] != 15).mean() < shown
 

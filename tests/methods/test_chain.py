@@ -30,10 +30,11 @@ from gpugbs._gaussian_state import state_of
 from gpugbs._methods.chain import by_frontier, set_up
 from gpugbs._methods.chain.method import Chain
 from gpugbs._methods.chain.shallow import band_of
-from gpugbs._methods.choice import choose_method
 from gpugbs._methods.mode_by_mode import reading
 from gpugbs._methods.mode_by_mode.fields import FieldLaw
 from gpugbs._methods.options import Options
+from gpugbs._planning.choice import choose_method
+from gpugbs._planning.device import on_cpu
 from gpugbs._states.mixture import Mixture
 
 CHAIN = {"method": "chain", "seed": 1}
@@ -290,6 +291,7 @@ def test_auto_takes_it_only_where_it_is_cheaper():
     assert chosen(ideal(100, 0.45), herald={0: 0}) == "pairs"
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("options", [{}, {"herald": {3: 2}}, {"herald": {3: 1}, **CLICKS}], ids=str)
 def test_the_hafnians_draw_the_tables_shots(options, device, monkeypatch):
     optics = gpugbs.haar_unitary(12, seed=1)
@@ -321,7 +323,7 @@ def test_a_far_displaced_state_is_left_to_another_method():
     assert chosen(state, herald={0: 64}) == "rotation"
     method = Chain(state_of(state), Options(herald={0: 64}), seed=1)
     with pytest.raises(CapacityError, match="cancels too heavily"):
-        method.draw(method.cpu(), range(100))
+        method.draw(on_cpu(method), range(100))
 
 
 def test_the_seed_promise():
@@ -335,5 +337,13 @@ def test_the_seed_promise():
 
 
 def test_a_large_dense_state_is_refused_at_the_start():
-    with pytest.raises(CapacityError, match="so many photons in linked modes"):
+    with pytest.raises(CapacityError, match=r"more photons in coupled modes .* needs \S+ \w+ with"):
         sample(ideal(60, 1.2), 10, **CHAIN)
+
+
+def test_a_shot_beyond_the_tables_limit_is_not_said_to_have_lost_its_digits():
+    twins = GaussianState.from_graph([[0, 1], [1, 0]], mean_photons=20_000)
+    with pytest.raises(
+        CapacityError, match="over 1024 photons in nearby modes, which is the limit"
+    ):
+        sample(twins, 20, method="chain", seed=1)

@@ -31,11 +31,11 @@ from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._cli import main
 from gpugbs._core.compiled import jit
 from gpugbs._gaussian_state import state_of
-from gpugbs._methods import attempts
-from gpugbs._methods.choice import choose_method
-from gpugbs._methods.clicks import method as clicks_method
+from gpugbs._methods import sizes
 from gpugbs._methods.mode_by_mode import by_hafnians, one_mode, steps
 from gpugbs._methods.options import Options
+from gpugbs._planning import capacity, trial
+from gpugbs._planning.choice import choose_method
 from gpugbs._probabilities import vacuum
 
 sample = functools.partial(gpugbs.sample, detector="threshold", seed=1)
@@ -72,6 +72,7 @@ def no_tables(monkeypatch):
     monkeypatch.setattr(vacuum, "MAX_LISTED_MODES", 0)
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("condition", CONDITIONS)
 @pytest.mark.parametrize("name", [slow(name) if name == "bright" else name for name in OPTICS])
 def test_the_chain_against_the_walrus(device, no_tables, name, condition):
@@ -220,10 +221,10 @@ def test_bad_requests(options, message):
 
 
 def test_a_condition_that_is_too_rare(monkeypatch):
-    monkeypatch.setattr(attempts, "PILOT_WORK", 1e9)
+    monkeypatch.setattr(trial, "MOST_WORK", 1e9)
     with pytest.raises(CapacityError, match="max_clicks=0 is too rare"):
         sample(ideal(24, 1.5), 1, max_clicks=0)
-    monkeypatch.setattr(attempts, "pilot", lambda *_: pytest.fail("a pilot would take minutes"))
+    monkeypatch.setattr(trial, "trial_run", lambda *_: pytest.fail("it would take minutes"))
     with pytest.raises(CapacityError, match="max_clicks=30 is too rare"):
         sample(ideal(90, 1.5), 1, max_clicks=30)
 
@@ -254,8 +255,8 @@ def test_a_risky_run_is_refused_with_a_limit_that_works(little_memory):
 def test_a_shot_that_is_too_large_stops_the_run_and_keeps_the_rest(
     little_memory, monkeypatch, tmp_path, capsys
 ):
-    monkeypatch.setattr(clicks_method, "_MOST_RISK", 1)
-    monkeypatch.setattr(clicks_method, "_BATCH_BYTES", 0)
+    monkeypatch.setattr(capacity, "MOST_RISK", 1)
+    monkeypatch.setattr(sizes, "BATCH_BYTES", 0)
     flags = "sample --modes 30 --squeezing 0.8 --transmission 0.9 --detector threshold --seed 1"
     flags = [
         *flags.split(),

@@ -40,6 +40,7 @@ def exact_law(state, total):
     return dict(zip(map(tuple, patterns.tolist()), chances, strict=True))
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("name", STATES)
 @pytest.mark.parametrize("condition", CONDITIONS)
 def test_against_the_walrus(device, name, condition):
@@ -49,6 +50,7 @@ def test_against_the_walrus(device, name, condition):
     assert_follows(samples, given(expected, holds) if holds else expected)
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("name", STATES)
 def test_threshold_detectors(device, name):
     options = {"detector": "threshold", "precision": "single", "device": device, "seed": 2}
@@ -118,6 +120,7 @@ def test_the_path_graph():
     assert (samples[:, 1] == samples[:, 0] + samples[:, 2]).all() and samples.max() > 10
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize(
     "adjacency",
     [

@@ -30,6 +30,7 @@ def shots_for(method, device, shots):
     return shots if device == "cpu" else shots // (100 if method == "marginal-polyspace" else 8)
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("method", [slow(m) if "polyspace" in m else m for m in METHODS])
 def test_the_papers_check(device, method):
     samples = sample(
@@ -44,6 +45,7 @@ def test_the_papers_check(device, method):
     assert_follows(samples, ideal_probabilities(16, 4))
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("modes", "photons", "precision"), [(2, 8, "double"), slow(3, 6, "single"), (5, 4, "double")]
@@ -54,6 +56,7 @@ def test_collisions_and_odd_sizes(device, method, modes, photons, precision):
     assert_follows(samples, ideal_probabilities(modes, photons))
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("method", METHODS)
 def test_collision_free(device, method):
     options = {"collision_free": True, "method": method, "device": device, "seed": 3}

@@ -26,15 +26,16 @@ from truncated_law import variation_distance
 import gpugbs
 from gpugbs import CapacityError, GaussianState, discarded_weight, sample
 from gpugbs._gaussian_state import state_of
-from gpugbs._methods.choice import choose_method
 from gpugbs._methods.mps.method import Mps
 from gpugbs._methods.mps.prepared import prepared
 from gpugbs._methods.options import Options
+from gpugbs._planning.choice import choose_method
 
 FULL = {"method": "mps", "bond": 2000}
 LOSSY = GaussianState.from_interferometer(gpugbs.haar_unitary(10, seed=1), 0.9, transmission=0.6)
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("precision", ["double", "single"])
 @pytest.mark.parametrize("name", STATES)
 def test_a_full_bond_follows_the_walrus(name, precision, device):
@@ -112,6 +113,7 @@ def test_published_experiments(name, photons, bond, worst_cut, weight):
     assert 0.6 * weight < discarded_weight(state, bond) < 1.15 * weight
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_bright_laser_light_has_no_cut_off(precision, device):
     amplitudes = 20 * np.exp(1j * np.arange(8))
@@ -147,6 +149,7 @@ def test_states_without_entanglement_need_no_bond(optics):
     assert samples.var(axis=0) == pytest.approx(variances.diagonal(), rel=0.6)
 
 
+@pytest.mark.slow_on_host
 def test_a_shot_that_truncation_empties_starts_again(device):
     twins = [symplectic.two_mode_squeezing(r, 0) for r in (0.8, 0.7, 0.75)]
     squeezer = np.linalg.multi_dot(
@@ -179,6 +182,7 @@ def test_the_seed_promise(precision, conditions):
         assert np.array_equal(sample(LOSSY, 3000, executor=pool, **options), whole)
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_a_gpu_draws_the_cpus_shots_in_several_tiles(precision, cuda):
     options = {"method": "mps", "bond": 150, "seed": 4, "precision": precision}
@@ -214,7 +218,7 @@ def test_it_runs_only_when_it_is_named():
         discarded_weight(LOSSY, 0)
     with pytest.raises(ValueError, match="without squeezing, which method='mps' needs"):
         sample(ideal(4), 1, photons=2, method="mps", bond=10)
-    assert choose_method(state_of(LOSSY), Options()) is not Mps
+    assert choose_method(state_of(LOSSY), Options()).name != "mps"
 
 
 @pytest.mark.parametrize(

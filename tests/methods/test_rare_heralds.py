@@ -25,10 +25,9 @@ from scipy import integrate, stats
 import gpugbs
 from gpugbs import CapacityError, Detector, GaussianState, haar_unitary, sample
 from gpugbs._gaussian_state import state_of
-from gpugbs._methods import herald_list
 from gpugbs._methods.chain import by_frontier, hermite, subtraction
-from gpugbs._methods.chain import method as chain
-from gpugbs._methods.chain.plan import HeraldPlan
+from gpugbs._methods.chain.sizes import HeraldPlan
+from gpugbs._methods.herald_list import method as herald_list
 from gpugbs._methods.mode_by_mode.reading import NEEDS_HAFNIANS
 from gpugbs._methods.options import Options
 from gpugbs._runs.run import Run
@@ -128,9 +127,9 @@ def test_odd_heralds_far_apart_in_a_weak_shallow_circuit():
 
 
 @pytest.fixture
-def subtracting(monkeypatch):
+def subtracting(overrule):
     """Make `chain` subtract every herald, even one that a tilt would meet sooner."""
-    monkeypatch.setattr(chain, "herald_plan", lambda *_: HeraldPlan(subtracts=True))
+    overrule("chain", plan=HeraldPlan(subtracts=True))
 
 
 def walrus_law(name, herald, condition=lambda _: True, **options):
@@ -176,6 +175,7 @@ def test_a_click_that_is_weighed_by_its_photons_is_rejected(subtracting, monkeyp
     assert p_value(shots, walrus_law("lossy", {0: 1}, **CLICKS)) < FIVE_SIGMA
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("options", [{"herald": {3: 2, 5: 0, 6: 1}}, {"herald": {3: 1}, **CLICKS}])
 def test_the_hafnians_draw_the_tables_shots(options, device, subtracting, monkeypatch):
     state = GaussianState.from_interferometer(

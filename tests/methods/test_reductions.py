@@ -23,8 +23,8 @@ from thewalrus import quantum, symplectic
 import gpugbs
 from gpugbs import GaussianState, haar_unitary, sample
 from gpugbs._gaussian_state import state_of
-from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
+from gpugbs._planning.choice import choose_method
 from gpugbs._states import mixture
 from gpugbs._states.state import State
 
@@ -79,6 +79,7 @@ def draw(state, condition="none", shots=40_000, **options):
     return sample(state, shots, seed=1, **CONDITIONS[condition][0], **options)
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("name", [*AMPLIFIED, *CLASSICAL])
 @pytest.mark.parametrize("condition", CONDITIONS)
 def test_amplified_and_classical_light_against_the_walrus(device, name, condition):
@@ -91,7 +92,7 @@ def test_amplified_and_classical_light_against_the_walrus(device, name, conditio
 @pytest.mark.parametrize("name", OPTICS)
 @pytest.mark.parametrize("condition", CONDITIONS)
 def test_one_photon_after_another_against_the_walrus(name, condition, only_strategy):
-    only_strategy("_one_by_one")
+    only_strategy("one by one")
     state = named_state(name, by_covariance=condition in ("none", "photons"))
     assert_follows(draw(state, condition), law(name, condition))
 
@@ -99,10 +100,11 @@ def test_one_photon_after_another_against_the_walrus(name, condition, only_strat
 @pytest.mark.parametrize("name", ["uniform loss", "pure inputs"])
 @pytest.mark.parametrize("condition", CONDITIONS)
 def test_lists_of_patterns_against_the_walrus(name, condition, only_strategy):
-    only_strategy("_listing")
+    only_strategy("listing")
     assert_follows(draw(named_state(name), condition), law(name, condition))
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("method", ["pairs", "rotation", "marginal", "marginal-polyspace"])
 @pytest.mark.parametrize("condition", ["photons", "max_photons", slow("both")])
 def test_every_method_takes_uniform_loss(device, method, condition):
@@ -182,10 +184,7 @@ def test_the_all_ones_graph_is_one_squeezer_split_evenly():
 @pytest.mark.slow
 def test_auto_lists_the_patterns_of_three_ideal_modes():
     state, options = GaussianState.from_interferometer(U), Options(photons=100)
-    assert (
-        "a list of all patterns"
-        in choose_method(state_of(state), options)(state_of(state), options, 0).explanation()
-    )
+    assert "a list of all patterns" in choose_method(state_of(state), options).explanation()
     patterns = patterns_with(3, 100)
     chances = gpugbs.probability(state, patterns, given_total=True)
     expected = dict(zip(map(tuple, patterns.tolist()), chances, strict=True))
@@ -249,6 +248,7 @@ def test_no_state_is_decomposed_twice(decompositions):
     assert not [name for name, _ in decompositions if name in ("eigh", "eigvalsh", "svd", "qr")]
 
 
+@pytest.mark.slow_on_host
 @pytest.mark.parametrize("transmission", [1.0, 0.6])
 def test_edges_from_factors_give_the_same_shots(device, transmission, monkeypatch, only_strategy):
     only_strategy("hafnians")

@@ -14,10 +14,11 @@ from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._cli import main
 from gpugbs._cli.inputs import InputFiles
 from gpugbs._gaussian_state import state_of
-from gpugbs._methods.mps import advice as mps_advice
 from gpugbs._methods.mps.prepared import prepared
+from gpugbs._methods.options import Options
+from gpugbs._planning.approximate.mps import MpsAdviser
 
-TIME = r"about \S+ (seconds|minutes|hours|days|years)"
+TIME = r"about \S+ (\w*seconds|minutes|hours|days|years)"
 
 
 @pytest.fixture(autouse=True)
@@ -51,7 +52,7 @@ def test_a_cut_whose_states_are_all_lighter_than_rounding_drops_everything():
 
 def test_the_most_entangled_cut_alone_drops_what_the_whole_truncation_says():
     state = state_of(GaussianState.from_interferometer(haar_unitary(24, seed=1), 1.0))
-    proposal = mps_advice.proposal(state)
+    proposal = MpsAdviser().proposal(state, Options())
     assert not proposal.serves
     stated = float(proposal.error.split()[-1])
     assert stated == pytest.approx(prepared(state).truncation(1000).worst_cut, abs=0.002)

@@ -11,7 +11,7 @@ import gpugbs
 from gpugbs import CapacityError
 from gpugbs._backends import bounded
 from gpugbs._backends.cpu.backend import CpuBackend
-from gpugbs._methods import attempts
+from gpugbs._planning import trial
 
 
 def outcomes(monkeypatch, job):
@@ -29,8 +29,8 @@ def outcomes(monkeypatch, job):
     return found
 
 
-def test_a_pilot_run_waits_as_long_on_any_clock(monkeypatch):
-    """This herald is met once in about 40,000 attempts, far beyond the pilot's first thousand."""
+def test_a_trial_run_waits_as_long_on_any_clock(monkeypatch):
+    """This herald is met once in about 40,000 attempts, far beyond the trial's first thousand."""
 
     def job():
         return gpugbs.sample(ideal(4, 0.1), 1, herald={0: 3}, method="pairs", seed=1).tolist()
@@ -39,8 +39,8 @@ def test_a_pilot_run_waits_as_long_on_any_clock(monkeypatch):
     assert still == racing and still[0][0] == 3
 
 
-def test_a_pilot_run_gives_up_alike_on_any_clock(monkeypatch):
-    monkeypatch.setattr(attempts, "PILOT_WORK", 1e8)
+def test_a_trial_run_gives_up_alike_on_any_clock(monkeypatch):
+    monkeypatch.setattr(trial, "MOST_WORK", 1e8)
 
     def job():
         return gpugbs.sample(ideal(4, 0.1), 1, herald={0: 12}, method="pairs", seed=1)

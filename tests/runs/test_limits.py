@@ -12,11 +12,12 @@ from gpugbs import CapacityError, GaussianState, sample
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._core.memory import available_memory
 from gpugbs._gaussian_state import state_of
-from gpugbs._methods import attempts, caps
+from gpugbs._methods import sizes
 from gpugbs._methods.options import Options
-from gpugbs._methods.total_first import pricing
 from gpugbs._methods.total_first.group import Group
 from gpugbs._methods.total_first.inputs import Inputs
+from gpugbs._planning import caps, trial
+from gpugbs._planning.cost import spans_of
 from gpugbs._runs.run import Run
 
 STAR = np.array([[0, 1, 1, 1], [1, 0, 0, 0], [1, 0, 0, 0], [1, 0, 0, 0]])
@@ -67,7 +68,9 @@ def test_the_advised_limit_works(monkeypatch, no_splitting):
     state = ideal(80, 0.6)
     with pytest.raises(CapacityError) as error:
         sample(state, 50, seed=1)
-    offer = r"max_photons=(\d+) would fit and take about \S+ seconds.* probability of about ([^;]*)"
+    offer = (
+        r"max_photons=(\d+) would fit and take about \S+ \w*seconds.* probability of about ([^;]*)"
+    )
     limit, left_out = re.search(offer, str(error.value)).groups()
     within = gpugbs.photon_number_distribution(state, int(limit)).sum()
     assert float(left_out) == pytest.approx(1 - within, rel=0.01)
@@ -84,7 +87,7 @@ def totals_drawn(monkeypatch):
         return real(self, key, shots, *others)
 
     monkeypatch.setattr(Inputs, "draw", counting)
-    monkeypatch.setattr(caps, "offer", lambda *_: "")  # its time comes from another run's totals
+    monkeypatch.setattr(caps, "for_refusal", lambda *_: "")  # it draws another run's totals
     return drawn
 
 
@@ -109,7 +112,7 @@ def test_a_safe_run_starts_at_once_and_draws_each_total_once(totals_drawn):
 def test_a_run_in_doubt_is_refused_just_if_it_holds_a_shot_that_is_too_large(
     monkeypatch, totals_drawn
 ):
-    monkeypatch.setattr(pricing, "_BATCH_BYTES", 0)
+    monkeypatch.setattr(sizes, "BATCH_BYTES", 0)
     state, refused = ideal(12, 0.5), []
     for seed in range(8):
         too_large = sample(state, 400, seed=seed).sum(axis=1) > 14
@@ -128,7 +131,8 @@ def test_the_work_of_a_long_run_includes_its_tail():
     run = Run(
         state_of(GaussianState.from_graph(1 - np.eye(20), 2)), Options(max_photons=24), 10**6, 1
     )
-    priced = sum(span.work for spans in run.method.spans(run.cost.shots) for span in spans)
+    spans = spans_of(run.method.sizes, run.cost.shots)
+    priced = sum(span.work for some in spans for span in some)
     assert run.cost.rest and run.cost.work == pytest.approx(priced, rel=0.05)
 
 
@@ -148,7 +152,7 @@ def test_too_many_shots_for_memory():
     ],
 )
 def test_collision_free_never_loops_for_ever(state, photons, monkeypatch):
-    monkeypatch.setattr(attempts, "PILOT_WORK", 2e9)
+    monkeypatch.setattr(trial, "MOST_WORK", 2e9)
     with pytest.raises(CapacityError, match=r"too rare.*probability is below"):
         sample(state, 1, photons=photons, collision_free=True)
 

@@ -9,8 +9,7 @@ from helpers import example, ideal, run_python
 import gpugbs
 from gpugbs import sample
 from gpugbs._core import random
-from gpugbs._methods.clicks import method as clicks
-from gpugbs._methods.total_first import pricing
+from gpugbs._methods import sizes
 
 RUNS = {
     "pairs": (ideal(30, 0.45), 400, {}),
@@ -33,8 +32,7 @@ def test_a_shot_depends_on_nothing_but_its_index(run, monkeypatch):
     assert len(np.unique(whole, axis=0)) > 2
     for fewer, threads in [(1, 2), (1, 1), (shots // 2, 5), (shots, 1)]:
         assert np.array_equal(sample(state, fewer, threads=threads, **options), whole[:fewer])
-    for module in (pricing, clicks):
-        monkeypatch.setattr(module, "_BATCH_BYTES", 0)
+    monkeypatch.setattr(sizes, "BATCH_BYTES", 0)
     batches = list(gpugbs.sample_batches(state, shots, start=2, **options))
     assert np.array_equal(np.concatenate(batches), whole[2:])
 

@@ -16,6 +16,7 @@ from gpugbs._states.cache import Cache
 
 RUNS = [
     {"method": "pairs"},
+    {"method": "brute-force", "max_photons": 2, "herald": {0: 0}},
     {"method": "rotation", "photons": 4},
     {"method": "chain", "herald": {0: 1}},
     {"method": "clicks", "detector": "threshold"},

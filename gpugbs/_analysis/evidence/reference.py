@@ -15,8 +15,9 @@ from gpugbs._core.background import time_limit
 from gpugbs._core.errors import CapacityError, TooRare, is_on_terminal, tell_terminal
 from gpugbs._core.names import setting
 from gpugbs._core.types import Array
-from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
+from gpugbs._planning.choice import choose_method
+from gpugbs._planning.cost import rough_work
 from gpugbs._runs.progress import stream
 from gpugbs._runs.run import Run
 from gpugbs._states.state import State
@@ -99,8 +100,8 @@ def simulate(
     with _within_limits(too_long):
         if _is_hopeless(state, options):
             raise too_long
-        method = choose_method(state, options)(state, options, REFERENCE_SEED)
-        if method.rough_work(least) > work:
+        method = choose_method(state, options, REFERENCE_SEED)
+        if rough_work(method, least) > work:
             raise too_long
         run = Run(
             state, options.replace(method=method.name), max(shots, most), REFERENCE_SEED + offset

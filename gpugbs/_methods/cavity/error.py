@@ -15,9 +15,9 @@ from gpugbs._core.compiled.threads import default_threads
 from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import Herald
 from gpugbs._methods.cavity import marginals, paths
-from gpugbs._methods.cavity.exact_shots import exact_shots, near_herald
 from gpugbs._methods.cavity.set_up import set_up
 from gpugbs._methods.cavity.trials import Trials
+from gpugbs._methods.method import ExactShots
 from gpugbs._methods.options import Options
 from gpugbs._states.state import State
 
@@ -33,6 +33,7 @@ _DRAWING_WORK = 6e9  # for the shots of the second source, unless the audit take
 _DRAWN_FOR_EACH = 16  # shots that need no audit are cheap, and show how rare the others are
 # Under a rare condition so many accepted shots are sought, if so many are to be audited.
 _LEAST_ACCEPTED = 32
+_PARTNERS = 3  # the detectors that are compared beside a herald's, if all are too many
 
 
 class Effort(NamedTuple):
@@ -41,16 +42,16 @@ class Effort(NamedTuple):
     audited: int  # not counting exact shots
     compared: int  # at most, for the second source
     work: float  # for drawing those
-    draws_exact_shots: bool = False
+    exact_shots: ExactShots | None = None  # what conditioned shots are compared with, if anything
 
     @classmethod
-    def full(cls, task: Cavity) -> "Effort":
+    def full(cls, task: Cavity, exact_shots: ExactShots | None = None) -> "Effort":
         """Return the effort behind the stated error."""
         each = paths.audit_work(task)
         usual = min(_USUAL_SHOTS, max(_LEAST_SHOTS, _MOST_WORK / each))
         audited = int(max(usual, min(_MOST_SHOTS, _QUICK_WORK / each)))
         work = max(_DRAWING_WORK, audited * each / 8)
-        return cls(audited, _DRAWN_FOR_EACH * _MOST_SHOTS, work, draws_exact_shots=True)
+        return cls(audited, _DRAWN_FOR_EACH * _MOST_SHOTS, work, exact_shots)
 
     @classmethod
     def glance(cls, task: Cavity) -> "Effort":
@@ -105,14 +106,32 @@ def _shown_under_conditions(
     partners are compared apart.
     """
     state, shown, most = trials.state, (0.0, 0.0), min(effort.compared, 4 * len(readings))
-    if effort.draws_exact_shots:
+    if exact_shots := effort.exact_shots:
         if (exact := exact_shots(state, options, most)) is not None:
             return marginals.distance_between(readings, exact)
-        if near := near_herald(state, options, readings):
+        if near := _near_herald(state, options, readings):
             kept, own = near
             if (exact := exact_shots(state.at_detectors(kept), own, most)) is not None:
                 shown = marginals.distance_between(readings[:, kept], exact)
     return max(shown, _shown_without_conditions(trials, effort))
+
+
+def _near_herald(state: State, options: Options, readings: Array) -> tuple[Array, Options] | None:
+    """Return the heralded detectors with their closest partners, and the options for those alone.
+
+    A herald does not depend on the other detectors, so a few of them can be sampled apart. The
+    partners are those whose mean `readings` the herald has moved most, beside their scatter. The
+    result is None if there is any other condition.
+    """
+    measurement = options.measurement
+    if (herald := measurement.find(Herald)) is None or measurement.without(Herald).conditions:
+        return None
+    means = np.minimum(state.detected_means(), measurement.detector.most or np.inf)
+    moved = np.abs(readings.mean(axis=0) - means) / np.sqrt(1 + means)
+    moved[herald.modes] = np.inf
+    kept = np.sort((-moved).argsort(kind="stable")[: len(herald.modes) + _PARTNERS])
+    own = dict(zip(kept.searchsorted(herald.modes).tolist(), herald.readings.tolist(), strict=True))
+    return kept, options.replace(herald=own, detector=measurement.detector.at(kept).detector)
 
 
 def _mean(values: Array) -> Estimate:

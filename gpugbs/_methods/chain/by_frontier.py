@@ -15,7 +15,6 @@ from gpugbs._backends.tasks.task import SURELY_FITS
 from gpugbs._core.compiled.jit import helper, inlined, kernel
 from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
 from gpugbs._core.errors import CapacityError
-from gpugbs._core.memory import available_memory
 from gpugbs._core.names import setting
 from gpugbs._core.random import NOISE, PLACEMENT, fill_normal
 from gpugbs._core.types import Array
@@ -41,6 +40,7 @@ from gpugbs._methods.mode_by_mode.reading import (
     more_terms,
     set_z,
 )
+from gpugbs._methods.sizes import host_room
 
 ENTRY_BYTES = 48  # for each entry of the table, with the two buffers for its polynomial
 FIRST_ENTRIES = 1 << 11  # the room for a table at first
@@ -48,6 +48,7 @@ FIRST_ENTRIES = 1 << 11  # the room for a table at first
 MOST_ENTRIES = np.array(
     [max(FIRST_ENTRIES, n**2 * 2 ** (n / 2 - 1)) for n in range(MAX_COPIES + 1)]
 )
+_TOO_MANY_OPEN = LIVE - 1  # the status of a shot with over MAX_COPIES open photons
 _ROWS_PER_CLAIM = 4
 _SAFE_PHOTONS = 24  # so few open ones cannot lose many digits
 # A shot with more open photons is drawn again with its table scaled by _GAUGE, which changes only
@@ -98,10 +99,15 @@ class ByFrontier(NamedTuple):
             _take_rows(self.ordered, self.is_dense, start, rows, shots, attempts, *results)
 
         while len(rows):
-            work = len(rows) * max(self.work, 300.0 * entries * (entries > FIRST_ENTRIES))
+            work = len(rows) * max(self.work, 300.0 * entries if entries > FIRST_ENTRIES else 0)
             share(take_rows, useful_threads(threads, len(rows), work), work)
             if (status == LOST_DIGITS).any():
                 raise lost_digits("chain")
+            if (status == _TOO_MANY_OPEN).any():
+                raise CapacityError(
+                    f"a shot has over {MAX_COPIES} photons in nearby modes, which is the limit of "
+                    f"{setting('method', 'chain')}"
+                )
             if (status == NEEDS_MORE_TERMS).any():
                 terms = more_terms(terms, "chain")
             if (status == OUTGROWN).any():
@@ -111,7 +117,7 @@ class ByFrontier(NamedTuple):
 
     def _grown(self, entries: int) -> tuple[int, int]:
         """Return the entries of a larger table, and the threads that there is memory for."""
-        room = host_room(self.backend)
+        room = table_room(self.backend)
         if entries >= room // ENTRY_BYTES // 2:
             raise CapacityError(
                 f"a shot has so many photons in nearby modes that {setting('method', 'chain')} "
@@ -122,9 +128,9 @@ class ByFrontier(NamedTuple):
         return entries, min(self.threads, room // (ENTRY_BYTES * entries))
 
 
-def host_room(backend: Bounded) -> int:
+def table_room(backend: Bounded) -> int:
     """Return the bytes that the tables may use. They are on the host with every device."""
-    return max(min(available_memory(), backend.bound or 1 << 62), SURELY_FITS)
+    return max(host_room(backend.bound), SURELY_FITS)
 
 
 @kernel
@@ -145,7 +151,7 @@ def _take_rows(
     The results go to `counts`, which is shots × modes, and to `status`. A shot that may have lost
     digits is drawn twice, with different rounding.
     """
-    step = 1 + (_ROWS_PER_CLAIM - 1) * (len(rows) > 1000)
+    step = _ROWS_PER_CLAIM if len(rows) > 1000 else 1
     first = step * claim(counter)
     while first < len(rows):
         for row in rows[first : first + step]:
@@ -190,7 +196,7 @@ def _open(
     if is_dense and entries > MOST_ENTRIES[min(photons + added, MAX_COPIES)]:
         return NEEDS_HAFNIANS
     if photons + added > MAX_COPIES:
-        return LOST_DIGITS
+        return _TOO_MANY_OPEN
     if entries > len(frontier.table):
         return OUTGROWN
     frontiers.add(frontier, mode, added, ordered.pairing[mode, mode])

@@ -5,39 +5,19 @@ rejected (`set_up.py`). Subtraction costs hafnians in every attempt (`subtractio
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from gpugbs._measurement.conditions import TotalPhotons
 from gpugbs._measurement.measurement import Measurement
-from gpugbs._methods.chain.prices import Prices
 from gpugbs._methods.chain.set_up import all_tilts, own_herald
-from gpugbs._methods.chain.subtraction import MOST_SUBTRACTED, subtraction_work
+from gpugbs._methods.chain.sizes import ChainSizes, HeraldPlan
+from gpugbs._methods.chain.subtraction import MOST_SUBTRACTED
 from gpugbs._probabilities.herald import log_herald_chance, log_typical_chance
 from gpugbs._states.state import State
 
 _FEW_ATTEMPTS = 50  # a tilt that needs no more is always kept
 _LEAST_GAIN = 2  # and so is one that is not this many times slower, since the prices are rough
-
-
-class HeraldPlan(NamedTuple):
-    """A way to meet the herald, and what it costs."""
-
-    subtracts: bool = False  # if not, the state is tilted
-    attempts: float = 1.0  # roughly those that a shot takes to meet the herald
-    subtraction_work: float = 0.0  # the work of subtracting, for each attempt
-
-    def attempt_work(self, prices: Prices, rarest: float) -> float:
-        """Estimate the work of one attempt, less the tail beyond the chance `rarest`."""
-        whole = prices.work(rarest)
-        if self.subtracts:
-            return self.subtraction_work + whole
-        if prices.band is not None or self.attempts == 1:
-            return whole
-        # In a dense state, a miss of the herald ends an attempt before its costly steps.
-        start = min(whole, prices.work(0.999))
-        return start + (whole - start) / self.attempts
 
 
 def herald_plan(state: State, measurement: Measurement) -> HeraldPlan:
@@ -64,9 +44,9 @@ def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
     if measurement.detector.only_clicks:  # each click takes as many attempts as it hides photons
         modes = state.single_modes
         attempts = float(np.prod(modes.mean_counts()[lit] / modes.click_probabilities()[lit]))
-    subtracted = HeraldPlan(True, attempts, subtraction_work(herald.readings))
+    subtracted = HeraldPlan(True, attempts)
     slow, quick = (
-        each.attempts * each.attempt_work(Prices(state, measurement, each.subtracts), 1e-4)
+        each.attempts * ChainSizes(state, measurement, each).usual_work
         for each in (tilted, subtracted)
     )
     return subtracted if _LEAST_GAIN * quick < slow else tilted

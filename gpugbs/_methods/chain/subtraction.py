@@ -33,7 +33,7 @@ from gpugbs._methods.mode_by_mode.head_start import HeadStart
 MOST_SUBTRACTED = 24  # photons. The hafnians of more could lose their digits.
 _ROUNDING = 1e-13  # a part of a field that is this small beside the whole field is rounding noise
 _TOLERANCE = 1e-6  # of a probability that is found in two ways
-_HAFNIAN_WORK = 300.0  # to list and to read one, beside its sweep
+_READING_WORK = 300.0  # to list and to read a hafnian, whose vertices are the same in every shot
 _BATCH_BYTES = 1 << 25
 
 
@@ -51,7 +51,7 @@ def subtraction_task(readings: Array) -> Program:
 def subtraction_work(readings: Array) -> float:
     """Estimate the work for one shot. A mode's two numbers move its own loop and all later ones."""
     degrees = 2 * readings[readings > 0][::-1].cumsum()
-    return float(2 * (degrees + 1).sum() * (subtraction_task(readings).work + _HAFNIAN_WORK))
+    return float(2 * (degrees + 1).sum() * (subtraction_task(readings).work + _READING_WORK))
 
 
 class _Step(NamedTuple):

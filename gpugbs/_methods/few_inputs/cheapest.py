@@ -1,5 +1,7 @@
 """For each number of photons, take the cheapest strategy: hafnians, or one that needs none."""
 
+from collections.abc import Callable
+
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.batch import Batch
 from gpugbs._backends.tasks.task import Task
@@ -19,20 +21,30 @@ class Cheapest(Group):
     """A group that hands each total to its hafnians, to `OneByOne` or to `Listing`.
 
     The choice rests on modelled work alone, so that a seed gives the same shots on every machine.
+    `only` overrules it with "hafnians", "one by one" or "listing".
     """
 
-    def __init__(self, hafnians: Group, mixture: Mixture, index: int) -> None:
-        self.modes, self.inputs, self.hafnians = hafnians.modes, hafnians.inputs, hafnians
+    def __init__(
+        self, mixture: Mixture, index: int, sweeps: Callable[..., Group], only: str | None = None
+    ) -> None:
+        self.hafnians = hafnians = sweeps(mixture, index)
+        self.modes, self.inputs = hafnians.modes, hafnians.inputs
         self._one_by_one = OneByOne(mixture, index)
         self._listing = Listing(mixture, index) if mixture.is_pure else None
         self.needs_inputs = hafnians.needs_inputs or self._one_by_one.needs_inputs
         if self._one_by_one.limit > hafnians.limit:
             self.limit = self._one_by_one.limit
+        strategies = {
+            "hafnians": hafnians,
+            "one by one": self._one_by_one,
+            "listing": self._listing,
+        }
+        self._only = strategies[only] if only else None
         self._chosen: dict[int, Group] = {}
 
     def _for(self, total: int) -> Group:
         if total not in self._chosen:
-            self._chosen[total] = self._choose(total)
+            self._chosen[total] = self._only or self._choose(total)
         return self._chosen[total]
 
     def _choose(self, total: int) -> Group:

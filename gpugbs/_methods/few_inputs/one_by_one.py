@@ -21,9 +21,10 @@ from gpugbs._backends.tasks.batch import OUT_OF_RANGE, UNPLACED, Batch
 from gpugbs._backends.tasks.task import SURELY_FITS
 from gpugbs._core.compiled.jit import helper, kernel
 from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
-from gpugbs._core.memory import available_memory
 from gpugbs._core.types import Array
+from gpugbs._core.units import counted
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL
+from gpugbs._methods.sizes import host_room
 from gpugbs._methods.total_first.group import Group, GroupShots
 from gpugbs._states import lowering
 from gpugbs._states.lowering import Vectors
@@ -141,7 +142,7 @@ class OneByOne(Group):
         values = mixture.inputs.values[self.inputs]
         self._squeezed = np.flatnonzero(values > 0)
         self._others = np.flatnonzero((values == 0) & mixture.has_loops)
-        self._squeezing = np.append(values[self._squeezed], [0.0] * bool(len(self._others)))
+        self._squeezing = np.append(values[self._squeezed], [0.0] if len(self._others) else [])
         if not mixture.has_loops:  # the strength drops out, and this one keeps the range
             self._squeezing /= values.max()
         self.rank = len(self._squeezing)
@@ -163,8 +164,7 @@ class OneByOne(Group):
         return 32 * lowering.states(self.rank, total)
 
     def strategy(self, total: int) -> str:
-        inputs = "inputs" if self.rank > 1 else "input"
-        return f"the amplitudes of {self.rank} {inputs}"
+        return f"the amplitudes of {counted(self.rank, 'input')}"
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         unitary, total, rank = self._coupling.takagi[1], shots.total, self.rank
@@ -186,7 +186,7 @@ class OneByOne(Group):
         work, needed = len(positions) * self.work(total), self.footprint(backend, total)
         room = shots.threads  # the threads that there is memory for
         if needed > SURELY_FITS:
-            room = min(available_memory(), backend.bound or 1 << 62) // needed
+            room = host_room(backend.bound) // needed
         share(take_shots, useful_threads(min(shots.threads, room), len(positions), work), work)
         batch = shots.placed(positions)
         batch.status[positions[:, 0] == UNPLACED] = OUT_OF_RANGE

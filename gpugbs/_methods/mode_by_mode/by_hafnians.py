@@ -29,32 +29,11 @@ from gpugbs._methods.mode_by_mode.reading import (
     lost_digits,
     more_terms,
 )
+from gpugbs._methods.mode_by_mode.stage import Hafnians, hafnian_task
 from gpugbs._methods.mode_by_mode.steps import ROWS_PER_CLAIM
 
-HOST_SHARE = 0.45  # of the time: the steps between the hafnians, and the waits for each small batch
 _MOST_VERTICES = 256  # far more than any hafnian could take, were they all linked
 _STEP_WORK = 3000.0  # the work for one mode of one shot, apart from its hafnians
-
-
-def hafnian_task(vertices: int) -> program.Program:
-    """Return the program for a loop hafnian of this many vertices, padded to whole pairs."""
-    return program.hafnian(max(1, (vertices + 1) // 2), True)
-
-
-def objection(backend: Bounded, vertices: int, room: int) -> str:
-    """Say why a shot with this many vertices is too large, or return "" if it is not.
-
-    Each vertex is taken to bring three hafnians of nearly the full size.
-    """
-    return backend.objection(hafnian_task(vertices), room, times=3 * vertices)
-
-
-def most_vertices(backend: Bounded) -> int:
-    """Return the most clicks or photons in a group that this back end can take, with a margin."""
-    vertices, (wary, room) = 0, backend.for_advice()
-    while not objection(wary, vertices + 1, room):
-        vertices += 1
-    return vertices
 
 
 class ByHafnians(NamedTuple):
@@ -77,7 +56,7 @@ class ByHafnians(NamedTuple):
         ordered, (count, measured) = self.ordered, amplified.shape
         start = start or HeadStart.none(count, measured)
         taken = np.arange(measured).repeat(start.copies)
-        most = len(ordered.pairing) + _MOST_VERTICES * bool(ordered.rules["is_counted"].any())
+        most = len(ordered.pairing) + (_MOST_VERTICES if ordered.rules["is_counted"].any() else 0)
         batch = steps.Attempts(
             shots,
             attempts,
@@ -134,12 +113,12 @@ class ByHafnians(NamedTuple):
 
     def _check_fits(self, task: program.Program) -> None:
         free = self.backend.room_for(needed := self.backend.footprint(task))
-        if reason := objection(self.backend, 2 * task.pairs, free):
+        if reason := Hafnians().objection(self.backend, 2 * task.pairs, free):
             kind = "photons" if self.ordered.totals_photons else "clicks"
             raise CapacityError(
                 f"a shot has reached {2 * task.pairs - 1} {kind} in coupled modes, which need "
                 f"{format_bytes(needed)}, and {reason}; "
-                f"the most that fit are {most_vertices(self.backend)}"
+                f"the most that fit are {Hafnians().most_that_fit(self.backend)}"
             )
 
     def _measure(self, shots: steps.Attempts, mode: int, values: Array) -> None:

@@ -14,6 +14,7 @@ from gpugbs._core.errors import CapacityError
 from gpugbs._core.names import named
 from gpugbs._core.types import Array
 from gpugbs._methods.options import Options
+from gpugbs._methods.sizes import positive_values
 from gpugbs._methods.total_first.counts import Drawn
 from gpugbs._methods.total_first.group import Group, GroupShots
 from gpugbs._methods.total_first.inputs import Inputs
@@ -33,11 +34,6 @@ class FirstHalves:
     totals: Array
     viable: Array  # False where a condition is already sure to fail
 
-    @property
-    def largest(self) -> list[int]:
-        """The most photons that each group has to place."""
-        return (self.group_totals * self.viable[:, None]).max(axis=0).tolist()
-
     def part(self, rows: slice) -> "FirstHalves":
         counts, added, loops = self.drawn
         drawn = Drawn(counts[rows], added[rows], loops[rows] if len(loops) > 1 else loops)
@@ -46,15 +42,15 @@ class FirstHalves:
 
 
 class Drawing:
-    """Draws attempts at shots: `begin` makes their first halves, and `attempt` the whole."""
+    """Draws attempts at shots: `foresee` makes their first halves, and `attempt` the whole."""
 
     def __init__(self, inputs: Inputs, groups: list[Group], options: Options, key: Array) -> None:
         self.state, self.inputs, self.groups = inputs.state, inputs, groups
         self.options, self.key = options, key
         # Photons that share a mode need not share a detector.
         self.stops_at_collisions = options.collision_free and not self.state.routes.spreads
-        # The first attempts that were priced last. `attempt` takes them over, and saves their work.
-        self.priced: FirstHalves | None = None
+        # The first attempts that were foreseen last. `attempt` takes them over.
+        self.foreseen: FirstHalves | None = None
         # A mode that is coupled to no other is its own input, so it needs no hafnian.
         self.lone = np.ones(len(self.inputs.mixture.inputs.homes), dtype=bool)
         for group in self.groups:
@@ -65,7 +61,7 @@ class Drawing:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"priced": None}
+        return vars(self) | {"foreseen": None}
 
     @property
     def threads(self) -> int:
@@ -75,14 +71,20 @@ class Drawing:
         self, zeros: Array, backend: Bounded, shots: Array, numbers: Array
     ) -> tuple[Array, Array]:
         """Write the patterns of these attempts into `zeros`. Return them, and which are valid."""
-        if (priced := self.priced) is not None and not numbers.any():
-            first = shots[0] - priced.shots[0]
-            if 0 <= first <= len(priced.shots) - len(shots):
-                return self._finish(backend, priced.part(slice(first, first + len(shots))), zeros)
+        if (foreseen := self.foreseen) is not None and not numbers.any():
+            first = shots[0] - foreseen.shots[0]
+            if 0 <= first <= len(foreseen.shots) - len(shots):
+                return self._finish(backend, foreseen.part(slice(first, first + len(shots))), zeros)
         skips = self.totals_need_no_counts and not any(each.needs_inputs for each in self.groups)
-        return self._finish(backend, self.begin(shots, numbers, skips), zeros)
+        return self._finish(backend, self._begin(shots, numbers, skips), zeros)
 
-    def begin(self, shots: Array, numbers: Array, skip_counts: bool) -> FirstHalves:
+    def foresee(self, shots: Array) -> FirstHalves:
+        """Begin the first attempt at each of these shots, and keep that for `attempt`."""
+        halves = self._begin(shots, np.zeros_like(shots), self.totals_need_no_counts)
+        self.foreseen = None if self.totals_need_no_counts else halves
+        return halves
+
+    def _begin(self, shots: Array, numbers: Array, skip_counts: bool) -> FirstHalves:
         """Draw the totals of these attempts, and mark those that cannot meet the conditions.
 
         With `skip_counts`, the inputs' counts are not drawn. That needs `totals_need_no_counts`.
@@ -161,11 +163,6 @@ class Drawing:
         kept = batch.status != COLLIDED
         _count_photons(patterns, rows, kept, batch.vertices, total, group.modes)
         return kept
-
-
-def positive_values(sizes: Array) -> list[int]:
-    """Return the distinct sizes above zero, in increasing order."""
-    return (np.flatnonzero(np.bincount(sizes)[1:]) + 1).tolist()
 
 
 @kernel

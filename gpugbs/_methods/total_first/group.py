@@ -1,13 +1,12 @@
 """The interface for placing photons in a group of modes that the state couples.
 
 Given their totals, the groups are independent, so each group's photons are placed on their own.
-Work is time, in the unit that `_methods/method.py` defines.
+Work is time, in the unit that `_methods/sizes.py` defines.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -15,9 +14,9 @@ from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.batch import COLLIDED, Batch, Stream
 from gpugbs._backends.tasks.marginals import Marginals
 from gpugbs._backends.tasks.program import Program
-from gpugbs._backends.tasks.task import Task
 from gpugbs._core import random
 from gpugbs._core.types import Array
+from gpugbs._methods.sizes import Stage
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import State
 
@@ -48,7 +47,7 @@ class GroupShots:
         return batch
 
 
-class Group(ABC):
+class Group(Stage):
     """A way to place a given number of photons in one group of modes, and what it costs.
 
     `modes` lists the group's output modes, and `inputs` selects its inputs among the state's.
@@ -56,12 +55,7 @@ class Group(ABC):
 
     modes: Array
     inputs: slice
-    limit = 600  # photons; more could leave the floating-point range
     needs_inputs = False  # whether `place` needs the inputs' counts and loops
-
-    @abstractmethod
-    def task(self, total: int) -> Task | None:
-        """Return what the back end runs for one shot, or None if the host does the work."""
 
     @abstractmethod
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
@@ -78,27 +72,11 @@ class Group(ABC):
     def work(self, total: int) -> float:
         """Estimate the work of placing one shot's photons."""
 
-    def price(self, total: int) -> float:
-        """Return one shot's work with the host's share, even for a total beyond `limit`."""
-        return self.work(min(total, self.limit)) + 100 * min(total, self.limit + 1)
-
-    def listing_work(self, total: int) -> float:
-        """Return the work of listing patterns, which only the first shot of a total needs."""
-        return 0.0
-
-    @abstractmethod
-    def footprint(self, backend: Bounded, total: int) -> int:
-        """Return the bytes that a shot of this total needs."""
-
-    def objection(self, backend: Bounded, total: int, room: int) -> str:
-        """Say why such a shot cannot be drawn in `room` bytes, or return "" if it can."""
-        return backend.objection(self.footprint(backend, total), room)
-
-    def device_work(self, backend: Bounded, total: int, room: int) -> float:
-        """Return `price`, scaled by what splitting the task into `room` bytes costs here."""
-        if not isinstance(task := self.task(total), Program):
-            return self.price(total)
-        return self.price(total) * backend.work(task, room) / task.work
+    def price(self, size: int) -> float:
+        """Add to `work` what the host spends on each photon."""
+        if not size:
+            return 0.0
+        return self.work(min(size, self.limit)) + 100 * min(size, self.limit + 1)
 
     def strategy(self, total: int) -> str:
         """Name what places this many photons, in words for the user."""
@@ -121,14 +99,16 @@ class TaskGroup(Group):
         return backend.objection(self.task(total), room)
 
 
-Maker: TypeAlias = Callable[[Mixture, int], Group]  # for the mixture's group of that index
+def coupled_groups(
+    state: State, mixture: Mixture, make: Callable[..., Group], *arguments: Hashable
+) -> list[Group]:
+    """Return make(mixture, index, *arguments) for each set of coupled modes in a state's mixture.
 
-
-def coupled_groups(state: State, mixture: Mixture, make: Maker) -> list[Group]:
-    """Return a `Group` for each set of coupled modes in the state's mixture, built by `make`.
-
-    Those of the plain mixture and of the latest tilted one are kept with the state, and so are the
-    back ends' copies of their matrices.
+    The groups of the plain mixture and of the latest tilted one are kept with the state, and so are
+    the back ends' copies of their matrices.
     """
-    slot, indices = (make, mixture is state.mixture), range(len(mixture.coupled))
-    return state.cache.get(slot, lambda: [make(mixture, index) for index in indices], mixture)
+
+    def groups() -> list[Group]:
+        return [make(mixture, index, *arguments) for index in range(len(mixture.coupled))]
+
+    return state.cache.get((make, *arguments, mixture is state.mixture), groups, mixture)

@@ -37,7 +37,7 @@ class IdealGroup(TaskGroup):
 class IdealMethod(TotalFirst):
     """A method for states that are ideal once their amplifier has been taken off."""
 
-    group: ClassVar[Any]  # the `Maker` that builds each of its groups
+    group: ClassVar[Any]  # the class of its groups
 
     @classmethod
     def refusal(cls, state: State, options: Options) -> str | None:
@@ -50,4 +50,4 @@ class IdealMethod(TotalFirst):
 
     def make_groups(self) -> list[Group]:
         inner = self.inputs.inner
-        return coupled_groups(inner, inner.mixture, type(self).group)  # W has no tilt
+        return coupled_groups(inner, inner.mixture, self.group)  # W has no tilt

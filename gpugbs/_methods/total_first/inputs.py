@@ -81,7 +81,8 @@ class Inputs:
         if not self.mixture.inputs.values.any():  # Poisson counts
             photons = min(photons, math.sqrt(photons * inputs))
         trial = inputs * (80 + rank) + 100 * (rank + len(self.amplifiers)) + 50 * photons
-        return 1 + trial / self.acceptance + self.state.modes * rank * bool(self.mixture.coupled)
+        output_loops = self.state.modes * rank if self.mixture.coupled else 0
+        return 1 + trial / self.acceptance + output_loops
 
     @cached_property
     def _law(self) -> counts.Law:

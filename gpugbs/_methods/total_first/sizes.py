@@ -1,18 +1,16 @@
-"""The distribution of a shot's *size* in each group: the photons that the group has to place.
+"""The sizes of a shot that draws its total first: the photons that each group has to place."""
 
-It prices the runs that are too long to be priced shot by shot.
-"""
-
-import math
 from bisect import bisect
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gpugbs._core.types import Array
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL
+from gpugbs._methods.sizes import Foreseeable
+from gpugbs._methods.total_first.drawing import Drawing
 from gpugbs._methods.total_first.group import Group
-from gpugbs._methods.total_first.inputs import Inputs
 from gpugbs._states.amplifiers import NO_AMPLIFIER, log_chances_of_total
 from gpugbs._states.totals import Totals
 
@@ -53,27 +51,56 @@ class _Source:
         return np.append(chances[:beyond], chances[beyond:].sum()) if most > beyond else chances
 
 
-class Sizes:
-    """Holds each group's distribution of sizes, in `chances`.
+class GroupSizes(Foreseeable):
+    """Each group of coupled modes is a stage, and a shot's first half is its base work.
 
-    The entry after the groups' largest `limit` stands for all larger sizes. Unless `exact` is true,
-    the distributions are upper bounds: a group is taken to hold all photons of its source.
+    In `chances`, the entry after the groups' largest `limit` stands for all larger sizes. Unless
+    they are exact, a group is taken to hold all photons of its source. A short run never asks for
+    them, so they are found on demand.
     """
 
-    def __init__(self, inputs: Inputs, groups: list[Group], most: list[int] | None) -> None:
-        self.groups, self._inputs = groups, inputs
-        self._beyond = max((group.limit for group in groups), default=0) + 1
-        lit = len(inputs.mixture.inputs.values)
-        self.exact = all(len(range(lit)[group.inputs]) == lit for group in groups)
-        if len(groups) > _MOST_GROUPS:
-            self._sources = [_Source(inputs.inner.totals)] * len(groups)
-        else:
-            found = list(map(self._source, groups))
-            self._sources = [source for source, _ in found]
-            self.exact |= inputs.most is None and all(is_own for _, is_own in found)
-        self.chances = self._given(inputs.most)
-        if most is not None:  # the most photons that each group ever has to place
-            self.chances = [own[: top + 1] for own, top in zip(self.chances, most, strict=True)]
+    stages: list[Group]
+
+    def __init__(self, drawing: Drawing) -> None:
+        self._drawing, self._inputs, modes = drawing, drawing.inputs, drawing.state.modes
+        super().__init__(modes, 300 + 4 * modes + self._inputs.work)
+        self.stages, self.has_amplifiers = drawing.groups, bool(self._inputs.amplifiers)
+
+    @property
+    def row_bytes(self) -> int:
+        return (24 if self._inputs.mixture.is_pure else 200) * self.modes + 800
+
+    def foresee(self, shots: Array) -> tuple[Array, Array]:
+        halves = self._drawing.foresee(shots)
+        return halves.totals, halves.group_totals * halves.viable[:, None]
+
+    @cached_property
+    def chances(self) -> list[Array]:
+        drawing, inputs = self._drawing, self._inputs
+        # They are kept with the state, since `auto` asks for them in every call.
+        key = inputs.photons, inputs.most, [(group.inputs, group.limit) for group in self.stages]
+        chances = inputs.inner.cache.get("sizes", lambda: self._given(inputs.most), key)
+        if not drawing.options.collision_free:
+            return chances
+        # An attempt with more photons than places for them is turned down at no cost.
+        places = [
+            len(group.modes) if drawing.stops_at_collisions else drawing.state.detectors
+            for group in self.stages
+        ]
+        return [own[: most + 1] for own, most in zip(chances, places, strict=True)]
+
+    @cached_property
+    def is_exact(self) -> bool:
+        lit = len(self._inputs.mixture.inputs.values)
+        if all(len(range(lit)[group.inputs]) == lit for group in self.stages):
+            return True
+        return self._inputs.most is None and all(is_own for _, is_own in self._sources)
+
+    @cached_property
+    def _sources(self) -> list[tuple[_Source, bool]]:
+        if len(self.stages) > _MOST_GROUPS:
+            return [(_Source(self._inputs.inner.totals), False)] * len(self.stages)
+        return list(map(self._source, self.stages))
 
     def _source(self, group: Group) -> tuple[_Source, bool]:
         """Return the light that contains a group, and whether it contains nothing else."""
@@ -92,26 +119,14 @@ class Sizes:
 
     def _given(self, most: int | None) -> list[Array]:
         """Return each group's distribution for this value of `photons` or `max_photons`."""
-        is_fixed, distinct = self._inputs.photons is not None, set(self._sources)
-        sizes = {source: source.sizes(most, is_fixed, self._beyond) for source in distinct}
-        return [sizes[source] for source in self._sources]
-
-    def reached(self, chance: float) -> list[int]:
-        """Return, for each group, the largest size that has a tail above this chance."""
-        tails = (chances[::-1].cumsum() for chances in self.chances)
-        return [max(0, int(np.count_nonzero(tail > chance)) - 1) for tail in tails]
-
-    def beyond(self, sizes: list[int]) -> float:
-        """Return the chance that some group exceeds its entry of `sizes`, or a bound on it."""
-        pairs = zip(self.chances, sizes, strict=True)
-        return float(sum(chances[size + 1 :].sum() for chances, size in pairs))
+        is_fixed, distinct = self._inputs.photons is not None, {each for each, _ in self._sources}
+        beyond = max((group.limit for group in self.stages), default=0) + 1
+        sizes = {source: source.sizes(most, is_fixed, beyond) for source in distinct}
+        return [sizes[source] for source, _ in self._sources]
 
     def total_for(self, size: int, chance: float) -> int:
-        """Return the largest total that exceeds `size` in a group with at most this chance.
-
-        The total is a value for `photons` or `max_photons`. Only amplifiers make it exceed `size`.
-        """
-        if not any(source.d for source in self._sources):
+        """Only amplifiers let the cap exceed `size`, since their photons are in no group."""
+        if not any(source.d for source, _ in self._sources):
             return size
 
         def is_too_many(total: int) -> bool:
@@ -122,15 +137,3 @@ class Sizes:
         while top < ceiling and not is_too_many(top):
             top *= 2
         return size + bisect(range(size + 1, min(top, ceiling) + 1), False, key=is_too_many)
-
-    def mean_work(self, largest: list[int], enough: float = math.inf) -> float:
-        """Return the mean work of placing a shot's photons, without sizes beyond `largest`.
-
-        The sum may stop once it exceeds `enough`.
-        """
-        work = 0.0
-        for group, chances, top in zip(self.groups, self.chances, largest, strict=True):
-            for size in np.flatnonzero(chances[: top + 1] > 1e-30).tolist():
-                if size and work <= enough:
-                    work += float(chances[size]) * group.price(size)
-        return work

@@ -70,6 +70,11 @@ def test_rotation_with_counted_pairs_and_loops(cuda, monkeypatch, only_strategy)
 
 @pytest.mark.parametrize("check", selfcheck.CHECKS)
 @pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize(
+    "cuda",
+    ["host-rising", "host-falling", pytest.param("gpu", marks=pytest.mark.gpu)],
+    indirect=True,
+)
 def test_self_checks_pass(cuda, check, precision):
     assert selfcheck.run(check, first_gpu(precision)) is None
 
@@ -166,7 +171,7 @@ def test_a_batch_of_small_shots_is_one_launch_after_its_random_numbers(host_gpu,
 def test_the_host_prepares_a_batch_while_the_gpu_runs_another(host_gpu, monkeypatch):
     host_gpu()
     monkeypatch.setattr("gpugbs._runs.run._BATCH_WORK", 1)
-    monkeypatch.setattr("gpugbs._methods.method._SMALLEST_SPAN", 1)
+    monkeypatch.setattr("gpugbs._planning.cost.SMALLEST_SPAN", 1)
     both_ready, run = threading.Barrier(2, timeout=60), Team.execute
     monkeypatch.setattr(Team, "execute", lambda *arguments: (both_ready.wait(), run(*arguments)))
     draw = partial(sample, ideal(30), 2, photons=6, seed=1)

@@ -21,8 +21,10 @@ from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._backends.tasks.permanent import Permanents
 from gpugbs._cli import main
 from gpugbs._gaussian_state import state_of
-from gpugbs._methods.choice import choose_method
 from gpugbs._methods.options import Options
+from gpugbs._planning.choice import choose_method
+from gpugbs._planning.cost import cost_of
+from gpugbs._planning.device import host_share, tasks_of
 from gpugbs._runs import benchmark
 
 RTX_3070, H100 = Card(46, 1_725_000, 8, 6, 64), Card(132, 1_980_000, 9, 0, 2)
@@ -50,10 +52,10 @@ def test_auto_takes_a_gpu_only_where_it_should_be_faster(
     monkeypatch.setattr(discovery, "card", lambda _: card)
     monkeypatch.setattr(worth, "_verified", lambda _: set())
     state, checked = state_of(job[0]), Options(**job[1], **options)
-    method = choose_method(state, checked)(state, checked, 0)
-    cost, work = method.cost(0, 1000), seconds * 4e9 * method.threads
-    judged = work, list(method.tasks(cost)), method.precision, method.threads
-    assert worth.is_faster(*judged, method.host_share(cost)) == expected
+    method = choose_method(state, checked)
+    cost, work = cost_of(method, range(1000)), seconds * 4e9 * method.threads
+    judged = work, list(tasks_of(method.sizes, cost)), method.precision, method.threads
+    assert worth.is_faster(*judged, host_share(method.sizes, cost)) == expected
 
 
 def test_a_checked_kernel_makes_a_short_job_worthwhile(host_gpu, monkeypatch):

@@ -8,7 +8,6 @@ few detectors alone. A shot goes up through n = 0, 1, 2, … until their sum pas
 so nothing is cut off. Each probability is computed once, for all the shots that need it.
 """
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -22,18 +21,12 @@ from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._measurement.conditions import Herald
 from gpugbs._measurement.measurement import MAX_FIXED_TOTAL
-from gpugbs._methods.method import Cost, Method
+from gpugbs._methods.herald_list.sizes import ListSizes
+from gpugbs._methods.method import Method
 from gpugbs._methods.options import Options
-from gpugbs._probabilities.herald import log_herald_chance, readings_work
-from gpugbs._probabilities.readings import Machine, log_readings
+from gpugbs._probabilities.readings import log_readings
 from gpugbs._states.state import State
 
-# `auto` considers this method with at most so many free detectors, and a herald rarer than this.
-_MOST_FREE, _COMMONEST = 32, 1e-3
-_USUAL_SHOTS = 1000  # `auto` spreads the work of computing the probabilities over so many shots
-# `auto` adds this to a shot's work, and so keeps any other method that draws thousands a second.
-_LEAST_WORK = 1e6
-_CALL_WORK, _READING_WORK = 2e6, 1500.0  # the work of asking for probabilities, and of a reading
 _TOLERANCE = 1e-5  # how far from 1 a sum of probabilities may be, if each has six digits
 _NEGLIGIBLE = 1e-17  # a term that does not change a sum near 1
 
@@ -66,14 +59,6 @@ class HeraldList(Method):
             return "draws only what these detectors read, so it takes no condition on the photons"
         return None
 
-    @classmethod
-    def is_automatic(cls, state: State, options: Options) -> bool:
-        herald = options.measurement.find(Herald)
-        if herald is None or state.unstated or state.detectors - len(herald.modes) > _MOST_FREE:
-            return False
-        options.measurement.check(state)
-        return log_herald_chance(state, options.measurement) < math.log(_COMMONEST)
-
     @property
     def precision(self) -> str:
         return "double"
@@ -81,54 +66,9 @@ class HeraldList(Method):
     def explanation(self) -> str:
         return "each free detector's reading is drawn from its probabilities, given the herald"
 
-    def expected_work(self, enough: float) -> float:
-        return _LEAST_WORK + self._list_work(_USUAL_SHOTS) / _USUAL_SHOTS
-
-    def cost(self, start: int, stop: int) -> Cost:
-        shots, each = stop - start, _READING_WORK * (1 + len(self._free))
-        once = self._list_work(shots) if shots and not self._known else 0.0
-        return Cost(range(start, stop), work=shots * each, once=once)
-
     @cached_property
-    def _means(self) -> Array:
-        """Roughly the mean readings of the free detectors, given the herald.
-
-        Each heralded photon is taken to bring one more, unless the chance that the free detectors
-        all stay dark shows that they get less light.
-        """
-        readout, heralded = self.measurement.detector, self._herald.readings
-        means = np.abs(self.state.detected_means()) + readout.dark_counts(self.state.detectors)
-        means = means[self._free] * (1 + heralded.sum() / (means.sum() + 1e-300)) + 1e-300
-        pattern = np.zeros((1, self.state.detectors), dtype=np.int64)
-        pattern[0, self._herald.modes] = heralded
-        try:
-            log_dark = log_readings(self.state, pattern, readout, self._machine)
-        except CapacityError:  # a price must not refuse a run that another method could draw
-            return means
-        depth = self.log_herald_chance - log_dark
-        return np.fmin(means, np.expm1(depth.clip(0, 600) * (means / means.sum())) + 1e-300)
-
-    @property
-    def _machine(self) -> Machine:
-        return "cpu", self.options.memory
-
-    def _list_work(self, shots: int) -> float:
-        """Estimate the work of computing the probabilities that so many shots will need.
-
-        Each reading is modelled as geometric. `widths` holds the largest reading that each detector
-        is likely to show, and `branches` counts the distinct sequences of readings.
-        """
-        readout, heralded, means = self.measurement.detector, self._herald.readings, self._means
-        widths = np.minimum(math.log(shots + 1) / np.log1p(1 / means), readout.most or np.inf)
-        means, work, branches = np.minimum(means, widths), 0.0, 1.0
-        # All but the last detector's probabilities are those of a mixed state, which cost more.
-        light = self.state.at_detectors(self._kept(max(0, len(means) - 1)))
-        for level, (mean, width) in enumerate(zip(means, widths, strict=True)):
-            branches = min(branches * (1 + width), shots * (1 + mean))
-            typical = np.concatenate([heralded, means[:level], [width / 2]])
-            each = readings_work(light, readout, typical)
-            work += branches * each + (2 + width) * _CALL_WORK
-        return float(work)
+    def sizes(self) -> ListSizes:
+        return ListSizes(self.state, self.options, self._herald, self._free, self._known)
 
     @cached_property
     def _states(self) -> list[State]:
@@ -145,7 +85,9 @@ class HeraldList(Method):
             level = len(missing[0])
             patterns = np.array([(*self._herald.readings, *each) for each in missing])
             readout = self.measurement.detector.at(self._kept(level))
-            logs = log_readings(self._states[level], patterns, readout, self._machine)
+            logs = log_readings(
+                self._states[level], patterns, readout, ("cpu", self.options.memory)
+            )
             self._known.update(zip(missing, logs.tolist(), strict=True))
         return np.array([self._known[each] for each in starts])
 

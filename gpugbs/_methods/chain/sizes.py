@@ -1,0 +1,203 @@
+"""The sizes of the shots of `chain`, from a model of their open photons.
+
+A photon is *open* while its mode has an edge to one that is not yet measured. Their number decides
+the size of the table (`by_frontier.py`) or of the hafnian that each mode needs.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.tasks.task import SURELY_FITS, Task
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_bytes
+from gpugbs._measurement.conditions import Herald, TotalPhotons
+from gpugbs._measurement.measurement import Measurement
+from gpugbs._methods.chain.by_frontier import ENTRY_BYTES, MOST_ENTRIES, table_room
+from gpugbs._methods.chain.set_up import only_clicks, own_herald
+from gpugbs._methods.chain.shallow import band_of
+from gpugbs._methods.chain.subtraction import subtraction_task, subtraction_work
+from gpugbs._methods.mode_by_mode.stage import (
+    LARGEST_PRICED,
+    Hafnians,
+    hafnian_prices,
+    hafnian_task,
+)
+from gpugbs._methods.sizes import Sizes
+from gpugbs._states.optics import Optics
+from gpugbs._states.state import State
+from gpugbs._states.totals import Totals
+
+_STEPS = 24  # evenly spaced modes that are modelled, and stand for all
+_LARGEST = 400  # open photons; more count as this many
+_PHOTONS = np.arange(_LARGEST + 1)
+# The work for each mode, Fock amplitude and entry of a table.
+_MODE_WORK, _TERM_WORK, _ENTRY_WORK = 1000.0, 10.0, 10.0
+
+
+class HeraldPlan(NamedTuple):
+    """A way to meet the herald. `plan.py` chooses it."""
+
+    subtracts: bool = False  # if not, the state is tilted
+    attempts: float = 1.0  # roughly those that a shot takes to meet the herald
+
+
+class _OpenPhotons(NamedTuple):
+    """A model of the open photons at some steps of a shot."""
+
+    chances: Array  # steps × photons
+    widths: Array  # for each step, the number of modes that they can be in
+    entries: Array  # steps × photons: the size of the table
+    terms: float  # the Fock amplitudes that a mode needs
+
+
+class _Step(Hafnians):
+    """Some consecutive modes, whose size is the number of photons that are open at one of them.
+
+    Each array has an entry for every size. `vertices` and `entries` belong to the largest hafnian
+    and the largest table up to that size.
+    """
+
+    limit = _LARGEST
+
+    def __init__(self, prices: Array, vertices: Array, entries: Array) -> None:
+        self._prices, self._vertices, self._entries = prices, vertices, entries
+
+    def prices(self, count: int) -> Array:
+        return self._prices[:count]
+
+    def vertices(self, size: int) -> int:
+        return int(self._vertices[size])
+
+    def footprint(self, backend: Bounded, size: int) -> int:
+        return max(ENTRY_BYTES * int(self._entries[size]), super().footprint(backend, size))
+
+    def objection(self, backend: Bounded, size: int, room: int) -> str:
+        if (needed := ENTRY_BYTES * self._entries[size]) > SURELY_FITS:
+            free = room if backend.name == "cpu" else table_room(backend)
+            if needed > free:
+                return f"cpu has {format_bytes(free)} free"
+        return super().objection(backend, size, room)
+
+
+class ChainSizes(Sizes):
+    """Each modelled step of a shot is a stage."""
+
+    def __init__(self, state: State, measurement: Measurement, plan: HeraldPlan) -> None:
+        band, modes, herald = band_of(state), state.modes, own_herald(state, measurement)
+        reach = band.width + 1 if band and isinstance(state.given, Optics) else modes
+        super().__init__(modes, modes * (400 + 8.0 * reach))
+        chances, widths, entries, terms = _open_photons(state, measurement, plan.subtracts)
+
+        prices = _ENTRY_WORK * entries * (2 + np.minimum(_PHOTONS, widths) / 2)
+        by_hafnians = (entries > MOST_ENTRIES[_PHOTONS]) & (band is None)
+        if by_hafnians.any():
+            prices = np.where(by_hafnians, (_PHOTONS + 1) * hafnian_prices(_LARGEST + 1), prices)
+        prices = (prices + _MODE_WORK + _TERM_WORK * terms * (_PHOTONS + 1)) * modes / len(prices)
+        vertices = np.maximum.accumulate(by_hafnians * _PHOTONS.clip(max=LARGEST_PRICED), axis=1)
+        tables = np.maximum.accumulate(entries * ~by_hafnians, axis=1)
+        self.chances, self.stages = list(chances), list(map(_Step, prices, vertices, tables))
+
+        tasks: list[Task] = [hafnian_task(1)] if band is None else []
+        if plan.subtracts and herald is not None:
+            self.base_work += subtraction_work(herald.readings)
+            tasks.append(subtraction_task(herald.readings))
+        elif band is None and plan.attempts != 1:
+            # In a dense state, a miss of the herald ends an attempt before its costly steps.
+            share = 1 / plan.attempts
+            self.base_work = (1 - share) * self.mean_work(0.999) + share * self.base_work
+            prices *= share  # the stages hold views of its rows
+        self.tasks, self.eased_attempts = tasks, plan.attempts
+        self.eased = (Herald,) if herald is not None else ()
+        if (total := measurement.find(TotalPhotons)) and total.least == total.most:
+            self.eased += (TotalPhotons,)
+            self.eased_attempts *= 1 + 3 * total.most**0.5
+
+    @cached_property
+    def usual_work(self) -> float:
+        """The mean work of an attempt in a short run."""
+        return self.mean_work(1e-4)
+
+    @cached_property
+    def least_rows(self) -> int:
+        return min(self.max_rows, 1 + int(3e6 / self.usual_work))
+
+    def chance_beyond(self, largest: list[int], shots: int) -> float:
+        """A shot that is large at one step is large at the next too, so the worst step counts."""
+        pairs = zip(self.chances, largest, strict=True)
+        return max(float(chances[size + 1 :].sum()) for chances, size in pairs)
+
+
+def _open_photons(state: State, measurement: Measurement, subtracts: bool) -> _OpenPhotons:
+    """Model the open photons at each step as negative binomial.
+
+    If the method `subtracts` the herald's photons, those and their partners add a fixed number.
+    """
+    herald, modes, band = own_herald(state, measurement), state.modes, band_of(state)
+    means = np.abs(state.single_modes.mean_counts()) + 1e-30
+    fano = 2 + 2 * means.max() if band else _fano(state.totals)
+    most = _LARGEST if measurement.most_photons is None else measurement.most_photons
+    taken = np.zeros(modes)
+    if herald is not None and subtracts:  # in bright light, each also stimulates further ones
+        taken[herald.modes] = herald.readings
+        means *= 1 + max(fano - 2, 0) * taken.sum() / means.sum()
+    elif (total := measurement.find(TotalPhotons)) and (total.least or most < means.sum()):
+        means *= most / means.sum()
+    elif herald is not None:  # each heralded photon has a partner
+        means *= 1 + 2 * herald.readings.sum() / means.sum()
+    terms = 40 + 40 * float(means.mean())
+    is_clicking = only_clicks(state, measurement)
+    if is_clicking:
+        means, fano = means / (1 + means), 1 + (fano - 1) / (1 + means.mean()) ** 3
+        most = measurement.accepted_clicks(modes)[-1]
+    steps = np.linspace(0, modes - 1, min(modes, _STEPS)).round().astype(int)
+    if band is None:
+        order, groups = means.argsort(kind="stable"), state.largest_group
+        is_open = np.arange(modes) < steps[:, None]
+        is_open &= np.arange(modes) > steps[:, None] - max(groups, 2)
+        is_held = np.ones_like(is_open)
+        partners = taken.sum() * (is_open @ means[order]) / means.sum()
+    else:
+        order = band.order
+        is_open = (np.arange(modes) < steps[:, None]) & (band.ends > steps[:, None])
+        is_held, partners = band.ends > steps[:, None], is_open @ taken[order]
+    fixed = np.rint(is_held @ taken[order] + partners).astype(int)[:, None]
+    widths, loads = is_open.sum(axis=1, keepdims=True), is_open @ means[order] + 1e-30
+    excess = (fano - 1) * (1 if band else loads / (means.sum() + 1e-30)) + 1e-9 + 0 * loads
+    widths += (is_held & ~is_open & (taken[order] > 0)).sum(axis=1, keepdims=True)
+    caps = np.minimum(widths if is_clicking else _LARGEST, min(most, _LARGEST))
+    fixed = np.minimum(fixed, caps)
+    others = _negative_binomial(loads[:, None], excess[:, None], caps - fixed)
+    shifted = (_PHOTONS - fixed) % (_LARGEST + 1)
+    chances, entries = np.take_along_axis(others, shifted, axis=1), _entries(widths, is_clicking)
+    return _OpenPhotons(chances, widths, entries, terms)
+
+
+def _entries(widths: Array, is_clicking: bool) -> Array:
+    """Return the table's entries as steps × photons, if the photons spread as bosons do."""
+    widths = np.maximum(widths, 1)
+    if is_clicking:
+        return np.exp2(_PHOTONS + 0.0 * widths)
+    crowding = _PHOTONS / widths
+    bits = widths * np.log2(1 + crowding * (1 - 0.25 * crowding / (1 + crowding)))
+    return np.exp2(np.minimum(bits, _PHOTONS))
+
+
+def _fano(totals: Totals) -> float:
+    """Return the total's variance over its mean, or 1 if that is more."""
+    return max(1.0, 1e6 * (1 - totals.mean(1 - 1e-6) / totals.mean())) if totals.mean() else 1.0
+
+
+def _negative_binomial(means: Array, excess: Array, caps: Array) -> Array:
+    """Return a negative binomial distribution in each row, of variance means·(1 + excess).
+
+    The entry at each row's cap includes all larger counts.
+    """
+    photons, shape = _PHOTONS, means / excess
+    ratios = np.log((shape + photons[:-1]) / photons[1:] * excess / (1 + excess))
+    chances = np.exp(np.pad(ratios.cumsum(axis=1), ((0, 0), (1, 0))) - shape * np.log1p(excess))
+    rest = 1 - (chances * (photons < caps)).sum(axis=1, keepdims=True)
+    at_cap = np.where(rest > 1e-12, rest, chances)
+    return np.where(photons == caps, at_cap, chances * (photons < caps))

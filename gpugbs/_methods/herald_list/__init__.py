@@ -1,0 +1,1 @@
+"""The method `herald-list`, for a rare herald. Start with `method.py`."""

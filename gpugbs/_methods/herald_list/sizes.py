@@ -1,0 +1,79 @@
+"""The work of `herald-list`. Nearly all of it goes to probabilities that the shots share."""
+
+import math
+from collections.abc import Sized
+from functools import cached_property
+
+import numpy as np
+
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._measurement.conditions import Herald
+from gpugbs._methods.options import Options
+from gpugbs._methods.sizes import Sizes
+from gpugbs._probabilities.herald import log_herald_chance, readings_work
+from gpugbs._probabilities.readings import log_readings
+from gpugbs._states.state import State
+
+_USUAL_SHOTS = 1000  # `auto` spreads the work of computing the probabilities over so many shots
+# `auto` adds this to a shot's work, and so keeps any other method that draws thousands a second.
+_LEAST_WORK = 1e6
+_CALL_WORK, _READING_WORK = 2e6, 1500.0  # the work of asking for probabilities, and of a reading
+
+
+class ListSizes(Sizes):
+    """`free` lists the detectors that are not heralded, and `known` is the method's list so far."""
+
+    def __init__(
+        self, state: State, options: Options, herald: Herald, free: Array, known: Sized
+    ) -> None:
+        super().__init__(state.modes, _READING_WORK * (1 + len(free)))
+        self._state, self._options = state, options
+        self._herald, self._free, self._known = herald, free, known
+
+    def expected_work(self, enough: float = math.inf) -> float:
+        return _LEAST_WORK + self._list_work(_USUAL_SHOTS) / _USUAL_SHOTS
+
+    def set_up_work(self, shots: int) -> float:
+        return 0.0 if self._known else self._list_work(shots)
+
+    @cached_property
+    def _means(self) -> Array:
+        """Roughly the mean readings of the free detectors, given the herald.
+
+        Each heralded photon is taken to bring one more, unless the chance that the free detectors
+        all stay dark shows that they get less light.
+        """
+        readout, heralded = self._options.measurement.detector, self._herald.readings
+        means = np.abs(self._state.detected_means()) + readout.dark_counts(self._state.detectors)
+        means = means[self._free] * (1 + heralded.sum() / (means.sum() + 1e-300)) + 1e-300
+        pattern = np.zeros((1, self._state.detectors), dtype=np.int64)
+        pattern[0, self._herald.modes] = heralded
+        try:
+            log_dark = log_readings(self._state, pattern, readout, ("cpu", self._options.memory))
+        except CapacityError:  # a price must not refuse a run that another method could draw
+            return means
+        depth = log_herald_chance(self._state, self._options.measurement) - log_dark
+        return np.fmin(means, np.expm1(depth.clip(0, 600) * (means / means.sum())) + 1e-300)
+
+    def _list_work(self, shots: int) -> float:
+        """Estimate the work of computing the probabilities that so many shots will need.
+
+        Each reading is modelled as geometric. `widths` holds the largest reading that each detector
+        is likely to show, and `branches` counts the distinct sequences of readings.
+        """
+        readout, heralded, means = (
+            self._options.measurement.detector,
+            self._herald.readings,
+            self._means,
+        )
+        widths = np.minimum(math.log(shots + 1) / np.log1p(1 / means), readout.most or np.inf)
+        means, work, branches = np.minimum(means, widths), 0.0, 1.0
+        # All but the last detector's probabilities are those of a mixed state, which cost more.
+        light = self._state.at_detectors(np.append(self._herald.modes, self._free[:-1]))
+        for level, (mean, width) in enumerate(zip(means, widths, strict=True)):
+            branches = min(branches * (1 + width), shots * (1 + mean))
+            typical = np.concatenate([heralded, means[:level], [width / 2]])
+            each = readings_work(light, readout, typical)
+            work += branches * each + (2 + width) * _CALL_WORK
+        return float(work)

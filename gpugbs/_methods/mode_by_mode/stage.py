@@ -1,0 +1,59 @@
+"""The work and memory of the loop hafnians that measuring mode by mode needs."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.tasks import program
+from gpugbs._core.types import Array
+from gpugbs._methods.sizes import Stage
+
+LARGEST_PRICED = 120  # vertices; a larger hafnian is priced as this one, which no machine can do
+_LISTING_WORK = 2500.0  # to list, scale and read one hafnian, apart from computing it
+
+
+def hafnian_task(vertices: int) -> program.Program:
+    """Return the program for a loop hafnian of this many vertices, padded to whole pairs."""
+    return program.hafnian(max(1, (vertices + 1) // 2), True)
+
+
+@lru_cache(maxsize=512)
+def hafnian_prices(count: int) -> Array:
+    """Return the work of one hafnian for each number of vertices below `count`."""
+    sizes = (min(size, LARGEST_PRICED) for size in range(1, count))
+    return np.array([0.0, *(hafnian_task(size).work + _LISTING_WORK for size in sizes)])
+
+
+class Hafnians(Stage):
+    """A stage that needs loop hafnians with one vertex for each of its photons or clicks."""
+
+    host_share = 0.45  # for the steps between the hafnians, and the waits for each small batch
+
+    def prices(self, count: int) -> Array:
+        """Return the `price` of each size below `count`."""
+        return hafnian_prices(count)
+
+    def vertices(self, size: int) -> int:
+        """Return the vertices of the largest hafnian that an attempt of this size needs."""
+        return min(size, LARGEST_PRICED)
+
+    def price(self, size: int) -> float:
+        return float(self.prices(size + 1)[size])
+
+    def is_underpriced(self, size: int) -> bool:
+        return self.vertices(size) == LARGEST_PRICED
+
+    def mean_price(self, chances: Array, enough: float) -> float:
+        return float(chances @ self.prices(len(chances)))
+
+    def task(self, size: int) -> program.Program | None:
+        return hafnian_task(vertices) if (vertices := self.vertices(size)) else None
+
+    def footprint(self, backend: Bounded, size: int) -> int:
+        return backend.footprint(task) if (task := self.task(size)) else 0
+
+    def objection(self, backend: Bounded, size: int, room: int) -> str:
+        """Each vertex is taken to bring three hafnians of nearly the full size."""
+        task = self.task(size)
+        return backend.objection(task, room, times=3 * self.vertices(size)) if task else ""

@@ -1,0 +1,66 @@
+"""The work and memory of `mps`. They follow from the bond size, and are the same for all shots."""
+
+import numpy as np
+
+from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.tasks.mps import CPU_PANEL
+from gpugbs._core.types import COMPLEX_TYPES
+from gpugbs._methods.mps.prepared import prepared
+from gpugbs._methods.mps.sites import weighing_bytes
+from gpugbs._methods.sizes import Memory, Sizes
+from gpugbs._states.state import State
+
+_BATCH_BYTES = 1 << 28  # the host's memory for the attempts that are made at once
+_BATCH_ROWS = 4096  # the shots of a usual batch
+# Units of work for each entry of a tensor: to multiply a shot by it, to make it and to weigh it.
+_PRODUCT_WORK, _MAKING_WORK, _WEIGHING_WORK = {"single": 0.4, "double": 0.8}, 50, 130
+
+
+class MpsSizes(Sizes):
+    """Making the tensors takes as long as some hundred shots, and each batch makes them anew.
+
+    So its batches are large.
+    """
+
+    least_rows, span_rows = 256, 1024
+
+    def __init__(self, state: State, bond: int, precision: str, threads: int) -> None:
+        truncation, modes = prepared(state).truncation(bond), state.modes
+        means = np.abs(state.single_modes.mean_counts())
+        tried = np.minimum(means, 20 * np.sqrt(means))  # the counts that a draw goes through
+        draws = (truncation.columns + 10) @ (8 + 4 * tried) + modes * (700 + modes // 2)
+        self._shot_work = float(_PRODUCT_WORK[precision] * truncation.entries + draws)
+        self._making_work = _MAKING_WORK * truncation.entries + 1e6 * modes
+        super().__init__(modes, self.run_work(_BATCH_ROWS) / _BATCH_ROWS)
+        self._state, self._bond, self._precision, self._threads = state, bond, precision, threads
+        self._entries, self._weighing_bytes = truncation.entries, weighing_bytes(truncation)
+        self.extent = truncation.extent
+        self.tasks = [self.extent]
+
+    def run_work(self, shots: int) -> float:
+        """Shots are multiplied in whole panels, and each batch makes the tensors once."""
+        panels, batches = -(-shots // CPU_PANEL), -(-shots // _BATCH_ROWS)
+        return panels * CPU_PANEL * self._shot_work + batches * self._making_work
+
+    def set_up_work(self, shots: int) -> float:
+        is_weighed = prepared(self._state).has_sites(self._bond)
+        return 0.0 if is_weighed else _WEIGHING_WORK * self._entries
+
+    @property
+    def max_rows(self) -> int:
+        return max(1, _BATCH_BYTES // (48 * self.modes * _BATCH_ROWS)) * _BATCH_ROWS
+
+    def batch_rows(self, backend: Bounded) -> int:
+        if backend.name == "cpu":
+            return max(_BATCH_ROWS, self.span_rows * self._threads)
+        return 2 * _BATCH_ROWS * len(backend.name.split(","))
+
+    def memory(self, backend: Bounded, shots: int) -> Memory:
+        """A run wants a tensor for each thread, and a batch. The host also weighs the tensors."""
+        least = tensors = backend.footprint(self.extent)
+        if backend.name == "cpu":
+            least, tensors = max(least, self._weighing_bytes), tensors * self._threads
+        rows = min(shots, self.batch_rows(backend))
+        wanted = tensors + self.extent.panel_bytes(rows, COMPLEX_TYPES[self._precision].itemsize)
+        wanted = max(least, min(wanted, backend.room_for(wanted)))
+        return Memory(wanted, least, self._weighing_bytes)

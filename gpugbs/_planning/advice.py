@@ -1,0 +1,113 @@
+"""Say how other methods, or other settings of an approximate one, would do on a run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from gpugbs._backends.bounded import Bounded
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import setting
+from gpugbs._core.units import DAY, format_seconds
+from gpugbs._methods.method import Method, make_method
+from gpugbs._methods.options import Options
+from gpugbs._methods.registry import METHODS
+from gpugbs._planning.approximate.adviser import adviser_for
+from gpugbs._planning.choice import choose_method
+from gpugbs._planning.cost import Cost, cost_of, rough_work
+from gpugbs._planning.device import on_cpu
+from gpugbs._planning.needs import Needs, check_run
+from gpugbs._probabilities.rough import rough_acceptance
+from gpugbs._states.state import State
+
+# No approximate method is offered for a condition of a lower probability than this. It would have
+# to wait for the condition to hold, and its error grows with the wait.
+_RAREST_ADVISED = 1e-3
+# Nor is one offered if a mode holds more photons than this, apart from its displacement, since its
+# error would take long to estimate.
+_BRIGHTEST_ADVISED = 1e3
+
+
+class Tradeoff(NamedTuple):
+    """What an approximate run would take with some value of its parameter."""
+
+    setting: str  # the parameter and that value, as in "bond 200"
+    error: str  # a clause about its error
+    work: float
+    memory: int  # bytes
+
+
+def tradeoffs(method: Method, backend: Bounded, cost: Cost, needs: Needs) -> list[Tradeoff]:
+    """For a dry run, describe the given value of the method's parameter, and its neighbours."""
+    adviser, found = adviser_for(method.name), []
+    for name, value in adviser.variants(method):
+        options = method.options.replace(**{name: value})
+        other = make_method(method.name, method.state, options, method.seed)
+        own = cost if value == method.options.values[name] else cost_of(other, cost.shots)
+        error = adviser.quoted_error(other, needs.attempts)
+        memory = other.sizes.memory(backend, len(cost.shots)).wanted
+        found.append(Tradeoff(f"{name} {value}", error, needs.work(own), memory))
+    return found
+
+
+@contextmanager
+def with_advice(state: State, options: Options, shots: int) -> Iterator[None]:
+    """Add to any CapacityError from the block how the other methods would do on this run."""
+    try:
+        yield
+    except CapacityError as error:
+        error.args = ("; ".join([str(error), *alternatives(state, options, shots)]),)
+        raise
+
+
+@blas_threads_by_state
+def alternatives(state: State, options: Options, shots: int) -> list[str]:
+    """Return clauses on how other methods would do on a run that is refused or takes too long.
+
+    An exact method that serves is named alone. Otherwise each approximate method is offered with
+    its time and its error, or is said to fail, with its error. What is said rests on modelled work,
+    and only the times are measured.
+    """
+    if exact := _exact_advice(state, options, shots):
+        return [exact]
+    if state.unstated or state.single_modes.n.max() > _BRIGHTEST_ADVISED:
+        return []
+    names = (name for name, entry in METHODS.items() if entry.is_approximate)
+    clauses = (_advice(each, state, options, shots) for each in names if each != options.method)
+    return list(filter(None, clauses))
+
+
+def _exact_advice(state: State, options: Options, shots: int) -> str:
+    """Return a clause that offers `auto` in place of a named method, or else an empty string.
+
+    It is offered if it picks another method, which fits and would finish within a day.
+    """
+    if options.method == "auto":
+        return ""
+    with suppress(CapacityError, ValueError):
+        if (method := choose_method(state, options.for_method("auto"))).name != options.method:
+            check_run(method, cpu := on_cpu(method), cost_of(method, range(shots)), quickly=True)
+            if cpu.modelled_seconds(work := rough_work(method, shots)) < DAY:
+                time = _about(cpu.seconds(work))
+                return f"{setting('method', 'auto')} would sample it exactly in {time}"
+    return ""
+
+
+def _advice(name: str, state: State, options: Options, shots: int) -> str:
+    """Return a clause on how this approximate method would do, or an empty string if unknown."""
+    with suppress(CapacityError):
+        is_rare = rough_acceptance(state, options.measurement) < _RAREST_ADVISED
+        if is_rare or not (proposal := adviser_for(name).proposal(state, options)):
+            return ""
+        settings = {"method": name, **proposal.changes}
+        offered = " with ".join(setting(key, value) for key, value in settings.items())
+        if not proposal.serves:
+            return f"{offered} fails here, {proposal.error}"
+        method = make_method(name, state, options.for_method(name, **proposal.changes))
+        time = _about(on_cpu(method).seconds(rough_work(method, shots)))
+        return f"{offered} would sample it approximately in {time}, {proposal.error}"
+    return ""
+
+
+def _about(seconds: float) -> str:
+    return f"about {format_seconds(seconds)} on this CPU after its set-up"

@@ -1,0 +1,1 @@
+"""What the planner knows of each approximate method. `adviser.py` has the interface."""

@@ -1,0 +1,75 @@
+"""Say whether `mps` would do well on a run, and with which bond size.
+
+`_methods/mps/__init__.py` says what cuts, bond modes and weights are.
+"""
+
+import math
+from typing import Any
+
+from gpugbs._backends.tasks.mps import MAX_BOND
+from gpugbs._methods.mps.method import Mps
+from gpugbs._methods.mps.prepared import prepared
+from gpugbs._methods.mps.schmidt import Schmidt
+from gpugbs._methods.options import Options
+from gpugbs._planning.approximate.adviser import Adviser, Proposal
+from gpugbs._states.state import State
+
+# A state is promising if its pure part has at most so many photons, which leaves every cut small,
+# or if Σ n̄·(n̄ + 1) over the bond modes of its most entangled cut is at most this.
+_FEW_PHOTONS = 20
+_LITTLE_ENTANGLED = 12.0
+# For each bond size that may be offered, the most weight that its worst cut may drop.
+_WORST_CUTS = {10: 1e-4, 30: 1e-3, 100: 0.01, 1000: 0.2}
+# These limits keep the advice within about half a minute. The work of a cut, in multiply-adds, is
+# _CUT_WORK times the cube of the number of its bond modes.
+_MOST_MODES, _CUT_WORK, _MOST_WORK = 2048, 40.0, 1e11
+_TRIAL_BOND, _REHEARSAL_BOND = 64, 400  # the largest bonds for a trial run, and for timing a run
+
+
+class MpsAdviser(Adviser[Mps]):
+    def proposal(self, state: State, options: Options) -> Proposal | None:
+        """Return the least bond that serves, or else what the largest one considered would drop.
+
+        Finding all cuts of a large, entangled state is slow, so its most entangled cut is judged
+        first. The result is None where the answer would take too much work.
+        """
+        if state.modes > _MOST_MODES:
+            return None
+        cuts, largest = prepared(state).cuts, max(_WORST_CUTS)
+        entanglement, side = cuts.most_entangled()
+        occupations = cuts.occupations(side)
+        dropped = Schmidt.of(occupations, largest).dropped
+        is_promising = cuts.photons <= _FEW_PHOTONS or entanglement <= _LITTLE_ENTANGLED
+        work = state.modes * _CUT_WORK * len(occupations) ** 3
+        if dropped <= _WORST_CUTS[largest]:
+            if not is_promising or work > _MOST_WORK:
+                return None
+            for bond, most in _WORST_CUTS.items():
+                truncation = prepared(state).truncation(bond)
+                dropped = truncation.worst_cut
+                whole = sum(schmidt.dropped for schmidt in truncation.schmidts)
+                if dropped <= most and (whole < 0.05 or bond == largest):
+                    clause = f"and drop a weight of {dropped:.2g} at its worst cut"
+                    return Proposal({"bond": bond}, clause)
+        clause = f"since one cut alone drops a weight of {dropped:.3g}"
+        return Proposal({"bond": largest}, clause, serves=False)
+
+    def variants(self, method: Mps) -> list[tuple[str, Any]]:
+        larger = max(method.bond, min(2 * method.bond, MAX_BOND))
+        return [("bond", bond) for bond in sorted({max(1, method.bond // 2), method.bond, larger})]
+
+    def quoted_error(self, method: Mps, attempts: float) -> str:
+        dropped = prepared(method.state).truncation(method.bond).worst_cut
+        return f"the worst cut drops a weight of {dropped:.2g}"
+
+    def for_less_memory(self, method: Mps, share: float) -> str:
+        fits = round(0.9 * method.sizes.extent.states * math.sqrt(share), -2)
+        smaller = f", so about {fits:.0f} would fit" if fits >= 1000 else ""
+        return f"; memory grows as the square of the bond{smaller}"
+
+    def for_trial(self, method: Mps) -> dict[str, Any]:
+        return {"bond": _TRIAL_BOND} if method.bond > _TRIAL_BOND else {}
+
+    def for_rehearsal(self, method: Mps) -> Options:
+        bond = min(method.bond, _REHEARSAL_BOND)
+        return method.options.unconditioned().replace(bond=bond, precision=method.precision)

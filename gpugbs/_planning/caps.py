@@ -1,0 +1,134 @@
+"""Suggest a *cap*, which is the option `max_photons` or `max_clicks`, and limits a shot's size.
+
+A shot's time grows exponentially with its size. So a cap can rescue a run that was refused, or a
+long one whose time goes to a few large shots.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.tasks.program import Program
+from gpugbs._core.names import setting
+from gpugbs._core.types import Array
+from gpugbs._core.units import format_seconds
+from gpugbs._methods.method import Method, make_method
+from gpugbs._methods.sizes import Foreseeable, Sizes
+from gpugbs._planning.cost import UNMET, Cost, cost_of, expected_counts
+from gpugbs._planning.trial import RAREST_CONDITION
+from gpugbs._probabilities.rough import chance_of_more_clicks, rough_acceptance
+
+LONG_SECONDS = 600.0  # a shorter run needs no cap
+_MOST_LEFT_OUT = 0.5  # a cap that leaves out more probability than this makes it another job
+# A cap for a long run may leave out this share of the shots, or this many if that is more.
+_FEW_SHARE, _FEW_SHOTS = 0.05, 3
+
+
+class Cap(NamedTuple):
+    """A cap that would make a long run quick."""
+
+    option: str  # the option that sets it, with its value
+    share: float  # the share of the run's time that would be left
+    left_out: float  # the probability of the shots beyond it
+    seconds: float  # the time of the run without it, modelled from its work
+
+    def describe(self, seconds: float, set_up: float = 0) -> str:
+        """Word what it would do to a run that takes `seconds` after `set_up` seconds."""
+        return (
+            f"{self.option} would take about {format_seconds(set_up + seconds * self.share)}, and "
+            f"leaves out a probability of {self.left_out:.2g}"
+        )
+
+
+class BySize(NamedTuple):
+    """How a run's work on one device is spread over the sizes."""
+
+    shots: Array  # the expected number of shots of each size
+    work: Array  # the work of one attempt at those shots. Entry 0 also holds all the base work.
+    splitting: float  # the part of all that work which comes from splitting shots to fit in memory
+
+
+def work_by_size(sizes: Sizes, backend: Bounded, cost: Cost, room: int) -> BySize:
+    """Spread the run's work over the sizes, for a device that has `room` bytes."""
+    expected = expected_counts(sizes, cost)
+    work, splitting = np.zeros(len(expected[0])), 0.0
+    work[0] = len(cost.shots) * sizes.base_work
+    for stage, counts in zip(sizes.stages, expected, strict=True):
+        for size in np.flatnonzero(counts[: stage.limit + 1] > 1e-3 * sizes.acceptance).tolist():
+            task, unsplit = size and stage.task(size), counts[size] * stage.price(size)
+            slowdown = backend.work(task, room) / task.work if isinstance(task, Program) else 1
+            work[size] += unsplit * slowdown
+            splitting += unsplit * (slowdown - 1)
+    return BySize(np.mean(expected, axis=0), work, splitting)
+
+
+def for_long_run(
+    method: Method, backend: Bounded, cost: Cost, by_size: BySize, attempts: float
+) -> Cap | None:
+    """Return a cap that would at least halve a long run by leaving out a few shots, or None."""
+    sizes, (shots, work, _) = method.sizes, by_size
+    seconds = backend.modelled_seconds(float(work.sum()) * attempts)
+    if not sizes.can_cap or _is_fixed(method) or not LONG_SECONDS < seconds < math.inf:
+        return None
+    kept = work.cumsum()
+    if not isinstance(sizes, Foreseeable):  # a larger shot is given up only when it passes the cap
+        kept += (shots.sum() - shots.cumsum()) * work / np.maximum(shots, 1)
+    if sizes.totals is not None:
+        shots = len(cost.shots) * sizes.totals[: sizes.accepted.stop]
+    shares, beyond = kept / work.sum(), shots.sum() - shots.cumsum()
+    # Take the largest cap that makes the run quick, but raise it until it leaves out few shots.
+    quick = np.flatnonzero(shares <= max(LONG_SECONDS / 2 / seconds, 0.1))
+    few = np.flatnonzero(beyond <= min(max(_FEW_SHARE * shots.sum(), _FEW_SHOTS), shots.sum() / 2))
+    size = int(max(quick.max(initial=0), few[0]))
+    if size >= len(shares) or shares[size] > 0.5:
+        return None
+    most = sizes.total_for(size, 1 / len(cost.shots))
+    left_out = _left_out(method, most, len(cost.shots))
+    return Cap(setting(f"max_{sizes.unit}", most), float(shares[size]), left_out, seconds)
+
+
+def for_refusal(method: Method, backend: Bounded, shots: int, fits: int) -> str:
+    """Return the end of a refusal, which offers a run of sizes up to `fits`, or else ""."""
+    sizes, unit, is_fixed = method.sizes, method.sizes.unit, _is_fixed(method)
+    most = sizes.total_for(fits, UNMET / shots)
+    if is_fixed and unit == "photons" and method.state.holds_pairs_only:
+        most -= most % 2
+    least = method.measurement.least_photons if unit == "photons" else method.options.min_clicks
+    if not sizes.can_cap or most < (least or 1):
+        return ""
+    if is_fixed:
+        if sizes.totals is not None and sizes.totals[most] < RAREST_CONDITION:
+            return ""
+        time = format_seconds(_capped_seconds(method, backend, shots, most))
+        return f"; up to {most} {unit} would fit, and take about {time}"
+    if (left_out := _left_out(method, most, shots)) > _MOST_LEFT_OUT:
+        return ""
+    time = format_seconds(_capped_seconds(method, backend, shots, most))
+    return (
+        f"; {setting(f'max_{unit}', most)} would fit and take about {time}, and leaves out a "
+        f"probability of about {left_out:.3g}"
+    )
+
+
+def _is_fixed(method: Method) -> bool:
+    """Say whether the run fixes its total, by `photons` or `clicks` as its sizes are counted."""
+    return method.options.values[method.sizes.unit] is not None
+
+
+def _left_out(method: Method, most: int, shots: int) -> float:
+    """Return the probability of a total above `most`."""
+    if (modelled := method.sizes.totals) is None:
+        return method.state.totals.probability_above(most)
+    return chance_of_more_clicks(method.state, modelled, most, shots)
+
+
+def _capped_seconds(method: Method, backend: Bounded, shots: int, most: int) -> float:
+    """Estimate the time of the run with its total capped at `most`, or fixed there."""
+    unit = method.sizes.unit
+    changes = {unit: most if _is_fixed(method) else None, f"max_{unit}": most}
+    capped = make_method(method.name, method.state, method.options.replace(**changes), method.seed)
+    cost = cost_of(capped, range(shots))
+    work = work_by_size(capped.sizes, backend, cost, backend.memory()).work.sum()
+    return backend.seconds(work / rough_acceptance(method.state, capped.filters) + cost.once)

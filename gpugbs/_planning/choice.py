@@ -1,0 +1,149 @@
+"""Choose a run's method: the one that the options name, or the exact one with the least work.
+
+`CANDIDATES`, at the end, lists the methods that `auto` considers, and says when it does.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from gpugbs._core.blas import blas_threads_by_state
+from gpugbs._core.names import setting
+from gpugbs._core.units import format_seconds
+from gpugbs._measurement.conditions import Herald
+from gpugbs._measurement.measurement import MAX_FIXED_TOTAL
+from gpugbs._methods.method import Method, make_method, method_class
+from gpugbs._methods.options import Options
+from gpugbs._planning.cost import expected_attempts
+from gpugbs._planning.device import on_cpu
+from gpugbs._probabilities.herald import log_herald_chance
+from gpugbs._states.state import State
+
+# `clicks` and `chain` need modes × modes matrices even for a state with few inputs, and the other
+# methods do not. So they are considered for such a state only up to these numbers of modes.
+_MOST_MODES_FOR_CLICKS, _MOST_MODES_FOR_CHAIN = 4096, 2048
+_LEAST_CONNECTED = 12  # the modes that a shallow circuit must connect for `chain` to pay
+_MOST_DISPLACED = 30.0  # photons in a mode; twice as many can cancel all digits in `chain`
+_RAREST_TOTAL = 1e-4  # the least chance of a fixed total, once it has been tilted, for `chain`
+# `herald-list` is considered with at most so many free detectors, and a herald rarer than this.
+_MOST_FREE, _COMMONEST_HERALD = 32, 1e-3
+
+
+@blas_threads_by_state
+def choose_method(state: State, options: Options, seed: int = 0) -> Method:
+    """Return the run's method. Raise ValueError if a named one does not take the job."""
+    methods = [make_method(name, state, options, seed) for name in _names(state, options)]
+    if len(methods) == 1:
+        return methods[0]
+    prices = _prices(methods)
+    return min(prices, key=prices.__getitem__)
+
+
+@blas_threads_by_state
+def method_name(state: State, options: Options) -> str:
+    """Return the name of the run's method, without setting any method up unless it has rivals."""
+    names = _names(state, options)
+    return names[0] if len(names) == 1 else choose_method(state, options).name
+
+
+def explain(method: Method) -> str:
+    """Tell the user how the method samples, and how long a shot takes by it and by its rivals.
+
+    The rivals are the other methods that `auto` considers. The times are the prices that `auto`
+    compares, converted without a clock. They are means that include very rare large shots.
+    """
+    state, options, cpu = method.state, method.options, on_cpu(method)
+    names = [name for name in _candidates(state, options) if name != method.name]
+    own, *rest = _prices([method, *(make_method(name, state, options) for name in names)]).values()
+    time = format_seconds(cpu.modelled_seconds(own))
+    text = f"{method.explanation()}; by a model of this CPU, a shot takes {time} on average"
+    for name, work in zip(names, rest, strict=True):
+        text += f", and with {name} {format_seconds(cpu.modelled_seconds(work))}"
+        if work > own:  # pricing may have stopped once the rival had lost
+            text += " or more"
+    return text
+
+
+def _names(state: State, options: Options) -> list[str]:
+    """Return the names of the methods that the options leave to choose from."""
+    if options.method == "auto":
+        return _candidates(state, options)
+    if refusal := method_class(options.method).refusal(state, options):
+        raise ValueError(f"{setting('method', options.method)} {refusal}")
+    return [options.method]
+
+
+def _candidates(state: State, options: Options) -> list[str]:
+    """Return the names of the methods that `auto` considers for this job."""
+    suited = (name for name, suits in CANDIDATES.items() if suits(state, options))
+    return [name for name in suited if not method_class(name).refusal(state, options)]
+
+
+def _prices(methods: Iterable[Method]) -> dict[Method, float]:
+    """Return the work of a shot by each method, with its attempts at a herald and a total.
+
+    Pricing can be slow, so a method may stop once it exceeds the least price before it. Its price
+    is then only a lower bound.
+    """
+    prices: dict[Method, float] = {}
+    for method in methods:
+        least, attempts = min(prices.values(), default=math.inf), expected_attempts(method)
+        prices[method] = attempts * method.sizes.expected_work(least / attempts)
+    return prices
+
+
+def _suits_clicks(state: State, options: Options) -> bool:
+    """Say whether the detectors only click, and the method's matrices are worth making."""
+    return options.measurement.detector.only_clicks and (
+        state.modes <= _MOST_MODES_FOR_CLICKS or not state.is_narrow
+    )
+
+
+def _suits_chain(state: State, options: Options) -> bool:
+    """Say whether the run has a herald or a shallow circuit that suits `chain`.
+
+    Elsewhere that method is never the cheapest, and pricing it would only take time.
+    """
+    # These are imported late, so that a run with a named method does not wait for them.
+    from gpugbs._methods.chain.set_up import own_herald
+    from gpugbs._methods.chain.shallow import band_of
+
+    if own_herald(state, options.measurement) is not None:
+        is_of_use = state.modes <= _MOST_MODES_FOR_CHAIN or not state.is_narrow
+        is_of_use = is_of_use and not _has_elusive_total(state, options.photons)
+    else:
+        band = band_of(state) if state.modes >= _LEAST_CONNECTED else None
+        is_of_use = band is not None and band.longest >= max(_LEAST_CONNECTED, 2 * band.width)
+    return is_of_use and np.abs(state.single_modes.amplitude).max() ** 2 <= _MOST_DISPLACED
+
+
+def _has_elusive_total(state: State, photons: int | None) -> bool:
+    """Say whether no tilt makes this total likely, as with an odd one in paired light.
+
+    The methods that draw the total first have a way to meet such a total.
+    """
+    if not photons or photons > MAX_FIXED_TOTAL or not (totals := state.totals).mean():
+        return False
+    tilt = totals.tilt_for(photons)
+    log_weight = totals.log_probabilities(photons)[-1] + photons * math.log(tilt)
+    return bool(log_weight - totals.log_generating(tilt).real < math.log(_RAREST_TOTAL))
+
+
+def _suits_herald_list(state: State, options: Options) -> bool:
+    """Say whether the run has a rare herald that leaves few detectors free."""
+    herald = options.measurement.find(Herald)
+    if herald is None or state.unstated or state.detectors - len(herald.modes) > _MOST_FREE:
+        return False
+    options.measurement.check(state)
+    return log_herald_chance(state, options.measurement) < math.log(_COMMONEST_HERALD)
+
+
+# They are priced in this order, so those that are quick to price come first.
+CANDIDATES: dict[str, Callable[[State, Options], bool]] = {
+    "clicks": _suits_clicks,
+    "chain": _suits_chain,
+    "herald-list": _suits_herald_list,
+    "pairs": lambda state, _: state.inner.ideal is not None,
+    "rotation": lambda state, _: state.inner.ideal is None,
+}

@@ -1,0 +1,66 @@
+"""Open the back end for a run, after telling `select_backend` what the run will ask of it."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.select import select_backend
+from gpugbs._backends.tasks.task import Task
+from gpugbs._methods.method import Method
+from gpugbs._methods.sizes import Foreseeable, Sizes
+from gpugbs._planning.cost import (
+    UNLIKELY,
+    Cost,
+    expected_attempts,
+    expected_counts,
+    largest,
+    likely_largest,
+)
+
+
+def on_cpu(method: Method) -> Bounded:
+    """Return the CPU's back end, on which times are estimated before a run has a device."""
+    options = method.options
+    return select_backend("cpu", method.precision, threads=options.threads, memory=options.memory)
+
+
+def open_backend(method: Method, cost: Cost) -> Bounded:
+    """Return the back end that the options name, or for `auto` the one that should be faster."""
+    return select_backend(
+        method.options.device if method.runs_on_gpu else "cpu",
+        method.precision,
+        work=cost.work * expected_attempts(method),
+        tasks=tasks_of(method.sizes, cost),
+        threads=method.options.threads,
+        memory=method.options.memory,
+        on_host=partial(host_share, method.sizes, cost),
+    )
+
+
+def tasks_of(sizes: Sizes, cost: Cost) -> Iterator[Task]:
+    """Yield what a back end will be asked to do, largest first, so that a GPU can be checked."""
+    is_certain = isinstance(sizes, Foreseeable)  # the far tail of a model is not worth a look
+    tops = largest(sizes, cost, UNLIKELY) if is_certain else likely_largest(sizes, cost)
+    for size in range(max(tops, default=0), 0, -1):
+        for stage, top in zip(sizes.stages, tops, strict=True):
+            if size <= min(top, stage.limit) and (task := stage.task(size)):
+                yield task
+    yield from sizes.tasks
+
+
+def host_share(sizes: Sizes, cost: Cost) -> float:
+    """Return the share of the CPU's time that stays on the host if a GPU does the tasks.
+
+    In a method with stages, that is the base work, the sizes that need no task, and each stage's
+    own share. Any other method leaves everything to its tasks.
+    """
+    if not sizes.stages:
+        return 0.0
+    hosted = whole = sizes.base_work * len(cost.shots)
+    for stage, counts in zip(sizes.stages, expected_counts(sizes, cost), strict=True):
+        for size in np.flatnonzero(counts[: stage.limit + 1]).tolist():
+            whole += (work := counts[size] * stage.price(size))
+            hosted += work * (stage.host_share if size and stage.task(size) else 1)
+    return hosted / max(whole, 1)

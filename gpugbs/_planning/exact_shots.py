@@ -1,0 +1,28 @@
+"""Draw exact shots where that is quick, so that an approximate method can be compared with them."""
+
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.types import Array
+from gpugbs._methods.options import Options
+from gpugbs._planning.choice import choose_method
+from gpugbs._planning.cost import rough_work
+from gpugbs._planning.device import on_cpu
+from gpugbs._states.state import State
+
+_SEED = 0x63617669747A  # unlike that of the approximate shots
+_MOST_DETECTORS = 32  # beyond so many, even pricing the exact methods can take long
+_LEAST_SHOTS, _WORK = 200, 2e9
+
+
+def exact_shots(state: State, options: Options, most: int) -> Array | None:
+    """Return up to `most` exact shots with these conditions and detectors, if that is quick."""
+    if state.detectors > _MOST_DETECTORS:
+        return None
+    options = options.for_method("auto", precision="double", memory=None, device="cpu")
+    try:
+        method = choose_method(state, options, _SEED)
+        shots = min(most, int(_LEAST_SHOTS * _WORK / max(rough_work(method, _LEAST_SHOTS), 1)))
+        if shots < min(most, _LEAST_SHOTS) or rough_work(method, shots) > 2 * _WORK:
+            return None
+        return method.draw(on_cpu(method), range(shots))
+    except CapacityError:
+        return None

@@ -1,4 +1,4 @@
-"""Choose the algorithm for each hafnian. Every hafnian outside the samplers starts here.
+"""Choose the algorithm for the hafnian of a user's matrix, or of the graph of one pattern.
 
     Algorithm                File          It is taken for
     Expansion along a row    expansion.py  one matrix of up to 16 rows, or up to 48 of few kinds
@@ -113,9 +113,8 @@ class Hafnian:
                 parts = structure.parts(matrix, self.has_loops)
                 value = _product(parts, machine) if parts else None
             if value is None and (is_sparse or n >= _FACTORED_SIZE):
-                others = _shortcuts(
-                    graph := Repeated.of(matrix, self.has_loops), machine, is_sparse
-                )
+                graph = Repeated.of(matrix, self.has_loops)
+                others = _shortcuts(graph, machine, is_sparse)
                 if any(each.work < sweep.work for each in others):
                     value = _first_trusted(graph, [Swept(graph, machine), *others], machine)
             if value is not None:

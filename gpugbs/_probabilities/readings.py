@@ -1,20 +1,21 @@
-"""Choose the algorithm for each pattern's probability. Every exact one starts here.
+"""Choose the algorithm for the probability of each pattern.
 
-A reading is *plain* if the state has no internal modes and the detectors have no dark counts.
+A reading is *plain* if the state has no internal modes and the detectors have no dark counts. Plain
+counts are *awkward* if their sweep would be slow, or if it has lost its digits.
 
-    Algorithm                 File                  It is taken for
-    The public `hafnian`      _matrices/dispatch.py one plain pattern of up to 32 vertices
-    A batch of sweeps         amplitudes.py         other plain counts
-    Cauchy's formula          contour.py            plain counts whose sweep is slower or cancels,
-    Removing photons          _matrices/low_rank.py   by the cheapest of these three that keeps
-    The hafnian of a graph    _matrices/dispatch.py   its digits
-    A torontonian             torontonian.py        plain clicks
-    One with more modes       pixels.py             up to 3 pixels hit, or clicks with dark counts
-    A Taylor coefficient      series.py             counts with internal modes or dark counts
-    Inclusion and exclusion   clipped.py            counts that reach the detector's largest
-    A sum in many digits      differences.py        all others, and what the last four leave open
+    Algorithm                File                   It is taken for
+    The public `hafnian`     _matrices/dispatch.py  one pattern of plain counts, up to 32 vertices
+    A batch of sweeps        amplitudes.py          other plain counts
+    Cauchy's formula         contour.py             awkward counts in up to five modes
+    Removing photons         _matrices/low_rank.py  awkward counts from few inputs
+    The hafnian of a graph   crowded.py             awkward counts with many zeros, and all the rest
+    A torontonian            torontonian.py         plain clicks
+    One with more modes      pixels.py              up to 3 pixels hit, or clicks with dark counts
+    A Taylor coefficient     series.py              counts with internal modes or dark counts
+    Inclusion and exclusion  clipped.py             counts that reach the detector's largest
+    A sum in many digits     differences.py         all others, and what the last four leave open
 
-Between these steps, NaN marks a probability that is still open.
+Awkward counts try their algorithms from the cheapest on. NaN marks a value that is still open.
 """
 
 import math

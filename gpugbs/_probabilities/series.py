@@ -17,7 +17,6 @@ from gpugbs._core.compiled.threads import cancelled, share
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.memory import require_memory
 from gpugbs._core.types import Array
-from gpugbs._matrices.twice import GAUGE as GAUGE
 from gpugbs._matrices.twice import is_steady, shaken
 from gpugbs._probabilities.near_vacuum import NearVacuum
 from gpugbs._probabilities.waiting import announce

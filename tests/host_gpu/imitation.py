@@ -34,7 +34,7 @@ class Cublas:
 
     def __init__(self, rounded=lambda matrix: matrix, enqueue=None):
         """`enqueue` puts a function on the current stream, where CuPy puts every product."""
-        self.enqueue = enqueue
+        self.enqueue, self.modes = enqueue, {}
         self.handles, self.products, self.rounded = 0, [], rounded
         self.cgemm = functools.partial(self._gemm, np.dtype(np.complex64))
         self.zgemm = functools.partial(self._gemm, np.dtype(np.complex128))
@@ -43,27 +43,49 @@ class Cublas:
         self.handles += 1
         return self.handles
 
-    def _gemm(self, dtype, handle, op_a, op_b, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
-        def at(address, rows, columns, pitch, op=0):
-            rows, columns = (columns, rows) if op else (rows, columns)
-            assert pitch >= rows
-            memory = (
-                ctypes.c_char * (((columns - 1) * pitch + rows) * dtype.itemsize)
-            ).from_address(address)
-            matrix = np.ndarray(
-                (rows, columns), dtype, memory, 0, (dtype.itemsize, pitch * dtype.itemsize)
-            )
-            return matrix.T if op else matrix
+    def setMathMode(self, handle, mode):
+        self.modes[handle] = mode
 
-        assert 0 < handle <= self.handles and at(beta, 1, 1, 1) == 0
+    def _gemm(self, dtype, handle, op_a, op_b, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
+        assert 0 < handle <= self.handles and _matrix(dtype, beta) == 0
         self.products.append(m * n * k)
-        factor = at(alpha, 1, 1, 1).copy()
+        factor, at = _matrix(dtype, alpha).copy(), functools.partial(_matrix, dtype)
 
         def multiply():
             left, right = at(a, m, k, lda, op_a), at(b, k, n, ldb, op_b)
             at(c, m, n, ldc)[:] = factor * (self.rounded(left) @ self.rounded(right))
 
         (self.enqueue or sys.modules["cupy"].enqueue)(multiply)
+
+    def gemmEx(self, handle, op_a, op_b, m, n, k, alpha, *others):
+        """Factors in half precision, sums in single, and a result in either.
+
+        Tensor cores need the alignment that is asserted. Without the math mode 16, partial sums may
+        be kept in the result's type.
+        """
+        a, a_type, lda, b, b_type, ldb, beta, c, c_type, ldc, compute, algorithm = others
+        assert (a_type, b_type, compute, algorithm, self.modes[handle]) == (2, 2, 68, -1, 16)
+        assert min(m, n, k) > 0 and not (a | b | c) % 16 and not (m | k | lda | ldb | ldc) % 8
+        self.products.append(m * n * k)
+        factor, keep = (_matrix("f4", each).item() for each in (alpha, beta))
+
+        def multiply():
+            left, right = _matrix("f2", a, m, k, lda, op_a), _matrix("f2", b, k, n, ldb, op_b)
+            out = _matrix({0: "f4", 2: "f2"}[c_type], c, m, n, ldc)
+            with np.errstate(all="ignore"):  # a GPU gives infinities without a word
+                sums = factor * (right.T.astype("f4") @ left.T.astype("f4")).T
+                out[:] = sums + keep * out.astype("f4") if keep else sums
+
+        (self.enqueue or sys.modules["cupy"].enqueue)(multiply)
+
+
+def _matrix(dtype, address, rows=1, columns=1, pitch=1, op=0):
+    """The matrix that is stored by columns at this address, or with `op` its transpose."""
+    (rows, columns), size = (columns, rows) if op else (rows, columns), np.dtype(dtype).itemsize
+    assert pitch >= rows
+    memory = (ctypes.c_char * (((columns - 1) * pitch + rows) * size)).from_address(address)
+    matrix = np.ndarray((rows, columns), dtype, memory, 0, (size, pitch * size))
+    return matrix.T if op else matrix
 
 
 class Memory:

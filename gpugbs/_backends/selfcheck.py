@@ -22,13 +22,13 @@ from gpugbs._backends.cuda.products import product
 from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._backends.cuda.team import Team
 from gpugbs._backends.tasks import ops, program
-from gpugbs._backends.tasks.asymmetry import Asymmetries, Asymmetry
 from gpugbs._backends.tasks.batch import Batch, Graph, Stream
 from gpugbs._backends.tasks.cavity import COEFFICIENTS, Cavity, CavityBatch, CavityState
 from gpugbs._backends.tasks.marginals import Marginals
 from gpugbs._backends.tasks.mps import Bond, Extent, MpsBatch, Site, Sites
 from gpugbs._backends.tasks.permanent import Permanents, PermanentStack
 from gpugbs._backends.tasks.program import Program, Step
+from gpugbs._backends.tasks.stacks import IS_LEFT, IS_SETTLED, IS_UNFIT, Matrices, Outcomes, Settle
 from gpugbs._backends.tasks.task import Backend, Shared, Task
 from gpugbs._backends.tasks.torontonian import StateStack, Torontonian
 from gpugbs._backends.tasks.widths import DOUBLE, DOUBLE_DOUBLE
@@ -178,7 +178,7 @@ def _check_random_numbers(gpu: CudaBackend) -> None:
 
 
 def _check_sweep(gpu: CudaBackend) -> None:
-    """Check the sweep in each of its layouts, and the survey of matrices that precedes it.
+    """Check the sweep in each of its layouts.
 
     A program that may count equal pairs has tiles of the full size, while plain shots share a
     block.
@@ -200,12 +200,6 @@ def _check_sweep(gpu: CudaBackend) -> None:
     reordered = Batch.placed(vertices[:, 13::-1], loops)
     reordered.loops_by_position = True
     _compare_hafnians(gpu, program.hafnian(7, True), Graph(small[:1]), reordered)
-    small[1, 0, 1] *= 2
-    on_device = gpu.gpu.call(lambda: gpu.gpu.upload(small))
-    gpu.execute(Asymmetry(), Graph(on_device), found := Asymmetries(np.empty(3)))
-    CpuBackend().execute(Asymmetry(), Graph(small), expected := Asymmetries(np.empty(3)))
-    _expect_close("asymmetries", found.values, expected.values, gpu)
-    _expect_close("sizes of hafnians", found.sizes[::2], expected.sizes[::2], gpu)
 
 
 def _check_repeated(gpu: CudaBackend) -> None:
@@ -293,9 +287,9 @@ def _check_torontonian(gpu: CudaBackend) -> None:
 
 
 def _check_permanent(gpu: CudaBackend) -> None:
-    """Check a sum of several parts, and a matrix whose equal rows leave some lanes empty."""
+    """Check a sum of several parts, and a matrix whose equal rows take several rounds."""
     copies, stacks = np.zeros((2, 18), dtype=np.int32), []
-    copies[0, 1:], copies[1, 1:8] = 1, [1, 1, 2, 2, 3, 3, 5]
+    copies[0, 1:], copies[1, 1:6] = 1, [1, 2, 4, 4, 6]
     for backend in (_variants(gpu)[1], CpuBackend()):
         results = np.empty(2, dtype=complex), np.empty(2)
         stacks.append(
@@ -304,6 +298,49 @@ def _check_permanent(gpu: CudaBackend) -> None:
         backend.execute(Permanents(), Shared(), stacks[-1])
     found, expected = (np.append(each.sums, each.squares) for each in stacks)
     _expect_close("permanents", found / expected, np.ones(4), gpu)
+
+
+def _settled(gpu: CudaBackend, task: Settle, stack: Array, outcomes: list[int]) -> Array:
+    """Return the values of a stack, whose matrices must have these outcomes."""
+    count = len(stack)
+    found = Outcomes(np.arange(count), np.empty(count, dtype=complex), np.empty(count, np.int32))
+    gpu.execute(task, Matrices(stack), found)
+    if found.outcomes.tolist() != outcomes:
+        raise _Mismatch("judgements of matrices")
+    return found.values
+
+
+def _check_hafnian_stacks(gpu: CudaBackend) -> None:
+    """Check the survey, the search for structure, and the judgement of the values' digits.
+
+    The second matrix has rows of such different sizes that only the estimate vouches for it. The
+    loop hafnian of the third cancels, which single precision does not mind.
+    """
+    stack, scales = random_symmetric(4, 7), 100.0 ** np.arange(-3, 4)
+    stack[1] *= np.outer(scales, scales)
+    np.fill_diagonal(stack[1], stack[0].diagonal() * scales)
+    rest, stack[2, 0, 0], stack[3, 0, 1] = stack[2, 1:, 1:], 0, 2 * stack[3, 1, 0]
+    stack[2, 0, 0] = -_reference.hafnian(stack[2], loop=True) / _reference.hafnian(rest, loop=True)
+    outcomes = [IS_SETTLED, IS_SETTLED, IS_LEFT if gpu.precision == "double" else IS_SETTLED]
+    found = _settled(gpu, Settle(program.hafnian(4, True)), stack, [*outcomes, IS_UNFIT])
+    expected = np.array([_reference.hafnian(matrix, loop=True) for matrix in stack[:2]])
+    _expect_close("hafnians", found[:2], expected, gpu)
+    large = random_symmetric(2, 35)  # of an odd size, which needs no sweep
+    large[1] = large[0, :, :3] @ large[0, :3]
+    _settled(gpu, Settle(program.hafnian(18, False)), large, [IS_SETTLED, IS_LEFT])
+
+
+def _check_permanent_stacks(gpu: CudaBackend) -> None:
+    """Check the scaling, the counting of equal rows and columns, and the judging of the digits."""
+    stack = random_symmetric(4, 5) * 100.0 ** np.arange(-2, 3)
+    stack[0, 3:], stack[1, :, 1:], stack[3, 1, 2] = stack[0, 1], stack[1, :, 1:2], np.nan
+    stack[2, :2, :2], stack[2, :2, 2:] = [[0.3, 0.7], [0.3, -0.7]], 0
+    found = _settled(gpu, Settle(Permanents()), stack, [IS_SETTLED, IS_SETTLED, IS_LEFT, IS_UNFIT])
+    terms = stack[:2, np.arange(5), list(itertools.permutations(range(5)))].prod(axis=2)
+    _expect_close("permanents", found[:2] / terms.sum(axis=1), np.ones(2), gpu)
+    large = random_symmetric(2, 34)
+    large[0], large[1, :2, 2:] = large[0, :, :3] @ large[0, :3], 0
+    _settled(gpu, Settle(Permanents()), large, [IS_LEFT, IS_LEFT])
 
 
 def _some_sites() -> Sites:
@@ -393,6 +430,8 @@ CHECKS: dict[str, Callable[[CudaBackend], None]] = {
     "marginal-polyspace": _check_polyspace,
     "torontonian": _check_torontonian,
     "permanent": _check_permanent,
+    "stacks of hafnians": _check_hafnian_stacks,
+    "stacks of permanents": _check_permanent_stacks,
     "mps": _check_mps,
     "cavity": _check_cavity,
 }

@@ -9,13 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from gpugbs._backends.tasks.digits import ACCURACY, LEAST_SIZE, ROUNDING, WHOLE_LIMIT
 from gpugbs._core.compiled.jit import helper, inlined
 from gpugbs._core.types import Array
-
-ROUNDING = 1e-15  # the error of a value, as a share of its size
-ACCURACY = 1e-7  # the relative error that is accepted, a tenth of the one that is promised
-WHOLE_LIMIT = 2.0**53  # double precision holds every whole number up to this
-_LEAST_SIZE = 1e-290  # a product is held up to this, since it must not underflow to 0
 
 
 @inlined
@@ -37,7 +33,7 @@ def row_bound(total: float, largest: float) -> float:
 
 @inlined
 def _times(size: float, factor: float) -> float:
-    return max(size * factor, _LEAST_SIZE) if (size != 0) & (factor != 0) else 0.0
+    return max(size * factor, LEAST_SIZE) if (size != 0) & (factor != 0) else 0.0
 
 
 @helper

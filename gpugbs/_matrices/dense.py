@@ -5,20 +5,19 @@ beside that. The others pass through ever more costly tests, and only a few rema
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._backends.survey import ACCURACY, ROUNDING
-from gpugbs._backends.tasks.batch import Batch, Graph, to_host
+from gpugbs._backends.tasks.batch import Batch, Graph
+from gpugbs._backends.tasks.digits import ACCURACY, LEAST_AMPLITUDE, ROUNDING
 from gpugbs._backends.tasks.program import Program
 from gpugbs._core.compiled.jit import kernel
 from gpugbs._core.types import Array
 from gpugbs._matrices.scaled import divide_out
 from gpugbs._matrices.sizes import suspects
 from gpugbs._matrices.surveyed import Surveyed
-from gpugbs._matrices.sweeps import LEAST_AMPLITUDE, Machine, check_fits, check_size, padded, sweep
+from gpugbs._matrices.sweeps import Machine, check_fits, check_size, padded, sweep
 
 
 def dense_hafnians(given: Surveyed, task: Program, machine: Machine) -> tuple[Array, Array, Array]:
@@ -27,7 +26,7 @@ def dense_hafnians(given: Surveyed, task: Program, machine: Machine) -> tuple[Ar
     check_size(n)
     backend = given.backend or machine.backend(task, count * task.work)
     check_fits(backend, task, f"a hafnian of size {n}")
-    graph, batch = _batch(backend, task, given.stack)
+    graph, batch = _batch(task, given.stack)
     if is_checked := machine.precision == "double":
         sweep(backend, task, graph, batch)
     else:
@@ -37,11 +36,11 @@ def dense_hafnians(given: Surveyed, task: Program, machine: Machine) -> tuple[Ar
     rows = np.empty(count, dtype=np.int64)
     rows = rows[: _list_small(values, exponents, given.sizes, rows) if is_checked else 0]
     if len(rows):
-        rows = _still_in_doubt(to_host(given.stack), values, exponents, rows, task, backend)
+        rows = _still_in_doubt(given.stack, values, exponents, rows, task, backend)
     return values, exponents, rows
 
 
-def _batch(backend: Bounded, task: Program, stack: Any) -> tuple[Graph, Batch]:
+def _batch(task: Program, stack: Array) -> tuple[Graph, Batch]:
     """Return the stack as a graph and a batch, with one shot for each matrix.
 
     An odd number of vertices is padded with one that has no edges, and a loop of 1.
@@ -50,9 +49,9 @@ def _batch(backend: Bounded, task: Program, stack: Any) -> tuple[Graph, Batch]:
     loops = None
     if task.loops:
         loops = np.ones((shots, n + n % 2), dtype=complex)
-        loops[:, :n] = to_host(stack.diagonal(axis1=1, axis2=2))
+        loops[:, :n] = stack.diagonal(axis1=1, axis2=2)
     if n % 2:
-        stack = backend.stack(padded(to_host(stack)))
+        stack = padded(stack)
     vertices = np.arange(n + n % 2, dtype=np.int32)[None].repeat(shots, 0)
     return Graph(stack), Batch.placed(vertices, loops)
 
@@ -87,7 +86,7 @@ def _still_in_doubt(
     # A value that has vanished is right if the zero entries leave the hafnian no term.
     vanished = rows[~(np.abs(values[rows]) > 0)]
     if len(vanished := vanished[(stack[vanished] == 0).any(axis=(1, 2))]):
-        graph, batch = _batch(backend, task, (stack[vanished] != 0) + 0j)
+        graph, batch = _batch(task, (stack[vanished] != 0) + 0j)
         backend.execute(task, graph, batch)
         empty = vanished[batch.amplitudes == 0]
         values[empty], exponents[empty], rows = 0, 0, np.setdiff1d(rows, empty)

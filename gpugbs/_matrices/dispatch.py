@@ -14,21 +14,21 @@ if that has lost its digits. *Work* is an estimate of time, in complex multiply-
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from gpugbs._backends.survey import ACCURACY, WHOLE_LIMIT
 from gpugbs._backends.tasks import program
-from gpugbs._backends.tasks.batch import to_host
+from gpugbs._backends.tasks.digits import ACCURACY, MAX_WHOLE_ROWS, WHOLE_LIMIT
+from gpugbs._backends.tasks.stacks import MOST_HAFNIAN_ROWS_ON_GPU, Settle
 from gpugbs._backends.tasks.task import SURELY_FITS
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
 from gpugbs._matrices import structure
 from gpugbs._matrices.checked import Rounded
 from gpugbs._matrices.dense import dense_hafnians
-from gpugbs._matrices.exact import MAX_WHOLE_ROWS, MOST_WORK, Exact, exact_hafnians
+from gpugbs._matrices.exact import MOST_WORK, Exact, exact_hafnians
 from gpugbs._matrices.expansion import (
     HAFNIAN,
     HOST,
@@ -67,6 +67,14 @@ class Hafnian:
     def promises_digits(self) -> bool:
         return self.machine.precision == "double"
 
+    def on_cpu(self) -> "Hafnian":
+        return Hafnian(self.has_loops, replace(self.machine, device="cpu"))
+
+    def settling(self, n: int) -> Settle | None:
+        if n > MOST_HAFNIAN_ROWS_ON_GPU:
+            return None
+        return Settle(program.hafnian((n + 1) // 2, self.has_loops))
+
     def at_once(self, matrix: Array) -> complex | None:
         machine, n = self.machine, len(matrix)
         if machine.precision != "double" or machine.device not in HOST:
@@ -76,7 +84,7 @@ class Hafnian:
             return of_distinct_rows(matrix, kind)
         return of_repeated_rows(matrix, kind) if n <= SAFE_SIZE and not machine.memory else None
 
-    def scaled(self, array: Any) -> tuple[Array, Array]:
+    def scaled(self, array: Array) -> tuple[Array, Array]:
         n = array.shape[-1]
         task = program.hafnian(min(max(1, (n + 1) // 2), MAX_SIZE), self.has_loops)
         given = surveyed(array, task, self.machine)
@@ -88,21 +96,19 @@ class Hafnian:
             for row, value in known.items():
                 values[row], exponents[row] = value
             if rest := [row for row in range(count) if row not in known]:
-                # Picking rows on a GPU would run on the current one, which need not hold the stack.
-                dense = Surveyed(to_host(given.stack)[rest], given.sizes[rest], given.backend)
+                dense = Surveyed(given.stack[rest], given.sizes[rest], given.backend)
                 values[rest], exponents[rest] = self._by_sweeps(dense, task)
         else:
             values, exponents = self._by_sweeps(given, task)
         if count == 1 and n <= MAX_WHOLE_ROWS and self._may_be_rounded(given, values, exponents):
-            return exact_hafnians(to_host(given.stack), self.has_loops)
+            return exact_hafnians(given.stack, self.has_loops)
         return values, exponents
 
-    def _by_structure(self, stack: Any, sweep: program.Program) -> dict[int, Scaled]:
+    def _by_structure(self, stack: Array, sweep: program.Program) -> dict[int, Scaled]:
         """Return the hafnians of those matrices for which something beats the plain `sweep`."""
         (count, n, _), machine, known = stack.shape, self.machine, {}
         if n < (_STRUCTURED_SIZE if count > 1 else _COUNTED_SIZE):
             return {}
-        stack = to_host(stack)
         for row, look in enumerate(structure.first_looks(stack, self.has_loops)):
             matrix, value = stack[row], None
             is_sparse = look == structure.ZEROS and n >= _STRUCTURED_SIZE
@@ -126,7 +132,7 @@ class Hafnian:
         values, exponents, doubts = dense_hafnians(given, task, self.machine)
         if not len(doubts):
             return values, exponents
-        stack = to_host(given.stack)
+        stack = given.stack
         if stack.shape[1] <= MAX_WHOLE_ROWS:
             values[doubts], exponents[doubts] = exact_hafnians(stack[doubts], self.has_loops)
             return values, exponents
@@ -146,7 +152,7 @@ class Hafnian:
             return False
         if Scaled(values.item(), exponents.item()).log_size > math.log(2 * WHOLE_LIMIT):
             return False
-        parts = to_host(given.stack).view(float)
+        parts = given.stack.view(float)
         return not np.count_nonzero(parts != np.rint(parts))
 
 

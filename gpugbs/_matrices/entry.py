@@ -1,20 +1,28 @@
 """The way from a user's argument to the result, which `hafnian` and `permanent` share.
 
-Only `evaluate` sees what kind of array the user has given, and only it shapes the result. The
-algorithms behind it get a numpy or CuPy array of square matrices, and answer with a flat list.
+Only `evaluate` sees what kind of array the user has given, and only it shapes the result. It
+first offers the array to a GPU as a whole (`on_gpu.py`). The algorithms behind that get a numpy
+array of square matrices, and answer with a flat list.
 """
 
+from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from gpugbs._backends.tasks.batch import is_gpu_array
-from gpugbs._core import checks
+from gpugbs._backends import fallback
+from gpugbs._backends.tasks.stacks import Settle
+from gpugbs._core import arrays, checks
+from gpugbs._core.errors import CapacityError, DeviceError
 from gpugbs._core.names import named
 from gpugbs._core.types import Array
+from gpugbs._matrices import on_gpu
 from gpugbs._matrices.long_integers import check_long_integers
 from gpugbs._matrices.scaled import in_range
+from gpugbs._matrices.sweeps import Machine
+
+_LEAST_SINGLE, _MOST_SINGLE = 1.2e-38, 3.4e38  # the range in which float32 has all its digits
 
 
 class MatrixFunction(Protocol):
@@ -26,28 +34,98 @@ class MatrixFunction(Protocol):
     def promises_digits(self) -> bool:
         """Whether its values must be right to six digits."""
 
+    @property
+    def machine(self) -> Machine: ...
+
+    def on_cpu(self) -> Self:
+        """Return the same function with the device "cpu"."""
+
+    def settling(self, n: int) -> Settle | None:
+        """Return the task by which a GPU takes a stack of n × n matrices, if it can."""
+
     def at_once(self, matrix: Array) -> complex | None:
         """Return the value of one numpy matrix if that is tiny and harmless, and otherwise None."""
 
-    def scaled(self, array: Any) -> tuple[Array, Array]:
+    def scaled(self, array: Array) -> tuple[Array, Array]:
         """Return the value of each matrix in an array … × n × n, as mantissas and powers of two."""
 
 
 def evaluate(function: MatrixFunction, matrix: Any) -> Any:
-    """Return a complex number for one matrix, and an array of them for a stack."""
-    is_on_gpu = type(matrix) is not np.ndarray and is_gpu_array(matrix)  # the first test is quicker
-    array = matrix if is_on_gpu else checks.numeric("matrix", matrix)
-    if len(shape := array.shape) < 2 or shape[-1] != shape[-2]:
-        raise ValueError(
-            f"{named('matrix')} must be n × n, or a stack … × n × n, not of shape {shape}"
-        )
-    if len(shape) == 2 and not is_on_gpu and (value := function.at_once(array)) is not None:
+    """Return a complex number for one matrix, and an array of them for a stack.
+
+    An array of CuPy, torch or JAX gets an array of the same kind on the same device, which has no
+    axes if there is one matrix.
+    """
+    if type(matrix) is not np.ndarray and arrays.is_foreign(matrix):  # the first test is quicker
+        return _of_foreign(function, matrix)
+    array = checks.numeric("matrix", matrix)
+    check_square(shape := array.shape)
+    if len(shape) == 2 and (value := function.at_once(array)) is not None:
         return value
-    values = _values(function, array)
+    values = None
+    if len(shape) > 2:
+        function, values = _try_gpu(function, array)
+    if values is None:
+        values = _values(function, array)
     if function.promises_digits:
         check_long_integers(matrix, array, values, partial(_values, function))
     return values.reshape(shape[:-2]) if len(shape) > 2 else values.item()
 
 
-def _values(function: MatrixFunction, array: Any) -> Array:
+def check_square(shape: tuple[int, ...]) -> None:
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(
+            f"{named('matrix')} must be n × n, or a stack … × n × n, not of shape {shape}"
+        )
+
+
+def _values(function: MatrixFunction, array: Array) -> Array:
     return in_range(*function.scaled(array), function.name)
+
+
+def _of_foreign(function: MatrixFunction, matrix: Any) -> Any:
+    check_square(shape := tuple(matrix.shape))
+    values, is_narrow = None, arrays.complex_type(matrix) == np.complex64
+    if arrays.gpu_of(matrix) is not None:
+        function, values = _try_gpu(function, matrix, is_narrow)
+    if values is None:
+        values = np.asarray(evaluate(function, arrays.to_numpy(matrix)))
+    if is_narrow and isinstance(values, np.ndarray):
+        _check_single_range(values, function.name)
+    return arrays.like(values.reshape(shape[:-2]), matrix)
+
+
+def _try_gpu(
+    function: MatrixFunction, array: Any, is_narrow: bool = False
+) -> tuple[MatrixFunction, Any | None]:
+    """Return the function to go on with, and the values if a GPU has found them.
+
+    If the result `is_narrow`, it will be complex64, and the GPU leaves any value beyond that range.
+    """
+    machine = function.machine
+    if machine.device == "cpu" or 0 in array.shape:
+        return function, None
+    if (task := function.settling(array.shape[-1])) is None:
+        return function, None
+    if is_narrow:
+        task = replace(task, least=2 * _LEAST_SINGLE, most=_MOST_SINGLE)
+    try:
+        gpu = on_gpu.gpu_for(task, machine, array)
+        return function, gpu and on_gpu.settle(
+            task, machine, gpu, array, partial(_values, function)
+        )
+    except DeviceError as error:
+        if machine.device != "auto":
+            raise
+        fallback.report(error)
+    return function.on_cpu(), None
+
+
+def _check_single_range(values: Array, name: str) -> None:
+    """Refuse values that complex64 would turn into infinity, or would not hold to six digits."""
+    sizes = np.maximum(np.abs(values.real), np.abs(values.imag)).ravel()
+    if len(lost := sizes[(sizes > _MOST_SINGLE) | ((sizes > 0) & (sizes < _LEAST_SINGLE))]):
+        raise CapacityError(
+            f"the {name} is about {lost[0]:.1e}, which JAX cannot hold in single precision; "
+            'call jax.config.update("jax_enable_x64", True) first'
+        )

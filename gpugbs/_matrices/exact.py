@@ -29,7 +29,6 @@ from gpugbs._matrices.scaled import Scaled
 from gpugbs._matrices.sweeps import MAX_SIZE
 
 MOST_WORK = 3e14  # about a day of one core
-MAX_WHOLE_ROWS = 24  # one matrix of whole numbers with so many rows gets its exact value
 _ENTRIES_AT_ONCE = 1 << 16
 
 

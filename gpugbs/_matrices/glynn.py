@@ -11,7 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gpugbs._backends.select import select_backend
-from gpugbs._backends.survey import ACCURACY, ROUNDING, is_whole, permanent_size
+from gpugbs._backends.survey import is_whole, permanent_size
+from gpugbs._backends.tasks.digits import (
+    ACCURACY,
+    FACTOR_ROUNDING,
+    GLYNN_MARGIN,
+    ROUNDING,
+    SCALED,
+    SCALING_ROUNDS,
+)
 from gpugbs._backends.tasks.permanent import FACTOR_WORK, MAX_PERMANENT, Permanents, PermanentStack
 from gpugbs._backends.tasks.task import Shared
 from gpugbs._core.compiled.jit import helper, kernel
@@ -24,11 +32,6 @@ from gpugbs._matrices.repeated import Repeated
 from gpugbs._matrices.scaled import Scaled, shifted
 from gpugbs._matrices.sizes import log_permanent_sizes
 
-# The estimated error takes the terms' roundings as independent. Equal terms round alike, so it
-# is given this margin.
-_MARGIN = 100
-_FACTOR_ROUNDING = 4e-16  # the error that each column adds to a term, as a share of it
-_SCALING_ROUNDS, _SCALED = 30, 0.05
 _SURELY_SHORT = 1e13  # less work than this is never refused for its time
 
 
@@ -77,7 +80,7 @@ class Glynn:
             )
         backend.execute(Permanents(), Shared(), stack)
         allowed, unit = ACCURACY * np.abs(stack.sums), ROUNDING * 2.0 ** (n - 1)
-        errors = _MARGIN * _FACTOR_ROUNDING * n * np.sqrt(stack.squares)
+        errors = GLYNN_MARGIN * FACTOR_ROUNDING * n * np.sqrt(stack.squares)
         is_sound = np.maximum(errors, unit * self._sizes) <= allowed
         if np.count_nonzero(is_sound) < len(stack):
             rows = np.flatnonzero(~is_sound & (errors <= allowed))
@@ -157,7 +160,7 @@ def _round(
     That is the error which a sum would have if all its roundings were to line up.
     """
     for at in range(len(mantissas)):
-        error = _FACTOR_ROUNDING * n * math.sqrt(squares[at] * terms[at])
+        error = FACTOR_ROUNDING * n * math.sqrt(squares[at] * terms[at])
         error += ROUNDING * 2.0 ** (n - 1) * sizes[at]
         is_known[at] &= math.ldexp(error, exponents[at]) < 0.5
         if is_known[at]:
@@ -192,14 +195,14 @@ def _scale(matrix: Array, reals: Array) -> int:
         down[i] = across[i] = 1
         for j in range(n):
             squares[i, j] = matrix[i, j].real ** 2 + matrix[i, j].imag ** 2
-    for _ in range(_SCALING_ROUNDS):
+    for _ in range(SCALING_ROUNDS):
         is_settled = True
         for own, other, is_row in ((down, across, True), (across, down, False)):
             for i in range(n):
                 total = 0.0
                 for j in range(n):
                     total += (squares[i, j] if is_row else squares[j, i]) * other[j]
-                is_settled &= is_row or abs(total * own[i] - 1) < _SCALED
+                is_settled &= is_row or abs(total * own[i] - 1) < SCALED
                 own[i] = 1 / max(total, 1e-100)
         if is_settled:
             break

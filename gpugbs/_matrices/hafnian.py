@@ -29,14 +29,15 @@ def hafnian(
     up to 24 rows gets its exact value, if that is below 2⁵³.
 
     Args:
-        matrix: anything that numpy can read, or a CuPy array.
+        matrix: anything that numpy can read, or an array of CuPy, torch or JAX on any device.
         loop: let a vertex be matched with itself, with its diagonal entry as the weight.
         device: "auto", "cpu", "cuda", "cuda:1" or "cuda:0,1".
         precision: "double" or "single".
         memory: the most bytes to use on each device. The default is what is free.
 
     Returns:
-        A complex number, or a complex128 numpy array for a stack.
+        A complex number, or a complex128 numpy array for a stack. An array of CuPy, torch or JAX
+        gives one of the same kind on the same device, which is complex64 for JAX without x64.
 
     Raises:
         CapacityError: if a value is too costly to find to six digits, or no double can hold it.

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._backends.survey import ACCURACY, WHOLE_LIMIT
-from gpugbs._backends.tasks.batch import to_host
+from gpugbs._backends.tasks.digits import ACCURACY, WHOLE_LIMIT
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
 
@@ -15,7 +14,7 @@ _MOVE = 1e-13  # a share of an entry, about a thousand times the most that its r
 
 
 def check_long_integers(
-    given: Any, array: Any, values: Array, compute: Callable[[Array], Array]
+    given: Any, array: Array, values: Array, compute: Callable[[Array], Array]
 ) -> None:
     """Compute again with the rounded entries moved, and refuse if the values follow them.
 
@@ -24,7 +23,6 @@ def check_long_integers(
     is_integer = array.dtype.kind in "iu"
     if not array.size or not (is_integer or isinstance(given, list | tuple) or _has_objects(given)):
         return
-    array = to_host(array)
     if max(float(array.real.max()), -float(array.real.min())) < WHOLE_LIMIT:
         return
     is_long = np.abs(array + 0.0) >= WHOLE_LIMIT

@@ -15,9 +15,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpugbs._backends.survey import WHOLE_LIMIT
-from gpugbs._backends.tasks.batch import host_stack
-from gpugbs._backends.tasks.permanent import MAX_PERMANENT
+from gpugbs._backends.tasks.digits import MAX_WHOLE_ROWS, WHOLE_LIMIT
+from gpugbs._backends.tasks.permanent import MAX_PERMANENT, Permanents
+from gpugbs._backends.tasks.stacks import MOST_PERMANENT_ROWS_ON_GPU, Settle
 from gpugbs._core import checks
 from gpugbs._core.errors import CapacityError, explains_memory_errors
 from gpugbs._core.types import Array
@@ -25,9 +25,10 @@ from gpugbs._matrices import expansion
 from gpugbs._matrices.blocks import may_have_blocks, triangular_blocks
 from gpugbs._matrices.dispatch import Hafnian
 from gpugbs._matrices.entry import evaluate
-from gpugbs._matrices.exact import MAX_WHOLE_ROWS, exact_permanents
+from gpugbs._matrices.exact import exact_permanents
 from gpugbs._matrices.glynn import Glynn, LongPermanent
 from gpugbs._matrices.scaled import Scaled
+from gpugbs._matrices.surveyed import complex_stack
 from gpugbs._matrices.sweeps import Machine
 from gpugbs._matrices.whole import whole_permanent
 
@@ -52,11 +53,12 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
     rows gets its exact value, if that is below 2⁵³.
 
     Args:
-        matrix: anything that numpy can read, or a CuPy array.
+        matrix: anything that numpy can read, or an array of CuPy, torch or JAX on any device.
         device: "auto", "cpu", "cuda", "cuda:1" or "cuda:0,1".
 
     Returns:
-        A complex number, or a complex128 numpy array for a stack.
+        A complex number, or a complex128 numpy array for a stack. An array of CuPy, torch or JAX
+        gives one of the same kind on the same device, which is complex64 for JAX without x64.
 
     Raises:
         CapacityError: if a value is too costly to find to six digits, or no double can hold it.
@@ -81,16 +83,26 @@ class Permanent:
     def promises_digits(self) -> bool:
         return True
 
+    @property
+    def machine(self) -> Machine:
+        return Machine(self.device)
+
+    def on_cpu(self) -> "Permanent":
+        return Permanent("cpu")
+
+    def settling(self, n: int) -> Settle | None:
+        return Settle(Permanents()) if n <= MOST_PERMANENT_ROWS_ON_GPU else None
+
     def at_once(self, matrix: Array) -> complex | None:
         if len(matrix) <= expansion.MOST_PERMANENT_ROWS and self.device in expansion.HOST:
             return expansion.of_distinct_rows(matrix, expansion.PERMANENT)
         return None
 
-    def scaled(self, array: Any) -> tuple[Array, Array]:
+    def scaled(self, array: Array) -> tuple[Array, Array]:
         n, count = array.shape[-1], math.prod(array.shape[:-2])
         if not array.size:
             return np.ones(count, dtype=complex), np.zeros(count, dtype=np.int64)
-        stack, step = host_stack(array).reshape(-1, n, n), max(1, _ENTRIES_AT_ONCE // n**2)
+        stack, step = complex_stack(array), max(1, _ENTRIES_AT_ONCE // n**2)
         if np.count_nonzero(np.isfinite(stack)) < stack.size:
             checks.finite("matrix", stack.reshape(array.shape))
         if count <= step:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpugbs._backends.survey import ACCURACY
+from gpugbs._backends.tasks.digits import ACCURACY
 from gpugbs._core.compiled.jit import inlined, kernel
 from gpugbs._core.types import Array
 from gpugbs._matrices.scaled import Scaled

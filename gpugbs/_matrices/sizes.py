@@ -12,28 +12,21 @@ import math
 
 import numpy as np
 
-from gpugbs._backends.survey import (
+from gpugbs._backends.survey import is_whole, loses_nothing, modulus, reach_for, row_bound, survey
+from gpugbs._backends.tasks.digits import (
     ACCURACY,
+    BALANCED,
+    BALANCING_ROUNDS,
+    POWER_STEPS,
+    RANDOM_NORM,
     ROUNDING,
     WHOLE_LIMIT,
-    is_whole,
-    loses_nothing,
-    modulus,
-    reach_for,
-    row_bound,
-    survey,
 )
 from gpugbs._backends.tasks.program import WHOLE_PAIRS
 from gpugbs._core.compiled.jit import helper, kernel
 from gpugbs._core.types import Array
 from gpugbs._matrices.repeated import Repeated
 from gpugbs._states.symmetry import DOUBLE_ROUNDING
-
-_BALANCING_ROUNDS, _BALANCED = 40, 1.5
-_POWER_STEPS = 4
-# Random phases give a largest singular value of about this many times a row's norm. With this
-# number the gain is also right for the other extreme, a matrix of ones.
-_RANDOM_NORM = 1.8
 
 
 def suspects(edges: Array, loops: Array | None, vertices: Array, log_sizes: Array) -> Array:
@@ -140,14 +133,14 @@ def _balance(matrix: Array, counts: Array, reals: Array) -> float:
         scales[i] = 1
         for j in range(n):
             moduli[i, j] = counts[j] * modulus(matrix[i, j])
-    for _ in range(_BALANCING_ROUNDS):
+    for _ in range(BALANCING_ROUNDS):
         is_settled = True
         for i in range(n):
             total = loops[i]
             for j in range(n):
                 total += moduli[i, j] * scales[j]
             totals[i] = total * scales[i] if total else 1.0
-            is_settled &= 1 / _BALANCED < totals[i] < _BALANCED
+            is_settled &= 1 / BALANCED < totals[i] < BALANCED
         if is_settled:
             break
         for i in range(n):
@@ -174,7 +167,7 @@ def _log_size(matrix: Array, down: Array, across: Array, loops: Array, vectors: 
         for j in range(n):
             squares += down[i] * across[j] * (matrix[i, j].real ** 2 + matrix[i, j].imag ** 2)
     norm = _largest_singular_value(matrix, down, across, vectors)
-    gain = max(1.0, norm / (_RANDOM_NORM * math.sqrt(squares / rows))) if squares else 1.0
+    gain = max(1.0, norm / (RANDOM_NORM * math.sqrt(squares / rows))) if squares else 1.0
     safe = random = 0.0
     for i in range(n):
         total = square = largest = 0.0
@@ -195,7 +188,7 @@ def _largest_singular_value(matrix: Array, down: Array, across: Array, vectors: 
     n, right, left, norm = len(matrix), vectors[0], vectors[1], 1.0
     for j in range(n):
         right[j] = complex((j * j * 0.618034) % 1 - 0.4, (j * j * 0.414214) % 1 - 0.5)
-    for _ in range(_POWER_STEPS):
+    for _ in range(POWER_STEPS):
         before = after = 0.0
         for i in range(n):
             total = 0j

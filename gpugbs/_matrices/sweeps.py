@@ -12,9 +12,10 @@ import numpy as np
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
 from gpugbs._backends.split.series import LAST_ROW_ERROR
-from gpugbs._backends.survey import ACCURACY, ROUNDING
 from gpugbs._backends.tasks import counting, program
-from gpugbs._backends.tasks.batch import Batch, Graph, to_host
+from gpugbs._backends.tasks.batch import Batch, Graph
+from gpugbs._backends.tasks.digits import ACCURACY, LEAST_AMPLITUDE, ROUNDING
+from gpugbs._backends.tasks.task import Task
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
 from gpugbs._core.units import format_bytes
@@ -25,8 +26,6 @@ from gpugbs._matrices.sizes import log_hafnian_size
 
 MAX_SIZE = 600  # of a connected part; more could leave the floating-point range
 SAFE_SIZE = 48  # larger hafnians may lose digits to cancellation, so they are computed twice
-# The sweep scales the rows to about 1. A value that is still below this may have underflowed.
-LEAST_AMPLITUDE = 1e-150
 
 
 @dataclass(slots=True)
@@ -37,8 +36,8 @@ class Machine:
     memory: int | None = None
     precision: str = "double"
 
-    def backend(self, task: program.Program, work: float) -> Bounded:
-        """Choose the back end for sweeps of this kind, which take so much work in all."""
+    def backend(self, task: Task, work: float) -> Bounded:
+        """Choose the back end for tasks of this kind, which take so much work in all."""
         return select_backend(
             self.device, self.precision, work=work, tasks=[task], memory=self.memory
         )
@@ -104,7 +103,7 @@ def sweep(backend: Bounded, task: program.Program, graph: Graph, batch: Batch) -
 def _last_rows(graph: Graph, batch: Batch) -> Array:
     """Return the scaled edges and the loop of each shot's last vertex, beside their cofactors."""
     shots, vertices = np.arange(len(batch))[:, None], batch.vertices
-    edges = to_host(graph.edges)[shots % len(graph.edges), vertices[:, -1:], vertices]
+    edges = graph.edges[shots % len(graph.edges), vertices[:, -1:], vertices]
     loops = np.zeros((len(batch), 1))
     if len(batch.loops):
         loops = batch.loops[shots % len(batch.loops), vertices[:, -1:]]

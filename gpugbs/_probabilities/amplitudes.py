@@ -17,9 +17,9 @@ import numpy as np
 
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.select import select_backend
-from gpugbs._backends.survey import ACCURACY, ROUNDING
 from gpugbs._backends.tasks import program
 from gpugbs._backends.tasks.batch import Batch, Graph, photon_positions
+from gpugbs._backends.tasks.digits import ACCURACY, ROUNDING
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
 from gpugbs._matrices.dispatch import Hafnian

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.survey import ACCURACY
+from gpugbs._backends.tasks.digits import ACCURACY
 from gpugbs._core.types import Array
 from gpugbs._matrices.dispatch import graph_hafnian, work_by_zeros
 from gpugbs._matrices.repeated import Repeated

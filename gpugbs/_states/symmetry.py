@@ -9,10 +9,10 @@ The gap between A[i, j] and A[j, i] is put down to rounding in three cases.
    such as I − Q⁻¹ leaves whole rows of such noise for dark modes.
 
 Compiled code applies the same rule to stacks, in `_backends/survey.py` and
-`kernels/common/arrays.cu`.
+`kernels/stacks/hafnians.cu`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,11 @@ class Rounding(NamedTuple):
 
 DOUBLE_ROUNDING = Rounding(of_entry=1e-9, of_rows=1e-13, of_one=1e-14, of_largest=1e-12)
 SINGLE_ROUNDING = Rounding(of_entry=1e-5, of_rows=4e-6, of_one=1e-6, of_largest=1e-5)
+
+
+def rounding_of(dtype: np.dtype[Any]) -> Rounding:
+    """Return the gaps that rounding explains in a matrix that the user gave in this type."""
+    return SINGLE_ROUNDING if dtype.char in "efF" else DOUBLE_ROUNDING
 
 
 class Gaps(NamedTuple):

@@ -1,47 +1,28 @@
-// Small kernels that make and check the arrays that the other kernels read.
+// Small kernels that make the arrays that the other kernels read.
 #include "common/common.cuh"
 
-// |z|, or up to 9% more.
-__device__ inline double modulus(cdouble z) {
-    return fmax(fabs(z.re), fabs(z.im)) + 0.4143 * fmin(fabs(z.re), fabs(z.im));
+// Read one number of numpy's `kind`, which is b, i, u, f or c, and of so many bytes.
+__device__ inline cdouble number_at(const byte* at, int kind, int itemsize) {
+    if (kind == 'c' && itemsize == 16) return {((const double*)at)[0], ((const double*)at)[1]};
+    if (kind == 'c') return {((const float*)at)[0], ((const float*)at)[1]};
+    if (kind == 'f') return {itemsize == 8 ? *(const double*)at : *(const float*)at, 0};
+    mask bits = 0;
+    for (int place = 0; place < itemsize; ++place) bits |= (mask)at[place] << 8 * place;
+    const int spare = 64 - 8 * itemsize;  // shifting by this and back extends the sign
+    return {kind == 'i' ? (double)((long long)(bits << spare) >> spare) : (double)bits, 0};
 }
 
-// One warp surveys each matrix, and its lanes share out the rows. `gpugbs/_backends/survey.py`
-// explains the two results. The first is the asymmetry, or −1 if an entry is not finite. The second
-// bounds the size of the hafnian's terms, and is 0 where they have one sign and stay in range.
-extern "C" __global__ void measure_asymmetry(
-    long long first_block, const cdouble* matrices, int n, int has_loops, double of_entry,
-    double of_rows, double of_one, double of_largest, double reach, double* result) {
-    const long long item = block_index(first_block);
-    const cdouble* matrix = matrices + item * n * n;
-    const double least = 1 / reach;
-    double worst = 0, largest = 0, log_size = 0;
-    int not_finite = 0, may_lose = 0, has_empty_row = 0;
-    for (long long i = threadIdx.x; i < n; i += WARP) {
-        double row_worst = 0, row_largest = 0, total = 0, largest_edge = 0;
-        for (long long j = 0; j < n; ++j) {
-            const cdouble z = matrix[i * n + j], difference = z - matrix[j * n + i];
-            const double entry = modulus(z), gap = modulus(difference);
-            not_finite |= !isfinite(magnitude(difference));
-            may_lose |= z.im != 0 || !(z.re == 0 || (least < z.re && z.re < reach));
-            row_largest = fmax(row_largest, entry);
-            if (gap > of_entry * entry) row_worst = fmax(row_worst, gap);
-            if (j != i) total += entry, largest_edge = fmax(largest_edge, entry);
-        }
-        largest = fmax(largest, row_largest);
-        if (row_worst > of_rows * row_largest) worst = fmax(worst, row_worst);
-        const double loop = has_loops ? modulus(matrix[i * n + i]) : 0;
-        const double factor = loop + sqrt(fmin(total, 0.391 * total + 0.831 * largest_edge));
-        if (factor > 0) log_size += log(factor);
-        else has_empty_row = 1;
-    }
-    worst = warp_max(worst), largest = warp_max(largest), log_size = warp_sum(log_size);
-    not_finite = warp_max(not_finite), may_lose = warp_max(may_lose);
-    has_empty_row = warp_max(has_empty_row);
-    if (threadIdx.x == 0) {
-        result[2 * item] = not_finite ? -1 : worst > fmin(of_one, of_largest * largest) ? worst : 0;
-        result[2 * item + 1] = may_lose && !has_empty_row ? fmax(exp(log_size), 1e-290) : 0;
-    }
+// Copy the user's n × n matrices, which may have any type and any strides, into a contiguous
+// `stack`, and pad each with zeros to `side` rows. `starts` has each matrix's address, and the steps
+// are in bytes. A thread takes one of the stack's `count` entries.
+extern "C" __global__ void gather_matrices(
+    long long first_block, long long count, const long long* starts, long long row_step,
+    long long column_step, int kind, int itemsize, int n, int side, cdouble* stack) {
+    const long long at = thread_index(first_block), matrix = at / (side * side);
+    if (at >= count) return;
+    const int place = at - matrix * side * side, i = place / side, j = place % side;
+    const byte* entry = (const byte*)(starts[matrix] + i * row_step + j * column_step);
+    stack[at] = i < n && j < n ? number_at(entry, kind, itemsize) : cdouble{0, 0};
 }
 
 // Copy the edges to the output modes into contiguous rows in the job's precision, as draws read

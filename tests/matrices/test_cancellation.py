@@ -130,7 +130,8 @@ def test_cancelling_stacks_on_a_device(device):
     given = sys.modules["cupy"].asarray(stack) if device != "cpu" else stack
     for loop in (False, True):
         expected = [true_value(each, loop) for each in stack]
-        assert hafnian(given, loop=loop, device=device) == close(expected)
+        found = hafnian(given, loop=loop, device=device)
+        assert (found if given is stack else found.get()) == close(expected)
     stack = np.array([plain, cancelled(plain, permanent, 3, 1e-12, False), lopsided])
     assert permanent(stack, device=device) == close(list(map(true_permanent, stack)))
 

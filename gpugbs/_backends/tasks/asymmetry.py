@@ -1,7 +1,8 @@
-"""The task of surveying each matrix of a stack, on its device, before its hafnian is taken.
+"""The task of surveying each matrix of a stack on the CPU, before its hafnian is taken.
 
 It finds how far the matrix is from being symmetric. The same pass bounds the size of the hafnian's
 terms, against which the value is judged afterwards. `_backends/survey.py` defines both numbers.
+A GPU does the same as a part of `stacks.py`.
 """
 
 from dataclasses import dataclass

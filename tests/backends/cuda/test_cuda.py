@@ -25,7 +25,6 @@ from gpugbs._backends.tasks.batch import Batch, Graph
 from gpugbs._backends.tasks.marginals import Marginals
 from gpugbs._backends.tasks.program import hafnian as hafnian_program
 from gpugbs._cli import main
-from gpugbs._states.symmetry import DOUBLE_ROUNDING
 
 
 def first_gpu(precision="double"):
@@ -123,18 +122,6 @@ def test_counted_hafnians(cuda):
     assert batch.amplitudes[0] / batch.scales.prod() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("n", "loop"), [(8, False), (8, True), (7, True)])
-def test_hafnian_takes_a_cupy_array(cuda, n, loop):
-    cupy, stack = sys.modules["cupy"], random_symmetric(5, n)
-    expected = hafnian(stack, loop=loop, device="cpu")
-    for device in ("auto", "cuda", "cpu"):
-        assert hafnian(cupy.asarray(stack), loop=loop, device=device) == pytest.approx(expected)
-    for bad, message in [(np.nan, "finite"), (7, "symmetric")]:
-        stack[3, 1, 0] = bad
-        with pytest.raises(ValueError, match=rf"matrix\[3\] must be {message}"):
-            hafnian(cupy.asarray(stack))
-
-
 @pytest.mark.parametrize("check", ["sweep", "repeated pairs"])
 def test_a_check_of_the_sweep_fits_or_says_that_the_gpu_is_full(host_gpu, check):
     host_gpu(memory=int(selfcheck._LEAST_FREE / 0.9) + 2)  # a tenth is kept as a margin
@@ -229,20 +216,20 @@ def test_auto_takes_the_gpu_only_for_large_jobs(host_gpu, monkeypatch):
 
 def test_the_launcher_checks_its_arguments(host_gpu):
     gpu, launcher = host_gpu(), first_gpu().gpu
-    numbers = {"n": 2, "has_loops": 0, "reach": 1e9, **DOUBLE_ROUNDING._asdict()}
-    good = {"matrices": gpu.zeros(8, complex), "result": gpu.zeros(2, float), **numbers}
+    numbers = {"count": 4, "modes": 2, "row_step": 2, "mode_step": 1}
+    good = {"edges": gpu.zeros(8, complex), "output_edges": gpu.zeros(4, complex), **numbers}
     for wrong, error in [
-        ({"matrices": np.zeros(8, complex)}, TypeError),
-        ({"matrices": gpu.zeros(8, np.complex64)}, TypeError),
-        ({"matrices": good["matrices"][::2]}, TypeError),
-        ({"n": 2.0}, TypeError),
-        ({"n": 2**40}, OverflowError),
+        ({"edges": np.zeros(8, complex)}, TypeError),
+        ({"edges": gpu.zeros(8, np.complex64)}, TypeError),
+        ({"edges": good["edges"][::2]}, TypeError),
+        ({"modes": 2.0}, TypeError),
+        ({"modes": 2**40}, OverflowError),
     ]:
         with pytest.raises(error):
-            Kernel(launcher, "measure_asymmetry", "double", good | wrong)
-    with pytest.raises(TypeError, match=r"lacks \['matrices', 'result'\]"):
-        Kernel(launcher, "measure_asymmetry", "double", numbers).launch(1, 32, work=1)
-    Kernel(launcher, "measure_asymmetry", "double", good).launch(0, 32, work=1)
+            Kernel(launcher, "lay_out_outputs", "double", good | wrong)
+    with pytest.raises(TypeError, match=r"lacks \['edges', 'output_edges'\]"):
+        Kernel(launcher, "lay_out_outputs", "double", numbers).launch(1, 32, work=1)
+    Kernel(launcher, "lay_out_outputs", "double", good).launch(0, 32, work=1)
     assert not gpu.launches
 
 

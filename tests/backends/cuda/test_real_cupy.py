@@ -5,6 +5,7 @@ The stand-in cannot be undone, so the tests of this file run in a process of the
 
 import gc
 import importlib.util
+import math
 import multiprocessing
 import os
 import subprocess
@@ -118,10 +119,23 @@ def check_mps_draws_the_cpus_shots(driver, monkeypatch):
         assert np.array_equal(draw(), draw(device="cpu"))
 
 
-def check_hafnian_takes_a_cupy_array(driver):
-    stack = random_symmetric(5, 12)
-    found = hafnian(sys.modules["cupy"].asarray(stack))
-    assert driver.launches and found == pytest.approx(hafnian(stack, device="cpu"))
+@pytest.mark.parametrize("function", [hafnian, gpugbs.permanent])
+@pytest.mark.parametrize("on_own_stream", [False, True])
+def check_a_cupy_array_goes_in_and_comes_out_on_the_card(driver, function, on_own_stream):
+    cupy, stack = sys.modules["cupy"], random_symmetric(40, 8).reshape(2, 20, 8, 8)
+    expected = function(stack, device="cpu")
+    function(cupy.asarray(stack))  # with the self-checks
+    with cupy.cuda.Stream(null=not on_own_stream, non_blocking=True):
+        given = cupy.asarray(stack)  # which the stand-in puts off until its stream is waited for
+        driver.sent.clear(), driver.fetched.clear()
+        pageable, found = driver.pageable, function(given)
+        assert isinstance(found, cupy.ndarray) and driver.pageable == pageable
+        assert sum(driver.sent) <= 8 * 40 and sum(driver.fetched) <= 12 * 40
+        assert found.get() == pytest.approx(expected)
+        assert function(given[::-1, ::3].swapaxes(2, 3)).get() == pytest.approx(expected[::-1, ::3])
+        for device in ("auto", "cpu"):
+            alone = function(given[1, 2], device=device)
+            assert alone.shape == () and alone.get() == pytest.approx(expected[1, 2])
 
 
 @pytest.mark.parametrize("status", [OUT_OF_MEMORY, TAKEN])
@@ -231,12 +245,12 @@ def check_the_callers_pool_is_left_alone(driver):
     assert pool.total_bytes() == held >= 64 << 20 and set(used) == {0} and not pool.get_limit()
 
 
-def check_a_second_call_allocates_nothing(driver):
+def check_a_second_call_allocates_nothing_and_copies_only_pinned_memory(driver):
     state = ideal(30)
     for _ in range(2):
-        allocations = driver.allocations
+        allocations, pageable = driver.allocations, driver.pageable
         sample(state, device="cuda", method="marginal", **SHOTS)
-    assert driver.allocations == allocations
+    assert (driver.allocations, driver.pageable) == (allocations, pageable)
 
 
 def check_the_limit_holds_for_both_pools_together(driver):
@@ -266,9 +280,10 @@ def check_cublas_has_the_names_that_are_called():
 
 
 def check_a_stack_of_mixed_structure_on_the_second_gpu(driver):
-    cupy, stack = sys.modules["cupy"], random_symmetric(3, 26)
-    stack[1] = np.triu(np.tril(stack[1], 2), -2)
+    cupy, stack = sys.modules["cupy"], np.stack([np.tri(30), np.ones((30, 30))]).astype("f4")
     with cupy.cuda.Device(1):
         on_device = cupy.asarray(stack)
-    assert hafnian(on_device, device="cuda:1") == pytest.approx(hafnian(stack, device="cpu"))
-    assert gpugbs.permanent(on_device[:1].reshape(169, 2, 2), device="cuda:1").shape == (169,)
+    found = gpugbs.permanent(on_device)
+    assert found.device.id == 1 and driver.getDevice() == 0
+    with found.device:
+        assert found.get() == pytest.approx([1, math.factorial(30)])

@@ -1,0 +1,170 @@
+"""Take a stack of the user's matrices to their values on a GPU. See `tasks/stacks.py`.
+
+A stack on the host goes over in portions, which several threads take in turn. Each thread has its
+own stream and its own pinned memory. So while the GPU works on one portion, the next ones are on
+their way, and several cores share the copying into pinned memory.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpugbs._backends.cuda import programs, sources
+from gpugbs._backends.cuda.backend import CudaBackend, batch_room
+from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
+from gpugbs._backends.cuda.permanent import add_terms
+from gpugbs._backends.survey import reach_for
+from gpugbs._backends.tasks.batch import FINISHED, Batch, Graph
+from gpugbs._backends.tasks.digits import WHOLE_LIMIT
+from gpugbs._backends.tasks.program import Program
+from gpugbs._backends.tasks.stacks import (
+    IS_LEFT,
+    IS_SETTLED,
+    Matrices,
+    Outcomes,
+    Pick,
+    Picked,
+    Settle,
+)
+from gpugbs._core.background import in_threads
+from gpugbs._core.types import Array
+from gpugbs._states.symmetry import rounding_of
+
+_THREADS = 4
+_LOOKS = 40  # the work of surveying or judging one entry
+
+
+def footprint(cuda: CudaBackend, task: Settle | Pick) -> int:
+    """Return 0, since a matrix whose sweep does not fit is left to the host's way of splitting."""
+    return 0
+
+
+def execute(
+    cuda: CudaBackend,
+    task: Settle | Pick,
+    matrices: Matrices,
+    rows: Outcomes | Picked,
+    limit: int | None,
+) -> None:
+    gpu, array, n = cuda.gpu, matrices.array, matrices.array.shape[-1]
+    room = batch_room(gpu.free_memory(), limit)
+    # A matrix may be there as it was given, as complex128 and once more, beside its small arrays.
+    bytes_each = 3 * 16 * (n + 1) ** 2 + 128
+    if isinstance(rows, Picked):
+        for part in map(rows.part, gpu.chunks(len(rows), bytes_each, room)):
+            gpu.download(_gathered(gpu, array, part.numbers, n), part.matrices)
+        return
+    assert isinstance(task, Settle)
+    threads, portion = 1, room // 2
+    if isinstance(array, np.ndarray):
+        threads = min(_THREADS, math.ceil(16 * n * n * len(rows) / task.portion_bytes))
+        portion = min(3 * task.portion_bytes, portion // threads)
+    settle = _settle_hafnians if task.is_hafnian else _settle_permanents
+    calls = [
+        partial(_take_portion, cuda, task, settle, array, rows.part(own), room // (2 * threads))
+        for own in gpu.chunks(len(rows), bytes_each, portion)
+    ]
+    if threads == 1:
+        for call in calls:
+            call()
+    else:
+        list(in_threads([partial(gpu.call, call) for call in calls], threads))
+
+
+def _take_portion(
+    cuda: CudaBackend,
+    task: Settle,
+    settle: Callable[..., None],
+    array: Any,
+    rows: Outcomes,
+    room: int,
+) -> None:
+    """Bring some matrices into shape, and let `settle` fill in their outcomes in `room` bytes."""
+    gpu, n, count = cuda.gpu, array.shape[-1], len(rows)
+    named = {"n": n, "least": task.least, "most": task.most, "is_alone": array.size == n * n}
+    named |= {"longest": WHOLE_LIMIT if array.dtype.kind in "iu" else math.inf}
+    named |= rounding_of(array.dtype)._asdict()
+    own, values = slice(rows.numbers[0], rows.numbers[0] + count), rows.values
+    if isinstance(array, np.ndarray):
+        is_readable = array.dtype.isnative and array.dtype.char not in "egG"
+        array = gpu.upload(array[own], None if is_readable else np.complex128)
+        own, values = slice(0, count), gpu.empty(count, np.complex128)
+    if array.dtype == np.complex128 and array.flags.c_contiguous and array.data.ptr % 16 == 0:
+        named["matrices"] = array.reshape(-1, n, n)[own]
+    else:
+        named["matrices"] = _gathered(gpu, array, np.arange(own.start, own.stop), n)
+    named |= {"values": values, "outcomes": gpu.empty(count, np.int32)}
+    settle(cuda, task, named, rows.outcomes, room)
+    gpu.download(values, rows.values)
+    gpu.wait()
+
+
+def _gathered(gpu: Launcher, array: Any, numbers: Array, side: int) -> Any:
+    """Copy some matrices of a device array to a complex128 stack, padded to `side` rows."""
+    *leading, n, _ = array.shape
+    places = zip(np.unravel_index(numbers, [1, *leading]), [0, *array.strides], strict=False)
+    starts = array.data.ptr + sum(place * stride for place, stride in places)
+    named = {"starts": gpu.upload(starts, np.int64), "n": n, "side": side}
+    named |= {"row_step": array.strides[-2], "column_step": array.strides[-1]}
+    named |= {"kind": ord(array.dtype.kind), "itemsize": array.dtype.itemsize}
+    named["stack"] = gpu.empty((len(numbers), side, side), np.complex128)
+    Kernel(gpu, "gather_matrices", "double", named).launch_each(named["stack"].size, 4)
+    return named["stack"]
+
+
+def _settle_hafnians(
+    cuda: CudaBackend, task: Settle, named: dict[str, Any], outcomes: Array, room: int
+) -> None:
+    """Survey the matrices, sweep those that need nothing else, and judge their values."""
+    gpu, sweep, n, shared = cuda.gpu, task.summing, named["n"], sources.constant("HAFNIAN_BYTES")
+    assert isinstance(sweep, Program)
+    named |= {"has_loops": sweep.loops, "reach": reach_for(n), "side": (side := n + n % 2)}
+    named |= {
+        "sizes": gpu.empty(len(outcomes), np.float64),
+        "is_checked": cuda.precision == "double",
+    }
+    Kernel(gpu, "survey_hafnians", "double", named).launch(
+        len(outcomes), WARP, _LOOKS * n * n, shared
+    )
+    outcomes[:] = gpu.fetch(named["outcomes"])
+    if not (count := len(chosen := np.flatnonzero(outcomes == IS_SETTLED))):
+        return
+    if side > n and not sweep.loops:  # an odd number of vertices cannot be paired
+        named["values"].data.memset_async(0, named["values"].nbytes)
+        return
+
+    edges = named["matrices"]
+    if count < len(outcomes) or side > n:
+        edges = _gathered(gpu, edges, chosen, side)
+    named |= {"edges": edges, "vertices": gpu.empty((count, side), np.int32)}
+    named |= {"scales": gpu.empty((count, side), np.float64)}
+    named |= {"loops": gpu.empty((count, side) if sweep.loops else (0, 0), np.complex128)}
+    Kernel(gpu, "begin_hafnians", "double", named).launch_each(count * side, 4)
+    batch = Batch(named["vertices"], named["scales"], np.zeros((count, 0)), named["loops"])
+    batch.amplitudes = named["amplitudes"] = gpu.zeros(count, np.complex128)
+    programs.execute(cuda, sweep, Graph(edges), batch, room)
+
+    named["chosen"] = gpu.upload(chosen, np.int64)
+    Kernel(gpu, "finish_hafnians", "double", named).launch(count, WARP, _LOOKS * n * n, shared)
+    outcomes[:] = gpu.fetch(named["outcomes"])
+    outcomes[chosen[batch.status != FINISHED]] = IS_LEFT
+
+
+def _settle_permanents(
+    cuda: CudaBackend, _: Settle, named: dict[str, Any], outcomes: Array, room: int
+) -> None:
+    """Scale the matrices, sum Glynn's terms of those that need nothing else, and judge the sums."""
+    gpu, n, count = cuda.gpu, named["n"], len(outcomes)
+    named |= {"rows": gpu.zeros(count * n * n, np.complex128), "terms": gpu.empty(count, np.int64)}
+    named |= {"copies": gpu.zeros(count * n, np.int32), "sums": gpu.zeros(count, np.complex128)}
+    named |= {"squares": gpu.zeros(count, np.float64)}
+    named |= {"prepared": gpu.empty(count * sources.struct("Prepared").itemsize, np.uint8)}
+    work, shared = _LOOKS * n * n, sources.constant("PERMANENT_BYTES")
+    kernel = Kernel(gpu, "prepare_permanents", "double", named)
+    kernel.launch(count, WARP, work, shared + 16 * n * (n + 1))
+    add_terms(gpu, named, gpu.fetch(named["terms"]), room)
+    Kernel(gpu, "finish_permanents", "double", named).launch(count, WARP, work, shared)
+    gpu.download(named["outcomes"], outcomes)

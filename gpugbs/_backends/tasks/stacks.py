@@ -1,0 +1,82 @@
+"""The tasks that take a stack of the user's matrices to their hafnians or permanents on a GPU.
+
+The GPU checks each matrix, scales it, computes its value and judges the digits, so that no matrix
+has to visit the host. It *settles* only the plain cases. It *leaves* a matrix to the algorithms of
+`_matrices/` if its value is in doubt, or if it is large and has a structure that they can use. The
+CPU has no such task, since those algorithms are its way.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpugbs._backends.tasks.permanent import FACTOR_WORK, Permanents
+from gpugbs._backends.tasks.program import Program
+from gpugbs._backends.tasks.task import Rows, Shared, Task
+from gpugbs._core.types import Array
+
+# What became of a matrix. An *unfit* one is not finite, is not symmetric where it must be, or has
+# integers that a double cannot hold. The host then looks at the whole stack as the user gave it.
+IS_SETTLED, IS_LEFT, IS_UNFIT = range(3)
+# The most rows of a matrix for this task. A larger one takes far longer than its copy to the host.
+MOST_HAFNIAN_ROWS_ON_GPU, MOST_PERMANENT_ROWS_ON_GPU = 64, 40
+# The rows from which the GPU looks for structure. A smaller matrix takes it less time than the CPU
+# would need to make use of any.
+STRUCTURED_HAFNIAN_ROWS, STRUCTURED_PERMANENT_ROWS = 34, 26
+
+
+@dataclass(frozen=True)
+class Settle(Task):
+    """The task of filling in the `Outcomes` of some `Matrices`."""
+
+    family = "stacks"
+
+    summing: Program | Permanents  # the task that adds up the terms of one matrix
+    # A value is left if its modulus is outside these limits, and is not exactly zero.
+    least: float = 1e-300
+    most: float = 1e300
+    portion_bytes: int = 1 << 25  # a stack on the host goes to the GPU in portions of this size
+
+    @property
+    def is_hafnian(self) -> bool:
+        return isinstance(self.summing, Program)
+
+    @property
+    def self_checks(self) -> tuple[str, ...]:
+        return ("stacks of hafnians" if self.is_hafnian else "stacks of permanents",)
+
+    @property
+    def structured_rows(self) -> int:
+        return STRUCTURED_HAFNIAN_ROWS if self.is_hafnian else STRUCTURED_PERMANENT_ROWS
+
+    def work(self, n: int) -> float:
+        """Return the work of one matrix of n rows that has no structure."""
+        if isinstance(self.summing, Program):
+            return self.summing.work
+        return FACTOR_WORK * n * 2.0 ** (n - 1)
+
+
+@dataclass(frozen=True)
+class Pick(Task):
+    """The task of copying some `Matrices` from a GPU to the host, into the rows of a `Picked`."""
+
+    family = "stacks"
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices(Shared):
+    """A numpy array matrices × n × n, or a CuPy array … × n × n with any strides."""
+
+    array: Any
+
+
+@dataclass
+class Outcomes(Rows):
+    numbers: Array  # the places of these matrices in the flattened stack, which are consecutive
+    values: Any  # complex128, on the same device as the matrices
+    outcomes: Array  # int32: IS_SETTLED, IS_LEFT or IS_UNFIT
+
+
+@dataclass
+class Picked(Rows):
+    numbers: Array
+    matrices: Array  # complex128

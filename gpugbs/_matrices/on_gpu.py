@@ -1,0 +1,83 @@
+"""Let a GPU take a whole stack of matrices, from the user's array to the values.
+
+`_backends/tasks/stacks.py` says what the GPU does by itself. The few matrices that it leaves are
+handed to the algorithms on the host, which may use the GPU again for their sums.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.select import select_backend
+from gpugbs._backends.tasks.stacks import (
+    IS_LEFT,
+    IS_UNFIT,
+    Matrices,
+    Outcomes,
+    Pick,
+    Picked,
+    Settle,
+)
+from gpugbs._core import arrays, checks
+from gpugbs._core.types import Array
+from gpugbs._matrices.sweeps import Machine
+from gpugbs._states.symmetry import DOUBLE_ROUNDING, rounding_of
+
+
+def gpu_for(task: Settle, machine: Machine, array: Any) -> str | None:
+    """Return the name of the GPU that should take this array as a whole, or None if none should.
+
+    An array on a GPU stays there, unless the user has named another device. One matrix on the host
+    is checked sooner where it is. So is a stack whose structure may spare "auto" the GPU.
+    """
+    if (home := arrays.gpu_of(array)) is not None:
+        is_named = machine.device.startswith("cuda") and checks.gpus(machine.device) == (home,)
+        return f"cuda:{home}" if is_named or machine.device == "auto" else None
+    n, count = array.shape[-1], math.prod(array.shape[:-2])
+    if count < 2:
+        return None
+    if machine.device != "auto":
+        return machine.device
+    if n >= task.structured_rows:
+        return None
+    name = machine.backend(task.summing, count * task.work(n)).name
+    return None if name == "cpu" else name
+
+
+def settle(
+    task: Settle, machine: Machine, gpu: str, given: Any, on_host: Callable[[Array], Array]
+) -> Any | None:
+    """Return the values as a flat array, or None if the host must look at the whole stack.
+
+    They are a CuPy array if the given one is on the GPU, unless `on_host` had to find some of them.
+    """
+    n, count = given.shape[-1], math.prod(given.shape[:-2])
+    tasks = [task.summing, task]
+    backend = select_backend(gpu, machine.precision, tasks=tasks, memory=machine.memory)
+    if isinstance(given, np.ndarray):
+        array, values = given.reshape(count, n, n), np.empty(count, dtype=complex)
+    else:
+        array, values = arrays.to_cupy(given), arrays.room_for_results(count, given)
+    if array.dtype.kind not in "biufc":
+        return None
+    found = Outcomes(np.arange(count), values, np.empty(count, dtype=np.int32))
+    backend.execute(task, Matrices(array), found)
+    if IS_UNFIT in found.outcomes:
+        return None
+    if len(left := np.flatnonzero(found.outcomes == IS_LEFT)):
+        values = values if isinstance(values, np.ndarray) else arrays.to_numpy(values)
+        values[left] = on_host(_picked(backend, array, left))
+    return values
+
+
+def _picked(backend: Bounded, array: Any, numbers: Array) -> Array:
+    """Return these matrices on the host, in a type that allows as much asymmetry as their own."""
+    if isinstance(array, np.ndarray):
+        return array[numbers]
+    picked = Picked(numbers, np.empty((len(numbers), *array.shape[-2:]), dtype=complex))
+    backend.execute(Pick(), Matrices(array), picked)
+    is_double = rounding_of(array.dtype) == DOUBLE_ROUNDING
+    return picked.matrices if is_double else picked.matrices.astype(np.complex64)

@@ -1,0 +1,151 @@
+// The steps before and after the sweeps of a stack of the user's matrices. One warp takes each
+// matrix, and its lanes share out the rows. They follow `gpugbs/_backends/survey.py` and
+// `gpugbs/_matrices/dense.py`, which do the same on the host.
+#include "common/common.cuh"
+#include "stacks/judging.cuh"
+
+// The host gives a block so many bytes of shared memory.
+constexpr int HAFNIAN_BYTES = 4096;
+static_assert(sizeof(Estimate) <= HAFNIAN_BYTES && 16 * RANK_SIDE * RANK_SIDE <= HAFNIAN_BYTES, "");
+
+// Tell whether a symmetric matrix is sparse, falls into parts, has equal rows or has a low rank.
+__device__ inline bool has_structure(const cdouble* matrix, int n) {
+    mask* neighbours = (mask*)shared_memory;
+    int zeros = 0, repeats = 0;
+    for (int i = lane(); i < n; i += WARP) {
+        neighbours[i] = 0;
+        for (int j = 0; j < n; ++j) neighbours[i] |= (mask)!is_zero(matrix[j * n + i]) << j;
+        zeros += n - __popcll(neighbours[i]);
+        bool has_twin = false;
+        for (int earlier = 0; earlier < i && !has_twin; ++earlier) {
+            int j = 0;
+            while (j < n &&
+                   (j == i || j == earlier || are_equal(matrix[j * n + i], matrix[j * n + earlier])))
+                ++j;
+            has_twin = j == n;
+        }
+        repeats += has_twin;
+    }
+    __syncwarp();
+    mask reached = 1;  // from vertex 0
+    for (mask visited = 0; reached != visited;) {
+        const int vertex = __ffsll(reached & ~visited) - 1;
+        visited |= 1ull << vertex, reached |= neighbours[vertex];
+    }
+    zeros = warp_sum(zeros), repeats = warp_sum(repeats);
+    if (zeros >= 0.45 * n * n || repeats >= 2 || __popcll(reached) < n) return true;
+    __syncwarp();
+    return may_have_low_rank(matrix, n, n, shared_memory);
+}
+
+// The gaps between an entry and its mirror image that rounding explains. See `Rounding` in
+// `gpugbs/_states/symmetry.py`.
+struct Gaps {
+    double of_entry, of_rows, of_one, of_largest;
+};
+
+// Write the outcome of each matrix, which is IS_SETTLED if it is to be swept, and a bound on the
+// size of its hafnian's terms. That is 0 if nothing can be lost: if the terms have one sign and
+// every entry is within a factor `reach` of 1, or if they are whole numbers that a double holds. No
+// entry may reach `longest`.
+extern "C" __global__ void survey_hafnians(
+    long long first_block, const cdouble* matrices, int n, int has_loops, int is_alone, Gaps gaps,
+    double reach, double longest, int* outcomes, double* sizes) {
+    const long long item = block_index(first_block);
+    const cdouble* matrix = matrices + item * n * n;
+    const double least = 1 / reach;
+    double worst = 0, largest = 0, log_bound = 0;
+    bool is_unfit = false, may_lose = false, has_fractions = false, has_empty_row = false;
+    for (int i = lane(); i < n; i += WARP) {
+        double row_worst = 0, row_largest = 0, total = 0, largest_edge = 0;
+        for (int j = 0; j < n; ++j) {
+            const cdouble z = matrix[i * n + j], difference = z - matrix[j * n + i];
+            const double entry = modulus(z), gap = modulus(difference);
+            is_unfit |= !(magnitude(difference) + magnitude(z) < longest);  // also true for a NaN
+            may_lose |= z.im != 0 || !(z.re == 0 || (least < z.re && z.re < reach));
+            has_fractions |= !is_whole(z);
+            row_largest = fmax(row_largest, entry);
+            if (gap > gaps.of_entry * entry) row_worst = fmax(row_worst, gap);
+            if (j != i) total += entry, largest_edge = fmax(largest_edge, entry);
+        }
+        largest = fmax(largest, row_largest);
+        if (row_worst > gaps.of_rows * row_largest) worst = fmax(worst, row_worst);
+        const double loop = has_loops ? modulus(matrix[i * n + i]) : 0;
+        const double factor = loop + sqrt(row_bound(total, largest_edge));
+        if (factor > 0) log_bound += log(factor);
+        else has_empty_row = true;
+    }
+    worst = warp_max(worst), largest = warp_max(largest);
+    is_unfit = in_any_lane(is_unfit) || worst > fmin(gaps.of_one, gaps.of_largest * largest);
+    double size = fmax(exp(warp_sum(log_bound)), LEAST_SIZE);
+    if (!in_any_lane(may_lose) || in_any_lane(has_empty_row)) size = 0;
+    const bool has_whole_terms = !in_any_lane(has_fractions) && n <= 2 * WHOLE_PAIRS;
+    if (has_whole_terms && size < WHOLE_LIMIT) size = 0;
+    bool is_left = is_alone && has_whole_terms && size > 0 && n <= MAX_WHOLE_ROWS;
+    if (n >= STRUCTURED_HAFNIAN_ROWS && !is_unfit) is_left = has_structure(matrix, n);
+    if (lane() == 0)
+        outcomes[item] = is_unfit ? IS_UNFIT : is_left ? IS_LEFT : IS_SETTLED, sizes[item] = size;
+}
+
+// Fill a batch's arrays, with a thread for each of their `count` entries. A matrix of `edges` has
+// `side` rows. If that is more than n, its last vertex has no edges, and gets a loop of 1.
+extern "C" __global__ void begin_hafnians(
+    long long first_block, long long count, const cdouble* edges, int n, int side, int has_loops,
+    int* vertices, double* scales, cdouble* loops) {
+    const long long at = thread_index(first_block);
+    if (at >= count) return;
+    const int vertex = at % side;
+    vertices[at] = vertex, scales[at] = 1;
+    if (has_loops) loops[at] = vertex < n ? edges[at * side + vertex] : cdouble{1, 0};
+}
+
+// Scale the vertices until each row and its loop add up to about 1, and fill in the lists of `own`.
+// Return the logarithm of the factor that the hafnian gains.
+__device__ inline double balance(const cdouble* matrix, int n, bool has_loops, Estimate& own) {
+    double* totals = own.copies;
+    for (int i = lane(); i < n; i += WARP)
+        own.scales[i] = 1, own.loops[i] = has_loops ? modulus(matrix[i * n + i]) : 0;
+    for (int round = 0; round < BALANCING_ROUNDS; ++round) {
+        bool is_off = false;
+        __syncwarp();
+        for (int i = lane(); i < n; i += WARP) {
+            double total = own.loops[i];
+            for (int j = 0; j < n; ++j)
+                if (j != i) total += modulus(matrix[j * n + i]) * own.scales[j];
+            totals[i] = total ? total * own.scales[i] : 1;
+            is_off |= !(1 / BALANCED < totals[i] && totals[i] < BALANCED);
+        }
+        __syncwarp();
+        if (!in_any_lane(is_off)) break;
+        for (int i = lane(); i < n; i += WARP) own.scales[i] /= sqrt(totals[i]);
+    }
+    double log_scale = 0;
+    for (int i = lane(); i < n; i += WARP)
+        own.loops[i] *= own.scales[i], own.copies[i] = 1, log_scale += log(own.scales[i]);
+    return warp_sum(log_scale);
+}
+
+// Write the values of the matrices that `chosen` lists, whose sweeps have left their `amplitudes`
+// and `scales`. A value is left if it is out of range, or if it `is_checked` and is too small beside
+// both the bound on its size and the estimate.
+extern "C" __global__ void finish_hafnians(
+    long long first_block, const cdouble* matrices, int n, int side, int has_loops, int is_checked,
+    const long long* chosen, const cdouble* amplitudes, const double* scales, const double* sizes,
+    Range range, cdouble* values, int* outcomes) {
+    const long long shot = block_index(first_block), item = chosen[shot];
+    int exponent = 0;  // the scales are powers of two
+    for (int i = lane(); i < side; i += WARP) exponent -= ilogb(scales[shot * side + i]);
+    exponent = warp_sum(exponent);
+    const cdouble amplitude = amplitudes[shot], value = shifted(amplitude, exponent);
+    const double allowed = hypot(value.re, value.im) * (ACCURACY / ROUNDING);
+    bool is_sound = is_in_range(amplitude, value, range);
+    if (is_sound && is_checked && !(sizes[item] <= allowed && isfinite(allowed))) {
+        Estimate& own = *(Estimate*)shared_memory;
+        const cdouble* matrix = matrices + item * n * n;
+        const double log_scale = balance(matrix, n, has_loops, own);
+        const double log_estimate = log_size(matrix, n, true, own) - log_scale;
+        is_sound = magnitude(amplitude) > LEAST_AMPLITUDE && isfinite(allowed + log_scale) &&
+                   log_estimate <= log(allowed);
+    }
+    if (lane() == 0) values[item] = value, outcomes[item] = is_sound ? IS_SETTLED : IS_LEFT;
+}

@@ -1,0 +1,120 @@
+// What the hafnians and the permanents of a stack share: the search for structure, the estimate of
+// a value's size, and the range of the result. One warp works on each matrix, and its lanes share
+// out the rows. `gpugbs/_backends/tasks/stacks.py` describes the task.
+
+// The most rows of a matrix, and the most rows of the block that shows its rank.
+constexpr int STACK_ROWS = 64, RANK_SIDE = 16;
+
+// A value must be zero, or have a modulus within these limits.
+struct Range {
+    double least, most;
+};
+
+// |z|, or up to 9% more.
+__device__ inline double modulus(cdouble z) {
+    return fmax(fabs(z.re), fabs(z.im)) + 0.4143 * fmin(fabs(z.re), fabs(z.im));
+}
+__device__ inline bool is_zero(cdouble z) { return z.re == 0 && z.im == 0; }
+__device__ inline bool is_whole(cdouble z) { return z.re == floor(z.re) && z.im == floor(z.im); }
+__device__ inline bool are_equal(cdouble a, cdouble b) { return a.re == b.re && a.im == b.im; }
+__device__ inline bool in_any_lane(bool is_so) { return __ballot_sync(ALL_LANES, is_so); }
+
+// Return a row's factor in a bound on the permanent, as in `gpugbs/_backends/survey.py`.
+__device__ inline double row_bound(double total, double largest) {
+    return fmin(total, 0.391 * total + 0.831 * largest);
+}
+
+// Return mantissa·2^exponent.
+__device__ inline cdouble shifted(cdouble mantissa, int exponent) {
+    return {ldexp(mantissa.re, exponent), ldexp(mantissa.im, exponent)};
+}
+
+__device__ inline bool is_in_range(cdouble mantissa, cdouble value, Range range) {
+    return is_zero(mantissa) || (range.least < magnitude(value) && magnitude(value) < range.most);
+}
+
+// Tell whether a block beside the diagonal seems to lack full rank, by Gaussian elimination with a
+// lane for each row. The matrix has `pitch` entries in a row, and `block` is room for RANK_SIDE².
+// A wrong "yes" only sends the matrix to the host, which takes a closer look.
+__device__ inline bool may_have_low_rank(const cdouble* matrix, int n, int pitch, cdouble* block) {
+    const int side = min(RANK_SIDE, n / 2);
+    bool is_unused = lane() < side;
+    for (int j = 0; j < side && is_unused; ++j)
+        block[j * RANK_SIDE + lane()] = matrix[lane() * pitch + side + j];
+    for (int j = 0; j < side; ++j) {
+        const double given = lane() < side ? modulus(matrix[lane() * pitch + side + j]) : 0;
+        const double own = is_unused ? modulus(block[j * RANK_SIDE + lane()]) : 0;
+        const double best = warp_max(own);
+        if (!(best > 1e-8 * warp_max(given))) return true;
+        const int pivot = __ffs(__ballot_sync(ALL_LANES, own == best)) - 1;
+        is_unused &= lane() != pivot;
+        __syncwarp();
+        if (!is_unused) continue;
+        const cdouble unit = block[j * RANK_SIDE + pivot] * (1 / best);
+        const cdouble ratio =
+            block[j * RANK_SIDE + lane()] * conjugate(unit) * (1 / best / squared(unit));
+        for (int at = (j + 1) * RANK_SIDE; at < side * RANK_SIDE; at += RANK_SIDE)
+            block[at + lane()] = block[at + lane()] - ratio * block[at + pivot];
+    }
+    return false;
+}
+
+// A warp's shared memory for the estimate of a size. The caller fills the first three lists.
+struct Estimate {
+    double scales[STACK_ROWS];  // of each row, and of the column with the same number
+    double loops[STACK_ROWS];  // their moduli, with the scales in them
+    double copies[STACK_ROWS];  // of each row
+    cdouble left[STACK_ROWS], right[STACK_ROWS];
+};
+
+// Return the logarithm of the estimated size of a balanced matrix's hafnian, which is half that of
+// its permanent. This is `_log_size` of `gpugbs/_matrices/sizes.py`, which explains it. A matrix
+// that `is_graph` is symmetric, and its diagonal is left out.
+__device__ inline double log_size(const cdouble* matrix, int n, bool is_graph, Estimate& own) {
+    const auto entry = [&](int i, int j) {
+        const double factor = is_graph && i == j ? 0 : own.scales[i] * own.scales[j];
+        return matrix[i * n + j] * factor;
+    };
+    // A symmetric matrix is read by columns, so that the lanes' accesses coalesce.
+    const auto in_row = [&](int i, int j) { return is_graph ? entry(j, i) : entry(i, j); };
+    for (int j = lane(); j < n; j += WARP) {
+        const double first = j * j * 0.618034, second = j * j * 0.414214;
+        own.right[j] = {first - floor(first) - 0.4, second - floor(second) - 0.5};
+    }
+    double norm = 0;  // the largest singular value, by the power method
+    for (int step = 0; step < POWER_STEPS; ++step) {
+        double before = 0, after = 0;
+        __syncwarp();
+        for (int i = lane(); i < n; i += WARP) {
+            cdouble sum = {0, 0};
+            for (int j = 0; j < n; ++j) add_product(sum, in_row(i, j), own.right[j]);
+            own.left[i] = sum * own.copies[i], before += own.copies[i] * squared(sum);
+        }
+        __syncwarp();
+        for (int j = lane(); j < n; j += WARP) {
+            cdouble sum = {0, 0};
+            for (int i = 0; i < n; ++i) add_product(sum, conjugate(entry(i, j)), own.left[i]);
+            own.right[j] = sum, after += squared(sum);
+        }
+        before = warp_sum(before), after = warp_sum(after);
+        norm = before ? sqrt(after / before) : 0;
+    }
+    double squares = 0;
+    for (int i = lane(); i < n; i += WARP)
+        for (int j = 0; j < n; ++j) squares += own.copies[i] * squared(in_row(i, j));
+    squares = warp_sum(squares);
+    const double gain = squares ? fmax(1.0, norm / (RANDOM_NORM * sqrt(squares / n))) : 1;
+    double safe = 0, random = 0;
+    for (int i = lane(); i < n && own.copies[i]; i += WARP) {
+        double total = 0, square = 0, largest = 0;
+        for (int j = 0; j < n; ++j) {
+            const double size = sqrt(squared(in_row(i, j)));
+            total += size, square += size * size, largest = fmax(largest, size);
+        }
+        const double edges = gain * sqrt(row_bound(square, largest * largest)), loop = own.loops[i];
+        safe += own.copies[i] * log(loop + sqrt(row_bound(total, largest)));
+        random += own.copies[i] * log(loop / 2 + sqrt(loop * loop / 4 + edges));
+    }
+    safe = warp_sum(safe), random = warp_sum(random);
+    return isfinite(squares + norm) ? fmin(safe, random) : 1e300;
+}

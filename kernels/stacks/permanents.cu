@@ -1,0 +1,200 @@
+// The steps before and after Glynn's formula for a stack of the user's matrices. One warp takes each
+// matrix, and its lanes share out the rows. They follow `gpugbs/_matrices/glynn.py`, which does the
+// same on the host and explains why.
+#include "common/common.cuh"
+#include "stacks/judging.cuh"
+
+// A warp's shared memory begins with so many bytes of lists, and goes on with a matrix.
+constexpr int PERMANENT_BYTES = 4096;
+static_assert(sizeof(Estimate) <= PERMANENT_BYTES && 16 * RANK_SIDE * RANK_SIDE <= PERMANENT_BYTES, "");
+
+// The matrix in shared memory. Its rows have one spare entry, so that the lanes use different banks.
+// A "line" is a row if `side` is 0, and a column if it is 1.
+struct Square {
+    cdouble* entries;
+    int n;
+
+    __device__ cdouble& at(int side, int line, int place) const {
+        return side ? entries[place * (n + 1) + line] : entries[line * (n + 1) + place];
+    }
+    // Multiply one line by 2^power.
+    __device__ void shift(int side, int line, int power) const {
+        const double factor = ldexp(1.0, power);
+        for (int j = 0; j < n; ++j) at(side, line, j) = at(side, line, j) * factor;
+    }
+};
+
+// Tell whether there are enough zeros for k rows to be zero in n − k columns, or so many that the
+// matrix may be sparse.
+__device__ inline bool has_many_zeros(Square matrix) {
+    const int n = matrix.n;
+    int* zeros = (int*)shared_memory;  // of each row, and then of each column
+    int total = 0;
+    for (int line = lane(); line < 2 * n; line += WARP) {
+        zeros[line] = 0;
+        for (int j = 0; j < n; ++j) zeros[line] += is_zero(matrix.at(line / n, line % n, j));
+        total += line < n ? zeros[line] : 0;
+    }
+    __syncwarp();
+    bool is_enough = warp_sum(total) >= n * n / 3;
+    for (int k = 1 + lane(); k < n; k += WARP) {
+        int rows = 0, columns = 0;
+        for (int i = 0; i < n; ++i) rows += zeros[i] >= n - k, columns += zeros[n + i] >= k;
+        is_enough |= rows >= k && columns >= n - k;
+    }
+    __syncwarp();
+    return in_any_lane(is_enough);
+}
+
+// Make the squared moduli nearly doubly stochastic, by powers of two (Sinkhorn). Return the power of
+// two that is taken out of the permanent.
+__device__ inline int scale(Square matrix) {
+    const int n = matrix.n;
+    double* factors = (double*)shared_memory;  // of each row's squares, and then of each column's
+    int exponent = 0;
+    for (int side = 0; side < 2; ++side) {
+        for (int i = lane(); i < n; i += WARP) {
+            double largest = 0;
+            for (int j = 0; j < n; ++j) {
+                const cdouble z = matrix.at(side, i, j);
+                largest = fmax(largest, fmax(fabs(z.re), fabs(z.im)));
+            }
+            const int power = largest ? max(ilogb(largest) + 1, -1000) : 0;
+            matrix.shift(side, i, -power), exponent += power, factors[side * n + i] = 1;
+        }
+        __syncwarp();
+    }
+    for (int round = 0; round < SCALING_ROUNDS; ++round) {
+        bool is_off = false;
+        for (int side = 0; side < 2; ++side) {
+            for (int i = lane(); i < n; i += WARP) {
+                double total = 0;
+                for (int j = 0; j < n; ++j)
+                    total += squared(matrix.at(side, i, j)) * factors[(1 - side) * n + j];
+                is_off |= side && !(fabs(total * factors[n + i] - 1) < SCALED);
+                factors[side * n + i] = 1 / fmax(total, 1e-100);
+            }
+            __syncwarp();
+        }
+        if (!in_any_lane(is_off)) break;
+    }
+    for (int side = 0; side < 2; ++side) {
+        for (int i = lane(); i < n; i += WARP) {
+            const int power = ilogb(sqrt(factors[side * n + i] / 2)) + 1;
+            matrix.shift(side, i, power), exponent -= power;
+        }
+        __syncwarp();
+    }
+    return warp_sum(exponent);
+}
+
+// Count the copies at the first of each kind of line, and return the number of terms.
+__device__ inline long long count_lines(Square matrix, int side, int* counts) {
+    const int n = matrix.n;
+    for (int i = lane(); i < n; i += WARP) {
+        int count = 0;
+        for (int other = 0; other < n && count >= 0; ++other) {
+            int j = other == i ? n : 0;
+            while (j < n && are_equal(matrix.at(side, i, j), matrix.at(side, other, j))) ++j;
+            if (j == n) count = other < i ? -1 : count + 1;
+        }
+        counts[i] = max(count, 0);
+    }
+    __syncwarp();
+    int rarest = counts[0];
+    for (int i = 0; i < n; ++i) rarest = counts[i] ? min(rarest, counts[i]) : rarest;
+    long long terms = 1;
+    for (int i = 0; i < n; ++i) terms *= counts[i] + 1;
+    return terms / (rarest + 1) * rarest;
+}
+
+// What is known of one matrix before its terms are added up. The permanent is the sum of the terms
+// times 2^exponent, and `size` bounds the sum of the moduli of the scaled permanent's own terms.
+struct Prepared {
+    double size;
+    int exponent, is_whole;
+};
+
+// Scale each matrix, and lay out its distinct lines as `glynn_sums` reads them, in `rows` and
+// `copies`, which must hold zeros. A matrix that is not to be summed gets 0 `terms`. No entry may
+// reach `longest`.
+extern "C" __global__ void prepare_permanents(
+    long long first_block, const cdouble* matrices, int n, double longest, cdouble* rows,
+    int* copies, long long* terms, Prepared* prepared, int* outcomes) {
+    const long long item = block_index(first_block);
+    const Square matrix = {moved(shared_memory, PERMANENT_BYTES), n};
+    bool is_unfit = false, has_fractions = false;
+    for (int at = lane(); at < n * n; at += WARP) {
+        const cdouble z = matrix.at(0, at / n, at % n) = matrices[item * n * n + at];
+        is_unfit |= !(magnitude(z) < longest), has_fractions |= !is_whole(z);
+    }
+    __syncwarp();
+    is_unfit = in_any_lane(is_unfit), has_fractions = in_any_lane(has_fractions);
+    if (lane() == 0) outcomes[item] = is_unfit ? IS_UNFIT : IS_LEFT, terms[item] = 0;
+    if (is_unfit || (n >= STRUCTURED_PERMANENT_ROWS && has_many_zeros(matrix))) return;
+    const int exponent = scale(matrix) - (n - 1);
+
+    int* counts = (int*)shared_memory;
+    const long long by_rows = count_lines(matrix, 0, counts);
+    const long long by_columns = count_lines(matrix, 1, counts + n);
+    const int side = by_columns < by_rows;
+    counts += side * n;
+    // The kinds go by rising counts. One copy of the first has the fixed sign, and is row 0.
+    double log_bound = 0;
+    for (int i = lane(); i < n; i += WARP) {
+        double total = 0, largest = 0;
+        int rank = 0, rarest = n;
+        for (int j = 0; j < n; ++j) {
+            const double entry = modulus(matrix.at(0, i, j));
+            total += entry, largest = fmax(largest, entry);
+            rank += counts[j] && (counts[j] < counts[i] || (counts[j] == counts[i] && j < i));
+            rarest = counts[j] ? min(rarest, counts[j]) : rarest;
+        }
+        log_bound += log(row_bound(total, largest));
+        const int last = rank + (rarest > 1);
+        for (int digit = rank ? last : 0; digit <= last && counts[i]; ++digit) {
+            copies[item * n + digit] = digit ? counts[i] - !rank : 0;
+            for (int j = 0; j < n; ++j) rows[(item * n + digit) * n + j] = matrix.at(side, i, j);
+        }
+    }
+    log_bound = warp_sum(log_bound);
+    const long long count = side ? by_columns : by_rows;
+    __syncwarp();
+    const bool is_long = count >> STRUCTURED_PERMANENT_ROWS - 1;
+    if (is_long && may_have_low_rank(matrix.entries, n, n + 1, shared_memory)) return;
+    if (lane()) return;
+    terms[item] = count;
+    prepared[item] = {isfinite(log_bound) ? fmax(exp(log_bound), LEAST_SIZE) : 0, exponent, !has_fractions};
+}
+
+// Write the value and the outcome of each matrix whose terms have been added up. A whole number is
+// rounded if it is known to within ½. If it is not, and the matrix `is_alone`, the host finds it.
+extern "C" __global__ void finish_permanents(
+    long long first_block, const cdouble* rows, const int* copies, int n, int is_alone,
+    const long long* terms, const Prepared* prepared, const cdouble* sums, const double* squares,
+    Range range, cdouble* values, int* outcomes) {
+    const long long item = block_index(first_block);
+    if (!terms[item]) return;
+    const Prepared given = prepared[item];
+    const cdouble sum = sums[item];
+    // One error is the rounding of the terms, and the other that of the column sums.
+    const double of_terms = FACTOR_ROUNDING * n * sqrt(squares[item]), unit = ldexp(ROUNDING, n - 1);
+    const double allowed = ACCURACY * hypot(sum.re, sum.im);
+    bool is_sound = GLYNN_MARGIN * of_terms <= allowed;
+    if (is_sound && !(unit * given.size <= allowed)) {
+        Estimate& own = *(Estimate*)shared_memory;
+        for (int i = lane(); i < n; i += WARP)
+            own.scales[i] = 1, own.loops[i] = 0, own.copies[i] = i ? copies[item * n + i] : 1;
+        is_sound = unit * exp(2 * log_size(rows + item * n * n, n, false, own)) <= allowed;
+    }
+    cdouble value = shifted(sum, given.exponent);
+    is_sound &= is_in_range(sum, value, range);
+    if (given.is_whole) {
+        const double worst = of_terms * sqrt((double)terms[item]) + unit * given.size;
+        if (ldexp(worst, given.exponent) < 0.5)
+            value = {rint(value.re) + 0.0, rint(value.im) + 0.0}, is_sound = true;
+        else if (is_alone && n <= MAX_WHOLE_ROWS)
+            is_sound = false;
+    }
+    if (lane() == 0) values[item] = value, outcomes[item] = is_sound ? IS_SETTLED : IS_LEFT;
+}

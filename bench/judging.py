@@ -72,6 +72,26 @@ def _from_a_file(shots: int, folder: Path | None) -> Iterator[tuple[str, float, 
             yield function, *pool.submit(_judge, function, path, folder).result()
 
 
+def _published_statistics(folder: Path) -> Row:
+    from scipy.io import loadmat
+
+    found = {name: value for file in folder.glob("*.mat") for name, value in loadmat(file).items()}
+    means, products, totals = found["Nc"], found["K2p"], found["Cp1"]
+    data = gpugbs.Statistics(found["Count"], means=means, products=products, totals=totals)
+    took = once(lambda: print(gpugbs.validate(published(folder), data, **_CLICKS), file=sys.stderr))
+    return ["`validate`, the experiment's published moments and totals", duration(took), "", ""]
+
+
+def _whole_patterns(folder: Path) -> Row:
+    state, found = published(folder), []
+    shots = gpugbs.sample(state, 20_000, method="cavity", precision="single", seed=1, **_CLICKS)
+    compare = partial(gpugbs.compare, state, shots, "squashed", totals=range(10, 16), **_CLICKS)
+    took = once(lambda: found.append(compare()))
+    print(found[0], file=sys.stderr)
+    work = f"`compare`, whole patterns of 10 to 15 clicks among 20,000 shots of `{folder.name}`"
+    return [work, duration(took), f"{found[0].used['squashed'].sum():,} patterns", ""]
+
+
 def rows(data: Path | None) -> Iterator[Row]:
     """Yield the table, and redraw compare.png and validate.png in docs/figures."""
     if data is not None:
@@ -96,6 +116,8 @@ def rows(data: Path | None) -> Iterator[Row]:
         yield ["`validate`, the same shots", duration(took), "", ""]
         print(found[1], file=sys.stderr)
         found[1].plot(_FIGURES / "validate.png")
+        yield _published_statistics(data / "jiuzhang2_1650mW")
+        yield _whole_patterns(data / "jiuzhang2")
     for function, took, peak in _from_a_file(10**5, None):
         met = took <= 180 and peak <= 4 << 30
         target = against("3 minutes and 4 GiB", met) if function == "validate" else ""

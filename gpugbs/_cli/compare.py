@@ -8,7 +8,6 @@ from gpugbs._analysis.evidence.figures import check_path
 from gpugbs._analysis.evidence.json_text import to_json
 from gpugbs._cli.inputs import InputFiles
 from gpugbs._gaussian_state import state_of
-from gpugbs._measurement.conditions import CONDITIONS
 from gpugbs._measurement.detectors import DETECTOR
 from gpugbs._methods.options import DEVICE
 
@@ -19,7 +18,7 @@ def main(flags: Namespace) -> int:
     files = InputFiles(flags)
     state = files.whole_state
     options = files.judged_options([DETECTOR, DEVICE], state_of(state))
-    readout, recorded = options.measurement.detector, files.record.options if files.record else {}
+    readout = options.measurement.detector
     plan = Plan.of(
         state,
         flags.rivals,
@@ -28,13 +27,8 @@ def main(flags: Namespace) -> int:
         subsystems=flags.subsystems,
         totals=flags.totals,
     )
-    # The comparison must know if the record says that the samples were drawn under a condition.
-    is_selected = any(
-        recorded.get(each.name, each.default) != each.default
-        for kind in CONDITIONS
-        for each in kind.options
-    )
-    comparison = run_comparison(plan, files.samples(plan.state, readout, judged=True), is_selected)
+    shots = files.samples(plan.state, readout, judged=True)
+    comparison = run_comparison(plan, shots, files.are_selected())
     print(to_json(as_record(comparison)) if flags.json else comparison)
     if flags.plot is not None:
         comparison.plot(flags.plot)

@@ -23,6 +23,7 @@ from gpugbs._files.reader import STDIN, read_array, split_location
 from gpugbs._files.record import Record
 from gpugbs._files.request import Expected
 from gpugbs._gaussian_state import GaussianState, load_with_detector, reduced, state_of
+from gpugbs._measurement.conditions import CONDITIONS
 from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
 from gpugbs._methods.options import Options
 from gpugbs._states.fingerprint import fingerprint
@@ -251,6 +252,12 @@ class InputFiles:
             notify(f"ignoring the samples' record, since {error}")
             return None
 
+    def are_selected(self) -> bool:
+        """Return whether the samples' record says that they were drawn under a condition."""
+        recorded = self.record.options if self.record else {}
+        options = (each for kind in CONDITIONS for each in kind.options)
+        return any(recorded.get(each.name, each.default) != each.default for each in options)
+
     def _is_as_written(self) -> bool:
         """Return whether the samples' file still has the size that its record gives."""
         path = Path(self.flags.samples)
@@ -293,7 +300,7 @@ class InputFiles:
         expected = {
             "means": Expected("vector", state.detectors),
             "products": Expected("transfer"),
-            "totals": Expected("vector"),
+            "totals": Expected("vector", is_histogram=True),
             "shots": Expected("vector", 1),
         }
         found = {name: self._read(name, expected[name]) for name in given if name in self.files}

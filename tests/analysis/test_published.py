@@ -151,7 +151,8 @@ def test_the_command_line_reads_each_form_of_the_numbers(tmp_path, monkeypatch, 
     np.savetxt("square.csv", np.nan_to_num(data.products), delimiter=",")
     np.savetxt("column.txt", data.products[UPPER])
     np.savetxt("row.csv", data.products[UPPER][None], delimiter=",")
-    np.savetxt("totals.csv", 3000 * data.totals)
+    counts = [each for each in enumerate(3000 * data.totals) if each[1]]
+    np.savetxt("totals.csv", counts, "%.0f", ",", header="total,shots", comments="")
     for flags in [
         "--means a.mat --products b.mat --shots a.mat:Count",
         *(

@@ -119,7 +119,7 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
             _show("instead", clause)
     if needs.cap:
         _show("with a cap", needs.cap.describe(sampling, set_up))
-    for setting, error, work, memory in run.tradeoffs():
-        time = format_seconds(set_up + sampling * work / max(run.work, 1))
+    for setting, error, work, memory, measured in run.tradeoffs():
+        time = format_seconds(set_up + (measured or sampling * work / max(run.work, 1)))
         taken = f"about {time} and {format_bytes(memory + beside)}"
         _show(setting, f"{error}; {taken}")

@@ -19,6 +19,15 @@ Attempt: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 MAX_ATTEMPTS = 10**8  # for one shot
 
 
+def check_patience(condition: str, shot: int, tried: int) -> None:
+    """Give up on a shot that has failed in all of so many attempts, if they are too many."""
+    if tried >= MAX_ATTEMPTS:
+        raise TooRare(
+            f"{condition} is too rare: shot {shot} failed in all of {tried} attempts, so its "
+            f"probability is below about {3 / tried:.1g}"
+        )
+
+
 def first_successes(
     first: Attempt, later: Attempt, indices: range, rows: tuple[int, int], condition: str
 ) -> Array:
@@ -32,11 +41,7 @@ def first_successes(
     patterns, succeeded = first(shots, np.zeros_like(shots))
     pending, tried = shots[~succeeded], 1
     while len(pending):
-        if tried >= MAX_ATTEMPTS:
-            raise TooRare(
-                f"{condition} is too rare: shot {pending[0]} failed in all of {tried} "
-                f"attempts, so its probability is below about {3 / tried:.1g}"
-            )
+        check_patience(condition, pending[0], tried)
         # Make several attempts at each pending shot in one call. The success with the lowest number
         # counts, so the result does not depend on how many are made.
         each = max(1, least_rows // len(pending), min(tried // 2, max_rows // len(pending)))

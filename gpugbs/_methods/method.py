@@ -127,8 +127,8 @@ class Method(ABC):
             zeros[:] = readings
         return readings
 
-    def stated_error(self, exact_shots: ExactShots) -> dict[str, float]:
-        """Return an approximate method's figures for its error, by name.
+    def stated_error(self, backend: Bounded, exact_shots: ExactShots) -> dict[str, float]:
+        """Return an approximate method's figures for its error on this back end, by name.
 
         Finding them may take as long as the method's set-up, and may use `exact_shots`.
         """

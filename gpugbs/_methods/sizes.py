@@ -142,6 +142,10 @@ class Sizes:
         """Return the fewest attempts that keep this back end busy, or 0 if their work decides."""
         return 0
 
+    def timed_rows(self, backend: Bounded) -> int:
+        """Return the fewest attempts whose time on this back end shows that of a long run."""
+        return self.batch_rows(backend) // 8
+
     def memory(self, backend: Bounded, shots: int) -> Memory:
         """Return the bytes that a run of so many shots needs apart from its stages."""
         return Memory()

@@ -35,6 +35,7 @@ class Tradeoff(NamedTuple):
     error: str  # a clause about its error
     work: float
     memory: int  # bytes
+    seconds: float = 0.0  # its measured time, if that does not follow from the work
 
 
 def tradeoffs(method: Method, backend: Bounded, cost: Cost, needs: Needs) -> list[Tradeoff]:
@@ -44,7 +45,7 @@ def tradeoffs(method: Method, backend: Bounded, cost: Cost, needs: Needs) -> lis
         options = method.options.replace(**{name: value})
         other = make_method(method.name, method.state, options, method.seed)
         own = cost if value == method.options.values[name] else cost_of(other, cost.shots)
-        error = adviser.quoted_error(other, needs.attempts)
+        error = adviser.quoted_error(other, backend, needs.attempts)
         memory = other.sizes.memory(backend, len(cost.shots)).wanted
         found.append(Tradeoff(f"{name} {value}", error, needs.work(own), memory))
     return found

@@ -39,7 +39,7 @@ def check_run(method: Method, backend: Bounded, cost: Cost, quickly: bool) -> Ne
         return Needs(memory, 1.0, risk, 0)
     method.prepare()
     attempts = attempts_for_a_shot(method, backend, cost, quickly)
-    notice = adviser_for(method.name).warning(method, is_stated=quickly)
+    notice = adviser_for(method.name).warning(method, backend, is_stated=quickly)
     needs = Needs(memory, attempts, risk, sizes.batch_rows(backend), notice)
     if not sizes.stages:
         return needs

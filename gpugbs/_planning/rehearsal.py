@@ -28,7 +28,7 @@ def rehearsed_seconds(method: Method, cost: Cost, needs: Needs, device: str) -> 
     shots = min(len(cost.shots), method.sizes.max_rows)
     small, backend, small_cost, small_needs = _planned(state, options, shots)
     affordable = round(_REHEARSAL_WORK * shots / small_cost.work / small_needs.attempts)
-    count = min(shots, max(1, affordable, small_needs.batch_rows // 8))
+    count = min(shots, max(1, affordable, small.sizes.timed_rows(backend)))
     for _ in range(2):  # the first time compiles
         started = time.perf_counter()
         timed = cost_of(small, range(count))

@@ -77,7 +77,7 @@ class _Worker:
         return span, None
 
     def stated_error(self) -> dict[str, float]:
-        return self.method.stated_error(exact_shots)
+        return self.method.stated_error(self.backend, exact_shots)
 
     def tradeoffs(self, needs: Needs) -> list[Tradeoff]:
         return tradeoffs(self.method, self.backend, self.cost, needs)

@@ -64,7 +64,7 @@ class CavityMethod(Method):
         """Return the error of this run's shots, and its standard error."""
         return error.estimate(self.state, self.options, self.focus, effort)
 
-    def stated_error(self, exact_shots: ExactShots) -> dict[str, float]:
+    def stated_error(self, backend: Bounded, exact_shots: ExactShots) -> dict[str, float]:
         found = self.estimate(error.Effort.full(self.task, exact_shots))
         return dict(zip(("variation_distance", "standard_error"), found, strict=True))
 

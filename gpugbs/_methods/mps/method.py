@@ -90,7 +90,7 @@ class Mps(Method):
             f"{whole:.4g} photons before it is displaced"
         )
 
-    def stated_error(self, exact_shots: ExactShots) -> dict[str, float]:
+    def stated_error(self, backend: Bounded, exact_shots: ExactShots) -> dict[str, float]:
         """Estimate the discarded weight, which depends on the state and the bond alone.
 
         At each mode, truncation leaves a shot some share of its squared norm. The product of those

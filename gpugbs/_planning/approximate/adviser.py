@@ -7,6 +7,7 @@ from functools import cache
 from pkgutil import resolve_name
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from gpugbs._backends.bounded import Bounded
 from gpugbs._core.names import setting
 from gpugbs._methods.method import Method
 from gpugbs._methods.options import Options
@@ -40,7 +41,7 @@ class Adviser(Generic[Advised]):
         """
         return None
 
-    def warning(self, method: Advised, is_stated: bool) -> str:
+    def warning(self, method: Advised, backend: Bounded, is_stated: bool) -> str:
         """Return a warning about a large error, or "". `is_stated` says that it is found anyway."""
         return ""
 
@@ -48,7 +49,7 @@ class Adviser(Generic[Advised]):
         """List the parameters and values that a dry run compares, with the run's own among them."""
         return []
 
-    def quoted_error(self, method: Advised, attempts: float) -> str:
+    def quoted_error(self, method: Advised, backend: Bounded, attempts: float) -> str:
         """Return the clause about its error that a dry run shows for one of the `variants`."""
         return ""
 

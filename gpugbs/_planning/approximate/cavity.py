@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.cavity import MAX_FOCUS
 from gpugbs._core.names import setting
 from gpugbs._methods.cavity import error
@@ -37,7 +38,7 @@ class CavityAdviser(Adviser[CavityMethod]):
         clause = f"with an estimated variation distance of roughly {found:.1g}"
         return Proposal({}, clause, serves=found <= _POOR)
 
-    def warning(self, method: CavityMethod, is_stated: bool) -> str:
+    def warning(self, method: CavityMethod, backend: Bounded, is_stated: bool) -> str:
         """Unless the error is stated anyway, a few shots first show whether it could be large."""
         if not is_stated and method.estimate(error.Effort.glance(method.task))[0] < _SURELY_GOOD:
             return ""
@@ -60,5 +61,5 @@ class CavityAdviser(Adviser[CavityMethod]):
         values = {max(0, method.focus - 4), method.focus, min(method.focus + 4, MAX_FOCUS)}
         return [("focus", focus) for focus in sorted(values)]
 
-    def quoted_error(self, method: CavityMethod, attempts: float) -> str:
-        return method.describe_error(method.stated_error(exact_shots), attempts)
+    def quoted_error(self, method: CavityMethod, backend: Bounded, attempts: float) -> str:
+        return method.describe_error(method.stated_error(backend, exact_shots), attempts)

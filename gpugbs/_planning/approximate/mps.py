@@ -6,6 +6,7 @@
 import math
 from typing import Any
 
+from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.mps import MAX_BOND
 from gpugbs._methods.mps.method import Mps
 from gpugbs._methods.mps.prepared import prepared
@@ -58,7 +59,7 @@ class MpsAdviser(Adviser[Mps]):
         larger = max(method.bond, min(2 * method.bond, MAX_BOND))
         return [("bond", bond) for bond in sorted({max(1, method.bond // 2), method.bond, larger})]
 
-    def quoted_error(self, method: Mps, attempts: float) -> str:
+    def quoted_error(self, method: Mps, backend: Bounded, attempts: float) -> str:
         dropped = prepared(method.state).truncation(method.bond).worst_cut
         return f"the worst cut drops a weight of {dropped:.2g}"
 

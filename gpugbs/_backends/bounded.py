@@ -9,6 +9,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,9 +18,10 @@ import numpy as np
 
 from gpugbs._backends.split import shot
 from gpugbs._backends.split.halvings import MOST_HALVINGS, least_halvings, split_work, term_fits
-from gpugbs._backends.split.terms import Problem, term_program
+from gpugbs._backends.split.terms import NoRoom, Problem, term_program
 from gpugbs._backends.tasks import program as programs
 from gpugbs._backends.tasks.batch import OUT_OF_RANGE, TOO_LARGE, Batch, Graph
+from gpugbs._backends.tasks.bundle import Batches, Bundle
 from gpugbs._backends.tasks.counting import Counts
 from gpugbs._backends.tasks.program import SAFE_PAIRS, Program
 from gpugbs._backends.tasks.task import CORE_RATE, GPU_THREADS, SURELY_FITS, Backend, Task
@@ -59,6 +61,8 @@ class Bounded:
     elsewhere: Elsewhere | None = None
     patience: float = DAY  # the modelled seconds that a split shot may take, if there is no bound
     threads: int = 1  # how many threads the CPU works with
+    # Inside `gathering`, this holds the programs that wait to be run, with their batches.
+    gathered: dict[Graph, list[tuple[Program, Batch]]] | None = None
 
     @property
     def name(self) -> str:
@@ -88,28 +92,59 @@ class Bounded:
         return self.device.stack(matrices)
 
     def execute(self, task: Task, shared: Any, rows: Any) -> None:
-        if isinstance(task, Program):  # the one kind of task that can be split
-            return self._execute_program(task, shared, rows)
-        self.device.execute(task, shared, rows, self.bound)
+        if not isinstance(task, Program):  # the one kind of task that can be split
+            self.device.execute(task, shared, rows, self.bound)
+        elif self.gathered is not None and len(shared.edges) == 1:
+            self.gathered.setdefault(shared, []).append((task, rows))
+        else:
+            self._execute_programs(shared, [(task, rows)])
 
-    def _execute_program(self, program: Program, graph: Graph, batch: Batch) -> None:
-        """Run a program, then split any shot that was too large.
+    @contextmanager
+    def gathering(self) -> Iterator["Bounded"]:
+        """Yield a back end whose programs may have their results only when the block has ended.
 
-        A shot that lost its digits in single precision is done again in double.
+        A GPU then gets all programs of a graph at once, and has their shots in flight together.
         """
-        is_safe = program.pairs <= SAFE_PAIRS and self.bound is None and self.name == "cpu"
-        given = () if is_safe else (batch.vertices.copy(), batch.scales.copy())
-        self.device.execute(program, graph, batch, self.bound)
-        assert given or TOO_LARGE not in batch.status
-        for row in np.flatnonzero(batch.status >= OUT_OF_RANGE).tolist() if given else []:
-            own = graph.part(slice(row, row + 1))
-            # The same random numbers give the same shot, wherever single precision was enough.
-            if batch.status[row] != TOO_LARGE and self.precise() is not self.device:
-                self.precise().execute(program, own, batch.restart(row, *given), self.bound)
-            if batch.status[row] == TOO_LARGE:
-                if not self.may_split:
-                    raise NeedsSplit
-                shot.run(program, own, batch.restart(row, *given), self._halvings, self._all_terms)
+        gathered: dict[Graph, list[tuple[Program, Batch]]] = {}
+        yield self if self.name == "cpu" else replace(self, gathered=gathered)
+        for graph, jobs in gathered.items():
+            self._execute_programs(graph, jobs)
+
+    def _execute_programs(self, graph: Graph, jobs: list[tuple[Program, Batch]]) -> None:
+        """Run each program on its batch, and then mend the shots that have failed."""
+        (program, batch), *others = jobs
+        if not others and program.pairs <= SAFE_PAIRS and self.bound is None and self.name == "cpu":
+            self.device.execute(program, graph, batch, None)
+            assert TOO_LARGE not in batch.status
+            return
+        givens = [(batch.vertices.copy(), batch.scales.copy()) for _, batch in jobs]
+        if others:
+            bundle = Bundle(tuple(program for program, _ in jobs))
+            self.device.execute(bundle, graph, Batches([batch for _, batch in jobs]), self.bound)
+        else:
+            self.device.execute(program, graph, batch, self.bound)
+        for (program, batch), given in zip(jobs, givens, strict=True):
+            for row in np.flatnonzero(batch.status >= OUT_OF_RANGE).tolist():
+                own, restart = graph.part(slice(row, row + 1)), partial(batch.restart, row, *given)
+                # The same random numbers give the same shot, wherever single precision was enough.
+                if batch.status[row] != TOO_LARGE and self.precise() is not self.device:
+                    self.precise().execute(program, own, restart(), self.bound)
+                if batch.status[row] == TOO_LARGE:
+                    self._split(program, own, restart)
+
+    def _split(self, program: Program, graph: Graph, restart: Callable[[], Batch]) -> None:
+        """Take the shot that `restart` returns through the program, with its sweeps split.
+
+        A nearly full GPU may give less memory than it reports. The shot is then split further.
+        """
+        if not self.may_split:
+            raise NeedsSplit
+        try:
+            shot.run(program, graph, restart(), self._halvings, self._all_terms)
+        except NoRoom:
+            if self.elsewhere is not None:
+                raise
+            replace(self, bound=max(1, self.memory() // 2))._split(program, graph, restart)
 
     def terms(self, problem: Problem, x: Array) -> Array:
         return problem.terms(self.precise(), x, self.memory())

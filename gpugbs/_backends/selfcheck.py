@@ -15,6 +15,7 @@ import numpy as np
 from gpugbs import _reference
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda.backend import CudaBackend
+from gpugbs._backends.cuda.flights import layer_kernels
 from gpugbs._backends.cuda.launcher import WARP, Kernel
 from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._backends.cuda.marginals import hafnian_bytes
@@ -109,13 +110,13 @@ def _ideal(modes: int, photons: int) -> tuple[Graph, Batch]:
 def _variants(gpu: CudaBackend) -> tuple[CudaBackend, ...]:
     """Return two back ends that treat small sweeps as the GPU treats large ones.
 
-    The first goes tile by tile in one block. The second goes layer by layer, with each grid cut
-    into several launches.
+    The first goes tile by tile in one block. The second puts its shots on flights, with each grid
+    cut into several launches.
     """
     cutting = copy.copy(gpu.gpu)
     cutting.max_blocks = 2
     in_tiles = CudaBackend(gpu.gpu, gpu.precision, Sizing(most_middle=2))
-    return in_tiles, CudaBackend(cutting, gpu.precision, Sizing(block_subsets=4, most_middle=2))
+    return in_tiles, CudaBackend(cutting, gpu.precision, Sizing(flying_pairs=1))
 
 
 def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None = None) -> None:
@@ -139,12 +140,13 @@ def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None 
     )
 
 
-def _compare_hafnians(gpu: CudaBackend, task: Program, graph: Graph, batch: Batch) -> None:
-    values = []
-    for backend in (gpu, CpuBackend()):
-        own = copy.deepcopy(batch)
-        backend.execute(task, graph, own)
-        values.append(own.amplitudes / own.scales.prod(axis=1))
+def _compare_hafnians(
+    gpu: CudaBackend, task: Program, graph: Graph, batch: Batch, limit: int | None = None
+) -> None:
+    found, expected = copy.deepcopy(batch), copy.deepcopy(batch)
+    gpu.execute(task, graph, found, limit)
+    CpuBackend().execute(task, graph, expected)
+    values = [own.amplitudes / own.scales.prod(axis=1) for own in (found, expected)]
     _expect_close("hafnians", values[0], values[1], gpu)
 
 
@@ -177,18 +179,31 @@ def _check_random_numbers(gpu: CudaBackend) -> None:
         raise _Mismatch("random numbers")
 
 
+def _check_flights(gpu: CudaBackend) -> None:
+    """Check the sweep on the tensor cores, in one pass and in many, and each of its kernels."""
+    graph, flying = Graph(random_symmetric(1, 20)), _variants(gpu)[1]
+    _compare_hafnians(flying, program.hafnian(10, False), graph, Batch.placed(np.arange(20)[None]))
+    task, batch = program.hafnian(9, True), Batch.placed(np.arange(18)[None], graph.edges[0, :1])
+    _compare_hafnians(flying, task, graph, batch, limit=flying.footprint(task))
+    task, batch = program.hafnian(7, False), Batch.placed(np.arange(14)[None])
+    for products in layer_kernels():
+        sizing = Sizing(flying_pairs=1, least_products=products)
+        _compare_hafnians(CudaBackend(gpu.gpu, gpu.precision, sizing), task, graph, batch)
+    _compare_steps(flying, 40, loops=True)
+
+
 def _check_sweep(gpu: CudaBackend) -> None:
     """Check the sweep in each of its layouts.
 
-    A program that may count equal pairs has tiles of the full size, while plain shots share a
-    block.
+    Only single precision gives a block tiles of the full size, while small shots share a block.
     """
-    large, small = random_symmetric(3, 22), random_symmetric(3, 14) * 1e-5
-    vertices, loops = np.tile(np.arange(22), (3, 1)), random_symmetric(14)[:3] / 300
-    plain = program.hafnian(11, False)
-    counting = _Counting(plain.steps, 11, False, kinds=22, typical=(1,) * 10)
-    _compare_hafnians(gpu, counting, Graph(large[:1]), Batch.placed(vertices[:1]))
-    _compare_hafnians(gpu, plain, Graph(large), Batch.placed(vertices))
+    _check_flights(gpu)
+    large, small = random_symmetric(3, 26), random_symmetric(3, 14) * 1e-5
+    vertices, loops = np.tile(np.arange(26), (3, 1)), random_symmetric(14)[:3] / 300
+    if gpu.precision == "single":
+        one = Graph(large[:1]), Batch.placed(vertices[:1])
+        _compare_hafnians(gpu, program.hafnian(13, False), *one)
+    _compare_hafnians(gpu, program.hafnian(9, False), Graph(large), Batch.placed(vertices[:, :18]))
     with_loops = Batch.placed(vertices[:, :14], loops)
     for variant in _variants(gpu):
         _compare_hafnians(variant, program.hafnian(7, True), Graph(small), with_loops)
@@ -209,8 +224,8 @@ def _check_repeated(gpu: CudaBackend) -> None:
     )
     hafnian = program.hafnian(11, True)
     task = _Counting(hafnian.steps, 11, True, kinds=4, typical=(4, 4, 2))
-    for variant in (gpu, *_variants(gpu)):
-        _compare_hafnians(variant, task, Graph(random_symmetric(1, 4)), batch)
+    for limit in (None, gpu.footprint(task)):
+        _compare_hafnians(_variants(gpu)[1], task, Graph(random_symmetric(1, 4)), batch, limit)
     _compare_steps(gpu, 3, loops=False, kinds=3)
 
 

@@ -81,6 +81,10 @@ template <class T> __device__ inline T warp_sum(T value) {
 template <class T> __device__ inline Complex<T> warp_sum(Complex<T> z) {
     return {warp_sum(z.re), warp_sum(z.im)};
 }
+// Return the z of the lane whose index differs from this one's in these bits.
+template <class T> __device__ inline Complex<T> from_lane_xor(Complex<T> z, int bits) {
+    return {__shfl_xor_sync(ALL_LANES, z.re, bits), __shfl_xor_sync(ALL_LANES, z.im, bits)};
+}
 template <class T> __device__ inline T warp_max(T value) {
     for (int distance = WARP / 2; distance; distance /= 2)
         value = max(value, __shfl_xor_sync(ALL_LANES, value, distance));

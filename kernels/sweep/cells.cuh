@@ -1,9 +1,8 @@
 // The sweep's arithmetic, which finds all cofactors of a hafnian without any subtraction:
 //
-//     D[T + pair of v][v] = k · Σ_{w ∈ T + sources} edges[partner of v, w]·D[T][w]
+//     D[T + pair of v][v] = Σ_{w ∈ T + sources} edges[partner of v, w]·D[T][w]
 //
-// Here k is the number of v's pairs in the grown subset. tile.cuh explains the recurrence, and
-// plan.cuh the inner and outer classes.
+// tile.cuh explains the recurrence, and plan.cuh the inner and outer classes.
 //
 // A thread takes one outer subset and one class to add, and makes a "cell": the cofactors of both
 // vertices of that class, in all four inner subsets. Each class in T then costs six loads of 16
@@ -44,13 +43,6 @@ __device__ inline Chunk* half_of(Chunk* cell, int half, int step) {
 // Return side[side].of[inner] of a cell in memory.
 __device__ inline cplx entry(const Chunk* cell, int side, int inner, int step) {
     return moved(cell, (side * QUAD_CHUNKS + inner / PER_CHUNK) * step)->of[inner % PER_CHUNK];
-}
-// Apply the recurrence's factor k.
-__device__ inline void multiply(Cell& cell, int copies) {
-    if (copies == 1) return;
-#pragma unroll
-    for (int at = 0; at < CELL; ++at)
-        cell.side[at / 4].of[at % 4] = cell.side[at / 4].of[at % 4] * (real)copies;
 }
 
 // Add weight(s, i)·value(i) to sums.side[s].of[i] for all s and i. The real parts of all weights go

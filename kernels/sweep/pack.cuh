@@ -4,23 +4,21 @@
 // them. plan.cuh explains classes, tiles and cells, and tile.cuh the sweep that uses them.
 
 // The description of the tile at hand, which `Sweep::locate` writes. The tile's weights have a
-// column for each vertex that a subset can hold. They have a row for each class that can gain a
-// pair, and one for the closer.
+// column for each vertex that a subset can hold. They have a row for each class that a subset can
+// gain, and one for the closer.
 struct Tile {
-    // The tile's index, how many top classes it holds, and how many can gain a pair.
-    int index, held, lacking;
+    int index, held, lacking;  // the tile's index, and how many top classes it holds and lacks
     // The positions in the shot: one vertex for each column, and two for each row.
-    short column[MOST_VERTICES], row[MOST_VERTICES];
-    // `origin` says where the cells of each held top class are read in the arena. For each that can
-    // gain a pair, `target` says where its new cells go, and `copies` how many pairs it has then.
-    int origin[MOST_CLASSES], target[MOST_CLASSES], copies[MOST_CLASSES];
+    short column[MOST_COLUMNS], row[MOST_COLUMNS];
+    // `origin` says where the cells of each held top class are read in the arena, and `target`
+    // where those of each lacking one go.
+    int origin[MOST_PAIRS], target[MOST_PAIRS];
 };
 // The start of a block's shared memory. Values that are read from here occupy no register between
 // the steps.
 struct Notes {
     Workspace space;
     int block, first_shot;  // the block's index in the workspace, and its pack's first shot
-    float spent;  // the work that the block has done in this launch
     Plan plan;
     Tile tile;
     Shape shape;
@@ -45,9 +43,8 @@ struct Arena {
     }
 
     // Write the closed values of an outer subset's inner subsets into the table, as far as they
-    // exist and the plan wants them.
+    // exist.
     __device__ void write_closed(int outer, const Quad& closed) const {
-        if (4 * outer < plan.least) return;
         cplx* empty = table + (plan.target + table_slot(own_bit, 4 * outer + plan.grown));
         cplx* with_second = moved(empty, second);
         *empty = closed.of[0];
@@ -86,14 +83,41 @@ struct Pack {
         return plan.first_cell + (tile * stored_slots(plan) + slot) * plan.middle_subsets;
     }
 
-    // Return where the cells of top class j begin if the sweep is not stored. Such cells have one
-    // reader, which comes `stride` tiles after their writer. So a ring of that length holds them,
-    // and it stays in the cache. A tile may both read and write a class of several pairs, so such a
-    // class alternates between two rings. The first 2 * (stride - 1) places are left to the rings
-    // of the classes before j.
-    __device__ int passing(int j, int copies, int lower_digits) const {
-        const int stride = plan.tile_stride[j], ring = (copies - 1) & 1;
-        const int place = 2 * (stride - 1) + ring * stride + lower_digits;
-        return plan.first_cell + place * plan.middle_subsets;
+    // Return where the cells of top class j in a tile begin if the sweep is not stored. Such cells
+    // have one reader, which comes 2ʲ tiles after their writer. So a ring of that length holds
+    // them, and it stays in the cache. The first 2ʲ − 1 places are left to the classes before j.
+    __device__ int passing(int tile, int j) const {
+        const int lower = (1 << j) - 1;
+        return plan.first_cell + (lower + (tile & lower)) * plan.middle_subsets;
+    }
+};
+
+// The (n + 1) × (n + 1) scaled edges of one shot, from which its tiles take their weights. The last
+// row and column have the loops. A whole warp calls the methods that renew them.
+struct Matrix {
+    const Shot& shot;
+    cplx* const entries;
+    const int n = shot.shots.n;
+
+    // Write one scaled edge into both halves of the matrix, if both of its vertices are placed.
+    __device__ void collect_one(int a, int b) const {
+        if (shot.kind(a) == UNPLACED || (b < n && shot.kind(b) == UNPLACED)) return;
+        entries[a * (n + 1) + b] = entries[b * (n + 1) + a] = narrow(shot.scaled_edge(a, b));
+    }
+    // Renew the matrix's row and column of one position.
+    __device__ void collect(int position) const {
+        for (int other = lane(); other <= n; other += WARP) collect_one(position, other);
+        __syncwarp();
+    }
+    // Renew the whole matrix. Row a of its lower triangle has a + 2 entries with the loop. Rows a
+    // and n − 1 − a are joined into one of n + 3 entries, so that every lane has work.
+    __device__ void collect_all() const {
+        for (int at = lane(); at < n / 2 * (n + 3); at += WARP) {
+            const int row = at / (n + 3), column = at % (n + 3);
+            const int a = column <= row + 1 ? row : n - 1 - row;
+            const int b = column <= row + 1 ? column : column - row - 2;
+            collect_one(a, b > a ? n : b);
+        }
+        __syncwarp();
     }
 };

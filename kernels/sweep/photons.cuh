@@ -4,7 +4,7 @@
 // A shot is a row of n vertices. The vertex at each "position" has a "kind", which is its row in
 // the graph, and for a photon its mode. It also has a scale that multiplies its edges and its loop,
 // and keeps the sweep's numbers within range. Position n stands for the vertex ⋆, whose edges are
-// the loops. The sweeps read the scaled edges from a small matrix that these steps keep up to date.
+// the loops.
 
 // The edges and loops between the kinds of vertex. `_backends/tasks/batch.py` describes the host's
 // side.
@@ -18,6 +18,24 @@ struct Graph {
     long long edge_pitch, loop_pitch;
     int kinds, rank, output_pitch, unitary, has_loops, loops_by_position;
 };
+
+// A sweep has at most 31 classes of pairs, so that a warp has a lane for each. They have two
+// vertices each, and there are two sources.
+constexpr int MOST_VERTICES = 64;
+
+// The positions of a sweep's vertices, in the order of its cofactors. The first two are u and ⋆.
+// Then come the two vertices of each "class", which is one pair or several equal ones.
+struct Columns {
+    int classes, position[MOST_VERTICES];
+};
+
+// Make each of the pairs 0 … h a class of its own, but for the one that holds u. A whole warp calls
+// this.
+__device__ inline void list_pairs(Columns& columns, int u, int h) {
+    const int j = lane(), pair = j + (j >= u / 2);
+    if (j < h) columns.position[2 + 2 * j] = 2 * pair, columns.position[3 + 2 * j] = 2 * pair + 1;
+    if (j == 0) columns.classes = h;
+}
 
 // In a draw, the amplitude of each mode is a sum of terms coefficient·row[mode]. A lane asks for
 // the entries of so many terms before it uses the first, so that the waits for global memory
@@ -36,7 +54,6 @@ struct Shot {
     const Shots& shots;
     const Graph& graph;
     long long index;
-    cplx* matrix;  // (n + 1) × (n + 1) scaled edges. The last row and column have the loops.
 
     __device__ int& kind(int position) const { return shots.vertices[index * shots.n + position]; }
     __device__ double& scale(int position) const {
@@ -67,29 +84,6 @@ struct Shot {
     }
     __device__ cdouble scaled_edge(int a, int b) const {
         return edge(a, b) * scale(a) * (b == shots.n ? 1.0 : scale(b));
-    }
-
-    // Write one scaled edge into both halves of the matrix, if both of its vertices are placed.
-    __device__ void collect_one(int a, int b) const {
-        if (kind(a) == UNPLACED || (b < shots.n && kind(b) == UNPLACED)) return;
-        matrix[a * (shots.n + 1) + b] = matrix[b * (shots.n + 1) + a] = narrow(scaled_edge(a, b));
-    }
-    // Renew the matrix's row and column of one position.
-    __device__ void collect(int position) const {
-        for (int other = lane(); other <= shots.n; other += WARP) collect_one(position, other);
-        __syncwarp();
-    }
-    // Renew the whole matrix. Row a of its lower triangle has a + 2 entries with the loop. Rows a
-    // and n − 1 − a are joined into one of n + 3 entries, so that every lane has work.
-    __device__ void collect_all() const {
-        const int n = shots.n;
-        for (int at = lane(); at < n / 2 * (n + 3); at += WARP) {
-            const int row = at / (n + 3), column = at % (n + 3);
-            const int a = column <= row + 1 ? row : n - 1 - row;
-            const int b = column <= row + 1 ? column : column - row - 2;
-            collect_one(a, b > a ? n : b);
-        }
-        __syncwarp();
     }
 
     // Scale the vertices by powers of two until the magnitudes in each row add up to about √n, so
@@ -138,17 +132,17 @@ struct Shot {
     __device__ void add_photon(int position) const {
         const int ticket = uniform(position) * (shots.modes + position);
         settle(shots, index, position, ticket < shots.modes ? ticket : kind(ticket - shots.modes));
-        collect(position);
     }
 
     // Return the scaled loop hafnian of the vertices placed so far, by closing the last sweep's
     // cofactors with the vertex at `position`. If that is not placed yet, the result leaves out its
     // whole pair, and is the cofactor of the sweep's source.
-    __device__ cdouble amplitude(int position, const Plan& plan, const cplx* cofactors) const {
+    __device__ cdouble amplitude(
+        int position, const Columns& columns, const cplx* cofactors) const {
         if (kind(position) == UNPLACED) return widen(cofactors[0]);
         cdouble total = {0, 0};
-        for (int at = lane(); at < 2 + 2 * plan.used; at += WARP)
-            add_product(total, scaled_edge(position, plan.vertex[at]), widen(cofactors[at]));
+        for (int at = lane(); at < 2 + 2 * columns.classes; at += WARP)
+            add_product(total, scaled_edge(position, columns.position[at]), widen(cofactors[at]));
         return warp_sum(total);
     }
 
@@ -182,8 +176,8 @@ struct Shot {
     // w]·cofactors[w]|², where w includes ⋆. The photon gets the scale that brings the size of the
     // shot's amplitude back to 1. `scratch` is the shot's share of shared memory.
     __device__ void draw_photon(
-        int position, const Plan& plan, const cplx* cofactors, void* scratch) const {
-        const int vertices = 1 + 2 * plan.used, count = graph.rank ? graph.rank : vertices;
+        int position, const Columns& columns, const cplx* cofactors, void* scratch) const {
+        const int vertices = 1 + 2 * columns.classes, count = graph.rank ? graph.rank : vertices;
         const int padded = round_up(count, TERMS_AT_ONCE);
         Term* terms = (Term*)scratch;
         cdouble* scaled = (cdouble*)(terms + padded);
@@ -191,7 +185,7 @@ struct Shot {
         for (int at = lane(); at < vertices; at += WARP) {
             // Skip ⋆, which is column 1. The cofactors take on their vertices' scales, so that the
             // graph's unscaled rows can be used.
-            const int column = at + (at > 0), owner = plan.vertex[column];
+            const int column = at + (at > 0), owner = columns.position[column];
             scaled[at] = widen(cofactors[column]) * scale(owner), kinds[at] = kind(owner);
         }
         const cdouble star = widen(cofactors[1]);
@@ -231,6 +225,5 @@ struct Shot {
         if (choice.mode == UNPLACED) return end_as(OUT_OF_RANGE);
         if (lane() == 0) scale(position) = shrink / sqrt((double)choice.weight);
         settle(shots, index, position, choice.mode);
-        collect(position);
     }
 };

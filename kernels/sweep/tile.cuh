@@ -1,12 +1,12 @@
-// Compute one tile of a sweep. This is where hafnians and exact shots spend their time on a GPU.
+// Compute one tile of a sweep with a whole block. This is where small hafnians and shots spend
+// their time on a GPU.
 //
 // The vertices of a matrix W come in fixed pairs, and a table holds g[S] = Haf(S) for each subset S
 // of the pairs. For one more vertex u, the sweep finds the cofactors D[S][v] = Haf(S + u - v).
-// Let v' be the partner of v, T the subset S without the pair of v, and k the number of pairs in S
-// that equal that pair. Then
+// Let v' be the partner of v, and T the subset S without the pair of v. Then
 //
 //     D[S][u] = g[S]
-//     D[S][v] = k * (sum over w in T + u of W[v', w] * D[T][w])
+//     D[S][v] = sum over w in T + u of W[v', w] * D[T][w]
 //
 // The vertex u is a "source", because its cofactors are read from the table. A loop hafnian has a
 // second source, the vertex whose edges are the loops. "Closing" S with a vertex c, the "closer",
@@ -56,8 +56,8 @@ struct TileWork {
     const int first_top = INNER + plan.middle;  // the number of the first top class
     const bool closes = plan.op != SWEEP, keeps = plan.storage == KEEP;
 
-    // The weights are the part of W that this tile needs. They have a row for each class that can
-    // gain a pair and one for the closer. They have a column for each source, and two for each
+    // The weights are the part of W that this tile needs. They have a row for each class that a
+    // subset can gain, and one for the closer. They have a column for each source, and two for each
     // class that a subset can hold.
     const int rows = first_top + tile.lacking + closes, columns = 2 + 2 * (first_top + tile.held);
     const int pitch = columns + 1;  // odd, so that neighbouring rows lie in different banks
@@ -67,7 +67,7 @@ struct TileWork {
     const Arena arena = pack.arena(member);
     const int arena_step = subsets * CHUNK_BYTES;  // bytes between a cell's chunks in the arena
 
-    // Return the index in mixed radix of the outer subset that this tile and a middle subset make.
+    // Return the bit mask of the outer subset that this tile and a middle subset make.
     __device__ int outer(int subset) const { return tile.index * subsets + shape.index[subset]; }
     // Return where a cell of this tile is stored for `Sweep::close_from_kept`.
     __device__ Chunk* kept_cell(int slot, int subset) const {
@@ -136,7 +136,7 @@ struct TileWork {
             store_cell(cells + subset, sums.cell, PLANE_BYTES);
         }
         // The last layer is the full subset, which has no extension, so this counts them all.
-        const int extensions = shape.layers[plan.middle_layers - 1].first_extension;
+        const int extensions = shape.layers[plan.middle].first_extension;
         for (int at = own; at < extensions; at += threads) {
             const Extension extension = shape.extensions[at];
             auto sums = outer_sums<2>(extension.added);
@@ -178,14 +178,13 @@ struct TileWork {
         __syncthreads();  // the extensions need the finished inner cells
         if (!extends) return;
         sums.add_inner_cell(load_cell(cells + extension.subset, PLANE_BYTES));  // the last terms
-        multiply(sums.cell, extension.copies);
         store_cell(cells + extension.place, sums.cell, PLANE_BYTES);
         if (!keeps) return;
         const int slot = top_classes(plan) + extension.added - INNER;
-        store_cell(kept_cell(slot, shape.grown[at]), sums.cell, arena_step);
+        store_cell(kept_cell(slot, extension.grown), sums.cell, arena_step);
     }
 
-    // Return the whole sum for one row of the weights over a finished subset, without the factor k.
+    // Return the whole sum for one row of the weights over a finished subset.
     template <int sides> __device__ Cell whole_cell(int row, int subset) const {
         auto sums = outer_sums<sides>(row);
         add_sources_and_top(sums, subset);
@@ -194,16 +193,15 @@ struct TileWork {
         return sums.cell;
     }
 
-    // Phase 3: for each top class that can gain a pair, write the cells of the tile that has that
-    // pair to global memory. Neighbouring threads share a subset, so a warp's loops have about the
+    // Phase 3: for each top class that the tile lacks, write the cells of the tile that has that
+    // class to global memory. Neighbouring threads share a subset, so a warp's loops have about the
     // same length.
     __device__ void pass_on_cells() const {
         const int lacking = tile.lacking;
         const Divisor by_lacking{max(lacking, 1)};
         for (int at = own; at < subsets * lacking; at += threads) {
             const int subset = by_lacking.quotient(at), slot = at - subset * lacking;
-            Cell cell = whole_cell<2>(first_top + slot, subset);
-            multiply(cell, tile.copies[slot]);
+            const Cell cell = whole_cell<2>(first_top + slot, subset);
             store_cell(arena.cell(tile.target[slot], subset), cell, arena_step);
         }
     }
@@ -217,17 +215,17 @@ struct TileWork {
     }
 
     // Write the sweep's result, which is the cofactors of the full subset, in the order of
-    // `Plan::vertex`. Only the last tile calls this.
+    // `Plan::columns`. Only the last tile calls this.
     __device__ void write_cofactors() const {
         const int full = subsets - 1, inner = last_inner(plan);
-        for (int column = own; column < 2 + 2 * plan.used; column += threads) {
+        for (int column = own; column < 2 + 2 * plan.columns.classes; column += threads) {
             const int j = column / 2 - 1, side = column % 2;  // j is -1 for the sources
             cplx cofactor = {0, 0};
             if (j < 0) {
                 const int slot = table_slot(plan.own_bit, 4 * outer(full) + inner);
                 if (side < sources) cofactor = arena.table[side * plan.own_stride + slot];
             } else if (j < INNER) {
-                const int in_quad = plan.used == 1 ? 0 : 3 - 2 * j;  // see `Cell`
+                const int in_quad = plan.columns.classes == 1 ? 0 : 3 - 2 * j;  // see `Cell`
                 cofactor = entry(cells + full, side, in_quad, PLANE_BYTES);
             } else if (j < first_top) {
                 const int place = (byte)shape.held[full] + j - INNER;
@@ -236,7 +234,7 @@ struct TileWork {
                 const Chunk* cell = arena.cell(tile.origin[j - first_top], full);
                 cofactor = entry(cell, side, inner, arena_step);
             }
-            pack.space.cofactors[pack.slot(member) * MOST_VERTICES + column] = cofactor;
+            pack.space.cofactors[pack.slot(member) * MOST_COLUMNS + column] = cofactor;
         }
     }
 
@@ -245,7 +243,7 @@ struct TileWork {
         stage_weights();
         __syncthreads();
         start_cells();
-        for (int index = 0, layers = plan.middle_layers; index < layers; ++index) {
+        for (int index = 0, last = plan.middle; index <= last; ++index) {
             const Layer layer = shape.layers[index];
             __syncthreads();  // a layer reads the cells that were written last
             finish_layer(layer);

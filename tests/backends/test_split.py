@@ -51,7 +51,7 @@ def halvings(monkeypatch):
 @pytest.mark.slow_on_host
 @pytest.mark.parametrize("name", MATRICES)
 @pytest.mark.parametrize("loop", [False, True])
-@pytest.mark.parametrize("memory", [40_000, 13_000])
+@pytest.mark.parametrize("memory", [30_000, 13_000])
 def test_hafnians_in_tiny_memory(device, halvings, name, loop, memory):
     found = hafnian(MATRICES[name], loop=loop, memory=memory, device=device)
     assert found == pytest.approx(hafnian(MATRICES[name], loop=loop), rel=1e-9, abs=0)

@@ -39,7 +39,7 @@ def _emulated(statement):
 
 @functools.cache
 def library(code):
-    kernels = re.findall(r"__global__ void (?:__launch_bounds__\([\w, ]+\) )?(\w+)", code)
+    kernels = re.findall(r"__global__ void (?:__launch_bounds__\([^)]+\) )?(\w+)", code)
     exports = "".join(f"EXPORT_KERNEL({kernel})\n" for kernel in kernels)
     code = _ASSEMBLY.sub(_emulated, code)
     text = (

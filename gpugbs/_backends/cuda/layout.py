@@ -1,10 +1,11 @@
-"""Lay a program out for the GPU: its steps, a block's shared memory, and a shot's workspace.
+"""Lay a program out for the GPU: which kernels run it, its steps, and a block's memory.
 
-A program (`tasks/program.py`) is a list of steps for hafnians or shots of one size. This module
-computes on the host how much memory `kernels/sweep/programs.cu` will need for one, so its sizes
-must follow the kernel's own rules. `kernels/sweep/plan.cuh` has those, and explains classes, tiles,
-cells and the inner, middle and top levels. A *pack* is the shots that share a block. An *arena* is
-one shot's global memory, with its table of hafnians and then its cells.
+A program (`tasks/program.py`) is a list of steps for hafnians or shots of one size. A large one
+*flies* (`flights.py`). For a small one, this module computes how much memory
+`kernels/sweep/programs.cu` will need, so its sizes must follow the kernel's own rules.
+`kernels/sweep/plan.cuh` has those, and explains tiles, cells and the inner, middle and top levels.
+A *pack* is the shots that share a block. An *arena* is one shot's global memory, with its table of
+hafnians and then its cells.
 """
 
 import itertools
@@ -15,11 +16,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpugbs._backends.cuda import sources
-from gpugbs._backends.cuda.launcher import WARP
+from gpugbs._backends.cuda.launcher import WARP, Launcher
 from gpugbs._backends.tasks import ops
-from gpugbs._backends.tasks.counting import Counts, table_size
-from gpugbs._backends.tasks.program import Program
+from gpugbs._backends.tasks.program import TOLERANCE, Program
 from gpugbs._core.types import COMPLEX_TYPES, Array
+
+# Programs of so many pairs fly. On an H100, a prototype of the flights' sweep was twice as fast as
+# a block's for stacks of 20 rows in double precision. In single precision it was 12% slower at 28
+# rows, and faster from 32 on.
+_FLYING_PAIRS = {"double": 10, "single": sources.constant("MOST_PAIRS") + 2}
+# So do programs of more work than this, which would keep one block busy for several milliseconds.
+_FLYING_WORK = 1e7
 
 _INNER, _CELL = sources.constant("INNER"), sources.constant("CELL")
 _PACK_BYTES = 48 * 1024  # the most shared memory for a pack; two such fit in a multiprocessor
@@ -30,42 +37,75 @@ _LEAST_THREADS = 2 * sources.constant("LAYER_THREADS")
 _FEW_TILES = 16  # a small table is cut into about so many tiles
 _LEAST_MIDDLE = 8  # but not into tiles of fewer middle subsets than this
 _BANK_ROW = 8  # how many entries of 16 bytes shared memory serves at once
-_MOST_ROWS = 22  # the most rows that a tile's weights need room for, in the largest table
 
 
 class Sizing(NamedTuple):
-    """The numbers of subsets at which a sweep changes its path.
+    """The sizes at which a sweep changes its path.
 
-    The self-check lowers them, so that a small input takes every path.
+    The self-check changes them, so that a small input takes every path.
     """
 
-    # One block does a sweep of up to so many subsets alone. A larger sweep is spread over the GPU,
-    # and stores only two layers of tiles at a time.
-    block_subsets: int = 1 << 14
-    # A sweep of up to so many subsets may be stored for reuse. A larger one would spill out of the
-    # cache.
+    # A block may store a sweep of up to so many subsets for reuse. A larger one would spill out of
+    # the cache.
     kept_subsets: int = 1 << 11
-    # A tile has at most so many middle subsets.
+    # A block's tile has at most so many middle subsets.
     most_middle: int = 64
+    # If this is set, it replaces the number of pairs from which programs fly.
+    flying_pairs: int | None = None
+    # A flight uses no kernel for fewer products than this (`kernels/flights/tile.cuh`).
+    least_products: int = 1
+
+
+def flies(program: Program, precision: str, sizing: Sizing) -> bool:
+    """Return whether the program runs on flights. Only those can count equal pairs.
+
+    The two paths add in different orders, so the choice must not depend on the batch or the memory.
+    """
+    is_large = program.pairs >= (sizing.flying_pairs or _FLYING_PAIRS[precision])
+    return is_large or program.counts_pairs or program.plain_work > _FLYING_WORK
 
 
 @lru_cache(maxsize=1024)
-def steps(program: Program) -> Array:
+def steps(program: Program, confirms_all: bool = False) -> Array:
     """Return the program's steps as records of the kernels' struct `Step`.
 
-    A TABULATE step learns two things about the steps that use its table: whether they need the half
-    of the table that holds u's pair, and how many sweeps they make.
+    A TABULATE step learns whether the steps that use its table need the half of it that holds u's
+    pair. With `confirms_all`, every draw confirms the amplitude that an earlier one has left.
     """
-    records = []
+    records, has_drawn = [], False
     for index, step in enumerate(program.steps):
         after = program.steps[index + 1 :] if step.op == ops.TABULATE else ()
-        served = list(itertools.takewhile(lambda later: later.op != ops.TABULATE, after))
+        served = itertools.takewhile(lambda later: later.op != ops.TABULATE, after)
         closes = any(later.op == ops.CLOSE for later in served)
-        sweeps = sum(
-            later.op in (ops.LOOP, ops.SWEEP) and later.storage != ops.REUSE for later in served
-        )
-        records.append((*step, program.loops or closes or step.u // 2 < step.h, sweeps))
+        confirms = step.confirms or (confirms_all and has_drawn and step.op == ops.DRAW)
+        has_upper_half = program.loops or closes or step.u // 2 < step.h
+        records.append((*step._replace(confirms=confirms), has_upper_half))
+        has_drawn |= step.op == ops.DRAW
     return np.array(records, sources.struct("Step"))
+
+
+def program_arguments(
+    gpu: Launcher, program: Program, precision: str, confirms_all: bool = False
+) -> dict[str, Any]:
+    """Return the fields of the kernels' struct `Program` that do not depend on the shots."""
+    return {
+        "steps": gpu.constant(steps, program, confirms_all),
+        "length": len(program.steps),
+        "counts_pairs": program.counts_pairs,
+        "tolerance": TOLERANCE[precision],
+    }
+
+
+def step_bytes(pairs: int, precision: str, rank: int) -> int:
+    """Return the shared memory that a shot needs for the steps between its sweeps.
+
+    Balancing needs a double for each vertex. A draw needs its terms, and a cofactor and a kind for
+    each vertex of the sweep. `rank` is that of a factored graph, or 0.
+    """
+    vertices = 2 * min(pairs - 1, sources.constant("MOST_CLASSES")) + 1
+    terms = _rounded_up(rank or vertices, sources.constant("TERMS_AT_ONCE"))
+    draw = 20 * vertices + 2 * COMPLEX_TYPES[precision].itemsize * terms
+    return _rounded_up(max(16 * pairs, draw), 16)
 
 
 @lru_cache(maxsize=1024)
@@ -74,87 +114,14 @@ def keeps(program: Program) -> bool:
     return bool((steps(program)["storage"] == ops.KEEP).any())
 
 
-def _in_device_order(counts: Counts) -> list[int]:
-    """Return the classes' counts as the kernel orders them, with the single pairs first.
-
-    The two inner classes must be single pairs, so pairs are split off the last class until there
-    are two, as in `pair_up` of `kernels/sweep/pairing.cuh`.
-    """
-    counted, singles = [count for count in counts if count > 1], counts.count(1)
-    while singles < _INNER and counted:
-        counted[-1] -= 1
-        singles += 1 + (counted[-1] == 1)
-        counted = [count for count in counted if count > 1]
-    return [1] * singles + counted
-
-
-@lru_cache(maxsize=4096)
-def arena_size(program: Program, counts: Counts, sizing: Sizing) -> int:
-    """Return the complex entries in the arena of a shot whose largest sweep has these counts."""
-    order = _in_device_order(counts)
-    if (subsets := table_size(tuple(order))) > 1 << sources.constant("MOST_CLASSES"):
-        # The kernel cannot index such a table, so ask for more memory than a GPU has.
-        return 64 * subsets
-    table = subsets << program.loops
-    if len(order) == program.pairs - 1:  # every pair is single, so the table is a plain one
-        tables = steps(program)[steps(program)["op"] == ops.TABULATE]
-        table = int(((1 + tables["has_upper_half"]) << tables["h"]).max())
-    # A sweep that one block does has room for all its cells, and even a large table is built by
-    # such sweeps at first. With loops, two sweeps may be kept at once.
-    stored = min(subsets, max(sizing.block_subsets, sizing.most_middle << _INNER))
-    slots = max(1, min(len(order), stored.bit_length() - 1) - 1)
-    cells = math.ceil(stored / 4) * slots << (keeps(program) and program.loops)
-    # A larger sweep needs room for two of its largest layers of tiles.
-    if subsets > stored:
-        middle, top = 1, order[_INNER:]
-        while middle * (top[0] + 1) <= sizing.most_middle:
-            middle *= top.pop(0) + 1
-        widths = np.ones(1, dtype=np.int64)
-        for count in top:
-            widths = np.convolve(widths, np.ones(count + 1, dtype=np.int64))
-        held = np.minimum(np.arange(len(widths)), len(top))
-        cells = max(cells, 2 * middle * int((widths * held).max()))
+@lru_cache(maxsize=1024)
+def arena_size(program: Program) -> int:
+    """Return the complex entries in a shot's arena, which has room for all cells of a sweep."""
+    h, tables = program.pairs - 1, steps(program)[steps(program)["op"] == ops.TABULATE]
+    table = int(((1 + tables["has_upper_half"]) << tables["h"]).max())
+    # With loops, two sweeps may be kept at once.
+    cells = max(1, h - 1) << max(0, h - _INNER) << (keeps(program) and program.loops)
     return _CELL * (math.ceil(table / _CELL) + cells)
-
-
-class Arenas(NamedTuple):
-    """Three sizes of a shot's arena, in complex entries. They differ if shots count equal pairs."""
-
-    usual: int  # for a shot with typical collisions
-    worst: int  # what the worst shot cannot do without
-    ample: int  # for whichever table a shot may prefer
-
-
-@lru_cache(maxsize=1024)
-def arenas(program: Program, sizing: Sizing) -> Arenas:
-    """Return the sizes of arena that this program's shots may need."""
-    plain = arena_size(program, (1,) * (program.pairs - 1), sizing)
-    if not program.counts_pairs:
-        return Arenas(plain, plain, plain)
-    worst = arena_size(program, program.worst, sizing)
-    if program.is_known:
-        return Arenas(worst, worst, worst)
-    # A shot may prefer a plain table that is larger than any counted one.
-    ample = min(2 * plain, 8 * worst + (1 << 16))
-    return Arenas(arena_size(program, program.typical, sizing), min(worst, plain), ample)
-
-
-def scratch(program: Program, dtype: np.dtype[Any]) -> dict[str, tuple[int, Any]]:
-    """Return the length and type of each of a shot's arrays in `Workspace`, but for its arena."""
-    n, classes = 2 * program.pairs, sources.constant("MOST_CLASSES")
-    return {
-        "matrices": ((n + 1) ** 2, dtype),
-        "cofactors": (sources.constant("MOST_VERTICES"), dtype),
-        "plans": (sources.struct("Plan").itemsize, np.uint8),
-        "ways": ((classes + 1) * program.pairs, np.int32),
-        "widths": (program.pairs, np.int32),
-        "copies": (n, np.int32),
-    }
-
-
-@lru_cache(maxsize=1024)
-def scratch_bytes(program: Program, dtype: np.dtype[Any]) -> int:
-    return sum(size * np.dtype(kind).itemsize for size, kind in scratch(program, dtype).values())
 
 
 def fitted(sizing: Sizing, program: Program, precision: str) -> Sizing:
@@ -163,16 +130,15 @@ def fitted(sizing: Sizing, program: Program, precision: str) -> Sizing:
     Smaller tiles leave room for more shots in a block, but send more cells through the cache. The
     size of a tile sets the order of the sums, so it must not depend on the batch or the memory.
     """
-    middle, outer_subsets = sizing.most_middle, 1 << program.pairs - 1 >> _INNER
-    if not program.counts_pairs:
-        middle = min(middle, max(_LEAST_MIDDLE, outer_subsets // _FEW_TILES))
+    outer_subsets = 1 << program.pairs - 1 >> _INNER
+    middle = min(sizing.most_middle, max(_LEAST_MIDDLE, outer_subsets // _FEW_TILES))
     while _cells(middle) > _room_for_cells(precision):
         middle //= 2
     return sizing._replace(most_middle=middle)
 
 
 def _cells(middle: int) -> int:
-    """Return the cells in shared memory for a tile with so many middle subsets of single pairs.
+    """Return the cells in shared memory for a tile with so many middle subsets.
 
     Each subset has an inner cell, and on average holds half of the middle classes.
     """
@@ -197,10 +163,10 @@ class Block(NamedTuple):
 def block(program: Program, precision: str, rank: int, sizing: Sizing, is_alone: bool) -> Block:
     """Return the block with the largest packs that fit. Packs fill the warps of a small sweep.
 
-    A pack has up to eight shots. It has one if `is_alone` is set, or if shots count equal pairs,
-    since each then needs its own plan. `rank` is that of a factored graph, or 0.
+    A pack has up to eight shots, or one if `is_alone` is set. `rank` is that of a factored graph,
+    or 0.
     """
-    most_bits = 0 if is_alone or program.counts_pairs else 3
+    most_bits = 0 if is_alone else 3
     blocks = (_block(program, precision, rank, sizing, bits) for bits in range(most_bits, -1, -1))
     return next(each for each in blocks if each is not None)
 
@@ -212,26 +178,18 @@ def _block(
     h, itemsize = program.pairs - 1, COMPLEX_TYPES[precision].itemsize
     outer = max(0, h - _INNER)
     middle = min(outer, sizing.most_middle.bit_length() - 1)
-    classes = min(h, sources.constant("MOST_CLASSES"))
-    if program.counts_pairs and program.kinds:
-        classes = min(classes, 2 * program.kinds + _INNER)
-    # In a tile's weights, a top class gives a row or two columns, or both if it has several pairs.
-    # The weights are largest when the top classes divide evenly between the two.
-    rows = min(1 + _INNER + (outer + middle) / 2, max(classes, _INNER) + 1, _MOST_ROWS)
+    # In a tile's weights, a top class gives a row or two columns. The weights are largest when the
+    # top classes divide evenly between the two.
+    rows = min(1 + _INNER + (outer + middle) / 2, max(h, _INNER) + 1)
     weights = (2 * math.floor(rows) + 1) * math.ceil(rows)
     cells = _room_for_cells(precision) >> pack_bits
-    # The steps between the sweeps use the same memory as the tiles. Balancing needs a double for
-    # each vertex. A draw needs its terms, and a cofactor and a kind for each vertex.
-    vertices = 2 * classes + 1
-    terms = _rounded_up(rank or vertices, sources.constant("TERMS_AT_ONCE"))
-    draw = max(16 * program.pairs, 20 * vertices + 2 * itemsize * terms)
     notes = sum(sources.struct(name).itemsize for name in ("Notes", "Arguments"))
     stagger = (_BANK_ROW >> pack_bits) % _BANK_ROW  # puts a pack's shots into different banks
     places = {
         "scratch_at": _rounded_up(notes, 16),
         "cells_pitch": cells + stagger,
         "weights_pitch": _rounded_up(weights, _BANK_ROW) + stagger,
-        "draw_size": _rounded_up(draw, 16),
+        "draw_size": step_bytes(program.pairs, precision, rank),  # it shares the tiles' memory
     }
     tile = _CELLS_BYTES + (2 * itemsize * places["weights_pitch"] << pack_bits)
     shared = places["scratch_at"] + max(tile, places["draw_size"] << pack_bits)

@@ -31,7 +31,7 @@ _PRECISIONS = {"double": {"real": "f8", "cplx": "c16"}, "single": {"real": "f4",
 # The C++ type and the literal's suffix for a Python constant. Any other constant is an int.
 _CONSTANT_TYPES = {float: ("double", ""), np.uint64: ("unsigned long long", "ULL")}
 # This matches a kernel's name and its list of parameters.
-_KERNEL = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\([\w, ]+\) )?(\w+)\(([^)]*)')
+_KERNEL = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\([^)]+\) )?(\w+)\(([^)]*)')
 # This matches a declaration's type, its star if it is a pointer, and the names that it declares.
 _DECLARATION = re.compile(r"\s*(?:const )?(long long|\w+)(\*?) (.+)", re.DOTALL)
 

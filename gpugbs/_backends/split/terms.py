@@ -17,6 +17,10 @@ from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
 
 
+class NoRoom(CapacityError):
+    """The terms do not fit in the memory that the device had reported as free."""
+
+
 def term_program(counts: counting.Counts, loops: bool) -> program.Program:
     """Return the program of one term: the pairs of R, and u paired with a vertex without edges."""
     return program.hafnian(sum(counts) + 1, loops, 2 * len(counts) + 2, counts, balance=False)
@@ -66,9 +70,7 @@ class Problem:
         batch.cofactors = np.zeros((len(x), len(rest) + 2), dtype=complex)
         backend.execute(self.program, Graph(edges), batch, limit)
         if batch.status.any():
-            raise CapacityError(
-                f"{backend.name} no longer has room for the parts of a split hafnian"
-            )
+            raise NoRoom(f"{backend.name} no longer has room for the parts of a split hafnian")
         of_rest = batch.cofactors[:, :-2]
         whole = np.zeros((len(x), 1)) if self.loops is None else batch.cofactors[:, -1:]
         of_removed = g @ (of_rest @ links[:, rest].T + whole * gamma)[..., None]

@@ -17,9 +17,7 @@ from gpugbs import _reference as reference
 from gpugbs._backends import select, selfcheck
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cuda import discovery, sources
-from gpugbs._backends.cuda.backend import CudaBackend
 from gpugbs._backends.cuda.launcher import Kernel, Launcher
-from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._backends.cuda.team import Team, open_gpus
 from gpugbs._backends.tasks.batch import Batch, Graph
 from gpugbs._backends.tasks.marginals import Marginals
@@ -165,14 +163,13 @@ def test_the_host_prepares_a_batch_while_the_gpu_runs_another(host_gpu, monkeypa
     assert np.array_equal(draw(device="cuda"), draw(device="cpu"))
 
 
-@pytest.mark.parametrize("sizing", [Sizing(), Sizing(most_middle=4), Sizing(16, 4)], ids=str)
 @pytest.mark.parametrize("loops", [False, True])
-def test_counted_pairs_of_every_shape(cuda, sizing, loops):
+def test_counted_pairs_of_every_shape(cuda, loops):
     """Rows range from one kind to nine. With little room, the largest ones start again alone."""
     generator, edges = np.random.default_rng(0), random_symmetric(1, 9)
     vertices = np.array([generator.integers(1 + row % 9, size=20) for row in range(18)])
     task = selfcheck._Counting(hafnian_program(10, loops).steps, 10, loops, 9, (9,))
-    gpu, values = CudaBackend(first_gpu().gpu, "double", sizing), []
+    gpu, values = first_gpu(), []
     for backend, limit in [(CpuBackend(), None), (gpu, None), (gpu, 2 * gpu.footprint(task))]:
         batch = Batch.placed(vertices, edges[0].diagonal()[None] if loops else None)
         backend.execute(task, Graph(edges), batch, limit)
@@ -263,7 +260,8 @@ def test_the_self_check_covers_warps_blocks_layers_and_cut_grids(host_gpu, check
     selfcheck.run(check, first_gpu())
     kernels = {"marginal": ["marginal_sums"], "marginal-polyspace": ["polyspace_terms"]}
     kernels |= {"mps": ["fill_columns", "draw_counts"], "cavity": ["cavity_begin", "cavity_steps"]}
-    for kernel in kernels.get(check, ["run_programs", "sweep_layer"]):
+    kernels |= {"sweep": ["run_programs", "sweep_layer_2"], "repeated pairs": ["sweep_layer_2"]}
+    for kernel in kernels[check]:
         launches = [launch for launch in gpu.launches if launch.kernel == kernel]
         assert any(launch.blocks > 1 for launch in launches)
         assert any(launch.threads > 32 for launch in launches) or kernel == "polyspace_terms"

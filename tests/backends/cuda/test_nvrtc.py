@@ -22,14 +22,15 @@ FILES = sorted(set(sources.kernel_files().values()))
 MAX_STACK_BYTES, MAX_REGISTERS = 0, 128
 GLYNN_REGISTERS = 168  # its 16 chains of products take 64, and are doubles in both precisions
 # A cell of doubles takes 32, and a thread holds one for its sums and one for its operands.
-DOUBLE_SWEEP_REGISTERS = {"run_programs": 176, "sweep_layer": 176}
+DOUBLE_SWEEP_REGISTERS = {"run_programs": 176}
+# A warp's tile keeps its operands in registers, and each of its kernels has launch bounds for that.
+MOST_TILE_REGISTERS = 255
 
 
 @functools.cache
 def nvrtc(major):
-    folders = map(
-        Path, filter(None, [sysconfig.get_path("purelib"), os.environ.get("GPUGBS_NVRTC")])
-    )
+    others = os.environ.get("GPUGBS_NVRTC", "").split(os.pathsep)
+    folders = map(Path, filter(None, [sysconfig.get_path("purelib"), *others]))
     found = [path for each in folders for path in each.glob(f"nvidia/*/lib/libnvrtc.so.{major}")]
     if not found:
         assert not os.environ.get("CI"), "CI must compile the kernels"
@@ -87,6 +88,7 @@ def test_kernels_compile_within_their_budgets(major, architecture, precision):
         frame = re.search(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes", report)
         assert int(frame[1]) <= MAX_STACK_BYTES and frame[2] == frame[3] == "0", (kernel, report)
         own = DOUBLE_SWEEP_REGISTERS.get(kernel) if precision == "double" else None
+        own = MOST_TILE_REGISTERS if kernel.startswith("sweep_layer_") else own
         own = GLYNN_REGISTERS if kernel == "glynn_sums" else own
         assert int(re.search(r"Used (\d+) registers", report)[1]) <= (own or MAX_REGISTERS), kernel
         assert "smem" not in report, (kernel, report)

@@ -1,4 +1,4 @@
-"""The host lays out the sweep's tiles, and the kernel takes them on trust."""
+"""The host lays out the tiles of a block's sweep, and the kernel takes them on trust."""
 
 import numpy as np
 import pytest
@@ -10,12 +10,11 @@ from gpugbs._backends.cuda.launcher import MAX_SHARED_BYTES
 from gpugbs._backends.cuda.layout import Sizing
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._backends.tasks.batch import Batch, Graph
-from gpugbs._backends.tasks.counting import table_size
 from gpugbs._backends.tasks.program import hafnian
 from gpugbs._methods.pairs import pair_growth
 
 PROGRAMS = [hafnian(pairs, loops=False) for pairs in range(1, 31)]
-PROGRAMS += [pair_growth(2 * pairs, modes) for pairs in (4, 12, 30, 300) for modes in (3, 40)]
+PROGRAMS += [pair_growth(2 * pairs, modes) for pairs in range(1, 31) for modes in (3, 900)]
 ROOM = {"single": 256, "double": 128}  # cells in a block
 
 
@@ -25,21 +24,18 @@ def laid_out(program, precision, rank=0):
 
 
 def test_every_cell_of_a_shape_has_a_place_of_its_own():
-    for counts, shape in zip(shapes.all_counts(), shapes.table(), strict=True):
-        subsets, extensions = table_size(counts), shape["layers"]["extensions"].sum()
+    for pairs, shape in enumerate(shapes.table()):
+        subsets, extensions = 1 << pairs, shape["layers"]["extensions"].sum()
         places = sorted(shape["extensions"]["place"][:extensions].tolist())
         assert places == list(range(subsets, subsets + extensions))
 
 
 @pytest.mark.parametrize("precision", ROOM)
 def test_every_shape_that_a_program_can_meet_fits_its_block(precision):
-    sizes = np.array([table_size(counts) for counts in shapes.all_counts()])
-    is_plain = np.array([set(counts) <= {1} for counts in shapes.all_counts()])
-    for program in PROGRAMS:
-        middle, block = laid_out(program, precision, rank=1024 * program.counts_pairs)
-        if not program.counts_pairs:
-            middle = min(middle, 2 ** max(0, program.pairs - 3))
-        layers = shapes.table()["layers"][(sizes <= middle) & (is_plain | program.counts_pairs)]
+    for program in (each for each in PROGRAMS if not layout.flies(each, precision, Sizing())):
+        middle, block = laid_out(program, precision, rank=1024 * (program.pairs % 2))
+        assert program.pairs - 1 <= sources.constant("MOST_PAIRS")
+        layers = shapes.table()["layers"][: min(middle.bit_length(), max(1, program.pairs - 2))]
         subsets, extensions = layers["subsets"].astype(int), layers["extensions"].astype(int)
         pack, pitch = 1 << block.pack_bits, block.places["cells_pitch"]
         cells = (subsets + extensions).sum(axis=1).max()
@@ -57,7 +53,7 @@ def test_four_shots_of_thirty_photons_fit_in_a_multiprocessor():
 
 
 @pytest.mark.parametrize("precision", ROOM)
-@pytest.mark.parametrize(("pairs", "loops"), [(5, True), (9, False), (11, True), (12, False)])
+@pytest.mark.parametrize(("pairs", "loops"), [(5, True), (8, False), (9, True), (12, False)])
 def test_a_shot_has_the_same_bits_in_a_pack_and_alone(cuda, monkeypatch, precision, pairs, loops):
     edges, program = random_symmetric(3, 2 * pairs), hafnian(pairs, loops)
 

@@ -1,12 +1,15 @@
-// Choose the classes of a sweep's table (plan.cuh).
+// Choose the classes of a sweep's table.
 //
-// A plain table takes a shot's pairs as they stand, and has 2^h entries for h pairs. If photons
-// share modes, the vertices can be paired anew so that many pairs are equal. A class of c equal
-// pairs then multiplies the table's size by c + 1 and not by 2^c. The "kind" of a vertex is its row
-// in the graph, which for a photon is its mode, and vertices of one kind are "copies". The pair of
-// the step's own vertex u is never part of the table.
+// If the pairs of a shot are taken as they stand, h pairs need a table of 2^h entries. But where
+// photons share modes, the vertices can be paired anew so that many pairs are equal. A class of c
+// equal pairs then multiplies the table's size by c + 1 and not by 2^c. The "kind" of a vertex is
+// its row in the graph, which for a photon is its mode, and vertices of one kind are "copies". The
+// pair of the step's own vertex u is never part of the table.
 //
 // A whole warp calls each function.
+
+constexpr int MOST_CLASSES = 31;  // as many as `Columns` has room for
+constexpr int CROWDED_CLASS = 12;  // pairs
 
 // Call use(other) for each position outside u's pair that has the same kind as `position`.
 template <class Use>
@@ -63,15 +66,23 @@ __device__ inline Classes pair_up(const Shot& shot, Step step, int* copies) {
         __syncwarp();
         classes.append(a, b, count), unpaired -= count;
     }
-    // The two inner classes must be single pairs. While there are fewer, split one pair off the
-    // last class that has several.
-    while (__popc(__ballot_sync(ALL_LANES, classes.count == 1)) < INNER) {
-        const int giver = 31 - __clz(__ballot_sync(ALL_LANES, classes.count > 1));
+    return classes;
+}
+
+// Split pairs off the last class that has several, since the inner classes (pass.cuh) must be
+// single pairs. More than LEAST_INNER of them fill a warp better, but they enlarge the table. So
+// for those only a class of two is split, and only if no class is so large that the layers are thin
+// and the table takes most of the memory.
+__device__ inline void split_off_singles(Classes& classes) {
+    const bool is_crowded = __ballot_sync(ALL_LANES, classes.count > CROWDED_CLASS);
+    while (const unsigned givers = __ballot_sync(ALL_LANES, classes.count > 1)) {
+        const int singles = __popc(__ballot_sync(ALL_LANES, classes.count == 1));
+        const int giver = 31 - __clz(givers), count = __shfl_sync(ALL_LANES, classes.count, giver);
+        if (singles >= (count == 2 && !is_crowded ? MOST_INNER : LEAST_INNER)) return;
         classes.count -= lane() == giver;
         const int first = __shfl_sync(ALL_LANES, classes.first, giver);
         classes.append(first, __shfl_sync(ALL_LANES, classes.second, giver), 1);
     }
-    return classes;
 }
 
 // Give all copies of a kind the geometric mean of their scales, so that their pairs are really
@@ -91,57 +102,31 @@ __device__ inline void equalise_scales(const Shot& shot, Step step, bool draws) 
     __syncwarp();
 }
 
-// Return whether counting equal pairs is cheaper than a plain table, and if so put the classes into
-// the plan. `has_table` says that the plain table exists already, and `draws` that the shot draws
-// photons.
-__device__ inline bool count_if_cheaper(
-    Plan& plan, const Shot& shot, Step step, int* copies, bool has_table, bool draws) {
-    if (step.h <= INNER) return false;
-    const Classes classes = pair_up(shot, step, copies);
-    double subsets = 1;
-    for (int j = 0; j < classes.size; ++j) subsets *= __shfl_sync(ALL_LANES, classes.count, j) + 1;
-    // A subset holds `held` distinct vertices on average, and a sweep costs held^2 + 8 for each
-    // subset. For a plain table, `held` is h.
-    const float held = warp_sum(2.0f * classes.count / (classes.count + 1));
-    // Building a table costs as much as this many sweeps.
-    const float table = float(TABLE_SWEEPS) * (1 + shot.graph.has_loops);
-    // A plain table that has to be built serves a shot's later sweeps too, so only half of its cost
-    // is charged here. A hafnian has no later sweeps.
-    const float to_make = has_table ? 0 : draws ? table / 2 : table;
-    const float plain =
-        (step.h * step.h + 8) * (float)(1 << min(step.h, 30)) * (step.sweeps + to_make);
-    const bool pays =
-        step.h > MOST_CLASSES || (held * held + 8) * subsets * (step.sweeps + table) < plain;
-    if (!pays || classes.size == step.h || subsets > 1 << MOST_CLASSES) return false;
-
-    // Put the single pairs first. The other classes stay in the order of falling counts, since the
-    // last class is the dearest to build.
+// List the classes for a TABULATE step in `columns`, and their numbers of pairs in `counts`. The
+// single pairs come first, and the other classes by falling counts. Return false if there are too
+// many classes for any memory. `scratch` has room for an int for each position.
+__device__ inline bool choose_classes(
+    const Program& program, const Shot& shot, Step step, Columns& columns, int* counts,
+    void* scratch) {
+    Classes classes = {step.h};
+    if (program.counts_pairs) {
+        classes = pair_up(shot, step, (int*)scratch);
+        split_off_singles(classes);
+    }
+    if (classes.size > MOST_CLASSES) return false;
+    if (classes.size == step.h) {
+        list_pairs(columns, step.u, step.h);
+        counts[lane()] = lane() < step.h;
+        return true;
+    }
     const unsigned singles = __ballot_sync(ALL_LANES, classes.count == 1);
     const unsigned before = (1u << lane()) - 1;
     const int j =
         classes.count == 1 ? __popc(singles & before) : __popc(singles) + __popc(~singles & before);
-    if (lane() < classes.size) {
-        plan.vertex[2 + 2 * j] = classes.first, plan.vertex[3 + 2 * j] = classes.second;
-        plan.full[j] = classes.count;
-    }
-    if (lane() == 0) {
-        plan.singles = __popc(singles);
-        plan.classes = classes.size, plan.own_bit = MOST_CLASSES + 1, plan.own_stride = subsets;
-        plan.table_size = plan.own_stride << shot.graph.has_loops;
-    }
-    equalise_scales(shot, step, draws);
-    for (int at = 0; at < 2 * classes.size; ++at) shot.collect(plan.vertex[2 + at]);
+    counts[j] = classes.count;
+    if (lane() < classes.size)
+        columns.position[2 + 2 * j] = classes.first, columns.position[3 + 2 * j] = classes.second;
+    if (lane() == 0) columns.classes = classes.size;
+    equalise_scales(shot, step, program.draws);
     return true;
-}
-
-// Put a plain table into the plan: each pair but u's own becomes a class.
-__device__ inline void use_plain(Plan& plan, Step step) {
-    const int j = lane(), pair = j + (j >= step.u / 2);
-    if (j < step.h)
-        plan.vertex[2 + 2 * j] = 2 * pair, plan.vertex[3 + 2 * j] = 2 * pair + 1, plan.full[j] = 1;
-    if (j == 0) {
-        plan.singles = plan.classes = step.h, plan.own_bit = step.u / 2;
-        plan.own_stride = 1 << step.u / 2;
-        plan.table_size = (1 + step.has_upper_half) << step.h;
-    }
 }

@@ -1,0 +1,301 @@
+"""Take large shots through their programs, by launching the kernels of `kernels/flights/`.
+
+A *flight* is some shots that go through the same launches, whatever their programs. In each *round*
+they all do their next sweep, with one launch for each layer of tiles. The kernels plan the sweeps
+and find their sizes in the GPU's memory. So the host needs only upper bounds, queues a whole flight
+without waiting, and makes no more launches than the largest shot alone would need.
+
+*Work* is time, in complex multiply-adds. `arenas.py` computes each shot's memory.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.cuda import arenas, layout, sources
+from gpugbs._backends.cuda.arenas import CHUNK, LEAST_INNER, LINE, MOST_INNER, MOST_SLOW
+from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher, threads_for
+from gpugbs._backends.cuda.shots import DeviceShots
+from gpugbs._backends.tasks import ops
+from gpugbs._backends.tasks.program import Program
+from gpugbs._core.types import Array
+
+# Arenas of so many bytes for each multiprocessor make launches long beside the gaps between them.
+_BYTES_EACH = 1 << 26
+_MOST_SEATS = 1 << 15  # shots in a flight
+_SPARE = 4  # a shot whose table is not known gets at least so many times the usual arena
+# A layer's grid has between so many blocks for each multiprocessor, if it has tiles for them.
+# Within that, a warp gets _RUN tiles, since finding the first of a run costs as much as a tile.
+_LEAST_BLOCKS, _MOST_BLOCKS, _RUN = 16, 64, 32
+_THREADS = sources.constant("TILE_THREADS")
+_WARPS = _THREADS // WARP
+_PRODUCT_WORK = 256  # 16 subsets, four vertices in and four out
+_LEAST_ROUNDS = 8  # between two looks at whether shots with several passes have ended
+
+
+class Cohort(NamedTuple):
+    """Shots on the GPU that have one program, and how much memory each of them is given."""
+
+    program: Program
+    shots: DeviceShots
+    arena: int  # in bytes
+    most_slow: int  # 0 unless a sweep may have to be done in several passes
+    could_grow: bool  # whether a shot that does not fit should be tried with a larger arena
+
+    @property
+    def most_outer(self) -> int:
+        """The most outer classes that a shot may have. The kernel holds it to that."""
+        program = self.program
+        if program.is_known and program.counts_pairs:
+            return len(arenas.levels(program.typical)[1])
+        # A tile of the table takes at least two chunks.
+        tiles = min(self.arena // (2 * CHUNK), sources.constant("MOST_TILES"))
+        most = min(_outer_pairs(program, program.pairs - 1), tiles.bit_length() - 1)
+        return min(most, 2 * program.kinds) if program.counts_pairs and program.kinds else most
+
+
+class _Seats(NamedTuple):
+    """The shots of a cohort that are on one flight."""
+
+    cohort: Cohort
+    rows: range
+
+
+def seat_bytes(program: Program) -> int:
+    """Return the bytes that a shot takes on a flight, apart from its arena."""
+    records = sources.struct("Course").itemsize + sources.struct("Pass").itemsize
+    return records + 4 * program.pairs
+
+
+def run(
+    jobs: Sequence[tuple[Program, DeviceShots]],
+    sizing: layout.Sizing,
+    room: int,
+    most: int,
+    tries: int,
+) -> list[bool]:
+    """Queue all launches for these shots, which have one precision.
+
+    Shots that fly together may take `room` bytes, and a shot that needs more may take `most`. Each
+    of the earlier `tries` has found their arenas too small. Return for each job whether a shot that
+    ends as TOO_LARGE could have a larger one.
+    """
+    gpu = jobs[0][1].gpu
+    while True:
+        usual_room = min(room, _BYTES_EACH * gpu.multiprocessors)
+        cohorts = _cohorts(jobs, usual_room, room, most, tries)
+        flights = list(_board(cohorts, usual_room))
+        try:
+            workspace = _allocate(gpu, flights)
+            break
+        except gpu.cupy.cuda.memory.OutOfMemoryError:
+            # A nearly full card gives less than it reports, since its free memory lies in pieces.
+            wanted = max(map(_arena_bytes, flights))
+            if wanted <= LINE:
+                raise
+            room, most = min(room, wanted * 3 // 4), wanted * 3 // 4
+    for seats in flights:
+        _Flight(seats, workspace, sizing).fly()
+    return [cohort.could_grow for cohort in cohorts]
+
+
+def _cohorts(
+    jobs: Sequence[tuple[Program, DeviceShots]], usual_room: int, room: int, most: int, tries: int
+) -> list[Cohort]:
+    """Choose the arena for each job's shots.
+
+    Where shots count equal pairs, only the GPU learns how large their tables are. They get some
+    multiple of the usual size, and more if they then still fit on one flight.
+    """
+    sizes = [arenas.sizes(program, shots.precision) for program, shots in jobs]
+    usual = sum(own.usual * shots.count for own, (_, shots) in zip(sizes, jobs, strict=True))
+    spare, cohorts = max(_SPARE, usual_room // usual), []
+    for own, (program, shots) in zip(sizes, jobs, strict=True):
+        wanted = min(own.ample, spare * own.usual) * _SPARE**tries
+        # Several passes are better than taking the memory that is left to other programs.
+        largest = most - seat_bytes(program)
+        usable = largest if tries or own.least > room else min(largest, room)
+        arena = max(LINE, min(wanted, usable) // LINE * LINE)
+        could_grow = program.counts_pairs and not program.is_known and arena + LINE <= largest
+        cohorts.append(Cohort(program, shots, arena, MOST_SLOW * (arena < wanted), could_grow))
+    return cohorts
+
+
+def _board(cohorts: list[Cohort], room: int) -> Iterator[list[_Seats]]:
+    """Divide the shots into flights of at most `room` bytes. A larger shot flies alone.
+
+    The largest shots go first, so that those which need many launches share them.
+    """
+    flight: list[_Seats] = []
+    free, seats = room, _MOST_SEATS
+    for cohort in sorted(cohorts, key=lambda each: -each.program.pairs):
+        each, first = cohort.arena + seat_bytes(cohort.program), 0
+        while first < cohort.shots.count:
+            if flight and (each > free or not seats):
+                yield flight
+                flight, free, seats = [], room, _MOST_SEATS
+            count = min(cohort.shots.count - first, max(1, free // each), seats)
+            flight.append(_Seats(cohort, range(first, first + count)))
+            free, seats, first = free - count * each, seats - count, first + count
+    yield flight
+
+
+def _arena_bytes(flight: list[_Seats]) -> int:
+    return sum(cohort.arena * len(rows) for cohort, rows in flight)
+
+
+def _allocate(gpu: Launcher, flights: list[list[_Seats]]) -> dict[str, Any]:
+    """Return the arrays that the flights use one after another."""
+    seats = [sum(len(rows) for _, rows in flight) for flight in flights]
+    layers = [flight[0].cohort.program.pairs for flight in flights]
+    return {
+        "courses": gpu.empty(max(seats) * sources.struct("Course").itemsize, np.uint8),
+        "passes": gpu.empty(max(seats) * sources.struct("Pass").itemsize, np.uint8),
+        "ends": gpu.empty(int(np.multiply(seats, layers).max()), np.int32),
+        "arenas": gpu.empty(max(map(_arena_bytes, flights)), np.uint8),
+    }
+
+
+def _padded(size: int) -> int:
+    """Return the size of a struct that is aligned to a chunk."""
+    return CHUNK * math.ceil(size / CHUNK)
+
+
+def _outer_pairs(program: Program, h: int) -> int:
+    """Return the most pairs that the outer classes can have in a sweep over h pairs."""
+    return max(0, h - (LEAST_INNER if program.counts_pairs else MOST_INNER))
+
+
+@lru_cache(maxsize=256)
+def _tiles(program: Program) -> Array:
+    """Estimate generously how many tiles a shot has, as sweeps × layers.
+
+    The zeros are exact: a shot has no tile in those layers.
+    """
+    sweeps, makes_table = [], False
+    for step in program.steps:
+        if step.op == ops.SWEEP:
+            sweeps.append((step.h, makes_table))
+        makes_table = step.op == ops.TABULATE or (makes_table and step.op != ops.SWEEP)
+    worst = program.worst if program.counts_pairs else (1,) * (program.pairs - 1)
+    widest = 2 * arenas.layer_widths(arenas.levels(worst)[1]).max()
+    tiles = np.zeros((len(sweeps), program.pairs))
+    for own, (h, makes_table) in zip(tiles, sweeps, strict=True):
+        plain = _binomials(max(0, h - MOST_INNER) + makes_table)[makes_table:]
+        own[: _outer_pairs(program, h) + 1] = 1
+        own[: len(plain)] = np.minimum(plain, widest)
+    return tiles
+
+
+@cache
+def _binomials(n: int) -> Array:
+    return arenas.layer_widths((1,) * n)
+
+
+@cache
+def layer_kernels() -> dict[int, str]:
+    """Return the names of the kernels for a layer, by how many products take in a tile's cells."""
+    names = [name for name in sources.kernel_files() if name.startswith("sweep_layer_")]
+    return dict(sorted((int(name.rpartition("_")[2]), name) for name in names))
+
+
+class _Flight:
+    """The launches of one flight."""
+
+    def __init__(
+        self, seats: list[_Seats], workspace: dict[str, Any], sizing: layout.Sizing
+    ) -> None:
+        self.seats, self.sizing, shots = seats, sizing, seats[0].cohort.shots
+        self.gpu, self.precision = shots.gpu, shots.precision
+        self.count = sum(len(rows) for _, rows in seats)
+        self.named: dict[str, Any] = workspace | {"seats": self.count}
+        self.kernels: dict[str, Kernel] = {}
+        programs, rank = [cohort.program for cohort, _ in seats], shots.named["rank"]
+        self.pairs, self.stages = programs[0].pairs, 1 + any(each.loops for each in programs)
+        self.most_outer = max(cohort.most_outer for cohort, _ in seats)
+        self.most_slow = max(cohort.most_slow for cohort, _ in seats)
+        # `advance_shots` draws a photon, and computes the edges between the shot's vertices.
+        self.step_work = (shots.modes + 4 * self.pairs**2) * (rank + 2 * self.pairs)
+        records = sources.struct("Course").itemsize + sources.struct("Pass").itemsize
+        inner = sources.struct("InnerHafnians", self.precision).itemsize
+        scratch = layout.step_bytes(self.pairs, self.precision, rank)
+        self.step_shared = _padded(records) + max(inner, scratch)
+
+    def fly(self) -> None:
+        self._board()
+        rounds = self._rounds()
+        if not self.most_slow:
+            for tiles in rounds:
+                self._round(tiles)
+            return self._advance(0)
+        # Only the GPU knows how many passes these sweeps take. So the host repeats the longest
+        # round, and looks now and then whether the last one still had a tile.
+        longest = rounds.max(axis=0)
+        while True:
+            for _ in range(max(len(rounds), _LEAST_ROUNDS)):
+                self._round(longest)
+            if not self.gpu.fetch(self.named["ends"][self.count - 1 : self.count])[0]:
+                return None
+
+    def _kernel(self, name: str) -> Kernel:
+        if name not in self.kernels:
+            self.kernels[name] = Kernel(self.gpu, name, self.precision, self.named)
+        return self.kernels[name]
+
+    def _board(self) -> None:
+        # Three products of TF32 lose about a digit more than single precision does, so no sweep
+        # is too small to have its result confirmed.
+        seat, chunk, is_single = 0, 0, self.precision == "single"
+        for cohort, rows in self.seats:
+            named = layout.program_arguments(self.gpu, cohort.program, self.precision, is_single)
+            named |= {"first_seat": seat, "first_shot": rows.start, "first_chunk": chunk}
+            named |= {"arena_chunks": cohort.arena // CHUNK, "most_slow": cohort.most_slow}
+            kernel = cohort.shots.kernel("board_shots", **self.named, **named)
+            kernel.set(most_outer=cohort.most_outer).launch_each(len(rows), 100)
+            seat, chunk = seat + len(rows), chunk + len(rows) * cohort.arena // CHUNK
+
+    def _rounds(self) -> Array:
+        """Estimate generously how many tiles all shots have together, as rounds × layers."""
+        most = max(len(_tiles(cohort.program)) for cohort, _ in self.seats)
+        rounds = np.zeros((most, self.pairs))
+        for cohort, rows in self.seats:
+            tiles = _tiles(cohort.program)
+            # The arena has room for two layers of cells, and a cell is seldom below 256 bytes.
+            slots = np.arange(tiles.shape[1]).clip(1, max(1, cohort.most_outer))
+            fitting = np.ceil(cohort.arena / (512 * slots))
+            rounds[: len(tiles), : tiles.shape[1]] += len(rows) * np.minimum(tiles, fitting)
+        return rounds
+
+    def _advance(self, layers: int) -> None:
+        kernel = self._kernel("advance_shots").set(layers=layers)
+        kernel.launch(self.count, WARP, self.step_work, self.step_shared)
+
+    def _round(self, tiles: Array) -> None:
+        """Take every shot through its next pass, for which `tiles` estimates each layer."""
+        layers = int(np.count_nonzero(tiles))
+        self._advance(layers)
+        if self.count > 1:
+            threads = threads_for(self.count)
+            self._kernel("line_up_tiles").launch(layers, threads, 10 * self.count, threads // 8)
+        for layer, own in enumerate(tiles[:layers].tolist()):
+            self._layer(layer, own, min(self.most_outer, layers - 1))
+
+    def _layer(self, layer: int, tiles: float, outer: int) -> None:
+        """Launch one layer of a pass with at most so many outer classes."""
+        # A tile may hold the slow classes too, but for the last one.
+        inputs = min(outer, layer + max(0, self.most_slow - 1))
+        least = max(inputs // 2 + 1, self.sizing.least_products)
+        products, name = next(each for each in layer_kernels().items() if each[0] >= least)
+        outputs = max(outer - layer, outer // 2) // 2 + 1
+        work = tiles * self.stages * _PRODUCT_WORK * (12 + 2 * products + outputs * (products + 2))
+        units = self.gpu.multiprocessors
+        blocks = min(max(tiles / (_WARPS * _RUN), _LEAST_BLOCKS * units), _MOST_BLOCKS * units)
+        # The launcher cuts a long grid into parts, and each of them should fill the GPU.
+        parts = max(1, work / (units * self.gpu.budget(self.precision)))
+        blocks = math.ceil(min(parts * blocks, tiles / _WARPS))
+        shared = _WARPS * _padded(sources.struct("Run", self.precision).itemsize)
+        kernel = self._kernel(name).set(layer=layer, blocks=blocks)
+        kernel.launch(blocks, _THREADS, work / blocks, shared)

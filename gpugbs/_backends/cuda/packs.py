@@ -1,0 +1,71 @@
+"""Take small shots through a program, by launching the kernel of `kernels/sweep/programs.cu`.
+
+A block takes a *pack* of shots through the whole program in one launch. `layout.py` sizes its
+memory. *Work* is time, in complex multiply-adds.
+"""
+
+import math
+from functools import lru_cache
+
+from gpugbs._backends.cuda import layout, shapes, sources
+from gpugbs._backends.cuda.layout import Sizing
+from gpugbs._backends.cuda.shots import DeviceShots
+from gpugbs._backends.tasks import ops
+from gpugbs._backends.tasks.program import Program
+from gpugbs._core.types import COMPLEX_TYPES
+
+_BLOCKS_EACH = 8  # blocks for each multiprocessor, so that it always has some to choose from
+# The time that a block spends waiting in a full tile, which covers eight pairs in seven layers.
+_TILE_WAITS = 7000.0
+
+
+def _entries(program: Program) -> dict[str, int]:
+    """Return the complex entries that a shot has in each array of the kernel's `Workspace`."""
+    return {
+        "arenas": layout.arena_size(program),
+        "matrices": (2 * program.pairs + 1) ** 2,
+        "cofactors": sources.constant("MOST_COLUMNS"),
+    }
+
+
+def footprint(program: Program, precision: str) -> int:
+    """Return the bytes of workspace that one shot needs."""
+    return sum(_entries(program).values()) * COMPLEX_TYPES[precision].itemsize
+
+
+@lru_cache(maxsize=1024)
+def _work(program: Program, weighing: int) -> float:
+    """Return the work of a shot, with its block's waits. `weighing` is the work of one draw."""
+    return program.plain_work + sum(
+        _TILE_WAITS * 2.0 ** max(0, step.h - 8) if step.sweeps else weighing * (step.op == ops.DRAW)
+        for step in program.plain_steps
+    )
+
+
+def run(program: Program, shots: DeviceShots, sizing: Sizing, room: int) -> None:
+    """Queue the launches for these shots. The blocks' workspaces may take `room` bytes together."""
+    gpu, precision, rank = shots.gpu, shots.precision, shots.named["rank"]
+    sizing, budget = layout.fitted(sizing, program, precision), gpu.budget(precision)
+    work = _work(program, shots.modes * (rank or 2 * program.pairs))
+    bytes_each = footprint(program, precision)
+    block = layout.block(program, precision, rank, sizing, is_alone=False)
+    # Give each shot its own block if a pack would take too long, or too much memory.
+    if work * (1 << block.pack_bits) > budget or bytes_each << block.pack_bits > room:
+        block = layout.block(program, precision, rank, sizing, is_alone=True)
+    pack = 1 << block.pack_bits
+    most_blocks = min(math.ceil(shots.count / pack), _BLOCKS_EACH * gpu.multiprocessors)
+    most_blocks = max(1, min(most_blocks, room // (pack * bytes_each)))
+
+    named = layout.program_arguments(gpu, program, precision)
+    for name, entries in _entries(program).items():
+        named[name] = gpu.empty(most_blocks * pack * entries, shots.dtype)
+    named |= {"arena_size": layout.arena_size(program), "side": shots.n + 1}
+    named |= {"shapes": gpu.constant(shapes.table), "keeps": layout.keeps(program)}
+    named |= {"pack_bits": block.pack_bits} | block.places | sizing._asdict()
+    kernel = shots.kernel("run_programs", **named)
+    at_once = pack * max(1, int(gpu.multiprocessors * budget / (pack * work)))
+    for first in range(0, shots.count, at_once):
+        end = min(first + at_once, shots.count)
+        blocks = min(most_blocks, packs := math.ceil((end - first) / pack))
+        kernel.set(first_shot=first, end_shot=end, blocks=blocks)
+        kernel.launch(blocks, block.threads, pack * work * packs / blocks, block.shared)

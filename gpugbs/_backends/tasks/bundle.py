@@ -1,0 +1,56 @@
+"""Several programs on one graph, which a back end is given at once.
+
+The shots of a lossy state have many different totals, and each total has its own program. Few shots
+have the largest totals, so a GPU is busy only if it works on all of them together.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from gpugbs._backends.tasks.batch import Batch
+from gpugbs._backends.tasks.program import Program
+from gpugbs._backends.tasks.task import Rows, Task
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle(Task):
+    """Take the shots of each batch through its program.
+
+    The data are `Batches`, and a `Graph` with one matrix for all shots.
+    """
+
+    family = "bundles"
+
+    programs: tuple[Program, ...]
+
+
+class Batches(Rows):
+    """One batch for each program of a `Bundle`."""
+
+    def __init__(self, batches: list[Batch]) -> None:
+        self.batches = batches
+
+    def __len__(self) -> int:
+        return sum(map(len, self.batches))
+
+    def part(self, rows: slice) -> "Batches":
+        """Return the same share of every batch, so that equal parts have about equal work.
+
+        Each batch rounds its share differently, so that batches of one shot go to different parts.
+        """
+        total, parts = len(self), []
+        for index, batch in enumerate(self.batches):
+            # Multiples of the golden ratio lie evenly between the whole numbers.
+            rounding = int(index * 0.618034 % 1 * total)
+            ends = [(len(batch) * end + rounding) // total for end in (rows.start, rows.stop)]
+            parts.append(batch.part(slice(*ends)))
+        return Batches(parts)
+
+    def backup(self) -> Callable[[], None]:
+        restores = [batch.backup() for batch in self.batches]
+
+        def restore_all() -> None:
+            for restore in restores:
+                restore()
+
+        return restore_all

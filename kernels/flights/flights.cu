@@ -1,0 +1,187 @@
+// The kernels that take large shots through their programs, with the sweeps on the tensor cores.
+//
+// A "flight" is some shots that go through the same launches, although their programs and their
+// sizes may differ. `board_shots` puts them on it. Each "round" then takes every shot through one
+// pass (pass.cuh), which is usually a whole sweep with its table:
+//
+//   advance_shots   A warp for each shot draws its photons, and plans its next pass (course.cuh).
+//   line_up_tiles   The tiles of all shots are numbered consecutively, layer by layer.
+//   sweep_layer_P   One launch for each layer gives each warp a run of tiles (tile.cuh).
+//
+// The launches find their sizes in global memory, so the host queues them all without waiting.
+// `_backends/cuda/flights.py` is its side. No warp waits for another, and only the end of a launch
+// makes its results visible to the next.
+#include "common/common.cuh"
+#include "common/shots.cuh"
+#include "sweep/photons.cuh"
+#include "sweep/steps.cuh"
+#include "flights/product.cuh"
+#include "flights/pass.cuh"
+#include "flights/tile.cuh"
+#include "flights/pairing.cuh"
+#include "flights/course.cuh"
+
+constexpr int TILE_THREADS = 128;  // in a block of `sweep_layer_P`
+
+// The global memory of a flight, whose shots have the "seats" 0 … seats − 1.
+struct Flight {
+    Course* courses;
+    Pass* passes;
+    // [layer][seat]: `advance_shots` writes the number of the shot's tiles here, and
+    // `line_up_tiles` adds those of all lower seats.
+    int* ends;
+    int seats;
+};
+
+// Seat `count` shots of one program, from `first_shot` on, with a thread for each. Their arenas
+// follow each other from the chunk `first_chunk` of `arenas` on.
+extern "C" __global__ void board_shots(
+    long long first_block, long long count, Flight flight, Program program, Shots shots,
+    Graph graph, uint4* arenas, long long first_chunk, long long arena_chunks, int first_shot,
+    int first_seat, int most_outer, int most_slow) {
+    const long long own = thread_index(first_block);
+    if (own >= count) return;
+    Course& course = flight.courses[first_seat + own];
+    course.program = program, course.shots = shots, course.graph = graph;
+    course.arena = arenas + first_chunk + own * arena_chunks, course.arena_chunks = arena_chunks;
+    course.shot = first_shot + own, course.most_outer = most_outer, course.most_slow = most_slow;
+    course.step = course.is_sweeping = course.has_table = 0;
+}
+
+// Take each shot to its next pass, and note the tiles in its first `layers` layers. A block is one
+// warp. It works on copies of the shot's records in shared memory, and has scratch memory behind
+// them.
+extern "C" __global__ void advance_shots(long long first_block, Flight flight, int layers) {
+    struct alignas(16) Records {
+        Course course;
+        Pass pass;
+    };
+    auto& [course, pass] = *(Records*)shared_memory;
+    const long long seat = block_index(first_block);
+    copy_words(course, flight.courses[seat]), copy_words(pass, flight.passes[seat]);
+    __syncwarp();
+    const Planner planner{course, pass, (Records*)shared_memory + 1};
+    const bool sweeps = planner.continue_sweep() || planner.take_steps();
+    if (lane() == 0) course.is_sweeping = sweeps;
+    __syncwarp();
+    for (int layer = lane(); layer < layers; layer += WARP) {
+        const bool exists = sweeps && pairs_in(pass, layer) < pass.ways_pitch;
+        const int tiles = exists ? ways(pass, pass.fast, pairs_in(pass, layer)) : 0;
+        flight.ends[(long long)layer * flight.seats + seat] = tiles;
+    }
+    copy_words(flight.courses[seat], course), copy_words(flight.passes[seat], pass);
+}
+
+// Turn each layer's numbers of tiles into running sums. A block takes a layer, and a thread some
+// consecutive seats. The shared memory has an int for each warp.
+extern "C" __global__ void line_up_tiles(long long first_block, Flight flight) {
+    int* ends = flight.ends + block_index(first_block) * flight.seats;
+    int* of_warps = (int*)shared_memory;
+    const int each = (flight.seats + blockDim.x - 1) / blockDim.x;
+    const int first = threadIdx.x * each, end = min(first + each, flight.seats);
+    int own = 0;
+    for (int seat = first; seat < end; ++seat) own += ends[seat];
+    const int through = sum_up_to_lane(own);
+    if (lane() == WARP - 1) of_warps[warp()] = through;
+    __syncthreads();
+    int total = through - own;
+    for (int lower = 0; lower < warp(); ++lower) total += of_warps[lower];
+    for (int seat = first; seat < end; ++seat) ends[seat] = total += ends[seat];
+}
+
+// Return the first seat whose tiles end after this one. The lanes look at 32 seats at a time.
+__device__ inline int seat_of(const int* ends, int seats, int tile) {
+    int first = 0;
+    for (int range = seats; range > 1;) {
+        range = (range + WARP - 1) / WARP;
+        const int last = min(first + (lane() + 1) * range, seats) - 1;
+        first += range * __popc(__ballot_sync(ALL_LANES, __ldg(ends + last) <= tile));
+    }
+    return first;
+}
+
+// One warp's shared memory. What is read from here occupies no register while a tile is computed.
+struct Run {
+    Lists lists;
+    Pass pass;  // a copy of that of the shot at hand
+    int end;  // the tile before which the warp's run ends
+    int seat_start, seat_end;  // the tiles of the shot at hand
+};
+
+// Do one layer of all shots. The warps of `blocks` blocks get equal runs of consecutive tiles.
+template <int PRODUCTS>
+__device__ inline void sweep_layer(long long first_block, Flight flight, int layer, int blocks) {
+    const int* ends = flight.ends + (long long)layer * flight.seats;
+    const unsigned warps = TILE_THREADS / WARP, total = __ldg(ends + flight.seats - 1);
+    const long long length = (total + blocks * warps - 1) / (blocks * warps);
+    const long long first = (block_index(first_block) * warps + warp()) * length;
+    if (first >= total) return;
+    Run& run = ((Run*)shared_memory)[warp()];
+    if (lane() == 0) run.end = min(first + length, (long long)total), run.seat_end = first;
+    __syncwarp();
+    Digits digits;
+    for (int tile = first; tile < run.end; ++tile) {
+        if (tile < run.seat_end) {
+            digits.next(run.pass);
+        } else {
+            const int seat = seat_of(ends, flight.seats, tile);
+            __syncwarp();  // every lane has finished with the shot before
+            const int* pass = (const int*)(flight.passes + seat);
+#pragma unroll
+            for (int at = 0; at < sizeof(Pass) / sizeof(int); at += WARP)
+                if (at + lane() < sizeof(Pass) / sizeof(int))
+                    ((int*)&run.pass)[at + lane()] = __ldg(pass + at + lane());
+            if (lane() == 0) {
+                run.seat_start = seat ? __ldg(ends + seat - 1) : 0;
+                run.seat_end = __ldg(ends + seat);
+            }
+            __syncwarp();
+            digits.find(run.pass, layer, tile - run.seat_start);
+        }
+        WarpTile<PRODUCTS>{run.pass, run.lists}.run(layer, tile - run.seat_start, digits);
+    }
+}
+
+// How many blocks a multiprocessor must have registers for. With more, a warp's waits for memory
+// are better hidden, but the operands would no longer fit.
+template <int PRODUCTS>
+constexpr int resident = __CUDA_ARCH__ < 800 || PRODUCTS > 6 ? 2 : PRODUCTS > 3 ? 3 : 4;
+
+// A tile keeps its operands in registers, so there is a kernel for each number of products. P of
+// them serve the tiles that hold up to 2P − 1 classes.
+extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<1>) sweep_layer_1(
+    long long first_block, Flight flight, int layer, int blocks) {
+    sweep_layer<1>(first_block, flight, layer, blocks);
+}
+extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<2>) sweep_layer_2(
+    long long first_block, Flight flight, int layer, int blocks) {
+    sweep_layer<2>(first_block, flight, layer, blocks);
+}
+extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<3>) sweep_layer_3(
+    long long first_block, Flight flight, int layer, int blocks) {
+    sweep_layer<3>(first_block, flight, layer, blocks);
+}
+extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<4>) sweep_layer_4(
+    long long first_block, Flight flight, int layer, int blocks) {
+    sweep_layer<4>(first_block, flight, layer, blocks);
+}
+extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<5>) sweep_layer_5(
+    long long first_block, Flight flight, int layer, int blocks) {
+    sweep_layer<5>(first_block, flight, layer, blocks);
+}
+extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<6>) sweep_layer_6(
+    long long first_block, Flight flight, int layer, int blocks) {
+    sweep_layer<6>(first_block, flight, layer, blocks);
+}
+extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<7>) sweep_layer_7(
+    long long first_block, Flight flight, int layer, int blocks) {
+    sweep_layer<7>(first_block, flight, layer, blocks);
+}
+extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<9>) sweep_layer_9(
+    long long first_block, Flight flight, int layer, int blocks) {
+    sweep_layer<9>(first_block, flight, layer, blocks);
+}
+extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<14>) sweep_layer_14(
+    long long first_block, Flight flight, int layer, int blocks) {
+    sweep_layer<14>(first_block, flight, layer, blocks);
+}

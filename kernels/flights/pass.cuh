@@ -1,0 +1,134 @@
+// The tiles of a large sweep: how they are numbered, and where their numbers lie.
+//
+// Equal pairs of vertices form a "class", and a subset holds 0 … count pairs of each class. Up to
+// four single pairs are the "inner" classes, and the rest are the "outer" ones. The pair of the
+// sweep's own vertex u counts as one more outer class, the last. A "tile" is one subset of the
+// outer classes, together with all subsets of the inner ones. Its "digits" say how many pairs it
+// holds of each outer class, and its "index" is their value in mixed radix.
+//
+// A tile stands for a step of the sweep whose source u belongs to the tile's highest class, its
+// "top". The tiles that hold the last class thus make the sweep that the program asks for, and all
+// others make its table. A tile needs only tiles with one pair fewer, whichever sweep those belong
+// to. So one launch does a whole "layer", which is the tiles with equally many pairs.
+//
+// A "cell" holds the cofactors of one outer class's two vertices, for all inner subsets of a tile.
+// Only two layers of cells are kept, with each tile at its "rank": its place in its layer, by
+// rising index. If even those are too large, the highest classes are made "slow", and the others
+// "fast". A "pass" then does the tiles that have the same slow digits, so each slow class at least
+// halves the layers. The passes go by rising index. The order of a tile's sums does not depend on
+// the passes.
+
+constexpr int LEAST_INNER = 2, MOST_INNER = 4;
+// The most outer subsets in a table, so that a tile holds at most 27 classes, and indices fit in an
+// int.
+constexpr int MOST_TILES = 134217728;
+// A "chunk" is 16 bytes, which one instruction loads. A lane's `Share` takes one chunk in single
+// precision and two in double, and each of those lies in a "plane" of its own.
+enum : int { PLANES = sizeof(Share) / sizeof(uint4) };
+
+// One pass of one shot, as the kernel that does its tiles needs it. The arrays have an entry for
+// each outer class.
+struct Pass {
+    // The `Factors`, as [row class][column class][row vertex][part][column vertex]. Here the inner
+    // classes always take the first four places, and the last class has the vertices u and ⋆. The
+    // row of a vertex holds the edges of its partner.
+    uint4* weights;
+    uint4* table;  // [index][plane][g]
+    uint4* cells;  // [cell][stage][plane][vertex][g]: first the rings, and then the two layers
+    cplx* cofactors;  // the result, in the order of `Columns`
+    int* ways;  // [c][s]: how many subsets of the classes below c hold s pairs
+    int ways_pitch;
+    int inner, last;  // the number of inner classes, and the last outer class's own number
+    // How many values of g are in use (product.cuh). Inner class 0 tells a lane's two subsets
+    // apart, and the other inner classes are the bits of g.
+    int rows;
+    int stages;  // 2 with loops, and otherwise 1
+    int fast;  // how many classes are fast
+    int first_index;  // the index of the pass's first tile, which has only the slow digits
+    int first_layer, layer_cells;  // the cell at which the layers begin, and the room for each
+    int count[WARP];
+    int stride[WARP];  // what one pair of the class adds to an index
+    int before[WARP];  // the pairs of all lower classes together
+    // A slow class's digit in this pass, and its cell in the first tile. Such a cell has one
+    // reader, whose index is `stride` above its writer's. So a ring of that length holds the
+    // class's cells.
+    int slow_digit[WARP], ring[WARP];
+};
+
+__device__ inline int ways(const Pass& pass, int classes, int pairs) {
+    return in_global(pass.ways)[classes * pass.ways_pitch + pairs];
+}
+// Return how many pairs of the fast classes the tiles of this layer hold. The tile without any pair
+// is no step of a sweep, so the first pass begins with one.
+__device__ inline int pairs_in(const Pass& pass, int layer) {
+    return layer + (pass.first_index == 0);
+}
+// Return how many cells each tile of this layer has room for.
+__device__ inline int slots_in(const Pass& pass, int fast, int layer) {
+    return min(layer, min(fast, pass.last));
+}
+
+// Return the sum of the values of this lane and all lower ones.
+__device__ inline int sum_up_to_lane(int value) {
+    for (int distance = 1; distance < WARP; distance *= 2) {
+        const int lower = __shfl_up_sync(ALL_LANES, value, distance);
+        if (lane() >= distance) value += lower;
+    }
+    return value;
+}
+
+// One tile's digits, spread over a warp: lane c stands for outer class c.
+struct Digits {
+    int own;
+    int below;  // the sum of the lower classes' digits, if this class is fast
+
+    // Find the tile with this rank. Each further pair of a class skips all tiles that have fewer.
+    __device__ void find(const Pass& pass, int layer, int rank) {
+        own = pass.slow_digit[lane()], below = 0;
+        for (int c = pass.fast - 1, left = pairs_in(pass, layer); c >= 0; --c) {
+            const int through = left;
+            for (int skipped; rank >= (skipped = ways(pass, c, left)); --left) rank -= skipped;
+            if (lane() == c) own = through - left, below = left;
+        }
+    }
+
+    // Go on to the tile of the next rank, which must exist. The lowest class that can take a pair
+    // from below does so, and the other pairs below it fall back to the lowest classes.
+    __device__ void next(const Pass& pass) {
+        const int count = pass.count[lane()];
+        const int taker = __ffs(__ballot_sync(ALL_LANES, own < count && below > 0)) - 1;
+        const int rest = __shfl_sync(ALL_LANES, below, taker) - 1;
+        if (lane() == taker) ++own, below = rest;
+        if (lane() < taker) below = min(rest, pass.before[lane()]), own = min(count, rest - below);
+    }
+
+    // Return how far the rank of the tile with one more pair of this lane's fast class lies above
+    // this tile's. A class c adds to a rank the ways(c, s) for below < s ≤ below + own. The new
+    // pair extends that range for its own class, and shifts it by one for each higher class.
+    __device__ int rank_gain(const Pass& pass) const {
+        const bool is_fast = lane() < pass.fast;
+        const int entering = is_fast ? ways(pass, lane(), below + own + 1) : 0;
+        const int leaving = is_fast ? ways(pass, lane(), below + 1) : 0;
+        const int shifts = sum_up_to_lane(entering - leaving);
+        return entering + __shfl_sync(ALL_LANES, shifts, WARP - 1) - shifts;
+    }
+};
+
+// Load and store a lane's share, whose planes are `step` chunks apart. Each is read only once, so
+// it bypasses the multiprocessor's own cache, which is left to the weights.
+union Planes {
+    uint4 bits[PLANES];
+    Share share;
+};
+__device__ inline Share load_share(const uint4* from, int step) {
+    Planes planes;
+#pragma unroll
+    for (int plane = 0; plane < PLANES; ++plane) planes.bits[plane] = __ldcg(from + plane * step);
+    return planes.share;
+}
+__device__ inline void store_share(uint4* to, int step, Share share) {
+    Planes planes;
+    planes.share = share;
+#pragma unroll
+    for (int plane = 0; plane < PLANES; ++plane) __stcg(to + plane * step, planes.bits[plane]);
+}

@@ -1,0 +1,127 @@
+// The one matrix product that a warp's tile is made of, on whatever the card has for it.
+//
+// The product takes the cofactors of four vertices w in 16 subsets S, and adds to those of four
+// other vertices v:
+//
+//     sums[S][v] += Σ_w cofactors[S][w]·weight[v, w]
+//
+// Lane 4g + t holds vertex t, in the subsets that are numbered g and g + 8 here, both of the
+// cofactors and of the sums. So a result can be stored or used again without a transposition.
+//
+// In real numbers this is the 16 × 8 × 8 product of the instruction `mma`, in which a complex
+// weight is a 2 × 2 block. The PTX manual's "Matrix Fragments" say what each lane holds:
+//
+//   A   columns t and t + 4      the real and the imaginary part of the cofactor of w = t
+//   B   rows t and t + 4 of      (re, −im) of weight[g/2, t] if g is even,
+//       column g                 and (im, re) if it is odd
+//   C   columns 2t and 2t + 1    the real and the imaginary part of the sum for v = t
+//
+// All 32 lanes must call `add_to` together.
+
+// A lane's share of the cofactors or the sums: one vertex, in two subsets.
+struct Share {
+    cplx of[2];
+};
+// A lane's two entries of B, which fill one load of 16 bytes. In single precision they are two
+// high parts and then two low parts.
+union Factors {
+    uint4 bits;
+    real of[16 / sizeof(real)];
+};
+
+// Round to TF32, which has eleven significant bits.
+__device__ inline float high_part(float x) {
+    return __uint_as_float((__float_as_uint(x) + 0x1000) & 0xffffe000);
+}
+
+// Return the entries of B that turn a cofactor into the real (0) or imaginary (1) part of its
+// product with this weight.
+__device__ inline Factors factors_of(cplx weight, int part) {
+    const real entries[2] = {part ? weight.im : weight.re, part ? weight.re : -weight.im};
+    Factors factors = {};
+#pragma unroll
+    for (int i = 0; i < 2; ++i) {
+#if __CUDA_ARCH__ >= 800
+        if constexpr (sizeof(real) == 4) {
+            factors.of[i] = high_part(entries[i]);
+            factors.of[(i + 2) % (16 / sizeof(real))] = entries[i] - factors.of[i];
+            continue;
+        }
+#endif
+        factors.of[i] = entries[i];
+    }
+    return factors;
+}
+
+// The cofactors of four vertices, in the form in which the product takes them.
+template <class T> struct Operand;
+
+#if __CUDA_ARCH__ >= 800
+template <> struct Operand<double> {
+    Complex<double> first, second;
+
+    // Add the product of 8 × 4 entries of A and 4 × 8 of B.
+    __device__ static void add_quarter(Complex<double>& sum, double a, double b) {
+        asm volatile("mma.sync.aligned.m8n8k4.row.col.f64.f64.f64.f64 {%0,%1}, {%2}, {%3}, {%0,%1};"
+                     : "+d"(sum.re), "+d"(sum.im) : "d"(a), "d"(b));
+    }
+    __device__ void set(const Complex<double>* share) { first = share[0], second = share[1]; }
+    __device__ void add_to(Complex<double>* sums, const double* b) const {
+#if __CUDA_ARCH__ >= 900
+        asm volatile("mma.sync.aligned.m16n8k8.row.col.f64.f64.f64.f64 "
+                     "{%0,%1,%2,%3}, {%4,%5,%6,%7}, {%8,%9}, {%0,%1,%2,%3};"
+                     : "+d"(sums[0].re), "+d"(sums[0].im), "+d"(sums[1].re), "+d"(sums[1].im)
+                     : "d"(first.re), "d"(second.re), "d"(first.im), "d"(second.im),
+                       "d"(b[0]), "d"(b[1]));
+#else
+        add_quarter(sums[0], first.re, b[0]), add_quarter(sums[1], second.re, b[0]);
+        add_quarter(sums[0], first.im, b[1]), add_quarter(sums[1], second.im, b[1]);
+#endif
+    }
+};
+
+// Single precision takes three products of TF32, for which each number is a high and a low part.
+// The product of the two low parts is below the rounding. A tensor core rounds toward zero, and
+// such errors add up. So it starts from 0 with the small terms, and the running sums stay outside.
+template <> struct Operand<float> {
+    unsigned high[4], low[4];
+
+    __device__ static void add_part(Complex<float>* sums, const unsigned* a, const float* b) {
+        asm volatile("mma.sync.aligned.m16n8k8.row.col.f32.tf32.tf32.f32 "
+                     "{%0,%1,%2,%3}, {%4,%5,%6,%7}, {%8,%9}, {%0,%1,%2,%3};"
+                     : "+f"(sums[0].re), "+f"(sums[0].im), "+f"(sums[1].re), "+f"(sums[1].im)
+                     : "r"(a[0]), "r"(a[1]), "r"(a[2]), "r"(a[3]),
+                       "r"(__float_as_uint(b[0])), "r"(__float_as_uint(b[1])));
+    }
+    __device__ void set(const Complex<float>* share) {
+#pragma unroll
+        for (int i = 0; i < 4; ++i) {
+            const float x = i < 2 ? share[i].re : share[i - 2].im, rounded = high_part(x);
+            high[i] = __float_as_uint(rounded), low[i] = __float_as_uint(x - rounded);
+        }
+    }
+    __device__ void add_to(Complex<float>* sums, const float* b) const {
+        Complex<float> own[2] = {};
+        add_part(own, low, b), add_part(own, high, b + 2), add_part(own, high, b);
+        sums[0] = sums[0] + own[0], sums[1] = sums[1] + own[1];
+    }
+};
+#else
+// An older card has no tensor cores for these types, so the lanes fetch what they need by shuffles.
+template <class T> struct Operand {
+    Complex<T> own[2];
+
+    __device__ void set(const Complex<T>* share) { own[0] = share[0], own[1] = share[1]; }
+    __device__ void add_to(Complex<T>* sums, const T* b) const {
+        const int t = lane() % 4;
+#pragma unroll 1
+        for (int away = 0; away < 4; ++away) {
+            const int holder = 8 * t + (t ^ away);  // the lane with row t ^ away of column 2t
+            const T re = __shfl_sync(ALL_LANES, b[0], holder);
+            const Complex<T> weight = {re, -__shfl_sync(ALL_LANES, b[1], holder)};
+            add_product(sums[0], weight, from_lane_xor(own[0], away));
+            add_product(sums[1], weight, from_lane_xor(own[1], away));
+        }
+    }
+};
+#endif

@@ -1,0 +1,210 @@
+// Compute one tile of a large sweep with one warp. This is where large hafnians and exact shots
+// spend their time on a GPU.
+//
+// The vertices of a matrix W come in fixed pairs, and a table holds g[S] = Haf(S) for each subset S
+// of the pairs. For one more vertex u, the sweep finds the cofactors D[S][v] = Haf(S + u − v). With
+// v′ for the partner of v, and k for the number of pairs in S + pair of v that equal that pair,
+//
+//     D[S][u] = g[S]
+//     D[S + pair of v][v] = k·Σ_{w ∈ S + u} W[v′, w]·D[S][w]
+//     g[S + pair of u] = Σ_{w ∈ S + u} W[u′, w]·D[S][w]
+//
+// The last line "closes" S. For the inner subsets of one tile (pass.cuh), all these sums have the
+// same weights, so they are small matrix products (product.cuh). A warp
+//
+//   1. loads the cofactors of u and of the outer classes that S holds,
+//   2. finds those of the inner classes, which depend on each other, and
+//   3. writes the cells of each outer class that S can gain, and closes S.
+//
+// Loops are the edges to one more vertex ⋆, and they need two "stages". The first has ⋆ in the
+// place of u, and is closed with u, which gives E[S] = lHaf(S + u). In the second, ⋆ joins the sums
+// with the cofactors D[S][⋆] = E[S].
+
+constexpr int INNER_SUBSETS = 16, LISTED_VERTICES = 66;
+
+// What a warp notes about its tile in shared memory. The inputs are the outer classes that S holds.
+// The outputs are the top class, which closes S, and then the lower ones that S can gain.
+struct alignas(16) Lists {
+    cplx closed[INNER_SUBSETS];  // E in each inner subset, from the first stage to the second
+    // Where the weights of the sources u and ⋆ lie in a row, and then those of each input's two
+    // vertices. Valid places follow them, for the zeros that fill the products up.
+    int column[LISTED_VERTICES];
+    int origin[WARP];  // the cell that an input is read from
+    int row[WARP], target[WARP];  // an output's class, and the cell that it goes to, or −1
+    int copies[WARP];  // an output's factor k
+};
+
+// One product takes in two classes. PRODUCTS of them take in the sources u and ⋆, and then the
+// tile's inputs, with zeros for those that it does not have.
+template <int PRODUCTS> struct WarpTile {
+    const Pass& pass;
+    Lists& lists;
+    // Lane 4g + t holds vertex `side` of the first or the second class of a product.
+    const int g = lane() / 4, t = lane() % 4, second = t / 2, side = t % 2;
+    int index, top, inputs, outputs;
+    Operand<real> outer[PRODUCTS], inner[2];
+    int columns[PRODUCTS];  // this lane's entries of `Lists::column`
+
+    // Fill in the lists for the tile with these digits. Lane c stands for outer class c.
+    __device__ void locate(int layer, int rank, Digits digits) {
+        const int c = lane(), fast = pass.fast;
+        top = 31 - __clz(__ballot_sync(ALL_LANES, digits.own > 0));
+        const int held = digits.own - (c == top);  // in S, which lacks the pair of u
+        const bool can_grow = digits.own < pass.count[c];
+        const unsigned holding = __ballot_sync(ALL_LANES, held > 0), lower = (1u << c) - 1;
+        const unsigned growing = __ballot_sync(ALL_LANES, can_grow && c < top);
+        inputs = __popc(holding), outputs = 1 + __popc(growing);
+        const int offset = warp_sum(c < fast ? digits.own * pass.stride[c] : 0);
+        index = pass.first_index + offset;
+
+        const int slot = __popc(holding & lower), grown_rank = rank + digits.rank_gain(pass);
+        const auto cell = [&](int own_layer, int own_rank) {
+            if (c >= fast) return pass.ring[c] + offset;
+            const int first = pass.first_layer + own_layer % 2 * pass.layer_cells;
+            return first + own_rank * slots_in(pass, fast, own_layer) + slot;
+        };
+        __syncwarp();  // every lane has finished with the lists of the last tile
+        int* const column = lists.column + 2 + 2 * (held > 0 ? slot : inputs + c - slot);
+        column[0] = held > 0 ? 8 * (MOST_INNER + c) : 0, column[1] = column[0] + 1;
+        if (c < 2) lists.column[c] = 8 * (MOST_INNER + (c ? pass.last : top)) + c;
+        if (held > 0) lists.origin[slot] = cell(layer, rank);
+        if (c == top || growing >> c & 1) {
+            const int place = c == top ? 0 : 1 + __popc(growing & lower);
+            lists.row[place] = MOST_INNER + c, lists.copies[place] = held + 1;
+            lists.target[place] = can_grow ? cell(layer + 1, grown_rank) : -1;
+        }
+        __syncwarp();
+    }
+
+    // Return this lane's part of a cell or of the table.
+    __device__ uint4* in_cell(int cell, int stage) const {
+        const int rows = pass.rows;
+        return pass.cells + ((long long)cell * pass.stages + stage) * (2 * PLANES * rows) +
+               (side * rows + g);
+    }
+    __device__ uint4* in_table(int own_index) const {
+        return pass.table + (long long)own_index * (PLANES * pass.rows) + g;
+    }
+    // Return this lane's weights in a row, and add a product with those of one column.
+    __device__ const uint4* row_of(int row_class) const {
+        return pass.weights + (row_class * (MOST_INNER + pass.last + 1) * 8 + g % 4 * 2);
+    }
+    __device__ static void add(Share& sums, const Operand<real>& operand, const uint4* weights) {
+        operand.add_to(sums.of, Factors{__ldg(weights)}.of);
+    }
+    __device__ void add_outer(Share& sums, const uint4* row) const {
+        // A large tile has no registers to spare for its columns.
+#pragma unroll
+        for (int i = 0; i < PRODUCTS; ++i)
+            add(sums, outer[i], row + (PRODUCTS < 6 ? columns[i] : lists.column[4 * i + t]));
+    }
+
+    // Return whether this lane holds some of the sweep's result, which is the cofactors of the full
+    // subset. `report` writes them for the vertex at this place in `Columns`.
+    __device__ bool has_result() const {
+        return top == pass.last && outputs == 1 && g == pass.rows - 1;
+    }
+    __device__ void report(int column, const Share& share) const {
+        pass.cofactors[column] = pass.inner ? share.of[1] : share.of[0];
+    }
+
+    // Step 1.
+    __device__ void load_outer(int stage, bool is_final) {
+        const int rows = pass.rows;
+        Share shares[PRODUCTS];
+#pragma unroll
+        for (int i = 0; i < PRODUCTS; ++i) {
+            const int slot = 2 * i + second - 1;
+            shares[i] = {};
+            if (slot >= 0 && slot < inputs && g < rows)
+                shares[i] = load_share(in_cell(lists.origin[slot], stage), 2 * rows);
+            columns[i] = lists.column[4 * i + t];
+        }
+        // The first class of all is made of the sources: u with t = 0, and ⋆ with t = 1.
+        if (t == 1 && stage == 1) shares[0] = {{lists.closed[2 * g], lists.closed[2 * g + 1]}};
+        if (t == !is_final && g < rows)
+            shares[0] = load_share(in_table(index - pass.stride[top]), rows);
+#pragma unroll
+        for (int i = 0; i < PRODUCTS; ++i) outer[i].set(shares[i].of);
+        if (!has_result()) return;
+#pragma unroll
+        for (int i = 0; i < PRODUCTS; ++i) {
+            const int slot = 2 * i + second - 1;
+            if (slot < inputs) report(slot < 0 ? t : 2 + 2 * (pass.inner + slot) + side, shares[i]);
+        }
+    }
+
+    // Step 2. Each round settles the inner subsets that have one more pair. The sum for a class is
+    // made in the subset without it, and a shuffle moves it to the subset that has it.
+    __device__ void settle_inner() {
+        Share from_outer[2] = {}, settled[2];
+        Factors among[2][2];
+#pragma unroll
+        for (int half = 0; half < 2; ++half) {
+            const uint4* row = row_of(2 * half + g / 4);
+            add_outer(from_outer[half], row);
+#pragma unroll
+            for (int from = 0; from < 2; ++from)
+                among[half][from].bits = __ldg(row + 8 * (2 * from + second) + side);
+        }
+#pragma unroll
+        for (int round = 0; round < MOST_INNER; ++round) {
+            Share sums[2] = {from_outer[0], from_outer[1]};
+#pragma unroll
+            for (int at = 0; at < 4 && round > 0; ++at)
+                inner[at / 2].add_to(sums[at % 2].of, among[at % 2][at / 2].of);
+#pragma unroll
+            for (int half = 0; half < 2; ++half) {
+                const int j = 2 * half + second, bit = j ? 2 << j : 0;  // class j's bit in a lane
+                const cplx without = from_lane_xor(sums[half].of[0], bit);
+                const cplx with_first = from_lane_xor(sums[half].of[1], bit);
+                settled[half] = {};
+                if (j == 0) settled[half].of[1] = without;
+                if (lane() & bit) settled[half] = {{without, with_first}};
+                inner[half].set(settled[half].of);
+            }
+        }
+        if (!has_result()) return;
+#pragma unroll
+        for (int half = 0; half < 2; ++half)
+            if (2 * half + second < pass.inner) report(2 + 4 * half + t, settled[half]);
+    }
+
+    // Step 3, for two outputs at a time. The top class's first row is that of u′, and its second
+    // that of u. So lanes with t = 0 get the table's new entry, and those with t = 1 get E.
+    __device__ void pass_on(int stage, bool is_final) const {
+        const int rows = pass.rows;
+        // The last sweep adds nothing to the table.
+#pragma unroll 1
+        for (int first = is_final && top == pass.last; first < outputs; first += 2) {
+            const uint4* row = row_of(lists.row[min(first + g / 4, outputs - 1)]);
+            Share sums = {};
+            add_outer(sums, row);
+#pragma unroll
+            for (int from = 0; from < 2; ++from)
+                add(sums, inner[from], row + 8 * (2 * from + second) + side);
+            const int own = first + second;
+            if (!is_final && own == 0 && side == 1)
+                lists.closed[2 * g] = sums.of[0], lists.closed[2 * g + 1] = sums.of[1];
+            if (own >= outputs || g >= rows) continue;
+            if (is_final && own == 0 && side == 0) store_share(in_table(index), rows, sums);
+            const int target = lists.target[own];
+            const real copies = lists.copies[own];
+            if (target >= 0)
+                store_share(
+                    in_cell(target, stage), 2 * rows, {{sums.of[0] * copies, sums.of[1] * copies}});
+        }
+    }
+
+    // Do the whole tile. All lanes of the warp must call this.
+    __device__ void run(int layer, int rank, Digits digits) {
+        locate(layer, rank, digits);
+#pragma unroll 1
+        for (int stage = 0, stages = pass.stages; stage < stages; ++stage) {
+            load_outer(stage, stage == stages - 1);
+            __syncwarp();  // the tile may write to the very cells of a ring that it has read
+            settle_inner();
+            pass_on(stage, stage == stages - 1);
+        }
+    }
+};

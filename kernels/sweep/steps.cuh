@@ -1,0 +1,55 @@
+// A program's steps, and how a warp does those that need no sweep.
+//
+// A program is a list of steps, which `_backends/tasks/ops.py` defines. Small programs run in
+// programs.cu, and large ones in flights/flights.cu. They differ only in how they sweep.
+
+// One step of a program. The host's `layout.steps` adds the last field.
+struct Step {
+    int op, u, h, storage, confirms;  // as in `_backends/tasks/program.py`
+    int has_upper_half;  // for TABULATE: whether the table needs the half with u's pair
+};
+
+// The steps, and the arrays for their results.
+struct Program {
+    const Step* steps;
+    cdouble* amplitudes;  // for each shot, the scaled hafnian that READ finds
+    cdouble* reported;  // shots x (n + 1): the cofactors by position, if `reports` is set
+    double tolerance;  // how far from 1 an amplitude may be when a draw confirms it
+    // There are `length` steps. The flags say whether shots look for equal pairs, whether they draw
+    // photons, and whether READ reports the cofactors.
+    int length, counts_pairs, draws, reports;
+};
+
+// Write a shot's cofactors in the order of its positions. If pairs are counted, one position may
+// stand for its kind in several classes, and it gets the sum of their cofactors.
+__device__ inline void report(
+    const Program& program, const Shot& shot, const Columns& columns, const cplx* cofactors) {
+    const int n = shot.shots.n;
+    for (int position = lane(); position <= n; position += WARP) {
+        cdouble total = {0, 0};
+        for (int at = 0; at < 2 + 2 * columns.classes; ++at)
+            if (columns.position[at] == position) total = total + widen(cofactors[at]);
+        program.reported[shot.index * (n + 1) + position] = total;
+    }
+}
+
+// Do a BALANCE, ADD, READ or DRAW for one shot, whose last sweep has left these cofactors.
+// `scratch` is shared memory of `layout.step_bytes`. A whole warp calls this.
+__device__ inline void shot_step(
+    const Program& program, Step step, const Shot& shot, const Columns& columns,
+    const cplx* cofactors, void* scratch) {
+    if (step.op == BALANCE) return shot.balance((double*)scratch);
+    if (step.op == ADD) return shot.add_photon(step.u);
+    if (step.op == READ || step.confirms) {
+        const cdouble amplitude = shot.amplitude(step.u, columns, cofactors);
+        if (step.op == READ) {
+            if (lane() == 0) program.amplitudes[shot.index] = amplitude;
+            if (program.reports) report(program, shot, columns, cofactors);
+            return;
+        }
+        // The last draw scaled the shot's amplitude to 1. If the new cofactors give another value,
+        // too many digits have cancelled.
+        if (fabs(sqrt(squared(amplitude)) - 1) > program.tolerance) return shot.end_as(LOST_DIGITS);
+    }
+    shot.draw_photon(step.u, columns, cofactors, scratch);
+}

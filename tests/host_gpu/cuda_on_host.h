@@ -124,6 +124,19 @@ static void mma(
     }
 }
 
+// Half precision has a sign, five bits of exponent and ten of fraction. It rounds to even.
+static unsigned short to_half(float x) {
+    const unsigned sign = __float_as_uint(x) >> 16 & 0x8000;
+    if (!(fabs(x) < 65520)) return sign | (x == x ? 0x7c00 : 0x7e00);
+    const int exponent = max(int(__float_as_uint(x) >> 23 & 255) - 127, -14);
+    return sign | ((exponent + 14 << 10) + lrintf(fabs(x) * __uint_as_float(137 - exponent << 23)));
+}
+static float from_half(unsigned short bits) {
+    const int exponent = bits >> 10 & 31, digits = (bits & 1023) + (exponent ? 1024 : 0);
+    const float size = digits * __uint_as_float(max(exponent, 1) + 102 << 23);
+    return (bits >> 15 ? -1 : 1) * (exponent < 31 ? size : bits & 1023 ? NAN : INFINITY);
+}
+
 // A GPU faults on an address that is no multiple of the access's size.
 template <class T> static T* aligned(T* address) {
     if ((uintptr_t)address % sizeof(T)) error = MISALIGNED;

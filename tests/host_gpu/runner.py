@@ -21,13 +21,22 @@ _MMA_TYPES = {
     "f64.f64.f64.f64": ("double, double", "dddd"),
     "f32.tf32.tf32.f32": ("unsigned, float", "frrf"),
 }
+# The function that stands for each conversion, and the constraints of its two registers.
+_CONVERSIONS = {
+    "cvt.rn.f16.f32 %0, %1;": ("to_half", "=hf"),
+    "cvt.f32.f16 %0, %1;": ("from_half", "=fh"),
+}
 
 
 def _emulated(statement):
-    """Turn an `asm` with an mma into a call, with the operands in the instruction's own order."""
+    """Turn an `asm` into a call, with the operands in the instruction's own order."""
     instruction = "".join(re.findall(r'"([^"]*)"', statement[1]))
-    m, k, types, lists = _MMA.fullmatch(instruction).groups()
     operands = re.findall(r'"([+=]?)(\w)"\((.*?)\)\s*(?:[,:]|$)', statement[2])
+    if instruction in _CONVERSIONS:
+        (function, constraints), (result, given) = _CONVERSIONS[instruction], operands
+        assert "".join(result[:2] + given[:2]) == constraints, instruction
+        return f"{result[2]} = host::{function}({given[2]});"
+    m, k, types, lists = _MMA.fullmatch(instruction).groups()
     (classes, letters), arguments = _MMA_TYPES[types], []
     for role, letter, listed in zip("dabc", letters, re.findall("{(.*?)}", lists), strict=True):
         own = [operands[int(number)] for number in re.findall(r"%(\d+)", listed)]

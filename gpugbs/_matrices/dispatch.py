@@ -47,7 +47,7 @@ from gpugbs._matrices.sweeps import MAX_SIZE, SAFE_SIZE, Machine, Swept
 
 # A hafnian with fewer rows takes less time than making use of its structure. One matrix alone may
 # have its equal rows counted a little sooner, and a look at the rank pays only later.
-_COUNTED_SIZE, _STRUCTURED_SIZE, _FACTORED_SIZE = 22, 26, 34
+COUNTED_SIZE, _STRUCTURED_SIZE, _FACTORED_SIZE = 22, 26, 34
 _QUICK_WORK = 2e6  # beside so little work, a search for a better algorithm would not pay
 # Up to this work, which takes about a second, even rounding noise gets its exact value.
 _QUICK_EXACT_WORK = 4e9
@@ -107,7 +107,7 @@ class Hafnian:
     def _by_structure(self, stack: Array, sweep: program.Program) -> dict[int, Scaled]:
         """Return the hafnians of those matrices for which something beats the plain `sweep`."""
         (count, n, _), machine, known = stack.shape, self.machine, {}
-        if n < (_STRUCTURED_SIZE if count > 1 else _COUNTED_SIZE):
+        if n < (_STRUCTURED_SIZE if count > 1 else COUNTED_SIZE):
             return {}
         for row, look in enumerate(structure.first_looks(stack, self.has_loops)):
             matrix, value = stack[row], None
@@ -162,6 +162,14 @@ def graph_hafnian(graph: Repeated, machine: Machine) -> Scaled:
     A large one that is zero by interference may come out as rounding noise.
     """
     return _product(graph.parts(), machine)
+
+
+def least_work(graph: Repeated, machine: Machine) -> float:
+    """Return the work of `graph_hafnian`, if no value has to be computed again."""
+    return sum(
+        min(each.work for each in [Swept(part, machine), *_shortcuts(part, machine)])
+        for part in graph.parts()
+    )
 
 
 def work_by_zeros(graph: Repeated, machine: Machine) -> float:

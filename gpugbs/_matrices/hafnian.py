@@ -3,10 +3,13 @@
 from typing import Any
 
 from gpugbs._core import checks
+from gpugbs._core.derivatives import is_traced
 from gpugbs._core.errors import explains_memory_errors
 from gpugbs._core.types import COMPLEX_TYPES
 from gpugbs._matrices.dispatch import Hafnian
 from gpugbs._matrices.entry import evaluate
+from gpugbs._matrices.gradients import differentiable
+from gpugbs._matrices.gradients.cofactors import hafnian_gradients
 from gpugbs._matrices.sweeps import Machine
 
 
@@ -52,4 +55,7 @@ def hafnian(
         checks.memory("memory", memory),
         checks.choice("precision", precision, COMPLEX_TYPES),
     )
-    return evaluate(Hafnian(checks.flag("loop", loop), machine), matrix)
+    function = Hafnian(checks.flag("loop", loop), machine)
+    if is_traced(matrix):
+        return differentiable(function, hafnian_gradients, matrix)
+    return evaluate(function, matrix)

@@ -19,6 +19,7 @@ from gpugbs._backends.tasks.digits import MAX_WHOLE_ROWS, WHOLE_LIMIT
 from gpugbs._backends.tasks.permanent import MAX_PERMANENT, Permanents
 from gpugbs._backends.tasks.stacks import MOST_PERMANENT_ROWS_ON_GPU, Settle
 from gpugbs._core import checks
+from gpugbs._core.derivatives import is_traced
 from gpugbs._core.errors import CapacityError, explains_memory_errors
 from gpugbs._core.types import Array
 from gpugbs._matrices import expansion
@@ -27,6 +28,8 @@ from gpugbs._matrices.dispatch import Hafnian
 from gpugbs._matrices.entry import evaluate
 from gpugbs._matrices.exact import exact_permanents
 from gpugbs._matrices.glynn import Glynn, LongPermanent
+from gpugbs._matrices.gradients import differentiable
+from gpugbs._matrices.gradients.minors import permanent_gradients
 from gpugbs._matrices.scaled import Scaled
 from gpugbs._matrices.surveyed import complex_stack
 from gpugbs._matrices.sweeps import Machine
@@ -68,7 +71,10 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
     >>> gpugbs.permanent(np.ones((2, 3, 3)))
     array([6.+0.j, 6.+0.j])
     """
-    return evaluate(Permanent(checks.device("device", device)), matrix)
+    function = Permanent(checks.device("device", device))
+    if is_traced(matrix):
+        return differentiable(function, permanent_gradients, matrix)
+    return evaluate(function, matrix)
 
 
 @dataclass(slots=True)

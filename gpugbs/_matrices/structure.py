@@ -41,7 +41,7 @@ def parts(matrix: Array, has_loops: bool) -> list[Repeated]:
 
 
 @inlined
-def _are_twins(matrix: Array, has_loops: bool, a: int, b: int, members: Array) -> bool:
+def are_twins(matrix: Array, has_loops: bool, a: int, b: int, members: Array) -> bool:
     if has_loops and matrix[a, a] != matrix[b, b]:
         return False
     for other in members:
@@ -59,7 +59,7 @@ def list_kinds(matrix: Array, has_loops: bool, members: Array, table: Array, sta
     firsts, lasts, copies, end = table[0], table[1], table[2], start
     for vertex in members:
         kind = start if len(members) <= _MOST_MERGED else end
-        while kind < end and not _are_twins(matrix, has_loops, vertex, firsts[kind], members):
+        while kind < end and not are_twins(matrix, has_loops, vertex, firsts[kind], members):
             kind += 1
         if kind == end:
             firsts[kind], copies[kind], end = vertex, 0, end + 1

@@ -1,0 +1,15 @@
+"""The gradients of hafnians and permanents, and the way by which torch and JAX get them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from gpugbs._core.derivatives import Rule, applied
+from gpugbs._matrices.entry import MatrixFunction, check_square, evaluate
+
+
+def differentiable(function: MatrixFunction, gradients: Callable[..., Any], matrix: Any) -> Any:
+    """Evaluate the function for a torch tensor or JAX array, so that it can be differentiated."""
+    check_square(tuple(matrix.shape))
+    rule = Rule(function.name, partial(evaluate, function), partial(gradients, function))
+    return applied(rule, matrix)

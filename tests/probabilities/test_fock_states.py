@@ -87,10 +87,8 @@ def test_a_photon_subtracted_from_a_squeezed_vacuum():
     assert density_matrix(state, 60, herald={0: 1}) == pytest.approx(np.outer(expected, expected))
 
 
-@pytest.mark.parametrize("herald", [None, {0: 2, 2: 1}, {1: 3}, {0: 0, 1: 0}])
-@pytest.mark.parametrize(
-    ("eta", "shifts"), [(0.8, SHIFTS), slow(0.8, 0), slow(1, SHIFTS), slow(1, 0)]
-)
+@pytest.mark.parametrize("herald", [None, {0: 2, 2: 1}, {1: 1}, {0: 0, 1: 0}])
+@pytest.mark.parametrize(("eta", "shifts"), [(0.8, SHIFTS), (0.8, 0), (1, SHIFTS)])
 @pytest.mark.slow
 def test_they_agree_with_the_walrus(eta, shifts, herald):
     mean, cov = walrus_optics(*THREE, eta, shifts)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -37,23 +38,22 @@ def _largest(values: Array) -> float:
     return float(np.maximum(parts.max(), -parts.min()))
 
 
-def last_slice(
-    bordered: Array, index: tuple[int, ...], shape: tuple[int, ...], groups: int, log_factor: float
+def checked_part(
+    bordered: Array, shape: tuple[int, ...], index: tuple[Any, ...], groups: int, log_factor: float
 ) -> Array:
-    """Return exp(log_factor)·G[index], which has this shape, with its digits checked.
+    """Return exp(log_factor)·G[index] for a table G of this shape, with its digits checked.
 
     The axes form so many groups. If that loses the digits, each axis gets a group of its own.
     """
-    whole = (*(each + 1 for each in index), *shape)
-    require_room(whole, 16, "this takes a table of {} entries, which")
+    require_room(shape, 16, "this takes a table of {} entries, which")
 
     def way(groups: int, is_check: bool) -> Array:
-        table, log_unit = entries(bordered, whole, groups, is_check)
+        table, log_unit = entries(bordered, shape, groups, is_check)
         return Entries(table[index].copy() if index else table, log_unit).in_range(log_factor)
 
     if not index and sum(shape) - len(shape) <= SAFE_PHOTONS:
         return way(groups, False)
-    return trusted(partial(way, each) for each in sorted({groups, len(whole)}))
+    return trusted(partial(way, each) for each in sorted({groups, len(shape)}))
 
 
 def hermitian(table: Array) -> Array:

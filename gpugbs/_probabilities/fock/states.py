@@ -14,7 +14,7 @@ from gpugbs._core.types import Array
 from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._measurement.detectors import Detector, Readout
 from gpugbs._probabilities.fock import levels
-from gpugbs._probabilities.fock.accuracy import hermitian, last_slice, trusted
+from gpugbs._probabilities.fock.accuracy import checked_part, hermitian, trusted
 from gpugbs._probabilities.fock.levels import Detection, Limits, sum_of_levels
 from gpugbs._probabilities.fock.recurrence import of_kets, of_kets_and_bras
 from gpugbs._probabilities.fock.request import CPU, Request, require_room, require_time
@@ -131,7 +131,7 @@ def given_counts(
     `bordered` has the kets of all modes, and then their bras.
     """
     if not len(detection.readings):
-        return hermitian(last_slice(bordered, (), shape, 2, log_factor))
+        return hermitian(checked_part(bordered, shape, (), 2, log_factor))
     weights = _only_last(detection, log_factor)
     return hermitian(trusted(_ways_for_counts(bordered, detection, shape, weights)))
 
@@ -227,7 +227,8 @@ def _own_mode(state: State, is_lit: Array, detector: int) -> int:
 def _amplitudes(state: State, request: Request, light: _Light) -> Array:
     """Return the state vector, which is the last slice of a table that has the heralded axes."""
     form, counts = light.form, light.detection.readings
-    require_room(light.detection.shape + request.cutoffs, 16, "this takes {} amplitudes, which")
+    shape = light.detection.shape + request.cutoffs
+    require_room(shape, 16, "this takes {} amplitudes, which")
     log_factor = request.log_factor(state) / 2
 
     # The heralded modes' photons are scaled up, so that those of dim light do not underflow.
@@ -236,7 +237,7 @@ def _amplitudes(state: State, request: Request, light: _Light) -> Array:
     sizes = np.maximum(strengths.max(axis=1), np.abs(form.loops[: len(counts)])).clip(max=1)
     bordered = of_kets(form.scaled(np.append(1 / sizes, np.ones(len(request.kept)))))
     index = tuple(counts.tolist())
-    return last_slice(bordered, index, request.cutoffs, 1, log_factor + counts @ np.log(sizes))
+    return checked_part(bordered, shape, index, 1, log_factor + counts @ np.log(sizes))
 
 
 def _log_firsts(state: State, request: Request, lengths: tuple[int, ...]) -> Array:

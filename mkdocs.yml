@@ -51,6 +51,7 @@ nav:
       - cuda.md
       - experiments.md
       - judging.md
+      - fitting.md
       - migrating.md
   - Algorithms:
       - methods.md

@@ -34,6 +34,7 @@ PARTS = {
     "stand-in": Part("cavity", "stand_in_rows"),
     "devices": Part("devices", takes_data=True),
     "judging": Part("judging", takes_data=True, peers=_WALRUS),
+    "fit": Part("fit", takes_data=True),
     "start-up": Part("scaling", "start_up_rows", "START_UP_HEADER"),
     "limit": Part("scaling"),
     "memory": Part("scaling", "memory_rows", "MEMORY_HEADER"),

@@ -3,6 +3,8 @@ from ._analysis.comparison.compare import compare as compare
 from ._analysis.comparison.result import Comparison as Comparison
 from ._analysis.evidence.sample_cumulants import sample_cumulants as sample_cumulants
 from ._analysis.evidence.statistics import Statistics as Statistics
+from ._analysis.fitting.fit import fit as fit
+from ._analysis.fitting.result import Fit as Fit
 from ._analysis.validation.report import ValidationReport as ValidationReport
 from ._analysis.validation.validate import validate as validate
 from ._core.errors import CapacityError as CapacityError

@@ -36,7 +36,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 def test_commands_parse():
     text = "\n".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")
     lines = re.findall(
-        r"gpugbs ((?:sample|probability|validate|compare|benchmark|info)[^\n#|>]*)", text
+        r"gpugbs ((?:sample|probability|validate|compare|fit|benchmark|info)[^\n#|>]*)", text
     )
     assert len(lines) > 8
     for line in lines:

@@ -35,6 +35,7 @@ class Statistics:
         means: An array with an entry for each mode, or None.
         products: A symmetric modes × modes matrix with NaN on an unknown diagonal, or None.
         totals: The share of each total, or None.
+        sum_of_totals: The sum of the histogram as it was given, or 0.
 
     Raises:
         ValueError: If the sizes do not agree, no readings could give these numbers, or the
@@ -238,7 +239,7 @@ def _require_matching_total(
     def moment(power: int) -> tuple[float, float]:
         """Return the mean of a power of the total, and by how much it may be off."""
         values = np.arange(len(totals), dtype=float) ** power
-        mean = totals @ values
+        mean = float(totals @ values)
         error = np.sqrt(2 * totals @ (values - mean) ** 2 / shots)
         return mean, _SIGMAS * error + power * _ROUNDING * mean
 

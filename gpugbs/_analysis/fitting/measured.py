@@ -1,0 +1,128 @@
+"""The measured means and covariances that a fit is to match, and the choice of their pairs."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from gpugbs._analysis.evidence.reference import QUICK_WORK, Unsound, simulate
+from gpugbs._analysis.evidence.shots import ALL, Shots
+from gpugbs._analysis.evidence.statistics import Statistics
+from gpugbs._analysis.fitting.model import Model
+from gpugbs._core.types import Array
+from gpugbs._measurement.detectors import Detector
+from gpugbs._methods.options import Options
+from gpugbs._states.linalg import generic
+from gpugbs._states.sources import Setup
+from gpugbs._states.state import State
+
+_GROUPS = 100
+_SIMULATED, _LEAST_SIMULATED = 20_000, 2000  # shots
+_ENTRIES_AT_ONCE = 1 << 24
+# The pairs are limited so that one step of the search takes a typical core about this long.
+_NANOSECONDS, _MOST_PAIRS, _LEAST_PARTNERS = 6e9, 500_000, 8
+
+
+class Measured(NamedTuple):
+    """The means of all detectors, and then the covariances of `pairs`, which are the *moments*.
+
+    `scatter` is moments × groups of shots. It holds the jackknife's deviations, scaled so that
+    scatter·scatterᵀ estimates the moments' covariance matrix. Without the experiment's shots
+    (`has_shots`), it has no columns, or comes from a simulation.
+    """
+
+    shots: int
+    pairs: Array
+    moments: Array
+    scatter: Array
+    has_shots: bool
+
+    @classmethod
+    def of(cls, data: Shots | Statistics, pairs: Array) -> "Measured":
+        if isinstance(data, Shots):
+            return _from_shots(data, pairs)
+        assert data.means is not None
+        if (covariance := data.covariance) is None:
+            pairs, moments = pairs[:0], data.means
+        else:
+            moments = np.append(data.means, covariance[tuple(pairs.T)])
+        return cls(data.shots, pairs, moments, np.zeros((len(moments), 0)), False)
+
+    def with_simulated_scatter(self, setups: Sequence[Setup], detector: Detector) -> "Measured":
+        """Take the scatter from a few exact shots of the model, if those are quick to draw.
+
+        Otherwise the shots are of squashed light. That is much like squeezed light where the
+        correlations of the moments matter most, which is where the sources are bright. The shots of
+        `scattered_shots` would make the fit of Jiuzhang 2.0 four times as slow.
+        """
+        options = Options(detector=detector, device="cpu")
+        classical = {"light": "squashed", "thermalisation": 0.0}
+        for changes in ({}, classical):
+            state = State.combined([each.state(**changes) for each in setups])
+            with suppress(Unsound):
+                drawn = simulate(state, options, _SIMULATED, QUICK_WORK, least=_LEAST_SIMULATED)
+                found = _from_shots(Shots(drawn.patterns), self.pairs)
+                return self._replace(scatter=found.scatter * (found.shots / self.shots) ** 0.5)
+        return self
+
+
+def _from_shots(shots: Shots, pairs: Array) -> Measured:
+    """Estimate the moments, by a matrix product for each chunk of the shots."""
+    count, modes = len(shots), shots.modes
+    groups = min(_GROUPS, count)
+    chunks = groups * -(-count * modes // (groups * _ENTRIES_AT_ONCE))
+    sums, sizes = np.zeros((groups, modes + len(pairs))), np.zeros(groups)
+    # Single precision halves the time. Once the readings are centred, its rounding is far below
+    # the statistical error of a chunk.
+    centre, entries = shots.means.astype(np.float32), pairs @ [modes, 1]
+    products = np.empty((modes, modes), np.float32)
+    for index, chunk in enumerate(shots.in_any_order(ALL, max(1, count // chunks))):
+        values, group = np.subtract(chunk, centre, dtype=np.float32), index % groups
+        sums[group, :modes] += chunk.sum(axis=0, dtype=np.int64)
+        sums[group, modes:] += np.matmul(values.T, values, out=products).take(entries)
+        sizes[group] += len(chunk)
+    sums, sizes = sums[sizes > 0], sizes[sizes > 0]
+    moments = sums.sum(axis=0) / count
+    sums -= np.outer(sizes, moments)
+    sums *= np.sqrt(len(sizes) / (len(sizes) - 1)) / count
+    # A detector that never fired shows no scatter, but its mean is still uncertain by one event.
+    is_dark = shots.means == 0
+    sums[:, np.flatnonzero(is_dark)] = generic(len(sums), is_dark.sum()) / (
+        count * len(sums) ** 0.5
+    )
+    moments[modes:] *= count / (count - 1)
+    return Measured(count, pairs, moments, sums.T, True)
+
+
+def informative_pairs(model: Model, most: int | None = None) -> Array:
+    """Return the pairs (i, j) with i < j to fit: all, or about `most` if there are more.
+
+    By default, `most` follows from the work of a pair. Each detector then keeps the partners with
+    which the model correlates it most. The data have no say, so that the choice biases nothing.
+    """
+    modes = len(model.dark)
+    if most is None:
+        affordable = min(_MOST_PAIRS, _NANOSECONDS / model.nanoseconds_for_a_pair())
+        most = int(max(affordable, _LEAST_PARTNERS * modes))
+    if modes * (modes - 1) // 2 <= most:
+        return np.column_stack(np.triu_indices(modes, 1))
+
+    rows = [each.rows.astype(np.float32) for each in model.lights]
+    scaled = [
+        own * each.nu.astype(np.float32) for own, each in zip(rows, model.lights, strict=True)
+    ]
+    photons = sum(np.einsum("iaq,iaq->i", *each) / 2 for each in zip(rows, scaled, strict=True))
+    spread, partners = np.sqrt(np.abs(photons * (1 + photons)) + 1e-30), max(1, most // modes)
+    chosen = []
+    for own in np.array_split(np.arange(modes), 1 + 4 * modes**2 // _ENTRIES_AT_ONCE):
+        # The covariance of two counts is half the sum of the squares of their block of the excess.
+        strengths = np.zeros((len(own), modes))
+        for left, right in zip(scaled, rows, strict=True):
+            blocks = left[own].reshape(2 * len(own), -1) @ right.reshape(2 * modes, -1).T
+            blocks = blocks.reshape(len(own), 2, modes, 2)
+            strengths += np.einsum("iajb,iajb->ij", blocks, blocks) / spread
+        strengths[np.arange(len(own)), own] = -1
+        best = np.argpartition(-strengths, partners, axis=1)[:, :partners]
+        chosen.append(np.column_stack([own.repeat(partners), best.ravel()]))
+    return np.unique(np.sort(np.vstack(chosen), axis=1), axis=0)

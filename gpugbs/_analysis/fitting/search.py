@@ -1,0 +1,210 @@
+"""Find the parameters that fit the moments best, and their errors.
+
+χ² adds up the squared differences of the moments, each over its variance in the model. Real data
+never fit, so their errors are widened by the root of the *misfit*, which is χ² for each moment if
+that is above 1. The cost is χ²/s plus the prior's term, where the *discount* s is at least the
+misfit. The variances and s depend on the result, so the search is repeated until they settle.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_solve
+
+from gpugbs._analysis.fitting.measured import Measured
+from gpugbs._analysis.fitting.model import OF_DETECTORS, Derivatives, Model, Reading
+from gpugbs._analysis.fitting.parameters import Parameters
+from gpugbs._analysis.fitting.steps import factorised, limited_step
+from gpugbs._analysis.fitting.summaries import chance_limit
+from gpugbs._core.types import Array
+from gpugbs._measurement.detectors import Detector
+
+_MOST_SEARCHES, _MOST_STEPS, _MOST_TRIES = 5, 100, 12
+_TOLERANCE = 0.003  # of the cost, so the result is within a twentieth of a standard error
+_ROUGH_TOLERANCE = 0.01  # of the first search, relative to the cost
+
+
+class Linearised(NamedTuple):
+    """The moments at some parameters, and the normal equations there, for a Jacobian J."""
+
+    moments: Array
+    curvature: Array  # Jᵀ·W·J, with the weights W = 1/(s·variance)
+    pull: Array  # Jᵀ·W·(measured − moments)
+    scatter: Array  # Jᵀ·W·`Measured.scatter`
+
+
+class Search:
+    """The state of a fit. `vector` holds the parameters, and `run` improves them.
+
+    `reading_at` gives the detectors' functionals for some parameters, and `on_step` is told χ² for
+    each moment after every step.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        measured: Measured,
+        reading_at: Callable[[Array], Reading],
+        on_step: Callable[[float], object],
+    ) -> None:
+        self.parameters, self.measured = parameters, measured
+        self._reading_at, self._on_step = reading_at, on_step
+        self.precision, self.vector = parameters.precision(), parameters.start()
+        self.discount, self.is_settled = 1.0, False
+        self._weigh()
+
+    def run(self) -> None:
+        self._descend(_ROUGH_TOLERANCE)
+        for _ in range(_MOST_SEARCHES):
+            self._weigh()
+            self.discount = self._discount()
+            self.is_settled = self._descend(0)
+            if abs(self._discount() / self.discount - 1) < 0.1:
+                break
+
+    def simulate_scatter(self, detector: Detector) -> None:
+        """Stand in for the experiment's shots by those of the present model, for the errors."""
+        setups = self.parameters.setups_at(self.vector)
+        self.measured = self.measured.with_simulated_scatter(setups, detector)
+        if self.measured.scatter.size:
+            self.linearised = self._linearised()
+
+    def chi2(self, moments: Array) -> float:
+        """Return χ² for each moment."""
+        return float(np.mean(((self.measured.moments - moments) / self.standard_errors) ** 2))
+
+    def rise_of_cost(self, vector: Array) -> float:
+        """Return by how much the cost is higher at these parameters than at the present ones."""
+        with np.errstate(all="ignore"):  # a wild step gives NaN, and is rejected
+            there = self._cost(vector, self._model(vector).moments(self.measured.pairs))
+        return there - self._cost(self.vector, self.linearised.moments)
+
+    def response(self) -> Array:
+        """Return the matrix by which the parameters follow a change of the pull."""
+        factor = factorised(self.linearised.curvature + self.precision)
+        inverse = cho_solve((factor, True), np.eye(len(factor)), overwrite_b=True)
+        return self.parameters.without_gauges(inverse)
+
+    def errors(self, response: Array) -> Array:
+        """Return the standard errors of the quantities that have these rows of `response`.
+
+        They add the prior's uncertainty to the data's. The moments are correlated, since a bright
+        shot raises all of them, and only the jackknife knows that. A simulation can miss rare
+        events, so its errors count only where they exceed those of independent moments.
+        """
+        moments, curvature, _, scatter = self.linearised
+        of_data = np.sum((response @ scatter) ** 2, axis=1) * self.discount
+        if not self.measured.has_shots:
+            of_data = np.maximum(of_data, np.einsum("ab,ab->a", response @ curvature, response))
+        of_prior = np.einsum("ab,ab->a", response @ self.precision, response)
+        return np.sqrt(of_prior + of_data * max(1, self.chi2(moments)) / self.discount)
+
+    def _discount(self) -> float:
+        """Return the factor by which χ² is divided, before the prior is weighed against it.
+
+        What a model lacks is not independent from pair to pair, so a misfit beyond chance counts as
+        if each detector's moments all shared it. Otherwise Jiuzhang 2.0 would slide to a third of
+        its transmission, with more squeezing, to explain 0.3% of its χ².
+        """
+        moments = self.linearised.moments
+        misfit = max(1, self.chi2(moments))
+        sharing = len(moments) / (len(moments) - len(self.measured.pairs))
+        return misfit + (sharing - 1) * max(0, misfit - chance_limit(len(moments)))
+
+    def _model(self, vector: Array) -> Model:
+        parameters = self.parameters
+        setups, dark = parameters.setups_at(vector), parameters.dark_counts(vector)
+        return Model(setups, dark, self._reading, parameters.kinds)
+
+    def _weigh(self) -> None:
+        """Take the moments' standard errors from the present model.
+
+        Errors from the data would favour moments that came out low. One more event is added to
+        each variance, so that a dark detector does not get an infinite weight.
+        """
+        shots, self._reading = self.measured.shots, self._reading_at(self.vector)
+        variances = self._model(self.vector).variances(self.measured.pairs)
+        self.standard_errors = np.sqrt((variances + 1 / shots) / shots)
+
+    def _cost(self, vector: Array, moments: Array) -> float:
+        change = vector - self.parameters.given
+        return len(moments) * self.chi2(moments) / self.discount + change @ self.precision @ change
+
+    def _descend(self, relative_tolerance: float) -> bool:
+        """Take steps until none gains more than the tolerance, and say whether that was reached.
+
+        A step that does not lower the cost is damped, by adding a multiple of the prior's
+        curvature (Levenberg's method).
+        """
+        parameters, precision, damping = self.parameters, self.precision, 0.0
+        self.linearised = self._linearised()
+        for _ in range(_MOST_STEPS):
+            moments, curvature, pull, _ = self.linearised
+            pull = pull - precision @ (self.vector - parameters.given)
+            tolerance = max(_TOLERANCE, relative_tolerance * self._cost(self.vector, moments))
+            for _ in range(_MOST_TRIES):
+                damped = curvature + (1 + damping) * precision
+                step = limited_step(parameters, self.vector, damped, pull)
+                of_data, of_prior = step @ curvature @ step, step @ precision @ step
+                expected = 2 * pull @ step - of_data - of_prior
+                if expected < tolerance / (10 if damping else 1):
+                    return True
+                trial = parameters.moved(self.vector, step)
+                if (gain := -self.rise_of_cost(trial)) > expected / 10:
+                    break
+                damping = max(4 * damping, (1 + of_data / of_prior) / 4)
+            else:
+                return False
+            if gain > expected / 2:
+                damping = damping / 10 if damping > 1 else 0
+            self.vector = trial
+            self.linearised = self._linearised()
+            self._on_step(self.chi2(self.linearised.moments))
+        return False
+
+    def _linearised(self) -> Linearised:
+        """Add up the normal equations over blocks of the moments, so that J is never stored."""
+        measured, kinds, size = self.measured, self.parameters.kinds, len(self.vector)
+        scatter, places = measured.scatter, np.arange(size)
+        dense = [name for name in kinds if name not in OF_DETECTORS]
+        at = np.concatenate([places[:0], *(places[kinds[name].span] for name in dense)])
+        # The columns are those of the dense part of J, the differences, and the scatter.
+        sums = np.zeros((size, len(at) + 1 + scatter.shape[1]))
+        of_detectors, moments, done = [], [], 0
+        for detectors, values, derivatives in self._model(self.vector).linearised(measured.pairs):
+            rows = slice(done, done := done + len(values))
+            roots = 1 / (np.sqrt(self.discount) * self.standard_errors[rows, None])
+            differences = (measured.moments[rows] - values)[:, None]
+            columns = np.hstack(
+                [*(derivatives[each] for each in dense), differences, scatter[rows]]
+            )
+            columns *= roots
+            of_detectors.append(self._of_detectors(detectors, derivatives, roots))
+            sums[at] += columns[:, : len(at)].T @ columns
+            if of_detectors[-1].nnz:
+                sums += of_detectors[-1].T @ columns
+            moments.append(values)
+        jacobian = sparse.vstack(of_detectors)
+        curvature = (jacobian.T @ jacobian).toarray()
+        curvature[:, at], curvature[at] = sums[:, : len(at)], sums[:, : len(at)].T
+        return Linearised(
+            np.concatenate(moments), curvature, sums[:, len(at)], sums[:, len(at) + 1 :]
+        )
+
+    def _of_detectors(
+        self, detectors: Array, derivatives: Derivatives, roots: Array
+    ) -> sparse.csr_array:
+        """Return the sparse part of some weighted rows of J. A moment has at most two detectors."""
+        matrix = sparse.csr_array((len(detectors), len(self.vector)))
+        for name in derivatives.keys() & set(OF_DETECTORS):
+            kind = self.parameters.kinds[name]
+            columns = np.full(len(kind.given), -1)
+            columns[kind.places] = np.arange(kind.span.start, kind.span.stop)
+            rows, sides = np.nonzero(columns[detectors] >= 0)
+            own, entries = columns[detectors[rows, sides]], (derivatives[name] * roots)[rows, sides]
+            if name == "transmission":  # whose derivatives are by the logarithm
+                entries /= self.vector[own]
+            matrix += sparse.csr_array((entries, (rows, own)), shape=matrix.shape)
+        return matrix

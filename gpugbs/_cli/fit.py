@@ -1,0 +1,39 @@
+"""The command `gpugbs fit`, which adjusts a state to an experiment's shots or statistics."""
+
+from argparse import Namespace
+
+from gpugbs._analysis.evidence.figures import check_path
+from gpugbs._analysis.evidence.json_text import to_json
+from gpugbs._analysis.fitting.fit import run_fit, sources_of
+from gpugbs._analysis.fitting.parameters import DEFAULT
+from gpugbs._analysis.fitting.result import as_record
+from gpugbs._cli.inputs import InputFiles
+from gpugbs._cli.messages import say
+from gpugbs._cli.save import check_out
+from gpugbs._core.errors import is_on_terminal
+from gpugbs._gaussian_state import save_with_detector, state_of
+from gpugbs._measurement.detectors import DETECTOR
+
+
+def main(flags: Namespace) -> int:
+    check_out(flags)
+    if flags.plot is not None:
+        check_path(flags.plot)
+    files = InputFiles(flags)
+    state = files.whole_state
+    sources_of(state)  # a state without sources is refused before the data are read
+    if files.are_selected():
+        raise ValueError(
+            f"{flags.samples}.json records that these shots were selected by a condition, which "
+            "changes their means and covariances; a fit needs all shots"
+        )
+    readout = files.judged_options([DETECTOR], state_of(state)).measurement.detector
+    vary = DEFAULT if flags.vary is None else [name.replace("-", "_") for name in flags.vary]
+    found = run_fit(state, files.data(state_of(state), readout), vary, readout, is_on_terminal())
+    if flags.out is not None:
+        save_with_detector(found.state, flags.out, found.detector)
+        say(f"wrote the fitted state and its detectors to {flags.out}, which --state reads")
+    print(to_json(as_record(found)) if flags.json else found)
+    if flags.plot is not None:
+        found.plot(flags.plot)
+    return 0

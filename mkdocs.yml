@@ -51,7 +51,11 @@ nav:
       - cuda.md
       - experiments.md
       - judging.md
+<<<<<<< Updated upstream
       - fitting.md
+=======
+      - heralds.md
+>>>>>>> Stashed changes
       - migrating.md
   - Algorithms:
       - methods.md

@@ -1,4 +1,5 @@
 # The public names, and the module of each. `lazy_loader` and type checkers both read this list.
+from . import autodiff as autodiff
 from ._analysis.comparison.compare import compare as compare
 from ._analysis.comparison.result import Comparison as Comparison
 from ._analysis.evidence.sample_cumulants import sample_cumulants as sample_cumulants

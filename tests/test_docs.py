@@ -9,6 +9,7 @@ import sys
 
 import numpy as np
 import pytest
+from frameworks import require_frameworks
 from helpers import ROOT
 
 import gpugbs
@@ -29,6 +30,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in blocks(page, "python"):
+        require_frameworks(block)
         exec(block, names)
     assert "gpugbs" in names
 
@@ -113,6 +115,7 @@ PUBLIC |= {name: getattr(gpugbs.GaussianState, name) for name in dir(gpugbs.Gaus
 @pytest.mark.parametrize("name", [name for name in PUBLIC if not name.startswith("_")])
 def test_every_public_docstring_has_an_example_that_runs(name):
     names = {"gpugbs": gpugbs, "np": np}
+    require_frameworks(PUBLIC[name].__doc__)
     test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted and not failed

@@ -5,7 +5,11 @@ import sys
 
 import numpy as np
 import pytest
+<<<<<<< Updated upstream
 import scipy.io
+=======
+from frameworks import require_frameworks
+>>>>>>> Stashed changes
 from helpers import ROOT
 
 import gpugbs
@@ -14,7 +18,9 @@ FINDINGS = {
     "dense_subgraph.py": ["the nodes [0, 1, 2, 3, 4, 5], and 100%"],
     "fit_jiuzhang.py": ["phase of source 0", "which was not fitted", "in the experiment"],
     "graph_similarity.py": ["renumbered ring is 0.0000", "prism is 0.0"],
+    "heralded_cat.py": ["the fidelity 0.9", "falls to -0.2"],
     "judge_an_experiment.py": ["do not agree", "favour the state over the rival squashed"],
+    "train_a_graph.py": ["[[0, 1], [0, 4], [1, 2], [2, 3], [3, 4]]", "by more than 0.00"],
     "vibronic_spectrum.py": ["first.\n     0 1/cm"],  # the 0–0 line is the strongest
 }
 
@@ -39,6 +45,7 @@ def write_like_jiuzhang(folder):
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_an_example_finds_its_result(script, tmp_path, monkeypatch, capsys):
+    require_frameworks(script.read_text("utf-8"))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(script)])
     if script.name == "fit_jiuzhang.py":

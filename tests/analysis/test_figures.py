@@ -80,10 +80,10 @@ def test_the_figure_is_returned_with_residuals_and_without_verdicts(shots, tmp_p
 def test_a_panel_of_noise_is_left_out_but_not_one_that_disagrees(shots, report):
     few = validate(device(), shots[:300])
     assert {"third order", "fourth order"} <= few.panels.keys()
-    assert not any("cumulants" in title for title in titles(few.plot()))
+    assert not any("order" in title for title in titles(few.plot()))
     assert any("covariances" in title for title in titles(report.plot()))
     unrelated = np.random.default_rng(1).permuted(shots, axis=0)
-    assert any("third cumulants" in title for title in titles(validate(device(), unrelated).plot()))
+    assert any("third order" in title for title in titles(validate(device(), unrelated).plot()))
 
 
 def test_the_figure_of_whole_patterns_shows_the_public_numbers(shots):

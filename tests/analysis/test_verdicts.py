@@ -1,5 +1,6 @@
 """The verdict is calibrated both ways, and always comes."""
 
+import itertools
 import time
 
 import numpy as np
@@ -11,10 +12,8 @@ from scipy import stats
 
 import gpugbs
 from gpugbs import GaussianState, haar_unitary, sample, validate
-from gpugbs._analysis.evidence import reference
 from gpugbs._analysis.validation import statistics
 from gpugbs._cli import main
-from gpugbs._core.background import stop_if_abandoned
 
 CLICKS = {"detector": "threshold"}
 TWINS = [[0, 1], [1, 0]]
@@ -146,16 +145,12 @@ def test_with_no_sound_reference_the_rest_is_checked():
     assert not validate(state, patterns, **options).passed
 
 
-def test_a_reference_that_runs_on_is_given_up(monkeypatch):
-    def endless(*_):
-        while True:
-            time.sleep(0.01)
-            stop_if_abandoned()
-
-    monkeypatch.setattr(reference, "_MOST_SECONDS", 0.2)
-    monkeypatch.setattr(reference, "_drawn", endless)
+def test_the_verdict_is_the_same_on_a_machine_that_crawls(monkeypatch):
     patterns = sample(ideal(6, 0.3), 100, collision_free=True, seed=1)
-    assert "take too long" in str(validate(ideal(6, 0.3), patterns, collision_free=True))
+    expected, hours = validate(ideal(6, 0.3), patterns, collision_free=True), itertools.count()
+    monkeypatch.setattr(time, "monotonic", lambda: 3600.0 * next(hours))
+    found = validate(ideal(6, 0.3), patterns, collision_free=True)
+    assert str(found) == str(expected) and "simulated shots" in str(found)
 
 
 def test_samples_with_an_axis_for_one_pulse_train(tmp_path, capsys):

@@ -17,7 +17,7 @@ from gpugbs._core.types import Array
 _DECISIVE = 3.0  # the standard errors by which ΔH must differ from 0 for a verdict
 _LEAST_SHOTS = 30  # below which a standard error means little
 _ROUNDING = 1e-9  # added to each error, so that rounding noise in ΔH decides nothing
-_HEIGHT = 2.6  # of a panel, in inches
+_HEIGHT = 2.3  # of a panel, in inches
 _BARS = {"ms": 4, "capsize": 2, "linewidth": 1}
 
 

@@ -29,6 +29,7 @@ _MOST_TOTALS = 100  # beyond so many totals, neighbours share a point
 _FEW_SHOTS = 5  # a total that is expected and seen more rarely has no meaningful residual
 _MANY_POINTS = 300  # more points than this are drawn small and faint
 _LEGEND_LETTERS = 110  # that fit into one row of the legend
+_HEIGHT = 3.1  # of a panel with its residuals, in inches
 _COLUMN = 3.6  # inches; two columns fill the width of a journal's page
 
 
@@ -72,14 +73,15 @@ def style_of(name: str, rivals: Collection[str]) -> dict[str, str]:
     return {"color": colour, "marker": marker, "linestyle": line}
 
 
-def cells(count: int, height: float) -> tuple[Any, list[Any]]:
+def cells(count: int, height: float = _HEIGHT) -> tuple[Any, list[Any]]:
     """Return a figure with two columns, and the places of so many panels of this height in inches.
 
-    If their number is odd, the last panel gets the whole width.
+    The last row always has room for residuals. If the number of panels is odd, the last one gets
+    the whole width.
     """
-    rows = (count + 1) // 2
-    figure = new_figure(2 * _COLUMN, rows * height + 0.4)
-    grid = figure.add_gridspec(rows, 2)
+    heights = [*[height] * ((count - 1) // 2), max(height, _HEIGHT)]
+    figure = new_figure(2 * _COLUMN, sum(heights) + 0.4)
+    grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
     places = [grid[index] for index in range(count - count % 2)]
     return figure, [*places, grid[-1, :]][:count]
 
@@ -95,7 +97,7 @@ def with_residuals(figure: Any, place: Any) -> tuple[Any, Any]:
 def entitle(axes: Any, index: int, title: str) -> None:
     """Give a panel its letter and its title, which may hold a user's text."""
     letter = chr(ord("a") + index) if index < 26 else index + 1
-    axes.set_title(f"({letter}) {title}", loc="left", fontsize="medium", **AS_TYPED)
+    axes.set_title(f"({letter}) {title}", loc="left", fontsize=9.5, **AS_TYPED)
 
 
 def draw_points(axes: Any, x: Array, y: Array) -> Any:
@@ -108,11 +110,11 @@ def draw_residuals(strip: Any, x: Array, gaps: Array, errors: Array | None) -> N
     """Draw measured less expected values: in standard errors if those are known, or as they are."""
     if errors is None:
         draw_points(strip, x, gaps)
-        strip.set_ylabel("residual")
+        strip.set_ylabel("residual", fontsize="small")
     else:
         draw_points(strip, x[errors > 0], gaps[errors > 0] / errors[errors > 0])
         strip.axhspan(-2, 2, color="0.88", linewidth=0, zorder=0)
-        strip.set_ylabel("residual / σ")
+        strip.set_ylabel("residual / σ", fontsize="small")
     strip.axhline(0, color=STATE, linewidth=0.9)
     strip.locator_params(axis="y", nbins=3)
     low, high = strip.get_ylim()

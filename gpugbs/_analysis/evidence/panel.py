@@ -30,7 +30,12 @@ class Law(NamedTuple):
     def counted(cls, counts: Array) -> "Law":
         """Estimate the law from a histogram. A total that was never seen is not impossible."""
         shares = counts / (shots := counts.sum())
-        return cls(shares, np.sqrt(shares.clip(1 / shots) * (1 - shares) / shots))
+        return cls(shares, standard_errors(shares * (1 - shares), shots))
+
+
+def standard_errors(variances: Array, shots: float) -> Array:
+    """Return the errors of means over so many shots. None is below what one event would add."""
+    return np.sqrt(variances.clip(1 / shots) / shots)
 
 
 def total_panel(histogram: Array, law: Law | None) -> Panel:
@@ -40,5 +45,5 @@ def total_panel(histogram: Array, law: Law | None) -> Panel:
     if law is None:
         return Panel(totals, observed, None, None)
     expected, errors = (np.pad(each, (0, len(totals)))[totals] for each in law)
-    variances = expected.clip(1 / shots) * (1 - expected).clip(0) / shots
-    return Panel(totals, observed, expected, np.sqrt(variances + errors**2))
+    noise = standard_errors(expected * (1 - expected), shots)
+    return Panel(totals, observed, expected, np.hypot(noise, errors))

@@ -1,20 +1,23 @@
 """Simulate the reference: shots of the state, for the checks that have no closed form.
 
-The simulation keeps to a budget of work, counted in complex multiply-adds, and to a time limit.
+The simulation keeps to a budget of work, counted in complex multiply-adds. Each step is priced
+before it is taken and no clock is read, so a verdict does not depend on the machine's speed.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpugbs._core.background import time_limit
+from gpugbs._backends.select import select_backend
 from gpugbs._core.errors import CapacityError, TooRare, is_on_terminal, tell_terminal
 from gpugbs._core.names import setting
 from gpugbs._core.types import Array
+from gpugbs._methods.cavity.error import Effort
+from gpugbs._methods.cavity.paths import audit_work
 from gpugbs._methods.options import Options
 from gpugbs._planning.choice import choose_method
 from gpugbs._planning.cost import rough_work
@@ -30,7 +33,7 @@ MOST_SHOTS = 200_000
 _LEAST_SHOTS, _DECENT_SHOTS = 100, 1000
 _SCATTERED_SHOTS = 20_000  # they give a variance to a few per cent
 _MOST_ENTRIES = 1 << 26  # the limit on shots × detectors
-_MOST_SECONDS = 40.0  # the time limit of each try, in case its work was underestimated
+_AUDIT_WORK = 4 * FULL_WORK  # the limit for estimating an approximate reference's error
 _MANY_MODES, _MANY_INPUTS = 2048, 200  # a state is huge with more modes and more lit inputs
 _SOUND_ERROR = 0.05  # the limit on an approximate reference's estimated variation distance
 
@@ -126,9 +129,13 @@ def _is_hopeless(state: State, options: Options) -> bool:
 
 def _by_cavity(state: State, options: Options, shots: int, most: int) -> Reference:
     """Draw shots by `cavity`, if the stated error of those that meet the conditions is small."""
-    with _within_limits(Unsound(f"those of {setting('method', 'cavity')} take too long")):
-        tell_terminal("estimating the error of a reference by the cavity method")
+    too_long = Unsound(f"those of {setting('method', 'cavity')} take too long")
+    with _within_limits(too_long):
         options = options.replace(method="cavity", precision="single")
+        method: Any = choose_method(state, options, REFERENCE_SEED)
+        if Effort.full(method.task).audited * audit_work(method.task) > _AUDIT_WORK:
+            raise too_long
+        tell_terminal("estimating the error of a reference by the cavity method")
         run = Run(state, options, most, REFERENCE_SEED, dry=True)
         if (error := run.stated_error()["variation_distance"]) >= _SOUND_ERROR:
             raise Unsound(f"{setting('method', 'cavity')} has an estimated error of {error:.2g}")
@@ -136,7 +143,7 @@ def _by_cavity(state: State, options: Options, shots: int, most: int) -> Referen
         # 2/ε² shots, that is under three standard errors, which is too little to fail a check.
         count = min(_affordable(run, shots, FULL_WORK), int(2 / max(error, 1e-6) ** 2))
         if count < min(shots, _LEAST_SHOTS):
-            raise Unsound(f"those of {setting('method', 'cavity')} take too long")
+            raise too_long
         named = (
             "The reference was drawn by the approximate method cavity, whose estimated error "
             f"is {error:.2g} under the condition."
@@ -151,13 +158,12 @@ def _affordable(run: Run, shots: int, work: float) -> int:
 
 @contextmanager
 def _within_limits(unsound: Unsound) -> Iterator[None]:
-    """Run a block under the time limit, and turn a refusal or a timeout into `Unsound`."""
+    """Turn the refusal of a run, within this block, into `Unsound`."""
     try:
-        with time_limit(_MOST_SECONDS):
-            yield
+        yield
     except TooRare:
         raise Unsound("the condition is too rare to simulate") from None
-    except (CapacityError, TimeoutError):
+    except CapacityError:
         raise unsound from None
 
 
@@ -177,11 +183,14 @@ def scattered_shots(state: State, options: Options) -> Array | None:
     def draw() -> Array | None:
         with suppress(Unsound):
             return simulate(state, options, most, QUICK_WORK, least=2 * _DECENT_SHOTS).patterns
-        with suppress(Unsound), _within_limits(Unsound()):
+        # A `Run` would first estimate the method's error, which takes long and does not matter.
+        with suppress(CapacityError):
             roughly = options.replace(method="cavity", precision="single")
-            run = Run(state, roughly, most, REFERENCE_SEED, dry=True)
-            if (count := run.shots_within(FULL_WORK)) >= _DECENT_SHOTS:
-                return _drawn(run, count)
+            method = choose_method(state, roughly, REFERENCE_SEED)
+            if (work := rough_work(method, _DECENT_SHOTS)) <= FULL_WORK:
+                count = min(most, int(_DECENT_SHOTS * FULL_WORK / work))
+                method.prepare()
+                return method.draw(select_backend("cpu", method.precision), range(count))
         return None
 
     return state.cache.get("scattered shots", draw, options.values)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpugbs._analysis.evidence.panel import Panel
+from gpugbs._analysis.evidence.panel import Panel, standard_errors
 from gpugbs._analysis.validation import scatter
 from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.moments import ReadingMoments
@@ -41,7 +41,7 @@ def of_pairs(
         squares = scatter.simulated_moments(own, own.mean(axis=0), 2)[tuple(pairs.T)]
     elif moments is not None:
         squares = scatter.exact_squares(moments, pairs, moments.pairs()[0])
-    errors = None if squares is None else np.sqrt((squares - expected[shown] ** 2).clip(0) / shots)
+    errors = None if squares is None else standard_errors(squares - expected[shown] ** 2, shots)
     return Panel(modes[pairs], observed[shown], expected[shown], errors)
 
 

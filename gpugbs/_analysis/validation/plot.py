@@ -15,13 +15,12 @@ from gpugbs._core.types import Array
 
 _CUMULANTS = {
     "correlations": "covariances",
-    "third order": "third cumulants",
-    "fourth order": "fourth cumulants",
+    "third order": "third order",
+    "fourth order": "fourth order",
 }
-_NOISY = 0.5  # a cloud that scatters by this share of its largest cumulants shows no line
+_NOISY = 1 / 3  # a cloud that scatters by this share of its largest cumulants shows no line
 _FEW_PATTERNS = 100  # a histogram of fewer log-probabilities has no shape
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_HEIGHT = 3.1  # of a panel with its residuals, in inches
 
 
 def draw(
@@ -36,7 +35,7 @@ def draw(
         raise ValueError("there is nothing to plot, since no check could compare anything")
     drawn = [check for check in drawn if _is_telling(check, panels[check.name])] or drawn[:1]
     drawn.sort(key=lambda check: check.name == "total")  # the last panel may be a wide one
-    figure, places = figures.cells(len(drawn), _HEIGHT)
+    figure, places = figures.cells(len(drawn))
     curves: dict[str, Any] = {}
     for index, (check, place) in enumerate(zip(drawn, places, strict=True)):
         panel = panels[check.name]
@@ -90,13 +89,16 @@ def _cumulants(axes: Any, strip: Any, panel: Panel, check: Check) -> str:
     power = 0 if 0.1 <= size < 1000 else math.floor(math.log10(size)) - 1
     unit = f" / 10{str(power).translate(_SUPERSCRIPTS)}" if power else ""
     observed, expected = panel.observed / 10.0**power, panel.expected / 10.0**power
+    kind = "covariance" if check.name == "correlations" else "cumulant"
     draw_points(axes, expected, observed)
     axes.axline((expected.mean(),) * 2, slope=1, color=STATE, linewidth=0.9)
-    axes.set_ylabel(f"samples{unit}")
+    axes.set_ylabel(f"measured{unit}")
     axes.locator_params(nbins=5)
     errors = None if panel.errors is None else panel.errors / 10.0**power
     draw_residuals(strip, expected, observed - expected, errors)
-    strip.set_xlabel(f"state{unit}")
+    strip.set_xlabel(f"{kind} of the state{unit}")
+    if errors is None:
+        strip.set_ylabel(f"residual{unit}", fontsize="small")
     if math.isnan(check.slope[0]):
         return _CUMULANTS[check.name]
     return f"{_CUMULANTS[check.name]}, slope {with_error(*check.slope, '±')}"

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from gpugbs._analysis.evidence.order import require_same_order
-from gpugbs._analysis.evidence.panel import Panel
+from gpugbs._analysis.evidence.panel import Panel, standard_errors
 from gpugbs._analysis.evidence.reference import scattered_shots
 from gpugbs._analysis.evidence.statistics import Statistics
 from gpugbs._analysis.validation import scatter, slopes, statistics
@@ -138,7 +138,7 @@ def _means(model: Model, observed: Array) -> Check:
     gap = _forgiven(observed.sum() - means.sum(), rounding.sum() + _ROUNDING * means.sum())
     sigma, reach = of_all_means(each, means, variances, _mean_total(noise, means, gap), noise.shots)
     detail = relative_error(observed, means) + noise.origin + _remark(rounding)
-    errors = np.sqrt(variances.clip(0) / noise.shots + rounding**2 / 3)
+    errors = np.hypot(standard_errors(variances, noise.shots), rounding / math.sqrt(3))
     panel = partial(Panel, np.arange(len(means)), observed, means, errors)
     reach = "" if rounding.any() else reach
     return Check("means", sigma, detail, panel, reach=reach).over(model.count)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from gpugbs._analysis.evidence.panel import Panel
+from gpugbs._analysis.evidence.panel import Panel, standard_errors
 from gpugbs._analysis.validation import statistics
 from gpugbs._analysis.validation.check import THRESHOLD, Check
 from gpugbs._analysis.validation.trial import Trial
@@ -25,7 +25,7 @@ def check_means(trial: Trial) -> Check:
         each = statistics.two_sample_scores(own.means, own.squares, means, other.squares, len(own))
         whole = statistics.permutation_sigma(own.totals, other.totals)
         variance = 2 * other.totals.var()
-        errors = np.sqrt((variances + own.squares - own.means**2).clip(0) / len(own))
+        errors = standard_errors(variances + own.squares - own.means**2, len(own))
     else:
         means, variances = trial.exact_singles
         if trial.detector.only_clicks:
@@ -33,7 +33,7 @@ def check_means(trial: Trial) -> Check:
         else:
             each = statistics.count_scores(own.means, own.squares, means, variances, len(own))
         whole, variance = mean_total(trial)
-        errors = np.sqrt(variances.clip(0) / len(own))
+        errors = standard_errors(variances, len(own))
     sigma, reach = of_all_means(each, means, variances, (whole, variance), len(own))
     panel = partial(Panel, np.arange(len(means)), own.means, means, errors)
     return trial.moment_check("means", sigma, own.means, means)._replace(reach=reach, panel=panel)

@@ -108,7 +108,7 @@ def like(values: Any, model: Any) -> Any:
         with values.device:
             return values if is_cupy_array(model) else array_namespace(model).from_dlpack(values)
     if is_cupy_array(model):
-        with model.device:
-            return sys.modules["cupy"].asarray(values)
+        with model.device:  # for an array without axes, CuPy would compile a kernel
+            return sys.modules["cupy"].asarray(values.ravel()).reshape(values.shape)
     is_sharded = is_jax_array(model) and len(model.devices()) > 1
     return array_namespace(model).asarray(values, device=None if is_sharded else model.device)

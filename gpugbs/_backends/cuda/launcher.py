@@ -97,6 +97,7 @@ class Launcher:
         finally:
             del self._thread.queue
             queue.wait()  # also after an error, since the GPU may still use the arrays
+            queue.held.clear()
             self._idle.append(queue)
 
     @property

@@ -31,7 +31,7 @@ class Queue:
         self.stream = cupy.cuda.Stream(non_blocking=True)
         self._taken = 0  # the bytes of the pinned buffer that are in use
         self._arriving: list[tuple[Array, Array]] = []  # each download's pinned bytes and its goal
-        self.held: list[Any] = []  # arrays that must not be freed before the next wait
+        self.held: list[Any] = []  # arrays that another thread must not free while this one works
         self.work = 0.0  # counted in full launches
 
     @cached_property
@@ -68,7 +68,7 @@ class Queue:
         self.stream.synchronize()
         for piece, goal in self._arriving:
             goal[:] = piece
-        self._arriving, self.held, self._taken, self.work = [], [], 0, 0.0
+        self._arriving, self._taken, self.work = [], 0, 0.0
 
 
 def aligned(size: int) -> int:

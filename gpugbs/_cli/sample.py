@@ -29,6 +29,7 @@ from gpugbs._methods.options import Options, all_options
 from gpugbs._planning.advice import with_advice
 from gpugbs._planning.choice import method_name
 from gpugbs._runs.estimate import announce
+from gpugbs._runs.patterns import CountTooLarge
 from gpugbs._runs.progress import stream
 from gpugbs._runs.run import Run
 from gpugbs._runs.sampling import fresh_seed
@@ -68,7 +69,7 @@ def main(flags: Namespace) -> int:
                 raise
             describe(run, files.read, set_up=time.perf_counter() - started)
             if output is not None:
-                output.check_room(flags.shots, state.detectors, earlier)
+                output.check_room(flags.shots, state.detectors, options.dtype, earlier)
         elif output is not None:
             _write(flags, options, files.state(), executor, output, earlier)
         else:
@@ -195,7 +196,7 @@ def _write(
     earlier: Record | None,
 ) -> None:
     """Draw the run into the output file. If it stops early, add to the error how to resume it."""
-    output.check_room(flags.shots, state.detectors, earlier)
+    output.check_room(flags.shots, state.detectors, options.dtype, earlier)
     record = _record(flags, options, state, earlier)
     if earlier is not None:
         measurement = options.measurement
@@ -205,6 +206,12 @@ def _write(
         say(f"{earlier.shots_done} of {counted(record.shots, 'shot')} were already done")
     try:
         output.write(record, earlier, stream(run, progress=sys.stderr.isatty()))
+    except CountTooLarge as error:
+        error.add_note(
+            f"the shots before it are kept in {output.partial}, and --force with --seed "
+            f"{record.seed} draws the same ones again"
+        )
+        raise
     except BaseException as error:
         if output.checkpoint.exists() and not isinstance(error, ValueError):
             where = " on a machine that is large enough" if isinstance(error, CapacityError) else ""

@@ -6,18 +6,24 @@ Both formats can be appended to, and their bytes depend on nothing but the shots
 import io
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpugbs._core.types import Array
 
 SUFFIXES = (".npy", ".csv")
 
 
-def header(suffix: str, shots: int, modes: int) -> bytes:
+def _stored(dtype: DTypeLike) -> np.dtype:
+    """Return this type as a file holds it on every machine."""
+    return np.dtype(dtype).newbyteorder("<")
+
+
+def header(suffix: str, shots: int, modes: int, dtype: str) -> bytes:
     """Return the bytes that stand before the first shot."""
     if suffix == ".csv":
         return b""
     buffer = io.BytesIO()
-    fields = {"descr": "<i4", "fortran_order": False, "shape": (shots, modes)}
+    fields = {"descr": _stored(dtype).str, "fortran_order": False, "shape": (shots, modes)}
     np.lib.format.write_array_header_1_0(buffer, fields)
     return buffer.getvalue()
 
@@ -25,7 +31,7 @@ def header(suffix: str, shots: int, modes: int) -> bytes:
 def rows(suffix: str, patterns: Array) -> bytes:
     """Return the bytes of these shots."""
     if suffix == ".npy":
-        return patterns.astype("<i4", copy=False).tobytes()
+        return patterns.astype(_stored(patterns.dtype), copy=False).tobytes()
     # Every count gets a fixed number of digits and a separator; then the leading zeros are dropped.
     digits = len(str(patterns.max(initial=0)))
     cells = np.full((*patterns.shape, digits + 1), ord(","), dtype=np.uint8)
@@ -36,6 +42,6 @@ def rows(suffix: str, patterns: Array) -> bytes:
     return cells[cells != 0].tobytes()
 
 
-def least_bytes(suffix: str, shots: int, modes: int) -> int:
+def least_bytes(suffix: str, shots: int, modes: int, dtype: str) -> int:
     """Return a lower bound on the size of a file with so many shots."""
-    return shots * modes * (4 if suffix == ".npy" else 2)
+    return shots * modes * (np.dtype(dtype).itemsize if suffix == ".npy" else 2)

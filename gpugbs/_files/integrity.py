@@ -41,7 +41,7 @@ def verify(path: Path, suffix: str, record: Record, law: Plausible) -> int:
             return 0
         if not path.exists() or path.stat().st_size < record.bytes_done:
             raise _Damage("it is missing or cut short")
-        header = formats.header(suffix, record.shots, record.modes)
+        header = formats.header(suffix, record.shots, record.modes, record.dtype)
         shots = checksum = size = 0
         rows = _Judge(record, law)
         with path.open("rb") as file:
@@ -49,7 +49,7 @@ def verify(path: Path, suffix: str, record: Record, law: Plausible) -> int:
                 raise _Damage("its header is not that of this run")
             for data in _whole_rows(file, suffix, record, record.bytes_done - len(header)):
                 checksum, size = zlib.crc32(data, checksum), size + len(data)
-                shots += data.count(b"\n") if suffix == ".csv" else len(data) // (4 * record.modes)
+                shots += data.count(b"\n") if suffix == ".csv" else len(data) // _row_bytes(record)
                 if record.format_version == 1:
                     rows.judge(_parse(data, suffix, record.modes))
         if (shots, len(header) + size) != (record.shots_done, record.bytes_done):
@@ -66,6 +66,10 @@ def verify(path: Path, suffix: str, record: Record, law: Plausible) -> int:
     return checksum
 
 
+def _row_bytes(record: Record) -> int:
+    return formats.least_bytes(".npy", 1, record.modes, record.dtype)
+
+
 def _whole_rows(file: IO[bytes], suffix: str, record: Record, size: int) -> Iterator[bytes]:
     """Yield the next `size` bytes in parts of whole rows, and leave out an unfinished last row."""
     held = b""
@@ -76,14 +80,14 @@ def _whole_rows(file: IO[bytes], suffix: str, record: Record, size: int) -> Iter
             if b"\0" in more:
                 raise _Damage("it has a stretch of zero bytes")
         else:
-            end = len(held) - len(held) % (4 * record.modes)
+            end = len(held) - len(held) % _row_bytes(record)
         if end:
             yield held[:end]
         held = held[end:]
 
 
 def _parse(data: bytes, suffix: str, modes: int) -> Array:
-    """Return the shots that these whole rows hold."""
+    """Return the shots that these whole rows of a file of format 1 hold."""
     if suffix == ".npy":
         return np.frombuffer(data, "<i4").reshape(-1, modes)
     try:

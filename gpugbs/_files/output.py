@@ -81,11 +81,11 @@ class Output:
         was_renamed &= not self.partial.exists()
         return self.partial if self.checkpoint.exists() and not was_renamed else self.path
 
-    def check_room(self, shots: int, modes: int, earlier: Record | None) -> None:
+    def check_room(self, shots: int, modes: int, dtype: str, earlier: Record | None) -> None:
         """Raise CapacityError if the disk has no room for the shots that are still to come."""
         # A finished run that is extended is copied, since it must stay whole meanwhile.
         kept = earlier.shots_done if earlier and earlier.shots == shots else 0
-        needed = formats.least_bytes(self.suffix, shots - kept, modes)
+        needed = formats.least_bytes(self.suffix, shots - kept, modes, dtype)
         free = shutil.disk_usage(self.path.parent).free
         if needed > free:
             raise CapacityError(
@@ -135,7 +135,9 @@ class Output:
 
     def _copy_for_more(self, finished: Record, record: Record) -> None:
         """Copy a finished run to the partial file, under a header for the new number of shots."""
-        old, new = (formats.header(self.suffix, r.shots, r.modes) for r in (finished, record))
+        old, new = (
+            formats.header(self.suffix, r.shots, r.modes, r.dtype) for r in (finished, record)
+        )
         try:
             with self.path.open("rb") as source, self.partial.open("wb") as copy:
                 source.seek(len(old))
@@ -181,7 +183,7 @@ class Output:
 
             try:
                 if record.bytes_done == 0:
-                    append(0, formats.header(self.suffix, record.shots, record.modes))
+                    append(0, formats.header(self.suffix, record.shots, record.modes, record.dtype))
                 saved = 0.0
                 for patterns in batches:
                     append(len(patterns), formats.rows(self.suffix, patterns))

@@ -9,7 +9,7 @@ from typing import Any, get_origin
 from gpugbs._core.names import named
 from gpugbs._version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass
@@ -29,6 +29,11 @@ class Record:
     program_version: str = __version__
     format_version: int = FORMAT_VERSION
 
+    @property
+    def dtype(self) -> str:
+        """The integer type of the samples. Before format 4 it is always int32."""
+        return str(self.options.get("dtype", "int32"))
+
     @classmethod
     def load(cls, path: Path) -> "Record":
         """Read a record of any format so far, and check each of its fields."""
@@ -42,7 +47,7 @@ class Record:
                 stored["checksum"] = 0
             if stored["format_version"] < 3:
                 stored["stated_error"] = {}
-            if (weight := stored.get("discarded_weight")) is not None:
+            if (weight := stored.get("discarded_weight")) is not None:  # of formats 2 and 3
                 stored["stated_error"] |= {"discarded_weight": weight}
             for each in fields(cls):
                 if not isinstance(stored[each.name], get_origin(each.type) or each.type):  # type: ignore[arg-type]
@@ -61,10 +66,9 @@ class Record:
         return cls(**{each.name: stored[each.name] for each in fields(cls)})
 
     def save(self, path: Path) -> None:
-        """Write the record. A crash leaves either the old file or the new one."""
-        temporary, stored = path.with_name(path.name + ".tmp"), asdict(self)
-        # Programs that read version 2 look for it here.
-        stored["discarded_weight"] = self.stated_error.get("discarded_weight")
+        """Write the record in today's format. A crash leaves either the old file or the new one."""
+        temporary = path.with_name(path.name + ".tmp")
+        stored = asdict(self) | {"format_version": FORMAT_VERSION}
         with temporary.open("w", encoding="utf-8") as file:
             file.write(json.dumps(dict(sorted(stored.items())), indent=2) + "\n")
             file.flush()

@@ -116,7 +116,10 @@ class Method(ABC):
         return measured
 
     def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:
-        """Return the int32 readings of these shots. They go into `zeros`, if that is given."""
+        """Return the readings of these shots, as int32 or in the array `zeros`.
+
+        `zeros` may have a narrower type only if the counts are the readings, and are sure to fit.
+        """
         # A routing adds up internal modes at the detectors. The counts then have another shape than
         # the readings, and cannot be written straight into `zeros`.
         is_direct = self.state.routing is None

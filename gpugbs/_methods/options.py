@@ -6,17 +6,34 @@ module joins them into the table that gives the keywords, the flags and a run's 
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from gpugbs._core import checks
 from gpugbs._core.errors import Function
-from gpugbs._core.names import setting
+from gpugbs._core.names import named, setting
 from gpugbs._core.option import Option
 from gpugbs._core.types import COMPLEX_TYPES
 from gpugbs._measurement.conditions import CONDITIONS
 from gpugbs._measurement.measurement import Measurement, measurement_options
 from gpugbs._methods.registry import METHODS
 
+
+def _integer_type(name: str, value: Any) -> str:
+    """Return the name of an integer type that is given in any way that numpy understands."""
+    with suppress(TypeError, ValueError, SyntaxError):
+        if (dtype := np.dtype(value)).kind in "iu" and dtype.isnative:
+            return dtype.name
+    raise ValueError(
+        f"{named(name)} must be an integer type, such as uint8 or int32, not {value!r}"
+    )
+
+
+_DTYPE = Option(
+    "dtype", "the samples' integer type, such as uint8", "int32", _integer_type, metavar="TYPE"
+)
 _PRECISION = Option(
     "precision", "the floating-point precision; single is faster", "double", choices=COMPLEX_TYPES
 )
@@ -35,6 +52,7 @@ def method_options() -> list[Option]:
         Option("method", choice, "auto", choices=("auto", *METHODS)),
         *(parameter for entry in METHODS.values() for parameter in entry.parameters),
         _PRECISION,
+        _DTYPE,
         DEVICE,
         Option("threads", _THREADS, check=checks.optional_positive, is_recorded=False),
         MEMORY,

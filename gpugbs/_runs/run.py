@@ -8,8 +8,8 @@ import itertools
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -31,6 +31,7 @@ from gpugbs._planning.cost import Cost, Span, cost_of, spans_of
 from gpugbs._planning.device import open_backend
 from gpugbs._planning.exact_shots import exact_shots
 from gpugbs._planning.needs import Needs, check_run
+from gpugbs._runs.patterns import draw_typed, until_too_large
 from gpugbs._runs.workers import workers_for
 from gpugbs._states.state import State
 
@@ -73,7 +74,7 @@ class _Worker:
         backend = replace(self.backend, may_split=may_split)
         with self._turn(memory), suppress(NeedsSplit):
             zeros = None if out is None else out[span.start : span.stop]
-            return span, self.method.draw(backend, range(span.start, span.stop), zeros)
+            return span, draw_typed(self.method, backend, range(span.start, span.stop), zeros)
         return span, None
 
     def stated_error(self) -> dict[str, float]:
@@ -176,7 +177,11 @@ class Run:
 
         If `out` is given, it must hold zeros, and its row i receives shot i.
         """
-        stop = self.shots if stop is None else stop
+        drawn = self._drawn(self.shots if stop is None else stop, out)
+        with closing(drawn):
+            yield from until_too_large(drawn, self.method.options.dtype)
+
+    def _drawn(self, stop: int, out: Array | None) -> Generator[tuple[Span, Array], None, None]:
         lanes = self.device.threads if self.device.name == "cpu" else GPU_THREADS
         rows = self.needs.batch_rows + 0.5  # the half keeps rounding from losing a span
         least = self.cost.work / max(1, len(self.cost.shots)) * rows
@@ -215,7 +220,7 @@ class Run:
             lambda counts, loops: workers.call(_Worker.halvings, counts, loops, self._room),
             lambda tasks: workers.map(_Worker.terms, ((*task, memory) for task in tasks)),
         )
-        return self.method.draw(backend, range(span.start, span.stop))
+        return draw_typed(self.method, backend, range(span.start, span.stop))
 
 
 def _paced(spans: Iterable[Span]) -> Iterator[Span]:

@@ -18,6 +18,7 @@ from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._methods.options import Options, all_options, takes
 from gpugbs._planning.advice import with_advice
 from gpugbs._runs.estimate import announce
+from gpugbs._runs.patterns import CountTooLarge, zeros
 from gpugbs._runs.progress import stream
 from gpugbs._runs.run import Run
 from gpugbs._states.state import State
@@ -69,6 +70,9 @@ def sample(
         bond: The largest bond size of `"mps"`. That method needs it, and no other takes it.
         precision: `"double"`, or `"single"`, which halves the hafnians' tables and is faster. The
             methods `"clicks"`, `"chain"` and `"herald-list"` always use double precision.
+        dtype: The integer type of the result, which does not change the samples. A narrow one, such
+            as `np.uint8`, saves memory and time. A count that does not fit raises a
+            `CapacityError`, whose attribute `samples` has the shots before it.
         device: `"auto"`, `"cpu"`, `"cuda"`, one GPU as in `"cuda:1"`, or several as in
             `"cuda:0,1"`.
         threads: The CPU threads for each process. `None` means `NUMBA_NUM_THREADS`, or else all
@@ -79,7 +83,7 @@ def sample(
             digits, so the memory tips about one draw in 10⁸.
 
     Returns:
-        An int32 array of shots × modes.
+        An array of shots × modes, of the type `dtype`.
 
     Raises:
         ValueError: An argument makes no sense, or a condition cannot be met.
@@ -92,7 +96,8 @@ def sample(
     array([[3, 3],
            [3, 3]], dtype=int32)
     """
-    checked, row_bytes = Options(**options), 4 * state_of(state).detectors
+    checked = Options(**options)
+    row_bytes = np.dtype(checked.dtype).itemsize * state_of(state).detectors
     needed = checks.count("shots", shots) * row_bytes
     if needed > SURELY_FITS and needed > (available := available_memory()):
         raise CapacityError(
@@ -100,9 +105,13 @@ def sample(
             f"{available // row_bytes} would fit, and sample_batches streams any number"
         )
     run = _prepare(state_of(state), shots, checked, seed, executor)
-    patterns = np.zeros((shots, state.modes), dtype=np.int32)
-    for _ in stream(run, progress, patterns):
-        pass
+    patterns = zeros(shots, state.modes, checked.dtype, run.method.threads)
+    try:
+        for _ in stream(run, progress, patterns):
+            pass
+    except CountTooLarge as error:
+        error.samples = patterns[: error.shot]
+        raise
     return patterns
 
 
@@ -132,7 +141,8 @@ def sample_batches(
         executor: A `concurrent.futures` executor or a Dask client to spread the work over.
 
     Returns:
-        An iterator over int32 arrays of rows × modes, in order. Their lengths may differ.
+        An iterator over arrays of rows × modes, in order. Their lengths may differ. If a count
+            does not fit in `dtype`, it yields the shots before that one, and then raises.
 
     Raises:
         ValueError: An argument makes no sense, or a condition cannot be met.

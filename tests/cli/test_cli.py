@@ -279,10 +279,13 @@ def test_approximate_samples_carry_their_error(cli):
     )
     weight, record = gpugbs.discarded_weight(state, 20), json.loads(Path("s.npy.json").read_text())
     assert status == 0 and f"approximate: the discarded weight is {weight:.2g}" in message
-    assert record["discarded_weight"] == weight > 0.01 and record["options"]["bond"] == 20
+    assert (
+        record["stated_error"]["discarded_weight"] == weight > 0.01
+        and record["options"]["bond"] == 20
+    )
     assert "samples are approximate" in cli(f"validate {APPROXIMATE} --samples s.npy")[2]
     assert "approximate" not in cli(f"sample {APPROXIMATE} --out exact.npy")[2]
-    assert json.loads(Path("exact.npy.json").read_text())["discarded_weight"] is None
+    assert json.loads(Path("exact.npy.json").read_text())["stated_error"] == {}
     assert (
         "--method mps is approximate, and needs --bond" in cli("sample --modes 2 --method mps")[2]
     )

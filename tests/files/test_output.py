@@ -147,7 +147,7 @@ def test_ctrl_c_stops_inside_one_large_shot(flags):
     assert shots_saved("s.npy") == 0
 
 
-@pytest.fixture(params=["format1", "format2", "format3"])
+@pytest.fixture(params=["format1", "format2", "format3", "format3-last", "format4"])
 def unfinished(request):
     """Files as each format version wrote them. They must open in every later release."""
     shutil.copytree(ROOT / "tests" / "data" / request.param, ".", dirs_exist_ok=True)
@@ -169,6 +169,7 @@ def test_every_format_still_opens(unfinished, suffix):
     ("folder", "flags", "error"),
     [
         ("format2-mps", ["--method", "mps", "--bond", "12"], "discarded_weight"),
+        ("format3-mps", ["--method", "mps", "--bond", "12"], "discarded_weight"),
         ("format3-cavity", ["--method", "cavity"], "variation_distance"),
     ],
 )
@@ -182,7 +183,7 @@ def test_an_approximate_run_of_every_format_keeps_its_error(folder, flags, error
         state = gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary(7, seed=0), 0.6)
         expected = max(expected, gpugbs.cavity_error(state)[0])
     assert record["stated_error"][error] == expected > 0
-    assert record["discarded_weight"] == stored["discarded_weight"]
+    assert record["format_version"] == 4 and "discarded_weight" not in record
     assert np.array_equal(np.load("s.npy")[:20], before)
 
 

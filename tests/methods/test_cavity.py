@@ -201,7 +201,7 @@ def test_the_command_prints_and_records_the_error_and_resumes(tmp_path, capsys):
         )
     record = json.loads((tmp_path / "s.npy.json").read_text())
     assert record["stated_error"] == {"variation_distance": expected, "standard_error": spread}
-    assert (record["format_version"], record["options"]["focus"]) == (3, 4)
+    assert (record["format_version"], record["options"]["focus"]) == (4, 4)
     assert main([*FLAGS, "--shots", "300", "--out", str(tmp_path / "whole.npy")]) == 0
     assert (tmp_path / "whole.npy").read_bytes() == (tmp_path / "s.npy").read_bytes()
     assert main([*FLAGS[:-2], *line[-3:], "--shots", "400"]) == 2

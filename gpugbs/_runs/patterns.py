@@ -1,0 +1,86 @@
+"""Give a run's patterns the integer type that the user asked for. The methods draw int32."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import numpy as np
+
+from gpugbs._backends.bounded import Bounded
+from gpugbs._core.background import in_threads
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import setting
+from gpugbs._core.types import Array
+from gpugbs._methods.method import Method
+from gpugbs._planning.cost import Span
+
+_PAGE_BYTES = 4096
+_THREAD_BYTES = 1 << 25  # the least memory that is worth clearing on a thread of its own
+
+
+class CountTooLarge(CapacityError):
+    """A shot has a count beyond the range of `dtype`."""
+
+    shot: int  # its number
+    samples: Array  # the shots before it, if `sample` raised this
+
+
+def zeros(shots: int, modes: int, dtype: str, threads: int) -> Array:
+    """Return the array for a whole run.
+
+    The system clears each page of memory when it is first written, and for cheap shots that takes
+    longer than drawing them. So if every page will hold several shots, all threads write them now.
+    """
+    patterns = np.zeros((shots, modes), dtype)
+    threads = min(threads, patterns.nbytes // _THREAD_BYTES)
+    if threads > 1 and 2 * patterns[0].nbytes <= _PAGE_BYTES:
+        pages = np.array_split(patterns.ravel()[:: _PAGE_BYTES // patterns.itemsize], threads)
+        list(in_threads([partial(some.fill, 0) for some in pages], threads))
+    return patterns
+
+
+def draw_typed(method: Method, backend: Bounded, shots: range, out: Array | None = None) -> Array:
+    """Draw these shots in the options' `dtype`, into the zeros `out` if they are given.
+
+    If a count does not fit, the result keeps its own type, which `until_too_large` notices.
+    """
+    dtype = np.dtype(method.options.dtype)
+    if _can_draw_in(method, dtype):
+        out = np.zeros((len(shots), method.state.modes), dtype) if out is None else out
+        return method.draw(backend, shots, out)
+    if dtype == np.int32:
+        return method.draw(backend, shots, out)
+    patterns, most = method.draw(backend, shots), np.iinfo(dtype).max
+    fits = (method.measurement.detector.most or 2**31) <= most or int(patterns.max()) <= most
+    if out is None:
+        return patterns.astype(dtype) if fits else patterns
+    out[:] = patterns
+    return out if fits else patterns
+
+
+def _can_draw_in(method: Method, dtype: np.dtype) -> bool:
+    """Say whether the method can write its counts straight into an array of a narrow type.
+
+    It can if it keeps every attempt to a total that fits, and the counts are the readings.
+    """
+    most, filters = method.measurement.most_photons, method.filters
+    is_plain = filters.detector.counts_photons and method.state.routing is None
+    is_bounded = most is not None and not filters.conditions and most <= np.iinfo(dtype).max
+    return dtype.itemsize < 4 and is_plain and is_bounded
+
+
+def until_too_large(
+    batches: Iterable[tuple[Span, Array]], dtype: str
+) -> Iterator[tuple[Span, Array]]:
+    """Yield the batches of `draw_typed` up to the first shot that does not fit, and then raise."""
+    for span, patterns in batches:
+        if patterns.dtype != dtype:
+            largest, most = patterns.max(axis=1), np.iinfo(dtype).max
+            if kept := int((largest > most).argmax()):
+                yield span._replace(stop=span.start + kept), patterns[:kept].astype(dtype)
+            error = CountTooLarge(
+                f"shot {span.start + kept} has a count of {largest[kept]}, and "
+                f"{setting('dtype', dtype)} holds at most {most}; use a wider type"
+            )
+            error.shot = span.start + kept
+            raise error
+        yield span, patterns

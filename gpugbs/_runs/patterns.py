@@ -1,20 +1,15 @@
 """Give a run's patterns the integer type that the user asked for. The methods draw int32."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
 
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._core.background import in_threads
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.names import setting
 from gpugbs._core.types import Array
 from gpugbs._methods.method import Method
 from gpugbs._planning.cost import Span
-
-_PAGE_BYTES = 4096
-_THREAD_BYTES = 1 << 25  # the least memory that is worth clearing on a thread of its own
 
 
 class CountTooLarge(CapacityError):
@@ -22,20 +17,6 @@ class CountTooLarge(CapacityError):
 
     shot: int  # its number
     samples: Array  # the shots before it, if `sample` raised this
-
-
-def zeros(shots: int, modes: int, dtype: str, threads: int) -> Array:
-    """Return the array for a whole run.
-
-    The system clears each page of memory when it is first written, and for cheap shots that takes
-    longer than drawing them. So if every page will hold several shots, all threads write them now.
-    """
-    patterns = np.zeros((shots, modes), dtype)
-    threads = min(threads, patterns.nbytes // _THREAD_BYTES)
-    if threads > 1 and 2 * patterns[0].nbytes <= _PAGE_BYTES:
-        pages = np.array_split(patterns.ravel()[:: _PAGE_BYTES // patterns.itemsize], threads)
-        list(in_threads([partial(some.fill, 0) for some in pages], threads))
-    return patterns
 
 
 def draw_typed(method: Method, backend: Bounded, shots: range, out: Array | None = None) -> Array:

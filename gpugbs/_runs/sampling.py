@@ -18,7 +18,7 @@ from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._methods.options import Options, all_options, takes
 from gpugbs._planning.advice import with_advice
 from gpugbs._runs.estimate import announce
-from gpugbs._runs.patterns import CountTooLarge, zeros
+from gpugbs._runs.patterns import CountTooLarge
 from gpugbs._runs.progress import stream
 from gpugbs._runs.run import Run
 from gpugbs._states.state import State
@@ -105,7 +105,7 @@ def sample(
             f"{available // row_bytes} would fit, and sample_batches streams any number"
         )
     run = _prepare(state_of(state), shots, checked, seed, executor)
-    patterns = zeros(shots, state.modes, checked.dtype, run.method.threads)
+    patterns = np.zeros((shots, state.modes), checked.dtype)
     try:
         for _ in stream(run, progress, patterns):
             pass

@@ -12,7 +12,6 @@ from helpers import ROOT, example, ideal, slow
 import gpugbs
 from gpugbs import CapacityError, Detector, GaussianState, sample, sample_batches
 from gpugbs._cli import main
-from gpugbs._runs.patterns import zeros
 
 TYPES = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 LOSSY = GaussianState.from_interferometer(gpugbs.haar_unitary(6, seed=1), 0.7, transmission=0.6)
@@ -122,7 +121,3 @@ def test_other_commands_read_any_type(dtype, capsys):
             assert main([command, *SMALL, "--samples", f"{name}.npy"]) == 0
         outputs.append(capsys.readouterr().out)
     assert outputs[0] == outputs[1]
-
-
-def test_a_large_array_that_threads_clear_is_all_zeros():
-    assert not zeros(1 << 18, 257, "uint8", threads=2).any()

@@ -79,8 +79,8 @@ class TotalPhotons(Total):
     """A condition on the number of photons that reach the detectors."""
 
     options = (
-        Option("photons", "given that the total is exactly this"),
-        Option("max_photons", "given that the total is at most this"),
+        Option("photons", "take only shots with exactly this many photons"),
+        Option("max_photons", "take only shots with at most this many photons"),
     )
 
     def allows(self, readings: Array) -> Array:
@@ -101,9 +101,9 @@ class TotalClicks(Total):
     """A condition on the sum of the readings, which is the number of pixels that click."""
 
     options = (
-        Option("clicks", "given that exactly this many threshold detectors or pixels click"),
-        Option("max_clicks", "given that at most this many click"),
-        Option("min_clicks", "given that at least this many click"),
+        Option("clicks", "take only shots in which exactly this many detectors or pixels click"),
+        Option("max_clicks", "take only shots with at most this many clicks"),
+        Option("min_clicks", "take only shots with at least this many clicks"),
     )
     on_readings = True
 
@@ -137,7 +137,12 @@ class CollisionFree(Condition):
     """The condition that no detector receives more than one photon."""
 
     options = (
-        Option("collision_free", "given that no mode holds two photons", False, checks.flag),
+        Option(
+            "collision_free",
+            "take only shots with at most one photon in each mode",
+            False,
+            checks.flag,
+        ),
     )
 
     def accepts(self, patterns: Array) -> Array:
@@ -188,7 +193,7 @@ class Herald(Condition):
     options = (
         Option(
             "herald",
-            "given these readings in these modes",
+            "take only shots with these readings in these modes",
             None,
             _checked_herald,
             metavar="0=1,5=2",

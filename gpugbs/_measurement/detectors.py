@@ -158,11 +158,15 @@ def _split(detector: Detector) -> dict[str, Any]:
 
 _KIND = Option("detector", "pnr counts photons, and threshold only clicks", "pnr", choices=_NAMES)
 _FIELDS = (
-    Option("pixels", "a detector reads how many of so many pixels are hit", check=_check_limit),
-    Option("max_count", "a detector's largest reading", check=_check_limit),
+    Option(
+        "pixels",
+        "the number of pixels in each detector, which reads how many were hit",
+        check=_check_limit,
+    ),
+    Option("max_count", "the largest reading of a detector", check=_check_limit),
     Option(
         "dark_counts",
-        "their mean in a shot, for all detectors or each",
+        "the mean number of dark counts in a shot, for all detectors or for each",
         0.0,
         _check_dark,
         metavar="X|FILE",

@@ -184,3 +184,13 @@ def test_the_published_moments_of_borealis_disagree_with_its_model(tmp_path, cap
     assert main(["validate", f"--state={tmp_path}/m.npz", "--shots=1036000", "--json", *flags]) == 1
     record = json.loads(capsys.readouterr().out)
     assert min(record["deviations"].values()) > 20 and 0.85 < record["slopes"]["2"][0] < 0.92
+
+
+def test_of_very_many_modes_all_means_count_and_the_pairs_of_the_brightest(monkeypatch):
+    monkeypatch.setattr("gpugbs._analysis.validation.model._MODES_IN_PAIRS", 4)
+    monkeypatch.setattr("gpugbs._analysis.validation.model._MODES_AT_ONCE", 3)
+    numbers = exact_numbers(device())
+    report = validate(device(), Statistics(10**6, **numbers))
+    assert report.passed and "pairs of the 4 brightest modes" in str(report)
+    numbers["means"][numbers["means"].argmin()] *= 0.97
+    assert validate(device(), Statistics(10**6, **numbers)).deviations["means"] > 5

@@ -31,11 +31,8 @@ def check_correlations(trial: Trial) -> Check:
     fit = _fit(trial)
     sigma = of_all_pairs(scores, len(observed), None if fit is None else fit.sigma)
     check = trial.moment_check("correlations", sigma, observed, expected)
-    simulated = (
-        None
-        if (trial.is_free and trial.exact) or trial.reference is None
-        else trial.reference.patterns
-    )
+    reference = None if trial.is_free and trial.exact else trial.reference
+    simulated = None if reference is None else reference.patterns
     shots = own.shots / (1 + (trial.exact is None))  # both sets are noisy without a formula
     check = with_pairs(check, trial, (observed, expected), shots, simulated)
     return slopes.with_slope(check, fit)

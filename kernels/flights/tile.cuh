@@ -20,7 +20,7 @@
 // place of u, and is closed with u, which gives E[S] = lHaf(S + u). In the second, ⋆ joins the sums
 // with the cofactors D[S][⋆] = E[S].
 
-constexpr int INNER_SUBSETS = 16, LISTED_VERTICES = 66;
+constexpr int INNER_SUBSETS = 16, LISTED_VERTICES = 68;  // 66, and 2 for the alignment
 
 // What a warp notes about its tile in shared memory. The inputs are the outer classes that S holds.
 // The outputs are the top class, which closes S, and then the lower ones that S can gain.
@@ -177,6 +177,7 @@ template <int PRODUCTS> struct WarpTile {
         // The last sweep adds nothing to the table.
 #pragma unroll 1
         for (int first = is_final && top == pass.last; first < outputs; first += 2) {
+            __syncwarp();  // the lanes have stored different things, and an `mma` needs them all
             const uint4* row = row_of(lists.row[min(first + g / 4, outputs - 1)]);
             Share sums = {};
             add_outer(sums, row);

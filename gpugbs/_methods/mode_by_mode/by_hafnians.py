@@ -95,21 +95,23 @@ class ByHafnians(NamedTuple):
 
         It sets `shots.first_value` to where each shot's values begin.
         """
-        pairs, values, done = (shots.size + 1) // 2, [np.empty(0, dtype=complex)], 0
-        for size in np.flatnonzero(np.bincount(pairs)[1:]).tolist():
-            rows, task = np.flatnonzero(pairs == size + 1), hafnian_task(2 * size + 2)
-            self._check_fits(task)
-            ends = (shots.degree[rows] + 1).cumsum()
-            shots.first_value[rows] = done + ends - shots.degree[rows] - 1
-            shape = int(ends[-1]), 2 * task.pairs
-            vertices, loops = np.empty(shape, dtype=np.int32), np.empty(shape, dtype=complex)
-            steps.list_hafnians(self.ordered, shots, mode, rows, vertices, loops)
-            unused = np.zeros((shape[0], 0))
-            batch = Batch(vertices, np.ones(shape), unused, loops, loops_by_position=True)
-            self.backend.execute(task, self.graph, batch)
-            values.append(batch.amplitudes / batch.scales.prod(axis=1))
-            done += shape[0]
-        return np.concatenate(values)
+        pairs, batches, done = (shots.size + 1) // 2, [], 0
+        with self.backend.gathering() as gathering:
+            for size in np.flatnonzero(np.bincount(pairs)[1:]).tolist():
+                rows, task = np.flatnonzero(pairs == size + 1), hafnian_task(2 * size + 2)
+                self._check_fits(task)
+                ends = (shots.degree[rows] + 1).cumsum()
+                shots.first_value[rows] = done + ends - shots.degree[rows] - 1
+                shape = int(ends[-1]), 2 * task.pairs
+                vertices, loops = np.empty(shape, dtype=np.int32), np.empty(shape, dtype=complex)
+                steps.list_hafnians(self.ordered, shots, mode, rows, vertices, loops)
+                unused = np.zeros((shape[0], 0))
+                batch = Batch(vertices, np.ones(shape), unused, loops, loops_by_position=True)
+                gathering.execute(task, self.graph, batch)
+                batches.append(batch)
+                done += shape[0]
+        values = [batch.amplitudes / batch.scales.prod(axis=1) for batch in batches]
+        return np.concatenate([np.empty(0, dtype=complex), *values])
 
     def _check_fits(self, task: program.Program) -> None:
         free = self.backend.room_for(needed := self.backend.footprint(task))

@@ -1,12 +1,13 @@
 """Draw a shot in two halves: its totals, at polynomial cost, and then its photons' places."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpugbs._backends.bounded import Bounded
-from gpugbs._backends.tasks.batch import COLLIDED, LOST_DIGITS, OUT_OF_RANGE, Stream
+from gpugbs._backends.tasks.batch import COLLIDED, LOST_DIGITS, OUT_OF_RANGE, Batch, Stream
 from gpugbs._core import random
 from gpugbs._core.compiled.jit import kernel
 from gpugbs._core.compiled.threads import default_threads
@@ -123,22 +124,18 @@ class Drawing:
             patterns[:, self.inputs.mixture.inputs.homes[self.lone]] = counts[:, self.lone]
         for index in range(len(self.groups)):
             totals = halves.group_totals[:, index] * viable
-            for total in positive_values(totals):
-                rows = np.flatnonzero(totals == total)
-                for some in np.array_split(rows, 1 + len(rows) * total // _PHOTONS_AT_ONCE):
-                    viable[some] = self._place(backend, halves, some, index, patterns)
+            for parts in _in_portions(totals):
+                with backend.gathering() as gathering:
+                    batches = [self._place(gathering, halves, rows, index) for rows in parts]
+                for rows, batch in zip(parts, batches, strict=True):
+                    viable[rows] = self._record(batch, int(totals[rows[0]]), rows, index, patterns)
         if added.any():
             identities, most = (self.key, halves.shots, halves.numbers), int(halves.totals.max())
             add_photons(self.inputs.amplifiers, patterns, added, identities, most)
         return patterns, viable
 
-    def _place(
-        self, backend: Bounded, halves: FirstHalves, rows: Array, index: int, patterns: Array
-    ) -> Array:
-        """Place the photons of group `index` in rows that have equally many of them.
-
-        Return which rows were not stopped by a collision, that is, by two photons in one mode.
-        """
+    def _place(self, backend: Bounded, halves: FirstHalves, rows: Array, index: int) -> Batch:
+        """Have the photons of group `index` placed, in rows that have equally many of them."""
         group, total = self.groups[index], int(halves.group_totals[rows[0], index])
         identities = self.key, halves.shots[rows], halves.numbers[rows]
         stream = Stream(*identities, random.PLACEMENT + index, group.random_numbers(total))
@@ -149,7 +146,13 @@ class Drawing:
             c, gamma = loops[:, : len(self.lone)][:, group.inputs], loops[:, len(self.lone) :]
             gamma = gamma if len(group.modes) == self.state.modes else gamma[:, group.modes]
         shots = GroupShots(total, stream, counts, c, gamma, self.stops_at_collisions, self.threads)
-        batch = group.place(backend, shots)
+        return group.place(backend, shots)
+
+    def _record(self, batch: Batch, total: int, rows: Array, index: int, patterns: Array) -> Array:
+        """Add the photons that a batch has placed in group `index` to these rows of the patterns.
+
+        Return which rows were not stopped by a collision, that is, by two photons in one mode.
+        """
         if (batch.status == OUT_OF_RANGE).any():
             advice = f"use a lower {named('max_photons')}"
             if self.options.precision == "single":
@@ -161,8 +164,23 @@ class Drawing:
                 f"precision; use a lower {named('max_photons')}"
             )
         kept = batch.status != COLLIDED
-        _count_photons(patterns, rows, kept, batch.vertices, total, group.modes)
+        _count_photons(patterns, rows, kept, batch.vertices, total, self.groups[index].modes)
         return kept
+
+
+def _in_portions(totals: Array) -> Iterator[list[Array]]:
+    """Sort the rows by their totals, and yield as many sets of rows as may be placed at once."""
+    portion: list[Array] = []
+    photons = 0
+    for total in positive_values(totals):
+        rows = np.flatnonzero(totals == total)
+        for some in np.array_split(rows, 1 + len(rows) * total // _PHOTONS_AT_ONCE):
+            if portion and photons + len(some) * total > _PHOTONS_AT_ONCE:
+                yield portion
+                portion, photons = [], 0
+            portion.append(some)
+            photons += len(some) * total
+    yield portion
 
 
 @kernel

@@ -61,7 +61,8 @@ class Group(Stage):
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         """Draw the photons' modes, as indices into `modes`.
 
-        They are the first `total` vertices in each row of the batch that is returned.
+        They are the first `total` vertices in each row of the batch that is returned. The back end
+        may be `gathering`, so this must not read the results of a program.
         """
 
     def random_numbers(self, total: int) -> int:

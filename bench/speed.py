@@ -34,12 +34,9 @@ PARTS = {
     "stand-in": Part("cavity", "stand_in_rows"),
     "devices": Part("devices", takes_data=True),
     "judging": Part("judging", takes_data=True, peers=_WALRUS),
-<<<<<<< Updated upstream
     "fit": Part("fit", takes_data=True),
-=======
     "fock": Part("fock", peers=_WALRUS),
     "gradients": Part("fock", "gradient_rows", "GRADIENT_HEADER"),
->>>>>>> Stashed changes
     "start-up": Part("scaling", "start_up_rows", "START_UP_HEADER"),
     "limit": Part("scaling"),
     "memory": Part("scaling", "memory_rows", "MEMORY_HEADER"),

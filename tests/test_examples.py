@@ -5,11 +5,8 @@ import sys
 
 import numpy as np
 import pytest
-<<<<<<< Updated upstream
 import scipy.io
-=======
 from frameworks import require_frameworks
->>>>>>> Stashed changes
 from helpers import ROOT
 
 import gpugbs

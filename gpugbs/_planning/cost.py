@@ -93,9 +93,9 @@ def cost_of(method: Method, shots: range) -> Cost:
     return cost
 
 
-def foresee(sizes: Foreseeable, shots: range) -> Iterator[Foreseen]:
+def foresee(sizes: Foreseeable, shots: range, scale: int = 1) -> Iterator[Foreseen]:
     """Yield the sizes and the work of these shots, as many at a time as a batch may hold."""
-    rows = min(sizes.max_rows, max(16, int(_FORESEEING_WORK / sizes.base_work)))
+    rows = scale * min(sizes.max_rows, max(16, int(_FORESEEING_WORK / sizes.base_work)))
     for start in shots[::rows]:
         totals, by_stage = sizes.foresee(np.arange(start, min(start + rows, shots.stop)))
         work = np.full(len(totals), sizes.base_work)
@@ -108,10 +108,14 @@ def foresee(sizes: Foreseeable, shots: range) -> Iterator[Foreseen]:
         yield Foreseen(start, totals, by_stage, work)
 
 
-def spans_of(sizes: Sizes, shots: range) -> Iterator[list[Span]]:
-    """Price shots just before they are drawn, as many at a time as a batch may hold."""
+def spans_of(sizes: Sizes, shots: range, scale: int = 1) -> Iterator[list[Span]]:
+    """Price shots just before they are drawn, as many at a time as a batch may hold.
+
+    Where the shots' sizes can be foreseen, a batch may hold `scale` times the usual number.
+    """
     if isinstance(sizes, Foreseeable):
-        yield from (_cut_into_spans(some.start, some.work) for some in foresee(sizes, shots))
+        for some in foresee(sizes, shots, scale):
+            yield _cut_into_spans(some.start, some.work)
         return
     rows, each = sizes.max_rows, sizes.run_work(len(shots)) / max(1, len(shots))
     for first in shots[::rows]:

@@ -36,6 +36,8 @@ from gpugbs._runs.workers import workers_for
 from gpugbs._states.state import State
 
 _BATCH_WORK = 2e9  # the work of a batch for each thread: about half a second
+# A GPU's batch takes as many launches as its largest shot, so it gets this many times the rows.
+_GPU_BATCH_SCALE = 4
 _PIECE_SECONDS = 0.6  # the time that `_paced` aims at for each batch
 _LEADER_BYTES = 1 << 28  # the memory for the hafnians that an executor's client computes itself
 # Among a worker's threads, only one makes its semaphore, and only one computes terms at a time.
@@ -153,7 +155,9 @@ class Run:
         return self._workers.call(_Worker.tradeoffs, self.needs)
 
     def _spans(self) -> Iterator[list[Span]]:
-        return itertools.chain([self.cost.spans], spans_of(self.method.sizes, self.cost.rest))
+        scale = 1 if self.device.name == "cpu" else _GPU_BATCH_SCALE
+        rest = spans_of(self.method.sizes, self.cost.rest, scale)
+        return itertools.chain([self.cost.spans], rest)
 
     def shots_within(self, work: float) -> int:
         """Return the number of the shot that the run reaches with this much work."""

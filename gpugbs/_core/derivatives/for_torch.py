@@ -1,6 +1,6 @@
 """Hand a `Rule` to torch, for `backward` and for the transforms of `torch.func`."""
 
-import math
+import inspect
 from typing import Any
 
 import torch
@@ -23,11 +23,10 @@ class _Applied(torch.autograd.Function):
     def backward(context: Any, slopes: Any) -> tuple[Any, None]:
         """Return slopes·conj(f′), which is torch's convention, or its real part for real input."""
         (matrix,), rule = context.saved_tensors, context.rule
-        jacobian = applied(rule.derived(rows := matrix.shape[-1]), matrix)
-        stack, size = matrix.shape[:-2], math.prod(rule.shape)
-        rows_of_slopes = slopes.conj().reshape(*stack, 1, size)
-        pulled = (rows_of_slopes @ jacobian.reshape(*stack, size, rows**2)).reshape(matrix.shape)
-        return (pulled.conj() if matrix.is_complex() else pulled.real).to(matrix.dtype), None
+        pulled = slopes[..., None, None] * applied(rule.derived(matrix.shape[-1]), matrix).conj()
+        if rule.shape:
+            pulled = pulled.sum(tuple(range(matrix.ndim - 2, pulled.ndim - 2)))
+        return pulled if matrix.is_complex() else pulled.real, None
 
     @staticmethod
     def jvp(context: Any, tangent: Any, _: None) -> Any:
@@ -37,6 +36,10 @@ class _Applied(torch.autograd.Function):
     @staticmethod
     def vmap(_: Any, axes: tuple[int, None], matrix: Any, rule: Rule) -> tuple[Any, int]:
         return applied(rule, matrix.movedim(axes[0], 0)), 0
+
+
+# torch looks this signature up in every call, which takes as long as a hafnian of 16 rows.
+vars(_Applied.forward)["__signature__"] = inspect.signature(_Applied.forward)
 
 
 def applied(rule: Rule, matrix: Any) -> Any:

@@ -9,15 +9,19 @@ A cofactor is computed as a hafnian of its own if it may have lost its digits, o
 a structure that makes all of those quicker than the sweeps.
 """
 
+import cmath
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpugbs._backends.survey import modulus
 from gpugbs._backends.tasks import program
 from gpugbs._backends.tasks.batch import Batch, Graph
 from gpugbs._backends.tasks.digits import ACCURACY
+from gpugbs._backends.tasks.program import Program
 from gpugbs._core.arrays import gpu_of, to_numpy
 from gpugbs._core.compiled.jit import kernel
 from gpugbs._core.types import Array
@@ -56,18 +60,21 @@ def hafnian_gradients(function: Hafnian, matrix: Any) -> Array:
         function = replace(function, machine=replace(function.machine, device=f"cuda:{gpu}"))
     stack = complex_stack(to_numpy(matrix))
     stack, n = (stack + stack.mT) / 2, stack.shape[1]
-    gradients, is_plain = np.zeros_like(stack), np.ones(len(stack), dtype=bool)
+    gradients, plain = np.zeros(stack.shape, dtype=complex), list(range(len(stack)))
     if not stack.size or (n % 2 and not function.has_loops):
         return gradients.reshape(matrix.shape)
-    for at in range(len(stack) if n >= COUNTED_SIZE else 0):
-        kinds = Kinds.of(stack[at], function.has_loops)
-        is_swept = _are_sweeps_quicker(function, stack[at], kinds)
-        if not is_swept or len(kinds.firsts) < n:
-            gradients[at] = _gradients(function, stack[at, None], kinds, is_swept)[0]
-            is_plain[at] = False
-    plain, distinct = np.flatnonzero(is_plain), Kinds(*[np.arange(n)] * 3)
-    for own in pieces(len(plain), n**3):
-        gradients[plain[own]] = _gradients(function, stack[plain[own]], distinct, True)
+    if n >= COUNTED_SIZE:
+        plain = []
+        for at, own in enumerate(stack):
+            kinds = Kinds.of(own, function.has_loops)
+            is_swept = _are_sweeps_quicker(function, own, kinds)
+            if is_swept and len(kinds.firsts) == n:
+                plain.append(at)
+            else:
+                gradients[at] = _gradients(function, own[None], kinds, is_swept)[0]
+    for piece in pieces(len(plain), n**3):
+        rows = np.array(plain[piece])
+        gradients[rows] = _gradients(function, stack[rows], Kinds(*[np.arange(n)] * 3), True)
     return gradients.reshape(matrix.shape)
 
 
@@ -97,44 +104,52 @@ def _gradients(function: Hafnian, stack: Array, kinds: Kinds, is_swept: bool) ->
         edges[doubts[:, None], a, b] = edges[doubts[:, None], b, a] = found
         if function.has_loops:
             loops[doubts] = _mended(function, stack[doubts], firsts[:, None], loops[doubts])
-    gradients = edges[:, labels[:, None], labels]
-    gradients = (gradients + gradients.mT) / 4
-    gradients[:, np.arange(n), np.arange(n)] = loops[:, labels] if function.has_loops else 0
+    gradients = np.empty((count, n, n), dtype=complex)
+    _spread(cofactors, labels, function.has_loops, gradients)
     return gradients
+
+
+@lru_cache(maxsize=64)
+def _sweeps(labels: tuple[int, ...], has_loops: bool) -> list[tuple[Program, Array]]:
+    """Return the batches of sweeps for vertices of these kinds, each as its task and its vertices.
+
+    In each sweep, the first vertex of one kind has changed places with the last vertex. One more
+    kind, with no edges and a loop of 1, pads an odd number of vertices.
+    """
+    n, size = len(labels), max(labels) + 1
+    orders = np.tile(np.array(labels + (size,) * (n % 2), dtype=np.int32), (size, 1))
+    for kind, order in enumerate(orders):
+        order[labels.index(kind)], order[-1] = order[-1], kind
+    if size < n:
+        return [(task_for(order.tolist(), has_loops), order[None]) for order in orders]
+    # Without loops, the other sweeps hold all cofactors of the last vertex.
+    return [(program.hafnian((n + 1) // 2, has_loops), orders if has_loops else orders[:-1])]
 
 
 def _sweep_all(function: Hafnian, stack: Array, kinds: Kinds, cofactors: Array) -> Array:
     """Fill in the cofactors, and return log|hafnian| of each matrix."""
     (count, n, _), (labels, firsts, lasts) = stack.shape, kinds
-    size, has_loops, machine = len(firsts), function.has_loops, function.machine
-    # One more kind, with no edges and a loop of 1, pads an odd number of vertices.
-    edges, loops = padded(stack[:, firsts[:, None], lasts]), np.ones((count, size + 1), complex)
-    loops[:, :-1], listed = stack[:, firsts, firsts], np.append(labels, np.full(n % 2, size))
-    # Each kind's first vertex changes places with the last. Without loops or twins, the last row of
-    # cofactors is the last column, and needs no sweep.
-    rows = size - int(size == n and not has_loops)
-    orders = np.tile(listed, (rows, 1))
-    orders[np.arange(rows), firsts[:rows]], orders[:, -1] = listed[-1], np.arange(rows)
-
-    cofactors[:] = 0
-    for own in [np.arange(rows)] if size == n else np.arange(rows)[:, None]:
-        task = task_for(orders[own[0]].tolist(), has_loops)
-        if size == n:
-            task = program.hafnian(len(listed) // 2, has_loops)
-        backend = machine.backend(task, count * rows * task.work)
+    edges = stack if len(firsts) == n else stack[:, firsts[:, None], lasts]
+    edges, loops = padded(edges) if n % 2 else edges, None
+    if function.has_loops:
+        loops = np.ones(edges.shape[:2], dtype=complex)
+        loops[:, : len(firsts)] = stack[:, firsts, firsts]
+    cofactors[:], copies = 0, np.bincount(labels)
+    batches = _sweeps(tuple(labels.tolist()), function.has_loops)
+    for task, orders in batches:
+        backend = function.machine.backend(task, count * len(firsts) * task.work)
         check_fits(backend, task, f"the gradient of a hafnian of size {n}")
-        shots = 1 if count == 1 else len(own)  # that have a copy of each matrix
-        vertices = np.tile(orders[own], (count, 1))
-        batch = Batch.placed(vertices, loops.repeat(shots, axis=0) if has_loops else None)
-        batch.cofactors = np.zeros((len(batch), len(listed) + 1), dtype=complex)
+        shots = 1 if count == 1 else len(orders)  # that need a copy of each matrix
+        vertices = orders[None].repeat(count, axis=0).reshape(-1, orders.shape[1])
+        batch = Batch.placed(vertices, None if loops is None else loops.repeat(shots, axis=0))
+        batch.cofactors = np.zeros((len(batch), orders.shape[1] + 1), dtype=complex)
         backend.execute(task, Graph(edges.repeat(shots, axis=0)), batch)
         if not backend.fits(2 * backend.footprint(task)):
             batch.cofactors[batch.amplitudes == 0] = np.nan  # a split sweep may have skipped them
-        _collect(vertices, batch.scales, batch.cofactors, cofactors)
-    cofactors[..., :-1] *= 1 / (np.bincount(labels) - np.eye(size)).clip(1)
-    if rows < size:
+        _collect(vertices, copies, batch.scales, batch.cofactors, cofactors)
+    if len(batches) * len(orders) < len(firsts):
         cofactors[:, -1, :-1] = cofactors[..., -2]
-    return batch.log_sizes()[:: len(own)]
+    return batch.log_sizes()[:: len(orders)]
 
 
 def _doubts(function: Hafnian, stack: Array, cofactors: Array, log_values: Array) -> Array:
@@ -143,15 +158,14 @@ def _doubts(function: Hafnian, stack: Array, cofactors: Array, log_values: Array
     Those are the ones whose own hafnian cancels heavily, or in which an edge has got different
     cofactors from the sweeps of its two ends. Such a cofactor becomes NaN.
     """
-    edges, (count, n, _) = cofactors[..., :-1], stack.shape
-    is_sound = np.ones(count, dtype=bool)
-    if function.promises_digits:
-        with np.errstate(invalid="ignore"):
-            edges[abs(edges - edges.mT) > ACCURACY * np.minimum(abs(edges), abs(edges.mT))] = np.nan
+    (count, n, _), is_checked = stack.shape, function.promises_digits
+    is_in_doubt = np.zeros(count, dtype=bool)
+    if is_checked:
         loops = stack.diagonal(0, 1, 2) if function.has_loops else None
-        is_suspect = suspects(stack, loops, np.tile(np.arange(n), (count, 1)), log_values)
-        is_sound = ~is_suspect & (log_values > -np.inf)
-    return np.flatnonzero(~(is_sound & np.isfinite(cofactors).all(axis=(1, 2))))
+        is_in_doubt = suspects(stack, loops, np.arange(n)[None].repeat(count, 0), log_values)
+        is_in_doubt |= log_values == -np.inf
+    _compare_ends(cofactors, ACCURACY if is_checked else math.inf, is_in_doubt)
+    return is_in_doubt.nonzero()[0]
 
 
 def _mended(function: Hafnian, stack: Array, removed: Array, given: Array) -> Array:
@@ -184,8 +198,10 @@ def _first_twins(matrix: Array, has_loops: bool, vertices: Array, twins: Array) 
 
 
 @kernel
-def _collect(vertices: Array, scales: Array, reported: Array, cofactors: Array) -> None:
-    """Divide the scales out of each shot's cofactors, and add them up by the kinds of their edges.
+def _collect(
+    vertices: Array, copies: Array, scales: Array, reported: Array, cofactors: Array
+) -> None:
+    """Divide the scales out of each shot's cofactors, and take their mean for each kind of edge.
 
     A cofactor holds the scales of all vertices but those of its own edge or loop.
     """
@@ -201,4 +217,28 @@ def _collect(vertices: Array, scales: Array, reported: Array, cofactors: Array) 
             kind = vertices[shot, position]
             if kind < size:  # the padding has none
                 fraction, power = math.frexp(scales[shot, position])
-                row[kind] += shifted(factor * fraction * reported[shot, position], exponent + power)
+                share = fraction / (copies[kind] - (kind == vertices[shot, last]))
+                row[kind] += shifted(factor * share * reported[shot, position], exponent + power)
+
+
+@kernel
+def _compare_ends(cofactors: Array, tolerance: float, is_in_doubt: Array) -> None:
+    """Make an edge's cofactor NaN if its two values differ, and mark each matrix with a NaN."""
+    for at, own in enumerate(cofactors):
+        for a in range(len(own)):
+            is_in_doubt[at] |= not cmath.isfinite(own[a, len(own)])
+            for b in range(a + 1):
+                gap = own[a, b] - own[b, a]
+                if not cmath.isfinite(gap) or modulus(gap) > tolerance * modulus(own[a, b]):
+                    own[a, b] = own[b, a] = math.nan
+                    is_in_doubt[at] = True
+
+
+@kernel
+def _spread(cofactors: Array, labels: Array, has_loops: bool, gradients: Array) -> None:
+    """Give each entry of the gradient the cofactor of its kinds, or half of it for an edge."""
+    for at, own in enumerate(cofactors):
+        for i, a in enumerate(labels):
+            for j, b in enumerate(labels):
+                gradients[at, i, j] = 0.25 * (own[a, b] + own[b, a])
+            gradients[at, i, i] = own[a, len(own)] if has_loops else 0

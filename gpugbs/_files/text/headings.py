@@ -147,9 +147,20 @@ def are_bins(column: Array) -> bool:
     return bool(is_whole and (np.diff(column.real) > 0).all())
 
 
-def has_bins(table: Array) -> bool:
-    """Return whether a histogram's table lists each total beside its height. Some may be absent."""
-    return len(table) > 1 and table.shape[1] == 2 and are_bins(table[:, 0])
+def by_bins(table: Array, corner: str | None) -> list[float]:
+    """Return the height of every total, if a histogram's table lists each total beside its height.
+
+    Some totals may be absent. The list is empty for any other table, as for one whose first column
+    is named as an index by `corner`, and may then count from 1.
+    """
+    if len(table) < 2 or table.shape[1] != 2:
+        return []
+    bins, heights = table.real.T
+    if corner is not None and _INDEX_NAME.fullmatch(corner) and counts_up(bins):
+        return []
+    if counts_up(heights) and not counts_up(bins):
+        bins, heights = heights, bins
+    return np.bincount(bins.astype(int), heights).tolist() if are_bins(bins) else []
 
 
 def has_index_column(table: Array, corner: str | None, first_line: int, expected: Expected) -> bool:

@@ -50,7 +50,9 @@ def _has_decimal_commas(lines: list[Line], expected: Expected) -> bool:
         return False
     if all("," in line for _, line in data):
         before = np.array([number(line.split(",")[0]) or 0 for _, line in data])
-        if expected.is_histogram and len(data) > 1 and headings.are_bins(before):
+        after = np.array([number(line.split(",")[1]) or 0 for _, line in data])
+        is_table = len(data) > 1 and (headings.are_bins(before) or counts_up(after))
+        if expected.is_histogram and is_table:
             return False
         if len(data) == 1 or counts_up(before):
             raise ValueError(
@@ -151,7 +153,8 @@ class _Table:
         named = len(self.cells(self.above[-1])) if self.above and self.delimiter else 0
         columns = range(bool(self.row_names), self.width)
         self.values = _parse(self.lines, self.delimiter, columns, named)
-        if self.expected.kind in ("graph", "samples"):  # other tables hold no thousands
+        # Other tables hold no thousands.
+        if self.expected.kind in ("graph", "samples") or self.expected.is_histogram:
             self._check_thousands()
         self._find_header()
         self._find_index()
@@ -247,9 +250,8 @@ class _Table:
         if self.row_names:
             if any(self.row_names):
                 self.skipped.append(f"column 1 as the rows' names ({quoted(self.row_names[0])}, …)")
-        elif self.expected.is_histogram and headings.has_bins(self.values):
-            bins, heights = self.values.real.T
-            self.values = np.bincount(bins.astype(int), heights)[:, None]
+        elif self.expected.is_histogram and (heights := headings.by_bins(self.values, corner)):
+            self.values = np.array(heights)[:, None]
             self.row_names = [str(each) for each in range(len(self.values))]
         elif headings.has_index_column(self.values, corner, first_line, self.expected):
             self.skipped.append("column 1 as an index")

@@ -88,9 +88,6 @@ class Bounded:
     def fits(self, needed: int) -> bool:
         return needed <= self.room_for(needed)
 
-    def stack(self, matrices: Any) -> Any:
-        return self.device.stack(matrices)
-
     def execute(self, task: Task, shared: Any, rows: Any) -> None:
         if not isinstance(task, Program):  # the one kind of task that can be split
             self.device.execute(task, shared, rows, self.bound)

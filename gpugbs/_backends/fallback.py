@@ -1,7 +1,7 @@
 """How `device="auto"` handles a GPU that fails: it warns once, and carries on with the CPU."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from gpugbs._backends.tasks.task import Backend, Rows, Shared, Task
 from gpugbs._core.errors import DeviceError, notify
@@ -52,9 +52,6 @@ class Fallback:
 
         def attempt(backend: Backend) -> None:
             restore()
-            backend.execute(task, shared.on_host() if backend is self._cpu else shared, rows, limit)
+            backend.execute(task, shared, rows, limit)
 
         self._try(attempt)
-
-    def stack(self, matrices: Any) -> Any:
-        return self._try(lambda backend: backend.stack(matrices))

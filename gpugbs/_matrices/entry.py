@@ -63,7 +63,7 @@ def evaluate(function: MatrixFunction, matrix: Any) -> Any:
     if len(shape) == 2 and (value := function.at_once(array)) is not None:
         return value
     values = None
-    if len(shape) > 2:
+    if len(shape) > 2 or function.machine.device.startswith("cuda"):
         function, values = _try_gpu(function, array)
     if values is None:
         values = _values(function, array)

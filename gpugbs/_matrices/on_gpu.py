@@ -26,18 +26,22 @@ from gpugbs._core.types import Array
 from gpugbs._matrices.sweeps import Machine
 from gpugbs._states.symmetry import DOUBLE_ROUNDING, rounding_of
 
+# From so many rows on, the host would spend milliseconds on the search for structure.
+_LARGE_PERMANENT = 23
+
 
 def gpu_for(task: Settle, machine: Machine, array: Any) -> str | None:
     """Return the name of the GPU that should take this array as a whole, or None if none should.
 
     An array on a GPU stays there, unless the user has named another device. One matrix on the host
-    is checked sooner where it is. So is a stack whose structure may spare "auto" the GPU.
+    is checked sooner where it is, unless it is a large permanent. So is a stack whose structure may
+    spare "auto" the GPU.
     """
     if (home := arrays.gpu_of(array)) is not None:
         is_named = machine.device.startswith("cuda") and checks.gpus(machine.device) == (home,)
         return f"cuda:{home}" if is_named or machine.device == "auto" else None
     n, count = array.shape[-1], math.prod(array.shape[:-2])
-    if count < 2:
+    if count < 2 and (task.is_hafnian or n < _LARGE_PERMANENT):
         return None
     if machine.device != "auto":
         return machine.device

@@ -9,7 +9,6 @@ from types import ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from gpugbs._backends.tasks.batch import host_stack
 from gpugbs._backends.tasks.task import SURELY_FITS, Rows, Shared, Task
 from gpugbs._core.compiled.threads import default_threads
 from gpugbs._core.memory import available_memory
@@ -57,9 +56,6 @@ class CpuBackend:
         The set-up of the method `mps` uses this to weigh one level of columns after another.
         """
         _family("mps").fill_tensor(site, sectors, first_level)
-
-    def stack(self, matrices: Any) -> Array:
-        return host_stack(matrices)
 
 
 @cache

@@ -5,24 +5,22 @@ family, and which has the functions `footprint` and `execute`. It also keeps a s
 the GPU from one batch to the next.
 """
 
-from functools import cache, partial
+import traceback
+from functools import cache
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from gpugbs._backends.cuda.launcher import Kernel, Launcher
 from gpugbs._backends.cuda.layout import Sizing
-from gpugbs._backends.tasks.batch import Graph, host_stack, is_gpu_array
+from gpugbs._backends.tasks.batch import Graph
 from gpugbs._backends.tasks.task import Rows, Shared, Task
-from gpugbs._core.arrays import to_cupy
 from gpugbs._core.types import COMPLEX_TYPES
 
 
 class CudaBackend:
-    """One GPU at one precision, with the methods of `_tasks.task.Backend`."""
+    """One GPU at one precision, with the methods of `tasks.task.Backend`."""
 
     def __init__(self, gpu: Launcher, precision: str, sizing: Sizing | None = None) -> None:
         self.gpu, self.precision, self.sizing = gpu, precision, sizing or Sizing()
@@ -47,18 +45,19 @@ class CudaBackend:
         return _family(task.family).footprint(self, task)
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
+        def run() -> None:
+            try:
+                _family(task.family).execute(self, task, shared, rows, limit)
+            except BaseException as error:
+                # After Ctrl-C, the traceback would keep the job's arrays beyond the job's end.
+                traceback.clear_frames(error.__traceback__)
+                raise
+
         self.gpu.pool.bound = limit
-        self.gpu.call(partial(_family(task.family).execute, self, task, shared, rows, limit))
-        self.gpu.call(self.gpu.pool.end_job)
-
-    def stack(self, matrices: Any) -> Any:
-        """Return a stack of matrices as a contiguous complex128 array, on the host or on this GPU.
-
-        A stack on the host stays there, and is later sent over a chunk at a time.
-        """
-        if not is_gpu_array(matrices):
-            return host_stack(matrices)
-        return self.gpu.call(partial(self.gpu.cupy.asarray, to_cupy(matrices), np.complex128, "C"))
+        try:
+            self.gpu.call(run)
+        finally:
+            self.gpu.call(self.gpu.pool.end_job)
 
     def graph_arguments(self, task: Task, graph: Graph) -> dict[str, Any]:
         """Return the kernels' arguments that describe a graph, and upload its matrices only once.

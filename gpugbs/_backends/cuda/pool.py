@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 # Freed blocks may take this share of the memory that the pool could have, and this share of a
 # job's `memory=`. CuPy cuts a small array from a large freed block, which then cannot be given
 # back. So the first share must stay well below the margin.
-_CACHED_SHARE, _CACHED_SHARE_OF_BOUND = 1 / 32, 1 / 8
+CACHED_SHARE, _CACHED_SHARE_OF_BOUND = 1 / 32, 1 / 8
 _MARGIN = 0.1  # the share of the free memory that is not promised to any job
 
 
@@ -47,7 +47,7 @@ class Pool:
         self._trim()
 
     def _trim(self) -> None:
-        most = _CACHED_SHARE * self._blocks.get_limit()
+        most = CACHED_SHARE * self._blocks.get_limit()
         if self.bound:
             most = min(most, _CACHED_SHARE_OF_BOUND * self.bound)
         if self._blocks.free_bytes() > most:

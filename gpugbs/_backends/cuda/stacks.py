@@ -6,7 +6,6 @@ their way, and several cores share the copying into pinned memory.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,6 +15,7 @@ from gpugbs._backends.cuda import programs, sources
 from gpugbs._backends.cuda.backend import CudaBackend, batch_room
 from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
 from gpugbs._backends.cuda.permanent import add_terms
+from gpugbs._backends.cuda.pool import CACHED_SHARE
 from gpugbs._backends.survey import reach_for
 from gpugbs._backends.tasks.batch import FINISHED, Batch, Graph
 from gpugbs._backends.tasks.digits import WHOLE_LIMIT
@@ -58,13 +58,16 @@ def execute(
             gpu.download(_gathered(gpu, array, part.numbers, n), part.matrices)
         return
     assert isinstance(task, Settle)
-    threads, portion = 1, room // 2
+    threads, portion, workspace = 1, room // 2, room // 2
     if isinstance(array, np.ndarray):
         threads = min(_THREADS, math.ceil(16 * n * n * len(rows) / task.portion_bytes))
         portion = min(3 * task.portion_bytes, portion // threads)
-    settle = _settle_hafnians if task.is_hafnian else _settle_permanents
+    if threads > 1:
+        # Workspaces that the pool can keep spare the driver an allocation for every portion.
+        kept = max(int(CACHED_SHARE * room) // 2, 4 * cuda.footprint(task.summing))
+        workspace = min(workspace // threads, kept)
     calls = [
-        partial(_take_portion, cuda, task, settle, array, rows.part(own), room // (2 * threads))
+        partial(_take_portion, cuda, task, array, rows.part(own), workspace)
         for own in gpu.chunks(len(rows), bytes_each, portion)
     ]
     if threads == 1:
@@ -74,15 +77,8 @@ def execute(
         list(in_threads([partial(gpu.call, call) for call in calls], threads))
 
 
-def _take_portion(
-    cuda: CudaBackend,
-    task: Settle,
-    settle: Callable[..., None],
-    array: Any,
-    rows: Outcomes,
-    room: int,
-) -> None:
-    """Bring some matrices into shape, and let `settle` fill in their outcomes in `room` bytes."""
+def _take_portion(cuda: CudaBackend, task: Settle, array: Any, rows: Outcomes, room: int) -> None:
+    """Bring some matrices into shape, and fill in their outcomes. Sums may take `room` bytes."""
     gpu, n, count = cuda.gpu, array.shape[-1], len(rows)
     named = {"n": n, "least": task.least, "most": task.most, "is_alone": array.size == n * n}
     named |= {"longest": WHOLE_LIMIT if array.dtype.kind in "iu" else math.inf}
@@ -97,6 +93,7 @@ def _take_portion(
     else:
         named["matrices"] = _gathered(gpu, array, np.arange(own.start, own.stop), n)
     named |= {"values": values, "outcomes": gpu.empty(count, np.int32)}
+    settle = _settle_hafnians if task.is_hafnian else _settle_permanents
     settle(cuda, task, named, rows.outcomes, room)
     gpu.download(values, rows.values)
     gpu.wait()

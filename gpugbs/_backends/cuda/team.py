@@ -3,7 +3,6 @@
 import itertools
 import threading
 from functools import cache, partial
-from typing import Any
 
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.backend import CudaBackend
@@ -46,9 +45,6 @@ class Team:
                 calls[0]()
             else:
                 list(in_threads(calls, count))
-
-    def stack(self, matrices: Any) -> Any:
-        return self.members[0].stack(matrices)
 
 
 @cache

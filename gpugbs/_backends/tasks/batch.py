@@ -5,7 +5,6 @@ vertex's *position* is its place in that list. Its *kind* is its row in the grap
 the mode that the photon is in, so several vertices can be of one kind.
 """
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -43,9 +42,6 @@ class Graph(Shared):
 
     def part(self, rows: slice) -> "Graph":
         return Graph(self.edges[rows]) if len(self.edges) > 1 else self
-
-    def on_host(self) -> "Graph":
-        return Graph(self.edges.get()) if is_gpu_array(self.edges) else self
 
     @property
     def rank(self) -> int:
@@ -169,18 +165,3 @@ def photon_positions(patterns: Array, total: int) -> Array:
     cells = np.flatnonzero(patterns != 0)
     counts = np.take(patterns, cells).astype(int)
     return np.repeat(cells % max(1, patterns.shape[1]), counts).reshape(len(patterns), total)
-
-
-def is_gpu_array(array: Any) -> bool:
-    """Return whether this is a CuPy array, without importing CuPy."""
-    cupy = sys.modules.get("cupy")
-    return cupy is not None and isinstance(array, cupy.ndarray)
-
-
-def to_host(array: Any) -> Array:
-    return array.get() if is_gpu_array(array) else array
-
-
-def host_stack(matrices: Any) -> Array:
-    """Return the matrices as a contiguous, aligned and writable complex128 numpy array."""
-    return np.require(to_host(matrices), np.complex128, ["C", "A", "W"])

@@ -9,7 +9,7 @@ multiply-add in vectorised code, of which one core does a few billion in a secon
 
 import copy
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
@@ -55,10 +55,6 @@ class Shared:
         """Return the part of this input that the given rows need."""
         return self
 
-    def on_host(self) -> "Shared":
-        """Return the same input with every array in the host's memory, and none on a GPU."""
-        return self
-
 
 class Rows:
     """Arrays with one row for each shot or matrix, which hold its input and receive its results.
@@ -94,9 +90,6 @@ class Backend(Protocol):
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
         """Do the task for every row, in at most `limit` bytes. The results go into the rows."""
-
-    def stack(self, matrices: Any) -> Any:
-        """Convert numpy or CuPy matrices to a contiguous complex128 stack for this back end."""
 
 
 def panels(places: Array, size: int) -> Array:

@@ -324,7 +324,8 @@ def under_address_sanitizer(*arguments):
 def test_the_kernels_pass_under_address_sanitizer(host_gpu):
     tests = "(host-rising or host-falling) and not walrus or to_fit or several_gpus"
     flags = ["-q", "-n0", "--slow", "--capture=sys", "-k", tests]
-    result = under_address_sanitizer("-m", "pytest", __file__, *flags)
+    files = __file__, __file__.replace("test_cuda", "test_alternating_sums")
+    result = under_address_sanitizer("-m", "pytest", *files, *flags)
     assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
     assert " skipped" not in result.stdout
 

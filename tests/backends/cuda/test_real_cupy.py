@@ -235,6 +235,22 @@ def check_the_pool_keeps_to_its_grant_and_is_given_back(driver, monkeypatch, mem
     assert driver.used[0] - before <= 20 << 20
 
 
+def check_an_interrupted_job_gives_its_memory_back(driver, monkeypatch):
+    state, before = ideal(100), driver.used[0]
+    sample(state, 1, photons=4, device="cuda")
+    monkeypatch.setattr(driver, "launch", None)
+    driver.memory = before + (256 << 20)
+
+    def interrupt(_):
+        if driver.used[0] > before + (20 << 20):
+            raise KeyboardInterrupt
+
+    driver.launch_error = interrupt
+    with pytest.raises(KeyboardInterrupt) as kept:
+        sample(state, 2000, photons=30, device="cuda")
+    assert kept.traceback and driver.used[0] - before <= 12 << 20
+
+
 def check_the_callers_pool_is_left_alone(driver):
     cupy = sys.modules["cupy"]
     pool = cupy.get_default_memory_pool()

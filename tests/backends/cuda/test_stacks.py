@@ -141,6 +141,12 @@ def test_only_the_estimate_vouches_for_a_large_permanent_with_random_phases(cuda
     assert outcomes(Permanents(), stack).tolist() == [IS_SETTLED]
 
 
+def test_one_large_permanent_from_the_host(cuda):
+    matrix = haar_unitary(60, seed=1)[np.arange(24) % 4, :24]
+    assert permanent(matrix, device=cuda) == pytest.approx(permanent(matrix), rel=1e-9, abs=0)
+    assert permanent(np.tri(24, k=1, dtype=int), device=cuda) == 2**23
+
+
 def test_the_gpu_finds_every_kind_of_structure(cuda):
     """An odd number of vertices needs no sweep."""
     stack = np.repeat(random_symmetric(1, 63), 6, axis=0)

@@ -50,17 +50,21 @@ def _peer(name: str, **given: object) -> dict[str, np.ndarray] | None:
             return dict(found)
 
 
+def _assert_close(theirs: np.ndarray, ours: np.ndarray, share: float) -> None:
+    assert abs(theirs - ours).max() < share * abs(ours).max()
+
+
 def rows() -> Iterator[Row]:
     work = f"A lossy state of three modes, given {_COUNTS}, cut-off {_CUTOFF}"
     (mean, cov), ours = _state().quadratures(), seconds(_heralded)
     expected = _heralded() * gpugbs.probability(_state().reduced([1, 2]), _COUNTS)
     if peer := _peer("mrmustard", cov=cov, mean=mean, counts=_COUNTS, cutoff=_CUTOFF):
-        assert np.allclose(peer["result"], expected, rtol=0, atol=1e-6 * abs(expected).max())
+        _assert_close(peer["result"], expected, 1e-9)
         yield peer_row(f"{work}: MrMustard {peer['version']}", ours, [float(peer["seconds"])], 2)
 
     matrix = symmetric(20)
     if peer := _peer("deepquantum", matrix=matrix):
-        assert np.allclose(peer["result"], _gradient(matrix), rtol=1e-6)
+        _assert_close(peer["result"], _gradient(matrix), 1e-9)
         name = f"A hafnian of 20 rows with its gradient: deepquantum {peer['version']}"
         yield peer_row(name, seconds(partial(_gradient, matrix)), [float(peer["seconds"])], 200)
 
@@ -68,7 +72,7 @@ def rows() -> Iterator[Row]:
     walrus(cutoff=3)  # which compiles it
     found = []
     theirs = once(lambda: found.append(walrus(cutoff=_CUTOFF)))
-    assert np.allclose(found[0], expected, rtol=0, atol=1e-3 * abs(expected).max())
+    _assert_close(found[0], expected, 1e-3)  # its hafnians of up to 72 rows keep only four digits
     yield peer_row(f"{work}: The Walrus", ours, [theirs], 200)
 
 

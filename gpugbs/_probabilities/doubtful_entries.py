@@ -1,7 +1,7 @@
 """Compute those entries of a table of probabilities that are missing or in doubt."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,7 +23,8 @@ _ENTRY_WORK = 3e7  # of one crowded pattern by itself
 _MOST_SINGLY, _MOST_MISSES = 20_000, 4
 
 
-class Window(NamedTuple):
+@dataclass(eq=False)
+class Window:
     """The patterns of a table: each detector reads `first` … `first` + `lengths` − 1.
 
     The table holds their probabilities over that of the herald. It has no axis for a detector that
@@ -36,37 +37,28 @@ class Window(NamedTuple):
     lengths: Array
     log_herald: float
 
-    @property
-    def ends(self) -> Array:
-        return self.first + self.lengths
-
-    @property
-    def axes(self) -> Array:
-        """The detector of each axis."""
-        return np.flatnonzero(self.ends > 1)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.lengths[self.axes].tolist())
-
-    @property
-    def slices(self) -> tuple[slice, ...]:
-        """Where the table lies in one whose axes begin with the reading 0."""
-        return tuple(slice(self.first[axis], self.ends[axis]) for axis in self.axes)
+    def __post_init__(self) -> None:
+        self.ends = self.first + self.lengths
+        self.axes = (self.ends > 1).nonzero()[0]  # the detector of each axis
+        self.shape = tuple(self.lengths[self.axes].tolist())
+        # The shape of the table whose axes begin with the reading 0, and where this one lies in it.
+        self.whole_shape = tuple(self.ends[self.axes].tolist())
+        self.slices = tuple(slice(-length, None) for length in self.shape)
 
     @property
     def has_counts(self) -> bool:
         """Whether every reading stands for just one count, dark counts included."""
-        return not staying_chances(self.readout, int(self.ends.max()) - 1).any()
+        readout = self.readout
+        return readout.most is None or not staying_chances(readout, self.ends.max() - 1).any()
 
     def given(self, heralded: Array) -> "Window":
         """Return the same patterns, given the first readings of these detectors."""
         log_herald = log_chance_of(self.state, self.readout, heralded, self.first[heralded])
-        return self._replace(log_herald=log_herald)
+        return replace(self, log_herald=log_herald)
 
     def patterns(self, is_chosen: Array) -> Array:
         """Return the patterns of the chosen entries, with a reading for every detector."""
-        patterns = np.tile(self.first, (np.count_nonzero(is_chosen), 1))
+        patterns = np.tile(self.first, (int(np.count_nonzero(is_chosen)), 1))
         patterns[:, self.axes] += np.argwhere(is_chosen)
         return patterns
 
@@ -81,7 +73,7 @@ def work_singly(table: Array, window: Window) -> float:
 
 def complete(table: Array, window: Window) -> Array:
     """Fill in the entries of the table that are NaN, each to six digits, or refuse."""
-    if not np.isnan(table).any():
+    if not math.isnan(table.sum()):
         return table
     state, readout = window.state, window.readout
     if window.has_counts and table.ndim and state.routing is None and not readout.has_dark:
@@ -108,6 +100,7 @@ def _by_circles(table: Array, window: Window) -> None:
     expansion, axes, cutoff = window.state.expansion, window.axes, int(window.ends.max())
     form, log_factor, misses = expansion.at(axes), expansion.log_vacuum - window.log_herald, 0
     matrices, picks = form.as_moments(), np.random.default_rng(0)
+    part = tuple(map(slice, window.first[axes], window.ends[axes]))
     while misses < _MOST_MISSES and len(missing := np.argwhere(np.isnan(table))):
         stop_if_abandoned()
         contour = Contour(matrices, (window.first[axes] + picks.choice(missing)).clip(1))
@@ -115,7 +108,7 @@ def _by_circles(table: Array, window: Window) -> None:
             misses += 1
             continue
         announce(work)
-        logs, errors = (each[window.slices] + log_factor for each in contour.table(cutoff))
+        logs, errors = (each[part] + log_factor for each in contour.table(cutoff))
         is_settled = (errors < logs + _LOG_TOLERANCE) | (np.maximum(logs, errors) < _LOG_UNDERFLOW)
         is_settled &= np.isnan(table)
         table[is_settled] = np.exp(logs[is_settled])

@@ -1,14 +1,13 @@
 """The probability of every pattern below a cut-off, which may be given a herald.
 
-A table of counts comes from the recurrences in `fock/`: that of the amplitudes for a pure state,
-and that of the levels for any other. The readings of other detectors are weighted sums of a longer
-table of counts, unless `table.py` has them. Entries whose digits are in doubt are NaN, until
-`doubtful_entries.py` has computed them in another way.
+A table of counts comes from `count_table.py`. The readings of other detectors are weighted sums of
+a longer table of counts, unless `table.py` has them. Entries whose digits are in doubt are NaN,
+until `doubtful_entries.py` has computed them in another way.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,19 +16,9 @@ from gpugbs._core.errors import explains_memory_errors
 from gpugbs._core.memory import available_memory
 from gpugbs._core.types import Array
 from gpugbs._gaussian_state import GaussianState, state_of
-from gpugbs._matrices.twice import GAUGE
 from gpugbs._measurement.detectors import Detector
-from gpugbs._probabilities import series
+from gpugbs._probabilities.count_table import Counts
 from gpugbs._probabilities.doubtful_entries import Window, complete, work_singly
-from gpugbs._probabilities.fock import levels
-from gpugbs._probabilities.fock.levels import Detection
-from gpugbs._probabilities.fock.recurrence import (
-    SAFE_PHOTONS,
-    Entries,
-    entries,
-    of_kets,
-    of_kets_and_bras,
-)
 from gpugbs._probabilities.fock.request import (
     MOST_WORK,
     Request,
@@ -38,14 +27,10 @@ from gpugbs._probabilities.fock.request import (
 )
 from gpugbs._probabilities.fock.response import count_ends, response
 from gpugbs._probabilities.herald import readings_work
-from gpugbs._probabilities.near_vacuum import NearVacuum
 from gpugbs._probabilities.table import Table, table_work
 
 _ENTRY_BYTES = 48  # for each pattern, working copies included
-_SAFE_DISPLACED = 12  # a mixed, displaced state's table with a higher cut-off is computed twice
-_AMPLE_MIXING = 0.01  # and so is that of a state with a smaller C beside B
 _TOLERANCE, _SMALLEST = 1e-8, 1e-305  # an entry's relative error, and where it underflows
-_LOG_RARE = -20.0  # behind a rarer herald, only the levels are safe from underflow
 _CALL_WORK = 3e7  # what any one probability takes, when its digits are checked
 _FIRST_TAIL = 1e-16  # the share of the light's counts that a first weighted sum leaves out
 
@@ -96,35 +81,29 @@ def probability_table(
     first, lengths = np.zeros(inner.detectors, dtype=np.int64), np.ones(inner.detectors, np.int64)
     first[request.heralded], lengths[request.kept] = request.readings, shape
     whole = Window(inner, request.readout, first, lengths, request.log_chance(inner))
-    if not len(whole.axes) or (whole.has_counts and _is_pure(whole)):
-        return _of_coupled_modes(whole).reshape(shape)
+    counts = Counts(whole)
+    if not len(whole.axes) or (counts.pure_form and whole.has_counts):
+        return _of_coupled_modes(counts).reshape(shape)
     table = np.ones(())
     for group, own in inner.independent_parts():
         if len(group) == inner.detectors:
-            return _of_coupled_modes(whole).reshape(shape)
+            return _of_coupled_modes(counts).reshape(shape)
         is_own, is_heralded = np.isin(request.kept, group), np.isin(group, request.heralded)
         if is_own.any():
             part = Window(own, request.readout.at(group), first[group], lengths[group], 0.0)
             part = part.given(np.flatnonzero(is_heralded))
-            table = table * _of_coupled_modes(part).reshape(np.where(is_own, shape, 1))
+            table = table * _of_coupled_modes(Counts(part)).reshape(np.where(is_own, shape, 1))
     return table
 
 
-def _is_pure(window: Window) -> bool:
-    """Tell whether the table of counts is the square of one of amplitudes."""
-    state = window.state
-    if state.routing is not None or window.readout.has_dark or window.log_herald < _LOG_RARE:
-        return False
-    return state.expansion.at(window.axes).is_pure
-
-
-def _of_coupled_modes(window: Window) -> Array:
+def _of_coupled_modes(counts: Counts) -> Array:
     """Return the table of one group of detectors, along the window's axes."""
-    if not len(window.axes) or _is_quicker_singly(window):
+    window = counts.window
+    if not len(window.axes) or _is_quicker_singly(counts):
         return complete(np.full(window.shape, np.nan), window)
     if window.has_counts:
-        require_time(_work(window), f"a table of {math.prod(window.shape):,} patterns")
-        return complete(_checked(partial(_of_counts, window), _is_at_risk(window)), window)
+        require_time(counts.work, f"a table of {math.prod(window.shape):,} patterns")
+        return complete(_checked(counts.table, counts.is_at_risk()), window)
     table = _from_generating_function(window)
     tail = _FIRST_TAIL
     for _ in range(2):  # the first sums show how long the second must be for their smallest entry
@@ -132,12 +111,13 @@ def _of_coupled_modes(window: Window) -> Array:
     return complete(table, window)
 
 
-def _is_quicker_singly(window: Window) -> bool:
+def _is_quicker_singly(counts: Counts) -> bool:
     """Tell whether a herald in many modes makes the lower patterns cost more than the table's."""
-    if not (window.first.any() and window.has_counts):
+    window = counts.window
+    if not (np.count_nonzero(window.first) and window.has_counts):
         return False
     each = readings_work(window.state, window.readout, window.ends - 1) + _CALL_WORK
-    return each * math.prod(window.shape) < _work(window)
+    return each * math.prod(window.shape) < counts.work
 
 
 def _checked(table_for: Callable[[bool], Array], is_at_risk: bool) -> Array:
@@ -165,68 +145,6 @@ def _checked(table_for: Callable[[bool], Array], is_at_risk: bool) -> Array:
     return np.where(is_steady, table, np.nan)
 
 
-def _is_at_risk(window: Window) -> bool:
-    """Tell whether a recurrence could cancel, or the series round away a C far smaller than B."""
-    if np.sum(window.ends - 1) > SAFE_PHOTONS or window.first.any():
-        return True
-    if window.state.expansion.is_narrow:
-        return True
-    form = window.state.expansion.whole
-    if form.is_pure and window.state.routing is None:
-        return False
-    is_slight = form.mixing.diagonal().real < _AMPLE_MIXING * np.abs(form.pairing).max(axis=1)
-    return bool(is_slight.any() or (form.loops.any() and window.ends.max() > _SAFE_DISPLACED))
-
-
-def _detection(window: Window) -> tuple[Array, Detection]:
-    """Return the internal modes that reach the window's axes, and how they are detected."""
-    state, axes = window.state, window.axes
-    chances = state.routes.rows(axes)
-    modes = np.flatnonzero(chances.any(axis=0))
-    dark = window.readout.dark_counts(state.detectors)[axes]
-    return modes, Detection(chances[:, modes], window.ends[axes] - 1, dark)
-
-
-def _work(window: Window) -> float:
-    """Estimate the work of `_of_counts`."""
-    if _is_pure(window):
-        return float(np.prod(window.ends, dtype=float)) * (len(window.axes) ** 2 + 20)
-    return min(levels.work(_detection(window)[1]), _series_work(window))
-
-
-def _series_work(window: Window) -> float:
-    """Estimate the work by `series.py`, which takes partly distinguishable sources one by one.
-
-    The levels take all internal modes together, which is far slower if there are many sources.
-    """
-    state, counts = window.state, window.ends[window.axes] - 1
-    if not state.routes.spreads or window.log_herald < _LOG_RARE:
-        return math.inf
-    return series.work(counts, state.layout.sizes(len(counts)))
-
-
-def _of_counts(window: Window, is_check: bool) -> Array:
-    """Return the window's table, with its readings taken as counts."""
-    (modes, detection), expansion = _detection(window), window.state.expansion
-    dark = window.readout.dark_counts(window.state.detectors)
-    log_factor = expansion.log_vacuum - dark.sum() - window.log_herald
-    if _is_pure(window):
-        require_room(detection.shape, 16, "this takes a table of {} amplitudes, which")
-        amplitudes, log_unit = entries(of_kets(expansion.at(modes)), detection.shape, 1, is_check)
-        parts = Entries(amplitudes[window.slices], log_unit).in_range(log_factor / 2).view(float)
-        parts *= parts
-        return parts[..., ::2] + parts[..., 1::2]
-    with np.errstate(over="ignore", divide="ignore"):
-        if _series_work(window) < levels.work(detection):
-            near_vacuum = NearVacuum.of(window.state, dark, window.axes)
-            gauge = GAUGE if is_check else 1
-            values, log_unit = series.coefficients(near_vacuum, detection.readings, gauge)
-            logs = np.log(np.abs(values)) + log_unit
-        else:
-            logs = levels.log_levels(of_kets_and_bras(expansion.at(modes)), detection, is_check)
-        return np.exp(logs[window.slices] + log_factor)
-
-
 def _from_generating_function(window: Window) -> Array:
     """Return the entries that keep their digits in `Table`, if that is quick. The rest are NaN."""
     table = np.full(window.shape, np.nan)
@@ -248,17 +166,17 @@ def _add_sums_of_counts(table: Array, window: Window, tail: float) -> float:
     if not tail or not is_missing.any():
         return 0.0
     ends = np.maximum(count_ends(state, readout, math.log(tail) + window.log_herald), window.ends)
-    counts = window._replace(lengths=np.where(window.ends > 1, ends, 1) - window.first)
-    if 2 * _work(counts) > min(work_singly(table, window), MOST_WORK):
+    counts = Counts(replace(window, lengths=np.where(window.ends > 1, ends, 1) - window.first))
+    if 2 * counts.work > min(work_singly(table, window), MOST_WORK):
         return 0.0
-    if 4 * _ENTRY_BYTES * np.prod(counts.ends, dtype=float) > available_memory():
+    if 4 * _ENTRY_BYTES * math.prod(counts.window.whole_shape) > available_memory():
         return 0.0
-    require_time(2 * _work(counts), "this table")
+    require_time(2 * counts.work, "this table")
 
     def sums(is_check: bool) -> Array:
-        values = _of_counts(counts, is_check)
+        values = counts.table(is_check)
         for axis in window.axes:  # each step takes the first axis, and puts it last
-            chances = response(readout, counts.ends[axis], window.ends[axis])
+            chances = response(readout, ends[axis], window.ends[axis])
             values = np.tensordot(
                 values, chances[window.first[axis] :, window.first[axis] :], (0, 0)
             )

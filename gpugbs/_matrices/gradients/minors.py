@@ -44,11 +44,11 @@ def permanent_gradients(function: MatrixFunction, matrix: Any) -> Array:
         at, rows, columns = np.indices(stack.shape).reshape(3, -1)
         return minors(function, stack, at, rows[:, None], columns[:, None]).reshape(matrix.shape)
     gradients = np.empty_like(stack)
-    for at, own in enumerate(stack):  # equal rows share their minors, and so do equal columns
+    for index, own in enumerate(stack):  # equal rows share their minors, and so do equal columns
         (_, rows, down), (_, columns, across) = (
             np.unique(own, return_index=True, return_inverse=True, axis=axis) for axis in (0, 1)
         )
         removed = (each.reshape(-1, 1) for each in np.meshgrid(rows, columns, indexing="ij"))
-        found = minors(function, stack, np.full(len(rows) * len(columns), at), *removed)
-        gradients[at] = found.reshape(len(rows), -1)[down.reshape(n, 1), across.ravel()]
+        found = minors(function, stack, np.full(len(rows) * len(columns), index), *removed)
+        gradients[index] = found.reshape(len(rows), -1)[down.reshape(n, 1), across.ravel()]
     return gradients.reshape(matrix.shape)

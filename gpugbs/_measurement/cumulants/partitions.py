@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,14 +27,18 @@ def checked_tuples(value: Any, modes: int) -> Array:
     return tuples
 
 
-def by_powers(tuples: Array) -> Iterator[tuple[Array, Array, tuple[int, ...]]]:
+def by_powers(tuples: Array) -> Iterator[tuple[Array | slice, Array, tuple[int, ...]]]:
     """Divide the tuples into those that repeat their detectors in the same way.
 
     Each item has the tuples' rows, their distinct detectors, and how often each of those occurs,
     which is called its *power*. A tuple without repeats keeps its order.
     """
     ordered, order = np.sort(tuples), tuples.shape[1]
-    kinds = (np.diff(ordered) == 0) @ (1 << np.arange(order - 1))
+    is_repeat = ordered[:, 1:] == ordered[:, :-1]
+    if not np.count_nonzero(is_repeat):
+        yield slice(None), tuples, (1,) * order
+        return
+    kinds = is_repeat @ (1 << np.arange(order - 1))
     for kind in np.unique(kinds).tolist():
         rows, starts = (
             np.flatnonzero(kinds == kind),
@@ -43,6 +48,7 @@ def by_powers(tuples: Array) -> Iterator[tuple[Array, Array, tuple[int, ...]]]:
         yield rows, distinct, tuple(np.diff(starts, append=order).tolist())
 
 
+@cache
 def stirling(n: int, k: int) -> int:
     """Count the ways to divide n things into k sets. xⁿ = Σₖ stirling(n, k)·x·…·(x − k + 1)."""
     terms = ((-1) ** (k - j) * math.comb(k, j) * j**n for j in range(k + 1))

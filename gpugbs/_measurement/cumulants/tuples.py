@@ -54,8 +54,10 @@ def exact_cumulants(state: State, readout: Readout, tuples: Array) -> Array:
             state.at_detectors(used), readout.at(used), used.searchsorted(tuples)
         )
     if readout.most is None:
-        is_single = (tuples == tuples[:, :1]).all(axis=1)
-        return count_cumulants(state, tuples) + is_single * dark[tuples[:, 0]]
+        cumulants = count_cumulants(state, tuples)
+        if readout.has_dark:  # which adds its mean to every cumulant of one detector
+            cumulants += (tuples == tuples[:, :1]).all(axis=1) * dark[tuples[:, 0]]
+        return cumulants
     moments, cumulants = ReadingMoments(state, readout), np.empty(len(tuples))
     for rows, distinct, powers in by_powers(tuples):
         cumulants[rows] = _to_six_digits(moments, distinct, powers)

@@ -219,9 +219,8 @@ def _levels(
             )
 
     share(climb, 1, work(detection, size, len(shape)))
-    logs = _LOG_2 * units - math.log(first)
-    firsts, logs = (each.reshape(lengths).transpose(order.argsort()) for each in (firsts, logs))
-    return firsts, logs, job.total
+    back, log_units = order.argsort(), _LOG_2 * units.reshape(lengths) - math.log(first)
+    return firsts.reshape(lengths).transpose(back), log_units.transpose(back), job.total
 
 
 def _strides(shape: Sequence[int]) -> Array:

@@ -42,7 +42,8 @@ class Entries(NamedTuple):
         if self.log_unit + log_factor > _LOG_LARGEST_UNIT:
             raise CapacityError("this herald is too rare for double precision")
         values = np.ascontiguousarray(self.values)
-        values *= math.exp(self.log_unit + log_factor)
+        parts = values.view(np.float64)
+        parts *= math.exp(self.log_unit + log_factor)
         return values
 
 
@@ -53,24 +54,27 @@ class Axes(NamedTuple):
     strides: Array  # the rows between neighbouring indices, for all axes but the last
     groups: Array  # the group of each axis, numbered in rising order
     roots: Array  # √0, √1, √2 …
-    step: int  # 2 if there are no loops, since the entries with an odd total are then zero
-    indices: Array  # scratch: the current row's index along all axes but the last
-    totals: Array  # scratch: the sum of those indices in each group
-    mixed: Array  # scratch: one row
+    skip: int  # 1 if there are no loops, since the entries with an odd total are then zero
+    # The rest is scratch. The first two are zero before and after each use.
+    indices: Array  # the current row's index along all axes but the last
+    totals: Array  # the sum of those indices in each group
+    mixed: Array  # one row
 
     @classmethod
     def of(cls, shape: Sequence[int], bordered: Array, groups: int) -> "Axes":
         """Divide the axes evenly into so many groups. A table without axes gets one of length 1."""
         lengths = np.array(shape or [1], dtype=np.int64)
         strides = np.array([math.prod(shape[axis:-1]) for axis in range(1, len(shape))], np.int64)
-        step = 1 if bordered[..., -1, :-1].any() else 2
-        members = np.arange(len(lengths)) * groups // len(lengths)
+        skip = int(not np.count_nonzero(bordered[-1, :-1]))
+        members = np.array([axis * groups // len(lengths) for axis in range(len(lengths))])
         scratch = (
-            np.zeros_like(strides),
+            np.zeros(len(strides), np.int64),
             np.zeros(groups, np.int64),
             np.zeros((1, lengths[-1]), complex),
         )
-        return cls(lengths, strides, members, np.sqrt(np.arange(lengths.max())), step, *scratch)
+        return cls(
+            lengths, strides, members, np.sqrt(np.arange(max(shape, default=1))), skip, *scratch
+        )
 
 
 def of_kets(form: Bargmann) -> Array:
@@ -119,8 +123,10 @@ def _fill_whole(
 
 @inlined
 def _add_row(out: Array, factor: complex, row: Array, span: tuple[int, int, int]) -> None:
-    for at in range(span[0], span[1] if factor != 0 else 0, span[2]):
+    at, end, skip = span
+    while at < end:
         out[np.uint64(at)] += factor * row[np.uint64(at)]
+        at += 1 + skip
 
 
 @helper
@@ -142,29 +148,26 @@ def fill(bordered: Array, start: int, axes: Axes, table: Array, degree: int, cou
     `levels.py`. The variables are those of `bordered` from `start` on.
     """
     indices, totals, last, rescalings = axes.indices, axes.totals, len(axes.indices), 0
-    for axis in range(last):
-        indices[axis] = 0
+    own, length, total = axes.groups[last], axes.lengths[last], 0
     for row in range(len(table)):
-        for group in range(len(totals)):
-            totals[group] = 0
-        for axis in range(last):
-            totals[axes.groups[axis]] += indices[axis]
-        # The row begins in the largest of the other groups, and goes on in that of its own axis.
-        own, rival, total, length = axes.groups[last], 0, 0, axes.lengths[last]
-        for group in range(len(totals)):
-            rival = group if group != own and totals[group] > totals[rival] else rival
-            total += totals[group]
+        # The row begins in the largest of the other groups, and turns to that of its own axis.
+        rival = 0
+        for group in range(1, own):
+            rival = group if totals[group] > totals[rival] else rival
         turn = min(max(totals[rival] - totals[own] + 1, 0), length) if own else 0
-        for group, first, end in (rival, int(row == 0), turn), (own, max(turn, row == 0), length):
-            span = first + (total + first) % axes.step, end, axes.step
-            if span[0] < end:
-                rescalings += _fill_span(bordered, start, axes, table, degree, row, group, span)
+        for is_own in range(turn == 0, 1 + (turn < length)):
+            first = max(turn * is_own, row == 0)
+            span = first + ((total + first) & axes.skip), length if is_own else turn, axes.skip
+            group = own if is_own else rival
+            rescalings += _fill_span(bordered, start, axes, table, degree, row, group, span)
         axis = last - 1
         while axis >= 0 and indices[axis] == axes.lengths[axis] - 1:
-            indices[axis], axis = 0, axis - 1
+            totals[axes.groups[axis]] -= indices[axis]
+            total, indices[axis], axis = total - indices[axis], 0, axis - 1
         if axis < 0 or cancelled(counter):
             break
-        indices[axis] += 1
+        totals[axes.groups[axis]] += 1
+        total, indices[axis] = total + 1, indices[axis] + 1
     return rescalings
 
 
@@ -179,21 +182,23 @@ def _fill_span(
     group: int,
     span: tuple[int, int, int],
 ) -> int:
-    """Apply the recurrence of one group to the entries range(*span) of a row."""
+    """Apply the recurrence of one group to part of a row, given by its start, end and `skip`."""
     indices, strides, roots, groups = axes.indices, axes.strides, axes.roots, axes.groups
     pairing, loops, last = bordered[start:, start:], bordered[-1, start:], len(indices)
     out, mixed, is_own = table[row], axes.mixed[0], int(groups[last] == group)
     # `out` collects the terms without the last variable. Those with it come from one entry
     # earlier, and `mixed` collects them.
-    earlier = span[0] - 1 if span[0] else span[2] - 1, span[1] - 1, span[2]
+    earlier = span[0] - 1 if span[0] else span[2], span[1] - 1, span[2]
     for at in range(max(span[0] - 1, 0), span[1]):
         mixed[at] = 0
     for i in range(last):
         if indices[i] == 0:
             continue
         below, root, is_in = row - strides[i], roots[indices[i]], int(groups[i] == group)
-        _add_row(out, is_in * root * loops[i], table[below], span)
-        _add_row(mixed, (is_in + is_own) * root * pairing[i, last], table[below], earlier)
+        if is_in and not axes.skip:
+            _add_row(out, times(loops[i], root), table[below], span)
+        if is_in or is_own:
+            _add_row(mixed, times(pairing[i, last], (is_in + is_own) * root), table[below], earlier)
         for j in range(i + 1):
             left, ways = indices[j] - int(i == j), is_in + int(i != j and groups[j] == group)
             if left and ways:
@@ -201,7 +206,7 @@ def _fill_span(
                 _add_row(out, factor, table[below - strides[j]], span)
     degree, rescalings = degree + axes.totals[group], 0
     loop, square = times(loops[last], is_own), times(pairing[last, last], is_own)
-    for n in range(span[0], span[1], span[2]):
+    for n in range(span[0], span[1], 1 + span[2]):
         value = out[n]
         if n:
             terms = mixed[n - 1] + loop * out[n - 1]

@@ -14,7 +14,7 @@ from gpugbs._core.names import named
 from gpugbs._core.types import Array
 from gpugbs._matrices.twice import gaps
 from gpugbs._measurement.conditions import Herald
-from gpugbs._measurement.detectors import DETECTOR, Readout
+from gpugbs._measurement.detectors import DETECTOR, Detector, Readout
 from gpugbs._measurement.measurement import Measurement, measurement_options
 from gpugbs._probabilities.fock.levels import Detection, log_levels
 from gpugbs._probabilities.fock.recurrence import of_kets_and_bras
@@ -24,6 +24,8 @@ from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
 
 CPU = "cpu", None  # the machine of `log_readings`
+_PLAIN = Measurement(Readout(Detector()), ())  # made once, as it takes longer than a small table
+_LITTLE = 1 << 20  # bytes, for which no message needs to be prepared
 _MOST_AXES = 64  # of a numpy array
 _LOG_RARE = math.log(1e-12)  # a rarer herald could be one that only rounding allows
 _TOLERANCE = 1e-7
@@ -42,17 +44,19 @@ class Request:
 
     @classmethod
     def checked(cls, modes: int, cutoff: Any, herald: Any, detector: Any) -> "Request":
-        values = {option.name: option.default for option in measurement_options()}
-        values |= {"herald": Herald.options[0].checked(herald)}
-        measurement = Measurement.of(values | {"detector": DETECTOR.checked(detector)})
-        measurement.detector.dark_counts(modes)
+        measurement = _PLAIN
+        if herald is not None or not isinstance(detector, str) or detector != "pnr":
+            values = {option.name: option.default for option in measurement_options()}
+            values |= {"herald": Herald.options[0].checked(herald)}
+            measurement = Measurement.of(values | {"detector": DETECTOR.checked(detector)})
+            measurement.detector.dark_counts(modes)
         heralded = readings = np.zeros(0, dtype=np.int64)
+        kept = np.arange(modes)
         if condition := measurement.find(Herald):
             heralded = checks.distinct_modes("the herald's modes", condition.modes, modes)
-            readings = condition.readings
+            readings, kept = condition.readings, np.delete(kept, heralded)
         if len(heralded) == modes:
             raise ValueError(f"{named('herald')} must leave at least one mode, but names all")
-        kept = np.delete(np.arange(modes), heralded)
         return cls(measurement, heralded, readings, kept, _checked_cutoffs(cutoff, len(kept)))
 
     @property
@@ -114,6 +118,8 @@ def _checked_cutoffs(cutoff: Any, modes: int) -> tuple[int, ...]:
 
 def require_room(shape: Sequence[int], entry_bytes: int, subject: str) -> None:
     """Refuse an array that cannot exist. `subject` has "{}" in place of its number of entries."""
+    if len(shape) <= _MOST_AXES and entry_bytes * math.prod(shape) < _LITTLE:
+        return
     is_even = len(set(shape)) == 1 and len(shape) > 1
     subject = subject.format(f"{shape[0]}^{len(shape)}" if is_even else " × ".join(map(str, shape)))
     if len(shape) > _MOST_AXES or math.prod(shape) > 2**62:

@@ -198,7 +198,8 @@ class _Light(NamedTuple):
         chances, kept = state.routes.rows(occupied), request.kept
         if state.routing is not None:
             is_lit = state.single_modes.mean_counts() > 0
-            chances, kept = chances * is_lit, [_own_mode(state, is_lit, each) for each in kept]
+            chances = chances * is_lit
+            kept = np.array([_own_mode(state, is_lit, each) for each in kept])
         detected = np.flatnonzero(chances.any(axis=0))
         dark = request.readout.dark_counts(state.detectors)[occupied]
         detection = Detection(chances[:, detected], request.readings[request.readings > 0], dark)

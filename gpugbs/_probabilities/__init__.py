@@ -8,8 +8,12 @@ sums of the readings. The modules share these words:
 - A detector is *dark* if it reports nothing. Its *dark counts* are false counts without light.
 - A *gauge* is a factor near 1 that cancels exactly but changes every rounding. If a value comes out
   the same with another gauge, rounding has not spoilt it (see `_matrices/twice.py`).
-- *Work* is an estimate of time. `CORE_RATE` in `_backends/tasks/task.py` is one core's work in a
-second.
+- *Work* is an estimate of time, in complex multiply-adds (see `_backends/tasks/task.py`). The
+  numerical factors in the estimates are empirical weights.
+- A state has *internal modes* if several of its modes, such as colours, share the detectors.
+  `state.routing` says how, and is None if each mode has a detector of its own.
+- A `Readout` describes the detectors (see `_measurement/detectors.py`). Its `most` is the largest
+  reading, and its `pixels` the number of pixels in one detector.
 
 The symbols X, d, B, C, γ and P are those of `gpugbs._states`.
 """

@@ -5,6 +5,10 @@ p(s) = p(0)·lHaf(A_s)/∏sᵢ!, where each photon in mode i brings the pair of 
 
 This module builds those matrices, and has a back end compute the hafnians of many patterns by
 *sweeps*, the dynamic programme of docs/sweep.md. `readings.py` decides which patterns get one.
+
+The matrices B and A are the graph's *edges*, and γ its *loops* (see `_states/bargmann.py`). A
+*position list* names the mode of each photon, so the counts (2, 0, 1) become (0, 0, 2).
+`__init__.py` defines weight, gauge and work.
 """
 
 import math
@@ -42,7 +46,8 @@ from gpugbs._states.state import State
 
 # Hafnians of up to so many pairs of vertices are not worth sorting by their collisions.
 _SMALL_PAIRS = 12
-_LOG_UNSEEN = -50.0  # a pattern this much rarer than another of its total is never drawn
+# A pattern that is e⁵⁰ times rarer than another of its total is never drawn.
+_LOG_UNSEEN = -50.0
 
 
 class Alike(NamedTuple):
@@ -88,6 +93,7 @@ class Amplitudes:
     def log_single_weight(self, counts: Array) -> float:
         """Return log p(s)/p(0) of one pattern, from the CPU and as `hafnian` would compute it."""
         listed = counts.tolist()
+        # A photon brings 2 − pure vertices: one in a pure state, and two in a mixed one.
         vertices = np.arange(self.modes * (2 - self.pure)).repeat(listed * (2 - self.pure))
         matrix = self.graph.edges[0][vertices[:, None], vertices]
         if self.loops is not None:
@@ -117,6 +123,7 @@ class Amplitudes:
         for group in self.groups:
             counts = patterns if len(group) == self.modes else patterns[:, group]
             totals = counts.sum(axis=1, dtype=np.int64)
+            # Without loops, a hafnian of odd size is zero, so it needs no sweep.
             if self.pure and self.loops is None:
                 is_odd |= totals % 2 == 1
                 totals[totals % 2 == 1] = 0
@@ -147,6 +154,7 @@ class Amplitudes:
 
     def task(self, total: int, occupied: int) -> program.Program:
         """Return the sweep's program for any pattern of `total` photons in `occupied` modes."""
+        # The copies of one vertex are of one kind. The vertex that pads an odd total is one more.
         kinds = occupied + total % 2 if self.pure else 2 * occupied
         return program.hafnian(self._pairs(total), self.loops is not None, kinds)
 
@@ -169,7 +177,8 @@ class Amplitudes:
                 yield rows[occupied == modes], self.task(total, modes)
         else:
             vertices = self._vertices(photon_positions(counts[rows], total))
-            # The last pair is not counted, so its modes' counts matter apart from the others.
+            # Patterns share a program if they have the same sorted counts. The sweep keeps its last
+            # pair of vertices aside, so the copies of those two vertices are part of the key too.
             last = (vertices[:, :, None] == vertices[:, None, -2:]).sum(axis=1)
             is_double = vertices[:, -1:] == vertices[:, -2:-1]
             keys = np.hstack([np.sort(counts[rows])[:, -total:], last, is_double])
@@ -179,7 +188,11 @@ class Amplitudes:
                 yield rows[inverse.ravel() == index], task
 
     def swept_log_weights(self, backend: Bounded, alike: Alike, chosen: Array) -> Array:
-        """Return the chosen patterns' log weights, or NaN where they may have lost digits."""
+        """Return the chosen patterns' log weights, or NaN where they may have lost digits.
+
+        `chosen` selects among the rows of `alike`. A weight is suspect if it is far smaller than
+        its hafnian's terms, if another gauge changes it, or if it is zero although it has terms.
+        """
         task = alike.check_fits(backend)
         positions = alike.modes[photon_positions(alike.counts[chosen], alike.total)]
         logs = self._evaluate(backend, task, positions)
@@ -214,9 +227,11 @@ class Amplitudes:
         The sum of its terms' moduli is at most that of a graph whose entries all are the largest.
         """
         edge, loop = self._largest_entries
+        # A new vertex takes its loop, or an edge to one of the earlier vertices.
         before, bound = 0.0, 1.0
         for vertex in range(size):
             before, bound = bound, loop * bound + vertex * edge * before
+        # A bound that may have underflowed vouches for nothing.
         is_usable = bound > 1e-200
         return (1 + self.pure) * math.log(bound * ROUNDING / ACCURACY) if is_usable else math.inf
 
@@ -230,7 +245,11 @@ class Amplitudes:
     def _evaluate(
         self, backend: Bounded, task: program.Program, positions: Array, gauge: float = 1.0
     ) -> Array:
-        """Return the log weights by one sweep. They are NaN where a hafnian is out of range."""
+        """Return the log weights by one sweep. They are NaN where a hafnian is out of range.
+
+        The gauge multiplies each vertex, so it enters a loop once and an edge twice. Recording it
+        in the vertices' scales divides it out of the result.
+        """
         loops = None if self.loops is None else gauge * self.loops
         batch = Batch.placed(self._vertices(positions), loops)
         graph = self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges)
@@ -253,7 +272,7 @@ def _log_factorials(positions: Array) -> Array:
 
 
 def _needs_second_sweep(task: program.Program, logs: Array) -> bool:
-    """Tell whether the hafnians are so large that only other roundings can vouch for them."""
+    """Tell whether the hafnians are so large that they must be checked in a second gauge."""
     return 2 * task.pairs > SAFE_SIZE and not np.isinf(logs).all()
 
 

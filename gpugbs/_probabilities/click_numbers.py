@@ -1,4 +1,9 @@
-"""The distribution of the number of clicks of small groups, with six digits for rare numbers."""
+"""The distribution of the number of clicks of small groups, with six digits for rare numbers.
+
+A group is a set of detectors whose light is coupled. All numbers first come from the table of
+`vacuum.py`, which is quick but has an absolute error. `totals.py` then computes the rare ones
+again.
+"""
 
 import math
 
@@ -11,9 +16,12 @@ from gpugbs._probabilities import vacuum
 from gpugbs._probabilities.totals import log_totals
 from gpugbs._states.state import State
 
+# These are the relative error of one operation, and the relative error that is accepted.
 _ROUNDING, _TOLERANCE = 2e-16, 1e-7
-_TABLE_ERROR = 1e-9  # the most in a sum over the patterns of 16 modes
-_MOST_WORK = 3e10  # for the rare numbers of one group, which is about ten seconds
+# This is the largest absolute error of a sum over the patterns of 16 modes.
+_TABLE_ERROR = 1e-9
+# The rare numbers of one group may take so many multiply-adds, which is about ten seconds.
+_MOST_WORK = 3e10
 
 
 def exact_click_numbers(state: State) -> tuple[Array, Array]:
@@ -22,6 +30,7 @@ def exact_click_numbers(state: State) -> tuple[Array, Array]:
     if not errors.any():
         return chances, errors
     chances, errors = np.ones(1), np.zeros(1)
+    # The clicks of independent groups add up, so their distributions are convolved.
     for _, own in state.independent_parts():
         found, own_errors = _of_group(own)
         errors = np.convolve(errors, found + own_errors) + np.convolve(chances, own_errors)
@@ -61,7 +70,9 @@ def _of_group(state: State) -> tuple[Array, Array]:
 def _refine(state: State, counts: Array, chances: Array, errors: Array) -> bool:
     """Replace these entries by accurate ones, and tell whether that was affordable."""
     try:
-        chances[counts] = np.exp(log_totals(state, counts, CLICKS, ("cpu", None), _MOST_WORK))
+        chances[counts] = np.exp(
+            log_totals(state, counts, CLICKS, machine=("cpu", None), most_work=_MOST_WORK)
+        )
     except CapacityError:
         return False
     errors[counts] = 0

@@ -21,18 +21,18 @@ from gpugbs._probabilities.vacuum import quadratures
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 
-_TOLERANCE = 1e-9
-_WIDTHS = (
-    DOUBLE_DOUBLE,
-    8,
-    14,
-)  # the number formats of `_backends/tasks/widths.py` that are tried in turn
-_MOST_WORK = 4e11
-_ENTRY_ROUNDING = 2e-16  # the relative error of an entry of the excess
+_TOLERANCE = 1e-9  # the relative error that is aimed for; up to 100 times as much is accepted
+# These number formats are tried in turn. A width is the number of doubles in one number (see
+# `_backends/tasks/widths.py`).
+_WIDTHS = (DOUBLE_DOUBLE, 8, 14)
+_MOST_WORK = 4e11  # in complex multiply-adds; a wider format may take an eighth of this
+_ENTRY_ROUNDING = 2e-16  # the relative error of an entry of the excess X (`_states/moments.py`)
 
 
 def click_totals_work(state: State) -> float:
     """Estimate the work of `log_click_totals`, if double-double numbers are enough."""
+    # A group of m coupled detectors has 2^m sets, and 10⁷ is an empirical allowance for its set-up.
+    # The cap at 200 keeps the estimate finite.
     sizes = np.minimum([len(group) for group in state.detector_groups], 200)
     return float(np.sum(work_of(DOUBLE_DOUBLE) * np.exp2(sizes) + 1e7))
 
@@ -44,9 +44,12 @@ def log_click_totals(state: State, readout: Readout) -> Array:
     state's moments could have spoilt it.
     """
     dark = readout.dark_counts(state.modes)
-    moments = state.moments.attenuated(np.exp(dark))  # an amplifier stands in for dark counts
+    moments = state.moments.attenuated(
+        np.exp(dark)
+    )  # the amplifier of `pixels.py`, for dark counts
     moments = replace(moments, normal=moments.normal + np.diag(np.expm1(dark)))
     logs, errors = np.zeros(1), np.full(1, -np.inf)
+    # The clicks of independent groups add up, so their distributions are convolved.
     for group in moments.groups:
         own, own_errors = _of_group(moments.reduced(group))
         errors = np.logaddexp(
@@ -71,6 +74,7 @@ def _of_group(moments: Moments) -> tuple[Array, Array]:
     m = len(moments.amplitude)
     own = quadratures(np.arange(m), m)
     excess, centre = moments.excess[np.ix_(own, own)], moments.centre[own]
+    # A bright mode or a large displacement magnifies each rounding. The weights are empirical.
     growth = 10 * (m + 1) * (1 + excess.max() + 30 * centre @ centre)
     for width in _WIDTHS:
         stack = SumsBySize(excess[None], centre[None])
@@ -100,8 +104,9 @@ def _of_group(moments: Moments) -> tuple[Array, Array]:
             or work_of(wider) * 2**m > _MOST_WORK / 8
         ):
             break
-    # An entry of X that is off by δ acts like δ thermal photons, which add or take away a click.
+
     with np.errstate(divide="ignore"):
         log_noise = np.log(_ENTRY_ROUNDING * np.abs(excess).max(axis=1).sum())
+    # Probability thus leaks from c clicks to c and c ± 1 with the factor δ, and to c ± 2 with δ².
     moved = _convolved(logs, log_noise * np.array([2, 1, 1, 1, 2]))
     return logs, np.logaddexp(errors, moved[2:-2])

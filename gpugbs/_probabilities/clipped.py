@@ -18,7 +18,8 @@ from gpugbs._states.state import State
 _MOST_LOWER = 1 << 16  # the most patterns of counts that are summed for one with clipped readings
 # The most that this sum may cancel, since its terms have about twelve digits.
 _MOST_CANCELLATION = 1e5
-_MOST_CLIPPED_WORK = 3e11  # the most work for all those patterns together
+# All those patterns together may take so much work, in complex multiply-adds.
+_MOST_CLIPPED_WORK = 3e11
 
 
 def log_clipped(
@@ -29,16 +30,20 @@ def log_clipped(
 ) -> float:
     """Return the pattern's log probability, or NaN if that takes too long or cancels too heavily.
 
-    `log_counts(state, patterns, dark)` must return the log probabilities of unclipped counts.
+    `log_counts(state, patterns, dark)` must return the log probabilities of unclipped counts,
+    where `dark` has each detector's mean dark count. `readout.most` is the largest count.
     """
     clipped, most = np.flatnonzero(pattern == readout.most), int(pattern.max())
     if (lower_patterns := (most + 1) ** len(clipped)) > _MOST_LOWER:
         return math.nan
-    # Each crowded pattern takes a few milliseconds, and more with each photon.
+    # Beyond 24 photons, each pattern takes a few milliseconds, and more with each photon. The two
+    # weights for that are empirical.
     total = int(pattern.sum())
     if total > 24 and lower_patterns * (1e7 + 1e4 * total) > _MOST_CLIPPED_WORK:
         return math.nan
     logs, signs = [], []
+    # The `counted` detectors run through their lower counts, and the other clipped ones are
+    # ignored.
     for count in range(len(clipped) + 1):
         for counted in itertools.combinations(clipped.tolist(), count):
             kept = np.union1d(np.flatnonzero(pattern < most), np.array(counted, dtype=int))

@@ -3,6 +3,9 @@
 Σ p(s)·∏zᵢ^sᵢ/p(0) = exp(bᵀ·(Z⁻¹ − A)⁻¹·b)/√det(I − Z·A), with each zᵢ twice in Z. Cauchy's formula
 takes the coefficient from its values on circles. Their radii make the pattern a typical one, so
 little cancels.
+
+A and b are the state's matrix and vector, which `tilts.py` defines. A circle's radius is the tilt
+of its mode: each photon there is reweighted by that factor.
 """
 
 import math
@@ -16,12 +19,15 @@ from gpugbs._core.types import Array
 from gpugbs._probabilities.tilts import log_bounds, tilted, totals_of, typical_tilts
 from gpugbs._states.moments import Moments
 
-_MOST_MODES = 5
+_MOST_MODES = 5  # the points on all circles multiply, so each further mode is costly
 _MOST_POINTS = 1 << 28
-POINT_WORK = 1500.0  # the work of evaluating the generating function at one point
-_POINT_BYTES = 64
+# Evaluating the generating function at one point takes as long as so many complex multiply-adds.
+# The figure is empirical.
+POINT_WORK = 1500.0
+_POINT_BYTES = 64  # the memory that `table` is allowed for each point
 _POINTS_AT_ONCE = 1 << 14
-# Log of the share that other patterns may add, which is as small as the rounding.
+# A circle of K points cannot tell a count s from s ± K, which is called aliasing. This is the log
+# of the share that such other patterns may add, and is about as small as the rounding.
 _LOG_ALIASING = -33.0
 _LOG_LOSS = 5.0  # smaller circles need fewer points, and may magnify the error by e to this power
 _STEPS = np.geomspace(1e-9, 40, 96)  # trial changes of a radius's logarithm
@@ -36,6 +42,7 @@ class Contour:
 
     @property
     def work(self) -> float:
+        """The estimated time of `evaluate` in multiply-adds, or infinity if it is out of reach."""
         if len(self._counts) > _MOST_MODES or (points := math.prod(self._sizes)) > _MOST_POINTS:
             return math.inf
         return POINT_WORK * points
@@ -59,9 +66,9 @@ class Contour:
         return POINT_WORK * points if _POINT_BYTES * points < available_memory() else math.inf
 
     def table(self, cutoff: int) -> tuple[Array, Array]:
-        """Return the same two logarithms for all patterns below a cut-off, from the same circles.
+        """Return log p(s)/p(0) and its log error for all patterns below a cut-off, by one FFT.
 
-        The error is small only for patterns that are not far from this one.
+        The error is small only for patterns near the one for which the circles were chosen.
         """
         sizes = self._table_sizes(cutoff)
         circles = [(0, size) for size in sizes]
@@ -92,6 +99,8 @@ class Contour:
 
     def _error(self, size: float) -> float:
         """Estimate the error of a mean of terms that have this mean size."""
+        # A term is an exponential, so its rounding grows with the size of its exponent. Each circle
+        # also lets in aliased patterns from above and from below.
         rounding = 2e-16 * size * (10 + abs(self._log_peak) + self._counts.sum())
         return float(rounding + 2 * len(self._counts) * math.exp(_LOG_ALIASING))
 
@@ -103,6 +112,7 @@ class Contour:
         """The circles' log radii, a little within those that make the pattern typical."""
         total = math.log(totals_of(self._form).tilt_for(self._counts.sum()))
         radii = typical_tilts(self._form, self._counts, np.full(len(self._counts), total))
+        # Shrink all circles together, as far as Chernoff's bound rises by at most _LOG_LOSS.
         bounds = self._log_bounds(trials := radii - np.append(0, _STEPS)[:, None])
         return trials[np.count_nonzero(bounds <= bounds[0] + _LOG_LOSS) - 1]
 
@@ -119,6 +129,7 @@ class Contour:
                 np.min((self._log_bounds(self._radii + moves) - here - _LOG_ALIASING) / _STEPS)
                 for moves in (np.outer(_STEPS, axis), np.outer(_STEPS, -axis))
             )
+            # No count is negative, so count + 1 points always keep out the patterns below.
             sizes.append(math.ceil(min(max(above, min(below, count + 1)), 2 * _MOST_POINTS)))
         return sizes
 

@@ -2,6 +2,9 @@
 
 They serve a pattern that is crowded into few modes, or whose matrix has structure. Each has a
 `work`, and an `evaluate` that returns the logarithms of p(s)/p(0) and of its error.
+
+Work is an estimate of time in complex multiply-adds. `readings.py` chooses among the algorithms,
+and `_matrices/repeated.py` describes a graph whose vertices have copies.
 """
 
 import math
@@ -52,6 +55,8 @@ class Pattern(NamedTuple):
         np.fill_diagonal(is_linked, has_loop | (is_linked.diagonal() & (counts > 1)))
         if is_linked.diagonal().all():
             return True
+        # Each vertex sends one unit for each of its copies along its edges, and must receive as
+        # many. Any matching gives such a flow, so without a full flow there is no matching.
         capacities = np.zeros((2 * k + 2, 2 * k + 2), dtype=np.int32)  # with a source and a sink
         capacities[:k, k:-2] = is_linked * counts
         capacities[-2, :k] = capacities[k:-2, -1] = counts

@@ -23,13 +23,15 @@ from gpugbs._probabilities.near_vacuum import NearVacuum, stages_of
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.elimination import as_decimals, integrated, with_digits
 
-_MOST_WORK = 2e11
+_MOST_WORK = 2e11  # in complex multiply-adds, which is about a minute
 # Log₁₀ of the relative error. Errors and sizes below are decimal logarithms too.
 _LOG_TOLERANCE = -8
-_LOG_NOISE = -34  # beside the least that a pattern's terms could be, a smaller sum is rounding
+# A sum counts as zero if it is 10³⁴ times smaller than the smallest term that the pattern's hafnian
+# could have (see `_light`).
+_LOG_NOISE = -34
 _ENTRIES_AT_ONCE = 1 << 18  # a stack of matrices with more entries is halved, to bound the memory
 
-Nodes: TypeAlias = list[tuple[Fraction, int]]  # z, and its weight
+Nodes: TypeAlias = list[tuple[Fraction, int]]  # each point z, with the factor of F(z) in the sum
 
 
 def nodes_of(pixels: int, reading: int, is_clipped: bool) -> Nodes:
@@ -51,6 +53,7 @@ def nodes_of(pixels: int, reading: int, is_clipped: bool) -> Nodes:
 
 def _log_weights(pixels: int, reading: int) -> float:
     """Return about log₁₀ Σ|weight| of a reading's nodes, without computing any of them."""
+    # With very many pixels, the difference of two log-gamma values would cancel.
     if reading * 10**6 < pixels:
         log_falling = reading * math.log(pixels)
     else:
@@ -59,7 +62,11 @@ def _log_weights(pixels: int, reading: int) -> float:
 
 
 def work(near_vacuum: NearVacuum, readings: Array, digits: int = 0) -> float:
-    """Estimate the work of the sum in double precision, or with so many decimal digits."""
+    """Estimate the work of the sum in double precision, or with so many decimal digits.
+
+    The unit is the time of a complex multiply-add. The steps of the elimination are counted, at
+    n³/3 for n quadratures. The time of a step, and the fixed allowances, are empirical weights.
+    """
     stages = np.bincount(stages_of(near_vacuum.main.chances[:, 0]), minlength=len(readings) + 1)
     terms = np.exp(np.log1p(readings).cumsum().clip(max=600))
     sizes = stages.sum() + 2 - np.append(0, stages.cumsum())
@@ -97,8 +104,10 @@ def _light(near_vacuum: NearVacuum) -> tuple[Array, Array]:
 
 def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float:
     """Return log p(s)/p(0) to six digits or better, or refuse at once if that takes too long."""
-    _check_work(near_vacuum, readings, 0)
+    _check_work(near_vacuum, readings, digits=0)
     typical, weakest = _light(near_vacuum)
+    # `guess` is a rough log₁₀ of the result, and below `floor` the result counts as zero. `size`
+    # will be log₁₀ of the terms, so about size − guess digits cancel.
     guess = float(readings @ np.minimum(typical - np.log10(readings), 0))
     floor = float(readings @ (weakest - np.log10(readings))) + _LOG_NOISE
     # A counting detector gets so many pixels that a pattern with one photon more cannot pass for
@@ -109,6 +118,7 @@ def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float
     growth = math.log10(10 * (near_vacuum.sizes.sum() + 1) * (1 + abs(near_vacuum.log_vacuum)))
     growth += _log_gain(near_vacuum)
     digits = max(28, math.ceil(size + growth - guess - _LOG_TOLERANCE) + 4)
+    # Terms above 10¹⁵ leave double precision no chance. Smaller ones are tried in it first.
     if size >= 15:
         _check_work(near_vacuum, readings, digits)
     nodes = [
@@ -125,6 +135,7 @@ def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float
         announce(work(near_vacuum, readings, digits))
         with with_digits(digits):
             total, magnitude = _sums(near_vacuum, nodes, Decimal)
+            # `adjusted` is the decimal exponent, so it is log₁₀ rounded down.
             error = magnitude.adjusted() + 1 + growth - digits
             if total > 0 and error <= total.adjusted() + _LOG_TOLERANCE:
                 return float(total.ln(decimal.Context(20)))

@@ -16,6 +16,7 @@ def check_range(state: State, patterns: Array, readout: Readout) -> None:
     """Refuse a reading in a detector whose light is so dim that its square would underflow."""
     if not len(dim := _too_dim(state)):
         return
+    # A detector with dark counts is let through, since those can account for its reading.
     dim = dim[patterns[:, dim].any(axis=0) & (readout.dark_counts(state.detectors)[dim] == 0)]
     if len(dim):
         raise CapacityError(
@@ -27,6 +28,8 @@ def check_range(state: State, patterns: Array, readout: Readout) -> None:
 @lru_cache(maxsize=1)
 def _too_dim(state: State) -> Array:
     """Return the detectors that get light, but with an amplitude below _DIMMEST."""
+    # A mode's reach is about the root of its mean photon number. `routing`, if there is one, takes
+    # the internal modes to the detectors.
     reach = np.concatenate([source.reach() for source in state.expansion.sources])
     reach = reach if state.routing is None else state.routing.applied(reach)
     return np.flatnonzero((reach > 0) & (reach < _DIMMEST))

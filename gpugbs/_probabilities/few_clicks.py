@@ -18,6 +18,9 @@ def torontonian(inverse: Array, b: Array, own: Array, work: Array) -> tuple[floa
     `inverse` is W = (I + X)⁻¹, and `own` has the two quadratures of each mode in C. Each subset
     eliminates its last mode from what `work` holds for the subset without it: W bordered by b in
     the lower triangle, and in the upper corner the sign over the determinant's root.
+
+    X is the state's excess, and b = W·d for its centre d (see `_states/moments.py`). The sign is
+    (−1)^(|C| − |S|). `work` is scratch memory, with one matrix for each subset.
     """
     size, clicks = len(own), len(own) // 2
     for i in range(size):

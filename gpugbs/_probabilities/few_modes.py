@@ -16,7 +16,9 @@ Modes: TypeAlias = Array | slice
 
 _MODES_AT_ONCE = 64  # several patterns share the set-up of about this many modes
 _WHOLE_MODES = 2048  # up to this many, a long stack takes the matrices of all modes
-_PIECE_WORK = 2.3e6  # the set-up of one piece, in the unit in which m modes take m³
+# A piece is a run of patterns that share a set-up. This is an empirical figure for the time of that
+# set-up, in the unit in which the set-up of all m modes takes m³.
+_PIECE_WORK = 2.3e6
 
 
 def in_few_modes(
@@ -34,7 +36,8 @@ def in_few_modes(
     logs = np.full(len(patterns), state.log_vacuum)
     starts = np.flatnonzero(np.diff(occupied.cumsum() // _MODES_AT_ONCE, prepend=-1)).tolist()
     for first, end in zip(starts, [*starts[1:], len(patterns)], strict=False):
-        modes = np.union1d(np.flatnonzero(patterns[first:end].any(axis=0)), [0])  # never none
+        # Mode 0 is always included, so that a piece of empty patterns still has a mode.
+        modes = np.union1d(np.flatnonzero(patterns[first:end].any(axis=0)), [0])
         logs[first:end] += log_weights(state.at(modes), modes, patterns[first:end, modes])
     return logs
 

@@ -23,13 +23,16 @@ from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 
-# A herald with more work is only tried if it occupies no more than so few modes.
+# A herald's probability may take so many complex multiply-adds. One that is estimated to take more
+# is tried only if it occupies at most _FEW_MODES modes, where `contour.py` may be quicker.
 _MOST_WORK, _FEW_MODES = 2e10, 5
 _LEAST_TILT = 1e-6
 # Tilts may raise each mode's mean to about _BRIGHT photons. A herald that is then still rarer than
 # a typical one by the factor exp(_LOG_NOISE) is suspected of being allowed by rounding alone.
 _BRIGHT, _LOG_NOISE = 1e3, math.log(1e-11)
-_TRACE_OF_LOSS, _TRACE_OF_ERROR = 1e-9, 1e-12  # far above rounding, and far below any experiment's
+# `_is_rounding_noise` disturbs the state by these relative amounts. They are far above rounding,
+# and far below any experiment's loss and error.
+_TRACE_OF_LOSS, _TRACE_OF_ERROR = 1e-9, 1e-12
 
 
 class Tilts(NamedTuple):
@@ -71,10 +74,14 @@ def readings_work(state: State, readout: Readout, readings: Array) -> float:
     """Estimate the work for the probability of these readings, which need not be whole numbers.
 
     Photons that share a mode make it much cheaper than their total suggests.
+
+    The unit is the time of a complex multiply-add.
     """
     by_total = float(pattern_work(state, readout, np.ceil(readings.sum())))
     if state.routing is not None or not readout.counts_photons:
         return by_total
+    # A sweep that counts equal pairs has about ∏(sᵢ + 1) subsets, each with `held` vertices on
+    # average (see `_backends/tasks/counting.py`). The factor 4 and the set-up of 10⁴ are empirical.
     held, log_entries = np.sum(2 * readings / (readings + 1)), np.log1p(readings).sum()
     return min(by_total, 4 * (held**2 + 8) * math.exp(min(log_entries, 300)) + 1e4)
 
@@ -87,6 +94,7 @@ def log_herald_chance(state: State, measurement: Measurement) -> float:
     if (herald := measurement.find(Herald)) is None:
         return 0.0
     key = herald.name, measurement.detector.at(herald.modes).detector
+    # If the state's strength is unstated, `at_some_strength` uses the arbitrary one that it holds.
     log_chance = state.cache.get(
         "herald", lambda: _log_chance(state.at_some_strength, measurement.detector, herald), key
     )
@@ -103,8 +111,9 @@ def _log_chance(state: State, readout: Readout, herald: Herald) -> float:
     is_quick = readings_work(own, readout, counts) <= _MOST_WORK
     if is_quick or np.count_nonzero(counts) <= _FEW_MODES:
         with suppress(CapacityError):
-            log_chance = float(log_readings(own, counts[None], readout, ("cpu", None))[0])
+            log_chance = float(log_readings(own, counts[None], readout, machine=("cpu", None))[0])
     if math.isfinite(log_chance) and can_be_tilted(state, readout):
+        # This is the largest tilt of each mode, which takes a dim one to about _BRIGHT photons.
         most = _BRIGHT * (1 + 1 / (np.abs(own.single_modes.mean_counts()) + 1e-80))
         tilts = herald_tilts(own.moments, counts, readout.only_clicks, most)
         is_suspect = log_chance - tilts.log_bound < _LOG_NOISE + log_typical_chance(counts)
@@ -123,4 +132,6 @@ def _is_rounding_noise(light: Moments, counts: Array, readout: Readout, log_chan
     errors = _TRACE_OF_ERROR * np.outer(sizes, sizes) * (light.anomalous != 0)
     disturbed = Moments(light.normal, light.anomalous + errors, light.amplitude)
     lossy = State(disturbed.attenuated(np.full(len(counts), 1 - _TRACE_OF_LOSS)))
-    return bool(log_readings(lossy, counts[None], readout, ("cpu", None))[0] > log_chance + 1)
+    return bool(
+        log_readings(lossy, counts[None], readout, machine=("cpu", None))[0] > log_chance + 1
+    )

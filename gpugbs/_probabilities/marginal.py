@@ -42,6 +42,7 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
     inner = state_of(state)
     photons = checks.count("photons", photons)
     prefix = checks.whole_numbers("positions", positions)
+    # `inner` is the private `State`. Its `ideal` is λ = tanh r for an ideal state, and else None.
     if inner.ideal is None or inner.routing is not None:
         raise ValueError("marginal needs an ideal state: equal squeezing, no loss, no displacement")
     if prefix.ndim != 1 or len(prefix) > photons:
@@ -65,8 +66,10 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
             f"the marginal of {len(prefix)} photons needs {format_bytes(needed)}, "
             f"and {format_bytes(available)} is free"
         )
+    # The back end is asked to draw the last photon after the given ones. That leaves the weight of
+    # every mode in `batch.weights`. The graph is the symmetric unitary W = B/λ.
     batch = Batch.unplaced(np.zeros((1, len(prefix))))
     batch.vertices[0, :-1], batch.weights = prefix[:-1], np.zeros((1, inner.modes))
-    graph = Graph(inner.mixture.pairing[None] / inner.ideal, inner.modes, unitary=True)
+    graph = Graph(inner.mixture.pairing[None] / inner.ideal, outputs=inner.modes, unitary=True)
     backend.execute(task, graph, batch)
     return float(task.probabilities(batch.weights[0, prefix[-1]]))

@@ -7,6 +7,9 @@ With A = X·(I + X)⁻¹, b = (I + X)⁻¹·d and Z = diag(Pᵀz) on the interna
 Here F(z) = ⟨∏ zᵢ^nᵢ⟩, X and d are the excess and centre of `_states/moments.py`, P is the matrix of
 `_states/routing.py`, and darkᵢ is a mean dark count. All detectors that the pattern leaves empty
 have z = 0.
+
+B and C are the pairing and mixing parts of A (see `_states/bargmann.py`). A photon of an internal
+mode *spreads* if it may reach any of several detectors.
 """
 
 from typing import NamedTuple
@@ -31,7 +34,10 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, form: Bargmann, modes: Array, chances: Array) -> "Block":
-        """`modes` lists those of `form` in each part, and `chances` has a column for each."""
+        """Cut equally large parts out of a Bargmann form.
+
+        Each row of `modes` lists one part's modes in `form`, and `chances` has P for those modes.
+        """
         own, size = quadratures(modes, form.modes) if modes.size else modes, 2 * modes.shape[1]
         (pairing, mixing, b), square = form.quadratures(), (own[:, :, None], own[:, None])
         terms = np.zeros((2, len(modes), size + 1, size + 1))
@@ -63,6 +69,9 @@ class NearVacuum(NamedTuple):
             places = np.arange(modes.size).reshape(modes.shape)
             return Block.of(state.expansion.at(modes.ravel()), places, chances[:, modes])
 
+        # A detector's residents are the internal modes that reach it alone, padded with −1.
+        # `spreading` lists the other modes. `ends` cuts the independent sources off that list, and
+        # the modes after the last end belong to the main part.
         residents = layout.residents[occupied]
         main = np.append(residents[residents >= 0], layout.spreading[layout.ends[-1] :])
         main = main[stages_of(chances[:, main]).argsort(kind="stable")]

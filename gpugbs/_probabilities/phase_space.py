@@ -3,6 +3,9 @@
 After Drummond et al. (arXiv:2102.10341). The quadratures are drawn with the covariance of the
 excess, which has an imaginary root along squeezed axes. A mode is then dark with the complex weight
 d = exp(−x² − p²), and the coefficients of ∏(d + (1 − d)·t) average to the distribution.
+
+The excess is the covariance beyond that of the vacuum (see `_states/moments.py`). The coefficient
+of tᵏ belongs to k clicks.
 """
 
 from dataclasses import dataclass
@@ -91,6 +94,7 @@ def estimate(state: State, draws: int, seed: int | None, readout: Readout = CLIC
     most = all_pixels = state.detectors * pixels
     if (state.subspace is not None or pixels > 1) and not readout.has_dark:
         most = len(state.totals.distribution(most)) - 1  # each click needs a photon
+    # This allows for four square matrices of doubles, such as the covariance.
     require_memory(32 * most**2, f"the distribution of up to {most} clicks")
     (real, imaginary), centre = _roots(state), state.principal_axes.centre
     at_once = min(_DRAWS_AT_ONCE, max(_SIDE_BY_SIDE, _ENTRIES_AT_ONCE // max(modes, all_pixels)))
@@ -100,6 +104,7 @@ def estimate(state: State, draws: int, seed: int | None, readout: Readout = CLIC
         for done in range(0, draws, at_once):
             normals = generator.standard_normal((min(at_once, draws - done), len(real)))
             squares = (centre + normals @ real + 1j * (normals @ imaginary)) ** 2
+            # `light` is x² + p² of each mode, and is then collected in the detectors.
             light = squares[:, :modes] + squares[:, modes:]
             light = light if state.routing is None else state.routing.applied(light.T).T
             rows = _coefficients(
@@ -112,5 +117,6 @@ def estimate(state: State, draws: int, seed: int | None, readout: Readout = CLIC
             sizes = (rows**2).sum(axis=1)
             spread, peaks = spread + sizes.sum(), peaks + (sizes**2).sum()
         covariance = (products - np.outer(sums, sums) / draws) / (draws * (draws - 1))
+        # spread²/peaks is the effective number of draws on which the variance rests.
         is_reliable = bool(np.isfinite(peaks) and spread**2 >= _LEAST_WITNESSES * peaks)
     return Estimate(np.pad(origin + sums / draws, (0, all_pixels - most)), covariance, is_reliable)

@@ -4,6 +4,9 @@
 It can fail in two ways. An odd total of dim or nearly lossless light rests on sums q + q′ of two
 eigenvalues that almost cancel. And a displacement along a squeezed quadrature makes the terms of
 the recurrence alternate. Both are detected here, and then repaired in decimal arithmetic.
+
+`Totals` is in `_states/totals.py`. Beside each q it holds e, the square of the displacement b along
+that eigenvector. B and C are the pairing and mixing parts of A (see `_states/bargmann.py`).
 """
 
 from decimal import Decimal
@@ -20,9 +23,9 @@ from gpugbs._states.linalg import eigh
 from gpugbs._states.state import State
 from gpugbs._states.totals import Totals
 
-_TOLERANCE = 1e-7
-_ROUNDING = 2e-16
-_MOST_WORK = 2e11
+_TOLERANCE = 1e-7  # the relative error that is accepted
+_ROUNDING = 2e-16  # the relative error of one operation
+_MOST_WORK = 2e11  # in complex multiply-adds, which is about a minute
 
 
 def log_photon_totals(state: State, most: int) -> Array:
@@ -35,6 +38,8 @@ def log_photon_totals(state: State, most: int) -> Array:
         logs = totals.log_probabilities(most) - totals.log_vacuum
         if _is_steady(totals, logs):
             return logs + log_vacuum
+    # The first try has 40 digits beyond those that hold q + shift. They double until two tries
+    # agree.
     digits = 40 + int(np.log10(1 + totals.q.max() / (abs(shifts.sum()) or 1)))
     before = np.full(most + 1, np.nan)
     while True:
@@ -63,6 +68,7 @@ def _spectrum(state: State, most: int) -> tuple[Totals, Array]:
     parts = [source.gathered().quadratures() for source in state.expansion.sources]
     spectra = [eigh(pairing + mixing) for pairing, mixing, _ in parts]
     largest = max(values[-1] for values, _ in spectra)
+    # This is P(1)/P(0), which measures how common the odd totals are.
     odd = sum(mixing.trace() / 2 + b @ b for _, mixing, b in parts)
     # The total n holds about n photons of the widest quadrature, so it feels that one's C n-fold.
     for (_, mixing, _), (values, axes) in zip(parts, spectra, strict=True):
@@ -73,6 +79,7 @@ def _spectrum(state: State, most: int) -> tuple[Totals, Array]:
     for (pairing, mixing, b), (values, axes) in zip(parts, spectra, strict=True):
         shift = np.zeros(len(values))
         if not is_resolved:
+            # The first-order shifts will not do if the second order would show.
             if (most * np.linalg.norm(mixing) / largest) ** 2 > 5 * _TOLERANCE:
                 raise CapacityError(
                     f"the probabilities of totals up to {most} cannot be computed to six digits, "
@@ -88,6 +95,7 @@ def _spectrum(state: State, most: int) -> tuple[Totals, Array]:
 
 def _is_steady(totals: Totals, logs: Array) -> bool:
     """Tell whether the recurrence in double precision has kept the digits of log P(n)/P(0)."""
+    # A pure state without displacement has no odd totals, so their zeros are no fault.
     possible = logs if totals.e.any() or totals.q.sum(axis=0).any() else logs[::2]
     if np.isinf(possible).any():  # it has underflowed or cancelled, unless there is no light
         return not totals.q.any() and not totals.e.any()
@@ -108,6 +116,8 @@ def _in_decimals(totals: Totals, shifts: Array, most: int, digits: int) -> Array
     R(n) = Σₖ qᵏ⁻¹·P(n − k) and U(n) = Σₖ k·qᵏ⁻¹·P(n − k) follow from their own last values.
     """
     is_lit = (totals.q != 0) | (totals.e != 0) | (shifts != 0)
+    # Each total takes about six decimal operations for each quadrature. Their time, in complex
+    # multiply-adds, is an empirical function of the digits.
     work = most * (6 * np.count_nonzero(is_lit) * (600 + digits**2 / 50) + 1e5)
     if work > _MOST_WORK:
         raise CapacityError(

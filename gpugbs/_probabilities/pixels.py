@@ -46,5 +46,6 @@ def log_hit_probabilities(state: State, readout: Readout, patterns: Array, devic
         split = expansion.at(modes).scaled(np.full(len(modes), pixels**-0.5))
         all_click = np.ones((1, len(modes)), dtype=np.int8)
         logs[row] += log_click_weights(amplified(split, dark[modes] / pixels), all_click, device)[0]
+        # All choices of the pixels that are hit are equally likely.
         logs[row] += sum(math.log(math.comb(pixels, hits)) for hits in patterns[row].tolist())
     return logs

@@ -78,7 +78,10 @@ def probability(
 
 
 def _readout(detector: Any) -> Readout:
-    """Check the argument. That takes a third of a small pattern's time, so names are looked up."""
+    """Check the argument `detector`, and return the description of the detectors.
+
+    The check takes a third of a small pattern's time, so the two names are simply looked up.
+    """
     known = _NAMED_READOUTS.get(detector) if isinstance(detector, str) else None
     return known or Readout(DETECTOR.checked(detector))
 
@@ -86,7 +89,11 @@ def _readout(detector: Any) -> Readout:
 def log_probabilities(
     state: State, patterns: Array, given_total: bool, detector: Readout, machine: Machine
 ) -> Array:
-    """Return the log probabilities of checked patterns, whose shape is shots × modes."""
+    """Return the log probabilities of checked patterns, whose shape is shots × modes.
+
+    `machine` is the device's name and the user's bound on memory. A state that was made without a
+    strength is refused, unless the strength cancels, as it does for counts of a given total.
+    """
     if not detector.counts_photons:
         what = "a click pattern" if detector.only_clicks else "these detectors' readings"
         state.require_strength(f"the probability of {what} depends on")

@@ -16,6 +16,9 @@ counts are *awkward* if their sweep would be slow, or if it has lost its digits.
     A sum in many digits     differences.py         all others, and what the last four leave open
 
 Awkward counts try their algorithms from the cheapest on. NaN marks a value that is still open.
+
+A *sweep* is the hafnian algorithm of docs/sweep.md. `__init__.py` defines reading, weight, work,
+dark counts and internal modes.
 """
 
 import math
@@ -119,6 +122,7 @@ def _log_plain(state: State, patterns: Array, machine: Machine) -> Array:
 
 def _log_weights(amplitudes: Amplitudes, patterns: Array, device: str) -> Array:
     """Return log p(s)/p(0) for each row of plain counts."""
+    # HOST has the names of devices that allow the CPU. A photon brings 2 − pure vertices.
     is_single = len(patterns) == 1 and device in HOST and amplitudes.memory is None
     if is_single and sum(patterns[0].tolist()) * (2 - amplitudes.pure) <= _SINGLE_VERTICES:
         return np.array([amplitudes.log_single_weight(patterns[0])])
@@ -159,6 +163,8 @@ def _wants_sweep(amplitudes: Amplitudes, backend: Bounded, alike: Alike) -> Arra
     for counts in distinct:
         pattern = amplitudes.pattern(alike.modes, counts)
         is_cheapest = work <= other_algorithms(pattern)[0].work
+        # If the sweep does not fit, it is "cheapest" only when all other work is infinite too. A
+        # pattern without terms is still let through, since its probability is simply zero.
         if refusal and is_cheapest and pattern.has_terms():
             raise refusal
         wanted.append(is_cheapest and not refusal)
@@ -182,6 +188,7 @@ def _without_sweep(pattern: Pattern) -> float:
     if not pattern.has_terms():
         return -math.inf
     for algorithm in other_algorithms(pattern):
+        # This last resort is tried whatever its work, and it checks its own digits.
         if isinstance(algorithm, AsHafnian):
             try:
                 return algorithm.evaluate()[0]
@@ -199,17 +206,25 @@ def _without_sweep(pattern: Pattern) -> float:
 
 
 def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
-    """Estimate the work for one pattern of each total, if its detectors are all coupled."""
+    """Estimate the work for one pattern of each total, if its detectors are all coupled.
+
+    The unit is the time of a complex multiply-add. Each formula has the growth of one algorithm of
+    the table above, and its numerical factors are empirical weights.
+    """
+    # The cap keeps the estimates finite. `sizes` has the quadratures of each determinant or series.
     totals, sizes = np.minimum(totals, 200), state.layout.sizes(int(readout.pixels is None) * 4)
     if state.routing is None and not readout.has_dark and readout.pixels is None:
+        # Plain counts take a sweep over this many pairs of vertices.
         pairs = totals / (1 + state.is_pure)
         return 4 * pairs**2 * 2.0**pairs + 1e4 * 300**readout.clips
     if state.routing is None and readout.pixels is not None and not readout.clips:
+        # Clicks and hits take a torontonian, which has a term for each subset of them.
         return 250 * 2.0**totals + (2e4 if readout.only_clicks else 5e6 + 10 * state.modes**3)
     evenly = (1 + totals / state.detectors) ** state.detectors  # a bound on ∏(sᵢ + 1)
     if readout.pixels is None:
+        # Other counts take a Taylor series with ∏(sᵢ + 1) terms.
         terms = np.minimum(1.8**totals, evenly)
         return np.sum(sizes**3 / 2 + 40 * sizes**2 + 600) * terms + 1e6 * (3 + totals + terms / 20)
-    # Crowded readings have few terms, but need many digits.
+    # The rest take the sum in many digits. Crowded readings have few terms, but need more digits.
     each = 30.0 * np.sum((sizes + 4) ** 3) + 3e4 * (not readout.only_clicks)
     return each * np.minimum(2.0**totals, 4 * evenly) + 5e6

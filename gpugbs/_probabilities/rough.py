@@ -34,12 +34,15 @@ def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
     bins = np.array_split(np.sort(depths), min(32, state.modes))
     loads = np.outer(totals, [each.mean() for each in bins]) / max(float(totals @ chances), 1e-300)
     sizes, low, high = np.array([len(each) for each in bins]), -10.0, 10.0
+    # Find log κ by bisection. `loads` has n·xᵢ for each total and each bin of modes.
     for _ in range(30):
         middle = (low + high) / 2
         found = chances @ np.minimum(-np.expm1(-np.exp(middle) * loads) @ sizes, totals)
         low, high = (middle, high) if found < mean else (low, middle)
     loads *= np.exp(low)
     dark = np.exp(-loads)
+    # Independent modes would have the variance Σ dark·(1 − dark), and fixing the total takes this
+    # much away. The added 0.05 keeps the variance above zero.
     fixed = ((loads * dark) @ sizes) ** 2 / np.maximum(loads @ sizes, 1e-300)
     variances = np.maximum((dark * (1 - dark)) @ sizes - fixed, 0) + 0.05
     centres = np.minimum((1 - dark) @ sizes, totals)
@@ -50,8 +53,11 @@ def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
 
 def estimated_clicks(state: State) -> phase_space.Estimate:
     """Estimate the distribution of the clicks in phase space, with about a second's draws."""
+    # A draw takes about modes² operations. `unrouted` gives each internal mode its own detector.
     draws = min(20_000, max(2000, 400_000_000 // state.modes**2))
-    return state.cache.get("rough clicks", lambda: phase_space.estimate(state.unrouted, draws, 0))
+    return state.cache.get(
+        "rough clicks", lambda: phase_space.estimate(state.unrouted, draws, seed=0)
+    )
 
 
 def chance_of_more_clicks(state: State, modelled: Array, clicks: int, shots: int) -> float:
@@ -76,6 +82,8 @@ def rough_acceptance(state: State, measurement: Measurement) -> float:
     if not measurement.conditions:
         return 1.0
     chance, modes = 1.0, state.single_modes
+    # This is the mean number of pairs of photons that share a mode, where m = ⟨aa⟩. Such collisions
+    # are taken as Poissonian, and their number grows as the square of the total.
     crowding = float(np.sum(modes.mean_counts() ** 2 + np.abs(modes.m) ** 2 / 2))
     if (total := measurement.find(TotalPhotons)) and total.most < MAX_FIXED_TOTAL:
         if not state.unstated:
@@ -103,8 +111,12 @@ def _modelled_readings(state: State, readout: Readout) -> Array:
     if readout.only_clicks and not readout.has_dark and state.routing is None:
         return modelled_clicks(state)
     counts, pixels = np.abs(state.detected_means()) + readout.dark, readout.pixels or 1
+    # Each pixel is taken to click as a thermal mode does. `slope` is the reading's growth per
+    # photon.
     mean = np.minimum(counts / (1 + counts / pixels), readout.most or 1).sum()
     slope = np.sum(counts / (1 + counts / pixels) ** 2) / max(counts.sum(), 1e-300)
+    # The variance of the photon number is the derivative of its mean by the log tilt, which is
+    # taken here as a finite difference. The other two terms are an empirical allowance.
     variance = slope**2 * 1e4 * (state.totals.mean() - state.totals.mean(0.9999)) + mean / 2 + 0.1
     totals = np.arange(min(state.detectors * (readout.most or 1), mean + 40 * variance**0.5) + 1)
     chances = np.exp(-((totals - mean) ** 2) / (2 * variance))

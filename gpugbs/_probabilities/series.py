@@ -21,14 +21,19 @@ from gpugbs._matrices.twice import is_steady, shaken
 from gpugbs._probabilities.near_vacuum import NearVacuum
 from gpugbs._probabilities.waiting import announce
 
-_MOST_WORK = 2e11
+_MOST_WORK = 2e11  # in complex multiply-adds, which is about a minute
 _LARGE = 1e200  # when a coefficient passes this, all coefficients are divided by it
-# Two roundings must agree to the first, and need no third if they agree to the second.
+# A value is computed in two gauges (see `_matrices/twice.py`), which must agree to the relative
+# _TOLERANCE. Unless they agree to _SURE, a third gauge must confirm it.
 _TOLERANCE, _SURE = 1e-8, 1e-11
 
 
 def work(counts: Array, sizes: Array) -> float:
-    """Estimate the work of `log_coefficient`, where `sizes` has each part's quadratures."""
+    """Estimate the work of `log_coefficient`, where `sizes` has each part's quadratures.
+
+    The unit is the time of a complex multiply-add. Each of the ∏(sᵢ + 1) coefficients takes a
+    matrix product for each part, with empirical weights, and all is done in two gauges.
+    """
     each = np.sum(sizes**3 / 4 + 10 * len(counts) * sizes**2 + 300)
     return float(2 * (np.prod(counts + 1.0) * each + _sums(counts)))
 
@@ -39,7 +44,7 @@ def _sums(counts: Array) -> float:
 
 
 def log_coefficient(near_vacuum: NearVacuum, counts: Array) -> float:
-    """Return log p(s)/p(0), or NaN if two roundings disagree, as where interference gives zero."""
+    """Return log p(s)/p(0), or NaN if two gauges disagree, as where interference gives zero."""
     if not len(counts):
         return 0.0
     if (needed := work(counts, near_vacuum.sizes)) > _MOST_WORK:
@@ -72,6 +77,7 @@ def coefficients(near_vacuum: NearVacuum, counts: Array, gauge: float) -> tuple[
     strides = np.cumprod([1, *shape[-2:0:-1]])[::-1][: places.shape[1]].copy()
     f[0, 0] = gauge
     arrays = weighted, places, strides, np.empty_like(strides), f, rescalings
+    # Only one thread works. Going through `share` lets the user interrupt it.
     share(lambda _, counter: _exponential(*arrays, counter), 1, _sums(counts))
     return f.reshape(shape) / gauge, float(rescalings[0]) * math.log(_LARGE)
 

@@ -52,12 +52,16 @@ def typical_tilts(
     """
     for _ in range(100):
         a, b = tilted(form, logs)
+        # This is I + X of the tilted state.
         husimi = np.linalg.inv(np.eye(len(a)) - a)
         state = Moments.from_quadratures(husimi @ a, husimi @ b)
         spread, missing = state.count_covariance(), counts - state.mean_counts()
+        # A tilt is held if it is at the limit toward which it wants to move.
         is_free = np.where(missing > 0, logs < high, logs > low)
         ridge = 1e-12 * (1 + spread.max()) * np.eye(len(spread))
         step = np.linalg.solve(spread * np.outer(is_free, is_free) + ridge, missing * is_free)
+        # Try the step, shortened to at most 2 in any log tilt, and 23 halvings of it. Keep the
+        # best.
         lengths = np.append(0, 0.5 ** np.arange(24)) / max(1, np.abs(step).max() / 2)
         trials = (logs + lengths[:, None] * step).clip(low, high)
         bounds = log_bounds(form, counts, trials)

@@ -8,6 +8,9 @@ No term exceeds 1, and each click of probability p cancels about log₁₀(2/p) 
 taken in as many digits as its error bound demands.
 
 A back end takes that sum in numbers of a chosen *width*; see `_backends/tasks/widths.py`.
+
+`_states/moments.py` defines X and d, and `_states/bargmann.py` the form with the matrices B and C
+from which they are made here. A = X·(I + X)⁻¹ is called the *deficit*, and b = (I + X)⁻¹·d.
 """
 
 import math
@@ -36,12 +39,12 @@ from gpugbs._states.state import State
 
 MAX_CLICKS = 32  # in one group of coupled modes
 _MOST_WORK = 2 * 2.0**MAX_CLICKS * work_of(DOUBLE_DOUBLE)
-_RELATIVE_ERROR = 1e-9
-_SMALLEST = 1e-300
+_RELATIVE_ERROR = 1e-9  # the error that the arithmetic may add to a sum
+_SMALLEST = 1e-300  # a smaller sum would be about to underflow
 _SUSPECT = 1e-7  # a sum this far below the size of its terms may show the rounding of X
 _STEADY = 1e-8  # the most that `shaken` may move a sum that is kept
 _BRIGHT = 50.0  # roughly the photons above which a mode's rounding errors need extra care
-_FEW_QUADRATURES = 128
+_FEW_QUADRATURES = 128  # a group with no more is judged for brightness as a whole
 _ENTRIES_AT_ONCE = 1 << 22
 
 
@@ -87,6 +90,7 @@ class _ClickLaw:
             return None
         work = np.empty((1 << len(clicked), len(own) + 1, len(own) + 1))
         total, magnitude = few_clicks.torontonian(self.inverse, self.b, own, work)
+        # Each term is rounded in every step of its elimination, and brightness magnifies that.
         error = 2e-16 * magnitude * (len(own) + 1) * (1 + 2 * light) ** 2
         return math.log(total) if error <= _RELATIVE_ERROR * total else None
 
@@ -145,6 +149,7 @@ def _from_cholesky(inverse: Array, deficit: Array) -> Array:
 def _size_of_terms(excess: Array, centre: Array) -> Array:
     """Estimate the chance that all modes would click if nothing cancelled."""
     rows = np.sqrt(np.einsum("sij,sij->si", excess, excess)) + centre**2
+    # This is a rough photon number of each mode, with an empirical weight.
     light = 0.4 * (rows[:, ::2] + rows[:, 1::2])
     return np.prod(light / (1 + light), axis=1)
 
@@ -160,6 +165,7 @@ def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
     guess = np.maximum((photons / (1 + photons)).prod(axis=1), _SMALLEST)
     # A sum below this is left to the decimal arithmetic, which starts from more accurate entries.
     floor = np.maximum(1e-20 * guess, _SMALLEST)
+    # `sizes` is Σ|term|, at first as if the modes were independent.
     sums, sizes = np.zeros(count), (1 + 1 / (1 + photons)).prod(axis=1)
     pending, widths = np.arange(count), np.zeros(count, dtype=int)
     while len(pending):
@@ -173,6 +179,9 @@ def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
             stack = StateStack(excess[rows], centre[rows])
             backend.execute(Torontonian(width), Shared(), stack)
             sums[rows], sizes[rows] = stack.chances, stack.sizes
+        # Fixed-point numbers have an absolute error in each term, and floating-point ones a
+        # relative one. A sum that is not accurate enough gets a better guess, and is taken again in
+        # a greater width.
         terms = np.where(widths > DOUBLE_DOUBLE, growth * 2.0**clicks, sizes)
         errors = rounding_of(widths) * growth * terms
         guess = np.maximum(
@@ -205,6 +214,8 @@ def _groups(form: Bargmann) -> list[tuple[Array, _ClickLaw]]:
 def _log_lone_weights(form: Bargmann, modes: Array) -> Array:
     """Return log P(click)/P(dark) of modes that are coupled to no other."""
     b, c, loops = form.pairing[modes, modes], form.mixing[modes, modes].real, form.loops[modes]
+    # For one mode, det(I − A) = 1 − deficit. `log_gains` is −log P(dark), and the result is
+    # log(1/P(dark) − 1).
     deficit = c * (2 - c) + np.abs(b) ** 2
     offset = ((1 - c) * np.abs(loops) ** 2 + (b.conj() * loops**2).real) / (1 - deficit)
     log_gains = offset - np.log1p(-deficit) / 2
@@ -232,7 +243,7 @@ def log_click_weights(form: Bargmann, patterns: Array, device: str) -> Array:
             f"a pattern has {most} clicks in coupled modes, and the limit is {MAX_CLICKS}"
         )
     work = work_of(DOUBLE_DOUBLE) * sum(np.exp2(each, dtype=float).sum() for each in totals)
-    backend = select_backend(device, "double", work=work, tasks=[Torontonian(1)])
+    backend = select_backend(device, "double", work=work, tasks=[Torontonian(width=1)])
     result = np.zeros(len(patterns))
     if lone := [modes[0] for modes in form.groups if len(modes) == 1]:
         weights = _log_lone_weights(form, np.array(lone))

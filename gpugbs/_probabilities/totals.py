@@ -22,6 +22,7 @@ from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
 
 MAX_LISTED_TOTAL = 10**5
+# These are the most complex multiply-adds for one sum, and the relative error that is accepted.
 _MOST_WORK, _TOLERANCE = 4e11, 1e-7
 
 
@@ -58,6 +59,7 @@ def log_totals(
     logs = np.full(len(distinct), np.nan)
     listing = sum(_listing_work(state, detector, total) for total in distinct.tolist())
     if (at_once := _work_for_all(state, detector)) < min(listing, most_work):
+        # The estimate shows which of its two algorithms `_work_for_all` has priced.
         if at_once == table_work(state, detector):
             logs = Table(state, detector).log_totals(_TOLERANCE)[distinct]
         else:
@@ -71,6 +73,7 @@ def log_totals(
                 f"{named('given_total')} with {total} clicks in {state.detectors} modes takes too "
                 f"long: it sums {many if count >= 10 else 'patterns that are each too large'}"
             )
+        # The bytes of a pattern are an allowance for its readings, their copies and its results.
         require_memory(count * (16 * state.detectors + 100), "given_total")
     announce(sum(_listing_work(state, detector, total) for total in missing))
     for total in missing:

@@ -1,6 +1,9 @@
 """The probability that a set of modes is dark, and tables of all click patterns from that.
 
 With X the excess and d the centre on the set's quadratures, it is exp(−dᵀ(I + X)⁻¹d)/√det(I + X).
+
+`_states/moments.py` defines X and d. A state is *routed* if it has internal modes, several of which
+share a detector (see `_states/routing.py`).
 """
 
 from functools import lru_cache, reduce
@@ -14,7 +17,7 @@ from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 
 MAX_LISTED_MODES = 16  # the most coupled modes whose click patterns are all put in a table
-_MOST_ROUTED_WORK = 3e10
+_MOST_ROUTED_WORK = 3e10  # in complex multiply-adds, which is about ten seconds
 
 
 def can_be_listed(state: State) -> bool:
@@ -74,6 +77,11 @@ def has_exact_click_numbers(state: State) -> bool:
 
 
 def _routed_click_table(state: State) -> Array:
+    """Return the probabilities of all click patterns of one group with internal modes.
+
+    The generating function is taken at two points in each detector, which stand for "dark" and
+    "free" as in `dark_table`.
+    """
     points = Functional(np.array([1.0, 0.0]), np.ones((state.detectors, 2)))
     return _from_dark_chances(state.generating.grid(points), state.detectors)
 

@@ -8,7 +8,10 @@ _NOTICEABLE, _LONG = 10.0, 600.0  # seconds
 
 
 def announce(work: float) -> None:
-    """Announce a noticeable wait on a terminal, and a long one everywhere, as a warning."""
+    """Announce a noticeable wait on a terminal, and a long one everywhere, as a warning.
+
+    `work` is in complex multiply-adds, of which one core does CORE_RATE in a second.
+    """
     if (seconds := work / CORE_RATE["double"]) > _NOTICEABLE:
         say = notify if seconds > _LONG else tell_terminal
         say(f"these probabilities take about {format_seconds(seconds)} of one CPU core's time")

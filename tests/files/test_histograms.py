@@ -33,4 +33,4 @@ def test_decimal_commas_are_no_second_column(tmp_path):
 
 def test_a_mark_that_could_group_thousands_is_refused(tmp_path):
     with pytest.raises(ValueError, match="separator of thousands"):
-        read(tmp_path, 'total,count/0,"10,701"/1,"4,749"/2,87')
+        read(tmp_path, "total;count/0;10,701/1;4,749/2;871")

@@ -40,6 +40,10 @@ class GaussianState:
     state's strength unstated. That is enough for `photons=` and `given_total=True`, where the
     strength drops out. Whatever depends on the strength raises a `ValueError`.
 
+    Imperfect sources, made with `light`, `thermalisation`, `indistinguishability` or `combined`,
+    work under every condition, in `probability` and in `validate`. The exact methods stay exact
+    with them.
+
     Light from k inputs in many more modes is treated in k dimensions, however the state was given.
     No function then takes time that is cubic in the modes.
 
@@ -57,6 +61,7 @@ class GaussianState:
 
     @classmethod
     def _of(cls, state: State, recipe: Recipe, setups: Iterable[Setup] = ()) -> "GaussianState":
+        """Wrap an internal state. This bypasses `__init__`, which only tells users what to call."""
         public = object.__new__(cls)
         public._state, public._recipe, public._setups = state, recipe, tuple(setups)
         return public
@@ -141,7 +146,7 @@ class GaussianState:
         if cause:
             raise ValueError(f"{named('squeezing')} must be given, because the state is {cause}")
         recipe = Recipe("interferometer", setup.arguments() | {"squeezing": None})
-        return cls._of(State(optics, "squeezing"), recipe)
+        return cls._of(State(optics, unstated="squeezing"), recipe)
 
     @classmethod
     @explains_memory_errors
@@ -449,6 +454,7 @@ class GaussianState:
         return centre * np.sqrt(2 * hbar), hbar * (excess + np.eye(2 * self.modes) / 2)
 
     def __repr__(self) -> str:
+        """Name the state's kind. "ideal" is pure, undisplaced and equally squeezed in all modes."""
         kind = (
             "mixed" if not self._state.is_pure else "pure" if self._state.ideal is None else "ideal"
         )
@@ -491,7 +497,7 @@ def save_with_detector(
     state: GaussianState, path: str | os.PathLike[str], detector: Detector
 ) -> None:
     """Save a state with the detector that the command line is to use for it by default."""
-    Readout(detector).dark_counts(state.modes)
+    Readout(detector).dark_counts(state.modes)  # refuses a list of the wrong length
     saved_state.write(path, state._recipe, vars(detector))
 
 
@@ -500,7 +506,7 @@ def load_with_detector(path: str | os.PathLike[str]) -> tuple[GaussianState, Det
     recipe, fields = saved_state.read(name := os.fspath(path))
     try:
         state, detector = _made(recipe), Detector(**fields)
-        Readout(detector).dark_counts(state.modes)
+        Readout(detector).dark_counts(state.modes)  # refuses a list of the wrong length
     except ValueError as error:
         raise ValueError(f"{name} holds no valid state: {error}") from None
     return state, detector

@@ -1,6 +1,6 @@
 """The formulas of the paper, arXiv:1908.10070, in plain numpy.
 
-They are slow and obvious, and serve to check the fast code. docs/methods.md says where they depart
+They are slow and obvious, and serve to check the fast code. docs/paper.md says where they depart
 from the printed text.
 
 An ideal state has the same squeezing in all m inputs of a unitary U. W = U Uᵀ is its symmetric
@@ -33,6 +33,7 @@ def hafnian(matrix: Array, loop: bool = False) -> complex:
 
 
 def permanent(matrix: Array) -> complex:
+    """Sum, over all permutations σ, the product of the entries [i, σ(i)]."""
     rows = np.arange(len(matrix))
     orders = itertools.permutations(rows)
     return complex(sum(matrix[rows, np.array(order, dtype=int)].prod() for order in orders))
@@ -79,7 +80,11 @@ def _f(n: int, m: int) -> float:
 
 
 def marginal_by_summation(w: Array, prefix: Sequence[int], n: int) -> float:
-    """Return qₙ(x₁ … x_k) by its definition, Σ |Haf(x)|²/fₙ over the other photons' modes."""
+    """Return qₙ(x₁ … x_k) by its definition, Σ |Haf(x)|²/fₙ over the other photons' modes.
+
+    qₙ is the chance that the first k of n photons, listed in random order, lie in the modes
+    `prefix`. The argument `w` is the matrix W.
+    """
     others = itertools.product(range(len(w)), repeat=n - len(prefix))
     return sum(abs(_haf(w, [*prefix, *rest])) ** 2 for rest in others) / _f(n, len(w))
 
@@ -101,7 +106,11 @@ def _matched_sum(r: Array, x: Array, left: Iterable[int], right: Sequence[int], 
 
 
 def marginal_by_theorem(w: Array, prefix: Sequence[int], n: int) -> float:
-    """Return qₙ(x₁ … x_k) by Theorem 1 with all its sums: over j₁, j₂, a, a′, μ, A and B."""
+    """Return qₙ(x₁ … x_k) by Theorem 1 with all its sums: over j₁, j₂, a, a′, μ, A and B.
+
+    The subsets a and a′ of the prefix have 2·j₁ and 2·j₂ photons, which are matched among
+    themselves, in the hafnian and in its conjugate. `_matched_sum` deals with the other photons.
+    """
     m, k, x = len(w), len(prefix), np.array(prefix, dtype=int)
     r, total = w[np.ix_(x, x)], 0j
     for j1, j2 in itertools.product(range(max(0, k - n // 2), k // 2 + 1), repeat=2):

@@ -88,6 +88,7 @@ def _address_room() -> list[int]:
     left = limit - psutil.Process().memory_info().vms
     # Threads that have started already hold their addresses, so the room stays as planned.
     unstarted = max(0, len(os.sched_getaffinity(0)) + 1 - threading.active_count())
+    # The reserves are estimates, so they are never allowed to take more than half of what is left.
     return [max(left - _LIBRARY_ADDRESSES - unstarted * _THREAD_ADDRESSES, left // 2)]
 
 

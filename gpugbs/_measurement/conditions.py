@@ -15,7 +15,7 @@ from gpugbs._states.linalg import largest_matching
 from gpugbs._states.mixture import Coupling
 from gpugbs._states.state import State
 
-_UNBOUNDED = 2**62
+_UNBOUNDED = 2**62  # stands in for the largest sum where there is no cap
 
 
 class Condition(ABC):
@@ -84,6 +84,10 @@ class TotalPhotons(Total):
     )
 
     def allows(self, readings: Array) -> Array:
+        """Require at most `most` in all, and at least 1 if there must be any photons.
+
+        Several photons can give a reading of 1, so the readings may add up to less than `least`.
+        """
         totals = readings.sum(axis=1, dtype=np.int64)
         return (totals >= min(self.least, 1)) & (totals <= self.most)
 
@@ -118,11 +122,13 @@ class TotalClicks(Total):
             raise ValueError(f"{setting('min_clicks', fewest)} exceeds {super().name}")
         self.least = max(self.least, fewest)
         self.most = _UNBOUNDED if self.most is None else self.most
+        # Without dark counts, every click needs a photon, so a limit on photons limits the clicks.
         for option in () if self.readout.has_dark else TotalPhotons.options:
             self.check_within(option.name, values[option.name])
 
     @property
     def name(self) -> str:
+        """The condition for messages: `clicks` alone if it is set, or else both bounds."""
         shown = ["clicks"] if "clicks" in self.given else sorted(self.given, reverse=True)
         return " with ".join(setting(name, self.given[name]) for name in shown)
 
@@ -149,6 +155,11 @@ class CollisionFree(Condition):
         return patterns.max(axis=1) <= 1
 
     def check(self, state: State, photons: int) -> None:
+        """Refuse a fixed total of more photons than can lie in different detectors.
+
+        A pure, undisplaced state emits pairs along the edges of its matrix B. Without collisions,
+        those edges must be disjoint, unless the photons then scatter over several detectors.
+        """
         refusal = f"{named('collision_free')} with {setting('photons', photons)} is impossible"
         if photons > state.detectors:
             raise ValueError(f"{refusal} in {state.detectors} modes")
@@ -212,6 +223,8 @@ class Herald(Condition):
             raise ValueError(f"{self.name} is impossible: a detector reads at most {readout.most}")
         if largest > 1 and values["collision_free"] and not readout.has_dark:
             raise ValueError(f"{self.name} is impossible with {named('collision_free')}")
+        # The herald's readings count toward `clicks` and `max_clicks`. Without dark counts they
+        # need as many photons, and so count toward `photons` and `max_photons` too.
         for cap in (*TotalClicks.options[:2], *TotalPhotons.options * (not readout.has_dark)):
             if values[cap.name] is not None and self.readings.sum() > values[cap.name]:
                 raise ValueError(f"{self.name} exceeds {setting(cap.name, values[cap.name])}")

@@ -49,13 +49,16 @@ class Measurement:
         return " with ".join(each.name for each in self.conditions)
 
     def find(self, kind: type[Kind]) -> Kind | None:
+        """Return the condition of this class, or None if the user has not set it."""
         return next((each for each in self.conditions if isinstance(each, kind)), None)
 
     def without(self, *kinds: type[Condition]) -> "Measurement":
+        """Return the same detectors with all conditions but those of these classes."""
         others = tuple(each for each in self.conditions if not isinstance(each, kinds))
         return Measurement(self.detector, others)
 
     def only(self, *kinds: type[Condition]) -> "Measurement":
+        """Return the same detectors with only the conditions of these classes."""
         own = tuple(each for each in self.conditions if isinstance(each, kinds))
         return Measurement(self.detector, own)
 
@@ -90,7 +93,12 @@ class Measurement:
             )
 
     def allows(self, readings: Array) -> Array:
-        """Tell for each row of readings whether it could have been drawn under these conditions."""
+        """Tell for each row of readings whether it could have been drawn under these conditions.
+
+        A condition on photons can be tested exactly only if the readings are the counts, as they
+        are without collisions. Otherwise `Condition.allows` makes a weaker test. With dark counts,
+        the readings show nothing for certain about the photons, so such a condition is not tested.
+        """
         are_counts = self.detector.counts_photons or self.find(CollisionFree)
         allowed = readings.max(axis=1) <= (self.detector.most or 2**31)
         for each in self.conditions:
@@ -108,6 +116,7 @@ class Measurement:
             return 1.0
         if (total := self.find(TotalPhotons)) and total.least:
             return 0.0
+        # One photon cannot collide. Ending the sum at 1000 photons can only raise the bound.
         most = min(1 if self.find(CollisionFree) else 1000, total.most if total else 1000)
         chances = np.exp(state.totals.log_probabilities(most))
         return float(chances[0] / chances.sum()) if chances.any() else 0.0

@@ -62,6 +62,7 @@ def _route(
 
 
 def _routed(routing: Routing, counts: Array, identities: Any) -> Array:
+    """Return the counts at the detectors, given those of the internal modes of `Routing`."""
     out = np.zeros((len(counts), routing.detectors), dtype=np.int32)
     _route(counts, routing.homes, routing.running_sums, identities, out, np.empty(_BLOCK))
     return out

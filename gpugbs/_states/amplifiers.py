@@ -45,6 +45,10 @@ class Amplifiers:
         """Reweight each photon that leaves the amplifiers by `tilt`.
 
         Return the amplifiers that result, and the tilt of each mode's photons before them.
+
+        To *tilt* is to multiply the probability of n photons by tiltⁿ. In the formula at the top of
+        this file, that turns d into tilt·d. The factor that is left over for each of the n entering
+        photons is their tilt.
         """
         d = self.d_by_mode
         return Amplifiers(self.index, tilt * self.d), tilt * ((1 - d) / (1 - tilt * d))

@@ -1,7 +1,8 @@
 """The matrices whose hafnians are a state's probabilities, which is its Bargmann form.
 
 Up to its vacuum probability, the state is ρ(z, w) = exp(zᵀBz/2 + zᵀCw + wᵀB̄w/2 + γᵀz + γ̄ᵀw). The
-symmetric B pairs photons. The Hermitian C ⪰ 0 makes the state mixed, and γ has the loops.
+symmetric B pairs photons. The Hermitian C ⪰ 0 makes the state mixed, and the vector γ displaces it.
+The entries of γ are called *loops*, since a loop hafnian has them on its diagonal.
 
 B and C are kept apart because they can differ by many orders of magnitude. Dim light has C ~ |B|²,
 and nearly lossless light has a C of the size of its loss. A pattern with an odd total rests on C
@@ -95,6 +96,7 @@ class Term(NamedTuple):
     core: Array
 
     def _weighted(self, rows: Array) -> Array:
+        """Return rows·core."""
         return rows * self.core if self.core.ndim == 1 else rows @ self.core
 
     def block(self, modes: Array, is_hermitian: bool) -> tuple[Array, Array]:
@@ -113,12 +115,16 @@ class Term(NamedTuple):
         return self.left @ (self.core * inner if self.core.ndim == 1 else self.core @ inner)
 
     def hermitian_trace(self) -> float:
+        """Return the trace of left·core·leftᴴ."""
         if self.left is None:
             return float(self.core.trace().real)
         return float(np.vdot(self.left, self._weighted(self.left)).real)
 
     def reach(self) -> Array:
-        """Return each mode's largest factor, whose square is about its share of photons."""
+        """Return the largest modulus in each mode's row of left·core.
+
+        Its square is roughly the number of photons that this term gives the mode, if that is small.
+        """
         factors = self.core if self.left is None else self._weighted(self.left)
         return np.abs(factors).max(axis=1, initial=0)
 
@@ -156,15 +162,27 @@ class Factors:
 
         This is A = X·(I + X)⁻¹ for the excess X, in the basis of a and a† in place of x and p.
         C is a difference of moments here, so it is only as accurate as they are.
+
+        I + X is the covariance of the Husimi function, and the vacuum's probability is its
+        determinant to the power −1/2.
         """
         n, m, modes = moments.normal, moments.anomalous, len(moments.amplitude)
         husimi = np.block([[n.T, m], [m.conj(), n]]) + np.eye(2 * modes)
         solved = interruptible(lambda q: np.linalg.solve(q, np.vstack([m, n])), husimi)
         pairing, mixing = solved[:modes], solved[modes:].conj()
-        is_pure = moments.is_purified or _is_only_noise(mixing, moments, basis is not None)
+        is_pure = moments.is_purified or _is_only_noise(
+            mixing, moments, is_turned=basis is not None
+        )
         return cls(
-            [Term(basis, _tidied(pairing, np.abs(pairing).max(axis=0, initial=0), False))],
-            [] if is_pure else [Term(basis, _tidied(mixing, mixing.diagonal().real, True))],
+            [
+                Term(
+                    basis,
+                    _tidied(pairing, np.abs(pairing).max(axis=0, initial=0), is_hermitian=False),
+                )
+            ],
+            []
+            if is_pure
+            else [Term(basis, _tidied(mixing, mixing.diagonal().real, is_hermitian=True))],
             moments.amplitude if basis is None else basis @ moments.amplitude,
             float(-interruptible(np.linalg.slogdet, husimi)[1] / 2),
         )
@@ -174,17 +192,20 @@ class Factors:
         """γ = α − B·ᾱ − C·α, for the amplitudes α."""
         loops = alpha = self.amplitude.astype(complex)
         if alpha.any():
-            loops = loops - sum(term.times(alpha.conj(), False) for term in self.pairing)
-            loops = loops - sum(term.times(alpha, True) for term in self.mixing)
+            loops = loops - sum(
+                term.times(alpha.conj(), is_hermitian=False) for term in self.pairing
+            )
+            loops = loops - sum(term.times(alpha, is_hermitian=True) for term in self.mixing)
         return loops
 
     @property
     def log_vacuum(self) -> float:
+        """The logarithm of the probability of no photon, which a displacement lowers by Re(αᴴγ)."""
         return self.log_undisplaced_vacuum - float(np.vdot(self.amplitude, self.loops).real)
 
     @property
     def rank(self) -> int:
-        """A bound on the number of dimensions that the light fills."""
+        """A bound on the dimensions that the light fills, of which one is for the displacement."""
         lefts = [term.left for term in self.pairing]
         return 1 + max(len(self.amplitude) if each is None else each.shape[1] for each in lefts)
 
@@ -237,6 +258,7 @@ class Expansion:
 
     @cached_property
     def whole(self) -> Bargmann:
+        """The form of all modes, with B and C multiplied out."""
         subject = f"this takes a matrix of all {self.modes} modes, which"
         require_memory(_BYTES * self.modes**2, subject)
         return self._multiplied(np.arange(self.modes))
@@ -246,6 +268,7 @@ class Expansion:
         return self._multiplied(modes) if self.is_narrow else self.whole.at(modes)
 
     def _multiplied(self, modes: Array) -> Bargmann:
+        """Multiply out the form of these modes, source by source. B and C link no two sources."""
         if len(self.sources) == 1:
             return self.sources[0].at(modes)
         pairing, mixing = np.zeros((2, len(modes), len(modes)), dtype=complex)

@@ -3,6 +3,9 @@
 With X the excess of `moments.py`, A = X·(I + X)⁻¹ has a phase-insensitive part C ⪰ 0 and a part B₀
 that pairs photons. The state is a mixture of displaced pure states in many ways. This module
 chooses those whose pure part is cheapest to sample.
+
+The pure part is exp(a†·B·a†/2 + γ·a†)|0⟩, as in `mixture.py`, and λ stands for the singular values
+of B. The amplifiers are those of `amplifiers.py`.
 """
 
 from collections.abc import Callable
@@ -65,6 +68,7 @@ class Correlated:
 
     @cached_property
     def _split(self) -> _Split:
+        """C and B₀. A splits into them in the same way as X splits into ⟨a†a⟩ and ⟨aa⟩."""
         split = Moments.from_quadratures((self.axes * self._q) @ self.axes.T, self._centre)
         return _Split(*eigh(split.normal.T), split.anomalous)
 
@@ -72,6 +76,7 @@ class Correlated:
         return Moments.from_quadratures((self.axes * self.nu) @ self.axes.T, self._centre)
 
     def totals(self) -> Totals:
+        """Return the distribution of the total photon number. `Totals` defines q and e."""
         e = (self.axes.T @ self._centre / (1 + self.nu)) ** 2
         return Totals(self._q.reshape(2, -1), e.reshape(2, -1))
 
@@ -93,6 +98,7 @@ class Correlated:
             variances, axes = positive_eigenpairs(*eigh(spread), floor)
         else:
             variances, axes = positive_eigenpairs(self.nu, self.axes, floor)
+        # Each principal axis of the noise is a random displacement α, which adds α − B·ᾱ to γ.
         kicks = (axes[:m] + 1j * axes[m:]) * np.sqrt(variances / 2)
         return replace(pure, noise=kicks - pairing @ kicks.conj())
 
@@ -113,6 +119,7 @@ class Correlated:
         return without_noise(self._split.pairing + root @ z @ root.T, floor)
 
     def _least_pairing(self) -> Array:
+        """Return the B of the lowest rank."""
         return self._pairing_for(*self._freedom())
 
     def _dimmest_pairing(self) -> Array:
@@ -132,6 +139,10 @@ class Correlated:
                 break
             best, fewest = pairing, photons
             gradient = (vectors / (1 - squares) ** 2) @ vectors.conj().T @ pairing
+            # The step is the inverse of the largest curvature. λ²/(1 − λ²) has the second
+            # derivative 2·(1 + 3s)/(1 − s)³ at s = λ², and the factor 2 is left out of the gradient
+            # too. Going from B to Z multiplies that by at most the square of C's largest
+            # eigenvalue.
             size = (1 - s) ** 3 / ((1 + 3 * s) * self._split.values[-1] ** 2)
             earlier, z = z, clipped(ahead - size * root.conj().T @ gradient @ root.conj())
         return best

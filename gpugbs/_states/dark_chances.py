@@ -17,6 +17,7 @@ def log_dark_chance(moments: Moments, shares: Array) -> float:
     light = moments.reduced(reaching).attenuated(shares[reaching])
     values, axes = light.principal_axes
     # The eigenvalues of dim squeezed light nearly cancel, so their sum is taken from the photons.
+    # `rest` is ν − ln(1 + ν) for each eigenvalue ν, from its series where the two would cancel.
     series = values**2 * (1 / 2 - values / 3 + values**2 / 4)
     rest = np.where(np.abs(values) < 1e-4, series, values - np.log1p(values))
     exponent = np.sum((light.centre @ axes) ** 2 / (1 + values))

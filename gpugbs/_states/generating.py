@@ -42,6 +42,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, routing: Routing, groups: list[Array], is_lit: Array) -> "Layout":
+        """Arrange the modes, given their independent `groups` and whether each holds any light."""
         apart = [modes for modes in groups if (routing.homes[modes] == SPREAD).all()]
         listed = np.concatenate([np.zeros(0, int), *apart])
         spreading = np.append(listed, np.setdiff1d(routing.spreading, listed))
@@ -55,7 +56,11 @@ class Layout(NamedTuple):
         return 2 * np.diff(self.ends, append=len(self.spreading) + detectors * lit)
 
     def work(self, functional: Functional, detectors: int) -> float:
-        """Estimate the work of the mean product for one set of so many detectors."""
+        """Estimate the work of the mean product for one set of so many detectors.
+
+        Work is counted in complex multiply-adds. Each value of F eliminates matrices of n rows in
+        n³/6 steps. The other terms, and the factor 3 for complex points, are empirical weights.
+        """
         sizes, points = self.sizes(detectors), float(len(functional.losses)) ** detectors
         each = np.sum(sizes**3 / 6 + 10 * sizes**2 + 100) + 3 * detectors * len(self.spreading)
         return float(each * points * (3 if np.iscomplexobj(functional.losses) else 1))
@@ -79,6 +84,7 @@ class Generating:
         return terms.reshape((points,) * detectors).T
 
     def _sums(self, functional: Functional, sets: Array, count: int) -> Array:
+        """Return `count` sums: one for each row of `sets`, or else one for each term of a set."""
         from gpugbs._states.generating_sums import add_up  # which loads numba
 
         work = len(sets) * self.layout.work(functional, sets.shape[1])
@@ -94,6 +100,7 @@ class Generating:
             self.mean_products(each, np.arange(count)[:, None]) for each in (first, second)
         )
         covariance = np.diag((squares - means**2).clip(0))
+        # The pairs of detectors are listed a few million at a time, which bounds the memory.
         for own in np.array_split(np.arange(count), 1 + count**2 // (1 << 22)):
             rows, columns = np.nonzero(own[:, None] > np.arange(count))
             products = self.mean_products(first, np.column_stack([own[rows], columns]))

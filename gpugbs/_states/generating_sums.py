@@ -42,7 +42,12 @@ def _value(light: Any, modes: Array, losses: Array, work: Array) -> Any:
 def _term(
     light: Any, layout: Any, functional: Any, detectors: Array, choice: int, scratch: Any
 ) -> float:
-    """Return one weighted value of F. The digits of `choice` pick each detector's point."""
+    """Return one weighted value of F. The digits of `choice` pick each detector's point.
+
+    `light` is (X, d), and `layout` and `functional` are the `Layout` and `Functional` of
+    `generating.py`. The modes that matter are gathered in `modes`, each with its 1 − z in `losses`.
+    F is a product over the independent groups of those modes.
+    """
     (residents, spreading, spread, ends), (modes, losses, work) = layout, scratch
     count, term = len(spreading), functional.weights[0, 0] * 0 + 1
     for at in range(count):

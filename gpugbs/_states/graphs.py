@@ -23,7 +23,7 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
     name, value = next(iter(given.items()), ("mean_photons", 1.0))
     mixture = _pure(matrix, name, checks.positive(name, value, or_zero=True))
     if (kept == 1).all():
-        return State(mixture, None if given else "mean_photons")
+        return State(mixture, unstated=None if given else "mean_photons")
     if not given:
         raise ValueError(
             f"{named('mean_photons')}, {named('mean_clicks')} or scale must be given, because the "
@@ -35,7 +35,11 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
 
 
 def _pure(matrix: Array, name: str, value: float) -> Mixture:
-    """Return the lossless state for which the strength called `name` has this value."""
+    """Return the lossless state for which the strength called `name` has this value.
+
+    The state is first made with a largest entry of 1. Multiplying its matrix by t reweights n
+    photons by tⁿ, which is called a *tilt*, and `Totals` finds the tilt that gives a mean.
+    """
     checks.brightness(value * (name != "scale"))
     undisplaced, largest = np.zeros(len(matrix), dtype=complex), np.abs(matrix).max()
     if value == 0 or (name == "scale" and not largest):
@@ -77,4 +81,5 @@ def _photons_for_clicks(shape: Mixture, clicks: float) -> float:
             f"{named('mean_clicks')} must be below {clicks + margin:.6g} for this graph, not "
             f"{clicks:g}"
         )
+    # A state has no more clicks than photons, so `clicks / 2` photons are surely too few.
     return float(np.exp(brentq(surplus, np.log(clicks / 2), brightest, xtol=1e-13)))

@@ -3,6 +3,9 @@
 A pure state with the loops γ gives the conjugate outcome z with the density |ψ(z)|²·exp(−|z|²).
 Outside the squeezed inputs, that is conj γ plus the vacuum's noise. In those inputs y = Uᵀz, and
 each quadrature of y has the precision 2·(1 ∓ λ). So k inputs need only modes × k numbers.
+
+As in `mixture.py`, the pure state is exp(a†·B·a†/2 + γ·a†)|0⟩ with B = U·diag(λ)·Uᵀ, and the
+columns of U are its inputs. The *rank* is the number of normal random numbers ξ that γ depends on.
 """
 
 from typing import Any, NamedTuple
@@ -31,6 +34,7 @@ class HeterodyneLaw(NamedTuple):
         return cls(values, unitary, gamma, shifts)
 
     def astype(self, dtype: np.dtype[Any]) -> "HeterodyneLaw":
+        """Return the same law in the precision of this complex type."""
         matrices = (each.astype(dtype, copy=False) for each in self[1:])
         return HeterodyneLaw(self.values.astype(np.finfo(dtype).dtype), *matrices)
 
@@ -40,11 +44,10 @@ class HeterodyneLaw(NamedTuple):
         return (1 - np.column_stack([self.values, -self.values])) ** -0.5 - 1
 
     def outcomes(self, xi: Array, zeta: Array) -> tuple[Array, Array]:
-        """Return the outcomes z and the loops γ, as shots × modes. Both are linear in the
-        arguments.
+        """Return the outcomes z and the loops γ, as shots × modes.
 
-        A shot's row of `xi` is 1 and then ξ. Its row of `zeta` has standard normal real and
-        imaginary parts.
+        Both are linear in the arguments. A shot's row of `xi` is 1 and then ξ. Its row of `zeta`
+        has a number for each mode, with standard normal real and imaginary parts.
         """
         dtype, vacuum = self.gamma.dtype, zeta * 0.5**0.5
         gamma = (xi @ self.gamma.view(xi.dtype)).view(dtype)

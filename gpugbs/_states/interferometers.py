@@ -1,4 +1,8 @@
-"""The origin of a state that `GaussianState.from_interferometer` has made."""
+"""The origin of a state that `GaussianState.from_interferometer` has made.
+
+An *origin* keeps the lost light in modes of its own, so that the smallest loss keeps its digits.
+`origins.py` says why, and `Origin.factors` what the method here returns.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +23,11 @@ class Interferometer(Origin):
 
     @cached_property
     def _paths(self) -> Paths:
+        """Where each squeezer's light goes: to the detected modes, or to modes that are lost.
+
+        The lost modes hold first what the matrix itself loses, and then the share 1 − η of each
+        output.
+        """
         sources, matrix, eta, amplitude = self.setup
         lit = sources.squeezing != 0
         own = missing_rows(matrix[:, lit])

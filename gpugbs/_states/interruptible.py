@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 _FEW_ROWS = 32  # so few take less time than changing the number of BLAS's threads
 _WORTH_A_THREAD = 1e8  # rows × columns × the smaller of the two
 _WORTH_A_MESSAGE = 2.0  # seconds
-_BETWEEN_MESSAGES = 20.0
+_BETWEEN_MESSAGES = 20.0  # seconds
 _last_message = -math.inf
 
 

@@ -47,9 +47,10 @@ def is_narrow(rank: int, size: int) -> bool:
 
 
 def narrow_span(*matrices: Array) -> Array | None:
-    """Return an orthonormal basis for all the matrices' columns, or None unless it is narrow.
+    """Return an orthonormal basis for all the matrices' columns, or None unless `is_narrow` holds.
 
-    Generic combinations of the columns find it, in time that is linear in the rank.
+    Random combinations of the columns find it, in time that is linear in the rank. Their number
+    doubles until they are no longer independent.
     """
     size, lit = len(matrices[0]), [each / top for each in matrices if (top := np.abs(each).max())]
     count = 8
@@ -101,6 +102,7 @@ def takagi(symmetric: Array) -> tuple[Array, Array]:
 
 
 def hermitian_function(matrix: Array, function: Callable[[Array], Array]) -> Array:
+    """Apply a function to the eigenvalues of a Hermitian matrix."""
     values, vectors = eigh(matrix)
     return (vectors * function(values)) @ vectors.conj().T
 
@@ -135,7 +137,11 @@ def components(matrix: Array) -> list[Array]:
 
 
 def largest_matching(matrix: Array) -> int:
-    """Return the most vertices that disjoint edges can cover, as the rank of a Tutte matrix."""
+    """Return the most vertices that disjoint edges can cover, as the rank of a Tutte matrix.
+
+    That is an antisymmetric matrix with a random number for each edge, which is each entry of
+    `matrix` off its diagonal that is not 0.
+    """
     upper = np.triu(generic(*matrix.shape) * (matrix != 0), 1)
     return int(np.linalg.matrix_rank(upper - upper.T))
 

@@ -5,6 +5,8 @@ short, so this is cheaper than hafnians.
 
 A Fock state with the counts t is listed by its sums pᵢ = tᵢ + … + t_{r−1}, in lexicographic order.
 p₀ is its total, and has no part in its index. So the states of a smaller total come first.
+
+Each input is in the state exp(b·a†²/2 + c·a†)|0⟩ of `fock.py`, and `squeezing` holds its b.
 """
 
 import math
@@ -32,6 +34,11 @@ class Vectors(NamedTuple):
 
     @classmethod
     def of(cls, inputs: int, photons: int) -> "Vectors":
+        """Allocate the memory for so many inputs and photons, and fill the constant tables.
+
+        places[i, p] counts the ways to put fewer than p photons into the inputs from i on. A
+        state's index is the sum of places[i, pᵢ] over i ≥ 1.
+        """
         places = np.tile(np.arange(photons + 2), (inputs, 1))
         for row in reversed(range(1, inputs - 1)):
             places[row] = places[row + 1].cumsum()
@@ -52,7 +59,12 @@ def states(inputs: int, photons: int) -> int:
 
 
 def work(inputs: int, photons: int) -> float:
-    """Estimate the work of taking out all photons, in vectorised complex multiply-adds."""
+    """Estimate the work of taking out all photons, in vectorised complex multiply-adds.
+
+    Every input acts on every entry of the vectors of all totals, which have states(inputs + 1,
+    photons) entries together. The factors 5 and 4 are empirical weights. The work is infinite if
+    the vector would be too long.
+    """
     if min(inputs - 1, photons) > 25 or states(inputs, photons) > MAX_AMPLITUDES:
         return math.inf
     return 5.0 * inputs * (states(inputs + 1, photons) + 4 * states(inputs, photons))
@@ -146,7 +158,11 @@ def lowered_at(vectors: Vectors, counts: Array, photons: int, out: Array) -> Non
 
 @helper
 def lower(vectors: Vectors, row: Array, photons: int) -> float:
-    """Apply Σ row[j]·aⱼ, which leaves `photons`. Return the squared norm of the result."""
+    """Apply Σ row[j]·aⱼ, which leaves `photons`. Return the squared norm of the result.
+
+    The result is written to the other row of `vectors.amplitudes`. Its entry for the counts t is Σⱼ
+    row[j]·√(tⱼ + 1)·v[t with another photon in input j].
+    """
     places, roots, _, amplitudes, sums, offsets, factors = vectors
     before, after, outer = amplitudes[~photons & 1], amplitudes[photons & 1], len(row) - 2
     if outer < 0:

@@ -57,11 +57,13 @@ class Coupling:
 
     @cached_property
     def matrix(self) -> Array:
+        """B, with exact zeros in place of the entries that are only rounding noise."""
         values, unitary = self.takagi
         return without_noise((unitary * values) @ unitary.T, 1e-14 * values.max())
 
     @cached_property
     def takagi(self) -> tuple[Array, Array]:
+        """λ and U."""
         return takagi(self.matrix)
 
     @cached_property
@@ -78,7 +80,10 @@ class Coupling:
 
     @property
     def is_narrow(self) -> bool:
-        """Whether the modes so outnumber the inputs that the matrix is best kept as factors."""
+        """Whether the modes so outnumber the inputs that the matrix is best kept as factors.
+
+        That takes over 512 modes, and fewer than 512 inputs with over 8 modes for each.
+        """
         if not isinstance(self._given, tuple):
             return False
         modes, inputs = self._given[1].shape
@@ -104,10 +109,10 @@ class InputModes(NamedTuple):
 
     values: Array  # λ
     loops: Array  # c = Uᴴγ
-    noise: Array
+    noise: Array  # inputs × rank: what each random number of `Mixture.noise` adds to c
     homes: Array  # for each input, one of the modes of its group
-    groups: list[slice]
-    lone: slice
+    groups: list[slice]  # the inputs of each coupled group
+    lone: slice  # the inputs of the lone modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,13 +132,14 @@ class Mixture:
         for modes in components(pairing):
             if len(modes) > 1:
                 own = pairing if len(modes) == len(pairing) else pairing[np.ix_(modes, modes)]
-                coupled.append(Coupled(modes, Coupling.of(own, bool(amplitude.any()))))
+                coupled.append(Coupled(modes, Coupling.of(own, is_displaced=bool(amplitude.any()))))
                 lone[modes] = 0
         loops, no_noise = amplitude - pairing @ amplitude.conj(), np.zeros((len(lone), 0), complex)
         return cls(coupled, lone, loops, no_noise, np.ones(len(lone)))
 
     @classmethod
     def uncoupled(cls, diagonal: Array, loops: Array, noise: Array) -> "Mixture":
+        """Make a state whose B is diagonal, so that every mode is lone."""
         return cls([], diagonal, loops, noise, np.ones(len(diagonal)))
 
     @classmethod
@@ -169,6 +175,7 @@ class Mixture:
 
     @property
     def has_loops(self) -> bool:
+        """Whether γ can differ from 0, through a displacement or through the noise."""
         return bool(self.loops.any()) or not self.is_pure
 
     @cached_property
@@ -185,7 +192,7 @@ class Mixture:
 
     @cached_property
     def ideal(self) -> float | None:
-        """λ, if the state is pure, undisplaced and has B·Bᴴ = λ²·I."""
+        """λ if the state is *ideal*: pure, undisplaced and with B·Bᴴ = λ²·I. Otherwise None."""
         if self.has_loops or any(coupling.common_value is None for _, coupling in self.coupled):
             return None
         values = np.pad(self.inputs.values, (0, len(self.lone) - len(self.inputs.values)))
@@ -244,6 +251,9 @@ class Mixture:
         if not self.is_pure:
             inputs = self.inputs
             t, values = np.tile(tilts[inputs.homes], 2), np.append(inputs.values, -inputs.values)
+            # An input with the loop c has a squared norm ∝ exp(t·(Re c)²/(1 − tλ) + t·(Im c)²/(1 +
+            # tλ)) at the tilt t. Its change from t = 1 gives ξ a new precision matrix and a mean,
+            # which are absorbed into the noise and the loops.
             gains = 2 * (t / (1 - t * values) - 1 / (1 - values))
             axes = np.vstack([inputs.noise.real, inputs.noise.imag])
             precision = np.eye(axes.shape[1]) - (axes.T * gains) @ axes
@@ -264,6 +274,11 @@ class Mixture:
         return Totals(np.stack([values, -values]), np.stack([c.real**2, c.imag**2]))
 
     def moments(self) -> Moments:
+        """Return the moments, from those of the inputs.
+
+        An input with the loop c has ⟨a†a⟩ = λ²/(1 − λ²) and ⟨aa⟩ = λ/(1 − λ²) about its mean, which
+        is (c + λ·c̄)/(1 − λ²).
+        """
         if self.ideal is not None:
             gain = 1 / (1 - self.ideal**2)
             normal = np.eye(len(self.lone), dtype=complex) * self.ideal**2 * gain

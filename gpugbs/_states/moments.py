@@ -30,7 +30,10 @@ class SingleModes(NamedTuple):
         return self.n + np.abs(self.amplitude) ** 2
 
     def log_dark_chances(self) -> Array:
-        """Return the log probability that each mode is *dark*, that is, without a photon."""
+        """Return the log probability that each mode is *dark*, that is, without a photon.
+
+        It is −dᵀ·(I + X)⁻¹·d − ln det(I + X)/2, and `widening` is det(I + X) − 1.
+        """
         n, m, a = self
         widening = np.maximum(2 * n + (n - np.abs(m)) * (n + np.abs(m)), 0)
         offset = ((1 + n) * np.abs(a) ** 2 - (m.conj() * a**2).real) / (1 + widening)
@@ -114,6 +117,7 @@ class Moments:
 
     @property
     def is_pure(self) -> bool:
+        """Whether the impurity is no more than rounding, at the scale of the brightest mode."""
         size = float(self.normal.diagonal().real.max())
         if np.abs(self.impurity).max() > _PURE * size * (1 + size / 10):
             return False
@@ -139,7 +143,10 @@ class Moments:
         return self.bunching() + np.diag(self.mean_counts())
 
     def bunching(self) -> Array:
-        """Return the covariance of the counts, less the Poisson noise on its diagonal."""
+        """Return the covariance of the counts, less the Poisson noise on its diagonal.
+
+        It is |N|² + |M|² entry by entry, plus the beats between the mean field and those moments.
+        """
         a = self.amplitude
         beats = np.outer(a, a).conj() * self.anomalous + np.outer(a, a.conj()) * self.normal
         fluctuations = np.abs(self.normal) ** 2 + np.abs(self.anomalous) ** 2
@@ -175,7 +182,10 @@ class PrincipalAxes(NamedTuple):
         return cls(nu, turn @ axes, turn @ subspace.core.centre)
 
     def tilted(self, tilt: complex) -> tuple[Array, Array]:
-        """Return the excess and centre once each pattern of total n is reweighted by tiltⁿ."""
+        """Return the excess and centre once each pattern of total n is reweighted by tiltⁿ.
+
+        Along each axis, ν becomes tilt·ν/(1 + (1 − tilt)·ν).
+        """
         (nu, axes, centre), damping = self, 1 / (1 + (1 - tilt) * self.nu)
         centre = axes @ (np.emath.sqrt(tilt) * damping * (axes.T @ centre))
         return (axes * (tilt * nu * damping)) @ axes.T, centre

@@ -63,6 +63,7 @@ class Optics:
         return kept * np.sinh(r) ** 2, kept * np.sinh(2 * r) / 2 * self.coherence
 
     def _behind(self, columns: Array, amplitude: Array) -> Moments:
+        """Return the moments of modes that receive the inputs through these columns."""
         n, m = self._inputs
         return Moments((columns.conj() * n) @ columns.T, (columns * m) @ columns.T, amplitude)
 
@@ -78,6 +79,11 @@ class Optics:
         return SingleModes((real**2 + imag**2) @ n, self.columns**2 @ m, self.amplitude)
 
     def reduced(self, modes: Array) -> "Optics":
+        """Return the optics of these modes alone.
+
+        The squeezing is negated because the columns already hold the phases, and `of` turns no
+        column whose squeezing is negative.
+        """
         transfer = self.columns[modes] * np.sqrt(self.transmission)
         return Optics.of(transfer, -self.squeezing, self.amplitude[modes], self.coherence)
 
@@ -106,7 +112,11 @@ class Optics:
 
     @cached_property
     def groups(self) -> list[Array]:
-        """Independent groups of the lit modes. Random vectors find them, with no large matrix."""
+        """Independent groups of the lit modes. Random vectors find them, with no large matrix.
+
+        A group grows from one mode. Each step adds the modes that are correlated with a random
+        combination of the last ones to be added, which are the `frontier`.
+        """
         columns, (n, m) = self.columns, self._inputs
         sizes, probes = np.linalg.norm(columns, axis=1), generic(len(columns), 1)[:, 0]
         unseen = sizes > 0
@@ -127,7 +137,12 @@ class Optics:
         return groups
 
     def _part(self, modes: Array) -> Part:
-        """Return these optics as one part. Orthogonal columns stay independent under any loss."""
+        """Return these optics as one `Part`, which has the numbers `modes` in the whole state.
+
+        Orthogonal columns stay independent under any loss, so its core is then a product of single
+        modes. Otherwise the core is given by its moments, within the span of the columns if that is
+        smaller than all modes.
+        """
         inputs = len(self.squeezing)
         if is_isometry(self.columns):
             basis = self._with_displacement(self.columns)

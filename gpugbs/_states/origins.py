@@ -4,6 +4,8 @@ The forms that the samplers use round a loss of 10⁻¹² away, since no run cou
 pattern that only this loss makes possible has a probability, and a user may ask for it. So a state
 also remembers its *origin*, in which the lost light has modes of its own. An origin holds only
 references, and computes nothing until a probability is asked for.
+
+The Bargmann form, with its matrices B and C, is defined in `bargmann.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -22,12 +24,14 @@ from gpugbs._states.moments import Moments
 from gpugbs._states.optics import Optics
 
 _ROUNDING = 1e-14  # a matrix that loses less than this share of the light loses nothing
-_FEW_ROWS = 32
+_FEW_ROWS = 32  # so few modes of lost light are not worth a decomposition that merges them
 _AMPLE_LOSS = 1e-4  # from this share on, C keeps twelve digits when it is taken from the moments
 _WEAK_EDGE = 1e-9  # beside the strongest; a decomposition leaves a weaker edge under seven digits
 
 
 class Origin(ABC):
+    """A description of a state from which the Bargmann form of any of its modes follows."""
+
     @abstractmethod
     def factors(self, modes: Array, shares: Array) -> list[Factors]:
         """Return the Bargmann form of these modes, after each has kept its share of the light.
@@ -107,7 +111,11 @@ class Paths(NamedTuple):
     amplitude: Array  # of each detected mode
 
     def factors(self, modes: Array, shares: Array) -> Factors:
-        """Return the Bargmann form of these modes, after each has kept its share of the light."""
+        """Return the Bargmann form of these modes, after each has kept its share of the light.
+
+        The detected and the lost modes together are in a pure state, whose B is written down
+        directly. `Factors.traced` then discards the lost modes.
+        """
         roots, kept = np.sqrt(shares), np.zeros(len(self.detected))
         kept[modes] = shares
         detected = roots[:, None] * self.detected[modes]
@@ -160,10 +168,17 @@ class LossyGraph(Origin):
 
     @cached_property
     def _has_weak_edges(self) -> bool:
+        """Whether some entry of B is so small that a decomposition of B would lose its digits."""
         sizes = np.abs(self.pure.pairing)
         return bool(((sizes > 0) & (sizes < _WEAK_EDGE * sizes.max())).any())
 
     def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        """Return the form that `Origin.factors` asks for, in one of three ways.
+
+        Without loss, it is B itself. A B of low rank is treated as its few squeezers. Otherwise
+        each lossy mode is split into a detected and a lost one, and the lost ones are discarded.
+        Only the groups that hold one of `modes` take part in that.
+        """
         pure, kept = self.pure, np.zeros(len(self.transmission))
         kept[modes] = shares
         losses, roots = 1 - self.transmission * kept, np.sqrt(self.transmission[modes] * shares)

@@ -28,6 +28,7 @@ class Part:
 
     @classmethod
     def of(cls, modes: Array, moments: Moments, basis: Array | None = None) -> "Part":
+        """Make the part with these moments, which are the core's if a `basis` is given."""
         if basis is None and moments.subspace is not None:
             basis, moments = moments.subspace
         if not moments.is_pure:
@@ -38,6 +39,7 @@ class Part:
 
     @property
     def is_uncoupled(self) -> bool:
+        """Whether the part's modes are all independent of each other."""
         return isinstance(self.core, Product) and self.basis is None
 
     @cached_property
@@ -46,10 +48,14 @@ class Part:
 
     @cached_property
     def mixture(self) -> Mixture:
+        """The part as displaced pure states, in its own modes and not those of the core."""
         mixture = self.core if isinstance(self.core, Mixture) else self.core.mixture()
         return mixture if self.basis is None else mixture.embedded(self.basis)
 
     def dimmest_mixture(self) -> Mixture:
+        """Return the mixture whose pure part has the fewest photons. Only `Correlated` has a
+        choice.
+        """
         if not isinstance(self.core, Correlated):
             return self.mixture
         mixture = self.core.dimmest_mixture()
@@ -60,7 +66,11 @@ class Part:
         return moments if self.basis is None else moments.behind(self.basis)
 
     def before_amplifier(self) -> tuple[Array, "Part"]:
-        """Return g for each mode, and the part that amplifiers of gain 1 + g turn into this one."""
+        """Return g for each mode, and the part that amplifiers of gain 1 + g turn into this one.
+
+        An amplifier adds noise in every dimension, so a part that leaves one in the vacuum has
+        none. Modes behind an interferometer must share one gain, since only that commutes with it.
+        """
         core, none = self.core, (np.zeros(len(self.modes)), self)
         has_vacuum = self.basis is not None and self.basis.shape[1] < len(self.modes)
         if isinstance(core, Mixture) or has_vacuum:

@@ -1,4 +1,8 @@
-"""States of independent single modes, whose moments and decompositions have closed forms."""
+"""States of independent single modes, whose moments and decompositions have closed forms.
+
+B is the matrix of a pure state exp(a†·B·a†/2)|0⟩, which for one mode is a number. The *excess* of a
+quadrature is its variance above the vacuum's, as in `moments.py`.
+"""
 
 from dataclasses import dataclass
 
@@ -25,6 +29,10 @@ class Product:
 
     @classmethod
     def of(cls, modes: SingleModes) -> "Product":
+        """Make the modes from n = ⟨a†a⟩ and m = ⟨aa⟩: B = m/(1 + n), and g = n − |m|²/(1 + n).
+
+        A g that is no more than the rounding of n becomes 0, so that a pure mode stays pure.
+        """
         n, m, amplitude = modes
         impurity = n + (n - np.abs(m)) * (n + np.abs(m))
         impurity[impurity <= _ROUNDING * n * (1 + 1e-3 * n)] = 0
@@ -32,7 +40,11 @@ class Product:
 
     @classmethod
     def lossy(cls, r: Array, kept: Array, coherence: Array, amplitude: Array) -> "Product":
-        """Make the inputs of `Optics`, with ⟨aa⟩ ≥ 0, after each has `kept` a share of light."""
+        """Make the inputs of `Optics`, with ⟨aa⟩ ≥ 0, after each has `kept` a share of light.
+
+        `coherence` is an input's |⟨aa⟩| over that of squeezed light. The formulas are those of
+        `of`, rearranged so that a small loss is not the difference of large moments.
+        """
         n = kept * np.sinh(r) ** 2
         pairing = kept * np.sinh(2 * r) / 2 * coherence / (1 + n)
         impurity = 1 - kept + kept * np.cosh(r) ** 2 * (1 - coherence**2)
@@ -44,6 +56,7 @@ class Product:
 
     @property
     def _is_squeezed(self) -> Array:
+        """For each mode, whether its narrow quadrature is narrower than the vacuum's."""
         return self.g < np.abs(self.pairing) * (1 - _ROUNDING)
 
     @property
@@ -59,6 +72,7 @@ class Product:
         return Moments(np.diag(n + 0j), np.diag(m), self.amplitude)
 
     def totals(self) -> Totals:
+        """Return the distribution of the total photon number. `Totals` defines its two arrays."""
         turned = self.amplitude * np.exp(-0.5j * np.angle(self.pairing))
         values = np.abs(self.pairing) * [[1], [-1]]
         damped = np.stack([turned.real, turned.imag]) * (1 - values) / (1 + self.g)
@@ -68,6 +82,9 @@ class Product:
         """Return the modes as a mixture of displaced pure states.
 
         The pure part has the narrow quadrature's variance, or the vacuum's if that is less.
+
+        The variance that is left over, in `wide` and `narrow`, becomes a random displacement α,
+        which adds α − B·ᾱ to the mixture's loops γ.
         """
         values, turns = np.abs(self.pairing), np.exp(0.5j * np.angle(self.pairing))
         g, squeezed, (wide, narrow) = self.g, self._is_squeezed, self._excesses

@@ -20,6 +20,7 @@ _VISIBLE = 1e-14  # the least change of a covariance that its rounding cannot ex
 
 
 def _largest(change: Array) -> float:
+    """Return the largest real or imaginary part, since the two are rounded separately."""
     return float(max(np.abs(change.real).max(), np.abs(change.imag).max()))
 
 
@@ -44,6 +45,7 @@ def _is_rounding(change: Array, matrix: Array, was_valid: bool, gain: float = 1.
 
 
 def _report(name: str, target: str, change: Array) -> None:
+    """Warn that the argument `name` was moved by `change` to the nearest `target`."""
     notify(
         f"{named(name)} looks rounded, and was moved to the nearest {target}; "
         f"no entry changed by more than {np.abs(change).max():.2g}"
@@ -71,7 +73,11 @@ def symmetric(name: str, matrix: Array, unit: float = 1.0) -> Array:
 
 
 def _is_plainly_lossy(tall: Array, reach: float) -> bool:
-    """Tell, without an SVD, whether a matrix loses more than `reach` and amplifies nothing."""
+    """Tell, without an SVD, whether a matrix loses more than `reach` and amplifies nothing.
+
+    `tall` has at least as many rows as columns, and `reach` is a distance of a singular value from
+    1.
+    """
     norms = np.linalg.norm(tall, axis=0)
     if norms.min() >= 1 - reach or norms.max() > 1 + _EXACT:
         return False
@@ -88,6 +94,8 @@ def passive(matrix: Array) -> Array:
     if linalg.is_isometry(matrix):
         return matrix
     # Loss in a few of many modes is small in every entry too, but rounding cannot cause it.
+    # `reach` is how far rounding may move a singular value. It grows as the root of the size, as
+    # the norm of a matrix of random errors does.
     reach = _STEP * 2 * np.sqrt(max(matrix.shape))
     if _is_plainly_lossy(matrix if len(matrix) >= matrix.shape[1] else matrix.T, reach):
         return matrix
@@ -142,6 +150,8 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     stated, unit = hbar, unit_of(hbar)
     cov, hbar = cov / unit, hbar / unit
     uncertainty = cov + 0.5j * hbar * linalg.symplectic_form(modes)
+    # `exact` is the error of an entry in double precision. `reach` allows for the spectral norm of
+    # a matrix of rounding errors, which grows as the root of its size.
     exact, reach = _EXACT * np.abs(cov).max(), _STEP * 6 * np.sqrt(modes)
     was_valid = linalg.is_positive_definite(uncertainty + exact * identity)
     # A change δ of N changes the impurity by at most δ·(1 + 2·‖N‖).
@@ -151,6 +161,8 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
 
     pure = moments.purified()
     change = hbar * (pure.excess - moments.excess)
+    # The pure state serves for sampling. If the moments show a true trace of loss, they are kept
+    # beside it as `finer`, for the probabilities that only this loss makes possible.
     if _largest(change) <= exact / 100:
         return replace(pure, finer=moments) if was_valid and _is_impure(moments, pure) else pure
     if _is_rounding(change, cov, was_valid, gain=1.5) and np.linalg.norm(change, 2) <= reach:

@@ -40,10 +40,12 @@ class Routing:
 
     @property
     def spreads(self) -> bool:
+        """Whether the photons of any mode can go to several detectors."""
         return bool(self.spread.shape[1])
 
     @cached_property
     def spreading(self) -> Array:
+        """The modes that spread, in the order of the columns of `spread`."""
         return np.flatnonzero(self.homes == SPREAD)
 
     @cached_property

@@ -1,4 +1,8 @@
-"""The light that a device's sources give, and the state that it makes behind the interferometer."""
+"""The light that a device's sources give, and the state that it makes behind the interferometer.
+
+Partly distinguishable sources fill more modes than there are detectors. These are the *internal*
+modes of `routing.py`: one for each output, and one more for each input that sends light.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,6 +18,7 @@ from gpugbs._states.optics import Optics
 from gpugbs._states.routing import SPREAD, Routing
 from gpugbs._states.state import State
 
+# This balanced beam splitter turns the single-mode squeezers −r and r into a two-mode source.
 _SOURCE_SPLITTER = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
 
 
@@ -92,7 +97,11 @@ class Sources:
         return transfer
 
     def behind(self, transfer: Array, amplitude: Array) -> tuple[Optics, Routing | None]:
-        """Return the light in the internal modes, and its way from those to the detectors."""
+        """Return the light in the internal modes, and its way from those to the detectors.
+
+        The way is None if the sources are indistinguishable, since each mode then has a detector of
+        its own. A *coherence* is an input's |⟨aa⟩| over that of squeezed light.
+        """
         routing, r = None, self.squeezing
         if self.indistinguishability < 1:
             lit, norms = self._spreading(transfer)
@@ -109,7 +118,10 @@ class Sources:
 
 
 class Setup(NamedTuple):
-    """Sources behind an interferometer, from which a state and its rivals can be made."""
+    """Sources behind an interferometer, from which a state and its rivals can be made.
+
+    A *rival* is the same device with other sources, such as thermal ones.
+    """
 
     sources: Sources
     matrix: Array  # outputs × inputs, without the transmission

@@ -22,10 +22,10 @@ from gpugbs._core.types import Array
 class Rounding(NamedTuple):
     """The gaps that rounding explains, at one precision."""
 
-    of_entry: float
-    of_rows: float
-    of_one: float
-    of_largest: float
+    of_entry: float  # case 1: a share of the entry
+    of_rows: float  # case 2: a share of the largest entry of each row
+    of_one: float  # case 3: an absolute size
+    of_largest: float  # case 3: a share of the matrix's largest entry
 
 
 DOUBLE_ROUNDING = Rounding(of_entry=1e-9, of_rows=1e-13, of_one=1e-14, of_largest=1e-12)

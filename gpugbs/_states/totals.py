@@ -22,7 +22,7 @@ class Totals:
 
     q: Array
     e: Array
-    _tilts: dict[float, float] = field(default_factory=dict)
+    _tilts: dict[float, float] = field(default_factory=dict)  # the results of `tilt_for`, by mean
 
     def log_generating(self, z: complex) -> complex:
         """Return the logarithm of the class's product, which is 0 at z = 0."""
@@ -34,15 +34,21 @@ class Totals:
         return -self.log_generating(1).real
 
     def mean(self, tilt: float = 1.0) -> float:
-        """Return the mean total once P(n) has been reweighted by tiltⁿ."""
+        """Return the mean total once P(n) has been reweighted by tiltⁿ.
+
+        It is Σ q/(2·(1 − q)) + e/(1 − q)². The two quadratures of a mode share a denominator, so
+        that the λ and −λ of a dim pure state cancel exactly.
+        """
         q, e = tilt * self.q, tilt * self.e
         squeezed = (q.sum(axis=0) - 2 * q.prod(axis=0)) / (2 * (1 - q).prod(axis=0))
         return float(squeezed.sum() + np.sum(e / (1 - q) ** 2))
 
     def odd_chance(self) -> float:
+        """Return the chance of an odd total, which is (1 − G(−1)/G(1))/2 for the product G."""
         return -math.expm1((self.log_generating(-1) - self.log_generating(1)).real) / 2
 
     def tilted(self, tilt: float) -> "Totals":
+        """Return the distribution in which P(n) has been reweighted by tiltⁿ."""
         return Totals(tilt * self.q, tilt * self.e)
 
     def tilt_for(self, mean: float) -> float:
@@ -52,6 +58,7 @@ class Totals:
         return self._tilts[mean]
 
     def _bisect(self, mean: float) -> float:
+        """Find the tilt for this mean by bisecting its logarithm, below the pole at 1/max |q|."""
         largest = float(np.abs(self.q).max(initial=0))
         low, high = -300.0, -math.log(largest) - 1e-12 if largest > 1e-130 else 300.0
         for _ in range(70):

@@ -13,6 +13,7 @@ from gpugbs._core.errors import CapacityError, DeviceError, notify
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def applied(rule: Rule, matrix: Any) -> Any:
+    """Return the rule's value. While JAX traces, the call is deferred to a callback on the host."""
     if not isinstance(matrix, jax.core.Tracer):
         return rule(matrix)
     result = jax.ShapeDtypeStruct((*matrix.shape[:-2], *rule.shape), complex_type(matrix))
@@ -22,6 +23,7 @@ def applied(rule: Rule, matrix: Any) -> Any:
 
 @applied.defjvp
 def _with_tangent(rule: Rule, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    """Return the values, and their change when the matrix changes by the tangent."""
     (matrix,), (tangent,) = primals, tangents
     derived = rule.derived(matrix.shape[-1])
     values, jacobian = applied(rule, matrix), applied(derived, matrix)

@@ -9,6 +9,8 @@ from gpugbs._core.derivatives.rule import Rule
 
 
 class _Applied(torch.autograd.Function):
+    """A rule as a torch function. `torch.autograd.Function` fixes the methods' signatures."""
+
     @staticmethod
     def forward(matrix: Any, rule: Rule) -> Any:
         return rule(matrix.detach())
@@ -30,11 +32,13 @@ class _Applied(torch.autograd.Function):
 
     @staticmethod
     def jvp(context: Any, tangent: Any, _: None) -> Any:
+        """Return the change of the values when the matrix changes by `tangent`."""
         (matrix,), rule = context.saved_tensors, context.rule
         return rule.pushed(applied(rule.derived(matrix.shape[-1]), matrix), tangent)
 
     @staticmethod
     def vmap(_: Any, axes: tuple[int, None], matrix: Any, rule: Rule) -> tuple[Any, int]:
+        """Map over an axis by moving it to the front, since a rule takes stacks of matrices."""
         return applied(rule, matrix.movedim(axes[0], 0)), 0
 
 

@@ -2,6 +2,9 @@
 
 The probabilities of bright patterns cost too much. So the test is made on subsystems, which are
 subsets of the modes, or else on the whole patterns that have small totals (`whole_patterns.py`).
+
+ΔH is the mean log-likelihood ratio that `compare` defines. A *hypothesis* is the state or a rival,
+given as a function from some detectors to the light there (`evidence/rivals.py`).
 """
 
 import math
@@ -107,7 +110,7 @@ class Plan(NamedTuple):
     readout: Readout
     subsystems: list[Array] | None
     totals: list[int] | None
-    are_rivals_named: bool
+    are_rivals_named: bool  # if not, they are the default ones, which may be left out
     device: str
 
     @classmethod
@@ -121,6 +124,7 @@ class Plan(NamedTuple):
         subsystems: Any,
         totals: Any,
     ) -> "Plan":
+        """Check the user's arguments, so that a mistake is reported before any long work."""
         inner = state_of(state)
         inner.require_strength("a comparison needs")
         readout.dark_counts(inner.detectors)
@@ -133,7 +137,15 @@ class Plan(NamedTuple):
             )
         totals = None if totals is None else checked_totals(totals)
         hypotheses = rivals_of(state, rivals)
-        return cls(inner, hypotheses, readout, chosen, totals, rivals is not None, device)
+        return cls(
+            inner,
+            hypotheses,
+            readout,
+            chosen,
+            totals,
+            are_rivals_named=rivals is not None,
+            device=device,
+        )
 
 
 def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Comparison:
@@ -147,20 +159,21 @@ def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Compa
         cross_entropy, table = (table[-1, 0], table[-1, 1]), table[:-1]
     histogram = np.bincount(shots.totals.clip(max=MAX_LISTED_TOTAL))
     is_selected |= _looks_selected(histogram, shots.modes * (plan.readout.most or math.inf))
+    # The figure's curves of the total ignore conditions, so selected shots get none.
     state, rivals = (None, {}) if is_selected else (plan.state.at_detectors, plan.rivals)
     law_arguments = plan.readout, shots.modes, len(histogram) - 1
     return Comparison(
-        len(shots),
-        subsystems,
-        {name: (own[0], own[1]) for name, own in zip(plan.rivals, table, strict=True)},
-        {name: own[2].astype(int) for name, own in zip(plan.rivals, table, strict=True)},
-        plan.totals,
-        cross_entropy,
-        left_out,
-        is_selected and min(map(len, subsystems)) < shots.modes,
-        histogram,
-        partial(quick_law, state, *law_arguments),
-        partial(rival_laws, rivals, *law_arguments),
+        shots=len(shots),
+        subsystems=subsystems,
+        evidence={name: (own[0], own[1]) for name, own in zip(plan.rivals, table, strict=True)},
+        used={name: own[2].astype(int) for name, own in zip(plan.rivals, table, strict=True)},
+        totals=plan.totals,
+        cross_entropy=cross_entropy,
+        _left_out=left_out,
+        _is_biased=is_selected and min(map(len, subsystems)) < shots.modes,
+        _histogram=histogram,
+        _state_law=partial(quick_law, state, *law_arguments),
+        _rival_laws=partial(rival_laws, rivals, *law_arguments),
     )
 
 
@@ -185,6 +198,7 @@ def _on_totals(plan: Plan, shots: Shots) -> tuple[Array, dict[str, str]]:
     """
     assert plan.totals is not None
     patterns, modes = by_total(shots, plan.totals, plan.readout), np.arange(shots.modes)
+    # The name None stands for the state itself. The uniform rival has no state, and is left out.
     states = {None: plan.state} | {name: each(modes) for name, each in plan.rivals.items() if each}
     hypotheses = {
         name: WholePatterns(state, plan.readout, (plan.device, None), stream)
@@ -244,6 +258,7 @@ def _on_subsystems(plan: Plan, shots: Shots) -> tuple[list[list[int]], Array]:
     done: list[list[int]] = []
     columns, spent, last = [], 0.0, 0.0
     for modes in _with_progress(series, "subsystems"):
+        # The next subsystem is taken to need half as much work again as the last one.
         if not is_chosen and spent + 1.5 * last > _SERIES_WORK:
             break
         try:

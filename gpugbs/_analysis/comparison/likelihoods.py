@@ -1,6 +1,8 @@
 """Compute ln P(s | C) for the shots on one subsystem, within a budget of work.
 
 s is a shot's pattern on the subsystem's modes, and C is the sum of its readings there.
+
+Work is counted in complex multiply-adds. A `Machine` is a device and its bound on memory.
 """
 
 import math
@@ -82,7 +84,11 @@ class Subsystem:
         )
 
     def scores(self, state: State | None, machine: Machine, budget: float) -> Scores:
-        """Compute ln P(s | C) under a state, or under the uniform hypothesis if it is None."""
+        """Compute ln P(s | C) under a state, or under the uniform hypothesis if it is None.
+
+        Raise `TooCostly` if the budget does not cover the `fewest` patterns, or if the
+        probabilities P(C) of their totals need over twice the budget.
+        """
         if state is None:
             return self.uniform_scores()
         if self.by_tables:
@@ -92,7 +98,9 @@ class Subsystem:
         norms = work_for_totals(state, self.readout, self.totals)
         if count < self.fewest or norms > 2 * budget:
             raise TooCostly("its probabilities take too long")
-        logs = log_probabilities(state, self.patterns[:count], True, self.readout, machine)
+        logs = log_probabilities(
+            state, self.patterns[:count], given_total=True, detector=self.readout, machine=machine
+        )
         return Scores(logs, work[count - 1] + norms)
 
     def uniform_scores(self) -> Scores:
@@ -103,7 +111,11 @@ class Subsystem:
         return Scores(np.array(each_total)[inverse], 0)
 
     def _from_table(self, state: State, machine: Machine, budget: float) -> Scores:
-        """Look the scores up in a table, and compute again those that it has too roughly."""
+        """Look the scores up in a table, and compute again those that it has too roughly.
+
+        The table gives NaN for an entry that it cannot compute within the error that is asked of
+        it. A pattern that few shots have may have a larger error, since it moves the mean less.
+        """
         table, shares = Table(state, self.readout), self._counts / self._counts.sum()
         logs = table.logs(self.patterns, np.minimum(_MEAN_ERROR / shares, _MOST_ERROR))
         by_total = np.bincount(self.totals, shares, state.detectors * (self.readout.most or 0) + 1)

@@ -1,4 +1,8 @@
-"""The result that `compare` returns, as an object, a table of text, a figure and JSON."""
+"""The result that `compare` returns, as an object, a table of text, a figure and JSON.
+
+ΔH is the mean over the shots of ln P(s | C) − ln P_rival(s | C), where s is a pattern and C its
+total. `compare.py` computes it, for each of some subsets of the modes or for each of some totals.
+"""
 
 import math
 from collections.abc import Callable
@@ -90,6 +94,7 @@ class Comparison:
         return None if abs(score) < _DECISIVE else bool(score > 0)
 
     def _verdict(self, name: str) -> str:
+        """Return the sentences that say where the shots favour the state or this rival."""
         scores, steps, is_judged = self._scores(name), self._steps, self.used[name] > 0
         best = int(np.abs(scores).argmax())
         if not is_judged.any():

@@ -3,6 +3,8 @@
 P(s | C) is P(s)/P(C). The probability P(s) of a pattern is always exact. P(C) is exact for photon
 counts and for few modes, and is otherwise estimated. All shots of a total share that one estimate,
 so its error does not average out, and is added to that of ΔH.
+
+ΔH is the mean over the shots of ln P(s | C) under the state, less that under a rival.
 """
 
 import math
@@ -29,7 +31,7 @@ from gpugbs._states.state import State
 # Budgets of work, in complex multiply-adds, for one hypothesis.
 _TOTALS_WORK = 2e10  # for the probabilities of all its totals
 _MOST_WORK = 5e11  # for the fewest shots of one total that are worth judging; about two minutes
-_MOST_DRAWS = 10**6  # in phase space
+_MOST_DRAWS = 10**6  # random points for an estimate of P(C) in phase space
 _MOST_ENTRIES = 1 << 26  # shots × modes, over all totals
 _RESOLVED = 10  # an estimated probability must reach so many of its standard errors
 
@@ -85,6 +87,7 @@ class WholePatterns:
             raise TooCostly("the probabilities of its patterns take too long")
 
     def _work(self, total: int) -> float:
+        """Estimate the work of the probability of one pattern with this total."""
         return float(pattern_work(self.state, self.readout, np.array(total)))
 
     def prepare(self, totals: list[int]) -> None:
@@ -110,6 +113,7 @@ class WholePatterns:
         return None if found is None else Law(found.probabilities, found.errors)
 
     def _simulated(self) -> Law | None:
+        """Estimate P(C) from the histogram of simulated shots, or return None if those are slow."""
         options = Options(detector=self.readout.detector, device=self.machine[0])
         shots = min(MOST_SHOTS, _MOST_ENTRIES // self.state.detectors)
         with suppress(Unsound):
@@ -118,12 +122,15 @@ class WholePatterns:
         return None
 
     def require_norm(self, total: int) -> None:
+        """Raise `TooCostly` unless `prepare` has found P(C) for this total."""
         if total not in self.norms:
             raise TooCostly("the total's own probability is too small or too costly to estimate")
 
     def scores(self, total: int, patterns: Subsystem, budget: float) -> Scores:
         """Return ln P(s | C) for as many patterns as the budget allows, or for the fewest."""
         count = max(int(budget / self._work(total)), patterns.fewest)
+        # If P(C) is 0, subtracting +∞ below makes the scores −∞, where subtracting −∞ would give
+        # NaN.
         log, error = self.norms[total]
         logs = log_readings(self.state, patterns.patterns[:count], self.readout, self.machine)
         return Scores(

@@ -135,6 +135,7 @@ def draw_total(
     sizes = np.diff(starts, append=seen[-1] + 1)
 
     def binned(values: Array) -> Array:
+        """Average the values of the totals that share a point."""
         return np.add.reduceat(np.pad(values, (0, seen[-1] + 1))[: seen[-1] + 1], starts) / sizes
 
     centres, shares, curves = starts + (sizes - 1) / 2, binned(panel.observed), {}

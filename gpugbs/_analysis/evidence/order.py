@@ -19,7 +19,12 @@ _MOST_MATCHED = 1000  # with more modes, only the usual mistakes are tried
 
 
 def require_same_order(statistics: Statistics, means: Array, covariance: Array) -> None:
-    """Refuse statistics that belong to the state's means and covariance matrix in another order."""
+    """Refuse statistics that belong to the state's means and covariance matrix in another order.
+
+    The mistakes are tried from the simplest on: a triangle that is listed by columns, modes that
+    are reversed or shifted by one, and then any order. `spread` is a mode's typical variance, and
+    `enough` is the χ² below which another order counts as the right one.
+    """
     measured, pairs, modes = statistics.means, statistics.covariance, len(means)
     if measured is None or not measured.any() or not means.any():
         return

@@ -69,11 +69,11 @@ def _reference(state: State, options: Options, shots: int, work: float) -> Refer
     Under a condition, the approximate method `cavity` steps in where exact shots would be few.
     """
     most = min(10 * shots + 2000, MOST_SHOTS, _MOST_ENTRIES // state.detectors)
-    exactly = partial(simulate, state, options, min(shots, most), work, most)
+    exactly = partial(simulate, state, options, min(shots, most), work, most=most)
     tries: list[Callable[[], Reference]] = [exactly]
     if options.measurement.conditions and work >= FULL_WORK:
         tries = [
-            partial(exactly, _DECENT_SHOTS),
+            partial(exactly, least=_DECENT_SHOTS),
             partial(_by_cavity, state, options, shots, most),
             exactly,
         ]
@@ -120,6 +120,7 @@ def _is_hopeless(state: State, options: Options) -> bool:
     Bright means that both the mean total and its limit, if any, exceed _MANY_INPUTS photons.
     Even estimating the methods' costs would then take long, and much memory.
     """
+    # `totals.q` has a column for each input mode that the state's light occupies.
     is_huge = state.modes > _MANY_MODES and state.totals.q.shape[1] > _MANY_INPUTS
     return (
         is_huge
@@ -133,6 +134,7 @@ def _by_cavity(state: State, options: Options, shots: int, most: int) -> Referen
     with _within_limits(too_long):
         options = options.replace(method="cavity", precision="single")
         method: Any = choose_method(state, options, REFERENCE_SEED)
+        # The error is estimated by auditing some shots, so this is the work of that estimate.
         if Effort.full(method.task).audited * audit_work(method.task) > _AUDIT_WORK:
             raise too_long
         tell_terminal("estimating the error of a reference by the cavity method")

@@ -60,7 +60,11 @@ def jackknife_error(without_each: Array) -> Array:
 
 
 def estimates(shots: Shots, tuples: Array) -> tuple[Array, Array]:
-    """Return each tuple's unbiased cumulant, and as tuples × groups those that omit one group."""
+    """Return each tuple's unbiased cumulant, and as tuples × groups those that omit one group.
+
+    The shots are dealt at random into groups. The sums of the products of each subset of a tuple
+    are kept for each group, so that leaving a group out takes only a subtraction.
+    """
     used, order, groups = np.unique(tuples), tuples.shape[1], min(_GROUPS, len(shots))
     places, usual = used.searchsorted(tuples), np.rint(shots.means[used])  # a shift keeps digits
     in_turn = np.resize(np.arange(groups, dtype=np.int8), len(shots))

@@ -37,6 +37,7 @@ class Shots:
                 f"samples must be shots × modes with a shot or more, not {array.shape}"
             )
         self.modes, totals, hashes = self._array.shape[1], [], []
+        # Each row gets a hash of its readings, from which `order` shuffles the rows.
         salt = np.random.default_rng(_SHUFFLE_SEED).integers(
             1 << 64, size=self.modes, dtype=np.uint64
         )
@@ -69,6 +70,7 @@ class Shots:
                 mapping.madvise(mmap.MADV_DONTNEED)  # so that the pages do not add up
 
     def _compact(self, chunk: Array) -> Array:
+        """Return the readings as bytes if they all fit, and else as 32-bit integers."""
         return chunk.astype(np.int8 if self.largest < 128 else np.int32)
 
     def chunks(self, modes: Modes = ALL) -> Iterator[Array]:

@@ -199,6 +199,7 @@ def _require_possible_products(shots: int, means: Array, products: Array) -> Non
             raise by_columns_error()
 
     if not np.isnan(squares).any():
+        # Whole numbers have the least mean square if they are all the two nearest to their mean.
         least = means**2 + means % 1 * (1 - means % 1)
         is_too_small = np.diag(squares < (1 - 3 * _ROUNDING) * least - _ROUNDING / 10)
         _refuse_pairs(is_too_small, products, "which is below any mean square with that mean")
@@ -253,6 +254,7 @@ def _require_matching_total(
     if products is not None:
         square, slack = moment(2)
         is_exact = not np.isnan(products).any()
+        # The total's mean square is the sum of all products. An unknown ⟨nᵢ²⟩ is at least ⟨nᵢ⟩.
         least = products.sum() if is_exact else np.nansum(products) + means.sum()
         if square < least - slack or (is_exact and square > least + slack):
             raise ValueError(
@@ -263,7 +265,10 @@ def _require_matching_total(
 
 
 def require_readable(statistics: Statistics, readout: Readout, modes: int) -> None:
-    """Refuse statistics that are not those of so many detectors of this kind."""
+    """Refuse statistics that are not those of so many detectors of this kind.
+
+    If no reading exceeds M, then M·(⟨nᵢ⟩ + ⟨nⱼ⟩ − M) ≤ ⟨nᵢnⱼ⟩ ≤ M·min(⟨nᵢ⟩, ⟨nⱼ⟩).
+    """
     means, products, most = statistics.means, statistics.products, readout.most
     if means is not None and len(means) != modes:
         raise ValueError(

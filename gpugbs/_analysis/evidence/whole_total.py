@@ -1,4 +1,8 @@
-"""Find the distribution of the sum of all of a shot's readings, for figures and for a check."""
+"""Find the distribution of the sum of all of a shot's readings, for figures and for a check.
+
+A *law* is such a distribution with its errors. An estimate *in phase space* averages over random
+amplitudes of the light, each of which is a *draw*. Work is counted in complex multiply-adds.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -36,6 +40,8 @@ def estimate_in_phase_space(
     ):
         return None
     most = state.detectors * readout.pixels
+    # This is the work of one draw: each pixel updates the chances of the totals that matter, and a
+    # matrix product makes the amplitudes. The 5 and the two 100s are empirical weights.
     each = most * (min(most, 5 * state.totals.mean() + 100) + 100) + state.modes**2
     if (draws := int(min(draws, work / each))) < _LEAST_DRAWS:
         return None

@@ -78,7 +78,7 @@ def fit(
     """
     readout, modes = Readout(DETECTOR.checked(detector)), state_of(state).detectors
     progress = checks.flag("progress", progress)
-    sources_of(state)
+    sources_of(state)  # refuses a state without sources, before the data are read
     if isinstance(data, Statistics):
         require_readable(data, readout, modes)
         return run_fit(state, data, vary, readout, progress)
@@ -179,6 +179,9 @@ def _notice_mistakes(
     """Refuse moments in the wrong order, and warn of clicks that are taken for counts.
 
     A fit would otherwise bend the model to such data as well as it can.
+
+    `given` is the model before the fit, and `moments` holds its means and then its covariances of
+    `pairs`.
     """
     modes = len(given.dark)
     means, variances = moments[:modes], given.variances(pairs[:0])
@@ -215,13 +218,13 @@ def _changes(search: Search) -> dict[str, Change]:
         own_errors = search.errors(relative - relative[is_known].mean(axis=0))
         apart = (moves - np.median(moves)) / np.where(own_errors, own_errors, np.inf)
         changes[name] = Change(
-            kind.given,
-            kind.filled(values),
-            kind.filled(errors, 0),
-            kind.places,
-            kind.filled(units * own_errors, 0),
-            kind.filled(apart, 0),
-            search.errors(rows.mean(axis=0, keepdims=True)).item(),
+            given=kind.given,
+            values=kind.filled(values),
+            errors=kind.filled(errors, rest=0),
+            places=kind.places,
+            own_errors=kind.filled(units * own_errors, rest=0),
+            apart=kind.filled(apart, rest=0),
+            mean_error=search.errors(rows.mean(axis=0, keepdims=True)).item(),
         )
     return changes
 

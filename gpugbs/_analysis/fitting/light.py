@@ -32,6 +32,9 @@ class Light:
 
     `resolves_own` keeps the inputs' own modes even if they are empty, for the derivative by the
     indistinguishability.
+
+    A squeezer is *lit* if its squeezing is not 0. `rows` holds B, `nu` the diagonal of ν, and
+    `common` the share c. `nu_by_squeezing` and `nu_by_thermalisation` are the derivatives of ν.
     """
 
     def __init__(self, setup: Setup, resolves_own: bool = False) -> None:
@@ -58,6 +61,7 @@ class Light:
         }[sources.light]
 
         def excess(n: Array, m: Array) -> Array:
+            """Return ν for n = ⟨a†a⟩ and m = |⟨aa⟩|. Partners squeeze opposite quadratures."""
             return np.append(n - signs * m, n + signs * m)
 
         self.nu = excess(n, m)
@@ -82,6 +86,9 @@ class Tilted:
     """The light at some pairs of detectors, for each row (uᵢ, uⱼ) of `losses`, which is a *point*.
 
     `log` is ln F, as pairs × points. The losses may be complex.
+
+    The light is *tilted* when each pattern is reweighted by (1 − uᵢ)^nᵢ·(1 − uⱼ)^nⱼ. In the names
+    here, `by_x` is a derivative by x.
     """
 
     def __init__(self, light: Light, pairs: Array, losses: Array) -> None:

@@ -17,7 +17,7 @@ from gpugbs._states.linalg import generic
 from gpugbs._states.sources import Setup
 from gpugbs._states.state import State
 
-_GROUPS = 100
+_GROUPS = 100  # of shots, for the jackknife
 _SIMULATED, _LEAST_SIMULATED = 20_000, 2000  # shots
 _ENTRIES_AT_ONCE = 1 << 24
 # The pairs are limited so that one step of the search takes a typical core about this long.
@@ -40,6 +40,7 @@ class Measured(NamedTuple):
 
     @classmethod
     def of(cls, data: Shots | Statistics, pairs: Array) -> "Measured":
+        """Take the moments from the data. Statistics without products give the means alone."""
         if isinstance(data, Shots):
             return _from_shots(data, pairs)
         assert data.means is not None
@@ -47,7 +48,7 @@ class Measured(NamedTuple):
             pairs, moments = pairs[:0], data.means
         else:
             moments = np.append(data.means, covariance[tuple(pairs.T)])
-        return cls(data.shots, pairs, moments, np.zeros((len(moments), 0)), False)
+        return cls(data.shots, pairs, moments, np.zeros((len(moments), 0)), has_shots=False)
 
     def with_simulated_scatter(self, setups: Sequence[Setup], detector: Detector) -> "Measured":
         """Take the scatter from a few exact shots of the model, if those are quick to draw.
@@ -92,7 +93,7 @@ def _from_shots(shots: Shots, pairs: Array) -> Measured:
         count * len(sums) ** 0.5
     )
     moments[modes:] *= count / (count - 1)
-    return Measured(count, pairs, moments, sums.T, True)
+    return Measured(count, pairs, moments, sums.T, has_shots=True)
 
 
 def informative_pairs(model: Model, most: int | None = None) -> Array:
@@ -108,6 +109,7 @@ def informative_pairs(model: Model, most: int | None = None) -> Array:
     if modes * (modes - 1) // 2 <= most:
         return np.column_stack(np.triu_indices(modes, 1))
 
+    # The excess of the quadratures is rows·ν·rowsᵀ, added up over the set-ups (see `light.py`).
     rows = [each.rows.astype(np.float32) for each in model.lights]
     scaled = [
         own * each.nu.astype(np.float32) for own, each in zip(rows, model.lights, strict=True)

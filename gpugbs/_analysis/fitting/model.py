@@ -39,7 +39,12 @@ class Reading(NamedTuple):
 
     @classmethod
     def of(cls, state: State, readout: Readout, shots: int) -> "Reading":
-        """Make the functionals that serve light about as bright as this state's."""
+        """Make the functionals that serve light about as bright as this state's.
+
+        A clipped reading takes a circle of complex losses from `ReadingMoments`, unless the
+        clipping is too rare for so many `shots` to show. The dark counts are taken out of its
+        weights again, since `Model` puts them into F.
+        """
         detectors, pixels = state.detectors, readout.pixels
         dark = readout.dark_counts(detectors)
         means = state.detected_means() + dark
@@ -83,7 +88,7 @@ class Model:
     def __init__(
         self, setups: Sequence[Setup], dark: Array, reading: Reading, vary: Collection[str] = ()
     ) -> None:
-        self.lights = [Light(each, "indistinguishability" in vary) for each in setups]
+        self.lights = [Light(each, resolves_own="indistinguishability" in vary) for each in setups]
         self.dark, self.reading, self.vary = dark, reading, vary
         # A mean is given as a pair of a detector with itself, whose second loss is 0.
         self._singles = np.arange(len(dark))[:, None].repeat(2, axis=1)
@@ -115,7 +120,11 @@ class Model:
         return np.append(singles, products.clip(0))
 
     def nanoseconds_for_a_pair(self) -> float:
-        """Estimate the time of one pair's derivatives, and of its share of the normal equations."""
+        """Estimate the time of one pair's derivatives, and of its share of the normal equations.
+
+        The constants are empirical weights in nanoseconds: for each pair of losses, for each
+        quadrature of a squeezer, and for each pair of those quadratures.
+        """
         losses = self.reading.first.losses
         points = len(losses) ** 2 * (1.5 if np.iscomplexobj(losses) else 1)
         quadratures = sum(len(each.nu) for each in self.lights)

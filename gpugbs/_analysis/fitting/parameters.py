@@ -43,6 +43,10 @@ class Parameters:
     The sources of all set-ups are numbered one after another. The set-ups share their other
     parameters: the transmission changes by the same factors in all, and the thermalisation and the
     indistinguishability by the same amount for every source.
+
+    `kinds` says where each name's parameters lie in the vector. `given` is the vector before the
+    fit, `widths` holds the priors' standard deviations, and `lower` and `upper` hold the limits.
+    Each of the `gauges` lists some phases whose common part has no effect.
     """
 
     def __init__(self, setups: Sequence[Setup], dark: Array, means: Array, vary: Any) -> None:
@@ -61,6 +65,7 @@ class Parameters:
             "thermalisation": np.concatenate([np.zeros(0), *lost]),
             "indistinguishability": np.array([s.sources.indistinguishability for s in setups]),
         }
+        # For each name, these are its given values, and which of them can vary.
         candidates = {
             "squeezing": (np.abs(self._squeezing), is_lit),
             "transmission": (self._transmission, (self._transmission > 0) & is_lit.any()),
@@ -183,6 +188,7 @@ class Parameters:
         return np.concatenate(gains), np.vstack(intensities)
 
     def dark_counts(self, vector: Array) -> Array:
+        """Return each detector's mean dark counts at these parameters."""
         kind = self.kinds.get("dark_counts")
         return self._dark if kind is None else kind.filled(vector[kind.span])
 

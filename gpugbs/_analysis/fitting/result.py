@@ -225,6 +225,7 @@ class Fit:
 
 
 def _shaped(name: str, values: Array) -> Array | float:
+    """Return an array if each source or detector has this parameter, and else the one number."""
     return values.copy() if owner_of(name) else float(values.item())
 
 

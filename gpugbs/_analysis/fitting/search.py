@@ -56,11 +56,12 @@ class Search:
         self._weigh()
 
     def run(self) -> None:
+        """Search roughly once, and then again with new variances until the discount settles."""
         self._descend(_ROUGH_TOLERANCE)
         for _ in range(_MOST_SEARCHES):
             self._weigh()
             self.discount = self._discount()
-            self.is_settled = self._descend(0)
+            self.is_settled = self._descend(relative_tolerance=0)
             if abs(self._discount() / self.discount - 1) < 0.1:
                 break
 
@@ -110,6 +111,7 @@ class Search:
         """
         moments = self.linearised.moments
         misfit = max(1, self.chi2(moments))
+        # This is the number of moments for each detector.
         sharing = len(moments) / (len(moments) - len(self.measured.pairs))
         return misfit + (sharing - 1) * max(0, misfit - chance_limit(len(moments)))
 
@@ -129,6 +131,7 @@ class Search:
         self.standard_errors = np.sqrt((variances + 1 / shots) / shots)
 
     def _cost(self, vector: Array, moments: Array) -> float:
+        """Return χ²/s plus the prior's term, for parameters that give these moments."""
         change = vector - self.parameters.given
         return len(moments) * self.chi2(moments) / self.discount + change @ self.precision @ change
 
@@ -196,7 +199,10 @@ class Search:
     def _of_detectors(
         self, detectors: Array, derivatives: Derivatives, roots: Array
     ) -> sparse.csr_array:
-        """Return the sparse part of some weighted rows of J. A moment has at most two detectors."""
+        """Return the sparse part of some weighted rows of J. A moment has at most two detectors.
+
+        `roots` holds the root of each row's weight in W.
+        """
         matrix = sparse.csr_array((len(detectors), len(self.vector)))
         for name in derivatives.keys() & set(OF_DETECTORS):
             kind = self.parameters.kinds[name]

@@ -10,7 +10,10 @@ MOVED = 5.0  # the standard errors by which a parameter must move to count, as a
 
 
 def chance_limit(moments: int) -> float:
-    """Return the χ² for each moment that a right model stays below, even with correlations."""
+    """Return the χ² for each moment that a right model stays below, even with correlations.
+
+    That is five standard deviations of χ²/moments above 1, plus an empirical 0.1.
+    """
     return 1.1 + 5 * (2 / moments) ** 0.5
 
 

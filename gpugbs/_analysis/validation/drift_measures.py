@@ -3,6 +3,8 @@
 Two passes go through the shots. The first sums the readings and their products over blocks of
 rows, and so finds the detector, the pair and the combinations that have moved most. The second
 evaluates those for every shot.
+
+A *row* is a shot, and a *stretch* is a range of consecutive rows (see `stretches.py`).
 """
 
 import math
@@ -156,13 +158,21 @@ class _Watcher:
         sizes, odd_edges = np.diff((self.long_edges + 1) // 2), self.long_edges // 2
         moved, first, last = strongest_direction(sums.readings, sizes)
         stretch = Stretch(odd_edges[first], odd_edges[last])
-        yield _Form("how the light is shared among the modes", slice(None), moved, stretch, True)
+        yield _Form(
+            "how the light is shared among the modes",
+            slice(None),
+            moved,
+            stretch,
+            is_of_odd_rows=True,
+        )
         scales = (sums.squares[self.upper] ** -0.5).astype(np.float32)
         moved, first, last = strongest_direction(sums.products * scales, sizes)
         weights = np.zeros(sums.squares.shape, dtype=np.float32)
         weights[self.upper] = moved * scales
         stretch = Stretch(odd_edges[first], odd_edges[last])
-        yield _Form("the pattern of their correlations", self.paired, weights, stretch, True)
+        yield _Form(
+            "the pattern of their correlations", self.paired, weights, stretch, is_of_odd_rows=True
+        )
 
     def _interference(self, squares: Array) -> Array:
         """Weigh each pair by the part of its correlation that a change of phases would spoil.

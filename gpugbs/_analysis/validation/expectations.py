@@ -63,7 +63,9 @@ def exact_moments(state: State, options: Options) -> tuple[Array, Array] | None:
 def _ideal_moments(state: State, chances: Array) -> tuple[Array, Array]:
     """Return the moments of an ideal state whose totals have these probabilities.
 
-    They follow from the paper's Theorem 1, for the positions of one and of two photons.
+    An ideal state has the same squeezing λ = tanh r in all inputs of a unitary U, so that its
+    matrix `pairing` is λ·W with W = U·Uᵀ. The moments follow from Theorem 1 of arXiv:1908.10070,
+    for the positions of one and of two photons.
     """
     m, n = state.modes, np.arange(len(chances))
     w, identity = state.mixture.pairing / state.ideal, np.eye(m)

@@ -31,6 +31,9 @@ def impossible_rows(trial: Trial, top: int) -> Array:
     Every row is tested for photons in an unlit mode, and for an odd count where they come only in
     pairs. Then the probabilities of each group's distinct patterns are computed, for totals up to
     `top` and the smallest first, as far as the budget of work allows.
+
+    A state whose strength was not stated is taken at an arbitrary one (`at_some_strength`), since
+    the strength makes no pattern possible or impossible.
     """
     state, detector = trial.state.at_some_strength, trial.detector
     means, is_noisy = np.abs(state.detected_means()), detector.dark_counts(state.detectors) > 0
@@ -56,7 +59,11 @@ def impossible_rows(trial: Trial, top: int) -> Array:
 
 
 def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
-    """Tell for each of these patterns whether its part in some group of modes is impossible."""
+    """Tell for each of these patterns whether its part in some group of modes is impossible.
+
+    The groups are independent of each other. Each gets an equal share of the budget of work, and
+    only its patterns with totals up to `top` are computed.
+    """
     state, detector = trial.state.at_some_strength, trial.detector
     found, is_noisy = np.zeros(len(searched), dtype=bool), detector.dark_counts(state.detectors) > 0
     # With dark counts in every detector, anything can occur.
@@ -85,7 +92,13 @@ def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
 
 def _is_noise(state: State, patterns: Array, detector: Readout) -> Array:
     """Tell for each pattern whether its probability is zero, or only rounding noise."""
-    logs = log_probabilities(state, patterns, detector.counts_photons, detector, ("cpu", None))
+    logs = log_probabilities(
+        state,
+        patterns,
+        given_total=detector.counts_photons,
+        detector=detector,
+        machine=("cpu", None),
+    )
     means, totals = np.abs(state.detected_means()) + 1e-300, patterns.sum(axis=1, dtype=np.int64)
     independent = patterns @ np.log(means) - special.gammaln(patterns + 1).sum(axis=1)
     if detector.counts_photons:  # given the total

@@ -28,6 +28,9 @@ class Model:
     An expected value is exact where there is a closed form. Otherwise it comes from the reference,
     a set of simulated shots (`evidence/reference.py`). The shots are called free if no condition
     changes their distribution.
+
+    sᵢ is the reading of mode i. The *paired* modes are those whose pairs are compared, which are
+    all modes or else the brightest.
     """
 
     def __init__(self, state: State, count: int, options: Options) -> None:
@@ -41,7 +44,12 @@ class Model:
         return np.sort((-self.state.detected_means()).argsort(kind="stable")[:count])
 
     def moments_of(self, modes: Array) -> ReadingMoments:
-        """Return the exact moments of these modes' readings, without the conditions."""
+        """Return the exact moments of these modes' readings, without the conditions.
+
+        A user may leave the squeezing unstated when the total is fixed, and such a state refuses to
+        drop modes. `at_some_strength` is the same state with an arbitrary squeezing, which does
+        not.
+        """
         is_whole = len(modes) == self.state.detectors
         own = self.state if is_whole else self.state.at_some_strength.at_detectors(modes)
         return ReadingMoments(own, self.detector.at(modes))
@@ -98,6 +106,7 @@ class Model:
 
     @cached_property
     def is_free(self) -> bool:
+        """Whether no condition changes the distribution of the shots."""
         return expectations.is_free(self.state, self.options)
 
     @cached_property

@@ -3,6 +3,9 @@
 The checks of shots learn from the shots how widely each quantity scatters. Here the state has to
 tell that, by its formulas (`scatter.py`) or by simulated shots. Nor can it be seen whether one rare
 shot made a mean large, so each score allows for the largest *jump* that a shot plausibly gives.
+
+A *gap* is a measured moment less the expected one, and its *score* is its deviation in σ. The
+*reference* is a set of simulated shots, which stands in where a moment has no formula (`model.py`).
 """
 
 import math
@@ -94,6 +97,9 @@ class _Noise:
         """Return the largest sums of so many detectors' readings that all shots are likely to hold.
 
         `bursts` is the number of counts over which the chance of a large count falls by e.
+
+        The result is two counts and two standard deviations above the mean, plus the length of the
+        tail that so many shots reach. The detectors and the conditions may limit it further.
         """
         readout, photons = self.model.detector, self.model.measurement.most_photons
         largest = 2 + means + 2 * np.sqrt(variances.clip(0))
@@ -153,6 +159,7 @@ def _mean_total(noise: _Noise, means: Array, gap: Array) -> tuple[float, float]:
         variance = _cautious_variance(simulated.sum(axis=1))
     else:
         return 0.0, 0.0
+    # The chance of a large total n falls as qⁿ, for the largest q of `Totals`.
     burst = -1 / math.log(max(model.state.totals.q.max(initial=0), 1e-9))
     mean, variances, bursts = np.array([[means.sum()], [max(variance, 0)], [burst]])
     rises = noise.largest(mean, variances, bursts, len(means)) - mean

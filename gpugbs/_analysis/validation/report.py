@@ -22,6 +22,11 @@ class ValidationReport:
     `fourth_order` compare the cumulants. `drift` says whether the run changed along the way.
     `plot` draws a figure, and `panels` has the numbers behind it.
 
+    The sizes in the table, such as "2% rms", include the noise of the shots, so right samples never
+    show 0. The result "too few" marks a pass that could have shown only a gross error, as with at
+    most 25 shots, or under about 40 for the total. A pass also says how large an error the shots
+    would have revealed.
+
     Attributes:
         shots: the number of patterns that were tested.
 
@@ -64,7 +69,8 @@ class ValidationReport:
 
         For each order, the samples' cumulants are fitted to the state's by a line through the
         origin, and the error is the slope's standard error. Samples of the state give 1. Both
-        numbers are NaN if there is nothing to fit.
+        numbers are NaN with under 12 shots, or if the state has no such cumulants, as laser light
+        has none.
         """
         by_name = {check.name: check.slope for check in self._checks}
         return {2: by_name["correlations"], 3: by_name["third order"]}

@@ -45,7 +45,10 @@ def _square(moments: ReadingMoments, centres: Array) -> Functional:
 
 
 def bursts(moments: ReadingMoments) -> Array:
-    """Return for each detector the counts over which the chance of a large count falls by e."""
+    """Return for each detector the counts over which the chance of a large count falls by e.
+
+    A mode whose widest quadrature has the excess ν = ⟨a†a⟩ + |⟨aa⟩| has a tail (ν/(1 + ν))ⁿ.
+    """
     modes = moments.state.single_modes
     widest = moments.state.routes.applied(np.abs(modes.n) + np.abs(modes.m))
     return 1 / np.log1p(1 / (widest + 1e-9))

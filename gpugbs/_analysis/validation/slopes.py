@@ -2,6 +2,8 @@
 
 Samples of the state give the slope 1. One slope over all pairs or triples reveals errors that are
 too small to see in any single cumulant.
+
+A shot's *influence* is what it adds to the slope, which is their mean (`influence.py`).
 """
 
 import math
@@ -80,6 +82,7 @@ class Line:
         spare = self.simulated[: max(2 * shots, int(_SPARE_PRODUCTS / len(self.weights)))]
         values = influence.of(chunks(_ROWS_AT_ONCE))
         least = least_variance(self.order, self.expected, variances)
+        # The first factor is the total's variance over its squared mean. See `_SKEWED_VARIANCE`.
         caution = min(1, covariance.sum() / means.sum() ** 2) * min(1, _FEW_SHOTS / shots)
         cautious = max(least, caution * _SKEWED_VARIANCE[self.order])
         sigma = statistics.mean_sigma(values, influence.of(in_chunks(spare)), 1, cautious)

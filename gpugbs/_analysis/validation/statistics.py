@@ -118,6 +118,8 @@ def mean_sigma(values: Array, simulated: Array, expected: float, least_variance:
     )
     if is_backed and 2 * variance > least_variance:
         return sigma
+    # The variance is itself uncertain, so Student's law applies. A heavy tail, with a large
+    # kurtosis, leaves it fewer degrees of freedom.
     chance = 2 * special.stdtr(min(len(pool) - 1, 2 * len(pool) / max(kurtosis - 1, 1)) + 2, -sigma)
     sigma = _sigma_of(math.log(chance)) if chance > 0 else sigma
     return min(sigma, abs(gap) / math.sqrt(least_variance / shots))
@@ -204,7 +206,10 @@ def bounded_scores(gaps: Array, variances: Array, jumps: Array, shots: float) ->
 def two_sample_scores(
     mean: Array, square: Array, other: Array, other_square: Array, shots: int
 ) -> Array:
-    """Score the differences between two equally large sets, with their pooled variance."""
+    """Score the differences between two equally large sets, with their pooled variance.
+
+    Each set is given by its means and the means of its squares, over so many `shots`.
+    """
     variance = (square + other_square) / 2 - ((mean + other) / 2) ** 2
     return (mean - other) / np.sqrt(2 * np.maximum(variance, 0) / shots + 1e-18 * (1 + other**2))
 

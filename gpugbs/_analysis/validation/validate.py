@@ -97,7 +97,7 @@ def run_checks(
 ) -> ValidationReport:
     """Do the work of `validate`, given checked arguments."""
     options.measurement.check(inner := state_of(state))
-    log_herald_chance(inner, options.measurement)  # refuses an impossible one
+    log_herald_chance(inner, options.measurement)  # refuses an impossible herald
     if options.device.startswith("cuda"):  # refused now, and not after the long work
         select_backend(options.device, "double")
     stability = None
@@ -110,6 +110,7 @@ def run_checks(
         checks = [check_conditions, *_CHECKS] if options.measurement.conditions else _CHECKS
         results, stability = [check(trial) for check in checks], find_drift(trial)
         largest = int(data.totals.max())
+    # The figure shows the total for other kinds of light too, but those curves ignore conditions.
     rivals = rivals_of(state) if model.is_free else {}
     laws = partial(rival_laws, rivals, model.detector, inner.detectors, largest)
     has_shots = isinstance(data, Shots)

@@ -15,6 +15,10 @@ _JUDGED_EXACTLY = 10_000  # with clicks, only so many of the pairs farthest off 
 
 
 def check_correlations(trial: Trial) -> Check:
+    """A *score* is one pair's deviation in σ. The pairs are those of `trial.paired`, the brightest
+    modes. `trial.exact` is None if their moments have no formula, and simulated shots then stand in
+    for the state (see `model.py`).
+    """
     if trial.averages is None:
         return trial.left_out("correlations")
     (own, model), pairs = trial.averages, np.triu_indices(len(trial.paired), 1)
@@ -72,7 +76,11 @@ def with_pairs(
 
 
 def _count_scores(own: Averages, model: Averages) -> Array:
-    """Score the mean product of each pair of counts against its exact value."""
+    """Score the mean product of each pair of counts against its exact value.
+
+    `statistics.scores` needs the state's ⟨sᵢ²sⱼ²⟩ and the relative variance of the product sᵢsⱼ.
+    Both are only estimated here, from the second moments, as `least_squares` and `spreads`.
+    """
     lit = model.means > 1e-10 * model.means.max()
     scales = lit / np.where(lit, model.means, 1)
     bursts = np.maximum(model.products.diagonal() * scales, 1)  # photons that come at once

@@ -1,4 +1,7 @@
-"""Fit the slope of the fourth cumulants. It is reported, and takes no part in the verdict."""
+"""Fit the slope of the fourth cumulants. It is reported, and takes no part in the verdict.
+
+The checks end at this order, because the noise of the shots swamps higher cumulants.
+"""
 
 import itertools
 import math
@@ -20,7 +23,8 @@ from gpugbs._measurement.cumulants.tuples import exact_cumulants, quick_cumulant
 
 _MODES = 320  # the quadruples are taken from so many of the brightest modes
 _CANDIDATES, _MOST_TUPLES, _LEAST_TUPLES = 100_000, 5000, 300
-_EXACT_WORK, _PRODUCTS = 4e9, 2e9  # for the candidates' cumulants, and shots × tuples
+# These limit the complex multiply-adds for the candidates' cumulants, and shots × tuples.
+_EXACT_WORK, _PRODUCTS = 4e9, 2e9
 _LEAST_SHOTS = 100
 _ROUGHNESS = 0.01  # the estimated error that a cumulant may have, as a share of the largest one
 
@@ -56,7 +60,9 @@ def _affordable_cumulants(moments: ReadingMoments) -> tuple[Array, Array] | None
 def check_fourth_order(trial: Trial) -> Check:
     """Fit the slope over the quadruples with the largest cumulants, among many candidates.
 
-    Most quadruples have tiny cumulants, and would add only noise.
+    Most quadruples have tiny cumulants, and would add only noise. The exact cumulants ignore
+    conditions. So if a condition changes the distribution (`trial.is_free` is false), the slope is
+    divided by that of the reference, which is a set of simulated shots.
     """
     name, shots, modes = "fourth order", trial.shots, trial.brightest(_MODES)
     if len(shots) < _LEAST_SHOTS or len(modes) < 4:

@@ -26,6 +26,7 @@ _SCORED_WORK = 2.5e9  # complex multiply-adds, for all the scored samples togeth
 
 
 def check_log_probability(trial: Trial) -> Check:
+    """Make the check, or skip it with the reason if a probability cannot be computed."""
     try:
         return _check(trial)
     except CapacityError as refusal:
@@ -33,6 +34,11 @@ def check_log_probability(trial: Trial) -> Check:
 
 
 def _check(trial: Trial) -> Check:
+    """Look for impossible patterns, and then compare the mean log-probability of small ones.
+
+    The rows are taken in random order as far as the budget of work allows, and none may need over a
+    twentieth of it. `reach` is the error that would just have failed the check.
+    """
     name = "log-probability"
     kind = "clicks" if trial.detector.pixels else "pure" if trial.state.is_pure else "mixed"
     top = _SCORED_TOTALS[kind]
@@ -83,7 +89,12 @@ def _exact_shots(trial: Trial, top: int) -> Array | None:
 def _scores(trial: Trial, patterns: Array) -> Array:
     """Return the patterns' log-probabilities. Those of photon counts are given their total."""
     state, detector = trial.state, trial.detector
-    state = state if detector.counts_photons else state.at_some_strength  # any gives a fair score
+    # Other readings need a strength. If none was stated, any one scores both sets of shots fairly.
+    state = state if detector.counts_photons else state.at_some_strength
     return log_probabilities(
-        state, patterns, detector.counts_photons, detector, (trial.options.device, None)
+        state,
+        patterns,
+        given_total=detector.counts_photons,
+        detector=detector,
+        machine=(trial.options.device, None),
     )

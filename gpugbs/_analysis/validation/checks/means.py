@@ -59,6 +59,7 @@ def mean_total(trial: Trial) -> tuple[float, float]:
     """Return the mean total's deviation in σ from its exact value, and the total's variance."""
     assert trial.exact is not None and trial.exact_singles is not None
     (means, variances), totals = trial.exact_singles, trial.totals.astype(float)
+    # `trial.exact` has the products of the `paired` modes alone, which are the brightest ones.
     if len(trial.paired) < len(means):  # the variance would take all pairs
         least = max(variances.sum(), _ROUNDING)
         sigma = statistics.mean_sigma(totals, totals[:0], means.sum(), least)

@@ -1,4 +1,7 @@
-"""Check the distribution of a shot's total, which is the sum of its readings."""
+"""Check the distribution of a shot's total, which is the sum of its readings.
+
+Classical light can match this distribution closely too, so the check cannot show interference.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -46,6 +49,8 @@ def compare_totals(
     total's share may have been rounded, and so much of its difference is forgiven.
     """
     shots, detector, simulated, origin = model.count, model.detector, None, ""
+    # These are the conditions that the exact law of the total cannot allow for. It can allow for
+    # one on the photons only if the readings are the photon counts.
     others = model.measurement.without(*[TotalPhotons] * detector.counts_photons).conditions
 
     def g_test(observed: Array, expected: Array, both_sampled: bool = False) -> float | None:
@@ -78,6 +83,7 @@ def compare_totals(
         expected, origin = counts / simulated, model.reference.described(simulated)
     else:
         return model.left_out("total")._replace(panel=partial(total_panel, histogram, None))
+    # With too few shots to fill two bins of the G-test, the tails are tested instead.
     too_few = False
     if sigma is None:
         sigma = statistics.tail_sigma(np.rint(observed).astype(int), expected, simulated)

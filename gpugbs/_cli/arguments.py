@@ -287,7 +287,10 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_result(parser: argparse.ArgumentParser) -> Callable[..., Any]:
-    """Add the flags that say how an analysis gives its result. Return a function that adds more."""
+    """Add the flags that say how an analysis gives its result. Return a function that adds more.
+
+    --json prints every figure of the table, with a `format_version` of 1.
+    """
     add = parser.add_argument_group("output").add_argument
     add("--plot", **_PATH, help="also draw the result to this .png, .pdf or .svg file")
     add("--json", action="store_true", help="print the result as JSON, in place of a table")
@@ -306,6 +309,7 @@ def _add_info(parser: argparse.ArgumentParser) -> None:
 
 
 def _examples(*commands: str, most: int | None = None) -> str:
+    """Return the text that ends --help, with up to `most` examples of each of these commands."""
     lines = [f"  gpugbs {name} {flags}" for name in commands for flags in _EXAMPLES[name][:most]]
     return "\n".join(["examples:", *lines])
 

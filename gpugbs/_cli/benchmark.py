@@ -16,6 +16,7 @@ _NAME_WIDTH, _RATE_WIDTH = 44, 20
 
 
 def main(flags: Namespace) -> int:
+    """Print the report, and return 1 if a check or a job has failed, or else 0."""
     device = checks.device("device", flags.device or "auto")
     show = (lambda _: None) if flags.json else partial(print, flush=True)
     report: dict[str, Any] = {"format_version": 1, "versions": devices.versions()}
@@ -54,6 +55,7 @@ def _measured(columns: list[tuple[str, str]], show: Callable[[str], None]) -> li
     entries = []
     for job in benchmark.jobs():
         line, notes = job.name.ljust(_NAME_WIDTH), ""
+        # The third column is the GPU in single precision, which not every job offers.
         for device, precision in columns[: None if job.has_single else 2]:
             rate = failure = None
             try:

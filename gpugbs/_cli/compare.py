@@ -28,7 +28,7 @@ def main(flags: Namespace) -> int:
         totals=flags.totals,
     )
     shots = files.samples(plan.state, readout, judged=True)
-    comparison = run_comparison(plan, shots, files.are_selected())
+    comparison = run_comparison(plan, shots, is_selected=files.are_selected())
     print(to_json(as_record(comparison)) if flags.json else comparison)
     if flags.plot is not None:
         comparison.plot(flags.plot)

@@ -29,7 +29,9 @@ def main(flags: Namespace) -> int:
         )
     readout = files.judged_options([DETECTOR], state_of(state)).measurement.detector
     vary = DEFAULT if flags.vary is None else [name.replace("-", "_") for name in flags.vary]
-    found = run_fit(state, files.data(state_of(state), readout), vary, readout, is_on_terminal())
+    found = run_fit(
+        state, files.data(state_of(state), readout), vary, readout, progress=is_on_terminal()
+    )
     if flags.out is not None:
         save_with_detector(found.state, flags.out, found.detector)
         say(f"wrote the fitted state and its detectors to {flags.out}, which --state reads")

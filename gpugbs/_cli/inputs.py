@@ -1,4 +1,8 @@
-"""Build the state and read the data that the flags name."""
+"""Build the state and read the data that the flags name.
+
+A *record* is the JSON file that `gpugbs sample` writes beside its samples, with the run's options.
+A `table` lists the options that a command has.
+"""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -65,7 +69,7 @@ class InputFiles:
         self.flags = flags
         self.files = [name for name in _FILES if isinstance(getattr(flags, name, None), str)]
         self.read: list[str] = []  # each file's flag, shape and type
-        self._matrix_shape = (0, 0)
+        self._matrix_shape = (0, 0)  # outputs × inputs, once an interferometer has been read
         locations = [(name, getattr(flags, name)) for name in self.files]
         extra = (each for each in flags.extra_squeezing or () if isinstance(each, str))
         locations += [("extra_squeezing", each) for each in extra]
@@ -135,12 +139,15 @@ class InputFiles:
 
     @cached_property
     def _saved(self) -> tuple[GaussianState, Detector]:
+        """The state and the detector in the file of --state."""
         return load_with_detector(self.flags.state)
 
     def _measured(self, state: GaussianState) -> Array:
+        """Return the modes of --measure, after checking that this state has them."""
         return checks.distinct_modes("--measure", self.flags.measure, state.modes)
 
     def state(self) -> State:
+        """Return the state in the package's internal form."""
         return state_of(self.whole_state)
 
     @cached_property
@@ -201,6 +208,7 @@ class InputFiles:
         )
 
     def _matrix(self) -> Array:
+        """Read the transfer matrix as outputs × inputs, from one file or from its two parts."""
         flags = self.flags
         if flags.matrix_imag is None:
             matrix = self._read("matrix", Expected("transfer"))
@@ -221,6 +229,7 @@ class InputFiles:
 
         `numbers` is the flag's value: None, a list or the name of a file.
         """
+        # One number for all, or one for each two-mode source, is no sign of a transposed matrix.
         is_by_source = name.endswith(("squeezing", "thermalisation")) and self.flags.two_mode
         if isinstance(numbers, str):
             numbers = self._read(name, Expected("vector", length), numbers)

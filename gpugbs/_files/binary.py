@@ -80,11 +80,13 @@ def _read_zip(file: IO[bytes], request: Request) -> Array:
     """Read a zip archive, which may be an Excel workbook or a .npz file."""
     with zipfile.ZipFile(file) as archive:
         if "xl/workbook.xml" in archive.namelist():
+            # Reading is refused unless four times the unpacked size is free.
             check_size((sum(member.file_size for member in archive.infolist()),), itemsize=4)
             return spreadsheet.read(file, request)
         foreign.refuse_archive(archive.namelist())
         headers = npy_headers(archive)
     file.seek(0)
+    # These are the entries of a sparse matrix that `scipy.sparse.save_npz` has written.
     if request.name is None and {"format", "shape", "data"} <= headers.keys():
         from scipy.sparse import load_npz
 

@@ -1,4 +1,7 @@
-"""Check that saved shots are what their record says, before a run goes on from them."""
+"""Check that saved shots are what their record says, before a run goes on from them.
+
+The *record* is the JSON file beside the shots (`record.py`), and "format 1" is its first version.
+"""
 
 import io
 import math
@@ -14,7 +17,7 @@ from gpugbs._files import formats
 from gpugbs._files.record import Record
 
 _BYTES_AT_ONCE = 1 << 24
-_IMPLAUSIBLE = 1e-12
+_IMPLAUSIBLE = 1e-12  # a stretch of empty shots that a whole run has so rarely counts as damage
 
 
 class _Damage(Exception):
@@ -106,6 +109,7 @@ class _Judge:
         self.allows, self.empty_so_far, self.longest = law.allows, 0, math.inf
         if law.empty_chance < 1:
             log_chance = math.log(max(law.empty_chance, 1e-300))
+            # This solves shots·chanceⁿ = _IMPLAUSIBLE for the length n of a stretch of empty shots.
             self.longest = math.log(_IMPLAUSIBLE / max(1, record.shots_done)) / log_chance
 
     def judge(self, patterns: Array) -> None:

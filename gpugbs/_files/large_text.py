@@ -26,7 +26,11 @@ def has_plain_rows(start: bytes) -> bool:
 
 
 def read(file: IO[bytes], start: bytes, request: Request) -> Array:
-    """Return the shots as a read-only map of the temporary file, which goes when the map does."""
+    """Return the shots as a read-only map of the temporary file, which goes when the map does.
+
+    `start` holds the bytes that have already been read from `file`. Only that first block can have
+    a header, so the `later` ones are read without looking for one.
+    """
     later = replace(request, expected=replace(request.expected, header=False), notes=[])
     with tempfile.TemporaryFile() as store:
         block, lines, rows, width = start, 0, 0, 0

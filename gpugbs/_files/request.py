@@ -19,14 +19,18 @@ _LISTED = 12  # arrays that a message names
 
 @dataclass(frozen=True)
 class Expected:
-    """What the command line knows about a file before it is read."""
+    """What the command line knows about a file before it is read.
+
+    The kind "transfer" is a matrix that may be rectangular, as a transfer matrix may.
+    """
 
     kind: Literal["transfer", "square", "graph", "vector", "samples"]
     length: int | None = None  # a vector's entries, or the modes of samples
     part: Literal["real", "imaginary"] | None = None  # if it is one half of a complex matrix
     order: str = "xxpp"  # of quadratures
     header: bool | None = None  # --header or --no-header
-    header_is_for_it: bool = True  # if not, those flags only settle what would be refused
+    # Whether those flags are meant for this file. If not, they only settle what would be refused.
+    header_is_for_it: bool = True
     drops_doubtful_shot: bool = False  # leave out a first row that could be a header
     is_histogram: bool = False  # a vector, whose file may have a first column that numbers its bins
 

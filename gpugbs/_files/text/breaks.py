@@ -13,6 +13,12 @@ def interpret(
     """Return the table, unless its gaps show that the file holds two tables.
 
     Shots that have one count on each line, and a gap after each shot, are folded into rows.
+
+    For a matrix whose shape leaves a doubt, the parts around a gap count as two tables in two
+    cases. They are equally high or one is square, and they share no labels. Or else each has a
+    comment of its own above it, and they stand apart. A gap in a vector of the wrong length always
+    counts, and one among shots never does. `has_labels` says that the table has a header or names
+    for its rows.
     """
     expected, numbers = request.expected, np.array([number for number, _ in lines])
     starts = np.flatnonzero(np.diff(numbers) > 1) + 1

@@ -115,7 +115,10 @@ def words(line: str) -> list[str]:
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
-    """Return the line's cells, without empty ones at its end. None stands for any white space."""
+    """Return the line's cells, without empty ones at its end. None stands for any white space.
+
+    So a last column that is empty and has no name goes unnoticed.
+    """
     if '"' in line:
         rows = csv.reader(
             [line if delimiter else line.replace("\t", " ")],

@@ -36,7 +36,11 @@ def names_the_ends(row: Row) -> bool:
 
 
 def find(header: Row | None, rows: list[Row], request: Request) -> list[int]:
-    """Return the columns of the two nodes, followed by that of the weight if there is one."""
+    """Return the columns of the two nodes, followed by that of the weight if there is one.
+
+    The header's names decide wherever they can. Without them, the first two columns that are no
+    index hold the nodes, and a third holds the weight. Any other case is refused as unclear.
+    """
     width, place = max(len(row.cells) for row in rows), (header or rows[0]).place
     table = [[row.cells[at] if at < len(row.cells) else "" for row in rows] for at in range(width)]
     names = header.cells if header else []
@@ -95,6 +99,9 @@ def _has_unnamed_index(table: list[list[str]], names: list[str], first_row: Row)
     """Return whether a first column that counts the rows is an index, and refuse it if in doubt.
 
     The first nodes of a path or a ring count the rows too. R gives its index no cell in the header.
+
+    `table` lists the columns, and `names` the header's cells. The column is an index for certain
+    only where the other reading would make no sensible graph.
     """
     is_short, roles = len(names) == len(table) - 1 > 1, [*map(role, names)]
     start = node_number(table[0][0])

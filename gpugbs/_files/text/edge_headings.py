@@ -1,4 +1,8 @@
-"""Tell an edge list's titles, header and statement of size from its edges, and drop no edge."""
+"""Tell an edge list's titles, header and statement of size from its edges, and drop no edge.
+
+A `Row` is a line that has been cut into cells (`edge_rows.py`). Its `attributes` are the dictionary
+with which networkx ends an edge, and it `is_prose` if it is text and not numbers.
+"""
 
 import re
 
@@ -30,7 +34,11 @@ def is_header(named: Row, rows: list[Row], expected: Expected) -> bool:
 
 
 def count(rows: list[Row], expected: Expected) -> int:
-    """Return how many lines stand above the edges, where none names the columns of the nodes."""
+    """Return how many lines stand above the edges, where none names the columns of the nodes.
+
+    Titles are skipped first. The next line counts too if it states the graph's size or is a header.
+    Where it could also be an edge, the user's --header or --no-header decides.
+    """
     if rows[-1].attributes:
         return next(at for at, row in enumerate(rows) if row.attributes or not row.is_prose)
     above = 0
@@ -120,7 +128,11 @@ def check(headings: list[Row], header: Row | None, edges: list[Row], request: Re
 
 
 def _could_be_an_edge(row: Row, headings: list[Row], header: Row | None, edges: list[Row]) -> bool:
-    """Return whether a line above the edges could be one, perhaps with a slip in it."""
+    """Return whether a line above the edges could be one, perhaps with a slip in it.
+
+    The line is *linked* if it names a node of the edges, or has two cells and shares one with
+    another heading. It is *alike* if it has the same separator as the edges.
+    """
     nodes = {label for edge in edges for label in edge.cells[:2]}
     cells, has_names = row.filled, None in map(node_number, nodes)
     others = {cell for other in headings if other.line != row.line for cell in other.cells}

@@ -1,4 +1,8 @@
-"""Read an edge list: find its rows and columns, number its nodes, and fill in the matrix."""
+"""Read an edge list: find its rows and columns, number its nodes, and fill in the matrix.
+
+A `Row` is a line that has been cut into cells (`edge_rows.py`). A *mark* is one of #, % and //,
+which may begin a comment. The *ends* of an edge are its two nodes.
+"""
 
 import re
 

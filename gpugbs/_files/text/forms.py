@@ -109,7 +109,11 @@ def _resembles_digits(word: str, width: int) -> bool:
 
 
 def check_start(start: bytes, request: Request) -> None:
-    """Refuse a large file whose first bytes show that it is no table."""
+    """Refuse a large file whose first bytes show that it is no table.
+
+    This saves loading the rest. The first whole lines are read as a trial, and only a fault that no
+    later line could put right is raised. Text that is mostly not numbers is refused too.
+    """
     # End after an ASCII byte, so that no character is cut in half.
     end = next((at for at in range(len(start), 0, -4) if start[at - 1] < 128), len(start))
     content = plain(decode(start[:end]))

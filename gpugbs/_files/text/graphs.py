@@ -30,7 +30,11 @@ def could_be_edges(listing: EdgeList) -> bool:
 
 
 def read(listing: EdgeList, text: Text, request: Request) -> Array:
-    """Return the adjacency matrix. `listing` and `text` are the same lines, cut in two ways."""
+    """Return the adjacency matrix. `listing` and `text` are the same lines, cut in two ways.
+
+    The file's suffix, networkx's attributes or a header that names the nodes' columns settle the
+    form. Otherwise both readings are tried, and `_is_matrix` chooses if both succeed.
+    """
     rows, named = listing.rows, listing.named
     suffix = os.path.splitext(request.path.removesuffix(".gz"))[1].lower()
     if suffix in _SUFFIXES or rows[-1].attributes:
@@ -68,6 +72,7 @@ def read(listing: EdgeList, text: Text, request: Request) -> Array:
 def _square_table(text: Text, rows: list[Row], request: Request) -> tuple[Array | None, str]:
     """Return the lines as a square matrix, or else None and the reason, if one is worth giving."""
     width = len(rows[-1].filled)
+    # With so many more lines than columns, the surplus is not taken for titles above a matrix.
     if len(rows) >= 17 + max(3, width):
         return None, ""
     try:

@@ -1,4 +1,9 @@
-"""Tell a table's data from the titles, headers and indices around it, and drop no data."""
+"""Tell a table's data from the titles, headers and indices around it, and drop no data.
+
+`expected` says what the file should hold (`_files/request.py`). A shape is *confirmed* if one more
+row would spoil it, as for a square matrix. The *corner* is the header's cell above a column of
+indices.
+"""
 
 import itertools
 import re
@@ -71,6 +76,8 @@ def check_holds_no_data(heading: Line, table: Array, label: str | None, expected
     where the table's shape would not show that a row is missing.
     """
     found, width = words(heading[1]), table.shape[-1]
+    # `alike` marks the words that resemble numbers, and `decimals` those of them that are not plain
+    # digits. `run` is the most such words that stand next to each other.
     alike = [resembles_number(word) for word in found]
     decimals = [like and not word.isdecimal() for word, like in zip(found, alike, strict=True)]
     run = max((len(list(same)) for like, same in itertools.groupby(alike) if like), default=0)

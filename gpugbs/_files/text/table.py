@@ -96,7 +96,11 @@ def _parse_quickly(lines: list[Line], delimiter: str | None, columns: range) -> 
 
 
 def _parse(lines: list[Line], delimiter: str | None, columns: range, named: int) -> Array:
-    """Return the numbers in these columns. Remarks may follow, up to the `named` columns."""
+    """Return the numbers in these columns.
+
+    `named` is the number of cells in the header. Remarks may follow the numbers in the columns that
+    it names.
+    """
     if (table := _parse_quickly(lines, delimiter, columns)) is not None:
         return table
     table = np.empty((len(lines), len(columns)), dtype=complex)

@@ -84,6 +84,7 @@ def host_gpu(monkeypatch):
         open_gpus.cache_clear()
         monkeypatch.setitem(sys.modules, "cupy", HostCupy(**options))
         monkeypatch.setattr(discovery, "gpu_is_present", lambda: True)
+        monkeypatch.setenv("CUPY_CACHE_IN_MEMORY", "1")  # which keeps notes out of the real cache
         monkeypatch.setattr(fallback, "reported", set())
         monkeypatch.setattr(worth, "is_faster", lambda *_: True)
         return sys.modules["cupy"]

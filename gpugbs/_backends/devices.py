@@ -3,19 +3,24 @@
 import platform
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from importlib import metadata
 from typing import NamedTuple
 
-from gpugbs._backends import selfcheck
+from gpugbs._backends import selfcheck, worth
 from gpugbs._backends.cpu.lanes import VECTOR_BYTES
-from gpugbs._backends.cuda import discovery
+from gpugbs._backends.cuda import discovery, sources
+from gpugbs._backends.cuda.launcher import Launcher
 from gpugbs._backends.cuda.team import open_gpus
+from gpugbs._core.background import in_threads
 from gpugbs._core.compiled.threads import default_threads
 from gpugbs._core.errors import DeviceError
 from gpugbs._core.memory import available_memory
 from gpugbs._core.types import COMPLEX_TYPES
 from gpugbs._core.units import counted, format_bytes
 from gpugbs._version import __version__
+
+_MOST_COMPILERS = 8  # threads that compile at once, each of which takes memory for its copies
 
 
 def describe() -> Iterator[str]:
@@ -78,8 +83,28 @@ class Verdict(NamedTuple):
         return f"{self.device}, {self.precision} precision, {self.kernels}: {result}"
 
 
+def compile_all(indices: tuple[int, ...], threads: int) -> None:
+    """Compile every file of kernels in both precisions, on several threads at once.
+
+    Further GPUs find the code in CuPy's cache. A failure is left for the self-checks to report.
+    """
+
+    def compile_file(gpu: Launcher, kernel: str, precision: str) -> None:
+        with suppress(Exception):  # CuPy's compiler and driver errors have no common base
+            gpu.call(partial(gpu.function, kernel, precision))
+
+    one_of_each_file = {file: kernel for kernel, file in sources.kernel_files().items()}
+    calls = [
+        partial(compile_file, open_gpus(indices, precision).members[0].gpu, kernel, precision)
+        for precision in COMPLEX_TYPES
+        for kernel in one_of_each_file.values()
+    ]
+    list(in_threads(calls, min(threads, _MOST_COMPILERS)))
+
+
 def verdicts(indices: tuple[int, ...]) -> Iterator[Verdict]:
     """Run every self-check on these GPUs in both precisions. A failure does not stop the rest."""
+    compile_all(indices, default_threads())
     for precision in COMPLEX_TYPES:
         team = open_gpus(indices, precision)
         for check in selfcheck.CHECKS:
@@ -88,6 +113,7 @@ def verdicts(indices: tuple[int, ...]) -> Iterator[Verdict]:
             except DeviceError as error:
                 yield Verdict(team.name, precision, check, str(error))
             else:
+                worth.note_compiled({check}, precision, indices[0])
                 yield Verdict(team.name, precision, check, None)
 
 

@@ -43,11 +43,13 @@ def select_backend(
     threads: int | None = None,
     memory: int | None = None,
     on_host: Callable[[], float] = lambda: 0.0,
+    has_mixed_totals: bool = False,
 ) -> Bounded:
     """Return the back end for a job, wrapped so that it keeps within `memory` bytes.
 
     `work` is the whole job's estimated time in complex multiply-adds, and `tasks` are its largest
-    tasks. `on_host` returns the share of the work that stays on the CPU even if there is a GPU.
+    tasks. `on_host` returns the share of the work that stays on the CPU even if there is a GPU,
+    and `has_mixed_totals` says that the job has small shots of many different totals.
     `tasks` is read only if a GPU is considered, so a generator spares a CPU job the cost of making
     them.
 
@@ -62,7 +64,9 @@ def select_backend(
     ):
         return on_cpu
     listed = list(tasks)
-    if device == "auto" and not worth.is_faster(work, listed, precision, cpu.threads, on_host()):
+    if device == "auto" and not worth.is_faster(
+        work, listed, precision, cpu.threads, on_host(), has_mixed_totals
+    ):
         return on_cpu
     try:
         gpus = open_gpus(indices, precision)
@@ -76,7 +80,9 @@ def select_backend(
                 f"the state's matrices need {format_bytes(matrices)}, and {gpus.name} has "
                 f"{format_bytes(free)}"
             )
+        earlier = set(gpus.verified)
         selfcheck.verify(gpus, listed)
+        worth.note_compiled(gpus.verified - earlier, precision, indices[0])
     except DeviceError as error:
         if device != "auto":
             raise

@@ -1,51 +1,135 @@
 """Estimate whether a GPU would finish a job sooner than the CPU, for `device="auto"`.
 
-Work is time in units of one vectorised complex multiply-add. All rates here are cautious guesses,
-and nothing is measured.
+Work is time in units of one vectorised complex multiply-add. The rates here were measured in whole
+calls of release 0.3.0, on an H100 and on the 16 cores of its host (`bench/gpu_jobs.py` has the
+jobs). They are scaled to this machine's card and threads. The times for starting are estimates.
 """
 
+import hashlib
 import math
+import os
 import sys
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
 
-from gpugbs._backends.cuda import discovery
+from gpugbs._backends.cuda import discovery, sources
+from gpugbs._backends.cuda.discovery import Card
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._backends.tasks.task import CORE_RATE, Task
 from gpugbs._core.errors import DeviceError
-
-# The time to import CuPy and make a CUDA context, and the time to compile and check one family of
-# kernels.
-_IMPORT_SECONDS, _COMPILE_SECONDS = 1.0, 6.0
-_MARGIN = 1.3  # a GPU is chosen only if it should be faster by this factor
+from gpugbs._version import __version__
 
 
-def _verified(precision: str) -> set[str]:
-    """Return the self-checks that the first GPU has passed, whose kernels are thus compiled."""
-    if "cupy" in sys.modules:
-        with suppress(DeviceError):
-            return open_gpus((0,), precision).verified
-    return set()
+class Rates(NamedTuple):
+    """The work that is done in a second, in double precision."""
+
+    gpu: float  # by the H100
+    cpu: float  # by all threads of its host
 
 
-def is_faster(work: float, tasks: list[Task], precision: str, threads: int, on_host: float) -> bool:
-    """Return whether the first GPU, start-up included, should clearly beat `threads` CPU threads.
+H100, _HOST_THREADS = Card(132, 1_980_000, 9, 0, 2), 16
+# By the family of the task. `cavity` was measured in single precision, and has been converted.
+_MEASURED = {
+    "programs": Rates(4e11, 3e10),
+    "marginals": Rates(7e12, 9e10),
+    "permanent": Rates(6e11, 5e10),
+    "torontonian": Rates(1.7e11, 4e10),
+    "cavity": Rates(1.6e11, 1.5e10),
+}
+# Shots of many different totals keep neither device busy, since a few large ones take most of the
+# work. These rates are those of the experiments Borealis and Jiuzhang.
+_MIXED_TOTALS = Rates(1.3e10, 5.5e9)
+# Where double precision is slow, waits for memory matter less, so a task reaches this share of it.
+_SHARE_OF_SLOW_PEAK = 0.3
 
-    `tasks` are the job's largest tasks, and the first one sets the GPU's rate. `on_host` is the
-    share of the work that stays on the CPU in any case.
+# The time to import CuPy and make a CUDA context. Then the time to check one family of kernels if
+# CuPy has them in its cache, and if it must compile them.
+_IMPORT_SECONDS, _CHECK_SECONDS, _COMPILE_SECONDS = 1.0, 0.3, 6.0
+_MARGIN = 1.1  # a GPU is chosen only if it should be faster by this factor
+
+
+def is_faster(
+    work: float,
+    tasks: list[Task],
+    precision: str,
+    threads: int,
+    on_host: float,
+    has_mixed_totals: bool = False,
+) -> bool:
+    """Return whether the first GPU, start-up included, should beat `threads` CPU threads.
+
+    `tasks` are the job's largest tasks, and the first one sets the rates. `on_host` is the share of
+    the work that stays on the CPU in any case.
     """
     # Infinite work is how a caller says that the job's data are on the GPU already.
     if not tasks or work == math.inf:
         return bool(tasks)
-    card, largest, actual = discovery.card(0), tasks[0], tasks[0].precision(precision)
-    rate = largest.gpu_share * card.peak
-    if actual == "double":
-        # Double precision is at best half as fast. On a card where it is much slower, waits for
-        # memory matter less, so a task reaches a larger share of the peak.
-        rate = min(rate / 2, max(0.3, largest.gpu_share) * card.peak / max(1, card.double_ratio))
-    on_cpu = work / (threads * CORE_RATE[actual])
-    verified = _verified(precision)
-    new = {each.family for each in tasks if not verified.issuperset(each.self_checks)}
-    start = _COMPILE_SECONDS * len(new)
-    if "cupy" not in sys.modules:
-        start += _IMPORT_SECONDS
-    return _MARGIN * (start + on_host * on_cpu + (1 - on_host) * work / rate) < on_cpu
+    rates, actual = _rates(tasks[0], has_mixed_totals), tasks[0].precision(precision)
+    on_cpu = work / _cpu_rate(rates, threads, actual)
+    on_gpu = on_host * on_cpu + (1 - on_host) * work / _gpu_rate(rates, discovery.card(0), actual)
+    return _MARGIN * (start_seconds(tasks, precision) + on_gpu) < on_cpu
+
+
+def _rates(task: Task, has_mixed_totals: bool) -> Rates:
+    """Return the measured rates of a task, or else the task's own guess."""
+    if has_mixed_totals and task.family == "programs":
+        return _MIXED_TOTALS
+    guess = Rates(task.gpu_share * H100.peak / 2, _HOST_THREADS * CORE_RATE["double"])
+    return _MEASURED.get(task.family, guess)
+
+
+def _cpu_rate(rates: Rates, threads: int, precision: str) -> float:
+    """Follow a power of the threads, from a typical core's rate to that of the measured host."""
+    power = math.log(rates.cpu / CORE_RATE["double"], _HOST_THREADS)
+    return CORE_RATE[precision] * threads**power
+
+
+def _gpu_rate(rates: Rates, card: Card, precision: str) -> float:
+    """Scale the H100's rate by the card's peak. Single precision gains as much as on a CPU."""
+    rate = rates.gpu * card.peak / H100.peak
+    if precision == "single":
+        return rate * CORE_RATE["single"] / CORE_RATE["double"]
+    share = max(_SHARE_OF_SLOW_PEAK, rates.gpu * H100.double_ratio / H100.peak)
+    return min(rate, share * card.peak / max(1, card.double_ratio))
+
+
+def start_seconds(tasks: list[Task], precision: str) -> float:
+    """Estimate the time before the first GPU can begin on these tasks."""
+    seconds, verified = _IMPORT_SECONDS, set()
+    if "cupy" in sys.modules:
+        with suppress(DeviceError):
+            seconds, verified = 0.0, open_gpus((0,), precision).verified
+    for checks in {task.family: task.self_checks for task in tasks}.values():
+        if not verified.issuperset(checks):
+            is_cached = all(os.path.exists(_note(check, precision, 0)) for check in checks)
+            seconds += _CHECK_SECONDS if is_cached else _COMPILE_SECONDS
+    return seconds
+
+
+def note_compiled(checks: set[str], precision: str, index: int) -> None:
+    """Tell later processes that these self-checks have passed, so that their kernels are cached.
+
+    CuPy's own files cannot be recognised without importing it. So the notes are empty files beside
+    them, and go when that folder is cleared.
+    """
+    if os.environ.get("CUPY_CACHE_IN_MEMORY", "0") in ("", "0"):
+        for check in checks:
+            with suppress(OSError):
+                _note(check, precision, index).touch()
+
+
+def _note(check: str, precision: str, index: int) -> Path:
+    """Return the path of the note for one self-check on the GPU with this index."""
+    card = discovery.card(index)
+    name = f"gpugbs-{_kernels_hash()}-sm{card.major}{card.minor}-{precision}-{check}"
+    folder = os.environ.get("CUPY_CACHE_DIR", os.path.expanduser("~/.cupy/kernel_cache"))
+    return Path(folder, name.replace(" ", "-"))
+
+
+@cache
+def _kernels_hash() -> str:
+    """Return a hash that changes with the release, and with any edit to a kernel."""
+    texts = (path.read_bytes() for path in sorted(sources.FOLDER.glob("*/*.cu*")))
+    return hashlib.sha256(b"".join([__version__.encode(), *texts])).hexdigest()[:16]

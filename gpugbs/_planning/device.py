@@ -19,6 +19,9 @@ from gpugbs._planning.cost import (
     likely_largest,
 )
 
+# The rates for mixed totals were measured on shots of up to a third of this mean work.
+_SMALL_SHOT = 2e7
+
 
 def on_cpu(method: Method) -> Bounded:
     """Return the CPU's back end, on which times are estimated before a run has a device."""
@@ -36,6 +39,7 @@ def open_backend(method: Method, cost: Cost) -> Bounded:
         threads=method.options.threads,
         memory=method.options.memory,
         on_host=partial(host_share, method.sizes, cost),
+        has_mixed_totals=len(cost.totals) > 1 and cost.work < _SMALL_SHOT * len(cost.shots),
     )
 
 

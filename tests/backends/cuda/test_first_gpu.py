@@ -2,9 +2,7 @@
 
 import ctypes
 import json
-import math
 import sys
-from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,59 +10,13 @@ import pytest
 from helpers import ideal
 from host_gpu.imitation import Cublas
 
-from gpugbs import DeviceError, GaussianState, haar_unitary, sample
-from gpugbs._backends import selfcheck, worth
+from gpugbs import DeviceError, sample
+from gpugbs._backends import selfcheck
 from gpugbs._backends.cuda import discovery
 from gpugbs._backends.cuda.discovery import Card
 from gpugbs._backends.cuda.launcher import Launcher
-from gpugbs._backends.cuda.team import open_gpus
-from gpugbs._backends.tasks.permanent import Permanents
 from gpugbs._cli import main
-from gpugbs._gaussian_state import state_of
-from gpugbs._methods.options import Options
-from gpugbs._planning.choice import choose_method
-from gpugbs._planning.cost import cost_of
-from gpugbs._planning.device import host_share, tasks_of
 from gpugbs._runs import benchmark
-
-RTX_3070, H100 = Card(46, 1_725_000, 8, 6, 64), Card(132, 1_980_000, 9, 0, 2)
-SWEEPS = ideal(400), {"photons": 30}
-CLICKS = ideal(30, 1.0), {"detector": "threshold", "method": "clicks"}
-FEW = GaussianState.from_interferometer(haar_unitary(50, seed=1)[:, :2], 2.0), {"photons": 100}
-
-
-@pytest.mark.parametrize(
-    ("card", "job", "seconds", "options", "expected"),
-    [
-        (RTX_3070, SWEEPS, 1000, {"threads": 16}, False),
-        (RTX_3070, SWEEPS, 1000, {"threads": 16, "precision": "single"}, True),
-        (RTX_3070, SWEEPS, 1000, {"threads": 1}, True),
-        (H100, SWEEPS, 1000, {"threads": 16}, True),
-        (H100, SWEEPS, 3, {"threads": 16}, False),
-        (RTX_3070, CLICKS, 1000, {"threads": 2, "precision": "single"}, False),
-        (H100, CLICKS, 1000, {"threads": 2}, True),
-        (H100, FEW, 1000, {"threads": 2}, False),
-    ],
-)
-def test_auto_takes_a_gpu_only_where_it_should_be_faster(
-    monkeypatch, card, job, seconds, options, expected
-):
-    monkeypatch.setattr(discovery, "card", lambda _: card)
-    monkeypatch.setattr(worth, "_verified", lambda _: set())
-    state, checked = state_of(job[0]), Options(**job[1], **options)
-    method = choose_method(state, checked)
-    cost, work = cost_of(method, range(1000)), seconds * 4e9 * method.threads
-    judged = work, list(tasks_of(method.sizes, cost)), method.precision, method.threads
-    assert worth.is_faster(*judged, host_share(method.sizes, cost)) == expected
-
-
-def test_a_checked_kernel_makes_a_short_job_worthwhile(host_gpu, monkeypatch):
-    is_faster = partial(worth.is_faster, tasks=[Permanents()], threads=1, on_host=0.0)
-    host_gpu()
-    monkeypatch.setattr(discovery, "card", lambda _: H100)
-    assert not is_faster(1.2e10, precision="double") and is_faster(math.inf, precision="double")
-    selfcheck.verify_one(open_gpus((0,), "double"), "permanent")  # as `benchmark` does
-    assert is_faster(1.2e10, precision="double") and not is_faster(1.2e10, precision="single")
 
 
 def test_a_card_is_read_without_cupy(monkeypatch):

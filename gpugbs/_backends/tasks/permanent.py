@@ -19,7 +19,7 @@ FACTOR_WORK = 0.8  # the work of one column in one term
 class Permanents(Task):
     """The task of adding up Glynn's formula for a `PermanentStack`, always in double precision."""
 
-    family, gpu_share = "permanent", 0.5
+    family = "permanent"
 
     def precision(self, asked: str) -> str:
         return "double"

@@ -66,7 +66,11 @@ class Pattern(NamedTuple):
 
 
 class AsHafnian:
-    """The pattern's hafnian as `hafnian` would take it, which may use zeros or exact arithmetic."""
+    """The pattern's hafnian as `hafnian` would take it, which may use zeros or exact arithmetic.
+
+    A mixed state's matrix is seldom sparse, so as a rule only a pure state gains from a shallow
+    circuit.
+    """
 
     def __init__(self, pattern: Pattern) -> None:
         self._pattern, self._machine = pattern, Machine("cpu", pattern.memory)

@@ -5,6 +5,8 @@ reading has F(z = 1) less all lower ones. A detector that counts is the limit of
 
 F is the generating function of `near_vacuum.py`. The points z at which a reading needs it are that
 reading's *nodes*. This is the slowest algorithm, and the last resort of all the others.
+
+It is slowest for distinguishable inputs, because each adds two rows to every determinant.
 """
 
 import decimal

@@ -1,4 +1,9 @@
-"""Survey each matrix of a stack: how asymmetric it is, and how large its hafnian's terms are."""
+"""Survey each matrix of a stack: how asymmetric it is, and how large its hafnian's terms are.
+
+A matrix's *asymmetry* is its largest gap between an entry and its mirror image that rounding does
+not explain. Its *size* bounds the hafnian of its entries' moduli. A hafnian far below that size has
+cancelled. `_backends/survey.py` computes both numbers.
+"""
 
 from typing import Any
 
@@ -25,7 +30,14 @@ def _measure_asymmetry(
     rows: Array,
     counter: Array,
 ) -> None:
-    """Claim 64 matrices at a time, and fill in their `asymmetries` and `sizes`."""
+    """Claim 64 matrices at a time, and fill in their `asymmetries` and `sizes`.
+
+    `rounding` has the fields of a `Rounding`, which says how large a gap counts as rounding.
+    Products of the entries stay in floating-point range if each is within the factor `reach` of 1.
+    If the entries are also real and not negative, no digits can be lost, and the size is reported
+    as 0. `rows` is scratch memory with one complex number for each row of a matrix. The threads
+    take their matrices from the shared `counter` (see `_core/compiled/threads.py`).
+    """
     first, named = 64 * claim(counter), Rounding(*rounding)
     while first < len(matrices):
         for index in range(first, min(first + 64, len(matrices))):
@@ -38,6 +50,12 @@ def _measure_asymmetry(
 def execute(
     cpu: CpuBackend, task: Asymmetry, graph: Graph, found: Asymmetries, _: int | None
 ) -> None:
+    """Fill in `found` for the matrices in `graph.edges`, as `Backend.execute` describes.
+
+    That contract is in `tasks/task.py`. The last argument, its limit on memory, is ignored because
+    a thread needs only one row of scratch.
+    """
+    # An entry is taken to cost four complex multiply-adds, which is an empirical weight.
     n, work = graph.edges.shape[1], 4.0 * graph.edges.size
     given = graph.edges, task.has_loops, tuple(task.rounding), reach_for(n)
 

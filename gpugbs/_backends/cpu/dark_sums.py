@@ -2,6 +2,10 @@
 
 A term is the probability that its subset of the modes is dark, and these sums determine the
 distribution of the number of clicks. The terms come from `torontonian.py` beside this file.
+
+An *item* fixes the subset of the *outer* modes, and one SIMD lane runs through all subsets of the
+other, *inner* modes. `tasks/torontonian.py` explains those and the slots, and `tasks/widths.py` the
+limbs of a wide number. `add_product(memory, out, c, sign, a, b)` sets out = c + sign·a·b.
 """
 
 from fractions import Fraction
@@ -47,7 +51,11 @@ def footprint(cpu: CpuBackend, task: DarkSums) -> int:
 
 
 def execute(cpu: CpuBackend, task: DarkSums, _: Shared, stack: SumsBySize, __: int | None) -> None:
-    """Fill in `stack.sums`, as fractions that keep all the digits of the wide arithmetic."""
+    """Fill in `stack.sums`, as fractions that keep all the digits of the wide arithmetic.
+
+    This follows `Backend.execute` in `tasks/task.py`. The task has no shared input and needs hardly
+    any memory, so those two arguments are ignored.
+    """
     sums = plan(stack, task.width, LANES * cpu.threads, MOST_INNER)
     results = np.empty((len(sums.results), sums.inner + 1, task.width))
     share_items(cpu, sums, task.width, partial(_sum_items, sums, results))

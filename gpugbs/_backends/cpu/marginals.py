@@ -301,7 +301,11 @@ def _pick(weights: Array, uniform: float) -> int:
 
 @kernel
 def _run_shots(theorem: Theorem, shots: Any, scratch: Scratch, counter: Array) -> None:
-    """Claim one shot after another and draw its unplaced photons, until no shot is left."""
+    """Claim one shot after another and draw its unplaced photons, until no shot is left.
+
+    `shots` holds five fields of a `Batch` (see `tasks/batch.py`). `last_weights` receives the
+    weights of the modes for the last photon, unless it has no columns.
+    """
     vertices, uniforms, collision_free, status, last_weights = shots
     shot = claim(counter)
     while shot < len(vertices):
@@ -338,7 +342,11 @@ def footprint(cpu: CpuBackend, task: Marginals) -> int:
 def execute(
     cpu: CpuBackend, task: Marginals, graph: Graph, batch: Batch, limit: int | None
 ) -> None:
-    """Draw the batch's shots, on as many threads as have room for tables of their own."""
+    """Draw the batch's shots, on as many threads as have room for tables of their own.
+
+    This follows `Backend.execute` in `tasks/task.py`. The scaled W is kept in `cpu.prepared` for
+    later batches of the same graph.
+    """
     prepared, needed = cpu.prepared.setdefault(graph, {}), footprint(cpu, task) + 1
     if Marginals not in prepared:
         prepared[Marginals] = (graph.edges[0] * task.edge_scale).astype(cpu.dtype)

@@ -129,6 +129,9 @@ def _draw_counts(
     `products` holds each shot's θ, and `vectors` receives its new v. The weights of all counts add
     up to the *trace* ‖θ‖², so the counts are tried in rising order until their weights pass a
     uniform fraction of it. The trace is below 1 by what truncation has removed.
+
+    `panel` has the shot in each row, or −1 for none. `shots` holds the arrays of an `MpsBatch`, and
+    `site` is a `_Tensor.layout`. `scratch` has room for three rows of D, and one more for `narrow`.
     """
     displacements, uniforms, counts, kept, status = shots
     (widths, starts, tolerance), (d, narrow), shrink = site, scratch, math.exp(-mps.HEADROOM)
@@ -178,6 +181,7 @@ class _Tensor:
         self.mode, self.site = mode, site
         self.sectors = [np.empty(shape, dtype) for shape in site.shapes]
         fill_tensor(site, self.sectors)
+        # A complex number of 8 bytes has single precision.
         tolerance = TOLERANCE["single" if dtype.itemsize == 8 else "double"]
         self.layout = site.widths, site.starts, tolerance
 

@@ -3,6 +3,10 @@
 The digits are divided into low and high ones. The column sums of all states of the low digits are
 listed once, across the SIMD lanes, and a thread runs through the states of the high digits. So a
 term costs one addition and one product for each column.
+
+A digit stands for a set of equal rows, and its value is the number of minus signs among them. A
+*chain* is one vector of running products. Several chains advance together as a *group*, so that no
+multiplication waits for the one before. `lanes.py` explains vectors and bundles.
 """
 
 from typing import Any, NamedTuple
@@ -30,8 +34,8 @@ class _Scratch(NamedTuple):
     factors: Array  # (1 + low digits) × states: the weight, and then c − 2k of each digit
     partial: Array  # (n + 1) × n: the column sums of the fixed row and of the digits from this on
     weights: Array  # those digits' weight
-    digits: Array
-    binomials: Array
+    digits: Array  # the present value of each high digit
+    binomials: Array  # the table of `tasks/binomials.py`
 
     @classmethod
     def of(cls, n: int) -> "_Scratch":
@@ -41,15 +45,21 @@ class _Scratch(NamedTuple):
 
 
 def footprint(cpu: CpuBackend, task: Permanents) -> int:
+    """Return 0, since a thread needs only a few small arrays."""
     return 0
 
 
 def execute(
     cpu: CpuBackend, task: Permanents, _: Shared, stack: PermanentStack, __: int | None
 ) -> None:
-    """Cut each matrix's sum into parts, share those among the threads, and add them in order."""
+    """Cut each matrix's sum into parts, share those among the threads, and add them in order.
+
+    This follows `Backend.execute` in `tasks/task.py`. The task has no shared input and needs hardly
+    any memory, so those two arguments are ignored.
+    """
     n, parts = stack.rows.shape[1], stack.terms // _PART_TERMS
     parts = np.minimum(np.maximum(parts, 1), _MOST_PARTS)
+    # A matrix's set-up is counted as 200 terms, which is an empirical weight.
     ends, work = parts.cumsum(), FACTOR_WORK * n * float(np.add.reduce(stack.terms + 200.0))
     owners, found = np.arange(len(stack)).repeat(parts), np.empty((ends[-1], 2), dtype=complex)
 
@@ -135,6 +145,7 @@ def _list_low_digits(rows: Array, copies: Array, scratch: _Scratch) -> tuple[int
 
 @inlined
 def _times_sum(product: Any, listed: Array, at: int, shift: Any) -> Any:
+    """Multiply a chain's product by one column sum, which is the bundle listed[at] plus `shift`."""
     low, zero = lanes.load(listed, at), lanes.splat(0.0)
     return lanes.multiply_add((zero, zero), product, (low[0] + shift[0], low[1] + shift[1]))
 

@@ -6,6 +6,10 @@
 The subsets of the inner classes are numbered in mixed radix, and so are those of the outer ones.
 Each digit is the number of pairs taken from one class, and the class with the highest index has the
 lowest digit. Likewise, bit i of a mask stands for the i-th highest inner class.
+
+With i inner and o outer classes of one pair each, the table has 2^(i+o) entries, or twice as many
+if the sweep extends it. Each of the two buffers for the layers has about o·C(o, o/2)·2ⁱ entries,
+and a tile has about (i + o)·2ⁱ for each lane.
 """
 
 import math
@@ -37,6 +41,8 @@ def _inner_classes(counts: Array, classes: int, shots: int, lanes: int) -> int:
 
     A larger tile moves less data through main memory. But if the pack is a single shot, enough
     outer subsets must remain to fill the lanes.
+
+    `wanted` is the number of inner subsets that is aimed for. Its bounds are empirical.
     """
     subsets = 1.0
     for index in range(classes):

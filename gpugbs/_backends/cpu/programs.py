@@ -25,8 +25,8 @@ from gpugbs._core.compiled.threads import dismiss, share, useful_threads
 from gpugbs._core.types import COMPLEX_TYPES, Array
 from gpugbs._core.units import format_bytes
 
-# From this much work on, a sweep gains from several threads, although they wait for each other
-# after every layer.
+# From this much work on, in complex multiply-adds, a sweep gains from several threads, although
+# they wait for each other after every layer.
 _WORTH_SHARING = 1.6e6
 _THREAD_BYTES = 1 << 18  # an allowance for each thread's plan, stack and small arrays
 _PAUSE = 5e-5  # the shortest time, in seconds, for which an idle thread sleeps
@@ -69,7 +69,10 @@ def footprint(cpu: CpuBackend, program: Program) -> int:
 def execute(
     cpu: CpuBackend, program: Program, graph: Graph, batch: Batch, limit: int | None
 ) -> None:
-    """Take every shot of the batch through the program, in at most `limit` bytes."""
+    """Take every shot of the batch through the program, in at most `limit` bytes.
+
+    This follows `Backend.execute` in `tasks/task.py`. The results go into the batch.
+    """
     dtype = COMPLEX_TYPES[program.precision(cpu.precision)]
     needs = _needs(program, dtype)
     room = cpu.room(2 * cpu.threads * needs.with_kept, limit)
@@ -81,7 +84,7 @@ def execute(
     given = (batch.vertices.copy(), batch.scales.copy()) if program.counts_pairs else ()
     job = _job(cpu, graph, batch, dtype)
     # Memory that malloc keeps for reuse saves page faults, but it would count against a bound.
-    grant = _Grant(threads, room, dtype, limit is not None and limit > SURELY_FITS)
+    grant = _Grant(threads, room, dtype, is_bounded=limit is not None and limit > SURELY_FITS)
     if (private := _private(program, len(job.vertices), grant)) is None:
         _run_together(program, job, grant)
         return
@@ -158,6 +161,8 @@ def _ample(program: Program, needs: Footprint) -> int:
 
     That can be more than the shot needs, since it may find a plain table faster although that is
     larger than any counted one.
+
+    The factor 8 and the extra mebibyte are an empirical margin.
     """
     return 8 * needs.with_kept + (1 << 20) if program.counts_pairs else needs.with_kept
 
@@ -192,6 +197,7 @@ def _private(program: Program, shots: int, grant: _Grant) -> _Private | None:
 def _run_privately(program: Program, job: Job, grant: _Grant, private: _Private) -> None:
     """Run the job with separate shots and tables for each thread."""
     work, key = len(job.vertices) * program.work, (program, grant.dtype, private)
+    # The scratch for drawing depends on the graph's outputs and rank, which the key does not hold.
     is_kept = work <= _BRIEF_WORK and not (job.outputs or job.rank or grant.is_bounded)
 
     def take_packs(_: int, counter: Array) -> None:
@@ -200,6 +206,7 @@ def _run_privately(program: Program, job: Job, grant: _Grant, private: _Private)
         if memory is None:
             pack = Pack.of(program, private.members, grant.allocate(private.arena), is_shared=False)
             memory = pack, _scratch(program, job, grant, private.needs)
+        # With shots of its own, every thread leads, which is what the True says.
         run_packs(job, *memory, program.array, True, counter)
         if is_kept:
             if len(_spares) >= _MOST_SPARES:
@@ -220,7 +227,7 @@ def _run_together(program: Program, job: Job, grant: _Grant) -> None:
     cores = os.cpu_count() or grant.threads
     threads = useful_threads(grant.threads, cores, counting.sweep_work(counts))
     arena = grant.allocate(max(min(grant.room, _ample(program, needs)), 64) // grant.dtype.itemsize)
-    pack = Pack.of(program, 1, arena, is_shared=threads > 1)
+    pack = Pack.of(program, shots=1, arena=arena, is_shared=threads > 1)
 
     def take_part(thread: int, counter: Array) -> None:
         try:

@@ -2,6 +2,10 @@
 
 A residue is a whole number in a double, of either sign. A product is split by FMA into its rounded
 value and the rest, so no bit is lost. Arrays of doubles are indexed here in whole vectors.
+
+FMA is the fused multiply-add, which rounds a·b + c only once. `tasks/residues.py` describes the
+three algorithms and the order of their entries. In each kernel, `entries` is matrices × entries ×
+lanes, `found` receives each matrix's residues, and `counter` carries the signal to stop.
 """
 
 import math
@@ -48,7 +52,10 @@ def footprint(cpu: CpuBackend, task: ResidueTask) -> int:
 def execute(
     cpu: CpuBackend, task: ResidueTask, moduli: Moduli, rows: WholeEntries, limit: int | None
 ) -> None:
-    """Fill in the residues. A thread takes one vector of primes for a few matrices at a time."""
+    """Fill in the residues. A thread takes one vector of primes for a few matrices at a time.
+
+    This follows `Backend.execute` in `tasks/task.py`.
+    """
     (count, entries, _), wanted = rows.mantissas.shape, len(moduli.primes)
     shape, step = (-(-wanted // _LANES), _LANES), max(1, _ENTRIES_AT_ONCE // entries)
     primes, roots = (np.resize(each, shape).astype(float) for each in (moduli.primes, moduli.roots))
@@ -78,6 +85,7 @@ def _on(compiled: Callable[..., None], *memory: Any) -> _Algorithm:
 
 
 def _vectors(count: float) -> Array:
+    """Return uninitialised memory for so many SIMD vectors of doubles, one in each row."""
     return aligned_empty(math.ceil(count) * _LANES, np.dtype(float)).reshape(-1, _LANES)
 
 
@@ -165,6 +173,10 @@ def _sum_terms(
 
     `sums` has the column sums, padded with ones. totals[d] adds up the terms since the digit
     above d last moved, with the weights of the digits up to d.
+
+    A digit stands for a set of equal rows, and `copies` has their number. weights[c, k] is the
+    residue of (−1)ᵏ·C(c, k). `digits` is scratch for each digit's value, direction and largest
+    value.
     """
     moduli, kinds, n = _moduli(primes), len(copies), entries.shape[1] // len(copies)
     values, steps, free = digits[0], digits[1], digits[2]
@@ -239,6 +251,9 @@ def _sweep_classes(
     A subset is a number in mixed radix, and its row of cofactors begins at `starts`. The row has
     the sources ⋆ and u, and then both vertices of each class that the subset holds. `columns` lists
     the kinds of those vertices. With loops, the row of the first sweep, from ⋆ alone, follows it.
+
+    docs/sweep.md defines these words. ⋆ is the vertex whose edges are the loops. Each row of
+    `classes` has the two kinds of vertex in a pair, and the number of such pairs.
     """
     moduli, zero = _moduli(primes), splat(0.0)
     digits, strides, held, columns = integers[0], integers[1], integers[2], integers[3]
@@ -328,10 +343,11 @@ def _walk(
     integers: Array,
     counter: Array,
 ) -> None:
-    """Open the vertices in the given order, and close each once all its neighbours have come. The
-    table holds the loop hafnian of all closed vertices, with any copies of the open ones.
+    """Open the vertices in the given order, and close each once all its neighbours have come.
 
-    A vertex's stride in it is 0 unless the vertex is open. `left` counts its neighbours to come.
+    The table holds the loop hafnian of all closed vertices, with any copies of the open ones. A
+    vertex's stride in it is 0 unless the vertex is open. `left` counts its neighbours to come.
+    `FrontierResidues` describes the graph's arrays.
     """
     moduli, strides, left, opened = _moduli(primes), integers[0], integers[1], integers[2]
     for matrix in range(len(found)):

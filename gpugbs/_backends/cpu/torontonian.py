@@ -37,6 +37,9 @@ def _eliminate(sums: Sums, memory: Array, mode: int, source: int, target: int) -
     `source` is the slot of the subset without the mode, and `target` receives the result. They may
     be the same. A step with the pivot p multiplies the slot's first number by 1/√M[p, p], and
     subtracts M[p, i]·M[p, j]/M[p, p] from each earlier entry M[i, j].
+
+    The numbers from `sums.total` on are the signed total, the unsigned one, the pivot's inverse
+    root, a term, and then the pivot's scaled column.
     """
     # Without a displacement the border is zero, so row and column 0 are skipped.
     root, column, first = sums.total + 2, sums.total + 4, 0 if sums.displaced else 1
@@ -153,6 +156,10 @@ def footprint(cpu: CpuBackend, task: Torontonian) -> int:
 def execute(
     cpu: CpuBackend, task: Torontonian, _: Shared, stack: StateStack, __: int | None
 ) -> None:
+    """Fill in the stack's sums, as `Backend.execute` in `tasks/task.py` describes.
+
+    The task has no shared input and needs hardly any memory, so those two arguments are ignored.
+    """
     sums = plan(stack, task.width, LANES * cpu.threads, MOST_INNER)
     share_items(cpu, sums, task.width, partial(_sum_items, sums))
     add_up(sums, stack)

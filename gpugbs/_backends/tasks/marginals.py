@@ -43,6 +43,9 @@ class Marginals(Task):
     Its data are a `Graph`, which holds W, and a `Batch`, whose UNPLACED photons are drawn in order.
     Unless `polyspace` is set, a shot keeps a table of Haf(X∖A) for all subsets A. Every back end
     orders that table by the size of A, and colexicographically within one size.
+
+    On the CPU, single precision concerns only W and the table, and all sums are taken in double
+    precision.
     """
 
     family = "marginals"
@@ -114,7 +117,12 @@ class Marginals(Task):
 
     @cached_property
     def work(self) -> float:
-        """The estimated time of one shot, in vectorised complex multiply-adds."""
+        """The estimated time of one shot, in vectorised complex multiply-adds.
+
+        With a table, each subset and each candidate mode takes about k² operations for photon k.
+        Without one, each candidate needs a hafnian of size k − μ for every subset, which is a sum
+        of 2^(k − μ − 1) terms. The numerical factors are empirical weights.
+        """
         prefixes = range(1, self.length + 1)
         if not self.polyspace:
             return sum((self.subsets(k) + self.modes / 4) * (12.0 * k * k + 100) for k in prefixes)

@@ -219,6 +219,7 @@ class Extent(Task):
     It holds the largest sizes that any of the sites has, which determine the memory.
     """
 
+    # `Task` in `task.py` explains these two.
     family, gpu_share = "mps", 0.5
 
     modes: int
@@ -235,15 +236,22 @@ class Extent(Task):
         return cls(len(sites), states, columns, entries, max(len(site.widths) for site in sites))
 
     def panel_bytes(self, panel: int, itemsize: int) -> int:
-        """Return the bytes that a panel of `panel` shots carries from site to site."""
+        """Return the bytes that a panel of `panel` shots carries from site to site.
+
+        Here and below, `itemsize` is the bytes of one complex number.
+        """
+        # A shot has an even and an odd vector. The 32 bytes for each mode cover its δ, its uniform
+        # number and its count.
         return panel * (2 * self.states * itemsize + 32 * self.modes)
 
     def product_bytes(self, panel: int, itemsize: int) -> int:
         """Return the bytes for the product of a panel with one tensor, and for drawing from it."""
+        # The 64 bytes for each level are four complex rows of D.
         return panel * (self.columns * (itemsize + 1) + 64 * self.levels)
 
     def footprint(self, panel: int, itemsize: int) -> int:
         """Return the least bytes for a run: one tensor with its recurrence, and one panel."""
+        # The 400 bytes for each column are an allowance for its recurrence.
         tensor = itemsize * self.entries + 400 * self.columns
         return tensor + self.panel_bytes(panel, itemsize) + self.product_bytes(panel, itemsize)
 

@@ -2,6 +2,10 @@
 
 Each task is the plain form of an algorithm that also exists in floating point. It reads a list of
 *entries*, in an order of its own. Only the CPU does these tasks, since few values need them.
+
+A *residue* is what is left of a number after division by a prime. `_matrices/modular.py` chooses
+the primes, and rebuilds the exact value from its residues. `_backends/cpu/residues.py` has the
+code. A hafnian's *loops* are its diagonal entries, which let a vertex stay unpaired.
 """
 
 from dataclasses import dataclass
@@ -10,7 +14,9 @@ from gpugbs._backends.tasks import counting
 from gpugbs._backends.tasks.task import Rows, Shared, Task
 from gpugbs._core.types import Array
 
-PRIME_BITS = 44  # so that a double holds the sum of a hundred residues, and FMA their products
+# With primes of this size, a double holds the sum of a hundred residues, and a fused multiply-add
+# recovers the rounding error of their products.
+PRIME_BITS = 44
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,28 +43,37 @@ class ResidueTask(Task):
 
     @property
     def work(self) -> float:
-        """The work for one matrix and one modulus."""
+        """The estimated time for one matrix and one prime, in complex multiply-adds."""
         raise NotImplementedError
 
     @property
     def numbers(self) -> float:
-        """The residues that the tables hold, for one matrix and one modulus."""
+        """The memory for one matrix and one prime, as the number of residues held at once."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class GlynnResidues(ResidueTask):
-    """Glynn's sum, which is 2ⁿ⁻¹ times the permanent. The entries are the distinct rows."""
+    """Glynn's sum (`permanent.py`), which is 2ⁿ⁻¹ times the permanent of an n × n matrix.
 
-    copies: tuple[int, ...]  # of each row
+    The entries are those of the distinct rows.
+    """
+
+    copies: tuple[int, ...]  # how often each distinct row occurs in the matrix
 
     @property
     def work(self) -> float:
+        """The time in complex multiply-adds, for a sum whose terms are products over n columns.
+
+        A row with c copies has 0 … c minus signs, but one sign of the first row is fixed. The 0.6
+        for a column and the overhead of 8 columns for a term are empirical weights.
+        """
         terms = counting.table_size((self.copies[0] - 1, *self.copies[1:]))
         return 0.6 * (sum(self.copies) + 8) * float(terms)
 
     @property
     def numbers(self) -> float:
+        """The residues of the n padded column sums, and of a running total for each row."""
         return 2 * sum(self.copies) + 4
 
 
@@ -69,12 +84,13 @@ class SweepResidues(ResidueTask):
     The last kind is ⋆, whose edges are the loops.
     """
 
-    classes: tuple[tuple[int, int, int], ...]  # as `counting.pair_up` gives them
-    kinds: int
+    classes: tuple[tuple[int, int, int], ...]  # each set of equal pairs, as (kind, kind, count)
+    kinds: int  # the number of distinct vertices, with ⋆
     has_loops: bool
 
     @property
     def counts(self) -> counting.Counts:
+        """The number of equal pairs in each class (see `counting.py`)."""
         return tuple(count for _, _, count in self.classes)
 
     @property
@@ -84,11 +100,17 @@ class SweepResidues(ResidueTask):
 
     @property
     def work(self) -> float:
+        """The time in complex multiply-adds. Loops take a second sweep, and 1.5 is empirical."""
         return 1.5 * (1 + self.has_loops) * counting.sweep_work(self.counts)
 
     @property
     def numbers(self) -> float:
-        """A subset has two sources, and two cofactors for each class that it holds."""
+        """The residues of the table of hafnians, and of the cofactors of all `subsets`.
+
+        A subset has two cofactors for the sources, which are ⋆ and the vertex that is kept aside,
+        and two for each class that it holds. Loops double them. `held` is the mean number of
+        classes in a subset, since a share c/(c + 1) of the subsets holds a class of c pairs.
+        """
         *earlier, last = self.counts
         held = sum(count / (count + 1) for count in earlier) + (last - 1) / last
         cofactors = (1 + self.has_loops) * (2 + 2 * held) * self.subsets
@@ -97,23 +119,29 @@ class SweepResidues(ResidueTask):
 
 @dataclass(frozen=True, eq=False)
 class FrontierResidues(ResidueTask):
-    """The frontier of docs/structure.md.
+    """The frontier of docs/structure.md, which takes a sparse graph one vertex at a time.
 
-    The neighbours of vertex v are listed[starts[v] : starts[v + 1]]. The entries are the edges in
-    that order, then each vertex's edge to its own copies, and then each vertex's loop.
+    Its table has an entry for every choice of copies of the vertices that still await a neighbour.
+    The neighbours of vertex v are listed[starts[v] : starts[v + 1]]. The task's entries are the
+    edges in that order, then each vertex's edge to its own copies, and then each vertex's loop.
     """
 
-    order: Array
-    counts: Array
+    order: Array  # the vertices, in the order in which they are taken
+    counts: Array  # the copies of each vertex
     starts: Array
     listed: Array
     all_tables: float  # the entries of the tables of all steps together
-    largest_table: float
+    largest_table: float  # the entries of the largest of those tables
 
     @property
     def work(self) -> float:
+        """The time in complex multiply-adds, which is proportional to the tables' entries.
+
+        An entry takes one for each neighbour of an average vertex, and an empirical 4 besides.
+        """
         return (4 + len(self.listed) / len(self.order)) * self.all_tables
 
     @property
     def numbers(self) -> float:
+        """The residues of the largest table, since all steps work in the same memory."""
         return self.largest_table

@@ -1,4 +1,7 @@
-"""Decide what blank lines and comments between the rows of a table mean."""
+"""Decide what blank lines and comments between the rows of a table mean.
+
+A *gap* is such a place, where the numbers of two successive rows' lines differ by more than 1.
+"""
 
 import numpy as np
 
@@ -16,9 +19,9 @@ def interpret(
 
     For a matrix whose shape leaves a doubt, the parts around a gap count as two tables in two
     cases. They are equally high or one is square, and they share no labels. Or else each has a
-    comment of its own above it, and they stand apart. A gap in a vector of the wrong length always
-    counts, and one among shots never does. `has_labels` says that the table has a header or names
-    for its rows.
+    comment of its own above it, and they stand apart. A gap in a vector counts unless its length is
+    the expected one, and one among shots never does. `has_labels` says that the table has a header
+    or names for its rows.
     """
     expected, numbers = request.expected, np.array([number for number, _ in lines])
     starts = np.flatnonzero(np.diff(numbers) > 1) + 1

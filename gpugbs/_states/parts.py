@@ -53,8 +53,9 @@ class Part:
         return mixture if self.basis is None else mixture.embedded(self.basis)
 
     def dimmest_mixture(self) -> Mixture:
-        """Return the mixture whose pure part has the fewest photons. Only `Correlated` has a
-        choice.
+        """Return the mixture whose pure part has the fewest photons.
+
+        Only a `Correlated` core has several mixtures to choose from.
         """
         if not isinstance(self.core, Correlated):
             return self.mixture

@@ -15,9 +15,10 @@ _JUDGED_EXACTLY = 10_000  # with clicks, only so many of the pairs farthest off 
 
 
 def check_correlations(trial: Trial) -> Check:
-    """A *score* is one pair's deviation in σ. The pairs are those of `trial.paired`, the brightest
-    modes. `trial.exact` is None if their moments have no formula, and simulated shots then stand in
-    for the state (see `model.py`).
+    """Score each pair of `trial.paired`, the brightest modes, and then the slope of them all.
+
+    A *score* is a deviation in σ. `trial.exact` is None if the pairs' moments have no formula, and
+    simulated shots then stand in for the state (see `model.py`).
     """
     if trial.averages is None:
         return trial.left_out("correlations")

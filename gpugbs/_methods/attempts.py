@@ -20,7 +20,11 @@ MAX_ATTEMPTS = 10**8  # for one shot
 
 
 def check_patience(condition: str, shot: int, tried: int) -> None:
-    """Give up on a shot that has failed in all of so many attempts, if they are too many."""
+    """Give up on a shot that has failed in all of so many attempts, if they are too many.
+
+    The bound in the message is the rule of three: n failures in a row put the probability below
+    3/n, with 95% confidence.
+    """
     if tried >= MAX_ATTEMPTS:
         raise TooRare(
             f"{condition} is too rare: shot {shot} failed in all of {tried} attempts, so its "

@@ -33,7 +33,11 @@ def all_position_lists(modes: int, total: int) -> Array:
 
 
 class AllModes(TaskGroup):
-    """Treats all modes as one group, and caches the cumulative weights for each total."""
+    """Treats all modes as one group, and caches the cumulative weights for each total.
+
+    `Group` in `total_first/group.py` and `Stage` in `sizes.py` state the methods' contracts. Work
+    is time in complex multiply-adds, and the numerical factors here are empirical weights.
+    """
 
     def __init__(self, state: State, precision: str, memory: int | None) -> None:
         self.modes, self.inputs = np.arange(state.modes), slice(None)
@@ -41,22 +45,26 @@ class AllModes(TaskGroup):
         self._tables: dict[int, tuple[Array, Array]] = {}
 
     def task(self, total: int) -> program.Program:
+        """Return the hafnian that gives the weight of one pattern."""
         return self.amplitudes.task(total, len(self.modes))
 
     def random_numbers(self, total: int) -> int:
         return 1
 
     def work(self, total: int) -> float:
+        """Return the work of looking one shot up in a list that exists."""
         return 1000.0
 
     def strategy(self, total: int) -> str:
         return "a list of all patterns"
 
     def listing_work(self, total: int) -> float:
+        """Estimate the work of weighing all patterns. The cap keeps it within a float's range."""
         lists = min(math.comb(len(self.modes) + total - 1, total), 2**100)
         return lists * (self.task(total).work + 200 * total)
 
     def footprint(self, backend: Bounded, total: int) -> int:
+        """Estimate the bytes of the lists, with an allowance for temporary copies."""
         lists = math.comb(len(self.modes) + total, total)  # smaller totals keep their tables too
         return lists * (8 * total + 40)
 
@@ -64,6 +72,7 @@ class AllModes(TaskGroup):
         return Group.objection(self, backend, total, room)  # its lists cannot be split
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
+        """Make the list for this total if it is new, and draw each shot from it."""
         if shots.total not in self._tables:
             lists = all_position_lists(len(self.modes), shots.total)
             parts = np.array_split(lists, 1 + len(lists) // _LISTS_AT_ONCE)
@@ -75,6 +84,8 @@ class AllModes(TaskGroup):
 
 
 class BruteForce(TotalFirst):
+    """The method itself. It lists the patterns of the whole state, with no amplifier split off."""
+
     name = "brute-force"
     runs_on_gpu = False
     uses_amplifiers = False

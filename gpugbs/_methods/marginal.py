@@ -14,12 +14,21 @@ _marginals = lru_cache(maxsize=256)(Marginals)
 
 
 class MarginalGroup(IdealGroup):
+    """Places a group's photons one by one. `total_first/group.py` states the contract."""
+
     limit = MAX_PREFIX
     polyspace = False
 
     def task(self, total: int) -> Marginals:
+        """Return the task that draws all of so many photons.
+
+        An ideal state has no odd total, but the planner asks for the cost of every size. So an odd
+        one is rounded up.
+        """
         total += total % 2
-        return _marginals(total, len(self.modes), total, self.polyspace)
+        return _marginals(
+            photons=total, modes=len(self.modes), length=total, polyspace=self.polyspace
+        )
 
 
 class Marginal(IdealMethod):

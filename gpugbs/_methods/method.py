@@ -42,6 +42,7 @@ class Method(ABC):
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
         self.state, self.options, self.seed = state, options, seed
+        # The key is what the seed gives to the random numbers (see `_core/random.py`).
         self.key, self.measurement = random.key_of(seed), options.measurement
         self.measurement.check(state)
         self.log_herald_chance = log_herald_chance(state, self.measurement)
@@ -63,6 +64,7 @@ class Method(ABC):
 
     @property
     def precision(self) -> str:
+        """The precision in which the shots are drawn, "single" or "double"."""
         return self.options.precision
 
     @property

@@ -33,23 +33,39 @@ def pair_growth(photons: int, modes: int) -> Program:
     for h in range(pairs):
         u, last = 2 * h, h == pairs - 1
         steps += [Step(ops.ADD, u, h), Step(ops.TABULATE, u, h, ops.REUSE)]
+        # The sweep is kept so that CLOSE can reuse it, unless no round follows. In a large shot,
+        # DRAW `confirms` the previous amplitude first, which shows whether digits have been lost.
         steps += [Step(ops.SWEEP, u, h, ops.FRESH if last else ops.KEEP)]
         steps += [Step(ops.DRAW, u + 1, h, confirms=h > SAFE_PAIRS)]
         if not last:
             steps += [Step(ops.CLOSE, u, h, ops.REUSE)]
-    return sampling(steps, pairs, False, modes, modes, modes * modes)
+    # Each mode is one kind of vertex, all modes are equally bright, and W has modes² entries.
+    return sampling(steps, pairs, loops=False, kinds=modes, spread=modes, graph_size=modes * modes)
 
 
 class PairsGroup(IdealGroup):
     """Places a group's photons by `pair_growth`."""
 
     def task(self, total: int) -> Program:
+        """Return the program that places so many photons in this group's modes.
+
+        An ideal state has no odd total, but the planner asks for the cost of every size. So an odd
+        one is rounded up.
+        """
         return pair_growth(total + total % 2, len(self.modes))
 
 
 class Pairs(IdealMethod):
+    """The method `pairs`. Its base classes in `total_first/` draw the total and run the shots."""
+
     name = "pairs"
 
     def make_groups(self) -> list[Group]:
+        """Return an object that places photons for each group of coupled modes.
+
+        `inner` is the ideal state that is left once the amplifiers, which stand for uniform loss,
+        are taken off. For each total, `Cheapest` chooses between a `PairsGroup` and the strategies
+        without hafnians, unless `strategy` names one.
+        """
         inner = self.inputs.inner
         return coupled_groups(inner, inner.mixture, Cheapest, PairsGroup, self.strategy)

@@ -10,6 +10,9 @@ state's unitary U (`total_first/method.py`). Then:
 
 A gate on one photon leaves the joint distribution of the others alone, so the list is an exact
 sample after every move. This is gate-by-gate sampling (Bravyi, Gosset and Liu, arXiv:2112.08499).
+
+The pure state is exp(a†Ba†/2 + γ·a†)|0⟩ with B = U·diag(λ)·Uᵀ. Its *loops* are γ in the outputs,
+and c = Uᴴ·γ in the inputs. `total_first/group.py` states the contracts of a group's methods.
 """
 
 from dataclasses import replace
@@ -26,7 +29,9 @@ from gpugbs._methods.total_first.group import Group, GroupShots, TaskGroup, coup
 from gpugbs._methods.total_first.method import TotalFirst
 from gpugbs._states.mixture import Mixture
 
-_MOVING = 1.2  # photons on their way collide less, since some are in inputs and some in outputs
+# Photons on their way collide less, since some are in inputs and some in outputs. This empirical
+# factor raises the number of modes over which they count as spread.
+_MOVING = 1.2
 
 
 @lru_cache(maxsize=1024)
@@ -53,7 +58,9 @@ def moves(photons: int, kinds: int, loops: bool, spread: float, graph_size: int 
             steps += [Step(ops.DRAW, photon, h, confirms=photon < photons - 1 and h > SAFE_PAIRS)]
             if closes:
                 steps += [Step(ops.CLOSE, partner, h, ops.REUSE)]
-    return sampling(steps, pairs, loops, kinds + photons % 2, spread, graph_size)
+    return sampling(
+        steps, pairs, loops, kinds=kinds + photons % 2, spread=spread, graph_size=graph_size
+    )
 
 
 class RotationGroup(TaskGroup):
@@ -83,10 +90,12 @@ class RotationGroup(TaskGroup):
         unitary, values, m = self._coupling.takagi[1], self.squeezing, len(self.modes)
         if self._coupling.is_narrow:
             factors = np.vstack([unitary, np.eye(len(values) + 1, len(values))]) * np.sqrt(values)
-            return Graph(np.ascontiguousarray(factors[None, :, values > 0]), m, factored=True)
+            return Graph(
+                np.ascontiguousarray(factors[None, :, values > 0]), outputs=m, factored=True
+            )
         pairing, mixed = self._tilt * self._coupling.matrix, unitary * values
         edges = np.block([[pairing, mixed], [mixed.T, np.diag(values)]])
-        return Graph(np.pad(edges, (0, 1))[None], m)
+        return Graph(np.pad(edges, (0, 1))[None], outputs=m)
 
     @cached_property
     def _spread(self) -> float:
@@ -97,19 +106,27 @@ class RotationGroup(TaskGroup):
         return float(f"{_MOVING * light.sum() ** 2 / (light @ light):.2g}")
 
     def task(self, total: int) -> Program:
+        """Return the program that moves so many photons.
+
+        Without loops no total is odd, but the planner asks for the cost of every size. So an odd
+        one is rounded up.
+        """
         padded = total if self.has_loops else total + total % 2
         side = len(self.modes) + len(self.squeezing) + 1
         size = side * (len(self.squeezing) if self._coupling.is_narrow else side)
         return moves(padded, self.kinds, self.has_loops, self._spread, size)
 
     def work(self, total: int) -> float:
+        """Add to the program's work the weighing of every output, for every photon."""
         terms = len(self.squeezing) if self._coupling.is_narrow else total
         return super().work(total) + total * terms * len(self.modes)
 
     def random_numbers(self, total: int) -> int:
+        """Return one for each photon's place in the order, and one for each vertex's move."""
         return 2 * total + total % 2
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
+        """Put the photons in their inputs in a random order, and have the back end move them."""
         n, m, counts, c = shots.total, len(self.modes), shots.counts, shots.c
         rows = np.arange(len(counts))[:, None]
         inputs = photon_positions(counts, n)[rows, shots.uniforms(n).argsort(axis=1)]
@@ -132,8 +149,16 @@ class RotationGroup(TaskGroup):
 
 
 class Rotation(TotalFirst):
+    """The method `rotation`. Its base class draws the inputs' counts and runs the shots."""
+
     name = "rotation"
 
     def make_groups(self) -> list[Group]:
+        """Return an object that places photons for each group of coupled modes.
+
+        `inner` is the state before its amplifiers, and `mixture` is that state after any tilt (see
+        `total_first/inputs.py`). For each total, `Cheapest` chooses between a `RotationGroup` and
+        the strategies without hafnians, unless `strategy` names one.
+        """
         inputs = self.inputs
         return coupled_groups(inputs.inner, inputs.mixture, Cheapest, RotationGroup, self.strategy)

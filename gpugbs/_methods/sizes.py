@@ -130,7 +130,7 @@ class Sizes:
 
     @property
     def row_bytes(self) -> int:
-        """The host's memory for one attempt of a batch."""
+        """The host's bytes for one attempt of a batch, as an empirical allowance."""
         return 64 * self.modes + 400
 
     @property
@@ -156,6 +156,8 @@ class Sizes:
 
     def run_work(self, shots: int) -> float:
         """Estimate the work of one attempt at each of so many shots, without unlikely sizes."""
+        # A size is unlikely if the run would expect under half a shot of it, and it is rarer than
+        # 10⁻⁴.
         return shots * self.mean_work(min(0.5 / max(1, shots), 1e-4))
 
     def expected_work(self, enough: float = math.inf) -> float:
@@ -181,6 +183,7 @@ class Sizes:
 
     @cached_property
     def _tails(self) -> list[Array]:
+        """For each stage, the chance of reaching each size, from the largest size down."""
         return [chances[::-1].cumsum() for chances in self.chances]
 
     def reached(self, chance: float) -> list[int]:

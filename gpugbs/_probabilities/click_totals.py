@@ -44,9 +44,8 @@ def log_click_totals(state: State, readout: Readout) -> Array:
     state's moments could have spoilt it.
     """
     dark = readout.dark_counts(state.modes)
-    moments = state.moments.attenuated(
-        np.exp(dark)
-    )  # the amplifier of `pixels.py`, for dark counts
+    # An amplifier stands in for the dark counts, as `pixels.py` explains.
+    moments = state.moments.attenuated(np.exp(dark))
     moments = replace(moments, normal=moments.normal + np.diag(np.expm1(dark)))
     logs, errors = np.zeros(1), np.full(1, -np.inf)
     # The clicks of independent groups add up, so their distributions are convolved.
@@ -104,7 +103,7 @@ def _of_group(moments: Moments) -> tuple[Array, Array]:
             or work_of(wider) * 2**m > _MOST_WORK / 8
         ):
             break
-
+    # An entry of X that is off by δ acts like δ thermal photons, which add or take away a click.
     with np.errstate(divide="ignore"):
         log_noise = np.log(_ENTRY_ROUNDING * np.abs(excess).max(axis=1).sum())
     # Probability thus leaks from c clicks to c and c ± 1 with the factor δ, and to c ± 2 with δ².

@@ -3,6 +3,8 @@
 A photon is *open* while its mode has an edge to one that is not yet measured. The *frontier*
 (docs/structure.md) is a table with one axis for each mode that holds open photons, from which each
 mode's polynomial follows without interpolation. `mode_by_mode/reading.py` defines that polynomial.
+
+*Work* is time in complex multiply-adds. `method.py` outlines a whole shot.
 """
 
 import math
@@ -44,13 +46,14 @@ from gpugbs._methods.sizes import host_room
 
 ENTRY_BYTES = 48  # for each entry of the table, with the two buffers for its polynomial
 FIRST_ENTRIES = 1 << 11  # the room for a table at first
-# For each number of open photons: the size of a table beyond which hafnians are cheaper.
+# For each number n of open photons, this is the size of a table beyond which hafnians are cheaper.
+# It follows the cost of those, which grows as n²·2^(n/2).
 MOST_ENTRIES = np.array(
     [max(FIRST_ENTRIES, n**2 * 2 ** (n / 2 - 1)) for n in range(MAX_COPIES + 1)]
 )
 _TOO_MANY_OPEN = LIVE - 1  # the status of a shot with over MAX_COPIES open photons
 _ROWS_PER_CLAIM = 4
-_SAFE_PHOTONS = 24  # so few open ones cannot lose many digits
+_SAFE_PHOTONS = 24  # a table with no more open photons than this cannot lose many digits
 # A shot with more open photons is drawn again with its table scaled by _GAUGE, which changes only
 # the rounding. The two log probabilities must agree to within _TOLERANCE.
 _GAUGE, _TOLERANCE = 1.1, 1e-6
@@ -60,10 +63,10 @@ class _Memory(NamedTuple):
     """One thread's memory for one shot."""
 
     frontier: Frontier
-    buffers: Array
-    fields: Array
+    buffers: Array  # two more tables, in which a mode's polynomial is expanded
+    fields: Array  # z of every mode, and then g of every mode
     reals: Array  # the memory of `fields`, as pairs of reals
-    normals: Array
+    normals: Array  # the standard normal numbers from which the fields are made
     scratch: Scratch
 
     @classmethod
@@ -81,13 +84,16 @@ class ByFrontier(NamedTuple):
     is_dense: bool  # if so, a shot whose hafnians would be cheaper ends as NEEDS_HAFNIANS
     backend: Bounded
     threads: int
-    work: float  # of an attempt
+    work: float  # the estimate for one attempt, which decides how many threads are used
 
     def attempt(self, shots: Array, attempts: Array, start: HeadStart) -> tuple[Array, Array]:
         """Return the counts in the order of measurement, and each shot's status.
 
         Shots that run out of room for their table or their Fock amplitudes are drawn again with
         more, and with the same random numbers.
+
+        Row i is attempt `attempts[i]` at the shot `shots[i]`. `start` has the photons that a herald
+        has taken out of the state beforehand.
         """
         counts = np.zeros((len(shots), len(self.ordered.pairing)), dtype=np.int32)
         status, entries, terms = np.full(len(shots), LIVE), FIRST_ENTRIES, FIRST_TERMS
@@ -99,6 +105,8 @@ class ByFrontier(NamedTuple):
             _take_rows(self.ordered, self.is_dense, start, rows, shots, attempts, *results)
 
         while len(rows):
+            # A shot that has outgrown the first table is priced by its table, with an empirical
+            # weight.
             work = len(rows) * max(self.work, 300.0 * entries if entries > FIRST_ENTRIES else 0)
             share(take_rows, useful_threads(threads, len(rows), work), work)
             if (status == LOST_DIGITS).any():
@@ -256,6 +264,8 @@ def _walk(
         counts[mode], is_safe = added, is_safe and photons <= _SAFE_PHOTONS
         log_chance += 0.0 if is_safe else math.log(chance)
         is_open = added > 0 and ordered.rules[mode].end > mode + 1
+        # If nothing stays open, the earlier photons give only a constant factor, which can be
+        # dropped.
         if not (is_open or stays_open):
             frontiers.clear(frontier)
             continue

@@ -63,6 +63,10 @@ def _density_and_integral(coefficients: Array, roots: Array, x: float) -> tuple[
 def _draw_rows(
     values: Array, uniforms: Array, transform: Array, roots: Array, coefficients: Array, out: Array
 ) -> None:
+    """Fill `out` as `draw` describes, by solving integral(x) = uniform·whole for each row.
+
+    `transform` is the matrix of `_rule`, `roots` holds √n, and `coefficients` is scratch memory.
+    """
     for row in range(len(values)):
         for n in range(len(coefficients)):
             coefficients[n] = 0

@@ -37,7 +37,10 @@ from gpugbs._states.state import State
 
 
 class Chain(Method):
-    """A `plan` overrules the choice of how to meet the herald."""
+    """The method `chain`. `Method` in `_methods/method.py` states its members' contracts.
+
+    A `plan` overrules the choice of how to meet the herald.
+    """
 
     name = "chain"
 
@@ -46,11 +49,14 @@ class Chain(Method):
     ) -> None:
         super().__init__(state, options, seed)
         self._plan = plan or herald_plan(state, self.measurement)
+        # `meets` lists the conditions that every attempt fulfils, and that need no check
+        # afterwards. Taking the photons out fixes heralded counts exactly.
         if self._plan.subtracts and self.measurement.detector.counts_photons:
             self.meets = (Herald,)
 
     @property
     def precision(self) -> str:
+        """The precision of the arithmetic, which is double whatever the options say."""
         return "double"
 
     @cached_property
@@ -63,36 +69,61 @@ class Chain(Method):
         )
 
     def prepare(self) -> None:
+        """Do the set-up at once, which the first attempt would otherwise do."""
         _ = self._prepared
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
+        """Make attempt `numbers[i]` at the shot `shots[i]`, for every i.
+
+        Return the counts as attempts × modes, and which attempts are valid. Every attempt first
+        tries the table of open photons, and those that outgrow it are drawn again with hafnians.
+        """
+        # `order` lists the modes as they are measured, and `ordered` is the state in that order.
+        # Only a dense state has a `graph` for hafnians. The set-up is shared between runs, so this
+        # run's `key`, which its seed gives to the random numbers, is put in here.
         order, ordered, graph, subtraction = self._prepared
         ordered, machine = ordered._replace(key=self.key), (backend, self.threads)
-        walk = ByFrontier(ordered, graph is not None, *machine, self.sizes.usual_work)
+        walk = ByFrontier(
+            ordered,
+            is_dense=graph is not None,
+            backend=backend,
+            threads=self.threads,
+            work=self.sizes.usual_work,
+        )
         if subtraction is None:
             start = HeadStart.none(len(shots), len(order))
         else:
             start = subtraction.head_start(backend, self.key, shots, numbers)
         counts, status = walk.attempt(shots, numbers, start)
         is_valid, large = status == MEASURED, np.flatnonzero(status == NEEDS_HAFNIANS)
+        # So many attempts take hafnians at once, and at least 16. Each is allowed 64 bytes for each
+        # mode and 40,000 bytes for its hafnians, which are empirical figures.
         step = max(16, BATCH_BYTES // (64 * len(order) + 40_000))
         for rows in (large[at : at + step] for at in range(0, len(large), step)):
             assert graph is not None
+            # `ByHafnians` can skip modes that an amplifier has made click, but this method has
+            # none.
             unamplified = np.zeros((len(rows), len(order)), dtype=bool)
             by_hafnians = ByHafnians(self.name, ordered, graph, *machine)
             counts[rows], is_valid[rows] = by_hafnians.attempt(
                 shots[rows], numbers[rows], unamplified, start.part(rows)
             )
         if subtraction is not None:
+            # `copies` has the photons that were taken out of each mode, which belong to its count.
+            # If one stood for a click, `keeps` rejects some attempts to undo the weight that this
+            # gave them.
             counts += start.copies
             is_valid &= subtraction.keeps(self.key, shots, numbers, counts)
+        # The counts go back from the order of measurement to the user's order of the modes.
         return counts.take(order.argsort(), axis=1), is_valid
 
     @cached_property
     def sizes(self) -> ChainSizes:
+        """The model of the shots' work and memory, which the planner reads."""
         return ChainSizes(self.state, self.measurement, self._plan)
 
     def explanation(self) -> str:
+        """Return a clause that tells the user how this state is sampled."""
         clause = "modes are measured one by one"
         if band := band_of(self.state):
             clause += f", each linked to at most the next {band.width}"

@@ -16,8 +16,10 @@ from gpugbs._methods.chain.subtraction import MOST_SUBTRACTED
 from gpugbs._probabilities.herald import log_herald_chance, log_typical_chance
 from gpugbs._states.state import State
 
-_FEW_ATTEMPTS = 50  # a tilt that needs no more is always kept
-_LEAST_GAIN = 2  # and so is one that is not this many times slower, since the prices are rough
+# The tilt is always kept if a shot then needs at most _FEW_ATTEMPTS attempts. It is also kept
+# unless subtraction is _LEAST_GAIN times quicker, since the estimates are rough.
+_FEW_ATTEMPTS = 50
+_LEAST_GAIN = 2
 
 
 def herald_plan(state: State, measurement: Measurement) -> HeraldPlan:
@@ -31,7 +33,9 @@ def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
     if (herald := own_herald(state, measurement)) is None:
         return HeraldPlan()
     log_chance, total = log_herald_chance(state, measurement), measurement.find(TotalPhotons)
-    attempts = math.nan  # with the tilt. They are not known for a fixed total, or without a chance.
+    # The attempts that a shot needs with the tilt are unknown if the total is fixed, or if the
+    # herald's probability is. The cap on the exponent prevents an overflow.
+    attempts = math.nan
     if not (total and total.least == total.most):
         attempts = math.exp(min(all_tilts(state, measurement).log_bound - log_chance, 600))
     if not attempts > _FEW_ATTEMPTS:
@@ -44,7 +48,7 @@ def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
     if measurement.detector.only_clicks:  # each click takes as many attempts as it hides photons
         modes = state.single_modes
         attempts = float(np.prod(modes.mean_counts()[lit] / modes.click_probabilities()[lit]))
-    subtracted = HeraldPlan(True, attempts)
+    subtracted = HeraldPlan(subtracts=True, attempts=attempts)
     slow, quick = (
         each.attempts * ChainSizes(state, measurement, each).usual_work
         for each in (tilted, subtracted)

@@ -2,6 +2,9 @@
 
 A *tilt* t of a mode weighs each pattern by tⁿ, for n photons in that mode. That gives another
 Gaussian state, and changes nothing once n is given. So tilts can make a rare condition typical.
+
+A herald can also be met by *subtraction*, which takes its photons out of the state first
+(`subtraction.py`). `shallow.py` defines a band, and `mode_by_mode/reading.py` the fields and rules.
 """
 
 import math
@@ -27,7 +30,8 @@ from gpugbs._states.optics import Optics
 from gpugbs._states.state import State
 
 _MOST_TILT = 1e8  # the largest tilt, since a tilt magnifies the rounding of a mode's variance
-_DENSE_BYTES, _SHALLOW_BYTES = 400, 80  # for each pair of modes
+# The set-up is allowed so many bytes for each pair of modes, which are empirical figures.
+_DENSE_BYTES, _SHALLOW_BYTES = 400, 80
 
 
 class AllTilts(NamedTuple):
@@ -42,14 +46,18 @@ class AllTilts(NamedTuple):
 class Prepared(NamedTuple):
     """A state that is set up for sampling. It depends on neither the seed nor the machine."""
 
-    order: Array
-    ordered: OrderedState  # without its key
+    order: Array  # the modes, in the order of measurement
+    ordered: OrderedState  # without the key of the random numbers, which each run puts in
     graph: Graph | None  # for the hafnians of a dense state
     subtraction: Subtraction | None = None  # if the herald is not met by a tilt
 
 
 def only_clicks(state: State, measurement: Measurement) -> bool:
-    """Say whether nothing depends on a mode's count beyond its click."""
+    """Say whether nothing depends on a mode's count beyond its click.
+
+    That needs threshold detectors, no condition on the photons before them, and no internal mode
+    whose photons are spread over several detectors.
+    """
     is_on_readings = all(each.on_readings for each in measurement.conditions)
     return measurement.detector.only_clicks and is_on_readings and not state.routes.spreads
 
@@ -97,6 +105,8 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
         law = interruptible(law.tilted, tilts.common * tilts.own[order])
     rules, is_clicking = plain_rules(pairing), only_clicks(state, measurement)
     rules["is_counted"] = not is_clicking
+    # A mode is the last of its group if no edge leads from it, or from an earlier mode, to a later
+    # one.
     rules["is_last"] = np.maximum.accumulate(rules["end"]) == np.arange(1, state.modes + 1)
     if herald is not None:
         places, counts = order.argsort()[herald.modes], herald.readings
@@ -110,8 +120,10 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
     most = measurement.most_photons
     if is_clicking and can_be_tilted(state, measurement.detector):
         most = measurement.accepted_clicks(state.modes)[-1]
+    # These are the least and the most accepted total, and whether it counts photons or clicks.
     totals = 0, ANY_COUNT if most is None else most, not is_clicking
     ordered = OrderedState(pairing, law, rules, np.zeros(0), *totals)
+    # The extra vertex without edges pads a hafnian of odd size.
     graph = Graph(np.pad(pairing, (0, 1))[None]) if band is None else None
     return Prepared(order, ordered, graph, subtraction)
 
@@ -156,6 +168,7 @@ def all_tilts(state: State, measurement: Measurement) -> AllTilts:
     if photons:
         from scipy import optimize
 
+        # The best common tilt minimises Chernoff's bound on the total and the herald together.
         def log_bound(log: float) -> float:
             own = state.totals.log_generating(math.exp(log)).real - photons * log
             return own + for_herald(math.exp(log)).log_bound

@@ -3,6 +3,10 @@
 Two modes are *linked* if the matrix B, which pairs the state's photons, has an edge between them.
 In such an order B is a band matrix, and a shot's fields (`mode_by_mode/fields.py`) can be drawn in
 bands too.
+
+A state of m modes is *shallow* if that band has a width of at most m/3.
+`_states/optics.py` describes `Optics`, which is a state given by its squeezed inputs and their
+paths.
 """
 
 from contextlib import suppress
@@ -17,7 +21,7 @@ from gpugbs._states.moments import Moments
 from gpugbs._states.optics import Optics
 from gpugbs._states.state import State
 
-_NARROW = 3  # how many times a band must fit into the modes
+_NARROW = 3  # a shallow state has at least this many times as many modes as its band is wide
 _MOST_REACHED = 200  # the most modes that one input may reach; more would make even the search slow
 _JITTERS = 10.0 ** np.arange(-14, -5)  # what `_vacuum_root` tries adding to a diagonal
 
@@ -26,9 +30,9 @@ class Band(NamedTuple):
     """An order of the modes in which every link is short."""
 
     order: Array
-    ends: Array  # for each place in it: the place after the last that it is linked to
-    width: int  # the furthest that a link reaches
-    longest: int  # the most modes that are connected
+    ends: Array  # for each place in the order, the place after the last that it is linked to
+    width: int  # the most places by which two linked modes are apart
+    longest: int  # the number of modes in the largest connected group
 
 
 def band_of(state: State) -> Band | None:
@@ -37,18 +41,29 @@ def band_of(state: State) -> Band | None:
 
 
 def _is_sparse(matrix: Array) -> bool:
+    """Tell whether the columns have so few entries that a search for a band is worthwhile.
+
+    A band of width w allows about 2w entries in a column. A matrix with at most one entry in each
+    column does not count: it links the modes at most in pairs, and so forms no band.
+    """
     most = min(_MOST_REACHED, 2 * len(matrix) // _NARROW)
     return 1 < np.count_nonzero(matrix, axis=0).max(initial=0) <= most
 
 
 def _links(state: State) -> Any:
-    """Return a sparse matrix of the modes that may be linked, or None if there are too many."""
+    """Return a sparse matrix of the modes that may be linked, or None if there are too many.
+
+    The test uses the form in which the state was given. Two modes may be linked if one input
+    reaches both.
+    """
     given = state.given
     if isinstance(given, Optics):
         is_sparse = _is_sparse(given.columns)
     elif isinstance(given, Moments):
         is_sparse = _is_sparse(given.anomalous) and _is_sparse(state.mixture.pairing)
     else:
+        # `is_narrow` has nothing to do with bands. It says that a few inputs feed many modes, and
+        # the full matrix B of such a state is best not formed.
         is_sparse = isinstance(given, Mixture) and not state.is_narrow and _is_sparse(given.pairing)
     if not is_sparse:
         return None
@@ -61,7 +76,10 @@ def _links(state: State) -> Any:
 
 
 def _band(state: State) -> Band | None:
-    """Return the band of the given order or of the reverse Cuthill–McKee order, if it is narrow."""
+    """Return the band of the given order or of the reverse Cuthill–McKee order.
+
+    The one with the smaller width is taken. The result is None if even that is too wide.
+    """
     if (links := _links(state)) is None:
         return None
     from scipy.sparse import csgraph
@@ -87,22 +105,37 @@ def shallow_form(optics: Optics, band: Band) -> tuple[Array, FieldLaw]:
     from scipy import sparse
 
     transfer = (optics.columns * np.sqrt(optics.transmission))[band.order]
+    # An input's `coherence` is its |⟨aa⟩| over that of squeezed light with as many photons. Its two
+    # quadratures have the variances cosh 2r ∓ coherence·sinh 2r, where the vacuum has 1. Those are
+    # `narrow` and `wide`.
     r, impurity = optics.squeezing, (1 - optics.coherence) * np.sinh(2 * optics.squeezing)
-    narrow, wide = np.exp(-2 * r) + impurity, np.exp(2 * r) - impurity  # the inputs' variances
+    narrow, wide = np.exp(-2 * r) + impurity, np.exp(2 * r) - impurity
+    # An impure input is a pure one with the variances `pure` and 1/`pure`, which is displaced at
+    # random to make up the rest. `values` is λ = tanh r of that pure state.
     pure = np.minimum(narrow, 1)
     values = np.where(impurity > 0, (1 - pure) / (1 + pure), np.tanh(r))
     modes, width, thin = len(transfer), band.width + 1, sparse.csr_array(transfer)
+    # `columns` has each input's column of T within its band, which begins at the mode `firsts`.
     firsts = np.minimum((transfer != 0).argmax(axis=0), modes - width)
     columns = np.take_along_axis(transfer.T, firsts[:, None] + np.arange(width), axis=1)
 
     def axes(to_light: Array, to_loops: Array, inputs: Any = slice(None)) -> tuple[Array, Array]:
+        """Return what one normal number for each input adds to z and g, and where its band begins.
+
+        `to_light` is what it adds to u + d, and `to_loops` what it adds to λ·conj u + d.
+        """
         z, g = (to_light[:, None] * columns).conj(), to_loops[:, None] * columns
         return np.hstack([z, g])[inputs], firsts[inputs]
 
+    # These are the standard deviations of the real and the imaginary part. Heterodyning a
+    # quadrature of variance V gives the variance (1 + V)/4, and d has a quarter of what the pure
+    # state lacks.
     u = np.sqrt(0.25 + 0.25 * np.where(impurity > 0, 1 / pure, wide)), 0.5j * np.sqrt(1 + pure)
     d = 0.5 * np.sqrt((wide - 1 / pure).clip(0)), 0.5j * np.sqrt(narrow - pure)
     parts = [axes(each, values * each.conj()) for each in u]
     parts += [axes(each, each, impurity > 0) for each in d]
+    # ν is the Cholesky factor times complex normal numbers, whose two parts have the variance ½. It
+    # enters z, and leaves g alone.
     vacuum, places = _vacuum_root(sparse.eye_array(modes) - thin @ thin.conj().T, width)
     parts += [(np.hstack([turn * vacuum.conj(), 0 * vacuum]) / 2**0.5, places) for turn in (1, 1j)]
     mean = optics.amplitude[band.order]

@@ -2,6 +2,9 @@
 
 A photon is *open* while its mode has an edge to one that is not yet measured. Their number decides
 the size of the table (`by_frontier.py`) or of the hafnian that each mode needs.
+
+`_methods/sizes.py` defines work, price and stage, and states the contracts of the methods here. The
+model serves only to estimate time and memory, and its numerical factors are empirical weights.
 """
 
 from functools import cached_property
@@ -33,7 +36,7 @@ from gpugbs._states.totals import Totals
 _STEPS = 24  # evenly spaced modes that are modelled, and stand for all
 _LARGEST = 400  # open photons; more count as this many
 _PHOTONS = np.arange(_LARGEST + 1)
-# The work for each mode, Fock amplitude and entry of a table.
+# These are the complex multiply-adds for each mode, each Fock amplitude and each entry of a table.
 _MODE_WORK, _TERM_WORK, _ENTRY_WORK = 1000.0, 10.0, 10.0
 
 
@@ -41,7 +44,7 @@ class HeraldPlan(NamedTuple):
     """A way to meet the herald. `plan.py` chooses it."""
 
     subtracts: bool = False  # if not, the state is tilted
-    attempts: float = 1.0  # roughly those that a shot takes to meet the herald
+    attempts: float = 1.0  # about how many attempts a shot takes to meet the herald
 
 
 class _OpenPhotons(NamedTuple):
@@ -87,10 +90,15 @@ class ChainSizes(Sizes):
 
     def __init__(self, state: State, measurement: Measurement, plan: HeraldPlan) -> None:
         band, modes, herald = band_of(state), state.modes, own_herald(state, measurement)
+        # The base work is that of drawing the fields, in which each normal number moves `reach`
+        # modes.
         reach = band.width + 1 if band and isinstance(state.given, Optics) else modes
         super().__init__(modes, modes * (400 + 8.0 * reach))
         chances, widths, entries, terms = _open_photons(state, measurement, plan.subtracts)
 
+        # `prices` is steps × photons. A mode's polynomial takes either a pass over the table for
+        # each open mode, or one hafnian for each coefficient. Each step stands for an equal share
+        # of the modes.
         prices = _ENTRY_WORK * entries * (2 + np.minimum(_PHOTONS, widths) / 2)
         by_hafnians = (entries > MOST_ENTRIES[_PHOTONS]) & (band is None)
         if by_hafnians.any():
@@ -113,6 +121,8 @@ class ChainSizes(Sizes):
         self.eased = (Herald,) if herald is not None else ()
         if (total := measurement.find(TotalPhotons)) and total.least == total.most:
             self.eased += (TotalPhotons,)
+            # A tilted total spreads over about its root, so it takes about that many attempts to
+            # hit.
             self.eased_attempts *= 1 + 3 * total.most**0.5
 
     @cached_property
@@ -122,6 +132,7 @@ class ChainSizes(Sizes):
 
     @cached_property
     def least_rows(self) -> int:
+        """The fewest attempts worth making at once, which fill about a millisecond."""
         return min(self.max_rows, 1 + int(3e6 / self.usual_work))
 
     def chance_beyond(self, largest: list[int], shots: int) -> float:
@@ -137,6 +148,7 @@ def _open_photons(state: State, measurement: Measurement, subtracts: bool) -> _O
     """
     herald, modes, band = own_herald(state, measurement), state.modes, band_of(state)
     means = np.abs(state.single_modes.mean_counts()) + 1e-30
+    # The Fano factor is a count's variance over its mean, and is 2 + 2n̄ for one squeezed mode.
     fano = 2 + 2 * means.max() if band else _fano(state.totals)
     most = _LARGEST if measurement.most_photons is None else measurement.most_photons
     taken = np.zeros(modes)
@@ -150,8 +162,12 @@ def _open_photons(state: State, measurement: Measurement, subtracts: bool) -> _O
     terms = 40 + 40 * float(means.mean())
     is_clicking = only_clicks(state, measurement)
     if is_clicking:
+        # Only clicks are counted, and each mode is taken to click as a thermal one does.
         means, fano = means / (1 + means), 1 + (fano - 1) / (1 + means.mean()) ** 3
         most = measurement.accepted_clicks(modes)[-1]
+    # For each step, `is_open` marks the measured modes that can hold open photons, and `is_held`
+    # the modes whose subtracted photons are still open. `fixed` counts the latter with their
+    # partners, and `loads` is the mean number of the other open photons.
     steps = np.linspace(0, modes - 1, min(modes, _STEPS)).round().astype(int)
     if band is None:
         order, groups = means.argsort(kind="stable"), state.largest_group
@@ -181,6 +197,7 @@ def _entries(widths: Array, is_clicking: bool) -> Array:
     if is_clicking:
         return np.exp2(_PHOTONS + 0.0 * widths)
     crowding = _PHOTONS / widths
+    # The table has ∏(nᵢ + 1) entries. Bunching makes that less than an even spread would.
     bits = widths * np.log2(1 + crowding * (1 - 0.25 * crowding / (1 + crowding)))
     return np.exp2(np.minimum(bits, _PHOTONS))
 

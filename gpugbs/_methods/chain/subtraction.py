@@ -32,8 +32,11 @@ from gpugbs._methods.mode_by_mode.head_start import HeadStart
 
 MOST_SUBTRACTED = 24  # photons. The hafnians of more could lose their digits.
 _ROUNDING = 1e-13  # a part of a field that is this small beside the whole field is rounding noise
-_TOLERANCE = 1e-6  # of a probability that is found in two ways
-_READING_WORK = 300.0  # to list and to read a hafnian, whose vertices are the same in every shot
+# A probability that is found in two ways may differ by this much between them.
+_TOLERANCE = 1e-6
+# Listing a hafnian and reading its value take as long as so many complex multiply-adds. The figure
+# is empirical.
+_READING_WORK = 300.0
 _BATCH_BYTES = 1 << 25
 
 
@@ -49,7 +52,11 @@ def subtraction_task(readings: Array) -> Program:
 
 
 def subtraction_work(readings: Array) -> float:
-    """Estimate the work for one shot. A mode's two numbers move its own loop and all later ones."""
+    """Estimate the work for one shot. A mode's two numbers move its own loop and all later ones.
+
+    A number's polynomial has twice the degree of the photons that it moves, and takes one hafnian
+    for each coefficient. The unit is the time of a complex multiply-add.
+    """
     degrees = 2 * readings[readings > 0][::-1].cumsum()
     return float(2 * (degrees + 1).sum() * (subtraction_task(readings).work + _READING_WORK))
 
@@ -69,7 +76,10 @@ class Subtraction:
     def __init__(
         self, law: FieldLaw, pairing: Array, copies: Array, is_settled: Array, log_weight: float
     ) -> None:
-        """`copies` and `is_settled` are as in `HeadStart`, and `law` must be untilted.
+        """Plan the steps that draw the normal numbers, from the untilted `law` of the fields.
+
+        `copies` has the photons to take out of each mode, which is *lit* if there are any.
+        `is_settled` marks the modes that are known to hold no further photon.
 
         `log_weight` is the logarithm of the mean of |p|², as the herald's probability implies it.
         If a click has been subtracted, it is only a lower bound.
@@ -83,6 +93,8 @@ class Subtraction:
         reals = (2 * np.append(empty, len(copies) + lit)[:, None] + np.arange(2)).ravel()
         directions, factor = _triangular(law.dependence(reals))
         pulls, fixed = np.array([law.moved(each) for each in directions]), 2 * len(empty)
+        # The first `fixed` numbers are not random. They take the values that make the settled z
+        # zero.
         zeroing = np.linalg.solve(factor[:fixed, :fixed], -law.centre[reals[:fixed]])
         centre = law.centre + zeroing @ pulls[:fixed] if fixed else law.centre
         # What is left of the law does not move along these directions any more.
@@ -95,6 +107,8 @@ class Subtraction:
         self._steps = []
         for index, pull in enumerate(pulls[fixed:]):
             own, later = slopes[:, index], slopes[:, index + 1 :]
+            # Averaging over the later numbers turns the covariances of the loops into further
+            # edges.
             pairs, hops = pairing[np.ix_(lit, lit)] + later @ later.T, later @ later.conj().T
             edges = np.block([[pairs, hops], [hops.conj(), pairs.conj()]])
             degree = 2 * int(copies[lit][own != 0].sum())
@@ -104,6 +118,8 @@ class Subtraction:
         """Draw the normal numbers that the herald weighs, for each of these attempts."""
         shifts = np.zeros((len(shots), 2 * len(self.copies)), dtype=complex)
         uniforms = random.uniforms(key, shots, attempts, random.SUBTRACTED, len(self._steps))
+        # A shot has up to about as many hafnians as vertices, and is allowed 80 bytes for each
+        # vertex.
         size = max(1, _BATCH_BYTES // (80 * (len(self._vertices) + 1) ** 2))
         for rows in (slice(first, first + size) for first in range(0, len(shots), size)):
             self._draw(backend, uniforms[rows], shifts[rows])
@@ -136,6 +152,8 @@ class Subtraction:
                     "the herald cannot be met to six digits in double precision: its terms cancel "
                     "too heavily, or the light is too weak"
                 )
+            # Far out, `value` is a tiny density times exp(x²/2), so its error may grow by that
+            # factor.
             log_unit, expected, slack = log_unit + np.log(mean), value / mean, np.exp(x * x / 2)
             loops += x[:, None] * step.slopes
             shifts += x[:, None] * step.pull

@@ -1,4 +1,8 @@
-"""Draw clicks mode by mode, with the later modes heterodyned. The hafnians go to a back end."""
+"""Draw clicks mode by mode, with the later modes heterodyned. The hafnians go to a back end.
+
+`method.py` lists the steps. An *amplifier* is the part of a mixed state's light that needs no
+hafnian (see `_states/amplifiers.py`).
+"""
 
 import numpy as np
 
@@ -15,7 +19,8 @@ from gpugbs._methods.mode_by_mode.reading import OrderedState, plain_rules
 from gpugbs._states.state import State
 
 _SURELY_LIT = -70.0  # the logarithm of a chance that is far below any uniform number's resolution
-_SQUARE_BYTES = 400  # for each pair of modes, in the set-up
+# The set-up is allowed so many bytes for each pair of modes, which is an empirical figure.
+_SQUARE_BYTES = 400
 
 
 def is_uncertain(state: State) -> Array:
@@ -41,8 +46,10 @@ class Heterodyne:
         self.order, self.measured = dimmest_first(state, uncertain), int(uncertain.sum())
         self.d = d[self.order[: self.measured]]
         self.pairing = mixture.pairing[np.ix_(self.order, self.order)]
+        # The extra vertex without edges pads a hafnian of odd size.
         self.graph = Graph(np.pad(self.pairing, (0, 1))[None])
         self.law, self.rules = FieldLaw.of(mixture, self.order), plain_rules(self.pairing)
+        # No later mode depends on the last measured mode of a coupled group.
         places = np.argsort(self.order)
         for group in mixture.groups:
             if uncertain[group].any():
@@ -61,9 +68,12 @@ class Heterodyne:
 
         An attempt stops as soon as its number of clicks cannot end up in `accepted`.
         """
+        # The modes that are sure to click are not measured, so they come off the accepted totals.
         certain = self.modes - self.measured
         bounds = accepted.start - certain, accepted[-1] - certain
-        ordered = OrderedState(self.pairing, self.law, self.rules, key, *bounds, False)
+        ordered = OrderedState(
+            self.pairing, self.law, self.rules, key, *bounds, totals_photons=False
+        )
         amplified = np.zeros((len(shots), self.measured), dtype=bool)
         if self.d.any():
             amplified = uniforms(key, shots, attempts, ADDED, self.measured) < self.d

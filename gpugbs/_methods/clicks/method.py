@@ -9,6 +9,9 @@ from the list (`table.py`). Otherwise a shot follows the chain rule (`heterodyne
    all the other outcomes. That takes loop hafnians with one vertex for each earlier click.
 
 `mode_by_mode/` holds those steps, and docs/methods.md derives them.
+
+An *amplifier* is the part of a mixed state's light that needs no hafnian (see
+`_states/amplifiers.py`). `state.inner` is the state before the amplifiers.
 """
 
 from functools import cached_property
@@ -30,18 +33,25 @@ from gpugbs._states.state import State
 
 
 class Clicks(Method):
+    """The method `clicks`. `Method` in `_methods/method.py` states its members' contracts."""
+
     name = "clicks"
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
         super().__init__(state, options, seed)
-        # Whether the clicks of its modes are the readings. If not, only their cap is of use.
+        # The clicks of the modes are the readings, unless there are internal modes or dark counts.
         self.is_plain = state.routing is None and not self.measurement.detector.has_dark
+        # These are the numbers of clicking modes that an attempt may have.
         self.accepted = self.measurement.accepted_clicks(state.detectors)
         if not self.is_plain:
+            # Only an upper limit carries over then. A detector's click may hide one in each of its
+            # `residents`, the internal modes that feed it.
             most = self.accepted[-1] * state.routes.residents.shape[1]
             self.accepted = range(min(most, state.modes) + 1)
         self.is_listed = vacuum.can_be_listed(state)
         if self.is_listed and self.is_plain:
+            # A list draws only accepted numbers of clicks, so that condition needs no check
+            # afterwards.
             self.meets = (TotalClicks,)
 
     @classmethod

@@ -1,4 +1,9 @@
-"""The sizes of the shots of `clicks`, from a model of the clicks that draws no sample."""
+"""The sizes of the shots of `clicks`, from a model of the clicks that draws no sample.
+
+`_methods/sizes.py` defines work, price and stage, and states the contracts of the methods here. The
+numerical factors of work, in complex multiply-adds, and of bytes are empirical weights. An
+amplifier makes modes click without hafnians, and `state.inner` is the state before it.
+"""
 
 from functools import cached_property
 
@@ -42,6 +47,7 @@ class ListedSizes(Sizes):
         return vacuum.click_numbers(self._state.unrouted)
 
     def memory(self, backend: Bounded, shots: int) -> Memory:
+        """Ask for three numbers of 8 bytes for each listed pattern."""
         return Memory(wanted=24 * sum(1 << len(group) for group in self._state.moments.groups))
 
 
@@ -55,6 +61,7 @@ class _Group(Hafnians):
     def __init__(self, state: State, density: float, most: int) -> None:
         self.state, self.limit, self._density = state, state.modes, density
         self._most_vertices = min(most, LARGEST_PRICED, state.modes - 1)
+        # This is about how many Fock amplitudes a mode needs.
         self._terms = 40 + 40 * state.totals.mean() / state.modes
 
     def vertices(self, size: int) -> int:
@@ -72,6 +79,7 @@ class _Group(Hafnians):
     def is_too_bright(self) -> bool:
         """Say whether a mode could need more than `MAX_TERMS` Fock amplitudes."""
         moments = self.state.moments
+        # The amplitudes are taken to reach nine widths of the Husimi function beyond its centre.
         spread = moments.normal.diagonal().real + np.abs(moments.anomalous.diagonal())
         return bool(((np.abs(moments.amplitude) + 9 * np.sqrt(1 + spread)) ** 2).max() > MAX_TERMS)
 

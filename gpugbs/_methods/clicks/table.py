@@ -30,6 +30,9 @@ class Tables:
 
     The groups are drawn one after another, each given that the rest can still bring an accepted
     number of clicks. So no attempt fails, however rare the condition is.
+
+    `accepted` has the numbers of clicks that the run's conditions allow, and `log_chance` is the
+    log probability of all of those together.
     """
 
     def __init__(self, state: State, accepted: range) -> None:

@@ -10,10 +10,13 @@ from gpugbs._methods.few_inputs.one_by_one import OneByOne
 from gpugbs._methods.total_first.group import Group, GroupShots
 from gpugbs._states.mixture import Mixture
 
-_ALWAYS_SWEPT = 2e4  # hafnians of this much work (about 5 µs) stay on the requested device
+# Hafnians of at most so many complex multiply-adds, about 5 µs, are always taken. The other
+# strategies run on the host, so this keeps small shots on the requested device.
+_ALWAYS_SWEPT = 2e4
 _NEVER_SWEPT = 100  # photons from which a hafnian with loops may have lost ten digits
-# A shot's strategy must not depend on the number of shots. A list is taken to serve this many, or
-# many more where it is too quick to make for a short run to notice.
+# A shot's strategy must not depend on the number of shots. So a list is taken to serve
+# _SHOTS_PER_LIST of them. If it takes less work than _QUICK_LIST, which a short run would not
+# notice, it is taken to serve _SHOTS_PER_QUICK_LIST.
 _SHOTS_PER_LIST, _SHOTS_PER_QUICK_LIST, _QUICK_LIST = 4, 1000, 1e9
 
 
@@ -22,6 +25,10 @@ class Cheapest(Group):
 
     The choice rests on modelled work alone, so that a seed gives the same shots on every machine.
     `only` overrules it with "hafnians", "one by one" or "listing".
+
+    `sweeps(mixture, index)` makes the group that uses hafnians, for the coupled modes number
+    `index`. The methods at the end pass each call on to the chosen strategy, and `Group` in
+    `total_first/group.py` states their contracts.
     """
 
     def __init__(
@@ -43,11 +50,13 @@ class Cheapest(Group):
         self._chosen: dict[int, Group] = {}
 
     def _for(self, total: int) -> Group:
+        """Return the strategy for this total, which is chosen only once."""
         if total not in self._chosen:
             self._chosen[total] = self._only or self._choose(total)
         return self._chosen[total]
 
     def _choose(self, total: int) -> Group:
+        """Return the strategy with the least work for a shot, a list's share of set-up included."""
         best: Group = self._one_by_one
         if total < _NEVER_SWEPT or total > best.limit:
             if self.hafnians.work(total) <= _ALWAYS_SWEPT:

@@ -2,6 +2,9 @@
 
 n photons in m modes have only C(n + m − 1, n) patterns. Their amplitudes are products in the input
 modes, and U acts on them as a chain of beam splitters. Each step is unitary, so no digits are lost.
+
+U is the unitary whose columns are the inputs, each with a squeezing λ and a loop c (see
+`total_first/method.py`).
 """
 
 import cmath
@@ -25,7 +28,8 @@ from gpugbs._states.mixture import Mixture
 _MAX_PATTERNS = 1 << 24  # in one list
 _KEPT_PATTERNS = 1 << 22  # in all cached lists; beyond this, the next list replaces them
 _MOST_MODES = 16
-_STEP_WORK = 4e4  # of the interpreter, for one splitter and one number of photons in it
+# Python's overhead for one splitter and one number of photons in it is so many multiply-adds.
+_STEP_WORK = 4e4
 
 
 class _Splitter(NamedTuple):
@@ -65,14 +69,19 @@ def _times(real: Array, amplitudes: Array) -> Array:
 
 
 class Listing(Group):
-    """Places photons by looking up one uniform number in the cumulative weights of all patterns."""
+    """Places photons by looking up one uniform number in the cumulative weights of all patterns.
+
+    `Group` in `total_first/group.py` and `Stage` in `_methods/sizes.py` state the methods'
+    contracts. Work is time in complex multiply-adds, and its factors here are empirical weights.
+    """
 
     def __init__(self, mixture: Mixture, index: int) -> None:
         self.modes, self._coupling = mixture.coupled[index]
         self.inputs = mixture.inputs.groups[index]
         values, c = mixture.inputs.values[self.inputs], mixture.inputs.loops[self.inputs]
         vacua = (0, len(self.modes) - len(values))
-        # Without loops the strength drops out, and this one keeps the range.
+        # Without loops, a common factor of λ drops out at a fixed total. A largest λ of 1 keeps the
+        # amplitudes within the floating-point range.
         self._squeezing = np.pad(values if c.any() else values / values.max(), vacua)
         self._c = np.pad(c, vacua)
         self._tables: dict[int, tuple[Array, Array]] = {}
@@ -84,15 +93,21 @@ class Listing(Group):
         return 1
 
     def work(self, total: int) -> float:
+        """Return the work of looking one shot up in a list that exists."""
         return 500.0
 
     def listing_work(self, total: int) -> float:
+        """Estimate the work of making the list, which is infinite if it would be too long.
+
+        Each of about m²/2 splitters acts on all patterns.
+        """
         modes = len(self.modes)
         if modes > _MOST_MODES or (patterns := states(modes, total)) > _MAX_PATTERNS:
             return math.inf
         return modes**2 * (patterns * (40 + total / modes) + _STEP_WORK * total) + 50.0 * total**3
 
     def footprint(self, backend: Bounded, total: int) -> int:
+        """Estimate the bytes of the patterns, their amplitudes and the temporary copies."""
         return states(len(self.modes), total) * (80 + 4 * len(self.modes))
 
     def strategy(self, total: int) -> str:

@@ -8,6 +8,9 @@ amplitudes (`_states/lowering.py`). A shot draws the inputs' counts t from |v|²
 3. Replace v by Σⱼ U[l, j]·aⱼ·v, which has one photon less.
 
 Each step measures where one photon is, so no digits are lost.
+
+U is the unitary whose columns are the inputs, each with a squeezing λ and a loop c (see
+`total_first/method.py`).
 """
 
 import math
@@ -134,7 +137,11 @@ def _draw_shots(
 
 
 class OneByOne(Group):
-    """Places a group's photons as described above. `rank` is the number r of occupied inputs."""
+    """Places a group's photons as described above. `rank` is the number r of occupied inputs.
+
+    `Group` in `total_first/group.py` and `Stage` in `_methods/sizes.py` state the methods'
+    contracts.
+    """
 
     def __init__(self, mixture: Mixture, index: int) -> None:
         self.modes, self._coupling = mixture.coupled[index]
@@ -143,9 +150,12 @@ class OneByOne(Group):
         self._squeezed = np.flatnonzero(values > 0)
         self._others = np.flatnonzero((values == 0) & mixture.has_loops)
         self._squeezing = np.append(values[self._squeezed], [0.0] if len(self._others) else [])
-        if not mixture.has_loops:  # the strength drops out, and this one keeps the range
+        # Without loops, a common factor of λ drops out at a fixed total. A largest λ of 1 keeps the
+        # amplitudes within the floating-point range.
+        if not mixture.has_loops:
             self._squeezing /= values.max()
         self.rank = len(self._squeezing)
+        # The limit is the largest total whose work is finite.
         self.limit = bisect(
             range(1, MAX_FIXED_TOTAL + 1), False, key=lambda total: self.work(total) == math.inf
         )
@@ -154,13 +164,16 @@ class OneByOne(Group):
         return None
 
     def random_numbers(self, total: int) -> int:
+        """Return two for each photon's input and output, and one more for the counts t."""
         return 2 * total + 1
 
     def work(self, total: int) -> float:
+        """Estimate the complex multiply-adds of a shot, with empirical weights."""
         outputs = len(self.modes) * (3 * total * (self.rank + 1) + 6 * len(self._others))
         return lowering.work(self.rank, total) + outputs + 300 * total
 
     def footprint(self, backend: Bounded, total: int) -> int:
+        """Return the bytes of two complex vectors of amplitudes."""
         return 32 * lowering.states(self.rank, total)
 
     def strategy(self, total: int) -> str:

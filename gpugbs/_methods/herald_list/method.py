@@ -34,9 +34,13 @@ Readings = tuple[int, ...]
 
 
 class HeraldList(Method):
-    """Draw the free detectors' readings from a growing list of exact probabilities."""
+    """Draw the free detectors' readings from a growing list of exact probabilities.
+
+    `Method` in `_methods/method.py` states its members' contracts.
+    """
 
     name = "herald-list"
+    # Every attempt meets the herald, so it needs no check afterwards.
     meets = (Herald,)
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
@@ -92,7 +96,11 @@ class HeraldList(Method):
         return np.array([self._known[each] for each in starts])
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
-        """Return the readings themselves, since the probabilities include the detectors."""
+        """Make attempt `numbers[i]` at the shot `shots[i]`, and say which attempts are valid.
+
+        The result has the readings and not the counts, since the probabilities include the
+        detectors. They are computed on the host, so `backend` is not used.
+        """
         readings = np.zeros((len(shots), self.state.detectors), dtype=np.int32)
         readings[:, self._herald.modes] = self._herald.readings
         uniforms = random.uniforms(self.key, shots, numbers, random.COUNTS, len(self._free))

@@ -1,4 +1,8 @@
-"""The work of `herald-list`. Nearly all of it goes to probabilities that the shots share."""
+"""The work of `herald-list`. Nearly all of it goes to probabilities that the shots share.
+
+Work is time in complex multiply-adds, and the constants here are empirical weights. `Sizes` in
+`_methods/sizes.py` states the methods' contracts.
+"""
 
 import math
 from collections.abc import Sized
@@ -35,6 +39,7 @@ class ListSizes(Sizes):
         return _LEAST_WORK + self._list_work(_USUAL_SHOTS) / _USUAL_SHOTS
 
     def set_up_work(self, shots: int) -> float:
+        """Estimate the work of the probabilities, which counts as done once the list has begun."""
         return 0.0 if self._known else self._list_work(shots)
 
     @cached_property
@@ -53,6 +58,8 @@ class ListSizes(Sizes):
             log_dark = log_readings(self._state, pattern, readout, ("cpu", self._options.memory))
         except CapacityError:  # a price must not refuse a run that another method could draw
             return means
+        # This is −log P(all free detectors are dark | herald). A thermal mode with a share x of it
+        # has the mean eˣ − 1.
         depth = log_herald_chance(self._state, self._options.measurement) - log_dark
         return np.fmin(means, np.expm1(depth.clip(0, 600) * (means / means.sum())) + 1e-300)
 

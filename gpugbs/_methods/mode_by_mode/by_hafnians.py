@@ -33,7 +33,9 @@ from gpugbs._methods.mode_by_mode.stage import Hafnians, hafnian_task
 from gpugbs._methods.mode_by_mode.steps import ROWS_PER_CLAIM
 
 _MOST_VERTICES = 256  # far more than any hafnian could take, were they all linked
-_STEP_WORK = 3000.0  # the work for one mode of one shot, apart from its hafnians
+# One mode of one shot takes so many complex multiply-adds, apart from its hafnians. The figure is
+# empirical.
+_STEP_WORK = 3000.0
 
 
 class ByHafnians(NamedTuple):
@@ -55,6 +57,7 @@ class ByHafnians(NamedTuple):
         """
         ordered, (count, measured) = self.ordered, amplified.shape
         start = start or HeadStart.none(count, measured)
+        # The photons that a herald has taken out are every shot's first vertices.
         taken = np.arange(measured).repeat(start.copies)
         most = len(ordered.pairing) + (_MOST_VERTICES if ordered.rules["is_counted"].any() else 0)
         batch = steps.Attempts(
@@ -105,6 +108,7 @@ class ByHafnians(NamedTuple):
                 shape = int(ends[-1]), 2 * task.pairs
                 vertices, loops = np.empty(shape, dtype=np.int32), np.empty(shape, dtype=complex)
                 steps.list_hafnians(self.ordered, shots, mode, rows, vertices, loops)
+                # A hafnian needs no random numbers, and all its vertices start with the scale 1.
                 unused = np.zeros((shape[0], 0))
                 batch = Batch(vertices, np.ones(shape), unused, loops, loops_by_position=True)
                 gathering.execute(task, self.graph, batch)
@@ -114,6 +118,7 @@ class ByHafnians(NamedTuple):
         return np.concatenate([np.empty(0, dtype=complex), *values])
 
     def _check_fits(self, task: program.Program) -> None:
+        """Refuse the run if this hafnian does not fit in the back end's memory, even in parts."""
         free = self.backend.room_for(needed := self.backend.footprint(task))
         if reason := Hafnians().objection(self.backend, 2 * task.pairs, free):
             kind = "photons" if self.ordered.totals_photons else "clicks"

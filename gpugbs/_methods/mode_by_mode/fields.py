@@ -76,6 +76,9 @@ class FieldLaw(NamedTuple):
             return self
         width, reals = self.axes.shape[1] // 2, (2 * modes[:, None] + np.arange(2)).ravel()
         moved, roots = self.dependence(reals).T, np.sqrt(tilts).repeat(2)
+        # Only the normal numbers that move the tilted z are reweighted, and `basis` spans those.
+        # There the new law is normal again: `shift` is its mean, and `spread` a root of its
+        # covariance.
         whitening = np.linalg.inv(np.linalg.cholesky(moved.T @ moved))
         scaled, basis = whitening * roots[reals], moved @ whitening.T
         precision = scaled.T @ scaled + 2 * np.diag(1 - roots[reals] ** 2)

@@ -8,7 +8,10 @@ from gpugbs._core.types import Array
 
 
 class HeadStart(NamedTuple):
-    """Photons that a herald has taken out of the state already (see `chain/subtraction.py`)."""
+    """Photons that a herald has taken out of the state already (see `chain/subtraction.py`).
+
+    `reading.py` defines the vertices and the fields.
+    """
 
     copies: Array  # for each mode: the photons taken out, which are vertices from the start
     is_settled: Array  # for each mode: whether it is known to hold no further photon

@@ -2,6 +2,9 @@
 
 A threshold detector absorbs light until its first photon, and what is left is heterodyned. So a
 click adds one vertex to later hafnians, however many photons lie behind it. See docs/methods.md.
+
+φ(a†)|0⟩ is the state, b is the mode's own edge, and g its loop. `reading.py` says where they and p
+come from. `norm(z)` is |z|², and `times(z, x)` multiplies by a real number.
 """
 
 import cmath

@@ -15,9 +15,13 @@ def dimmest_first(state: State, uncertain: Array) -> Array:
     displaced mode is interpolated on a wide circle (`one_mode.radius`), on which the loops of
     dimmer clicks would swamp their true size. So those modes come before all others, the farthest
     first.
+
+    A mode is `uncertain` if it can be dark, so that it has to be measured at all.
     """
     mixture = state.mixture
     (values, unitary), gamma = mixture.takagi, np.column_stack([mixture.loops, mixture.noise])
+    # `displaced` will be each mode's mean photons from its fixed and its random displacement. In
+    # the input modes, a loop c with the squeezing λ has the amplitude (c + λ·conj c)/(1 − λ²).
     c, values = unitary.conj().T @ gamma, values[:, None]
     displaced = (np.abs(unitary @ ((c + values * c.conj()) / (1 - values**2))) ** 2).sum(axis=1)
     far = displaced > _FAR_DISPLACED

@@ -52,10 +52,10 @@ class OrderedState(NamedTuple):
     """The state, with its modes in the order of measurement."""
 
     pairing: Array  # B
-    law: FieldLaw
-    rules: Array
-    key: Array
-    least: int  # the totals that are accepted
+    law: FieldLaw  # the distribution of the fields before any mode is measured
+    rules: Array  # a `RULE` for each mode
+    key: Array  # the key of the run's random numbers
+    least: int  # this and `most` are the smallest and the largest total that is accepted
     most: int
     totals_photons: bool  # whether those are of photons, and not of clicks
 

@@ -1,4 +1,8 @@
-"""The work and memory of the loop hafnians that measuring mode by mode needs."""
+"""The work and memory of the loop hafnians that measuring mode by mode needs.
+
+Work is time in complex multiply-adds. `Stage` in `_methods/sizes.py` states the contracts of the
+methods here, and the constants are empirical weights.
+"""
 
 from functools import lru_cache
 
@@ -54,6 +58,10 @@ class Hafnians(Stage):
         return backend.footprint(task) if (task := self.task(size)) else 0
 
     def objection(self, backend: Bounded, size: int, room: int) -> str:
-        """Each vertex is taken to bring three hafnians of nearly the full size."""
+        """Say why this size cannot be drawn in `room` bytes, or return "" if it can.
+
+        For the time that splitting would take, each vertex is taken to bring three hafnians of
+        nearly the full size.
+        """
         task = self.task(size)
         return backend.objection(task, room, times=3 * self.vertices(size)) if task else ""

@@ -132,6 +132,7 @@ def _joints(pure: Moments) -> list[Joint]:
         kept = min(k, np.count_nonzero(occupations > _ROUNDING * (1 + normal.real.max()) ** 2))
         inverse, vacuum = np.linalg.inv(mu), np.exp(-np.linalg.slogdet(mu)[1] / 2)
         occupations, across = occupations[:kept], inverse[:, : max(1, kept)].copy()
+        # These are K₁₁, K₁₂ and K₂₂.
         couplings = -inverse @ nu, across, nu[: max(1, kept)].conj() @ across
         joints.append(Joint(occupations, vacuum, *couplings, expected, wide / (1 + wide)))
         mu, nu, hops, pairs = mu[:kept], nu[:kept], hops[:, :k], pairs[:, :k]

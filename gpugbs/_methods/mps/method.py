@@ -25,13 +25,17 @@ from gpugbs._methods.options import Options
 from gpugbs._methods.sizes import host_room
 from gpugbs._states.state import State
 
-# The discarded weight is estimated with this seed, within about this work and so many shots.
+# The discarded weight is estimated with this seed, in about so many complex multiply-adds, which
+# take a second, and from at most so many shots.
 _ERROR_SEED, _ERROR_WORK, _MOST_ERROR_SHOTS = 0x6D7073, 4e9, 1 << 14
 _SEEN_IN_SINGLE = 1e-3  # a weight beside which single precision's rounding does not show
 
 
 class Mps(Method):
-    """The method `mps`. Its set-up is kept with the state, by `prepared.py`."""
+    """The method `mps`. `Method` in `_methods/method.py` states its members' contracts.
+
+    Its set-up is kept with the state, by `prepared.py`.
+    """
 
     name = "mps"
 
@@ -55,6 +59,10 @@ class Mps(Method):
         return "double" if self._truncation.needs_double else self.options.precision
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
+        """Make attempt `numbers[i]` at the shot `shots[i]`, and say which attempts are valid.
+
+        An attempt is invalid if the truncation has left nothing of it.
+        """
         batch = self._draw_batch(backend, shots, numbers)
         return batch.counts, batch.status == RUNNING
 
@@ -63,6 +71,8 @@ class Mps(Method):
         own, modes = prepared(self.state), self.state.modes
         sites = own.sites(self.bond, self.threads, host_room(self.options.memory))
         uniforms = random.uniforms(self.key, shots, tries, random.COUNTS, modes)
+        # shots + tries fixes an attempt's row in its panel, so that attempts at one shot can share
+        # one.
         batch = MpsBatch(shots + tries, np.tile(own.cuts.mean, (len(shots), 1)), uniforms)
         normals = random.normals(self.key, shots, tries, random.NOISE, len(own.cuts.kicks))
         # BLAS's rounding may depend on a product's shape and row. Panels of one shape, in which a

@@ -38,4 +38,5 @@ class Prepared:
 
 
 def prepared(state: State) -> Prepared:
+    """Return the state's set-up, which is made on the first call."""
     return state.cache.get("mps", lambda: Prepared(state))

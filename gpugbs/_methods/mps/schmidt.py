@@ -107,9 +107,8 @@ class Truncation:
         listed = [Schmidt.of(occupations, bond) for occupations in spectra]
         worst = max(listed, key=lambda schmidt: schmidt.dropped)
         self.worst_cut = worst.dropped
-        self.floor = max(
-            _COLUMN_SHARE * worst.heaviest_dropped, _ROUNDING
-        )  # a column's least weight
+        # A column that weighs less than this floor is dropped.
+        self.floor = max(_COLUMN_SHARE * worst.heaviest_dropped, _ROUNDING)
         self.schmidts = [schmidt.above(self.floor) for schmidt in listed]
         photons = max(schmidt.bond.counts.sum(axis=1).max() for schmidt in self.schmidts)
         self.needs_double = photons > _PHOTONS_IN_SINGLE

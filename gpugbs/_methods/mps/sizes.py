@@ -1,4 +1,9 @@
-"""The work and memory of `mps`. They follow from the bond size, and are the same for all shots."""
+"""The work and memory of `mps`. They follow from the bond size, and are the same for all shots.
+
+Work is time in complex multiply-adds, and the numerical factors here are empirical weights. `Sizes`
+in `_methods/sizes.py` states the methods' contracts, and `__init__.py` explains the words. A
+*panel* is the shots that go through one matrix product together.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""Draw a shot in two halves: its totals, at polynomial cost, and then its photons' places."""
+"""Draw a shot in two halves: its totals, at polynomial cost, and then its photons' places.
+
+`method.py` describes the halves, and defines input, group, loops and amplifier. Throughout, row i
+is attempt `numbers[i]` at the shot `shots[i]`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -62,6 +66,7 @@ class Drawing:
         )
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the foreseen attempts out of the copy that a worker is sent."""
         return vars(self) | {"foreseen": None}
 
     @property
@@ -72,6 +77,7 @@ class Drawing:
         self, zeros: Array, backend: Bounded, shots: Array, numbers: Array
     ) -> tuple[Array, Array]:
         """Write the patterns of these attempts into `zeros`. Return them, and which are valid."""
+        # First attempts come as consecutive shots, so they can be a slice of the foreseen ones.
         if (foreseen := self.foreseen) is not None and not numbers.any():
             first = shots[0] - foreseen.shots[0]
             if 0 <= first <= len(foreseen.shots) - len(shots):
@@ -121,6 +127,7 @@ class Drawing:
         """
         viable, (counts, added, _) = halves.viable.copy(), halves.drawn
         if counts.size and self.lone.any():
+            # A lone input's count is that of the mode in which it lies, which `homes` names.
             patterns[:, self.inputs.mixture.inputs.homes[self.lone]] = counts[:, self.lone]
         for index in range(len(self.groups)):
             totals = halves.group_totals[:, index] * viable
@@ -143,6 +150,7 @@ class Drawing:
         if group.needs_inputs:
             counts, _, loops = halves.drawn
             counts, loops = counts[rows, group.inputs], loops[rows] if len(loops) > 1 else loops
+            # A row of `loops` has c for every input, and then γ for every output.
             c, gamma = loops[:, : len(self.lone)][:, group.inputs], loops[:, len(self.lone) :]
             gamma = gamma if len(group.modes) == self.state.modes else gamma[:, group.modes]
         shots = GroupShots(total, stream, counts, c, gamma, self.stops_at_collisions, self.threads)

@@ -74,7 +74,7 @@ class Group(Stage):
         """Estimate the work of placing one shot's photons."""
 
     def price(self, size: int) -> float:
-        """Add to `work` what the host spends on each photon."""
+        """Add to `work` what the host spends on each photon, which is an empirical weight."""
         if not size:
             return 0.0
         return self.work(min(size, self.limit)) + 100 * min(size, self.limit + 1)
@@ -88,7 +88,8 @@ class TaskGroup(Group):
     """A group whose photons are placed by a task that runs on a back end."""
 
     @abstractmethod
-    def task(self, total: int) -> Program | Marginals: ...
+    def task(self, total: int) -> Program | Marginals:
+        """Return the task that places so many photons."""
 
     def work(self, total: int) -> float:
         return self.task(total).work

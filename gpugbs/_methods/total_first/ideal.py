@@ -25,17 +25,23 @@ class IdealGroup(TaskGroup):
 
     @cached_property
     def graph(self) -> Graph:
+        """The symmetric unitary W = B/λ, where λ is the squeezing that all inputs share."""
         w = self._coupling.matrix / self._coupling.common_value
-        return Graph(w[None], len(self.modes), unitary=True)
+        return Graph(w[None], outputs=len(self.modes), unitary=True)
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
+        """Have the back end draw every photon's mode, as `Group.place` in `group.py` describes."""
         batch = Batch.unplaced(shots.stream, shots.collision_free)
         backend.execute(self.task(shots.total), self.graph, batch)
         return batch
 
 
 class IdealMethod(TotalFirst):
-    """A method for states that are ideal once their amplifier has been taken off."""
+    """A method for states that are ideal once their amplifier has been taken off.
+
+    An amplifier stands for uniform loss (see `_states/amplifiers.py`), and `inner` is the state
+    before it.
+    """
 
     group: ClassVar[Any]  # the class of its groups
 
@@ -49,5 +55,6 @@ class IdealMethod(TotalFirst):
         return super().refusal(state, options)
 
     def make_groups(self) -> list[Group]:
+        """Return an object of the class `group` for each set of coupled modes."""
         inner = self.inputs.inner
-        return coupled_groups(inner, inner.mixture, self.group)  # W has no tilt
+        return coupled_groups(inner, inner.mixture, self.group)  # a tilt would not change W

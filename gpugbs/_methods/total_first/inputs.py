@@ -1,4 +1,7 @@
-"""Draw the first half of every shot: its inputs' counts, under the conditions on the total."""
+"""Draw the first half of every shot: its inputs' counts, under the conditions on the total.
+
+`method.py` defines the inputs, their loops and the amplifiers.
+"""
 
 import math
 from functools import cached_property
@@ -50,6 +53,8 @@ class Inputs:
                 self._prepare(uses_amplifiers=False)
                 inputs = self.mixture.inputs
                 self._odd_weights = counts.odd_weights(inputs.values, inputs.loops, inputs.noise)
+                # Forcing an odd count divides the chance of the total by the mean of
+                # `counts._odd_bound`, summed over the inputs.
                 self.acceptance /= 2 * float(self._odd_weights.sum()) or 1
             if self.acceptance < RAREST_TOTAL:
                 chance = math.exp(state.totals.log_probabilities(self.photons)[-1])
@@ -65,6 +70,7 @@ class Inputs:
         self.untilted = state.amplifiers if uses_amplifiers else Amplifiers.none(state.modes)
         self.amplifiers, tilts = self.untilted.tilted(self.tilt)
         self.mixture = _tilted(self.inner, tilts)
+        # This is the amplifier behind each input, or a negative number if there is none.
         self._behind = self.amplifiers.index[self.mixture.inputs.homes]
         # Whether the inner total can be drawn given the whole, and the counts given that.
         self.is_direct = (
@@ -75,7 +81,11 @@ class Inputs:
 
     @cached_property
     def work(self) -> float:
-        """Estimate the work of drawing one shot's counts, rejected trials included."""
+        """Estimate the work of drawing one shot's counts, rejected trials included.
+
+        The unit is the time of a complex multiply-add, and the factors are empirical weights.
+        `rank` counts the normal numbers that make a mixed state's loops.
+        """
         inputs, rank = self.mixture.inputs.noise.shape
         photons = self.state.totals.mean(self.tilt)
         if not self.mixture.inputs.values.any():  # Poisson counts
@@ -86,6 +96,7 @@ class Inputs:
 
     @cached_property
     def _law(self) -> counts.Law:
+        """The distribution of the counts, in the form that `counts.py` reads."""
         mixture, inputs = self.mixture, self.mixture.inputs
         single = remaining = np.zeros((0, 0))
         if self.photons and self.is_direct:
@@ -136,6 +147,7 @@ class Inputs:
         return added
 
     def draw(self, key: Array, shots: Array, attempts: Array, threads: int) -> counts.Drawn:
+        """Draw the counts, the loops and the amplifiers' photons of these attempts."""
         added, work = self.draw_added(key, shots, attempts), len(shots) * self.work
         return counts.draw(self._law, key, shots, attempts, added, threads, work)
 

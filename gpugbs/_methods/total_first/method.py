@@ -37,9 +37,13 @@ class TotalFirst(Method):
     """A subclass says only how a given number of photons is placed in a group of modes.
 
     A `strategy` overrules the choice of `few_inputs/cheapest.py`, in the methods that use it.
+
+    `Method` in `_methods/method.py` states the contracts of the other members.
     """
 
+    # The total is drawn under its condition, so that needs no check afterwards.
     meets = (TotalPhotons,)
+    # If this is False, the state is taken as a whole, and no amplifier is split off.
     uses_amplifiers: ClassVar[bool] = True
 
     def __init__(

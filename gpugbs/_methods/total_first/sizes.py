@@ -1,4 +1,8 @@
-"""The sizes of a shot that draws its total first: the photons that each group has to place."""
+"""The sizes of a shot that draws its total first: the photons that each group has to place.
+
+`method.py` defines group and amplifier. `_methods/sizes.py` defines work and stage, and states the
+contracts of the methods here. The factors of work and of bytes are empirical weights.
+"""
 
 from bisect import bisect
 from dataclasses import dataclass
@@ -91,6 +95,11 @@ class GroupSizes(Foreseeable):
 
     @cached_property
     def is_exact(self) -> bool:
+        """Whether `chances` has each group's own distribution, and not only an upper bound.
+
+        That holds if one group has all inputs, or if the total is free and no group shares its
+        source.
+        """
         lit = len(self._inputs.mixture.inputs.values)
         if all(len(range(lit)[group.inputs]) == lit for group in self.stages):
             return True

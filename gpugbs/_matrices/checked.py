@@ -19,9 +19,13 @@ from gpugbs._matrices.repeated import Repeated
 from gpugbs._matrices.scaled import Scaled
 from gpugbs._matrices.twice import gaps
 
+# These are the shares by which the usual, soft shake and the hard one change each entry.
 _SHAKE, _HARD_SHAKE = 1e-13, 1e-9
+# Each of the three shaken graphs has a gauge of its own, given here by its logarithm.
 _LOG_GAUGES = -0.01 + 0.3j, -0.02 + 0.5j, -0.03 + 0.7j
-_SMALL_SHARE = 20 * _SHAKE / _HARD_SHAKE  # of the hard shake's effect; the soft one stays below it
+# If the value is zero, the soft shake has less than this share of the hard one's effect. The 20 is
+# a margin.
+_SMALL_SHARE = 20 * _SHAKE / _HARD_SHAKE
 
 
 class Rounded(ABC):
@@ -33,7 +37,7 @@ class Rounded(ABC):
     @property
     @abstractmethod
     def work(self) -> float:
-        """The work of one evaluation. It is infinite if the graph lacks the structure."""
+        """The time of one evaluation in multiply-adds, or infinity if the graph does not suit."""
 
     @abstractmethod
     def compute(self, graph: Repeated) -> Scaled:
@@ -60,6 +64,7 @@ class Rounded(ABC):
         return self._shaken(_SHAKE, _LOG_GAUGES[0])
 
     def _shaken(self, share: float, log_gauge: complex) -> Scaled:
+        """Return the hafnian of the graph shaken by this share, with the gauge divided out."""
         value = self.compute(self.graph.shaken(share, cmath.exp(log_gauge)))
         return value.times(Scaled.of_log(-self.graph.size * log_gauge))
 
@@ -79,6 +84,7 @@ class Rounded(ABC):
         value, and that must be no noise itself, which the same shake in another gauge shows.
         """
         first, second = self.first, self._second
+        # A value survives the shake if it moves by no more than 30%.
         if not second.is_usable or gaps(first.log, second.log) <= 0.3:
             return False
         hard = self._shaken(_HARD_SHAKE, _LOG_GAUGES[1])

@@ -2,6 +2,9 @@
 
 The survey has bounded the size of each matrix's terms, and nearly every value is large enough
 beside that. The others pass through ever more costly tests, and only a few remain in doubt.
+
+A sweep is the algorithm of docs/sweep.md, and the survey is the first pass of `surveyed.py`. A
+*row* here is the index of a matrix in the stack.
 """
 
 import math
@@ -27,6 +30,7 @@ def dense_hafnians(given: Surveyed, task: Program, machine: Machine) -> tuple[Ar
     backend = given.backend or machine.backend(task, count * task.work)
     check_fits(backend, task, f"a hafnian of size {n}")
     graph, batch = _batch(task, given.stack)
+    # Only double precision promises digits, so only its values are checked.
     if is_checked := machine.precision == "double":
         sweep(backend, task, graph, batch)
     else:

@@ -11,6 +11,9 @@
 
 Each algorithm in floating point checks its own value (see `checked.py`), and gives way to the next
 if that has lost its digits. *Work* is an estimate of time, in complex multiply-adds.
+
+A matrix is read as a graph, whose vertices are its rows. A *sweep* is the general algorithm of
+docs/sweep.md. Equal rows are of one *kind*, and a *counted* sweep saves time by counting them.
 """
 
 import math
@@ -45,13 +48,16 @@ from gpugbs._matrices.sparse import Sparse
 from gpugbs._matrices.surveyed import Surveyed, surveyed
 from gpugbs._matrices.sweeps import MAX_SIZE, SAFE_SIZE, Machine, Swept
 
-# A hafnian with fewer rows takes less time than making use of its structure. One matrix alone may
-# have its equal rows counted a little sooner, and a look at the rank pays only later.
+# Below these numbers of rows, a hafnian takes less time than making use of its structure. From
+# COUNTED_SIZE on, a single matrix has its equal rows and connected parts sought. From
+# _STRUCTURED_SIZE on, so has each matrix of a stack, and zeros are used. The rank is looked at from
+# _FACTORED_SIZE on.
 COUNTED_SIZE, _STRUCTURED_SIZE, _FACTORED_SIZE = 22, 26, 34
 _QUICK_WORK = 2e6  # beside so little work, a search for a better algorithm would not pay
 # Up to this work, which takes about a second, even rounding noise gets its exact value.
 _QUICK_EXACT_WORK = 4e9
-_RETRY_COST = 4  # evaluations that another algorithm may spend on a value that cancels, and fail
+# An algorithm may spend so many evaluations on a value that cancels, and still fail.
+_RETRY_COST = 4
 
 
 @dataclass(slots=True)
@@ -65,30 +71,43 @@ class Hafnian:
 
     @property
     def promises_digits(self) -> bool:
+        """Whether the values must be right to six digits, as they must in double precision."""
         return self.machine.precision == "double"
 
     def on_cpu(self) -> "Hafnian":
         return Hafnian(self.has_loops, replace(self.machine, device="cpu"))
 
     def settling(self, n: int) -> Settle | None:
+        """Return the task by which a GPU takes a stack of n × n matrices, if it can."""
         if n > MOST_HAFNIAN_ROWS_ON_GPU:
             return None
         return Settle(program.hafnian((n + 1) // 2, self.has_loops))
 
     def at_once(self, matrix: Array) -> complex | None:
+        """Return one small hafnian by expansion along a row, or None if it needs `scaled`.
+
+        The expansion runs only on the CPU, which the devices in HOST allow, and in double
+        precision.
+        """
         machine, n = self.machine, len(matrix)
         if machine.precision != "double" or machine.device not in HOST:
             return None
         kind = LOOP_HAFNIAN if self.has_loops else HAFNIAN
         if n <= MOST_HAFNIAN_ROWS:
             return of_distinct_rows(matrix, kind)
+        # With more rows, the expansion's tables can take megabytes, and it obeys no bound on
+        # memory. So it is skipped if the user has set one. Beyond SAFE_SIZE, a hafnian needs
+        # stronger checks.
         return of_repeated_rows(matrix, kind) if n <= SAFE_SIZE and not machine.memory else None
 
     def scaled(self, array: Array) -> tuple[Array, Array]:
+        """Return the hafnians of an array … × n × n, as mantissas and powers of two."""
         n = array.shape[-1]
+        # This is the sweep of one matrix. Its size is capped, since a larger one is never run.
         task = program.hafnian(min(max(1, (n + 1) // 2), MAX_SIZE), self.has_loops)
         given = surveyed(array, task, self.machine)
         count = len(given.stack)
+        # The empty matrix has the hafnian 1, and an odd number of rows without loops has 0.
         if not array.size or (n % 2 and not self.has_loops):
             return np.full(count, complex(n == 0)), np.zeros(count, dtype=np.int64)
         if known := self._by_structure(given.stack, task):
@@ -114,6 +133,8 @@ class Hafnian:
             is_sparse = look == structure.ZEROS and n >= _STRUCTURED_SIZE
             if is_sparse:
                 sparse = Sparse(Repeated.of(matrix, self.has_loops), machine.memory)
+                # A quick frontier is taken without a search for other structure. What counts as
+                # quick grows with the matrix, by an empirical 100 multiply-adds for each entry.
                 value = sparse.value() if sparse.work <= _QUICK_WORK + 100 * n**2 else None
             if value is None and (is_sparse or look == structure.PARTS):
                 parts = structure.parts(matrix, self.has_loops)
@@ -138,6 +159,8 @@ class Hafnian:
             return values, exponents
         for row in doubts.tolist():
             swept = Swept(graph := Repeated.of(stack[row], self.has_loops), self.machine)
+            # `first` is the algorithm's unchecked value. The batch has found it, so it is not
+            # computed again.
             swept.first = Scaled(complex(values[row]), int(exponents[row]))
             values[row], exponents[row] = _first_trusted(graph, [swept], self.machine)
         return values, exponents
@@ -147,6 +170,8 @@ class Hafnian:
 
         A sweep of whole numbers rounds nothing, unless its terms pass 2⁵³ or it had to be split.
         """
+        # A sweep that does not fit in memory is split into parts, which rounds. At this size, only
+        # a bound below the SURELY_FITS bytes that every device has can cause that.
         may_be_split = (self.machine.memory or SURELY_FITS) < SURELY_FITS
         if not (self.promises_digits and (may_be_split or given.sizes[0] >= WHOLE_LIMIT)):
             return False
@@ -178,6 +203,7 @@ def work_by_zeros(graph: Repeated, machine: Machine) -> float:
 
 
 def _by_zeros(graph: Repeated, machine: Machine) -> list[Algorithm]:
+    """List the algorithms that use the graph's zero entries."""
     return [Bipartite(graph, machine.device), Sparse(graph, machine.memory)]
 
 
@@ -206,6 +232,8 @@ def _first_trusted(graph: Repeated, algorithms: list[Algorithm], machine: Machin
     The list begins with the sweep, which takes any graph, or else says why it cannot. Once a value
     has cancelled, only those are tried that cost far less than exact arithmetic.
     """
+    # `exact` stays None until an algorithm with a check by shaking, a `Rounded`, has lost its
+    # digits. Until then, a refusal for lack of memory or time is passed on to the user.
     exact = None
     for algorithm in sorted(algorithms, key=lambda each: each.work):
         if exact is not None and _RETRY_COST * algorithm.work >= min(exact.work, MOST_WORK):

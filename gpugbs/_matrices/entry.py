@@ -80,10 +80,12 @@ def check_square(shape: tuple[int, ...]) -> None:
 
 
 def _values(function: MatrixFunction, array: Array) -> Array:
+    """Return the values as a flat complex array, or refuse if a double cannot hold one."""
     return in_range(*function.scaled(array), function.name)
 
 
 def _of_foreign(function: MatrixFunction, matrix: Any) -> Any:
+    """Evaluate the function for an array of CuPy, torch or JAX, and return one of that kind."""
     check_square(shape := tuple(matrix.shape))
     values, is_narrow = None, arrays.complex_type(matrix) == np.complex64
     if arrays.gpu_of(matrix) is not None:

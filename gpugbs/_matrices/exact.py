@@ -1,6 +1,9 @@
 """Compute hafnians and permanents exactly, where floating point cannot give six digits.
 
 They take from ten to several hundred times as long. Their code is compiled on demand.
+
+The arithmetic is modulo primes (`modular.py`), and `_backends/tasks/residues.py` describes the
+three algorithms. *Work* is time in complex multiply-adds.
 """
 
 import math
@@ -44,6 +47,7 @@ def exact_permanents(stack: Array) -> tuple[Array, Array]:
     n = stack.shape[1]
     task, copies = GlynnResidues((1,) * n), np.ones(n, dtype=np.int64)
     mantissas, exponents = _in_pieces(task, stack, lambda own: _glynn_weights(stack[own], copies))
+    # Glynn's sum is 2ⁿ⁻¹ times the permanent.
     return mantissas, exponents - (n - 1)
 
 
@@ -53,7 +57,9 @@ def _in_pieces(
     """Evaluate the task for a few matrices at a time, which bounds the memory."""
     step = max(1, _ENTRIES_AT_ONCE // stack[0].size)
     pieces = (weights(slice(at, at + step)) for at in range(0, len(stack), step))
-    mantissas, exponents = zip(*(Modular(task, own).values(None) for own in pieces), strict=True)
+    mantissas, exponents = zip(
+        *(Modular(task, own).values(memory=None) for own in pieces), strict=True
+    )
     return np.concatenate(mantissas), np.concatenate(exponents)
 
 
@@ -63,6 +69,8 @@ class Exact:
     def __init__(self, graph: Repeated, memory: int | None) -> None:
         self._graph, self._memory = graph, memory
         near, order = graph.neighbours, narrow_order(graph)
+        # `near` gives the adjacency lists, and order[:2] the entries of all tables and of the
+        # largest.
         frontier = FrontierResidues(order.vertices, graph.counts, *near, *order[:2])
         ways: list[tuple[ResidueTask, Callable[[], Weights]]] = [(frontier, self._frontier_weights)]
         if graph.size <= MAX_SIZE:
@@ -70,6 +78,7 @@ class Exact:
             ways.append((_sweep_task(graph.counts, graph.has_loops), weights))
         sides = graph.sides or ()
         if sides and len(sides[0]) == len(sides[1]) <= MAX_PERMANENT:
+            # A bipartite graph's hafnian is a permanent, and either side may serve as its rows.
             for rows, columns in (sides, sides[::-1]):
                 kinds, copies = np.unique(rows, return_counts=True)
                 weights = partial(_glynn_weights, graph.edges[np.ix_(kinds, columns)][None], copies)
@@ -103,10 +112,12 @@ class Exact:
                 f"cancels too heavily for double precision, and exact arithmetic {cost}"
             )
         (mantissa,), (exponent,) = self._modular.values(self._memory)
+        # Glynn's sum over n rows is 2ⁿ⁻¹ times the permanent.
         halvings = self._graph.size // 2 - 1 if isinstance(self._task, GlynnResidues) else 0
         return Scaled(complex(mantissa), int(exponent) - halvings)
 
     def _frontier_weights(self) -> Weights:
+        """Lay out the weights in the order in which `FrontierResidues` reads them."""
         graph, vertices = self._graph, np.arange(len(self._graph.counts))
         rows, columns = graph.edge_list
         edges = graph.edges[np.maximum(rows, columns), np.minimum(rows, columns)]

@@ -9,6 +9,9 @@ A permanent is expanded along its last row, and a says which columns are left. I
 rarest kind that is left, a hafnian meets few of the subsets a, such as 1,597 of those of 16
 distinct rows. A *schedule* lists the products that are needed, and serves every matrix that has
 the same numbers of copies.
+
+Equal rows are of one kind. The argument `kind` means something else: it says which function is
+wanted, HAFNIAN, LOOP_HAFNIAN or PERMANENT.
 """
 
 import math
@@ -57,7 +60,7 @@ def of_distinct_rows(matrix: Array, kind: int) -> complex | None:
     vertices, (products, room, reach) = _distinct(len(matrix), kind)
     matrix, values = matrix.astype(complex, "C"), np.empty(room, complex)
     value = _evaluate(matrix, kind, vertices, products, reach, values)
-    return value if value == value else None
+    return value if value == value else None  # only NaN differs from itself
 
 
 def of_repeated_rows(matrix: Array, kind: int) -> complex | None:
@@ -78,6 +81,7 @@ def _distinct(n: int, kind: int) -> tuple[Array, _Schedule]:
 
 @lru_cache(maxsize=128)
 def _schedule(copies: tuple[int, ...], kind: int) -> _Schedule:
+    """Make the schedule for kinds of vertex with so many copies, the smallest subsets first."""
     n, places = sum(copies), np.full(math.prod(each + 1 for each in copies), -1, dtype=np.int32)
     products = np.empty((len(places) * (len(copies) + 1), 5), dtype=np.uint16)
     listed, subsets = _list_products(kind, np.array([copies] * 3, dtype=np.int64), places, products)

@@ -2,6 +2,9 @@
 
 Each matrix is scaled and its equal rows are collapsed. A back end adds up the terms, and the sum is
 then judged for lost digits.
+
+*Work* is time in complex multiply-adds. `_backends/tasks/digits.py` explains the constants by which
+a sum is judged.
 """
 
 import math
@@ -98,13 +101,17 @@ class Glynn:
 
 
 class Bipartite(Rounded):
-    """The hafnian of [[0, A], [Aᵀ, 0]], in any order of the rows, is the permanent of A."""
+    """The hafnian of [[0, A], [Aᵀ, 0]], in any order of the rows, is the permanent of A.
+
+    `Rounded` in `checked.py` states the methods' contracts.
+    """
 
     def __init__(self, graph: Repeated, device: str) -> None:
         super().__init__(graph)
         self._device = device
 
     def _block(self, graph: Repeated) -> Array:
+        """Return A, the edges from one side to the other, with a row or column for each copy."""
         assert self.graph.sides is not None
         return graph.edges[np.ix_(*self.graph.sides)]
 
@@ -118,6 +125,7 @@ class Bipartite(Rounded):
 
     @property
     def work(self) -> float:
+        """The work of Glynn's formula. It is 0 for unequal sides, which have no matching."""
         if (sides := self.graph.sides) is None:
             return math.inf
         if len(sides[0]) != len(sides[1]):

@@ -32,6 +32,8 @@ def check_long_integers(
         return
     moved = array.astype(complex)
     moved[is_long] += moves
+    # The moves are a thousand times the rounding. A value that a double could hold exactly, which
+    # is one up to about 2⁵³, must not move at all.
     errors, sizes = np.abs(compute(moved) - values) / 1000, np.abs(values)
     if (errors > ACCURACY * sizes * (sizes > 2 * WHOLE_LIMIT)).any():
         raise CapacityError(

@@ -2,6 +2,9 @@
 
 Such a hafnian is the amplitude ⟨0|∏aₗ|v⟩ of a Gaussian state v in only a few input modes. The part
 of v with the right number of photons is written out, and they are removed one by one.
+
+The edges are U·diag(λ)·Uᵀ. The columns of U are the inputs, λ is their squeezing, and c holds their
+loops. `_states/lowering.py` does the arithmetic. *Work* is time in complex multiply-adds.
 """
 
 import cmath
@@ -25,6 +28,7 @@ from gpugbs._states.lowering import Vectors
 from gpugbs._states.totals import Totals
 
 _MOST_WORK = 1e12
+# Shares this small count as rounding: the first of the edges, and the second of the loops.
 _ROUNDING, _NOISE = 1e-13, 1e-15
 _TOLERANCE = 1e-9  # the relative gap between two evaluations that is accepted
 _EVEN_SCALE = 1e-6  # the least entry, beside the largest, that a decomposition keeps to nine digits
@@ -67,8 +71,11 @@ class _Inputs(NamedTuple):
         """
         (values, c, unitary), size = self, int(counts.sum())
         totals = Totals(np.stack([values, -values]), np.stack([c.real**2, c.imag**2]))
+        # A state without any light has no amplitude for these photons.
         if totals.mean(1e-9 / max(1, values.max())) == 0:
             return -math.inf
+        # Weighing each photon by the tilt makes this total typical, which keeps the amplitudes in
+        # range. The last line divides it out.
         tilt = totals.tilt_for(size + offset)
         times = np.concatenate([(np.arange(count) + offset) / count for count in counts])
         order = np.repeat(np.arange(len(unitary)), counts)[times.argsort(kind="stable")]
@@ -85,12 +92,17 @@ class _Inputs(NamedTuple):
 
 
 def _work(rank: int, size: int) -> float:
+    """Estimate the work of two evaluations, with an empirical overhead for each photon."""
     work = 2 * (lowering.work(max(1, rank), size) + 2e4 * size)
     return work if work < _MOST_WORK else math.inf
 
 
 class LowRank:
-    """The algorithm for a state's matrix, which is known only to its largest entry's rounding."""
+    """The algorithm for the matrix of a state's pattern.
+
+    Such a matrix is known only to the rounding of its largest entry, so a plain decomposition will
+    do.
+    """
 
     def __init__(self, graph: Repeated, power: int) -> None:
         """Prepare the weight |lHaf|^power/∏sᵢ! of the pattern that has this graph."""
@@ -99,6 +111,7 @@ class LowRank:
 
     @cached_property
     def work(self) -> float:
+        """The work of `evaluate`, or infinity if the rank is too high or the scales too uneven."""
         # A decomposition rounds every entry as coarsely as the largest.
         if not (_is_evenly_scaled(self._edges) and _is_evenly_scaled(self._loops)):
             return math.inf
@@ -162,6 +175,7 @@ class Factored:
         return [(rows, columns) for rows, columns in shuffled[: 4 * side].reshape(2, 2, side)]
 
     def _rank_of(self, edges: Array) -> int:
+        """Return the larger rank of the two `_crossings`, which shows a low rank of the whole."""
         blocks = [edges[rows[:, None], columns] for rows, columns in self._crossings]
         return int(np.linalg.matrix_rank(np.array(blocks), rtol=_VISIBLE).max())
 
@@ -171,6 +185,7 @@ class Factored:
 
     @cached_property
     def work(self) -> float:
+        """The work of `value`, or infinity if the rank is not low or the amplitudes do not fit."""
         graph, side = self._graph, len(self._crossings[0][0])
         if side < 2 or self._rank_of(graph.edges) == side:  # bad scales could only hide some of it
             return math.inf
@@ -178,6 +193,8 @@ class Factored:
         if not is_in_range or not 0 < self._rank < side:
             return math.inf
         inputs, size = self._rank + graph.has_loops, graph.size
+        # The bytes are those of two complex vectors. The 300 below is an empirical weight for the
+        # decomposition.
         needed, work = 32 * lowering.states(inputs, size), _work(inputs, size)
         fits = needed <= min(available_memory(), self._memory or needed)
         return work + 300 * len(graph.edges) ** 2 if fits else math.inf

@@ -41,6 +41,7 @@ class Modular:
 
     @property
     def work(self) -> float:
+        """The time in complex multiply-adds. Primes go in SIMD vectors, so at least 8 count."""
         moduli = self._whole[-1] * (1 + self._is_complex)
         return self._task.work * len(self._weights.values) * max(moduli, 8)
 

@@ -49,6 +49,7 @@ def narrow_order(graph: Repeated) -> Order:
 
 @helper
 def _begin(near: Neighbours, left: Array, times: Array) -> None:
+    """Mark all vertices as unmet, with all their neighbours yet to come."""
     for vertex in range(len(left)):
         left[vertex], times[vertex] = near.starts[vertex + 1] - near.starts[vertex], 0
 
@@ -94,8 +95,9 @@ def _order_greedily(
     waiting: Array,
     order: Array,
 ) -> bool:
-    """Fill `order`, always with the neighbour that leaves the smallest table. Return False if the
-    table gets hopelessly large.
+    """Fill `order`, always with the neighbour that leaves the smallest table.
+
+    Return False if the table gets hopelessly large.
 
     Of equal ones it takes the one that has waited longest, which suits lattices, or if `is_deep`
     the newest, which suits trees. `times` says when a vertex was met.

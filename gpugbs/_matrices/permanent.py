@@ -35,7 +35,7 @@ from gpugbs._matrices.surveyed import complex_stack
 from gpugbs._matrices.sweeps import Machine
 from gpugbs._matrices.whole import whole_permanent
 
-# Up to this work, Glynn's formula takes less time than a search for structure.
+# Up to so many complex multiply-adds, Glynn's formula takes less time than a search for structure.
 _PLAIN_WORK = 4e7
 # Up to so many rows, the same holds for Glynn's formula in exact arithmetic.
 _MOST_PLAIN_ROWS = 16
@@ -79,7 +79,10 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
 
 @dataclass(slots=True)
 class Permanent:
-    """The permanent of matrices, as a `MatrixFunction` of `entry.py`."""
+    """The permanent of matrices, as a `MatrixFunction` of `entry.py`.
+
+    That protocol states the contracts of the members.
+    """
 
     name: ClassVar[str] = "permanent"
 
@@ -112,16 +115,21 @@ class Permanent:
         if np.count_nonzero(np.isfinite(stack)) < stack.size:
             checks.finite("matrix", stack.reshape(array.shape))
         if count <= step:
-            return _scaled(stack, self.device, count == 1)
+            return _scaled(stack, self.device, is_alone=count == 1)
         pieces = [
-            _scaled(stack[at : at + step], self.device, False) for at in range(0, count, step)
+            _scaled(stack[at : at + step], self.device, is_alone=False)
+            for at in range(0, count, step)
         ]
         mantissas, exponents = map(np.concatenate, zip(*pieces, strict=True))
         return mantissas, exponents
 
 
 def _scaled(stack: Array, device: str, is_alone: bool) -> tuple[Array, Array]:
-    """Return each permanent as a mantissa and a power of two, from its blocks if it has several."""
+    """Return each permanent as a mantissa and a power of two, from its blocks if it has several.
+
+    `is_alone` says that the user has given a single matrix, which is promised an exact value if its
+    entries are whole numbers.
+    """
     if stack.shape[1] <= _MOST_UNSPLIT_ROWS:
         return _unsplit(stack, device, is_alone, may_split=is_alone)
     if not (split := [at for at in range(len(stack)) if may_have_blocks(stack[at])]):
@@ -168,7 +176,7 @@ def _unsplit(
         if np.count_nonzero(is_exact) == count:
             return mantissas, exponents
         if may_split and not is_sound[0] and may_have_blocks(stack[0]):
-            mantissas[0], exponents[0] = _by_blocks(stack[0], device, True)
+            mantissas[0], exponents[0] = _by_blocks(stack[0], device, is_alone=True)
             return mantissas, exponents
         if len(rows := np.flatnonzero(~(is_sound | is_exact))):
             mantissas[rows], exponents[rows] = _with_care(stack[rows], device)
@@ -200,7 +208,7 @@ def _with_care(stack: Array, device: str) -> tuple[Array, Array]:
     whole = np.zeros((len(stack), 2 * n, 2 * n), dtype=complex)
     whole[:, :n, n:], whole[:, n:, :n] = stack, stack.swapaxes(1, 2)
     try:
-        return Hafnian(False, Machine(device)).scaled(whole)
+        return Hafnian(has_loops=False, machine=Machine(device)).scaled(whole)
     except LongPermanent:
         raise
     except CapacityError as error:

@@ -129,7 +129,7 @@ class Algorithm(Protocol):
 
     @property
     def work(self) -> float:
-        """The estimated work, which is infinite if the graph lacks the structure."""
+        """The time in complex multiply-adds, or infinity if the graph lacks the structure."""
 
     def value(self) -> Scaled | None:
         """Return the hafnian, or None if too many digits were lost."""

@@ -63,6 +63,7 @@ def log_permanent_sizes(matrices: Array, copies: Array) -> Array:
 def _log_hafnian_sizes(
     edges: Array, loops: Array | None, vertices: Array, counts: Array, allowed: Array
 ) -> Array:
+    """Lay out the arguments and the scratch memory for `_estimate_hafnians`, and call it."""
     kinds, (rows, n) = edges.shape[-1], vertices.shape
     edges = np.ascontiguousarray(edges, complex).reshape(-1, kinds, kinds)
     loops = np.zeros(kinds, complex) if loops is None else np.array(loops, complex, order="C")
@@ -89,6 +90,10 @@ def _estimate_hafnians(
     """Fill `found` with the logarithm of each hafnian's size, or −inf if nothing can be lost.
 
     The safe bound is enough where it is within `allowed`, which is NaN if vertices have copies.
+
+    The first three arguments are as in `suspects`, and `counts` has each vertex's copies. Entries
+    within the factor `reach` of 1 cannot leave the range. The last three arguments are scratch
+    memory.
     """
     n = len(counts)
     for row in range(len(vertices)):
@@ -108,6 +113,7 @@ def _estimate_hafnians(
                 continue
         for i in range(n):
             reals[n, i] = modulus(matrix[i, i])
+            # A vertex has an edge to each of its copies but itself.
             matrix[i, i] = own[kinds[i], kinds[i]] * (1 - 1 / counts[i])
         log_scale = _balance(matrix, counts, reals)
         found[row] = _log_size(matrix, counts, counts, reals[n], vectors) - log_scale
@@ -117,6 +123,7 @@ def _estimate_hafnians(
 def _estimate_permanents(
     matrices: Array, copies: Array, found: Array, ones: Array, no_loops: Array, vectors: Array
 ) -> None:
+    """Fill `found` for `log_permanent_sizes`. A row gives a whole factor here, and not its root."""
     for at in range(len(matrices)):
         found[at] = 2 * _log_size(matrices[at], copies[at], ones, no_loops, vectors)
 
@@ -156,7 +163,9 @@ def _balance(matrix: Array, counts: Array, reals: Array) -> float:
 
 @helper
 def _log_size(matrix: Array, down: Array, across: Array, loops: Array, vectors: Array) -> float:
-    """Return the estimate for a balanced matrix, whose rows and columns come in so many copies.
+    """Return the estimate for a balanced matrix, whose rows and columns may have copies.
+
+    Row i has down[i] copies, and column j has across[j].
 
     A vertex with the loop l, whose edges alone would give it the factor √ρ, gets the factor x that
     solves x = l + ρ/x. The safe bound gives it l + √ρ.
@@ -187,6 +196,7 @@ def _largest_singular_value(matrix: Array, down: Array, across: Array, vectors: 
     """Estimate the value by the power method. One that stands out takes only a few steps."""
     n, right, left, norm = len(matrix), vectors[0], vectors[1], 1.0
     for j in range(n):
+        # The start is a fixed vector without any pattern.
         right[j] = complex((j * j * 0.618034) % 1 - 0.4, (j * j * 0.414214) % 1 - 0.5)
     for _ in range(POWER_STEPS):
         before = after = 0.0

@@ -20,14 +20,17 @@ from gpugbs._matrices.ordering import Order, narrow_order
 from gpugbs._matrices.repeated import Neighbours, Repeated
 from gpugbs._matrices.scaled import Scaled, shifted
 
-_ENTRY_WORK = 30.0
+_ENTRY_WORK = 30.0  # the time of a table's entry in complex multiply-adds, an empirical weight
 _MOST_COPIES = 150  # more could leave the floating-point range within one step
 # An entry this far below the table's largest could underflow, although it may matter later.
 _FAINT = 1e-140
 
 
 class Sparse(Rounded):
-    """The frontier algorithm. Later passes raise the faint entries, to show whether they matter."""
+    """The frontier algorithm. Later passes raise the faint entries, to show whether they matter.
+
+    `Rounded` in `checked.py` states the methods' contracts. `memory` is the user's bound in bytes.
+    """
 
     def __init__(self, graph: Repeated, memory: int | None) -> None:
         super().__init__(graph)
@@ -54,10 +57,14 @@ class Sparse(Rounded):
 
     @cached_property
     def _own_pass(self) -> tuple[Scaled, bool]:
+        """The result of `_pass` for the graph itself, with no faint entry raised."""
         return self._pass(self.graph, 0.0)
 
     def _pass(self, graph: Repeated, floor: float) -> tuple[Scaled, bool]:
-        """Return the hafnian, and whether any entry or weight was faint."""
+        """Return the hafnian, and whether any entry or weight was faint.
+
+        `floor` is added to each faint one.
+        """
         counts, near = graph.counts, self.graph.neighbours
         frontier = Frontier.of(round(self._order.largest))
         weights = graph.edges, graph.loops, counts, graph.exponents
@@ -68,6 +75,7 @@ class Sparse(Rounded):
             found.extend(_walk(frontier, *weights, *path, floor, counter))
 
         share(walk, 1, self.work)
+        # The table holds the hafnian divided by the root of the factorials of the copies.
         roots = Scaled.of_log(sum(map(math.lgamma, counts[counts > 1] + 1)) / 2)
         return Scaled(complex(frontier.table[0]), found[0]).times(roots), found[1]
 

@@ -42,6 +42,7 @@ def parts(matrix: Array, has_loops: bool) -> list[Repeated]:
 
 @inlined
 def are_twins(matrix: Array, has_loops: bool, a: int, b: int, members: Array) -> bool:
+    """Tell whether a and b have the same loop, and the same edges to all other `members`."""
     if has_loops and matrix[a, a] != matrix[b, b]:
         return False
     for other in members:

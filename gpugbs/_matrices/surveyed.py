@@ -35,7 +35,7 @@ def surveyed(array: Array, task: Program, machine: Machine) -> Surveyed:
 
     A GPU that the user has named must work, even if the stack's structure turns out to spare it.
     """
-    backend = machine.backend(task, 0) if machine.device.startswith("cuda") else None
+    backend = machine.backend(task, work=0) if machine.device.startswith("cuda") else None
     stack, rounding = complex_stack(array), rounding_of(array.dtype)
     found = Asymmetries(np.empty(len(stack)))
     if not array.size:

@@ -111,7 +111,10 @@ def _last_rows(graph: Graph, batch: Batch) -> Array:
 
 
 class Swept(Rounded):
-    """The sweep, which takes any graph."""
+    """The sweep, which takes any graph.
+
+    `Rounded` in `checked.py` states the methods' contracts.
+    """
 
     def __init__(self, graph: Repeated, machine: Machine) -> None:
         super().__init__(graph)
@@ -156,6 +159,7 @@ class Swept(Rounded):
         return Scaled(batch.amplitudes.item(), exponents.item())
 
     def _batch(self, graph: Repeated) -> tuple[Graph, Batch]:
+        """Return the graph and the batch of one shot that a back end needs for this hafnian."""
         edges, loops = np.ascontiguousarray(graph.edges, complex)[None], graph.loops
         if graph.size % 2:
             edges, loops = padded(edges), np.append(loops, 1)
@@ -168,6 +172,10 @@ class Swept(Rounded):
         return bool(batch.amplitudes[0] == 0)
 
     def is_plainly_accurate(self) -> bool:
+        """Tell whether the value is large enough beside its terms, or those cannot cancel.
+
+        A value in single precision promises no digits, and is accepted as it is.
+        """
         if not self.first.is_usable or not self._is_checked:
             return not self._is_checked
         allowed = self.first.log_size + math.log(self.graph.accuracy / ROUNDING)

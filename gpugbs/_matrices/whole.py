@@ -28,6 +28,7 @@ def whole_permanent(matrix: Array, estimate: float) -> int:
     given = (each.view(np.uint64) for each in (rows[listed:-1], *sums, weights, weights.copy()))
     total = _wrapped_sum(*given)
     period, near = 1 << 64 - n, round(estimate)
+    # This is the number nearest to the estimate that has the right remainder.
     return near + ((total >> n - 1) - near + period // 2) % period - period // 2
 
 

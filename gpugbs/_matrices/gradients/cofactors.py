@@ -34,7 +34,8 @@ from gpugbs._matrices.structure import are_twins
 from gpugbs._matrices.surveyed import complex_stack
 from gpugbs._matrices.sweeps import MAX_SIZE, Swept, check_fits, padded, task_for
 
-# The work of beginning a hafnian that has structure, and that for each entry of its matrix.
+# A hafnian that has structure takes so many complex multiply-adds to begin, and so many for each
+# entry of its matrix. Both are empirical weights.
 _MINOR_WORK, _ENTRY_WORK = 1e6, 100
 
 
@@ -72,9 +73,12 @@ def hafnian_gradients(function: Hafnian, matrix: Any) -> Array:
                 plain.append(at)
             else:
                 gradients[at] = _gradients(function, own[None], kinds, is_swept)[0]
+    # The `plain` matrices are swept together, with each vertex as a kind of its own.
     for piece in pieces(len(plain), n**3):
         rows = np.array(plain[piece])
-        gradients[rows] = _gradients(function, stack[rows], Kinds(*[np.arange(n)] * 3), True)
+        gradients[rows] = _gradients(
+            function, stack[rows], Kinds(*[np.arange(n)] * 3), is_swept=True
+        )
     return gradients.reshape(matrix.shape)
 
 
@@ -83,6 +87,8 @@ def _are_sweeps_quicker(function: Hafnian, matrix: Array, kinds: Kinds) -> bool:
     n, (labels, firsts, lasts) = len(matrix), kinds
     loops = matrix.diagonal()[firsts] * function.has_loops
     graph = Repeated(np.ascontiguousarray(matrix[firsts][:, lasts]), loops, np.bincount(labels))
+    # `each` is the work that one such hafnian may take, beyond its set-up, if it is to beat the
+    # sweep.
     each = 2 * Swept(graph, function.machine).work / len(firsts) - _MINOR_WORK - _ENTRY_WORK * n**2
     return n <= MAX_SIZE and (each < 0 or each <= least_work(graph, function.machine))
 

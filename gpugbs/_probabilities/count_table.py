@@ -4,6 +4,7 @@ A pure state's table is the square of its amplitudes, and any other's comes from
 """
 
 import math
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,7 @@ from gpugbs._probabilities.fock.levels import Detection
 from gpugbs._probabilities.fock.recurrence import (
     SAFE_PHOTONS,
     Entries,
+    TooBright,
     entries,
     of_kets,
     of_kets_and_bras,
@@ -84,14 +86,8 @@ class Counts:
         window, state = self.window, self.window.state
         log_factor = state.expansion.log_vacuum - window.log_herald
         if self.pure_form:
-            require_room(window.whole_shape, 16, "this takes a table of {} amplitudes, which")
-            amplitudes, log_unit = entries(of_kets(self.pure_form), window.whole_shape, 1, is_check)
-            parts = (
-                Entries(amplitudes[window.slices], log_unit).in_range(log_factor / 2).view(float)
-            )
-            parts *= parts
-            parts = parts.reshape(-1, 2)
-            return (parts[:, 0] + parts[:, 1]).reshape(window.shape)
+            with suppress(TooBright):  # the levels each have a unit of their own
+                return self._squared(self.pure_form, log_factor, is_check)
         (modes, detection), dark = self._detection, window.readout.dark_counts(state.detectors)
         with np.errstate(over="ignore", divide="ignore"):
             if self._series_work < levels.work(detection):
@@ -102,3 +98,12 @@ class Counts:
                 bordered = of_kets_and_bras(state.expansion.at(modes))
                 logs = levels.log_levels(bordered, detection, is_check)
             return np.exp(logs[window.slices] + (log_factor - dark.sum()))
+
+    def _squared(self, form: Bargmann, log_factor: float, is_check: bool) -> Array:
+        window = self.window
+        require_room(window.whole_shape, 16, "this takes a table of {} amplitudes, which")
+        amplitudes, log_unit = entries(of_kets(form), window.whole_shape, 1, is_check)
+        parts = Entries(amplitudes[window.slices], log_unit).in_range(log_factor / 2).view(float)
+        parts *= parts
+        parts = parts.reshape(-1, 2)
+        return (parts[:, 0] + parts[:, 1]).reshape(window.shape)

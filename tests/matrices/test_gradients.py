@@ -138,9 +138,11 @@ def test_a_permanent_with_equal_rows_and_columns(torch):
     assert gradient(torch, permanent, matrix).ravel() == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.mark.parametrize("loop", [False, slow(True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("loop", [False, True])
 def test_the_gpu_gives_the_same_gradient(torch, cuda, loop):
-    for matrix in random_symmetric(2, 8 - loop), repeated(random_symmetric(3), [12, 9, 15]):
+    twins = repeated(random_symmetric(3), [12, 9, 15])
+    for matrix in random_symmetric(2, 8 - loop), random_symmetric(20 - loop), twins:
         found, expected = (
             gradient(torch, hafnian, matrix, loop=loop, device=each) for each in (cuda, "cpu")
         )

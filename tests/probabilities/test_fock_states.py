@@ -169,8 +169,19 @@ def test_what_would_lose_its_digits_or_its_range_is_refused():
     mixer = gpugbs.haar_unitary(2, seed=1)
     with pytest.raises(CapacityError, match="cancel too heavily"):
         state_vector(optics(mixer, 2, displacement=mixer @ [10, 10]), 400)
-    with pytest.raises(CapacityError, match="too bright"):
+    with pytest.raises(CapacityError, match="so bright a state"):
         density_matrix(twins(0.1, transmission=0.5, displacement=[0, 30]), 1000, herald={0: 1})
+    with pytest.raises(CapacityError, match="so bright a state"):
+        density_matrix(optics([[1]], 0.3, transmission=0.8, displacement=40), 1700)
+
+
+@pytest.mark.slow
+def test_two_modes_whose_vacuum_underflows():
+    state, counts = optics(np.eye(2), 0, displacement=[25, 41]), [np.arange(700), np.arange(1700)]
+    expected = np.outer(stats.poisson.pmf(counts[0], 25**2), stats.poisson.pmf(counts[1], 41**2))
+    assert abs(probability_table(state, [700, 1700]) - expected).max() < 1e-12
+    with pytest.raises(CapacityError, match="so bright a state"):
+        state_vector(state, [700, 1700])
 
 
 @pytest.mark.parametrize("eta", [1, 0.5])

@@ -2,5 +2,6 @@
 
 `recurrence.py` fills a table of a Gaussian's Taylor coefficients. `levels.py` calls it once for
 each reading of some detectors, and so skips the entries that no detector can tell apart.
-`request.py` checks the user's arguments, and `states.py` has the public functions.
+`request.py` checks the user's arguments, `accuracy.py` the result's digits, and `states.py` has the
+public functions. `jacobian.py` serves `gpugbs.autodiff`.
 """

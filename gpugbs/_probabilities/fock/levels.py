@@ -33,18 +33,18 @@ import numpy as np
 from gpugbs._backends.conditional import times
 from gpugbs._core.compiled.jit import helper, inlined, kernel, pasted
 from gpugbs._core.compiled.threads import cancelled, share
-from gpugbs._core.errors import CapacityError
 from gpugbs._core.memory import require_memory
 from gpugbs._core.types import Array
 from gpugbs._probabilities.fock.recurrence import (
     LARGE_BITS,
+    MOST_RESCALINGS,
     Axes,
+    TooBright,
     fill,
     rounded_anew,
     scale,
 )
 
-_MOST_RESCALINGS = 2  # after more, a level's first entries underflow, and later levels need them
 _FIRST_ENTRY_ERROR = 1e-11  # relative, of the probabilities that the levels of readings start from
 _LAX_BITS = 16  # a level keeps its unit while its largest entry is within 2 to this power of 1
 _LOG_2 = math.log(2)
@@ -134,9 +134,8 @@ def sum_of_levels(
     kets_and_bras = np.arange(2 * modes).reshape(2, modes)
     order = np.r_[kets_and_bras[:, :detected].ravel(), kets_and_bras[:, detected:].ravel(), -1]
     bordered = bordered[np.ix_(order, order)]
-    return _levels(bordered, detection, shape, log_weights, limits, groups, is_check)[2].reshape(
-        shape
-    )
+    _, _, total = _levels(bordered, detection, shape, log_weights, limits, groups, is_check)
+    return total.reshape(shape)
 
 
 def log_levels(bordered: Array, detection: Detection, is_check: bool) -> Array:
@@ -213,10 +212,7 @@ def _levels(
 
     def climb(_: int, counter: Array) -> None:
         if not _climb(job, axes, scratch, counter):
-            raise CapacityError(
-                "the modes that this herald leaves are too bright for double precision, which "
-                "holds about 600 photons; take their displacement out of the state"
-            )
+            raise TooBright
 
     share(climb, 1, work(detection, size, len(shape)))
     back, log_units = order.argsort(), _LOG_2 * units.reshape(lengths) - math.log(first)
@@ -345,7 +341,7 @@ def _climb(job: _Job, axes: Axes, scratch: _Scratch, counter: Array) -> bool:
         _gather(job, scratch, level, table)
         degree = _degree(job, readings)
         rescalings = fill(bordered, detected, axes, rows, degree, counter) if len(table) > 1 else 0
-        if rescalings > _MOST_RESCALINGS or cancelled(counter):
+        if not 0 <= rescalings <= MOST_RESCALINGS or cancelled(counter):
             return False
 
         # A new unit brings the level's largest entry close to 1. A level that cannot occur may

@@ -28,7 +28,18 @@ from gpugbs._states.bargmann import Bargmann
 SAFE_PHOTONS = 60  # a table whose indices add up to no more cannot lose its digits
 LARGE_BITS = 332  # when an entry passes 2 to this power, about 10¹⁰⁰, all are divided by that
 _LARGE = 2.0**LARGE_BITS
+MOST_RESCALINGS = 2  # entries that span more can underflow while they are still needed
 _LOG_LARGEST_UNIT = 600.0  # in a larger unit, entries that matter may have underflowed
+
+
+class TooBright(CapacityError):
+    """The entries that a recurrence needs together span more than the floating-point range."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the entries of so bright a state span more than double precision can hold; take the "
+            "displacement out of the modes that are not heralded"
+        )
 
 
 class Entries(NamedTuple):
@@ -111,6 +122,8 @@ def entries(bordered: Array, shape: Sequence[int], groups: int, is_check: bool) 
     table[0, 0] = first
     work = float(table.size * len(shape) ** 2)
     share(lambda _, counter: _fill_whole(bordered, axes, table, rescalings, counter), 1, work)
+    if rescalings[0] < 0:
+        raise TooBright
     return Entries(table.reshape(shape), rescalings[0] * math.log(_LARGE) - math.log(first))
 
 
@@ -145,10 +158,12 @@ def fill(bordered: Array, start: int, axes: Axes, table: Array, degree: int, cou
 
     Here i runs over the group of axes whose indices have the largest sum, and j over all axes. The
     table comes with G[0] in its first entry and S in the others. S and `degree` are zero but for
-    `levels.py`. The variables are those of `bordered` from `start` on.
+    `levels.py`. The variables are those of `bordered` from `start` on. The result is −1 if entries
+    have underflowed that later rows need.
     """
     indices, totals, last, rescalings = axes.indices, axes.totals, len(axes.indices), 0
     own, length, total = axes.groups[last], axes.lengths[last], 0
+    is_wide = False  # whether the entries with one first index span too many rescalings
     for row in range(len(table)):
         # The row begins in the largest of the other groups, and turns to that of its own axis.
         rival = 0
@@ -160,6 +175,10 @@ def fill(bordered: Array, start: int, axes: Axes, table: Array, degree: int, cou
             span = first + ((total + first) & axes.skip), length if is_own else turn, axes.skip
             group = own if is_own else rival
             rescalings += _fill_span(bordered, start, axes, table, degree, row, group, span)
+        if last and axes.lengths[0] > 1:
+            is_wide |= indices[0] == 0 and rescalings > MOST_RESCALINGS
+            if is_wide and rescalings > MOST_RESCALINGS + 1:
+                return -1
         axis = last - 1
         while axis >= 0 and indices[axis] == axes.lengths[axis] - 1:
             totals[axes.groups[axis]] -= indices[axis]

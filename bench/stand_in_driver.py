@@ -118,6 +118,7 @@ class Driver:
         return self._allocate(size, None)
 
     def free(self, address: int) -> None:
+        """Wait for all work, as CUDA does, and free the block."""
         self.streams.synchronize_all()
         device, block = self._blocks.pop(address)
         if device is not None:
@@ -158,9 +159,6 @@ class Driver:
 
     def eventQuery(self, event: int) -> int:
         return 0 if self.streams.has_reached(self._handles[event]) else _NOT_READY
-
-    def streamWaitEvent(self, stream: int, event: int) -> None:
-        self.streams.enqueue(self._key(stream), after=self._handles[event])
 
     def _ensure_context(self) -> None:
         self._enter()

@@ -13,8 +13,8 @@ __device__ inline cdouble number_at(const byte* at, int kind, int itemsize) {
 }
 
 // Copy the user's n × n matrices, which may have any type and any strides, into a contiguous
-// `stack`, and pad each with zeros to `side` rows. `starts` has each matrix's address, and the steps
-// are in bytes. A thread takes one of the stack's `count` entries.
+// `stack`, and pad each with zeros to `side` rows. `starts` has each matrix's address, and the
+// steps are in bytes. A thread takes one of the stack's `count` entries.
 extern "C" __global__ void gather_matrices(
     long long first_block, long long count, const long long* starts, long long row_step,
     long long column_step, int kind, int itemsize, int n, int side, cdouble* stack) {

@@ -18,11 +18,10 @@ __device__ inline bool has_structure(const cdouble* matrix, int n) {
         zeros += n - __popcll(neighbours[i]);
         bool has_twin = false;
         for (int earlier = 0; earlier < i && !has_twin; ++earlier) {
-            int j = 0;
-            while (j < n &&
-                   (j == i || j == earlier || are_equal(matrix[j * n + i], matrix[j * n + earlier])))
-                ++j;
-            has_twin = j == n;
+            has_twin = true;
+            for (int j = 0; j < n && has_twin; ++j)
+                if (j != i && j != earlier)
+                    has_twin = are_equal(matrix[j * n + i], matrix[j * n + earlier]);
         }
         repeats += has_twin;
     }
@@ -126,8 +125,8 @@ __device__ inline double balance(const cdouble* matrix, int n, bool has_loops, E
 }
 
 // Write the values of the matrices that `chosen` lists, whose sweeps have left their `amplitudes`
-// and `scales`. A value is left if it is out of range, or if it `is_checked` and is too small beside
-// both the bound on its size and the estimate.
+// and `scales`. A value is left if it is out of range, or if it `is_checked` and is too small
+// beside both the bound on its size and the estimate.
 extern "C" __global__ void finish_hafnians(
     long long first_block, const cdouble* matrices, int n, int side, int has_loops, int is_checked,
     const long long* chosen, const cdouble* amplitudes, const double* scales, const double* sizes,

@@ -1,14 +1,15 @@
-// The steps before and after Glynn's formula for a stack of the user's matrices. One warp takes each
-// matrix, and its lanes share out the rows. They follow `gpugbs/_matrices/glynn.py`, which does the
-// same on the host and explains why.
+// The steps before and after Glynn's formula for a stack of the user's matrices. One warp takes
+// each matrix, and its lanes share out the rows. They follow `gpugbs/_matrices/glynn.py`, which
+// does the same on the host and explains why.
 #include "common/common.cuh"
 #include "stacks/judging.cuh"
 
 // A warp's shared memory begins with so many bytes of lists, and goes on with a matrix.
 constexpr int PERMANENT_BYTES = 4096;
-static_assert(sizeof(Estimate) <= PERMANENT_BYTES && 16 * RANK_SIDE * RANK_SIDE <= PERMANENT_BYTES, "");
+static_assert(sizeof(Estimate) <= PERMANENT_BYTES, "");
+static_assert(16 * RANK_SIDE * RANK_SIDE <= PERMANENT_BYTES, "");
 
-// The matrix in shared memory. Its rows have one spare entry, so that the lanes use different banks.
+// The matrix in shared memory. Its rows have one spare entry, so that lanes use different banks.
 // A "line" is a row if `side` is 0, and a column if it is 1.
 struct Square {
     cdouble* entries;
@@ -46,8 +47,8 @@ __device__ inline bool has_many_zeros(Square matrix) {
     return in_any_lane(is_enough);
 }
 
-// Make the squared moduli nearly doubly stochastic, by powers of two (Sinkhorn). Return the power of
-// two that is taken out of the permanent.
+// Make the squared moduli nearly doubly stochastic, by powers of two (Sinkhorn). Return the power
+// of two that is taken out of the permanent.
 __device__ inline int scale(Square matrix) {
     const int n = matrix.n;
     double* factors = (double*)shared_memory;  // of each row's squares, and then of each column's
@@ -164,7 +165,8 @@ extern "C" __global__ void prepare_permanents(
     if (is_long && may_have_low_rank(matrix.entries, n, n + 1, shared_memory)) return;
     if (lane()) return;
     terms[item] = count;
-    prepared[item] = {isfinite(log_bound) ? fmax(exp(log_bound), LEAST_SIZE) : 0, exponent, !has_fractions};
+    const double size = isfinite(log_bound) ? fmax(exp(log_bound), LEAST_SIZE) : 0;
+    prepared[item] = {size, exponent, !has_fractions};
 }
 
 // Write the value and the outcome of each matrix whose terms have been added up. A whole number is
@@ -178,7 +180,8 @@ extern "C" __global__ void finish_permanents(
     const Prepared given = prepared[item];
     const cdouble sum = sums[item];
     // One error is the rounding of the terms, and the other that of the column sums.
-    const double of_terms = FACTOR_ROUNDING * n * sqrt(squares[item]), unit = ldexp(ROUNDING, n - 1);
+    const double of_terms = FACTOR_ROUNDING * n * sqrt(squares[item]);
+    const double unit = ldexp(ROUNDING, n - 1);
     const double allowed = ACCURACY * hypot(sum.re, sum.im);
     bool is_sound = GLYNN_MARGIN * of_terms <= allowed;
     if (is_sound && !(unit * given.size <= allowed)) {

@@ -161,9 +161,6 @@ class DeviceArray:
     def swapaxes(self, *axes):
         return self._view(self._values.swapaxes(*axes))
 
-    def diagonal(self, **axes):
-        return self._view(self._values.diagonal(**axes))
-
     def get(self, out=None):
         self.data.gpu.fetched.append(self.nbytes)
         self.data.gpu.stream.synchronize()
@@ -294,7 +291,7 @@ class HostCupy:
     def __init__(self, *, reverse=False, devices=2, memory=1 << 30, edit=str):
         self.reverse, self.memory, self.edit = reverse, memory, edit
         self.launches, self.used, self._thread = [], [0] * devices, threading.local()
-        self.streams, self.numbers = Streams(reverse), itertools.count(1)
+        self.streams, self.numbers = Streams(), itertools.count(1)
         self.sent, self.fetched, self._pinned, self._pool = [], [], [], MemoryPool(self)
         self._default_streams = [Stream(self, non_blocking=True) for _ in range(devices)]
         runtime = SimpleNamespace(

@@ -7,6 +7,8 @@ import mpmath
 import numpy as np
 import pytest
 
+from gpugbs import DeviceError
+from gpugbs._backends import selfcheck
 from gpugbs._backends.cuda.launcher import Launcher
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._backends.tasks.permanent import Permanents, PermanentStack
@@ -95,3 +97,15 @@ def test_one_pattern_gives_every_multiprocessor_its_threads(host_gpu, monkeypatc
     *tree, last = cupy.launches
     assert [launch.blocks for launch in tree] == [2**8, 2**12, 2**14, 2**15, 2**16]
     assert last.blocks * last.threads == 2**16 and sum(cupy.fetched) == 2**16
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("check", "barrier"),
+    [("torontonian", "if (TOGETHER) __syncthreads();"), ("permanent", "\n    __syncthreads();")],
+    ids=["torontonian", "permanent"],
+)
+def test_the_self_check_sees_a_missing_barrier(host_gpu, check, barrier):
+    host_gpu(reverse=True, edit=lambda code: code.replace(barrier, "", 1))
+    with pytest.raises(DeviceError, match="failed its self-check"):
+        selfcheck.run(check, open_gpus((0,), "double").members[0])

@@ -72,6 +72,13 @@ def is_faster(
     return _MARGIN * (start_seconds(tasks, precision) + on_gpu) < on_cpu
 
 
+def gpu_rate(task: Task, precision: str, index: int) -> float:
+    """Estimate the work that this GPU does on the task in a second, or 0 if there is no GPU."""
+    if not discovery.gpu_is_present():
+        return 0.0
+    return _gpu_rate(_rates(task, False), discovery.card(index), task.precision(precision))
+
+
 def _rates(task: Task, has_mixed_totals: bool) -> Rates:
     """Return the measured rates of a task, or else the task's own guess."""
     if has_mixed_totals and task.family == "programs":

@@ -67,6 +67,8 @@ def sample(
             `"clicks"`, `"chain"`, `"herald-list"`, `"marginal"`, `"marginal-polyspace"` and
             `"brute-force"`. `"cavity"` and `"mps"` are approximate, so `"auto"` never takes them.
         focus: The number of photons that `"cavity"` treats exactly, from 0 to 14. `None` means 4.
+        block: With 8, 16 or 32, `"cavity"` renews its fields once for so many modes. That is much
+            faster on a GPU for thousands of modes. It has a focus of 4, and single precision.
         bond: The largest bond size of `"mps"`. That method needs it, and no other takes it.
         precision: `"double"`, or `"single"`, which halves the hafnians' tables and is faster. The
             methods `"clicks"`, `"chain"` and `"herald-list"` always use double precision.

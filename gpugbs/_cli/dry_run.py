@@ -1,4 +1,8 @@
-"""The report of `gpugbs sample --dry-run`: what a run would do, and its time and memory."""
+"""The report of `gpugbs sample --dry-run`: what a run would do, and its time and memory.
+
+`_methods/sizes.py` defines work, attempts and the sizes of shots. A `Cost` has `spans` only if the
+sizes of the run's first shots could be drawn in advance, and its `rest` are the later shots.
+"""
 
 from contextlib import suppress
 

@@ -74,7 +74,9 @@ def main(flags: Namespace) -> int:
             _write(flags, options, files.state(), executor, output, earlier)
         else:
             state = files.state()
-            run = _start(flags, options, state, executor, _record(flags, options, state, None))
+            run = _start(
+                flags, options, state, executor, _record(flags, options, state, earlier=None)
+            )
             for patterns in stream(run, progress=sys.stderr.isatty() and not sys.stdout.isatty()):
                 sys.stdout.buffer.write(formats.rows(".csv", patterns))
                 sys.stdout.buffer.flush()
@@ -150,12 +152,17 @@ def _start(
         options = options.replace(device=earlier.device)
     done = earlier.shots_done if earlier else 0
     with with_advice(state, options, flags.shots - done):
-        run = Run(state, options, flags.shots, record.seed, executor, done, flags.dry_run)
+        run = Run(state, options, flags.shots, record.seed, executor, start=done, dry=flags.dry_run)
     record.device = run.device.name.partition(":")[0]
     if flags.seed is None:
         say(f"seed {record.seed}")
     if options.herald and not state.unstated:
-        say(_describe_herald(run.method.log_herald_chance, len(options.measurement.conditions) > 1))
+        say(
+            _describe_herald(
+                run.method.log_herald_chance,
+                has_other_conditions=len(options.measurement.conditions) > 1,
+            )
+        )
     if not flags.dry_run:
         announce(run)
         record.stated_error = _stated_error(run, earlier)

@@ -108,7 +108,8 @@ class Output:
         """Append to the shots of an earlier run, if any, then put the file in its place.
 
         `record` describes the present run. If it has more shots than `earlier`, the earlier file
-        is first put in its place, and then copied to a new partial file.
+        is first put in its place, and then copied to a new partial file. A run that is extended in
+        this way has the very bytes of a fresh run of that length.
         """
         self._confirm_lock()
         is_in_place = earlier is not None and self._holder(earlier) == self.path

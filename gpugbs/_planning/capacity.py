@@ -1,4 +1,9 @@
-"""Refuse a run whose shots are too large for the device, before the long work begins."""
+"""Refuse a run whose shots are too large for the device, before the long work begins.
+
+`_methods/sizes.py` defines a shot's stages and their sizes. To *foresee* the sizes is to draw them
+before the shots, which only a `Foreseeable` method can. A list called `tops` or `met` has the
+largest size of each stage. `method.filters` holds the conditions that are met by trying again.
+"""
 
 import math
 from typing import NamedTuple
@@ -54,6 +59,8 @@ def check_capacity(method: Method, backend: Bounded, cost: Cost, quickly: bool) 
             return Capacity(_bytes(sizes, backend, met))
         if sizes.is_exact:
             _require(method, backend, cost, met := largest(sizes, cost, _HOPELESS))
+    # `likely` has the sizes that the run will probably meet. `doubtful` lists those that it might
+    # meet, and that would not fit.
     likely = likely_largest(sizes, cost)
     doubtful = _excesses(method, backend, largest(sizes, cost, UNLIKELY))
     if not doubtful or not _excesses(method, backend, likely):
@@ -67,6 +74,7 @@ def check_capacity(method: Method, backend: Bounded, cost: Cost, quickly: bool) 
     fits = {each.stage: each.stage.most_that_fit(backend) for each in doubtful}
     most = [fits.get(stage, stage.limit) for stage in sizes.stages]
     chance = min(sizes.chance_beyond(most, len(cost.rest)), 1 - 1e-16)
+    # This is the chance that any attempt at the remaining shots is too large.
     risk = -math.expm1(len(cost.rest) / sizes.acceptance * math.log1p(-chance))
     if isinstance(sizes, Foreseeable):
         return Capacity(_bytes(sizes, backend, met), risk)

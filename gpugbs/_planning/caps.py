@@ -2,6 +2,9 @@
 
 A shot's time grows exponentially with its size. So a cap can rescue a run that was refused, or a
 long one whose time goes to a few large shots.
+
+`_methods/sizes.py` defines work, stages and sizes. `sizes.unit` is "photons" or "clicks", and
+`sizes.totals` is a model of the distribution of the clicks, or None where photons are counted.
 """
 
 import math

@@ -1,6 +1,10 @@
 """Choose a run's method: the one that the options name, or the exact one with the least work.
 
 `CANDIDATES`, at the end, lists the methods that `auto` considers, and says when it does.
+
+`_methods/sizes.py` defines work and prices. A state `is_narrow` if it has few inputs for its modes.
+Its `inner` state is what is left once the amplifiers that its loss hides are split off, and is
+`ideal` if it is pure, undisplaced and equally squeezed in all modes.
 """
 
 import math
@@ -103,7 +107,9 @@ def _suits_clicks(state: State, options: Options) -> bool:
 def _suits_chain(state: State, options: Options) -> bool:
     """Say whether the run has a herald or a shallow circuit that suits `chain`.
 
-    Elsewhere that method is never the cheapest, and pricing it would only take time.
+    Elsewhere that method is never the cheapest, and pricing it would only take time. A shallow
+    circuit has a `band`: in some order of the modes, no coupling reaches further than its `width`,
+    and `longest` is the most modes that are connected.
     """
     # These are imported late, so that a run with a named method does not wait for them.
     from gpugbs._methods.chain.set_up import own_herald
@@ -121,7 +127,8 @@ def _suits_chain(state: State, options: Options) -> bool:
 def _has_elusive_total(state: State, photons: int | None) -> bool:
     """Say whether no tilt makes this total likely, as with an odd one in paired light.
 
-    The methods that draw the total first have a way to meet such a total.
+    A *tilt* t reweights n photons by tⁿ, and is chosen here to make this total the mean. The
+    methods that draw the total first have a way to meet a total that is rare even then.
     """
     if not photons or photons > MAX_FIXED_TOTAL or not (totals := state.totals).mean():
         return False

@@ -2,6 +2,10 @@
 
 If a method can foresee its sizes, the first shots are priced one by one. All other shots, however
 many, are priced by the distribution of their sizes.
+
+`_methods/sizes.py` defines work, stages and sizes. To *foresee* the sizes is to draw them before
+the shots. `sizes.is_exact` says that their distribution is known, and not just bounded, and
+`sizes.reached(p)` gives the size that each stage reaches with the chance p.
 """
 
 import math
@@ -204,7 +208,9 @@ def typical_work(sizes: Sizes) -> tuple[float, bool]:
 def expected_attempts(method: Method) -> float:
     """Estimate roughly how many attempts it takes to meet a herald and a total of photons.
 
-    These are the conditions in which the methods differ most.
+    These are the conditions in which the methods differ most. `method.filters` holds those that
+    are met by trying again. A method may make some of them more likely, which are called `eased`,
+    and then states the attempts at those itself.
     """
     awaited = method.filters.only(Herald, TotalPhotons).without(*method.sizes.eased)
     return method.sizes.eased_attempts / rough_acceptance(method.state, awaited)

@@ -1,4 +1,8 @@
-"""Open the back end for a run, after telling `select_backend` what the run will ask of it."""
+"""Open the back end for a run, after telling `select_backend` what the run will ask of it.
+
+`_methods/sizes.py` defines a shot's stages and their sizes. A *task* is a computation that a back
+end does for a batch of shots.
+"""
 
 from collections.abc import Iterator
 from functools import partial

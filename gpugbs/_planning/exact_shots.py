@@ -10,7 +10,7 @@ from gpugbs._states.state import State
 
 _SEED = 0x63617669747A  # unlike that of the approximate shots
 _MOST_DETECTORS = 32  # beyond so many, even pricing the exact methods can take long
-_LEAST_SHOTS, _WORK = 200, 2e9
+_LEAST_SHOTS, _WORK = 200, 2e9  # the budget is in complex multiply-adds: half a second of a core
 
 
 def exact_shots(state: State, options: Options, most: int) -> Array | None:

@@ -36,13 +36,14 @@ def check_run(method: Method, backend: Bounded, cost: Cost, quickly: bool) -> Ne
     """
     sizes, (memory, risk) = method.sizes, check_capacity(method, backend, cost, quickly)
     if not cost.shots:
-        return Needs(memory, 1.0, risk, 0)
+        return Needs(memory, attempts=1.0, risk=risk, batch_rows=0)
     method.prepare()
     attempts = attempts_for_a_shot(method, backend, cost, quickly)
     notice = adviser_for(method.name).warning(method, backend, is_stated=quickly)
     needs = Needs(memory, attempts, risk, sizes.batch_rows(backend), notice)
     if not sizes.stages:
         return needs
+    # Only a run that is long, or whose shots must be split to fit, needs its work size by size.
     room = backend.room_for(memory)
     is_short = backend.modelled_seconds(cost.work * attempts) < caps.LONG_SECONDS / 2
     if memory <= room and is_short:

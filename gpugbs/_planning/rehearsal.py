@@ -1,4 +1,7 @@
-"""Predict a run's time from a *rehearsal*, a small run of the same kind on this machine."""
+"""Predict a run's time from a *rehearsal*, a small run of the same kind on this machine.
+
+`_methods/sizes.py` defines work, which is counted in complex multiply-adds, and a shot's stages.
+"""
 
 import time
 
@@ -41,13 +44,18 @@ def rehearsed_seconds(method: Method, cost: Cost, needs: Needs, device: str) -> 
 
 @blas_threads_by_state
 def _planned(state: State, options: Options, shots: int) -> tuple[Method, Bounded, Cost, Needs]:
+    """Plan a rehearsal as any run is planned. Return its method, back end, cost and needs."""
     method = make_method(options.method, state, options)
     backend = open_backend(method, cost := cost_of(method, range(shots)))
     return method, backend, cost, check_run(method, backend, cost, quickly=True)
 
 
 def _smaller_run(method: Method, cost: Cost, work: float) -> tuple[State, Options]:
-    """Return the state and options of a similar run, with no attempt much over this work."""
+    """Return the state and options of a similar run, with no attempt much over this work.
+
+    A method without stages chooses that run itself. One that draws its totals first (`Foreseeable`)
+    gets fewer photons, and any other gets fewer modes.
+    """
     sizes = method.sizes
     if not sizes.stages:
         return method.state, adviser_for(method.name).for_rehearsal(method)

@@ -2,6 +2,9 @@
 
 A *trial run* makes attempts until some succeed. Where those would be costly, a model or a cheaper
 trial run stands in.
+
+`method.filters` holds the conditions that are met by trying again. `_methods/sizes.py` defines
+work, which is counted in complex multiply-adds, and a shot's stages and sizes.
 """
 
 import math
@@ -72,6 +75,7 @@ def trial_run(method: Method, backend: Bounded, remark: str = "") -> float:
             break
         stop_if_abandoned()
         count = min(max(16, sizes.least_rows, tried // 2), sizes.max_rows)
+        # These are successive attempts at the shot 0.
         _, succeeded = attempt(np.zeros(count, dtype=np.int64), np.arange(tried, tried + count))
         tried, accepted = tried + count, accepted + int(succeeded.sum())
     if not accepted:
@@ -84,7 +88,13 @@ def trial_run(method: Method, backend: Bounded, remark: str = "") -> float:
 
 
 def _by_model_of_clicks(method: Method, quickly: bool) -> float | None:
-    """Judge a condition on the clicks by their model or in phase space, if either is clear."""
+    """Judge a condition on the clicks by their model or in phase space, if either is clear.
+
+    Return the mean attempts at a shot, or None if a trial run is to decide. Cheap attempts get that
+    trial unless the condition usually holds. For costly ones, the model is believed where it is so
+    far from `RAREST_CONDITION` that its error cannot matter. Nearer to that, an estimate from
+    random amplitudes of the light is consulted.
+    """
     sizes, modelled = method.sizes, method.sizes.acceptance
     if sizes.expected_work() <= _COSTLY:
         return 1 / modelled if modelled > 0.5 else None

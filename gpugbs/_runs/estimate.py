@@ -1,4 +1,7 @@
-"""Predict a run's time on this machine, and warn the user of a long run before it starts."""
+"""Predict a run's time on this machine, and warn the user of a long run before it starts.
+
+A *cap* is the option `max_photons` or `max_clicks`. A run is `remote` if an executor draws it.
+"""
 
 import time
 from contextlib import suppress

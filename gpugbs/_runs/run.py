@@ -45,6 +45,8 @@ _opening, _whole_device = threading.Lock(), threading.Lock()
 
 
 class Device(NamedTuple):
+    """The device that a run uses, such as "cpu" or "cuda:0", and the CPU threads that it has."""
+
     name: str
     threads: int
 
@@ -62,6 +64,7 @@ class _Worker:
         return open_backend(self.method, self.cost)
 
     def check(self, quickly: bool, machines: int) -> tuple[Device, Needs]:
+        """Check the run on this worker's device, given that so many machines share it."""
         backend = replace(self.backend, machines=machines)
         device = Device(backend.name, self.method.threads)
         return device, check_run(self.method, backend, self.cost, quickly)
@@ -155,6 +158,7 @@ class Run:
         return self._workers.call(_Worker.tradeoffs, self.needs)
 
     def _spans(self) -> Iterator[list[Span]]:
+        """Yield the shots as ranges with their work, pricing the later ones only as they come."""
         scale = 1 if self.device.name == "cpu" else _GPU_BATCH_SCALE
         rest = spans_of(self.method.sizes, self.cost.rest, scale)
         return itertools.chain([self.cost.spans], rest)
@@ -186,6 +190,10 @@ class Run:
             yield from until_too_large(drawn, self.method.options.dtype)
 
     def _drawn(self, stop: int, out: Array | None) -> Generator[tuple[Span, Array], None, None]:
+        """Draw the batches before the shot `stop`, here or on the executor's workers.
+
+        A batch gets `_BATCH_WORK` for each thread, and at least the rows that the method asks for.
+        """
         lanes = self.device.threads if self.device.name == "cpu" else GPU_THREADS
         rows = self.needs.batch_rows + 0.5  # the half keeps rounding from losing a span
         least = self.cost.work / max(1, len(self.cost.shots)) * rows

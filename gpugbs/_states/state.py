@@ -121,7 +121,10 @@ class State:
         return self._at_detectors(self.linear_form.groups)
 
     def _at_detectors(self, groups: list[Array]) -> list[Array]:
-        """Turn independent groups of internal modes into those of the detectors."""
+        """Turn independent groups of internal modes into those of the detectors.
+
+        A mode that spreads over several detectors joins them all, so it counts as a further group.
+        """
         if (routing := self.routing) is None:
             return groups
         is_lit = self.single_modes.mean_counts() > 0
@@ -168,7 +171,11 @@ class State:
         return Generating(self.moments, self.layout)
 
     def click_probabilities(self) -> Array:
-        """Return the probability that each detector clicks."""
+        """Return the probability that each detector clicks.
+
+        If a mode's photons can reach several detectors, it is 1 − F(0) for the generating function
+        F. That loses the digits of a dim detector, which is therefore computed again.
+        """
         if not self.routes.spreads:
             return -np.expm1(self.routes.applied(self.single_modes.log_dark_chances()))
         each = np.arange(self.detectors)[:, None]
@@ -219,6 +226,7 @@ class State:
 
     @cached_property
     def principal_axes(self) -> PrincipalAxes:
+        """The eigenvalues and eigenvectors of the covariance in excess of the vacuum's."""
         if self.subspace is not None:
             return PrincipalAxes.within(self.subspace)
         return PrincipalAxes(*self.moments.principal_axes, self.moments.centre)
@@ -293,7 +301,11 @@ class State:
 
     @property
     def at_some_strength(self) -> "State":
-        """The state itself, or with its arbitrary strength as if that had been stated."""
+        """The state itself, or with its arbitrary strength as if that had been stated.
+
+        A state of `unstated` strength refuses whatever depends on its strength. This one does not,
+        and serves callers for which any strength will do.
+        """
         return State(self.given, made_from=self.made_from) if self.unstated else self
 
     def require_strength(self, purpose: str) -> None:

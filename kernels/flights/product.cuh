@@ -22,8 +22,25 @@
 struct Share {
     cplx of[2];
 };
-// A lane's two entries of B, which fill one load of 16 bytes. In single precision they are two
-// high parts and then two low parts.
+// Whether each number is split into a high and a low part of TF32.
+constexpr bool IN_PARTS = sizeof(real) == 4 && __CUDA_ARCH__ >= 800;
+
+// A lane's running sums. If the numbers are in parts, each of the three products has sums of its
+// own. They then need not wait for each other, and a tensor core, which rounds toward zero, rounds
+// the large terms only a third as often.
+struct Sums {
+    cplx of[IN_PARTS ? 6 : 2];
+
+    __device__ Sums(Share start = {}) : of{start.of[0], start.of[1]} {}
+    __device__ Share total() const {
+        constexpr int LOW = 2 * IN_PARTS;
+        if (!IN_PARTS) return {{of[0], of[1]}};
+        return {{of[0] + (of[LOW] + of[2 * LOW]), of[1] + (of[LOW + 1] + of[2 * LOW + 1])}};
+    }
+};
+
+// A lane's two entries of B, which fill one load of 16 bytes. If they are in parts, the two high
+// parts come first.
 union Factors {
     uint4 bits;
     real of[16 / sizeof(real)];
@@ -41,14 +58,8 @@ __device__ inline Factors factors_of(cplx weight, int part) {
     Factors factors = {};
 #pragma unroll
     for (int i = 0; i < 2; ++i) {
-#if __CUDA_ARCH__ >= 800
-        if constexpr (sizeof(real) == 4) {
-            factors.of[i] = high_part(entries[i]);
-            factors.of[(i + 2) % (16 / sizeof(real))] = entries[i] - factors.of[i];
-            continue;
-        }
-#endif
-        factors.of[i] = entries[i];
+        factors.of[i] = IN_PARTS ? high_part(entries[i]) : entries[i];
+        if (IN_PARTS) factors.of[i + 2 * IN_PARTS] = entries[i] - factors.of[i];
     }
     return factors;
 }
@@ -81,8 +92,7 @@ template <> struct Operand<double> {
 };
 
 // Single precision takes three products of TF32, for which each number is a high and a low part.
-// The product of the two low parts is below the rounding. A tensor core rounds toward zero, and
-// such errors add up. So it starts from 0 with the small terms, and the running sums stay outside.
+// The product of the two low parts is below the rounding.
 template <> struct Operand<float> {
     unsigned high[4], low[4];
 
@@ -101,9 +111,7 @@ template <> struct Operand<float> {
         }
     }
     __device__ void add_to(Complex<float>* sums, const float* b) const {
-        Complex<float> own[2] = {};
-        add_part(own, low, b), add_part(own, high, b + 2), add_part(own, high, b);
-        sums[0] = sums[0] + own[0], sums[1] = sums[1] + own[1];
+        add_part(sums, high, b), add_part(sums + 2, low, b), add_part(sums + 4, high, b + 2);
     }
 };
 #else

@@ -32,7 +32,10 @@ struct alignas(16) Lists {
     int origin[WARP];  // the cell that an input is read from
     int row[WARP], target[WARP];  // an output's class, and the cell that it goes to, or −1
     int copies[WARP];  // an output's factor k
+    int index, top, inputs, outputs;
 };
+
+constexpr int LARGE_TILE = 5;  // products
 
 // One product takes in two classes. PRODUCTS of them take in the sources u and ⋆, and then the
 // tile's inputs, with zeros for those that it does not have.
@@ -41,21 +44,20 @@ template <int PRODUCTS> struct WarpTile {
     Lists& lists;
     // Lane 4g + t holds vertex `side` of the first or the second class of a product.
     const int g = lane() / 4, t = lane() % 4, second = t / 2, side = t % 2;
-    int index, top, inputs, outputs;
+    const int &index = lists.index, &top = lists.top;
+    const int &inputs = lists.inputs, &outputs = lists.outputs;
     Operand<real> outer[PRODUCTS], inner[2];
     int columns[PRODUCTS];  // this lane's entries of `Lists::column`
 
     // Fill in the lists for the tile with these digits. Lane c stands for outer class c.
     __device__ void locate(int layer, int rank, Digits digits) {
         const int c = lane(), fast = pass.fast;
-        top = 31 - __clz(__ballot_sync(ALL_LANES, digits.own > 0));
-        const int held = digits.own - (c == top);  // in S, which lacks the pair of u
+        const int own_top = 31 - __clz(__ballot_sync(ALL_LANES, digits.own > 0));
+        const int held = digits.own - (c == own_top);  // in S, which lacks the pair of u
         const bool can_grow = digits.own < pass.count[c];
         const unsigned holding = __ballot_sync(ALL_LANES, held > 0), lower = (1u << c) - 1;
-        const unsigned growing = __ballot_sync(ALL_LANES, can_grow && c < top);
-        inputs = __popc(holding), outputs = 1 + __popc(growing);
+        const unsigned growing = __ballot_sync(ALL_LANES, can_grow && c < own_top);
         const int offset = warp_sum(c < fast ? digits.own * pass.stride[c] : 0);
-        index = pass.first_index + offset;
 
         const int slot = __popc(holding & lower), grown_rank = rank + digits.rank_gain(pass);
         const auto cell = [&](int own_layer, int own_rank) {
@@ -64,12 +66,16 @@ template <int PRODUCTS> struct WarpTile {
             return first + own_rank * slots_in(pass, fast, own_layer) + slot;
         };
         __syncwarp();  // every lane has finished with the lists of the last tile
-        int* const column = lists.column + 2 + 2 * (held > 0 ? slot : inputs + c - slot);
+        int* const column = lists.column + 2 + 2 * (held > 0 ? slot : __popc(holding) + c - slot);
         column[0] = held > 0 ? 8 * (MOST_INNER + c) : 0, column[1] = column[0] + 1;
-        if (c < 2) lists.column[c] = 8 * (MOST_INNER + (c ? pass.last : top)) + c;
+        if (c < 2) lists.column[c] = 8 * (MOST_INNER + (c ? pass.last : own_top)) + c;
+        if (c == 0) {
+            lists.index = pass.first_index + offset, lists.top = own_top;
+            lists.inputs = __popc(holding), lists.outputs = 1 + __popc(growing);
+        }
         if (held > 0) lists.origin[slot] = cell(layer, rank);
-        if (c == top || growing >> c & 1) {
-            const int place = c == top ? 0 : 1 + __popc(growing & lower);
+        if (c == own_top || growing >> c & 1) {
+            const int place = c == own_top ? 0 : 1 + __popc(growing & lower);
             lists.row[place] = MOST_INNER + c, lists.copies[place] = held + 1;
             lists.target[place] = can_grow ? cell(layer + 1, grown_rank) : -1;
         }
@@ -89,14 +95,18 @@ template <int PRODUCTS> struct WarpTile {
     __device__ const uint4* row_of(int row_class) const {
         return pass.weights + (row_class * (MOST_INNER + pass.last + 1) * 8 + g % 4 * 2);
     }
-    __device__ static void add(Share& sums, const Operand<real>& operand, const uint4* weights) {
+    __device__ static void add(Sums& sums, const Operand<real>& operand, const uint4* weights) {
         operand.add_to(sums.of, Factors{__ldg(weights)}.of);
     }
-    __device__ void add_outer(Share& sums, const uint4* row) const {
-        // A large tile has no registers to spare for its columns.
+    __device__ void add_outer(Sums& sums, const uint4* row) const {
+        // A large tile has no registers to spare, neither for its columns nor for many weights that
+        // are loaded ahead. The compiler moves no load across the barrier.
 #pragma unroll
-        for (int i = 0; i < PRODUCTS; ++i)
-            add(sums, outer[i], row + (PRODUCTS < 6 ? columns[i] : lists.column[4 * i + t]));
+        for (int i = 0; i < PRODUCTS; ++i) {
+            if (PRODUCTS >= LARGE_TILE && i % 4 == 3) __syncwarp();
+            const int column = PRODUCTS < LARGE_TILE ? columns[i] : lists.column[4 * i + t];
+            add(sums, outer[i], row + column);
+        }
     }
 
     // Return whether this lane holds some of the sweep's result, which is the cofactors of the full
@@ -137,27 +147,30 @@ template <int PRODUCTS> struct WarpTile {
     // Step 2. Each round settles the inner subsets that have one more pair. The sum for a class is
     // made in the subset without it, and a shuffle moves it to the subset that has it.
     __device__ void settle_inner() {
-        Share from_outer[2] = {}, settled[2];
+        Share from_outer[2], settled[2];
         Factors among[2][2];
 #pragma unroll
         for (int half = 0; half < 2; ++half) {
             const uint4* row = row_of(2 * half + g / 4);
-            add_outer(from_outer[half], row);
+            Sums sums;
+            add_outer(sums, row);
+            from_outer[half] = sums.total();
 #pragma unroll
             for (int from = 0; from < 2; ++from)
                 among[half][from].bits = __ldg(row + 8 * (2 * from + second) + side);
         }
 #pragma unroll
         for (int round = 0; round < MOST_INNER; ++round) {
-            Share sums[2] = {from_outer[0], from_outer[1]};
+            Sums sums[2] = {from_outer[0], from_outer[1]};
 #pragma unroll
             for (int at = 0; at < 4 && round > 0; ++at)
                 inner[at / 2].add_to(sums[at % 2].of, among[at % 2][at / 2].of);
 #pragma unroll
             for (int half = 0; half < 2; ++half) {
                 const int j = 2 * half + second, bit = j ? 2 << j : 0;  // class j's bit in a lane
-                const cplx without = from_lane_xor(sums[half].of[0], bit);
-                const cplx with_first = from_lane_xor(sums[half].of[1], bit);
+                const Share total = round ? sums[half].total() : from_outer[half];
+                const cplx without = from_lane_xor(total.of[0], bit);
+                const cplx with_first = from_lane_xor(total.of[1], bit);
                 settled[half] = {};
                 if (j == 0) settled[half].of[1] = without;
                 if (lane() & bit) settled[half] = {{without, with_first}};
@@ -179,11 +192,12 @@ template <int PRODUCTS> struct WarpTile {
         for (int first = is_final && top == pass.last; first < outputs; first += 2) {
             __syncwarp();  // the lanes have stored different things, and an `mma` needs them all
             const uint4* row = row_of(lists.row[min(first + g / 4, outputs - 1)]);
-            Share sums = {};
-            add_outer(sums, row);
+            Sums running;
+            add_outer(running, row);
 #pragma unroll
             for (int from = 0; from < 2; ++from)
-                add(sums, inner[from], row + 8 * (2 * from + second) + side);
+                add(running, inner[from], row + 8 * (2 * from + second) + side);
+            const Share sums = running.total();
             const int own = first + second;
             if (!is_final && own == 0 && side == 1)
                 lists.closed[2 * g] = sums.of[0], lists.closed[2 * g + 1] = sums.of[1];

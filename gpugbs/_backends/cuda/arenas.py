@@ -40,6 +40,7 @@ def levels(counts: Counts) -> tuple[int, Counts]:
     return inner, (1,) * (singles - inner) + tuple(several)
 
 
+@lru_cache(maxsize=1024)
 def layer_widths(counts: Counts) -> Array:
     """Return how many subsets of these classes hold 0, 1, 2 … pairs."""
     widths = np.ones(1)

@@ -20,6 +20,7 @@ from gpugbs._backends.cuda.arenas import CHUNK, LEAST_INNER, LINE, MOST_INNER, M
 from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher, threads_for
 from gpugbs._backends.cuda.shots import DeviceShots
 from gpugbs._backends.tasks import ops
+from gpugbs._backends.tasks.counting import worst_counts
 from gpugbs._backends.tasks.program import Program
 from gpugbs._core.types import Array
 
@@ -180,19 +181,15 @@ def _tiles(program: Program) -> Array:
         if step.op == ops.SWEEP:
             sweeps.append((step.h, makes_table))
         makes_table = step.op == ops.TABULATE or (makes_table and step.op != ops.SWEEP)
-    worst = program.worst if program.counts_pairs else (1,) * (program.pairs - 1)
-    widest = 2 * arenas.layer_widths(arenas.levels(worst)[1]).max()
     tiles = np.zeros((len(sweeps), program.pairs))
     for own, (h, makes_table) in zip(tiles, sweeps, strict=True):
-        plain = _binomials(max(0, h - MOST_INNER) + makes_table)[makes_table:]
+        counts = (1,) * h
+        if program.counts_pairs:
+            counts = program.typical if program.is_known else worst_counts(h, program.kinds or h)
+        widths = arenas.layer_widths(arenas.levels(counts)[1] + (1,) * makes_table)[makes_table:]
         own[: _outer_pairs(program, h) + 1] = 1
-        own[: len(plain)] = np.minimum(plain, widest)
+        own[: len(widths)] = widths
     return tiles
-
-
-@cache
-def _binomials(n: int) -> Array:
-    return arenas.layer_widths((1,) * n)
 
 
 @cache
@@ -200,6 +197,11 @@ def layer_kernels() -> dict[int, str]:
     """Return the names of the kernels for a layer, by how many products take in a tile's cells."""
     names = [name for name in sources.kernel_files() if name.startswith("sweep_layer_")]
     return dict(sorted((int(name.rpartition("_")[2]), name) for name in names))
+
+
+@cache
+def _layer_kernel(least_products: int) -> tuple[int, str]:
+    return next(each for each in layer_kernels().items() if each[0] >= least_products)
 
 
 class _Flight:
@@ -223,6 +225,7 @@ class _Flight:
         inner = sources.struct("InnerHafnians", self.precision).itemsize
         scratch = layout.step_bytes(self.pairs, self.precision, rank)
         self.step_shared = _padded(records) + max(inner, scratch)
+        self.layer_shared = _WARPS * _padded(sources.struct("Run", self.precision).itemsize)
 
     def fly(self) -> None:
         self._board()
@@ -287,8 +290,9 @@ class _Flight:
         """Launch one layer of a pass with at most so many outer classes."""
         # A tile may hold the slow classes too, but for the last one.
         inputs = min(outer, layer + max(0, self.most_slow - 1))
-        least = max(inputs // 2 + 1, self.sizing.least_products)
-        products, name = next(each for each in layer_kernels().items() if each[0] >= least)
+        products, name = _layer_kernel(max(inputs // 2 + 1, self.sizing.least_products))
+        # The inner classes take 12 products, and two for each of the inputs' ones. Each two outputs
+        # take those of the inputs, and two for the inner classes.
         outputs = max(outer - layer, outer // 2) // 2 + 1
         work = tiles * self.stages * _PRODUCT_WORK * (12 + 2 * products + outputs * (products + 2))
         units = self.gpu.multiprocessors
@@ -296,6 +300,5 @@ class _Flight:
         # The launcher cuts a long grid into parts, and each of them should fill the GPU.
         parts = max(1, work / (units * self.gpu.budget(self.precision)))
         blocks = math.ceil(min(parts * blocks, tiles / _WARPS))
-        shared = _WARPS * _padded(sources.struct("Run", self.precision).itemsize)
         kernel = self._kernel(name).set(layer=layer, blocks=blocks)
-        kernel.launch(blocks, _THREADS, work / blocks, shared)
+        kernel.launch(blocks, _THREADS, work / blocks, self.layer_shared)

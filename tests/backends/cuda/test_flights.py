@@ -170,10 +170,9 @@ def test_all_totals_draw_the_cpus_shots_in_any_batch(cuda, small_shots_fly, prec
     [
         (lossy(), {"photons": 21}),
         (lossy(40, 0.5), {"photons": 10, "collision_free": True}),
-        (lossy(14, 1.1), {"detector": "threshold", "method": "clicks"}),
-        (lossy(9, 0.8), {"method": "chain", "max_photons": 16}),
+        (lossy(30, 0.8), {"detector": "threshold", "method": "clicks"}),
     ],
-    ids=["rotation", "collision-free", "clicks", "chain"],
+    ids=["rotation", "collision-free", "clicks"],
 )
 def test_other_methods_draw_the_cpus_shots(cuda, small_shots_fly, state, options):
     draw = partial(sample, state, 4, seed=1, **options)

@@ -14,6 +14,7 @@ from gpugbs._backends.tasks.cavity import (
     COEFFICIENTS,
     DEGREE,
     FIELD,
+    LEAST_DENOMINATOR,
     MOST_CANCELLATION,
     SELF_EDGE,
     TAIL_WIDTHS,
@@ -34,6 +35,19 @@ def norm(z: complex) -> float:
 def times(z: complex, factor: float) -> complex:
     """Multiply by a real number, without the cost of a complex product."""
     return complex(z.real * factor, z.imag * factor)
+
+
+@inlined
+def response(field: complex, edge: complex, photons: int) -> tuple[complex, complex]:
+    """Return μ_s and μ_{s−1} − μ_s for a mode with s photons, the field G and the self-edge Λ.
+
+    They obey μ_j = j/(G + Λ·μ_{j−1}), and their product is χ.
+    """
+    last = before = 0j
+    for j in range(1, photons + 1):
+        ratio = field + edge * last
+        before, last = last, times(ratio.conjugate(), j / (norm(ratio) + LEAST_DENOMINATOR))
+    return last, before - last
 
 
 @helper

@@ -25,6 +25,7 @@ from gpugbs._backends.cuda.team import Team
 from gpugbs._backends.tasks import ops, program
 from gpugbs._backends.tasks.batch import Batch, Graph, Stream
 from gpugbs._backends.tasks.cavity import COEFFICIENTS, Cavity, CavityBatch, CavityState
+from gpugbs._backends.tasks.cavity_blocks import BLOCK_FOCUS, BlockState, CavityBlocks
 from gpugbs._backends.tasks.marginals import Marginals
 from gpugbs._backends.tasks.mps import Bond, Extent, MpsBatch, Site, Sites
 from gpugbs._backends.tasks.permanent import Permanents, PermanentStack
@@ -405,36 +406,64 @@ def _check_mps(gpu: CudaBackend) -> None:
     _expect_close("traces", found.kept[firm], expected.kept[firm], gpu)
 
 
+def _lossy_state(modes: int, precision: str) -> CavityState:
+    """Return 20 squeezed and displaced inputs behind loss and a random interferometer."""
+    unitary, each = haar_unitary(modes, seed=0)[:, :20], np.ones(20)
+    inputs = Product.lossy(1.5 * each, 0.6 * each, each, 2 * each + 0j)
+    law = HeterodyneLaw.of(inputs.mixture().embedded(unitary)).astype(COMPLEX_TYPES[precision])
+    return CavityState.of(law, inputs.moments().behind(unitary).single_modes(), 1)
+
+
+def _compare_steps_of_cavity(
+    gpu: CudaBackend, task: Cavity, states: tuple[CavityState, CavityState], shots: int
+) -> None:
+    """Compare the counts and conditionals of shots, given a state for the GPU and one for the CPU.
+
+    Rounding may tip a draw, or a choice of the focus, so the worst third of the shots is left out.
+    """
+    numbers, batches = np.arange(shots), []
+    backends: tuple[Backend, Backend] = gpu, CpuBackend()
+    for backend, state in zip(backends, states, strict=True):
+        batches.append(CavityBatch.of(task, random.key_of(0), numbers, numbers, reports=True))
+        backend.execute(task, state, batches[-1])
+    found, expected = batches
+    errors = np.abs(_scaled(found) - _scaled(expected)).max(axis=(1, 2))
+    firm = errors.argsort()[: shots - shots // 3]
+    if (found.counts[firm] != expected.counts[firm]).any():
+        raise _Mismatch("samples")
+    _expect_close("conditionals", _scaled(found)[firm], _scaled(expected)[firm], gpu)
+
+
 def _check_cavity(gpu: CudaBackend) -> None:
     """Check the method `cavity`, with enough occupied modes to fill two warps.
 
     The second task uses every order of the response, and is cut into short launches.
     """
-    unitary, dtype = haar_unitary(44, seed=0), COMPLEX_TYPES[gpu.precision]
-    each = np.ones(20)
-    inputs = Product.lossy(1.5 * each, 0.6 * each, each, 2 * each + 0j)
-    law = HeterodyneLaw.of(inputs.mixture().embedded(unitary[:, :20]))
-    alone = inputs.moments().behind(unitary[:, :20]).single_modes()
-    cutting, shots = _variants(gpu)[1], np.arange(3)
+    states, cutting = (
+        (_lossy_state(44, gpu.precision), _lossy_state(44, "double")),
+        _variants(gpu)[1],
+    )
     cutting.gpu.launch_work = 1e7
     for device, focus in ((gpu, 3), (cutting, 10)):
-        task, batches = Cavity(44, 20, 20, focus, 130.0, 0.1, 128.0, 8.0), []
-        for backend, precision in ((device, dtype), (CpuBackend(), COMPLEX_TYPES["double"])):
-            batches.append(CavityBatch.of(task, random.key_of(0), shots, shots, reports=True))
-            backend.execute(task, CavityState.of(law.astype(precision), alone, 1), batches[-1])
-        found, expected = batches
-        # Rounding may tip one shot's draw, or its choice of the focus.
-        errors = np.abs(_scaled(found) - _scaled(expected)).max(axis=(1, 2))
-        firm = errors.argsort()[:-1]
-        if (found.counts[firm] != expected.counts[firm]).any():
-            raise _Mismatch("samples")
-        _expect_close("conditionals", _scaled(found)[firm], _scaled(expected)[firm], gpu)
+        task = Cavity(44, 20, 20, focus, 130.0, 0.1, 128.0, 8.0)
+        _compare_steps_of_cavity(device, task, states, shots=3)
+
+
+def _check_cavity_blocks(gpu: CudaBackend) -> None:
+    """Check it by blocks, with a short last one. The products of the larger block are cut up."""
+    launcher = copy.copy(gpu.gpu)
+    launcher.launch_work = 1e3
+    for own, modes, block in ((gpu.gpu, 44, 8), (launcher, 170, 32)):
+        task = CavityBlocks(modes, 20, 20, BLOCK_FOCUS, 130.0, 0.1, 64.0, 8.0, block, gpu_panel=16)
+        state = BlockState.sharing(_lossy_state(modes, "single"))
+        _compare_steps_of_cavity(CudaBackend(own, "single"), task, (state, state), shots=9)
 
 
 def _scaled(batch: CavityBatch) -> Array:
     """Return the conditionals, scaled so that each polynomial's largest coefficient has size 1."""
     gaussians, polynomials = np.split(batch.conditionals, [COEFFICIENTS], axis=2)
-    return np.dstack([gaussians, polynomials / np.abs(polynomials).max(axis=2, keepdims=True)])
+    with np.errstate(invalid="ignore"):  # a faulty GPU may give anything
+        return np.dstack([gaussians, polynomials / np.abs(polynomials).max(axis=2, keepdims=True)])
 
 
 CHECKS: dict[str, Callable[[CudaBackend], None]] = {
@@ -449,4 +478,5 @@ CHECKS: dict[str, Callable[[CudaBackend], None]] = {
     "stacks of permanents": _check_permanent_stacks,
     "mps": _check_mps,
     "cavity": _check_cavity,
+    "cavity blocks": _check_cavity_blocks,
 }

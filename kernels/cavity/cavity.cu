@@ -2,6 +2,7 @@
 // words, and docs/cavity.md derives it. `_backends/cpu/cavity_steps.py` does the same on the host.
 #include "common/common.cuh"
 #include "cavity/conditional.cuh"
+#include "cavity/fields.cuh"
 
 // A shot's planes of `modes` complex numbers. The first three are by mode, and the others by the
 // index of an occupied mode.
@@ -75,9 +76,7 @@ extern "C" __global__ void cavity_begin(
     cplx* y = z + (SPARE - OUTCOME) * modes;
     cdouble* pairs = (cdouble*)(uniforms + shot * law.normals);
     for (int at = threadIdx.x; at < law.normals / 2; at += blockDim.x) {
-        cdouble turn;
-        sincospi(2 * pairs[at].im, &turn.im, &turn.re);
-        pairs[at] = turn * sqrt(-2 * log(1 - pairs[at].re));
+        pairs[at] = normal_pair(pairs[at]);
         if (at < modes) z[at] = narrow(pairs[at] * sqrt(0.5));
     }
     __syncthreads();
@@ -110,27 +109,6 @@ extern "C" __global__ void cavity_begin(
     }
 }
 
-// Return ln(Q_max/Q(z)) for the heterodyne density Q of a Gaussian with this self-edge. `slope` is
-// the derivative of ln Q by z, at the outcome.
-__device__ inline real surprise(cplx edge, cplx slope) {
-    return (squared(slope) + (conjugate(edge) * slope * slope).re) / (1 - squared(edge));
-}
-
-// Hold the self-edge and the loop that mean fields have given a mode within plausible limits.
-// `_backends/cpu/cavity_guards.py` explains this, and the ceiling on the count.
-__device__ inline void restrain(
-    cplx& edge, cplx& loop, cplx bare_edge, cplx bare_loop, cplx z, real widest, real most) {
-    const real least = fmax(real(WIDE_EDGE), (1 + 7 * sqrt(squared(bare_edge))) / 8);
-    widest = fmin(widest, fmax(least, 1 - 3 / sqrt(squared(z) + 1)));
-    if (squared(edge) > widest * widest) edge = edge * (widest / sqrt(squared(edge)));
-    const cplx slope = loop + bare_edge * z - conjugate(z);
-    const real found = surprise(edge, slope);
-    if (!(found > most)) return;
-    edge = bare_edge + (edge - bare_edge) * (most / found);
-    const real wanted = 1 - sqrt(most / fmax(surprise(edge, slope), most));
-    loop = loop - slope * fmin(wanted, sqrt(squared(loop - bare_loop) / squared(slope)));
-}
-
 // Share a loop among the block. Unrolled, such loops would keep their bounds in registers.
 #define FOR_BLOCK(at, end) \
     _Pragma("unroll 1") for (int at = threadIdx.x; at < (end); at += blockDim.x)
@@ -159,26 +137,17 @@ struct CavityStep {
     __device__ void respond(int j, cplx loop) const {
         const int own = modes[j], photons = counts[own];
         const cplx echo = plane(ECHO)[j], y = plane(SENT_Y)[j];
-        const cplx field = loop + plane(HEARD)[j] - echo * y, self = state.diagonal[own] + echo;
-        cplx mu = {0, 0}, before = mu;
-#pragma unroll 1
-        for (int photon = 1; photon <= photons; ++photon) {
-            const cplx ratio = field + self * mu;
-            before = mu;
-            mu = conjugate(ratio) * (photon / (squared(ratio) + real(LEAST_DENOMINATOR)));
-        }
-        const cplx chi = mu * (before - mu);
-        const real size = sqrt(squared(chi)), if_bright = real(FEW_PHOTONS) * squared(before - mu);
-        const real excess = state.stiffness[own] * fmin(size, if_bright);
-        const real mild = 1 / max(excess, real(1));
-        const real share = 1 / max(real(MESSAGE_CAP) * excess, real(1));
-        const cplx change = mu * sqrt(share) - y;
-        plane(MU)[j] = mu * sqrt(mild), plane(CHI)[j] = chi * mild;
-        plane(Y_CHANGE)[j] = change, plane(X_CHANGE)[j] = chi * share - plane(SENT_X)[j];
+        const cplx field = loop + plane(HEARD)[j] - echo * y;
+        const Response found(field, state.diagonal[own] + echo, photons);
+        const real mild = state.stiffness[own], firm = real(MESSAGE_CAP) * mild;
+        const cplx change = found.capped_mu(firm) - y;
+        plane(MU)[j] = found.capped_mu(mild), plane(CHI)[j] = found.capped_chi(mild);
+        plane(Y_CHANGE)[j] = change, plane(X_CHANGE)[j] = found.capped_chi(firm) - plane(SENT_X)[j];
         const real strength = state.strengths[own];
         const real link = squared(edge(mode, own)) + strength / (4 * state.modes);
-        plane(RANKS)[j] = {squared(chi) * link + real(LEAST_SCORE) * photons,
-                           strength * squared(change) - rules.threshold * share * size};
+        plane(RANKS)[j] = {
+            squared(found.chi) * link + real(LEAST_SCORE) * photons,
+            strength * squared(change) - rules.threshold * found.share(firm) * found.size};
     }
 
     __device__ void respond_all() const {
@@ -367,8 +336,8 @@ struct CavityStep {
             set_conditional(size, photons);
             if (threadIdx.x == 0) {
                 int drawn = draw_count(scratch.conditional, uniform, scratch.wide, scratch.stages);
-                if (size < behind && drawn > state.ceilings[mode])
-                    drawn = fmin(squared(plane(OUTCOME)[mode]), real(state.ceilings[mode]));
+                if (size < behind)
+                    drawn = plausible_count(drawn, plane(OUTCOME)[mode], state.ceilings[mode]);
                 counts[mode] = scratch.count = drawn;
             }
             __syncthreads();
@@ -405,9 +374,7 @@ struct CavityStep {
 };
 
 // Draw the counts of the modes from `first_mode` up to `end_mode`. A block takes one shot, and its
-// threads share out the occupied modes. A mode with s photons, the field G and the self-edge Λ
-// responds with μ_s, where μ_j = j/(G + Λ·μ_{j−1}), and χ = μ_s·(μ_{s−1} − μ_s).
-// The next launch goes on from the shot's planes and lists.
+// threads share out the occupied modes. The next launch goes on from the shot's planes and lists.
 extern "C" __global__ void cavity_steps(
     long long first_block, CavityMatrices state, CavityShots shots, CavityRules rules,
     int first_mode, int end_mode) {

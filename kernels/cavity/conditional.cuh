@@ -3,21 +3,24 @@
 //
 // The count is always that of double precision. But a consumer card takes 64 times as long for
 // that, so single precision goes first, and gives up where its rounding could tip the draw.
+//
+// If the template parameter FIXED is not 0, it is the degree of p. The loops over the powers are
+// then unrolled, so that the arrays can stay in registers.
 
 constexpr int IN_DOUBT = -2;
 
 // Return ‖p(a† − w₀)|G⟩‖² for the normalised Gaussian G with the mean α.
-template <class T>
+template <class T, int FIXED = 0>
 __device__ inline T polynomial_weight(
     const Complex<T>* conditional, Complex<T> alpha, Complex<T>* v) {
     const Complex<T> edge = conditional[SELF_EDGE], shift = conjugate(alpha) - conditional[CENTRE];
-    const int degree = conditional[DEGREE].re;
+    const int degree = FIXED ? FIXED : int(conditional[DEGREE].re);
     const T gain = 1 / sqrt(1 - squared(edge));
-#pragma unroll 1
+#pragma unroll (FIXED ? FIXED + 2 : 1)
     for (int n = 0; n < degree + 2; ++n) v[n] = {0, 0};
     for (int power = degree; power >= 0; --power) {
         Complex<T> below = conditional[COEFFICIENTS + power];
-#pragma unroll 1
+#pragma unroll (FIXED ? FIXED + 2 : 1)
         for (int n = 0; n <= degree - power; ++n) {
             const Complex<T> own = v[n];
             v[n] = below + shift * own + conjugate(edge) * v[n + 1] * (gain * (n + 1));
@@ -30,16 +33,16 @@ __device__ inline T polynomial_weight(
 }
 
 // Return the count at which the cumulative probability passes `target`, or TOO_HARD, or IN_DOUBT.
-template <class T>
+template <class T, int FIXED = 0>
 __device__ inline int find_count(const Complex<T>* conditional, T target, Complex<T>* stages) {
     constexpr bool is_rough = sizeof(T) < sizeof(double);
     // References, since copies would cost the kernel its budget of registers.
     const Complex<T> &edge = conditional[SELF_EDGE], &field = conditional[FIELD];
     const Complex<T> &centre = conditional[CENTRE], *p = conditional + COEFFICIENTS;
-    const int degree = conditional[DEGREE].re;
+    const int degree = FIXED ? FIXED : int(conditional[DEGREE].re);
     const T gap = 1 - squared(edge);
     const Complex<T> alpha = (field + edge * conjugate(field)) * (1 / gap);
-    const T weight = polynomial_weight(conditional, alpha, stages);
+    const T weight = polynomial_weight<T, FIXED>(conditional, alpha, stages);
     const T size = sqrt(squared(alpha)), reach = size + sqrt(squared(centre)) + 2;
     T bound = 0, exponent = (conjugate(field) * alpha).re;
     for (int power = degree; power >= 0; --power)
@@ -61,7 +64,7 @@ __device__ inline int find_count(const Complex<T>* conditional, T target, Comple
     // to them. `stages` holds its stages for the count before.
     for (int count = 0; count < farthest; ++count) {
         Complex<T> before = {0, 0}, amplitude = {0, 0};
-#pragma unroll 1
+#pragma unroll (FIXED ? FIXED + 2 : 1)
         for (int power = degree; power >= 0; --power) {
             amplitude = p[power] * current + before * root - centre * amplitude;
             before = stages[power], stages[power] = amplitude;

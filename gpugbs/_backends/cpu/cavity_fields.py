@@ -147,7 +147,12 @@ def respond(fields: Fields, first: int, occupied: int, row: int, threshold: floa
     """Find each mode's response (μ, χ), its claim to the focus, and its new message.
 
     It begins at the group of the mode `first`. `row` is that of the mode at hand. Near a zero of a
-    mode's Hermite polynomial its response is capped, and its message more strongly still.
+    mode's Hermite polynomial its response is capped, and its message more strongly still:
+
+        y = √f·μ    x = f·χ    f = 1/max(1, 4κ·min(|χ|, 4|μ_s − μ_{s−1}|²))
+
+    The response's cap is the same with κ for 4κ. Mode i's claim at the mode k, among m modes, is
+    |χᵢ|²·(|Bᵢₖ|² + νᵢ/4m).
     """
     bundles, like = fields.bundles, load(fields.bundles, 0)[0]
     zero, one, tiny = filled(like, 0.0), filled(like, 1.0), filled(like, LEAST_DENOMINATOR)

@@ -2,7 +2,7 @@
 
 The mean fields are an expansion about the mode's heterodyne outcome z. In the exact chain, z is a
 draw from the very conditional that the step looks for, so that conditional has its light near z.
-These guards hold the approximate one to that. `kernels/cavity/cavity.cu` has the same ones.
+These guards hold the approximate one to that. `kernels/cavity/fields.cuh` has the same ones.
 """
 
 import math

@@ -86,5 +86,5 @@ def _draw(cuda: CudaBackend, task: Cavity, named: dict[str, Any], batch: CavityB
     for first in range(0, task.modes, at_once):
         kernel.set(first_mode=first, end_mode=(end := min(first + at_once, task.modes)))
         kernel.launch(count, threads, work * (end - first), sources.constant("SCRATCH_BYTES"))
-    for name in ("counts", "conditionals")[: 1 + bool(batch.conditionals.size)]:
-        named[name].get(out=getattr(batch, name).reshape(-1))
+    for name in ("counts", "conditionals"):
+        gpu.download(named[name], getattr(batch, name))

@@ -5,12 +5,45 @@ of any size in one launch, which may outlast the time that a kernel is allowed. 
 handle, with memory outside CuPy's pool, in every thread that calls it.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from gpugbs._backends.cuda.launcher import Launcher
 from gpugbs._core.errors import DeviceError
+
+# The type of an array of complex numbers in half precision. An entry's real part comes first.
+HALVES = np.dtype(np.uint32)
+
+_HALF_GAIN = 8  # how much more work a launch may hold in half precision than in single
+# These are cuBLAS's constants CUDA_R_32F, CUDA_R_16F, CUBLAS_COMPUTE_32F, CUBLAS_GEMM_DEFAULT and
+# CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION.
+_SINGLE, _HALF, _SUMS_IN_SINGLE, _ANY_ALGORITHM, _NO_PARTIAL_SUMS_IN_HALF = 0, 2, 68, -1, 16
+
+
+@contextmanager
+def _cublas(gpu: Launcher) -> Iterator[tuple[Any, int]]:
+    """Yield the library and its handle. It loads late, and has errors of its own."""
+    try:
+        yield gpu.cupy.cuda.cublas, gpu.cublas_handle()
+    except (ImportError, RuntimeError) as error:
+        raise DeviceError(f"cuBLAS failed on cuda:{gpu.index}: {error}") from None
+
+
+def _launches(
+    gpu: Launcher, columns: int, each: int, budget: float, multiple: int = 1
+) -> Iterator[tuple[int, int]]:
+    """Yield each launch's first column and width, where a column takes the work `each`.
+
+    `budget` is the work for one multiprocessor. The widths are multiples of `multiple`.
+    """
+    budget *= gpu.multiprocessors
+    step = multiple * max(1, int(budget / each / multiple))
+    for first in range(0, columns, step):
+        yield first, (width := min(step, columns - first))
+        gpu.note_launch(width * each / budget)
 
 
 def product(gpu: Launcher, precision: str, left: Any, right: Any, out: Any) -> Any:
@@ -22,19 +55,36 @@ def product(gpu: Launcher, precision: str, left: Any, right: Any, out: Any) -> A
     if not (left.size and right.size):
         return gpu.zeros(out.size, out.dtype)
     (rows, inner), columns, itemsize = left.shape, len(right), out.dtype.itemsize
-    budget, factors = gpu.multiprocessors * gpu.budget(precision), np.array([1, 0], out.dtype)
-    step = max(1, int(budget / (rows * inner)))
+    factors = np.array([1, 0], out.dtype)
     one, zero, pitch = factors.ctypes.data, factors[1:].ctypes.data, inner * itemsize
-    try:
-        cublas, handle = gpu.cupy.cuda.cublas, gpu.cublas_handle()
+    with _cublas(gpu) as (cublas, handle):
         gemm = cublas.zgemm if precision == "double" else cublas.cgemm
-        for first in range(0, columns, step):
+        for first, width in _launches(gpu, columns, rows * inner, gpu.budget(precision)):
             # cuBLAS makes outᵀ = right·leftᵀ, since it reads by columns and so sees the transposes.
-            width = min(step, columns - first)
             shape = cublas.CUBLAS_OP_T, cublas.CUBLAS_OP_N, width, rows, inner
             operands = right.data.ptr + first * pitch, inner, left.data.ptr, inner
             gemm(handle, *shape, one, *operands, zero, out.data.ptr + first * itemsize, columns)
-            gpu.note_launch(width * rows * inner / budget)
-    except (ImportError, RuntimeError) as error:  # cuBLAS loads late, with its own errors
-        raise DeviceError(f"cuBLAS failed on cuda:{gpu.index}: {error}") from None
     return out
+
+
+def half_product(gpu: Launcher, out: Any, left: Any, table: Any, scale: float, adds: bool) -> None:
+    """Write scale·left·tableᵀ to `out`, or add it. The sums are in single precision.
+
+    `left` holds HALVES, and `out` holds those or complex64. All three may be slices of larger
+    arrays, at multiples of 8 entries. Tensor cores multiply only real matrices, so each row of
+    `table` is stored as two, which its last axis tells apart. The first has the conjugate entries,
+    and gives a product's real part. The second has those times i, and gives its imaginary part.
+    """
+    (rows, inner), kind = left.shape, _HALF if out.dtype == HALVES else _SINGLE
+    factors, itemsize = np.array([scale, adds], np.float32), out.dtype.itemsize
+    alpha, beta = factors.ctypes.data, factors[1:].ctypes.data
+    budget = _HALF_GAIN * gpu.budget("single")
+    with _cublas(gpu) as (cublas, handle):
+        cublas.setMathMode(handle, _NO_PARTIAL_SUMS_IN_HALF)
+        for first, width in _launches(gpu, len(table), rows * inner, budget, multiple=128):
+            # Sizes and pitches count real numbers, of which a half has two bytes.
+            shape = cublas.CUBLAS_OP_T, cublas.CUBLAS_OP_N, 2 * width, rows, 2 * inner
+            a = table.data.ptr + first * table.strides[0], _HALF, table.strides[2] // 2
+            b = left.data.ptr, _HALF, left.strides[0] // 2
+            c = out.data.ptr + first * itemsize, kind, 2 * out.strides[0] // itemsize
+            cublas.gemmEx(handle, *shape, alpha, *a, *b, beta, *c, _SUMS_IN_SINGLE, _ANY_ALGORITHM)

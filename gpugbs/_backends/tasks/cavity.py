@@ -53,7 +53,7 @@ _RULED_OUT = 1e-7  # a bound on the probability that a mode's count exceeds its 
 class Cavity(Task):
     """The task of drawing a `CavityBatch` from a `CavityState`."""
 
-    family, gpu_share = "cavity", 0.05
+    family = "cavity"
 
     modes: int
     inputs: int  # the number of squeezed inputs
@@ -166,14 +166,18 @@ class CavityState(Shared):
         stiffness = np.minimum(strengths, np.sqrt(strengths) * (_FEW_NEIGHBOURS * fourths) ** 0.25)
         return cls(law, pairing, diagonal, strengths, stiffness, widest, _ceilings(single_modes))
 
+    def outcomes(self, normals: Array) -> tuple[Array, Array]:
+        """Turn each shot's normal numbers into its heterodyne outcomes z and its loops γ."""
+        modes, law, normals = len(self.pairing), self.law, normals.astype(self.strengths.dtype)
+        xi = np.insert(normals[:, 2 * modes :][:, : len(law.gamma) - 1], 0, 1, axis=1)
+        return law.outcomes(xi, normals[:, : 2 * modes].view(self.pairing.dtype))
+
     def begin(self, normals: Array) -> tuple[Array, Array]:
         """Turn each shot's normal numbers into its heterodyne outcomes z and its loops g.
 
         g_k = γ_k + Σ_{j>k} B_kj·z_j is the loop that mode k has when its turn comes.
         """
-        modes, law, normals = len(self.pairing), self.law, normals.astype(self.strengths.dtype)
-        xi = np.insert(normals[:, 2 * modes :][:, : len(law.gamma) - 1], 0, 1, axis=1)
-        z, g = law.outcomes(xi, normals[:, : 2 * modes].view(self.pairing.dtype))
+        modes, (z, g) = len(self.pairing), self.outcomes(normals)
         for first in range(0, modes, _ROWS_AT_ONCE):
             own, later = slice(first, end := first + _ROWS_AT_ONCE), slice(end, modes)
             g[:, own] += z[:, own] @ np.triu(self.pairing[own, own]).T

@@ -1,0 +1,130 @@
+"""Run the cavity method by blocks on the CPU, with one panel of shots for each thread.
+
+`tasks/cavity_blocks.py` has the sequence of products, and `cavity_block_steps.py` the kernels.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from gpugbs._backends.cpu import cavity_block_steps as steps
+from gpugbs._backends.cpu.backend import CpuBackend
+from gpugbs._backends.tasks.cavity import COEFFICIENTS, CavityBatch
+from gpugbs._backends.tasks.cavity_blocks import (
+    BLOCK_FOCUS,
+    BlockState,
+    CavityBlocks,
+    Panel,
+    panels_of,
+)
+from gpugbs._core import random
+from gpugbs._core.background import in_threads
+from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.types import Array
+
+
+def footprint(cpu: CpuBackend, task: CavityBlocks) -> int:
+    """Return the bytes for one panel, with its temporary arrays and its table of pairs."""
+    each = 15 * task.modes + 4 * task.inputs + task.normals + task.pairs + 7 * task.block + 40
+    return 8 * (task.panel * each + task.pairs * task.modes)
+
+
+def execute(
+    cpu: CpuBackend, task: CavityBlocks, state: BlockState, batch: CavityBatch, limit: int | None
+) -> None:
+    each, filled = footprint(cpu, task), panels_of(batch, task.panel)
+    threads = max(1, min(cpu.threads, cpu.room(cpu.threads * each, limit) // each))
+    tables = state.squares, state.factor  # made here, so that the threads do not each make them
+
+    def draw(places: Array) -> None:
+        _CpuPanel(task, state, tables, batch, places).draw()
+
+    with one_blas_thread():
+        list(in_threads((partial(draw, places) for places in filled), threads))
+
+
+def _empty_focus(rows: int) -> steps.Focus:
+    members, (sizes, left_out) = (
+        np.empty((rows, BLOCK_FOCUS), np.int64),
+        np.empty((2, rows), np.int64),
+    )
+    y, answered, loops = np.empty((3, rows, BLOCK_FOCUS), complex)
+    edges = np.empty((rows, BLOCK_FOCUS, BLOCK_FOCUS), complex)
+    return steps.Focus(members, sizes, left_out, y, answered, loops, edges)
+
+
+def _empty_scratch(block: int) -> steps.Scratch:
+    size, empty = BLOCK_FOCUS + 1, partial(np.empty, dtype=complex)
+    return steps.Scratch(
+        fields=empty(block),
+        self_edges=empty(block),
+        from_focus=empty(block),
+        sent=empty(block),
+        links=empty((block, block)),
+        to_focus=empty((block, BLOCK_FOCUS)),
+        edges=empty((size, size)),
+        loops=empty(size),
+        table=empty(1 << size),
+        conditional=empty(COEFFICIENTS + size),
+        stages=empty(size + 1),
+    )
+
+
+class _CpuPanel(Panel):
+    """A panel in single precision. `places` has each row's index in the batch, or −1."""
+
+    def __init__(
+        self,
+        task: CavityBlocks,
+        state: BlockState,
+        tables: tuple[Array, Array],
+        batch: CavityBatch,
+        places: Array,
+    ) -> None:
+        rows, own = np.flatnonzero(places >= 0), places[places >= 0]
+        identities = batch.key, batch.shots[own], batch.attempts[own]
+        normals = np.zeros((len(places), task.normals), np.float32)
+        normals[rows] = random.normals(*identities, random.NOISE, task.normals)
+        z, start = state.outcomes(normals)
+        start += (z @ state.factor) @ state.factor.T - state.diagonal * z
+
+        super().__init__(task, (len(places), task.modes, task.inputs), np.zeros, np.complex64)
+        self.edges, (self.squares, self.factor) = state.pairing, tables
+        self.transposed_factor = self.factor.T
+        self.pair_table = np.zeros((task.pairs, task.modes), np.complex64)
+        # A mode's lead follows the share of the block's steps that come after its own.
+        steps_left = 1 - (np.arange(task.modes, dtype=np.float32) % task.block + 0.5) / task.block
+        self.weighted[:, BLOCK_FOCUS] = (start.conj() - z) * steps_left
+
+        self._modes = steps.Modes(*(getattr(state, name) for name in steps.Modes._fields))
+        planes = self.fields, self.echoes, self.x, self.answered, self.weighted
+        self._shots = steps.Shots(rows, z, start, np.zeros(z.shape, np.int32), *planes)
+        uniforms = random.uniforms(*identities, random.COUNTS, task.modes)
+        self._results = steps.Results(own, uniforms, batch.counts, batch.conditionals)
+        self._focus, self._scratch = _empty_focus(len(places)), _empty_scratch(task.block)
+
+    def multiply(self, out: Array, left: Array, table: Array, adds: bool = False) -> None:
+        out, left = out[:, : len(table)], left[:, : table.shape[1]]  # the last block may be short
+        if adds:
+            out += left @ table.T
+        else:
+            np.matmul(left, table.T, out=out)
+
+    def answer_and_restart(self, first: int, has_diagonal: bool) -> None:
+        steps.answer_and_restart(self._modes, self._shots, first, has_diagonal)
+
+    def answer_and_choose(self, first: int) -> None:
+        claims = np.empty(BLOCK_FOCUS)
+        steps.answer_and_choose(self._modes, self._shots, self._focus, first, claims)
+
+    def weigh_focus(self, first: int) -> None:
+        steps.weigh_focus(self._modes, self._shots, self._focus, first)
+
+    def fill_pair_table(self, first: int) -> None:
+        steps.fill_pair_table(self.edges[first : first + self.task.block], first, self.pair_table)
+
+    def draw_block(self, first: int) -> None:
+        block = steps.Block(
+            first, self.task.most_surprise, self.couplings, self.responses, self.news
+        )
+        steps.draw_block(self._modes, self._shots, self._focus, block, self._results, self._scratch)

@@ -1,0 +1,180 @@
+"""Run the cavity method by blocks on a GPU, one panel of shots after another.
+
+`tasks/cavity_blocks.py` has the sequence of products, and `kernels/cavity/blocks.cu` the kernels.
+The host only queues their launches, and fetches the counts at the end.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpugbs._backends.cuda import sources
+from gpugbs._backends.cuda.backend import CudaBackend, batch_room
+from gpugbs._backends.cuda.launcher import WARP, Kernel, Launcher
+from gpugbs._backends.cuda.products import HALVES, half_product, product
+from gpugbs._backends.cuda.shots import device_uniforms
+from gpugbs._backends.tasks.batch import Stream
+from gpugbs._backends.tasks.cavity import CavityBatch
+from gpugbs._backends.tasks.cavity_blocks import BlockState, CavityBlocks, Panel, panels_of
+from gpugbs._core import random
+from gpugbs._core.types import Array
+
+_MODE_WORK = 60  # of a kernel that visits one mode of one shot
+_BY_MODE = "pairing", "diagonal", "strengths", "stiffness", "widest_edges", "ceilings"
+
+
+def footprint(cuda: CudaBackend, task: CavityBlocks) -> int:
+    """Return the bytes for one panel, with its counts and its table of pairs.
+
+    Of a mode's 88 bytes in each row, 16 are needed only while the panel is heterodyned.
+    """
+    modes, inputs = task.padded
+    small = 8 * (task.pairs + 6 * task.block) + sources.constant("BLOCK_FOCUS_BYTES") + 64
+    each = 88 * modes + 20 * inputs + 16 * (task.rank + 1) + small
+    return task.gpu_panel * each + 8 * task.pairs * modes
+
+
+def _padded(array: Array, *shape: int) -> Array:
+    return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
+
+
+def _table(gpu: Launcher, matrix: Any, shape: tuple[int, int], **changes: int) -> Any:
+    """Make a padded table of this shape from a matrix on the GPU, for `half_product`.
+
+    `changes` are other arguments for the kernel, by which it squares or transposes the matrix.
+    """
+    table, columns = gpu.zeros((shape[0], 2, shape[1]), HALVES), matrix.shape[1]
+    named = {"source": matrix, "columns": columns, "row_step": columns, "column_step": 1}
+    named |= {"is_squared": 0, "table": table, "pitch": shape[1]} | changes
+    Kernel(gpu, "fill_table", "single", named).launch_each(matrix.size, 4)
+    return table
+
+
+def _matrices(cuda: CudaBackend, task: CavityBlocks, state: BlockState) -> dict[str, Any]:
+    """Put this state's matrices and tables on the GPU once, and evict those of other states."""
+    if (resident := cuda.resident.get(state)) is not None:
+        return resident
+    cuda.resident.clear()
+    gpu, law, (modes, inputs) = cuda.gpu, state.law, task.padded
+    arrays = {name: getattr(state, name) for name in _BY_MODE} | {
+        "unitary": _padded(law.unitary, modes, inputs),
+        "transposed": _padded(law.unitary.T, inputs, modes),
+        "gamma": _padded(law.gamma.T, modes, task.rank + 1),
+        "shifts": _padded(law.shifts.T, inputs, task.rank + 1),
+        "values": _padded(law.values, inputs),
+        "stretches": _padded(law.stretches, inputs, 2).view(np.complex64),
+    }
+    resident, factor = gpu.upload_all(arrays), gpu.upload(_padded(state.factor, modes, inputs))
+    resident["edges"] = _table(gpu, resident["pairing"], (modes, modes))
+    resident["squares"] = _table(gpu, resident["pairing"], (modes, modes), is_squared=1)
+    resident["factor"] = _table(gpu, factor, (modes, inputs))
+    transposing = {"columns": modes, "row_step": 1, "column_step": inputs}
+    resident["transposed_factor"] = _table(gpu, factor, (inputs, modes), **transposing)
+    cuda.resident[state] = resident
+    return resident
+
+
+def execute(
+    cuda: CudaBackend, task: CavityBlocks, state: BlockState, batch: CavityBatch, limit: int | None
+) -> None:
+    """Draw the batch in parts, each with as many panels as there is memory for their results."""
+    gpu, matrices = cuda.gpu, _matrices(cuda, task, state)
+    spare = max(0, batch_room(gpu.free_memory(), limit) - footprint(cuda, task))
+    each = task.gpu_panel * (batch.counts[0].nbytes + batch.conditionals[0].nbytes)
+    at_once = task.gpu_panel * (1 + spare // each)
+    for first in range(0, len(batch), at_once):
+        _draw(gpu, task, matrices, batch.part(slice(first, first + at_once)))
+
+
+def _draw(gpu: Launcher, task: CavityBlocks, matrices: dict[str, Any], batch: CavityBatch) -> None:
+    counts = gpu.empty(batch.counts.size, np.int32)
+    conditionals = gpu.empty(batch.conditionals.size, np.complex128)
+    named = matrices | {"counts": counts, "conditionals": conditionals}
+    for places in panels_of(batch, task.gpu_panel):
+        _GpuPanel(gpu, task, named, batch, places).draw()
+    gpu.download(counts, batch.counts)
+    gpu.download(conditionals, batch.conditionals)
+
+
+class _GpuPanel(Panel):
+    """A panel in half precision. `places` has each row's index in the batch, or −1."""
+
+    def __init__(
+        self,
+        gpu: Launcher,
+        task: CavityBlocks,
+        given: dict[str, Any],
+        batch: CavityBatch,
+        places: Array,
+    ) -> None:
+        rows, own, (modes, inputs) = np.flatnonzero(places >= 0), places[places >= 0], task.padded
+        identities, shape = (batch.key, batch.shots[own], batch.attempts[own]), (len(places), modes)
+        self._gpu, self._shots, self._kernels = gpu, len(rows), dict[str, Kernel]()
+        named = given | gpu.upload_all({"rows": rows.astype(np.int32), "places": own})
+        self._named = named
+        named |= {name: getattr(task, name) for name in ("modes", "rank", "normals", "block")}
+        named |= {"pitch": modes, "inputs": inputs, "most_surprise": task.most_surprise}
+        named |= {"reported": batch.conditionals.shape[2], "z": gpu.zeros(shape, np.complex64)}
+        xi = gpu.zeros((len(places), task.rank + 1), np.complex64)
+        noise = Stream(*identities, random.NOISE, task.normals)
+        self._run_once("draw_noise", xi=xi, uniforms=device_uniforms(gpu, noise))
+
+        super().__init__(task, (*shape, inputs), gpu.zeros, HALVES)
+        named |= {name: each for name, each in vars(self).items() if not name.startswith("_")}
+        named |= {name: gpu.empty(shape, HALVES) for name in ("rough_z", "rough_start")}
+        named["photons"] = gpu.empty(shape, np.int32)
+        named["focus"] = gpu.empty(len(places) * sources.constant("BLOCK_FOCUS_BYTES"), np.uint8)
+        named["pair_table"] = gpu.zeros((task.pairs, 2, modes), HALVES)
+        self._heterodyne(xi)
+        named["uniforms"] = device_uniforms(gpu, Stream(*identities, random.COUNTS, task.modes))
+        # With its two stored rows on the last axis, a table is sliced like any matrix.
+        for name in ("edges", "squares", "factor", "transposed_factor", "pair_table"):
+            setattr(self, name, named[name].swapaxes(1, 2))
+
+    def _times(self, left: Any, name: str) -> Any:
+        """Return the product with the transpose of a state's matrix, in single precision."""
+        out = self._gpu.empty((len(left), len(self._named[name])), np.complex64)
+        return product(self._gpu, "single", left, self._named[name], out)
+
+    def _heterodyne(self, xi: Any) -> None:
+        """Find z and `start`, given ξ and the vacuum's noise in place of z."""
+        self._named["start"] = self._times(xi, "gamma")
+        seen, shifted = self._times(self._named["z"], "transposed"), self._times(xi, "shifts")
+        self._run_once("squeeze_inputs", seen=seen, shifted=shifted)
+        to_z, to_start = self._times(seen, "unitary"), self._times(shifted, "unitary")
+        self._run_once("finish_outcomes", to_z=to_z, to_start=to_start)
+
+    def _run_once(self, name: str, **arrays: Any) -> None:
+        """Launch a warp for each shot, with arrays that are not kept afterwards."""
+        kernel = Kernel(self._gpu, name, "single", self._named | arrays)
+        kernel.launch(self._shots, WARP, _MODE_WORK * self._named["normals"])
+
+    def _kernel(self, name: str, first: int) -> Kernel:
+        """Return a kernel for the block at `first`. Its other arguments are packed only once."""
+        if name not in self._kernels:
+            self._kernels[name] = Kernel(self._gpu, name, "single", self._named)
+        return self._kernels[name].set(first=first)
+
+    def _visit(self, kernel: Kernel, first: int) -> None:
+        """Launch a warp for each shot, to go through its background."""
+        kernel.launch(self._shots, WARP, (_MODE_WORK + self.task.brightest) * first)
+
+    def multiply(self, out: Any, left: Any, table: Any, adds: bool = False) -> None:
+        half_product(self._gpu, out, left, table, 2.0 ** -sources.constant("TABLE_EXPONENT"), adds)
+
+    def answer_and_restart(self, first: int, has_diagonal: bool) -> None:
+        self._visit(self._kernel("answer_and_restart", first).set(has_diagonal=has_diagonal), first)
+
+    def answer_and_choose(self, first: int) -> None:
+        self._visit(self._kernel("answer_and_choose", first), first)
+
+    def weigh_focus(self, first: int) -> None:
+        self._visit(self._kernel("weigh_focus", first), first)
+
+    def fill_pair_table(self, first: int) -> None:
+        self._kernel("fill_pair_table", first).launch(self.task.block**2, 8 * WARP, 4 * first)
+
+    def draw_block(self, first: int) -> None:
+        work = self.task.block * WARP * (300 + 60 * self.task.brightest)
+        shared = sources.constant("BLOCK_SCRATCH_BYTES")
+        self._kernel("draw_block", first).launch(self._shots, WARP, work, shared)

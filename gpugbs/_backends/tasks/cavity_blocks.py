@@ -1,0 +1,245 @@
+"""The cavity method by blocks: its task, and the sequence of products that both back ends follow.
+
+`cavity.py` defines the method's words, and docs/cavity.md derives this form of it. Among thousands
+of modes, one step hardly moves the other modes' fields. So those are renewed only once for each
+*block* of modes, by matrix products over a whole *panel* of shots. The modes before the block are
+the *background*, and within the block they respond only linearly.
+
+To *answer* is to find a mode's message (y, x) from its field G and its self-edge. A mode's *change*
+is c = y − z, where y = 0 if it is empty. A mode of the block has no y yet, and its change is a
+*lead*: the part of the vacuum's noise in its z that the block's steps will on average have removed.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpugbs._backends.tasks.cavity import Cavity, CavityBatch, CavityState
+from gpugbs._backends.tasks.task import panels
+from gpugbs._core.background import stop_if_abandoned
+from gpugbs._core.memory import require_memory
+from gpugbs._core.names import named
+from gpugbs._core.types import Array
+
+BLOCKS = (8, 16, 32)  # a warp has a lane for each mode of a block
+BLOCK_FOCUS = 4  # the photons that are treated exactly
+LINK_CAP = 10.0  # an earlier mode of the block adds at most 1/this to the size of a self-edge
+
+# This floor under κ keeps a dim mode's |x| below 25,000, which half precision holds.
+_LEAST_STIFFNESS = 1e-5
+_PADDING = 32  # a GPU's matrices have a multiple of so many modes and inputs
+_ECHO_RENEWALS, _MOST_ECHO_SPAN = 16, 256  # in a shot, and the most modes between two of them
+_PRODUCT_WORK = 0.6  # the work of a multiply-add within a large matrix product
+
+
+@dataclass(frozen=True)
+class CavityBlocks(Cavity):
+    """The task of drawing a `CavityBatch` from a `BlockState`, with a focus of `BLOCK_FOCUS`."""
+
+    family, gpu_share = "cavity_blocks", 1.0  # tensor cores exceed the peak in single precision
+
+    block: int
+    gpu_panel: int = 4096  # the number of shots that share one matrix product on a GPU
+
+    @property
+    def self_checks(self) -> tuple[str, ...]:
+        return "random numbers", "cavity blocks"
+
+    def precision(self, asked: str) -> str:
+        return "single"
+
+    @property
+    def padded(self) -> tuple[int, int]:
+        """The numbers of modes and of inputs in a GPU's matrices. The additional ones are dark."""
+        inputs = max(1, self.inputs)
+        return self.modes + -self.modes % _PADDING, inputs + -inputs % _PADDING
+
+    @property
+    def graph_size(self) -> int:
+        modes, inputs = self.padded
+        return (modes + self.rank + 1) * (modes + 2 * inputs)
+
+    @property
+    def panel(self) -> int:
+        return 128 if self.modes <= 1024 else 64
+
+    @property
+    def pairs(self) -> int:
+        """The number of pairs of modes a ≥ a′ in a block. A pair's index is a·(a + 1)/2 + a′."""
+        return self.block * (self.block + 1) // 2
+
+    @property
+    def echo_span(self) -> int:
+        """The number of modes from one renewal of the echoes to the next."""
+        blocks = math.ceil(self.modes / (_ECHO_RENEWALS * self.block))
+        return min(_MOST_ECHO_SPAN, blocks * self.block)
+
+    def goes_through_inputs(self, first: int) -> bool:
+        """Say whether B·c is cheaper as F·(Fᵀ·c) than directly, for a background of this size."""
+        return first > 2 * self.inputs
+
+    @property
+    def work(self) -> float:
+        visits = self.modes**2 / (2 * self.block)  # of a mode in the background
+        each = min(2 * self.inputs, 2 * self.modes / 3) + self.pairs + 7 * self.block
+        once = self.modes * (self.modes**2 / (3 * self.echo_span) + 4 * self.inputs + self.rank)
+        steps = self.modes * (2500 + 40 * self.block + 60 * self.brightest)
+        return _PRODUCT_WORK * (visits * each + once) + 200 * visits + steps
+
+
+@dataclass(frozen=True, eq=False)
+class BlockState(CavityState):
+    """A `CavityState` in single precision, with the further matrices that blocks need."""
+
+    @classmethod
+    def sharing(cls, state: CavityState) -> "BlockState":
+        """Return a state that shares this one's arrays, but for the floor under its stiffness."""
+        return replace(cls(**vars(state)), stiffness=state.stiffness.clip(_LEAST_STIFFNESS))
+
+    @cached_property
+    def factor(self) -> Array:
+        """F, as modes × inputs. F·Fᵀ is B with its diagonal."""
+        return self.law.unitary * np.sqrt(self.law.values)
+
+    @cached_property
+    def squares(self) -> Array:
+        """The square of each entry of B. A GPU makes its own."""
+        require_memory(self.pairing.nbytes, f"{named('block')}, for {len(self.pairing)} modes,")
+        return self.pairing**2
+
+
+def rows_of(shots: Array, attempts: Array, size: int) -> Array:
+    """Return the row that each attempt must take in a panel whose size is a power of two.
+
+    A shot's attempts take consecutive rows. Consecutive shots lie an odd step apart, near the
+    golden section of the panel. So any number of them is spread evenly, and `size` of them fill
+    it.
+    """
+    return (shots % size * (round(0.618 * size) | 1) + attempts) % size
+
+
+def panels_of(batch: CavityBatch, size: int) -> Array:
+    """Return for each panel of this size the index of the attempt in each row, or −1."""
+    return panels(rows_of(batch.shots, batch.attempts, size), size)
+
+
+class Panel(ABC):
+    """A panel of shots on one device, which `draw` takes through all blocks.
+
+    A subclass supplies the matrices, the product and the five kernels. A kernel's argument `first`
+    is the block's first mode, and so the size of the background.
+    """
+
+    # These *tables* are the right factors of products. All shots share them.
+    edges: Any  # B, with zeros on its diagonal
+    squares: Any  # the squares of its entries
+    factor: Any  # F
+    transposed_factor: Any
+    pair_table: Any  # pairs × modes: B_aj·B_a′j, for a and a′ in the block
+
+    def __init__(
+        self, task: CavityBlocks, shape: tuple[int, int, int], zeros: Callable[..., Any], rough: Any
+    ) -> None:
+        """Allocate the arrays for a `shape` of shots, modes and inputs.
+
+        `rough` is the type of those for which half precision is enough.
+        """
+        (rows, modes, inputs), self.task = shape, task
+        self.fields = zeros((rows, modes), rough)  # G
+        self.echoes = zeros((rows, modes), rough)  # Λ, without the mode's own diagonal entry of B
+        self.x = zeros((rows, modes), rough)
+        self.answered = zeros((rows, modes), rough)  # ȳ, the y that the others have responded to
+        # Each shot has a row B_wj·xⱼ for each photon w of the focus, and then the row of changes.
+        self.weighted = zeros((rows, BLOCK_FOCUS + 1, modes), rough)
+        # How the changes of the last block and of this one differ from what the background heard.
+        self.news = zeros((rows, 2 * task.block), rough)
+        self.in_inputs = zeros((rows, inputs), rough)  # Fᵀ·c
+        # The products of `weighted` with the block's rows of B, and R between the block's modes.
+        self.couplings = zeros((rows, BLOCK_FOCUS + 1, task.block), np.complex64)
+        self.responses = zeros((rows, task.pairs), np.complex64)
+
+    def draw(self) -> None:
+        """Renew the background for each block in turn, and draw the block's counts."""
+        for first in range(0, self.task.modes, self.task.block):
+            stop_if_abandoned()
+            if first:
+                self._hear_last_block(first)
+                self._renew_fields(first)
+            self.answer_and_choose(first)
+            self._couple_to_block(first)
+            self.draw_block(first)
+
+    def _hear_last_block(self, first: int) -> None:
+        """Add the news to the background's fields. The last block has heard its own already."""
+        block = self.task.block
+        older, last = slice(0, first - block), slice(first - block, first)
+        if first > block:
+            edges = self.edges[older, first - block : first + block]
+            self.multiply(self.fields[:, older], self.news, edges, adds=True)
+        edges = self.edges[last, first : first + block]
+        self.multiply(self.fields[:, last], self.news[:, block:], edges, adds=True)
+
+    def _renew_fields(self, first: int) -> None:
+        """Let the background answer, and then set its fields to G = start + B·c − Λ·ȳ."""
+        past, known = slice(0, first), slice(0, first + self.task.block)
+        changes, fields = self.weighted[:, BLOCK_FOCUS, known], self.fields[:, past]
+        self.answer_and_restart(first, goes_through_inputs := self.task.goes_through_inputs(first))
+        if goes_through_inputs:
+            self.multiply(self.in_inputs, changes, self.transposed_factor[:, known])
+            self.multiply(fields, self.in_inputs, self.factor[past], adds=True)
+        else:
+            self.multiply(fields, changes, self.edges[past, known], adds=True)
+
+    def _couple_to_block(self, first: int) -> None:
+        """Sum the background into loops and edges R_aa′ = Σⱼ B_aj·xⱼ·B_ja′ of the focus and block.
+
+        Now and then the echoes Λ = B²·x are renewed first, while x still includes the focus.
+        """
+        past, x = slice(0, first), self.x[:, :first]
+        if first and first % self.task.echo_span == 0:
+            self.multiply(self.echoes[:, past], x, self.squares[past, past])
+        self.weigh_focus(first)
+        if first:
+            out = self.couplings.reshape(-1, self.task.block)
+            weighted = self.weighted.reshape(len(out), -1)[:, past]
+            self.multiply(out, weighted, self.edges[first : first + self.task.block, past])
+            self.fill_pair_table(first)
+            self.multiply(self.responses, x, self.pair_table[:, past])
+
+    @abstractmethod
+    def multiply(self, out: Any, left: Any, table: Any, adds: bool = False) -> None:
+        """Write left·tableᵀ to `out`, or add it."""
+
+    @abstractmethod
+    def answer_and_restart(self, first: int, has_diagonal: bool) -> None:
+        """Answer with new changes. Then set each field to start − Λ·ȳ, and after that ȳ to y.
+
+        If the product that is to follow `has_diagonal`, that share is taken off in advance.
+        """
+
+    @abstractmethod
+    def answer_and_choose(self, first: int) -> None:
+        """Answer with new changes and x, and choose the focus.
+
+        Of the four modes with the largest ν·|χ| that could fit, it takes each in turn that does.
+        """
+
+    @abstractmethod
+    def weigh_focus(self, first: int) -> None:
+        """Take the focus out of the background, by y = x = 0, and fill its rows of `weighted`.
+
+        It also finds the loops of the focus's photons, and the edges B + R between them.
+        """
+
+    @abstractmethod
+    def fill_pair_table(self, first: int) -> None:
+        """Fill the background's columns of `pair_table`."""
+
+    @abstractmethod
+    def draw_block(self, first: int) -> None:
+        """Draw the block's counts, and make its modes a part of the background."""

@@ -148,18 +148,22 @@ def least_distance_from(state: GaussianState, shots: np.ndarray) -> tuple[float,
     return max(candidates)[1], 0.5 / np.sqrt(len(measuring))
 
 
-def judge(case: Case) -> tuple[float, float]:
-    """Return the stated error of this case, and the distance that samples prove."""
+def judge(case: Case, block: int | None = None) -> tuple[float, float]:
+    """Return the stated error of this case, and the distance that samples prove.
+
+    A block replaces the case's focus.
+    """
     _, state, focus, conditions = case
+    own = {"block": block} if block else {"focus": focus}
     shots = _SHOTS
     if case.kind != "lasers":
         inner, options = state_of(state), Options(**conditions)
         work = rough_work(choose_method(inner, options), 1000) / 1000
         shots = int(np.clip(_EXACT_WORK / max(work, 1), 2000, 4000 if conditions else _SHOTS))
-    stated, _ = gpugbs.cavity_error(state, focus, **conditions)
+    stated, _ = gpugbs.cavity_error(state, **own, **conditions)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "these samples are poor")
-        found = gpugbs.sample(state, shots, method="cavity", focus=focus, seed=1, **conditions)
+        found = gpugbs.sample(state, shots, method="cavity", seed=1, **own, **conditions)
     if case.kind == "lasers":
         distance, noise = least_distance_from(state, found)
     else:
@@ -171,9 +175,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the number of the first state")
     parser.add_argument("--states", type=int, default=204, help="how many to judge")
+    parser.add_argument("--block", type=int, help="judge the method by blocks of this size")
     flags, results = parser.parse_args(), defaultdict(list)
     for number in range(flags.first, flags.first + flags.states):
-        stated, proved = judge(case := random_case(number))
+        stated, proved = judge(case := random_case(number), flags.block)
         results[case.kind].append((stated, proved))
         print(f"{number} ({case.kind}): stated {stated:.3f}, proved {proved:.3f}", flush=True)
     print("\n| Kind | States | With a proved distance | Largest proved/stated | Above the stated |")

@@ -4,9 +4,11 @@ This module imports no method, so that --help stays quick.
 """
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any, NamedTuple
 
 from gpugbs._backends.tasks.cavity import MAX_FOCUS
+from gpugbs._backends.tasks.cavity_blocks import BLOCKS
 from gpugbs._core import checks
 from gpugbs._core.names import named
 from gpugbs._core.option import Option
@@ -28,6 +30,18 @@ def _check_focus(name: str, value: Any) -> int | None:
     return focus
 
 
+def _check_block(name: str, value: Any) -> int | None:
+    if value is not None and not (isinstance(value, Integral) and value in BLOCKS):
+        raise ValueError(f"{named(name)} must be {_BLOCK_SIZES}, not {value!r}")
+    return checks.optional_count(name, value)
+
+
+_BLOCK_SIZES = "{}, {} or {}".format(*BLOCKS)
+_BLOCK_HELP = (
+    f"for cavity: renew the fields once for {_BLOCK_SIZES} modes, which is much faster on a GPU "
+    "for thousands of modes (default: at every mode)"
+)
+_BLOCK = Option("block", _BLOCK_HELP, check=_check_block)
 _FOCUS_HELP = f"for cavity: how many photons are treated exactly, 0 to {MAX_FOCUS} (default 4)"
 _FOCUS = Option("focus", _FOCUS_HELP, check=_check_focus, implied=4)
 _BOND = Option("bond", "for mps: the largest bond size", check=checks.optional_positive)
@@ -41,6 +55,8 @@ METHODS = {
     "marginal": Entry("gpugbs._methods.marginal:Marginal"),
     "marginal-polyspace": Entry("gpugbs._methods.marginal_polyspace:MarginalPolyspace"),
     "brute-force": Entry("gpugbs._methods.brute_force:BruteForce"),
-    "cavity": Entry("gpugbs._methods.cavity.method:CavityMethod", (_FOCUS,), is_approximate=True),
+    "cavity": Entry(
+        "gpugbs._methods.cavity.method:CavityMethod", (_FOCUS, _BLOCK), is_approximate=True
+    ),
     "mps": Entry("gpugbs._methods.mps.method:Mps", (_BOND,), is_approximate=True),
 }

@@ -12,11 +12,12 @@ from gpugbs._core.units import DAY, format_seconds
 from gpugbs._methods.method import Method, make_method
 from gpugbs._methods.options import Options
 from gpugbs._methods.registry import METHODS
-from gpugbs._planning.approximate.adviser import adviser_for
+from gpugbs._planning.approximate.adviser import Proposal, Shortcut, adviser_for
 from gpugbs._planning.choice import choose_method
 from gpugbs._planning.cost import Cost, cost_of, rough_work
-from gpugbs._planning.device import on_cpu
+from gpugbs._planning.device import on_cpu, open_backend
 from gpugbs._planning.needs import Needs, check_run
+from gpugbs._planning.rehearsal import rehearsed_seconds
 from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
 
@@ -39,7 +40,10 @@ class Tradeoff(NamedTuple):
 
 
 def tradeoffs(method: Method, backend: Bounded, cost: Cost, needs: Needs) -> list[Tradeoff]:
-    """For a dry run, describe the given value of the method's parameter, and its neighbours."""
+    """For a dry run, describe the given value of the method's parameter, and its neighbours.
+
+    A shortcut that would make the run much faster comes last.
+    """
     adviser, found = adviser_for(method.name), []
     for name, value in adviser.variants(method):
         options = method.options.replace(**{name: value})
@@ -48,7 +52,22 @@ def tradeoffs(method: Method, backend: Bounded, cost: Cost, needs: Needs) -> lis
         error = adviser.quoted_error(other, backend, needs.attempts)
         memory = other.sizes.memory(backend, len(cost.shots)).wanted
         found.append(Tradeoff(f"{name} {value}", error, needs.work(own), memory))
+    if shortcut := adviser.shortcut(method.state, method.options, len(cost.shots)):
+        with suppress(CapacityError):  # it may need more memory than there is
+            found.append(_rehearsed(method, shortcut, cost.shots))
     return found
+
+
+def _rehearsed(method: Method, shortcut: Shortcut, shots: range) -> Tradeoff:
+    """Plan and time a run that takes the shortcut. Its time does not follow from its work."""
+    name, value, _ = shortcut
+    options = method.options.replace(**{name: value})
+    other = make_method(method.name, method.state, options, method.seed)
+    backend = open_backend(other, cost := cost_of(other, shots))
+    needs = check_run(other, backend, cost, quickly=True)
+    error = adviser_for(method.name).quoted_error(other, backend, needs.attempts)
+    seconds = rehearsed_seconds(other, cost, needs, backend.name)
+    return Tradeoff(f"{name} {value}", error, needs.work(cost), needs.memory, seconds)
 
 
 @contextmanager
@@ -74,8 +93,8 @@ def alternatives(state: State, options: Options, shots: int) -> list[str]:
     if state.unstated or state.single_modes.n.max() > _BRIGHTEST_ADVISED:
         return []
     names = (name for name, entry in METHODS.items() if entry.is_approximate)
-    clauses = (_advice(each, state, options, shots) for each in names if each != options.method)
-    return list(filter(None, clauses))
+    others = (name for name in names if name != options.method)
+    return [clause for name in others for clause in _advice(name, state, options, shots)]
 
 
 def _exact_advice(state: State, options: Options, shots: int) -> str:
@@ -94,20 +113,37 @@ def _exact_advice(state: State, options: Options, shots: int) -> str:
     return ""
 
 
-def _advice(name: str, state: State, options: Options, shots: int) -> str:
-    """Return a clause on how this approximate method would do, or an empty string if unknown."""
+def _advice(name: str, state: State, options: Options, shots: int) -> Iterator[str]:
+    """Yield clauses on how this approximate method would do, as it is and with any shortcut."""
     with suppress(CapacityError):
-        is_rare = rough_acceptance(state, options.measurement) < _RAREST_ADVISED
-        if is_rare or not (proposal := adviser_for(name).proposal(state, options)):
-            return ""
-        settings = {"method": name, **proposal.changes}
-        offered = " with ".join(setting(key, value) for key, value in settings.items())
-        if not proposal.serves:
-            return f"{offered} fails here, {proposal.error}"
-        method = make_method(name, state, options.for_method(name, **proposal.changes))
+        if rough_acceptance(state, options.measurement) < _RAREST_ADVISED:
+            return
+        adviser, options = adviser_for(name), options.for_method(name)
+        if not (proposal := adviser.proposal(state, options)):
+            return
+        yield _offer(state, options, shots, proposal)
+        if proposal.serves and (shortcut := adviser.shortcut(state, options, shots)):
+            changes = {shortcut.name: shortcut.value}
+            if (other := adviser.proposal(state, options.replace(**changes))) and other.serves:
+                other = other._replace(changes=changes | other.changes)
+                yield _offer(state, options, shots, other, shortcut.gpu_rate)
+
+
+def _offer(
+    state: State, options: Options, shots: int, proposal: Proposal, gpu_rate: float = 0.0
+) -> str:
+    """Word a proposal, with its time on this CPU, or on a GPU with this work per second."""
+    settings = {"method": options.method, **proposal.changes}
+    offered = " with ".join(setting(key, value) for key, value in settings.items())
+    if not proposal.serves:
+        return f"{offered} fails here, {proposal.error}"
+    method = make_method(options.method, state, options.replace(**proposal.changes))
+    if gpu_rate:
+        seconds = rough_work(method, shots) / gpu_rate
+        time = f"an estimated {format_seconds(seconds)} on this GPU after its set-up"
+    else:
         time = _about(on_cpu(method).seconds(rough_work(method, shots)))
-        return f"{offered} would sample it approximately in {time}, {proposal.error}"
-    return ""
+    return f"{offered} would sample it approximately in {time}, {proposal.error}"
 
 
 def _about(seconds: float) -> str:

@@ -9,11 +9,20 @@ from gpugbs._measurement.measurement import measurement_options
 from gpugbs._methods.options import Options, takes, with_defaults
 from gpugbs._runs.run import Run
 
+_USUAL_SHOTS = 10**5
+
 
 @takes(measurement_options())
 @explains_memory_errors
 @blas_threads_by_state
-def cavity_error(state: GaussianState, focus: int = 4, **options: Any) -> tuple[float, float]:
+def cavity_error(
+    state: GaussianState,
+    focus: int = 4,
+    *,
+    block: int | None = None,
+    device: str = "auto",
+    **options: Any,
+) -> tuple[float, float]:
     """Return the stated error of `method="cavity"`, and its standard error.
 
     It estimates the variation distance ½·Σ|P(s) − Q(s)| between exact samples and the method's,
@@ -24,6 +33,9 @@ def cavity_error(state: GaussianState, focus: int = 4, **options: Any) -> tuple[
     Args:
         state: the state that is to be sampled.
         focus: the number of photons that each step treats exactly, from 0 to 14.
+        block: 8, 16 or 32 for the method by blocks of so many modes, which has a focus of 4.
+        device: where the shots are drawn. That matters with a block, which a GPU multiplies in half
+            precision. `"auto"` then means the device that a run of 10⁵ shots would take.
         {options}
 
     Raises:
@@ -39,10 +51,11 @@ def cavity_error(state: GaussianState, focus: int = 4, **options: Any) -> tuple[
         (0.0, 0.0)
     """
     inner, given = state_of(state), with_defaults(measurement_options(), options)
-    checked = Options(**given, method="cavity", focus=focus, precision="single", device="cpu")
+    given |= {"method": "cavity", "focus": focus, "block": block, "device": device}
+    checked = Options(**given, precision="single")
     if not checked.photons:
         inner.require_strength("the error depends on")
     # Planning one shot refuses a condition that is too rare, as `sample` does.
-    shots = 1 if checked.measurement.conditions else 0
+    shots = _USUAL_SHOTS if block else 1 if checked.measurement.conditions else 0
     figures = Run(inner, checked, shots, seed=0, dry=True).stated_error()
     return figures["variation_distance"], figures["standard_error"]

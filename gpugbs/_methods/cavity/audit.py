@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.conditional import find_count, norm, set_conditional, times
+from gpugbs._backends.conditional import find_count, response, set_conditional
 from gpugbs._backends.tasks.cavity import (
     CENTRE,
     COEFFICIENTS,
@@ -63,13 +63,9 @@ class ShotPath(NamedTuple):
 
 @kernel
 def _fill_responses(fields: Array, edges: Array, photons: Array, mu: Array, chi: Array) -> None:
-    """Run μ_j = j/(G + Λ·μ_{j−1}) up to each mode's s photons, and set χ = μ_s·(μ_{s−1} − μ_s)."""
     for at in range(len(fields)):
-        last = before = 0j
-        for j in range(1, photons[at] + 1):
-            ratio = fields[at] + edges[at] * last
-            before, last = last, times(ratio.conjugate(), j / (norm(ratio) + LEAST_DENOMINATOR))
-        mu[at], chi[at] = last, last * (before - last)
+        last, step = response(fields[at], edges[at], photons[at])
+        mu[at], chi[at] = last, last * step
 
 
 def _responses(fields: Array, edges: Array, photons: Array) -> tuple[Array, Array]:

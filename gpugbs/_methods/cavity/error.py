@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.cavity import Cavity
 from gpugbs._core.compiled.threads import default_threads
 from gpugbs._core.types import Array
@@ -37,7 +38,7 @@ _PARTNERS = 3  # the detectors that are compared beside a herald's, if all are t
 
 
 class Effort(NamedTuple):
-    """How many shots an estimate rests on. It depends on the state, and never on the machine."""
+    """How many shots an estimate rests on. It depends on the state, and never on a clock."""
 
     audited: int  # not counting exact shots
     compared: int  # at most, for the second source
@@ -60,12 +61,16 @@ class Effort(NamedTuple):
         return cls(max(_LEAST_SHOTS, full.audited // 16), 400, full.work / 16)
 
 
-def estimate(state: State, options: Options, focus: int, effort: Effort) -> Estimate:
-    """Return the error of the shots that the options accept. It is computed once for a state."""
+def estimate(state: State, options: Options, effort: Effort, backend: Bounded) -> Estimate:
+    """Return the error of the shots that these options of the method accept on this back end.
+
+    It is computed once for a state.
+    """
     measurement, known = options.measurement, set_up(state).errors
     conditions = measurement.conditions and (measurement.name, measurement.detector.detector)
-    if (key := (focus, effort, conditions)) not in known:
-        trials = Trials(state, focus, options.threads or default_threads())
+    threads = options.threads or default_threads()
+    trials = Trials(state, options.focus, threads, options.block, backend)
+    if (key := (trials.task, trials.backend.name == "cpu", effort, conditions)) not in known:
         known[key] = _conditioned(trials, options, effort) if conditions else _free(trials, effort)
     return known[key]
 
@@ -93,7 +98,8 @@ def _conditioned(trials: Trials, options: Options, effort: Effort) -> Estimate:
 
 def _shown_without_conditions(trials: Trials, effort: Effort) -> Estimate:
     """Compare the first trial shots, accepted or not, with the state's exact marginals."""
-    shots = int(np.clip(effort.work / trials.task.work, _LEAST_SHOTS, effort.compared))
+    affordable = max(effort.work / trials.task.work, trials.shots_for_one)
+    shots = int(np.clip(affordable, _LEAST_SHOTS, effort.compared))
     return marginals.distance_from_state(trials.state, trials.counts(shots))
 
 

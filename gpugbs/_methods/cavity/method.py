@@ -6,12 +6,15 @@ import numpy as np
 
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.cavity import Cavity, CavityBatch
+from gpugbs._backends.tasks.cavity_blocks import BLOCK_FOCUS, CavityBlocks
 from gpugbs._core.errors import CapacityError
-from gpugbs._core.names import setting
+from gpugbs._core.names import named, setting
 from gpugbs._core.types import Array
 from gpugbs._methods.cavity import error
-from gpugbs._methods.cavity.set_up import set_up
-from gpugbs._methods.cavity.sizes import CavitySizes
+from gpugbs._methods.cavity.retries import fill_with_first_successes
+from gpugbs._methods.cavity.set_up import BRIGHT, set_up
+from gpugbs._methods.cavity.sizes import BlockSizes, CavitySizes
+from gpugbs._methods.cavity.trials import checked
 from gpugbs._methods.method import ExactShots, Method
 from gpugbs._methods.options import Options
 from gpugbs._states.state import State
@@ -28,47 +31,72 @@ class CavityMethod(Method):
             tilts = np.full(state.modes, state.totals.tilt_for(options.photons))
             self.state = State(state.mixture.tilted(tilts))
         self.focus: int = options.focus
+        self.block: int | None = options.block
+        if self.block:
+            self._check_block()
+
+    def _check_block(self) -> None:
+        block = setting("block", self.block)
+        if self.focus != BLOCK_FOCUS:
+            raise ValueError(
+                f"{block} has a focus of {BLOCK_FOCUS}, so {setting('focus', self.focus)} cannot "
+                "go with it"
+            )
+        if set_up(self.state).needs_double:
+            raise CapacityError(
+                f"{block} works in single precision, which holds up to {BRIGHT} photons in a mode "
+                f"on average, not {self.task.brightest:.4g}; leave out {named('block')}"
+            )
 
     @property
     def task(self) -> Cavity:
-        return set_up(self.state).task(self.focus)
+        return set_up(self.state).task(self.focus, self.block)
 
     @property
     def precision(self) -> str:
-        return "double" if set_up(self.state).needs_double else self.options.precision
+        is_bright = set_up(self.state).needs_double
+        return "double" if is_bright else self.task.precision(self.options.precision)
 
     def prepare(self) -> None:
-        set_up(self.state).matrices(self.precision, self.threads)
+        set_up(self.state).matrices_for(self.task, self.precision, self.threads)
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
-        task, state = self.task, set_up(self.state).matrices(self.precision, self.threads)
+        state = set_up(self.state).matrices_for(task := self.task, self.precision, self.threads)
         backend.execute(task, state, batch := CavityBatch.of(task, self.key, shots, numbers))
-        if batch.counts.min() < 0:
-            raise CapacityError(
-                f"a shot of {setting('method', 'cavity')} has left the range of numbers"
-            )
-        return batch.counts, np.ones(len(shots), dtype=bool)
+        return checked(task, batch).counts, np.ones(len(shots), dtype=bool)
+
+    def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:
+        if not (isinstance(self.sizes, BlockSizes) and self.filters.conditions):
+            return super().draw(backend, shots, zeros)
+        out = np.zeros((len(shots), self.state.detectors), np.int32) if zeros is None else zeros
+        shape = self.sizes.panels_at_once(backend)
+        fill_with_first_successes(out, self.measured(backend), shots, shape, self.filters.name)
+        return out
 
     @cached_property
     def sizes(self) -> CavitySizes:
-        return CavitySizes(self.task, self.threads)
+        if isinstance(task := self.task, CavityBlocks):
+            return BlockSizes(task, self.threads, bool(self.filters.conditions))
+        return CavitySizes(task, self.threads)
 
     def explanation(self) -> str:
         pure, whole = set_up(self.state).pure_photons, self.state.totals.mean()
+        renewed = f", renewed for each {self.block} modes" if self.block else ""
         return (
-            f"approximately, by mean fields around a focus of {self.focus}; a random displacement "
-            f"accounts for all but {pure:.4g} of the {whole:.4g} photons"
+            f"approximately, by mean fields around a focus of {self.focus}{renewed}; a random "
+            f"displacement accounts for all but {pure:.4g} of the {whole:.4g} photons"
         )
 
-    def estimate(self, effort: error.Effort) -> error.Estimate:
-        """Return the error of this run's shots, and its standard error."""
-        return error.estimate(self.state, self.options, self.focus, effort)
+    def estimate(self, backend: Bounded, effort: error.Effort) -> error.Estimate:
+        """Return the error of the shots that this back end draws, and its standard error."""
+        return error.estimate(self.state, self.options, effort, backend)
 
     def stated_error(self, backend: Bounded, exact_shots: ExactShots) -> dict[str, float]:
-        found = self.estimate(error.Effort.full(self.task, exact_shots))
+        found = self.estimate(backend, error.Effort.full(self.task, exact_shots))
         return dict(zip(("variation_distance", "standard_error"), found, strict=True))
 
     def describe_error(self, figures: dict[str, float], attempts: float) -> str:
+        """Name also the acceptance, since a condition can raise the error by up to its inverse."""
         distance, spread = figures["variation_distance"], figures["standard_error"]
         line = f"the variation distance is an estimated {distance:.2g} +- {spread:.1g}"
         if not self.filters.conditions:

@@ -18,7 +18,10 @@ from gpugbs._core.types import Array
 from gpugbs._methods.cavity.audit import Depth, ShotPath, count_chances, hellinger, solve
 from gpugbs._methods.cavity.trials import MANY_MODES, SEED, Trials
 
-_JUDGED = 64  # the steps of a shot that are audited, if it has many modes
+# The steps of a shot that are audited, if it has many modes. On the stand-in with 5,104 modes, ten
+# times as many moved the error by 2%.
+_JUDGED = 64
+_REPORTED_AT_ONCE = 128  # shots whose conditionals are held together
 _LEAST_CHANCE = 1e-11  # below which a conditional's list of probabilities may have ended
 
 
@@ -74,8 +77,10 @@ def audited(trials: Trials, numbers: Array, count: int, heralded: Array) -> tupl
 
     A shot whose every photon was in the focus needs no audit, and both its figures are 0.
     """
-    parts = []
-    for first in range(0, len(numbers), at_once := min(trials.task.panel, count)):
+    parts, at_once = [], min(trials.task.panel, count)
+    if trials.shots_for_one > 1:  # few shots would take as long as many
+        at_once = max(trials.task.panel, min(count, _REPORTED_AT_ONCE))
+    for first in range(0, len(numbers), at_once):
         shots = numbers[first : first + at_once]
         paths, used = trials.paths(shots)
         is_exact = _is_exact(trials.matrices, np.array([path.counts for path in paths]), used)

@@ -10,12 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from gpugbs._backends.tasks.cavity import Cavity, CavityState
+from gpugbs._backends.tasks.cavity_blocks import BlockState, CavityBlocks
 from gpugbs._core.blas import one_blas_thread
 from gpugbs._core.types import COMPLEX_TYPES
 from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.state import State
 
-_BRIGHT = 1000  # photons in a mode, from which χ cancels too heavily for single precision
+BRIGHT = 1000  # photons in a mode, from which χ cancels too heavily for single precision
 
 _lock = threading.RLock()  # a worker's threads wait for one set-up, which uses all cores
 
@@ -29,7 +30,7 @@ class CavitySetUp:
         self._single_modes = state.single_modes
         values, means = self.law.values, np.abs(state.single_modes.mean_counts())
         self.pure_photons = float(np.sum(values**2 / (1 - values**2)))
-        self.needs_double = means.max() > _BRIGHT
+        self.needs_double = means.max() > BRIGHT
         occupied = (
             state.single_modes.click_probabilities() * self.law.unitary.any(axis=1)
         ).cumsum()
@@ -44,8 +45,18 @@ class CavitySetUp:
         self._matrices: dict[str, CavityState] = {}
         self.errors: dict[Hashable, tuple[float, float]] = {}  # the estimates that were made so far
 
-    def task(self, focus: int) -> Cavity:
-        return replace(self._task, focus=focus)
+    def task(self, focus: int, block: int | None = None) -> Cavity:
+        task = replace(self._task, focus=focus)
+        return CavityBlocks(**vars(task), block=block) if block else task
+
+    def matrices_for(self, task: Cavity, precision: str, threads: int) -> CavityState:
+        """Return what a back end reads for this task, if the job has this precision."""
+        if not isinstance(task, CavityBlocks):
+            return self.matrices(precision, threads)
+        with _lock:
+            if "blocks" not in self._matrices:
+                self._matrices["blocks"] = BlockState.sharing(self.matrices("single", threads))
+            return self._matrices["blocks"]
 
     def matrices(self, precision: str, threads: int) -> CavityState:
         """Return the state's matrices in this precision, which are made on first use."""

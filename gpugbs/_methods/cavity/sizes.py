@@ -1,9 +1,18 @@
 """The work and memory of the cavity method, which are the same for all shots."""
 
+import math
+
 from gpugbs._backends.bounded import Bounded
 from gpugbs._backends.tasks.cavity import Cavity
+from gpugbs._backends.tasks.cavity_blocks import CavityBlocks
 from gpugbs._backends.tasks.task import GPU_THREADS
 from gpugbs._methods.sizes import Memory, Sizes
+
+_BLOCKS_BATCH_BYTES = 1 << 30  # for the counts of a batch, unless one panel of a GPU needs more
+_MOST_PANELS = 8  # of a GPU, in one batch
+# The last shots of a batch to meet a condition leave a few panels nearly empty. So under a
+# condition the batches are so many times as large.
+_CONDITIONED_GROWTH = 4
 
 
 class CavitySizes(Sizes):
@@ -21,3 +30,40 @@ class CavitySizes(Sizes):
     def memory(self, backend: Bounded, shots: int) -> Memory:
         needed = backend.footprint(self._task)
         return Memory(wanted=needed, least=needed)
+
+
+def panel_on(backend: Bounded, task: Cavity) -> int:
+    """Return the number of shots that this back end draws for the price of one."""
+    return (
+        task.gpu_panel if isinstance(task, CavityBlocks) and backend.name != "cpu" else task.panel
+    )
+
+
+class BlockSizes(CavitySizes):
+    """With blocks, each CPU thread or GPU takes one whole panel at a time."""
+
+    def __init__(self, task: CavityBlocks, threads: int, is_conditioned: bool) -> None:
+        super().__init__(task, threads)
+        self.span_rows, self._gpu_panel = task.panel, task.gpu_panel
+        self._growth = _CONDITIONED_GROWTH if is_conditioned else 1
+
+    @property
+    def max_rows(self) -> int:
+        panels = _BLOCKS_BATCH_BYTES // (4 * self.modes * self._gpu_panel)
+        return self._gpu_panel * min(max(1, panels), _MOST_PANELS)
+
+    def panels_at_once(self, backend: Bounded) -> tuple[int, int]:
+        """Return how many panels this back end works on at the same time, and their size."""
+        count = self._threads if backend.name == "cpu" else len(backend.name.split(","))
+        return count, panel_on(backend, self._task)
+
+    def timed_rows(self, backend: Bounded) -> int:
+        return math.prod(self.panels_at_once(backend))
+
+    def batch_rows(self, backend: Bounded) -> int:
+        return self._growth * self.timed_rows(backend) * (1 if backend.name == "cpu" else 2)
+
+    def memory(self, backend: Bounded, shots: int) -> Memory:
+        least = backend.footprint(self._task)
+        wanted = least * (self._threads if backend.name == "cpu" else 1)
+        return Memory(max(least, min(wanted, backend.room_for(wanted))), least)

@@ -4,16 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.select import cpu_backend
-from gpugbs._backends.tasks.cavity import CavityBatch, CavityState
+from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.select import select_backend
+from gpugbs._backends.tasks.cavity import Cavity, CavityBatch, CavityState
+from gpugbs._backends.tasks.cavity_blocks import CavityBlocks
 from gpugbs._core import random
 from gpugbs._core.background import stop_if_abandoned
 from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.errors import CapacityError
+from gpugbs._core.names import named, setting
 from gpugbs._core.types import Array
 from gpugbs._measurement.measurement import Measurement
 from gpugbs._measurement.reading import measure
 from gpugbs._methods.cavity.audit import ShotPath
 from gpugbs._methods.cavity.set_up import set_up
+from gpugbs._methods.cavity.sizes import panel_on
 from gpugbs._states.state import State
 
 SEED = 0x636176697479
@@ -30,28 +35,60 @@ class Accepted(NamedTuple):
     readings: Array
 
 
-class Trials:
-    """Draws the sampler's shots by their numbers, on the CPU and always in the same way."""
+def checked(task: Cavity, batch: CavityBatch) -> CavityBatch:
+    """Return a drawn batch, unless a step has found no count because its numbers overflowed."""
+    if batch.counts.min() < 0:
+        remedy = f"; leave out {named('block')}" if isinstance(task, CavityBlocks) else ""
+        raise CapacityError(
+            f"a shot of {setting('method', 'cavity')} has left the range of numbers{remedy}"
+        )
+    return batch
 
-    def __init__(self, state: State, focus: int, threads: int) -> None:
+
+class Trials:
+    """Draws the sampler's shots by their numbers, and always in the same way.
+
+    With a block it draws them on the run's back end, since a GPU rounds to half precision.
+    Otherwise all devices draw the same shots up to a far smaller rounding, and the CPU serves.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        focus: int,
+        threads: int,
+        block: int | None = None,
+        backend: Bounded | None = None,
+    ) -> None:
         self.state, self.threads, own = state, threads, set_up(state)
-        self.task, self._key = own.task(focus), random.key_of(SEED)
+        self.task, self._key = own.task(focus, block), random.key_of(SEED)
         is_double = state.modes <= MANY_MODES or own.needs_double
         self._precision = "double" if is_double else "single"
+        on_cpu = select_backend("cpu", self._precision, threads=threads)
+        self.backend = backend if backend and block else on_cpu
+        self.panel = panel_on(self.backend, self.task)
+        self.shots_for_one = self.panel if block else 1  # so many cost no more than one does
+        self._first_counts = np.zeros((0, state.modes), np.int32)  # of the shots 0, 1, …
 
     @property
     def matrices(self) -> CavityState:
+        """The matrices for the audit."""
         return set_up(self.state).matrices(self._precision, self.threads)
 
     def _drawn(self, numbers: Array, reports: bool) -> CavityBatch:
         stop_if_abandoned()
         batch = CavityBatch.of(self.task, self._key, numbers, 0 * numbers, reports)
-        cpu_backend(self._precision, self.threads).execute(self.task, self.matrices, batch)
-        return batch
+        matrices = set_up(self.state).matrices_for(self.task, self._precision, self.threads)
+        self.backend.execute(self.task, matrices, batch)
+        if numbers[-1] == len(numbers) - 1 >= len(self._first_counts):  # the numbers rise
+            self._first_counts = batch.counts
+        return checked(self.task, batch)
 
     def counts(self, shots: int) -> Array:
         """Return the photon counts of the first shots, in the state's own modes."""
-        return self._drawn(np.arange(shots), reports=False).counts
+        if shots > len(self._first_counts):
+            self._drawn(np.arange(shots), reports=False)
+        return self._first_counts[:shots]
 
     def paths(self, numbers: Array) -> tuple[list[ShotPath], Array]:
         """Return the paths of these shots, and the conditionals that the sampler used on them."""
@@ -68,14 +105,12 @@ class Trials:
         after about a minute's work for one core.
         """
         hopeless = max(work / self.task.work, min(_MOST_ATTEMPTS, _MOST_WORK / self.task.work))
-        at_once = max(self.task.panel, _ENTRIES_AT_ONCE // self.task.modes)
+        at_once = max(self.panel, _ENTRIES_AT_ONCE // self.task.modes)
         parts, tried, found = [], 0, 0
         while found < most and tried < (hopeless if found < least else work / self.task.work):
-            numbers = tried + np.arange(min(at_once, max(self.task.panel, tried // 4)))
-            counts, identities = (
-                self._drawn(numbers, False).counts,
-                (self._key, numbers, 0 * numbers),
-            )
+            numbers = tried + np.arange(min(at_once, max(self.panel, tried // 4)))
+            counts = self._drawn(numbers, False).counts.copy()  # which the readings overwrite
+            identities = self._key, numbers, 0 * numbers
             readings, meets = measure(measurement, self.state.routing, counts, identities)
             parts.append((numbers[meets], readings[meets]))
             tried, found = tried + len(numbers), found + int(meets.sum())

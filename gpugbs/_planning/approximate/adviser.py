@@ -29,6 +29,14 @@ class Proposal(NamedTuple):
     serves: bool = True  # whether that error is small enough for the method to be offered
 
 
+class Shortcut(NamedTuple):
+    """A parameter that makes a method work in another way, and so much faster on some runs."""
+
+    name: str
+    value: Any
+    gpu_rate: float = 0.0  # if it needs this machine's GPU: the modelled work in a second there
+
+
 class Adviser(Generic[Advised]):
     """This class itself has nothing to say, which suits an exact method."""
 
@@ -37,8 +45,13 @@ class Adviser(Generic[Advised]):
     def proposal(self, state: State, options: Options) -> Proposal | None:
         """Say how well the method would do on a run that is beyond another, or None if unknown.
 
-        The modelled work of finding out must be bounded, since no clock cuts it short.
+        The options are the method's own. The modelled work of finding out must be bounded, since
+        no clock cuts it short.
         """
+        return None
+
+    def shortcut(self, state: State, options: Options, shots: int) -> Shortcut | None:
+        """Return how a run with these options of the method would be much faster, if it can be."""
         return None
 
     def warning(self, method: Advised, backend: Bounded, is_stated: bool) -> str:

@@ -3,15 +3,18 @@
 from typing import Any
 
 from gpugbs._backends.bounded import Bounded
+from gpugbs._backends.select import select_backend
 from gpugbs._backends.tasks.cavity import MAX_FOCUS
-from gpugbs._core.names import setting
+from gpugbs._backends.tasks.cavity_blocks import BLOCK_FOCUS, BLOCKS
+from gpugbs._backends.worth import gpu_rate
+from gpugbs._core import checks
+from gpugbs._core.names import named, setting
 from gpugbs._methods.cavity import error
 from gpugbs._methods.cavity.method import CavityMethod
 from gpugbs._methods.cavity.paths import audit_work
 from gpugbs._methods.cavity.set_up import set_up
 from gpugbs._methods.options import Options
-from gpugbs._methods.registry import METHODS
-from gpugbs._planning.approximate.adviser import Adviser, Proposal
+from gpugbs._planning.approximate.adviser import Adviser, Proposal, Shortcut
 from gpugbs._planning.exact_shots import exact_shots
 from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
@@ -21,34 +24,58 @@ _SURELY_GOOD = 0.08  # a rough error below which no closer look is needed
 _SAFE_SHARE = 0.1  # of the photons: with no more in the pure part, it is proposed without an audit
 # The effort behind the error that a proposal quotes, and the most work that it may take.
 _ADVICE, _ADVICE_WORK = error.Effort(audited=12, compared=400, work=1e9), 1.5e10
-_FOCUS: int = METHODS["cavity"].parameters[0].implied
+_LEAST_GAIN = 2  # the factor that the CPU must be expected to gain from a block
 
 
 class CavityAdviser(Adviser[CavityMethod]):
     trial_successes = 100  # since the acceptance is printed
+    modes_for_blocks, attempts_for_blocks = 1000, 1000  # from which a GPU gains much from a block
 
     def proposal(self, state: State, options: Options) -> Proposal | None:
         """Quote a rough error of the accepted shots, if that is quick to find."""
-        task, making = (own := set_up(state)).task(_FOCUS), 50 * state.modes**2  # B
+        task = (own := set_up(state)).task(options.focus, options.block)
+        making = 50 * state.modes**2 + (
+            task.panel * task.work if options.block else 0
+        )  # B, a panel
         each = audit_work(task) + task.work / rough_acceptance(state, options.measurement)
         if _ADVICE.audited * each + making > _ADVICE_WORK:
             is_lossy = own.pure_photons <= _SAFE_SHARE * state.totals.mean()
             return Proposal({}, "and estimates its own error") if is_lossy else None
-        found, _ = error.estimate(state, options, _FOCUS, _ADVICE)
+        cpu = select_backend("cpu", "single", threads=options.threads)
+        found, _ = error.estimate(state, options, _ADVICE, cpu)
         clause = f"with an estimated variation distance of roughly {found:.1g}"
         return Proposal({}, clause, serves=found <= _POOR)
 
+    def shortcut(self, state: State, options: Options, shots: int) -> Shortcut | None:
+        """Offer the largest block, if the state has many modes and the run fills its panels."""
+        own, block = set_up(state), max(BLOCKS)
+        if options.block or options.focus != BLOCK_FOCUS or own.needs_double:
+            return None
+        attempts = shots / rough_acceptance(state, options.measurement)
+        if state.modes < self.modes_for_blocks or attempts < self.attempts_for_blocks:
+            return None
+        task = own.task(BLOCK_FOCUS, block)
+        if options.device != "cpu" and (
+            rate := gpu_rate(task, "single", checks.gpus(options.device)[0])
+        ):
+            return Shortcut("block", block, rate)
+        is_faster = _LEAST_GAIN * task.work < own.task(BLOCK_FOCUS).work
+        return Shortcut("block", block) if is_faster else None
+
     def warning(self, method: CavityMethod, backend: Bounded, is_stated: bool) -> str:
         """Unless the error is stated anyway, a few shots first show whether it could be large."""
-        if not is_stated and method.estimate(error.Effort.glance(method.task))[0] < _SURELY_GOOD:
+        glance, full = error.Effort.glance(method.task), error.Effort.full(method.task, exact_shots)
+        if not is_stated and method.estimate(backend, glance)[0] < _SURELY_GOOD:
             return ""
-        if (found := method.estimate(error.Effort.full(method.task, exact_shots))) is error.UNKNOWN:
+        if (found := method.estimate(backend, full)) is error.UNKNOWN:
             condition = method.filters.name
             return f"these samples may be poor: {condition} is too rare to find their error"
         if (stated := found[0]) <= _POOR:
             return ""
         others = setting("method", "mps")
-        if method.focus < MAX_FOCUS:
+        if method.block:
+            others = f"leaving out {named('block')}, {others}"
+        elif method.focus < MAX_FOCUS:
             others = f"{setting('focus', min(method.focus + 4, MAX_FOCUS))}, {others}"
         return (
             f"these samples are poor: their variation distance is about {stated:.2g}. A random "
@@ -58,8 +85,13 @@ class CavityAdviser(Adviser[CavityMethod]):
         )
 
     def variants(self, method: CavityMethod) -> list[tuple[str, Any]]:
+        if method.block:
+            return [("block", block) for block in BLOCKS if 0.5 <= block / method.block <= 2]
         values = {max(0, method.focus - 4), method.focus, min(method.focus + 4, MAX_FOCUS)}
         return [("focus", focus) for focus in sorted(values)]
 
     def quoted_error(self, method: CavityMethod, backend: Bounded, attempts: float) -> str:
         return method.describe_error(method.stated_error(backend, exact_shots), attempts)
+
+    def for_less_memory(self, method: CavityMethod, share: float) -> str:
+        return f"; without {named('block')} it needs far less" if method.block else ""

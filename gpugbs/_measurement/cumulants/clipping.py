@@ -8,6 +8,7 @@ from gpugbs._states.state import State
 
 _TERMS = (1, 2, 6, 26, 150)  # the products of moments in a cumulant of each order
 _HIGH_POWER = 32  # the norm that Hölder's inequality takes of the readings that are not clipped
+# The values of s that Chernoff's bound tries, as shares of the largest s that it allows.
 _STEPS = np.concatenate([np.geomspace(1e-4, 0.5, 24), 1 - np.geomspace(0.4, 0.01, 8)])
 
 
@@ -17,6 +18,9 @@ def clipping_bound(state: State, readout: Readout, tuples: Array) -> Array:
     A cumulant is linear in each reading, so the clipping can be left out one detector at a time.
     Each step changes it by the cumulant of the counts that are cut off with the other readings.
     Hölder's inequality bounds every term of that by a product of norms.
+
+    `readout.most` is the largest reading. `whole` holds the logarithms of the norms of the counts,
+    and `cut_off` those of their parts above that reading.
     """
     order = tuples.shape[1]
     assert readout.most is not None

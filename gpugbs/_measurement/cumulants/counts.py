@@ -1,6 +1,6 @@
 """The joint cumulants of photon counts, for any tuples of detectors.
 
-They are sums over closed loops and open paths through the detectors of a tuple. The sums are
+They are sums over closed cycles and open paths through the detectors of a tuple. The sums are
 written in the operators a and a†, and not in the quadratures. The quadratures of dim squeezed
 light hold ⟨a†a⟩ only as the small difference of two large numbers, whereas here no terms cancel
 but those that interfere.
@@ -60,7 +60,7 @@ def _factorial_cumulants(state: State, tuples: Array) -> Array:
     normal, anomalous = moments.normal[square], moments.anomalous[square]
     second = np.block([[normal.conj(), anomalous], [anomalous.conj(), normal]])
 
-    # A loop can be turned so that it starts at the last detector, and its mirror image has the
+    # A cycle can be turned so that it starts at the last detector, and its mirror image has the
     # conjugate value. So only the columns of that detector's operators a are needed.
     starts = np.flatnonzero(chances[:, -1].any(axis=0))
     both = np.tile(chances, 2)
@@ -90,6 +90,9 @@ def _sum_over_orders(second: Array, chances: Array, start: Array) -> Array:
     """Return the sum of Uᵢ·X·…·X·Uⱼ·start over all orders in which the detectors can be visited.
 
     The sum for a subset of the detectors follows from the sums for those with one detector fewer.
+
+    `second` is the matrix X of `_factorial_cumulants`, and chances[:, i] is the diagonal of Uᵢ, for
+    each tuple.
     """
     detectors, ahead = chances.shape[1], [start]
     for subset in range(1, 1 << detectors):

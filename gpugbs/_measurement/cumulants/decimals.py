@@ -4,6 +4,9 @@ The mean product of such readings is a weighted sum of the generating function F
 for each detector. A cumulant is a difference of these products. It can be smaller than they are by
 any factor, as for dim light or many pixels, so this module computes it in decimal arithmetic and
 adds digits until the rounding no longer shows.
+
+F(z) = ⟨∏ zᵢ^nᵢ⟩ is defined in `_states/generating.py`, with the `Layout` of the modes. `most` is
+the largest reading of a detector, and a *stage* is the integration over one detector's modes.
 """
 
 import decimal
@@ -67,7 +70,13 @@ class LongCumulants:
         )
 
     def log_work(self) -> float:
-        """Estimate the natural logarithm of one tuple's work, which can be beyond a float."""
+        """Estimate the natural logarithm of one tuple's work, which can be beyond a float.
+
+        The unit is a complex multiply-add in double precision. `early` counts the decimal
+        operations of the stages, and `last` those of `_finished`. Each is taken to cost 700 +
+        digits²/12 units. These constants, and the 40 and 100 for a root and an exponential, are
+        empirical weights.
+        """
         layout, digits = self.state.layout, self.spare_digits + _FIRST_DECADES
         points = 1 + (self.most if self.readout.clips else min(self.most, max(self.powers)))
         own = 2 * layout.residents.shape[1]

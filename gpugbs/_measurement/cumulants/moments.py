@@ -30,7 +30,11 @@ class ReadingMoments:
         self.dark = readout.dark_counts(state.detectors)
 
     def work(self, order: int) -> float:
-        """Estimate the complex multiply-adds of `pairs` for the order 2, or of `triples` for 3."""
+        """Estimate the complex multiply-adds of `pairs` for the order 2, or of `triples` for 3.
+
+        The 100 for each entry, and the factors of the routing's matrix products, are empirical
+        weights.
+        """
         state, sets = self.state, math.comb(self.state.detectors, order)
         if self.readout.most is not None:
             return sets * state.layout.work(self.functions[1], order)
@@ -56,7 +60,10 @@ class ReadingMoments:
 
     @cached_property
     def reading(self) -> tuple[float, Functional]:
-        """An offset, and the functional with the fewest points for the reading less that offset."""
+        """An offset, and the functional with the fewest points for the reading less that offset.
+
+        A detector of N pixels that does not clip has the mean reading N − N·F(1 − 1/N).
+        """
         most = self.readout.most
         if most is None or self.readout.clips:
             return self.functions[:2]
@@ -79,7 +86,10 @@ class ReadingMoments:
 
     @property
     def confusion(self) -> float:
-        """The most by which a circle of points can misstate a clipped reading."""
+        """The most by which a circle of points can misstate a clipped reading.
+
+        The error comes from the counts n + p, which a circle of p points takes for n.
+        """
         return self.circle[2] * math.exp(_LOG_NEGLIGIBLE)
 
     @cached_property
@@ -121,6 +131,9 @@ class ReadingMoments:
         """Return a count that no detector practically reaches.
 
         The widest quadrature sets how fast the probabilities of large counts decay.
+
+        The count is the mean, plus eight of about its standard deviation, plus the length over
+        which that decay makes a probability negligible.
         """
         modes, routes = self.state.single_modes, self.state.routes
         widest = routes.applied(np.abs(modes.n) + np.abs(modes.m)) + 1e-9

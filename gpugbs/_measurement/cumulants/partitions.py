@@ -72,7 +72,12 @@ def from_moments(moments: Array, shots: int | Array | None = None) -> Array:
 
 
 def from_central(central: Array, shots: int | Array | None = None) -> Array:
-    """Return the joint cumulant of two or more variables, from their moments about their means."""
+    """Return the joint cumulant of two or more variables, from their moments about their means.
+
+    `central` and `shots` are as `moments` and `shots` in `from_moments`. Up to order 3 the cumulant
+    is the central moment. At orders 4 and 5, the products of a pair's moment with that of the rest
+    are subtracted. The terms in 1/shots are Fisher's corrections of the bias.
+    """
     order, share = len(central).bit_length() - 1, 0 if shots is None else 1 / shots
     whole = central[-1]
     if order > 3:  # the ways to split off a pair; of four variables, each is counted twice

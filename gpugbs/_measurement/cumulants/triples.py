@@ -66,6 +66,7 @@ def _factorial_cumulants(moments: Moments) -> Callable[[slice, int, slice], Arra
     """
     m = len(moments.amplitude)
     x = moments.excess.reshape(2, m, 2, m).transpose(0, 2, 1, 3)
+    # reach[:, i, j] is the vector dᵢᵀ·Xᵢⱼ, from which the terms with the means are built.
     reach = np.einsum("ap,abpq->bpq", moments.centre.reshape(2, m), x)
 
     def block(i: slice, j: int, k: slice) -> Array:

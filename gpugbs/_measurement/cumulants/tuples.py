@@ -9,6 +9,9 @@ Every value is good to six digits, or it is refused. These are the algorithms:
 - So it is for threshold detectors that a tuple repeats.
 - Where one of those has lost too many digits, it is computed again in `LongCumulants`, which also
   takes all other tuples that repeat a detector.
+
+F is the generating function of `_states/generating.py`. A clipped reading is a weighted sum of F on
+a *circle* of complex points (`moments.py`). Work is counted in complex multiply-adds.
 """
 
 import math
@@ -149,7 +152,11 @@ def _from_mean_products(
 
 
 def quick_work(moments: ReadingMoments, order: int) -> float:
-    """Estimate the work of one tuple in `quick_cumulants`."""
+    """Estimate the work of one tuple in `quick_cumulants`.
+
+    Limited readings take a mean product for each subset of the tuple. Counts take a product of
+    matrices with `size` rows for each subset, whose factors 1/4 and 20 are empirical weights.
+    """
     state = moments.state
     if moments.readout.most is not None:
         # Only the number and the type of the points matter, and a large circle is slow to make.
@@ -196,6 +203,7 @@ def _clipped(
         return values, errors
     work = quick_work(moments, order)
     if math.log(work) < LongCumulants(state, readout, order).log_work():
+        # The circles are tried if they would keep six digits of 30 times the unclipped value.
         is_hopeful = _is_good(30 * values, _rounding_of_circles(moments, tuples))
         chosen = np.flatnonzero(is_hopeful & ~_is_good(values, errors))
         _require_time(moments, tuples[chosen], math.log(work))

@@ -32,6 +32,7 @@ PARTS = {
     "mps": Part("approximate", takes_data=True),
     "cavity": Part("cavity", takes_data=True),
     "stand-in": Part("cavity", "stand_in_rows"),
+    "blocks": Part("cavity_blocks"),
     "devices": Part("devices", takes_data=True),
     "judging": Part("judging", takes_data=True, peers=_WALRUS),
     "fit": Part("fit", takes_data=True),

@@ -105,7 +105,7 @@ def log_herald_chance(state: State, measurement: Measurement) -> float:
 
 @blas_threads_by_state
 def _log_chance(state: State, readout: Readout, herald: Herald) -> float:
-    """Compute what `log_herald_chance` caches. It is −inf if only rounding allows the herald."""
+    """Compute what `log_herald_chance` caches, and refuse a herald that rounding could mimic."""
     own, counts = state.at_detectors(herald.modes), herald.readings
     readout, log_chance = readout.at(herald.modes), math.nan
     is_quick = readings_work(own, readout, counts) <= _MOST_WORK
@@ -118,7 +118,10 @@ def _log_chance(state: State, readout: Readout, herald: Herald) -> float:
         tilts = herald_tilts(own.moments, counts, readout.only_clicks, most)
         is_suspect = log_chance - tilts.log_bound < _LOG_NOISE + log_typical_chance(counts)
         if is_suspect and _is_rounding_noise(own.moments, counts, readout, log_chance):
-            return -math.inf
+            raise ValueError(
+                f"{herald.name} is impossible or nearly so: its probability is 0, or far less than "
+                f"a loss of {_TRACE_OF_LOSS:g} would give it, which is too little to sample"
+            )
     return float(np.minimum(log_chance, 0))
 
 

@@ -50,6 +50,7 @@ EXTRAS = {
     "mps-listed": Part("approximate", "listed_rows", "LISTED_HEADER"),
     "mps-bonds": Part("approximate", "bonds_rows", "BONDS_HEADER", takes_data=True),
     "stand-in-largest": Part("cavity", "largest_rows"),
+    "blocks-gpu": Part("cavity_blocks", "gpu_rows"),
     "cavity-reference": Part("cavity", "reference_rows", "REFERENCE_HEADER", takes_data=True),
     "cavity-loss": Part("cavity", "loss_rows", "LOSS_HEADER"),
     "judging-largest": Part("judging", "largest_rows", takes_data=True),

@@ -119,7 +119,7 @@ __device__ inline void sweep_layer(long long first_block, Flight flight, int lay
     Run& run = ((Run*)shared_memory)[warp()];
     if (lane() == 0) run.end = min(first + length, (long long)total), run.seat_end = first;
     __syncwarp();
-    Digits digits;
+    TileDigits digits;
     for (int tile = first; tile < run.end; ++tile) {
         if (tile < run.seat_end) {
             digits.next(run.pass);

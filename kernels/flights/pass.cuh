@@ -78,7 +78,7 @@ __device__ inline int sum_up_to_lane(int value) {
 }
 
 // One tile's digits, spread over a warp: lane c stands for outer class c.
-struct Digits {
+struct TileDigits {
     int own;
     int below;  // the sum of the lower classes' digits, if this class is fast
 

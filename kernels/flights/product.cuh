@@ -28,10 +28,10 @@ constexpr bool IN_PARTS = sizeof(real) == 4 && __CUDA_ARCH__ >= 800;
 // A lane's running sums. If the numbers are in parts, each of the three products has sums of its
 // own. They then need not wait for each other, and a tensor core, which rounds toward zero, rounds
 // the large terms only a third as often.
-struct Sums {
+struct RunningSums {
     cplx of[IN_PARTS ? 6 : 2];
 
-    __device__ Sums(Share start = {}) : of{start.of[0], start.of[1]} {}
+    __device__ RunningSums(Share start = {}) : of{start.of[0], start.of[1]} {}
     __device__ Share total() const {
         constexpr int LOW = 2 * IN_PARTS;
         if (!IN_PARTS) return {{of[0], of[1]}};

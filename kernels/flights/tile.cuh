@@ -50,7 +50,7 @@ template <int PRODUCTS> struct WarpTile {
     int columns[PRODUCTS];  // this lane's entries of `Lists::column`
 
     // Fill in the lists for the tile with these digits. Lane c stands for outer class c.
-    __device__ void locate(int layer, int rank, Digits digits) {
+    __device__ void locate(int layer, int rank, TileDigits digits) {
         const int c = lane(), fast = pass.fast;
         const int own_top = 31 - __clz(__ballot_sync(ALL_LANES, digits.own > 0));
         const int held = digits.own - (c == own_top);  // in S, which lacks the pair of u
@@ -95,10 +95,10 @@ template <int PRODUCTS> struct WarpTile {
     __device__ const uint4* row_of(int row_class) const {
         return pass.weights + (row_class * (MOST_INNER + pass.last + 1) * 8 + g % 4 * 2);
     }
-    __device__ static void add(Sums& sums, const Operand<real>& operand, const uint4* weights) {
-        operand.add_to(sums.of, Factors{__ldg(weights)}.of);
+    __device__ static void add(RunningSums& sums, const Operand<real>& operand, const uint4* at) {
+        operand.add_to(sums.of, Factors{__ldg(at)}.of);
     }
-    __device__ void add_outer(Sums& sums, const uint4* row) const {
+    __device__ void add_outer(RunningSums& sums, const uint4* row) const {
         // A large tile has no registers to spare, neither for its columns nor for many weights that
         // are loaded ahead. The compiler moves no load across the barrier.
 #pragma unroll
@@ -152,7 +152,7 @@ template <int PRODUCTS> struct WarpTile {
 #pragma unroll
         for (int half = 0; half < 2; ++half) {
             const uint4* row = row_of(2 * half + g / 4);
-            Sums sums;
+            RunningSums sums;
             add_outer(sums, row);
             from_outer[half] = sums.total();
 #pragma unroll
@@ -161,7 +161,7 @@ template <int PRODUCTS> struct WarpTile {
         }
 #pragma unroll
         for (int round = 0; round < MOST_INNER; ++round) {
-            Sums sums[2] = {from_outer[0], from_outer[1]};
+            RunningSums sums[2] = {from_outer[0], from_outer[1]};
 #pragma unroll
             for (int at = 0; at < 4 && round > 0; ++at)
                 inner[at / 2].add_to(sums[at % 2].of, among[at % 2][at / 2].of);
@@ -192,7 +192,7 @@ template <int PRODUCTS> struct WarpTile {
         for (int first = is_final && top == pass.last; first < outputs; first += 2) {
             __syncwarp();  // the lanes have stored different things, and an `mma` needs them all
             const uint4* row = row_of(lists.row[min(first + g / 4, outputs - 1)]);
-            Sums running;
+            RunningSums running;
             add_outer(running, row);
 #pragma unroll
             for (int from = 0; from < 2; ++from)
@@ -212,7 +212,7 @@ template <int PRODUCTS> struct WarpTile {
     }
 
     // Do the whole tile. All lanes of the warp must call this.
-    __device__ void run(int layer, int rank, Digits digits) {
+    __device__ void run(int layer, int rank, TileDigits digits) {
         locate(layer, rank, digits);
 #pragma unroll 1
         for (int stage = 0, stages = pass.stages; stage < stages; ++stage) {

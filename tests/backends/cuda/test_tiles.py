@@ -1,5 +1,8 @@
 """The host lays out the tiles of a block's sweep, and the kernel takes them on trust."""
 
+import re
+from collections import Counter
+
 import numpy as np
 import pytest
 from helpers import random_symmetric
@@ -68,3 +71,10 @@ def test_a_shot_has_the_same_bits_in_a_pack_and_alone(cuda, monkeypatch, precisi
     monkeypatch.setattr(layout, "block", lambda *given, is_alone: block(*given, is_alone=True))
     assert np.array_equal(values(gpu), packed)
     assert packed == pytest.approx(values(CpuBackend()), rel={"single": 1e-4}.get(precision, 1e-11))
+
+
+def test_no_two_structs_of_the_kernels_share_a_name():
+    """The host finds a struct's layout by its name alone, among the files of all families."""
+    text = "".join(path.read_text(encoding="utf-8") for path in sources.FOLDER.glob("*/*.cu*"))
+    names = Counter(re.findall(r"struct (?:alignas\(\d+\) )?(\w+) \{", text))
+    assert names["Pass"] == 1 and max(names.values()) == 1, names.most_common(3)

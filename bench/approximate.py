@@ -129,7 +129,10 @@ def _draw(panels: np.ndarray, name: str, results: list[tuple], measured: float |
 
 
 def bonds_rows(data: Path | None) -> Iterator[Row]:
-    """Measure how the error falls as the bond grows, and draw docs/figures/bonds.png."""
+    """Measure how the error falls as the bond grows, and draw docs/figures/bonds.png.
+
+    All points have the same seed. The files of Borealis have no measured pairs for this run.
+    """
     if data is None:
         yield ["not run: give --data", "", "", "", "", ""]
         return

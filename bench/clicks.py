@@ -1,4 +1,7 @@
-"""Time threshold detectors beside The Walrus. Neither sampler has a limit on its clicks."""
+"""Time threshold detectors beside The Walrus. Neither sampler has a limit on its clicks.
+
+gpugbs draws 10,000 shots, and The Walrus's `torontonian_sample_state` runs for at least 20 s.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,4 +1,8 @@
-"""Time the judging of an experiment: its cumulants, `compare` and `validate`."""
+"""Time the judging of an experiment: its cumulants, `compare` and `validate`.
+
+The files hold shots of squashed light, each of them 25 times. Their rows include the state's
+set-up.
+"""
 
 import multiprocessing
 import resource

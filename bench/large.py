@@ -1,4 +1,8 @@
-"""Time the largest shots and hafnians, also with little memory and on several workers."""
+"""Time the largest shots and hafnians, also with little memory and on several workers.
+
+The hafnian and the shot on Dask are medians of three runs, after one that warms up. The two workers
+share their cores with the client and the scheduler. The shot of 60 photons is timed once.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,6 +1,12 @@
 """Time hafnians and samplers beside The Walrus and Piquasso.
 
 All three libraries are warmed up before they are timed, and all may use every core.
+
+gpugbs is timed through its public functions, as the median of at least three runs on a state that
+has been used before. A peer's sampler runs for at least 20 s and three shots, except that The
+Walrus starts no shot after a minute in the two slowest rows. The peers keep their cut-off of 5
+photons in a mode, or 6 for the graph. Piquasso has no `max_photons`, so its shots are stopped once
+they pass the limit.
 """
 
 import contextlib

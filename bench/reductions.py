@@ -114,7 +114,10 @@ def _measured(make: Callable[[], GaussianState], options: Options) -> tuple[floa
 
 
 def model_rows() -> Iterator[Row]:
-    """Time `auto` against each method that it considers, and each strategy of its method."""
+    """Time `auto` against each method that it considers, and each strategy of its method.
+
+    The time for a unit of work is larger where shots are so quick that the set-up shows.
+    """
     for modes, inputs, r, transmission, condition in _GRID:
         shares = np.linspace(*np.broadcast_to(transmission, 2), modes)
         optics = np.sqrt(shares)[:, None] * _isometry(modes, inputs), r

@@ -1,6 +1,10 @@
 """Time small calls and inputs with structure, beside The Walrus and Piquasso.
 
 Structure is whatever saves work: zeros, a low rank, repeated rows, or a shallow circuit.
+
+Each library gets the state in its own form, which is made outside the timing. Piquasso's tables of
+probabilities end at a total, and not at a count in each mode, so it is not run for those rows. The
+time of waiting for heralds is that of our own unheralded shot, divided by the heralds' probability.
 """
 
 from collections.abc import Iterator

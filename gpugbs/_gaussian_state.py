@@ -82,6 +82,15 @@ class GaussianState:
     ) -> "GaussianState":
         """Make the state of squeezed vacua that are sent through an interferometer.
 
+        A matrix counts as lossless if it is unitary up to 10⁻¹⁴, or up to errors of both signs
+        below 10⁻¹¹. A coupling below 10⁻¹⁴ of the light in both of its modes counts as none. A loss
+        of ε inside the matrix is known only to 10⁻¹⁶/ε of itself, whereas `transmission` keeps all
+        its digits.
+
+        A two-mode source is the squeezers −r and r behind a balanced beam splitter, and `light`
+        replaces those too. With partly distinguishable sources, a displacement is in the mode that
+        they have in common.
+
         Args:
             matrix: The transfer matrix, outputs × inputs, with a_out = matrix·a_in. It may be
                 rectangular or lossy, with singular values up to 1.
@@ -154,6 +163,11 @@ class GaussianState:
         cls, cov: ArrayLike, mean: ArrayLike | None = None, *, hbar: float = 2, order: str = "xxpp"
     ) -> "GaussianState":
         """Make a state from the covariance matrix and the mean of its quadratures.
+
+        The entries are rounded by 10⁻¹⁶ of the vacuum's variance or more. A pattern that rests on a
+        loss or a mean count of ε is therefore known only to about 10⁻¹⁶/ε of itself. A matrix
+        counts as pure if it is so up to 10⁻¹⁴, or up to rounding errors of both signs, which no
+        loss can give.
 
         Args:
             cov: The covariance matrix, 2m × 2m for m modes.
@@ -289,6 +303,8 @@ class GaussianState:
         The state is the one that was saved. It has the same sources, so `compare` and `fit` work on
         it, and a seed draws the same shots.
 
+        A detector that the command line has saved with it is not returned.
+
         Raises:
             ValueError: If the file is missing, damaged, not a saved state, or of a newer format.
 
@@ -406,6 +422,9 @@ class GaussianState:
 
         Order 1 is the mean, and order 2 the covariance. A cumulant that is zero by interference
         comes out as rounding noise.
+
+        One cumulant may take 20 s on a typical core, and all of them an hour. For the order 5, that
+        allows a `max_count` of up to 7 if the light reaches it.
 
         Args:
             modes: An array of tuples × order, with 1 to 5 modes in each row, which may repeat.

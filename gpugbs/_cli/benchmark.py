@@ -1,4 +1,7 @@
-"""The command `gpugbs benchmark`, which checks a GPU and times standard jobs on it and the CPU."""
+"""The command `gpugbs benchmark`, which checks a GPU and times standard jobs on it and the CPU.
+
+Without a GPU it measures the CPU, and says why no GPU can be used.
+"""
 
 import platform
 from argparse import Namespace

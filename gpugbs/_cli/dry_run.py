@@ -2,6 +2,11 @@
 
 `_methods/sizes.py` defines work, attempts and the sizes of shots. A `Cost` has `spans` only if the
 sizes of the run's first shots could be drawn in advance, and its `rest` are the later shots.
+
+The report gives the shape and type of each file, the spread of the shots' totals, and the chance of
+a shot that is too large. It draws only the first totals, at least 1,000, and times a small run of
+the same kind. For under 1,000 shots it describes both this seed and other seeds. For a run that is
+refused, it first gives the time of a median exact shot.
 """
 
 from contextlib import suppress

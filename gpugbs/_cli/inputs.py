@@ -2,6 +2,10 @@
 
 A *record* is the JSON file that `gpugbs sample` writes beside its samples, with the run's options.
 A `table` lists the options that a command has.
+
+Each --extra-squeezing is independent light behind the same matrix, with the same kind of sources
+and no displacement. --modes M stands for `haar_unitary(M, seed=K)`, where K is --unitary-seed and
+has nothing to do with --seed.
 """
 
 from argparse import Namespace

@@ -2,6 +2,8 @@
 
 A file has a *record* beside it, which holds the seed, the options and the progress. With it,
 --resume continues the run, which this module calls the `earlier` one.
+
+A count that does not fit --dtype ends the run, and the earlier shots stay in the .partial file.
 """
 
 import math

@@ -31,6 +31,16 @@ def hafnian(
     is zero by interference comes out as zero or as rounding noise. One matrix of whole numbers with
     up to 24 rows gets its exact value, if that is below 2⁵³.
 
+    An entry may differ from its mirror image by 10⁻⁹ of itself, or by the rounding noise of its
+    rows. For anything more, pass (A + Aᵀ)/2. torch and JAX can differentiate it once, also under
+    `vmap` and `jit`. The derivative by an edge is shared equally by its two entries.
+
+    The algorithms that use structure always work in double precision. A value that cancels heavily
+    is found by exact arithmetic, which for a dense matrix needs 0.8 GiB at 40 rows, and twice as
+    much for every two more. Where that would take over a second, a zero by interference is returned
+    as noise, typically 10⁻¹⁶ of its terms. If the hafnian had to be split for lack of memory, such
+    a value is refused instead.
+
     Args:
         matrix: anything that numpy can read, or an array of CuPy, torch or JAX on any device.
         loop: let a vertex be matched with itself, with its diagonal entry as the weight.

@@ -55,6 +55,9 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
     interference comes out as zero or as rounding noise. One matrix of whole numbers with up to 24
     rows gets its exact value, if that is below 2⁵³.
 
+    torch and JAX can differentiate it once, also under `vmap` and `jit`. A matrix without structure
+    may take a day, which allows about 45 rows on two cores.
+
     Args:
         matrix: anything that numpy can read, or an array of CuPy, torch or JAX on any device.
         device: "auto", "cpu", "cuda", "cuda:1" or "cuda:0,1".

@@ -2,6 +2,9 @@
 
 This is rejection sampling, so it keeps an exact method exact. Each attempt at a shot has a number,
 and its random numbers depend only on the seed, the shot and that number.
+
+It is the whole shot that starts again. Merely forbidding a collision at each step, say, would give
+another distribution.
 """
 
 from collections.abc import Callable

@@ -2,6 +2,8 @@
 
 A shot draws its total first (`total_first/method.py`). The first shot of each total computes the
 probability of every pattern with that total, and all such shots are then looked up in that list.
+
+Unlike the other methods that draw the total first, it takes the state whole, with no amplifier.
 """
 
 import math

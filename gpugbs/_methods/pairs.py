@@ -10,6 +10,10 @@ An ideal state has equal squeezing in all m inputs of a unitary U. Once the tota
 
 Because W is unitary, taking a random photon out of the n-photon state leaves the same mixture as
 adding one to the state of n − 2. So every round ends with an exact sample (docs/methods.md).
+
+The method also takes a uniform transmission η, since that leaves an ideal state before an amplifier
+of gain 1/(1 − d). With n̄ = η·sinh²r, that state has λ = η·sinh r·cosh r/(1 + n̄) in place of tanh
+r, and d = (1 − η)·n̄/(1 + (2 − η)·n̄).
 """
 
 from functools import lru_cache

@@ -3,6 +3,12 @@
 `_methods/sizes.py` defines a shot's stages and their sizes. To *foresee* the sizes is to draw them
 before the shots, which only a `Foreseeable` method can. A list called `tops` or `met` has the
 largest size of each stage. `method.filters` holds the conditions that are met by trying again.
+
+A run starts if its chance of a shot that is too large is below 10⁻⁶, and is refused if that is
+above 0.999. In between, all totals are drawn first. Only the photons that need a hafnian count,
+with the usual number of collisions. A run whose shots start again under a condition is judged by
+the largest total that a thousand attempts for each shot might reach. `clicks` and `chain` are also
+refused if their matrices of all pairs of modes do not fit.
 """
 
 import math

@@ -5,6 +5,9 @@ long one whose time goes to a few large shots.
 
 `_methods/sizes.py` defines work, stages and sizes. `sizes.unit` is "photons" or "clicks", and
 `sizes.totals` is a model of the distribution of the clicks, or None where photons are counted.
+
+A run that takes over ten minutes, mostly for a few shots, starts with a warning. That names a cap,
+and the probability that the cap leaves out.
 """
 
 import math

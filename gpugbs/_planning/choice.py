@@ -5,6 +5,11 @@
 `_methods/sizes.py` defines work and prices. A state `is_narrow` if it has few inputs for its modes.
 Its `inner` state is what is left once the amplifiers that its loss hides are split off, and is
 `ideal` if it is pure, undisplaced and equally squeezed in all modes.
+
+The choice depends on the state and the options alone. It allows for very rare shots, because the
+tail decides the cost: a graph with 8 photons on average has a shot of about 70 in every 1,000.
+`brute-force` is no candidate. It pays off only for very many shots, and a shot must not depend on
+how many are drawn.
 """
 
 import math

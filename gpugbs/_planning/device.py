@@ -2,6 +2,18 @@
 
 `_methods/sizes.py` defines a shot's stages and their sizes. A *task* is a computation that a back
 end does for a batch of shots.
+
+A GPU takes only a part of each job:
+
+    For                  The GPU does                       The CPU does
+    Exact counts         the hafnians, and the draws that   the totals, classical photons, few
+                         place photons                      inputs and `brute-force`
+    `clicks`, and large  the hafnians                       the steps of single modes, and all
+    shots of `chain`                                        other shots of `chain`
+    `mps`                the tensors, their products and    the set-up, the displacements and
+                         the draws                          the discarded weight
+    `cavity`             whole shots, and with a block      the set-up, and the audit of the
+                         the trial shots of its error       error
 """
 
 from collections.abc import Iterator

@@ -5,6 +5,9 @@ trial run stands in.
 
 `method.filters` holds the conditions that are met by trying again. `_methods/sizes.py` defines
 work, which is counted in complex multiply-adds, and a shot's stages and sizes.
+
+A trial run that sees no success gives up after 10⁶ attempts, or after at least 1,000 that add up to
+ten modelled seconds of one core.
 """
 
 import math

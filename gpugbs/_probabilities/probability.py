@@ -41,6 +41,12 @@ def probability(
     rank is low, or at most five modes are occupied. It may hold 32 clicks, or about 28 to 30 if
     their sum cancels heavily.
 
+    A value that parity or a missing coupling makes zero is exactly zero. With internal modes or
+    dark counts it may be noise, of about 10⁻³⁰ of the chance for one photon more. The noise of a
+    zero by interference is typically 10⁻³⁰ of its terms, and a probability just above that has only
+    the digits that the matrix's rounding leaves. A mode in which a photon is counted must have a
+    mean of at least 10⁻²⁸⁰, and a pattern that needs decimal arithmetic may take about a minute.
+
     Args:
         state: The Gaussian state.
         patterns: The reading of each mode, or an array … × modes of such patterns.

@@ -19,6 +19,9 @@ Awkward counts try their algorithms from the cheapest on. NaN marks a value that
 
 A *sweep* is the hafnian algorithm of docs/sweep.md. `__init__.py` defines reading, weight, work,
 dark counts and internal modes.
+
+A GPU can take the sweeps and the torontonians, also those behind pixels and clipped counts. Their
+small matrices are built on the CPU, where all other algorithms run too.
 """
 
 import math

@@ -11,6 +11,9 @@ A back end takes that sum in numbers of a chosen *width*; see `_backends/tasks/w
 
 `_states/moments.py` defines X and d, and `_states/bargmann.py` the form with the matrices B and C
 from which they are made here. A = X·(I + X)⁻¹ is called the *deficit*, and b = (I + X)⁻¹·d.
+
+The limit of 32 clicks holds where double-double arithmetic is enough, as for bright states. It is
+30 clicks if the sum needs 35 digits, and 28 if it needs 90.
 """
 
 import math

@@ -47,6 +47,18 @@ def sample(
     Between devices, shots differ only where rounding tips a draw. Neighbouring seeds give unrelated
     streams, and no global random state is read or changed.
 
+    Conditions on clicks count the sum of the readings, and need detectors with pixels or with
+    `max_count=1`. A herald of 0 costs nothing. CPUs with different vector units count as different
+    devices.
+
+    A run is refused beyond these limits, where a group is a set of coupled modes. A state may have
+    a mean total of 10⁷ photons, and a shot may take 10⁸ attempts, or 10⁶ on average to meet a mixed
+    state's `photons`. A group's hafnians may hold 600 photons, but only 62 in the two marginal
+    methods, and 24 in `"marginal-polyspace"` on a GPU. `"herald-list"` takes readings up to 20,000,
+    and `bond` may be 65,535. `"chain"` takes 1,024 photons in nearby modes, and loses its digits at
+    a displacement of about 60 photons in one mode. In a group of over 16 modes, `"clicks"` takes
+    squeezing up to about r = 5.7, for which a mode needs 4·10⁶ Fock amplitudes.
+
     Args:
         state: The state to measure.
         shots: The number of samples.

@@ -1,4 +1,14 @@
-"""Where a run's batches are drawn: in this process, under an executor, or on a Dask cluster."""
+"""Where a run's batches are drawn: in this process, under an executor, or on a Dask cluster.
+
+The check of the memory asks one worker. On Dask that is the one with the smallest `memory_limit`,
+of which a run uses at most 90%. A worker with several threads draws only as many large shots at
+once as it has room for. A shot that does not fit one worker is split over all of them, and the
+client needs 256 MiB to coordinate them. A worker of another release is refused, whenever it joins.
+
+On Dask, a run waits for its first worker, and then up to a minute while others keep joining. Later
+ones get their share too. If workers close, the others repeat their tasks, and if none is left, the
+run waits for a new one. A task that keeps killing its workers ends the run with `KilledWorker`.
+"""
 
 import importlib
 import math

@@ -2,6 +2,11 @@
 
 The simulation keeps to a budget of work, counted in complex multiply-adds. Each step is priced
 before it is taken and no clock is read, so a verdict does not depend on the machine's speed.
+
+The reference is exact if the budget allows 1,000 exact shots. Otherwise, under a condition,
+`cavity` draws it if it states a variation distance ε below 0.05 for the accepted shots. It then has
+at most 2/ε² shots, which are too few to show that error. The last resort is as few as 100 exact
+shots.
 """
 
 import math

@@ -5,6 +5,11 @@ noise: it asks how rarely a random order of these same shots would give so unusu
 
 A *stretch* is a range of consecutive rows. A `Measure` is a quantity with a value for each shot,
 such as its total (see `drift_measures.py`).
+
+A steady ramp over the whole run is found too. In the 30,000 shots of bench/drift.py, it was found
+in all six runs once it cost 15% of the transmission or half of one detector's light, or turned the
+phases by ±0.3 rad. The largest deviation of that script's steady runs, which are of 18 states and
+have 32 to 10⁵ shots, was 3.6σ.
 """
 
 from typing import NamedTuple

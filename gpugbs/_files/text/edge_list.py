@@ -2,6 +2,17 @@
 
 A `Row` is a line that has been cut into cells (`edge_rows.py`). A *mark* is one of #, % and //,
 which may begin a comment. The *ends* of an edge are its two nodes.
+
+Without a header, the first line is an edge. A header may be a comment. These files are in doubt,
+and are refused with a remedy:
+
+- The first line could state the size, like 5 5 4 above four edges.
+- The first line is 0,1 or 0,1,2, as pandas heads columns that have no names.
+- The first column could be an index or a node.
+- A column of numbers has a name like "year", and no other column is the weight.
+- The list is also a symmetric 2 × 2 or 3 × 3 matrix, and the file's name does not end in .edges.
+- A name could hold a comment, like #tag, and is not in double quotes.
+- Two labels could be one node, like 7 and 007, or a label could be a slip or a rounded number.
 """
 
 import re

@@ -109,7 +109,18 @@ def is_label(cell: str, strict: bool) -> bool:
 
 
 def first_row_is_header(table: Array, first: Line, request: Request) -> bool:
-    """Return whether a first row like 0, 1, 2 only numbers the columns, as pandas does."""
+    """Return whether a first row like 0, 1, 2 only numbers the columns, as pandas does.
+
+    --header and --no-header settle that for --samples, or else for the state's first file. In other
+    files they settle only what would be refused. Without them, such a row is treated as follows.
+
+        In samples that have their record, it is a shot.
+        In other samples for `validate` and `compare`, it is left out.
+        In patterns of 16 or more columns for `probability`, it is a header.
+        In patterns of 8 to 15 columns it is refused, and so it is in 3 or more columns if it ends
+        at least 2 above every count below. In any other patterns it is one, with a notice.
+        In a transfer matrix it is refused, if both readings are possible.
+    """
     expected, (rows, columns), (place, line) = request.expected, table.shape, first
     if expected.header is not None and expected.header_is_for_it:
         return expected.header

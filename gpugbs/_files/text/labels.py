@@ -1,4 +1,8 @@
-"""Check what titles, comments and the names of rows and columns say about a table's meaning."""
+"""Check what titles, comments and the names of rows and columns say about a table's meaning.
+
+Columns named like re0, im0, re1, im1 are joined into complex numbers. Any other mention of a real
+or an imaginary part must match --matrix and --matrix-imag.
+"""
 
 import re
 from unicodedata import normalize

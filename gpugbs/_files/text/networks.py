@@ -1,4 +1,8 @@
-"""Graphs in GraphML and GML, which networkx reads. Modes follow the order of the file's nodes."""
+"""Graphs in GraphML and GML, which networkx reads. Modes follow the order of the file's nodes.
+
+Isolated nodes are kept, and weights are named as in edge lists. A directed graph must have each
+edge in both directions, and parallel edges are refused.
+"""
 
 import re
 import warnings

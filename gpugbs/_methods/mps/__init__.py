@@ -10,4 +10,7 @@ right.
 
 `cuts.py` finds the bond modes, `schmidt.py` their heaviest states, and `sites.py` the columns that
 matter. `method.py` draws the shots. See docs/mps.md, and Oh et al., arXiv:2306.03709.
+
+The tensors are not stored, but made anew for each batch of shots. Each thread has its own if
+`memory=` allows, and each worker of a cluster does its own set-up.
 """

@@ -81,6 +81,10 @@ def density_matrix(
     first. Internal modes may reach the heralded detectors, but each other detector must get the
     light of one mode only.
 
+    Two strongly squeezed and far displaced modes behind a splitter can cancel so heavily that they
+    are refused. So may a displacement of over 600 photons be, since the entries then span more than
+    double precision holds. `qutip.Qobj(rho)` takes the result for one mode.
+
     Args:
         state: The Gaussian state.
         cutoff: Each count runs over 0 … cutoff − 1. It is one number, or one for each mode that is

@@ -1,6 +1,6 @@
-"""How often `validate` reports a drift in steady runs, and how few drifted rows it needs.
+"""How often `validate` reports a drift in steady runs, and how few drifted shots it needs.
 
-Run it as `python bench/drift.py`. It prints the tables on drift in docs/verdicts.md.
+Run it as `python bench/drift.py`. It prints the figures on drift in docs/performance.md.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,7 +19,7 @@ from gpugbs._gaussian_state import state_of
 from gpugbs._methods.options import Options
 
 ALARMS_HEADER = ["Shots", "Runs", "Over 1σ", "Over 2σ", "Over 3σ", "Largest", "Drifts reported"]
-POWER_HEADER = ["What changes", "Half are found from", "All are found from", "Rows misplaced"]
+POWER_HEADER = ["What changes", "Half are found from", "All are found from", "Error of the ends"]
 RUN = 30_000
 _SETS = {32: 60, 100: 60, 300: 60, 1000: 60, 10_000: 15, 100_000: 2}  # of each size and state
 _LENGTHS = (10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000)
@@ -111,7 +111,7 @@ def power_rows() -> Iterator[Row]:
             half, whole = half or length * (2 * found >= _RUNS), length * (found == _RUNS)
             if whole:
                 break
-        sizes = (f"{each:,} rows" if each else f"over {length:,}" for each in (half, whole))
+        sizes = (f"{each:,} shots" if each else f"over {length:,}" for each in (half, whole))
         yield [name, *sizes, f"{np.nanmedian(errors):.0%}"]
 
 

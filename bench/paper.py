@@ -1,4 +1,7 @@
-"""Redraw the results of Wu et al. (arXiv:1908.10070) from real runs, in a few minutes."""
+"""Redraw the results of Wu et al. (arXiv:1908.10070) from real runs, in a few minutes.
+
+It needs matplotlib, the `plot` extra.
+"""
 
 import argparse
 from collections import Counter
@@ -25,6 +28,7 @@ CURVES = {
     "marginal, collision-free": {"method": "marginal", "collision_free": True},
     "pairs": {"method": "pairs"},
 }
+LIMITS_HEADER = ["(n, m)", "Space", "The paper", "`marginal`", "`pairs`"]
 # Each entry has n, m, whether it is collision-free, and the paper's hours with their machine.
 LIMITS = [
     (18, 324, False, 10.5, "a laptop"),
@@ -90,7 +94,11 @@ def time_per_shot(photons: int, modes: int, **options: object) -> float:
 
 
 def times() -> Figure:
-    """Plot each method's time against the photons, and print the fitted exponents."""
+    """Plot each method's time against the photons, and print the fitted exponents.
+
+    Each method runs until a shot takes about a second. The lines are fitted to the last third of
+    the points, so they include polynomial factors. Brute force is worse than exponential.
+    """
     figure = Figure(figsize=(8, 5), layout="constrained")
     axes, fits = figure.subplots(), []
     time_per_shot(38, 100, method="pairs")  # This compiles the code for a shot on several threads.
@@ -159,6 +167,7 @@ def counts() -> Figure:
 
 def limits() -> Iterator[Row]:
     """Time the largest sizes that the paper reached or predicted."""
+    time_per_shot(38, 100, method="pairs")  # This compiles the code for a shot on several threads.
     for n, m, collision_free, hours, machine in LIMITS:
         ours = [
             time_per_shot(n, m, collision_free=collision_free, method=method)
@@ -177,7 +186,7 @@ def main() -> None:
     print(hardware())
     for draw in (totals, distribution, counts, times):
         draw().savefig(folder / f"{draw.__name__}.png", dpi=100)
-    print_table(["(n, m)", "Space", "The paper", "`marginal`", "`pairs`"], limits())
+    print_table(LIMITS_HEADER, limits())
 
 
 if __name__ == "__main__":

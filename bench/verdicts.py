@@ -11,7 +11,7 @@ from measure import Row
 import gpugbs
 from gpugbs import GaussianState, haar_unitary
 
-ALARMS_HEADER = ["Check", "Deviations", "Over 1σ", "Over 2σ", "Over 3σ", "Largest"]
+ALARMS_HEADER = ["Check", "Sets judged", "Over 1σ", "Over 2σ", "Over 3σ", "Largest"]
 POWER_HEADER = ["The samples are of", "Half of the sets fail from", "All fail from"]
 SIZES = (10, 30, 100, 300, 1000, 3000, 10_000, 30_000, 100_000)
 _SETS = (40, 40, 40, 40, 40, 20, 8, 2, 2)  # of each size, for each state

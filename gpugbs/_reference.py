@@ -1,11 +1,20 @@
 """The formulas of the paper, arXiv:1908.10070, in plain numpy.
 
-They are slow and obvious, and serve to check the fast code. docs/paper.md says where they depart
-from the printed text.
+They are slow and obvious, and serve to check the fast code.
 
 An ideal state has the same squeezing in all m inputs of a unitary U. W = U Uᵀ is its symmetric
 unitary, and n is the total number of photons. A position list x holds the mode of each photon, and
 a prefix is the start of such a list. Subsets of a list are subsets of its indices.
+
+In the paper's notation, these formulas depart from the printed text as follows:
+
+- In Theorem 1, B and e′ come from X∖a′ and not from X∖a.
+- There, μ starts at max(k mod 2, 3k − 2j₁ − 2j₂ − n).
+- F's binomial has the lower index (n − 3k + μ)/2 + j₁ + j₂, which is whole for odd m too.
+- In the splitting lemma, a′ has n − 2k + 2j elements.
+
+The paper also cuts the total off at a multiple of its most likely value. That value is 0 in its own
+example, m = 36 and r = 0.2, so nothing is cut off here.
 """
 
 import itertools

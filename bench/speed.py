@@ -56,6 +56,8 @@ EXTRAS = {
     "judging-largest": Part("judging", "largest_rows", takes_data=True),
     "alarms": Part("verdicts", "alarm_rows", "ALARMS_HEADER"),
     "power": Part("verdicts", "power_rows", "POWER_HEADER", takes_data=True),
+    "drift": Part("drift", "power_rows", "POWER_HEADER"),
+    "paper": Part("paper", "limits", "LIMITS_HEADER"),
 }
 ALL = PARTS | EXTRAS
 

@@ -1,7 +1,4 @@
-"""The cavity method by blocks, on the stand-in with 8,176 modes: the CPU's speed and the host's.
-
-A GPU's own time is the job `cavity-blocks` of gpu_jobs.py.
-"""
+"""The cavity method by blocks, on the stand-in with 8,176 modes, on the CPU and on a GPU."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -26,11 +23,11 @@ _MEASUREMENTS = {
 }
 
 
-def _shot(state: gpugbs.GaussianState, shots: int, block: int | None) -> float:
-    """Return the seconds for one shot on the CPU, without the set-up."""
-    options = {"method": "cavity", "block": block, "precision": "single", "device": "cpu"}
-    batches = gpugbs.sample_batches(state, shots, seed=1, **options)
-    return once(partial(list, batches)) / shots
+def _shot(state: gpugbs.GaussianState, shots: int, block: int | None, device: str = "cpu") -> float:
+    """Return the seconds for one shot, without the set-up."""
+    options = {"method": "cavity", "block": block, "precision": "single", "device": device}
+    batches = gpugbs.sample_batches(state, shots, seed=1, detector="threshold", **options)
+    return once(lambda: sum(map(len, batches))) / shots
 
 
 def host_rows(means: np.ndarray, shots: int = 1024) -> Iterator[Row]:
@@ -55,3 +52,17 @@ def rows() -> Iterator[Row]:
         against("4×, and 0.07; aim 0.045", own <= 4 * plain and error <= 0.07),
     ]
     yield from host_rows(state.mean_counts())
+
+
+def gpu_rows() -> Iterator[Row]:
+    gpugbs.sample(state := stand_in(), 1, method="cavity", block=32, device="cuda")  # the set-up
+    for block in (32, 16):
+        stated = partial(gpugbs.cavity_error, state, block=block, device="cuda")
+        yield [f"The stated error with `block={block}`", duration(once(stated)), "", "seconds"]
+        each, (error, spread) = _shot(state, 100_000, block, "cuda"), stated()
+        yield [
+            "A shot of that, in a run of 10⁵",
+            duration(each),
+            ["error ", Quantity(error, error=spread)],
+            against("150 µs at 0.07; aim 50 µs at 0.045", each <= 150e-6 and error <= 0.07),
+        ]

@@ -62,7 +62,9 @@ class CavityMethod(Method):
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
         state = set_up(self.state).matrices_for(task := self.task, self.precision, self.threads)
-        backend.execute(task, state, batch := CavityBatch.of(task, self.key, shots, numbers))
+        batch = CavityBatch.of(task, self.key, shots, numbers)
+        batch.counts.fill(0)  # the system provides the pages now, and not while a GPU waits
+        backend.execute(task, state, batch)
         return checked(task, batch).counts, np.ones(len(shots), dtype=bool)
 
     def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:

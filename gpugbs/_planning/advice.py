@@ -54,20 +54,25 @@ def tradeoffs(method: Method, backend: Bounded, cost: Cost, needs: Needs) -> lis
         found.append(Tradeoff(f"{name} {value}", error, needs.work(own), memory))
     if shortcut := adviser.shortcut(method.state, method.options, len(cost.shots)):
         with suppress(CapacityError):  # it may need more memory than there is
-            found.append(_rehearsed(method, shortcut, cost.shots))
+            found += _rehearsed(method, shortcut, cost.shots)
     return found
 
 
-def _rehearsed(method: Method, shortcut: Shortcut, shots: range) -> Tradeoff:
-    """Plan and time a run that takes the shortcut. Its time does not follow from its work."""
-    name, value, _ = shortcut
+def _rehearsed(method: Method, shortcut: Shortcut, shots: range) -> list[Tradeoff]:
+    """Plan and time a run that takes the shortcut. Its time does not follow from its work.
+
+    The list is empty if the shortcut needs a GPU, and that turns out not to serve.
+    """
+    name, value, gpu_rate = shortcut
     options = method.options.replace(**{name: value})
     other = make_method(method.name, method.state, options, method.seed)
     backend = open_backend(other, cost := cost_of(other, shots))
+    if gpu_rate and backend.name == "cpu":
+        return []
     needs = check_run(other, backend, cost, quickly=True)
     error = adviser_for(method.name).quoted_error(other, backend, needs.attempts)
     seconds = rehearsed_seconds(other, cost, needs, backend.name)
-    return Tradeoff(f"{name} {value}", error, needs.work(cost), needs.memory, seconds)
+    return [Tradeoff(f"{name} {value}", error, needs.work(cost), needs.memory, seconds)]
 
 
 @contextmanager

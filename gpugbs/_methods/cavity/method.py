@@ -83,7 +83,7 @@ class CavityMethod(Method):
 
     def explanation(self) -> str:
         pure, whole = set_up(self.state).pure_photons, self.state.totals.mean()
-        renewed = f", renewed for each {self.block} modes" if self.block else ""
+        renewed = f", renewed every {self.block} modes" if self.block else ""
         return (
             f"approximately, by mean fields around a focus of {self.focus}{renewed}; a random "
             f"displacement accounts for all but {pure:.4g} of the {whole:.4g} photons"

@@ -42,9 +42,8 @@ def fill_with_first_successes(
         check_patience(condition, pending[0], tried[0])
         # A shot's attempts after its first success are wasted, so a round aims at few of them.
         wanted = len(pending) * max(1, attempts / successes / _MOST_SUCCESSES)
-        gaps = _free_rows(
-            rows_of(pending, tried, size), size, min(most_panels, math.ceil(wanted / size))
-        )
+        panels = min(most_panels, math.ceil(wanted / size))
+        gaps = _free_rows(rows_of(pending, tried, size), size, panels)
         each = gaps.clip(max=_MOST_SUCCESSES * attempts // successes)
         owners = np.repeat(np.arange(len(pending)), each)
         numbers = np.arange(len(owners)) + (tried + each - each.cumsum())[owners]

@@ -33,10 +33,10 @@ class CavitySizes(Sizes):
 
 
 def panel_on(backend: Bounded, task: Cavity) -> int:
-    """Return the number of shots that this back end draws for the price of one."""
-    return (
-        task.gpu_panel if isinstance(task, CavityBlocks) and backend.name != "cpu" else task.panel
-    )
+    """Return the number of shots that this back end puts through one matrix product."""
+    if isinstance(task, CavityBlocks) and backend.name != "cpu":
+        return task.gpu_panel
+    return task.panel
 
 
 class BlockSizes(CavitySizes):

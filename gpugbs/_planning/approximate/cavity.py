@@ -34,9 +34,9 @@ class CavityAdviser(Adviser[CavityMethod]):
     def proposal(self, state: State, options: Options) -> Proposal | None:
         """Quote a rough error of the accepted shots, if that is quick to find."""
         task = (own := set_up(state)).task(options.focus, options.block)
-        making = 50 * state.modes**2 + (
-            task.panel * task.work if options.block else 0
-        )  # B, a panel
+        making = 50.0 * state.modes**2  # B
+        if options.block:  # even a few shots take a whole panel
+            making += task.panel * task.work
         each = audit_work(task) + task.work / rough_acceptance(state, options.measurement)
         if _ADVICE.audited * each + making > _ADVICE_WORK:
             is_lossy = own.pure_photons <= _SAFE_SHARE * state.totals.mean()
@@ -55,9 +55,8 @@ class CavityAdviser(Adviser[CavityMethod]):
         if state.modes < self.modes_for_blocks or attempts < self.attempts_for_blocks:
             return None
         task = own.task(BLOCK_FOCUS, block)
-        if options.device != "cpu" and (
-            rate := gpu_rate(task, "single", checks.gpus(options.device)[0])
-        ):
+        gpus = () if options.device == "cpu" else checks.gpus(options.device)
+        if gpus and (rate := gpu_rate(task, "single", gpus[0])):
             return Shortcut("block", block, rate)
         is_faster = _LEAST_GAIN * task.work < own.task(BLOCK_FOCUS).work
         return Shortcut("block", block) if is_faster else None

@@ -6,6 +6,10 @@ and find their sizes in the GPU's memory. So the host needs only upper bounds, q
 without waiting, and makes no more launches than the largest shot alone would need.
 
 *Work* is time, in complex multiply-adds. `arenas.py` computes each shot's memory.
+
+A hafnian of h pairs takes h − 4 launches for its layers. In double precision, a tile's product is
+one `mma.m16n8k8` from compute capability 9.0 on, and four `mma.m8n8k4` on 8.x. In single precision
+both take three products of TF32. Capability 7.5 uses shuffles and multiply-adds.
 """
 
 import math

@@ -13,6 +13,9 @@ A shot is drawn as follows (docs/methods.md, and `mode_by_mode/reading.py` for t
 A herald is met in one of two ways, between which `plan.py` chooses. Either the state is *tilted*,
 which reweights each photon so that the herald becomes typical (`set_up.py`), or the herald's
 photons are taken out of the state first (`subtraction.py`).
+
+The method splits off no amplifier. A heralded click is tilted toward one photon with a tilt t ≥ 1,
+and keeps n photons with the chance t^(1 − n).
 """
 
 from functools import cached_property, partial

@@ -12,6 +12,12 @@ from the list (`table.py`). Otherwise a shot follows the chain rule (`heterodyne
 
 An *amplifier* is the part of a mixed state's light that needs no hafnian (see
 `_states/amplifiers.py`). `state.inner` is the state before the amplifiers.
+
+In step 3 a count n is drawn. If it is not 0, a share u^(1/n) of the mode's light is left, for a
+uniform u, and is heterodyned. Interpolating the hafnians costs up to five digits, and a step that
+would lose over eight stops the run. A mode that is dark less than once in 10³⁰ shots is not
+measured. The method takes dark counts and combined states. It refuses partly distinguishable
+sources, whose photons must be counted to be routed.
 """
 
 from functools import cached_property

@@ -13,6 +13,14 @@ normally distributed *loops* γ. With B = U·diag(λ)·Uᵀ, each of those is a 
 
 `drawing.py` joins the halves. Since the first half is cheap, `sizes.py` can tell the planner each
 shot's size before the long work. See docs/methods.md for the proofs.
+
+Under `photons`, the state is first tilted (`inputs.py`). No tilt makes odd totals typical of a
+state that holds mostly pairs. There one input is made to hold an odd count, and a shot with k odd
+inputs is kept with the chance 1/k. Under `max_photons=N`, a total n is kept with the chance
+t^(N−n), which undoes the tilt t.
+
+A hafnian with loops can cancel by up to a digit for every ten photons that share modes. So from 26
+photons on, each draw confirms the amplitude that the last one left (`_backends/tasks/program.py`).
 """
 
 from abc import abstractmethod

@@ -18,7 +18,7 @@ from gpugbs._backends.cuda.team import open_gpus
 ARCHITECTURES = [75, 80, 86, 89, 90, 120]
 CUPY_OPTIONS = ["--std=c++17", "-ftz=true", "--device-as-default-execution-space"]
 FILES = sorted(set(sources.kernel_files().values()))
-# The budgets in docs/contributing.md. All shared memory is dynamic, and the launcher bounds it.
+# These are each kernel's budgets. All shared memory is dynamic, and the launcher bounds it.
 MAX_STACK_BYTES, MAX_REGISTERS = 0, 128
 GLYNN_REGISTERS = 168  # its 16 chains of products take 64, and are doubles in both precisions
 # A cell of doubles takes 32, and a thread holds one for its sums and one for its operands.

@@ -60,7 +60,6 @@ nav:
       - structure.md
       - cavity.md
       - mps.md
-      - verdicts.md
   - Reference:
       - api.md
       - limits.md

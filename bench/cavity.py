@@ -24,7 +24,7 @@ from gpugbs._methods.cavity import audit
 from gpugbs._methods.cavity.trials import Trials
 
 HEADER = ["Work", "Time", "Result", "Target"]
-REFERENCE_HEADER = ["Between", "The median shot", "The mean"]
+REFERENCE_HEADER = ["The distance between", "The median shot", "The mean"]
 LOSS_HEADER = ["Transmission", "Photons", "Focus 0", "Focus 4", "Focus 10"]
 _OPTIONS = {"method": "cavity", "precision": "single", "seed": 1, "device": "cpu"}
 _NO_DATA = "not run: give --data"
@@ -135,7 +135,11 @@ def largest_rows() -> Iterator[Row]:
 
 
 def reference_rows(data: Path | None, shots: int = 48, judged: int = 24) -> Iterator[Row]:
-    """The stated error on some steps of Jiuzhang 2.0, by the audit and by Monte Carlo."""
+    """The stated error on some steps of Jiuzhang 2.0, by the audit and by Monte Carlo.
+
+    The focus is 4. The integral shares no approximation with the audit, and has two runs of 200,000
+    draws for each judged mode. Noise can make a figure negative.
+    """
     if data is None:
         yield [_NO_DATA, "", ""]
         return

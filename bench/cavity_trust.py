@@ -3,6 +3,8 @@
 Run it as `python bench/cavity_trust.py`. Its seeds and statistics are not those of the stated
 error: it looks for a telling event among whole patterns and among functions of all modes, and
 measures that event on shots that had no part in finding it. The tests use it too.
+
+The states are dim, bright, displaced, with strong lasers, heralded and under other conditions.
 """
 
 import argparse

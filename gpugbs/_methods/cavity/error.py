@@ -3,6 +3,14 @@
 It has two sources, and the larger is stated. The audit of `paths.py` sees errors in any feature of
 a shot, but is itself approximate. The comparison of `marginals.py` is exact, but sees only a few
 features. Under a condition, both judge the shots that meet it. docs/cavity.md has the details.
+
+The audit judges 100 to 1,024 shots, or as few as 8 where 100 would take minutes. The second source
+takes up to 16,384 shots, with which it notices a gap of 0.025, and a far smaller one in rare
+events. With thousands of modes the CPU affords only a few hundred.
+
+Under a condition, the second source compares the accepted shots with those of an exact method,
+where that takes under about a second. If a minute's work finds fewer than 8 accepted shots, the
+error is stated as 1.
 """
 
 import math

@@ -1,4 +1,16 @@
-"""Draw counts mode by mode, with mean fields in place of large hafnians. See docs/cavity.md."""
+"""Draw counts mode by mode, with mean fields in place of large hafnians. See docs/cavity.md.
+
+The method needs modes × modes numbers for B, which is 510 MiB for 8,176 modes in single precision.
+The set-up and the audit are on the CPU, outside `memory=`, and each worker of a cluster does its
+own set-up. A larger focus also refines the fields. With n of m modes occupied, a shot therefore
+takes the time m·n² from focus 8 on, and focus·m·n² from 10 on. The caps and thresholds were chosen
+by trial on Jiuzhang 2.0, Borealis and random circuits.
+
+Drawing a count goes through n = 0, 1, 2, … in turn. Above 1,000 photons in a mode it always runs in
+double precision, and a GPU refuses more than 10⁵. The audit lists each mode's counts, and is
+refused if those lists would not fit in memory. With a block, an overflow of half precision is an
+error.
+"""
 
 from functools import cached_property
 

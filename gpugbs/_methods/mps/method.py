@@ -1,6 +1,6 @@
 """Sample a random displacement of a truncated matrix product state.
 
-The package's `__init__.py` explains the words, and docs/mps.md the algorithm.
+The package's `__init__.py` explains the words, and docs/mps.md the error.
 """
 
 from functools import cached_property

@@ -4,7 +4,8 @@ P(s | C) is P(s)/P(C). The probability P(s) of a pattern is always exact. P(C) i
 counts and for few modes, and is otherwise estimated. All shots of a total share that one estimate,
 so its error does not average out, and is added to that of ΔH.
 
-ΔH is the mean over the shots of ln P(s | C) under the state, less that under a rival.
+ΔH is the mean over the shots of ln P(s | C) under the state, less that under a rival. A
+*hypothesis* is the state or one of its rivals, such as the same device with thermal sources.
 """
 
 import math

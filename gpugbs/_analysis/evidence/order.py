@@ -61,6 +61,7 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
             if misfit(order, pairs) < enough:
                 raise _order_error(order)
     if pairs is not None and modes >= _FEW_MODES:
+        # These are the χ² of the covariances below zero, in the state and in the data.
         own, theirs = (
             statistics.shots * np.mean(np.triu(each, 1).clip(max=0) ** 2) / spread**2
             for each in (covariance, pairs)
@@ -83,6 +84,7 @@ def _require_rising_products(means: Array, covariance: Array) -> None:
             f"{named('products')} lies far below the products of {named('means')}, so it seems to "
             "hold covariances; add the product of the two means to each"
         )
+    # The slope of the products against ⟨nᵢ⟩⟨nⱼ⟩ should be about 1, and is below ½.
     if products @ centred < centred @ centred / 2:
         raise ValueError(
             f"{named('products')} seems to be in the wrong order, since it does not rise with the "

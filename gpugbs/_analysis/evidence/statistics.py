@@ -184,6 +184,7 @@ def _require_possible_products(shots: int, means: Array, products: Array) -> Non
     _refuse_pairs(is_too_large, products, f"which is too large for {shots} shots")
 
     covariance = products - outer
+    # This is a covariance's error if both modes were thermal, with the variance n + n².
     noise = np.sqrt((np.outer(means + means**2, means + means**2) + 1 / shots) / shots)
 
     def deficit(matrix: Array) -> float:
@@ -241,6 +242,7 @@ def _require_matching_total(
         """Return the mean of a power of the total, and by how much it may be off."""
         values = np.arange(len(totals), dtype=float) ** power
         mean = float(totals @ values)
+        # The 2 is because the moments may come from other shots, and then scatter too.
         error = np.sqrt(2 * totals @ (values - mean) ** 2 / shots)
         return mean, _SIGMAS * error + power * _ROUNDING * mean
 

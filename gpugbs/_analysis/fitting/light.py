@@ -106,6 +106,7 @@ class Tilted:
         diagonal = losses @ light.own_diagonal[self.pairs]
         between = losses @ light.own_between[self.pairs]
         growth = (nu + other) * diagonal + nu * other * (diagonal**2 - between**2)
+        # 1 + growth is the determinant of a block of I + ν·D. Both partners hold it, hence ¼.
         self.log -= _log1p(growth).sum(axis=2) / 4
         # These are a quadrature's entries of E: its own, and that in its partner's row.
         self._own = (1 + other * diagonal) / (1 + growth)

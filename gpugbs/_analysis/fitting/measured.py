@@ -72,6 +72,7 @@ def _from_shots(shots: Shots, pairs: Array) -> Measured:
     """Estimate the moments, by a matrix product for each chunk of the shots."""
     count, modes = len(shots), shots.modes
     groups = min(_GROUPS, count)
+    # The chunks are a multiple of the groups, so that the groups come out about equally large.
     chunks = groups * -(-count * modes // (groups * _ENTRIES_AT_ONCE))
     sums, sizes = np.zeros((groups, modes + len(pairs))), np.zeros(groups)
     # Single precision halves the time. Once the readings are centred, its rounding is far below

@@ -64,7 +64,9 @@ class Reading(NamedTuple):
                     functional(first.losses, first.weights[0] * undone),
                     functional(first.losses, square * undone),
                 )
-        # A count is −F'(0), and n·(n − 1) is F''(0). Central differences give both.
+        # A count is −F'(0), and n·(n − 1) is F''(0). Central differences give both, with the steps
+        # h = 10⁻⁴ and 10⁻² of 1/(1 + mean). At u = ±h, the weights are −1/(2u) for n, and 1/u² −
+        # 1/(2u) for n².
         steps = np.array([1, -1]) / (1 + means.max())
         first = functional(1e-4 * steps, -0.5e4 / steps)
         second = functional(1e-2 * steps, 1e4 / steps**2 - 50 / steps)
@@ -73,6 +75,8 @@ class Reading(NamedTuple):
             if pixels == 1:
                 second = first
             elif pixels <= _MANY_PIXELS:
+                # With k dark pixels, the square is (N − k)² = N² + (1 − 2N)·k + k·(k − 1). The last
+                # has the mean N·(N − 1)·F(2/N).
                 weights = pixels * np.array([1 - 2 * pixels, pixels - 1])
                 second = functional(np.array([1, 2]) / pixels, weights)
         return cls(first, second)

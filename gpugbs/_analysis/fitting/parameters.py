@@ -119,6 +119,8 @@ class Parameters:
         The parameters of a kind may all be off together, by as much as each may be off alone. With
         independent priors, a hundred detectors would pin their mean transmission to 2%.
         """
+        # In units of the widths, a kind's covariance is I + 1·1ᵀ, with the inverse I − 1·1ᵀ/(count
+        # + 1).
         matrix = np.eye(len(self.given))
         for kind in self.kinds.values():
             if (count := len(kind.places)) > 1:
@@ -147,6 +149,7 @@ class Parameters:
         moved = np.where(moved > self.upper - 1e-10 * self.widths, self.upper, moved)
         if (kind := self.kinds.get("squeezing")) is not None:
             r = vector[kind.span]
+            # d ln sinh r = dr/tanh r. One step changes it by a factor of e at most.
             growth = (step[kind.span] / np.tanh(r)).clip(-1, 1)
             moved[kind.span] = np.arcsinh(np.sinh(r) * np.exp(growth))
         if (kind := self.kinds.get("transmission")) is not None:

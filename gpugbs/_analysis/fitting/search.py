@@ -151,6 +151,8 @@ class Search:
                 damped = curvature + (1 + damping) * precision
                 step = limited_step(parameters, self.vector, damped, pull)
                 of_data, of_prior = step @ curvature @ step, step @ precision @ step
+                # This is the fall of the cost if the moments were linear in the parameters. A step
+                # must gain a tenth of it, and one that gains half lowers the damping.
                 expected = 2 * pull @ step - of_data - of_prior
                 if expected < tolerance / (10 if damping else 1):
                     return True

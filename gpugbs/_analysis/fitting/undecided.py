@@ -12,7 +12,7 @@ from gpugbs._core.types import Array
 
 _UNDECIDED = 0.2  # the share of the prior's variance that is left, above which the prior matters
 _PART = 0.03  # the share of a direction from which a kind of parameter counts as a part of it
-_NO_WORSE, _WORSE = 4.0, 25.0  # in χ²
+_NO_WORSE, _WORSE = 4.0, 25.0  # in χ², so two and five standard errors
 _MOST_LISTED = 8
 
 

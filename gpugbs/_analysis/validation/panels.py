@@ -49,6 +49,7 @@ def of_triples(modes: Array, observed: Array, expected: Array) -> Panel:
     """Return the panel of the third cumulants, listed as in `_measurement/cumulants/triples.py`."""
     shown, middles = _shown(expected), np.arange(len(modes))
     later = len(modes) - 1 - middles
+    # The triples i < j < k with the middle mode j have j choices of i, and `later` of k.
     starts = np.append(0, np.cumsum(middles * later))  # of the block of each middle mode
     j = starts.searchsorted(shown, side="right") - 1
     i, k = np.divmod(shown - starts[j], later[j])

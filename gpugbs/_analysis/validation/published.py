@@ -144,6 +144,7 @@ def _means(model: Model, observed: Array) -> Check:
     gap = _forgiven(observed.sum() - means.sum(), rounding.sum() + _ROUNDING * means.sum())
     sigma, reach = of_all_means(each, means, variances, _mean_total(noise, means, gap), noise.shots)
     detail = relative_error(observed, means) + noise.origin + _remark(rounding)
+    # A rounding error is spread evenly over ±rounding, so its variance is rounding²/3.
     errors = np.hypot(standard_errors(variances, noise.shots), rounding / math.sqrt(3))
     panel = partial(Panel, np.arange(len(means)), observed, means, errors)
     reach = "" if rounding.any() else reach
@@ -211,6 +212,7 @@ def _pairs(model: Model, data: Statistics) -> Check:
 def _pair_scores(noise: _Noise, gaps: Array, means: Array, products: Array) -> Array | None:
     """Score the gaps in the mean products, or return None if their scatter cannot be found."""
     model, pairs = noise.model, np.triu_indices(len(means), 1)
+    # `due` holds the expected mean products.
     due, moments = products[pairs], model.moments_of(model.paired)
     if model.detector.only_clicks and noise.reference is None:
         return click_pair_scores(due + gaps, due, model.count)
@@ -228,6 +230,7 @@ def _pair_scores(noise: _Noise, gaps: Array, means: Array, products: Array) -> A
         squares = second + 3 * np.sqrt((fourth - second**2).clip(0) / len(simulated))
     largest = noise.largest(means, products.diagonal() - means**2, scatter.bursts(moments))
     rises = np.outer(largest, largest)[pairs]
+    # A product is a whole number, so its mean square is at least its mean.
     return noise.scores(gaps, np.maximum(squares, due) - due**2, rises, due)
 
 

@@ -16,7 +16,11 @@ from gpugbs._core.types import Array
 
 @inlined
 def modulus(z: complex) -> float:
-    """Return |z|, or up to 9% more. That is exact for real numbers, and needs no square root."""
+    """Return |z|, or up to 9% more. That is exact for real numbers, and needs no square root.
+
+    The factor is √2 − 1, rounded up, which makes the bound tight where both parts are equally
+    large.
+    """
     real, imag = abs(z.real), abs(z.imag)
     return max(real, imag) + 0.4143 * min(real, imag)
 
@@ -93,7 +97,10 @@ def _asymmetry(matrix: Array, rounding: Any) -> float:
 
 
 def reach_for(n: int) -> float:
-    """Return how far from 1 the entries may be if any product of n of them is to stay in range."""
+    """Return how far from 1 the entries may be if any product of n of them is to stay in range.
+
+    Such a product lies within 10^±250, which leaves over 50 powers of ten for the number of terms.
+    """
     return 10.0 ** (250 / max(n, 1))
 
 

@@ -21,8 +21,8 @@ LEAST_INNER, MOST_INNER = sources.constant("LEAST_INNER"), sources.constant("MOS
 # The most classes that are made slow to save memory. Further ones would save little, since the
 # table and the slow classes' own cells then take most of the arena.
 MOST_SLOW = 5
-CHUNK = 16
-LINE = CHUNK * sources.constant("LINE")
+CHUNK = 16  # the bytes that one instruction loads
+LINE = CHUNK * sources.constant("LINE")  # the bytes in a line of the cache
 
 
 def levels(counts: Counts) -> tuple[int, Counts]:
@@ -58,6 +58,8 @@ def size(counts: Counts, loops: bool, precision: str, most_slow: int) -> int:
     if tiles > sources.constant("MOST_TILES"):
         # The kernel cannot index such a table, so ask for more memory than a GPU has.
         return 64 * tiles * tile
+    # These are the cofactors, the ways, the weights, the table and the cells, as `begin_table` in
+    # course.cuh lays them out. A cell has a tile's numbers for two vertices, and twice with loops.
     parts = [
         CHUNK * sources.constant("MOST_VERTICES"),
         4 * (last + 2) * (sum(outer) + 3),
@@ -70,7 +72,11 @@ def size(counts: Counts, loops: bool, precision: str, most_slow: int) -> int:
 
 
 def _cells(outer: Counts, slow: int) -> int:
-    """Return the cells of the rings and the two layers. The pair of u is the first slow class."""
+    """Return the cells of the rings and the two layers. The pair of u is the first slow class.
+
+    A tile of layer k has room for min(k, fast outer classes) cells, and both layers get the room of
+    the fullest. A slow class's ring has a cell for each subset of the classes below it.
+    """
     fast = len(outer) + 1 - slow
     widths = layer_widths((*outer, 1)[:fast])[slow == 0 :]
     slots = np.minimum(np.arange(len(widths)), min(fast, len(outer)))

@@ -5,7 +5,9 @@ they all do their next sweep, with one launch for each layer of tiles. The kerne
 and find their sizes in the GPU's memory. So the host needs only upper bounds, queues a whole flight
 without waiting, and makes no more launches than the largest shot alone would need.
 
-*Work* is time, in complex multiply-adds. `arenas.py` computes each shot's memory.
+*Work* is time, in complex multiply-adds. `arenas.py` computes each shot's memory, its *arena*.
+`kernels/flights/pass.cuh` defines tiles, layers, passes, and inner, outer and slow classes.
+`tasks/program.py` describes a program, with its `kinds` and `is_known`.
 
 A hafnian of h pairs takes h − 4 launches for its layers. In double precision, a tile's product is
 one `mma.m16n8k8` from compute capability 9.0 on, and four `mma.m8n8k4` on 8.x. In single precision
@@ -56,9 +58,11 @@ class Cohort(NamedTuple):
         program = self.program
         if program.is_known and program.counts_pairs:
             return len(arenas.levels(program.typical)[1])
-        # A tile of the table takes at least two chunks.
+        # A tile of the table takes at least two chunks, and each class at least doubles the tiles.
         tiles = min(self.arena // (2 * CHUNK), sources.constant("MOST_TILES"))
         most = min(_outer_pairs(program, program.pairs - 1), tiles.bit_length() - 1)
+        # Each class of `counting.pair_up` either uses a kind up, or pairs it with itself and leaves
+        # at most one copy. Either can happen only once to a kind.
         return min(most, 2 * program.kinds) if program.counts_pairs and program.kinds else most
 
 
@@ -187,10 +191,13 @@ def _tiles(program: Program) -> Array:
         makes_table = step.op == ops.TABULATE or (makes_table and step.op != ops.SWEEP)
     tiles = np.zeros((len(sweeps), program.pairs))
     for own, (h, makes_table) in zip(tiles, sweeps, strict=True):
+        # A sweep that makes its table has the pair of u as one more class, and begins with the
+        # tiles of one pair. A later sweep has only the tiles that hold u's pair (pass.cuh).
         counts = (1,) * h
         if program.counts_pairs:
             counts = program.typical if program.is_known else worst_counts(h, program.kinds or h)
         widths = arenas.layer_widths(arenas.levels(counts)[1] + (1,) * makes_table)[makes_table:]
+        # A shot with other counts may reach further layers, so each possible one gets a launch.
         own[: _outer_pairs(program, h) + 1] = 1
         own[: len(widths)] = widths
     return tiles
@@ -244,6 +251,7 @@ class _Flight:
         while True:
             for _ in range(max(len(rounds), _LEAST_ROUNDS)):
                 self._round(longest)
+            # This entry of `ends` is the number of tiles in the first layer, of all shots together.
             if not self.gpu.fetch(self.named["ends"][self.count - 1 : self.count])[0]:
                 return None
 
@@ -294,10 +302,14 @@ class _Flight:
         """Launch one layer of a pass with at most so many outer classes."""
         # A tile may hold the slow classes too, but for the last one.
         inputs = min(outer, layer + max(0, self.most_slow - 1))
+        # A product takes in two classes, and the sources u and ⋆ count as one (tile.cuh).
         products, name = _layer_kernel(max(inputs // 2 + 1, self.sizing.least_products))
+        # The outputs are the classes that a tile can gain. With single pairs it lacks outer − layer
+        # of them. A class of several pairs can be held and still grow, so at least half are
+        # assumed. This enters only the estimate of the time.
+        outputs = max(outer - layer, outer // 2) // 2 + 1
         # The inner classes take 12 products, and two for each of the inputs' ones. Each two outputs
         # take those of the inputs, and two for the inner classes.
-        outputs = max(outer - layer, outer // 2) // 2 + 1
         work = tiles * self.stages * _PRODUCT_WORK * (12 + 2 * products + outputs * (products + 2))
         units = self.gpu.multiprocessors
         blocks = min(max(tiles / (_WARPS * _RUN), _LEAST_BLOCKS * units), _MOST_BLOCKS * units)

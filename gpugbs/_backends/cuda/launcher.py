@@ -319,6 +319,8 @@ class Kernel:
         gpu, function = self.gpu, self.gpu.function(self.name, self.precision)
         if shared > DEFAULT_SHARED_BYTES:
             function.max_dynamic_shared_size_bytes = MAX_SHARED_BYTES
+        # A block counts for at least one unit of work for each thread, and a launch gives every
+        # multiprocessor at least one block, however long that takes.
         in_budget = gpu.multiprocessors * max(1, gpu.budget(self.precision) / max(work, threads))
         at_once = int(min(gpu.max_blocks, in_budget))  # the blocks in one launch
         for first in range(0, blocks, at_once):

@@ -20,7 +20,10 @@ _TILE_WAITS = 7000.0
 
 
 def _entries(program: Program) -> dict[str, int]:
-    """Return the complex entries that a shot has in each array of the kernel's `Workspace`."""
+    """Return the complex entries that a shot has in each array of the kernel's `Workspace`.
+
+    A shot's matrix has a row for each vertex, and one more for the loops.
+    """
     return {
         "arenas": layout.arena_size(program),
         "matrices": (2 * program.pairs + 1) ** 2,

@@ -13,6 +13,7 @@ from gpugbs._backends.tasks.permanent import Permanents, PermanentStack
 from gpugbs._backends.tasks.task import Shared
 from gpugbs._core.types import Array
 
+# A thread works on _CHAINS terms at once (see `kernels/permanent/permanent.cu`).
 _CHAINS, _MOST_WARPS = sources.constant("CHAINS"), sources.constant("MOST_THREADS") // WARP
 # The terms that one block adds up. With the matrix, this fixes the order of the additions.
 _PART_TERMS = 1 << 16
@@ -28,6 +29,7 @@ def execute(
 ) -> None:
     gpu, n = cuda.gpu, stack.rows.shape[1]
     room = batch_room(gpu.free_memory(), limit) // 2
+    # A matrix takes 16 bytes for each entry. The rest allows for its copies and its two sums.
     for rows in gpu.chunks(len(stack), 20 * n * n + 32, room):
         part = stack.part(rows)
         part.sums[:] = part.squares[:] = 0
@@ -52,6 +54,7 @@ def add_terms(gpu: Launcher, named: dict[str, Any], terms: Array, room: int) -> 
         launched = min(parts, _PARTS_AT_ONCE)
         # Equal rows can leave lanes and chains empty, which the work allows for.
         work = 4.0 * n * max(WARP * _CHAINS, 2**size / parts)
+        # A matrix takes 8 bytes for its index, and two complex results for each warp.
         for chunk in gpu.chunks(len(alike), 8 + 32 * warps * launched, room):
             count = len(alike[chunk])
             own = named | {"chosen": gpu.upload(alike[chunk], np.int64), "each": warps * launched}

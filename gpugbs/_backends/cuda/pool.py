@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 
 # Freed blocks may take this share of the memory that the pool could have, and this share of a
 # job's `memory=`. CuPy cuts a small array from a large freed block, which then cannot be given
-# back. So the first share must stay well below the margin.
+# back. So the first share must stay well below _MARGIN.
 CACHED_SHARE, _CACHED_SHARE_OF_BOUND = 1 / 32, 1 / 8
 _MARGIN = 0.1  # the share of the free memory that is not promised to any job
 

@@ -61,6 +61,7 @@ def execute(
     threads, portion, workspace = 1, room // 2, room // 2
     if isinstance(array, np.ndarray):
         threads = min(_THREADS, math.ceil(16 * n * n * len(rows) / task.portion_bytes))
+        # `portion_bytes` counts each matrix once, and `bytes_each` three times.
         portion = min(3 * task.portion_bytes, portion // threads)
     if threads > 1:
         # Workspaces that the pool can keep spare the driver an allocation for every portion.
@@ -85,9 +86,11 @@ def _take_portion(cuda: CudaBackend, task: Settle, array: Any, rows: Outcomes, r
     named |= rounding_of(array.dtype)._asdict()
     own, values = slice(rows.numbers[0], rows.numbers[0] + count), rows.values
     if isinstance(array, np.ndarray):
+        # `gather_matrices` reads neither swapped bytes, nor float16 (e), nor long doubles (g, G).
         is_readable = array.dtype.isnative and array.dtype.char not in "egG"
         array = gpu.upload(array[own], None if is_readable else np.complex128)
         own, values = slice(0, count), gpu.empty(count, np.complex128)
+    # The kernels load 16 bytes at once, so an array serves as it is only if it is aligned to that.
     if array.dtype == np.complex128 and array.flags.c_contiguous and array.data.ptr % 16 == 0:
         named["matrices"] = array.reshape(-1, n, n)[own]
     else:
@@ -161,6 +164,7 @@ def _settle_permanents(
     named |= {"prepared": gpu.empty(count * sources.struct("Prepared").itemsize, np.uint8)}
     work, shared = _LOOKS * n * n, sources.constant("PERMANENT_BYTES")
     kernel = Kernel(gpu, "prepare_permanents", "double", named)
+    # The shared memory also holds the matrix, with one spare entry in each row.
     kernel.launch(count, WARP, work, shared + 16 * n * (n + 1))
     add_terms(gpu, named, gpu.fetch(named["terms"]), room)
     Kernel(gpu, "finish_permanents", "double", named).launch(count, WARP, work, shared)

@@ -40,6 +40,7 @@ def execute(
     in_time = int(math.log2(max(1, gpu.budget("double") / (_THREADS_EACH * term_work))))
     filling = modes - (lanes // len(stack) or 1).bit_length() + 1
     inner = min(modes, _MOST_INNER, in_time, max(_LEAST_INNER, filling))
+    # So many items of one state lie in a warp, which adds their results up.
     group = min(WARP, 1 << modes - inner)
     sums = torontonian.lay_out(stack, width, modes - inner, group)
     tables = {"matrices": sums.matrices, "constants": sums.constants}
@@ -58,6 +59,10 @@ def execute(
 
 
 def _slot_size(modes: int) -> int:
+    """Return the numbers in a slot with so many modes left, as `slot_size` in the kernel does.
+
+    They are one factor, and a triangle with a row for each quadrature and one for the centre.
+    """
     return 1 + (2 * modes + 1) * (modes + 1)
 
 
@@ -88,6 +93,7 @@ def _sum_items(
         first, last = (item >> after - sums.inner for item in (items[0], items[-1]))
         level = {"first_node": first, "node_numbers": _node_numbers(sums, before)}
         level["nodes"] = gpu.empty((last + 1 - first) * level["node_numbers"] * width, np.float64)
+        # A node passes over its slot once to copy it, and twice for each mode that it takes in.
         work = term_work * (1 + 2 * (before - after)) * _slot_size(before) / TERM_OPERATIONS
         kernel.set(modes=before, steps=before - after, **level)
         kernel.launch(last + 1 - first, threads_for(_slot_size(before) // 2), work)

@@ -41,7 +41,8 @@ def counts_of(vertices: Iterable[int]) -> Counts:
 def worst_counts(pairs: int, kinds: int) -> Counts:
     """Return the counts with the largest table, given at most `kinds` distinct vertices.
 
-    There are then at most `kinds` classes, and the table is largest if they are equally full.
+    It takes `kinds` classes, whose table is largest if they are equally full. `pair_up` can exceed
+    that where a kind that is paired with itself has a copy left over, which makes a further class.
     """
     even, extra = divmod(pairs, kinds)
     return (even + 1,) * extra + (even,) * ((kinds - extra) * (even > 0))

@@ -37,6 +37,8 @@ def read(content: str, request: Request) -> Array:
             "it reads as a graph of a single node; if it is an edge list, put double quotes around "
             "names that contain spaces, brackets, #, % or //"
         )
+    # Rows like (0.1, 0.2) have been read as complex numbers. If that left a single row or column,
+    # the user may have meant a real matrix with two columns.
     is_thin = kind == "transfer" and array.size in array.shape
     if (is_thin or (kind == "vector" and array.size == 1)) and array.imag.any():
         _refuse_pairs(split_lines(content).lines)
@@ -50,10 +52,13 @@ def _prepare(content: str, request: Request) -> Text:
     """
     lines, comments = split_lines(content)
     if request.expected.kind == "samples":
+        # Python prints shots as (0, 1, 1) or [(0, 1), (1, 0)], so the last line ends in a round
+        # bracket. So does numpy's array([[0, 1]]), but its brackets are a call's, and must stay.
         if lines and re.search(r"\)[\s\],]*$", lines[-1][1]) and "array(" not in content[:999]:
             brackets = str.maketrans("()", "[]")  # tuples
             lines = [(number, line.translate(brackets)) for number, line in lines]
     elif any(mark in content for mark in ("(", " + ", " - ", "*^")):
+        # The marks are those of (1,2), 1 + 2i, 1 - 2i and Mathematica's exponent in 2*^-1.
         lines = [(number, join_complex(line)) for number, line in lines]
     return Text(lines, comments)
 
@@ -104,7 +109,11 @@ def _read_digits(lines: list[Line], request: Request) -> Array | None:
 
 
 def _resembles_digits(word: str, width: int) -> bool:
-    """Return whether a word could be a row of `width` digits with a slip in it."""
+    """Return whether a word could be a row of `width` digits with a slip in it.
+
+    It must have about the right length, and be at least half digits. The letters O and l count as
+    mistyped digits.
+    """
     return abs(len(word) - width) <= 1 and 2 * len(re.findall(r"[\dOl]", word)) >= len(word)
 
 
@@ -114,7 +123,8 @@ def check_start(start: bytes, request: Request) -> None:
     This saves loading the rest. The first whole lines are read as a trial, and only a fault that no
     later line could put right is raised. Text that is mostly not numbers is refused too.
     """
-    # End after an ASCII byte, so that no character is cut in half.
+    # End after a byte below 128, so that no character of UTF-8 is cut in half. The steps of four
+    # bytes keep the units of UTF-16 and UTF-32 whole, since `start` has a multiple of four.
     end = next((at for at in range(len(start), 0, -4) if start[at - 1] < 128), len(start))
     content = plain(decode(start[:end]))
     if networks.recognises(content) or matrix_market.recognises(content):
@@ -134,9 +144,12 @@ def check_start(start: bytes, request: Request) -> None:
             raise
         except ValueError:
             return  # the rest of the file may settle it
+        # The trial has found a table. But one column out of lines with four words or more could be
+        # prose with a number in each line, such as a log, so that goes on to the test below.
         if width > 1 or len(words(trial.lines[-1][1])) < 4:
             return
     ending = " ".join(line for _, line in lines[-_TRIAL_LINES:])[-_TRIAL_CHARACTERS:]
+    # The end of the trial is judged, since a table may begin with a long title.
     if lines and numeric_share(words(ending)) < 0.4:
         raise ValueError(
             f"it holds no table of numbers; line {lines[0][0]} is {quoted(lines[0][1])}"

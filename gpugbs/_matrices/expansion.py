@@ -38,7 +38,7 @@ HOST = ("auto", "cpu")  # the devices that leave a tiny job to the CPU
 # Within these limits the expansion is at least twice as fast as the general algorithms. The last
 # is that of ∏(aⱼ + 1), for a matrix with equal rows.
 MOST_HAFNIAN_ROWS, MOST_PERMANENT_ROWS, _MOST_SUBSETS = 16, 10, 100_000
-_MOST_REACH = 9e15  # a whole number above this may have been rounded on its way in
+_MOST_REACH = 9e15  # just below 2⁵³; a larger whole number may have been rounded on its way in
 
 
 class _Schedule(NamedTuple):

@@ -34,8 +34,10 @@ def gpu_for(task: Settle, machine: Machine, array: Any) -> str | None:
     """Return the name of the GPU that should take this array as a whole, or None if none should.
 
     An array on a GPU stays there, unless the user has named another device. One matrix on the host
-    is checked sooner where it is, unless it is a large permanent. So is a stack whose structure may
-    spare "auto" the GPU.
+    is checked sooner where it is, unless it is a large permanent. With "auto", a stack stays on the
+    host too if its matrices are so large that their structure could make the GPU needless.
+
+    `task.structured_rows` is the size from which structure, such as zeros or equal rows, is sought.
     """
     if (home := arrays.gpu_of(array)) is not None:
         is_named = machine.device.startswith("cuda") and checks.gpus(machine.device) == (home,)

@@ -10,7 +10,8 @@ from gpugbs._core.compiled.jit import inlined, kernel
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
 
-_LEAST_VALUE = 2.0**-1048  # below this, a double has fewer than seven digits
+# The smallest doubles lie 2⁻¹⁰⁷⁴ apart, so below this they have under 26 bits, or about 8 digits.
+_LEAST_VALUE = 2.0**-1048
 
 
 class Scaled(NamedTuple):

@@ -74,6 +74,7 @@ def hafnian_gradients(function: Hafnian, matrix: Any) -> Array:
             else:
                 gradients[at] = _gradients(function, own[None], kinds, is_swept)[0]
     # The `plain` matrices are swept together, with each vertex as a kind of its own.
+    # A matrix is copied for each of its n sweeps, which makes n³ entries.
     for piece in pieces(len(plain), n**3):
         rows = np.array(plain[piece])
         gradients[rows] = _gradients(
@@ -104,6 +105,7 @@ def _gradients(function: Hafnian, stack: Array, kinds: Kinds, is_swept: bool) ->
         log_values = _sweep_all(function, stack, kinds, cofactors)
         doubts = _doubts(function, stack, cofactors, log_values)
     if len(doubts):
+        # Each two kinds are taken once. A kind has an edge to itself only if it has two vertices.
         a, b = np.nonzero(np.tri(len(firsts), dtype=bool) & (firsts[:, None] != lasts))
         removed = np.column_stack([firsts[a], lasts[b]])
         found = _mended(function, stack[doubts], removed, edges[doubts[:, None], a, b])
@@ -153,6 +155,7 @@ def _sweep_all(function: Hafnian, stack: Array, kinds: Kinds, cofactors: Array) 
         if not backend.fits(2 * backend.footprint(task)):
             batch.cofactors[batch.amplitudes == 0] = np.nan  # a split sweep may have skipped them
         _collect(vertices, copies, batch.scales, batch.cofactors, cofactors)
+    # If `_sweeps` has left out the last vertex, its row is the last column of the other rows.
     if len(batches) * len(orders) < len(firsts):
         cofactors[:, -1, :-1] = cofactors[..., -2]
     return batch.log_sizes()[:: len(orders)]
@@ -181,6 +184,7 @@ def _mended(function: Hafnian, stack: Array, removed: Array, given: Array) -> Ar
     """
     n, found = stack.shape[1], given.flatten()
     at, removed = np.arange(len(stack)).repeat(len(removed)), np.tile(removed, (len(stack), 1))
+    # If no vertex is left, there are no terms to judge, and `minors` gives the empty hafnian.
     is_lost = ~np.isfinite(found) | (removed.shape[1] == n)
     known = np.flatnonzero(~is_lost)
     for own in (known[piece] for piece in pieces(len(known), n * n)):
@@ -223,6 +227,7 @@ def _collect(
             kind = vertices[shot, position]
             if kind < size:  # the padding has none
                 fraction, power = math.frexp(scales[shot, position])
+                # The mean is over the copies of this kind, apart from the sweep's own vertex.
                 share = fraction / (copies[kind] - (kind == vertices[shot, last]))
                 row[kind] += shifted(factor * share * reported[shot, position], exponent + power)
 
@@ -246,5 +251,6 @@ def _spread(cofactors: Array, labels: Array, has_loops: bool, gradients: Array) 
     for at, own in enumerate(cofactors):
         for i, a in enumerate(labels):
             for j, b in enumerate(labels):
+                # This is half the mean of the values from the edge's two ends.
                 gradients[at, i, j] = 0.25 * (own[a, b] + own[b, a])
             gradients[at, i, i] = own[a, len(own)] if has_loops else 0

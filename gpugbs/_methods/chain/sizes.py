@@ -203,7 +203,11 @@ def _entries(widths: Array, is_clicking: bool) -> Array:
 
 
 def _fano(totals: Totals) -> float:
-    """Return the total's variance over its mean, or 1 if that is more."""
+    """Return the total's variance over its mean, or 1 if that is more.
+
+    Tilting each photon by t changes the mean at the rate d ln⟨n⟩/d ln t = variance/mean. That is
+    taken as a difference, with a step of 10⁻⁶.
+    """
     return max(1.0, 1e6 * (1 - totals.mean(1 - 1e-6) / totals.mean())) if totals.mean() else 1.0
 
 
@@ -213,8 +217,10 @@ def _negative_binomial(means: Array, excess: Array, caps: Array) -> Array:
     The entry at each row's cap includes all larger counts.
     """
     photons, shape = _PHOTONS, means / excess
+    # P(n + 1)/P(n) = (shape + n)/(n + 1)·excess/(1 + excess), and P(0) = (1 + excess)^−shape.
     ratios = np.log((shape + photons[:-1]) / photons[1:] * excess / (1 + excess))
     chances = np.exp(np.pad(ratios.cumsum(axis=1), ((0, 0), (1, 0))) - shape * np.log1p(excess))
     rest = 1 - (chances * (photons < caps)).sum(axis=1, keepdims=True)
+    # A smaller rest may be only the rounding of the sum.
     at_cap = np.where(rest > 1e-12, rest, chances)
     return np.where(photons == caps, at_cap, chances * (photons < caps))

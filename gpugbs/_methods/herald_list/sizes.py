@@ -74,6 +74,8 @@ class ListSizes(Sizes):
             self._herald.readings,
             self._means,
         )
+        # A geometric reading reaches k with the chance (1 + 1/mean)^−k, which is set to 1/(shots +
+        # 1).
         widths = np.minimum(math.log(shots + 1) / np.log1p(1 / means), readout.most or np.inf)
         means, work, branches = np.minimum(means, widths), 0.0, 1.0
         # All but the last detector's probabilities are those of a mixed state, which cost more.

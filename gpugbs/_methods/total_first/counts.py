@@ -165,7 +165,11 @@ def _favour_odd(law: Law, uniforms: Array, normals: Array) -> int:
 
 @helper
 def _odd_bound(squeezing: float, c: complex, mean: complex) -> float:
-    """Return an upper bound on the chance of an odd count, given the loop c and its mean."""
+    """Return an upper bound on the chance of an odd count, given the loop c and its mean.
+
+    It is the x of `odd_weights`, with |c|² ≤ 2·(|mean|² + |c − mean|²). Its mean over the noise is
+    thus twice the sum of that input's weights.
+    """
     return 2 * (abs(mean) ** 2 + abs(c - mean) ** 2) / (1 - squeezing**2)
 
 
@@ -256,6 +260,8 @@ def _try_shot(
     uniforms, normals = scratch[: modes + 1], scratch[modes + 1 + len(added) : -2]
     fill_uniform(uniforms, key, shot, trial, COUNTS)
     if len(law.single):
+        # A law has these tables only if there is no amplifier, or one for all inputs (see
+        # `Inputs.is_direct`). Its photons are already drawn, and the inputs hold the rest.
         _draw_given_total(law, uniforms, counts, law.most - (added[0] if len(added) else 0))
         return True
     total, odd_counts, odd_mode = 0, 0, -1
@@ -280,7 +286,10 @@ def _try_shot(
         total += _amplify(law, key, shot, trial, counts, added, spare)
     if not law.least <= total <= law.most:
         return False
-    if odd_mode >= 0 and uniforms[modes] * odd_counts >= 1:  # each could have been the chosen one
+    # Any input with an odd count could have been the chosen one, so the trial is kept with the
+    # chance 1/odd_counts. The test of the tilt may use the same uniform number, because the two
+    # never both reject: an odd count is forced only for a fixed total, where tilt⁰ = 1.
+    if odd_mode >= 0 and uniforms[modes] * odd_counts >= 1:
         return False
     if law.tilt < 1 and uniforms[modes] >= law.tilt ** float(law.most - total):
         return False
@@ -321,6 +330,8 @@ def draw(
     drawn = Drawn(np.empty((len(shots), modes), dtype=np.int32), added, loops)
 
     def take_rows(_: int, counter: Array) -> None:
+        # The layout is that of `_try_shot`. Of the 4, one number is for the acceptance and two are
+        # for `_favour_odd`. The last is spare, since normal numbers are made in pairs.
         scratch = np.empty(modes + len(law.d) + 4 + rank)
         _draw_rows(law, (key, shots, attempts), drawn, scratch, counter)
 

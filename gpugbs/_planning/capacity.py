@@ -24,8 +24,8 @@ from gpugbs._planning import caps
 from gpugbs._planning.approximate.adviser import adviser_for, with_parameters
 from gpugbs._planning.cost import UNLIKELY, Cost, foresee, largest, likely_largest
 
-# A run that expects so many shots to be too large is refused unseen. It would fail 999 times in
-# 1,000.
+# A run that expects so many shots to be too large is refused unseen. It would have none with the
+# chance exp(−7), and so fail 999 times in 1,000.
 _HOPELESS = 7.0
 MOST_RISK = 0.01  # the accepted chance of a shot that is too large, if it cannot be foreseen
 _LONG_WAIT = 2e10  # the work of foreseeing all sizes, above which the user is told of it

@@ -62,6 +62,7 @@ def work_by_size(sizes: Sizes, backend: Bounded, cost: Cost, room: int) -> BySiz
     work, splitting = np.zeros(len(expected[0])), 0.0
     work[0] = len(cost.shots) * sizes.base_work
     for stage, counts in zip(sizes.stages, expected, strict=True):
+        # A size is left out if the run, with all its attempts, expects to meet it under 10⁻³ times.
         for size in np.flatnonzero(counts[: stage.limit + 1] > 1e-3 * sizes.acceptance).tolist():
             task, unsplit = size and stage.task(size), counts[size] * stage.price(size)
             slowdown = backend.work(task, room) / task.work if isinstance(task, Program) else 1
@@ -85,6 +86,7 @@ def for_long_run(
         shots = len(cost.shots) * sizes.totals[: sizes.accepted.stop]
     shares, beyond = kept / work.sum(), shots.sum() - shots.cumsum()
     # Take the largest cap that makes the run quick, but raise it until it leaves out few shots.
+    # Quick means half of LONG_SECONDS, or a tenth of the time if that is more.
     quick = np.flatnonzero(shares <= max(LONG_SECONDS / 2 / seconds, 0.1))
     few = np.flatnonzero(beyond <= min(max(_FEW_SHARE * shots.sum(), _FEW_SHOTS), shots.sum() / 2))
     size = int(max(quick.max(initial=0), few[0]))

@@ -138,6 +138,7 @@ def _has_elusive_total(state: State, photons: int | None) -> bool:
     if not photons or photons > MAX_FIXED_TOTAL or not (totals := state.totals).mean():
         return False
     tilt = totals.tilt_for(photons)
+    # After the tilt, the total n has the chance P(n)·tⁿ/⟨tⁿ⟩.
     log_weight = totals.log_probabilities(photons)[-1] + photons * math.log(tilt)
     return bool(log_weight - totals.log_generating(tilt).real < math.log(_RAREST_TOTAL))
 

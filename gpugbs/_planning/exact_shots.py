@@ -20,6 +20,8 @@ def exact_shots(state: State, options: Options, most: int) -> Array | None:
     options = options.for_method("auto", precision="double", memory=None, device="cpu")
     try:
         method = choose_method(state, options, _SEED)
+        # The work of a few shots is scaled up to the budget. More shots meet larger ones, so their
+        # work is then estimated again.
         shots = min(most, int(_LEAST_SHOTS * _WORK / max(rough_work(method, _LEAST_SHOTS), 1)))
         if shots < min(most, _LEAST_SHOTS) or rough_work(method, shots) > 2 * _WORK:
             return None

@@ -81,6 +81,7 @@ def trial_run(method: Method, backend: Bounded, remark: str = "") -> float:
         # These are successive attempts at the shot 0.
         _, succeeded = attempt(np.zeros(count, dtype=np.int64), np.arange(tried, tried + count))
         tried, accepted = tried + count, accepted + int(succeeded.sum())
+    # n failures in a row put the probability below 3/n, since (1 − 3/n)ⁿ is about 5%.
     if not accepted:
         raise TooRare(
             f"{method.filters.name} is too rare to finish: all of {tried} attempts failed"
@@ -131,6 +132,7 @@ def _with_fewer_photons(method: Method, backend: Bounded, cost: Cost) -> float |
     else:
         logs = state.totals.log_probabilities(min(most or total, 10**4))
         logs -= 0 if most is None else np.logaddexp.reduce(logs)
+        # The total varies, so that law is averaged over its distribution, given any cap.
         crowding = np.maximum(np.arange(len(logs)) / fewer, 1) ** 2
         log_chance = np.logaddexp.reduce((logs + log_trial * crowding)[: total + 1])
     if log_chance < math.log(RAREST_CONDITION):

@@ -49,6 +49,7 @@ class MpsAdviser(Adviser[Mps]):
                 truncation = prepared(state).truncation(bond)
                 dropped = truncation.worst_cut
                 whole = sum(schmidt.dropped for schmidt in truncation.schmidts)
+                # Any bond but the largest must also drop little over all cuts together.
                 if dropped <= most and (whole < 0.05 or bond == largest):
                     clause = f"and drop a weight of {dropped:.2g} at its worst cut"
                     return Proposal({"bond": bond}, clause)

@@ -33,6 +33,7 @@ def exact_click_numbers(state: State) -> tuple[Array, Array]:
     # The clicks of independent groups add up, so their distributions are convolved.
     for _, own in state.independent_parts():
         found, own_errors = _of_group(own)
+        # A product of p ± a and q ± b is off by at most a·(q + b) + p·b.
         errors = np.convolve(errors, found + own_errors) + np.convolve(chances, own_errors)
         chances = np.convolve(chances, found)
     return chances, np.where(errors > _TOLERANCE * chances, errors, 0)

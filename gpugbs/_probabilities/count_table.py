@@ -1,6 +1,8 @@
 """Compute a table of counts by the recurrences in `fock/`, without checking its digits.
 
-A pure state's table is the square of its amplitudes, and any other's comes from the levels.
+A pure state's table is the square of its amplitudes, and any other's comes from the *levels* of
+`fock/levels.py`. A `Window` (`doubtful_entries.py`) says which patterns the table has. B and C are
+the pairing and mixing parts of the state's matrix (see `_states/bargmann.py`).
 """
 
 import math
@@ -48,6 +50,7 @@ class Counts:
         window, state = self.window, self.window.state
         if sum(window.shape) - len(window.shape) > SAFE_PHOTONS or state.expansion.is_narrow:
             return True
+        # A window that does not begin at 0, as behind a herald, may be far below the other entries.
         if window.shape != window.whole_shape:
             return True
         if (form := state.expansion.whole).is_pure and state.routing is None:
@@ -59,6 +62,7 @@ class Counts:
     def work(self) -> float:
         shape = self.window.whole_shape
         if self.pure_form:
+            # An amplitude has a term for each two axes. The 20 is a weight for its overhead.
             return float(math.prod(shape)) * (len(shape) ** 2 + 20)
         return min(levels.work(self._detection[1]), self._series_work)
 

@@ -83,8 +83,15 @@ def work(near_vacuum: NearVacuum, readings: Array, digits: int = 0) -> float:
 def _light(near_vacuum: NearVacuum) -> tuple[Array, Array]:
     """Return log₁₀ of two rough weights of a photon in each detector: a typical one, and the least.
 
-    The least is that through the weakest entry of B, C or γ that reaches the detector. Any pattern
-    that has a term at all has one that is no smaller than the product of those.
+    A photon gives the pattern's hafnian two vertices, a ket and a bra. They can be matched to other
+    photons by B, which gives |B|² for two photons, or by C, or each can take its loop γ. So the
+    typical weight is about |B| + |C| + |γ|², with the largest entries in the mode's row. It is
+    added up over the modes by their chances of reaching the detector, with the mean dark count.
+
+    The least weight takes the smallest entries that are not zero: the square of one of B or γ, for
+    the ket and the bra, or one of C, times the square of the chance. A dark count may be smaller
+    still, and no weight is above 1. The squares only err on the low side, so any pattern that has a
+    term at all has one that is no smaller than the product of these weights.
     """
     typical, weakest = (
         near_vacuum.dark.copy(),
@@ -92,6 +99,7 @@ def _light(near_vacuum: NearVacuum) -> tuple[Array, Array]:
     )
     logs = np.log10(weakest)
     for pairing, mixing, chances in near_vacuum.blocks:
+        # `light` is for each quadrature, and a mode has two, hence the halves.
         light = np.abs(pairing[:, :-1, :-1]).max(axis=2, initial=0) / 2 + pairing[:, -1, :-1] ** 2
         light += np.abs(mixing[:, :-1]).max(axis=2, initial=0) / 2
         typical += np.einsum("dpa,pa->d", chances, light)
@@ -108,17 +116,21 @@ def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float
     """Return log p(s)/p(0) to six digits or better, or refuse at once if that takes too long."""
     _check_work(near_vacuum, readings, digits=0)
     typical, weakest = _light(near_vacuum)
-    # `guess` is a rough log₁₀ of the result, and below `floor` the result counts as zero. `size`
-    # will be log₁₀ of the terms, so about size − guess digits cancel.
+    # n photons of the weight w give about wⁿ/n!, which is taken as (w/n)ⁿ. So `guess` is a rough
+    # log₁₀ of the result, which only sets the digits of the first try, and below `floor` the result
+    # counts as zero. `size` will be log₁₀ of the terms, so about size − guess digits cancel.
     guess = float(readings @ np.minimum(typical - np.log10(readings), 0))
     floor = float(readings @ (weakest - np.log10(readings))) + _LOG_NOISE
-    # A counting detector gets so many pixels that a pattern with one photon more cannot pass for
-    # this one, even if that photon is what makes it likely.
+    # A counting detector is given N pixels. Two photons share one with the chance 1/N, and a
+    # pattern with one photon more then passes for this one. That pattern can be far likelier, as
+    # when its extra photon completes a pair. So N allows for a ratio of 1/w², with the least weight
+    # w, and for 16 digits beyond that. The lower limit of 10³⁰ is a further margin.
     pixels = readout.pixels or 10 ** max(30, math.ceil(16 - 2 * weakest.min()))
     size = sum(_log_weights(pixels, reading) for reading in readings.tolist())
     # An error in one step grows with the brightness, and so with the exponent.
     growth = math.log10(10 * (near_vacuum.sizes.sum() + 1) * (1 + abs(near_vacuum.log_vacuum)))
     growth += _log_gain(near_vacuum)
+    # 28 digits are the default of `decimal`, and the 4 are a margin.
     digits = max(28, math.ceil(size + growth - guess - _LOG_TOLERANCE) + 4)
     # Terms above 10¹⁵ leave double precision no chance. Smaller ones are tried in it first.
     if size >= 15:
@@ -130,6 +142,7 @@ def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float
     if size < 15:
         with np.errstate(all="ignore"):
             total, magnitude = _sums(near_vacuum, nodes, float)
+        # A double has 16 digits, so the error is about magnitude·10^(growth − 16).
         if 0 < magnitude * 10 ** (growth - 16 - _LOG_TOLERANCE) <= total < math.inf:
             return math.log(total)
     while True:

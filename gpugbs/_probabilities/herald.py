@@ -60,7 +60,10 @@ def herald_tilts(state: Moments, counts: Array, are_clicks: bool, most: Array | 
 
 
 def log_typical_chance(counts: Array) -> float:
-    """Estimate a tilted herald's log probability, as that in thermal modes with these means."""
+    """Estimate a tilted herald's log probability, as that in thermal modes with these means.
+
+    A thermal mode of the mean n holds just n photons with the chance nⁿ/(n + 1)ⁿ⁺¹.
+    """
     return float(np.sum(counts * np.log(counts.clip(1)) - (counts + 1) * np.log1p(counts)))
 
 

@@ -79,6 +79,7 @@ def _coefficients(dark: Array, most: int) -> Array:
 def _roots(state: State) -> tuple[Array, Array]:
     """Return what each normal number adds to the quadratures' real and imaginary parts."""
     nu, axes, _ = state.principal_axes
+    # An axis with the excess ν gets the variance ν/2, which is imaginary noise where ν < 0.
     real, imaginary = ((axes * np.sqrt(np.maximum(sign * nu, 0) / 2)).T for sign in (1, -1))
     # Symmetric roots do not depend on the basis that LAPACK chose among equal values.
     turn = axes if len(axes) == len(nu) else orthonormal(axes.T @ generic(*axes.shape)).T

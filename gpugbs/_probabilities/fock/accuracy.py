@@ -19,7 +19,8 @@ _TOLERANCE, _NOISE = 1e-7, 1e-15
 def trusted(ways: Iterable[Callable[[bool], Array]]) -> Array:
     """Return the result of the first way that agrees with its check, or else refuse.
 
-    A way takes `is_check`, and returns part of a normalised state.
+    A way takes `is_check`, and returns part of a normalised state. A *check* is the same
+    computation with other roundings (see `rounded_anew` in `recurrence.py`).
     """
     for way in ways:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -51,6 +52,7 @@ def checked_part(
         table, log_unit = entries(bordered, shape, groups, is_check)
         return Entries(table[index].copy() if index else table, log_unit).in_range(log_factor)
 
+    # A part of a table is always checked, since it may be far smaller than the rest.
     if not index and sum(shape) - len(shape) <= SAFE_PHOTONS:
         return way(groups, False)
     return trusted(partial(way, each) for each in sorted({groups, len(shape)}))

@@ -46,7 +46,11 @@ def _value(counts: Array, cutoffs: tuple[int, ...], bordered: Array) -> Array:
 
 
 def _jacobian(counts: Array, cutoffs: tuple[int, ...], bordered: Array) -> Array:
-    """Return the derivatives, from the table's last three indices along each heralded axis."""
+    """Return the derivatives, from the table's last three indices along each heralded axis.
+
+    A derivative multiplies by at most two variables, so it reaches at most two below a herald's
+    count.
+    """
     ends, variables = (*(counts + 1).tolist(), *cutoffs) * 2, len(bordered) - 1
     is_heralded = np.tile(np.arange(variables // 2) < len(counts), 2)
     window = tuple(slice(-3 if each else None, None) for each in is_heralded)
@@ -58,6 +62,7 @@ def _jacobian(counts: Array, cutoffs: tuple[int, ...], bordered: Array) -> Array
         times = np.bincount([i, j], minlength=variables + 1)[:-1].tolist()
         for axis, power in enumerate(times):
             if is_heralded[axis]:
+                # If the count is below `power`, the factor is 0, and any valid index will do.
                 index.append(max(-1 - power, -table.shape[axis]))
                 factor *= math.sqrt(math.perm(ends[axis] - 1, power))
             else:

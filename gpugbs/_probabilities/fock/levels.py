@@ -110,7 +110,12 @@ class _Scratch(NamedTuple):
 
 
 def work(detection: Detection, kept_entries: int = 1, kept_variables: int = 0) -> float:
-    """Estimate the work of all levels of counts."""
+    """Estimate the work of all levels of counts.
+
+    For m detected modes, O and the kets' columns of M are 2m·(m + 1) tables. Each takes a term from
+    every detected and every kept variable, and about three more. The other numbers are weights for
+    a term's time, a table's overhead and a level's.
+    """
     modes = detection.chances.shape[1]
     terms = 2 * modes * (modes + 1) * (2 * modes + kept_variables + 3) + kept_variables**2
     return float(math.prod(detection.shape)) * (2 * terms * (kept_entries + 4) + 400)
@@ -163,8 +168,11 @@ def _levels(
     order = (-detection.readings).argsort(kind="stable")
     detection = Detection(*(each[order] for each in detection))
     lengths, modes, size = detection.shape, detection.chances.shape[1], math.prod(shape)
+    # A level reads none further back than one step of the slowest detector.
     levels, slots = math.prod(lengths), math.prod(lengths[1:]) + 1
+    # M serves only z·∂_z, so with `Limits` the traces are just O.
     columns = 1 if limits else 1 + modes
+    # These are the complex arrays of `_Scratch`, and allowances for `_Job` and for each level.
     needed = 16 * size * ((slots + 1) * (1 + 2 * modes * columns) + 2 * len(shape)) + 48 * levels
     require_memory(needed + 64 * levels * bordered.size * bool(limits), "this table's recurrence")
 

@@ -25,7 +25,7 @@ from gpugbs._core.types import Array
 from gpugbs._matrices.twice import GAUGE, shaken
 from gpugbs._states.bargmann import Bargmann
 
-SAFE_PHOTONS = 60  # a table whose indices add up to no more cannot lose its digits
+SAFE_PHOTONS = 60  # a table whose indices add up to no more is trusted without a check
 LARGE_BITS = 332  # when an entry passes 2 to this power, about 10¹⁰⁰, all are divided by that
 _LARGE = 2.0**LARGE_BITS
 MOST_RESCALINGS = 2  # entries that span more can underflow while they are still needed
@@ -172,6 +172,7 @@ def fill(bordered: Array, start: int, axes: Axes, table: Array, degree: int, cou
         turn = min(max(totals[rival] - totals[own] + 1, 0), length) if own else 0
         for is_own in range(turn == 0, 1 + (turn < length)):
             first = max(turn * is_own, row == 0)
+            # Without loops, the span starts at the first entry with an even total.
             span = first + ((total + first) & axes.skip), length if is_own else turn, axes.skip
             group = own if is_own else rival
             rescalings += _fill_span(bordered, start, axes, table, degree, row, group, span)

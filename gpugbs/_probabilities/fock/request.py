@@ -28,8 +28,8 @@ _PLAIN = Measurement(Readout(Detector()), ())  # made once, as it takes longer t
 _LITTLE = 1 << 20  # bytes, for which no message needs to be prepared
 _MOST_AXES = 64  # of a numpy array
 _LOG_RARE = math.log(1e-12)  # a rarer herald could be one that only rounding allows
-_TOLERANCE = 1e-7
-MOST_WORK = 1e13  # about an hour
+_TOLERANCE = 1e-7  # the share by which other roundings may move a rare herald's probability
+MOST_WORK = 1e13  # in complex multiply-adds, which is about an hour
 
 
 @dataclass(frozen=True)

@@ -149,6 +149,7 @@ def _ways_for_counts(
 
 
 def _work(detection: Detection, shape: tuple[int, ...]) -> float:
+    """Estimate the work of the levels, which are computed a second time for their check."""
     return 2 * levels.work(detection, math.prod(shape), len(shape))
 
 
@@ -236,7 +237,9 @@ def _amplitudes(state: State, request: Request, light: _Light) -> Array:
     require_room(shape, 16, "this takes {} amplitudes, which")
     log_factor = request.log_factor(state) / 2
 
-    # The heralded modes' photons are scaled up, so that those of dim light do not underflow.
+    # The heralded modes' photons are scaled up, so that those of dim light do not underflow. Each
+    # mode is divided by its largest entry, or by the root of one that is scaled at both ends. That
+    # is not 0, since `log_factor` has refused a herald in a mode without light.
     strengths = np.abs(form.pairing[: len(counts)])
     strengths[:, : len(counts)] **= 0.5
     sizes = np.maximum(strengths.max(axis=1), np.abs(form.loops[: len(counts)])).clip(max=1)

@@ -59,7 +59,8 @@ def click_number_distribution(
     if not estimate.is_reliable:
         if (counts := _simulate(inner, draws, seed)) is not None:
             shots = counts.sum()
-            smoothed = (counts + 1) / (shots + 2)  # a number that was never seen is not impossible
+            # By Laplace's rule of succession, a number that was never seen still gets an error.
+            smoothed = (counts + 1) / (shots + 2)
             return counts / shots, np.sqrt(smoothed * (1 - smoothed) / shots)
         notify(
             "the standard errors are unreliable: a few draws in phase space outweigh the rest, "

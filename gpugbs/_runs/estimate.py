@@ -1,6 +1,7 @@
 """Predict a run's time on this machine, and warn the user of a long run before it starts.
 
-A *cap* is the option `max_photons` or `max_clicks`. A run is `remote` if an executor draws it.
+A *cap* is the option `max_photons` or `max_clicks`. A run is `remote` if an executor draws it. A
+*rehearsal* is a small run of the same kind, whose time is scaled up (`_planning/rehearsal.py`).
 """
 
 import time

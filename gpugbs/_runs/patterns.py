@@ -31,9 +31,12 @@ def draw_typed(method: Method, backend: Bounded, shots: range, out: Array | None
     if dtype == np.int32:
         return method.draw(backend, shots, out)
     patterns, most = method.draw(backend, shots), np.iinfo(dtype).max
+    # A detector without a largest reading is bounded only by int32.
     fits = (method.measurement.detector.most or 2**31) <= most or int(patterns.max()) <= most
     if out is None:
         return patterns.astype(dtype) if fits else patterns
+    # This is done even if a count overflows, since the shots before that one are right, and
+    # `sample` gives those to the user with its error. It drops the others.
     out[:] = patterns
     return out if fits else patterns
 
@@ -42,6 +45,11 @@ def _can_draw_in(method: Method, dtype: np.dtype) -> bool:
     """Say whether the method can write its counts straight into an array of a narrow type.
 
     It can if it keeps every attempt to a total that fits, and the counts are the readings.
+
+    `method.filters` holds the detector, and the conditions that the method meets only by rejecting
+    attempts afterwards. An attempt is written before it is judged. So if the limit on the total is
+    among those conditions, a count could overflow first. For simplicity, any condition of that kind
+    rules the narrow type out.
     """
     most, filters = method.measurement.most_photons, method.filters
     is_plain = filters.detector.counts_photons and method.state.routing is None

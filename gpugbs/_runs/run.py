@@ -145,7 +145,11 @@ class Run:
 
     @property
     def may_split(self) -> bool:
-        """Whether shots may be split. If so, their modelled work says little about their time."""
+        """Whether shots may be split. If so, their modelled work says little about their time.
+
+        They may if splitting is expected to add over 1% to the work, or if the user bounds the
+        memory. A method that asks for a least number of rows in a batch is exempt.
+        """
         is_bounded = self.needs.slowdown > 1.01 or self.method.options.memory is not None
         return is_bounded and not self.needs.batch_rows
 
@@ -246,6 +250,7 @@ def _paced(spans: Iterable[Span]) -> Iterator[Span]:
         while start < stop:
             size, began = min(shots, stop - start), time.monotonic()
             yield Span(start, start + size, size * each)
+            # `pace` is how many such pieces would fill the time that is aimed at.
             pace = _PIECE_SECONDS / max(time.monotonic() - began, 1e-6)
             start, shots = start + size, max(1, int(min(size * pace, 2 * shots)))
 

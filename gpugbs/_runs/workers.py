@@ -137,6 +137,7 @@ class _Executor(_Remote):
         self.unsent = self.count() + 2  # the first two calls, then one task for each worker
 
     def count(self) -> int:
+        # Executors have no public count of their workers, so 8 is a guess for those without this.
         return int(getattr(self.executor, "_max_workers", None) or 8)
 
     def submit(self, function: Call, arguments: tuple[Any, ...]) -> Future[Any]:

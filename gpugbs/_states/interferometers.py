@@ -34,6 +34,10 @@ class Interferometer(Origin):
         lost = np.zeros((len(own), len(lit)), dtype=complex)
         lost[:, lit] = own
         lost = np.vstack([lost, np.sqrt(1 - eta[eta < 1, None]) * matrix[eta < 1]])
+        # `internal_transfer` turns a matrix for the inputs into one for single-mode squeezers: it
+        # puts in the splitter of each two-mode source. For partly distinguishable sources it also
+        # appends a row for each lit input, the internal mode of its own. The displacement lies in
+        # the common modes, so those further rows get the amplitude 0.
         detected = sources.internal_transfer(self.setup.transfer)
         amplitude = np.append(amplitude, np.zeros(len(detected) - len(eta)))
         lost = sources.internal_transfer(lost)

@@ -121,6 +121,7 @@ def density_matrix(
         log_factor = log_factor - xp.log(hafnians[0]) - log_units[0]
     modes = np.append(request.occupied, request.kept)
     rows = light.indices(np.concatenate([modes, modes + light.modes, [2 * light.modes]]))
+    # The corner of the matrix carries the common factor (see `fock/jacobian.py`).
     corner = light.numbers(np.diag(np.arange(len(rows)) == len(rows) - 1))
     matrix = bordered[rows[:, None], rows] + 2 * log_factor * corner
     return applied(density_rule(request.readings[request.readings > 0], request.cutoffs), matrix)
@@ -188,6 +189,8 @@ class _Light(NamedTuple):
         log_vacuum = -xp.linalg.slogdet(widened)[1] / 2 - xp.sum(centre * solved[:, -1])
         turn = np.kron([[1, 1j], [1, -1j]], np.eye(self.modes))
         turn = self.numbers(turn.real) + 1j * self.numbers(turn.imag)
+        # The change of basis is turn/√2 on each side. A further ½ is for adding the transpose
+        # below, which makes the matrix exactly symmetric.
         pairs, loops = turn @ (solved[:, :-1] + 0j) @ turn.T / 4, turn @ (solved[:, -1:] + 0j)
         last_row = xp.concat([loops.T, 0 * loops[:1]], axis=1)
         return xp.concat([xp.concat([pairs + pairs.T, loops], axis=1), last_row]), log_vacuum
@@ -206,7 +209,8 @@ class _Light(NamedTuple):
             copies = self.numbers(np.tile(np.take_along_axis(own, photons, axis=1), 2))
             vertices = self.indices(np.hstack([photons, photons + self.modes]))
             matrices = bordered[vertices[:, :, None], vertices[:, None]]
-            # Each vertex adds about this factor to the hafnian, and is divided by it.
+            # Each vertex is divided by about the factor that it adds to the hafnian. k copies that
+            # are joined by edges a give (k − 1)!!·a^(k/2), which is about √(k·a/e) for each.
             sizes = loops[vertices] + xp.sqrt(copies * strongest[vertices] / math.e)
             sizes = xp.where(sizes > 0, sizes, 1.0)
             matrices = matrices / (sizes[:, :, None] * sizes[:, None])
@@ -236,6 +240,7 @@ def _one_if_physical(both: Any) -> Array:
     both, size = to_numpy(both), both.shape[-1]
     stack = checks.finite("cov", both[..., :size, :], real=True)
     checks.finite("mean", both[..., size:, :].sum(axis=-2))
+    # The uncertainty relation is 2·X + I + iΩ ≥ 0, for the excess X and the symplectic form Ω.
     vacuum = np.eye(size) + np.kron([[0, 1j], [-1j, 0]], np.eye(size // 2))
     least = np.linalg.eigvalsh(2 * stack + vacuum).min(initial=0)
     if least < -_SLACK - _ROUNDING * np.abs(stack).max(initial=0):

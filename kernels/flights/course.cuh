@@ -57,6 +57,8 @@ struct Planner {
             if (tiles > MOST_TILES) return false;
         }
         const int before = sum_up_to_lane(count) - count, rows = max(1, 1 << inner >> 1);
+        // The outer classes hold 0 … h − inner + 1 pairs, with that of u, and `rank_gain` reads one
+        // entry further. A chunk holds four ways, and two classes have 8 chunks of weights.
         const int ways_pitch = step.h - inner + 3, side = MOST_INNER + last + 1;
         const long long ways_at = MOST_VERTICES;  // an upper bound on the cofactors' chunks
         const long long weights_at = ways_at + in_lines(((last + 2) * ways_pitch + 3) / 4);
@@ -157,6 +159,7 @@ struct Planner {
     // anyway.
     __device__ bool divide_cells() const {
         const long long free = course.arena + course.arena_chunks - pass.cells;
+        // `room` counts cells, each with two vertices in every plane, row and stage.
         const long long room = min(free / (2 * PLANES * pass.rows * pass.stages), 0x7fffffffLL);
         const int all = pass.last + 1, most = all - course.has_table;
         int rings = 0;

@@ -9,7 +9,7 @@
 // A whole warp calls each function.
 
 constexpr int MOST_CLASSES = 31;  // as many as `Columns` has room for
-constexpr int CROWDED_CLASS = 12;  // pairs
+constexpr int CROWDED_CLASS = 12;  // with more pairs in a class, `split_off_singles` splits less
 
 // Call use(other) for each position outside u's pair that has the same kind as `position`.
 template <class Use>

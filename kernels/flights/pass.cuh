@@ -19,8 +19,8 @@
 // the passes.
 
 constexpr int LEAST_INNER = 2, MOST_INNER = 4;
-// The most outer subsets in a table, so that a tile holds at most 27 classes, and indices fit in an
-// int.
+// The most outer subsets in a table. It is 2²⁷, so that a tile holds at most 27 classes, and
+// indices fit in an int.
 constexpr int MOST_TILES = 134217728;
 // A "chunk" is 16 bytes, which one instruction loads. A lane's `Share` takes one chunk in single
 // precision and two in double, and each of those lies in a "plane" of its own.

@@ -46,7 +46,8 @@ union Factors {
     real of[16 / sizeof(real)];
 };
 
-// Round to TF32, which has eleven significant bits.
+// Round to TF32, which has eleven significant bits. So the lowest 13 bits of a float are cleared,
+// after half of their range has been added.
 __device__ inline float high_part(float x) {
     return __uint_as_float((__float_as_uint(x) + 0x1000) & 0xffffe000);
 }

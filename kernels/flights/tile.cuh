@@ -20,7 +20,8 @@
 // place of u, and is closed with u, which gives E[S] = lHaf(S + u). In the second, ⋆ joins the sums
 // with the cofactors D[S][⋆] = E[S].
 
-constexpr int INNER_SUBSETS = 16, LISTED_VERTICES = 68;  // 66, and 2 for the alignment
+// The list has u and ⋆, two vertices for each of the 32 lanes, and 2 more for the alignment.
+constexpr int INNER_SUBSETS = 16, LISTED_VERTICES = 68;
 
 // What a warp notes about its tile in shared memory. The inputs are the outer classes that S holds.
 // The outputs are the top class, which closes S, and then the lower ones that S can gain.
@@ -35,7 +36,7 @@ struct alignas(16) Lists {
     int index, top, inputs, outputs;
 };
 
-constexpr int LARGE_TILE = 5;  // products
+constexpr int LARGE_TILE = 5;  // from so many products on, a tile saves registers in `add_outer`
 
 // One product takes in two classes. PRODUCTS of them take in the sources u and ⋆, and then the
 // tile's inputs, with zeros for those that it does not have.
@@ -67,6 +68,7 @@ template <int PRODUCTS> struct WarpTile {
         };
         __syncwarp();  // every lane has finished with the lists of the last tile
         int* const column = lists.column + 2 + 2 * (held > 0 ? slot : __popc(holding) + c - slot);
+        // In a row of the weights, each class takes 8 chunks (see `Pass::weights`).
         column[0] = held > 0 ? 8 * (MOST_INNER + c) : 0, column[1] = column[0] + 1;
         if (c < 2) lists.column[c] = 8 * (MOST_INNER + (c ? pass.last : own_top)) + c;
         if (c == 0) {

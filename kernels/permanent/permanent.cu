@@ -152,6 +152,7 @@ static_assert(sizeof(Common) == TABLES_BYTES && sizeof(Pair) == PAIR_BYTES, "");
 
 // Fill the tables for one round, or return false if there is no such round.
 __device__ inline bool begin_round(const Digits& digits, Common& tables, Pair* pairs, int round) {
+    // A round takes two states of x, two of y and eight low ones, each with its mirror image.
     const int x_rounds = (tables.x.states + 3) / 4, y_rounds = (tables.y.states + 3) / 4;
     const int x = round % x_rounds * 2, y = round / x_rounds % y_rounds * 2;
     const int low = round / x_rounds / y_rounds * LOW_STATES / 2, count = (digits.n + 1) / 2;

@@ -32,6 +32,7 @@ __device__ inline bool has_structure(const cdouble* matrix, int n) {
         visited |= 1ull << vertex, reached |= neighbours[vertex];
     }
     zeros = warp_sum(zeros), repeats = warp_sum(repeats);
+    // The share of zeros is `_SPARSE` of `gpugbs/_matrices/structure.py`.
     if (zeros >= 0.45 * n * n || repeats >= 2 || __popcll(reached) < n) return true;
     __syncwarp();
     return may_have_low_rank(matrix, n, n, shared_memory);
@@ -70,6 +71,7 @@ extern "C" __global__ void survey_hafnians(
         largest = fmax(largest, row_largest);
         if (row_worst > gaps.of_rows * row_largest) worst = fmax(worst, row_worst);
         const double loop = has_loops ? modulus(matrix[i * n + i]) : 0;
+        // The root of a permanent's factor serves, since Haf(B)² ≤ Per(B) for the moduli B.
         const double factor = loop + sqrt(row_bound(total, largest_edge));
         if (factor > 0) log_bound += log(factor);
         else has_empty_row = true;
@@ -80,6 +82,8 @@ extern "C" __global__ void survey_hafnians(
     if (!in_any_lane(may_lose) || in_any_lane(has_empty_row)) size = 0;
     const bool has_whole_terms = !in_any_lane(has_fractions) && n <= 2 * WHOLE_PAIRS;
     if (has_whole_terms && size < WHOLE_LIMIT) size = 0;
+    // The host gives one small matrix of whole numbers its exact value, if a sweep could round it.
+    // `is_alone` says that the user gave one matrix and no stack.
     bool is_left = is_alone && has_whole_terms && size > 0 && n <= MAX_WHOLE_ROWS;
     if (n >= STRUCTURED_HAFNIAN_ROWS && !is_unfit) is_left = has_structure(matrix, n);
     if (lane() == 0)
@@ -136,6 +140,7 @@ extern "C" __global__ void finish_hafnians(
     for (int i = lane(); i < side; i += WARP) exponent -= ilogb(scales[shot * side + i]);
     exponent = warp_sum(exponent);
     const cdouble amplitude = amplitudes[shot], value = shifted(amplitude, exponent);
+    // The error is ROUNDING·size, so this is the largest size at which the value has its digits.
     const double allowed = hypot(value.re, value.im) * (ACCURACY / ROUNDING);
     bool is_sound = is_in_range(amplitude, value, range);
     if (is_sound && is_checked && !(sizes[item] <= allowed && isfinite(allowed))) {

@@ -1,6 +1,7 @@
 // What the hafnians and the permanents of a stack share: the search for structure, the estimate of
 // a value's size, and the range of the result. One warp works on each matrix, and its lanes share
-// out the rows. `gpugbs/_backends/tasks/stacks.py` describes the task.
+// out the rows. `gpugbs/_backends/tasks/stacks.py` describes the task, and `digits.py` beside it
+// defines a value's size and the constants by which it is judged.
 
 // The most rows of a matrix, and the most rows of the block that shows its rank.
 constexpr int STACK_ROWS = 64, RANK_SIDE = 16;
@@ -10,7 +11,7 @@ struct Range {
     double least, most;
 };
 
-// |z|, or up to 9% more.
+// Return |z|, or up to 9% more. The factor is √2 − 1, rounded up, so it is tight at 45°.
 __device__ inline double modulus(cdouble z) {
     return fmax(fabs(z.re), fabs(z.im)) + 0.4143 * fmin(fabs(z.re), fabs(z.im));
 }
@@ -77,6 +78,7 @@ __device__ inline double log_size(const cdouble* matrix, int n, bool is_graph, E
     };
     // A symmetric matrix is read by columns, so that the lanes' accesses coalesce.
     const auto in_row = [&](int i, int j) { return is_graph ? entry(j, i) : entry(i, j); };
+    // The power method starts from a fixed vector without any pattern, the same as on the host.
     for (int j = lane(); j < n; j += WARP) {
         const double first = j * j * 0.618034, second = j * j * 0.414214;
         own.right[j] = {first - floor(first) - 0.4, second - floor(second) - 0.5};

@@ -60,6 +60,7 @@ __device__ inline int scale(Square matrix) {
                 const cdouble z = matrix.at(side, i, j);
                 largest = fmax(largest, fmax(fabs(z.re), fabs(z.im)));
             }
+            // The limit keeps 2^−power finite for a line of subnormal numbers.
             const int power = largest ? max(ilogb(largest) + 1, -1000) : 0;
             matrix.shift(side, i, -power), exponent += power, factors[side * n + i] = 1;
         }
@@ -81,6 +82,7 @@ __device__ inline int scale(Square matrix) {
     }
     for (int side = 0; side < 2; ++side) {
         for (int i = lane(); i < n; i += WARP) {
+            // This is log₂ of the factor's root, rounded to the nearest whole number.
             const int power = ilogb(sqrt(factors[side * n + i] / 2)) + 1;
             matrix.shift(side, i, power), exponent -= power;
         }
@@ -102,6 +104,8 @@ __device__ inline long long count_lines(Square matrix, int side, int* counts) {
         counts[i] = max(count, 0);
     }
     __syncwarp();
+    // c equal lines have c + 1 numbers of minus signs. One line of the rarest kind keeps its sign,
+    // which leaves that kind c of them.
     int rarest = counts[0];
     for (int i = 0; i < n; ++i) rarest = counts[i] ? min(rarest, counts[i]) : rarest;
     long long terms = 1;
@@ -133,7 +137,7 @@ extern "C" __global__ void prepare_permanents(
     is_unfit = in_any_lane(is_unfit), has_fractions = in_any_lane(has_fractions);
     if (lane() == 0) outcomes[item] = is_unfit ? IS_UNFIT : IS_LEFT, terms[item] = 0;
     if (is_unfit || (n >= STRUCTURED_PERMANENT_ROWS && has_many_zeros(matrix))) return;
-    const int exponent = scale(matrix) - (n - 1);
+    const int exponent = scale(matrix) - (n - 1);  // Glynn's sum is 2ⁿ⁻¹ times the permanent
 
     int* counts = (int*)shared_memory;
     const long long by_rows = count_lines(matrix, 0, counts);
@@ -161,6 +165,7 @@ extern "C" __global__ void prepare_permanents(
     log_bound = warp_sum(log_bound);
     const long long count = side ? by_columns : by_rows;
     __syncwarp();
+    // A low rank is sought only if the sum is as long as that of so many distinct rows.
     const bool is_long = count >> STRUCTURED_PERMANENT_ROWS - 1;
     if (is_long && may_have_low_rank(matrix.entries, n, n + 1, shared_memory)) return;
     if (lane()) return;
@@ -193,9 +198,10 @@ extern "C" __global__ void finish_permanents(
     cdouble value = shifted(sum, given.exponent);
     is_sound &= is_in_range(sum, value, range);
     if (given.is_whole) {
+        // Here the roundings may all add up, and Σ|term| ≤ √(terms·Σ|term|²).
         const double worst = of_terms * sqrt((double)terms[item]) + unit * given.size;
         if (ldexp(worst, given.exponent) < 0.5)
-            value = {rint(value.re) + 0.0, rint(value.im) + 0.0}, is_sound = true;
+            value = {rint(value.re) + 0.0, rint(value.im) + 0.0}, is_sound = true;  // −0 + 0 is 0
         else if (is_alone && n <= MAX_WHOLE_ROWS)
             is_sound = false;
     }

@@ -2,8 +2,9 @@
 //
 //     sum over the subsets S of the modes of (-1)^|S| * exp(-d' (I + X)^-1 d) / sqrt(det(I + X))
 //
-// In each term the matrix X and the vector d are restricted to S, and d' is the transpose of d. The
-// terms cancel, so they are summed in as many digits as needed (wide.cuh).
+// In each term the real matrix X and the vector d, which have two rows for each mode, are
+// restricted to S, and d' is the transpose of d. The terms cancel, so they are summed in as many
+// digits as needed (wide.cuh).
 // `_backends/tasks/torontonian.py` plans the sum, and describes how a matrix is packed.
 //
 // Subsets share their Cholesky steps, so they form a tree, which decides on the top mode first. A

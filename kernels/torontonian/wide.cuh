@@ -63,6 +63,7 @@ struct Wide {
     // bits, starting from those of double precision.
     __device__ void inverse_root(int out, int a) const {
         double value = 0;
+        // In fixed point, four limbs reach 72 bits behind the point, which is enough for a double.
         for (int at = width > DOUBLE_DOUBLE ? 3 : 0; at >= 0; --at)
             value = value / (1 << LIMB_BITS) + limb(a, at);
         set(out, 1 / sqrt(value));

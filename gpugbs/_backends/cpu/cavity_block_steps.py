@@ -99,7 +99,11 @@ class Scratch(NamedTuple):
 def _capped(
     field: complex, edge: complex, photons: int, stiffness: float
 ) -> tuple[complex, complex, float]:
-    """Return a mode's μ and χ with their resonance capped at 1/stiffness, and |χ| before that."""
+    """Return a mode's μ and χ with their resonance capped at 1/stiffness, and |χ| before that.
+
+    `step` is μ_{s−1} − μ_s. The resonance is |χ|, or FEW_PHOTONS·|step|² if that is less, as it is
+    for a bright mode.
+    """
     mu, step = response(field, edge, photons)
     chi = mu * step
     size = math.sqrt(norm(chi))

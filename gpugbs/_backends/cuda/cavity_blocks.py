@@ -65,6 +65,7 @@ def _matrices(cuda: CudaBackend, task: CavityBlocks, state: BlockState) -> dict[
         "stretches": _padded(law.stretches, inputs, 2).view(np.complex64),
     }
     resident, factor = gpu.upload_all(arrays), gpu.upload(_padded(state.factor, modes, inputs))
+    # `products.py` describes the layout of these tables, which are in half precision.
     resident["edges"] = _table(gpu, resident["pairing"], (modes, modes))
     resident["squares"] = _table(gpu, resident["pairing"], (modes, modes), is_squared=1)
     resident["factor"] = _table(gpu, factor, (modes, inputs))

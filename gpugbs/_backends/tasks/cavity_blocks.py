@@ -85,7 +85,13 @@ class CavityBlocks(Cavity):
 
     @property
     def work(self) -> float:
-        visits = self.modes**2 / (2 * self.block)  # of a mode in the background
+        """Estimate a shot's work, in complex multiply-adds.
+
+        Each of the m/block blocks visits a background of m/2 modes on average. `each` counts the
+        multiply-adds of the products for one visit, and `once` those of the echoes and of the
+        heterodyne outcomes. The other numbers are weights for the time of the kernels.
+        """
+        visits = self.modes**2 / (2 * self.block)
         each = min(2 * self.inputs, 2 * self.modes / 3) + self.pairs + 7 * self.block
         once = self.modes * (self.modes**2 / (3 * self.echo_span) + 4 * self.inputs + self.rank)
         steps = self.modes * (2500 + 40 * self.block + 60 * self.brightest)

@@ -19,6 +19,7 @@ def may_have_blocks(matrix: Array) -> bool:
     k ≤ n/2, if the columns are tried likewise.
     """
     n = len(matrix)
+    # Such a corner has k·(n − k) zeros, which is at least n − 1.
     if (zeros := matrix.size - np.count_nonzero(matrix)) < n - 1 or n > _MOST_COMPARED:
         return bool(zeros >= n - 1)
     is_zero, least = matrix == 0, n - n // 2

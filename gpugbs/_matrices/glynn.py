@@ -82,13 +82,14 @@ class Glynn:
                 f"{backend.name}, and the limit is a day"
             )
         backend.execute(Permanents(), Shared(), stack)
+        # The sums are 2ⁿ⁻¹ times the permanents, and so are the errors of their column sums.
         allowed, unit = ACCURACY * np.abs(stack.sums), ROUNDING * 2.0 ** (n - 1)
         errors = GLYNN_MARGIN * FACTOR_ROUNDING * n * np.sqrt(stack.squares)
         is_sound = np.maximum(errors, unit * self._sizes) <= allowed
         if np.count_nonzero(is_sound) < len(stack):
             rows = np.flatnonzero(~is_sound & (errors <= allowed))
             copies = stack.copies[rows]
-            copies[:, 0] = 1
+            copies[:, 0] = 1  # the row with the fixed sign, which the stack lists with no copies
             sizes = np.exp(log_permanent_sizes(stack.rows[rows], copies)) if len(rows) else 0
             is_sound[rows] = unit * sizes <= allowed[rows]
         return Sums(stack.sums, self._exponents - (n - 1), is_sound)
@@ -168,6 +169,7 @@ def _round(
     That is the error which a sum would have if all its roundings were to line up.
     """
     for at in range(len(mantissas)):
+        # Σ|term| is at most √(terms·Σ|term|²).
         error = FACTOR_ROUNDING * n * math.sqrt(squares[at] * terms[at])
         error += ROUNDING * 2.0 ** (n - 1) * sizes[at]
         is_known[at] &= math.ldexp(error, exponents[at]) < 0.5
@@ -217,6 +219,7 @@ def _scale(matrix: Array, reals: Array) -> int:
     exponent = 0
     for i in range(n):
         for own in (down, across):
+            # This is log₂ of the factor's root, rounded to the nearest whole number.
             power = math.frexp(math.sqrt(own[i]) * 0.5**0.5)[1]
             own[i], exponent = math.ldexp(1.0, power), exponent - power
     for i in range(n):
@@ -242,6 +245,7 @@ def _count_rows(matrix: Array, counts: Array) -> int:
     for i in range(n):
         terms *= counts[i] + 1
         rarest = i if 0 < counts[i] < counts[rarest] else rarest
+    # c equal rows have c + 1 numbers of minus signs. One row of the rarest kind keeps its sign.
     return terms // (counts[rarest] + 1) * counts[rarest]
 
 

@@ -200,7 +200,11 @@ class Factored:
         return work + 300 * len(graph.edges) ** 2 if fits else math.inf
 
     def _completed(self) -> Array:
-        """Return the edges, with the diagonal that the other entries imply."""
+        """Return the edges, with the diagonal that the other entries imply.
+
+        If a block E[R, C] has the full rank of E, then E = E[:, C]·E[R, C]⁺·E[R, :]. That gives the
+        diagonal entry of any vertex outside R and C. Those inside take it from the other block.
+        """
         edges, counts = self._balanced[0], self._graph.counts
         guesses = []
         for rows, columns in self._crossings:

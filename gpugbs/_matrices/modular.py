@@ -56,6 +56,8 @@ class Modular:
         cpu_backend().execute(self._task, moduli, rows, memory)
         residues = rows.residues.astype(np.int64).reshape(len(shifts), -1, count)
         sums = residues.astype(object) @ basis.units
+        # With r± = x ± s·y and s² = −1, x = (r₊ + r₋)/2 and y = s·(r₋ − r₊)/2. `half` is the
+        # inverse of 2 modulo the product.
         plus, minus, half = sums[:, 0], sums[:, -1], (basis.product + 1) // 2
         parts = (plus + minus) * half, (minus - plus) * half * basis.root
         real, imag = ((part + half) % basis.product - half for part in parts)
@@ -86,6 +88,7 @@ class Modular:
             2 * n
         )
         shifts = np.where(bits == 0, 0, bottoms + gains[..., None])
+        # Two more bits leave room for the sign, and each prime is a little below 2^PRIME_BITS.
         primes = math.ceil((needed + 2) / (PRIME_BITS - 0.01))
         return (bits // lowest).astype(float), shifts, scales[:, :-1] @ counts, primes
 

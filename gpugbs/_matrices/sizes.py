@@ -169,6 +169,9 @@ def _log_size(matrix: Array, down: Array, across: Array, loops: Array, vectors: 
 
     A vertex with the loop l, whose edges alone would give it the factor √ρ, gets the factor x that
     solves x = l + ρ/x. The safe bound gives it l + √ρ.
+
+    This x is the growth of h(n + 1) = l·h(n) + ρ·h(n − 1), in which a new vertex takes its loop or
+    an edge.
     """
     n, squares, rows = len(matrix), 0.0, 0.0
     for i in range(n):

@@ -176,7 +176,7 @@ def _matched(coupling: Coupling) -> int:
 
     For a group of low rank, the result is only an upper bound.
     """
-    if coupling.is_narrow:  # its matrix is not worth making, and the pilot run judges it
+    if coupling.is_narrow:  # its matrix is not worth making, and the trial run judges it
         return len(coupling.takagi[1])
     return len(coupling.matrix) if coupling.matrix.all() else largest_matching(coupling.matrix)
 

@@ -25,6 +25,7 @@ def clipping_bound(state: State, readout: Readout, tuples: Array) -> Array:
     order = tuples.shape[1]
     assert readout.most is not None
     whole = log_excess_norms(state, readout, 0, _HIGH_POWER)[tuples]
+    # Hölder's exponents must have inverses that add up to 1, and order − 1 of them are high.
     cut_off = log_excess_norms(state, readout, readout.most, 1 / (1 - (order - 1) / _HIGH_POWER))[
         tuples
     ]
@@ -45,4 +46,5 @@ def log_excess_norms(state: State, readout: Readout, limit: int | Array, power: 
     steps = _STEPS / (widest + means / (limit + power) + 1e-300)
     log_generating = (steps * means + (steps * widest) ** 2) / (1 - steps * widest)
     rates = np.log1p(steps)
+    # For x ≥ 0 and a rate r, x^power ≤ (power/(e·r))^power·exp(r·x). Here exp(r) = 1 + s.
     return (np.log(power / rates) - 1 + (log_generating - rates * limit) / power).min(axis=-1)

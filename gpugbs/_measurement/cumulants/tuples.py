@@ -70,6 +70,7 @@ def exact_cumulants(state: State, readout: Readout, tuples: Array) -> Array:
 def click_covariance(state: State) -> Array:
     """Return the covariance matrix of the clicks of threshold detectors."""
     moments, detectors = ReadingMoments(state, CLICKS), np.arange(state.detectors)
+    # A click of the chance p has the variance (1 − p)·p, and `mean_readings` is p − 1.
     covariance = np.diag(-moments.mean_readings * state.click_probabilities())
     for rows in np.array_split(detectors, 1 + state.detectors**2 // _PAIRS_AT_ONCE):
         first, second = np.nonzero(rows[:, None] < detectors)

@@ -76,7 +76,10 @@ def _responses(fields: Array, edges: Array, photons: Array) -> tuple[Array, Arra
 
 
 def _messages(responses: tuple[Array, Array], stiffness: Array) -> tuple[Array, Array]:
-    """Return the messages (y, x), which are the responses (μ, χ) capped near a resonance."""
+    """Return the messages (y, x), which are the responses (μ, χ) capped near a resonance.
+
+    The rule is the sampler's. `_backends/tasks/cavity.py` describes its constants.
+    """
     mu, chi = responses
     size = np.abs(chi)
     # χ/μ is the difference μ_{s−1} − μ_s, by which the sampler measures a bright mode's resonance.
@@ -172,6 +175,9 @@ class SolvedSteps:
     def conditionals(self, focus: int, orders: int) -> Array:
         """Return each step's conditional, with `focus` exact photons and so many orders."""
         state, each = self.state, np.arange(len(self.steps))[:, None]
+        # A mode's claim to the focus grows with its response and with its edge to the mode at hand.
+        # The squared edge is raised by a quarter of its mean over all modes, so that the mode's
+        # other edges count too.
         usual = state.strengths[self.modes] / (4 * len(state.pairing))
         claims = np.abs(self.chi) ** 2 * (np.abs(self.links) ** 2 + usual)
         chosen = np.full((len(each), min(focus, self.photons.sum(axis=1).max())), -1)
@@ -202,6 +208,7 @@ class SolvedSteps:
         # Where the audit's own fields run away, its light is pulled in to a few times the mode's
         # ceiling. It then still differs fully from the sampler's, and its list of counts is short.
         edge, field = out[:, SELF_EDGE], out[:, FIELD]
+        # A Gaussian with the loop G and the self-edge E has the amplitude (G + E·G*)/(1 − |E|²).
         mean = np.abs(field + edge * field.conj()) / (1 - np.abs(edge) ** 2)
         field /= np.maximum(1, mean / (2 * np.sqrt(state.ceilings[self.steps]) + 10))
         return out

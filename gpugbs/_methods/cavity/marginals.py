@@ -60,11 +60,13 @@ def _estimate(comparisons: Iterable[Comparison], shots: Array) -> tuple[float, f
     """Take the largest gap that noise cannot explain. `shots` has the number on either side."""
     shares = np.array([pair for each in comparisons for pair in _worst_ranges(each)]).clip(0, 1)
     pooled = (shares @ shots / shots.sum()).clip(1e-15, 1 - 1e-15)[:, None]
+    # This is the log-likelihood ratio of two separate shares against a common one.
     evidence = (rel_entr(shares, pooled) + rel_entr(1 - shares, 1 - pooled)) @ shots
     gaps = np.ptp(shares, axis=1) * (evidence > _SIGNIFICANT)
     if not (gap := float(gaps.max())):
         return 0.0, 0.0
     worst = shares[gaps.argmax()]
+    # The estimate is 1 − (1 − gap)². Its error is that of the gap times the slope 2·(1 − gap).
     return gap * (2 - gap), 2 * (1 - gap) * math.sqrt(np.sum(worst * (1 - worst) / shots))
 
 

@@ -3,7 +3,8 @@ is all that a shot draws: its displacement γ, its heterodyne outcomes z and its
 
 The exact and the approximate chain share γ and z, so the distance between their samples is at most
 that between their paths. The audit stands in for the exact conditionals P, and the sampler's are Q.
-Along a path, let h = −Σ ln Σₙ√(Pₙ·Qₙ) over the modes. The estimate is the mean of √(1 − exp(−2h)).
+Along a path, let h = −Σ ln Σₙ√(Pₙ·Qₙ) over the modes. The estimate is the mean of √(1 − exp(−2h)),
+since two distributions with the overlap Σ√(P·Q) = exp(−h) are at most that far apart.
 """
 
 import math
@@ -26,7 +27,11 @@ _LEAST_CHANCE = 1e-11  # below which a conditional's list of probabilities may h
 
 
 def audit_work(task: Cavity) -> float:
-    """Estimate the work of drawing and auditing one shot."""
+    """Estimate the work of drawing and auditing one shot, in complex multiply-adds.
+
+    A step has a table of the focus's subsets, the fields of the occupied modes, and a list of
+    counts that grows with the brightest mode. The factors are weights for their times.
+    """
     focus, judged = min(Depth.beyond(task).focus, 2 * task.photons), _judged(task)
     step = 2 * (focus + 4) * 2.0**focus + 3000 * task.occupied + 25 * task.occupied**2
     return task.work + 6e6 + judged * (step + 4000 * task.brightest**0.5 + 300 * task.brightest)

@@ -29,6 +29,7 @@ class CavitySetUp:
             self.law = HeterodyneLaw.of(state.parts.dimmest_mixture())
         self._single_modes = state.single_modes
         values, means = self.law.values, np.abs(state.single_modes.mean_counts())
+        # `values` holds each pure input's λ = tanh r, and its mean is sinh² r = λ²/(1 − λ²).
         self.pure_photons = float(np.sum(values**2 / (1 - values**2)))
         self.needs_double = means.max() > BRIGHT
         occupied = (

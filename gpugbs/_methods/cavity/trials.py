@@ -21,7 +21,7 @@ from gpugbs._methods.cavity.set_up import set_up
 from gpugbs._methods.cavity.sizes import panel_on
 from gpugbs._states.state import State
 
-SEED = 0x636176697479
+SEED = 0x636176697479  # "cavity" in ASCII
 MANY_MODES = 1024  # above this, the trials are in single precision
 
 _ENTRIES_AT_ONCE = 1 << 20  # shots × modes

@@ -53,6 +53,7 @@ def _density_and_integral(coefficients: Array, roots: Array, x: float) -> tuple[
     for n in range(len(coefficients)):
         density += coefficients[n] * psi
         integral += coefficients[n] * area
+        # ψₙ₊₁ = up·x·ψₙ − down·ψₙ₋₁, and also ψₙ₊₁ = down·ψₙ₋₁ − up·ψₙ′, which integrates.
         down, up = roots[n] / roots[n + 1], math.sqrt(2) / roots[n + 1]
         earlier_area, area = area, down * earlier_area - up * psi
         earlier, psi = psi, up * x * psi - down * earlier

@@ -45,7 +45,9 @@ def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
     if not 0 < herald.readings.sum() <= MOST_SUBTRACTED:
         return tilted
     attempts, lit = 1.0, herald.modes[herald.readings > 0]
-    if measurement.detector.only_clicks:  # each click takes as many attempts as it hides photons
+    # A subtracted click of n photons is kept with the chance 1/n, so it takes as many attempts as
+    # a click has photons on average.
+    if measurement.detector.only_clicks:
         modes = state.single_modes
         attempts = float(np.prod(modes.mean_counts()[lit] / modes.click_probabilities()[lit]))
     subtracted = HeraldPlan(subtracts=True, attempts=attempts)

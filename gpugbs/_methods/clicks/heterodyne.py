@@ -18,7 +18,7 @@ from gpugbs._methods.mode_by_mode.order import dimmest_first
 from gpugbs._methods.mode_by_mode.reading import OrderedState, plain_rules
 from gpugbs._states.state import State
 
-_SURELY_LIT = -70.0  # the logarithm of a chance that is far below any uniform number's resolution
+_SURELY_LIT = -70.0  # the logarithm of about 10⁻³⁰, far below any uniform number's resolution
 # The set-up is allowed so many bytes for each pair of modes, which is an empirical figure.
 _SQUARE_BYTES = 400
 

@@ -31,6 +31,8 @@ def radius(b: complex, g: complex, degree: int) -> float:
     It is about as far out as the Gaussian's weight lies. An error in p's last coefficient grows by
     √degree!/R^degree, so a high degree widens the circle.
     """
+    # This is the Husimi function's widest spread, plus the square of the mode's mean amplitude.
+    # Since √degree! is about (degree/e)^(degree/2), R² = degree/3 keeps that growth small.
     spread = 1 / (1 - abs(b)) + norm(g + b * g.conjugate()) / (1 - norm(b)) ** 2
     return math.sqrt(max(spread, degree / 3))
 
@@ -85,6 +87,7 @@ def expand_gaussian(
                 first += 1
         last = norm(current) + norm(previous)
         if n > r * r and last < floor * weight:  # beyond the peak, the amplitudes only fall
+            # Each power of a†/r multiplies the weight at n by at most (n + degree)/r².
             growth = min(((n + degree) / (r * r)) ** degree, 1e300)
             if last * growth < floor * weight:
                 return first, n + 1, weight
@@ -145,7 +148,10 @@ def _draw_gamma(shape: int, source: Source, u: Array) -> float:
 
 @inlined
 def surviving_share(count: int, uniform: float) -> float:
-    """Draw η, the share of the light that is left when the first of `count` photons is absorbed."""
+    """Draw η, the share of the light that is left when the first of `count` photons is absorbed.
+
+    Each photon survives down to a uniform share, so η is the largest of `count` uniform numbers.
+    """
     return (1 - uniform) ** (1 / count)
 
 

@@ -156,6 +156,7 @@ def draw_reading(
         return LOST_DIGITS, 0.0
     count = one_mode.draw_count(amplitudes, first, u[0] * weight)
     chance = norm(amplitudes[count]) / weight
+    # A heralded click was tilted by t for each photon. `kept` is 1/t, and undoes that.
     if not rule.least <= count <= rule.most or (rule.kept < 1 and u[2] >= rule.kept ** (count - 1)):
         return REJECTED, 0.0
     if count == 0 or rule.is_counted:

@@ -128,5 +128,6 @@ class Truncation:
 
         That is its mean level, and then a geometric tail until the weight falls to the floor.
         """
+        # The tail has k levels if weight·decayᵏ is the floor.
         tails = np.log(np.maximum(right.weights / self.floor, 1)) / -np.log(joint.decay + 1e-100)
         return 0.5 + right.expected_levels(joint).clip(0) + tails

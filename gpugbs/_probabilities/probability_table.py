@@ -167,6 +167,7 @@ def _add_sums_of_counts(table: Array, window: Window, tail: float) -> float:
         return 0.0
     ends = np.maximum(count_ends(state, readout, math.log(tail) + window.log_herald), window.ends)
     counts = Counts(replace(window, lengths=np.where(window.ends > 1, ends, 1) - window.first))
+    # The table of counts is computed twice, the second time for the check.
     if 2 * counts.work > min(work_singly(table, window), MOST_WORK):
         return 0.0
     if 4 * _ENTRY_BYTES * math.prod(counts.window.whole_shape) > available_memory():
@@ -186,4 +187,5 @@ def _add_sums_of_counts(table: Array, window: Window, tail: float) -> float:
     is_settled = is_missing & (tail <= _TOLERANCE * found)
     table[is_settled] = found[is_settled]
     rest = found[is_missing & ~is_settled & (found > _SMALLEST)]
+    # An entry is settled by a tail below _TOLERANCE times itself. The half is a margin.
     return _TOLERANCE * float(rest.min()) / 2 if len(rest) else 0.0

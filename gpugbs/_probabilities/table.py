@@ -42,6 +42,7 @@ def table_work(state: State, readout: Readout) -> float:
         or state.detectors * math.log2(readout.most + 1) > math.log2(_MOST_ENTRIES)
     ):
         return math.inf
+    # The weights of the reading c add up to at most (2·pixels)^c, and cancel by that factor.
     if readout.most * math.log10(2 * readout.pixels) > 15:  # no digit would be left
         return math.inf
     entries = float(readout.most + 1) ** state.detectors
@@ -65,6 +66,7 @@ class Table:
         response = np.zeros((len(points.losses),) * 2)
         for reading, row in enumerate(response):
             row[: reading + 1] = [weight for _, weight in _nodes(readout, reading)]
+        # This is a rough factor by which many modes, or a bright one, magnify the rounding of F.
         growth = math.sqrt(state.modes) * (2 + state.single_modes.mean_counts().max())
         self.chances, self.errors = values, _ROUNDING * growth * values + 1e-300
         for _ in range(count):  # each step takes the first axis, and puts it last

@@ -33,6 +33,7 @@ def log_bounds(form: Moments, counts: Array, log_tilts: Array) -> Array:
     a, b = tilted(form, log_tilts)
     q, axes = np.linalg.eigh(a)
     gaps = np.maximum(1 - q, 1e-15)
+    # G = exp(bᵀ·(I − A)⁻¹·b)/√det(I − A) for the tilted A and b, taken along A's eigenvectors.
     logs = np.einsum("rij,ri->rj", axes, b) ** 2 / gaps - np.log(gaps) / 2
     return np.where(q[:, -1] < 1 - 1e-15, logs.sum(axis=1) - log_tilts @ counts, np.inf)
 

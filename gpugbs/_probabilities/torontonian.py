@@ -161,7 +161,8 @@ def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
     """Return the chance that all modes of each state click, or 0 if it is too small to resolve."""
     count, clicks = len(centre), centre.shape[1] // 2
     diagonal = excess.diagonal(axis1=1, axis2=2)
-    # A bright mode, or a large exponent, makes each operation's rounding count for more.
+    # A bright mode, or a large exponent, makes each operation's rounding count for more. The
+    # weights are those of `click_totals.py`, and are empirical.
     growth = (clicks + 1) * 10 * (1 + diagonal.max(axis=1) + 30 * (centre**2).sum(axis=1))
     # A mode with n photons clicks with a chance of about n/(1 + n). The product is a first guess.
     photons = (diagonal / 2 + centre**2).reshape(count, clicks, 2).sum(axis=2).clip(1e-30)

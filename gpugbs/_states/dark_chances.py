@@ -21,4 +21,5 @@ def log_dark_chance(moments: Moments, shares: Array) -> float:
     series = values**2 * (1 / 2 - values / 3 + values**2 / 4)
     rest = np.where(np.abs(values) < 1e-4, series, values - np.log1p(values))
     exponent = np.sum((light.centre @ axes) ** 2 / (1 + values))
+    # −Σ ln(1 + ν)/2 = Σ rest/2 − Σ ν/2, and Σ ν is twice the photons beside the displacement.
     return float(rest.sum() / 2 - light.normal.trace().real - exponent)

@@ -13,6 +13,7 @@ def fingerprint(state: State) -> str:
     It hashes a few generic projections of the moments to nine digits, because their last bits
     vary with the linear-algebra library and its threads.
     """
+    # The cosines of i²·√p, for a few primes p, are fixed weights without any pattern.
     probes = np.cos(np.outer(np.arange(1, state.modes + 1) ** 2, np.sqrt([2, 3, 5, 7])))
     seen = state.linear_form.behind(probes.T)
     values = np.vstack([seen.normal, seen.anomalous, seen.amplitude]).ravel().view(np.float64)

@@ -477,6 +477,7 @@ extern "C" __global__ void draw_block(
     shots.photons[base + a] = photons, shots.answered[base + a] = packed(y);
     shots.fields[base + a] = packed(field + from_focus);
     shots.echoes[base + a] = packed(edge - state.diagonal[first + a]);
+    // The last block has no one to tell. Every other block is full, so `size` is the block's.
     if (first + size == state.modes) return;
     news[2 * row * size + a] = packed(y - shots.z[base + a] - unpacked(leads[a]));
     news[(2 * row + 1) * size + a] = leads[size + a];

@@ -1,4 +1,5 @@
 // What both forms of the cavity method do for a single mode. One thread runs each function.
+// `_backends/tasks/cavity.py` defines the method's words and constants.
 
 // Turn two uniform numbers into two standard normal ones, by the Box–Muller transform.
 __device__ inline cdouble normal_pair(cdouble uniforms) {

@@ -8,6 +8,7 @@ from gpugbs._backends.tasks.cavity import MAX_FOCUS
 from gpugbs._backends.tasks.cavity_blocks import BLOCK_FOCUS, BLOCKS
 from gpugbs._backends.worth import gpu_rate
 from gpugbs._core import checks
+from gpugbs._core.errors import tell_terminal
 from gpugbs._core.names import named, setting
 from gpugbs._methods.cavity import error
 from gpugbs._methods.cavity.method import CavityMethod
@@ -24,6 +25,9 @@ _SURELY_GOOD = 0.08  # a rough error below which no closer look is needed
 _SAFE_SHARE = 0.1  # of the photons: with no more in the pure part, it is proposed without an audit
 # The effort behind the error that a proposal quotes, and the most work that it may take.
 _ADVICE, _ADVICE_WORK = error.Effort(audited=12, compared=400, work=1e9), 1.5e10
+# A block is offered for the largest states, whose error is out of reach of that work. So its offer
+# may take this much, which is some seconds on the many cores beside a GPU.
+_BLOCK_ADVICE_WORK = 4e11
 _LEAST_GAIN = 2  # the factor that the CPU must be expected to gain from a block
 
 
@@ -38,9 +42,13 @@ class CavityAdviser(Adviser[CavityMethod]):
         if options.block:  # even a few shots take a whole panel
             making += task.panel * task.work
         each = audit_work(task) + task.work / rough_acceptance(state, options.measurement)
-        if _ADVICE.audited * each + making > _ADVICE_WORK:
+        if _ADVICE.audited * each + making > (
+            _BLOCK_ADVICE_WORK if options.block else _ADVICE_WORK
+        ):
             is_lossy = own.pure_photons <= _SAFE_SHARE * state.totals.mean()
             return Proposal({}, "and estimates its own error") if is_lossy else None
+        if making > _ADVICE_WORK:
+            tell_terminal(f"estimating the error of {setting('block', options.block)}")
         cpu = select_backend("cpu", "single", threads=options.threads)
         found, _ = error.estimate(state, options, _ADVICE, cpu)
         clause = f"with an estimated variation distance of roughly {found:.1g}"

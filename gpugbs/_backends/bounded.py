@@ -121,6 +121,7 @@ class Bounded:
         else:
             self.device.execute(program, graph, batch, self.bound)
         for (program, batch), given in zip(jobs, givens, strict=True):
+            # The statuses from OUT_OF_RANGE on are the failures (see `tasks/batch.py`).
             for row in np.flatnonzero(batch.status >= OUT_OF_RANGE).tolist():
                 own, restart = graph.part(slice(row, row + 1)), partial(batch.restart, row, *given)
                 # The same random numbers give the same shot, wherever single precision was enough.

@@ -122,11 +122,13 @@ def find_count(conditional: Array, target: float, chances: Array, scratch: Array
     weight = _polynomial_weight(conditional, alpha, scratch)
     size = math.sqrt(norm(alpha))
     bound = 0.0
+    # `bound` adds up the sizes of p's terms, as far from w₀ as the mode's light lies.
     reach = size + math.sqrt(norm(centre)) + 2
     for power in range(degree, -1, -1):
         bound, scratch[power] = bound * reach + abs(p[power].real) + abs(p[power].imag), 0
     if not (bound / MOST_CANCELLATION) ** 2 < weight < math.inf:
         return TOO_HARD
+    # Without p, the state has the squared norm exp(Re(conj ℓ·α))/√(1 − |E|²).
     exponent, factor = (field.conjugate() * alpha).real, math.sqrt(gap) / weight
     unit = factor * math.exp(-exponent)
     farthest = (size + (TAIL_WIDTHS + degree) / math.sqrt(gap)) ** 2

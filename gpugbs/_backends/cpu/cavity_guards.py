@@ -27,6 +27,7 @@ def _widest_at(z: complex, bare_edge: complex) -> float:
 
     Light with a sharp number of photons lies on a ring of the radius |z|. A Gaussian along the
     ring's tangent leaves the ring, and so gains photons, once its variance 1/(1 − |E|) nears |z|.
+    So that variance is held to a third of √(|z|² + 1). `WIDE_EDGE` explains the lower limit.
     """
     least = max(WIDE_EDGE, (1 + 7 * math.sqrt(norm(bare_edge))) / 8)
     return max(least, 1 - 3 / math.sqrt(norm(z) + 1))

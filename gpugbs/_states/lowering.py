@@ -65,6 +65,7 @@ def work(inputs: int, photons: int) -> float:
     photons) entries together. The factors 5 and 4 are empirical weights. The work is infinite if
     the vector would be too long.
     """
+    # Beyond 25 the states are over 2²⁵ in any case, which spares computing a huge number.
     if min(inputs - 1, photons) > 25 or states(inputs, photons) > MAX_AMPLITUDES:
         return math.inf
     return 5.0 * inputs * (states(inputs + 1, photons) + 4 * states(inputs, photons))

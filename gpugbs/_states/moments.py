@@ -128,6 +128,7 @@ class Moments:
     def purified(self) -> "Moments":
         """Return the pure state with the same ⟨aa⟩ and mean. Its inputs have n(n + 1) = |⟨aa⟩|²."""
         _, m, axes = interruptible(np.linalg.svd, self.anomalous)
+        # n = √(¼ + m²) − ½, in a form that keeps its digits for dim light.
         normal = (axes.conj().T * (m**2 / (0.5 + np.hypot(0.5, m)))) @ axes
         return Moments(normal, self.anomalous, self.amplitude, is_purified=True)
 

@@ -133,6 +133,8 @@ class Paths(NamedTuple):
         rest = np.sqrt(1 - kept[kept < 1, None]) * self.detected[kept < 1]
         lost = _fewest_rows(np.vstack([self.lost[:, lit], rest[:, lit]]))
         # An impure input is half of a pure state of two modes, whose other half is lost too.
+        # With ⟨aa⟩ = m, that state has the self-edge m/(1 + n)/widening, and the edge `partners`
+        # between its halves.
         widening, impure = 1 + n * impurity, impurity > 0
         pairing = phases * coherence * np.tanh(r) / widening
         partners = (np.sinh(r) * np.sqrt(impurity / widening))[impure]

@@ -29,6 +29,7 @@ def _rounding_step(matrix: Array) -> float:
     for decimals in range(4, 11):
         if _largest(matrix - matrix.round(decimals)) < 1e-14:
             return 10.0**-decimals
+    # Neighbouring numbers of single precision are at most 2⁻²³ of their size apart.
     return 1.2e-7 * _largest(matrix) if (matrix.astype(np.complex64) == matrix).all() else 0.0
 
 

@@ -71,6 +71,7 @@ class Sources:
     def impurity(self) -> Array:
         """1 − c² for each input, where c is its |⟨aa⟩| over that of squeezed light."""
         lost, r = self.thermalisation, np.abs(self.squeezing)
+        # Squashed light has c = tanh r, thermal light has 0, and squeezed light has 1 − lost.
         if self.light == "squashed":
             return np.cosh(r) ** -2
         return np.full(len(r), 1.0 if self.light == "thermal" else lost * (2 - lost))
@@ -89,6 +90,7 @@ class Sources:
         """
         if (alike := self.indistinguishability) < 1:
             common, (lit, norms) = math.sqrt(alike), self._spreading(transfer)
+            # (1 − x)/(1 + √x) is 1 − √x, in a form that keeps its digits near x = 1.
             own = math.sqrt((1 - alike) / (1 + common)) * np.diag(norms)[lit]
             transfer = np.vstack([math.sqrt(common) * transfer, own])
         if self.two_mode:

@@ -111,4 +111,5 @@ class Totals:
         tail = 1 - float(np.exp(self.log_probabilities(photons)).sum())
         if tail > 1e-9 or self.mean() == 0:
             return max(tail, 0.0)
+        # The chances have fallen that far by `photons`, so those beyond four times it are left out.
         return float(np.exp(self.log_probabilities(4 * photons + 200)[photons + 1 :]).sum())

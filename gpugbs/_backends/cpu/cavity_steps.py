@@ -81,6 +81,7 @@ def _integrate_out(
     """
     for a in range(size + 1):
         focus.fields[a] += field.weigh(fields, occupied, focus.rows[a])
+        # Only the last `second_orders` modes, counting the one at hand, get this correction.
         if a > size - second_orders:
             field.add_second_order(fields, occupied)
         own = field.get(fields, field.Y, focus.members[a]) if a < size else 0j

@@ -150,6 +150,8 @@ def _shot_step(job: Job, shot: int, step: Step, cofactors: Array, scratch: DrawS
                 job.cofactors[shot, position] = cofactors[position]
             job.cofactors[shot, u + 1] = cofactors[len(cofactors) - 1]
     elif op == ops.DRAW:
+        # `draw_photon` scales each photon so that the shot's amplitude has the modulus 1. If the
+        # next sweep finds another value, rounding has spoilt one of the two.
         size = abs(amplitude(job, shot, u, h, cofactors)) if step.confirms else 1.0
         if abs(size - 1) > job.tolerance:
             job.status[shot] = LOST_DIGITS

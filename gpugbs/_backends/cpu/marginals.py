@@ -99,6 +99,7 @@ def small_hafnian(
         if step == terms or cancelled(counter):
             break
         flipped = lowest(step)
+        # In the Gray code, the next higher bit of `step` tells whether the sign returns to +1.
         change = 2.0 if (step >> (flipped + 1)) & 1 else -2.0
         form += complex(change * field[flipped].real, change * field[flipped].imag)
         for j in range(n):
@@ -308,6 +309,7 @@ def _run_shots(theorem: Theorem, shots: Any, scratch: Scratch, counter: Array) -
     """
     vertices, uniforms, collision_free, status, last_weights = shots
     shot = claim(counter)
+    # The table H_0 has one entry, the hafnian 1 of no photons.
     while shot < len(vertices):
         prefix, scratch.tables[0, 0] = vertices[shot], 1
         for k in range(len(prefix)):

@@ -59,6 +59,8 @@ def _pair_up(vertices: Array, step: Step, copies: Array, plan: Any) -> float:
         copies[a] -= count
         copies[b] -= count
         unpaired -= count
+        # Of a class's count + 1 choices, all but one hold its two vertices. So `held` is the mean
+        # number of cofactors in a subset's row.
         subsets, held = subsets * (count + 1), held + 2 * count / (count + 1)
         if subsets > 2.0**_MOST_BITS:
             return math.inf

@@ -163,6 +163,7 @@ def bundle_loops(job: Job, shot: int, scratch: DrawScratch) -> None:
     """Copy the shot's loops at the output modes into the layout of bundles (see `lanes.py`)."""
     lanes, loops = lanes_of(job.output_bundles), job.loops[min(shot, len(job.loops) - 1)]
     for mode in range(job.outputs):
+        # Each earlier bundle takes 2·lanes real numbers, and not only one for each of its modes.
         at = mode + mode // lanes * lanes
         scratch.loop_bundles[at] = loops[mode].real
         scratch.loop_bundles[at + lanes] = loops[mode].imag

@@ -238,6 +238,8 @@ def _sweep_sizes(
     is_fused = loops and min(counts[-2:], default=0) > 1
     layers = (2 << is_fused) * shots * int(entries.max()) * (states + ROW_PADDING)
     inside = math.ceil(sum(2 * count / (count + 1) for count in counts[:inner]))
+    # As in `kept_bundles`, a row has the sources, the outer vertices and the inner ones. The latter
+    # two are means here. Each outer subset also takes two integers, or 16 bytes.
     rows = 1 + loops + np.ceil(entries / items) + inside
     kept = int(np.ceil(shots * items / lanes) @ rows) * lanes * states
     return states, layers + 16 * int(items.sum()) // dtype.itemsize, kept

@@ -136,6 +136,7 @@ def _take_residues(
     for matrix in range(0 if cancelled(counter) else len(mantissas)):
         for entry in range(mantissas.shape[1]):
             total = splat(0.0)
+            # The imaginary part comes first, so that Horner's rule multiplies it by the root.
             for part in range(1, -1, -1):
                 mantissa = _reduce(splat(mantissas[matrix, entry, part]), moduli)
                 power = load_reals(powers, shifts[matrix, entry, part])
@@ -190,6 +191,7 @@ def _sum_terms(
                 )
             store_reals(sums, column, total)
         for digit in range(kinds):
+            # Glynn's formula fixes the sign of one row, which is taken from the first set.
             values[digit], steps[digit], free[digit] = 0, 1, copies[digit] - (digit == 0)
             store_reals(totals, digit, splat(0.0))
         digit, term = 0, splat(0.0)
@@ -280,6 +282,8 @@ def _sweep_classes(
                     store_reals(cofactors, row + 1, zero if is_first else own)
                     for at in range(2, width):
                         index, partner = held[at & -2], columns[at ^ 1] * kinds
+                        # If this is the subset's only pair of the class, the smaller subset's row
+                        # lacks the class's two columns.
                         gone = at >> 1 if digits[index] == 1 else -1
                         source = starts[subset - strides[index]]
                         source += is_first * (width - 2 * (gone > 0))

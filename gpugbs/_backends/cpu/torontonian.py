@@ -43,6 +43,7 @@ def _eliminate(sums: Sums, memory: Array, mode: int, source: int, target: int) -
     """
     # Without a displacement the border is zero, so row and column 0 are skipped.
     root, column, first = sums.total + 2, sums.total + 4, 0 if sums.displaced else 1
+    # Row 0 is the border, so mode t has the rows 2t + 1 and 2t + 2.
     for pivot in (2 * mode + 2, 2 * mode + 1):
         row = source + 1 + _triangle(pivot)
         inverse_root(memory, root, row + pivot)
@@ -142,6 +143,7 @@ def _sum_items(sums: Sums, memory: Array, counter: Array) -> None:
             if subset % 64 == 0 and cancelled(counter):
                 return
         for item in range(first, min(first + LANES, items)):
+            # The low bits of an item are its subset of the outer modes, each of which gives a −1.
             sign = 1.0 - 2 * (size_of(item & (1 << sums.outer) - 1) & 1)
             for limb in range(memory.shape[1]):
                 sums.results[item, limb] = sign * memory[sums.total, limb, item - first]

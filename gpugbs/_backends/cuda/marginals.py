@@ -66,6 +66,7 @@ def _parts(task: Marginals, k: int) -> int:
 
 def _sums_size(task: Marginals) -> int:
     """Return the most entries that all parts of a shot's sums take for any photon."""
+    # A part has 16 entries for each square of the form, and k + 1 more.
     return max(_parts(task, k) * (16 * _squares(k) + k + 1) for k in range(task.length))
 
 

@@ -56,4 +56,5 @@ def split_work(device: Backend, program: Program, room: int) -> float:
     sweeps = sum(_SHRINKAGE ** (largest - step.h) for step in program.steps if step.op == ops.SWEEP)
     own = [max(0, q - (largest - step.h)) for step in program.steps if step.op == ops.SWEEP]
     on_host = sum(_SWEEP_WORK + (PHASES[each] << each) * _TERM_WORK for each in own)
+    # A split sweep has a term for each of its phases and each of its 2^q choices of signs.
     return sweeps * (PHASES[q] << q) * term.work + on_host if q else 0.0

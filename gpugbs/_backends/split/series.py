@@ -41,6 +41,8 @@ def cofactors(problem: Problem, terms: Terms, row: Array | None) -> Array:
     if problem.loops is not None:
         strength += np.mean(np.abs(problem.loops[problem.vertices]) ** 2)
     widest = 0.6 / max(float(np.linalg.norm(problem.within_q, 2)), 0.6)  # well within convergence
+    # With K phases, the higher powers add about ε^(2K), and rounding adds about 10⁻¹⁶/ε^q. The
+    # first radius makes the two about equal.
     radius = min(1.4 * 1e-16 ** (1 / (2 * phases + q)) / max(float(strength), 1.0), widest)
     signs, weights = np.array(list(itertools.product((1, -1), repeat=q))), 1 if row is None else row
     for _ in range(_TRIES):
@@ -55,6 +57,8 @@ def cofactors(problem: Problem, terms: Terms, row: Array | None) -> Array:
             return series[0]
         rounding = _ROUNDING * typical / math.sqrt(len(values))
         last, fall = _trend(sizes + rounding / 1000, rounding)
+        # The transform cannot tell power K from power 0, which is the result. The size of power K
+        # is extrapolated from the last power that stands clear of the rounding.
         leak = _SAFETY * sizes[last] * min(fall, 1.0) ** (phases - last)
         error = rounding + (leak if last == phases - 1 else min(leak, 4 * rounding))
         size = sizes[0] if row is None else max(abs(series[0] @ row), sizes[0] / _CANCELLING)

@@ -336,6 +336,7 @@ def _check_hafnian_stacks(gpu: CudaBackend) -> None:
     stack[1] *= np.outer(scales, scales)
     np.fill_diagonal(stack[1], stack[0].diagonal() * scales)
     rest, stack[2, 0, 0], stack[3, 0, 1] = stack[2, 1:, 1:], 0, 2 * stack[3, 1, 0]
+    # The loop hafnian is linear in the first loop, so this value of it makes the result 0.
     stack[2, 0, 0] = -_reference.hafnian(stack[2], loop=True) / _reference.hafnian(rest, loop=True)
     outcomes = [IS_SETTLED, IS_SETTLED, IS_LEFT if gpu.precision == "double" else IS_SETTLED]
     found = _settled(gpu, Settle(program.hafnian(4, True)), stack, [*outcomes, IS_UNFIT])
@@ -350,11 +351,13 @@ def _check_permanent_stacks(gpu: CudaBackend) -> None:
     """Check the scaling, the counting of equal rows and columns, and the judging of the digits."""
     stack = random_symmetric(4, 5) * 100.0 ** np.arange(-2, 3)
     stack[0, 3:], stack[1, :, 1:], stack[3, 1, 2] = stack[0, 1], stack[1, :, 1:2], np.nan
+    # The third matrix gets a block whose permanent cancels, and the fourth has a NaN.
     stack[2, :2, :2], stack[2, :2, 2:] = [[0.3, 0.7], [0.3, -0.7]], 0
     found = _settled(gpu, Settle(Permanents()), stack, [IS_SETTLED, IS_SETTLED, IS_LEFT, IS_UNFIT])
     terms = stack[:2, np.arange(5), list(itertools.permutations(range(5)))].prod(axis=2)
     _expect_close("permanents", found[:2] / terms.sum(axis=1), np.ones(2), gpu)
     large = random_symmetric(2, 34)
+    # One matrix has the rank 3 and the other a block of zeros, so the GPU must leave both.
     large[0], large[1, :2, 2:] = large[0, :, :3] @ large[0, :3], 0
     _settled(gpu, Settle(Permanents()), large, [IS_LEFT, IS_LEFT])
 

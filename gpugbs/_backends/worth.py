@@ -83,6 +83,7 @@ def _rates(task: Task, has_mixed_totals: bool) -> Rates:
     """Return the measured rates of a task, or else the task's own guess."""
     if has_mixed_totals and task.family == "programs":
         return _MIXED_TOTALS
+    # The peak is that of single precision, and the H100 has half of it in double.
     guess = Rates(task.gpu_share * H100.peak / 2, _HOST_THREADS * CORE_RATE["double"])
     return _MEASURED.get(task.family, guess)
 
@@ -98,6 +99,8 @@ def _gpu_rate(rates: Rates, card: Card, precision: str) -> float:
     rate = rates.gpu * card.peak / H100.peak
     if precision == "single":
         return rate * CORE_RATE["single"] / CORE_RATE["double"]
+    # The card's own peak in double precision also limits the rate. The task reaches at least the
+    # share of that peak that it reached on the H100.
     share = max(_SHARE_OF_SLOW_PEAK, rates.gpu * H100.double_ratio / H100.peak)
     return min(rate, share * card.peak / max(1, card.double_ratio))
 

@@ -112,6 +112,8 @@ class Cavity(Task):
     def step_work(self, occupied: float) -> float:
         """Estimate the work of one step, with so many occupied modes behind it."""
         focus, sent = min(self.focus, self.photons), 1 + self.rounds
+        # `due` estimates the messages that a step sends again, and `sums` counts the focus's sums
+        # over the occupied modes. The numerical factors are empirical weights.
         due = 1.3 * self.pure_share**2 * occupied / self.modes / self.threshold
         sums = (min(focus, occupied) + 1) * (min(focus, occupied) + 4) / 2
         each = 20 * sent + 0.7 * sums + 2.5 * min(due, sent * occupied)
@@ -192,6 +194,7 @@ def _widest_edges(rows: Array, values: Array) -> Array:
     units of the vacuum's. Measuring other modes cannot make that larger than it is in the pure
     part as a whole, where it is 1 + ⟨a†a⟩ + |⟨aa⟩|.
     """
+    # An input with the value t = tanh r has |⟨aa⟩| = t/(1 − t²), and ⟨a†a⟩ is t times that.
     anomalous = values / (1 - values**2)
     excess = np.abs(rows) ** 2 @ (values * anomalous) + np.abs(rows**2 @ anomalous)
     return 1 - 1 / (1 + excess + _SPARE_WIDTH)
@@ -203,6 +206,8 @@ def _ceilings(modes: SingleModes) -> Array:
     By Chernoff's bound, P(n ≥ N) ≤ ⟨tⁿ⟩/t^N for every t > 1 at which that mean is finite. It has a
     closed form along the mode's two principal quadratures, and the best of a grid of t is taken.
     """
+    # A quadrature with the excess e = n ± |m| and the amplitude a gives ⟨tⁿ⟩ the factor exp(g·a²/(1
+    # − g·e))/√(1 − g·e), where g = t − 1. The grid keeps g·e below 1.
     excesses = modes.n + np.abs(modes.m) * [[1], [-1]]
     turned = modes.amplitude * np.exp(-0.5j * np.angle(modes.m))
     margins = np.geomspace(1e-9, 1e4, 64)[:, None, None] * (1 + excesses[0])

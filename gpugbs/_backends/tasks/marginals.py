@@ -103,6 +103,8 @@ class Marginals(Task):
             prefactor = math.lgamma(n - k + 1) - math.lgamma(n + 1) - log_patterns_norm(n, m)
             for size in self.sizes(k):
                 g = log_binomial((n + k - size + m) / 2 - 1, (n - k - size) // 2)
+                # The two hafnians have (k − μ)/2 edges each, so together k − μ factors of the
+                # scale.
                 logs[k, size] = prefactor + g - (k - size) * math.log(self.edge_scale)
         return logs
 

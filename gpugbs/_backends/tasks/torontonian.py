@@ -147,6 +147,8 @@ def lay_out(stack: StateStack, width: int, outer: int, group: int = 1) -> Sums:
     # A mode has two pivots. Its slot also holds the triangle after the first, which has one more
     # row than that after the second.
     rows = [*(2 * mode + 2 for mode in range(modes - outer)), 2 * modes + 1]
+    # The slots follow the constants, the four numbers from `Sums.total` on, and a column of 2·modes
+    # + 1 numbers.
     slots = np.cumsum([len(constants) + 2 * modes + 5, *(1 + n * (n + 1) // 2 for n in rows)])
     results, sizes = np.empty((2, (count << outer) // group, width))
     lower = np.tril_indices(2 * modes + 1)

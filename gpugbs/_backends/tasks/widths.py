@@ -37,6 +37,7 @@ def width_for(relative: Array, absolute: Array) -> Array:
     A floating-point width must round to within `relative`, and a fixed-point one to within
     `absolute`. The result is capped at the widest format.
     """
+    # This inverts `rounding_of`, with 2⁶ in place of its factor of the width.
     limbs = 1 + np.ceil((6 - np.log2(np.maximum(absolute, 5e-324))) / LIMB_BITS).astype(int)
     suffice = [relative >= rounding_of(np.array(width)) for width in (DOUBLE, DOUBLE_DOUBLE)]
     return np.select(suffice, [DOUBLE, DOUBLE_DOUBLE], limbs.clip(_LEAST_FIXED, _MOST_FIXED))

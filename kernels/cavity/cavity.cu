@@ -144,6 +144,8 @@ struct CavityStep {
         plane(MU)[j] = found.capped_mu(mild), plane(CHI)[j] = found.capped_chi(mild);
         plane(Y_CHANGE)[j] = change, plane(X_CHANGE)[j] = found.capped_chi(firm) - plane(SENT_X)[j];
         const real strength = state.strengths[own];
+        // A mode claims the focus by the size of its response and by its edge to the mode at hand.
+        // Its message is due if the second number is positive (see `Cavity.threshold`).
         const real link = squared(edge(mode, own)) + strength / (4 * state.modes);
         plane(RANKS)[j] = {
             squared(found.chi) * link + real(LEAST_SCORE) * photons,
@@ -379,6 +381,7 @@ extern "C" __global__ void cavity_steps(
     long long first_block, CavityMatrices state, CavityShots shots, CavityRules rules,
     int first_mode, int end_mode) {
     const long long shot = block_index(first_block), first = shot * state.modes;
+    // Each shot has 2·modes + 1 entries in `lists`.
     int* lists = shots.lists + 2 * first + shot;
     CavityScratch& scratch = *(CavityScratch*)shared_memory;
     cplx* planes = shots.planes + shot * shots.planes_pitch;

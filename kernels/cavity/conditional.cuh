@@ -15,6 +15,8 @@ __device__ inline T polynomial_weight(
     const Complex<T>* conditional, Complex<T> alpha, Complex<T>* v) {
     const Complex<T> edge = conditional[SELF_EDGE], shift = conjugate(alpha) - conditional[CENTRE];
     const int degree = FIXED ? FIXED : int(conditional[DEGREE].re);
+    // G is the vacuum of a mode b with a† = conj α + gain·(b† + conj E·b). Horner's rule writes
+    // p·|G⟩ as Σ v[n]·b†ⁿ|G⟩, whose squared norm is Σ n!·|v[n]|².
     const T gain = 1 / sqrt(1 - squared(edge));
 #pragma unroll (FIXED ? FIXED + 2 : 1)
     for (int n = 0; n < degree + 2; ++n) v[n] = {0, 0};
@@ -47,6 +49,7 @@ __device__ inline int find_count(const Complex<T>* conditional, T target, Comple
     T bound = 0, exponent = (conjugate(field) * alpha).re;
     for (int power = degree; power >= 0; --power)
         bound = bound * reach + magnitude(p[power]), stages[power] = {0, 0};
+    // `bound` estimates the size of p's terms without their signs, and √weight is their sum's.
     const T cancellation = bound / sqrt(weight);
     // This estimates the rounding error of the cumulative probability in single precision.
     const T doubt = is_rough ? T(1e-6) * (8 + exponent + cancellation) / gap : 0;
@@ -55,6 +58,7 @@ __device__ inline int find_count(const Complex<T>* conditional, T target, Comple
     // The caller does a step that is TOO_HARD again, with a smaller focus.
     if (!(cancellation < T(MOST_CANCELLATION) && isfinite(weight))) return TOO_HARD;
 
+    // The Gaussian has the squared norm exp(exponent)/√gap, so `unit` normalises the chances.
     const T factor = sqrt(gap) / weight, far = size + (TAIL_WIDTHS + degree) / sqrt(gap);
     const int farthest = fmin(far * far, T(is_rough ? 64 : 2147483647));
     T unit = factor * exp(-exponent), root = 0, cumulative = 0, largest = 0;
@@ -78,12 +82,14 @@ __device__ inline int find_count(const Complex<T>* conditional, T target, Comple
         const Complex<T> next = (field * current + edge * previous * last_root) * (1 / root);
         previous = current, current = next;
         if constexpr (!is_rough) {
+            // A bright mode's amplitudes would overflow, so a factor moves from them into `unit`.
             if (squared(current) < 1e100) continue;
             previous = previous * 1e-50, current = current * 1e-50;
             for (int power = 0; power <= degree; ++power) stages[power] = stages[power] * 1e-50;
             exponent -= log(1e100), unit = factor * exp(-exponent);
         }
     }
+    // In double precision, only rounding can keep the sum below `target`.
     return is_rough ? IN_DOUBT : likeliest;
 }
 

@@ -232,7 +232,7 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
         // Return four entries W[l, xᵢ]. Beyond the last photon the form is 0, so any entry will do
         // there.
         auto edges = [&](int quad) {
-            Quad values;  // beyond the prefix, the form is 0
+            Quad values;
 #pragma unroll
             for (int at = 0; at < 4; ++at)
                 values.of[at] =

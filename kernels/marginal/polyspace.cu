@@ -28,6 +28,7 @@ template <class Same> __device__ inline int equivalents(Same same, unsigned a) {
     for (unsigned rest = a; rest; rest &= rest - 1) {
         const unsigned all = same(lowest(rest)), earlier = all & ((rest & (0 - rest)) - 1);
         if (earlier & ~a) return 0;
+        // With α of a mode's s photons taken so far, C(s, α + 1) = C(s, α)·(s − α)/(α + 1).
         count = count * size_of(all ^ earlier) / (size_of(earlier) + 1);
     }
     return count;

@@ -26,6 +26,7 @@ constexpr int RUN_BITS = 4;
 // Return z₀ᵖ − z₁ᵖ − z₂ᵖ + z₃ᵖ for the four bases, by repeated squaring.
 __device__ inline cplx signed_powers(const Quad& bases, int p) {
     Quad powers = bases;
+    // The bases stand for p's highest bit, so the loop starts at the bit below it.
     for (int bit = 30 - __clz(p); bit >= 0; --bit) {
 #pragma unroll
         for (cplx& z : powers.of) z = {z.re * z.re - z.im * z.im, (z.re + z.re) * z.im};

@@ -34,6 +34,7 @@ def growing(state: State) -> list[Array]:
     scales = (np.abs(covariance.diagonal()) + 1e-100) ** -0.5
     links = np.round((covariance * np.outer(scales, scales)) ** 2, 12)  # rounding decides no tie
     np.fill_diagonal(links, 0)
+    # A link is a squared correlation coefficient. The series starts from the strongest one.
     chosen = [int(links.max(axis=1).argmax())]
     while len(chosen) < min(len(modes), _SIZES[-1]):
         pulls = links[chosen].sum(axis=0)

@@ -56,6 +56,7 @@ def sample_cumulants(samples: ArrayLike, modes: ArrayLike) -> tuple[Array, Array
 
 def jackknife_error(without_each: Array) -> Array:
     """Return the standard error, from the estimates that each leave out one group (last axis)."""
+    # With g groups, the jackknife's variance is (g − 1)/g·Σ(estimate − their mean)².
     return np.sqrt((without_each.shape[-1] - 1) * without_each.var(axis=-1))
 
 
@@ -79,6 +80,7 @@ def estimates(shots: Shots, tuples: Array) -> tuple[Array, Array]:
         share(take, useful_threads(default_threads(), len(tuples) // _TUPLES_PER_CLAIM, work), work)
     sums, sizes = np.moveaxis(sums, 2, 0), np.bincount(labels)
     sums[0] = sizes
+    # Subtracting `usual` has changed only the cumulant of order 1, so that one gets it back.
     whole, shift = sums.sum(axis=2), usual[places[:, 0]] * (order == 1)
     without = from_moments((whole[..., None] - sums) / (len(shots) - sizes), len(shots) - sizes)
     return from_moments(whole / len(shots), len(shots)) + shift, without

@@ -181,6 +181,7 @@ class _Watcher:
         """
         common = np.outer(*[(self.shots.means * self.scales)[self.paired]] * 2)
         np.fill_diagonal(common, 0)
+        # This fits the correlations to `common` by least squares, with the weights 1/`squares`.
         part = np.sum(self.correlations * common / squares) / (np.sum(common**2 / squares) + 1e-300)
         weights = (self.correlations - part * common) / squares
         return (weights / (np.abs(weights).max() + 1e-300)).astype(np.float32)

@@ -70,6 +70,8 @@ def _ideal_moments(state: State, chances: Array) -> tuple[Array, Array]:
     m, n = state.modes, np.arange(len(chances))
     w, identity = state.mixture.pairing / state.ideal, np.eye(m)
     mean = chances @ n / m
+    # Given the total n, the mean count is n/m, and ⟨sᵢsⱼ⟩ − δᵢⱼ·n/m is [n·(n + m)·|Wᵢⱼ|² + n·(n −
+    # 2)·(1 + δᵢⱼ)]/(m·(m + 2)).
     paired, apart = chances @ (n * (n + m)), chances @ (n * (n - 2))
     products = (paired * np.abs(w) ** 2 + apart * (1 + identity)) / (m * (m + 2))
     return np.full(m, mean), products + mean * identity
@@ -89,6 +91,8 @@ def _conditional_moments(state: State, most: int, exactly: bool) -> tuple[Array,
     wanted = np.arange(most if exactly else 0, most + 1)
     logs = np.array([state.totals.log_generating(z) for z in circle])[:, None]
     logs = logs - np.outer(np.log(circle), wanted)
+    # By Cauchy's formula, a point z has the weight G(z)·Σ z⁻ⁿ over the wanted totals n, where G is
+    # the generating function.
     weights = np.exp(logs - logs.real.max()).sum(axis=1)
     means, products = np.zeros(m), np.zeros((m, m))
     for z, weight in zip(circle, weights / weights.sum().real, strict=True):

@@ -100,6 +100,7 @@ def _is_noise(state: State, patterns: Array, detector: Readout) -> Array:
         machine=("cpu", None),
     )
     means, totals = np.abs(state.detected_means()) + 1e-300, patterns.sum(axis=1, dtype=np.int64)
+    # Independent photons give ∏ meanᵢ^sᵢ/sᵢ!, apart from the normalisation that follows.
     independent = patterns @ np.log(means) - special.gammaln(patterns + 1).sum(axis=1)
     if detector.counts_photons:  # given the total
         independent += special.gammaln(totals + 1) - totals * np.log(means.sum())

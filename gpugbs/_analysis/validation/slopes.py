@@ -59,6 +59,8 @@ def least_variance(order: int, expected: Array, variances: Array) -> float:
         by_chance = np.outer(variances, variances)[np.triu_indices(len(variances), 1)]
     else:
         by_chance = products_of_three(variances)
+    # The slope weighs each cumulant by expected/‖expected‖². Rare events count as Poisson's, whose
+    # variance equals their mean.
     return float((expected / (expected @ expected)) ** 2 @ (by_chance + np.abs(expected)))
 
 
@@ -108,6 +110,7 @@ class Line:
         sigma = statistics.permutation_sigma(values, others)
         if abs(other) <= _ROUNDING:
             return Fit(math.nan, math.nan, sigma, observed, expected)
+        # This is the error of the ratio own/other, to first order.
         variance = values.var() / len(values) + (own / other) ** 2 * others.var() / len(others)
         return Fit(own / other, math.sqrt(variance) / abs(other), sigma, observed, expected)
 

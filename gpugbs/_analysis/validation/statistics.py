@@ -31,6 +31,7 @@ def largest_sigma(scores: Array, comparisons: float | None = None) -> float:
         return 0.0
     log_p = float(special.log_ndtr(-np.abs(scores).max())) + math.log(2)
     comparisons = max(comparisons or scores.size, 1)
+    # One of c comparisons has so small a p with the chance 1 − (1 − p)ᶜ, which tends to c·p.
     if log_p < -30:
         return _sigma_of(log_p + math.log(comparisons))
     return _sigma_of(math.log1p(-((-math.expm1(min(log_p, 0))) ** comparisons)))
@@ -70,6 +71,8 @@ def count_scores(mean: Array, square: Array, expected: Array, variance: Array, s
     expected = np.maximum(expected, _NEVER)
     scatter = (square - 2 * mean * expected + expected**2) / np.maximum(mean, expected)
     fano = np.maximum(np.maximum(variance, _NEVER) / expected, scatter / 2)
+    # `fano` is the variance over the mean. Counting in bursts of that size makes it 1, as for
+    # Poisson's law. An excess keeps a factor above 1, for the negative binomial law.
     burst = np.where(mean > expected, np.minimum(fano, 1), fano)
     events, due, fano = mean * shots / burst, expected * shots / burst, fano / burst + 1e-6
     tails = (
@@ -234,6 +237,7 @@ def worth_in_shots(chances: Array, covariance: Array, shots: int) -> float:
     starts = _merged_bins(chances * shots)
     merged = np.add.reduceat(np.add.reduceat(covariance, starts, axis=0), starts, axis=1)
     scales = np.add.reduceat(chances, starts) ** -0.5
+    # For n shots, the largest eigenvalue of this scaled covariance would be 1/n.
     return 1 / max(np.linalg.eigvalsh(merged * np.outer(scales, scales))[-1], 1e-9)
 
 
@@ -251,6 +255,7 @@ def histogram_sigma(
     observed, expected, weight = (np.add.reduceat(a, starts) for a in (observed, expected, weight))
     g = 2 * float(special.kl_div(observed, weight).sum() + special.kl_div(expected, weight).sum())
     p = special.chdtrc(len(starts) - 1, g)
+    # Where p underflows, the excess of G over its degrees of freedom stands in for σ².
     return _sigma_of(math.log(p)) if p > 0 else math.sqrt(g - len(starts) + 1)
 
 

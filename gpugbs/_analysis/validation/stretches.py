@@ -60,6 +60,7 @@ def strongest_column(sums: Array, edges: Array, moments: Array) -> tuple[int, St
     share = ((edges[stops] - edges[starts]) / edges[-1])[:, None]
     excess, scatter = running[stops] - running[starts], share * (1 - share) * edges[-1] * variance
     scatter += np.maximum((1 - 2 * share) * jump * excess, -scatter) / 3
+    # The best of c candidates reaches a σ² of about 2·ln c by chance, so that is taken off.
     merit = excess**2 / (scatter + 1e-3) - 2 * np.log(candidates)[:, None]
     best, column = np.unravel_index(merit.argmax(), merit.shape)
     start, stop = int(edges[starts[best]]), int(edges[stops[best]])
@@ -78,6 +79,7 @@ def strongest_direction(sums: Array, sizes: Array) -> tuple[Array, int, int]:
     starts, stops, _ = _windows(len(sums))
     is_inside = (starts[:, None] <= (block := np.arange(len(sums)))) & (block < stops[:, None])
     contrasts = is_inside - is_inside.mean(axis=1, keepdims=True)
+    # For independent overlaps O, Σᵢ≠ⱼ cᵢ·cⱼ·Oᵢⱼ scatters in proportion to √(Σᵢ≠ⱼ cᵢ²·cⱼ²).
     scatter = np.sqrt(np.sum(contrasts**2, axis=1) ** 2 - np.sum(contrasts**4, axis=1))
     best = (np.sum(contrasts @ overlaps * contrasts, axis=1) / scatter).argmax()
     return centred[is_inside[best]].sum(axis=0), starts[best], stops[best]

@@ -64,6 +64,8 @@ def _check(trial: Trial) -> Check:
     if not len(observed):
         return Check(name, None, "too few shots: no simulated pattern has the same total")
     gaps = observed - expected
+    # For right samples each gap is as likely to have either sign. Given their sizes, their sum then
+    # has the variance Σ gap².
     sigma = abs(gaps.sum()) / np.sqrt((gaps**2).sum() + 1e-12 * len(gaps))
     detail = f"{gaps.mean():+.3f} per pattern, over {len(gaps)} with totals up to {top}"
     reach = f"{THRESHOLD * gaps.std() / np.sqrt(len(gaps)):.2g} in the mean log-probability"

@@ -24,6 +24,7 @@ def check_means(trial: Trial) -> Check:
         means, variances = other.means, other.squares - other.means**2
         each = statistics.two_sample_scores(own.means, own.squares, means, other.squares, len(own))
         whole = statistics.permutation_sigma(own.totals, other.totals)
+        # Both sets are noisy, which doubles the variance of their difference.
         variance = 2 * other.totals.var()
         errors = standard_errors(variances + own.squares - own.means**2, len(own))
     else:
@@ -64,6 +65,7 @@ def mean_total(trial: Trial) -> tuple[float, float]:
         least = max(variances.sum(), _ROUNDING)
         sigma = statistics.mean_sigma(totals, totals[:0], means.sum(), least)
         return sigma, max(totals.var(), least)
+    # The total's mean square is Σᵢⱼ⟨sᵢsⱼ⟩.
     variance = max(trial.exact[1].sum() - means.sum() ** 2, 0)
     mean, square, due, spread = np.array([totals.mean(), np.mean(totals**2), means.sum(), variance])
     return float(statistics.count_scores(mean, square, due, spread, len(totals))), variance

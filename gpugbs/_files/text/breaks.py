@@ -32,6 +32,7 @@ def interpret(
         return table
     second = numbers[starts[0]]
     if expected.kind != "samples" and not expected.confirms(table.shape):
+        # These are the rows that have a comment above them. `headed` says that every part does.
         commented = np.searchsorted(numbers, [number for number, _ in comments])
         headed = np.isin([0, *starts], commented).all()
         # A second table would have labels of its own, if the first has.

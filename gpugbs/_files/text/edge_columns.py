@@ -103,6 +103,7 @@ def _has_unnamed_index(table: list[list[str]], names: list[str], first_row: Row)
     `table` lists the columns, and `names` the header's cells. The column is an index for certain
     only where the other reading would make no sensible graph.
     """
+    # A header is short if it has one cell fewer than the rows, as R writes it.
     is_short, roles = len(names) == len(table) - 1 > 1, [*map(role, names)]
     start = node_number(table[0][0])
     if len(table) < 3 or start not in (0, 1):

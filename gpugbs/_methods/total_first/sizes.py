@@ -39,6 +39,7 @@ class _Source:
         includes all larger sizes.
         """
         if is_fixed and most is not None and not self.d:
+            # With no amplifier, the fixed total is the source's own, so that size is certain.
             return np.eye(1, min(most, beyond) + 1, min(most, beyond))[0]
         if most is None or (not is_fixed and most >= (MAX_FIXED_TOTAL if self.d else beyond)):
             return self.totals.distribution(beyond)

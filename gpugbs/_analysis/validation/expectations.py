@@ -70,8 +70,8 @@ def _ideal_moments(state: State, chances: Array) -> tuple[Array, Array]:
     m, n = state.modes, np.arange(len(chances))
     w, identity = state.mixture.pairing / state.ideal, np.eye(m)
     mean = chances @ n / m
-    # Given the total n, the mean count is n/m, and ⟨sᵢsⱼ⟩ − δᵢⱼ·n/m is [n·(n + m)·|Wᵢⱼ|² + n·(n −
-    # 2)·(1 + δᵢⱼ)]/(m·(m + 2)).
+    # Given the total n, the mean count is n/m, and ⟨sᵢsⱼ⟩ − δᵢⱼ·n/m is
+    # [n·(n + m)·|Wᵢⱼ|² + n·(n − 2)·(1 + δᵢⱼ)]/(m·(m + 2)).
     paired, apart = chances @ (n * (n + m)), chances @ (n * (n - 2))
     products = (paired * np.abs(w) ** 2 + apart * (1 + identity)) / (m * (m + 2))
     return np.full(m, mean), products + mean * identity

@@ -56,9 +56,9 @@ class Problem:
         loops = np.zeros(len(self.edges)) if self.loops is None else self.loops
         swap = np.zeros((len(x), 2 * q, 2 * q), dtype=complex)
         swap[:, np.arange(2 * q), np.arange(2 * q) ^ 1] = np.repeat(x, 2, axis=1)
-        # Let A be the edges, Q the removed vertices, γ their loops and S = `swap`. With G = (I −
-        # S·A_QQ)⁻¹·S, the Gaussian integral over Q adds linksᵀ·G·links to the edges and γᵀ·G·links
-        # to the loops, and gives the factor exp(γᵀ·G·γ/2)/√det(I − S·A_QQ).
+        # Let A be the edges, Q the removed vertices, γ their loops and S = `swap`. With
+        # G = (I − S·A_QQ)⁻¹·S, the Gaussian integral over Q adds linksᵀ·G·links to the edges and
+        # γᵀ·G·links to the loops, and gives the factor exp(γᵀ·G·γ/2)/√det(I − S·A_QQ).
         shrunk = np.eye(2 * q) - swap @ self.within_q
         g, links, gamma = np.linalg.solve(shrunk, swap), self.edges[removed], loops[removed]
         # Every eigenvalue lies within 1 of 1, so their principal roots give the right branch.

@@ -28,7 +28,7 @@ MAIN = [
 def test_the_public_names():
     assert [name for name in gpugbs.__all__ if getattr(gpugbs, name) is None] == []
     public = [path.name for path in (ROOT / "gpugbs").iterdir() if not path.name.startswith("_")]
-    assert public == ["py.typed"]
+    assert sorted(public) == ["autodiff.py", "py.typed"]
 
 
 def pip(*arguments):
@@ -68,7 +68,7 @@ def test_an_installed_copy_runs_outside_the_checkout(tmp_path, origin):
     code = "from gpugbs._backends.cuda.sources import *\n"
     code += "print(FOLDER, source('sweep/programs.cu', 'double'))"
     found = python("-c", code)
-    assert found.startswith(str(site)) and "sweep_layer" in found and "struct Workspace" in found
+    assert found.startswith(str(site)) and "run_programs" in found and "struct Workspace" in found
     if origin != "wheel":
         return
     report = json.loads(python("-m", "gpugbs", "benchmark", "--json", "--device", "cpu"))

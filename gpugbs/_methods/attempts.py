@@ -41,8 +41,9 @@ def first_successes(
     """Return the pattern of each shot's first attempt that succeeds.
 
     `first` makes attempt 0 of all shots, and its array becomes the result. `later` makes the other
-    attempts. `rows` has the fewest and the most attempts that are worth making at once, and
-    `condition` names the condition in an error.
+    attempts. They are two functions because `first` may write straight into the caller's output.
+    `rows` has the fewest and the most attempts that are worth making at once, and `condition` names
+    the condition in an error.
     """
     shots, (least_rows, max_rows) = np.arange(indices.start, indices.stop), rows
     patterns, succeeded = first(shots, np.zeros_like(shots))
@@ -50,7 +51,8 @@ def first_successes(
     while len(pending):
         check_patience(condition, pending[0], tried)
         # Make several attempts at each pending shot in one call. The success with the lowest number
-        # counts, so the result does not depend on how many are made.
+        # counts, so the result does not depend on how many are made. The number grows with the
+        # attempts so far, so that a rare condition takes few calls and wastes at most a third.
         each = max(1, least_rows // len(pending), min(tried // 2, max_rows // len(pending)))
         numbers = np.tile(np.arange(tried, tried + each), len(pending))
         results, succeeded = later(np.repeat(pending, each), numbers)

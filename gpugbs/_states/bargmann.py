@@ -44,7 +44,8 @@ class Bargmann:
     def as_moments(self) -> Moments:
         """Return the `Moments` whose excess is the matrix A, and whose centre is the vector b.
 
-        They are not the state's moments. `quadratures` defines A and b.
+        They are not the state's moments. `quadratures` defines A and b. The generating function of
+        the counts needs A and b, and `Moments` already knows how to write them in either basis.
         """
         return Moments(self.mixing.T, self.pairing, self.loops)
 
@@ -74,8 +75,8 @@ class Bargmann:
     def quadratures(self) -> tuple[Array, Array, Array]:
         """Return B, C and γ in the real basis x₁ … x_m, p₁ … p_m, without any rounding.
 
-        With the excess X and the centre d, the matrices add up to A = X·(I + X)⁻¹, and the vector
-        is b = (I + X)⁻¹·d.
+        With the excess X and the centre d of `moments.py`, the matrices add up to A = X·(I + X)⁻¹,
+        and the vector is b = (I + X)⁻¹·d.
         """
         b, c, m = self.pairing, self.mixing, self.modes
         pairing, mixing = np.empty((2, 2 * m, 2 * m))
@@ -121,10 +122,7 @@ class Term(NamedTuple):
         return float(np.vdot(self.left, self._weighted(self.left)).real)
 
     def reach(self) -> Array:
-        """Return the largest modulus in each mode's row of left·core.
-
-        Its square is roughly the number of photons that this term gives the mode, if that is small.
-        """
+        """Return the largest modulus in each mode's row of left·core, for `Factors.reach`."""
         factors = self.core if self.left is None else self._weighted(self.left)
         return np.abs(factors).max(axis=1, initial=0)
 
@@ -205,12 +203,20 @@ class Factors:
 
     @property
     def rank(self) -> int:
-        """A bound on the dimensions that the light fills, of which one is for the displacement."""
+        """A bound on the dimensions that the light fills, of which one is for the displacement.
+
+        The columns of the first term's `left` span those of all other terms, in B and in C.
+        """
         lefts = [term.left for term in self.pairing]
         return 1 + max(len(self.amplitude) if each is None else each.shape[1] for each in lefts)
 
     def reach(self) -> Array:
-        """Return about the root of each dim mode's mean count, which cannot underflow."""
+        """Return the size of each mode's amplitudes, by which `dim_light.py` finds too dim modes.
+
+        It is about the root of a dim mode's mean count, and so does not underflow where the mean
+        does. A C that was solved from moments gives the mean itself, which errs towards refusing.
+        B's second term, which comes from loss, is never larger than C's, and is left out.
+        """
         sizes = [term.reach() for term in self.pairing[:1] + self.mixing]
         return np.max([np.abs(self.loops), *sizes], axis=0)
 
@@ -306,6 +312,7 @@ def _is_only_noise(mixing: Array, moments: Moments, is_turned: bool) -> bool:
     """
     if not mixing.any():
         return True
+    # This quick test only saves the next one: 10⁻⁶ is far above any rounding.
     if (mixing.diagonal().real > 1e-6 * (1 + moments.normal.diagonal().real.max())).any():
         return False
     if not moments.is_pure:
@@ -313,4 +320,5 @@ def _is_only_noise(mixing: Array, moments: Moments, is_turned: bool) -> bool:
     if is_turned or (mixing.diagonal().real <= _NOISE * moments.normal.diagonal().real).all():
         return True
     values = interruptible(np.linalg.eigvalsh, mixing)
+    # Rounding makes the two ends of the spectrum about equally large. A tenth allows for luck.
     return bool(values[0] < -0.1 * values[-1])

@@ -23,7 +23,7 @@ def with_digits(digits: int) -> AbstractContextManager[decimal.Context]:
 
 
 def integrated(bordered: Array, losses: Iterable[Array]) -> tuple[Array, Any]:
-    """Integrate out the first quadratures of a stack of matrices, one for each loss.
+    """Integrate out as many leading quadratures as there are losses, in a stack of matrices.
 
     Each matrix is X with the centre d as its last row and column. With W = diag(losses), the steps
     multiply up det(I + X·W), and subtract dᵀ·W·(I + X·W)⁻¹·d from the last corner. Return the rest

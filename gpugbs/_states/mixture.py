@@ -200,7 +200,7 @@ class Mixture:
 
     @cached_property
     def pairing(self) -> Array:
-        """B in full, which sampling by counts never needs."""
+        """B in full. It is formed only on demand, since a wide state has no room for it."""
         require_memory(64 * len(self.lone) ** 2, f"a matrix of all {len(self.lone)} modes")
         if [len(modes) for modes, _ in self.coupled] == [len(self.lone)] and self.tilts[0] == 1:
             return self.coupled[0].coupling.matrix

@@ -109,6 +109,7 @@ class Sources:
             lit, norms = self._spreading(transfer)
             homes = np.append(np.arange(len(transfer)), np.full(lit.sum(), SPREAD))
             routing = Routing(homes, np.abs(transfer[:, lit] / norms[lit]) ** 2)
+            # A displacement is taken to lie wholly in the internal mode that all sources share.
             amplitude = np.pad(amplitude, (0, lit.sum()))
         coherences: dict[str, Any] = {
             "squeezed": 1 - self.thermalisation,

@@ -95,11 +95,13 @@ def test_counting_draws_the_same_shots(name, monkeypatch):
     counted = sample(make(), 12, seed=1, **options)
     assert np.array_equal(sample(make(), 3, seed=1, threads=1, **options), counted[:3])
     assert np.array_equal(sample(make(), 3, seed=1, precision="single", **options), counted[:3])
+
+    def without_counting(steps, pairs, loops, **_):
+        return program.Program(tuple(steps), pairs, loops)
+
     for module, function in [(pairs, "pair_growth"), (rotation, "moves")]:
         monkeypatch.setattr(module, function, getattr(module, function).__wrapped__)
-        monkeypatch.setattr(
-            module, "sampling", lambda steps, *sizes: program.Program(tuple(steps), *sizes[:2])
-        )
+        monkeypatch.setattr(module, "sampling", without_counting)
     assert np.array_equal(sample(make(), 12, seed=1, **options), counted)
 
 

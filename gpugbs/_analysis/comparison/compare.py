@@ -72,8 +72,8 @@ def compare(
             to states. The first three need a state from `from_interferometer`. None takes all that
             apply.
         detector: "pnr", "threshold" or a `Detector`.
-        subsystems: lists of modes. None takes a series of growing ones, which ends after about a
-            minute on two cores. That time is estimated, so the result never depends on the clock.
+        subsystems: lists of modes. None takes a series of growing ones, which ends after about
+            40 s on two cores. That time is estimated, so the result never depends on the clock.
         totals: the totals to judge on all modes, such as `range(10, 21)`, in place of `subsystems`.
             Each gets about five seconds for each hypothesis, or as long as 100 shots need. A
             default rival that would take minutes for those is left out.

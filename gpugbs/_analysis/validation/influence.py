@@ -1,6 +1,8 @@
 """Compute what each shot adds to a slope of cumulants, which is called its influence.
 
-The slope is then the mean of one number for each shot, and scatters like any plain mean.
+The slope is that of the samples' cumulants ĉ against the state's cumulants c (`slopes.py`). It is
+Σ c·ĉ/Σ c², and so a weighted sum of the samples' cumulants. Written as the mean of one number for
+each shot, it scatters like any plain mean, which gives its standard error.
 """
 
 from collections.abc import Iterable

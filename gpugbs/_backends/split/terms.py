@@ -34,7 +34,7 @@ class Problem:
     `edges` and `loops`, which list each distinct vertex once.
     """
 
-    edges: Array  # between kinds
+    edges: Array  # between the distinct vertices
     loops: Array | None
     vertices: Array
     q: int
@@ -46,7 +46,11 @@ class Problem:
 
     @property
     def within_q(self) -> Array:
-        """The edges among the vertices of Q, with zeros on the diagonal."""
+        """The edges among the vertices of Q, with zeros on the diagonal.
+
+        No matching joins a vertex to itself, so the diagonal cannot change the wanted coefficient.
+        It would only raise this matrix's norm, which bounds the x that `series.py` may choose.
+        """
         block = self.edges[np.ix_(self.vertices[: 2 * self.q], self.vertices[: 2 * self.q])]
         return block - np.diag(block.diagonal())
 
@@ -61,7 +65,8 @@ class Problem:
         # γᵀ·G·links to the loops, and gives the factor exp(γᵀ·G·γ/2)/√det(I − S·A_QQ).
         shrunk = np.eye(2 * q) - swap @ self.within_q
         g, links, gamma = np.linalg.solve(shrunk, swap), self.edges[removed], loops[removed]
-        # Every eigenvalue lies within 1 of 1, so their principal roots give the right branch.
+        # `series.py` keeps x so small that every eigenvalue lies within 1 of 1. Their principal
+        # roots therefore give the right branch.
         logs = gamma @ g @ gamma / 2 - np.log(np.linalg.eigvals(shrunk)).sum(axis=1) / 2
 
         edges = self.edges + links.T @ g @ links
@@ -74,6 +79,8 @@ class Problem:
         backend.execute(self.program, Graph(edges), batch, limit)
         if batch.status.any():
             raise NoRoom(f"{backend.name} no longer has room for the parts of a split hafnian")
+        # The columns belong to R and u, then to the added vertex, and last to that vertex's loop,
+        # whose cofactor is the loop hafnian of R and u.
         of_rest = batch.cofactors[:, :-2]
         whole = np.zeros((len(x), 1)) if self.loops is None else batch.cofactors[:, -1:]
         of_removed = g @ (of_rest @ links[:, rest].T + whole * gamma)[..., None]

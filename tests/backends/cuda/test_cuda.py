@@ -335,7 +335,7 @@ def test_address_sanitizer_catches_an_index_that_is_off_by_one(host_gpu):
     code = (
         "import sys; sys.path.insert(0, 'tests')\n"
         "import gpugbs, host_gpu.imitation\n"
-        "edit = lambda code: code.replace('[own.index] =', '[own.index + 1] =')\n"
+        "edit = lambda code: code.replace('[shot.index] =', '[shot.index + 1] =')\n"
         "sys.modules['cupy'] = host_gpu.imitation.HostCupy(edit=edit)\n"
         "gpugbs.hafnian([[0, 1], [1, 0]], device='cuda')"
     )

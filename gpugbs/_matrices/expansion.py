@@ -45,8 +45,9 @@ class _Schedule(NamedTuple):
     """The products for one list of copies, in an order in which each can be made."""
 
     # Each row is (subset, row, column, factor aⱼ, smaller subset). Subset 0 is the empty one, and
-    # subset 1 is the whole. `row` and `column` are places in a list of the n first vertices of the
-    # kinds and then their n last ones, so that an edge between two twins misses the diagonal.
+    # subset 1 is the whole. `row` and `column` point into a table of `edges`, which for n vertices
+    # has the loop of kind i at [i, i], and the edge between the kinds i and j at [i, n + j]. The
+    # two are kept apart because the edge between two twins is not their loop.
     products: Array
     room: int  # for the subsets' values, or for the scratch of `survey` if that is larger
     reach: float  # how far from 1 the entries may be
@@ -57,26 +58,30 @@ def of_distinct_rows(matrix: Array, kind: int) -> complex | None:
 
     That is one that is asymmetric or badly scaled, or whose terms cancel too heavily.
     """
-    vertices, (products, room, reach) = _distinct(len(matrix), kind)
+    products, room, reach = _distinct(len(matrix), kind)
     matrix, values = matrix.astype(complex, "C"), np.empty(room, complex)
-    value = _evaluate(matrix, kind, vertices, products, reach, values)
+    value = _evaluate(matrix, kind, matrix, products, reach, values)
     return value if value == value else None  # only NaN differs from itself
 
 
 def of_repeated_rows(matrix: Array, kind: int) -> complex | None:
     """Return a hafnian, or None if the matrix has too many distinct rows or needs more care."""
-    matrix, table = matrix.astype(complex, "C"), np.empty((4, len(matrix)), np.int64)
-    if not (kinds := _few_kinds(matrix, kind == LOOP_HAFNIAN, table)):
+    matrix, n = matrix.astype(complex, "C"), len(matrix)
+    table, edges = np.empty((4, n), np.int64), np.empty((n, 2 * n), complex)
+    if not (kinds := _few_kinds(matrix, kind == LOOP_HAFNIAN, table, edges)):
         return None
     products, room, reach = _schedule(tuple(table[2, :kinds].tolist()), kind)
-    value = _evaluate(matrix, kind, table.ravel(), products, reach, np.empty(room, complex))
+    value = _evaluate(matrix, kind, edges, products, reach, np.empty(room, complex))
     return value if value == value else None
 
 
 @cache
-def _distinct(n: int, kind: int) -> tuple[Array, _Schedule]:
-    """Return the first and last vertices of n kinds with one copy each, and their schedule."""
-    return np.tile(np.arange(n, dtype=np.int64), 2), _schedule((1,) * n, kind)
+def _distinct(n: int, kind: int) -> _Schedule:
+    """Return the schedule of n distinct rows, whose table of edges is the matrix itself."""
+    schedule = _schedule((1,) * n, kind)
+    products = schedule.products.copy()
+    products[products[:, 2] >= n, 2] -= n
+    return schedule._replace(products=products)
 
 
 @lru_cache(maxsize=128)
@@ -91,8 +96,12 @@ def _schedule(copies: tuple[int, ...], kind: int) -> _Schedule:
 
 
 @kernel
-def _few_kinds(matrix: Array, has_loops: bool, table: Array) -> int:
-    """List the kinds in `table`, the rarest first. Return their number, or 0 if too many."""
+def _few_kinds(matrix: Array, has_loops: bool, table: Array, edges: Array) -> int:
+    """List the kinds in `table`, the rarest first, and fill in the `edges` of a `_Schedule`.
+
+    The first three rows of `table` get each kind's first vertex, its last one, and its copies.
+    Return the number of kinds, or 0 if there are too many.
+    """
     for vertex in range(len(matrix)):
         table[3, vertex] = vertex
     kinds, copies, subsets = list_kinds(matrix, has_loops, table[3], table, 0), table[2], 1
@@ -105,6 +114,10 @@ def _few_kinds(matrix: Array, has_loops: bool, table: Array) -> int:
             for row in table:
                 row[kind], row[kind - 1] = row[kind - 1], row[kind]
             kind -= 1
+    for i in range(kinds):
+        edges[i, i] = matrix[table[0, i], table[0, i]]
+        for j in range(kinds):
+            edges[i, len(matrix) + j] = matrix[table[0, i], table[1, j]]
     return kinds
 
 
@@ -142,7 +155,7 @@ def _list_products(kind: int, counts: Array, places: Array, products: Array) -> 
 
 @kernel
 def _evaluate(
-    matrix: Array, kind: int, vertices: Array, products: Array, reach: float, values: Array
+    matrix: Array, kind: int, edges: Array, products: Array, reach: float, values: Array
 ) -> complex:
     """Return the value, or NaN if the matrix needs more care.
 
@@ -154,26 +167,27 @@ def _evaluate(
         asymmetry, size = survey(matrix, kind == LOOP_HAFNIAN, DOUBLE_ROUNDING, values)
     if asymmetry or not is_well_scaled(matrix, reach):
         return complex(math.nan)
-    value = _expand(matrix, vertices, products, values, False)
+    value = _expand(edges, products, values, False)
     if is_certain(value, size, matrix):
         return value
-    size = _expand(matrix, vertices, products, values, True).real
+    size = _expand(edges, products, values, True).real
     return value if is_certain(value, size, matrix) else complex(math.nan)
 
 
 @inlined
-def _expand(
-    matrix: Array, vertices: Array, products: Array, values: Array, of_moduli: bool
-) -> complex:
+def _expand(edges: Array, products: Array, values: Array, of_moduli: bool) -> complex:
     """Carry out a schedule on the entries, or on their moduli, and return the whole set's value."""
     for at in range(len(values)):
         values[at] = at == 0
-    total, before = 0j, 0
+    # Without twins every factor is 1, and `edges` is the square matrix itself.
+    total, before, has_twins = 0j, 0, edges.shape[1] > len(edges)
     for at in range(len(products)):
-        subset, factor = products[at, 0], float(products[at, 3])
-        entry = matrix[np.uint64(vertices[products[at, 1]]), np.uint64(vertices[products[at, 2]])]
+        subset, factor = products[at, 0], products[at, 3]
+        entry = edges[products[at, 1], products[at, 2]]
         entry = complex(modulus(entry)) if of_moduli else entry
-        term = complex(factor * entry.real, factor * entry.imag) * values[products[at, 4]]
+        if has_twins:
+            entry = complex(factor * entry.real, factor * entry.imag)
+        term = entry * values[products[at, 4]]
         total = (total if subset == before else 0j) + term  # a subset's products are adjacent
         values[subset], before = total, subset
-    return values[min(1, len(matrix))]
+    return values[min(1, len(edges))]

@@ -1,5 +1,6 @@
 """The public function for hafnians. `dispatch.py` chooses the algorithm."""
 
+from functools import lru_cache
 from typing import Any
 
 from gpugbs._core import checks
@@ -60,12 +61,18 @@ def hafnian(
     >>> gpugbs.hafnian(np.ones((2, 4, 4)), loop=True)
     array([10.+0.j, 10.+0.j])
     """
-    machine = Machine(
+    function = _function(
         checks.device("device", device),
         checks.memory("memory", memory),
         checks.choice("precision", precision, COMPLEX_TYPES),
+        checks.flag("loop", loop),
     )
-    function = Hafnian(checks.flag("loop", loop), machine)
     if is_traced(matrix):
         return differentiable(function, hafnian_gradients, matrix)
     return evaluate(function, matrix)
+
+
+@lru_cache(maxsize=16)
+def _function(device: str, memory: int | None, precision: str, loop: bool) -> Hafnian:
+    """Bundle the options. Doing so anew for each call would add a sixth to a tiny hafnian."""
+    return Hafnian(loop, Machine(device, memory, precision))

@@ -2,7 +2,7 @@
 
 That state, the *conditional*, is p(a† − w₀)·exp(E·a†²/2 + ℓ·a†)|0⟩ with a polynomial p. It is
 stored as `tasks/cavity.py` lays it out. The cavity method and its audit both end a step here.
-Nothing in this file is approximate.
+Given the conditional, the draw is exact.
 """
 
 import math
@@ -41,7 +41,9 @@ def times(z: complex, factor: float) -> complex:
 def response(field: complex, edge: complex, photons: int) -> tuple[complex, complex]:
     """Return μ_s and μ_{s−1} − μ_s for a mode with s photons, the field G and the self-edge Λ.
 
-    They obey μ_j = j/(G + Λ·μ_{j−1}), and their product is χ.
+    If the other modes add δ to its field, the mode's amplitude changes by the factor
+    exp(μ_s·δ + χ·δ²/2) to second order (docs/cavity.md). The μ obey μ_j = j/(G + Λ·μ_{j−1}), and χ
+    is the product of the two returned values. LEAST_DENOMINATOR keeps them finite at a zero.
     """
     last = before = 0j
     for j in range(1, photons + 1):

@@ -76,6 +76,8 @@ def _in_fewer_modes(method: Method, work: float) -> tuple[State, Options]:
     """
     detector = "threshold" if method.measurement.detector.only_clicks else "pnr"
     free = method.options.unconditioned().replace(detector=detector)
+    # Only the time of a unit of work is wanted. So the detector's flaws can go, each internal mode
+    # may have a detector of its own (`unrouted`), and any strength of the light will do.
     is_capped = method.sizes.totals is not None
     if is_capped:
         method = make_method(method.name, method.state.unrouted, free)

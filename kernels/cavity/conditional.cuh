@@ -1,8 +1,9 @@
 // One mode in the state p(a† − w₀)·exp(E·a†²/2 + ℓ·a†)|0⟩. One thread does this.
 // `_backends/conditional.py` is the same on the host, and explains it.
 //
-// The count is always that of double precision. But a consumer card takes 64 times as long for
-// that, so single precision goes first, and gives up where its rounding could tip the draw.
+// The count should be that of double precision. But a consumer card takes up to 64 times as long
+// for that, so single precision goes first, and gives up where an estimate of its rounding says
+// that it could tip the draw.
 //
 // If the template parameter FIXED is not 0, it is the degree of p. The loops over the powers are
 // then unrolled, so that the arrays can stay in registers.

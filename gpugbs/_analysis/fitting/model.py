@@ -1,8 +1,8 @@
 """The means and covariances of the readings that a model predicts, with their derivatives.
 
 For every detector, a reading's mean is a weighted sum Σ w·(F(u) − 1) of the generating function at
-a few losses u, which is called a functional. The mean product of two readings is the same sum over
-both detectors' losses. `light.py` gives F.
+a few losses u, which is called a functional. The covariance of two readings follows from such a sum
+over both detectors' losses, as `Model._blocks` shows. `light.py` gives F.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -166,6 +166,8 @@ class Model:
         is_kept, is_doubled = first.losses.imag > -1e-12, first.losses.imag > 1e-12
         first = Functional(first.losses[is_kept], (first.weights * (1 + is_doubled))[:, is_kept])
         losses = np.stack(np.meshgrid(first.losses, second.losses, indexing="ij"), 2).reshape(-1, 2)
+        # This is about the size, for one pair, of the largest array that `light.py` makes. It only
+        # sets the length of a chunk.
         entries = max(
             max(16 * len(losses), 4 * len(each.nu) * (len(losses) if each.has_own else 1))
             for each in self.lights

@@ -209,6 +209,7 @@ class Parameters:
         setups = []
         for index, (sources, matrix, transmission, amplitude) in enumerate(self.setups):
             own = squeezing[self._owners == index]
+            # A two-mode squeezer has one parameter r, and is stored as two squeezers of −r and r.
             own = np.outer(own, [-1, 1]).ravel() if sources.two_mode else own
             fields: dict[str, Any] = {"squeezing": own}
             for name in changes.keys() & {"thermalisation", "indistinguishability"}:

@@ -94,7 +94,7 @@ class _Noise:
         return scattered_shots(self.model.state, self.model.options)
 
     def largest(self, means: Array, variances: Array, bursts: Array, detectors: int = 1) -> Array:
-        """Return the largest sums of so many detectors' readings that all shots are likely to hold.
+        """Return the largest sums of so many detectors' readings that are likely in any shot.
 
         `bursts` is the number of counts over which the chance of a large count falls by e.
 
@@ -203,6 +203,8 @@ def _pairs(model: Model, data: Statistics) -> Check:
     sigma = of_all_pairs(scores, len(i), None if fit is None else fit.sigma)
     detail = relative_error(observed, covariance[pairs]) + noise.origin + _remark(rounding)
     check = Check("correlations", sigma, detail).over(model.count)
+    # Simulated shots serve only the error bars of the plot. Exact moments without a condition need
+    # none, so none are drawn for them.
     simulated = None if model.is_free and model.exact else noise.simulated()
     check = with_pairs(check, model, (observed, covariance[pairs]), noise.shots, simulated)
     check = slopes.with_slope(check, fit)
@@ -265,13 +267,18 @@ def _slope(
 
 
 def _total(model: Model, data: Statistics) -> Check:
-    """Compare the histogram of the totals."""
+    """Compare the histogram of the totals.
+
+    It may have been published as shares or as counts, so its sum as given, `whole`, should be 1 or
+    the number of shots. The entry that is appended stands for all totals beyond its end.
+    """
     assert data.totals is not None
     shares = np.trim_zeros(data.totals, "b")
     shares = np.bincount(np.arange(len(shares)).clip(max=MAX_LISTED_TOTAL), shares)
     whole, padded = data.sum_of_totals, np.append(shares, 0)
     rounding = rounding_of(padded * whole, model.count / whole) / whole
-    # Shots that the histogram lacks may lie beyond its end. Without them, all shares are too large.
+    # Shots that the histogram lacks may lie beyond its end. The shares were scaled to add up to 1
+    # without them, and so may all be too large.
     if (lacking := min(abs(whole - 1), abs(whole / model.count - 1))) > _ROUNDING or rounding.any():
         rounding[-1] = lacking + rounding.sum()
         rounding += lacking * padded

@@ -187,7 +187,7 @@ def _result(check: Check) -> str:
 
 
 def as_record(report: ValidationReport) -> dict[str, Any]:
-    """Return every figure of the report, for --json."""
+    """Return the report's verdicts and numbers, without the data of its plot, for --json."""
     _, sigma, _, detail = report._stability_row()
     checks = {
         check.name: {

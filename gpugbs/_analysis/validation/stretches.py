@@ -10,7 +10,7 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
-_STARTS_PER_LENGTH = 4  # neighbouring stretches of one length overlap by three quarters
+_STARTS_PER_LENGTH = 4  # so long neighbouring stretches of one length overlap by about 3/4
 _END_ALLOWANCE = 6.0  # the σ² that a stretch may lose by reaching to the run's start or end
 
 
@@ -59,6 +59,9 @@ def strongest_column(sums: Array, edges: Array, moments: Array) -> tuple[int, St
     starts, stops, candidates = _windows(len(sums))
     share = ((edges[stops] - edges[starts]) / edges[-1])[:, None]
     excess, scatter = running[stops] - running[starts], share * (1 - share) * edges[-1] * variance
+    # The excess is a sum over a share of the rows, drawn without replacement. Its third cumulant is
+    # (1 − 2·share)·jump times its variance. On the short side of a skewed distribution the
+    # correction is negative, and the floor keeps it from taking the variance down to zero.
     scatter += np.maximum((1 - 2 * share) * jump * excess, -scatter) / 3
     # The best of c candidates reaches a σ² of about 2·ln c by chance, so that is taken off.
     merit = excess**2 / (scatter + 1e-3) - 2 * np.log(candidates)[:, None]

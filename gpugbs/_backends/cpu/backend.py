@@ -37,7 +37,8 @@ class CpuBackend:
     def room(self, wanted: int, limit: int | None) -> int:
         """Return the bytes that a job may take, which are at most `limit`.
 
-        The system is asked for its free memory only if `wanted` is large.
+        The system is asked for its free memory only if `wanted` is large. A small job is simply
+        allowed what its threads could use, and takes no more than it needs.
         """
         free = PRIVATE_BYTES * self.threads
         if wanted > SURELY_FITS:
@@ -54,6 +55,7 @@ class CpuBackend:
         """Compute a site's tensor from `first_level` on.
 
         The set-up of the method `mps` uses this to weigh one level of columns after another.
+        `tasks/mps.py` defines these words. The result is written into `sectors`.
         """
         _family("mps").fill_tensor(site, sectors, first_level)
 

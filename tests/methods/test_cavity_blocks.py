@@ -107,16 +107,29 @@ def test_the_clicks_are_wrong_without_r(monkeypatch):
     assert max(deviations(IN_PHASE, sample(IN_PHASE, 25_000, **BLOCKS))) > 5
 
 
-def test_the_audit_finds_the_steps_wrong_without_the_echo(monkeypatch):
-    """The echo is of a higher order in B, so it would take millions of shots to show in clicks."""
-    restart, with_echo = cavity_block_steps.answer_and_restart, audited(IN_PHASE, 8, 64)
+def leave_out_the_echo(monkeypatch):
+    restart = cavity_block_steps.answer_and_restart
 
     def without_echo(modes, shots, *others):
         shots.echoes[:] = 0
         restart(modes, shots, *others)
 
     monkeypatch.setattr(cavity_block_steps, "answer_and_restart", without_echo)
+
+
+def test_the_audit_finds_the_steps_wrong_without_the_echo(monkeypatch):
+    with_echo = audited(IN_PHASE, 8, 64)
+    leave_out_the_echo(monkeypatch)
     assert np.median(with_echo) < 0.021 < np.median(audited(IN_PHASE, 8, 64))
+
+
+@pytest.mark.slow
+def test_the_clicks_are_wrong_without_the_echo(monkeypatch):
+    """The echo is of a higher order in B, so it takes many shots to show in clicks."""
+    with_echo = deviations(IN_PHASE, sample(IN_PHASE, 800_000, **BLOCKS))
+    leave_out_the_echo(monkeypatch)
+    without = deviations(IN_PHASE, sample(IN_PHASE, 800_000, **BLOCKS))
+    assert max(with_echo) < 5 < max(without), (with_echo, without)
 
 
 @pytest.mark.slow

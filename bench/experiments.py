@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import scipy.io
 
 import gpugbs
 
@@ -48,3 +49,13 @@ def stand_in(pulses: int = 256, light: str = "squeezed") -> gpugbs.GaussianState
     for pulse in range(pulses):
         matrix[16 * pulse : 16 * pulse + 4096, 4 * pulse : 4 * pulse + 4] = one_pulse
     return gpugbs.GaussianState.from_interferometer(matrix, 1.8, transmission=0.51, light=light)
+
+
+def published_statistics(folder: Path) -> gpugbs.Statistics:
+    """Return the measured moments and totals of a run of Jiuzhang 2.0."""
+    files = {}
+    for name in ("expk", "expk1", "expk2m"):
+        files |= scipy.io.loadmat(folder / f"{name}.mat")
+    return gpugbs.Statistics(
+        files["Count"], means=files["Nc"], products=files["K2p"], totals=files["Cp1"]
+    )

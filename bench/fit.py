@@ -9,8 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-import scipy.io
-from experiments import published, stand_in
+from experiments import published, published_statistics, stand_in
 from measure import Quantity, Row, against, duration, gibibytes, once
 
 import gpugbs
@@ -33,12 +32,7 @@ def _fall(figures: tuple[float, float]) -> list[str | Quantity]:
 
 
 def _jiuzhang_rows(folder: Path) -> Iterator[Row]:
-    files = {}
-    for name in ("expk", "expk1", "expk2m"):
-        files |= scipy.io.loadmat(folder / f"{name}.mat")
-    moments = gpugbs.Statistics(
-        files["Count"], means=files["Nc"], products=files["K2p"], totals=files["Cp1"]
-    )
+    moments = published_statistics(folder)
     _timed(published(folder), moments)  # This compiles.
     found, took = _timed(published(folder), moments)
     print(found, file=sys.stderr)

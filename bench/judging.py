@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from experiments import published, stand_in
+from experiments import published, published_statistics, stand_in
 from measure import Quantity, Row, against, duration, factor, gibibytes, once, seconds
 
 import gpugbs
@@ -76,12 +76,8 @@ def _from_a_file(shots: int, folder: Path | None) -> Iterator[tuple[str, float, 
             yield function, *pool.submit(_judge, function, path, folder).result()
 
 
-def _published_statistics(folder: Path) -> Row:
-    from scipy.io import loadmat
-
-    found = {name: value for file in folder.glob("*.mat") for name, value in loadmat(file).items()}
-    means, products, totals = found["Nc"], found["K2p"], found["Cp1"]
-    data = gpugbs.Statistics(found["Count"], means=means, products=products, totals=totals)
+def _statistics_row(folder: Path) -> Row:
+    data = published_statistics(folder)
     took = once(lambda: print(gpugbs.validate(published(folder), data, **_CLICKS), file=sys.stderr))
     return ["`validate`, the experiment's published moments and totals", duration(took), "", ""]
 
@@ -120,7 +116,7 @@ def rows(data: Path | None) -> Iterator[Row]:
         yield ["`validate`, the same shots", duration(took), "", ""]
         print(found[1], file=sys.stderr)
         found[1].plot(_FIGURES / "validate.png")
-        yield _published_statistics(data / "jiuzhang2_1650mW")
+        yield _statistics_row(data / "jiuzhang2_1650mW")
         yield _whole_patterns(data / "jiuzhang2")
     for function, took, peak in _from_a_file(10**5, None):
         met = took <= 180 and peak <= 4 << 30

@@ -4,6 +4,7 @@ import sys
 
 import psutil
 import pytest
+from frameworks import framework
 from host_gpu.imitation import HostCupy
 from hypothesis import settings
 
@@ -124,3 +125,16 @@ def device(request):
 @pytest.fixture(params=_CUDA)
 def cuda(request):
     return _device(request)
+
+
+@pytest.fixture(scope="module")
+def torch():
+    return framework("torch")
+
+
+@pytest.fixture
+def jax():
+    """JAX in double precision. The context `enable_x64` would not reach its callbacks' threads."""
+    (jax := framework("jax")).config.update("jax_enable_x64", True)
+    yield jax
+    jax.config.update("jax_enable_x64", False)

@@ -4,8 +4,7 @@ import json
 
 import numpy as np
 import pytest
-import scipy.io
-from experiments import published
+from experiments import published, published_statistics
 from helpers import data_folder
 
 import gpugbs
@@ -307,11 +306,8 @@ def test_the_command_refuses_selected_shots(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_jiuzhang_fits_its_moments_and_then_its_total():
-    folder, files = data_folder() / "jiuzhang2_1650mW", {}
-    for name in ("expk", "expk1", "expk2m"):
-        files |= scipy.io.loadmat(folder / f"{name}.mat")
-    data = Statistics(files["Count"], means=files["Nc"], products=files["K2p"], totals=files["Cp1"])
-    found = gpugbs.fit(published(folder), data, detector="threshold")
+    folder = data_folder() / "jiuzhang2_1650mW"
+    found = gpugbs.fit(published(folder), published_statistics(folder), detector="threshold")
     assert 640 < found.chi2.before < 670 and found.chi2.after < 150
     assert found.total_distance.before > 0.05 and found.total_distance.after < 0.015
     assert found.values["transmission"].mean() > 0.75  # it does not slide along the flat direction

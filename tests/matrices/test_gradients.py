@@ -5,23 +5,9 @@ from functools import partial
 
 import numpy as np
 import pytest
-from frameworks import framework
 from helpers import random_symmetric, run_python, slow
 
 from gpugbs import hafnian, permanent
-
-
-@pytest.fixture(scope="module")
-def torch():
-    return framework("torch")
-
-
-@pytest.fixture
-def jax():
-    """JAX in double precision. The context `enable_x64` would not reach its callbacks' threads."""
-    (jax := framework("jax")).config.update("jax_enable_x64", True)
-    yield jax
-    jax.config.update("jax_enable_x64", False)
 
 
 def repeated(matrix, copies):

@@ -234,12 +234,13 @@ def test_the_dry_run_shows_a_smaller_and_a_larger_focus(capsys):
 
 
 @pytest.mark.slow
-def test_ctrl_c_is_heard_within_a_long_batch(tmp_path):
+@pytest.mark.parametrize(("flag", "seconds"), [("--focus", 1), ("--block", 0.5)])
+def test_ctrl_c_is_heard_within_a_long_batch(tmp_path, flag, seconds):
     line = ["sample", "--modes", 300, "--squeezing", 1, "--transmission", 0.3, "--method", "cavity"]
-    with started(*line, "--focus", 8, "--shots", 10**6, "--out", tmp_path / "s.npy") as run:
+    with started(*line, flag, 8, "--shots", 10**6, "--out", tmp_path / "s.npy") as run:
         while b"approximate" not in run.stderr.readline():
             assert run.poll() is None
-        time.sleep(1)
+        time.sleep(seconds)
         run.send_signal(signal.SIGINT)
         assert run.wait(timeout=3) == 130
 

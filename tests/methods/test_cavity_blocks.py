@@ -2,8 +2,6 @@
 
 import json
 import re
-import signal
-import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
@@ -12,7 +10,7 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 from cavity_trust import KINDS, judge, least_distance_from, random_case
-from helpers import slow, started
+from helpers import slow
 from scipy import stats
 
 import gpugbs
@@ -346,17 +344,6 @@ def test_the_command_records_the_block_and_its_error_and_resumes(tmp_path, capsy
     assert np.array_equal(np.load(tmp_path / "s.npy"), sample(state, 300, **BLOCKS))
     assert main([*line, "--shots", "400"]) == 2
     assert "--block was 8 and is now None" in capsys.readouterr().err
-
-
-@pytest.mark.slow
-def test_ctrl_c_is_heard_within_a_panel(tmp_path):
-    line = ["sample", "--modes", 300, "--squeezing", 1, "--transmission", 0.3, "--method", "cavity"]
-    with started(*line, "--block", 8, "--shots", 10**6, "--out", tmp_path / "s.npy") as run:
-        while b"approximate" not in run.stderr.readline():
-            assert run.poll() is None
-        time.sleep(0.5)
-        run.send_signal(signal.SIGINT)
-        assert run.wait(timeout=3) == 130
 
 
 @pytest.mark.slow

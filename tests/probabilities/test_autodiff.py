@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 import pytest
-from frameworks import framework
 
 import gpugbs
 from gpugbs import CapacityError, GaussianState, autodiff
@@ -18,19 +17,6 @@ STATES = {
 }
 PATTERNS = np.array([[[0, 0, 0], [1, 2, 0], [2, 0, 2]], [[1, 1, 0], [1, 2, 0], [0, 0, 1]]])
 HERALDS = [None, {1: 1}, {0: 3, 2: 2}, {0: 0, 2: 1}]
-
-
-@pytest.fixture(scope="module")
-def torch():
-    return framework("torch")
-
-
-@pytest.fixture
-def jax():
-    """JAX in double precision. The context `enable_x64` would not reach its callbacks' threads."""
-    (jax := framework("jax")).config.update("jax_enable_x64", True)
-    yield jax
-    jax.config.update("jax_enable_x64", False)
 
 
 def tensors(torch, state, hbar=2):

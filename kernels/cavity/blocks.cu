@@ -2,6 +2,23 @@
 // what each does, and defines the words and the arrays. `_backends/cpu/cavity_block_steps.py` does
 // the same on the host. A *block* is here a block of modes. Unless a kernel says otherwise, a
 // thread block is one warp, and takes one shot.
+//
+// The state is exp(a†·B·a†/2 + γ·a†)|0⟩ with a random γ. Its amplitudes are loop hafnians, with the
+// "edges" B between the photons and a "loop" for each. A shot first draws a heterodyne outcome z
+// for every mode, and then replaces those by photon counts, block by block. A "panel" is the shots
+// that share the matrix products between these kernels, and each shot has a row in its arrays.
+// docs/cavity.md derives the formulas, which use these words:
+//   background  The modes before the block. A kernel's `first` is their number.
+//   focus       Up to BLOCK_FOCUS = 4 photons of the background, which are treated exactly.
+//   answer      To find a mode's response (μ, χ) to its field G and its self-edge (fields.cuh).
+//               A capped copy of that is its "message" (y, x), by which it acts on the others.
+//   ȳ           The y that the other modes have already responded to.
+//   echo        Λ = Σⱼ B_kj²·xⱼ, which the others add to the self-edge B_kk of mode k.
+//   R           The edges R_ab = Σⱼ B_aj·xⱼ·B_jb that the background adds between other modes.
+//   change      c = y − z, since a drawn mode has put its y in the place of its z.
+//   lead        The change that is expected of a mode that is not drawn yet (`finish_outcomes`).
+//   table       A shared matrix in half precision, as halves.cuh lays it out.
+// An `unsigned` holds a complex number in half precision, which `packed` and `unpacked` convert.
 #undef REAL
 #define REAL float  // whatever the job's precision is
 #include "common/common.cuh"
@@ -10,8 +27,13 @@
 #include "cavity/halves.cuh"
 
 constexpr int CHANGES = BLOCK_FOCUS;  // the row of `weighted` and `couplings` after the focus's
+// The host provides so many bytes for each `BlockFocus` and for each `BlockScratch`.
 constexpr int BLOCK_FOCUS_BYTES = 256, BLOCK_SCRATCH_BYTES = 4736;
 
+// The state, as `CavityState` in `_backends/tasks/cavity.py` has it. For each mode, `diagonal` has
+// B_kk, and `strengths` has ν = Σ|B|² over its edges to the others. It is "coupled" if ν > 0. A
+// resonance of its response is capped at 1/`stiffness`. `widest_edges` and `ceilings` limit the
+// self-edge and the count that mean fields may give it. `block` is 8, 16 or 32.
 struct BlockModes {
     const cplx* pairing;    // B, as modes × modes, with zeros on its diagonal
     const unsigned* edges;  // the same as a table
@@ -33,6 +55,10 @@ struct alignas(16) BlockFocus {
 };
 static_assert(sizeof(BlockFocus) == BLOCK_FOCUS_BYTES, "the launcher provides so many");
 
+// A panel's arrays. Those from `z` to `answered` are rows × pitch, with an entry for each mode. The
+// "rough" ones are copies in half precision, `fields` has G, and `answered` has ȳ. `weighted` is
+// rows × (BLOCK_FOCUS + 1) × pitch. It has B_wj·xⱼ for each photon w of the focus, and then the
+// changes. `focus` has one entry for each row.
 struct BlockShots {
     const int* rows;  // those that hold a shot
     cplx* z;
@@ -62,6 +88,7 @@ __device__ inline unsigned* weighted_row(
 
 // Make a table from a matrix, or from the squares of its entries. A thread takes one of the `count`
 // entries, which the source has at row·row_step + column·column_step.
+// The table has `columns` columns. Exchanging the two steps transposes the source.
 extern "C" __global__ void fill_table(
     long long first_block, long long count, const cplx* source, int columns, long long row_step,
     long long column_step, int is_squared, unsigned* table, int pitch) {
@@ -75,6 +102,10 @@ extern "C" __global__ void fill_table(
 // `HeterodyneLaw.outcomes` in `_states/heterodyne.py`.
 
 // Turn each shot's uniform numbers into the vacuum's noise and into ξ, which begins with a 1.
+// ξ has the `rank` standard normal numbers on which γ depends, and `xi` is rows × (1 + rank). Its
+// leading 1 lets a matrix product add the mean of γ. `uniforms` is shots × normals, and each pair
+// of them gives two normal numbers. The first `modes` pairs become the noise, which has a mean
+// squared size of 1 and goes into `z`. The others become ξ.
 extern "C" __global__ void draw_noise(
     long long first_block, const int* rows, const double* uniforms, int normals, int modes,
     int pitch, int rank, cplx* z, cplx* xi) {
@@ -94,6 +125,10 @@ extern "C" __global__ void draw_noise(
 // Each shot has Uᵀ·noise in `seen`, and ξ's shift s of the inputs in `shifted`. Replace these by
 // the two vectors that U takes to what squeezing adds to conj z, and to B·z with B's diagonal. With
 // the stretch t of Uᵀ·noise, they are conj(s + t), and λ·Uᵀ·z = λ·(Uᵀ·noise + t) + conj s.
+//
+// Here B = U·diag(λ)·Uᵀ, where the columns of U are the squeezed inputs and `values` has λ. `seen`
+// and `shifted` are rows × inputs. The two parts of an input's entry in `stretches` are the ratios
+// of its quadratures' widths to the vacuum's, less 1.
 extern "C" __global__ void squeeze_inputs(
     long long first_block, const int* rows, int inputs, const real* values, const cplx* stretches,
     cplx* seen, cplx* shifted) {
@@ -108,6 +143,11 @@ extern "C" __global__ void squeeze_inputs(
 
 // Finish z, which holds the noise, and `start`, which holds γ. `to_z` and `to_start` are U times
 // the two vectors above. Each mode's change begins as its lead.
+// The results are z = noise + conj(γ + to_z) and start = γ + B·z, without B's diagonal.
+//
+// The lead is the part of z's noise, z − conj start, that is gone on average while its block is
+// drawn, with a minus sign. The background responds only linearly during a block, and the leads put
+// it near the middle of the range that it has to cover.
 extern "C" __global__ void finish_outcomes(
     long long first_block, BlockModes state, BlockShots shots, const cplx* to_z,
     const cplx* to_start) {
@@ -129,6 +169,7 @@ extern "C" __global__ void finish_outcomes(
 #define FOR_BACKGROUND(j) _Pragma("unroll 1") for (int j = 4 * lane(); j < first; j += 4 * WARP)
 
 // What four modes of the background need in order to answer.
+// They are the modes from j on, and `at` is the index of the shot's mode j in the panel's arrays.
 struct FourModes {
     Four<unsigned> fields, echoes, z;
     Four<int> photons;
@@ -143,9 +184,14 @@ struct FourModes {
     __device__ Response response(int i) const {
         return {unpacked(fields.at[i]), diagonal.at[i] + unpacked(echoes.at[i]), photons.at[i]};
     }
+    // Return the stiffness for a message, which is capped MESSAGE_CAP times sooner than a response.
     __device__ real cap(int i) const { return real(MESSAGE_CAP) * stiffness.at[i]; }
 };
 
+// Let the background answer, and begin to compute its fields G = start + B·c − Λ·ȳ afresh. This
+// writes the new changes c, sets each field to start − Λ·ȳ, and then sets ȳ to the new y. The host
+// adds B·c by a matrix product. If that product `has_diagonal`, it includes B_jj·cⱼ, which does not
+// belong in G and is taken off here in advance.
 extern "C" __global__ void answer_and_restart(
     long long first_block, BlockModes state, BlockShots shots, int first, int has_diagonal) {
     const int row = shots.rows[block_index(first_block)];
@@ -173,6 +219,7 @@ struct BestClaims {
     real claims[BLOCK_FOCUS] = {};
     int modes[BLOCK_FOCUS] = {-1, -1, -1, -1};
 
+    // Insert a claim in its place. Each one that it displaces moves down, and the last drops out.
     __device__ void offer(real claim, int mode) {
         if (!(claim >= claims[BLOCK_FOCUS - 1])) return;
 #pragma unroll
@@ -197,6 +244,10 @@ struct BestClaims {
     }
 };
 
+// Let the background answer, write its changes and x, and choose the focus. A coupled mode with one
+// to four photons has the claim ν·|χ|, which is large where mean fields would treat it badly. The
+// tiny LEAST_SCORE keeps a claim above 0. Of the four modes with the best claims, the focus takes
+// each in turn whose photons still fit. It lists a mode once for each of its photons.
 extern "C" __global__ void answer_and_choose(
     long long first_block, BlockModes state, BlockShots shots, int first) {
     const int row = shots.rows[block_index(first_block)];
@@ -234,8 +285,13 @@ extern "C" __global__ void answer_and_choose(
     if (lane() == 0) focus.size = taken, focus.left_out = coupled - taken;
 }
 
-// For w and w′ in the focus and j in the background, the edges gain R_ww′ = Σⱼ B_wj·xⱼ·B_jw′, and
-// the loops are ℓ_w = start_w + Σⱼ B_wj·cⱼ − Σ R_ww′·ȳ_w′.
+// Take the focus out of the background, fill its rows B_wj·xⱼ of `weighted`, and find its edges
+// B + R and its loops ℓ. For w and w′ in the focus and j in the background, these are
+//
+//     R_ww′ = Σⱼ B_wj·xⱼ·B_jw′        ℓ_w = start_w + Σⱼ B_wj·cⱼ − Σ R_ww′·ȳ_w′
+//
+// The last sum takes out the background's response to the focus's messages, since the edges R stand
+// for it.
 extern "C" __global__ void weigh_focus(
     long long first_block, BlockModes state, BlockShots shots, int first) {
     const int row = shots.rows[block_index(first_block)];
@@ -250,12 +306,15 @@ extern "C" __global__ void weigh_focus(
         focus.answered[lane()] = unpacked(shots.answered[base + member]) * share;
     }
     __syncwarp();
+    // A mode of the focus sends no message, so y = x = 0 and its change is −z. The lane of its
+    // first photon writes that.
     if (member >= 0 && (lane() == 0 || focus.members[lane() - 1] != member)) {
         changes[member] = packed(unpacked(shots.rough_z[base + member]) * real(-1));
         shots.x[base + member] = 0;
     }
     __syncwarp();
 
+    // `heard` gathers Σⱼ B_wj·cⱼ, and `indirect` the lower half of R.
     const Four<int> members = read_four(focus.members);
     cplx heard[BLOCK_FOCUS] = {}, indirect[BLOCK_FOCUS][BLOCK_FOCUS] = {};
     FOR_BACKGROUND(j) {
@@ -270,6 +329,7 @@ extern "C" __global__ void weigh_focus(
             cplx links[BLOCK_FOCUS];
 #pragma unroll
             for (int w = 0; w < BLOCK_FOCUS; ++w) {
+                // The first of a mode's two stored rows has conj B_wj, times TABLE_SCALE.
                 links[w] = conjugate(unpacked(entries[w].at[i])) * (1 / TABLE_SCALE);
                 const cplx weighted = links[w] * unpacked(x.at[i]);
                 entries[w].at[i] = packed(weighted);
@@ -294,6 +354,7 @@ extern "C" __global__ void weigh_focus(
         }
     }
     __syncwarp();
+    // Each of the first lanes finishes one photon's loop, and adds B to its row of the edges.
     if (lane() >= BLOCK_FOCUS) return;
     cplx loop = member < 0 ? cplx{1, 0} : shots.start[base + member] + focus.loops[lane()];
     for (int other = 0; member >= 0 && other < focus.size; ++other) {
@@ -305,7 +366,10 @@ extern "C" __global__ void weigh_focus(
     focus.loops[lane()] = loop;
 }
 
-// The threads of a thread block share out the row of one pair. The grid has one for each a and a′.
+// Fill the table of B_aj·B_bj, for the modes b ≤ a of the block and j of the background. Its
+// product with a shot's x is then R_ab. The pair has the row a·(a + 1)/2 + b. The grid has a thread
+// block for each a and b, whose threads share out that row. Those with b > a, or beyond the last
+// mode, do nothing.
 extern "C" __global__ void fill_pair_table(
     long long first_block, BlockModes state, int first, unsigned* pair_table) {
     const int a = block_index(first_block) / state.block;
@@ -316,7 +380,8 @@ extern "C" __global__ void fill_pair_table(
         put_in_table(pair_table, a * (a + 1) / 2 + b, j, state.pitch, left[j] * right[j]);
 }
 
-// A polynomial in δ = w − z with N coefficients, the constant first.
+// A polynomial in δ = w − z with N coefficients, the constant first. Here w stands for the a† of
+// the mode that is being drawn, and z is its heterodyne outcome.
 template <int N> struct Polynomial {
     cplx c[N];
 };
@@ -336,11 +401,15 @@ __device__ inline Polynomial<N> operator+(Polynomial<N> a, Polynomial<M> b) {
     return a;
 }
 
+// Return the z of that lane. The whole warp must call this.
 __device__ inline cplx from_lane(cplx z, int lane) {
     return {__shfl_sync(ALL_LANES, z.re, lane), __shfl_sync(ALL_LANES, z.im, lane)};
 }
 
 // A warp keeps this in shared memory.
+// `wide` is a conditional, the state of the mode that is being drawn, in double precision and in
+// the layout of conditional.cuh. `stages` is scratch for `find_count`. `responses` has the lower
+// half of R within the block, row by row.
 struct BlockScratch {
     cdouble wide[COEFFICIENTS + BLOCK_FOCUS + 1], stages[BLOCK_FOCUS + 2];
     BlockFocus focus;
@@ -354,6 +423,9 @@ struct BlockScratch {
 static_assert(sizeof(BlockScratch) <= BLOCK_SCRATCH_BYTES, "the launcher provides only so many");
 
 // Return the loop hafnian of the four photons, given each one's loop as a polynomial.
+// It has ten terms, one for each way to pair some of the photons and give the others their loops.
+// The first line has the four that pair only 0 with 1, or 2 with 3. The second has the four with
+// one other pair, and the third has the two with two other pairs.
 __device__ inline Polynomial<5> loop_hafnian(const BlockFocus& focus, const Polynomial<2>* l) {
     const auto e = [&](int a, int b) { return Polynomial<1>{focus.edges[a][b]}; };
     return (l[0] * l[1] + e(0, 1)) * (l[2] * l[3] + e(2, 3))
@@ -363,6 +435,9 @@ __device__ inline Polynomial<5> loop_hafnian(const BlockFocus& focus, const Poly
 
 // Draw from `scratch.wide` in double precision. One thread runs this. If the polynomial vanishes or
 // cancels, it is left out, but never if it has overflowed.
+// To leave it out is to set p = 1 and draw from the Gaussian alone. The result is the count, or the
+// negative TOO_HARD if none was found. The five coefficients are added up only to see whether all
+// are finite.
 __device__ inline int draw_precisely(BlockScratch& scratch, double uniform) {
     cdouble* p = scratch.wide + COEFFICIENTS;
     for (;;) {
@@ -373,6 +448,8 @@ __device__ inline int draw_precisely(BlockScratch& scratch, double uniform) {
     }
 }
 
+// The random numbers and the results. `counts` is the batch's shots × modes, and `conditionals` is
+// shots × modes × reported, for the audit that estimates the method's error.
 struct BlockResults {
     const int* places;  // for each of `rows`: its index in the batch
     const double* uniforms;  // likewise, with a number for each mode
@@ -384,6 +461,17 @@ struct BlockResults {
 // Draw the block's counts, with a lane for each of its modes. With the edges E = B + R, each
 // earlier mode a of the block adds E_ka·(μ_a − y_a) to the loop of mode k, and E_ka²·χ_a to its
 // self-edge. Once k is drawn, it adds E_ak·(y_k − z_k) to every other loop.
+//
+// Matrix products have summed the background. `couplings` is rows × (BLOCK_FOCUS + 1) × block, with
+// R between each photon of the focus and each mode a, and then Σⱼ B_aj·cⱼ. `responses` is
+// rows × pairs, with R within the block. `most_surprise` is for `restrain` in fields.cuh. The
+// kernel also makes the block a part of the background, and writes `news`, which is
+// rows × 2 × block.
+//
+// A lane keeps its mode's loop in `field`, its self-edge in `edge`, and the y that it has put into
+// the other loops in `sent`. `to_focus` has its edges E to the focus, and `from_focus` is what the
+// focus's messages add to its field. That is kept apart, since it enters the mode's response but
+// not its draw, where the focus is exact. All lanes have the same `loops`, those of the focus.
 extern "C" __global__ void draw_block(
     long long first_block, BlockModes state, BlockShots shots, BlockResults results, int first,
     real most_surprise, const cplx* couplings, const cplx* responses, unsigned* news) {
@@ -427,15 +515,23 @@ extern "C" __global__ void draw_block(
         const cplx link = pairing_row(state, mode)[first + a] + scratch.response(k, a);
         // A lane whose mode is empty or not yet drawn has μ = χ = y = 0.
         const Response earlier(field + from_focus, edge, photons);
+        // With this cap, a resonance of one earlier mode adds at most about 1/LINK_CAP to the size
+        // of the self-edge.
         const real link_cap = real(LINK_CAP) * squared(link);
         cplx self = from_lane(edge, k) + warp_sum(link * link * earlier.capped_chi(link_cap));
         cplx loop = from_lane(field, k) + warp_sum(link * (earlier.capped_mu(link_cap) - sent));
+        // The step is "rough" if any photon that may matter to it is outside the focus. Only then
+        // does it need the guards.
         const bool is_coupled = state.strengths[mode] > 0, is_rough = is_coupled && left_out > 0;
         const cplx start = shots.start[base + k];
         if (is_rough) restrain(self, loop, own, start, z, state.widest_edges[mode], most_surprise);
+        // The mean fields are an expansion in δ = w − z, and add (self − own)·δ²/2 to the exponent.
+        // This turns the loop into the coefficient of w.
         loop = loop - (self - own) * z;
 
         // All lanes draw the same count in their registers. One settles any doubt.
+        // A photon of the focus has the loop ℓ + E·δ, where E is its edge to mode k. `find_count`
+        // returns a negative number if single precision cannot decide, or if p cancels.
 #pragma unroll
         for (int w = 0; w < BLOCK_FOCUS; ++w) loops[w].c[1] = from_lane(to_focus[w], k);
         const Polynomial<5> p = loop_hafnian(focus, loops);
@@ -462,6 +558,7 @@ extern "C" __global__ void draw_block(
         if (is_rough) count = plausible_count(count, z, state.ceilings[mode]);
         if (is_coupled) left_out += count;
 
+        // The mode's message takes the place of its z in all other loops.
         const Response drawn(loop + from_lane(from_focus, k), self, count);
         const cplx y = drawn.capped_mu(real(MESSAGE_CAP) * state.stiffness[mode]);
         add_product(field, link, y - z);
@@ -471,6 +568,7 @@ extern "C" __global__ void draw_block(
     }
     if (!has_mode) return;
 
+    // Each mode answers once more, now that the whole block has been drawn.
     const Response last(field + from_focus, edge, photons);
     const cplx y = last.capped_mu(real(MESSAGE_CAP) * state.stiffness[first + a]);
     results.counts[(long long)results.places[shot] * state.modes + first + a] = photons;
@@ -479,6 +577,8 @@ extern "C" __global__ void draw_block(
     shots.echoes[base + a] = packed(edge - state.diagonal[first + a]);
     // The last block has no one to tell. Every other block is full, so `size` is the block's.
     if (first + size == state.modes) return;
+    // The news are what the background has not heard yet: how this block's changes differ from
+    // their leads, and then the leads of the next block.
     news[2 * row * size + a] = packed(y - shots.z[base + a] - unpacked(leads[a]));
     news[(2 * row + 1) * size + a] = leads[size + a];
 }

@@ -1,5 +1,17 @@
 // Run the cavity method, with one block for each shot. `_backends/tasks/cavity.py` defines its
 // words, and docs/cavity.md derives it. `_backends/cpu/cavity_steps.py` does the same on the host.
+//
+// The state is exp(a†·B·a†/2 + γ·a†)|0⟩ with a random γ. Its amplitudes are loop hafnians, with a
+// vertex for each photon, the "edges" B between them, and a "loop" for each that stays unpaired. A
+// shot first draws a heterodyne outcome z for every mode. Each "step" then replaces the z of one
+// mode k, the "mode at hand", by a photon count.
+//
+// The earlier modes that have photons are the "occupied" ones. Mode i has the loop gᵢ = γᵢ + Σ
+// Bᵢⱼ·zⱼ, over the later modes j that still have their z. A step treats a few of their photons
+// exactly, which are its "focus", and the rest as mean fields. For that, each occupied mode finds
+// its "response" (μ, χ) to the field on it (fields.cuh), and sends the others a capped copy of
+// that, its "message" (y, x). The result of a step is the "conditional", the state of the mode at
+// hand, from which conditional.cuh draws the count.
 #include "common/common.cuh"
 #include "cavity/conditional.cuh"
 #include "cavity/fields.cuh"
@@ -16,8 +28,16 @@ constexpr int MU = 8, CHI = 9;                  // the response. It is 0 for a m
 constexpr int Y_CHANGE = 10, X_CHANGE = 11;     // from that message to the present one
 constexpr int RANKS = 12;      // the claim to the focus, and the urgency of the message
 constexpr int FIRST_ROW = 13;  // then two for each mode of the focus: its row of B, and that × χ
+// The host gives each block so many bytes of shared memory for its `CavityScratch`.
 constexpr int SCRATCH_BYTES = 5376;
 
+// The arrays of `CavityState` in `_backends/tasks/cavity.py`. `pairing` is modes × modes, and the
+// others have an entry for each mode:
+//   diagonal      B_kk
+//   strengths     ν = Σ|B|² over the mode's edges to the others, so 0 if it is coupled to none
+//   stiffness     κ, where the resonance of the mode's response is capped at 1/κ
+//   widest_edges  the largest self-edge that mean fields may give the mode
+//   ceilings      the largest count that a step with mean fields may give it
 struct CavityMatrices {
     const cplx* pairing;  // B, with zeros on its diagonal
     const cplx* diagonal;
@@ -28,6 +48,13 @@ struct CavityMatrices {
     int modes;
 };
 
+// The distribution of the heterodyne outcomes, as in `HeterodyneLaw` of `_states/heterodyne.py`. B
+// is U·diag(λ)·Uᵀ, where the columns of U are the squeezed inputs. γ is linear in `rank` standard
+// normal numbers ξ. `gamma` is (1 + rank) × modes, with the mean of γ and then what each number of
+// ξ adds. `shifts` is (1 + rank) × inputs, and likewise gives what squeezing adds to the mean of
+// Uᵀ·z. The two parts of an input's entry in `stretches` are the ratios of its quadratures' widths
+// to the vacuum's, less 1. A shot takes `normals` random numbers: two for each mode, and then ξ,
+// padded to an even number.
 struct CavityLaw {
     const cplx* unitary;     // modes × inputs
     const cplx* transposed;  // the same, as inputs × modes
@@ -37,6 +64,11 @@ struct CavityLaw {
     int inputs, rank, normals;
 };
 
+// The arrays of a batch. The table behind a shot's planes has a loop hafnian for each subset of the
+// focus, and the next shot's planes lie `planes_pitch` entries on. A shot's `lists` are the
+// occupied modes and the indices of those whose messages are outdated, with `modes` places each,
+// and then the number of occupied modes. `counts` and `uniforms` are shots × modes. `conditionals`
+// is shots × modes × reported, for the audit that estimates the method's error.
 struct CavityShots {
     cplx* planes;       // for each shot: its planes, and then its table
     int* lists;         // for each shot: the occupied modes, the outdated ones, and the number
@@ -47,12 +79,21 @@ struct CavityShots {
     int reported;       // the entries of each conditional that are asked for
 };
 
+// The settings of `Cavity` in `_backends/tasks/cavity.py`:
+//   focus          the most photons that a step treats exactly
+//   rounds         how often the messages are renewed before a step
+//   second_orders  how many of the last rows of R are taken to the second order (`integrate_out`)
+//   threshold      how much a message must change before it is sent again (`respond`)
+//   most_surprise  the limit on how unlikely mean fields may make z (`restrain` in fields.cuh)
 struct CavityRules {
     int focus, rounds, second_orders;
     real threshold, most_surprise;
 };
 
 // A block keeps this in shared memory. The mode at hand comes last in the focus.
+// `wide` and `stages` are scratch for `draw_count`. R is what the mean fields add to the edges, and
+// E = B + R. `best_modes` goes with `best_claims`, for a block's at most eight warps. `outdated` is
+// the length of the list of outdated messages, and `count` is the count that was drawn.
 struct CavityScratch {
     cdouble wide[COEFFICIENTS + MAX_FOCUS + 1], stages[MAX_FOCUS + 2];
     cplx conditional[COEFFICIENTS + MAX_FOCUS + 1];
@@ -68,6 +109,10 @@ static_assert(sizeof(CavityScratch) <= SCRATCH_BYTES, "the launcher provides onl
 // Heterodyne all modes. A block takes one shot, and its threads share out inputs and modes. It puts
 // the outcomes z and the loops g_k = γ_k + Σ_{j>k} B_kj·z_j in the shot's planes.
 // `uniforms` has the numbers for Box–Muller, which it overwrites.
+//
+// With the vacuum's noise ζ, which has ⟨|ζ|²⟩ = 1 in each mode, the outcomes are
+// z = ζ + conj(γ + U·y). Here y = conj(shift + stretch·Uᵀ·ζ), and the stretch multiplies the real
+// and the imaginary part separately. The four loops find ζ, then y, then γ and z, and last g.
 extern "C" __global__ void cavity_begin(
     long long first_block, CavityMatrices state, CavityLaw law, cplx* planes,
     long long planes_pitch, double* uniforms) {
@@ -115,6 +160,9 @@ extern "C" __global__ void cavity_begin(
 
 // One shot at one mode. The whole block runs each function unless it says otherwise, and all
 // threads may read what it has written once it returns.
+//
+// An index j is a place in the list `modes`, and `behind` is the number of occupied modes that the
+// step looks at. An index a or b is a place in the focus. `counts` is by mode.
 struct CavityStep {
     const CavityMatrices& state;
     const CavityRules& rules;
@@ -125,15 +173,22 @@ struct CavityStep {
     int mode, behind;  // the mode at hand, and the occupied ones that matter to it
 
     __device__ cplx* plane(int which) const { return planes + (long long)which * state.modes; }
+    // These two are B_aj and B_aj·χⱼ for all j. The focus has up to `focus` + 1 modes with the one
+    // at hand, and the table follows their rows.
     __device__ cplx* row(int a) const { return plane(FIRST_ROW + 2 * a); }
     __device__ cplx* weighted(int a) const { return plane(FIRST_ROW + 2 * a + 1); }
     __device__ cplx* table() const { return row(rules.focus + 1); }
     __device__ int* outdated() const { return modes + state.modes; }
+    // Return the entry of B between two modes, which are given by their own numbers here.
     __device__ cplx edge(int a, int b) const {
         return state.pairing[(long long)a * state.modes + b];
     }
 
     // Find mode j's (μ, χ), its claim to the focus, and its new message. One thread runs this.
+    // `loop` is the mode's g. Its self-edge is B_jj + echo, and its field is g + heard − echo·y.
+    // The last term is Onsager's correction, which takes out what the mode's own message has caused
+    // in the others. A message is capped MESSAGE_CAP times sooner than the response that a step
+    // uses.
     __device__ void respond(int j, cplx loop) const {
         const int own = modes[j], photons = counts[own];
         const cplx echo = plane(ECHO)[j], y = plane(SENT_Y)[j];
@@ -145,7 +200,9 @@ struct CavityStep {
         plane(Y_CHANGE)[j] = change, plane(X_CHANGE)[j] = found.capped_chi(firm) - plane(SENT_X)[j];
         const real strength = state.strengths[own];
         // A mode claims the focus by the size of its response and by its edge to the mode at hand.
-        // Its message is due if the second number is positive (see `Cavity.threshold`).
+        // ν/modes is its mean |B|², of which a chosen quarter is added, so that a resonant mode has
+        // a claim even where this one edge is small. The tiny LEAST_SCORE keeps every claim above
+        // 0. The message is due if the second number is positive, so if ν·|Δy|² > threshold·|x|.
         const real link = squared(edge(mode, own)) + strength / (4 * state.modes);
         plane(RANKS)[j] = {
             squared(found.chi) * link + real(LEAST_SCORE) * photons,
@@ -157,7 +214,9 @@ struct CavityStep {
         __syncthreads();
     }
 
-    // Bring the messages of the listed modes up to date in the first `listeners`.
+    // Bring the messages of the modes in the list `outdated` up to date. Each of the first
+    // `listeners` occupied modes adds B·Δy to what it has heard, and B²·Δx to its echo. B's
+    // diagonal is 0 here, so no mode hears itself.
     __device__ void send(int listeners) const {
         FOR_BLOCK(j, listeners) {
             cplx heard = plane(HEARD)[j], echo = plane(ECHO)[j];
@@ -178,6 +237,7 @@ struct CavityStep {
         __syncthreads();
     }
 
+    // List the modes whose messages `respond` has found to be due, and send those.
     __device__ void send_outdated() const {
         if (warp() == 0) {
             int found = 0;
@@ -194,7 +254,8 @@ struct CavityStep {
         send(behind);
     }
 
-    // Return the mode with the best claim, of those whose photons fit, or −1 if there is none.
+    // Return the index j of the mode with the best claim, of those with at most `room` photons, or
+    // −1 if there is none. Each warp finds its best, and every thread then compares those.
     __device__ int hardest(int room) const {
         real best = 0;
         int index = -1;
@@ -214,6 +275,10 @@ struct CavityStep {
     }
 
     // Fill the focus. Return the number of its modes, and set `photons` to that of its photons.
+    // It takes modes by their claims until it has `room` photons or no further mode fits. A chosen
+    // mode loses its claim, so that it is not chosen again, and its response, so that it drops out
+    // of the mean fields. The mode at hand has the index `own_index`. It is listed last, as if with
+    // one photon, and is counted in neither number.
     __device__ int choose(int room, int own_index, int& photons) const {
         int size = 0;
         for (photons = 0; photons < room; ++size) {
@@ -232,7 +297,14 @@ struct CavityStep {
         return size;
     }
 
-    // Sum the modes j outside the focus into its edges R_ab = Σ B_aj·χⱼ·B_jb and loops Σ B_aj·μⱼ.
+    // Sum the modes j outside the focus into the edges and loops of the `size` modes inside it, and
+    // of the mode at hand. The results go into `scratch`:
+    //
+    //     E_ab = B_ab + R_ab,    R_ab = Σⱼ B_aj·χⱼ·B_jb,    ℓ_a = g_a + Σⱼ B_aj·μⱼ − Σ_b R_ab·y_b
+    //
+    // The μⱼ already hold a response to the messages y_b of the focus. The last sum takes that out,
+    // since the edges R stand for it. In the last `second_orders` rows, R also gets the modes'
+    // response to each other's response, Σᵢⱼ B_ai·χᵢ·Bᵢⱼ·χⱼ·B_jb.
     __device__ void integrate_out(int size) const {
         for (int a = 0; a <= size; ++a) {
             const bool goes_further = a > size - rules.second_orders;
@@ -254,6 +326,7 @@ struct CavityStep {
         for (int a = 0, item = 0; a <= size; ++a)
             for (int b = -1; b <= a; ++b) {  // each sum goes to one warp
                 if (item++ % (blockDim.x / WARP) != warp()) continue;
+                // b = −1 stands for the loop of a, and any other b for the edge R_ab.
                 const cplx *left = row(b < 0 ? a : b), *right = b < 0 ? plane(MU) : weighted(a);
                 cplx sum = {0, 0};
                 for (int j = lane(); j < behind; j += WARP) add_product(sum, left[j], right[j]);
@@ -278,6 +351,11 @@ struct CavityStep {
     }
 
     // Tabulate the loop hafnian of each subset of the photons, and build the conditional from them.
+    // The focus has `size` modes with `photons` photons, and a subset is a bit mask of those. Let w
+    // stand for the a† of the mode at hand k, and δ = w − z_k. Photon i then has the loop
+    // ℓᵢ + E_ik·δ, so the photons' loop hafnian is the polynomial
+    //
+    //     p(δ) = Σ_S δ^|S|·∏_{i ∈ S} E_ik·(the loop hafnian of the photons outside S)
     __device__ void set_conditional(int size, int photons) const {
         cplx* hafnians = table();
         const int* owners = scratch.owners;
@@ -285,6 +363,8 @@ struct CavityStep {
         __syncthreads();
 #pragma unroll 1
         for (int photon = 0; photon < photons; ++photon) {
+            // The new photon either takes its loop, or is paired with one member of the subset.
+            // `rest & -rest` is the lowest bit of `rest`, and `__ffs(rest) - 1` is its position.
             FOR_BLOCK(subset, 1 << photon) {
                 cplx sum = scratch.loops[owners[photon]] * hafnians[subset];
                 for (int rest = subset; rest; rest &= rest - 1) {
@@ -311,6 +391,9 @@ struct CavityStep {
             if (lane() == 0) scratch.conditional[COEFFICIENTS + power] = sum;
         }
         if (threadIdx.x == 0) {
+            // The mean fields add (ℓ_k − g_k)·δ + R_kk·δ²/2 to the exponent B_kk·w²/2 + g_k·w, so w
+            // has the coefficient ℓ_k − R_kk·z_k. If the focus holds all occupied modes, the step
+            // is exact and needs no guard.
             const cplx own = state.diagonal[mode], centre = plane(OUTCOME)[mode];
             cplx self = scratch.edges[size][size], loop = scratch.loops[size];
             if (size < behind)
@@ -324,6 +407,10 @@ struct CavityStep {
         __syncthreads();
     }
 
+    // Draw the count of the mode at hand with this uniform number, store it and return it. The
+    // first `rounds` passes of the loop only renew the messages. If the polynomial then cancels too
+    // heavily, the step is done again with half the `room` for exact photons, and at last with
+    // none. If even that fails, the count stays TOO_HARD, which is negative.
     __device__ int draw(int own_index, double uniform) const {
         int count = TOO_HARD, rounds = rules.rounds;
         for (int room = rules.focus; count == TOO_HARD && room >= 0;) {
@@ -349,6 +436,8 @@ struct CavityStep {
     }
 
     // Take the mode's z out of every loop, and send its message in its place if it `joins`.
+    // A mode joins the occupied ones if it has photons and is coupled to any other mode. It gets
+    // the index `behind`, and first sums what it hears from the others.
     __device__ void finish(bool joins) const {
         const cplx z = plane(OUTCOME)[mode];
         FOR_BLOCK(j, behind)
@@ -366,6 +455,9 @@ struct CavityStep {
                 plane(HEARD)[behind] = heard, plane(ECHO)[behind] = echo;
                 plane(SENT_Y)[behind] = plane(SENT_X)[behind] = {0, 0};
                 plane(LATER_LOOP)[behind] = plane(OWN_LOOP)[mode];
+                // The others' messages still answer this mode's z, so Onsager's correction has z in
+                // the place of y. The mode has sent nothing yet, so the change is its whole
+                // message.
                 respond(behind, plane(OWN_LOOP)[mode] - echo * z);
                 scratch.outdated = 1, outdated()[0] = behind;
             }
@@ -387,12 +479,14 @@ extern "C" __global__ void cavity_steps(
     cplx* planes = shots.planes + shot * shots.planes_pitch;
     int occupied = lists[2 * state.modes];
     for (int mode = first_mode; mode < end_mode; ++mode) {
+        // A mode without edges to any other ignores the occupied ones, and never joins them.
         const bool is_coupled = state.strengths[mode] > 0;
         const int behind = is_coupled ? occupied : 0;
         const CavityStep step{
             state, rules, scratch, planes, lists, shots.counts + first, mode, behind};
         if (threadIdx.x == 0) lists[occupied] = mode;
         const int count = step.draw(occupied, shots.uniforms[first + mode]);
+        // Copy out the conditional if the caller has asked for it.
         const int entries = COEFFICIENTS + 1 + scratch.conditional[DEGREE].re;
         if (threadIdx.x < min(shots.reported, entries))
             shots.conditionals[(first + mode) * shots.reported + threadIdx.x] =

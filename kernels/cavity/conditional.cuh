@@ -7,10 +7,21 @@
 //
 // If the template parameter FIXED is not 0, it is the degree of p. The loops over the powers are
 // then unrolled, so that the arrays can stay in registers.
+//
+// That state is the "conditional" of the mode, given all the others, and each step of the cavity
+// method ends by drawing a photon count from it. It is stored as an array of complex numbers, which
+// has E, ℓ, w₀ and the degree of the polynomial p at the indices SELF_EDGE, FIELD, CENTRE and
+// DEGREE. From COEFFICIENTS on it has p's coefficients, the constant first. If FIXED is above the
+// true degree, the further ones must be 0. |E| must be below 1. `_backends/tasks/cavity.py` defines
+// those indices, and the other constants that are not declared here.
 
+// `find_count` returns this in place of a count if single precision cannot decide. It differs from
+// TOO_HARD, which is −1 and says that p cancels too heavily even for double precision.
 constexpr int IN_DOUBT = -2;
 
 // Return ‖p(a† − w₀)|G⟩‖² for the normalised Gaussian G with the mean α.
+// G is exp(E·a†²/2 + ℓ·a†)|0⟩ divided by its norm, and α = ⟨a⟩. `v` is scratch for degree + 2
+// numbers.
 template <class T, int FIXED = 0>
 __device__ inline T polynomial_weight(
     const Complex<T>* conditional, Complex<T> alpha, Complex<T>* v) {
@@ -22,6 +33,8 @@ __device__ inline T polynomial_weight(
 #pragma unroll (FIXED ? FIXED + 2 : 1)
     for (int n = 0; n < degree + 2; ++n) v[n] = {0, 0};
     for (int power = degree; power >= 0; --power) {
+        // Multiply by a† − w₀ and add the next coefficient. b† raises v[n − 1] to n, which `below`
+        // carries, and b lowers v[n + 1] to n with the factor n + 1.
         Complex<T> below = conditional[COEFFICIENTS + power];
 #pragma unroll (FIXED ? FIXED + 2 : 1)
         for (int n = 0; n <= degree - power; ++n) {
@@ -31,11 +44,14 @@ __device__ inline T polynomial_weight(
         }
     }
     T weight = 0;
+    // The factorials build up by Horner's rule too.
     for (int n = degree; n >= 0; --n) weight = weight * (n + 1) + squared(v[n]);
     return weight;
 }
 
 // Return the count at which the cumulative probability passes `target`, or TOO_HARD, or IN_DOUBT.
+// The state's norm has a closed form, so the counts are tried from 0 upwards and need no cut-off. T
+// is the precision, and `stages` is scratch for degree + 2 numbers.
 template <class T, int FIXED = 0>
 __device__ inline int find_count(const Complex<T>* conditional, T target, Complex<T>* stages) {
     constexpr bool is_rough = sizeof(T) < sizeof(double);
@@ -44,29 +60,47 @@ __device__ inline int find_count(const Complex<T>* conditional, T target, Comple
     const Complex<T> &centre = conditional[CENTRE], *p = conditional + COEFFICIENTS;
     const int degree = FIXED ? FIXED : int(conditional[DEGREE].re);
     const T gap = 1 - squared(edge);
+    // The Gaussian obeys a|G⟩ = (E·a† + ℓ)|G⟩, so its mean solves α = E·conj α + ℓ.
     const Complex<T> alpha = (field + edge * conjugate(field)) * (1 / gap);
     const T weight = polynomial_weight<T, FIXED>(conditional, alpha, stages);
+    // `reach` estimates the largest |a† − w₀| where the mode has light. The 2 is a chosen allowance
+    // for the Gaussian's width.
     const T size = sqrt(squared(alpha)), reach = size + sqrt(squared(centre)) + 2;
     T bound = 0, exponent = (conjugate(field) * alpha).re;
     for (int power = degree; power >= 0; --power)
         bound = bound * reach + magnitude(p[power]), stages[power] = {0, 0};
     // `bound` estimates the size of p's terms without their signs, and √weight is their sum's.
     const T cancellation = bound / sqrt(weight);
-    // This estimates the rounding error of the cumulative probability in single precision.
+    // This estimates the rounding error of the cumulative probability in single precision. It is a
+    // rule of thumb and not a bound. 10⁻⁶ is about eight units in the last place of a float, and 8
+    // is a chosen allowance for the ordinary steps. The exponential magnifies its argument's
+    // relative error by `exponent`, the polynomial magnifies errors by `cancellation`, and a small
+    // `gap` has lost digits itself. A larger estimate would only send more draws to double
+    // precision.
     const T doubt = is_rough ? T(1e-6) * (8 + exponent + cancellation) / gap : 0;
+    // Give up at once if the doubt is large, or if a squared amplitude might leave the range of a
+    // float. Those are at most about e³⁰·10²⁰ ≈ 10³³ within these chosen limits. The negation also
+    // catches a NaN.
     if (is_rough && !(doubt < T(0.02) && exponent < 30 && T(1e-20) < weight && weight < T(1e20)))
         return IN_DOUBT;
-    // The caller does a step that is TOO_HARD again, with a smaller focus.
+    // The caller does a step that is TOO_HARD again with a polynomial of a lower degree, by
+    // treating fewer photons exactly.
     if (!(cancellation < T(MOST_CANCELLATION) && isfinite(weight))) return TOO_HARD;
 
     // The Gaussian has the squared norm exp(exponent)/√gap, so `unit` normalises the chances.
     const T factor = sqrt(gap) / weight, far = size + (TAIL_WIDTHS + degree) / sqrt(gap);
+    // The search ends at `far`², where the root of the count lies TAIL_WIDTHS widths beyond |α|,
+    // and one more for each power of p. It also ends at the largest int, or in single precision at
+    // the chosen count of 64, which leaves brighter modes to double precision.
     const int farthest = fmin(far * far, T(is_rough ? 64 : 2147483647));
     T unit = factor * exp(-exponent), root = 0, cumulative = 0, largest = 0;
     Complex<T> previous = {0, 0}, current = {1, 0};
     int likeliest = 0;
     // The Gaussian's amplitudes obey √(n + 1)·cₙ₊₁ = ℓ·cₙ + E·√n·cₙ₋₁, and Horner's rule applies p
     // to them. `stages` holds its stages for the count before.
+    // `current` is cₙ for n = count, `previous` is cₙ₋₁, and `root` is √n. Each stage multiplies
+    // the state by a† − w₀, and a† takes the amplitude for n − 1, which is `before`, to √n times
+    // that.
     for (int count = 0; count < farthest; ++count) {
         Complex<T> before = {0, 0}, amplitude = {0, 0};
 #pragma unroll (FIXED ? FIXED + 2 : 1)
@@ -84,18 +118,21 @@ __device__ inline int find_count(const Complex<T>* conditional, T target, Comple
         previous = current, current = next;
         if constexpr (!is_rough) {
             // A bright mode's amplitudes would overflow, so a factor moves from them into `unit`.
+            // The limit is arbitrary, and far below the overflow at 10³⁰⁸.
             if (squared(current) < 1e100) continue;
             previous = previous * 1e-50, current = current * 1e-50;
             for (int power = 0; power <= degree; ++power) stages[power] = stages[power] * 1e-50;
             exponent -= log(1e100), unit = factor * exp(-exponent);
         }
     }
-    // In double precision, only rounding can keep the sum below `target`.
+    // In double precision, only rounding can keep the sum below `target`. The likeliest count is
+    // then a harmless answer, where the last one would be absurdly large.
     return is_rough ? IN_DOUBT : likeliest;
 }
 
-// Draw the count for the uniform number `target`. `wide` and `stages` are scratch.
-// Single precision is tried first, and double precision settles any doubt.
+// Draw the count for the uniform number `target`, or return TOO_HARD. If the job is in single
+// precision, that is tried first, and double precision settles any doubt. `wide` is scratch for a
+// copy of the conditional, and `stages` for degree + 2 numbers.
 __device__ inline int draw_count(
     const cplx* conditional, double target, cdouble* wide, cdouble* stages) {
     if (sizeof(real) < sizeof(double)) {

@@ -1,7 +1,15 @@
 // What both forms of the cavity method do for a single mode. One thread runs each function.
 // `_backends/tasks/cavity.py` defines the method's words and constants.
+//
+// The method draws a heterodyne outcome z for every mode, and then replaces those by photon counts,
+// one mode at a time. The two forms are cavity.cu and blocks.cu. A mode with the "self-edge" E and
+// the "loop" or "field" ℓ is in the Gaussian state exp(E·a†²/2 + ℓ·a†)|0⟩. The photons in the other
+// modes change E and ℓ, and most of them are treated only as mean fields. docs/cavity.md derives
+// this. `squared` returns |z|².
 
 // Turn two uniform numbers into two standard normal ones, by the Box–Muller transform.
+// The two parts of a complex number hold each pair. The uniform numbers lie in [0, 1), so the
+// logarithm of 1 − u is finite.
 __device__ inline cdouble normal_pair(cdouble uniforms) {
     cdouble turn;
     sincospi(2 * uniforms.im, &turn.im, &turn.re);
@@ -10,6 +18,13 @@ __device__ inline cdouble normal_pair(cdouble uniforms) {
 
 // A mode with s photons, the field G and the self-edge Λ responds with μ_s, where
 // μ_j = j/(G + Λ·μ_{j−1}), and with χ = μ_s·(μ_{s−1} − μ_s).
+//
+// These are the first two derivatives by G of the logarithm of the mode's amplitude, which is the
+// Hermite polynomial H_s = G·H_{s−1} + (s − 1)·Λ·H_{s−2}. So if the other modes add δ to the field,
+// the amplitude changes by about the factor exp(μ·δ + χ·δ²/2). An empty mode has μ = χ = 0.
+//
+// Near a zero of H_s the response diverges, and that expansion fails. This is called a "resonance",
+// and the response is capped there.
 struct Response {
     cplx mu, chi;
     real size;       // |χ|
@@ -19,11 +34,15 @@ struct Response {
         cplx before = mu;
 #pragma unroll 1
         for (int photon = 1; photon <= photons; ++photon) {
+            // This is H_j/H_{j−1}. The tiny LEAST_DENOMINATOR keeps its inverse finite at a zero.
             const cplx ratio = field + edge * mu;
             before = mu;
             mu = conjugate(ratio) * (photon / (squared(ratio) + real(LEAST_DENOMINATOR)));
         }
         chi = mu * (before - mu), size = sqrt(squared(chi));
+        // Far from any zero, |χ| is about s·|μ_{s−1} − μ_s|², and so may be large merely because
+        // the mode is bright. The second measure counts at most FEW_PHOTONS of the s photons, so
+        // that such a mode is not mistaken for a resonant one.
         resonance = fmin(size, real(FEW_PHOTONS) * squared(before - mu));
     }
 
@@ -35,26 +54,48 @@ struct Response {
 
 // Return ln(Q_max/Q(z)) for the heterodyne density Q of a Gaussian with this self-edge. `slope` is
 // the derivative of ln Q by z, at the outcome.
+//
+// This says how unlikely the outcome z is for that Gaussian. Up to a constant, ln
+// Q = Re(E·z² + 2ℓ·z) − |z|², so the slope is ℓ + E·z − conj z. At the distance d from the peak,
+// the slope is E·d − conj d, and ln Q has fallen by |d|² − Re(E·d²). Eliminating d gives the
+// formula, which needs |E| < 1.
 __device__ inline real surprise(cplx edge, cplx slope) {
     return (squared(slope) + (conjugate(edge) * slope * slope).re) / (1 - squared(edge));
 }
 
-// Hold the self-edge and the loop that mean fields have given a mode within plausible limits.
-// `_backends/cpu/cavity_guards.py` explains this, and the ceiling on the count.
+// Hold the self-edge and the loop that mean fields have given a mode within plausible limits. In
+// the exact method, z is a draw from the very state that they describe, so that state must have its
+// light near z. `_backends/cpu/cavity_guards.py` has the same guards on the host.
+//
+// `edge` and `loop` are changed in place, and `bare_edge` and `bare_loop` are their values without
+// the mean fields. The fields are an expansion about z, so the Gaussian's ℓ is
+// loop − (edge − bare_edge)·z. `widest` is the mode's own limit on |E|, and `most` is the largest
+// surprise that is allowed.
 __device__ inline void restrain(
     cplx& edge, cplx& loop, cplx bare_edge, cplx bare_loop, cplx z, real widest, real most) {
+    // Light with a sharp number of photons lies on a ring of the radius |z|. A Gaussian along the
+    // ring's tangent gains photons once its variance 1/(1 − |E|) nears |z|, so that variance is
+    // held to a third of √(|z|² + 1). This would be too strict for a dim mode, so the limit is at
+    // least WIDE_EDGE, and at least an eighth of the way from |bare_edge| to 1. The third and the
+    // eighth are chosen values.
     const real least = fmax(real(WIDE_EDGE), (1 + 7 * sqrt(squared(bare_edge))) / 8);
     widest = fmin(widest, fmax(least, 1 - 3 / sqrt(squared(z) + 1)));
     if (squared(edge) > widest * widest) edge = edge * (widest / sqrt(squared(edge)));
     const cplx slope = loop + bare_edge * z - conjugate(z);
     const real found = surprise(edge, slope);
     if (!(found > most)) return;
+    // First shrink the mean fields' share of the self-edge, and then move the Gaussian towards z.
+    // The surprise is quadratic in the slope, so taking the share `wanted` off the slope brings it
+    // down to `most`. But the loop never moves by more than the mean fields have moved it, so weak
+    // fields leave a step nearly exact.
     edge = bare_edge + (edge - bare_edge) * (most / found);
     const real wanted = 1 - sqrt(most / fmax(surprise(edge, slope), most));
     loop = loop - slope * fmin(wanted, sqrt(squared(loop - bare_loop) / squared(slope)));
 }
 
-// Replace a count that the mode's own distribution rules out by the intensity of z.
+// Replace a count that the mode's own distribution rules out by the intensity |z|² of its
+// heterodyne outcome, or by `ceiling` if that is less. The ceiling is a count that the exact
+// distribution all but never exceeds (`_ceilings` in `_backends/tasks/cavity.py`).
 __device__ inline int plausible_count(int count, cplx z, int ceiling) {
     return count > ceiling ? int(fmin(squared(z), real(ceiling))) : count;
 }

@@ -1,11 +1,19 @@
 // Complex numbers in half precision. An `unsigned` holds one, with its real part in the lower bits.
+//
+// The cavity method by blocks (blocks.cu) keeps its large arrays in this form, so that tensor cores
+// can multiply them. A "table" is the right factor of such a matrix product, which all shots share.
+// `cplx` is a complex number in single precision here.
 
 // A table's entries are at most 1 in size. They are stored times 2 to this power, which keeps the
-// small ones from losing their digits.
+// small ones from losing their digits, as a half does below 2⁻¹⁴. The largest are then 16,384,
+// which is still in range. Whoever reads a table divides by the same factor.
 constexpr int TABLE_EXPONENT = 14;
 constexpr float TABLE_SCALE = 1 << TABLE_EXPONENT;
 
-// Round to the nearest half. A number beyond 65,504 becomes infinite, and spoils its shot openly.
+// Round to the nearest half, and return its 16 bits. A number that is too large for a half, whose
+// largest is 65,504, becomes infinite. It thus spoils its shot visibly, where clipping would hide
+// the error. The conversions are in assembly, since the kernels are compiled without CUDA's
+// headers.
 __device__ inline unsigned half_bits(float number) {
     unsigned short bits;
     asm("cvt.rn.f16.f32 %0, %1;" : "=h"(bits) : "f"(number));
@@ -21,7 +29,10 @@ __device__ inline cplx unpacked(unsigned bits) {
     return {half_value(bits), half_value(bits >> 16)};
 }
 
-// Set an entry of a table, in the layout that `half_product` in `cuda/products.py` describes.
+// Set an entry of a table to z. Tensor cores multiply only real matrices, so each row of a table is
+// stored as two, of `pitch` entries each. The first has (Re z, −Im z) and the second (Im z, Re z).
+// Their dot products with (Re a, Im a) are the real and the imaginary part of a·z, which is how
+// `half_product` in `_backends/cuda/products.py` multiplies complex matrices.
 __device__ inline void put_in_table(unsigned* table, long long row, int column, int pitch, cplx z) {
     table[2 * row * pitch + column] = packed(conjugate(z) * TABLE_SCALE);
     table[(2 * row + 1) * pitch + column] = packed(cplx{z.im, z.re} * TABLE_SCALE);
@@ -29,6 +40,7 @@ __device__ inline void put_in_table(unsigned* table, long long row, int column, 
 
 // Four neighbouring entries, which a thread reads or writes with its widest instructions. Memory
 // limits the kernels that go through the background, and narrower ones would not keep it busy.
+// The first of the four must lie at a multiple of 16 bytes.
 template <class T> struct alignas(16) Four {
     T at[4];
 };

@@ -16,6 +16,17 @@
 //
 // Each photon takes three kernels: `marginal_sums` finds the form, e and C, `marginal_draw` weighs
 // the candidates and draws one, and `marginal_advance` makes the next table.
+//
+// Haf is the hafnian of the matrix W between the photons' modes, and S_AB is 1 where a photon of A
+// and one of B share a mode. A hafnian needs an even number of photons, so the table has only the
+// sizes with the parity of k, up to min(k, n − k) for a shot of n photons. The first term of the
+// weight comes from expanding Haf(X_k + l ∖ A) along the new photon. The last comes from the growth
+// of g where the new photon joins others in their mode.
+//
+// `Shots` (common/shots.cuh) has the photons' modes in `vertices`, and a status that is FINISHED
+// unless the shot has failed. `Prefixes` (subsets.cuh) has W and k. A "quad" is four complex
+// numbers, which move in "chunks" of 16 bytes (common/quads.cuh). `Bits` is the integer type of
+// masks and ranks.
 #include "common/common.cuh"
 #include "common/quads.cuh"
 #include "common/shots.cuh"
@@ -49,6 +60,8 @@ __device__ inline int sums_size(const Sums& sums, int k) { return 16 * sums.squa
 
 // Start the walk (subsets.cuh) for the subset with this index, in the list of all subsets of the
 // sizes `size`, size + 2 ….
+// The loop takes off the C(k, size) subsets of each size that lies wholly before the index. That
+// leaves the subset's rank in `rest`, and its size in `left`.
 template <class Bits>
 __device__ inline Unranking<Bits> find(Bits index, int size, const Prefixes& known) {
     Unranking<Bits> walk{known.binomials, index, size};
@@ -70,13 +83,17 @@ template <class Bits> struct Summing {
     Bits colliding;  // the photons that share their mode with another
     Groups groups;
 
+    // Return the bytes from one chunk of a staged subset to its next.
     __device__ int step() const { return groups.staged * CHUNK_BYTES; }
+    // Return where the entries from 4·quad on begin, for the subset that is staged in this slot.
     __device__ Chunk* quad_of(int slot, int quad) const {
         return staged + quad * QUAD_CHUNKS * groups.staged + slot;
     }
 
-    // Return √(G(size)·g(A)), where g(A) = ∏ sᵢ!/(sᵢ − αᵢ)! if A holds αᵢ of the sᵢ photons in mode
-    // i.
+    // Return √(G(size)·g(A)) times the shot's scale, where g(A) = ∏ sᵢ!/(sᵢ − αᵢ)! if A holds αᵢ of
+    // the sᵢ photons in mode i. Each member of A contributes the number of photons in its mode that
+    // the members before it have left, so sᵢ, then sᵢ − 1, and so on. That is 1 for a photon that
+    // is alone, so only the colliding ones are visited.
     __device__ real root_weight(Bits subset, int size) const {
         real root = roots[size];
         for (Bits rest = subset & colliding; rest; rest &= rest - 1)
@@ -95,9 +112,11 @@ template <class Bits> struct Summing {
     // and is padded with zeros to whole quads. The form is the sum of these vectors' outer
     // products.
     __device__ void stage_supersets(Bits index, int slot) const {
+        // The sizes of A have the parity of k + 1, so the least is 1 for an even k and 0 otherwise.
         Unranking<Bits> walk = find(index, ~known.k & 1, known);
         const int size = walk.left;
         const cplx* supersets = table + starts[size + 1];
+        // The members of A matter only if photons collide. A copy of the walk then finds them.
         const real root =
             root_weight(colliding ? Unranking<Bits>(walk).all_members(known.k) : 0, size);
         for (int quad = (known.k - 1) / 4; quad >= 0; --quad) {
@@ -152,6 +171,8 @@ template <class Bits> struct Summing {
     __device__ void sum_collisions(Bits begin, Bits end, cplx* out) const {
         const int group_size = groups.photon_group, photon = threadIdx.x / group_size;
         const int member = threadIdx.x % group_size;
+        // The same shared memory holds a mask and a term for each thread here. The subsets B are
+        // listed as the table is, and the theorem's subset is B with the new photon, so one larger.
         Bits* subsets = (Bits*)staged;
         real *terms = (real*)(subsets + blockDim.x), sum = 0;
         for (Bits first = begin; first < end; first += blockDim.x) {
@@ -182,6 +203,7 @@ __device__ inline void sum_part(
     const long long shot = block / sums.parts;
     const int k = known.k, part = block % sums.parts, pitch = shots.n + 3;
     const int* prefix = shots.vertices + shot * shots.n;
+    // `shared_memory` and `Chunk` both count in units of 16 bytes, hence the offsets 32 and 64.
     Bits* same = (Bits*)shared_memory;
     real* roots = (real*)(shared_memory + 32);
     for (int i = threadIdx.x; i < k; i += blockDim.x)
@@ -195,6 +217,7 @@ __device__ inline void sum_part(
         known, old.tables + shot * old.table_size, old.starts + k * pitch,
         (Chunk*)shared_memory + 64, same, roots, colliding, groups};
     cplx* out = sums.sums + block * sums_size(sums, k);
+    // Each part takes an equal range of the subsets, and this is where part `at` begins.
     auto bound = [&](long long count, int at) { return Bits(count * at / sums.parts); };
     summing.sum_form(
         bound(sums.without_new, part), bound(sums.without_new, part + 1), sums.squares, out);
@@ -203,6 +226,7 @@ __device__ inline void sum_part(
 }
 
 // Compute the form, e and C for photon k. There is one block for each shot and part.
+// The launch bounds leave a thread 128 registers, so that two blocks fit in a multiprocessor.
 extern "C" __global__ void __launch_bounds__(256, 2) marginal_sums(
     long long first_block, Shots shots, Prefixes known, Tables old, Sums sums, Groups groups) {
     const long long block = block_index(first_block);
@@ -219,6 +243,7 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
     if (shots.status[shot] != FINISHED) return;
     const int k = known.k, size = sums_size(sums, k);
     const int* prefix = shots.vertices + shot * shots.n;
+    // extra[i] is eᵢ, and extra[k] is C.
     cplx *form = (cplx*)shared_memory, *extra = form + 16 * sums.squares;
     for (int at = threadIdx.x; at < size; at += blockDim.x) {
         const cplx* parts = sums.sums + shot * sums.parts * size + at;
@@ -240,6 +265,8 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
             return values;
         };
         real weight = 0;
+        // `load` moves this pointer on, so it goes through the squares in their order, four entries
+        // at a time. `sums` gathers Σⱼ form[i, j]·conj W[l, x_j] for the four i of one row.
         const Chunk* square = (const Chunk*)form;
         for (int row = 0; 4 * row < k; ++row) {
             Quad sums = {}, right;
@@ -258,6 +285,7 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
             for (int i = 0; i < 4; ++i) weight += (right.of[i] * sums.of[i]).re;
         }
         // Only rounding can make the form negative.
+        // The entries of W were read unscaled, so their two factors of `edge_scale` come in here.
         weight = (weight < 0 ? 0 : weight) * known.edge_scale * known.edge_scale + extra[k].re;
         for (int i = 0; i < k; ++i) weight += prefix[i] == mode ? extra[k].re + extra[i].re : 0;
         weights[mode] = weight;
@@ -267,6 +295,7 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
     const real chosen = draw_from(weights, shots, shot, k);
     double* scale = shots.scales + shot * shots.n + k;
     // Choose the next photon's scale so that the drawn weight counts as 1.
+    // The weights are proportional to the square of the scale.
     if (lane() == 0 && k + 1 < shots.n) scale[1] = scale[0] / sqrt((double)chosen);
 }
 
@@ -288,6 +317,8 @@ __device__ inline cplx grown_entry(
 //     H_{k+1}[A + new] = H_k[A]        H_{k+1}[A] = Σ_{j∉A} W[l, x_j]·H_k[A + j]
 //
 // `next_tables` is shots × subsets. A shot has `each` blocks, and a thread makes one entry.
+// The first rule holds because both sides leave out the same photons. The second expands the
+// hafnian along the new photon. `is_wide` says whether ranks need 64 bits.
 extern "C" __global__ void marginal_advance(
     long long first_block, Shots shots, Prefixes known, Tables old, cplx* next_tables,
     long long subsets, long long each, int is_wide) {
@@ -302,6 +333,7 @@ extern "C" __global__ void marginal_advance(
     if (index >= subsets) return;
     const long long *starts = old.starts + k * (shots.n + 3), *next_starts = starts + shots.n + 3;
     const cplx* table = old.tables + shot * old.table_size;
+    // Find the size of this entry's subset, starting from the least with the parity of k + 1.
     int size = ~k & 1;
     while (next_starts[size + 1] <= index) size += 2;
     const long long rank = index - next_starts[size];

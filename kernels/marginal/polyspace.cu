@@ -9,6 +9,11 @@
 //
 // Here one A stands for all count(A) subsets that hold the same modes, so collisions make a launch
 // shorter. The host launches `polyspace_terms` for each size of A, and then `polyspace_draw`.
+//
+// Haf(X - A) is the hafnian of the matrix W between the modes of the photons outside A. S_AB is 1
+// where a photon of A and one of B share a mode, and G is the theorem's factor for each size of A.
+// `Shots` (common/shots.cuh) has the photons' modes in `vertices`, and `Prefixes` (subsets.cuh) has
+// W and k. A subset is a bit mask of positions, in which the candidate has position k.
 #include "common/common.cuh"
 #include "common/quads.cuh"
 #include "common/shots.cuh"
@@ -17,6 +22,8 @@
 
 // Each candidate's sum is held in so many parts, so that several blocks can add to it without
 // atomics.
+// The order of the additions is then fixed. The number is a chosen one: more parts would let more
+// blocks work on a shot, and take more memory.
 constexpr int PARTS = 64;
 
 // Return count(A), the number of subsets that hold the same modes as A, which is a product of
@@ -26,6 +33,8 @@ constexpr int PARTS = 64;
 template <class Same> __device__ inline int equivalents(Same same, unsigned a) {
     int count = 1;
     for (unsigned rest = a; rest; rest &= rest - 1) {
+        // `all` has the photons in the mode of A's next member, and `earlier` those of them that
+        // come before it.
         const unsigned all = same(lowest(rest)), earlier = all & ((rest & (0 - rest)) - 1);
         if (earlier & ~a) return 0;
         // With α of a mode's s photons taken so far, C(s, α + 1) = C(s, α)·(s − α)/(α + 1).
@@ -38,8 +47,9 @@ template <class Same> __device__ inline int equivalents(Same same, unsigned a) {
 // `end_rank`, to `sums`, which is shots x PARTS x modes. `factor` is G for that size.
 //
 // A block is one warp, and there is one for each shot, group of candidates and part. It takes every
-// `parts`-th subset. All its lanes work on the same A, and each `lanes` of them share one
-// candidate.
+// `parts`-th subset, where `parts` is at most PARTS. All its lanes work on the same A, and each
+// `lanes` of them share one candidate, so the candidates of all modes fill `groups` warps. The
+// launch bounds leave a thread 128 registers, so that 16 blocks fit in a multiprocessor.
 extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     long long first_block, Shots shots, Prefixes known, int size, int first_rank, int end_rank,
     int parts, int groups, int lanes, double factor, double* sums) {
@@ -53,6 +63,9 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     double* volatile* targets = (double**)shared_memory;
     const bool writes = wanted == candidate && lane() % lanes == 0;
     targets[lane()] = writes ? sums + (shot * PARTS + part) * shots.modes + candidate : nullptr;
+    // Behind the addresses, shared memory has `same_old`, `outside`, and the scratch of
+    // `hafnian_of`. Lane i stands for photon i here, and same_old[i] is the mask of the placed
+    // photons in its mode.
     unsigned* same_old = (unsigned*)(targets + WARP);
     int* outside = (int*)same_old + WARP;  // the modes of the photons that are not in A
     const int own_mode = lane() < k ? prefix[lane()] : UNPLACED;
@@ -71,7 +84,9 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
         const unsigned a =
             Unranking<unsigned>{known.binomials, unsigned(rank), size}.all_members(k + 1);
         const real count = equivalents(same, a & colliding);
+        // The warp computes its hafnians together, so it skips A only if no candidate needs it.
         if (__ballot_sync(ALL_LANES, count > 0) == 0) continue;
+        // A photon's row in the hafnian is the number of earlier photons that are outside A too.
         if (lane() <= k && !(a >> lane() & 1))
             outside[size_of(~a & ((1u << lane()) - 1))] = own_mode;
         // The candidate is listed as UNPLACED. If it is outside A, it is the last row.
@@ -88,6 +103,7 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
 
 // Add up the parts of each candidate's sum into `weights`, which is shots x modes, clear them for
 // the next photon, and draw photon k. A block takes one shot, and its threads share the modes.
+// A shot whose status is not FINISHED has failed, and is skipped.
 extern "C" __global__ void polyspace_draw(
     long long first_block, Shots shots, int k, double* sums, double* weights) {
     const long long shot = block_index(first_block);

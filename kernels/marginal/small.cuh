@@ -5,6 +5,8 @@
 // Return Per(S_AB). It is ∏αᵢ! if A and B both hold αᵢ photons of each mode i, and 0 otherwise.
 // same(i) is the mask of the positions that share photon i's mode. Each photon of A multiplies the
 // result by the number of partners that are left for it in B, and uses up the lowest of them.
+// `a` and `b` are bit masks of the photons' positions. `x & (0 - x)` is the lowest bit of x, and
+// `x &= x - 1` clears it.
 template <class Same>
 __device__ inline real collision_permanent(Same same, unsigned a, unsigned b) {
     real result = size_of(a) == size_of(b);
@@ -21,9 +23,12 @@ __device__ inline real collision_permanent(Same same, unsigned a, unsigned b) {
 constexpr int FAST_SIGNS = 3;
 // The other, "slow" signs change one at a time, in runs of 2⁴ steps. Each run starts from fresh
 // sums, so that rounding errors do not pile up.
-constexpr int RUN_BITS = 4;  
+// The length is a chosen compromise, since shorter runs spend more of their time on those sums.
+// With the fast signs, a run has the 128 terms that `_backends/cuda/marginals.py` reckons with.
+constexpr int RUN_BITS = 4;
 
 // Return z₀ᵖ − z₁ᵖ − z₂ᵖ + z₃ᵖ for the four bases, by repeated squaring.
+// p must be at least 1. The signs are those that `small_hafnian` needs.
 __device__ inline cplx signed_powers(const Quad& bases, int p) {
     Quad powers = bases;
     // The bases stand for p's highest bit, so the loop starts at the bit below it.
@@ -49,12 +54,19 @@ __device__ inline cplx signed_powers(const Quad& bases, int p) {
 //
 // A run walks the slow signs in Gray-code order, so each step turns one sign and updates σᵀAσ/2 in
 // a time proportional to n.
+//
+// The formula holds because the sum over the signs keeps only the terms of the power that have
+// every σᵢ once. Those are the perfect matchings, each in (n/2)! orders. Turning all signs changes
+// no term, which is why the last can be fixed. `lanes` is a power of two.
 __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, int lanes) {
+    // These have too few vertices for the fast signs. The hafnian is the one edge, or 1 if n is 0.
     if (n < 4) return n ? widen(row[0]) : cdouble{1, 0};
     const int side = n - 1, slow = side - FAST_SIGNS, steps = 1 << min(slow, RUN_BITS);
     cdouble total = {0, 0};
     for (int first = lane() % lanes * steps; first < 1 << slow; first += lanes * steps) {
         // Bit i says whether σᵢ is −1.
+        // It is the Gray code of the run's first step. That step's number is even, so an even
+        // number of slow signs starts at −1.
         unsigned negative = (first ^ (first >> 1)) << FAST_SIGNS;
         auto sign = [&](int i) { return negative >> i & 1 ? real(-1) : real(1); };
         // The field on vertex i is Σ A[i, j]·σⱼ, over the last vertex and the slow ones before
@@ -72,6 +84,12 @@ __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, i
         for (int i = 0; i < FAST_SIGNS; ++i) fields[i] = field(i, side);
         for (int step = 1;; ++step) {
             // Sum over the four values of σ₀ and σ₂, once for σ₁ = σ₀ and once for σ₁ = −σ₀.
+            // With σ₁ = ε·σ₀ and the fields f, the base σᵀAσ/2 is
+            //
+            //     form + ε·A₀₁ + σ₀σ₂·(A₀₂ + ε·A₁₂) + σ₀·(f₀ + ε·f₁) + σ₂·f₂
+            //
+            // `between` is ε·A₀₁, and `with_third` and `pair` are the two brackets. The four bases
+            // have (σ₀, σ₂) = (+, +), (−, −), (+, −) and (−, +), and σ₀σ₁σ₂ is ε·σ₂.
             const auto terms_for = [&](cplx pair, cplx between, cplx with_third) {
                 const cplx alike = form + between + with_third;
                 const cplx unlike = form + between - with_third;
@@ -84,6 +102,7 @@ __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, i
                 terms_for(fields[0] - fields[1], a[1] * real(-1), a[2] - a[side + 2]);
             sum = sum + terms * (step & 1 ? real(1) : real(-1));  // each step turns ∏σᵢ
             if (step == steps) break;
+            // A Gray code turns the bit at which the step's number has its lowest 1.
             const int turned = FAST_SIGNS + lowest(unsigned(step));
             const real change = -2 * sign(turned);
             form = form + field(turned, side) * change;
@@ -94,10 +113,12 @@ __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, i
         }
         total = total + widen(sum);
     }
+    // Add up the runs of the lanes that share this hafnian.
     for (int distance = lanes / 2; distance; distance /= 2) {
         const double re = __shfl_xor_sync(ALL_LANES, total.re, distance);
         total = total + cdouble{re, __shfl_xor_sync(ALL_LANES, total.im, distance)};
     }
+    // This is 2ⁿ⁻¹·(n/2)!.
     long long norm = 1ll << side;
     for (int factor = 2; factor <= n / 2; ++factor) norm *= factor;
     return total * (1.0 / norm);
@@ -105,6 +126,8 @@ __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, i
 
 // Copy the matrix entry(i, j) into `scratch` in shared memory, and return its hafnian. The last
 // row, with i = n − 1, may differ from lane to lane. A whole warp calls this.
+// `scratch` needs (n − 1)·(WARP + n − 1) entries, for the lanes' last rows and then the rest of the
+// matrix. Each `lanes` neighbouring lanes share one hafnian, as `small_hafnian` describes.
 template <class Entry>
 __device__ inline cdouble hafnian_of(Entry entry, int n, int lanes, cplx* scratch) {
     const int side = max(n - 1, 0);

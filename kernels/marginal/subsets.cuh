@@ -4,6 +4,8 @@
 // of their masks as numbers. So the subset a₁ < a₂ < … has the rank C(a₁, 1) + C(a₂, 2) + ….
 
 // What the kernels know when they draw a shot's next photon. Its first k photons are its "prefix".
+// U is the interferometer, and the hafnians are those of W between the photons' modes. The scale
+// keeps them in floating-point range (`Marginals.edge_scale` in `_backends/tasks/marginals.py`).
 struct Prefixes {
     const cplx* w;  // W = U·Uᵀ, modes × modes. Kernels multiply its entries by `edge_scale`.
     const long long* binomials;  // C(n, k) for n < 64, in rows of BINOMIAL_PITCH
@@ -11,6 +13,7 @@ struct Prefixes {
     int k;
 };
 
+// These return a subset's number of members, and its lowest member. `mask` has 64 bits.
 __device__ inline int size_of(unsigned subset) { return __popc(subset); }
 __device__ inline int size_of(mask subset) { return __popcll(subset); }
 __device__ inline int lowest(unsigned subset) { return __ffs(subset) - 1; }
@@ -35,6 +38,10 @@ template <class Bits> struct Unranking {
     // Take the walk's step for position j. Return whether j is outside A, in which case `grown` is
     // the rank of A + j. The positions must come in falling order, with none left out.
     __device__ bool lacks(int j, Bits& grown) {
+        // C(j, left) subsets have all their remaining members below j, and they come first. So j is
+        // a member unless `rest` is less than that. In A + j, it would be member number left + 1
+        // from below, and add C(j, left + 1) to the rank. The members below it would still add
+        // `rest`.
         const Bits without = choose(j, left), raised = above + choose(j, left + 1);
         grown = raised + rest;
         if (without > rest) return true;
@@ -51,6 +58,7 @@ template <class Bits> struct Unranking {
 };
 
 // Return the mask of the positions among the first k whose photons are in `mode`.
+// `prefix` has the mode of each photon.
 template <class Bits> __device__ inline Bits photons_in(int mode, const int* prefix, int k) {
     Bits found = 0;
     for (int j = 0; j < k; ++j) found |= Bits(prefix[j] == mode) << j;

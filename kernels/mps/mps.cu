@@ -11,6 +11,9 @@
 //
 // `_backends/tasks/mps.py` describes the tables, and `_backends/cpu/mps.py` does the same on the
 // host.
+//
+// D(δ) is the displacement operator, and θᵢ is the part of θ at level i, a vector over the states
+// β. The constants in capitals that are not declared here are those of `_backends/tasks/mps.py`.
 #include "common/common.cuh"
 
 constexpr double PI = 3.141592653589793;
@@ -18,6 +21,16 @@ constexpr double PI = 3.141592653589793;
 // The tables that make a tensor. The first four are the `Slots` of `_backends/tasks/mps.py`, which
 // list the occupied modes of each row. The next six are its `Columns`, and `across` is that of the
 // `Site`.
+//
+// Row α has a "slot" for each mode l that it occupies, from first_slot[α] to before
+// first_slot[α + 1]. The slot's entries in the next three arrays are l, the row α − e_l with one
+// photon fewer there, and √α_l.
+//
+// The next six arrays have an entry for each column to be made, and name a column by its index in
+// its sector. `places` has the column itself. Its "parent" has one photon fewer, in the mode that
+// `pivots` names, and its scale is 1/√(its photons in that mode). `elders` and `factors` are
+// columns × slots, with the columns that have one photon fewer than the parent, and the coefficient
+// of each. `across` has rows of `across_pitch` entries.
 struct Recurrence {
     const int* first_slot;
     const int* slot_modes;
@@ -40,6 +53,10 @@ struct Recurrence {
 // The columns are those from `first_column` on in the tables. They lie in the sector `own`, whose
 // `rows` rows are the left bond's states from `first_row` on. Their parents lie in the `other`
 // sector. A thread makes one of the `count` entries.
+//
+// The tensor holds the Fock amplitudes of a Gaussian, and this is their usual recurrence. `across`
+// is the part of the Gaussian's matrix that couples the columns' modes to the rows'. A column of
+// the other sector has `other_rows` entries.
 extern "C" __global__ void fill_columns(
     long long first_block, long long count, Recurrence tables, int first_column, int first_row,
     int rows, int other_rows, cplx* own, const cplx* other) {
@@ -56,6 +73,7 @@ extern "C" __global__ void fill_columns(
     }
     entry = entry * tables.scales[at];
     for (int slot = at * tables.slots; slot < (at + 1) * tables.slots; ++slot)
+        // An unused slot has the factor 0. Its elder may not be made yet, and must not be read.
         if (magnitude(tables.factors[slot]) > 0) {
             const cplx elder = own[(long long)tables.elders[slot] * rows + row];
             add_product(entry, tables.factors[slot], elder);
@@ -64,6 +82,8 @@ extern "C" __global__ void fill_columns(
 }
 
 // The shots. The first three arrays are shots × modes.
+// A shot's `status` is RUNNING while it is sound, EMPTY if truncation has left nothing of it, and
+// LOST if rounding has spoilt it.
 struct MpsBatch {
     const cdouble* displacements;
     const double* uniforms;
@@ -74,6 +94,8 @@ struct MpsBatch {
 };
 
 // One site, and the arrays of one panel there. Those have a row for each shot of the panel.
+// The two sectors have `even_columns` and `odd_columns` columns, and the right bond has `evens` and
+// `odds` states. `tolerance` is the relative rounding error that a shot may show.
 struct Site {
     const int* widths;  // levels × 2: how many even and odd states β have a column at that level
     const int* starts;  // likewise, where those columns begin in their sector
@@ -89,6 +111,8 @@ struct Site {
 
 // Return ⟨photons|D(δ)|0⟩, an entry at the edge of D. It is multiplied by e^HEADROOM, so that a
 // diagonal that starts tiny and then grows does not underflow.
+// The entry is exp(−|δ|²/2)·δⁿ/√n! for n photons. Its size is found through its logarithm, since
+// the three factors could each leave the range of a double.
 __device__ inline cdouble edge(cdouble delta, int photons) {
     const double x = squared(delta);
     double log_size = HEADROOM - x / 2;
@@ -103,6 +127,7 @@ struct PanelRow {
     const Site& site;
     long long row;
 
+    // These return the shot's own part of the site's arrays, for the even or the odd parity.
     __device__ const cplx* product(int odd) const {
         return odd ? site.odd_products + row * site.odd_columns
                    : site.even_products + row * site.even_columns;
@@ -128,6 +153,10 @@ struct PanelRow {
     //
     // Rows before `first` count as zero. Three rows take turns in memory, so d(s + 2) is row s − 1,
     // and d(s + 1) is row s − 2.
+    //
+    // Column 0 and row 0 come from `edge`, since ⟨0|D(δ)|i⟩ = ⟨i|D(−conj δ)|0⟩. The rows in `d`
+    // carry the factor e^HEADROOM. `narrow_row` gets row s without it, and with 0 for an entry
+    // whose squared size is NEGLIGIBLE.
     __device__ void next_row(cdouble delta, int s, int first) const {
         for (int i = lane(); i < site.levels; i += WARP) {
             cdouble value = {0, 0};
@@ -152,6 +181,9 @@ struct PanelRow {
         for (int odd = 0; odd < 2; ++odd)
             for (int at = lane(); at < (odd ? site.odds : site.evens); at += WARP) {
                 cplx sum = {0, 0};
+                // The columns of a level are for the first states β of each parity. The widths must
+                // not grow with the level, so the first level that lacks this β ends the sum.
+                // Column (i, β) lies in the sector of its total parity.
                 for (int i = 0; i < site.levels && at < site.widths[2 * i + odd]; ++i) {
                     const cplx theta = product((i + odd) % 2)[site.starts[2 * i + odd] + at];
                     add_product(sum, narrow_row()[i], theta);
@@ -172,8 +204,11 @@ struct PanelRow {
         const double total = trace(), size = sqrt(squared(delta));
         // Only counts whose root is within `reach` of |δ| have any weight. Starting `levels` rows
         // before them lets every diagonal that matters begin at the edge of D.
+        // D(δ) moves the root of a photon number by about |δ|, so level i reaches the counts with
+        // √s between |δ| − √i and |δ| + √i. REACH is a margin for the tails.
         const double reach = sqrt(double(site.levels)) + REACH, inner = fmax(0.0, size - reach);
         const int first = fmax(0.0, inner * inner - site.levels);
+        // A ‖θ‖² below LEAST_TRACE is only rounding, so no count is tried for it.
         double remaining = total * batch.uniforms[entry], weight = 0;
         int s = first - 1;
         while (remaining >= 0 && s < (size + reach) * (size + reach) && total > LEAST_TRACE) {
@@ -193,6 +228,7 @@ struct PanelRow {
     }
 
     // Scale v to the norm 1, or clear it if the weight is 0.
+    // It is cleared by assignment, since 0 times an infinity or a NaN would not be 0.
     __device__ void normalise(double weight) const {
         const real factor = weight > 0 ? 1 / sqrt(weight) : 0;
         for (int odd = 0; odd < 2; ++odd)

@@ -25,7 +25,8 @@
 // for each would take 6. Both ways round by about 10⁻¹⁶ of the rows that are added up.
 #include "common/common.cuh"
 
-// A block has at most so many threads.
+// A thread works on CHAINS terms at once, a round has LOW_STATES low states, and a block has at
+// most MOST_THREADS threads.
 constexpr int CHAINS = 16, LOW_STATES = 16, MOST_THREADS = 128;
 // For a pair of columns, a state has so many entries in a table: sₐ, s_b, and sₐ·m_b + s_b·mₐ for
 // m = x₀, x₁, y₀ and y₁.
@@ -43,6 +44,7 @@ struct Group {
 
 // One n × n matrix. Row 0 is the one whose sign is fixed, and each further row is that of a digit.
 // `copies` has each digit's c, or 0 if it is unused.
+// The unused digits come last. `binomials` has C(c, k) in rows of BINOMIAL_PITCH entries.
 struct Digits {
     const cdouble* rows;
     const int* copies;
@@ -51,17 +53,21 @@ struct Digits {
 
     // Return the digits from `first` on that have at most `most` states. One more is added if they
     // have at most `few`, even if that takes several rounds.
+    // So with few = 1 a group gets at least one digit, if any is left. A group without digits has
+    // one state, which adds nothing.
     __device__ Group group(int first, int most, int few) const {
         Group found = {first, first, 1};
         for (; found.end < n && copies[found.end]; found.states *= copies[found.end++] + 1)
             if (found.states > few && found.states * (copies[found.end] + 1) > most) break;
         return found;
     }
+    // Return the weight (−1)ᵏ·C(c, k) of one digit.
     __device__ double weight(int digit, int k) const {
         return (double)binomials[BINOMIAL_PITCH * copies[digit] + k] * (1 - 2 * (k & 1));
     }
     // Return the weight of a state in a group's first half, or of its mirror image. A state in the
     // very middle counts once, and one beyond it gets 0, since it only fills up lanes or chains.
+    // The mirror image has c − k for every k, so it adds the negative of what the state does.
     __device__ double weight(Group group, int state, bool is_mirrored) const {
         const int mirror = group.states - 1 - state;
         double product = state + is_mirrored <= mirror;
@@ -73,6 +79,7 @@ struct Digits {
     }
     // Return what one state of a group adds to a column's sum. An odd matrix gets a column n, which
     // has 1 in the fixed row and 0 in the others.
+    // That column multiplies every term by 1, and lets all columns come in pairs.
     __device__ cdouble column_sum(Group group, int state, int column) const {
         cdouble sum = {0, 0};
 #pragma unroll 1
@@ -86,12 +93,17 @@ struct Digits {
 };
 
 // What a block keeps in shared memory for one pair of columns.
+// A term's s is the sum of a high state's share, which includes the fixed row, and of plus or minus
+// a low state's. The ENTRIES are linear in s, so they are tabulated for the two shares separately.
+// A "move" is one of x₀, x₁, y₀ and y₁.
 struct Pair {
     cdouble low[ENTRIES][LOW_STATES / 2];
     cdouble high[MOST_THREADS / WARP][ENTRIES][2];  // for each warp's two walkers
     cdouble moves[4][2];  // x₀, x₁, y₀ and y₁ in both columns
     cdouble products[CHAINS / 2];  // mₐ·m_b
 
+    // Write the ENTRIES of the state with the index `at`, whose sums in the two columns are a and
+    // b.
     template <int PITCH>
     __device__ void fill(cdouble (*entries)[PITCH], int at, cdouble a, cdouble b) const {
         entries[0][at] = a, entries[1][at] = b;
@@ -105,12 +117,14 @@ struct Pair {
 };
 
 // A walker's state of the high digits. `weights[d]` is the product of the weights of the digits
-// from d on, so that a step needs to renew only those of the digits that it changes.
+// from d on, so that a step needs to renew only those of the digits that it changes. `weights`
+// needs one entry more than there are rows, and the further entries of both arrays are padding.
 struct Walker {
     double weights[MAX_PERMANENT + 2];
     long long left;  // the states that it still has to take, with this one
     signed char factors[MAX_PERMANENT + 4];  // c − 2k
 
+    // Renew `weights` for the digits from `last` down to `first`, both included.
     __device__ void weigh(const Digits& digits, int first, int last) {
 #pragma unroll 1
         for (int digit = last; digit >= first; --digit) {
@@ -119,6 +133,8 @@ struct Walker {
         }
     }
     // Take an equal share of the states, as walker `number` of `walkers`.
+    // The share is a range of consecutive states. `left` is 0 or less if none remains for this
+    // walker.
     __device__ void begin(const Digits& digits, Group high, long long number, long long walkers) {
         long long states = 1;
 #pragma unroll 1
@@ -131,6 +147,9 @@ struct Walker {
             factors[digit] = digits.copies[digit] - 2 * (state % (digits.copies[digit] + 1));
         weigh(digits, high.first, high.end - 1);
     }
+    // Go on to the next state, as an odometer does. A digit at k = c has the factor −c, and goes
+    // back to k = 0. The first digit that is not at its end goes up by one, which lowers its factor
+    // by 2.
     __device__ void step(const Digits& digits, int first) {
         if (--left <= 0) return;
         int digit = first;
@@ -151,12 +170,16 @@ constexpr int TABLES_BYTES = 4848, PAIR_BYTES = 1792;
 static_assert(sizeof(Common) == TABLES_BYTES && sizeof(Pair) == PAIR_BYTES, "");
 
 // Fill the tables for one round, or return false if there is no such round.
+// The whole block calls this. The rounds run through x fastest, then y, and then the low states.
+// Below, x, y and `low` are the round's first state of each group, and `count` is the number of
+// pairs of columns.
 __device__ inline bool begin_round(const Digits& digits, Common& tables, Pair* pairs, int round) {
     // A round takes two states of x, two of y and eight low ones, each with its mirror image.
     const int x_rounds = (tables.x.states + 3) / 4, y_rounds = (tables.y.states + 3) / 4;
     const int x = round % x_rounds * 2, y = round / x_rounds % y_rounds * 2;
     const int low = round / x_rounds / y_rounds * LOW_STATES / 2, count = (digits.n + 1) / 2;
     if (2 * low >= tables.low.states) return false;
+    // Each pair has eight numbers to fill: four moves in two columns.
     for (int at = threadIdx.x; at < 8 * count; at += blockDim.x) {
         const int move = at / 2 % 4, column = at / 8 * 2 + at % 2;
         const Group group = move < 2 ? tables.x : tables.y;
@@ -178,6 +201,8 @@ __device__ inline bool begin_round(const Digits& digits, Common& tables, Pair* p
         pair.fill(
             pair.low, state, digits.column_sum(tables.low, low + state, column),
             digits.column_sum(tables.low, low + state, column + 1));
+        // Here `state` numbers the eight m = xᵢ ± yⱼ, as a chain's number does without its lowest
+        // bit.
         const cdouble *xs = pair.moves[state / 4], *ys = pair.moves[2 + state / 2 % 2];
         const double sign = state % 2 ? -1 : 1;
         pair.products[state] = plus(xs[0], sign, ys[0]) * plus(xs[1], sign, ys[1]);
@@ -186,6 +211,8 @@ __device__ inline bool begin_round(const Digits& digits, Common& tables, Pair* p
 }
 
 // Fill the entries of a walker's present state, with the fixed row. Its lanes share out the pairs.
+// The even lanes work for the warp's first walker, and the odd ones for its second. A missing last
+// column has the sum 1.
 __device__ inline void fill_high(const Digits& digits, const Common& tables, Pair* pairs) {
     const Walker& walker = tables.walkers[warp()][lane() % 2];
 #pragma unroll 1
@@ -204,6 +231,9 @@ __device__ inline void fill_high(const Digits& digits, const Common& tables, Pai
 }
 
 // Multiply a thread's chains by their factors for one pair of columns.
+// The lowest bit of the lane says which walker it follows, the next whether its low state is
+// negated, and the other three which low state that is. `even` and `odd` are the two brackets of
+// the formula at the top.
 __device__ inline void multiply(cdouble* chains, const Pair& pair) {
     const double sign = lane() / 2 % 2 ? -1 : 1;
     cdouble sums[ENTRIES];
@@ -224,6 +254,8 @@ __device__ inline void multiply(cdouble* chains, const Pair& pair) {
 // `copies` is matrices × n. A sum has `parts` parts, of which this grid takes `launched_parts` from
 // `first_part` on, with a block for each. Every warp writes two `results`: its Σ term, and its
 // Σ|term|².
+// The host estimates the rounding error from the latter. The launch bounds limit a thread's
+// registers so that three blocks fit in a multiprocessor.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) glynn_sums(
     long long first_block, const cdouble* rows, const int* copies, const long long* binomials,
     int n, const long long* chosen, long long first_part, int launched_parts, long long parts,
@@ -234,6 +266,9 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) glynn_sums(
     const long long matrix = chosen[block_index(first_block) / launched_parts];
     const Digits digits = {rows + matrix * n * n, copies + matrix * n, binomials, n};
     if (threadIdx.x == 0) {
+        // Row 0 is fixed, so the digits begin at 1. x and y aim at four states each, and the low
+        // group at LOW_STATES. The high group takes the rest. Its states may be too many for an
+        // int, so `Walker::begin` counts them itself.
         tables.x = digits.group(1, 4, 1), tables.y = digits.group(tables.x.end, 4, 1);
         tables.low = digits.group(tables.y.end, LOW_STATES, LOW_STATES / 2);
         tables.high = {tables.low.end, tables.low.end, 0};
@@ -245,12 +280,16 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) glynn_sums(
         __syncthreads();
         if (!begin_round(digits, tables, pairs, round)) break;
         if (lane() < 2) {
+            // The high states are shared among the walkers of all parts, of which a block has
+            // `each`.
             const long long part = first_part + block_index(first_block) % launched_parts;
             const int each = 2 * blockDim.x / WARP, own = 2 * warp() + lane();
             walkers[lane()].begin(digits, tables.high, part * each + own, parts * each);
         }
         __syncthreads();
         while (walkers[0].left > 0) {  // the second walker never has more left than the first
+            // A walker that has finished runs along with the weight 0. The walkers may step on once
+            // their weight has been read and their entries are filled.
             const Walker& own = walkers[lane() % 2];
             const double weight =
                 own.left > 0 ? own.weights[tables.high.first] * tables.low_weights[lane() / 2] : 0;

@@ -8,6 +8,12 @@
 // vertices of that class, in all four inner subsets. Each class in T then costs six loads of 16
 // bytes in single precision, and those feed 64 real multiply-adds. Each entry is summed in a fixed
 // order, so results repeat exactly.
+//
+// D[T][w] is the hafnian of a subset T of the pairs and of a "source" vertex, with the vertex w
+// left out. A "class" is one pair. The first two classes are the "inner" ones, and the rest are
+// "outer". The "weights" are the edges of the formula, with a row for each class that is added and
+// a column for each vertex w. A `Quad` is four complex numbers, which move in "chunks" of 16 bytes
+// (common/quads.cuh). `moved` adds a number of bytes to a pointer.
 
 // For an outer class, side[s].of[i] is the cofactor of the class's vertex s in the inner subset i,
 // whose bit j says whether it holds inner class j.
@@ -21,6 +27,7 @@ struct Cell {
     Quad side[2];
 };
 // The two edges by which the cofactor of one vertex enters the two sides of a cell.
+// For the column of w, to[s] is the edge between w and the partner of the class's vertex s.
 struct alignas(16) Weights {
     cplx to[2];
 };
@@ -60,17 +67,22 @@ __device__ inline void add_products(Cell& sums, Weight weight, Value value) {
 }
 // Add the terms of one side of an inner cell, each to the inner subset that it belongs to. `first`
 // and `second` are the weights of that side's vertices in classes 0 and 1.
+// Inner subset 1 is {0}, 2 is {1} and 3 is {0, 1}, and `Cell` lists the order of `vertices`. The
+// empty subset gets no term.
 __device__ inline void add_inner(Quad& sums, cplx first, cplx second, const Quad& vertices) {
     add_product(sums.of[1], first, vertices.of[0]), add_product(sums.of[2], second, vertices.of[2]);
     add_product(sums.of[3], first, vertices.of[3]), add_product(sums.of[3], second, vertices.of[1]);
 }
 
-// The running sums of the cell that a thread makes for an outer class. The closer is a single
-// vertex, so it uses only one side.
+// The running sums of the cell that a thread makes for an outer class, whose weights are in `row`.
+// The same sums with the row of one further vertex, the "closer", give whole hafnians. The closer
+// is a single vertex, so it uses only one side.
 template <int sides> struct OuterSums {
     const Weights* row;
     Cell cell;
 
+    // Read one column's weights. `InnerSums` has this method and `add` too, so that `add_source`
+    // and `add_class` serve both.
     __device__ Weights weights(const Weights* column) const { return *column; }
     // Add the terms of one source or outer vertex, given its cofactors in the four inner subsets.
     __device__ void add(Weights both, const Quad& vertex) {
@@ -92,6 +104,8 @@ template <int sides> struct OuterSums {
 
 // The running sums of an inner cell, or of the one half of it that `half` names. A single half is
 // held in the first two entries of each side.
+// `halves` is 2 for a whole cell, and `half` is then 0. A half's first entry adds its own class to
+// the empty inner subset, and its second adds the other class to the subset with its own.
 template <int halves> struct InnerSums {
     // One column's weights in the row of class `half`, and in that of the other inner class.
     struct Both {
@@ -105,16 +119,21 @@ template <int halves> struct InnerSums {
     __device__ Both weights(const Weights* column) const {
         return {{*column, *moved(column, to_other_row)}};
     }
+    // Add the terms of one source or outer vertex, given its cofactors in the four inner subsets.
     __device__ void add(Both both, const Quad& vertex) {
         // A half's first entry takes from the empty inner subset, and its second from the subset
         // that holds only the half's own class.
         const cplx values[4] = {
             vertex.of[0], half ? vertex.of[2] : vertex.of[1], vertex.of[0], vertex.of[2]};
+        // The entries add the classes `half`, other, other and `half`, so they take the rows 0, 1,
+        // 1 and 0 of `both`. That is i / 2 ^ i % 2.
         add_products<2, 2 * halves>(
             cell, [&](int side, int i) { return both.of[i / 2 ^ i % 2].to[side]; },
             [&](int i) { return values[i]; });
     }
-    // Finish a single half: add what its second entries take from its first ones.
+    // Finish a single half: add what its second entries take from its first ones, which must be
+    // complete. The first entries are the cofactors of the two vertices of the half's own class.
+    // Those have the columns from 2 + 2·half on, and enter with the other class's row.
     __device__ void add_own_class() {
         const Weights* columns = moved(row, to_other_row) + 2 + 2 * half;
 #pragma unroll

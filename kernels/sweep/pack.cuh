@@ -2,6 +2,12 @@
 //
 // A "pack" is the shots that one block takes through a program together, and a "member" is one of
 // them. plan.cuh explains classes, tiles and cells, and tile.cuh the sweep that uses them.
+//
+// In short, a shot's "table" has a hafnian for each subset of its pairs of vertices, which are
+// called "classes". The first two classes are "inner", the next few "middle", and the rest "top".
+// The last two kinds are "outer". A "tile" is all subsets with the same top classes. A "cell" has
+// the eight cofactors of one class's two vertices, in the four inner subsets of one outer subset. A
+// subset's bit mask has the inner classes lowest, so outer subset o with no inner class is 4·o.
 
 // The description of the tile at hand, which `Sweep::locate` writes. The tile's weights have a
 // column for each vertex that a subset can hold. They have a row for each class that a subset can
@@ -27,6 +33,8 @@ struct Notes {
 __device__ inline Notes& notes() { return *(Notes*)shared_memory; }
 
 // One shot's global memory, which holds its table and behind that its cells.
+// `first` and `second` are the bytes by which a table entry moves if its subset gains inner class 0
+// or 1, or 0 if that class is unused. `table_slot` (plan.cuh) turns a subset into its index.
 struct Arena {
     const Plan& plan;
     cplx* const table;
@@ -36,6 +44,9 @@ struct Arena {
     // Return the table's entries for source 0 or 1, in the four inner subsets of an outer subset.
     // If an inner class is unused, a subset with it gets the entry of the one without. That does no
     // harm, since only its supersets take from it, and they do not exist either.
+    // Source 0 is the vertex from which the sweep starts, whose cofactor is the subset's own
+    // hafnian. Source 1 stands for the loops, and its cofactor lies `own_stride` entries further
+    // on.
     __device__ Quad source(int which, int outer) const {
         const cplx* empty = table + (which * plan.own_stride + table_slot(own_bit, 4 * outer));
         const cplx* with_second = moved(empty, second);
@@ -44,6 +55,7 @@ struct Arena {
 
     // Write the closed values of an outer subset's inner subsets into the table, as far as they
     // exist.
+    // A closed value is the hafnian of the subset with the source and one more vertex, the closer.
     __device__ void write_closed(int outer, const Quad& closed) const {
         cplx* empty = table + (plan.target + table_slot(own_bit, 4 * outer + plan.grown));
         cplx* with_second = moved(empty, second);
@@ -68,6 +80,7 @@ struct Pack {
 
     // Return the rest of shared memory, which the tiles and the draws use in turn.
     __device__ char* scratch() const { return (char*)shared_memory + space.scratch_at; }
+    // Return the member that the thread with this index works for. Neighbours take different ones.
     __device__ int member_of(int item) const { return item & ((1 << space.pack_bits) - 1); }
     // Return a member's index in the workspace's arrays that have a part for each shot.
     __device__ long long slot(int member) const { return (block << space.pack_bits) + member; }
@@ -79,6 +92,7 @@ struct Pack {
     }
     // Return where one class's cells in a tile begin if the whole sweep is stored. `stored_slots`
     // gives the order of the slots.
+    // Here and in `passing`, the result is counted in cells, and is for `Arena::cell`.
     __device__ int stored(int tile, int slot) const {
         return plan.first_cell + (tile * stored_slots(plan) + slot) * plan.middle_subsets;
     }
@@ -86,6 +100,8 @@ struct Pack {
     // Return where the cells of top class j in a tile begin if the sweep is not stored. Such cells
     // have one reader, which comes 2ʲ tiles after their writer. So a ring of that length holds
     // them, and it stays in the cache. The first 2ʲ − 1 places are left to the classes before j.
+    // `tile` is the reader's index, whose bit i says whether it holds top class i. The writer's
+    // differs only in bit j, so their lower bits give the place in the ring.
     __device__ int passing(int tile, int j) const {
         const int lower = (1 << j) - 1;
         return plan.first_cell + (lower + (tile & lower)) * plan.middle_subsets;
@@ -94,6 +110,8 @@ struct Pack {
 
 // The (n + 1) × (n + 1) scaled edges of one shot, from which its tiles take their weights. The last
 // row and column have the loops. A whole warp calls the methods that renew them.
+// `Shot` (photons.cuh) supplies the edges. A vertex is "placed" once its kind, which for a photon
+// is its mode, is known. n is even.
 struct Matrix {
     const Shot& shot;
     cplx* const entries;
@@ -113,6 +131,7 @@ struct Matrix {
     // and n − 1 − a are joined into one of n + 3 entries, so that every lane has work.
     __device__ void collect_all() const {
         for (int at = lane(); at < n / 2 * (n + 3); at += WARP) {
+            // Row a has the columns 0 … a, and one further entry, which stands for the loop.
             const int row = at / (n + 3), column = at % (n + 3);
             const int a = column <= row + 1 ? row : n - 1 - row;
             const int b = column <= row + 1 ? column : column - row - 2;

@@ -5,9 +5,17 @@
 // the graph, and for a photon its mode. It also has a scale that multiplies its edges and its loop,
 // and keeps the sweep's numbers within range. Position n stands for the vertex ⋆, whose edges are
 // the loops.
+//
+// The shot's "amplitude" is the loop hafnian of its vertices, and positions 2p and 2p + 1 form pair
+// p. A sweep (tile.cuh) covers h pairs and one more vertex u, its "source". It leaves the
+// "cofactors", which are the scaled hafnians of those vertices with one left out. A further vertex
+// l then gives the amplitude Σ_w edge(l, w)·cofactors[w]. `Shots` (common/shots.cuh) holds the
+// batch's arrays, and `settle` there puts a photon in a mode.
 
 // The edges and loops between the kinds of vertex. `_backends/tasks/batch.py` describes the host's
 // side.
+// `unitary` says that the edges form a unitary matrix, so that a draw knows the sum of its weights
+// in advance.
 struct Graph {
     const cdouble* edges;  // kinds × kinds; or, if rank > 0, F of kinds × rank, for the edges F·Fᵀ
     const cdouble* loops;  // one for each kind, or for each position if `loops_by_position` is set
@@ -31,6 +39,7 @@ struct Columns {
 
 // Make each of the pairs 0 … h a class of its own, but for the one that holds u. A whole warp calls
 // this.
+// Lane j takes class j. It leaves the first two positions, those of the sources, to the caller.
 __device__ inline void list_pairs(Columns& columns, int u, int h) {
     const int j = lane(), pair = j + (j >= u / 2);
     if (j < h) columns.position[2 + 2 * j] = 2 * pair, columns.position[3 + 2 * j] = 2 * pair + 1;
@@ -39,8 +48,9 @@ __device__ inline void list_pairs(Columns& columns, int u, int h) {
 
 // In a draw, the amplitude of each mode is a sum of terms coefficient·row[mode]. A lane asks for
 // the entries of so many terms before it uses the first, so that the waits for global memory
-// overlap.
+// overlap. The number is a chosen one, and a larger one would take more registers.
 constexpr int TERMS_AT_ONCE = 8;
+// One term of a draw. It first holds `sum`, and then `scaled` in the same memory.
 union Term {
     cdouble sum;  // the coefficient, before it is scaled into the range of `real`
     struct {
@@ -62,6 +72,7 @@ struct Shot {
     __device__ double uniform(int position) const {
         return shots.uniforms[index * shots.n + position];
     }
+    // Mark the shot as failed, with one of the statuses of `_backends/tasks/batch.py`.
     __device__ void end_as(int status) const {
         if (lane() == 0) shots.status[index] = status;
     }
@@ -92,11 +103,20 @@ struct Shot {
     //
     // Beyond 64 vertices the floating-point range is tight. There a row's edges must add up to 8,
     // or its loop must be 1.
+    //
+    // With that target, an entry of a dense matrix is about 1/√n, and a hafnian whose terms have
+    // random phases is about exp(−n/4). The root is taken because an edge has a scale at each end.
+    // The 8 is √64, and beyond 64 vertices a loop counts eightfold, so that a loop of 1 meets the
+    // target.
     __device__ void balance(double* excess) const {
         const int n = shots.n;
         // A row may miss the target by this factor.
+        // Both factors are chosen values. Double precision has the range for a wide one, which
+        // saves rounds.
         const double tolerance = sizeof(real) == 4 || n > 64 ? 1.5 : 1e3;
         const double target = fmin(sqrt((double)n), 8.0), loop_weight = n > 64 ? 8 : 1;
+        // Some matrices cannot be balanced, so the rounds have a chosen limit. Any scales give the
+        // same hafnian once they are divided out, as long as it stays in range.
         int rounds = 0;
         for (; rounds < 40; ++rounds) {
             bool settled = true;
@@ -112,6 +132,7 @@ struct Shot {
             for (int a = lane(); a < n; a += WARP) scale(a) /= sqrt(excess[a]);
             __syncwarp();
         }
+        // Scales that were good from the start stay as they are.
         if (rounds == 0) return;
         for (int a = lane(); a < n; a += WARP) excess[a] = log2(scale(a));
         __syncwarp();
@@ -150,6 +171,9 @@ struct Shot {
     // factored graph, term c is column c of F, with the coefficient Σ_w F[w, c]·cofactors[w].
     // Otherwise each vertex is a term, and the first vertex of each kind takes the cofactors of all
     // of that kind.
+    // There are `count` terms. `cofactors` and `kinds` have an entry for each of the `vertices`,
+    // without ⋆. For a factored graph, edges[l, w] = Σ_c F[l, c]·F[w, c], so the sum over w is done
+    // here once for all modes l.
     __device__ double sum_terms(
         Term* terms, int count, const cdouble* cofactors, const int* kinds, int vertices) const {
         double size = 0;
@@ -177,6 +201,9 @@ struct Shot {
     // shot's amplitude back to 1. `scratch` is the shot's share of shared memory.
     __device__ void draw_photon(
         int position, const Columns& columns, const cplx* cofactors, void* scratch) const {
+        // The vertices are u and those of the classes. The scratch holds the terms, and then a
+        // cofactor and a kind for each vertex. The terms are padded with zero coefficients to whole
+        // groups of TERMS_AT_ONCE.
         const int vertices = 1 + 2 * columns.classes, count = graph.rank ? graph.rank : vertices;
         const int padded = round_up(count, TERMS_AT_ONCE);
         Term* terms = (Term*)scratch;
@@ -204,6 +231,7 @@ struct Shot {
         // If the edges are a unitary matrix, this is the sum of all modes' weights.
         norm = warp_sum(norm) + squared(of_loops);
         __syncwarp();
+        // Return one mode's weight, which is its squared amplitude times shrink².
         const auto weigh = [&](int mode) {
             cplx total = {0, 0};
             if (graph.has_loops)
@@ -220,6 +248,8 @@ struct Shot {
             }
             return squared(total);
         };
+        // A total of 0 tells `choose_mode` (common/shots.cuh) to add up the weights itself. It
+        // finds no mode if they are not usable, as after an overflow.
         const auto choice =
             choose_mode(shots.modes, graph.unitary ? norm : 0, uniform(position), weigh);
         if (choice.mode == UNPLACED) return end_as(OUT_OF_RANGE);

@@ -14,6 +14,18 @@
 // The middle and top classes together are the "outer" ones. A "tile" is one subset of the top
 // classes, combined with every subset of the others. A "cell" holds the cofactors of one class's
 // two vertices, for one outer subset and all four inner ones (cells.cuh).
+//
+// A block runs a "program", a list of steps (steps.cuh), each for a vertex u. A cofactor is a
+// hafnian with one vertex left out. A sweep starts from a "source" vertex, whose cofactors are in
+// the table. To "close" it with a vertex, the "closer", is to sum that vertex's edges times the
+// cofactors, which gives new entries of the table. With lHaf for the loop hafnian, these steps
+// sweep:
+//   LOOP      Tabulate lHaf(S + u) for each subset S, which later sweeps read as a second source.
+//   SWEEP     Find the cofactors of all pairs together with u.
+//   CLOSE     Tabulate lHaf(S + u + u's partner).
+//   TABULATE  Make the table of lHaf(S) from nothing, by many sweeps.
+// A sweep's `storage` is KEEP if its cells are stored for a later step, REUSE if it reads those,
+// and otherwise FRESH. A shot's "arena" is its global memory, with its table and then its cells.
 
 // The states of a plan, which say what happens next:
 //   DONE      The block has finished its shots, or has given them up.
@@ -77,6 +89,8 @@ struct Plan {
 
 // The global memory that the kernel works in, and the sizes that the host has chosen. A block takes
 // a "pack" of 2^pack_bits shots together, and each of them has its own arena, matrix and cofactors.
+// A tile has at most `most_middle` middle subsets, and a sweep is stored only if it has at most
+// `kept_subsets` subsets. tile.cuh describes the planes and the weights in shared memory.
 struct Workspace {
     cplx* arenas;  // `arena_size` entries for each shot: its table, and then its cells
     cplx* matrices;  // side × side scaled edges for each shot (pack.cuh)
@@ -95,6 +109,7 @@ struct Workspace {
     int first_shot, end_shot, blocks;
 };
 
+// Return the number of top classes, which are those that the other two levels leave.
 __device__ inline int top_classes(const Plan& plan) {
     return max(plan.columns.classes - INNER - plan.middle, 0);
 }
@@ -102,11 +117,13 @@ __device__ inline int top_classes(const Plan& plan) {
 __device__ inline int last_inner(const Plan& plan) {
     return (1 << min(plan.columns.classes, INNER)) - 1;
 }
-// Return how many cells each outer subset has where a whole sweep is stored. The top classes come
-// first, then the middle ones, and the inner cell is last.
+// Return how many cells each outer subset has where a whole sweep is stored. There is one for each
+// class, except that the two inner classes share one. The top classes come first, then the middle
+// ones, and the inner cell is last.
 __device__ inline int stored_slots(const Plan& plan) { return max(plan.columns.classes - 1, 1); }
 // Return a subset's index in the table. The table has a bit for u's own pair too, which the sweep
 // leaves out, so a zero is inserted at `own_bit`.
+// Adding the bits from `own_bit` on to themselves moves them up by one place.
 __device__ inline int table_slot(int own_bit, int subset) {
     return subset + (subset >> own_bit << own_bit);
 }
@@ -114,6 +131,13 @@ __device__ inline int table_slot(int own_bit, int subset) {
 // Plan the next sweep of a TABULATE step. The table grows by one pair at a time. Each pair takes a
 // CLOSE, and with loops a LOOP before that. `star` is the position of the vertex ⋆, whose edges are
 // the loops.
+//
+// `has_loops` is 0 or 1, so the shift halves the number of sweeps so far if each pair takes two.
+// `growing` is the class to be added, and the sweep covers the classes before it. The LOOP has the
+// source ⋆ and is closed with the pair's first vertex. Its results go to the half of the table that
+// is meant for u's pair, which is free until then. The CLOSE has that vertex as its source and is
+// closed with the second. Its results go to the subsets that hold the new class, whose bit is
+// `grown`.
 __device__ inline void plan_building(Plan& plan, int has_loops, int star) {
     const int growing = plan.built >> has_loops;
     const bool closes = (plan.built & has_loops) == has_loops;
@@ -125,6 +149,8 @@ __device__ inline void plan_building(Plan& plan, int has_loops, int star) {
 
 // Plan a LOOP, SWEEP or CLOSE step over the whole table. A LOOP has the source ⋆ and is closed with
 // u. The others have the source u, and a CLOSE is closed with u's partner.
+// The partner is at position u ^ 1. A SWEEP is not closed, and the other two write into the half of
+// the table that holds u's pair.
 __device__ inline void plan_step(Plan& plan, Step step, int star) {
     plan.op = step.op, plan.storage = step.storage;
     plan.columns.position[0] = step.op == LOOP ? star : step.u;
@@ -142,6 +168,7 @@ __device__ inline void plan_levels(Plan& plan, const Workspace& space, int has_l
     const int outer_subsets = plan.tiles * plan.middle_subsets;
     if (outer_subsets << INNER > space.kept_subsets) plan.storage = FRESH;
     // With loops, the cells of a LOOP and those of a SWEEP may have to be kept at the same time.
+    // The LOOP's then lie behind the room for one whole stored sweep.
     const bool is_second = space.keeps && has_loops && plan.op == LOOP;
     plan.first_cell =
         (plan.table_size + CELL - 1) / CELL + is_second * outer_subsets * stored_slots(plan);

@@ -5,6 +5,12 @@
 // those. The others scale, place or draw the vertices of one shot, and a warp does each of them
 // (steps.cuh). A block takes a "pack" of up to eight shots through the steps together, so that even
 // small sweeps fill its warps. `_backends/cuda/packs.py` is the host's side.
+//
+// `_backends/tasks/ops.py` defines the steps. A shot's "table" has the hafnian of every subset of
+// its pairs of vertices. TABULATE builds it, SWEEP finds the cofactors from which a photon is
+// drawn, and LOOP and CLOSE add to the table. The block's `Plan` (plan.cuh) describes the sweep at
+// hand. It lies in the `Notes` (pack.cuh) at the start of shared memory. `Pack`, `Sweep` and
+// `Runner` are only views of that memory, so they are made afresh wherever they are needed.
 #include "common/common.cuh"
 #include "common/shots.cuh"
 #include "common/quads.cuh"
@@ -49,6 +55,8 @@ struct Runner {
 
     // Do a step that needs no sweep for one shot, and bring its matrix up to date. A whole warp
     // calls this.
+    // The matrix has the scaled edges that the sweeps read. START fills it, and a step that places
+    // a photon renews that photon's row and column.
     __device__ void member_step(Step step, int member) const {
         const Shot shot{shots, graph, first_shot + member};
         if (step.op == START) return Matrix{shot, Pack{}.matrix(member)}.collect_all();
@@ -65,9 +73,12 @@ struct Runner {
         if (lane() < 1 << space.pack_bits) Pack{}.arena(lane()).table[0] = {1, 0};
         __syncwarp();
         if (lane() == 0) {
+            // Bit p of a table's index stands for pair p. The table has the 2ʰ subsets of the other
+            // pairs, and as many again if it needs those with u's own.
             plan.own_bit = step.u / 2, plan.own_stride = 1 << step.u / 2;
             plan.table_size = (1 + step.has_upper_half) << step.h;
             // A table that the earlier steps have left counts as fully built.
+            // Each of the h pairs takes one sweep, or two with loops, hence the shift.
             plan.built = step.storage == REUSE ? step.h << graph.has_loops : 0;
         }
     }
@@ -82,16 +93,21 @@ struct Runner {
             plan_building(plan, graph.has_loops, shots.n);
             ++plan.built, plan.step = index;
         } else {
+            // The table is complete, and the sweeps that follow cover all its pairs.
             plan.built = -1, plan.columns.classes = step.h;
             return NO_SWEEP;
         }
         // The second source is position n, whose edges are the loops.
+        // A LOOP has that position as its first source, and so needs no second.
         plan.columns.position[1] = shots.n, plan.sources = 1 + (graph.has_loops && plan.op != LOOP);
         plan_levels(plan, space, graph.has_loops);
         return SWEEPS;
     }
 
     // Decide what the block does about the step at `index`. The first warp calls this.
+    // Before it begins a table, it looks whether any member is still running, and gives the pack up
+    // if none is. Otherwise the sweeps include the failed and the missing members, whose results
+    // are ignored.
     __device__ void advance(int index) const {
         bool is_done = index == program.length;
         if (!is_done && program.steps[index].op == TABULATE && plan.built < 0) {
@@ -120,6 +136,7 @@ struct Runner {
             __syncthreads();
             if (plan.state == DONE) return;
             if (plan.state == NO_SWEEP) continue;
+            // REUSE says that an earlier step has stored this sweep's cofactors.
             if (plan.storage == REUSE) Sweep{}.close_from_kept();
             else Sweep{}.run_all_tiles();
         }

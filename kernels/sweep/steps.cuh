@@ -2,8 +2,16 @@
 //
 // A program is a list of steps, which `_backends/tasks/ops.py` defines. Small programs run in
 // programs.cu, and large ones in flights/flights.cu. They differ only in how they sweep.
+//
+// A shot is a row of n vertices, one for each photon, in which positions 2p and 2p + 1 form pair p.
+// A "sweep" (tile.cuh) finds the "cofactors" of a hafnian, which are the hafnians with one vertex
+// left out. `Shot` in photons.cuh does the work of these steps, and `Columns` there says which
+// position each cofactor belongs to.
 
 // One step of a program. The host's `layout.steps` adds the last field.
+// The operation `op` applies to the vertex at position u, and runs over the h pairs 0 … h without
+// u's own. `storage` says whether a sweep is stored for later (KEEP), read from that store (REUSE)
+// or neither (FRESH). `confirms` asks a DRAW to check the shot's amplitude first.
 struct Step {
     int op, u, h, storage, confirms;  // as in `_backends/tasks/program.py`
     int has_upper_half;  // for TABULATE: whether the table needs the half with u's pair
@@ -22,6 +30,8 @@ struct Program {
 
 // Write a shot's cofactors in the order of its positions. If pairs are counted, one position may
 // stand for its kind in several classes, and it gets the sum of their cofactors.
+// Equal pairs are then merged into one "class", and a vertex's "kind" is its row in the graph.
+// Position n stands for the loops. A whole warp calls this.
 __device__ inline void report(
     const Program& program, const Shot& shot, const Columns& columns, const cplx* cofactors) {
     const int n = shot.shots.n;
@@ -35,6 +45,9 @@ __device__ inline void report(
 
 // Do a BALANCE, ADD, READ or DRAW for one shot, whose last sweep has left these cofactors.
 // `scratch` is shared memory of `layout.step_bytes`. A whole warp calls this.
+//
+// BALANCE chooses the vertices' scales, and ADD places a photon by Pólya's urn, so neither reads
+// the cofactors. READ writes out the hafnian, and DRAW places a photon by its squared amplitude.
 __device__ inline void shot_step(
     const Program& program, Step step, const Shot& shot, const Columns& columns,
     const cplx* cofactors, void* scratch) {

@@ -7,6 +7,11 @@
 //
 //   run_all_tiles    The block does every tile, one after another.
 //   close_from_kept  An earlier sweep has stored all cells, so the subsets need only be closed.
+//
+// A "class" is a pair of vertices, and the classes are inner, middle or top, in that order. Bit j
+// of a tile's index says whether it holds top class j. A "cell" has the cofactors of one class, and
+// lies in the shot's global memory, its "arena" (pack.cuh). In `plan.columns.position`, the two
+// sources come first, and class j has the entries 2 + 2j and 3 + 2j.
 
 // A block's view of the sweep that its plan describes.
 struct Sweep {
@@ -16,18 +21,24 @@ struct Sweep {
     Tile& tile = notes().tile;
 
     // Return where the cells of top class j begin in the arena, for a tile that holds it.
+    // KEEP means that the whole sweep is stored for `close_from_kept`. Otherwise a place is used
+    // again once its cells have been read.
     __device__ int cells_of(int index, int j) const {
         return plan.storage == KEEP ? pack.stored(index, j) : pack.passing(index, j);
     }
 
     // Describe the tile with this index in `notes().tile`. One warp calls this, and lane j takes
     // top class j.
+    // The description lists the vertex of each column and the two of each row of the tile's
+    // "weights", which are the edges that it needs. It also says where cells are read and written.
     __device__ void locate(int index) const {
         const int j = lane(), below_top = INNER + plan.middle, classes = top_classes(plan);
         // Counting the lower classes gives each class its place in the tile's two lists.
         const int held_slot = __popc(index & ((1u << j) - 1)), lacking_slot = j - held_slot;
         // Here the lanes stand for the sources and the vertices of the inner and middle classes.
         // The cofactor of a vertex is summed with the row of its partner, hence the ^ 1.
+        // A sweep of fewer than two classes still has both inner ones. Position 0 stands in for
+        // their vertices, and the results for them are never used.
         if (j < 2 + 2 * below_top) {
             const int position = j < 2 + 2 * plan.columns.classes ? plan.columns.position[j] : 0;
             tile.column[j] = position;
@@ -56,6 +67,7 @@ struct Sweep {
     // The barriers let every warp see a tile's description, and keep the next tile from overwriting
     // it too early.
     __device__ void run_all_tiles() const {
+        // The shape lists the middle subsets, and is the same for every tile.
         copy_words(notes().shape, space.shapes[plan.middle]);
         for (int index = 0; index < plan.tiles; ++index) {
             if (warp() == 0) locate(index);
@@ -65,9 +77,11 @@ struct Sweep {
         }
     }
 
-    // Close every subset from the cells that an earlier sweep has stored. Cofactors do not depend
-    // on the closer, so this takes only the closing sum of tile.cuh. A thread takes one outer
-    // subset at a time, with its four inner subsets.
+    // Close every subset from the cells that an earlier sweep has stored, and write the results
+    // into the table. Cofactors do not depend on the closer, so this takes only the closing sum of
+    // tile.cuh, Σ_w W[closer, w]·cofactor[w]. It runs over the sources, the outer classes that the
+    // subset holds, and the inner classes. A thread takes one outer subset at a time, with its four
+    // inner subsets.
     __device__ void close_from_kept() const {
         const int subsets = plan.middle_subsets, first_top = INNER + plan.middle;
         const int member = pack.member_of(threadIdx.x);
@@ -75,6 +89,8 @@ struct Sweep {
         const cplx* edges = pack.matrix(member) + plan.closer;
         const int* position = plan.columns.position;
         const auto weight = [&](int column) { return edges[position[column] * space.side]; };
+        // `step` is the bytes between a cell's chunks, and `stride` the threads that work for one
+        // shot.
         const int step = subsets * CHUNK_BYTES, stride = blockDim.x >> space.pack_bits;
         for (int at = threadIdx.x >> space.pack_bits; at < plan.tiles * subsets; at += stride) {
             const int index = at / subsets, subset = at % subsets;
@@ -92,11 +108,15 @@ struct Sweep {
                 add(source, arena.source(source, outer));
             for (int j = INNER; j < plan.columns.classes; ++j) {
                 if ((outer >> (j - INNER) & 1) == 0) continue;
+                // The stored cells have the top classes first, then the middle ones, and the inner
+                // cell last.
                 const int slot = j < first_top ? top_classes(plan) + j - INNER : j - first_top;
                 const Cell cell = kept(slot);
                 add(2 + 2 * j, cell.side[0]), add(3 + 2 * j, cell.side[1]);
             }
             const Cell inner = kept(stored_slots(plan) - 1);
+            // If there is no class 1, column 0 stands in for it. Its terms reach only inner subsets
+            // that are not written.
 #pragma unroll
             for (int side = 0; side < 2 && plan.columns.classes; ++side)
                 add_inner(

@@ -23,19 +23,31 @@
 //   2. Finish these cells with the terms that they take from each other. Only this phase has to
 //      go layer by layer.
 //   3. Use them to make the top classes' cells for later tiles, and to close the subsets.
+//
+// In short, a "class" is one pair. The first two classes are "inner", the next few "middle", and
+// the rest "top". A "tile" is all subsets with the same top classes, and a "layer" is its middle
+// subsets of one size. A "cell" has the cofactors of one class's two vertices in the four inner
+// subsets. An "extension" is a middle subset with a middle class to add to it, which makes one
+// cell. The "pack" is the shots that share the block, and an "arena" is one shot's global memory
+// (pack.cuh).
 
 // The bytes of shared memory for the tile's cells, for all shots of the pack. The weights come
 // behind them. Chunk c of every cell lies in plane c. The planes have a constant size, so one
 // address and constant offsets reach a whole cell.
+// A chunk is 16 bytes. In single precision, this is room for the 64 inner cells and the 192
+// extensions of the largest tile.
 constexpr int CELLS_BYTES = 16384;
 enum : int { PLANE_BYTES = CELLS_BYTES / CELL_CHUNKS };
 // In phase 2, the first so many threads of a block finish a layer's inner cells, and the threads
 // after them finish its extensions. A block has at least twice this many.
+// That is enough for the largest layers, which have 20 subsets with two halves each, and 60
+// extensions. The shots of a pack share these threads, and have smaller tiles.
 constexpr int LAYER_THREADS = 64;
 
 // Return the thread's index, rotated by up to three warps. The warps of a block get unequal shares
 // of a tile, and each warp stays with one of the multiprocessor's four schedulers. Moving the
 // shares on from tile to tile loads the schedulers evenly.
+// A block has at least four warps, so one subtraction wraps the index around.
 __device__ inline int rotated_thread(int tile) {
     const int thread = threadIdx.x + (tile & 3) * WARP;
     return thread < blockDim.x ? thread : thread - blockDim.x;
@@ -54,6 +66,8 @@ struct TileWork {
     const int own = rotated_thread(tile.index) >> bits, threads = blockDim.x >> bits;
     const int subsets = plan.middle_subsets, sources = plan.sources;
     const int first_top = INNER + plan.middle;  // the number of the first top class
+    // A SWEEP only finds cofactors, and the other steps close the subsets. KEEP asks that the cells
+    // be stored in the arena for a later step.
     const bool closes = plan.op != SWEEP, keeps = plan.storage == KEEP;
 
     // The weights are the part of W that this tile needs. They have a row for each class that a
@@ -70,6 +84,7 @@ struct TileWork {
     // Return the bit mask of the outer subset that this tile and a middle subset make.
     __device__ int outer(int subset) const { return tile.index * subsets + shape.index[subset]; }
     // Return where a cell of this tile is stored for `Sweep::close_from_kept`.
+    // The slots are the top classes, then the middle ones, and last the inner cell.
     __device__ Chunk* kept_cell(int slot, int subset) const {
         return arena.cell(pack.stored(tile.index, slot), subset);
     }
@@ -87,6 +102,8 @@ struct TileWork {
     // Copy the weights from the shot's matrix into shared memory. A thread asks for several entries
     // before it stores the first, so that the waits for global memory overlap.
     __device__ void stage_weights() const {
+        // This is a chosen number, and a larger one would take more registers. `Divisor`
+        // (common/common.cuh) divides quickly.
         constexpr int AT_ONCE = 3;
         const cplx* matrix = pack.matrix(member);
         const Divisor by_rows{rows};
@@ -113,6 +130,8 @@ struct TileWork {
 #pragma unroll 1
         for (int which = 0; which < sources; ++which)
             add_source(sums, which, arena.source(which, outer(subset)));
+        // The columns come in pairs: the sources, the inner and middle classes, and then the held
+        // top classes. `origin` says where the cells of each of the last lie.
         const int* origin = tile.origin;
 #pragma unroll 1
         for (int pair = 1 + first_top; pair < columns / 2; ++pair)
@@ -120,6 +139,8 @@ struct TileWork {
     }
     // Add the terms of the middle classes that the subset holds, whose cofactors are in shared
     // memory.
+    // The lowest byte of `held` is the place of the first of their consecutive cells. Each further
+    // four bits are one class's pair of columns, which is never 0.
     template <class Sums> __device__ void add_middle(Sums& sums, int subset) const {
         const Chunk* from = cells + (byte)shape.held[subset];
 #pragma unroll 1
@@ -185,6 +206,7 @@ struct TileWork {
     }
 
     // Return the whole sum for one row of the weights over a finished subset.
+    // `sides` is 2 for the row of a class, and 1 for the closer's.
     template <int sides> __device__ Cell whole_cell(int row, int subset) const {
         auto sums = outer_sums<sides>(row);
         add_sources_and_top(sums, subset);
@@ -216,6 +238,8 @@ struct TileWork {
 
     // Write the sweep's result, which is the cofactors of the full subset, in the order of
     // `Plan::columns`. Only the last tile calls this.
+    // That order is the two sources, and then the two vertices of each class. Each cofactor is read
+    // from where its level keeps it: the table, the inner cell, a middle cell or the arena.
     __device__ void write_cofactors() const {
         const int full = subsets - 1, inner = last_inner(plan);
         for (int column = own; column < 2 + 2 * plan.columns.classes; column += threads) {

@@ -8,7 +8,12 @@
 // The methods name a number by its index in the memory. ZERO, ONE, HALF, SHRINK and
 // RECIPROCALS + n, which holds 1/n!, are the indices of constants. FIRST, SECOND and THIRD are
 // scratch.
+//
+// In fixed point, limb k is a signed integer with the place value 2^(−24k), and LIMB_BITS is that
+// 24. In double-double, the number is the plain sum of its two limbs. DOUBLE and DOUBLE_DOUBLE are
+// the widths 1 and 2.
 
+// A view of one memory of such numbers.
 struct Wide {
     double* memory;
     int width;
@@ -30,6 +35,9 @@ struct Wide {
         // must not fuse the product with the additions that follow.
         const double product = __dmul_rn(x, y);
         const double low = fma(sign * limb(a, 1), y, fma(x, limb(b, 1), fma(x, y, -product)));
+        // The first bracket of `error` is the exact rounding error of this sum, and the second adds
+        // the low parts. The last two lines split the result into a rounded double and what that
+        // has lost.
         const double total = z + product, back = total - z;  // Knuth's two-sum
         const double error = ((z - (total - back)) + (product - back)) + (low + limb(c, 1));
         const double high = total + error;
@@ -38,6 +46,10 @@ struct Wide {
 
     // Do `add_product` in fixed point, by long multiplication. It starts one limb beyond the last,
     // which gives only a carry, and works towards the first.
+    // Limb k of the product is Σ a_l·b_{k−l}, over the limbs that exist. Rounding the carry to the
+    // nearest integer leaves at most 2²³ in size in each limb, except the first, which keeps the
+    // whole part. Limb k of `out` is written only when no limb from k on is needed any more, so
+    // `out` may be one of the inputs.
     __device__ void add_fixed_product(int out, int c, double sign, int a, int b) const {
         double carry = 0;
 #pragma unroll 1
@@ -52,6 +64,9 @@ struct Wide {
         }
     }
 
+    // Set a number to the value of a double. In fixed point, each limb takes the nearest integer
+    // and passes the remainder on. Otherwise the first limb takes it all, and leaves 0 for the
+    // second.
     __device__ void set(int number, double value) const {
         for (int at = 0; at < width; ++at) {
             const double part = width > DOUBLE_DOUBLE ? rint(value) : value;
@@ -61,6 +76,7 @@ struct Wide {
 
     // Set out = 1/√a, for a ≥ 1/2. Each Newton step y ← y + y·(1/2 − a·y²/2) doubles the correct
     // bits, starting from those of double precision.
+    // This overwrites FIRST and SECOND, and `out` must differ from those.
     __device__ void inverse_root(int out, int a) const {
         double value = 0;
         // In fixed point, four limbs reach 72 bits behind the point, which is enough for a double.
@@ -68,6 +84,9 @@ struct Wide {
             value = value / (1 << LIMB_BITS) + limb(a, at);
         set(out, 1 / sqrt(value));
         if (width == DOUBLE) return;
+        // FIRST holds a/2. The start has about 51 correct bits, a double's 53 less two for its
+        // roundings. The steps go on until they reach the 102 bits that double-double is reckoned
+        // to keep, or all bits behind the fixed point.
         add_product(FIRST, ZERO, 1, a, HALF);
         for (int bits = 51; bits < (width == DOUBLE_DOUBLE ? 102 : LIMB_BITS * (width - 1));
              bits *= 2) {
@@ -80,6 +99,8 @@ struct Wide {
     // Set out = a·exp(b). SHRINK is 2^−squarings, and makes b small enough for the Taylor series up
     // to the power `terms`. The series is summed by Horner's rule, and then squared `squarings`
     // times.
+    // That uses exp(b) = exp(b/2^squarings)^(2^squarings). FIRST holds the small argument, and
+    // THIRD the series. `terms` is at least 1.
     __device__ void times_exp(int out, int a, int b, int terms, int squarings) const {
         add_product(FIRST, ZERO, 1, b, SHRINK);
         add_product(THIRD, RECIPROCALS + terms - 1, 1, RECIPROCALS + terms, FIRST);

@@ -1,4 +1,10 @@
-"""The public function `fit`."""
+"""The public function `fit`, which checks its arguments, runs the search and builds the result.
+
+A *reading* is the number that a detector reports in one shot, and a shot's *total* is the sum of
+its readings. The *moments* are the mean readings of all detectors, followed by the covariances of
+some pairs. A *set-up* is a group of sources behind an interferometer. The data are either `Shots`,
+which holds the readings, or `Statistics`, which holds published averages of them.
+"""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -29,8 +35,10 @@ from gpugbs._probabilities.totals import MAX_LISTED_TOTAL
 from gpugbs._states.sources import Setup
 from gpugbs._states.state import State
 
-_LEAST_SHOTS = 100  # below which the jackknife has too few groups
-_MATRICES = 9  # of parameters × parameters, which are held at once
+# The errors come from a jackknife over 100 groups of shots, and each group needs a shot.
+_LEAST_SHOTS = 100
+# About so many matrices of parameters × parameters are held at once, with 8 bytes for an entry.
+_MATRICES = 9
 
 
 @explains_memory_errors
@@ -47,8 +55,9 @@ def fit(
     The fit minimises the squared differences of each detector's mean reading and of each pair's
     covariance, over their variances. A weak prior keeps whatever the data cannot decide near its
     given value. It has a width of 20% for the squeezing and the transmission, 1 radian for the
-    phases, 0.2 for the two shares, and about 40% of the mean reading for the dark counts. A large
-    state is fitted to the pairs that it correlates most.
+    phases, 0.2 for the thermalisation and the indistinguishability, and about 40% of the mean
+    reading for the dark counts. Beside that, all sources or detectors may be off together by as
+    much. A large state is fitted to the pairs that it correlates most.
 
     Args:
         state: The model, made by `from_interferometer`, or `combined` or `reduced` from such.
@@ -88,6 +97,7 @@ def fit(
 
 def sources_of(state: GaussianState) -> tuple[Setup, ...]:
     """Return the set-ups that a state was made from, or refuse a state that has none."""
+    # This refuses a state that was made without saying how bright it is.
     state_of(state).require_strength("a fit needs")
     if not (setups := setups_of(state)):
         raise ValueError(
@@ -105,7 +115,12 @@ def run_fit(
     progress: bool = False,
     most_pairs: int | None = None,
 ) -> Fit:
-    """Do the work of `fit`, given checked data. `most_pairs` is as for `informative_pairs`."""
+    """Do the work of `fit`, given checked data and the detectors' `readout`.
+
+    If the state has more pairs of detectors than `most_pairs`, only the most correlated are fitted.
+    None lets `informative_pairs` choose the number. A `vector` holds the varied parameters, as
+    `Parameters` lays them out.
+    """
     shots, means = _checked_data(data)
     setups, dark = sources_of(state), readout.dark_counts(state.modes)
     parameters = Parameters(setups, dark, means, vary)
@@ -113,11 +128,13 @@ def run_fit(
     require_memory(8 * _MATRICES * count**2, f"a fit of {count} parameters")
 
     def detector_at(vector: Array) -> Detector:
+        """Return the user's detector, with the vector's dark counts if those are varied."""
         if "dark_counts" not in parameters.kinds:
             return readout.detector
         return replace(readout.detector, dark_counts=parameters.dark_counts(vector))
 
     def reading_at(vector: Array) -> Reading:
+        """Return the weights by which `Model` finds the moments of light as bright as this."""
         light = State.combined([each.state() for each in parameters.setups_at(vector)])
         return Reading.of(light, Readout(detector_at(vector)), shots)
 
@@ -128,6 +145,7 @@ def run_fit(
         _notice_mistakes(data, readout, given, measured.pairs, before)
         search = Search(parameters, measured, reading_at, on_step)
         search.run()
+        # Published averages do not tell how their errors are correlated, so a simulation does.
         if not measured.has_shots:
             search.simulate_scatter(detector_at(search.vector))
     if not search.is_settled:
@@ -165,7 +183,11 @@ def _checked_data(data: Shots | Statistics) -> tuple[int, Array]:
 
 
 def _totals(data: Shots | Statistics) -> Array | None:
-    """Return the share of each total, if the data have them and they are not too many."""
+    """Return the share of the shots that has each total 0, 1, 2 …, or else None.
+
+    It is None if the data have no histogram, or if a total reaches `MAX_LISTED_TOTAL`, where a
+    model's distribution ends. Larger totals are lumped there, so that the histogram stays small.
+    """
     if isinstance(data, Statistics):
         shares = data.totals
     else:
@@ -184,6 +206,7 @@ def _notice_mistakes(
     `pairs`.
     """
     modes = len(given.dark)
+    # Without any pairs, `variances` gives just the variance of each detector's reading.
     means, variances = moments[:modes], given.variances(pairs[:0])
     if isinstance(data, Statistics):
         covariance = np.diag(variances)
@@ -192,7 +215,10 @@ def _notice_mistakes(
             data = Statistics(data.shots, means=data.means)
         require_same_order(data, means, covariance)
     elif data.largest == 1 and not readout.only_clicks:
-        doubles = len(data) * np.sum(variances + means**2 - means) / 2  # Σ n·(n − 1)/2
+        # This is the number of pairs of photons that the model expects to share a detector, Σ
+        # n·(n − 1)/2 over all shots and detectors. The data have none. The limit of 100 is chosen
+        # far above what chance could explain.
+        doubles = len(data) * np.sum(variances + means**2 - means) / 2
         if doubles > 100:
             notify(
                 "no reading is above 1, though the model expects many; if these are clicks, give "
@@ -204,7 +230,12 @@ def _changes(search: Search) -> dict[str, Change]:
     """Return the given and fitted values of each kind of parameter, with their errors.
 
     A detector or source that stands out is often clear, even if all may be off together. So each is
-    also compared with the others that are known well, in the logarithms if it moves by factors.
+    also compared with the others of its kind, in the logarithms if the kind moves by factors
+    (`FACTORS`). `summaries.Change` describes the fields of the result.
+
+    Each parameter has a row in `response`. From a linear combination of such rows, `search.errors`
+    gives the standard error of the same combination of parameters. `kind.span` is the kind's slice
+    of the vector, and `kind.filled` puts in the sources or detectors that were not varied.
     """
     response, changes = search.response(), {}
     for name, kind in search.parameters.kinds.items():
@@ -214,8 +245,14 @@ def _changes(search: Search) -> dict[str, Change]:
             units, moves = values, np.log(values / given)
         else:
             units, moves = np.ones(len(values)), values - given
+        # Dividing by `units` gives the rows of the logarithms, since d ln v = dv/v. A parameter's
+        # own error is that of its difference from the mean of those that are known well. These have
+        # at most three times the median error, a chosen factor that keeps a few poorly known ones
+        # from spoiling the mean.
         relative, is_known = rows / units[:, None], errors / units <= 3 * np.median(errors / units)
         own_errors = search.errors(relative - relative[is_known].mean(axis=0))
+        # The median move stands for the common one, as a few outliers do not shift it. A parameter
+        # that is alone in its kind has no own error, and gets 0.
         apart = (moves - np.median(moves)) / np.where(own_errors, own_errors, np.inf)
         changes[name] = Change(
             given=kind.given,

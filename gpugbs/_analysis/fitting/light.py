@@ -1,19 +1,25 @@
 """The generating function of the counts at two detectors, and its derivatives by the parameters.
 
-With a *loss* u for each detector, F = ⟨(1 − uᵢ)^nᵢ·(1 − uⱼ)^nⱼ⟩. Let Y be the 4 × 4 excess of the
-two modes' quadratures, and d their centre (see `_states/moments.py`). With
-U = diag(uᵢ, uᵢ, uⱼ, uⱼ),
+For the photon counts nᵢ and nⱼ, and a number u for each detector that is called its *loss*,
+F = ⟨(1 − uᵢ)^nᵢ·(1 − uⱼ)^nⱼ⟩. Take the two modes' quadratures in the order xᵢ, pᵢ, xⱼ, pⱼ, with
+ħ = 2. Their *excess* Y = (covariance − I)/2 is a 4 × 4 matrix, and their *centre* d is half their
+mean (see `_states/moments.py`). With U = diag(uᵢ, uᵢ, uⱼ, uⱼ),
 
     ln F = −½·ln det(I + Y·U) − dᵀ·U·(I + Y·U)⁻¹·d.
 
-Y is the real form of N = ⟨a†a⟩ and M = ⟨aa⟩, and each squeezer gives it two terms: Y = B·ν·Bᵀ. B
-holds the two rows of the transfer matrix, and the diagonal ν has the excess n ∓ m of each
-squeezer's x and p. So once H = ∂ ln F/∂Y is known for a pair, each source's derivatives take only a
-few products.
+Y is the real form of N = ⟨a†a⟩ and M = ⟨aa⟩, and each squeezer gives it two terms: Y = B·ν·Bᵀ. B is
+the real form of the two detectors' rows of the transfer matrix. The diagonal matrix ν has the
+excess n ∓ m of each squeezer's x and p, where n = ⟨a†a⟩ and m = |⟨aa⟩| at the squeezer. So once
+H = ∂ ln F/∂Y is known for a pair, each source's derivatives take only a few products.
 
-Partly distinguishable sources keep the share 1 − c of each input in a mode of its own, which the
-two detectors see with the loss D. With E = (I + ν·D)⁻¹, that adds ½·ln det E to ln F, and makes
-Y = c·B·E·ν·Bᵀ. D couples only the two squeezers of a two-mode source, which are called *partners*.
+A two-mode source is two opposite squeezers in front of a balanced beam splitter. Those two are
+called *partners*. A single-mode squeezer counts as its own partner.
+
+Partly distinguishable sources have the share c of each input in a mode that is common to all. The
+rest is in the input's *own mode*, which interferes with nothing. Through the transfer matrix T, the
+two detectors give the own mode of input k the loss (1 − c)·(uᵢ·|Tᵢₖ|² + uⱼ·|Tⱼₖ|²). D is the matrix
+of these losses in the basis of the squeezers' quadratures, and couples only partners. With
+E = (I + ν·D)⁻¹, the own modes add ½·ln det E to ln F, and make Y = c·B·E·ν·Bᵀ.
 """
 
 import math
@@ -24,17 +30,23 @@ import numpy as np
 from gpugbs._core.types import Array
 from gpugbs._states.sources import Setup
 
-_LEAST_COMMON = 1e-6  # c is the root of the indistinguishability, and has no derivative at 0
+# This is the least c. The share c is the root of the indistinguishability, so a derivative by the
+# latter is divided by 2c, which must not be 0.
+_LEAST_COMMON = 1e-6
 
 
 class Light:
-    """The lit squeezers of one set-up. A *quadrature* index runs over their x, and then their p.
+    """The lit squeezers of one set-up, which is a group of sources behind an interferometer.
 
-    `resolves_own` keeps the inputs' own modes even if they are empty, for the derivative by the
-    indistinguishability.
+    A squeezer is *lit* if its squeezing is not 0. A *quadrature* index runs over the x of all lit
+    squeezers, and then over their p.
 
-    A squeezer is *lit* if its squeezing is not 0. `rows` holds B, `nu` the diagonal of ν, and
-    `common` the share c. `nu_by_squeezing` and `nu_by_thermalisation` are the derivatives of ν.
+    `rows` holds B for all detectors, as detectors × 2 × quadratures, and `centre` holds d as
+    detectors × 2. `nu` is the diagonal of ν, and `common` is the share c. `nu_by_squeezing` and
+    `nu_by_thermalisation` are the derivatives of ν.
+
+    `has_own` says whether the inputs' own modes are computed. `resolves_own` keeps them even if
+    they are empty, for the derivative by the indistinguishability.
     """
 
     def __init__(self, setup: Setup, resolves_own: bool = False) -> None:
@@ -42,8 +54,13 @@ class Light:
         lit = np.flatnonzero(sources.squeezing)
         self.has_phases = sources.light != "thermal"
         self.width = 2 if sources.two_mode else 1  # the squeezers of a source
+        # Partners are stored as neighbours with the squeezing −r and r. Taking out the sign gives
+        # both the phase of their source, and `excess` puts the sign back.
         signs = np.resize([-1, 1] if sources.two_mode else [1], len(lit))
         squeezing = signs * sources.squeezing[lit]
+        # This is the matrix from the squeezers to the detectors, with the beam splitters of
+        # two-mode sources and without own modes. A squeezer of the phase φ is one of the phase 0
+        # whose mode is turned by φ/2, so the phases go into the columns.
         columns = replace(sources, indistinguishability=1).internal_transfer(transfer)[:, lit]
         columns = columns * np.exp(0.5j * np.angle(squeezing))
         # For each detector, the rows of B for its x and its p.
@@ -52,6 +69,9 @@ class Light:
         self.centre = np.column_stack([setup.amplitude.real, setup.amplitude.imag])
 
         r = np.abs(squeezing)
+        # `pure` is the m of a pure squeezer, which has the derivative cosh 2r. Thermalisation keeps
+        # only a share of it. Squashed light has m = n and thermal light m = 0, both with the same
+        # n = sinh² r, whose derivative is 2·pure.
         n, pure = np.sinh(r) ** 2, np.sinh(2 * r) / 2
         kept = 1 - np.broadcast_to(sources.thermalisation, len(sources.squeezing))[lit]
         m, m_by_squeezing = {
@@ -71,9 +91,12 @@ class Light:
         self.common = max(math.sqrt(sources.indistinguishability), _LEAST_COMMON)
         self.has_own = resolves_own or self.common < 1
         if self.has_own:
+            # Partners have the indices 2k and 2k + 1, so flipping the last bit swaps them.
             self.partner = np.arange(2 * len(lit)) ^ (self.width - 1)
             intensity = np.tile(np.abs(transfer[:, lit]) ** 2, 2)
-            # A detector's part of the diagonal of D, and of the entries between partners.
+            # If a source's two inputs have the losses a and b, its beam splitter gives both
+            # squeezers (a + b)/2 on the diagonal of D, and (b − a)/2 between them. These arrays are
+            # detectors × quadratures, and hold each detector's part for (1 − c)·u = 1.
             self.own_diagonal = (intensity + intensity[:, self.partner]) / 2
             self.own_between = (intensity - intensity[:, self.partner]) / 2 * np.tile(signs, 2)
 
@@ -89,10 +112,15 @@ class Tilted:
 
     The light is *tilted* when each pattern is reweighted by (1 − uᵢ)^nᵢ·(1 − uⱼ)^nⱼ. In the names
     here, `by_x` is a derivative by x.
+
+    `pairs` has a row (i, j) of detectors for each pair. In the subscripts of `einsum`, p is a pair,
+    z a point, a and b are among the pair's four quadratures, and q is a quadrature of a squeezer.
     """
 
     def __init__(self, light: Light, pairs: Array, losses: Array) -> None:
         self.light, self.pairs, self.losses = light, pairs, losses
+        # This is B, as pairs × 1 × 4 × quadratures. The axis of length 1 is that of the points, on
+        # which B·E depends only if there are own modes.
         rows = light.rows[pairs].reshape(len(pairs), 1, 4, -1)
         self.log = np.zeros((len(pairs), len(losses)), losses.dtype)
         self._rows = self._behind_own_modes(rows) if light.has_own else rows  # B·E
@@ -102,6 +130,9 @@ class Tilted:
     def _behind_own_modes(self, rows: Array) -> Array:
         """Return B·E, and add ½·ln det E to `log`. E has a 2 × 2 block for each two partners."""
         light, losses = self.light, (1 - self.light.common) * self.losses
+        # For a quadrature with the excess ν, whose partner has ν', the block of I + ν·D is
+        # [[1 + ν·diagonal, ν·between], [ν'·between, 1 + ν'·diagonal]]. `diagonal` and `between` are
+        # the entries of D, as pairs × points × quadratures.
         nu, other = light.nu, light.nu[light.partner]
         diagonal = losses @ light.own_diagonal[self.pairs]
         between = losses @ light.own_between[self.pairs]
@@ -117,9 +148,15 @@ class Tilted:
     def _tilt(self, centre: Array) -> None:
         """Apply the loss to one quadrature after another, which is Gauss's elimination.
 
-        That leaves Y·(I + U·Y)⁻¹ in `_tilted`. The centre, if there is one, is a fifth row and
-        column. Each pivot is a ratio of two numbers with positive real parts, so its logarithm
-        stays on the right branch.
+        A loss u on the quadrature q has the pivot 1 + u·Y[q, q]. It adds −½·ln pivot to `log`, and
+        subtracts y·yᵀ·u/pivot from Y, where y is the row q of Y. After all four, `_tilted` holds
+        Y' = Y·(I + U·Y)⁻¹, with the pairs and the points as its last two axes.
+
+        The `centre` (pairs × 4), unless all are 0, is a fifth row and column. The same steps turn
+        it into d' = (I + Y·U)⁻¹·d, and leave the term −dᵀ·U·d' of ln F in the corner.
+
+        Each pivot is a ratio of two numbers with positive real parts, so its logarithm stays on the
+        right branch.
         """
         size = 5 if self.light.centre.any() else 4
         self._tilted = tilted = np.zeros((size, size, *self.log.shape), self.log.dtype)
@@ -140,22 +177,35 @@ class Tilted:
         The squeezing has a column for each lit source, and so have the phases unless the light is
         thermal. The transmission has one for each of the two detectors, and its derivative is by
         the logarithm.
+
+        The thermalisation and the indistinguishability have one column each. `weights` is
+        pairs × points. By the chain rule, a parameter that changes Y by dY changes ln F by the sum
+        of the entries of H times those of dY.
         """
         light, rows, common = self.light, self._rows, self.light.common
         by_excess = self._by_excess(weights)  # H
+        # A change dν changes Y by c·(B·E)·dν·(B·E)ᵀ. So the derivative by a quadrature's ν is
+        # c·bᵀ·H·b, where b is its column of B·E. `pulled` holds H·b for all columns.
         pulled = by_excess @ rows
         by_nu = common * _dot(rows, pulled)
-        # A phase turns the column of each squeezer's x into that of its p, at half the rate.
+        # A phase turns the column of each squeezer's x into that of its p, and the latter into
+        # minus the former, at half the rate. That half cancels against the two factors b in Y.
         (x, p), (pulled_x, pulled_p) = np.split(rows, 2, axis=3), np.split(pulled, 2, axis=3)
         nu_x, nu_p = np.split(common * light.nu, 2)
         by_phase = nu_x * _dot(p, pulled_x) - nu_p * _dot(x, pulled_p)
+        # `sides` is the sum of H times Y/c over each detector's two rows. Those rows of B grow as
+        # the root of its transmission, and Y has two factors B. Y is also proportional to c. The
+        # centre is given at the outputs, and so depends on neither.
         sides = np.einsum("pzab,pzab->pa", by_excess, self._excess).real.reshape(-1, 2, 2).sum(2)
         by_transmission, by_common = common * sides, sides.sum(axis=1)
         if light.has_own:
+            # The own modes add two effects. Their ½·ln det E depends on ν, and each detector's part
+            # of D is proportional to its transmission and to 1 − c.
             by_nu -= np.einsum("pz,pzq->pq", weights, self._own_loss).real / 2
             sides = self._by_own_loss(weights, pulled)
             by_transmission += (1 - common) * sides
             by_common -= sides.sum(axis=1)
+        # A squeezer's r moves the ν of both its x and its p.
         by_squeezing = np.add(*np.split(by_nu * light.nu_by_squeezing, 2, axis=1))
         return {
             "squeezing": light.by_source(by_squeezing),
@@ -170,6 +220,7 @@ class Tilted:
 
         It is pairs × points × 4 × 4. If B·E is the same at all points, they are added up here.
         """
+        # `losses` is the diagonal of U, as 4 × 1 × points.
         losses, tilted = self.losses.T.repeat(2, axis=0)[:, None], self._tilted
         slopes = tilted[:4, :4] / 2
         if len(tilted) == 5:
@@ -184,11 +235,15 @@ class Tilted:
     def _by_own_loss(self, weights: Array, pulled: Array) -> Array:
         """Return the derivatives by the size of each detector's part of D, as pairs × 2.
 
-        They follow from ∂ ln F/∂D = −E·ν/2 − c·Vᵀ·H·V, with V = B·E·ν.
+        That size is the factor 1 − c, as if each of the two detectors had its own. The derivatives
+        follow from ∂ ln F/∂D = −E·ν/2 − c·Vᵀ·H·V, with V = B·E·ν. `weights` is as for
+        `derivatives`, and `pulled` is the weighted H·B·E.
         """
         light, nu, partner = self.light, self.light.nu, self.light.partner
         scaled, pulled = light.common * self._rows * nu, pulled * nu
         halves = weights[..., None] * nu / 2
+        # These are the entries of −∂ ln F/∂D on the diagonal, and between partners. They are then
+        # multiplied by each detector's part of the same entries of D, and added up.
         by_diagonal = halves * self._own + (scaled * pulled).sum(axis=2)
         by_between = halves * self._crossed + (scaled * pulled[..., partner]).sum(axis=2)
         sides = (self.losses.T @ by_diagonal).real * light.own_diagonal[self.pairs]
@@ -205,5 +260,6 @@ def _log1p(values: Array) -> Array:
     """Return ln(1 + values). For complex numbers, this is many times faster than numpy's."""
     if not np.iscomplexobj(values):
         return np.log1p(values)
+    # The real part is ½·ln |1 + values|², in a form that keeps the digits of small values.
     real, imag = values.real, values.imag
     return np.log1p(real * (2 + real) + imag**2) / 2 + 1j * np.arctan2(imag, 1 + real)

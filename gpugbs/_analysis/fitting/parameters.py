@@ -1,4 +1,10 @@
-"""The parameters that a fit varies, as one vector, with their priors and their limits."""
+"""The parameters that a fit varies, as one vector, with their priors and their limits.
+
+The fit minimises χ², the weighted squared error of the detectors' means and covariances, plus the
+term of a Gaussian *prior* that is centred on the given values. A *set-up* is a group of sources
+behind an interferometer, and a source is *lit* if its squeezing is not 0. The thermalisation and
+the indistinguishability are called the two *shares*, since they lie between 0 and 1.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -14,10 +20,14 @@ from gpugbs._states.sources import Setup
 
 DEFAULT = ("squeezing", "transmission", "phases", "thermalisation")
 NAMES = (*DEFAULT, "indistinguishability", "dark_counts")
-# The priors' standard deviations. The first is relative for the squeezing and the transmission. For
-# the dark counts it is relative to the mean reading, and for the two shares it is absolute.
+# These are the priors' widths. The first is relative for the squeezing and the transmission. For
+# the dark counts it is relative to the mean readings, and for the two shares it is absolute. The
+# second is in radians. Both are chosen wide, so that they matter only where the data say little.
 _WIDTH, _PHASE_WIDTH = 0.2, 1.0
-_NUDGE = 0.02  # in radians; behind a real matrix, real squeezing is a saddle of χ²
+# The search starts with phases that are off by about so many radians. Behind a real matrix, χ² is
+# even in the phases about real squeezing, which can be a saddle. The slope is 0 there, so a search
+# would never leave. The size is chosen, and need only be small beside the prior's width.
+_NUDGE = 0.02
 FACTORS = ("squeezing", "transmission")  # these move by factors, and so stay positive
 
 
@@ -38,24 +48,32 @@ class Kind:
 
 
 class Parameters:
-    """The varied parameters of some set-ups and their detectors, with the mean readings `means`.
+    """The varied parameters of some set-ups and their detectors.
+
+    `dark` holds each detector's given mean dark counts. `means` holds its measured mean reading,
+    which only sets the prior of the dark counts. `vary` is the user's list of names.
 
     The sources of all set-ups are numbered one after another. The set-ups share their other
     parameters: the transmission changes by the same factors in all, and the thermalisation and the
-    indistinguishability by the same amount for every source.
+    indistinguishability by the same amount for every source. In the vector, a detector's
+    transmission is its largest in any set-up, and a share is the mean of its values.
 
     `kinds` says where each name's parameters lie in the vector. `given` is the vector before the
-    fit, `widths` holds the priors' standard deviations, and `lower` and `upper` hold the limits.
-    Each of the `gauges` lists some phases whose common part has no effect.
+    fit, `widths` holds the priors' widths (see `precision`), and `lower` and `upper` hold the
+    limits. Each of the `gauges` lists the places in the vector of some phases whose common part has
+    no effect.
     """
 
     def __init__(self, setups: Sequence[Setup], dark: Array, means: Array, vary: Any) -> None:
         self.setups, self._dark = setups, dark
+        # `arguments` gives one complex squeezing for each source, even if it is a two-mode one.
+        # `_owners` holds the index of each source's set-up.
         each_source = [each.sources.arguments()["squeezing"] for each in setups]
         self._squeezing = np.concatenate(each_source)
         self._owners = np.repeat(np.arange(len(setups)), [len(each) for each in each_source])
         self._transmission = np.max([each.transmission for each in setups], axis=0)
         is_lit, lights = self._squeezing != 0, np.array([each.sources.light for each in setups])
+        # These are the thermalisations of the lit squeezers. Other kinds of light have none.
         lost = [
             np.broadcast_to(each.sources.thermalisation, len(lit))[lit]
             for each in setups
@@ -76,6 +94,7 @@ class Parameters:
             "dark_counts": (dark, np.ones(len(dark), bool)),
         }
         for name, each in shares.items():
+            # Equal values are taken as they are, as their mean might be rounded. No values give 0.
             mean = each.mean() if np.unique(each).size > 1 else each[:1].sum()
             candidates[name] = (np.array([mean]), np.array([len(each) > 0 and is_lit.any()]))
 
@@ -93,8 +112,10 @@ class Parameters:
             elif name == "phases":
                 self.widths[kind.span], self.lower[kind.span] = _PHASE_WIDTH, -np.inf
             elif name == "dark_counts":
+                # The mean over all detectors keeps the width above 0 for one that never fired.
                 self.widths[kind.span] *= np.maximum(dark, means) + means.mean()
             else:
+                # All values of a share move together, and each must stay between 0 and 1.
                 self.lower[kind.span] = kind.given - shares[name].min()
                 self.upper[kind.span] = kind.given + 1 - shares[name].max()
 
@@ -108,6 +129,7 @@ class Parameters:
 
     def start(self) -> Array:
         """Return the vector at which the search begins."""
+        # `generic` gives normal random numbers that are the same in every call.
         step = np.zeros(len(self.given))
         if (phases := self.kinds.get("phases")) is not None:
             step[phases.span] = _NUDGE * generic(len(phases.places), 1)[:, 0]
@@ -119,8 +141,9 @@ class Parameters:
         The parameters of a kind may all be off together, by as much as each may be off alone. With
         independent priors, a hundred detectors would pin their mean transmission to 2%.
         """
-        # In units of the widths, a kind's covariance is I + 1·1ᵀ, with the inverse I − 1·1ᵀ/(count
-        # + 1).
+        # Each parameter has an error of its own and one that its kind shares, both of one width. So
+        # in units of the widths, a kind's covariance is I + 1·1ᵀ, with the inverse
+        # I − 1·1ᵀ/(count + 1). A kind with a single parameter has just the variance 1.
         matrix = np.eye(len(self.given))
         for kind in self.kinds.values():
             if (count := len(kind.places)) > 1:
@@ -144,7 +167,8 @@ class Parameters:
         two move by factors.
         """
         moved = vector + self.without_gauges(step)
-        # A parameter that a limit has stopped is to lie exactly on it, in spite of rounding.
+        # A parameter that a limit has stopped is to lie exactly on it, in spite of rounding. So
+        # whatever is beyond a limit, or within 10⁻¹⁰ widths of it, is put on it.
         moved = np.where(moved < self.lower + 1e-10 * self.widths, self.lower, moved)
         moved = np.where(moved > self.upper - 1e-10 * self.widths, self.upper, moved)
         if (kind := self.kinds.get("squeezing")) is not None:
@@ -155,12 +179,21 @@ class Parameters:
         if (kind := self.kinds.get("transmission")) is not None:
             kept = vector[kind.span]
             moved[kind.span] = kept * np.exp((step[kind.span] / kept).clip(-1, 1))
+        # The step was made to keep the limits if it is added, and moving by factors can overshoot
+        # them. All gains are proportional to the transmissions, so this brings the largest back to
+        # 1.
         if len(gains := self._amplifying(moved)[0]):
             moved[self.kinds["transmission"].span] /= gains.max()
         return moved
 
     def broken_limits(self, vector: Array) -> tuple[Array, Array]:
-        """Return the limits that this vector breaks, as `rows` @ vector ≤ `bounds`."""
+        """Return the limits that this vector breaks, as `rows` @ vector ≤ `bounds`.
+
+        The rows are those of the lower limits, the upper limits, and then the input modes that
+        would be amplified. Such a mode's intensities at the detectors, times the transmissions,
+        must add up to at most 1. The small tolerances are chosen, so that a limit that a step has
+        just met does not count as broken again through rounding.
+        """
         slack = 1e-11 * self.widths
         low = np.flatnonzero(vector < self.lower - slack)
         high = np.flatnonzero(vector > self.upper + slack)
@@ -176,14 +209,20 @@ class Parameters:
     def _amplifying(self, vector: Array) -> tuple[Array, Array]:
         """Find the light at the inputs that these transmissions would amplify.
 
-        Return the gain of each such mode, and a row with its intensity at each detector for a
-        transmission of 1.
+        A transmission may exceed 1, as long as the whole transfer matrix T gives out no more light
+        than it takes in. The modes that break this are the eigenvectors of T†·T whose eigenvalue,
+        the *gain*, is above 1. There are none if no transmission exceeds 1, since a set-up's own
+        matrix does not amplify.
+
+        Return the gain of each such mode, and a row with its intensity at each varied detector for
+        a transmission of 1.
         """
         kind = self.kinds.get("transmission")
         if kind is None or vector[kind.span].max() <= 1:
             return np.zeros(0), np.zeros((0, 0))
         gains, intensities = [], []
         for setup in self.setups:
+            # This is T with the given transmissions divided out.
             matrix = setup.transfer[kind.places] / np.sqrt(kind.given[kind.places, None])
             values, modes = np.linalg.eigh((matrix.conj().T * vector[kind.span]) @ matrix)
             gains.append(values[values > 1])
@@ -199,6 +238,7 @@ class Parameters:
         """Return the set-ups with these parameters. A transmission above 1 joins the matrix."""
         values = {name: kind.filled(vector[kind.span]) for name, kind in self.kinds.items()}
         changes = {name: values[name] - kind.given for name, kind in self.kinds.items()}
+        # The complex squeezing is turned by the phases' changes, and then gets its new size.
         squeezing = self._squeezing * np.exp(1j * changes.get("phases", 0))
         if "squeezing" in values:
             squeezing = np.exp(1j * np.angle(squeezing)) * values["squeezing"]
@@ -213,9 +253,12 @@ class Parameters:
             own = np.outer(own, [-1, 1]).ravel() if sources.two_mode else own
             fields: dict[str, Any] = {"squeezing": own}
             for name in changes.keys() & {"thermalisation", "indistinguishability"}:
+                # Only squeezed light has a thermalisation. The clipping removes rounding.
                 if name != "thermalisation" or sources.light == "squeezed":
                     fields[name] = np.clip(getattr(sources, name) + changes[name].item(), 0, 1)
             setup = Setup(replace(sources, **fields), matrix, factors * transmission, amplitude)
+            # `from_interferometer` refuses a transmission above 1, but accepts the same set-up with
+            # the transmission folded into the rows of its matrix, which is `transfer`.
             if setup.transmission.max() > 1:
                 setup = setup._replace(matrix=setup.transfer, transmission=np.ones(len(matrix)))
             setups.append(setup)
@@ -223,7 +266,11 @@ class Parameters:
 
 
 def _checked_names(vary: Any, possible: list[str]) -> list[str]:
-    """Return the names to vary. The default leaves out those that this light does not have."""
+    """Return the names to vary, in the order of `NAMES`, or refuse the user's `vary`.
+
+    `possible` lists the names that this light has parameters for. Any other name is refused, unless
+    `vary` is the default, which just leaves it out.
+    """
     names = [vary] if isinstance(vary, str) else vary
     if not isinstance(names, Collection) or not len(names):
         raise ValueError(f"{named('vary')} must list one or more of {', '.join(NAMES)}")

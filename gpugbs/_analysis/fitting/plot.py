@@ -1,4 +1,9 @@
-"""Draw a fit: what is left of the data before and after it, and how the parameters changed."""
+"""Draw a fit: what is left of the data before and after it, and how the parameters changed.
+
+A *residual* is a measured value less a model's. The *total* is the sum of a shot's readings. Each
+panel is drawn by a function whose last argument is its matplotlib axes. The sizes and the
+thresholds between styles are chosen for the look of the figure.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,9 +18,11 @@ from gpugbs._analysis.fitting.undecided import owner_of, words_for
 from gpugbs._core.types import Array
 
 _MODELS = {"given model": (STATE, "s"), "fitted model": (SAMPLES, "o")}  # colours and markers
+# Of more pairs than this, only every second, third … one is drawn.
 _MOST_POINTS = 12_000
 _PALE, _SHARED = "#dcebf5", "error that all share"
 _RESIDUAL = "residual / σ"
+# These label the vertical axis for each kind of parameter.
 _CHANGES = {
     "squeezing": "fitted / given",
     "transmission": "fitted / given",
@@ -32,7 +39,10 @@ def draw(
 ) -> Any:
     """Return a figure with a row of residuals, above a row of the parameters that are arrays.
 
-    `totals` holds the histogram of the total, and its distribution in the two models.
+    `residuals` holds the detectors' means and then the covariances of their pairs, and `changes`
+    the parameters by name (see `summaries.py`). `totals` holds the counts of shots with each total,
+    and the total's probabilities in the given and in the fitted model. The figure is also written
+    to `path`, if there is one.
     """
     modes, sigmas = len(residuals.measured) - len(residuals.pairs), residuals.sigmas()
     of_means = [each[:modes] for each in sigmas]
@@ -52,6 +62,7 @@ def draw(
     }
     rows = [row for row in (top, bottom) if row]
     figure = new_figure(max(3.6 * max(map(len, rows)), 6), 2.8 * len(rows) + 0.3)
+    # The grid has the product of the rows' lengths as its columns, so each row divides it evenly.
     columns = int(np.prod([len(row) for row in rows]))
     grid = figure.add_gridspec(len(rows), columns)
     for level, row in enumerate(rows):
@@ -60,6 +71,7 @@ def draw(
             axes = figure.add_subplot(grid[level, index * width : (index + 1) * width])
             entitle(axes, len(figure.axes) - 1, title)
             panel(axes)
+    # One legend serves all panels, and names each label once.
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         for handle, name in zip(*axes.get_legend_handles_labels(), strict=True):
@@ -70,7 +82,10 @@ def draw(
 
 
 def _residuals(label: str, places: Array, sigmas: list[Array], axes: Any) -> None:
-    """Plot the residuals of the two models in standard errors."""
+    """Plot the two models' residuals `sigmas`, in standard errors, against `places`.
+
+    `label` names the horizontal axis. Many points are drawn small and faint, and as an image.
+    """
     axes.axhline(0, color="black", linewidth=0.6, zorder=3)
     style = {"ms": 1.5, "alpha": 0.35, "rasterized": True} if len(places) > 1000 else {"ms": 3}
     for (name, (colour, marker)), own in zip(_MODELS.items(), sigmas, strict=True):
@@ -81,7 +96,12 @@ def _residuals(label: str, places: Array, sigmas: list[Array], axes: Any) -> Non
 
 
 def _total(counts: Array, before: Array, after: Array, axes: Any) -> None:
-    """Plot the total's histogram less each model's distribution, and the histogram's error."""
+    """Plot the total's histogram less each model's distribution, and the histogram's error.
+
+    `counts` is the histogram, and `before` and `after` are the probabilities in the given and in
+    the fitted model. The tails that hold 10⁻⁴ of the shots are left out. The grey band is one
+    binomial standard error.
+    """
     shots = counts.sum()
     shares, sums = counts / shots, counts.cumsum() / shots
     totals = np.arange(sums.searchsorted(1e-4), min(sums.searchsorted(1 - 1e-4) + 1, len(sums)))
@@ -97,7 +117,12 @@ def _total(counts: Array, before: Array, after: Array, axes: Any) -> None:
 
 
 def _parameters(name: str, change: Change, axes: Any) -> None:
-    """Plot the fitted parameters of one kind with their errors, beside the given ones."""
+    """Plot the fitted parameters of one kind with their errors, beside the given ones.
+
+    The dark counts are drawn as they are, the phases as differences from the given ones, and the
+    others as ratios to them. `change.places` lists the sources or detectors that were varied, and
+    the first three fields of `change` are the given values, the fitted ones and their errors.
+    """
     given, values, errors = (each[change.places] for each in change[:3])
     if name == "dark_counts":
         axes.plot(change.places, given, color=STATE, linewidth=1, marker="_")
@@ -107,7 +132,9 @@ def _parameters(name: str, change: Change, axes: Any) -> None:
     else:
         values, errors = values / given, errors / given
         axes.axhline(1, color=STATE, linewidth=1)
-        # Where the shared error is large, it would hide how well the differences are known.
+        # Where the error that all share is large, it would hide how well the differences are known.
+        # If the whole errors are over twice the parameters' own, the bars show the own errors, and
+        # a pale band shows the error of the mean.
         own = change.own_errors[change.places] / given
         if len(values) > 1 and np.median(errors) > 2 * np.median(own):
             middle, shared, errors = values.mean(), change.mean_error / given.mean(), own

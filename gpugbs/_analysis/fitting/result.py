@@ -1,4 +1,9 @@
-"""The result that `fit` returns, as an object, a table of text, a figure and JSON."""
+"""The result that `fit` returns, as an object, a table of text, a figure and JSON.
+
+The *moments* are the detectors' mean readings and the covariances of their pairs, and a shot's
+*total* is the sum of its readings. A `Change` holds what the fit did to all parameters of one name,
+and is described in `summaries.py`.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -51,6 +56,8 @@ class Fit:
     shots: int
     residuals: Residuals
     undecided: list[str]
+    # These are the changes by name, whether the data were shots and not just their averages, and
+    # the state and detector before the fit.
     _changes: dict[str, Change] = field(repr=False)
     _has_shots: bool = field(repr=False)
     _given: tuple[GaussianState, Detector] = field(repr=False)
@@ -94,15 +101,23 @@ class Fit:
         """
         if self._totals is None or self._laws is None:
             return None
-        # Two distributions differ by the sum of what one of them has more than the other.
+        # The variation distance is half the sum of the absolute differences. Both distributions add
+        # up to 1, so it is also the sum of what the histogram has more than the model. Totals
+        # beyond the histogram add nothing to that.
         gaps = (self._totals - law[: len(self._totals)] for law in self._laws)
         return BeforeAndAfter(*(float(gap.clip(0).sum()) for gap in gaps))
 
     @cached_property
     def _laws(self) -> list[Array] | None:
-        """The distribution of the total in the given model, and in the fitted one."""
+        """The probabilities of the totals 0, 1, 2 … in the given model, and in the fitted one.
+
+        It is None without a measured histogram, or if either cannot be computed quickly.
+        """
         if self._totals is None:
             return None
+        # The laws reach beyond the histogram by a chosen margin, and are padded with zeros where
+        # the detectors can read no more. `quick_law` takes a state as the function that gives its
+        # light at some detectors.
         top, laws = len(self._totals) + 200, []
         for state, detector in (self._given, (self.state, self.detector)):
             law = quick_law(state_of(state).at_detectors, Readout(detector), state.modes, top)
@@ -139,14 +154,19 @@ class Fit:
         return "\n".join(lines)
 
     def _summary(self) -> list[list[str]]:
-        """Return a table with a row for each kind of parameter."""
+        """Return a table with a row for each kind of parameter.
+
+        The first three fields of a `Change` are the given values, the fitted ones and their errors.
+        Its `places` are the entries that were varied. The format "z" writes −0 as 0.
+        """
         rows = [
             ["parameter", "count", "given mean", "fitted mean", "range", "median error", "moved"]
         ]
         for name, change in self._changes.items():
             given, values, errors = (each[change.places] for each in change[:3])
             typical = np.median(errors)
-            # The mean of the phases is held fixed, and so has no error that could set its digits.
+            # The mean of the phases is held fixed, so its error is mere rounding. An error below
+            # 10⁻⁴ of the typical one is taken for that, and is neither shown nor sets the digits.
             error = change.mean_error if change.mean_error > 1e-4 * typical else 0
             digits, finer = _decimals(typical), _decimals(error or typical)
             mean = f"{values.mean():z.{finer}f}" + (f" +- {error:.{finer}f}" if error else "")
@@ -165,7 +185,12 @@ class Fit:
         return rows
 
     def _movers(self) -> list[str]:
-        """Return the lines that list the parameters which moved most significantly."""
+        """Return the lines that list the parameters which moved most significantly.
+
+        "Sigma" is a parameter's change in standard errors. "Sigma beside the others" is its change
+        less the median change of its kind, in the errors of that difference. The larger in size
+        ranks it.
+        """
         ranked = sorted(
             (-size, name, place)
             for name, change in self._changes.items()
@@ -195,6 +220,7 @@ class Fit:
         """Return the sentences that say how well the two models fit."""
         (before, after), moments = self.chi2, len(self.residuals.measured)
         lines = [f"Chi2 for each moment goes from {before:.4g} to {after:.4g}; 1 is a good fit."]
+        # A right model would stay below this limit, in spite of the noise of the data.
         if after > chance_limit(moments):
             lines.append(
                 "So the fitted model still lacks something, and the errors are widened "
@@ -230,11 +256,12 @@ def _shaped(name: str, values: Array) -> Array | float:
 
 
 def _decimals(error: float) -> int:
-    """Return the decimals that show two digits of an error."""
+    """Return the decimals that show two digits of an error, from 2 to 9, or 4 if it has none."""
     return int(np.clip(1 - math.floor(math.log10(error)), 2, 9)) if error > 0 else 4
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
+    """Return the lines of a table, with each column padded to its widest entry."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 

@@ -1,9 +1,17 @@
 """Find the parameters that fit the moments best, and their errors.
 
-χ² adds up the squared differences of the moments, each over its variance in the model. Real data
-never fit, so their errors are widened by the root of the *misfit*, which is χ² for each moment if
-that is above 1. The cost is χ²/s plus the prior's term, where the *discount* s is at least the
-misfit. The variances and s depend on the result, so the search is repeated until they settle.
+The *moments* are the detectors' means, followed by the covariances of some pairs of them. χ² adds
+up their squared differences between the data and the model, each over its variance in the model.
+"χ² for each moment" is χ² over their number. Real data never fit, so their errors are widened by
+the root of the *misfit*, which is χ² for each moment if that is above 1, and else 1.
+
+The search minimises, by Gauss and Newton's method,
+
+    cost = χ²/s + (vector − given)ᵀ·P·(vector − given).
+
+The second term is a Gaussian prior about the given parameters, whose *precision* P is the inverse
+of its covariance matrix. The *discount* s is at least the misfit. The variances and s depend on the
+result, so the search is repeated until s settles.
 """
 
 from collections.abc import Callable
@@ -21,13 +29,22 @@ from gpugbs._analysis.fitting.summaries import chance_limit
 from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Detector
 
+# These limit the repeats of the search, the steps of one search, and the dampings that are tried
+# for one step. They are chosen, and only end a search that does not converge.
 _MOST_SEARCHES, _MOST_STEPS, _MOST_TRIES = 5, 100, 12
-_TOLERANCE = 0.003  # of the cost, so the result is within a twentieth of a standard error
+# A search ends when a step would lower the cost by less than this. Parameters that are off by k
+# standard errors raise the cost by k², so the result is within about a twentieth of one.
+_TOLERANCE = 0.003
 _ROUGH_TOLERANCE = 0.01  # of the first search, relative to the cost
 
 
 class Linearised(NamedTuple):
-    """The moments at some parameters, and the normal equations there, for a Jacobian J."""
+    """The model's moments at some parameters, and the normal equations there.
+
+    J holds the derivatives of the moments, as moments × parameters. Without the prior, the best
+    step would solve curvature·step = pull. `scatter` is parameters × groups of shots, and tells how
+    the pull scatters: scatter·scatterᵀ estimates its covariance matrix.
+    """
 
     moments: Array
     curvature: Array  # Jᵀ·W·J, with the weights W = 1/(s·variance)
@@ -38,8 +55,12 @@ class Linearised(NamedTuple):
 class Search:
     """The state of a fit. `vector` holds the parameters, and `run` improves them.
 
-    `reading_at` gives the detectors' functionals for some parameters, and `on_step` is told χ² for
-    each moment after every step.
+    For a vector of parameters, `reading_at` gives the weights by which `Model` turns light of that
+    brightness into the detectors' moments (see `model.py`). `on_step` is told χ² for each moment
+    after every step.
+
+    After `run`, `linearised` holds the normal equations at the result, and `is_settled` says
+    whether the last search converged.
     """
 
     def __init__(
@@ -56,7 +77,10 @@ class Search:
         self._weigh()
 
     def run(self) -> None:
-        """Search roughly once, and then again with new variances until the discount settles."""
+        """Search roughly once, and then again with new variances until the discount settles.
+
+        The discount counts as settled once a search changes it by less than a chosen 10%.
+        """
         self._descend(_ROUGH_TOLERANCE)
         for _ in range(_MOST_SEARCHES):
             self._weigh()
@@ -66,14 +90,17 @@ class Search:
                 break
 
     def simulate_scatter(self, detector: Detector) -> None:
-        """Stand in for the experiment's shots by those of the present model, for the errors."""
+        """Stand in for the experiment's shots by those of the present model, for the errors.
+
+        If no simulation is quick enough, the scatter stays empty and nothing changes.
+        """
         setups = self.parameters.setups_at(self.vector)
         self.measured = self.measured.with_simulated_scatter(setups, detector)
         if self.measured.scatter.size:
             self.linearised = self._linearised()
 
     def chi2(self, moments: Array) -> float:
-        """Return χ² for each moment."""
+        """Return χ² over the number of moments, for a model that has these `moments`."""
         return float(np.mean(((self.measured.moments - moments) / self.standard_errors) ** 2))
 
     def rise_of_cost(self, vector: Array) -> float:
@@ -83,7 +110,11 @@ class Search:
         return there - self._cost(self.vector, self.linearised.moments)
 
     def response(self) -> Array:
-        """Return the matrix by which the parameters follow a change of the pull."""
+        """Return the matrix R by which the best parameters follow a change of the pull.
+
+        R is (curvature + P)⁻¹. The mean change of the phases is removed from it wherever a common
+        phase has no effect, since the search holds that fixed.
+        """
         factor = factorised(self.linearised.curvature + self.precision)
         inverse = cho_solve((factor, True), np.eye(len(factor)), overwrite_b=True)
         return self.parameters.without_gauges(inverse)
@@ -94,8 +125,14 @@ class Search:
         They add the prior's uncertainty to the data's. The moments are correlated, since a bright
         shot raises all of them, and only the jackknife knows that. A simulation can miss rare
         events, so its errors count only where they exceed those of independent moments.
+
+        A row may be any linear combination of the rows of R, and stands for the same combination of
+        the parameters. For a row r, the jackknife's variance is |r·scatter|², and that of
+        independent moments is r·curvature·rᵀ/s. Either is multiplied by the misfit. The prior adds
+        r·P·rᵀ.
         """
         moments, curvature, _, scatter = self.linearised
+        # `of_data` is s times the data's variance, and the last line divides by s again.
         of_data = np.sum((response @ scatter) ** 2, axis=1) * self.discount
         if not self.measured.has_shots:
             of_data = np.maximum(of_data, np.einsum("ab,ab->a", response @ curvature, response))
@@ -103,19 +140,21 @@ class Search:
         return np.sqrt(of_prior + of_data * max(1, self.chi2(moments)) / self.discount)
 
     def _discount(self) -> float:
-        """Return the factor by which χ² is divided, before the prior is weighed against it.
+        """Return the factor s by which χ² is divided, before the prior is weighed against it.
 
-        What a model lacks is not independent from pair to pair, so a misfit beyond chance counts as
-        if each detector's moments all shared it. Otherwise Jiuzhang 2.0 would slide to a third of
-        its transmission, with more squeezing, to explain 0.3% of its χ².
+        What a model lacks is not independent from pair to pair. So the part of the misfit that is
+        beyond chance (`chance_limit`) counts as if each detector's moments all shared it, and is
+        multiplied by their number. Otherwise the fit of the experiment Jiuzhang 2.0 would slide to
+        a third of its transmission, with more squeezing, to explain 0.3% of its χ².
         """
         moments = self.linearised.moments
         misfit = max(1, self.chi2(moments))
-        # This is the number of moments for each detector.
+        # This is the number of moments over that of the detectors, which have one mean each.
         sharing = len(moments) / (len(moments) - len(self.measured.pairs))
         return misfit + (sharing - 1) * max(0, misfit - chance_limit(len(moments)))
 
     def _model(self, vector: Array) -> Model:
+        """Return the model at these parameters, with the `Reading` that `_weigh` last made."""
         parameters = self.parameters
         setups, dark = parameters.setups_at(vector), parameters.dark_counts(vector)
         return Model(setups, dark, self._reading, parameters.kinds)
@@ -125,6 +164,9 @@ class Search:
 
         Errors from the data would favour moments that came out low. One more event is added to
         each variance, so that a dark detector does not get an infinite weight.
+
+        One event in all shots gives a single shot the variance 1/shots. The `Reading` is renewed
+        here too, and then stays fixed during a search, so that the cost is a smooth function.
         """
         shots, self._reading = self.measured.shots, self._reading_at(self.vector)
         variances = self._model(self.vector).variances(self.measured.pairs)
@@ -140,11 +182,15 @@ class Search:
 
         A step that does not lower the cost is damped, by adding a multiple of the prior's
         curvature (Levenberg's method).
+
+        The tolerance is `relative_tolerance` times the cost, but at least `_TOLERANCE`. The factors
+        by which the damping rises and falls are chosen, and steer only the path of the search.
         """
         parameters, precision, damping = self.parameters, self.precision, 0.0
         self.linearised = self._linearised()
         for _ in range(_MOST_STEPS):
             moments, curvature, pull, _ = self.linearised
+            # The prior pulls the parameters back towards their given values.
             pull = pull - precision @ (self.vector - parameters.given)
             tolerance = max(_TOLERANCE, relative_tolerance * self._cost(self.vector, moments))
             for _ in range(_MOST_TRIES):
@@ -154,11 +200,15 @@ class Search:
                 # This is the fall of the cost if the moments were linear in the parameters. A step
                 # must gain a tenth of it, and one that gains half lowers the damping.
                 expected = 2 * pull @ step - of_data - of_prior
+                # Damping shortens a step and so its gain, which must then be ten times smaller
+                # before the search counts as finished.
                 if expected < tolerance / (10 if damping else 1):
                     return True
                 trial = parameters.moved(self.vector, step)
                 if (gain := -self.rise_of_cost(trial)) > expected / 10:
                     break
+                # Along this step, the whole curvature is 1 + of_data/of_prior times the prior's.
+                # The damping adds at least a quarter of that, since much less would change nothing.
                 damping = max(4 * damping, (1 + of_data / of_prior) / 4)
             else:
                 return False
@@ -170,12 +220,19 @@ class Search:
         return False
 
     def _linearised(self) -> Linearised:
-        """Add up the normal equations over blocks of the moments, so that J is never stored."""
+        """Add up the normal equations over blocks of the moments, so that J is never stored.
+
+        The columns of J are of two sorts. A source's parameter, or one that all share, moves every
+        moment, so its column is *dense*. `at` holds the places of those in the vector. A detector's
+        parameter moves only that detector's moments, so those columns are kept as a sparse matrix,
+        which is small enough to store. Each row is multiplied by the root of its weight in W.
+        """
         measured, kinds, size = self.measured, self.parameters.kinds, len(self.vector)
         scatter, places = measured.scatter, np.arange(size)
         dense = [name for name in kinds if name not in OF_DETECTORS]
         at = np.concatenate([places[:0], *(places[kinds[name].span] for name in dense)])
-        # The columns are those of the dense part of J, the differences, and the scatter.
+        # `sums` is Jᵀ·W times these columns: the dense part of J, the differences between the data
+        # and the model, and the measured scatter.
         sums = np.zeros((size, len(at) + 1 + scatter.shape[1]))
         of_detectors, moments, done = [], [], 0
         for detectors, values, derivatives in self._model(self.vector).linearised(measured.pairs):
@@ -191,6 +248,8 @@ class Search:
             if of_detectors[-1].nnz:
                 sums += of_detectors[-1].T @ columns
             moments.append(values)
+        # The sparse part gives the curvature between the detectors' parameters. The dense columns,
+        # and by symmetry the dense rows, come from `sums`.
         jacobian = sparse.vstack(of_detectors)
         curvature = (jacobian.T @ jacobian).toarray()
         curvature[:, at], curvature[at] = sums[:, : len(at)], sums[:, : len(at)].T
@@ -201,13 +260,16 @@ class Search:
     def _of_detectors(
         self, detectors: Array, derivatives: Derivatives, roots: Array
     ) -> sparse.csr_array:
-        """Return the sparse part of some weighted rows of J. A moment has at most two detectors.
+        """Return the sparse part of some weighted rows of J, as moments × all parameters.
 
-        `roots` holds the root of each row's weight in W.
+        `detectors` is moments × 2, and so is the derivative by each kind of a detector's parameter.
+        A mean lists its detector twice, with 0 as the second derivative. `roots` holds the root of
+        each row's weight in W.
         """
         matrix = sparse.csr_array((len(detectors), len(self.vector)))
         for name in derivatives.keys() & set(OF_DETECTORS):
             kind = self.parameters.kinds[name]
+            # This is the place in the vector of each detector's parameter, or −1 if it is fixed.
             columns = np.full(len(kind.given), -1)
             columns[kind.places] = np.arange(kind.span.start, kind.span.stop)
             rows, sides = np.nonzero(columns[detectors] >= 0)

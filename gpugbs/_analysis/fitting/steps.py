@@ -1,4 +1,8 @@
-"""One step of Gauss and Newton's method, within the limits of the parameters."""
+"""One step of Gauss and Newton's method, within the limits of the parameters.
+
+The method replaces the cost of a fit by a quadratic in the step. Its matrix is called the
+*curvature*, and minus half its gradient the *pull*. `search.py` computes both.
+"""
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
@@ -7,26 +11,37 @@ from scipy.optimize import nnls
 from gpugbs._analysis.fitting.parameters import Parameters
 from gpugbs._core.types import Array
 
+# This chosen number ends the rounds of `limited_step`. Whatever limit the step then still breaks is
+# enforced by `Parameters.moved`.
 _MOST_ROUNDS = 40
 
 
 def factorised(curvature: Array) -> Array:
-    """Return Cholesky's lower factor, in place of the matrix.
+    """Return Cholesky's lower factor of a symmetric matrix, which is overwritten.
 
-    The diagonal is raised a little first, since with very many shots the rounding of the data's
-    part exceeds the prior's.
+    The diagonal is first raised by a few hundred roundings. The matrix is the data's part plus the
+    prior's, and with very many shots the rounding of the former exceeds the latter. The sum might
+    then not be positive definite.
     """
     curvature[np.diag_indices(len(curvature))] *= 1 + 1e-13
+    # The transpose is the same matrix in Fortran's order, which LAPACK can overwrite without a
+    # copy.
     return cholesky(curvature.T, lower=True, overwrite_a=True)
 
 
 def limited_step(parameters: Parameters, vector: Array, curvature: Array, pull: Array) -> Array:
-    """Return the step s that minimises sᵀ·curvature·s − 2·pullᵀ·s, and keeps the vector valid.
+    """Return the step s that minimises sᵀ·curvature·s − 2·pullᵀ·s, and keeps vector + s valid.
 
-    That the matrix must not amplify is a linear limit for each mode of the inputs, of which there
-    are infinitely many. So limits are added as the step breaks them, and dropped when they are
-    slack. With curvature = L·Lᵀ, each round looks for the shortest correction Lᵀ·(free − s) that
-    keeps them, which is a problem of non-negative least squares (Lawson and Hanson, chapter 23).
+    Some parameters have bounds, and the interferometer must not amplify light. The latter is a
+    linear limit on the transmissions for each mode of the inputs, of which there are infinitely
+    many. So limits are added as the step breaks them, and dropped when they are slack.
+
+    Let `free` be the best step without limits, and curvature = L·Lᵀ. Apart from a constant, the
+    cost is then |y|², for the correction y = Lᵀ·(free − s). A limit row·(vector + s) ≤ bound
+    becomes normal·y ≥ excess, where the normal is L⁻¹·row and the excess is the amount by which
+    `free` breaks it. Each round looks for the shortest y that keeps the limits, which is a problem
+    of non-negative least squares (Lawson and Hanson, Solving Least Squares Problems, chapter 23).
+
     The matrix `curvature` is overwritten.
     """
     factor = factorised(curvature)
@@ -36,10 +51,16 @@ def limited_step(parameters: Parameters, vector: Array, curvature: Array, pull: 
         rows, bounds = parameters.broken_limits(vector + step)
         if not len(rows):
             break
+        # `normals` has a column for each limit. Each limit is scaled to a normal of length 1.
         added = solve_triangular(factor, rows.T, lower=True)
         lengths = np.linalg.norm(added, axis=0)
         normals = np.hstack([normals, added / lengths])
         excesses = np.append(excesses, (rows @ (vector + free) - bounds) / lengths)
+        # With the normals G and the excesses h, find the f ≥ 0 that brings (G·f, h·f) nearest to
+        # (0, 1). Then y = G·f/(1 − h·f). That difference would lose its digits for a long y, so h
+        # and y are measured in a `unit` of about the length of y. The entries of f are proportional
+        # to the limits' Lagrange multipliers, and are 0 for slack ones. The limit on the iterations
+        # is a generous choice.
         unit = np.linalg.norm(excesses.clip(0)) + 1e-300
         target = np.append(np.zeros(len(vector)), 1)
         system = np.vstack([normals, excesses / unit])

@@ -1,4 +1,8 @@
-"""The numbers of a fit that its table and its figure share."""
+"""The numbers of a fit that its table and its figure share.
+
+The *moments* that a fit matches are the detectors' means, and the covariances of some pairs of
+them. χ² adds up their squared differences from the model, in standard errors.
+"""
 
 from typing import NamedTuple
 
@@ -10,15 +14,20 @@ MOVED = 5.0  # the standard errors by which a parameter must move to count, as a
 
 
 def chance_limit(moments: int) -> float:
-    """Return the χ² for each moment that a right model stays below, even with correlations.
+    """Return the χ² for each moment that a right model stays below, given so many moments.
 
-    That is five standard deviations of χ²/moments above 1, plus an empirical 0.1.
+    If the moments are independent, χ²/moments has the mean 1 and the variance 2/moments. The limit
+    is five standard deviations above that mean, plus an empirical 0.1 that allows for correlations.
     """
     return 1.1 + 5 * (2 / moments) ** 0.5
 
 
 class Residuals(NamedTuple):
-    """All means and then the covariances of `pairs`, as measured and in the two models."""
+    """All means and then the covariances of `pairs`, as measured and in the two models.
+
+    `pairs` has a row (i, j) of detectors for each pair. `before` is of the given model, and `after`
+    of the fitted one.
+    """
 
     pairs: Array
     measured: Array
@@ -34,7 +43,10 @@ class Residuals(NamedTuple):
 
 
 class Change(NamedTuple):
-    """What a fit did to one kind of parameter. The arrays have an entry for each parameter."""
+    """What a fit did to one kind of parameter. The arrays have an entry for each parameter.
+
+    A kind is a name such as "squeezing". An entry that was not varied has the error 0.
+    """
 
     given: Array
     values: Array
@@ -45,9 +57,13 @@ class Change(NamedTuple):
     mean_error: float  # the standard error of the mean of the varied values
 
     def sigmas(self) -> Array:
-        """Return the changes in standard errors."""
+        """Return the changes in standard errors, which are 0 where the error is 0."""
         return (self.values - self.given) / np.where(self.errors, self.errors, np.inf)
 
     def significance(self) -> Array:
-        """Return by how many standard errors each moved, by itself or else beside the others."""
+        """Return by how many standard errors each parameter moved.
+
+        That is the larger of its move from its given value, and its move against the others of its
+        kind.
+        """
         return np.maximum(np.abs(self.sigmas()), np.abs(self.apart))

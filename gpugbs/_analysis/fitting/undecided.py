@@ -1,4 +1,11 @@
-"""Put into words what the data cannot decide, so that it stays near its given value."""
+"""Put into words what the data cannot decide, so that it stays near its given value.
+
+A fit minimises a cost, which is the data's χ² plus the term of a Gaussian prior about the given
+parameters. Near the result both are quadratic, with the matrices `curvature` for the data and
+`precision` for the prior. A *kind* is all parameters of one name, such as the phases. Its `span` is
+its slice of the vector of parameters, and its `places` are the numbers of its sources or detectors.
+The thresholds here are chosen, and affect only the wording of the result.
+"""
 
 from collections import Counter
 
@@ -10,13 +17,17 @@ from gpugbs._analysis.fitting.parameters import Kind, Parameters
 from gpugbs._analysis.fitting.search import Search
 from gpugbs._core.types import Array
 
-_UNDECIDED = 0.2  # the share of the prior's variance that is left, above which the prior matters
+# A direction is undecided if the data leave more than this share of the prior's variance along it.
+_UNDECIDED = 0.2
 _PART = 0.03  # the share of a direction from which a kind of parameter counts as a part of it
-_NO_WORSE, _WORSE = 4.0, 25.0  # in χ², so two and five standard errors
+# The cost counts as unchanged if it rises by less than the first, and as clearly higher beyond the
+# second. They are the squares of two and of five standard errors.
+_NO_WORSE, _WORSE = 4.0, 25.0
 _MOST_LISTED = 8
 
 
 def words_for(name: str) -> str:
+    """Return a parameter's name as it is written in a sentence."""
     return name.replace("_", " ")
 
 
@@ -29,7 +40,9 @@ def undecided(search: Search) -> list[str]:
     """Return a phrase for each thing that the data of a finished search cannot decide."""
     found = _flat_directions(search.parameters, search.linearised.curvature, search.precision)
     if (phases := search.parameters.kinds.get("phases")) is not None:
-        # Behind a real matrix, the mirror image of the phases fits just as well.
+        # Behind a real matrix, the mirror image of the phases about their given values fits just as
+        # well. That is a second minimum, which the curvature cannot show. It is a separate one only
+        # if the cost is clearly higher midway, at the given phases.
         span, mirrored = phases.span, search.vector.copy()
         mirrored[span] = 2 * search.parameters.given[span] - mirrored[span]
         midway = (mirrored + search.vector) / 2
@@ -41,12 +54,17 @@ def undecided(search: Search) -> list[str]:
 def _flat_directions(parameters: Parameters, curvature: Array, precision: Array) -> list[str]:
     """Describe the directions in which the data's `curvature` adds little to the prior's.
 
-    Parameters that have no effect by themselves are named. The other directions are generalised
-    eigenvectors, and are told by the kinds of parameter that take part.
+    Along a direction v, the data leave the share λ = vᵀ·precision·v/vᵀ·total·v of the prior's
+    variance, where `total` is the sum of the two matrices. A parameter that exceeds `_UNDECIDED` by
+    itself is *idle*, and is named. Among the rest, the flat directions are the generalised
+    eigenvectors with such a λ. They are told by the kinds of parameter that take part.
     """
     total = curvature + precision
     is_idle = precision.diagonal() > _UNDECIDED * total.diagonal()
-    for places in parameters.gauges:  # a common phase is known to be flat, and is held fixed
+    # A gauge lists phases whose common part has no effect. The fit holds that fixed, so it is not
+    # to be reported. Adding a curvature of 100 along it, where the prior has at most 1, makes it
+    # look decided. A phase that is alone in its gauge is not reported as idle either.
+    for places in parameters.gauges:
         total[np.ix_(places, places)] += 100 / len(places)
         if len(places) == 1:
             is_idle[places] = False
@@ -61,9 +79,13 @@ def _flat_directions(parameters: Parameters, curvature: Array, precision: Array)
     flat = eigh(precision[rest], total[rest], subset_by_value=(_UNDECIDED, np.inf))[1]
     directions = np.zeros((len(total), flat.shape[1]))
     directions[~is_idle] = flat
+    # Each column holds the terms of vᵀ·precision·v. The prior couples no two kinds, so a kind's sum
+    # of them is its part of the direction.
     shares = directions * (precision @ directions)
     combinations: Counter[tuple[str, ...]] = Counter()
     for direction, share in zip(directions.T / parameters.widths, shares.T, strict=True):
+        # These are the moves of the kinds that take part, in widths of the prior. If several kinds
+        # each move as a whole, the direction gets a phrase. Otherwise it is only counted.
         parts = {
             name: direction[kind.span]
             for name, kind in parameters.kinds.items()
@@ -84,12 +106,16 @@ def _flat_directions(parameters: Parameters, curvature: Array, precision: Array)
 
 
 def _is_common(changes: Array) -> bool:
-    """Tell whether the parameters of a kind move mostly together."""
+    """Tell whether the parameters of a kind move together, by more than they move apart."""
     return bool(changes.mean() ** 2 > changes.var())
 
 
 def _together(parts: dict[str, Array]) -> str:
-    """Describe a direction in words such as "higher squeezing with lower transmission"."""
+    """Describe a direction in words such as "higher squeezing with lower transmission".
+
+    `parts` holds the moves of each kind. A direction has no sign, so the first kind is called
+    higher.
+    """
     first = next(iter(parts.values())).mean()
     words = [
         f"{'higher' if changes.mean() * first > 0 else 'lower'} {words_for(name)}"

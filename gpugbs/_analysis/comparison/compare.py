@@ -5,6 +5,11 @@ subsets of the modes, or else on the whole patterns that have small totals (`who
 
 ΔH is the mean log-likelihood ratio that `compare` defines. A *hypothesis* is the state or a rival,
 given as a function from some detectors to the light there (`evidence/rivals.py`).
+
+A hypothesis of None is the uniform rival, under which all patterns of a total are equally likely. A
+shot's *total* is the sum of its detectors' readings. A `Readout` describes the detectors, and its
+`most` is their largest reading or None. A *machine* is a device and a bound on its memory, which is
+always None here. *Work* is estimated in complex multiply-adds.
 """
 
 import math
@@ -39,7 +44,9 @@ from gpugbs._states.state import State
 _EACH_WORK, _SERIES_WORK = 2e10, 2e11
 _CHOSEN_WORK = 2e11  # shared among the rivals and the subsystems or totals that a user chose
 _NOT_JUDGED = math.nan, math.nan, 0  # in place of ΔH, its error and the number of shots
-_PILE_UP = 0.05  # a larger share of the shots at the lowest or highest total suggests a cut
+# A larger share of the shots at the lowest or highest total suggests a cut. The share is chosen,
+# and a smaller one would suspect more sets of shots that were not selected.
+_PILE_UP = 0.05
 
 
 @explains_memory_errors
@@ -103,7 +110,11 @@ def compare(
 
 
 class Plan(NamedTuple):
-    """The arguments of `compare` other than the samples, after they have been checked."""
+    """The arguments of `compare` other than the samples, after they have been checked.
+
+    `subsystems` is None for the default series, and `totals` is None unless whole patterns are
+    compared.
+    """
 
     state: State
     rivals: dict[str, Hypothesis]
@@ -126,6 +137,8 @@ class Plan(NamedTuple):
     ) -> "Plan":
         """Check the user's arguments, so that a mistake is reported before any long work."""
         inner = state_of(state)
+        # These refuse a state that was made without saying how bright it is, and a list of dark
+        # counts of the wrong length.
         inner.require_strength("a comparison needs")
         readout.dark_counts(inner.detectors)
         if checks.device("device", device).startswith("cuda"):
@@ -149,18 +162,26 @@ class Plan(NamedTuple):
 
 
 def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Comparison:
-    """Do the work of `compare`. `is_selected` says that the shots were drawn under a condition."""
+    """Do the work of `compare`. `is_selected` says that the shots were drawn under a condition.
+
+    Selecting shots by their whole total changes their distribution on a smaller subsystem, so the
+    result then warns of a bias. Shots whose histogram looks cut count as selected too.
+    """
     left_out: dict[str, str] = {}
     cross_entropy = None
     if plan.totals is None:
         subsystems, table = _on_subsystems(plan, shots)
     else:
         subsystems, (table, left_out) = [list(range(shots.modes))], _on_totals(plan, shots)
+        # The table is rivals × (ΔH, its error, the shots used) × steps, where a step is a subsystem
+        # or a total. Here it has one more rival at its end, which is the cross-entropy.
         cross_entropy, table = (table[-1, 0], table[-1, 1]), table[:-1]
+    # Huge totals are lumped into the last entry, so that the histogram stays small.
     histogram = np.bincount(shots.totals.clip(max=MAX_LISTED_TOTAL))
     is_selected |= _looks_selected(histogram, shots.modes * (plan.readout.most or math.inf))
     # The figure's curves of the total ignore conditions, so selected shots get none.
     state, rivals = (None, {}) if is_selected else (plan.state.at_detectors, plan.rivals)
+    # A *law* is the distribution of the total. The result computes those only when asked to.
     law_arguments = plan.readout, shots.modes, len(histogram) - 1
     return Comparison(
         shots=len(shots),
@@ -186,7 +207,10 @@ def _with_progress(steps: Sequence[Any], name: str) -> Iterable[Any]:
 
 
 def _chosen_budget(plan: Plan, steps: int) -> float:
-    """Return the work for one hypothesis on one of so many subsystems or totals of the user's."""
+    """Return the work for one hypothesis on one of the user's `steps` subsystems or totals.
+
+    It is an equal share of `_CHOSEN_WORK`, but no less than a step of the default series gets.
+    """
     return max(_EACH_WORK, _CHOSEN_WORK / steps / len(plan.rivals))
 
 
@@ -197,9 +221,11 @@ def _on_totals(plan: Plan, shots: Shots) -> tuple[Array, dict[str, str]]:
     rival. Beside it are the reasons for which default rivals were left out at some totals.
     """
     assert plan.totals is not None
+    # `patterns` maps each total that occurs to the distinct patterns of its shots.
     patterns, modes = by_total(shots, plan.totals, plan.readout), np.arange(shots.modes)
     # The name None stands for the state itself. The uniform rival has no state, and is left out.
     states = {None: plan.state} | {name: each(modes) for name, each in plan.rivals.items() if each}
+    # Each hypothesis gets its own stream of random numbers, for its estimates of P(C).
     hypotheses = {
         name: WholePatterns(state, plan.readout, (plan.device, None), stream)
         for stream, (name, state) in enumerate(states.items())
@@ -209,7 +235,11 @@ def _on_totals(plan: Plan, shots: Shots) -> tuple[Array, dict[str, str]]:
 
     @contextmanager
     def attempt(name: str | None, total: int) -> Iterator[None]:
-        """Leave a default rival out at a total that is beyond it. Others refuse the comparison."""
+        """Handle a `CapacityError` from the work on one hypothesis and total.
+
+        A default rival is left out at that total. For the state, or for a rival that the user
+        named, the whole comparison is refused.
+        """
         try:
             yield
         except CapacityError as error:
@@ -231,6 +261,8 @@ def _on_totals(plan: Plan, shots: Shots) -> tuple[Array, dict[str, str]]:
         for total in sorted(judged[name]):
             with attempt(name, total):
                 hypothesis.require_norm(total)
+    # A hypothesis's *scores* are its ln P(s | C) for the patterns. The cross-entropy is ΔH against
+    # the uniform scores, so those end each column.
     budget, columns = _chosen_budget(plan, len(patterns)), {}
     for total in _with_progress(list(patterns), "totals"):
         own, uniform = patterns[total], patterns[total].uniform_scores()
@@ -244,6 +276,7 @@ def _on_totals(plan: Plan, shots: Shots) -> tuple[Array, dict[str, str]]:
             _NOT_JUDGED if rival is None else own.difference(scores[None], rival)
             for rival in [*map(scores.get, plan.rivals), uniform]
         ]
+    # This column stands for a total that no shot has.
     empty = [_NOT_JUDGED] * (len(plan.rivals) + 1)
     return np.array([columns.get(each, empty) for each in plan.totals]).transpose(1, 2, 0), left_out
 
@@ -252,6 +285,9 @@ def _on_subsystems(plan: Plan, shots: Shots) -> tuple[list[list[int]], Array]:
     """Compare the hypotheses on one subsystem after another, as far as the budget of work allows.
 
     Return those subsystems, and a table of rivals × (ΔH, its error, the shots used) × subsystems.
+
+    The user's subsystems must all be compared. The default series just ends at the first that costs
+    too much, unless none has been compared yet.
     """
     series, is_chosen = plan.subsystems or growing(plan.state), plan.subsystems is not None
     each = _chosen_budget(plan, len(series)) if is_chosen else _EACH_WORK
@@ -276,13 +312,19 @@ def _on_subsystems(plan: Plan, shots: Shots) -> tuple[list[list[int]], Array]:
 
 
 def _on_subsystem(plan: Plan, shots: Shots, modes: Array, budget: float) -> tuple[list[Any], float]:
-    """Return (ΔH, its error, the shots used) against each rival, and the work that it took."""
+    """Return (ΔH, its error, the shots used) against each rival, and the work that it took.
+
+    `budget` is the work for each hypothesis. In `states`, the state comes first, and the uniform
+    rival stays None.
+    """
     readout, machine = plan.readout.at(modes), (plan.device, None)
     states = [each and each(modes) for each in (plan.state.at_detectors, *plan.rivals.values())]
+    # If every hypothesis can afford a table of all possible patterns, all shots can be used.
     by_tables = all(table_work(each, readout) <= budget for each in states if each)
     subsystem, scores = Subsystem(shots, modes, readout, by_tables), {}
     names = ["the state", *(f"the rival {name!r}" for name in plan.rivals)]
-    # States with many internal modes are the likeliest to be refused, so they come first.
+    # Partly distinguishable light has more modes (`State.modes`) than detectors. States with many
+    # are the likeliest to be refused, so they come first, before work is spent on the others.
     for at in sorted(range(len(states)), key=lambda at: -getattr(states[at], "modes", 0)):
         try:
             scores[at] = subsystem.scores(states[at], machine, budget)
@@ -293,7 +335,13 @@ def _on_subsystem(plan: Plan, shots: Shots, modes: Array, budget: float) -> tupl
 
 
 def _looks_selected(histogram: Array, most: float) -> bool:
-    """Tell whether the totals end abruptly, other than at 0 or at the largest possible, `most`."""
+    """Tell whether the totals end abruptly, other than at 0 or at the largest possible, `most`.
+
+    `histogram` counts the shots of each total. A distribution that was not cut fades out, so few
+    shots have its lowest or its highest total. An end is abrupt if it holds more than the share
+    `_PILE_UP` of the shots, and more than 20, a chosen number that keeps small samples from
+    suspicion.
+    """
     seen, enough = np.flatnonzero(histogram), max(20, _PILE_UP * histogram.sum())
     ends = [end for end in (seen[0], seen[-1]) if 0 < end < most]
     return any(histogram[end] > enough for end in ends)

@@ -3,6 +3,11 @@
 s is a shot's pattern on the subsystem's modes, and C is the sum of its readings there.
 
 Work is counted in complex multiply-adds. A `Machine` is a device and its bound on memory.
+
+A *hypothesis* is the state under test or one of its rivals, and its *scores* are its values of ln
+P(s | C) = ln P(s) − ln P(C). The second term is called the *norm*. ΔH is the mean over the shots of
+the state's score less a rival's. A `Readout` describes the detectors, and its `most` is their
+largest reading or None.
 """
 
 import math
@@ -21,8 +26,12 @@ from gpugbs._probabilities.totals import log_totals, ways, work_for_totals
 from gpugbs._states.state import State
 
 _MOST_SHOTS = 10**6  # that are judged one by one
+# A subsystem is not worth judging by fewer shots than this, unless there are no more. Both limits
+# on the shots are chosen.
 _LEAST_SHOTS = 100
-# A table's entry is computed again if it could move the mean, or itself be off, by more than this.
+# A table's entry is computed again if its error could move the mean score by more than the first
+# number, or its own logarithm by more than the second. The first is chosen far below any
+# statistical error.
 _MEAN_ERROR, _MOST_ERROR = 1e-8, 1e-2
 
 
@@ -45,11 +54,15 @@ class Subsystem:
     shot is used. Otherwise they are computed one by one. The patterns are then listed in the order
     in which they first occur among the shuffled shots, so that the list can be cut off anywhere and
     still covers a fair sample.
+
+    `patterns` is distinct patterns × modes, and `totals` holds their sums. `by_tables` needs
+    detectors that have a largest reading.
     """
 
     def __init__(self, shots: Shots, modes: Modes, readout: Readout, by_tables: bool) -> None:
         self.readout, self.by_tables = readout, by_tables
         if by_tables:
+            # A pattern is an index into an array with an axis for each mode, where it is counted.
             shape = ((readout.most or 0) + 1,) * len(shots.means[modes])
             counts = np.zeros(math.prod(shape), dtype=np.int64)
             for chunk in shots.in_any_order(modes, _MOST_SHOTS):
@@ -61,24 +74,34 @@ class Subsystem:
             )
             self._counts = counts[counts > 0]
         else:
+            # `shots.order` is a fixed shuffle of the shots. Viewing each row as one string of bytes
+            # lets `unique` compare whole patterns quickly.
             rows = np.ascontiguousarray(shots.rows(shots.order[:_MOST_SHOTS], modes))
             _, firsts, inverse = np.unique(
                 rows.view(f"V{rows.strides[0]}").ravel(), return_index=True, return_inverse=True
             )
             self.patterns = rows[np.sort(firsts)].astype(np.int32)
             # `_firsts` has the shot in which each pattern first occurs, and then the number of
-            # shots. `_kinds` has the index of each shot's pattern.
+            # shots. `_kinds` has the index of each shot's pattern. `unique` numbers the patterns in
+            # sorted order, and the two `argsort`s renumber them by first occurrence.
             self._firsts = np.append(np.sort(firsts), len(rows))
             self._kinds = firsts.argsort().argsort()[inverse]
         self.totals = self.patterns.sum(axis=1, dtype=np.int64)
 
     @property
     def fewest(self) -> int:
-        """The number of distinct patterns among the fewest leading shots that are worth judging."""
+        """The number of distinct patterns among the first `_LEAST_SHOTS` shots, or among all.
+
+        At least so many must be computed. It is not defined with `by_tables`.
+        """
         return int(self._firsts.searchsorted(min(_LEAST_SHOTS, self._firsts[-1])))
 
     def counts(self, distinct: int) -> Array:
-        """Count each pattern among the leading shots, which hold only the first `distinct` ones."""
+        """Return how often each of the first `distinct` patterns occurs among the shots used.
+
+        Those are the shots before the first that has a later pattern. With `by_tables`, all
+        patterns and all shots are used.
+        """
         return (
             self._counts if self.by_tables else np.bincount(self._kinds[: self._firsts[distinct]])
         )
@@ -93,6 +116,8 @@ class Subsystem:
             return self.uniform_scores()
         if self.by_tables:
             return self._from_table(state, machine, budget)
+        # `count` is the number of leading patterns that the budget pays for, and `norms` is the
+        # work of P(C).
         work = pattern_work(state, self.readout, self.totals).cumsum()
         count = int(work.searchsorted(budget, side="right"))
         norms = work_for_totals(state, self.readout, self.totals)
@@ -107,6 +132,7 @@ class Subsystem:
         """Return ln P(s | C) if all patterns of a total are equally likely."""
         totals, inverse = np.unique(self.totals, return_inverse=True)
         modes, most = self.patterns.shape[1], self.readout.most
+        # `ways` counts the patterns that have a total.
         each_total = [-math.log(ways(modes, most, each)) for each in totals.tolist()]
         return Scores(np.array(each_total)[inverse], 0)
 
@@ -115,13 +141,19 @@ class Subsystem:
 
         The table gives NaN for an entry that it cannot compute within the error that is asked of
         it. A pattern that few shots have may have a larger error, since it moves the mean less.
+
+        The table's sums have terms of both signs, so it is the rare patterns that lose their
+        digits. Raise `TooCostly` if computing them again takes over twice the budget.
         """
         table, shares = Table(state, self.readout), self._counts / self._counts.sum()
         logs = table.logs(self.patterns, np.minimum(_MEAN_ERROR / shares, _MOST_ERROR))
+        # The norms are treated in the same way, by the share of the shots that has each possible
+        # total. The 10⁻¹⁰⁰ avoids a division by 0 for a total that no shot has.
         by_total = np.bincount(self.totals, shares, state.detectors * (self.readout.most or 0) + 1)
         norms = table.log_totals(np.minimum(_MEAN_ERROR / (by_total + 1e-100), _MOST_ERROR))[
             self.totals
         ]
+        # These mark the patterns whose P(s), and those whose P(C), must be computed again.
         is_rough, is_open = np.isnan(logs), np.isnan(norms)
         work = pattern_work(state, self.readout, self.totals[is_rough]).sum()
         if (work := work + work_for_totals(state, self.readout, self.totals[is_open])) > 2 * budget:
@@ -134,6 +166,7 @@ class Subsystem:
             )
         if is_open.any():
             norms[is_open] = log_totals(state, self.totals[is_open], self.readout, machine)
+        # An impossible pattern keeps its −∞, which an impossible total would turn into NaN.
         return Scores(
             logs - np.where(np.isfinite(logs), norms, 0), work + table_work(state, self.readout)
         )

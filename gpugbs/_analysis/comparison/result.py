@@ -2,6 +2,10 @@
 
 ΔH is the mean over the shots of ln P(s | C) − ln P_rival(s | C), where s is a pattern and C its
 total. `compare.py` computes it, for each of some subsets of the modes or for each of some totals.
+
+A pattern is the list of one shot's readings, and its total is their sum. P is the probability under
+the state, and P_rival under another hypothesis, such as thermal sources in the same device. Each
+subset or total that was compared is called a *step*, and has one entry in the evidence.
 """
 
 import math
@@ -18,6 +22,7 @@ from gpugbs._analysis.evidence.panel import Law, Panel, total_panel
 from gpugbs._analysis.evidence.rivals import UNIFORM
 from gpugbs._core.types import Array
 
+# The first two thresholds are chosen. Higher ones would give fewer verdicts, and surer ones.
 _DECISIVE = 3.0  # the standard errors by which ΔH must differ from 0 for a verdict
 _LEAST_SHOTS = 30  # below which a standard error means little
 _ROUNDING = 1e-9  # added to each error, so that rounding noise in ΔH decides nothing
@@ -83,7 +88,11 @@ class Comparison:
         return f"at the total{'s' if len(steps) > 1 else ''} {listed}"
 
     def _scores(self, name: str) -> Array:
-        """Return ΔH against a rival in standard errors, or 0 where it says nothing."""
+        """Return ΔH against a rival in standard errors, or 0 where it says nothing.
+
+        There is an entry for each step. It says nothing if it is NaN, or rests on too few shots. An
+        infinite ΔH counts however few they are, since one impossible shot refutes a hypothesis.
+        """
         gaps, errors = self.evidence[name]
         is_sound = (self.used[name] >= _LEAST_SHOTS) | np.isinf(gaps)
         return np.where(is_sound & ~np.isnan(gaps), gaps / (errors + _ROUNDING), 0)
@@ -94,13 +103,18 @@ class Comparison:
         return None if abs(score) < _DECISIVE else bool(score > 0)
 
     def _verdict(self, name: str) -> str:
-        """Return the sentences that say where the shots favour the state or this rival."""
+        """Return the sentences that say where the shots favour the state or this rival.
+
+        The most decisive step gives the verdict. Steps that decide the other way, or not at all,
+        are listed after it.
+        """
         scores, steps, is_judged = self._scores(name), self._steps, self.used[name] > 0
         best = int(np.abs(scores).argmax())
         if not is_judged.any():
             return f"The state was not compared with the rival {name}."
         if self._favours_state(name) is None:
             return f"The shots cannot tell the state from the rival {name}."
+        # The favoured hypothesis comes first.
         pair = ("the state", f"the rival {name}")[:: 1 if scores[best] > 0 else -1]
         if np.isinf(scores[best]):
             return f"The shots favour {pair[0]}: some cannot occur under {pair[1]}."
@@ -116,10 +130,15 @@ class Comparison:
         """Return how many shots there are for the subsystem or total with the index `at`."""
         if self.totals is None:
             return self.shots
+        # The slice is empty, and so gives 0, for a total beyond the end of the histogram.
         return int(self._histogram[self.totals[at] :][:1].sum())
 
     def _cell(self, name: str, at: int) -> str:
-        """Return the table's entry for a rival, and the subsystem or total with the index `at`."""
+        """Return the table's entry for a rival, and the subsystem or total with the index `at`.
+
+        A NaN that has shots behind it means that each hypothesis rules out some shot. Without any,
+        the rival was left out, or else no shot has this total.
+        """
         (gaps, errors), used = self.evidence[name], self.used[name][at]
         if np.isnan(gaps[at]):
             return "both ruled out" if used else "left out" if self._given(at) else ""
@@ -127,6 +146,7 @@ class Comparison:
         return _with_error(gaps[at], errors[at]) + remark
 
     def _table(self) -> list[str]:
+        """Return the lines of the table, with a row for each step and a column for each rival."""
         entries = range(len(self._steps))
         columns = [["modes" if self.totals is None else "total", *map(str, self._steps)]]
         if self.cross_entropy is not None:
@@ -159,6 +179,8 @@ class Comparison:
         Args:
             path: An image file to write the figure to, such as "rivals.pdf".
         """
+        # Each curve has a title, a label for its axis, (values, errors) and a style. A rival that
+        # was never judged gets none, and nor does one that repeats the cross-entropy.
         curves = [
             (f"against {name}", "ΔH", own, figures.style_of(name, self.evidence))
             for name, own in self.evidence.items()
@@ -167,6 +189,7 @@ class Comparison:
         if self.cross_entropy is not None:
             style = {"color": figures.SAMPLES, "marker": "o"}
             curves.append(("cross-entropy", "XE", self.cross_entropy, style))
+        # A histogram of a single total would show nothing.
         has_totals = bool(np.count_nonzero(self._histogram) > 1)
         figure, places = figures.cells(len(curves) + has_totals, _HEIGHT)
         steps, order = self._steps, self._steps.argsort(kind="stable")
@@ -187,7 +210,10 @@ class Comparison:
         return figures.finished(figure, path)
 
     def _is_uniform(self, name: str) -> bool:
-        """Tell whether a rival's ΔH only repeats the cross-entropy."""
+        """Tell whether a rival's ΔH only repeats the cross-entropy.
+
+        The name does not settle that, since a user may call a state of their own "uniform".
+        """
         assert self.cross_entropy is not None
         is_same = np.array_equal(self.evidence[name][0], self.cross_entropy[0], equal_nan=True)
         return name == UNIFORM and is_same
@@ -197,6 +223,7 @@ def _with_error(value: float, error: float) -> str:
     """Write a value with two digits of its error, or nothing if it is NaN."""
     if math.isnan(value):
         return ""
+    # There are 2 to 9 decimals. The inner clipping lets the error be 0 or infinite.
     digits = int(np.clip(1 - math.floor(math.log10(np.clip(error, 1e-8, 1))), 2, 9))
     return f"{value:+.{digits}f} +- {error:.{digits}f}"
 

@@ -1,4 +1,7 @@
-"""The subsystems that are compared: the user's, or a series of growing ones."""
+"""The subsystems that are compared: the user's, or a series of growing ones.
+
+A *subsystem* is a subset of the modes, on which a state is tested against its rivals.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,11 +12,16 @@ from gpugbs._core import checks
 from gpugbs._core.types import Array
 from gpugbs._states.state import State
 
+# These are the numbers of modes in the default series. They are chosen, and rise slowly since the
+# cost of a pattern grows exponentially with its photons.
 _SIZES = (2, 4, 6, 8, 12, 16, 20, 24, 28, 32, 48, 64)
-_CANDIDATES = 320  # the subsystems are chosen among so many of the brightest modes
+# The subsystems are taken from so many of the brightest modes. That chosen number keeps the
+# covariance matrix small for a huge state.
+_CANDIDATES = 320
 
 
 def checked_subsystems(subsystems: Any, modes: int) -> list[Array]:
+    """Return a user's subsystems as arrays of distinct modes below `modes`, or refuse them."""
     is_listed = isinstance(subsystems, Iterable) and not isinstance(subsystems, str)
     listed = list(subsystems) if is_listed else []
     if not listed or not all(isinstance(each, Iterable) for each in listed):
@@ -27,14 +35,22 @@ def growing(state: State) -> list[Array]:
     """Return nested subsystems, each adding the modes most correlated with those before it.
 
     The choice depends on the state alone, so the shots cannot bias it.
+
+    There is one for each of `_SIZES`, but none is larger than the state. Each is a sorted array of
+    modes. Correlated modes are taken because the rivals differ from the state mainly in their
+    correlations.
     """
     modes = np.sort((-state.detected_means()).argsort(kind="stable")[:_CANDIDATES])
     candidates = state.at_detectors(modes) if len(modes) < state.detectors else state
     covariance = candidates.detected_covariance()
+    # A *link* is the squared correlation coefficient of two modes' photon counts. The 10⁻¹⁰⁰ avoids
+    # a division by 0 for a mode without light. Links that are equal by symmetry differ in their
+    # last digits, so they are cut to 12 decimals.
     scales = (np.abs(covariance.diagonal()) + 1e-100) ** -0.5
     links = np.round((covariance * np.outer(scales, scales)) ** 2, 12)  # rounding decides no tie
     np.fill_diagonal(links, 0)
-    # A link is a squared correlation coefficient. The series starts from the strongest one.
+    # The series starts from a mode of the strongest link. It then adds the mode whose links to
+    # those chosen have the largest sum. `chosen` holds indices into `modes`.
     chosen = [int(links.max(axis=1).argmax())]
     while len(chosen) < min(len(modes), _SIZES[-1]):
         pulls = links[chosen].sum(axis=0)

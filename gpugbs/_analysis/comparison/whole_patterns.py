@@ -6,6 +6,11 @@ so its error does not average out, and is added to that of ΔH.
 
 ΔH is the mean over the shots of ln P(s | C) under the state, less that under a rival. A
 *hypothesis* is the state or one of its rivals, such as the same device with thermal sources.
+
+A pattern s lists the readings of all detectors in one shot, and C is their sum. A `Subsystem`
+(`likelihoods.py`) holds the distinct patterns of some shots, here on all modes. Its `fewest` is the
+number of those among the first 100 shots, which are the fewest that are worth judging. A `Law`
+holds the probabilities of the totals 0, 1, 2 … and their standard errors.
 """
 
 import math
@@ -34,7 +39,9 @@ _TOTALS_WORK = 2e10  # for the probabilities of all its totals
 _MOST_WORK = 5e11  # for the fewest shots of one total that are worth judging; about two minutes
 _MOST_DRAWS = 10**6  # random points for an estimate of P(C) in phase space
 _MOST_ENTRIES = 1 << 26  # shots × modes, over all totals
-_RESOLVED = 10  # an estimated probability must reach so many of its standard errors
+# An estimated probability must reach so many of its standard errors. The number is chosen, and
+# keeps the error of ln P(C) below 0.1.
+_RESOLVED = 10
 
 
 def checked_totals(totals: Any) -> list[int]:
@@ -49,7 +56,11 @@ def checked_totals(totals: Any) -> list[int]:
 
 
 def by_total(shots: Shots, totals: list[int], readout: Readout) -> dict[int, Subsystem]:
-    """Return the patterns of each total that occurs, and refuse shots that have none of them."""
+    """Return the patterns of each total that occurs, and refuse shots that have none of them.
+
+    Each total keeps a random choice of its shots, up to an equal share of `_MOST_ENTRIES`.
+    `shots.order` is a fixed shuffle of the shots' indices.
+    """
     most, shuffled = _MOST_ENTRIES // shots.modes // len(totals) + 1, shots.totals[shots.order]
     rows = {total: shots.order[shuffled == total][:most] for total in totals}
     if not (rows := {total: own for total, own in rows.items() if len(own)}):
@@ -57,6 +68,7 @@ def by_total(shots: Shots, totals: list[int], readout: Readout) -> dict[int, Sub
             f"no shot has one of these {named('totals')}; theirs lie between {shuffled.min()} and "
             f"{shuffled.max()}"
         )
+    # The rows of all totals are fetched together, since each call reads through all samples.
     patterns = shots.rows(np.concatenate(list(rows.values())))
     parts = np.split(patterns, np.cumsum([len(own) for own in rows.values()])[:-1])
     return {
@@ -75,7 +87,11 @@ class Norm(NamedTuple):
 class WholePatterns:
     """One hypothesis, which gives ln P(s | C) for the patterns of some totals.
 
-    Each hypothesis must have its own `stream` of random numbers, so that their errors add.
+    `readout` describes the detectors, and `machine` is a device with a bound on its memory. Each
+    hypothesis must have its own `stream`, the number of a sequence of random numbers. Their
+    estimates are then independent, so that the squares of their errors add.
+
+    `prepare` must be called before `require_norm` and `scores`.
     """
 
     def __init__(self, state: State, readout: Readout, machine: Machine, stream: int) -> None:
@@ -92,8 +108,13 @@ class WholePatterns:
         return float(pattern_work(self.state, self.readout, np.array(total)))
 
     def prepare(self, totals: list[int]) -> None:
-        """Find P(C) for as many of these totals as possible, each in the most accurate way."""
+        """Find P(C) for as many of these totals as possible, each in the most accurate way.
+
+        The results go into `norms`. The exact sum is tried first, then an estimate in phase space,
+        and last the histogram of simulated shots. A total that none of them resolves is left out.
+        """
         state, readout, cheap = self.state, self.readout, np.array(totals, dtype=np.int64)
+        # If the totals cost too much together, only those within an equal share are summed exactly.
         if work_for_totals(state, readout, cheap) > _TOTALS_WORK:
             each = np.array([work_for_totals(state, readout, one) for one in cheap[:, None]])
             cheap = cheap[each < _TOTALS_WORK / len(totals)]
@@ -105,9 +126,14 @@ class WholePatterns:
             if (missing := set(totals) - set(self.norms)) and (law := estimate()) is not None:
                 for total, (chance, error) in enumerate(zip(*law, strict=True)):
                     if total in missing and chance > _RESOLVED * error:
+                        # The error of a logarithm is the relative error of its argument.
                         self.norms[total] = Norm(math.log(chance), error / chance)
 
     def _in_phase_space(self) -> Law | None:
+        """Estimate P(C) by averaging over random amplitudes of the light, or return None.
+
+        `estimate_in_phase_space` says for which detectors and states that works.
+        """
         found = estimate_in_phase_space(
             self.state, self.readout, _MOST_DRAWS, _TOTALS_WORK, self.stream
         )
@@ -118,6 +144,8 @@ class WholePatterns:
         options = Options(detector=self.readout.detector, device=self.machine[0])
         shots = min(MOST_SHOTS, _MOST_ENTRIES // self.state.detectors)
         with suppress(Unsound):
+            # `FULL_WORK` is about 20 seconds. The offset of the seed gives each hypothesis its own
+            # shots, and none those of the reference of `validate`, which has the offset 0.
             drawn = simulate(self.state, options, shots, FULL_WORK, offset=1 + self.stream)
             return Law.counted(np.bincount(drawn.patterns.sum(axis=1)))
         return None
@@ -128,7 +156,12 @@ class WholePatterns:
             raise TooCostly("the total's own probability is too small or too costly to estimate")
 
     def scores(self, total: int, patterns: Subsystem, budget: float) -> Scores:
-        """Return ln P(s | C) for as many patterns as the budget allows, or for the fewest."""
+        """Return ln P(s | C) for as many patterns as the budget allows, or for the fewest.
+
+        The patterns are in the order in which shuffled shots first show them, so any leading part
+        of them is a fair sample. The result also has the work that was spent, and the error of ln
+        P(C).
+        """
         count = max(int(budget / self._work(total)), patterns.fewest)
         # If P(C) is 0, subtracting +∞ below makes the scores −∞, where subtracting −∞ would give
         # NaN.

@@ -1,4 +1,10 @@
-"""What the figures of the analyses share."""
+"""What the figures of the analyses share.
+
+A `Panel` holds measured values beside the state's, with their errors. A *residual* is the measured
+value less the state's. A *rival* is another hypothesis for the samples, such as thermal light. A
+shot's *total* is the sum of its readings, and a *law* lists the probabilities of the totals 0, 1, 2
+… The sizes, margins and layers (`zorder`) are chosen for the look of the figures.
+"""
 
 from collections.abc import Collection, Mapping
 from itertools import cycle
@@ -14,6 +20,7 @@ from gpugbs._core.types import Array
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers. The markers serve in grey.
 SAMPLES, STATE = "#0072b2", "#d55e00"
+# Each style is a colour, a marker and a kind of line. The first go to the rivals in `NAMES`.
 _RIVALS = [
     ("#009e73", "s", "--"),
     ("#cc79a7", "^", "-."),
@@ -65,6 +72,9 @@ def style_of(name: str, rivals: Collection[str]) -> dict[str, str]:
     """Return the colour, marker and line with which a rival is drawn.
 
     A rival with one of the usual names always looks the same. Others get the spare styles.
+
+    `rivals` holds the names of all rivals in the figure, so that they get different styles as long
+    as those last.
     """
     styles = {each: style for each, style in zip(NAMES, _RIVALS, strict=False) if each in rivals}
     spare = cycle([style for style in _RIVALS if style not in styles.values()])
@@ -79,6 +89,7 @@ def cells(count: int, height: float = _HEIGHT) -> tuple[Any, list[Any]]:
     The last row always has room for residuals. If the number of panels is odd, the last one gets
     the whole width.
     """
+    # Only the last row is sure to hold a panel with residuals. The 0.4 inches are for a legend.
     heights = [*[height] * ((count - 1) // 2), max(height, _HEIGHT)]
     figure = new_figure(2 * _COLUMN, sum(heights) + 0.4)
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
@@ -107,7 +118,11 @@ def draw_points(axes: Any, x: Array, y: Array) -> Any:
 
 
 def draw_residuals(strip: Any, x: Array, gaps: Array, errors: Array | None) -> None:
-    """Draw measured less expected values: in standard errors if those are known, or as they are."""
+    """Draw measured less expected values: in standard errors if those are known, or as they are.
+
+    `strip` is the axes, and `gaps` holds the differences. A point whose error is 0 is left out, and
+    the grey band marks two standard errors.
+    """
     if errors is None:
         draw_points(strip, x, gaps)
         strip.set_ylabel("residual", fontsize="small")
@@ -127,10 +142,18 @@ def draw_total(
     """Draw the histogram of the totals beside the state's law and the laws of the `rivals`.
 
     Return the axes, and the rivals' curves by name for the legend.
+
+    `place` is a cell of the figure's grid. `panel` has an entry for every total from 0 on, and its
+    `observed` are shares of the `shots`. If it has the state's values, a strip beneath shows the
+    residuals.
     """
     seen = np.flatnonzero(panel.observed)
+    # Each point stands for `width` neighbouring totals, rounded up so that about _MOST_TOTALS
+    # points cover those that were seen. A width above 1 is then made even.
     width = -(-(seen[-1] - seen[0] + 1) // _MOST_TOTALS)
     width += width % 2 * (width > 1)  # so that a preference for even totals makes no pattern
+    # The points begin two widths below the lowest total that was seen. `starts` holds the first
+    # total of each point, and `sizes` its number of totals, which may be smaller for the last.
     starts = np.arange(max(0, seen[0] - 2 * width), seen[-1] + 1, width)
     sizes = np.diff(starts, append=seen[-1] + 1)
 
@@ -143,13 +166,17 @@ def draw_total(
         axes = strip = figure.add_subplot(place)
     else:
         axes, strip = with_residuals(figure, place)
+        # The error of an average of k independent values is √(mean squared error/k).
         expected, errors = binned(panel.expected), np.sqrt(binned(panel.errors**2) / sizes)
         axes.plot(*_possible(centres, expected), color=STATE, linewidth=1.3, zorder=2.2)
+        # An error of 0 makes `draw_residuals` leave the point out.
         errors[np.maximum(expected, shares) * sizes * shots < _FEW_SHOTS] = 0
         draw_residuals(strip, centres, shares - expected, errors)
     for name, law in rivals.items():
         style = style_of(name, rivals) | {"marker": ""}
         (curves[name],) = axes.plot(*_possible(centres, binned(law)), linewidth=1, **style)
+    # A point's totals have the share p = sizes·shares of the shots, with the binomial error
+    # √(p·(1 − p)/shots). The bar is that over `sizes`. A logarithmic axis cannot show a share of 0.
     bars, lit = np.sqrt(shares * (1 - sizes * shares).clip(0) / (sizes * shots)), shares > 0
     dots = {"fmt": "o", "ms": 2.2, "elinewidth": 0.7, "color": SAMPLES, "zorder": 2.5}
     axes.errorbar(centres[lit], shares[lit], bars[lit], **dots)
@@ -173,6 +200,7 @@ def add_legend(figure: Any, rivals: Mapping[str, Any], has_state: bool = True) -
     if has_state:
         curves[_unused("state", rivals)] = Line2D([], [], color=STATE, linewidth=1.3)
     curves |= rivals
+    # An entry takes the longest name, and about six letters for its symbol and the gap.
     columns = max(1, min(len(curves), _LEGEND_LETTERS // (max(map(len, curves)) + 6)))
     style = {"frameon": False, "fontsize": "small", "loc": "outside lower center", "ncols": columns}
     # The names go in last, since matplotlib drops one that begins with "_".

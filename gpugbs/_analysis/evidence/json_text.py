@@ -13,6 +13,7 @@ def to_json(value: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
+    """Return the value with numpy's types, tuples, keys and non-finite numbers as JSON has them."""
     if isinstance(value, np.ndarray | np.generic):
         return _plain(value.tolist())
     if isinstance(value, dict):

@@ -2,6 +2,12 @@
 
 Moments that merely disagree with the state are a finding, and no error. They are refused only if
 another order explains nearly all of the disagreement.
+
+The *moments* are the detectors' mean readings and the covariances of their pairs. χ² is the sum of
+their squared differences from the state's, in standard errors. An *order* is an array that gives,
+for each of the state's modes, the measured entry that belongs to it. The thresholds here are chosen
+and not derived. Stricter ones would miss more mistakes, and looser ones would refuse more data that
+are in the right order.
 """
 
 from collections.abc import Iterator
@@ -12,7 +18,9 @@ from gpugbs._analysis.evidence.statistics import Statistics, by_columns_error, r
 from gpugbs._core.names import named
 from gpugbs._core.types import Array
 
-_AGREES, _DISAGREES = 3.0, 30.0  # in χ² for each moment
+# Moments agree with the state if the mean of the terms of χ² is below the first number. Only above
+# the second is another order looked for.
+_AGREES, _DISAGREES = 3.0, 30.0
 _MUCH_BETTER = 10.0  # the factor by which another order must lower χ²
 _FEW_MODES = 8  # with fewer, another order can be much better by chance, so it must also agree
 _MOST_MATCHED = 1000  # with more modes, only the usual mistakes are tried
@@ -24,6 +32,9 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
     The mistakes are tried from the simplest on: a triangle that is listed by columns, modes that
     are reversed or shifted by one, and then any order. `spread` is a mode's typical variance, and
     `enough` is the χ² below which another order counts as the right one.
+
+    `means` and `covariance` are the state's. `measured` holds the published means, and `pairs`
+    their covariance matrix, or None.
     """
     measured, pairs, modes = statistics.means, statistics.covariance, len(means)
     if measured is None or not measured.any() or not means.any():
@@ -31,7 +42,12 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
     scale, spread = measured.sum() / means.sum(), covariance.diagonal().mean() + 1e-300
 
     def misfit(order: Array, pairs: Array | None) -> float:
-        """Return a rough χ² for each moment, which forgives an error in the overall brightness."""
+        """Return a rough χ² for each moment, which forgives an error in the overall brightness.
+
+        The state's means are multiplied by `scale`, and its covariances by the square of that.
+        Every mean is taken to have the variance spread/shots, and every covariance spread²/shots.
+        With the pairs, there are modes·(modes + 1)/2 moments.
+        """
         squares = np.sum((measured[order] - scale * means) ** 2) / spread
         if pairs is None:
             return float(statistics.shots * squares / modes)
@@ -42,6 +58,7 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
     as_given = np.arange(modes)
     if (found := misfit(as_given, pairs)) < _DISAGREES:
         return
+    # The means alone are less evidence, so they need twice as many modes.
     are_many = modes >= (2 * _FEW_MODES if pairs is None else _FEW_MODES)
     enough = found / _MUCH_BETTER if are_many else _AGREES
     if statistics.products is not None:
@@ -52,7 +69,9 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
         if misfit(order, pairs) < enough:
             raise _order_error(order)
     if pairs is None:
-        # Any two lists look alike once they are sorted, so that proves much less.
+        # This order matches the means by rank, the faintest with the faintest and so on. Any two
+        # lists look alike once they are sorted, and the more so the longer they are. So it must
+        # both agree, and lower χ² by a factor that grows with the modes.
         order = measured.argsort()[means.argsort().argsort()]
         if misfit(order, None) < min(_AGREES, found / (50 * modes)):
             raise _order_error(order)
@@ -60,6 +79,8 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
         for order in _matchings(measured, pairs, scale * means, scale**2 * covariance, spread):
             if misfit(order, pairs) < enough:
                 raise _order_error(order)
+    # No order of the modes has helped, but the products may be mixed up among themselves. That
+    # would make many covariances negative.
     if pairs is not None and modes >= _FEW_MODES:
         # These are the χ² of the covariances below zero, in the state and in the data.
         own, theirs = (
@@ -71,10 +92,12 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
 
 
 def _require_rising_products(means: Array, covariance: Array) -> None:
-    """Explain covariances that are negative, though those of the state are not.
+    """Refuse measured products whose negative covariances have one of two evident causes.
 
-    A mean product is about ⟨nᵢ⟩⟨nⱼ⟩ or more, so it rises with that. If the products are mixed up,
-    they have about the right size but do not rise.
+    The caller has found such covariances in the data, though not in the state. A mean product
+    ⟨nᵢnⱼ⟩ is about ⟨nᵢ⟩⟨nⱼ⟩ or more, so it rises with that. If the products add up to less than
+    half as much, covariances were given in their place. If they are mixed up, they have about the
+    right size but do not rise.
     """
     upper = np.triu_indices(len(means), 1)
     outer = np.outer(means, means)[upper]
@@ -100,9 +123,16 @@ def _matchings(
 
     The first matches the modes by their means and their sorted covariances, which no order changes.
     Each further one matches them by their covariances with the modes of the guess before.
+
+    `measured` and `pairs` are the measured means and covariance matrix, `means` and `covariance`
+    are the state's, and `spread` is a typical variance that scales them as in χ². No order changes
+    the sums of squares, so the least squared difference is the largest sum of products. `by_means`
+    and `likeness` hold those products, as the state's modes × measured modes. Eight guesses are
+    made.
     """
     from scipy.optimize import linear_sum_assignment
 
+    # The diagonals are set to 0, since the measured one may be unknown.
     own, theirs = (np.where(np.eye(len(means)), 0, each) / spread for each in (covariance, pairs))
     by_means = np.outer(means, measured) / spread
     likeness = np.sort(own) @ np.sort(theirs).T
@@ -112,6 +142,7 @@ def _matchings(
 
 
 def _order_error(order: Array) -> ValueError:
+    """Return the error for a wrong order, which names the first four modes that it moves."""
     moved = np.flatnonzero(order != np.arange(len(order)))[:4]
     return ValueError(
         f"{named('means')} seems to have the modes in the wrong order: the moments fit the state "

@@ -1,4 +1,7 @@
-"""The numbers behind one panel of a figure, which the results of all analyses make public."""
+"""The numbers behind one panel of a figure, which the results of all analyses make public.
+
+A shot's *total* is the sum of its detectors' readings, and a *law* is the distribution of that.
+"""
 
 from typing import NamedTuple
 
@@ -24,22 +27,34 @@ class Law(NamedTuple):
 
     @classmethod
     def exact(cls, probabilities: Array) -> "Law":
+        """Return the law of probabilities that were computed, and so have no statistical error."""
         return cls(probabilities, np.zeros(len(probabilities)))
 
     @classmethod
     def counted(cls, counts: Array) -> "Law":
-        """Estimate the law from a histogram. A total that was never seen is not impossible."""
+        """Estimate the law from the counts of shots with each total, with binomial errors.
+
+        A total that was never seen is not impossible, so it gets the error of one event.
+        """
         shares = counts / (shots := counts.sum())
         return cls(shares, standard_errors(shares * (1 - shares), shots))
 
 
 def standard_errors(variances: Array, shots: float) -> Array:
-    """Return the errors of means over so many shots. None is below what one event would add."""
+    """Return the errors of means over so many shots, given the variances of a single shot.
+
+    One event more would move a mean by 1/shots, and no error is taken to be smaller than that.
+    """
     return np.sqrt(variances.clip(1 / shots) / shots)
 
 
 def total_panel(histogram: Array, law: Law | None) -> Panel:
-    """Set the histogram of the shots' totals beside the state's law, up to the largest total."""
+    """Set the histogram of the shots' totals beside the state's law, up to the largest total.
+
+    `histogram` counts the shots of each total. The errors combine the binomial noise that the law
+    predicts for so many shots with the law's own errors. A law that ends early is padded with
+    zeros.
+    """
     shots, totals = histogram.sum(), np.arange(np.flatnonzero(histogram)[-1] + 1)
     observed = histogram[totals] / shots
     if law is None:

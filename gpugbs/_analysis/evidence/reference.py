@@ -7,6 +7,11 @@ The reference is exact if the budget allows 1,000 exact shots. Otherwise, under 
 `cavity` draws it if it states a variation distance ε below 0.05 for the accepted shots. It then has
 at most 2/ε² shots, which are too few to show that error. The last resort is as few as 100 exact
 shots.
+
+A *condition* keeps only some shots, such as those with a given total or herald. `cavity` is an
+approximate sampling method that is fast for bright states, and estimates its own error. The
+`options` say which detectors and conditions the samples under test had. The limits here are chosen,
+and trade the time of a test against its power.
 """
 
 import math
@@ -38,7 +43,8 @@ MOST_SHOTS = 200_000
 _LEAST_SHOTS, _DECENT_SHOTS = 100, 1000
 _SCATTERED_SHOTS = 20_000  # they give a variance to a few per cent
 _MOST_ENTRIES = 1 << 26  # the limit on shots × detectors
-_AUDIT_WORK = 4 * FULL_WORK  # the limit for estimating an approximate reference's error
+# This limits the work of estimating an approximate reference's error.
+_AUDIT_WORK = 4 * FULL_WORK
 _MANY_MODES, _MANY_INPUTS = 2048, 200  # a state is huge with more modes and more lit inputs
 _SOUND_ERROR = 0.05  # the limit on an approximate reference's estimated variation distance
 
@@ -50,7 +56,10 @@ class Reference(NamedTuple):
     approximation: str = ""  # a sentence that names the method and its error, unless it is exact
 
     def described(self, shots: int | None = None) -> str:
-        """Return the words that name the reference, to be appended to a check's detail."""
+        """Return the words that name the reference, to be appended to a check's detail.
+
+        `shots` is the number of its shots that the check used, if that was not all.
+        """
         kind = "approximate" if self.approximation else "simulated"
         return f", against {shots or len(self.patterns)} {kind} shots"
 
@@ -63,6 +72,9 @@ def kept_reference(state: State, options: Options, shots: int, work: float) -> R
     """Return a reference for a test of `shots` samples, or raise `Unsound`.
 
     Each state's latest reference is kept, since users often judge several sets of one size.
+
+    `work` is the budget for exact shots. The cache draws again if the options, the shots or the
+    work differ from the last call's.
     """
     make = partial(_reference, state, options, shots, work)
     return state.cache.get("reference", make, (options.values, shots, work))
@@ -72,7 +84,12 @@ def _reference(state: State, options: Options, shots: int, work: float) -> Refer
     """Draw as many shots as are under test if the work allows, and many more if they are cheap.
 
     Under a condition, the approximate method `cavity` steps in where exact shots would be few.
+
+    It is tried only with the full budget, since estimating its error takes long. If all tries fail,
+    `Unsound` gives their distinct reasons.
     """
+    # With ten times the samples' shots, the reference adds only a tenth to the variance of a
+    # difference. The 2000 more give small samples a fair reference too.
     most = min(10 * shots + 2000, MOST_SHOTS, _MOST_ENTRIES // state.detectors)
     exactly = partial(simulate, state, options, min(shots, most), work, most=most)
     tries: list[Callable[[], Reference]] = [exactly]
@@ -109,6 +126,8 @@ def simulate(
         if _is_hopeless(state, options):
             raise too_long
         method = choose_method(state, options, REFERENCE_SEED)
+        # This quick estimate refuses early. Making a `Run` takes longer, and prices the shots more
+        # closely.
         if rough_work(method, least) > work:
             raise too_long
         run = Run(
@@ -134,20 +153,28 @@ def _is_hopeless(state: State, options: Options) -> bool:
 
 
 def _by_cavity(state: State, options: Options, shots: int, most: int) -> Reference:
-    """Draw shots by `cavity`, if the stated error of those that meet the conditions is small."""
+    """Draw shots by `cavity`, if the stated error of those that meet the conditions is small.
+
+    `shots` is the number that is wanted, and up to `most` are drawn if they are cheap. Raise
+    `Unsound` if the error is too large, or if the shots or the estimate of their error take too
+    long.
+    """
     too_long = Unsound(f"those of {setting('method', 'cavity')} take too long")
     with _within_limits(too_long):
         options = options.replace(method="cavity", precision="single")
         method: Any = choose_method(state, options, REFERENCE_SEED)
-        # The error is estimated by auditing some shots, so this is the work of that estimate.
+        # The method estimates its error by *auditing* some shots, which checks their steps by a
+        # more accurate computation. This is the number of those shots times the work of one.
         if Effort.full(method.task).audited * audit_work(method.task) > _AUDIT_WORK:
             raise too_long
         tell_terminal("estimating the error of a reference by the cavity method")
+        # A `dry` run skips those of its own checks that would take long.
         run = Run(state, options, most, REFERENCE_SEED, dry=True)
         if (error := run.stated_error()["variation_distance"]) >= _SOUND_ERROR:
             raise Unsound(f"{setting('method', 'cavity')} has an estimated error of {error:.2g}")
         # An error ε shifts a mean by up to about 2ε of one shot's standard deviation. With at most
-        # 2/ε² shots, that is under three standard errors, which is too little to fail a check.
+        # 2/ε² shots, that is 2·√2 standard errors, which is too little to fail a check. The 10⁻⁶
+        # only avoids a division by 0.
         count = min(_affordable(run, shots, FULL_WORK), int(2 / max(error, 1e-6) ** 2))
         if count < min(shots, _LEAST_SHOTS):
             raise too_long
@@ -159,13 +186,21 @@ def _by_cavity(state: State, options: Options, shots: int, most: int) -> Referen
 
 
 def _affordable(run: Run, shots: int, work: float) -> int:
-    """Return how many shots to draw: `shots` if `work` allows, or more if they are quick."""
+    """Return how many shots to draw: `shots` if `work` allows, or more if they are quick.
+
+    `run.shots_within` counts the run's leading shots that some work pays for, up to all of its
+    shots.
+    """
     return max(min(shots, run.shots_within(work)), run.shots_within(QUICK_WORK))
 
 
 @contextmanager
 def _within_limits(unsound: Unsound) -> Iterator[None]:
-    """Turn the refusal of a run, within this block, into `Unsound`."""
+    """Turn the refusal of a run, within this block, into `Unsound`.
+
+    A run that is too large raises the given `unsound`. A condition that too few shots meet gets a
+    message of its own.
+    """
     try:
         yield
     except TooRare:
@@ -177,6 +212,7 @@ def _within_limits(unsound: Unsound) -> Iterator[None]:
 def _drawn(run: Run, count: int) -> Array:
     """Draw the run's first `count` shots, with a progress bar if there is a terminal."""
     style = {"unit": "reference shots", "delay": 1, "leave": False}
+    # The None says that there is no array to write the shots into.
     return np.concatenate(list(stream(run, is_on_terminal(), None, count, **style)))
 
 
@@ -194,6 +230,7 @@ def scattered_shots(state: State, options: Options) -> Array | None:
         with suppress(CapacityError):
             roughly = options.replace(method="cavity", precision="single")
             method = choose_method(state, roughly, REFERENCE_SEED)
+            # If _DECENT_SHOTS are affordable, the count is scaled up to fill the budget.
             if (work := rough_work(method, _DECENT_SHOTS)) <= FULL_WORK:
                 count = min(most, int(_DECENT_SHOTS * FULL_WORK / work))
                 method.prepare()

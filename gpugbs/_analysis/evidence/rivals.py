@@ -2,6 +2,11 @@
 
 The named rivals send other light through the same interferometer: squashed or thermal light, or
 distinguishable photons. The rival "uniform" needs no state.
+
+A *set-up* is a group of sources with their interferometer. A state has one, or several if it was
+combined from independent parts, or none if it was given as a covariance matrix or a graph. Squashed
+light is the classical light that is most like squeezed light, and has the vacuum's noise in one
+quadrature.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -17,6 +22,8 @@ from gpugbs._states.sources import Setup
 from gpugbs._states.state import State
 
 UNIFORM = "uniform"
+# Each rival changes these fields of the sources. Only squeezed light may have a thermalisation, so
+# the other kinds of light reset it.
 _CHANGES: dict[str, dict[str, Any]] = {
     "squashed": {"light": "squashed", "thermalisation": 0.0},
     "thermal": {"light": "thermal", "thermalisation": 0.0},
@@ -24,7 +31,9 @@ _CHANGES: dict[str, dict[str, Any]] = {
 }
 NAMES = (*_CHANGES, UNIFORM)
 
-# A hypothesis gives the state at some detectors. None makes all patterns of a total equally likely.
+# A hypothesis is a function from the indices of some detectors to the state of the light there, so
+# that a huge rival need never be built whole. None stands for the uniform rival, under which all
+# patterns with the same sum of readings are equally likely.
 Hypothesis: TypeAlias = Callable[[Array], State] | None
 
 
@@ -41,7 +50,11 @@ def _differs(setups: Sequence[Setup], name: str) -> bool:
 
 
 def rivals_of(state: GaussianState, rivals: Any = None) -> dict[str, Hypothesis]:
-    """Turn a user's `rivals` into hypotheses by name. None stands for all that apply."""
+    """Turn a user's `rivals` into hypotheses by name. None stands for all that apply.
+
+    `rivals` may also be one name, a list of names, or a dict from names to states. A named rival
+    applies if it differs from the state, so a state without set-ups has only the uniform one.
+    """
     setups = setups_of(state)
     if rivals is None:
         rivals = [*(name for name in _CHANGES if _differs(setups, name)), UNIFORM]
@@ -70,5 +83,6 @@ def _given(name: str, rival: Any, modes: int) -> Hypothesis:
         raise ValueError(
             f"the rival {name!r} must be a GaussianState of {modes} modes, not {rival!r:.60}"
         )
+    # This refuses a state that was made without saying how bright it is.
     state_of(rival).require_strength("a rival needs")
     return state_of(rival).at_detectors

@@ -1,4 +1,9 @@
-"""Estimate joint cumulants from shots, with errors from a jackknife over random groups."""
+"""Estimate joint cumulants from shots, with errors from a jackknife over random groups.
+
+A *tuple* lists the modes of one cumulant, and its length is the *order*. A subset of a tuple's
+places is written as a bit mask, so there are 2^order of them. The jackknife repeats an estimate
+with each group of shots left out in turn, and takes the error from the scatter of the results.
+"""
 
 from functools import partial
 
@@ -13,9 +18,13 @@ from gpugbs._core.errors import explains_memory_errors
 from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.partitions import checked_tuples, from_moments
 
+# A hundred groups give an error to about 1/√200, or 7%. The seed is arbitrary, and is fixed so that
+# the same samples always get the same errors.
 _GROUPS, _SEED = 100, 0x6A61636B
+# This is about the most entries of the sums, and of a chunk of readings. It bounds the memory.
 _SUMS_AT_ONCE = 1 << 24
 _ROWS_AT_ONCE, _STRETCH = 25_000, 128  # shots in a chunk, and in a product that stays in cache
+# A thread takes so many tuples at a time. These three sizes are chosen for speed.
 _TUPLES_PER_CLAIM = 8
 
 
@@ -46,6 +55,7 @@ def sample_cumulants(samples: ArrayLike, modes: ArrayLike) -> tuple[Array, Array
         raise ValueError(
             f"samples must have over {order} shots for the order {order}, not {len(shots)}"
         )
+    # A tuple needs a sum for each group and subset, so many tuples are taken in parts.
     parts = np.array_split(tuples, 1 + (len(tuples) * _GROUPS << order) // _SUMS_AT_ONCE)
     found = [
         (whole, jackknife_error(rest)) for whole, rest in (estimates(shots, part) for part in parts)
@@ -67,21 +77,31 @@ def estimates(shots: Shots, tuples: Array) -> tuple[Array, Array]:
     are kept for each group, so that leaving a group out takes only a subtraction.
     """
     used, order, groups = np.unique(tuples), tuples.shape[1], min(_GROUPS, len(shots))
-    places, usual = used.searchsorted(tuples), np.rint(shots.means[used])  # a shift keeps digits
+    # `places` has the tuples as indices into `used`, the modes that occur in them. Subtracting each
+    # mode's rounded mean, `usual`, keeps the products small, so that few digits cancel.
+    places, usual = used.searchsorted(tuples), np.rint(shots.means[used])
+    # `labels` holds each shot's group. The groups' sizes differ by at most 1.
     in_turn = np.resize(np.arange(groups, dtype=np.int8), len(shots))
     labels = np.random.default_rng(_SEED).permutation(in_turn)
     sums, done = np.zeros((len(tuples), groups, 1 << order)), 0
     for chunk in shots.in_any_order(used, min(_ROWS_AT_ONCE, 1 + _SUMS_AT_ONCE // (1 + len(used)))):
         own, done = labels[done : done + len(chunk)], done + len(chunk)
+        # The chunk's shots are sorted by group, and `ends` holds 0 and the end of each group.
         values = np.ascontiguousarray(chunk[own.argsort(kind="stable")].T) - usual[:, None]
         ends = np.append(0, np.bincount(own, minlength=groups).cumsum())
+        # The work is one product for each tuple, shot and subset. `share` calls `take` on as many
+        # threads as that is worth.
         work = float(len(tuples) * len(chunk) << order)
         take = partial(_take_tuples, values, ends, places, sums)
         share(take, useful_threads(default_threads(), len(tuples) // _TUPLES_PER_CLAIM, work), work)
+    # `sums` becomes subsets × tuples × groups. The empty subset has the product 1 in each shot.
+    # `from_moments` turns the subsets' mean products over so many shots into Fisher's k-statistic,
+    # which is the cumulant's unbiased estimate.
     sums, sizes = np.moveaxis(sums, 2, 0), np.bincount(labels)
     sums[0] = sizes
     # Subtracting `usual` has changed only the cumulant of order 1, so that one gets it back.
     whole, shift = sums.sum(axis=2), usual[places[:, 0]] * (order == 1)
+    # These estimates serve only for their scatter, and so do not get the shift back.
     without = from_moments((whole[..., None] - sums) / (len(shots) - sizes), len(shots) - sizes)
     return from_moments(whole / len(shots), len(shots)) + shift, without
 
@@ -89,13 +109,21 @@ def estimates(shots: Shots, tuples: Array) -> tuple[Array, Array]:
 def _take_tuples(
     values: Array, ends: Array, tuples: Array, sums: Array, _: int, counter: Array
 ) -> None:
-    """Run one thread's share of `_add_products`, with scratch space of its own."""
+    """Run one thread's share of `_add_products`, with scratch space of its own.
+
+    `share` passes the last two arguments. They are the thread's number, which is not needed, and
+    the counter through which the threads divide the tuples.
+    """
     _add_products(values, ends, tuples, sums, np.ones((sums.shape[2], _STRETCH)), counter)
 
 
 @reordered
 def _multiply(out: Array, first: Array, second: Array) -> float:
-    """Write the products of two arrays' entries to `out`, and return their sum."""
+    """Write the products of two arrays' entries to `out`, and return their sum.
+
+    `second` sets the length, and the other two may be longer. `reordered` compiles the function,
+    and lets the compiler vectorise the sum.
+    """
     total = 0.0
     for at in range(len(second)):
         out[at] = product = first[at] * second[at]
@@ -113,6 +141,9 @@ def _add_products(
     tuple is a bit mask. Its products are those of the subset without its highest bit, times that
     mode's values. `products` is scratch of subsets × _STRETCH, whose row 0 holds ones. Each thread
     claims a few tuples at a time.
+
+    `tuples` holds rows of indices into `values`. `claim` returns 0, 1, 2 … from the `counter` that
+    the threads share, each number to just one of them. So no two threads write the same sum.
     """
     first = _TUPLES_PER_CLAIM * claim(counter)
     while first < len(tuples):

@@ -2,6 +2,11 @@
 
 The class refuses numbers that no readings could give. `require_readable` adds what the detectors
 rule out, and `order.py` what only the state can show.
+
+A *reading* nᵢ is the whole number that detector i reports in one shot, and the *total* is the sum
+of a shot's readings. Every test here allows for rounding, and most for noise. Those allowances are
+chosen generously, since a wrong refusal would keep real data from being judged at all. A test that
+involves a product and two means allows three times `_ROUNDING`, once for each.
 """
 
 from typing import Any
@@ -14,8 +19,12 @@ from gpugbs._core.names import named
 from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 
-_ROUNDING = 2e-3  # the relative error of published numbers, which may have only three digits
-_SIGMAS = 6.0  # by so many standard errors the parts may differ, if they come from other shots
+# This is the relative error that is allowed for a published number, which may have only three
+# digits. Where a number may be 0, it also serves as an absolute allowance.
+_ROUNDING = 2e-3
+# The means, the products and the histogram may come from different shots. They may then contradict
+# each other by so many standard errors.
+_SIGMAS = 6.0
 
 
 class Statistics:
@@ -96,6 +105,8 @@ class Statistics:
 
 def read_by_columns(matrix: Array) -> Array:
     """Return the matrix that was meant, if its triangle was listed by columns but read by rows."""
+    # The lower triangle by rows is the mirror image of the upper one by columns. So the list is
+    # read back out by rows, and written to those places.
     meant, (rows, columns) = matrix.copy(), np.tril_indices(len(matrix), -1)
     meant[rows, columns] = meant[columns, rows] = matrix[np.triu_indices(len(matrix), 1)]
     return meant
@@ -124,6 +135,7 @@ def _checked_shots(value: Any) -> int:
 def _checked_list(name: str, value: Any) -> Array:
     """Return a list of numbers that are not negative. It may be given as a row or as a column."""
     array = checks.finite(name, value, real=True)
+    # An array is a list if its longest axis holds all of its entries.
     if not array.size or array.size != max(array.shape, default=1):
         raise ValueError(f"{named(name)} must be a list of numbers, not of shape {array.shape}")
     array = array.ravel()
@@ -135,7 +147,11 @@ def _checked_list(name: str, value: Any) -> Array:
 
 
 def _as_matrix(value: Any, modes: int) -> Array:
-    """Return the products as a symmetric matrix, with NaN on the diagonal if that is not given."""
+    """Return the products as a symmetric matrix, with NaN on the diagonal if that is not given.
+
+    `value` is a matrix, of which one triangle may be all 0, or else the upper triangle by rows,
+    with or without the diagonal. A diagonal that is all 0 or NaN counts as not given.
+    """
     given, pairs = checks.numeric("products", value), modes * (modes - 1) // 2
     if given.shape == (modes, modes):
         given = np.where(np.isnan(given) & np.eye(modes, dtype=bool), 0, given)
@@ -164,7 +180,11 @@ def _as_matrix(value: Any, modes: int) -> Array:
 
 
 def _refuse_pairs(is_impossible: Array, products: Array, reason: str) -> None:
-    """Raise the error for the first pair of modes that is marked, if there is one."""
+    """Raise the error for the first pair of modes that is marked, if there is one.
+
+    `is_impossible` holds the marks as modes × modes, and `reason` is a clause that says what is
+    wrong with the pair's product.
+    """
     if is_impossible.any():
         i, j = np.argwhere(is_impossible)[0]
         raise ValueError(
@@ -179,20 +199,28 @@ def _require_possible_products(shots: int, means: Array, products: Array) -> Non
     _refuse_pairs(products < 0, products, "which is negative")
     outer, squares = np.outer(means, means), products.diagonal()
     _refuse_pairs((outer == 0) & (products > _ROUNDING), products, "of which one is always dark")
-    # A reading is at most the sum of all of that detector's readings.
+    # A reading nᵢ is at most the sum of all of that detector's readings, which is shots·⟨nᵢ⟩. So
+    # ⟨nᵢnⱼ⟩ is at most shots·⟨nᵢ⟩·⟨nⱼ⟩.
     is_too_large = products > (1 + 3 * _ROUNDING) * shots * outer + _ROUNDING
     _refuse_pairs(is_too_large, products, f"which is too large for {shots} shots")
 
     covariance = products - outer
-    # This is a covariance's error if both modes were thermal, with the variance n + n².
+    # This is a covariance's standard error if the two modes were independent and thermal, with the
+    # variance n + n². The 1/shots adds one event, so that it is never 0.
     noise = np.sqrt((np.outer(means + means**2, means + means**2) + 1 / shots) / shots)
 
     def deficit(matrix: Array) -> float:
-        """Return how far the covariances lie below zero, in squared errors for each pair."""
+        """Return the mean over the pairs of (negative part of the covariance/its error)².
+
+        `matrix` holds mean products.
+        """
         below = np.triu(matrix - outer, 1).clip(max=0) / (noise + _ROUNDING * outer)
         return float(np.sum(below**2)) / max(1, len(means) * (len(means) - 1) // 2)
 
     # Detectors with Gaussian light are seldom anticorrelated, but pairs that were mixed up are.
+    # Noise alone gives a deficit of about ½ at most, so _SIGMAS serves here as a limit well above
+    # that. The order is blamed only if reading by columns lowers the deficit by a chosen factor of
+    # 30, and also makes the covariances smaller as a whole.
     if (found := deficit(products)) > _SIGMAS:
         other = read_by_columns(products)
         sizes = [np.linalg.norm(np.triu(each - outer, 1)) for each in (other, products)]
@@ -201,6 +229,7 @@ def _require_possible_products(shots: int, means: Array, products: Array) -> Non
 
     if not np.isnan(squares).any():
         # Whole numbers have the least mean square if they are all the two nearest to their mean.
+        # Their variance is then f·(1 − f), where f is the fractional part of the mean.
         least = means**2 + means % 1 * (1 - means % 1)
         is_too_small = np.diag(squares < (1 - 3 * _ROUNDING) * least - _ROUNDING / 10)
         _refuse_pairs(is_too_small, products, "which is below any mean square with that mean")
@@ -208,7 +237,13 @@ def _require_possible_products(shots: int, means: Array, products: Array) -> Non
 
 
 def _require_covariance(covariance: Array, products: Array, shots: int) -> None:
-    """Refuse covariances that would give some weighted sum of the readings a negative variance."""
+    """Refuse covariances that would give some weighted sum of the readings a negative variance.
+
+    Such a sum exists if the matrix has a negative eigenvalue, and Cholesky's factorisation then
+    fails. The diagonal is first raised by two rough allowances. One is for the rounding of the
+    `products`, judged by their longest row. The other is `_SIGMAS` standard errors of a covariance,
+    each taken as the largest variance over √shots. The 10⁻¹² lets a matrix of zeros pass.
+    """
     rounding = 3 * _ROUNDING * np.linalg.norm(np.nan_to_num(products), axis=1).max()
     noise = _SIGMAS * covariance.diagonal().max() / np.sqrt(shots)
     try:
@@ -242,7 +277,8 @@ def _require_matching_total(
         """Return the mean of a power of the total, and by how much it may be off."""
         values = np.arange(len(totals), dtype=float) ** power
         mean = float(totals @ values)
-        # The 2 is because the moments may come from other shots, and then scatter too.
+        # The 2 is because the moments may come from other shots, and then scatter too. Beside the
+        # noise, the result allows one rounding for each power.
         error = np.sqrt(2 * totals @ (values - mean) ** 2 / shots)
         return mean, _SIGMAS * error + power * _ROUNDING * mean
 
@@ -270,6 +306,9 @@ def require_readable(statistics: Statistics, readout: Readout, modes: int) -> No
     """Refuse statistics that are not those of so many detectors of this kind.
 
     If no reading exceeds M, then M·(⟨nᵢ⟩ + ⟨nⱼ⟩ − M) ≤ ⟨nᵢnⱼ⟩ ≤ M·min(⟨nᵢ⟩, ⟨nⱼ⟩).
+
+    The lower bound is the mean of (M − nᵢ)·(M − nⱼ) ≥ 0. `readout.most` is M, or None for detectors
+    without a limit.
     """
     means, products, most = statistics.means, statistics.products, readout.most
     if means is not None and len(means) != modes:
@@ -277,6 +316,7 @@ def require_readable(statistics: Statistics, readout: Readout, modes: int) -> No
             f"{named('means')} must have an entry for each of the state's {modes} modes, "
             f"but has {len(means)}"
         )
+    # This refuses a list of dark counts of the wrong length.
     readout.dark_counts(modes)
     if most is None:
         return
@@ -291,11 +331,14 @@ def require_readable(statistics: Statistics, readout: Readout, modes: int) -> No
             f"but these detectors read at most {most}"
         )
     if means is not None and products is not None:
+        # The bounds may be missed by rounding, and by _SIGMAS shots with the largest product, M².
         slack = most * (3 * _ROUNDING * means.max() + _SIGMAS * most / statistics.shots)
         reason = f"which detectors that read at most {most} cannot give with these means"
         _refuse_pairs(products > most * np.minimum.outer(means, means) + slack, products, reason)
         least = most * (np.add.outer(means, means) - most)
         _refuse_pairs(products < least - slack, products, reason)
         covariance = products - np.outer(means, means)
-        np.fill_diagonal(covariance, means * (most - means))  # no variance can be larger
+        # A reading between 0 and M has at most the variance ⟨n⟩·(M − ⟨n⟩). If even that diagonal
+        # gives no valid covariance matrix, then the true one, which may be unknown, cannot.
+        np.fill_diagonal(covariance, means * (most - means))
         _require_covariance(covariance, products, statistics.shots)

@@ -2,6 +2,11 @@
 
 A *law* is such a distribution with its errors. An estimate *in phase space* averages over random
 amplitudes of the light, each of which is a *draw*. Work is counted in complex multiply-adds.
+
+The sum is called the *total*. A `Readout` describes the detectors. Each has `pixels` pixels and
+reads how many were hit, or counts photons if that is None. `most` is the largest reading or None,
+and `clips` says that a limit cuts off larger readings. A *hypothesis* is a function from some
+detectors to the state of the light there, or None for the uniform rival, which has no law.
 """
 
 from collections.abc import Mapping
@@ -19,7 +24,9 @@ from gpugbs._probabilities.table import Table, table_work
 from gpugbs._probabilities.totals import MAX_LISTED_TOTAL, log_total_counts
 from gpugbs._states.state import State
 
-_LEAST_DRAWS, _MOST_WORK = 1000, 3e10  # in phase space
+# An estimate in phase space needs at least so many draws, and by default gets at most this work,
+# which is some seconds. Both are chosen, and the seed is arbitrary.
+_LEAST_DRAWS, _MOST_WORK = 1000, 3e10
 _SEED = 0x76616C6964617465
 _TOLERANCE = 0.1  # the relative error that a very rare total of a table may have
 _MOST_MODES = 2048  # with more, a hypothesis's state of all modes is not built
@@ -40,8 +47,9 @@ def estimate_in_phase_space(
     ):
         return None
     most = state.detectors * readout.pixels
-    # This is the work of one draw: each pixel updates the chances of the totals that matter, and a
-    # matrix product makes the amplitudes. The 5 and the two 100s are empirical weights.
+    # This is the work of one draw: each of the `most` pixels updates the chances of the totals that
+    # matter, which depend on the mean number of photons, and a matrix product makes the amplitudes.
+    # The 5 and the two 100s are empirical weights.
     each = most * (min(most, 5 * state.totals.mean() + 100) + 100) + state.modes**2
     if (draws := int(min(draws, work / each))) < _LEAST_DRAWS:
         return None
@@ -50,20 +58,31 @@ def estimate_in_phase_space(
 
 
 def total_law(state: State, readout: Readout, top: int) -> Law | None:
-    """Return P(0) … P(top) without conditions: exact, estimated in phase space, or else None."""
+    """Return P(0) … P(top) of shots that were not selected: exact, estimated, or else None.
+
+    The law may end before `top`, at the largest possible total or at `MAX_LISTED_TOTAL`. Plain
+    photon counts have a closed form. Few detectors with pixels allow a `Table` of all patterns, and
+    more of them need an estimate in phase space. The shares of `_MOST_WORK` and the 50,000 draws
+    are chosen to keep this to a second or two.
+    """
     if readout.most is None:
         return Law.exact(np.exp(log_total_counts(state, readout, min(top, MAX_LISTED_TOTAL))))
     if table_work(state, readout) < _MOST_WORK / 10:
+        # The table gives NaN for a total so rare that rounding spoils it, which is taken as 0.
         logs = Table(state, readout).log_totals(_TOLERANCE)[: top + 1]
         return Law.exact(np.nan_to_num(np.exp(logs)))
     estimate = estimate_in_phase_space(state, readout, 50_000, _MOST_WORK / 5)
     if estimate is None:
         return None
+    # Noise can make the estimate of a rare total negative.
     return Law(estimate.probabilities[: top + 1].clip(0), estimate.errors[: top + 1])
 
 
 def quick_law(hypothesis: Hypothesis, readout: Readout, modes: int, top: int) -> Law | None:
-    """Return a hypothesis's `total_law`, or None if it has none that can be computed quickly."""
+    """Return a hypothesis's `total_law`, or None if it has none that can be computed quickly.
+
+    `modes` is the number of detectors, and `top` is the largest total that is wanted.
+    """
     if hypothesis is not None and modes <= _MOST_MODES:
         with suppress(CapacityError):
             return total_law(hypothesis(np.arange(modes)), readout, top)

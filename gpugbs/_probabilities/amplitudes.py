@@ -9,6 +9,14 @@ This module builds those matrices, and has a back end compute the hafnians of ma
 The matrices B and A are the graph's *edges*, and γ its *loops* (see `_states/bargmann.py`). A
 *position list* names the mode of each photon, so the counts (2, 0, 1) become (0, 0, 2).
 `__init__.py` defines weight, gauge and work.
+
+Here p(0) is the probability of the vacuum, m the number of modes, and n the pattern's total. B
+pairs photons, C makes the state mixed, and A = [[B, C], [C̄, B̄]] has a row for each mode's ket and
+then one for each mode's bra. B_s and A_s repeat the rows and columns of mode i sᵢ times, with γ on
+the diagonal. A vertex's *kind* is its row in B or A.
+
+A *program* is the list of steps of a sweep of one size (`_backends/tasks/program.py`). A *back end*
+runs it on the CPU or a GPU, and is `Bounded` by the memory that it may use.
 """
 
 import math
@@ -44,9 +52,10 @@ from gpugbs._probabilities.crowded import Pattern
 from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.state import State
 
-# Hafnians of up to so many pairs of vertices are not worth sorting by their collisions.
+# Hafnians of up to so many pairs of vertices are not worth sorting by their *collisions*, that is,
+# by how their photons share modes. The threshold is chosen, and affects only the speed.
 _SMALL_PAIRS = 12
-# A pattern that is e⁵⁰ times rarer than another of its total is never drawn.
+# A pattern that is e⁵⁰ ≈ 5·10²¹ times rarer than another of its total is in practice never drawn.
 _LOG_UNSEEN = -50.0
 
 
@@ -74,11 +83,18 @@ class Alike(NamedTuple):
 
 
 class Amplitudes:
-    """The weights p(s)/p(0) of the patterns of a state, or of some of its modes."""
+    """The weights p(s)/p(0) of the patterns of a state, or of some of its modes.
+
+    `precision` is that of the sweeps, "double" or "single", and `memory` is the user's bound in
+    bytes. `groups` lists the sets of modes that B or C couples. They are independent of each other,
+    so a pattern's weight is the product of its groups' weights.
+    """
 
     def __init__(
         self, state: State | Bargmann, precision: str = "double", memory: int | None = None
     ) -> None:
+        # A `Bargmann` holds B as `pairing`, C as `mixing` and γ as `loops`. A state's
+        # `expansion.whole` is that of all its modes.
         form = state.expansion.whole if isinstance(state, State) else state
         self.modes, self.pure, self.groups = form.modes, form.is_pure, form.groups
         self.precision, self.memory, edges, loops = precision, memory, form.pairing, form.loops
@@ -86,6 +102,7 @@ class Amplitudes:
             edges = np.block([[edges, form.mixing], [form.mixing.conj(), edges.conj()]])
             loops = np.append(loops, loops.conj())
         # The last kind of vertex pads an odd number: it has no edges, and a loop of 1.
+        # Both arrays get a first axis of length 1, which says that all patterns share them.
         self.graph = Graph(padded(edges[None]))
         self.loops = np.append(loops, 1)[None] if loops.any() else None
         self._hafnian = Hafnian(self.loops is not None, Machine("cpu", memory))
@@ -97,15 +114,23 @@ class Amplitudes:
         vertices = np.arange(self.modes * (2 - self.pure)).repeat(listed * (2 - self.pure))
         matrix = self.graph.edges[0][vertices[:, None], vertices]
         if self.loops is not None:
+            # This stride picks the diagonal, where a loop hafnian has its loops.
             matrix.flat[:: len(matrix) + 1] = self.loops[0][vertices]
+        # `at_once` is a short cut for small matrices, and gives None if it does not apply. A
+        # `Scaled` is a mantissa with a power of two, and its `log_size` is the log of its modulus.
         if (value := self._hafnian.at_once(matrix)) is not None:
             found = Scaled(value, 0)
         else:
             found = Scaled(*(each.item() for each in self._hafnian.scaled(matrix)))
+        # A pure state's hafnian is squared, and the sum is log ∏sᵢ!.
         return (1 + self.pure) * found.log_size - sum(math.lgamma(n + 1) for n in listed if n > 1)
 
     def pattern(self, modes: Array, counts: Array) -> Pattern:
-        """Return the graph whose loop hafnian belongs to these counts of these modes."""
+        """Return the graph whose loop hafnian belongs to these counts of these modes.
+
+        Each occupied mode is listed once, with its count as the number of its copies. In a mixed
+        state it is listed again as a bra, for which `np.resize` repeats the counts.
+        """
         modes, counts = modes[counts > 0], counts[counts > 0].astype(np.int64)
         vertices = modes if self.pure else np.append(modes, modes + self.modes)
         edges = self.graph.edges[0][np.ix_(vertices, vertices)]
@@ -117,7 +142,9 @@ class Amplitudes:
     def sorted(self, patterns: Array) -> tuple[list[Alike], Array]:
         """Cut the patterns into groups of modes, and sort those into sets that are swept alike.
 
-        Also return which patterns have an odd total in a group that holds only pairs.
+        `patterns` holds counts, as patterns × modes. A pattern is in at most one set for each
+        group, and in none for a group that it leaves empty, whose weight is 1. Also return which
+        patterns have an odd total in a group that holds only pairs, and so have the weight 0.
         """
         sets, is_odd = [], np.zeros(len(patterns), dtype=bool)
         for group in self.groups:
@@ -137,6 +164,7 @@ class Amplitudes:
     def backend(self, device: str, sets: list[Alike]) -> Bounded:
         """Choose the back end for the sweeps of these patterns."""
         work = sum(len(each.rows) * each.task.work for each in sets if each.task)
+        # Each program is told the number of entries of the graph, which takes memory too.
         tasks = (replace(each.task, graph_size=self.graph.edges.size) for each in sets if each.task)
         return select_backend(device, self.precision, work=work, tasks=tasks, memory=self.memory)
 
@@ -144,6 +172,10 @@ class Amplitudes:
         """Return log p(s)/p(0) for sorted position lists of one length, well enough to draw one.
 
         A weight is NaN if it has lost its digits, unless its pattern is too rare to be drawn.
+
+        `positions` is patterns × photons. This serves the brute-force sampler, and skips most
+        checks of `swept_log_weights`. Only a large hafnian is swept again, in another gauge, and
+        the two results must then agree to the relative error ACCURACY.
         """
         task, backend = self.task(positions.shape[1], self.modes), self.backend("cpu", [])
         logs = again = self._evaluate(backend, task, positions)
@@ -168,6 +200,10 @@ class Amplitudes:
         """Yield these rows of one total in sets, each with the program that suits its collisions.
 
         The program is None if the total is too large for any sweep.
+
+        Where photons share modes, pairs of vertices are equal, and a sweep that counts the equal
+        pairs has a smaller table (`_backends/tasks/counting.py`). `counts` has all patterns in the
+        modes of one group, and `rows` are the indices of those with this total.
         """
         if total > MAX_SIZE:
             yield rows, None
@@ -181,6 +217,8 @@ class Amplitudes:
             # pair of vertices aside, so the copies of those two vertices are part of the key too.
             last = (vertices[:, :, None] == vertices[:, None, -2:]).sum(axis=1)
             is_double = vertices[:, -1:] == vertices[:, -2:-1]
+            # `last` has those two numbers of copies, and `is_double` says whether the two are of
+            # one kind. At most `total` modes are occupied, so the other sorted counts are all 0.
             keys = np.hstack([np.sort(counts[rows])[:, -total:], last, is_double])
             _, firsts, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
             for index, first in enumerate(firsts):
@@ -197,7 +235,9 @@ class Amplitudes:
         positions = alike.modes[photon_positions(alike.counts[chosen], alike.total)]
         logs = self._evaluate(backend, task, positions)
         loops = None if self.loops is None else self.loops[0]
-        # Most weights are above a bound that holds for every pattern of their total.
+        # Most weights are above a bound that holds for every pattern of their total. The others,
+        # and any NaN, go to `suspects`, which estimates the size of each hafnian's own terms. It
+        # needs log|hafnian|, so the factorials and a pure state's square are undone.
         is_suspect = ~(logs >= self._least_safe_weight(2 * task.pairs))
         if len(rows := np.flatnonzero(is_suspect)):
             log_sizes = (logs[rows] + _log_factorials(positions[rows])) / (1 + self.pure)
@@ -211,6 +251,7 @@ class Amplitudes:
             batch = Batch.placed(
                 self._vertices(positions[zeros]), None if loops is None else loops[None] != 0
             )
+            # The count is the hafnian with 1 in place of every entry that is not zero.
             backend.execute(task, Graph((self.graph.edges != 0).astype(complex)), batch)
             is_suspect[zeros] = batch.amplitudes != 0
         return np.where(is_suspect, np.nan, logs)
@@ -225,9 +266,14 @@ class Amplitudes:
         """Return a log weight above which no hafnian of this size can have lost its digits.
 
         The sum of its terms' moduli is at most that of a graph whose entries all are the largest.
+
+        A hafnian's error is taken to be ROUNDING times that sum, so it has the relative error
+        ACCURACY or less if it is above sum·ROUNDING/ACCURACY. Dividing by ∏sᵢ! only makes a weight
+        smaller, so the bound is safe without the factorials.
         """
         edge, loop = self._largest_entries
-        # A new vertex takes its loop, or an edge to one of the earlier vertices.
+        # A new vertex takes its loop, or an edge to one of the k earlier vertices. So the sum for k
+        # vertices obeys h(k + 1) = loop·h(k) + k·edge·h(k − 1), with h(0) = 1.
         before, bound = 0.0, 1.0
         for vertex in range(size):
             before, bound = bound, loop * bound + vertex * edge * before
@@ -236,7 +282,11 @@ class Amplitudes:
         return (1 + self.pure) * math.log(bound * ROUNDING / ACCURACY) if is_usable else math.inf
 
     def _vertices(self, positions: Array) -> Array:
-        """Return the hafnian's vertices for each list of photons, which are even in number."""
+        """Return the kinds of the hafnian's vertices, an even number for each position list.
+
+        In a pure state these are the photons' modes, followed by the padding vertex m if the total
+        is odd. In a mixed state, a photon in mode i gives i and i + m side by side.
+        """
         shots, total = positions.shape
         if self.pure:
             return np.pad(positions, ((0, 0), (0, total % 2)), constant_values=self.modes)
@@ -253,6 +303,8 @@ class Amplitudes:
         loops = None if self.loops is None else gauge * self.loops
         batch = Batch.placed(self._vertices(positions), loops)
         graph = self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges)
+        # `sweep` adds a check of a sweep that was split to fit the memory. It asks for seven
+        # digits, which single precision does not have.
         if self.precision == "double":
             sweep(backend, task, graph, batch)
         else:
@@ -264,6 +316,7 @@ class Amplitudes:
 
 def _log_factorials(positions: Array) -> Array:
     """Return log ∏sᵢ! for each sorted list of the photons' modes."""
+    # `run` numbers the photons of one mode 1, 2, …, sᵢ, so the product of its values is ∏sᵢ!.
     run, logs = np.ones(len(positions)), np.zeros(len(positions))
     for photon in range(1, positions.shape[1]):
         run = np.where(positions[:, photon] == positions[:, photon - 1], run + 1, 1)
@@ -272,7 +325,11 @@ def _log_factorials(positions: Array) -> Array:
 
 
 def _needs_second_sweep(task: program.Program, logs: Array) -> bool:
-    """Tell whether the hafnians are so large that they must be checked in a second gauge."""
+    """Tell whether the hafnians are so large that they must be checked in a second gauge.
+
+    SAFE_SIZE is the most vertices that are trusted without that check. If all hafnians are zero,
+    there are no digits to compare.
+    """
     return 2 * task.pairs > SAFE_SIZE and not np.isinf(logs).all()
 
 

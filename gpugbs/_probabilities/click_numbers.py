@@ -3,6 +3,8 @@
 A group is a set of detectors whose light is coupled. All numbers first come from the table of
 `vacuum.py`, which is quick but has an absolute error. `totals.py` then computes the rare ones
 again.
+
+A detector is *dark* if it does not click. Work is time, counted in complex multiply-adds.
 """
 
 import math
@@ -18,17 +20,23 @@ from gpugbs._states.state import State
 
 # These are the relative error of one operation, and the relative error that is accepted.
 _ROUNDING, _TOLERANCE = 2e-16, 1e-7
-# This is the largest absolute error of a sum over the patterns of 16 modes.
+# This is taken as the largest absolute error of a sum over the patterns of 16 modes, which is the
+# most that one table has. It is a fixed allowance, and not a derived bound.
 _TABLE_ERROR = 1e-9
 # The rare numbers of one group may take so many multiply-adds, which is about ten seconds.
 _MOST_WORK = 3e10
 
 
 def exact_click_numbers(state: State) -> tuple[Array, Array]:
-    """Return the probabilities of 0 … m clicks, and the errors of any that lack six digits."""
+    """Return the probabilities of 0 … m clicks, and the errors of any that lack six digits.
+
+    m is the number of detectors. The errors are absolute, and are 0 for every entry that has its
+    digits. The state must be one for which `vacuum.has_exact_click_numbers` holds.
+    """
     chances, errors = _from_the_table(state)
     if not errors.any():
         return chances, errors
+    # Start again from no detectors, which surely give 0 clicks, and add one group at a time.
     chances, errors = np.ones(1), np.zeros(1)
     # The clicks of independent groups add up, so their distributions are convolved.
     for _, own in state.independent_parts():
@@ -42,22 +50,31 @@ def exact_click_numbers(state: State) -> tuple[Array, Array]:
 def _from_the_table(state: State) -> tuple[Array, Array]:
     """Add up the quick table of all patterns. Return the errors too, where they are not slight."""
     m, quick = state.detectors, vacuum.click_numbers(state)
+    # The table may leave out detectors that get no light, and then ends before m clicks.
     chances = np.append(quick, np.zeros(m + 1 - len(quick)))
     if m > vacuum.MAX_LISTED_MODES:  # it has several tables, whose errors are absolute
         return chances, np.where(chances < _TABLE_ERROR / _TOLERANCE, _TABLE_ERROR, 0)
-    # A pattern of c clicks is a sum of the dark chances of 2^c sets. Summed over all patterns, each
-    # pattern of k ≤ c clicks is counted once for each set between its own clicks and those c.
+    # `terms[c]` is the sum of the moduli of all terms behind the probability of c clicks. A pattern
+    # of c clicks is an alternating sum over the 2^c subsets S of its clicks, of the chance that all
+    # detectors outside S are dark. That chance is the sum of the probabilities of all patterns
+    # within S. So a pattern of k ≤ c clicks is counted 2^(c − k) times, in each of the C(m − k,
+    # c − k) patterns of c clicks that contain it.
     terms = [
         sum(math.comb(m - k, c - k) * 2 ** (c - k) * chances[k] for k in range(c + 1))
         for c in range(m + 1)
     ]
+    # A term's own error is taken to grow with the mean photon number of the brightest detector.
     errors = _ROUNDING * (1 + state.detected_means().max()) * np.array(terms)
     return chances, np.where(errors > _TOLERANCE * chances, errors, 0)
 
 
 def _of_group(state: State) -> tuple[Array, Array]:
-    """Compute again those numbers of clicks of a coupled group that cancel in its table."""
+    """Compute again those numbers of clicks of a coupled group that cancel in its table.
+
+    Return the probabilities and their errors, as `exact_click_numbers` does.
+    """
     if state.detectors == 1:
+        # One detector needs no table: it is dark just if the state is found in the vacuum.
         dark = math.exp(state.expansion.log_vacuum)
         return np.array([dark, state.click_probabilities()[0]]), np.zeros(2)
     chances, errors = _from_the_table(state)
@@ -69,7 +86,11 @@ def _of_group(state: State) -> tuple[Array, Array]:
 
 
 def _refine(state: State, counts: Array, chances: Array, errors: Array) -> bool:
-    """Replace these entries by accurate ones, and tell whether that was affordable."""
+    """Replace these entries by accurate ones, and tell whether that was affordable.
+
+    `counts` lists the numbers of clicks whose entries in `chances` and `errors` are overwritten.
+    They are computed on the CPU, with no bound on memory but what is free.
+    """
     try:
         chances[counts] = np.exp(
             log_totals(state, counts, CLICKS, machine=("cpu", None), most_work=_MOST_WORK)

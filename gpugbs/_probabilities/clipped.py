@@ -3,6 +3,9 @@
 A count is *clipped* if it is the detector's largest, which also stands for all higher counts. Each
 such detector contributes the probability without that detector, less the probabilities with each
 of its lower counts.
+
+For one clipped detector with the largest count M, that is P(n ≥ M, rest) = P(rest) − Σ P(n = j,
+rest), summed over j < M. For k of them the differences multiply out to (M + 1)ᵏ terms.
 """
 
 import itertools
@@ -16,9 +19,10 @@ from gpugbs._measurement.detectors import Readout
 from gpugbs._states.state import State
 
 _MOST_LOWER = 1 << 16  # the most patterns of counts that are summed for one with clipped readings
-# The most that this sum may cancel, since its terms have about twelve digits.
+# The sum of the terms' moduli may be so many times the result. The terms have about twelve digits,
+# so this leaves seven.
 _MOST_CANCELLATION = 1e5
-# All those patterns together may take so much work, in complex multiply-adds.
+# All those patterns together may take so much work, in complex multiply-adds. It is about a minute.
 _MOST_CLIPPED_WORK = 3e11
 
 
@@ -32,6 +36,9 @@ def log_clipped(
 
     `log_counts(state, patterns, dark)` must return the log probabilities of unclipped counts,
     where `dark` has each detector's mean dark count. `readout.most` is the largest count.
+
+    `pattern` has a reading for each detector, and at least one must be clipped. After a NaN,
+    `readings.py` goes on to the slower sum of `differences.py`.
     """
     clipped, most = np.flatnonzero(pattern == readout.most), int(pattern.max())
     if (lower_patterns := (most + 1) ** len(clipped)) > _MOST_LOWER:
@@ -46,6 +53,8 @@ def log_clipped(
     # ignored.
     for count in range(len(clipped) + 1):
         for counted in itertools.combinations(clipped.tolist(), count):
+            # Ignoring a detector means tracing it out, which `at_detectors` does to all but the
+            # `kept`. With none kept, the probability is 1.
             kept = np.union1d(np.flatnonzero(pattern < most), np.array(counted, dtype=int))
             lower = np.tile(pattern, (most**count, 1))
             lower[:, counted] = list(itertools.product(range(most), repeat=count))
@@ -53,6 +62,8 @@ def log_clipped(
             own = log_counts(state.at_detectors(kept), lower[:, kept], dark) if len(kept) else [0.0]
             logs += list(own)
             signs += [(-1) ** count] * len(own)
+    # The result is NaN if any term is, and −inf if all terms are zero. Otherwise the terms are
+    # added in units of the largest, so that they do not underflow.
     if not np.isfinite(top := np.max(logs)):
         return float(top)
     terms = np.exp(np.array(logs) - top)

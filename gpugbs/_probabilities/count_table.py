@@ -3,6 +3,11 @@
 A pure state's table is the square of its amplitudes, and any other's comes from the *levels* of
 `fock/levels.py`. A `Window` (`doubtful_entries.py`) says which patterns the table has. B and C are
 the pairing and mixing parts of the state's matrix (see `_states/bargmann.py`).
+
+A level is the result for one pattern of counts, which that recurrence builds from the levels of
+lower counts. Each is held in a unit of its own, so that it cannot underflow. A *herald* is the
+condition that some detectors show given readings, and the table is divided by its probability.
+`__init__.py` defines internal modes, dark counts, gauge and work.
 """
 
 import math
@@ -29,25 +34,41 @@ from gpugbs._probabilities.fock.request import require_room
 from gpugbs._probabilities.near_vacuum import NearVacuum
 from gpugbs._states.bargmann import Bargmann
 
-_SAFE_DISPLACED = 12  # a mixed, displaced state's table with a higher cut-off is computed twice
-_AMPLE_MIXING = 0.01  # and so is that of a state with a smaller C beside B
-_LOG_RARE = -20.0  # behind a rarer herald, only the levels are safe from underflow
+# The three thresholds below are chosen, and not derived. A mixed, displaced state's table with a
+# higher cut-off than this is computed twice.
+_SAFE_DISPLACED = 12
+# So is the table of a state in which a mode's Cᵢᵢ is below this share of its largest |Bᵢⱼ|.
+_AMPLE_MIXING = 0.01
+# Behind a herald with a lower log probability, only the levels are safe from underflow.
+_LOG_RARE = -20.0
 
 
 class Counts:
-    """The table of a window, with its readings taken as counts."""
+    """The table of a window, with its readings taken as counts.
+
+    There are three algorithms. If `pure_form` is set, the amplitudes are computed and squared.
+    Otherwise the cheaper of the levels and `series.py` is taken. All three start from the vacuum,
+    so they fill the window's `whole_shape`, from which the window is then cut.
+    """
 
     def __init__(self, window: Window) -> None:
         self.window, state = window, window.state
         self.pure_form: Bargmann | None = None  # of the axes' modes, if they have amplitudes
+        # Amplitudes need each reading to be the count of one mode. Modes without an axis are empty,
+        # so only the Bargmann form (B, C and the loops) of the axes' modes matters.
         if state.routing is None and not window.readout.has_dark and window.log_herald > _LOG_RARE:
             is_whole = len(window.axes) == state.modes
             form = state.expansion.whole if is_whole else state.expansion.at(window.axes)
             self.pure_form = form if form.is_pure else None
 
     def is_at_risk(self) -> bool:
-        """Tell whether a recurrence could cancel, or the series round away a C far below B."""
+        """Tell whether a recurrence could cancel, or the series round away a C far below B.
+
+        If so, the caller computes the table a second time and compares the two.
+        """
         window, state = self.window, self.window.state
+        # The difference is the largest total in the table. A narrow state has too many modes to
+        # form the whole matrices that the tests below need, so it is always checked.
         if sum(window.shape) - len(window.shape) > SAFE_PHOTONS or state.expansion.is_narrow:
             return True
         # A window that does not begin at 0, as behind a herald, may be far below the other entries.
@@ -60,6 +81,7 @@ class Counts:
 
     @property
     def work(self) -> float:
+        """The estimated time of one call of `table`, in complex multiply-adds."""
         shape = self.window.whole_shape
         if self.pure_form:
             # An amplitude has a term for each two axes. The 20 is a weight for its overhead.
@@ -70,9 +92,11 @@ class Counts:
     def _detection(self) -> tuple[Array, Detection]:
         """The internal modes that reach the window's axes, and how they are detected."""
         window, state = self.window, self.window.state
+        # This is the chance that a mode's photon reaches a detector, as axes × internal modes.
         chances = state.routes.rows(window.axes)
         modes = np.flatnonzero(chances.any(axis=0))
         dark = window.readout.dark_counts(state.detectors)[window.axes]
+        # The second argument is the largest count on each axis.
         return modes, Detection(chances[:, modes], window.ends[window.axes] - 1, dark)
 
     @property
@@ -82,31 +106,48 @@ class Counts:
         The levels take all internal modes together, which is far slower if there are many sources.
         """
         state, counts = self.window.state, self._detection[1].readings
+        # Such sources show as modes that *spread*, whose photons can reach several detectors.
+        # `layout.sizes` gives the number of quadratures in each independent part.
         if not state.routes.spreads or self.window.log_herald < _LOG_RARE:
             return math.inf
         return series.work(counts, state.layout.sizes(len(counts)))
 
     def table(self, is_check: bool) -> Array:
+        """Return the window's probabilities given the herald, in the window's shape.
+
+        With `is_check`, the same table is computed with other roundings, for a comparison.
+        """
         window, state = self.window, self.window.state
+        # The algorithms give p(s)/p(0), and this turns that into p(s)/P(herald).
         log_factor = state.expansion.log_vacuum - window.log_herald
         if self.pure_form:
-            with suppress(TooBright):  # the levels each have a unit of their own
+            # If the amplitudes span more than the range of a double, go on to the algorithms below.
+            # The levels each have a unit of their own.
+            with suppress(TooBright):
                 return self._squared(self.pure_form, log_factor, is_check)
         (modes, detection), dark = self._detection, window.readout.dark_counts(state.detectors)
         with np.errstate(over="ignore", divide="ignore"):
             if self._series_work < levels.work(detection):
+                # The gauge is 1 for the table itself, and GAUGE for the check.
                 near_vacuum, gauge = NearVacuum.of(state, dark, window.axes), GAUGE**is_check
                 values, log_unit = series.coefficients(near_vacuum, detection.readings, gauge)
                 logs = np.log(np.abs(values)) + log_unit
             else:
                 bordered = of_kets_and_bras(state.expansion.at(modes))
                 logs = levels.log_levels(bordered, detection, is_check)
+            # The vacuum's probability still lacks exp(−Σ dark), the chance of no dark count.
             return np.exp(logs[window.slices] + (log_factor - dark.sum()))
 
     def _squared(self, form: Bargmann, log_factor: float, is_check: bool) -> Array:
+        """Return |amplitude|²·exp(log_factor) for the window, where the vacuum's amplitude is 1."""
         window = self.window
+        # A complex amplitude takes 16 bytes.
         require_room(window.whole_shape, 16, "this takes a table of {} amplitudes, which")
+        # The 1 puts all axes into one group, over which `fock/recurrence.py` averages its
+        # recurrences. The amplitudes come in the unit exp(log_unit).
         amplitudes, log_unit = entries(of_kets(form), window.whole_shape, 1, is_check)
+        # Each amplitude takes the root of the factor. Viewed as floats, its real and imaginary
+        # parts are neighbours, which are squared in place to save a copy.
         parts = Entries(amplitudes[window.slices], log_unit).in_range(log_factor / 2).view(float)
         parts *= parts
         parts = parts.reshape(-1, 2)

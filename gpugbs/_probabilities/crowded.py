@@ -5,6 +5,11 @@ They serve a pattern that is crowded into few modes, or whose matrix has structu
 
 Work is an estimate of time in complex multiply-adds. `readings.py` chooses among the algorithms,
 and `_matrices/repeated.py` describes a graph whose vertices have copies.
+
+p(s)/p(0) is the probability of the counts s over that of the vacuum. It is |lHaf|²/∏sᵢ! for a pure
+state and lHaf/∏sᵢ! for a mixed one, where lHaf is the graph's loop hafnian. A *sweep* is the
+general algorithm for hafnians (docs/sweep.md). The other algorithms are in `contour.py` and
+`_matrices/low_rank.py`.
 """
 
 import math
@@ -22,7 +27,12 @@ from gpugbs._states.moments import Moments
 
 
 class Pattern(NamedTuple):
-    """The occupied modes of a pattern. The graph of a mixed state has each of them twice."""
+    """The occupied modes of a pattern. The graph of a mixed state has each of them twice.
+
+    `counts` has the photons in each of the k occupied modes, and `graph` gives a mode's vertex that
+    many copies. The edges are B for a pure state, and [[B, C], [C̄, B̄]] for a mixed one. The loops
+    are γ, followed by γ̄ if it is mixed. `_states/bargmann.py` defines B, C and γ.
+    """
 
     graph: Repeated
     counts: Array
@@ -36,6 +46,7 @@ class Pattern(NamedTuple):
     def form(self) -> Moments:
         """Return the occupied modes' A and b, held in a `Moments` as `tilts.py` describes."""
         edges, k = self.graph.edges, len(self.counts)
+        # As in `Bargmann.as_moments`, the three fields are C̄, B and γ. A pure state has C = 0.
         normal = np.zeros_like(edges) if self.power == 2 else edges[k:, :k]
         return Moments(normal, edges[:k, :k], self.graph.loops[:k])
 
@@ -44,6 +55,9 @@ class Pattern(NamedTuple):
 
         A connected part without loops needs an even number of vertices. And every vertex needs a
         partner, which is a problem of flow.
+
+        A term is a matching, which pairs off the copies along edges, or lets them take their loops.
+        True does not promise that there is one.
         """
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import maximum_flow
@@ -52,11 +66,14 @@ class Pattern(NamedTuple):
             return False
         counts, has_loop, k = self.graph.counts, self.graph.loops != 0, len(self.graph.counts)
         is_linked = self.graph.edges != 0
+        # A vertex can serve itself by its loop, or by the edge between two of its own copies. If
+        # all can, the flow below is trivially full.
         np.fill_diagonal(is_linked, has_loop | (is_linked.diagonal() & (counts > 1)))
         if is_linked.diagonal().all():
             return True
         # Each vertex sends one unit for each of its copies along its edges, and must receive as
         # many. Any matching gives such a flow, so without a full flow there is no matching.
+        # The nodes are the k senders, the k receivers, the source 2k and the sink 2k + 1.
         capacities = np.zeros((2 * k + 2, 2 * k + 2), dtype=np.int32)  # with a source and a sink
         capacities[:k, k:-2] = is_linked * counts
         capacities[-2, :k] = capacities[k:-2, -1] = counts
@@ -84,4 +101,6 @@ class AsHafnian:
         """Return the logarithms of p(s)/p(0) and of its error, or refuse."""
         graph = self._pattern.graph
         log = graph.log_weight(graph_hafnian(graph, self._machine).log_size, self._pattern.power)
+        # `graph_hafnian` gives no error of its own, but checks its value to the share ACCURACY.
+        # Squaring doubles that share.
         return log, log + math.log(self._pattern.power * ACCURACY)

@@ -7,6 +7,17 @@ F is the generating function of `near_vacuum.py`. The points z at which a readin
 reading's *nodes*. This is the slowest algorithm, and the last resort of all the others.
 
 It is slowest for distinguishable inputs, because each adds two rows to every determinant.
+
+F(z) = ⟨∏ zᵢ^nᵢ⟩ for the photon counts nᵢ, so F(j/N) is the chance that all of a detector's photons
+land in j given pixels. A reading is *clipped* if it is the detector's largest, and so stands for
+all higher ones too. The sum for a pattern has a term for each choice of one node in every occupied
+detector. Everything is divided by F(0) = p(0), the probability that no detector reads anything.
+
+A `NearVacuum` holds F's matrix A, bordered by its vector b, as a *main* part and further
+independent parts. A is the sum of a term from B, which pairs photons, and one from C, which makes
+the state mixed, and b comes from the loops γ (`_states/bargmann.py`). The quadratures of the main
+part are integrated out in *stages*: stage i takes those that reach only detector i, and the last
+stage those that reach several.
 """
 
 import decimal
@@ -26,7 +37,8 @@ from gpugbs._probabilities.waiting import announce
 from gpugbs._states.elimination import as_decimals, integrated, with_digits
 
 _MOST_WORK = 2e11  # in complex multiply-adds, which is about a minute
-# Log₁₀ of the relative error. Errors and sizes below are decimal logarithms too.
+# This is log₁₀ of the relative error that is accepted. Errors and sizes below are decimal
+# logarithms too.
 _LOG_TOLERANCE = -8
 # A sum counts as zero if it is 10³⁴ times smaller than the smallest term that the pattern's hafnian
 # could have (see `_light`).
@@ -37,7 +49,11 @@ Nodes: TypeAlias = list[tuple[Fraction, int]]  # each point z, with the factor o
 
 
 def nodes_of(pixels: int, reading: int, is_clipped: bool) -> Nodes:
-    """Return the points of F, and their weights, whose sum is the chance of one reading."""
+    """Return the points of F, and their weights, whose sum is the chance of one reading.
+
+    For a clipped reading r, the point j/N gets −Σ C(N, c)·(−1)^(c−j)·C(c, j) from the readings
+    j ≤ c < r. That sum is (−1)^(r−j)·C(N, j)·C(N − j − 1, r − j − 1).
+    """
     if is_clipped:  # less all lower readings, whose weights at each point add up in closed form
         weights = [
             (-1) ** (reading - j)
@@ -54,7 +70,10 @@ def nodes_of(pixels: int, reading: int, is_clipped: bool) -> Nodes:
 
 
 def _log_weights(pixels: int, reading: int) -> float:
-    """Return about log₁₀ Σ|weight| of a reading's nodes, without computing any of them."""
+    """Return about log₁₀ Σ|weight| of a reading's nodes, without computing any of them.
+
+    For c of N pixels the sum is C(N, c)·2^c. `log_falling` is ln N!/(N − c)!.
+    """
     # With very many pixels, the difference of two log-gamma values would cancel.
     if reading * 10**6 < pixels:
         log_falling = reading * math.log(pixels)
@@ -69,6 +88,10 @@ def work(near_vacuum: NearVacuum, readings: Array, digits: int = 0) -> float:
     The unit is the time of a complex multiply-add. The steps of the elimination are counted, at
     n³/3 for n quadratures. The time of a step, and the fixed allowances, are empirical weights.
     """
+    # `stages` counts the quadratures of each stage, and `terms` the choices of nodes up to each
+    # detector, with a cap that keeps it finite. `sizes` has about the rows that are left before
+    # each stage and after the last, so a stage takes the difference of two cubes, and 30 steps of
+    # overhead. The other parts are eliminated whole for each term.
     stages = np.bincount(stages_of(near_vacuum.main.chances[:, 0]), minlength=len(readings) + 1)
     terms = np.exp(np.log1p(readings).cumsum().clip(max=600))
     sizes = stages.sum() + 2 - np.append(0, stages.cumsum())
@@ -76,7 +99,10 @@ def work(near_vacuum: NearVacuum, readings: Array, digits: int = 0) -> float:
     steps += terms[-1] * np.sum((near_vacuum.sizes[1:] + 2) ** 3 / 3 + 30)
     # An exponential takes about as many products as it has digits, unless its argument is zero.
     is_displaced = any(block.pairing[:, -1].any() for block in near_vacuum.blocks)
+    # A displaced state needs one for each term, and a detector with dark counts one for each node.
     steps += digits / 4 * (terms[-1] * is_displaced + (readings + 1.0) @ (near_vacuum.dark > 0))
+    # A step costs 8 in doubles and 600 + digits²/10 in decimals, and 3·10⁵ is for each quadrature
+    # of the main part.
     return float(steps * (600 + digits**2 / 10 if digits else 8) + 3e5 * stages.sum())
 
 
@@ -98,12 +124,15 @@ def _light(near_vacuum: NearVacuum) -> tuple[Array, Array]:
         np.where(near_vacuum.dark > 0, near_vacuum.dark, 1).clip(max=1),
     )
     logs = np.log10(weakest)
+    # The matrices are parts × rows × rows, with each mode's x and p adjacent and b as the last row
+    # and column. `chances` is detectors × parts × quadratures.
     for pairing, mixing, chances in near_vacuum.blocks:
         # `light` is for each quadrature, and a mode has two, hence the halves.
         light = np.abs(pairing[:, :-1, :-1]).max(axis=2, initial=0) / 2 + pairing[:, -1, :-1] ** 2
         light += np.abs(mixing[:, :-1]).max(axis=2, initial=0) / 2
         typical += np.einsum("dpa,pa->d", chances, light)
         # The size of a complex entry counts, and not that of its real or imaginary part.
+        # Those two parts stand in the mode's rows x and p. Zeros are replaced by 1, whose log is 0.
         sizes = [np.hypot(each[:, :-1:2], each[:, 1:-1:2]) for each in (pairing, mixing)]
         pairs, single = (np.log10(np.where(each > 0, each, 1).min(axis=2)) for each in sizes)
         shares = np.log10(np.where(chances > 0, chances, 1))[..., ::2]
@@ -113,7 +142,12 @@ def _light(near_vacuum: NearVacuum) -> tuple[Array, Array]:
 
 
 def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float:
-    """Return log p(s)/p(0) to six digits or better, or refuse at once if that takes too long."""
+    """Return log p(s)/p(0) to six digits or better, or refuse at once if that takes too long.
+
+    `readings` has the reading of each detector of `near_vacuum`, and none of them is 0. The result
+    is −inf if the sum counts as zero. The sum is tried in doubles if it may keep its digits there,
+    and then in ever more decimal digits, until its error is small enough.
+    """
     _check_work(near_vacuum, readings, digits=0)
     typical, weakest = _light(near_vacuum)
     # n photons of the weight w give about wⁿ/n!, which is taken as (w/n)ⁿ. So `guess` is a rough
@@ -127,7 +161,9 @@ def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float
     # w, and for 16 digits beyond that. The lower limit of 10³⁰ is a further margin.
     pixels = readout.pixels or 10 ** max(30, math.ceil(16 - 2 * weakest.min()))
     size = sum(_log_weights(pixels, reading) for reading in readings.tolist())
-    # An error in one step grows with the brightness, and so with the exponent.
+    # `growth` is log₁₀ of a term's error in units of one rounding. It rises with the number of
+    # quadratures that are eliminated, and with the exponent, for which |log F(0)| stands. The
+    # factor 10 is a margin.
     growth = math.log10(10 * (near_vacuum.sizes.sum() + 1) * (1 + abs(near_vacuum.log_vacuum)))
     growth += _log_gain(near_vacuum)
     # 28 digits are the default of `decimal`, and the 4 are a margin.
@@ -153,14 +189,21 @@ def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float
             # `adjusted` is the decimal exponent, so it is log₁₀ rounded down.
             error = magnitude.adjusted() + 1 + growth - digits
             if total > 0 and error <= total.adjusted() + _LOG_TOLERANCE:
+                # Twenty digits of the logarithm are enough to fill a double.
                 return float(total.ln(decimal.Context(20)))
         if error < floor or (total < 0 and error < total.adjusted()):
             return -math.inf  # a negative sum is the rounding of a zero in the state's own entries
+        # Add the digits that would take the error below `floor`, but no more than double them. At
+        # least 20 are added, so that a further try is worth its time.
         digits += max(20, min(digits, math.ceil(error - floor) + 1))
 
 
 def _log_gain(near_vacuum: NearVacuum) -> float:
-    """Return log₁₀ of the most that the pivots of a bright state can magnify an error."""
+    """Return log₁₀ of the most that the pivots of a bright state can magnify an error.
+
+    For 0 ≤ z ≤ 1, no pivot of I − Z·A is below 1 − q, where q is the largest eigenvalue of A. It
+    approaches 1 for bright light. The floor of 10⁻¹⁶ is the rounding of q.
+    """
     blocks = (block.bordered[:, :-1, :-1] for block in near_vacuum.blocks)
     largest = max(np.linalg.eigvalsh(each).max(initial=0) for each in blocks)
     return -math.log10(max(1 - largest, 1e-16))
@@ -177,7 +220,12 @@ def _check_work(near_vacuum: NearVacuum, readings: Array, digits: int) -> None:
 
 
 def _integrated(bordered: Array, z: Array) -> tuple[Array, Any]:
-    """Integrate out the first quadratures, one for each z. Return the rest, and the determinant."""
+    """Integrate out the first quadratures, one for each z. Return the rest, and the determinant.
+
+    `bordered` is a stack of matrices, and the last axis of `z` runs over the quadratures. With
+    Z = diag(z), the determinant is that of I − Z·A on those quadratures, and the last corner gains
+    their share of F's exponent. `_states/elimination.py` does the steps, for I + A·diag(loss).
+    """
     return integrated(bordered, np.moveaxis(-z, -1, 0))  # near the vacuum, −z acts as the loss
 
 
@@ -191,10 +239,13 @@ def _sums(near_vacuum: NearVacuum, nodes: list[Nodes], number: type) -> tuple[An
     def numbers(values: Array) -> Any:
         return values if number is float else as_decimals(values)
 
+    # `stages` has the stage of each quadrature of the main part. `entries` counts the matrix
+    # entries of the other parts, which each term needs too.
     stages, entries = (
         stages_of(near_vacuum.main.chances[:, 0]),
         np.sum((near_vacuum.sizes[1:] + 1) ** 2),
     )
+    # The two terms of A are added only after the conversion, so that decimals keep the smaller one.
     (main, main_chances), *others = (
         (numbers(pairing) + numbers(mixing), numbers(chances))
         for pairing, mixing, chances in near_vacuum.blocks
@@ -203,13 +254,17 @@ def _sums(near_vacuum: NearVacuum, nodes: list[Nodes], number: type) -> tuple[An
     def from_stage(stage: int, rest: Array, z: Array, weights: Array) -> Array:
         """Sum over the nodes of the detector `stage` and of all later ones.
 
-        `rest` is a stack of what is left of the main part, and `z` has the points chosen so far.
+        The arrays have a row for each choice of the earlier nodes. `rest` has what is left of the
+        main part, `z` the points chosen so far, and `weights` the product of their factors over the
+        roots of the determinants so far. Return Σ term and Σ|term| in one array.
         """
         stop_if_abandoned()
         if len(rest) > 1 and rest.size + len(rest) * entries > _ENTRIES_AT_ONCE:
             halves = slice(len(rest) // 2), slice(len(rest) // 2, None)
             return np.add(*(from_stage(stage, rest[own], z[own], weights[own]) for own in halves))
         if stage < len(nodes):
+            # Combine each row with each node of this detector. Its dark counts give F the factor
+            # exp(dark·z).
             own = np.array([number(at.numerator) / at.denominator for at, _ in nodes[stage]])
             factors = np.array([number(weight) for _, weight in nodes[stage]])
             weights = np.outer(
@@ -217,11 +272,15 @@ def _sums(near_vacuum: NearVacuum, nodes: list[Nodes], number: type) -> tuple[An
             ).ravel()
             rest = rest.repeat(len(own), axis=0)
             z = np.column_stack([z.repeat(len(own), axis=0), np.tile(own, len(z))])
+        # A quadrature's own z is the sum of the detectors' z, weighted by its chances to reach
+        # them.
         if (is_known := stages == stage).any():
             rest, determinants = _integrated(rest, z @ main_chances[: z.shape[1], 0, is_known])
             weights = weights / np.sqrt(determinants)
         if stage < len(nodes):
             return from_stage(stage + 1, rest, z, weights)
+        # Only the corner of the main part is left, which holds its exponent. The other parts depend
+        # on all detectors, and their corners come as rows × parts × 1 × 1.
         exponents = rest[:, 0, 0]
         for bordered, chances in others:
             corners, determinants = _integrated(bordered, np.tensordot(z, chances, 1))

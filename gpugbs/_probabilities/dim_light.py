@@ -13,7 +13,10 @@ _DIMMEST = 1e-140  # the smallest amplitude whose square stays well within doubl
 
 
 def check_range(state: State, patterns: Array, readout: Readout) -> None:
-    """Refuse a reading in a detector whose light is so dim that its square would underflow."""
+    """Refuse a reading in a detector whose light is so dim that its square would underflow.
+
+    `patterns` is shots × detectors. A detector that reads 0 in all of them needs no such square.
+    """
     if not len(dim := _too_dim(state)):
         return
     # A detector with dark counts is let through, since those can account for its reading.
@@ -27,9 +30,14 @@ def check_range(state: State, patterns: Array, readout: Readout) -> None:
 
 @lru_cache(maxsize=1)
 def _too_dim(state: State) -> Array:
-    """Return the detectors that get light, but with an amplitude below _DIMMEST."""
-    # A mode's reach is about the root of its mean photon number. `routing`, if there is one, takes
-    # the internal modes to the detectors.
+    """Return the detectors that get light, but with an amplitude below _DIMMEST.
+
+    The result is kept for the latest state, since users often ask for one pattern at a time.
+    """
+    # A mode's reach is about the root of its mean photon number, and so does not underflow where
+    # the mean does (see `Factors.reach` in `_states/bargmann.py`). The state's independent sources
+    # each hold some of its modes, in order. If several modes share the detectors, `routing` adds up
+    # what each detector gets.
     reach = np.concatenate([source.reach() for source in state.expansion.sources])
     reach = reach if state.routing is None else state.routing.applied(reach)
     return np.flatnonzero((reach > 0) & (reach < _DIMMEST))

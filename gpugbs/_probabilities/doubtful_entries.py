@@ -1,4 +1,9 @@
-"""Compute those entries of a table of probabilities that are missing or in doubt."""
+"""Compute those entries of a table of probabilities that are missing or in doubt.
+
+Such entries are NaN in the tables of `probability_table.py`. A *reading* is what one detector
+reports, and a *herald* is the condition that some detectors show given readings. Work is time,
+counted in complex multiply-adds, of which a core does about 4·10⁹ in a second.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,9 +22,14 @@ from gpugbs._probabilities.readings import log_readings, pattern_work
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
 
+# An entry is accepted if its relative error is below the first of these, or if it and its error are
+# both below the second, where doubles are about to underflow.
 _LOG_TOLERANCE, _LOG_UNDERFLOW = math.log(1e-7), math.log(1e-305)
-_ENTRY_WORK = 3e7  # of one crowded pattern by itself
-# The most counts that are computed one by one, and the most wasted sets of circles in a row.
+# This is a rough figure for the work of one pattern by itself that has many photons in few modes.
+_ENTRY_WORK = 3e7
+# At most so many patterns of counts are computed one by one, which takes a few minutes. And
+# `_by_circles` gives up after so many tries in a row that were not worth their work. Both are
+# chosen.
 _MOST_SINGLY, _MOST_MISSES = 20_000, 4
 
 
@@ -29,6 +39,10 @@ class Window:
 
     The table holds their probabilities over that of the herald. It has no axis for a detector that
     always reads 0.
+
+    `first` and `lengths` have an entry for every detector. A heralded one has its reading as
+    `first` and the length 1, and any other begins at 0. `readout` describes the detectors, and
+    `log_herald` is the herald's log probability, or 0 if there is none.
     """
 
     state: State
@@ -47,17 +61,28 @@ class Window:
 
     @property
     def has_counts(self) -> bool:
-        """Whether every reading stands for just one count, dark counts included."""
+        """Whether every reading stands for just one count, dark counts included.
+
+        That holds if one more photon always raises a reading of the window, so that it can neither
+        hit a pixel that has already clicked, nor pass the largest reading `most`.
+        """
         readout = self.readout
         return readout.most is None or not staying_chances(readout, self.ends.max() - 1).any()
 
     def given(self, heralded: Array) -> "Window":
-        """Return the same patterns, given the first readings of these detectors."""
+        """Return the same patterns, given the first readings of these detectors.
+
+        `heralded` lists detectors, and the herald is that each of them shows its reading `first`.
+        """
         log_herald = log_chance_of(self.state, self.readout, heralded, self.first[heralded])
         return replace(self, log_herald=log_herald)
 
     def patterns(self, is_chosen: Array) -> Array:
-        """Return the patterns of the chosen entries, with a reading for every detector."""
+        """Return the patterns of the chosen entries, with a reading for every detector.
+
+        `is_chosen` is a mask of the table's shape. The rows come in the order of
+        `table[is_chosen]`.
+        """
         patterns = np.tile(self.first, (int(np.count_nonzero(is_chosen)), 1))
         patterns[:, self.axes] += np.argwhere(is_chosen)
         return patterns
@@ -72,10 +97,14 @@ def work_singly(table: Array, window: Window) -> float:
 
 
 def complete(table: Array, window: Window) -> Array:
-    """Fill in the entries of the table that are NaN, each to six digits, or refuse."""
+    """Fill in the entries of the table that are NaN, each to six digits, or refuse.
+
+    The table is changed in place, and returned.
+    """
     if not math.isnan(table.sum()):
         return table
     state, readout = window.state, window.readout
+    # The contour integral needs each reading to be the count of one mode, without dark counts.
     if window.has_counts and table.ndim and state.routing is None and not readout.has_dark:
         _by_circles(table, window)
     if (
@@ -96,13 +125,22 @@ def _by_circles(table: Array, window: Window) -> None:
     """Take Fourier transforms on circles that make one missing pattern after another typical.
 
     Each gives all patterns near that one. This stops when it no longer beats taking them singly.
+
+    The generating function of the counts is evaluated on a circle for each mode, and its Fourier
+    coefficients are the probabilities (see `contour.py`). The radii reweight the photons, and the
+    entries that keep their digits are those that are likely after this reweighting.
     """
     expansion, axes, cutoff = window.state.expansion, window.axes, int(window.ends.max())
+    # `form` has the matrices of the axes' modes. The contour gives p(s)/p(0), where p(0) is the
+    # vacuum's probability, and `log_factor` turns that into p(s)/P(herald).
     form, log_factor, misses = expansion.at(axes), expansion.log_vacuum - window.log_herald, 0
+    # The missing patterns are picked at random, with a fixed seed so that the table is repeatable.
     matrices, picks = form.as_moments(), np.random.default_rng(0)
+    # The contour's table begins at the count 0 on every axis, and this is the window within it.
     part = tuple(map(slice, window.first[axes], window.ends[axes]))
     while misses < _MOST_MISSES and len(missing := np.argwhere(np.isnan(table))):
         stop_if_abandoned()
+        # A count of 0 is aimed at as 1, since only a circle of radius 0 would make it typical.
         contour = Contour(matrices, (window.first[axes] + picks.choice(missing)).clip(1))
         if (work := contour.table_work(cutoff)) > _ENTRY_WORK * len(missing):
             misses += 1

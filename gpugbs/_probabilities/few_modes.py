@@ -2,6 +2,11 @@
 
 A state is *narrow* if the light of a few inputs is spread over very many modes. The matrices of all
 modes are then never formed, so the time depends mainly on the number of inputs.
+
+This works because the Bargmann form of some modes, which is their part of the matrices B and C and
+of the vector γ (`_states/bargmann.py`), decides every pattern that leaves the other modes empty. An
+`Expansion` gives that form for any modes by `at`, and for all as `whole`. Its `log_vacuum` is log
+p(0), the log probability that all modes are empty.
 """
 
 from collections.abc import Callable
@@ -29,11 +34,15 @@ def in_few_modes(
     `log_weights(form, modes, counts)` must return log p(s)/p(0) for some patterns, given the
     Bargmann form of some modes, the indices of those modes, and the patterns' counts in them. It
     gets all modes at once unless the state is narrow.
+
+    `patterns` is shots × modes, and holds counts or clicks.
     """
     occupied = np.count_nonzero(patterns, axis=1) if state.is_narrow else None
     if occupied is None or _is_quicker_as_a_whole(state.modes, int(occupied.sum())):
         return log_weights(state.whole, slice(None), patterns) + state.log_vacuum
     logs = np.full(len(patterns), state.log_vacuum)
+    # A new piece starts wherever the running sum of the occupied modes passes a multiple of
+    # _MODES_AT_ONCE. A mode counts once for each pattern that occupies it.
     starts = np.flatnonzero(np.diff(occupied.cumsum() // _MODES_AT_ONCE, prepend=-1)).tolist()
     for first, end in zip(starts, [*starts[1:], len(patterns)], strict=False):
         # Mode 0 is always included, so that a piece of empty patterns still has a mode.
@@ -43,5 +52,8 @@ def in_few_modes(
 
 
 def _is_quicker_as_a_whole(modes: int, occupied: int) -> bool:
-    """Return whether one set-up for all modes beats the many that these occupied modes need."""
+    """Return whether one set-up for all modes beats the many that these occupied modes need.
+
+    `occupied` is summed over all patterns, so there are about occupied/_MODES_AT_ONCE pieces.
+    """
     return modes <= _WHOLE_MODES and modes**3 < _PIECE_WORK * occupied / _MODES_AT_ONCE

@@ -3,6 +3,10 @@
 A *herald* is the condition that some detectors show given readings. To *tilt* mode i by tᵢ is to
 reweight each of its photons by tᵢ; see `tilts.py`. A sampler meets a rare herald far more often in
 the tilted state.
+
+With G(t) = ⟨∏ tᵢ^nᵢ⟩, the counts s have the probability p(s)·∏tᵢ^sᵢ/G(t) in the tilted state. That
+is at most 1, so p(s) ≤ G(t)/∏tᵢ^sᵢ, which is *Chernoff's bound*. The best tilts make it least.
+`__init__.py` defines reading, work, dark counts, internal modes and `Readout`.
 """
 
 import math
@@ -26,6 +30,8 @@ from gpugbs._states.state import State
 # A herald's probability may take so many complex multiply-adds. One that is estimated to take more
 # is tried only if it occupies at most _FEW_MODES modes, where `contour.py` may be quicker.
 _MOST_WORK, _FEW_MODES = 2e10, 5
+# A mode with a heralded count gets no smaller tilt. The value is chosen, and only limits how far a
+# bright mode can be dimmed.
 _LEAST_TILT = 1e-6
 # Tilts may raise each mode's mean to about _BRIGHT photons. A herald that is then still rarer than
 # a typical one by the factor exp(_LOG_NOISE) is suspected of being allowed by rounding alone.
@@ -45,12 +51,16 @@ class Tilts(NamedTuple):
 def herald_tilts(state: Moments, counts: Array, are_clicks: bool, most: Array | float) -> Tilts:
     """Find the tilts, up to `most`, that make these counts typical of the heralded modes' state.
 
-    A click aims at one photon, with a tilt of at least 1. A mode that must be empty gets the tilt
-    0.
+    `state` and `counts` are those of the heralded modes alone, and `most` is one number or one for
+    each of them. A mode that must be empty gets the tilt 0. A click aims at one photon, with a tilt
+    of at least 1: then tⁿ ≥ t for every n ≥ 1, so the bound for one photon holds for the click.
     """
+    # `whole` is the form that `tilts.py` takes. Its bounds are on p(s)/p(0), so log p(0), of the
+    # vacuum, is added to them.
     whole, lit = Bargmann.of_moments(state).as_moments(), np.flatnonzero(counts)
     values, log_bound = np.zeros(len(counts)), totals_of(whole).log_vacuum
     if len(lit):
+        # Adding 0·values gives a single number `most` an entry for each mode.
         low, high = math.log(1 if are_clicks else _LEAST_TILT), np.log(most + 0 * values)[lit]
         form = whole.reduced(lit)
         logs = typical_tilts(form, counts[lit], np.zeros(len(lit)), low, high)
@@ -83,8 +93,10 @@ def readings_work(state: State, readout: Readout, readings: Array) -> float:
     by_total = float(pattern_work(state, readout, np.ceil(readings.sum())))
     if state.routing is not None or not readout.counts_photons:
         return by_total
-    # A sweep that counts equal pairs has about ∏(sᵢ + 1) subsets, each with `held` vertices on
-    # average (see `_backends/tasks/counting.py`). The factor 4 and the set-up of 10⁴ are empirical.
+    # A sweep (docs/sweep.md) that counts equal pairs has about ∏(sᵢ + 1) subsets, each with `held`
+    # distinct vertices on average (see `_backends/tasks/counting.py`). A subset takes 0 … sᵢ of
+    # mode i's pairs, so it has their two vertices in sᵢ of sᵢ + 1 cases. The factor 4, the overhead
+    # of 8 and the set-up of 10⁴ are empirical, and the cap of 300 keeps the estimate finite.
     held, log_entries = np.sum(2 * readings / (readings + 1)), np.log1p(readings).sum()
     return min(by_total, 4 * (held**2 + 8) * math.exp(min(log_entries, 300)) + 1e4)
 
@@ -96,6 +108,7 @@ def log_herald_chance(state: State, measurement: Measurement) -> float:
     """
     if (herald := measurement.find(Herald)) is None:
         return 0.0
+    # The state keeps the result under this key: the herald's text, and the detectors that see it.
     key = herald.name, measurement.detector.at(herald.modes).detector
     # If the state's strength is unstated, `at_some_strength` uses the arbitrary one that it holds.
     log_chance = state.cache.get(
@@ -108,7 +121,12 @@ def log_herald_chance(state: State, measurement: Measurement) -> float:
 
 @blas_threads_by_state
 def _log_chance(state: State, readout: Readout, herald: Herald) -> float:
-    """Compute what `log_herald_chance` caches, and refuse a herald that rounding could mimic."""
+    """Compute what `log_herald_chance` caches, and refuse a herald that rounding could mimic.
+
+    Interference can forbid a herald whose computed probability is still not quite zero. A herald
+    that is rare only because the light is weak becomes typical when it is tilted, and a forbidden
+    one does not. So only one that stays rare gets the costlier test of `_is_rounding_noise`.
+    """
     own, counts = state.at_detectors(herald.modes), herald.readings
     readout, log_chance = readout.at(herald.modes), math.nan
     is_quick = readings_work(own, readout, counts) <= _MOST_WORK
@@ -117,8 +135,10 @@ def _log_chance(state: State, readout: Readout, herald: Herald) -> float:
             log_chance = float(log_readings(own, counts[None], readout, machine=("cpu", None))[0])
     if math.isfinite(log_chance) and can_be_tilted(state, readout):
         # This is the largest tilt of each mode, which takes a dim one to about _BRIGHT photons.
+        # The 10⁻⁸⁰ avoids a division by zero.
         most = _BRIGHT * (1 + 1 / (np.abs(own.single_modes.mean_counts()) + 1e-80))
         tilts = herald_tilts(own.moments, counts, readout.only_clicks, most)
+        # The left side is the herald's log probability in the tilted state.
         is_suspect = log_chance - tilts.log_bound < _LOG_NOISE + log_typical_chance(counts)
         if is_suspect and _is_rounding_noise(own.moments, counts, readout, log_chance):
             raise ValueError(
@@ -134,6 +154,8 @@ def _is_rounding_noise(light: Moments, counts: Array, readout: Readout, log_chan
     A trace of loss and of error in the correlations then changes it severalfold. That of a herald
     which is rare only because the light is weak changes by no more than that trace.
     """
+    # `anomalous` is ⟨aᵢaⱼ⟩. Each entry's error is scaled to the largest entries of its two modes,
+    # and exact zeros stay zero. The test at the end asks for a rise by the factor e.
     sizes = np.sqrt(np.abs(light.anomalous).max(axis=0))
     errors = _TRACE_OF_ERROR * np.outer(sizes, sizes) * (light.anomalous != 0)
     disturbed = Moments(light.normal, light.anomalous + errors, light.amplitude)

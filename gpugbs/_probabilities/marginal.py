@@ -1,4 +1,7 @@
-"""The public function for the paper's marginal, the probability of the first few photons."""
+"""The public function for the paper's marginal, the probability of the first few photons.
+
+The paper is Wu et al., arXiv:1908.10070, whose formulas `gpugbs/_reference.py` has in plain numpy.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -60,6 +63,8 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
         return 1.0
     if len(prefix) > MAX_PREFIX:
         raise CapacityError(f"positions has {len(prefix)} photons, and the limit is {MAX_PREFIX}")
+    # `polyspace=False` lets the task keep a table of small hafnians, which is quicker but takes
+    # memory (see `_backends/tasks/marginals.py`).
     task, backend = Marginals(photons, inner.modes, len(prefix), polyspace=False), cpu_backend()
     if (needed := backend.footprint(task)) > (available := backend.memory()):
         raise CapacityError(
@@ -67,9 +72,12 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
             f"and {format_bytes(available)} is free"
         )
     # The back end is asked to draw the last photon after the given ones. That leaves the weight of
-    # every mode in `batch.weights`. The graph is the symmetric unitary W = B/λ.
+    # every mode in `batch.weights`. The batch is one shot, whose random numbers are zeros since the
+    # photon drawn is not used. The graph is the symmetric unitary W = B/λ, where B is the state's
+    # `pairing` matrix.
     batch = Batch.unplaced(np.zeros((1, len(prefix))))
     batch.vertices[0, :-1], batch.weights = prefix[:-1], np.zeros((1, inner.modes))
     graph = Graph(inner.mixture.pairing[None] / inner.ideal, outputs=inner.modes, unitary=True)
     backend.execute(task, graph, batch)
+    # The weights lack a common factor, which `probabilities` supplies.
     return float(task.probabilities(batch.weights[0, prefix[-1]]))

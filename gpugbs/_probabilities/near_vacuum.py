@@ -10,6 +10,11 @@ have z = 0.
 
 B and C are the pairing and mixing parts of A (see `_states/bargmann.py`). A photon of an internal
 mode *spreads* if it may reach any of several detectors.
+
+nᵢ is the count at detector i, and P[i, a] is the chance that a photon of the *internal mode* a
+reaches it. Several such modes, such as colours, may share the detectors. The coefficient of ∏ zᵢ^sᵢ
+in F is the probability of the counts s. A mode that reaches only empty detectors has Z = 0 and
+drops out, which keeps the matrices small.
 """
 
 from typing import NamedTuple
@@ -26,6 +31,8 @@ class Block(NamedTuple):
     """A stack of equally large, independent parts of A, with b as a last row and column.
 
     A is held as two terms, since their rounded sum would lose the smaller one.
+
+    `size` is the number of quadratures in a part, in the order x₁, p₁, x₂, p₂, ….
     """
 
     pairing: Array  # parts × (size + 1) × (size + 1): the term from B, and the border
@@ -34,10 +41,12 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, form: Bargmann, modes: Array, chances: Array) -> "Block":
-        """Cut equally large parts out of a Bargmann form.
+        """Cut equally large parts out of a Bargmann form, which holds B, C and the loops.
 
-        Each row of `modes` lists one part's modes in `form`, and `chances` has P for those modes.
+        Each row of `modes` lists one part's modes in `form`. `chances` has P for those modes, as
+        detectors × parts × modes, and is repeated for each mode's two quadratures.
         """
+        # `own` has each part's indices in A. A part may be empty, which `quadratures` cannot shape.
         own, size = quadratures(modes, form.modes) if modes.size else modes, 2 * modes.shape[1]
         (pairing, mixing, b), square = form.quadratures(), (own[:, :, None], own[:, None])
         terms = np.zeros((2, len(modes), size + 1, size + 1))
@@ -47,6 +56,7 @@ class Block(NamedTuple):
 
     @property
     def bordered(self) -> Array:
+        """Each part's [[A, b], [bᵀ, 0]], with the two terms added in double precision."""
         return self.pairing + self.mixing
 
 
@@ -63,9 +73,12 @@ class NearVacuum(NamedTuple):
     @classmethod
     def of(cls, state: State, dark: Array, occupied: Array) -> "NearVacuum":
         """Collect what reaches the `occupied` detectors. `dark` has the dark counts of all."""
+        # `chances` is P, as occupied detectors × internal modes. `_states/generating.py` describes
+        # the layout.
         layout, chances = state.layout, state.routes.rows(occupied)
 
         def block(modes: Array) -> Block:
+            """Return the block of these parts × modes, from a form that has only those modes."""
             places = np.arange(modes.size).reshape(modes.shape)
             return Block.of(state.expansion.at(modes.ravel()), places, chances[:, modes])
 
@@ -75,6 +88,7 @@ class NearVacuum(NamedTuple):
         residents = layout.residents[occupied]
         main = np.append(residents[residents >= 0], layout.spreading[layout.ends[-1] :])
         main = main[stages_of(chances[:, main]).argsort(kind="stable")]
+        # Sources with equally many modes are stacked in one block, with a row of modes for each.
         starts, sizes = layout.ends[:-1], np.diff(layout.ends)
         others = (
             layout.spreading[starts[sizes == size, None] + np.arange(size)]
@@ -84,6 +98,7 @@ class NearVacuum(NamedTuple):
             block(main[None]),
             list(map(block, others)),
             dark[occupied],
+            # F(0) needs no photon and no dark count, and the latter has the chance exp(−Σ dark).
             state.expansion.log_vacuum - dark.sum(),
         )
 
@@ -111,4 +126,5 @@ def stages_of(chances: Array) -> Array:
     That is the *stage* at which a sum over the detectors' points knows this quadrature's z.
     """
     reached = chances > 0
+    # In a column with one entry, the product picks that entry's row. A column with none gets 0.
     return np.where(reached.sum(axis=0) > 1, len(chances), np.arange(len(chances)) @ reached)

@@ -7,6 +7,10 @@ the recurrence alternate. Both are detected here, and then repaired in decimal a
 
 `Totals` is in `_states/totals.py`. Beside each q it holds e, the square of the displacement b along
 that eigenvector. B and C are the pairing and mixing parts of A (see `_states/bargmann.py`).
+
+The generating function is Σ P(n)·zⁿ/P(0) = ∏ exp(e·z/(1 − q·z))/√(1 − q·z), with a factor for each
+quadrature. q and e have the shape 2 × modes. B alone gives pairs of eigenvalues ±λ, which share a
+column, so Σq = 2·tr C, and P(1)/P(0) = tr C + Σe.
 """
 
 from decimal import Decimal
@@ -32,6 +36,8 @@ def log_photon_totals(state: State, most: int) -> Array:
     """Return log P(0) … log P(most) of the total photon number."""
     totals, log_vacuum = state.totals, state.expansion.log_vacuum
     shifts = np.zeros_like(totals.q)
+    # `state.totals` is the spectrum that the samplers use. If it is too coarse, a finer one is
+    # computed. Shifts, if it has any, are too small to be added to q in double precision.
     if not _resolves_odd_totals(state, most):
         totals, shifts = _spectrum(state, most)
     if not shifts.any():
@@ -41,6 +47,8 @@ def log_photon_totals(state: State, most: int) -> Array:
     # The first try has 40 digits beyond those that hold q + shift. They double until two tries
     # agree.
     digits = 40 + int(np.log10(1 + totals.q.max() / (abs(shifts.sum()) or 1)))
+    # `gaps` gives relative differences, and NaN fails the test, so there are at least two tries.
+    # Here and in `_is_steady`, two results must agree to a tenth of the tolerance, as a margin.
     before = np.full(most + 1, np.nan)
     while True:
         logs = _in_decimals(totals, shifts, most, digits)
@@ -53,8 +61,12 @@ def _resolves_odd_totals(state: State, most: int) -> bool:
     """Tell whether the samplers' eigenvalues add up to tr C accurately enough for these totals."""
     sources, (q, e) = state.expansion.sources, (state.totals.q, state.totals.e)
     trace = sum(source.mixing_trace for source in sources)
+    # A pure state's eigenvalues are stored as exact pairs ±λ, so they cancel without error.
     if trace == 0 and state.is_pure:
         return True
+    # The error of Σq/2 is what is seen against the accurate trace, plus one rounding. It is
+    # compared with P(1)/P(0), or with 1 if that is larger. The factor allows for its growth with
+    # the number of photons, both those asked for and those that the state holds.
     error = abs(q.sum() / 2 - trace) + _ROUNDING * q.max()
     return bool(error * (most + state.mean_photons) <= _TOLERANCE * min(trace + e.sum(), 1))
 
@@ -64,7 +76,13 @@ def _spectrum(state: State, most: int) -> tuple[Totals, Array]:
 
     If C is far smaller than B, the eigenvalues are the pairs ±λ of B. Each is then shifted by the
     mean of C in its eigenvector, which is right to first order.
+
+    "From the origin" means from B and C as they follow from what the state was made of, which keeps
+    the digits of a tiny C. The shifts have the shape of q, and are zero if the eigenvalues of A are
+    accurate enough as they are. `most` is the largest total that is needed.
     """
+    # For each independent source, these are the terms of A from B and from C, and the vector b, in
+    # as few modes as its light fills. `eigh` returns the eigenvalues in rising order.
     parts = [source.gathered().quadratures() for source in state.expansion.sources]
     spectra = [eigh(pairing + mixing) for pairing, mixing, _ in parts]
     largest = max(values[-1] for values, _ in spectra)
@@ -74,19 +92,25 @@ def _spectrum(state: State, most: int) -> tuple[Totals, Array]:
     for (_, mixing, _), (values, axes) in zip(parts, spectra, strict=True):
         if values[-1] == largest:
             odd = max(odd, most * float(axes[:, -1] @ mixing @ axes[:, -1]))
+    # Each eigenvalue is off by about one rounding of the largest, which the total n feels n-fold.
     is_resolved = most * _ROUNDING * largest <= _TOLERANCE * odd
     found = []
     for (pairing, mixing, b), (values, axes) in zip(parts, spectra, strict=True):
         shift = np.zeros(len(values))
         if not is_resolved:
             # The first-order shifts will not do if the second order would show.
+            # Its relative size is taken as (n·‖C‖/λ)². The factor 5 is chosen, and keeps that below
+            # the promised 10⁻⁶.
             if (most * np.linalg.norm(mixing) / largest) ** 2 > 5 * _TOLERANCE:
                 raise CapacityError(
                     f"the probabilities of totals up to {most} cannot be computed to six digits, "
                     "because this state's odd totals are too rare beside its even ones"
                 )
             values, axes = eigh(pairing)
+            # Averaging the spectrum with its mirror image makes the pairs ±λ exact.
             values, shift = (values - values[::-1]) / 2, np.sum(axes * (mixing @ axes), axis=0)
+        # Lay out q, e and the shifts as 3 × 2 × modes. The first row falls from the largest
+        # eigenvalue and the second rises from the smallest, so that λ and −λ share a column.
         rising, half = np.stack([values, (b @ axes) ** 2, shift]), len(values) // 2
         found.append(np.stack([rising[:, ::-1][:, :half], rising[:, :half]], axis=1))
     q, e, shifts = np.concatenate(found, axis=2)
@@ -99,10 +123,13 @@ def _is_steady(totals: Totals, logs: Array) -> bool:
     possible = logs if totals.e.any() or totals.q.sum(axis=0).any() else logs[::2]
     if np.isinf(possible).any():  # it has underflowed or cancelled, unless there is no light
         return not totals.q.any() and not totals.e.any()
+    # The recurrence has the coefficients Σ qᵏ/2 + k·e·qᵏ⁻¹. Only a displacement along a negative q
+    # can make one of them negative.
     if not totals.e[totals.q < 0].any():  # all of its terms are positive
         return True
 
     def in_gauge(gauge: float) -> Array:
+        """Return the same logs with other roundings. Dividing q and e by g divides P(n) by gⁿ."""
         tilted = Totals(totals.q / gauge, totals.e / gauge)
         again = tilted.log_probabilities(len(logs) - 1) - tilted.log_vacuum
         return again + np.arange(len(logs)) * np.log(gauge)
@@ -114,6 +141,10 @@ def _in_decimals(totals: Totals, shifts: Array, most: int, digits: int) -> Array
     """Return log P(n)/P(0), by n·P(n) = Σ q·R(n)/2 + e·U(n), which sums over the quadratures.
 
     R(n) = Σₖ qᵏ⁻¹·P(n − k) and U(n) = Σₖ k·qᵏ⁻¹·P(n − k) follow from their own last values.
+
+    The formula is the derivative of the generating function, and k runs from 1 to n. The code has
+    P(n)/P(0) as `chance`, R(n) = P(n − 1) + q·R(n − 1) as `plain`, and U(n) = R(n) + q·U(n − 1) as
+    `counted`. The result has an entry for each n up to `most`.
     """
     is_lit = (totals.q != 0) | (totals.e != 0) | (shifts != 0)
     # Each total takes about six decimal operations for each quadrature. Their time, in complex
@@ -135,6 +166,7 @@ def _in_decimals(totals: Totals, shifts: Array, most: int, digits: int) -> Array
             plain = chance + q * plain
             counted = plain + q * counted
             chance = (q @ plain / 2 + e @ counted) / n
+            # The value may lie beyond the range of a double, so its power of ten is split off.
             power = chance.adjusted()
             mantissa = float(chance.scaleb(-power))
             logs[n] = np.log(mantissa) + power * np.log(10) if mantissa > 0 else -np.inf

@@ -3,6 +3,11 @@
 One of N pixels is a mode with 1/N of the light. Dark counts of mean d leave a detector dark with
 the chance exp(−d), whatever else is dark. An amplifier of gain exp(d) does the same, so it can
 stand in for them.
+
+A *threshold* detector only clicks or stays *dark*. A detector with pixels reads how many of them
+are *hit*, and *dark counts* are false counts without light. `torontonian.py` gives the probability
+of clicks over that of the vacuum, from the state's *form*: the matrices B (`pairing`) and C
+(`mixing`) and the vector γ of `_states/bargmann.py`.
 """
 
 import math
@@ -20,13 +25,22 @@ from gpugbs._states.state import State
 
 
 def amplified(form: Bargmann, dark: Array) -> Bargmann:
-    """Return the form behind amplifiers that click as often as these mean dark counts do."""
+    """Return the form behind amplifiers that click as often as these mean dark counts do.
+
+    `dark` has an entry for each mode. The gain g = exp(dark) divides each photon's amplitude by √g,
+    and its noise adds 1 − 1/g to the diagonal of C. It also divides the vacuum's probability by g,
+    which the form does not hold, so the caller subtracts Σ dark from the logarithm.
+    """
     quieter = form.scaled(np.exp(-dark / 2))
     return replace(quieter, mixing=quieter.mixing - np.diag(np.expm1(-dark)))
 
 
 def log_hit_probabilities(state: State, readout: Readout, patterns: Array, device: str) -> Array:
-    """Return the log probabilities of readings that are not clipped, without internal modes."""
+    """Return the log probabilities of readings that are not clipped, without internal modes.
+
+    `patterns` is shots × detectors, and has the number of pixels hit. Each detector must see one
+    mode of its own, and no reading may stand for higher ones too.
+    """
     pixels, dark, expansion = readout.pixels, readout.dark_counts(state.modes), state.expansion
     assert pixels is not None
     if pixels == 1:
@@ -34,6 +48,7 @@ def log_hit_probabilities(state: State, readout: Readout, patterns: Array, devic
         def log_weights(form: Bargmann, modes: Modes, clicks: Array) -> Array:
             return log_click_weights(amplified(form, dark[modes]), clicks, device)
 
+        # `in_few_modes` multiplies by the vacuum's probability, and forms only the modes needed.
         return in_few_modes(expansion, patterns, log_weights) - dark.sum()
     logs = np.full(len(patterns), expansion.log_vacuum - dark.sum())
     if (most := patterns.sum(axis=1).max(initial=0)) > MAX_CLICKS:
@@ -43,6 +58,7 @@ def log_hit_probabilities(state: State, readout: Readout, patterns: Array, devic
     for row in np.flatnonzero(patterns.any(axis=1)):
         # Each pixel that is hit gets a mode. The others are dark, so they need none.
         modes = np.arange(state.modes).repeat(patterns[row])
+        # A mode is listed once for each hit, and each copy has 1/√N of the amplitude.
         split = expansion.at(modes).scaled(np.full(len(modes), pixels**-0.5))
         all_click = np.ones((1, len(modes)), dtype=np.int8)
         logs[row] += log_click_weights(amplified(split, dark[modes] / pixels), all_click, device)[0]

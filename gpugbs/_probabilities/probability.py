@@ -72,6 +72,7 @@ def probability(
         >>> gpugbs.probability(twins, [[0, 0], [1, 1], [1, 0]]).round(9)
         array([0.5 , 0.25, 0.  ])
     """
+    # `inner` is the private `State` behind the public one, and `reader` describes the detectors.
     inner, reader = state_of(state), _readout(detector)
     counts = reader.checked("patterns", patterns, inner.detectors)
     flat = counts.reshape(-1, inner.detectors)
@@ -99,6 +100,10 @@ def log_probabilities(
 
     `machine` is the device's name and the user's bound on memory. A state that was made without a
     strength is refused, unless the strength cancels, as it does for counts of a given total.
+
+    The strength is the overall amount of squeezing, which a graph's state may leave unstated. With
+    `given_total`, each probability is divided by that of its pattern's total. The logarithms are
+    capped at 0, since rounding could take a certain pattern above it.
     """
     if not detector.counts_photons:
         what = "a click pattern" if detector.only_clicks else "these detectors' readings"
@@ -109,6 +114,7 @@ def log_probabilities(
     is_plain = state.routing is None and (detector.counts_photons or detector.only_clicks)
     if len(patterns) == 1 and is_plain and not given_total:
         return np.minimum(log_readings(state, patterns, detector, machine), 0)
+    # The argument is the number of rows of the state's matrices, by which the threads are chosen.
     with blas_threads_for(2 * state.modes):
         totals = patterns.sum(axis=1, dtype=np.int64) if given_total else None
         norms = 0 if totals is None else log_totals(state, totals, detector, machine)

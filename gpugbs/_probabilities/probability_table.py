@@ -3,6 +3,11 @@
 A table of counts comes from `count_table.py`. The readings of other detectors are weighted sums of
 a longer table of counts, unless `table.py` has them. Entries whose digits are in doubt are NaN,
 until `doubtful_entries.py` has computed them in another way.
+
+A *reading* is what one detector reports, and a *herald* is the condition that some detectors show
+given readings. A `Window` says which patterns a table has, and has an *axis* for each detector that
+does not always read 0. It `has_counts` if each of its readings stands for just one count. `Counts`
+computes its table as one of counts. Work is time, counted in complex multiply-adds.
 """
 
 import math
@@ -32,7 +37,9 @@ from gpugbs._probabilities.table import Table, table_work
 _ENTRY_BYTES = 48  # for each pattern, working copies included
 _TOLERANCE, _SMALLEST = 1e-8, 1e-305  # an entry's relative error, and where it underflows
 _CALL_WORK = 3e7  # what any one probability takes, when its digits are checked
-_FIRST_TAIL = 1e-16  # the share of the light's counts that a first weighted sum leaves out
+# A first weighted sum leaves out counts of this total probability. With _TOLERANCE, that settles
+# every entry above 10⁻⁸.
+_FIRST_TAIL = 1e-16
 
 
 @explains_memory_errors
@@ -78,12 +85,16 @@ def probability_table(
     most = request.readout.most
     shape = [each if most is None else min(each, most + 1) for each in request.cutoffs]
     require_room(shape, _ENTRY_BYTES, "a table of {} patterns")
+    # A heralded detector has just its one reading, and each other, or `kept`, detector runs from 0.
     first, lengths = np.zeros(inner.detectors, dtype=np.int64), np.ones(inner.detectors, np.int64)
     first[request.heralded], lengths[request.kept] = request.readings, shape
     whole = Window(inner, request.readout, first, lengths, request.log_chance(inner))
     counts = Counts(whole)
+    # A single entry, or a table that is the square of a pure state's amplitudes, is taken whole.
     if not len(whole.axes) or (counts.pure_form and whole.has_counts):
         return _of_coupled_modes(counts).reshape(shape)
+    # Otherwise the table is the outer product of those of the independent groups of detectors, each
+    # given its own part of the herald. A group that is all heralded gives the factor 1.
     table = np.ones(())
     for group, own in inner.independent_parts():
         if len(group) == inner.detectors:
@@ -92,6 +103,7 @@ def probability_table(
         if is_own.any():
             part = Window(own, request.readout.at(group), first[group], lengths[group], 0.0)
             part = part.given(np.flatnonzero(is_heralded))
+            # The other groups' axes get the length 1, so that the product broadcasts.
             table = table * _of_coupled_modes(Counts(part)).reshape(np.where(is_own, shape, 1))
     return table
 
@@ -100,10 +112,12 @@ def _of_coupled_modes(counts: Counts) -> Array:
     """Return the table of one group of detectors, along the window's axes."""
     window = counts.window
     if not len(window.axes) or _is_quicker_singly(counts):
+        # `complete` computes the entries that are NaN, which here are all.
         return complete(np.full(window.shape, np.nan), window)
     if window.has_counts:
         require_time(counts.work, f"a table of {math.prod(window.shape):,} patterns")
         return complete(_checked(counts.table, counts.is_at_risk()), window)
+    # Other readings try three ways in turn, each for the entries that are still NaN.
     table = _from_generating_function(window)
     tail = _FIRST_TAIL
     for _ in range(2):  # the first sums show how long the second must be for their smallest entry
@@ -112,7 +126,11 @@ def _of_coupled_modes(counts: Counts) -> Array:
 
 
 def _is_quicker_singly(counts: Counts) -> bool:
-    """Tell whether a herald in many modes makes the lower patterns cost more than the table's."""
+    """Tell whether a herald in many modes makes the lower patterns cost more than the table's.
+
+    The recurrence for a table starts at the vacuum, and so passes through all patterns below the
+    herald's readings. The other way computes each entry alone, and is priced by the largest.
+    """
     window = counts.window
     if not (np.count_nonzero(window.first) and window.has_counts):
         return False
@@ -124,10 +142,13 @@ def _checked(table_for: Callable[[bool], Array], is_at_risk: bool) -> Array:
     """Return a table in which the entries that may lack six digits are NaN.
 
     Where digits are at risk, it is computed again with other roundings, and the two must agree.
+
+    `table_for(is_check)` computes the table, with those other roundings if its argument is true.
     """
     table = table_for(False)
     if not is_at_risk:
         return table
+    # This becomes |second − first|/_TOLERANCE, in place since a table can be large.
     gaps = table_for(True)
     with np.errstate(invalid="ignore", over="ignore"):
         gaps -= table
@@ -135,8 +156,11 @@ def _checked(table_for: Callable[[bool], Array], is_at_risk: bool) -> Array:
         gaps /= _TOLERANCE
     if (gaps <= table).all():
         return table
+    # A difference below _SMALLEST is underflow, and is forgiven.
     is_steady = gaps <= table + _SMALLEST / _TOLERANCE
-    # Among many entries, some agree by chance. So the nearest of the same parity must agree too.
+    # Among many entries, some agree by chance. So the entries two steps away along each axis must
+    # agree too. They are the nearest of the same parity, which matters because odd and even totals
+    # can differ greatly in accuracy. `along` is a view, so it writes into `is_steady`.
     for axis in range(table.ndim):
         along = np.moveaxis(is_steady, axis, 0)
         alone = along.copy()
@@ -146,7 +170,10 @@ def _checked(table_for: Callable[[bool], Array], is_at_risk: bool) -> Array:
 
 
 def _from_generating_function(window: Window) -> Array:
-    """Return the entries that keep their digits in `Table`, if that is quick. The rest are NaN."""
+    """Return the entries that keep their digits in `Table`, if that is quick. The rest are NaN.
+
+    `Table` takes alternating sums of the generating function in double precision (see `table.py`).
+    """
     table = np.full(window.shape, np.nan)
     if table_work(window.state, window.readout) < work_singly(table, window):
         logs = Table(window.state, window.readout).logs(
@@ -161,22 +188,31 @@ def _add_sums_of_counts(table: Array, window: Window, tail: float) -> float:
 
     The sums leave out counts of the total probability `tail`, so they settle only far larger
     entries. Return the `tail` that the other entries need.
+
+    A reading's probability is Σ P(reading | counts)·P(counts), in which nothing cancels. `table` is
+    changed in place. A `tail` of 0, given or returned, means that no further sum is worth taking.
     """
     state, readout, is_missing = window.state, window.readout, np.isnan(table)
     if not tail or not is_missing.any():
         return 0.0
+    # Each detector's counts run up to its end. The entries are divided by the herald's probability,
+    # so the tail that is cut off must be smaller by that factor.
     ends = np.maximum(count_ends(state, readout, math.log(tail) + window.log_herald), window.ends)
     counts = Counts(replace(window, lengths=np.where(window.ends > 1, ends, 1) - window.first))
     # The table of counts is computed twice, the second time for the check.
     if 2 * counts.work > min(work_singly(table, window), MOST_WORK):
         return 0.0
+    # The factor 4 is a margin, which leaves room for the second table and the sums.
     if 4 * _ENTRY_BYTES * math.prod(counts.window.whole_shape) > available_memory():
         return 0.0
     require_time(2 * counts.work, "this table")
 
     def sums(is_check: bool) -> Array:
+        """Return the table of readings, from the table of counts with these or other roundings."""
         values = counts.table(is_check)
         for axis in window.axes:  # each step takes the first axis, and puts it last
+            # This is P(reading | count), as counts × readings. No reading is above its count, so
+            # counts below the window's first reading add nothing.
             chances = response(readout, ends[axis], window.ends[axis])
             values = np.tensordot(
                 values, chances[window.first[axis] :, window.first[axis] :], (0, 0)

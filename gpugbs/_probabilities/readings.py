@@ -51,21 +51,31 @@ from gpugbs._states.state import State
 
 Machine: TypeAlias = tuple[str, int | None]  # the device, and its bound on memory
 
-LOUDEST_DARK = 10.0  # the largest mean dark count that costs the torontonian no digits
-_MOST_HITS = 3  # with more in one detector, the sum in many digits is the quicker
+# This is the largest mean dark count that costs the torontonian no digits. It and the four
+# thresholds below only choose among the algorithms, and are set by hand, not derived.
+LOUDEST_DARK = 10.0
+# With more pixels hit in one detector, the sum in many digits is the quicker.
+_MOST_HITS = 3
 _SINGLE_VERTICES = 32  # no other algorithm is worth pricing for one hafnian of this size
 _EXACT_VERTICES = 24  # nor for one of this size that has cancelled, as exact arithmetic is quick
-_WORTH_COMPARING = 3e7  # the work of a sweep, beside which pricing the other algorithms is cheap
+# A sweep with less work, which is about 10 ms, is simply run. Beside a longer one, it is cheap to
+# estimate the work of the other algorithms.
+_WORTH_COMPARING = 3e7
 _LOG_TOLERANCE = math.log(1e-6)  # log of the largest relative error of a weight
 
 
 def log_readings(state: State, patterns: Array, readout: Readout, machine: Machine) -> Array:
-    """Return the log probability of each row of readings, to six digits, or refuse."""
+    """Return the log probability of each row of readings, to six digits, or refuse.
+
+    `patterns` is shots × detectors. `readout.counts_photons` says that each reading is the photon
+    count itself, and `readout.only_clicks` that it is 0 or 1.
+    """
     check_range(state, patterns, readout)
     if state.routing is None and readout.counts_photons:
         return _log_plain(state, patterns, machine)
     if state.routing is None and readout.only_clicks and not readout.has_dark:
         return log_click_probabilities(state, patterns, machine[0])
+    # Independent groups of detectors multiply, and each distinct pattern of a group is done once.
     logs = np.zeros(len(patterns))
     for group, own in state.independent_parts():
         distinct, inverse = np.unique(patterns[:, group], axis=0, return_inverse=True)
@@ -75,7 +85,12 @@ def log_readings(state: State, patterns: Array, readout: Readout, machine: Machi
 
 
 def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machine) -> Array:
-    """Return the log probabilities of the readings of one group of coupled detectors."""
+    """Return the log probabilities of the readings of one group of coupled detectors.
+
+    The quick algorithms for these detectors go first, and `differences.py` takes whatever they
+    leave as NaN. `readout.pixels` is None for detectors that count photons, and `readout.clips`
+    says that the largest reading, `most`, also stands for higher ones.
+    """
     logs, dark = np.full(len(patterns), np.nan), readout.dark_counts(state.detectors)
     is_clipped = (patterns == readout.most).any(axis=1) & readout.clips
     if readout.pixels is None:
@@ -87,6 +102,8 @@ def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machi
     elif state.routing is None and dark.max() <= LOUDEST_DARK:
         rows = ~is_clipped & (readout.only_clicks | (patterns.max(axis=1) <= _MOST_HITS))
         logs[rows] = log_hit_probabilities(state, readout, patterns[rows], machine[0])
+    # The patterns come sorted, so going backwards tends to meet any refusal early. A pattern
+    # without any reading has just the probability of the vacuum.
     for row in np.flatnonzero(np.isnan(logs))[::-1]:
         near_vacuum, readings = _occupied(state, dark, patterns[row])
         logs[row] = near_vacuum.log_vacuum + (
@@ -101,10 +118,14 @@ def _occupied(state: State, dark: Array, pattern: Array) -> tuple[NearVacuum, Ar
 
 
 def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) -> Array:
-    """Return the log probabilities of unclipped counts, or NaN where the series loses digits."""
+    """Return the log probabilities of unclipped counts, or NaN where the series loses digits.
+
+    `dark` has each detector's mean dark count.
+    """
     if state.routing is None and not dark.any():
         return _log_plain(state, patterns, machine)
     logs = np.full(len(patterns), -np.inf)
+    # A pure state without displacement emits photons in pairs, so its odd totals are exactly zero.
     has_pairs_only = not dark.any() and state.expansion.has_pairs_only
     for row, pattern in enumerate(patterns):
         if not (has_pairs_only and pattern.sum() % 2):
@@ -116,6 +137,8 @@ def _log_counts(state: State, patterns: Array, dark: Array, machine: Machine) ->
 def _log_plain(state: State, patterns: Array, machine: Machine) -> Array:
     """Return the log probabilities of plain counts."""
     device, memory = machine
+    # `in_few_modes` calls the function with the matrices of some or all modes, their indices, and
+    # the patterns' counts in them. It multiplies the weights by the vacuum's probability.
     return in_few_modes(
         state.expansion,
         patterns,
@@ -129,6 +152,8 @@ def _log_weights(amplitudes: Amplitudes, patterns: Array, device: str) -> Array:
     is_single = len(patterns) == 1 and device in HOST and amplitudes.memory is None
     if is_single and sum(patterns[0].tolist()) * (2 - amplitudes.pure) <= _SINGLE_VERTICES:
         return np.array([amplitudes.log_single_weight(patterns[0])])
+    # Each set is an `Alike`: the parts of some patterns in one group of coupled modes, which one
+    # program can sweep. The log weights of a pattern's parts add up.
     sets, is_impossible = amplitudes.sorted(patterns)
     backend, logs = amplitudes.backend(device, sets), np.where(is_impossible, -np.inf, 0)
     choices = [(alike, _wants_sweep(amplitudes, backend, alike)) for alike in sets]
@@ -146,7 +171,10 @@ def _log_weights(amplitudes: Amplitudes, patterns: Array, device: str) -> Array:
 
 
 def log_listed_weights(amplitudes: Amplitudes, positions: Array) -> Array:
-    """Return log p(s)/p(0) for sorted position lists of one length, well enough to draw one."""
+    """Return log p(s)/p(0) for sorted position lists of one length, well enough to draw one.
+
+    A position list names the mode of each photon, and `positions` is patterns × photons.
+    """
     logs = amplitudes.rough_log_weights(positions)
     for row in np.flatnonzero(np.isnan(logs)):
         pattern = amplitudes.pattern(*np.unique(positions[row], return_counts=True))
@@ -175,7 +203,11 @@ def _wants_sweep(amplitudes: Amplitudes, backend: Bounded, alike: Alike) -> Arra
 
 
 def other_algorithms(pattern: Pattern) -> list[Contour | LowRank | AsHafnian]:
-    """List the algorithms for plain counts that need no batch of sweeps, the cheaper first."""
+    """List the algorithms for plain counts that need no batch of sweeps, the cheaper first.
+
+    Each has a `work`, which is infinite if it does not apply or is a last resort, and an `evaluate`
+    that returns the logarithms of the weight and of its error.
+    """
     contour, low_rank = (
         Contour(pattern.form(), pattern.counts),
         LowRank(pattern.graph, pattern.power),
@@ -202,6 +234,7 @@ def _without_sweep(pattern: Pattern) -> float:
             value, log_error = algorithm.evaluate()
             if value > -math.inf and log_error <= value + _LOG_TOLERANCE:
                 return value
+    # `AsHafnian` is always in the list, so it has left its refusal by the time this is reached.
     raise CapacityError(
         f"the probability of a pattern with {pattern.counts.sum()} photons cannot be computed to "
         f"six digits: it cancels too heavily for double precision, and {refusal}"
@@ -215,17 +248,25 @@ def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
     the table above, and its numerical factors are empirical weights.
     """
     # The cap keeps the estimates finite. `sizes` has the quadratures of each determinant or series.
+    # It includes the modes that can reach several detectors. The series is also priced with the
+    # modes of four occupied detectors, and the sum in many digits with none, since its terms share
+    # the elimination of those.
     totals, sizes = np.minimum(totals, 200), state.layout.sizes(int(readout.pixels is None) * 4)
     if state.routing is None and not readout.has_dark and readout.pixels is None:
-        # Plain counts take a sweep over this many pairs of vertices.
+        # Plain counts take a sweep over this many pairs of vertices, with 2^pairs subsets. The
+        # set-up is 10⁴, or 300 times that for detectors that clip.
         pairs = totals / (1 + state.is_pure)
         return 4 * pairs**2 * 2.0**pairs + 1e4 * 300**readout.clips
     if state.routing is None and readout.pixels is not None and not readout.clips:
-        # Clicks and hits take a torontonian, which has a term for each subset of them.
+        # Clicks and hits take a torontonian, which has a term for each subset of them. 250 is the
+        # work of a term in double-double numbers. The rest is the set-up, which is larger with
+        # pixels since each pattern then gets matrices of its own.
         return 250 * 2.0**totals + (2e4 if readout.only_clicks else 5e6 + 10 * state.modes**3)
-    evenly = (1 + totals / state.detectors) ** state.detectors  # a bound on ∏(sᵢ + 1)
+    # ∏(sᵢ + 1) is largest if the readings sᵢ are all equal, so this is a bound on it.
+    evenly = (1 + totals / state.detectors) ** state.detectors
     if readout.pixels is None:
-        # Other counts take a Taylor series with ∏(sᵢ + 1) terms.
+        # Other counts take a Taylor series with ∏(sᵢ + 1) terms. That is 2^total if no two photons
+        # share a detector, and the base 1.8 allows for some that do.
         terms = np.minimum(1.8**totals, evenly)
         return np.sum(sizes**3 / 2 + 40 * sizes**2 + 600) * terms + 1e6 * (3 + totals + terms / 20)
     # The rest take the sum in many digits. Crowded readings have few terms, but need more digits.

@@ -1,4 +1,9 @@
-"""Rough probabilities, which serve to estimate a run's cost and never decide a sample."""
+"""Rough probabilities, which serve to estimate a run's cost and never decide a sample.
+
+A detector is *dark* if it does not click, and a *reading* is what it reports. `state.totals` is the
+distribution of the total photon number (`_states/totals.py`), and `state.single_modes` has the
+moments of each mode alone. Terms such as 10⁻³⁰⁰ only keep a divisor or a result above zero.
+"""
 
 import math
 
@@ -22,30 +27,39 @@ def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
     Given n photons, mode i is taken to be dark with probability exp(−κ·n·xᵢ). Here xᵢ follows its
     own click probability, and κ makes the mean number of clicks right. The clicks are then normal,
     with the variance of balls thrown into bins. Each mode is `measured` with that chance.
+
+    That is, its click probability is multiplied by `measured`, which is one number or one for each
+    mode. The result has an entry for each of 0 … modes clicks.
     """
     modes, counts = state.single_modes, np.arange(state.modes + 1)
+    # A mode is dark with the chance exp(−depth), and xᵢ is its depth over the mean total. The cap
+    # keeps the depth of a bright mode finite.
     depths = -np.log1p(-np.minimum(measured * modes.click_probabilities(), 1 - 1e-13))
     if depths.sum() <= 0:
         return (counts == 0) * 1.0
     photons = state.totals.distribution(_MOST_PHOTONS)
+    # Totals that are too rare for any run are dropped. `mean` is the true mean number of clicks.
     totals = np.flatnonzero(photons > 1e-25)
     chances, mean = photons[totals], -np.expm1(-depths).sum()
     # Modes are taken in a few bins of equal brightness, so that many cost no more than few.
     bins = np.array_split(np.sort(depths), min(32, state.modes))
     loads = np.outer(totals, [each.mean() for each in bins]) / max(float(totals @ chances), 1e-300)
     sizes, low, high = np.array([len(each) for each in bins]), -10.0, 10.0
-    # Find log κ by bisection. `loads` has n·xᵢ for each total and each bin of modes.
+    # Find log κ by bisection between −10 and 10. `loads` has n·xᵢ for each total and each bin of
+    # modes. A total of n photons gives at most n clicks.
     for _ in range(30):
         middle = (low + high) / 2
         found = chances @ np.minimum(-np.expm1(-np.exp(middle) * loads) @ sizes, totals)
         low, high = (middle, high) if found < mean else (low, middle)
     loads *= np.exp(low)
     dark = np.exp(-loads)
-    # Independent modes would have the variance Σ dark·(1 − dark), and fixing the total takes this
-    # much away. The added 0.05 keeps the variance above zero.
+    # Independent modes would have the variance Σ dark·(1 − dark). Fixing the total takes away the
+    # part that the total explains, which is Cov(clicks, total)²/Var(total). For Poissonian counts
+    # with the means `loads`, that is `fixed`. The added 0.05 keeps the variance above zero.
     fixed = ((loads * dark) @ sizes) ** 2 / np.maximum(loads @ sizes, 1e-300)
     variances = np.maximum((dark * (1 - dark)) @ sizes - fixed, 0) + 0.05
     centres = np.minimum((1 - dark) @ sizes, totals)
+    # Each total gets a row with its normal curve, which is cut off at that total and normalised.
     logs = -((counts - centres[:, None]) ** 2) / (2 * variances[:, None])
     given_total = np.exp(logs) * (counts <= totals[:, None])
     return chances @ (given_total / given_total.sum(axis=1, keepdims=True))
@@ -53,7 +67,9 @@ def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
 
 def estimated_clicks(state: State) -> phase_space.Estimate:
     """Estimate the distribution of the clicks in phase space, with about a second's draws."""
-    # A draw takes about modes² operations. `unrouted` gives each internal mode its own detector.
+    # A draw takes about modes² operations, and 4·10⁸ are allowed in all, within chosen limits on
+    # the draws. `unrouted` gives each internal mode its own detector. The seed is fixed, so that a
+    # run's plan is repeatable.
     draws = min(20_000, max(2000, 400_000_000 // state.modes**2))
     return state.cache.get(
         "rough clicks", lambda: phase_space.estimate(state.unrouted, draws, seed=0)
@@ -65,6 +81,9 @@ def chance_of_more_clicks(state: State, modelled: Array, clicks: int, shots: int
 
     A bound will do if hardly one of so many shots could have more. Otherwise the estimate in phase
     space is used if it resolves the chance, and else the `modelled` distribution.
+
+    `modelled` has the probabilities of 0, 1, 2 … clicks, as from `modelled_clicks`. Both thresholds
+    are chosen: "hardly one" is 10⁻⁴ shots, and "resolves" means four standard errors above zero.
     """
     if state.modes <= clicks:
         return 0.0
@@ -78,13 +97,20 @@ def chance_of_more_clicks(state: State, modelled: Array, clicks: int, shots: int
 
 
 def rough_acceptance(state: State, measurement: Measurement) -> float:
-    """Estimate the share of shots that meet all the conditions, as if those were independent."""
+    """Estimate the share of shots that meet all the conditions, as if those were independent.
+
+    The conditions are those of `_measurement/conditions.py`: a range of the total photon number, no
+    two photons in one mode, a range of the sum of the readings, and a herald.
+    """
     if not measurement.conditions:
         return 1.0
     chance, modes = 1.0, state.single_modes
     # This is the mean number of pairs of photons that share a mode, where m = ⟨aa⟩. Such collisions
     # are taken as Poissonian, and their number grows as the square of the total.
+    # Without displacement, a mode of the mean n has ⟨a†²a²⟩/2 = n² + |m|²/2 such pairs.
     crowding = float(np.sum(modes.mean_counts() ** 2 + np.abs(modes.m) ** 2 / 2))
+    # A range that reaches MAX_FIXED_TOTAL is too long to sum, and is not counted. Nor has a total
+    # any probability if the state leaves its strength `unstated`.
     if (total := measurement.find(TotalPhotons)) and total.most < MAX_FIXED_TOTAL:
         if not state.unstated:
             chance *= np.exp(state.totals.log_probabilities(total.most)[total.least :]).sum()
@@ -99,6 +125,8 @@ def rough_acceptance(state: State, measurement: Measurement) -> float:
 
 def rough_herald_chance(state: State, measurement: Measurement) -> float:
     """Return the herald's probability. One too costly to compute is taken to be very rare."""
+    # Such a herald comes as NaN, which `fmax` replaces by the floor. The floor of e⁻²⁰⁰ is
+    # arbitrary.
     return math.exp(np.fmax(log_herald_chance(state, measurement), -200))
 
 
@@ -111,13 +139,15 @@ def _modelled_readings(state: State, readout: Readout) -> Array:
     if readout.only_clicks and not readout.has_dark and state.routing is None:
         return modelled_clicks(state)
     counts, pixels = np.abs(state.detected_means()) + readout.dark, readout.pixels or 1
-    # Each pixel is taken to click as a thermal mode does. `slope` is the reading's growth per
-    # photon.
+    # Each pixel is taken to click as a thermal mode does, so N pixels that share n photons read
+    # n/(1 + n/N). `slope` is the reading's growth per photon, averaged over the photons.
     mean = np.minimum(counts / (1 + counts / pixels), readout.most or 1).sum()
     slope = np.sum(counts / (1 + counts / pixels) ** 2) / max(counts.sum(), 1e-300)
-    # The variance of the photon number is the derivative of its mean by the log tilt, which is
-    # taken here as a finite difference. The other two terms are an empirical allowance.
+    # If P(n) is reweighted by tⁿ, the derivative of the mean by log t is the variance of the photon
+    # number. It is taken here as a finite difference, with t = 0.9999 and so the step 10⁻⁴. The
+    # other two terms are an empirical allowance.
     variance = slope**2 * 1e4 * (state.totals.mean() - state.totals.mean(0.9999)) + mean / 2 + 0.1
+    # The list ends at the largest possible sum, or 40 standard deviations up, where it underflows.
     totals = np.arange(min(state.detectors * (readout.most or 1), mean + 40 * variance**0.5) + 1)
     chances = np.exp(-((totals - mean) ** 2) / (2 * variance))
     return chances / chances.sum()

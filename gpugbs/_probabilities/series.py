@@ -5,6 +5,11 @@ F is the generating function of `near_vacuum.py`, where A, b and Z are defined.
 log F − log F(0) = Σₖ tr (Z·A)ᵏ/2k + Σₖ bᵀ·(Z·A)ᵏ·Z·b + Σ darkᵢ·zᵢ. The coefficients of those powers
 follow from each other, for all counts j ≤ s, and then so do those of the exponential. No sum
 alternates, and the scale of each zᵢ drops out. So a bright beside a dim detector costs no digits.
+
+The coefficient of ∏ zᵢ^sᵢ in F/F(0) is p(s)/p(0), the probability of the counts s over that of no
+count. Z is diagonal and linear in the zᵢ, and darkᵢ is a mean dark count. The *degree* |j| of a
+coefficient is the sum of its counts j. A splits into independent *parts*, whose log F add up. A
+*gauge* is a factor near 1 that cancels exactly but changes every rounding.
 """
 
 import math
@@ -39,12 +44,18 @@ def work(counts: Array, sizes: Array) -> float:
 
 
 def _sums(counts: Array) -> float:
-    """Estimate the work of `_exponential`, which takes a product for each pair l ≤ j ≤ s."""
+    """Estimate the work of `_exponential`, which takes a product for each pair l ≤ j ≤ s.
+
+    One detector has (s + 1)·(s + 2)/2 such pairs. The 4 is an empirical weight.
+    """
     return 4 * float(np.prod((counts + 1.0) * (counts + 2) / 2))
 
 
 def log_coefficient(near_vacuum: NearVacuum, counts: Array) -> float:
-    """Return log p(s)/p(0), or NaN if two gauges disagree, as where interference gives zero."""
+    """Return log p(s)/p(0), or NaN if two gauges disagree, as where interference gives zero.
+
+    `counts` has the count of each detector of `near_vacuum`, and none of them is 0.
+    """
     if not len(counts):
         return 0.0
     if (needed := work(counts, near_vacuum.sizes)) > _MOST_WORK:
@@ -58,6 +69,7 @@ def log_coefficient(near_vacuum: NearVacuum, counts: Array) -> float:
     def in_gauge(gauge: float) -> float:
         table, log_unit = coefficients(near_vacuum, counts, gauge)
         value = float(table.flat[-1])
+        # A value that is negative or close to underflow has no digits.
         return math.log(value) + log_unit if 1e-290 < value < math.inf else math.nan
 
     log = in_gauge(1)
@@ -68,13 +80,18 @@ def coefficients(near_vacuum: NearVacuum, counts: Array, gauge: float) -> tuple[
     """Return p(j)/p(0) for all j ≤ s, and the logarithm of their unit, which keeps them in range.
 
     A gauge other than 1 changes the rounding of every step, and that of the matrix A as well.
+
+    The array has an axis of length sᵢ + 1 for each detector, and is to be multiplied by the unit.
     """
     with np.errstate(all="ignore"):
         weighted = _logarithm(near_vacuum, counts, gauge)
     shape, rescalings = weighted.shape, np.zeros(1)
+    # Lay the table out in rows along the last detector, as `_exponential` describes. The copies
+    # make the arrays contiguous for the compiled code.
     places = np.indices(shape[:-1]).reshape(len(shape) - 1, weighted.size // shape[-1]).T.copy()
     weighted, f = weighted.reshape(-1, shape[-1]), np.zeros((len(places), shape[-1]))
     strides = np.cumprod([1, *shape[-2:0:-1]])[::-1][: places.shape[1]].copy()
+    # Every coefficient is proportional to this first one, so the gauge is divided out at the end.
     f[0, 0] = gauge
     arrays = weighted, places, strides, np.empty_like(strides), f, rescalings
     # Only one thread works. Going through `share` lets the user interrupt it.
@@ -86,14 +103,23 @@ def _logarithm(near_vacuum: NearVacuum, counts: Array, gauge: float) -> Array:
     """Return each Taylor coefficient of log F times its degree.
 
     The coefficients are computed in *levels* of equal degree, each from the level before.
+
+    The result has an axis of length sᵢ + 1 for each detector. The gauge multiplies every zᵢ, and is
+    divided out at the end. With a gauge other than 1, the entries of A and b are also `shaken` by
+    some tens of roundings.
     """
     shape = tuple(counts + 1)
+    # The table is flat. `places` has the counts j of each entry, and one more count in detector i
+    # lies strides[i] entries further on.
     places = np.indices(shape).reshape(len(shape), -1).T
     degrees, strides = places.sum(axis=1), np.cumprod([1, *shape[:0:-1]])[::-1]
+    # This allows for four arrays of doubles, with each part's matrix for each j of the widest
+    # level.
     require_memory(
         32 * np.bincount(degrees).max() * np.sum(near_vacuum.sizes**2), "a pattern's series"
     )
     found = np.zeros(len(places))
+    # The entry at strides[i] is the coefficient of zᵢ alone.
     found[strides] = gauge * near_vacuum.dark
     for block in near_vacuum.blocks:
         bordered, chances = block.bordered if gauge == 1 else shaken(block.bordered), block.chances
@@ -103,10 +129,15 @@ def _logarithm(near_vacuum: NearVacuum, counts: Array, gauge: float) -> Array:
         for degree in range(1, counts.sum() + 1):
             stop_if_abandoned()
             before, level = level, np.flatnonzero(degrees == degree)
+            # With k = degree, `powers` gets the coefficients of (Z·A)ᵏ, and in a last column those
+            # of (Z·A)ᵏ⁻¹·Z·b. Z = Σ zᵢ·diag(own), where `own` has each quadrature's chance to reach
+            # detector i. So the coefficient j collects `own` times that of `ahead` with one count
+            # fewer in detector i. The axes are j × parts × rows × columns.
             powers = np.zeros((len(level), *ahead.shape[1:]))
             for detector, (stride, own) in enumerate(zip(strides, gauge * chances, strict=True)):
                 rows = np.flatnonzero(places[level, detector])
                 powers[rows] += own[..., None] * ahead[before.searchsorted(level[rows] - stride)]
+            # The factor of the degree cancels the 1/k of the trace, and remains in the term with b.
             found[level] += np.einsum("jpaa->j", powers[..., :-1]) / 2
             found[level] += degree * np.einsum("jpa,pa->j", powers[..., -1], b)
             ahead = a @ powers
@@ -128,12 +159,18 @@ def _exponential(
     `weighted` has |l|·cₗ. In it and in `f`, the last detector's count runs along a row. `places`
     has the other detectors' counts for each row, and `strides` the rows between neighbouring
     counts. `digits` is scratch for l, and `rescalings` counts the divisions by _LARGE.
+
+    That identity is the derivative of F = exp(log F), and the sum runs over 0 ≠ l ≤ j. `f` comes
+    with its first entry set and zeros elsewhere. `counter` tells when the user has interrupted.
     """
     for row in range(len(f)):
         out, degree, lower = f[row], 0, 0
         for axis in range(len(digits)):
             degree, digits[axis] = degree + places[row, axis], 0
         while lower < row and not cancelled(counter):  # through all l ≤ j of the other detectors
+            # Step `digits` to the next l like an odometer, whose wheels end at j. `lower` is the
+            # row of l, so row − lower is that of j − l. It is convolved with l's row along the last
+            # detector.
             axis = len(digits) - 1
             while digits[axis] == places[row, axis]:
                 lower, digits[axis], axis = lower - digits[axis] * strides[axis], 0, axis - 1
@@ -142,6 +179,8 @@ def _exponential(
                 factor, source, target = weighted[lower, step], f[row - lower], out[step:]
                 for last in range(len(target)):
                     target[last] += factor * source[last]
+        # The terms that are left have l = 0 in the other detectors, and so need the earlier entries
+        # of this same row. The very first entry of `f` is given, and is skipped.
         for last in range(row == 0, len(out)):
             for step in range(1, last + 1):
                 out[last] += weighted[0, step] * out[last - step]

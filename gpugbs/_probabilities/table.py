@@ -3,6 +3,11 @@
 The generating function is evaluated on a grid, with the nodes of `differences.py` along each
 detector's axis. A small matrix, applied along each axis, turns its values into probabilities. This
 is done in double precision, so rare patterns can lose their digits.
+
+That function is F(z) = ⟨∏ zᵢ^nᵢ⟩ for the photon counts nᵢ. A detector's *reading* is the number of
+its N pixels that are hit, up to the largest reading `most`. The probability of the reading c is a
+weighted sum of F at the *nodes* z = 0, 1/N, …, c/N. If the largest reading is clipped, so that it
+stands for higher ones too, its last node is z = 1. Work is time, in complex multiply-adds.
 """
 
 import math
@@ -17,17 +22,24 @@ from gpugbs._probabilities.differences import Nodes, nodes_of
 from gpugbs._states.generating import Functional
 from gpugbs._states.state import State
 
+# A table may have so many patterns, which is 32 MiB for each of its arrays.
 _MOST_ENTRIES = 1 << 22
+# This is the relative error of one operation.
 _ROUNDING = 2e-16
 
 
 def _nodes(readout: Readout, reading: int) -> Nodes:
+    """Return the reading's nodes in rising order, each as z and the weight of F(z)."""
     assert readout.pixels is not None
     return nodes_of(readout.pixels, reading, readout.clips and reading == readout.most)
 
 
 def _points(state: State, readout: Readout) -> Functional:
-    """Return the points of the largest reading, which include those of all lower readings."""
+    """Return the points of the largest reading, which include those of all lower readings.
+
+    A `Functional` holds each point as its *loss* 1 − z, with a factor for each detector and point.
+    That factor is exp(−dark·(1 − z)), the generating function of the detector's dark counts.
+    """
     assert readout.most is not None
     nodes = _nodes(readout, readout.most)
     losses = np.array([float(1 - z) for z, _ in nodes])
@@ -45,6 +57,8 @@ def table_work(state: State, readout: Readout) -> float:
     # The weights of the reading c add up to at most (2·pixels)^c, and cancel by that factor.
     if readout.most * math.log10(2 * readout.pixels) > 15:  # no digit would be left
         return math.inf
+    # The factors below are empirical weights: one for each entry, and 10⁷ for the set-up.
+    # `layout.work` estimates the evaluation of F on the grid.
     entries = float(readout.most + 1) ** state.detectors
     if readout.only_clicks and state.routing is None:
         return 2000 * entries + 1e7
@@ -52,22 +66,30 @@ def table_work(state: State, readout: Readout) -> float:
 
 
 class Table:
-    """The probabilities `chances` and their `errors`, each with an axis for every detector."""
+    """The probabilities `chances` and their `errors`, each with an axis for every detector.
+
+    The axes are indexed by the readings, and the errors are absolute.
+    """
 
     def __init__(self, state: State, readout: Readout) -> None:
         points, count = _points(state, readout), state.detectors
         if readout.only_clicks and state.routing is None:
+            # For clicks of one mode each, the grid z = 0, 1 is the table of the chances that sets
+            # of modes are dark. Bit i of its index belongs to mode i, so the axes come out
+            # reversed. The factors of the dark counts are then multiplied in.
             values = vacuum.dark_table(state.moments).reshape((2,) * count).T
             values = (
                 values * reduce(np.multiply.outer, points.weights) if readout.has_dark else values
             )
         else:
             values = state.generating.grid(points)
+        # This is readings × points, and has the weight of each point in each reading.
         response = np.zeros((len(points.losses),) * 2)
         for reading, row in enumerate(response):
             row[: reading + 1] = [weight for _, weight in _nodes(readout, reading)]
         # This is a rough factor by which many modes, or a bright one, magnify the rounding of F.
         growth = math.sqrt(state.modes) * (2 + state.single_modes.mean_counts().max())
+        # The errors are summed with the moduli of the weights. The 10⁻³⁰⁰ stands for underflow.
         self.chances, self.errors = values, _ROUNDING * growth * values + 1e-300
         for _ in range(count):  # each step takes the first axis, and puts it last
             self.chances = np.tensordot(self.chances, response, (0, 1))
@@ -80,10 +102,12 @@ class Table:
 
     def log_totals(self, tolerances: Array | float) -> Array:
         """Return each total's log probability, or NaN if the relative error may be too large."""
+        # This is the sum of the readings of each entry, by which the entries are then added up.
         totals = reduce(np.add.outer, map(np.arange, self.chances.shape)).ravel()
         sums = (np.bincount(totals, each.ravel()) for each in (self.chances, self.errors))
         return _judged(next(sums), next(sums), tolerances)
 
 
 def _judged(chances: Array, errors: Array, tolerances: Array | float) -> Array:
+    """Return the log of each chance whose error is within its relative tolerance, or else NaN."""
     return np.log(np.where(errors <= tolerances * chances, chances, np.nan))

@@ -2,6 +2,11 @@
 
 A `form` here is a `Moments` that holds A = X·(I + X)⁻¹ and b = (I + X)⁻¹·d in place of the excess X
 and the centre d. Those determine the generating function G(t) = Σ p(s)·∏tᵢ^sᵢ/p(0).
+
+X is the covariance above the vacuum's and d is half the mean (`_states/moments.py`), in the order
+x₁ … x_m, p₁ … p_m. So `form.excess` is A, and `form.centre` is b. p(s) is the probability of the
+counts s. The tilted state is Gaussian too, and gives them the probability p(s)·∏tᵢ^sᵢ/(p(0)·G(t)).
+That is at most 1, which is *Chernoff's bound*, and the least bound makes the pattern likeliest.
 """
 
 import math
@@ -15,12 +20,16 @@ from gpugbs._states.totals import Totals
 
 def totals_of(form: Moments) -> Totals:
     """Return the distribution of the total photon number of the state with this form."""
+    # `Totals` takes the eigenvalues of A and the squares of b along them, each as 2 × modes.
     q, axes = np.linalg.eigh(form.excess)
     return Totals(q.reshape(2, -1), (form.centre @ axes).reshape(2, -1) ** 2)
 
 
 def tilted(form: Moments, log_tilts: Array) -> tuple[Array, Array]:
-    """Return A and b of the tilted state, for one row of log tilts or for a stack of them."""
+    """Return A and b of the tilted state, for one row of log tilts or for a stack of them.
+
+    Both quadratures of mode i are multiplied by √tᵢ, in b and on either side of A.
+    """
     roots = np.tile(np.exp(log_tilts / 2), 2)
     return form.excess * roots[..., None] * roots[..., None, :], form.centre * roots
 
@@ -32,6 +41,7 @@ def log_bounds(form: Moments, counts: Array, log_tilts: Array) -> Array:
     """
     a, b = tilted(form, log_tilts)
     q, axes = np.linalg.eigh(a)
+    # G diverges once the largest eigenvalue reaches 1, which is tested to within rounding.
     gaps = np.maximum(1 - q, 1e-15)
     # G = exp(bᵀ·(I − A)⁻¹·b)/√det(I − A) for the tilted A and b, taken along A's eigenvectors.
     logs = np.einsum("rij,ri->rj", axes, b) ** 2 / gaps - np.log(gaps) / 2
@@ -51,18 +61,24 @@ def typical_tilts(
     starts at `logs`. The gradient is the tilted state's mean counts less `counts`, and the Hessian
     is the covariance of its counts.
     """
+    # The limit of 100 steps is only a safeguard. Tilts need not be exact, so the search ends when a
+    # step lowers the bound by less than 1%.
     for _ in range(100):
         a, b = tilted(form, logs)
         # This is I + X of the tilted state.
         husimi = np.linalg.inv(np.eye(len(a)) - a)
+        # Its excess is (I + X)·A, and its centre is (I + X)·b.
         state = Moments.from_quadratures(husimi @ a, husimi @ b)
         spread, missing = state.count_covariance(), counts - state.mean_counts()
         # A tilt is held if it is at the limit toward which it wants to move.
         is_free = np.where(missing > 0, logs < high, logs > low)
+        # A held tilt has its row and column zeroed. The tiny ridge keeps the matrix invertible
+        # then, and also where counts are perfectly correlated, as in twin beams.
         ridge = 1e-12 * (1 + spread.max()) * np.eye(len(spread))
         step = np.linalg.solve(spread * np.outer(is_free, is_free) + ridge, missing * is_free)
-        # Try the step, shortened to at most 2 in any log tilt, and 23 halvings of it. Keep the
-        # best.
+        # Try the step, shortened to at most 2 in any log tilt, and 23 halvings of it, and keep the
+        # best. The length 0 comes first, so bounds[0] is the present bound, and no step can worsen
+        # it.
         lengths = np.append(0, 0.5 ** np.arange(24)) / max(1, np.abs(step).max() / 2)
         trials = (logs + lengths[:, None] * step).clip(low, high)
         bounds = log_bounds(form, counts, trials)

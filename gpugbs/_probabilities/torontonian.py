@@ -14,6 +14,12 @@ from which they are made here. A = X·(I + X)⁻¹ is called the *deficit*, and 
 
 The limit of 32 clicks holds where double-double arithmetic is enough, as for bright states. It is
 30 clicks if the sum needs 35 digits, and 28 if it needs 90.
+
+X is the covariance above the vacuum's, and d is half the mean. A mode is *dark* if it does not
+click, and a term of the sum is the chance that the modes S are dark. The *weight* of a pattern s is
+p(s)/p(0), its probability over that of the vacuum. A *group* is a set of modes that are coupled to
+each other and to no others. To *shake* a matrix is to change its entries at random by some tens of
+roundings (`_matrices/twice.py`). Work is time, in complex multiply-adds.
 """
 
 import math
@@ -41,6 +47,7 @@ from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.state import State
 
 MAX_CLICKS = 32  # in one group of coupled modes
+# One pattern may take twice the work of the most clicks in double-double numbers.
 _MOST_WORK = 2 * 2.0**MAX_CLICKS * work_of(DOUBLE_DOUBLE)
 _RELATIVE_ERROR = 1e-9  # the error that the arithmetic may add to a sum
 _SMALLEST = 1e-300  # a smaller sum would be about to underflow
@@ -48,11 +55,15 @@ _SUSPECT = 1e-7  # a sum this far below the size of its terms may show the round
 _STEADY = 1e-8  # the most that `shaken` may move a sum that is kept
 _BRIGHT = 50.0  # roughly the photons above which a mode's rounding errors need extra care
 _FEW_QUADRATURES = 128  # a group with no more is judged for brightness as a whole
+# A stack of patterns is cut into parts whose matrices have so many entries, to bound the memory.
 _ENTRIES_AT_ONCE = 1 << 22
 
 
 class _ClickLaw:
-    """The click patterns of one coupled group, as multiples of its vacuum probability."""
+    """The click patterns of one coupled group, as multiples of its vacuum probability.
+
+    Its matrices have the quadratures of the whole group, in the order x₁ … x_m, p₁ … p_m.
+    """
 
     def __init__(self, form: Bargmann) -> None:
         self.form, (pairing, mixing, self.b) = form, form.quadratures()
@@ -73,11 +84,19 @@ class _ClickLaw:
         return _brightest(self.inverse, self.b)
 
     def _given_others_dark(self, deficit: Array, b: Array) -> tuple[Array, Array, Array]:
-        """Return X and d of the clicked modes, and log P(the others are dark)/p(0)."""
+        """Return X and d of the clicked modes, and log P(the others are dark)/p(0).
+
+        The arguments are A and b on the clicked modes' quadratures, with a first axis for the
+        patterns. Finding the other modes dark just deletes their rows from A and b. So
+        X = (I − A)⁻¹·A and d = (I − A)⁻¹·b, and the ratio of probabilities is
+        exp(bᵀ·d)/√det(I − A).
+        """
         inverse = np.eye(b.shape[1]) - deficit
         solved = np.linalg.solve(inverse, np.concatenate([deficit, b[..., None]], axis=2))
         excess, centre = solved[..., :-1], solved[..., -1]
-        # The errors of a solution lie along its wide quadratures, unless its columns are mixed.
+        # The error of each solved column lies along the state's wide quadratures, where it is
+        # harmless. Symmetrising mixes the columns, and so spreads that error to the narrow
+        # quadratures. A bright state therefore takes a formula that is symmetric by itself.
         is_wide = np.abs(excess).max(axis=(1, 2), keepdims=True) > _BRIGHT
         excess = _symmetrised(excess)
         if is_wide.any():
@@ -85,15 +104,21 @@ class _ClickLaw:
         return excess, centre, (b * centre).sum(axis=1) - np.linalg.slogdet(inverse)[1] / 2
 
     def log_if_tiny(self, clicked: list[int]) -> float | None:
-        """Return the log weight of one pattern, if it has few clicks and doubles are enough."""
+        """Return the log weight of one pattern, if it has few clicks and doubles are enough.
+
+        `clicked` lists the modes that click. None tells the caller to use `log_weights`.
+        """
         if not 0 < len(clicked) <= few_clicks.MOST_CLICKS:
             return None
+        # These are the indices of each clicked mode's x and p.
         own = np.array([mode + half for mode in clicked for half in (0, self.form.modes)])
         if (light := self._light(own)) > _BRIGHT:
             return None
         work = np.empty((1 << len(clicked), len(own) + 1, len(own) + 1))
         total, magnitude = few_clicks.torontonian(self.inverse, self.b, own, work)
         # Each term is rounded in every step of its elimination, and brightness magnifies that.
+        # `magnitude` is Σ|term|. The factor for the brightness is a rough model, and not a strict
+        # bound.
         error = 2e-16 * magnitude * (len(own) + 1) * (1 + 2 * light) ** 2
         return math.log(total) if error <= _RELATIVE_ERROR * total else None
 
@@ -107,22 +132,29 @@ class _ClickLaw:
         own, logs = quadratures(clicked, self.form.modes), np.full(len(clicked), -np.inf)
         deficit, b = self.deficit[own[:, :, None], own[:, None, :]], self.b[own]
         # A mode cannot click if nothing is left to light it, as where a graph has no edge.
+        # The columns alternate between x and p. Patterns outside `rows` keep the weight 0.
         is_lit = deficit.any(axis=2) | (b != 0)
         rows = np.flatnonzero((is_lit[:, ::2] | is_lit[:, 1::2]).all(axis=1))
         if len(rows) < len(logs):
             deficit, b = deficit[rows], b[rows]
         excess, centre, log_dark = self._given_others_dark(deficit, b)
         sums = _alternating_sums(backend, excess, centre)
+        # `doubts` and `sums` are indexed like `rows`. A sum of 0, which was too small to resolve,
+        # is always in doubt, and never counts as steady.
         doubts = np.flatnonzero(~(sums > _SUSPECT * _size_of_terms(excess, centre)))
         if len(doubts):
+            # Both A and the X that follows from it are shaken, each with noise of its own.
             excess, centre, _ = self._given_others_dark(shaken(deficit[doubts]), b[doubts])
             again = _alternating_sums(backend, shaken(excess, seed=1), centre)
             with np.errstate(divide="ignore"):
                 is_steady = gaps(np.log(again), np.log(sums[doubts])) < _STEADY
             doubts = doubts[~(is_steady & (again > 0))]
+            # This only keeps the logarithm below finite. These entries are replaced afterwards.
             sums[doubts] = 1
         logs[rows] = log_dark + np.log(sums)
         for at in doubts:
+            # Given that the others are dark, the clicked modes' vacuum has the log probability
+            # −log_dark. `log_sum` returns the weight itself, for the reading 1 in every mode.
             near_vacuum = NearVacuum.of_form(self.form.at(clicked[rows[at]]), -log_dark[at])
             logs[rows[at]] = differences.log_sum(
                 near_vacuum, CLICKS, np.ones(clicked.shape[1], int)
@@ -132,47 +164,70 @@ class _ClickLaw:
 
 def _brightest(inverse: Array, b: Array) -> float:
     """Return the largest excess of a quadrature plus the photons of the displacement."""
+    # This is I + X, and its product with b is the centre d.
     husimi = np.linalg.inv(inverse)
     return float(husimi.diagonal().max() - 1 + np.sum((husimi @ b) ** 2))
 
 
 def _symmetrised(matrices: Array) -> Array:
-    """Take each entry of a solution from the smaller of its two columns, which has most digits."""
+    """Take each entry of a solution from the smaller of its two columns, which has most digits.
+
+    Entry (i, j) stands in column j, and its mirror image in column i. The error of a solved column
+    is proportional to that column's largest entry.
+    """
     sizes = np.abs(matrices).max(axis=-2)
     from_own = sizes[..., None, :] <= sizes[..., :, None]
     return np.where(from_own, matrices, matrices.swapaxes(-1, -2))
 
 
 def _from_cholesky(inverse: Array, deficit: Array) -> Array:
-    """Return X = A + A·(I − A)⁻¹·A as a Gram matrix, which is symmetric and keeps narrow axes."""
+    """Return X = A + A·(I − A)⁻¹·A as a Gram matrix, which is symmetric and keeps narrow axes.
+
+    `inverse` is I − A = L·Lᵀ, so the second term is HᵀH for H = L⁻¹·A.
+    """
     half = np.linalg.solve(np.linalg.cholesky(inverse), deficit)
     return deficit + half.swapaxes(1, 2) @ half
 
 
 def _size_of_terms(excess: Array, centre: Array) -> Array:
-    """Estimate the chance that all modes would click if nothing cancelled."""
+    """Estimate the chance that all modes would click if nothing cancelled.
+
+    It takes the modes as independent and thermal, so that n photons click with the chance
+    n/(1 + n). A quadrature's light is the norm of its row of X, which includes its correlations,
+    plus d².
+    """
     rows = np.sqrt(np.einsum("sij,sij->si", excess, excess)) + centre**2
-    # This is a rough photon number of each mode, with an empirical weight.
+    # This is a rough photon number of each mode, from its x and p. The weight is empirical, and
+    # would be 0.5 for a lone thermal mode.
     light = 0.4 * (rows[:, ::2] + rows[:, 1::2])
     return np.prod(light / (1 + light), axis=1)
 
 
 def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
-    """Return the chance that all modes of each state click, or 0 if it is too small to resolve."""
+    """Return the chance that all modes of each state click, or 0 if it is too small to resolve.
+
+    `excess` and `centre` are stacks of X and d, with each mode's x and p adjacent. The width that a
+    sum needs depends on its unknown value. So the value is guessed, the sum is taken in the width
+    for that guess, and those sums whose error turns out too large are taken again.
+    """
     count, clicks = len(centre), centre.shape[1] // 2
     diagonal = excess.diagonal(axis1=1, axis2=2)
-    # A bright mode, or a large exponent, makes each operation's rounding count for more. The
-    # weights are those of `click_totals.py`, and are empirical.
+    # `growth` is a term's error in units of one rounding. It rises with the modes that are
+    # eliminated, with the brightest mode, and with the exponent, which is of the order of |d|². The
+    # weights 10 and 30 are those of `click_totals.py`, and are empirical.
     growth = (clicks + 1) * 10 * (1 + diagonal.max(axis=1) + 30 * (centre**2).sum(axis=1))
     # A mode with n photons clicks with a chance of about n/(1 + n). The product is a first guess.
     photons = (diagonal / 2 + centre**2).reshape(count, clicks, 2).sum(axis=2).clip(1e-30)
     guess = np.maximum((photons / (1 + photons)).prod(axis=1), _SMALLEST)
     # A sum below this is left to the decimal arithmetic, which starts from more accurate entries.
+    # The factor is chosen. Without a floor, a sum that is truly zero would be widened for ever.
     floor = np.maximum(1e-20 * guess, _SMALLEST)
     # `sizes` is Σ|term|, at first as if the modes were independent.
     sums, sizes = np.zeros(count), (1 + 1 / (1 + photons)).prod(axis=1)
     pending, widths = np.arange(count), np.zeros(count, dtype=int)
     while len(pending):
+        # Solve the formula for `errors` below for the rounding that is allowed, in floating point
+        # and in fixed point. A sum that is taken again gets at least the next width.
         allowed = _RELATIVE_ERROR * guess[pending] / growth[pending]
         needed = width_for(allowed / sizes[pending], allowed / growth[pending] / 2.0**clicks)
         widths[pending] = np.maximum(needed, widths[pending] + 1)
@@ -180,6 +235,7 @@ def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
             _check_work(clicks, width)
             rows = pending[widths[pending] == width]
             announce(len(rows) * 2.0**clicks * work_of(width))
+            # The back end writes each sum and its Σ|term| into the stack. No data are `Shared`.
             stack = StateStack(excess[rows], centre[rows])
             backend.execute(Torontonian(width), Shared(), stack)
             sums[rows], sizes[rows] = stack.chances, stack.sizes
@@ -188,6 +244,8 @@ def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
         # a greater width.
         terms = np.where(widths > DOUBLE_DOUBLE, growth * 2.0**clicks, sizes)
         errors = rounding_of(widths) * growth * terms
+        # A sum that stands clear of its error is at least half of what was found. Any other may be
+        # far below its error, and the next try looks at least six digits further down.
         guess = np.maximum(
             np.where(sums > 2 * errors, sums / 2, np.minimum(guess, 1e-6 * errors)), floor
         )
@@ -211,15 +269,18 @@ def _groups(form: Bargmann) -> list[tuple[Array, _ClickLaw]]:
     """Return each group of coupled modes, with its `_ClickLaw`.
 
     The result is kept for the latest state, since users often ask for one pattern at a time.
+
+    Modes that are coupled to no other are left out, since `_log_lone_weights` takes them.
     """
     return [(modes, _ClickLaw(form.at(modes))) for modes in form.groups if len(modes) > 1]
 
 
 def _log_lone_weights(form: Bargmann, modes: Array) -> Array:
     """Return log P(click)/P(dark) of modes that are coupled to no other."""
+    # Here b and c are each mode's diagonal entries of B and C, and `loops` is its displacement γ.
     b, c, loops = form.pairing[modes, modes], form.mixing[modes, modes].real, form.loops[modes]
-    # For one mode, det(I − A) = 1 − deficit. `log_gains` is −log P(dark), and the result is
-    # log(1/P(dark) − 1).
+    # For one mode, det(I − A) = (1 − c)² − |b|² = 1 − deficit, and `offset` is the exponent of
+    # `_given_others_dark`. `log_gains` is −log P(dark), and the result is log(1/P(dark) − 1).
     deficit = c * (2 - c) + np.abs(b) ** 2
     offset = ((1 - c) * np.abs(loops) ** 2 + (b.conj() * loops**2).real) / (1 - deficit)
     log_gains = offset - np.log1p(-deficit) / 2
@@ -235,8 +296,12 @@ def log_click_probabilities(state: State, patterns: Array, device: str = "cpu") 
 
 
 def log_click_weights(form: Bargmann, patterns: Array, device: str) -> Array:
-    """Return log p(s)/p(0) for each click pattern."""
+    """Return log p(s)/p(0) for each click pattern.
+
+    `patterns` is shots × modes, with 1 for a click. The weights of independent groups multiply.
+    """
     groups = _groups(form)
+    # One pattern of a single group may skip the back end, if the device allows the CPU (HOST).
     if len(patterns) == 1 and device in HOST and len(form.groups) == len(groups) == 1:
         log = groups[0][1].log_if_tiny(patterns[0].nonzero()[0].tolist())
         if log is not None:
@@ -246,6 +311,8 @@ def log_click_weights(form: Bargmann, patterns: Array, device: str) -> Array:
         raise CapacityError(
             f"a pattern has {most} clicks in coupled modes, and the limit is {MAX_CLICKS}"
         )
+    # The widths are not known yet. The device is chosen by the work in double-double numbers, and
+    # the task only says what kind of sum it must be able to run.
     work = work_of(DOUBLE_DOUBLE) * sum(np.exp2(each, dtype=float).sum() for each in totals)
     backend = select_backend(device, "double", work=work, tasks=[Torontonian(width=1)])
     result = np.zeros(len(patterns))
@@ -255,6 +322,7 @@ def log_click_weights(form: Bargmann, patterns: Array, device: str) -> Array:
     for (modes, group), clicks in zip(groups, totals, strict=True):
         for count in np.unique(clicks[clicks > 0])[::-1].tolist():  # any refusal comes first
             rows = np.flatnonzero(clicks == count)
+            # A pattern's matrix has (2·count)² entries.
             at_once = max(1, _ENTRIES_AT_ONCE // (4 * count**2))
             for part in np.split(rows, range(at_once, len(rows), at_once)):
                 clicked = photon_positions(patterns[np.ix_(part, modes)], count)

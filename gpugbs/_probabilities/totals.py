@@ -3,6 +3,11 @@
 Totals of plain counts follow from the total photon number. For detectors with a largest reading,
 either one large sum gives all totals at once, or the patterns of each total are *listed* and their
 probabilities added. The cheaper way is tried first.
+
+A *reading* is what one detector reports, and *plain counts* are readings without a largest value.
+`detector` is a `Readout` (`_measurement/detectors.py`), whose `most` is that largest value or None.
+*Dark counts* are false, Poissonian counts. `machine` is the device's name and the bound on memory.
+Work is time, counted in complex multiply-adds.
 """
 
 import math
@@ -21,6 +26,7 @@ from gpugbs._probabilities.table import Table, table_work
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
 
+# This is the largest total photon number. Its recurrence takes a time that grows as its square.
 MAX_LISTED_TOTAL = 10**5
 # These are the most complex multiply-adds for one sum, and the relative error that is accepted.
 _MOST_WORK, _TOLERANCE = 4e11, 1e-7
@@ -36,10 +42,15 @@ def log_total_counts(state: State, detector: Readout, most: int) -> Array:
 
 
 def _with_dark_counts(logs: Array, dark: float, totals: Array) -> Array:
-    """Add a Poisson number to the photons with these log chances, and return those of `totals`."""
+    """Add a Poisson number to the photons with these log chances, and return those of `totals`.
+
+    `logs` has log P(0), log P(1), … up to the largest of `totals` at least, and `dark` is the mean
+    of the Poisson number. The result is the convolution Σₖ P(k)·Poisson(n − k), in logarithms.
+    """
     if not dark:
         return logs[totals]
     counts, (distinct, inverse) = np.arange(len(logs)), np.unique(totals, return_inverse=True)
+    # This is log(darkⁿ·exp(−dark)/n!), in which the running sum is log n!.
     poisson = counts * math.log(dark) - dark - np.log(counts.clip(1)).cumsum()
     return np.array([np.logaddexp.reduce(logs[: n + 1] + poisson[n::-1]) for n in distinct])[
         inverse
@@ -64,6 +75,8 @@ def log_totals(
             logs = Table(state, detector).log_totals(_TOLERANCE)[distinct]
         else:
             logs = log_click_totals(state, detector)[distinct]
+    # The totals that no large sum has resolved are listed. All are checked before any is computed,
+    # so that a refusal comes at once.
     missing = distinct[np.isnan(logs)].tolist()
     for total in missing:
         count = ways(state.detectors, detector.most, total)
@@ -85,7 +98,10 @@ def log_totals(
 
 
 def work_for_totals(state: State, detector: Readout, totals: Array) -> float:
-    """Estimate the work that `log_totals` needs for these totals."""
+    """Estimate the work that `log_totals` needs for these totals.
+
+    The totals of plain counts need no sum over patterns, and are counted as free.
+    """
     if detector.most is None:
         return 0.0
     listing = sum(_listing_work(state, detector, total) for total in np.unique(totals).tolist())
@@ -93,7 +109,11 @@ def work_for_totals(state: State, detector: Readout, totals: Array) -> float:
 
 
 def _work_for_all(state: State, detector: Readout) -> float:
-    """Estimate the work of computing all totals at once. It is infinite if that cannot be done."""
+    """Estimate the work of computing all totals at once. It is infinite if that cannot be done.
+
+    Clicks of one mode each take `click_totals.py`, unless the dark counts would cost it digits. All
+    other readings take the table of all patterns in `table.py`.
+    """
     if detector.only_clicks and state.routing is None and detector.dark.max() <= LOUDEST_DARK:
         return click_totals_work(state)
     return table_work(state, detector)
@@ -101,12 +121,17 @@ def _work_for_all(state: State, detector: Readout) -> float:
 
 def _listing_work(state: State, detector: Readout, total: int) -> float:
     """Estimate the work of adding up the probabilities of all patterns with this total."""
+    # The cap keeps the whole number within the range of a float.
     count = min(ways(state.detectors, detector.most, total), 10**100)
     return count * float(pattern_work(state, detector, np.array(total)))
 
 
 def ways(modes: int, most: int | None, total: int) -> int:
-    """Count the patterns of this total with no reading above `most`, by inclusion–exclusion."""
+    """Count the patterns of this total with no reading above `most`, by inclusion–exclusion.
+
+    Without a limit, n photons fall into m modes in C(n + m − 1, m − 1) ways. Each term picks `full`
+    modes that are over the limit, gives them most + 1 photons each, and shares out the rest freely.
+    """
     most = total if most is None else most
     if most == 1:
         return math.comb(modes, total)
@@ -122,6 +147,8 @@ def _patterns_of(modes: int, most: int, total: int) -> Array:
     """List all patterns with this total and no reading above `most`."""
     patterns, readings = np.zeros((1, modes), dtype=np.int32), np.arange(min(most, total) + 1)
     left = np.array([total])
+    # Extend each partial pattern by every reading that leaves a remainder which the later modes can
+    # still hold. `left` has that remainder for each row.
     for mode in range(modes):
         after = left[:, None] - readings
         rows, chosen = np.nonzero((after >= 0) & (after <= most * (modes - 1 - mode)))

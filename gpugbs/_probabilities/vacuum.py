@@ -4,6 +4,9 @@ With X the excess and d the centre on the set's quadratures, it is exp(−dᵀ(I
 
 `_states/moments.py` defines X and d. A state is *routed* if it has internal modes, several of which
 share a detector (see `_states/routing.py`).
+
+A mode is *dark* if it holds no photon. X is the covariance above the vacuum's, and d is half the
+mean. A *group* is a set of modes or detectors that is independent of all others.
 """
 
 from functools import lru_cache, reduce
@@ -26,7 +29,10 @@ def can_be_listed(state: State) -> bool:
 
 
 def quadratures(modes: Array, all_modes: int) -> Array:
-    """Return the indices of x and p of each mode, interleaved along the last axis."""
+    """Return the indices of x and p of each mode, interleaved along the last axis.
+
+    They index the order x₁ … x_m, p₁ … p_m, where m is `all_modes`.
+    """
     return np.stack([modes, modes + all_modes], axis=-1).reshape(*modes.shape[:-1], -1)
 
 
@@ -39,6 +45,9 @@ def dark_table(moments: Moments) -> Array:
     modes = len(moments.amplitude)
     own = quadratures(np.arange(modes), modes)
     husimi, d = (moments.excess + np.eye(2 * modes))[np.ix_(own, own)], moments.centre[own]
+    # For each choice of the modes so far, `remainders` has what is left of I + X, bordered by d.
+    # Eliminating a dark mode's x and p multiplies the determinant by their pivots, and builds up
+    # −dᵀ·(I + X)⁻¹·d in the last corner. A free mode's two rows are just dropped.
     remainders = np.block([[husimi, d[:, None]], [d[None], np.zeros((1, 1))]])[None]
     determinants = np.ones(1)
     for _ in range(modes):  # the new bit is 0 where the mode must be dark, and 1 where it is free
@@ -58,6 +67,7 @@ def click_tables(moments: Moments) -> list[Array]:
 
     The bits of an entry's index say which of the group's modes click.
     """
+    # A lone mode takes its closed form, in which a faint click keeps its digits.
     logs = moments.log_dark_chances()
     return [
         _from_dark_chances(dark_table(moments.reduced(group)), len(group))
@@ -71,6 +81,8 @@ def has_exact_click_numbers(state: State) -> bool:
     """Tell whether the tables that `click_numbers` needs are affordable for this state."""
     if state.routing is None:
         return can_be_listed(state)
+    # A group has 2^size sets, with about half of its detectors in each. `layout.work` estimates the
+    # time for the chance that one set of so many detectors is dark.
     dark, sizes = Functional.dark(1), [len(group) for group in state.detector_groups]
     work = sum(2.0**size * state.layout.work(dark, size // 2 + 1) for size in sizes)
     return max(sizes) <= MAX_LISTED_MODES and work <= _MOST_ROUTED_WORK
@@ -82,6 +94,7 @@ def _routed_click_table(state: State) -> Array:
     The generating function is taken at two points in each detector, which stand for "dark" and
     "free" as in `dark_table`.
     """
+    # The function is ⟨∏ zᵢ^nᵢ⟩, and the points are given as 1 − z, each with the factor 1.
     points = Functional(np.array([1.0, 0.0]), np.ones((state.detectors, 2)))
     return _from_dark_chances(state.generating.grid(points), state.detectors)
 
@@ -89,6 +102,8 @@ def _routed_click_table(state: State) -> Array:
 def _from_dark_chances(table: Array, modes: int) -> Array:
     """Turn a `dark_table` into the probabilities of click patterns, by inclusion and exclusion."""
     table = table.reshape((2,) * modes)
+    # Along each mode's axis, (dark, free) becomes (dark, free − dark), and the latter is a click.
+    # Rounding can leave an entry slightly negative, which is clipped.
     for axis in range(modes):
         table = np.diff(table, axis=axis, prepend=0)
     return table.ravel().clip(0)
@@ -104,5 +119,7 @@ def click_numbers(state: State) -> Array:
         tables = click_tables(state.moments)
     else:
         tables = [_routed_click_table(state.at_detectors(each)) for each in state.detector_groups]
+    # An entry's number of clicks is the number of bits in its index. The clicks of independent
+    # groups add up, so their distributions are convolved.
     parts = (np.bincount(np.bitwise_count(np.arange(len(t))), t) for t in tables)
     return reduce(np.convolve, parts)

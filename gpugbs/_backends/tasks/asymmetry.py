@@ -20,8 +20,8 @@ class Asymmetry(Task):
 
     family = "asymmetry"
 
-    has_loops: bool = False
-    rounding: Rounding = DOUBLE_ROUNDING
+    has_loops: bool = False  # whether the size is that of a loop hafnian, which uses the diagonal
+    rounding: Rounding = DOUBLE_ROUNDING  # how large an asymmetry still counts as rounding
 
 
 @dataclass

@@ -3,6 +3,11 @@
 A shot is a list of vertices, one for each photon, and its amplitude is their (loop) hafnian. A
 vertex's *position* is its place in that list. Its *kind* is its row in the graph's matrix, such as
 the mode that the photon is in, so several vertices can be of one kind.
+
+The hafnian sums over all ways to pair the vertices up, and each pair gives the weight of its
+*edge*. In a loop hafnian a vertex may also stay unpaired, and then gives its *loop*. A *cofactor*
+is the hafnian with one vertex left out. `ops.py` lists the steps, such as READ, that a program
+takes.
 """
 
 from collections.abc import Callable
@@ -41,6 +46,7 @@ class Graph(Shared):
     factored: bool = False
 
     def part(self, rows: slice) -> "Graph":
+        """Return the matrices of these shots, or the whole graph if all shots share it."""
         return Graph(self.edges[rows]) if len(self.edges) > 1 else self
 
     @property
@@ -64,7 +70,8 @@ class Stream:
     """A recipe for random numbers, from which a back end generates them on its own device.
 
     Each shot gets `count` uniform numbers, those that follow the first `skipped` of its sequence.
-    `gpugbs/_core/random.py` explains the other fields.
+    The sequence is fixed by the seed's `key`, by the numbers of the shot and of the attempt at it,
+    and by what the numbers are for. `gpugbs/_core/random.py` explains those.
     """
 
     key: Array
@@ -76,6 +83,7 @@ class Stream:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape of the array of random numbers that this stands in for."""
         return len(self.shots), self.count
 
     def __getitem__(self, rows: slice) -> "Stream":
@@ -117,6 +125,7 @@ class Batch(Rows):
             return np.log(np.abs(self.amplitudes)) - np.log(self.scales).sum(axis=1)
 
     def part(self, rows: slice) -> "Batch":
+        """Return a view of some shots, which keeps any loops that all shots share."""
         loops = self.loops[rows] if len(self.loops) > 1 else self.loops
         arrays = (self.vertices[rows], self.scales[rows], self.uniforms[rows], loops)
         part = Batch(*arrays, self.collision_free, self.loops_by_position)
@@ -125,6 +134,7 @@ class Batch(Rows):
         return part
 
     def backup(self) -> Callable[[], None]:
+        """Save what a back end overwrites, and return a function that resets the shots to it."""
         vertices, scales = self.vertices.copy(), self.scales.copy()
 
         def restore() -> None:
@@ -161,7 +171,12 @@ class Batch(Rows):
 
 
 def photon_positions(patterns: Array, total: int) -> Array:
-    """Convert patterns of counts, which all have this total, to lists of each photon's mode."""
+    """Convert patterns of counts, which all have this total, to lists of each photon's mode.
+
+    `patterns` is shots × modes, and the result is shots × total. The pattern (2, 0, 1) becomes (0,
+    0, 2).
+    """
+    # These are indices into the flattened array, so their remainders are the modes.
     cells = np.flatnonzero(patterns != 0)
     counts = np.take(patterns, cells).astype(int)
     return np.repeat(cells % max(1, patterns.shape[1]), counts).reshape(len(patterns), total)

@@ -2,6 +2,9 @@
 
 The shots of a lossy state have many different totals, and each total has its own program. Few shots
 have the largest totals, so a GPU is busy only if it works on all of them together.
+
+A *total* is a shot's number of photons. A *program* is the list of steps that computes such a shot
+(`program.py`), and a *graph* holds the state's matrix (`batch.py`).
 """
 
 from collections.abc import Callable
@@ -37,16 +40,21 @@ class Batches(Rows):
         """Return the same share of every batch, so that equal parts have about equal work.
 
         Each batch rounds its share differently, so that batches of one shot go to different parts.
+
+        `rows` must have both its start and its stop, which count the shots of all batches together.
         """
         total, parts = len(self), []
         for index, batch in enumerate(self.batches):
-            # Multiples of the golden ratio lie evenly between the whole numbers.
+            # The fractional parts of the golden ratio's multiples lie evenly between 0 and 1. That
+            # fraction is added to each end before it is rounded down. Since it depends only on the
+            # batch, neighbouring parts neither overlap nor leave a gap.
             rounding = int(index * 0.618034 % 1 * total)
             ends = [(len(batch) * end + rounding) // total for end in (rows.start, rows.stop)]
             parts.append(batch.part(slice(*ends)))
         return Batches(parts)
 
     def backup(self) -> Callable[[], None]:
+        """Save the input of every batch, and return one function that restores them all."""
         restores = [batch.backup() for batch in self.batches]
 
         def restore_all() -> None:

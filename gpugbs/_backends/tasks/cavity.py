@@ -6,6 +6,20 @@ those by photon counts, one mode in each *step*. The earlier modes that have pho
 *occupied* ones. A few of their photons, the *focus*, are treated exactly, and the rest as mean
 fields. Each occupied mode has a *response* (μ, χ) to the field on it, and tells the others a capped
 copy of that, its *message* (y, x).
+
+In formulas, the displaced pure part is exp(a†·B·a†/2 + γ·a†)|0⟩, with B = U·diag(λ)·Uᵀ, and the
+columns of U are its squeezed *inputs*. γ is linear in some normal random numbers ξ, whose number is
+the *rank*. An amplitude is a loop hafnian, so the entries of B are called *edges*, and a mode's
+linear coefficient is its *loop* or *field*.
+
+If the field of a mode with s photons changes by δ, its amplitude gains the factor
+exp(μ·δ + χ·δ²/2). That amplitude is a Hermite polynomial, and μ_s is its logarithmic derivative.
+Near a zero of it the response diverges, which is called a *resonance*, and that is why there are
+caps. A mode's *strength* ν is Σ|B|² over its edges to the others.
+
+Unless a comment derives them, the caps and thresholds here are empirical choices. They trade the
+method's error against its time, and an *audit* (`_methods/cavity/audit.py`) estimates that error.
+*Work* is time, in complex multiply-adds.
 """
 
 import math
@@ -23,15 +37,22 @@ from gpugbs._core.types import Array
 from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.moments import SingleModes
 
-MAX_FOCUS = 14
+MAX_FOCUS = 14  # the most photons in the focus; a step's table has an entry for each subset of them
 
-# A *conditional* is the state of the mode at hand, p(w − w₀)·exp(E·w²/2 + ℓ·w), as complex numbers:
-# E, ℓ, w₀, the degree of p, and then its coefficients.
+# A *conditional* is the state of the mode at hand, p(w − w₀)·exp(E·w²/2 + ℓ·w)|0⟩, where w stands
+# for its a†. The polynomial p comes from the focus, and is expanded about the mode's outcome
+# w₀ = z. These are the indices in its array of complex numbers: the *self-edge* E, the field ℓ, w₀,
+# the degree of p, and then p's coefficients in rising powers.
 SELF_EDGE, FIELD, CENTRE, DEGREE, COEFFICIENTS = range(5)
 
-LEAST_DENOMINATOR = 1e-12  # added to |r|² in 1/r, so that a zero of a Hermite polynomial is finite
-LEAST_SCORE = 1e-30  # for each photon, so that every photon is taken if all fit
-MESSAGE_CAP = 4.0  # how much sooner a message is capped than a response
+# This is added to |r|² in 1/r = conj r/|r|², so that a response is finite even at a zero.
+LEAST_DENOMINATOR = 1e-12
+# This is added for each photon to a mode's claim to the focus. No claim is then 0, so every photon
+# is taken if all fit.
+LEAST_SCORE = 1e-30
+# A response's resonance is capped at 1/κ (`CavityState.stiffness`), and a message's so many times
+# lower.
+MESSAGE_CAP = 4.0
 # A resonance is measured by min(|χ|, this·|μ_s − μ_{s−1}|²). The second term is the smaller one for
 # a mode with more photons than this whose field is far from the zeros of its Hermite polynomial.
 FEW_PHOTONS = 4.0
@@ -41,11 +62,14 @@ WIDE_EDGE = 0.75
 # If an amplitude cancels by more than this factor, the step is done again with half the focus.
 MOST_CANCELLATION = 1e10
 TOO_HARD = -1  # in place of such a step's count
-TAIL_WIDTHS = 14  # so many widths beyond its mean, a mode has less weight than rounding can show
+# So many widths beyond its mean amplitude, a mode has less weight than rounding can show. The
+# search for its count ends there.
+TAIL_WIDTHS = 14
 
 _ROWS_AT_ONCE = 256  # rows of B in one matrix product
 _FEW_NEIGHBOURS = 25  # beyond so many, one mode's resonance upsets the others ever less
-_SPARE_WIDTH = 0.4  # photons by which a conditional may be wider than its mode in the pure part
+# A conditional may be wider than its mode is in the pure part by so many photons.
+_SPARE_WIDTH = 0.4
 _RULED_OUT = 1e-7  # a bound on the probability that a mode's count exceeds its ceiling
 
 
@@ -70,26 +94,41 @@ class Cavity(Task):
 
     @property
     def graph_size(self) -> int:
+        """The entries of B and U, and of the law's 1 + rank rows for the modes and the inputs."""
         return (self.modes + self.rank + 1) * (self.modes + self.inputs)
 
     @property
     def normals(self) -> int:
-        """A shot's standard normal numbers: two for each mode, and then ξ. They come in pairs."""
+        """The number of a shot's standard normal numbers: two for each mode, and then ξ.
+
+        They are generated in pairs, so the number is rounded up to an even one.
+        """
         return 2 * self.modes + self.rank + self.rank % 2
 
     @property
     def panel(self) -> int:
-        """The number of shots that share one matrix product on the CPU."""
+        """The number of shots that share one matrix product on the CPU.
+
+        Even a single shot pays for a whole panel, so that is kept smaller where the modes are many.
+        """
         return 128 if self.modes <= 1024 else 16
 
     @property
     def rounds(self) -> int:
-        """How often the modes send their messages before a step. They also do so once after it."""
+        """How often the modes send their messages before a step. They also do so once after it.
+
+        A larger focus asks for more accuracy, so it gets one round from 6 photons on, two from 10
+        on, and three at 14.
+        """
         return max(0, self.focus - 2) // 4
 
     @property
     def threshold(self) -> float:
-        """A mode sends its message again once ν·|Δy|²/|x| passes this."""
+        """A mode sends its message again once ν·|Δy|²/|x| passes this.
+
+        Δy is the change of its y since it was last sent. The formula is empirical. A lower
+        threshold gives fresher fields for more work, so it falls as the focus grows.
+        """
         return 2.3e-3 / self.modes**0.25 * 2.0 ** (-0.75 * self.focus)
 
     @property
@@ -97,7 +136,8 @@ class Cavity(Task):
         """Mean fields may make a mode's outcome z at most exp(this) times rarer than the likeliest.
 
         In the exact chain that exponent passes x with a chance of about exp(−x) at each mode. The
-        limit grows with the modes, so that it touches only about two right shots in a thousand.
+        limit grows with the modes, so that it touches only about two right shots in a thousand:
+        from six modes on, modes·exp(−limit) is 6·exp(−8).
         """
         return 8 + math.log(max(1, self.modes / 6))
 
@@ -106,6 +146,10 @@ class Cavity(Task):
         """How many rows of the focus's response matrix R are taken to the second order.
 
         That is none, the row of the mode at hand, or all of them.
+
+        R_ab = Σⱼ B_aj·χⱼ·B_jb is the edge that the modes j outside the focus add between a and b.
+        The second order also has the paths through two such modes. Each row of it costs a sum over
+        all pairs of occupied modes, so only a large focus gets it.
         """
         return 0 if self.focus < 8 else 1 if self.focus < 10 else self.focus + 1
 
@@ -118,11 +162,16 @@ class Cavity(Task):
         sums = (min(focus, occupied) + 1) * (min(focus, occupied) + 4) / 2
         each = 20 * sent + 0.7 * sums + 2.5 * min(due, sent * occupied)
         each += 1.5 * occupied * min(self.second_orders, occupied)
+        # The terms are a fixed overhead, the table over the focus's subsets, the passes over the
+        # occupied modes, and the search for the count, which grows with the mode's brightness.
         return 1000 + 2.5 * (focus + 4) * 2.0**focus + (occupied + 16) * each + 60 * self.brightest
 
     @property
     def work(self) -> float:
         """The estimated work of one shot, with its dense matrix products."""
+        # The occupied modes grow from 0 to twice their mean. The shares are about 1 ± 1/√3, the two
+        # points of Gauss's rule for the mean over that range. The 500 and the 1/3 for the products
+        # are empirical weights.
         steps = sum(self.step_work(share * self.occupied) for share in (0.4, 1.6)) / 2
         return self.modes * (steps + 500 + (self.modes + 4 * self.inputs + self.rank) / 3)
 
@@ -131,9 +180,9 @@ class Cavity(Task):
 class CavityState(Shared):
     """A pure part and its random displacement, in the working precision."""
 
-    law: HeterodyneLaw
+    law: HeterodyneLaw  # the distribution of z and γ, with U as `unitary` and λ as `values`
     pairing: Array  # B, with zeros on its diagonal
-    diagonal: Array
+    diagonal: Array  # the entries B_kk
     strengths: Array  # ν of each mode: Σ|B|² over its edges to the others
     stiffness: Array  # κ of each mode: a resonance of its response is capped at 1/κ
     widest_edges: Array  # the largest |E| that mean fields may give each mode's conditional
@@ -150,6 +199,7 @@ class CavityState(Shared):
         strengths, fourths, widest = np.empty((3, modes), law.values.dtype)
 
         def multiply(own: slice) -> None:
+            # B is symmetric, so these rows are computed only from the diagonal on, and mirrored.
             product = (law.unitary[own] * law.values) @ law.unitary[own.start :].T
             diagonal[own] = product.diagonal()
             np.fill_diagonal(product, 0)
@@ -161,6 +211,7 @@ class CavityState(Shared):
             widest[own] = _widest_edges(law.unitary[own], law.values)
 
         parts = [slice(first, first + _ROWS_AT_ONCE) for first in range(0, modes, _ROWS_AT_ONCE)]
+        # The threads share out fixed parts, so the result does not depend on their number.
         with one_blas_thread():
             for stage in (multiply, measure):
                 list(in_threads([partial(stage, own) for own in parts], threads))
@@ -171,6 +222,8 @@ class CavityState(Shared):
     def outcomes(self, normals: Array) -> tuple[Array, Array]:
         """Turn each shot's normal numbers into its heterodyne outcomes z and its loops γ."""
         modes, law, normals = len(self.pairing), self.law, normals.astype(self.strengths.dtype)
+        # `normals` is shots × `Cavity.normals`. The law wants ξ behind a 1, which picks up the mean
+        # of γ, and the first 2·modes numbers as one complex number for each mode.
         xi = np.insert(normals[:, 2 * modes :][:, : len(law.gamma) - 1], 0, 1, axis=1)
         return law.outcomes(xi, normals[:, : 2 * modes].view(self.pairing.dtype))
 
@@ -197,6 +250,7 @@ def _widest_edges(rows: Array, values: Array) -> Array:
     # An input with the value t = tanh r has |⟨aa⟩| = t/(1 − t²), and ⟨a†a⟩ is t times that.
     anomalous = values / (1 - values**2)
     excess = np.abs(rows) ** 2 @ (values * anomalous) + np.abs(rows**2 @ anomalous)
+    # `excess` is each mode's ⟨a†a⟩ + |⟨aa⟩|, and this solves variance = 1/(1 − |E|) for |E|.
     return 1 - 1 / (1 + excess + _SPARE_WIDTH)
 
 
@@ -206,14 +260,19 @@ def _ceilings(modes: SingleModes) -> Array:
     By Chernoff's bound, P(n ≥ N) ≤ ⟨tⁿ⟩/t^N for every t > 1 at which that mean is finite. It has a
     closed form along the mode's two principal quadratures, and the best of a grid of t is taken.
     """
-    # A quadrature with the excess e = n ± |m| and the amplitude a gives ⟨tⁿ⟩ the factor exp(g·a²/(1
-    # − g·e))/√(1 − g·e), where g = t − 1. The grid keeps g·e below 1.
+    # `modes` has each mode's mean amplitude, and n = ⟨a†a⟩ and m = ⟨aa⟩ about it. A quadrature with
+    # the excess e = n ± |m| and the amplitude a gives ⟨tⁿ⟩ the factor
+    # exp(g·a²/(1 − g·e))/√(1 − g·e), where g = t − 1. `turned` has the two a as its real and its
+    # imaginary part.
     excesses = modes.n + np.abs(modes.m) * [[1], [-1]]
     turned = modes.amplitude * np.exp(-0.5j * np.angle(modes.m))
+    # The grid is g = 1/(the larger e + a margin), which keeps g·e below 1. Every g gives a valid
+    # bound, so its range is simply chosen wide. The arrays are grid × quadratures × modes.
     margins = np.geomspace(1e-9, 1e4, 64)[:, None, None] * (1 + excesses[0])
     gains = 1 / (excesses[0].clip(0) + margins)  # t − 1
     left = 1 - gains * excesses
     logs = gains * np.stack([turned.real, turned.imag]) ** 2 / left - np.log(left) / 2
+    # This is the N at which the bound equals _RULED_OUT.
     counts = (logs.sum(axis=1) - np.log(_RULED_OUT)) / np.log1p(gains[:, 0])
     return counts.min(axis=0).clip(1, 2**31 - 1).astype(np.int32)
 
@@ -222,11 +281,11 @@ def _ceilings(modes: SingleModes) -> Array:
 class CavityBatch(Rows):
     """Attempts at shots. A back end fills in `counts` and `conditionals`."""
 
-    shots: Array
-    attempts: Array
+    shots: Array  # each row's number in the run
+    attempts: Array  # the number of its try, since a condition may reject a shot
     counts: Array  # shots × modes
     conditionals: Array  # shots × modes × (focus + 5) for an audit, or else shots × 0 × 0
-    key: Array
+    key: Array  # the seed's key, which with those two fixes a row's random numbers
 
     @classmethod
     def of(
@@ -238,4 +297,5 @@ class CavityBatch(Rows):
         return cls(shots, attempts, counts, np.zeros((len(shots), *shape), dtype=complex), key)
 
     def part(self, rows: slice) -> "CavityBatch":
+        """Return a view of some rows. The key belongs to all rows, so it stays whole."""
         return replace(super().part(rows), key=self.key)

@@ -8,6 +8,12 @@ the *background*, and within the block they respond only linearly.
 To *answer* is to find a mode's message (y, x) from its field G and its self-edge. A mode's *change*
 is c = y − z, where y = 0 if it is empty. A mode of the block has no y yet, and its change is a
 *lead*: the part of the vacuum's noise in its z that the block's steps will on average have removed.
+
+The formulas use these symbols. B is the state's pairing matrix, γ its loops, and z the heterodyne
+outcomes. A mode's *start* is γ + B·z, its field before any mode is counted. Its *echo* Λ = Σⱼ
+Bᵢⱼ²·xⱼ is how its own message comes back to it through the others. ν is its strength, κ its
+stiffness and χ the second order of its response. R is the edges that the background adds between
+the modes of the block and the *focus*, the few earlier photons that are treated exactly.
 """
 
 import math
@@ -30,11 +36,16 @@ BLOCKS = (8, 16, 32)  # a warp has a lane for each mode of a block
 BLOCK_FOCUS = 4  # the photons that are treated exactly
 LINK_CAP = 10.0  # an earlier mode of the block adds at most 1/this to the size of a self-edge
 
-# This floor under κ keeps a dim mode's |x| below 25,000, which half precision holds.
+# A message's x is capped at 1/(4κ). So this floor under κ keeps a dim mode's |x| below 25,000,
+# which half precision holds.
 _LEAST_STIFFNESS = 1e-5
 _PADDING = 32  # a GPU's matrices have a multiple of so many modes and inputs
-_ECHO_RENEWALS, _MOST_ECHO_SPAN = 16, 256  # in a shot, and the most modes between two of them
-_PRODUCT_WORK = 0.6  # the work of a multiply-add within a large matrix product
+# The echoes are renewed about so many times in a shot, and at least once in so many modes. Both are
+# choices: each renewal takes a product with the whole background, and stale echoes add to the
+# error.
+_ECHO_RENEWALS, _MOST_ECHO_SPAN = 16, 256
+# This is an empirical weight for the time of a multiply-add within a large matrix product.
+_PRODUCT_WORK = 0.6
 
 
 @dataclass(frozen=True)
@@ -43,7 +54,7 @@ class CavityBlocks(Cavity):
 
     family, gpu_share = "cavity_blocks", 1.0  # tensor cores exceed the peak in single precision
 
-    block: int
+    block: int  # the number of modes in a block
     gpu_panel: int = 4096  # the number of shots that share one matrix product on a GPU
 
     @property
@@ -51,6 +62,7 @@ class CavityBlocks(Cavity):
         return "random numbers", "cavity blocks"
 
     def precision(self, asked: str) -> str:
+        """Return "single" in any case, since the method's own error is far above its rounding."""
         return "single"
 
     @property
@@ -61,11 +73,13 @@ class CavityBlocks(Cavity):
 
     @property
     def graph_size(self) -> int:
+        """The entries as for `Cavity`, but padded, and with the inputs' part also transposed."""
         modes, inputs = self.padded
         return (modes + self.rank + 1) * (modes + 2 * inputs)
 
     @property
     def panel(self) -> int:
+        """The number of shots that share one matrix product on the CPU."""
         return 128 if self.modes <= 1024 else 64
 
     @property
@@ -80,7 +94,11 @@ class CavityBlocks(Cavity):
         return min(_MOST_ECHO_SPAN, blocks * self.block)
 
     def goes_through_inputs(self, first: int) -> bool:
-        """Say whether B·c is cheaper as F·(Fᵀ·c) than directly, for a background of this size."""
+        """Say whether B·c is cheaper as F·(Fᵀ·c) than directly, for a background of this size.
+
+        F is B's factor of modes × inputs. The two thin products take 2·first·inputs multiply-adds,
+        and the direct one takes first².
+        """
         return first > 2 * self.inputs
 
     @property
@@ -92,6 +110,9 @@ class CavityBlocks(Cavity):
         heterodyne outcomes. The other numbers are weights for the time of the kernels.
         """
         visits = self.modes**2 / (2 * self.block)
+        # The terms are B·c, the edges R within the block, and the products with the two blocks of
+        # `news` and the five rows of `weighted` (see `Panel`). Directly, B·c costs a visit as much
+        # as the background has modes, which is 2m/3 on average over the visits.
         each = min(2 * self.inputs, 2 * self.modes / 3) + self.pairs + 7 * self.block
         once = self.modes * (self.modes**2 / (3 * self.echo_span) + 4 * self.inputs + self.rank)
         steps = self.modes * (2500 + 40 * self.block + 60 * self.brightest)
@@ -125,6 +146,9 @@ def rows_of(shots: Array, attempts: Array, size: int) -> Array:
     A shot's attempts take consecutive rows. Consecutive shots lie an odd step apart, near the
     golden section of the panel. So any number of them is spread evenly, and `size` of them fill
     it.
+
+    `shots` and `attempts` have the numbers of each shot and of the try at it. The row depends on
+    nothing else, so that a shot is rounded alike in any batch (see `panels` in `task.py`).
     """
     return (shots % size * (round(0.618 * size) | 1) + attempts) % size
 
@@ -153,12 +177,13 @@ class Panel(ABC):
     ) -> None:
         """Allocate the arrays for a `shape` of shots, modes and inputs.
 
-        `rough` is the type of those for which half precision is enough.
+        `zeros(shape, type)` allocates an array on the device, and `rough` is the type of those for
+        which half precision is enough.
         """
         (rows, modes, inputs), self.task = shape, task
         self.fields = zeros((rows, modes), rough)  # G
         self.echoes = zeros((rows, modes), rough)  # Λ, without the mode's own diagonal entry of B
-        self.x = zeros((rows, modes), rough)
+        self.x = zeros((rows, modes), rough)  # the second part of each mode's message
         self.answered = zeros((rows, modes), rough)  # ȳ, the y that the others have responded to
         # Each shot has a row B_wj·xⱼ for each photon w of the focus, and then the row of changes.
         self.weighted = zeros((rows, BLOCK_FOCUS + 1, modes), rough)
@@ -172,6 +197,7 @@ class Panel(ABC):
     def draw(self) -> None:
         """Renew the background for each block in turn, and draw the block's counts."""
         for first in range(0, self.task.modes, self.task.block):
+            # This ends the thread's work if the run has been interrupted.
             stop_if_abandoned()
             if first:
                 self._hear_last_block(first)
@@ -181,7 +207,11 @@ class Panel(ABC):
             self.draw_block(first)
 
     def _hear_last_block(self, first: int) -> None:
-        """Add the news to the background's fields. The last block has heard its own already."""
+        """Add the news to the background's fields. The last block has heard its own already.
+
+        `news` has the last block's columns and then the present one's. The modes before the last
+        block hear both, and the last block hears only the second half.
+        """
         block = self.task.block
         older, last = slice(0, first - block), slice(first - block, first)
         if first > block:
@@ -193,6 +223,7 @@ class Panel(ABC):
     def _renew_fields(self, first: int) -> None:
         """Let the background answer, and then set its fields to G = start + B·c − Λ·ȳ."""
         past, known = slice(0, first), slice(0, first + self.task.block)
+        # The changes are known for the background, and as leads for the present block.
         changes, fields = self.weighted[:, BLOCK_FOCUS, known], self.fields[:, past]
         self.answer_and_restart(first, goes_through_inputs := self.task.goes_through_inputs(first))
         if goes_through_inputs:
@@ -204,13 +235,15 @@ class Panel(ABC):
     def _couple_to_block(self, first: int) -> None:
         """Sum the background into loops and edges R_aa′ = Σⱼ B_aj·xⱼ·B_ja′ of the focus and block.
 
-        Now and then the echoes Λ = B²·x are renewed first, while x still includes the focus.
+        Now and then the echoes Λ = B²·x are renewed first, while x still includes the focus. B²
+        has the squares of B's entries. The first block has no background, so nothing is summed.
         """
         past, x = slice(0, first), self.x[:, :first]
         if first and first % self.task.echo_span == 0:
             self.multiply(self.echoes[:, past], x, self.squares[past, past])
         self.weigh_focus(first)
         if first:
+            # All rows of all shots are stacked, so that one product serves them.
             out = self.couplings.reshape(-1, self.task.block)
             weighted = self.weighted.reshape(len(out), -1)[:, past]
             self.multiply(out, weighted, self.edges[first : first + self.task.block, past])
@@ -225,7 +258,8 @@ class Panel(ABC):
     def answer_and_restart(self, first: int, has_diagonal: bool) -> None:
         """Answer with new changes. Then set each field to start − Λ·ȳ, and after that ȳ to y.
 
-        If the product that is to follow `has_diagonal`, that share is taken off in advance.
+        If the product that is to follow `has_diagonal`, that share is taken off in advance. That is
+        so for F·Fᵀ, which includes the diagonal of B that the fields must not have.
         """
 
     @abstractmethod

@@ -19,11 +19,13 @@ Counts: TypeAlias = tuple[int, ...]
 def pair_up(vertices: Iterable[int]) -> list[tuple[int, int, int]]:
     """Pair the vertices so that many pairs are equal, and return each class as (kind, kind, count).
 
-    The two commonest kinds are paired first. The commonest is paired with itself if that gives more
-    pairs.
+    A vertex is given by its *kind*, such as its photon's mode. The two commonest kinds are paired
+    first. The commonest is paired with itself if that gives more pairs. Of an odd number of
+    vertices, one is left over.
     """
     copies, classes = Counter(vertices), []
     while copies.total() > 1:
+        # The (0, 0) stands in for the second kind if there is only one.
         (a, most), (b, count) = [*copies.most_common(2), (0, 0)][:2]
         if most // 2 > count:
             b, count = a, most // 2
@@ -57,6 +59,8 @@ def typical_counts(pairs: int, modes: float) -> Counts:
     """
     log_x = -math.log1p(modes / max(1, 2 * pairs))
     counts: list[int] = []
+    # `left` pairs are still to be placed. The classes take the ranks 1, 3, 5 and so on, and each
+    # has as many pairs as that mode has photons, but at least one.
     while (left := pairs - sum(counts)) and (rank := 2 * len(counts) + 1) < modes + 2:
         counts.append(min(left, max(1, int(math.log(rank / modes) / log_x))))
     # If the modes have run out, the remaining pairs are dealt out among the classes.
@@ -66,6 +70,7 @@ def typical_counts(pairs: int, modes: float) -> Counts:
 
 
 def table_size(counts: Counts) -> int:
+    """Return the number of entries in the sweep's table, which is ∏(c + 1)."""
     return math.prod(count + 1 for count in counts)
 
 
@@ -77,5 +82,6 @@ def sweep_work(counts: Counts) -> float:
     one of its pairs, so both numbers of vertices average Σ 2c/(c + 1).
     """
     held = sum(2 * count / (count + 1) for count in counts)
-    # The 8 is each subset's overhead, and the cap keeps a hopeless size within a float's range.
+    # The 8 is an empirical weight for each subset's overhead, and the cap keeps a hopeless size
+    # within a float's range.
     return (held**2 + 8) * float(min(table_size(counts), 2**500))

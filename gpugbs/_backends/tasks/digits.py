@@ -2,24 +2,37 @@
 
 The *size* of such a value bounds or estimates its partial sums. `_backends/survey.py` has the
 bounds, and `_matrices/sizes.py` the estimates.
+
+Rounding errors are a share of the size, so a value that is far smaller has lost digits. The numbers
+of rounds and steps below, and the limits at which they stop, are chosen: more would cost time, and
+would refine what only has to be roughly right.
 """
 
-ROUNDING = 1e-15  # the error of a value, as a share of its size
+# This is the error of a value, as a share of its size. It allows for a few roundings of a double.
+ROUNDING = 1e-15
 ACCURACY = 1e-7  # the relative error that is accepted, a tenth of the one that is promised
 WHOLE_LIMIT = 2.0**53  # double precision holds every whole number up to this
-MAX_WHOLE_ROWS = 24  # one matrix of whole numbers with so many rows gets its exact value
-LEAST_SIZE = 1e-290  # a size is held up to this, since it must not underflow to 0
-# The sweep scales the rows to about 1. A value that is still below this may have underflowed.
+# A single matrix of whole numbers with up to so many rows gets its exact value, even where floating
+# point would round it. The limit is chosen, since exact arithmetic is much slower.
+MAX_WHOLE_ROWS = 24
+# A smaller size is raised to this, since a size that underflowed to 0 would vouch for any value.
+LEAST_SIZE = 1e-290
+# The sweep, the algorithm for dense hafnians, scales the rows to about 1. A value that is still
+# below this may have underflowed.
 LEAST_AMPLITUDE = 1e-150
 
-# For an estimate, the vertices are scaled until each row's sum is within this factor of 1.
+# For an estimate, the vertices are scaled in at most so many rounds, until each row's sum is within
+# this factor of 1.
 BALANCING_ROUNDS, BALANCED = 40, 1.5
 POWER_STEPS = 4  # of the power method, which finds the largest singular value
-# Random phases give a largest singular value of about this many times a row's norm. With this
-# number the estimate is also right for the other extreme, a matrix of ones.
+# Random phases give a largest singular value of about this many times a row's norm. (The limit for
+# large matrices is 2.) A matrix with a larger one has terms that add up in phase, so its estimate
+# is raised by the ratio. With this number the estimate is also right for the other extreme, a
+# matrix of ones.
 RANDOM_NORM = 1.8
 
-# For Glynn's formula, a matrix is scaled until each column's squares add up to within this of 1.
+# For Glynn's formula for permanents (`permanent.py`), a matrix is scaled in at most so many rounds,
+# until each column's squares add up to within this of 1.
 SCALING_ROUNDS, SCALED = 30, 0.05
 FACTOR_ROUNDING = 4e-16  # the error that each column adds to a term, as a share of it
 # The estimated error takes the terms' roundings as independent. Equal terms round alike, so it is

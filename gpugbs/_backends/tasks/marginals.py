@@ -10,6 +10,9 @@ of its six sums done in closed form (docs/methods.md), it reads
 
 A and B are subsets of the prefix, and S_AB is 1 where a photon of A and one of B share a mode. This
 module computes the factors and the numbers of subsets, and the back ends do the sums.
+
+Here Haf(X∖A) is the hafnian of W's entries between the modes of the prefix's photons outside A, and
+Per is the permanent. C is the binomial coefficient.
 """
 
 import math
@@ -52,7 +55,7 @@ class Marginals(Task):
 
     photons: int
     modes: int
-    length: int
+    length: int  # how many of the photons are drawn
     polyspace: bool  # compute each small hafnian when it is needed, and store no table
 
     @property
@@ -82,12 +85,17 @@ class Marginals(Task):
 
     @cached_property
     def table_size(self) -> int:
-        """The number of entries in the largest table that a shot needs."""
+        """The number of entries in the largest table that a shot needs.
+
+        The last photon is drawn from the table of the prefix before it, so k stays below `length`.
+        """
         return 1 if self.polyspace else max(self.subsets(k) for k in range(self.length))
 
     @cached_property
     def starts(self) -> Array:
         """starts[k, μ] is where the subsets of size μ begin in the table of a prefix of k."""
+        # Each size's number of subsets goes one column further on, so that the running sum at μ
+        # counts the smaller sizes. A size that cannot occur takes no room.
         counts = np.zeros((self.length + 1, self.length + 3), dtype=np.int64)
         for k in range(self.length + 1):
             for size in self.sizes(k):
@@ -110,11 +118,17 @@ class Marginals(Task):
 
     @cached_property
     def factors(self) -> Array:
-        """factors[k, μ] is G(k, μ) for the scaled W, divided by the largest entry of its row."""
+        """factors[k, μ] is G(k, μ) for the scaled W, divided by the largest entry of its row.
+
+        A draw needs only the ratios of the weights, and these factors cannot overflow.
+        """
         return np.exp(self._log_factors - self._log_factors.max(axis=1, keepdims=True))
 
     def probabilities(self, weights: Array) -> Array:
-        """Convert the weights of the last photon's candidate modes to the probabilities qₙ."""
+        """Convert the weights of the last photon's candidate modes to the probabilities qₙ.
+
+        This puts back the largest entry of the last row, which `factors` has divided out.
+        """
         return weights * np.exp(self._log_factors[self.length].max())
 
     @cached_property

@@ -10,6 +10,10 @@ T is zero where α and (i, β) differ in the parity of their photon numbers. So 
 tensor, and the back end makes the tensor when it is needed.
 
 A shot also has a random displacement δ in each mode, and D(δ) is the displacement operator.
+
+To sample, a shot carries a vector over the states of a bond from site to site. It multiplies that
+by the tensor, applies D(δ) to the levels, and draws the mode's count s, which leaves the vector for
+the next bond. Shots do this in *panels*, which share one matrix product.
 """
 
 from dataclasses import dataclass
@@ -24,14 +28,18 @@ MAX_BOND = 65_535  # so that states and their photons are counted in 16 bits
 # The values of `MpsBatch.status`: the shot is sound, truncation has left nothing of it, or rounding
 # has spoilt it.
 RUNNING, EMPTY, LOST = range(3)
-CPU_PANEL, GPU_PANEL = 128, 1024  # the shots in a panel, which share one matrix product
+# These are the numbers of shots in a panel. They are chosen: a larger panel makes the product more
+# efficient, and wastes more on a small batch.
+CPU_PANEL, GPU_PANEL = 128, 1024
 LEAST_TRACE = 1e-12  # if a site leaves a shot a smaller squared norm, that is only rounding
-REACH = 8.0  # ⟨s|D(δ)|i⟩ is negligible where √s differs from |δ| by more than √i plus this
+# ⟨s|D(δ)|i⟩ is negligible where √s differs from |δ| by more than √i plus this. Beyond √i it falls
+# like a Gaussian in that distance, so the value only has to be generous.
+REACH = 8.0
 # The matrix elements of D are computed e⁶⁵⁰ times too large. Their recurrence runs along diagonals,
-# whose first elements could otherwise underflow.
+# whose first elements could otherwise underflow. No element exceeds 1, and a double reaches e⁷⁰⁹.
 HEADROOM = 650.0
 NEGLIGIBLE = 1e-36  # an element of D whose squared magnitude is below this counts as zero
-_GOLDEN = (5**0.5 - 1) / 2
+_GOLDEN = (5**0.5 - 1) / 2  # the fractional parts of its multiples lie evenly between 0 and 1
 
 
 class Bond(NamedTuple):
@@ -57,6 +65,8 @@ class Bond(NamedTuple):
         hashes: Array = counts.astype(np.uint64) @ keys
         order, (states, modes) = hashes.argsort(), counts.nonzero()
         lower = order[hashes[order].searchsorted(hashes[states] - keys[modes])]
+        # `states` and `modes` list the occupied modes, state by state. An entry's slot is its
+        # distance from the first entry of its state.
         slots = np.arange(len(states)) - states.searchsorted(states)
         tables = np.zeros((3, len(counts), slots.max(initial=0) + 1), dtype=np.uint16)
         tables[:, states, slots] = modes, counts[states, modes], lower
@@ -69,6 +79,7 @@ class Bond(NamedTuple):
 
     def taken(self, states: Array) -> "Bond":
         """Return the bond of only these states. They must be a closed set, the even ones first."""
+        # This maps each state's old index to its new one, so that `lower` can be renumbered.
         places = np.zeros(len(self.counts), dtype=np.uint16)
         places[states] = np.arange(len(states))
         tables = self.modes[states], self.counts[states], places[self.lower[states]]
@@ -90,6 +101,7 @@ class Slots(NamedTuple):
 
     @classmethod
     def of(cls, bond: Bond, dtype: np.dtype[Any]) -> "Slots":
+        """Pack a bond's slots, with the roots in the precision of the complex type `dtype`."""
         used = bond.counts > 0
         first = np.append(0, used.sum(axis=1).cumsum()).astype(np.int32)
         modes, lower = bond.modes[used].astype(np.int32), bond.lower[used].astype(np.int32)
@@ -104,7 +116,9 @@ class Columns(NamedTuple):
         T[α; n] = scale·Σ_l across[pivot, l]·√α_l·T[α − e_l; parent] + Σ factors·T[α; elders]
 
     Here α − e_l is α with one photon fewer in mode l. Each array has one row for each column to be
-    made, and a column is named by its place in its sector.
+    made, and a column is named by its place in its sector. `across` is the matrix K₁₂ of the
+    `Site`. This is the usual recurrence for a Gaussian's Fock amplitudes: the photon that is added
+    in the *pivot* mode pairs up either with a photon of the row or with one of the parent column.
     """
 
     # The column's photon number, in rising order. Columns with the same number are independent.
@@ -123,6 +137,9 @@ def pivot_slots(counts: Array) -> Array:
     Filling one mode after another would multiply rounding errors by up to the root of a multinomial
     coefficient. Instead, multiples of the golden ratio pick one of the state's photons, so that all
     counts grow in proportion, which is stable.
+
+    `counts` is states × slots. With a state's n photons lined up slot by slot, the one that is
+    picked lies at the share frac(n·golden ratio) of the line.
     """
     through = counts.cumsum(axis=1, dtype=np.int64)
     totals = through[:, -1:]
@@ -153,6 +170,8 @@ class Site:
 
         The array is (levels + 1) × 2, and the columns lie in sector (level + parity) % 2.
         """
+        # At an odd level, the even states lie in the odd sector. So those rows are swapped to add
+        # up the columns of each sector, and are then swapped back.
         by_sector = self.widths.copy()
         by_sector[1::2] = by_sector[1::2, ::-1]
         starts = np.vstack([[0, 0], by_sector.cumsum(axis=0)]).astype(np.int32)
@@ -162,16 +181,24 @@ class Site:
     @property
     def shapes(self) -> list[tuple[int, int]]:
         """The shapes of the even and of the odd sector, each as (columns, rows)."""
+        # At the odd levels, the states of each parity count towards the other sector.
         columns = self.widths[::2].sum(axis=0) + self.widths[1::2].sum(axis=0)[::-1]
         return list(zip(columns.tolist(), self.left.sizes, strict=True))
 
     def columns(self, dtype: np.dtype[Any], first_level: int = 0) -> Columns:
-        """Return the recurrence for all columns from `first_level` on, except the vacuum's."""
+        """Return the recurrence for all columns from `first_level` on, except the vacuum's.
+
+        `dtype` is the complex type of the tensor.
+        """
+        # First list every column as its level and its state β. The flattened `widths` has a run of
+        # columns for each 2·level + parity. Within a run the states count up from the first of that
+        # parity, and the odd states follow the even ones in the bond.
         right, starts, widths = self.right, self.starts, self.widths[first_level:].ravel()
         levels, parities = np.divmod(np.arange(len(widths)).repeat(widths) + 2 * first_level, 2)
         states = np.arange(widths.sum()) - (widths.cumsum() - widths).repeat(widths)
         states += right.evens * parities
         photons = levels + right.counts[states].sum(axis=1, dtype=np.int64)
+        # A column needs only those with fewer photons. The vacuum sorts first, and is dropped.
         order = photons.argsort(kind="stable")[first_level == 0 :]
         levels, states, each = levels[order, None], states[order, None], np.arange(len(order))
 
@@ -192,6 +219,10 @@ class Site:
             modes = np.hstack([0 * levels, right.modes[own] + 1])
             return modes, np.hstack([levels, right.counts[own]]), fewer, lower
 
+        # Taking the pivot's photon out of a column gives its parent, and taking any one photon out
+        # of the parent gives an elder. `added` is the column's count in the pivot's mode. The elder
+        # that lacks a photon of mode l has the factor K₁₁[pivot, l]·√(the parent's count in
+        # l/added), which is 0 for an empty slot.
         own = slots(levels, states)
         chosen = pivot_slots(own[1])
         pivots, added, *parents = (table[each, chosen][:, None] for table in own)
@@ -230,6 +261,8 @@ class Extent(Task):
 
     @classmethod
     def of(cls, sites: list[Site]) -> "Extent":
+        """Return the task for these sites, with the largest of each of their sizes."""
+        # This is sites × sectors × (columns, rows), and the rows are the left bond's states.
         shapes = np.array([site.shapes for site in sites])
         columns, states = shapes.sum(axis=1).max(axis=0).tolist()
         entries = int(shapes.prod(axis=2).sum(axis=1).max())
@@ -246,7 +279,8 @@ class Extent(Task):
 
     def product_bytes(self, panel: int, itemsize: int) -> int:
         """Return the bytes for the product of a panel with one tensor, and for drawing from it."""
-        # The 64 bytes for each level are four complex rows of D.
+        # A column has one complex number of the product, and one byte as an allowance. The 64 bytes
+        # for each level are four complex rows of D.
         return panel * (self.columns * (itemsize + 1) + 64 * self.levels)
 
     def footprint(self, panel: int, itemsize: int) -> int:

@@ -3,6 +3,10 @@
 Each step names a vertex u. Below, lHaf is the loop hafnian (or the hafnian, if there are no loops),
 S is any subset of the pairs other than u's, and "all" is the set of all those pairs. The *table*
 holds lHaf(S) for every S. In ADD, sᵢ is the number of photons that mode i of m has so far.
+
+A shot has a vertex for each photon, and they stand in fixed pairs, in which each is the other's
+*partner*. "S + u" is the vertices of S together with u, and v is any one vertex. A vertex's *scale*
+multiplies all its edges. A *sweep* is a pass through all subsets S, from the smaller to the larger.
 """
 
 BALANCE = 0  # choose each vertex's scale so that a hafnian stays in floating-point range

@@ -4,6 +4,9 @@
 
 A set of c equal rows is one *digit* k = 0 … c, the number of their minus signs. It adds c − 2k
 times the row to the column sums, and has the weight (−1)ᵏ·C(c, k).
+
+The matrix A is n × n, and each of its rows i has a sign δᵢ = ±1. With digits, the sum has ∏(c + 1)
+terms in place of 2ⁿ⁻¹.
 """
 
 from dataclasses import dataclass
@@ -12,7 +15,8 @@ from gpugbs._backends.tasks.task import Rows, Task
 from gpugbs._core.types import Array
 
 MAX_PERMANENT = 60  # rows; the terms are numbered in 64 bits
-FACTOR_WORK = 0.8  # the work of one column in one term
+# This is an empirical weight for the time of one column in one term, in complex multiply-adds.
+FACTOR_WORK = 0.8
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,6 @@ class PermanentStack(Rows):
 
     rows: Array  # matrices × n × n: the row whose sign is fixed, and then one for each digit
     copies: Array  # int32, matrices × n: each digit's c, rising, or 0 for the first and the unused
-    terms: Array  # ∏(c + 1)
-    sums: Array  # for the results: Σ term, and Σ|term|²
-    squares: Array
+    terms: Array  # the number of terms in each matrix's sum, ∏(c + 1)
+    sums: Array  # this receives each matrix's Σ term
+    squares: Array  # this receives Σ|term|², from which the caller estimates the rounding error

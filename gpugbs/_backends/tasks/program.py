@@ -4,6 +4,10 @@ The sweep is the algorithm behind every hafnian here, and docs/sweep.md derives 
 of vertices, in which positions 2p and 2p + 1 form pair p. The *table* holds the (loop) hafnian of
 every subset of the pairs. In a *plain* table, bit p of the index stands for pair p. In a *counted*
 table, equal pairs are merged as `counting.py` describes. `ops.py` lists the operations.
+
+A *sweep* is one pass through all subsets, which finds the hafnians with one vertex left out. *Work*
+is time, in vectorised complex multiply-adds. The factors and overheads in its formulas are
+empirical weights. They only serve to estimate times and to choose between ways of computing.
 """
 
 from dataclasses import dataclass
@@ -17,9 +21,12 @@ from gpugbs._backends.tasks.counting import Counts
 from gpugbs._backends.tasks.task import Task
 from gpugbs._core.types import Array
 
-# How far an amplitude that should be 1 may be from it before the shot counts as LOST_DIGITS.
+# This is how far an amplitude that should be 1 may be from it before the shot counts as LOST_DIGITS
+# (see `Step.confirms`). The limits are chosen, and ask for six digits or for three.
 TOLERANCE = {"double": 1e-6, "single": 1e-3}
-SAFE_PAIRS = 12  # a sweep over this many pairs or fewer cannot lose that many digits
+# A sweep over this many pairs or fewer is trusted not to lose that many digits, so it is not
+# checked.
+SAFE_PAIRS = 12
 
 TABLE_SWEEPS = 0.8  # making a table costs as much as this many sweeps over all its pairs
 # Counting equal pairs makes a sweep slower by this factor, and adds this much work to set it up.
@@ -57,6 +64,9 @@ class Step(NamedTuple):
     def work(self) -> float:
         """The estimated time of this step on a plain table, in complex multiply-adds."""
         h = self.h
+        # Such a step only visits each vertex. A sweep takes h² operations for each of its 2ʰ
+        # subsets, with an overhead for each subset and for its set-up. The cap at 500 keeps a
+        # hopeless size within a float's range.
         if not self.sweeps:
             return 40.0 * (h + 2)
         # A stored sweep only has to be multiplied by the edges of one more vertex.
@@ -82,11 +92,12 @@ class Program(Task):
     family = "programs"
 
     steps: tuple[Step, ...]
-    pairs: int
-    loops: bool
+    pairs: int  # a shot has twice as many vertices
+    loops: bool  # whether a vertex may stay unpaired, which makes the hafnians loop hafnians
     kinds: int | None = None
     typical: Counts = ()
     is_known: bool = False
+    # This is the number of entries in the graph's matrix, which stays on a GPU.
     graph_size: int = 0
 
     @property
@@ -95,6 +106,7 @@ class Program(Task):
         return "random numbers", "sweep", "repeated pairs"
 
     def precision(self, asked: str) -> str:
+        """Return the precision that was asked for, unless crowded photons need double."""
         return "double" if self.is_crowded else asked
 
     @cached_property
@@ -104,7 +116,11 @@ class Program(Task):
 
     @cached_property
     def plain_steps(self) -> tuple[Step, ...]:
-        """The steps for a plain table, with each TABULATE replaced by the sweeps that it needs."""
+        """The steps for a plain table, with each TABULATE replaced by the sweeps that it needs.
+
+        A fresh table is built pair by pair, since each CLOSE doubles it. A TABULATE that reuses the
+        table needs no steps.
+        """
         steps: list[Step] = []
         for step in self.steps:
             if step.op != ops.TABULATE:
@@ -117,6 +133,8 @@ class Program(Task):
     @cached_property
     def plain_table_size(self) -> int:
         """The number of entries that a plain table reaches."""
+        # Such a step over h pairs writes the subsets that also hold u's pair, which makes
+        # 2^(h + 1).
         closes = (2 << step.h for step in self.plain_steps if step.op in (ops.LOOP, ops.CLOSE))
         return max(closes, default=1)
 
@@ -134,15 +152,21 @@ class Program(Task):
         """
         largest, work = counting.sweep_work(self.typical) * COUNTING_OVERHEAD, 0.0
         for step in self.steps:
+            # This is the number of sweeps that the step costs. One that is reused counts as free.
             sweeps = float(step.op in (ops.LOOP, ops.SWEEP) and step.storage != ops.REUSE)
             sweeps += (step.op == ops.TABULATE) * TABLE_SWEEPS * (1 + self.loops)
+            # With this share of the pairs, the exponential part of the work is raised to the power
+            # `share`, and the operations for each subset shrink by its square.
             share = (step.h + 1) / self.pairs
             work += sweeps * (share**2 * largest**share + COUNTING_SET_UP) + 40.0 * (step.h + 2)
         return work
 
     @cached_property
     def counts_pairs(self) -> bool:
-        """Whether each shot looks for equal pairs. It then counts them wherever that pays."""
+        """Whether each shot looks for equal pairs. It then counts them wherever that pays.
+
+        A small shot looks only if a typical one would gain, even though it then runs alone.
+        """
         if self.kinds is None:
             return False
         return self.pairs >= _ALONE_PAIRS or _ALONE_OVERHEAD * self._counted_work < self.plain_work
@@ -154,7 +178,10 @@ class Program(Task):
 
     @property
     def worst(self) -> Counts:
-        """The counts with the largest table that any shot can have."""
+        """The counts with the largest table that any shot can have.
+
+        Like `typical`, they cover all pairs but the one that the sweep keeps aside.
+        """
         if self.is_known:
             return self.typical
         return counting.worst_counts(self.pairs - 1, self.kinds or self.pairs)
@@ -179,6 +206,8 @@ class Program(Task):
         work = 0.0
         for h in (step.h for step in self.steps if step.op == ops.SWEEP):
             rows = float(min(counting.table_size(counting.worst_counts(h, self.kinds)), 2**500))
+            # `rows` is the size of the worst counted table. The weights and the power 0.85 are
+            # empirical. They do not predict a time, and only set where double precision takes over.
             work += 1000.0 + 25.0 * (min(self.kinds, h) + 1) ** 2 * rows**0.85
         return (1 + self.loops) * work
 
@@ -186,7 +215,11 @@ class Program(Task):
 def sampling(
     steps: list[Step], pairs: int, loops: bool, kinds: int, spread: float, graph_size: int = 0
 ) -> Program:
-    """Make a program whose photons collide as if they fell into `spread` equally bright modes."""
+    """Make a program whose photons collide as if they fell into `spread` equally bright modes.
+
+    The other arguments are the fields of `Program`. The largest sweep keeps one pair aside, so the
+    typical counts are those of pairs − 1.
+    """
     typical = counting.typical_counts(pairs - 1, spread)
     return Program(tuple(steps), pairs, loops, kinds, typical, graph_size=graph_size)
 
@@ -201,16 +234,19 @@ def hafnian(
 ) -> Program:
     """Return the program for the (loop) hafnian of 2·pairs vertices.
 
-    If `kinds` is given, the vertices form at most that many distinct pairs. `counts` are the counts
-    of all pairs but the last, if the caller knows them. With `balance`, the program chooses the
-    vertices' scales itself.
+    If `kinds` is given, there are at most that many distinct vertices. `counts` are the counts of
+    all pairs but the last, if the caller knows them. With `balance`, the program chooses the
+    vertices' scales itself, to keep the hafnian in floating-point range. Without, they stay as the
+    batch has them.
     """
+    # The table covers the first h pairs. The sweep adds the vertex at 2h, and READ its partner.
     h = pairs - 1
     steps = [Step(ops.BALANCE, 0, h)] if balance else []
     steps += [Step(ops.START, 0, h), Step(ops.TABULATE, 2 * h, h)]
     if loops:
         steps += [Step(ops.LOOP, 2 * h, h)]
     steps += [Step(ops.SWEEP, 2 * h, h), Step(ops.READ, 2 * h + 1, h)]
+    # With so many kinds at most one vertex can repeat, if all kinds occur, so no pairs are equal.
     if kinds is None or (kinds > 2 * h and counts is None):
         return Program(tuple(steps), pairs, loops)
     if counts is not None:

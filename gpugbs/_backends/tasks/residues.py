@@ -14,8 +14,8 @@ from gpugbs._backends.tasks import counting
 from gpugbs._backends.tasks.task import Rows, Shared, Task
 from gpugbs._core.types import Array
 
-# With primes of this size, a double holds the sum of a hundred residues, and a fused multiply-add
-# recovers the rounding error of their products.
+# The primes lie just below 2 to this power. A double's 53 bits then hold the sum of a hundred
+# residues, and a fused multiply-add recovers the rounding error of their products.
 PRIME_BITS = 44
 
 
@@ -29,7 +29,7 @@ class Moduli(Shared):
 
 @dataclass
 class WholeEntries(Rows):
-    """The real and the imaginary part of each entry are mantissa·2^shift."""
+    """Matrices of whole numbers, in which each real and each imaginary part is mantissa·2^shift."""
 
     mantissas: Array  # float64, matrices × entries × 2: whole numbers below 2⁵³
     shifts: Array  # int64, of the same shape, and not negative
@@ -81,7 +81,9 @@ class GlynnResidues(ResidueTask):
 class SweepResidues(ResidueTask):
     """The sweep of docs/sweep.md. The entries are the weights between the kinds of vertex.
 
-    The last kind is ⋆, whose edges are the loops.
+    The sweep puts the vertices in pairs, and goes through all subsets of those. For each it finds
+    the hafnian and the *cofactors*, which are the hafnians with one vertex left out. A *kind* is a
+    distinct vertex. The last kind is an added vertex ⋆, whose edges are the loops.
     """
 
     classes: tuple[tuple[int, int, int], ...]  # each set of equal pairs, as (kind, kind, count)

@@ -30,8 +30,10 @@ class Settle(Task):
 
     family = "stacks"
 
-    summing: Program | Permanents  # the task that adds up the terms of one matrix
-    # A value is left if its modulus is outside these limits, and is not exactly zero.
+    # This task adds up the terms of one matrix. It is a `Program` for a hafnian.
+    summing: Program | Permanents
+    # A value is left if its modulus is outside these limits, and is not exactly zero. They lie a
+    # little within the range of a double.
     least: float = 1e-300
     most: float = 1e300
     portion_bytes: int = 1 << 25  # a stack on the host goes to the GPU in portions of this size
@@ -46,12 +48,14 @@ class Settle(Task):
 
     @property
     def structured_rows(self) -> int:
+        """The number of rows from which the GPU looks for structure in such a matrix."""
         return STRUCTURED_HAFNIAN_ROWS if self.is_hafnian else STRUCTURED_PERMANENT_ROWS
 
     def work(self, n: int) -> float:
-        """Return the work of one matrix of n rows that has no structure."""
+        """Return the time of one matrix of n rows without structure, in complex multiply-adds."""
         if isinstance(self.summing, Program):
             return self.summing.work
+        # Glynn's formula has 2ⁿ⁻¹ terms, each with a factor for each of the n columns.
         return FACTOR_WORK * n * 2.0 ** (n - 1)
 
 
@@ -71,6 +75,8 @@ class Matrices(Shared):
 
 @dataclass
 class Outcomes(Rows):
+    """The rows of `Settle`, which receive each matrix's value and what became of it."""
+
     numbers: Array  # the places of these matrices in the flattened stack, which are consecutive
     values: Any  # complex128, on the same device as the matrices
     outcomes: Array  # int32: IS_SETTLED, IS_LEFT or IS_UNFIT
@@ -78,5 +84,7 @@ class Outcomes(Rows):
 
 @dataclass
 class Picked(Rows):
+    """The rows of `Pick`, which say which matrices are wanted and receive their copies."""
+
     numbers: Array
-    matrices: Array  # complex128
+    matrices: Array  # complex128, on the host: one for each of those places in the flattened stack

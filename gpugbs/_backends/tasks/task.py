@@ -15,9 +15,12 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
-# Any device is assumed to have this many bytes free, so it is not asked about smaller amounts.
+# Any device is assumed to have this many bytes (16 MiB) free, so it is not asked about smaller
+# amounts, which saves a small job the time of asking.
 SURELY_FITS = 1 << 24
-GPU_THREADS = 64  # a GPU is given as much work at once as this many CPU threads would be
+# A GPU is given as much work at once as this many CPU threads would be, and counts as that many in
+# limits on time. It is a round figure, and `_backends/worth.py` has measured rates.
+GPU_THREADS = 64
 CORE_RATE = {"double": 4e9, "single": 7e9}  # the work that a typical core does in a second
 
 
@@ -79,6 +82,7 @@ class Rows:
 class Backend(Protocol):
     """A device that carries out tasks, set to single or double precision."""
 
+    # This names the device as the user would, such as "cpu" or "cuda:0,1".
     @property
     def name(self) -> str: ...
 
@@ -104,7 +108,8 @@ def panels(places: Array, size: int) -> Array:
     """
     rows = places % size
     order = rows.argsort(kind="stable")
-    # Shots that want the same row go into successive panels.
+    # Shots that want the same row go into successive panels. In sorted order, a shot's panel is its
+    # distance from the first shot that wants its row.
     depths = np.arange(len(rows)) - rows[order].searchsorted(rows[order])
     filled = np.full((depths.max(initial=-1) + 1, size), -1, dtype=np.int32)
     filled[depths, rows[order]] = order

@@ -1,7 +1,7 @@
 """The task of summing a torontonian, which gives the probability that some modes all click.
 
 A Gaussian state is given by its excess over the vacuum, X = (cov − I)/2 at ħ = 2, and by its centre
-d, which is proportional to its mean. The sum runs over all subsets S of the modes:
+d, which is half of its mean. The sum runs over all subsets S of the modes:
 
     Σ_S (−1)^|S|·exp(−d_Sᵀ·(I + X_S)⁻¹·d_S)/√det(I + X_S)
 
@@ -31,7 +31,9 @@ from gpugbs._backends.tasks.widths import HALF, ONE, RECIPROCALS, SHRINK
 from gpugbs._core.types import Array
 
 TERM_OPERATIONS = 35  # the arithmetic operations that one term takes, on average
-_SERIES_RANGE = 2.0**-4  # the largest argument for which exp is summed as a Taylor series
+# This is the largest argument for which exp is summed as a Taylor series. It is a choice: a smaller
+# one would take fewer terms and more squarings.
+_SERIES_RANGE = 2.0**-4
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Torontonian(Task):
 
     family = "torontonian"
 
-    width: int  # the number of doubles in one number; see `widths.py`
+    width: int  # the number of doubles, or *limbs*, in one number; see `widths.py`
 
 
 @dataclass
@@ -97,7 +99,11 @@ class Sums(NamedTuple):
 
 
 def _operations(outer: int, inner: int) -> float:
-    """Estimate the number of arithmetic operations for one item."""
+    """Estimate the number of arithmetic operations for one item.
+
+    Loading its matrix and eliminating each outer mode take a time that grows with the square of the
+    modes, for which 30 and 3 are empirical weights. Then come the terms of its 2^inner subsets.
+    """
     return (3 * outer + 30) * (outer + inner) ** 2 + TERM_OPERATIONS * 2.0**inner
 
 
@@ -105,6 +111,9 @@ def _outer_modes(count: int, modes: int, lanes: int, most_inner: int) -> int:
     """Choose the number of outer modes that finishes `count` matrices soonest.
 
     More outer modes give more items to fill the lanes with, but each item repeats their steps.
+
+    There are count·2^outer items, which go through the device in rounds of `lanes`. A lane may get
+    at most `most_inner` inner modes.
     """
     return min(
         range(max(0, modes - most_inner), modes + 1),
@@ -114,7 +123,11 @@ def _outer_modes(count: int, modes: int, lanes: int, most_inner: int) -> int:
 
 @lru_cache(maxsize=64)
 def _constants(width: int, squarings: int, terms: int) -> Array:
-    """Return the limbs of the numbers that begin a lane's memory, as `widths.py` lists them."""
+    """Return the limbs of the numbers that begin a lane's memory, as `widths.py` lists them.
+
+    They are 0, 1 and ½, the factor 2^−squarings, three temporaries, and then 1/n! up to
+    n = `terms`.
+    """
     values = [Fraction(0)] * RECIPROCALS
     values += [Fraction(1, math.factorial(n)) for n in range(terms + 1)]
     values[ONE], values[HALF] = Fraction(1), Fraction(1, 2)
@@ -138,17 +151,21 @@ def lay_out(stack: StateStack, width: int, outer: int, group: int = 1) -> Sums:
     bordered = np.pad(excess, ((0, 0), (1, 0), (1, 0)))
     bordered[:, 1:, 0] = centre
     largest = 2 * float((centre**2).sum(axis=1).max())  # no exponent is larger, as I + X ≥ I/2
+    # Halve the largest exponent until it is in the series' range. A double has 53 bits, and a limb
+    # of the wider formats, which are in fixed point, has LIMB_BITS.
     squarings, terms = math.ceil(math.log2(max(largest / _SERIES_RANGE, 1))), 2
     bits = 53 * width if width <= widths.DOUBLE_DOUBLE else widths.LIMB_BITS * width
-    # Lengthen the series until its last term is below the precision of this width.
+    # Lengthen the series until its last term, range^terms/terms!, is below the precision of this
+    # width. Without a displacement no exponential is taken.
     while largest and math.log2(math.factorial(terms)) - terms * math.log2(_SERIES_RANGE) < bits:
         terms += 1
     constants = _constants(width, squarings, terms)
     # A mode has two pivots. Its slot also holds the triangle after the first, which has one more
-    # row than that after the second.
+    # row than that after the second. So the slot of mode t has 2t + 2 rows, and the root slot has
+    # all of them. A slot of n rows holds one factor and n·(n + 1)/2 entries.
     rows = [*(2 * mode + 2 for mode in range(modes - outer)), 2 * modes + 1]
-    # The slots follow the constants, the four numbers from `Sums.total` on, and a column of 2·modes
-    # + 1 numbers.
+    # The slots follow the constants, the four numbers from `Sums.total` on, and a column of
+    # 2·modes + 1 numbers.
     slots = np.cumsum([len(constants) + 2 * modes + 5, *(1 + n * (n + 1) // 2 for n in rows)])
     results, sizes = np.empty((2, (count << outer) // group, width))
     lower = np.tril_indices(2 * modes + 1)
@@ -161,6 +178,8 @@ def lay_out(stack: StateStack, width: int, outer: int, group: int = 1) -> Sums:
 
 def add_up(sums: Sums, stack: StateStack) -> None:
     """Add up the results of each state's items, rounding only once, and store them in `stack`."""
+    # `values` has each limb's place value. Those are powers of two, so the products are exact, and
+    # `fsum` adds them without error however much they cancel.
     count, values = len(sums.matrices), widths.limb_values(sums.results.shape[1])
     exact = [math.fsum(row) for row in (sums.results * values).reshape(count, -1).tolist()]
     stack.chances[:], stack.sizes[:] = exact, (sums.sizes @ values).reshape(count, -1).sum(axis=1)

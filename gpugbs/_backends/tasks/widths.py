@@ -15,7 +15,8 @@ from gpugbs._core.types import Array
 
 DOUBLE, DOUBLE_DOUBLE = 1, 2
 LIMB_BITS = 24
-# The range of fixed-point widths. The least is the first that is more accurate than double-double.
+# This is the range of fixed-point widths. The least is the first that is more accurate than
+# double-double. The most keeps a product's sum over the limbs exact, as described above.
 _LEAST_FIXED, _MOST_FIXED = 6, 100
 
 # A SIMD lane or a GPU thread keeps all its numbers in one array, and these are the first indices in
@@ -26,7 +27,12 @@ ZERO, ONE, HALF, SHRINK, FIRST, SECOND, THIRD, RECIPROCALS = cast(list[int], np.
 
 
 def rounding_of(widths: Array) -> Array:
-    """Return the error of one operation: relative for widths 1 and 2, and absolute for the rest."""
+    """Return the error of one operation: relative for widths 1 and 2, and absolute for the rest.
+
+    A double has 53 bits. Double-double has 106, of which four are allowed for the errors of its
+    arithmetic. A fixed-point product drops parts beyond its last limb, so it is allowed one unit of
+    that limb for each limb of the width.
+    """
     fixed = widths * np.exp2(-LIMB_BITS * (widths - 1.0))
     return np.select([widths == DOUBLE, widths == DOUBLE_DOUBLE], [2.0**-53, 2.0**-102], fixed)
 
@@ -37,19 +43,28 @@ def width_for(relative: Array, absolute: Array) -> Array:
     A floating-point width must round to within `relative`, and a fixed-point one to within
     `absolute`. The result is capped at the widest format.
     """
-    # This inverts `rounding_of`, with 2⁶ in place of its factor of the width.
+    # This inverts `rounding_of`, with 2⁶ in place of its factor of the width. 5e-324 is the least
+    # positive double, which keeps the logarithm finite.
     limbs = 1 + np.ceil((6 - np.log2(np.maximum(absolute, 5e-324))) / LIMB_BITS).astype(int)
     suffice = [relative >= rounding_of(np.array(width)) for width in (DOUBLE, DOUBLE_DOUBLE)]
     return np.select(suffice, [DOUBLE, DOUBLE_DOUBLE], limbs.clip(_LEAST_FIXED, _MOST_FIXED))
 
 
 def work_of(width: int) -> float:
-    """Estimate the time of one term of a torontonian at this width, in complex multiply-adds."""
+    """Estimate the time of one term of a torontonian at this width, in complex multiply-adds.
+
+    The numbers are empirical weights. Fixed point multiplies limb by limb, so its time grows with
+    the square of the width.
+    """
     return {DOUBLE: 60.0, DOUBLE_DOUBLE: 250.0}.get(width, 15.0 * width * (width + 6))
 
 
 def encode(value: Fraction, width: int) -> list[float]:
-    """Return the limbs that represent an exact fraction at this width."""
+    """Return the limbs that represent an exact fraction at this width.
+
+    Each limb takes the nearest value that it can hold, and passes the remainder on. In fixed point
+    that is a whole number, and the remainder is shifted up by a limb's bits.
+    """
     limbs = []
     for _ in range(width):
         limbs.append(float(value if width <= DOUBLE_DOUBLE else round(value)))
@@ -58,5 +73,8 @@ def encode(value: Fraction, width: int) -> list[float]:
 
 
 def limb_values(width: int) -> Array:
-    """Return the place value of each limb. A number is the sum of its limbs times these."""
+    """Return the place value of each limb. A number is the sum of its limbs times these.
+
+    They are all 1 for the floating-point widths, whose limbs carry their own exponents.
+    """
     return np.exp2(-LIMB_BITS * np.arange(width) * float(width > DOUBLE_DOUBLE))

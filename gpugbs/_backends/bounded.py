@@ -3,6 +3,11 @@
 A shot whose sweep does not fit is split into many smaller sweeps, its *terms* (see `split/`),
 unless that would take too long. Throughout, `room` is the memory that may be used, in bytes, and
 *work* is the cost model's measure of computing, which `CORE_RATE` turns into seconds.
+
+The *sweep* is the algorithm for hafnians (docs/sweep.md). It puts a shot's vertices, one for each
+photon, into pairs, and its tables double with each pair. A `Program` is a list of steps with
+sweeps, which a device takes for each shot of a `Batch`. *Workers* are other processes or machines
+that share a run (`_runs/workers.py`).
 """
 
 import itertools
@@ -30,7 +35,11 @@ from gpugbs._core.names import keyword
 from gpugbs._core.types import Array
 from gpugbs._core.units import DAY, format_bytes, format_seconds
 
-_TASK_WORK = 5e8  # the work of the terms that go to a device together
+# This is the work of the terms that go to a device together, which is an eighth of a second on one
+# core. It is a choice: smaller portions would take more calls, and larger ones more memory.
+_TASK_WORK = 5e8
+# A device's speed is measured for at least so many seconds, on hafnians of at most so many pairs,
+# with at most so many of them in a batch. These are chosen to keep the measurement brief.
 _TIMED_SECONDS, _TIMED_PAIRS, _MOST_TIMED = 0.05, 14, 1 << 16
 
 
@@ -41,7 +50,8 @@ class NeedsSplit(Exception):
 class Elsewhere(NamedTuple):
     """The methods `Bounded.halvings` and `Bounded.terms`, as workers run them.
 
-    `terms` takes many arguments, and yields their results in order.
+    `halvings` takes the counts of equal pairs, and whether there are loops. `terms` takes many
+    tuples (problem, x), and yields their results in order.
     """
 
     halvings: Callable[[Counts, bool], int]
@@ -50,15 +60,18 @@ class Elsewhere(NamedTuple):
 
 @dataclass(eq=False)
 class Bounded:
-    """A device that runs tasks within a bound on memory, and can tell beforehand what fits."""
+    """A device that runs tasks within a bound on memory, and can tell beforehand what fits.
+
+    It can stand in for the device, since it has the methods of `Backend` in `tasks/task.py`.
+    """
 
     device: Backend
     precise: Callable[[], Backend]  # the same device, in double precision
     bound: int | None = None  # in bytes, as the user gave it
     reserved: int = 0  # bytes of the device's memory that the state's matrices take
     machines: int = 1  # how many machines share the terms
-    may_split: bool = True
-    elsewhere: Elsewhere | None = None
+    may_split: bool = True  # if not, a shot that does not fit raises `NeedsSplit`
+    elsewhere: Elsewhere | None = None  # the workers, if the terms are to be sent to them
     patience: float = DAY  # the modelled seconds that a split shot may take, if there is no bound
     threads: int = 1  # how many threads the CPU works with
     # Inside `gathering`, this holds the programs that wait to be run, with their batches.
@@ -66,21 +79,30 @@ class Bounded:
 
     @property
     def name(self) -> str:
+        """This is "cpu", or lists the GPUs with commas between them, as "cuda:0,1" does."""
         return self.device.name
 
     def memory(self) -> int:
-        """Return the bytes that tasks may use."""
+        """Return the bytes that tasks may use. Below, 2⁶² stands for no bound."""
         return min(max(0, self.device.memory() - self.reserved), self.bound or 1 << 62)
 
     def for_advice(self) -> tuple["Bounded", int]:
-        """Return this device and its room with margins, since the next run may find less."""
+        """Return this device and its room with margins, since the next run may find less.
+
+        A size that a message advises should not be refused when the user tries it. The margins, a
+        third of the time and 95% of the memory, are simply chosen.
+        """
         return replace(self, patience=self.patience / 3), int(0.95 * self.memory())
 
     def footprint(self, task: Task) -> int:
+        """Return the most bytes that one shot of this task needs, if it is not split."""
         return self.device.footprint(task)
 
     def room_for(self, needed: int) -> int:
-        """Return the bytes that may be used, but ask the system only if much is needed."""
+        """Return the bytes that may be used, but ask the system only if much is needed.
+
+        Any device is assumed to have the few bytes of `SURELY_FITS` free.
+        """
         if needed > SURELY_FITS:
             return self.memory()
         return min(SURELY_FITS, self.bound or SURELY_FITS)
@@ -89,6 +111,11 @@ class Bounded:
         return needed <= self.room_for(needed)
 
     def execute(self, task: Task, shared: Any, rows: Any) -> None:
+        """Do the task for every row, as `Backend.execute` does, within this object's bound.
+
+        For a program, `shared` is a `Graph` and `rows` is a `Batch`. Inside `gathering` it is only
+        noted down, provided that all its shots share the graph's one matrix.
+        """
         if not isinstance(task, Program):  # the one kind of task that can be split
             self.device.execute(task, shared, rows, self.bound)
         elif self.gathered is not None and len(shared.edges) == 1:
@@ -108,12 +135,19 @@ class Bounded:
             self._execute_programs(graph, jobs)
 
     def _execute_programs(self, graph: Graph, jobs: list[tuple[Program, Batch]]) -> None:
-        """Run each program on its batch, and then mend the shots that have failed."""
+        """Run each program on its batch, and then mend the shots that have failed.
+
+        A shot that left the floating-point range or lost its digits is done again in double
+        precision, unless it had that already. A shot that did not fit is split. Any failure that
+        remains is left in the batch's `status` for the caller.
+        """
         (program, batch), *others = jobs
+        # So small a sweep always fits, and keeps its digits. This saves the copies below.
         if not others and program.pairs <= SAFE_PAIRS and self.bound is None and self.name == "cpu":
             self.device.execute(program, graph, batch, None)
             assert TOO_LARGE not in batch.status
             return
+        # A device overwrites the vertices and their scales, so a second try needs copies.
         givens = [(batch.vertices.copy(), batch.scales.copy()) for _, batch in jobs]
         if others:
             bundle = Bundle(tuple(program for program, _ in jobs))
@@ -134,6 +168,9 @@ class Bounded:
         """Take the shot that `restart` returns through the program, with its sweeps split.
 
         A nearly full GPU may give less memory than it reports. The shot is then split further.
+
+        To that end the bound is halved. That cannot help if the terms run on workers, since they
+        have bounds of their own.
         """
         if not self.may_split:
             raise NeedsSplit
@@ -145,17 +182,29 @@ class Bounded:
             replace(self, bound=max(1, self.memory() // 2))._split(program, graph, restart)
 
     def terms(self, problem: Problem, x: Array) -> Array:
+        """Evaluate one term for each row of x on this device, as `Problem.terms` describes.
+
+        Terms cancel in their sum, so they always take double precision.
+        """
         return problem.terms(self.precise(), x, self.memory())
 
     def _all_terms(self, problem: Problem, x: Array) -> Array:
-        """Evaluate the terms for all rows of x in portions, here or on the workers."""
+        """Evaluate the terms for all rows of x in portions, here or on the workers.
+
+        `problem.q` is the number of pairs that were taken out. If it is 0, the only term is the
+        whole sweep, which is not worth sending away if it fits here.
+        """
         program, room = problem.program, self.memory()
         is_here = problem.q == 0 and term_fits(self.precise(), program, room)
+        # A GPU counts as `GPU_THREADS` cores.
         work = _TASK_WORK * (1 if self.name == "cpu" else GPU_THREADS)
-        # The terms' matrices, and their copies on the way, must stay small beside the tables.
+        # The terms' matrices, and their copies on the way, must stay small beside the tables. An
+        # entry has 16 bytes, so 1000 bytes for each is a generous allowance.
         most = min(room, SURELY_FITS) // (1000 * problem.edges.size)
+        # This is the number of terms in a portion, which several GPUs share out among them.
         size = max(1, int(min(work / program.work, most))) * len(self.name.split(","))
         if self.elsewhere and not is_here:
+            # With about four portions or more for each machine, all finish at a similar time.
             size = max(1, min(size, len(x) // (4 * self.machines)))
             run_all = self.elsewhere.terms
         else:
@@ -165,7 +214,12 @@ class Bounded:
         )
 
     def _halvings(self, counts: Counts, loops: bool) -> int:
-        """Return how many pairs to take out of a sweep, for the device that will do its terms."""
+        """Return how many pairs to take out of a sweep, for the device that will do its terms.
+
+        `counts` tells how often each distinct pair occurs, and `loops` whether it is a loop
+        hafnian. With workers, a sweep that fits here stays whole, and any other is fitted to their
+        memory.
+        """
         if self.elsewhere is None:
             return self.halvings(counts, loops, self.memory())
         is_small = term_fits(self.precise(), term_program(counts, loops), self.memory())
@@ -181,6 +235,7 @@ class Bounded:
         return found[0]
 
     def _split_work(self, program: Program, room: int) -> float:
+        """Return the work of a split shot, 0 if it needs no split, or inf if none is enough."""
         return 0.0 if self.footprint(program) <= room else split_work(self.precise(), program, room)
 
     def work(self, program: Program, room: int) -> float:
@@ -196,9 +251,11 @@ class Bounded:
         shortage = f"{self.name} has {format_bytes(room)} free"
         if not isinstance(task, Program):
             needed = task if isinstance(task, int) else self.footprint(task)
+            # A string times False is empty.
             return shortage * (needed > max(room, SURELY_FITS))
         if (work := self._split_work(task, room)) == math.inf:
             return f"{shortage}, which is too little even if it is split"
+        # A user who has set a bound has asked for splitting, so there is no limit on its time.
         if not work or self.bound is not None:
             return ""
         if (seconds := self.modelled_seconds(times * work)) <= self.patience:
@@ -227,6 +284,7 @@ class Bounded:
 
         They are of a middle size, or of the largest size that fits.
         """
+        # These are hafnians without loops, of a matrix whose entries do not matter for the time.
         tasks = (programs.hafnian(pairs, False) for pairs in range(_TIMED_PAIRS, 1, -1))
         room, least = self.device.memory() // 2, programs.hafnian(1, False)
         task, count = next((each for each in tasks if self.footprint(each) <= room), least), 1
@@ -236,6 +294,7 @@ class Bounded:
             batch, started = Batch.placed(np.tile(vertices, (count, 1))), time.perf_counter()
             self.device.execute(task, graph, batch)
             seconds = time.perf_counter() - started
+            # The first batch never counts, since its time may include compilation.
             if (seconds > _TIMED_SECONDS and count > 1) or count >= _MOST_TIMED:
                 return count * task.work / seconds
             count *= 4

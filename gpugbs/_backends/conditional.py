@@ -1,8 +1,21 @@
 """Build the state of one mode, given all the others, and draw its photon count.
 
-That state, the *conditional*, is p(a† − w₀)·exp(E·a†²/2 + ℓ·a†)|0⟩ with a polynomial p. It is
-stored as `tasks/cavity.py` lays it out. The cavity method and its audit both end a step here.
-Given the conditional, the draw is exact.
+The cavity method (docs/cavity.md) draws a shot one mode at a time, and it and its audit both end
+such a step here. The state of the mode at hand, its *conditional*, is
+
+    p(a† − w₀)·exp(E·a†²/2 + ℓ·a†)|0⟩
+
+and is not normalised. Below, w stands for a†. The *self-edge* E squeezes the mode, and the *field*
+ℓ displaces it. The polynomial p comes from the earlier photons that are treated exactly. The other
+earlier photons are treated as mean fields, which are expanded about the *centre* w₀. The sampler
+takes the mode's heterodyne outcome for w₀, since the mode's light lies near it.
+
+A conditional is stored as one complex array, with E at the index SELF_EDGE, ℓ at FIELD, w₀ at
+CENTRE, the degree of p at DEGREE, and p's coefficients in rising powers from COEFFICIENTS on. Given
+the conditional, the draw is exact.
+
+A *loop hafnian* sums over all ways to pair up some of the photons. Each pair gives a factor, its
+*edge*, and each photon that stays unpaired gives its *loop*.
 """
 
 import math
@@ -41,9 +54,14 @@ def times(z: complex, factor: float) -> complex:
 def response(field: complex, edge: complex, photons: int) -> tuple[complex, complex]:
     """Return μ_s and μ_{s−1} − μ_s for a mode with s photons, the field G and the self-edge Λ.
 
-    If the other modes add δ to its field, the mode's amplitude changes by the factor
-    exp(μ_s·δ + χ·δ²/2) to second order (docs/cavity.md). The μ obey μ_j = j/(G + Λ·μ_{j−1}), and χ
-    is the product of the two returned values. LEAST_DENOMINATOR keeps them finite at a zero.
+    The mode's amplitude is the loop hafnian H_s of s equal photons with the loop G and the edge Λ.
+    It is a Hermite polynomial, with H_j = G·H_{j−1} + (j − 1)·Λ·H_{j−2}. Its logarithmic derivative
+    by G is μ_j = j·H_{j−1}/H_j, so the μ obey μ_j = j/(G + Λ·μ_{j−1}). The next derivative χ is the
+    product of the two returned values.
+
+    If the other modes add δ to its field, the mode's amplitude thus changes by the factor
+    exp(μ_s·δ + χ·δ²/2) to second order (docs/cavity.md). The tiny LEAST_DENOMINATOR keeps the μ
+    finite at a zero of H.
     """
     last = before = 0j
     for j in range(1, photons + 1):
@@ -54,19 +72,29 @@ def response(field: complex, edge: complex, photons: int) -> tuple[complex, comp
 
 @helper
 def set_conditional(out: Array, edges: Array, loops: Array, photons: int, table: Array) -> None:
-    """Fill `out` from the edges and loops of some photons and, last, of the mode at hand.
+    """Fill in the conditional `out`, given the exact photons and the mean fields.
 
-    `out` comes with w₀, and with the mode's own B_kk as E. The loops are those at w = w₀, so p(δ)
-    is the loop hafnian of the photons with the loops + δ·(their edges to the mode). The caller
-    must keep the size of the mode's self-edge below 1.
+    `edges` and `loops` have the indices 0 … photons − 1 for the exact photons, and the index
+    `photons` for the mode at hand, k. Only the lower triangle of `edges` is read. Both include the
+    mean fields, and the loops are those at w = w₀. So p(δ) is the loop hafnian of the photons with
+    the loops + δ·(their edges to the mode), where δ = w − w₀.
+
+    On entry `out` must hold w₀, and in the place of E the self-edge B_kk that the mode has without
+    mean fields. `table` is scratch for 2^(photons + 1) numbers. The caller must keep the size of
+    the mode's self-edge in `edges` below 1, or else the state has no norm.
     """
+    # Without mean fields the exponent is B_kk·w²/2 + g·w, with the mode's own loop g. They add
+    # (L − g)·δ + R·δ²/2, where L = loops[photons] and R = edge − own. Collecting the powers of w
+    # gives E = B_kk + R and ℓ = L − R·w₀.
     own, edge = out[SELF_EDGE], edges[photons, photons]
     out[SELF_EDGE], out[FIELD] = edge, loops[photons] - (edge - own) * out[CENTRE]
     out[DEGREE] = photons
-    # For each subset of the photons: its loop hafnian, and the product of its edges to the mode.
+    # For each subset of the photons, the table gets its loop hafnian and the product of its edges
+    # to the mode. Bit i of the index says whether photon i is in the subset.
     size = 1 << photons
     hafnians, links = table[:size], table[size : 2 * size]
     hafnians[0] = links[0] = 1
+    # Each new photon doubles the table. It either takes its loop or is paired with an earlier one.
     for new in range(photons):
         half, loop, link = 1 << new, loops[new], edges[photons, new]
         grown, linked = hafnians[half:], links[half:]
@@ -75,8 +103,13 @@ def set_conditional(out: Array, edges: Array, loops: Array, photons: int, table:
         for partner in range(new):
             bit, edge = 1 << partner, edges[new, partner]
             for rank in range(half >> 1):
+                # This inserts a 0 at the partner's bit, by doubling the part of `rank` from that
+                # bit up. Unsigned indices spare numba its test for negative ones.
                 without = np.uint64(rank + (rank & -bit))
                 grown[without + np.uint64(bit)] += edge * hafnians[without]
+    # In a term of p, each photon of some subset is linked to the mode and gives one factor δ. The
+    # other photons, the subset size − 1 − subset, give their loop hafnian. `power` follows the
+    # number of members as the subsets are counted through in binary.
     p = out[COEFFICIENTS:]
     for power in range(photons + 1):
         p[power] = 0
@@ -90,10 +123,10 @@ def set_conditional(out: Array, edges: Array, loops: Array, photons: int, table:
 
 @inlined
 def _polynomial_weight(conditional: Array, alpha: complex, v: Array) -> float:
-    """Return ‖p(a† − w₀)|G⟩‖² for the normalised Gaussian G with the mean α.
+    """Return ‖p(a† − w₀)|G⟩‖², where G is the conditional without p, normalised, and α = ⟨a⟩ in G.
 
     G is the vacuum of a mode b with a† = conj α + (b† + conj E·b)/√(1 − |E|²), so Horner's rule
-    needs only degree + 1 Fock states of b.
+    needs only degree + 1 Fock states of b. `v` is scratch for degree + 2 numbers.
     """
     edge, degree = conditional[SELF_EDGE], int(conditional[DEGREE].real)
     shift, gain = alpha.conjugate() - conditional[CENTRE], 1 / math.sqrt(1 - norm(edge))
@@ -101,9 +134,14 @@ def _polynomial_weight(conditional: Array, alpha: complex, v: Array) -> float:
     for n in range(degree + 2):
         v[n] = 0  # the coefficient of b†ⁿ|G⟩
     for power in range(degree, -1, -1):
+        # Multiply the vector by a† − w₀ = shift + gain·b† + back·b, and add p's coefficient to
+        # v[0]. Since b·b†ⁿ|G⟩ = n·b†ⁿ⁻¹|G⟩, the new v[n] is
+        # gain·v[n − 1] + shift·v[n] + (n + 1)·back·v[n + 1]. `below` carries the first of these
+        # terms up from the last n.
         below = conditional[COEFFICIENTS + power]
         for n in range(degree - power + 1):
             below, v[n] = times(v[n], gain), below + shift * v[n] + times(back * v[n + 1], n + 1)
+    # The squared norm is Σ n!·|v[n]|², which is summed by Horner's rule too.
     weight = 0.0
     for n in range(degree, -1, -1):
         weight = weight * (n + 1) + norm(v[n])
@@ -114,17 +152,22 @@ def _polynomial_weight(conditional: Array, alpha: complex, v: Array) -> float:
 def find_count(conditional: Array, target: float, chances: Array, scratch: Array) -> int:
     """Return the count at which the cumulative probability passes `target`.
 
-    The state's norm has a closed form, so no cut-off is needed. The probabilities up to that count
-    are listed in `chances`, as far as it reaches. The result is TOO_HARD if p cancels too heavily
-    against a bright mode.
+    A uniform random `target` thus draws a count. The state's norm has a closed form, so no cut-off
+    is needed. The probabilities up to that count are listed in `chances`, as far as that array
+    reaches, and it may be empty. `scratch` needs room for degree + 2 complex numbers.
+
+    The result is TOO_HARD, which is negative, if p cancels too heavily against a bright mode. That
+    is, if the state's norm is MOST_CANCELLATION times smaller than p's terms, or is not finite.
     """
     edge, field, centre = conditional[SELF_EDGE], conditional[FIELD], conditional[CENTRE]
     degree, p, gap = int(conditional[DEGREE].real), conditional[COEFFICIENTS:], 1 - norm(edge)
+    # The Gaussian part obeys a|G⟩ = (E·a† + ℓ)|G⟩, so its mean solves α = E·conj α + ℓ.
     alpha = times(field + edge * field.conjugate(), 1 / gap)
     weight = _polynomial_weight(conditional, alpha, scratch)
     size = math.sqrt(norm(alpha))
     bound = 0.0
-    # `bound` adds up the sizes of p's terms, as far from w₀ as the mode's light lies.
+    # `bound` adds up the sizes of p's terms, as far from w₀ as the mode's light lies. The 2 is a
+    # chosen allowance for the light's width about α. The same loop clears `scratch`.
     reach = size + math.sqrt(norm(centre)) + 2
     for power in range(degree, -1, -1):
         bound, scratch[power] = bound * reach + abs(p[power].real) + abs(p[power].imag), 0
@@ -133,10 +176,15 @@ def find_count(conditional: Array, target: float, chances: Array, scratch: Array
     # Without p, the state has the squared norm exp(Re(conj ℓ·α))/√(1 − |E|²).
     exponent, factor = (field.conjugate() * alpha).real, math.sqrt(gap) / weight
     unit = factor * math.exp(-exponent)
+    # `unit` turns a squared amplitude into a probability. The search ends TAIL_WIDTHS widths of
+    # about 1/√gap beyond |α|, and one more for each power of p, or at the largest 32-bit count.
     farthest = (size + (TAIL_WIDTHS + degree) / math.sqrt(gap)) ** 2
+    # `current` and `previous` are the Fock amplitudes of the Gaussian part at this count and at the
+    # one before, and `root` is √count.
     previous, current, root, cumulative, likeliest, largest = 0j, 1 + 0j, 0.0, 0.0, 0, 0.0
     for count in range(int(min(farthest, 2.0**31 - 1))):
-        # Horner's rule on amplitudes. `scratch` has each of its stages for the count before.
+        # This is Horner's rule on amplitudes, with ⟨n|a†|ψ⟩ = √n·⟨n − 1|ψ⟩. So each stage needs the
+        # preceding stage's amplitude for the count before, which `scratch` has kept.
         before = amplitude = 0j
         for power in range(degree, -1, -1):
             amplitude = p[power] * current + times(before, root) - centre * amplitude
@@ -151,10 +199,12 @@ def find_count(conditional: Array, target: float, chances: Array, scratch: Array
             likeliest, largest = count, chance
         last_root, root = root, math.sqrt(count + 1)
         previous, current = current, next_amplitude(edge, field, previous, current, last_root, root)
-        if norm(current) > 1e100:  # the norm overflows for bright modes
+        # The amplitudes of a bright mode would overflow. So all that are carried along are scaled
+        # down well before that, and `unit` makes up for it.
+        if norm(current) > 1e100:
             previous, current = times(previous, 1e-50), times(current, 1e-50)
             for power in range(degree + 1):
                 scratch[power] = times(scratch[power], 1e-50)
             exponent -= math.log(1e100)
             unit = factor * math.exp(-exponent)
-    return likeliest  # rounding has left the sum short of the target
+    return likeliest  # rounding has left the sum short of the target, so take the likeliest count

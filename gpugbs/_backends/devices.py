@@ -20,7 +20,8 @@ from gpugbs._core.types import COMPLEX_TYPES
 from gpugbs._core.units import counted, format_bytes
 from gpugbs._version import __version__
 
-_MOST_COMPILERS = 8  # threads that compile at once, each of which takes memory for its copies
+# At most so many threads compile at once, since each takes memory. The number is simply chosen.
+_MOST_COMPILERS = 8
 
 
 def describe() -> Iterator[str]:
@@ -38,6 +39,7 @@ def describe() -> Iterator[str]:
 
 
 def _describe_gpu(gpu: discovery.Gpu) -> str:
+    """Return one GPU's line, with its name and as much else as the driver tells."""
     facts = [
         gpu.name,
         "memory unknown",
@@ -57,7 +59,7 @@ def versions() -> dict[str, str]:
 
 
 def cuda_versions() -> dict[str, str]:
-    """Return the version of CuPy, and those of the driver and NVRTC if they can be found.
+    """Return the version of CuPy, and those of the driver and its compiler NVRTC if they are known.
 
     Raise DeviceError, with the reason, if there is no GPU to use.
     """
@@ -65,6 +67,7 @@ def cuda_versions() -> dict[str, str]:
     found = {"CuPy": cupy.__version__}
     with suppress(AttributeError, ImportError, RuntimeError):
         driver = cupy.cuda.runtime.driverGetVersion()
+        # The driver gives its version as 1000·major + 10·minor.
         found["driver"] = f"CUDA {driver // 1000}.{driver % 1000 // 10}"
         found["NVRTC"] = "{}.{}".format(*cupy.cuda.nvrtc.getVersion())
     return found
@@ -93,6 +96,8 @@ def compile_all(indices: tuple[int, ...], threads: int) -> None:
         with suppress(Exception):  # CuPy's compiler and driver errors have no common base
             gpu.call(partial(gpu.function, kernel, precision))
 
+    # Asking for any one kernel compiles its whole file. `members[0].gpu` is the first GPU's
+    # launcher, which does that.
     one_of_each_file = {file: kernel for kernel, file in sources.kernel_files().items()}
     calls = [
         partial(compile_file, open_gpus(indices, precision).members[0].gpu, kernel, precision)
@@ -113,12 +118,14 @@ def verdicts(indices: tuple[int, ...]) -> Iterator[Verdict]:
             except DeviceError as error:
                 yield Verdict(team.name, precision, check, str(error))
             else:
+                # Later processes then know that these kernels need no compiling.
                 worth.note_compiled({check}, precision, indices[0])
                 yield Verdict(team.name, precision, check, None)
 
 
 def check_all() -> Iterator[str]:
     """Yield a line for each self-check on every GPU, and raise DeviceError at the first failure."""
+    # `import_cupy` returns the module and the number of GPUs.
     for index in range(discovery.import_cupy()[1]):
         for verdict in verdicts((index,)):
             if verdict.failure:

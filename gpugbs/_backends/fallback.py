@@ -19,9 +19,13 @@ def report(error: DeviceError) -> None:
 
 
 class Fallback:
-    """A back end that is the GPU until that fails, and the CPU from then on."""
+    """A back end that is the GPU until that fails, and the CPU from then on.
+
+    `Backend` in `tasks/task.py` describes its methods.
+    """
 
     def __init__(self, open_gpu: Callable[[], Backend], cpu: Backend) -> None:
+        """Call `open_gpu` for the GPU's back end. If even that fails, begin with the CPU."""
         self._cpu = self._current = cpu
         try:
             self._current = open_gpu()
@@ -48,6 +52,7 @@ class Fallback:
         return self._current.footprint(task)
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
+        """Do the task for every row. If the GPU fails, the CPU starts again from the same input."""
         restore = rows.backup()  # the GPU may fail after it has changed some of them
 
         def attempt(backend: Backend) -> None:

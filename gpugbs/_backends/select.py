@@ -27,7 +27,10 @@ def cpu_backend(precision: str = "double", threads: int | None = None) -> CpuBac
 
 
 def _fits(backend: Backend, tasks: list[Task], reserved: int = 0) -> bool:
-    """Return whether one shot of each task fits on the device, beside `reserved` bytes."""
+    """Return whether one shot of each task fits on the device, beside `reserved` bytes.
+
+    A device may raise `CapacityError` for a task that is beyond it with any amount of memory.
+    """
     try:
         return max(map(backend.footprint, tasks), default=0) + reserved <= backend.memory()
     except CapacityError:
@@ -57,6 +60,7 @@ def select_backend(
     one if it should be faster and the job fits it no worse than the CPU, and falls back to the CPU
     if it fails. If the user named a GPU, its failures are raised.
     """
+    # `indices` are the GPUs that a name such as "cuda:0,1" lists, or else just GPU 0.
     indices, cpu = checks.gpus(device), cpu_backend(precision, threads)
     on_cpu = Bounded(cpu, partial(cpu_backend, "double", threads), memory, threads=cpu.threads)
     if device == "cpu" or (
@@ -70,6 +74,7 @@ def select_backend(
         return on_cpu
     try:
         gpus = open_gpus(indices, precision)
+        # These are the bytes of the state's matrices, which stay on the GPU throughout the job.
         matrices = max(map(gpus.matrix_bytes, listed), default=0)
         free = selfcheck.usable_memory(gpus)
         is_cpu_job = matrices > free or (not _fits(gpus, listed, matrices) and _fits(cpu, listed))
@@ -80,6 +85,8 @@ def select_backend(
                 f"the state's matrices need {format_bytes(matrices)}, and {gpus.name} has "
                 f"{format_bytes(free)}"
             )
+        # The self-checks compile their kernels. Those that are new are noted on disk, so that later
+        # processes can expect a shorter start.
         earlier = set(gpus.verified)
         selfcheck.verify(gpus, listed)
         worth.note_compiled(gpus.verified - earlier, precision, indices[0])
@@ -93,6 +100,7 @@ def select_backend(
     precise = partial(_precise_gpus, indices)
     if device != "auto":
         return Bounded(gpus, precise, memory, reserved=matrices)
+    # With "auto", the CPU takes over from a GPU that fails, in either precision.
     guarded = Fallback(lambda: gpus, cpu)
     if precision == "double":
         return Bounded(guarded, lambda: guarded, memory, reserved=matrices, threads=cpu.threads)
@@ -101,7 +109,11 @@ def select_backend(
 
 
 def _precise_gpus(indices: tuple[int, ...]) -> Backend:
-    """Open these GPUs in double precision, and check that they run programs correctly."""
+    """Open these GPUs in double precision, and check that they run programs correctly.
+
+    A *program* is a task that computes hafnians (`tasks/program.py`), and the only kind that
+    `Bounded` gives to this device.
+    """
     gpus = open_gpus(indices, "double")
     selfcheck.verify(gpus, [program.hafnian(1, False)])  # all programs have the same checks
     return gpus

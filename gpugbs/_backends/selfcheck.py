@@ -3,6 +3,16 @@
 Each kernel that a job needs is run on a small input, and its result is compared with the CPU's. A
 task names its checks in `self_checks`, and `CHECKS` maps those names to functions. The inputs and
 the sizes of the launches are chosen so that a small problem takes the paths of a large one.
+
+So most sizes and scales below are simply chosen, and a comment says so where one has to reach a
+certain path. All inputs come from fixed seeds. A `CudaBackend` is one GPU at one precision, and its
+member `gpu` is the `Launcher` that starts kernels on the card. A `Team` is several such GPUs.
+
+The files in `tasks/` describe each task and its data. The *sweep* is the algorithm for hafnians
+(docs/sweep.md), and a *program* is a list of its steps. `program.hafnian(pairs, loops)` is that for
+a hafnian of 2·pairs vertices, which is a loop hafnian if `loops` is true. A small sweep runs within
+one block of threads, in pieces called *tiles*. A large one goes on a *flight*, which is a series of
+launches that many shots share (`cuda/flights.py`).
 """
 
 import copy
@@ -42,8 +52,10 @@ from gpugbs._states.haar import haar_unitary, random_symmetric
 from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.product import Product
 
-_SHOTS = 12
+_SHOTS = 12  # in the checks that draw samples
 _LEAST_FREE = 1 << 20  # bytes, for the checks of the sweep
+# A result may differ from the CPU's by this share of its largest entry. The limits are chosen far
+# above each precision's rounding, since they are meant to catch wrong code or a faulty card.
 _TOLERANCE = {"double": 1e-9, "single": 2e-3}
 
 
@@ -54,6 +66,8 @@ class _Mismatch(Exception):
 
 
 class _Counting(Program):
+    """A program that always looks for equal pairs of vertices, and counts them."""
+
     counts_pairs = True  # though it is too small for that to pay on the CPU
 
 
@@ -96,13 +110,18 @@ def run(check: str, gpu: CudaBackend) -> None:
 
 
 def _expect_close(what: str, found: Array, expected: Array, gpu: CudaBackend) -> None:
+    """Raise `_Mismatch` unless the arrays agree. The negated comparison also catches a NaN."""
     error = np.abs(found - expected).max()
     if not error <= _TOLERANCE[gpu.precision] * np.abs(expected).max():
         raise _Mismatch(what)
 
 
 def _ideal(modes: int, photons: int) -> tuple[Graph, Batch]:
-    """Return the graph of a random lossless interferometer, and a batch of shots for it."""
+    """Return the graph of a random lossless interferometer, and a batch of shots for it.
+
+    The graph is the matrix U·Uᵀ of equally squeezed inputs. The shots' photons are still to be
+    drawn, and their random numbers stay clear of 0 and 1 so that they can be nudged.
+    """
     unitary = haar_unitary(modes, seed=0)
     uniforms = np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, photons))
     return Graph((unitary @ unitary.T)[None], modes, unitary=True), Batch.unplaced(uniforms)
@@ -111,8 +130,9 @@ def _ideal(modes: int, photons: int) -> tuple[Graph, Batch]:
 def _variants(gpu: CudaBackend) -> tuple[CudaBackend, ...]:
     """Return two back ends that treat small sweeps as the GPU treats large ones.
 
-    The first goes tile by tile in one block. The second puts its shots on flights, with each grid
-    cut into several launches.
+    The first goes tile by tile in one block, since its tiles are tiny. The second puts even the
+    smallest shots on flights. It also starts only two blocks at once, so that the grid of any
+    kernel is cut into several launches. `Sizing` in `cuda/layout.py` explains the settings.
     """
     cutting = copy.copy(gpu.gpu)
     cutting.max_blocks = 2
@@ -121,8 +141,15 @@ def _variants(gpu: CudaBackend) -> tuple[CudaBackend, ...]:
 
 
 def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None = None) -> None:
-    """Compare every kind of step that draws: add a sixth pair to five, then move two photons."""
+    """Compare every kind of step that draws: add a sixth pair to five, then move two photons.
+
+    `tasks/ops.py` explains the steps. Each has the position u of a photon, whose partner is at u ^
+    1, and the number of other pairs. With `kinds`, the number of distinct vertices, equal pairs are
+    counted.
+    """
     steps = [Step(ops.START, 0, 4), Step(ops.ADD, 10, 5)]
+    # Each round draws the partner of u. The first completes the new pair, and has to make the
+    # table. The others reuse the table, and confirm the amplitude that the last draw has left.
     for u in (10, 0, 5):
         before = ops.FRESH if u == 10 else ops.REUSE
         steps += [Step(ops.TABULATE, u, 5, before), *[Step(ops.LOOP, u, 5, ops.KEEP)] * loops]
@@ -131,6 +158,7 @@ def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None 
     graph, batch = _ideal(modes, 12)
     batch.vertices[:, :10] = np.arange(10) % modes
     if loops:
+        # This case also checks a graph that is given as F·Fᵀ, with an F of five columns.
         factors = np.ascontiguousarray(graph.edges[:, :, :5])
         graph, batch.loops = (
             Graph(factors, modes, factored=True),
@@ -144,6 +172,10 @@ def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None 
 def _compare_hafnians(
     gpu: CudaBackend, task: Program, graph: Graph, batch: Batch, limit: int | None = None
 ) -> None:
+    """Compare the batch's hafnians, where the GPU may use at most `limit` bytes.
+
+    Each device may scale the vertices in its own way, so the scales are divided out.
+    """
     found, expected = copy.deepcopy(batch), copy.deepcopy(batch)
     gpu.execute(task, graph, found, limit)
     CpuBackend().execute(task, graph, expected)
@@ -152,6 +184,8 @@ def _compare_hafnians(
 
 
 def _compare_shots(gpu: CudaBackend, task: Task, graph: Graph, batch: Batch) -> None:
+    """Compare the modes that the GPU and the CPU draw for the photons of a batch."""
+
     def draw(backend: Backend, nudge: float) -> Array:
         own = copy.deepcopy(batch)
         own.uniforms = np.asarray(own.uniforms) + nudge
@@ -162,7 +196,13 @@ def _compare_shots(gpu: CudaBackend, task: Task, graph: Graph, batch: Batch) -> 
 
 
 def _expect_same_shots(found: Array, draw: Callable[[Backend, float], Array]) -> Array:
-    """Compare the shots in which rounding could not tip a draw, and return which those are."""
+    """Compare the shots in which rounding could not tip a draw, and return which those are.
+
+    `found` has the GPU's shots as rows. `draw` repeats them on a back end, with a nudge added to
+    all random numbers. A shot is *firm* if the CPU draws the same with a nudge either way, whose
+    size is chosen above single precision's rounding. At least half must be firm, so that the check
+    cannot pass for want of shots.
+    """
     expected = draw(CpuBackend(), -1e-4)
     firm = (expected == draw(CpuBackend(), 1e-4)).all(axis=1)
     if 2 * firm.sum() < len(firm) or (found[firm] != expected[firm]).any():
@@ -171,6 +211,11 @@ def _expect_same_shots(found: Array, draw: Callable[[Backend, float], Array]) ->
 
 
 def _check_random_numbers(gpu: CudaBackend) -> None:
+    """Check that the GPU generates exactly the CPU's uniform numbers (`_core/random.py`).
+
+    The shots' numbers and the purpose go beyond 32 bits, and the attempts `shots // 7` are
+    arbitrary. Each shot takes 10 numbers after skipping 3, so the CPU makes 13.
+    """
     key, shots, purpose = random.key_of(0), np.arange(50) << 30, random.ADDED
     batch = Batch.unplaced(Stream(key, shots, shots // 7, purpose, count=10, skipped=3))
     found = gpu.gpu.call(
@@ -185,8 +230,10 @@ def _check_flights(gpu: CudaBackend) -> None:
     graph, flying = Graph(random_symmetric(1, 20)), _variants(gpu)[1]
     _compare_hafnians(flying, program.hafnian(10, False), graph, Batch.placed(np.arange(20)[None]))
     task, batch = program.hafnian(9, True), Batch.placed(np.arange(18)[None], graph.edges[0, :1])
+    # With the least memory that is allowed, the sweep has to take several passes.
     _compare_hafnians(flying, task, graph, batch, limit=flying.footprint(task))
     task, batch = program.hafnian(7, False), Batch.placed(np.arange(14)[None])
+    # There are kernels for tiles with different numbers of matrix products. Each is forced in turn.
     for products in layer_kernels():
         sizing = Sizing(flying_pairs=1, least_products=products)
         _compare_hafnians(CudaBackend(gpu.gpu, gpu.precision, sizing), task, graph, batch)
@@ -199,6 +246,8 @@ def _check_sweep(gpu: CudaBackend) -> None:
     Only single precision gives a block tiles of the full size, while small shots share a block.
     """
     _check_flights(gpu)
+    # The hafnians of `small` need their vertices scaled, since seven edges give 10⁻³⁵, which is
+    # near the end of single precision's range. A loop gets about the root of an edge's factor.
     large, small = random_symmetric(3, 26), random_symmetric(3, 14) * 1e-5
     vertices, loops = np.tile(np.arange(26), (3, 1)), random_symmetric(14)[:3] / 300
     if gpu.precision == "single":
@@ -210,16 +259,22 @@ def _check_sweep(gpu: CudaBackend) -> None:
         _compare_hafnians(variant, program.hafnian(7, True), Graph(small), with_loops)
     _compare_steps(gpu, 40, loops=False)
     _compare_steps(_variants(gpu)[0], 40, loops=True)
+    # With room for only 8 subsets, a sweep cannot be stored for reuse, and is computed again.
     _compare_steps(
         CudaBackend(gpu.gpu, gpu.precision, Sizing(kept_subsets=8, most_middle=2)), 40, True
     )
+    # With the vertices reversed, it matters whether loops are looked up by position or by kind.
     reordered = Batch.placed(vertices[:, 13::-1], loops)
     reordered.loops_by_position = True
     _compare_hafnians(gpu, program.hafnian(7, True), Graph(small[:1]), reordered)
 
 
 def _check_repeated(gpu: CudaBackend) -> None:
-    """Check sweeps that count equal pairs of vertices, instead of listing each."""
+    """Check sweeps that count equal pairs of vertices, instead of listing each.
+
+    The two hafnians have 22 vertices of only four kinds. They are computed with ample memory, and
+    with the least that is allowed. `typical` is a guess at the numbers of equal pairs.
+    """
     batch = Batch.placed(
         np.random.default_rng(0).integers(4, size=(2, 22)), random_symmetric(4)[:1]
     )
@@ -233,7 +288,9 @@ def _check_repeated(gpu: CudaBackend) -> None:
 def _check_marginals(gpu: CudaBackend, polyspace: bool) -> None:
     """Check whole shots, and the weights of the next photon after a long list of earlier ones.
 
-    That list repeats some modes, and needs several warps and blocks.
+    That list repeats some modes, as the squares modulo 9 do, and needs several warps and blocks.
+    The arguments of `Marginals` are the numbers of photons, of modes and of photons to be drawn,
+    and whether it does without a table of hafnians.
     """
     _compare_shots(gpu, Marginals(4, 5, 4, polyspace), *_ideal(5, 4))
     length, weights = 10 if polyspace else 12, []
@@ -254,6 +311,7 @@ def small_hafnians(gpu: CudaBackend, matrices: Array) -> Array:
         named: dict[str, Any] = {"n": n, "hafnians": launcher.empty(count, np.complex128)}
         named["matrices"] = launcher.upload(matrices, dtype)
         kernel = Kernel(launcher, "small_hafnians", gpu.precision, named)
+        # The arguments are the blocks, and each block's threads, work and bytes of shared memory.
         kernel.launch(count, WARP, n * 2**n, hafnian_bytes(n, dtype))
         return named["hafnians"].get()
 
@@ -261,7 +319,11 @@ def small_hafnians(gpu: CudaBackend, matrices: Array) -> Array:
 
 
 def collision_permanents(gpu: CudaBackend, prefixes: Array, subsets: Array) -> Array:
-    """Return Per(S_AB) for each prefix (count × k) and its pairs of masks (count × pairs × 2)."""
+    """Return Per(S_AB) for each prefix (count × k) and its pairs of masks (count × pairs × 2).
+
+    A *prefix* lists the modes of k photons, and the bits of two masks pick its subsets A and B. The
+    matrix S_AB is 1 where a photon of A and one of B share a mode (`tasks/marginals.py`).
+    """
     (count, k), pairs, launcher = prefixes.shape, subsets.shape[1], gpu.gpu
 
     def compute() -> Array:
@@ -270,6 +332,7 @@ def collision_permanents(gpu: CudaBackend, prefixes: Array, subsets: Array) -> A
         named["subsets"] = launcher.upload(subsets, np.uint64)
         named["permanents"] = launcher.empty(count * pairs, np.float64)
         kernel = Kernel(launcher, "collision_permanents", gpu.precision, named)
+        # Each prefix gets a block of two warps, with shared memory for k integers of four bytes.
         kernel.launch(count, 2 * WARP, k * pairs, 4 * k)
         return named["permanents"].get().reshape(count, pairs)
 
@@ -277,10 +340,15 @@ def collision_permanents(gpu: CudaBackend, prefixes: Array, subsets: Array) -> A
 
 
 def _check_polyspace(gpu: CudaBackend) -> None:
+    """Check the sampler that stores no table: first its two ingredients, and then the whole.
+
+    The ingredients are compared with `_reference.py`, which has the paper's formulas as they stand.
+    """
     matrices = random_symmetric(2, 8)
     expected = np.array([_reference.hafnian(matrix) for matrix in matrices])
     _expect_close("small hafnians", small_hafnians(gpu, matrices), expected, gpu)
     prefix = np.array([2, 0, 2, 2, 1])
+    # These are subsets of the prefix, as positions in it. The first is A, and each in turn is B.
     lists = np.array([[0, 1, 2], [1, 2, 3], [0, 2, 3], [0, 2, 4]])
     masks = (1 << lists).sum(axis=1)
     found = collision_permanents(gpu, prefix[None], np.array([[(masks[0], b) for b in masks]]))
@@ -292,7 +360,12 @@ def _check_polyspace(gpu: CudaBackend) -> None:
 
 
 def _check_torontonian(gpu: CudaBackend) -> None:
-    """Check three widths of numbers. A wider one gets weaker light, where more digits cancel."""
+    """Check three widths of numbers. A wider one gets weaker light, where more digits cancel.
+
+    The widths are double, double-double and fixed point with 8 limbs (`tasks/widths.py`). There are
+    three states of six modes. Their excess over the vacuum is light·R·Rᵀ for a random R, so it is
+    positive, and one more random column gives their displacement.
+    """
     roots = np.random.default_rng(0).standard_normal((3, 12, 13))
     for width, light in ((DOUBLE, 0.1), (DOUBLE_DOUBLE, 1e-4), (8, 1e-7)):
         excess = light * roots[..., 1:] @ roots[..., 1:].swapaxes(1, 2)
@@ -303,7 +376,12 @@ def _check_torontonian(gpu: CudaBackend) -> None:
 
 
 def _check_permanent(gpu: CudaBackend) -> None:
-    """Check a sum of several parts, and a matrix whose equal rows take several rounds."""
+    """Check a sum of several parts, and a matrix whose equal rows take several rounds.
+
+    Both matrices have 18 rows. The first has no equal ones, so its 2¹⁷ terms are shared among
+    several blocks. In the second, the 17 rows after the first are 1, 2, 4, 4 and 6 copies of five
+    rows. That gives more combinations of signs than the kernel's tables hold in one round.
+    """
     copies, stacks = np.zeros((2, 18), dtype=np.int32), []
     copies[0, 1:], copies[1, 1:6] = 1, [1, 2, 4, 4, 6]
     for backend in (_variants(gpu)[1], CpuBackend()):
@@ -317,7 +395,11 @@ def _check_permanent(gpu: CudaBackend) -> None:
 
 
 def _settled(gpu: CudaBackend, task: Settle, stack: Array, outcomes: list[int]) -> Array:
-    """Return the values of a stack, whose matrices must have these outcomes."""
+    """Return the values of a stack, whose matrices must have these outcomes.
+
+    A matrix is *settled* if the GPU vouches for its value, *left* if the host is to compute it, and
+    *unfit* if it is no valid input (`tasks/stacks.py`).
+    """
     count = len(stack)
     found = Outcomes(np.arange(count), np.empty(count, dtype=complex), np.empty(count, np.int32))
     gpu.execute(task, Matrices(stack), found)
@@ -329,8 +411,10 @@ def _settled(gpu: CudaBackend, task: Settle, stack: Array, outcomes: list[int]) 
 def _check_hafnian_stacks(gpu: CudaBackend) -> None:
     """Check the survey, the search for structure, and the judgement of the values' digits.
 
-    The second matrix has rows of such different sizes that only the estimate vouches for it. The
-    loop hafnian of the third cancels, which single precision does not mind.
+    The first matrix is ordinary. The second has rows of such different sizes that the plain bound
+    on its rounding error is too large, and only the finer estimate vouches for it. The loop hafnian
+    of the third cancels, which single precision does not mind, since its digits are not judged. The
+    fourth is not symmetric. Their 7 rows are padded to four pairs.
     """
     stack, scales = random_symmetric(4, 7), 100.0 ** np.arange(-3, 4)
     stack[1] *= np.outer(scales, scales)
@@ -343,17 +427,21 @@ def _check_hafnian_stacks(gpu: CudaBackend) -> None:
     expected = np.array([_reference.hafnian(matrix, loop=True) for matrix in stack[:2]])
     _expect_close("hafnians", found[:2], expected, gpu)
     large = random_symmetric(2, 35)  # of an odd size, which needs no sweep
+    # The second large matrix has the rank 3, so the GPU must leave it to the host.
     large[1] = large[0, :, :3] @ large[0, :3]
     _settled(gpu, Settle(program.hafnian(18, False)), large, [IS_SETTLED, IS_LEFT])
 
 
 def _check_permanent_stacks(gpu: CudaBackend) -> None:
     """Check the scaling, the counting of equal rows and columns, and the judging of the digits."""
+    # The columns differ greatly in size. The first matrix gets three equal rows, and the second
+    # four equal columns.
     stack = random_symmetric(4, 5) * 100.0 ** np.arange(-2, 3)
     stack[0, 3:], stack[1, :, 1:], stack[3, 1, 2] = stack[0, 1], stack[1, :, 1:2], np.nan
     # The third matrix gets a block whose permanent cancels, and the fourth has a NaN.
     stack[2, :2, :2], stack[2, :2, 2:] = [[0.3, 0.7], [0.3, -0.7]], 0
     found = _settled(gpu, Settle(Permanents()), stack, [IS_SETTLED, IS_SETTLED, IS_LEFT, IS_UNFIT])
+    # By its definition, a permanent has one such product for each permutation.
     terms = stack[:2, np.arange(5), list(itertools.permutations(range(5)))].prod(axis=2)
     _expect_close("permanents", found[:2] / terms.sum(axis=1), np.ones(2), gpu)
     large = random_symmetric(2, 34)
@@ -365,13 +453,17 @@ def _check_permanent_stacks(gpu: CudaBackend) -> None:
 def _some_sites() -> Sites:
     """Make up the sites of a matrix product state, which belong to no Gaussian state.
 
-    Their bonds fill several warps, and their traces stay below 1.
+    `tasks/mps.py` defines the words. There are three sites, with the vacuum alone at either end.
+    The two bonds between them have the 126 states of up to five photons in four modes, which fill
+    several warps. The factors 1/12 and 0.3 are chosen so that the traces, the shares of a shot's
+    squared norm that a site keeps, stay below 1.
     """
     states = [each for each in itertools.product(range(6), repeat=4) if sum(each) < 6]
     counts = np.array(sorted(states, key=lambda each: (sum(each) % 2, sum(each))))
     couplings, sites = random_symmetric(2, 5) / 12, Sites()
     for left, right in itertools.pairwise([counts[:1], counts, counts, counts[:1]]):
         photons, bond = right.sum(axis=1), Bond.of(left)
+        # With i photons in the site's own mode, the right bond may hold up to 5 − i.
         widths = [np.bincount(photons[photons < 6 - i] % 2, minlength=2) for i in range(6)]
         tables = couplings[0], couplings[1], 0.3 / (1 + np.arange(bond.evens)) + 0j
         sites.append(Site(bond, Bond.of(right), *tables, np.array(widths, dtype=np.int32)))
@@ -379,7 +471,11 @@ def _some_sites() -> Sites:
 
 
 def _check_products(gpu: CudaBackend) -> None:
-    """Check a matrix product in several launches. Single precision passes, and TF32 does not."""
+    """Check a matrix product in several launches. Single precision passes, and TF32 does not.
+
+    TF32 is the tensor cores' format with a mantissa of only 10 bits, which is too coarse here. A
+    small `launch_work`, the limit on the work of one launch, cuts the product up.
+    """
     launcher, dtype = copy.copy(gpu.gpu), COMPLEX_TYPES[gpu.precision]
     left, right = random_symmetric(128), random_symmetric(192)[:, :128]
     launcher.launch_work = 2e4
@@ -399,6 +495,8 @@ def _check_mps(gpu: CudaBackend) -> None:
     sites, uniforms = _some_sites(), np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, 3))
 
     def draw(backend: Backend, nudge: float) -> MpsBatch:
+        # The last mode has about 12² photons. The step of 103 scatters the shots over the rows of a
+        # panel, the group of shots that share a matrix product.
         displacements = random_symmetric(_SHOTS)[:, :3] / 3 + [0, 0, 12]
         shots = MpsBatch(np.arange(_SHOTS) * 103, displacements, uniforms + nudge)
         backend.execute(Extent.of(sites), sites, shots)
@@ -410,7 +508,11 @@ def _check_mps(gpu: CudaBackend) -> None:
 
 
 def _lossy_state(modes: int, precision: str) -> CavityState:
-    """Return 20 squeezed and displaced inputs behind loss and a random interferometer."""
+    """Return 20 squeezed and displaced inputs behind loss and a random interferometer.
+
+    Each has the squeezing r = 1.5, keeps 0.6 of its light, is fully coherent and has the amplitude
+    2. The state is set up on one thread.
+    """
     unitary, each = haar_unitary(modes, seed=0)[:, :20], np.ones(20)
     inputs = Product.lossy(1.5 * each, 0.6 * each, each, 2 * each + 0j)
     law = HeterodyneLaw.of(inputs.mixture().embedded(unitary)).astype(COMPLEX_TYPES[precision])
@@ -422,7 +524,9 @@ def _compare_steps_of_cavity(
 ) -> None:
     """Compare the counts and conditionals of shots, given a state for the GPU and one for the CPU.
 
-    Rounding may tip a draw, or a choice of the focus, so the worst third of the shots is left out.
+    A *conditional* is the state of one mode from which its count is drawn, and the *focus* is the
+    earlier photons that it treats exactly (`tasks/cavity.py`). Rounding may tip a draw, or a choice
+    of the focus, so the worst third of the shots is left out.
     """
     numbers, batches = np.arange(shots), []
     backends: tuple[Backend, Backend] = gpu, CpuBackend()
@@ -448,12 +552,19 @@ def _check_cavity(gpu: CudaBackend) -> None:
     )
     cutting.gpu.launch_work = 1e7
     for device, focus in ((gpu, 3), (cutting, 10)):
+        # There are 44 modes, 20 inputs and a random displacement of the rank 20. The last four
+        # numbers describe the light, but only size the launches. The 128 occupied modes among them
+        # are overstated, so that a shot gets two warps or more.
         task = Cavity(44, 20, 20, focus, 130.0, 0.1, 128.0, 8.0)
         _compare_steps_of_cavity(device, task, states, shots=3)
 
 
 def _check_cavity_blocks(gpu: CudaBackend) -> None:
-    """Check it by blocks, with a short last one. The products of the larger block are cut up."""
+    """Check the method `cavity` by blocks of modes, where the last block is a short one.
+
+    The second task has the larger block, and its matrix products are cut into several launches. The
+    tasks' numbers mean what they do in `_check_cavity`. Blocks always run in single precision.
+    """
     launcher = copy.copy(gpu.gpu)
     launcher.launch_work = 1e3
     for own, modes, block in ((gpu.gpu, 44, 8), (launcher, 170, 32)):
@@ -463,7 +574,11 @@ def _check_cavity_blocks(gpu: CudaBackend) -> None:
 
 
 def _scaled(batch: CavityBatch) -> Array:
-    """Return the conditionals, scaled so that each polynomial's largest coefficient has size 1."""
+    """Return the conditionals, scaled so that each polynomial's largest coefficient has size 1.
+
+    The entries before COEFFICIENTS describe the conditional's Gaussian factor, and stay as they
+    are. The size of the polynomial has no effect on the draw.
+    """
     gaussians, polynomials = np.split(batch.conditionals, [COEFFICIENTS], axis=2)
     with np.errstate(invalid="ignore"):  # a faulty GPU may give anything
         return np.dstack([gaussians, polynomials / np.abs(polynomials).max(axis=2, keepdims=True)])

@@ -2,6 +2,9 @@
 
 The *size* of a hafnian or permanent is a bound on the sum of its terms' moduli. An algorithm that
 only adds and multiplies has a rounding error of at most about 10⁻¹⁵ of that size.
+
+Digits are therefore lost only where the value is much smaller than its size. `tasks/digits.py` has
+the constants by which that is judged.
 """
 
 import math
@@ -31,12 +34,18 @@ def row_bound(total: float, largest: float) -> float:
 
     `total` is the row's sum. Brégman's bound, as Huber and Law extended it to any entries, takes
     largest·(x + ½·ln x + e − 1)/e with x = total/largest. This is the tangent to that at x = 8.
+
+    The function is concave, so its tangent lies above it and is still a bound, which needs no
+    logarithm. The slope is (1 + 1/16)/e and the intercept is (½·ln 8 + e − 3/2)/e, both rounded up.
+    The point 8 is a choice. The plain product of the rows' sums is a bound too, and each row takes
+    the smaller factor.
     """
     return min(total, 0.391 * total + 0.831 * largest)
 
 
 @inlined
 def _times(size: float, factor: float) -> float:
+    """Return size·factor, which is 0 only if one of them is, and never by underflow."""
     return max(size * factor, LEAST_SIZE) if (size != 0) & (factor != 0) else 0.0
 
 
@@ -58,10 +67,17 @@ def survey(matrix: Array, has_loops: bool, rounding: Any, rows: Array) -> tuple[
     """Return a matrix's asymmetry, and a bound on the hafnian of its entries' moduli.
 
     The asymmetry is the largest gap between an entry and its mirror image that `rounding` does not
-    explain (see `_states/symmetry.py`), and is infinite if an entry is not finite. The bound rests
-    on Haf(B)² ≤ Per(B). `rows` is room for one complex number for each row, which holds the row's
-    sum and its largest entry.
+    explain (it is a `Rounding` of `_states/symmetry.py`), and is infinite if an entry is not
+    finite.
+
+    The bound rests on Haf(B)² ≤ Per(B), so each row gives the root of its `row_bound`. If the
+    hafnian `has_loops`, a vertex may take its diagonal entry instead, which adds to that factor.
+    `rows` is room for one complex number for each row. Its real part holds the row's sum, and its
+    imaginary part the row's largest entry, both without the diagonal.
     """
+    # One pass over the lower triangle serves the rows i and j of each entry. `excess` is a cheap
+    # first test: unless it is positive, every gap is small beside its own entry. 0·x is NaN just if
+    # x is not finite, so `nan_if_infinite` finds such entries without a branch.
     excess = nan_if_infinite = 0.0
     for i in range(len(matrix)):
         total = largest = 0.0
@@ -84,6 +100,13 @@ def survey(matrix: Array, has_loops: bool, rounding: Any, rows: Array) -> tuple[
 
 @helper
 def _asymmetry(matrix: Array, rounding: Any) -> float:
+    """Return the largest gap between an entry and its mirror image that is more than rounding.
+
+    A gap is rounding if it is within the share `of_entry` of its entry, or within the share
+    `of_rows` of the largest entry in each of its two rows. It is rounding too if it is below both
+    the absolute size `of_one` and the share `of_largest` of the matrix's largest entry. The result
+    is 0 if all gaps are.
+    """
     worst = largest = 0.0
     for i in range(len(matrix)):
         row_worst = row_largest = 0.0
@@ -147,8 +170,14 @@ def is_certain(value: complex, size: float, matrix: Array) -> bool:
     """Tell whether a value that was found by adding and multiplying can be returned as it is.
 
     It needs its digits. For whole numbers it must also be exact, unless it is too large for that.
+
+    `size` is the value's size, as defined above. Its error ROUNDING·size must be within the share
+    ACCURACY of the value. WHOLE_LIMIT is 2⁵³, up to which a double holds every whole number.
     """
     has_digits = ROUNDING * size <= ACCURACY * modulus(value) < math.inf
+    # With so small a size, no sum or product of whole numbers has been rounded.
     if size < WHOLE_LIMIT:
         return has_digits or is_whole(matrix)
+    # Beyond it, a whole matrix may have been rounded, although its value could be held exactly. The
+    # 2 is a margin, since `modulus` overestimates and a complex number has two parts.
     return has_digits and (modulus(value) > 2 * WHOLE_LIMIT or not is_whole(matrix))

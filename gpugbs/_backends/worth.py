@@ -29,8 +29,13 @@ class Rates(NamedTuple):
     cpu: float  # by all threads of its host
 
 
+# The H100 has 132 multiprocessors at 1.98 GHz and the compute capability 9.0, and its double
+# precision is 2 times slower than its single. `Card.peak` turns that into the most complex
+# multiply-adds in a second, in single precision.
 H100, _HOST_THREADS = Card(132, 1_980_000, 9, 0, 2), 16
-# By the family of the task. `cavity` was measured in single precision, and has been converted.
+# These are the rates for each family of tasks (`Task.family`), where "programs" are the hafnians
+# and the samplers that rest on them. `cavity` was measured in single precision, and has been
+# converted.
 _MEASURED = {
     "programs": Rates(4e11, 3e10),
     "marginals": Rates(7e12, 9e10),
@@ -41,7 +46,9 @@ _MEASURED = {
 # Shots of many different totals keep neither device busy, since a few large ones take most of the
 # work. These rates are those of the experiments Borealis and Jiuzhang.
 _MIXED_TOTALS = Rates(1.3e10, 5.5e9)
-# Where double precision is slow, waits for memory matter less, so a task reaches this share of it.
+# On a card whose double precision is slow, waits for memory matter less. So a task is assumed to
+# reach at least this share of that card's peak in double precision. The H100 cannot show this, so
+# it is an estimate.
 _SHARE_OF_SLOW_PEAK = 0.3
 
 # The time to import CuPy and make a CUDA context. Then the time to check one family of kernels if
@@ -61,7 +68,8 @@ def is_faster(
     """Return whether the first GPU, start-up included, should beat `threads` CPU threads.
 
     `tasks` are the job's largest tasks, and the first one sets the rates. `on_host` is the share of
-    the work that stays on the CPU in any case.
+    the work that stays on the CPU in any case. `has_mixed_totals` says that the shots have many
+    different numbers of photons. A task may insist on another `precision` than the one asked for.
     """
     # Infinite work is how a caller says that the job's data are on the GPU already.
     if not tasks or work == math.inf:
@@ -89,7 +97,11 @@ def _rates(task: Task, has_mixed_totals: bool) -> Rates:
 
 
 def _cpu_rate(rates: Rates, threads: int, precision: str) -> float:
-    """Follow a power of the threads, from a typical core's rate to that of the measured host."""
+    """Estimate the work that so many CPU threads do in a second.
+
+    The rate is taken to grow as a power of the threads. The exponent is such that one thread has a
+    typical core's `CORE_RATE`, and 16 threads have the rate that was measured on the H100's host.
+    """
     power = math.log(rates.cpu / CORE_RATE["double"], _HOST_THREADS)
     return CORE_RATE[precision] * threads**power
 
@@ -99,14 +111,18 @@ def _gpu_rate(rates: Rates, card: Card, precision: str) -> float:
     rate = rates.gpu * card.peak / H100.peak
     if precision == "single":
         return rate * CORE_RATE["single"] / CORE_RATE["double"]
-    # The card's own peak in double precision also limits the rate. The task reaches at least the
-    # share of that peak that it reached on the H100.
+    # The card's own peak in double precision, which is `peak`/`double_ratio`, also limits the rate.
+    # The task reaches at least the share of that peak that it reached on the H100.
     share = max(_SHARE_OF_SLOW_PEAK, rates.gpu * H100.double_ratio / H100.peak)
     return min(rate, share * card.peak / max(1, card.double_ratio))
 
 
 def start_seconds(tasks: list[Task], precision: str) -> float:
-    """Estimate the time before the first GPU can begin on these tasks."""
+    """Estimate the time before the first GPU can begin on these tasks.
+
+    That is the time to import CuPy, unless this process has done so, and to run the self-checks
+    (`selfcheck.py`) that have not passed in it yet. It is counted once for each family of tasks.
+    """
     seconds, verified = _IMPORT_SECONDS, set()
     if "cupy" in sys.modules:
         with suppress(DeviceError):
@@ -124,6 +140,7 @@ def note_compiled(checks: set[str], precision: str, index: int) -> None:
     CuPy's own files cannot be recognised without importing it. So the notes are empty files beside
     them, and go when that folder is cleared.
     """
+    # With this variable set, CuPy writes no files, so later processes must compile anyway.
     if os.environ.get("CUPY_CACHE_IN_MEMORY", "0") in ("", "0"):
         for check in checks:
             with suppress(OSError):

@@ -1,7 +1,12 @@
 """Find how far a sweep must be split to fit on a device, and estimate what that costs.
 
-A *halving* takes one pair of vertices out of the sweep. `counts` tells how often each distinct pair
-occurs, and `room` is the memory that may be used, in bytes.
+The *sweep* computes a hafnian with a table over the subsets of its pairs of vertices
+(docs/sweep.md). A *halving* takes one pair out of it, which up to halves the table. After q
+halvings the result is a sum of PHASES[q]·2^q smaller sweeps, the *terms* (see `series.py`).
+
+`counts` tells how often each distinct pair occurs, in falling order, and `loops` whether it is a
+loop hafnian. `room` is the memory that may be used, in bytes. *Work* is time, in complex
+multiply-adds.
 """
 
 from gpugbs._backends.split.series import PHASES
@@ -11,17 +16,24 @@ from gpugbs._backends.tasks.counting import Counts
 from gpugbs._backends.tasks.program import Program
 from gpugbs._backends.tasks.task import Backend
 
+# `PHASES` has an entry for each q from 0 up to this.
 MOST_HALVINGS = len(PHASES) - 1
-# A term's tables may take this share of the memory. A quarter may go to the threads.
+# A term's tables may take this share of the memory. A quarter may go to the threads' scratch, and
+# the remaining 3% is a chosen margin.
 _MARGIN = 0.72
-# If equal pairs are counted, a run's worst shot needs so many more halvings than a usual one.
+# If equal pairs are counted, a run's worst shot is assumed to need so many more halvings than a
+# usual one, since it has fewer equal pairs.
 _UNLUCKY = 2
-_SWEEP_WORK, _TERM_WORK = 5e6, 2e5  # on the host, to prepare a sweep and each of its terms
-# With one pair fewer, a sweep takes this share of the work.
+# These are rough figures for the host's work to prepare a sweep and each of its terms. They are
+# about a millisecond and 50 microseconds.
+_SWEEP_WORK, _TERM_WORK = 5e6, 2e5
+# With one pair fewer, a sweep is taken to have this share of the work. For the h²·2ʰ operations of
+# h pairs, the share is ½·(1 − 1/h)², which is 0.4 at about ten pairs and rises slowly.
 _SHRINKAGE = 0.4
 
 
 def term_fits(device: Backend, program: Program, room: int) -> bool:
+    """Return whether the device has room for one term with this program."""
     return device.footprint(program) <= _MARGIN * room
 
 
@@ -36,6 +48,7 @@ def least_halvings(
     for q in range(min(MOST_HALVINGS, sum(counts)) + 1):
         if term_fits(device, program := term_program(counts, loops), room):
             return q, program
+        # Take one pair from the last count, and drop that count if none is left.
         counts = counts and counts[:-1] + (counts[-1] - 1,) * (counts[-1] > 1)
     return None
 
@@ -45,6 +58,9 @@ def split_work(device: Backend, program: Program, room: int) -> float:
 
     The result is 0 if the shot fits whole, and inf if no split is enough.
     """
+    # The largest sweep runs over all pairs but one. If equal ones are counted, `typical` has a
+    # usual shot's counts. Unless those are known to hold for every shot, an unlucky one must fit
+    # too.
     counts = program.typical if program.counts_pairs else (1,) * (program.pairs - 1)
     is_uncertain = not program.is_known and max(counts, default=1) > 1
     found = least_halvings(device, counts, program.loops, room)
@@ -53,6 +69,8 @@ def split_work(device: Backend, program: Program, room: int) -> float:
     ):
         return float("inf")
     (q, term), largest = found, program.pairs - 1
+    # A step runs over `step.h` pairs. `sweeps` is the work of all the shot's sweeps in units of the
+    # largest, and `own` has the halvings of each, which are one fewer for each pair that it lacks.
     sweeps = sum(_SHRINKAGE ** (largest - step.h) for step in program.steps if step.op == ops.SWEEP)
     own = [max(0, q - (largest - step.h)) for step in program.steps if step.op == ops.SWEEP]
     on_host = sum(_SWEEP_WORK + (PHASES[each] << each) * _TERM_WORK for each in own)

@@ -1,4 +1,9 @@
-"""Take one shot through a program step by step, with each sweep split until it fits."""
+"""Take one shot through a program step by step, with each sweep split until it fits.
+
+A *program* is a list of steps (`tasks/ops.py`) on a shot's vertices, of which the positions 2p and
+2p + 1 form pair p. Its costly steps are the *sweeps*, which find the *cofactors*: the hafnians with
+one vertex left out. Each vertex has a *scale* that multiplies its edges and its loop.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -30,8 +35,10 @@ def run(program: Program, graph: Graph, shot: Batch, halvings: Halvings, terms: 
     if not len(shot.cofactors):
         shot.cofactors = np.zeros((1, 2 * program.pairs + 1), dtype=complex)
     for index, step in enumerate(program.steps):
+        # A shot has this status for as long as nothing has gone wrong.
         if shot.status[0] != FINISHED:
             return
+        # The steps that are not listed here only prepare tables, and each term makes its own.
         if step.op in (ops.BALANCE, ops.ADD, ops.DRAW, ops.READ):
             take_step(_host, program.array[index : index + 1], graph, shot)
         elif step.op == ops.SWEEP:
@@ -47,16 +54,23 @@ def _sweep(
     that hafnian. A *kind* is a distinct vertex, of which the shot may hold several copies.
     """
     vertices, scales = shot.vertices[0], shot.scales[0]
+    # The sweep runs over the pairs 0 … h, except that of the vertex u. Their vertices are paired
+    # anew into `classes` of equal pairs, each (kind, kind, count), and `free` has the positions of
+    # each kind that are still to be given out.
     positions = [position for position in range(2 * step.h + 2) if position >> 1 != step.u >> 1]
     classes = counting.pair_up(vertices[positions].tolist())
     free = {kind: [at for at in positions if vertices[at] == kind] for kind in vertices[positions]}
     # The rarest pairs come first, since each of them halves the table.
     pairs = [(a, b) for a, b, count in reversed(classes) for _ in range(count)]
     positions = [*(free[kind].pop() for pair in pairs for kind in pair), step.u]
+    # The hafnian that is read also has u's partner, at u ^ 1. `named` gives each listed vertex its
+    # index in `kinds`, and `anchors` has one position for each kind. Copies of a kind are taken to
+    # have the same loop.
     listed = [*positions, step.u ^ 1] if is_read else positions
     kinds, first, named = np.unique(vertices[listed], return_index=True, return_inverse=True)
     anchors = np.array(listed)[first]
 
+    # A factored graph holds a matrix F, and its edges are F·Fᵀ.
     if graph.factored:
         edges = graph.edges[0, kinds] @ graph.edges[0, kinds].T
     else:
@@ -65,15 +79,20 @@ def _sweep(
     shot.cofactors[0] = 0
     if is_read and not _can_be_matched(edges, loops, named):
         return  # the terms would leave noise that no check could tell from a small value
+    # The terms do not scale their vertices, so that is done here, once for all of them.
     factors = _equalised(edges, loops, Counter(named.tolist()), scales[anchors])
     edges, loops = edges * factors[:, None] * factors, None if loops is None else loops * factors
     q = halvings(tuple(count for _, _, count in classes), loops is not None)
+    # `row` gets the partner's edges and loop, whose product with the cofactors is the hafnian.
     problem, row = Problem(edges, loops, named[: len(positions)], q), None
     if is_read:
         row = np.append(
             edges[named[-1], problem.vertices], 0 if loops is None else loops[named[-1]]
         )
     found = series.cofactors(problem, terms, row)
+    # Convert from `factors` to the shot's own scales. A cofactor takes the ratios of all vertices
+    # but the one that it lacks, and the last entry, the loop hafnian, lacks none. Logarithms keep
+    # the partial products in range.
     ratios = scales[positions] / factors[problem.vertices]
     found *= np.exp(np.log(ratios).sum()) / np.append(ratios, 1)
     shot.cofactors[0, [*positions, -1]] = found
@@ -84,6 +103,9 @@ def _can_be_matched(edges: Array, loops: Array | None, vertices: Array) -> bool:
 
     That is so just if two copies of the graph, joined wherever there is a loop, have one without
     loops.
+
+    `vertices` has indices into `edges` and `loops`. Without such a matching the hafnian is exactly
+    0. `largest_matching` returns the most vertices that disjoint edges can cover.
     """
     own, joins = edges[np.ix_(vertices, vertices)], np.zeros(len(edges)) if loops is None else loops
     doubled = np.block([[own, np.diag(joins[vertices])], [np.diag(joins[vertices]), own]])
@@ -91,7 +113,13 @@ def _can_be_matched(edges: Array, loops: Array | None, vertices: Array) -> bool:
 
 
 def _equalised(edges: Array, loops: Array | None, copies: Counter[int], scales: Array) -> Array:
-    """Return a scale for each kind of vertex, with which all rows have about the norm 1."""
+    """Return a scale for each kind of vertex, with which all rows have about the norm 1.
+
+    `copies` has the number of vertices of each kind, and `scales` is the first guess. A row holds a
+    vertex's loop and its edges to all other vertices. Any scales give the right result, and these
+    only help its accuracy, so the limits of 60 rounds and about 5% are simply chosen.
+    """
+    # others[i, j] is the number of vertices of kind j that a vertex of kind i sees beside itself.
     others = np.array([copies[kind] for kind in range(len(edges))]) - np.eye(len(edges))
     for _ in range(60):
         squares = (np.abs(edges * scales[:, None] * scales) ** 2 * others).sum(axis=1)
@@ -99,5 +127,6 @@ def _equalised(edges: Array, loops: Array | None, copies: Counter[int], scales: 
         squares[squares == 0] = 1
         if np.abs(np.log(squares)).max() < 0.05:
             break
+        # An edge has a scale at each end, so each scale takes the root of its row's norm.
         scales = scales / squares**0.25
     return scales

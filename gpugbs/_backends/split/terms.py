@@ -4,6 +4,10 @@ Q is the set of the q pairs of vertices that are taken out. Pair j gets a number
 by a Gaussian integral, which leaves a smaller matrix on the other vertices R. A *term* is the sweep
 of that matrix for one choice of x. The wanted *cofactors*, the hafnians with one vertex left out,
 are the coefficient of x₁·…·x_q in the result.
+
+The *sweep* is the algorithm that finds all cofactors of a matrix at once, and a *program* is the
+list of steps by which a back end runs it. A hafnian's *edges* are its matrix's entries, and a
+vertex's *loop* is its weight if it stays unmatched.
 """
 
 from dataclasses import dataclass
@@ -22,7 +26,17 @@ class NoRoom(CapacityError):
 
 
 def term_program(counts: counting.Counts, loops: bool) -> program.Program:
-    """Return the program of one term: the pairs of R, and u paired with a vertex without edges."""
+    """Return the program of one term: the pairs of R, and u paired with a vertex without edges.
+
+    `counts` tells how often each distinct pair occurs in R, and u is the sweep's one unpaired
+    vertex. A program needs whole pairs, and reports the cofactors of all vertices before its last,
+    so the added vertex only fills that place. Each distinct pair has at most two kinds of vertex,
+    and u and the added vertex make two more.
+
+    With `balance`, the program would rescale the vertices, and each term's cofactors would come
+    back with scales of their own in them. `Problem.terms` uses the cofactors as they are. Nor do
+    they need balancing, since `shot.py` has scaled the matrix before it is split.
+    """
     return program.hafnian(sum(counts) + 1, loops, 2 * len(counts) + 2, counts, balance=False)
 
 
@@ -35,12 +49,13 @@ class Problem:
     """
 
     edges: Array  # between the distinct vertices
-    loops: Array | None
+    loops: Array | None  # or None for a hafnian without loops
     vertices: Array
-    q: int
+    q: int  # the number of pairs in Q
 
     @property
     def program(self) -> program.Program:
+        """The program of each term, which has the equal pairs that R allows."""
         counts = counting.counts_of(self.vertices[2 * self.q : -1].tolist())
         return term_program(counts, self.loops is not None)
 
@@ -55,9 +70,15 @@ class Problem:
         return block - np.diag(block.diagonal())
 
     def terms(self, backend: Backend, x: Array, limit: int) -> Array:
-        """Return for each row of x every vertex's cofactor and then the loop hafnian, over ∏xⱼ."""
+        """Return for each row of x every vertex's cofactor and then the loop hafnian, over ∏xⱼ.
+
+        x is terms × q, and the result is terms × (vertices + 1). The back end may use `limit`
+        bytes. Dividing by ∏xⱼ makes the wanted coefficient the constant one.
+        """
         q, (removed, rest) = self.q, np.split(self.vertices, [2 * self.q])
         loops = np.zeros(len(self.edges)) if self.loops is None else self.loops
+        # For each term, `swap` has a block [[0, xⱼ], [xⱼ, 0]] for pair j. The partner of i is i ^
+        # 1.
         swap = np.zeros((len(x), 2 * q, 2 * q), dtype=complex)
         swap[:, np.arange(2 * q), np.arange(2 * q) ^ 1] = np.repeat(x, 2, axis=1)
         # Let A be the edges, Q the removed vertices, γ their loops and S = `swap`. With
@@ -70,11 +91,14 @@ class Problem:
         logs = gamma @ g @ gamma / 2 - np.log(np.linalg.eigvals(shrunk)).sum(axis=1) / 2
 
         edges = self.edges + links.T @ g @ links
+        # Rounding's asymmetry is averaged away, and the padding is the vertex without edges. Each
+        # term is then one shot of a batch, with a matrix of its own.
         edges = np.pad((edges + edges.swapaxes(1, 2)) / 2, ((0, 0), (0, 1), (0, 1)))
         own_loops = (
             None if self.loops is None else np.pad(loops + gamma @ g @ links, ((0, 0), (0, 1)))
         )
         batch = Batch.placed(np.tile(np.append(rest, len(self.edges)), (len(x), 1)), own_loops)
+        # This array asks the back end for the cofactors. A status other than 0 is a failure.
         batch.cofactors = np.zeros((len(x), len(rest) + 2), dtype=complex)
         backend.execute(self.program, Graph(edges), batch, limit)
         if batch.status.any():
@@ -83,6 +107,7 @@ class Problem:
         # whose cofactor is the loop hafnian of R and u.
         of_rest = batch.cofactors[:, :-2]
         whole = np.zeros((len(x), 1)) if self.loops is None else batch.cofactors[:, -1:]
+        # With the cofactors D and the loop hafnian L of the rest, those of Q are G·(A_QR·D + γ·L).
         of_removed = g @ (of_rest @ links[:, rest].T + whole * gamma)[..., None]
         factors = np.exp(logs) / x.prod(axis=1)
         return factors[:, None] * np.hstack([of_removed[..., 0], of_rest, whole])

@@ -2,6 +2,10 @@
 
 For each mode, the shots' polynomials p (see `reading.py`) are evaluated on a circle, as batches of
 loop hafnians. The host then interpolates each p and draws the mode's reading (`steps.py`).
+
+A *back end* is the CPU or GPU that computes the hafnians. Their *vertices* are their rows, of which
+a shot has one for each photon or click so far. An *amplifier* is the part of a mixed state's light
+that needs no hafnian (`_states/amplifiers.py`).
 """
 
 from typing import NamedTuple
@@ -32,7 +36,9 @@ from gpugbs._methods.mode_by_mode.reading import (
 from gpugbs._methods.mode_by_mode.stage import Hafnians, hafnian_task
 from gpugbs._methods.mode_by_mode.steps import ROWS_PER_CLAIM
 
-_MOST_VERTICES = 256  # far more than any hafnian could take, were they all linked
+# Where photons are counted, a shot has room for so many vertices beyond one for each mode. That is
+# far more than any hafnian could take, were they all linked.
+_MOST_VERTICES = 256
 # One mode of one shot takes so many complex multiply-adds, apart from its hafnians. The figure is
 # empirical.
 _STEP_WORK = 3000.0
@@ -54,6 +60,9 @@ class ByHafnians(NamedTuple):
 
         `amplified` is shots × modes, and marks the modes that an amplifier has made click. Only the
         first modes, which it covers, are measured. An attempt stops once it cannot be accepted.
+
+        Row i is attempt `attempts[i]` at the shot `shots[i]`. `start` has the photons that a herald
+        has taken out of the state beforehand, which the counts do not include.
         """
         ordered, (count, measured) = self.ordered, amplified.shape
         start = start or HeadStart.none(count, measured)
@@ -76,16 +85,21 @@ class ByHafnians(NamedTuple):
             degree=np.empty(count, dtype=np.int64),
             first_value=np.empty(count, dtype=np.int64),
         )
+        # The fields take one normal number for each of these axes (`fields.py`).
         axes = ordered.law.axes
 
         def begin(_: int, counter: Array) -> None:
+            # Normal numbers are made in pairs, so their count is rounded up to an even one.
             normals = np.empty(len(axes) + len(axes) % 2)
             steps.heterodyne_all(ordered, batch, batch.fields.view(np.float64), normals, counter)
 
+        # Two real entries of the axes count as one complex multiply-add. `share` runs `begin` on
+        # each thread, with a counter from which the threads claim rows.
         work = count * axes.size / 2
         share(begin, useful_threads(self.threads, count // ROWS_PER_CLAIM, work), work)
         batch.fields[:, : start.shifts.shape[1]] += start.shifts
         batch.vertices[:, : len(taken)] = taken
+        # A settled mode is known to hold no further photon, and its z is 0 already.
         for mode in np.flatnonzero(~start.is_settled).tolist():
             steps.open_mode(ordered, batch, mode)
             self._measure(batch, mode, self._polynomials(batch, mode))
@@ -98,11 +112,16 @@ class ByHafnians(NamedTuple):
 
         It sets `shots.first_value` to where each shot's values begin.
         """
+        # `pairs` is each shot's number of linked vertices, halved and rounded up. A shot with none
+        # needs no hafnian, so the loop skips that bin, and `size` is the number of pairs less 1.
+        # `gathering` lets a GPU run all batches together, so their results exist only after the
+        # block.
         pairs, batches, done = (shots.size + 1) // 2, [], 0
         with self.backend.gathering() as gathering:
             for size in np.flatnonzero(np.bincount(pairs)[1:]).tolist():
                 rows, task = np.flatnonzero(pairs == size + 1), hafnian_task(2 * size + 2)
                 self._check_fits(task)
+                # A polynomial takes degree + 1 values, and each is one row of the batch.
                 ends = (shots.degree[rows] + 1).cumsum()
                 shots.first_value[rows] = done + ends - shots.degree[rows] - 1
                 shape = int(ends[-1]), 2 * task.pairs
@@ -114,11 +133,15 @@ class ByHafnians(NamedTuple):
                 gathering.execute(task, self.graph, batch)
                 batches.append(batch)
                 done += shape[0]
+        # The back end has scaled each vertex to keep the numbers in range, which is undone here.
+        # The empty array lets `concatenate` work if there was no batch.
         values = [batch.amplitudes / batch.scales.prod(axis=1) for batch in batches]
         return np.concatenate([np.empty(0, dtype=complex), *values])
 
     def _check_fits(self, task: program.Program) -> None:
         """Refuse the run if this hafnian does not fit in the back end's memory, even in parts."""
+        # `objection` gives the reason why a hafnian of so many vertices cannot be done, or "" if it
+        # can. The last vertex may be padding, so the message names the odd number before it.
         free = self.backend.room_for(needed := self.backend.footprint(task))
         if reason := Hafnians().objection(self.backend, 2 * task.pairs, free):
             kind = "photons" if self.ordered.totals_photons else "clicks"

@@ -2,6 +2,9 @@
 
 The fields are the conjugates z of all modes' heterodyne outcomes, and the loops g = γ + B·z, for
 the pure state exp(a†Ba†/2 + γ·a†)|0⟩. In a mixed state, γ is random too.
+
+A *shot* is one sample, and `reading.py` says how it uses the fields. `Mixture`
+(`_states/mixture.py`) holds B as `pairing`, and the distribution of γ.
 """
 
 from typing import NamedTuple
@@ -21,6 +24,11 @@ class FieldLaw(NamedTuple):
     The fields are stored as pairs of reals: first every z, and then every g. Each normal number
     moves only a *band* of consecutive modes. It is narrow in a shallow circuit, and otherwise holds
     all modes.
+
+    For the normal numbers ξ, the fields are centre + Σⱼ ξⱼ·axes[j], with each row of `axes` put at
+    its band. Before that, the part of ξ along each of the `directions` is multiplied by 1 + its
+    stretch. That changes the covariance without widening the bands. In the methods below, `width`
+    is the number of reals that a band has among the z, which is twice its number of modes.
     """
 
     centre: Array  # the fields' mean
@@ -38,10 +46,14 @@ class FieldLaw(NamedTuple):
     @classmethod
     def of(cls, mixture: Mixture, order: Array) -> "FieldLaw":
         """Return the law for any state, with its modes in this order, and one band for all."""
+        # `law.outcomes` is linear in a constant 1, in the normal numbers of γ, and in the real and
+        # imaginary parts of a vacuum noise ζ for each mode. Setting one of those to 1 at a time
+        # gives the centre first, and then one axis for each normal number.
         law, modes = HeterodyneLaw.of(mixture), len(order)
         rows, identity = len(law.gamma) + 2 * modes, np.eye(modes)
         zeta = np.vstack([np.zeros((len(law.gamma), modes)), identity, 1j * identity])
         z, gamma = (each.T for each in law.outcomes(np.eye(rows, len(law.gamma)), zeta))
+        # With few squeezed inputs, B is quicker to apply in its factors U·diag(λ)·Uᵀ.
         if is_narrow(len(law.values), modes):
             g = gamma + (law.unitary * law.values) @ (law.unitary.T @ z)
         else:
@@ -55,12 +67,20 @@ class FieldLaw(NamedTuple):
         return np.append(within, len(self.centre) // 2 + within) + 2 * self.firsts[:, None]
 
     def moved(self, normals: Array) -> Array:
-        """Return what these normal numbers add to the fields, without the stretches."""
+        """Return what these normal numbers add to the fields, without the stretches.
+
+        Bands overlap, so `bincount` adds up the moves that fall on the same real of the fields.
+        """
         moves = (normals[:, None] * self.axes).ravel()
         return np.bincount(self._band().ravel(), moves, len(self.centre))
 
     def dependence(self, reals: Array) -> Array:
-        """Return reals × numbers: what each normal number adds to these reals of the fields."""
+        """Return reals × numbers: what each normal number adds to these reals of the fields.
+
+        `reals` holds indices into the fields. The stretches are left out.
+        """
+        # `halves` is 0 for a real of z and 1 for one of g. `places` is numbers × reals, and has
+        # each real's position in each number's band. A position outside the band contributes 0.
         width, (halves, reals) = self.axes.shape[1] // 2, np.divmod(reals, len(self.centre) // 2)
         places = reals - 2 * self.firsts[:, None]
         moved = np.take_along_axis(self.axes, halves * width + places.clip(0, width - 1), axis=1)
@@ -71,22 +91,30 @@ class FieldLaw(NamedTuple):
 
         Scaling z by √t leaves the wave function as it was, and turns the measure's exp(−|z|²) into
         exp(−|z|²/t). That reweights the pure states too, as the tilt of a mixed state must.
+
+        Here t is a mode's tilt. So the density of z is multiplied by exp(−|z|²·(1/t − 1)), and the
+        tilted state's fields are z/√t and g·√t. The law must not have stretches yet.
         """
         if not len(modes := np.flatnonzero(tilts != 1)):
             return self
         width, reals = self.axes.shape[1] // 2, (2 * modes[:, None] + np.arange(2)).ravel()
         moved, roots = self.dependence(reals).T, np.sqrt(tilts).repeat(2)
-        # Only the normal numbers that move the tilted z are reweighted, and `basis` spans those.
-        # There the new law is normal again: `shift` is its mean, and `spread` a root of its
-        # covariance.
+        # Only the normal numbers ξ that move the tilted z are reweighted, and the orthonormal
+        # columns of `basis` span those. The `whitening` W gives the reals of those z the covariance
+        # I, so that y = W·z = mean + basisᵀ·ξ. With T = diag(t), the reals of z/√t get the
+        # `precision` matrix √T·WᵀW·√T + 2·(I − T), which stays finite at t = 0. So y is normal
+        # again. `spread` is a root S of its new covariance, and its new mean is S·Sᵀ·mean, which
+        # moves the mean of ξ to `shift`.
         whitening = np.linalg.inv(np.linalg.cholesky(moved.T @ moved))
         scaled, basis = whitening * roots[reals], moved @ whitening.T
         precision = scaled.T @ scaled + 2 * np.diag(1 - roots[reals] ** 2)
         spread = scaled @ np.linalg.inv(np.linalg.cholesky(precision)).T
         mean = whitening @ self.centre[reals]
         shift = basis @ (spread @ (spread.T @ mean) - mean)
+        # S·Sᵀ has the axes `turn` and the standard deviations `values`, which become the stretches.
         turn, values, _ = np.linalg.svd(spread)
         moves, band = self.moved(shift), self._band()
+        # z is divided by √t, and g multiplied. A mode with t = 0 has no light, and gets z = 0.
         scales = np.append(np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0), roots)
         axes, directions = self.axes * scales[band], np.ascontiguousarray((basis @ turn).T)
         law = FieldLaw((self.centre + moves) * scales, axes, self.firsts, directions, values - 1)
@@ -99,7 +127,11 @@ class FieldLaw(NamedTuple):
 
 @helper
 def draw_fields(law: FieldLaw, normals: Array, out: Array) -> None:
-    """Turn standard normal numbers into a shot's fields, in `out`. `normals` is overwritten."""
+    """Turn standard normal numbers into a shot's fields, in `out`. `normals` is overwritten.
+
+    It first stretches the numbers, and then adds each one's axis to the centre, as `FieldLaw`
+    describes. `out` holds pairs of reals, and `half` is 0 for the z and 1 for the g.
+    """
     for row in range(len(law.stretches)):
         direction, along = law.directions[row], 0.0
         for axis in range(len(direction)):

@@ -10,7 +10,10 @@ from gpugbs._core.types import Array
 class HeadStart(NamedTuple):
     """Photons that a herald has taken out of the state already (see `chain/subtraction.py`).
 
-    `reading.py` defines the vertices and the fields.
+    A herald is the condition that some modes have given readings. Each photon that was taken out to
+    meet it is a vertex, that is, a row of the shot's hafnians. The fields are each mode's conjugate
+    heterodyne outcome z, and then each mode's loop g (`reading.py`). The modes are in the order of
+    measurement.
     """
 
     copies: Array  # for each mode: the photons taken out, which are vertices from the start
@@ -24,4 +27,5 @@ class HeadStart(NamedTuple):
         return cls(np.zeros(modes, dtype=np.int64), np.zeros(modes, dtype=bool), no_shifts)
 
     def part(self, rows: Array) -> "HeadStart":
+        """Return the start for these rows of the shots. Only the shifts differ between shots."""
         return self._replace(shifts=self.shifts[rows])

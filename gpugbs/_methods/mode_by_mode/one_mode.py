@@ -5,6 +5,9 @@ click adds one vertex to later hafnians, however many photons lie behind it. See
 
 φ(a†)|0⟩ is the state, b is the mode's own edge, and g its loop. `reading.py` says where they and p
 come from. `norm(z)` is |z|², and `times(z, x)` multiplies by a real number.
+
+The Fock amplitudes fₙ of φ are defined by φ(w) = Σ fₙ·wⁿ/√n!. They are not normalised, and their
+*weight* is Σ|fₙ|².
 """
 
 import cmath
@@ -17,11 +20,15 @@ from gpugbs._core.random import fill_uniform
 from gpugbs._core.types import Array
 from gpugbs._states.fock import next_amplitude
 
+# The purpose names one sequence of numbers within an attempt (see `_core/random.py`).
 Source: TypeAlias = tuple[Array, int, int, int]  # of random numbers: key, shot, attempt and purpose
 
 _TAIL = 1e-24  # the share of the weight that may be dropped: below rounding, even if terms cancel
 _LARGE = 1e100  # the weight at which amplitudes are scaled down, so that they cannot overflow
-_NEXT_ROUND = 1 << 32  # added to a purpose for more random numbers
+# A rejection loop needs a fresh *round* of four random numbers for each try. Round k has the mode's
+# purpose plus k times this step, which is too large to reach another mode's purpose. Round 0 is
+# used by `reading.draw_reading`.
+_NEXT_ROUND = 1 << 32
 
 
 @helper
@@ -31,15 +38,19 @@ def radius(b: complex, g: complex, degree: int) -> float:
     It is about as far out as the Gaussian's weight lies. An error in p's last coefficient grows by
     √degree!/R^degree, so a high degree widens the circle.
     """
-    # This is the Husimi function's widest spread, plus the square of the mode's mean amplitude.
-    # Since √degree! is about (degree/e)^(degree/2), R² = degree/3 keeps that growth small.
+    # `spread` is twice the variance of the Gaussian's Husimi function along its widest axis, plus
+    # the square of its mean amplitude (g + b·conj g)/(1 − |b|²). Since √degree! is about
+    # (degree/e)^(degree/2), an R² of degree/e would cancel the growth, and 3 stands in for e.
     spread = 1 / (1 - abs(b)) + norm(g + b * g.conjugate()) / (1 - norm(b)) ** 2
     return math.sqrt(max(spread, degree / 3))
 
 
 @helper
 def dark_chance(b: complex, g: complex) -> float:
-    """Return the probability of no photon, for p = 1."""
+    """Return the probability of no photon, for p = 1.
+
+    It is 1 over the Gaussian's weight, exp((|g|² + Re(conj b·g²))/(1 − |b|²))/√(1 − |b|²).
+    """
     gap = 1 - norm(b)
     return math.sqrt(gap) * math.exp(-(norm(g) + (b.conjugate() * g * g).real) / gap)
 
@@ -48,7 +59,9 @@ def dark_chance(b: complex, g: complex) -> float:
 def interpolate(values: Array, roots: Array, coefficients: Array) -> None:
     """Find p's coefficients in powers of w/R, by a Fourier transform of its values at R·roots.
 
-    `roots` holds the roots of unity. p is scaled so that its largest value is about 1.
+    For N values, `roots` must begin with the N roots of unity ωʲ = exp(2πi·j/N). The coefficient of
+    the power k is then Σⱼ values[j]·ω^(−jk)/N. p is scaled so that its largest value is about 1,
+    which changes no probability.
     """
     points, largest = len(values), 0.0
     for value in values:
@@ -74,17 +87,22 @@ def expand_gaussian(
     number is 0 if `out` is too short.
     """
     first, previous, current, weight = 0, 0j, 1 + 0j, 1.0
+    # Far out, the weights fall geometrically, by about |b| for each photon. The whole tail is thus
+    # about 1/(1 − |b|) times its first terms, which must therefore be below this share.
     floor = _TAIL * (1 - abs(b))
     out[0] = current
+    # The last `degree` entries of `out` are left free for the photons that p adds.
     for n in range(1, len(out) - degree):
         previous, current = current, next_amplitude(b, g, previous, current, roots[n - 1], roots[n])
         out[n], weight = current, weight + norm(current)
         if weight > _LARGE:
+            # Scale all amplitudes down, and move `first` past those that have become negligible.
             for earlier in range(first, n + 1):
                 out[earlier] = times(out[earlier], _LARGE**-0.5)
             previous, current, weight = out[n - 1], out[n], weight / _LARGE
             while norm(out[first]) + norm(out[first + 1]) < 1 / _LARGE:
                 first += 1
+        # Two terms are tested together, since every other one is 0 if g is.
         last = norm(current) + norm(previous)
         if n > r * r and last < floor * weight:  # beyond the peak, the amplitudes only fall
             # Each power of a†/r multiplies the weight at n by at most (n + degree)/r².
@@ -100,7 +118,9 @@ def apply_polynomial(
 ) -> float:
     """Compute out = p(a†)·gaussian by Horner's rule, from `first` on, and return its weight.
 
-    The coefficients are those of the powers of a†/r, and `roots` holds √n.
+    The coefficients are those of the powers of a†/r, and `roots` holds √n. a† turns the amplitudes
+    fₙ into √n·fₙ₋₁, so each pass runs downwards and can work in place. The amplitudes before
+    `first` count as 0, and `gaussian` must end in as many zeros as p's degree.
     """
     degree, size = len(coefficients) - 1, len(gaussian)
     for n in range(first, size):
@@ -118,7 +138,10 @@ def apply_polynomial(
 
 @helper
 def draw_count(amplitudes: Array, first: int, target: float) -> int:
-    """Return the count at which the sum of |amplitude|² from `first` on passes `target`."""
+    """Return the count at which the sum of |amplitude|² from `first` on passes `target`.
+
+    If rounding leaves the sum short, the result is the last count whose amplitude is not 0.
+    """
     count = first
     for n in range(first, len(amplitudes)):
         weight = norm(amplitudes[n])
@@ -134,7 +157,9 @@ def draw_count(amplitudes: Array, first: int, target: float) -> int:
 def _draw_gamma(shape: int, source: Source, u: Array) -> float:
     """Draw from the distribution Gamma(shape), as Marsaglia and Tsang do (ACM TOMS 26, 363).
 
-    It uses the odd rounds of random numbers, and leaves the even ones to `draw_remainder`.
+    It uses the odd rounds of random numbers, and leaves the even ones to `draw_remainder`. `u` is
+    room for one round. The candidate is d·(1 + x/√(9d))³, for d = shape − 1/3 and a standard normal
+    x, which comes from Box and Muller's formula. The test that accepts it is the paper's.
     """
     d, (key, shot, attempt, purpose) = shape - 1 / 3, source
     while True:
@@ -151,6 +176,7 @@ def surviving_share(count: int, uniform: float) -> float:
     """Draw η, the share of the light that is left when the first of `count` photons is absorbed.
 
     Each photon survives down to a uniform share, so η is the largest of `count` uniform numbers.
+    Its cumulative distribution is η^count, which is inverted here.
     """
     return (1 - uniform) ** (1 / count)
 
@@ -161,12 +187,23 @@ def draw_remainder(
 ) -> complex:
     """Draw the z at which the light after a click is heterodyned, or return NaN on failure.
 
-    Given η, which is `share`, the count − 1 photons that remain have just the distribution that is
-    needed, so |z|²/η is Gamma(count). The angle then has the density |φ′(z)|², and is drawn by
-    rejection. `amplitudes` holds φ's Fock amplitudes fₙ, and is overwritten.
+    If the first photon is absorbed when the share η of the light is left, the mode's state becomes
+    φ′(√η·w), where φ′ is the derivative. Heterodyning that gives z = √η·w with the density
+    |φ′(z)|²·exp(−|z|²/η).
+
+    Averaged over the angle, this is a mixture over the count, which has been drawn already. Given
+    η, which is `share`, the count − 1 photons that remain make |z|²/η a Gamma(count) number, and
+    `size` is that |z|. The angle then has the density |φ′(z)|², to which all counts contribute, and
+    is drawn by rejection.
+
+    `amplitudes` holds φ's Fock amplitudes fₙ from the index `first` on, and is overwritten. `roots`
+    holds √n, and `u` is room for four uniform numbers.
     """
     size, (key, shot, attempt, purpose) = math.sqrt(share * _draw_gamma(count, source, u)), source
-    # φ′(z) = Σ fₙ·n·zⁿ⁻¹/√n!. The factors are built outward from n = count, so that none overflows.
+    # φ′(z) = Σ fₙ·n·zⁿ⁻¹/√n!. Each amplitude is replaced by its term at z = |z|, divided by the
+    # `factor` |z|ⁿ⁻¹/√n! of n = count. The factors are built outward from there, so that none
+    # overflows. The terms outside `low` … `high` are under 10⁻¹⁷ of the sum, and are lost in
+    # rounding.
     low, high, bound = count, count, abs(amplitudes[count]) * count
     amplitudes[count], factor = times(amplitudes[count], count), 1.0
     for n in range(count + 1, len(amplitudes)):
@@ -182,7 +219,9 @@ def draw_remainder(
         term = math.sqrt(norm(amplitudes[n]))
         if term > 1e-17 * bound:
             low, bound = n, bound + term
-    # `bound` is the sum of the terms' sizes, so no angle exceeds it. A round tries two angles.
+    # `bound` is the sum of the terms' sizes, so |φ′| exceeds it at no angle. An angle is kept with
+    # the chance |φ′/bound|², which Horner's rule gives in powers of `turn`. A round tries two
+    # angles.
     while 0 < bound < math.inf:
         purpose += 2 * _NEXT_ROUND
         fill_uniform(u, key, shot, attempt, purpose)

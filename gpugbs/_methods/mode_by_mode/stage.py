@@ -2,6 +2,10 @@
 
 Work is time in complex multiply-adds. `Stage` in `_methods/sizes.py` states the contracts of the
 methods here, and the constants are empirical weights.
+
+A *stage* is a part of a shot whose cost grows with its *size*, which is its number of photons or
+clicks. A *price* is an estimate of work. A hafnian's *vertices* are its rows, and its *task* is the
+program that a back end, that is, a CPU or GPU, runs for it.
 """
 
 from functools import lru_cache
@@ -19,12 +23,14 @@ _LISTING_WORK = 2500.0  # to list, scale and read one hafnian, apart from comput
 
 def hafnian_task(vertices: int) -> program.Program:
     """Return the program for a loop hafnian of this many vertices, padded to whole pairs."""
+    # The arguments are the number of pairs, and that the hafnian has loops.
     return program.hafnian(max(1, (vertices + 1) // 2), True)
 
 
 @lru_cache(maxsize=512)
 def hafnian_prices(count: int) -> Array:
     """Return the work of one hafnian for each number of vertices below `count`."""
+    # The hafnian of no vertices is 1, and costs nothing.
     sizes = (min(size, LARGEST_PRICED) for size in range(1, count))
     return np.array([0.0, *(hafnian_task(size).work + _LISTING_WORK for size in sizes)])
 
@@ -32,7 +38,9 @@ def hafnian_prices(count: int) -> Array:
 class Hafnians(Stage):
     """A stage that needs loop hafnians with one vertex for each of its photons or clicks."""
 
-    host_share = 0.45  # for the steps between the hafnians, and the waits for each small batch
+    # This share of the work stays on the host even with a GPU. It is for the steps between the
+    # hafnians, and the waits for each small batch.
+    host_share = 0.45
 
     def prices(self, count: int) -> Array:
         """Return the `price` of each size below `count`."""
@@ -46,12 +54,15 @@ class Hafnians(Stage):
         return float(self.prices(size + 1)[size])
 
     def is_underpriced(self, size: int) -> bool:
+        """Say whether the hafnians have reached the size beyond which their price stops growing."""
         return self.vertices(size) == LARGEST_PRICED
 
     def mean_price(self, chances: Array, enough: float) -> float:
+        """Return Σ chances[n]·price(n). All prices come at once, so `enough` would save nothing."""
         return float(chances @ self.prices(len(chances)))
 
     def task(self, size: int) -> program.Program | None:
+        """Return the program for this size's largest hafnian, or None if it needs none."""
         return hafnian_task(vertices) if (vertices := self.vertices(size)) else None
 
     def footprint(self, backend: Bounded, size: int) -> int:
@@ -60,8 +71,9 @@ class Hafnians(Stage):
     def objection(self, backend: Bounded, size: int, room: int) -> str:
         """Say why this size cannot be drawn in `room` bytes, or return "" if it can.
 
-        For the time that splitting would take, each vertex is taken to bring three hafnians of
-        nearly the full size.
+        A back end can split a hafnian that does not fit into many smaller ones, and objects if that
+        would take too long. For that time, a shot is taken to need three hafnians of nearly the
+        full size for each vertex.
         """
         task = self.task(size)
         return backend.objection(task, room, times=3 * self.vertices(size)) if task else ""

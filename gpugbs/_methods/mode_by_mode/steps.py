@@ -2,6 +2,11 @@
 
 `by_hafnians.py` calls them, and `reading.py` defines the fields, the vertices and the polynomial p.
 A kernel with a `counter` runs on several threads, which claim rows from it until none is left.
+
+In short, a shot has a vertex for each photon or click so far, and the matrix B (`ordered.pairing`)
+holds the edges between them. Its fields are each mode's conjugate heterodyne outcome z and its loop
+g. An *amplifier* is the part of a mixed state's light that needs no hafnian. NOISE and PLACEMENT
+name sequences of random numbers (`_core/random.py`).
 """
 
 import cmath
@@ -26,8 +31,10 @@ from gpugbs._methods.mode_by_mode.reading import (
     set_z,
 )
 
+# A thread takes so many shots at a time. Fewer would make the threads contend for the counter.
 ROWS_PER_CLAIM = 16
-# A weight that cancels to this share has lost half of its amplitudes' digits.
+# A mode's weight is the sum of its |Fock amplitude|². p is scaled to about 1 on its circle, so if
+# it shrinks the weight to this share, the amplitudes have lost eight of their sixteen digits.
 _MOST_CANCELLATION = 1e-16
 
 
@@ -57,7 +64,8 @@ def heterodyne_all(
 ) -> None:
     """Draw every shot's fields, that is, its pure state and its heterodyne outcomes together.
 
-    `fields` is `shots.fields`, viewed as pairs of reals.
+    `fields` is `shots.fields`, viewed as pairs of reals. `normals` is room for one shot's normal
+    numbers, and must have an even length.
     """
     first = ROWS_PER_CLAIM * claim(counter)
     while first < len(fields):
@@ -72,9 +80,13 @@ def open_mode(ordered: OrderedState, shots: Attempts, mode: int) -> None:
     """Take back the mode's heterodyne outcome, and find the vertices of its hafnians.
 
     Shots whose total cannot be accepted any more are rejected first.
+
+    A shot that is to be measured becomes LIVE, with the mode's z set to 0, and with its `linked`,
+    `size` and `degree` filled in. The others get the size 0, and so no hafnians.
     """
     for row in range(len(shots.status)):
         shots.size[row] = shots.degree[row] = 0
+        # Only clicks have a least total above 0, and each mode that is left adds at most one.
         if not ordered.least - shots.unsettled[row] <= shots.total[row] <= ordered.most:
             shots.status[row] = REJECTED
         if shots.status[row] == REJECTED or shots.amplified[row, mode]:
@@ -85,7 +97,10 @@ def open_mode(ordered: OrderedState, shots: Attempts, mode: int) -> None:
         linked, listed = shots.linked[row], shots.listed[row]
         for index in range(listed):
             linked[index] = shots.vertices[row, index]
-        size, visited, vertex = 0, 0, mode  # a breadth-first search that sorts `linked` in place
+        # This is a breadth-first search from the mode, which sorts `linked` in place. Its first
+        # `size` entries have been reached, and the first `visited` of those have had their edges
+        # followed. The first pass finds the mode's own neighbours, whose number is p's degree.
+        size, visited, vertex = 0, 0, mode
         while True:
             for index in range(size, listed):
                 if ordered.pairing[vertex, linked[index]] != 0:
@@ -118,7 +133,9 @@ def list_hafnians(
             for position in range(size):
                 vertex = vertices[at, position] = linked[position]
                 loops[at, position] = g[vertex] + w * ordered.pairing[mode, vertex]
-            if size < vertices.shape[1]:  # the last kind of vertex pads an odd number
+            # An odd number of vertices is padded with the graph's last kind of vertex. That has no
+            # edges and gets the loop 1, so it leaves the hafnian as it is.
+            if size < vertices.shape[1]:
                 vertices[at, size], loops[at, size] = modes, 1
             at += 1
 
@@ -130,6 +147,8 @@ def _measure(
     """Measure one shot's mode, and return its new status.
 
     After NEEDS_MORE_TERMS the shot is unchanged, so it can be measured again.
+
+    `values` holds all shots' values of p, at the points of `list_hafnians`.
     """
     degree, start = shots.degree[row], shots.first_value[row]
     if degree:
@@ -142,12 +161,14 @@ def _measure(
     added, _ = draw_reading(
         ordered, shots.fields[row], mode, degree, _MOST_CANCELLATION, source, scratch
     )
+    # `added` is the number of new vertices, or a status if it is negative.
     if added < 0:
         return added
     shots.total[row] += added if ordered.totals_photons else min(added, 1)
     if shots.total[row] > ordered.most:
         return REJECTED
     shots.counts[row, mode] = added
+    # No later mode depends on the last of a group, so its vertices need not be listed.
     if not ordered.rules[mode].is_last:
         if shots.listed[row] + added > shots.vertices.shape[1]:
             return OUTGROWN

@@ -5,6 +5,11 @@ A photon is *open* while its mode has an edge to one that is not yet measured. T
 mode's polynomial follows without interpolation. `mode_by_mode/reading.py` defines that polynomial.
 
 *Work* is time in complex multiply-adds. `method.py` outlines a whole shot.
+
+An *edge* is an entry of the matrix B that pairs photons (`ordered.pairing`). A shot's *fields* are
+each mode's conjugate heterodyne outcome z and its *loop* g. `_matrices/frontier.py` has the table's
+operations, and `mode_by_mode/reading.py` the statuses and the `rules`. There `rules[i].end` is the
+mode after the last that i has an edge to.
 """
 
 import math
@@ -44,18 +49,25 @@ from gpugbs._methods.mode_by_mode.reading import (
 )
 from gpugbs._methods.sizes import host_room
 
-ENTRY_BYTES = 48  # for each entry of the table, with the two buffers for its polynomial
+# Each entry of the table is a complex number of 16 bytes, with one more in each of the two buffers
+# for its polynomial.
+ENTRY_BYTES = 48
 FIRST_ENTRIES = 1 << 11  # the room for a table at first
-# For each number n of open photons, this is the size of a table beyond which hafnians are cheaper.
-# It follows the cost of those, which grows as n²·2^(n/2).
+# For each number n of open photons, this is the size of a table beyond which hafnians are taken to
+# be cheaper. It is half of n²·2^(n/2), which is how the cost of those grows. The half is a chosen
+# weight, and affects only the speed. MAX_COPIES is the most photons that a table can take.
 MOST_ENTRIES = np.array(
     [max(FIRST_ENTRIES, n**2 * 2 ** (n / 2 - 1)) for n in range(MAX_COPIES + 1)]
 )
 _TOO_MANY_OPEN = LIVE - 1  # the status of a shot with over MAX_COPIES open photons
+# In a large batch, a thread takes so many shots at a time, which spares the shared counter.
 _ROWS_PER_CLAIM = 4
-_SAFE_PHOTONS = 24  # a table with no more open photons than this cannot lose many digits
-# A shot with more open photons is drawn again with its table scaled by _GAUGE, which changes only
-# the rounding. The two log probabilities must agree to within _TOLERANCE.
+# A table with no more open photons than this is trusted not to lose many digits. The limit is
+# chosen, and a lower one would only draw more shots twice.
+_SAFE_PHOTONS = 24
+# A shot with more open photons is drawn again with its table scaled by _GAUGE. That changes only
+# the rounding, as any factor but a power of two would. The two log probabilities must agree to
+# within _TOLERANCE, that is, to six digits.
 _GAUGE, _TOLERANCE = 1.1, 1e-6
 
 
@@ -71,6 +83,11 @@ class _Memory(NamedTuple):
 
     @classmethod
     def of(cls, ordered: OrderedState, entries: int, terms: int) -> "_Memory":
+        """Allocate room for a table of so many `entries`, and for so many Fock amplitudes.
+
+        The fields take a normal number for each axis of their law. Those are made in pairs, so
+        their count is rounded up to an even one.
+        """
         reals, axes = np.empty(len(ordered.law.centre)), len(ordered.law.axes)
         tables = Frontier.of(entries), np.empty((2, entries), dtype=complex)
         fields = reals.view(complex), reals, np.empty(axes + axes % 2)
@@ -105,8 +122,8 @@ class ByFrontier(NamedTuple):
             _take_rows(self.ordered, self.is_dense, start, rows, shots, attempts, *results)
 
         while len(rows):
-            # A shot that has outgrown the first table is priced by its table, with an empirical
-            # weight.
+            # A shot that has outgrown the first table is taken to cost at least 300 multiply-adds
+            # for each entry, which is an empirical weight. `share` runs `take_rows` on each thread.
             work = len(rows) * max(self.work, 300.0 * entries if entries > FIRST_ENTRIES else 0)
             share(take_rows, useful_threads(threads, len(rows), work), work)
             if (status == LOST_DIGITS).any():
@@ -124,7 +141,11 @@ class ByFrontier(NamedTuple):
         return counts, status
 
     def _grown(self, entries: int) -> tuple[int, int]:
-        """Return the entries of a larger table, and the threads that there is memory for."""
+        """Return the entries of a larger table, and the threads that there is memory for.
+
+        Each thread has a table of its own. It grows sixteenfold, so that a large shot starts over
+        only a few times. The run is refused if even one table has no room to double.
+        """
         room = table_room(self.backend)
         if entries >= room // ENTRY_BYTES // 2:
             raise CapacityError(
@@ -137,7 +158,10 @@ class ByFrontier(NamedTuple):
 
 
 def table_room(backend: Bounded) -> int:
-    """Return the bytes that the tables may use. They are on the host with every device."""
+    """Return the bytes that the tables may use. They are on the host with every device.
+
+    `backend.bound` is the user's limit on memory. Any machine is taken to have SURELY_FITS free.
+    """
     return max(host_room(backend.bound), SURELY_FITS)
 
 
@@ -159,11 +183,14 @@ def _take_rows(
     The results go to `counts`, which is shots × modes, and to `status`. A shot that may have lost
     digits is drawn twice, with different rounding.
     """
+    # In a small batch the rows are claimed singly, so that a few slow shots are shared out evenly.
     step = _ROWS_PER_CLAIM if len(rows) > 1000 else 1
     first = step * claim(counter)
     while first < len(rows):
         for row in rows[first : first + step]:
             identity, earlier = (shots[row], attempts[row]), math.nan
+            # The second walk is made only if the first was finished and is not safe. It has the
+            # same random numbers, so it must give the same probability. `not <` also catches NaN.
             for gauge in (1.0, _GAUGE):
                 status[row], log_chance, is_safe = _walk(
                     ordered, is_dense, start, row, identity, gauge, counts[row], memory, counter
@@ -182,6 +209,9 @@ def _link(ordered: OrderedState, frontier: Frontier, mode: int) -> tuple[int, in
 
     Return the number of open photons, the number with an edge to `mode`, which is the degree of its
     polynomial, and whether any of them stays open after it.
+
+    The frontier's `extent` holds its number of open modes and its number of entries. Each open mode
+    has an axis of the table, a mode number in `vertices`, and a number of photons in `copies`.
     """
     photons, degree, stays_open = 0, 0, False
     for axis in range(frontier.extent[0]):
@@ -198,7 +228,8 @@ def _open(
 ) -> int:
     """Add a mode's photons to the open ones. Return LIVE, or the status that prevents it.
 
-    `_link` must have been called for this mode.
+    `_link` must have been called for this mode. `photons` are open so far, and the `added` ones
+    give the table a new axis of the length added + 1.
     """
     entries = frontier.extent[1] * (added + 1)
     if is_dense and entries > MOST_ENTRIES[min(photons + added, MAX_COPIES)]:
@@ -227,6 +258,10 @@ def _walk(
 
     Return its status, a log probability, and whether it had so few open photons that its digits are
     safe. The probability is that of the counts from the first unsafe mode on, given the fields.
+
+    `identity` holds the shot and the attempt, which select the random numbers, and `row` is the
+    attempt's row in `start`. The table is multiplied by `gauge` whenever it is brought back into
+    range. `counter` serves only to notice that the run has been cancelled.
     """
     shot, attempt = identity
     frontier, fields, scratch = memory.frontier, memory.fields, memory.scratch
@@ -234,6 +269,7 @@ def _walk(
     draw_fields(ordered.law, memory.normals, memory.reals)
     frontiers.clear(frontier)
     loops, total, log_chance, is_safe = fields[len(counts) :], 0, 0.0, True
+    # Taking out a herald's photons has moved this attempt's fields (`subtraction.py`).
     for index in range(start.shifts.shape[1]):
         fields[index] += start.shifts[row, index]
     for mode in range(len(counts)):
@@ -245,17 +281,23 @@ def _walk(
                 return status, log_chance, True
             frontiers.normalise(frontier.table[: frontier.extent[1]], gauge)
     for mode in range(len(counts)):
+        # Take the mode's heterodyne outcome back. A settled mode is known to hold no further
+        # photon, so nothing is drawn for it.
         set_z(ordered, fields, mode, 0j)
         edge = ordered.pairing[mode, mode]
         photons, degree, stays_open = _link(ordered, frontier, mode)
         added, chance = 0, 1.0
         if not start.is_settled[mode]:
             if degree:
+                # `draw_reading` wants the polynomial in powers of w/radius, at any scale.
                 radius = one_mode.radius(edge, loops[mode], degree)
                 frontiers.polynomial(frontier, loops, radius, memory.buffers, scratch.coefficients)
                 frontiers.normalise(scratch.coefficients[: degree + 1], 1.0)
+            # Each mode has its own random numbers. The 0.0 is the least weight that is trusted,
+            # since cancellation is found here by drawing the shot twice.
             source = ordered.key, shot, attempt, PLACEMENT + mode
             added, chance = draw_reading(ordered, fields, mode, degree, 0.0, source, scratch)
+        # `added` is the count, 1 for a click, or else a negative status.
         if added < 0:
             return added, log_chance, True
         total += added if ordered.totals_photons else min(added, 1)
@@ -269,11 +311,15 @@ def _walk(
         if not (is_open or stays_open):
             frontiers.clear(frontier)
             continue
+        # New photons with no edge to a later mode can still pair with open ones. They then join the
+        # table, and are closed at once below.
         if is_open or (added > 0 and degree > 0):
             status = _open(ordered, is_dense, frontier, mode, photons, added)
             if status != LIVE:
                 return status, log_chance, True
-        # Close the modes that have no edge to a later one. Their loops are final.
+        # Close the modes that have no edge to a later one. Their loops are final, since only a
+        # neighbour's z changes a loop. Closing an axis renumbers the later ones, so the last goes
+        # first.
         for axis in range(frontier.extent[0] - 1, -1, -1):
             if ordered.rules[frontier.vertices[axis]].end <= mode + 1:
                 frontiers.close(frontier, axis, loops[frontier.vertices[axis]])

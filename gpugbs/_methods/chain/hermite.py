@@ -3,6 +3,9 @@
 The density is a finite sum of the Hermite functions ψₙ(x) = hₙ(x)·exp(−x²/2), which are
 orthonormal. Its coefficients therefore follow from F's values with no loss of digits, and its
 integral has a closed form, which is inverted by Newton's method.
+
+Here hₙ is the Hermite polynomial of degree n, scaled so that ∫hₙ²·exp(−x²) = 1. F need not be
+normalised. `subtraction.py` draws its numbers so.
 """
 
 import math
@@ -15,13 +18,20 @@ from gpugbs._core.types import Array
 
 _H0 = math.pi**-0.25  # the constant polynomial h₀
 _FAR = 40.0  # beyond this, exp(−x²/2) is zero in double precision
+# The search for x ends once the integral is within the share _CLOSE of the whole from its target,
+# which is not far above rounding. The chosen limit on its steps ensures that it ends in any case.
 _MOST_STEPS, _CLOSE = 100, 1e-13
 
 
 @cache
 def _rule(degree: int) -> tuple[Array, Array]:
-    """Return Gauss's nodes, and the matrix that turns F's values there into the coefficients."""
+    """Return Gauss's nodes, and the matrix that turns F's values there into the coefficients.
+
+    F = Σ cₙ·hₙ has cₙ = ∫F·hₙ·exp(−x²). The product has at most twice F's degree, so Gauss and
+    Hermite's rule with degree + 1 nodes is exact for it: cₙ = Σⱼ weightⱼ·hₙ(xⱼ)·F(xⱼ).
+    """
     nodes, weights = np.polynomial.hermite.hermgauss(degree + 1)
+    # The list starts with h₋₁ = 0 and h₀, and grows by the polynomials' three-term recurrence.
     h = [0 * nodes, _H0 + 0 * nodes]
     for n in range(degree):
         h.append(math.sqrt(2 / (n + 1)) * nodes * h[-1] - math.sqrt(n / (n + 1)) * h[-2])
@@ -37,6 +47,9 @@ def draw(values: Array, uniforms: Array) -> Array:
     """Draw one x for each row of F's values at the nodes.
 
     The result has three rows: x, F(x), and the mean of F for a standard normal argument.
+
+    `values` is draws × (degree + 1), and `uniforms` has a uniform number for each draw. The result
+    has a column for each.
     """
     degree, out = values.shape[1] - 1, np.empty((3, len(values)))
     roots, coefficients = np.sqrt(np.arange(degree + 2.0)), np.empty(degree + 1)
@@ -46,7 +59,11 @@ def draw(values: Array, uniforms: Array) -> Array:
 
 @helper
 def _density_and_integral(coefficients: Array, roots: Array, x: float) -> tuple[float, float]:
-    """Return Σ cₙ·ψₙ(x) and its integral from −∞, by the recurrences of ψₙ and of ψₙ′."""
+    """Return Σ cₙ·ψₙ(x) and its integral from −∞, by the recurrences of ψₙ and of ψₙ′.
+
+    `roots` holds √n. In the loop, `psi` is ψₙ(x) and `area` is its integral up to x, while
+    `earlier` and `earlier_area` are the same for ψₙ₋₁.
+    """
     earlier, psi = 0.0, _H0 * math.exp(-x * x / 2)
     earlier_area, area = 0.0, _H0 * math.sqrt(math.pi / 2) * math.erfc(-x / math.sqrt(2))
     density = integral = 0.0
@@ -73,6 +90,8 @@ def _draw_rows(
             coefficients[n] = 0
             for node in range(len(coefficients)):
                 coefficients[n] += transform[n, node] * values[row, node]
+        # `whole` is the integral over all x. The solution always lies between `low` and `high`, and
+        # a step that would leave them is replaced by a bisection.
         _, whole = _density_and_integral(coefficients, roots, _FAR)
         low, high, x, density = -_FAR, _FAR, 0.0, 0.0
         for _ in range(_MOST_STEPS):

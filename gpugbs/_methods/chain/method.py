@@ -1,6 +1,8 @@
 """The method `chain`: the exact chain rule, for heralds and for shallow circuits.
 
-A shot is drawn as follows (docs/methods.md, and `mode_by_mode/reading.py` for the formulas):
+A *shot* is one sample, and a *herald* is the condition that some modes have given readings. An
+*edge* is an entry of the matrix B that pairs the state's photons. A shot is drawn as follows
+(docs/methods.md, and `mode_by_mode/reading.py` for the formulas):
 
 1. Heterodyne all modes, which is one draw from a normal distribution.
 2. For one mode after another, take its heterodyne outcome back, and draw its count given all the
@@ -14,8 +16,9 @@ A herald is met in one of two ways, between which `plan.py` chooses. Either the 
 which reweights each photon so that the herald becomes typical (`set_up.py`), or the herald's
 photons are taken out of the state first (`subtraction.py`).
 
-The method splits off no amplifier. A heralded click is tilted toward one photon with a tilt t ≥ 1,
-and keeps n photons with the chance t^(1 − n).
+Other methods split off an *amplifier*, the part of a mixed state's light that needs no hafnian, but
+this one does not. A heralded click is tilted toward one photon, with a weight t ≥ 1 for each
+photon. If it has n photons, the attempt is kept with the chance t^(1 − n), which undoes that.
 """
 
 from functools import cached_property, partial
@@ -65,6 +68,8 @@ class Chain(Method):
     @cached_property
     def _prepared(self) -> Prepared:
         """The state as `prepare` sets it up. The latest is kept with the state."""
+        # The set-up is made again unless the conditions, which `name` spells out, the kind of
+        # detector and the plan are all those of the last one.
         measurement, subtracts = self.measurement, self._plan.subtracts
         key = measurement.name, measurement.detector.detector, subtracts
         return self.state.cache.get(
@@ -99,8 +104,9 @@ class Chain(Method):
             start = subtraction.head_start(backend, self.key, shots, numbers)
         counts, status = walk.attempt(shots, numbers, start)
         is_valid, large = status == MEASURED, np.flatnonzero(status == NEEDS_HAFNIANS)
-        # So many attempts take hafnians at once, and at least 16. Each is allowed 64 bytes for each
-        # mode and 40,000 bytes for its hafnians, which are empirical figures.
+        # `large` lists the attempts that need hafnians, and `step` of them are made at once, but at
+        # least 16. Each is allowed 64 bytes for each mode and 40,000 bytes for its hafnians, which
+        # are empirical figures.
         step = max(16, BATCH_BYTES // (64 * len(order) + 40_000))
         for rows in (large[at : at + step] for at in range(0, len(large), step)):
             assert graph is not None
@@ -128,10 +134,12 @@ class Chain(Method):
     def explanation(self) -> str:
         """Return a clause that tells the user how this state is sampled."""
         clause = "modes are measured one by one"
+        # Only a shallow state has a band, which is an order of its modes with short edges alone.
         if band := band_of(self.state):
             clause += f", each linked to at most the next {band.width}"
         if self._plan.subtracts:
             return f"{clause}, after the herald's photons have been taken out"
+        # `own_herald` is None also for a herald that is merely checked after each attempt.
         if own_herald(self.state, self.measurement) is not None:
             return f"{clause}, with the herald made typical"
         return clause

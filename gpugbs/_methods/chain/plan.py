@@ -2,6 +2,9 @@
 
 A tilt reweights each photon so that the herald becomes typical, and attempts that miss it are
 rejected (`set_up.py`). Subtraction costs hafnians in every attempt (`subtraction.py`).
+
+A *herald* is the condition that some modes have given readings. A shot is drawn again and again, in
+*attempts*, until it meets the herald. *Work* is modelled time (`_methods/sizes.py`).
 """
 
 import math
@@ -17,40 +20,50 @@ from gpugbs._probabilities.herald import log_herald_chance, log_typical_chance
 from gpugbs._states.state import State
 
 # The tilt is always kept if a shot then needs at most _FEW_ATTEMPTS attempts. It is also kept
-# unless subtraction is _LEAST_GAIN times quicker, since the estimates are rough.
+# unless subtraction is _LEAST_GAIN times quicker, since the estimates are rough. Both numbers are
+# chosen. Either plan is exact, so they affect the time and not the distribution.
 _FEW_ATTEMPTS = 50
 _LEAST_GAIN = 2
 
 
 def herald_plan(state: State, measurement: Measurement) -> HeraldPlan:
     """Return the quicker plan. It depends on the state and the measurement alone."""
+    # The plan is kept with the state, for these conditions and this kind of detector.
     key = measurement.name, measurement.detector.detector
     return state.cache.get("herald plan", lambda: _quicker_plan(state, measurement), key)
 
 
 def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
     """Compare the modelled work of the two plans, unless the tilt is clearly good enough."""
+    # Without a herald that can be met mode by mode, there is nothing to choose.
     if (herald := own_herald(state, measurement)) is None:
         return HeraldPlan()
     log_chance, total = log_herald_chance(state, measurement), measurement.find(TotalPhotons)
-    # The attempts that a shot needs with the tilt are unknown if the total is fixed, or if the
-    # herald's probability is. The cap on the exponent prevents an overflow.
+    # The tilts divide the herald's probability by exp(`log_bound`), and a shot needs 1 over that
+    # new probability in attempts. This is unknown, and NaN, if the total is fixed or if the
+    # herald's probability is too costly to compute. The cap of 600 on the exponent prevents an
+    # overflow.
     attempts = math.nan
     if not (total and total.least == total.most):
         attempts = math.exp(min(all_tilts(state, measurement).log_bound - log_chance, 600))
+    # The test holds for NaN too. The tilt is kept, and its attempts are estimated from the chance
+    # that a tilted herald typically has, or from the untilted chance if that is known and larger.
     if not attempts > _FEW_ATTEMPTS:
         log_typical = np.fmax(log_chance, log_typical_chance(herald.readings))
         return HeraldPlan(attempts=math.exp(min(-log_typical, 600)))
     tilted = HeraldPlan(attempts=attempts)
+    # Subtraction needs some photons to take out, but not so many that its hafnians lose digits.
     if not 0 < herald.readings.sum() <= MOST_SUBTRACTED:
         return tilted
     attempts, lit = 1.0, herald.modes[herald.readings > 0]
-    # A subtracted click of n photons is kept with the chance 1/n, so it takes as many attempts as
-    # a click has photons on average.
+    # Subtraction meets heralded counts in one attempt. But a subtracted click of n photons is kept
+    # with the chance 1/n, so it takes as many attempts as a click has photons on average. That is
+    # the mode's mean count over its chance to click, and the `lit` modes are taken as independent.
     if measurement.detector.only_clicks:
         modes = state.single_modes
         attempts = float(np.prod(modes.mean_counts()[lit] / modes.click_probabilities()[lit]))
     subtracted = HeraldPlan(subtracts=True, attempts=attempts)
+    # `slow` is the work for a shot with the tilt, and `quick` that with subtraction.
     slow, quick = (
         each.attempts * ChainSizes(state, measurement, each).usual_work
         for each in (tilted, subtracted)

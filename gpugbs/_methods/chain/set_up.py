@@ -5,6 +5,11 @@ Gaussian state, and changes nothing once n is given. So tilts can make a rare co
 
 A herald can also be met by *subtraction*, which takes its photons out of the state first
 (`subtraction.py`). `shallow.py` defines a band, and `mode_by_mode/reading.py` the fields and rules.
+
+The *herald* is the condition that some modes have given readings. An *edge* is an entry of the
+matrix B that pairs photons (`pairing`), and a *group* is a set of modes that edges connect. A state
+is *shallow* if it has a *band*, an order of its modes in which all edges are short, and otherwise
+*dense*. The *fields* are a shot's heterodyne outcomes and the loops of its hafnians.
 """
 
 import math
@@ -63,7 +68,10 @@ def only_clicks(state: State, measurement: Measurement) -> bool:
 
 
 def own_herald(state: State, measurement: Measurement) -> Herald | None:
-    """Return the herald if it can be met mode by mode. Any other is checked after the shot."""
+    """Return the herald if it can be met mode by mode. Any other is checked after the shot.
+
+    That needs each reading to be one mode's own count or click, with no dark counts.
+    """
     return measurement.find(Herald) if can_be_tilted(state, measurement.detector) else None
 
 
@@ -75,6 +83,9 @@ def mode_order(state: State, herald: Herald | None) -> Array:
     """
     if (band := band_of(state)) is not None:
         return band.order
+    # The modes are sorted by `stages`, which is their group's number, or −1 if they are heralded.
+    # The sort is stable, so within a stage they keep the order of `dimmest_first`, for which every
+    # mode is marked as one to be measured.
     stages = np.empty(state.modes, dtype=np.int64)
     for index, group in enumerate(state.mixture.groups):
         stages[group] = index
@@ -86,6 +97,8 @@ def mode_order(state: State, herald: Herald | None) -> Array:
 def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared:
     """Set the state up, either to have its herald's photons subtracted or with tilts."""
     band, herald = band_of(state), own_herald(state, measurement)
+    # A shallow state that was given by its squeezers and its interferometer is set up in bands. Any
+    # other needs dense matrices, and so more memory.
     optics = state.given if band is not None and isinstance(state.given, Optics) else None
     needed = (_DENSE_BYTES if optics is None else _SHALLOW_BYTES) * state.modes**2
     require_memory(needed, f"{setting('method', 'chain')}, to set up {state.modes} modes,")
@@ -100,15 +113,19 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
         subtraction = _subtraction(state, measurement, order, pairing, law)
         law = subtraction.law
     else:
+        # Tilts turn the edge Bᵢⱼ into √(tᵢ·tⱼ)·Bᵢⱼ. `interruptible` lets Ctrl-C end a long wait.
         roots = np.sqrt(tilts.common * tilts.own[order])
         pairing *= np.outer(roots, roots)
         law = interruptible(law.tilted, tilts.common * tilts.own[order])
     rules, is_clicking = plain_rules(pairing), only_clicks(state, measurement)
     rules["is_counted"] = not is_clicking
     # A mode is the last of its group if no edge leads from it, or from an earlier mode, to a later
-    # one.
+    # one. `end` is the place after the last that a mode has an edge to, so for the mode at place i
+    # the largest `end` so far is then i + 1.
     rules["is_last"] = np.maximum.accumulate(rules["end"]) == np.arange(1, state.modes + 1)
     if herald is not None:
+        # `places` has the heralded modes' positions in the order. Even a click is counted there,
+        # since undoing its tilt or its subtraction needs its number of photons.
         places, counts = order.argsort()[herald.modes], herald.readings
         rules["is_counted"][places] = True
         if tilts is not None:
@@ -117,6 +134,8 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
             rules["most"][places] = np.where(is_click, ANY_COUNT, counts)
             # A click leaves the count n free. Keeping it with the chance t^(1 − n) undoes its tilt.
             rules["kept"][places[is_click]] = 1 / tilts.own[herald.modes[is_click]]
+    # An attempt is given up once its total exceeds `most`. A limit on clicks serves for that only
+    # if the modes' clicks are the detectors' readings. A least total is checked after the shot.
     most = measurement.most_photons
     if is_clicking and can_be_tilted(state, measurement.detector):
         most = measurement.accepted_clicks(state.modes)[-1]
@@ -131,13 +150,19 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
 def _subtraction(
     state: State, measurement: Measurement, order: Array, pairing: Array, law: FieldLaw
 ) -> Subtraction:
-    """Prepare to take the herald's photons out. A click leaves its mode to be measured."""
+    """Prepare to take the herald's photons out. A click leaves its mode to be measured.
+
+    `pairing` and `law` are in the `order` of measurement. A mode is *settled* if it holds no photon
+    beyond those taken out, which is so if it is dark or if its reading is an exact count.
+    """
     herald = own_herald(state, measurement)
     assert herald is not None
     copies, is_settled = np.zeros(state.modes, dtype=np.int64), np.zeros(state.modes, dtype=bool)
     copies[herald.modes] = herald.readings
     is_settled[herald.modes] = (herald.readings == 0) | measurement.detector.counts_photons
-    # The herald has the probability P(no photon in the settled modes)·mean |p|²/∏hᵢ!.
+    # The herald with the readings hᵢ has the probability P(no photon in the settled modes)·mean
+    # |p|²/∏hᵢ!, for the hafnian p of `subtraction.py`. This is solved for the logarithm of the
+    # mean, with lgamma(h + 1) = log h!. For clicks it gives only a lower bound.
     log_weight = log_herald_chance(state, measurement) + sum(map(math.lgamma, herald.readings + 1))
     if is_settled.any():
         log_weight -= state.reduced(np.flatnonzero(is_settled)).totals.log_vacuum
@@ -148,6 +173,8 @@ def all_tilts(state: State, measurement: Measurement) -> AllTilts:
     """Find the tilts that make the herald and a fixed total as likely as they can be."""
     herald = own_herald(state, measurement)
     total, tilts = measurement.find(TotalPhotons), np.ones(state.modes)
+    # `photons` is the fixed total, or None if there is none or if the state is the vacuum.
+    # `tilt_for(n)` is the common tilt that makes the mean total n, and the tilt 0 leaves no photon.
     photons = total.most if total and total.least == total.most and state.totals.mean() else None
     if photons == 0:
         return AllTilts(0.0, tilts)
@@ -155,6 +182,11 @@ def all_tilts(state: State, measurement: Measurement) -> AllTilts:
         return AllTilts(min(state.totals.tilt_for(photons), _MOST_TILT) if photons else 1.0, tilts)
 
     def for_herald(common: float) -> Tilts:
+        """Find the heralded modes' own tilts, in the state that has this common tilt.
+
+        Only those modes' moments are needed. Without a common tilt they come straight from the form
+        in which the state is stored. `most` keeps the product of both tilts within _MOST_TILT.
+        """
         if common == 1:
             own = state.linear_form.reduced(herald.modes)
             moments = own.moments() if isinstance(own, Optics) else own
@@ -168,11 +200,15 @@ def all_tilts(state: State, measurement: Measurement) -> AllTilts:
     if photons:
         from scipy import optimize
 
-        # The best common tilt minimises Chernoff's bound on the total and the herald together.
+        # The best common tilt t minimises Chernoff's bound on the total N and the herald together.
+        # That is G(t)/t^N, for the total's generating function G, times the herald's bound in the
+        # tilted state. `log` is log t, and a constant factor in G does not matter.
         def log_bound(log: float) -> float:
             own = state.totals.log_generating(math.exp(log)).real - photons * log
             return own + for_herald(math.exp(log)).log_bound
 
+        # The search runs between the tilts that give a thousandth of the total and ten times it,
+        # and finds t to 1%. Those figures are chosen. A poorer tilt only costs attempts.
         ends = np.minimum([state.totals.tilt_for(photons * x) for x in (1e-3, 10)], _MOST_TILT)
         search = {"bounds": np.log(ends), "options": {"xatol": 0.01}}
         common = math.exp(optimize.minimize_scalar(log_bound, **search).x)

@@ -21,6 +21,7 @@ from gpugbs._states.moments import Moments
 from gpugbs._states.optics import Optics
 from gpugbs._states.state import State
 
+# The next two limits are chosen. A state beyond them is sampled as a dense one, which is exact too.
 _NARROW = 3  # a shallow state has at least this many times as many modes as its band is wide
 _MOST_REACHED = 200  # the most modes that one input may reach; more would make even the search slow
 _JITTERS = 10.0 ** np.arange(-14, -5)  # what `_vacuum_root` tries adding to a diagonal
@@ -57,6 +58,8 @@ def _links(state: State) -> Any:
     reaches both.
     """
     given = state.given
+    # `columns` is modes × inputs, with each input's amplitudes in the modes. `anomalous` is ⟨aᵢaⱼ⟩,
+    # which is at hand and so is tested before B, the `pairing`, is computed.
     if isinstance(given, Optics):
         is_sparse = _is_sparse(given.columns)
     elif isinstance(given, Moments):
@@ -78,7 +81,8 @@ def _links(state: State) -> Any:
 def _band(state: State) -> Band | None:
     """Return the band of the given order or of the reverse Cuthill–McKee order.
 
-    The one with the smaller width is taken. The result is None if even that is too wide.
+    The latter is a standard search for an order that puts a sparse matrix's entries near its
+    diagonal. The one with the smaller width is taken. The result is None if even that is too wide.
     """
     if (links := _links(state)) is None:
         return None
@@ -86,9 +90,11 @@ def _band(state: State) -> Band | None:
 
     (rows, columns), modes = links.nonzero(), links.shape[0]
     orders = np.arange(modes), csgraph.reverse_cuthill_mckee(links.tocsr(), symmetric_mode=True)
+    # `argsort` turns an order into each mode's place in it, and link k joins rows[k] to columns[k].
     widths = [int(np.abs(each[rows] - each[columns]).max()) for each in map(np.argsort, orders)]
     if _NARROW * min(widths) > modes:
         return None
+    # Each end starts just after its own place, and is raised to just after every linked place.
     order, ends = orders[np.argmin(widths)].astype(np.int64), np.arange(1, modes + 1)
     np.maximum.at(ends, order.argsort()[rows], order.argsort()[columns] + 1)
     longest = np.bincount(csgraph.connected_components(links, directed=False)[1]).max()
@@ -101,6 +107,11 @@ def shallow_form(optics: Optics, band: Band) -> tuple[Array, FieldLaw]:
     With the transfer matrix T, heterodyning the lost light leaves B = T·diag(λ)·Tᵀ. Let u be the
     heterodyne outcome of the squeezed inputs, and d the random displacement of impure ones. Then
     conj z = T·(u + d) + ν and g = T·(λ·conj u + d), where the vacuum noise ν has ⟨ν·νᴴ⟩ = I − T·Tᴴ.
+
+    T is modes × inputs, with the loss included, and λ is each input's tanh r. The *fields* are the
+    conjugates z of the modes' heterodyne outcomes, and the loops g of the hafnians. The formulas
+    leave out the state's mean amplitude α, which adds conj α to z and α to g. Each independent
+    normal number in u, d and ν gives one *axis* of the law, which is what it adds to the fields.
     """
     from scipy import sparse
 
@@ -111,31 +122,36 @@ def shallow_form(optics: Optics, band: Band) -> tuple[Array, FieldLaw]:
     r, impurity = optics.squeezing, (1 - optics.coherence) * np.sinh(2 * optics.squeezing)
     narrow, wide = np.exp(-2 * r) + impurity, np.exp(2 * r) - impurity
     # An impure input is a pure one with the variances `pure` and 1/`pure`, which is displaced at
-    # random to make up the rest. `values` is λ = tanh r of that pure state.
+    # random to make up the rest. `values` is λ = tanh r of that pure state, where `pure` is
+    # exp(−2r).
     pure = np.minimum(narrow, 1)
     values = np.where(impurity > 0, (1 - pure) / (1 + pure), np.tanh(r))
     modes, width, thin = len(transfer), band.width + 1, sparse.csr_array(transfer)
-    # `columns` has each input's column of T within its band, which begins at the mode `firsts`.
+    # One input's modes are all linked, so they lie within `width` consecutive places. `columns` is
+    # inputs × width, and has that part of each column of T. It begins at the mode `firsts`, which
+    # is the first that the input reaches, or earlier if the part would run past the last mode.
     firsts = np.minimum((transfer != 0).argmax(axis=0), modes - width)
     columns = np.take_along_axis(transfer.T, firsts[:, None] + np.arange(width), axis=1)
 
     def axes(to_light: Array, to_loops: Array, inputs: Any = slice(None)) -> tuple[Array, Array]:
         """Return what one normal number for each input adds to z and g, and where its band begins.
 
-        `to_light` is what it adds to u + d, and `to_loops` what it adds to λ·conj u + d.
+        `to_light` is what it adds to u + d, and `to_loops` what it adds to λ·conj u + d. Only these
+        `inputs` get a row.
         """
         z, g = (to_light[:, None] * columns).conj(), to_loops[:, None] * columns
         return np.hstack([z, g])[inputs], firsts[inputs]
 
-    # These are the standard deviations of the real and the imaginary part. Heterodyning a
-    # quadrature of variance V gives the variance (1 + V)/4, and d has a quarter of what the pure
-    # state lacks.
+    # u and d are each a pair: the standard deviation of the real part, which is the wide
+    # quadrature, and i times that of the imaginary part. Heterodyning a quadrature of variance V
+    # gives the variance (1 + V)/4, and d has a quarter of what the pure state lacks. A pure input
+    # has no d.
     u = np.sqrt(0.25 + 0.25 * np.where(impurity > 0, 1 / pure, wide)), 0.5j * np.sqrt(1 + pure)
     d = 0.5 * np.sqrt((wide - 1 / pure).clip(0)), 0.5j * np.sqrt(narrow - pure)
     parts = [axes(each, values * each.conj()) for each in u]
     parts += [axes(each, each, impurity > 0) for each in d]
     # ν is the Cholesky factor times complex normal numbers, whose two parts have the variance ½. It
-    # enters z, and leaves g alone.
+    # enters z, and leaves g alone. `turn` is 1 for the real parts, and i for the imaginary ones.
     vacuum, places = _vacuum_root(sparse.eye_array(modes) - thin @ thin.conj().T, width)
     parts += [(np.hstack([turn * vacuum.conj(), 0 * vacuum]) / 2**0.5, places) for turn in (1, 1j)]
     mean = optics.amplitude[band.order]
@@ -150,14 +166,21 @@ def _vacuum_root(covariance: Any, width: int) -> tuple[Array, Array]:
 
     The matrix is singular where no light is lost, so its diagonal is raised by as much as rounding
     needs.
+
+    `covariance` is I − T·Tᴴ, as a sparse matrix with `width` diagonals on and below the main one.
+    The first result is modes × width. If no jitter helps, the matrix has a negative eigenvalue, so
+    T gives out more light than it takes in.
     """
     from scipy import linalg
 
     modes = covariance.shape[0]
+    # Row s holds the s-th diagonal below the main one, as LAPACK wants. Row 0 gets the jitter.
     bands = np.array([np.pad(covariance.diagonal(-step), (0, step)) for step in range(width)])
     for jitter in _JITTERS:
         with suppress(linalg.LinAlgError):
             root = linalg.cholesky_banded(bands + jitter * np.eye(width, 1), lower=True).T
+            # root[j, s] is the factor's entry (j + s, j). The bands of the last columns would run
+            # past the last mode, so they begin earlier, with zeros where `steps` is negative.
             firsts = np.minimum(np.arange(modes), modes - width)
             steps = np.arange(width) - (np.arange(modes) - firsts)[:, None]
             return np.take_along_axis(root, steps.clip(0), axis=1) * (steps >= 0), firsts

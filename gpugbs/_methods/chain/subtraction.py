@@ -11,6 +11,11 @@ A counted mode is then known to be empty, which sets its z to 0. A click takes o
 weighs a mode of n photons by n, which is undone by keeping the shot with the chance 1/n.
 
 `mode_by_mode/reading.py` defines the fields z and g, the loops and the vertices.
+
+In short, the state is a mixture of exp(a†Ba†/2 + γ·a†)|0⟩, z holds the conjugates of the modes'
+heterodyne outcomes, and g = γ + B·z. The vertices are a hafnian's rows, the entries of B are its
+edges, and lHaf is the loop hafnian. A *herald* is the condition that some modes have given
+readings, and a *tilt* reweights each photon of a mode (`set_up.py`).
 """
 
 import math
@@ -30,18 +35,26 @@ from gpugbs._methods.chain import hermite
 from gpugbs._methods.mode_by_mode.fields import FieldLaw
 from gpugbs._methods.mode_by_mode.head_start import HeadStart
 
-MOST_SUBTRACTED = 24  # photons. The hafnians of more could lose their digits.
+# This is the most photons that are taken out. The limit is chosen, since the hafnians of more could
+# lose their digits.
+MOST_SUBTRACTED = 24
 _ROUNDING = 1e-13  # a part of a field that is this small beside the whole field is rounding noise
 # A probability that is found in two ways may differ by this much between them.
 _TOLERANCE = 1e-6
 # Listing a hafnian and reading its value take as long as so many complex multiply-adds. The figure
 # is empirical.
 _READING_WORK = 300.0
+# This is the memory for the hafnians that are listed at once.
 _BATCH_BYTES = 1 << 25
 
 
 def _vertices(copies: Array) -> Array:
-    """List the vertices of |p|². Each photon of the i-th of k lit modes brings i and i + k."""
+    """List the vertices of |p|². Each photon of the i-th of k lit modes brings i and i + k.
+
+    `copies` has the photons of each mode that has any, which is then called *lit*. Vertex i belongs
+    to p, and i + k to its conjugate. They alternate so that a mode's photons form equal pairs,
+    which make the hafnian cheaper (`_backends/tasks/counting.py`).
+    """
     lit = np.arange(len(copies)).repeat(copies)
     return np.column_stack([lit, lit + len(copies)]).ravel()
 
@@ -57,6 +70,7 @@ def subtraction_work(readings: Array) -> float:
     A number's polynomial has twice the degree of the photons that it moves, and takes one hafnian
     for each coefficient. The unit is the time of a complex multiply-add.
     """
+    # The sums from the last lit mode backwards count the photons that each mode's numbers move.
     degrees = 2 * readings[readings > 0][::-1].cumsum()
     return float(2 * (degrees + 1).sum() * (subtraction_task(readings).work + _READING_WORK))
 
@@ -78,8 +92,9 @@ class Subtraction:
     ) -> None:
         """Plan the steps that draw the normal numbers, from the untilted `law` of the fields.
 
-        `copies` has the photons to take out of each mode, which is *lit* if there are any.
-        `is_settled` marks the modes that are known to hold no further photon.
+        `pairing` is B, and all arguments have the modes in the order of measurement. `copies` has
+        the photons to take out of each mode, which is *lit* if there are any. `is_settled` marks
+        the modes that are known to hold no further photon.
 
         `log_weight` is the logarithm of the mean of |p|², as the herald's probability implies it.
         If a click has been subtracted, it is only a lower bound.
@@ -89,7 +104,11 @@ class Subtraction:
         self.clicked = np.flatnonzero((copies > 0) & ~is_settled)
         self._vertices, self._task = _vertices(copies[lit]), subtraction_task(copies)
 
-        # The fields are pairs of reals: first every mode's z, and then every mode's g.
+        # The fields are pairs of reals: first every mode's z, and then every mode's g. `reals`
+        # picks the z of the settled modes, and then the g of the lit ones. The law's normal numbers
+        # are turned into new ones, along `directions`, so that each of these reals depends only on
+        # the new numbers up to its own, through the triangular `factor`. `pulls` has what each new
+        # number adds to all fields.
         reals = (2 * np.append(empty, len(copies) + lit)[:, None] + np.arange(2)).ravel()
         directions, factor = _triangular(law.dependence(reals))
         pulls, fixed = np.array([law.moved(each) for each in directions]), 2 * len(empty)
@@ -97,25 +116,36 @@ class Subtraction:
         # zero.
         zeroing = np.linalg.solve(factor[:fixed, :fixed], -law.centre[reals[:fixed]])
         centre = law.centre + zeroing @ pulls[:fixed] if fixed else law.centre
-        # What is left of the law does not move along these directions any more.
+        # What is left of the law does not move along these directions any more, since a stretch of
+        # −1 multiplies the normal numbers' part along its direction by 0.
         self.law = law._replace(
             centre=centre, directions=directions, stretches=-np.ones(len(directions))
         )
 
+        # `_loops` has the lit modes' g while all the other new numbers are 0. `slopes` is lit
+        # modes × those numbers, and joins the rows for Re g and Im g into what each number adds to
+        # g.
         self._loops = centre.view(complex)[len(copies) + lit]
         slopes = factor[fixed::2, fixed:] + 1j * factor[fixed + 1 :: 2, fixed:]
         self._steps = []
         for index, pull in enumerate(pulls[fixed:]):
             own, later = slopes[:, index], slopes[:, index + 1 :]
             # Averaging over the later numbers turns the covariances of the loops into further
-            # edges.
+            # edges, by Wick's theorem. Their share δ of the loops adds ⟨δ·δᵀ⟩ to the edges within
+            # p, and gives the edges ⟨δ·δᴴ⟩ between p and its conjugate.
             pairs, hops = pairing[np.ix_(lit, lit)] + later @ later.T, later @ later.conj().T
             edges = np.block([[pairs, hops], [hops.conj(), pairs.conj()]])
+            # Each photon whose loop this number moves adds one power to p, and one to its
+            # conjugate.
             degree = 2 * int(copies[lit][own != 0].sum())
             self._steps.append(_Step(pull.view(complex), own, Graph(edges[None]), degree))
 
     def head_start(self, backend: Bounded, key: Array, shots: Array, attempts: Array) -> HeadStart:
-        """Draw the normal numbers that the herald weighs, for each of these attempts."""
+        """Draw the normal numbers that the herald weighs, for each of these attempts.
+
+        Row i is attempt `attempts[i]` at the shot `shots[i]`, which with `key` selects its random
+        numbers. The result holds what those add to each attempt's fields, as shots × fields.
+        """
         shifts = np.zeros((len(shots), 2 * len(self.copies)), dtype=complex)
         uniforms = random.uniforms(key, shots, attempts, random.SUBTRACTED, len(self._steps))
         # A shot has up to about as many hafnians as vertices, and is allowed 80 bytes for each
@@ -126,7 +156,11 @@ class Subtraction:
         return HeadStart(self.copies, self.is_settled, shifts)
 
     def keeps(self, key: Array, shots: Array, attempts: Array, counts: Array) -> Array:
-        """Say which attempts stand, given their whole counts. Only a click can end one."""
+        """Say which attempts stand, given their whole counts. Only a click can end one.
+
+        `counts` is attempts × modes, with the subtracted photons included. An attempt stands with
+        the chance 1/∏n, over the counts n of the heralded clicks.
+        """
         if not len(self.clicked):
             return np.ones(len(shots), dtype=bool)
         uniforms = random.uniforms(key, shots, attempts, random.KEPT, 1)[:, 0]
@@ -137,6 +171,10 @@ class Subtraction:
 
         The mean of each polynomial must equal the value of the one before, at the number that was
         drawn. That shows whether the hafnians have kept their digits.
+
+        Each number x has the normal density times a polynomial F(x), which is |p|² averaged over
+        the later numbers. `uniforms` is shots × steps. F is taken in the unit exp(`log_unit`),
+        which keeps it in range, and `expected` is what its mean should be in that unit.
         """
         loops = np.tile(self._loops, (len(shifts), 1))
         log_unit = np.full(len(shifts), self._log_weight)  # of the previous polynomial's mean
@@ -145,6 +183,8 @@ class Subtraction:
             stop_if_abandoned()
             values = self._values(backend, step, loops, log_unit)
             x, value, mean = hermite.draw(values, uniforms[:, index])
+            # The first mean is compared with the herald's probability. With a click, that is only a
+            # lower bound, so the mean may be larger.
             is_bound = index == 0 and len(self.clicked) > 0
             gaps = expected - mean if is_bound else np.abs(expected - mean)
             if not ((gaps <= _TOLERANCE * slack) & (mean > 0)).all():
@@ -159,13 +199,22 @@ class Subtraction:
             shifts += x[:, None] * step.pull
 
     def _values(self, backend: Bounded, step: _Step, loops: Array, log_unit: Array) -> Array:
-        """Return the mean of |p|² at each node of this step, as shots × nodes, in these units."""
+        """Return the mean of |p|² at each node of this step, as shots × nodes, in these units.
+
+        The *nodes* are the values of the step's number at which `hermite.draw` needs the
+        polynomial. `loops` is shots × lit modes, with the earlier numbers in it, and the unit is
+        exp(`log_unit`).
+        """
+        # `own` is shots × nodes × lit modes. `both` has a row of loops for each hafnian, with those
+        # of p and then those of its conjugate.
         own = loops[:, None] + hermite.nodes(step.degree)[:, None] * step.slopes
         both = np.concatenate([own, own.conj()], axis=2).reshape(-1, 2 * own.shape[2])
         batch = Batch.placed(
             np.broadcast_to(self._vertices, (len(both), len(self._vertices))), both
         )
         backend.execute(self._task, step.graph, batch)
+        # Sizes are divided as logarithms, since they may be out of range. The hafnians are real,
+        # and one that rounding has made negative keeps its sign.
         logs = batch.log_sizes().reshape(own.shape[:2]) - log_unit[:, None]
         return np.copysign(np.exp(logs), batch.amplitudes.real.reshape(logs.shape))
 
@@ -175,6 +224,10 @@ def _triangular(rows: Array) -> tuple[Array, Array]:
 
     This is Gram and Schmidt's method. A row that the earlier ones span adds no direction, so that
     rounding decides nothing.
+
+    Q has a direction in each row, and L is rows × directions. Each row is orthogonalised against
+    the earlier directions, and what is left counts as new if it is ten times above the rounding
+    noise. Entries of L that are only noise are set to 0, so that they raise no polynomial's degree.
     """
     directions, sizes = np.zeros((0, rows.shape[1])), np.linalg.norm(rows, axis=1)
     for rest, size in zip(rows, sizes, strict=True):

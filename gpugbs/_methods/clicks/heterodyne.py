@@ -2,6 +2,9 @@
 
 `method.py` lists the steps. An *amplifier* is the part of a mixed state's light that needs no
 hafnian (see `_states/amplifiers.py`).
+
+A *shot* is one sample, and a *back end* is a CPU or GPU. `mode_by_mode/reading.py` defines the
+matrix B (`pairing`), the fields whose `law` a shot starts from, and each mode's rule.
 """
 
 import numpy as np
@@ -18,7 +21,9 @@ from gpugbs._methods.mode_by_mode.order import dimmest_first
 from gpugbs._methods.mode_by_mode.reading import OrderedState, plain_rules
 from gpugbs._states.state import State
 
-_SURELY_LIT = -70.0  # the logarithm of about 10⁻³⁰, far below any uniform number's resolution
+# A mode whose chance of being dark has a smaller logarithm than this is taken to click always. That
+# chance is about 10⁻³⁰, far below any uniform number's resolution.
+_SURELY_LIT = -70.0
 # The set-up is allowed so many bytes for each pair of modes, which is an empirical figure.
 _SQUARE_BYTES = 400
 
@@ -38,18 +43,24 @@ class Heterodyne:
     """
 
     def __init__(self, state: State, d: Array) -> None:
-        """`state` is the one before the amplifiers, which light each mode with its chance d."""
+        """Prepare `state`, which is the one before the amplifiers.
+
+        `d` has for each mode the chance that its amplifier makes it click even if no photon enters.
+        """
         mixture, self.modes = state.mixture, state.modes
         subject = f"{setting('method', 'clicks')}, to set up {self.modes} modes,"
         require_memory(_SQUARE_BYTES * self.modes**2, subject)
         uncertain = is_uncertain(state)
+        # The modes that can be dark come first in the order, and only those are `measured`.
         self.order, self.measured = dimmest_first(state, uncertain), int(uncertain.sum())
         self.d = d[self.order[: self.measured]]
         self.pairing = mixture.pairing[np.ix_(self.order, self.order)]
-        # The extra vertex without edges pads a hafnian of odd size.
+        # The extra vertex without edges pads a hafnian of odd size. The leading axis of length 1
+        # says that all shots share the matrix.
         self.graph = Graph(np.pad(self.pairing, (0, 1))[None])
         self.law, self.rules = FieldLaw.of(mixture, self.order), plain_rules(self.pairing)
-        # No later mode depends on the last measured mode of a coupled group.
+        # No later mode depends on the last measured mode of a coupled group. `places` has each
+        # mode's position in the order.
         places = np.argsort(self.order)
         for group in mixture.groups:
             if uncertain[group].any():
@@ -67,6 +78,9 @@ class Heterodyne:
         """Return the click patterns of these attempts, and which of them were finished.
 
         An attempt stops as soon as its number of clicks cannot end up in `accepted`.
+
+        Row i is attempt `attempts[i]` at the shot `shots[i]`, and `key` is the key of the run's
+        random numbers. The patterns are attempts × modes, in the state's own order of the modes.
         """
         # The modes that are sure to click are not measured, so they come off the accepted totals.
         certain = self.modes - self.measured
@@ -74,10 +88,12 @@ class Heterodyne:
         ordered = OrderedState(
             self.pairing, self.law, self.rules, key, *bounds, totals_photons=False
         )
+        # Draw which modes the amplifiers make click. ADDED names that sequence of random numbers.
         amplified = np.zeros((len(shots), self.measured), dtype=bool)
         if self.d.any():
             amplified = uniforms(key, shots, attempts, ADDED, self.measured) < self.d
         walk = ByHafnians("clicks", ordered, self.graph, backend, threads)
+        # The modes that are not measured keep this 1.
         patterns = np.ones((len(shots), self.modes), dtype=np.int32)
         patterns[:, self.order[: self.measured]], is_valid = walk.attempt(
             shots, attempts, amplified

@@ -13,11 +13,16 @@ from the list (`table.py`). Otherwise a shot follows the chain rule (`heterodyne
 An *amplifier* is the part of a mixed state's light that needs no hafnian (see
 `_states/amplifiers.py`). `state.inner` is the state before the amplifiers.
 
-In step 3 a count n is drawn. If it is not 0, a share u^(1/n) of the mode's light is left, for a
-uniform u, and is heterodyned. Interpolating the hafnians costs up to five digits, and a step that
-would lose over eight stops the run. A mode that is dark less than once in 10³⁰ shots is not
-measured. The method takes dark counts and combined states. It refuses partly distinguishable
-sources, whose photons must be counted to be routed.
+In step 3 a count n is drawn. If it is not 0, the detector absorbs light until its first photon.
+That leaves a share u^(1/n) of the mode's light, for a uniform u, which is heterodyned.
+Interpolating the hafnians costs up to five digits, and a step that would lose over eight stops the
+run. A mode that is dark less than once in 10³⁰ shots is not measured. The method takes dark counts
+and combined states. It refuses partly distinguishable sources, whose photons must be counted to be
+routed.
+
+Combined states and distinguishable sources have more *internal* modes than detectors, and
+`state.routing` says which detectors each one feeds (`_states/routing.py`). It is None if each mode
+has its own detector.
 """
 
 from functools import cached_property
@@ -50,8 +55,9 @@ class Clicks(Method):
         # These are the numbers of clicking modes that an attempt may have.
         self.accepted = self.measurement.accepted_clicks(state.detectors)
         if not self.is_plain:
-            # Only an upper limit carries over then. A detector's click may hide one in each of its
-            # `residents`, the internal modes that feed it.
+            # Only an upper limit carries over then, since a dark count can supply a click that no
+            # mode has. A detector's click may hide one in each of its `residents`, the internal
+            # modes that feed it, and `shape[1]` is the most that any detector has.
             most = self.accepted[-1] * state.routes.residents.shape[1]
             self.accepted = range(min(most, state.modes) + 1)
         self.is_listed = vacuum.can_be_listed(state)
@@ -62,6 +68,11 @@ class Clicks(Method):
 
     @classmethod
     def refusal(cls, state: State, options: Options) -> str | None:
+        """Return why clicks alone cannot serve this run, or None if they can.
+
+        Routes that `spread` send one mode's photons to several detectors. A condition that is not
+        `on_readings` concerns the photons before the detectors.
+        """
         if not options.measurement.detector.only_clicks:
             return f"does not count photons, so it needs {setting('detector', 'threshold')}"
         if state.routes.spreads:
@@ -82,6 +93,7 @@ class Clicks(Method):
 
     @cached_property
     def _tables(self) -> Tables:
+        """The lists of all click patterns, prepared for this run's accepted numbers of clicks."""
         tables = Tables(self.state, self.accepted)
         if not tables.is_possible:
             raise ValueError(f"{self.measurement.name} is impossible: its probability is 0")
@@ -89,6 +101,7 @@ class Clicks(Method):
 
     @property
     def _heterodyne(self) -> Heterodyne:
+        """The set-up for the chain rule. It suits any run, so it is kept with the state."""
         inner, amplifiers = self.state.inner, self.state.amplifiers
         return self.state.cache.get("clicks", lambda: Heterodyne(inner, amplifiers.d_by_mode))
 
@@ -96,7 +109,11 @@ class Clicks(Method):
         _ = self._tables if self.is_listed else self._heterodyne
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
-        """Draw these attempts. Counts stop at 1, which is all that the detectors can tell."""
+        """Draw these attempts. Counts stop at 1, which is all that the detectors can tell.
+
+        Row i is attempt `numbers[i]` at the shot `shots[i]`. The second result says which attempts
+        are valid, as all from a list are.
+        """
         if self.is_listed:
             return self._tables.draw(self.key, shots, numbers), np.ones(len(shots), dtype=bool)
         return self._heterodyne.attempt(
@@ -105,6 +122,7 @@ class Clicks(Method):
 
     @cached_property
     def sizes(self) -> Sizes:
+        """The model of the shots' work and memory, which the planner reads."""
         if self.is_listed:
             return ListedSizes(self.state, self.accepted)
         return ChainRuleSizes(self.state, self.accepted, can_cap=self.is_plain)
@@ -115,5 +133,6 @@ class Clicks(Method):
             return "clicks are drawn from a list of all patterns"
         if not state.amplifiers:
             return "each click adds a row to the hafnians"
+        # This is the mean number of clicks that step 1 settles, over the mean number of all clicks.
         share = state.amplifiers.d_by_mode.sum() / state.single_modes.click_probabilities().sum()
         return f"an amplifier settles {share:.0%} of the clicks, and hafnians the rest"

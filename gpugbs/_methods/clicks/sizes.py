@@ -3,6 +3,10 @@
 `_methods/sizes.py` defines work, price and stage, and states the contracts of the methods here. The
 numerical factors of work, in complex multiply-adds, and of bytes are empirical weights. An
 amplifier makes modes click without hafnians, and `state.inner` is the state before it.
+
+In short, a *stage* is a group of coupled modes, its *size* is its number of clicks, and a *price*
+is an estimate of work. `accepted` is the range of the numbers of clicks that the conditions allow.
+`state.unrouted` is the same light with a detector for each internal mode.
 """
 
 from functools import cached_property
@@ -35,6 +39,7 @@ class ListedSizes(Sizes):
     unit = "clicks"
 
     def __init__(self, state: State, accepted: range) -> None:
+        # The second argument is a shot's work, for writing each mode and drawing each group.
         super().__init__(state.modes, 40.0 * state.modes + 200 * len(state.moments.groups))
         self._state, self.accepted = state, accepted
 
@@ -44,10 +49,15 @@ class ListedSizes(Sizes):
 
     @cached_property
     def totals(self) -> Array:
+        """The exact distribution of the number of modes that click."""
         return vacuum.click_numbers(self._state.unrouted)
 
     def memory(self, backend: Bounded, shots: int) -> Memory:
-        """Ask for three numbers of 8 bytes for each listed pattern."""
+        """Ask for three numbers of 8 bytes for each listed pattern.
+
+        They are its probability, its index and its running sum (`table.py`). A group of k modes has
+        2ᵏ patterns.
+        """
         return Memory(wanted=24 * sum(1 << len(group) for group in self._state.moments.groups))
 
 
@@ -60,6 +70,8 @@ class _Group(Hafnians):
 
     def __init__(self, state: State, density: float, most: int) -> None:
         self.state, self.limit, self._density = state, state.modes, density
+        # A mode's hafnians have a vertex for each earlier click, so at most one for each other
+        # mode.
         self._most_vertices = min(most, LARGEST_PRICED, state.modes - 1)
         # This is about how many Fock amplitudes a mode needs.
         self._terms = 40 + 40 * state.totals.mean() / state.modes
@@ -68,10 +80,19 @@ class _Group(Hafnians):
         return min(size, self._most_vertices)
 
     def prices(self, count: int) -> Array:
+        """Return the work of a whole attempt with c clicks, for each c below `count`.
+
+        A mode with j clicks before it has a polynomial of about the degree density·j
+        (`mode_by_mode/reading.py`). Each of its coefficients takes a hafnian of j vertices, and a
+        pass over the mode's Fock amplitudes. `steps[j]` is the work of such a mode.
+        """
         modes, clicks, top = self.state.modes, np.arange(count), self.vertices(count - 1)
         points = 1 + self._density * np.arange(top + 1)  # at which a mode's polynomial is needed
         steps = points * (hafnian_prices(top + 1) + _TERM_WORK * self._terms) + _MODE_WORK
-        # A shot with c clicks spends about m/(c + 1) modes at each smaller size, and fewer at c.
+        # A shot with c clicks in m modes spends about m/(c + 1) modes at each j below c. It spends
+        # 1 − c/m times as many at j = c, so none if all modes click. `up_to` adds up the steps with
+        # these weights, as far as `top`, and the last line scales the weights' sum c + 1 − c/m to
+        # m.
         last = np.minimum(clicks, top)
         up_to = steps.cumsum()[last] - np.where(clicks <= top, clicks / modes * steps[last], 0)
         return up_to * modes / (clicks + 1 - clicks / modes)
@@ -79,7 +100,10 @@ class _Group(Hafnians):
     def is_too_bright(self) -> bool:
         """Say whether a mode could need more than `MAX_TERMS` Fock amplitudes."""
         moments = self.state.moments
-        # The amplitudes are taken to reach nine widths of the Husimi function beyond its centre.
+        # About its centre ⟨a⟩, a mode's Husimi function falls along its widest axis as
+        # exp(−x²/(1 + spread)), where `spread` is ⟨a†a⟩ + |⟨aa⟩| without the displacement. The
+        # amplitudes are taken to reach nine widths √(1 + spread) beyond the centre, where that is
+        # e⁻⁸¹. The square of that distance from the origin is a number of photons.
         spread = moments.normal.diagonal().real + np.abs(moments.anomalous.diagonal())
         return bool(((np.abs(moments.amplitude) + 9 * np.sqrt(1 + spread)) ** 2).max() > MAX_TERMS)
 
@@ -94,7 +118,11 @@ class ChainRuleSizes(Sizes):
     stages: list[_Group]
 
     def __init__(self, state: State, accepted: range, can_cap: bool) -> None:
+        """Model each group's clicks. `can_cap` says whether `max_clicks` limits their number."""
         inner, uncertain = state.inner, is_uncertain(state.inner)
+        # A shot takes two normal numbers for each mode, and `rank` more for a mixed state's random
+        # displacement. Each of those moves all modes' heterodyne outcomes and loops, and measuring
+        # a mode updates all loops again. That gives the two terms of the base work.
         modes, rank = inner.mixture.noise.shape
         super().__init__(modes, (2 * modes + rank) * (100 + 2 * modes) + modes * (300 + 4 * modes))
         self._state, self.accepted, self.can_cap = state, accepted, can_cap
@@ -102,6 +130,8 @@ class ChainRuleSizes(Sizes):
         measured = 1 - state.amplifiers.d_by_mode  # the chance that no amplifier makes a mode click
         for group in (each[uncertain[each]] for each in inner.mixture.groups):
             if len(group) > 1:
+                # `edges` is the group's part of the matrix B that pairs photons, and `links` counts
+                # its entries off the diagonal that are not zero.
                 edges = inner.mixture.pairing[np.ix_(group, group)]
                 links = np.count_nonzero(edges) - np.count_nonzero(edges.diagonal())
                 own = inner if len(group) == modes else inner.reduced(group)
@@ -116,22 +146,35 @@ class ChainRuleSizes(Sizes):
 
     @cached_property
     def totals(self) -> Array:
+        """A model of the distribution of the number of modes that click."""
+        # If the one group is the whole state, with no amplifier, its model has been made already.
         if self.stages and self.stages[0].state is self._state:
             return self.chances[0]
         return modelled_clicks(self._state.unrouted)
 
     @cached_property
     def acceptance(self) -> float:
+        """The chance of an accepted total. A floor keeps it above 0, so it can be a divisor."""
+        # If all totals from 0 to `modes` are accepted, no model is needed.
         if len(self.accepted) > self.modes:
             return 1.0
         return max(float(self.totals[self.accepted].sum()), 1e-100)
 
     @property
     def row_bytes(self) -> int:
+        """The host's bytes for one attempt, with the lists of its hafnians.
+
+        A mode with c clicks before it lists about c hafnians of c vertices. `usual` is the largest
+        c that attempts reach more than a tenth as often as they are accepted.
+        """
         usual = max(self.reached(0.1 * self.acceptance), default=0)
         return 64 * self.modes + 32 * min(self.accepted.stop, usual + 2) ** 2 + 400
 
     def chance_beyond(self, largest: list[int], shots: int) -> float:
+        """Add up the chances that each stage has more clicks than its entry of `largest`.
+
+        `chance_of_more_clicks` refines the model's tail where that matters to so many shots.
+        """
         stages = zip(self.stages, self.chances, largest, strict=True)
         return sum(
             chance_of_more_clicks(stage.state, chances, most, shots)

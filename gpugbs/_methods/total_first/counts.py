@@ -1,12 +1,24 @@
 """Draw how many photons each input mode holds, and how many each amplifier adds.
 
-This is the compiled first half of a shot (see `method.py`). A *trial* draws the inputs' loops c,
-which are random in a mixed state, and then each count by inverting its cumulative distribution.
-Trials are repeated until the total is accepted.
+This is the compiled first half of a shot (see `method.py`). The state is a mixture of pure states,
+each of which is a product over the *input* modes. An input with the squeezing λ and the *loop* c is
+in the state exp(λ·a†²/2 + c·a†)|0⟩, and γ are the same loops in the output modes. An *amplifier*
+adds photons by a classical process, to those that enter it (`_states/amplifiers.py`).
 
-An input with the squeezing λ has the amplitudes of `_states/fock.py` for b = λ, with the norm
+A *trial* draws the inputs' loops c, which are random in a mixed state, and then each count by
+inverting its cumulative distribution. Trials are repeated until the total is accepted. To make that
+likely, the state may have been *tilted*, which weighs n photons by tiltⁿ (`inputs.py`).
+
+An input has the Fock amplitudes aₙ of `_states/fock.py` for b = λ, where a₀ = 1. It holds n photons
+with the probability |aₙ|²/Z, where
 
     Z = exp((|c|² + λ·Re c²)/(1 − λ²))/√(1 − λ²).
+
+A mixed state that holds mostly pairs rarely has an odd total. If one is asked for, a trial chooses
+an input and the loops with a weight that bounds that input's chance of an odd count
+(`_favour_odd`). It draws an odd count there with its probability over that bound, or else fails
+(`_draw_odd`). Each outcome then has its true weight once for each of its odd counts, which
+`_try_shot` divides out.
 """
 
 import math
@@ -21,7 +33,9 @@ from gpugbs._core.types import Array
 from gpugbs._states.fock import next_amplitude
 
 _ROWS_PER_CLAIM = 64  # the shots that a thread takes at a time
-_BRIGHT = 50.0  # photons from which a Poisson count is sought outwards from its mode
+# Above this mean, a Poisson count is sought outwards from the most likely one. The value is chosen,
+# and is large enough for three terms of Stirling's series to be right to about 10⁻¹⁵.
+_BRIGHT = 50.0
 
 
 class Law(NamedTuple):
@@ -29,6 +43,9 @@ class Law(NamedTuple):
 
     `loops` and each row of `noise` hold complex numbers as pairs of reals: first the inputs' c, and
     then the outputs' γ.
+
+    The *rank* is the number of standard normal numbers that the loops depend on, and is 0 for a
+    pure state.
     """
 
     squeezing: Array  # λ
@@ -62,6 +79,11 @@ def _draw_poisson(mean: float, uniform: float) -> int:
 
     The counts are tried outwards from the most likely one, k, in the order k, k + 1, k − 1 …. P(k)
     comes from Stirling's series, in a form in which no large terms cancel.
+
+    That form is P(k) = exp(−stirling − deviance)/√(2πk), where `stirling` is log
+    k! − log(√(2πk)·(k/e)ᵏ), and `deviance` is k·log(k/mean) + mean − k. `below` and `above` are the
+    probabilities of `low` and `high`, and each is taken off `uniform` until that is used up. If
+    rounding leaves a little over, the search ends where the terms are negligible, at 10⁻²⁵.
     """
     low = high = int(mean)
     k = float(low)
@@ -87,6 +109,11 @@ def _draw_added(d: float, tickets: int, uniform: float) -> int:
     """Draw how many photons an amplifier adds, by inverting a negative binomial distribution.
 
     `tickets` is the number of its modes plus that of the photons which enter it.
+
+    For T tickets, a photons are added with the probability C(a + T − 1, a)·dᵃ·(1 − d)^T. That is
+    held as weight·unit, where the unit starts as (1 − d)^T and takes over factors of 10²⁰⁰ from the
+    weight. If rounding leaves the sum short of `uniform`, the loop ends at a negligible term beyond
+    the median.
     """
     log_unit = tickets * math.log1p(-d)
     added, weight, unit = 0, 1.0, math.exp(log_unit)
@@ -107,6 +134,8 @@ def _draw_count(squeezing: float, c: complex, uniform: float, most: int) -> int:
 
     If that is beyond `most`, the result is some number beyond `most`.
     """
+    # `log_norm` is the exponent of Z, written in the two parts of c. `unit` is 1/Z, and so the
+    # chance of no photon. Without squeezing the count is Poissonian, with the mean |c|².
     gap = 1 - squeezing * squeezing
     log_norm = c.real**2 / (1 - squeezing) + c.imag**2 / (1 + squeezing)
     if squeezing == 0 and log_norm > _BRIGHT:
@@ -126,7 +155,9 @@ def _draw_count(squeezing: float, c: complex, uniform: float, most: int) -> int:
             log_norm -= math.log(1e200)
             unit = math.sqrt(gap) * math.exp(-log_norm)
         cumulative += weight * unit
-        # Rounding can leave the sum short of a uniform that is within 1e-15 of 1.
+        # Rounding can leave the sum short of a uniform that is within 1e-15 of 1. So the search
+        # also ends beyond the median, once two terms in a row are negligible. One would not do,
+        # since every odd term is 0 if c is. The count that is returned must itself be possible.
         exhausted = cumulative > 0.5 and (weight + abs(previous) ** 2) * unit < 1e-25
         if uniform < cumulative or (exhausted and weight > 0):
             break
@@ -138,6 +169,9 @@ def odd_weights(squeezing: Array, loops: Array, noise: Array) -> Array:
 
     The columns are |mean c|² and the variances of Re c and Im c, all divided by 1 − λ². Given c, an
     odd count has the chance (1 − exp(−2x))/2 ≤ x, with x = |c|²/(1 − λ²).
+
+    That is because the mean of (−1)ⁿ is exp(−2x). `loops` has the inputs' mean c, and `noise` is
+    inputs × rank, with what each standard normal number adds to c. Both are complex.
     """
     parts = np.abs(loops) ** 2, (noise.real**2).sum(axis=1), (noise.imag**2).sum(axis=1)
     return np.column_stack(parts) / (1 - squeezing[:, None] ** 2)
@@ -148,12 +182,19 @@ def _favour_odd(law: Law, uniforms: Array, normals: Array) -> int:
     """Choose the input that is to hold an odd count, and return its index.
 
     `normals` is changed in place, so that its density is weighted by that input's `_odd_bound`.
+
+    That bound is a sum of three parts, which are the columns of `odd_weights`. `uniforms[0]` picks
+    an input and a part together. Part 0 is a constant, and leaves the normal numbers alone. Parts 1
+    and 2 are the squares of the noise in Re c and in Im c, so they reweight one direction of
+    `normals`.
     """
     chosen = 0
     while chosen < len(law.odd) - 1 and law.odd[chosen] <= uniforms[0] * law.odd[-1]:
         chosen += 1
     mode, part = chosen // 3, chosen % 3
     if part:  # a normal u that is weighted by u² is ±√(u² + χ₂²)
+        # `axis` is that direction, `size` its squared length, and `along` the noise, so that u is
+        # along/√size. The χ² number of two degrees of freedom is −2·log(1 − uniform).
         axis, size, along = law.noise[:, 2 * mode + part - 1], 0.0, 0.0
         for index in range(len(axis)):
             size, along = size + axis[index] ** 2, along + axis[index] * normals[index]
@@ -178,8 +219,12 @@ def _draw_odd(squeezing: float, c: complex, target: float, most: int) -> int:
     """Return the odd count at which the odd counts' probabilities add up to `target`.
 
     If they do not reach it by `most`, the result is `most` + 1, which rejects the trial.
+
+    `target` is a uniform number times `_odd_bound`, so each odd count comes with its probability
+    over that bound.
     """
     log_norm = c.real**2 / (1 - squeezing) + c.imag**2 / (1 + squeezing)
+    # The amplitudes start from 1/√Z, so that their squares are probabilities.
     previous, current = 0j, (1 - squeezing**2) ** 0.25 * math.exp(-log_norm / 2) + 0j
     for count in range(1, most + 1):
         roots = math.sqrt(count - 1), math.sqrt(count)
@@ -192,7 +237,12 @@ def _draw_odd(squeezing: float, c: complex, target: float, most: int) -> int:
 
 @helper
 def _draw_given_total(law: Law, uniforms: Array, counts: Array, left: int) -> None:
-    """Draw the inputs' counts one after another, given that they add up to `left`."""
+    """Draw the inputs' counts one after another, given that they add up to `left`.
+
+    An input holds k with a weight that is its own chance of k, times the chance that the later
+    inputs hold left − k. The first loop sums those weights, and the second finds where a uniform
+    share of the sum is used up. If rounding leaves some over, the last possible count is taken.
+    """
     for mode in range(len(counts)):
         single, others, total = law.single[mode], law.remaining[mode + 1], 0.0
         for count in range(left + 1):
@@ -215,7 +265,9 @@ def _add_noise(law: Law, normals: Array, loops: Array, first: int, last: int) ->
     out = loops[first:last]
     for index in range(len(out)):
         out[index] = law.loops[first + index]
-    whole = len(law.noise) & -4  # four axes at a time spare most loads and stores
+    # An axis is a row of the noise. Four axes at a time spare most loads and stores, and `& -4`
+    # rounds their number down to a multiple of 4.
+    whole = len(law.noise) & -4
     for axis in range(0, whole, 4):
         a, b = law.noise[axis, first:last], law.noise[axis + 1, first:last]
         c, d = law.noise[axis + 2, first:last], law.noise[axis + 3, first:last]
@@ -232,7 +284,11 @@ def _add_noise(law: Law, normals: Array, loops: Array, first: int, last: int) ->
 def _amplify(
     law: Law, key: Array, shot: int, trial: int, counts: Array, added: Array, uniforms: Array
 ) -> int:
-    """Draw how many photons each amplifier adds to these counts, and return their sum."""
+    """Draw how many photons each amplifier adds to these counts, and return their sum.
+
+    `added` first collects each amplifier's tickets for `_draw_added`, and then takes the result.
+    `uniforms` is room for a number for each amplifier.
+    """
     for amplifier in range(len(added)):
         added[amplifier] = law.widths[amplifier]
     for mode in range(len(counts)):
@@ -254,6 +310,9 @@ def _try_shot(
 
     `scratch` holds a uniform number for each input, one for the acceptance and one for each
     amplifier, then the normal numbers, and last two uniform numbers for `_favour_odd`.
+
+    `key`, `shot` and `trial` select the random numbers, and COUNTS, NOISE and ADDED name
+    independent sequences of them (`_core/random.py`). Here `modes` is the number of inputs.
     """
     counts, added = drawn.counts[row], drawn.added[row]
     modes, rank, loops = len(counts), len(law.noise), drawn.loops[min(row, len(drawn.loops) - 1)]
@@ -264,6 +323,7 @@ def _try_shot(
         # `Inputs.is_direct`). Its photons are already drawn, and the inputs hold the rest.
         _draw_given_total(law, uniforms, counts, law.most - (added[0] if len(added) else 0))
         return True
+    # `odd_mode` is the input that is made to hold an odd count, or −1 if there is none.
     total, odd_counts, odd_mode = 0, 0, -1
     if rank:
         fill_normal(normals, key, shot, trial, NOISE)
@@ -291,6 +351,7 @@ def _try_shot(
     # never both reject: an odd count is forced only for a fixed total, where tilt⁰ = 1.
     if odd_mode >= 0 and uniforms[modes] * odd_counts >= 1:
         return False
+    # The tilt has weighed this total by tilt^total, and this test makes that tilt^most for all.
     if law.tilt < 1 and uniforms[modes] >= law.tilt ** float(law.most - total):
         return False
     if rank:
@@ -324,6 +385,9 @@ def draw(
 
     `added` is filled in, unless the law has tables for a fixed total, which take it as given.
     `work` is the estimate for the whole batch, and decides how many threads are worth using.
+
+    Row i is attempt `attempts[i]` at the shot `shots[i]`, and `added` is shots × amplifiers. The
+    loops of the result are complex numbers, and not pairs of reals.
     """
     modes, rank = len(law.squeezing), len(law.noise)
     loops = np.empty((len(shots), len(law.loops))) if rank else law.loops[None].copy()
@@ -331,7 +395,7 @@ def draw(
 
     def take_rows(_: int, counter: Array) -> None:
         # The layout is that of `_try_shot`. Of the 4, one number is for the acceptance and two are
-        # for `_favour_odd`. The last is spare, since normal numbers are made in pairs.
+        # for `_favour_odd`. The fourth is a spare normal number, since those are made in pairs.
         scratch = np.empty(modes + len(law.d) + 4 + rank)
         _draw_rows(law, (key, shots, attempts), drawn, scratch, counter)
 

@@ -2,6 +2,12 @@
 
 `method.py` describes the halves, and defines input, group, loops and amplifier. Throughout, row i
 is attempt `numbers[i]` at the shot `shots[i]`.
+
+In short, the *inputs* are the modes in which the state's counts are easy to draw. A *group* is a
+set of coupled output modes, in which the photons of its inputs have to be placed. The *loops*
+displace the state, and are called c in the inputs and γ in the outputs. *Amplifiers* add further
+photons, which need no hafnian. A *collision* is two photons in one mode or detector, which the
+option `collision_free` forbids.
 """
 
 from collections.abc import Iterator
@@ -40,6 +46,7 @@ class FirstHalves:
     viable: Array  # False where a condition is already sure to fail
 
     def part(self, rows: slice) -> "FirstHalves":
+        """Return these rows. A pure state's one row of loops serves all shots, and is kept."""
         counts, added, loops = self.drawn
         drawn = Drawn(counts[rows], added[rows], loops[rows] if len(loops) > 1 else loops)
         sums = self.group_totals[rows], self.totals[rows], self.viable[rows]
@@ -47,20 +54,28 @@ class FirstHalves:
 
 
 class Drawing:
-    """Draws attempts at shots: `foresee` makes their first halves, and `attempt` the whole."""
+    """Draws attempts at shots: `foresee` makes their first halves, and `attempt` the whole.
+
+    The planner uses `foresee` to learn the shots' sizes before the costly work. `inputs` draws the
+    first halves, `groups` place the photons, and `key` is the key of the run's random numbers.
+    """
 
     def __init__(self, inputs: Inputs, groups: list[Group], options: Options, key: Array) -> None:
         self.state, self.inputs, self.groups = inputs.state, inputs, groups
         self.options, self.key = options, key
-        # Photons that share a mode need not share a detector.
+        # An attempt can be given up at the first collision in a mode, unless the routes `spread` a
+        # mode's photons over several detectors. Photons that share a mode then need not share a
+        # detector.
         self.stops_at_collisions = options.collision_free and not self.state.routes.spreads
         # The first attempts that were foreseen last. `attempt` takes them over.
         self.foreseen: FirstHalves | None = None
-        # A mode that is coupled to no other is its own input, so it needs no hafnian.
+        # A mode that is coupled to no other is its own input, so it needs no hafnian. `lone` marks
+        # those among all inputs, of which `homes` has one entry for each.
         self.lone = np.ones(len(self.inputs.mixture.inputs.homes), dtype=bool)
         for group in self.groups:
             self.lone[group.inputs] = False
-        # A fixed total that all belongs to one group is known without the inputs' counts.
+        # A fixed total that all belongs to one group is known without the inputs' counts. `photons`
+        # is that total, and `is_direct` says that the amplifier's part of it can be drawn first.
         self.totals_need_no_counts = self.inputs.photons == 0 or (
             self.inputs.is_direct and len(self.groups) == 1 and not self.lone.any()
         )
@@ -82,11 +97,15 @@ class Drawing:
             first = shots[0] - foreseen.shots[0]
             if 0 <= first <= len(foreseen.shots) - len(shots):
                 return self._finish(backend, foreseen.part(slice(first, first + len(shots))), zeros)
+        # The inputs' counts are left out if neither the totals nor the placing need them.
         skips = self.totals_need_no_counts and not any(each.needs_inputs for each in self.groups)
         return self._finish(backend, self._begin(shots, numbers, skips), zeros)
 
     def foresee(self, shots: Array) -> FirstHalves:
-        """Begin the first attempt at each of these shots, and keep that for `attempt`."""
+        """Begin the first attempt at each of these shots, and keep that for `attempt`.
+
+        Halves without the inputs' counts are not kept, since a group may need those.
+        """
         halves = self._begin(shots, np.zeros_like(shots), self.totals_need_no_counts)
         self.foreseen = None if self.totals_need_no_counts else halves
         return halves
@@ -109,6 +128,8 @@ class Drawing:
                 group_totals[:, index] = drawn.counts[:, group.inputs].sum(axis=1)
             others = drawn.counts[:, self.lone].sum(axis=1) + drawn.added.sum(axis=1)
             totals = group_totals.sum(axis=1) + others
+        # An attempt is hopeless with fewer photons than a herald or the wanted clicks need. Without
+        # collisions, it is so too with more photons than detectors, or than modes to hold them.
         viable = totals >= self.options.measurement.least_photons
         if self.options.collision_free:
             viable &= totals <= self.state.detectors
@@ -130,8 +151,11 @@ class Drawing:
             # A lone input's count is that of the mode in which it lies, which `homes` names.
             patterns[:, self.inputs.mixture.inputs.homes[self.lone]] = counts[:, self.lone]
         for index in range(len(self.groups)):
+            # An attempt that has been given up counts as having no photons, and so is not placed.
             totals = halves.group_totals[:, index] * viable
             for parts in _in_portions(totals):
+                # This lets a GPU run the batches together. Their results exist only after the
+                # block.
                 with backend.gathering() as gathering:
                     batches = [self._place(gathering, halves, rows, index) for rows in parts]
                 for rows, batch in zip(parts, batches, strict=True):
@@ -145,6 +169,7 @@ class Drawing:
         """Have the photons of group `index` placed, in rows that have equally many of them."""
         group, total = self.groups[index], int(halves.group_totals[rows[0], index])
         identities = self.key, halves.shots[rows], halves.numbers[rows]
+        # The stream is a recipe for the random numbers, of which each group has its own sequence.
         stream = Stream(*identities, random.PLACEMENT + index, group.random_numbers(total))
         counts = c = gamma = np.zeros((1, 0))
         if group.needs_inputs:
@@ -152,6 +177,7 @@ class Drawing:
             counts, loops = counts[rows, group.inputs], loops[rows] if len(loops) > 1 else loops
             # A row of `loops` has c for every input, and then γ for every output.
             c, gamma = loops[:, : len(self.lone)][:, group.inputs], loops[:, len(self.lone) :]
+            # A group of all modes takes γ as it is, which spares a copy.
             gamma = gamma if len(group.modes) == self.state.modes else gamma[:, group.modes]
         shots = GroupShots(total, stream, counts, c, gamma, self.stops_at_collisions, self.threads)
         return group.place(backend, shots)
@@ -160,6 +186,9 @@ class Drawing:
         """Add the photons that a batch has placed in group `index` to these rows of the patterns.
 
         Return which rows were not stopped by a collision, that is, by two photons in one mode.
+
+        Each row has `total` photons. A shot that the arithmetic has failed stops the run, since
+        drawing it again would bias the samples.
         """
         if (batch.status == OUT_OF_RANGE).any():
             advice = f"use a lower {named('max_photons')}"
@@ -177,7 +206,11 @@ class Drawing:
 
 
 def _in_portions(totals: Array) -> Iterator[list[Array]]:
-    """Sort the rows by their totals, and yield as many sets of rows as may be placed at once."""
+    """Sort the rows by their totals, and yield as many sets of rows as may be placed at once.
+
+    The rows of one set all have the same total, as a batch needs, and those with no photons are
+    left out. Each list that is yielded holds at most about _PHOTONS_AT_ONCE photons.
+    """
     portion: list[Array] = []
     photons = 0
     for total in positive_values(totals):

@@ -2,6 +2,11 @@
 
 Given their totals, the groups are independent, so each group's photons are placed on their own.
 Work is time, in the unit that `_methods/sizes.py` defines.
+
+A group's *inputs* are the modes in which the state is a product, and the *loops* are the terms that
+displace it (`method.py`). A *back end* is the CPU or GPU that runs a *task*, such as a hafnian. A
+`Batch` holds its shots, with the mode of each photon in `vertices`. The planner sees a group as a
+`Stage`, whose size is its number of photons, and `_methods/sizes.py` states those contracts.
 """
 
 from abc import abstractmethod
@@ -40,7 +45,11 @@ class GroupShots:
         return random.uniforms(stream.key, stream.shots, stream.attempts, stream.purpose, count)
 
     def placed(self, positions: Array) -> Batch:
-        """Wrap the modes that the host has drawn in a batch, and mark forbidden collisions."""
+        """Wrap the modes that the host has drawn in a batch, and mark forbidden collisions.
+
+        `positions` is shots × photons. A collision is two photons in one mode, which sorting makes
+        neighbours.
+        """
         batch = Batch.placed(positions)
         if self.collision_free:
             batch.status[(np.diff(np.sort(positions)) == 0).any(axis=1)] = COLLIDED
@@ -62,7 +71,7 @@ class Group(Stage):
         """Draw the photons' modes, as indices into `modes`.
 
         They are the first `total` vertices in each row of the batch that is returned. The back end
-        may be `gathering`, so this must not read the results of a program.
+        may be `gathering` tasks to run them together later, so this must not read their results.
         """
 
     def random_numbers(self, total: int) -> int:
@@ -74,7 +83,11 @@ class Group(Stage):
         """Estimate the work of placing one shot's photons."""
 
     def price(self, size: int) -> float:
-        """Add to `work` what the host spends on each photon, which is an empirical weight."""
+        """Return `work`, plus an empirical 100 for what the host spends on each photon.
+
+        `limit` is the largest size that can be drawn. All larger ones get one price, which is only
+        a lower bound.
+        """
         if not size:
             return 0.0
         return self.work(min(size, self.limit)) + 100 * min(size, self.limit + 1)
@@ -95,9 +108,11 @@ class TaskGroup(Group):
         return self.task(total).work
 
     def footprint(self, backend: Bounded, total: int) -> int:
+        """Return the bytes that this back end needs for one shot of this total."""
         return backend.footprint(self.task(total))
 
     def objection(self, backend: Bounded, total: int, room: int) -> str:
+        """Say why this total cannot be placed in `room` bytes, or return "" if it can."""
         return backend.objection(self.task(total), room)
 
 
@@ -108,6 +123,10 @@ def coupled_groups(
 
     The groups of the plain mixture and of the latest tilted one are kept with the state, and so are
     the back ends' copies of their matrices.
+
+    `mixture` is the state as a mixture of pure states, perhaps *tilted* to make a wanted total
+    likely (`inputs.py`). So the cache has two slots for each kind of group, which the last entry of
+    the slot's name tells apart. A slot is filled again if it was made for another mixture.
     """
 
     def groups() -> list[Group]:

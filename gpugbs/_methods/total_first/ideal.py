@@ -2,6 +2,9 @@
 
 An ideal state has equal squeezing in all inputs of a unitary U. Given its total, a pattern's
 probability depends only on W = U·Uᵀ, so these methods need neither U nor the inputs' counts.
+
+Such a state is exp(a†Ba†/2)|0⟩ with B = λ·W, where λ = tanh r. A *group* is a set of modes that B
+couples, and its *task* is what a CPU or GPU runs to place its photons (`group.py`).
 """
 
 from functools import cached_property
@@ -20,6 +23,7 @@ class IdealGroup(TaskGroup):
     """A group whose task draws photons from the matrix W alone."""
 
     def __init__(self, mixture: Mixture, index: int) -> None:
+        """Take the coupled group number `index`: its modes, its part of B and its inputs."""
         self.modes, self._coupling = mixture.coupled[index]
         self.inputs = mixture.inputs.groups[index]
 
@@ -27,10 +31,12 @@ class IdealGroup(TaskGroup):
     def graph(self) -> Graph:
         """The symmetric unitary W = B/λ, where λ is the squeezing that all inputs share."""
         w = self._coupling.matrix / self._coupling.common_value
+        # The leading axis says that all shots share W, and every row of W is an output mode.
         return Graph(w[None], outputs=len(self.modes), unitary=True)
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         """Have the back end draw every photon's mode, as `Group.place` in `group.py` describes."""
+        # The batch starts with no photon placed, and `stream` gives it its random numbers.
         batch = Batch.unplaced(shots.stream, shots.collision_free)
         backend.execute(self.task(shots.total), self.graph, batch)
         return batch
@@ -47,6 +53,7 @@ class IdealMethod(TotalFirst):
 
     @classmethod
     def refusal(cls, state: State, options: Options) -> str | None:
+        """Return why the method does not take this run, as words to follow its name, or None."""
         if state.inner.ideal is None:
             return (
                 "needs an ideal state: equal squeezing in every input, no displacement, and no "
@@ -57,4 +64,6 @@ class IdealMethod(TotalFirst):
     def make_groups(self) -> list[Group]:
         """Return an object of the class `group` for each set of coupled modes."""
         inner = self.inputs.inner
-        return coupled_groups(inner, inner.mixture, self.group)  # a tilt would not change W
+        # A condition on the total reweights each photon by a *tilt* (`inputs.py`). That would scale
+        # B and leave W alone, so the untilted mixture serves every run.
+        return coupled_groups(inner, inner.mixture, self.group)

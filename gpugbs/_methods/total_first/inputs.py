@@ -1,6 +1,11 @@
 """Draw the first half of every shot: its inputs' counts, under the conditions on the total.
 
 `method.py` defines the inputs, their loops and the amplifiers.
+
+In short, a `Mixture` is the state as random pure states, each of which is a product over its
+*input* modes. Its `inputs` has their squeezing λ as `values`, the means of their *loops* c, which
+displace them, and the `noise` that each normal number adds to those. An *amplifier* of gain
+1/(1 − d) adds photons by a classical process. `state.totals` is the distribution of the total.
 """
 
 import math
@@ -20,9 +25,11 @@ from gpugbs._states.mixture import Mixture
 from gpugbs._states.state import State
 
 RAREST_TOTAL = 1e-6  # a mixed state's total is drawn again until it fits, so it must be this likely
-# No tilt makes odd totals typical of a state that holds mostly pairs. Below this chance, one input
-# is made to hold an odd count instead.
+# No tilt makes odd totals typical of a state that holds mostly pairs. If they have less than this
+# chance, one input is made to hold an odd count instead (`counts.py`). Both ways are exact, so the
+# value, which is chosen, affects the time and not the distribution.
 _RARELY_ODD = 0.05
+# This stands for no cap on the total, and leaves room for sums in 64 bits.
 _NO_LIMIT = 2**62
 
 
@@ -38,10 +45,16 @@ class Inputs:
     """
 
     def __init__(self, state: State, options: Options, uses_amplifiers: bool = True) -> None:
+        """Tilt the state for the options' total, and refuse a total that would still be too rare.
+
+        `photons` is the fixed total, and `most` the largest total that is allowed. Either is None
+        if the options do not set it. Without `uses_amplifiers`, the state is taken as a whole.
+        """
         self.photons, self.most, self.tilt = options.photons, options.measurement.most_photons, 1.0
         self.state, self.acceptance = state, 1.0
         if self.most == 0:
             self.photons = 0
+        # A fixed total becomes the tilted mean. So does a cap, but only if it is below the mean.
         if self.most and (self.photons or self.most < state.totals.mean()):
             self.tilt = state.totals.tilt_for(self.most)
         self._prepare(uses_amplifiers)
@@ -50,11 +63,14 @@ class Inputs:
             tilted = state.totals.tilted(self.tilt)
             self.acceptance = math.exp(tilted.log_probabilities(self.photons)[-1])
             if self.photons % 2 and tilted.odd_chance() < _RARELY_ODD:
+                # The odd photon could come from an amplifier. With none split off, an odd total is
+                # sure to have an input with an odd count.
                 self._prepare(uses_amplifiers=False)
                 inputs = self.mixture.inputs
                 self._odd_weights = counts.odd_weights(inputs.values, inputs.loops, inputs.noise)
                 # Forcing an odd count divides the chance of the total by the mean of
-                # `counts._odd_bound`, summed over the inputs.
+                # `counts._odd_bound`, summed over the inputs. That is twice the sum of the weights,
+                # and `or 1` guards against a sum of 0.
                 self.acceptance /= 2 * float(self._odd_weights.sum()) or 1
             if self.acceptance < RAREST_TOTAL:
                 chance = math.exp(state.totals.log_probabilities(self.photons)[-1])
@@ -68,11 +84,16 @@ class Inputs:
         state = self.state
         self.inner = state.inner if uses_amplifiers else state
         self.untilted = state.amplifiers if uses_amplifiers else Amplifiers.none(state.modes)
+        # Tilting the photons that leave the amplifiers changes their gains, and leaves the `tilts`
+        # for each mode of the inner state.
         self.amplifiers, tilts = self.untilted.tilted(self.tilt)
         self.mixture = _tilted(self.inner, tilts)
-        # This is the amplifier behind each input, or a negative number if there is none.
+        # This is the amplifier behind each input, or a negative number if there is none. `homes`
+        # names a mode of each input's group, whose modes all share one amplifier.
         self._behind = self.amplifiers.index[self.mixture.inputs.homes]
-        # Whether the inner total can be drawn given the whole, and the counts given that.
+        # This says whether the inner total can be drawn given the whole, and the counts given that.
+        # It needs a fixed total, a pure inner state, and either no amplifier or the one of index 0
+        # behind all inputs.
         self.is_direct = (
             bool(self.photons)
             and self.mixture.is_pure
@@ -88,7 +109,9 @@ class Inputs:
         """
         inputs, rank = self.mixture.inputs.noise.shape
         photons = self.state.totals.mean(self.tilt)
-        if not self.mixture.inputs.values.any():  # Poisson counts
+        # Drawing a count takes a step for each photon. But without squeezing the counts are
+        # Poissonian, and a bright one takes only √mean steps, or √(photons·inputs) for all inputs.
+        if not self.mixture.inputs.values.any():
             photons = min(photons, math.sqrt(photons * inputs))
         trial = inputs * (80 + rank) + 100 * (rank + len(self.amplifiers)) + 50 * photons
         output_loops = self.state.modes * rank if self.mixture.coupled else 0
@@ -105,6 +128,8 @@ class Inputs:
                 raise ValueError(
                     f"{setting('photons', self.photons)} is impossible: its probability is 0"
                 )
+        # The outputs' loops γ are needed only to place photons in coupled modes. The `view`s turn
+        # complex numbers into pairs of reals.
         outputs = slice(None) if mixture.coupled else slice(0)
         noise = np.vstack([inputs.noise, mixture.noise[outputs]])
         return counts.Law(
@@ -127,6 +152,9 @@ class Inputs:
         """Return the cumulative weights of the total before the one amplifier.
 
         They are conditioned on the fixed total behind it.
+
+        By Bayes's rule, the inner total n has the weight P(n)·P(`photons` leave, given that n
+        enter).
         """
         assert self.photons is not None
         logs = self.mixture.totals().log_probabilities(self.photons)
@@ -143,6 +171,8 @@ class Inputs:
         if self.is_direct and self.amplifiers:
             weights = self._inner_totals
             targets = weights[-1] * random.uniforms(key, shots, attempts, random.INNER_TOTAL, 1)
+            # The search draws the inner total, and the amplifier adds the rest of the fixed total,
+            # which is len(weights) − 1.
             added[:] = len(weights) - 1 - weights.searchsorted(targets, side="right")
         return added
 
@@ -153,7 +183,10 @@ class Inputs:
 
 
 def _tilted(state: State, tilts: Array) -> Mixture:
-    """Return the state's tilted mixture. The latest is kept with the state."""
+    """Return the mixture in which each photon of mode i has the weight tilts[i].
+
+    The latest is kept with the state, under the bytes of its tilts.
+    """
     if (tilts == 1).all():
         return state.mixture
     return state.cache.get("tilted mixture", lambda: state.mixture.tilted(tilts), tilts.tobytes())
@@ -163,6 +196,10 @@ def _count_tables(squeezing: Array, c: Array, photons: int) -> tuple[Array, Arra
     """Return the tables `single` and `remaining` of `counts.Law`, up to `photons`.
 
     They hold each input's distribution, and the running convolutions of those from the last input.
+
+    single[j, k] is the chance that input j, with its squeezing and its loop c, holds k photons.
+    remaining[j, k] is the chance that the inputs from j on hold k together, and its last row is for
+    no inputs. Only ratios within a row are used, so each row is scaled to stay in range.
     """
     single = np.abs(input_amplitudes(squeezing, c, photons)) ** 2
     remaining = np.zeros((len(c) + 1, photons + 1))

@@ -14,13 +14,15 @@ normally distributed *loops* γ. With B = U·diag(λ)·Uᵀ, each of those is a 
 `drawing.py` joins the halves. Since the first half is cheap, `sizes.py` can tell the planner each
 shot's size before the long work. See docs/methods.md for the proofs.
 
-Under `photons`, the state is first tilted (`inputs.py`). No tilt makes odd totals typical of a
-state that holds mostly pairs. There one input is made to hold an odd count, and a shot with k odd
-inputs is kept with the chance 1/k. Under `max_photons=N`, a total n is kept with the chance
-t^(N−n), which undoes the tilt t.
+The option `photons` fixes the total. The state is then first *tilted*, which weighs n photons by tⁿ
+so that this total becomes typical (`inputs.py`). No tilt makes odd totals typical of a state that
+holds mostly pairs. There one input is made to hold an odd count, and a shot with k odd inputs is
+kept with the chance 1/k. Under `max_photons=N`, a total n is kept with the chance t^(N−n), which
+undoes the tilt t.
 
 A hafnian with loops can cancel by up to a digit for every ten photons that share modes. So from 26
-photons on, each draw confirms the amplitude that the last one left (`_backends/tasks/program.py`).
+photons on, the step that places a photon also computes the amplitude that the last such step left,
+in a second way, and stops the run if the two differ (`_backends/tasks/program.py`).
 """
 
 from abc import abstractmethod
@@ -44,7 +46,8 @@ from gpugbs._states.state import State
 class TotalFirst(Method):
     """A subclass says only how a given number of photons is placed in a group of modes.
 
-    A `strategy` overrules the choice of `few_inputs/cheapest.py`, in the methods that use it.
+    A group with few inputs can have its photons placed without hafnians, and some methods let
+    `few_inputs/cheapest.py` choose the cheapest way. A `strategy` names one, and overrules that.
 
     `Method` in `_methods/method.py` states the contracts of the other members.
     """
@@ -59,6 +62,7 @@ class TotalFirst(Method):
     ) -> None:
         super().__init__(state, options, seed)
         self.inputs, self.strategy = Inputs(state, options, self.uses_amplifiers), strategy
+        # With a total that is fixed at 0, there is nothing to place.
         groups = [] if self.inputs.photons == 0 else self.make_groups()
         self.drawing = Drawing(self.inputs, groups, options, self.key)
 
@@ -67,21 +71,28 @@ class TotalFirst(Method):
         """Return the objects that place photons, one for each group of coupled modes."""
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
+        """Make attempt `numbers[i]` at each `shots[i]`. Return the counts, and which are valid."""
         zeros = np.zeros((len(shots), self.state.modes), dtype=np.int32)
         return self.attempt_into(zeros, backend, shots, numbers)
 
     def attempt_into(
         self, zeros: Array, backend: Bounded, shots: Array, numbers: Array
     ) -> tuple[Array, Array]:
+        """Do as `attempt`, but write the counts straight into `zeros`, which is shots × modes."""
         return self.drawing.attempt(zeros, backend, shots, numbers)
 
     @cached_property
     def sizes(self) -> GroupSizes:
+        """The model of the shots' work and memory, which the planner reads."""
         return GroupSizes(self.drawing)
 
     def explanation(self) -> str:
+        """Return a clause that tells the user how this state is sampled."""
         if not self.drawing.groups:
             return "no modes are coupled, so every count is drawn directly"
+        # Name the strategy of every size from 1 to a group's `limit` that more than one shot in a
+        # million has. `chances[n]` is the chance of n photons, and `dict.fromkeys` drops the
+        # repeats.
         strategies = [
             group.strategy(size)
             for group, chances in zip(self.drawing.groups, self.sizes.chances, strict=True)
@@ -90,5 +101,7 @@ class TotalFirst(Method):
         placing = " or ".join(dict.fromkeys(strategies or ["hafnians"]))
         if not self.inputs.amplifiers:
             return f"photons are placed by {placing}"
+        # `inner` is the state before the amplifiers, so this is the share of the light that is
+        # placed.
         share = self.inputs.inner.totals.mean() / self.state.totals.mean()
         return f"an amplifier adds {1 - share:.0%} of the light, and {placing} place the rest"

@@ -2,6 +2,10 @@
 
 `method.py` defines group and amplifier. `_methods/sizes.py` defines work and stage, and states the
 contracts of the methods here. The factors of work and of bytes are empirical weights.
+
+In short, a *group* is a set of coupled modes, and is fed by its own *inputs*. An *amplifier* adds
+photons that need no placing, and `inner` is the state before it. `Inputs` (`inputs.py`) has the
+fixed total as `photons` and the largest allowed total as `most`, or None for either.
 """
 
 from bisect import bisect
@@ -40,15 +44,23 @@ class _Source:
         """
         if is_fixed and most is not None and not self.d:
             # With no amplifier, the fixed total is the source's own, so that size is certain.
+            # `np.eye` makes a row of zeros that ends in a 1.
             return np.eye(1, min(most, beyond) + 1, min(most, beyond))[0]
+        # A cap is ignored if it is at least `beyond`, or with an amplifier if it is so large that
+        # the sums below would take too long. That can only overstate the sizes.
         if most is None or (not is_fixed and most >= (MAX_FIXED_TOTAL if self.d else beyond)):
             return self.totals.distribution(beyond)
+        # By Bayes's rule, n photons before the amplifier have the weight P(n) times the chance that
+        # the total then meets the condition. `log_chances_of_total` gives log P(total is N, given
+        # n), where N is `most`, and m below is `modes`.
         logs = self.totals.log_probabilities(most)
         if is_fixed:
             logs += log_chances_of_total(self.d, self.modes, np.arange(most + 1), most)
         elif self.d:
             # The total is at most N just if N + m trials hold n + m or more successes, each of
-            # chance 1 − d. These are the chances of exactly so many.
+            # chance 1 − d. `steps` has the chances of exactly so many, which are (N + m)/(n + m)
+            # times those of the total N. Summing them from the top gives the chances of so many or
+            # more.
             steps = log_chances_of_total(self.d, self.modes, np.arange(most + 1), most)
             steps += np.log((most + self.modes) / (np.arange(most + 1) + self.modes))
             logs += np.logaddexp.accumulate(steps[::-1])[::-1]
@@ -62,6 +74,9 @@ class GroupSizes(Foreseeable):
     In `chances`, the entry after the groups' largest `limit` stands for all larger sizes. Unless
     they are exact, a group is taken to hold all photons of its source. A short run never asks for
     them, so they are found on demand.
+
+    `chances[g][n]` is the chance that group g has n photons, and a group's `limit` is the most that
+    it can place. Its *source* is the independent part of the light that contains it.
     """
 
     stages: list[Group]
@@ -73,21 +88,29 @@ class GroupSizes(Foreseeable):
 
     @property
     def row_bytes(self) -> int:
+        """The host's bytes for one attempt, which in a mixed state has its own displacement."""
         return (24 if self._inputs.mixture.is_pure else 200) * self.modes + 800
 
     def foresee(self, shots: Array) -> tuple[Array, Array]:
+        """Return the first attempts' totals, and their sizes as shots × groups.
+
+        An attempt that is not `viable` is sure to be rejected, so its sizes are given as 0.
+        """
         halves = self._drawing.foresee(shots)
         return halves.totals, halves.group_totals * halves.viable[:, None]
 
     @cached_property
     def chances(self) -> list[Array]:
+        """For each group, the distribution of its number of photons in one attempt."""
         drawing, inputs = self._drawing, self._inputs
-        # They are kept with the state, since `auto` asks for them in every call.
+        # They are kept with the state, since the choice of a method by `auto` asks for them in
+        # every call. The key holds the conditions and the groups for which they were made.
         key = inputs.photons, inputs.most, [(group.inputs, group.limit) for group in self.stages]
         chances = inputs.inner.cache.get("sizes", lambda: self._given(inputs.most), key)
         if not drawing.options.collision_free:
             return chances
-        # An attempt with more photons than places for them is turned down at no cost.
+        # An attempt with more photons than places for them is turned down at no cost. The places
+        # are the group's modes, or all detectors if a mode's photons can spread over several.
         places = [
             len(group.modes) if drawing.stops_at_collisions else drawing.state.detectors
             for group in self.stages
@@ -101,6 +124,7 @@ class GroupSizes(Foreseeable):
         That holds if one group has all inputs, or if the total is free and no group shares its
         source.
         """
+        # `lit` is the number of inputs, and `group.inputs` is a slice of them.
         lit = len(self._inputs.mixture.inputs.values)
         if all(len(range(lit)[group.inputs]) == lit for group in self.stages):
             return True
@@ -108,6 +132,7 @@ class GroupSizes(Foreseeable):
 
     @cached_property
     def _sources(self) -> list[tuple[_Source, bool]]:
+        """The result of `_source` for each group. Very many groups all share the whole light."""
         if len(self.stages) > _MOST_GROUPS:
             return [(_Source(self._inputs.inner.totals), False)] * len(self.stages)
         return list(map(self._source, self.stages))
@@ -115,6 +140,8 @@ class GroupSizes(Foreseeable):
     def _source(self, group: Group) -> tuple[_Source, bool]:
         """Return the light that contains a group, and whether it contains nothing else."""
         inner, amplifiers, mode = self._inputs.inner, self._inputs.untilted, group.modes[0]
+        # The groups of a pure state are independent. In a mixed state, the random displacement can
+        # correlate several, so the source is the independent `part` that has the group's modes.
         if inner.is_pure:
             totals, is_own = inner.mixture.totals(group.inputs), True
         elif len(group.modes) == inner.modes:
@@ -124,24 +151,33 @@ class GroupSizes(Foreseeable):
             totals, is_own = part.totals, len(part.modes) == len(group.modes)
         if (index := amplifiers.index[mode]) == NO_AMPLIFIER:
             return _Source(totals), is_own
+        # An amplifier acts alike on each of its `widths` modes, so a group that is its own source
+        # takes only its own modes of it. `untilted` has the amplifiers as the state gives them.
         modes = amplifiers.widths[index] if not inner.is_pure else len(group.modes)
         return _Source(totals, amplifiers.d[index], modes), is_own
 
     def _given(self, most: int | None) -> list[Array]:
         """Return each group's distribution for this value of `photons` or `max_photons`."""
+        # Groups can share a source, whose distribution is then computed once.
         is_fixed, distinct = self._inputs.photons is not None, {each for each, _ in self._sources}
         beyond = max((group.limit for group in self.stages), default=0) + 1
         sizes = {source: source.sizes(most, is_fixed, beyond) for source in distinct}
         return [sizes[source] for source, _ in self._sources]
 
     def total_for(self, size: int, chance: float) -> int:
-        """Only amplifiers let the cap exceed `size`, since their photons are in no group."""
+        """Return the largest cap on the total under which a group exceeds `size` only rarely.
+
+        The groups' chances of that may add up to at most `chance`. Only amplifiers let the cap
+        exceed `size`, since their photons are in no group.
+        """
         if not any(source.d for source, _ in self._sources):
             return size
 
         def is_too_many(total: int) -> bool:
             return sum(chances[size + 1 :].sum() for chances in self._given(total)) > chance
 
+        # Double `top` until it is too many, or passes the run's own cap or the largest fixed total.
+        # `bisect` then counts the totals above `size` that are not too many, which all come first.
         ceiling = min(self._inputs.most or MAX_FIXED_TOTAL, MAX_FIXED_TOTAL)
         top = size + 1
         while top < ceiling and not is_too_many(top):

@@ -3,6 +3,9 @@
 In an amplifier of m modes that hold s₁ … s_m photons so far, the next photon goes to mode i with
 the probability (sᵢ + 1)/(m + Σs). So it draws one of m + Σs tickets: one for each mode, and one for
 each photon that is already there.
+
+An *amplifier* is the part of a mixed state's light that needs no hafnian (`_states/amplifiers.py`).
+How many photons each one adds has been drawn already (`counts.py`).
 """
 
 from typing import Any
@@ -26,6 +29,9 @@ def _add_rows(
     """
     (key, shots, attempts), (uniforms, urn) = identities, scratch
     for row in range(len(patterns)):
+        # Each added photon needs a uniform number, unless its amplifier has only one mode. The
+        # numbers are used from the last to the first, as `needed` counts down. URN names their
+        # sequence.
         pattern, needed, end = patterns[row], 0, 0
         for amplifier in range(len(widths)):
             needed += added[row, amplifier] * (widths[amplifier] > 1)
@@ -43,6 +49,8 @@ def _add_rows(
                     held += 1
             for _ in range(photons):
                 needed -= 1
+                # The first tickets are the modes, and the others the photons in the urn. The new
+                # photon goes to its ticket's mode, and joins the urn.
                 ticket = int(uniforms[needed] * (len(modes) + held))
                 urn[held] = modes[ticket] if ticket < len(modes) else urn[ticket - len(modes)]
                 pattern[urn[held]] += 1
@@ -55,7 +63,11 @@ def add_photons(
     """Add the amplifiers' photons to `patterns`, in place.
 
     `added` is shots × amplifiers. `identities` holds the key, and each row's shot and attempt.
+
+    `patterns` is shots × modes, and already holds the photons that enter the amplifiers. No shot
+    may end with more than `largest_total` photons, which sets the size of the scratch memory.
     """
+    # `index` has each mode's amplifier, so sorting by it lists one amplifier's modes after another.
     amplified = np.flatnonzero(amplifiers.index != NO_AMPLIFIER)
     members = amplified[amplifiers.index[amplified].argsort(kind="stable")]
     scratch = np.empty(largest_total), np.empty(largest_total, dtype=np.int64)

@@ -1,4 +1,10 @@
-"""The public `GaussianState`, which checks a user's arguments and wraps an internal `State`."""
+"""The public `GaussianState`, which checks a user's arguments and wraps an internal `State`.
+
+`State`, in `_states/state.py`, does the computing. The functions of `checks` return an argument in
+a clean form or refuse it, and `checks.brightness` refuses a state with too many photons. Those of
+`rounding` repair a matrix that is invalid only by its rounded decimals. `explains_memory_errors`
+turns a failed allocation into an error that says what happened.
+"""
 
 import itertools
 import os
@@ -24,7 +30,9 @@ from gpugbs._states.interferometers import Interferometer
 from gpugbs._states.sources import Setup, Sources, within_0_and_1
 from gpugbs._states.state import State
 
-_ANY_SQUEEZING = 0.5  # stands in for a strength that was not stated
+# This r stands in for a strength that was not stated. Its value is arbitrary, since such a state
+# answers only questions in which the strength drops out.
+_ANY_SQUEEZING = 0.5
 
 
 class GaussianState:
@@ -139,13 +147,19 @@ class GaussianState:
         amplitude = 0 if displacement is None else displacement
         amplitude = checks.one_each("displacement", amplitude, outputs, "outputs")
         with np.errstate(over="ignore"):
+            # This bounds the mean photon number. An overflow gives infinity, which is refused too.
             checks.brightness(np.sum(np.sinh(np.abs(r)) ** 2) + np.sum(np.abs(amplitude) ** 2))
 
         setup = Setup(sources, rounding.passive(transfer), eta, amplitude)
+        # `optics` holds the squeezers and their columns. `routing` is None unless the sources are
+        # partly distinguishable, when it takes their further modes to the detectors.
+        # `Interferometer` keeps the losses apart, so that probabilities keep their digits.
         optics, routing = sources.behind(setup.transfer, amplitude)
         if squeezing is not None:
             state = State(optics, routing=routing, made_from=Interferometer(setup))
             return cls._of(state, Recipe("interferometer", setup.arguments()), [setup])
+        # No strength was stated. It drops out at a fixed total only for pure, identical squeezers
+        # without loss or displacement. `optics` leaves out an input whose light is all lost.
         is_lossy = len(optics.squeezing) < inputs or not optics.is_lossless
         cause = sources.imperfection
         if not cause and amplitude.any():
@@ -200,9 +214,13 @@ class GaussianState:
                 f"{named('mean')} must have {size} entries, like cov, not shape {means.shape}"
             )
         with np.errstate(over="ignore"):
+            # This is the mean photon number plus ½ for each mode, which is close enough for a
+            # limit.
             checks.brightness((np.abs(matrix).trace() + np.sum(means**2)) / (2 * hbar))
         matrix, means = rounding.symmetric("cov", matrix, rounding.unit_of(hbar)), means.ravel()
         if order == "xpxp":
+            # `places` lists the even indices, which are the x, and then the odd ones, which are the
+            # p.
             places = np.arange(size).reshape(-1, 2).T.ravel()
             matrix, means = matrix[np.ix_(places, places)], means[places]
         recipe = Recipe("covariance", {"cov": matrix, "mean": means, "hbar": hbar})
@@ -245,6 +263,7 @@ class GaussianState:
             >>> twins.mean_counts().round(9)
             array([1., 1.])
         """
+        # A user who has a networkx graph has imported networkx, so it need not be imported here.
         networkx = sys.modules.get("networkx")
         if networkx is not None and isinstance(adjacency, networkx.Graph):
             adjacency = networkx.to_numpy_array(adjacency, dtype=complex)
@@ -290,6 +309,7 @@ class GaussianState:
         for each in inner:
             each.require_strength("combining it with others needs")
         checks.brightness(sum(each.single_modes.mean_counts().sum() for each in inner))
+        # The combination's sources are known only if those of every one of its states are.
         setups = [each._setups for each in states]
         known = itertools.chain(*setups) if all(setups) else ()
         recipe = Recipe("combined", {"count": len(states)}, tuple(each._recipe for each in states))
@@ -441,6 +461,7 @@ class GaussianState:
             >>> twins.cumulants([[0, 1]], detector="threshold").round(9)
             array([0.25])
         """
+        # `DETECTOR.checked` accepts a name or a `Detector`, and `Readout` is its internal form.
         readout = Readout(DETECTOR.checked(detector))
         return exact_cumulants(self._stated(), readout, checked_tuples(modes, self.modes))
 
@@ -469,6 +490,7 @@ class GaussianState:
             raise ValueError(
                 "the state has internal modes, so no covariance matrix of its modes describes it"
             )
+        # With ħ = 2, the centre is half the mean, and the excess is (cov − I)/2.
         centre, excess = state.moments.centre, state.moments.excess
         return centre * np.sqrt(2 * hbar), hbar * (excess + np.eye(2 * self.modes) / 2)
 
@@ -502,7 +524,11 @@ def reduced(state: GaussianState, kept: Array) -> GaussianState:
 
 
 def setups_of(state: GaussianState) -> tuple[Setup, ...]:
-    """Return the sources and interferometers that a state was made from, if they are known."""
+    """Return the sources and interferometers that a state was made from, if they are known.
+
+    There is one `Setup` for each combined state. The tuple is empty if any of them came from a
+    covariance or a graph, or if the strength is unstated.
+    """
     return state._setups
 
 
@@ -532,7 +558,11 @@ def load_with_detector(path: str | os.PathLike[str]) -> tuple[GaussianState, Det
 
 
 def _made(recipe: Recipe) -> GaussianState:
-    """Make a state again, by the public functions that first made it."""
+    """Make a state again, by the public functions that first made it.
+
+    `recipe.parts` are the recipes of the states that were combined or reduced. The other kinds are
+    "interferometer", "covariance" and "graph", each of which names a constructor.
+    """
     parts = [_made(each) for each in recipe.parts]
     if recipe.kind == "combined":
         return GaussianState.combined(parts)

@@ -39,7 +39,7 @@ class Amplifiers:
     @property
     def d_by_mode(self) -> Array:
         """The d of each mode's amplifier, or 0 for a mode that has none."""
-        return np.append(self.d, 0.0)[self.index]
+        return np.append(self.d, 0.0)[self.index]  # NO_AMPLIFIER picks the appended 0
 
     def tilted(self, tilt: float) -> tuple["Amplifiers", Array]:
         """Reweight each photon that leaves the amplifiers by `tilt`.
@@ -48,18 +48,24 @@ class Amplifiers:
 
         To *tilt* is to multiply the probability of n photons by tiltⁿ. In the formula at the top of
         this file, that turns d into tilt·d. The factor that is left over for each of the n entering
-        photons is their tilt.
+        photons, tilt·(1 − d)/(1 − tilt·d), is their tilt.
         """
         d = self.d_by_mode
         return Amplifiers(self.index, tilt * self.d), tilt * ((1 - d) / (1 - tilt * d))
 
 
 def log_chances_of_total(d: float, modes: int, inner: Array, total: Array | int) -> Array:
-    """Return log P(`total` photons leave one amplifier, given that `inner` photons enter it)."""
+    """Return log P(`total` photons leave one amplifier, given that `inner` photons enter it).
+
+    The amplifier has the gain 1/(1 − d) and acts on so many `modes`. `inner` and `total` are
+    broadcast against each other. The result is −∞ where fewer photons would leave than enter.
+    """
     # In the formula at the top of this file, `added` is a, and `tickets` is n + m.
     added, tickets = total - inner, inner + modes
     if d == 0:
         return np.where(added == 0, 0.0, -np.inf)
+    # The running sum of these logarithms is the table of log k!. `some` is a with 0 in place of a
+    # negative value, so that it can index the table, and `ways` is the log of the binomial.
     log_factorials = np.append(0, np.log(np.arange(1, max(np.max(total), inner.max()) + modes)))
     log_factorials, some = log_factorials.cumsum(), np.maximum(added, 0)
     ways = log_factorials[some + tickets - 1] - log_factorials[some] - log_factorials[tickets - 1]

@@ -7,6 +7,9 @@ The entries of γ are called *loops*, since a loop hafnian has them on its diago
 B and C are kept apart because they can differ by many orders of magnitude. Dim light has C ~ |B|²,
 and nearly lossless light has a C of the size of its loss. A pattern with an odd total rests on C
 alone, so a matrix that holds their sum, as one of quadratures does, would round that pattern away.
+
+ρ(z, w) is ⟨0|exp(z·a)·ρ·exp(w·a†)|0⟩, with a variable z and a variable w for each mode. A bar means
+the complex conjugate, and ᴴ the conjugate transpose.
 """
 
 from collections.abc import Sequence
@@ -22,10 +25,11 @@ from gpugbs._states.interruptible import interruptible
 from gpugbs._states.linalg import components, is_narrow, orthonormal
 from gpugbs._states.moments import Moments
 
-# An entry is rounding noise if it is this small beside the terms of both of its modes.
+# An entry is rounding noise if it is this small beside the terms of both of its modes. This share
+# and the next are chosen as about 50 and 5 times the precision of a double.
 _NOISE = 1e-14
 _CANCELLED = 1e-15  # and so is a sum that is this small beside its own terms
-_BYTES = 96  # for each pair of modes: B, C, and the copies that are made on the way
+_BYTES = 96  # for each pair of modes: six complex numbers, for B, C and their passing copies
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class Bargmann:
         They are not the state's moments. `quadratures` defines A and b. The generating function of
         the counts needs A and b, and `Moments` already knows how to write them in either basis.
         """
+        # The arguments take the places of ⟨a†a⟩, ⟨aa⟩ and ⟨a⟩.
         return Moments(self.mixing.T, self.pairing, self.loops)
 
     @property
@@ -91,6 +96,9 @@ class Term(NamedTuple):
     """The matrix left·core·leftᵀ in B, or left·core·leftᴴ in C.
 
     `left` is None for the identity matrix. A `core` with one axis is a diagonal matrix.
+
+    `left` has the shape modes × k, and `core` is k × k. Each method is told by `is_hermitian`
+    whether the term belongs to C, and not to B.
     """
 
     left: Array | None
@@ -101,7 +109,12 @@ class Term(NamedTuple):
         return rows * self.core if self.core.ndim == 1 else rows @ self.core
 
     def block(self, modes: Array, is_hermitian: bool) -> tuple[Array, Array]:
-        """Return the entries among these modes, and the size of the terms on their diagonal."""
+        """Return the entries among these modes, and the size of the terms on their diagonal.
+
+        A mode's size is Σₖ |(left·core)[i, k]·left[i, k]|, which is its diagonal entry without any
+        cancellation. Without `left` nothing is summed here, so the sizes are 0, and `_tidied` takes
+        no entry for noise on their account.
+        """
         if self.left is None:
             return self.core[modes[:, None], modes], np.zeros(len(modes))
         weighted = self._weighted(rows := self.left[modes])
@@ -112,6 +125,7 @@ class Term(NamedTuple):
         """Multiply the matrix with a vector, without forming the matrix."""
         if self.left is None:
             return self.core @ vector
+        # `inner` is leftᴴ·vector or leftᵀ·vector. Conjugating the vector spares a copy of `left`.
         inner = (vector.conj() @ self.left).conj() if is_hermitian else vector @ self.left
         return self.left @ (self.core * inner if self.core.ndim == 1 else self.core @ inner)
 
@@ -134,7 +148,7 @@ class Factors:
     pairing: list[Term]  # their sum is B
     mixing: list[Term]  # their sum is C
     amplitude: Array  # ⟨a⟩
-    log_undisplaced_vacuum: float
+    log_undisplaced_vacuum: float  # log P(no photon), as it would be with ⟨a⟩ = 0
 
     @classmethod
     def traced(
@@ -145,6 +159,10 @@ class Factors:
         With F = links, D = lost and P = (I − D̄·D)⁻¹, that adds F·P·D̄·Fᵀ to B, and leaves
         C = F·P·Fᴴ. Nothing is subtracted, so the smallest loss keeps its digits. `log_vacuum`
         belongs to the pure state.
+
+        The lost modes may hold any number of photons, which multiplies the probability of the
+        vacuum by det(I − D̄·D)^(−1/2). `amplitude` is ⟨a⟩ of the modes that are kept, and
+        `log_vacuum` leaves that displacement out.
         """
         if not len(lost):
             return cls([pairing], [], amplitude, log_vacuum)
@@ -163,11 +181,17 @@ class Factors:
 
         I + X is the covariance of the Husimi function, and the vacuum's probability is its
         determinant to the power −1/2.
+
+        With a `basis`, of shape modes × k, the moments are those of the k modes that enter it.
         """
         n, m, modes = moments.normal, moments.anomalous, len(moments.amplitude)
+        # With n = ⟨a†a⟩ and m = ⟨aa⟩, X is [[nᵀ, m], [m̄, n]] and A is [[C, B], [B̄, C̄]]. Solving
+        # for the right half of X gives the right half of A.
         husimi = np.block([[n.T, m], [m.conj(), n]]) + np.eye(2 * modes)
         solved = interruptible(lambda q: np.linalg.solve(q, np.vstack([m, n])), husimi)
         pairing, mixing = solved[:modes], solved[modes:].conj()
+        # A pure state gets no term in C at all. In the terms below, the size of a mode is its
+        # largest entry in B, and its diagonal entry in C.
         is_pure = moments.is_purified or _is_only_noise(
             mixing, moments, is_turned=basis is not None
         )
@@ -237,7 +261,11 @@ class Factors:
         return Bargmann(matrices[0], matrices[1], self.loops[modes])
 
     def gathered(self) -> Bargmann:
-        """Return a form with the same total photon number, in as few modes as the light fills."""
+        """Return a form with the same total photon number, in as few modes as the light fills.
+
+        An interferometer does not change the total. `turn` is the one that takes the span of the
+        light to the first modes. It is not used if that span is no smaller than all modes.
+        """
         left = self.pairing[0].left
         if left is None or self.rank >= len(left):
             return self.at(np.arange(len(self.amplitude)))
@@ -246,18 +274,25 @@ class Factors:
             [Term(turn @ term.left, term.core) for term in terms]
             for terms in (self.pairing, self.mixing)
         )
+        # `at` does not read the vacuum's probability, so 0.0 stands in for it.
         return Factors(pairing, mixing, turn @ self.amplitude, 0.0).at(np.arange(len(turn)))
 
 
 class Expansion:
-    """The Bargmann form of a whole state, whose independent sources lie side by side."""
+    """The Bargmann form of a whole state, whose independent sources lie side by side.
+
+    A *source* here is the `Factors` of a run of consecutive modes, which are independent of all
+    others. Most states have one source, and a combination of states has one for each.
+    """
 
     def __init__(self, sources: Sequence[Factors]) -> None:
         self.sources = sources
+        # These are the first mode of each source, and then the number of all modes.
         self._starts = np.cumsum([0, *(len(each.amplitude) for each in sources)])
         self.modes = int(self._starts[-1])
         self.log_vacuum = sum(each.log_vacuum for each in sources)
         self.rank = sum(each.rank for each in sources)
+        # Without C and without a displacement, photons come in pairs, and every total is even.
         self.has_pairs_only = not any(each.mixing or each.amplitude.any() for each in sources)
         # A narrow state has so many modes that only those of a few patterns are multiplied out.
         self.is_narrow = is_narrow(self.rank, self.modes)
@@ -287,7 +322,11 @@ class Expansion:
 
 
 def products(first: Array, second: Array) -> Array:
-    """Return first·secondᵀ, with zeros for the sums that cancel down to their own rounding."""
+    """Return first·secondᵀ, with zeros for the sums that cancel down to their own rounding.
+
+    Such a sum is at most _CANCELLED times the sum of its terms' moduli. Exact zeros matter, since
+    they show which modes are independent and which patterns are impossible.
+    """
     sums = first @ second.T
     sums[np.abs(sums) <= _CANCELLED * (np.abs(first) @ np.abs(second).T)] = 0
     return sums
@@ -309,6 +348,9 @@ def _is_only_noise(mixing: Array, moments: Moments, is_turned: bool) -> bool:
 
     Loss gives a C without negative eigenvalues, whereas rounding gives both signs. Moments that
     were turned into another basis have lost the digits that could show a slight loss.
+
+    `mixing` is the C that was solved from `moments`, and `is_turned` says that they are in another
+    basis.
     """
     if not mixing.any():
         return True
@@ -317,6 +359,7 @@ def _is_only_noise(mixing: Array, moments: Moments, is_turned: bool) -> bool:
         return False
     if not moments.is_pure:
         return False
+    # A C whose diagonal is within the rounding of each mode's ⟨a†a⟩ needs no eigenvalues either.
     if is_turned or (mixing.diagonal().real <= _NOISE * moments.normal.diagonal().real).all():
         return True
     values = interruptible(np.linalg.eigvalsh, mixing)

@@ -25,6 +25,9 @@ class Cache:
         """Return the slot's value, after replacing it by `make()` unless it was made for this key.
 
         Threads that ask for one slot at once wait for the first, since a set-up may use all cores.
+
+        `slot` names the kind of value, and `key` stands for the arguments that it depends on. The
+        lock is re-entrant, so a thread never waits for itself.
         """
         with self._locks.setdefault(slot, threading.RLock()):
             if slot not in self._slots or self._slots[slot][0] != key:

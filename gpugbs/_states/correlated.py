@@ -6,6 +6,10 @@ chooses those whose pure part is cheapest to sample.
 
 The pure part is exp(a†·B·a†/2 + γ·a†)|0⟩, as in `mixture.py`, and λ stands for the singular values
 of B. The amplifiers are those of `amplifiers.py`.
+
+X is the covariance above the vacuum's, so a quadrature with a negative eigenvalue ν of X is
+squeezed. C and B₀ are the matrices that `bargmann.py` calls C and B. The vector γ holds the
+*loops*, which displace the pure part, and a `Mixture` draws them at random.
 """
 
 from collections.abc import Callable
@@ -22,8 +26,12 @@ from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments
 from gpugbs._states.totals import Totals
 
-_ROUNDING = 1e-13  # relative noise in a matrix that has been through a decomposition
-_FEW_SQUEEZED = 6  # up to so many squeezed quadratures, their number decides the cost
+# This is the relative noise in a matrix that has been through a decomposition. A decision that
+# changes the kind of the state asks for ten times as much, as a chosen margin.
+_ROUNDING = 1e-13
+# Up to so many squeezed quadratures, their number decides the cost of sampling, since it is the
+# rank of the pure part's B. Beyond this chosen limit, it matters more to have few photons.
+_FEW_SQUEEZED = 6
 # The search for the fewest photons ends at this relative gain, or after so many steps.
 _SETTLED, _MOST_STEPS = 1e-7, 200
 
@@ -50,10 +58,12 @@ class Correlated:
 
     @property
     def is_pure(self) -> bool:
+        """Always False, since a pure state of coupled modes is held as a `Mixture` instead."""
         return False
 
     @property
     def _centre(self) -> Array:
+        """The centre d of `moments.py`, which is half the mean of the quadratures."""
         return np.concatenate([self.amplitude.real, self.amplitude.imag])
 
     @property
@@ -76,7 +86,11 @@ class Correlated:
         return Moments.from_quadratures((self.axes * self.nu) @ self.axes.T, self._centre)
 
     def totals(self) -> Totals:
-        """Return the distribution of the total photon number. `Totals` defines q and e."""
+        """Return the distribution of the total photon number.
+
+        `Totals` takes the eigenvalues q of A, and the squared components e of (I + X)⁻¹·d along
+        their axes. It wants them in two rows, and any order will do for a mixed state.
+        """
         e = (self.axes.T @ self._centre / (1 + self.nu)) ** 2
         return Totals(self._q.reshape(2, -1), e.reshape(2, -1))
 
@@ -89,7 +103,11 @@ class Correlated:
         return self._mixture_of(self._dimmest_pairing)
 
     def _mixture_of(self, find_pairing: Callable[[], Array]) -> Mixture:
-        """Take the pure part's B from `find_pairing`. The remaining covariance becomes noise."""
+        """Take the pure part's B from `find_pairing`. The remaining covariance becomes noise.
+
+        Light without a squeezed quadrature is classical. Its pure part is a coherent state, with B
+        = 0, and all of X is noise.
+        """
         m, floor = len(self.amplitude), _ROUNDING * np.abs(self.nu).max()
         pairing = find_pairing() if self._squeezed else np.zeros((m, m), dtype=complex)
         pure = Mixture.pure(pairing, self.amplitude)
@@ -98,7 +116,8 @@ class Correlated:
             variances, axes = positive_eigenpairs(*eigh(spread), floor)
         else:
             variances, axes = positive_eigenpairs(self.nu, self.axes, floor)
-        # Each principal axis of the noise is a random displacement α, which adds α − B·ᾱ to γ.
+        # Each principal axis of the noise is a random displacement α, which adds α − B·ᾱ to γ. A
+        # displacement of variance v along an axis adds 2·v to X there, hence the division by 2.
         kicks = (axes[:m] + 1j * axes[m:]) * np.sqrt(variances / 2)
         return replace(pure, noise=kicks - pairing @ kicks.conj())
 
@@ -110,6 +129,9 @@ class Correlated:
         """
         (values, vectors, pairing), floor = self._split, _ROUNDING * np.abs(self._q).max()
         roots, vectors = np.sqrt(values[values > floor]), vectors[:, values > floor]
+        # L is vectors·roots, without the eigenvalues that are noise. With its pseudo-inverse L⁺, Z
+        # = −L⁺·B₀·L⁺ᵀ would cancel B₀ within the range of C. `clipped` cuts the singular values of
+        # that Z down to 1.
         z = clipped(-(vectors / roots).conj().T @ pairing @ (vectors / roots).conj())
         return vectors * roots, z
 
@@ -126,18 +148,26 @@ class Correlated:
         """Find the B with the fewest photons, by projected gradient steps with momentum.
 
         The mean photon number Σλ²/(1 − λ²) is convex in the Z of `_freedom`.
+
+        The search starts from the B of the lowest rank, and `clipped` projects each Z back onto
+        ‖Z‖₂ ≤ 1. Every Z that it tries is valid, so stopping early costs only some extra photons.
         """
         root, z = self._freedom()
         earlier, best, fewest = z, self._pairing_for(root, z), np.inf
         for step in range(_MOST_STEPS):
             stop_if_abandoned()
+            # Nesterov's method looks ahead along the last move, by the usual share k/(k + 3) at
+            # step k.
             ahead = clipped(z + step / (step + 3) * (z - earlier))
             pairing = self._pairing_for(root, ahead)
+            # The eigenvalues of B·B̄ are the λ², in rising order, so s is the largest.
             squares, vectors = eigh(pairing @ pairing.conj())
             photons, s = np.sum(squares / (1 - squares)), squares[-1]
             if photons > fewest * (1 - _SETTLED):
                 break
             best, fewest = pairing, photons
+            # This is (I − B·B̄)⁻²·B, half the gradient of the photon number with respect to B. The
+            # step below turns it into the gradient for Z, which is Lᴴ·gradient·L̄.
             gradient = (vectors / (1 - squares) ** 2) @ vectors.conj().T @ pairing
             # The step is the inverse of the largest curvature. λ²/(1 − λ²) has the second
             # derivative 2·(1 + 3s)/(1 − s)³ at s = λ², and the factor 2 is left out of the gradient
@@ -155,13 +185,21 @@ class Correlated:
         """
         if not self._squeezed:
             return 0.0
+        # C must keep no negative eigenvalue, so d is at most its smallest one.
         d = self._split.values[0]
         if self._squeezed <= _FEW_SQUEEZED:
+            # This is the smallest eigenvalue of A that is not squeezed, and a larger d would make
+            # it negative.
             d = min(d, self._q[self._squeezed])
         return float(d / (1 - d)) if d > 10 * _ROUNDING * np.abs(self._q).max() else 0.0
 
     def before_amplifier(self, g: float) -> "Correlated | Mixture":
-        """Return the state that an amplifier of gain 1 + g turns into this one."""
+        """Return the state that an amplifier of gain 1 + g turns into this one.
+
+        The amplifier turns X into (1 + g)·X + g·I, and multiplies ⟨a⟩ by √(1 + g). Before it, C is
+        therefore (1 + g)·C − g·I, and B₀ is (1 + g)·B₀. If nothing is left of C, the state is pure,
+        and is returned as a `Mixture` without noise.
+        """
         values, vectors, pairing = self._split
         split = _Split(values * (1 + g) - g, vectors, pairing * (1 + g))
         amplitude, floor = self.amplitude / np.sqrt(1 + g), _ROUNDING * np.abs(self._q).max()

@@ -2,6 +2,10 @@
 
 The generating function F of `generating.py` is such an integral. Its alternating sums can cancel
 any number of digits, so their callers hold the numbers as `Decimal` objects in numpy arrays.
+
+F = exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). The excess X is the state's covariance above the
+vacuum's, and the centre d is half its mean, as in `moments.py`. The diagonal matrix W holds a
+*loss* for each quadrature, which is 1 − z if each photon of its mode is weighted by z.
 """
 
 import decimal
@@ -13,6 +17,7 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
+# This converts every entry of an array to a `Decimal`, without rounding.
 as_decimals: Callable[[Array], Array] = np.frompyfunc(decimal.Decimal, 1, 1)
 
 
@@ -28,6 +33,11 @@ def integrated(bordered: Array, losses: Iterable[Array]) -> tuple[Array, Any]:
     Each matrix is X with the centre d as its last row and column. With W = diag(losses), the steps
     multiply up det(I + X·W), and subtract dᵀ·W·(I + X·W)⁻¹·d from the last corner. Return the rest
     of the matrices, and the determinants.
+
+    `bordered` has the shape (…, n + 1, n + 1), and each loss is broadcast against its leading axes.
+    If the corner starts at 0, it ends as the exponent of F once all n quadratures are gone. A step
+    with the loss w is one of Gaussian elimination: its pivot is 1 + w·X₀₀, and it takes
+    w·Xᵢ₀·X₀ⱼ/pivot from each remaining entry Xᵢⱼ.
     """
     determinants: Any = 1
     for loss in losses:

@@ -1,4 +1,7 @@
-"""The photon-number amplitudes of one mode in the state exp(b·a†²/2 + c·a†)|0⟩."""
+"""The photon-number amplitudes of one mode in the state exp(b·a†²/2 + c·a†)|0⟩.
+
+The amplitude a_k = ⟨k|state⟩ belongs to k photons. The state is not normalised, so that a₀ = 1.
+"""
 
 from typing import Any
 
@@ -14,7 +17,8 @@ def next_amplitude(
 ) -> Any:
     """Return a_{k+1} = (c·a_k + √k·b·a_{k−1})/√(k+1), where a₀ = 1. The roots are √k and √(k+1).
 
-    It takes numbers in compiled code, and arrays in Python.
+    `previous` is a_{k−1}, and `current` is a_k. The function takes numbers in compiled code, and
+    arrays in Python.
     """
     inverse = 1 / next_root
     return c * inverse * current + root * inverse * b * previous
@@ -24,9 +28,13 @@ def input_amplitudes(squeezing: Array, c: Array, photons: int) -> Array:
     """Return a₀ … a_photons along a new last axis, for modes with b = `squeezing`.
 
     Each mode's are scaled so that the largest is 1, since they overflow for bright modes.
+
+    `c` has an entry for each mode, and `squeezing` is broadcast against it.
     """
     values = np.ones((*c.shape, photons + 1), dtype=complex)
     log_scales, previous = np.zeros(values.shape), np.zeros_like(c)
+    # values[k] is a_k divided by the largest of |a₀| … |a_k|, and log_scales[k] is the logarithm of
+    # that divisor. The last line brings all entries to the final divisor.
     for k in range(photons):
         following = next_amplitude(squeezing, c, previous, values[..., k], k**0.5, (k + 1) ** 0.5)
         size = np.maximum(np.abs(following), 1)

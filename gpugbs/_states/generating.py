@@ -3,8 +3,10 @@
 With the excess X, the centre d and W = diag(Pᵀ·(1 − z)) on the internal quadratures, it is
 exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). At z = 0 it is the chance that they are all dark.
 
-X and d are defined in `moments.py`, and the routing matrix P in `routing.py`. A detector's 1 − z is
-called its *loss*.
+X is the covariance above the vacuum's, and d is half the mean (`moments.py`). The *internal* modes
+are those of the state, which may be more than the detectors, and P[i, a] is the chance that a
+photon of mode a reaches detector i (`routing.py`). Both quadratures of a mode have the same entry
+in W. A detector's 1 − z is called its *loss*.
 """
 
 from typing import NamedTuple
@@ -17,7 +19,11 @@ from gpugbs._states.routing import SPREAD, Routing
 
 
 class Functional(NamedTuple):
-    """The mean of a function of the count nᵢ, as Σ_p weights[i, p]·F(zᵢ = 1 − losses[p])."""
+    """The mean of a function of the count nᵢ, as Σ_p weights[i, p]·F(zᵢ = 1 − losses[p]).
+
+    The index p runs over a few *points* z, which all detectors share. A click, for example, has the
+    mean F(1) − F(0), so it has the losses (0, 1) and the weights (1, −1).
+    """
 
     losses: Array
     weights: Array  # detectors × losses, of the same type
@@ -35,6 +41,7 @@ class Layout(NamedTuple):
     all spread gives F a factor of its own, with a small determinant.
     """
 
+    # Each detector has a row of the modes that send it all their photons, padded with −1.
     residents: Array  # as `Routing.residents`, with −1 for modes without light
     spreading: Array  # the modes that spread: first those of such groups, then the others
     spread: Array  # their columns of P
@@ -43,6 +50,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, routing: Routing, groups: list[Array], is_lit: Array) -> "Layout":
         """Arrange the modes, given their independent `groups` and whether each holds any light."""
+        # A mode's home is the one detector that gets all its photons, or else SPREAD.
         apart = [modes for modes in groups if (routing.homes[modes] == SPREAD).all()]
         listed = np.concatenate([np.zeros(0, int), *apart])
         spreading = np.append(listed, np.setdiff1d(routing.spreading, listed))
@@ -51,7 +59,12 @@ class Layout(NamedTuple):
         return cls(residents, spreading, spread, np.cumsum([0, *map(len, apart)]))
 
     def sizes(self, detectors: int) -> Array:
-        """Return the number of quadratures in each determinant, for a set of so many detectors."""
+        """Return the number of quadratures in each determinant, for a set of so many detectors.
+
+        Each group that `ends` marks off has a determinant. One more holds the other modes that
+        spread, and the residents of the chosen detectors. Its size is an upper bound, which gives
+        every detector as many residents as the fullest one has.
+        """
         lit = (self.residents >= 0).sum(axis=1).max(initial=0)
         return 2 * np.diff(self.ends, append=len(self.spreading) + detectors * lit)
 
@@ -62,6 +75,9 @@ class Layout(NamedTuple):
         n³/6 steps. The other terms, and the factor 3 for complex points, are empirical weights.
         """
         sizes, points = self.sizes(detectors), float(len(functional.losses)) ** detectors
+        # The other terms grow as the filling of a matrix, its fixed cost, and the adding up of the
+        # losses of the modes that spread. F is needed at every combination of the detectors'
+        # points.
         each = np.sum(sizes**3 / 6 + 10 * sizes**2 + 100) + 3 * detectors * len(self.spreading)
         return float(each * points * (3 if np.iscomplexobj(functional.losses) else 1))
 
@@ -73,14 +89,23 @@ class Generating:
         self.light, self.layout = (moments.excess, moments.centre), layout
 
     def mean_products(self, functional: Functional, sets: Array) -> Array:
-        """Return the mean product of the function over each row of distinct detectors in `sets`."""
+        """Return the mean product of the function over each row of distinct detectors in `sets`.
+
+        The function f is the one that `functional` describes, and a row (i, j, …) gives
+        ⟨f(nᵢ)·f(nⱼ)·…⟩. The result has the shape of `sets` without its last axis.
+        """
         rows = np.ascontiguousarray(sets, dtype=np.int64).reshape(-1, sets.shape[-1])
         return self._sums(functional, rows, len(rows)).reshape(sets.shape[:-1])
 
     def grid(self, functional: Functional) -> Array:
-        """Return the terms of the mean product of all detectors, with one axis per detector."""
+        """Return the terms of the mean product of all detectors, with one axis per detector.
+
+        The entry [p, q, …] is the real part of F with the first detector at the point p, the second
+        at q and so on, times the weights of those points.
+        """
         detectors, points = functional.weights.shape
         terms = self._sums(functional, np.arange(detectors)[None], points**detectors)
+        # The first detector's point changes fastest in `terms`, so the axes have to be reversed.
         return terms.reshape((points,) * detectors).T
 
     def _sums(self, functional: Functional, sets: Array, count: int) -> Array:

@@ -1,4 +1,11 @@
-"""The compiled loop that adds up values of the generating function F of `generating.py`."""
+"""The compiled loop that adds up values of the generating function F of `generating.py`.
+
+F(z) = ⟨∏ zᵢ^nᵢ⟩ = exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). The excess X is the state's covariance
+above the vacuum's, and the centre d is half its mean, both in the order x₁ … x_m, p₁ … p_m. The
+diagonal W holds each mode's *loss* 1 − z. A mode with the loss 0 drops out.
+
+The decorators `kernel`, `helper` and `pasted` compile a function with numba.
+"""
 
 from typing import Any
 
@@ -8,6 +15,8 @@ from gpugbs._core.compiled.jit import helper, kernel, pasted
 from gpugbs._core.compiled.threads import cancelled, claim, default_threads, share, useful_threads
 from gpugbs._core.types import Array
 
+# A thread takes so many rows at once. The number is chosen: fewer would make the threads meet more
+# often at their counter, and more would share out the last rows less evenly.
 _ROWS_PER_CLAIM = 16
 
 
@@ -20,16 +29,19 @@ def _value(light: Any, modes: Array, losses: Array, work: Array) -> Any:
     """
     (excess, centre), size = light, 2 * len(modes)
     work[0, 0] = 0
+    # The rows 2k and 2k + 1 are x and p of modes[k]. In X and d, a mode's p lies m after its x.
     for row in range(size):
         axis = modes[row >> 1] + (row & 1) * (len(centre) >> 1)
         work[row + 1, 0] = centre[axis]
         for column in range(row + 1):
             other = modes[column >> 1] + (column & 1) * (len(centre) >> 1)
             work[row + 1, column + 1] = excess[axis, other]
+    # `roots` collects √det as the product of the pivots' roots. It starts as a 1 of the type of
+    # `work`, which is real or complex.
     roots = work[0, 0] + 1
     for last in range(size, 0, -1):
         loss, links = losses[(last - 1) >> 1], work[last]
-        pivot = 1 + loss * links[last]  # it is never negative, so its principal root is right
+        pivot = 1 + loss * links[last]  # never a negative number, so its principal root is right
         roots, gain = roots * np.sqrt(pivot), loss / pivot
         for row in range(last):
             own, factor = work[row], gain * links[row]
@@ -47,8 +59,18 @@ def _term(
     `light` is (X, d), and `layout` and `functional` are the `Layout` and `Functional` of
     `generating.py`. The modes that matter are gathered in `modes`, each with its 1 − z in `losses`.
     F is a product over the independent groups of those modes.
+
+    `choice` is read in the base len(functional.losses), and its lowest digit belongs to the first
+    of `detectors`. That digit selects the detector's loss and its weight. All other detectors have
+    z = 1.
+
+    residents[i] lists the modes that send all their photons to detector i, padded with −1. The
+    modes in `spreading` can reach several detectors, with the chances spread[detector, at], and
+    their losses are the means of the detectors' under those chances. `ends` holds the first place
+    in `modes` of each independent group. The last group takes all the residents too.
     """
     (residents, spreading, spread, ends), (modes, losses, work) = layout, scratch
+    # `term` starts as a 1 of the type of the weights.
     count, term = len(spreading), functional.weights[0, 0] * 0 + 1
     for at in range(count):
         modes[at], losses[at] = spreading[at], 0
@@ -60,6 +82,7 @@ def _term(
                 losses[at] += spread[detector, at] * loss
             for mode in residents[detector]:
                 modes[count], losses[count] = mode, loss
+                # A padding entry is not counted, so the next mode overwrites it.
                 count += mode >= 0
     for group in range(len(ends)):
         first, end = ends[group], ends[group + 1] if group + 1 < len(ends) else count
@@ -75,6 +98,10 @@ def _sum_rows(
 
     `rows` is (sets, out). Each entry of `out` gets the sum of an equally long stretch of the terms,
     which is either all terms of one set or a single term.
+
+    `sets` has a row of detectors for each set, and a set has one term for each of its `choices` of
+    points. `claim` gives each thread the next unused number, and `cancelled` tells it to stop, as
+    after Ctrl-C.
     """
     sets, out = rows
     choices = len(functional.losses) ** sets.shape[1]
@@ -92,10 +119,17 @@ def _sum_rows(
 
 
 def add_up(light: Any, layout: Any, functional: Any, sets: Array, out: Array, work: float) -> Array:
-    """Fill `out` as `_sum_rows` describes, on as many threads as `work` makes worthwhile."""
+    """Fill `out` as `_sum_rows` describes, on as many threads as `work` makes worthwhile.
+
+    `work` is the estimated time of it all, in complex multiply-adds. `sets` has a row of detectors
+    for each set, and the other arguments are those of `_term`.
+    """
     sizes, dtype = layout.sizes(sets.shape[1]), functional.losses.dtype
 
     def take_rows(_: int, counter: Array) -> None:
+        # Each thread has scratch arrays of its own. `sizes` counts the quadratures of each
+        # determinant. The matrix has one more row for d, and the lists have one more place for a
+        # padding entry.
         square, modes = np.empty((sizes.max() + 1,) * 2, dtype), sizes.sum() // 2 + 1
         scratch = np.empty(modes, np.int64), np.empty(modes, dtype), square
         _sum_rows(light, layout, functional, (sets, out), scratch, counter)

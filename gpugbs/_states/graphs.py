@@ -16,6 +16,9 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
     """Make the state of an adjacency matrix, of which each mode keeps the share `kept`.
 
     `strengths` has mean_photons, mean_clicks and scale, of which at most one may be set.
+
+    With none of them, a lossless state is made with one mean photon and marked as `unstated`, so
+    that it answers only questions in which the strength drops out.
     """
     given = {name: value for name, value in strengths.items() if value is not None}
     if len(given) > 1:
@@ -29,6 +32,10 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
             f"{named('mean_photons')}, {named('mean_clicks')} or scale must be given, because the "
             "state is lossy"
         )
+    # With c·A = U·diag(λ)·Uᵀ, the state is that of squeezers with tanh r = λ behind the
+    # interferometer U, whose rows then take the loss. `Optics` has ⟨aa⟩ = −sinh r·cosh r, hence the
+    # minus sign. The `loops` are all 0, and serve as the displacement. `LossyGraph` keeps the
+    # matrix itself, from which probabilities follow more accurately.
     values, unitary = mixture.takagi
     optics = Optics.of(np.sqrt(kept)[:, None] * unitary, -np.arctanh(values), mixture.loops)
     return State(optics, made_from=LossyGraph(mixture, kept))
@@ -40,6 +47,7 @@ def _pure(matrix: Array, name: str, value: float) -> Mixture:
     The state is first made with a largest entry of 1. Multiplying its matrix by t reweights n
     photons by tⁿ, which is called a *tilt*, and `Totals` finds the tilt that gives a mean.
     """
+    # This refuses a mean that is too large. A scale is no mean, and is checked further down.
     checks.brightness(value * (name != "scale"))
     undisplaced, largest = np.zeros(len(matrix), dtype=complex), np.abs(matrix).max()
     if value == 0 or (name == "scale" and not largest):
@@ -47,6 +55,9 @@ def _pure(matrix: Array, name: str, value: float) -> Mixture:
     if not largest:
         raise ValueError("adjacency has no edges, so its state can hold no photons")
     shape = Mixture.pure(matrix / largest, undisplaced)
+    # `shape` need not be normalisable, since only its tilted forms are used. `totals.q` holds ±λ
+    # for its singular values λ. A state exists while tilt·λ < 1, and a scale must keep a chosen
+    # margin of 10⁻¹² from that pole.
     totals = shape.totals()
     if name != "scale":
         tilt = totals.tilt_for(
@@ -70,6 +81,11 @@ def _photons_for_clicks(shape: Mixture, clicks: float) -> float:
     shares, squares = np.abs(unitary) ** 2, unitary**2
 
     def surplus(log_photons: float) -> float:
+        """Return the mean clicks, less the wanted ones, at this logarithm of the mean photons.
+
+        `scaled` holds the singular values λ at that strength. An input has ⟨a†a⟩ = λ²/(1 − λ²) and
+        ⟨aa⟩ = λ/(1 − λ²), which reach the modes through |U|² and U², entry by entry.
+        """
         scaled = totals.tilt_for(np.exp(log_photons)) * values
         gains = scaled / (1 - scaled**2)
         each = SingleModes(shares @ (scaled * gains), squares @ gains, shape.loops)

@@ -9,7 +9,7 @@ from gpugbs._core.types import Array
 from gpugbs._core.units import format_bytes
 from gpugbs._states.linalg import SMALL_SIZE, orthonormal
 
-_BYTES_PER_ENTRY = 80  # the normal numbers, and the copies that QR works on
+_BYTES_PER_ENTRY = 80  # five complex numbers: the normal one, and the copies that QR works on
 
 
 @explains_memory_errors
@@ -35,12 +35,15 @@ def haar_unitary(modes: int, *, seed: int | None = None) -> Array:
     modes = checks.count("modes", modes, minimum=1)
     generator = np.random.default_rng(checks.optional_count("seed", seed))
     needed = _BYTES_PER_ENTRY * modes**2
+    # A small matrix surely fits, so the system is not asked for its free memory.
     if modes > SMALL_SIZE and needed > (available := available_memory()):
         raise CapacityError(
             f"a unitary with {modes} modes needs {format_bytes(needed)}, and "
             f"{format_bytes(available)} is free; "
             f"about {int((available / _BYTES_PER_ENTRY) ** 0.5)} modes would fit"
         )
+    # The view pairs real numbers into complex ones. Gram–Schmidt's basis of a matrix of complex
+    # normal numbers has the Haar measure.
     return orthonormal(generator.standard_normal((modes, 2 * modes)).view(np.complex128))
 
 

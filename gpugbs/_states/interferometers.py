@@ -17,7 +17,11 @@ from gpugbs._states.sources import Setup
 
 @dataclass(frozen=True, eq=False)
 class Interferometer(Origin):
-    """Sources behind a matrix. The transmission η stays apart from it, so that 1 − η is exact."""
+    """Sources behind a matrix. The transmission η stays apart from it, so that 1 − η is exact.
+
+    `setup` holds the `Sources` of `sources.py`, the matrix (outputs × inputs), and the η and ⟨a⟩ of
+    each output. Its `transfer` is the matrix with √η in its rows.
+    """
 
     setup: Setup
 
@@ -30,6 +34,8 @@ class Interferometer(Origin):
         """
         sources, matrix, eta, amplitude = self.setup
         lit = sources.squeezing != 0
+        # These rows complete the squeezed inputs' columns to an isometry, so they hold the
+        # amplitudes that the matrix loses. The other inputs send no light, and keep zeros.
         own = missing_rows(matrix[:, lit])
         lost = np.zeros((len(own), len(lit)), dtype=complex)
         lost[:, lit] = own
@@ -44,4 +50,8 @@ class Interferometer(Origin):
         return Paths(sources.squeezing, sources.impurity, detected, lost, amplitude)
 
     def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        """Return the Bargmann form of these modes, after each has kept its share of the light.
+
+        The list has a single entry, as the whole device is one source for `Origin.factors`.
+        """
         return [self._paths.factors(modes, shares)]

@@ -14,15 +14,21 @@ from gpugbs._core.types import Array
 
 Result = TypeVar("Result")
 
+# The thresholds are chosen, and affect only speed and messages.
 _FEW_ROWS = 32  # so few take less time than changing the number of BLAS's threads
-_WORTH_A_THREAD = 1e8  # rows × columns × the smaller of the two
-_WORTH_A_MESSAGE = 2.0  # seconds
+_WORTH_A_THREAD = 1e8  # rows × columns × the smaller of the two; a square of about 460 rows
+_WORTH_A_MESSAGE = 2.0  # seconds of waiting before the user is told
 _BETWEEN_MESSAGES = 20.0  # seconds
-_last_message = -math.inf
+_last_message = -math.inf  # the time at which the user was last told
 
 
 def interruptible(decompose: Callable[[Array], Result], matrix: Array) -> Result:
-    """Return decompose(matrix). After Ctrl-C, a long call runs to its end in the background."""
+    """Return decompose(matrix). After Ctrl-C, a long call runs to its end in the background.
+
+    Python cannot handle Ctrl-C in a thread that is inside LAPACK. A large matrix is therefore
+    decomposed on another thread, while this one waits. `blas_threads_for` keeps BLAS to one thread
+    for matrices of middling size.
+    """
     if len(matrix) <= _FEW_ROWS:
         return decompose(matrix)
     with blas_threads_for(min(matrix.shape)):
@@ -32,6 +38,10 @@ def interruptible(decompose: Callable[[Array], Result], matrix: Array) -> Result
 
 
 def _in_the_background(decompose: Callable[[Array], Result], matrix: Array) -> Result:
+    """Run the call on a thread of its own, and wait for it a tenth of a second at a time.
+
+    `stop_if_abandoned` raises an error if this is itself background work that nobody awaits.
+    """
     future, started = detach(partial(decompose, matrix)), time.monotonic()
     while wait([future], timeout=0.1).not_done:  # Windows interrupts only timed waits
         stop_if_abandoned()
@@ -41,6 +51,7 @@ def _in_the_background(decompose: Callable[[Array], Result], matrix: Array) -> R
 
 
 def _explain(matrix: Array) -> None:
+    """Tell the user what takes so long, unless such a message has been given lately."""
     global _last_message
     if time.monotonic() - _last_message > _BETWEEN_MESSAGES:
         _last_message = time.monotonic()

@@ -1,4 +1,8 @@
-"""Matrix decompositions that stay valid and reproducible when values are equal or zero."""
+"""Matrix decompositions that stay valid and reproducible when values are equal or zero.
+
+`interruptible(f, matrix)` is f(matrix), run so that Ctrl-C can end the wait. The tolerances here
+are chosen, as margins above the rounding of doubles, which is about 10⁻¹⁶.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +19,7 @@ _FIRST_NORMALS = np.random.default_rng(0).standard_normal(1024)  # a new generat
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Return the rising eigenvalues of a Hermitian matrix, and its eigenvectors as columns."""
     values, vectors = interruptible(np.linalg.eigh, matrix)
     return values, vectors
 
@@ -35,14 +40,22 @@ def orthonormal(columns: Array) -> Array:
 
 
 def generic(rows: int, columns: int) -> Array:
-    """Return a matrix of normal random numbers, which is the same in every call."""
+    """Return a matrix of normal random numbers, which is the same in every call.
+
+    It serves where a matrix only has to be free of any pattern. It is filled column by column, so
+    its first columns do not depend on how many are asked for.
+    """
     if rows * columns <= len(_FIRST_NORMALS):
         return _FIRST_NORMALS[: rows * columns].reshape(columns, rows).copy().T
     return np.random.default_rng(0).standard_normal((columns, rows)).T
 
 
 def is_narrow(rank: int, size: int) -> bool:
-    """Tell whether `rank` vectors are so few beside `size` that it pays to work in their span."""
+    """Tell whether `rank` vectors are so few beside `size` that it pays to work in their span.
+
+    `size` is the length of the vectors. The limit of a quarter is chosen, and a size that is quick
+    to decompose anyway never counts.
+    """
     return size > SMALL_SIZE and 4 * rank <= size
 
 
@@ -51,8 +64,13 @@ def narrow_span(*matrices: Array) -> Array | None:
 
     Random combinations of the columns find it, in time that is linear in the rank. Their number
     doubles until they are no longer independent.
+
+    The matrices have equally many rows. Each is divided by its largest entry, so that a small one
+    is not taken for the noise of a large one, and a matrix of zeros is left out.
     """
     size, lit = len(matrices[0]), [each / top for each in matrices if (top := np.abs(each).max())]
+    # The first count and the 4 spare combinations below are chosen. A count is reached only if half
+    # of it was too few, so the search ends once that half is no longer narrow.
     count = 8
     while lit and is_narrow(count // 2, size):
         probes = np.random.default_rng(0).standard_normal
@@ -77,6 +95,9 @@ def positive_eigenpairs(values: Array, vectors: Array, floor: float) -> tuple[Ar
     values, vectors = values[kept], vectors[:, kept]
     if not len(values):
         return values, vectors
+    # A cluster is a run of equal values. Its new basis comes from projecting fixed vectors onto its
+    # eigenspace and making them orthonormal, which depends on that space alone. For a single
+    # vector, this only fixes the sign.
     clusters = np.split(
         np.arange(len(kept)), 1 + np.flatnonzero(-np.diff(values) > _EQUAL * values[0])
     )
@@ -95,6 +116,7 @@ def takagi(symmetric: Array) -> tuple[Array, Array]:
     the real and imaginary parts of U. Generic columns complete U where λ = 0.
     """
     size, real, imag = len(symmetric), symmetric.real, symmetric.imag
+    # A λ below this floor is rounding, and counts as 0. The others come in falling order.
     floor = 1e-13 * float(np.linalg.norm(symmetric))
     values, vectors = positive_eigenpairs(*eigh(np.block([[real, imag], [imag, -real]])), floor)
     columns = np.hstack([vectors[:size] + 1j * vectors[size:], generic(size, size - len(values))])
@@ -114,11 +136,12 @@ def clipped(matrix: Array) -> Array:
 
 
 def symplectic_form(modes: int) -> Array:
+    """Return Ω = [[0, I], [−I, 0]], for the order x₁ … x_m, p₁ … p_m."""
     return np.eye(2 * modes, k=modes) - np.eye(2 * modes, k=-modes)
 
 
 def without_noise(matrix: Array, floor: float) -> Array:
-    """Symmetrise, and restore the zeros that rounding has hidden."""
+    """Symmetrise, and restore the zeros that rounding has hidden: the entries up to `floor`."""
     symmetric = (matrix + matrix.T) / 2
     symmetric[np.abs(symmetric) <= floor] = 0
     return symmetric
@@ -127,6 +150,7 @@ def without_noise(matrix: Array, floor: float) -> Array:
 def components(matrix: Array) -> list[Array]:
     """Return the groups of indices that the non-zero entries of a symmetric matrix connect."""
     linked, unseen, groups = matrix != 0, np.ones(len(matrix), dtype=bool), []
+    # Each group grows from the first unseen index, by a breadth-first search.
     while unseen.any():
         before, frontier = unseen.copy(), np.array([unseen.argmax()])
         while len(frontier):
@@ -141,6 +165,9 @@ def largest_matching(matrix: Array) -> int:
 
     That is an antisymmetric matrix with a random number for each edge, which is each entry of
     `matrix` off its diagonal that is not 0.
+
+    By a theorem of Tutte and Lovász, that rank is twice the size of the largest matching, for
+    almost all values of the random numbers.
     """
     upper = np.triu(generic(*matrix.shape) * (matrix != 0), 1)
     return int(np.linalg.matrix_rank(upper - upper.T))
@@ -149,5 +176,6 @@ def largest_matching(matrix: Array) -> int:
 def is_isometry(matrix: Array) -> bool:
     """Tell whether the columns are orthonormal, by trying a few random vectors."""
     probes = generic(matrix.shape[1], 3)
+    # This is (MᴴM − I)·probes for the matrix M, computed without forming MᴴM or copying M.
     defect = ((matrix @ probes).conj().T @ matrix).conj().T - probes
     return bool(np.abs(defect).max(initial=0) <= 1e-11)

@@ -7,6 +7,13 @@ A Fock state with the counts t is listed by its sums pᵢ = tᵢ + … + t_{r−
 p₀ is its total, and has no part in its index. So the states of a smaller total come first.
 
 Each input is in the state exp(b·a†²/2 + c·a†)|0⟩ of `fock.py`, and `squeezing` holds its b.
+
+For example, two photons in three inputs have the counts (2,0,0), (1,1,0), (1,0,1), (0,2,0), (0,1,1)
+and (0,0,2) at the indices 0 to 5. Their (p₁, p₂) are (0,0), (1,0), (1,1), (2,0), (2,1) and (2,2).
+The counts follow from the sums as tᵢ = pᵢ − pᵢ₊₁. Another photon in input j raises p₀ … pⱼ by one
+each, and so moves the index by an *offset*.
+
+`helper` and `inlined` compile a function with numba, for other compiled code to call.
 """
 
 import math
@@ -39,6 +46,8 @@ class Vectors(NamedTuple):
         places[i, p] counts the ways to put fewer than p photons into the inputs from i on. A
         state's index is the sum of places[i, pᵢ] over i ≥ 1.
         """
+        # The last input alone has p ways. Each earlier row is the running sum of the next one, and
+        # row 0 is never read.
         places = np.tile(np.arange(photons + 2), (inputs, 1))
         for row in reversed(range(1, inputs - 1)):
             places[row] = places[row + 1].cumsum()
@@ -65,7 +74,8 @@ def work(inputs: int, photons: int) -> float:
     photons) entries together. The factors 5 and 4 are empirical weights. The work is infinite if
     the vector would be too long.
     """
-    # Beyond 25 the states are over 2²⁵ in any case, which spares computing a huge number.
+    # The states number C(a + b, a) ≥ 2^min(a, b), with a = inputs − 1 and b = photons. Beyond 25
+    # they are thus over 2²⁵ in any case, which spares computing a huge number.
     if min(inputs - 1, photons) > 25 or states(inputs, photons) > MAX_AMPLITUDES:
         return math.inf
     return 5.0 * inputs * (states(inputs + 1, photons) + 4 * states(inputs, photons))
@@ -81,7 +91,11 @@ def _start(sums: Array, photons: int) -> None:
 
 @inlined
 def _advance(sums: Array, last: int) -> bool:
-    """Step p₁ … p_last to their next values. Return False if they were at their end."""
+    """Step p₁ … p_last to their next values. Return False if they were at their end.
+
+    It works like an odometer in which no digit may exceed the one before it, since no count is
+    negative. With last = r − 1, it goes to the Fock state of the next index.
+    """
     while last > 0 and sums[last] == sums[last - 1]:
         sums[last] = 0
         last -= 1
@@ -91,7 +105,11 @@ def _advance(sums: Array, last: int) -> bool:
 
 @helper
 def _fill_single(row: Array, squeezing: float, c: complex, roots: Array) -> float:
-    """Fill `row` with one input's Fock amplitudes over the largest, and return that one's log."""
+    """Fill `row` with one input's Fock amplitudes over the largest, and return that one's log.
+
+    The size of an amplitude is taken as |Re| + |Im|, which needs no root. The row is divided by the
+    largest size at its end, and also whenever that passes 10¹⁰⁰, a chosen limit far below overflow.
+    """
     row[0], previous, largest, log_scale = 1, 0j, 1.0, 0.0
     for k in range(len(row)):
         largest = max(largest, abs(row[k].real) + abs(row[k].imag))
@@ -108,7 +126,12 @@ def _fill_single(row: Array, squeezing: float, c: complex, roots: Array) -> floa
 
 @helper
 def fill(vectors: Vectors, squeezing: Array, c: Array) -> tuple[float, float]:
-    """Make the vector of all photons. Return its squared norm, and the log of its divisor."""
+    """Make the vector of all photons. Return its squared norm, and the log of its divisor.
+
+    `squeezing` and `c` have an entry for each input, and `vectors` was made for n photons. The
+    entry for the counts t is the product of the inputs' amplitudes for tᵢ photons. The true
+    amplitudes are the stored ones times the divisor, which keeps them from overflowing.
+    """
     (inputs, columns), sums, log_scale = vectors.single.shape, vectors.sums, 0.0
     for mode in range(inputs):
         log_scale += _fill_single(vectors.single[mode], squeezing[mode], c[mode], vectors.roots)
@@ -126,7 +149,12 @@ def fill(vectors: Vectors, squeezing: Array, c: Array) -> tuple[float, float]:
 
 @helper
 def find_counts(vectors: Vectors, target: float, counts: Array) -> None:
-    """Write to `counts` the Fock state at which the running sum of |amplitude|² passes `target`."""
+    """Write to `counts` the Fock state at which the running sum of |amplitude|² passes `target`.
+
+    After `fill`, a `target` that is uniform between 0 and the squared norm draws the inputs' counts
+    with their right probabilities. If rounding keeps the sum below the target, the last state with
+    any weight is taken.
+    """
     photons, sums = vectors.single.shape[1] - 1, vectors.sums
     amplitudes, chosen = vectors.amplitudes[photons & 1], 0
     for index in range(len(amplitudes)):
@@ -136,6 +164,7 @@ def find_counts(vectors: Vectors, target: float, counts: Array) -> None:
         if target < 0:
             break
     _start(sums, photons)
+    # The index is turned into sums by stepping to it from the first state.
     for _ in range(chosen):
         _advance(sums, len(counts) - 1)
     for mode in range(len(counts)):
@@ -144,7 +173,13 @@ def find_counts(vectors: Vectors, target: float, counts: Array) -> None:
 
 @helper
 def lowered_at(vectors: Vectors, counts: Array, photons: int, out: Array) -> None:
-    """Set out[j] = ⟨counts|aⱼ|v⟩, where the counts add up to `photons` and v has one more."""
+    """Set out[j] = ⟨counts|aⱼ|v⟩, where the counts add up to `photons` and v has one more.
+
+    v is the stored vector of photons + 1, which lies in the row `~photons & 1`. The result is
+    √(countsⱼ + 1) times its entry for `counts` with another photon in input j.
+    """
+    # `left` runs through the sums p₁, p₂ … of `counts`, from which their index and the offsets
+    # build up.
     index, left, offset = 0, photons, 0
     for mode in range(1, len(counts)):
         left -= counts[mode - 1]
@@ -163,9 +198,15 @@ def lower(vectors: Vectors, row: Array, photons: int) -> float:
 
     The result is written to the other row of `vectors.amplitudes`. Its entry for the counts t is Σⱼ
     row[j]·√(tⱼ + 1)·v[t with another photon in input j].
+
+    v is the stored vector of photons + 1, called `before`, and `row` has an entry for each input.
+    The *outer* inputs are all but the last two. While their counts stay fixed, the last two inputs
+    divide `shared` photons between them, and those states have consecutive indices from `first` on.
+    The offsets and the outer inputs' factors are constant along such a run.
     """
     places, roots, _, amplitudes, sums, offsets, factors = vectors
     before, after, outer = amplitudes[~photons & 1], amplitudes[photons & 1], len(row) - 2
+    # A single input has only one state for each total.
     if outer < 0:
         after[0] = row[0] * roots[photons + 1] * before[0]
         return after[0].real ** 2 + after[0].imag ** 2
@@ -177,6 +218,9 @@ def lower(vectors: Vectors, row: Array, photons: int) -> float:
             offsets[mode] = offset
             factors[mode] = row[mode] * roots[sums[mode] - sums[mode + 1] + 1]
             offset += places[mode + 1, sums[mode + 1] + 1] - places[mode + 1, sums[mode + 1]]
+        # `last` is the count of the last input. `offset` has become that of the last input but one,
+        # and the last input's is larger by 1. Unsigned indices spare numba its test for negative
+        # ones. The real roots multiply each part separately, which spares a full complex product.
         for last in range(shared + 1):
             index = np.uint64(first + last)
             a, b = before[index + np.uint64(offset)], before[index + np.uint64(offset + 1)]

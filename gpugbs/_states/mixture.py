@@ -4,6 +4,10 @@ Each pure state is exp(a†·B·a†/2 + γ·a†)|0⟩. All share the symmetric
 and differ in the *loops* γ, which displace them. A mode is *lone* if B couples it to no other.
 Takagi's decomposition B = U·diag(λ)·Uᵀ gives the *input* modes, in which each pure state is a
 product of single-mode squeezed states.
+
+The λ are tanh r of those squeezers. A mixed state draws γ at random, from as many real normal
+numbers ξ as its *rank*. To *tilt* a state by t is to reweight each pattern of n photons by tⁿ,
+which multiplies B by t and γ by √t.
 """
 
 import math
@@ -28,7 +32,7 @@ from gpugbs._states.linalg import (
 from gpugbs._states.moments import Moments
 from gpugbs._states.totals import Totals
 
-_NARROW_MODES = 512  # a smaller matrix takes at most 4 MiB
+_NARROW_MODES = 512  # up to so many modes, B takes at most 4 MiB, and is simply stored whole
 
 
 class Coupling:
@@ -50,6 +54,7 @@ class Coupling:
         """
         if is_displaced or len(matrix) <= SMALL_SIZE or (basis := narrow_span(matrix)) is None:
             return cls(matrix)
+        # `basis` spans the columns of B. B is decomposed within that span, where it is small.
         values, unitary = takagi(basis.conj().T @ matrix @ basis.conj())
         coupling = cls((values, basis @ unitary))
         vars(coupling)["matrix"] = matrix
@@ -57,7 +62,10 @@ class Coupling:
 
     @cached_property
     def matrix(self) -> Array:
-        """B, with exact zeros in place of the entries that are only rounding noise."""
+        """B, with exact zeros in place of the entries that are only rounding noise.
+
+        The floor of 10⁻¹⁴ of the largest λ is chosen, as about 50 times the precision of a double.
+        """
         values, unitary = self.takagi
         return without_noise((unitary * values) @ unitary.T, 1e-14 * values.max())
 
@@ -68,11 +76,17 @@ class Coupling:
 
     @cached_property
     def common_value(self) -> float | None:
-        """λ if B·Bᴴ = λ²·I, or else None. A few random vectors show it with no decomposition."""
+        """λ if B·Bᴴ = λ²·I, or else None. A few random vectors show it with no decomposition.
+
+        That is the case if the group has an input for every mode, and all are equally squeezed.
+        Values count as equal within a chosen tolerance of 10⁻¹⁰ of their size.
+        """
         if isinstance(self._given, tuple):
             values, unitary = self._given
             is_equal = len(values) == len(unitary) and np.ptp(values) <= 1e-10 * values.max()
             return float(values.mean()) if is_equal else None
+        # `square` is the mean of the λ², tr(B·Bᴴ)/modes. B is symmetric and the probes are real, so
+        # B·conj(B·probes) is B·Bᴴ·probes.
         probes = generic(len(self.matrix), 3)
         square = float(np.vdot(self.matrix, self.matrix).real) / len(self.matrix)
         defect = np.abs(self.matrix @ (self.matrix @ probes).conj() - square * probes).max()
@@ -82,7 +96,13 @@ class Coupling:
     def is_narrow(self) -> bool:
         """Whether the modes so outnumber the inputs that the matrix is best kept as factors.
 
-        That takes over 512 modes, and fewer than 512 inputs with over 8 modes for each.
+        That takes over 512 modes, and fewer than 512 inputs with over 8 modes for each. The factors
+        have modes × inputs entries in place of modes², but each entry of B then costs a sum over
+        the inputs. So the 8 demands that the factors save at least seven eighths of the memory, and
+        the limit on the inputs keeps those sums short. Both are chosen and not derived: a smaller
+        ratio would keep more states as factors, with less memory and slower entries.
+
+        A coupling that was made from its matrix alone is never narrow.
         """
         if not isinstance(self._given, tuple):
             return False
@@ -110,6 +130,7 @@ class InputModes(NamedTuple):
     values: Array  # λ
     loops: Array  # c = Uᴴγ
     noise: Array  # inputs × rank: what each random number of `Mixture.noise` adds to c
+    # An input's home serves to look up what its whole group shares, such as the tilt.
     homes: Array  # for each input, one of the modes of its group
     groups: list[slice]  # the inputs of each coupled group
     lone: slice  # the inputs of the lone modes
@@ -134,6 +155,7 @@ class Mixture:
                 own = pairing if len(modes) == len(pairing) else pairing[np.ix_(modes, modes)]
                 coupled.append(Coupled(modes, Coupling.of(own, is_displaced=bool(amplitude.any()))))
                 lone[modes] = 0
+        # Displacing exp(a†·B·a†/2)|0⟩ by α gives it the loops γ = α − B·ᾱ.
         loops, no_noise = amplitude - pairing @ amplitude.conj(), np.zeros((len(lone), 0), complex)
         return cls(coupled, lone, loops, no_noise, np.ones(len(lone)))
 
@@ -146,6 +168,8 @@ class Mixture:
     def joined(cls, modes: int, parts: Sequence[tuple[Array, "Mixture"]]) -> "Mixture":
         """Put independent states side by side. Each comes with the list of its own modes."""
         noise = np.zeros((modes, sum(part.noise.shape[1] for _, part in parts)), dtype=complex)
+        # The arrays of an empty state are filled in place. Each part gets columns of its own in
+        # `noise`, so that the parts' random numbers are independent.
         whole, rank = cls.uncoupled(np.zeros(modes, complex), np.zeros(modes, complex), noise), 0
         for own, part in parts:
             whole.coupled.extend(Coupled(own[group], coupling) for group, coupling in part.coupled)
@@ -155,7 +179,11 @@ class Mixture:
         return whole
 
     def embedded(self, basis: Array) -> "Mixture":
-        """Return the state behind an interferometer with the orthonormal columns `basis`."""
+        """Return the state behind an interferometer with the orthonormal columns `basis`.
+
+        `basis` has a row for each new mode, and a column for each present one. γ becomes basis·γ,
+        and U becomes basis·U, so all new modes form one coupled group, unless B = 0.
+        """
         whole = Mixture.uncoupled(
             np.zeros(len(basis), complex), basis @ self.loops, basis @ self.noise
         )
@@ -163,6 +191,7 @@ class Mixture:
             values, unitary = self.takagi
             factors = values, basis @ unitary
         elif self.lone.any():
+            # All modes are lone, so U is diagonal: the entry λ·exp(iφ) of B has U = exp(iφ/2).
             turns = np.exp(0.5j * np.angle(self.lone))
             factors = self.tilts * np.abs(self.lone), basis if (turns == 1).all() else basis * turns
         else:
@@ -195,13 +224,17 @@ class Mixture:
         """λ if the state is *ideal*: pure, undisplaced and with B·Bᴴ = λ²·I. Otherwise None."""
         if self.has_loops or any(coupling.common_value is None for _, coupling in self.coupled):
             return None
+        # Modes in excess of the inputs hold the vacuum, and count with λ = 0. The tolerance is that
+        # of `Coupling.common_value`.
         values = np.pad(self.inputs.values, (0, len(self.lone) - len(self.inputs.values)))
         return float(values.mean()) if np.ptp(values) <= 1e-10 * values.max() else None
 
     @cached_property
     def pairing(self) -> Array:
         """B in full. It is formed only on demand, since a wide state has no room for it."""
+        # 64 bytes for each pair of modes allow for four complex matrices: B and its passing copies.
         require_memory(64 * len(self.lone) ** 2, f"a matrix of all {len(self.lone)} modes")
+        # One untilted group of all modes holds B already.
         if [len(modes) for modes, _ in self.coupled] == [len(self.lone)] and self.tilts[0] == 1:
             return self.coupled[0].coupling.matrix
         pairing = np.diag(self.lone)
@@ -212,15 +245,18 @@ class Mixture:
     @cached_property
     def inputs(self) -> InputModes:
         """The input modes. A lone mode that is always empty has none."""
+        # Column 0 is the mean of γ, and the others are what each number of ξ adds to it.
         gamma = np.column_stack([self.loops, self.noise])
         values, c, homes, groups, count = [], [], [], [], 0
         for modes, coupling in self.coupled:
             values.append(coupling.values)
             own, size = gamma[modes], len(values[-1])
+            # This is Uᴴ·γ. If γ is 0, any rows of its zeros will do, and U need not be computed.
             c.append((own.conj().T @ coupling.takagi[1]).conj().T if own.any() else own[:size])
             homes.append(modes[:size])
             groups.append(slice(count, count + size))
             count += size
+        # A lone mode whose entry of B is λ·exp(iφ) is its own input, with U = exp(iφ/2).
         lit = np.flatnonzero(self.is_lone & (gamma.any(axis=1) | (self.lone != 0)))
         turned = gamma[lit] * np.exp(-0.5j * np.angle(self.lone[lit]))[:, None]
         all_c, all_homes = np.vstack([*c, turned]), np.concatenate([*homes, lit])
@@ -230,7 +266,11 @@ class Mixture:
 
     @property
     def takagi(self) -> tuple[Array, Array]:
-        """λ and U of all groups together, with an input for every lone mode."""
+        """λ and U of all groups together, with an input for every lone mode.
+
+        U is modes × inputs, with the coupled groups' columns first. A lone mode whose entry of B is
+        λ·exp(iφ) has a column with the single entry exp(iφ/2). The λ include the tilts.
+        """
         lone, values, columns = np.flatnonzero(self.is_lone), [], []
         for modes, coupling in self.coupled:
             values.append(self.tilts[modes[0]] * coupling.takagi[0])
@@ -250,10 +290,14 @@ class Mixture:
         loops, noise = self.loops, self.noise
         if not self.is_pure:
             inputs = self.inputs
+            # These arrays list every input twice: for Re c with λ, and then for Im c with −λ.
             t, values = np.tile(tilts[inputs.homes], 2), np.append(inputs.values, -inputs.values)
-            # An input with the loop c has a squared norm ∝ exp(t·(Re c)²/(1 − tλ) + t·(Im c)²/(1 +
-            # tλ)) at the tilt t. Its change from t = 1 gives ξ a new precision matrix and a mean,
-            # which are absorbed into the noise and the loops.
+            # An input with the loop c has a squared norm ∝
+            # exp(t·(Re c)²/(1 − tλ) + t·(Im c)²/(1 + tλ)) at the tilt t. Its change from t
+            # = 1 is the weight exp(Σ gains·x²/2), where x = x₀ + axes·ξ lists the parts of all
+            # c. Under that weight, ξ has the inverse covariance `precision` and the mean
+            # precision⁻¹·pull. As rootᵀ·root is precision⁻¹, ξ = rootᵀ·(ξ′ + root·pull) for a
+            # standard normal ξ′. That is absorbed into the noise and the loops.
             gains = 2 * (t / (1 - t * values) - 1 / (1 - values))
             axes = np.vstack([inputs.noise.real, inputs.noise.imag])
             precision = np.eye(axes.shape[1]) - (axes.T * gains) @ axes
@@ -269,7 +313,11 @@ class Mixture:
     # What follows is for pure states.
 
     def totals(self, inputs: slice = slice(None)) -> Totals:
-        """Return the distribution of the total photon number in these input modes."""
+        """Return the distribution of the total photon number in these input modes.
+
+        `Totals` takes two numbers for each quadrature of an input. They are λ and (Re c)² for one,
+        and −λ and (Im c)² for the other.
+        """
         values, c = self.inputs.values[inputs], self.inputs.loops[inputs]
         return Totals(np.stack([values, -values]), np.stack([c.real**2, c.imag**2]))
 
@@ -280,6 +328,8 @@ class Mixture:
         is (c + λ·c̄)/(1 − λ²).
         """
         if self.ideal is not None:
+            # With equal λ, U drops out of ⟨a†a⟩, and ⟨aa⟩ is a multiple of B. The loops are 0, and
+            # so is the mean.
             gain = 1 / (1 - self.ideal**2)
             normal = np.eye(len(self.lone), dtype=complex) * self.ideal**2 * gain
             return Moments(normal, self.pairing * gain, self.loops)

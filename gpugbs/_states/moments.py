@@ -2,6 +2,9 @@
 
 The *excess* X = (cov − I)/2 is the covariance above the vacuum's, and the *centre* d is half the
 mean. Both are real, with ħ = 2 and the order x₁ … x_m, p₁ … p_m.
+
+X and d hold the same information as the moments N = ⟨a†a⟩ and M = ⟨aa⟩, which are taken about the
+mean, and the amplitudes ⟨a⟩. `interruptible(f, matrix)` is f(matrix), run so that Ctrl-C works.
 """
 
 from dataclasses import dataclass
@@ -14,8 +17,9 @@ from gpugbs._core.types import Array
 from gpugbs._states.interruptible import interruptible
 from gpugbs._states.linalg import SMALL_SIZE, components, eigh, narrow_span
 
+# These tolerances are chosen, as margins above the rounding of doubles.
 _ROUNDING = 1e-14  # a correlation this small, beside its modes' own sizes, is noise
-_NOISE = 1e-13  # in any entry, beside all of the light
+_NOISE = 1e-13  # the rounding of any entry of N, as a share of the trace of N
 _PURE = 1e-11  # the share of its light that a state may lose and still count as pure
 
 
@@ -33,6 +37,10 @@ class SingleModes(NamedTuple):
         """Return the log probability that each mode is *dark*, that is, without a photon.
 
         It is −dᵀ·(I + X)⁻¹·d − ln det(I + X)/2, and `widening` is det(I + X) − 1.
+
+        For one mode, det(I + X) = (1 + n)² − |m|². With the amplitude a, the first term is −((1 +
+        n)·|a|² − Re(m̄·a²))/det(I + X). The 1 is kept out of `widening` so that dim light keeps its
+        digits, and only rounding could make it negative.
         """
         n, m, a = self
         widening = np.maximum(2 * n + (n - np.abs(m)) * (n + np.abs(m)), 0)
@@ -51,7 +59,8 @@ class Moments:
     anomalous: Array  # ⟨aᵢaⱼ⟩, about the mean
     amplitude: Array  # ⟨aᵢ⟩
     is_purified: bool = False  # whether they were made pure, so that any impurity is rounding
-    # The moments as given, if purifying them hid a trace of true impurity.
+    # These are the moments as the user gave them, if making them pure hid a trace of true impurity
+    # (see `physical` in `rounding.py`). Samplers ignore them, and probabilities use them.
     finer: "Moments | None" = None
 
     @classmethod
@@ -78,7 +87,11 @@ class Moments:
 
     @cached_property
     def groups(self) -> list[Array]:
-        """The groups of modes that are independent of each other."""
+        """The groups of modes that are independent of each other.
+
+        Two modes are linked if their correlation is more than rounding beside the largest entry of
+        the dimmer one's row. A group is a set of modes that such links connect.
+        """
         links = np.abs(self.normal) + np.abs(self.anomalous)
         sizes = links.max(axis=0)
         return components(links > _ROUNDING * np.minimum.outer(sizes, sizes))
@@ -102,7 +115,12 @@ class Moments:
 
     @cached_property
     def subspace(self) -> "Subspace | None":
-        """The state in the few dimensions that its light fills, if they are few."""
+        """The state in the few dimensions that its light fills, if they are few.
+
+        The columns of Nᵀ, M and ⟨a⟩ span those dimensions, and all others hold the vacuum. It is
+        None for a state of few modes, and wherever `is_narrow` of `linalg.py` finds the span too
+        large.
+        """
         if len(self.amplitude) <= SMALL_SIZE:
             return None
         # Both moments share one scale, since rounding in the larger is noise in the smaller.
@@ -119,21 +137,32 @@ class Moments:
     def is_pure(self) -> bool:
         """Whether the impurity is no more than rounding, at the scale of the brightest mode."""
         size = float(self.normal.diagonal().real.max())
+        # A pure mode of n photons that loses the share ε has an impurity of about ε·n, so
+        # _PURE·size allows ε = _PURE. The impurity is also a difference of terms of n², whose
+        # rounding is allowed for by _PURE·size²/10. That tenth is chosen, and its term leads from
+        # 10 photons on.
         if np.abs(self.impurity).max() > _PURE * size * (1 + size / 10):
             return False
-        # That test squares the rounding of a bright mode, behind which a dim one could hide.
+        # That allowance grows as the square of a bright mode, and an impure dim mode could hide
+        # behind it. From 10 photons on, N itself is therefore compared with that of the pure state.
         gap = 0 if size < 10 else np.abs(self.purified().normal - self.normal).max()
         return bool(gap <= _PURE + _NOISE * self.normal.trace().real)
 
     def purified(self) -> "Moments":
         """Return the pure state with the same ⟨aa⟩ and mean. Its inputs have n(n + 1) = |⟨aa⟩|²."""
+        # The *inputs* are the modes in which the pure state is a product of squeezed vacua. The
+        # singular values m of M are their |⟨aa⟩|, and N has the right singular vectors as its
+        # eigenvectors.
         _, m, axes = interruptible(np.linalg.svd, self.anomalous)
         # n = √(¼ + m²) − ½, in a form that keeps its digits for dim light.
         normal = (axes.conj().T * (m**2 / (0.5 + np.hypot(0.5, m)))) @ axes
         return Moments(normal, self.anomalous, self.amplitude, is_purified=True)
 
     def pairing(self) -> Array:
-        """Return B = ⟨aa⟩·(I + ⟨a†a⟩)⁻¹, which describes the state if it is pure."""
+        """Return B = ⟨aa⟩·(I + ⟨a†a⟩)⁻¹, which describes the state if it is pure.
+
+        The pure state is then exp(a†·B·a†/2)|0⟩, displaced by ⟨a⟩.
+        """
         widened = np.eye(len(self.normal)) + self.normal.T
         return interruptible(lambda matrix: np.linalg.solve(matrix, self.anomalous), widened).T
 
@@ -176,7 +205,11 @@ class PrincipalAxes(NamedTuple):
 
     @classmethod
     def within(cls, subspace: Subspace) -> "PrincipalAxes":
-        """Diagonalise the small core, and turn its axes into the quadratures of all modes."""
+        """Diagonalise the small core, and turn its axes into the quadratures of all modes.
+
+        Multiplying the amplitudes by `basis` multiplies the quadratures (x, p) by the real matrix
+        `turn`.
+        """
         nu, axes = subspace.core.principal_axes
         real, imag = subspace.basis.real, subspace.basis.imag
         turn = np.block([[real, -imag], [imag, real]])
@@ -186,6 +219,10 @@ class PrincipalAxes(NamedTuple):
         """Return the excess and centre once each pattern of total n is reweighted by tiltⁿ.
 
         Along each axis, ν becomes tilt·ν/(1 + (1 − tilt)·ν).
+
+        The centre's component along it is multiplied by √tilt/(1 + (1 − tilt)·ν). Both follow from
+        multiplying X·(I + X)⁻¹ by the tilt, and (I + X)⁻¹·d by its root. A complex tilt gives no
+        physical state, and serves contour integrals over the total.
         """
         (nu, axes, centre), damping = self, 1 / (1 + (1 - tilt) * self.nu)
         centre = axes @ (np.emath.sqrt(tilt) * damping * (axes.T @ centre))

@@ -1,4 +1,9 @@
-"""A state by its squeezers and its interferometer. k squeezers need only modes × k numbers."""
+"""A state by its squeezers and its interferometer. k squeezers need only modes × k numbers.
+
+The moments ⟨a†a⟩ and ⟨aa⟩ are taken about the mean, as in `moments.py`. An input or a mode is *lit*
+if squeezed light passes through it. A `Part` of `parts.py` is an independent group of modes, held
+as a smaller *core* behind orthonormal columns.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -21,9 +26,9 @@ class Optics:
     """Independent squeezed inputs, each with its loss and its column of the interferometer."""
 
     columns: Array  # modes × inputs, each of norm 1, and turned so that its input has ⟨aa⟩ > 0
-    squeezing: Array
-    transmission: Array  # of each input
-    amplitude: Array
+    squeezing: Array  # r > 0 of each input
+    transmission: Array  # of each input: the share of its light that reaches any of the modes
+    amplitude: Array  # ⟨a⟩ of each mode, which is a displacement after all loss
     coherence: Array  # of each input: its |⟨aa⟩| over that of squeezed light with as many photons
 
     @classmethod
@@ -33,6 +38,10 @@ class Optics:
         """Make the optics of a transfer matrix, leaving out the inputs that send no light.
 
         `squeezing` is r·exp(iφ), for ⟨aa⟩ = −exp(iφ)·sinh r·cosh r.
+
+        `transfer` is modes × inputs. The squared norm of a column becomes its input's transmission.
+        The column is also multiplied by √(−exp(iφ)), which takes over the phase of the input's
+        ⟨aa⟩.
         """
         norms = np.linalg.norm(transfer, axis=0)
         lit = (squeezing != 0) & (norms > 0)
@@ -47,6 +56,8 @@ class Optics:
         """Put independent optics side by side, each in modes of its own."""
         from scipy.linalg import block_diag
 
+        # This gathers each field over all the optics. The columns become blocks, and the rest
+        # lists.
         columns, *rest = zip(
             *([getattr(each, field.name) for field in fields(cls)] for each in optics), strict=True
         )
@@ -88,14 +99,21 @@ class Optics:
         return Optics.of(transfer, -self.squeezing, self.amplitude[modes], self.coherence)
 
     def attenuated(self, shares: Array) -> "Optics":
-        """Return the optics after each mode has kept its share of the light."""
+        """Return the optics after each mode has kept its share of the light.
+
+        The squeezing is negated for the same reason as in `reduced`.
+        """
         transfer, roots = self.columns * np.sqrt(self.transmission), np.sqrt(shares)
         return Optics.of(
             roots[:, None] * transfer, -self.squeezing, roots * self.amplitude, self.coherence
         )
 
     def parts(self) -> Parts:
-        """Split the state into its independent groups of modes."""
+        """Split the state into its independent groups of modes.
+
+        Each group of several modes becomes a part, and `Parts.completed` adds one for all the
+        others.
+        """
         modes, groups = len(self.amplitude), [each for each in self.groups if len(each) > 1]
         if [len(group) for group in groups] == [modes]:
             return Parts(modes, [self._part(groups[0])])
@@ -105,6 +123,7 @@ class Optics:
     @cached_property
     def subspace(self) -> Subspace | None:
         """The state in the few dimensions that its light fills, if they are few."""
+        # The light fills at most one dimension for each input, and one for the displacement.
         if not is_narrow(len(self.squeezing) + 1, len(self.amplitude)):
             return None
         basis = orthonormal(np.column_stack([self.columns, self.amplitude]))
@@ -116,19 +135,27 @@ class Optics:
 
         A group grows from one mode. Each step adds the modes that are correlated with a random
         combination of the last ones to be added, which are the `frontier`.
+
+        Modes that no input reaches may be left out, or be groups of their own.
         """
         columns, (n, m) = self.columns, self._inputs
         sizes, probes = np.linalg.norm(columns, axis=1), generic(len(columns), 1)[:, 0]
         unseen = sizes > 0
         groups: list[Array] = []
         while unseen.any():
-            if groups and len(columns) <= 4 * len(n):  # one product is then faster than many
+            # There are several groups. With few modes for each input, one product for all the
+            # moments is then faster than many small ones. The limit of 4 is chosen.
+            if groups and len(columns) <= 4 * len(n):
                 return self.moments().groups
             before, frontier = unseen.copy(), np.array([unseen.argmax()])
             while len(frontier):
                 unseen[frontier] = False
                 if not unseen.any():
                     break
+                # `light` is the random combination, written in the inputs. Each row is divided by
+                # its norm, so that dim modes count as much as bright ones. `links` is each mode's
+                # |⟨a†a⟩| + |⟨aa⟩| with the combination, and `floors` is _ROUNDING times a bound on
+                # either term.
                 light = (probes[frontier] / sizes[frontier]) @ columns[frontier]
                 links = np.abs(columns @ (n * light.conj())) + np.abs(columns @ (m * light))
                 floors = _ROUNDING * sizes * np.linalg.norm(np.maximum(m, n) * light)
@@ -146,6 +173,8 @@ class Optics:
         inputs = len(self.squeezing)
         if is_isometry(self.columns):
             basis = self._with_displacement(self.columns)
+            # A column that was added for the displacement gets an input without squeezing.
+            # `amplitude` is basisᴴ·⟨a⟩, the displacement of the core.
             rest = (0, basis.shape[1] - inputs)
             r, kept, coherence = np.pad(
                 [self.squeezing, self.transmission, self.coherence], [(0, 0), rest]
@@ -161,8 +190,9 @@ class Optics:
         """Return the basis, with one more column if the displacement does not lie within it."""
         if basis.shape[1] == len(basis) or not self.amplitude.any():
             return basis
+        # `rest` is the displacement less its projection onto the basis.
         rest = self.amplitude
-        for _ in range(2):  # the second pass makes it orthogonal to rounding
+        for _ in range(2):  # the second pass removes what the rounding of the first has left
             rest = rest - basis @ (rest.conj() @ basis).conj()
         if (size := np.linalg.norm(rest)) <= _ROUNDING * np.linalg.norm(self.amplitude):
             return basis

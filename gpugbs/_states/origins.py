@@ -6,6 +6,10 @@ also remembers its *origin*, in which the lost light has modes of its own. An or
 references, and computes nothing until a probability is asked for.
 
 The Bargmann form, with its matrices B and C, is defined in `bargmann.py`.
+
+B pairs photons, and its entries are called *edges*. C is zero for a pure state, and grows with the
+loss. `Factors` holds both as sums of `Term`s, each of which is a product left·core·leftᵀ or, in C,
+left·core·leftᴴ. The thresholds below are chosen.
 """
 
 from abc import ABC, abstractmethod
@@ -37,6 +41,9 @@ class Origin(ABC):
         """Return the Bargmann form of these modes, after each has kept its share of the light.
 
         The list has one entry for each independent source, in the order of the modes.
+
+        `modes` holds indices, and `shares` has a number from 0 to 1 for each. All other modes are
+        discarded.
         """
 
     def finer_moments(self) -> Moments | None:
@@ -46,7 +53,10 @@ class Origin(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Selection(Origin):
-    """Some modes of another origin, each of which has kept a share of its light."""
+    """Some modes of another origin, each of which has kept a share of its light.
+
+    Its mode i is the mode modes[i] of `whole`. If `shares` is None, each keeps all its light.
+    """
 
     whole: Origin
     modes: Array
@@ -72,6 +82,7 @@ class SideBySide(Origin):
     starts: Array  # the first mode of each, and then the number of all modes
 
     def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        """Ask each origin for those of the modes that are its own, counted from its first mode."""
         ends, found = modes.searchsorted(self.starts), []
         for origin, start, first, end in zip(
             self.origins, self.starts, ends, ends[1:], strict=False
@@ -87,6 +98,11 @@ class Covariance(Origin):
     moments: Moments
 
     def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        """Return the form that `Origin.factors` asks for, by solving for it from the moments.
+
+        `finer` holds the moments before they were made pure, if that hid a trace of loss.
+        `subspace` is the state in the few dimensions that its light fills, if they are few.
+        """
         moments = self.moments.finer or self.moments
         if not _keeps_all(modes, shares, len(moments.amplitude)):
             moments = moments.reduced(modes).attenuated(shares)
@@ -116,6 +132,8 @@ class Paths(NamedTuple):
         The detected and the lost modes together are in a pure state, whose B is written down
         directly. `Factors.traced` then discards the lost modes.
         """
+        # `kept` has the share of every mode, which is 0 for those that are not asked for. A
+        # squeezer that sends nothing to the chosen modes does not affect them, and is left out.
         roots, kept = np.sqrt(shares), np.zeros(len(self.detected))
         kept[modes] = shares
         detected = roots[:, None] * self.detected[modes]
@@ -123,26 +141,36 @@ class Paths(NamedTuple):
         r, impurity, detected = np.abs(self.squeezing[lit]), self.impurity[lit], detected[:, lit]
         phases, amplitude = -self.squeezing[lit] / r, roots * self.amplitude[modes]
         coherence, n = np.sqrt(1 - impurity), np.sinh(r) ** 2
-        if 2 * len(modes) < len(r):  # the few modes' moments are cheaper than all the lost light
+        # The moments of a few modes are cheaper than all the lost light. They have a matrix of two
+        # rows for each mode, whereas the lost light may need a row for each squeezer. Their C is a
+        # difference, so it is accepted only if it is an ample share of every mode's ⟨a†a⟩.
+        if 2 * len(modes) < len(r):
             pairs = phases * coherence * np.sinh(2 * r) / 2
             normal = (detected.conj() * n) @ detected.T
             found = Factors.of_moments(Moments(normal, (detected * pairs) @ detected.T, amplitude))
             mixing = sum(term.core.diagonal().real for term in found.mixing)
             if (mixing > _AMPLE_LOSS * normal.diagonal().real).all():
                 return found
+        # The light that a mode does not keep is lost as well.
         rest = np.sqrt(1 - kept[kept < 1, None]) * self.detected[kept < 1]
         lost = _fewest_rows(np.vstack([self.lost[:, lit], rest[:, lit]]))
-        # An impure input is half of a pure state of two modes, whose other half is lost too.
-        # With ⟨aa⟩ = m, that state has the self-edge m/(1 + n)/widening, and the edge `partners`
-        # between its halves.
+        # An impure input is half of a pure state of two modes, whose other half is lost too. With
+        # ⟨aa⟩ = m and ⟨a†a⟩ = n, that state's B has the diagonal entry m/(1 + n)/widening for the
+        # input, 0 for the other half, and the edge `partners` between them. A pure input has
+        # widening = 1, and its entry is the usual tanh r with a phase.
         widening, impure = 1 + n * impurity, impurity > 0
         pairing = phases * coherence * np.tanh(r) / widening
         partners = (np.sinh(r) * np.sqrt(impurity / widening))[impure]
+        # Behind the isometry, B has the blocks detected·pairing·detectedᵀ, `links` and
+        # `among_lost`. The lost modes are the rows of `lost`, and then the impure inputs' other
+        # halves. `products(a, b)` is a·bᵀ with its rounding noise set to 0.
         links = np.hstack([products(detected * pairing, lost), detected[:, impure] * partners])
         among_lost, count = np.zeros((links.shape[1],) * 2, dtype=complex), len(lost)
         among_lost[:count, :count] = products(lost * pairing, lost)
         among_lost[:count, count:] = lost[:, impure] * partners
         among_lost[count:, :count] = among_lost[:count, count:].T
+        # An input is empty with the probability 1/√((1 + n)·widening), and its other half then is
+        # too.
         log_vacuum = -float(np.sum(np.log1p(n) + np.log1p(n * impurity))) / 2
         return Factors.traced(Term(detected, pairing), links, among_lost, amplitude, log_vacuum)
 
@@ -154,6 +182,11 @@ class Columns(Origin):
     optics: Optics
 
     def factors(self, modes: Array, shares: Array) -> list[Factors]:
+        """Return the form that `Origin.factors` asks for, with the loss that the columns imply.
+
+        `Optics` has columns of norm 1, whose phases give each input ⟨aa⟩ > 0. In the convention of
+        `Paths`, that is a negative squeezing.
+        """
         optics = self.optics
         detected = optics.columns * np.sqrt(optics.transmission)
         impurity, lost = 1 - optics.coherence**2, missing_rows(detected)
@@ -181,6 +214,8 @@ class LossyGraph(Origin):
         each lossy mode is split into a detected and a lost one, and the lost ones are discarded.
         Only the groups that hold one of `modes` take part in that.
         """
+        # The state has no displacement, so `0j * roots` and `pure.loops` below are its zero
+        # amplitudes.
         pure, kept = self.pure, np.zeros(len(self.transmission))
         kept[modes] = shares
         losses, roots = 1 - self.transmission * kept, np.sqrt(self.transmission[modes] * shares)
@@ -191,6 +226,8 @@ class LossyGraph(Origin):
             is_narrow(int(np.count_nonzero(pure.inputs.values)), len(kept))
             and not self._has_weak_edges
         ):
+            # With B = U·diag(λ)·Uᵀ, squeezers of tanh r = λ feed the columns of U. They are pure,
+            # and the minus sign gives them ⟨aa⟩ > 0.
             values, unitary = pure.takagi
             values, unitary = values[values > 0], unitary[:, values > 0]
             detected, lost = (
@@ -199,6 +236,8 @@ class LossyGraph(Origin):
             )
             paths = Paths(-np.arctanh(values), 0 * values, detected, lost, pure.loops)
             return [paths.factors(modes, shares)]
+        # Splitting gives each end of an edge the factor `roots` in the detected mode, and `leaks`
+        # in the lost one. The pure state has the vacuum probability √det(I − B̄·B).
         groups = [group for group in pure.groups if kept[group].any()]
         linked = np.concatenate([np.zeros(0, dtype=int), *groups])
         lossy, edges = linked[losses[linked] > 0], pure.pairing
@@ -231,6 +270,9 @@ def missing_rows(matrix: Array) -> Array:
     """Return the rows that complete a passive matrix to an isometry. They hold what it loses.
 
     A matrix that is an isometry up to errors of both signs, as rounding leaves them, has none.
+
+    For the matrix M, they are the Hermitian root of I − MᴴM. The errors count as having both signs
+    if some column gains at least a tenth of what the lossiest one loses, which is a chosen margin.
     """
     losses = 1 - np.sum(matrix.real**2 + matrix.imag**2, axis=0)
     most, least = losses.max(initial=0), losses.min(initial=0)
@@ -242,7 +284,11 @@ def missing_rows(matrix: Array) -> Array:
 
 
 def _fewest_rows(lost: Array) -> Array:
-    """Gather the lost light in no more modes than there are inputs, unless they are few anyway."""
+    """Gather the lost light in no more modes than there are inputs, unless they are few anyway.
+
+    A unitary among the lost modes changes nothing for the detected ones. So `lost` can be replaced
+    by the triangular R of its QR decomposition, which is square.
+    """
     lost = lost[lost.any(axis=1)]
     if len(lost) <= max(lost.shape[1], _FEW_ROWS):
         return lost
@@ -252,7 +298,10 @@ def _fewest_rows(lost: Array) -> Array:
 
 
 def _without_noise_in_columns(rows: Array) -> Array:
-    """Restore the zeros that a decomposition has hidden, so that separate inputs stay separate."""
+    """Restore the zeros that a decomposition has hidden, so that separate inputs stay separate.
+
+    An entry counts as noise up to 10⁻¹⁵ of its column's largest, a few times a double's precision.
+    """
     sizes = np.abs(rows)
     return np.where(sizes > 1e-15 * sizes.max(axis=0, initial=0), rows, 0)
 

@@ -1,4 +1,12 @@
-"""A state as independent parts, each in no more dimensions than its light occupies."""
+"""A state as independent parts, each in no more dimensions than its light occupies.
+
+A part's core is one of three kinds. A `Product` is a set of independent single modes, a
+`Correlated` is a mixed state of coupled modes, and a pure state of coupled modes is a `Mixture`
+without noise. In general a `Mixture` is a pure state exp(a†·B·a†/2)|0⟩ with a random displacement,
+which is the form that samplers use. A mode is *lone* if it is independent of all others. The
+amplifiers are the phase-insensitive ones of `amplifiers.py`, which can be split off a lossy state
+to leave a purer and dimmer one.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,18 +30,22 @@ class Part:
     The interferometer `basis` has orthonormal columns. If it is None, the core is the state itself.
     """
 
-    modes: Array
+    modes: Array  # their numbers in the whole state
     core: Product | Correlated | Mixture  # a mixture only if it is pure
-    basis: Array | None = None
+    basis: Array | None = None  # the part's modes × the core's modes
 
     @classmethod
     def of(cls, modes: Array, moments: Moments, basis: Array | None = None) -> "Part":
         """Make the part with these moments, which are the core's if a `basis` is given."""
+        # If the light fills only a few dimensions, `subspace` has their basis and the moments in
+        # it.
         if basis is None and moments.subspace is not None:
             basis, moments = moments.subspace
         if not moments.is_pure:
             return cls(modes, Correlated.of(moments), basis)
         pairing = moments.pairing()
+        # Entries of B below this chosen share of the largest are taken for the solver's rounding.
+        # They become 0, so that they couple no modes.
         pairing = without_noise(pairing, 1e-13 * np.abs(pairing).max())
         return cls(modes, Mixture.pure(pairing, moments.amplitude), basis)
 
@@ -76,6 +88,8 @@ class Part:
         has_vacuum = self.basis is not None and self.basis.shape[1] < len(self.modes)
         if isinstance(core, Mixture) or has_vacuum:
             return none
+        # Without a basis each mode may have its own gain. With one, the core has as many modes as
+        # the part, and all entries of g are equal.
         if isinstance(core, Product):
             g = core.largest_g(each=self.basis is None)
             return (g, Part(self.modes, core.before_amplifier(g), self.basis)) if g.any() else none
@@ -94,6 +108,7 @@ class Parts:
 
     @classmethod
     def of(cls, moments: Moments) -> "Parts":
+        """Split a state that is given by its moments into its independent groups of modes."""
         m, groups = len(moments.amplitude), moments.groups
         coupled = [
             Part.of(group, moments if len(group) == m else moments.reduced(group))
@@ -104,7 +119,11 @@ class Parts:
 
     @classmethod
     def completed(cls, coupled: list[Part], single_modes: SingleModes) -> "Parts":
-        """Add to the coupled parts one more, which holds all the modes that they leave out."""
+        """Add to the coupled parts one more, which holds all the modes that they leave out.
+
+        `single_modes` has ⟨a†a⟩, ⟨aa⟩ and ⟨a⟩ of every mode of the state. If no mode is left out,
+        no part is added.
+        """
         n, m, amplitude = single_modes
         is_lone = np.ones(len(n), dtype=bool)
         for part in coupled:
@@ -117,6 +136,11 @@ class Parts:
         return all(part.core.is_pure for part in self.parts)
 
     def totals(self) -> Totals:
+        """Return the distribution of the total photon number.
+
+        The parts' generating functions multiply, and `Totals` has a column of q and of e for each
+        factor of its product. So the columns are put side by side.
+        """
         each = [part.totals for part in self.parts]
         return Totals(np.hstack([own.q for own in each]), np.hstack([own.e for own in each]))
 
@@ -144,6 +168,8 @@ class Parts:
 
         Each coupled part may have an amplifier of its own, and so may each lone mode.
         """
+        # `gains` collects the g of each amplifier, and `index` gives each mode its place in that
+        # list. `Amplifiers` takes d = 1 − 1/gain, which is g/(1 + g).
         index, inner = np.full(self.modes, NO_AMPLIFIER), []
         gains: list[float] = []
         for part in self.parts:
@@ -152,7 +178,7 @@ class Parts:
             if part.is_uncoupled:
                 index[part.modes[g > 0]] = len(gains) + np.arange(np.count_nonzero(g))
                 gains.extend(g[g > 0])
-            elif g[0]:
+            elif g[0]:  # all modes of a coupled part have the same g
                 index[part.modes] = len(gains)
                 gains.append(g[0])
         return Amplifiers(index, np.divide(gains, np.add(gains, 1))), Parts(self.modes, inner)

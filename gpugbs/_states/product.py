@@ -2,6 +2,10 @@
 
 B is the matrix of a pure state exp(a†·B·a†/2)|0⟩, which for one mode is a number. The *excess* of a
 quadrature is its variance above the vacuum's, as in `moments.py`.
+
+Below, λ is |B|, and the moments ⟨a†a⟩ and ⟨aa⟩ are taken about the mean. The pure state has the
+excess λ/(1 − λ) in its wide quadrature, which lies at half the phase of B, and −λ/(1 + λ) in its
+narrow one. An amplifier of gain 1 + g turns an excess ν into (1 + g)·ν + g.
 """
 
 from dataclasses import dataclass
@@ -13,7 +17,9 @@ from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments, SingleModes
 from gpugbs._states.totals import Totals
 
-_ROUNDING = 1e-11  # relative, as in the norms of an interferometer's columns
+# A relative difference below this counts as rounding. It is the chosen tolerance with which
+# `optics.py` takes the column of an interferometer to be lossless.
+_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +29,9 @@ class Product:
     Every Gaussian state of one mode can be written so.
     """
 
-    pairing: Array
+    pairing: Array  # B of each mode
     g: Array
-    amplitude: Array
+    amplitude: Array  # ⟨a⟩ of each mode, after its amplifier
 
     @classmethod
     def of(cls, modes: SingleModes) -> "Product":
@@ -34,6 +40,9 @@ class Product:
         A g that is no more than the rounding of n becomes 0, so that a pure mode stays pure.
         """
         n, m, amplitude = modes
+        # This is n·(n + 1) − |m|², which is about ε·n for a pure mode that has lost the share ε. So
+        # a loss below _ROUNDING is dropped. The chosen factor 10⁻³ adds 10⁻¹⁴·n² to the limit, for
+        # the rounding of the squares of a bright mode.
         impurity = n + (n - np.abs(m)) * (n + np.abs(m))
         impurity[impurity <= _ROUNDING * n * (1 + 1e-3 * n)] = 0
         return cls(m / (1 + n), impurity / (1 + n), amplitude)
@@ -47,6 +56,7 @@ class Product:
         """
         n = kept * np.sinh(r) ** 2
         pairing = kept * np.sinh(2 * r) / 2 * coherence / (1 + n)
+        # This is (n·(n + 1) − |⟨aa⟩|²)/n.
         impurity = 1 - kept + kept * np.cosh(r) ** 2 * (1 - coherence**2)
         return cls(pairing + 0j, impurity * n / (1 + n), amplitude)
 
@@ -61,18 +71,27 @@ class Product:
 
     @property
     def _excesses(self) -> Array:
-        """The excess of the wide and of the narrow quadrature of each mode."""
+        """The excess of the wide and of the narrow quadrature of each mode, as 2 × modes.
+
+        They are (g + λ)/(1 − λ) and (g − λ)/(1 + λ).
+        """
         values = np.abs(self.pairing) * [[1], [-1]]
         return (self.g + values) / (1 - values)
 
     def moments(self) -> Moments:
+        """Return the moments, which are ⟨a†a⟩ = (λ² + g)/(1 − λ²) and ⟨aa⟩ = B·(1 + g)/(1 − λ²)."""
         values = np.abs(self.pairing)
         widening = 1 / ((1 - values) * (1 + values))
         n, m = (values**2 + self.g) * widening, self.pairing * (1 + self.g) * widening
         return Moments(np.diag(n + 0j), np.diag(m), self.amplitude)
 
     def totals(self) -> Totals:
-        """Return the distribution of the total photon number. `Totals` defines its two arrays."""
+        """Return the distribution of the total photon number.
+
+        For a quadrature with the excess ν, `Totals` takes q = ν/(1 + ν) = (g ± λ)/(1 + g), and the
+        square of d/(1 + ν), where d is the part of ⟨a⟩ along that quadrature. `turned` has those
+        parts as its real and imaginary ones.
+        """
         turned = self.amplitude * np.exp(-0.5j * np.angle(self.pairing))
         values = np.abs(self.pairing) * [[1], [-1]]
         damped = np.stack([turned.real, turned.imag]) * (1 - values) / (1 + self.g)
@@ -88,9 +107,16 @@ class Product:
         """
         values, turns = np.abs(self.pairing), np.exp(0.5j * np.angle(self.pairing))
         g, squeezed, (wide, narrow) = self.g, self._is_squeezed, self._excesses
+        # The pure state with λ′ = (λ − g)/(1 + g) has the same narrow quadrature as the mode. What
+        # is left of the wide one is (g + λ)/(1 − λ) − λ′/(1 − λ′), written below without a
+        # subtraction of nearly equal terms. A squeezed mode has a negative `narrow`, which becomes
+        # 0.
         pairing = np.where(squeezed, (values - g) / (1 + g), 0) * turns**2
         wide[squeezed] = (2 * g * (1 + g) / (1 - values))[squeezed] / (1 - values + 2 * g)[squeezed]
         narrow[narrow <= _ROUNDING * wide] = 0
+        # A random α of variance v along a quadrature adds 2·v to its excess. `sizes` holds α for
+        # one standard deviation, along the wide and the narrow axis. Each that is not 0 gets a
+        # column in `noise`, which stands for one normal random number.
         sizes = np.sqrt(np.stack([wide, narrow]) / 2) * [[1], [1j]] * turns
         axes, modes = np.nonzero(sizes)
         noise = np.zeros((len(g), len(modes)), dtype=complex)
@@ -107,7 +133,12 @@ class Product:
         return g if each else np.full(len(g), g.min())
 
     def before_amplifier(self, g: Array) -> "Product":
-        """Return the modes that amplifiers of gain 1 + g turn into these."""
+        """Return the modes that amplifiers of gain 1 + g turn into these.
+
+        Gains multiply, so each mode keeps an amplifier of gain (1 + self.g)/(1 + g). A remainder
+        that is only rounding becomes 0, so that the mode is exactly pure. It is judged beside g +
+        λ², which is about the photon number of a dim mode.
+        """
         left = (self.g - g) / (1 + g)
         left[(g > 0) & (left <= _ROUNDING * (g + np.abs(self.pairing) ** 2))] = 0
         return Product(self.pairing, left, self.amplitude / np.sqrt(1 + g))

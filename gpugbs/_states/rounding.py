@@ -1,4 +1,10 @@
-"""Move a matrix that is invalid only by the rounding of its entries to a valid one close by."""
+"""Move a matrix that is invalid only by the rounding of its entries to a valid one close by.
+
+Users often read matrices from files with a few decimals. A *step* is the spacing of such decimals,
+and rounding moves an entry by at most half a step. The factors on the limits below are chosen
+margins: larger ones would repair matrices that are truly different, and smaller ones would refuse
+rounded ones, or leave them as they are.
+"""
 
 import math
 from dataclasses import replace
@@ -25,7 +31,11 @@ def _largest(change: Array) -> float:
 
 
 def _rounding_step(matrix: Array) -> float:
-    """Return the spacing of the decimal or single-precision grid that the entries lie on, or 0."""
+    """Return the spacing of the decimal or single-precision grid that the entries lie on, or 0.
+
+    It tries 4 to 10 decimals, the coarsest first, so a matrix with fewer decimals counts as having
+    four. The tolerance of 10⁻¹⁴ allows for decimals that a double cannot hold exactly.
+    """
     for decimals in range(4, 11):
         if _largest(matrix - matrix.round(decimals)) < 1e-14:
             return 10.0**-decimals
@@ -40,7 +50,11 @@ def _is_rounding(change: Array, matrix: Array, was_valid: bool, gain: float = 1.
     factor by which the repair may magnify the rounding.
     """
     if was_valid:
+        # The change must stay clearly below one step. An entry such as 0.9999 lies a whole step
+        # from 1, so it states a loss and is no rounded 1.
         return _largest(change) < 0.99 * _rounding_step(matrix)
+    # A repair mixes the errors of many entries. So it may move one entry by two steps, but by only
+    # one step in the root mean square.
     typical = np.linalg.norm(change) / np.sqrt(change.size)
     return bool(_largest(change) <= 2 * gain * _STEP and typical <= gain * _STEP)
 
@@ -54,7 +68,11 @@ def _report(name: str, target: str, change: Array) -> None:
 
 
 def unit_of(hbar: float) -> float:
-    """Return the power of ten from which the decimals of a covariance matrix count."""
+    """Return the power of ten from which the decimals of a covariance matrix count.
+
+    A covariance is proportional to hbar. With an hbar near 10⁻³⁴, for example, four decimals mean a
+    step of 10⁻³⁸.
+    """
     return 1.0 if 0.1 <= hbar < 10 else 10.0 ** round(math.log10(hbar))
 
 
@@ -62,9 +80,16 @@ def symmetric(name: str, matrix: Array, unit: float = 1.0) -> Array:
     """Return the symmetric part of a matrix, and refuse one whose asymmetry is more than rounding.
 
     Each entry is judged beside its own two rows, so a large entry elsewhere hides nothing.
+
+    `name` is the argument's name, for messages, and `unit` is that of `unit_of`. `unexplained_gaps`
+    lists the gaps |A[i, j] − A[j, i]| that double precision cannot explain, as `sizes`. A gap's
+    scale is the largest modulus in row i or in row j, whichever is smaller.
     """
+    # The search is skipped if even the largest gap is noise beside the smallest row.
     if np.abs(matrix - matrix.T).max() > DOUBLE_ROUNDING.of_rows * np.abs(matrix).max(axis=1).min():
         gaps = unexplained_gaps(matrix)
+        # Two nearly equal entries can be rounded one step apart, and 1.5 steps leave a margin. A
+        # gap must also be within 1% of its scale, or any matrix of tiny entries would pass.
         allowed = np.minimum(1.5 * _STEP * unit, 0.01 * gaps.scales)
         if len(refused := np.flatnonzero(gaps.sizes > allowed)):
             raise ValueError(f"{named(name)} must be symmetric, but {gaps.describe(refused[0])}")
@@ -79,9 +104,13 @@ def _is_plainly_lossy(tall: Array, reach: float) -> bool:
     `tall` has at least as many rows as columns, and `reach` is a distance of a singular value from
     1.
     """
+    # The norms of the columns lie between the smallest and the largest singular value. So one short
+    # column proves the loss, and without one the SVD has to decide.
     norms = np.linalg.norm(tall, axis=0)
     if norms.min() >= 1 - reach or norms.max() > 1 + _EXACT:
         return False
+    # Orthogonal columns have their norms as singular values. Otherwise nothing is amplified if I −
+    # tallᴴ·tall has no negative eigenvalue.
     if norms.all() and linalg.is_isometry(tall / norms):
         return True
     return linalg.is_positive_definite((1 + _EXACT) * np.eye(len(norms)) - tall.conj().T @ tall)
@@ -102,6 +131,8 @@ def passive(matrix: Array) -> Array:
         return matrix
     left, values, right = interruptible(partial(np.linalg.svd, full_matrices=False), matrix)
     was_valid = bool(values[0] <= 1 + _EXACT)
+    # The nearest lossless matrix has the same singular vectors, and all singular values 1. `values`
+    # are in falling order.
     lossless = left @ right
     if values[-1] >= 1 - reach and _is_rounding(lossless - matrix, matrix, was_valid):
         if values[-1] < 1 - _EXACT or not was_valid:
@@ -120,7 +151,11 @@ def passive(matrix: Array) -> Array:
 
 
 def _is_valid(moments: Moments) -> bool:
-    """Tell whether the moments obey the uncertainty relation, up to double precision."""
+    """Tell whether the moments obey the uncertainty relation, up to double precision.
+
+    With ħ = 2, the relation says that cov + iΩ has no negative eigenvalue, for the symplectic form
+    Ω.
+    """
     identity = np.eye(2 * len(moments.amplitude))
     cov = 2 * moments.excess + identity
     uncertainty = cov + 1j * linalg.symplectic_form(len(moments.amplitude))
@@ -133,6 +168,9 @@ def _is_impure(moments: Moments, pure: Moments) -> bool:
     That gives the modes more photons than the pure state has, whereas rounding goes both ways.
     """
     n = moments.normal.diagonal().real
+    # `pure` is the pure state with the same ⟨aa⟩. The largest surplus must be visible, and ten
+    # times the largest deficit. A mode with a negative photon number shows that the moments are
+    # only rounded.
     surplus = (n - pure.normal.diagonal().real) / (1 + n)
     return bool(surplus.max() > max(_VISIBLE, -10 * surplus.min()) and n.min() >= -_VISIBLE)
 
@@ -142,12 +180,19 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
 
     A matrix that is pure but for its rounding is made pure. One that breaks the uncertainty
     relation only by its rounding is widened until it obeys it.
+
+    `cov` is symmetric, in the order x₁ … x_m, p₁ … p_m, and the vacuum's is hbar/2·I. `Moments`
+    holds its *excess* cov/hbar − I/2 as N = ⟨a†a⟩ and M = ⟨aa⟩. Its *impurity* N·(N + 1) − M̄·M is
+    zero just for a pure state.
     """
     modes, identity = len(cov) // 2, np.eye(len(cov))
     centre = mean / np.sqrt(2 * hbar)
     moments = Moments.from_quadratures(cov / hbar - identity / 2, centre)
+    # If the light fills only a few dimensions, the small state within them, the `core`, is all that
+    # has to be checked. That spares decomposing the whole matrix.
     if moments.subspace is not None and _is_valid(moments.subspace.core):
         return moments
+    # From here on the matrix is in the unit from which its decimals count.
     stated, unit = hbar, unit_of(hbar)
     cov, hbar = cov / unit, hbar / unit
     uncertainty = cov + 0.5j * hbar * linalg.symplectic_form(modes)
@@ -155,7 +200,8 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     # a matrix of rounding errors, which grows as the root of its size.
     exact, reach = _EXACT * np.abs(cov).max(), _STEP * 6 * np.sqrt(modes)
     was_valid = linalg.is_positive_definite(uncertainty + exact * identity)
-    # A change δ of N changes the impurity by at most δ·(1 + 2·‖N‖).
+    # A change δ of N changes the impurity by at most δ·(1 + 2·‖N‖), and the factor 2 allows as much
+    # again for M. A valid state with a larger impurity is truly mixed, and stays as it is.
     leeway = 2 * max(reach, exact * modes) / hbar * (1 + 2 * np.linalg.norm(moments.normal))
     if was_valid and np.abs(moments.impurity).max() > leeway:
         return moments
@@ -164,8 +210,11 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     change = hbar * (pure.excess - moments.excess)
     # The pure state serves for sampling. If the moments show a true trace of loss, they are kept
     # beside it as `finer`, for the probabilities that only this loss makes possible.
+    # A change of up to 10⁻¹³ of the largest entry is made without a warning.
     if _largest(change) <= exact / 100:
         return replace(pure, finer=moments) if was_valid and _is_impure(moments, pure) else pure
+    # An invalid covariance may move 1.5 times as far as an invalid transfer matrix, here and below.
+    # The limit on the spectral norm stops many small changes that add up to a true loss.
     if _is_rounding(change, cov, was_valid, gain=1.5) and np.linalg.norm(change, 2) <= reach:
         _report("cov", "pure state", unit * change)
         return pure

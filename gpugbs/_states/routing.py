@@ -18,7 +18,11 @@ SPREAD = -1  # in place of the detector of a mode whose photons can go to severa
 
 @dataclass(frozen=True, eq=False)
 class Routing:
-    """The matrix P, stored sparsely. Modes that share a home are independent of each other."""
+    """The matrix P, stored sparsely.
+
+    Modes that share a home must be independent of each other. Callers rely on that when they
+    multiply those modes' chances of being empty.
+    """
 
     homes: Array  # for each internal mode: its one detector, or SPREAD
     spread: Array  # detectors × the modes that spread: their columns of P, which add up to 1
@@ -53,6 +57,8 @@ class Routing:
         """A row for each detector, which lists the modes whose home it is and is padded with −1."""
         own = np.flatnonzero(self.homes != SPREAD)
         own = own[self.homes[own].argsort(kind="stable")]
+        # `own` is sorted by home, and `searchsorted` finds the first mode with the same home. So
+        # `places` numbers each detector's modes from 0.
         places = np.arange(len(own)) - self.homes[own].searchsorted(self.homes[own])
         residents = np.full((self.detectors, places.max(initial=-1) + 1), -1)
         residents[self.homes[own], places] = own
@@ -66,6 +72,7 @@ class Routing:
     def applied(self, values: Array) -> Array:
         """Return P·values, where the first axis of `values` runs over the internal modes."""
         total = np.tensordot(self.spread, values[self.spreading], 1)
+        # Each column of `residents` adds at most one mode to each detector.
         for modes in self.residents.T:
             total[modes >= 0] += values[modes[modes >= 0]]
         return total
@@ -77,7 +84,14 @@ class Routing:
         return rows
 
     def restricted(self, kept: Array) -> tuple[Array, Array, "Routing"]:
-        """Return the modes that reach these detectors, the shares that do, and their routing."""
+        """Return the modes that reach these detectors, the shares that do, and their routing.
+
+        The detectors are numbered anew, in the order of `kept`. The light that goes elsewhere
+        counts as a loss, so the caller must attenuate each mode to its share. The new routing is
+        conditional on reaching a kept detector, and its columns again add up to 1.
+        """
+        # `places` has each detector's new number, or −1 if it is dropped. Its extra last entry is
+        # the one that the home SPREAD looks up. A mode whose home is dropped gets the share 0.
         places = np.full(self.detectors + 1, SPREAD)
         places[kept] = np.arange(len(kept))
         homes = places[self.homes]
@@ -90,6 +104,10 @@ class Routing:
         """Turn the means and second moments of the modes' counts into those of the detectors.
 
         `second` may hold covariances or mean products, and the result holds the same kind.
+
+        Each photon is routed independently, so the moments of pairs of *different* photons
+        transform as P·(…)·Pᵀ. Taking the means off the diagonal leaves those, and the detectors'
+        own means are then added back.
         """
         routed = self.applied(means)
         return routed, self.applied(self.applied(second - np.diag(means)).T) + np.diag(routed)

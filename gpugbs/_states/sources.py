@@ -2,6 +2,10 @@
 
 Partly distinguishable sources fill more modes than there are detectors. These are the *internal*
 modes of `routing.py`: one for each output, and one more for each input that sends light.
+
+A squeezing r·exp(iφ) gives an input ⟨a†a⟩ = sinh²|r|, whatever the kind of light. The kinds differ
+in their ⟨aa⟩. The functions of `checks` return a user's argument in a clean form or refuse it, and
+`named` and `setting` spell an argument for a message.
 """
 
 import math
@@ -28,13 +32,17 @@ class Sources:
 
     squeezing: Array  # of each input. Two-mode sources have theirs before their beam splitters.
     two_mode: bool
-    light: str
-    thermalisation: float | Array  # one number for all, or one for each input
-    indistinguishability: float
+    light: str  # "squeezed", "squashed" or "thermal"
+    thermalisation: float | Array  # the lost share of ⟨aa⟩: one for all, or one for each input
+    indistinguishability: float  # x, the Hong–Ou–Mandel visibility between any two inputs
 
     @classmethod
     def checked(cls, inputs: int, squeezing: ArrayLike, **given: Any) -> "Sources":
-        """Check a user's arguments, and make the sources from them."""
+        """Check a user's arguments, and make the sources from them.
+
+        `inputs` is the number of the matrix's columns, and `given` has the other four fields by
+        name.
+        """
         if two_mode := checks.flag("two_mode", given["two_mode"]):
             r = _two_mode_squeezers(squeezing, inputs)
         else:
@@ -51,6 +59,7 @@ class Sources:
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments of `from_interferometer` that give these sources."""
+        # A two-mode source is stored as (−r, r), so every second entry gives the user's r.
         each_source = slice(1, None, 2) if self.two_mode else slice(None)
         lost = self.thermalisation
         return vars(self) | {
@@ -77,7 +86,11 @@ class Sources:
         return np.full(len(r), 1.0 if self.light == "thermal" else lost * (2 - lost))
 
     def _spreading(self, transfer: Array) -> tuple[Array, Array]:
-        """Return which inputs send light through this matrix, and the norms of their columns."""
+        """Return which inputs send light through this matrix, and the norms of their columns.
+
+        These are the inputs that get an internal mode of their own, whose photons *spread* over
+        several detectors.
+        """
         norms = np.linalg.norm(transfer, axis=0)
         lit = (norms > 0) & (self.squeezing != 0)
         return lit, norms
@@ -87,6 +100,10 @@ class Sources:
 
         A share √x of each input is in a mode that all have in common, and the rest in its own.
         Two inputs then have the Hong–Ou–Mandel visibility x (Shi and Byrnes, arXiv:2105.09583).
+
+        `transfer` is outputs × inputs. The result has the same columns, and for x < 1 a further row
+        for each input that sends light. That row holds only the norm of the input's column, times
+        √(1 − √x): such light interferes with no other, so the routing alone says where it goes.
         """
         if (alike := self.indistinguishability) < 1:
             common, (lit, norms) = math.sqrt(alike), self._spreading(transfer)
@@ -94,6 +111,7 @@ class Sources:
             own = math.sqrt((1 - alike) / (1 + common)) * np.diag(norms)[lit]
             transfer = np.vstack([math.sqrt(common) * transfer, own])
         if self.two_mode:
+            # Each pair of neighbouring columns is multiplied by its source's beam splitter.
             sources = transfer.reshape(len(transfer), transfer.shape[1] // 2, 2)
             transfer = (sources @ _SOURCE_SPLITTER).reshape(transfer.shape)
         return transfer
@@ -107,6 +125,8 @@ class Sources:
         routing, r = None, self.squeezing
         if self.indistinguishability < 1:
             lit, norms = self._spreading(transfer)
+            # The common modes each go to their own detector. A photon in an input's own mode
+            # reaches the detectors with the squared moduli of that input's normalised column.
             homes = np.append(np.arange(len(transfer)), np.full(lit.sum(), SPREAD))
             routing = Routing(homes, np.abs(transfer[:, lit] / norms[lit]) ** 2)
             # A displacement is taken to lie wholly in the internal mode that all sources share.
@@ -152,7 +172,10 @@ class Setup(NamedTuple):
 
 
 def looks_two_mode(squeezing: Array) -> bool:
-    """Tell whether the squeezing comes in pairs (−r, r), as files give two-mode sources."""
+    """Tell whether the squeezing comes in pairs (−r, r), as files give two-mode sources.
+
+    The chosen tolerance of 10⁻⁹ lets the two numbers differ in their last digits.
+    """
     if len(squeezing) % 2 or not squeezing.any():
         return False
     return bool(np.allclose(squeezing[::2], -squeezing[1::2], rtol=1e-9, atol=0))
@@ -192,6 +215,9 @@ def _two_mode_squeezers(squeezing: ArrayLike, inputs: int) -> Array:
         r = checks.one_each("squeezing", squeezing, inputs // 2, "two-mode sources")
         return np.outer(r, [-1, 1]).ravel()
     first, r = checks.one_each("squeezing", squeezing, inputs, "inputs").reshape(-1, 2).T
+    # Each pair must be (r, r) or (−r, r), to a chosen 10⁻⁹ of its size. The rest of this block only
+    # chooses the message. `halves` are the first and the second half of the user's list, which
+    # agree if each source was meant for the inputs i and i + inputs/2.
     if (differs := np.minimum(np.abs(first - r), np.abs(first + r)) > 1e-9 * np.abs(r)).any():
         halves = np.column_stack([first, r]).reshape(2, -1)
         if any(np.allclose(halves[0], sign * halves[1], rtol=1e-9, atol=0) for sign in (1, -1)):

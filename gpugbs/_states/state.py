@@ -1,4 +1,19 @@
-"""The package's internal Gaussian state, which computes each of its forms once, on demand."""
+"""The package's internal Gaussian state, which computes each of its forms once, on demand.
+
+The forms are these, each with a module of its own.
+
+`Optics` is a set of squeezers with their columns of an interferometer, and `Moments` is ⟨a†a⟩, ⟨aa⟩
+and ⟨a⟩. `Parts` splits the state into independent groups of modes. A `Mixture` is a pure state
+exp(a†·B·a†/2 + γ·a†)|0⟩ whose *loops* γ may be random, and samplers use it. `Totals` is the
+distribution of the total photon number. An `Origin` (`origins.py`) is what the state was made from,
+with even the smallest loss intact. It gives the `Expansion` (`bargmann.py`), whose hafnians are
+probabilities.
+
+A detector that cannot tell spectral or temporal modes apart sees several *internal* modes. A
+`Routing` holds the chances P that a photon of each reaches each detector, and its `applied`
+multiplies by P. A mode *spreads* if its photons can reach several detectors. A mode or a detector
+is *dark* if it has no photon.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,8 +38,10 @@ from gpugbs._states.parts import Part, Parts
 from gpugbs._states.routing import Routing
 from gpugbs._states.totals import Totals
 
-_MOMENTS_BYTES = 96  # for each pair of modes: both moments, and the copies that their users make
-_FEW_CLICKS = 1e-8  # for each internal mode; below this, 1 − F(0) has under seven digits
+_MOMENTS_BYTES = 96  # for each pair of modes: six complex numbers, for both moments and copies
+# A click probability is first found as 1 − F(0), whose rounding grows with the number of internal
+# modes. Below this much for each of them, it may have under seven digits, and is computed again.
+_FEW_CLICKS = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +62,11 @@ class State:
 
     @classmethod
     def combined(cls, states: Sequence["State"]) -> "State":
-        """Put independent states on the same detectors. Their modes become internal modes."""
+        """Put independent states on the same detectors. Their modes become internal modes.
+
+        If all are given as optics, the result is too, since that form is the smallest. Otherwise
+        their parts are listed together, each with its modes shifted by its state's first one.
+        """
         if len(states) == 1:
             return states[0]
         routing = Routing.joined([each.routes for each in states])
@@ -70,6 +91,7 @@ class State:
         if isinstance(given, Optics):
             return Columns(given)
         if isinstance(given, Mixture) and not given.has_loops:
+            # An undisplaced pure state is the state of the graph B, here with a transmission of 1.
             return LossyGraph(given, np.ones(self.modes))
         return Covariance(given if isinstance(given, Moments) else given.moments())
 
@@ -81,6 +103,7 @@ class State:
     @cached_property
     def _finer_moments(self) -> Moments | None:
         """The moments computed from `origin`, if `given` has rounded some of them away."""
+        # The origin of these would be made of their own moments, at a cost, and would know no more.
         if self.made_from is None and (isinstance(self.given, Parts) or self._is_displaced_mixture):
             return None
         return self.origin.finer_moments()
@@ -111,6 +134,7 @@ class State:
         """Return the state of the light that reaches these detectors."""
         if self.routing is None:
             return self.reduced(kept)
+        # The light that goes to other detectors counts as lost, so each mode keeps only a share.
         modes, shares, routing = self.routing.restricted(kept)
         given = self.linear_form.reduced(modes).attenuated(shares)
         return State(given, routing=routing, made_from=Selection(self.origin, modes, shares))
@@ -128,6 +152,9 @@ class State:
         if (routing := self.routing) is None:
             return groups
         is_lit = self.single_modes.mean_counts() > 0
+        # members[a, k] says that mode a holds light and belongs to group k, and reached[i, k] that
+        # the light of group k gets to detector i. Two detectors are linked if one group reaches
+        # both. The type float32 lets BLAS do that product.
         members = np.zeros((self.modes, len(groups) + len(routing.spreading)))
         for index, modes in enumerate([*groups, *routing.spreading[:, None]]):
             members[modes, index] = is_lit[modes]
@@ -138,6 +165,10 @@ class State:
         """Yield every group of detectors, dark ones too, with the light at those alone.
 
         Unlike `detector_groups`, these stay joined by a coupling that no sample could show.
+
+        The groups come from the exact zeros of the `expansion`. If that is narrow, with far more
+        modes than its light has dimensions, its whole matrices are avoided, and `detector_groups`
+        serves after all.
         """
         is_narrow = self.expansion.is_narrow
         groups = (
@@ -153,7 +184,11 @@ class State:
         return means if self.routing is None else self.routing.applied(means)
 
     def detected_covariance(self) -> Array:
-        """Return the covariance of the counts at the detectors."""
+        """Return the covariance of the counts at the detectors.
+
+        `bunching` is the covariance of the modes' counts without the Poisson term on its diagonal.
+        It is routed as P·bunching·Pᵀ, and the detectors' own Poisson term is then added.
+        """
         if (routing := self.routing) is None:
             return self.moments.count_covariance()
         bunching = routing.applied(routing.applied(self.moments.bunching()).T)
@@ -162,6 +197,7 @@ class State:
     @cached_property
     def layout(self) -> Layout:
         """The arrangement of the internal modes that the generating function uses."""
+        # The layout uses the groups only to set apart modes that spread.
         groups = self.linear_form.groups if self.routes.spreads else []
         return Layout.of(self.routes, groups, self.single_modes.mean_counts() > 0)
 
@@ -177,7 +213,10 @@ class State:
         F. That loses the digits of a dim detector, which is therefore computed again.
         """
         if not self.routes.spreads:
+            # The modes of one detector are independent, so the logs of their chances to be dark add
+            # up.
             return -np.expm1(self.routes.applied(self.single_modes.log_dark_chances()))
+        # Each row is a set of one detector, and so is each `dim` below.
         each = np.arange(self.detectors)[:, None]
         chances = 1 - self.generating.mean_products(Functional.dark(self.detectors), each)
         for dim in each[chances < _FEW_CLICKS * self.modes]:
@@ -192,12 +231,18 @@ class State:
         return len(given.loops if isinstance(given, Mixture) else given.amplitude)
 
     def reduced(self, kept: Array) -> "State":
-        """Return the state of these modes alone, without a routing."""
+        """Return the state of these modes alone, without a routing.
+
+        `kept` lists distinct modes. If it has all of them, it only reorders the state, which needs
+        no strength, and which leaves a pure state pure.
+        """
         if len(kept) < self.modes:
             self.require_strength("the state of some of its modes depends on")
         elif isinstance(self.given, Mixture):  # a graph's state, which keeps its exact zeros
             pairing = self.given.pairing[np.ix_(kept, kept)]
             return State(Mixture.pure(pairing, self.given.loops), self.unstated)
+        # The origin of a routed state is not passed on. That of a combined state can only be asked
+        # for modes in rising order, which `kept` need not have.
         origin = Selection(self.origin, kept) if self.routing is None else None
         return State(self.linear_form.reduced(kept), self.unstated, made_from=origin)
 
@@ -263,6 +308,12 @@ class State:
 
     @cached_property
     def _before_amplifiers(self) -> "tuple[Amplifiers, State | None]":
+        """The amplifiers, and the state that enters them, which is None if there are none.
+
+        A lossy state equals a purer and dimmer one behind phase-insensitive amplifiers, as
+        `amplifiers.py` explains. None stands for the state itself, which must not refer to itself
+        if it is to be freed as soon as it is dropped.
+        """
         amplifiers, inner = self.parts.before_amplifiers()
         return amplifiers, State(inner) if amplifiers else None
 
@@ -282,7 +333,11 @@ class State:
 
     @property
     def is_narrow(self) -> bool:
-        """Whether the light lies in a subspace of under a quarter as many dimensions as modes."""
+        """Whether the light lies in a subspace of under a quarter as many dimensions as modes.
+
+        `totals.q` has a column for each dimension that the parts keep. The quarter is a chosen
+        limit, which the planner and the samplers use to avoid work on all modes.
+        """
         return 4 * self.totals.q.shape[1] < self.modes
 
     @property

@@ -28,22 +28,32 @@ class Rounding(NamedTuple):
     of_largest: float  # case 3: a share of the matrix's largest entry
 
 
+# These limits are chosen, as margins above the precision of a double, 2·10⁻¹⁶, and of a single,
+# 10⁻⁷. Larger ones would let a truly asymmetric matrix pass, and smaller ones would refuse matrices
+# that were computed correctly.
 DOUBLE_ROUNDING = Rounding(of_entry=1e-9, of_rows=1e-13, of_one=1e-14, of_largest=1e-12)
 SINGLE_ROUNDING = Rounding(of_entry=1e-5, of_rows=4e-6, of_one=1e-6, of_largest=1e-5)
 
 
 def rounding_of(dtype: np.dtype[Any]) -> Rounding:
     """Return the gaps that rounding explains in a matrix that the user gave in this type."""
+    # The codes e, f and F stand for float16, float32 and complex64.
     return SINGLE_ROUNDING if dtype.char in "efF" else DOUBLE_ROUNDING
 
 
 class Gaps(NamedTuple):
-    """Entries that differ from their mirror images, the largest gap first."""
+    """Entries that differ from their mirror images, the largest gap first.
 
-    rows: Array
-    columns: Array
-    sizes: Array
-    scales: Array  # the largest entry of row i or that of row j, whichever is smaller
+    The four arrays have one element for each such entry A[i, j], with i < j. Its *scale* is the
+    yardstick of case 2: take the largest modulus in row i and the largest in row j, and keep the
+    smaller of the two. A gap that is small beside its scale is small beside both rows.
+    `rounding.py` uses the scales too, to decide which gaps it may forgive as rounded decimals.
+    """
+
+    rows: Array  # i
+    columns: Array  # j
+    sizes: Array  # the gap |A[i, j] − A[j, i]|
+    scales: Array  # min(maxₖ |A[i, k]|, maxₖ |A[j, k]|)
 
     def describe(self, index: int) -> str:
         """Say which entries differ and by how much, as a clause of an error message."""
@@ -55,6 +65,8 @@ def unexplained_gaps(matrix: Array, rounding: Rounding = DOUBLE_ROUNDING) -> Gap
     """Find the entries above the diagonal whose asymmetry is more than rounding."""
     entries, gaps = np.abs(matrix), np.abs(matrix - matrix.T)
     largest = entries.max(axis=1)
+    # `floor` is the gap that case 3 explains. The first selection drops the gaps of the cases 1 and
+    # 3, and `kept` then drops those of case 2.
     floor = min(rounding.of_one, rounding.of_largest * largest.max())
     rows, columns = np.nonzero(np.triu(gaps > np.maximum(rounding.of_entry * entries, floor)))
     sizes, scales = gaps[rows, columns], np.minimum(largest[rows], largest[columns])

@@ -1,4 +1,7 @@
-"""The distribution of a state's total photon number, which needs no hafnian."""
+"""The distribution of a state's total photon number, which needs no hafnian.
+
+To *tilt* the distribution by t is to reweight P(n) by tⁿ, which multiplies q and e below by t.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -7,7 +10,7 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
-_NEGLIGIBLE = 1e-30
+_NEGLIGIBLE = 1e-30  # a probability that no run could notice, at which `distribution` ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +21,9 @@ class Totals:
     state the rows of q are λ and −λ, so that odd terms cancel exactly.
 
     q is an eigenvalue of the matrix A of `bargmann.py`, and e the squared component of b along it.
+
+    In terms of the state, a quadrature whose variance is 1 + 2ν times the vacuum's has q = ν/(1 +
+    ν). If its mean is 2d, with ħ = 2, it has e = (d/(1 + ν))². A pure squeezed mode has λ = tanh r.
     """
 
     q: Array
@@ -31,6 +37,7 @@ class Totals:
 
     @property
     def log_vacuum(self) -> float:
+        """log P(0). As the P(n) add up to 1, the class's product is 1/P(0) at z = 1."""
         return -self.log_generating(1).real
 
     def mean(self, tilt: float = 1.0) -> float:
@@ -60,6 +67,9 @@ class Totals:
     def _bisect(self, mean: float) -> float:
         """Find the tilt for this mean by bisecting its logarithm, below the pole at 1/max |q|."""
         largest = float(np.abs(self.q).max(initial=0))
+        # The search covers tilts from e⁻³⁰⁰ to e³⁰⁰, whose squares a double still holds, and stays
+        # 10⁻¹² short of the pole. A q below 10⁻¹³⁰ ≈ e⁻³⁰⁰ puts the pole beyond that range. 70
+        # halvings narrow a range of 600 to under 10⁻¹⁸.
         low, high = -300.0, -math.log(largest) - 1e-12 if largest > 1e-130 else 300.0
         for _ in range(70):
             middle = (low + high) / 2
@@ -70,6 +80,10 @@ class Totals:
         """Return log P(0) … log P(max_photons).
 
         If the generating function has the logarithm Σ c_k·zᵏ, then n·P(n) = Σ k·c_k·P(n − k).
+
+        Here k·c_k = Σ (qᵏ/2 + k·e·qᵏ⁻¹), summed over the quadratures, which `coefficients` holds.
+        The recurrence runs on the tilted distribution: scaled[max_photons − n] is
+        P(n)·tiltⁿ/exp(offset).
         """
         logs = np.full(max_photons + 1, -np.inf)
         logs[0] = offset = self.log_vacuum
@@ -81,12 +95,14 @@ class Totals:
         coefficients, scaled = np.zeros(max_photons + 1), np.zeros(max_photons + 1)
         scaled[max_photons] = 1  # in reverse order, so that the sum is a plain dot product
         for n in range(1, max_photons + 1):
+            # `power` is qⁿ⁻¹. The two rows are added first, so that λ and −λ cancel exactly.
             coefficients[n] = (power * q).sum(axis=0).sum() / 2 + n * (power * e).sum()
             power *= q
             at = max_photons - n
             scaled[at] = value = max(float(coefficients[1 : n + 1] @ scaled[at + 1 :]) / n, 0.0)
             if value > 0:
                 logs[n] = math.log(value) + offset - n * math.log(tilt)
+            # The values are scaled down at this chosen limit, long before they could overflow.
             if value > 1e100:
                 scaled /= value
                 offset += math.log(value)
@@ -97,6 +113,8 @@ class Totals:
 
         If the entry `most` is reached, it also holds the probability of all larger totals.
         """
+        # The first length is only a guess, which doubles until it is enough. The last two entries
+        # are tested, since every odd one may be 0.
         top = int(2 * self.mean()) + 64
         while True:
             chances = np.exp(self.log_probabilities(min(top, most)))
@@ -109,7 +127,11 @@ class Totals:
     def probability_above(self, photons: int) -> float:
         """Return P(n > photons). A tail too small to get by subtraction is summed term by term."""
         tail = 1 - float(np.exp(self.log_probabilities(photons)).sum())
+        # The subtraction has an error of 10⁻¹⁶ or more, so a tail of 10⁻⁹ keeps at most seven
+        # digits.
         if tail > 1e-9 or self.mean() == 0:
             return max(tail, 0.0)
         # The chances have fallen that far by `photons`, so those beyond four times it are left out.
+        # The factor is chosen, and so are the 200 further terms, which provide for a small
+        # `photons`.
         return float(np.exp(self.log_probabilities(4 * photons + 200)[photons + 1 :]).sum())

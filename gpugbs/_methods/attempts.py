@@ -5,6 +5,8 @@ and its random numbers depend only on the seed, the shot and that number.
 
 It is the whole shot that starts again. Merely forbidding a collision at each step, say, would give
 another distribution.
+
+A *shot* is one sample, and its *pattern* is the row of what the detectors read.
 """
 
 from collections.abc import Callable
@@ -19,7 +21,8 @@ from gpugbs._core.types import Array
 # of them meet the condition.
 Attempt: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
-MAX_ATTEMPTS = 10**8  # for one shot
+# A run gives up once one shot has failed so often. The limit is chosen, and ends a hopeless search.
+MAX_ATTEMPTS = 10**8
 
 
 def check_patience(condition: str, shot: int, tried: int) -> None:
@@ -50,14 +53,16 @@ def first_successes(
     pending, tried = shots[~succeeded], 1
     while len(pending):
         check_patience(condition, pending[0], tried)
-        # Make several attempts at each pending shot in one call. The success with the lowest number
-        # counts, so the result does not depend on how many are made. The number grows with the
-        # attempts so far, so that a rare condition takes few calls and wastes at most a third.
+        # Make `each` attempts at every pending shot in one call. The success with the lowest number
+        # counts, so the result does not depend on how many are made. `each` is half the attempts so
+        # far, within the bounds of `rows`. A rare condition thus takes few calls, and unless
+        # `least_rows` asks for more, at most a third of a shot's attempts come after its success.
         each = max(1, least_rows // len(pending), min(tried // 2, max_rows // len(pending)))
         numbers = np.tile(np.arange(tried, tried + each), len(pending))
         results, succeeded = later(np.repeat(pending, each), numbers)
         results, succeeded = results.reshape(len(pending), each, -1), succeeded.reshape(-1, each)
         done = succeeded.any(axis=1)
+        # `argmax` finds the first True in each shot's row.
         patterns[pending[done] - indices.start] = results[done, succeeded[done].argmax(axis=1)]
         pending, tried = pending[~done], tried + each
     return patterns

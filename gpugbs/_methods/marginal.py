@@ -3,6 +3,9 @@
 It takes ideal states (`total_first/ideal.py`). Once the total is drawn, each photon's mode is drawn
 from its marginal probability given the earlier photons, with the later ones summed out. The back
 end does this as the task `Marginals`, and `_reference.py` has the paper's formulas.
+
+The paper is arXiv:1908.10070. An *ideal* state has equal squeezing in all inputs of a unitary, and
+a *group* is a set of modes that the state couples.
 """
 
 from functools import lru_cache
@@ -10,13 +13,16 @@ from functools import lru_cache
 from gpugbs._backends.tasks.marginals import MAX_PREFIX, Marginals
 from gpugbs._methods.total_first.ideal import IdealGroup, IdealMethod
 
+# A task computes its tables of factors on first use, so equal tasks share one object.
 _marginals = lru_cache(maxsize=256)(Marginals)
 
 
 class MarginalGroup(IdealGroup):
     """Places a group's photons one by one. `total_first/group.py` states the contract."""
 
+    # The task stores subsets of the photons as 64-bit masks, which limits their number.
     limit = MAX_PREFIX
+    # If this is True, the task stores no table of hafnians (see `marginal_polyspace.py`).
     polyspace = False
 
     def task(self, total: int) -> Marginals:
@@ -26,11 +32,14 @@ class MarginalGroup(IdealGroup):
         one is rounded up.
         """
         total += total % 2
+        # `length` is how many of the photons are drawn, which here is all of them.
         return _marginals(
             photons=total, modes=len(self.modes), length=total, polyspace=self.polyspace
         )
 
 
 class Marginal(IdealMethod):
+    """The method itself. Its base class draws the total, and makes a `group` for coupled modes."""
+
     name = "marginal"
     group = MarginalGroup

@@ -2,6 +2,10 @@
 
 A *shot* is one sample. A method makes numbered *attempts* at it, and the first attempt that meets
 the run's conditions is the shot. A *back end* does the heavy arithmetic on a CPU or GPU.
+
+*Counts* are the photons in each of the state's modes, and *readings* are what the detectors make of
+them. A *condition* is a demand on a shot, such as a fixed total, or a *herald*, which fixes the
+readings of some detectors. `Bounded` is a back end with a bound on its memory.
 """
 
 from abc import ABC, abstractmethod
@@ -45,6 +49,8 @@ class Method(ABC):
         # The key is what the seed gives to the random numbers (see `_core/random.py`).
         self.key, self.measurement = random.key_of(seed), options.measurement
         self.measurement.check(state)
+        # This refuses an impossible herald. The value is 0 without a herald, and NaN if it would
+        # take long to compute.
         self.log_herald_chance = log_herald_chance(state, self.measurement)
 
     @classmethod
@@ -103,11 +109,20 @@ class Method(ABC):
         return zeros, is_valid
 
     def read(self, counts: Array, shots: Array, numbers: Array) -> tuple[Array, Array]:
-        """Return what the detectors read in these attempts, and which meet the other conditions."""
+        """Return what the detectors read in these attempts, and which meet the other conditions.
+
+        `counts` may be overwritten. The key and the attempts' numbers fix the detectors' own
+        randomness, such as their dark counts.
+        """
         return measure(self.filters, self.state.routing, counts, (self.key, shots, numbers))
 
     def measured(self, backend: Bounded, zeros: Array | None = None) -> Attempt:
-        """Return a function that makes attempts, reads them and checks the other conditions."""
+        """Return a function that makes attempts, reads them and checks the other conditions.
+
+        The function takes shots and the numbers of their attempts, and returns the readings and
+        which attempts have succeeded. If `zeros` is given, it writes the counts there, and so
+        serves for one call only.
+        """
         attempt = self.attempt if zeros is None else partial(self.attempt_into, zeros)
 
         def measured(shots: Array, numbers: Array) -> tuple[Array, Array]:
@@ -120,10 +135,12 @@ class Method(ABC):
     def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:
         """Return the readings of these shots, as int32 or in the array `zeros`.
 
-        `zeros` may have a narrower type only if the counts are the readings, and are sure to fit.
+        The result is shots × detectors. `zeros` must be filled with zeros. It may have a narrower
+        type only if the counts are the readings, and are sure to fit.
         """
-        # A routing adds up internal modes at the detectors. The counts then have another shape than
-        # the readings, and cannot be written straight into `zeros`.
+        # A state with a *routing* has internal modes, whose photons are added up at the detectors.
+        # The counts then have another shape than the readings, and cannot be written straight into
+        # `zeros`.
         is_direct = self.state.routing is None
         first, later = self.measured(backend, zeros if is_direct else None), self.measured(backend)
         rows = self.sizes.least_rows, self.sizes.max_rows
@@ -144,6 +161,7 @@ class Method(ABC):
         return format_figures(figures, "the {} is {}")
 
 
+# This imports the class at a path "module:class", and remembers it.
 _class_at = cache(resolve_name)
 
 
@@ -153,5 +171,8 @@ def method_class(name: str) -> type[Method]:
 
 
 def make_method(name: str, state: State, options: Options, seed: int = 0) -> Method:
-    """Make the method of this name. The caller must know that it has no `refusal`."""
+    """Make the method of this name. The caller must know that it has no `refusal`.
+
+    The default seed serves callers that want only estimates, since no work depends on the seed.
+    """
     return method_class(name)(state, options, seed, **METHODS[name].arguments)

@@ -2,6 +2,10 @@
 
 Each is declared once, as an `Option`. The measurement and the methods declare their own, and this
 module joins them into the table that gives the keywords, the flags and a run's record.
+
+`_core/option.py` explains the fields of an `Option`. Its positional arguments are the name, the
+help text, the default and the check. An option that only says where to compute is left out of the
+record, by `is_recorded=False`.
 """
 
 import inspect
@@ -23,6 +27,7 @@ from gpugbs._methods.registry import METHODS
 
 def _integer_type(name: str, value: Any) -> str:
     """Return the name of an integer type that is given in any way that numpy understands."""
+    # numpy parses some strings as Python, so a malformed one can raise a SyntaxError.
     with suppress(TypeError, ValueError, SyntaxError):
         if (dtype := np.dtype(value)).kind in "iu" and dtype.isnative:
             return dtype.name
@@ -60,6 +65,7 @@ def method_options() -> list[Option]:
 
 
 def all_options() -> list[Option]:
+    """Return the whole table: the conditions and the detector, and then `method_options`."""
     return measurement_options() + method_options()
 
 
@@ -71,6 +77,7 @@ def with_defaults(table: list[Option], given: Mapping[str, Any]) -> dict[str, An
 
 
 def _listed(option: Option) -> str:
+    """Return the option's choices as a remark for its line of help, or "" if it has none."""
     return f" (one of {', '.join(option.choices)})" if option.choices else ""
 
 
@@ -83,6 +90,7 @@ def takes(table: list[Option]) -> Callable[[Function], Function]:
 
     def describe(function: Any) -> Any:
         signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        # The last parameter is `**options` itself, which the table's keywords replace.
         *own, _ = signature.parameters.values()
         own += [inspect.Parameter(each.name, kind, default=each.default) for each in table]
         function.__signature__ = signature.replace(parameters=own)
@@ -94,11 +102,16 @@ def takes(table: list[Option]) -> Callable[[Function], Function]:
 
 
 class Options:
-    """The checked value of every option, as an attribute of its name."""
+    """The checked value of every option, as an attribute of its name.
+
+    `values` holds the same by name, and `measurement` joins the detector and the conditions into
+    one object.
+    """
 
     def __init__(self, **given: Any) -> None:
         self.values = with_defaults(all_options(), given)
-        # A method's parameter gets its implied value with that method, and is an error with others.
+        # A method's own parameter, such as `focus`, has the default None. With that method, None
+        # becomes the option's `implied` value. With any other, setting the parameter is an error.
         for name, entry in METHODS.items():
             for option in entry.parameters:
                 if name == self.values["method"] and self.values[option.name] is None:
@@ -110,11 +123,13 @@ class Options:
         vars(self).update(self.values)
         self.measurement = Measurement.of(self.values)
 
+    # The attributes are set at run time, so a type checker must be told to accept any name.
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any: ...
 
     def replace(self, **changes: Any) -> "Options":
+        """Return a copy with these changes, which is checked anew."""
         return Options(**self.values | changes)
 
     def parameters(self) -> dict[str, Any]:
@@ -139,5 +154,7 @@ class Options:
         record: dict[str, Any] = {}
         for each in (each for each in all_options() if each.is_recorded):
             value = self.values[each.name]
+            # An option whose value is an object, such as a detector, is recorded by its plain
+            # parts.
             record |= each.parts.split(value) if each.parts else {each.name: value}
         return record

@@ -14,6 +14,10 @@ adding one to the state of n − 2. So every round ends with an exact sample (do
 The method also takes a uniform transmission η, since that leaves an ideal state before an amplifier
 of gain 1/(1 − d). With n̄ = η·sinh²r, that state has λ = η·sinh r·cosh r/(1 + n̄) in place of tanh
 r, and d = (1 − η)·n̄/(1 + (2 − η)·n̄).
+
+Here Haf(s) is the hafnian of W with row and column i repeated sᵢ times, r is the squeezing
+parameter, and n̄ is a mode's mean count after the loss. The amplifier's photons need no hafnians
+(`_states/amplifiers.py`). A *group* is a set of modes that the state couples.
 """
 
 from functools import lru_cache
@@ -31,19 +35,27 @@ def pair_growth(photons: int, modes: int) -> Program:
 
     `_backends/tasks/ops.py` explains the steps. In each round, h pairs are already closed, and the
     new photons have the positions u and u + 1.
+
+    A `Step` names an operation, a photon's position, h and a hint on what to store. The *table*
+    holds the hafnian of every subset of the closed pairs. ADD is step 1 of the list above, SWEEP
+    and DRAW are step 2, and CLOSE is step 3.
     """
     pairs = photons // 2
     steps = [Step(ops.START, 0, 0)]
     for h in range(pairs):
         u, last = 2 * h, h == pairs - 1
+        # REUSE tells TABULATE that the earlier rounds have already left the table that it needs.
         steps += [Step(ops.ADD, u, h), Step(ops.TABULATE, u, h, ops.REUSE)]
-        # The sweep is kept so that CLOSE can reuse it, unless no round follows. In a large shot,
-        # DRAW `confirms` the previous amplitude first, which shows whether digits have been lost.
+        # The sweep is kept so that CLOSE can reuse it, unless no round follows. Beyond SAFE_PAIRS
+        # pairs, rounding may matter. DRAW then first `confirms` that the new sweep reproduces the
+        # previous amplitude, which shows whether digits have been lost.
         steps += [Step(ops.SWEEP, u, h, ops.FRESH if last else ops.KEEP)]
         steps += [Step(ops.DRAW, u + 1, h, confirms=h > SAFE_PAIRS)]
         if not last:
             steps += [Step(ops.CLOSE, u, h, ops.REUSE)]
-    # Each mode is one kind of vertex, all modes are equally bright, and W has modes² entries.
+    # The keywords describe the shots, for the estimates of work and memory. A photon can be in any
+    # of the modes (`kinds`), all of them are equally bright (`spread`), and W has modes² entries.
+    # There are no loops, since the state is not displaced.
     return sampling(steps, pairs, loops=False, kinds=modes, spread=modes, graph_size=modes * modes)
 
 

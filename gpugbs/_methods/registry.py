@@ -1,6 +1,9 @@
 """The list of the sampling methods and their parameters.
 
 This module imports no method, so that --help stays quick.
+
+The parameters belong to the approximate methods. docs/cavity.md explains `focus` and `block`, and
+docs/mps.md explains `bond`. `_core/option.py` explains the fields of an `Option`.
 """
 
 from collections.abc import Mapping
@@ -25,12 +28,18 @@ class Entry(NamedTuple):
 
 
 def _check_focus(name: str, value: Any) -> int | None:
+    """Return the focus as an int, or None if it is not set. `name` is the option's, for errors.
+
+    The time of a step doubles with each photon in the focus, and the back ends take at most
+    MAX_FOCUS.
+    """
     if (focus := checks.optional_count(name, value)) is not None and focus > MAX_FOCUS:
         raise ValueError(f"{named(name)} must be at most {MAX_FOCUS}, not {focus}")
     return focus
 
 
 def _check_block(name: str, value: Any) -> int | None:
+    """Return the block's size as an int, or None if it is not set. It must be one of BLOCKS."""
     if value is not None and not (isinstance(value, Integral) and value in BLOCKS):
         raise ValueError(f"{named(name)} must be {_BLOCK_SIZES}, not {value!r}")
     return checks.optional_count(name, value)
@@ -43,6 +52,7 @@ _BLOCK_HELP = (
 )
 _BLOCK = Option("block", _BLOCK_HELP, check=_check_block)
 _FOCUS_HELP = f"for cavity: how many photons are treated exactly, 0 to {MAX_FOCUS} (default 4)"
+# `implied` is the value that the option takes if its method is named and it is left out.
 _FOCUS = Option("focus", _FOCUS_HELP, check=_check_focus, implied=4)
 _BOND = Option("bond", "for mps: the largest bond size", check=checks.optional_positive)
 

@@ -7,6 +7,11 @@ the number of photons or clicks in the stage's hafnians. A method gives the dist
 stage's size, and the work and memory of a size.
 
 `auto` takes the method with the least work, so no work may depend on the seed or on the machine.
+
+A *shot* is one sample, and an *attempt* is one try at it, which a condition may reject. Attempts
+are made in *batches*, with a *row* of the arrays for each. The *host* is the CPU with its memory,
+and a *back end* (`Bounded`) runs the heavy *tasks* on a CPU or GPU. The constants in this file are
+chosen, and not derived.
 """
 
 import math
@@ -27,7 +32,7 @@ RAREST_PRICED = 1e-10  # `auto` ignores the work of sizes this rare, which hardl
 
 
 def host_room(bound: int | None) -> int:
-    """Return the bytes that are free on the host, within the user's bound on memory."""
+    """Return the bytes that are free on the host, within the user's bound on memory, if any."""
     return min(available_memory(), bound or 1 << 62)
 
 
@@ -46,7 +51,10 @@ class Stage(ABC):
         return size > self.limit
 
     def mean_price(self, chances: Array, enough: float) -> float:
-        """Return Σ chances[n]·price(n). The sum may stop once it exceeds `enough`."""
+        """Return Σ chances[n]·price(n). The sum may stop once it exceeds `enough`.
+
+        Sizes with a chance below 10⁻³⁰ are skipped, which saves pricing the far tail.
+        """
         work = 0.0
         for size in np.flatnonzero(chances > 1e-30).tolist():
             if work <= enough:
@@ -70,7 +78,11 @@ class Stage(ABC):
         return backend.objection(self.footprint(backend, size), room)
 
     def most_that_fit(self, backend: Bounded) -> int:
-        """Return the largest size that this back end can take, with a margin."""
+        """Return the largest size that this back end can take, with a margin.
+
+        The result is quoted to the user, whose next run may find less memory free. So `for_advice`
+        gives a warier copy of the back end, and a little less than its room.
+        """
         size, (wary, room) = 0, backend.for_advice()
         while size < self.limit and not self.objection(wary, size + 1, room):
             size += 1
@@ -86,17 +98,25 @@ class Memory(NamedTuple):
 
 
 class Sizes:
-    """The sizes of a method's shots. This class itself suits shots that all cost the same."""
+    """The sizes of a method's shots. This class itself suits shots that all cost the same.
+
+    `base_work` is the work of an attempt apart from its stages. A subclass overrides the members
+    that concern it, and the defaults describe a method with no stage and no set-up.
+    """
 
     unit = "photons"  # what a size counts
     stages: Sequence[Stage] = ()
     tasks: Sequence[Task] = ()  # what a back end is asked to do at any size
     has_amplifiers = False  # if so, a shot has photons that are in no stage
     can_cap = False  # whether `max_photons` or `max_clicks`, by the unit, limits the sizes
-    accepted = range(0)  # the entries of `totals` that the conditions allow
+    # These are the total numbers of clicks that the conditions allow, as indices into `totals`.
+    accepted = range(0)
     obstacle = ""  # if no shot can be drawn at all, the message that says why
-    span_rows = 0  # if it is not 0, batches are multiples of so many shots
-    # The conditions that the method makes more likely, and the attempts that they then take.
+    # The planner cuts a run into *spans* of shots, and joins those into batches. If this is not 0,
+    # it is the length of a span, so batches are multiples of so many shots.
+    span_rows = 0
+    # A method may make a rare condition more likely, as `chain` does with a herald. These are the
+    # classes of such conditions, and the mean number of attempts that meeting them then takes.
     eased: tuple[type, ...] = ()
     eased_attempts = 1.0
 
@@ -105,7 +125,7 @@ class Sizes:
 
     @cached_property
     def chances(self) -> list[Array]:
-        """For each stage, the distribution of its size in one attempt."""
+        """For each stage, an array whose entry n is the chance that an attempt has the size n."""
         return []
 
     @cached_property
@@ -135,7 +155,7 @@ class Sizes:
 
     @property
     def max_rows(self) -> int:
-        """The most attempts that are made at once."""
+        """The most attempts that are made at once. It is at least 16, however large a row is."""
         return max(16, BATCH_BYTES // self.row_bytes)
 
     def batch_rows(self, backend: Bounded) -> int:
@@ -143,7 +163,10 @@ class Sizes:
         return 0
 
     def timed_rows(self, backend: Bounded) -> int:
-        """Return the fewest attempts whose time on this back end shows that of a long run."""
+        """Return the fewest attempts whose time on this back end shows that of a long run.
+
+        A dry run times so many. The default of an eighth of a batch is chosen to keep that short.
+        """
         return self.batch_rows(backend) // 8
 
     def memory(self, backend: Bounded, shots: int) -> Memory:
@@ -156,8 +179,9 @@ class Sizes:
 
     def run_work(self, shots: int) -> float:
         """Estimate the work of one attempt at each of so many shots, without unlikely sizes."""
-        # A size is unlikely if the run would expect under half a shot of it, and it is rarer than
-        # 10⁻⁴.
+        # The largest sizes are left out as long as the run would expect under half a shot of them
+        # together, and their chance is below 10⁻⁴. They would dominate the mean, although the run
+        # will probably meet none.
         return shots * self.mean_work(min(0.5 / max(1, shots), 1e-4))
 
     def expected_work(self, enough: float = math.inf) -> float:
@@ -165,13 +189,20 @@ class Sizes:
 
         It is the mean work of one attempt, rare large shots included. Once it is known to exceed
         `enough`, a lower bound will do.
+
+        Only the tail of the chance RAREST_PRICED is left out. The work is infinite if there is an
+        `obstacle`.
         """
         if self.obstacle:
             return math.inf
         return self.base_work if self.base_work > enough else self.mean_work(RAREST_PRICED, enough)
 
     def mean_work(self, rarest: float, enough: float = math.inf) -> float:
-        """Return the mean work of an attempt, without each stage's tail of the chance `rarest`."""
+        """Return the mean work of an attempt, without each stage's largest and rarest sizes.
+
+        Those that are left out have at most the chance `rarest` together. The sum may stop once it
+        exceeds `enough`.
+        """
         return self.base_work + self.work_up_to(self.reached(rarest), enough)
 
     def work_up_to(self, largest: list[int], enough: float = math.inf) -> float:
@@ -183,23 +214,29 @@ class Sizes:
 
     @cached_property
     def _tails(self) -> list[Array]:
-        """For each stage, the chance of reaching each size, from the largest size down."""
+        """For each stage, the chances P(size ≥ n), listed from the largest n down to 0."""
         return [chances[::-1].cumsum() for chances in self.chances]
 
     def reached(self, chance: float) -> list[int]:
-        """Return the largest size of each stage that is reached with more than this chance."""
+        """Return for each stage the largest n for which P(size ≥ n) exceeds this chance."""
+        # P(size ≥ n) falls with n, so it exceeds the chance for just the sizes from 0 to that n.
         return [max(0, int(np.count_nonzero(tail > chance)) - 1) for tail in self._tails]
 
     def chance_beyond(self, largest: list[int], shots: int) -> float:
         """Return the chance that an attempt exceeds `largest` in some stage, or a bound on it.
 
-        The result needs to be accurate only if it matters to a run of so many shots.
+        The result needs to be accurate only if it matters to a run of so many shots. This default
+        adds up the stages' chances, which is an upper bound, and has no use for `shots`.
         """
         pairs = zip(self.chances, largest, strict=True)
         return float(sum(chances[size + 1 :].sum() for chances, size in pairs))
 
     def total_for(self, size: int, chance: float) -> int:
-        """Return the largest cap under which a stage exceeds `size` with at most this chance."""
+        """Return the largest cap under which a stage exceeds `size` with at most this chance.
+
+        A *cap* is a value of `max_photons` or `max_clicks`, which the planner suggests to the user.
+        By default one stage may get all the photons, so the cap is the size itself.
+        """
         return size
 
 
@@ -213,9 +250,12 @@ class Foreseeable(Sizes, ABC):
         """Return the totals of the first attempts at these shots, and their sizes by stage.
 
         The sizes are shots × stages. They are 0 in an attempt that is sure to be rejected.
+
+        A shot's total is its number of photons or clicks, by the `unit`.
         """
 
 
 def positive_values(sizes: Array) -> list[int]:
     """Return the distinct sizes above zero, in increasing order."""
+    # Counting each value spares the sorting that `np.unique` may do.
     return (np.flatnonzero(np.bincount(sizes)[1:]) + 1).tolist()

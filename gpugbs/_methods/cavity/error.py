@@ -11,6 +11,12 @@ events. With thousands of modes the CPU affords only a few hundred.
 Under a condition, the second source compares the accepted shots with those of an exact method,
 where that takes under about a second. If a minute's work finds fewer than 8 accepted shots, the
 error is stated as 1.
+
+The *trials* are shots of a fixed seed (`trials.py`), and to *audit* one is to recompute its steps
+more accurately. An *accepted* shot meets the run's conditions, such as a *herald*, which fixes some
+detectors' readings. *Work* is time in complex multiply-adds, of which a core does about 4·10⁹ in a
+second. The numbers of shots and the budgets of work are chosen, as a compromise between the wait
+and the noise. Of two estimates, `max` takes that with the larger distance.
 """
 
 import math
@@ -34,13 +40,17 @@ Estimate = tuple[float, float]  # a distance, and its standard error
 
 UNKNOWN: Estimate = (1.0, 0.0)  # no distance is larger
 
-# How many shots are audited.
+# These are the fewest, the usual and the most shots that are audited.
 _LEAST_SHOTS, _USUAL_SHOTS, _MOST_SHOTS = 8, 100, 1024
-# The work allowed for auditing more than the usual shots, and for the usual ones.
+# More than the usual shots are audited as far as _QUICK_WORK allows, which is a few seconds of one
+# core. Fewer are audited if the usual ones would exceed _MOST_WORK, which is a few minutes.
 _QUICK_WORK, _MOST_WORK = 1.5e10, 6e11
 _DRAWING_WORK = 6e9  # for the shots of the second source, unless the audit takes far more
-_DRAWN_FOR_EACH = 16  # shots that need no audit are cheap, and show how rare the others are
-# Under a rare condition so many accepted shots are sought, if so many are to be audited.
+# Up to so many shots are drawn for each that is to be audited. A shot with so few photons that the
+# method is exact needs no audit. Such shots are cheap, and show how rare the others are.
+_DRAWN_FOR_EACH = 16
+# Under a rare condition, the search goes beyond its budget for so many accepted shots, or for as
+# many as are to be audited if those are fewer.
 _LEAST_ACCEPTED = 32
 _PARTNERS = 3  # the detectors that are compared beside a herald's, if all are too many
 
@@ -59,12 +69,16 @@ class Effort(NamedTuple):
         each = paths.audit_work(task)
         usual = min(_USUAL_SHOTS, max(_LEAST_SHOTS, _MOST_WORK / each))
         audited = int(max(usual, min(_MOST_SHOTS, _QUICK_WORK / each)))
+        # The second source may always take an eighth of the audit's work.
         work = max(_DRAWING_WORK, audited * each / 8)
         return cls(audited, _DRAWN_FOR_EACH * _MOST_SHOTS, work, exact_shots)
 
     @classmethod
     def glance(cls, task: Cavity) -> "Effort":
-        """Return a small effort, which is enough to tell whether the error could be large."""
+        """Return a small effort, which is enough to tell whether the error could be large.
+
+        It is about a sixteenth of the full one, with at most 400 shots for the second source.
+        """
         full = cls.full(task)
         return cls(max(_LEAST_SHOTS, full.audited // 16), 400, full.work / 16)
 
@@ -75,6 +89,9 @@ def estimate(state: State, options: Options, effort: Effort, backend: Bounded) -
     It is computed once for a state.
     """
     measurement, known = options.measurement, set_up(state).errors
+    # The detectors matter only under a condition, since they then decide which shots are accepted.
+    # The key below also tells the CPU from a GPU, whose half precision changes the shots of a
+    # block.
     conditions = measurement.conditions and (measurement.name, measurement.detector.detector)
     threads = options.threads or default_threads()
     trials = Trials(state, options.focus, threads, options.block, backend)
@@ -86,17 +103,24 @@ def estimate(state: State, options: Options, effort: Effort, backend: Bounded) -
 def _free(trials: Trials, effort: Effort) -> Estimate:
     """Return the larger of the two sources, for a run without conditions."""
     numbers = np.arange(_DRAWN_FOR_EACH * effort.audited)
+    # No mode is heralded, so `heralded` is an empty array.
     distances, _ = paths.audited(trials, numbers, effort.audited, heralded=numbers[:0])
     return max(_mean(distances), _shown_without_conditions(trials, effort))
 
 
 def _conditioned(trials: Trials, options: Options, effort: Effort) -> Estimate:
-    """Return the largest of the audit's two figures and the second source, for accepted shots."""
+    """Return the largest of the audit's two figures and the second source, for accepted shots.
+
+    `paths.py` explains the figures. The first is the distance along the accepted shots' paths, and
+    the second sees whether the condition picks counts whose probabilities are wrong.
+    """
     measurement, least = options.measurement, min(effort.audited, _LEAST_ACCEPTED)
     numbers, readings = trials.accepted(measurement, least, effort.compared, effort.work)
     if len(numbers) < _LEAST_SHOTS:
         return UNKNOWN
     herald = measurement.find(Herald)
+    # `lit` lists the heralded detectors that must see light, and `heralded` the state's modes that
+    # lead to them. `homes` gives the detector of each mode that has only one.
     lit = herald.modes[herald.readings > 0] if herald else numbers[:0]
     heralded = np.flatnonzero(np.isin(trials.state.routes.homes, lit))
     distances, log_ratios = paths.audited(trials, numbers, effort.audited, heralded)
@@ -106,6 +130,7 @@ def _conditioned(trials: Trials, options: Options, effort: Effort) -> Estimate:
 
 def _shown_without_conditions(trials: Trials, effort: Effort) -> Estimate:
     """Compare the first trial shots, accepted or not, with the state's exact marginals."""
+    # `shots_for_one` shots take no longer than a single one, so that many are always affordable.
     affordable = max(effort.work / trials.task.work, trials.shots_for_one)
     shots = int(np.clip(affordable, _LEAST_SHOTS, effort.compared))
     return marginals.distance_from_state(trials.state, trials.counts(shots))
@@ -118,6 +143,9 @@ def _shown_under_conditions(
 
     Otherwise the distance that shots show without the conditions stands in, and a herald's closest
     partners are compared apart.
+
+    `exact_shots` returns None if it would be slow. It is asked for four times as many shots as were
+    accepted, so that their noise adds little to that of `readings`.
     """
     state, shown, most = trials.state, (0.0, 0.0), min(effort.compared, 4 * len(readings))
     if exact_shots := effort.exact_shots:
@@ -140,10 +168,13 @@ def _near_herald(state: State, options: Options, readings: Array) -> tuple[Array
     measurement = options.measurement
     if (herald := measurement.find(Herald)) is None or measurement.without(Herald).conditions:
         return None
+    # These are the means without the herald, cut to the detector's largest reading if it has one.
+    # The scatter is taken as Poisson's, and the added 1 keeps dim detectors from standing out.
     means = np.minimum(state.detected_means(), measurement.detector.most or np.inf)
     moved = np.abs(readings.mean(axis=0) - means) / np.sqrt(1 + means)
     moved[herald.modes] = np.inf
     kept = np.sort((-moved).argsort(kind="stable")[: len(herald.modes) + _PARTNERS])
+    # In the smaller state the detectors are numbered by their places in `kept`.
     own = dict(zip(kept.searchsorted(herald.modes).tolist(), herald.readings.tolist(), strict=True))
     return kept, options.replace(herald=own, detector=measurement.detector.at(kept).detector)
 

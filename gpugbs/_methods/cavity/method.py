@@ -10,6 +10,12 @@ Drawing a count goes through n = 0, 1, 2, … in turn. Above 1,000 photons in a 
 double precision, and a GPU refuses more than 10⁵. The audit lists each mode's counts, and is
 refused if those lists would not fit in memory. With a block, an overflow of half precision is an
 error.
+
+B is the matrix that pairs the photons of the state's *pure part*, which is what remains without its
+random displacement. The *focus* is the number of photons that a step treats exactly, and the
+*fields* stand in for the others. With a *block*, they are renewed only once for so many modes. The
+*audit* recomputes some shots more accurately, to estimate the error (`error.py`). `Method` in
+`_methods/method.py` states the contracts of the members below.
 """
 
 from functools import cached_property
@@ -39,7 +45,10 @@ class CavityMethod(Method):
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
         super().__init__(state, options, seed)
-        if state.unstated and options.photons:  # any strength will do, so make that total typical
+        # A state of `unstated` strength is known only up to a *tilt*, a factor for each photon,
+        # which drops out at a fixed total. Shots of another total are rejected, so the tilt is
+        # chosen to make the wanted total the mean one.
+        if state.unstated and options.photons:
             tilts = np.full(state.modes, state.totals.tilt_for(options.photons))
             self.state = State(state.mixture.tilted(tilts))
         self.focus: int = options.focus
@@ -48,6 +57,7 @@ class CavityMethod(Method):
             self._check_block()
 
     def _check_block(self) -> None:
+        """Refuse a block with another focus than its own, or with a state that is too bright."""
         block = setting("block", self.block)
         if self.focus != BLOCK_FOCUS:
             raise ValueError(
@@ -62,24 +72,36 @@ class CavityMethod(Method):
 
     @property
     def task(self) -> Cavity:
+        """The sizes and settings that tell a back end how to draw this state's shots."""
         return set_up(self.state).task(self.focus, self.block)
 
     @property
     def precision(self) -> str:
+        """Double precision for a bright state, single with a block, and otherwise as asked."""
         is_bright = set_up(self.state).needs_double
         return "double" if is_bright else self.task.precision(self.options.precision)
 
     def prepare(self) -> None:
+        """Make the state's matrices, which the set-up then keeps."""
         set_up(self.state).matrices_for(self.task, self.precision, self.threads)
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
+        """Have the back end draw the counts of these attempts, all of which are valid."""
         state = set_up(self.state).matrices_for(task := self.task, self.precision, self.threads)
         batch = CavityBatch.of(task, self.key, shots, numbers)
-        batch.counts.fill(0)  # the system provides the pages now, and not while a GPU waits
+        # The counts are zeros already. Writing them makes the system provide their pages of memory
+        # here, and not while a GPU waits.
+        batch.counts.fill(0)
         backend.execute(task, state, batch)
         return checked(task, batch).counts, np.ones(len(shots), dtype=bool)
 
     def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:
+        """Return the readings of these shots, with further attempts that suit a block.
+
+        With a block, shots go through matrix products in large *panels*, which cost the same
+        however empty they are. So under a condition `retries.py` chooses the attempts. The shots
+        are the same as those of `Method.draw`.
+        """
         if not (isinstance(self.sizes, BlockSizes) and self.filters.conditions):
             return super().draw(backend, shots, zeros)
         out = np.zeros((len(shots), self.state.detectors), np.int32) if zeros is None else zeros
@@ -106,11 +128,16 @@ class CavityMethod(Method):
         return error.estimate(self.state, self.options, effort, backend)
 
     def stated_error(self, backend: Bounded, exact_shots: ExactShots) -> dict[str, float]:
+        """Return the estimated variation distance from exact samples, and its standard error."""
         found = self.estimate(backend, error.Effort.full(self.task, exact_shots))
         return dict(zip(("variation_distance", "standard_error"), found, strict=True))
 
     def describe_error(self, figures: dict[str, float], attempts: float) -> str:
-        """Name also the acceptance, since a condition can raise the error by up to its inverse."""
+        """Word the figures of `stated_error` as a clause, given the mean attempts at a shot.
+
+        Under a condition it also names the *acceptance*, the share of attempts that succeed, since
+        a condition can raise the error by up to its inverse.
+        """
         distance, spread = figures["variation_distance"], figures["standard_error"]
         line = f"the variation distance is an estimated {distance:.2g} +- {spread:.1g}"
         if not self.filters.conditions:

@@ -5,6 +5,11 @@ The exact and the approximate chain share γ and z, so the distance between thei
 that between their paths. The audit stands in for the exact conditionals P, and the sampler's are Q.
 Along a path, let h = −Σ ln Σₙ√(Pₙ·Qₙ) over the modes. The estimate is the mean of √(1 − exp(−2h)),
 since two distributions with the overlap Σ√(P·Q) = exp(−h) are at most that far apart.
+
+The sampler draws one mode's count in each *step*, from that mode's *conditional* distribution. It
+treats a few earlier photons, the *focus*, exactly. The *audit* (`audit.py`) recomputes the
+conditionals more accurately, for *trials*, which are shots of a fixed seed (`trials.py`). The
+*stated error* is the estimate of the variation distance that the user is given (`error.py`).
 """
 
 import math
@@ -19,8 +24,8 @@ from gpugbs._core.types import Array
 from gpugbs._methods.cavity.audit import Depth, ShotPath, count_chances, hellinger, solve
 from gpugbs._methods.cavity.trials import MANY_MODES, SEED, Trials
 
-# The steps of a shot that are audited, if it has many modes. On the stand-in with 5,104 modes, ten
-# times as many moved the error by 2%.
+# So many steps of a shot are audited, if it has many modes. On a random circuit of 5,104 modes that
+# stands in for a large experiment, ten times as many moved the error by 2%.
 _JUDGED = 64
 _REPORTED_AT_ONCE = 128  # shots whose conditionals are held together
 _LEAST_CHANCE = 1e-11  # below which a conditional's list of probabilities may have ended
@@ -31,6 +36,10 @@ def audit_work(task: Cavity) -> float:
 
     A step has a table of the focus's subsets, the fields of the occupied modes, and a list of
     counts that grows with the brightest mode. The factors are weights for their times.
+
+    The table is priced for a focus of at most twice the mean photons, since few shots would fill a
+    larger one. The fields take a term for each occupied mode and for each pair of them, and 6·10⁶
+    is the overhead of a shot.
     """
     focus, judged = min(Depth.beyond(task).focus, 2 * task.photons), _judged(task)
     step = 2 * (focus + 4) * 2.0**focus + 3000 * task.occupied + 25 * task.occupied**2
@@ -43,14 +52,24 @@ def _judged(task: Cavity) -> int:
 
 
 def _is_exact(state: CavityState, counts: Array, conditionals: Array) -> Array:
-    """Tell whether each shot's polynomials held all photons before them, at every coupled mode."""
+    """Tell whether each shot's polynomials held all photons before them, at every coupled mode.
+
+    `counts` is shots × modes, and `conditionals` has the sampler's record of each of those steps.
+    The degree of a step's polynomial is the number of photons in its focus. A mode is *coupled* if
+    it has an edge to another. The photons of any other mode affect nothing, and its own degree is
+    0.
+    """
     photons = counts * (is_coupled := state.strengths > 0)
     before = photons.cumsum(axis=1) - photons
     return (conditionals[..., DEGREE].real == before * is_coupled).all(axis=1)
 
 
 def _log_chances_of(counts: Array, chances: Array) -> Array:
-    """Return the logarithm of each row's entry for its count."""
+    """Return the logarithm of each row's entry for its count.
+
+    `chances` is steps × counts. A count beyond its list gets the list's last entry, and no chance
+    is taken as less than _LEAST_CHANCE, so the logarithms stay finite.
+    """
     listed = chances[np.arange(len(counts)), counts.clip(max=chances.shape[1] - 1)]
     return np.log(listed.clip(_LEAST_CHANCE))
 
@@ -61,8 +80,13 @@ def _audit(trials: Trials, heralded: Array, shot: int, path: ShotPath, used: Arr
     With many modes, one step stands for each of some equal stretches of them. Its terms of h add up
     over the stretch, and those of ln(P/Q) add up with random signs. The steps of the `heralded`
     modes are always judged, since their counts need not be typical.
+
+    `shot` is the trial's number, and `used` has the sampler's conditional for each mode. A step's
+    *weight* is the number of steps that it stands for. A sum of so many terms with random signs
+    grows as the root of their number, so ln(P/Q) takes the root of the weight.
     """
     task, judged = trials.task, _judged(trials.task)
+    # One step is picked at random in each stretch. If all are judged, a stretch is a single mode.
     offsets = np.random.default_rng([SEED, shot]).random(judged)
     weights = np.zeros(task.modes)
     weights[heralded] = 1
@@ -71,6 +95,7 @@ def _audit(trials: Trials, heralded: Array, shot: int, path: ShotPath, used: Arr
     for solved in solve(trials.matrices, path, np.flatnonzero(weights)):
         better, own = solved.chances(*Depth.beyond(task)), count_chances(used[solved.steps])
         counts, weight = path.counts[solved.steps], weights[solved.steps]
+        # `hellinger` is 1 − Σ√(P·Q). The cap keeps h finite where the two have no overlap.
         h -= float(weight @ np.log1p(-np.minimum(hellinger(better, own), 1 - 1e-16)))
         logs = _log_chances_of(counts, better) - _log_chances_of(counts, own)
         log_ratio += float(weight**0.5 @ logs)
@@ -81,9 +106,15 @@ def audited(trials: Trials, numbers: Array, count: int, heralded: Array) -> tupl
     """Return the two figures of `_audit` for these shots, until `count` of them were not exact.
 
     A shot whose every photon was in the focus needs no audit, and both its figures are 0.
+
+    `numbers` lists the trials, and `heralded` the modes whose steps are always judged. Each result
+    has an entry for every shot up to the last audited one. The exact shots after that are left out,
+    since their zeros would lower the mean.
     """
+    # The shots are drawn a *panel* at a time, which is the number that share one matrix product.
     parts, at_once = [], min(trials.task.panel, count)
-    if trials.shots_for_one > 1:  # few shots would take as long as many
+    # With a block, a few shots take as long as many, so more of them may be drawn together.
+    if trials.shots_for_one > 1:
         at_once = max(trials.task.panel, min(count, _REPORTED_AT_ONCE))
     for first in range(0, len(numbers), at_once):
         shots = numbers[first : first + at_once]
@@ -91,6 +122,7 @@ def audited(trials: Trials, numbers: Array, count: int, heralded: Array) -> tupl
         is_exact = _is_exact(trials.matrices, np.array([path.counts for path in paths]), used)
         rows = np.flatnonzero(~is_exact)[:count].tolist()
         count -= len(rows)
+        # `count` is what remains to be audited. Once it is 0, this part ends at its last audit.
         parts.append(found := np.zeros((len(shots) if count else rows[-1] + 1, 2)))
         calls = (partial(_audit, trials, heralded, shots[at], paths[at], used[at]) for at in rows)
         with one_blas_thread():
@@ -108,6 +140,10 @@ def excess_shares(log_ratios: Array) -> Array:
     although h is small. Given the condition, a path's exact probability is its approximate one
     times L/⟨L⟩, with L = P/Q. So the mean of max(0, 1 − L/⟨L⟩) is the distance between the two.
     One shot from L's long tail could decide its mean, so its few largest values are cut down.
+
+    `log_ratios` has ln L for each of n shots. The 1 + √n/4 largest are lowered to the next one,
+    which is a chosen rule. L is then divided by that value, which drops out of L/⟨L⟩ and prevents
+    an overflow.
     """
     highest = np.sort(log_ratios)[-2 - math.isqrt(len(log_ratios)) // 4]
     ratios = np.exp(log_ratios.clip(max=highest) - highest)

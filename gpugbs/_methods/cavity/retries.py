@@ -1,9 +1,13 @@
 """Meet a condition by further attempts, chosen so that they fill whole panels.
 
-A panel's matrix products cost the same however few of its rows hold a shot. An attempt's row is
-fixed, for the sake of the seed promise. So attempts that are taken blindly fall on the same rows,
-and need several panels that are each nearly empty. Here a shot makes as many attempts in a round as
-there are free rows after its own.
+A *panel* is a fixed number of attempts that go through matrix products together, each in one *row*.
+Those products cost the same however few of the rows are used. Rounding may depend on the row, and a
+seed must give the same shots in any batch, so each attempt has a fixed row. A shot's successive
+attempts take successive rows, which wrap around at the panel's end (`rows_of`).
+
+Attempts that are taken blindly would fall on the same rows, and need several panels that are each
+nearly empty. Here a shot makes as many attempts in a *round* as there are free rows from its own up
+to the next shot's.
 """
 
 import math
@@ -14,13 +18,20 @@ from gpugbs._backends.tasks.cavity_blocks import rows_of
 from gpugbs._core.types import Array
 from gpugbs._methods.attempts import Attempt, check_patience
 
-_MOST_SUCCESSES = 3  # a round gives a shot at most the attempts in which it expects so many
+# This chosen number works both ways. A round gives no shot more attempts than those in which it
+# expects so many successes. And it takes only enough panels for the average shot to expect the
+# inverse of that, or to make one attempt.
+_MOST_SUCCESSES = 3
 
 
 def _free_rows(rows: Array, size: int, panels: int) -> Array:
     """Deal these rows out among the panels, and return how far each is from the next in its own.
 
     Of several equal rows in one panel, all but the last get 0.
+
+    `rows` has the row of each shot's next attempt, and a panel has `size` rows. The rows are sorted
+    and dealt out in turn, so that those of each panel lie far apart. The last one's distance wraps
+    around to the first. A shot that gets 0 waits for a later round.
     """
     order, gaps = rows.argsort(kind="stable"), np.empty_like(rows)
     for own in (order[panel::panels] for panel in range(min(panels, len(rows)))):
@@ -35,8 +46,13 @@ def fill_with_first_successes(
 
     `shape` has the most panels for one round, and their size. `condition` names the condition in an
     error. Each shot makes its attempts in order, so the result does not depend on the rounds.
+
+    `attempt` takes shots and the numbers of their attempts, and returns the patterns and which of
+    them meet the condition. `out` has a row for each of the `shots`.
     """
     (most_panels, size), pending = shape, np.arange(shots.start, shots.stop)
+    # `tried` counts each pending shot's attempts. attempts/successes estimates how many a success
+    # takes, and both start at 1 so that it is defined from the first round on.
     tried, attempts, successes = np.zeros_like(pending), 1, 1
     while len(pending):
         check_patience(condition, pending[0], tried[0])
@@ -45,9 +61,13 @@ def fill_with_first_successes(
         panels = min(most_panels, math.ceil(wanted / size))
         gaps = _free_rows(rows_of(pending, tried, size), size, panels)
         each = gaps.clip(max=_MOST_SUCCESSES * attempts // successes)
+        # `owners` has the pending shot of each attempt in this round. A shot's run of attempts
+        # starts at the index cumsum − each, and is numbered on from its `tried`.
         owners = np.repeat(np.arange(len(pending)), each)
         numbers = np.arange(len(owners)) + (tried + each - each.cumsum())[owners]
         patterns, succeeded = attempt(pending[owners], numbers)
+        # `unique` gives the first place of each owner among the successes, which is its earliest
+        # one.
         done, firsts = np.unique(owners[succeeded], return_index=True)
         out[pending[done] - shots.start] = patterns[np.flatnonzero(succeeded)[firsts]]
         attempts, successes = attempts + len(owners), successes + int(succeeded.sum())

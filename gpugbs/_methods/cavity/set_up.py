@@ -1,6 +1,9 @@
 """Prepare a state for the cavity method, and keep the result for as long as the state lives.
 
-Only the state's inputs are decomposed.
+The method writes the state as a *pure part* exp(a†Ba†/2)|0⟩ with a random displacement, and needs
+B = U·diag(λ)·Uᵀ. The columns of U are the squeezed *inputs*. Only the state's inputs are decomposed
+to find these, and they may be far fewer than its modes. `_backends/tasks/cavity.py` defines the
+method's other words.
 """
 
 import threading
@@ -16,15 +19,24 @@ from gpugbs._core.types import COMPLEX_TYPES
 from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.state import State
 
-BRIGHT = 1000  # photons in a mode, from which χ cancels too heavily for single precision
+# A mode with a larger mean count needs double precision. For s photons, its response χ contains the
+# difference μ_{s−1} − μ_s of two nearly equal numbers, which loses about a factor s in accuracy.
+# The threshold is chosen.
+BRIGHT = 1000
 
 _lock = threading.RLock()  # a worker's threads wait for one set-up, which uses all cores
 
 
 class CavitySetUp:
-    """What all runs on one state share: its heterodyne law, matrices and estimated errors."""
+    """What all runs on one state share: its heterodyne law, matrices and estimated errors.
+
+    `law` is the distribution of the heterodyne outcomes with which a shot begins, and holds λ, U
+    and the displacement (`_states/heterodyne.py`). `pure_photons` is the pure part's mean total.
+    """
 
     def __init__(self, state: State) -> None:
+        # Mean fields work best for the pure part with the fewest photons. One BLAS thread keeps the
+        # rounding, and so a seed's shots, independent of the number of threads.
         with one_blas_thread():
             self.law = HeterodyneLaw.of(state.parts.dimmest_mixture())
         self._single_modes = state.single_modes
@@ -32,9 +44,12 @@ class CavitySetUp:
         # `values` holds each pure input's λ = tanh r, and its mean is sinh² r = λ²/(1 − λ²).
         self.pure_photons = float(np.sum(values**2 / (1 - values**2)))
         self.needs_double = means.max() > BRIGHT
+        # Entry k is the mean number of modes up to k that hold a photon. Only the modes that some
+        # squeezed input reaches are counted, since the others take no part in the fields.
         occupied = (
             state.single_modes.click_probabilities() * self.law.unitary.any(axis=1)
         ).cumsum()
+        # `law.gamma` has a row for the mean displacement, and one for each of its random numbers.
         sizes, photons = (state.modes, len(values), len(self.law.gamma) - 1), float(means.sum())
         light = (
             photons,
@@ -42,16 +57,22 @@ class CavitySetUp:
             float(occupied.mean()),
             float(means.max()),
         )
+        # The arguments are modes, inputs, rank, focus, photons, pure_share, occupied and brightest.
+        # The focus of 0 is a placeholder, which `task` replaces.
         self._task = Cavity(*sizes, 0, *light)
         self._matrices: dict[str, CavityState] = {}
         self.errors: dict[Hashable, tuple[float, float]] = {}  # the estimates that were made so far
 
     def task(self, focus: int, block: int | None = None) -> Cavity:
+        """Return the task for a focus of so many exact photons, and for a block if one is given."""
         task = replace(self._task, focus=focus)
         return CavityBlocks(**vars(task), block=block) if block else task
 
     def matrices_for(self, task: Cavity, precision: str, threads: int) -> CavityState:
-        """Return what a back end reads for this task, if the job has this precision."""
+        """Return what a back end reads for this task, if the job has this precision.
+
+        A task with blocks always runs in single precision, and shares the arrays of that precision.
+        """
         if not isinstance(task, CavityBlocks):
             return self.matrices(precision, threads)
         with _lock:

@@ -1,4 +1,11 @@
-"""The work and memory of the cavity method, which are the same for all shots."""
+"""The work and memory of the cavity method, which are the same for all shots.
+
+`Sizes` in `_methods/sizes.py` states the contracts of the members. A *panel* is the shots that go
+through one matrix product together, each in one *row*, and a *batch* is the shots of one call to a
+back end. With *blocks*, the method renews its fields only once for several modes, and a GPU has far
+larger panels. A back end's name is "cpu", or lists its GPUs with commas. The constants are chosen,
+and not derived.
+"""
 
 import math
 
@@ -24,10 +31,12 @@ class CavitySizes(Sizes):
         self.tasks, self.least_rows = [task], task.panel
 
     def batch_rows(self, backend: Bounded) -> int:
+        """Return a panel for each CPU thread. A GPU counts as GPU_THREADS threads."""
         on_gpus = GPU_THREADS * len(backend.name.split(","))
         return self._task.panel * (self._threads if backend.name == "cpu" else on_gpus)
 
     def memory(self, backend: Bounded, shots: int) -> Memory:
+        """Return the task's footprint, which a run both needs and wants, however long it is."""
         needed = backend.footprint(self._task)
         return Memory(wanted=needed, least=needed)
 
@@ -49,6 +58,7 @@ class BlockSizes(CavitySizes):
 
     @property
     def max_rows(self) -> int:
+        """The most attempts at once: whole GPU panels, as many as their int32 counts allow."""
         panels = _BLOCKS_BATCH_BYTES // (4 * self.modes * self._gpu_panel)
         return self._gpu_panel * min(max(1, panels), _MOST_PANELS)
 
@@ -58,12 +68,15 @@ class BlockSizes(CavitySizes):
         return count, panel_on(backend, self._task)
 
     def timed_rows(self, backend: Bounded) -> int:
+        """Return one full panel for each thread or GPU, since fewer shots would take as long."""
         return math.prod(self.panels_at_once(backend))
 
     def batch_rows(self, backend: Bounded) -> int:
+        """Return one panel for each thread or two for each GPU, and more under a condition."""
         return self._growth * self.timed_rows(backend) * (1 if backend.name == "cpu" else 2)
 
     def memory(self, backend: Bounded, shots: int) -> Memory:
+        """A run needs one panel's memory. On the CPU it wants that for each thread, if it fits."""
         least = backend.footprint(self._task)
         wanted = least * (self._threads if backend.name == "cpu" else 1)
         return Memory(max(least, min(wanted, backend.room_for(wanted))), least)

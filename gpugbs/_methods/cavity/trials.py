@@ -1,4 +1,10 @@
-"""Draw the *trials*, the shots of a fixed seed from which the cavity method's error is found."""
+"""Draw the *trials*, the shots of a fixed seed from which the cavity method's error is found.
+
+A trial is named by its number, and is always attempt 0 of the shot with that number. That is what
+`0 * numbers` stands for below. A *panel* is the shots that go through one matrix product together,
+and *work* is time in complex multiply-adds, of which a core does about 4·10⁹ in a second. The
+limits below are chosen. docs/cavity.md explains the *focus*, the *block* and the *audit*.
+"""
 
 from typing import NamedTuple
 
@@ -24,7 +30,8 @@ from gpugbs._states.state import State
 SEED = 0x636176697479  # "cavity" in ASCII
 MANY_MODES = 1024  # above this, the trials are in single precision
 
-_ENTRIES_AT_ONCE = 1 << 20  # shots × modes
+# The search for accepted shots draws at most so many shots × modes together, or else one panel.
+_ENTRIES_AT_ONCE = 1 << 20
 _MOST_ATTEMPTS, _MOST_WORK = 10**7, 2e11  # after which the search for accepted shots ends
 
 
@@ -36,7 +43,10 @@ class Accepted(NamedTuple):
 
 
 def checked(task: Cavity, batch: CavityBatch) -> CavityBatch:
-    """Return a drawn batch, unless a step has found no count because its numbers overflowed."""
+    """Return a drawn batch, unless a step has found no count because its numbers overflowed.
+
+    A back end marks such a step by a negative count.
+    """
     if batch.counts.min() < 0:
         remedy = f"; leave out {named('block')}" if isinstance(task, CavityBlocks) else ""
         raise CapacityError(
@@ -76,11 +86,17 @@ class Trials:
         return set_up(self.state).matrices(self._precision, self.threads)
 
     def _drawn(self, numbers: Array, reports: bool) -> CavityBatch:
+        """Draw the trials with these numbers, which must rise.
+
+        If the batch `reports`, it also holds the conditional that the sampler used at each step.
+        """
         stop_if_abandoned()
         batch = CavityBatch.of(self.task, self._key, numbers, 0 * numbers, reports)
         matrices = set_up(self.state).matrices_for(self.task, self._precision, self.threads)
         self.backend.execute(self.task, matrices, batch)
-        if numbers[-1] == len(numbers) - 1 >= len(self._first_counts):  # the numbers rise
+        # Rising numbers that end at their length less 1 are 0, 1, 2, …. The longest such run is
+        # kept, so that `counts` need not draw it again.
+        if numbers[-1] == len(numbers) - 1 >= len(self._first_counts):
             self._first_counts = batch.counts
         return checked(self.task, batch)
 
@@ -91,8 +107,13 @@ class Trials:
         return self._first_counts[:shots]
 
     def paths(self, numbers: Array) -> tuple[list[ShotPath], Array]:
-        """Return the paths of these shots, and the conditionals that the sampler used on them."""
+        """Return the paths of these shots, and the conditionals that the sampler used on them.
+
+        A *path* is a shot's heterodyne outcomes z, its loops g and its counts. The conditionals are
+        shots × modes × entries, in the layout of `_backends/tasks/cavity.py`.
+        """
         batch = self._drawn(numbers, reports=True)
+        # The back end does not return z and g, so they are made again from the same random numbers.
         normals = random.normals(self._key, numbers, 0 * numbers, random.NOISE, self.task.normals)
         with one_blas_thread():
             z, g = self.matrices.begin(normals)
@@ -104,12 +125,16 @@ class Trials:
         The search goes on beyond that work until it has `least` shots. It gives up on those only
         after about a minute's work for one core.
         """
+        # `hopeless` is the number of trials after which even `least` shots are given up.
         hopeless = max(work / self.task.work, min(_MOST_ATTEMPTS, _MOST_WORK / self.task.work))
         at_once = max(self.panel, _ENTRIES_AT_ONCE // self.task.modes)
         parts, tried, found = [], 0, 0
         while found < most and tried < (hopeless if found < least else work / self.task.work):
+            # Each batch adds a quarter to the trials so far, so the search overshoots by little.
             numbers = tried + np.arange(min(at_once, max(self.panel, tried // 4)))
-            counts = self._drawn(numbers, False).counts.copy()  # which the readings overwrite
+            # The readings overwrite the counts, which `_drawn` may have kept, so they are copied.
+            counts = self._drawn(numbers, False).counts.copy()
+            # These fix the detectors' own random numbers, such as those of dark counts.
             identities = self._key, numbers, 0 * numbers
             readings, meets = measure(measurement, self.state.routing, counts, identities)
             parts.append((numbers[meets], readings[meets]))

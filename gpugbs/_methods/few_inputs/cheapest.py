@@ -1,4 +1,11 @@
-"""For each number of photons, take the cheapest strategy: hafnians, or one that needs none."""
+"""For each number of photons, take the cheapest strategy: hafnians, or one that needs none.
+
+A *strategy* places a given *total* of photons in a *group* of modes that the state couples. Its
+*work* is its modelled time, in complex multiply-adds. Hafnians are computed by the *sweep*
+(docs/sweep.md), whose work is exponential in the total. `one_by_one.py` and `listing.py` need work
+that is polynomial in the total, but grows steeply with the number of inputs or modes. The
+thresholds below are chosen, and not derived.
+"""
 
 from collections.abc import Callable
 
@@ -13,7 +20,9 @@ from gpugbs._states.mixture import Mixture
 # Hafnians of at most so many complex multiply-adds, about 5 µs, are always taken. The other
 # strategies run on the host, so this keeps small shots on the requested device.
 _ALWAYS_SWEPT = 2e4
-_NEVER_SWEPT = 100  # photons from which a hafnian with loops may have lost ten digits
+# A hafnian with loops can lose a digit for every ten photons that share modes, and so ten digits
+# from this total on. `OneByOne` loses none, and is then preferred wherever it can take the total.
+_NEVER_SWEPT = 100
 # A shot's strategy must not depend on the number of shots. So a list is taken to serve
 # _SHOTS_PER_LIST of them. If it takes less work than _QUICK_LIST, which a short run would not
 # notice, it is taken to serve _SHOTS_PER_QUICK_LIST.
@@ -37,8 +46,13 @@ class Cheapest(Group):
         self.hafnians = hafnians = sweeps(mixture, index)
         self.modes, self.inputs = hafnians.modes, hafnians.inputs
         self._one_by_one = OneByOne(mixture, index)
+        # A mixed state has another displacement in every shot, so no list could serve two of them.
         self._listing = Listing(mixture, index) if mixture.is_pure else None
+        # The inputs' counts and loops are drawn before the strategy is known, so they are provided
+        # if any strategy needs them.
         self.needs_inputs = hafnians.needs_inputs or self._one_by_one.needs_inputs
+        # `limit` is the largest total that the group takes. It keeps the default of `Stage` unless
+        # `OneByOne` reaches further than the hafnians.
         if self._one_by_one.limit > hafnians.limit:
             self.limit = self._one_by_one.limit
         strategies = {
@@ -58,11 +72,14 @@ class Cheapest(Group):
     def _choose(self, total: int) -> Group:
         """Return the strategy with the least work for a shot, a list's share of set-up included."""
         best: Group = self._one_by_one
+        # Hafnians compete only while they are accurate, or where `OneByOne` cannot take the total.
         if total < _NEVER_SWEPT or total > best.limit:
             if self.hafnians.work(total) <= _ALWAYS_SWEPT:
                 return self.hafnians
             best = min(self.hafnians, best, key=lambda strategy: strategy.work(total))
         if self._listing is not None:
+            # Making the list is compared with drawing all the shots that it would serve in another
+            # way. Looking a shot up costs next to nothing.
             once = self._listing.listing_work(total)
             shots = _SHOTS_PER_QUICK_LIST if once < _QUICK_LIST else _SHOTS_PER_LIST
             if once < shots * best.work(total):

@@ -11,6 +11,9 @@ Each step measures where one photon is, so no digits are lost.
 
 U is the unitary whose columns are the inputs, each with a squeezing λ and a loop c (see
 `total_first/method.py`).
+
+The state is ∏ exp(λ·a†²/2 + c·a†)|0⟩ over those inputs, and aⱼ removes a photon from input j. A
+*group* is a set of modes that the state couples, and a *total* is its number n of photons.
 """
 
 import math
@@ -55,6 +58,11 @@ def _merge_others(sources: _Sources, c: Array, scratch: _Scratch) -> None:
     """Merge the unsqueezed inputs into one, and write the loops and its column to `scratch`.
 
     Coherent light in several inputs is coherent light in one superposition of them.
+
+    `c` has the loops of the squeezed inputs first, and then those of the others. Since
+    Σ cⱼ·aⱼ† = ‖c‖·Σ (cⱼ/‖c‖)·aⱼ†, the merged input has the loop ‖c‖ and the column
+    Σ cⱼ·U[:, j]/‖c‖, with j and the norm running over the others. A mixed state has new loops in
+    each shot, so this is done for each.
     """
     squeezed, size = len(c) - len(sources.others), 0.0
     for index in range(squeezed):
@@ -75,6 +83,9 @@ def _draw_output(unitary: Array, row: Array, uniform: float) -> tuple[int, float
     """Draw a photon's output mode, and return it with its weight.
 
     U's columns are orthonormal, so the weights add up to ‖row‖², and one pass is enough.
+
+    Mode l has the weight |Σⱼ U[l, j]·row[j]|². If rounding leaves the sum short of its target, the
+    last mode with any weight is taken. If no mode has any, the result is (UNPLACED, 0).
     """
     remaining, chosen, chosen_weight = 0.0, UNPLACED, 0.0
     for entry in row:
@@ -99,22 +110,31 @@ def _draw_shot(
     """Write the modes of one shot's photons to `out`, from its last entry to its first.
 
     If a weight leaves the floating-point range, out[0] is left as it was, which marks the failure.
+
+    `b` holds the squeezing λ of each input, and `vectors` is the memory for v. Photon i uses
+    `uniforms[2i]` for its input and `uniforms[2i + 1]` for its output, and the last number draws t.
+    The shared `counter` tells whether the run was cancelled, which also ends the shot early.
     """
     unitary, c, row, counts = scratch
+    # Make v, and draw the counts t from |v|².
     norm, _ = lowering.fill(vectors, b, c)
     lowering.find_counts(vectors, uniforms[2 * len(out)] * norm, counts)
     for left in range(len(out) - 1, -1, -1):
+        # This is step 1. Pick one of the left + 1 photons of t, and find the input that holds it.
         photon, source = int(uniforms[2 * left] * (left + 1)), 0
         while photon >= counts[source]:
             photon -= counts[source]
             source += 1
         counts[source] -= 1
+        # This is step 2, with row[j] = ⟨t|aⱼ|v⟩.
         lowering.lowered_at(vectors, counts, left, row)
         mode, weight = _draw_output(unitary, row, uniforms[2 * left + 1])
         if not 0 < weight < math.inf or cancelled(counter):
             return
         out[left] = mode
-        for column in range(len(row)):  # this scale brings the amplitude of t back to 1
+        # This is step 3, for which `row` is reused to hold U[l, :]. Dividing by the root of the
+        # weight gives ⟨t|v⟩ the size 1, which keeps v within the floating-point range.
+        for column in range(len(row)):
             row[column] = unitary[mode, column] * (1 / math.sqrt(weight))
         lowering.lower(vectors, row, left)
 
@@ -144,6 +164,11 @@ class OneByOne(Group):
     """
 
     def __init__(self, mixture: Mixture, index: int) -> None:
+        """Take the coupled modes number `index` of a mixture of pure states.
+
+        `_states/mixture.py` describes its members. `place` needs each shot's loops if there can be
+        any. Without loops, the inputs that are not squeezed are empty, and are left out.
+        """
         self.modes, self._coupling = mixture.coupled[index]
         self.inputs, self.needs_inputs = mixture.inputs.groups[index], mixture.has_loops
         values = mixture.inputs.values[self.inputs]
@@ -155,12 +180,14 @@ class OneByOne(Group):
         if not mixture.has_loops:
             self._squeezing /= values.max()
         self.rank = len(self._squeezing)
-        # The limit is the largest total whose work is finite.
+        # The limit is the largest total whose work is finite, which means that v is short enough.
+        # The key is False up to that total and True beyond it, and `bisect` counts the False ones.
         self.limit = bisect(
             range(1, MAX_FIXED_TOTAL + 1), False, key=lambda total: self.work(total) == math.inf
         )
 
     def task(self, total: int) -> None:
+        """Return None, since the host does all the work."""
         return None
 
     def random_numbers(self, total: int) -> int:
@@ -168,18 +195,27 @@ class OneByOne(Group):
         return 2 * total + 1
 
     def work(self, total: int) -> float:
-        """Estimate the complex multiply-adds of a shot, with empirical weights."""
+        """Estimate the complex multiply-adds of a shot, with empirical weights.
+
+        The terms are the lowering of v, the sums of `_draw_output` and `_merge_others` for every
+        mode, and an overhead for each photon.
+        """
         outputs = len(self.modes) * (3 * total * (self.rank + 1) + 6 * len(self._others))
         return lowering.work(self.rank, total) + outputs + 300 * total
 
     def footprint(self, backend: Bounded, total: int) -> int:
-        """Return the bytes of two complex vectors of amplitudes."""
+        """Return the bytes of two vectors of 16-byte amplitudes: v before and after a step."""
         return 32 * lowering.states(self.rank, total)
 
     def strategy(self, total: int) -> str:
         return f"the amplitudes of {counted(self.rank, 'input')}"
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
+        """Draw the modes of these shots' photons on the host's threads, and return them as a batch.
+
+        A shot whose weights have left the floating-point range gets the status OUT_OF_RANGE.
+        """
+        # `takagi` is (λ, U).
         unitary, total, rank = self._coupling.takagi[1], shots.total, self.rank
         sources = _Sources(self._squeezing, np.ascontiguousarray(unitary[:, self._others].T))
         c = np.zeros((1, rank), dtype=complex)
@@ -189,6 +225,7 @@ class OneByOne(Group):
         positions = np.full((len(uniforms), total), UNPLACED, dtype=np.int32)
 
         def take_shots(_: int, counter: Array) -> None:
+            """Allocate one thread's memory, and draw shots on it. `share` passes its number too."""
             own = np.zeros((len(unitary), rank), dtype=complex)
             own[:, : len(self._squeezed)] = unitary[:, self._squeezed]
             merged, row = np.empty((2, rank), dtype=complex)
@@ -197,7 +234,9 @@ class OneByOne(Group):
             _draw_shots(sources, vectors, scratch, (c, uniforms, positions), counter)
 
         work, needed = len(positions) * self.work(total), self.footprint(backend, total)
-        room = shots.threads  # the threads that there is memory for
+        # `room` counts the threads that there is memory for. The system is asked only if a thread
+        # needs much.
+        room = shots.threads
         if needed > SURELY_FITS:
             room = host_room(backend.bound) // needed
         share(take_shots, useful_threads(min(shots.threads, room), len(positions), work), work)

@@ -6,6 +6,9 @@ The free detectors are read one after another. Given the herald and the readings
 has the distribution P(these readings, n)/P(these readings), and both are exact probabilities of a
 few detectors alone. A shot goes up through n = 0, 1, 2, … until their sum passes its random number,
 so nothing is cut off. Each probability is computed once, for all the shots that need it.
+
+A detector's *reading* is the whole number that it reports, such as a count or a click. A *branch*
+is one sequence of the free detectors' readings so far, which several shots may share.
 """
 
 from collections.abc import Iterator
@@ -51,10 +54,16 @@ class HeraldList(Method):
         self._herald = herald
         self._free = np.setdiff1d(np.arange(state.detectors), herald.modes)
         # The log probability of the herald together with the first free detectors' readings.
+        # `sizes` is given this same dictionary, to see whether the list has begun.
         self._known: dict[Readings, float] = {}
 
     @classmethod
     def refusal(cls, state: State, options: Options) -> str | None:
+        """Refuse a run without a herald, or with a condition that the readings cannot decide.
+
+        A condition that is not `on_readings` concerns the photons before the detectors. Those are
+        never drawn here, so it can be checked only if the detectors report the true counts.
+        """
         measurement = options.measurement
         if measurement.find(Herald) is None:
             return "needs a herald"
@@ -65,6 +74,7 @@ class HeraldList(Method):
 
     @property
     def precision(self) -> str:
+        """The probabilities are always computed in double precision, whatever the options say."""
         return "double"
 
     def explanation(self) -> str:
@@ -84,7 +94,12 @@ class HeraldList(Method):
         return np.append(self._herald.modes, self._free[:level])
 
     def _log_chances(self, starts: list[Readings]) -> Array:
-        """Return the log probability of the herald with each of these equally long readings."""
+        """Return the log probability of the herald with each of these equally long readings.
+
+        Each entry of `starts` has the readings of the first few free detectors, and the later ones
+        are summed out by leaving them out of the state. Those that are not yet known are computed
+        in one call, on the CPU and within the user's bound on memory.
+        """
         if missing := [each for each in starts if each not in self._known]:
             level = len(missing[0])
             patterns = np.array([(*self._herald.readings, *each) for each in missing])
@@ -123,10 +138,16 @@ class HeraldList(Method):
 
         Rounding may leave the sum of the probabilities just below a shot's random number. That
         shot gets −1, and starts again.
+
+        `uniforms` has one random number for each shot, and the result has one reading. All branches
+        go through the readings 0, 1, 2, … together. `sums` holds each branch's cumulative
+        probability, `waiting` lists the shots that have no reading yet, and `live` lists their
+        branches.
         """
         found, waiting = np.full(len(branches), -1), np.arange(len(branches))
         log_norms, (sums, idle) = self._log_chances(starts), np.zeros((2, len(starts)))
-        # Interference can forbid about as many counts in a row as photons have been found.
+        # Interference can forbid about as many counts in a row as photons have been found. The 2 is
+        # a chosen margin, which also covers the missing odd counts of squeezed light.
         longest_gap = 2 + self._herald.readings.sum() + np.array([sum(each) for each in starts])
         for reading in self._possible_readings():
             if not len(waiting):
@@ -135,10 +156,13 @@ class HeraldList(Method):
             logs = self._log_chances([(*starts[each], reading) for each in live])
             terms = np.exp(logs - log_norms[live])
             sums[live] += terms
-            # Count the negligible terms in a row. After too many, a branch has no probability left,
-            # and its sum must have come to 1.
+            # Count the negligible terms in a row. They count only once the sum has passed a half,
+            # since a bright detector's lowest readings are negligible too. After too many of them,
+            # or at the detector's largest reading `most`, a branch is *spent* and has no
+            # probability left.
             idle[live] = (idle[live] + 1) * ((terms < _NEGLIGIBLE) & (sums[live] > 0.5))
             is_spent = (idle > longest_gap) | (reading == self.measurement.detector.most)
+            # The sum of a spent branch must have come to 1, and no sum may exceed 1.
             if not (np.where(is_spent, np.abs(sums - 1), sums - 1)[live] < _TOLERANCE).all():
                 raise CapacityError(
                     f"the probabilities given {self._herald.name} cannot be computed to six digits"
@@ -149,7 +173,11 @@ class HeraldList(Method):
         return found
 
     def _possible_readings(self) -> Iterator[int]:
-        """Yield 0, 1, 2, …, and raise CapacityError if the caller goes past the limit."""
+        """Yield 0, 1, 2, …, and raise CapacityError if the caller goes past the limit.
+
+        It yields one value beyond the limit, since the caller notices that it has finished only at
+        the start of its next round.
+        """
         for reading in range(MAX_FIXED_TOTAL + 2):
             stop_if_abandoned()
             yield reading

@@ -2,6 +2,10 @@
 
 Work is time in complex multiply-adds, and the constants here are empirical weights. `Sizes` in
 `_methods/sizes.py` states the methods' contracts.
+
+A *herald* fixes the readings of some detectors, and the others are *free*. The method reads the
+free ones in turn, and keeps a *list* of the probability of each sequence of readings that a shot
+has needed (`method.py`). `auto` is the choice of the method with the least `expected_work`.
 """
 
 import math
@@ -20,13 +24,17 @@ from gpugbs._probabilities.readings import log_readings
 from gpugbs._states.state import State
 
 _USUAL_SHOTS = 1000  # `auto` spreads the work of computing the probabilities over so many shots
-# `auto` adds this to a shot's work, and so keeps any other method that draws thousands a second.
+# `auto` adds this to a shot's work. It is about a quarter of a millisecond, so `auto` keeps any
+# other method that draws thousands of shots a second.
 _LEAST_WORK = 1e6
 _CALL_WORK, _READING_WORK = 2e6, 1500.0  # the work of asking for probabilities, and of a reading
 
 
 class ListSizes(Sizes):
-    """`free` lists the detectors that are not heralded, and `known` is the method's list so far."""
+    """The work of a run, as the list's set-up and a small base work for each shot's readings.
+
+    `free` lists the detectors that are not heralded, and `known` is the method's list so far.
+    """
 
     def __init__(
         self, state: State, options: Options, herald: Herald, free: Array, known: Sized
@@ -36,6 +44,7 @@ class ListSizes(Sizes):
         self._herald, self._free, self._known = herald, free, known
 
     def expected_work(self, enough: float = math.inf) -> float:
+        """Return the work by which `auto` judges a shot, with its share of making the list."""
         return _LEAST_WORK + self._list_work(_USUAL_SHOTS) / _USUAL_SHOTS
 
     def set_up_work(self, shots: int) -> float:
@@ -50,16 +59,21 @@ class ListSizes(Sizes):
         all stay dark shows that they get less light.
         """
         readout, heralded = self._options.measurement.detector, self._herald.readings
+        # Rounding can leave a dark detector's mean slightly negative. Below, the additional photons
+        # are shared out in proportion to the means, and 10⁻³⁰⁰ prevents divisions by zero.
         means = np.abs(self._state.detected_means()) + readout.dark_counts(self._state.detectors)
         means = means[self._free] * (1 + heralded.sum() / (means.sum() + 1e-300)) + 1e-300
+        # In this pattern the herald is met, and all free detectors are dark.
         pattern = np.zeros((1, self._state.detectors), dtype=np.int64)
         pattern[0, self._herald.modes] = heralded
         try:
             log_dark = log_readings(self._state, pattern, readout, ("cpu", self._options.memory))
         except CapacityError:  # a price must not refuse a run that another method could draw
             return means
-        # This is −log P(all free detectors are dark | herald). A thermal mode with a share x of it
-        # has the mean eˣ − 1.
+        # This is −log P(all free detectors are dark | herald). A thermal mode of the mean n is dark
+        # with the chance 1/(1 + n), so one that accounts for a part x of the depth has the mean
+        # eˣ − 1. The parts are taken in proportion to the means. The clip prevents an overflow, and
+        # `fmin` ignores the NaN that stands for a herald whose chance is unknown.
         depth = log_herald_chance(self._state, self._options.measurement) - log_dark
         return np.fmin(means, np.expm1(depth.clip(0, 600) * (means / means.sum())) + 1e-300)
 
@@ -74,15 +88,22 @@ class ListSizes(Sizes):
             self._herald.readings,
             self._means,
         )
-        # A geometric reading reaches k with the chance (1 + 1/mean)^−k, which is set to 1/(shots +
-        # 1).
+        # A geometric reading reaches k with the chance (1 + 1/mean)^−k. The width is the k at which
+        # that is 1/(shots + 1), but no more than the detector's largest reading, if it has one.
         widths = np.minimum(math.log(shots + 1) / np.log1p(1 / means), readout.most or np.inf)
         means, work, branches = np.minimum(means, widths), 0.0, 1.0
-        # All but the last detector's probabilities are those of a mixed state, which cost more.
+        # Leaving detectors out makes a state mixed, and its probabilities cost more. That holds for
+        # all but the last detector's, so all are priced in the state without the last.
         light = self._state.at_detectors(np.append(self._herald.modes, self._free[:-1]))
         for level, (mean, width) in enumerate(zip(means, widths, strict=True)):
+            # Each sequence so far is continued by up to 1 + width readings. But a shot tries only
+            # the readings up to its own, which are 1 + mean on average.
             branches = min(branches * (1 + width), shots * (1 + mean))
+            # One probability is priced at the mean earlier readings, and halfway through this
+            # detector's.
             typical = np.concatenate([heralded, means[:level], [width / 2]])
             each = readings_work(light, readout, typical)
+            # There is one call for each reading from 0 to the width, and one for the sequences so
+            # far.
             work += branches * each + (2 + width) * _CALL_WORK
         return float(work)

@@ -1,6 +1,11 @@
 """Write a state as a displaced pure part, and find the bond modes of each cut between two modes.
 
 None of this depends on the bond size. The package's `__init__.py` explains the words.
+
+In short, a *cut* divides the row of modes in two. The state's *pure part* is what remains without
+its random displacement. On either side of a cut, it is a product of thermal *bond modes* and of
+vacua, in suitable combinations of that side's modes. A bond mode's *occupation* is its mean count
+n̄. In a `Joint`, the bond modes of a cut are combinations of the modes on the cut's right.
 """
 
 from dataclasses import replace
@@ -18,8 +23,11 @@ from gpugbs._core.types import Array
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 
-_ROUNDING = 3e-14  # the rounding error of a dim state's occupations, which are mean counts n̄
-_SQUARE_BYTES = 200  # the set-up needs so many bytes for each pair of modes
+# This is a chosen bound on the rounding error of a dim state's occupations. For a brighter state it
+# is multiplied by (1 + the largest mean count)². A bond mode with less light counts as empty.
+_ROUNDING = 3e-14
+# This is an allowance for the set-up's memory, in bytes for each pair of modes.
+_SQUARE_BYTES = 200
 _MANY_MODES = 300  # from so many modes on, the set-up is announced on a terminal
 
 
@@ -32,6 +40,10 @@ class Joint(NamedTuple):
     """The Gaussian that ties a mode and the bond modes on its right (z) to those on its left (w).
 
     The site's tensor holds the Fock amplitudes of vacuum·exp(zᵀK₁₁z/2 + zᵀK₁₂w + wᵀK₂₂w/2).
+
+    z₀ stands for the mode itself. The amplitude is T[α; i, β] = ⟨i, β|α⟩, for i photons in the mode
+    and the Fock states α and β of the left and right bond modes. The variables w thus belong to the
+    tensor's rows, and z to its columns.
     """
 
     occupations: Array  # the mean counts of the left bond modes, largest first
@@ -55,8 +67,13 @@ class Cuts:
         require_memory(_SQUARE_BYTES * state.modes**2, subject)
         with one_blas_thread():
             mixture = state.parts.dimmest_mixture()
+            # Each pure state of the mixture is exp(a†Ba†/2 + γ·a†)|0⟩, with the *loops*
+            # γ = mean loops + noise·ξ (see `_states/mixture.py`). Dropping the noise's columns
+            # leaves the pure part.
             pure, noise = replace(mixture, noise=mixture.noise[:, :0]).moments(), mixture.noise
             # Turn the noise of the loops γ into that of the displacement δ, by δ − B·conj δ = γ.
+            # With the moments N = ⟨a†a⟩ and M = ⟨aa⟩, the solution is δ = γ + Nᵀ·γ + M·conj γ.
+            # Adding 0j makes a real array complex.
             kicks = noise + pure.normal.T @ noise + pure.anomalous @ noise.conj()
             self.mean, self.kicks = pure.amplitude + 0j, _symmetric_root(kicks.T + 0j)
         self.photons, self._pure = float(pure.normal.trace().real), pure
@@ -67,12 +84,18 @@ class Cuts:
         The measure is Σ n̄·(n̄ + 1) over the bond modes, which is Σ |⟨aa⟩|² − |⟨a†a⟩|² across a cut.
         """
         links = np.triu(np.abs(self._pure.anomalous) ** 2 - np.abs(self._pure.normal) ** 2, 1)
+        # Moving the cut past mode k adds its links to later modes, and removes those to earlier
+        # ones. So entry k is the sum over all pairs that the cut after mode k separates.
         across = (links.sum(axis=1) - links.sum(axis=0)).cumsum()
         left, right = np.split(np.arange(len(across)), [across.argmax() + 1])
         return float(across.max()), right if 0 < len(right) < len(left) else left
 
     def occupations(self, modes: Array) -> Array:
-        """Return the n̄ of the bond modes between these modes and the others, largest first."""
+        """Return the n̄ of the bond modes between these modes and the others, largest first.
+
+        The whole is pure, so they are the thermal occupations of these modes' own state. It raises
+        CapacityError if rounding has left that state's covariance indefinite.
+        """
         side = self._pure.reduced(modes)
         try:
             with one_blas_thread():
@@ -97,6 +120,10 @@ def _symmetric_root(kicks: Array) -> Array:
     """Return kicks with the same covariance, as that covariance's symmetric square root.
 
     That root is unique, so a seed's shots do not depend on which eigenvectors LAPACK chooses.
+
+    `kicks` is random numbers × modes. Its real view K has two columns for each mode, and gives the
+    covariance KᵀK. With the singular value decomposition K = W·S·Vᵀ, the root is V·S·Vᵀ. So the
+    result has two rows for each mode, unless the state is pure and has no kicks.
     """
     if not len(kicks):
         return np.ascontiguousarray(kicks)
@@ -109,20 +136,33 @@ def _joints(pure: Moments) -> list[Joint]:
 
     Each step takes a mode together with the bond modes on its right. Williamson's decomposition
     turns them into thermal modes, and those that hold any light are the bond modes on its left.
+
+    Let z be those modes' annihilators, and c = μ·z + ν·z† those of the thermal modes. The Gaussian
+    of `Joint` is the Bargmann function of exp(w·c†)|vacuum of c⟩. On it c acts as w and c† as ∂/∂w,
+    which gives
+
+        K₁₁ = −μ⁻¹·ν        K₁₂ = μ⁻¹        K₂₂ = conj ν·μ⁻¹        vacuum = 1/√|det μ|
     """
     joints, occupations = [], np.zeros(0)
     # `hops` is ⟨b·a†⟩ and `pairs` is ⟨b·a⟩, for the bond modes b and the modes a still to come.
     hops = pairs = np.zeros((0, len(pure.normal)), dtype=complex)
     for k in reversed(range(len(pure.normal))):
         stop_if_abandoned()
+        # Mode k joins the bond modes as row 0. Column k then has their correlations with mode k
+        # itself.
         hops = np.vstack([pure.normal[: k + 1, k], hops])
         pairs = np.vstack([pure.anomalous[k, : k + 1], pairs])
         own = hops[0, k].real
+        # These are the moments of mode k and the bond modes. The latter are thermal and independent
+        # of one another, so only the diagonal, row 0 and column 0 are not zero.
         normal = np.diag(np.append(own, occupations) + 0j)
         anomalous = np.zeros_like(normal)
         normal[:, 0], normal[0] = hops[:, k], hops[:, k].conj()
         anomalous[:, 0] = anomalous[0] = pairs[:, k]
-        # The mode's mean count is linear in the counts of the bond modes, with these slopes.
+        # The mode's mean count is linear in the counts of the bond modes. Each slope is the
+        # covariance of the two counts, `links`, over the bond mode's variance n̄·(1 + n̄). `wide`
+        # is ⟨a†a⟩ + |⟨aa⟩|, the excess noise of the mode's wider quadrature. Its high counts fall
+        # off like those of a thermal mode with that mean.
         links = np.abs(hops[1:, k]) ** 2 + np.abs(pairs[1:, k]) ** 2
         slopes = links / (occupations * (1 + occupations))
         expected, wide = np.append(own - slopes @ occupations, slopes), own + abs(pairs[0, k])
@@ -131,10 +171,13 @@ def _joints(pure: Moments) -> list[Joint]:
         # The k modes on the left can be entangled with at most k bond modes.
         kept = min(k, np.count_nonzero(occupations > _ROUNDING * (1 + normal.real.max()) ** 2))
         inverse, vacuum = np.linalg.inv(mu), np.exp(-np.linalg.slogdet(mu)[1] / 2)
+        # The empty thermal modes are dropped. One is kept if all are empty, so that no matrix is
+        # empty.
         occupations, across = occupations[:kept], inverse[:, : max(1, kept)].copy()
         # These are K₁₁, K₁₂ and K₂₂.
         couplings = -inverse @ nu, across, nu[: max(1, kept)].conj() @ across
         joints.append(Joint(occupations, vacuum, *couplings, expected, wide / (1 + wide)))
+        # Carry the correlations with the modes before k over to the new bond modes c.
         mu, nu, hops, pairs = mu[:kept], nu[:kept], hops[:, :k], pairs[:, :k]
         hops, pairs = mu @ hops + nu @ pairs.conj(), mu @ pairs + nu @ hops.conj()
     return joints[::-1]
@@ -144,6 +187,11 @@ def _williamson(normal: Array, anomalous: Array) -> tuple[Array, Array, Array]:
     """Return n̄, μ and ν such that the modes μ·a + ν·a† are thermal, with the mean counts n̄.
 
     The largest n̄ comes first. `normal[i, j]` is ⟨aⱼ†aᵢ⟩, and `anomalous[i, j]` is ⟨aᵢaⱼ⟩.
+
+    Let Σ be the symmetrised covariance of (a, a†), and Z = diag(1, −1) their commutators. The
+    solutions of Z·v = λ·Σ·v have λ = ±1/(n̄ + ½), and `eigh` returns them by rising λ with
+    vᴴ·Σ·v = 1. For a positive λ, the row (μ, ν) = vᴴ/√λ therefore has the commutator 1 and the
+    variance n̄ + ½.
     """
     from scipy import linalg  # `auto` loads this file too, and must not wait for it
 

@@ -1,6 +1,10 @@
 """Sample a random displacement of a truncated matrix product state.
 
 The package's `__init__.py` explains the words, and docs/mps.md the error.
+
+In short, the *bond* size is the number of Schmidt states that are kept at each *cut* between two
+modes, and a *site* describes one mode's tensor. The *discarded weight* is the share of the squared
+norm that this truncation removes, and the *worst cut* is the most that a single cut removes.
 """
 
 from functools import cached_property
@@ -25,10 +29,11 @@ from gpugbs._methods.options import Options
 from gpugbs._methods.sizes import host_room
 from gpugbs._states.state import State
 
-# The discarded weight is estimated with this seed, in about so many complex multiply-adds, which
-# take a second, and from at most so many shots.
+# The discarded weight is estimated with this seed ("mps" in ASCII), in about so many complex
+# multiply-adds, which take a second, and from at most so many shots. The last two are chosen.
 _ERROR_SEED, _ERROR_WORK, _MOST_ERROR_SHOTS = 0x6D7073, 4e9, 1 << 14
-_SEEN_IN_SINGLE = 1e-3  # a weight beside which single precision's rounding does not show
+# Beside a discarded weight above this chosen one, the rounding of single precision does not show.
+_SEEN_IN_SINGLE = 1e-3
 
 
 class Mps(Method):
@@ -40,6 +45,8 @@ class Mps(Method):
     name = "mps"
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
+        # The truncation depends on how bright the state is, so a state given only by its shape is
+        # refused.
         state.require_strength(f"{setting('method', 'mps')} needs")
         super().__init__(state, options, seed)
         self.bond: int = options.bond
@@ -56,6 +63,7 @@ class Mps(Method):
 
     @property
     def precision(self) -> str:
+        """The precision is as asked, unless the Schmidt states hold too many photons for single."""
         return "double" if self._truncation.needs_double else self.options.precision
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
@@ -64,21 +72,28 @@ class Mps(Method):
         An attempt is invalid if the truncation has left nothing of it.
         """
         batch = self._draw_batch(backend, shots, numbers)
+        # A shot that is still RUNNING after the last mode is sound.
         return batch.counts, batch.status == RUNNING
 
     def _draw_batch(self, backend: Bounded, shots: Array, tries: Array) -> MpsBatch:
-        """Draw the displacements and then the counts of the attempts `tries` at these shots."""
+        """Draw the displacements and then the counts of the attempts `tries` at these shots.
+
+        A displacement is mean + ξ·kicks, for a row ξ of standard normal numbers (see `Cuts`). It
+        raises CapacityError if rounding has spoilt a shot, which the back end marks as LOST.
+        """
         own, modes = prepared(self.state), self.state.modes
         sites = own.sites(self.bond, self.threads, host_room(self.options.memory))
         uniforms = random.uniforms(self.key, shots, tries, random.COUNTS, modes)
-        # shots + tries fixes an attempt's row in its panel, so that attempts at one shot can share
-        # one.
+        # A *panel* is the attempts that go through one matrix product together. shots + tries fixes
+        # an attempt's row in its panel, so that several attempts at one shot can share a panel.
         batch = MpsBatch(shots + tries, np.tile(own.cuts.mean, (len(shots), 1)), uniforms)
         normals = random.normals(self.key, shots, tries, random.NOISE, len(own.cuts.kicks))
         # BLAS's rounding may depend on a product's shape and row. Panels of one shape, in which a
         # shot has a fixed row, keep it independent of the batch. Unused rows are negative.
         with one_blas_thread():
             for panel in panels(batch.rows, CPU_PANEL):
+                # ξ is real, so the product is taken with the kicks' real and imaginary parts side
+                # by side.
                 kicks = (normals[panel] @ own.cuts.kicks.view(float)).view(complex)
                 batch.displacements[panel[panel >= 0]] += kicks[panel >= 0]
         backend.execute(Extent.of(sites), sites, batch)
@@ -106,6 +121,9 @@ class Mps(Method):
         At each mode, truncation leaves a shot some share of its squared norm. The product of those
         shares, averaged over shots, is the weight that is kept.
         """
+        # The `probe` is this method with a fixed seed. It runs on the CPU whatever `backend` is, so
+        # that the figure is the same on every device. Single precision is quicker, and serves for a
+        # large weight.
         is_coarse = self._truncation.worst_cut > _SEEN_IN_SINGLE
         options = self.options.replace(precision="single" if is_coarse else "double")
         probe = Mps(self.state, options, _ERROR_SEED)

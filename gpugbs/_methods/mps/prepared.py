@@ -1,4 +1,9 @@
-"""Keep the set-up of `mps` for as long as its state lives, so that later runs reuse it."""
+"""Keep the set-up of `mps` for as long as its state lives, so that later runs reuse it.
+
+The set-up has three levels. The `Cuts` depend on the state alone. A `Truncation` lists the Schmidt
+states that a bond size keeps, and the `Sites` describe its tensors. The sites take longest to make,
+so an estimate of the cost does without them. The package's `__init__.py` explains the words.
+"""
 
 import threading
 from functools import lru_cache, partial
@@ -21,10 +26,13 @@ class Prepared:
 
     def __init__(self, state: State) -> None:
         self.cuts = Cuts(state)
+        # `truncation(bond)` makes a truncation or recalls it. A dry run looks at three bond sizes,
+        # which four entries hold. The sites' keys are weak, so they go when their truncation does.
         self.truncation = lru_cache(maxsize=4)(partial(Truncation, self.cuts))
         self._sites: WeakKeyDictionary[Truncation, Sites] = WeakKeyDictionary()
 
     def has_sites(self, bond: int) -> bool:
+        """Say whether the sites for this bond size exist, and so cost no more work."""
         return self.truncation(bond) in self._sites
 
     def sites(self, bond: int, threads: int, room: int) -> Sites:

@@ -1,9 +1,21 @@
-"""Compute the memory that a large shot needs on a GPU.
+"""Compute the memory that a large shot needs on a GPU. All sizes are in bytes.
 
-A shot's *arena* holds its table of hafnians and two layers of cofactors. The sizes here follow the
-rules of `kernels/flights/course.cuh`, and `pass.cuh` beside it explains classes, tiles, layers and
-cells. The kernel checks the size again, and ends a shot that does not fit as TOO_LARGE. All sizes
-are in bytes.
+A shot's hafnians come from *sweeps* (docs/sweep.md), which put its vertices in pairs and visit
+every subset of the pairs. The shot's *arena* holds a table of those subsets' hafnians, and the
+cofactors that are on their way from one subset to the next. `kernels/flights/pass.cuh` explains
+these words in full:
+
+  class   Pairs that are equal. `counts` has the number of pairs in each class, in falling order.
+  inner   Up to four single pairs are the inner classes, and all other classes are *outer*. The
+          pair of u, the vertex that the sweep adds, counts as one more outer class, the last.
+  tile    One subset of the outer classes, together with all subsets of the inner ones.
+  layer   The tiles that have equally many outer pairs. Two layers are in memory at once.
+  cell    The cofactors of one outer class's two vertices, for all subsets of one tile.
+  slow    To save memory, the highest classes can be made slow. A *pass* then does only the tiles
+          that agree in those, so the layers span only the other, *fast* classes.
+
+The sizes here follow the rules of `kernels/flights/course.cuh`. The kernel checks the size again,
+and ends a shot that does not fit as TOO_LARGE.
 """
 
 import math
@@ -17,6 +29,7 @@ from gpugbs._backends.tasks.counting import Counts, table_size
 from gpugbs._backends.tasks.program import Program
 from gpugbs._core.types import COMPLEX_TYPES, Array
 
+# Larger classes are split until there are at least two inner classes, and there are at most four.
 LEAST_INNER, MOST_INNER = sources.constant("LEAST_INNER"), sources.constant("MOST_INNER")
 # The most classes that are made slow to save memory. Further ones would save little, since the
 # table and the slow classes' own cells then take most of the arena.
@@ -29,11 +42,16 @@ def levels(counts: Counts) -> tuple[int, Counts]:
     """Return the number of inner classes, and the counts of the outer ones in the kernel's order.
 
     Single pairs are split off as in `split_off_singles` of `kernels/flights/pairing.cuh`.
+
+    A class of several pairs gives one up, the smallest such class first, until there are
+    LEAST_INNER single ones. A class of two is split even until there are MOST_INNER, unless some
+    class is so large that the table takes most of the memory.
     """
     several, singles = [count for count in counts if count > 1], counts.count(1)
     is_crowded = max(counts, default=0) > sources.constant("CROWDED_CLASS")
     while several and singles < (LEAST_INNER if several[-1] > 2 or is_crowded else MOST_INNER):
         left = several.pop() - 1
+        # A class that is left with one pair has become a single too.
         singles += 1 + (left == 1)
         several += [left] * (left > 1)
     inner = min(singles, MOST_INNER)
@@ -42,7 +60,10 @@ def levels(counts: Counts) -> tuple[int, Counts]:
 
 @lru_cache(maxsize=1024)
 def layer_widths(counts: Counts) -> Array:
-    """Return how many subsets of these classes hold 0, 1, 2 … pairs."""
+    """Return how many subsets of these classes hold 0, 1, 2 … pairs.
+
+    They are the coefficients of the product of 1 + x + … + xᶜ over the classes' counts c.
+    """
     widths = np.ones(1)
     for count in counts:
         widths = np.convolve(widths, np.ones(count + 1))
@@ -51,15 +72,28 @@ def layer_widths(counts: Counts) -> Array:
 
 @lru_cache(maxsize=4096)
 def size(counts: Counts, loops: bool, precision: str, most_slow: int) -> int:
-    """Return the least arena for a sweep with these counts, if so many classes may be slow."""
+    """Return the least arena for a sweep with these counts, if `most_slow` classes may be slow.
+
+    `loops` says whether the hafnians have loops, and `precision` is "single" or "double".
+    """
     inner, outer = levels(counts)
+    # The table has ∏(c + 1) tiles, and `last` is the number of the class that holds u.
     tiles, last = table_size(outer), len(outer)
+    # A tile has an entry for each inner subset, and at least the two that a thread stores at once.
     tile = COMPLEX_TYPES[precision].itemsize << max(1, inner)
     if tiles > sources.constant("MOST_TILES"):
-        # The kernel cannot index such a table, so ask for more memory than a GPU has.
+        # The kernel cannot index such a table, so ask for more memory than a GPU has. Any large
+        # factor would do.
         return 64 * tiles * tile
-    # These are the cofactors, the ways, the weights, the table and the cells, as `begin_table` in
-    # course.cuh lays them out. A cell has a tile's numbers for two vertices, and twice with loops.
+    # These are the five parts, as `begin_table` in course.cuh lays them out:
+    #
+    #   1. The sweep's result has a chunk for each vertex's cofactor.
+    #   2. The "ways" are ints that count subsets. They have a row for 0 … last + 1 classes, and a
+    #      column for 0 … sum(outer) + 2 pairs.
+    #   3. The weights take a line for the edges between each two classes, that of u included.
+    #   4. The table of hafnians has all tiles.
+    #   5. The cells are as few as any allowed number of slow classes makes them. A cell has a
+    #      tile's numbers for two vertices, and twice that with loops.
     parts = [
         CHUNK * sources.constant("MOST_VERTICES"),
         4 * (last + 2) * (sum(outer) + 3),
@@ -72,12 +106,15 @@ def size(counts: Counts, loops: bool, precision: str, most_slow: int) -> int:
 
 
 def _cells(outer: Counts, slow: int) -> int:
-    """Return the cells of the rings and the two layers. The pair of u is the first slow class.
+    """Return how many cells a sweep needs if its `slow` highest classes are slow.
 
-    A tile of layer k has room for min(k, fast outer classes) cells, and both layers get the room of
-    the fullest. A slow class's ring has a cell for each subset of the classes below it.
+    `outer` has the counts of the outer classes without the pair of u, which is the first to be made
+    slow. A tile of layer k has room for min(k, fast outer classes) cells, and both layers get the
+    room of the fullest. The cells of a slow class wait for a later pass in a *ring*, which has a
+    cell for each subset of the classes below it. The pair of u has no cells.
     """
     fast = len(outer) + 1 - slow
+    # If u's pair is fast, each tile counts its own u among its pairs, so layer k has k + 1 of them.
     widths = layer_widths((*outer, 1)[:fast])[slow == 0 :]
     slots = np.minimum(np.arange(len(widths)), min(fast, len(outer)))
     rings = sum(table_size(outer[:each]) for each in range(fast, len(outer)))
@@ -94,6 +131,11 @@ class Sizes(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def sizes(program: Program, precision: str) -> Sizes:
+    """Return the sizes of arena for a program's largest sweep, which covers all pairs but u's.
+
+    Unless the program counts equal pairs, every class is a single pair. Otherwise the program
+    (`tasks/program.py`) gives the counts of a typical shot and of the worst one.
+    """
     usual = worst = (1,) * (program.pairs - 1)
     if program.counts_pairs:
         usual, worst = program.typical, program.worst

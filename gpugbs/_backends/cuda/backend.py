@@ -1,8 +1,13 @@
 """The CUDA back end for one GPU.
 
 It hands each task (`tasks/task.py`) to the module beside this one that is named after the task's
-family, and which has the functions `footprint` and `execute`. It also keeps a state's matrices on
-the GPU from one batch to the next.
+family. That module has two functions, which take this back end and then the arguments of the
+methods of the same names. `footprint` returns the bytes that one shot needs, and `execute` does the
+task for all rows.
+
+The back end also keeps a state's matrices *resident* on the GPU from one batch to the next. For
+hafnians they are a `Graph` (`tasks/batch.py`), which has the edges between the *kinds* of vertex,
+such as the modes. A *draw* places a photon, and reads the edges to all output modes for that.
 """
 
 import traceback
@@ -23,6 +28,7 @@ class CudaBackend:
     """One GPU at one precision, with the methods of `tasks.task.Backend`."""
 
     def __init__(self, gpu: Launcher, precision: str, sizing: Sizing | None = None) -> None:
+        # `sizing` has the sizes at which a sweep changes its path, which the self-check varies.
         self.gpu, self.precision, self.sizing = gpu, precision, sizing or Sizing()
         self.name = f"cuda:{gpu.index}"
         # The arrays that stay on the GPU for each graph. They go when the graph does, or when
@@ -38,13 +44,19 @@ class CudaBackend:
         return self.gpu.call(self.gpu.free_memory) + sum(array.nbytes for array in arrays)
 
     def matrix_bytes(self, task: Task) -> int:
-        """Return the most resident bytes: the graph's matrix, and the copy that draws read."""
+        """Return the most resident bytes: the graph's matrix, and the copy that draws read.
+
+        An entry takes 16 bytes in the matrix, which is complex128. The copy has the task's
+        precision.
+        """
         return task.graph_size * (16 + COMPLEX_TYPES[task.precision(self.precision)].itemsize)
 
     def footprint(self, task: Task) -> int:
         return _family(task.family).footprint(self, task)
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
+        """Do the task for every row, in at most `limit` bytes, and then release spare memory."""
+
         def run() -> None:
             try:
                 _family(task.family).execute(self, task, shared, rows, limit)
@@ -64,10 +76,15 @@ class CudaBackend:
 
         The matrices of other graphs are evicted if this task would take over half of the free
         memory. If each shot has edges of its own, nothing is uploaded, and the caller adds `edges`.
+
+        The names are those of the struct `Graph` in `kernels/sweep/photons.cuh`. `output_edges` is
+        what draws read, and its rows are `output_pitch` entries apart. `edge_pitch` is the entries
+        from one shot's matrix to the next shot's, or 0 if all share one.
         """
         precision, (count, kinds, _) = task.precision(self.precision), graph.edges.shape
         named = {"kinds": kinds, "rank": graph.rank, "unitary": graph.unitary}
         named |= {"output_pitch": kinds, "edge_pitch": kinds * kinds * (count > 1)}
+        # There are `count` matrices. Shots with one each are hafnians, which draw nothing.
         if count > 1:
             return named | {"output_edges": self.gpu.empty(0, COMPLEX_TYPES[precision])}
         resident = self.resident.get(graph, {})
@@ -81,6 +98,7 @@ class CudaBackend:
             resident["edges"] = self.gpu.upload(graph.edges)
             self.gpu.wait()  # so that other threads' streams may read it
         edges = outputs = resident["edges"]
+        # Draws can read the edges themselves, unless they need them rounded or transposed.
         if precision != "double" or graph.factored:
             if precision not in resident:
                 resident[precision] = self._lay_out_outputs(graph, edges, precision)
@@ -92,9 +110,12 @@ class CudaBackend:
         """Make `Graph.to_outputs` in this precision, from the edges that are on the GPU already."""
         columns = graph.edges.shape[2]
         outputs = self.gpu.empty(columns * graph.outputs, COMPLEX_TYPES[precision])
+        # These are the source's entries from one row of the copy to the next, and from one mode to
+        # the next. A factored graph has a row for each mode, so its copy is transposed.
         steps = (1, columns) if graph.factored else (columns, 1)
         named = {"edges": edges, "modes": graph.outputs, "output_edges": outputs}
         kernel = Kernel(self.gpu, "lay_out_outputs", precision, named)
+        # A thread copies one entry, which is guessed to take as long as four multiply-adds.
         kernel.set(row_step=steps[0], mode_step=steps[1]).launch_each(outputs.size, 4)
         return outputs
 

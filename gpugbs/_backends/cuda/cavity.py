@@ -1,4 +1,13 @@
-"""Run the cavity method on a GPU. The host only queues the launches and fetches the counts."""
+"""Run the cavity method on a GPU. The host only queues the launches and fetches the counts.
+
+The method heterodynes all modes, and then replaces each outcome by a photon count, one mode in each
+*step*. A few earlier photons, the *focus*, are treated exactly. `tasks/cavity.py` defines the words
+and the task's attributes, and `kernels/cavity/cavity.cu` has the kernels, in which a block of
+threads takes one shot.
+
+`named` holds the kernels' arguments by the names of their parameters. *Work* is time in complex
+multiply-adds, by which `launcher.py` keeps each launch short.
+"""
 
 from typing import Any
 
@@ -23,7 +32,12 @@ _BLOCKS_EACH = 8
 
 
 def _planes_pitch(task: Cavity) -> int:
-    """Return the complex numbers that a shot needs, as `kernels/cavity/cavity.cu` lays them out."""
+    """Return the complex numbers that a shot needs, as `kernels/cavity/cavity.cu` lays them out.
+
+    A *plane* has a number for each mode. A shot has FIRST_ROW fixed planes, and two more for each
+    of up to focus + 1 modes, those of the focus and the one at hand. Behind them lies a table with
+    an entry for each subset of the focus.
+    """
     return (sources.constant("FIRST_ROW") + 2 * task.focus + 2) * task.modes + (1 << task.focus)
 
 
@@ -35,11 +49,17 @@ def footprint(cuda: CudaBackend, task: Cavity) -> int:
             f"mode, not {task.brightest:.3g}; use {setting('device', 'cpu')}"
         )
     planes = _planes_pitch(task) * COMPLEX_TYPES[cuda.precision].itemsize
+    # Each normal number is a double. A mode has a random double, an int for its count, and an int
+    # in each of two lists. The 64 bytes allow for the shot's number, its attempt and the like.
     return planes + 8 * task.normals + 20 * task.modes + 64
 
 
 def _matrices(cuda: CudaBackend, state: CavityState) -> dict[str, Any]:
-    """Upload this state's matrices once, and evict those of other states."""
+    """Upload this state's matrices once, and evict those of other states.
+
+    `state.law` is the distribution of the heterodyne outcomes (`_states/heterodyne.py`). Its
+    `stretches` are two real factors for each input, which the kernel reads as one complex number.
+    """
     if (resident := cuda.resident.get(state)) is None:
         cuda.resident.clear()
         law, dtype = state.law, state.pairing.dtype
@@ -55,6 +75,11 @@ def _matrices(cuda: CudaBackend, state: CavityState) -> dict[str, Any]:
 def execute(
     cuda: CudaBackend, task: Cavity, state: CavityState, batch: CavityBatch, limit: int | None
 ) -> None:
+    """Fill in the batch's counts, for as many shots at once as fit in the memory.
+
+    The `conditionals` are each step's state of its mode. Only a batch for an audit has room for
+    them.
+    """
     named = _matrices(cuda, state) | vars(task) | {"planes_pitch": _planes_pitch(task)}
     named |= {
         name: getattr(task, name)
@@ -67,21 +92,28 @@ def execute(
 
 def _draw(cuda: CudaBackend, task: Cavity, named: dict[str, Any], batch: CavityBatch) -> None:
     """Heterodyne all modes in one launch, then draw their counts in launches of bounded work."""
+    # The key, a shot's number and its attempt fix its random numbers (`_core/random.py`).
     gpu, count, identities = cuda.gpu, len(batch), (batch.key, batch.shots, batch.attempts)
     named["planes"] = gpu.empty(count * named["planes_pitch"], COMPLEX_TYPES[cuda.precision])
     named["uniforms"] = device_uniforms(gpu, Stream(*identities, random.NOISE, task.normals))
+    # For each mode, the kernel sums over the later modes, twice over the squeezed inputs, and once
+    # over the directions of the random displacement.
     work = task.modes * (task.modes / 2 + 2 * task.inputs + task.rank)
     Kernel(gpu, "cavity_begin", cuda.precision, named).launch(count, threads_for(task.modes), work)
 
     named["uniforms"] = device_uniforms(gpu, Stream(*identities, random.COUNTS, task.modes))
+    # A shot lists its occupied modes and those whose messages are outdated, and keeps one length.
     named["lists"] = gpu.zeros(count * (2 * task.modes + 1), np.int32)
     named["counts"] = gpu.empty(batch.counts.size, np.int32)
     named["conditionals"] = gpu.zeros(batch.conditionals.size, np.complex128)
     kernel = Kernel(gpu, "cavity_steps", cuda.precision, named).set(
         reported=batch.conditionals.shape[2]
     )
+    # `occupied` is a mean over the steps, so the last and longest steps have about twice as many.
     work, table = task.step_work(2 * task.occupied), 2 ** min(task.focus, task.photons)
     at_once = max(1, int(gpu.budget(cuda.precision) / _BLOCKS_EACH / work))
+    # A block gets a thread for every two occupied modes or for every eight entries of the table,
+    # whichever is more. These ratios are chosen. `at_once` is the number of steps in a launch.
     threads = threads_for(int(max(task.occupied / 2, table / 8)))
     for first in range(0, task.modes, at_once):
         kernel.set(first_mode=first, end_mode=(end := min(first + at_once, task.modes)))

@@ -2,6 +2,14 @@
 
 `tasks/cavity_blocks.py` has the sequence of products, and `kernels/cavity/blocks.cu` the kernels.
 The host only queues their launches, and fetches the counts at the end.
+
+A *panel* is the shots that share each matrix product, with a row for each. A *block* is here the
+modes that are drawn together. The `first` modes before it are its *background*. The state has the
+pairing matrix B = U·diag(λ)·Uᵀ = F·Fᵀ and the loops γ, which depend on a shot's normal numbers ξ.
+The columns of U are its *inputs*, and z is a shot's heterodyne outcomes (`_states/heterodyne.py`).
+
+`named` holds the kernels' arguments by the names of their parameters. *Work* is time in complex
+multiply-adds. Its rough estimates here serve only to keep each launch short (`launcher.py`).
 """
 
 from typing import Any
@@ -20,21 +28,29 @@ from gpugbs._core import random
 from gpugbs._core.types import Array
 
 _MODE_WORK = 60  # of a kernel that visits one mode of one shot
+# These arrays of a `BlockState` have a row or an entry for each mode, and are uploaded unpadded.
 _BY_MODE = "pairing", "diagonal", "strengths", "stiffness", "widest_edges", "ceilings"
 
 
 def footprint(cuda: CudaBackend, task: CavityBlocks) -> int:
     """Return the bytes for one panel, with its counts and its table of pairs.
 
-    Of a mode's 88 bytes in each row, 16 are needed only while the panel is heterodyned.
+    In each row, a mode takes 64 bytes in the panel's arrays, and 16 more only while the panel is
+    heterodyned. The other 8 allow for its count and its random number. An input takes 4 bytes for
+    Fᵀ·c, and 16 for the two vectors of `_heterodyne`. A number of ξ takes 8, and as many for the
+    random number that it is made from.
     """
     modes, inputs = task.padded
+    # `Panel` has a complex64 for each pair of the block's modes in `responses`. For each of the
+    # block's modes it has five in `couplings`, and as many bytes as a sixth in `news`. The 64 bytes
+    # allow for a row's indices. An entry of the table of pairs takes 8 bytes.
     small = 8 * (task.pairs + 6 * task.block) + sources.constant("BLOCK_FOCUS_BYTES") + 64
     each = 88 * modes + 20 * inputs + 16 * (task.rank + 1) + small
     return task.gpu_panel * each + 8 * task.pairs * modes
 
 
 def _padded(array: Array, *shape: int) -> Array:
+    """Return the array with zeros appended along each axis, up to this shape."""
     return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
 
 
@@ -42,6 +58,8 @@ def _table(gpu: Launcher, matrix: Any, shape: tuple[int, int], **changes: int) -
     """Make a padded table of this shape from a matrix on the GPU, for `half_product`.
 
     `changes` are other arguments for the kernel, by which it squares or transposes the matrix.
+
+    The table is rows × 2 × columns, since each row is stored in two forms (see `half_product`).
     """
     table, columns = gpu.zeros((shape[0], 2, shape[1]), HALVES), matrix.shape[1]
     named = {"source": matrix, "columns": columns, "row_step": columns, "column_step": 1}
@@ -82,12 +100,17 @@ def execute(
     gpu, matrices = cuda.gpu, _matrices(cuda, task, state)
     spare = max(0, batch_room(gpu.free_memory(), limit) - footprint(cuda, task))
     each = task.gpu_panel * (batch.counts[0].nbytes + batch.conditionals[0].nbytes)
+    # The footprint covers one panel's results, and each further panel takes `each` bytes.
     at_once = task.gpu_panel * (1 + spare // each)
     for first in range(0, len(batch), at_once):
         _draw(gpu, task, matrices, batch.part(slice(first, first + at_once)))
 
 
 def _draw(gpu: Launcher, task: CavityBlocks, matrices: dict[str, Any], batch: CavityBatch) -> None:
+    """Draw the batch panel by panel, and queue one download of all their results.
+
+    The `conditionals` are each step's state of its mode, and have entries only for an audit.
+    """
     counts = gpu.empty(batch.counts.size, np.int32)
     conditionals = gpu.empty(batch.conditionals.size, np.complex128)
     named = matrices | {"counts": counts, "conditionals": conditionals}
@@ -98,7 +121,12 @@ def _draw(gpu: Launcher, task: CavityBlocks, matrices: dict[str, Any], batch: Ca
 
 
 class _GpuPanel(Panel):
-    """A panel in half precision. `places` has each row's index in the batch, or −1."""
+    """A panel in half precision. `places` has each row's index in the batch, or −1 if it is empty.
+
+    `given` has the state's matrices and the batch's results on the GPU. The constructor heterodynes
+    all modes, and `Panel.draw` then draws the counts. `Panel` in `tasks/cavity_blocks.py` says what
+    each of the public methods must do.
+    """
 
     def __init__(
         self,
@@ -108,6 +136,7 @@ class _GpuPanel(Panel):
         batch: CavityBatch,
         places: Array,
     ) -> None:
+        # `rows` lists the rows that hold a shot, and `own` has those shots' indices in the batch.
         rows, own, (modes, inputs) = np.flatnonzero(places >= 0), places[places >= 0], task.padded
         identities, shape = (batch.key, batch.shots[own], batch.attempts[own]), (len(places), modes)
         self._gpu, self._shots, self._kernels = gpu, len(rows), dict[str, Kernel]()
@@ -120,8 +149,10 @@ class _GpuPanel(Panel):
         noise = Stream(*identities, random.NOISE, task.normals)
         self._run_once("draw_noise", xi=xi, uniforms=device_uniforms(gpu, noise))
 
+        # `Panel` allocates its arrays as attributes, and the kernels take them by the same names.
         super().__init__(task, (*shape, inputs), gpu.zeros, HALVES)
         named |= {name: each for name, each in vars(self).items() if not name.startswith("_")}
+        # These are copies of z and `start` in half precision, which are quicker to read.
         named |= {name: gpu.empty(shape, HALVES) for name in ("rough_z", "rough_start")}
         named["photons"] = gpu.empty(shape, np.int32)
         named["focus"] = gpu.empty(len(places) * sources.constant("BLOCK_FOCUS_BYTES"), np.uint8)
@@ -138,7 +169,14 @@ class _GpuPanel(Panel):
         return product(self._gpu, "single", left, self._named[name], out)
 
     def _heterodyne(self, xi: Any) -> None:
-        """Find z and `start`, given ξ and the vacuum's noise in place of z."""
+        """Find z and `start`, given ξ and the vacuum's noise in place of z.
+
+        `start` is γ + B·z, each mode's field before any count is drawn. `xi` is rows × (1 + rank),
+        and each row begins with a 1 that stands for the mean. The products find γ, the noise as the
+        inputs see it (Uᵀ·noise), and ξ's shift of the inputs. `squeeze_inputs` replaces the last
+        two by vectors that U takes to the rest of conj z and to B·z. `finish_outcomes` adds those
+        on.
+        """
         self._named["start"] = self._times(xi, "gamma")
         seen, shifted = self._times(self._named["z"], "transposed"), self._times(xi, "shifts")
         self._run_once("squeeze_inputs", seen=seen, shifted=shifted)
@@ -158,9 +196,12 @@ class _GpuPanel(Panel):
 
     def _visit(self, kernel: Kernel, first: int) -> None:
         """Launch a warp for each shot, to go through its background."""
+        # A mode's response takes a step for each photon, which the largest mean count allows for.
         kernel.launch(self._shots, WARP, (_MODE_WORK + self.task.brightest) * first)
 
     def multiply(self, out: Any, left: Any, table: Any, adds: bool = False) -> None:
+        # The tables are stored 2^TABLE_EXPONENT times too large, so that their small entries keep
+        # their digits in half precision.
         half_product(self._gpu, out, left, table, 2.0 ** -sources.constant("TABLE_EXPONENT"), adds)
 
     def answer_and_restart(self, first: int, has_diagonal: bool) -> None:
@@ -173,9 +214,11 @@ class _GpuPanel(Panel):
         self._visit(self._kernel("weigh_focus", first), first)
 
     def fill_pair_table(self, first: int) -> None:
+        # Eight warps take each two modes of the block, and share out the background's columns.
         self._kernel("fill_pair_table", first).launch(self.task.block**2, 8 * WARP, 4 * first)
 
     def draw_block(self, first: int) -> None:
+        # All lanes go through each mode's draw, which has a fixed part and one for each photon.
         work = self.task.block * WARP * (300 + 60 * self.task.brightest)
         shared = sources.constant("BLOCK_SCRATCH_BYTES")
         self._kernel("draw_block", first).launch(self._shots, WARP, work, shared)

@@ -48,6 +48,7 @@ class Card(NamedTuple):
     def peak(self) -> float:
         """The most complex multiply-adds that the card does in a second, in single precision."""
         # A multiprocessor does `lanes` real multiply-adds in a cycle, and a complex one takes four.
+        # Cards up to compute capability 8.0 have 64 lanes, and later ones 128.
         lanes = 64 if (self.major, self.minor) <= (8, 0) else 128
         return self.multiprocessors * lanes * 1e3 * self.kilohertz / 4
 
@@ -58,6 +59,7 @@ def card(index: int) -> Card:
     It asks the driver itself, since importing CuPy and making a context would take a second.
     """
     driver, device, value, values = _driver(), ctypes.c_int(), ctypes.c_int(), []
+    # The driver's functions return 0 if they succeed, and write their answer through a pointer.
     if driver is None or driver.cuInit(0) or driver.cuDeviceGet(ctypes.byref(device), index):
         return Card()
     for attribute, default in zip(_ATTRIBUTES, Card(), strict=True):

@@ -1,17 +1,28 @@
 """Take large shots through their programs, by launching the kernels of `kernels/flights/`.
 
-A *flight* is some shots that go through the same launches, whatever their programs. In each *round*
-they all do their next sweep, with one launch for each layer of tiles. The kernels plan the sweeps
-and find their sizes in the GPU's memory. So the host needs only upper bounds, queues a whole flight
-without waiting, and makes no more launches than the largest shot alone would need.
+A *program* (`tasks/program.py`) lists the steps for shots of one size, which have `pairs` pairs of
+vertices. Its long steps are *sweeps* (docs/sweep.md), which add one vertex u and visit all subsets
+of the other pairs. If it `counts_pairs`, equal pairs are merged into *classes*, whose sizes then
+differ from shot to shot. `typical` has their usual sizes, and `is_known` says that every shot has
+exactly those. `kinds` bounds the number of distinct vertices.
 
-*Work* is time, in complex multiply-adds. `arenas.py` computes each shot's memory, its *arena*.
-`kernels/flights/pass.cuh` defines tiles, layers, passes, and inner, outer and slow classes.
-`tasks/program.py` describes a program, with its `kinds` and `is_known`.
+A *flight* is some shots that go through the same launches, whatever their programs, and each has a
+*seat* on it. In each *round* they all do their next sweep, with one launch for each layer of tiles.
+The kernels plan the sweeps and find their sizes in the GPU's memory. So the host needs only upper
+bounds, queues a whole flight without waiting, and makes no more launches than the largest shot
+alone would need.
 
-A hafnian of h pairs takes h − 4 launches for its layers. In double precision, a tile's product is
-one `mma.m16n8k8` from compute capability 9.0 on, and four `mma.m8n8k4` on 8.x. In single precision
-both take three products of TF32. Capability 7.5 uses shuffles and multiply-adds.
+Up to four single pairs are the *inner* classes, and the rest are *outer*. A *tile* is one subset of
+the outer classes with all subsets of the inner ones, and one warp computes it. A *layer* is the
+tiles with equally many pairs, and it hands its cofactors to the next in *cells*. If those do not
+fit in the shot's memory, its *arena*, some classes are made *slow*, and the sweep takes several
+*passes*, a round for each. `kernels/flights/pass.cuh` has the details, and `arenas.py` the sizes.
+*Work* is time in complex multiply-adds, and a *chunk* is 16 bytes.
+
+A hafnian of h pairs takes h − 4 launches for its layers. A tile is made of small matrix *products*.
+In double precision, each is one `mma.m16n8k8` from compute capability 9.0 on, and four `mma.m8n8k4`
+on 8.x. In single precision both take three products of TF32. Capability 7.5 uses shuffles and
+multiply-adds.
 """
 
 import math
@@ -30,16 +41,17 @@ from gpugbs._backends.tasks.counting import worst_counts
 from gpugbs._backends.tasks.program import Program
 from gpugbs._core.types import Array
 
-# Arenas of so many bytes for each multiprocessor make launches long beside the gaps between them.
+# These sizes are chosen, and affect only the time and the memory. Arenas of so many bytes for each
+# multiprocessor make launches long beside the gaps between them, so a flight usually takes no more.
 _BYTES_EACH = 1 << 26
-_MOST_SEATS = 1 << 15  # shots in a flight
+_MOST_SEATS = 1 << 15  # the most shots in a flight
 _SPARE = 4  # a shot whose table is not known gets at least so many times the usual arena
 # A layer's grid has between so many blocks for each multiprocessor, if it has tiles for them.
 # Within that, a warp gets _RUN tiles, since finding the first of a run costs as much as a tile.
 _LEAST_BLOCKS, _MOST_BLOCKS, _RUN = 16, 64, 32
 _THREADS = sources.constant("TILE_THREADS")
 _WARPS = _THREADS // WARP
-_PRODUCT_WORK = 256  # 16 subsets, four vertices in and four out
+_PRODUCT_WORK = 256  # a product takes 16 subsets from four vertices to four others
 _LEAST_ROUNDS = 8  # between two looks at whether shots with several passes have ended
 
 
@@ -59,6 +71,7 @@ class Cohort(NamedTuple):
         if program.is_known and program.counts_pairs:
             return len(arenas.levels(program.typical)[1])
         # A tile of the table takes at least two chunks, and each class at least doubles the tiles.
+        # So there are at most ⌊log₂ tiles⌋ classes, and no more than there are outer pairs.
         tiles = min(self.arena // (2 * CHUNK), sources.constant("MOST_TILES"))
         most = min(_outer_pairs(program, program.pairs - 1), tiles.bit_length() - 1)
         # Each class of `counting.pair_up` either uses a kind up, or pairs it with itself and leaves
@@ -74,7 +87,10 @@ class _Seats(NamedTuple):
 
 
 def seat_bytes(program: Program) -> int:
-    """Return the bytes that a shot takes on a flight, apart from its arena."""
+    """Return the bytes that a shot takes on a flight, apart from its arena.
+
+    They are the kernels' two records of it, and an int of `ends` for each layer (see `_allocate`).
+    """
     records = sources.struct("Course").itemsize + sources.struct("Pass").itemsize
     return records + 4 * program.pairs
 
@@ -102,6 +118,7 @@ def run(
             break
         except gpu.cupy.cuda.memory.OutOfMemoryError:
             # A nearly full card gives less than it reports, since its free memory lies in pieces.
+            # So plan again with a quarter less, until even the smallest possible arena has failed.
             wanted = max(map(_arena_bytes, flights))
             if wanted <= LINE:
                 raise
@@ -114,10 +131,12 @@ def run(
 def _cohorts(
     jobs: Sequence[tuple[Program, DeviceShots]], usual_room: int, room: int, most: int, tries: int
 ) -> list[Cohort]:
-    """Choose the arena for each job's shots.
+    """Choose the arena for each job's shots. `usual_room` is the bytes of a usual flight.
 
     Where shots count equal pairs, only the GPU learns how large their tables are. They get some
-    multiple of the usual size, and more if they then still fit on one flight.
+    multiple of the usual size, and more if they then still fit on one flight. No shot needs more
+    than the `ample` size of `arenas.Sizes`, but each failed try multiplies the wish by _SPARE.
+    `run` explains the other arguments.
     """
     sizes = [arenas.sizes(program, shots.precision) for program, shots in jobs]
     usual = sum(own.usual * shots.count for own, (_, shots) in zip(sizes, jobs, strict=True))
@@ -126,9 +145,12 @@ def _cohorts(
         wanted = min(own.ample, spare * own.usual) * _SPARE**tries
         # Several passes are better than taking the memory that is left to other programs.
         largest = most - seat_bytes(program)
+        # A shot goes beyond `room` only after a failure, or if even several passes may not fit
+        # there.
         usable = largest if tries or own.least > room else min(largest, room)
         arena = max(LINE, min(wanted, usable) // LINE * LINE)
         could_grow = program.counts_pairs and not program.is_known and arena + LINE <= largest
+        # Slow classes are allowed only if the arena is smaller than was wanted.
         cohorts.append(Cohort(program, shots, arena, MOST_SLOW * (arena < wanted), could_grow))
     return cohorts
 
@@ -146,6 +168,7 @@ def _board(cohorts: list[Cohort], room: int) -> Iterator[list[_Seats]]:
             if flight and (each > free or not seats):
                 yield flight
                 flight, free, seats = [], room, _MOST_SEATS
+            # Seat as many as fit, and one even if it is too large for the empty flight.
             count = min(cohort.shots.count - first, max(1, free // each), seats)
             flight.append(_Seats(cohort, range(first, first + count)))
             free, seats, first = free - count * each, seats - count, first + count
@@ -157,7 +180,12 @@ def _arena_bytes(flight: list[_Seats]) -> int:
 
 
 def _allocate(gpu: Launcher, flights: list[list[_Seats]]) -> dict[str, Any]:
-    """Return the arrays that the flights use one after another."""
+    """Return the arrays that the flights use one after another.
+
+    `courses` has each shot's progress in its program, and `passes` the plan of its pass. `ends` is
+    layers × seats, and says where each shot's tiles end if those of all shots are numbered in a
+    row. A flight's first shot is its largest, and has no more layers than pairs.
+    """
     seats = [sum(len(rows) for _, rows in flight) for flight in flights]
     layers = [flight[0].cohort.program.pairs for flight in flights]
     return {
@@ -174,7 +202,10 @@ def _padded(size: int) -> int:
 
 
 def _outer_pairs(program: Program, h: int) -> int:
-    """Return the most pairs that the outer classes can have in a sweep over h pairs."""
+    """Return the most pairs that the outer classes can have in a sweep over h pairs.
+
+    Where pairs are counted, only LEAST_INNER of them are sure to be inner.
+    """
     return max(0, h - (LEAST_INNER if program.counts_pairs else MOST_INNER))
 
 
@@ -184,6 +215,8 @@ def _tiles(program: Program) -> Array:
 
     The zeros are exact: a shot has no tile in those layers.
     """
+    # List each sweep's number of pairs, and whether it is the first after a TABULATE step. That one
+    # also makes the table of hafnians which the sweeps read.
     sweeps, makes_table = [], False
     for step in program.steps:
         if step.op == ops.SWEEP:
@@ -212,11 +245,15 @@ def layer_kernels() -> dict[int, str]:
 
 @cache
 def _layer_kernel(least_products: int) -> tuple[int, str]:
+    """Return the products and the name of the smallest kernel with at least so many products."""
     return next(each for each in layer_kernels().items() if each[0] >= least_products)
 
 
 class _Flight:
-    """The launches of one flight."""
+    """The launches of one flight. `kernels/flights/flights.cu` describes the kernels.
+
+    `workspace` comes from `_allocate`, and `named` holds the kernels' arguments by name.
+    """
 
     def __init__(
         self, seats: list[_Seats], workspace: dict[str, Any], sizing: layout.Sizing
@@ -227,23 +264,30 @@ class _Flight:
         self.named: dict[str, Any] = workspace | {"seats": self.count}
         self.kernels: dict[str, Kernel] = {}
         programs, rank = [cohort.program for cohort, _ in seats], shots.named["rank"]
+        # The first program is the largest. With loops, a tile is computed in two stages.
         self.pairs, self.stages = programs[0].pairs, 1 + any(each.loops for each in programs)
         self.most_outer = max(cohort.most_outer for cohort, _ in seats)
         self.most_slow = max(cohort.most_slow for cohort, _ in seats)
-        # `advance_shots` draws a photon, and computes the edges between the shot's vertices.
+        # `advance_shots` draws a photon, and computes the edges between the shot's vertices. Each
+        # mode and each of the (2·pairs)² edges is generously priced as a sum over all vertices and
+        # over the `rank` columns of a graph that is given as a factor.
         self.step_work = (shots.modes + 4 * self.pairs**2) * (rank + 2 * self.pairs)
         records = sources.struct("Course").itemsize + sources.struct("Pass").itemsize
         inner = sources.struct("InnerHafnians", self.precision).itemsize
         scratch = layout.step_bytes(self.pairs, self.precision, rank)
+        # Its shared memory has the shot's records, and then room that the hafnians of the inner
+        # subsets and the steps between the sweeps use in turn.
         self.step_shared = _padded(records) + max(inner, scratch)
         self.layer_shared = _WARPS * _padded(sources.struct("Run", self.precision).itemsize)
 
     def fly(self) -> None:
+        """Queue all launches. The host waits only if a sweep may take several passes."""
         self._board()
         rounds = self._rounds()
         if not self.most_slow:
             for tiles in rounds:
                 self._round(tiles)
+            # The steps after the last sweep remain, and no layer follows them.
             return self._advance(0)
         # Only the GPU knows how many passes these sweeps take. So the host repeats the longest
         # round, and looks now and then whether the last one still had a tile.
@@ -261,14 +305,17 @@ class _Flight:
         return self.kernels[name]
 
     def _board(self) -> None:
-        # Three products of TF32 lose about a digit more than single precision does, so no sweep
-        # is too small to have its result confirmed.
+        """Give each shot its seat and its arena. The arenas follow each other in the workspace."""
+        # Three products of TF32 lose about a digit more than single precision does. So in single
+        # precision every draw confirms the amplitude that the last one left, however small its
+        # sweep is (see `layout.steps`).
         seat, chunk, is_single = 0, 0, self.precision == "single"
         for cohort, rows in self.seats:
             named = layout.program_arguments(self.gpu, cohort.program, self.precision, is_single)
             named |= {"first_seat": seat, "first_shot": rows.start, "first_chunk": chunk}
             named |= {"arena_chunks": cohort.arena // CHUNK, "most_slow": cohort.most_slow}
             kernel = cohort.shots.kernel("board_shots", **self.named, **named)
+            # A thread fills in one shot's record, whose work is a guess.
             kernel.set(most_outer=cohort.most_outer).launch_each(len(rows), 100)
             seat, chunk = seat + len(rows), chunk + len(rows) * cohort.arena // CHUNK
 
@@ -279,12 +326,15 @@ class _Flight:
         for cohort, rows in self.seats:
             tiles = _tiles(cohort.program)
             # The arena has room for two layers of cells, and a cell is seldom below 256 bytes.
+            # A tile of layer k has k cells, but no more than there are outer classes. That bounds
+            # the tiles that a layer can have.
             slots = np.arange(tiles.shape[1]).clip(1, max(1, cohort.most_outer))
             fitting = np.ceil(cohort.arena / (512 * slots))
             rounds[: len(tiles), : tiles.shape[1]] += len(rows) * np.minimum(tiles, fitting)
         return rounds
 
     def _advance(self, layers: int) -> None:
+        """Take each shot through the steps up to its next pass, and count its layers' tiles."""
         kernel = self._kernel("advance_shots").set(layers=layers)
         kernel.launch(self.count, WARP, self.step_work, self.step_shared)
 
@@ -292,29 +342,40 @@ class _Flight:
         """Take every shot through its next pass, for which `tiles` estimates each layer."""
         layers = int(np.count_nonzero(tiles))
         self._advance(layers)
+        # Turn the shots' numbers of tiles into running sums, which one shot's are already. A block
+        # takes a layer, with a guessed work of 10 for each shot. It needs 4 bytes of shared memory
+        # for each warp of 32 threads.
         if self.count > 1:
             threads = threads_for(self.count)
             self._kernel("line_up_tiles").launch(layers, threads, 10 * self.count, threads // 8)
         for layer, own in enumerate(tiles[:layers].tolist()):
+            # A pass over p outer pairs has p + 1 layers, and at most p outer classes.
             self._layer(layer, own, min(self.most_outer, layers - 1))
 
     def _layer(self, layer: int, tiles: float, outer: int) -> None:
-        """Launch one layer of a pass with at most so many outer classes."""
-        # A tile may hold the slow classes too, but for the last one.
+        """Launch one layer, of about `tiles` tiles, in a pass with at most `outer` outer classes.
+
+        A tile's *inputs* are the outer classes that it holds, whose cells it reads.
+        """
+        # It holds at most `layer` fast classes, and may hold the slow ones too, but for u's own.
         inputs = min(outer, layer + max(0, self.most_slow - 1))
-        # A product takes in two classes, and the sources u and ⋆ count as one (tile.cuh).
+        # A product takes in two classes. The vertex u and the vertex ⋆, whose edges are the loops,
+        # count as one more class (`kernels/flights/tile.cuh`).
         products, name = _layer_kernel(max(inputs // 2 + 1, self.sizing.least_products))
         # The outputs are the classes that a tile can gain. With single pairs it lacks outer − layer
         # of them. A class of several pairs can be held and still grow, so at least half are
         # assumed. This enters only the estimate of the time.
         outputs = max(outer - layer, outer // 2) // 2 + 1
-        # The inner classes take 12 products, and two for each of the inputs' ones. Each two outputs
-        # take those of the inputs, and two for the inner classes.
+        # `outputs` counts them in twos, as the products do, with the class of u among them. The
+        # inner classes take three rounds of four products among themselves, and two for each of the
+        # inputs' products. Each two outputs take the inputs' products, and two for the inner
+        # classes.
         work = tiles * self.stages * _PRODUCT_WORK * (12 + 2 * products + outputs * (products + 2))
         units = self.gpu.multiprocessors
         blocks = min(max(tiles / (_WARPS * _RUN), _LEAST_BLOCKS * units), _MOST_BLOCKS * units)
         # The launcher cuts a long grid into parts, and each of them should fill the GPU.
         parts = max(1, work / (units * self.gpu.budget(self.precision)))
+        # There are no more warps than tiles, but for rounding up.
         blocks = math.ceil(min(parts * blocks, tiles / _WARPS))
         kernel = self._kernel(name).set(layer=layer, blocks=blocks)
         kernel.launch(blocks, _THREADS, work / blocks, self.layer_shared)

@@ -5,6 +5,10 @@ each take a fraction of a second, since a GPU that drives a display ends any ker
 long. So callers estimate the *work* of a block, which is its time in complex multiply-adds.
 
 Launches, uploads and downloads are only queued (`transfers.py`), and the host goes on meanwhile.
+
+A kernel runs as a *grid* of *blocks* of threads. Each block stays on one of the GPU's
+*multiprocessors*, its threads have some fast *shared memory* in common, and they move in *warps* of
+32.
 """
 
 import itertools
@@ -32,8 +36,10 @@ Result = TypeVar("Result")
 WARP = sources.constant("WARP")
 DEFAULT_SHARED_BYTES = 48 * 1024  # of shared memory for a block; a kernel must opt in to more
 MAX_SHARED_BYTES = 64 * 1024  # what every supported GPU offers a block
-_MOST_MERGED = 1 << 18  # the bytes of an array that is worth packing into one copy with others
-_SINGLE_GAIN = 4  # how much more work a launch may hold in single precision
+_MOST_MERGED = 1 << 18  # an array of up to so many bytes is packed into one copy with others
+# A launch may hold so many times more work in single precision. That is a cautious choice, since
+# the consumer cards that set `launch_work` are 32 to 64 times faster in it.
+_SINGLE_GAIN = 4
 
 
 class Launcher:
@@ -48,11 +54,13 @@ class Launcher:
     def __init__(self, cupy: Any, index: int) -> None:
         self.cupy, self.index, self._process = cupy, index, os.getpid()
         self.pool = pool_of(cupy, index)
+        # These hold the compiled files and their kernels, by name and precision.
         self._modules: dict[tuple[str, str], Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
         self._constant = lru_cache(maxsize=256)(self._upload_constant)
         # One handle serves all threads, since they take turns, and all copies of this launcher.
         self.cublas_handle = cache(lambda: cupy.cuda.cublas.create())
+        # Queues are kept for later calls, since their streams and pinned memory are slow to make.
         self._idle: list[Queue] = []
         self._thread = threading.local()  # which has the `queue` of a thread that is inside `call`
 
@@ -83,6 +91,10 @@ class Launcher:
         return self._call_here(function)
 
     def _call_here(self, function: Callable[[], Result]) -> Result:
+        """Call the function on the current GPU, with a queue that is lent to this thread.
+
+        A call within a call goes on with the queue that the thread has.
+        """
         if hasattr(self._thread, "queue"):
             return function()
         try:
@@ -102,6 +114,7 @@ class Launcher:
 
     @property
     def queue(self) -> Queue:
+        """The queue of the calling thread, which must be inside `call`."""
         return self._thread.queue
 
     def wait(self) -> None:
@@ -136,6 +149,7 @@ class Launcher:
         return (slice(start, min(start + size, shots)) for start in range(0, shots, size))
 
     def empty(self, size: int | tuple[int, ...], dtype: Any) -> Any:
+        """Return an uninitialised array from gpugbs's own pool. `size` is a length or a shape."""
         shape = size if isinstance(size, tuple) else (size,)
         memory = self.pool.allocate(math.prod(map(int, shape)) * np.dtype(dtype).itemsize)
         return self.cupy.ndarray(shape, dtype, memory)
@@ -163,6 +177,7 @@ class Launcher:
             for name, array in arrays.items()
             if isinstance(array, np.ndarray) and 0 < array.nbytes <= _MOST_MERGED
         }
+        # Each array begins at an aligned offset, and the last offset is the total size.
         offsets = [0, *itertools.accumulate(aligned(each.nbytes) for each in small.values())]
         packed = np.zeros(offsets[-1], np.uint8)
         for array, offset in zip(small.values(), offsets, strict=False):
@@ -224,11 +239,13 @@ class Launcher:
         """
         stop_if_abandoned()
         self.queue.work += share
+        # Three full launches take about a second on a consumer card (see `launch_work`).
         if self.queue.work > 3:
             self.wait()
 
 
 def _contiguous(array: Array, dtype: Any = None) -> Array:
+    """Return a contiguous array of this type. An array of records is viewed as its bytes."""
     return np.ascontiguousarray(array.view(np.uint8) if array.dtype.names else array, dtype)
 
 
@@ -276,6 +293,8 @@ class Kernel:
         # launch.
         self._parameters = tuple(np.zeros(1, f"V{size}") for size in sizes)
         self._buffers = [memoryview(each.view(np.uint8).data) for each in self._parameters]
+        # Every kernel's first parameter is `first_block`, the index in the whole grid of a launch's
+        # first block. `launch` sets it.
         self._values: dict[str, Any] = {"first_block": 0}  # this keeps the arrays alive
         self.set(**{name: arguments[name] for name in self._places.keys() & arguments.keys()})
 
@@ -334,6 +353,7 @@ class Kernel:
 
         The kernel must have a parameter `count`, and ignore the threads beyond it.
         """
+        # Any modest size of block would do, since the threads do not work together.
         threads = 4 * WARP
         self.set(count=count).launch(math.ceil(count / threads), threads, threads * work)
 

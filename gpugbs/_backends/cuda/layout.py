@@ -1,11 +1,21 @@
 """Lay a program out for the GPU: which kernels run it, its steps, and a block's memory.
 
-A program (`tasks/program.py`) is a list of steps for hafnians or shots of one size. A large one
-*flies* (`flights.py`). For a small one, this module computes how much memory
-`kernels/sweep/programs.cu` will need, so its sizes must follow the kernel's own rules.
-`kernels/sweep/plan.cuh` has those, and explains tiles, cells and the inner, middle and top levels.
-A *pack* is the shots that share a block. An *arena* is one shot's global memory, with its table of
-hafnians and then its cells.
+A program (`tasks/program.py`) is a list of steps for hafnians or shots of one size. Its long steps
+are *sweeps* (docs/sweep.md), which add one vertex u and find cofactors for all subsets of h other
+pairs of vertices. They read a *table* of those subsets' hafnians, which a TABULATE step makes.
+
+A large program *flies* (`flights.py`). For a small one, this module computes how much memory
+`kernels/sweep/programs.cu` will need, so its sizes must follow the kernel's own rules, which
+`kernels/sweep/plan.cuh` has. There each pair is a *class*, on one of three levels:
+
+  inner   The cofactors of two pairs stay in a thread's registers.
+  middle  Those of up to six more stay in the block's shared memory.
+  top     Those of the rest pass through global memory. Middle and top classes are *outer*.
+
+A *tile* is one subset of the top classes with all subsets of the others. A *cell* is eight complex
+numbers, the cofactors of one class's two vertices in the four inner subsets of an outer subset. The
+two inner classes share one cell. A *pack* is the shots that share a block. An *arena* is one shot's
+global memory, with its table and then its cells. *Work* is time in complex multiply-adds.
 """
 
 import itertools
@@ -23,7 +33,8 @@ from gpugbs._core.types import COMPLEX_TYPES, Array
 
 # Programs of so many pairs fly. On an H100, a prototype of the flights' sweep was twice as fast as
 # a block's for stacks of 20 rows in double precision. In single precision it was 12% slower at 28
-# rows, and faster from 32 on.
+# rows, and faster from 32 on. So in single precision the number is the first that is too large for
+# a block, which takes MOST_PAIRS pairs and that of u.
 _FLYING_PAIRS = {"double": 10, "single": sources.constant("MOST_PAIRS") + 2}
 # So do programs of more work than this, which would keep one block busy for several milliseconds.
 _FLYING_WORK = 1e7
@@ -32,7 +43,9 @@ _INNER, _CELL = sources.constant("INNER"), sources.constant("CELL")
 _PACK_BYTES = 48 * 1024  # the most shared memory for a pack; two such fit in a multiprocessor
 _CELLS_BYTES = sources.constant("CELLS_BYTES")
 # The threads of the sweep's kernel for which one multiprocessor has registers.
+# Its 65,536 registers give each of them 128 in single precision, and about 170 in double.
 _RESIDENT_THREADS = {"single": 512, "double": 384}
+# `kernels/sweep/tile.cuh` needs so many threads in a block, since two groups share each layer.
 _LEAST_THREADS = 2 * sources.constant("LAYER_THREADS")
 _FEW_TILES = 16  # a small table is cut into about so many tiles
 _LEAST_MIDDLE = 8  # but not into tiles of fewer middle subsets than this
@@ -71,9 +84,15 @@ def steps(program: Program, confirms_all: bool = False) -> Array:
 
     A TABULATE step learns whether the steps that use its table need the half of it that holds u's
     pair. With `confirms_all`, every draw confirms the amplitude that an earlier one has left.
+
+    The table needs that half with loops, since a LOOP step writes there, and for a CLOSE step,
+    which does so too. It also needs it if u's pair is not the highest, since that pair's bit then
+    lies in the midst of the index. To *confirm* is to compute an amplitude again as a check on
+    rounding.
     """
     records, has_drawn = [], False
     for index, step in enumerate(program.steps):
+        # `served` is the steps that use a TABULATE's table, which are those up to the next one.
         after = program.steps[index + 1 :] if step.op == ops.TABULATE else ()
         served = itertools.takewhile(lambda later: later.op != ops.TABULATE, after)
         closes = any(later.op == ops.CLOSE for later in served)
@@ -102,8 +121,12 @@ def step_bytes(pairs: int, precision: str, rank: int) -> int:
     Balancing needs a double for each vertex. A draw needs its terms, and a cofactor and a kind for
     each vertex of the sweep. `rank` is that of a factored graph, or 0.
     """
+    # The vertices are u and two for each class. A draw has a term for each, or for each column of a
+    # factored graph, and pads them to whole groups.
     vertices = 2 * min(pairs - 1, sources.constant("MOST_CLASSES")) + 1
     terms = _rounded_up(rank or vertices, sources.constant("TERMS_AT_ONCE"))
+    # A cofactor takes 16 bytes and a kind 4. A term has a coefficient and a pointer, in the room of
+    # two complex numbers. Balancing takes 8 bytes for each of the 2·pairs vertices.
     draw = 20 * vertices + 2 * COMPLEX_TYPES[precision].itemsize * terms
     return _rounded_up(max(16 * pairs, draw), 16)
 
@@ -118,8 +141,10 @@ def keeps(program: Program) -> bool:
 def arena_size(program: Program) -> int:
     """Return the complex entries in a shot's arena, which has room for all cells of a sweep."""
     h, tables = program.pairs - 1, steps(program)[steps(program)["op"] == ops.TABULATE]
+    # A table has 2ʰ entries, or twice as many with the half that holds u's pair.
     table = int(((1 + tables["has_upper_half"]) << tables["h"]).max())
-    # With loops, two sweeps may be kept at once.
+    # Each of the 2^(h − 2) outer subsets has room for h − 1 cells: one for each outer class, and
+    # the inner one. With loops, two sweeps may be kept at once.
     cells = max(1, h - 1) << max(0, h - _INNER) << (keeps(program) and program.loops)
     return _CELL * (math.ceil(table / _CELL) + cells)
 
@@ -130,6 +155,7 @@ def fitted(sizing: Sizing, program: Program, precision: str) -> Sizing:
     Smaller tiles leave room for more shots in a block, but send more cells through the cache. The
     size of a tile sets the order of the sums, so it must not depend on the batch or the memory.
     """
+    # This is 2^(h − 2), for the h = pairs − 1 pairs of the largest sweep.
     outer_subsets = 1 << program.pairs - 1 >> _INNER
     middle = min(sizing.most_middle, max(_LEAST_MIDDLE, outer_subsets // _FEW_TILES))
     while _cells(middle) > _room_for_cells(precision):
@@ -141,6 +167,8 @@ def _cells(middle: int) -> int:
     """Return the cells in shared memory for a tile with so many middle subsets.
 
     Each subset has an inner cell, and on average holds half of the middle classes.
+
+    `middle` is a power of two, so there are log₂(middle) such classes.
     """
     return middle + middle * (middle.bit_length() - 1) // 2
 
@@ -168,22 +196,33 @@ def block(program: Program, precision: str, rank: int, sizing: Sizing, is_alone:
     """
     most_bits = 0 if is_alone else 3
     blocks = (_block(program, precision, rank, sizing, bits) for bits in range(most_bits, -1, -1))
+    # A pack of one shot is never refused, so there is always a block.
     return next(each for each in blocks if each is not None)
 
 
 def _block(
     program: Program, precision: str, rank: int, sizing: Sizing, pack_bits: int
 ) -> Block | None:
-    """Return the block for packs of 2^pack_bits shots, or None if so many do not fit in one."""
+    """Return the block for packs of 2^pack_bits shots, or None if so many do not fit in one.
+
+    Shared memory begins with the block's own records, and its *scratch* part follows. That holds a
+    tile's cells and weights during a sweep, and the room for the draws between sweeps. A *pitch* is
+    the distance from one shot's share of it to the next shot's.
+    """
     h, itemsize = program.pairs - 1, COMPLEX_TYPES[precision].itemsize
     outer = max(0, h - _INNER)
+    # `outer` and `middle` count classes here, and not subsets.
     middle = min(outer, sizing.most_middle.bit_length() - 1)
-    # In a tile's weights, a top class gives a row or two columns. The weights are largest when the
-    # top classes divide evenly between the two.
+    # A tile's weights are the edges that it needs, in r rows of 2c + 1 entries. Both r and c start
+    # at 1 plus the number of inner and middle classes. A top class adds 1 to c if the tile holds
+    # it, and otherwise to r. So r and c always have the mean `rows`, and the weights are largest
+    # when the top classes divide evenly between the two.
     rows = min(1 + _INNER + (outer + middle) / 2, max(h, _INNER) + 1)
     weights = (2 * math.floor(rows) + 1) * math.ceil(rows)
     cells = _room_for_cells(precision) >> pack_bits
     notes = sum(sources.struct(name).itemsize for name in ("Notes", "Arguments"))
+    # Shared memory serves threads at once only if they read different *banks*. So the shots of a
+    # pack are shifted against each other by equal parts of a row of banks, and a lone one by 0.
     stagger = (_BANK_ROW >> pack_bits) % _BANK_ROW  # puts a pack's shots into different banks
     places = {
         "scratch_at": _rounded_up(notes, 16),
@@ -191,6 +230,7 @@ def _block(
         "weights_pitch": _rounded_up(weights, _BANK_ROW) + stagger,
         "draw_size": step_bytes(program.pairs, precision, rank),  # it shares the tiles' memory
     }
+    # An entry of the weights is two complex numbers.
     tile = _CELLS_BYTES + (2 * itemsize * places["weights_pitch"] << pack_bits)
     shared = places["scratch_at"] + max(tile, places["draw_size"] << pack_bits)
     if pack_bits and (shared > _PACK_BYTES or _cells(1 << middle) > cells):
@@ -204,6 +244,7 @@ def _even_share(shared_bytes: int, precision: str) -> int:
     Shared memory then sets how many blocks a multiprocessor holds. A block's warps often wait for
     each other, so one more block gains more than one more warp.
     """
+    # The divisor is the number of such blocks in 96 KiB of shared memory, but at least two.
     threads = _RESIDENT_THREADS[precision] // max(2, 2 * _PACK_BYTES // shared_bytes)
     return max(_LEAST_THREADS, threads // WARP * WARP)
 

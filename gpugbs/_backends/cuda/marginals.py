@@ -4,6 +4,18 @@ The loop over the photons is here, and each launch serves all shots of a chunk.
 `kernels/marginal/marginal.cu` and `kernels/marginal/polyspace.cu` state the sums, and
 `tasks/marginals.py` the theorem behind them. Throughout, k is the number of photons that are placed
 already.
+
+A photon's mode is drawn with a weight that is a sum over subsets A of the k + 1 photons. Its terms
+have the hafnians of the other photons' matrix, which is cut from the symmetric matrix W.
+`task.sizes` gives the sizes of A that occur, `task.subsets` their number, and `task.factors` the
+theorem's factor G for each size. A subset's *rank* is its place among those of its size.
+
+`marginal-polyspace` computes each hafnian when it is needed. `marginal` keeps them in a table, and
+first sums a Hermitian k × k matrix, the *form*. The weight of a *candidate* mode l is then the
+quadratic form of its edges W[l, xᵢ] to the photons so far, plus terms from k + 1 further sums.
+
+`named` holds the kernels' arguments by name. *Work* is time in complex multiply-adds. Its factors
+here are rough allowances, by which `launcher.py` keeps each launch short.
 """
 
 import math
@@ -25,6 +37,7 @@ from gpugbs._core.types import COMPLEX_TYPES
 # One warp takes a whole hafnian, and must finish it within the time that a launch may take.
 MAX_POLYSPACE_PHOTONS = 24
 NARROW_PHOTONS = 31  # while k is below this, subsets and their ranks fit in 32 bits
+# The sizes from here to _STAGED_BYTES are chosen for speed, and none is derived.
 _LEAST_SPAN = 1024  # a shot's sums get a part, and so a block, for every so many subsets
 _MOST_PARTS = 4096
 _FORM_THREADS = 176  # the threads of a block of `marginal_sums` that may share the form
@@ -42,17 +55,25 @@ def _squares(k: int) -> int:
 
 
 def _groups(k: int, itemsize: int) -> tuple[dict[str, int], int, int]:
-    """Return the fields of the kernel's `Groups`, a block's threads, and its shared bytes."""
+    """Return the fields of the kernel's `Groups`, a block's threads, and its shared bytes.
+
+    They are for `marginal_sums`. Its block works in rounds, for each of which it *stages* some
+    subsets, by copying k table entries for each into shared memory. Then `form_group` threads share
+    each square of the form, and `photon_group` threads each of the k + 1 further sums.
+    """
 
     def group(threads: int, groups: int) -> int:
         """Return the threads for each of so many groups, as a power of two that fits in a warp."""
         return min(WARP, 1 << max(1, threads // max(1, groups)).bit_length() - 1)
 
     form_group = group(_FORM_THREADS, _squares(k))
+    # A staged subset's k entries are padded to a multiple of four.
     row_bytes = 4 * itemsize * math.ceil((k or 1) / 4)
+    # Two warps have a thread for each further sum, of which there are fewer than 64.
     threads = threads_for(max(2 * WARP, form_group * _squares(k)))
     staged = min(threads, WARP * max(1, _STAGED_BYTES // (WARP * row_bytes)))
     fields = {"staged": staged, "form_group": form_group, "photon_group": group(threads, k + 1)}
+    # For the further sums, the same memory holds a subset and a term of each thread, in 16 bytes.
     return fields, threads, _PREFIX_BYTES + max(staged * row_bytes, 16 * threads)
 
 
@@ -73,6 +94,7 @@ def _sums_size(task: Marginals) -> int:
 def footprint(cuda: CudaBackend, task: Marginals) -> int:
     """Return the bytes that one shot needs, or refuse a shot that is too long for a GPU."""
     if not task.polyspace:
+        # A shot has the old table and the new one, its sums, and a weight for each mode.
         entries = 2 * task.table_size + _sums_size(task) + task.modes
         return entries * COMPLEX_TYPES[cuda.precision].itemsize
     if task.length > MAX_POLYSPACE_PHOTONS:
@@ -80,6 +102,7 @@ def footprint(cuda: CudaBackend, task: Marginals) -> int:
             f"marginal-polyspace on a GPU has a limit of {MAX_POLYSPACE_PHOTONS} photons, not "
             f"{task.length}; set photons or {named('max_photons')} within it, or use another method"
         )
+    # Each mode has a double for each part of its sum, and one for its weight.
     return 8 * task.modes * (sources.constant("PARTS") + 1)
 
 
@@ -90,6 +113,7 @@ def execute(
 
     If the batch has rows for `weights`, they get each mode's weight for the last photon.
     """
+    # All shots of a batch come with equally many photons placed.
     gpu, given = cuda.gpu, int(np.count_nonzero(batch.vertices[0] != UNPLACED))
     named = {"w": cuda.graph_arguments(task, graph)["output_edges"], "edge_scale": task.edge_scale}
     bytes_each = DeviceShots.bytes_each(batch) + footprint(cuda, task)
@@ -99,34 +123,49 @@ def execute(
         (_run_polyspace if task.polyspace else _run_with_table)(task, shots, given)
         shots.download(part)
         if len(part.weights):
+            # The kernels keep the weights in range by the square of the photon's scale.
             weights, scales = gpu.fetch(shots.named["weights"]), gpu.fetch(shots.named["scales"])
             part.weights[:] = weights.reshape(len(part), -1) / scales[:, -1:] ** 2
         del shots  # frees their memory before the next chunk takes its own
 
 
 def hafnian_bytes(n: int, dtype: np.dtype[Any]) -> int:
-    """Return the shared memory that `hafnian_of` in `small.cuh` needs for n vertices."""
+    """Return the shared memory that `hafnian_of` in `small.cuh` needs for n vertices.
+
+    It holds the matrix, which all lanes share, and a last row for each lane's own candidate.
+    """
     return n * (n + WARP) * dtype.itemsize
 
 
 def _run_polyspace(task: Marginals, shots: DeviceShots, given: int) -> None:
-    """Draw the photons after the first `given` by `marginal-polyspace`, which stores no table."""
+    """Draw the photons after the first `given` by `marginal-polyspace`, which stores no table.
+
+    A block is one warp, and takes one shot, one of the `groups` of candidates and one of the
+    `parts` of the subsets. Each candidate has `lanes` of its threads.
+    """
     gpu, most_parts = shots.gpu, sources.constant("PARTS")
     shots.named["sums"] = gpu.zeros(shots.count * task.modes * most_parts, np.float64)
     shots.named["weights"] = shots.allocate(task.modes, np.float64)
     terms, draw = shots.kernel("polyspace_terms"), shots.kernel("polyspace_draw")
     for k in range(given, task.length):
         for size in task.sizes(k + 1):
+            # There are `ranks` subsets of this size, and each leaves a hafnian of n vertices.
             n, ranks = k + 1 - size, math.comb(k + 1, size)
             # Lanes share a hafnian if it is long, or if there are too few candidates to fill them.
+            # It is a sum of 2ⁿ⁻¹ terms. `spare` is how many lanes each mode can have in one warp.
             runs, spare = max(1, 2**n // (2 * _RUN_TERMS)), WARP >> (task.modes - 1).bit_length()
             lanes = min(WARP, runs, max(1, runs // _MOST_RUNS, spare))
             groups, parts = math.ceil(task.modes * lanes / WARP), min(ranks, most_parts)
+            # For one subset, a lane does 8 for each of its terms, and 100 to set the hafnian up.
             work = WARP * (4 * 2**n / lanes + 100)
+            # A launch takes so many subsets that a block has at most 1/64 of a multiprocessor's
+            # work, if it can.
             at_once = parts * max(1, int(gpu.launch_work / (64 * work)))
             terms.set(k=k, size=size, factor=task.factors[k + 1, size])
             terms.set(parts=parts, groups=groups, lanes=lanes)
             for first in range(0, ranks, at_once):
+                # Before the hafnian's memory, each lane has a pointer, a mask and a mode in 16
+                # bytes.
                 end, shared = min(first + at_once, ranks), 16 * WARP + hafnian_bytes(n, shots.dtype)
                 terms.set(first_rank=first, end_rank=end)
                 terms.launch(
@@ -142,6 +181,7 @@ def _run_with_table(task: Marginals, shots: DeviceShots, given: int) -> None:
     """
     gpu, named, itemsize = shots.gpu, shots.named, shots.dtype.itemsize
     tables = {"starts": task.starts, "roots": np.sqrt(task.factors)}
+    # The table of no photons has one entry, the hafnian 1 of the empty matrix.
     named |= gpu.upload_all(tables | {"tables": np.ones(shots.count, shots.dtype)})
     named |= {"table_size": 1, "sums": shots.allocate(_sums_size(task))}
     named |= {"weights": shots.allocate(task.modes, np.finfo(shots.dtype).dtype)}
@@ -149,17 +189,24 @@ def _run_with_table(task: Marginals, shots: DeviceShots, given: int) -> None:
     sums, draw, advance = map(shots.kernel, ("marginal_sums", "marginal_draw", "marginal_advance"))
     for k in range(task.length):
         subsets, parts, squares = task.subsets(k + 1), _parts(task, k), _squares(k)
+        # A subset or a candidate takes a multiply-add for each entry of the form's squares, and
+        # about 8 for each photon.
         work, is_wide = 16 * squares + 8 * k + 8, k >= NARROW_PHOTONS
         if k >= given:
+            # So many of the subsets lack the new photon, and the others hold it.
             without = sum(math.comb(k, size) for size in task.sizes(k + 1))
             layout = {"k": k, "parts": parts, "squares": squares}
             layout |= {"without_new": without, "with_new": subsets - without}
             groups, threads, shared = _groups(k, itemsize)
             sums.set(**layout, **groups, is_wide=is_wide)
             sums.launch(shots.count * parts, threads, work * subsets / parts, shared)
+            # The draw adds up the parts in shared memory, and then its threads share the
+            # candidates.
             threads, shared = threads_for(task.modes, 128), itemsize * (16 * squares + k + 1)
             draw.set(**layout).launch(shots.count, threads, (task.modes + parts) * work, shared)
         if k + 1 < task.length:
+            # A thread makes one entry of the next table, so a shot has `each` blocks. Their shared
+            # memory holds the new photon's edges to the k others.
             each = math.ceil(subsets / (threads := threads_for(subsets)))
             advance.set(
                 k=k, next_tables=buffers[k % 2], subsets=subsets, each=each, is_wide=is_wide

@@ -3,6 +3,15 @@
 For each mode in turn, a kernel makes the mode's tensor, cuBLAS multiplies the shots' vectors by it,
 and another kernel draws the counts. A *panel* is the shots of one such product.
 `kernels/mps/mps.cu` states the formulas, and `tasks/mps.py` describes the sites and their sectors.
+
+A *site* is one mode with its tensor, and a *bond* is the Fock states between two sites. The tensor
+has a row for each state of its left bond. A column combines a *level*, which is a photon number of
+the mode, with a state of the right bond. Entries of mixed parity vanish, so the tensor is held as
+an even and an odd *sector*. A shot carries a vector on the bond, and has a random displacement δ in
+each mode. The task, `extent`, has the largest sizes that any site has.
+
+`named` holds the kernels' arguments by name. *Work* is time in complex multiply-adds. Its factors
+here are rough allowances, by which `launcher.py` keeps each launch short.
 """
 
 import itertools
@@ -37,6 +46,7 @@ def execute(
     cuda.resident.clear()  # the matrices of other tasks would only take room
     gpu, precision, itemsize = cuda.gpu, cuda.precision, COMPLEX_TYPES[cuda.precision].itemsize
     spare = max(0, batch_room(gpu.free_memory(), limit) - footprint(cuda, extent))
+    # The footprint covers one panel, and each further one needs only its vectors and its shots.
     rows = GPU_PANEL * (1 + spare // extent.panel_bytes(GPU_PANEL, itemsize))
     for first in range(0, len(shots.rows), rows):
         _Panels(gpu, precision, extent, shots.part(slice(first, first + rows))).through(sites)
@@ -49,6 +59,8 @@ class _Panels:
         self.gpu, self.precision, self.extent, self.shots = gpu, precision, extent, shots
         self.dtype = dtype = COMPLEX_TYPES[precision]
         given = {"displacements": shots.displacements, "uniforms": shots.uniforms}
+        # `panels` is panels × GPU_PANEL, with the index of the shot in each row or −1. `kept` is
+        # the share of each shot's squared norm that truncation has left.
         given |= {"panels": panels(shots.rows, GPU_PANEL), "kept": np.ones(len(shots.rows))}
         uploaded = gpu.upload_all(given)
         self.panels = uploaded.pop("panels")
@@ -59,6 +71,8 @@ class _Panels:
             "counts": gpu.zeros(shots.counts.size, np.int32),
             "status": gpu.zeros(len(shots.rows), np.int32),
             "modes": extent.modes,
+            # The recurrence for ⟨s|D(δ)|i⟩ keeps three rows s for each shot, and a copy of the last
+            # in the job's precision.
             "rows_of_d": gpu.empty(3 * GPU_PANEL * extent.levels, np.complex128),
             "narrow_rows": gpu.empty(GPU_PANEL * extent.levels, dtype),
             "tolerance": TOLERANCE[precision],
@@ -75,14 +89,23 @@ class _Panels:
             self.gpu.download(self.named[name], getattr(self.shots, name))
 
     def _vectors(self, panel: int, sizes: tuple[int, int]) -> list[Any]:
-        """Return a panel's vectors on a bond with so many even and odd states, as two matrices."""
+        """Return a panel's vectors on a bond with so many even and odd states, as two matrices.
+
+        All bonds use the same memory, so the vectors on the next bond overwrite these.
+        """
         memory = self.vectors[panel * GPU_PANEL * self.extent.states :]
         return _carved(memory, [(GPU_PANEL, size) for size in sizes])
 
     def _sectors(self, site: Site) -> list[Any]:
-        """Make a site's tensor on the GPU, and return its even and its odd sector."""
+        """Make a site's tensor on the GPU, and return its even and its odd sector.
+
+        Each sector is columns × rows. The first column is given, and the kernel makes every other
+        from those with one and two photons fewer, by the recurrence that `Columns` in
+        `tasks/mps.py` states. `Slots` there lists each row's occupied modes.
+        """
         rows, columns = Slots.of(site.left, self.dtype), site.columns(self.dtype)
         tables = rows._asdict() | columns._asdict() | {"across": site.across.astype(self.dtype)}
+        # Only the host needs these two.
         del tables["evens"], tables["photons"]
         named = self.gpu.upload_all(tables)
         named |= {"slots": columns.factors.shape[1], "across_pitch": site.across.shape[1]}
@@ -90,11 +113,13 @@ class _Panels:
         sectors, sizes = _carved(self.tensor, site.shapes), site.left.sizes
         self.gpu.write(site.first_column, self.tensor[: rows.evens])
         # Columns with equally many photons do not need each other, so they share a launch.
+        # The columns are sorted by their photons, and the −1 at both ends makes those bounds too.
         layers = np.flatnonzero(np.diff(columns.photons, prepend=-1, append=-1)).tolist()
         for first, end in itertools.pairwise(layers):
             odd = int(columns.photons[first] % 2)
             kernel.set(first_column=first, first_row=odd * rows.evens, own=sectors[odd])
             kernel.set(rows=sizes[odd], other_rows=sizes[1 - odd], other=sectors[1 - odd])
+            # A thread makes one entry, from a few others for each mode that a column can occupy.
             kernel.launch_each((end - first) * sizes[odd], 8 * named["slots"])
         return sectors
 
@@ -106,7 +131,9 @@ class _Panels:
         kernel.set(**self.gpu.upload_all({"widths": site.widths, "starts": site.starts}))
         kernel.set(even_columns=columns[0], odd_columns=columns[1], evens=evens, odds=odds)
         kernel.set(mode=mode, levels=levels)
-        # Estimate how many counts a shot tries on average, and from that the work of a block.
+        # Estimate how many counts a shot tries on average. The displacement spreads the levels over
+        # further counts, in proportion to |δ| and to REACH, the distance in √s beyond which D(δ) is
+        # negligible. Each try goes through all columns, and computes a row of D with whole warps.
         tries = 1 + levels + 2 * np.abs(self.shots.displacements[:, mode]).mean() * REACH
         work = _WARPS * tries * (4 * sum(columns) + 100 * WARP * math.ceil(levels / WARP))
         outs = _carved(self.products, [(GPU_PANEL, size) for size in columns])

@@ -1,7 +1,9 @@
 """Take small shots through a program, by launching the kernel of `kernels/sweep/programs.cu`.
 
-A block takes a *pack* of shots through the whole program in one launch. `layout.py` sizes its
-memory. *Work* is time, in complex multiply-adds.
+A program (`tasks/program.py`) lists the steps for shots of `pairs` pairs of vertices. Its long
+steps are *sweeps* over all subsets of h pairs, which a block does in *tiles* of up to 2⁸ subsets. A
+block takes a *pack* of shots through the whole program in one launch. `layout.py` sizes its memory.
+*Work* is time, in complex multiply-adds.
 """
 
 import math
@@ -16,6 +18,7 @@ from gpugbs._core.types import COMPLEX_TYPES
 
 _BLOCKS_EACH = 8  # blocks for each multiprocessor, so that it always has some to choose from
 # The time that a block spends waiting in a full tile, which covers eight pairs in seven layers.
+# It is a rough allowance, in units of work, and serves only to keep packs and launches short.
 _TILE_WAITS = 7000.0
 
 
@@ -23,6 +26,9 @@ def _entries(program: Program) -> dict[str, int]:
     """Return the complex entries that a shot has in each array of the kernel's `Workspace`.
 
     A shot's matrix has a row for each vertex, and one more for the loops.
+
+    Its arena holds its table of hafnians and the cofactors of a sweep that is under way.
+    `cofactors` holds the result of its last sweep.
     """
     return {
         "arenas": layout.arena_size(program),
@@ -38,7 +44,11 @@ def footprint(program: Program, precision: str) -> int:
 
 @lru_cache(maxsize=1024)
 def _work(program: Program, weighing: int) -> float:
-    """Return the work of a shot, with its block's waits. `weighing` is the work of one draw."""
+    """Return the work of a shot, with its block's waits. `weighing` is the work of one draw.
+
+    A sweep over h pairs waits for 2^(h − 8) full tiles, and for at least one. The *plain* steps and
+    work are those without any counting of equal pairs, which this kernel does not do.
+    """
     return program.plain_work + sum(
         _TILE_WAITS * 2.0 ** max(0, step.h - 8) if step.sweeps else weighing * (step.op == ops.DRAW)
         for step in program.plain_steps
@@ -49,6 +59,7 @@ def run(program: Program, shots: DeviceShots, sizing: Sizing, room: int) -> None
     """Queue the launches for these shots. The blocks' workspaces may take `room` bytes together."""
     gpu, precision, rank = shots.gpu, shots.precision, shots.named["rank"]
     sizing, budget = layout.fitted(sizing, program, precision), gpu.budget(precision)
+    # A draw weighs each mode by a sum over the vertices, or over the columns of a factored graph.
     work = _work(program, shots.modes * (rank or 2 * program.pairs))
     bytes_each = footprint(program, precision)
     block = layout.block(program, precision, rank, sizing, is_alone=False)
@@ -56,16 +67,19 @@ def run(program: Program, shots: DeviceShots, sizing: Sizing, room: int) -> None
     if work * (1 << block.pack_bits) > budget or bytes_each << block.pack_bits > room:
         block = layout.block(program, precision, rank, sizing, is_alone=True)
     pack = 1 << block.pack_bits
+    # Each block has a workspace, which it uses for one pack after another.
     most_blocks = min(math.ceil(shots.count / pack), _BLOCKS_EACH * gpu.multiprocessors)
     most_blocks = max(1, min(most_blocks, room // (pack * bytes_each)))
 
     named = layout.program_arguments(gpu, program, precision)
     for name, entries in _entries(program).items():
         named[name] = gpu.empty(most_blocks * pack * entries, shots.dtype)
+    # These are the other fields of the struct `Workspace` in `kernels/sweep/plan.cuh`.
     named |= {"arena_size": layout.arena_size(program), "side": shots.n + 1}
     named |= {"shapes": gpu.constant(shapes.table), "keeps": layout.keeps(program)}
     named |= {"pack_bits": block.pack_bits} | block.places | sizing._asdict()
     kernel = shots.kernel("run_programs", **named)
+    # A launch takes as many whole packs as all multiprocessors together have time for.
     at_once = pack * max(1, int(gpu.multiprocessors * budget / (pack * work)))
     for first in range(0, shots.count, at_once):
         end = min(first + at_once, shots.count)

@@ -1,4 +1,10 @@
-"""Add up Glynn's formula for permanents on a GPU. `tasks/permanent.py` states the formula."""
+"""Add up Glynn's formula for permanents on a GPU. `tasks/permanent.py` states the formula.
+
+The formula has a term for each choice of the rows' signs. Equal rows are merged, so a matrix is
+given as its distinct `rows`, their `copies`, and its number of `terms`. The results are `sums`,
+which is Σ term, and `squares`, which is Σ|term|² and shows the rounding error. *Work* is time in
+complex multiply-adds.
+"""
 
 import math
 from typing import Any
@@ -17,17 +23,21 @@ from gpugbs._core.types import Array
 _CHAINS, _MOST_WARPS = sources.constant("CHAINS"), sources.constant("MOST_THREADS") // WARP
 # The terms that one block adds up. With the matrix, this fixes the order of the additions.
 _PART_TERMS = 1 << 16
+# A grid takes at most so many parts of each matrix, which bounds the memory for their results.
 _PARTS_AT_ONCE = 1 << 13
 
 
 def footprint(cuda: CudaBackend, task: Permanents) -> int:
+    """Return 0, since a matrix needs little memory, and `execute` takes only as many as fit."""
     return 0
 
 
 def execute(
     cuda: CudaBackend, _: Permanents, __: Shared, stack: PermanentStack, limit: int | None
 ) -> None:
+    """Fill in the stack's `sums` and `squares`."""
     gpu, n = cuda.gpu, stack.rows.shape[1]
+    # One half is for the matrices, and the other for the results of their parts.
     room = batch_room(gpu.free_memory(), limit) // 2
     # A matrix takes 16 bytes for each entry. The rest allows for its copies and its two sums.
     for rows in gpu.chunks(len(stack), 20 * n * n + 32, room):
@@ -49,10 +59,12 @@ def add_terms(gpu: Launcher, named: dict[str, Any], terms: Array, room: int) -> 
     shared = sources.constant("TABLES_BYTES") + math.ceil(n / 2) * sources.constant("PAIR_BYTES")
     sizes = np.where(terms > 0, np.frexp(terms - 1)[1], -1)  # the logarithm, rounded up
     for size in np.unique(sizes[sizes >= 0]).tolist():
+        # These matrices are all treated as if they had 2^size terms.
         alike, parts = np.flatnonzero(sizes == size), math.ceil(2**size / _PART_TERMS)
         warps = min(_MOST_WARPS, math.ceil(2**size / (WARP * _CHAINS)))
         launched = min(parts, _PARTS_AT_ONCE)
-        # Equal rows can leave lanes and chains empty, which the work allows for.
+        # A term has a factor for each of the n columns, and each is generously priced at 4. Equal
+        # rows can leave lanes and chains empty, so a block counts for at least a full warp's terms.
         work = 4.0 * n * max(WARP * _CHAINS, 2**size / parts)
         # A matrix takes 8 bytes for its index, and two complex results for each warp.
         for chunk in gpu.chunks(len(alike), 8 + 32 * warps * launched, room):
@@ -62,6 +74,8 @@ def add_terms(gpu: Launcher, named: dict[str, Any], terms: Array, room: int) -> 
             sums = Kernel(gpu, "glynn_sums", "double", own).set(
                 parts=parts, launched_parts=launched
             )
+            # Each warp of `glynn_sums` writes its own two results, and `add_parts` adds a matrix's
+            # `each` pairs of them to its sums.
             for first in range(0, parts, launched):
                 sums.set(first_part=first).launch(launched * count, WARP * warps, work, shared)
                 Kernel(gpu, "add_parts", "double", own).launch(count, WARP, warps * launched)

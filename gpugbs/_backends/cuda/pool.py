@@ -29,6 +29,7 @@ class Pool:
         holds for both pools together.
         """
         callers = self._cupy.get_default_memory_pool()
+        # The pool could have what the driver reports as free, and what it holds already.
         most = self._cupy.cuda.Device(self._index).mem_info[0] + self._blocks.total_bytes()
         if limit := callers.get_limit():
             most = min(most, limit - callers.total_bytes())
@@ -47,6 +48,7 @@ class Pool:
         self._trim()
 
     def _trim(self) -> None:
+        """Give the freed blocks back to the driver if they exceed either of their two shares."""
         most = CACHED_SHARE * self._blocks.get_limit()
         if self.bound:
             most = min(most, _CACHED_SHARE_OF_BOUND * self.bound)
@@ -54,6 +56,7 @@ class Pool:
             self._blocks.free_all_blocks()
 
 
+# A pool lives only as long as some launcher holds it.
 _pools: WeakValueDictionary[tuple[Any, int], Pool] = WeakValueDictionary()
 
 

@@ -3,6 +3,11 @@
 `cupy.dot` will not do, for three reasons. It rounds to TF32 if CUPY_TF32 is set. It does a product
 of any size in one launch, which may outlast the time that a kernel is allowed. And it makes a
 handle, with memory outside CuPy's pool, in every thread that calls it.
+
+*Work* is time in complex multiply-adds, and `launcher.py` has the budget of it for one launch.
+cuBLAS's `gemm` computes C = alpha·op(A)·op(B) + beta·C, where op may transpose. It takes the two
+ops, the three sizes, alpha's address, A and B, beta's address, and C. Each matrix is an address and
+a *pitch*, the entries from one of its columns to the next.
 """
 
 from collections.abc import Iterator
@@ -51,6 +56,8 @@ def product(gpu: Launcher, precision: str, left: Any, right: Any, out: Any) -> A
 
     The result is written to `out`. If either factor is empty, it is a new flat array of zeros
     instead.
+
+    `left` is rows × inner, `right` is columns × inner, and `out` is rows × columns.
     """
     if not (left.size and right.size):
         return gpu.zeros(out.size, out.dtype)
@@ -74,6 +81,10 @@ def half_product(gpu: Launcher, out: Any, left: Any, table: Any, scale: float, a
     arrays, at multiples of 8 entries. Tensor cores multiply only real matrices, so each row of
     `table` is stored as two, which its last axis tells apart. The first has the conjugate entries,
     and gives a product's real part. The second has those times i, and gives its imaginary part.
+
+    `left` is rows × inner, `table` is columns × inner × 2, and `out` is rows × columns. Read as
+    real numbers, an entry a + ib of `left` is (a, b). An entry c + id of the table is stored as (c,
+    −d) and as (d, c), so the two dot products are ac − bd and ad + bc.
     """
     (rows, inner), kind = left.shape, _HALF if out.dtype == HALVES else _SINGLE
     factors, itemsize = np.array([scale, adds], np.float32), out.dtype.itemsize
@@ -81,9 +92,12 @@ def half_product(gpu: Launcher, out: Any, left: Any, table: Any, scale: float, a
     budget = _HALF_GAIN * gpu.budget("single")
     with _cublas(gpu) as (cublas, handle):
         cublas.setMathMode(handle, _NO_PARTIAL_SUMS_IN_HALF)
+        # Each launch begins at a multiple of 128 columns, which keeps its addresses aligned.
         for first, width in _launches(gpu, len(table), rows * inner, budget, multiple=128):
             # Sizes and pitches count real numbers, of which a half has two bytes.
             shape = cublas.CUBLAS_OP_T, cublas.CUBLAS_OP_N, 2 * width, rows, 2 * inner
+            # As in `product`, cuBLAS makes outᵀ. Each operand is its address, its type and its
+            # pitch.
             a = table.data.ptr + first * table.strides[0], _HALF, table.strides[2] // 2
             b = left.data.ptr, _HALF, left.strides[0] // 2
             c = out.data.ptr + first * itemsize, kind, 2 * out.strides[0] // itemsize

@@ -4,6 +4,12 @@ A program (`tasks/program.py`) is a list of steps that computes a hafnian or dra
 one runs in a single launch, with a block for each few shots (`packs.py`). A large one spreads its
 sweeps over the whole GPU (`flights.py`). This module sends the shots over, queues the launches of
 all programs, and then waits once for the results.
+
+A *sweep* is the step that visits all subsets of a shot's pairs of vertices. Its memory is the
+shot's *workspace*, as opposed to the shot's own small arrays. If a program `counts_pairs`, equal
+pairs are merged, and the workspace depends on where the photons land, unless the program
+`is_known`. Such a shot first gets a likely amount, and is run again with more if it ends as
+TOO_LARGE.
 """
 
 from collections.abc import Iterable, Iterator
@@ -33,6 +39,8 @@ class _Piece(NamedTuple):
     @property
     def bytes_each(self) -> int:
         """The bytes that one shot's own arrays take on the GPU."""
+        # `edge_pitch` counts the complex128 entries of a shot's own matrix, or is 0 if all share
+        # one.
         return DeviceShots.bytes_each(self.batch) + 16 * self.named["edge_pitch"]
 
     def part(self, rows: slice) -> "_Piece":
@@ -40,7 +48,10 @@ class _Piece(NamedTuple):
 
 
 def footprint(cuda: CudaBackend, program: Program) -> int:
-    """Return the bytes of workspace that the worst shot of this program needs."""
+    """Return the bytes of workspace that the worst shot of this program needs.
+
+    For a large shot that is the least with which it can be done, by taking several passes.
+    """
     precision = program.precision(cuda.precision)
     if flies(program, precision, cuda.sizing):
         return arenas.sizes(program, precision).least + flights.seat_bytes(program)
@@ -50,6 +61,7 @@ def footprint(cuda: CudaBackend, program: Program) -> int:
 def execute(
     cuda: CudaBackend, program: Program, graph: Graph, batch: Batch, limit: int | None
 ) -> None:
+    """Run one program for every shot of the batch, as `execute_all` does."""
     execute_all(cuda, [(program, batch)], graph, limit)
 
 
@@ -101,7 +113,11 @@ def _loads(cuda: CudaBackend, pieces: list[_Piece], room: int) -> Iterator[list[
 def _run(
     cuda: CudaBackend, load: list[_Piece], free: int, limit: int | None, tries: int
 ) -> list[_Piece]:
-    """Run these shots together, and return those that should be tried again with more memory."""
+    """Run these shots together, and return those that should be tried again with more memory.
+
+    `free` is the GPU's free bytes, `limit` is the user's bound on them, and `tries` counts how
+    often these shots have been run before.
+    """
     # The results overwrite these arrays, and a shot that is tried again needs them as they were.
     given = {
         index: (piece.batch.vertices.copy(), piece.batch.scales.copy())
@@ -112,10 +128,13 @@ def _run(
     # Shots that run together may take `room` bytes, and a shot that runs alone may take `most`.
     room, most = batch_room(free, limit) - taken, min(free - taken, limit or free)
     sent: list[DeviceShots] = []
+    # Small programs are queued at once. Large ones are collected by precision, since those of one
+    # precision share their launches.
     flying: dict[str, list[int]] = {precision: [] for precision in COMPLEX_TYPES}
     for index, (program, graph, batch, named) in enumerate(load):
         precision = program.precision(cuda.precision)
         sent.append(shots := DeviceShots(cuda.gpu, precision, batch, graph.outputs))
+        # Only shots with a matrix of their own still need it uploaded.
         shots.named |= {"edges": cuda.gpu.upload(graph.edges)} if named["edge_pitch"] else {}
         shots.named |= named
         if flies(program, precision, cuda.sizing):

@@ -2,6 +2,11 @@
 
 The middle pairs are those whose cofactors stay in shared memory, and there are at most six. A
 *shape* lists the subsets for one number of them. `kernels/sweep/plan.cuh` describes its struct.
+
+A sweep (docs/sweep.md) finds the cofactors of each subset of some pairs of vertices from those of
+the subsets with one pair fewer. A *cell* holds the cofactors of one pair in one subset, and its
+*place* is its index in shared memory. Two further, *inner* pairs share one more cell in each
+subset. The kernel numbers those two first, so middle pair j has the number 2 + j there.
 """
 
 from collections import defaultdict
@@ -25,15 +30,25 @@ def table() -> Array:
 
 
 def _list(pairs: int) -> dict[str, list[Any]]:
-    """Return the fields of the `Shape` for so many pairs, as lists."""
+    """Return the fields of the `Shape` for so many pairs, as lists.
+
+    The subsets are numbered by rising size, and a *layer* is those of one size. The fields are:
+
+      index       Each subset as a bit mask.
+      held        For each subset, the place of its first cell in the lowest byte. Each further
+                  four bits give the pair of columns that one of its pairs has among the edges.
+      extensions  For each subset and each pair that it lacks, the numbers of the subset, of the
+                  grown subset and of the pair, and the place of that pair's cell in the grown one.
+      layers      Each layer's first subset and number of subsets, and the same for extensions.
+    """
     masks, inner = sorted(range(1 << pairs), key=int.bit_count), sources.constant("INNER")
     fields = defaultdict[str, list[Any]](list, index=masks)
     # This is the place of each subset's first cell in shared memory. The inner cells, one for each
     # subset, come before them.
     first_places, place = {}, len(masks)
     for mask in masks:
-        # The weights' columns come in pairs. The sources have the first, and the inner classes the
-        # next.
+        # The columns of the edges come in pairs. The first belongs to the sweep's own vertex and to
+        # the loops, and the inner pairs have the next.
         columns = [1 + inner + j for j in range(pairs) if mask >> j & 1]
         packed = sum(pair << 8 + 4 * slot for slot, pair in enumerate(columns))
         fields["held"].append(place + packed)
@@ -44,6 +59,8 @@ def _list(pairs: int) -> dict[str, list[Any]]:
         for mask in layer:
             for j in (j for j in range(pairs) if not mask >> j & 1):
                 grown = mask | 1 << j
+                # A subset's cells go by rising pair, so the new one follows those of the pairs
+                # below j.
                 place = first_places[grown] + (mask % (1 << j)).bit_count()
                 numbers = masks.index(mask), masks.index(grown)
                 fields["extensions"].append((*numbers, inner + j, place))

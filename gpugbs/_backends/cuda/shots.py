@@ -1,4 +1,9 @@
-"""Copy a batch of shots to the GPU, and their results back."""
+"""Copy a batch of shots to the GPU, and their results back.
+
+`tasks/batch.py` describes a `Batch`. A shot has n *positions*, each with a vertex (a photon's
+mode), a scale that keeps its hafnians in range, and a random number. A `Stream` is a recipe for
+such numbers, which depend only on a key, a purpose, and the shot's number and attempt.
+"""
 
 from typing import Any
 
@@ -17,10 +22,15 @@ def device_uniforms(gpu: Launcher, stream: Array | Stream) -> Any:
 
 
 def _identities(stream: Stream) -> Array:
+    """Return each shot's number and attempt, as shots × 2."""
     return np.stack([stream.shots, stream.attempts], 1).astype(np.int64, copy=False)
 
 
 def _generated(gpu: Launcher, stream: Stream, identities: Any) -> Any:
+    """Queue the kernel that makes the stream's numbers, and return them as flat shots × count.
+
+    `identities` is the result of `_identities`, on the GPU.
+    """
     # The generator makes blocks of four numbers, and a shot's numbers touch so many of them.
     blocks = (stream.skipped + stream.count + 3) // 4 - stream.skipped // 4
     named = vars(stream) | {
@@ -33,6 +43,7 @@ def _generated(gpu: Launcher, stream: Stream, identities: Any) -> Any:
         "blocks": blocks,
         "uniforms": gpu.empty(len(stream.shots) * stream.count, np.float64),
     }
+    # A thread makes one block, in ten rounds of two multiplications.
     Kernel(gpu, "fill_uniforms", "double", named).launch_each(len(stream.shots) * blocks, 20)
     return named["uniforms"]
 
@@ -41,6 +52,10 @@ class DeviceShots:
     """A batch's arrays on the GPU.
 
     `named` holds the kernels' arguments by the names of their parameters, and callers add to it.
+
+    The names are those of the structs `Shots` in `kernels/common/shots.cuh`, `Graph` in
+    `kernels/sweep/photons.cuh` and `Program` in `kernels/sweep/steps.cuh`. `modes` is the number of
+    modes that a photon can be drawn into.
     """
 
     def __init__(self, gpu: Launcher, precision: str, batch: Batch, modes: int) -> None:
@@ -56,13 +71,17 @@ class DeviceShots:
         self.named: dict[str, Any] = arrays | {
             "n": self.n,
             "modes": modes,
+            # A batch of hafnians has no random numbers.
             "draws": uniforms.shape[1] > 0,
+            # With a pitch of 0, all shots read the same row of loops.
             "loop_pitch": batch.loops.shape[1] if len(batch.loops) > 1 else 0,
             "has_loops": len(batch.loops) > 0,
             "loops_by_position": batch.loops_by_position,
             "collision_free": batch.collision_free,
+            # 0 is FINISHED, which a shot stays unless it fails.
             "status": gpu.zeros(self.count, np.int32),
             "amplitudes": gpu.zeros(self.count, np.complex128),
+            # These are the cofactors, for which a batch has rows only if its caller wants them.
             "reported": gpu.empty(batch.cofactors.size, np.complex128),
             "reports": len(batch.cofactors) > 0,
         }
@@ -71,8 +90,8 @@ class DeviceShots:
     def bytes_each(batch: Batch) -> int:
         """Return the bytes that one shot's arrays take on the GPU."""
         complex_numbers = batch.loops.shape[1] + batch.cofactors.shape[1]
-        # Each position has a vertex, a scale and a random number. Each shot has a status, an
-        # amplitude, and its number and attempt.
+        # Each position has a vertex, a scale and a random number, in 4 + 8 + 8 bytes. Each shot has
+        # a status, an amplitude, and its number and attempt, in 4 + 16 + 16.
         return 20 * batch.vertices.shape[1] + 16 * complex_numbers + 36
 
     def kernel(self, name: str, **values: Any) -> Kernel:
@@ -92,5 +111,6 @@ class DeviceShots:
             self.gpu.download(self.named["reported"], batch.cofactors)
 
     def download(self, batch: Batch) -> None:
+        """Copy the results into the batch, and wait until they are there."""
         self.queue_downloads(batch)
         self.gpu.wait()

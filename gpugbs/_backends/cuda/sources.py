@@ -68,6 +68,9 @@ def source(file: str, precision: str) -> str:
 
     Its headers are inlined, since CuPy's cache would not notice that one was edited. The comments
     are left out, since CuPy writes the text in the locale's encoding, which may lack their symbols.
+
+    `file` is a name such as "flights/flights.cu". Only its own includes are followed, so it must
+    list every header itself.
     """
     text = re.sub(r'#include "(.+)"', lambda match: _read(match[1]), _read(file))
     real = "double" if precision == "double" else "float"
@@ -75,7 +78,11 @@ def source(file: str, precision: str) -> str:
 
 
 def _shared_constants(text: str) -> Iterator[str]:
-    """Declare in C++ each constant of `tasks/` or `_core/random.py` that the text uses."""
+    """Declare in C++ each constant of `tasks/` or `_core/random.py` that the text uses.
+
+    Any word in capitals counts as a use, even one in code that the preprocessor leaves out. So the
+    declarations are marked as possibly unused.
+    """
     modules = [f"{tasks.__name__}.{each.name}" for each in iter_modules(tasks.__path__)]
     known = ChainMap(vars(random), *(vars(import_module(module)) for module in modules))
     for name in sorted(known.keys() & re.findall(r"\b[A-Z][A-Z_]+\b", text)):
@@ -85,6 +92,7 @@ def _shared_constants(text: str) -> Iterator[str]:
 
 @cache
 def _all_text() -> str:
+    """Return the text of all .cu and .cuh files, in which constants and structs are looked up."""
     return "".join(map(_read, _names("*.cu*")))
 
 
@@ -97,7 +105,10 @@ def kernel_files() -> dict[str, str]:
 
 @cache
 def constant(name: str) -> int:
-    """Return a `constexpr int` of the kernels. It must be written there as a plain number."""
+    """Return a `constexpr int` of the kernels. It must be written there as a plain number.
+
+    Exactly one file may declare the name.
+    """
     (value,) = re.findall(rf"constexpr int [^;]*\b{name} = (\d+)", _all_text())
     return int(value)
 
@@ -106,8 +117,10 @@ def _fields(declaration: str, precision: str) -> list[Field]:
     """Parse one declaration, which may have several names and arrays, such as `int a, b[SIZE]`."""
     ((kind, star, names),) = _DECLARATION.findall(declaration)
     number = (_NUMBERS | _PRECISIONS[precision]).get(kind)
+    # A pointer to anything but numbers points to bytes, and any other type is a struct.
     dtype = np.dtype(number or "u1") if number or star else struct(kind, precision)
     return [
+        # An array's size must be the name of a constant.
         Field(name, np.dtype((dtype, (constant(size),))) if size else dtype, bool(star))
         for name, size in re.findall(r"(\w+)(?:\[(\w+)\])?", names)
     ]
@@ -136,6 +149,7 @@ def signature(kernel: str, precision: str) -> tuple[Parameter, ...]:
     parameters = []
     for declaration in dict(_KERNEL.findall(_read(kernel_files()[kernel])))[kernel].split(","):
         fields = _fields(declaration, precision)
+        # A struct that is passed by value has its type as the declaration's first word.
         if fields[0].dtype.names:
             fields = _members(declaration.split()[0], precision)
         parameters.append(Parameter(tuple(fields), _layout(fields)))

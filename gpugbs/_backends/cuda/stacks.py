@@ -3,6 +3,14 @@
 A stack on the host goes over in portions, which several threads take in turn. Each thread has its
 own stream and its own pinned memory. So while the GPU works on one portion, the next ones are on
 their way, and several cores share the copying into pinned memory.
+
+The task `Settle` computes the hafnians or permanents, and its `summing` is the task that adds up
+one matrix's terms. Each matrix gets an *outcome*. It IS_SETTLED if its value is found, and IS_LEFT
+if the host must take it, for its structure or since its digits are in doubt. An invalid one
+IS_UNFIT. The task `Pick` copies chosen matrices to the host.
+
+`named` holds the kernels' arguments by name, and the files of `kernels/stacks/` explain them.
+*Work* is time in complex multiply-adds.
 """
 
 import math
@@ -33,8 +41,8 @@ from gpugbs._core.background import in_threads
 from gpugbs._core.types import Array
 from gpugbs._states.symmetry import rounding_of
 
-_THREADS = 4
-_LOOKS = 40  # the work of surveying or judging one entry
+_THREADS = 4  # the most threads of the host that send portions
+_LOOKS = 40  # a rough allowance for the work of surveying or judging one entry
 
 
 def footprint(cuda: CudaBackend, task: Settle | Pick) -> int:
@@ -49,15 +57,19 @@ def execute(
     rows: Outcomes | Picked,
     limit: int | None,
 ) -> None:
+    """Fill in the matrices' values and outcomes, or for a `Pick` copy them to the host."""
     gpu, array, n = cuda.gpu, matrices.array, matrices.array.shape[-1]
     room = batch_room(gpu.free_memory(), limit)
     # A matrix may be there as it was given, as complex128 and once more, beside its small arrays.
+    # The last copy is laid out for the sums, and an odd hafnian gets one more row in it.
     bytes_each = 3 * 16 * (n + 1) ** 2 + 128
     if isinstance(rows, Picked):
         for part in map(rows.part, gpu.chunks(len(rows), bytes_each, room)):
             gpu.download(_gathered(gpu, array, part.numbers, n), part.matrices)
         return
     assert isinstance(task, Settle)
+    # Half of the bytes are for the matrices, and half for the sums over them. A stack that is on
+    # the GPU already has nothing to copy, and so takes one thread.
     threads, portion, workspace = 1, room // 2, room // 2
     if isinstance(array, np.ndarray):
         threads = min(_THREADS, math.ceil(16 * n * n * len(rows) / task.portion_bytes))
@@ -65,6 +77,7 @@ def execute(
         portion = min(3 * task.portion_bytes, portion // threads)
     if threads > 1:
         # Workspaces that the pool can keep spare the driver an allocation for every portion.
+        # But a workspace should have room for a few matrices, here four.
         kept = max(int(CACHED_SHARE * room) // 2, 4 * cuda.footprint(task.summing))
         workspace = min(workspace // threads, kept)
     calls = [
@@ -81,8 +94,11 @@ def execute(
 def _take_portion(cuda: CudaBackend, task: Settle, array: Any, rows: Outcomes, room: int) -> None:
     """Bring some matrices into shape, and fill in their outcomes. Sums may take `room` bytes."""
     gpu, n, count = cuda.gpu, array.shape[-1], len(rows)
+    # Only a lone matrix of whole numbers is promised its exact value, so `is_alone` is passed on.
+    # Integers that reach `longest` may have been rounded on their way to doubles.
     named = {"n": n, "least": task.least, "most": task.most, "is_alone": array.size == n * n}
     named |= {"longest": WHOLE_LIMIT if array.dtype.kind in "iu" else math.inf}
+    # These say how far from symmetric a matrix of this type may be.
     named |= rounding_of(array.dtype)._asdict()
     own, values = slice(rows.numbers[0], rows.numbers[0] + count), rows.values
     if isinstance(array, np.ndarray):
@@ -103,8 +119,13 @@ def _take_portion(cuda: CudaBackend, task: Settle, array: Any, rows: Outcomes, r
 
 
 def _gathered(gpu: Launcher, array: Any, numbers: Array, side: int) -> Any:
-    """Copy some matrices of a device array to a complex128 stack, padded to `side` rows."""
+    """Copy some matrices of a device array to a complex128 stack, padded to `side` rows.
+
+    `array` is … × n × n with any strides, and `numbers` are places in its flattened leading axes.
+    """
     *leading, n, _ = array.shape
+    # Each matrix's address is Σ index·stride over the leading axes. A first axis of length 1 lets
+    # that work for a single matrix too.
     places = zip(np.unravel_index(numbers, [1, *leading]), [0, *array.strides], strict=False)
     starts = array.data.ptr + sum(place * stride for place, stride in places)
     named = {"starts": gpu.upload(starts, np.int64), "n": n, "side": side}
@@ -118,18 +139,26 @@ def _gathered(gpu: Launcher, array: Any, numbers: Array, side: int) -> Any:
 def _settle_hafnians(
     cuda: CudaBackend, task: Settle, named: dict[str, Any], outcomes: Array, room: int
 ) -> None:
-    """Survey the matrices, sweep those that need nothing else, and judge their values."""
+    """Survey the matrices, sweep those that need nothing else, and judge their values.
+
+    The *sweep* is the algorithm for dense hafnians (docs/sweep.md). It needs an even number of
+    vertices, so an odd matrix gets one more, which has no edges and the loop 1. The survey bounds
+    the *size* of each hafnian's terms, against which the value's digits are judged.
+    """
     gpu, sweep, n, shared = cuda.gpu, task.summing, named["n"], sources.constant("HAFNIAN_BYTES")
     assert isinstance(sweep, Program)
+    # Entries within a factor `reach` of 1 cannot make a term overflow or underflow.
     named |= {"has_loops": sweep.loops, "reach": reach_for(n), "side": (side := n + n % 2)}
     named |= {
         "sizes": gpu.empty(len(outcomes), np.float64),
+        # The bounds on the error hold only for double precision.
         "is_checked": cuda.precision == "double",
     }
     Kernel(gpu, "survey_hafnians", "double", named).launch(
         len(outcomes), WARP, _LOOKS * n * n, shared
     )
     outcomes[:] = gpu.fetch(named["outcomes"])
+    # At this point, IS_SETTLED marks the matrices that are to be swept.
     if not (count := len(chosen := np.flatnonzero(outcomes == IS_SETTLED))):
         return
     if side > n and not sweep.loops:  # an odd number of vertices cannot be paired
@@ -143,6 +172,8 @@ def _settle_hafnians(
     named |= {"scales": gpu.empty((count, side), np.float64)}
     named |= {"loops": gpu.empty((count, side) if sweep.loops else (0, 0), np.complex128)}
     Kernel(gpu, "begin_hafnians", "double", named).launch_each(count * side, 4)
+    # Each matrix is a shot with a graph of its own, and with no random numbers. Its arrays stay on
+    # the GPU, and its `amplitudes` receive the scaled hafnian.
     batch = Batch(named["vertices"], named["scales"], np.zeros((count, 0)), named["loops"])
     batch.amplitudes = named["amplitudes"] = gpu.zeros(count, np.complex128)
     programs.execute(cuda, sweep, Graph(edges), batch, room)
@@ -150,13 +181,19 @@ def _settle_hafnians(
     named["chosen"] = gpu.upload(chosen, np.int64)
     Kernel(gpu, "finish_hafnians", "double", named).launch(count, WARP, _LOOKS * n * n, shared)
     outcomes[:] = gpu.fetch(named["outcomes"])
+    # A sweep that has failed, such as for lack of memory, leaves its matrix to the host.
     outcomes[chosen[batch.status != FINISHED]] = IS_LEFT
 
 
 def _settle_permanents(
     cuda: CudaBackend, _: Settle, named: dict[str, Any], outcomes: Array, room: int
 ) -> None:
-    """Scale the matrices, sum Glynn's terms of those that need nothing else, and judge the sums."""
+    """Scale the matrices, sum Glynn's terms of those that need nothing else, and judge the sums.
+
+    `prepare_permanents` fills in the distinct `rows`, their `copies` and the number of `terms`,
+    which is 0 for a matrix that is not to be summed. `add_terms` then finds Σ term in `sums`, and
+    Σ|term|² in `squares`.
+    """
     gpu, n, count = cuda.gpu, named["n"], len(outcomes)
     named |= {"rows": gpu.zeros(count * n * n, np.complex128), "terms": gpu.empty(count, np.int64)}
     named |= {"copies": gpu.zeros(count * n, np.int32), "sums": gpu.zeros(count, np.complex128)}

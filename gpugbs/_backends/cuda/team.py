@@ -13,7 +13,11 @@ from gpugbs._core.errors import DeviceError
 
 
 class Team:
-    """A back end that gives each of its GPUs an equal share of every batch."""
+    """A back end that gives each of its GPUs an equal share of every batch.
+
+    It has the methods of `Backend` in `tasks/task.py`. A task's bytes are the same on every GPU, so
+    the first member answers for all.
+    """
 
     def __init__(self, members: list[CudaBackend]) -> None:
         self.members = members
@@ -34,6 +38,7 @@ class Team:
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
         """Divide the rows among the GPUs, and run their shares at the same time."""
+        # With fewer rows than GPUs, the last GPUs stay idle.
         count = min(len(self.members), len(rows))
         bounds = itertools.pairwise(len(rows) * index // count for index in range(count + 1))
         calls = [
@@ -42,6 +47,7 @@ class Team:
         ]
         with self._busy:
             if count == 1:
+                # One GPU needs no further thread.
                 calls[0]()
             else:
                 list(in_threads(calls, count))

@@ -4,6 +4,14 @@
 modes. `kernels/torontonian/torontonian.cu` first grows a tree of *nodes* down to the items, and
 then gives each item a thread. The task's `width` is the number of doubles that make up one number
 (see `tasks/widths.py`).
+
+The sum has a term for each subset of a state's modes. An item is one state with one subset of its
+other, *outer* modes, and a node is a state with only some of those decided. Taking a mode into the
+subset eliminates its two quadratures from a matrix, and a *slot* holds the triangle that is left.
+`sums.slots` has the indices at which the slots begin in a thread's memory, counted in numbers.
+
+`named` holds the kernels' arguments by name. *Work* is time in complex multiply-adds, by which
+`launcher.py` keeps each launch short.
 """
 
 import itertools
@@ -38,6 +46,7 @@ def execute(
     # An item must be short enough that every thread can finish one within a launch. Within that,
     # it is as short as it can be without there being more items than threads.
     in_time = int(math.log2(max(1, gpu.budget("double") / (_THREADS_EACH * term_work))))
+    # An item has 2^inner terms. `filling` leaves ⌊log₂(threads for each state)⌋ modes outer.
     filling = modes - (lanes // len(stack) or 1).bit_length() + 1
     inner = min(modes, _MOST_INNER, in_time, max(_LEAST_INNER, filling))
     # So many items of one state lie in a warp, which adds their results up.
@@ -45,12 +54,15 @@ def execute(
     sums = torontonian.lay_out(stack, width, modes - inner, group)
     tables = {"matrices": sums.matrices, "constants": sums.constants}
     named = sums._asdict() | gpu.upload_all(tables | {"slots": sums.slots.astype(np.int32)})
+    # A thread's memory has so many `numbers`. It ends with the slot that its item is loaded into.
     named |= {"width": width, "group": group, "numbers": int(sums.slots[inner]) + _slot_size(inner)}
 
     # Each item has a thread's memory, and its share of a node on each level.
+    # A node with `after` modes left serves 2^(after − inner) items.
     shares = (_node_numbers(sums, before) / 2 ** (after - inner) for before, after in _levels(sums))
     bytes_each = 8 * width * math.ceil(named["numbers"] + sum(shares))
     fitting = batch_room(gpu.free_memory(), limit) // bytes_each
+    # As many items go at once as there are threads and memory for, in whole warps.
     items, at_once = len(stack) << sums.outer, WARP * max(1, min(lanes, fitting) // WARP)
     for first in range(0, items, at_once):
         _sum_items(gpu, sums, named, range(first, min(first + at_once, items)), term_work)
@@ -62,12 +74,17 @@ def _slot_size(modes: int) -> int:
     """Return the numbers in a slot with so many modes left, as `slot_size` in the kernel does.
 
     They are one factor, and a triangle with a row for each quadrature and one for the centre.
+
+    The triangle's 2·modes + 1 rows have (2·modes + 1)·(modes + 1) entries.
     """
     return 1 + (2 * modes + 1) * (modes + 1)
 
 
 def _node_numbers(sums: Sums, modes: int) -> int:
-    """Return the numbers in the memory of a node whose parent has so many modes left."""
+    """Return the numbers in the memory of a node whose parent has so many modes left.
+
+    The constants and temporaries come first, and then one slot for a copy of the parent's.
+    """
     return int(sums.slots[0]) + _slot_size(modes)
 
 
@@ -77,6 +94,7 @@ def _levels(sums: Sums) -> list[tuple[int, int]]:
     The nodes of one launch repeat each other's steps. That costs little near the root, where they
     are few. So each launch decides on half of the outer modes that are left.
     """
+    # Even without outer modes there is one launch, which loads the matrices.
     left = [sums.inner + (sums.outer >> at) for at in range(max(1, sums.outer.bit_length()) + 1)]
     return list(itertools.pairwise(left))
 
@@ -84,8 +102,14 @@ def _levels(sums: Sums) -> list[tuple[int, int]]:
 def _sum_items(
     gpu: Launcher, sums: Sums, named: dict[str, Any], items: range, term_work: float
 ) -> None:
-    """Queue the launches for these items, and the download of their results."""
+    """Queue the launches for these items, and the download of their results.
+
+    `term_work` is the work of one term, which takes TERM_OPERATIONS operations. An item's number is
+    its state's, followed by a bit for each outer mode. So dropping the bits of the modes that are
+    still undecided gives the number of its node.
+    """
     width, group = named["width"], named["group"]
+    # The first nodes have no parents, and are read from the matrices.
     level: dict[str, Any] = {"nodes": gpu.empty(0, np.float64), "node_numbers": 0}
     kernel = Kernel(gpu, "torontonian_nodes", "double", named)
     for before, after in _levels(sums):
@@ -96,8 +120,10 @@ def _sum_items(
         # A node passes over its slot once to copy it, and twice for each mode that it takes in.
         work = term_work * (1 + 2 * (before - after)) * _slot_size(before) / TERM_OPERATIONS
         kernel.set(modes=before, steps=before - after, **level)
+        # A block takes one node, with a thread for every two numbers of its slot.
         kernel.launch(last + 1 - first, threads_for(_slot_size(before) // 2), work)
 
+    # Each `group` of items has one row of `results`, and one of `sizes`, the sum without signs.
     threads, own = (
         WARP * math.ceil(len(items) / WARP),
         slice(items[0] // group, items.stop // group),

@@ -32,15 +32,20 @@ class Queue:
         self._taken = 0  # the bytes of the pinned buffer that are in use
         self._arriving: list[tuple[Array, Array]] = []  # each download's pinned bytes and its goal
         self.held: list[Any] = []  # arrays that another thread must not free while this one works
+        # `Launcher.note_launch` adds up here how long the queued kernels will run.
         self.work = 0.0  # counted in full launches
 
     @cached_property
     def _pinned(self) -> Array:
+        """The pinned buffer as an array of bytes, which is allocated for the first copy."""
         memory = self._cuda.PinnedMemoryPointer(self._cuda.PinnedMemory(self._pinned_bytes), 0)
         return np.frombuffer(memory, np.uint8, self._pinned_bytes)
 
     def _pieces(self, size: int) -> Iterator[tuple[int, Array]]:
-        """Divide so many bytes into pieces, and yield the offset and the pinned room of each."""
+        """Divide so many bytes into pieces, and yield the offset and the pinned room of each.
+
+        If the buffer is full, this first waits for the GPU, which frees all of it.
+        """
         step = min(_PIECE_BYTES, self._pinned_bytes)
         for offset in range(0, size, step):
             length = min(step, size - offset)
@@ -72,6 +77,7 @@ class Queue:
 
 
 def aligned(size: int) -> int:
+    """Round so many bytes up to a multiple of ALIGNMENT."""
     return -(-size // ALIGNMENT) * ALIGNMENT
 
 

@@ -1,11 +1,15 @@
 // Small kernels that make the arrays that the other kernels read.
+//
+// common.cuh explains `first_block`, and the types `cdouble`, `cplx` and `mask`.
 #include "common/common.cuh"
 
-// Read one number of numpy's `kind`, which is b, i, u, f or c, and of so many bytes.
+// Read one number of `itemsize` bytes. `kind` is numpy's letter for its type: b for a boolean, i
+// and u for signed and unsigned integers, f for a real number and c for a complex one.
 __device__ inline cdouble number_at(const byte* at, int kind, int itemsize) {
     if (kind == 'c' && itemsize == 16) return {((const double*)at)[0], ((const double*)at)[1]};
     if (kind == 'c') return {((const float*)at)[0], ((const float*)at)[1]};
     if (kind == 'f') return {itemsize == 8 ? *(const double*)at : *(const float*)at, 0};
+    // Integers and booleans are put together from their bytes, of which the lowest comes first.
     mask bits = 0;
     for (int place = 0; place < itemsize; ++place) bits |= (mask)at[place] << 8 * place;
     const int spare = 64 - 8 * itemsize;  // shifting by this and back extends the sign
@@ -47,9 +51,13 @@ extern "C" __global__ void fill_uniforms(
     mask high_key, long long purpose, int skipped, int n, int blocks, double* uniforms) {
     const long long item = thread_index(first_block), shot = item / blocks;
     if (item >= count) return;
+    // The shot's numbers 4·block … 4·block + 3 are this thread's.
     const int block = skipped / 4 + item % blocks;
     // The counter is (block, attempt, shot, purpose).
     mask a = block, b = identities[2 * shot + 1], c = identities[2 * shot], d = purpose;
+    // A round multiplies two of the four words by Philox's constants, which `_core/random.py` has.
+    // The low halves of the 128-bit products become two new words, and the high halves are mixed
+    // with the other two words and the key.
     for (int round = 0; round < 10; ++round) {
         const mask next_a = __umul64hi(SECOND_FACTOR, c) ^ b ^ low_key;
         const mask next_c = __umul64hi(FIRST_FACTOR, a) ^ d ^ high_key;
@@ -57,6 +65,7 @@ extern "C" __global__ void fill_uniforms(
         low_key += LOW_KEY_STEP, high_key += HIGH_KEY_STEP;
     }
     // Write those of the four that are wanted. The top 53 bits of each give a double in [0, 1).
+    // Each turn of the loop moves the next word into `a`.
     for (int at = 4 * block - skipped, end = min(at + 4, n); at < end; ++at, a = b, b = c, c = d)
         if (at >= 0) uniforms[shot * n + at] = (a >> 11) * 0x1p-53;
 }

@@ -9,6 +9,11 @@
 //
 // A constant that these files do not declare, such as FINISHED or SWEEP, is the one of the same
 // name in `gpugbs/_backends/tasks/` or `gpugbs/_core/random.py`. The launcher declares it.
+//
+// A "block" of threads has some fast shared memory in common. Its threads move in "warps" of 32.
+// Within a warp, a shuffle (`__shfl_…`) reads another thread's value, and a ballot
+// (`__ballot_sync`) returns a bit mask of the threads in which a condition holds. All 32 must take
+// part in either.
 
 typedef REAL real;
 typedef unsigned long long mask;  // 64 bits, such as a subset with a bit for each member
@@ -38,6 +43,7 @@ template <class T> __device__ inline Complex<T> operator*(Complex<T> a, Complex<
 template <class T> __device__ inline Complex<T> operator*(Complex<T> a, T factor) {
     return {a.re * factor, a.im * factor};
 }
+// Add a·b to `sum`, in four fused multiply-adds.
 template <class T> __device__ inline void add_product(Complex<T>& sum, Complex<T> a, Complex<T> b) {
     sum = {fma(-a.im, b.im, fma(a.re, b.re, sum.re)), fma(a.im, b.re, fma(a.re, b.im, sum.im))};
 }
@@ -46,6 +52,7 @@ template <class T> __device__ inline Complex<T> conjugate(Complex<T> z) { return
 template <class T> __device__ inline T squared(Complex<T> z) { return z.re * z.re + z.im * z.im; }
 // Return |re| + |im|, which is within a factor √2 of |z| and much cheaper.
 template <class T> __device__ inline T magnitude(Complex<T> z) { return fabs(z.re) + fabs(z.im); }
+// Convert from the job's precision to double precision, and back.
 __device__ inline cdouble widen(cplx z) { return {z.re, z.im}; }
 __device__ inline cplx narrow(cdouble z) { return {(real)z.re, (real)z.im}; }
 
@@ -65,8 +72,10 @@ __device__ inline long long block_index(long long first_block) { return first_bl
 __device__ inline long long thread_index(long long first_block) {
     return block_index(first_block) * blockDim.x + threadIdx.x;
 }
+// Return the thread's place in its warp, and the warp's place in its block.
 __device__ inline int lane() { return threadIdx.x % WARP; }
 __device__ inline int warp() { return threadIdx.x / WARP; }
+// Round up to a multiple of a power of two, whose negative is a mask that clears the lower bits.
 __device__ inline int round_up(int value, int power_of_two) {
     return (value + power_of_two - 1) & -power_of_two;
 }
@@ -85,6 +94,7 @@ template <class T> __device__ inline Complex<T> warp_sum(Complex<T> z) {
 template <class T> __device__ inline Complex<T> from_lane_xor(Complex<T> z, int bits) {
     return {__shfl_xor_sync(ALL_LANES, z.re, bits), __shfl_xor_sync(ALL_LANES, z.im, bits)};
 }
+// Return the largest of the lanes' values to every lane.
 template <class T> __device__ inline T warp_max(T value) {
     for (int distance = WARP / 2; distance; distance /= 2)
         value = max(value, __shfl_xor_sync(ALL_LANES, value, distance));
@@ -93,6 +103,10 @@ template <class T> __device__ inline T warp_max(T value) {
 
 // Divide by multiplying with 2¹⁶/divisor, rounded up, since a GPU has no instruction for integer
 // division. The quotient is exact for a divisor up to 32 and a dividend below 2,048.
+//
+// Adding 0.99 rounds the inverse up, and leaves a whole one as it is. It is then less than 1 too
+// large, which adds less than 2,048/2¹⁶ = 1/32 to the quotient, too little to reach the next whole
+// number.
 struct Divisor {
     unsigned inverse;
     __device__ explicit Divisor(int divisor) : inverse(__fdividef(1 << 16, divisor) + 0.99f) {}
@@ -101,6 +115,7 @@ struct Divisor {
 
 // Copy a struct, four bytes for each thread at a time. The whole block calls this, and needs a
 // barrier before it reads the copy.
+// The struct's size must be a multiple of four bytes. The block's last thread takes the first word.
 template <class T> __device__ inline void copy_words(T& to, const T& from) {
 #pragma unroll 4
     for (int at = blockDim.x - 1 - threadIdx.x; at < sizeof(T) / sizeof(int); at += blockDim.x)

@@ -5,6 +5,8 @@ struct Quad {
     cplx of[4];
 };
 
+// A chunk holds one complex number in double precision and two in single, so a quad takes four
+// chunks or two. `cplx` is the complex type of the job's precision (common.cuh).
 enum : int {
     CHUNK_BYTES = 16,
     PER_CHUNK = CHUNK_BYTES / sizeof(cplx),

@@ -1,5 +1,9 @@
 // The arrays of a batch of shots, and how a warp places one photon. The random numbers are the same
 // as on the CPU, so both draw the same shots up to rounding.
+//
+// A shot has n "positions", one for each photon, and a photon can land in any of `modes` modes.
+// `_backends/tasks/batch.py` defines UNPLACED and the statuses. A warp's 32 threads are its
+// "lanes".
 
 // The first three arrays are shots x n, with an entry for each position in a shot.
 struct Shots {
@@ -30,11 +34,12 @@ template <class T> struct Choice {
 };
 
 // Draw a mode with a probability proportional to weigh(mode), by finding where the cumulative
-// weight passes uniform * total. A whole warp calls this, and takes 32 modes at a time.
+// weight passes uniform * total. A whole warp calls this, and takes 32 modes at a time. No mode is
+// found if the total is zero or not finite, or if rounding leaves the weights short of their goal.
 //
 // No weight is stored. A caller that does not know their `total` passes 0, and they are then summed
 // first. The search starts at the nearer end, so it computes only a quarter of the weights on
-// average.
+// average. From the far end, the same point lies at (1 − uniform) * total.
 template <class T, class Weigh>
 __device__ inline Choice<T> choose_mode(int modes, T total, double uniform, Weigh weigh) {
     if (total == 0) {
@@ -52,6 +57,8 @@ __device__ inline Choice<T> choose_mode(int modes, T total, double uniform, Weig
             const T before = __shfl_up_sync(ALL_LANES, through, distance);
             if (lane() >= distance) through += before;
         }
+        // The first lane that is past the goal has the mode. The sums are rounded differently in
+        // each lane, so a mode without weight must be ruled out explicitly.
         if (const unsigned past = __ballot_sync(ALL_LANES, weight > 0 && through > remaining)) {
             const int found = __ffs(past) - 1;
             return {__shfl_sync(ALL_LANES, mode, found), __shfl_sync(ALL_LANES, weight, found)};

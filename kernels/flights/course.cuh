@@ -6,6 +6,25 @@
 // The table is made anew after each TABULATE, in the same launches as the first SWEEP on it. That
 // costs no more than the CLOSE that it saves, and the vertices can be paired anew each time. A
 // SWEEP includes its LOOP. So the steps START, LOOP and CLOSE do nothing here.
+//
+// A sweep (docs/sweep.md) adds a vertex u, and finds the cofactors of all subsets of h other pairs
+// of vertices. It reads a "table" of those subsets' hafnians. The loops are the edges to one more
+// vertex ⋆, which has the position n in a shot of n vertices. pass.cuh explains these words in
+// full:
+//
+//   class    Equal pairs. Up to four single pairs are "inner", and the other classes are "outer".
+//            The pair of u is the last outer class, and has the number `last`.
+//   tile     One subset of the outer classes, with all subsets of the inner ones. Its "index" has
+//            its pairs of each class as digits, and a "layer" is the tiles with equally many pairs.
+//   cell     The cofactors that one outer class has in one tile.
+//   slow     If two layers of cells do not fit, the highest classes are made slow, and a "pass"
+//            does the tiles that agree in those. The cells of a slow class wait in a "ring".
+//   ways     ways(c, s) is the number of subsets of the classes below c that hold s pairs.
+//   weights  The scaled edges between the classes' vertices.
+//   chunk    16 bytes, as a `uint4`. The arena is measured in these.
+//
+// `Program` and `Step` come from sweep/steps.cuh, and `Graph`, `Shot` and `Columns` from
+// sweep/photons.cuh. `Columns` lists the positions of u, of ⋆ and of each class's two vertices.
 
 constexpr int LINE = 8;  // chunks in a line of the cache. Each part of an arena begins with one.
 
@@ -25,19 +44,22 @@ struct Course {
 };
 
 // The shared memory in which the hafnians of the inner subsets are computed.
+// Four pairs have 8 vertices, with 8² edges and 2⁸ subsets.
 constexpr int INNER_VERTICES = 8, INNER_EDGES = 64, VERTEX_SUBSETS = 256;
 struct InnerHafnians {
     cplx edges[INNER_EDGES];  // the lower half of a square, with the loops on the diagonal
     cplx of_vertices[VERTEX_SUBSETS];
 };
 
-// A warp's view of one shot. All its lanes call each method.
+// A warp's view of one shot. All its lanes call each method. `scratch` is shared memory, which the
+// choice of the classes, `InnerHafnians` and the draws use in turn.
 struct Planner {
     Course& course;
     Pass& pass;
     void* const scratch;
     const Shot shot{course.shots, course.graph, course.shot};
 
+    // Round so many chunks up to whole lines.
     __device__ static long long in_lines(long long chunks) { return (chunks + LINE - 1) & -LINE; }
 
     // Do a TABULATE: choose the classes, and divide the arena up to the cells. Return whether it
@@ -46,16 +68,21 @@ struct Planner {
         if (!choose_classes(course.program, shot, step, course.columns, pass.count, scratch))
             return false;
         __syncwarp();
+        // `pass.count` has the pairs of all classes so far, the single ones first. From here on,
+        // lane c stands for outer class c, and the last class is the one pair of u.
         const int c = lane(), classes = course.columns.classes;
         const int inner = min(__popc(__ballot_sync(ALL_LANES, pass.count[c] == 1)), MOST_INNER);
         const int last = classes - inner, count = c < last ? pass.count[inner + c] : c == last;
         if (last > course.most_outer) return false;
+        // The table has ∏(count + 1) tiles, and a class's stride is that product over the lower
+        // ones.
         long long tiles = 1, stride = 0;
         for (int lower = 0; lower <= last; ++lower) {
             if (lower == c) stride = tiles;
             if (lower < last) tiles *= pass.count[inner + lower] + 1;
             if (tiles > MOST_TILES) return false;
         }
+        // A lane holds two inner subsets, so a tile has half as many `rows` as subsets.
         const int before = sum_up_to_lane(count) - count, rows = max(1, 1 << inner >> 1);
         // The outer classes hold 0 … h − inner + 1 pairs, with that of u, and `rank_gain` reads one
         // entry further. A chunk holds four ways, and two classes have 8 chunks of weights.
@@ -63,6 +90,7 @@ struct Planner {
         const long long ways_at = MOST_VERTICES;  // an upper bound on the cofactors' chunks
         const long long weights_at = ways_at + in_lines(((last + 2) * ways_pitch + 3) / 4);
         const long long table_at = weights_at + side * side * 8;
+        // Each row of a tile takes PLANES chunks.
         const long long cells_at = table_at + in_lines(tiles * rows * PLANES);
         if (cells_at > course.arena_chunks) return false;
         __syncwarp();  // every lane has read the counts that are now replaced
@@ -81,6 +109,8 @@ struct Planner {
         return true;
     }
 
+    // Fill in the ways row by row. With `own` pairs of its highest class, a subset has the others
+    // from the lower classes, so ways(c, s) = Σ_own ways(c − 1, s − own), and ways(0, 0) = 1.
     __device__ void count_ways() const {
         for (int classes = 0; classes <= pass.last + 1; ++classes) {
             for (int pairs = lane(); pairs < pass.ways_pitch; pairs += WARP) {
@@ -98,6 +128,8 @@ struct Planner {
     //
     //     lHaf(V + v) = loop[v]·lHaf(V) + Σ_{w ∈ V} W[v, w]·lHaf(V − w)
     __device__ void make_first_tile() const {
+        // `hafnians` is indexed by a bit mask of the vertices. Class j has the vertices 2j and
+        // 2j + 1.
         auto& [edges, hafnians] = *(InnerHafnians*)scratch;
         const int vertices = 2 * pass.inner, *position = course.columns.position + 2;
         for (int at = lane(); at < vertices * INNER_VERTICES; at += WARP) {
@@ -118,14 +150,17 @@ struct Planner {
             __syncwarp();
         }
         if (lane() < pass.rows) {
-            // Each bit of g stands for the two vertices of a class.
+            // The three bits of g stand for the classes 1, 2 and 3, whose vertices have the masks
+            // 0x0c, 0x30 and 0xc0. The lane's second subset adds class 0, with the mask 3.
             const int g = lane(), own = (g & 1) * 0x0c + (g >> 1 & 1) * 0x30 + (g >> 2) * 0xc0;
             const Share share = {{hafnians[own], vertices ? hafnians[own | 3] : cplx{0, 0}}};
             store_share(pass.table + g, pass.rows, share);
         }
     }
 
-    // Return the position of a vertex of `Pass::weights`, or −1 for an unused inner class.
+    // Return the position in the shot of vertex 0 or 1 of a class, or −1 for an unused inner class.
+    // The class is numbered as in `Pass::weights`, where the outer ones always begin at MOST_INNER.
+    // The vertices of the last class are u and ⋆.
     __device__ int position_of(int own_class, int vertex) const {
         const int* position = course.columns.position + vertex;
         if (own_class < pass.inner) return position[2 + 2 * own_class];
@@ -140,6 +175,8 @@ struct Planner {
         const int side = MOST_INNER + pass.last + 1;
 #pragma unroll 2
         for (int at = lane(); at < 4 * side * side; at += WARP) {
+            // `at` runs through [row class][column class][row vertex][column vertex]. The row of a
+            // vertex holds the edges of its partner, which is vertex row_vertex ^ 1.
             const int row = at / 4 / side, column = at / 4 - row * side;
             const int row_vertex = at / 2 % 2, vertex = at % 2;
             const int a = position_of(row, row_vertex ^ 1), b = position_of(column, vertex);
@@ -149,6 +186,9 @@ struct Planner {
             // ⋆ has the highest position, and it must come second.
             if (a >= 0 && b >= 0 && !is_itself)
                 weight = narrow(shot.scaled_edge(min(a, b), max(a, b)));
+            // An edge takes two chunks, with the factors that give a product's real and imaginary
+            // part (product.cuh). The 8 chunks of two classes go as [row vertex][part][column
+            // vertex].
             uint4* const place = pass.weights + (at / 4 * 8 + 4 * row_vertex + vertex);
             place[0] = factors_of(weight, 0).bits, place[2] = factors_of(weight, 1).bits;
         }
@@ -160,11 +200,16 @@ struct Planner {
     __device__ bool divide_cells() const {
         const long long free = course.arena + course.arena_chunks - pass.cells;
         // `room` counts cells, each with two vertices in every plane, row and stage.
+        // It is capped, since cells are numbered by ints.
         const long long room = min(free / (2 * PLANES * pass.rows * pass.stages), 0x7fffffffLL);
         const int all = pass.last + 1, most = all - course.has_table;
         int rings = 0;
+        // Try ever fewer fast classes. A class that turns slow needs a ring of `stride` cells,
+        // unless it is the last, which has no cells.
         for (int fast = most; fast >= max(0, min(most, all - course.most_slow)); --fast) {
             if (fast < pass.last) rings += pass.stride[fast];
+            // Find the most cells in a layer. If u's pair is fast too, layer k has k + 1 fast
+            // pairs.
             int widest = 0;
             for (int layer = lane(); layer + 1 < pass.ways_pitch; layer += WARP) {
                 const int tiles = ways(pass, fast, layer + (fast == all));
@@ -180,6 +225,9 @@ struct Planner {
     }
 
     // Describe the pass that begins with the tile of this index.
+    //
+    // The rings lie one after another, and a tile uses the place index % stride in each. The fast
+    // digits of `first_index` are 0, so a tile adds the value of its own to `ring`.
     __device__ void begin_pass(int first_index) const {
         const int c = lane(), stride = pass.stride[c];
         const bool is_slow = c >= pass.fast && c <= pass.last;
@@ -195,6 +243,8 @@ struct Planner {
     // Plan the first pass of a SWEEP, and return whether the arena has room for it.
     __device__ bool begin_sweep(Step step) const {
         if (!divide_cells()) return false;
+        // The first two columns are u and ⋆. If the table exists, the sweep begins at the tile that
+        // holds only u's pair, and otherwise at the empty one.
         if (lane() < 2) course.columns.position[lane()] = lane() ? course.shots.n : step.u;
         begin_pass(course.has_table ? pass.stride[pass.last] : 0);
         lay_out_weights();
@@ -205,6 +255,8 @@ struct Planner {
     // Plan the next pass of the sweep at hand, and return whether it has one.
     __device__ bool continue_sweep() const {
         if (!course.is_sweeping || pass.fast > pass.last) return false;
+        // Count the slow digits up by one. The last class has the digits 0 and 1, so all indices
+        // are below twice its stride.
         const int next = pass.first_index + pass.stride[pass.fast];
         if (next == 2 * pass.stride[pass.last]) return false;
         begin_pass(next);
@@ -217,6 +269,7 @@ struct Planner {
         bool sweeps = false;
         int index = course.step;
         for (; index < course.program.length && !sweeps; ++index) {
+            // A shot's status is FINISHED unless it has failed. The ballot makes all lanes agree.
             if (__ballot_sync(ALL_LANES, course.shots.status[course.shot] != FINISHED)) break;
             const Step step = course.program.steps[index];
             if (step.op == TABULATE) {
@@ -225,6 +278,7 @@ struct Planner {
                 sweeps = begin_sweep(step);
                 if (!sweeps) shot.end_as(TOO_LARGE);
             } else if (step.op != START && step.op != LOOP && step.op != CLOSE) {
+                // This balances, places, draws or reads, with the cofactors at the arena's start.
                 shot_step(course.program, step, shot, course.columns, (cplx*)course.arena, scratch);
             }
             __syncwarp();

@@ -11,6 +11,12 @@
 // The launches find their sizes in global memory, so the host queues them all without waiting.
 // `_backends/cuda/flights.py` is its side. No warp waits for another, and only the end of a launch
 // makes its results visible to the next.
+//
+// A "program" is a shot's list of steps (sweep/steps.cuh). A "sweep" (docs/sweep.md) is the step
+// that finds the cofactors of all subsets of the shot's pairs of vertices. A "tile" is up to 16 of
+// those subsets, and a "layer" is tiles that need only the layer before them. Each shot has a
+// `Course`, with its progress, a `Pass`, which describes its tiles, and an "arena" of global
+// memory. The first parameter of each kernel is explained in common/common.cuh.
 #include "common/common.cuh"
 #include "common/shots.cuh"
 #include "sweep/photons.cuh"
@@ -35,6 +41,7 @@ struct Flight {
 
 // Seat `count` shots of one program, from `first_shot` on, with a thread for each. Their arenas
 // follow each other from the chunk `first_chunk` of `arenas` on.
+// A chunk is 16 bytes. `most_outer` and `most_slow` are the host's limits, which `Course` explains.
 extern "C" __global__ void board_shots(
     long long first_block, long long count, Flight flight, Program program, Shots shots,
     Graph graph, uint4* arenas, long long first_chunk, long long arena_chunks, int first_shot,
@@ -65,6 +72,8 @@ extern "C" __global__ void advance_shots(long long first_block, Flight flight, i
     if (lane() == 0) course.is_sweeping = sweeps;
     __syncwarp();
     for (int layer = lane(); layer < layers; layer += WARP) {
+        // `ways` counts the tiles that have the layer's number of pairs. Its rows end at
+        // `ways_pitch`, and another shot of the flight may have more layers than that.
         const bool exists = sweeps && pairs_in(pass, layer) < pass.ways_pitch;
         const int tiles = exists ? ways(pass, pass.fast, pairs_in(pass, layer)) : 0;
         flight.ends[(long long)layer * flight.seats + seat] = tiles;
@@ -81,6 +90,7 @@ extern "C" __global__ void line_up_tiles(long long first_block, Flight flight) {
     const int first = threadIdx.x * each, end = min(first + each, flight.seats);
     int own = 0;
     for (int seat = first; seat < end; ++seat) own += ends[seat];
+    // Each thread finds the tiles of all lower threads, in its own warp and then in the lower ones.
     const int through = sum_up_to_lane(own);
     if (lane() == WARP - 1) of_warps[warp()] = through;
     __syncthreads();
@@ -89,7 +99,10 @@ extern "C" __global__ void line_up_tiles(long long first_block, Flight flight) {
     for (int seat = first; seat < end; ++seat) ends[seat] = total += ends[seat];
 }
 
-// Return the first seat whose tiles end after this one. The lanes look at 32 seats at a time.
+// Return the first seat whose tiles end after this one. `ends` is one layer's running sums.
+//
+// Each turn cuts the remaining seats into 32 ranges, and a lane looks at the last seat of each. The
+// ranges that end at or before the tile are skipped.
 __device__ inline int seat_of(const int* ends, int seats, int tile) {
     int first = 0;
     for (int range = seats; range > 1;) {
@@ -109,6 +122,9 @@ struct Run {
 };
 
 // Do one layer of all shots. The warps of `blocks` blocks get equal runs of consecutive tiles.
+//
+// Within a shot, a warp steps cheaply from each tile's digits to the next one's. It searches only
+// at the start of its run and of each further shot. PRODUCTS is explained at the kernels below.
 template <int PRODUCTS>
 __device__ inline void sweep_layer(long long first_block, Flight flight, int layer, int blocks) {
     const int* ends = flight.ends + (long long)layer * flight.seats;
@@ -117,6 +133,7 @@ __device__ inline void sweep_layer(long long first_block, Flight flight, int lay
     const long long first = (block_index(first_block) * warps + warp()) * length;
     if (first >= total) return;
     Run& run = ((Run*)shared_memory)[warp()];
+    // This `seat_end` makes the first tile search for its shot.
     if (lane() == 0) run.end = min(first + length, (long long)total), run.seat_end = first;
     __syncwarp();
     TileDigits digits;
@@ -126,6 +143,7 @@ __device__ inline void sweep_layer(long long first_block, Flight flight, int lay
         } else {
             const int seat = seat_of(ends, flight.seats, tile);
             __syncwarp();  // every lane has finished with the shot before
+            // Copy the shot's `Pass` into shared memory, an int for each lane at a time.
             const int* pass = (const int*)(flight.passes + seat);
 #pragma unroll
             for (int at = 0; at < sizeof(Pass) / sizeof(int); at += WARP)
@@ -144,11 +162,18 @@ __device__ inline void sweep_layer(long long first_block, Flight flight, int lay
 
 // How many blocks a multiprocessor must have registers for. With more, a warp's waits for memory
 // are better hidden, but the operands would no longer fit.
+//
+// Of 65,536 registers, 4, 3 and 2 blocks leave a thread 128, about 170 and the most possible. Cards
+// before compute capability 8.0 multiply without tensor cores, and always get the most.
 template <int PRODUCTS>
 constexpr int resident = __CUDA_ARCH__ < 800 || PRODUCTS > 6 ? 2 : PRODUCTS > 3 ? 3 : 4;
 
 // A tile keeps its operands in registers, so there is a kernel for each number of products. P of
 // them serve the tiles that hold up to 2P − 1 classes.
+//
+// A product takes in two classes of pairs, and the sweep's own two sources count as one. The host
+// takes the next larger kernel where a number is missing. The last serves the 27 classes that
+// MOST_TILES allows.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<1>) sweep_layer_1(
     long long first_block, Flight flight, int layer, int blocks) {
     sweep_layer<1>(first_block, flight, layer, blocks);

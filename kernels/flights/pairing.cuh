@@ -7,6 +7,11 @@
 // pair of the step's own vertex u is never part of the table.
 //
 // A whole warp calls each function.
+//
+// A `Shot` (sweep/photons.cuh) gives the kind and the scale of the vertex at each "position". A
+// scale multiplies all edges of its vertex. The step (sweep/steps.cuh) covers the positions 0 …
+// 2h + 1, which are h pairs and that of u, and position p is in pair p / 2. A ballot returns a bit
+// mask of the lanes in which a condition holds.
 
 constexpr int MOST_CLASSES = 31;  // as many as `Columns` has room for
 constexpr int CROWDED_CLASS = 12;  // with more pairs in a class, `split_off_singles` splits less
@@ -56,6 +61,8 @@ __device__ inline Classes pair_up(const Shot& shot, Step step, int* copies) {
     for (int at = lane(); at < positions; at += WARP) copies[at] = copies_from(shot, step, at);
     __syncwarp();
     Classes classes = {};
+    // `unpaired` counts the pairs that are still to be made. One class too many ends the search,
+    // and the caller then gives up.
     for (int unpaired = step.h; unpaired && classes.size <= MOST_CLASSES;) {
         const int a = commonest(copies, positions, -1);
         int b = commonest(copies, positions, a), count = copies[b];
@@ -77,6 +84,7 @@ __device__ inline void split_off_singles(Classes& classes) {
     const bool is_crowded = __ballot_sync(ALL_LANES, classes.count > CROWDED_CLASS);
     while (const unsigned givers = __ballot_sync(ALL_LANES, classes.count > 1)) {
         const int singles = __popc(__ballot_sync(ALL_LANES, classes.count == 1));
+        // 31 − clz is the highest bit that is set.
         const int giver = 31 - __clz(givers), count = __shfl_sync(ALL_LANES, classes.count, giver);
         if (singles >= (count == 2 && !is_crowded ? MOST_INNER : LEAST_INNER)) return;
         classes.count -= lane() == giver;
@@ -88,6 +96,9 @@ __device__ inline void split_off_singles(Classes& classes) {
 // Give all copies of a kind the geometric mean of their scales, so that their pairs are really
 // equal. A shot that draws needs the product of its scales to stay the same. A hafnian does not, so
 // a small one gets the nearest power of two, which keeps whole numbers exact.
+//
+// Small means fewer than WHOLE_PAIRS pairs (`_backends/tasks/program.py`). The lane that has a
+// kind's first position does all its copies.
 __device__ inline void equalise_scales(const Shot& shot, Step step, bool draws) {
     for (int at = lane(); at < 2 * step.h + 2; at += WARP) {
         const int copies = copies_from(shot, step, at);
@@ -108,6 +119,8 @@ __device__ inline void equalise_scales(const Shot& shot, Step step, bool draws) 
 __device__ inline bool choose_classes(
     const Program& program, const Shot& shot, Step step, Columns& columns, int* counts,
     void* scratch) {
+    // If equal pairs are not sought, or none is found, there are h classes. The pairs then stay as
+    // they stand, and so do their scales.
     Classes classes = {step.h};
     if (program.counts_pairs) {
         classes = pair_up(shot, step, (int*)scratch);
@@ -119,11 +132,15 @@ __device__ inline bool choose_classes(
         counts[lane()] = lane() < step.h;
         return true;
     }
+    // j is the new place of this lane's class. A single pair follows the single ones of the lower
+    // lanes, and any other class follows all single ones and the lower lanes' other classes.
+    // `pair_up` has made those by falling counts, and the lanes without a class write a count of 0.
     const unsigned singles = __ballot_sync(ALL_LANES, classes.count == 1);
     const unsigned before = (1u << lane()) - 1;
     const int j =
         classes.count == 1 ? __popc(singles & before) : __popc(singles) + __popc(~singles & before);
     counts[j] = classes.count;
+    // The first two columns are kept for u and for the loops.
     if (lane() < classes.size)
         columns.position[2 + 2 * j] = classes.first, columns.position[3 + 2 * j] = classes.second;
     if (lane() == 0) columns.classes = classes.size;

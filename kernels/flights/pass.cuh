@@ -1,5 +1,9 @@
 // The tiles of a large sweep: how they are numbered, and where their numbers lie.
 //
+// A sweep adds a vertex u to some pairs of vertices. For every subset S of the pairs it finds the
+// "cofactors" Haf(S + u − v), from those of the subsets with one pair fewer and from a "table" of
+// the Haf(S). tile.cuh states the recurrence. The loops are the edges to one more vertex ⋆.
+//
 // Equal pairs of vertices form a "class", and a subset holds 0 … count pairs of each class. Up to
 // four single pairs are the "inner" classes, and the rest are the "outer" ones. The pair of the
 // sweep's own vertex u counts as one more outer class, the last. A "tile" is one subset of the
@@ -17,7 +21,11 @@
 // "fast". A "pass" then does the tiles that have the same slow digits, so each slow class at least
 // halves the layers. The passes go by rising index. The order of a tile's sums does not depend on
 // the passes.
+//
+// One warp computes a tile. Its lane 4g + t holds a `Share` (product.cuh), which is the cofactors
+// of one vertex t in two inner subsets that g names.
 
+// pairing.cuh splits single pairs off larger classes until there are at least two, if it can.
 constexpr int LEAST_INNER = 2, MOST_INNER = 4;
 // The most outer subsets in a table. It is 2²⁷, so that a tile holds at most 27 classes, and
 // indices fit in an int.
@@ -55,6 +63,7 @@ struct Pass {
     int slow_digit[WARP], ring[WARP];
 };
 
+// Return how many subsets of the lowest `classes` outer classes hold exactly so many pairs.
 __device__ inline int ways(const Pass& pass, int classes, int pairs) {
     return in_global(pass.ways)[classes * pass.ways_pitch + pairs];
 }
@@ -63,7 +72,8 @@ __device__ inline int ways(const Pass& pass, int classes, int pairs) {
 __device__ inline int pairs_in(const Pass& pass, int layer) {
     return layer + (pass.first_index == 0);
 }
-// Return how many cells each tile of this layer has room for.
+// Return how many cells each tile of this layer has room for. It has one for each fast class that
+// it holds beside the pair of its u. Those are at most `layer` classes, and never the last one.
 __device__ inline int slots_in(const Pass& pass, int fast, int layer) {
     return min(layer, min(fast, pass.last));
 }
@@ -82,7 +92,9 @@ struct TileDigits {
     int own;
     int below;  // the sum of the lower classes' digits, if this class is fast
 
-    // Find the tile with this rank. Each further pair of a class skips all tiles that have fewer.
+    // Find the tile with this rank in this layer, from the highest fast class down. `left` is the
+    // pairs that are still to be dealt out. The ways(c, left) tiles that put them all below class c
+    // come first, so if the rank lies beyond those, it skips them and class c takes a pair.
     __device__ void find(const Pass& pass, int layer, int rank) {
         own = pass.slow_digit[lane()], below = 0;
         for (int c = pass.fast - 1, left = pairs_in(pass, layer); c >= 0; --c) {
@@ -96,6 +108,7 @@ struct TileDigits {
     // from below does so, and the other pairs below it fall back to the lowest classes.
     __device__ void next(const Pass& pass) {
         const int count = pass.count[lane()];
+        // `taker` is that class, and `rest` is the pairs that stay below it.
         const int taker = __ffs(__ballot_sync(ALL_LANES, own < count && below > 0)) - 1;
         const int rest = __shfl_sync(ALL_LANES, below, taker) - 1;
         if (lane() == taker) ++own, below = rest;
@@ -109,6 +122,8 @@ struct TileDigits {
         const bool is_fast = lane() < pass.fast;
         const int entering = is_fast ? ways(pass, lane(), below + own + 1) : 0;
         const int leaving = is_fast ? ways(pass, lane(), below + 1) : 0;
+        // A higher class's range gains its `entering` term and loses its `leaving` one. The sum of
+        // those over the higher lanes is the whole warp's sum less that up to this lane.
         const int shifts = sum_up_to_lane(entering - leaving);
         return entering + __shfl_sync(ALL_LANES, shifts, WARP - 1) - shifts;
     }

@@ -17,6 +17,11 @@
 //   C   columns 2t and 2t + 1    the real and the imaginary part of the sum for v = t
 //
 // All 32 lanes must call `add_to` together.
+//
+// tile.cuh explains what the cofactors are. `mma` is the tensor cores' instruction for C += A·B.
+// TF32 is their short format for single precision, so a float is split into two such numbers, a
+// high and a low "part". `real` and `cplx` have the job's precision, and `__CUDA_ARCH__` is 100
+// times the card's compute capability.
 
 // A lane's share of the cofactors or the sums: one vertex, in two subsets.
 struct Share {
@@ -29,10 +34,12 @@ constexpr bool IN_PARTS = sizeof(real) == 4 && __CUDA_ARCH__ >= 800;
 // own. They then need not wait for each other, and a tensor core, which rounds toward zero, rounds
 // the large terms only a third as often.
 struct RunningSums {
+    // In parts, the two subsets' sums of high·high come first, then low·high, and then high·low.
     cplx of[IN_PARTS ? 6 : 2];
 
     __device__ RunningSums(Share start = {}) : of{start.of[0], start.of[1]} {}
     __device__ Share total() const {
+        // This is 0 without parts, so that the indices of the unused branch stay within the array.
         constexpr int LOW = 2 * IN_PARTS;
         if (!IN_PARTS) return {{of[0], of[1]}};
         return {{of[0] + (of[LOW] + of[2 * LOW]), of[1] + (of[LOW + 1] + of[2 * LOW + 1])}};
@@ -54,6 +61,7 @@ __device__ inline float high_part(float x) {
 
 // Return the entries of B that turn a cofactor into the real (0) or imaginary (1) part of its
 // product with this weight.
+// A cofactor x + iy gives the real part x·re − y·im, and the imaginary part x·im + y·re.
 __device__ inline Factors factors_of(cplx weight, int part) {
     const real entries[2] = {part ? weight.im : weight.re, part ? weight.re : -weight.im};
     Factors factors = {};
@@ -65,7 +73,9 @@ __device__ inline Factors factors_of(cplx weight, int part) {
     return factors;
 }
 
-// The cofactors of four vertices, in the form in which the product takes them.
+// The cofactors of four vertices, in the form in which the product takes them. Each version has two
+// methods. `set` takes the two entries of a lane's `Share`. `add_to` adds the product to the
+// entries of a `RunningSums`, where `b` is the entries of the lane's `Factors`.
 template <class T> struct Operand;
 
 #if __CUDA_ARCH__ >= 800
@@ -86,6 +96,8 @@ template <> struct Operand<double> {
                      : "d"(first.re), "d"(second.re), "d"(first.im), "d"(second.im),
                        "d"(b[0]), "d"(b[1]));
 #else
+        // These cards have only an 8 × 8 × 4 product. So each subset takes one for the cofactors'
+        // real parts, and one for their imaginary parts.
         add_quarter(sums[0], first.re, b[0]), add_quarter(sums[1], second.re, b[0]);
         add_quarter(sums[0], first.im, b[1]), add_quarter(sums[1], second.im, b[1]);
 #endif
@@ -97,6 +109,7 @@ template <> struct Operand<double> {
 template <> struct Operand<float> {
     unsigned high[4], low[4];
 
+    // Add one 16 × 8 × 8 product of TF32, given the lane's four entries of A and two of B.
     __device__ static void add_part(Complex<float>* sums, const unsigned* a, const float* b) {
         asm volatile("mma.sync.aligned.m16n8k8.row.col.f32.tf32.tf32.f32 "
                      "{%0,%1,%2,%3}, {%4,%5,%6,%7}, {%8,%9}, {%0,%1,%2,%3};"
@@ -107,6 +120,7 @@ template <> struct Operand<float> {
     __device__ void set(const Complex<float>* share) {
 #pragma unroll
         for (int i = 0; i < 4; ++i) {
+            // `mma` wants the real parts of both subsets, and then their imaginary parts.
             const float x = i < 2 ? share[i].re : share[i - 2].im, rounded = high_part(x);
             high[i] = __float_as_uint(rounded), low[i] = __float_as_uint(x - rounded);
         }
@@ -123,6 +137,8 @@ template <class T> struct Operand {
     __device__ void set(const Complex<T>* share) { own[0] = share[0], own[1] = share[1]; }
     __device__ void add_to(Complex<T>* sums, const T* b) const {
         const int t = lane() % 4;
+        // This lane sums for vertex t, and takes in vertex t ^ away from a lane with the same g.
+        // Column 2t of B has (re, −im) of the weights to vertex t.
 #pragma unroll 1
         for (int away = 0; away < 4; ++away) {
             const int holder = 8 * t + (t ^ away);  // the lane with row t ^ away of column 2t

@@ -19,8 +19,19 @@
 // Loops are the edges to one more vertex ⋆, and they need two "stages". The first has ⋆ in the
 // place of u, and is closed with u, which gives E[S] = lHaf(S + u). In the second, ⋆ joins the sums
 // with the cofactors D[S][⋆] = E[S].
+//
+// pass.cuh defines the layout. In short, equal pairs form a "class". Up to four single pairs are
+// "inner", and a "tile" is one subset of the other, "outer" classes with all 16 subsets of the
+// inner ones. Its "digits" count its pairs of each outer class. One pair of its highest class, the
+// "top", is that of u, and the rest is S. A "cell" holds D for one outer class's two vertices in
+// one tile. The tiles whose top is the `last` class make the sweep that was asked for, and the
+// others its table.
+//
+// Lane 4g + t holds vertex t of a product's four, in two inner subsets: `of[0]` lacks inner class
+// 0, and `of[1]` has it. The bits of g, which is not the table g[S], say which of the inner classes
+// 1, 2 and 3 they hold. With fewer inner classes, only the g below `pass.rows` are in use.
 
-// The list has u and ⋆, two vertices for each of the 32 lanes, and 2 more for the alignment.
+// `Lists::column` has u and ⋆, two vertices for each of the 32 lanes, and 2 more for the alignment.
 constexpr int INNER_SUBSETS = 16, LISTED_VERTICES = 68;
 
 // What a warp notes about its tile in shared memory. The inputs are the outer classes that S holds.
@@ -33,6 +44,7 @@ struct alignas(16) Lists {
     int origin[WARP];  // the cell that an input is read from
     int row[WARP], target[WARP];  // an output's class, and the cell that it goes to, or −1
     int copies[WARP];  // an output's factor k
+    // These are the tile's place in the table, its top class, and the lengths of the two lists.
     int index, top, inputs, outputs;
 };
 
@@ -47,10 +59,14 @@ template <int PRODUCTS> struct WarpTile {
     const int g = lane() / 4, t = lane() % 4, second = t / 2, side = t % 2;
     const int &index = lists.index, &top = lists.top;
     const int &inputs = lists.inputs, &outputs = lists.outputs;
+    // These are the tile's cofactors, two classes to an operand.
     Operand<real> outer[PRODUCTS], inner[2];
     int columns[PRODUCTS];  // this lane's entries of `Lists::column`
 
     // Fill in the lists for the tile with these digits. Lane c stands for outer class c.
+    //
+    // `rank` is the tile's place in its layer. S can gain no class above the top, since the grown
+    // tile would have another u, and so belong to another sweep.
     __device__ void locate(int layer, int rank, TileDigits digits) {
         const int c = lane(), fast = pass.fast;
         const int own_top = 31 - __clz(__ballot_sync(ALL_LANES, digits.own > 0));
@@ -58,18 +74,25 @@ template <int PRODUCTS> struct WarpTile {
         const bool can_grow = digits.own < pass.count[c];
         const unsigned holding = __ballot_sync(ALL_LANES, held > 0), lower = (1u << c) - 1;
         const unsigned growing = __ballot_sync(ALL_LANES, can_grow && c < own_top);
+        // This is what the fast digits add to the index of the pass's first tile.
         const int offset = warp_sum(c < fast ? digits.own * pass.stride[c] : 0);
 
+        // A tile's cells go by rising class, so class c has the same `slot` in this tile as in the
+        // tile that has gained a pair of it. `grown_rank` is that tile's rank.
         const int slot = __popc(holding & lower), grown_rank = rank + digits.rank_gain(pass);
+        // Return the cell of class c in a tile. A slow class has a ring for its cells. The others
+        // lie in the two layers that are kept, which take turns.
         const auto cell = [&](int own_layer, int own_rank) {
             if (c >= fast) return pass.ring[c] + offset;
             const int first = pass.first_layer + own_layer % 2 * pass.layer_cells;
             return first + own_rank * slots_in(pass, fast, own_layer) + slot;
         };
         __syncwarp();  // every lane has finished with the lists of the last tile
+        // The inputs come first, and the other lanes fill the places behind them with column 0.
         int* const column = lists.column + 2 + 2 * (held > 0 ? slot : __popc(holding) + c - slot);
         // In a row of the weights, each class takes 8 chunks (see `Pass::weights`).
         column[0] = held > 0 ? 8 * (MOST_INNER + c) : 0, column[1] = column[0] + 1;
+        // u is vertex 0 of the top class, and ⋆ is vertex 1 of the last one.
         if (c < 2) lists.column[c] = 8 * (MOST_INNER + (c ? pass.last : own_top)) + c;
         if (c == 0) {
             lists.index = pass.first_index + offset, lists.top = own_top;
@@ -84,7 +107,9 @@ template <int PRODUCTS> struct WarpTile {
         __syncwarp();
     }
 
-    // Return this lane's part of a cell or of the table.
+    // Return this lane's part of a cell, or of the table's tile with this index. `Pass` gives the
+    // order of their axes. A lane's share goes on in further planes, which are 2·rows chunks apart
+    // in a cell, and `rows` in the table.
     __device__ uint4* in_cell(int cell, int stage) const {
         const int rows = pass.rows;
         return pass.cells + ((long long)cell * pass.stages + stage) * (2 * PLANES * rows) +
@@ -93,13 +118,17 @@ template <int PRODUCTS> struct WarpTile {
     __device__ uint4* in_table(int own_index) const {
         return pass.table + (long long)own_index * (PLANES * pass.rows) + g;
     }
-    // Return this lane's weights in a row, and add a product with those of one column.
+    // Return this lane's weights in the row of a class, where each column class takes 8 chunks. The
+    // lanes with one g supply one real column of the product's right factor. Its bit 0 chooses the
+    // real or the imaginary part, and bit 1 the vertex. Callers choose one of two classes by g / 4.
     __device__ const uint4* row_of(int row_class) const {
         return pass.weights + (row_class * (MOST_INNER + pass.last + 1) * 8 + g % 4 * 2);
     }
+    // Add the product of an operand with the weights whose share for this lane lies at `at`.
     __device__ static void add(RunningSums& sums, const Operand<real>& operand, const uint4* at) {
         operand.add_to(sums.of, Factors{__ldg(at)}.of);
     }
+    // Add the terms of the sources and of all inputs, with the weights of this row.
     __device__ void add_outer(RunningSums& sums, const uint4* row) const {
         // A large tile has no registers to spare, neither for its columns nor for many weights that
         // are loaded ahead. The compiler moves no load across the barrier.
@@ -113,6 +142,9 @@ template <int PRODUCTS> struct WarpTile {
 
     // Return whether this lane holds some of the sweep's result, which is the cofactors of the full
     // subset. `report` writes them for the vertex at this place in `Columns`.
+    //
+    // That tile belongs to the last sweep and can gain no class, and its highest g has every inner
+    // class. `Columns` has u, ⋆, and then two vertices for each inner and each outer class.
     __device__ bool has_result() const {
         return top == pass.last && outputs == 1 && g == pass.rows - 1;
     }
@@ -120,9 +152,10 @@ template <int PRODUCTS> struct WarpTile {
         pass.cofactors[column] = pass.inner ? share.of[1] : share.of[0];
     }
 
-    // Step 1.
+    // Step 1: load the operands `outer`. A stage `is_final` if it is the second, or the only one.
     __device__ void load_outer(int stage, bool is_final) {
         const int rows = pass.rows;
+        // Product i takes the inputs 2i − 1 and 2i, where the `slot` −1 stands for the sources.
         Share shares[PRODUCTS];
 #pragma unroll
         for (int i = 0; i < PRODUCTS; ++i) {
@@ -134,6 +167,8 @@ template <int PRODUCTS> struct WarpTile {
         }
         // The first class of all is made of the sources: u with t = 0, and ⋆ with t = 1.
         if (t == 1 && stage == 1) shares[0] = {{lists.closed[2 * g], lists.closed[2 * g + 1]}};
+        // The table's g[S] is the cofactor of the stage's own source, which is u in the final stage
+        // and ⋆ before it. S is this tile with one pair of the top class fewer.
         if (t == !is_final && g < rows)
             shares[0] = load_share(in_table(index - pass.stride[top]), rows);
 #pragma unroll
@@ -149,6 +184,9 @@ template <int PRODUCTS> struct WarpTile {
     // Step 2. Each round settles the inner subsets that have one more pair. The sum for a class is
     // made in the subset without it, and a shuffle moves it to the subset that has it.
     __device__ void settle_inner() {
+        // A "half" is the inner classes 0 and 1, or 2 and 3, which one product serves. The terms of
+        // the sources and the inputs are the same in every round. among[half][from] has the weights
+        // by which the half `from` enters the sums of `half`.
         Share from_outer[2], settled[2];
         Factors among[2][2];
 #pragma unroll
@@ -164,6 +202,7 @@ template <int PRODUCTS> struct WarpTile {
 #pragma unroll
         for (int round = 0; round < MOST_INNER; ++round) {
             RunningSums sums[2] = {from_outer[0], from_outer[1]};
+            // Add the terms of both halves to both, with the cofactors that the last round left.
 #pragma unroll
             for (int at = 0; at < 4 && round > 0; ++at)
                 inner[at / 2].add_to(sums[at % 2].of, among[at % 2][at / 2].of);
@@ -171,6 +210,9 @@ template <int PRODUCTS> struct WarpTile {
             for (int half = 0; half < 2; ++half) {
                 const int j = 2 * half + second, bit = j ? 2 << j : 0;  // class j's bit in a lane
                 const Share total = round ? sums[half].total() : from_outer[half];
+                // These are the sums of the lane whose subsets differ in class j, without class 0
+                // and with it. Class 0 itself needs no other lane. A class has the cofactor 0 in a
+                // subset that lacks it.
                 const cplx without = from_lane_xor(total.of[0], bit);
                 const cplx with_first = from_lane_xor(total.of[1], bit);
                 settled[half] = {};
@@ -190,9 +232,11 @@ template <int PRODUCTS> struct WarpTile {
     __device__ void pass_on(int stage, bool is_final) const {
         const int rows = pass.rows;
         // The last sweep adds nothing to the table.
+        // So it skips output 0, except in the stage that needs E.
 #pragma unroll 1
         for (int first = is_final && top == pass.last; first < outputs; first += 2) {
             __syncwarp();  // the lanes have stored different things, and an `mma` needs them all
+            // If the outputs are odd in number, the last is computed twice, and stored once.
             const uint4* row = row_of(lists.row[min(first + g / 4, outputs - 1)]);
             RunningSums running;
             add_outer(running, row);
@@ -200,6 +244,7 @@ template <int PRODUCTS> struct WarpTile {
             for (int from = 0; from < 2; ++from)
                 add(running, inner[from], row + 8 * (2 * from + second) + side);
             const Share sums = running.total();
+            // This lane has received the sums for vertex `side` of this output.
             const int own = first + second;
             if (!is_final && own == 0 && side == 1)
                 lists.closed[2 * g] = sums.of[0], lists.closed[2 * g + 1] = sums.of[1];

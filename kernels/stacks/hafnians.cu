@@ -1,6 +1,15 @@
 // The steps before and after the sweeps of a stack of the user's matrices. One warp takes each
 // matrix, and its lanes share out the rows. They follow `gpugbs/_backends/survey.py` and
 // `gpugbs/_matrices/dense.py`, which do the same on the host.
+//
+// The "sweep" is the algorithm that computes the hafnians (docs/sweep.md). `survey_hafnians`
+// chooses the matrices for it, `begin_hafnians` lays out its input, and `finish_hafnians` judges
+// its results. `matrices` is count × n × n, and with `has_loops` the diagonals are the loops.
+//
+// A matrix's "outcome" (`gpugbs/_backends/tasks/stacks.py`) is IS_SETTLED if the GPU finds its
+// value, IS_LEFT if the host must, and IS_UNFIT if it is not valid. The "size" of a hafnian bounds
+// or estimates its partial sums, and so its rounding error. `gpugbs/_backends/tasks/digits.py`
+// explains the constants for that, and judging.cuh has `modulus`, `row_bound` and `log_size`.
 #include "common/common.cuh"
 #include "stacks/judging.cuh"
 
@@ -9,6 +18,10 @@ constexpr int HAFNIAN_BYTES = 4096;
 static_assert(sizeof(Estimate) <= HAFNIAN_BYTES && 16 * RANK_SIDE * RANK_SIDE <= HAFNIAN_BYTES, "");
 
 // Tell whether a symmetric matrix is sparse, falls into parts, has equal rows or has a low rank.
+//
+// It has at most 64 rows, so a vertex's neighbours fit in a bit mask. A row is read as a column, so
+// that the lanes read neighbouring addresses. Two rows are "twins" if they are equal outside their
+// own two columns, and `repeats` counts the rows with an earlier twin.
 __device__ inline bool has_structure(const cdouble* matrix, int n) {
     mask* neighbours = (mask*)shared_memory;
     int zeros = 0, repeats = 0;
@@ -26,13 +39,15 @@ __device__ inline bool has_structure(const cdouble* matrix, int n) {
         repeats += has_twin;
     }
     __syncwarp();
+    // Visit the vertices that have been reached, the lowest first, until no new one turns up.
     mask reached = 1;  // from vertex 0
     for (mask visited = 0; reached != visited;) {
         const int vertex = __ffsll(reached & ~visited) - 1;
         visited |= 1ull << vertex, reached |= neighbours[vertex];
     }
     zeros = warp_sum(zeros), repeats = warp_sum(repeats);
-    // The share of zeros is `_SPARSE` of `gpugbs/_matrices/structure.py`.
+    // The share of zeros is `_SPARSE` of `gpugbs/_matrices/structure.py`. The threshold of two
+    // repeats is chosen. A lower one would send more matrices to the host for a smaller gain.
     if (zeros >= 0.45 * n * n || repeats >= 2 || __popcll(reached) < n) return true;
     __syncwarp();
     return may_have_low_rank(matrix, n, n, shared_memory);
@@ -40,20 +55,29 @@ __device__ inline bool has_structure(const cdouble* matrix, int n) {
 
 // The gaps between an entry and its mirror image that rounding explains. See `Rounding` in
 // `gpugbs/_states/symmetry.py`.
+//
+// A gap is excused if it is within `of_entry` times the entry, or within `of_rows` times the
+// largest entry of its row. Any other must be within both `of_one` and `of_largest` times the
+// matrix's largest entry.
 struct Gaps {
     double of_entry, of_rows, of_one, of_largest;
 };
 
-// Write the outcome of each matrix, which is IS_SETTLED if it is to be swept, and a bound on the
-// size of its hafnian's terms. That is 0 if nothing can be lost: if the terms have one sign and
-// every entry is within a factor `reach` of 1, or if they are whole numbers that a double holds. No
-// entry may reach `longest`.
+// Write the outcome of each matrix, which is IS_SETTLED if it is to be swept, and in `sizes` a
+// bound on the sum of its terms' moduli. That is 0 if nothing can be lost: if every entry is zero,
+// or is positive and within a factor `reach` of 1, if a vertex has no edge and no loop, or if the
+// terms are whole numbers that a double holds. The sweep keeps those exact for up to WHOLE_PAIRS
+// pairs.
+//
+// A matrix is unfit if it is not symmetric, or if an entry reaches `longest`. That is 2⁵³ if the
+// user gave integers, which may then have been rounded, and infinity otherwise.
 extern "C" __global__ void survey_hafnians(
     long long first_block, const cdouble* matrices, int n, int has_loops, int is_alone, Gaps gaps,
     double reach, double longest, int* outcomes, double* sizes) {
     const long long item = block_index(first_block);
     const cdouble* matrix = matrices + item * n * n;
     const double least = 1 / reach;
+    // `worst` is the largest gap that neither its entry nor its row excuses.
     double worst = 0, largest = 0, log_bound = 0;
     bool is_unfit = false, may_lose = false, has_fractions = false, has_empty_row = false;
     for (int i = lane(); i < n; i += WARP) {
@@ -92,6 +116,10 @@ extern "C" __global__ void survey_hafnians(
 
 // Fill a batch's arrays, with a thread for each of their `count` entries. A matrix of `edges` has
 // `side` rows. If that is more than n, its last vertex has no edges, and gets a loop of 1.
+//
+// The batch (`gpugbs/_backends/tasks/batch.py`) has a shot for each matrix, and its arrays are
+// matrices × side. A shot has each vertex once, with the scale 1. The additional vertex makes their
+// number even, and leaves the loop hafnian as it is.
 extern "C" __global__ void begin_hafnians(
     long long first_block, long long count, const cdouble* edges, int n, int side, int has_loops,
     int* vertices, double* scales, cdouble* loops) {
@@ -104,7 +132,12 @@ extern "C" __global__ void begin_hafnians(
 
 // Scale the vertices until each row and its loop add up to about 1, and fill in the lists of `own`.
 // Return the logarithm of the factor that the hafnian gains.
+//
+// A vertex's scale multiplies its loop and its edges, and so the hafnian too. Each round divides it
+// by the root of its row's sum, since an edge has the scales of both its ends. A row counts as
+// balanced within a factor BALANCED, and one of zeros is left alone.
 __device__ inline double balance(const cdouble* matrix, int n, bool has_loops, Estimate& own) {
+    // The rows' sums borrow this list, which is filled only at the end.
     double* totals = own.copies;
     for (int i = lane(); i < n; i += WARP)
         own.scales[i] = 1, own.loops[i] = has_loops ? modulus(matrix[i * n + i]) : 0;
@@ -128,9 +161,11 @@ __device__ inline double balance(const cdouble* matrix, int n, bool has_loops, E
     return warp_sum(log_scale);
 }
 
-// Write the values of the matrices that `chosen` lists, whose sweeps have left their `amplitudes`
-// and `scales`. A value is left if it is out of range, or if it `is_checked` and is too small
-// beside both the bound on its size and the estimate.
+// Write the values of the matrices that `chosen` lists, with a block for each. Their sweeps have
+// left `amplitudes`, which are the hafnians times the product of each matrix's `side` `scales`.
+//
+// A value is left to the host if it is out of range, or if it `is_checked` and is too small beside
+// both the survey's bound in `sizes` and the closer estimate of `log_size`.
 extern "C" __global__ void finish_hafnians(
     long long first_block, const cdouble* matrices, int n, int side, int has_loops, int is_checked,
     const long long* chosen, const cdouble* amplitudes, const double* scales, const double* sizes,
@@ -148,6 +183,7 @@ extern "C" __global__ void finish_hafnians(
         const cdouble* matrix = matrices + item * n * n;
         const double log_scale = balance(matrix, n, has_loops, own);
         const double log_estimate = log_size(matrix, n, true, own) - log_scale;
+        // A tiny amplitude may have underflowed within the sweep, which the estimate cannot show.
         is_sound = magnitude(amplitude) > LEAST_AMPLITUDE && isfinite(allowed + log_scale) &&
                    log_estimate <= log(allowed);
     }

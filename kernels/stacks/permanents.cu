@@ -1,6 +1,16 @@
 // The steps before and after Glynn's formula for a stack of the user's matrices. One warp takes
 // each matrix, and its lanes share out the rows. They follow `gpugbs/_matrices/glynn.py`, which
 // does the same on the host and explains why.
+//
+// The formula is 2ⁿ⁻¹·Per A = Σ_δ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], over the signs δ with δ₀ = 1. Equal
+// rows are of one "kind", and only the number of their minus signs matters. `prepare_permanents`
+// scales the matrices and finds the kinds, `glynn_sums` in permanent/permanent.cu adds up the
+// terms, and `finish_permanents` judges the sums.
+//
+// A matrix's "outcome" (`gpugbs/_backends/tasks/stacks.py`) is IS_SETTLED if the GPU finds its
+// value, IS_LEFT if the host must, and IS_UNFIT if it is not valid.
+// `gpugbs/_backends/tasks/digits.py` explains the constants for scaling and judging, and
+// judging.cuh has `modulus`, `row_bound` and `log_size`.
 #include "common/common.cuh"
 #include "stacks/judging.cuh"
 
@@ -27,6 +37,10 @@ struct Square {
 
 // Tell whether there are enough zeros for k rows to be zero in n − k columns, or so many that the
 // matrix may be sparse.
+//
+// Such a block of zeros makes the permanent a product of two smaller ones. It needs k rows with at
+// least n − k zeros each, and n − k columns with at least k. For a sparse matrix the chosen
+// threshold is a third of the entries. In either case the host takes a closer look.
 __device__ inline bool has_many_zeros(Square matrix) {
     const int n = matrix.n;
     int* zeros = (int*)shared_memory;  // of each row, and then of each column
@@ -49,9 +63,12 @@ __device__ inline bool has_many_zeros(Square matrix) {
 
 // Make the squared moduli nearly doubly stochastic, by powers of two (Sinkhorn). Return the power
 // of two that is taken out of the permanent.
+// That keeps Glynn's terms small beside their sum, and powers of two round nothing.
 __device__ inline int scale(Square matrix) {
     const int n = matrix.n;
     double* factors = (double*)shared_memory;  // of each row's squares, and then of each column's
+    // First bring the largest entry of each row, and then of each column, just below 1, so that no
+    // square overflows.
     int exponent = 0;
     for (int side = 0; side < 2; ++side) {
         for (int i = lane(); i < n; i += WARP) {
@@ -66,6 +83,9 @@ __device__ inline int scale(Square matrix) {
         }
         __syncwarp();
     }
+    // Then give the rows and the columns in turn the factors with which their squares add up to 1,
+    // until a round finds all columns within SCALED of that. The floor of 1e-100 keeps the factor
+    // of a line of zeros finite.
     for (int round = 0; round < SCALING_ROUNDS; ++round) {
         bool is_off = false;
         for (int side = 0; side < 2; ++side) {
@@ -91,12 +111,15 @@ __device__ inline int scale(Square matrix) {
     return warp_sum(exponent);
 }
 
-// Count the copies at the first of each kind of line, and return the number of terms.
+// Count the equal rows or columns, and return the number of terms that Glynn's formula has with
+// them. counts[i] becomes the number of copies if line i is the first of its kind, and otherwise 0.
 __device__ inline long long count_lines(Square matrix, int side, int* counts) {
     const int n = matrix.n;
     for (int i = lane(); i < n; i += WARP) {
         int count = 0;
         for (int other = 0; other < n && count >= 0; ++other) {
+            // j reaches n if the two lines are equal, and an equal earlier one ends the count with
+            // −1.
             int j = other == i ? n : 0;
             while (j < n && are_equal(matrix.at(side, i, j), matrix.at(side, other, j))) ++j;
             if (j == n) count = other < i ? -1 : count + 1;
@@ -115,14 +138,20 @@ __device__ inline long long count_lines(Square matrix, int side, int* counts) {
 
 // What is known of one matrix before its terms are added up. The permanent is the sum of the terms
 // times 2^exponent, and `size` bounds the sum of the moduli of the scaled permanent's own terms.
+// `is_whole` says that all entries were whole numbers.
 struct Prepared {
     double size;
     int exponent, is_whole;
 };
 
-// Scale each matrix, and lay out its distinct lines as `glynn_sums` reads them, in `rows` and
-// `copies`, which must hold zeros. A matrix that is not to be summed gets 0 `terms`. No entry may
-// reach `longest`.
+// Scale each matrix, and lay out its distinct lines as `glynn_sums` reads them. `matrices` and
+// `rows` are count × n × n, and `copies` is count × n. The last two must hold zeros. Row 0 is the
+// line whose sign is fixed, and has 0 copies. Each further row, or "digit", is a kind with its
+// copies.
+//
+// A matrix that is not to be summed gets 0 `terms`. Every fit matrix is marked IS_LEFT until
+// `finish_permanents` settles it. A matrix is unfit if an entry is a NaN or reaches `longest`,
+// which is 2⁵³ if the user gave integers, and infinity otherwise.
 extern "C" __global__ void prepare_permanents(
     long long first_block, const cdouble* matrices, int n, double longest, cdouble* rows,
     int* copies, long long* terms, Prepared* prepared, int* outcomes) {
@@ -142,9 +171,11 @@ extern "C" __global__ void prepare_permanents(
     int* counts = (int*)shared_memory;
     const long long by_rows = count_lines(matrix, 0, counts);
     const long long by_columns = count_lines(matrix, 1, counts + n);
+    // A matrix and its transpose have one permanent, so take the one with fewer terms.
     const int side = by_columns < by_rows;
     counts += side * n;
     // The kinds go by rising counts. One copy of the first has the fixed sign, and is row 0.
+    // The same loop bounds the size, with a factor for each row.
     double log_bound = 0;
     for (int i = lane(); i < n; i += WARP) {
         double total = 0, largest = 0;
@@ -156,6 +187,8 @@ extern "C" __global__ void prepare_permanents(
             rarest = counts[j] ? min(rarest, counts[j]) : rarest;
         }
         log_bound += log(row_bound(total, largest));
+        // `rank` is this kind's place in that order. If the first kind has further copies, they
+        // take row 1, and every other kind moves down by one.
         const int last = rank + (rarest > 1);
         for (int digit = rank ? last : 0; digit <= last && counts[i]; ++digit) {
             copies[item * n + digit] = digit ? counts[i] - !rank : 0;
@@ -166,16 +199,21 @@ extern "C" __global__ void prepare_permanents(
     const long long count = side ? by_columns : by_rows;
     __syncwarp();
     // A low rank is sought only if the sum is as long as that of so many distinct rows.
+    // r distinct rows have 2^(r − 1) terms.
     const bool is_long = count >> STRUCTURED_PERMANENT_ROWS - 1;
     if (is_long && may_have_low_rank(matrix.entries, n, n + 1, shared_memory)) return;
     if (lane()) return;
     terms[item] = count;
+    // A row of zeros has made the logarithm −∞, and the permanent exactly 0.
     const double size = isfinite(log_bound) ? fmax(exp(log_bound), LEAST_SIZE) : 0;
     prepared[item] = {size, exponent, !has_fractions};
 }
 
 // Write the value and the outcome of each matrix whose terms have been added up. A whole number is
 // rounded if it is known to within ½. If it is not, and the matrix `is_alone`, the host finds it.
+//
+// `sums` has each matrix's Σ term, and `squares` its Σ|term|². `is_alone` says that the user gave
+// one matrix and no stack, and the host's exact value is promised only up to MAX_WHOLE_ROWS rows.
 extern "C" __global__ void finish_permanents(
     long long first_block, const cdouble* rows, const int* copies, int n, int is_alone,
     const long long* terms, const Prepared* prepared, const cdouble* sums, const double* squares,
@@ -184,12 +222,15 @@ extern "C" __global__ void finish_permanents(
     if (!terms[item]) return;
     const Prepared given = prepared[item];
     const cdouble sum = sums[item];
-    // One error is the rounding of the terms, and the other that of the column sums.
+    // One error is the rounding of the terms, which have n factors each, and whose errors add in
+    // squares. The other is that of the column sums, which is `unit` times the permanent's size,
+    // since the sum is 2ⁿ⁻¹ times the permanent. Each must be within `allowed`.
     const double of_terms = FACTOR_ROUNDING * n * sqrt(squares[item]);
     const double unit = ldexp(ROUNDING, n - 1);
     const double allowed = ACCURACY * hypot(sum.re, sum.im);
     bool is_sound = GLYNN_MARGIN * of_terms <= allowed;
     if (is_sound && !(unit * given.size <= allowed)) {
+        // The bound on the size is too large, so try the closer estimate. Row 0 occurs once.
         Estimate& own = *(Estimate*)shared_memory;
         for (int i = lane(); i < n; i += WARP)
             own.scales[i] = 1, own.loops[i] = 0, own.copies[i] = i ? copies[item * n + i] : 1;

@@ -6,6 +6,9 @@ torch or JAX, since a caller who holds one of their arrays has done that already
 
 gpugbs works on CUDA streams of its own, and returns only when it has finished. So the caller's
 stream is respected if it is waited for once, before an array is read or written.
+
+DLPack is the standard by which array libraries lend memory to each other. A CUDA *stream* is a
+queue of work for a GPU, and work in different streams runs in no fixed order.
 """
 
 import sys
@@ -18,12 +21,14 @@ from gpugbs._core.types import Array
 
 
 def is_cupy_array(array: Any) -> bool:
+    """Tell whether this is a CuPy array, without importing CuPy, which may not be installed."""
     cupy = sys.modules.get("cupy")
     return cupy is not None and isinstance(array, cupy.ndarray)
 
 
 def is_foreign(array: Any) -> bool:
     """Tell whether this is an array of CuPy, torch or JAX."""
+    # The usual case is answered first, for speed.
     if type(array) is np.ndarray:
         return False
     return is_cupy_array(array) or is_torch_array(array) or is_jax_array(array)
@@ -36,6 +41,7 @@ def gpu_of(array: Any) -> int | None:
     if is_torch_array(array):
         return array.device.index if array.is_cuda else None
     if is_jax_array(array):
+        # JAX can spread one array over several devices, and then no single GPU holds it.
         first, *others = array.devices()
         return first.local_hardware_id if first.platform == "gpu" and not others else None
     return None
@@ -56,6 +62,8 @@ def _plain(array: Any) -> Any:
     """
     if is_torch_array(array):
         array = array.detach().to_dense().resolve_conj().resolve_neg()
+    # The test goes by the type's name, since the libraries share no classes for types like
+    # bfloat16.
     if "float" in str(array.dtype) and array.dtype.itemsize < 4:
         return array.float() if is_torch_array(array) else array.astype(np.float32)
     return array
@@ -88,6 +96,9 @@ def room_for_results(count: int, beside: Any) -> Any:
 
     Its memory is the caller's, and belongs to the caller's stream. Memory from gpugbs's pool could
     be used again while that stream still reads the results.
+
+    The array has `count` entries. If `beside` is a torch tensor, torch allocates it. Otherwise it
+    comes from CuPy's ordinary allocator, and not from the pool that gpugbs keeps for its own work.
     """
     import cupy
 
@@ -108,7 +119,11 @@ def like(values: Any, model: Any) -> Any:
         with values.device:
             return values if is_cupy_array(model) else array_namespace(model).from_dlpack(values)
     if is_cupy_array(model):
-        with model.device:  # for an array without axes, CuPy would compile a kernel
+        # The copy is made flat and then reshaped, since for an array without axes CuPy would
+        # compile a kernel.
+        with model.device:
             return sys.modules["cupy"].asarray(values.ravel()).reshape(values.shape)
+    # A JAX array that is spread over several devices has a layout that need not suit the values'
+    # shape, so they go to JAX's default device.
     is_sharded = is_jax_array(model) and len(model.devices()) > 1
     return array_namespace(model).asarray(values, device=None if is_sharded else model.device)

@@ -14,9 +14,12 @@ from threadpoolctl import LibController, ThreadpoolController
 
 from gpugbs._core.errors import Function
 
-# Matrices of these sizes get one thread. For smaller ones BLAS starts no threads anyway, and only
-# larger ones gain much from them.
+# Matrices of 17 to 1024 rows get one thread. For smaller ones BLAS starts no threads anyway, and
+# only larger ones gain much from them. Both limits are chosen powers of two, and are not sharp.
 _MIDDLING_ROWS = range(17, 1025)
+# `_holders` counts the blocks of `one_blas_thread` that are running, on any thread, and
+# `_earlier_threads` holds each library's number of threads from before the first. The lock guards
+# both.
 _lock, _holders = threading.Lock(), 0
 _earlier_threads: list[tuple[LibController, int]] = []
 
@@ -53,14 +56,19 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def blas_threads_for(rows: int) -> AbstractContextManager[None]:
-    """Run a block that works on matrices of so many rows: on one thread, unless they are large."""
+    """Return the context for a block that works on matrices of so many rows.
+
+    It keeps BLAS to one thread for matrices of middling size, and otherwise changes nothing.
+    """
     return one_blas_thread() if rows in _MIDDLING_ROWS else nullcontext()
 
 
 def blas_threads_by_state(function: Function) -> Function:
     """Apply `blas_threads_for` to a function that takes a state among its positional arguments.
 
-    The state's matrices have two rows for each of its modes.
+    The state is the first argument with an integer attribute `modes`, and its matrices have two
+    rows for each mode. If there is no such argument, the size counts as 0, and BLAS is left as it
+    is.
     """
 
     @wraps(function)

@@ -30,7 +30,10 @@ class DeviceError(RuntimeError):
 
 
 class TooRare(CapacityError):
-    """A condition is met too seldom for a run to finish."""
+    """A condition on the shots, such as a herald, is met too seldom for a run to finish.
+
+    A shot is drawn again until it meets the conditions, so a rare one takes too many attempts.
+    """
 
 
 class _OutOfMemory(CapacityError, MemoryError):
@@ -38,7 +41,10 @@ class _OutOfMemory(CapacityError, MemoryError):
 
 
 def explains_memory_errors(function: Function) -> Function:
-    """Decorate a public function, so that it raises a CapacityError for a bare MemoryError."""
+    """Decorate a public function, so that it raises a CapacityError for a bare MemoryError.
+
+    The new error is still a MemoryError, so a caller may catch either kind.
+    """
 
     @wraps(function)
     def guarded(*arguments: Any, **keywords: Any) -> Any:
@@ -52,6 +58,7 @@ def explains_memory_errors(function: Function) -> Function:
 
 def out_of_memory(job: str, error: MemoryError) -> MemoryError:
     """Return an error that names the job, and is both a CapacityError and a MemoryError."""
+    # An inner call may have explained the error already.
     if isinstance(error, CapacityError):
         return error
     return _OutOfMemory(f"{job} ran out of memory. {error}".strip())
@@ -63,6 +70,7 @@ def starting_threads() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
+        # Python has no class for this error, so only its text tells it from other RuntimeErrors.
         if "can't start new thread" not in str(error):
             raise
         raise CapacityError(
@@ -72,7 +80,11 @@ def starting_threads() -> Iterator[None]:
 
 
 def notify(message: str) -> None:
-    """Warn, pointing at the first caller outside this package."""
+    """Warn, pointing at the first caller outside this package's private modules.
+
+    Python then shows the user's own line. `stacklevel` counts the frames from this one, which is 1,
+    and the loop climbs for as long as a frame's module has a name that begins with "gpugbs._".
+    """
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("gpugbs._"):
         frame, level = frame.f_back, level + 1
@@ -83,10 +95,12 @@ def tell_terminal(message: str) -> None:
     """Explain a wait. Logs and pipes are not told, so that they stay the same from run to run."""
     if is_on_terminal():
         with suppress(OSError):
+            # The carriage return starts the message at the margin, even after a line of progress.
             print(f"\rgpugbs: {message}", file=sys.stderr, flush=True)
 
 
 def is_on_terminal() -> bool:
+    """Tell whether stderr is a terminal."""
     with suppress(AttributeError, OSError, ValueError):  # stderr may be absent or closed
         return sys.stderr.isatty()
     return False

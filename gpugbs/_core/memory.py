@@ -1,4 +1,8 @@
-"""Find out how much memory this process may still use."""
+"""Find out how much memory this process may still use.
+
+Each function `_…_room` returns the bytes that one kind of limit leaves, as a list that is empty if
+there is no such limit.
+"""
 
 import os
 import sys
@@ -10,9 +14,12 @@ import psutil
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.units import format_bytes
 
-_SURELY_FREE = 1 << 26  # bytes that are granted without asking the system
-# Bytes of address space that work takes beyond its own arrays: each thread's stack and heap,
-# and the libraries and compiled code that are still to be loaded.
+# Up to this many bytes, 64 MiB, are granted without asking the system. Asking reads several files,
+# which would slow small calls down. The size is chosen as one that any machine can spare.
+_SURELY_FREE = 1 << 26
+# Bytes of address space that work takes beyond its own arrays: each thread's stack and heap, and
+# the libraries and compiled code that are still to be loaded. On Linux a thread usually reserves 8
+# MiB for its stack and 64 MiB for its heap, which make 72. The 256 MiB are a round allowance.
 _THREAD_ADDRESSES, _LIBRARY_ADDRESSES = 72 << 20, 256 << 20
 _DASK_SHARE = 0.9  # of a worker's memory_limit; Dask kills it at 0.95
 # Linux limits memory through control groups. The key "" is for their version 2, and "memory" for
@@ -24,7 +31,11 @@ _CGROUP_FILES = {  # folder, limit, usage, and the statistic for cache that can 
 
 
 def available_memory(root: Path = Path("/")) -> int:
-    """Return the free bytes, within the limits of a container, job, Dask worker or `ulimit -v`."""
+    """Return the free bytes, within the limits of a container, job, Dask worker or `ulimit -v`.
+
+    The result is the least that any limit leaves. `root` is the folder that holds /proc and /sys,
+    so that tests can supply their own.
+    """
     limits = [*_cgroup_room(root), *_address_room(), *_dask_room()]
     return max(0, min([psutil.virtual_memory().available, *limits]))
 
@@ -55,7 +66,13 @@ def _field(path: Path, name: str) -> int | None:
 
 
 def _cgroup_room(root: Path) -> list[int]:
-    """Return the bytes left under the limit of this process's control group, and each above it."""
+    """Return the bytes left under the limit of this process's control group, and each above it.
+
+    Containers and batch schedulers set their limits through such groups, which form a tree of
+    folders. Each line of /proc/self/cgroup reads "number:controller:path of the group", and version
+    2 leaves the controller empty. A group's usage includes cached files that have not been used
+    lately. The system drops those when memory is needed, so they count as free.
+    """
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -77,7 +94,11 @@ def _cgroup_room(root: Path) -> list[int]:
 
 
 def _address_room() -> list[int]:
-    """Return what `ulimit -v` leaves for arrays, once the threads have their share."""
+    """Return what `ulimit -v` leaves for arrays, once the threads have their share.
+
+    That limit is on the address space (`vms`), which counts memory that is only reserved as well as
+    memory in use. It is looked at on Linux alone.
+    """
     if sys.platform != "linux":
         return []
     import resource
@@ -86,7 +107,8 @@ def _address_room() -> list[int]:
     if limit == resource.RLIM_INFINITY:
         return []
     left = limit - psutil.Process().memory_info().vms
-    # Threads that have started already hold their addresses, so the room stays as planned.
+    # A run is expected to have a thread for each core that it may use, and the main one. Threads
+    # that have started already hold their addresses, so the room stays as planned.
     unstarted = max(0, len(os.sched_getaffinity(0)) + 1 - threading.active_count())
     # The reserves are estimates, so they are never allowed to take more than half of what is left.
     return [max(left - _LIBRARY_ADDRESSES - unstarted * _THREAD_ADDRESSES, left // 2)]
@@ -94,6 +116,7 @@ def _address_room() -> list[int]:
 
 def _dask_room() -> list[int]:
     """Return the bytes left to the Dask worker that runs this task, as a list of one or none."""
+    # A process that has not imported Dask's `distributed` cannot be one of its workers.
     distributed = sys.modules.get("distributed")
     try:
         worker = distributed and distributed.get_worker()

@@ -28,6 +28,7 @@ def setting(argument: str, value: Any) -> str:
     """Return an argument with its value, such as "method='mps'" or "--method mps"."""
     if argument not in _flags:
         return f"{argument}={value!r}" if isinstance(value, str) else f"{argument}={value}"
+    # On the command line a switch stands alone, and a mapping, such as a herald, reads 0=1,5=2.
     if value is True:
         return _flags[argument]
     if isinstance(value, Mapping):
@@ -37,7 +38,11 @@ def setting(argument: str, value: Any) -> str:
 
 @contextmanager
 def spelled_as(flags: Mapping[str, str]) -> Iterator[None]:
-    """Make the messages within this block name these flags in place of their arguments."""
+    """Make the messages within this block name these flags in place of their arguments.
+
+    `flags` maps an argument's name to its flag, as "max_photons" to "--max-photons". Blocks cannot
+    be nested, since leaving one forgets all flags.
+    """
     _flags.update(flags)
     try:
         yield

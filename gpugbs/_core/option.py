@@ -2,6 +2,9 @@
 
 An option is declared once. That gives its Python keyword, its command-line flag, its entry in the
 record that is saved with a run, and its name in messages.
+
+The declarations are in `_methods/options.py`, and beside the detectors, conditions and methods that
+they belong to. A *table* is any collection of options.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -15,6 +18,9 @@ class Composition(NamedTuple):
     """How an option whose value is an object is made of *plain* options, with simple values.
 
     The command line and the record have those plain options in place of the object.
+
+    For example, the option `detector` may be a `Detector`, whose plain options are the kind of
+    detector, `pixels`, `max_count` and `dark_counts`.
     """
 
     options: tuple["Option", ...]
@@ -30,7 +36,7 @@ class Option:
     help: str  # the text for --help and for the public functions' docstrings
     default: Any = None  # a default of False makes the flag a switch, which takes no value
     # This takes the option's name and a value. It returns the value in its standard form, or raises
-    # an error.
+    # an error. The default accepts None or an integer that is not negative.
     check: Callable[[str, Any], Any] = checks.optional_count
     choices: Collection[str] | None = None  # the allowed values, which replace `check` if given
     metavar: str = "N"  # the placeholder in --help, by which `_cli/arguments.py` picks a parser
@@ -53,7 +59,12 @@ def plain(table: Iterable[Option]) -> list[Option]:
 
 
 def composed(table: Iterable[Option], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Turn the values of plain options into Python keywords, by joining each object's parts."""
+    """Turn the values of plain options into Python keywords, by joining each object's parts.
+
+    `given` maps the names of plain options to their values. In the result, the parts of each object
+    have given way to the object, under its own option's name, and all else is unchanged. A part
+    that is not given gets the default of `join`.
+    """
     values = dict(given)
     for name, parts in ((each.name, each.parts) for each in table if each.parts):
         own = {part.name: values.pop(part.name) for part in parts.options if part.name in values}

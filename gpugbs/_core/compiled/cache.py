@@ -23,18 +23,25 @@ from numba.core import caching, compiler, serialize
 
 from gpugbs._core.errors import tell_terminal
 
+# This is the folder that holds the package, so a module's dotted name is a path below it.
 _ROOT = Path(__file__).resolve().parents[3]
-# This matches "from gpugbs.a import b, c", with or without brackets, and "import gpugbs.a".
+# This matches "from gpugbs.a import b, c", with or without brackets, and "import gpugbs.a". Its
+# groups are the parent "gpugbs.a" and the members "b, c" of the first form, and the whole name of
+# the second.
 _IMPORT = re.compile(r"^ *(?:from (gpugbs\S*) import (\([^)]*|.*)|import (gpugbs[\w.]*))", re.M)
 _DIGEST_BYTES = 32  # the length of a SHA-256 hash
-_QUIET_SECONDS = 5.0  # a compilation this soon after another is not announced again
+# A compilation that starts this soon after another has ended is not announced again. The time is
+# chosen to span the pauses between the compilations of one job.
+_QUIET_SECONDS = 5.0
 
 
 @cache
 def _read(module: str) -> tuple[bytes, frozenset[str]] | None:
     """Return a module's hash and the names that it imports from this package.
 
-    An imported name may be a module or just a member of one. If `module` has no file, return None.
+    An imported name may be a module or just a member of one. The text does not tell which, so both
+    "gpugbs.a" and "gpugbs.a.b" are listed. If `module` has no file "module.py", return None. That
+    is so for a member, and also for a folder, whose `__init__.py` is therefore not followed.
     """
     try:
         source = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
@@ -62,8 +69,14 @@ class MachineCodeCache(caching.NullCache):
 
     There is one file for each signature, processor and version of Python. It holds the hash of the
     sources, a checksum, and the pickled code.
+
+    The dispatcher is the object that stands for a compiled function. When it meets a new
+    *signature*, which is a list of argument types, it calls `load_overload`. If that returns None,
+    it compiles the function and calls `save_overload`. The checksum covers both the hash and the
+    code.
     """
 
+    # This is when the last compilation of any function ended, by `time.monotonic`.
     _last_compilation: ClassVar[float] = -math.inf
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -71,17 +84,28 @@ class MachineCodeCache(caching.NullCache):
         # The sources are hashed on import, since they may change on disk before the first call.
         hashes = sorted(source_hashes(function.__module__).items())
         self._sources = hashlib.sha256(f"{numba.__version__} {hashes}".encode()).digest()
+        # numba's own cache is made only to ask it for its folder, which respects NUMBA_CACHE_DIR.
+        # If no source file was found, a change could not be noticed, so nothing is cached.
         self._folder = None
         with suppress(RuntimeError, OSError):  # no folder is writable
             self._folder = Path(caching.FunctionCache(function).cache_path) if hashes else None
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        """Name the file for this signature and processor, which `magic_tuple` identifies."""
+        """Name the file for this signature and processor, which `magic_tuple` identifies.
+
+        `codegen` is numba's code generator, and `cache_tag` names the version of Python. The name
+        keeps 16 hexadecimal digits, or 64 bits, of their hash, which is ample to tell them apart.
+        """
         variant = f"{signature} {codegen.magic_tuple()} {sys.implementation.cache_tag}"
         return f"{self._name}-{hashlib.sha256(variant.encode()).hexdigest()[:16]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Return the cached code for this signature, or None, which makes numba compile it."""
+        """Return the cached code for this signature, or None, which makes numba compile it.
+
+        `context` is numba's description of the target machine. `_announce` returns None, so each
+        return through it means that there is no usable code.
+        """
+        # As in numba's own cache, this loads what has been registered with numba so far.
         context.refresh()
         if self._folder is None:
             return self._announce("no cache folder is writable; set NUMBA_CACHE_DIR to one that is")
@@ -95,6 +119,7 @@ class MachineCodeCache(caching.NullCache):
             return self._announce("its cached copy is damaged")
         if sources != self._sources:
             return self._announce("gpugbs or numba has changed since it was cached")
+        # numba's `_rebuild` undoes the `_reduce` by which `save_overload` made the code storable.
         return compiler.CompileResult._rebuild(context, *pickle.loads(code))
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -105,6 +130,7 @@ class MachineCodeCache(caching.NullCache):
             return
         code = serialize.dumps(result._reduce())
         path = self._folder / self._file_name(signature, result.codegen)
+        # The random name keeps apart processes that save the same function at once.
         temporary = path.with_suffix(f".{uuid.uuid4().hex[:16]}.tmp")
         try:
             self._folder.mkdir(parents=True, exist_ok=True)

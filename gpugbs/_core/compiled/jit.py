@@ -18,6 +18,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def _compile(function: Function, **options: Any) -> Function:
     # Callers supply all memory, so reference counting is off: its atomic updates on arrays that
     # threads share would cost more than the small sweeps themselves.
+    """Hand a function to numba with these options, and with those that all kinds share.
+
+    numba compiles it at its first use. By default it also makes two wrappers, through which C and
+    Python can call the code. The options `no_cfunc_wrapper` and `no_cpython_wrapper` leave those
+    out, which saves compiling them.
+    """
+    # Callers supply all memory, so numba's runtime (`_nrt`), which allocates arrays and counts
+    # references to them, is off. Its atomic updates on arrays that threads share would cost more
+    # than the small sweeps (passes over a hafnian's table) themselves.
     options |= {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
     return numba.njit(**options)(function)
 
@@ -25,6 +34,7 @@ def _compile(function: Function, **options: Any) -> Function:
 def kernel(function: Function) -> Function:
     """Compile an entry point, which releases the GIL and has its machine code cached on disk."""
     dispatcher: Any = _compile(function, nogil=True)
+    # numba's own cache would miss a change to a helper in another file, and this one does not.
     dispatcher._cache = MachineCodeCache(function)
     return dispatcher
 
@@ -52,5 +62,8 @@ def reordered(function: Function) -> Function:
     """Compile a helper whose sums the compiler may reorder, and therefore vectorise.
 
     The order is fixed at compile time, so the same input always gives the same result.
+
+    "reassoc" allows the reordering, and "contract" allows a product and a sum to be fused into one
+    instruction. The other fast-math flags stay off, so NaN and infinity keep their meaning.
     """
     return _compile(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"})

@@ -15,7 +15,13 @@ from gpugbs._core.derivatives.rule import Rule as Rule
 
 
 def is_traced(array: Any) -> bool:
-    """Tell whether a framework may be recording what happens to this array."""
+    """Tell whether a framework may be recording what happens to this array.
+
+    That is so for every torch tensor, and for a JAX tracer, which stands in for an array under
+    `grad`, `jit` or `vmap`. A framework that has not been imported can have made no array, so it is
+    only looked up in `sys.modules`, which saves a slow import.
+    """
+    # The usual case is answered first, for speed.
     if type(array) is np.ndarray:
         return False
     jax = sys.modules.get("jax")
@@ -28,6 +34,7 @@ def _is_tensor(array: Any) -> bool:
 
 
 def _bridge(array: Any) -> Any:
+    """Return the module `for_torch` for a torch tensor, and `for_jax` for anything else."""
     return importlib.import_module(f"{__name__}.for_{'torch' if _is_tensor(array) else 'jax'}")
 
 

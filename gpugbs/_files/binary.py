@@ -1,6 +1,12 @@
 """Recognise binary files, and read those of numpy and of MATLAB up to -v7.
 
 Sizes are checked before anything is loaded, and nothing is ever unpickled.
+
+A reader takes the open file and a `Request` (`request.py`), which holds the file's path, the
+array's name if the user gave one, and notes for the user. `check_size` refuses an array that would
+not fit in memory, and `dense` expands a sparse matrix. A fault is a ValueError that speaks of the
+file as "it", since `reader.py` puts the path in front. numpy's kinds "biufc" are its types of
+numbers: bool, signed, unsigned, float and complex.
 """
 
 import io
@@ -18,6 +24,8 @@ from gpugbs._files import foreign, hdf5, spreadsheet
 from gpugbs._files.request import Request, Shape, check_size, dense
 
 Reader: TypeAlias = Callable[[IO[bytes], Request], Array]
+# These are the classes of MATLAB's variables, as scipy's `whosmat` names them, that are no arrays
+# of numbers.
 _NOT_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque", "unknown")
 _PICKLED = "it holds pickled objects, which are never loaded; save a numeric array"
 
@@ -26,18 +34,27 @@ def reader_for(start: bytes, path: str) -> Reader | None:
     """Return the function that reads a file with these first bytes, or None if it may be text."""
     if start.startswith(b"\x93NUMPY"):
         return _read_npy
+    # These begin a zip archive with members, and an empty one.
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _read_zip
     if hdf5.recognises(start):
         return hdf5.read
+    # MATLAB's format 4 has no signature, so the file's name must tell. Its header consists of small
+    # 32-bit integers, whose zero bytes set it apart from text that is also named .mat. The formats
+    # of -v6 and -v7 both begin with "MATLAB 5".
     is_version_4 = path.removesuffix(".gz").endswith(".mat") and b"\0\0\0" in start[:128]
     return _read_mat if start.startswith(b"MATLAB 5") or is_version_4 else None
 
 
 def _npy_header(file: IO[bytes], size: int) -> tuple[Shape, np.dtype[Any]]:
-    """Return the shape and type of a .npy file of `size` bytes, which must hold all its data."""
+    """Return the shape and type of a .npy file of `size` bytes, which must hold all its data.
+
+    `file` must stand at its start, and is left at the first byte of the data. The length of pickled
+    objects does not follow from the shape, so it is not checked.
+    """
     major, _ = np.lib.format.read_magic(file)
     formats = np.lib.format
+    # Version 3 differs from version 2 only in how the names of fields are encoded.
     read_header = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
     shape, _, dtype = read_header(file)
     claimed, held = math.prod(shape) * dtype.itemsize, size - file.tell()
@@ -67,10 +84,13 @@ def _read_npy(file: IO[bytes], request: Request) -> Array:
     shape, dtype = _npy_header(file, size)
     if dtype.hasobject:
         raise ValueError(_PICKLED)
+    # Look just past the data. Repeated calls of `numpy.save` on one open file leave another array
+    # there, which `numpy.load` would silently ignore.
     file.seek(math.prod(shape) * dtype.itemsize, io.SEEK_CUR)
     if file.read(6) == b"\x93NUMPY":
         raise ValueError("it holds several arrays, one after another; save them with numpy.savez")
     file.seek(0)
+    # Data from a pipe or a compressed file arrive in memory, and an empty array has nothing to map.
     if isinstance(file, io.BytesIO) or not math.prod(shape):
         return np.load(file, allow_pickle=False)
     return np.load(request.path, mmap_mode="r", allow_pickle=False)
@@ -80,9 +100,11 @@ def _read_zip(file: IO[bytes], request: Request) -> Array:
     """Read a zip archive, which may be an Excel workbook or a .npz file."""
     with zipfile.ZipFile(file) as archive:
         if "xl/workbook.xml" in archive.namelist():
-            # Reading is refused unless four times the unpacked size is free.
+            # Reading is refused unless four times the unpacked size is free. The factor is a rough
+            # allowance for the Python objects that the cells become.
             check_size((sum(member.file_size for member in archive.infolist()),), itemsize=4)
             return spreadsheet.read(file, request)
+        # This refuses the other kinds of zip archive, so that a .npz file is left.
         foreign.refuse_archive(archive.namelist())
         headers = npy_headers(archive)
     file.seek(0)
@@ -103,7 +125,11 @@ def _read_zip(file: IO[bytes], request: Request) -> Array:
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Yield the arrays of numbers in a struct, however deep, with their names joined by dots."""
+    """Yield the arrays of numbers in a struct, however deep, with their names joined by dots.
+
+    `value` is as scipy's `loadmat` gives it, where a struct is a 1 × 1 array with named fields.
+    Text, cells and arrays of several structs are passed over.
+    """
     if value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _fields(f"{name}.{field}", value.flat[0][field])
@@ -112,7 +138,13 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _read_mat(file: IO[bytes], request: Request) -> Array:
-    """Read a variable of a MATLAB file, or a field of one of its structs."""
+    """Read a variable of a MATLAB file, or a field of one of its structs.
+
+    `whosmat` lists each variable's name, shape and class without loading it, but does not look
+    inside structs. So those are loaded only if the array may lie in one. That is so if the user's
+    name is not that of a plain variable, or if there is no name and no plain variable has several
+    entries. `request.choose` then picks among the variables and the fields.
+    """
     from scipy.io import loadmat, whosmat
 
     with warnings.catch_warnings():

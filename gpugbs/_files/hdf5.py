@@ -3,6 +3,10 @@
 MATLAB stores an array by columns, so that h5py sees it transposed. It stores a complex number as
 a record of two parts, a struct as a group, and a sparse matrix as a group of compressed columns.
 It marks each variable with the attribute MATLAB_class.
+
+An HDF5 file is a tree. Its *groups* are like folders, its *datasets* are arrays, and an `item`
+below is either. Both can have named attributes, `attrs`. A `Request` (`request.py`) says which
+array the user wants, and `check_size` refuses one that would not fit in memory.
 """
 
 import re
@@ -13,11 +17,16 @@ import numpy as np
 from gpugbs._core.types import Array
 from gpugbs._files.request import COMPLEX_PARTS, Request, Shape, check_size, dense, library
 
+# These values of MATLAB_class are numbers. Text is stored as integers too, but its class is "char".
 _MATLAB_NUMBERS = re.compile(r"double|single|logical|u?int\d+")
 
 
 def recognises(start: bytes) -> bool:
-    """Return whether these first bytes have HDF5's signature, which may follow a block of text."""
+    """Return whether these first bytes have HDF5's signature, which may follow a block of text.
+
+    The format allows that block to have 512 bytes or that times a power of two, and MATLAB's has
+    512. Blocks of more than 4096 bytes are not looked for.
+    """
     return any(start.startswith(b"\x89HDF\r\n\x1a\n", at) for at in (0, 512, 1024, 2048, 4096))
 
 
@@ -27,6 +36,8 @@ def read(file: IO[bytes], request: Request) -> Array:
     with h5py.File(file, "r") as root:
         paths: list[str] = []
         root.visit(paths.append)  # this follows no link into another file
+        # This maps each array's name to its item and shape. The field that MATLAB stores at "a/b"
+        # is named "a.b", as in MATLAB itself.
         arrays = {}
         for path in paths:
             if (shape := _shape(item := root[path])) is not None:
@@ -47,12 +58,16 @@ def _matlab_class(item: Any) -> str:
 def _shape(item: Any) -> Shape | None:
     """Return the shape that the item's author saw, or None if it is no array of numbers."""
     is_inner = item.name.startswith(("/#refs#", "/#subsystem#"))  # the insides of cells and objects
+    # The members of a sparse matrix are no arrays of their own. For an empty array MATLAB stores
+    # the dimensions in place of the entries, and those must not be taken for data.
     if is_inner or "MATLAB_sparse" in item.parent.attrs or "MATLAB_empty" in item.attrs:
         return None
     if "MATLAB_sparse" in item.attrs:
+        # The attribute is the number of rows. "jc" has the start of each column, and a final end.
         return int(item.attrs["MATLAB_sparse"]), item["jc"].size - 1
     if getattr(item, "shape", None) is None:  # it is a group
         return None
+    # Numbers are bools, integers, floats, complex numbers, or records of a real and imaginary part.
     if item.dtype.kind not in "biufc" and item.dtype.names not in COMPLEX_PARTS:
         return None
     if kind := _matlab_class(item):
@@ -61,7 +76,12 @@ def _shape(item: Any) -> Shape | None:
 
 
 def _values(dataset: Any) -> Array:
-    """Return a dataset's numbers as they are stored, unless it needs more to be understood."""
+    """Return a dataset's numbers, with records of two parts joined into complex numbers.
+
+    The axes stay as they are stored. Three kinds of dataset are refused, since they need more to be
+    understood: one that refers to other files, one in Octave's layout, and one whose true values
+    are stored·scale_factor + add_offset, as in NetCDF.
+    """
     if dataset.is_virtual or dataset.external:
         cause = "keeps its numbers in other files"
     elif "OCTAVE_NEW_FORMAT" in dataset.parent.attrs:
@@ -77,7 +97,12 @@ def _values(dataset: Any) -> Array:
 
 
 def _sparse(group: Any, shape: Shape) -> Array:
-    """Return one of MATLAB's sparse matrices as a dense array."""
+    """Return one of MATLAB's sparse matrices as a dense array.
+
+    "data" holds the entries that are not zero, column after column, and "ir" holds the row of each.
+    "jc" says where each column starts in those two lists. This is scipy's CSC form, and needs no
+    transposing.
+    """
     from scipy.sparse import csc_array
 
     if "data" not in group:  # all its entries are zero

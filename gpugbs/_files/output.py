@@ -2,6 +2,15 @@
 
 While a run lasts, OUT.partial holds the data and OUT.partial.json says how much of it is safely on
 disk. OUT itself appears, by a rename, only when it is whole.
+
+OUT stands for the path that --out names, and a *pattern* is the row of counts of one shot. A
+finished run has OUT and its record OUT.json (`record.py`). The steps always come in the same order:
+data are forced to disk, the checkpoint OUT.partial.json is saved, and at the end the partial file
+is renamed, OUT.json is saved and the checkpoint is deleted. A run can be resumed after a kill
+between any two of them.
+
+`_cli/sample.py` holds `Output.locked`, and calls `earlier_run`, `check_room`, `verify` and `write`
+in that order. Throughout, `earlier` is the record of the run that is resumed, or None.
 """
 
 import os
@@ -20,7 +29,9 @@ from gpugbs._files import formats, integrity
 from gpugbs._files.lock import sole_writer
 from gpugbs._files.record import Record, record_path
 
-_CHECKPOINT_SECONDS = 1.0  # the least time between two checkpoints
+# This is the least time between two checkpoints, each of which waits for the disk. It is chosen so
+# that they cost little, and a kill loses little.
+_CHECKPOINT_SECONDS = 1.0
 
 
 class Output:
@@ -62,6 +73,8 @@ class Output:
                 f"{self.path} has an unfinished run; finish it with --resume, "
                 "or discard it with --force"
             )
+        # Samples are never replaced without `force`. A file OUT.json without samples is replaced if
+        # it is only a record that was left behind.
         for existing in (self.path, record_path(self.path)):
             if (
                 existing.exists()
@@ -74,7 +87,9 @@ class Output:
     def _holder(self, record: Record) -> Path:
         """Return the file that holds an earlier run's shots.
 
-        A run that was killed just after the rename has left its checkpoint, but no partial file.
+        That is the partial file if there is a checkpoint, and otherwise OUT. But a run that was
+        killed just after the rename has left its checkpoint, and no partial file. That case is
+        known by a record with all shots done, and an OUT of just the recorded size.
         """
         is_whole = record.shots_done == record.shots and self.path.exists()
         was_renamed = is_whole and self.path.stat().st_size == record.bytes_done
@@ -83,7 +98,8 @@ class Output:
 
     def check_room(self, shots: int, modes: int, dtype: str, earlier: Record | None) -> None:
         """Raise CapacityError if the disk has no room for the shots that are still to come."""
-        # A finished run that is extended is copied, since it must stay whole meanwhile.
+        # The shots that are done need no new room if the run is merely continued. But a finished
+        # run that is extended is copied, since it must stay whole meanwhile.
         kept = earlier.shots_done if earlier and earlier.shots == shots else 0
         needed = formats.least_bytes(self.suffix, shots - kept, modes, dtype)
         free = shutil.disk_usage(self.path.parent).free
@@ -100,6 +116,7 @@ class Output:
         which says what patterns the run can draw.
         """
         holder = self._holder(earlier)
+        # A partial file may run on past its checkpoint, but a finished one has the recorded size.
         if holder == self.path and holder.exists() and holder.stat().st_size > earlier.bytes_done:
             raise ValueError(f"{self.path} has changed; start again with --force")
         earlier.checksum = integrity.verify(holder, self.suffix, earlier, law)
@@ -110,14 +127,20 @@ class Output:
         `record` describes the present run. If it has more shots than `earlier`, the earlier file
         is first put in its place, and then copied to a new partial file. A run that is extended in
         this way has the very bytes of a fresh run of that length.
+
+        `batches` yields the shots that are still to do, as arrays of shots × modes. `record` is
+        updated as they are saved, so after an error it tells how far the run got.
         """
         self._confirm_lock()
+        # This is true if all the shots are in OUT already, so that nothing is to be appended.
         is_in_place = earlier is not None and self._holder(earlier) == self.path
         if earlier is not None:
             record.shots_done, record.bytes_done = earlier.shots_done, earlier.bytes_done
             record.checksum, record.program_version = earlier.checksum, earlier.program_version
+            # `Record.differences` allows more shots only if the earlier run has drawn all its own.
             if record.shots > earlier.shots:
                 if not is_in_place:
+                    # With no batches, this just brings the partial file to its recorded size.
                     self._append(earlier, [])
                 self._finish(earlier)
                 self._copy_for_more(earlier, record)
@@ -127,7 +150,10 @@ class Output:
         self._finish(record)
 
     def _finish(self, record: Record) -> None:
-        """Rename the partial file, save the record beside it, and delete the checkpoint."""
+        """Rename the partial file, save the record beside it, and delete the checkpoint.
+
+        Steps that an earlier run has taken are skipped. Without a checkpoint it has taken them all.
+        """
         if self.checkpoint.exists():
             if self.partial.exists():
                 self.partial.replace(self.path)
@@ -135,7 +161,11 @@ class Output:
             self.checkpoint.unlink()
 
     def _copy_for_more(self, finished: Record, record: Record) -> None:
-        """Copy a finished run to the partial file, under a header for the new number of shots."""
+        """Copy a finished run to the partial file, under a header for the new number of shots.
+
+        `record.bytes_done` is corrected for any change in the header's length. The checksum leaves
+        the header out, so it stays valid.
+        """
         old, new = (
             formats.header(self.suffix, r.shots, r.modes, r.dtype) for r in (finished, record)
         )
@@ -159,11 +189,15 @@ class Output:
         record.save(self.checkpoint)
         with self.partial.open("ab", buffering=0) as file:
             file.truncate(record.bytes_done)
+            # `done` is a copy that counts what has been written, and `record` counts what is on
+            # disk.
             done = replace(record)  # always replaced whole, so that Ctrl-C cannot split it
 
             def append(shots: int, data: bytes) -> None:
+                """Write the bytes of so many shots, and count them. The header has `shots` = 0."""
                 nonlocal done
                 self._confirm_lock()
+                # An unbuffered write may take only a part of the bytes, and returns how many.
                 view = memoryview(data)
                 while view:
                     view = view[file.write(view) :]
@@ -179,22 +213,27 @@ class Output:
                 os.fsync(file.fileno())
                 self._confirm_lock()
                 done.save(self.checkpoint)
+                # Copy all fields into the caller's own object.
                 vars(record).update(vars(done))
                 return time.monotonic()
 
             try:
                 if record.bytes_done == 0:
                     append(0, formats.header(self.suffix, record.shots, record.modes, record.dtype))
+                # This is the time of the last checkpoint. From 0, the first batch gets one at once.
                 saved = 0.0
                 for patterns in batches:
                     append(len(patterns), formats.rows(self.suffix, patterns))
                     if time.monotonic() - saved > _CHECKPOINT_SECONDS:
                         saved = checkpoint()
             except BaseException as error:
+                # Drop any half-written batch, and record the whole ones. If the disk refuses that
+                # too, the last checkpoint still holds.
                 with suppress(OSError):
                     self._confirm_lock()
                     file.truncate(done.bytes_done)  # on a full disk this makes room for the record
                     checkpoint()
+                # An error from a write names no file, so the name is added for the message.
                 if isinstance(error, OSError):
                     error.filename = error.filename or str(self.partial)
                 raise

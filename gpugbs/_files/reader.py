@@ -1,4 +1,9 @@
-"""Read a matrix, a vector, a graph or shots from a file, whose content decides its format."""
+"""Read a matrix, a vector, a graph or shots from a file, whose content decides its format.
+
+An `Expected` says which of those the file should hold, and a `Request` adds the path, the name of
+an array in the file, and notes for the user (both are in `request.py`). Errors speak of the file as
+"it", since `opened` puts the path in front.
+"""
 
 import bz2
 import gzip
@@ -23,7 +28,10 @@ from gpugbs._files.text import forms
 from gpugbs._files.text.lines import decode
 
 STDIN = "-"
-_START_BYTES = 1 << 20  # a longer file is judged by this much before the rest is loaded
+# A file that is longer than this, 1 MiB, is judged by so much before the rest is loaded. The size
+# is chosen to hold many rows and yet be read in a moment.
+_START_BYTES = 1 << 20
+# The keys are regular expressions for the first bytes of gzip, bzip2 and xz files.
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d": bz2.open,
@@ -32,7 +40,11 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 
 
 def split_location(location: str) -> tuple[str, str | None]:
-    """Return the path and the array's name in "file:name". A plain path has the name None."""
+    """Return the path and the array's name in "file:name". A plain path has the name None.
+
+    A path may itself contain a colon. So the text is split only if no file has the whole of it as
+    its name, and the part before the last colon is a file or stdin.
+    """
     stem, _, name = location.rpartition(":")
     if not os.path.exists(location) and (stem == STDIN or os.path.exists(stem)):
         return stem, name
@@ -68,6 +80,7 @@ def opened(path: str) -> Iterator[IO[bytes]]:
         raise ValueError(f"{label}: {error.strerror or f'it is damaged ({error})'}") from None
     except ValueError as error:
         raise ValueError(f"{label}: {error}") from None
+    # A lack of memory is no fault of the file, so it must not be reported as damage below.
     except MemoryError:
         raise
     except Exception as error:  # parsers and unpackers raise all sorts of errors for damaged files
@@ -75,11 +88,20 @@ def opened(path: str) -> Iterator[IO[bytes]]:
 
 
 def _read(file: IO[bytes], request: Request) -> Array:
-    """Unpack the file if it is compressed, and hand it to the reader of its format."""
+    """Unpack the file if it is compressed, and hand it to the reader of its format.
+
+    Formats that are known but not read are refused first (`foreign.py`). Then come the binary
+    formats (`binary.py`), and anything else is taken for text (`text/forms.py`).
+    """
     on_disk = request.path != STDIN and os.path.isfile(request.path)
     start = file.read(_START_BYTES)
 
     def from_the_beginning() -> IO[bytes]:
+        """Return the whole content as a file that stands at its start, and allows seeking.
+
+        A pipe or an unpacked stream is loaded into memory for that. This uses the values that
+        `file`, `start` and `on_disk` have when it is called, and unpacking changes all three.
+        """
         if not on_disk:
             return io.BytesIO(_whole(file, start))
         file.seek(0)
@@ -91,6 +113,8 @@ def _read(file: IO[bytes], request: Request) -> Array:
     foreign.refuse(start)
     if reader := binary.reader_for(start, request.path):
         return reader(from_the_beginning(), request)
+    # The text may go on for long. It is refused at once if its start is no table, and a large file
+    # of plain shots is parsed block by block, so that it need not fit in memory.
     if len(start) == _START_BYTES:
         forms.check_start(start, request)
         if request.expected.kind == "samples" and large_text.has_plain_rows(start):
@@ -102,7 +126,9 @@ def _read(file: IO[bytes], request: Request) -> Array:
 
 def _whole(file: IO[bytes], start: bytes) -> bytes:
     """Return `start` and the rest of the file. A pipe tells no size, so its bytes are counted."""
-    parts, room = [start], available_memory() // 4  # parsing makes several copies
+    # Parsing makes several copies, so the bytes may take a quarter of the free memory. That share
+    # is a rough allowance.
+    parts, room = [start], available_memory() // 4
     while part := file.read(_START_BYTES):
         parts.append(part)
         if len(parts) * _START_BYTES > room:
@@ -114,10 +140,16 @@ def _whole(file: IO[bytes], start: bytes) -> bytes:
 
 
 def _shaped(array: Array, expected: Expected) -> Array:
-    """Check that the array holds finite numbers, and give it the axes that are expected."""
+    """Check that the array holds finite numbers, and give it the axes that are expected.
+
+    A vector gets one axis, and everything else two. Samples are shots × modes.
+    """
+    # These kinds are bool, signed and unsigned integer, float and complex.
     if array.dtype.kind not in "biufc":
         raise ValueError(f"it holds {array.dtype} values, and numbers are needed")
-    is_streamed = expected.kind == "samples" and isinstance(array, np.memmap)  # and checked then
+    # Samples that are mapped from a disk may not fit in memory. They are checked later, part by
+    # part, as they are used.
+    is_streamed = expected.kind == "samples" and isinstance(array, np.memmap)
     if array.dtype.kind in "fc" and not is_streamed and not np.isfinite(array).all():
         place = np.argwhere(np.atleast_1d(~np.isfinite(array)))[0].tolist()
         raise ValueError(f"the entry at index {place} is not finite")
@@ -126,11 +158,14 @@ def _shaped(array: Array, expected: Expected) -> Array:
             raise ValueError(f"one row or one column is needed, not the shape {array.shape}")
         return array.ravel()
     if expected.kind == "samples" and array.ndim == 3 and array.shape[1] == 1:
-        return array[:, 0]  # as Borealis saves them
+        # The experiment Borealis saves its samples as shots × 1 × modes.
+        return array[:, 0]
     if array.ndim > 2:
         raise ValueError(f"a table is needed, not an array of shape {array.shape}")
+    # A table is square if its entries number the square of its rows. A single number passes.
     if expected.kind in ("square", "graph") and array.size != len(np.atleast_2d(array)) ** 2:
         raise ValueError(f"a square matrix is needed, not the shape {array.shape}")
+    # A flat list is one shot, unless the state has a single mode. Then each entry is a shot.
     if expected.kind == "samples" and array.ndim == 1 and expected.length == 1:
         return array[:, None]
     return np.atleast_2d(array)

@@ -9,12 +9,22 @@ from typing import Any, get_origin
 from gpugbs._core.names import named
 from gpugbs._version import __version__
 
+# Format 2 added `checksum`, and format 3 added `stated_error`. Format 4 added the option `dtype`,
+# and dropped the field `discarded_weight`, which is a part of `stated_error`. See docs/files.md.
 FORMAT_VERSION = 4
 
 
 @dataclass
 class Record:
-    """A record holds what is needed to resume a run, or to judge its samples."""
+    """A record holds what is needed to resume a run, or to judge its samples.
+
+    `shots` is the number of samples that were asked for, and `modes` the number of counts in each.
+    `state_hash` is the fingerprint of the Gaussian state (`_states/fingerprint.py`). `shots_done`
+    and `bytes_done` say how much of the samples' file is safely on disk, and the bytes include its
+    header. `stated_error` maps the names of an approximate method's error figures, such as
+    "variation_distance", to values between 0 and 1, and is empty for exact samples.
+    `program_version` is the release that began the run.
+    """
 
     seed: int
     shots: int
@@ -36,8 +46,13 @@ class Record:
 
     @classmethod
     def load(cls, path: Path) -> "Record":
-        """Read a record of any format so far, and check each of its fields."""
+        """Read a record of any format so far, and check each of its fields.
+
+        Fields that an older format lacks are filled in. The record keeps the `format_version` of
+        the file, by which `integrity.py` knows whether the checksum is real.
+        """
         try:
+            # This encoding skips the byte order mark that some editors put in front.
             stored = json.loads(path.read_text(encoding="utf-8-sig"))
             if not isinstance(stored["format_version"], int):
                 raise ValueError(f"its format_version is {stored['format_version']!r}")
@@ -49,6 +64,8 @@ class Record:
                 stored["stated_error"] = {}
             if (weight := stored.get("discarded_weight")) is not None:  # of formats 2 and 3
                 stored["stated_error"] |= {"discarded_weight": weight}
+            # Each field must have its declared type. `get_origin` turns dict[str, Any] into dict,
+            # which `isinstance` can test, and gives None for a plain type.
             for each in fields(cls):
                 if not isinstance(stored[each.name], get_origin(each.type) or each.type):  # type: ignore[arg-type]
                     raise ValueError(f"its {each.name} is {stored[each.name]!r}")
@@ -76,7 +93,12 @@ class Record:
         temporary.replace(path)
 
     def differences(self, other: "Record") -> list[str]:
-        """List what `other` asks for that would not continue this run."""
+        """List what `other` asks for that would not continue this run.
+
+        `self` is the earlier run, and an empty list means that it can be resumed. It must have
+        every option that `other` has, so the caller fills in the defaults of those that an old
+        record lacks. `named` spells an option as the user gives it, such as --max-photons.
+        """
         mine, theirs = ({"seed": r.seed, "modes": r.modes, **r.options} for r in (self, other))
         found = [
             f"{named(name)} was {mine[name]} and is now {value}"

@@ -21,8 +21,11 @@ from gpugbs._files.request import check_size
 
 FORMAT_VERSION = 1
 _VERSION = "gpugbs_state"  # the entry that marks a saved state, and holds its format's version
+# These are the arguments that describe an interferometer's sources of light.
 _SOURCES = ("two_mode", "light", "thermalisation", "indistinguishability")
-# The entries of each kind of state. An argument that was None is stored as an empty array.
+# The entries of each kind of state. An argument that was None is stored as an empty array. The
+# first three kinds have the arguments of the constructors of `GaussianState`. A "combined" state is
+# `count` independent states side by side, and a "reduced" one keeps these `modes` of another.
 _ENTRIES = {
     "interferometer": ("matrix", "squeezing", "transmission", "displacement", *_SOURCES),
     "covariance": ("cov", "mean", "hbar"),
@@ -30,7 +33,8 @@ _ENTRIES = {
     "combined": ("count",),
     "reduced": ("modes",),
 }
-_DETECTOR = ("pixels", "max_count", "dark_counts")  # these follow "detector/", in every file
+# These are the arguments of `Detector`. Every file has them, under names that begin "detector/".
+_DETECTOR = ("pixels", "max_count", "dark_counts")
 
 
 class Recipe(NamedTuple):
@@ -38,11 +42,16 @@ class Recipe(NamedTuple):
 
     kind: str  # a key of _ENTRIES
     arguments: Mapping[str, Any]
+    # These are the recipes of the states that a combined or reduced state was made from.
     parts: tuple["Recipe", ...] = ()
 
 
 def write(path: str | os.PathLike[str], recipe: Recipe, detector: Mapping[str, Any]) -> None:
-    """Write a state and its detector's fields. A crash or a full disk leaves any older file."""
+    """Write a state and its detector's fields. A crash or a full disk leaves any older file.
+
+    The data go to a temporary file in the same folder, which is forced to disk and then renamed in
+    one step. Its random name keeps two writers apart.
+    """
     target = Path(os.path.realpath(path))  # a link keeps pointing to the file
     temporary = target.with_name(f".gpugbs-{secrets.token_hex(8)}.tmp")
     values = {_VERSION: FORMAT_VERSION, **dict(_entries(recipe, ""))}
@@ -55,6 +64,7 @@ def write(path: str | os.PathLike[str], recipe: Recipe, detector: Mapping[str, A
             os.fsync(file.fileno())
         temporary.replace(target)
     except OSError as error:
+        # The error is to name the user's path, and not the temporary one.
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         temporary.unlink(missing_ok=True)
@@ -72,6 +82,8 @@ def _entries(recipe: Recipe, prefix: str) -> Iterator[tuple[str, Any]]:
 def read(path: str) -> tuple[Recipe, dict[str, Any]]:
     """Return the recipe and the detector's fields. A fault is a ValueError that names the file."""
     with opened(path) as file:
+        # A zip archive is read by seeking, so a pipe is loaded first. `_recipe` and `_taken` remove
+        # the entries that they use, and any that are left do not belong in the file.
         entries = _arrays(file if file.seekable() else BytesIO(file.read()))
         recipe = _recipe(entries, "")
         detector = {name: _taken(entries, f"detector/{name}") for name in _DETECTOR}
@@ -83,6 +95,7 @@ def read(path: str) -> tuple[Recipe, dict[str, Any]]:
 def _arrays(file: IO[bytes]) -> dict[str, Array]:
     """Return the entries of a saved state, after checking its mark, its version and its sizes."""
     foreign = "it is not a saved state, which is the .npz file that `save` or `fit` writes"
+    # A .npz file is a zip archive, and every one of those begins with these letters.
     if file.read(2) != b"PK":
         raise ValueError(foreign)
     with zipfile.ZipFile(file) as archive:
@@ -91,6 +104,7 @@ def _arrays(file: IO[bytes]) -> dict[str, Array]:
         raise ValueError(foreign)
     file.seek(0)
     with np.load(file, allow_pickle=False) as arrays:
+        # The headers give each array's size, so one too large for the memory is refused unread.
         for shape, dtype in headers.values():
             check_size(shape, dtype.itemsize)
         if (version := _whole_number(_VERSION, arrays[_VERSION])) > FORMAT_VERSION:
@@ -101,13 +115,18 @@ def _arrays(file: IO[bytes]) -> dict[str, Array]:
 
 
 def _whole_number(name: str, value: Any) -> int:
+    """Return the value of the entry `name`, which must be a single integer of at least 1."""
     if np.ndim(value) or np.asarray(value).dtype.kind not in "iu" or value < 1:
         raise ValueError(f"its entry {name!r} must be a positive integer, not {value!s:.60}")
     return int(value)
 
 
 def _taken(entries: dict[str, Array], name: str) -> Any:
-    """Take an entry out of `entries`, and return it as an array, a plain value or None."""
+    """Take an entry out of `entries`, and return it as an array, a plain value or None.
+
+    This undoes what saving did, which turned None into an empty array, and a number or a string
+    into an array without axes.
+    """
     if name not in entries:
         raise ValueError(f"it lacks the entry {name!r}")
     if not (value := entries.pop(name)).size:
@@ -120,6 +139,8 @@ def _recipe(entries: dict[str, Array], prefix: str) -> Recipe:
     if (kind := str(_taken(entries, f"{prefix}kind"))) not in _ENTRIES:
         raise ValueError(f"it holds a state of the unknown kind {kind!r:.60}")
     arguments = {name: _taken(entries, prefix + name) for name in _ENTRIES[kind]}
+    # This is the number of inner states: one for a reduced state, the stored number for a combined
+    # one, and otherwise none. The entries of the k-th have "k/" added to the prefix.
     count = int(kind == "reduced")
     if kind == "combined":
         count = _whole_number(f"{prefix}count", arguments["count"])

@@ -1,13 +1,17 @@
 """The CPU back end, which carries out the tasks of `tasks/` in code compiled by numba.
 
-`backend.py` hands each task to the file that is named for its family. The largest family is the
-programs, which compute hafnians and draw photons with the sweep of docs/sweep.md:
+`backend.py` hands each task to the file that its attribute `family` names. The largest family is
+the *programs*, which are lists of steps that compute hafnians and draw photons. They use the
+*sweep* of docs/sweep.md, a pass through all subsets of a shot's pairs of vertices:
 
     programs.py     shares a batch out among the threads, and allocates their memory
     workspace.py    describes that memory, and defines the words that the other files use
     interpreter.py  takes shots through a program's steps
     pairing.py      decides whether equal pairs of vertices are counted
     plan.py         lays out a sweep in memory
-    sweep.py        computes one tile of a sweep, and holds the hot loop
+    sweep.py        computes one cache-sized tile of a sweep, and holds the hot loop
     photons.py      has the steps that scale, place and draw single vertices
+
+`lanes.py` has the SIMD arithmetic, and `subsets.py` the operations on subsets, that several
+families use.
 """

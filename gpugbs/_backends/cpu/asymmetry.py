@@ -37,6 +37,11 @@ def _measure_asymmetry(
     If the entries are also real and not negative, no digits can be lost, and the size is reported
     as 0. `rows` is scratch memory with one complex number for each row of a matrix. The threads
     take their matrices from the shared `counter` (see `_core/compiled/threads.py`).
+
+    `matrices` is count × n × n, and `has_loops` says that their diagonals count, as in a loop
+    hafnian. Each `claim` returns the number of a block of matrices that no thread has yet. The 64
+    is chosen: a larger block makes the threads meet at the counter less often, and a smaller one
+    shares the work more evenly.
     """
     first, named = 64 * claim(counter), Rounding(*rounding)
     while first < len(matrices):
@@ -54,6 +59,10 @@ def execute(
 
     That contract is in `tasks/task.py`. The last argument, its limit on memory, is ignored because
     a thread needs only one row of scratch.
+
+    `found.values` receives the asymmetries, and `found.sizes` the sizes. `share` calls
+    `take_matrices` once on each thread, with the thread's number and the common counter. `work` is
+    an estimate of the time, which decides how many threads are worth waking.
     """
     # An entry is taken to cost four complex multiply-adds, which is an empirical weight.
     n, work = graph.edges.shape[1], 4.0 * graph.edges.size

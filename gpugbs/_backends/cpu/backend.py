@@ -1,6 +1,8 @@
 """The CPU back end's entry point, which passes each task to the module of its family.
 
-That module lies beside this one, and has the functions `footprint` and `execute`.
+A *task* describes a computation, and its *family* is the name of the module that carries it out.
+That module lies beside this one. It has the function `execute`, and also `footprint` if the task's
+memory is ever asked for. `Backend` in `tasks/task.py` states the contracts of both.
 """
 
 from functools import cache
@@ -15,7 +17,8 @@ from gpugbs._core.memory import available_memory
 from gpugbs._core.types import COMPLEX_TYPES, Array
 
 # The most bytes that a thread takes for tables of its own. If a shot needs more, all threads work
-# together on one shot at a time.
+# together on one shot at a time (see `programs.py`). The value, 40 MiB, is chosen. A larger one
+# would spare larger shots the threads' waiting for each other, at the cost of memory and cache.
 PRIVATE_BYTES = 40 << 20
 
 
@@ -25,13 +28,16 @@ class CpuBackend:
     name = "cpu"
 
     def __init__(self, precision: str = "double", threads: int | None = None) -> None:
+        """`precision` is "single" or "double", and `threads` is by default the number of cores."""
         self.precision, self.dtype = precision, COMPLEX_TYPES[precision]
         self.threads = threads or default_threads()
         # Here a family keeps copies of shared input in the layout that its kernels read. An entry
-        # lasts as long as the original does.
+        # lasts as long as the original does. Shared input is what all shots have in common, such as
+        # a state's matrices. Each family chooses the keys of the inner dictionary.
         self.prepared: WeakKeyDictionary[Shared, dict[object, Any]] = WeakKeyDictionary()
 
     def memory(self) -> int:
+        """Return the number of bytes that a job may use, going by the system's free memory."""
         return available_memory()
 
     def room(self, wanted: int, limit: int | None) -> int:
@@ -39,6 +45,9 @@ class CpuBackend:
 
         The system is asked for its free memory only if `wanted` is large. A small job is simply
         allowed what its threads could use, and takes no more than it needs.
+
+        `wanted` is the caller's estimate of the bytes that it could use, and the result may be more
+        or less than that. Any machine is assumed to have SURELY_FITS bytes (16 MiB) free.
         """
         free = PRIVATE_BYTES * self.threads
         if wanted > SURELY_FITS:
@@ -46,16 +55,27 @@ class CpuBackend:
         return free if limit is None else min(free, limit)
 
     def footprint(self, task: Task) -> int:
+        """Return the most bytes that one shot of this task needs."""
         return _family(task.family).footprint(self, task)
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
+        """Do the task for every row, in at most `limit` bytes.
+
+        `shared` is the input that all shots have in common. `rows` holds each shot's own input, and
+        receives its results.
+        """
         _family(task.family).execute(self, task, shared, rows, limit)
 
     def fill_tensor(self, site: Any, sectors: list[Array], first_level: int) -> None:
         """Compute a site's tensor from `first_level` on.
 
-        The set-up of the method `mps` uses this to weigh one level of columns after another.
-        `tasks/mps.py` defines these words. The result is written into `sectors`.
+        A *site* is one mode of a matrix product state, and a *level* is a photon number of that
+        mode. The tensor's columns are grouped by level. The result is written into `sectors`, the
+        tensor's two blocks of even and odd photon number, which already hold the lower levels.
+        `tasks/mps.py` has the details.
+
+        The set-up of the method `mps` calls this for one level after another, to find how much
+        probability the columns of each carry.
         """
         _family("mps").fill_tensor(site, sectors, first_level)
 

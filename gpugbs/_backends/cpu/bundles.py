@@ -1,8 +1,11 @@
-"""Run a `Bundle` on the CPU, one program after another. A GPU that fails leaves one to it.
+"""Run a `Bundle` on the CPU, one program after another.
 
-A bundle here is several programs, each with its own batch of shots (see `tasks/bundle.py`). It has
-nothing to do with the SIMD bundles of `lanes.py`. `Backend` in `tasks/task.py` states the contracts
-of `footprint` and `execute`.
+A *program* is the list of steps that computes the shots of one photon number. A bundle here is
+several programs, each with its own batch of shots (see `tasks/bundle.py`). It has nothing to do
+with the SIMD bundles of `lanes.py`. Bundles are made to keep a GPU busy, and the CPU gets one when
+it takes over from a GPU that has failed.
+
+`Backend` in `tasks/task.py` states the contracts of `footprint` and `execute`.
 """
 
 from gpugbs._backends.cpu.backend import CpuBackend
@@ -11,11 +14,13 @@ from gpugbs._backends.tasks.bundle import Batches, Bundle
 
 
 def footprint(cpu: CpuBackend, bundle: Bundle) -> int:
+    """Return the most bytes that one shot of any of the programs needs."""
     return max(map(cpu.footprint, bundle.programs))
 
 
 def execute(
     cpu: CpuBackend, bundle: Bundle, graph: Graph, rows: Batches, limit: int | None
 ) -> None:
+    """Take each batch through its program, in at most `limit` bytes. All share one `graph`."""
     for program, batch in zip(bundle.programs, rows.batches, strict=True):
         cpu.execute(program, graph, batch, limit)

@@ -1,11 +1,24 @@
 """The compiled interpreter that takes a pack of shots through a program's steps.
 
-`tasks/ops.py` lists the steps, and `workspace.py` defines the words pack, class, tile, layer and
-arena. Throughout, `counter` is the array through which the threads share out work and learn that
-they should stop (see `_core/compiled/threads.py`).
+A *shot* is a list of vertices, one for each photon, in which the positions 2j and 2j + 1 are
+*partners* and form a pair. A *pack* is the shots that run together. Its *arena* is the array that
+holds each shot's *table*, which has the (loop) hafnian of every subset of the pairs. In a *plain*
+table each pair is a *class* of its own. In a *counted* one, equal pairs form one class (see
+`pairing.py`). Only a pack of a single shot counts pairs.
 
-A step acts on the vertex at position u, and runs over h pairs of other vertices. `pairing.py`
-explains *plain* and *counted* tables, and `_core/compiled/jit.py` the decorators.
+A step acts on the vertex at position u, and runs over h pairs of other vertices. `tasks/ops.py`
+defines the steps. TABULATE makes the table. Three steps *sweep* through all its subsets S:
+
+    LOOP   tabulates the loop hafnian of S + u, which the other two need if there are loops.
+    SWEEP  finds the *cofactors*, which are the hafnians of all pairs and u, less one vertex.
+    CLOSE  extends the table by the hafnian of S + u + u's partner.
+
+A sweep proceeds in *layers*, each of which consists of independent *tiles* (see `sweep.py`). A
+step's `storage` says whether to KEEP its sweep for a later step, to REUSE a kept one, or neither
+(FRESH). `workspace.py` describes the fields of `job`, `pack` and `plan`.
+
+Throughout, `counter` is the array through which the threads share out work and learn that they
+should stop (see `_core/compiled/threads.py`). `_core/compiled/jit.py` explains the decorators.
 """
 
 from typing import NamedTuple
@@ -37,7 +50,7 @@ def _tile(pack: Pack, scratch: TileScratch, tile: int) -> None:
     plan = pack.plan[0]
     # A *fused* sweep adds several equal pairs to the table in one pass. For a loop hafnian it does
     # the tile twice, first as LOOP and then as the plan's operation.
-    # Writing that with `for` leaves a single call to compile.
+    # The range is (1, 0) in that case and otherwise (0,), which leaves a single call to compile.
     for is_early in range(pack.loops and plan.is_fused, -1, -1):
         sweep_tile(pack, scratch, ops.LOOP if is_early else plan.op, tile)
 
@@ -46,7 +59,8 @@ def _tile(pack: Pack, scratch: TileScratch, tile: int) -> None:
 def _take_tiles(pack: Pack, scratch: TileScratch, counter: Array) -> bool:
     """Sweep tiles until none is left, and return whether this thread got one.
 
-    Tiles are handed out by *tickets*, whose numbers run on from one layer to the next.
+    Tiles are handed out by *tickets*, whose numbers run on from one layer to the next. So a tile's
+    number is its ticket less the layer's first one. `team.take` returns −1 if none is on offer.
     """
     ticket = first = team.take(counter)
     while ticket >= 0:
@@ -65,6 +79,7 @@ def _sweep(pack: Pack, scratch: TileScratch, counter: Array) -> None:
             return
         plan.layer, tiles = layer, tiles_in(pack, layer)
         if pack.is_shared and tiles > 1:
+            # Offer the layer's tiles, join in, and wait for all, since the next layer reads them.
             plan.first_ticket = team.offered(counter)
             team.offer(counter, tiles)
             _take_tiles(pack, scratch, counter)
@@ -79,17 +94,21 @@ def _sweep(pack: Pack, scratch: TileScratch, counter: Array) -> None:
 def _tabulate(pack: Pack, scratch: TileScratch, table_size: int, counter: Array) -> bool:
     """Build the table from the empty set, by adding one class after another.
 
-    Return False if a sweep does not fit in the arena, or if the run is cancelled.
+    The plan already lists the classes, and `table_size` is the number of entries to leave for the
+    finished table. Return False if a sweep does not fit in the arena, or if the run is cancelled.
     """
     plan = pack.plan[0]
     for index in range(plan.classes):
         # The sweep runs over the earlier classes and all but one pair of this class, and is closed
-        # with that last pair. If the class has several pairs, one fused sweep adds them all.
+        # with that last pair. If the class has several pairs, one fused sweep adds them all: it
+        # closes the subsets with j of them, which gives the entries with j + 1 that its next layer
+        # reads. If the class has one pair, it is not among the `used` classes of the sweep.
         plan.count[index] -= 1
         is_fused = plan.count[index] > 0
         plan.used, plan.is_fused = index + is_fused, is_fused
         if cancelled(counter) or not plan_sweep(pack, table_size):
             return False
+        # One more pair of this class moves a subset's entry up by the class's stride.
         plan.u, plan.closer, plan.target = plan.first[index], plan.second[index], plan.stride[index]
         plan.storage = ops.FRESH
         # With loops, a LOOP comes before the CLOSE. A fused sweep does both in `_tile`.
@@ -106,11 +125,12 @@ def _prepare_table(
 ) -> bool:
     """Do the TABULATE in `steps[0]`: choose the classes, make the table and plan its sweeps.
 
-    `start` is the pack's first shot. Return False if the table and its sweeps do not fit in the
-    arena, or if the run is cancelled.
+    `steps` is the rest of the program, and `start` is the pack's first shot. Return False if the
+    table and its sweeps do not fit in the arena, or if the run is cancelled.
     """
     plan, step, sweeps, closes = pack.plan[0], steps[0], 0, False
     # Look ahead to see how many sweeps will use this table, and whether one of them extends it.
+    # The number only serves to compare costs, so a sweep that is reused does not count.
     for later in steps[1:]:
         if later.op == ops.TABULATE:
             break
@@ -122,36 +142,51 @@ def _prepare_table(
     if not (is_counted or use_plain(plan, step)):
         return False
     if is_counted:
+        # `own_stride` is here the number of subsets. LOOP writes as many entries again.
         table_size = plan.own_stride << pack.loops
     else:
-        # The table doubles if it must also have entries for subsets that hold u's pair.
+        # The table doubles if it must also have entries for subsets that hold u's pair. LOOP and
+        # CLOSE write those. Bit j of the index stands for pair j, so their places are also needed,
+        # as gaps, if u's pair is not the highest.
         has_upper_half = pack.loops or closes or step.u // 2 < step.h
         table_size = (1 + has_upper_half) << step.h
     plan.is_plain = not is_counted
     if (is_counted or not was_plain) and not _tabulate(pack, scratch, table_size, counter):
         return False
+    # The steps that follow sweep over all classes, and write where u's pair belongs in the table.
     plan.target, plan.used, plan.is_fused = plan.own_stride, plan.classes, False
     return not cancelled(counter) and plan_sweep(pack, table_size)
 
 
 @pasted
 def _shot_step(job: Job, shot: int, step: Step, cofactors: Array, scratch: DrawScratch) -> None:
-    """Do a step that concerns one shot alone: BALANCE, ADD, READ or DRAW."""
+    """Do a step that concerns one shot alone: BALANCE, ADD, READ or DRAW.
+
+    BALANCE chooses the factors by which the vertices are scaled, ADD and DRAW place the photon at
+    position u, and READ reports the shot's hafnian. `photons.py` does the work. `cofactors` is the
+    result of the last SWEEP. It has one entry for each position, and its last entry is the cofactor
+    that multiplies u's loop.
+    """
     op, u, h = step.op, step.u, step.h
     if op == ops.BALANCE:
-        # Single precision has a narrow range, so its rows must be balanced much more closely.
+        # Single precision, whose complex numbers take 8 bytes, has a narrow range. So its rows must
+        # be balanced much more closely. The last argument is the factor by which a row's sum may
+        # miss its target, and both values are chosen.
         balance(job, shot, scratch.sums, 1.5 if cofactors.itemsize == 8 else 1e3)
     elif op == ops.ADD:
         add_photon(job, shot, u)
     elif op == ops.READ:
         job.amplitudes[shot] = amplitude(job, shot, u, h, cofactors)
+        # If the caller wants the cofactors, it has given rows for them. u is the last position, and
+        # the column after it takes the loop's cofactor.
         if len(job.cofactors):
             for position in range(u):
                 job.cofactors[shot, position] = cofactors[position]
             job.cofactors[shot, u + 1] = cofactors[len(cofactors) - 1]
     elif op == ops.DRAW:
         # `draw_photon` scales each photon so that the shot's amplitude has the modulus 1. If the
-        # next sweep finds another value, rounding has spoilt one of the two.
+        # next sweep finds another value, rounding has spoilt one of the two. The amplitude is the
+        # scaled hafnian, and only a step that `confirms` checks it.
         size = abs(amplitude(job, shot, u, h, cofactors)) if step.confirms else 1.0
         if abs(size - 1) > job.tolerance:
             job.status[shot] = LOST_DIGITS
@@ -164,13 +199,16 @@ def _update_edges(job: Job, shot: int, local: Array, step: Step) -> None:
     """Bring the shot's own matrix `local` up to date after a step.
 
     START copies the edges of all placed vertices, and ADD and DRAW those of the vertex that they
-    have placed. Other steps copy nothing.
+    have placed. Other steps copy nothing. `local` is the shot's part of `Pack.edges`, which is what
+    the sweeps read.
     """
     first, end = step.u, step.u + (step.op == ops.ADD or step.op == ops.DRAW)
     if step.op == ops.START:
         first, end = 0, job.vertices.shape[1]
     for position in range(first, end):
         if job.vertices[shot, position] != UNPLACED:
+            # START and ADD fill the positions in order, so the edges to the earlier ones suffice.
+            # DRAW may move a photon in the middle of the list, which changes its edges to all.
             others = 2 * step.h + 2 if step.op == ops.DRAW else position
             collect_edges(job, shot, local, position, others)
 
@@ -179,7 +217,12 @@ def _update_edges(job: Job, shot: int, local: Array, step: Step) -> None:
 def _take_steps(
     job: Job, start: int, pack: Pack, scratch: Scratch, steps: Array, counter: Array
 ) -> None:
-    """Take the pack of shots that begins at `start` through the steps."""
+    """Take the pack of shots that begins at `start` through the steps.
+
+    A shot has the status FINISHED for as long as nothing goes wrong, and the pack is `alive` while
+    any shot has it. The sweeps also compute the lanes of failed shots, and the empty lanes of the
+    batch's last pack, but nothing reads their results.
+    """
     plan, shots = pack.plan[0], range(start, min(start + len(pack.edges), len(job.vertices)))
     # Each table starts with the empty set, whose hafnian is 1.
     plan.is_plain = True
@@ -192,7 +235,10 @@ def _take_steps(
             for shot in shots:
                 job.status[shot] = job.status[shot] if alive else TOO_LARGE
         elif step.op == ops.LOOP or step.op == ops.SWEEP or step.op == ops.CLOSE:
+            # `u ^ 1` is the position of u's partner.
             plan.op, plan.u, plan.closer = step.op, step.u, step.u ^ 1
+            # `kept_size` is 0 if there is no room to store a sweep. A SWEEP is stored only for the
+            # CLOSE after it, which a counted table skips.
             is_stored = plan.kept_size and (plan.is_plain or step.op == ops.LOOP)
             plan.storage = step.storage if is_stored else ops.FRESH
             # A counted table is not extended, since the next TABULATE makes a new one.
@@ -220,7 +266,8 @@ def run_packs(
     leader with the tiles of the pack that they share. It must not occupy a core for long while
     idle, so it returns when it has found nothing to do for a while, and its caller sleeps.
 
-    Return how often this thread found tiles, or −1 once all shots are done or cancelled.
+    Return how often this thread found tiles, or −1 once all shots are done or cancelled. `spins`
+    counts the looks in a row that found none.
     """
     spins, found = 0, 0
     while not cancelled(counter) and spins < team.SPINS:

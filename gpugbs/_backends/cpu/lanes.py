@@ -11,6 +11,15 @@ products of a complex multiply-add apart, so that no multiply-add waits for the 
 The functions marked `@intrinsic` can be called only from compiled code, and without their first
 argument. numba calls them with the arguments' types, and they return a signature and a function
 that emits the LLVM instructions.
+
+A signature is written `result_type(argument_types)`. So in `a(a, b)`, a and b are the types of the
+two arguments, and the result has the type of the first. The emitting function gets numba's
+`context`, LLVM's instruction `builder`, the signature, and the `arguments` as LLVM values. To numba
+a bundle is a tuple of two vectors, and a sum a tuple of four, whose `dtype` is the `Vector` type.
+
+Arrays must be contiguous, and no index is checked. `builder.gep` adds an index to a pointer, in
+units of the type that it points to. `align=4` or `align=8` promises LLVM only the alignment of one
+real number, so an array need not begin at a multiple of a vector's size.
 """
 
 import mmap
@@ -26,6 +35,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from gpugbs._core.types import Array
 
+# These are the instruction sets that numba compiles for. They are this processor's, unless
+# NUMBA_CPU_FEATURES names others.
 _features = config.CPU_FEATURES
 if _features is None:
     _features = codegen.get_host_cpu_features()
@@ -37,11 +48,13 @@ _I32 = ir.IntType(32)
 
 
 def lane_count(dtype: np.dtype[Any]) -> int:
-    """Return the number of lanes in a bundle of this complex type."""
+    """Return the number of lanes in a bundle of this complex type. A bundle is two vectors."""
     return 2 * VECTOR_BYTES // dtype.itemsize
 
 
-_MALLOC_KEEPS = 1 << 25  # malloc returns blocks of this many bytes or more to the system
+# malloc returns blocks of this many bytes or more to the system. In glibc, 32 MiB is the highest
+# value of the threshold above which a block gets a mapping of its own.
+_MALLOC_KEEPS = 1 << 25
 
 
 def aligned_empty(size: int, dtype: np.dtype[Any], allocate: Any = np.empty) -> Array:
@@ -57,7 +70,9 @@ aligned_zeros = partial(aligned_empty, allocate=np.zeros)
 def mapped_empty(size: int, dtype: np.dtype[Any]) -> Array:
     """Return an aligned array whose memory goes back to the system as soon as it is freed.
 
-    malloc would keep a block of moderate size for the thread that had it.
+    malloc would keep a block of moderate size for the thread that had it. So such a block is mapped
+    directly: −1 asks for memory without a file, and ACCESS_COPY keeps it private to this process. A
+    mapping begins on a page, and cannot be empty.
     """
     if not 0 < size * dtype.itemsize < _MALLOC_KEEPS:
         return aligned_empty(size, dtype)
@@ -65,7 +80,11 @@ def mapped_empty(size: int, dtype: np.dtype[Any]) -> Array:
 
 
 def to_bundles(rows: Array, dtype: np.dtype[Any]) -> Array:
-    """Convert each row of a matrix to an even number of bundles, padded with zeros."""
+    """Convert each row of a matrix to an even number of bundles, padded with zeros.
+
+    The number is even so that a loop can take two bundles at a time. The result has a complex type,
+    but its parts are rearranged, so its entries make sense only if they are read by `load`.
+    """
     lanes = lane_count(dtype)
     padded = np.pad(rows.astype(dtype), ((0, 0), (0, -rows.shape[1] % (2 * lanes))))
     result = aligned_empty(padded.size, dtype).reshape(padded.shape)
@@ -101,13 +120,19 @@ def _vector(array: Any) -> Vector:
 
 
 def _pointer(context: Any, builder: Any, array: Any, value: Any, element: Any) -> Any:
-    """Emit a pointer to an array's data, cast to the LLVM type `element`."""
+    """Emit a pointer to an array's data, cast to the LLVM type `element`.
+
+    `array` is the array's numba type, and `value` is the array itself as an LLVM value.
+    """
     data = context.make_array(array)(context, builder, value).data
     return builder.bitcast(data, element.as_pointer())
 
 
 def _halves(context: Any, builder: Any, array: Any, arguments: Any) -> list[Any]:
-    """Emit pointers to the real and the imaginary vector of the bundle (array, index)."""
+    """Emit pointers to the real and the imaginary vector of one bundle of an array.
+
+    `arguments` begins with the array and the bundle's index i. The vectors are 2i and 2i + 1.
+    """
     base = _pointer(context, builder, array, arguments[0], _vector(array).llvm)
     first = builder.add(arguments[1], arguments[1])
     return [builder.gep(base, [builder.add(first, first.type(half))]) for half in (0, 1)]
@@ -129,7 +154,8 @@ def _call(builder: Any, vector: Vector, function: str, *arguments: Any) -> Any:
 def _lane_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     """Emit a pointer for each lane to array.flat[offsets[lane] + shift].
 
-    `shift` is either one number or an array with one for each lane.
+    `arguments` begins with array, offsets and shift. `offsets` is an int64 array, and `shift` is
+    either one number or such an array. Each pointer is to one complex number, seen as two reals.
     """
     vector = _vector(signature.args[0])
     base = _pointer(
@@ -137,6 +163,7 @@ def _lane_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -
     )
 
     def term(which: int, lane: int) -> Any:
+        """Emit this lane's value of the argument with the number `which`."""
         if not isinstance(signature.args[which], types.Array):
             return arguments[which]
         data = _pointer(context, builder, signature.args[which], arguments[which], ir.IntType(64))
@@ -195,6 +222,7 @@ def gather(_: Any, array: Any, offsets: Any, shift: Any) -> Any:
         picks = [range(part, 2 * vector.lanes, 2) for part in (0, 1)]
         return cgutils.pack_array(builder, [_shuffle(builder, low, high, p) for p in picks])
 
+    # numba gives a constant such as 0 a type of its own, which `unliteral` makes a plain integer.
     return types.UniTuple(vector, 2)(array, offsets, types.unliteral(shift)), generate
 
 
@@ -206,6 +234,7 @@ def scatter(_: Any, array: Any, offsets: Any, shift: Any, bundle: Any) -> Any:
         real, imag = cgutils.unpack_tuple(builder, arguments[3])
         pointers = _lane_pointers(context, builder, signature, arguments)
         for lane, pointer in enumerate(pointers):
+            # The shuffle counts the lanes of `imag` after those of `real`.
             number = _shuffle(builder, real, imag, [lane, lane + len(pointers)])
             builder.store(number, pointer, align=4)
 
@@ -220,6 +249,7 @@ def broadcast(_: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value, parts = context.make_complex(builder, number, arguments[0]), []
         for part in (value.real, value.imag):
+            # Put the part into lane 0 of a vector, and then copy lane 0 to every lane.
             first = builder.insert_element(ir.Constant(vector.llvm, None), part, _I32(0))
             parts.append(_shuffle(builder, first, first, [0] * vector.lanes))
         return cgutils.pack_array(builder, parts)
@@ -229,7 +259,10 @@ def broadcast(_: Any, number: Any) -> Any:
 
 @intrinsic
 def product(_: Any, a: Any, b: Any) -> Any:
-    """Start a sum with the product a·b of two bundles."""
+    """Start a sum with the product a·b of two bundles.
+
+    Its four vectors are Re a·Re b, Re a·Im b, Im a·Re b and Im a·Im b, in that order.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         left, right = (cgutils.unpack_tuple(builder, bundle) for bundle in arguments)
@@ -240,7 +273,10 @@ def product(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
-    """Return the sum total + a·b, for a sum `total` and two bundles."""
+    """Return the sum total + a·b, for a sum `total` and two bundles.
+
+    LLVM's "fmuladd" is x·y + z, in one instruction if the processor has one.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums, left, right = (cgutils.unpack_tuple(builder, value) for value in arguments)
@@ -269,6 +305,7 @@ def multiply_add(_: Any, total: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (real, imag), (ar, ai), (br, bi) = (cgutils.unpack_tuple(builder, x) for x in arguments)
         add = partial(_call, builder, a.dtype, "fmuladd")
+        # add(x, y, z) is x·y + z, so the parts are real + ar·br − ai·bi and imag + ar·bi + ai·br.
         parts = add(builder.fneg(ai), bi, add(ar, br, real)), add(ai, br, add(ar, bi, imag))
         return cgutils.pack_array(builder, parts)
 
@@ -297,6 +334,7 @@ _DOUBLES = Vector(types.float64)
 
 
 def _real_pointer(context: Any, builder: Any, array: Any, arguments: Any) -> Any:
+    """Emit a pointer to one vector of doubles. `arguments` begins with the array and its index."""
     return builder.gep(
         _pointer(context, builder, array, arguments[0], _DOUBLES.llvm), [arguments[1]]
     )
@@ -341,6 +379,7 @@ def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def square_root(_: Any, a: Any) -> Any:
+    """Return the square root of each lane."""
     return a(a), lambda _, builder, __, values: _call(builder, a, "sqrt", *values)
 
 
@@ -387,11 +426,14 @@ def _fold(builder: Any, vector: Any, combine: Any) -> Any:
 
 @intrinsic
 def lane_sum(_: Any, a: Any) -> Any:
+    """Return the sum of a vector's lanes, as one number."""
     return a.real(a), lambda _, builder, __, values: _fold(builder, values[0], builder.fadd)
 
 
 @intrinsic
 def lane_max(_: Any, a: Any) -> Any:
+    """Return the largest of a vector's lanes, as one number."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def larger(x: Any, y: Any) -> Any:
             return builder.select(builder.fcmp_ordered(">", x, y), x, y)
@@ -408,6 +450,8 @@ def _define(symbol: Any, instruction: str) -> None:
     def apply(_: Any, a: Any, b: Any) -> Any:
         return a(a, b), lambda _, builder, __, values: getattr(builder, instruction)(*values)
 
+    # numba calls this with the operands' types. It returns the implementation if they are vectors
+    # of one type, and otherwise None, which leaves the operator to its other definitions.
     @overload(symbol, jit_options={"forceinline": True})
     def on_vectors(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
         return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None

@@ -1,11 +1,19 @@
 """Decide how a shot's vertices are paired for the sweep.
 
-A *plain* table takes the pairs as they stand. Where photons share modes, it can be cheaper to pair
-the vertices anew and to *count* equal pairs, which then form a class (see `tasks/counting.py`).
-Either way, the classes are written into the `PLAN` record of `workspace.py`.
+The *sweep* (docs/sweep.md) computes hafnians from a *table* with one entry for each subset of the
+pairs. A *plain* table takes the pairs as they stand. Where photons share modes, it can be cheaper
+to pair the vertices anew and to *count* equal pairs, which then form a *class*. A subset holds 0 …
+c of a class's c pairs, so the table has only ∏(c + 1) entries (see `tasks/counting.py`).
 
-`tasks/batch.py` explains a vertex's position, kind and scale. The positions 2j and 2j + 1 form pair
-j, so position p is in pair `p >> 1`, and its partner is `p ^ 1`.
+Either way, the classes are written into `plan`, the `PLAN` record of `workspace.py`. For each class
+it has the positions `first` and `second` of one of its pairs, its `count` of pairs, and the
+`stride` by which one more of them moves a subset's entry in the table.
+
+A shot has one vertex for each photon. A vertex's *position* is its place in the shot, its *kind* is
+its row in the matrix of edges, and its *scale* multiplies all its edges. The positions 2j and
+2j + 1 form pair j, so position p is in pair `p >> 1`, and its partner is `p ^ 1`. A `step` concerns
+the first `step.h` + 1 pairs. It keeps aside the one that holds position `step.u`, and the table
+covers the other h. *Work* is time, in complex multiply-adds.
 """
 
 import math
@@ -24,7 +32,9 @@ from gpugbs._backends.tasks.program import (
 from gpugbs._core.compiled.jit import helper, pasted
 from gpugbs._core.types import Array
 
-_MOST_BITS = MAX_CLASSES - 10  # no memory holds a table of more than 2 to this power entries
+# No memory holds a table of more than 2 to this power entries. Each class at least doubles the
+# table, so the limit also keeps the classes within the plan's arrays. The margin of 10 is chosen.
+_MOST_BITS = MAX_CLASSES - 10
 
 
 @helper
@@ -34,7 +44,10 @@ def _pair_up(vertices: Array, step: Step, copies: Array, plan: Any) -> float:
     This is the compiled form of `counting.pair_up` and `counting.sweep_work`. It leaves out the
     pair that holds `step.u`, and names each kind of vertex by the first position that has it. The
     work is infinite if the table would be hopelessly large. `copies` is scratch memory, which
-    counts the unpaired vertices of each kind.
+    counts the unpaired vertices of each kind. `vertices` has the kind at each position.
+
+    Each class takes as many pairs as it can, so the counts come out in falling order, on which
+    `plan.py` and `sweep.py` rely.
     """
     u, positions = step.u, 2 * step.h + 2
     for position in range(positions):
@@ -53,6 +66,7 @@ def _pair_up(vertices: Array, step: Step, copies: Array, plan: Any) -> float:
                 a, b = position, a
             elif copies[position] > copies[b]:
                 b = position
+        # Pair the commonest kind a with b, or with itself if that gives more pairs.
         count = copies[b]
         if copies[a] // 2 > count:
             b, count = a, copies[a] // 2
@@ -60,12 +74,15 @@ def _pair_up(vertices: Array, step: Step, copies: Array, plan: Any) -> float:
         copies[b] -= count
         unpaired -= count
         # Of a class's count + 1 choices, all but one hold its two vertices. So `held` is the mean
-        # number of cofactors in a subset's row.
+        # number of vertices in a subset, with the copies in a class taken as one. By symmetry it is
+        # also the mean number that can join a subset.
         subsets, held = subsets * (count + 1), held + 2 * count / (count + 1)
         if subsets > 2.0**_MOST_BITS:
             return math.inf
         plan.first[plan.classes], plan.second[plan.classes], plan.count[plan.classes] = a, b, count
         plan.classes += 1
+    # Each subset takes one multiply-add for each vertex that it holds and each that can join it.
+    # The 8 is an empirical weight for a subset's overhead.
     return (held * held + 8) * subsets
 
 
@@ -76,6 +93,9 @@ def _gather_copies(job: Job, shot: int, free: Array, first: int, count: int, who
     The returned vertex will stand for them all, so they must have one scale. They get the geometric
     mean of their scales, which keeps the product. If `whole` is set, that mean is rounded to a
     power of two.
+
+    `free` is nonzero at the positions that no class has claimed yet. `first` is the first position
+    of its kind outside u's pair, so the search can begin there.
     """
     vertices, scales = job.vertices[shot], job.scales[shot]
     exponent, end, found = 0.0, first, 0
@@ -92,14 +112,21 @@ def _gather_copies(job: Job, shot: int, free: Array, first: int, count: int, who
 
 @pasted
 def _use_counted(job: Job, shot: int, pack: Pack, step: Step) -> None:
-    """Adopt the classes that `_pair_up` has formed: set their strides, scales and edges."""
+    """Adopt the classes that `_pair_up` has formed: set their strides, scales and edges.
+
+    A pack that counts pairs holds only this one shot, which has the index 0 in the pack's arrays.
+    """
     plan, free, positions = pack.plan[0], pack.copies, 2 * step.h + 2
     # A shot that draws photons needs the product of its scales to stay as it is. A hafnian, which
-    # has no random numbers, can have them rounded to powers of two, which scale without error.
+    # has no random numbers, can have them rounded to powers of two, which scale without error. That
+    # moves the product by up to √2 for each vertex, and is done only up to WHOLE_PAIRS pairs.
     whole = job.uniforms.shape[1] == 0 and step.h < WHOLE_PAIRS
-    # The sweep writes one cofactor for all copies of a vertex in a class, so the rest must be zero.
+    # A cofactor is the hafnian with one vertex left out. The sweep writes one sum of cofactors for
+    # all copies of a vertex in a class, so the entries of the other copies must be zero.
     for position in range(positions):
         free[position], pack.cofactors[0, position] = position >> 1 != step.u >> 1, 0
+    # The strides are the place values of a mixed radix. `own_stride` ends as the next place value,
+    # which is that of u's pair.
     plan.own_stride = 1
     for index in range(plan.classes):
         count = plan.count[index]
@@ -113,6 +140,8 @@ def _use_counted(job: Job, shot: int, pack: Pack, step: Step) -> None:
         free[listed], free[listed + 1] = plan.first[index], plan.second[index]
         listed += 2
     free[listed], free[listed + 1] = step.u, step.u ^ 1
+    # u's partner is left out if it has no mode yet. The diagonal is included, since it holds the
+    # edge between two copies of one vertex. The loops are in the last column.
     for a in range(listed + 1 + (job.vertices[shot, step.u ^ 1] != UNPLACED)):
         for b in range(a + 1):
             edges[free[a], free[b]] = edges[free[b], free[a]] = scaled_edge(
@@ -125,15 +154,20 @@ def _use_counted(job: Job, shot: int, pack: Pack, step: Step) -> None:
 def count_if_cheaper(job: Job, shot: int, pack: Pack, step: Step, sweeps: float) -> bool:
     """Switch to counted pairs if that is cheaper for a table and `sweeps` sweeps on it.
 
-    Return whether it is. If not, the shot's edges are left as a plain table needs them.
+    Return whether it is. If not, the shot's edges are left as a plain table needs them, and the
+    caller must call `use_plain`, since the plan's classes have been overwritten. On entry,
+    `plan.is_plain` says whether the plain table exists already.
     """
-    # `table` is the cost of making the table, counted in sweeps.
+    # `table` is the cost of making the table, counted in sweeps, and loops double it. `counted` is
+    # the work of one counted sweep. The constants are empirical weights from `tasks/program.py`.
     plan, h, table = pack.plan[0], step.h, TABLE_SWEEPS * (1 + pack.loops)
     counted = COUNTING_OVERHEAD * _pair_up(job.vertices[shot], step, pack.copies, plan)
     # A plain table costs nothing if it exists already. If it has to be made, a shot that draws
-    # photons is charged only half, since the table serves its later sweeps too.
+    # photons is charged only half, since the table serves its later sweeps too. That share is a
+    # choice. A shot without random numbers only computes a hafnian, and is charged in full.
     to_make = 0.0 if plan.is_plain else table if job.uniforms.shape[1] == 0 else table / 2
     # This is `counting.sweep_work` for h classes of one pair each, times the number of sweeps.
+    # The cap at 500 keeps a hopeless size within a float's range.
     plain = (h * h + 8) * 2.0 ** min(h, 500) * (sweeps + to_make)
     if (counted + COUNTING_SET_UP) * (sweeps + table) < plain:
         _use_counted(job, shot, pack, step)
@@ -147,7 +181,11 @@ def count_if_cheaper(job: Job, shot: int, pack: Pack, step: Step, sweeps: float)
 
 @helper
 def use_plain(plan: Any, step: Step) -> bool:
-    """Make each pair but u's a class of its own. Return False if no memory could hold that."""
+    """Make each pair but u's a class of its own. Return False if no memory could hold that.
+
+    Bit j of the table's index stands for pair j, whichever pair is kept aside. So one table can
+    serve steps with different u. `own_stride` is the value of the bit of u's pair.
+    """
     if step.h > _MOST_BITS:
         return False
     plan.classes, plan.own_stride = step.h, 1 << (step.u >> 1)

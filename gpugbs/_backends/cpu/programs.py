@@ -1,8 +1,20 @@
 """Run a `Program`: share its batch out among the threads, and give each the memory that it needs.
 
+A *program* (`tasks/program.py`) is the list of steps that computes the hafnian of a shot, or draws
+its photons. It keeps a *table* of the hafnians of all subsets of the shot's pairs of vertices, and
+its costly steps *sweep* through that table. A *plain* table treats every pair as distinct. If
+`program.counts_pairs`, a shot may instead *count* its equal pairs, which makes the table smaller.
+`counts` then has the size of each class of equal pairs. It leaves out one pair, which a sweep keeps
+aside, so a plain table has pairs − 1 ones. *Work* is time, in complex multiply-adds.
+
 There are two ways. Usually each thread takes shots of its own. If the shots are few and large, or
 if their tables are too large for each thread to have one, all threads work on one shot at a time.
-`workspace.py` defines the words pack, tile, layer and arena.
+
+A *pack* is the shots that run together, which are one in each SIMD *lane* or a single one. Its
+*arena* is the array that holds its tables and sweeps. A sweep proceeds in *layers*, each of which
+consists of independent *tiles*. `workspace.py` says more. A `Footprint` (`plan.py`) has the bytes
+of arena that are needed at `least`, the bytes `with_kept` sweeps, which are stored to save
+computing them twice, and the entries of a buffer for one `tile`.
 """
 
 import os
@@ -26,7 +38,8 @@ from gpugbs._core.types import COMPLEX_TYPES, Array
 from gpugbs._core.units import format_bytes
 
 # From this much work on, in complex multiply-adds, a sweep gains from several threads, although
-# they wait for each other after every layer.
+# they wait for each other after every layer. A plain sweep passes it at 14 pairs. This constant and
+# those below are tuning values, which trade time against memory or against idle cores.
 _WORTH_SHARING = 1.6e6
 _THREAD_BYTES = 1 << 18  # an allowance for each thread's plan, stack and small arrays
 _PAUSE = 5e-5  # the shortest time, in seconds, for which an idle thread sleeps
@@ -36,6 +49,7 @@ _SHOTS_TO_EVEN_OUT = 4
 # Allocating a thread's memory takes as long as a hafnian of 20 rows. So the memory of the last few
 # jobs that compute hafnians in at most this much work is kept, for a caller that comes back.
 _BRIEF_WORK, _MOST_SPARES = 1e7, 4
+# This is that memory. Its key is the program, the precision and the division of the batch.
 _spares: dict[object, tuple[Pack, Scratch]] = {}
 
 
@@ -75,12 +89,16 @@ def execute(
     """
     dtype = COMPLEX_TYPES[program.precision(cpu.precision)]
     needs = _needs(program, dtype)
+    # The first argument only decides whether the system is asked for its free memory. It is a rough
+    # figure: an arena for each thread, doubled as a margin.
     room = cpu.room(2 * cpu.threads * needs.with_kept, limit)
     # The threads' own scratch may take a quarter of the room, which can limit their number. A very
-    # small bound is taken to be meant for the tables alone.
+    # small bound is taken to be meant for the tables alone. The quarter is a choice, and so is that
+    # this rule always allows two threads. The + 1 avoids a division by zero.
     per_thread = needs.tile * dtype.itemsize + _THREAD_BYTES if room > SURELY_FITS else 0
     threads = min(cpu.threads, max(2, room // (4 * per_thread + 1)))
     room -= min(threads * per_thread, room // 4)
+    # A run overwrites the vertices and scales, so they are saved if a shot may have to start again.
     given = (batch.vertices.copy(), batch.scales.copy()) if program.counts_pairs else ()
     job = _job(cpu, graph, batch, dtype)
     # Memory that malloc keeps for reuse saves page faults, but it would count against a bound.
@@ -136,7 +154,11 @@ def _job(cpu: CpuBackend, graph: Graph, batch: Batch, dtype: np.dtype[Any]) -> J
 
 
 def _output_bundles(cpu: CpuBackend, graph: Graph, dtype: np.dtype[Any]) -> Array:
-    """Return the weights to the output modes as bundles, which are made once for each graph."""
+    """Return the weights to the output modes as bundles, which are made once for each graph.
+
+    Bundles are the layout for SIMD arithmetic (see `lanes.py`). A graph without outputs serves only
+    hafnians, and gets an empty array of the right type.
+    """
     if not graph.outputs:
         return np.empty((0, 0), dtype)
     prepared = cpu.prepared.setdefault(graph, {})
@@ -147,7 +169,11 @@ def _output_bundles(cpu: CpuBackend, graph: Graph, dtype: np.dtype[Any]) -> Arra
 
 @lru_cache(maxsize=1024)
 def _needs(program: Program, dtype: np.dtype[Any]) -> Footprint:
-    """Return the memory that the worst shot needs, with the smaller of its two kinds of table."""
+    """Return the memory that the worst shot needs, with the smaller of its two kinds of table.
+
+    `program.worst` has the counts with the largest counted table. The last argument of
+    `footprint_for` is the number of shots in a pack, and `min` compares footprints by `least`.
+    """
     plain = footprint_for(program, (1,) * (program.pairs - 1), dtype, 1)
     return (
         min(plain, footprint_for(program, program.worst, dtype, 1))
@@ -168,13 +194,19 @@ def _ample(program: Program, needs: Footprint) -> int:
 
 
 def _scratch(program: Program, job: Job, grant: _Grant, needs: Footprint) -> Scratch:
+    """Allocate one thread's own memory: two buffers for a tile, and the arrays for a draw."""
     tile = TileScratch.of(program, grant.allocate(needs.tile), grant.allocate(needs.tile))
     return Scratch(tile, draw_scratch(job))
 
 
 @lru_cache(maxsize=1024)
 def _private(program: Program, shots: int, grant: _Grant) -> _Private | None:
-    """Divide the shots among the threads, or return None if those should rather work together."""
+    """Divide the shots among the threads, or return None if those should rather work together.
+
+    They work together if a sweep is worth sharing and there are too few shots to occupy them all,
+    or if a typical shot does not fit in one thread's share of the memory. That share is `room`, and
+    `takers` is the number of threads for which there are enough shots and enough work.
+    """
     work, plain, dtype = shots * program.work, program.pairs - 1, grant.dtype
     counts, threads = program.typical if program.counts_pairs else (1,) * plain, grant.threads
     is_large = counting.sweep_work(counts) >= _WORTH_SHARING
@@ -186,18 +218,23 @@ def _private(program: Program, shots: int, grant: _Grant) -> _Private | None:
         return None
     needs, members, lanes = _needs(program, dtype), 1, lane_count(dtype)
     # A shot in each lane is fastest, if there are enough shots and their tables stay in cache.
+    # "Enough" is taken to mean that they fill more than half of each thread's lanes. All lanes must
+    # do the same operations, which rules out counted pairs.
     if not program.counts_pairs and 2 * shots > lanes * takers:
         side_by_side = footprint_for(program, counts, dtype, lanes)
         if side_by_side.with_kept <= room:
             needs, members = side_by_side, lanes
     arena = min(room, _ample(program, needs)) // dtype.itemsize
+    # -(-shots // members) is the number of packs, rounded up.
     return _Private(useful_threads(threads, -(-shots // members), work), members, arena, needs)
 
 
 def _run_privately(program: Program, job: Job, grant: _Grant, private: _Private) -> None:
     """Run the job with separate shots and tables for each thread."""
     work, key = len(job.vertices) * program.work, (program, grant.dtype, private)
-    # The scratch for drawing depends on the graph's outputs and rank, which the key does not hold.
+    # `is_kept` says whether the memory goes into `_spares` afterwards. The scratch for drawing
+    # depends on the graph's outputs and rank, which the key does not hold. Under a bound, no memory
+    # may outlast the job.
     is_kept = work <= _BRIEF_WORK and not (job.outputs or job.rank or grant.is_bounded)
 
     def take_packs(_: int, counter: Array) -> None:
@@ -206,7 +243,8 @@ def _run_privately(program: Program, job: Job, grant: _Grant, private: _Private)
         if memory is None:
             pack = Pack.of(program, private.members, grant.allocate(private.arena), is_shared=False)
             memory = pack, _scratch(program, job, grant, private.needs)
-        # With shots of its own, every thread leads, which is what the True says.
+        # With shots of its own, every thread leads, which is what the True says. A leader claims
+        # packs through the shared `counter`, and takes each through all the steps.
         run_packs(job, *memory, program.array, True, counter)
         if is_kept:
             if len(_spares) >= _MOST_SPARES:
@@ -224,16 +262,23 @@ def _run_together(program: Program, job: Job, grant: _Grant) -> None:
     """
     needs, work = _needs(program, grant.dtype), len(job.vertices) * program.work
     counts = program.typical if program.counts_pairs else (1,) * (program.pairs - 1)
+    # Every layer waits for its slowest thread, so there are no more threads than cores, and no more
+    # than the work of a single sweep pays for.
     cores = os.cpu_count() or grant.threads
     threads = useful_threads(grant.threads, cores, counting.sweep_work(counts))
+    # The table's first entry is written before any test of the room, so the arena is never empty.
     arena = grant.allocate(max(min(grant.room, _ample(program, needs)), 64) // grant.dtype.itemsize)
     pack = Pack.of(program, shots=1, arena=arena, is_shared=threads > 1)
 
     def take_part(thread: int, counter: Array) -> None:
+        # The leader stays in `run_packs` until all shots are done, and then gets −1. Any other
+        # thread comes back whenever it is idle, with the number of times that it found tiles. A
+        # thread that ends, for whatever reason, dismisses the rest, so that none waits for ever.
         try:
             own, pause = (job, pack, _scratch(program, job, grant, needs), program.array), 0.0
             while (found := run_packs(*own, thread == 0, counter)) >= 0:
                 # If no tiles have come, the leader may be waiting for a core, so sleep longer.
+                # The pause about doubles each time, up to a chosen limit of 2 ms.
                 pause = _PAUSE if found else min(2 * pause + _PAUSE, 40 * _PAUSE)
                 time.sleep(pause)
         finally:

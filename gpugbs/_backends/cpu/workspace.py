@@ -1,7 +1,13 @@
 """The memory in which compiled code runs a `Program`. Kernels allocate nothing themselves.
 
-docs/sweep.md explains the algorithm with an example. The files that implement it use these words:
+A program is the list of steps that computes a shot's hafnian, or draws its photons. Its costly
+steps are *sweeps*, which pass through all subsets of the shot's pairs of vertices. docs/sweep.md
+explains the algorithm with an example. The files that implement it use these words:
 
+    shot      A list of vertices, one for each photon. A vertex's *position* is its place in the
+              list, and its *kind* is its row in the matrix of edges, such as its mode.
+    pair      Two vertices that enter a subset together. Each is the other's *partner*.
+    u         The position of the vertex that a step keeps aside. A sweep covers the other pairs.
     table     The (loop) hafnian of every subset of a shot's pairs of vertices.
     cofactor  The hafnian of a subset and the step's vertex u, with one vertex taken out.
     class     A set of equal pairs. In a *plain* table each pair is a class of its own.
@@ -12,6 +18,7 @@ docs/sweep.md explains the algorithm with an example. The files that implement i
               *inner* classes. It is small enough to stay in cache.
     layer     The outer subsets that hold equally many pairs. It needs only the layer before it.
     arena     A pack's one large array, which holds the table and the layers' cofactors.
+    stored    A sweep is stored, or *kept*, if all its cofactors stay in the arena for a later step.
 """
 
 from typing import NamedTuple
@@ -25,7 +32,11 @@ from gpugbs._core import random
 from gpugbs._core.types import Array
 
 MAX_CLASSES = 60  # a table with more classes would have over 2⁶⁰ entries
-MAX_INNER, MAX_STATES = 10, 1024  # the most inner classes, and the most subsets of them
+# These are the most inner classes, and the most subsets of them, which is 2¹⁰. The limit is chosen:
+# a larger tile moves less data between the layers, but needs more cache.
+MAX_INNER, MAX_STATES = 10, 1024
+# This is the chosen length of the plan's arrays over the layers. A sweep with p outer pairs has
+# p + 1 layers, and sorting them takes two more places.
 _MAX_LAYERS = 1024
 # Rows whose length is a power of two would compete for the same cache sets when each lane reads its
 # own. This many spare entries after each row prevent that.
@@ -50,6 +61,7 @@ PLAN = np.dtype(
         # The arrays `held` to `earlier` below are already valid for up to this many plain inner
         # classes, so the next sweep need not compute them again.
         ("known_bits", np.int64),
+        # `steps` and the masks below count the inner classes from the highest down.
         ("steps", np.int64, MAX_INNER),  # what one more pair of a class adds to a subset's number
         # For each inner subset, `held` is the mask of the classes that it has a pair of, and `full`
         # the mask of those that it has all pairs of. `digits` packs its number of pairs in each
@@ -67,9 +79,10 @@ PLAN = np.dtype(
         # A stored sweep begins at `kept_at`, and `kept_size` is 0 if none is stored.
         *((name, np.int64) for name in ("order_at", "place_at", "layers_at", "layer_size")),
         *((name, np.int64) for name in ("kept_at", "kept_size")),
-        # These describe the current step and layer. `closer` is the position of u's partner. A
-        # *fused* sweep adds several pairs of one class to the table in one pass, in which each
-        # layer writes the entries that the next one reads.
+        # These describe the current step and layer. `op` and `storage` take the values that
+        # `tasks/ops.py` lists, and `closer` is the position of u's partner. A *fused* sweep adds
+        # several pairs of one class to the table in one pass, in which each layer writes the
+        # entries that the next one reads.
         *((name, np.int64) for name in ("op", "u", "closer", "storage", "is_fused", "layer")),
         ("first_ticket", np.int64),  # the threads' ticket number for the layer's first tile
     ]
@@ -82,25 +95,29 @@ class Job(NamedTuple):
     `tasks/batch.py` explains them.
     """
 
-    edges: Array
+    edges: Array  # (shots or 1) × kinds × kinds, or a factor F of the edges F·Fᵀ
     output_bundles: Array  # `Graph.to_outputs`, with each row converted to bundles
-    outputs: int
-    unitary: bool
+    outputs: int  # the first so many kinds are the modes into which photons are drawn
+    unitary: bool  # whether the edges form a unitary matrix
     rank: int  # the number of columns if `edges` holds factors, and otherwise 0
-    vertices: Array
-    scales: Array
-    uniforms: Array
-    loops: Array
-    loops_by_position: bool
-    collision_free: bool
-    status: Array
-    amplitudes: Array
-    cofactors: Array
+    vertices: Array  # shots × positions: each vertex's kind
+    scales: Array  # shots × positions: the factor on each vertex's edges and loop
+    uniforms: Array  # shots × positions: each photon's random number. A hafnian has no columns.
+    loops: Array  # (shots or 1) × kinds: the weights of unmatched vertices. No rows means no loops.
+    loops_by_position: bool  # whether the columns of `loops` are positions instead
+    collision_free: bool  # whether a shot stops if two photons meet in one mode
+    status: Array  # how each shot has ended
+    amplitudes: Array  # receives each shot's scaled hafnian
+    cofactors: Array  # receives shots × (positions + 1) cofactors, if it has any rows
     tolerance: float  # how far an amplitude that should be 1 may be from it
 
 
 def made_uniforms(uniforms: Array | Stream) -> Array:
-    """Return a batch's random numbers as an array, and generate them if they are a `Stream`."""
+    """Return a batch's random numbers as an array, and generate them if they are a `Stream`.
+
+    A stream (`tasks/batch.py`) is a recipe that gives each shot the `count` numbers that follow the
+    first `skipped` of its sequence. Its fields are unpacked here in the order of their definition.
+    """
     if not isinstance(uniforms, Stream):
         return uniforms
     key, shots, attempts, purpose, count, skipped = vars(uniforms).values()
@@ -118,16 +135,20 @@ class Pack(NamedTuple):
     arena: Array  # the tables, followed by everything else that grows exponentially
     integers: Array  # the arena, viewed as int64
     plan: Array  # an array of one PLAN record
-    naturals: Array  # 0, 1, 2, … as complex numbers
+    naturals: Array  # 0, 1, 2, … as complex numbers, to multiply by a number of equal pairs
     copies: Array  # scratch for `pairing.py`, with one integer for each position
-    loops: bool
-    counts_pairs: bool
+    loops: bool  # whether the hafnians are loop hafnians
+    counts_pairs: bool  # whether the shot looks for equal pairs, in which case it is alone
     is_shared: bool  # whether other threads help with its tiles
 
     @classmethod
     def of(cls, program: Program, shots: int, arena: Array, is_shared: bool) -> "Pack":
+        """Make a pack with room for so many shots of this program, in the arena's precision."""
         size, plan, dtype = 2 * program.pairs + 2, np.empty(1, dtype=PLAN), arena.dtype
+        # Compiled code fills in the rest of the plan. −1 says that none of its arrays is valid yet.
         plan["known_bits"] = -1
+        # Several shots each get room for their largest table. A single shot needs no pitch, and its
+        # table takes only the room that the current step needs.
         plan["table_pitch"] = program.plain_table_size + ROW_PADDING if shots > 1 else 0
         return cls(
             np.zeros((shots, size, size), dtype=dtype),
@@ -153,6 +174,10 @@ class TileScratch(NamedTuple):
 
     @classmethod
     def of(cls, program: Program, rows: Array, leaving: Array) -> "TileScratch":
+        """Add the small arrays to the two large ones, which the caller has allocated."""
+        # A tile's sums have at most two vertices for each class and two whose cofactors come from
+        # the table, so `size` bounds their number with some to spare. `indices` has the six planes
+        # of `sweep.py`. The last needs six entries however small the shot is, which the 8 covers.
         lanes, size = lane_count(rows.dtype), 2 * min(program.pairs, MAX_CLASSES) + 4
         return cls(
             weights=aligned_empty(size * size * lanes, rows.dtype),
@@ -177,6 +202,12 @@ class DrawScratch(NamedTuple):
 
 
 def draw_scratch(job: Job) -> DrawScratch:
+    """Allocate one thread's memory for the draws of this job.
+
+    `width` is the number of output modes, padded to whole bundles. There is at most one term for
+    each position or each column of the factor, and one more for the loop. `loop_bundles` is viewed
+    as real numbers, and starts as zeros, which it keeps in the padding and if there are no loops.
+    """
     dtype, width = job.output_bundles.dtype, job.output_bundles.shape[1]
     positions = max(job.vertices.shape[1], job.rank) + 1
     return DrawScratch(

@@ -4,4 +4,7 @@
 each reading of some detectors, and so skips the entries that no detector can tell apart.
 `request.py` checks the user's arguments, `accuracy.py` the result's digits, and `states.py` has the
 public functions. `jacobian.py` serves `gpugbs.autodiff`.
+
+A *herald* is the condition that some modes have given readings, and the other modes are *kept*.
+`response.py` relates a detector's count of photons to its reading.
 """

@@ -1,4 +1,9 @@
-"""Check the digits of a state's entries, and try another recurrence if they have lost them."""
+"""Check the digits of a state's entries, and try another recurrence if they have lost them.
+
+The entries are those of a state vector or a density matrix in the Fock basis. `recurrence.py`
+computes them as a table G, from the *bordered* matrix [[A, b], [bᵀ, 0]] of a Gaussian. It has
+several recurrences that are equal in exact arithmetic, but magnify rounding errors differently.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -12,7 +17,9 @@ from gpugbs._core.types import Array
 from gpugbs._probabilities.fock.recurrence import SAFE_PHOTONS, Entries, entries
 from gpugbs._probabilities.fock.request import require_room
 
-# A check may move an entry by this share of the largest, and by the rounding of a normalised state.
+# A check may move an entry by _TOLERANCE times the largest entry. That is a tenth of the 10⁻⁶ that
+# users are promised, as a check only estimates the error. It may move it by _NOISE besides, which
+# is a few roundings of the norm 1, so that a result that should be all zeros can pass.
 _TOLERANCE, _NOISE = 1e-7, 1e-15
 
 
@@ -26,6 +33,7 @@ def trusted(ways: Iterable[Callable[[bool], Array]]) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             values, gaps = way(False), way(True)
             gaps -= values
+        # A result that has overflowed to infinity or NaN fails one of the two comparisons.
         if _largest(gaps) <= _TOLERANCE * _largest(values) + _NOISE < math.inf:
             return values
     raise CapacityError(
@@ -35,6 +43,7 @@ def trusted(ways: Iterable[Callable[[bool], Array]]) -> Array:
 
 
 def _largest(values: Array) -> float:
+    """Return the largest modulus of any real or imaginary part, without making a copy."""
     parts = values.view(np.float64)
     return float(np.maximum(parts.max(), -parts.min()))
 
@@ -44,22 +53,30 @@ def checked_part(
 ) -> Array:
     """Return exp(log_factor)·G[index] for a table G of this shape, with its digits checked.
 
-    The axes form so many groups. If that loses the digits, each axis gets a group of its own.
+    `index` has integers or slices for the table's first axes, and is () for the whole table. The
+    axes are divided evenly into so many `groups`, which selects the recurrence (see
+    `recurrence.py`). If that loses the digits, each axis gets a group of its own.
     """
+    # A complex entry takes 16 bytes.
     require_room(shape, 16, "this takes a table of {} entries, which")
 
     def way(groups: int, is_check: bool) -> Array:
         table, log_unit = entries(bordered, shape, groups, is_check)
+        # A part is copied, so that the memory of the whole table can be freed.
         return Entries(table[index].copy() if index else table, log_unit).in_range(log_factor)
 
-    # A part of a table is always checked, since it may be far smaller than the rest.
+    # A whole table needs no check if the largest sum of its indices is small. A part of a table is
+    # always checked, since it may be far smaller than the rest.
     if not index and sum(shape) - len(shape) <= SAFE_PHOTONS:
         return way(groups, False)
     return trusted(partial(way, each) for each in sorted({groups, len(shape)}))
 
 
 def hermitian(table: Array) -> Array:
-    """Make a density matrix exactly Hermitian, in place."""
+    """Make a density matrix exactly Hermitian, in place.
+
+    The table is contiguous, and has the kets' axes and then the bras'.
+    """
     matrix = table.reshape(math.isqrt(table.size), -1)
     matrix += matrix.conj().T
     matrix /= 2

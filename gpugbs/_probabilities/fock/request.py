@@ -1,4 +1,9 @@
-"""Check a herald, its detectors and the cut-offs of the other modes."""
+"""Check a herald, its detectors and the cut-offs of the other modes.
+
+A *herald* is the condition that some modes have given readings. A *reading* is what a detector
+reports, which pixels, a largest reading or dark counts can make differ from its count of photons.
+The cut-off of a mode is its number of Fock states in the result.
+"""
 
 import math
 from collections.abc import Sequence
@@ -23,11 +28,17 @@ from gpugbs._probabilities.readings import log_readings
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
 
-CPU = "cpu", None  # the machine of `log_readings`
-_PLAIN = Measurement(Readout(Detector()), ())  # made once, as it takes longer than a small table
-_LITTLE = 1 << 20  # bytes, for which no message needs to be prepared
+# This is the `machine` argument of `log_readings`: the device, with no bound of its own on memory.
+CPU = "cpu", None
+# These are ideal photon counters without a condition. They are made once, as making them takes
+# longer than a small table does.
+_PLAIN = Measurement(Readout(Detector()), ())
+# An array of fewer bytes is taken to fit, which saves preparing the message for its refusal.
+_LITTLE = 1 << 20
 _MOST_AXES = 64  # of a numpy array
-_LOG_RARE = math.log(1e-12)  # a rarer herald could be one that only rounding allows
+# A rarer herald could be one that only rounding allows, and gets a further test. The value is
+# chosen, and a larger one would only run that test more often.
+_LOG_RARE = math.log(1e-12)
 _TOLERANCE = 1e-7  # the share by which other roundings may move a rare herald's probability
 MOST_WORK = 1e13  # in complex multiply-adds, which is about an hour
 
@@ -37,18 +48,22 @@ class Request:
     """Which modes are heralded with which readings, and which are *kept* with which cut-offs."""
 
     measurement: Measurement
-    heralded: Array
-    readings: Array
-    kept: Array
-    cutoffs: tuple[int, ...]
+    heralded: Array  # the heralded modes, in rising order
+    readings: Array  # one for each heralded mode
+    kept: Array  # all other modes, in rising order
+    cutoffs: tuple[int, ...]  # one for each kept mode
 
     @classmethod
     def checked(cls, modes: int, cutoff: Any, herald: Any, detector: Any) -> "Request":
+        """Check the user's arguments for a state of so many modes, and raise if one is wrong."""
         measurement = _PLAIN
         if herald is not None or not isinstance(detector, str) or detector != "pnr":
+            # A `Measurement` is made from the values of all its options, so the others get their
+            # defaults.
             values = {option.name: option.default for option in measurement_options()}
             values |= {"herald": Herald.options[0].checked(herald)}
             measurement = Measurement.of(values | {"detector": DETECTOR.checked(detector)})
+            # This call only refuses a list of dark counts of the wrong length.
             measurement.detector.dark_counts(modes)
         heralded = readings = np.zeros(0, dtype=np.int64)
         kept = np.arange(modes)
@@ -66,7 +81,10 @@ class Request:
     def log_factor(self, state: State) -> float:
         """Return the logarithm of the factor that turns a level of counts into the heralded state.
 
-        That is the chance of the vacuum and of no dark count, over the chance of the herald.
+        A *level* is the kept modes' state for given counts, as `levels.py` computes it. It is
+        scaled so that the entry without any photon or dark count is 1. The factor is therefore the
+        chance of the vacuum and of no dark count, over the chance of the herald. Dark counts of the
+        mean ν are absent with the chance exp(−ν).
         """
         dark = self.readout.dark_counts(state.detectors)[self.heralded].sum()
         return float(state.expansion.log_vacuum - dark - self.log_chance(state))
@@ -83,15 +101,23 @@ class Request:
             try:
                 log_herald_chance(state, self.measurement)
             except ValueError:
-                # The samplers also call a herald impossible that only the slightest loss allows.
+                # `log_herald_chance` is the samplers' test. It also calls a herald impossible that
+                # only the slightest loss allows, whose state can well be computed here. So its
+                # refusal stands only if the probability is 0 or changes with rounding.
                 if log_chance == -math.inf or not self._is_steady(state):
                     raise
         return log_chance
 
     def _is_steady(self, state: State) -> bool:
-        """Tell whether the herald's readings, taken as counts, have more than rounding noise."""
+        """Tell whether the herald's readings, taken as counts, have more than rounding noise.
+
+        Their probability is computed twice with different roundings, and the two must agree.
+        """
+        # This matrix describes the light at the heralded detectors alone (see `recurrence.py`).
         bordered = of_kets_and_bras(state.at_detectors(self.heralded).expansion.whole)
         detection = Detection.direct(self.readings)
+        # The last level is that of the readings themselves. `gaps` takes two logarithms, and gives
+        # the relative difference of their values.
         first, again = (log_levels(bordered, detection, each).flat[-1] for each in (False, True))
         return bool(first > -math.inf and gaps(first, again) < _TOLERANCE)
 
@@ -105,6 +131,7 @@ def log_chance_of(state: State, readout: Readout, detectors: Array, readings: Ar
 
 
 def _checked_cutoffs(cutoff: Any, modes: int) -> tuple[int, ...]:
+    """Return a cut-off for each of so many kept modes, from one number or from a list."""
     given = cutoff.tolist() if isinstance(cutoff, np.ndarray) else cutoff
     if isinstance(given, str) or not isinstance(given, Sequence):
         return (checks.count("cutoff", given, minimum=1),) * modes
@@ -117,9 +144,14 @@ def _checked_cutoffs(cutoff: Any, modes: int) -> tuple[int, ...]:
 
 
 def require_room(shape: Sequence[int], entry_bytes: int, subject: str) -> None:
-    """Refuse an array that cannot exist. `subject` has "{}" in place of its number of entries."""
+    """Refuse an array that has too many axes or entries, or does not fit in memory.
+
+    `entry_bytes` is the memory that the caller needs for each entry. `subject` begins the message,
+    and has "{}" in place of the number of entries.
+    """
     if len(shape) <= _MOST_AXES and entry_bytes * math.prod(shape) < _LITTLE:
         return
+    # Axes of equal length are shown as a power, such as 10^4.
     is_even = len(set(shape)) == 1 and len(shape) > 1
     subject = subject.format(f"{shape[0]}^{len(shape)}" if is_even else " × ".join(map(str, shape)))
     if len(shape) > _MOST_AXES or math.prod(shape) > 2**62:
@@ -128,7 +160,10 @@ def require_room(shape: Sequence[int], entry_bytes: int, subject: str) -> None:
 
 
 def require_time(work: float, subject: str) -> None:
-    """Refuse a computation that would take hours, and announce one that takes long."""
+    """Refuse a computation that would take hours, and announce one that takes long.
+
+    `work` is in complex multiply-adds, and `subject` begins the message.
+    """
     if work > MOST_WORK:
         raise CapacityError(
             f"{subject} would take hours; lower the {named('cutoff')}, or take fewer modes with "

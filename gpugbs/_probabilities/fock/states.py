@@ -1,4 +1,13 @@
-"""The public functions for the state vector and the density matrix that a herald leaves."""
+"""The public functions for the state vector and the density matrix that a herald leaves.
+
+A *herald* is the condition that some modes have given readings, and the other modes are *kept*. A
+`Request` holds both, with the detectors and the cut-offs. `recurrence.py` computes Fock entries
+from a state's *bordered* matrix [[A, b], [bᵀ, 0]]. `levels.py` does so for each list of the
+heralded detectors' readings in turn, and calls the kept modes' state for one list a *level*.
+
+A *way* is a function that computes the result, and does so with other roundings if its argument
+`is_check` is true. `trusted` returns the result of the first way whose two results agree.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -23,7 +32,8 @@ from gpugbs._probabilities.readings import log_readings
 from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.state import State
 
-ENTRY_BYTES = 48  # for each entry of a result: itself, its check, and a working copy
+# Each entry of a result takes three complex numbers: itself, its check, and a working copy.
+ENTRY_BYTES = 48
 _LOG_TAIL = math.log(1e-15)  # the share of a heralded state that a sum over counts leaves out
 
 
@@ -116,6 +126,9 @@ def density_matrix(
     shape = request.cutoffs * 2
     require_room(shape, ENTRY_BYTES, "a density matrix of {} entries")
     light = _Light.of(inner, request)
+    # `stays` has for each reading the chance that a further photon leaves it as it is. If all are
+    # 0, the readings are plain counts. A pure result is then the outer product of its amplitudes,
+    # which takes half as many axes.
     stays = staying_chances(request.readout, int(request.readings.max(initial=0)))
     if light.stays_pure and not stays.any():
         amplitudes = _amplitudes(inner, request, light)
@@ -130,11 +143,16 @@ def density_matrix(
 def given_counts(
     bordered: Array, detection: Detection, shape: tuple[int, ...], log_factor: float
 ) -> Array:
-    """Return exp(log_factor) times the density matrix of the last modes, given the first ones'.
+    """Return exp(log_factor) times the kept modes' density matrix, given the others' counts.
 
-    `bordered` has the kets of all modes, and then their bras.
+    `bordered` has the kets of all modes, and then their bras. The detected modes come first in each
+    half, and `detection` has their detectors and counts. `shape` has the kept modes' cut-offs
+    twice. The state is scaled so that its entry without any photon is 1, and `log_factor`
+    normalises it.
     """
     if not len(detection.readings):
+        # Without a detector there are no levels. The whole table is wanted, which the index ()
+        # says, and its kets and bras form 2 groups.
         return hermitian(checked_part(bordered, shape, (), 2, log_factor))
     weights = _only_last(detection, log_factor)
     return hermitian(trusted(_ways_for_counts(bordered, detection, shape, weights)))
@@ -143,7 +161,12 @@ def given_counts(
 def _ways_for_counts(
     bordered: Array, detection: Detection, shape: tuple[int, ...], log_weights: Array
 ) -> Iterator[Callable[[bool], Array]]:
-    """Yield the ways to add levels up. The second suits large counts of displaced twin beams."""
+    """Yield the ways to add up levels of counts, with the weights exp(log_weights).
+
+    The first takes each entry's recurrence over the kets or over the bras, as 2 groups of axes. The
+    second takes it over all axes, as 1 group, which suits large counts of displaced twin beams. The
+    None says that the levels need no `Limits`, since their readings are counts.
+    """
     for groups in (2, 1):
         yield partial(sum_of_levels, bordered, detection, shape, log_weights, None, groups)
 
@@ -155,6 +178,7 @@ def _work(detection: Detection, shape: tuple[int, ...]) -> float:
 
 def _only_last(detection: Detection, log_weight: float) -> Array:
     """Return the log weights with which a sum of levels is just that of the readings themselves."""
+    # The 64 bytes are an allowance for the few numbers that are stored for every level.
     require_room(detection.shape, 64, "this herald's recurrence over {} readings")
     log_weights = np.full(detection.shape, -np.inf)
     log_weights.flat[-1] = log_weight
@@ -171,14 +195,21 @@ def _ways_for_readings(
     """
     bordered, detection, shape = of_kets_and_bras(light.form), light.detection, request.cutoffs * 2
     log_vacuum, log_chance = state.expansion.log_vacuum, request.log_chance(state)
+    # The recurrence of readings needs each level's entry with empty kept modes as an input. Those
+    # are given relative to the vacuum, so the weight restores that and divides by the herald's
+    # chance.
     weights = _only_last(detection, log_vacuum - log_chance)
     limits = Limits(stays, _log_firsts(state, request, detection.shape) - log_vacuum)
     yield partial(sum_of_levels, bordered, detection, shape, weights, limits, 2)
 
+    # The second kind of way sums over the counts below `ends`. The tail that it leaves out must be
+    # small beside the herald's chance, by which the sum is divided.
     ends = count_ends(state, request.readout, _LOG_TAIL + log_chance)[request.occupied]
     counts = detection._replace(readings=np.maximum(ends - 1, detection.readings))
     require_time(_work(counts, shape), "this density matrix")
     require_room(counts.shape, 64, "this herald's sum over {} counts")
+    # Each detector has a vector with the chance of its reading for each count. A level's weight is
+    # the product of those chances over the detectors.
     chances = (
         response(request.readout, end, reading + 1)[:, -1]
         for end, reading in zip(counts.shape, detection.readings, strict=True)
@@ -194,11 +225,17 @@ class _Light(NamedTuple):
     A mode that reaches only detectors with the reading 0 is empty, and so is left out.
     """
 
-    form: Bargmann
-    detection: Detection
+    form: Bargmann  # the matrices that give these modes' Fock entries (`_states/bargmann.py`)
+    detection: Detection  # the detectors whose reading is not 0, and the modes that reach them
 
     @classmethod
     def of(cls, state: State, request: Request) -> "_Light":
+        """Select the modes that matter for this request.
+
+        A state with a `routing` has *internal* modes, such as spectral ones, that the detectors do
+        not resolve. `routes.rows` gives detectors × modes, with the chance that a mode's photon
+        reaches a detector. Internal modes without light are left out.
+        """
         occupied = request.occupied
         chances, kept = state.routes.rows(occupied), request.kept
         if state.routing is not None:
@@ -219,7 +256,11 @@ class _Light(NamedTuple):
 
 
 def _own_mode(state: State, is_lit: Array, detector: int) -> int:
-    """Return the one internal mode that a kept detector gets. A dark detector may have any."""
+    """Return the one internal mode whose light a kept detector gets, and must get all of.
+
+    `is_lit` tells for each internal mode whether it holds light. If no light reaches the detector,
+    the result is the mode that is likeliest to reach it.
+    """
     (chances,) = state.routes.rows(np.array([detector]))
     reaching = np.flatnonzero(chances * is_lit)
     if len(reaching) > 1 or (chances[reaching] < 1).any():
@@ -231,25 +272,38 @@ def _own_mode(state: State, is_lit: Array, detector: int) -> int:
 
 
 def _amplitudes(state: State, request: Request, light: _Light) -> Array:
-    """Return the state vector, which is the last slice of a table that has the heralded axes."""
+    """Return the state vector, which is the last slice of a table that has the heralded axes.
+
+    The state must stay pure (`_Light.stays_pure`), so each heralded detector has one mode and one
+    axis.
+    """
     form, counts = light.form, light.detection.readings
     shape = light.detection.shape + request.cutoffs
     require_room(shape, 16, "this takes {} amplitudes, which")
+    # Amplitudes take the root of the density matrix's factor. They take 16 bytes each.
     log_factor = request.log_factor(state) / 2
 
     # The heralded modes' photons are scaled up, so that those of dim light do not underflow. Each
-    # mode is divided by its largest entry, or by the root of one that is scaled at both ends. That
-    # is not 0, since `log_factor` has refused a herald in a mode without light.
+    # such mode's variable is divided by its *size*, the largest modulus among its loop and its row
+    # of the pairing matrix, but at most 1. An entry between two heralded modes is scaled at both
+    # ends, and so counts with its root. No size is 0, since `log_factor` has refused a herald in a
+    # mode without light.
     strengths = np.abs(form.pairing[: len(counts)])
     strengths[:, : len(counts)] **= 0.5
     sizes = np.maximum(strengths.max(axis=1), np.abs(form.loops[: len(counts)])).clip(max=1)
     bordered = of_kets(form.scaled(np.append(1 / sizes, np.ones(len(request.kept)))))
     index = tuple(counts.tolist())
+    # The scaling has divided the slice by ∏ size^count, which the factor undoes. All axes are kets,
+    # and form 1 group.
     return checked_part(bordered, shape, index, 1, log_factor + counts @ np.log(sizes))
 
 
 def _log_firsts(state: State, request: Request, lengths: tuple[int, ...]) -> Array:
-    """Return the log probability of all readings up to the herald's, with the kept modes empty."""
+    """Return the log probability of all readings up to the herald's, with the kept modes empty.
+
+    The result has the shape `lengths`, with an axis for each heralded detector whose reading is not
+    0. The kept modes get no dark counts, so that their reading 0 means just that they are empty.
+    """
     patterns = np.zeros((math.prod(lengths), state.detectors), dtype=np.int64)
     patterns[:, request.occupied] = np.indices(lengths).reshape(len(lengths), -1).T
     dark = request.readout.dark_counts(state.detectors).copy()

@@ -1,4 +1,10 @@
-"""The conditions that a shot can be drawn under. To add one, list its class in CONDITIONS."""
+"""The conditions that a shot can be drawn under. To add one, list its class in CONDITIONS.
+
+A *count* is the number of photons that reach a detector, and a *reading* is what the detector
+reports. A `Readout` describes the detectors: `most` is their largest reading or None, and
+`has_dark` says that they have dark counts. `named` and `setting` spell an option, without and with
+its value, as the user has to write it in Python or on the command line.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -40,12 +46,16 @@ class Condition(ABC):
 
     @abstractmethod
     def accepts(self, patterns: Array) -> Array:
-        """Tell for each row of shots × modes whether it meets the condition."""
+        """Tell for each row of shots × modes whether it meets the condition.
+
+        The rows hold readings if `on_readings` is set, and otherwise counts of photons.
+        """
 
     def allows(self, readings: Array) -> Array:
         """Tell for each row of readings whether its photons could have met the condition.
 
-        The detectors may have read fewer than the photons that arrived.
+        This is for conditions on photons, and detectors without dark counts. Those may have read
+        fewer than the photons that arrived, so by default no row is ruled out.
         """
         return np.ones(len(readings), dtype=bool)
 
@@ -62,6 +72,8 @@ class Total(Condition):
     def __init__(self, values: Mapping[str, Any]) -> None:
         super().__init__(values)
         exactly, most = (values[each.name] for each in self.options[:2])
+        # `most` is None if neither option is set. The condition then does not apply, unless a
+        # subclass has a further option and supplies a `most` itself.
         self.least, self.most = exactly or 0, most if exactly is None else exactly
         self.check_within(self.options[1].name, most)
 
@@ -92,6 +104,7 @@ class TotalPhotons(Total):
         return (totals >= min(self.least, 1)) & (totals <= self.most)
 
     def check(self, state: State, photons: int) -> None:
+        """Refuse a fixed total that the state never has (see `Condition.check`)."""
         if photons and state.totals.mean() == 0:
             raise ValueError(f"{self.name} is impossible: the state is the vacuum")
         if photons % 2 and state.holds_pairs_only:
@@ -119,6 +132,7 @@ class TotalClicks(Total):
                 f"{self.name} needs {setting('detector', 'threshold')}, or a detector with pixels"
             )
         if self.most is not None and fewest > self.most:
+            # The base class's name is the first option that is set, which gave `most`.
             raise ValueError(f"{setting('min_clicks', fewest)} exceeds {super().name}")
         self.least = max(self.least, fewest)
         self.most = _UNBOUNDED if self.most is None else self.most
@@ -129,10 +143,15 @@ class TotalClicks(Total):
     @property
     def name(self) -> str:
         """The condition for messages: `clicks` alone if it is set, or else both bounds."""
+        # The reverse order puts min_clicks before max_clicks.
         shown = ["clicks"] if "clicks" in self.given else sorted(self.given, reverse=True)
         return " with ".join(setting(name, self.given[name]) for name in shown)
 
     def check(self, state: State, photons: int) -> None:
+        """Refuse more clicks than there can be, or none at all if a photon must arrive.
+
+        The arguments are those of `Condition.check`.
+        """
         if self.least > state.detectors * (self.readout.most or 1):
             raise ValueError(f"{self.name} is impossible in {state.detectors} modes")
         if photons and self.most == 0:
@@ -164,6 +183,8 @@ class CollisionFree(Condition):
         if photons > state.detectors:
             raise ValueError(f"{refusal} in {state.detectors} modes")
         if photons and state.holds_pairs_only and not state.routes.spreads:
+            # `mixture.coupled` lists the groups of modes that B connects, each with its block of B.
+            # `routes.spreads` says that the photons of some mode can reach several detectors.
             matched = sum(_matched(coupling) for _, coupling in state.mixture.coupled)
             if matched < photons:
                 raise ValueError(
@@ -174,15 +195,22 @@ class CollisionFree(Condition):
 def _matched(coupling: Coupling) -> int:
     """Return the most modes of a coupled group that disjoint photon pairs can occupy.
 
-    For a group of low rank, the result is only an upper bound.
+    `coupling` holds the group's block of B, as `matrix` or as the factors `takagi` = (λ, U) of
+    B = U·diag(λ)·Uᵀ. Two cases get just the number of modes, which is an upper bound: a matrix
+    without zeros, for which it is at most 1 too large, and a large one of low rank.
     """
-    if coupling.is_narrow:  # its matrix is not worth making, and the trial run judges it
+    # A *narrow* matrix is large and of low rank, and is not worth multiplying out. U has a row for
+    # each mode. The trial shots before a run then show whether the condition can be met.
+    if coupling.is_narrow:
         return len(coupling.takagi[1])
     return len(coupling.matrix) if coupling.matrix.all() else largest_matching(coupling.matrix)
 
 
 def _checked_herald(name: str, value: Any) -> list[list[int]] | None:
-    """Return a herald as sorted pairs [mode, reading], which is also how a run's record has it."""
+    """Return a herald as sorted pairs [mode, reading], which is also how a run's record has it.
+
+    The value is a mapping, such a list of pairs, or None. An empty herald gives None.
+    """
     pairs = list(value.items()) if isinstance(value, Mapping) else [] if value is None else value
     if not isinstance(pairs, list) or any(np.shape(pair) != (2,) for pair in pairs):
         raise ValueError(
@@ -194,6 +222,7 @@ def _checked_herald(name: str, value: Any) -> list[list[int]] | None:
     ]
     if len({mode for mode, _ in checked}) < len(checked):
         raise ValueError(f"{named(name)} must name each mode once")
+    # This call only refuses numbers of 2³¹ or more, which no array of patterns can hold.
     checks.whole_numbers(name, checked)
     return sorted(checked) or None
 
@@ -221,6 +250,7 @@ class Herald(Condition):
         readout, largest = Readout(values["detector"]), int(self.readings.max())
         if largest > (readout.most or largest):
             raise ValueError(f"{self.name} is impossible: a detector reads at most {readout.most}")
+        # Without dark counts, a reading above 1 needs several photons in one detector.
         if largest > 1 and values["collision_free"] and not readout.has_dark:
             raise ValueError(f"{self.name} is impossible with {named('collision_free')}")
         # The herald's readings count toward `clicks` and `max_clicks`. Without dark counts they
@@ -237,6 +267,7 @@ class Herald(Condition):
         return (patterns[:, self.modes] == self.readings).all(axis=1)
 
     def check(self, state: State, photons: int) -> None:
+        """Refuse a herald that names a mode that the state does not have."""
         checks.distinct_modes("the herald's modes", self.modes, state.detectors)
 
 

@@ -47,6 +47,7 @@ class Detector:
     dark_counts: Any = 0.0
 
     def __post_init__(self) -> None:
+        # Each field is replaced by its checked value. `vars` gets round the frozen class's guard.
         vars(self).update({each.name: each.checked(getattr(self, each.name)) for each in _FIELDS})
 
 
@@ -56,6 +57,10 @@ class Readout:
     `most` is the largest reading, or None if there is no limit. `clips` says that `max_count`
     lowers some readings of the pixels or of the counter. A detector that reads at most 1 is treated
     as one pixel, which does not clip.
+
+    `pixels` is None for a detector that counts photons. `dark` has the mean dark counts, as an
+    array without axes if all detectors share one mean, and otherwise with an entry for each.
+    `only_clicks` says that every reading is 0 or 1.
     """
 
     def __init__(self, detector: Detector) -> None:
@@ -98,7 +103,7 @@ class Readout:
                 f"but has shape {array.shape}"
             )
         if self.has_dark or self.dark.ndim:
-            self.dark_counts(modes)
+            self.dark_counts(modes)  # which refuses dark counts that do not suit so many modes
         if self.most is not None and (most := array.max(initial=0)) > self.most:
             allowed = (
                 "0 or 1 with threshold" if self.only_clicks else f"at most {self.most} with these"
@@ -108,12 +113,14 @@ class Readout:
 
 
 def _check_limit(name: str, value: Any) -> int | None:
+    """Check `pixels` or `max_count`. Readings are 32-bit integers, which sets the limit."""
     if (limit := checks.optional_positive(name, value)) is not None and limit >= 2**31:
         raise ValueError(f"{named(name)} must be below 2³¹, or else None, not {limit}")
     return limit
 
 
 def _check_dark(name: str, value: Any) -> float | tuple[float, ...]:
+    """Return the mean dark counts as one float or a tuple, which keeps a `Detector` hashable."""
     means = checks.finite(name, value, real=True)
     if means.ndim > 1 or not means.size or means.min() < 0:
         raise ValueError(
@@ -123,6 +130,7 @@ def _check_dark(name: str, value: Any) -> float | tuple[float, ...]:
 
 
 def _check_detector(name: str, value: Any) -> Detector:
+    """Return the `Detector` that the user has given, as an object or by one of the two names."""
     if isinstance(value, Detector):
         return value
     if not isinstance(value, str) or value not in _NAMES:
@@ -156,6 +164,9 @@ def _split(detector: Detector) -> dict[str, Any]:
     }
 
 
+# An `Option` declares a name, a help text, a default and a check (see `_core/option.py`). In
+# Python, `detector` is the single option DETECTOR. The command line and a run's record cannot hold
+# an object, so they have its parts: _KIND, and _FIELDS for the fields of `Detector`.
 _KIND = Option("detector", "pnr counts photons, and threshold only clicks", "pnr", choices=_NAMES)
 _FIELDS = (
     Option(
@@ -179,4 +190,5 @@ DETECTOR = Option(
     _check_detector,
     parts=Composition((_KIND, *_FIELDS), _joined, _split),
 )
+# These are threshold detectors without dark counts.
 CLICKS = Readout(Detector(pixels=1))

@@ -1,4 +1,8 @@
-"""The detectors and the conditions of a run, together."""
+"""The detectors and the conditions of a run, together.
+
+The conditions (`conditions.py`) concern either the photons that reach the detectors, or the
+*readings* that the detectors report. Pixels, a largest reading and dark counts make the two differ.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,12 +25,15 @@ from gpugbs._measurement.conditions import (
 from gpugbs._measurement.detectors import DETECTOR, Readout
 from gpugbs._states.state import State
 
-MAX_FIXED_TOTAL = 20_000  # the largest value of photons=
+# The largest value of photons=. It is a chosen limit, at which the methods' searches over totals
+# end too.
+MAX_FIXED_TOTAL = 20_000
 
 Kind = TypeVar("Kind", bound=Condition)
 
 
 def measurement_options() -> list[Option]:
+    """Return the options of all conditions, and that of the detectors."""
     return [*(option for kind in CONDITIONS for option in kind.options), DETECTOR]
 
 
@@ -69,7 +76,10 @@ class Measurement:
 
     @property
     def least_photons(self) -> int:
-        """The fewest photons with which the conditions on the readings can be met."""
+        """The fewest photons with which the conditions on the readings can be met.
+
+        Each unit of a reading takes a photon, unless dark counts can supply it.
+        """
         clicks, herald = self.find(TotalClicks), self.find(Herald)
         least = max(clicks.least if clicks else 0, int(herald.readings.sum()) if herald else 0)
         return 0 if self.detector.has_dark else least
@@ -81,7 +91,11 @@ class Measurement:
 
     def check(self, state: State) -> None:
         """Refuse conditions that the state cannot meet."""
+        # This call only refuses dark counts that do not suit the number of detectors.
         self.detector.dark_counts(state.detectors)
+        # `photons` is the fixed total, or else 0. A state can be made without its strength, such as
+        # a graph without a mean photon number. The strength drops out only if the total is fixed,
+        # which a cap of 0 does too.
         photons = total.least if (total := self.find(TotalPhotons)) else 0
         if not photons and self.most_photons != 0:
             state.require_strength(f"is needed unless {keyword('photons')} fixes the total")
@@ -100,6 +114,7 @@ class Measurement:
         the readings show nothing for certain about the photons, so such a condition is not tested.
         """
         are_counts = self.detector.counts_photons or self.find(CollisionFree)
+        # 2³¹ is beyond every 32-bit reading, and so stands for no limit.
         allowed = readings.max(axis=1) <= (self.detector.most or 2**31)
         for each in self.conditions:
             if each.on_readings or not self.detector.has_dark:
@@ -108,9 +123,11 @@ class Measurement:
         return allowed
 
     def empty_chance(self, state: State) -> float:
-        """Bound the chance that an accepted shot has no photon.
+        """Bound from above the chance that an accepted shot has no photon.
 
-        The bound is the vacuum's share among the totals that are sure to meet the conditions.
+        The check of a resumed file uses this to tell true rows of zeros from lost data. The bound
+        is the vacuum's share among the totals that are sure to meet the conditions. With a
+        condition on the readings no total is sure to, and the bound is 1.
         """
         if self.without(TotalPhotons, CollisionFree).conditions:
             return 1.0
@@ -118,5 +135,6 @@ class Measurement:
             return 0.0
         # One photon cannot collide. Ending the sum at 1000 photons can only raise the bound.
         most = min(1 if self.find(CollisionFree) else 1000, total.most if total else 1000)
+        # These are the chances of the totals 0 … most. All of them underflow for very bright light.
         chances = np.exp(state.totals.log_probabilities(most))
         return float(chances[0] / chances.sum()) if chances.any() else 0.0

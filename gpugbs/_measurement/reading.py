@@ -3,6 +3,10 @@
 Each step has its own stream of random numbers, which depends only on the shot's identity: the
 seed's key, the shot's index and the attempt. `identities` holds the key and an array of each of the
 other two, with an entry for each row. `block` is scratch for the random numbers.
+
+ROUTES, DARK_COUNTS and PIXELS are the *purposes* that tell the three steps' streams apart (see
+`_core/random.py`). A state can have more *internal* modes than detectors, such as spectral ones.
+Its `Routing` then has the chance that a photon of each such mode reaches each detector.
 """
 
 import math
@@ -22,7 +26,11 @@ _BLOCK = 16  # random numbers that are made at once
 
 @inlined
 def _uniform(block: Array, index: int, identity: Any, purpose: int) -> float:
-    """Return the number at `index` in a shot's stream. The indices must be asked for in order."""
+    """Return the number at `index` in a shot's stream, which is uniform in [0, 1).
+
+    The indices must be asked for in order from 0, since `block` is refilled only at multiples of
+    its length. Each block is a sequence of its own, whose number is added to the purpose.
+    """
     if index % _BLOCK == 0:
         key, shot, attempt = identity
         fill_uniform(block, key, shot, attempt, purpose + index // _BLOCK)
@@ -50,6 +58,7 @@ def _route(
     """
     key, shots, attempts = identities
     for row in range(len(counts)):
+        # `used` counts the shot's random numbers so far, and `column` the modes that spread.
         identity, used, column = (key, shots[row], attempts[row]), 0, 0
         for mode in range(len(homes)):
             if homes[mode] != SPREAD:
@@ -78,6 +87,7 @@ def _add_dark_counts(counts: Array, sums: Array, identities: Any, block: Array) 
     key, shots, attempts = identities
     for row in range(len(counts)):
         identity, index = (key, shots[row], attempts[row]), 0
+        # The gaps between dark counts are exponential with the mean 1, which −ln(1 − u) is.
         place = -math.log1p(-_uniform(block, index, identity, DARK_COUNTS))
         while place < sums[-1]:
             counts[row, _passed_at(sums, place)] += 1
@@ -90,6 +100,8 @@ def _hit_pixels(counts: Array, pixels: int, most: int, identities: Any, block: A
     """Replace each count by the number of pixels that its photons hit, up to `most`.
 
     After the first, a photon finds a new pixel with the chance 1 − hit/pixels.
+
+    `counts` is shots × detectors, and `hit` is the number of pixels that have been hit so far.
     """
     key, shots, attempts = identities
     for row in range(len(counts)):
@@ -109,6 +121,8 @@ def _readings(readout: Readout, counts: Array, identities: Any) -> Array:
     if readout.has_dark:
         sums = readout.dark_counts(counts.shape[1]).cumsum()
         _add_dark_counts(counts, sums, identities, np.empty(_BLOCK))
+    # `most` is the largest reading. Without one the detector counts every photon. A counter with a
+    # limit, or a single pixel, only cuts the count off, which takes no random numbers.
     if readout.most is None:
         return counts
     if readout.pixels in (None, 1):
@@ -122,7 +136,9 @@ def measure(
 ) -> tuple[Array, Array]:
     """Return the readings, which may overwrite the counts, and which shots meet every condition.
 
-    `identities` is the key, and each row's shot and attempt.
+    `counts` is shots × modes, and the readings are shots × detectors. `routing` is None if each
+    mode has its own detector. `identities` is the key, and each row's shot and attempt. The
+    conditions on photons are tested first, before dark counts and pixels change the counts.
     """
     counts = counts if routing is None else _routed(routing, counts, identities)
     meets = np.ones(len(counts), dtype=bool)

@@ -9,6 +9,10 @@ detectors, and d into c. The ratio of F to the product of the single detectors' 
 
 This module computes that ratio less 1 without ever adding the 1. Its rounding error is therefore
 a share of the correlations, however weak they are, and not a share of the chances themselves.
+
+*Dark* means that no photon arrives. With ħ = 2, X is (covariance − I)/2 and d is half the mean of
+the quadratures x₁ … x_m, p₁ … p_m (see `_states/moments.py`). Dark counts multiply F and the
+product by the same factor, and so drop out of the ratio.
 """
 
 import math
@@ -21,6 +25,7 @@ from gpugbs._core.compiled.threads import claim, default_threads, share, useful_
 from gpugbs._core.types import Array
 from gpugbs._states.state import State
 
+# A thread takes so many tuples at a time, so that the threads seldom meet at their shared counter.
 _TUPLES_PER_CLAIM = 64
 
 
@@ -28,7 +33,12 @@ def dark_ratios(state: State, pixels: int, tuples: Array) -> Array:
     """Return the ratio less 1 for every subset of each tuple, as subsets × tuples.
 
     Every mode of the state must send its photons to one detector only.
+
+    `tuples` is tuples × order, and each row lists distinct detectors. Bit i of a subset's index
+    says whether it has the tuple's detector i. The empty subset gets 0.
     """
+    # `residents` lists each detector's modes, padded with −1. A matrix has two quadratures for
+    # each, and one more row for the changes of c. `generating.light` is the pair X, d.
     residents, order = state.layout.residents, tuples.shape[1]
     size = 2 * order * residents.shape[1] + 1
     inputs = (*state.generating.light, residents, float(pixels), np.ascontiguousarray(tuples))
@@ -46,7 +56,13 @@ def dark_ratios(state: State, pixels: int, tuples: Array) -> Array:
 
 @pasted
 def _separate(matrix: Array, means: Array, pixels: float, width: int) -> None:
-    """Turn X into K and d into c, by a Cholesky factor of A within each detector's quadratures."""
+    """Turn X into K and d into c, by a Cholesky factor of A within each detector's quadratures.
+
+    Both change in place. Each detector has `width` consecutive quadratures, and the last row of
+    `matrix` is not used. Each quadrature in turn is scaled so that its diagonal entry of A is 1,
+    and is then subtracted from the detector's later ones so that their links to it vanish. The
+    diagonal holds A − N·I before a quadrature's turn, and A − I, which is 0, after it.
+    """
     size = len(matrix) - 1
     for axis in range(size):
         scale = 1 / math.sqrt(pixels + matrix[axis, axis])
@@ -69,6 +85,14 @@ def _integrate(before: Array, after: Array, means: Array, first: int, end: int) 
     """Integrate out the quadratures from `first` to `end`, and return the change of ln(ratio).
 
     The lower triangle of `after` receives the remaining K, and its last row the changes of c.
+
+    `before` holds the same two things for the detectors that have been integrated out so far, and
+    is left as it is. `means` is the original c.
+
+    This is Gaussian elimination of I + K. A quadrature has the pivot 1 + change, and its entry of c
+    has become mean + shift. It multiplies the determinant by the pivot, and `widening` is that
+    product less 1. It adds mean² − (mean + shift)²/(1 + change) to the exponent, which is written
+    so that the two terms mean² cancel beforehand.
     """
     size, widening, exponent = len(before) - 1, 0.0, 0.0
     for axis in range(first, end):
@@ -81,6 +105,7 @@ def _integrate(before: Array, after: Array, means: Array, first: int, end: int) 
             for row in range(column, size):
                 after[row, column] = before[row, column] - factor * before[row, axis]
             after[size, column] = before[size, column] - factor * (mean + shift)
+        # The later quadratures work in place on the result of the first.
         before = after
     return exponent - math.log1p(widening) / 2
 
@@ -100,6 +125,8 @@ def _fill(inputs: Any, scratch: Any, logs: Array, out: Array, counter: Array) ->
     while first < len(tuples):
         for at in range(first, min(first + _TUPLES_PER_CLAIM, len(tuples))):
             for row in range(size):
+                # Gather the tuple's X and d, detector by detector and with each mode's x and p side
+                # by side. A padding mode gets zeros, which is the vacuum.
                 mode = residents[tuples[at, row // width], row % width >> 1]
                 axes[row] = mode + (row & 1) * modes if mode >= 0 else -1
                 means[row], matrices[0, size, row] = centre[axes[row]] * (mode >= 0), 0
@@ -107,6 +134,8 @@ def _fill(inputs: Any, scratch: Any, logs: Array, out: Array, counter: Array) ->
                     entry = excess[axes[row], axes[column]] * (mode >= 0 and axes[column] >= 0)
                     matrices[0, row, column] = matrices[0, column, row] = entry
             _separate(matrices[0], means, pixels, width)
+            # In this order, the subset `earlier` is always done before it is needed. A detector
+            # outside a subset is ignored by never being integrated.
             for last in range(tuples.shape[1]):
                 for earlier in range(1 << last):
                     subset, start = earlier | 1 << last, last * width

@@ -7,6 +7,12 @@ adds digits until the rounding no longer shows.
 
 F(z) = ⟨∏ zᵢ^nᵢ⟩ is defined in `_states/generating.py`, with the `Layout` of the modes. `most` is
 the largest reading of a detector, and a *stage* is the integration over one detector's modes.
+
+A detector with N pixels reads how many were hit. It *clips* if its largest reading is below what it
+could otherwise read. A detector's 1 − z is called its *loss*. In the layout, `residents` lists the
+modes that send all their photons to each detector, padded with −1. The `spreading` modes reach
+several detectors, with the chances `spread`. Those come in independent groups, which start at
+`ends`, and only the last group is correlated with any residents.
 """
 
 import decimal
@@ -31,7 +37,8 @@ _COUNTING_PIXELS = 10**17
 _FIRST_DECADES = 24  # the first pass has an absolute error of 10⁻²⁴
 _LAST_DECADES = 330  # an error of 10⁻³³⁰ is below the smallest double
 _TOLERANCE = 1e-9  # the relative error at which a value is accepted
-_DIGITS_AT_ONCE = 1 << 23  # in one stack of numbers, which bounds the memory
+# The most digits in one stack of numbers, which bounds the memory.
+_DIGITS_AT_ONCE = 1 << 23
 
 
 class _Terms(NamedTuple):
@@ -41,10 +48,10 @@ class _Terms(NamedTuple):
     last row and column hold their means, and its corner collects the exponent of F.
     """
 
-    detectors: Array  # the tuple that each term belongs to
-    losses: Array  # 1 − z, for each of the detectors that are done
-    rest: Array
-    determinants: Array
+    detectors: Array  # terms × stages: the tuple that each term belongs to
+    losses: Array  # 1 − z, for each term and each of the detectors that are done
+    rest: Array  # terms × rows × rows
+    determinants: Array  # for each term; in the end F is exp(corner)/√determinant
 
 
 class LongCumulants:
@@ -62,7 +69,11 @@ class LongCumulants:
         self.state, self.readout, self.powers, self.most = state, readout, powers, readout.most
         self.stages, self.order = detectors, sum(powers)
         self.pixels = readout.pixels or _COUNTING_PIXELS
-        # The weights of a clipped reading alternate, and cancel by this many digits.
+        # `spare_digits` are those that the arithmetic needs beyond the wanted decimal places. The
+        # weights of a clipped reading (see `_points`) alternate and reach about
+        # (2·pixels)^(most − 1), so each detector cancels that many digits. A product of readings
+        # reaches most^order. The guard is a chosen margin for rounding, and grows with the light,
+        # as the matrices' entries do.
         cancelling = math.log10(2 * self.pixels) * (self.most - 1) * readout.clips
         guard = 6 + 2 * math.log10(1 + state.mean_photons)
         self.spare_digits = math.ceil(
@@ -78,7 +89,12 @@ class LongCumulants:
         empirical weights.
         """
         layout, digits = self.state.layout, self.spare_digits + _FIRST_DECADES
+        # Each detector has so many points z, and so a tuple takes points^stages values of F.
+        # `early` and `last` count the operations for one of those.
         points = 1 + (self.most if self.readout.clips else min(self.most, max(self.powers)))
+        # `own` is the number of a detector's quadratures, and `sizes` has the rows of each
+        # spreading group's matrix. A stage with `later` detectors to go, its own included, updates
+        # the whole matrix for each of its quadratures. points^(later − 1) values share that work.
         own = 2 * layout.residents.shape[1]
         sizes = 2 * np.diff(layout.ends, append=len(layout.spreading)) + 1
         early = sum(
@@ -90,11 +106,17 @@ class LongCumulants:
         return self.stages * math.log(points) + math.log((early + last) * (700 + digits**2 / 12))
 
     def __call__(self, tuples: Array) -> Array:
-        """Return the cumulant for each row of `tuples`."""
+        """Return the cumulant for each row of `tuples`.
+
+        Each pass has an absolute error of about 10^−decades. The values that are too small for that
+        are computed again with twice as many decades.
+        """
         found, waiting = np.zeros(len(tuples)), np.arange(len(tuples))
         decades = _FIRST_DECADES
         while len(waiting):
             with with_digits(self.spare_digits + decades):
+                # The products are those of reading − most. That shift changes only the mean, which
+                # is the cumulant of order 1.
                 values = from_moments(self._mean_products(tuples[waiting]))
                 found[waiting] = values + (self.most if self.order == 1 else 0)
             if decades >= _LAST_DECADES:
@@ -110,9 +132,14 @@ class LongCumulants:
         with the chance F(1 − j/N). For a clipped reading, exactly c of them are hit with the
         chance C(N, c)·Σⱼ (−1)^(c−j)·C(c, j)·F(j/N). The first point is z = 1, which stands for a
         detector that is left out of a product.
+
+        The weights are powers × points, and have no column for that first point. All numbers are
+        decimals.
         """
         pixels, most, powers = self.pixels, self.most, range(1, max(self.powers) + 1)
         if self.readout.clips:
+            # The mean of (reading − most)ᵖ is Σ_c (c − most)ᵖ·P(c) over c < most, with c as `hit`.
+            # `points` maps each loss to its weight for every power p.
             ways = [
                 [(hit - most) ** p * math.comb(pixels, hit) for hit in range(most)] for p in powers
             ]
@@ -124,6 +151,8 @@ class LongCumulants:
                 for j in range(most)
             }
         else:
+            # Here reading − most is −D, for D dark pixels. Dᵖ = Σⱼ stirling(p, j)·D·…·(D − j + 1),
+            # and that product has the mean N·…·(N − j + 1)·F(1 − j/N).
             points = {
                 Fraction(j, pixels): [
                     (-1) ** p * stirling(p, j) * math.perm(pixels, j) for p in powers
@@ -134,8 +163,13 @@ class LongCumulants:
         return np.array(losses), np.array([list(map(Decimal, each)) for each in points.values()]).T
 
     def _mean_products(self, tuples: Array) -> Array:
-        """Return the mean product of reading − most for every subset, as subsets × tuples."""
+        """Return the mean product of reading − most for every subset, as subsets × tuples.
+
+        A tuple's detectors, each repeated as often as its power says, are the cumulant's factors.
+        Bit i of a subset's index says whether it has factor i.
+        """
         layout, points = self.state.layout, self._points()
+        # The last spreading group shares a matrix of `size` rows with the tuple's residents.
         shared = layout.spreading[layout.ends[-1] :]
         size = 2 * (self.stages * layout.residents.shape[1] + len(shared)) + 1
         found = []
@@ -144,13 +178,16 @@ class LongCumulants:
             rest = self._bordered(np.hstack([residents, np.tile(shared, (len(own), 1))]))
             no_losses, ones = np.zeros((len(own), 0), object), np.full(len(own), Decimal(1))
             found.append(self._summed(_Terms(own, no_losses, rest, ones), *points))
-        # The sums have a digit for the power of each detector, and a subset a bit for each factor.
+        # A column of the sums stands for a power of each detector, from 0 to its full one, and
+        # these are the digits of the column's index. Each factor in a subset raises its detector's
+        # power by 1, and so adds that digit's stride.
         strides = np.cumprod([1, *np.add(self.powers[:-1], 1)], dtype=int).repeat(self.powers)
         bits = np.arange(1 << self.order)[:, None] >> np.arange(self.order) & 1
         return np.concatenate(found).T[bits @ strides]
 
     def _pieces(self, entries: int) -> int:
         """Return into how many pieces a stack of so many numbers is cut, to bound the memory."""
+        # The 100 digits are an allowance for the fixed size of a `Decimal` object.
         return 1 + entries * (decimal.getcontext().prec + 100) // _DIGITS_AT_ONCE
 
     def _bordered(self, modes: Array) -> Array:
@@ -158,6 +195,9 @@ class LongCumulants:
 
         The sums ⟨a†a⟩ ± ⟨aa⟩ are formed here, in decimals, since in doubles they would lose the
         ⟨a†a⟩ of dim light. The mode −1 is the vacuum.
+
+        The *excess* is (covariance − I)/2, and the means are those of x/2 and p/2, with ħ = 2.
+        `moments` has ⟨aᵢ†aⱼ⟩ as `normal` and ⟨aᵢaⱼ⟩ as `anomalous`, both about the `amplitude` ⟨a⟩.
         """
         moments, is_lit = self.state.moments, modes >= 0
         square = modes[:, :, None], modes[:, None]
@@ -173,6 +213,7 @@ class LongCumulants:
         x, p = slice(0, size, 2), slice(1, size, 2)
         bordered[:, x, x], bordered[:, x, p] = n_real + m_real, n_imag + m_imag
         bordered[:, p, p], bordered[:, p, x] = n_real - m_real, bordered[:, x, p].mT
+        # Viewed as floats, the amplitudes are Re a₁, Im a₁, Re a₂, …, which is the order needed.
         means = np.ascontiguousarray(is_lit * moments.amplitude[modes], complex).view(float)
         bordered[:, -1, :-1] = bordered[:, :-1, -1] = as_decimals(means)
         return bordered
@@ -182,6 +223,10 @@ class LongCumulants:
 
         The result is terms × powers, with the next detector's fastest. Terms that agree in their
         first detectors share the work of integrating those out.
+
+        `losses` and `weights` come from `_points`. Each call does one stage: it turns every term
+        into one for each point, lets the next call sum over the later detectors, and then weights
+        the points. The power 0 is the value at the first point alone.
         """
         stop_if_abandoned()
         count, stage = terms.losses.shape
@@ -195,6 +240,8 @@ class LongCumulants:
         # The first point has no loss, so it only drops the detector's rows and columns.
         own = 2 * self.state.layout.residents.shape[1]
         dropped = terms.rest[:, None, own:, own:]
+        # `integrated` eliminates the first `own` quadratures, here for all other points at once. It
+        # returns the remaining matrices, and the factors for the determinant.
         rest, determinants = integrated(terms.rest[:, None], [losses[1:]] * own)
         shape = (count, len(losses) - 1)
         rest = np.concatenate([dropped, np.broadcast_to(rest, shape + dropped.shape[2:])], axis=1)
@@ -210,7 +257,11 @@ class LongCumulants:
         return np.stack([sums[:, 0], *powers], axis=-1).reshape(count, -1)
 
     def _finished(self, terms: _Terms) -> Array:
-        """Return the values of F, with the dark counts and the modes that reach many detectors."""
+        """Return the values of F, with the dark counts and the modes that reach many detectors.
+
+        All stages are done. Dark counts of the mean ν multiply F by exp(−ν·loss), and each group of
+        spreading modes gives a further factor.
+        """
         layout, determinants = self.state.layout, terms.determinants
         exponents = np.full(len(determinants), Decimal(0))
         if self.readout.has_dark:
@@ -222,6 +273,8 @@ class LongCumulants:
             modes = layout.spreading[None, first:end]
             rest = terms.rest if first == ends[-2] else self._bordered(modes)
             chances = as_decimals(layout.spread[terms.detectors, first:end])
+            # A mode's loss is the sum of the detectors' losses, each times the chance to reach it.
+            # It holds for both of the mode's quadratures.
             losses = (terms.losses[..., None] * chances).sum(axis=1)
             corner, factors = integrated(rest, list(losses.T.repeat(2, axis=0)))
             exponents, determinants = exponents + corner[:, 0, 0], determinants * factors

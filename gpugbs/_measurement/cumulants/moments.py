@@ -4,6 +4,11 @@ The generating function of a count n is F(z) = ⟨zⁿ⟩. A reading with a limi
 n, so its mean, less a constant offset, is a weighted sum of F at a few points z. Such a sum is
 called a functional. Pixels need only one point. Other detectors need a circle of complex points,
 from which Cauchy's formula gives the probability of each count.
+
+A `Functional` holds the *losses* 1 − z of its points, and weights as detectors × points.
+`state.generating` evaluates it (see `_states/generating.py`). In a `Readout`, `most` is the largest
+reading, or None if the reading is the count itself with its dark counts. `pixels` is None for a
+detector that counts photons, and `clips` says that `most` cuts off higher readings.
 """
 
 import math
@@ -17,8 +22,11 @@ from gpugbs._measurement.detectors import Readout
 from gpugbs._states.generating import Functional
 from gpugbs._states.state import State
 
-_FEW_PIXELS = 300  # beyond so many, N³ times a dark chance would lose a third cumulant's digits
-_LOG_NEGLIGIBLE = -23.0  # the weight of the counts that a circle confuses with others
+# With N pixels, a third cumulant is a difference of terms of the size N³, which is 3·10⁷ here.
+# Beyond that it would lose too many digits, so `functions` takes a circle instead.
+_FEW_PIXELS = 300
+# The logarithm of the weight, about 10⁻¹⁰, of the counts that a circle confuses with others.
+_LOG_NEGLIGIBLE = -23.0
 _NOISE = 1e-14  # a correlation this small, beside the light of both of its modes, is rounding
 
 
@@ -27,7 +35,7 @@ class ReadingMoments:
 
     def __init__(self, state: State, readout: Readout) -> None:
         self.state, self.readout = state, readout
-        self.dark = readout.dark_counts(state.detectors)
+        self.dark = readout.dark_counts(state.detectors)  # the mean for each detector
 
     def work(self, order: int) -> float:
         """Estimate the complex multiply-adds of `pairs` for the order 2, or of `triples` for 3.
@@ -40,6 +48,9 @@ class ReadingMoments:
             return sets * state.layout.work(self.functions[1], order)
         if state.routing is None or order == 2:
             return 100.0 * sets
+        # With a routing, the state has more modes than detectors. The triples of all modes are
+        # computed and then sent to the detectors (see `cumulants_of_counts`). A mode that spreads
+        # over all detectors adds to every triple of them.
         spreading = 3 * len(state.routing.spreading) * state.detectors**3
         return state.modes**3 * (100.0 + state.detectors / 4) + spreading
 
@@ -47,6 +58,7 @@ class ReadingMoments:
         """Return the means of the readings, and their covariance matrix."""
         state, dark = self.state, self.dark
         if self.readout.most is None:
+            # Dark counts are Poissonian and independent, so they add their mean to the variance.
             return state.detected_means() + dark, state.detected_covariance() + np.diag(dark)
         offset, first, second = self.functions
         means, covariance = state.generating.moments(first, second)
@@ -79,6 +91,8 @@ class ReadingMoments:
     def links(self) -> Array:
         """For each pair of detectors, whether the light that reaches them is correlated."""
         moments, routes = self.state.moments, self.state.routes
+        # Two modes are linked by ⟨aᵢ†aⱼ⟩ or ⟨aᵢaⱼ⟩, if that is more than rounding beside the dimmer
+        # of them. `routes.applied` then turns each of the two axes from modes into detectors.
         links = np.abs(moments.normal) + np.abs(moments.anomalous)
         sizes = links.max(axis=0)
         links = (links > _NOISE * np.minimum.outer(sizes, sizes)).astype(float)
@@ -86,9 +100,11 @@ class ReadingMoments:
 
     @property
     def confusion(self) -> float:
-        """The most by which a circle of points can misstate a clipped reading.
+        """The most by which a small circle of points can misstate the mean of a clipped reading.
 
-        The error comes from the counts n + p, which a circle of p points takes for n.
+        The error comes from the counts n + p, which a circle of p points takes for n. They enter
+        with the weight radiusᵖ, and the reading less the offset is at most the offset in size. The
+        unit circle has the offset 0, and is taken to confuse nothing.
         """
         return self.circle[2] * math.exp(_LOG_NEGLIGIBLE)
 
@@ -97,13 +113,18 @@ class ReadingMoments:
         """The offset, and the functionals for the reading less that and for its square."""
         pixels, most = self.readout.pixels, self.readout.most
         assert most is not None
-        if pixels == most <= _FEW_PIXELS:  # each pixel is dark with the chance F(1 − 1/N)
+        # The reading less N is −D, for D dark pixels, and j given pixels are dark with the chance
+        # F(1 − j/N). So ⟨D²⟩ = N·F(1 − 1/N) + N·(N − 1)·F(1 − 2/N), of which a single pixel has
+        # only the first term.
+        if pixels == most <= _FEW_PIXELS:
             losses = np.array([1, 2])[: min(most, 2)] / most
             weights = np.array([most, most * (most - 1)])
             return *self.reading, self._with_dark(losses, weights[: len(losses)])
         points, radius, offset = self.circle
         circle = radius * np.exp(2j * np.pi * np.arange(points) / points)
-        # Cauchy's formula gives P(n) from F on the circle.
+        # Cauchy's formula gives P(n) as the mean of F(z)/zⁿ over the points. So in Σₙ g(n)·P(n), a
+        # point has the weight Σₙ g(n)/(points·zⁿ), which is a Fourier transform. `means` is g, for
+        # the reading and then for its square.
         first, second = (
             self._with_dark(1 - circle, np.fft.fft(means / radius ** np.arange(points)) / points)
             for means in _given_counts(pixels, most, points, offset)
@@ -119,12 +140,18 @@ class ReadingMoments:
         """
         most, tail = self.readout.most, self._tail()
         assert most is not None
-        if self.readout.pixels is None and 4 * most < tail:  # only counts below the limit matter
+        # With the offset `most`, only the counts below that limit matter, so a small circle serves.
+        # Its radius gives the count n + p a negligible weight, but magnifies rounding by radius^−n.
+        # The 4 is a chosen compromise, which keeps that below e^(23/4), or about 300.
+        if self.readout.pixels is None and 4 * most < tail:
             return 4 * most, math.exp(_LOG_NEGLIGIBLE / (4 * most)), most
         return tail, 1.0, 0
 
     def _with_dark(self, losses: Array, weights: Array) -> Functional:
-        """Return the functional at z = 1 − losses, with the dark counts' factor in its weights."""
+        """Return the functional at z = 1 − losses, with the dark counts' factor in its weights.
+
+        Dark counts of the mean ν multiply F by exp(−ν·loss).
+        """
         return Functional(losses, weights * np.exp(-np.outer(self.dark, losses)))
 
     def _tail(self) -> int:
@@ -136,6 +163,10 @@ class ReadingMoments:
         which that decay makes a probability negligible.
         """
         modes, routes = self.state.single_modes, self.state.routes
+        # A mode's widest quadrature exceeds the vacuum's by w = ⟨a†a⟩ + |⟨aa⟩|, and the sum over a
+        # detector's modes bounds theirs. The variance of the count is then about mean·(1 + 2w), and
+        # large counts fall by the factor w/(1 + w) each. The 10⁻⁹ avoids a division by zero, and
+        # the last 4 counts are a chosen margin.
         widest = routes.applied(np.abs(modes.n) + np.abs(modes.m)) + 1e-9
         means = np.abs(self.state.detected_means()) + self.dark
         beyond = 8 * np.sqrt(means * (1 + 2 * widest)) - _LOG_NEGLIGIBLE / np.log1p(1 / widest)

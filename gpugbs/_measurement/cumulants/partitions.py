@@ -11,6 +11,7 @@ from gpugbs._core import checks
 from gpugbs._core.names import named
 from gpugbs._core.types import Array
 
+# `from_central` has the formulas up to this order. A sixth would need products of three moments.
 MAX_ORDER = 5
 
 
@@ -32,12 +33,18 @@ def by_powers(tuples: Array) -> Iterator[tuple[Array | slice, Array, tuple[int, 
 
     Each item has the tuples' rows, their distinct detectors, and how often each of those occurs,
     which is called its *power*. A tuple without repeats keeps its order.
+
+    `tuples` is tuples × order. An item's rows index it, and its detectors are rows × distinct ones.
+    The tuples (7, 2, 7) and (1, 4, 4) form one item, with the detectors (2, 7) and (1, 4) and the
+    powers (1, 2).
     """
     ordered, order = np.sort(tuples), tuples.shape[1]
     is_repeat = ordered[:, 1:] == ordered[:, :-1]
     if not np.count_nonzero(is_repeat):
         yield slice(None), tuples, (1,) * order
         return
+    # Bit j of a tuple's kind is set if place j + 1 of the sorted tuple repeats place j. So the bits
+    # that are clear in 2·kind mark the `starts`, the places at which a new detector begins.
     kinds = is_repeat @ (1 << np.arange(order - 1))
     for kind in np.unique(kinds).tolist():
         rows, starts = (
@@ -61,10 +68,12 @@ def from_moments(moments: Array, shots: int | Array | None = None) -> Array:
     Along the first axis, entry S of `moments` is the mean product of the variables whose bits are
     set in S. For moments over so many `shots`, it is Fisher's k-statistic, which has no bias.
     """
+    # There are 2^order subsets, and entry 2ⁱ is the mean of variable i alone. Entry 0 must be 1.
     subsets, means = np.arange(len(moments)), moments[1 << np.arange(len(moments).bit_length() - 1)]
     if len(means) == 1:
         return means[0]
     central = moments.copy()
+    # Centre one variable x at a time, by ⟨(x − mean)·rest⟩ = ⟨x·rest⟩ − mean·⟨rest⟩.
     for bit, mean in enumerate(means):
         with_it = subsets[subsets >> bit & 1 == 1]
         central[with_it] -= mean * central[with_it ^ 1 << bit]
@@ -77,6 +86,14 @@ def from_central(central: Array, shots: int | Array | None = None) -> Array:
     `central` and `shots` are as `moments` and `shots` in `from_moments`. Up to order 3 the cumulant
     is the central moment. At orders 4 and 5, the products of a pair's moment with that of the rest
     are subtracted. The terms in 1/shots are Fisher's corrections of the bias.
+
+    For one variable with the central moments mᵣ, and with s = 1/shots as `share`, the numerators
+    are
+
+        order 4:  (1 + s)·m₄ − (1 − s)·3·m₂²        order 5:  (1 + 5s)·m₅ − (1 − s)·10·m₂·m₃
+
+    and every order is divided by (1 − s)·…·(1 − (order − 1)·s). For several variables, `splits` has
+    the 3 or 10 different products. The last subset is the whole set, and `^` takes a complement.
     """
     order, share = len(central).bit_length() - 1, 0 if shots is None else 1 / shots
     whole = central[-1]

@@ -20,11 +20,16 @@ def triples_around(modes: int) -> Iterator[tuple[slice, int, slice]]:
 
 
 def _listed(blocks: Iterator[Array]) -> Array:
+    """Flatten the blocks into one list. The empty array serves where there are no triples."""
     return np.concatenate([np.zeros(0), *(block.ravel() for block in blocks)])
 
 
 def from_products(triples: Iterator[Array], pairs: Array, means: Array) -> Array:
-    """Return the cumulants, given the blocks of ⟨sᵢsⱼsₖ⟩, the covariances and the means."""
+    """Return the cumulants, given the blocks of ⟨sᵢsⱼsₖ⟩, the covariances and the means.
+
+    For the readings s with the means μ and the covariance matrix C, which is `pairs`, a cumulant is
+    ⟨sᵢsⱼsₖ⟩ − μⱼ·Cᵢₖ − μᵢ·Cⱼₖ − μₖ·Cᵢⱼ − μᵢ·μⱼ·μₖ. Below, i and k are slices.
+    """
     return _listed(
         block
         - means[j] * pairs[i, k]
@@ -50,6 +55,9 @@ def cumulants_of_counts(state: State) -> Array:
     block, routing, everything = _factorial_cumulants(state.moments), state.routing, slice(None)
     if routing is None:
         return _listed(block(*each) for each in triples_around(state.modes))
+    # `chances` is P, as detectors × modes. Each pass takes one middle mode, applies P to the other
+    # two indices, and adds the result to the detectors that this mode reaches. Triples that repeat
+    # a mode count too, since two of its photons can reach different detectors.
     whole, chances = np.zeros((routing.detectors,) * 3), routing.rows(np.arange(routing.detectors))
     for mode, column in enumerate(chances.T):
         routed = chances @ block(everything, mode, everything) @ chances.T
@@ -63,13 +71,19 @@ def _factorial_cumulants(moments: Moments) -> Callable[[slice, int, slice], Arra
 
     An entry is tr(Xᵢⱼ·Xⱼₖ·Xₖᵢ) + 2·(dᵢᵀ·Xᵢⱼ·Xⱼₖ·dₖ and its two rotations). Xᵢⱼ is the 2 × 2 block
     of the quadratures' covariance in excess of the vacuum's, and dᵢ holds their means.
+
+    Factorial cumulants are those in which each factor counts a different photon. With ħ = 2, X is
+    (covariance − I)/2 and d is half the mean of (x, p), as in `_states/moments.py`.
     """
     m = len(moments.amplitude)
+    # x[:, :, i, j] is the block Xᵢⱼ. In the sums below, a, b and c choose between x and p.
     x = moments.excess.reshape(2, m, 2, m).transpose(0, 2, 1, 3)
     # reach[:, i, j] is the vector dᵢᵀ·Xᵢⱼ, from which the terms with the means are built.
     reach = np.einsum("ap,abpq->bpq", moments.centre.reshape(2, m), x)
 
     def block(i: slice, j: int, k: slice) -> Array:
+        # `path` is Xᵢⱼ·Xⱼₖ, and the last line closes its trace with Xₖᵢ = Xᵢₖᵀ. `beats` has the
+        # three terms with the means, whose middle modes are j, i and k in turn.
         path = np.einsum("abi,bck->acik", x[:, :, i, j], x[:, :, j, k])
         beats = np.einsum("bi,bk->ik", reach[:, i, j], reach[:, k, j])
         beats += np.einsum("bi,bki->ik", reach[:, j, i], reach[:, k, i])
@@ -83,6 +97,10 @@ def cumulants_of_function(state: State, first: Functional, second: Functional) -
     """Return the third cumulants of a function of each count, such as a detector's reading.
 
     The functional `first` gives that function's mean, and `second` the mean of its square.
+
+    A functional is a weighted sum of values of the counts' generating function (see
+    `_states/generating.py`). `sets` has each block's triples of detectors, and `products` their
+    mean products.
     """
     means, covariance = state.generating.moments(first, second)
     modes = np.arange(state.detectors)

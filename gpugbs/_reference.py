@@ -4,7 +4,9 @@ They are slow and obvious, and serve to check the fast code.
 
 An ideal state has the same squeezing in all m inputs of a unitary U. W = U Uᵀ is its symmetric
 unitary, and n is the total number of photons. A position list x holds the mode of each photon, and
-a prefix is the start of such a list. Subsets of a list are subsets of its indices.
+a prefix is the start of such a list. Subsets of a list are subsets of its indices. Haf(x) is the
+hafnian of the matrix W[xᵢ, xⱼ], and a list x has the probability |Haf(x)|²/fₙ among those of n
+photons. The total n is even, since the photons come in pairs.
 
 In the paper's notation, these formulas depart from the printed text as follows:
 
@@ -66,6 +68,7 @@ def _splits(indices: Iterable[int], size: int) -> Iterator[tuple[list[int], list
 
 
 def _haf(matrix: Array, indices: Sequence[int]) -> complex:
+    """Return the hafnian of these rows and columns, which may be listed several times."""
     return hafnian(matrix[np.ix_(indices, indices)])
 
 
@@ -76,6 +79,8 @@ def split_hafnian(matrix: Array, k: int) -> complex:
     cut, and the remaining ones, e and e′, are matched across it.
     """
     n, total = len(matrix), 0j
+    # j pairs lie within the first k vertices. The other k − 2j need partners among the n − k beyond
+    # the cut, which sets the least j. `a2` and `e2` are a′ and e′.
     for j in range(max(0, k - n // 2), k // 2 + 1):
         for a, e in _splits(range(k), 2 * j):
             for a2, e2 in _splits(range(k, n), n - 2 * k + 2 * j):
@@ -84,7 +89,11 @@ def split_hafnian(matrix: Array, k: int) -> complex:
 
 
 def _f(n: int, m: int) -> float:
-    """Return the normalisation fₙ, which is Σ |Haf(x)|² over all position lists of n photons."""
+    """Return the normalisation fₙ, which is Σ |Haf(x)|² over all position lists of n photons.
+
+    Each pattern s has n!/∏sᵢ! lists, and Σ |Haf(s)|²/∏sᵢ! is the coefficient of tⁿ in
+    (1 − t²)^(−m/2), which is the binomial.
+    """
     return math.factorial(n) * binomial((m + n) / 2 - 1, n // 2)
 
 
@@ -103,6 +112,9 @@ def _matched_sum(r: Array, x: Array, left: Iterable[int], right: Sequence[int], 
 
     The sum runs over all ways to split `left` into A and e, and `right` into B and e′, with |A| =
     |B| = μ.
+
+    `x` is the prefix, `r` is the matrix W[xᵢ, xⱼ], and `left` and `right` list indices into both.
+    S_AB is the matrix of `collision_permanent`, for the photons A and B.
     """
     return sum(
         (
@@ -119,6 +131,16 @@ def marginal_by_theorem(w: Array, prefix: Sequence[int], n: int) -> float:
 
     The subsets a and a′ of the prefix have 2·j₁ and 2·j₂ photons, which are matched among
     themselves, in the hafnian and in its conjugate. `_matched_sum` deals with the other photons.
+
+    A term of |Haf|² is a matching from the hafnian and one from its conjugate. Together they form
+    closed cycles among the n − k photons outside the prefix, and paths through those photons that
+    end in the prefix. Since W·W̄ = I, the sum over their modes leaves m for each cycle. A path from
+    the hafnian's side to the conjugate's leaves 1 if its ends share a mode, and there are μ of
+    those. A path that returns to its own side leaves an entry of W or W̄.
+
+    `sizes` has the values of μ for which the outer photons suffice. `paths` is the binomial of the
+    paper's factor F. Its lower index is the number of pairs of outer photons that the shortest
+    paths leave over, and it counts the ways to put those into longer paths and into cycles.
     """
     m, k, x = len(w), len(prefix), np.array(prefix, dtype=int)
     r, total = w[np.ix_(x, x)], 0j
@@ -134,7 +156,13 @@ def marginal_by_theorem(w: Array, prefix: Sequence[int], n: int) -> float:
 
 
 def marginal_folded(w: Array, prefix: Sequence[int], n: int) -> float:
-    """Return qₙ(x₁ … x_k) by Theorem 1, with the sums over j₁, j₂, a and a′ in closed form."""
+    """Return qₙ(x₁ … x_k) by Theorem 1, with the sums over j₁, j₂, a and a′ in closed form.
+
+    A pair within the prefix leaves the same entry of W as a path that returns to its own side (see
+    `marginal_by_theorem`), so it counts as such a path with no outer photon. There are then always
+    k paths, of which only the μ that cross need an outer photon. The binomial shares the other
+    (n − k − μ)/2 pairs out among the paths and the cycles.
+    """
     m, k, x = len(w), len(prefix), np.array(prefix, dtype=int)
     total = sum(
         binomial((n + k - mu + m) / 2 - 1, (n - k - mu) // 2)
@@ -145,7 +173,11 @@ def marginal_folded(w: Array, prefix: Sequence[int], n: int) -> float:
 
 
 def pattern_probabilities(w: Array, n: int) -> tuple[Array, Array]:
-    """Return every pattern s of n photons, and its probability pₙ(s) = n!·|Haf(s)|²/(fₙ·∏sᵢ!)."""
+    """Return every pattern s of n photons, and its probability pₙ(s) = n!·|Haf(s)|²/(fₙ·∏sᵢ!).
+
+    A pattern has the count of each mode, and the patterns are returned as patterns × modes. Each is
+    found from its sorted position list, and has n!/∏sᵢ! orderings of that list.
+    """
     m = len(w)
     lists = list(itertools.combinations_with_replacement(range(m), n))
     patterns = np.array([np.bincount(np.array(x, dtype=int), minlength=m) for x in lists])

@@ -41,7 +41,9 @@ __all__ = ["density_matrix", "probability"]
 # A covariance may break the uncertainty relation by this share of the vacuum's variance, as the
 # steps of a finite difference do, and by the rounding of its largest entry in single precision.
 _SLACK, _ROUNDING = 0.01, 1e-6
-_NOISE = 1000  # roundings, by which a scaled hafnian that should be zero may be negative
+# A scaled hafnian (see `_Light.weights`) has terms of about the size 1. If it is negative by fewer
+# than so many roundings, it is taken for a zero. The number is a chosen margin.
+_NOISE = 1000
 
 
 def probability(
@@ -70,15 +72,18 @@ def probability(
     """
     light, log = _Light.checked(cov, mean, hbar), checks.flag("log", log)
     patterns = to_numpy(patterns) if is_torch_array(patterns) else patterns
+    # This checks that the patterns are whole counts, with one for each mode.
     counts = Readout(Detector()).checked("patterns", patterns, light.modes)
     distinct, inverse = np.unique(counts.reshape(-1, light.modes), axis=0, return_inverse=True)
     hafnians, log_units = light.weights(distinct.astype(np.int64))
     xp = light.xp
     if log:
         is_possible = hafnians > 0
+        # The inner `where` keeps the logarithm of 0 out, whose derivative would turn into NaN.
         logs = xp.log(xp.where(is_possible, hafnians, 1.0)) + log_units
         values = xp.where(is_possible, logs, -math.inf)
     else:  # rounding can take a zero below 0, which is mended without changing its derivative
+        # `constant` gives the same numbers without a derivative.
         is_noise = (hafnians < 0) & (hafnians > -_NOISE * xp.finfo(hafnians.dtype).eps)
         values = (hafnians - constant(xp.where(is_noise, hafnians, 0.0))) * xp.exp(log_units)
     return xp.reshape(values[light.indices(inverse.ravel())], counts.shape[:-1])
@@ -115,20 +120,30 @@ def density_matrix(
     light = _Light.checked(cov, mean, hbar)
     request, xp = Request.checked(light.modes, cutoff, herald, "pnr"), light.xp
     require_room(request.cutoffs * 2, ENTRY_BYTES, "a density matrix of {} entries")
+    # The Fock entries of `bordered` start from 1 for the vacuum. So they are multiplied by the
+    # vacuum's probability, and divided by the herald's.
     bordered, log_factor = light.bargmann()
     if len(request.heralded):
         hafnians, log_units = light.reduced(request.heralded).weights(request.readings[None])
         log_factor = log_factor - xp.log(hafnians[0]) - log_units[0]
+    # A mode that is heralded with 0 photons drops out of the matrix. `rows` has the kets of the
+    # other heralded modes and of the remaining ones, then their bras, and then the border.
     modes = np.append(request.occupied, request.kept)
     rows = light.indices(np.concatenate([modes, modes + light.modes, [2 * light.modes]]))
-    # The corner of the matrix carries the common factor (see `fock/jacobian.py`).
+    # The corner of the matrix carries twice the logarithm of the common factor, so that the
+    # framework differentiates that too (see `_probabilities/fock/jacobian.py`). `applied` computes
+    # the entries outside the framework, and hands it their derivatives.
     corner = light.numbers(np.diag(np.arange(len(rows)) == len(rows) - 1))
     matrix = bordered[rows[:, None], rows] + 2 * log_factor * corner
     return applied(density_rule(request.readings[request.readings > 0], request.cutoffs), matrix)
 
 
 class _Light(NamedTuple):
-    """A state by its excess and its centre (see `_states/moments.py`), in a framework's arrays."""
+    """A state by its excess and its centre, in the arrays of a framework: torch or JAX.
+
+    With ħ = 2, the *excess* X is (cov − I)/2, and the *centre* d is half the mean (see
+    `_states/moments.py`). The centre is None if there is no displacement.
+    """
 
     xp: Any  # the framework's functions, under the names of the array API standard
     excess: Any
@@ -136,6 +151,7 @@ class _Light(NamedTuple):
 
     @classmethod
     def checked(cls, cov: Any, mean: Any, hbar: float) -> "_Light":
+        """Check the user's arguments, and convert them to the excess and the centre."""
         hbar = checks.positive("hbar", hbar)
         own = [each for each in (cov, mean) if is_torch_array(each) or is_jax_array(each)]
         if not own or is_torch_array(own[0]) != is_torch_array(own[-1]):
@@ -156,7 +172,9 @@ class _Light(NamedTuple):
                     f"{tuple(mean.shape)}"
                 )
         excess = (cov + cov.T) / (2 * hbar) - _real("cov", np.eye(size) / 2, cov)
-        # The values are checked through a rule, since only a rule gets to see them under `jit`.
+        # The values are checked through a `Rule`, a function that the framework calls with plain
+        # arrays, since only that gets to see them under `jit`. It returns 1, and the excess is
+        # multiplied by that so that the compiler cannot drop the check as unused.
         both = excess if mean is None else xp.concat([excess, mean[None]])
         one = applied(Rule("autodiff", _one_if_physical, None), constant(both))
         return cls(xp, excess * xp.real(one), mean)
@@ -166,12 +184,15 @@ class _Light(NamedTuple):
         return int(self.excess.shape[0]) // 2
 
     def indices(self, values: Array) -> Any:
+        """Put a numpy array of indices or flags on the state's device, in its framework."""
         return self.xp.asarray(values, device=device(self.excess))
 
     def numbers(self, values: Array) -> Any:
+        """Put a numpy array of real numbers on the state's device, in its framework's floats."""
         return _real("values", values, self.excess)
 
     def reduced(self, modes: Array) -> "_Light":
+        """Return the state of these modes alone, by keeping their x and their p."""
         own = self.indices(np.append(modes, modes + self.modes))
         centre = None if self.centre is None else self.centre[own]
         return _Light(self.xp, self.excess[own[:, None], own], centre)
@@ -181,6 +202,10 @@ class _Light(NamedTuple):
 
         In the quadratures it is [[X·(I + X)⁻¹, b], [bᵀ, 0]] with b = (I + X)⁻¹·d, for the excess X
         and the centre d. A change of basis turns x and p into a ket and a bra.
+
+        The result [[A, γ], [γᵀ, 0]] has the m kets, the m bras and the border as its rows. Up to
+        the vacuum's probability, which is exp(−dᵀ·b)/√det(I + X), the density matrix's entries are
+        the Taylor coefficients of exp(uᵀ·A·u/2 + γᵀ·u), each times ∏√nᵢ!.
         """
         xp, size = self.xp, 2 * self.modes
         centre = self.numbers(np.zeros(size)) if self.centre is None else self.centre
@@ -189,28 +214,43 @@ class _Light(NamedTuple):
         log_vacuum = -xp.linalg.slogdet(widened)[1] / 2 - xp.sum(centre * solved[:, -1])
         turn = np.kron([[1, 1j], [1, -1j]], np.eye(self.modes))
         turn = self.numbers(turn.real) + 1j * self.numbers(turn.imag)
-        # The change of basis is turn/√2 on each side. A further ½ is for adding the transpose
-        # below, which makes the matrix exactly symmetric.
+        # `turn` forms x + ip and x − ip, and γ is turn·b. The matrix takes turn/√2 on each side. A
+        # further ½ is for adding the transpose below, which makes it exactly symmetric. Adding 0j
+        # makes an array complex, as torch's product demands.
         pairs, loops = turn @ (solved[:, :-1] + 0j) @ turn.T / 4, turn @ (solved[:, -1:] + 0j)
         last_row = xp.concat([loops.T, 0 * loops[:1]], axis=1)
         return xp.concat([xp.concat([pairs + pairs.T, loops], axis=1), last_row]), log_vacuum
 
     def weights(self, patterns: Array) -> tuple[Any, Any]:
-        """Return each pattern's probability, as a scaled hafnian and the logarithm of its unit."""
+        """Return each pattern's probability, as a scaled hafnian and the logarithm of its unit.
+
+        `patterns` is patterns × modes, and each probability is hafnian·exp(log_unit). A pattern n
+        has the probability P(vacuum)·haf(Aₙ)/∏ nᵢ!, for the A and γ of `bargmann`. Aₙ has a row, or
+        *vertex*, for the ket and for the bra of each photon. With a displacement, the hafnian is a
+        loop hafnian, and has γ on its diagonal.
+
+        Every term of a hafnian has each vertex once. So a vertex can be divided by any size, if the
+        unit is multiplied by it. The sizes keep the hafnian in range, and need no derivative as
+        they cancel.
+        """
         xp, (bordered, log_vacuum) = self.xp, self.bargmann()
         has_loops, moduli = self.centre is not None, xp.abs(constant(bordered))
         strongest, loops = xp.max(moduli[:-1, :-1], axis=1), moduli[-1, :-1]
         totals, nothing = patterns.sum(axis=1), self.numbers(np.zeros(0))
+        # Patterns of one total form one stack of matrices. The empty arrays serve if there is none.
         hafnians, log_units = [nothing], [nothing]
         for total in np.unique(totals).tolist():
             check_size(2 * total)
             own = patterns[totals == total]
+            # `photons` has the mode of each photon, so that (2, 0, 1) becomes (0, 0, 2). For each
+            # vertex, `copies` has the count of its mode, and `vertices` its row in `bordered`.
             photons = photon_positions(own, total)
             copies = self.numbers(np.tile(np.take_along_axis(own, photons, axis=1), 2))
             vertices = self.indices(np.hstack([photons, photons + self.modes]))
             matrices = bordered[vertices[:, :, None], vertices[:, None]]
             # Each vertex is divided by about the factor that it adds to the hafnian. k copies that
             # are joined by edges a give (k − 1)!!·a^(k/2), which is about √(k·a/e) for each.
+            # The vertex's strongest edge stands for a, and its loop is added.
             sizes = loops[vertices] + xp.sqrt(copies * strongest[vertices] / math.e)
             sizes = xp.where(sizes > 0, sizes, 1.0)
             matrices = matrices / (sizes[:, :, None] * sizes[:, None])
@@ -220,6 +260,7 @@ class _Light(NamedTuple):
             hafnians.append(xp.real(hafnian(matrices, loop=has_loops)))
             log_factorials = self.numbers(gammaln(own + 1).sum(axis=1))
             log_units.append(xp.sum(xp.log(sizes), axis=1) - log_factorials + log_vacuum)
+        # The results are sorted by their totals, and `places` restores the order of the patterns.
         places = self.indices(totals.argsort(kind="stable").argsort())
         return xp.concat(hafnians)[places], xp.concat(log_units)[places]
 
@@ -236,7 +277,10 @@ def _real(name: str, value: Any, model: Any) -> Any:
 
 
 def _one_if_physical(both: Any) -> Array:
-    """Return 1 for each excess of a stack, or refuse it. A further row holds the centre."""
+    """Return 1 for each excess X of a stack, or refuse it if it is not a physical state's.
+
+    `both` is … × rows × 2m. Its first 2m rows are X, and a further row, if any, holds the centre.
+    """
     both, size = to_numpy(both), both.shape[-1]
     stack = checks.finite("cov", both[..., :size, :], real=True)
     checks.finite("mean", both[..., size:, :].sum(axis=-2))

@@ -14,4 +14,7 @@ and `approximate/` knows the particulars of the approximate ones.
 
 Every decision rests on modelled work, and none on a clock. A busy machine therefore refuses just
 the runs that an idle one does.
+
+A *shot* is one sample. *Work* is a model of time, counted in complex multiply-adds, and a shot's
+*size* is the number of photons or clicks in its hafnians.
 """

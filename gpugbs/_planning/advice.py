@@ -1,4 +1,14 @@
-"""Say how other methods, or other settings of an approximate one, would do on a run."""
+"""Say how other methods, or other settings of an approximate one, would do on a run.
+
+An `Adviser` (`approximate/adviser.py`) knows the particulars of one approximate method. Its
+`Proposal` has the options that the method needs and a clause about its error, and `serves` if that
+error is small enough. A `Shortcut` is a parameter that makes the method much faster on some runs.
+
+*Work* is a model of time in complex multiply-adds. A back end turns it into `modelled_seconds` on
+typical hardware, on which decisions rest, or into `seconds` at this machine's measured speed, which
+are for messages. A run's `Cost` is the work of its shots (`cost.py`), and its `Needs` are its
+memory and its mean attempts at a shot (`needs.py`).
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -25,7 +35,7 @@ from gpugbs._states.state import State
 # to wait for the condition to hold, and its error grows with the wait.
 _RAREST_ADVISED = 1e-3
 # Nor is one offered if a mode holds more photons than this, apart from its displacement, since its
-# error would take long to estimate.
+# error would take long to estimate. Both limits are chosen.
 _BRIGHTEST_ADVISED = 1e3
 
 
@@ -48,6 +58,8 @@ def tradeoffs(method: Method, backend: Bounded, cost: Cost, needs: Needs) -> lis
     for name, value in adviser.variants(method):
         options = method.options.replace(**{name: value})
         other = make_method(method.name, method.state, options, method.seed)
+        # The run's own value has been priced already. Every value is taken to need the run's own
+        # number of attempts at a shot.
         own = cost if value == method.options.values[name] else cost_of(other, cost.shots)
         error = adviser.quoted_error(other, backend, needs.attempts)
         memory = other.sizes.memory(backend, len(cost.shots)).wanted
@@ -59,9 +71,10 @@ def tradeoffs(method: Method, backend: Bounded, cost: Cost, needs: Needs) -> lis
 
 
 def _rehearsed(method: Method, shortcut: Shortcut, shots: range) -> list[Tradeoff]:
-    """Plan and time a run that takes the shortcut. Its time does not follow from its work.
+    """Plan a run that takes the shortcut, and time a small run of the same kind.
 
-    The list is empty if the shortcut needs a GPU, and that turns out not to serve.
+    The shortcut computes in another way, so its time cannot be scaled from that of the given run.
+    The list has one entry. It is empty if the shortcut needs a GPU, and the run would not get one.
     """
     name, value, gpu_rate = shortcut
     options = method.options.replace(**{name: value})
@@ -95,6 +108,8 @@ def alternatives(state: State, options: Options, shots: int) -> list[str]:
     """
     if exact := _exact_advice(state, options, shots):
         return [exact]
+    # The error depends on the overall squeezing, which a state may leave `unstated`.
+    # `single_modes.n` is each mode's mean number of photons without its displacement.
     if state.unstated or state.single_modes.n.max() > _BRIGHTEST_ADVISED:
         return []
     names = (name for name, entry in METHODS.items() if entry.is_approximate)
@@ -109,6 +124,8 @@ def _exact_advice(state: State, options: Options, shots: int) -> str:
     """
     if options.method == "auto":
         return ""
+    # If `auto` is refused too, there is nothing to offer. `check_run` is called only for that
+    # refusal.
     with suppress(CapacityError, ValueError):
         if (method := choose_method(state, options.for_method("auto"))).name != options.method:
             check_run(method, cpu := on_cpu(method), cost_of(method, range(shots)), quickly=True)
@@ -119,7 +136,11 @@ def _exact_advice(state: State, options: Options, shots: int) -> str:
 
 
 def _advice(name: str, state: State, options: Options, shots: int) -> Iterator[str]:
-    """Yield clauses on how this approximate method would do, as it is and with any shortcut."""
+    """Yield clauses on how this approximate method would do, as it is and with any shortcut.
+
+    Advice that is itself too large for the machine is left out, so that it cannot hide the first
+    error.
+    """
     with suppress(CapacityError):
         if rough_acceptance(state, options.measurement) < _RAREST_ADVISED:
             return
@@ -152,4 +173,5 @@ def _offer(
 
 
 def _about(seconds: float) -> str:
+    """Word a time that is scaled from the work of the shots."""
     return f"about {format_seconds(seconds)} on this CPU after its set-up"

@@ -1,14 +1,24 @@
 """Refuse a run whose shots are too large for the device, before the long work begins.
 
-`_methods/sizes.py` defines a shot's stages and their sizes. To *foresee* the sizes is to draw them
-before the shots, which only a `Foreseeable` method can. A list called `tops` or `met` has the
-largest size of each stage. `method.filters` holds the conditions that are met by trying again.
+A *stage* is a part of a shot, such as a group of coupled modes, and its *size* is the number of
+photons or clicks in its hafnians. Photons that need no hafnian do not count, and the memory of a
+size is that with the usual number of collisions. `method.sizes` describes the stages
+(`_methods/sizes.py`), and `stage.limit` is the largest size that one can take with any memory. A
+list called `tops` or `met` has the largest size of each stage. A `backend` is the CPU or GPU,
+within the user's bound on memory (`_backends/bounded.py`).
 
-A run starts if its chance of a shot that is too large is below 10⁻⁶, and is refused if that is
-above 0.999. In between, all totals are drawn first. Only the photons that need a hafnian count,
-with the usual number of collisions. A run whose shots start again under a condition is judged by
-the largest total that a thousand attempts for each shot might reach. `clicks` and `chain` are also
-refused if their matrices of all pairs of modes do not fit.
+To *foresee* the sizes is to draw them before the shots, which only a `Foreseeable` method can. A
+`Cost` (`cost.py`) has the run's `shots`, the `largest` sizes of those that have been foreseen, and
+the `rest` of the shots. A *cap* is the option `max_photons` or `max_clicks`.
+
+A run starts if its chance of a shot that is too large is below 10⁻⁶. If its sizes can be foreseen,
+it is refused where that chance is known to be above 0.999, and in between, all its sizes are drawn
+first. If they cannot, it is refused above a chance of 1%. `clicks` and `chain` are also refused if
+their matrices of all pairs of modes do not fit.
+
+`method.filters` holds the conditions that are met by trying again. A run with such a condition, and
+with sizes that can be foreseen, is judged by the largest size that a thousand attempts for each
+shot might reach.
 """
 
 import math
@@ -24,17 +34,21 @@ from gpugbs._planning import caps
 from gpugbs._planning.approximate.adviser import adviser_for, with_parameters
 from gpugbs._planning.cost import UNLIKELY, Cost, foresee, largest, likely_largest
 
-# A run that expects so many shots to be too large is refused unseen. It would have none with the
-# chance exp(−7), and so fail 999 times in 1,000.
+# A run that expects so many shots to be too large is refused without drawing its sizes. It would
+# have none with the Poissonian chance exp(−7), and so fail 999 times in 1,000.
 _HOPELESS = 7.0
-MOST_RISK = 0.01  # the accepted chance of a shot that is too large, if it cannot be foreseen
-_LONG_WAIT = 2e10  # the work of foreseeing all sizes, above which the user is told of it
+# If the sizes cannot be foreseen, this is the accepted chance that some shot of the run is too
+# large. It is a choice, as is the next figure.
+MOST_RISK = 0.01
+# The user is told of the wait if foreseeing all sizes takes more complex multiply-adds than this,
+# which is about five seconds of one core.
+_LONG_WAIT = 2e10
 
 
 class Capacity(NamedTuple):
     """What is known of the largest shot of a run that may start."""
 
-    memory: int  # the bytes that it would need if it were not split
+    memory: int  # the bytes that it would need if its hafnians were not split into smaller ones
     risk: float = 0.0  # the chance that it is too large after all
 
 
@@ -54,21 +68,26 @@ def check_capacity(method: Method, backend: Bounded, cost: Cost, quickly: bool) 
     the answer is wanted `quickly`, the risk is reported in place of foreseeing all sizes.
     """
     sizes = method.sizes
+    # Without stages all shots need the same memory, and without shots there is no size to judge.
     if not (sizes.stages and cost.shots):
         return Capacity(_fixed_memory(method, backend, len(cost.shots)))
-    if sizes.obstacle:
+    if sizes.obstacle:  # the method's own reason why it can draw no shot at all
         raise CapacityError(sizes.obstacle)
     met = cost.largest
     if isinstance(sizes, Foreseeable):
         _require(method, backend, cost, met)
         if not cost.rest or method.filters.conditions:  # `cost.largest` holds for all shots
             return Capacity(_bytes(sizes, backend, met))
+        # `is_exact` says that the sizes' distribution is known. A mere upper bound on it could not
+        # justify a refusal. `largest` gives the sizes that so many of the run's shots are expected
+        # to reach.
         if sizes.is_exact:
             _require(method, backend, cost, met := largest(sizes, cost, _HOPELESS))
     # `likely` has the sizes that the run will probably meet. `doubtful` lists those that it might
     # meet, and that would not fit.
     likely = likely_largest(sizes, cost)
     doubtful = _excesses(method, backend, largest(sizes, cost, UNLIKELY))
+    # The memory is stated for the likely sizes if they fit, and otherwise `met` stays as it is.
     if not doubtful or not _excesses(method, backend, likely):
         met = likely
     if not doubtful:
@@ -77,12 +96,15 @@ def check_capacity(method: Method, backend: Bounded, cost: Cost, quickly: bool) 
         met = list(map(max, met, _foresee_all(method, sizes, backend, cost)))
         return Capacity(_bytes(sizes, backend, met))
 
+    # The risk is left open, and is estimated. `most` has the largest size that each stage can take.
     fits = {each.stage: each.stage.most_that_fit(backend) for each in doubtful}
     most = [fits.get(stage, stage.limit) for stage in sizes.stages]
+    # This is the chance that one attempt exceeds `most`. It is kept below 1 for the logarithm.
     chance = min(sizes.chance_beyond(most, len(cost.rest)), 1 - 1e-16)
-    # This is the chance that any attempt at the remaining shots is too large.
+    # The chance that any of n attempts is too large is 1 − (1 − chance)ⁿ. Each remaining shot takes
+    # 1/`acceptance` attempts on average.
     risk = -math.expm1(len(cost.rest) / sizes.acceptance * math.log1p(-chance))
-    if isinstance(sizes, Foreseeable):
+    if isinstance(sizes, Foreseeable):  # this is a quick answer, and the real run will find out
         return Capacity(_bytes(sizes, backend, met), risk)
     if risk > MOST_RISK:
         raise _too_risky(method, backend, cost, risk, min(fits.values()))
@@ -90,7 +112,12 @@ def check_capacity(method: Method, backend: Bounded, cost: Cost, quickly: bool) 
 
 
 def _fixed_memory(method: Method, backend: Bounded, shots: int) -> int:
-    """Return the bytes for a method whose shots all need the same, or refuse the run."""
+    """Return the bytes for a method whose shots all need the same, or refuse the run.
+
+    The method states the bytes that it takes of the device if there is room (`wanted`), the `least`
+    with which it can work there, and those that it needs `on_host` whichever device draws the
+    shots. The refusal ends with the method's own advice for the share of that memory which is free.
+    """
     wanted, least, on_host = method.sizes.memory(backend, shots)
     for device, needed, free in [
         (backend.name, least, backend.room_for(least)),
@@ -106,14 +133,22 @@ def _fixed_memory(method: Method, backend: Bounded, shots: int) -> int:
 
 
 def _bytes(sizes: Sizes, backend: Bounded, tops: list[int]) -> int:
-    """Return the bytes that a shot needs whose stages have these sizes."""
+    """Return the bytes that a shot needs whose stages have these sizes.
+
+    The stages run one after another, so the largest need counts, and not the sum. A size beyond a
+    stage's limit is taken as that limit.
+    """
     stages = zip(sizes.stages, tops, strict=True)
     needs = (stage.footprint(backend, min(top, stage.limit)) for stage, top in stages if top)
     return max(needs, default=0)
 
 
 def _excesses(method: Method, backend: Bounded, tops: list[int]) -> list[_Excess]:
-    """List the stages that cannot take their entry of these sizes."""
+    """List the stages that cannot take their entry of these sizes.
+
+    A size may pass the stage's limit, or the stage may have an `objection`. That is a clause which
+    says that the memory is too little, or that splitting the hafnians to fit would take too long.
+    """
     found, room = [], backend.room_for(_bytes(method.sizes, backend, tops))
     by_method = f"the method {method.name!r}"
     for stage, size in zip(method.sizes.stages, tops, strict=True):
@@ -126,12 +161,17 @@ def _excesses(method: Method, backend: Bounded, tops: list[int]) -> list[_Excess
 
 
 def _require(method: Method, backend: Bounded, cost: Cost, tops: list[int]) -> None:
-    """Refuse the run if a shot with these sizes is too large."""
+    """Refuse the run if a shot with these sizes is too large.
+
+    The message names the first stage that fails, and offers a cap under which all would fit.
+    """
     if excesses := _excesses(method, backend, tops):
         sizes, (_, size, cause) = method.sizes, excesses[0]
         stages = (stage for stage, top in zip(sizes.stages, tops, strict=True) if top)
         fits = min(stage.most_that_fit(backend) for stage in stages)
         where = "in coupled modes"
+        # Some states are sampled as dimmer light behind an amplifier, whose photons need no hafnian
+        # (`_states/amplifiers.py`). The size is then less than the total that the user would see.
         if sizes.has_amplifiers:
             where += ", before its amplifier,"
         advice = caps.for_refusal(method, backend, cost.shots.stop, fits)
@@ -140,10 +180,13 @@ def _require(method: Method, backend: Bounded, cost: Cost, tops: list[int]) -> N
 
 def _foresee_all(method: Method, sizes: Foreseeable, backend: Bounded, cost: Cost) -> list[int]:
     """Return each stage's largest size in the whole run, or refuse the first that is too large."""
+    # `base_work` is the work of an attempt without its stages, which is about that of foreseeing
+    # it.
     if len(cost.rest) * sizes.base_work > _LONG_WAIT:
         tell_terminal("a shot may be too large, so every shot's total is drawn first")
     met = cost.largest
     for some in foresee(sizes, cost.rest):
+        # `some.sizes` is shots × stages. A check is needed only when some stage sets a new record.
         if (larger := list(map(max, met, some.sizes.max(axis=0).tolist()))) != met:
             _require(method, backend, cost, met := larger)
     return met
@@ -152,9 +195,10 @@ def _foresee_all(method: Method, sizes: Foreseeable, backend: Bounded, cost: Cos
 def _too_risky(
     method: Method, backend: Bounded, cost: Cost, risk: float, fits: int
 ) -> CapacityError:
-    """Return the error for a run that may exceed the size `fits`.
+    """Return the error for a run that has the chance `risk` of a size above `fits`.
 
-    It offers a cap. For a method that has none, it says what such a shot would need.
+    It offers a cap. For a method that has none, it says what such a shot would need, for the
+    largest size that does not fit among those which the run meets with the chance `MOST_RISK`.
     """
     sizes, remark = method.sizes, caps.for_refusal(method, backend, len(cost.shots), fits)
     if not sizes.can_cap and (found := _excesses(method, backend, largest(sizes, cost, MOST_RISK))):

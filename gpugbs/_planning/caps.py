@@ -1,13 +1,20 @@
 """Suggest a *cap*, which is the option `max_photons` or `max_clicks`, and limits a shot's size.
 
 A shot's time grows exponentially with its size. So a cap can rescue a run that was refused, or a
-long one whose time goes to a few large shots.
+long one whose time goes to a few large shots. A run that takes over ten minutes, mostly for a few
+shots, starts with a warning. That names a cap, and the probability that the cap leaves out.
 
-`_methods/sizes.py` defines work, stages and sizes. `sizes.unit` is "photons" or "clicks", and
-`sizes.totals` is a model of the distribution of the clicks, or None where photons are counted.
+*Work* is a model of time in complex multiply-adds. An attempt at a shot takes some `base_work`, and
+has *stages*, such as groups of coupled modes, whose *size* is the number of photons or clicks in
+their hafnians. A `Cost` (`cost.py`) has the run's `shots` and their work.
 
-A run that takes over ten minutes, mostly for a few shots, starts with a warning. That names a cap,
-and the probability that the cap leaves out.
+`method.sizes` describes all that (`_methods/sizes.py`). Its `unit` is "photons" or "clicks". Its
+`totals` is a model of the distribution of the clicks, or None where photons are counted. `accepted`
+is the range of clicks that the conditions allow, and `acceptance` is its chance. A cap limits the
+shot's total, which can exceed every size, so `total_for(size, p)` gives the largest cap under which
+an attempt passes `size` with at most the chance p. `Foreseeable` sizes are drawn before the shot.
+
+The thresholds here are chosen. They decide only what is suggested, and never change a shot.
 """
 
 import math
@@ -57,13 +64,20 @@ class BySize(NamedTuple):
 
 
 def work_by_size(sizes: Sizes, backend: Bounded, cost: Cost, room: int) -> BySize:
-    """Spread the run's work over the sizes, for a device that has `room` bytes."""
+    """Spread the run's work over the sizes, for a device that has `room` bytes.
+
+    The arrays of the result are indexed by the size. Their work is summed over the stages, and
+    their numbers of shots are averaged over them.
+    """
     expected = expected_counts(sizes, cost)
     work, splitting = np.zeros(len(expected[0])), 0.0
     work[0] = len(cost.shots) * sizes.base_work
     for stage, counts in zip(sizes.stages, expected, strict=True):
         # A size is left out if the run, with all its attempts, expects to meet it under 10⁻³ times.
         for size in np.flatnonzero(counts[: stage.limit + 1] > 1e-3 * sizes.acceptance).tolist():
+            # The size 0 has no task. A `Program` is a task of hafnians, the one kind that can be
+            # split into smaller parts to fit in memory. `backend.work` is its work with any
+            # splitting.
             task, unsplit = size and stage.task(size), counts[size] * stage.price(size)
             slowdown = backend.work(task, room) / task.work if isinstance(task, Program) else 1
             work[size] += unsplit * slowdown
@@ -74,39 +88,56 @@ def work_by_size(sizes: Sizes, backend: Bounded, cost: Cost, room: int) -> BySiz
 def for_long_run(
     method: Method, backend: Bounded, cost: Cost, by_size: BySize, attempts: float
 ) -> Cap | None:
-    """Return a cap that would at least halve a long run by leaving out a few shots, or None."""
+    """Return a cap that would at least halve a long run by leaving out a few shots, or None.
+
+    `attempts` is the mean number of attempts at a shot. A run that fixes its total gets no cap.
+    """
     sizes, (shots, work, _) = method.sizes, by_size
     seconds = backend.modelled_seconds(float(work.sum()) * attempts)
     if not sizes.can_cap or _is_fixed(method) or not LONG_SECONDS < seconds < math.inf:
         return None
+    # `kept[s]` is the work that is left under a cap at the size s.
     kept = work.cumsum()
     if not isinstance(sizes, Foreseeable):  # a larger shot is given up only when it passes the cap
+        # So each shot beyond s still takes the mean work of a shot of the size s.
         kept += (shots.sum() - shots.cumsum()) * work / np.maximum(shots, 1)
+    # A cap on the clicks acts on their total, so the shots that it leaves out are counted by that.
     if sizes.totals is not None:
         shots = len(cost.shots) * sizes.totals[: sizes.accepted.stop]
+    # For each cap, these are the share of the work that is left, and the number of shots left out.
     shares, beyond = kept / work.sum(), shots.sum() - shots.cumsum()
     # Take the largest cap that makes the run quick, but raise it until it leaves out few shots.
-    # Quick means half of LONG_SECONDS, or a tenth of the time if that is more.
+    # Quick means half of LONG_SECONDS, or a tenth of the time if that is more. Few is never more
+    # than half.
     quick = np.flatnonzero(shares <= max(LONG_SECONDS / 2 / seconds, 0.1))
     few = np.flatnonzero(beyond <= min(max(_FEW_SHARE * shots.sum(), _FEW_SHOTS), shots.sum() / 2))
     size = int(max(quick.max(initial=0), few[0]))
     if size >= len(shares) or shares[size] > 0.5:
         return None
+    # This is the cap on the total under which at most about one shot of the run passes that size.
     most = sizes.total_for(size, 1 / len(cost.shots))
     left_out = _left_out(method, most, len(cost.shots))
     return Cap(setting(f"max_{sizes.unit}", most), float(shares[size]), left_out, seconds)
 
 
 def for_refusal(method: Method, backend: Bounded, shots: int, fits: int) -> str:
-    """Return the end of a refusal, which offers a run of sizes up to `fits`, or else ""."""
+    """Return the end of a refusal, which offers a run of sizes up to `fits`, or else "".
+
+    `fits` is the largest size that the device can take, and `shots` is the run's number of shots. A
+    run that fixes its total is offered a smaller total, and any other a cap.
+    """
     sizes, unit, is_fixed = method.sizes, method.sizes.unit, _is_fixed(method)
+    # `UNMET` is a chance so small that no attempt of the new run should pass `fits`.
     most = sizes.total_for(fits, UNMET / shots)
+    # A pure, undisplaced state has only even totals.
     if is_fixed and unit == "photons" and method.state.holds_pairs_only:
         most -= most % 2
+    # A cap is of no use below the fewest photons or clicks that the run's other conditions need.
     least = method.measurement.least_photons if unit == "photons" else method.options.min_clicks
     if not sizes.can_cap or most < (least or 1):
         return ""
     if is_fixed:
+        # So rare a number of clicks would be refused in its turn.
         if sizes.totals is not None and sizes.totals[most] < RAREST_CONDITION:
             return ""
         time = format_seconds(_capped_seconds(method, backend, shots, most))
@@ -126,14 +157,23 @@ def _is_fixed(method: Method) -> bool:
 
 
 def _left_out(method: Method, most: int, shots: int) -> float:
-    """Return the probability of a total above `most`."""
+    """Return the probability of a total above `most`.
+
+    For photons it is exact. For clicks it is an estimate, which is refined only as far as matters
+    to a run of so many shots.
+    """
     if (modelled := method.sizes.totals) is None:
         return method.state.totals.probability_above(most)
     return chance_of_more_clicks(method.state, modelled, most, shots)
 
 
 def _capped_seconds(method: Method, backend: Bounded, shots: int, most: int) -> float:
-    """Estimate the time of the run with its total capped at `most`, or fixed there."""
+    """Estimate the time of the run with its total capped at `most`, or fixed there.
+
+    The same method is priced again under the new options. Its work is divided by the chance that an
+    attempt meets the conditions which are checked afterwards (`filters`), and `cost.once` adds its
+    set-up.
+    """
     unit = method.sizes.unit
     changes = {unit: most if _is_fixed(method) else None, f"max_{unit}": most}
     capped = make_method(method.name, method.state, method.options.replace(**changes), method.seed)

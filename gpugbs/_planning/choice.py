@@ -2,9 +2,14 @@
 
 `CANDIDATES`, at the end, lists the methods that `auto` considers, and says when it does.
 
-`_methods/sizes.py` defines work and prices. A state `is_narrow` if it has few inputs for its modes.
-Its `inner` state is what is left once the amplifiers that its loss hides are split off, and is
-`ideal` if it is pure, undisplaced and equally squeezed in all modes.
+*Work* is a model of time in complex multiply-adds, and a *price* is an estimate of work
+(`_methods/sizes.py`). A *herald* is a condition that some detectors show given readings. A method's
+`refusal` is its reason for not taking a job, or None. `blas_threads_by_state` keeps the linear
+algebra on one thread unless the state is large.
+
+A state `is_narrow` if it has few inputs for its modes. Its `inner` state is what is left once the
+amplifiers that its loss hides are split off (`_states/amplifiers.py`). That state's `ideal` is its
+tanh r if it is pure, undisplaced and equally squeezed in all modes, and otherwise None.
 
 The choice depends on the state and the options alone. It allows for very rare shots, because the
 tail decides the cost: a graph with 8 photons on average has a shot of about 70 in every 1,000.
@@ -29,12 +34,15 @@ from gpugbs._planning.device import on_cpu
 from gpugbs._probabilities.herald import log_herald_chance
 from gpugbs._states.state import State
 
-# `clicks` and `chain` need modes × modes matrices even for a state with few inputs, and the other
-# methods do not. So they are considered for such a state only up to these numbers of modes.
+# The limits below are chosen, not derived. They only decide which methods are priced. `clicks` and
+# `chain` need modes × modes matrices even for a state with few inputs, and the other methods do
+# not. So they are considered for such a state only up to these numbers of modes.
 _MOST_MODES_FOR_CLICKS, _MOST_MODES_FOR_CHAIN = 4096, 2048
 _LEAST_CONNECTED = 12  # the modes that a shallow circuit must connect for `chain` to pay
-_MOST_DISPLACED = 30.0  # photons in a mode; twice as many can cancel all digits in `chain`
-_RAREST_TOTAL = 1e-4  # the least chance of a fixed total, once it has been tilted, for `chain`
+# This is the largest |⟨a⟩|² of a mode for `chain`, in photons. Twice as many can cancel all its
+# digits.
+_MOST_DISPLACED = 30.0
+_RAREST_TOTAL = 1e-4  # `chain` is not considered for a rarer fixed total; see `_has_elusive_total`
 # `herald-list` is considered with at most so many free detectors, and a herald rarer than this.
 _MOST_FREE, _COMMONEST_HERALD = 32, 1e-3
 
@@ -94,6 +102,9 @@ def _prices(methods: Iterable[Method]) -> dict[Method, float]:
 
     Pricing can be slow, so a method may stop once it exceeds the least price before it. Its price
     is then only a lower bound.
+
+    A price is the mean attempts at a shot times the mean work of one attempt. So the work of one
+    attempt has lost once it passes `least / attempts`.
     """
     prices: dict[Method, float] = {}
     for method in methods:
@@ -120,39 +131,54 @@ def _suits_chain(state: State, options: Options) -> bool:
     from gpugbs._methods.chain.set_up import own_herald
     from gpugbs._methods.chain.shallow import band_of
 
+    # `own_herald` is the run's herald if `chain` can meet it mode by mode, while it draws the shot.
     if own_herald(state, options.measurement) is not None:
         is_of_use = state.modes <= _MOST_MODES_FOR_CHAIN or not state.is_narrow
         is_of_use = is_of_use and not _has_elusive_total(state, options.photons)
     else:
+        # A band helps only if a connected group is well longer than the band is wide, here by the
+        # chosen factor 2.
         band = band_of(state) if state.modes >= _LEAST_CONNECTED else None
         is_of_use = band is not None and band.longest >= max(_LEAST_CONNECTED, 2 * band.width)
     return is_of_use and np.abs(state.single_modes.amplitude).max() ** 2 <= _MOST_DISPLACED
 
 
 def _has_elusive_total(state: State, photons: int | None) -> bool:
-    """Say whether no tilt makes this total likely, as with an odd one in paired light.
+    """Say whether this fixed total stays rare under a tilt, as an odd one does in paired light.
 
-    A *tilt* t reweights n photons by tⁿ, and is chosen here to make this total the mean. The
-    methods that draw the total first have a way to meet a total that is rare even then.
+    A *tilt* t reweights n photons by tⁿ, and is chosen here to make this total the mean. `chain`
+    tilts the state and then waits for the total. The methods that draw the total first have a way
+    to meet a total that is rare even then.
+
+    There is nothing to judge if no positive total is fixed, if it is beyond what any method takes,
+    or if the state is the vacuum.
     """
     if not photons or photons > MAX_FIXED_TOTAL or not (totals := state.totals).mean():
         return False
     tilt = totals.tilt_for(photons)
-    # After the tilt, the total n has the chance P(n)·tⁿ/⟨tⁿ⟩.
+    # After the tilt, the total n has the chance P(n)·tⁿ/⟨tⁿ⟩, where ⟨tⁿ⟩ = P(0)·G(t).
+    # `log_generating` gives log G(t). So what is compared below is that chance times P(0), the
+    # chance of the vacuum.
     log_weight = totals.log_probabilities(photons)[-1] + photons * math.log(tilt)
     return bool(log_weight - totals.log_generating(tilt).real < math.log(_RAREST_TOTAL))
 
 
 def _suits_herald_list(state: State, options: Options) -> bool:
-    """Say whether the run has a rare herald that leaves few detectors free."""
+    """Say whether the run has a rare herald that leaves few detectors free.
+
+    `herald-list` lists the probabilities of the patterns at the other, *free* detectors, so it need
+    not wait for the herald. A state whose overall squeezing is `unstated` gives a herald no
+    probability.
+    """
     herald = options.measurement.find(Herald)
     if herald is None or state.unstated or state.detectors - len(herald.modes) > _MOST_FREE:
         return False
-    options.measurement.check(state)
+    options.measurement.check(state)  # a herald that does not suit the state is refused first
     return log_herald_chance(state, options.measurement) < math.log(_COMMONEST_HERALD)
 
 
-# They are priced in this order, so those that are quick to price come first.
+# Each function says whether its method is worth pricing. The methods are priced in this order, so
+# those that are quick to price come first. Of the last two, one is considered for every state.
 CANDIDATES: dict[str, Callable[[State, Options], bool]] = {
     "clicks": _suits_clicks,
     "chain": _suits_chain,

@@ -1,11 +1,16 @@
 """Estimate the work of a run's shots, which does not depend on the machine.
 
-If a method can foresee its sizes, the first shots are priced one by one. All other shots, however
-many, are priced by the distribution of their sizes.
+*Work* is a model of time in complex multiply-adds, and to *price* something is to estimate its
+work. A shot is the first of its *attempts* that meets the run's conditions. Each attempt takes some
+`base_work`, and may have *stages*, such as groups of coupled modes. A stage's *size* is the number
+of photons or clicks in its hafnians, and its `limit` is the largest that it can take.
 
-`_methods/sizes.py` defines work, stages and sizes. To *foresee* the sizes is to draw them before
-the shots. `sizes.is_exact` says that their distribution is known, and not just bounded, and
-`sizes.reached(p)` gives the size that each stage reaches with the chance p.
+To *foresee* the sizes is to draw them before the shots. If a method can, the first shots are priced
+one by one. All other shots, however many, are priced by the distribution of their sizes.
+
+A method's `Sizes` (`_methods/sizes.py`) has that distribution for each stage, as `chances`.
+`is_exact` says that it is known, and not just bounded, and `reached(p)` gives the size that each
+stage reaches with the chance p. `max_rows` is the most attempts in one batch.
 """
 
 import math
@@ -22,18 +27,24 @@ from gpugbs._methods.method import Method
 from gpugbs._methods.sizes import Foreseeable, Sizes, positive_values
 from gpugbs._probabilities.rough import rough_acceptance
 
-SMALLEST_SPAN = 5e7  # units of work, about 15 ms of one core
+# The work that a `Span` aims at lies between these two, which are about 15 ms and half a second of
+# one core. They are chosen: smaller spans would need more bookkeeping, and larger ones coarser
+# batches.
+SMALLEST_SPAN = 5e7
 _LARGEST_SPAN = 2e9
 _FORESEEING_WORK = 2e9  # the most work for the sizes that are foreseen at once
-_TYPICAL_SHOTS = 301  # the shots over which the median work is taken
-# A size that a run's first attempts meet with less than this chance is safe to ignore: not one of
-# a thousand attempts for each shot is expected to reach it.
+_TYPICAL_SHOTS = 301  # the shots over which the median work is taken; odd, so as to have a middle
+# A size that a run's first attempts meet with less than this chance is safe to ignore. Even with a
+# thousand attempts for each shot, the chance that any reaches it is only 1%.
 UNMET = 1e-5
 UNLIKELY = 1e-6  # a run that meets a size with less than this chance need not be ready for it
 
 
 class Span(NamedTuple):
-    """The consecutive shots start … stop − 1, and the estimated work of one attempt at each."""
+    """The consecutive shots start … stop − 1, and the estimated work of one attempt at each.
+
+    `work` is the sum over those shots. `_runs/run.py` joins spans into the batches that it draws.
+    """
 
     start: int
     stop: int
@@ -64,10 +75,10 @@ class Cost:
 class Foreseen(NamedTuple):
     """The first attempts at some consecutive shots."""
 
-    start: int
-    totals: Array
+    start: int  # the number of the first of these shots
+    totals: Array  # each attempt's total of photons
     sizes: Array  # shots × stages
-    work: Array
+    work: Array  # of each attempt
 
 
 def cost_of(method: Method, shots: range) -> Cost:
@@ -79,16 +90,21 @@ def cost_of(method: Method, shots: range) -> Cost:
     if not isinstance(sizes, Foreseeable):
         cost.work, cost.once = sizes.run_work(len(shots)), sizes.set_up_work(len(shots))
         return cost
+    # Only one batch of shots is foreseen.
     first = next(foresee(sizes, shots))
     totals, counts = np.unique(first.totals, return_counts=True)
     cost.totals.update(dict(zip(totals.tolist(), counts.tolist(), strict=True)))
     cost.spans = _cut_into_spans(shots.start, first.work)
     cost.sizes = [np.bincount(own) for own in first.sizes.T]
     cost.largest = [len(histogram) - 1 for histogram in cost.sizes]
+    # `each` is the mean work of a later shot. If the distribution of the sizes is only a bound, it
+    # would overstate that work, so the first shots' mean stands.
     each, likely = float(first.work.mean()), likely_largest(sizes, cost)
     if cost.rest and sizes.is_exact:  # the first shots say little about the tail
         each = sizes.base_work + sizes.work_up_to(likely)
     cost.work = float(first.work.sum()) + each * len(cost.rest)
+    # Some stages list all patterns of a size when they first meet it. That is counted once for each
+    # size of the first shots, and for the largest likely one.
     for stage, histogram, top in zip(stages, cost.sizes, likely, strict=True):
         met = np.minimum(np.append(np.flatnonzero(histogram), top), stage.limit)
         cost.once += sum(map(stage.listing_work, positive_values(met)))
@@ -98,12 +114,20 @@ def cost_of(method: Method, shots: range) -> Cost:
 
 
 def foresee(sizes: Foreseeable, shots: range, scale: int = 1) -> Iterator[Foreseen]:
-    """Yield the sizes and the work of these shots, as many at a time as a batch may hold."""
+    """Yield the sizes and the work of these shots, as many at a time as a batch may hold.
+
+    A batch has no more shots than `_FORESEEING_WORK` allows, at about the base work for each,
+    unless that is under the chosen minimum of 16. `scale` multiplies the number of shots, for a
+    GPU's larger batches.
+    """
     rows = scale * min(sizes.max_rows, max(16, int(_FORESEEING_WORK / sizes.base_work)))
     for start in shots[::rows]:
         totals, by_stage = sizes.foresee(np.arange(start, min(start + rows, shots.stop)))
         work = np.full(len(totals), sizes.base_work)
         for stage, own in zip(sizes.stages, by_stage.T, strict=True):
+            # `own` has this stage's size in each shot. All sizes beyond the limit are priced alike,
+            # since they are refused anyway. Each distinct size is priced once, into a table that
+            # `own` then indexes.
             own = np.minimum(own, stage.limit + 1)
             prices = np.zeros(own.max() + 1)
             for size in positive_values(own):
@@ -121,6 +145,8 @@ def spans_of(sizes: Sizes, shots: range, scale: int = 1) -> Iterator[list[Span]]
         for some in foresee(sizes, shots, scale):
             yield _cut_into_spans(some.start, some.work)
         return
+    # Otherwise every shot is given the same mean work, so the spans are equally long. A method may
+    # fix that length as `span_rows`.
     rows, each = sizes.max_rows, sizes.run_work(len(shots)) / max(1, len(shots))
     for first in shots[::rows]:
         end = min(first + rows, shots.stop)
@@ -130,14 +156,19 @@ def spans_of(sizes: Sizes, shots: range, scale: int = 1) -> Iterator[list[Span]]
 
 
 def _span_work(whole: float) -> float:
-    """Return the work to aim at for each span, among shots that take this much together."""
+    """Return the work to aim at for each span, among shots that take this much together.
+
+    A sixteenth is chosen, so that the shots can be shared out in several batches.
+    """
     return max(SMALLEST_SPAN, min(whole / 16, _LARGEST_SPAN))
 
 
 def _cut_into_spans(first: int, work: Array) -> list[Span]:
     """Group the shots from `first` on into spans of similar work, given each shot's work."""
     # A span starts wherever the running sum passes a multiple of the target. A shot counts for at
-    # most one target, so each large shot starts a span.
+    # most one target, so each large shot starts a span. `marks` has the number of each shot's span,
+    # the −1 makes the first shot a start, and `reduceat` adds up the work from each start to the
+    # next.
     target = _span_work(work.sum())
     marks = np.minimum(work, target).cumsum() // target
     starts = np.flatnonzero(np.diff(marks, prepend=-1))
@@ -154,6 +185,9 @@ def largest(sizes: Sizes, cost: Cost, count: float) -> list[int]:
 
     It is the largest among the first shots, or the size that `count` of the remaining shots are
     expected to reach, whichever is more.
+
+    `count` may be far below 1, and is then about the chance that any does. The remaining shots take
+    len(rest)/`acceptance` attempts, which turns `count` into a chance for one attempt.
     """
     if not cost.rest:
         return cost.largest
@@ -161,7 +195,11 @@ def largest(sizes: Sizes, cost: Cost, count: float) -> list[int]:
 
 
 def likely_largest(sizes: Sizes, cost: Cost) -> list[int]:
-    """Return the largest size that each stage will probably meet in the run."""
+    """Return the largest size that each stage will probably meet in the run.
+
+    That is a size which half a shot of the run is expected to reach. If the distribution is only a
+    bound, the first shots' largest size stands in.
+    """
     return largest(sizes, cost, 0.5) if cost.rest and sizes.is_exact else cost.largest
 
 
@@ -174,6 +212,8 @@ def expected_counts(sizes: Sizes, cost: Cost) -> list[Array]:
     for first, chances in zip(cost.sizes, sizes.chances, strict=True):
         counts = np.zeros(length)
         counts[: len(first)] = first
+        # The later shots follow the distribution if it is known, and are otherwise taken to be like
+        # the first ones.
         if sizes.is_exact:
             counts[: len(chances)] += len(cost.rest) * chances[:length]
         else:
@@ -183,9 +223,16 @@ def expected_counts(sizes: Sizes, cost: Cost) -> list[Array]:
 
 
 def spread_of_totals(sizes: Sizes, cost: Cost) -> Counter[int]:
-    """Count the shots by their totals, as foreseen or else as modelled. It is empty if unknown."""
+    """Count the shots by their totals, as foreseen or else as modelled. It is empty if unknown.
+
+    `sizes.totals` is a model of the distribution of the clicks, or None where photons are counted.
+    `sizes.accepted` is the range of totals that the conditions allow.
+    """
     if sizes.totals is None or not cost.shots:
         return cost.totals
+    # The 10⁻³⁰⁰ keeps the sum above zero. The chances are scaled to at least 100 shots, so that
+    # rounding keeps their shape, and to at most 10¹⁵, so that the counts fit in integers. The unary
+    # plus drops the totals whose count is 0.
     chances = sizes.totals[sizes.accepted.start : sizes.accepted.stop] + 1e-300
     counts = np.rint(chances / chances.sum() * min(max(len(cost.shots), 100), 1e15)).astype(int)
     return +Counter(dict(zip(sizes.accepted, counts.tolist(), strict=True)))
@@ -195,8 +242,10 @@ def typical_work(sizes: Sizes) -> tuple[float, bool]:
     """Return the work of an attempt of median size, and whether that is only a lower bound."""
     if isinstance(sizes, Foreseeable):
         some = next(foresee(sizes, range(_TYPICAL_SHOTS)))
+        # These are the sizes of the shot whose work is the median.
         median = some.sizes[some.work.argsort()[len(some.work) // 2]].tolist()
     elif sizes.stages:
+        # Each stage is given its own median size.
         median = sizes.reached(0.5)
     else:
         return sizes.expected_work(), False
@@ -217,7 +266,11 @@ def expected_attempts(method: Method) -> float:
 
 
 def rough_work(method: Method, shots: int) -> float:
-    """Estimate the work of a whole run, rejected attempts included, without a trial run."""
+    """Estimate the work of a whole run, rejected attempts included, without a trial run.
+
+    The conditions that `expected_attempts` leaves out are taken to be independent of the others.
+    `rough_acceptance` estimates the chance that an attempt meets them.
+    """
     cost = cost_of(method, range(shots))
     others = rough_acceptance(method.state, method.filters.without(Herald, TotalPhotons))
     return cost.work * expected_attempts(method) / others + cost.once

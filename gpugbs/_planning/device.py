@@ -1,7 +1,10 @@
 """Open the back end for a run, after telling `select_backend` what the run will ask of it.
 
-`_methods/sizes.py` defines a shot's stages and their sizes. A *task* is a computation that a back
-end does for a batch of shots.
+A *back end* does the heavy arithmetic on the CPU or a GPU, and a *task* is a computation that it
+does for a batch of shots. *Work* is a model of time in complex multiply-adds. A *stage* is a part
+of a shot, such as a group of coupled modes, and its *size* is the number of photons or clicks in
+its hafnians (`_methods/sizes.py`). A `Cost` (`cost.py`) has the run's `shots` and their `work`, and
+counts the first shots by their `totals` of photons if those are drawn in advance.
 
 A GPU takes only a part of each job:
 
@@ -35,7 +38,9 @@ from gpugbs._planning.cost import (
     likely_largest,
 )
 
-# The rates for mixed totals were measured on shots of up to a third of this mean work.
+# Small shots of many different totals keep neither device busy, so `_backends/worth.py` has
+# separate rates for such *mixed totals*. They are used while a shot's mean work is below this. They
+# were measured on shots of up to a third of it.
 _SMALL_SHOT = 2e7
 
 
@@ -46,7 +51,11 @@ def on_cpu(method: Method) -> Bounded:
 
 
 def open_backend(method: Method, cost: Cost) -> Bounded:
-    """Return the back end that the options name, or for `auto` the one that should be faster."""
+    """Return the back end that the options name, or for `auto` the one that should be faster.
+
+    The work of the whole run includes its rejected attempts. The tasks and the host's share are
+    passed as a generator and a function, so that they are computed only if a GPU is considered.
+    """
     return select_backend(
         method.options.device if method.runs_on_gpu else "cpu",
         method.precision,
@@ -60,8 +69,15 @@ def open_backend(method: Method, cost: Cost) -> Bounded:
 
 
 def tasks_of(sizes: Sizes, cost: Cost) -> Iterator[Task]:
-    """Yield what a back end will be asked to do, largest first, so that a GPU can be checked."""
-    is_certain = isinstance(sizes, Foreseeable)  # the far tail of a model is not worth a look
+    """Yield what a back end will be asked to do, largest first, so that a GPU can be checked.
+
+    Each stage has a task for each size up to its entry of `tops`, unless the host does that size
+    itself. `sizes.tasks` are those that do not depend on a size.
+    """
+    # `Foreseeable` sizes have a known distribution or a bound on it, so even those that the run
+    # meets only with the chance `UNLIKELY` are included. Other sizes come from a model, whose far
+    # tail is not worth a look.
+    is_certain = isinstance(sizes, Foreseeable)
     tops = largest(sizes, cost, UNLIKELY) if is_certain else likely_largest(sizes, cost)
     for size in range(max(tops, default=0), 0, -1):
         for stage, top in zip(sizes.stages, tops, strict=True):
@@ -78,6 +94,8 @@ def host_share(sizes: Sizes, cost: Cost) -> float:
     """
     if not sizes.stages:
         return 0.0
+    # Both are sums of work over the run. `counts[size]` is the expected number of shots of that
+    # size, and a stage takes no size above its `limit`.
     hosted = whole = sizes.base_work * len(cost.shots)
     for stage, counts in zip(sizes.stages, expected_counts(sizes, cost), strict=True):
         for size in np.flatnonzero(counts[: stage.limit + 1]).tolist():

@@ -8,20 +8,28 @@ from gpugbs._planning.cost import rough_work
 from gpugbs._planning.device import on_cpu
 from gpugbs._states.state import State
 
-_SEED = 0x63617669747A  # unlike that of the approximate shots
+_SEED = 0x63617669747A  # arbitrary, and unlike that of the approximate shots
 _MOST_DETECTORS = 32  # beyond so many, even pricing the exact methods can take long
-_LEAST_SHOTS, _WORK = 200, 2e9  # the budget is in complex multiply-adds: half a second of a core
+# These are the fewest shots that are worth a comparison, and the budget of *work* for drawing them.
+# Work is counted in complex multiply-adds, and this is half a second of a core. Both are chosen.
+_LEAST_SHOTS, _WORK = 200, 2e9
 
 
 def exact_shots(state: State, options: Options, most: int) -> Array | None:
-    """Return up to `most` exact shots with these conditions and detectors, if that is quick."""
+    """Return up to `most` exact shots with these conditions and detectors, if that is quick.
+
+    The result is shots × detectors. It is None if too few shots fit the budget, or if the run is
+    too large for the machine. `options` are those of the approximate run, whose method and device
+    are replaced here.
+    """
     if state.detectors > _MOST_DETECTORS:
         return None
     options = options.for_method("auto", precision="double", memory=None, device="cpu")
     try:
         method = choose_method(state, options, _SEED)
-        # The work of a few shots is scaled up to the budget. More shots meet larger ones, so their
-        # work is then estimated again.
+        # `rough_work` estimates the work of a whole run. That of a few shots is scaled up to the
+        # budget. More shots meet larger ones, so their work is then estimated again, and may be up
+        # to twice the budget.
         shots = min(most, int(_LEAST_SHOTS * _WORK / max(rough_work(method, _LEAST_SHOTS), 1)))
         if shots < min(most, _LEAST_SHOTS) or rough_work(method, shots) > 2 * _WORK:
             return None

@@ -1,6 +1,10 @@
 """The questions that the planner asks about an approximate method, whose parameters set its error.
 
 Each such method has an `Adviser` in a file of its name, which is imported only when it is needed.
+
+*Work* is a model of time in complex multiply-adds. A *dry run* describes a run without drawing it.
+A *trial run* makes attempts at a shot to see how often the conditions hold (`_planning/trial.py`),
+and a *rehearsal* is a small run that is timed (`_planning/rehearsal.py`).
 """
 
 from functools import cache
@@ -18,7 +22,7 @@ _ADVISERS = {
     "mps": "gpugbs._planning.approximate.mps:MpsAdviser",
 }
 
-Advised = TypeVar("Advised", bound=Method)
+Advised = TypeVar("Advised", bound=Method)  # the class of the method that an adviser knows
 
 
 class Proposal(NamedTuple):
@@ -32,18 +36,20 @@ class Proposal(NamedTuple):
 class Shortcut(NamedTuple):
     """A parameter that makes a method work in another way, and so much faster on some runs."""
 
-    name: str
+    name: str  # the option, such as "block"
     value: Any
     gpu_rate: float = 0.0  # if it needs this machine's GPU: the modelled work in a second there
 
 
 class Adviser(Generic[Advised]):
-    """This class itself has nothing to say, which suits an exact method."""
+    """The answers for one method. This base class has nothing to say, which suits an exact one."""
 
-    trial_successes = 8  # a trial run waits for so many successes, if they come quickly
+    # A trial run waits for so many successes, if they come quickly. With n of them, the chance of
+    # success is known to about 1/√n, here a third, which is enough to predict a time.
+    trial_successes = 8
 
     def proposal(self, state: State, options: Options) -> Proposal | None:
-        """Say how well the method would do on a run that is beyond another, or None if unknown.
+        """Say how the method would do on a run that is too hard for another, or None if unknown.
 
         The options are the method's own. The modelled work of finding out must be bounded, since
         no clock cuts it short.
@@ -55,7 +61,11 @@ class Adviser(Generic[Advised]):
         return None
 
     def warning(self, method: Advised, backend: Bounded, is_stated: bool) -> str:
-        """Return a warning about a large error, or "". `is_stated` says that it is found anyway."""
+        """Return a warning about a large error, or "".
+
+        `is_stated` says that the caller will compute the error in full anyway, as a dry run does. A
+        cheap first look at it would then save nothing.
+        """
         return ""
 
     def variants(self, method: Advised) -> list[tuple[str, Any]]:
@@ -63,11 +73,14 @@ class Adviser(Generic[Advised]):
         return []
 
     def quoted_error(self, method: Advised, backend: Bounded, attempts: float) -> str:
-        """Return the clause about its error that a dry run shows for one of the `variants`."""
+        """Return the clause about its error that a dry run shows for one of the `variants`.
+
+        `attempts` is the mean number of attempts that a shot takes to meet the run's conditions.
+        """
         return ""
 
     def for_less_memory(self, method: Advised, share: float) -> str:
-        """Return the end of the refusal of a run that finds only this share of its memory."""
+        """Return advice to end a refusal, if only this share of the needed memory is free."""
         return ""
 
     def for_trial(self, method: Advised) -> dict[str, Any]:
@@ -81,6 +94,7 @@ class Adviser(Generic[Advised]):
 
 @cache
 def adviser_for(name: str) -> Adviser[Any]:
+    """Return the adviser of the method with this name. An exact method gets the plain `Adviser`."""
     return resolve_name(_ADVISERS[name])() if name in _ADVISERS else Adviser()
 
 

@@ -1,4 +1,18 @@
-"""Say whether the cavity method would do well on a run, and warn where it does not."""
+"""Say whether the cavity method would do well on a run, and warn where it does not.
+
+That method (docs/cavity.md) writes the state as a *pure part* under a random displacement. It draws
+the counts mode by mode, and treats a few earlier photons, the *focus*, exactly, and the others as
+mean fields. With a *block*, the fields are renewed only once for so many modes, by matrix products
+over a whole *panel* of shots. `set_up(state).task(focus, block)` describes one shot, and its `work`
+is a model of its time in complex multiply-adds, of which a core does about 4·10⁹ in a second.
+
+The *error* is an estimate of the variation distance from exact samples
+(`_methods/cavity/error.py`), and comes as a pair with its standard error. An `Effort` says how many
+shots are *audited*, which is to judge their steps by a more accurate calculation, and how many are
+*compared* with exact marginals, at what work.
+
+The thresholds here are chosen, not derived. They decide only what the user is told.
+"""
 
 from typing import Any
 
@@ -22,25 +36,37 @@ from gpugbs._states.state import State
 
 _POOR = 0.2  # a stated error above which the user is warned
 _SURELY_GOOD = 0.08  # a rough error below which no closer look is needed
-_SAFE_SHARE = 0.1  # of the photons: with no more in the pure part, it is proposed without an audit
+# If estimating the error would take too long, the method is still proposed where the pure part
+# holds at most this share of the photons. The rest come from the displacement, which is drawn
+# exactly.
+_SAFE_SHARE = 0.1
 # The effort behind the error that a proposal quotes, and the most work that it may take.
 _ADVICE, _ADVICE_WORK = error.Effort(audited=12, compared=400, work=1e9), 1.5e10
 # A block is offered for the largest states, whose error is out of reach of that work. So its offer
 # may take this much, which is some seconds on the many cores beside a GPU.
 _BLOCK_ADVICE_WORK = 4e11
-_LEAST_GAIN = 2  # the factor that the CPU must be expected to gain from a block
+_LEAST_GAIN = 2  # on the CPU, a block is offered only if it divides the work by more than this
 
 
 class CavityAdviser(Adviser[CavityMethod]):
-    trial_successes = 100  # since the acceptance is printed
-    modes_for_blocks, attempts_for_blocks = 1000, 1000  # from which a GPU gains much from a block
+    """The planner's answers about `cavity`. `Adviser` states the contract of each method."""
+
+    # The share of attempts that meet the conditions is printed, and 100 successes give it to about
+    # 10%.
+    trial_successes = 100
+    # A block is offered from so many modes and attempts on, where a GPU gains much from it.
+    modes_for_blocks, attempts_for_blocks = 1000, 1000
 
     def proposal(self, state: State, options: Options) -> Proposal | None:
         """Quote a rough error of the accepted shots, if that is quick to find."""
         task = (own := set_up(state)).task(options.focus, options.block)
-        making = 50.0 * state.modes**2  # B
+        # This is the work of making the pure part's pairing matrix B, at a rough 50 units for each
+        # entry.
+        making = 50.0 * state.modes**2
         if options.block:  # even a few shots take a whole panel
             making += task.panel * task.work
+        # One accepted shot takes its audit, and the attempts that are needed to meet the
+        # conditions.
         each = audit_work(task) + task.work / rough_acceptance(state, options.measurement)
         if _ADVICE.audited * each + making > (
             _BLOCK_ADVICE_WORK if options.block else _ADVICE_WORK
@@ -57,6 +83,8 @@ class CavityAdviser(Adviser[CavityMethod]):
     def shortcut(self, state: State, options: Options, shots: int) -> Shortcut | None:
         """Offer the largest block, if the state has many modes and the run fills its panels."""
         own, block = set_up(state), max(BLOCKS)
+        # A block exists only for the focus `BLOCK_FOCUS`, and only in single precision, which a
+        # very bright state (`needs_double`) cannot use.
         if options.block or options.focus != BLOCK_FOCUS or own.needs_double:
             return None
         attempts = shots / rough_acceptance(state, options.measurement)
@@ -64,13 +92,18 @@ class CavityAdviser(Adviser[CavityMethod]):
             return None
         task = own.task(BLOCK_FOCUS, block)
         gpus = () if options.device == "cpu" else checks.gpus(options.device)
+        # `gpu_rate` is the work that the first GPU does in a second, or 0 if the machine has none.
         if gpus and (rate := gpu_rate(task, "single", gpus[0])):
             return Shortcut("block", block, rate)
         is_faster = _LEAST_GAIN * task.work < own.task(BLOCK_FOCUS).work
         return Shortcut("block", block) if is_faster else None
 
     def warning(self, method: CavityMethod, backend: Bounded, is_stated: bool) -> str:
-        """Unless the error is stated anyway, a few shots first show whether it could be large."""
+        """Warn if the error is above `_POOR` or cannot be found, and say what might do better.
+
+        Unless the error is stated anyway, a few shots (a `glance`) first show whether it could be
+        large. That spares most runs the full estimate.
+        """
         glance, full = error.Effort.glance(method.task), error.Effort.full(method.task, exact_shots)
         if not is_stated and method.estimate(backend, glance)[0] < _SURELY_GOOD:
             return ""
@@ -79,6 +112,8 @@ class CavityAdviser(Adviser[CavityMethod]):
             return f"these samples may be poor: {condition} is too rare to find their error"
         if (stated := found[0]) <= _POOR:
             return ""
+        # Leaving out a block lowers the error, and so does a larger focus. The step of 4 photons is
+        # chosen.
         others = setting("method", "mps")
         if method.block:
             others = f"leaving out {named('block')}, {others}"
@@ -92,6 +127,7 @@ class CavityAdviser(Adviser[CavityMethod]):
         )
 
     def variants(self, method: CavityMethod) -> list[tuple[str, Any]]:
+        """List the run's block with its half and its double, or else its focus and those 4 away."""
         if method.block:
             return [("block", block) for block in BLOCKS if 0.5 <= block / method.block <= 2]
         values = {max(0, method.focus - 4), method.focus, min(method.focus + 4, MAX_FOCUS)}

@@ -1,6 +1,13 @@
 """Say whether `mps` would do well on a run, and with which bond size.
 
-`_methods/mps/__init__.py` says what cuts, bond modes and weights are.
+That method writes the state as a *pure part* under a random displacement, and the pure part as a
+matrix product state (`_methods/mps/__init__.py`). A *cut* divides the row of modes in two. Its
+entanglement is carried by thermal *bond modes*, with the mean counts n̄ (`occupations`), and their
+Fock states are the cut's Schmidt states. The *bond* size is how many of those are kept, and a cut
+*drops* the *weight* of the others, which is the sum of their squared Schmidt coefficients.
+`prepared(state)` holds the cuts, and their `truncation` to any bond size.
+
+The thresholds here are chosen, not derived. They decide only what the user is told.
 """
 
 import math
@@ -19,15 +26,18 @@ from gpugbs._states.state import State
 # or if Σ n̄·(n̄ + 1) over the bond modes of its most entangled cut is at most this.
 _FEW_PHOTONS = 20
 _LITTLE_ENTANGLED = 12.0
-# For each bond size that may be offered, the most weight that its worst cut may drop.
+# For each bond size that may be offered, this is the most weight that its worst cut may drop. A
+# small bond is offered only if it is nearly exact.
 _WORST_CUTS = {10: 1e-4, 30: 1e-3, 100: 0.01, 1000: 0.2}
 # These limits keep the advice within about half a minute. The work of a cut, in multiply-adds, is
-# _CUT_WORK times the cube of the number of its bond modes.
+# taken as _CUT_WORK times the cube of the number of its bond modes, as for a matrix decomposition.
 _MOST_MODES, _CUT_WORK, _MOST_WORK = 2048, 40.0, 1e11
 _TRIAL_BOND, _REHEARSAL_BOND = 64, 400  # the largest bonds for a trial run, and for timing a run
 
 
 class MpsAdviser(Adviser[Mps]):
+    """The planner's answers about `mps`. `Adviser` states the contract of each method."""
+
     def proposal(self, state: State, options: Options) -> Proposal | None:
         """Return the least bond that serves, or else what the largest one considered would drop.
 
@@ -37,11 +47,16 @@ class MpsAdviser(Adviser[Mps]):
         if state.modes > _MOST_MODES:
             return None
         cuts, largest = prepared(state).cuts, max(_WORST_CUTS)
+        # `entanglement` is that cut's Σ n̄·(n̄ + 1), and `side` lists the modes on its shorter
+        # side.
         entanglement, side = cuts.most_entangled()
         occupations = cuts.occupations(side)
         dropped = Schmidt.of(occupations, largest).dropped
         is_promising = cuts.photons <= _FEW_PHOTONS or entanglement <= _LITTLE_ENTANGLED
+        # There is about one cut for each mode, and each is taken to be as costly as this one.
         work = state.modes * _CUT_WORK * len(occupations) ** 3
+        # If this one cut drops too much even at the largest bond, the method fails whatever the
+        # others do.
         if dropped <= _WORST_CUTS[largest]:
             if not is_promising or work > _MOST_WORK:
                 return None
@@ -49,7 +64,7 @@ class MpsAdviser(Adviser[Mps]):
                 truncation = prepared(state).truncation(bond)
                 dropped = truncation.worst_cut
                 whole = sum(schmidt.dropped for schmidt in truncation.schmidts)
-                # Any bond but the largest must also drop little over all cuts together.
+                # Any bond but the largest must also drop under 5% over all cuts together.
                 if dropped <= most and (whole < 0.05 or bond == largest):
                     clause = f"and drop a weight of {dropped:.2g} at its worst cut"
                     return Proposal({"bond": bond}, clause)
@@ -57,6 +72,7 @@ class MpsAdviser(Adviser[Mps]):
         return Proposal({"bond": largest}, clause, serves=False)
 
     def variants(self, method: Mps) -> list[tuple[str, Any]]:
+        """List the run's bond with its half and its double, as far as those are allowed."""
         larger = max(method.bond, min(2 * method.bond, MAX_BOND))
         return [("bond", bond) for bond in sorted({max(1, method.bond // 2), method.bond, larger})]
 
@@ -65,6 +81,12 @@ class MpsAdviser(Adviser[Mps]):
         return f"the worst cut drops a weight of {dropped:.2g}"
 
     def for_less_memory(self, method: Mps, share: float) -> str:
+        """Suggest the bond that would fit in this share of the memory.
+
+        A tensor has a bond on each side, so the bond may be √share times the `states` that the
+        largest one holds. The 0.9 is a margin. The result is rounded to hundreds, so it is quoted
+        only from 1,000 on.
+        """
         fits = round(0.9 * method.sizes.extent.states * math.sqrt(share), -2)
         smaller = f", so about {fits:.0f} would fit" if fits >= 1000 else ""
         return f"; memory grows as the square of the bond{smaller}"
@@ -73,5 +95,6 @@ class MpsAdviser(Adviser[Mps]):
         return {"bond": _TRIAL_BOND} if method.bond > _TRIAL_BOND else {}
 
     def for_rehearsal(self, method: Mps) -> Options:
+        """Limit the bond and drop the conditions, since only the method's speed is wanted."""
         bond = min(method.bond, _REHEARSAL_BOND)
         return method.options.unconditioned().replace(bond=bond, precision=method.precision)

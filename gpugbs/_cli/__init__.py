@@ -15,17 +15,23 @@ from gpugbs._cli.messages import flags_of, say
 from gpugbs._core.errors import CapacityError, DeviceError
 from gpugbs._core.names import spelled_as
 
-# Exit statuses. The last two are what a shell reports for SIGINT and SIGPIPE.
+# These are exit statuses. The first serves for every error, and is argparse's own for bad flags.
+# The last two are what a shell reports for SIGINT and SIGPIPE.
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status. Errors and warnings become lines on stderr."""
+    """Run a command and return its exit status. Errors and warnings become lines on stderr.
+
+    `argv` has the arguments after the program's name. None means those of this process.
+    """
+    # A character that the output's encoding lacks is then printed as "?", and raises no error.
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     arguments = build_parser().parse_args(argv)
 
     def report(message: str, error: BaseException | None = None) -> None:
+        """Print the message, with any notes that were added to the error on its way up."""
         say("; ".join([message, *getattr(error, "__notes__", [])]))
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
@@ -36,6 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             show_plainly(message, category, *where, **more)
 
     try:
+        # Within `spelled_as`, the library's messages name flags such as --max-photons, in place of
+        # Python's keywords. Each distinct notice is shown once, whatever filters Python was started
+        # with.
         with warnings.catch_warnings(), spelled_as(flags_of(arguments)):
             warnings.simplefilter("default", UserWarning)
             show_plainly, warnings.showwarning = warnings.showwarning, show
@@ -43,6 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
             return status
     except BrokenPipeError:  # as in `gpugbs sample … | head`
+        # Python flushes stdout at exit, which would fail again unless it leads to the null device.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return CLOSED_PIPE
     except KeyboardInterrupt as error:

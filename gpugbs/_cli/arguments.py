@@ -1,4 +1,9 @@
-"""The commands' flags and their help. It imports nothing heavy, so that --help is quick."""
+"""The commands' flags and their help. It imports nothing heavy, so that --help is quick.
+
+A flag for one of the library's options is made from that option's declaration (`_core/option.py`),
+and a `table` is a list of those. A *metavar* is the placeholder for a flag's value in --help. Each
+function `_add_<command>` adds the flags of that command.
+"""
 
 import argparse
 import re
@@ -30,7 +35,7 @@ _MODES: dict[str, Any] = {"type": values.mode_list, "metavar": "0,2,5"}
 _NAMES: dict[str, Any] = {"type": values.names, "metavar": "A,B"}
 _FILE: dict[str, Any] = {"metavar": "FILE"}  # to be read, so it may be FILE:NAME or -
 _PATH: dict[str, Any] = {"type": values.path, "metavar": "FILE"}  # to be written
-_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
+_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}  # None, as for any unset flag
 # The function that parses an option's value, by the option's metavar.
 _PARSERS = {
     "N": values.whole_number,
@@ -71,10 +76,15 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(
             allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
         )
+        # A flag without a type of its own is parsed by `values.text`, which refuses an empty value.
         self.register("type", None, values.text)
-        self._negative_number_matcher = re.compile(r"-\.?\d|-:")  # -1e-3 and -:T are values
+        # argparse takes a word that starts with "-" for a flag, unless this private pattern matches
+        # it. It is widened so that -1e-3 is a value, and so is -:T, which means the array T on
+        # stdin.
+        self._negative_number_matcher = re.compile(r"-\.?\d|-:")
 
     def error(self, message: str) -> NoReturn:
+        """Exit with argparse's usual status 2, but without its long summary of all flags."""
         self.exit(2, f"gpugbs: error: {message} (see {self.prog} --help)\n")
 
 
@@ -119,7 +129,7 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_optics(add: Callable[..., Any]) -> None:
-    """Add the flags that describe sources behind an interferometer."""
+    """Add the flags for sources behind an interferometer. `add` is a group's `add_argument`."""
     add("--unitary-seed", **_NUMBER, help="the seed of the interferometer of --modes (default 0)")
     add("--matrix-imag", **_FILE, help="the imaginary part of --matrix, if it has its own file")
     add("--transpose", **_SWITCH, help="read --matrix as inputs x outputs")
@@ -153,10 +163,17 @@ def _add_optics(add: Callable[..., Any]) -> None:
 
 
 def _add_options(group: Any, table: list[Option]) -> None:
-    """Add a flag for each option. A flag that is left out is None, whatever the default."""
+    """Add a flag for each option. A flag that is left out is None, whatever the default.
+
+    That lets the program tell which flags the user gave, and fill in the others from a saved state
+    or from a run's record. `plain` replaces an option that is an object, the detector, by its
+    simple parts.
+    """
     for option in plain(table):
         default = f" (default {option.default})" if option.default else ""
         kind: dict[str, Any] = {"type": _PARSERS.get(option.metavar), "metavar": option.metavar}
+        # An option with the default False is a switch, and one with choices takes one of those
+        # words.
         if option.default is False or option.choices:
             kind = {"choices": option.choices} if option.choices else {"action": "store_true"}
         group.add_argument(flag_for(option.name), default=None, help=option.help + default, **kind)
@@ -315,10 +332,13 @@ def _examples(*commands: str, most: int | None = None) -> str:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command line, which stores the command's name as `command`."""
     parser = _Parser(prog="gpugbs", description=_PURPOSE, epilog=_examples(*_EXAMPLES, most=1))
     parser.add_argument("--version", action="version", version=f"gpugbs {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.type = str  # an empty value is for the command's own parser to name
+    # All words after the command pass through this type first. `values.text` would refuse an empty
+    # one here, whereas the command's own parser can name the flag that it belongs to.
+    commands.type = str
     for name, add_flags, purpose in [
         ("sample", _add_sample, "draw samples from a state"),
         ("probability", _add_probability, "print the probability of each pattern in a file"),

@@ -15,11 +15,15 @@ from gpugbs._core import checks
 from gpugbs._core.errors import CapacityError, DeviceError
 from gpugbs._runs import benchmark
 
-_NAME_WIDTH, _RATE_WIDTH = 44, 20
+_NAME_WIDTH, _RATE_WIDTH = 44, 20  # the table's columns, in characters
 
 
 def main(flags: Namespace) -> int:
-    """Print the report, and return 1 if a check or a job has failed, or else 0."""
+    """Print the report, and return 1 if a check or a job has failed, or else 0.
+
+    `report` collects everything for --json, which prints it at the end. Without that flag, `show`
+    prints each part as soon as it is known.
+    """
     device = checks.device("device", flags.device or "auto")
     show = (lambda _: None) if flags.json else partial(print, flush=True)
     report: dict[str, Any] = {"format_version": 1, "versions": devices.versions()}
@@ -28,6 +32,7 @@ def main(flags: Namespace) -> int:
     try:
         report["versions"] |= {} if device == "cpu" else devices.cuda_versions()
     except DeviceError as error:
+        # A GPU that the user named must work. With "auto", the reason goes into the report.
         if device != "auto":
             raise
         report["why_no_gpu"] = str(error)
@@ -37,6 +42,8 @@ def main(flags: Namespace) -> int:
     if report["why_no_gpu"]:
         show(f"Only the CPU is measured: {report['why_no_gpu']}")
     else:
+        # A verdict is the result of one self-check, which compares a small task on the GPU with the
+        # CPU. All verdicts name the same device, so the last one supplies the name for the columns.
         for verdict in devices.verdicts(checks.gpus(device)):
             report["checks"].append(verdict._asdict())
             show(verdict)
@@ -65,6 +72,8 @@ def _measured(columns: list[tuple[str, str]], show: Callable[[str], None]) -> li
                 rate = benchmark.rate(job, device, precision)
             except (CapacityError, DeviceError, TimeoutError) as error:
                 failure, notes = str(error), f"{notes}\n  {error}"
+            # The rate is rounded to three digits, and then written out with commas, as in
+            # 1,230,000.
             cell = "failed" if rate is None else f"{float(f'{rate:.3g}'):,.10g}"
             line += cell.rjust(_RATE_WIDTH)
             where = {"job": job.name, "device": device, "precision": precision}

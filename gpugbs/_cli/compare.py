@@ -13,11 +13,18 @@ from gpugbs._methods.options import DEVICE
 
 
 def main(flags: Namespace) -> int:
+    """Print the comparison, and draw it for --plot.
+
+    The plot's path and the other arguments (the `Plan`) are checked before the samples are read, so
+    that a mistake does not cost a long wait. `inputs.py` reads all that the flags name.
+    """
     if flags.plot is not None:
         check_path(flags.plot)
     files = InputFiles(flags)
     state = files.whole_state
     options = files.judged_options([DETECTOR, DEVICE], state_of(state))
+    # The detector comes from the flags, from a saved state, or from the JSON record beside the
+    # samples.
     readout = options.measurement.detector
     plan = Plan.of(
         state,
@@ -27,6 +34,8 @@ def main(flags: Namespace) -> int:
         subsystems=flags.subsystems,
         totals=flags.totals,
     )
+    # `judged` leaves out a first row that may be a header. Shots are *selected* if their record
+    # says that they were drawn under a condition, and the result then warns of a bias.
     shots = files.samples(plan.state, readout, judged=True)
     comparison = run_comparison(plan, shots, is_selected=files.are_selected())
     print(to_json(as_record(comparison)) if flags.json else comparison)

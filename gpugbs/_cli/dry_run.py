@@ -1,12 +1,15 @@
 """The report of `gpugbs sample --dry-run`: what a run would do, and its time and memory.
 
-`_methods/sizes.py` defines work, attempts and the sizes of shots. A `Cost` has `spans` only if the
-sizes of the run's first shots could be drawn in advance, and its `rest` are the later shots.
-
 The report gives the shape and type of each file, the spread of the shots' totals, and the chance of
-a shot that is too large. It draws only the first totals, at least 1,000, and times a small run of
-the same kind. For under 1,000 shots it describes both this seed and other seeds. For a run that is
-refused, it first gives the time of a median exact shot.
+a shot that is too large. It draws only the totals of the first batch of shots, and times a small
+run of the same kind. For under 1,000 shots it describes both this seed and other seeds. For a run
+that is refused, it first gives the time of a median exact shot.
+
+*Work* is a model of time in complex multiply-adds, and a shot is the first of its *attempts* that
+meets the conditions. A shot's *total* is its number of photons or clicks, as `sizes.unit` says. A
+`Cost` (`_planning/cost.py`) has `spans` and `totals` only if the totals of the run's first shots
+could be drawn in advance, and its `rest` are the later shots. `run.needs` is what the check of the
+run found (`_planning/needs.py`). A *cap* is the option `max_photons` or `max_clicks`.
 """
 
 from contextlib import suppress
@@ -34,6 +37,7 @@ _SOME_SHOTS = 1000  # so many shots are enough to show how their sizes spread
 
 
 def _show(name: str, value: str) -> None:
+    """Print one line of the report, with its name in a column of 13 characters."""
     print(f"{name:<13}{value}", flush=True)
 
 
@@ -45,13 +49,19 @@ def _show_method(method: Method, files: list[str]) -> None:
 
 
 def _show_totals(method: Method, cost: Cost) -> None:
-    """Show how the sizes of shots spread. A short run's own shots would say little about that."""
+    """Show how the shots' totals spread. They are drawn if possible, and else roughly modelled.
+
+    A short run's own shots would say little about that. So the spread is taken from a run of
+    `_SOME_SHOTS`, and the range of the run's `own` totals gets a second line.
+    """
     is_short = bool(cost.spans) and len(cost.shots) < _SOME_SHOTS
     own = sorted(cost.totals)
     if is_short:
         cost = cost_of(method, range(_SOME_SHOTS))
     unit = method.sizes.unit if cost.spans else f"{method.sizes.unit}, roughly"
     if by_total := spread_of_totals(method.sizes, cost):
+        # `counts[i]` shots have the total `totals[i]`. Their running sum gives the median and the
+        # 99th percentile.
         totals, counts = np.array(sorted(by_total.items())).T
         half, most = totals[counts.cumsum().searchsorted(np.array([0.5, 0.99]) * counts.sum())]
         spread = f"mean {np.average(totals, weights=counts):.3g}, median {half}, 99% up to {most}"
@@ -70,7 +80,7 @@ def describe_refused(state: State, options: Options, record: Record, files: list
         method = choose_method(state, options, record.seed)
         _show_method(method, files)
         _show_totals(method, cost_of(method, range(max(record.shots, 1))))
-        work, is_least = typical_work(method.sizes)
+        work, is_least = typical_work(method.sizes)  # `is_least` marks a mere lower bound
         seconds = on_cpu(method).seconds(work)
         name = "a shot" if METHODS[method.name].is_approximate else "exact shot"
         time = f"{'over' if is_least else 'about'} {format_seconds(seconds)}"
@@ -80,8 +90,9 @@ def describe_refused(state: State, options: Options, record: Record, files: list
 def _usual_shot(run: Run) -> str:
     """Describe the time of a shot of any seed, since that of a few shots may be luck."""
     method, attempts = run.method, run.needs.attempts
+    # These are the median work of an attempt, and the mean work over `_SOME_SHOTS` shots.
     works = typical_work(method.sizes)[0], cost_of(method, range(_SOME_SHOTS)).work / _SOME_SHOTS
-    seconds = on_cpu(method).seconds(attempts)  # for a unit of work in each attempt
+    seconds = on_cpu(method).seconds(attempts)  # time is proportional to work, so this scales it
     median, mean = (format_seconds(seconds * work) for work in works)
     return (
         f"a median shot takes about {median} on this CPU, and {_SOME_SHOTS} shots take about "
@@ -108,11 +119,14 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     threads = counted(device.threads, "thread")
     _show("device", f"cpu, {threads}" if device.name == "cpu" else device.name)
     _show_totals(run.method, run.cost)
+    # A condition on the total of photons is usually met by every attempt, and then needs no line.
     if options.measurement.without(TotalPhotons).conditions or needs.attempts > 1:
         _show("attempts", f"about {needs.attempts:.3g} for each shot")
     if needs.risk:
         _show("risk", f"a chance of up to {needs.risk:.2g} that a shot is too large for the device")
     sampling = estimate_seconds(run)
+    # On the CPU, the shots' memory comes on top of what this process already holds, such as the
+    # state.
     beside = resident_memory() if device.name == "cpu" else 0
     seconds, peak = set_up + sampling, needs.memory + beside
     largest = format_bytes(needs.memory)
@@ -121,6 +135,8 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     _show(
         "time", f"about {format_seconds(seconds)}{where}, with {format_seconds(set_up)} of set-up"
     )
+    # The time of a few shots depends on the totals that this seed happens to give, unless those are
+    # fixed.
     if run.cost.spans and 0 < len(run.cost.shots) < _SOME_SHOTS and options.photons is None:
         _show("other seeds", _usual_shot(run))
     if _is_hopeless(run):
@@ -128,6 +144,8 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
             _show("instead", clause)
     if needs.cap:
         _show("with a cap", needs.cap.describe(sampling, set_up))
+    # An approximate method gets a line for each of a few values of its parameter. Unless such a run
+    # was timed itself (`measured`), its time is scaled from this run's by the ratio of their work.
     for setting, error, work, memory, measured in run.tradeoffs():
         time = format_seconds(set_up + (measured or sampling * work / max(run.work, 1)))
         taken = f"about {time} and {format_bytes(memory + beside)}"

@@ -16,17 +16,26 @@ from gpugbs._measurement.detectors import DETECTOR
 
 
 def main(flags: Namespace) -> int:
+    """Fit the state to the data and print the result. Save it for --out, and draw it for --plot.
+
+    The paths are checked first, since a fit can take long. `inputs.py` reads all that the flags
+    name.
+    """
     check_out(flags)
     if flags.plot is not None:
         check_path(flags.plot)
     files = InputFiles(flags)
     state = files.whole_state
-    sources_of(state)  # a state without sources is refused before the data are read
+    # A fit varies the squeezers and losses that the state was made from. A state without such
+    # sources is refused here, before the data are read.
+    sources_of(state)
     if files.are_selected():
         raise ValueError(
             f"{flags.samples}.json records that these shots were selected by a condition, which "
             "changes their means and covariances; a fit needs all shots"
         )
+    # The detector comes from the flags, from a saved state, or from the JSON record beside the
+    # samples.
     readout = files.judged_options([DETECTOR], state_of(state)).measurement.detector
     vary = DEFAULT if flags.vary is None else [name.replace("-", "_") for name in flags.vary]
     found = run_fit(

@@ -6,6 +6,8 @@ from gpugbs._backends import devices
 
 
 def main(flags: Namespace) -> int:
+    """Print the versions and the devices. --check also tests each GPU against the CPU."""
+    # `versions` maps names to versions, with gpugbs first and Python second.
     own, python, *libraries = (" ".join(each) for each in devices.versions().items())
     print(f"{own} on {python}, with {', '.join(libraries)}")
     for line in devices.describe():

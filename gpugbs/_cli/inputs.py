@@ -1,7 +1,12 @@
 """Build the state and read the data that the flags name.
 
 A *record* is the JSON file that `gpugbs sample` writes beside its samples, with the run's options.
-A `table` lists the options that a command has.
+A `table` lists the options that a command has (`_core/option.py`). The detector is one option, but
+flags and records have its parts. `plain` lists those parts, and `composed` joins their values.
+
+A *location* is a file's name, FILE:NAME for one array of several, or - for stdin. `Expected` tells
+the reader what kind of array it should find, and its length if that is known (`_files/request.py`).
+A `Readout` is a `Detector` with its derived properties.
 
 Each --extra-squeezing is independent light behind the same matrix, with the same kind of sources
 and no displacement. --modes M stands for `haar_unitary(M, seed=K)`, where K is --unitary-seed and
@@ -39,6 +44,7 @@ from gpugbs._states.haar import haar_unitary
 from gpugbs._states.sources import looks_two_mode
 from gpugbs._states.state import State
 
+# These groups of flags go by their attribute names in `flags`. A flag that was left out is None.
 _OPTICS = ("squeezing", "transmission", "displacement")
 _STATISTICS = ("means", "products", "totals", "shots")
 _KIND_OF_DETECTOR = {"detector", "pixels"}  # either flag replaces both in a record or a saved state
@@ -71,6 +77,7 @@ class InputFiles:
 
     def __init__(self, flags: Namespace) -> None:
         self.flags = flags
+        # A flag that takes numbers or a file holds a string only if it names a file.
         self.files = [name for name in _FILES if isinstance(getattr(flags, name, None), str)]
         self.read: list[str] = []  # each file's flag, shape and type
         self._matrix_shape = (0, 0)  # outputs × inputs, once an interferometer has been read
@@ -93,6 +100,8 @@ class InputFiles:
         one.
         """
         location = location or getattr(self.flags, name)
+        # A caller may have settled the header. Otherwise --header is passed on for every file, but
+        # for the later ones it only decides what the reader would otherwise refuse as ambiguous.
         if expected.header is None:
             is_first = [name.removesuffix("_imag")] == self.files[:1]
             expected = replace(expected, header=self.flags.header, header_is_for_it=is_first)
@@ -127,6 +136,8 @@ class InputFiles:
         if self.flags.state is None:
             return given
         readout = Readout(self._saved[1])
+        # A saved detector may have dark counts for each mode, of which only the measured ones are
+        # kept.
         if self.flags.measure is not None:
             readout = readout.at(self._measured(self._saved[0]))
         assert DETECTOR.parts is not None
@@ -136,6 +147,8 @@ class InputFiles:
         """Check the given options, and read those that name a file."""
         if in_files := given.keys() & set(self.files):
             # Reading these needs the state, which can take long, so the others are checked first.
+            # Meanwhile 1.0 stands in for the file's numbers. The only such option is the dark
+            # counts.
             Options(**composed(table, given | dict.fromkeys(in_files, 1.0)))
         for name in in_files:
             given[name] = self._read(name, Expected("vector", self.state().detectors))
@@ -158,6 +171,7 @@ class InputFiles:
     def whole_state(self) -> GaussianState:
         """The state as the public `GaussianState`, which also knows what it was made from."""
         flags = self.flags
+        # The parser has made sure that exactly one of these flags is given.
         source = next(name for name in _COMPANIONS if getattr(flags, name) is not None)
         for name in sorted({name for names in _COMPANIONS.values() for name in names}):
             if getattr(flags, name) is not None and name not in _COMPANIONS[source]:
@@ -187,6 +201,7 @@ class InputFiles:
         else:
             matrix = self._matrix()
         outputs, inputs = self._matrix_shape = matrix.shape
+        # The squeezing has a value for each input, and the other two have one for each output.
         squeezing, transmission, displacement = (
             self._numbers(name, length, getattr(flags, name))
             for name, length in zip(_OPTICS, (inputs, outputs, outputs), strict=True)
@@ -203,6 +218,8 @@ class InputFiles:
                 f"without {named('two_mode')}, each input is a single-mode squeezer"
             )
         make: Callable[..., GaussianState] = partial(GaussianState.from_interferometer, **keywords)
+        # Each --extra-squeezing makes a state of its own, and `combined` sends all to the same
+        # detectors.
         others = [
             self._numbers("extra_squeezing", inputs, each) for each in flags.extra_squeezing or ()
         ]
@@ -231,7 +248,8 @@ class InputFiles:
     def _numbers(self, name: str, length: int, numbers: Any) -> Any:
         """Return a flag's numbers, of which `length` are expected, or None if it was left out.
 
-        `numbers` is the flag's value: None, a list or the name of a file.
+        `numbers` is the flag's value: None, a list or the name of a file. A wrong length is refused
+        here only if it suggests a transposed matrix. The state's constructor judges any other.
         """
         # One number for all, or one for each two-mode source, is no sign of a transposed matrix.
         is_by_source = name.endswith(("squeezing", "thermalisation")) and self.flags.two_mode
@@ -244,7 +262,11 @@ class InputFiles:
         return numbers
 
     def _suggest_transpose(self, finding: str, found: int, wanted: int) -> None:
-        """Raise ValueError if a wrong length would be right for the transposed matrix."""
+        """Raise ValueError if a wrong length would be right for the transposed matrix.
+
+        That is so if the lengths `found` and `wanted` are the matrix's two dimensions. `finding`
+        starts the message.
+        """
         outputs, inputs = self._matrix_shape
         if found != wanted and {found, wanted} == {outputs, inputs}:
             advice = "leave out" if self.flags.transpose else "add"
@@ -281,14 +303,16 @@ class InputFiles:
     def samples(self, state: State, detector: Readout, judged: bool = False) -> Shots:
         """Read the patterns of --samples, to be checked against what the detector can read.
 
-        Samples that have a record were written by gpugbs, which writes no header. Otherwise, if
-        they are to be `judged`, a first row that may be a header is left out.
+        Samples that still match their record were written by gpugbs, which writes no header.
+        Otherwise, if they are to be `judged` by a statistical test, which can spare one shot, a
+        first row that may be a header is left out.
         """
         location = self.flags.samples
         expected = Expected("samples", state.detectors, drops_doubtful_shot=judged)
         if self.record and self.flags.header is None and self._is_as_written():
             expected = replace(expected, header=False)
         table = self._read("samples", expected)
+        # With --measure, the number of detectors is no longer a dimension of the matrix.
         if self.flags.measure is None:
             width = table.shape[1]
             self._suggest_transpose(f"the patterns have {width} modes", width, state.detectors)
@@ -310,6 +334,8 @@ class InputFiles:
                 if given
                 else "give --samples, or --shots with --means, --products or --totals"
             )
+        # The kind "transfer" allows a matrix that is not square, since the products may come as a
+        # flat triangle.
         expected = {
             "means": Expected("vector", state.detectors),
             "products": Expected("transfer"),
@@ -325,6 +351,7 @@ class InputFiles:
                 f"--shots must be one number, but {flags.shots} gives {found['shots'].size}; name "
                 "the variable that holds it, as in FILE:NAME"
             )
+        # --shots is either a number, or a file that has just been read.
         shots: Any = found.pop("shots", flags.shots)
         statistics = Statistics(shots, **found)
         require_readable(statistics, detector, state.detectors)
@@ -334,13 +361,19 @@ class InputFiles:
 def _completed(
     table: list[Option], given: dict[str, Any], stored: dict[str, Any], file: str
 ) -> dict[str, Any]:
-    """Add to the given options those that a file stores, with a notice for each."""
+    """Add to the given options those that a file stores, with a notice for each.
+
+    `stored` has the values in the file with the name `file`. One is added only if the user has not
+    given that option, and if it is not the default.
+    """
     stated = {*given, *(_KIND_OF_DETECTOR if given.keys() & _KIND_OF_DETECTOR else ())}
     added = {}
     for option in plain(table):
         value = stored.get(option.name, option.default)
         if option.name not in stated and value != option.default:
             added[option.name] = value
+            # A herald is stored as pairs of a mode and its reading. The notice cuts a long value at
+            # 80 characters.
             shown = dict(value) if option.name == "herald" else value
             notify(f"{setting(option.name, shown):.80}, as {file} records")
     return given | added

@@ -10,6 +10,7 @@ _RENAMED = {"cov": "covariance", "adjacency": "graph"}  # arguments whose flags 
 
 
 def flag_for(name: str) -> str:
+    """Return the flag for an argument's Python name, such as "--max-photons" for "max_photons"."""
     return "--" + _RENAMED.get(name, name).replace("_", "-")
 
 
@@ -18,6 +19,8 @@ def flags_of(arguments: Namespace) -> dict[str, str]:
 
     The options of a run are always among them, since any command's advice may be to sample.
     """
+    # `plain` replaces an option that is an object, the detector, by the simple options that make it
+    # up.
     names = [*vars(arguments), *_RENAMED, *(option.name for option in plain(all_options()))]
     return {name: flag_for(name) for name in names}
 

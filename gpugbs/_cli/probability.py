@@ -12,13 +12,20 @@ from gpugbs._probabilities.probability import log_probabilities
 
 
 def main(flags: Namespace) -> int:
+    """Print a line for each row of --samples, with its probability or that one's natural logarithm.
+
+    `inputs.py` reads the state and the options that the flags name.
+    """
     files = InputFiles(flags)
     options = files.options([DETECTOR, DEVICE, MEMORY])
     state, detector = files.state(), options.measurement.detector
+    # The samples come in chunks that have been checked against the detector, and are joined as
+    # shots × modes.
     patterns = np.vstack(list(files.samples(state, detector).chunks()))
     logs = log_probabilities(
         state, patterns, flags.given_total, detector, (options.device, options.memory)
     )
     values = logs if flags.log else np.exp(logs)
+    # Fifteen digits are as many as a double always holds.
     sys.stdout.writelines(f"{value:.15g}\n" for value in values.tolist())
     return 0

@@ -41,6 +41,11 @@ from gpugbs._version import __version__
 
 
 def main(flags: Namespace) -> int:
+    """Describe the run, or draw it into --out, or else print its shots as CSV.
+
+    An output file is locked against other runs, and the cluster is kept connected, until the run
+    ends.
+    """
     checks.shots(flags.shots)
     checks.optional_count("seed", flags.seed)
     files = InputFiles(flags)
@@ -54,18 +59,23 @@ def main(flags: Namespace) -> int:
         if output is not None:
             if not flags.dry_run:
                 held.enter_context(output.locked())
+            # The second argument permits an existing file. A dry run may have one, since it writes
+            # nothing.
             earlier = output.earlier_run(flags.resume, flags.force or flags.dry_run)
         started = time.perf_counter()
         options = files.options(all_options())  # builds the state, if a file's length needs that
         reading = time.perf_counter() - started
         executor = held.enter_context(_cluster(flags.scheduler))
         if flags.dry_run:
+            # The time of the set-up includes reading the options, but not connecting to a cluster.
             started = time.perf_counter() - reading
             state = files.state()
             record = _record(flags, options, state, earlier)
             try:
                 run = _start(flags, options, state, executor, record, earlier)
             except CapacityError:
+                # A refused run is still described as far as possible, for the method that it would
+                # take.
                 named = options.replace(method=record.options["method"])
                 describe_refused(state, named, record, files.read)
                 raise
@@ -79,6 +89,7 @@ def main(flags: Namespace) -> int:
             run = _start(
                 flags, options, state, executor, _record(flags, options, state, earlier=None)
             )
+            # A progress bar would garble rows that are printed on the same terminal.
             for patterns in stream(run, progress=sys.stderr.isatty() and not sys.stdout.isatty()):
                 sys.stdout.buffer.write(formats.rows(".csv", patterns))
                 sys.stdout.buffer.flush()
@@ -96,7 +107,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
     except ImportError:
         raise ImportError('--scheduler needs Dask; install it with pip install ".[dask]"') from None
     try:
-        client = Client(address, timeout=10)
+        client = Client(address, timeout=10)  # seconds
     except OSError:
         raise ValueError(f"no Dask scheduler answers at {address}") from None
     with client:
@@ -112,16 +123,22 @@ def _record(flags: Namespace, options: Options, state: State, earlier: Record | 
     It raises ValueError if that run would not continue the earlier one.
     """
     seed = flags.seed if flags.seed is not None else earlier.seed if earlier else fresh_seed()
+    # These are the options that decide the samples. The record names the method itself in place of
+    # "auto", so that a resumed run keeps it.
     decisive = options.recorded()
     if earlier is None:
         decisive["method"] = method_name(state, options)
     elif options.method == "auto":  # which may choose otherwise in another release
         decisive["method"] = earlier.options.get("method")
+    # The hash shows later whether a file belongs to a state, so it is computed only for a file.
+    # `_start` fills in the device.
     state_hash = fingerprint(state) if flags.out else ""
     record = Record(seed, flags.shots, state.detectors, state_hash, decisive, device="")
     if earlier is not None:
-        earlier.options = Options().recorded() | earlier.options  # it may be older than an option
+        # A record from an older release may lack some options, which then get their defaults.
+        earlier.options = Options().recorded() | earlier.options
         differences = earlier.differences(record)
+        # A record has only the kind of device, "cpu" or "cuda", so "cuda:1" continues "cuda".
         if options.device != "auto" and not options.device.startswith(earlier.device):
             differences.append(
                 f"{named('device')} was {earlier.device} and is now {options.device}"
@@ -150,6 +167,7 @@ def _start(
     The record receives the run's device and, for an approximate method, its stated error.
     """
     options = options.replace(method=record.options["method"])
+    # A resumed run stays on its kind of device, since another could round a draw differently.
     if earlier is not None and options.device == "auto" and executor is None:
         options = options.replace(device=earlier.device)
     done = earlier.shots_done if earlier else 0
@@ -158,6 +176,7 @@ def _start(
     record.device = run.device.name.partition(":")[0]
     if flags.seed is None:
         say(f"seed {record.seed}")
+    # A herald has no probability if the state leaves its overall squeezing `unstated`.
     if options.herald and not state.unstated:
         say(
             _describe_herald(
@@ -175,9 +194,10 @@ def _start(
 
 
 def _stated_error(run: Run, earlier: Record | None) -> dict[str, float]:
-    """Return the figures for the whole file, of which the first is the error itself.
+    """Return the error figures for the whole file, by name, of which the first is the error itself.
 
-    Another release may have estimated its error in another way, so the larger one is stated.
+    An exact method has none. A resumed run keeps the earlier figures. But another release may have
+    estimated its error in another way, so the larger of the two errors is then stated.
     """
     if earlier is None or not earlier.stated_error:
         return run.stated_error()
@@ -189,6 +209,7 @@ def _stated_error(run: Run, earlier: Record | None) -> dict[str, float]:
 
 
 def _describe_herald(log_chance: float, has_other_conditions: bool) -> str:
+    """Word the herald's probability, given its logarithm, which is NaN if it was not computed."""
     if math.isnan(log_chance):
         return "the herald's probability would take too long to compute"
     # A Decimal holds a probability that would underflow as a float.
@@ -208,6 +229,8 @@ def _write(
     output.check_room(flags.shots, state.detectors, options.dtype, earlier)
     record = _record(flags, options, state, earlier)
     if earlier is not None:
+        # The saved shots are checked before more are added. The oldest records have no checksum, so
+        # their rows are judged by which patterns can occur, and by the chance of a row of zeros.
         measurement = options.measurement
         output.verify(earlier, Plausible(measurement.allows, measurement.empty_chance(state)))
     run = _start(flags, options, state, executor, record, earlier)
@@ -222,6 +245,8 @@ def _write(
         )
         raise
     except BaseException as error:
+        # The checkpoint is the record of an unfinished file. A ValueError is a fault of the input,
+        # which resuming would not cure.
         if output.checkpoint.exists() and not isinstance(error, ValueError):
             where = " on a machine that is large enough" if isinstance(error, CapacityError) else ""
             saved = "1 shot is" if record.shots_done == 1 else f"{record.shots_done} shots are"

@@ -9,6 +9,7 @@ from gpugbs._measurement.detectors import DETECTOR
 
 
 def main(flags: Namespace) -> int:
+    """Write the state and its detector to --out. `inputs.py` builds both from the flags."""
     check_out(flags)
     files = InputFiles(flags)
     detector, state = files.options([DETECTOR]).detector, files.whole_state

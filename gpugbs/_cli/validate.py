@@ -11,6 +11,12 @@ from gpugbs._gaussian_state import state_of
 
 
 def main(flags: Namespace) -> int:
+    """Print the report, and return the exit status 0 if the data pass, or 1 if they do not.
+
+    The plot's path is checked before the long work. `inputs.py` reads all that the flags name. The
+    conditions and the detector come from the flags, from a saved state, or from the JSON record
+    beside the samples. The data are either shots or their statistics.
+    """
     if flags.plot is not None:
         check_path(flags.plot)
     files = InputFiles(flags)

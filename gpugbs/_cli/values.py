@@ -22,6 +22,8 @@ def path(value: str) -> Path:
 def whole_number(value: str) -> int:
     """Parse an integer, which may also be written like 1e6."""
     try:
+        # A Decimal keeps every digit, as a float would not. `adjusted` is its power of ten, which
+        # is bounded so that a value like 1e999999999 does not become a huge integer.
         number = Decimal(text(value))
         if number.is_finite() and number.adjusted() < 1000 and number == int(number):
             return int(number)
@@ -40,11 +42,15 @@ def whole_number_or_file(value: str) -> int | str:
 
 
 def size(value: str) -> int:
-    """Parse a number of bytes, which may also be written like 8GB or 8GiB."""
+    """Parse a number of bytes, which may also be written like 8GB or 8GiB.
+
+    The units kB to TB are powers of 1000, and KiB to TiB are powers of 1024. Case does not matter.
+    """
+    # The three groups are the number, the unit's prefix, and the "i" of a binary unit.
     match = re.fullmatch(
         r" *([0-9.]+(?:e\+?[0-9]{1,2})?) *(?:([kmgt])(i?)b|b?) *", text(value).lower()
     )
-    with suppress(InvalidOperation):
+    with suppress(InvalidOperation):  # the pattern lets through a number like 1.2.3
         if match:
             power = " kmgt".index(match[2] or " ")
             return int(Decimal(match[1]) * (1024 if match[3] else 1000) ** power)
@@ -60,8 +66,12 @@ def total_list(value: str) -> list[int]:
 
 
 def _whole_numbers(value: str, what: str) -> list[int]:
-    """Parse a list like 0,2,5. It may hold ranges like 0-15, which include both ends."""
+    """Parse a list like 0,2,5. It may hold ranges like 0-15, which include both ends.
+
+    `what` describes the list in an error. The limit of seven digits bounds the length of a range.
+    """
     one = r" *[0-9]{1,7}(-[0-9]{1,7})? *"
+    # Each entry becomes a list of one number, or of a range's two ends.
     ranges = (
         [[int(end) for end in each.split("-")] for each in value.split(",")]
         if re.fullmatch(f"{one}(,{one})*", text(value))
@@ -73,7 +83,11 @@ def _whole_numbers(value: str, what: str) -> list[int]:
 
 
 def herald(value: str) -> list[list[int]]:
-    """Parse a list like 0=1,5=2 into pairs of a mode and its reading."""
+    """Parse a list like 0=1,5=2 into pairs of a mode and its reading.
+
+    A colon may stand for the equals sign. The limit of nine digits keeps each number within 32
+    bits.
+    """
     one = r" *[0-9]{1,9} *[=:] *[0-9]{1,9} *"
     if not re.fullmatch(f"{one}(,{one})*", text(value)):
         raise ArgumentTypeError(f"{value!r} is not a list of modes with readings, like 0=1,5=2")
@@ -91,6 +105,7 @@ def numbers_or_file(value: str) -> list[complex] | str:
     A value like 0,5 is refused, since its comma could be a decimal one.
     """
     cells = [cell.strip() for cell in text(value).split(",")]
+    # A file's name may have commas too.
     if len(cells) > 1 and os.path.exists(value):
         return value
     if re.fullmatch(r"[+-]?\d+,\d+", value.strip()):
@@ -99,6 +114,7 @@ def numbers_or_file(value: str) -> list[complex] | str:
             f"or {value.replace(',', '.0,')}.0 for two"
         )
     try:
+        # Python writes the imaginary unit as j, and a final i is accepted for it.
         return [complex(re.sub(r"i$", "j", cell)) for cell in cells]
     except ValueError:
         if len(cells) > 1 and not all(cells):

@@ -20,7 +20,8 @@ from gpugbs._runs.sampling import sample
 from gpugbs._states.haar import haar_unitary, random_symmetric
 
 # A batch grows until it takes _TIMES_ONE_CALL times as long as a single result. That target is kept
-# between _SHORTEST and _LONGEST, and a job is abandoned after _PATIENCE. All three are in seconds.
+# between _SHORTEST and _LONGEST, and a job is abandoned after _PATIENCE. All three are in seconds,
+# and all four figures are chosen to give a steady timing without a long wait.
 _SHORTEST, _LONGEST, _PATIENCE = 0.15, 2.0, 60.0
 _TIMES_ONE_CALL = 8
 
@@ -41,18 +42,29 @@ def _on_stack(function: Callable[..., object], stack: Array) -> Callable[..., ob
 
 
 def jobs() -> Iterator[Job]:
+    """Yield the jobs, and make each one's input only when it is reached.
+
+    Their sizes are chosen, and their inputs come from fixed seeds, so that machines can be
+    compared. `random_symmetric(k, n)` is a stack of k complex symmetric n × n matrices.
+    """
     yield Job("16x16 hafnians", _on_stack(hafnian, random_symmetric(1 << 14, 16)), 1 << 14)
+    # This state is pure and equally squeezed in all inputs. With a fixed total of photons, the
+    # amount of squeezing drops out, so none is given.
     ideal = GaussianState.from_interferometer(haar_unitary(400, seed=1))
     sizes = [("pairs", 20), ("pairs", 30), ("pairs", 40), ("rotation", 24), ("marginal", 18)]
     for method, n in [*sizes, ("marginal-polyspace", 10)]:
         shots = partial(sample, ideal, photons=n, method=method, seed=1)
         yield Job(f"{method}, {n} photons in 400 modes", shots, 1 << 16)
+    # The other states have 40 inputs with the squeezing r = 1.4 in 100 modes, and lose half their
+    # light.
     optics = haar_unitary(100, seed=1)[:, :40]
     lossy = GaussianState.from_interferometer(optics, 1.4, transmission=0.5)
     yield Job("cavity, 100 modes", partial(sample, lossy, method="cavity", seed=1), 1 << 17)
     by_mps = partial(sample, lossy.reduced(range(30)), method="mps", bond=200, seed=1)
     yield Job("mps, 30 modes, bond 200", by_mps, 1 << 17)
     chances = partial(probability, lossy.reduced(range(24)), detector="threshold")
+    # Each row is a random permutation of 0 … 23, so exactly 16 of its entries are below 16, and
+    # click.
     patterns = np.random.default_rng(1).random((4096, 24)).argsort(axis=1) < 16
     yield Job("probabilities of 16 clicks", _on_stack(chances, patterns), 4096, has_single=False)
     yield Job(
@@ -77,6 +89,9 @@ def rate(job: Job, device: str, precision: str) -> float:
         count, seconds = 1, timed(1)
         enough = np.clip(_TIMES_ONE_CALL * seconds, _SHORTEST, _LONGEST)
         while seconds < enough and count < job.most:
+            # The batch aims at twice the target, so that the next try usually is the last. It grows
+            # at most 32-fold, since the time of a small batch says little about that of a large
+            # one.
             count = min(job.most, count * int(np.clip(2 * enough / seconds, 2, 32)))
             seconds = timed(count)
     return count / seconds

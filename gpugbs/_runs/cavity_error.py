@@ -9,7 +9,7 @@ from gpugbs._measurement.measurement import measurement_options
 from gpugbs._methods.options import Options, takes, with_defaults
 from gpugbs._runs.run import Run
 
-_USUAL_SHOTS = 10**5
+_USUAL_SHOTS = 10**5  # `device="auto"` is decided as for a run of this length, a chosen typical one
 
 
 @takes(measurement_options())
@@ -53,9 +53,12 @@ def cavity_error(
     inner, given = state_of(state), with_defaults(measurement_options(), options)
     given |= {"method": "cavity", "focus": focus, "block": block, "device": device}
     checked = Options(**given, precision="single")
+    # A state may leave its overall squeezing unstated. That drops out only if the total is fixed.
     if not checked.photons:
         inner.require_strength("the error depends on")
-    # Planning one shot refuses a condition that is too rare, as `sample` does.
+    # The run is only planned (`dry`), and none of its shots is drawn. With a block, its length
+    # decides the device. Otherwise, planning one shot refuses a condition that is too rare, as
+    # `sample` does, and without a condition no shot is needed.
     shots = _USUAL_SHOTS if block else 1 if checked.measurement.conditions else 0
     figures = Run(inner, checked, shots, seed=0, dry=True).stated_error()
     return figures["variation_distance"], figures["standard_error"]

@@ -12,7 +12,8 @@ from gpugbs._probabilities.click_numbers import exact_click_numbers
 from gpugbs._runs.run import Run
 from gpugbs._states.state import State
 
-_SIMULATION_WORK = 6e10  # multiply-adds that may go into counting exact shots: some seconds
+# Both limits are chosen.
+_SIMULATION_WORK = 6e10  # the multiply-adds for counting exact shots: about 15 seconds of one core
 _LEAST_SHOTS = 100  # a histogram of fewer shots is not worth having
 
 
@@ -59,7 +60,8 @@ def click_number_distribution(
     if not estimate.is_reliable:
         if (counts := _simulate(inner, draws, seed)) is not None:
             shots = counts.sum()
-            # By Laplace's rule of succession, a number that was never seen still gets an error.
+            # A share p of the shots has the binomial error √(p·(1 − p)/shots). With p from
+            # Laplace's rule of succession, a number that was never seen still gets an error.
             smoothed = (counts + 1) / (shots + 2)
             return counts / shots, np.sqrt(smoothed * (1 - smoothed) / shots)
         notify(
@@ -76,7 +78,10 @@ def _simulate(state: State, most: int, seed: int | None) -> Array | None:
     """
     options = Options(detector="threshold", device="cpu")
     try:
+        # A run needs an integer seed, which is drawn from the user's, or at random if that is None.
         run = Run(state, options, most, int(np.random.default_rng(seed).integers(1 << 62)))
+        # The run is planned for `most` shots, but only as many are drawn as its modelled work
+        # allows.
         shots = run.shots_within(_SIMULATION_WORK)
         if shots < min(most, _LEAST_SHOTS):
             return None

@@ -33,4 +33,5 @@ def discarded_weight(state: GaussianState, bond: int) -> float:
     """
     inner = state_of(state)
     options = Options(method="mps", bond=checks.count("bond", bond, minimum=1), device="cpu")
+    # The run needs no shots, since the estimate draws its own. Making it still checks the memory.
     return Run(inner, options, shots=0, seed=0).stated_error()["discarded_weight"]

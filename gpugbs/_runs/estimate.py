@@ -2,6 +2,9 @@
 
 A *cap* is the option `max_photons` or `max_clicks`. A run is `remote` if an executor draws it. A
 *rehearsal* is a small run of the same kind, whose time is scaled up (`_planning/rehearsal.py`).
+
+*Work* is a model of time (`_planning/cost.py`). `run.cost` has the run's shots and their work, and
+`run.needs` has what the check of the run found (`_planning/needs.py`).
 """
 
 import time
@@ -14,13 +17,18 @@ from gpugbs._planning.cost import spread_of_totals
 from gpugbs._planning.rehearsal import rehearsed_seconds
 from gpugbs._runs.run import Run
 
-_TRIAL_SECONDS = 4.0  # a run's own shots are timed only if each is predicted to take less
+# A run's own shots are timed only if each is predicted to take less than this. The timing ends
+# after half of this, and is abandoned after three times this. These figures are chosen to keep the
+# wait short.
+_TRIAL_SECONDS = 4.0
 
 
 def announce(run: Run) -> None:
     """Give the method's notice, and warn of a long run that a cap would make quick.
 
-    The time in the warning is the one that a dry run would print.
+    The notice is an approximate method's warning of a large error. The time is the one that a dry
+    run would print. For a remote run it is modelled from the work, since this machine's clock says
+    nothing about the workers.
     """
     if run.needs.notice:
         notify(run.needs.notice)
@@ -33,7 +41,12 @@ def announce(run: Run) -> None:
 
 
 def estimate_seconds(run: Run) -> float:
-    """Predict the time that drawing the run's shots takes on this machine."""
+    """Predict the time that drawing the run's shots takes on this machine.
+
+    A rehearsal gives the prediction. A remote run is rehearsed on this machine's CPU alone. If a
+    local run may split its shots to fit in memory, and they are quick, its own first shots are
+    timed too.
+    """
     if run.shots == run.start:
         return 0.0
     device = "cpu" if run.remote else run.device.name
@@ -41,7 +54,8 @@ def estimate_seconds(run: Run) -> float:
     is_quick = modelled / len(run.cost.shots) < _TRIAL_SECONDS
     if not (run.may_split and is_quick) or run.remote or (measured := _by_first_shots(run)) is None:
         return modelled
-    # Where totals differ, the first shots may miss the large ones.
+    # Where the shots' totals of photons or clicks differ, the first shots may miss the large ones.
+    # The longer prediction is then the safer one.
     is_uniform = len(spread_of_totals(run.method.sizes, run.cost)) == 1
     return measured if is_uniform else max(measured, modelled)
 
@@ -54,7 +68,7 @@ def _by_first_shots(run: Run) -> float | None:
     """
     seconds = work = 0.0
     with suppress(TimeoutError), time_limit(3 * _TRIAL_SECONDS):
-        next(run.batches())  # which may compile
+        next(run.batches())  # the first batch may compile, so the timing starts again from it
         started = time.perf_counter()
         for span, _ in run.batches():
             seconds, work = time.perf_counter() - started, work + span.work

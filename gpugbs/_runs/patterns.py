@@ -1,4 +1,7 @@
-"""Give a run's patterns the integer type that the user asked for. The methods draw int32."""
+"""Give a run's patterns the integer type that the user asked for. The methods draw int32.
+
+A *pattern* is the row of all detectors' readings in one shot, and a `Span` is a range of shots.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -23,6 +26,8 @@ def draw_typed(method: Method, backend: Bounded, shots: range, out: Array | None
     """Draw these shots in the options' `dtype`, into the zeros `out` if they are given.
 
     If a count does not fit, the result keeps its own type, which `until_too_large` notices.
+
+    The result and `out` are shots × detectors.
     """
     dtype = np.dtype(method.options.dtype)
     if _can_draw_in(method, dtype):
@@ -31,7 +36,8 @@ def draw_typed(method: Method, backend: Bounded, shots: range, out: Array | None
     if dtype == np.int32:
         return method.draw(backend, shots, out)
     patterns, most = method.draw(backend, shots), np.iinfo(dtype).max
-    # A detector without a largest reading is bounded only by int32.
+    # If the detector's largest reading fits, the patterns need no search. A detector without a
+    # largest reading (`most` is None) is bounded only by int32.
     fits = (method.measurement.detector.most or 2**31) <= most or int(patterns.max()) <= most
     if out is None:
         return patterns.astype(dtype) if fits else patterns
@@ -52,6 +58,8 @@ def _can_draw_in(method: Method, dtype: np.dtype) -> bool:
     rules the narrow type out.
     """
     most, filters = method.measurement.most_photons, method.filters
+    # A `routing` adds up several internal modes at each detector, so its counts are not the
+    # readings.
     is_plain = filters.detector.counts_photons and method.state.routing is None
     is_bounded = most is not None and not filters.conditions and most <= np.iinfo(dtype).max
     return dtype.itemsize < 4 and is_plain and is_bounded
@@ -64,6 +72,8 @@ def until_too_large(
     for span, patterns in batches:
         if patterns.dtype != dtype:
             largest, most = patterns.max(axis=1), np.iinfo(dtype).max
+            # `argmax` finds the first shot that does not fit, so `kept` is the number of shots
+            # before it.
             if kept := int((largest > most).argmax()):
                 yield span._replace(stop=span.start + kept), patterns[:kept].astype(dtype)
             error = CountTooLarge(

@@ -12,7 +12,12 @@ from gpugbs._runs.run import Run
 def stream(
     run: Run, progress: bool, out: Array | None = None, stop: int | None = None, **style: Any
 ) -> Iterator[Array]:
-    """Yield the patterns of `run.batches`, with a bar if `progress` is set. `style` is for tqdm."""
+    """Yield a run's patterns batch by batch, with a bar if `progress` is set.
+
+    Each batch is shots × detectors. The stream ends before the shot `stop`, or with the run. If
+    `out` is given, it must hold zeros, and its row i also receives shot i. `style` has keywords for
+    tqdm.
+    """
     stop = run.shots if stop is None else stop
     try:
         batches = run.batches(stop, out)
@@ -25,13 +30,21 @@ def stream(
 def _with_bar(
     run: Run, batches: Iterator[tuple[Span, Array]], stop: int, style: dict[str, Any]
 ) -> Iterator[tuple[Span, Array]]:
+    """Pass the batches on, and advance a bar on stderr by the work of each.
+
+    *Work* is a model of time (`_planning/cost.py`). A batch's `span` has its range of shots and
+    their work. `run.cost.work` is that of all shots, and `run.work_after(i)` that of the shots from
+    i on.
+    """
     from tqdm import tqdm
 
     # The bar measures work rather than shots, which differ in cost by orders of magnitude.
     layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
     unit = style.get("unit", "shots")
-    beyond = run.work_after(stop)
+    beyond = run.work_after(stop)  # the work of the shots that are not to be drawn
     label, work = f"{run.start}/{stop} {unit}", run.cost.work - beyond
+    # The total must not be 0. The smoothing is below tqdm's usual 0.3, so the remaining time rests
+    # on more batches, and jumps less.
     with tqdm(desc=label, total=work or 1, bar_format=layout, smoothing=0.1, **style) as bar:
         for span, patterns in batches:
             bar.set_description_str(f"{span.stop}/{stop} {unit}", refresh=False)

@@ -1,7 +1,16 @@
 """A run: a method's shots, priced, checked against the machine and cut into batches.
 
-`_planning/` does the pricing and the checking, and says what work, spans and attempts are. A shot
-whose hafnians do not fit in memory is *split* into independent terms that do, by `_backends/split`.
+`_planning/` does the pricing and the checking. *Work* is a model of time in complex multiply-adds,
+and to *price* shots is to estimate it. A shot is the first of its *attempts* that meets the
+conditions. A `Span` is a range of shots, with the work of one attempt at each of them added up. A
+`Cost` has that work for the whole run, with the `spans` of any first shots that were priced one by
+one, and the range of the `rest`. `Needs` has the memory of the largest shot and the mean attempts
+at a shot.
+
+A shot whose hafnians do not fit in memory is *split* into independent *terms* that do, by
+`_backends/split`. A *back end* (`_backends/bounded.py`) computes on the CPU or a GPU. With an
+executor, the run is `remote`: other processes, the *workers*, draw its batches for this one, the
+*client* (`workers.py`). *Patterns* are arrays of shots × detectors.
 """
 
 import itertools
@@ -35,12 +44,14 @@ from gpugbs._runs.patterns import draw_typed, until_too_large
 from gpugbs._runs.workers import workers_for
 from gpugbs._states.state import State
 
+# These sizes are chosen. Larger batches have less overhead, but report their progress less often.
 _BATCH_WORK = 2e9  # the work of a batch for each thread: about half a second
 # A GPU's batch takes as many launches as its largest shot, so it gets this many times the rows.
 _GPU_BATCH_SCALE = 4
 _PIECE_SECONDS = 0.6  # the time that `_paced` aims at for each batch
 _LEADER_BYTES = 1 << 28  # the memory for the hafnians that an executor's client computes itself
-# Among a worker's threads, only one makes its semaphore, and only one computes terms at a time.
+# Among a worker's threads, only one makes its semaphore. And only one computes terms at a time,
+# since those may take all of the device's memory.
 _opening, _whole_device = threading.Lock(), threading.Lock()
 
 
@@ -53,18 +64,26 @@ class Device(NamedTuple):
 
 @dataclass
 class _Worker:
-    """The object that draws shots. Each process has its own copy, and opens its own back end."""
+    """The object that draws shots. Each process has its own copy, and opens its own back end.
+
+    `Run` calls its methods through `Workers`, as in `workers.call(_Worker.check, …)`, which
+    supplies the copy as `self`. The back end is opened on first use, so that the object can be
+    pickled before that.
+    """
 
     method: Method
     cost: Cost
-    turns: threading.Semaphore | None = None
+    turns: threading.Semaphore | None = None  # made by `_turn`, since it cannot be pickled
 
     @cached_property
     def backend(self) -> Bounded:
         return open_backend(self.method, self.cost)
 
     def check(self, quickly: bool, machines: int) -> tuple[Device, Needs]:
-        """Check the run on this worker's device, given that so many machines share it."""
+        """Check the run on this worker's device, given that so many machines share it.
+
+        If the answer is wanted `quickly`, checks that would take long are left out.
+        """
         backend = replace(self.backend, machines=machines)
         device = Device(backend.name, self.method.threads)
         return device, check_run(self.method, backend, self.cost, quickly)
@@ -83,6 +102,7 @@ class _Worker:
         return span, None
 
     def stated_error(self) -> dict[str, float]:
+        """Return the method's error figures, for which it may draw `exact_shots` to compare."""
         return self.method.stated_error(self.backend, exact_shots)
 
     def tradeoffs(self, needs: Needs) -> list[Tradeoff]:
@@ -93,16 +113,29 @@ class _Worker:
         return self.backend.memory()
 
     def halvings(self, counts: Counts, loops: bool, room: int) -> int:
-        """Return how often a hafnian's table must be halved by splitting to fit in `room` bytes."""
+        """Return how often a hafnian's table must be halved by splitting to fit in `room` bytes.
+
+        `counts` tells how often each distinct pair of the hafnian's rows occurs, and `loops`
+        whether it is a loop hafnian.
+        """
         return self.backend.halvings(counts, loops, room)
 
     def terms(self, problem: Problem, x: Array, memory: int) -> Array:
-        """Compute some terms of a split hafnian, for a shot that the client draws."""
+        """Compute some terms of a split hafnian, for a shot that the client draws.
+
+        `problem` is the hafnian, and each row of `x` selects one term (`_backends/split/terms.py`).
+        `memory` is as for `draw`.
+        """
         with self._turn(memory), _whole_device:
             return self.backend.terms(problem, x)
 
     def _turn(self, memory: int) -> threading.Semaphore:
-        """Return the semaphore that admits only as many tasks of `memory` bytes as fit at once."""
+        """Return the semaphore that admits only as many tasks of `memory` bytes as fit at once.
+
+        Only the CPU's memory is shared out in this way, and only if a task needs more than the few
+        bytes of `SURELY_FITS`. The first call decides, since all calls of a run give the same
+        `memory`.
+        """
         with _opening:
             if self.turns is None:
                 on_host = self.backend.name == "cpu" and memory > SURELY_FITS
@@ -136,6 +169,7 @@ class Run:
         self.cost = cost_of(self.method, range(start, shots))
         self._workers = workers_for(_Worker(self.method, self.cost), executor)
         self.device, self.needs = self._workers.call(_Worker.check, dry, self._workers.machines())
+        # These are the bytes that a worker has for shots. The client needs them to plan a split.
         self._room = self._workers.call(_Worker.room) if self.remote else 0
 
     @property
@@ -148,7 +182,8 @@ class Run:
         """Whether shots may be split. If so, their modelled work says little about their time.
 
         They may if splitting is expected to add over 1% to the work, or if the user bounds the
-        memory. A method that asks for a least number of rows in a batch is exempt.
+        memory. A method that asks for a least number of rows in a batch, as the approximate ones
+        do, is exempt. This only decides how the run is paced and timed, and forbids no split.
         """
         is_bounded = self.needs.slowdown > 1.01 or self.method.options.memory is not None
         return is_bounded and not self.needs.batch_rows
@@ -159,6 +194,7 @@ class Run:
         return self._workers.call(_Worker.stated_error) if is_approximate else {}
 
     def tradeoffs(self) -> list[Tradeoff]:
+        """Return what an approximate method would take with other values of its parameter."""
         return self._workers.call(_Worker.tradeoffs, self.needs)
 
     def _spans(self) -> Iterator[list[Span]]:
@@ -168,7 +204,10 @@ class Run:
         return itertools.chain([self.cost.spans], rest)
 
     def shots_within(self, work: float) -> int:
-        """Return the number of the shot that the run reaches with this much work."""
+        """Return the number of the shot that the run reaches with this much work.
+
+        The answer is rounded down to the start of a span, and rejected attempts count as work.
+        """
         for span in itertools.chain.from_iterable(self._spans()):
             work -= span.work * self.needs.attempts
             if work <= 0:
@@ -178,6 +217,7 @@ class Run:
     def work_after(self, shot: int) -> float:
         """Return the part of `cost.work` that falls on the shots from this one on."""
         spans, rest = self.cost.spans, self.cost.rest
+        # The first shots have their own prices, and the rest share the remaining work equally.
         each = (self.cost.work - sum(span.work for span in spans)) / max(1, len(rest))
         priced = sum(span.work for span in spans if span.start >= shot)
         return priced + each * min(len(rest), self.shots - shot)
@@ -198,6 +238,9 @@ class Run:
 
         A batch gets `_BATCH_WORK` for each thread, and at least the rows that the method asks for.
         """
+        # A GPU counts as `GPU_THREADS` threads. `work` is a batch's limit in the spans' own
+        # measure, which has one attempt at each shot, and `least` is the mean work of the rows that
+        # the method asks for.
         lanes = self.device.threads if self.device.name == "cpu" else GPU_THREADS
         rows = self.needs.batch_rows + 0.5  # the half keeps rounding from losing a span
         least = self.cost.work / max(1, len(self.cost.shots)) * rows
@@ -210,15 +253,17 @@ class Run:
         spans: Iterator[Span] = (span._replace(stop=min(span.stop, stop)) for span in wanted)
         spans = _paced(spans) if self.may_split else spans
         if not self.remote:
+            # In this process a shot may always be split, which is the `True`.
             draw = partial(self._workers.call, _Worker.draw)
             draws = (partial(draw, span, self.needs.memory, True, out) for span in spans)
-            # The host's work on one batch overlaps a GPU's on another.
+            # With a GPU, two threads draw, so the host's work on one batch overlaps the GPU's on
+            # another.
             yield from (
                 (call() for call in draws) if self.device.name == "cpu" else in_threads(draws, 2)
             )
             return
-        # A worker may not split a shot alone. It hands the batch back, so that all can share the
-        # terms.
+        # A worker may not split a shot alone, which is the `False`. It hands the batch back, with
+        # None for its patterns, so that all can share the terms.
         calls = ((span, self.needs.memory, False) for span in spans)
         for span, drawn in self._workers.map(_Worker.draw, calls):
             patterns = self._lead(span) if drawn is None else drawn
@@ -227,7 +272,12 @@ class Run:
             yield span, patterns
 
     def _lead(self, span: Span) -> Array:
-        """Draw these shots in this process, and spread their large hafnians over the workers."""
+        """Draw these shots in this process, and spread their large hafnians over the workers.
+
+        The client keeps the hafnians that fit in its own small room. For any other, `Elsewhere`
+        asks a worker how far it must be split, and then sends out its terms in portions, each a
+        tuple (problem, x).
+        """
         workers, memory, threads = self._workers, self.needs.memory, self.method.options.threads
         own = min(self._room, _LEADER_BYTES)
         backend = select_backend("cpu", self.method.precision, threads=threads, memory=own)
@@ -243,6 +293,9 @@ def _paced(spans: Iterable[Span]) -> Iterator[Span]:
     """Cut the spans into pieces of under a second each, judging by the time of the piece before.
 
     The clock runs while the caller draws a piece. A piece has at most twice the shots of the last.
+
+    This is for shots that may be split, whose work says little about their time. Short pieces keep
+    the progress bar moving, and lose little if the run is interrupted.
     """
     shots = 1
     for start, stop, work in spans:

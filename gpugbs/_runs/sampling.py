@@ -1,4 +1,9 @@
-"""The public functions that draw samples, all at once or as a stream of batches."""
+"""The public functions that draw samples, all at once or as a stream of batches.
+
+`takes` adds the options to a function's signature, for `help`. `explains_memory_errors` turns a
+bare MemoryError into a `CapacityError`. `state_of` unwraps the user's state into the package's own
+`State`.
+"""
 
 import secrets
 from collections.abc import Iterator
@@ -113,6 +118,7 @@ def sample(
     checked = Options(**options)
     row_bytes = np.dtype(checked.dtype).itemsize * state_of(state).detectors
     needed = checks.count("shots", shots) * row_bytes
+    # The result must fit in memory. The system is not asked about the few bytes of `SURELY_FITS`.
     if needed > SURELY_FITS and needed > (available := available_memory()):
         raise CapacityError(
             f"{shots} shots need {format_bytes(needed)}, and {format_bytes(available)} is free; "
@@ -121,6 +127,8 @@ def sample(
     run = _prepare(state_of(state), shots, checked, seed, executor)
     patterns = np.zeros((shots, state.modes), checked.dtype)
     try:
+        # Each batch is written into `patterns` as it is drawn, so the stream only has to be run
+        # through.
         for _ in stream(run, progress, patterns):
             pass
     except CountTooLarge as error:
@@ -183,7 +191,12 @@ def fresh_seed() -> int:
 def _prepare(
     state: State, shots: int, options: Options, seed: int | None, executor: Any, start: int = 0
 ) -> Run:
-    """Set a run up, and raise every error that can be foreseen."""
+    """Set a run up, and raise every error that can be foreseen.
+
+    `with_advice` adds to a refusal how other methods would do, and `announce` warns of a long run
+    or of poor samples. The decorator keeps the linear algebra on one thread unless the state is
+    large.
+    """
     seed = fresh_seed() if seed is None else checks.count("seed", seed)
     with with_advice(state, options, int(shots) - int(start)):
         run = Run(state, options, int(shots), seed, executor, int(start))

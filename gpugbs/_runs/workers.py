@@ -8,6 +8,9 @@ client needs 256 MiB to coordinate them. A worker of another release is refused,
 On Dask, a run waits for its first worker, and then up to a minute while others keep joining. Later
 ones get their share too. If workers close, the others repeat their tasks, and if none is left, the
 run waits for a new one. A task that keeps killing its workers ends the run with `KilledWorker`.
+
+The *client* is the process that started the run, and a *release* is a version of gpugbs. The
+numbers of runs and seconds below are chosen. They affect only waits and memory, and never a shot.
 """
 
 import importlib
@@ -35,7 +38,7 @@ _LIST_SECONDS = 1.0  # a list of Dask workers is trusted for this long
 _POLL_SECONDS = 0.2  # the pause between two looks for new workers
 # More workers are expected while the youngest one's process is this young, but not for ever.
 _GATHERING_SECONDS, _MOST_GATHERING_SECONDS = 8.0, 60.0
-_received: dict[str, Any] = {}  # on a worker: the objects of its latest runs
+_received: dict[str, Any] = {}  # on a worker: the shared objects of its latest runs, by token
 _received_lock = threading.Lock()
 
 
@@ -68,7 +71,11 @@ class Workers:
 
 
 class _Remote(Workers):
-    """Workers in other processes, to which the shared object travels as a pickle, the payload."""
+    """Workers in other processes, to which the shared object travels as a pickle, the *payload*.
+
+    `token` is a random name for this run, under which a worker keeps the object once it has
+    unpickled it. The client keeps only the payload, so this class has no attribute `shared`.
+    """
 
     def __init__(self, shared: Any, executor: Any) -> None:
         self.executor, self.token = executor, uuid.uuid4().hex
@@ -76,13 +83,23 @@ class _Remote(Workers):
         self.payload = pickle.dumps((_version.__version__, pickle.dumps(shared)))
 
     def submit(self, function: Call, arguments: tuple[Any, ...]) -> Any:
+        """Start function(shared, *arguments) on a worker, and return a handle for `collect`.
+
+        The handle must have a method `cancel`.
+        """
         raise NotImplementedError
 
     def collect(self, pending: deque[Any]) -> Any:
-        """Wait for the oldest result."""
+        """Wait for the oldest of the pending calls, remove it, and return its result."""
         return pending.popleft().result()
 
     def map(self, function: Call, arguments: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        """Do as `Workers.map`, with several calls under way at once.
+
+        Up to three calls are pending for each that can run, a chosen margin that keeps the workers
+        busy while the oldest result is awaited. Those that are still pending when the caller stops
+        are cancelled.
+        """
         pending: deque[Any] = deque()  # bounded, so that memory does not grow with the run
         try:
             for each in arguments:
@@ -118,7 +135,7 @@ def _run_with_shared(
             release, pickled = pickle.loads(payload)
             _require_same_release("a worker", _version.__version__, release)
             _received[token] = pickle.loads(pickled)
-            for old in list(_received)[:-_RUNS_PER_WORKER]:
+            for old in list(_received)[:-_RUNS_PER_WORKER]:  # a dict lists its oldest keys first
                 del _received[old]
         shared = _received[token]
     return function(shared, *arguments)
@@ -133,8 +150,11 @@ class _Executor(_Remote):
 
     def __init__(self, shared: Any, executor: Any) -> None:
         super().__init__(shared, executor)
+        # The function and arguments of each pending call are kept, in case it must be sent again.
         self.calls: dict[Future[Any], tuple[Call, tuple[Any, ...]]] = {}
-        self.unsent = self.count() + 2  # the first two calls, then one task for each worker
+        # So many further calls carry the payload. A `Run` begins with two calls, which check it and
+        # ask for the free memory. After those, there is one for each worker.
+        self.unsent = self.count() + 2
 
     def count(self) -> int:
         # Executors have no public count of their workers, so 8 is a guess for those without this.
@@ -148,6 +168,7 @@ class _Executor(_Remote):
         return future
 
     def collect(self, pending: deque[Any]) -> Any:
+        """Return the oldest result. If its worker lacked the payload, repeat the call with it."""
         while True:
             try:
                 result = pending[0].result()
@@ -169,14 +190,21 @@ class _Dask(_Remote):
 
     def __init__(self, shared: Any, client: Any) -> None:
         super().__init__(shared, client)
-        self._known: dict[str, int] = {}
-        self._asked = 0.0
+        self._known: dict[str, int] = {}  # the threads of each worker, by its address
+        self._asked = 0.0  # when that list was fetched, by `time.monotonic`
+        # For each call that may still be running, this has the worker that it was sent to, and its
+        # future.
         self._running: list[tuple[str | None, Any]] = []
-        self._release_is_checked: set[str] = set()
+        self._release_is_checked: set[str] = set()  # the addresses of workers that have passed
         self._hold_payload()  # first, since an adaptive cluster starts no worker without a task
         self._await_workers()
 
     def _hold_payload(self) -> None:
+        """Put the payload on the cluster, as the result of a task that just returns it.
+
+        A call that has the future `held` as an argument receives the payload in its place.
+        `pure=False` keeps Dask from taking a task for an earlier one with equal arguments.
+        """
         with warnings.catch_warnings():
             # Scattering would avoid this warning, but scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -194,6 +222,8 @@ class _Dask(_Remote):
         while not self._threads(afresh=True):
             time.sleep(_POLL_SECONDS)
         end = time.monotonic() + _MOST_GATHERING_SECONDS
+        # The wait is over once all requested workers have come. It also ends when even the youngest
+        # is no longer new, which is the only sign if the number is unknown (0).
         while not 0 < self._requested() <= len(self._threads(afresh=True)):
             starts = self.executor.run(_seconds_since_start, on_error="ignore").values()
             if min(starts, default=0) > _GATHERING_SECONDS or time.monotonic() > end:
@@ -201,7 +231,11 @@ class _Dask(_Remote):
             time.sleep(_POLL_SECONDS)
 
     def _threads(self, afresh: bool = False) -> dict[str, int]:
-        """Return the threads of each worker, and refuse any newcomer that has another release."""
+        """Return the threads of each worker, and refuse any newcomer that has another release.
+
+        The keys are the workers' addresses. A recent answer is reused, unless it is wanted
+        `afresh`.
+        """
         if afresh or not self._known or time.monotonic() - self._asked > _LIST_SECONDS:
             self._known, self._asked = self.executor.nthreads(), time.monotonic()
             if newcomers := list(self._known.keys() - self._release_is_checked):
@@ -209,6 +243,11 @@ class _Dask(_Remote):
         return self._known
 
     def _check_releases(self, workers: list[str]) -> None:
+        """Refuse any of these workers that lacks gpugbs, or has another release.
+
+        One that cannot be reached stays unchecked, and is asked again with the next list of
+        workers.
+        """
         # A lambda travels whole, so it also runs on a worker whose release lacks this code.
         found = self.executor.run(
             lambda: importlib.import_module("gpugbs").__version__,
@@ -222,6 +261,11 @@ class _Dask(_Remote):
                 self._release_is_checked.add(address)
 
     def count(self) -> int:
+        """Count the threads of all workers.
+
+        The result is at least 2, since callers need a positive number even while no worker is
+        there.
+        """
         return max(2, sum(self._threads().values()))
 
     def machines(self) -> int:
@@ -231,10 +275,15 @@ class _Dask(_Remote):
     def submit(
         self, function: Call, arguments: tuple[Any, ...], worker: str | None = None
     ) -> "_DaskCall":
+        """Do as `_Remote.submit`, and prefer the worker at the address `worker` if one is given."""
         return _DaskCall(function, arguments, self._send(function, arguments, worker))
 
     def _send(self, function: Call, arguments: tuple[Any, ...], worker: str | None = None) -> Any:
-        """Send a call to the idlest worker. Dask would prefer the one that holds the pickle."""
+        """Send a call to the idlest worker. Dask would prefer the one that holds the pickle.
+
+        The idlest has the fewest running calls for each of its threads. If `worker` is given, that
+        one is taken instead. The result is Dask's future.
+        """
         self._running = [each for each in self._running if not each[1].done()]
         threads, load = self._threads(), Counter(address for address, _ in self._running)
         worker = worker or min(threads, key=lambda name: load[name] / threads[name], default=None)
@@ -247,7 +296,11 @@ class _Dask(_Remote):
         return future
 
     def collect(self, pending: deque[Any]) -> Any:
-        """Wait for the oldest result, and meanwhile repeat the calls that Dask has given up on."""
+        """Wait for the oldest result, and meanwhile repeat the calls that Dask has given up on.
+
+        The loop wakes regularly to look at all pending calls. It ends when the oldest has finished,
+        is cancelled, or has failed for good, and in the last two cases `result` raises its error.
+        """
         from distributed import wait
 
         oldest = pending[0]
@@ -258,6 +311,8 @@ class _Dask(_Remote):
                 break
             failed = [call for call in pending if call.future.status == "error"]
             workers = len(self._threads(afresh=bool(failed)))
+            # The oldest call has been repeated, and no worker is left, so it may be what ended
+            # them.
             if oldest.loss is not None and not workers:
                 raise oldest.loss
             is_repeated = {call: self._repeat(call, workers) for call in failed}
@@ -271,6 +326,9 @@ class _Dask(_Remote):
         Dask blames a task for the fourth worker that ends under it, though a batch system may
         just be closing one after another. A call is repeated for as long as the cluster shrinks.
         One that does kill its workers ends the run when they restart, or when none is left.
+
+        `workers` is the number of workers that are left. If the task that holds the payload has
+        failed too, it is made again.
         """
         from distributed import KilledWorker
 
@@ -284,6 +342,7 @@ class _Dask(_Remote):
         return True
 
     def call(self, function: Call, *arguments: Any) -> Any:
+        """Make one call on the worker with the least memory, since what fits there fits on all."""
         limits = self.executor.run(_memory_limit, on_error="ignore")
         smallest = min(limits, key=limits.get, default=None)
         return self.collect(deque([self.submit(function, arguments, smallest)]))
@@ -304,10 +363,15 @@ class _DaskCall:
 
 
 def _seconds_since_start() -> float:
+    """On a worker, return the age of its process."""
     return time.time() - psutil.Process().create_time()
 
 
 def _memory_limit(dask_worker: Any) -> float:
+    """On a worker, return its limit in bytes, or infinity if it has none.
+
+    Dask passes the worker itself to an argument with the name `dask_worker`.
+    """
     return dask_worker.memory_manager.memory_limit or math.inf
 
 
@@ -315,6 +379,7 @@ def workers_for(shared: Any, executor: Any) -> Workers:
     """Return the kind of `Workers` that suits this executor, which may be None."""
     if executor is None:
         return Workers(shared)
+    # A Dask client has `submit` too, so it is recognised first, and without importing Dask.
     if hasattr(executor, "scheduler_info"):
         return _Dask(shared, executor)
     if hasattr(executor, "submit"):

@@ -1,7 +1,13 @@
-"""Run the cavity method on the CPU. `tasks/cavity.py` defines its words.
+"""Run the cavity method on the CPU: divide up the memory and the shots, and start the threads.
+
+`tasks/cavity.py` defines the method's words. In short, a shot first draws a heterodyne outcome z
+for every mode, and then replaces those by photon counts, one mode at a time. A few of the earlier
+photons, the *focus*, are treated exactly, and the others as mean fields. B is the state's pairing
+matrix, and a mode's *loop* g is the coefficient of its a† in the state's exponent.
 
 Matrix products first give the heterodyne outcomes of many shots at once, a *panel*. Each thread
-then takes whole shots through their modes.
+then takes whole shots through their modes, with the kernel of `cavity_steps.py`. The functions
+`footprint` and `execute` follow `Backend` in `tasks/task.py`.
 """
 
 from functools import partial
@@ -23,20 +29,34 @@ from gpugbs._core.types import Array
 
 
 def _pitch(task: Cavity, dtype: np.dtype[Any]) -> int:
-    """Return the SIMD bundles in a row of B. An odd number keeps rows in different cache sets."""
+    """Return the number of SIMD bundles that are set aside for a row of B.
+
+    A bundle holds one complex number for each SIMD lane, and there are enough for all modes. The `|
+    1` then rounds their number up to an odd one, which keeps rows in different cache sets.
+    """
     return task.modes // lane_count(dtype) + 1 | 1
 
 
 def _thread_bytes(task: Cavity, dtype: np.dtype[Any]) -> int:
     """Return the bytes that a thread needs if it keeps no row of B."""
+    # `_draw` allocates arrays with an entry for each mode: the planes and the spare rows of
+    # `Fields`, and smaller ones for which 6 more are allowed. `_pitch` pads each by at most two
+    # bundles, which have at most 32 entries. The last term is the focus's table, with 2^(focus + 1)
+    # complex numbers of 16 bytes.
     return (PLANES + SPARE_ROWS + 6) * (task.modes + 32) * dtype.itemsize + (32 << task.focus)
 
 
 def _panel_bytes(task: Cavity, dtype: np.dtype[Any]) -> int:
+    """Return the bytes that `_begin` needs while it works on one panel.
+
+    A shot's normal numbers have 8 bytes each. The 7 complex numbers for each mode and each squeezed
+    input are an allowance for z, g and the temporary arrays of the products.
+    """
     return task.panel * (8 * task.normals + 7 * (task.modes + task.inputs) * dtype.itemsize)
 
 
 def footprint(cpu: CpuBackend, task: Cavity) -> int:
+    """Return the least bytes for a run, which are those of one thread and one panel."""
     return _thread_bytes(task, cpu.dtype) + _panel_bytes(task, cpu.dtype)
 
 
@@ -49,13 +69,17 @@ def execute(
     once, and to rows of B that the threads keep.
     """
     itemsize, least = cpu.dtype.itemsize, footprint(cpu, task)
+    # A run can use at most a copy of B for every thread, and z and g for every shot. It asks for
+    # three times that, so that each third of the spare memory suffices for its purpose.
     wanted = cpu.threads * (least + itemsize * task.modes**2) + 2 * itemsize * batch.counts.size
     spare = max(0, cpu.room(3 * wanted, limit) - least) // 3
     threads = min(cpu.threads, 1 + spare // least)
+    # A row of B is padded by at most 32 entries. A shot holds two numbers for each mode, z and g.
     kept = min(task.modes, spare // threads // (itemsize * (task.modes + 32)))
     at_once = task.panel * (1 + spare // (2 * itemsize * task.modes * task.panel))
     for first in range(0, len(batch), at_once):
         part = batch.part(slice(first, first + at_once))
+        # These are the batch's five arrays in the order of their declaration, and then z and g.
         shots = (*vars(part).values(), *_begin(task, state, part, threads))
         work = len(part) * task.work
         draw = partial(_draw, task, state, shots, kept)
@@ -63,10 +87,16 @@ def execute(
 
 
 def _begin(task: Cavity, state: CavityState, batch: CavityBatch, threads: int) -> Array:
-    """Return the heterodyne outcomes z and the loops g of every shot."""
+    """Return the heterodyne outcomes z and the loops g of every shot, as 2 × shots × modes.
+
+    BLAS's rounding may depend on its threads, on a product's shape and on the row. So that a shot
+    comes out the same in any batch, BLAS gets one thread and whole panels, and the shot's row
+    depends only on its number and on that of the attempt at it.
+    """
     both = np.empty((2, *batch.counts.shape), state.pairing.dtype)
 
     def begin(panel: Array) -> None:
+        # `panel` has the batch's index of the shot in each row, or −1 for a row that stays zero.
         own, normals = panel[panel >= 0], np.zeros((len(panel), task.normals))
         identities = batch.key, batch.shots[own], batch.attempts[own]
         normals[panel >= 0] = random.normals(*identities, random.NOISE, task.normals)
@@ -79,7 +109,12 @@ def _begin(task: Cavity, state: CavityState, batch: CavityBatch, threads: int) -
 
 
 def _draw(task: Cavity, state: CavityState, shots: Any, kept: int, _: int, counter: Array) -> None:
-    """Allocate one thread's memory, with room for `kept` rows of B, and draw shots in it."""
+    """Allocate one thread's memory, with room for `kept` rows of B, and draw shots in it.
+
+    `share` supplies the last two arguments: the thread's number, and the counter through which the
+    threads claim shots. The classes `Fields`, `Focus` and `Settings` explain their members.
+    """
+    # `size` counts the photons of the focus and the mode that is being drawn.
     dtype, size = state.pairing.dtype, task.focus + 1
     pitch = _pitch(task, dtype)
     width = pitch * lane_count(dtype)

@@ -1,7 +1,23 @@
-"""The CPU's kernels for the cavity method by blocks.
+"""The CPU's kernels for the cavity method by blocks, which docs/cavity.md derives.
 
-`Panel` in `tasks/cavity_blocks.py` says what each does, and defines the words and the arrays.
-`kernels/cavity/blocks.cu` has the same kernels for a GPU.
+The method replaces each mode's heterodyne outcome z by a photon count. It takes a *panel* of shots,
+one in each *row*, through one *block* of modes after another. The block begins at the mode `first`,
+and the modes before it are the *background*. Up to four of their photons, the *focus*, are treated
+exactly, and the others as mean fields. The symbols are these:
+
+    B        the state's pairing matrix, whose entries are the *edges*
+    γ, ℓ     a mode's linear coefficient or *loop*, without and with the other modes
+    G        a mode's *field*, which is its loop without the others' response to the mode itself
+    μ, χ     its *response*: the first two derivatives of the logarithm of its amplitude by G
+    y, x     its *message*, a capped copy of the response. To *answer* is to compute it.
+    ȳ        the y that the other modes have already responded to
+    c        its *change* y − z. A mode that is not yet drawn has an estimate, its *lead*.
+    Λ        its *echo* Σⱼ Bᵢⱼ²·xⱼ, which adds to its *self-edge* Bᵢᵢ
+    R, E     the edges R_ab = Σⱼ B_aj·xⱼ·B_jb that the background adds, and E = B + R
+
+`Panel` in `tasks/cavity_blocks.py` calls the kernels, with matrix products between them, and
+defines the arrays. `kernels/cavity/blocks.cu` has the same kernels for a GPU. Here `norm(z)` is
+|z|², and `times` multiplies by a real number.
 """
 
 import math
@@ -28,28 +44,28 @@ _CHANGES = BLOCK_FOCUS  # the row of `weighted` and of `couplings` that follows 
 
 
 class Modes(NamedTuple):
-    """The members of `BlockState` that the kernels read."""
+    """The members of `BlockState` that the kernels read. All but B have one entry for each mode."""
 
-    pairing: Array
-    diagonal: Array
-    strengths: Array
-    stiffness: Array
-    widest_edges: Array
-    ceilings: Array
+    pairing: Array  # B, with zeros on its diagonal
+    diagonal: Array  # that diagonal
+    strengths: Array  # ν, which is Σ|B|² over the mode's edges. A mode with ν = 0 is not coupled.
+    stiffness: Array  # κ, which sets the cap on its message
+    widest_edges: Array  # the largest self-edge that mean fields may give it when it is drawn
+    ceilings: Array  # the largest count that a step with mean fields may give it
 
 
 class Shots(NamedTuple):
-    """A panel's arrays that have an entry for each mode."""
+    """A panel's arrays, which are rows × modes unless a comment says otherwise."""
 
-    rows: Array  # those that hold a shot
+    rows: Array  # the list of the rows that hold a shot
     z: Array
     start: Array  # γ + B·z, which is each mode's field before any is measured
-    photons: Array
-    fields: Array
-    echoes: Array
+    photons: Array  # the counts that have been drawn
+    fields: Array  # G
+    echoes: Array  # Λ
     x: Array
-    answered: Array
-    weighted: Array
+    answered: Array  # ȳ
+    weighted: Array  # rows × 5 × modes: B_wj·xⱼ for each photon w of the focus, and then c
 
 
 class Focus(NamedTuple):
@@ -59,40 +75,48 @@ class Focus(NamedTuple):
     sizes: Array  # how many there are
     left_out: Array  # how many other photons the background has in coupled modes
     y: Array
-    answered: Array
-    loops: Array
-    edges: Array
+    answered: Array  # ȳ
+    loops: Array  # ℓ
+    edges: Array  # E between them, as a lower triangle
 
 
 class Block(NamedTuple):
+    """The block that is to be drawn, and the matrix products that have been made for it."""
+
     first: int
-    most_surprise: float
-    couplings: Array
-    responses: Array
-    news: Array
+    most_surprise: float  # the limit on how unlikely mean fields may make z (`cavity_guards.py`)
+    couplings: Array  # rows × 5 × block: R between the focus and the block, and then Σⱼ B_aj·cⱼ
+    responses: Array  # rows × pairs: R within the block, with a ≥ b at a·(a + 1)/2 + b
+    news: Array  # rows × 2·block: receives the changes that the background has not yet heard
 
 
 class Results(NamedTuple):
+    """The shots' random numbers, and the arrays of the `CavityBatch` that receive the results."""
+
     places: Array  # for each of `Shots.rows`: its index in the batch
     uniforms: Array  # likewise, with a number for each mode
     counts: Array  # the batch's
-    conditionals: Array
+    conditionals: Array  # each step's state for an audit of the error, or else an empty array
 
 
 class Scratch(NamedTuple):
-    """One shot's block of modes, and the room for one conditional."""
+    """One shot's block of modes, and the room for one conditional.
+
+    A *conditional* is the state of the mode that is being drawn. `_backends/conditional.py` builds
+    it, and draws the count.
+    """
 
     fields: Array  # ℓ of each mode, without the focus
-    self_edges: Array
+    self_edges: Array  # E of each mode with itself
     from_focus: Array  # what the focus's messages add to each field
     sent: Array  # the y that each drawn mode has put into the others' fields
     links: Array  # E between the modes
     to_focus: Array  # E between them and the focus
-    edges: Array
-    loops: Array
-    table: Array
+    edges: Array  # E between the focus's photons and, after them, the mode that is being drawn
+    loops: Array  # ℓ of the same
+    table: Array  # scratch for `set_conditional`
     conditional: Array
-    stages: Array
+    stages: Array  # scratch for `find_count`
 
 
 @inlined
@@ -101,8 +125,10 @@ def _capped(
 ) -> tuple[complex, complex, float]:
     """Return a mode's μ and χ with their resonance capped at 1/stiffness, and |χ| before that.
 
-    `step` is μ_{s−1} − μ_s. The resonance is |χ|, or FEW_PHOTONS·|step|² if that is less, as it is
-    for a bright mode.
+    The mode has this field, this self-edge and s `photons`. Its response diverges near a zero of
+    its amplitude, which is called a *resonance*. That is measured by |χ|, or by FEW_PHOTONS·|step|²
+    if that is less, as it is for a bright mode far from a zero. `step` is μ_{s−1} − μ_s, where μ_j
+    is the μ for j photons. χ grows like μ² near a zero, so μ gets the root of χ's factor.
     """
     mu, step = response(field, edge, photons)
     chi = mu * step
@@ -124,6 +150,12 @@ def _answer(modes: Modes, shots: Shots, row: int, j: int) -> tuple[complex, comp
 
 @kernel
 def answer_and_restart(modes: Modes, shots: Shots, first: int, has_diagonal: bool) -> None:
+    """Update the background's changes, and begin its new fields G = start + B·c − Λ·ȳ.
+
+    The caller then adds B·c by a matrix product. If that product `has_diagonal`, it includes a term
+    Bⱼⱼ·cⱼ that G must not have, which is taken off here in advance. The new y becomes ȳ, since the
+    product passes it to the other modes.
+    """
     for row in shots.rows:
         for j in range(first):
             y = _answer(modes, shots, row, j)[0]
@@ -135,6 +167,12 @@ def answer_and_restart(modes: Modes, shots: Shots, first: int, has_diagonal: boo
 
 @kernel
 def answer_and_choose(modes: Modes, shots: Shots, focus: Focus, first: int, claims: Array) -> None:
+    """Update the background's changes and its x, and choose each shot's focus.
+
+    A mode's *claim* ν·|χ| says how badly mean fields would serve it. Of the four best claims among
+    the modes with 1 to 4 photons, each mode is taken in turn if all its photons still fit. `claims`
+    is scratch for those four. The tiny LEAST_SCORE keeps a claim above the 0 of an empty place.
+    """
     for row in shots.rows:
         # The best claims so far stay in falling order, and a later mode wins a tie.
         best, coupled = focus.members[row], 0
@@ -152,6 +190,8 @@ def answer_and_choose(modes: Modes, shots: Shots, focus: Focus, first: int, clai
                     rank -= 1
                 claims[rank], best[rank] = claim, j
         taken = 0
+        # `best` shares its memory with the members that are written here, so the tuple copies it
+        # first. This line relies on BLOCK_FOCUS being 4.
         for j in (best[0], best[1], best[2], best[3]):
             if j >= 0 and taken + shots.photons[row, j] <= BLOCK_FOCUS:
                 for _ in range(shots.photons[row, j]):
@@ -168,6 +208,7 @@ def _multiply(out: Array, left: Array, right: Array, count: int) -> None:
 
 @reordered
 def _dot(left: Array, right: Array, count: int) -> complex:
+    """Return Σ left·right over the first `count` entries, of which there must be at least one."""
     total = left[0] * right[0]
     for j in range(1, count):
         total += left[j] * right[j]
@@ -176,18 +217,26 @@ def _dot(left: Array, right: Array, count: int) -> complex:
 
 @kernel
 def weigh_focus(modes: Modes, shots: Shots, focus: Focus, first: int) -> None:
-    """The loops are ℓ_w = start_w + Σⱼ B_wj·cⱼ − Σ R_ww′·ȳ_w′, for w and w′ in the focus."""
+    """Take the focus out of the background, and find its loops, edges and rows of `weighted`.
+
+    The loops are ℓ_w = start_w + Σⱼ B_wj·cⱼ − Σ R_ww′·ȳ_w′, for the photons w and w′ in the focus
+    and the modes j of the background. The last sum takes out the background's response to the
+    focus's messages, since the edges R stand for it.
+    """
     for row in shots.rows:
         members, changes = focus.members[row, : focus.sizes[row]], shots.weighted[row, _CHANGES]
         loops, answered = focus.loops[row], focus.answered[row]
+        # Keep y = c + z and ȳ. A mode is listed once for each photon, so each gets an equal share.
         for w, j in enumerate(members):
             focus.y[row, w] = times(changes[j] + shots.z[row, j], 1 / shots.photons[row, j])
             answered[w] = times(shots.answered[row, j], 1 / shots.photons[row, j])
+        # The focus sends no message as a mean field: y = x = 0, so c = −z.
         for j in members:
             changes[j], shots.x[row, j] = -shots.z[row, j], 0
         for w, j in enumerate(members):
             _multiply(shots.weighted[row, w], modes.pairing[j], shots.x[row], first)
             loops[w] = shots.start[row, j] + _dot(modes.pairing[j], changes, first)
+            # R is symmetric, so each entry of its triangle serves the loops of both photons.
             for other, i in enumerate(members[: w + 1]):
                 indirect = _dot(modes.pairing[i], shots.weighted[row, w], first)
                 direct = modes.diagonal[j] if i == j else modes.pairing[j, i]
@@ -199,7 +248,10 @@ def weigh_focus(modes: Modes, shots: Shots, focus: Focus, first: int) -> None:
 
 @kernel
 def fill_pair_table(rows: Array, first: int, table: Array) -> None:
-    """`rows` are the block's rows of B."""
+    """Set table[a·(a + 1)/2 + b, j] = B_aj·B_bj, for a ≥ b in the block and j in the background.
+
+    `rows` are the block's rows of B. The product of x with this table is R within the block.
+    """
     for a in range(len(rows)):
         for b in range(a + 1):
             _multiply(table[a * (a + 1) // 2 + b], rows[a], rows[b], first)
@@ -212,7 +264,12 @@ def _open_block(
     """Fill the scratch with one shot's loops ℓ and edges E = B + R, for a block of this size.
 
     The background has responded to the focus's ȳ and to the block's leads. Both responses are taken
-    out of the loops, since the edges R stand for them.
+    out of the loops, since the edges R stand for them. For a and b in the block, w in the focus and
+    j in the background,
+
+        ℓ_a = start_a + Σⱼ B_aj·cⱼ − Σ_b R_ab·lead_b − Σ_w R_aw·ȳ_w
+
+    The loops of the focus likewise lose Σ_a R_wa·lead_a.
     """
     first, leads = block.first, shots.weighted[row, _CHANGES, block.first :]
     for w in range(focus.sizes[row]):
@@ -239,7 +296,9 @@ def _open_block(
 def _hear_earlier(scratch: Scratch, photons: Array, k: int) -> tuple[complex, complex]:
     """Return mode k's self-edge and loop, with the present responses of the block's earlier modes.
 
-    Mode a adds E_ka²·χ_a to the first, and E_ka·(μ_a − y_a) to the second.
+    k and `photons` are indexed within the block. Mode a adds E_ka²·χ_a to the self-edge. It adds
+    E_ka·(μ_a − y_a) to the loop, which already has the y_a that was sent when a was drawn. The cap
+    holds the resonance of a, times |E_ka|², to 1/LINK_CAP, so that no single mode can upset k.
     """
     edge, loop = scratch.self_edges[k], scratch.fields[k]
     for a in range(k):
@@ -252,9 +311,15 @@ def _hear_earlier(scratch: Scratch, photons: Array, k: int) -> tuple[complex, co
 
 @pasted
 def _draw_count(scratch: Scratch, uniforms: Array, mode: int) -> int:
-    """Draw from the conditional. If its polynomial vanishes or cancels, it is left out."""
+    """Draw the mode's count from the conditional in `scratch`, with the number uniforms[mode].
+
+    The conditional is a Gaussian times a polynomial, which comes from the focus. If that vanishes
+    or cancels too heavily, `find_count` returns TOO_HARD. The polynomial is then replaced by 1, and
+    the draw is repeated.
+    """
     conditional = scratch.conditional
     while True:
+        # The empty array says that no list of the counts' probabilities is wanted.
         count = find_count(conditional, uniforms[mode], uniforms[:0], scratch.stages)
         if count != TOO_HARD or conditional[DEGREE] == 0:
             return count
@@ -265,20 +330,31 @@ def _draw_count(scratch: Scratch, uniforms: Array, mode: int) -> int:
 def draw_block(
     modes: Modes, shots: Shots, focus: Focus, block: Block, results: Results, scratch: Scratch
 ) -> None:
+    """Draw the block's counts for each shot, and make its modes a part of the background.
+
+    Each mode in turn hears the block's earlier modes, gets its conditional, has its count drawn,
+    and sends its message to the block and the focus. The last block may have a `size` below the
+    `full` one.
+    """
     first, full, conditional = block.first, len(scratch.fields), scratch.conditional
     size = min(full, len(modes.diagonal) - first)
     for index, row in enumerate(shots.rows):
         _open_block(modes, shots, focus, block, scratch, row, size)
         exact, left_out, place = focus.sizes[row], focus.left_out[row], results.places[index]
+        # These views begin at the block, so `changes` holds the leads.
         photons, changes = shots.photons[row, first:], shots.weighted[row, _CHANGES, first:]
         for k in range(size):
             mode = first + k
             z, own = complex(shots.z[row, mode]), complex(modes.diagonal[mode])
             edge, loop = _hear_earlier(scratch, photons, k)
+            # The step is approximate if any photon is left to the mean fields and the mode has
+            # edges. Only then do the guards of `cavity_guards.py` limit the Gaussian and the count.
             is_rough = left_out > 0 and modes.strengths[mode] > 0
             if is_rough:
                 bare, widest = (own, complex(shots.start[row, mode])), modes.widest_edges[mode]
                 edge, loop = restrained((edge, loop), bare, z, float(widest), block.most_surprise)
+            # `set_conditional` expects the mode after the `exact` photons, and in `conditional` its
+            # z and the self-edge that it has without mean fields.
             for w in range(exact):
                 scratch.edges[exact, w] = scratch.to_focus[k, w]
             scratch.edges[exact, exact], scratch.loops[exact] = edge, loop
@@ -288,10 +364,13 @@ def draw_block(
             if is_rough:
                 count = plausible_count(count, z, modes.ceilings[mode])
             photons[k] = results.counts[place, mode] = count
+            # The focus was chosen before the block, so the block's own photons are left out.
             left_out += count if modes.strengths[mode] > 0 else 0
             for entry in range(min(results.conditionals.shape[2], COEFFICIENTS + exact + 1)):
                 results.conditionals[place, mode, entry] = conditional[entry]
-            # The mode's message takes the place of its z in all other loops.
+            # The mode's message takes the place of its z in all other loops. Its own field is the
+            # conditional's, from which the echo of z has been taken out. The focus was exact there,
+            # so its messages are added to find y.
             field, stiffness = conditional[FIELD], MESSAGE_CAP * modes.stiffness[mode]
             y = scratch.sent[k] = _capped(field + scratch.from_focus[k], edge, count, stiffness)[0]
             for a in range(size):
@@ -299,11 +378,14 @@ def draw_block(
             for w in range(exact):
                 scratch.loops[w] += scratch.to_focus[k, w] * (y - z)
             scratch.fields[k], scratch.self_edges[k] = field, edge
+        # Store the block's fields and echoes. The background has heard only the leads, so its news
+        # is how the true changes differ from those.
         for a in range(size):
             mode = first + a
             shots.fields[row, mode] = scratch.fields[a] + scratch.from_focus[a]
             shots.echoes[row, mode] = scratch.self_edges[a] - modes.diagonal[mode]
             y = shots.answered[row, mode] = _answer(modes, shots, row, mode)[0]
             block.news[row, a] = y - shots.z[row, mode] - changes[a]
+        # It has heard nothing of the next block, so that block's news is the whole of its leads.
         for a in range(full, min(2 * full, len(changes))):
             block.news[row, a] = changes[a]

@@ -1,6 +1,12 @@
 """Run the cavity method by blocks on the CPU, with one panel of shots for each thread.
 
-`tasks/cavity_blocks.py` has the sequence of products, and `cavity_block_steps.py` the kernels.
+The method replaces each mode's heterodyne outcome z by a photon count, one mode after another. A
+few of the earlier photons, the *focus*, are treated exactly, and the rest as mean fields. In this
+form the fields are renewed only once for each *block* of modes, by matrix products over a *panel*
+of shots. B is the state's pairing matrix, and γ is its linear term.
+
+`tasks/cavity_blocks.py` has the sequence of products, and `cavity_block_steps.py` the kernels. The
+functions `footprint` and `execute` follow `Backend` in `tasks/task.py`.
 """
 
 from functools import partial
@@ -25,6 +31,11 @@ from gpugbs._core.types import Array
 
 def footprint(cpu: CpuBackend, task: CavityBlocks) -> int:
     """Return the bytes for one panel, with its temporary arrays and its table of pairs."""
+    # `each` counts a shot's numbers of 8 bytes, the size of a complex one in single precision. For
+    # each mode it has nine in the arrays of `Panel`, and then z, the start, a uniform number and a
+    # count. The 15 and the 4 for each squeezed input allow for temporaries too. The `news` and
+    # `couplings` of `Panel` take 7 for each mode of a block, and 40 is a rough allowance for the
+    # focus.
     each = 15 * task.modes + 4 * task.inputs + task.normals + task.pairs + 7 * task.block + 40
     return 8 * (task.panel * each + task.pairs * task.modes)
 
@@ -32,6 +43,10 @@ def footprint(cpu: CpuBackend, task: CavityBlocks) -> int:
 def execute(
     cpu: CpuBackend, task: CavityBlocks, state: BlockState, batch: CavityBatch, limit: int | None
 ) -> None:
+    """Draw the batch panel by panel, on as many threads as have memory for a panel each.
+
+    BLAS gets one thread, since its rounding would otherwise depend on their number.
+    """
     each, filled = footprint(cpu, task), panels_of(batch, task.panel)
     threads = max(1, min(cpu.threads, cpu.room(cpu.threads * each, limit) // each))
     tables = state.squares, state.factor  # made here, so that the threads do not each make them
@@ -44,6 +59,7 @@ def execute(
 
 
 def _empty_focus(rows: int) -> steps.Focus:
+    """Allocate the focus for each of a panel's rows. `steps.Focus` explains the arrays."""
     members, (sizes, left_out) = (
         np.empty((rows, BLOCK_FOCUS), np.int64),
         np.empty((2, rows), np.int64),
@@ -54,6 +70,8 @@ def _empty_focus(rows: int) -> steps.Focus:
 
 
 def _empty_scratch(block: int) -> steps.Scratch:
+    """Allocate the memory for one shot's block of so many modes, which `steps.Scratch` explains."""
+    # `size` counts the photons of the focus and the mode that is being drawn.
     size, empty = BLOCK_FOCUS + 1, partial(np.empty, dtype=complex)
     return steps.Scratch(
         fields=empty(block),
@@ -71,7 +89,11 @@ def _empty_scratch(block: int) -> steps.Scratch:
 
 
 class _CpuPanel(Panel):
-    """A panel in single precision. `places` has each row's index in the batch, or −1."""
+    """A panel in single precision, whose products numpy does.
+
+    `Panel` in `tasks/cavity_blocks.py` states the contract of each method, and its `draw` calls
+    them. Their argument `first` is the block's first mode.
+    """
 
     def __init__(
         self,
@@ -81,21 +103,32 @@ class _CpuPanel(Panel):
         batch: CavityBatch,
         places: Array,
     ) -> None:
+        """Draw the shots' heterodyne outcomes and uniform numbers, and allocate all arrays.
+
+        `places` has each row's index in the batch, or −1 for a row without a shot. `tables` holds
+        the squares of B's entries, and the factor F of B = F·Fᵀ, which is modes × inputs.
+        """
         rows, own = np.flatnonzero(places >= 0), places[places >= 0]
         identities = batch.key, batch.shots[own], batch.attempts[own]
         normals = np.zeros((len(places), task.normals), np.float32)
         normals[rows] = random.normals(*identities, random.NOISE, task.normals)
         z, start = state.outcomes(normals)
+        # A mode's *start* is its field γ + B·z before any mode is counted. It lacks the mode's own
+        # term, which F·Fᵀ includes.
         start += (z @ state.factor) @ state.factor.T - state.diagonal * z
 
         super().__init__(task, (len(places), task.modes, task.inputs), np.zeros, np.complex64)
         self.edges, (self.squares, self.factor) = state.pairing, tables
         self.transposed_factor = self.factor.T
         self.pair_table = np.zeros((task.pairs, task.modes), np.complex64)
-        # A mode's lead follows the share of the block's steps that come after its own.
+        # Each z is about conj(start) plus the vacuum's noise, which the mode's step removes. The
+        # earlier modes are to respond to the average over the block. So a mode's *lead* takes off
+        # that noise for the share of the block's steps that come after its own, which counts as
+        # half. The leads are stored in the last row of `weighted`, the row of changes.
         steps_left = 1 - (np.arange(task.modes, dtype=np.float32) % task.block + 0.5) / task.block
         self.weighted[:, BLOCK_FOCUS] = (start.conj() - z) * steps_left
 
+        # The kernels take their arrays in named tuples. The zeros are each mode's count.
         self._modes = steps.Modes(*(getattr(state, name) for name in steps.Modes._fields))
         planes = self.fields, self.echoes, self.x, self.answered, self.weighted
         self._shots = steps.Shots(rows, z, start, np.zeros(z.shape, np.int32), *planes)
@@ -104,6 +137,7 @@ class _CpuPanel(Panel):
         self._focus, self._scratch = _empty_focus(len(places)), _empty_scratch(task.block)
 
     def multiply(self, out: Array, left: Array, table: Array, adds: bool = False) -> None:
+        """Write left·tableᵀ to `out`, or add it."""
         out, left = out[:, : len(table)], left[:, : table.shape[1]]  # the last block may be short
         if adds:
             out += left @ table.T
@@ -114,7 +148,7 @@ class _CpuPanel(Panel):
         steps.answer_and_restart(self._modes, self._shots, first, has_diagonal)
 
     def answer_and_choose(self, first: int) -> None:
-        claims = np.empty(BLOCK_FOCUS)
+        claims = np.empty(BLOCK_FOCUS)  # scratch for the ranking of the modes
         steps.answer_and_choose(self._modes, self._shots, self._focus, first, claims)
 
     def weigh_focus(self, first: int) -> None:

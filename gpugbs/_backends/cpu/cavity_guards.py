@@ -1,6 +1,11 @@
 """Keep a step of the cavity method from drawing an absurd count where its mean fields fail.
 
-The mean fields are an expansion about the mode's heterodyne outcome z. In the exact chain, z is a
+A step draws one mode's count from its *conditional*, its state given all other modes. The Gaussian
+part of that is exp(E·a†²/2 + ℓ·a†)|0⟩, with the *self-edge* E and the *loop* ℓ. The photons in the
+other modes change E and ℓ, and most of them are treated only as mean fields. `tasks/cavity.py` says
+more. Here `norm(z)` is |z|², and `times` multiplies by a real number.
+
+The mean fields are an expansion about the mode's heterodyne outcome z. In the exact method, z is a
 draw from the very conditional that the step looks for, so that conditional has its light near z.
 These guards hold the approximate one to that. `kernels/cavity/fields.cuh` has the same ones.
 """
@@ -16,18 +21,25 @@ from gpugbs._core.compiled.jit import inlined
 def _surprise(edge: complex, slope: complex) -> float:
     """Return ln(Q_max/Q(z)) for the heterodyne density Q of a Gaussian with this self-edge.
 
-    `slope` is the derivative of ln Q by z, at the outcome.
+    This *surprise* says how unlikely the outcome z is. `slope` is the derivative of ln Q by z, at
+    the outcome. Up to a constant, ln Q = Re(E·z² + 2ℓ·z) − |z|², so the slope is ℓ + E·z − conj z.
+    At the offset d from the peak, the slope is E·d − conj d, and ln Q has fallen by
+    |d|² − Re(E·d²). Eliminating d gives the formula, which needs |E| < 1.
     """
     return (norm(slope) + (edge.conjugate() * slope * slope).real) / (1 - norm(edge))
 
 
 @inlined
 def _widest_at(z: complex, bare_edge: complex) -> float:
-    """Return the largest self-edge with which a Gaussian can stand in for the light near z.
+    """Return the largest |E| with which a Gaussian can stand in for the light near z.
 
     Light with a sharp number of photons lies on a ring of the radius |z|. A Gaussian along the
     ring's tangent leaves the ring, and so gains photons, once its variance 1/(1 − |E|) nears |z|.
-    So that variance is held to a third of √(|z|² + 1). `WIDE_EDGE` explains the lower limit.
+    So that variance is held to a third of √(|z|² + 1).
+
+    That would be too strict for a dim mode, or for one that is strongly squeezed by itself. So the
+    limit is at least WIDE_EDGE, and at least an eighth of the way from |bare_edge| to 1, where
+    `bare_edge` is E without the mean fields. The third and the eighth are chosen values.
     """
     least = max(WIDE_EDGE, (1 + 7 * math.sqrt(norm(bare_edge))) / 8)
     return max(least, 1 - 3 / math.sqrt(norm(z) + 1))
@@ -41,21 +53,26 @@ def restrained(
     widest: float,
     most: float,
 ) -> tuple[complex, complex]:
-    """Return the self-edge and the loop of the mode at hand, within plausible limits.
+    """Return the self-edge and the loop of the mode that is being drawn, within plausible limits.
 
     `found` has the two with the mean fields, and `bare` has them without. The self-edge is cut down
-    to `widest`, or less. If the surprise of z then exceeds `most`, the mean fields' share of the
-    self-edge is reduced, and after that the Gaussian is moved towards z. It is never moved by more
-    than the mean fields have moved it, so weak fields leave a step nearly exact.
+    to the mode's own limit `widest`, or less. If the surprise of z then exceeds `most`, the mean
+    fields' share of the self-edge is reduced, and after that the Gaussian is moved towards z. It is
+    never moved by more than the mean fields have moved it, so weak fields leave a step nearly
+    exact.
     """
     (edge, loop), (bare_edge, bare_loop) = found, bare
     widest = min(widest, _widest_at(z, bare_edge))
     if norm(edge) > widest * widest:
         edge = times(edge, widest / math.sqrt(norm(edge)))
+    # The mean fields are an expansion about z, so the Gaussian has ℓ = loop − (E − bare_edge)·z. E
+    # thus drops out of the slope ℓ + E·z − conj z, which stays valid when E is changed below.
     slope = loop + bare_edge * z - z.conjugate()
     surprise = _surprise(edge, slope)
     if surprise > most:
         edge = bare_edge + times(edge - bare_edge, most / surprise)
+        # The surprise is quadratic in the slope, so taking the share `wanted` off the slope brings
+        # it down to `most`. The share is 0 if the new self-edge has done that already.
         wanted = 1 - math.sqrt(most / max(_surprise(edge, slope), most))
         loop -= times(slope, min(wanted, math.sqrt(norm(loop - bare_loop) / norm(slope))))
     return edge, loop
@@ -63,5 +80,9 @@ def restrained(
 
 @inlined
 def plausible_count(count: int, z: complex, ceiling: int) -> int:
-    """Replace a count that the mode's own distribution rules out by the intensity of z."""
+    """Replace a count above `ceiling` by the intensity |z|², or by the ceiling if that is less.
+
+    The ceiling is a count that the mode's exact distribution all but never exceeds (`_ceilings` in
+    `tasks/cavity.py`).
+    """
     return count if count <= ceiling else int(min(norm(z), ceiling))

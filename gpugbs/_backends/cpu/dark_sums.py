@@ -4,8 +4,13 @@ A term is the probability that its subset of the modes is dark, and these sums d
 distribution of the number of clicks. The terms come from `torontonian.py` beside this file.
 
 An *item* fixes the subset of the *outer* modes, and one SIMD lane runs through all subsets of the
-other, *inner* modes. `tasks/torontonian.py` explains those and the slots, and `tasks/widths.py` the
-limbs of a wide number. `add_product(memory, out, c, sign, a, b)` sets out = c + sign·a·b.
+other, *inner* modes. `Sums` in `tasks/torontonian.py` holds their numbers, `outer` and `inner`, and
+the layout of a thread's `memory`, which is numbers × limbs × lanes. A *slot* there holds a subset's
+partly decomposed matrix, from which its term follows.
+
+A number is named by its index in `memory`, as are the constants ZERO and ONE. It consists of
+`width` doubles, its *limbs* (`tasks/widths.py`). `add_product(memory, out, c, sign, a, b)` sets
+out = c + sign·a·b in all lanes.
 """
 
 from fractions import Fraction
@@ -27,7 +32,11 @@ from gpugbs._core.types import Array
 
 @kernel
 def _sum_items(sums: Sums, results: Array, memory: Array, counter: Array) -> None:
-    """Claim items until none is left, and fill in results[item, size of inner subset, limb]."""
+    """Claim items until none is left, and fill in results[item, size of inner subset, limb].
+
+    Each claim takes LANES consecutive items from `first` on, one for each lane. An inner subset is
+    a bit mask, and the empty one comes with the loading of the items.
+    """
     # The totals for each size are kept in the spare numbers after the slots.
     totals, first = sums.slots[-1], LANES * claim(counter)
     while first < len(results):
@@ -37,6 +46,7 @@ def _sum_items(sums: Sums, results: Array, memory: Array, counter: Array) -> Non
             slot = step_to(sums, memory, subset) if subset else begin_items(sums, memory, first)
             total = totals + size_of(subset)
             add_product(memory, total, total, 1.0, term_of(sums, memory, slot), ONE)
+            # Look for the signal to stop only now and then. The interval is arbitrary.
             if subset % 64 == 0 and cancelled(counter):
                 return
         for item in range(first, min(first + LANES, len(results))):
@@ -51,15 +61,19 @@ def footprint(cpu: CpuBackend, task: DarkSums) -> int:
 
 
 def execute(cpu: CpuBackend, task: DarkSums, _: Shared, stack: SumsBySize, __: int | None) -> None:
-    """Fill in `stack.sums`, as fractions that keep all the digits of the wide arithmetic.
+    """Fill in `stack.sums`, whose entry k is the sum of the terms of all subsets of k modes.
 
-    This follows `Backend.execute` in `tasks/task.py`. The task has no shared input and needs hardly
-    any memory, so those two arguments are ignored.
+    The sums are fractions, which keep all the digits of the wide arithmetic. This follows
+    `Backend.execute` in `tasks/task.py`. The task has no shared input and needs hardly any memory,
+    so those two arguments are ignored.
     """
+    # `plan` divides the modes into outer and inner ones to suit the lanes of all threads. Its own
+    # `results`, with a row for each item, have no room for the sizes, so a larger array is made.
     sums = plan(stack, task.width, LANES * cpu.threads, MOST_INNER)
     results = np.empty((len(sums.results), sums.inner + 1, task.width))
     share_items(cpu, sums, task.width, partial(_sum_items, sums, results))
     stack.sums = [Fraction(0)] * (sums.inner + sums.outer + 1)
-    # There is only one state, so the bits of an item's index are its subset of the outer modes.
+    # There is only one state, so the bits of an item's index are its subset of the outer modes. The
+    # limbs' place values are powers of two, so multiplying by them is exact.
     for (item, size, _limb), value in np.ndenumerate(results * limb_values(task.width)):
         stack.sums[item.bit_count() + size] += Fraction(value)

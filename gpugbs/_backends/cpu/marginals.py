@@ -1,12 +1,24 @@
-"""The paper's samplers on the CPU, which draw photon after photon from Theorem 1's marginal.
+"""Draw photon after photon on the CPU, from the marginal in Theorem 1 of arXiv:1908.10070.
 
-`tasks/marginals.py` states the theorem. The *prefix* X is the list of the k photons placed so far,
-and its subsets A and B are bit masks of positions in that list. sᵢ is the number of the prefix's
-photons in mode i, and αᵢ the number of those that are in A.
+The *prefix* X is the list of the modes x_j of the k photons placed so far, out of n in all. Its
+subsets A and B are bit masks of positions in that list. Up to a factor, its probability is
+
+    Σ_μ G(k, μ)·Σ_{|A|=|B|=μ} Per(S_AB)·Haf(X∖A)·conj Haf(X∖B)
+
+Here Haf(X∖A) is the hafnian of the state's symmetric unitary W between the photons outside A. The
+matrix S_AB is 1 where a photon of A and one of B share a mode, which is a *collision*, and Per is
+the permanent. The size μ has the parity of k, and is at most k and n − k. `tasks/marginals.py`
+gives the factors G. sᵢ is the number of the prefix's photons in mode i, and αᵢ the number of those
+that are in A.
 
 The method `marginal` keeps the table H_k[A] = Haf(X∖A) from one photon to the next, and weighs all
 modes for the next photon in one pass over it. `marginal-polyspace` stores no table, and sums the
 theorem afresh for each candidate mode.
+
+A table lists the subsets by size, and within a size in the order of their masks, where a subset's
+index is its *rank* (`subsets.py`). For a mask a, `a & -a` is its lowest bit, `a &= a - 1` clears
+that bit, and `(1 << size) - 1` is the first subset of a size. If `counter` carries the signal to
+stop, the functions return early with results that are of no use.
 """
 
 from typing import Any, NamedTuple
@@ -27,11 +39,11 @@ from gpugbs._core.types import Array
 class Theorem(NamedTuple):
     """The values of a `Marginals` task that compiled code needs. That class explains them."""
 
-    w: Array  # W times its `edge_scale`
-    photons: int
-    starts: Array
-    factors: Array
-    polyspace: bool
+    w: Array  # W times its `edge_scale`, which keeps the hafnians in floating-point range
+    photons: int  # n
+    starts: Array  # starts[k, μ]: where the subsets of size μ begin in the table H_k
+    factors: Array  # factors[k, μ]: G(k, μ) for the scaled W, up to a factor for each k
+    polyspace: bool  # whether the method is `marginal-polyspace`
 
 
 class Scratch(NamedTuple):
@@ -54,7 +66,10 @@ def _norm(z: complex) -> float:
 
 @helper
 def collision_permanent(same: Array, a: int, b: int) -> float:
-    """Return Per(S_AB), which is ∏αᵢ! if A and B have the same counts α, and 0 otherwise."""
+    """Return Per(S_AB), which is ∏αᵢ! if A and B have the same counts α, and 0 otherwise.
+
+    a and b are the masks of A and B, and same[i] is that of the photons in photon i's mode.
+    """
     result = 1.0 if size_of(a) == size_of(b) else 0.0
     # Each photon of A in turn has a choice of partners in B, and uses one of them up.
     while a:
@@ -71,12 +86,16 @@ def small_hafnian(
 ) -> complex:
     """Return the hafnian of W on a subset of the prefix, in polynomial memory.
 
-    For that n × n matrix A with its diagonal removed, it sums over all vectors σ of signs:
+    In this function n is the size of that subset, which must be even, and A is its n × n matrix
+    with the diagonal removed. The sum runs over all vectors σ of signs:
 
         Haf = Σ_σ ∏σᵢ·(σᵀAσ/2)^(n/2) / (2ⁿ·(n/2)!)
 
-    The signs are walked in Gray-code order, so only one flips at each step. `form` = σᵀAσ/2 and
-    `field` = Aσ are then updated in n operations.
+    The factor ∏σᵢ cancels all terms of the power but those that have every σᵢ once. Those are the
+    hafnian's matchings, each in (n/2)! orders.
+
+    The signs start at +1 and are walked in Gray-code order, so only one flips at each step.
+    `form` = σᵀAσ/2 and `field` = Aσ are then updated in n operations.
     """
     n, members, field, a = size_of(subset), scratch.members, scratch.values, scratch.small
     for i in range(n):
@@ -89,10 +108,10 @@ def small_hafnian(
             a[i, j] = w[members[i], members[j]] if i != j else 0j
             field[i] += a[i, j]
         form += field[i] * 0.5
-    terms = 1 << max(n - 1, 0)  # σ and −σ give the same term
+    terms = 1 << max(n - 1, 0)  # σ and −σ give the same term, so the last sign stays +1
     total, norm = 0j, float(terms)
     for step in range(1, terms + 1):
-        term = 1 + 0j if step & 1 else -1 + 0j
+        term = 1 + 0j if step & 1 else -1 + 0j  # ∏σᵢ, which changes with each flip
         for _ in range(n // 2):
             term *= form
         total += term
@@ -100,6 +119,7 @@ def small_hafnian(
             break
         flipped = lowest(step)
         # In the Gray code, the next higher bit of `step` tells whether the sign returns to +1.
+        # `change` is what the flipped sign gains.
         change = 2.0 if (step >> (flipped + 1)) & 1 else -2.0
         form += complex(change * field[flipped].real, change * field[flipped].imag)
         for j in range(n):
@@ -137,6 +157,7 @@ def _summed_marginal(
                 if same[i] & a != 0 and same[i] & ~a != 0:
                     free |= 1 << i
             choice = free
+            # `choice` runs through all subsets of `free`, and B agrees with A elsewhere.
             while True:
                 if cancelled(counter):
                     return 0.0
@@ -146,13 +167,14 @@ def _summed_marginal(
                     right = left
                     if b != a:
                         right = small_hafnian(theorem.w, prefix, everything ^ b, scratch, counter)
+                    # Swapping A and B conjugates a term, so only the real parts add up.
                     overlap = left.real * right.real + left.imag * right.imag
                     total += theorem.factors[k, size] * permanent * overlap
                 if choice == 0:
                     break
                 choice = (choice - 1) & free  # the next smaller subset of `free`
             a = next_of_size(a)
-    return max(total, 0.0)
+    return max(total, 0.0)  # rounding may leave a zero slightly negative
 
 
 @helper
@@ -161,6 +183,7 @@ def _matchings(same: Array, subset: int) -> float:
 
     Every B that contributes has the same hafnian as A, so this does the theorem's sum over B.
     """
+    # Each photon of A in turn chooses a photon of its own mode that no earlier one has taken.
     result, taken = 1.0, 0
     while subset:
         result *= size_of(same[lowest(subset)] & ~taken)
@@ -182,6 +205,8 @@ def _supersets(theorem: Theorem, k: int, subset: int, scratch: Scratch) -> int:
     # above j, and leaves those below it alone, so the rank is updated as j comes down.
     rank, below, count = theorem.starts[k, size + 1], size, 0
     rank += rank_of(subset)
+    # `below` counts the members of A that j has not yet passed. So a j outside A would be the
+    # member number below + 1, and adds C(j, below + 1).
     for j in range(k - 1, -1, -1):
         if (subset >> j) & 1:
             rank += BINOMIAL[j, below + 1] - BINOMIAL[j, below]
@@ -195,8 +220,9 @@ def _supersets(theorem: Theorem, k: int, subset: int, scratch: Scratch) -> int:
 
 @helper
 def _extended(theorem: Theorem, prefix: Array, mode: int, count: int, scratch: Scratch) -> complex:
-    """Return H_{k+1}[A] = Σ_{j∉A} W[l, x_j]·H_k[A + j], for a new photon in mode l.
+    """Return H_{k+1}[A] = Σ_{j∉A} W[l, x_j]·H_k[A + j], for a new photon in the mode l = `mode`.
 
+    A does not hold the new photon, so that is in the hafnian, and the sum runs over its partners j.
     `_supersets` must have listed the `count` terms for A.
     """
     total = 0j
@@ -215,6 +241,10 @@ def _weigh_by_table(
     holds the new photon, its hafnian is an entry of H_k, and its term is a constant. If not, its
     hafnian is linear in the W[l, x_j], so those terms add up to one Hermitian form in them. A mode
     that the prefix occupies then gets a correction, since a collision changes the permanents.
+
+    The weights go to `scratch.weights`. The loop runs over the subsets of the k earlier photons. A
+    hafnian needs an even number of photons, so the parity of k − size decides whether the new one
+    joins the subset.
     """
     same, form, inside, members = scratch.same, scratch.small, scratch.inside, scratch.members
     _find_collisions(prefix, k, same)
@@ -235,18 +265,23 @@ def _weigh_by_table(
             else:
                 factor = theorem.factors[k + 1, size] * matchings
                 count = _supersets(theorem, k, subset, scratch)
+                # form[p, q] gains factor·H_k[A + p]·conj H_k[A + q]. The members are listed in
+                # falling order, so p ≤ q.
                 for i in range(count):
                     left = scratch.values[i] * factor
                     for j in range(i + 1):
                         form[members[i], members[j]] += left * scratch.values[j].conjugate()
+                # Each mode that has photons in A is visited once, at its first photon.
                 for i in range(k):
                     if lowest(same[i]) == i and same[i] & subset:
-                        # A collision raises sᵢ!/(sᵢ − αᵢ)! by this fraction.
+                        # A collision makes sᵢ one larger, which raises sᵢ!/(sᵢ − αᵢ)! by the
+                        # fraction αᵢ/(sᵢ − αᵢ + 1).
                         gain = size_of(same[i] & subset) / (size_of(same[i] & ~subset) + 1)
                         entry = _extended(theorem, prefix, prefix[i], count, scratch)
                         inside[i] += factor * gain * _norm(entry)
             subset = next_of_size(subset)
-    # Only the upper triangle of the form is stored, so each entry counts twice but the diagonal.
+    # Add Σ form[i, j]·W[x_i, l]·conj W[x_j, l] for each mode l. Only the upper triangle of the form
+    # is stored, so each entry counts twice but the diagonal.
     for mode in range(len(theorem.w)):
         weight = constant
         for i in range(k):
@@ -257,7 +292,8 @@ def _weigh_by_table(
                 row += form[i, j] * scratch.values[j].conjugate()
             weight += 2 * (scratch.values[i] * row).real
         scratch.weights[mode] = max(weight, 0.0)
-    # If A holds the new photon, each earlier photon in the same mode adds the constant once more.
+    # If A holds the new photon, a mode with sᵢ earlier photons multiplies Σ_B Per(S_AB) by sᵢ + 1.
+    # So each earlier photon adds the constant to its own mode once more.
     for i in range(k):
         scratch.weights[prefix[i]] += constant + inside[i]
 
@@ -268,9 +304,10 @@ def _advance_table(
 ) -> None:
     """Make H_{k+1} from H_k, once the photon at position k has been placed.
 
-    Within each size, the subsets without the new photon come first. Those with it are copies of
-    entries of H_k.
+    Within each size, the subsets without the new photon come first, since it has the highest bit.
+    Those with it are copies of entries of H_k, as the same photons are left outside them.
     """
+    # `~k & 1` is the parity of k + 1, which picks the new table and is its least size.
     old, new = scratch.tables[k & 1], scratch.tables[~k & 1]
     for size in range(~k & 1, min(k + 1, theorem.photons - k - 1) + 1, 2):
         start, without, subset = theorem.starts[k + 1, size], BINOMIAL[k, size], (1 << size) - 1
@@ -286,7 +323,11 @@ def _advance_table(
 
 @helper
 def _pick(weights: Array, uniform: float) -> int:
-    """Draw a mode in proportion to its weight. Return UNPLACED if the sum is 0 or not finite."""
+    """Draw a mode in proportion to its weight. Return UNPLACED if the sum is 0 or not finite.
+
+    `uniform` is a random number in [0, 1). If rounding carries it past all weights, the last mode
+    with a positive weight is taken.
+    """
     total, chosen = 0.0, UNPLACED
     for weight in weights:
         total += weight
@@ -304,13 +345,16 @@ def _pick(weights: Array, uniform: float) -> int:
 def _run_shots(theorem: Theorem, shots: Any, scratch: Scratch, counter: Array) -> None:
     """Claim one shot after another and draw its unplaced photons, until no shot is left.
 
-    `shots` holds five fields of a `Batch` (see `tasks/batch.py`). `last_weights` receives the
-    weights of the modes for the last photon, unless it has no columns.
+    `shots` holds five fields of a `Batch` (see `tasks/batch.py`). `vertices` is shots × photons,
+    with each photon's mode or UNPLACED, and `uniforms` has a random number for each. A shot's
+    `status` is FINISHED from the start, and changes only if it fails: when no mode can be drawn, or
+    when a `collision_free` shot has a collision. `last_weights` receives the weights of the modes
+    for the last photon, unless it has no columns.
     """
     vertices, uniforms, collision_free, status, last_weights = shots
     shot = claim(counter)
-    # The table H_0 has one entry, the hafnian 1 of no photons.
     while shot < len(vertices):
+        # The table H_0 has one entry, the hafnian 1 of no photons.
         prefix, scratch.tables[0, 0] = vertices[shot], 1
         for k in range(len(prefix)):
             if prefix[k] == UNPLACED:
@@ -329,6 +373,7 @@ def _run_shots(theorem: Theorem, shots: Any, scratch: Scratch, counter: Array) -
                         status[shot] = COLLIDED
             if status[shot] != FINISHED or cancelled(counter):
                 break
+            # The table must also follow a photon that was given, but is not needed after the last.
             if not theorem.polyspace and k + 1 < len(prefix):
                 _advance_table(theorem, prefix, k, scratch, counter)
         for mode in range(last_weights.shape[1]):
@@ -349,11 +394,13 @@ def execute(
     This follows `Backend.execute` in `tasks/task.py`. The scaled W is kept in `cpu.prepared` for
     later batches of the same graph.
     """
+    # The extra byte only ensures a positive divisor. `graph.edges[0]` is W, which all shots share.
     prepared, needed = cpu.prepared.setdefault(graph, {}), footprint(cpu, task) + 1
     if Marginals not in prepared:
         prepared[Marginals] = (graph.edges[0] * task.edge_scale).astype(cpu.dtype)
     theorem = Theorem(prepared[Marginals], task.photons, task.starts, task.factors, task.polyspace)
     threads = min(cpu.threads, max(1, cpu.room(needed * cpu.threads, limit) // needed))
+    # The batch may hold only a recipe for its random numbers. k is the length of the whole prefix.
     uniforms, k = made_uniforms(batch.uniforms), task.length
 
     def take_shots(_: int, counter: Array) -> None:

@@ -1,11 +1,16 @@
-"""Sample a matrix product state on the CPU. `tasks/mps.py` defines the words used here.
+"""Sample a matrix product state on the CPU. `tasks/mps.py` defines the classes used here.
+
+Each mode has a *site* with a tensor T[α; i, β]. Its rows α are the Fock states of the *bond* on its
+left. A column is a *level* i, the mode's own photon number, with a state β of the bond on its
+right. A shot also has a random displacement δ in each mode, whose operator is D(δ).
 
 A shot carries a vector v over a bond's states from site to site. At each site it forms θ = v·T,
-which has one part θ[i] for each level i. It then draws the count s with the weight ‖Σᵢ
-⟨s|D(δ)|i⟩·θ[i]‖², and that sum, normalised, is its next v.
+which has one part θ[i] for each level i. It then draws the count s with the weight
+‖Σᵢ ⟨s|D(δ)|i⟩·θ[i]‖², and that sum, normalised, is its next v.
 
-The shots go in panels, so that v·T is a matrix product, which BLAS does. numba does the rest.
-Vectors and products are held as pairs of arrays, for the even and the odd sector.
+The shots go in groups of CPU_PANEL, the *panels*, so that v·T is a matrix product, which BLAS does.
+numba does the rest. T is zero unless its row and its column have photon numbers of the same parity.
+So tensors, vectors and products are held as pairs of arrays, for the even and the odd *sector*.
 """
 
 import math
@@ -29,7 +34,11 @@ _TENSOR_BYTES = 1 << 27
 
 
 def fill_tensor(site: Site, sectors: list[Array], first_level: int = 0) -> None:
-    """Compute a site's columns from `first_level` on, into its even and odd `sectors`."""
+    """Compute a site's columns from `first_level` on, into its even and odd `sectors`.
+
+    The columns of lower levels must be there already. The first even column is the vacuum's, from
+    which the recurrence starts.
+    """
     dtype = sectors[0].dtype
     sectors[0][0] = site.first_column
     rows, columns = Slots.of(site.left, dtype), site.columns(dtype, first_level)
@@ -38,9 +47,21 @@ def fill_tensor(site: Site, sectors: list[Array], first_level: int = 0) -> None:
 
 @kernel
 def _fill_columns(even: Array, odd: Array, rows: Slots, columns: Columns, across: Array) -> None:
-    """Run the recurrence that `Columns` states. Each sector is an array of columns × rows."""
+    """Make each of the `columns` n from earlier ones. Each sector is an array of columns × rows.
+
+    This is the recurrence for a Gaussian's Fock amplitudes, as `Columns` states it:
+
+        T[α; n] = scale·Σ_l across[pivot, l]·√α_l·T[α − e_l; parent] + Σ factors·T[α; elders]
+
+    The *parent* column has one photon fewer than n, in the mode `pivot`, and so lies in the other
+    sector. The *elders* have two fewer, and lie in the same one. The row α has a *slot* for each
+    mode l that it occupies. For each slot, `modes` has l, `roots` has √α_l, and `lower` has the row
+    α − e_l, with one photon fewer in that mode.
+    """
     first_slot, modes, lower, roots = rows[1:]
     for at in range(len(columns.places)):
+        # `first_slot` lists the even states and then the odd ones, and `first` is where this
+        # sector's begin.
         own, other, first = (odd, even, rows.evens) if columns.photons[at] % 2 else (even, odd, 0)
         column, parent = own[columns.places[at]], other[columns.parents[at]]
         weights, scale = across[columns.pivots[at]], columns.scales[at]
@@ -51,6 +72,7 @@ def _fill_columns(even: Array, odd: Array, rows: Slots, columns: Columns, across
                 entry, root = parent[np.uint32(lower[np.uint32(slot)])], roots[np.uint32(slot)]
                 total += weights[np.uint32(modes[np.uint32(slot)])] * entry * root
             column[row] = total * scale
+        # The list of elders is padded with factors of 0.
         for slot in range(columns.factors.shape[1]):
             if columns.factors[at, slot] != 0:
                 _add_multiple(column, columns.factors[at, slot], own[columns.elders[at, slot]])
@@ -72,7 +94,11 @@ def _squared_norm(values: Array) -> float:
 
 @helper
 def _edge(delta: complex, photons: int) -> complex:
-    """Return ⟨photons|D(δ)|0⟩, multiplied by exp(HEADROOM)."""
+    """Return ⟨photons|D(δ)|0⟩, which lies at the edge of D's matrix, multiplied by exp(HEADROOM).
+
+    For n photons it is exp(−|δ|²/2)·δⁿ/√n!, which is computed through its logarithm. The other
+    elements of D are made from these, and the huge factor keeps them from underflowing on the way.
+    """
     x, angle = delta.real**2 + delta.imag**2, photons * math.atan2(delta.imag, delta.real)
     log_size = mps.HEADROOM - x / 2
     if photons:
@@ -93,6 +119,9 @@ def _next_row(d: Array, delta: complex, s: int, first: int) -> None:
     row, last, earlier, x = d[s % 3], d[(s + 2) % 3], d[(s + 1) % 3], abs(delta) ** 2
     row[0] = _edge(delta, s)
     for i in range(1, len(row)):
+        # Row 0 is ⟨0|D(δ)|i⟩ = ⟨i|D(−conj δ)|0⟩. If the first row is a later one, these elements
+        # lie on diagonals that began before it, and the caller has made sure that they are
+        # negligible.
         if s == first:
             row[i] = _edge(-delta.conjugate(), i) if s == 0 else 0
             continue
@@ -106,7 +135,13 @@ def _next_row(d: Array, delta: complex, s: int, first: int) -> None:
 def _project(
     vectors: Any, products: Any, row: int, d: Array, widths: Array, starts: Array
 ) -> float:
-    """Set the vector of the panel's shot `row` to Σᵢ d[i]·θ[i], and return its squared norm."""
+    """Set the vector of the panel's shot `row` to Σᵢ d[i]·θ[i], and return its squared norm.
+
+    `products` holds θ as shots × columns for each sector, and `vectors` holds v as shots × states
+    for each parity. The part of θ[level] for the states of one parity lies in the sector
+    (level + parity) % 2, from starts[level, parity] on. It covers only the first widths[level,
+    parity] of those states, since truncation has dropped the others.
+    """
     weight = 0.0
     for parity in range(2):
         vector = vectors[parity][row]
@@ -128,26 +163,32 @@ def _draw_counts(
 
     `products` holds each shot's θ, and `vectors` receives its new v. The weights of all counts add
     up to the *trace* ‖θ‖², so the counts are tried in rising order until their weights pass a
-    uniform fraction of it. The trace is below 1 by what truncation has removed.
+    uniform fraction of it. The trace is below 1 by what truncation has removed, and `kept` is the
+    product of a shot's traces. A trace of LEAST_TRACE or less is only rounding, and gives no count.
 
     `panel` has the shot in each row, or −1 for none. `shots` holds the arrays of an `MpsBatch`, and
     `site` is a `_Tensor.layout`. `scratch` has room for three rows of D, and one more for `narrow`.
     """
     displacements, uniforms, counts, kept, status = shots
     (widths, starts, tolerance), (d, narrow), shrink = site, scratch, math.exp(-mps.HEADROOM)
+    # `widths` has a row for each level. ⟨s|D(δ)|i⟩ is negligible at all levels i if √s is further
+    # than `reach` from |δ|.
     reach = math.sqrt(len(widths)) + mps.REACH
     for row, shot in enumerate(panel):
         weight = 0.0
         if shot >= 0 and status[shot] == mps.RUNNING:
             trace = _squared_norm(products[0][row]) + _squared_norm(products[1][row])
             delta, remaining = displacements[shot, mode], trace * uniforms[shot, mode]
-            # Counts that are too far from |δ|² have no weight, so the search skips them.
+            # Counts that are too far from |δ|² have no weight, so the search skips them. It starts
+            # earlier by the number of levels, since the diagonal of D through (s, i) begins in the
+            # row s − i.
             first = int(max(0.0, max(0.0, abs(delta) - reach) ** 2 - len(widths)))
             s, end = first - 1, (abs(delta) + reach) ** 2
             while remaining >= 0 and s < end and trace > mps.LEAST_TRACE:
                 s += 1
                 _next_row(d, delta, s, first)
-                # `narrow` is the row at its true size, and in the working precision.
+                # `narrow` is the row at its true size, and in the working precision. Negligible
+                # elements become 0, so that `_project` skips their levels.
                 for level in range(len(narrow)):
                     value = d[s % 3, level] * shrink
                     narrow[level] = value if value.real**2 + value.imag**2 > mps.NEGLIGIBLE else 0
@@ -155,7 +196,8 @@ def _draw_counts(
                 remaining -= weight
             counts[shot, mode], kept[shot] = s, kept[shot] * trace
             # A trace above 1, or weights that fall short of the trace, show that rounding errors
-            # have grown. A shot that found no count for any other reason has nothing left.
+            # have grown, and the shot is LOST. So is one with a NaN, which fails both tests. A shot
+            # that found no count for any other reason has nothing left, and is EMPTY.
             if not (trace <= 1 + tolerance and remaining <= tolerance * trace + mps.LEAST_TRACE):
                 status[shot], weight = mps.LOST, 0.0
             elif remaining >= 0:
@@ -175,7 +217,11 @@ def _scale(values: Array, factor: complex) -> None:
 
 
 class _Tensor:
-    """A site together with its tensor, which is computed here."""
+    """A site together with its tensor, which is computed here.
+
+    `layout` is what `_draw_counts` needs of the site: the number and the start of each level's
+    columns (see `_project`), and the relative rounding error beyond which a shot is given up.
+    """
 
     def __init__(self, mode: int, site: Site, dtype: np.dtype[Any]) -> None:
         self.mode, self.site = mode, site
@@ -187,10 +233,16 @@ class _Tensor:
 
 
 def _draw_sites(tensors: list[_Tensor], shots: MpsBatch, panel: Array, memory: Array) -> None:
-    """Take one panel through these sites. `memory` holds its even and odd vectors."""
+    """Take one panel through these sites.
+
+    `panel` has the shot in each row, or −1 for none. The two rows of `memory` hold the panel's even
+    and odd vectors, and are long enough for the largest bond. A site's new vectors overwrite the
+    old ones, which are not needed once the products have been made.
+    """
     arrays = shots.displacements, shots.uniforms, shots.counts, shots.kept, shots.status
 
     def vectors(sizes: tuple[int, int]) -> tuple[Array, ...]:
+        """View the memory as shots × states, for a bond with so many even and odd states."""
         return tuple(
             memory[at, : CPU_PANEL * size].reshape(CPU_PANEL, size) for at, size in enumerate(sizes)
         )
@@ -215,24 +267,32 @@ def execute(
 ) -> None:
     """Take all shots through all sites, making the tensors a few at a time.
 
+    This follows `Backend.execute` in `tasks/task.py`. `extent` has the largest sizes of any site,
+    and turns them into bytes.
+
     One panel and one tensor are the minimum. The memory beyond that is divided equally among more
     panels, more threads and more tensors. If the panels do not all fit at once, the tensors are
     made again for each lot of them.
     """
     dtype, itemsize, filled = cpu.dtype, cpu.dtype.itemsize, panels(shots.rows, CPU_PANEL)
+    # Taking at most half of the free memory is a chosen margin. 2⁶² bytes stand for no limit.
     room = min(cpu.memory() // 2, limit or 1 << 62)
     spare = max(0, room - extent.footprint(CPU_PANEL, itemsize)) // 3
     tensor = itemsize * extent.entries
     panels_at_once = 1 + spare // extent.panel_bytes(CPU_PANEL, itemsize)
+    # A thread still holds one site's products while it makes the next site's, hence the 2.
     threads = min(cpu.threads, 1 + spare // (2 * extent.product_bytes(CPU_PANEL, itemsize)))
+    # As far as memory allows, each thread makes equally many tensors, and at least one.
     sites_at_once = min(1 + spare // tensor, threads * max(1, _TENSOR_BYTES // tensor // threads))
     builds = [partial(_Tensor, mode, site, dtype) for mode, site in enumerate(sites)]
     shots.kept[:], shots.status[:] = 1, mps.RUNNING
+    # With more threads, BLAS's rounding would depend on their number.
     with one_blas_thread():
         for first in range(0, len(filled), panels_at_once):
             own = filled[first : first + panels_at_once]
             memories = np.zeros((len(own), 2, CPU_PANEL * extent.states), dtype)
-            # The first bond has only the vacuum, so each shot starts from the vector (1).
+            # The first bond has only the vacuum, so each shot starts from the even vector (1). A
+            # row without a shot gets (0).
             memories[:, 0, :CPU_PANEL] = own >= 0
             for mode in range(0, len(sites), sites_at_once):
                 tensors = list(in_threads(builds[mode : mode + sites_at_once], threads))

@@ -1,12 +1,24 @@
-"""Add up Glynn's formula for permanents on the CPU. `tasks/permanent.py` defines its digits.
+"""Add up Glynn's formula for permanents on the CPU (see also `tasks/permanent.py`).
 
-The digits are divided into low and high ones. The column sums of all states of the low digits are
-listed once, across the SIMD lanes, and a thread runs through the states of the high digits. So a
-term costs one addition and one product for each column.
+For an n × n matrix A, the formula is a sum over a sign δᵢ for each row, with δ₀ fixed at 1:
 
-A digit stands for a set of equal rows, and its value is the number of minus signs among them. A
-*chain* is one vector of running products. Several chains advance together as a *group*, so that no
-multiplication waits for the one before. `lanes.py` explains vectors and bundles.
+    2ⁿ⁻¹·Per A = Σ_δ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j]
+
+A *digit* stands for a set of c equal rows, and its value k is the number of minus signs among them.
+It adds c − 2k times the row to the *column sums* Σᵢ δᵢ·A[i, j], and has the *weight* (−1)ᵏ·C(c, k).
+A *state* is a choice of the digits' values. Its term is the product of their weights and of all
+column sums.
+
+A matrix comes as `rows` and `copies`. Row 0 is the one with the fixed sign, and row d ≥ 1 is that
+of the digit d, whose c is copies[d]. Unused digits come last, and have c = 0.
+
+The digits are divided into low ones, and high ones from the digit `high` on. The column sums of all
+states of the low digits are listed once, across the SIMD lanes, and a thread runs through the
+states of the high digits. So a term costs one addition and one product for each column.
+
+A *vector* has one real number for each lane, and a *bundle* is a pair of vectors with real and
+imaginary parts (`lanes.py`). A *chain* is one vector or bundle of running products. Several chains
+advance together as a *group*, so that no multiplication waits for the one before.
 """
 
 from typing import Any, NamedTuple
@@ -22,25 +34,31 @@ from gpugbs._core.compiled.jit import helper, inlined, kernel
 from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
 from gpugbs._core.types import COMPLEX_TYPES, Array
 
-_LISTED = 64  # states of the low digits, whose sums stay in the first cache
-_CHAINS = 4  # independent products, which hide each other's latency
-# The terms in one part, and the most parts of a matrix. They fix the order of the additions, so the
-# result does not depend on the number of threads.
+_LISTED = 64  # the most states of the low digits, so few that their sums stay in the first cache
+_CHAINS = 4  # the chains in a group, which the sums below write out as a, b, c and d
+# A matrix's sum is cut into *parts* for the threads. These are about the terms in one part, and the
+# most parts of a matrix. Both are chosen: smaller parts would be shared more evenly, but each lists
+# the low digits anew. They fix the order of the additions, so the result does not depend on the
+# number of threads.
 _PART_TERMS, _MOST_PARTS = 1 << 16, 1 << 14
 
 
 class _Scratch(NamedTuple):
+    """One thread's memory for matrices of n rows."""
+
     listed: Array  # bundles: for each group of chains and each column, the low digits' sums
     factors: Array  # (1 + low digits) × states: the weight, and then c − 2k of each digit
-    partial: Array  # (n + 1) × n: the column sums of the fixed row and of the digits from this on
-    weights: Array  # those digits' weight
-    digits: Array  # the present value of each high digit
-    binomials: Array  # the table of `tasks/binomials.py`
+    partial: Array  # (n + 1) × n: row d has the column sums of row 0 and of the digits from d on
+    weights: Array  # entry d is the product of those digits' weights
+    digits: Array  # the value of each high digit, and a spare entry that takes the last carry
+    binomials: Array  # the table of C(c, k), from `tasks/binomials.py`
 
     @classmethod
     def of(cls, n: int) -> "_Scratch":
         listed = lanes.aligned_empty(n * _LISTED, COMPLEX_TYPES["double"])
         partial, digits = np.empty((n + 1, n), dtype=complex), np.empty(n + 1, dtype=np.int64)
+        # A low digit has at least two values, so the 64 states have at most six such digits, and 8
+        # rows are enough for `factors`.
         return cls(listed, np.empty((8, _LISTED)), partial, np.empty(n + 1), digits, BINOMIAL)
 
 
@@ -67,6 +85,7 @@ def execute(
         _take_parts(stack.rows, stack.copies, parts, ends, owners, found, _Scratch.of(n), counter)
 
     share(take_parts, useful_threads(cpu.threads, len(owners), work), work)
+    # Add up each matrix's parts. The caller estimates the rounding error from the Σ|term|².
     sums = np.add.reduceat(found, ends - parts)
     stack.sums[:], stack.squares[:] = sums[:, 0], sums[:, 1].real
 
@@ -84,13 +103,16 @@ def _take_parts(
 ) -> None:
     """Claim parts until none is left, and store each one's Σ term and Σ|term|² in `found`.
 
-    Part i belongs to the matrix `owners[i]`. Matrix m has `parts[m]` of them, which end at
-    `ends[m]`.
+    The parts of all matrices are numbered through, and part i belongs to the matrix `owners[i]`.
+    Matrix m has `parts[m]` of them, which end before `ends[m]`. `rows` and `copies` have the matrix
+    as their first index.
     """
     item = claim(counter)
     while item < len(owners):
         matrix, own = owners[item], copies[owners[item]]
         high, groups = _list_low_digits(rows[matrix], own, scratch)
+        # `part` counts within the matrix. The high digits' states are divided into spans of equal
+        # length, rounded up, so the last spans may be short or empty.
         states, part = 1, item - ends[matrix] + parts[matrix]
         for digit in range(high, len(own)):
             states *= own[digit] + 1
@@ -115,9 +137,12 @@ def _list_low_digits(rows: Array, copies: Array, scratch: _Scratch) -> tuple[int
     Return the first high digit, and the number of groups of chains that those states fill.
     """
     n, factors, width = len(rows), scratch.factors, _CHAINS * lanes.lanes_of(scratch.listed)
+    # With no digit there is one state, of the weight 1. All unused states keep the weight 0.
     for state in range(_LISTED):
         factors[0, state] = state == 0
     high, states = 1, 1
+    # Digits are taken while their states fit. Each value k of a new digit gets a copy of the states
+    # so far, and k = 0 comes last since it overwrites the originals.
     while high < n and copies[high] and states * (copies[high] + 1) <= _LISTED:
         for k in range(copies[high], -1, -1):
             for state in range(states):
@@ -127,10 +152,13 @@ def _list_low_digits(rows: Array, copies: Array, scratch: _Scratch) -> tuple[int
                     factors[digit, at] = factors[digit, state]
                 factors[high, at] = copies[high] - 2 * k
         high, states = high + 1, states * (copies[high] + 1)
+    # A group has `width` states. The last one is filled up with zeros, as stale memory might hold a
+    # NaN, which the weight 0 would not cancel.
     groups, zero = -(-states // width), lanes.splat(0.0)
     for digit in range(1, high):
         for state in range(states, groups * width):
             factors[digit, state] = 0
+    # The sums Σ (c − 2k)·row are stored in the order in which `_sum_low_digits` reads them.
     for group in range(groups):
         for column in range(n):
             for chain in range(_CHAINS):
@@ -152,12 +180,17 @@ def _times_sum(product: Any, listed: Array, at: int, shift: Any) -> Any:
 
 @inlined
 def _norms(z: Any) -> Any:
+    """Return |z|² in each lane of a bundle."""
     return z[0] * z[0] + z[1] * z[1]
 
 
 @helper
 def _sum_low_digits(shifts: Array, groups: int, scratch: _Scratch) -> tuple[complex, float]:
-    """Return Σ term and Σ|term|² over the low digits. The high ones add `shifts` to the sums."""
+    """Return Σ term and Σ|term|² over the low digits' states, without the high digits' weight.
+
+    `shifts` has what row 0 and the high digits add to each column sum. The chains a, b, c and d
+    start from their states' weights, and are multiplied by one column sum after another.
+    """
     listed, weights, at = scratch.listed, scratch.factors[0], 0
     real = imag = squares = zero = lanes.splat(0.0)
     for first in range(0, _CHAINS * groups, _CHAINS):
@@ -213,12 +246,14 @@ def _sum(
     scratch: _Scratch,
     counter: Array,
 ) -> tuple[complex, float]:
-    """Return Σ term and Σ|term|² over a span of the high digits' states.
+    """Return Σ term and Σ|term|² over the high digits' states from span[0] to before span[1].
 
-    When a digit changes, the column sums are made anew from those of the digits above it, so that
-    no error builds up.
+    A state's number has the digits in mixed radix, and the digit `high` moves fastest. When a digit
+    changes, the column sums are made anew from those of the digits above it, so that no error
+    builds up. `_list_low_digits` must have filled the scratch, and gives `high` and `groups`.
     """
     n, partial, weights, digits = len(rows), scratch.partial, scratch.weights, scratch.digits
+    # `changed` is the highest digit whose sums are out of date. At first all of them are.
     rest, changed, total, squares = span[0], n - 1, 0j, 0.0
     for digit in range(high, n):
         rest, digits[digit] = divmod(rest, copies[digit] + 1)
@@ -238,6 +273,7 @@ def _sum(
         else:
             value, square = _sum_low_digits(partial[high], groups, scratch)
         total, squares = total + weights[high] * value, squares + weights[high] ** 2 * square
+        # Count on to the next state: full digits return to 0, and carry into the next.
         changed = high
         while changed < n and digits[changed] == copies[changed]:
             digits[changed], changed = 0, changed + 1

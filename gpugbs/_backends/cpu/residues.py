@@ -1,11 +1,17 @@
 """Compute hafnians and permanents exactly modulo primes, with one prime in each SIMD lane.
 
-A residue is a whole number in a double, of either sign. A product is split by FMA into its rounded
-value and the rest, so no bit is lost. Arrays of doubles are indexed here in whole vectors.
+A *residue* modulo the prime p is a whole number in a double, of either sign. A product is split by
+FMA into its rounded value and the rest, so no bit is lost. FMA is the fused multiply-add, `fused(a,
+b, c)`, which rounds a·b + c only once. The primes lie below 2⁴⁴, so a sum of about a hundred
+residues may be multiplied without being reduced first.
 
-FMA is the fused multiply-add, which rounds a·b + c only once. `tasks/residues.py` describes the
-three algorithms and the order of their entries. In each kernel, `entries` is matrices × entries ×
-lanes, `found` receives each matrix's residues, and `counter` carries the signal to stop.
+`load_reals` and `store_reals` index arrays of doubles in whole vectors, and `splat` puts a value in
+every lane (`lanes.py`).
+
+There are three algorithms: Glynn's formula for permanents, the sweep for dense hafnians, and the
+frontier for sparse ones. `tasks/residues.py` describes them and the order of their entries. In each
+one's kernel, `primes` is one vector, `entries` is matrices × entries × lanes, `found` receives each
+matrix's residues, and `counter` carries the signal to stop.
 """
 
 import math
@@ -36,16 +42,22 @@ from gpugbs._core.compiled.jit import helper, inlined, kernel
 from gpugbs._core.compiled.threads import cancelled, share, useful_threads
 from gpugbs._core.types import Array
 
-_LANES = VECTOR_BYTES // 8
-_ROUNDER = 1.5 * 2.0**52  # adding it and taking it away again rounds to an integer
-_ENTRIES_AT_ONCE = 1 << 12  # so that their residues stay in cache
+_LANES = VECTOR_BYTES // 8  # a double has 8 bytes
+# Adding this and taking it away again rounds any |x| < 2⁵¹ to an integer. The sum lies between 2⁵²
+# and 2⁵³, where the doubles are just the integers.
+_ROUNDER = 1.5 * 2.0**52
+_ENTRIES_AT_ONCE = 1 << 12  # a thread reduces about so many at a time, so that they stay in cache
 
 # An algorithm takes the primes, the entries of some matrices, their results and the stop signal.
 _Algorithm = Callable[[Array, Array, Array, Array], None]
 
 
 def footprint(cpu: CpuBackend, task: ResidueTask) -> int:
-    """Return the bytes of a thread's tables, and a quarter more for indices and entries."""
+    """Return the bytes of a thread's tables, and a quarter more for indices and entries.
+
+    The tables have `task.numbers` vectors, and the quarter is a chosen allowance. The cap keeps the
+    figure finite for a hopelessly large task, so that it can be rounded to an integer.
+    """
     return math.ceil(1.25 * VECTOR_BYTES * min(task.numbers, 1e300))
 
 
@@ -57,6 +69,8 @@ def execute(
     This follows `Backend.execute` in `tasks/task.py`.
     """
     (count, entries, _), wanted = rows.mantissas.shape, len(moduli.primes)
+    # The primes are laid out as vectors × lanes, and `np.resize` fills the last vector by repeating
+    # them. An item is one such vector with `step` matrices.
     shape, step = (-(-wanted // _LANES), _LANES), max(1, _ENTRIES_AT_ONCE // entries)
     primes, roots = (np.resize(each, shape).astype(float) for each in (moduli.primes, moduli.roots))
     items = [(at, slice(k, k + step)) for at in range(shape[0]) for k in range(0, count, step)]
@@ -67,6 +81,7 @@ def execute(
 
     def take_items(thread: int, counter: Array) -> None:
         algorithm, powers = _ALGORITHMS[type(task)](task), _vectors(rows.shifts.max() + 1)
+        # The last item may not fill this, so the algorithms count the matrices in `found`.
         residues = _vectors(step * entries).reshape(step, entries, _LANES)
         for at, own in items[thread::threads]:
             given = rows.mantissas[own], rows.shifts[own]
@@ -74,11 +89,12 @@ def execute(
             algorithm(primes[at], residues, found[at, own], counter)
 
     share(take_items, threads, work)
+    # Turn vectors × matrices × lanes into matrices × primes, and drop the repeated primes.
     rows.residues[:] = found.swapaxes(0, 1).reshape(count, -1)[:, :wanted]
 
 
 def _on(compiled: Callable[..., None], *memory: Any) -> _Algorithm:
-    """Return the algorithm that runs a kernel on one thread's memory."""
+    """Return the algorithm that runs a kernel with these further arguments, one thread's memory."""
     return lambda primes, entries, found, counter: compiled(
         primes, entries, found, *memory, counter
     )
@@ -98,20 +114,29 @@ def _moduli(primes: Array) -> tuple[Any, Any]:
 
 @inlined
 def _reduce(x: Any, moduli: Any) -> Any:
-    """Take the nearest multiple of p away from x, which must be below 2⁵¹·p."""
+    """Take about the nearest multiple of p away from x, whose size must be below 2⁵¹·p.
+
+    The rounding of 1/p can move x/p by a quarter at most, so the result lies within ±3p/4.
+    """
     quotient = fused(x, moduli[1], splat(_ROUNDER)) - splat(_ROUNDER)
     return fused(quotient, moduli[0], x)
 
 
 @inlined
 def _times(a: Any, b: Any, moduli: Any) -> Any:
-    """Return a·b modulo p, with a modulus below p. One factor may be a sum of many residues."""
+    """Return a·b modulo p, with a size below p. One factor may be a sum of many residues.
+
+    |a·b| must be below 2⁵¹·p. The rounded product is reduced, and its rounding error, which FMA
+    finds exactly and which is below p/4, is added. Vectors have no minus sign of their own, so they
+    are negated by subtraction from −0.0.
+    """
     rounded = a * b
     return _reduce(rounded, moduli) + fused(a, b, splat(-0.0) - rounded)
 
 
 @inlined
 def _add_product(table: Array, at: int, a: Any, b: Any, moduli: Any) -> None:
+    """Add a·b modulo p to table[at], and leave that sum unreduced."""
     store_reals(table, at, load_reals(table, at) + _times(a, b, moduli))
 
 
@@ -127,6 +152,8 @@ def _take_residues(
 ) -> None:
     """Reduce each entry modulo the primes, with a root of −1 in place of i.
 
+    `roots` has that root for each prime. `mantissas` and `shifts` are matrices × entries × 2, and
+    give each real and imaginary part as mantissa·2^shift. The results go to `residues`, and
     `powers` is room for the residues of the powers of two.
     """
     moduli, power, root = _moduli(primes), splat(1.0), load_reals(roots, 0)
@@ -147,7 +174,10 @@ def _take_residues(
 def _glynn(task: GlynnResidues) -> _Algorithm:
     """Allocate one thread's memory for Glynn's formula, and return the function that uses it."""
     copies, most = np.array(task.copies), max(task.copies) + 1
+    # The columns are padded to a multiple of four, for `_product`.
     sums, totals = _vectors(-(-copies.sum() // 4) * 4), _vectors(len(copies))
+    # signed[c, k] is (−1)ᵏ·C(c, k), with a last axis for the primes. It may exceed a double's 53
+    # bits, so it is reduced in integers.
     signed = (BINOMIAL[:most, :most] * (1 - 2 * (np.arange(most) & 1)))[:, :, None]
     digits = np.empty((3, len(copies)), dtype=np.int64)
 
@@ -170,19 +200,22 @@ def _sum_terms(
     digits: Array,
     counter: Array,
 ) -> None:
-    """Run through the digits of `tasks/permanent.py` in a Gray code, so one row changes at a time.
+    """Add up Glynn's sum Σ_δ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j] over the signs δ of the rows, with δ₀ = 1.
 
-    `sums` has the column sums, padded with ones. totals[d] adds up the terms since the digit
-    above d last moved, with the weights of the digits up to d.
+    A *digit* stands for a set of equal rows, and `copies` has their number. A matrix's entries are
+    one row of n columns for each digit. The digit's value k is the number of minus signs among its
+    c free ones, and weights[c, k] is the residue of its weight (−1)ᵏ·C(c, k). `digits` is scratch
+    for each digit's value, direction and largest value.
 
-    A digit stands for a set of equal rows, and `copies` has their number. weights[c, k] is the
-    residue of (−1)ᵏ·C(c, k). `digits` is scratch for each digit's value, direction and largest
-    value.
+    The digits run through a Gray code, so one row's sign changes at a time. `sums` has the column
+    sums Σᵢ δᵢ·A[i, j], padded with ones. totals[d] adds up the terms since a digit above d last
+    moved, with the weights of the digits up to d. A term thus needs only the lowest digit's weight.
     """
     moduli, kinds, n = _moduli(primes), len(copies), entries.shape[1] // len(copies)
     values, steps, free = digits[0], digits[1], digits[2]
     for matrix in range(len(found)):
         rows = entries[matrix]
+        # At first all signs are +1.
         for column in range(len(sums)):
             total = splat(0.0 if column < n else 1.0)
             for kind in range(kinds if column < n else 0):
@@ -197,6 +230,9 @@ def _sum_terms(
         digit, term = 0, splat(0.0)
         while digit < kinds and not cancelled(counter):
             term, digit = _product(sums, moduli), 0
+            # Find the lowest digit that can move on. Each one below it has finished its run, so it
+            # turns round, and hands its total up as a term of the next. When the highest has
+            # finished, `term` is the whole sum.
             while digit < kinds:
                 weight = load_reals(weights[free[digit]], values[digit])
                 _add_product(totals, digit, term, weight, moduli)
@@ -206,6 +242,8 @@ def _sum_terms(
                 store_reals(totals, digit, splat(0.0))
                 digit += 1
             if digit < kinds:
+                # One more minus sign takes twice the row off the column sums, and one fewer adds
+                # it.
                 values[digit], factor = values[digit] + steps[digit], splat(-2.0 * steps[digit])
                 for column in range(n):
                     entry = load_reals(rows, digit * n + column)
@@ -215,7 +253,10 @@ def _sum_terms(
 
 @inlined
 def _product(factors: Array, moduli: Any) -> Any:
-    """Multiply in four independent chains, which hide each other's latency."""
+    """Return the product of the vectors `factors` modulo p. Their number is a multiple of four.
+
+    They are multiplied in four independent chains, which hide each other's latency.
+    """
     a, b = _reduce(load_reals(factors, 0), moduli), _reduce(load_reals(factors, 1), moduli)
     c, d = _reduce(load_reals(factors, 2), moduli), _reduce(load_reals(factors, 3), moduli)
     for at in range(4, len(factors), 4):
@@ -228,6 +269,9 @@ def _product(factors: Array, moduli: Any) -> Any:
 
 def _sweep(task: SweepResidues) -> _Algorithm:
     """Allocate one thread's memory for the sweep, and return the function that uses it."""
+    # The first `size` vectors are the table, and the rest hold the cofactors. `task.numbers` is a
+    # float, so one more allows for its rounding. The four rows of integers are each as long as the
+    # longest row of cofactors.
     classes, size = np.array(task.classes), math.prod(count + 1 for count in task.counts)
     vectors, starts = _vectors(task.numbers + 1), np.empty(task.subsets + 1, dtype=np.int64)
     given = classes, task.kinds, int(task.has_loops), vectors[:size], vectors[size:], starts
@@ -248,16 +292,32 @@ def _sweep_classes(
     integers: Array,
     counter: Array,
 ) -> None:
-    """Sweep and close one class after another, with u as the class's first vertex.
+    """Compute each matrix's loop hafnian by the sweep of docs/sweep.md.
 
-    A subset is a number in mixed radix, and its row of cofactors begins at `starts`. The row has
-    the sources ⋆ and u, and then both vertices of each class that the subset holds. `columns` lists
-    the kinds of those vertices. With loops, the row of the first sweep, from ⋆ alone, follows it.
+    The vertices are put in pairs, with v′ the partner of v. A *kind* is a distinct vertex, and the
+    entries are the edges W as kinds × kinds. The last kind is an added vertex ⋆, whose edges are
+    the loops. Equal pairs form a *class*, and each row of `classes` has the pair's two kinds and
+    the number of such pairs. A subset S says how many pairs of each class it holds, and is numbered
+    in mixed radix with the place values `strides`. `table` receives g[S], the loop hafnian of S.
 
-    docs/sweep.md defines these words. ⋆ is the vertex whose edges are the loops. Each row of
-    `classes` has the two kinds of vertex in a pair, and the number of such pairs.
+    The classes are added one after another. Let (u, u′) be the pair of the `last` so far. Each S
+    that can take one more such pair gets a row of *cofactors* D[S][v], the loop hafnians of S + u
+    without v, summed over the copies of v. If S holds c pairs of v's class, and T is S with one
+    fewer, then
+
+        D[S][u] = g[S]        D[S][v] = c·Σ_w W[v′, w]·D[T][w]
+
+    The row is then *closed*: g[S + (u, u′)] = Σ_w W[u′, w]·D[S][w]. Both sums include w = ⋆, where
+    D[S][⋆] is the loop hafnian of all of S + u, or 0 without loops. That comes from a first sweep
+    by the same recurrence, which has g[S] at ⋆ and 0 at u, and is closed with u.
+
+    The row of S begins at starts[S] in `cofactors`. It has the *sources* ⋆ and u, and then both
+    vertices of each class that S holds. With loops, the row of the first sweep follows it.
+    `integers` is scratch.
     """
     moduli, zero = _moduli(primes), splat(0.0)
+    # `digits` has the subset's number of pairs in each class. `columns` has the kind of each column
+    # of its row, and `held` has the class of each pair of columns, at the even one.
     digits, strides, held, columns = integers[0], integers[1], integers[2], integers[3]
     for matrix in range(len(found)):
         edges, strides[0], starts[0], columns[0] = entries[matrix], 1, 0, kinds - 1
@@ -276,15 +336,19 @@ def _sweep_classes(
                         held[width], width = index, width + 2
                 starts[subset + 1] = starts[subset] + (1 + has_loops) * width
                 closed = zero
+                # With loops the first sweep comes first, and leaves D[S][⋆] in `closed`.
                 for is_first in range(has_loops, -1, -1):
                     row, own = starts[subset] + is_first * width, load_reals(table, subset)
                     store_reals(cofactors, row, own if is_first else closed)
                     store_reals(cofactors, row + 1, zero if is_first else own)
                     for at in range(2, width):
+                        # `at & -2` is the even column of the pair, and `at ^ 1` is the other one,
+                        # v′. `partner` is where the edges of v′ begin.
                         index, partner = held[at & -2], columns[at ^ 1] * kinds
                         # If this is the subset's only pair of the class, the smaller subset's row
                         # lacks the class's two columns.
                         gone = at >> 1 if digits[index] == 1 else -1
+                        # This is the row of T. That of its first sweep lies one row's length on.
                         source = starts[subset - strides[index]]
                         source += is_first * (width - 2 * (gone > 0))
                         total = _dot(
@@ -296,6 +360,7 @@ def _sweep_classes(
                     closed = _dot(edges, closer, columns, width, -1, cofactors, row, moduli)
                     closed = _reduce(closed, moduli)
                 store_reals(table, subset + strides[last], closed)
+                # Count the digits on to the next subset.
                 index = 0
                 while digits[index] == classes[index, 2]:
                     digits[index], index = 0, index + 1
@@ -314,7 +379,12 @@ def _dot(
     row: int,
     moduli: Any,
 ) -> Any:
-    """Multiply a vertex's edges into a row of cofactors, which lacks the column pair `gone`."""
+    """Return Σ_w W[v, w]·D[w] as an unreduced sum, over the first `width` kinds w in `columns`.
+
+    The edges of v begin at `first`, and the cofactors D begin at `row`. Their row lacks the pair of
+    columns with the number `gone`, or none if that is −1. Unsigned indices spare numba its test for
+    negative ones.
+    """
     total = splat(0.0)
     for pair in range(width >> 1):
         if pair != gone:
@@ -347,11 +417,16 @@ def _walk(
     integers: Array,
     counter: Array,
 ) -> None:
-    """Open the vertices in the given order, and close each once all its neighbours have come.
+    """Compute a sparse graph's loop hafnian by the frontier of docs/structure.md.
 
-    The table holds the loop hafnian of all closed vertices, with any copies of the open ones. A
-    vertex's stride in it is 0 unless the vertex is open. `left` counts its neighbours to come.
-    `FrontierResidues` describes the graph's arrays.
+    The vertices are *opened* in the given `order`, and each is *closed* once all its neighbours
+    have come. Vertex v has counts[v] copies, and the neighbours listed[starts[v] : starts[v + 1]].
+
+    An entry of the table is the loop hafnian of all closed vertices, with some number of copies of
+    each open one. Those numbers are the digits of its index, in mixed radix. A vertex's stride is
+    the place value of its digit, or 0 unless the vertex is open. `left` counts its neighbours to
+    come. `opened` lists the `width` open vertices from the lowest digit up, and the table has
+    `size` entries. In the end all vertices are closed, and the one entry is the result.
     """
     moduli, strides, left, opened = _moduli(primes), integers[0], integers[1], integers[2]
     for matrix in range(len(found)):
@@ -366,6 +441,8 @@ def _walk(
             strides[vertex], opened[width], size = size, vertex, size * (counts[vertex] + 1)
             for other in listed[starts[vertex] : starts[vertex + 1]]:
                 left[other] -= 1
+            # Go through the digits, remove those of the vertices that close, and renew the strides
+            # of the others.
             stride, kept = 1, 0
             for other in opened[: width + 1]:
                 copies, strides[other] = counts[other], stride if left[other] else 0
@@ -373,6 +450,8 @@ def _walk(
                     opened[kept], kept, stride = other, kept + 1, stride * (copies + 1)
                     continue
                 size //= copies + 1  # only the entries with all its copies are kept
+                # Each run of (copies + 1)·stride entries shrinks to its last `stride`. Entries only
+                # move down, so this can be done in place.
                 for block in range(size // stride):
                     for at in range(block * stride, (block + 1) * stride):
                         source = at + (block + 1) * stride * copies
@@ -393,9 +472,16 @@ def _open(
     strides: Array,
     moduli: Any,
 ) -> None:
-    """Extend the table by a vertex, one copy at a time.
+    """Extend the table of `size` entries by a vertex, which becomes its highest digit.
 
-    Each new copy takes its loop, or an earlier copy, or a copy of an open neighbour.
+    `_walk` describes the table and the graph. `entries` has the edges in the order of `listed`,
+    then each vertex's edge to its own copies, and then each vertex's loop.
+
+    The copies are added one at a time. Each new copy takes its loop, or one of the h earlier
+    copies, or one of the `a` copies of an open neighbour. With T_h the part of the table that has h
+    copies,
+
+        T_{h+1} = loop·T_h + h·own_edge·T_{h−1} + Σ_neighbours a·edge·T_h[with a − 1 for a]
     """
     own_edge = load_reals(entries, len(listed) + vertex)
     loop = load_reals(entries, len(listed) + len(counts) + vertex)
@@ -408,6 +494,8 @@ def _open(
                 _add_product(table, new + at, factor, load_reals(table, last - size + at), moduli)
         for edge in range(starts[vertex], starts[vertex + 1]):
             stride, copies = strides[listed[edge]], counts[listed[edge]]
+            # A neighbour that is still to come has the stride 0, and is skipped. The entries that
+            # have `a` copies of an open one come in runs of `stride`.
             for a in range(1, copies + 1 if stride else 0):
                 factor = _times(load_reals(entries, edge), splat(float(a)), moduli)
                 for start in range(a * stride, size, stride * (copies + 1)):

@@ -1,7 +1,23 @@
 """Sum torontonians on the CPU, with one item in each SIMD lane.
 
-`tasks/torontonian.py` gives the formula, and explains items, slots and the inner and outer modes.
-`wide.py` does the arithmetic, in which a number is an index into a thread's `memory`.
+For a state with the covariance I + 2X and the mean 2d, the probability that all modes click is a
+sum over their subsets S:
+
+    Σ_S (−1)^|S|·exp(−d_Sᵀ·(I + X_S)⁻¹·d_S)/√det(I + X_S)
+
+Each term comes from a Cholesky decomposition of M, which is I + X with a *border*: a row and column
+0 that hold d, with a zero in the *corner* M[0, 0]. Eliminating the rows of S leaves the exponent in
+the corner, and the product of their pivots is the determinant. The modes are eliminated from the
+highest down, so that subsets with the same high modes share those steps.
+
+An *item* is one state with one subset of its highest modes, the *outer* ones. Its index has that
+subset in its low bits, and the state's index above them. A lane takes an item, and runs through all
+subsets of the other, *inner* modes.
+
+`wide.py` does the arithmetic, in which a number is an index into a thread's `memory`, as are the
+constants ZERO and ONE. `add_product(memory, out, c, sign, a, b)` sets out = c + sign·a·b in all
+lanes. A *slot* is a run of such numbers: the product of 1/√pivot so far, and then the lower
+triangle of what is left of M, row by row. `Sums` in `tasks/torontonian.py` gives the layout.
 """
 
 import math
@@ -21,7 +37,9 @@ from gpugbs._core.compiled.jit import helper, inlined, kernel
 from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
 from gpugbs._core.types import Array
 
-MOST_INNER = 16  # the most modes whose subsets one lane runs through
+# This is the most modes whose subsets one lane runs through. It is a choice: with fewer, there
+# would be more items, each of which repeats the loading and the steps of its outer modes.
+MOST_INNER = 16
 
 
 @inlined
@@ -45,6 +63,8 @@ def _eliminate(sums: Sums, memory: Array, mode: int, source: int, target: int) -
     root, column, first = sums.total + 2, sums.total + 4, 0 if sums.displaced else 1
     # Row 0 is the border, so mode t has the rows 2t + 1 and 2t + 2.
     for pivot in (2 * mode + 2, 2 * mode + 1):
+        # M[i, j] lies at slot + 1 + _triangle(i) + j. Only the rows before the pivot are carried
+        # on, which drops any higher modes that the subset has passed over.
         row = source + 1 + _triangle(pivot)
         inverse_root(memory, root, row + pivot)
         add_product(memory, target, ZERO, 1.0, source, root)
@@ -60,7 +80,9 @@ def _eliminate(sums: Sums, memory: Array, mode: int, source: int, target: int) -
 def term_of(sums: Sums, memory: Array, slot: int) -> int:
     """Compute the unsigned term of the subset in this slot, and return its index in `memory`.
 
-    The term is the slot's first number, 1/√det, times the exponential of the triangle's corner.
+    The term is the slot's first number, 1/√det, times the exponential of its second, the corner.
+    Without a displacement the corner is 0. Otherwise the term is put at `sums.total + 3`, where the
+    next call overwrites it.
     """
     if not sums.displaced:
         return slot
@@ -80,26 +102,30 @@ def _add_term(sums: Sums, memory: Array, slot: int, sign: float) -> None:
 def _load(sums: Sums, memory: Array, first_item: int) -> None:
     """Load the bordered I + X of each lane's item into the root slot, and clear the totals.
 
-    An outer mode that is not in the item's subset is replaced by the vacuum, whose factor is 1. All
-    lanes can then eliminate the same modes.
+    The *root slot* follows those of the inner modes, and has room for the whole matrix. An outer
+    mode that is not in the item's subset is replaced by the vacuum, which has X = d = 0 and gives
+    the factor 1. All lanes can then eliminate the same modes.
     """
     root, size = sums.slots[sums.inner], 2 * (sums.inner + sums.outer) + 1
     for lane in range(LANES):
         item = min(first_item + lane, len(sums.results) - 1)  # spare lanes repeat the last item
         matrix, at = sums.matrices[item >> sums.outer], 0
-        # Bit t + 1 says whether mode t is kept, and bit 0 stands for the border.
+        # Bit t + 1 says whether mode t is kept, and bit 0 stands for the border. All inner modes
+        # are kept, and the item's bits follow theirs. Row i belongs to the bit (i + 1) >> 1.
         taken = (item << sums.inner | (1 << sums.inner) - 1) << 1 | 1
         for i in range(size):
             for j in range(i + 1):
                 is_taken = (taken >> ((i + 1) >> 1)) & (taken >> ((j + 1) >> 1)) & 1
                 memory[root + 1 + at, 0, lane] = matrix[at] if is_taken else 0.0
                 at += 1
+    # So far each entry is a plain double in the first limb of its number.
     for at in range(_triangle(size)):
         widen(memory, root + 1 + at)
     # The identity is added in wide arithmetic, so that a small X keeps its digits.
     for i in range(1, size):
         diagonal = root + 1 + _triangle(i) + i
         add_product(memory, diagonal, diagonal, 1.0, ONE, ONE)
+    # The product over the pivots starts at 1, and the signed and the unsigned total start at 0.
     add_product(memory, root, ZERO, 1.0, ONE, ONE)
     add_product(memory, sums.total, ZERO, 1.0, ZERO, ZERO)
     add_product(memory, sums.total + 1, ZERO, 1.0, ZERO, ZERO)
@@ -122,8 +148,9 @@ def begin_items(sums: Sums, memory: Array, first_item: int) -> int:
 def step_to(sums: Sums, memory: Array, subset: int) -> int:
     """Compute the slot of a non-empty subset of the inner modes, and return it.
 
-    A subset is kept in the slot of its lowest mode, and is made from its parent, the subset without
-    that mode. The subsets must be visited in rising order, so that the parent's slot is still
+    The subset is a bit mask. It is kept in the slot of its lowest mode, and is made from its
+    parent, the subset without that mode. The subsets must be visited in rising order. All those
+    between the parent and the subset then add only lower modes to the parent, so its slot is still
     intact.
     """
     # The extra bit gives the empty parent the root slot.
@@ -134,12 +161,19 @@ def step_to(sums: Sums, memory: Array, subset: int) -> int:
 
 @kernel
 def _sum_items(sums: Sums, memory: Array, counter: Array) -> None:
-    """Claim one item for each lane and write their sums into `sums`, until no item is left."""
+    """Claim one item for each lane and write their sums into `sums`, until no item is left.
+
+    `sums.results` receives each item's signed sum, and `sums.sizes` its sum without signs, from
+    which the caller bounds the rounding error. Both are items × limbs, where the limbs are the
+    doubles that make up one number.
+    """
     items, first = len(sums.results), LANES * claim(counter)
     while first < items:
+        # The empty inner subset comes first. Each inner mode of a subset gives its term a −1.
         _add_term(sums, memory, begin_items(sums, memory, first), 1.0)
         for subset in range(1, 1 << sums.inner):
             _add_term(sums, memory, step_to(sums, memory, subset), 1.0 - 2 * (size_of(subset) & 1))
+            # Look for the signal to stop only now and then. The interval is arbitrary.
             if subset % 64 == 0 and cancelled(counter):
                 return
         for item in range(first, min(first + LANES, items)):
@@ -162,6 +196,8 @@ def execute(
 
     The task has no shared input and needs hardly any memory, so those two arguments are ignored.
     """
+    # `plan` divides the modes into outer and inner ones to suit the lanes of all threads, and
+    # `add_up` adds the items of each state.
     sums = plan(stack, task.width, LANES * cpu.threads, MOST_INNER)
     share_items(cpu, sums, task.width, partial(_sum_items, sums))
     add_up(sums, stack)
@@ -172,8 +208,9 @@ def share_items(
 ) -> None:
     """Call take(memory, counter) on each of as many threads as are worth starting.
 
-    Each thread gets its own `memory`, with the constants filled in. After the slots it has
-    MOST_INNER + 1 spare numbers, which `dark_sums.py` uses for its totals.
+    Each thread gets its own `memory` of numbers × `width` limbs × lanes, which begins with the
+    constants. After the slots it has MOST_INNER + 1 spare numbers, which `dark_sums.py` uses for
+    its totals. The threads claim their items through the one `counter`.
     """
 
     def take_items(_: int, counter: Array) -> None:
@@ -182,5 +219,6 @@ def share_items(
         memory[: sums.total] = sums.constants[:, :, None]
         take(memory, counter)
 
+    # This estimates the time as the items, times the terms of each, times the time of a term.
     work = len(sums.results) * 2.0**sums.inner * work_of(width)
     share(take_items, useful_threads(cpu.threads, math.ceil(len(sums.results) / LANES), work), work)

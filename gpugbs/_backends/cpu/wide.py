@@ -1,8 +1,17 @@
 """Real arithmetic in double, double-double or wider precision, on many SIMD lanes at once.
 
-`tasks/widths.py` describes the formats, in which a number consists of `width` doubles, its limbs.
-Here a number is named by its index into `memory`, which is numbers × limbs × lanes. Each operation
-runs over all lanes, so the width can be chosen at run time at the cost of one branch.
+A number consists of `width` doubles, its *limbs* (`tasks/widths.py`). Width 1 is a plain double.
+Width 2 is double-double, the sum of a high limb and of a low one that holds the high one's rounding
+error. A wider number is in fixed point: it is Σ limb[k]·2^(−24k), and each limb is a whole number
+of either sign.
+
+Here a number is named by its index into `memory`, which is numbers × limbs × lanes. ZERO, HALF and
+SHRINK are the indices of constants that the caller has put there, and FIRST, SECOND and THIRD are
+those of temporaries. Each operation runs over all lanes, so the width can be chosen at run time at
+the cost of one branch.
+
+From `lanes.py`, `load_reals` and `store_reals` index the memory in whole SIMD vectors, `splat` puts
+a value in every lane, and `fused(a, b, c)` is a·b + c with a single rounding.
 """
 
 from gpugbs._backends.cpu.lanes import (
@@ -19,11 +28,13 @@ from gpugbs._core.compiled.jit import helper, inlined
 from gpugbs._core.types import Array
 
 # Each limb has this many SIMD vectors. They are independent, so the processor can work on one while
-# it waits for the result of another.
+# it waits for the result of another. The number must be even, as fixed point takes two at a time.
 _VECTORS = 4
-LANES = _VECTORS * VECTOR_BYTES // 8
-_BASE = 2.0**widths.LIMB_BITS
-_ROUNDER = 1.5 * 2.0**52  # adding it and taking it away again rounds to an integer
+LANES = _VECTORS * VECTOR_BYTES // 8  # a double has 8 bytes
+_BASE = 2.0**widths.LIMB_BITS  # the ratio of the place values of neighbouring limbs in fixed point
+# Adding this and taking it away again rounds any |x| < 2⁵¹ to an integer. The sum lies between 2⁵²
+# and 2⁵³, where the doubles are just the integers.
+_ROUNDER = 1.5 * 2.0**52
 
 
 @inlined
@@ -43,13 +54,13 @@ def add_product(memory: Array, out: int, c: int, sign: float, a: int, b: int) ->
             store_reals(memory, out + v, fused(x, y, load_reals(memory, c + v)))
     elif width == widths.DOUBLE_DOUBLE:
         for v in range(_VECTORS):
-            low = v + _VECTORS
+            low = v + _VECTORS  # the same lanes' vector in the low limb
             x = factor * load_reals(memory, a + v)
             y = load_reals(memory, b + v)
             z = load_reals(memory, c + v)
             product = x * y
             # A fused multiply-add gives the product's rounding error exactly. The cross terms with
-            # the low limbs are added to it.
+            # the low limbs are added to it. The product of the two low limbs is too small to count.
             error = fused(x, y, splat(0.0) - product)
             error = fused(x, load_reals(memory, b + low), error)
             error = fused(factor * load_reals(memory, a + low), y, error)
@@ -79,6 +90,8 @@ def _add_fixed_product(memory: Array, out: int, c: int, sign: float, a: int, b: 
     down, up = splat(1 / _BASE), splat(-_BASE)
     first_carry = second_carry = splat(0.0)
     for limb in range(width, -1, -1):
+        # `first` and `second` are this limb of the result, for the two vectors. The limbs i of a
+        # and j of b contribute to the limb i + j, and neither has a limb `width`.
         first = second = splat(0.0)
         for left in range(1 if limb == width else 0, min(limb + 1, width)):
             x, y = a + left * _VECTORS, b + (limb - left) * _VECTORS
@@ -89,6 +102,8 @@ def _add_fixed_product(memory: Array, out: int, c: int, sign: float, a: int, b: 
         if limb < width:
             first = first + load_reals(memory, c + at)
             second = second + load_reals(memory, c + at + 1)
+        # The carry is the limb divided by _BASE and rounded, and the limb keeps the remainder. Limb
+        # 0 is the number's whole part, and keeps everything.
         if limb > 0:
             first_carry = fused(first, down, rounder) - rounder
             second_carry = fused(second, down, rounder) - rounder
@@ -106,6 +121,7 @@ def widen(memory: Array, number: int) -> None:
         rest = load_reals(memory, v)
         if width == widths.DOUBLE_DOUBLE:
             store_reals(memory, v + _VECTORS, splat(0.0))
+        # In fixed point, each limb takes the nearest whole number and passes the rest on.
         for limb in range(width if width > widths.DOUBLE_DOUBLE else 0):
             whole = (rest + rounder) - rounder
             store_reals(memory, v + limb * _VECTORS, whole)
@@ -116,12 +132,13 @@ def widen(memory: Array, number: int) -> None:
 def inverse_root(memory: Array, out: int, a: int) -> None:
     """Set out = 1/√a for a ≥ 1/2, by refining the double-precision result with Newton's method.
 
-    The temporaries FIRST and SECOND are overwritten.
+    A torontonian's pivots meet that bound, which ensures that a has enough significant bits in
+    fixed point. `out` must differ from a. The temporaries FIRST and SECOND are overwritten.
     """
     width, source, target = memory.shape[1], _at(memory, a), _at(memory, out)
     for v in range(_VECTORS):
         value, unit = load_reals(memory, source + v), 1.0
-        # In fixed point, four limbs are enough to give a in double precision.
+        # In fixed point, four limbs give a to 72 bits after the point, more than a double holds.
         for limb in range(1, 4 if width > widths.DOUBLE_DOUBLE else 0):
             unit /= _BASE
             value = fused(load_reals(memory, source + v + limb * _VECTORS), splat(unit), value)
@@ -130,8 +147,11 @@ def inverse_root(memory: Array, out: int, a: int) -> None:
         return
     widen(memory, out)
     add_product(memory, FIRST, ZERO, 1.0, a, HALF)
+    # The root and the division leave about 51 of a double's 53 bits. Double-double is trusted to
+    # 102 (`rounding_of` in `tasks/widths.py`), and fixed point gets all its bits after the point.
     bits, wanted = 51, 102 if width == widths.DOUBLE_DOUBLE else widths.LIMB_BITS * (width - 1)
-    # Each step y ← y + y·(1/2 − a·y²/2) doubles the number of correct bits.
+    # Each step y ← y + y·(1/2 − a·y²/2) doubles the number of correct bits. FIRST holds a/2, and
+    # SECOND becomes the bracket.
     while bits < wanted:
         add_product(memory, SECOND, ZERO, 1.0, FIRST, out)
         add_product(memory, SECOND, HALF, -1.0, SECOND, out)
@@ -147,6 +167,7 @@ def times_exp(memory: Array, out: int, a: int, b: int, terms: int, squarings: in
     power `terms`. That is summed by Horner's rule, and then squared `squarings` times.
     """
     add_product(memory, FIRST, ZERO, 1.0, b, SHRINK)
+    # The number RECIPROCALS + n holds 1/n!. The first step takes the two highest powers at once.
     last = widths.RECIPROCALS + terms
     add_product(memory, THIRD, last - 1, 1.0, last, FIRST)
     for n in range(terms - 2, -1, -1):

@@ -8,6 +8,7 @@ the constants by which that is judged.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -125,6 +126,16 @@ def reach_for(n: int) -> float:
     Such a product lies within 10^±250, which leaves over 50 powers of ten for the number of terms.
     """
     return 10.0 ** (250 / max(n, 1))
+
+
+@cache
+def small_reach(n: int) -> float:
+    """Return `reach_for(n)`, capped just below 2⁵³, for a value that is returned with no more ado.
+
+    A larger whole number may have been rounded when it became a double, so its matrix must go on to
+    the check in `_matrices/long_integers.py`.
+    """
+    return min(reach_for(n), 9e15)
 
 
 @helper

@@ -1,13 +1,13 @@
 """Choose the algorithm for the hafnian of a user's matrix, or of the graph of one pattern.
 
-    Algorithm                File          It is taken for
-    Expansion along a row    expansion.py  one matrix of up to 16 rows, or up to 48 of few kinds
-    A batch of sweeps        dense.py      the matrices in which `structure.py` finds nothing
-    One counted sweep        sweeps.py     a connected part, if none of the next three is cheaper
-    The frontier             sparse.py     a part with many zeros
-    Glynn's formula          glynn.py      a bipartite part
-    Removing photons         low_rank.py   a part of low rank, from 34 rows on
-    Arithmetic modulo primes exact.py      a value that has lost its digits, and large whole numbers
+    Algorithm                File            It is taken for
+    One sweep without tiles  small_sweep.py  one matrix of up to 24 rows, or up to 48 of few kinds
+    A batch of sweeps        dense.py        the matrices in which `structure.py` finds nothing
+    One counted sweep        sweeps.py       a connected part, if none of the next three is cheaper
+    The frontier             sparse.py       a part with many zeros
+    Glynn's formula          glynn.py        a bipartite part
+    Removing photons         low_rank.py     a part of low rank, from 34 rows on
+    Arithmetic modulo primes exact.py        a value that has lost its digits, and large integers
 
 Each algorithm in floating point checks its own value (see `checked.py`), and gives way to the next
 if that has lost its digits. *Work* is an estimate of time, in complex multiply-adds.
@@ -32,18 +32,12 @@ from gpugbs._matrices import structure
 from gpugbs._matrices.checked import Rounded
 from gpugbs._matrices.dense import dense_hafnians
 from gpugbs._matrices.exact import MOST_WORK, Exact, exact_hafnians
-from gpugbs._matrices.expansion import (
-    HAFNIAN,
-    HOST,
-    LOOP_HAFNIAN,
-    MOST_HAFNIAN_ROWS,
-    of_distinct_rows,
-    of_repeated_rows,
-)
+from gpugbs._matrices.expansion import HOST
 from gpugbs._matrices.glynn import Bipartite
 from gpugbs._matrices.low_rank import Factored
 from gpugbs._matrices.repeated import Algorithm, Repeated
 from gpugbs._matrices.scaled import Scaled
+from gpugbs._matrices.small_sweep import FEW_ROWS, small_hafnian
 from gpugbs._matrices.sparse import Sparse
 from gpugbs._matrices.surveyed import Surveyed, surveyed
 from gpugbs._matrices.sweeps import MAX_SIZE, SAFE_SIZE, Machine, Swept
@@ -84,21 +78,18 @@ class Hafnian:
         return Settle(program.hafnian((n + 1) // 2, self.has_loops))
 
     def at_once(self, matrix: Array) -> complex | None:
-        """Return one small hafnian by expansion along a row, or None if it needs `scaled`.
+        """Return one small hafnian from a single compiled call, or None if it needs `scaled`.
 
-        The expansion runs only on the CPU, which the devices in HOST allow, and in double
-        precision.
+        That call runs only on the CPU, which the devices in HOST allow, and in double precision.
         """
         machine, n = self.machine, len(matrix)
         if machine.precision != "double" or machine.device not in HOST:
             return None
-        kind = LOOP_HAFNIAN if self.has_loops else HAFNIAN
-        if n <= MOST_HAFNIAN_ROWS:
-            return of_distinct_rows(matrix, kind)
-        # With more rows, the expansion's tables can take megabytes, and it obeys no bound on
-        # memory. So it is skipped if the user has set one. Beyond SAFE_SIZE, a hafnian needs
-        # stronger checks.
-        return of_repeated_rows(matrix, kind) if n <= SAFE_SIZE and not machine.memory else None
+        # Beyond SAFE_SIZE, a hafnian needs stronger checks. Beyond FEW_ROWS, the call can take most
+        # of a megabyte and cannot be split, so it is skipped if the user has bounded the memory.
+        if n > SAFE_SIZE or (n > FEW_ROWS and machine.memory):
+            return None
+        return small_hafnian(matrix, self.has_loops)
 
     def scaled(self, array: Array) -> tuple[Array, Array]:
         """Return the hafnians of an array … × n × n, as mantissas and powers of two."""

@@ -107,7 +107,7 @@ class Permanent:
 
     def at_once(self, matrix: Array) -> complex | None:
         if len(matrix) <= expansion.MOST_PERMANENT_ROWS and self.device in expansion.HOST:
-            return expansion.of_distinct_rows(matrix, expansion.PERMANENT)
+            return expansion.small_permanent(matrix)
         return None
 
     def scaled(self, array: Array) -> tuple[Array, Array]:

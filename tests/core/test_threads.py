@@ -38,7 +38,7 @@ def test_a_hafnian_that_could_fill_the_address_space_is_right_or_refused(mebibyt
 import resource, numpy as np, psutil, gpugbs
 matrix = np.random.default_rng(1).normal(size=(42, 42))
 matrix += matrix.T
-gpugbs.hafnian(matrix[:24, :24])
+gpugbs.hafnian(matrix[None, :24, :24])
 limit = psutil.Process().memory_info().vms + ({mebibytes} << 20)
 resource.setrlimit(resource.RLIMIT_AS, (limit, resource.RLIM_INFINITY))
 try:

@@ -59,6 +59,11 @@ def true_permanent(matrix):
     return true_hafnian(bipartite(matrix))
 
 
+def by_both_routes(matrix, **options):
+    """A small matrix alone takes a short cut, and a stack of one goes through the back end."""
+    return [hafnian(matrix, **options), hafnian(np.asarray(matrix)[None], **options)[0]]
+
+
 def close(expected):
     return pytest.approx(expected, rel=1e-6, abs=0)
 
@@ -148,7 +153,7 @@ def test_cancelling_hafnians_with_equal_rows(counts, left, loop):
 
     edges = cancelled(edges, lambda few: hafnian(spread(few), loop=loop), len(counts) - 1, left)
     expected = true_hafnian(edges, edges.diagonal() * loop, counts)
-    assert hafnian(spread(edges), loop=loop) == close(expected)
+    assert by_both_routes(spread(edges), loop=loop) == close([expected] * 2)
 
 
 @pytest.mark.parametrize("loop", [False, True])
@@ -213,7 +218,8 @@ def test_hafnians_of_whole_numbers_are_exact(n, loop, is_complex):
     large = small.copy()
     large[0, 1:3] = large[1:3, 0] = small[0, 1:3] + np.array([1, -1]) * (2**50 - 12345)
     expected = true_value(small, loop)
-    assert hafnian(small, loop=loop) == hafnian(large, loop=loop) == expected != 0
+    assert by_both_routes(small, loop=loop) == by_both_routes(large, loop=loop) == [expected] * 2
+    assert expected != 0
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

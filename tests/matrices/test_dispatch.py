@@ -8,7 +8,7 @@ import pytest
 import thewalrus.quantum
 from helpers import random_symmetric
 from hypothesis import given, settings, strategies
-from test_cancellation import cancelled, close, true_hafnian, true_permanent
+from test_cancellation import by_both_routes, cancelled, close, true_hafnian, true_permanent
 
 import gpugbs
 from gpugbs import GaussianState, hafnian, permanent
@@ -29,7 +29,8 @@ def spread(few, counts, seed=0):
 def test_equal_rows_in_any_numbers(seed, counts):
     few, loop = random_symmetric(len(counts), seed=seed), bool(seed % 2)
     expected = true_hafnian(few, few.diagonal() * loop, counts)
-    assert hafnian(spread(few, counts, seed), loop=loop) == pytest.approx(expected, rel=1e-9, abs=0)
+    found = by_both_routes(spread(few, counts, seed), loop=loop)
+    assert found == pytest.approx([expected] * 2, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("loop", [False, True])
@@ -43,7 +44,8 @@ def test_a_counted_sweep_keeps_whole_numbers_exact(counts, loop):
     large = small.copy()
     large[0, -2:] = large[-2:, 0] = small[0, -2:] + np.array([1, -1]) * (2**50 - 12345)
     expected = true_hafnian(few, few.diagonal() * loop, counts)
-    assert hafnian(small, loop=loop) == hafnian(large, loop=loop) == expected != 0
+    assert by_both_routes(small, loop=loop) == by_both_routes(large, loop=loop) == [expected] * 2
+    assert expected != 0
 
 
 @pytest.mark.parametrize("counts", [[2] * 9 + [1, 1], [2] * 10 + [3, 1]], ids=str)
@@ -51,20 +53,20 @@ def test_a_counted_sweep_keeps_whole_numbers_exact(counts, loop):
 def test_equal_rows_that_cancel(counts, left):
     few = random_symmetric(len(counts))
     few = cancelled(few, lambda each: hafnian(spread(each, counts)), len(counts) - 1, left)
-    assert hafnian(spread(few, counts)) == close(true_hafnian(few, None, counts))
+    assert by_both_routes(spread(few, counts)) == close([true_hafnian(few, None, counts)] * 2)
 
 
 @pytest.mark.parametrize("loop", [False, True])
 def test_kept_memory_leaves_no_trace_in_later_calls(loop):
     """Calls of several sizes take turns on several threads, among them some that overflow."""
-    matrices = [random_symmetric(18 + 2 * (seed % 3), seed=seed) for seed in range(12)]
-    # A bound on the memory makes each call allocate its own.
-    expected = [hafnian(each, loop=loop, memory=1 << 30) for each in matrices]
+    matrices = [random_symmetric(18 + 2 * (seed % 3), seed=seed)[None] for seed in range(12)]
+    # Stacks go through the back end. A bound on the memory makes each call allocate its own.
+    expected = [hafnian(each, loop=loop, memory=1 << 30)[0] for each in matrices]
 
     def after_a_wild_one(matrix):
         with pytest.raises(gpugbs.CapacityError, match="floating-point range"):
             hafnian(1e100 * np.abs(matrix), loop=loop)
-        return hafnian(matrix, loop=loop)
+        return hafnian(matrix, loop=loop)[0]
 
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(after_a_wild_one, 3 * matrices)) == 3 * expected

@@ -27,6 +27,7 @@ def test_agrees_with_the_walrus(device, n):
     matrix = random_symmetric(n)
     expected = walrus_hafnian(matrix)
     assert hafnian(matrix, device=device) == pytest.approx(expected, rel=1e-9)
+    assert hafnian([matrix], device=device) == pytest.approx([expected], rel=1e-9)
 
 
 @pytest.mark.parametrize("precision", TOLERANCE)

@@ -15,10 +15,10 @@ import gpugbs
 from gpugbs import CapacityError, GaussianState, hafnian, permanent
 from gpugbs._backends.tasks.batch import photon_positions
 from gpugbs._gaussian_state import state_of
-from gpugbs._matrices import expansion
 from gpugbs._matrices.glynn import Bipartite, Glynn
 from gpugbs._matrices.low_rank import Factored
 from gpugbs._matrices.repeated import Repeated
+from gpugbs._matrices.small_sweep import small_hafnian
 from gpugbs._matrices.sparse import Sparse
 from gpugbs._matrices.sweeps import Machine, Swept
 from gpugbs._probabilities.amplitudes import Amplitudes
@@ -274,7 +274,9 @@ def test_tiny_hafnians_agree_with_the_sweep(n, loop):
 
 @pytest.mark.parametrize("loop", [False, True])
 @pytest.mark.parametrize(
-    "counts", [[18], [9, 8], [6] * 4, [1, 2, 1, 9, 7], [24, 24], [10] * 4], ids=str
+    "counts",
+    [[18], [9, 8], [6] * 4, [1, 2, 1, 9, 7], [24, 24], [10] * 4, [4] * 8, [1] * 19, [1] * 22],
+    ids=str,
 )
 def test_few_rows_agree_with_the_counted_sweep(counts, loop):
     rng = np.random.default_rng(1)
@@ -282,17 +284,16 @@ def test_few_rows_agree_with_the_counted_sweep(counts, loop):
     matrix = random_symmetric(len(counts))[np.ix_(kinds, kinds)]
     np.fill_diagonal(matrix, normal(rng, len(counts))[kinds] if loop else normal(rng, len(kinds)))
     expected = hafnian(matrix[None], loop=loop)[0]
-    kind = expansion.LOOP_HAFNIAN if loop else expansion.HAFNIAN
-    assert expansion.of_repeated_rows(matrix, kind) == pytest.approx(expected, rel=1e-9, abs=0)
+    assert small_hafnian(matrix, loop) == pytest.approx(expected, rel=1e-9, abs=0)
     for scale in (1e-12, 1e12):
-        assert expansion.of_repeated_rows(scale * matrix, kind) is None or len(kinds) < 20
+        assert small_hafnian(scale * matrix, loop) is None or len(kinds) < 20
 
 
 def test_few_rows_that_are_nearly_equal_or_asymmetric_are_not_merged():
     matrix = np.ones((20, 20))
     matrix[3, 7] = matrix[7, 3] = 1 + 1e-9
     assert hafnian(matrix) / math.prod(range(1, 20, 2)) - 1 == pytest.approx(1e-9 / 19, rel=1e-3)
-    assert expansion.of_repeated_rows(random_symmetric(20), expansion.HAFNIAN) is None
+    assert small_hafnian(random_symmetric(26), False) is None
     matrix[7, 3] = 2
     with pytest.raises(ValueError, match="must be symmetric"):
         hafnian(matrix)

@@ -30,6 +30,9 @@ for precision in ("double", "single"):
         assert np.allclose(found, v[:20].prod() * np.arange(1.0, 20, 2).prod(), rtol=1e-4)
     found = gpugbs.hafnian(np.outer(v, v), precision=precision)
     assert np.allclose(found, v.prod() * np.arange(1.0, 26, 2).prod(), rtol=1e-4)
+for n in range(2, 26, 2):  # one small matrix, whose rows have ever more bundles
+    found = gpugbs.hafnian(np.outer(v, v)[:n, :n])
+    assert np.allclose(found, v[:n].prod() * np.arange(1.0, n, 2).prod(), rtol=1e-12)
 u = gpugbs.haar_unitary(50, seed=1)
 state = gpugbs.GaussianState.from_interferometer(u, 0.4, displacement=0.1)
 print(gpugbs.sample(state, 100, seed=1).tolist())

@@ -1,0 +1,326 @@
+"""Compute one small hafnian in a single compiled call, with no back end around it.
+
+The algorithm is the sweep of docs/sweep.md. A back end cuts a sweep into tiles, so that large ones
+stay in cache and threads can share them. For one small matrix, setting that up takes several times
+as long as the arithmetic. Here everything fits in the cache as it is, and one thread does it all.
+
+The vertices are put in fixed pairs, and w′ is the partner of w. Write H for the (loop) hafnian, A
+for the edges and γ for the loops, which are zero in a plain hafnian. For a subset T of the pairs, a
+vertex u outside it, and any further vertex x, asking whom x is matched with gives
+
+    H(T + x)     = γₓ·H(T)                     + Σ A[x, w]·H(T − pair of w + w′)
+    H(T + u + x) = γₓ·H(T + u) + A[x, u]·H(T)  + Σ A[x, w]·H(T − pair of w + u + w′)
+
+The sums run over the vertices w in T. Each left side is a *row* of values, one for every x, and the
+SIMD lanes hold those (see `_backends/cpu/lanes.py`, which also defines a *bundle*). A row needs
+only the rows of smaller subsets. The entry x = u′ of the second row is H(T + pair of u), so one
+pass over all T extends the table of H by one pair. The first row is needed only with loops.
+
+Equal rows of the matrix are of one *kind*, and pairs of the same two kinds form a *class*. A subset
+only counts how many pairs it holds of each class, and is numbered with those counts as its digits.
+A class that it holds k times stands once in the sums, with k times its edges.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpugbs._backends.cpu.lanes import (
+    add_product,
+    broadcast,
+    finish,
+    gather,
+    lane_count,
+    load,
+    product,
+    scatter,
+    store,
+)
+from gpugbs._backends.cpu.subsets import lowest
+from gpugbs._backends.survey import is_certain, is_well_scaled, modulus, small_reach, survey
+from gpugbs._backends.tasks import counting
+from gpugbs._core.compiled.jit import helper, inlined, kernel
+from gpugbs._core.types import Array
+from gpugbs._matrices.structure import list_kinds
+from gpugbs._states.symmetry import DOUBLE_ROUNDING
+
+# Up to this many rows, equal ones are not looked for, since the search would save no time.
+FEW_ROWS = 16
+# The rows of a small sweep hold at most so many complex numbers, which take 800 kB. That admits 24
+# distinct rows, or 22 with loops. Beyond it, tiles and threads were measured to be about as fast.
+_MOST_VALUES = 50_000
+_LANES = lane_count(np.dtype(complex))
+_ADJACENT = np.arange(_LANES)  # the offsets at which `gather` and `scatter` take one whole bundle
+_NO_KIND = -1  # the kind of the vertex that pads an odd number. It has no edges, and a loop of 1.
+_IN_ORDER = np.arange(FEW_ROWS)[None].repeat(2, 0)  # the `kinds` of a matrix with distinct rows
+
+
+class _Layout(NamedTuple):
+    """What the sweep needs to know of a matrix, given only the number of rows of each kind."""
+
+    classes: Array  # one row for each class: the kinds of its two vertices, and its number of pairs
+    room: int  # the complex numbers of scratch memory that `_evaluate` needs
+    reach: float  # the factor by which an entry may differ from 1 (see `survey.small_reach`)
+
+
+def small_hafnian(matrix: Array, has_loops: bool) -> complex | None:
+    """Return the hafnian of one square matrix, or None if it needs the general algorithms.
+
+    That is so if it has too many distinct rows, if it is asymmetric or badly scaled, or if its
+    terms cancel too heavily.
+    """
+    matrix, n = matrix.astype(complex, "C"), len(matrix)
+    if n <= FEW_ROWS:
+        kinds, layout = _IN_ORDER, _layout((1,) * n, has_loops)
+    else:
+        kinds = np.empty((4, n), dtype=np.int64)
+        count = _sorted_kinds(matrix, has_loops, kinds)
+        layout = _layout(tuple(kinds[2, :count].tolist()), has_loops)
+    if layout is None:
+        return None
+    classes, room, reach = layout
+    value = _evaluate(matrix, has_loops, kinds, classes, reach, np.empty(room, complex))
+    return value if value == value else None  # only NaN differs from itself
+
+
+@lru_cache(maxsize=1024)
+def _layout(copies: tuple[int, ...], has_loops: bool) -> _Layout | None:
+    """Pair up kinds of vertex with so many copies, or return None if their sweep is not small."""
+    vertices = [kind for kind, count in enumerate(copies) for _ in range(count)]
+    n = len(vertices)
+    classes = counting.pair_up(vertices + [_NO_KIND] * (n % 2))
+    subsets = counting.table_size(tuple(count for _, _, count in classes))
+    # No row is made for a subset that has all pairs of the last class.
+    rows = (1 + has_loops) * (subsets - subsets // (classes[-1][2] + 1)) if classes else 0
+    if (values := rows * 2 * len(classes)) > _MOST_VALUES:
+        return None
+    # `_hafnian` lists the parts of the room. The edges have at most n + 2 rows, each padded to
+    # whole bundles. Two more bundles allow for aligning them, and for the last row's spare lanes.
+    edges = (n + 2) * (2 * len(classes) + _LANES)
+    room = subsets + 2 * len(classes) + edges + values + 2 * _LANES
+    return _Layout(np.array(classes, dtype=np.int64).reshape(-1, 3), room, small_reach(n))
+
+
+@kernel
+def _sorted_kinds(matrix: Array, has_loops: bool, kinds: Array) -> int:
+    """List the kinds of vertex, the rarest first, and return their number.
+
+    The first three rows of `kinds` get each kind's first vertex, its last one, and its copies. The
+    fourth is scratch memory. Sorting lets matrices whose rows come in another order share a layout.
+    """
+    for vertex in range(len(matrix)):
+        kinds[3, vertex] = vertex
+    count, copies = list_kinds(matrix, has_loops, kinds[3], kinds, 0), kinds[2]
+    for kind in range(count):
+        while kind and copies[kind] < copies[kind - 1]:
+            for row in kinds:
+                row[kind], row[kind - 1] = row[kind - 1], row[kind]
+            kind -= 1
+    return count
+
+
+@kernel
+def _evaluate(
+    matrix: Array, has_loops: bool, kinds: Array, classes: Array, reach: float, scratch: Array
+) -> complex:
+    """Return the hafnian, or NaN if the matrix needs more care.
+
+    The *size* bounds the sum of the terms' moduli, and so the rounding error. If the survey's quick
+    bound leaves a doubt, the hafnian of the entries' moduli gives the true size.
+    """
+    asymmetry, size = survey(matrix, has_loops, DOUBLE_ROUNDING, scratch)
+    if asymmetry or not is_well_scaled(matrix, reach):
+        return complex(math.nan)
+    if len(matrix) % 2 and not has_loops:
+        return 0j
+    value = _hafnian(matrix, has_loops, kinds, classes, scratch, False)
+    if is_certain(value, size, matrix):
+        return value
+    size = _hafnian(matrix, has_loops, kinds, classes, scratch, True).real
+    return value if is_certain(value, size, matrix) else complex(math.nan)
+
+
+@helper
+def _hafnian(
+    matrix: Array, has_loops: bool, kinds: Array, classes: Array, scratch: Array, of_moduli: bool
+) -> complex:
+    """Return the hafnian of the matrix, or that of its entries' moduli.
+
+    `scratch` is divided into the table of H, two numbers for each class that serve as its integers
+    in `_add_class`, the edges, and the rows.
+    """
+    subsets, vertices = 1, len(matrix) + len(matrix) % 2
+    for index in range(len(classes)):
+        subsets *= classes[index, 2] + 1
+    table, start = scratch[:subsets], subsets + 2 * len(classes)
+    integers = scratch[subsets:start].view(np.int64)
+    # Bundles load fastest from whole cache lines, which hold four complex numbers of 16 bytes.
+    start += -(np.int64(scratch.ctypes.data) // 16 + start) % 4
+    end = start + (1 + vertices) * _width(len(classes)) * _LANES
+    edges, rows = scratch[start:end], scratch[end:]
+    _lay_out_edges(matrix, has_loops, kinds, classes, edges, of_moduli)
+    table[0] = 1  # the hafnian of the empty set
+    for newest in range(len(classes)):
+        _add_class(classes, newest, has_loops, edges, rows, table, integers)
+    return table[subsets - 1]
+
+
+@inlined
+def _lay_out_edges(
+    matrix: Array, has_loops: bool, kinds: Array, classes: Array, edges: Array, of_moduli: bool
+) -> None:
+    """Write the loops and the edges as rows of bundles, whose lanes run over x.
+
+    Row 0 has the loops. Then come, for each class and for k = 1, 2, … up to its number of pairs,
+    two rows with k times the edges to the class's two vertices.
+    """
+    pitch = _LANES * _width(len(classes))
+    for at in range(len(edges)):
+        edges[at] = 0
+    for x in range(2 * len(classes)):
+        kind, at = classes[x // 2, x % 2], x
+        if has_loops:
+            edges[at] = 1 if kind == _NO_KIND else matrix[kinds[0, kind], kinds[0, kind]]
+        for index in range(len(classes)):
+            first = _edge(matrix, kinds, kind, classes[index, 0])
+            second = _edge(matrix, kinds, kind, classes[index, 1])
+            for copies in range(1, classes[index, 2] + 1):
+                edges[at + pitch], edges[at + 2 * pitch] = copies * first, copies * second
+                at += 2 * pitch
+    for at in range(len(edges) if of_moduli else 0):
+        edges[at] = modulus(edges[at])
+    # So far these are ordinary complex numbers. A bundle has its real parts apart from the others.
+    for bundle in range(len(edges) // _LANES):
+        store(edges, bundle, gather(edges, _ADJACENT, bundle * _LANES))
+
+
+@inlined
+def _add_class(
+    classes: Array,
+    newest: int,
+    has_loops: bool,
+    edges: Array,
+    rows: Array,
+    table: Array,
+    integers: Array,
+) -> None:
+    """Extend the table to the subsets that hold pairs of the class `newest`.
+
+    u is that class's first vertex. T runs in rising order over the subsets of this class and the
+    earlier ones that still lack a pair of this class, so H(T) is in the table when it is needed.
+    Their rows follow one another in `rows`, and with loops each T has both kinds of row in turn.
+
+    The three lists in `integers` go by *bits*, and the newest class has bit 0. The sums then end
+    with the term from the subset just before T, whose row the processor may still be computing.
+    """
+    count, pitch = newest + 1, _width(len(classes))
+    # For each class, `digits` has T's number of its pairs, and `edges_at` the bundle at which the
+    # edges for that number begin. `values_at` leads from the start of T's row to the class's two
+    # entries in the row of T less one such pair.
+    digits, edges_at, values_at = integers[:count], integers[count:], integers[2 * count :]
+    stride, pairs = 1, 0  # the place value of a class's digit, and the pairs of earlier classes
+    for index in range(count):
+        bit = newest - index
+        # The edges for k pairs begin at row 2·pairs + 2k − 1, and k starts at 0.
+        digits[bit], edges_at[bit] = 0, (2 * pairs - 1) * pitch
+        values_at[bit] = 2 * index - stride * (1 + has_loops) * 2 * count
+        if index < newest:
+            stride, pairs = stride * (classes[index, 2] + 1), pairs + classes[index, 2]
+    u_at, held, row = (2 * pairs + 1) * pitch, 0, 0  # `held` has the bits of the classes in T
+    for subset in range(stride * classes[newest, 2]):
+        # `looped` is the value that a row's loops are multiplied by. It starts as H(T). Entry u of
+        # the first row makes it H(T + u), and entry u′ of the second row makes it H(T + u + u′).
+        # Without loops the first row is skipped, since it would only be multiplied by zeros.
+        looped = table[subset]
+        for has_u in range(not has_loops, 2):
+            joined = table[subset] if has_u else 0j
+            _make_row(
+                edges, pitch, rows, row, count, looped, joined, u_at, held, edges_at, values_at
+            )
+            looped, row = rows[row + 2 * newest + has_u], row + 2 * count
+        table[subset + stride] = looped
+        # Count up to the next subset. The newest class is never full, so it takes the last carry.
+        bit = newest
+        while digits[bit] == classes[newest - bit, 2]:
+            edges_at[bit] -= 2 * pitch * digits[bit]
+            digits[bit], held, bit = 0, held ^ 1 << bit, bit - 1
+        edges_at[bit] += 2 * pitch
+        digits[bit], held = digits[bit] + 1, held | 1 << bit
+
+
+@inlined
+def _make_row(
+    edges: Array,
+    pitch: int,
+    rows: Array,
+    row: int,
+    count: int,
+    looped: complex,
+    joined: complex,
+    u_at: int,
+    held: int,
+    edges_at: Array,
+    values_at: Array,
+) -> None:
+    """Write γₓ·looped + A[x, u]·joined + the sum over T, for the x of `count` classes, at `row`.
+
+    `pitch` is the number of bundles in a row of `edges`, and u's edges begin at the bundle `u_at`.
+    `_add_class` explains the last three arguments.
+
+    Up to three bundles a, b and c are summed together, so that they share the loads of the earlier
+    rows. Spare lanes of the last one spill into the next row, which is written afterwards.
+    """
+    for bundle in range(0, _width(count), 3):
+        left, terms = _width(count) - bundle, (edges, bundle, u_at + bundle, looped, joined)
+        a = _start(0, *terms)
+        b = _start(1, *terms) if left > 1 else a
+        c = _start(2, *terms) if left > 2 else a
+        remaining = held
+        while remaining:
+            bit = np.uint64(lowest(remaining))  # unsigned, to spare numba's test for a negative
+            at, edge = row + values_at[bit], edges_at[bit] + bundle
+            # The edges to each of the class's two vertices are multiplied by its partner's entry.
+            terms = edges, edge, edge + pitch, rows[np.uint64(at + 1)], rows[np.uint64(at)]
+            a = _extend(a, 0, *terms)
+            b = _extend(b, 1, *terms) if left > 1 else b
+            c = _extend(c, 2, *terms) if left > 2 else c
+            remaining &= remaining - 1
+        scatter(rows, _ADJACENT, row + bundle * _LANES, finish(a))
+        if left > 1:
+            scatter(rows, _ADJACENT, row + (bundle + 1) * _LANES, finish(b))
+        if left > 2:
+            scatter(rows, _ADJACENT, row + (bundle + 2) * _LANES, finish(c))
+
+
+@inlined
+def _start(shift: int, edges: Array, first: int, second: int, y: complex, z: complex) -> Any:
+    """Start a sum with y and z times the bundles `first` + `shift` and `second` + `shift`."""
+    total = product(load(edges, first + shift), broadcast(y))
+    return add_product(total, load(edges, second + shift), broadcast(z))
+
+
+@inlined
+def _extend(
+    total: Any, shift: int, edges: Array, first: int, second: int, y: complex, z: complex
+) -> Any:
+    """Add two terms like those of `_start` to a sum."""
+    total = add_product(total, load(edges, first + shift), broadcast(y))
+    return add_product(total, load(edges, second + shift), broadcast(z))
+
+
+@inlined
+def _edge(matrix: Array, kinds: Array, a: int, b: int) -> complex:
+    """Return the edge between a vertex of the kind a and another vertex of the kind b.
+
+    The first vertex of one kind is taken with the last of the other, so that a = b gives the edge
+    between two equal rows. For a kind with one vertex that is the diagonal, which enters no term.
+    """
+    return 0j if a == _NO_KIND or b == _NO_KIND else matrix[kinds[0, a], kinds[1, b]]
+
+
+@inlined
+def _width(classes: int) -> int:
+    """Return the number of bundles in a row that has a lane for both vertices of each class."""
+    return -(-2 * classes // _LANES)

@@ -110,7 +110,7 @@ class Correlated:
         """
         m, floor = len(self.amplitude), _ROUNDING * np.abs(self.nu).max()
         pairing = find_pairing() if self._squeezed else np.zeros((m, m), dtype=complex)
-        pure = Mixture.pure(pairing, self.amplitude)
+        pure = Mixture.pure(pairing, self.amplitude, gets_noise=True)
         if self._squeezed:
             spread = self.moments().excess - pure.moments().excess
             variances, axes = positive_eigenpairs(*eigh(spread), floor)

@@ -47,12 +47,12 @@ class Coupling:
         self._given = given
 
     @classmethod
-    def of(cls, matrix: Array, is_displaced: bool) -> "Coupling":
-        """Wrap B. A large matrix of low rank keeps only its few inputs, unless it is displaced.
+    def of(cls, matrix: Array, has_loops: bool) -> "Coupling":
+        """Wrap B. A large matrix of low rank keeps only its few inputs, unless the state has loops.
 
-        A displacement could put light into the other inputs too.
+        Loops, whether from a displacement or from noise, can put light into the other inputs too.
         """
-        if is_displaced or len(matrix) <= SMALL_SIZE or (basis := narrow_span(matrix)) is None:
+        if has_loops or len(matrix) <= SMALL_SIZE or (basis := narrow_span(matrix)) is None:
             return cls(matrix)
         # `basis` spans the columns of B. B is decomposed within that span, where it is small.
         values, unitary = takagi(basis.conj().T @ matrix @ basis.conj())
@@ -147,13 +147,17 @@ class Mixture:
     tilts: Array  # B is `coupled` and `lone` times these factors, which are equal within a group
 
     @classmethod
-    def pure(cls, pairing: Array, amplitude: Array) -> "Mixture":
-        """Make the pure state with the matrix B = `pairing` and the mean ⟨a⟩ = `amplitude`."""
+    def pure(cls, pairing: Array, amplitude: Array, *, gets_noise: bool = False) -> "Mixture":
+        """Make the pure state with the matrix B = `pairing` and the mean ⟨a⟩ = `amplitude`.
+
+        A caller that will add noise must say so, since the state then needs all its input modes.
+        """
+        has_loops = gets_noise or bool(amplitude.any())
         coupled, lone = [], pairing.diagonal().astype(complex)
         for modes in components(pairing):
             if len(modes) > 1:
                 own = pairing if len(modes) == len(pairing) else pairing[np.ix_(modes, modes)]
-                coupled.append(Coupled(modes, Coupling.of(own, is_displaced=bool(amplitude.any()))))
+                coupled.append(Coupled(modes, Coupling.of(own, has_loops)))
                 lone[modes] = 0
         # Displacing exp(a†·B·a†/2)|0⟩ by α gives it the loops γ = α − B·ᾱ.
         loops, no_noise = amplitude - pairing @ amplitude.conj(), np.zeros((len(lone), 0), complex)

@@ -238,7 +238,8 @@ class State:
         """
         if len(kept) < self.modes:
             self.require_strength("the state of some of its modes depends on")
-        elif isinstance(self.given, Mixture):  # a graph's state, which keeps its exact zeros
+        elif isinstance(self.given, Mixture) and not self.given.has_loops:
+            # This is a graph's state, which keeps its exact zeros. Its loops and its mean are 0.
             pairing = self.given.pairing[np.ix_(kept, kept)]
             return State(Mixture.pure(pairing, self.given.loops), self.unstated)
         # The origin of a routed state is not passed on. That of a combined state can only be asked

@@ -113,6 +113,21 @@ def test_every_form_of_a_state_follows_the_rank(form):
         assert gpugbs.validate(state, patterns, **options).passed
 
 
+@pytest.mark.parametrize("transmission", [1, 0.5])
+@pytest.mark.parametrize("options", [{}, {"method": "chain"}], ids=str)
+def test_a_wide_state_keeps_the_light_outside_its_few_squeezers(transmission, options):
+    """Two squeezers and unequal thermal light in all inputs, so that only B has a low rank."""
+    r = np.pad([1.0, 0.8], (0, 258))
+    thermal = np.linspace(0.001, 0.02, 260)
+    variances = 1 + transmission * (np.exp(np.append(2 * r, -2 * r)) - 1) + 2 * np.tile(thermal, 2)
+    turn = symplectic.interferometer(gpugbs.haar_unitary(260, seed=1))
+    state = GaussianState.from_covariance((turn * variances) @ turn.T)
+    mean, variance = np.sum(variances - 1) / 4, np.sum(variances**2 - 1) / 8
+    totals = sample(state, 400, seed=1, **options).sum(axis=1)
+    # The thermal light, which is 2.7 photons, is over 15 standard errors.
+    assert abs(totals.mean() - mean) < 5 * np.sqrt(variance / len(totals)) < thermal.sum() / 3
+
+
 def test_what_needs_all_pairs_of_too_many_modes_is_refused_at_once(monkeypatch):
     monkeypatch.setattr("gpugbs._core.memory.available_memory", lambda: 1 << 30)
     _, state = narrow(20_000, transmission=0.6)

@@ -189,8 +189,6 @@ def test_a_written_graph_is_read_rightly_or_refused(tmp_path, writer, seed):
         graph = random_graph(random, labels, has_loops=random.random() < 0.2)
         if writer in ("plain", "weighted", "tabs", "commas") and spells_another(graph):
             continue
-        if "without names" in writer and graph.size() <= 3:
-            continue  # pandas writes the very same file for an adjacency matrix of 2 or 3 nodes
         with path.open("wb") as file:
             (LISTS | MATRICES)[writer](graph, file)
         text = path.read_bytes().decode(errors="replace")
@@ -206,3 +204,32 @@ def test_a_written_graph_is_read_rightly_or_refused(tmp_path, writer, seed):
             right = as_listed(graph) if writer in LISTS else nx.to_numpy_array(graph)
             assert found.shape == right.shape and np.allclose(found, right, 1e-14, 0), text
     assert not refusals
+
+
+@pytest.mark.parametrize("options", [{}, {"index": False}, {"sep": "\t"}], ids=str)
+@pytest.mark.parametrize(
+    "table", [[[0, 1], [1, 2]], [[1, 1], [1, 0]], [[0, 1, 2], [1, 2, 3], [2, 3, 4]]], ids=str
+)
+def test_unnamed_edges_that_are_also_a_symmetric_matrix_are_refused(tmp_path, table, options):
+    """pandas writes the same bytes for both. The remedies must work for each."""
+    path, frame = str(tmp_path / "graph"), pd.DataFrame(table)
+    frame.to_csv(path, **options)
+    with pytest.raises(ValueError, match=r"could (head a matrix|be (a|the) header)"):
+        read_array(path, Expected("graph"))
+    with pytest.raises(ValueError, match=r"could (head a matrix|be an index)"):
+        read_array(path, Expected("graph", header=True))
+    frame.astype(float).to_csv(path, **options)
+    assert np.array_equal(read_array(path, Expected("graph")), table)
+    frame.columns = ["source", "target", "weight"][: len(table)]
+    frame.to_csv(path, **options | {"index": False})
+    graph = nx.from_pandas_edgelist(frame, edge_attr=len(table) == 3 or None)
+    assert np.array_equal(read_array(path, Expected("graph")), as_listed(graph))
+
+
+@pytest.mark.parametrize(
+    "text", ["0,1,2\n#1,target,2\n%x,//y,3\n", "0\t1\n#tag\tweight\n", "New York %x -14.7\n"]
+)
+def test_names_that_look_like_comments_do_not_leave_one_false_edge(tmp_path, text):
+    (path := tmp_path / "graph").write_text(text)
+    with pytest.raises(ValueError, match="could hold a name or a comment"):
+        read_array(str(path), Expected("graph"))

@@ -25,6 +25,7 @@ from gpugbs._files.text.edge_columns import names_the_ends
 from gpugbs._files.text.edge_nodes import modes_of, node_number
 from gpugbs._files.text.edge_rows import Row, cut, separator_of
 
+_TIGHT_MARK = re.compile(r"(^|\s)(#|%|//)[^\s#]")  # a mark with no space after it, as in #tag
 _HEADING_LINES = 20  # a header is looked for among so many
 
 
@@ -106,6 +107,12 @@ class EdgeList:
         remedy = "put a name in double quotes, and a comment on a line of its own after '# '"
         nodes = {label for edge in edges for label in edge.cells[:2]}
         has_names = None in map(node_number, nodes)
+        # If names that begin with a mark have hidden all other edges, what is left says too little
+        # for the tests below. It may be half of a name with a space, or pandas' header 0,1.
+        if len(edges) == 1 and (has_names or (nodes == {"0", "1"} and self.separator)):
+            for row in [*rows, *self.comments]:
+                if row.line >= rows[0].line and _TIGHT_MARK.search(row.text) and not row.attributes:
+                    raise ValueError(f"{row.place} could hold a name or a comment; {remedy}")
         for row, edge in zip(rows, edges, strict=True) if has_names else []:
             whole = cut(row.line, row.text, self.separator, keeps_marks=True).cells
             if row.cells[-1] in edge.cells[:2] and row.cells[-1] not in whole[len(row.cells) - 1 :]:

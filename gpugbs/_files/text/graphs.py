@@ -4,6 +4,7 @@ Only a few short lines can be both, as "0 1" above "1 2" are.
 """
 
 import os
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -65,8 +66,10 @@ def read(listing: EdgeList, text: Text, request: Request) -> Array:
     if edges is not None and (matrix is None or not _is_matrix(matrix, edges, rows, request)):
         request.notes += as_edges.notes
         return edges
+    assert matrix is not None
+    _check_unlike_unnamed_edges(matrix, rows)
     request.notes += as_matrix.notes
-    return np.asarray(matrix)
+    return matrix
 
 
 def _square_table(text: Text, rows: list[Row], request: Request) -> tuple[Array | None, str]:
@@ -119,6 +122,29 @@ def _check_unlike_a_matrix(rows: list[Row]) -> None:
                 f"line {row.line} would be an edge of weight 0; if it is one, write the first line "
                 "source,target,weight"
             )
+
+
+def _check_unlike_unnamed_edges(matrix: Array, rows: list[Row]) -> None:
+    """Refuse a tiny matrix that pandas would write in the very same way for a list of edges.
+
+    pandas heads unnamed columns with 0,1 or 0,1,2. Two edges, or three with weights, then make a
+    square table. If that is not symmetric, it cannot be mistaken for a graph's matrix. Nor can it
+    be a list of edges if a node has a decimal point, an edge comes twice, or a weight is 0.
+    """
+    size, nodes = len(matrix), matrix[:, :2]
+    if size not in (2, 3) or len(rows) <= size or not _is_symmetric(matrix):
+        return
+    header, *data = rows[-size - 1 :]
+    if [*header.filled] != [str(column) for column in range(size)]:
+        return
+    # A pair like (2, 1) could be a complex entry or the name of a node, but 2+1j is only a number.
+    are_entries = any(re.search("[.ijI]", cell) for row in data for cell in row.filled[-size:][:2])
+    has_repeat = len(set(map(frozenset, nodes.tolist()))) < size
+    if not (are_entries or has_repeat) and matrix[:, 2:].all():
+        raise ValueError(
+            f"{header.place} could head a matrix or an edge list; write a matrix's entries with a "
+            "decimal point, as in 1.0, or name the edges' columns source, target and weight"
+        )
 
 
 def _is_matrix(matrix: Array, edges: Array, rows: list[Row], request: Request) -> bool:

@@ -145,3 +145,8 @@ def test_the_moments_of_another_state_are_a_finding_and_no_error(modes):
         means, products = published(seed=seed, modes=modes, inputs=3)
         judged(means, products, modes=modes, inputs=3)
         judged(means, modes=modes, inputs=3)
+
+
+def test_a_mean_may_be_rounded_to_three_digits():
+    """The histogram's mean is 1.0049, and so many shots leave no noise to explain the gap."""
+    assert gpugbs.Statistics(10**10, means=[1.0], totals=[0.25, 0.4951, 0.2549]).shots == 10**10

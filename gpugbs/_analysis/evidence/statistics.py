@@ -20,8 +20,8 @@ from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 
 # This is the relative error that is allowed for a published number, which may have only three
-# digits. Where a number may be 0, it also serves as an absolute allowance.
-_ROUNDING = 2e-3
+# digits, as 1.00 has for 1.005. Where a number may be 0, it also serves as an absolute allowance.
+_ROUNDING = 5e-3
 # The means, the products and the histogram may come from different shots. They may then contradict
 # each other by so many standard errors.
 _SIGMAS = 6.0

@@ -106,13 +106,15 @@ def mean_sigma(values: Array, simulated: Array, expected: float, least_variance:
     shots, sets = len(values), [each for each in (values, simulated) if len(each)]
     pool = np.concatenate([each - each.mean() for each in sets])
     variance, is_backed = float(np.mean(pool**2)), 2 * len(simulated) >= shots
-    kurtosis = float(np.mean((pool / math.sqrt(variance)) ** 4)) if variance else math.inf
+    scores = pool / math.sqrt(variance or 1)
+    squares = scores**2  # numpy's higher powers take many times as long as products of these
+    kurtosis = float(np.mean(squares**2)) if variance else math.inf
     if is_backed and shots < _SHOTS_PER_KURTOSIS * kurtosis:
         return permutation_sigma(values, simulated)
     gap = float(values.mean()) - expected
     if abs(gap) <= _ROUNDING * abs(expected):
         return 0.0
-    skew = float(np.mean((pool / math.sqrt(variance or 1)) ** 3)) / math.sqrt(shots)
+    skew = float(np.mean(squares * scores)) / math.sqrt(shots)
     # Hall's transformation removes the skew, whose sign turns if the variance is their own.
     score = gap / math.sqrt((variance or 1e-100) / shots)
     bend = skew * (shots / len(pool) / 2 - 1 / 6)

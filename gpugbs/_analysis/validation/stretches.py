@@ -83,7 +83,8 @@ def strongest_direction(sums: Array, sizes: Array) -> tuple[Array, int, int]:
     is_inside = (starts[:, None] <= (block := np.arange(len(sums)))) & (block < stops[:, None])
     contrasts = is_inside - is_inside.mean(axis=1, keepdims=True)
     # For independent overlaps O, Σᵢ≠ⱼ cᵢ·cⱼ·Oᵢⱼ scatters in proportion to √(Σᵢ≠ⱼ cᵢ²·cⱼ²).
-    scatter = np.sqrt(np.sum(contrasts**2, axis=1) ** 2 - np.sum(contrasts**4, axis=1))
+    squares = contrasts**2
+    scatter = np.sqrt(squares.sum(axis=1) ** 2 - np.sum(squares**2, axis=1))
     best = (np.sum(contrasts @ overlaps * contrasts, axis=1) / scatter).argmax()
     return centred[is_inside[best]].sum(axis=0), starts[best], stops[best]
 

@@ -157,10 +157,10 @@ def _has_elusive_total(state: State, photons: int | None) -> bool:
         return False
     tilt = totals.tilt_for(photons)
     # After the tilt, the total n has the chance P(n)·tⁿ/⟨tⁿ⟩, where ⟨tⁿ⟩ = P(0)·G(t).
-    # `log_generating` gives log G(t). So what is compared below is that chance times P(0), the
-    # chance of the vacuum.
+    # `log_generating` gives log G(t), and P(0) is the chance of the vacuum.
     log_weight = totals.log_probabilities(photons)[-1] + photons * math.log(tilt)
-    return bool(log_weight - totals.log_generating(tilt).real < math.log(_RAREST_TOTAL))
+    log_chance = log_weight - totals.log_vacuum - totals.log_generating(tilt).real
+    return bool(log_chance < math.log(_RAREST_TOTAL))
 
 
 def _suits_herald_list(state: State, options: Options) -> bool:

@@ -30,6 +30,7 @@ from gpugbs._methods.chain.sizes import HeraldPlan
 from gpugbs._methods.herald_list import method as herald_list
 from gpugbs._methods.mode_by_mode.reading import NEEDS_HAFNIANS
 from gpugbs._methods.options import Options
+from gpugbs._planning.choice import _has_elusive_total
 from gpugbs._runs.run import Run
 
 CLICKS = {"detector": "threshold"}
@@ -335,3 +336,9 @@ def test_the_seed_promise(method):
     whole = sample(state, 500, **options)
     rest = np.vstack(list(gpugbs.sample_batches(state, 300, start=120, threads=1, **options)))
     assert np.array_equal(rest, whole[120:300]) and len(np.unique(whole, axis=0)) > 2
+
+
+def test_a_total_is_elusive_by_its_own_chance_and_not_by_that_of_the_vacuum():
+    """Twenty bright squeezers give 36 photons once in 18 shots, and an odd total never."""
+    state = state_of(GaussianState.from_interferometer(haar_unitary(20, seed=1), 1.1))
+    assert not _has_elusive_total(state, 36) and _has_elusive_total(state, 37)

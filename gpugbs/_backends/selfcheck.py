@@ -62,8 +62,6 @@ _TOLERANCE = {"double": 1e-9, "single": 2e-3}
 class _Mismatch(Exception):
     """The GPU's result differs from the CPU's. The message names what was compared."""
 
-    pass
-
 
 class _Counting(Program):
     """A program that always looks for equal pairs of vertices, and counts them."""

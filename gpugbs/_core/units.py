@@ -32,8 +32,8 @@ def format_bytes(count: float) -> str:
     """Return an amount of memory with three significant digits, such as "1.5 GiB"."""
     units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"]
     for power, unit in enumerate(units):
-        # The unit changes at 1000 and not at 1024, since 1000 to 1023 would need a fourth digit.
-        if count < 1000 * 1024**power:
+        # The unit changes before 1024, since whatever rounds to 1000 would need a fourth digit.
+        if count < 999.5 * 1024**power:
             return f"{count / 1024**power:.3g} {unit}"
     # Beyond the last unit only the power of ten is given, which is the number of digits less one.
     return f"10^{len(str(int(count))) - 1} bytes"

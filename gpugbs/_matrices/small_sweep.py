@@ -157,7 +157,7 @@ def _hafnian(
     table, start = scratch[:subsets], subsets + 2 * len(classes)
     integers = scratch[subsets:start].view(np.int64)
     # Bundles load fastest from whole cache lines, which hold four complex numbers of 16 bytes.
-    start += -(np.int64(scratch.ctypes.data) // 16 + start) % 4
+    start += -(int(scratch.ctypes.data // 16) + start) % 4
     end = start + (1 + vertices) * _width(len(classes)) * _LANES
     edges, rows = scratch[start:end], scratch[end:]
     _lay_out_edges(matrix, has_loops, kinds, classes, edges, of_moduli)

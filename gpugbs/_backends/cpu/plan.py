@@ -31,7 +31,7 @@ import numpy as np
 
 from gpugbs._backends.cpu.lanes import lane_count, lanes_of
 from gpugbs._backends.cpu.subsets import size_of
-from gpugbs._backends.cpu.workspace import MAX_CLASSES, MAX_STATES, ROW_PADDING, Pack
+from gpugbs._backends.cpu.workspace import MAX_CLASSES, MAX_LAYERS, MAX_STATES, ROW_PADDING, Pack
 from gpugbs._backends.tasks import counting, ops
 from gpugbs._backends.tasks.counting import Counts
 from gpugbs._backends.tasks.program import Program
@@ -206,9 +206,11 @@ def plan_sweep(pack: Pack, table_size: int) -> bool:
     used, is_fused = plan.used, plan.is_fused
     plan.inner = min(_inner_classes(plan.count, used, shots, lanes), used - is_fused)
     # One complex entry of the arena has room for `integers` 64-bit integers.
-    subsets, integers = 1, pack.arena.itemsize // 8
+    subsets, layers, integers = 1, 1, pack.arena.itemsize // 8
     for index in range(plan.inner, used):
-        subsets *= plan.count[index] + 1
+        subsets, layers = subsets * (plan.count[index] + 1), layers + plan.count[index]
+    if layers + 2 > MAX_LAYERS:  # `_plan_layers` needs two more entries than there are layers
+        return False
     # Several shots have their tables `table_pitch` apart. For a single shot that pitch is 0.
     table_end = max(shots * plan.table_pitch, table_size)
     plan.order_at = table_end * integers

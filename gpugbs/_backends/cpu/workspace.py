@@ -37,7 +37,7 @@ MAX_CLASSES = 60  # a table with more classes would have over 2⁶⁰ entries
 MAX_INNER, MAX_STATES = 10, 1024
 # This is the chosen length of the plan's arrays over the layers. A sweep with p outer pairs has
 # p + 1 layers, and sorting them takes two more places.
-_MAX_LAYERS = 1024
+MAX_LAYERS = 1024
 # Rows whose length is a power of two would compete for the same cache sets when each lane reads its
 # own. This many spare entries after each row prevent that.
 ROW_PADDING = 8
@@ -72,7 +72,7 @@ PLAN = np.dtype(
         # For each layer, `first_item` is where it begins in the sorted list of outer subsets.
         # `entries` is the number of outer cofactors of all its subsets, and `widest` the most that
         # one subset has. `kept` is where the layer begins in a stored sweep.
-        *((name, np.int64, _MAX_LAYERS) for name in ("first_item", "entries", "widest", "kept")),
+        *((name, np.int64, MAX_LAYERS) for name in ("first_item", "entries", "widest", "kept")),
         # These are places in the arena. `order_at` has the outer subsets sorted by layer, and
         # `place_at` has where each subset's cofactors begin within its layer; both index
         # `Pack.integers`. The layers' buffers, of `layer_size` entries each, begin at `layers_at`.

@@ -43,9 +43,8 @@ _MOST_PARTS = 4096
 _FORM_THREADS = 176  # the threads of a block of `marginal_sums` that may share the form
 _STAGED_BYTES = 40 * 1024  # that block's shared memory for the subsets that it works on
 _PREFIX_BYTES = 1024  # and for what it notes about the photons so far
-_RUN_TERMS = (
-    128  # a small hafnian is summed in runs of so many terms (`kernels/marginal/small.cuh`)
-)
+# A small hafnian is summed in runs of so many terms (`kernels/marginal/small.cuh`).
+_RUN_TERMS = 2 ** (sources.constant("FAST_SIGNS") + sources.constant("RUN_BITS"))
 _MOST_RUNS = 64  # lanes share a hafnian that has more runs than this
 
 

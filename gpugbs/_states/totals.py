@@ -5,11 +5,13 @@ To *tilt* the distribution by t is to reweight P(n) by tⁿ, which multiplies q 
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
 from gpugbs._core.types import Array
 
+_POWERS_AT_ONCE = 1 << 15  # so many powers of q are held at a time, which then stay in cache
 _NEGLIGIBLE = 1e-30  # a probability that no run could notice, at which `distribution` ends
 
 
@@ -81,7 +83,6 @@ class Totals:
 
         If the generating function has the logarithm Σ c_k·zᵏ, then n·P(n) = Σ k·c_k·P(n − k).
 
-        Here k·c_k = Σ (qᵏ/2 + k·e·qᵏ⁻¹), summed over the quadratures, which `coefficients` holds.
         The recurrence runs on the tilted distribution: scaled[max_photons − n] is
         P(n)·tiltⁿ/exp(offset).
         """
@@ -91,13 +92,9 @@ class Totals:
             return logs
         # Under this tilt the terms that are asked for neither vanish nor drown in larger ones.
         tilt = self.tilt_for(max_photons)
-        q, e, power = tilt * self.q, tilt * self.e, np.ones_like(self.q)
-        coefficients, scaled = np.zeros(max_photons + 1), np.zeros(max_photons + 1)
+        coefficients, scaled = self.tilted(tilt)._coefficients(max_photons), np.zeros(len(logs))
         scaled[max_photons] = 1  # in reverse order, so that the sum is a plain dot product
         for n in range(1, max_photons + 1):
-            # `power` is qⁿ⁻¹. The two rows are added first, so that λ and −λ cancel exactly.
-            coefficients[n] = (power * q).sum(axis=0).sum() / 2 + n * (power * e).sum()
-            power *= q
             at = max_photons - n
             scaled[at] = value = max(float(coefficients[1 : n + 1] @ scaled[at + 1 :]) / n, 0.0)
             if value > 0:
@@ -107,6 +104,21 @@ class Totals:
                 scaled /= value
                 offset += math.log(value)
         return logs
+
+    def _coefficients(self, most: int) -> Array:
+        """Return k·c_k = Σ (qᵏ/2 + k·e·qᵏ⁻¹), summed over the quadratures, for k = 0 … most."""
+        found, step = np.zeros(most + 1), min(most, max(1, _POWERS_AT_ONCE // self.q.size))
+        room = np.ones((step + 1, *self.q.shape))
+        for first in range(1, most + 1, step):
+            k = np.arange(first, min(first + step, most + 1))
+            # `powers` runs from q^(first − 1) to q to the last k, where the next round begins.
+            powers, room[0] = room[: len(k) + 1], room[-1]
+            for lower, higher in pairwise(powers):
+                np.multiply(lower, self.q, out=higher)
+            # The two rows of q are added first, so that λ and −λ cancel exactly.
+            found[k] = (powers[1:, 0] + powers[1:, 1]).sum(axis=1) / 2
+            found[k] += k * (powers[:-1] * self.e).reshape(len(k), -1).sum(axis=1)
+        return found
 
     def distribution(self, most: int) -> Array:
         """Return P(0), P(1), … until they are negligible, but at most up to P(most).

@@ -1,6 +1,11 @@
 """Decide what blank lines and comments between the rows of a table mean.
 
 A *gap* is such a place, where the numbers of two successive rows' lines differ by more than 1.
+
+A `Line` is a pair of a line's number in the file and its text. `request.expected` says what the
+file should hold (`_files/request.py`). Its `kind` is "samples" (a row of counts for each shot),
+"vector" or a kind of matrix, and its `length` is the number of counts in a shot or of entries in a
+vector.
 """
 
 import numpy as np
@@ -15,21 +20,32 @@ def interpret(
 ) -> Array:
     """Return the table, unless its gaps show that the file holds two tables.
 
-    Shots that have one count on each line, and a gap after each shot, are folded into rows.
+    `table` has a row for each of `lines`, and `comments` are the comments that fill a whole line.
+    `has_labels` says that the table has a header or names for its rows.
 
-    For a matrix whose shape leaves a doubt, the parts around a gap count as two tables in two
-    cases. They are equally high or one is square, and they share no labels. Or else each has a
-    comment of its own above it, and they stand apart. A gap in a vector counts unless its length is
-    the expected one, and one among shots never does. `has_labels` says that the table has a header
-    or names for its rows.
+    Shots that have one count on each line, and a gap after each shot, are folded into rows. Other
+    gaps among shots only get a note. So do those in a table whose shape `expected.confirms`, which
+    is a square matrix or a vector of the expected length. Any other vector with a gap is refused.
+    The parts of any other matrix count as two tables in these cases:
+
+    - They look whole, which means that they are equally high or that one is square. An example is
+      two rows of two numbers, a blank line, and two more such rows. If the table has labels, each
+      part must also have a comment above it.
+    - Each has a comment above it, and they are set apart, by a gap of two or more lines or by the
+      last part being a single row.
+
+    A gap after every row is only double spacing, and is ignored.
     """
     expected, numbers = request.expected, np.array([number for number, _ in lines])
+    # `starts` holds the index of each row that follows a gap, and `heights` the number of rows in
+    # each part. Rows on the lines 1, 2, 4, 5, 6 give the starts [2] and the heights [2, 3].
     starts = np.flatnonzero(np.diff(numbers) > 1) + 1
     heights, width = np.diff(starts, prepend=0, append=len(lines)), table.shape[1]
     if expected.kind == "samples" and width == 1 and (heights == expected.length).all():
         return table.reshape(len(heights), -1)
     if not len(starts) or (heights == 1).all():  # the second is double spacing
         return table
+    # The second part begins on this line of the file.
     second = numbers[starts[0]]
     if expected.kind != "samples" and not expected.confirms(table.shape):
         # These are the rows that have a comment above them. `headed` says that every part does.

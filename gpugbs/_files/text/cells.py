@@ -1,4 +1,9 @@
-"""Cut a line into cells, and read the many ways in which a number may be written."""
+"""Cut a line into cells, and read the many ways in which a number may be written.
+
+A *cell* is the text between two of a table's separators. A *slip* is a typing error, like the
+letter O in O.1. A number with a slip must be recognised, since its line might otherwise be skipped
+as a title and its data lost.
+"""
 
 import cmath
 import csv
@@ -8,24 +13,42 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
+# This is a real number like -2, .5 or 1e-3. Fortran writes the exponent with a D, as in 1.0D-3.
 REAL = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?"
+# In 1,500 or 12.345 the mark could separate thousands. In 0.500 or 1,25 it could not.
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# This is any number with a point or a comma before further digits, like .5, 1,500 or 2,5e3.
 _MARKED = re.compile(r"[+-]?\d*[.,]\d+([eE][+-]?\d+)?")
+# C++, Fortran and Octave write the complex number 0.5 - 2i as (0.5,-2).
 _PAIR = re.compile(rf"\(\s*({REAL})\s*,\s*({REAL})\s*\)")
+# This is the sign and its spaces in 1 + 2i or 1 - 2*I. It is not that in 1 - 2, which has no i.
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.][\d.,eE+-]*\*?[ijIJ])")
+# This is the end of 2i, 2J, Julia's 2im or Mathematica's 2*I, perhaps before a closing bracket.
 _IMAGINARY_UNIT = re.compile(r"(?<=[\d.])\*?(im|[iIJ])(?=\)?$)")
+# The alternatives match, in turn: a decimal with a slip beside its mark or after it (O.1, 0..5,
+# 0.1x), one with anything after its mark (3.x), a spreadsheet's error (#REF!), and the signs of a
+# missing value (NA, n/a, null, None, ?, --).
 _DAMAGED = re.compile(r"(?i)\S{0,2}[.,]\S?\d\S*|[+-]?\d+[.,]\S*|#\S+|n/?a|null|none|[?-]+")
+# These are common in titles, and are no data: a size like 3×3, a date like 5.1.26, 05/01/2026 or
+# 2026-01-05, and a year from 1900 to 2099. A word like 0.1.25 is left out, as a decimal with a
+# slip.
 _DATE_OR_SIZE = re.compile(
     r"\d+×\d+|(?!0\.)\d\d?([./-])\d\d?\1(\d\d){1,2}|(19|20)\d\d([./-]\d\d?[./-]\d\d?)?"
 )
+# This is a time of day, like 9:30 or 12:30:01.5.
 _TIME = re.compile(r"(?<![\d.])\d\d?:\d\d(:\d\d(\.\d+)?)?(?![\d.])")
+# These are the letters that a formula for a number may have, as in np.sqrt(2), -pi/9, 1e-3 or 2j.
 _MATHEMATICS = re.compile(
     r"(?i)\b(?:np|math)\.|sqrt|exp|cos|sin|\bpi\b|π|(?<=[\d.])[deij]|\b[ij]\b"
 )
 
 
 def join_complex(line: str) -> str:
-    """Write each complex number as one word: 1 + 2i, Mathematica's 2*^-1, and (re,im)."""
+    """Write each complex number as one word: 1 + 2i, Mathematica's 2*^-1, and (re,im).
+
+    For example, "1 + 2i" gives "1+2i", "2*^-1" gives "2e-1", and "(1,-2)" gives "1+-2j". `number`
+    reads all of those.
+    """
     line = join_spaced_complex(line.replace("*^", "e"))
     return _PAIR.sub(lambda m: f"{m[1]}+{m[2].lstrip('+')}j", line) if "(" in line else line
 
@@ -42,6 +65,8 @@ def has_pairs(line: str) -> bool:
 
 def number(cell: str) -> complex | None:
     """Return the cell's value, or None if it is no number. A comma is a decimal point."""
+    # Rewrite the cell as Python's complex() wants it. In turn, 0,5 becomes 0.5, 2*I becomes 2j,
+    # 1D-3 becomes 1e-3, 1+-2j becomes 1-2j, and 1 + 2j becomes 1+2j.
     cell = _IMAGINARY_UNIT.sub("j", cell.strip("'\" ").replace(",", "."))
     cell = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", cell).replace("+-", "-")
     cell = re.sub(r"(?<=[\d.]) *([+-]) *(?=[\d.])", r"\1", cell)
@@ -50,6 +75,7 @@ def number(cell: str) -> complex | None:
     if cell.startswith("(") and "j" not in cell:  # to an accountant, that is a negative number
         return None
     try:
+        # complex() would read 1_0 as 10 and j as the imaginary unit, but in a file those are names.
         return complex(cell) if "_" not in cell and cell.lower() != "j" else None
     except ValueError:
         return None
@@ -68,10 +94,12 @@ def check_thousands(rows: list[tuple[int, list[str]]], separator: str | None) ->
     unless semicolons or decimal commas suggest a country where it groups digits.
     """
     marked = [(line, cell) for line, cells in rows for cell in cells if _MARKED.fullmatch(cell)]
+    # These marks are known to be decimal ones, from cells like 0,25 that cannot hold thousands.
     decimal = {"," if "," in cell else "." for _, cell in marked if not THOUSANDS.fullmatch(cell)}
     if separator != ";" and "," not in decimal:
         decimal.add(".")
     for line, cell in marked:
+        # Three digits follow the mark, so it is `cell[-4]`.
         if THOUSANDS.fullmatch(cell) and cell[-4] not in decimal:
             raise ValueError(
                 f"line {line}: {cell} could have a decimal mark or a separator of thousands; "
@@ -87,12 +115,18 @@ def complaint(cell: str) -> str:
 
 
 def is_damaged(cell: str) -> bool:
-    """Return whether the cell is a decimal with a slip in it, or marks a missing value."""
+    """Return whether the cell is a decimal with a slip in it, or marks a missing value.
+
+    It is meant for cells that are no numbers, since a sound decimal like 0.5 passes too.
+    """
     return bool(_DAMAGED.fullmatch(cell))
 
 
 def resembles_number(word: str) -> bool:
-    """Return whether the word is a number or a formula like 1/sqrt(2), perhaps with a slip."""
+    """Return whether the word is a number or a formula like 1/sqrt(2), perhaps with a slip.
+
+    So 1/2, O.l and 1.5dB resemble numbers, while the name m1 and the year 2026 do not.
+    """
     if _DATE_OR_SIZE.fullmatch(word):
         return False
     if (
@@ -102,12 +136,19 @@ def resembles_number(word: str) -> bool:
         return True
     if not re.search(r"(?i)\d|\bpi\b|π", word):
         return False
+    # Count the letters that no formula explains. Beside a decimal, two are allowed, as in x125.5.
+    # That limit is chosen, and a higher one would take more names for numbers.
     letters = len(re.findall(r"[^\W\d]", _MATHEMATICS.sub("", word)))
     return letters == 0 or is_damaged(word) or (letters <= 2 and bool(re.search(r"\d\.\d", word)))
 
 
 def words(line: str) -> list[str]:
-    """Cut the line at anything that could be a separator, but not at a decimal comma."""
+    """Cut the line at anything that could be a separator, but not at a decimal comma.
+
+    This is for lines whose separator is not known. "T=[0,5; 1,2,3]" gives T, 0,5, 1, 2 and 3, since
+    a comma is taken for a decimal one only in a word of two whole numbers. A time like 12:30
+    becomes the word "time", so that it does not pass for two numbers.
+    """
     found: list[str] = []
     for word in re.findall(r"[^\s;|=:\[\]{}\"']+", _TIME.sub("time", line)):
         found += [word] if re.fullmatch(r"[+-]?\d+,\d+", word) else word.split(",")
@@ -117,7 +158,8 @@ def words(line: str) -> list[str]:
 def split(line: str, delimiter: str | None) -> list[str]:
     """Return the line's cells, without empty ones at its end. None stands for any white space.
 
-    So a last column that is empty and has no name goes unnoticed.
+    So "1,,2,," gives "1", "" and "2", and a last column that is empty and has no name goes
+    unnoticed. A delimiter within double quotes does not cut, as in CSV.
     """
     if '"' in line:
         rows = csv.reader(

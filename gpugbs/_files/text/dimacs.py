@@ -1,4 +1,8 @@
-"""Graphs in the DIMACS format: a line "p edge NODES EDGES", and then a line "e A B" for each."""
+"""Graphs in the DIMACS format: a line "p edge NODES EDGES", and then a line "e A B" for each.
+
+A line that begins with the word "c" is a comment. A path through three nodes has the lines
+"p edge 3 2", "e 1 2" and "e 2 3". A `Line` is a pair of a line's number and its text.
+"""
 
 import re
 
@@ -6,6 +10,7 @@ from gpugbs._core.types import Array
 from gpugbs._files.text import adjacency
 from gpugbs._files.text.lines import Line, quoted
 
+# The format calls this the problem line. Besides "p edge 3 2", files have "p edges" and "p col".
 _PROBLEM = re.compile(r"\s*p\s+(?:edges?|col)\s+(\d+)\s+(\d+)")
 
 
@@ -23,13 +28,16 @@ def read(lines: list[Line]) -> Array:
     edges = []
     for number, line in rest:
         kind, *cells = line.split()
+        # A cell that is no valid node is left out here, so that the line is refused below.
         ends = [int(cell) - 1 for cell in cells[:2] if cell.isdecimal() and 0 < int(cell) <= nodes]
         if kind != "e" or len(ends) != 2 or len(cells) > 3:
             raise ValueError(
                 f"line {number}: {quoted(line)} is no edge among the nodes 1 … {nodes}"
             )
+        # The weight is the third cell, or else 1.
         edges.append(adjacency.Edge(f"line {number}", ends[0], ends[1], [*cells, "1"][2]))
     distinct = len({frozenset((edge.source, edge.target)) for edge in edges})
+    # A file may list an edge in both directions, and may count it once or twice either way.
     if stated not in (len(edges), distinct, 2 * distinct):
         raise ValueError(f"it states {stated} edges but lists {len(edges)}; it may be cut short")
     return adjacency.matrix_of(nodes, edges)

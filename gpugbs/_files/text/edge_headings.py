@@ -2,6 +2,14 @@
 
 A `Row` is a line that has been cut into cells (`edge_rows.py`). Its `attributes` are the dictionary
 with which networkx ends an edge, and it `is_prose` if it is text and not numbers.
+
+Its `filled` cells are those that are not empty, its `line` is its number in the file, and its
+`text` is the line as written. A *heading* is any line above the edges. It is a *header* if it names
+the columns. `node_number` gives the whole number that a cell means, or None for a name.
+
+`expected.header` is True for --header, False for --no-header, and otherwise None. If
+`expected.header_is_for_it` is False, the flag was meant for another of the command's files, and
+only settles what would be refused. In examples, " / " stands for a line break.
 """
 
 import re
@@ -13,20 +21,31 @@ from gpugbs._files.text.edge_nodes import node_number
 from gpugbs._files.text.edge_rows import InDoubt, Row, cut, separator_of, without_comment
 from gpugbs._files.text.lines import quoted
 
+# A line that begins with such a word, like "Graph 3", is seldom an edge.
 _TITLE = re.compile(r"(?i)graph|network|example|figure|table|sample|run|version|nodes|edges")
 _PANDAS = (["0", "1"], ["0", "1", "2"])  # its header for columns that have no names
 
 
 def is_header(named: Row, rows: list[Row], expected: Expected) -> bool:
-    """Return whether a line like "v1,v2" names columns. It may be an edge if they are nodes too."""
+    """Return whether a line like "v1,v2" names columns. It may be an edge if they are nodes too.
+
+    `named` is a line whose cells could name the source and the target. `rows` are all lines that
+    are no comments, so they include `named` unless it is one.
+    """
     others = [row for row in rows if row.line != named.line]
     is_comment, has_numbers = len(others) == len(rows), None not in map(node_number, rows[-1].cells)
+    # A comment is no edge. Nor is a line of words among numbered nodes, one with a third word where
+    # a weight would stand, or one that lacks the attributes of the other rows.
     if is_comment or has_numbers or len(named.filled) > 2 or rows[-1].attributes:
         return True
     if expected.header is not None and expected.header_is_for_it:
         return expected.header
+    # Its words stand nowhere else, so they are no nodes.
     if not any(cell in named.filled for row in others for cell in row.cells):
         return True
+    # They do stand elsewhere. The line is an edge if they are numbered ("v1,v2 / v2,v3"), if they
+    # are single letters with a space between them ("u v / v w"), or if an edge stands above them. A
+    # case like "source,target / source,a" is left to the user.
     is_series = all(re.search(r"\d", cell) for cell in named.filled)
     are_letters = bool(re.fullmatch(r"\s*\w\s+\w", named.text))
     follows_edges = any(row.line < named.line and len(row.filled) == 2 for row in others)
@@ -40,11 +59,15 @@ def count(rows: list[Row], expected: Expected) -> int:
     Where it could also be an edge, the user's --header or --no-header decides.
     """
     if rows[-1].attributes:
+        # networkx writes no header, so only text without attributes can be a title.
         return next(at for at, row in enumerate(rows) if row.attributes or not row.is_prose)
     above = 0
+    # If the nodes are numbers, the lines of text at the top are no edges. The last of those is the
+    # header if it has as many cells as an edge.
     if node_number(rows[-1].filled[0]) is not None:
         above = next((at for at, row in enumerate(rows) if not row.is_prose), 0)
     has_header = above > 0 and len(rows[above - 1].cells) == len(rows[-1].cells)
+    # A line with a single cell is no edge either.
     above = next((at for at in range(above, len(rows)) if len(rows[at].filled) > 1), above)
     first, *below = rows[above:]
     if not below:
@@ -57,12 +80,19 @@ def count(rows: list[Row], expected: Expected) -> int:
 
 
 def stated_size(row: Row, below: list[Row]) -> int | None:
-    """Return the number of nodes, if the row could be "nodes", "nodes edges" or "n n edges"."""
+    """Return the number of nodes, if the row could be "nodes", "nodes edges" or "n n edges".
+
+    Above four edges, that could be "5", "5 4" or, as in Matrix Market, "5 5 4". The count of edges
+    must agree with the rows `below`, and their nodes must be numbers from 0 to the stated size.
+    Otherwise the result is None.
+    """
+    # A number of 16 or more digits is far too large for a size.
     numbers = [int(cell) for cell in row.filled if cell.isdecimal() and len(cell) < 16]
     if len(numbers) != len(row.filled) or len(numbers) > 3 or numbers[0] < 2:
         return None
     # A symmetric matrix may count each edge twice.
     counts = {len(below), 2 * len(below)} if numbers[:1] == numbers[1:2] else {len(below)}
+    # This takes off the count of edges, and leaves the sizes.
     if len(numbers) > 1 and numbers.pop() not in counts:
         return None
     labels = [node_number(cell) for each in below for cell in each.filled[:2]]
@@ -73,6 +103,7 @@ def stated_size(row: Row, below: list[Row]) -> int | None:
 def _names_columns(first: Row, below: list[Row], expected: Expected) -> bool:
     """Return whether the first row is a header, though it does not name the nodes' columns."""
     nodes = {cell for row in below for cell in row.filled[:2]}
+    # pandas writes ",0,1" above rows that begin with an index. An edge has no empty first cell.
     if not first.cells[0] and first.cells[1:] in _PANDAS and below[0].cells[0]:
         return True
     has_numbers = None not in map(node_number, nodes)
@@ -80,10 +111,14 @@ def _names_columns(first: Row, below: list[Row], expected: Expected) -> bool:
         # Numbered nodes that have the edge 1,0 further down make the same graph in both readings.
         is_harmless = has_numbers and any(row.cells == ["1", "0"] for row in below)
         return not is_harmless and _ask(first, expected)
+    # Among numbered nodes, `count` has skipped any header of words. The rest is for named nodes.
     if has_numbers:
         return False
+    # An example is "a,b,weight".
     if len(first.cells) > 2 and first.is_prose and "weight" in map(role, first.cells):
         return True
+    # The line is an edge if it has a weight, or shares a node with the rows below. One like "a,b"
+    # above "c,d / d,e" could be either.
     is_weighted = len(first.cells) == 3 and finite_number(first.cells[2]) is not None
     return not (is_weighted or nodes & set(first.cells)) and _ask(first, expected)
 
@@ -110,11 +145,19 @@ def _ask(row: Row, expected: Expected) -> bool:
 
 
 def check(headings: list[Row], header: Row | None, edges: list[Row], request: Request) -> None:
-    """Refuse a line above the edges that could be an edge itself, and note the others."""
+    """Refuse a line above the edges that could be an edge itself, and note the others.
+
+    `headings` are the lines above the edges, and `header` is the one that names the columns, if
+    any. `edges` hold just the cells of their two nodes and their weight. The notes go to `request`.
+    """
     for heading in headings:
+        # Cut the line at its own separator, since it may be an edge that was written with another.
         row = cut(heading.line, heading.text, separator_of(heading.text))
         text = quoted(" ".join(row.filled))
         is_header = header is not None and row.line == header.line
+        # `is_sure` says that the line is no edge. That holds for a header that names both nodes'
+        # columns or has a third cell. It also holds for the last heading if --header was given, or
+        # if it states the graph's size.
         is_sure = is_header and (names_the_ends(row) or len(row.cells) > 2)
         if heading is headings[-1]:
             is_sure |= bool(request.expected.header or stated_size(row, edges))
@@ -137,18 +180,24 @@ def _could_be_an_edge(row: Row, headings: list[Row], header: Row | None, edges: 
     cells, has_names = row.filled, None in map(node_number, nodes)
     others = {cell for other in headings if other.line != row.line for cell in other.cells}
     is_linked = bool(nodes & {*cells}) or (len(cells) == 2 and bool(others & {*cells}))
+    # "Graph 3" is a title, unless the nodes have names and it is linked.
     if _TITLE.fullmatch(cells[0]) and not (has_names and is_linked):
         return False
     if has_names and (without_comment(row.text) != row.text or row.text.count('"') % 2):
         return True  # the mark or the quote may belong to a name
     is_alike = separator_of(row.text) == separator_of(edges[-1].text)
+    # A line of many cells, or with a space in a cell, is likely a sentence. It counts only if it
+    # agrees with the edges in every way.
     if len(cells) > 3 or any(" " in cell for cell in cells):
         return is_linked and is_alike and len(cells) == len(edges[-1].cells)
+    # An example is "hub,1" above "1,2 / 2,3".
     if is_linked or not row.is_prose:
         return True
     # Any words could be the names of nodes, unless a header like source,target follows them.
     if not has_names or (header and names_the_ends(header) and len(header.filled[0]) > 2):
         return False
+    # What is left is a few words above named nodes. They could be an edge if every edge has as many
+    # words, as in "my graph / u v / a b", or if their separator and number of cells agree.
     are_spaced_alike = all(len(edge.text.split()) == len(cells) for edge in edges)
     return len(cells) > 1 and (
         are_spaced_alike or (is_alike and len(cells) == len(edges[-1].cells))

@@ -13,6 +13,11 @@ and are refused with a remedy:
 - The list is also a symmetric 2 × 2 or 3 × 3 matrix, and the file's name does not end in .edges.
 - A name could hold a comment, like #tag, and is not in double quotes.
 - Two labels could be one node, like 7 and 007, or a label could be a slip or a rounded number.
+
+A `Row` has its number as `line`, the line as written as `text`, and its `cells`, of which the
+`filled` ones are not empty. Its `attributes` are the dictionary with which networkx ends an edge. A
+*label* is the text that stands for a node. `node_number` gives the whole number that it means, or
+None if it is a name. In examples, " / " stands for a line break.
 """
 
 import re
@@ -33,21 +38,32 @@ class EdgeList:
     """These are the lines of a file that may be an edge list, all cut at the same separator.
 
     `named` is the line that names the columns of both nodes, if there is one. It may be a comment.
+
+    `rows` are the lines that are no comments, titles included, and `comments` are the others.
+    `separator` is None for any white space. Nothing is refused before `read`, so `graphs.py` can
+    look at these to decide whether the file is an edge list at all.
     """
 
     def __init__(self, content: str) -> None:
         rows, self.comments = edge_rows.lines_and_comments(content)
+        # The last line is no header, since an edge must follow one.
         self.named = next(filter(names_the_ends, rows[:-1][:_HEADING_LINES]), None)
+        # Titles may have any separator, so the header or else the last line tells the file's.
         self.separator = separator_of((self.named or rows[-1]).text) if rows else None
         self.rows = [row for row in map(self._cut_again, rows) if row.filled or row.attributes]
         self._content = content
+        # The header may be a comment like "# from to". Take the nearest one above the first row
+        # that has as many cells as an edge.
         if self.rows and not self.named:
             above = [row for row in reversed(self.comments) if row.line < rows[0].line]
             fitting = [row for row in above if len(row.cells) == len(rows[-1].cells)]
             self.named = next(filter(names_the_ends, fitting), None)
 
     def _cut_again(self, row: Row) -> Row:
-        """Cut a row at the file's separator. A mark is no comment if the header needs the rest."""
+        """Cut a row at the file's separator. A mark is no comment if the header needs the rest.
+
+        Under the header "source target color", the line "a b #ff0000" keeps its third cell.
+        """
         row = cut(row.line, row.text, self.separator)
         if self.named and len(row.cells) < len(self.named.cells):
             whole = cut(row.line, row.text, self.separator, keeps_marks=True)
@@ -57,10 +73,15 @@ class EdgeList:
     def read(self, request: Request) -> Array:
         """Return the adjacency matrix, and note all that was skipped."""
         headings, header, rows = self._parts(request)
+        # `are_ends` says that the file leaves no doubt which columns hold the nodes.
         are_ends = bool(rows[-1].attributes or (header and names_the_ends(header)))
         edges = _edges(header, rows, request)
+        # The last line above the edges may state the number of nodes, which then includes isolated
+        # ones. It is trusted (`is_counted`) if it also gives the right number of edges, as "5 4"
+        # does above four edges.
         size = edge_headings.stated_size(headings[-1], rows) if headings else None
         is_counted = size is not None and len(headings[-1].filled) > 1
+        # `modes` maps each label to its row in the matrix, and `order` describes that for the note.
         modes, order = modes_of(edges, are_ends, is_counted)
         nodes = max(modes.values()) + 1
         if size and is_counted:
@@ -77,6 +98,7 @@ class EdgeList:
         if any(row.attributes for row in edges):
             weights = adjacency.weights_among([*map(edge_rows.attributes_of, edges)], request)
         else:
+            # The weight is the third cell, or else 1.
             weights = [[*row.cells, "1"][2] for row in edges]
             check_thousands([(row.line, row.cells[2:]) for row in edges], self.separator)
         listed = (
@@ -87,7 +109,11 @@ class EdgeList:
         return adjacency.matrix_of(nodes, listed)
 
     def _parts(self, request: Request) -> tuple[list[Row], Row | None, list[Row]]:
-        """Return the lines above the edges, the header, and the edges without an empty margin."""
+        """Return the lines above the edges, the header, and the edges without an empty margin.
+
+        The *margin* is the empty columns at the left of every edge, as a spreadsheet saves ",,0,1"
+        for a list that begins in its third column.
+        """
         header = self.named
         if header and edge_headings.is_header(header, self.rows, request.expected):
             count = sum(row.line <= header.line for row in self.rows)
@@ -95,6 +121,9 @@ class EdgeList:
             header, count = None, edge_headings.count(self.rows, request.expected)
         headings, rows = self.rows[:count], self.rows[count:]
         margin = min(next((at for at, cell in enumerate(row.cells) if cell), 0) for row in rows)
+        # A last heading with as many cells as an edge is the header, unless it has a number other
+        # than 0, like "Graph 3". An empty first cell makes it one all the same, as in pandas'
+        # ",0,1".
         if headings and not header and len(headings[-1].cells) == len(rows[-1].cells):
             has_number = any(map(finite_number, headings[-1].cells)) and headings[-1].cells[0]
             header = None if has_number else headings[-1]
@@ -103,7 +132,11 @@ class EdgeList:
         return headings, header, [row._replace(cells=row.cells[margin:]) for row in rows]
 
     def _check_comments(self, header: Row | None, rows: list[Row], edges: list[Row]) -> None:
-        """Refuse a comment that could be part of a node's name, like "Issue #5" or "#tag"."""
+        """Refuse a comment that could be part of a node's name, like "Issue #5" or "#tag".
+
+        `rows` are the lines of the edges with all their cells, and `edges` the same lines with just
+        the ends and the weight. `header` is the line that names the columns, if any.
+        """
         remedy = "put a name in double quotes, and a comment on a line of its own after '# '"
         nodes = {label for edge in edges for label in edge.cells[:2]}
         has_names = None in map(node_number, nodes)
@@ -113,30 +146,42 @@ class EdgeList:
             for row in [*rows, *self.comments]:
                 if row.line >= rows[0].line and _TIGHT_MARK.search(row.text) and not row.attributes:
                     raise ValueError(f"{row.place} could hold a name or a comment; {remedy}")
+        # If a row's last cell is a named node, and would be longer with the comment, the comment
+        # may be part of the name. "b,Issue #5" has the last cell "Issue" or "Issue #5".
         for row, edge in zip(rows, edges, strict=True) if has_names else []:
             whole = cut(row.line, row.text, self.separator, keeps_marks=True).cells
             if row.cells[-1] in edge.cells[:2] and row.cells[-1] not in whole[len(row.cells) - 1 :]:
                 raise ValueError(f"{row.place} could end in a name or a comment; {remedy}")
+        # A whole line of comment may be an edge whose first node begins with a mark, like "#tag,a".
+        # `row` is the line with its mark, and `comment` has the cells without it.
         for comment in self.comments:
             row = cut(comment.line, comment.text, self.separator, keeps_marks=True)
+            # It has attributes, or else the cells of an edge, with a number if edges have a weight.
             is_like_an_edge = bool(row.attributes) or (
                 len(row.cells) == len(self.rows[-1].cells)
                 and not (rows[-1].attributes or (header and header.line == row.line))
                 and (len(edges[0].cells) == 2 or any(map(finite_number, row.cells[1:])))
             )
+            # A space after the mark, as in "# note", shows an ordinary comment.
             is_doubtful = is_like_an_edge and not re.match(r'[\s"]*(#+|%+|/+) ', row.text)
             if is_doubtful and not has_names:  # "#0,1" is an edge that was taken out
+                # Among numbered nodes, only a line like "#x,2" stays in doubt. It begins with no
+                # number, is not cut at mere spaces as words are, and mentions a node.
                 is_name = node_number(comment.cells[0]) is None and (
                     self.separator or row.attributes
                 )
                 is_doubtful = bool(is_name and nodes & {*row.cells})
+            # The mark alone may be a name, as in "# a" where a is a node.
             is_mark_a_name = has_names and len(row.cells[0]) == 1 and bool(nodes & {*row.cells})
             if is_doubtful or (is_like_an_edge and (is_mark_a_name or row.cells[0] in nodes)):
                 raise ValueError(f"{row.place} could be an edge or a comment; {remedy}")
 
 
 def _edges(header: Row | None, rows: list[Row], request: Request) -> list[Row]:
-    """Return the rows with just the cells of their two nodes and of their weight."""
+    """Return the rows with just the cells of their two nodes and of their weight.
+
+    `header` is the line that names the columns, if any. Skipped columns are noted in `request`.
+    """
     has_attributes = any(row.attributes for row in rows)
     for row in rows:
         if has_attributes and not header and len(row.cells) != 2:

@@ -1,4 +1,9 @@
-"""Give each node of an edge list its mode. Whole numbers are exact, and other labels are text."""
+"""Give each node of an edge list its mode. Whole numbers are exact, and other labels are text.
+
+A *label* is the text that stands for a node, like "7" or "Paris", and a node's *mode* is its row in
+the adjacency matrix. A `Row` is a line cut into cells (`edge_rows.py`), and a *slip* is a typing
+error. In examples, " / " stands for a line break.
+"""
 
 import math
 import re
@@ -9,6 +14,7 @@ from gpugbs._files.text.cells import finite_number, is_damaged, resembles_number
 from gpugbs._files.text.edge_rows import Row
 
 _TUPLE = re.compile(r"\([-\d, ()]*,[-\d, ()]*\)")  # as the nodes of a grid are
+# The limits on the digits keep a label like 1e999999999 from making a huge integer.
 _DECIMAL = re.compile(r"[+-]?\d{1,99}(\.\d*)?([eE][+-]?\d\d?)?")
 
 
@@ -16,6 +22,7 @@ def node_number(label: str) -> int | None:
     """Return the whole number that a label such as 7, 7.0 or 7e+00 means, or None."""
     if not _DECIMAL.fullmatch(label):
         return None
+    # Decimal keeps every digit, where a float would merge the labels 2⁵³ and 2⁵³ + 1.
     return int(value) if (value := Decimal(label)) == int(value) else None
 
 
@@ -26,7 +33,12 @@ def modes_of(edges: list[Row], are_ends: bool, is_counted: bool) -> tuple[dict[s
     about that, as when its header names them. Otherwise a label like 0.5 suggests that these
     columns hold something else. `is_counted` says that the file states how many nodes there are,
     so that they count from 0 or 1 even if the first has no edge.
+
+    Whole numbers from 0 or from 1 keep their gaps, as isolated nodes: 1, 2, 4 get the modes 0, 1,
+    3. Other whole numbers are sorted, so 30, 10, 70 get 1, 0, 2. If any label is no whole number,
+    all are numbered in the order of their appearance.
     """
+    # This holds each label, in order of appearance, with the first row that has it, for messages.
     first_rows: dict[str, Row] = {}
     for row in edges:
         for label in row.cells[:2]:
@@ -47,11 +59,17 @@ def modes_of(edges: list[Row], are_ends: bool, is_counted: bool) -> tuple[dict[s
 
 
 def _check_numbers(numbers: dict[str, int], first_rows: dict[str, Row]) -> None:
-    """Refuse numbers that may stand for several nodes: rounded ones, and 007 beside 7."""
+    """Refuse numbers that may stand for several nodes: rounded ones, and 007 beside 7.
+
+    `numbers` holds each label's number, and `first_rows` the row in which it first stands. The
+    labels 7 and 7.0 are one node, but leading zeros suggest a code in which every digit matters.
+    """
     spellings: dict[int, str] = {}
     for label, number in numbers.items():
         place, other = first_rows[label].place, spellings.setdefault(number, label)
         # Floating-point numbers keep 15 digits, and spreadsheets round those of 12 or more to six.
+        # So 1.23457E+15 is *short*: it has fewer digits than its number, apart from the two of the
+        # exponent. A label like 9007199254740992.0 has been a float, and is too long for one.
         is_short = abs(number) >= 10**11 and len(re.findall(r"\d", label)) < len(str(number)) + 2
         if ("e" in label.lower() and is_short) or (abs(number) >= 10**15 and "." in label):
             raise ValueError(
@@ -68,7 +86,14 @@ def _check_numbers(numbers: dict[str, int], first_rows: dict[str, Row]) -> None:
 def _check_names(
     edges: list[Row], first_rows: dict[str, Row], numbers: set[str], are_ends: bool
 ) -> None:
-    """Refuse labels that are more likely a slip, a total or a weight than the name of a node."""
+    """Refuse labels that are more likely a slip, a total or a weight than the name of a node.
+
+    `first_rows` has all labels as its keys, and `numbers` are those that are whole numbers. The
+    others are *names*. `are_ends` says that the two columns are known to hold nodes.
+
+    Among whole numbers, a name like 2.5, 1O or NA is suspect. Where there are only names and the
+    columns are not known, one like 0.5 is suspect, but x2 and (0, 1) are not.
+    """
     names = [label for label in first_rows if label not in numbers]
     for label in names:
         if numbers:
@@ -83,17 +108,24 @@ def _check_names(
             raise _unlike(label, first_rows)
     if not numbers:
         return
+    # For each edge, this says which of its two nodes are numbers.
     kinds = [(a in numbers, b in numbers) for a, b, *_ in (row.cells for row in edges)]
+    # Just one edge has a name, as in "1 2 / 2 3 / Total 3".
     if sum(not all(each) for each in kinds) == 1:
         raise _unlike(names[0], first_rows)
     # A column of numbers beside one of names may be an index or a weight, if there is a third.
+    # An example is "1,x,w / 1,y,x". It is also odd if just one edge has a number.
     is_apart = len(set(kinds)) == 1 and len(edges[0].cells) > 2 and not are_ends
     if is_apart or sum(map(any, kinds)) == 1:
         raise _unlike(next(label for label in first_rows if label in numbers), first_rows)
 
 
 def _check_spellings(edges: list[Row], first_rows: dict[str, Row]) -> None:
-    """Refuse a name that stands just once, and differs from another only by case or a period."""
+    """Refuse a name that stands just once, and differs from another only by case or a period.
+
+    Examples are "GO" or "Go." beside "Go". Single letters are exempt, since a and A may well be two
+    nodes. `first_rows` has all labels as its keys.
+    """
     uses = Counter(label for row in edges for label in row.cells[:2])
     spellings: dict[str, str] = {}
     for label in first_rows:

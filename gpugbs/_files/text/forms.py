@@ -1,4 +1,10 @@
-"""Recognise the form of a text file, and hand it to the reader of that form."""
+"""Recognise the form of a text file, and hand it to the reader of that form.
+
+`request.expected` says what the file should hold (`_files/request.py`). Its `kind` is "transfer" (a
+matrix that may be rectangular), "square", "graph", "vector" or "samples" (a row of counts for each
+shot). Its `length` is a vector's entries or a shot's counts, if that is known. A `Line` is a pair
+of a line's number and its text, and a `Text` holds a file's lines and its comments.
+"""
 
 import re
 from dataclasses import replace
@@ -12,15 +18,23 @@ from gpugbs._files.text.cells import has_pairs, join_complex, numeric_share, wor
 from gpugbs._files.text.edge_list import EdgeList
 from gpugbs._files.text.lines import Line, NoTable, Text, decode, plain, quoted, split_lines
 
+# `check_start` reads so many lines, and judges so many characters at the end. Both are chosen, to
+# be a fair sample that is read in a moment.
 _TRIAL_LINES, _TRIAL_CHARACTERS = 2000, 20_000
 _WRAPPING = re.compile(r"(?m)^(#|//|```).*")  # lines that JSON does not allow
 
 
 def read(content: str, request: Request) -> Array:
-    """Return the array that the text holds."""
+    """Return the array that the text holds.
+
+    The forms that announce themselves are tried first: GraphML and GML (`networks`), Matrix Market,
+    JSON objects and Octave's text (`keyed`), and arrays in brackets (`nested`). Anything else has a
+    row or an edge on each line.
+    """
     for form in (networks, matrix_market):
         if form.recognises(content):
             return form.read(content, request)
+    # Typographic digits, spaces and minus signs become ASCII.
     content = plain(content)
     if keyed.is_object(bare := _WRAPPING.sub("", content)):
         return keyed.read_object(bare, request)
@@ -30,8 +44,10 @@ def read(content: str, request: Request) -> Array:
     if (first := nested.first_line(text.lines)) is not None:
         array = nested.read(text, first, request)
     else:
+        # Such a file has only one array, so the user may not write FILE:NAME.
         request.refuse_a_name()
         array = _read_lines(content, text, request)
+    # Several words have left a single number, so names were probably taken for titles or comments.
     if kind == "graph" and array.size == 1 and len(words(content)) > 1:
         raise ValueError(
             "it reads as a graph of a single node; if it is an edge list, put double quotes around "
@@ -85,12 +101,18 @@ def _read_lines(content: str, text: Text, request: Request) -> Array:
 
 
 def _read_digits(lines: list[Line], request: Request) -> Array | None:
-    """Read rows like 0110, with a digit for each mode or node. Return None for other text."""
+    """Read rows like 0110, with a digit for each mode or node. Return None for other text.
+
+    A row has `expected.length` digits for shots. For a graph it has as many as there are rows,
+    since the matrix is square. The last line decides whether the text has this form. With a single
+    mode, a line like 12 is one count, so the form does not apply.
+    """
     expected, last = request.expected, lines[-1][1].strip(" \t,\"'") if lines else ""
     is_meant = expected.kind == "graph" or (expected.kind == "samples" and expected.length != 1)
     if not (is_meant and len(last) > 1 and last.isascii() and last.isdecimal()):
         return None
     rows = [line.strip(" \t,\"'") for _, line in lines]
+    # Any lines above the first that begins with a digit are titles.
     first = next(index for index, row in enumerate(rows) if row[:1].isdecimal())
     first += rows[first] == "0"  # pandas' header
     rows, width = rows[first:], expected.length or len(rows) - first
@@ -100,7 +122,9 @@ def _read_digits(lines: list[Line], request: Request) -> Array | None:
                 f"line {number}: {quoted(row)} is not a string of {width} digits; a spreadsheet "
                 "drops leading zeros, so save such strings as text"
             )
+    # A digit's value is its ASCII code minus that of "0".
     array = np.frombuffer("".join(rows).encode(), np.uint8).reshape(-1, width) - ord("0")
+    # A title like O110 is more likely a row with a typing error.
     for number, line in lines[:first]:
         if line.strip() != "0" and any(_resembles_digits(word, width) for word in words(line)):
             raise ValueError(f"line {number}: {quoted(line)} is not a string of {width} digits")
@@ -127,6 +151,7 @@ def check_start(start: bytes, request: Request) -> None:
     # bytes keep the units of UTF-16 and UTF-32 whole, since `start` has a multiple of four.
     end = next((at for at in range(len(start), 0, -4) if start[at - 1] < 128), len(start))
     content = plain(decode(start[:end]))
+    # These forms, and the lists of edges below, are mostly words, and are judged only as a whole.
     if networks.recognises(content) or matrix_market.recognises(content):
         return
     lines, comments = text = _prepare(content, request)
@@ -136,6 +161,8 @@ def check_start(start: bytes, request: Request) -> None:
     ):
         return
     is_structured = keyed.is_object(content) or keyed.is_octave(text)
+    # A trial needs two whole lines, and a form that can be cut at the end of a line. It gets a
+    # request with notes of its own, so that the user does not see them twice.
     if lines[2:] and not is_structured and nested.first_line(lines[:-1]) is None:
         trial = Text(lines[:-1][:_TRIAL_LINES], comments)  # the last line is cut short
         try:
@@ -150,6 +177,7 @@ def check_start(start: bytes, request: Request) -> None:
             return
     ending = " ".join(line for _, line in lines[-_TRIAL_LINES:])[-_TRIAL_CHARACTERS:]
     # The end of the trial is judged, since a table may begin with a long title.
+    # The share of 0.4 is chosen. It lets through text in which each number has a name beside it.
     if lines and numeric_share(words(ending)) < 0.4:
         raise ValueError(
             f"it holds no table of numbers; line {lines[0][0]} is {quoted(lines[0][1])}"

@@ -13,6 +13,10 @@ Line: TypeAlias = tuple[int, str]  # its number in the file, and its text
 # Other code pages differ from these only in letters, and keep different names apart all the same.
 _WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 _NARROW = ["utf_16", "utf_8", "cp1252", "latin_1"]
+# This table for str.translate maps characters to their ASCII forms, or to None to delete them.
+# Unicode's full-width forms lie 0xFEE0 above ASCII's. The second entry lists the no-break, thin and
+# other special spaces, and the last has the byte-order mark, the zero-width space and DOS's mark
+# for the end of a file.
 _PLAIN = {
     **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # full-width digits and letters
     **dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], ord(" ")),
@@ -20,14 +24,26 @@ _PLAIN = {
     **dict.fromkeys(map(ord, "\ufeff\u200b\x1a")),  # invisible marks
 }
 # These are no comments: a name like C#, a spreadsheet's #N/A or #####, and Julia's fraction 1//2.
+# The pattern is a # that does not begin #N/A, an error like #DIV/0! or #REF!, or a cell like #NV or
+# ##### with a separator and a number after it.
 _HASH = r"#(?!N/A|[A-Z/0]+[!?]|[A-Z#]+\"?[,;\t]\W*\d)"
+# A comment runs to the end of the line. Its start is one of these, in the pattern's order:
+# - a quote and # at the start of the line, as a spreadsheet saves the comment # a, b;
+# - a # that follows neither a letter nor another #, as in "1,2 # note" or "1,2#note";
+# - // (two alternatives), unless it follows a colon as in http://a, or stands between digits;
+# - % at the start of the line, or after a space and before more text, as in "1 2 % note". The
+#   percentages in "50%,1" and "50 %,1" are no comments.
 _COMMENT = re.compile(
     rf'(^"{_HASH}|(?<!#)(?<![^\W\d]){_HASH}|(?<![\d:])//|(?<!:)//(?!\d)|^\s*%|\s%\s*[^\s,;]).*'
 )
 
 
 class NoTable(ValueError):
-    """An error that no later line of the file could put right."""
+    """An error that no later line of the file could put right.
+
+    `forms.check_start` reads the start of a large file as a trial, and lets only this error refuse
+    it.
+    """
 
 
 class Text(NamedTuple):
@@ -39,6 +55,9 @@ class Text(NamedTuple):
 
 def decode(data: bytes) -> str:
     """Return the bytes as text. Where they are valid UTF-8, that wins over a code page."""
+    # UTF-16 and UTF-32 write an ASCII character with zero bytes, so a zero among the first four
+    # bytes means one of those. `cp_isolation` lists the encodings to try, and the infinite
+    # `threshold` keeps the library from rejecting a text because it looks unlike any language.
     matches = from_bytes(data, cp_isolation=_WIDE if 0 in data[:4] else _NARROW, threshold=math.inf)
     match = max(matches, key=lambda each: each.encoding == "utf_8", default=None)
     if match is None or "\0" in (text := str(match)):
@@ -52,16 +71,25 @@ def plain(text: str) -> str:
 
 
 def numbered_lines(text: str) -> list[Line]:
-    """Return all lines but empty rows, Excel's line "sep=;" and Markdown's fences."""
+    """Return all lines but empty rows, Excel's line "sep=;" and Markdown's fences.
+
+    Lines are numbered from 1. An empty row has only separators and quotes, like ",,". A fence is a
+    line like ```csv, which comes along when a table is copied from Markdown.
+    """
     return [
         (number, line)
+        # A line ends in LF, CR or CR LF, or in CR CR LF if its end was converted twice.
         for number, line in enumerate(re.split(r"\r*\n|\r", text), start=1)
         if line.strip(' \t,;|"') and not re.match(r"(?i)sep=.?[\s,;]*$|```\w*\s*$", line)
     ]
 
 
 def split_lines(text: str) -> Text:
-    """Separate a table's lines from its comments, which begin with #, % or //."""
+    """Separate a table's lines from its comments, which begin with #, % or //.
+
+    A comment after data is dropped. One that fills a line is kept without its mark, since it may
+    name the columns: "# a, b" gives "a, b".
+    """
     lines, comments = [], []
     for number, line in numbered_lines(text):
         if ("#" in line or "%" in line or "//" in line) and (comment := _COMMENT.search(line)):

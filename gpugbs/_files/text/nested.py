@@ -1,4 +1,9 @@
-"""Read arrays in brackets, as numpy, Python, MATLAB, Julia and Mathematica write them."""
+"""Read arrays in brackets, as numpy, Python, MATLAB, Julia and Mathematica write them.
+
+A `Line` is a pair of a line's number and its text. `request.expected` says what the file should
+hold (`_files/request.py`). Its `kind` is "vector", "samples" (a row of counts for each shot) or a
+kind of matrix, and for samples its `length` is the counts in a shot.
+"""
 
 import re
 from typing import NoReturn
@@ -11,10 +16,17 @@ from gpugbs._files.text import headings, labels
 from gpugbs._files.text.cells import complaint, finite_number, real_if_possible
 from gpugbs._files.text.lines import Line, Text, quoted
 
+# This is the left side of an assignment, like "U = ", "U <- ", "U: " or C's "double U[2][2] = ".
+# Its one group is the name.
 _NAME = r"(?:\w+ +)*?([A-Za-z_][\w.]*)(?:\[\d*\])*\s*(?:=|<-|:=|:)\s*"
+# This is all that may stand before an array's first bracket. That is a name if there is one, and
+# then perhaps a call like "np.array(" or one of Julia's types, like ComplexF64.
 _OPENING = re.compile(rf"[\s,;]*(?:{_NAME})?(?:[\w.]+\(\s*|(?:Complex)?F(?:loat)?\d\d)?(?=[\[{{])")
+# After its brackets, an array's first line goes on with a number or ends. So "[Run 3]" is a title.
 _FIRST_LINE = re.compile(_OPENING.pattern + r"[\s\[{(\"']*($|[-+.\d]|(?i:true|false))")
+# This is the end of a call after the array's last bracket, like ", dtype=float)".
 _CLOSING = re.compile(r"(\s*,\s*dtype=[\w.'\"]+)?\s*\)?")
+# This is a statement without brackets, like "n = 2". Its groups are the name and the value.
 _SCALAR = re.compile(rf"[\s,;]*{_NAME}([^\s;\[{{]+)")
 _BRACKET = re.compile(r"[\[\]{}]")
 _NUMPY_GAP = re.compile(r"(?<=[\d.]) +(?=[+-][\d.][\d.e+-]*j)")  # it prints 1. +2.j
@@ -27,13 +39,18 @@ def first_line(lines: list[Line]) -> int | None:
         if _FIRST_LINE.match(line):
             is_open = len(re.findall(r"[\[{]", line)) > len(re.findall(r"[\]}]", line))
             last = lines[-1][1]
+            # A title like "[1] Smith" also matches. So the line must leave a bracket open or be the
+            # last, or else the last line must end a list or be an assignment.
             if is_open or index == len(lines) - 1 or re.search(r"[\]}][\s),]*$|=", last):
                 return index
     return None
 
 
 class _Parser:
-    """This parser reads statements like `U = [1 2; 3 4]`, and evaluates nothing."""
+    """This parser reads statements like `U = [1 2; 3 4]`, and evaluates nothing.
+
+    It works on `text`, which is the lines joined together. `at` and `start` are indices into that.
+    """
 
     def __init__(self, lines: list[Line], request: Request) -> None:
         self.lines, self.expected = lines, request.expected
@@ -64,6 +81,9 @@ class _Parser:
                     f"{quoted(rest.partition(chr(10))[0])} follows an array, and is not "
                     "evaluated; save the numbers themselves",
                 )
+            # A file has either arrays with different names, or one unnamed table, or unnamed rows
+            # like "[1, 2]" above "[3, 4]". `unnamed_too` is not empty if named and unnamed ones
+            # would mix.
             unnamed_too = arrays if name is None else rows
             if unnamed_too or name in arrays or (rows and max(array.ndim, rows[0].ndim) > 1):
                 self.fail(start, "a second table begins here; save each in a file of its own")
@@ -80,13 +100,20 @@ class _Parser:
         rows.append(row)
 
     def _list(self, start: int, depth: int) -> tuple[Array, int]:
-        """Return the array whose bracket opens at `start`, and the index at which it ends."""
+        """Return the array whose bracket opens at `start`, and the index at which it ends.
+
+        `depth` counts the brackets around it. A pair of brackets holds either numbers alone or
+        further lists alone, which are its rows.
+        """
         rows: list[Array] = []
         at = start + 1
+        # A table needs two levels, and shots × 1 × modes three. The limit also bounds the
+        # recursion.
         if depth > 3:
             self.fail(start, "the brackets are nested too deeply for a table")
         while bracket := _BRACKET.search(self.text, at):
             between, closes = self.text[at : bracket.start()], bracket[0] in "]}"
+            # A bracket of the other kind, as in "[1, 2}", does not close this one.
             if closes and self.text[start] + bracket[0] not in ("[]", "{}"):
                 break
             if closes and not rows:
@@ -110,8 +137,13 @@ class _Parser:
     def _numbers(self, text: str, at: int, depth: int) -> Array:
         """Read the inside of brackets that hold no others.
 
-        A semicolon ends a row. So does the end of a line in the outermost brackets, as in MATLAB,
-        unless the lengths show that one long row was wrapped.
+        `text` is that inside, which begins at index `at`, and `depth` counts the brackets further
+        out. A semicolon ends a row. So does the end of a line in the outermost brackets, as in
+        MATLAB.
+
+        But numpy wraps one long row over several lines. So without semicolons the lines are joined
+        in inner brackets and for a vector. For samples they are joined if their lengths differ, or
+        add up to one shot.
         """
         is_one_row = ";" not in text and (depth > 0 or self.expected.kind == "vector")
         rows: list[Array] = []
@@ -135,6 +167,7 @@ class _Parser:
         cells = text.removesuffix(",").split("," if "," in text.removesuffix(",") else None)
         values = []
         for cell in map(str.strip, cells):
+            # Plain counts take the quicker way. Up to 18 digits fit into a 64-bit integer.
             value = int(cell) if cell.isdecimal() and len(cell) < 19 else finite_number(cell)
             if value is None:
                 self.fail(at, self._complaint(cell))
@@ -145,12 +178,16 @@ class _Parser:
 def read(text: Text, first: int, request: Request) -> Array:
     """Return the array that the request means. The lines before index `first` are titles."""
     arrays = _Parser(text.lines[first:], request).statements()
+    # The only array has no name, so the user may not write FILE:NAME.
     if "" in arrays:
         request.refuse_a_name()
     array, titles = real_if_possible(request.pick(arrays)), text.lines[:first]
     for title in titles:
+        # A title must not be a row that was left outside the brackets. None says that the rows have
+        # no names.
         headings.check_holds_no_data(title, np.atleast_2d(array), None, request.expected)
         request.notes.append(f"skipped line {title[0]} as a title ({quoted(title[1])})")
+    # A remark like "imaginary part" must fit the array. Among several, it could mean any of them.
     if len(arrays) == 1:
         labels.check_remarks([*titles, *text.comments], array, request)
     return array

@@ -2,6 +2,8 @@
 
 Isolated nodes are kept, and weights are named as in edge lists. A directed graph must have each
 edge in both directions, and parallel edges are refused.
+
+A `Request` (`_files/request.py`) says what the file should hold, and collects notes for the user.
 """
 
 import re
@@ -12,8 +14,11 @@ from gpugbs._core.types import Array
 from gpugbs._files.request import Request, library
 from gpugbs._files.text import adjacency
 
+# The tag <graphml opens the text, or follows other tags, like <?xml version="1.0"?>.
 _GRAPHML = re.compile(r"\s*(?s:<.*?)?<graphml\b")
 # Only comments and single keys, such as Creator "yEd", may stand above the graph.
+# The graph begins like "graph [ node", with a key after the bracket, where an array has a number.
+# The possessive *+ and ++ never backtrack, so other text fails quickly.
 _GML = re.compile(r'\s*+(?:(?:#.*|\w+\s+(?:"[^"]*"|[\d.]+))\s++)*+graph\s*\[\s*[a-zA-Z#]')
 _START = 20_000  # the characters in which these patterns are looked for
 
@@ -25,6 +30,7 @@ def recognises(text: str) -> bool:
 
 def read(text: str, request: Request) -> Array:
     """Return the graph's adjacency matrix."""
+    # The file has only one graph, so the user may not write FILE:NAME.
     request.refuse_a_name()
     name, parse = ("GraphML", _parse_graphml) if _GRAPHML.match(text) else ("GML", _parse_gml)
     if request.expected.kind != "graph":
@@ -44,6 +50,7 @@ def read(text: str, request: Request) -> Array:
                 'directions do not matter, write edgedefault="undirected" in GraphML or '
                 "'directed 0' in GML"
             )
+    # GraphML may declare a default for an attribute, which networkx keeps apart from the edges.
     defaults = graph.graph.get("edge_default", {})
     weights = adjacency.weights_among([defaults | data for *_, data in listed], request)
     edges = [
@@ -56,16 +63,19 @@ def read(text: str, request: Request) -> Array:
 
 def _parse_graphml(networkx: Any, text: str) -> Any:
     """Parse GraphML, but refuse further or nested graphs, which networkx would leave out."""
+    # Count the tags like <graph id="G"> or <g:graph>, but not <graphml>.
     if len(re.findall(r"<(?:\w+:)?graph[\s>]", text)) > 1:
         raise ValueError("it holds several graphs; save each in a file of its own")
     # networkx forgets the default weight of a key that is declared for all elements.
     text = re.sub(r"""\bfor=["']all["']""", 'for="edge"', text)
     with warnings.catch_warnings(action="ignore"):  # they concern ports and untyped attributes
+        # Unless it is told to return a multigraph, networkx adds each edge's id to its attributes.
         return networkx.parse_graphml(text, force_multigraph=True)
 
 
 def _parse_gml(networkx: Any, text: str) -> Any:
     """Parse GML. Nodes are known by their ids, since labels may be missing or repeated."""
     # networkx would read 1e-05, as igraph writes it, as the number 1 and an attribute e of −5.
+    # So it becomes 1.0e-05.
     text = re.sub(r"(?<=\s)([+-]?\d+)(?=[eE][+-]?\d)", r"\1.0", text)
     return networkx.parse_gml(text, label=None)

@@ -1,4 +1,13 @@
-"""Read a table that has one row on each line: find its delimiter, its numbers and its labels."""
+"""Read a table that has one row on each line: find its delimiter, its numbers and its labels.
+
+A `Line` is a pair of a line's number and its text, and a `Text` holds a file's lines and its
+comments. `expected` says what the file should hold (`_files/request.py`). Its `kind` is "transfer"
+(a matrix that may be rectangular), "square", "graph", "vector" or "samples" (a row of counts for
+each shot). `NoTable` is a ValueError that no later line of the file could put right.
+
+The delimiter and the width are judged by the last eight lines, since titles stand at the top. The
+size of that sample is chosen. In examples, " / " stands for a line break.
+"""
 
 import re
 from collections import Counter
@@ -22,13 +31,17 @@ from gpugbs._files.text.cells import (
 )
 from gpugbs._files.text.lines import Line, NoTable, Text, quoted
 
+# A line that begins with a number and a delimiter, like "0.5," or "-1e3;", is a row and no title.
 _ROW_START = re.compile(r"\W*\d[\d.eE+-]*[,;|\t]")
+# Among delimiters that do equally well the first wins, so "0,5;1,5" is cut at its semicolon.
 _DELIMITERS = (";", "\t", ",", "|")
 
 
 def _find_delimiter(lines: list[Line], expected: Expected) -> str | None:
     """Return the delimiter that makes most cells numbers. None stands for any white space."""
     sample = [line for _, line in lines[-8:] if re.search(r"\d|true|false", line, re.IGNORECASE)]
+    # A delimiter is a candidate only if it stands in the last line with a number, or in a clear
+    # row. Each is then scored on the first 64 cells of every line, which saves time on wide tables.
     data = "".join(line.strip() for line in sample if line is sample[-1] or _ROW_START.match(line))
     present: list[str | None] = [delimiter for delimiter in _DELIMITERS if delimiter in data]
     best = max(
@@ -41,13 +54,21 @@ def _find_delimiter(lines: list[Line], expected: Expected) -> str | None:
 
 
 def _has_decimal_commas(lines: list[Line], expected: Expected) -> bool:
-    """Return whether lines like 0,5 are one column of numbers rather than two."""
+    """Return whether lines like 0,5 are one column of numbers rather than two.
+
+    "0,5 / 0,25" is one column. "0,5 / 1,3" is refused, since it could also be an index and a value.
+    For a histogram (`expected.is_histogram`) it is two columns, a total and how often it occurred.
+    """
+    # `number` reads a comma as a decimal point, so these are the lines that could be one number.
     data = [(place, line.strip()) for place, line in lines if number(line) is not None]
     has_points = any("." in line for _, line in data) or any(
         "." in line and _ROW_START.match(line) for _, line in lines
     )
     if not data or number(lines[-1][1]) is None or has_points:
         return False
+    # A line without a comma would show that there is one column. If all have one, look at the
+    # numbers before and after it. `are_bins` tests for rising whole numbers, and `counts_up` for 0,
+    # 1, 2, … or 1, 2, 3, ….
     if all("," in line for _, line in data):
         before = np.array([number(line.split(",")[0]) or 0 for _, line in data])
         after = np.array([number(line.split(",")[1]) or 0 for _, line in data])
@@ -63,7 +84,11 @@ def _has_decimal_commas(lines: list[Line], expected: Expected) -> bool:
 
 
 def _find_width(lines: list[Line], delimiter: str | None) -> int:
-    """Return how many cells most of the last rows have, up to and including their last number."""
+    """Return how many cells most of the last rows have, up to and including their last number.
+
+    The row "out1,.1,.2,good" has the width 3, so its name counts and its remark does not. A line is
+    taken for a row if it begins with a number, or if at least half of its cells are numbers.
+    """
     widths = []
     for _, line in reversed(lines[-8:]):
         cells = split(line, delimiter)
@@ -77,7 +102,11 @@ def _find_width(lines: list[Line], delimiter: str | None) -> int:
 
 
 def _parse_quickly(lines: list[Line], delimiter: str | None, columns: range) -> Array | None:
-    """Read the rows with numpy. Return None unless these columns hold only real numbers."""
+    """Read the rows with numpy. Return None unless these columns hold only real numbers.
+
+    `columns` starts at 1 if the rows have names, and otherwise at 0. numpy reads each name as 0,
+    and that column is then cut off. Commas that are not the delimiter are decimal ones.
+    """
     ending = " \t" + (delimiter or "")
     rows = (line.rstrip(ending) for _, line in lines)
     try:
@@ -100,6 +129,9 @@ def _parse(lines: list[Line], delimiter: str | None, columns: range, named: int)
 
     `named` is the number of cells in the header. Remarks may follow the numbers in the columns that
     it names.
+
+    `columns` starts at 1 if the rows have names. What numpy cannot read is read cell by cell, which
+    handles complex numbers and remarks, and can name the place of a fault.
     """
     if (table := _parse_quickly(lines, delimiter, columns)) is not None:
         return table
@@ -111,11 +143,14 @@ def _parse(lines: list[Line], delimiter: str | None, columns: range, named: int)
                 f"line {place}: {quoted(line)} stands between the rows, as above a second table; "
                 "save each table in a file of its own"
             )
+        # A short row is read as far as it goes, and refused below.
         for column in columns[: max(0, len(cells) - columns.start)]:
             if (value := finite_number(cells[column])) is None:
                 raise NoTable(f"line {place}, column {column + 1}: {complaint(cells[column])}")
             table[row, column - columns.start] = value
         remarks = cells[columns.stop :]
+        # Further cells are remarks if the header names them, and none looks or begins like a
+        # number.
         is_remark = len(cells) <= named and not any(
             re.match(r"\W*\d", text) or resembles_number(text) for text in remarks
         )
@@ -134,6 +169,10 @@ class _Table:
 
     `above` holds the lines above the numbers, and `lines` the rows. `skipped` collects what the
     notice will name.
+
+    `width` is the number of cells in a row, with its name or index and without remarks. `values`
+    holds the numbers that are left after each step. `header` is the line that names the columns,
+    and `column_names` and `row_names` are empty where the file has none.
     """
 
     def __init__(self, text: Text, request: Request) -> None:
@@ -154,10 +193,12 @@ class _Table:
     def read(self) -> Array:
         """Take every step, and return the numbers."""
         self._find_row_names()
+        # `named` counts the header's cells. With only spaces between cells, the words of a title
+        # could pass for names, so it is then 0 and no remarks are allowed.
         named = len(self.cells(self.above[-1])) if self.above and self.delimiter else 0
         columns = range(bool(self.row_names), self.width)
         self.values = _parse(self.lines, self.delimiter, columns, named)
-        # Other tables hold no thousands.
+        # Only weights and counts are expected to reach the thousands, where 1,500 could be 1500.
         if self.expected.kind in ("graph", "samples") or self.expected.is_histogram:
             self._check_thousands()
         self._find_header()
@@ -177,6 +218,7 @@ class _Table:
     def _check_thousands(self) -> None:
         """Refuse a cell like 1,500 if it is in doubt. Most tables are not cut into cells for it."""
         text = "\n".join(line for _, line in self.lines)
+        # If commas are the delimiter, only a quoted cell can hold one.
         has_commas = '"' in text if self.delimiter == "," else "," in text
         if (has_commas or (self.delimiter == ";" and "." in text)) and THOUSANDS.search(text):
             first = bool(self.row_names)
@@ -184,7 +226,11 @@ class _Table:
             check_thousands(rows, self.delimiter)
 
     def _check_remark_names(self) -> None:
-        """Refuse a header like m0, m1, m2 above two columns, since the third is missing."""
+        """Refuse a header like m0, m1, m2 above two columns, since the third is missing.
+
+        The first column beyond the numbers would pass for remarks. It does not if its name differs
+        from the one before only in its digits.
+        """
         last, beyond = self.cells(self.above[-1])[self.width - 1 : self.width + 1]
         if re.sub(r"\d+", "0", last) == re.sub(r"\d+", "0", beyond) and re.search(r"\d", last):
             raise ValueError(
@@ -196,9 +242,13 @@ class _Table:
         """Take the first column for the rows' names, if all of its cells are text."""
         expected, rows = self.expected, len(self.lines)
         is_samples = expected.kind == "samples"
+        # Names like "1/2" could be data, and `strict` does not accept those. They are safe for
+        # shots, and where the other columns have the expected shape, which a transfer matrix does
+        # not have.
         strict = not (is_samples or expected.confirms((rows, self.width - 1)))
         strict |= expected.kind == "transfer"
         names = []
+        # Shots may be very many, so only the first 64 names are looked at, and kept.
         for line in self.lines[: 64 if is_samples else rows] if self.width > 1 else []:
             names.append(self.cells(line)[0])
             if not headings.is_label(names[-1], strict):
@@ -210,6 +260,8 @@ class _Table:
         expected, named_rows = self.expected, bool(self.row_names)
         for line in reversed(self.above):
             if re.search(r"\w", line[1]):  # and not a rule, as under a Markdown header
+                # A header may lack the cell above the rows' names, as R writes it, and may have
+                # further cells above remarks. A line of any other width is a title.
                 names = self.cells(line)
                 if (
                     len(names) == self.width - 1
@@ -221,6 +273,8 @@ class _Table:
                         ["", *names] if len(names) < self.width else names[: self.width]
                     )
                 break
+        # A line that is one cell short may still be a title, unless it numbers the columns. Without
+        # a sure header, the first row of numbers may be one, like 0,1,2.
         has_header = len(self.cells(self.header)) >= self.width if self.header else False
         has_header |= self._header_numbers_columns()
         if has_header and expected.header is False and expected.header_is_for_it:
@@ -234,6 +288,7 @@ class _Table:
             self.header, self.column_names = self.lines[0], self.cells(self.lines[0])
             self.skipped.append(f"line {self.header[0]} as a header ({quoted(self.header[1])})")
             self.values, self.lines = self.values[1:], self.lines[1:]
+            # If the rows have names, the first goes with its row (True counts as 1).
             self.row_names = self.row_names[named_rows:]
 
     def _header_numbers_columns(self) -> bool:
@@ -245,7 +300,10 @@ class _Table:
 
     def _find_index(self) -> None:
         """Take a first column that numbers the rows off the numbers."""
+        # The *corner* is the header's cell above the first column. An empty one suggests an index.
         corner = self.column_names[0] if self.column_names else None
+        # The line is one cell short, so `_find_header` made up the empty corner. That is believed
+        # only if the names are a series, like m0,m1, or number the columns.
         if corner == "" and self.header and len(self.cells(self.header)) < self.width:
             stems = {re.sub(r"\d+$", "0", name) for name in self.column_names[1:]}
             is_series = self.width > 2 and len(stems) == 1 and stems.pop().endswith("0")
@@ -254,11 +312,15 @@ class _Table:
         if self.row_names:
             if any(self.row_names):
                 self.skipped.append(f"column 1 as the rows' names ({quoted(self.row_names[0])}, …)")
+        # A histogram that lists each total beside its height becomes one column of heights. The
+        # totals serve as the rows' names.
         elif self.expected.is_histogram and (heights := headings.by_bins(self.values, corner)):
             self.values = np.array(heights)[:, None]
             self.row_names = [str(each) for each in range(len(self.values))]
         elif headings.has_index_column(self.values, corner, first_line, self.expected):
             self.skipped.append("column 1 as an index")
+            # The indices become the rows' names, whose order is checked later. Shots may come in
+            # any order, so one name is enough for them.
             ids = self.values[: 1 if self.expected.kind == "samples" else None, 0].real
             self.row_names, self.values = [f"{each:.0f}" for each in ids], self.values[:, 1:]
         if self.row_names:
@@ -270,6 +332,8 @@ class _Table:
         numbers_columns = self._header_numbers_columns() and label is not None
         for index, line in enumerate(self.above):
             if line is self.header and self._header_numbers_columns():
+                # A line that numbers the columns needs an index or names below it. And one like
+                # "0," is a row that lacks its last value, unless the rows end in a comma too.
                 has_gap = line[1].endswith(",") and not self.lines[0][1].endswith(",")
                 if label is None or has_gap:
                     raise ValueError(
@@ -280,6 +344,7 @@ class _Table:
                 headings.check_holds_no_data(line, self.values, label, self.expected)
             is_header = line is self.header and (numbers_columns or all(self.column_names))
             role = "header" if is_header else "title"
+            # These come first in the notice, in the order of the file.
             self.skipped.insert(index, f"line {line[0]} as a {role} ({quoted(line[1])})")
 
     def _check_names(self) -> None:
@@ -288,10 +353,13 @@ class _Table:
         place = f"line {self.header[0]}" if self.header else ""
         before = [comment for comment in self.comments if comment[0] < self.lines[0][0]]
         if before and not (columns and all(columns)):  # as numpy.savetxt writes a header
+            # The last comment above the rows, like "# in0 in1", gives the names if it has one for
+            # each column, with or without the index, and none is a number.
             names = split(before[-1][1], self.delimiter)[-self.values.shape[1] :]
             is_whole = len(split(before[-1][1], self.delimiter)) in (self.width, len(names))
             if is_whole and len(names) == self.values.shape[1] and not numeric_share(names):
                 columns, place = names, f"line {before[-1][0]}"
+        # The order of shots does not matter.
         rows = [] if expected.kind == "samples" else self.row_names
         row_place = f"line {self.lines[0][0]} and below"
         if (
@@ -300,6 +368,8 @@ class _Table:
             and sorted(rows) == sorted(columns)
         ):
             raise ValueError(f"{place}: the columns are in another order than the rows; sort both")
+        # A graph's nodes may have any numbers in any order, like 7, 3, 9, if its rows and columns
+        # agree. But numbers like 2, 0, 1 look like those of modes, and so they must be sorted.
         numbers = sorted(int(digits) for name in rows for digits in re.findall(r"\d+", name))
         if not (expected.kind == "graph" and rows == columns and not counts_up(np.array(numbers))):
             labels.check_order(columns, place, "columns", expected)

@@ -10,6 +10,9 @@ A steady ramp over the whole run is found too. In the 30,000 shots of bench/drif
 in all six runs once it cost 15% of the transmission or half of one detector's light, or turned the
 phases by ±0.3 rad. The largest deviation of that script's steady runs, which are of 18 states and
 have 32 to 10⁵ shots, was 3.6σ.
+
+A *row* is one shot, and its *total* is the sum of its detectors' readings. The `Trial` holds the
+shots and what the state predicts for them (`trial.py`).
 """
 
 from typing import NamedTuple
@@ -23,6 +26,7 @@ from gpugbs._analysis.validation.trial import Trial
 from gpugbs._core.types import Array
 
 DRIFT_THRESHOLD = 4.0  # in σ; steady runs reach it less than once in 15,000
+# The next three limits are chosen. A run with fewer shots than the first is not tested.
 _LEAST_SHOTS = 32
 _MOST_BLOCKS = 1 << 15  # the search for a stretch moves in blocks of rows, at most this many
 _NEAR_THE_END = 0.1  # a stretch this near an end of the run, relative to its length, reaches it
@@ -40,20 +44,29 @@ def find_drift(trial: Trial) -> Stability | None:
     """Test the order of the rows. The result is None if there are too few of them."""
     if len(trial.shots) < _LEAST_SHOTS:
         return None
+    # The best measure's deviation is reduced for the number of measures that were tried.
     tested = [_tested(measure) for measure in drift_measures(trial)]
     sigma, measure, stretch = max(tested, key=lambda each: each[0])
     sigma = statistics.largest_sigma(np.array([sigma]), len(tested))
     if sigma < DRIFT_THRESHOLD:
         return Stability(sigma)
+    # The search moved in blocks, so the ends are then found to the row. Outliers are drawn inwards
+    # for that, so that no single shot attracts an end.
     start, stop = refined(statistics.compressed(measure.values), stretch.start, stretch.stop)
     start, stop = _drifted_side(measure, start, stop)
+    # Such a measure has values for the rows 1, 3, 5 … alone, so its place p stands for the rows 2p
+    # and 2p + 1.
     if measure.is_of_odd_rows:
         start, stop = 2 * start, len(trial.shots) if stop == len(measure.values) else 2 * stop
     return Stability(sigma, (start, stop), measure.name)
 
 
 def _tested(measure: Measure) -> tuple[float, Measure, Stretch]:
-    """Find a quantity's most unusual stretch. Return (its deviation in σ, measure, stretch)."""
+    """Find a quantity's most unusual stretch. Return (its deviation in σ, measure, stretch).
+
+    A measure may bring its stretch along. The values inside are compared with all others, and the
+    deviation is reduced for the number of `candidates` from which the stretch was chosen.
+    """
     values = measure.values
     start, stop, candidates = stretch = measure.stretch or _strongest_stretch(values)
     sigma = statistics.permutation_sigma(values[start:stop], np.delete(values, slice(start, stop)))
@@ -65,6 +78,8 @@ def _strongest_stretch(values: Array) -> Stretch:
     values, edges = statistics.compressed(values), block_edges(len(values), _MOST_BLOCKS)
     squares = values**2
     moments = np.array([values.sum(), squares.sum(), np.einsum("s,s", squares, values)])
+    # `strongest_column` takes a table of sums, blocks × quantities, and the means of the first
+    # three powers. Here the table has one column.
     sums = np.add.reduceat(values, edges[:-1])
     return strongest_column(sums[:, None], edges, moments[:, None] / len(values))[1]
 
@@ -73,12 +88,17 @@ def _drifted_side(measure: Measure, start: int, stop: int) -> tuple[int, int]:
     """Decide which part has drifted, if a stretch at the run's start or end cuts it in two.
 
     That is the part which lies farther from the state, or the shorter one if the state cannot say.
+
+    The test cannot tell "the start differs from the rest" from "the rest differs from the start". A
+    stretch in the middle of the run is returned as it is.
     """
     rows = len(measure.values)
+    # `rest` is the longer of the two parts outside the stretch.
     rest = (0, start) if start > rows - stop else (stop, rows)
     shorter, longer = sorted([(start, stop), rest], key=lambda part: part[1] - part[0])
     if min(start, rows - stop) > _NEAR_THE_END * (shorter[1] - shorter[0]):
         return start, stop
+    # This is NaN if the state cannot say, and the comparison below is then false.
     expected = measure.expected()
     gaps = [
         abs(measure.values[slice(*part)].mean(dtype=float) - expected) for part in (shorter, longer)

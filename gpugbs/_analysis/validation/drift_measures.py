@@ -5,6 +5,11 @@ rows, and so finds the detector, the pair and the combinations that have moved m
 evaluates those for every shot.
 
 A *row* is a shot, and a *stretch* is a range of consecutive rows (see `stretches.py`).
+
+A *reading* is what one mode's detector reports in a shot, and the *total* is the sum of a shot's
+readings. The `Trial` holds the shots and what the state predicts (`trial.py` and `model.py`).
+`drift.py` tests the quantities that are found here. The limits below are chosen to bound the time
+and memory, and terms of 10⁻³⁰⁰ only avoid a division by zero.
 """
 
 import math
@@ -28,9 +33,14 @@ from gpugbs._core.types import Array
 
 Result = TypeVar("Result")
 
+# Pairs are watched among so many of the brightest modes.
 _MODES_IN_PAIRS = 256
-_LEAST_BLOCKS, _MOST_BLOCKS, _ROWS_PER_BLOCK = 8, 128, 128  # for the sums over all pairs
-_MOST_SUMS = 1 << 16  # blocks × quantities, for single detectors and pairs
+# The long blocks, for the sums over all pairs, have about _ROWS_PER_BLOCK rows, as far as the
+# limits on their number allow.
+_LEAST_BLOCKS, _MOST_BLOCKS, _ROWS_PER_BLOCK = 8, 128, 128
+# This limits short blocks × quantities, for single detectors and strong pairs. There are at most
+# twice as many such quantities as modes.
+_MOST_SUMS = 1 << 16
 # A piece of the shots has at most so many readings, and so many threads work on the pieces.
 _ENTRIES_AT_ONCE, _THREADS = 1 << 18, 8
 
@@ -49,6 +59,8 @@ class _Form(NamedTuple):
     """A weighted sum of the standardised readings x of some modes, or of their products.
 
     It is w·x if the weights are a vector, and xᵀ·w·x if they are a matrix.
+
+    The other fields are passed on to the `Measure` that is made of it.
     """
 
     name: str
@@ -58,6 +70,7 @@ class _Form(NamedTuple):
     is_of_odd_rows: bool = False
 
     def of(self, readings: Array) -> Array:
+        """Return the form's value in each row of standardised readings, rows × all modes."""
         x = readings[:, self.modes]
         if self.weights.ndim == 1:
             return x @ self.weights
@@ -65,7 +78,11 @@ class _Form(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """What the first pass finds."""
+    """What the first pass finds.
+
+    All are sums of standardised readings. `_sums_of_piece` returns the same fields for one piece of
+    the shots, with sums in place of the means, and without the axis of long blocks.
+    """
 
     columns: Array  # short blocks × (each reading, then the product of each strong pair)
     moments: Array  # the means of those columns, of their squares and of their cubes
@@ -75,7 +92,11 @@ class _Sums(NamedTuple):
 
 
 def drift_measures(trial: Trial) -> Iterator[Measure]:
-    """Yield the total, its spread, and the quantities that the first pass has singled out."""
+    """Yield the total, its spread, and the quantities that the first pass has singled out.
+
+    The spread is each total's distance from the mean total. It reveals a change in the fluctuations
+    that leaves the mean as it is.
+    """
     watcher = _Watcher(trial)
     yield Measure("their total reading", trial.totals, lambda: watcher.state_means.sum())
     spread = np.abs(trial.totals - trial.totals.mean(), dtype=np.float32)
@@ -99,14 +120,20 @@ class _Watcher:
     def __init__(self, trial: Trial) -> None:
         self.trial, self.shots = trial, trial.shots
         rows, means = len(self.shots), self.shots.means
-        # A reading that varies at all has a variance of at least about 1/rows.
+        # `scales` is 1 over each mode's standard deviation in the samples. A reading that varies at
+        # all has a variance of at least about 1/rows, so the floor affects only constant ones.
         self.scales = np.maximum(self.shots.squares - means**2, 0.5 / rows) ** -0.5
         self.paired = trial.brightest(min(_MODES_IN_PAIRS, len(trial.paired)))
         self.upper = np.triu_indices(len(self.paired))
+        # `trial.pair_moments` has the state's means and covariances for `trial.paired`, a sorted
+        # list of modes that includes ours. `correlations` is thus what the state predicts for the
+        # product of two distinct standardised readings.
         places = trial.paired.searchsorted(self.paired)
         covariance = trial.pair_moments[1][np.ix_(places, places)]
         self.correlations = covariance * np.outer(*[self.scales[self.paired]] * 2)
         np.fill_diagonal(self.correlations, 0)
+        # `strong_pairs` is 2 × pairs. It names the most strongly correlated pairs, at most as many
+        # as there are paired modes.
         distinct = np.array(np.triu_indices(len(self.paired), 1))
         strongest = (-np.abs(self.correlations[*distinct])).argsort(kind="stable")
         self.strong_pairs = self.paired[distinct[:, strongest[: len(self.paired)]]]
@@ -116,7 +143,11 @@ class _Watcher:
 
     @property
     def state_means(self) -> Array:
-        """The state's mean readings under the conditions, or NaN if they are not known."""
+        """The state's mean readings under the conditions, or NaN if they are not known.
+
+        They are exact if there is a formula, and else those of the reference, a set of simulated
+        shots.
+        """
         if self.trial.exact_singles is not None:
             return self.trial.exact_singles[0]
         if self.trial.reference is not None:
@@ -124,13 +155,18 @@ class _Watcher:
         return np.full(self.shots.modes, math.nan)
 
     def expected(self, form: _Form) -> float:
-        """Return the mean that the state gives to a form, or NaN if that is not known."""
+        """Return the mean that the state gives to a form, or NaN if that is not known.
+
+        The readings were standardised with the samples' means. So under the state, x has the mean
+        `shifts`, and ⟨xᵢ·xⱼ⟩ is the scaled covariance plus shiftᵢ·shiftⱼ.
+        """
         scales = self.scales[form.modes]
         shifts = (self.state_means - self.shots.means)[form.modes] * scales
         if form.weights.ndim == 1:
             return float(shifts @ form.weights)
         if self.trial.averages is None:
             return math.nan
+        # These are the state's means and mean products, for the modes of `trial.paired`.
         state = self.trial.averages[1]
         places = self.trial.paired.searchsorted(np.arange(self.shots.modes)[form.modes])
         covariance = state.products[np.ix_(places, places)] - np.outer(*[state.means[places]] * 2)
@@ -138,7 +174,12 @@ class _Watcher:
         return float(np.sum(form.weights * products))
 
     def forms(self) -> Iterator[_Form]:
-        """Make the first pass, and yield the forms that are worth a test."""
+        """Make the first pass, and yield the forms that are worth a test.
+
+        They are the single mode and the strong pair that have moved most, the overall strength of
+        the correlations, and the combinations of all readings and of all products that have moved
+        most.
+        """
         sums, modes = self._sums(), self.shots.modes
         one = np.ones(1, dtype=np.float32)
         mode, stretch = strongest_column(
@@ -149,12 +190,15 @@ class _Watcher:
             index, stretch = strongest_column(
                 sums.columns[:, modes:], self.short_edges, sums.moments[:, modes:]
             )
+            # The weights are [[0, 1], [0, 0]], so that this form is xᵢ·xⱼ.
             i, j = pair = self.strong_pairs[:, index]
             yield _Form(f"the correlation of modes {i} and {j}", pair, np.diag(one, 1), stretch)
             weights = self._interference(sums.squares)
             yield _Form("the strength of their correlations", self.paired, weights)
         # A combination that is fitted to some rows would seem to have moved in those very rows.
         # So the even rows choose it and its stretch, and the odd rows alone test it.
+        # Before the row e there are (e + 1)//2 even rows and e//2 odd ones. `sizes` counts the even
+        # rows of each long block, and `odd_edges` gives the blocks' edges among the odd rows.
         sizes, odd_edges = np.diff((self.long_edges + 1) // 2), self.long_edges // 2
         moved, first, last = strongest_direction(sums.readings, sizes)
         stretch = Stretch(odd_edges[first], odd_edges[last])
@@ -165,6 +209,9 @@ class _Watcher:
             stretch,
             is_of_odd_rows=True,
         )
+        # The search needs quantities of equal variance, so each product is divided by its rms. The
+        # direction that it finds applies to those scaled products, so the weights take the scale
+        # too.
         scales = (sums.squares[self.upper] ** -0.5).astype(np.float32)
         moved, first, last = strongest_direction(sums.products * scales, sizes)
         weights = np.zeros(sums.squares.shape, dtype=np.float32)
@@ -178,6 +225,12 @@ class _Watcher:
         """Weigh each pair by the part of its correlation that a change of phases would spoil.
 
         The rest is what a fluctuating total gives to all pairs alike, and it would add only noise.
+
+        A brightness that fluctuates gives the covariances meanᵢ·meanⱼ times a constant, and
+        `common` is that product for standardised readings. `squares` holds the mean square of each
+        pair's product, which measures its noise. Weights of signal over noise make the sum most
+        sensitive to a loss of the signal. The result is paired × paired, with a largest entry of
+        size 1.
         """
         common = np.outer(*[(self.shots.means * self.scales)[self.paired]] * 2)
         np.fill_diagonal(common, 0)
@@ -190,6 +243,8 @@ class _Watcher:
         """Make the second pass, and return each form's value in its rows."""
 
         def evaluate(first: int, x: Array) -> list[Array]:
+            # The piece starts in the row `first`, so this picks the rows that are odd in the whole
+            # run.
             odd = x[1 - first % 2 :: 2]
             return [form.of(odd if form.is_of_odd_rows else x) for form in forms]
 
@@ -204,6 +259,8 @@ class _Watcher:
         products = np.zeros((blocks, len(self.upper[0])), dtype=np.float32)
         squares = np.zeros((len(self.paired),) * 2)
         for first, own in self._map(self._sums_of_piece):
+            # These are the blocks in which the piece starts. It lies within one long block, but may
+            # cover several short ones and share the outer two with its neighbours.
             short = self.short_edges.searchsorted(first, side="right") - 1
             long = self.long_edges.searchsorted(first, side="right") - 1
             columns[short : short + len(own.columns)] += own.columns
@@ -211,13 +268,16 @@ class _Watcher:
             products[long] += own.products
             moments += own.moments
             squares += own.squares
-        # Independent modes have a mean square of 1, and a lower one may just lack coincidences.
+        # The product of two independent standardised readings has a mean square of 1. A lower one
+        # may just lack coincidences, and would give its pair too much weight, so it is raised to 1.
         return _Sums(columns, moments / rows, readings, products, np.maximum(squares / rows, 1))
 
     def _sums_of_piece(self, first: int, x: Array) -> tuple[int, _Sums]:
         """Return `first`, and the sums of the standardised readings x that start in that row."""
         i, j = self.strong_pairs
         columns = np.hstack([x, x.take(i, axis=1) * x.take(j, axis=1)])
+        # `by_block` has a row for each short block that the piece touches. The first columns of
+        # `powers` are the squared readings, from which `squares.T @ squares` sums xᵢ²·xⱼ².
         cuts = self.short_edges - first
         by_block = np.add.reduceat(columns, np.append(0, cuts[(cuts > 0) & (cuts < len(x))]))
         powers = columns**2
@@ -230,7 +290,11 @@ class _Watcher:
         )
 
     def _map(self, function: Callable[[int, Array], Result]) -> Iterator[Result]:
-        """Call function(first row, standardised readings) on pieces within one long block each."""
+        """Call function(first row, standardised readings) on pieces within one long block each.
+
+        The results come in the order of the rows. The shots are read in chunks, which are cut at
+        the edges of the long blocks and wherever a piece would be too large.
+        """
         means, scales = self.shots.means.astype(np.float32), self.scales.astype(np.float32)
 
         def call(first: int, piece: Array) -> Result:
@@ -244,6 +308,8 @@ class _Watcher:
                     yield partial(call, first, piece)
                     first += len(piece)
 
+        # Below this size, each of _MOST_BLOCKS long blocks would hold under a sixteenth of a full
+        # piece.
         if len(self.shots) * self.shots.modes < _MOST_BLOCKS * _ENTRIES_AT_ONCE // 16:
             return (each() for each in calls())  # such small pieces are not worth a thread
         return in_threads(calls(), min(_THREADS, default_threads()))

@@ -1,6 +1,11 @@
 """The exact means and pair products of the counts, under a condition on the total photons.
 
 sᵢ is the count of mode i, and a shot's total is the sum of its counts.
+
+`options` holds the detectors and the *conditions*, which keep only some shots. `options.photons` is
+the total if that is fixed, and `measurement.most_photons` is the largest total that is allowed.
+Either is None if there is no such condition. `state.totals` is the distribution of the total
+without conditions (`_states/totals.py`).
 """
 
 import numpy as np
@@ -11,11 +16,18 @@ from gpugbs._methods.options import Options
 from gpugbs._probabilities.totals import log_total_counts
 from gpugbs._states.state import State
 
-MOST_WORK = 6e10  # complex multiply-adds, for the exact moments of one order
+# Other files spend at most so many complex multiply-adds on the exact moments of one order. The
+# limit is chosen, and trades the time of a test against what it can compare exactly.
+MOST_WORK = 6e10
 
 
 def total_distribution(state: State, options: Options, top: int) -> Array:
-    """Return P(0) … P(top) of the total under the conditions. P(top) includes larger totals."""
+    """Return P(0) … P(top) of the total under the conditions. P(top) includes larger totals.
+
+    It serves only for readings without an upper limit, and dark counts are part of the total. Of
+    the conditions it allows only for one on the total photons, which needs detectors without dark
+    counts.
+    """
     most = effective_limit(state, options)
     if options.photons is not None:
         return (np.arange(top + 1) == min(options.photons, top)).astype(float)
@@ -29,7 +41,11 @@ def total_distribution(state: State, options: Options, top: int) -> Array:
 
 
 def effective_limit(state: State, options: Options) -> int | None:
-    """Return the limit on the total, or None if there is none or it is too far out to matter."""
+    """Return the limit on the total, or None if there is none or it is too far out to matter.
+
+    A limit counts as far out beyond 100·(mean + 1) photons, a chosen bound that practically no shot
+    reaches. Ignoring it saves work that grows with the limit. A fixed total is never ignored.
+    """
     most = options.measurement.most_photons
     far_out = (
         options.photons is None and most is not None and most > 100 * state.totals.mean() + 100
@@ -44,7 +60,11 @@ def is_free(state: State, options: Options) -> bool:
 
 
 def exact_moments(state: State, options: Options) -> tuple[Array, Array] | None:
-    """Return ⟨sᵢ⟩ and ⟨sᵢsⱼ⟩ under a condition on the total photons, and None for any other."""
+    """Return ⟨sᵢ⟩ and ⟨sᵢsⱼ⟩ under a condition on the total photons, and None for any other.
+
+    The result is a vector and a matrix over the detectors. It is None too if the readings are not
+    the plain photon counts, or if there is no effective limit.
+    """
     most = effective_limit(state, options)
     measurement, detector = options.measurement, options.measurement.detector
     if most is None or measurement.without(TotalPhotons).conditions or not detector.counts_photons:
@@ -55,6 +75,8 @@ def exact_moments(state: State, options: Options) -> tuple[Array, Array] | None:
         means, products = _ideal_moments(state, total_distribution(state, options, most))
     else:
         means, products = _conditional_moments(state, most, exactly=options.photons is not None)
+    # Such a state has internal modes, whose photons are sent on to the detectors at random
+    # (`_states/routing.py`). The moments so far are those of the internal modes.
     if state.routing is not None:
         means, products = state.routing.moments(means, products)
     return means.clip(0), products.clip(0)  # a mode with no light has rounding noise
@@ -68,10 +90,12 @@ def _ideal_moments(state: State, chances: Array) -> tuple[Array, Array]:
     for the positions of one and of two photons.
     """
     m, n = state.modes, np.arange(len(chances))
+    # `state.ideal` is λ.
     w, identity = state.mixture.pairing / state.ideal, np.eye(m)
     mean = chances @ n / m
     # Given the total n, the mean count is n/m, and ⟨sᵢsⱼ⟩ − δᵢⱼ·n/m is
     # [n·(n + m)·|Wᵢⱼ|² + n·(n − 2)·(1 + δᵢⱼ)]/(m·(m + 2)).
+    # These are the means over n of the two factors in that bracket.
     paired, apart = chances @ (n * (n + m)), chances @ (n * (n - 2))
     products = (paired * np.abs(w) ** 2 + apart * (1 + identity)) / (m * (m + 2))
     return np.full(m, mean), products + mean * identity
@@ -83,10 +107,19 @@ def _conditional_moments(state: State, most: int, exactly: bool) -> tuple[Array,
     Weighting each pattern by zⁿ gives another Gaussian state, which is called tilted. ⟨f·zⁿ⟩ is the
     generating function times ⟨f⟩ in that state, and Wick's theorem gives the latter. A sum over a
     circle of complex z picks out the totals that are wanted.
+
+    Here f is sᵢ or sᵢsⱼ, and the generating function is G(z) = ⟨zⁿ⟩. The weights are normalised at
+    the end, which divides by the chance of the condition.
     """
+    # A circle of p points cannot tell the total n from n + p. Its radius starts from the tilt at
+    # which the mean total is `most`, so that the wanted totals are the likely ones and the sum does
+    # not cancel. Under an upper limit, the likely totals may be lower, and the tilt is at most 1.
     m, points = state.modes, 4 * most + 8
     radius = state.totals.tilt_for(most) if exactly else min(1, state.totals.tilt_for(most))
-    radius *= 1e-12 ** (1 / points)  # how much of the totals beyond `points` folds back
+    # Shrinking the radius damps the totals n + p that fold back by 10⁻¹². It magnifies rounding by
+    # up to 10^(12·most/p), which the choice of p > 4·most keeps below 10³. The points are offset by
+    # half a step, so that they form conjugate pairs, and only the upper half is computed.
+    radius *= 1e-12 ** (1 / points)
     circle = radius * np.exp(2j * np.pi * (np.arange(points // 2) + 0.5) / points)
     wanted = np.arange(most if exactly else 0, most + 1)
     logs = np.array([state.totals.log_generating(z) for z in circle])[:, None]
@@ -96,6 +129,11 @@ def _conditional_moments(state: State, most: int, exactly: bool) -> tuple[Array,
     weights = np.exp(logs - logs.real.max()).sum(axis=1)
     means, products = np.zeros(m), np.zeros((m, m))
     for z, weight in zip(circle, weights / weights.sum().real, strict=True):
+        # The excess X is (covariance − I)/2 and the centre d is half the mean, for the 2m
+        # quadratures (x, p) with ħ = 2. In normal order a count is the sum of u² over its mode's
+        # two quadratures, for Gaussian u with the mean d and the covariance X/2. So ⟨uₐ²⟩ = Xₐₐ/2 +
+        # dₐ², and the squares of u for a and b have the covariance X²/2 + 2·X·dₐ·d_b, with X taken
+        # at (a, b). That is `wick`. Undoing the normal order adds the mean to the diagonal.
         excess, centre = state.principal_axes.tilted(z)
         mean = (excess.diagonal() / 2 + centre**2).reshape(2, m).sum(axis=0)
         wick = excess * (excess / 2 + 2 * np.outer(centre, centre))

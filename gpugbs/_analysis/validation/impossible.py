@@ -2,6 +2,14 @@
 
 Rounding leaves noise in place of a zero, so a pattern's probability is set against the one that
 independent photons or clicks would give it. The state draws a ratio below ε with a chance below ε.
+
+That is because those patterns together have less than ε times the other distribution's whole
+probability. So a right sample is practically never called impossible.
+
+A *pattern* is one shot's row of readings, and its *total* is their sum. The `Trial` holds the
+shots, the state and the detector (`trial.py`). `detector.counts_photons` says that a reading is the
+plain photon count, without a limit or dark counts. The limits here are chosen, and a pattern that
+they leave unsearched counts as possible.
 """
 
 import math
@@ -37,9 +45,13 @@ def impossible_rows(trial: Trial, top: int) -> Array:
     """
     state, detector = trial.state.at_some_strength, trial.detector
     means, is_noisy = np.abs(state.detected_means()), detector.dark_counts(state.detectors) > 0
+    # A mode counts as unlit at 10⁻²⁸ of the brightest one's light. That is an amplitude of 10⁻¹⁴,
+    # which rounding can leave in place of a zero. `is_noisy` marks the detectors with dark counts.
     is_dead, is_paired = (means <= 1e-28 * means.max()) & ~is_noisy, np.zeros(len(means), bool)
     if detector.counts_photons and state.routing is None:
-        # A mode that holds pure squeezed vacuum has |⟨aa⟩|² = n·(n + 1), and only even counts.
+        # A mode that holds pure squeezed vacuum has |⟨aa⟩|² = n·(n + 1), and only even counts. Here
+        # n is ⟨a†a⟩, m is ⟨aa⟩, and the 10⁻¹² allows for rounding. The test needs each detector to
+        # see one mode, which a `routing` of internal modes to the detectors would spoil.
         n, m, amplitude = state.single_modes
         is_paired = (np.abs(n * (n + 1) - np.abs(m) ** 2) <= 1e-12 * n * (n + 1)) & (amplitude == 0)
     found = np.zeros(len(trial.shots), dtype=bool)
@@ -52,6 +64,8 @@ def impossible_rows(trial: Trial, top: int) -> Array:
         )
     if detector.counts_photons and state.holds_pairs_only:
         found |= trial.totals % 2 == 1
+    # The rows are sorted by their totals, and those of one total keep the random `trial.order`. So
+    # which patterns are searched does not depend on the order of the samples.
     smallest = trial.order[trial.totals[trial.order].argsort(kind="stable")]
     searched = smallest[trial.totals[smallest] > 0][: _MOST_ENTRIES // state.detectors]
     found[searched] |= _in_groups(trial, trial.shots.rows(searched), top)
@@ -63,6 +77,10 @@ def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
 
     The groups are independent of each other. Each gets an equal share of the budget of work, and
     only its patterns with totals up to `top` are computed.
+
+    `searched` is patterns × detectors. A group is a set of detectors whose counts are independent
+    of all others, so a pattern's probability is the product of its groups'. Groups of one detector
+    are left to the tests of `impossible_rows`.
     """
     state, detector = trial.state.at_some_strength, trial.detector
     found, is_noisy = np.zeros(len(searched), dtype=bool), detector.dark_counts(state.detectors) > 0
@@ -80,10 +98,13 @@ def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
         keys = np.einsum("si,i->s", patterns, salt, dtype=np.uint64, casting="unsafe")
         firsts = rows[np.unique(keys[rows], return_index=True)[1]]
         firsts = firsts[totals[firsts].argsort(kind="stable")]
+        # `firsts` has one row for each distinct pattern, by rising total. The 20 for each mode is a
+        # chosen allowance for handling a pattern, however small its total.
         work = pattern_work(own, detector, totals[firsts]) + 20 * len(modes)
         firsts = firsts[work.cumsum() <= _MOST_WORK / len(groups)]
         if not len(firsts):
             continue
+        # A group whose probabilities are refused as too large is left unsearched.
         with suppress(CapacityError):
             is_noise = _is_noise(own, patterns[firsts].astype(np.int32), detector.at(modes))
             found |= np.isin(keys, keys[firsts[is_noise]])
@@ -91,7 +112,13 @@ def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
 
 
 def _is_noise(state: State, patterns: Array, detector: Readout) -> Array:
-    """Tell for each pattern whether its probability is zero, or only rounding noise."""
+    """Tell for each pattern whether its probability is zero, or only rounding noise.
+
+    `state` and `detector` are those of one group, and `patterns` is patterns × its detectors.
+    Photon counts are compared given their total, since a total may be rare without being
+    impossible.
+    """
+    # `machine` is the device and the bound on memory, for which None is the default.
     logs = log_probabilities(
         state,
         patterns,
@@ -102,12 +129,15 @@ def _is_noise(state: State, patterns: Array, detector: Readout) -> Array:
     means, totals = np.abs(state.detected_means()) + 1e-300, patterns.sum(axis=1, dtype=np.int64)
     # Independent photons give ∏ meanᵢ^sᵢ/sᵢ!, apart from the normalisation that follows.
     independent = patterns @ np.log(means) - special.gammaln(patterns + 1).sum(axis=1)
-    if detector.counts_photons:  # given the total
+    # Given the total n, the factor n!/(Σ mean)ⁿ makes that a multinomial distribution. For other
+    # readings, each mean becomes mean/(1 + mean), the chance that thermal light clicks.
+    if detector.counts_photons:
         independent += special.gammaln(totals + 1) - totals * np.log(means.sum())
     else:  # a bright detector is no more than certain to click
         independent -= patterns @ np.log1p(means)
     ratios = logs - independent
-    # Other readings are not given their total, so the best of each total sets the scale.
+    # Other readings are not given their total, so all patterns of a rare total may have small
+    # ratios. The best ratio of each total therefore lowers the threshold, but never raises it.
     best = np.full(totals.max(initial=0) + 1, -np.inf)
     np.maximum.at(best, totals, ratios)
     scales = 0 if detector.counts_photons else np.minimum(best[totals], 0)

@@ -25,6 +25,10 @@ class Influence:
         Σ wᵢⱼ·xᵢ·xⱼ   or   Σ wᵢⱼₖ·(xᵢ·xⱼ·xₖ − Cᵢⱼ·xₖ − Cᵢₖ·xⱼ − Cⱼₖ·xᵢ).
 
     Its mean is the weighted sum of the cumulants. The weights w are listed as in `power_sums.py`.
+
+    Pairs i < j go row by row, and triples i < j < k by j, then i, then k. The terms with C allow
+    for the noise of the estimated means, which moves a third cumulant to first order. `means` and
+    `covariance` describe the modes that the weights refer to.
     """
 
     def __init__(self, order: int, weights: Array, means: Array, covariance: Array) -> None:
@@ -35,6 +39,9 @@ class Influence:
             self.pairs = np.zeros((modes, modes), dtype=np.float32)
             self.pairs[np.triu_indices(modes, 1)] = weights
             return
+        # `around` has each middle mode j, with the slices i and k of the modes before and after it.
+        # `blocks` holds the weights of each j as a matrix i × k. The terms with C are linear in x,
+        # so they are gathered once into the vector `linear`, and add up to −linear·x.
         self.around, self.linear = list(triples_around(modes)), np.zeros(modes)
         ends = np.cumsum([j * (modes - j - 1) for _, j, _ in self.around])
         self.blocks = [
@@ -52,6 +59,7 @@ class Influence:
             return self.scale * np.concatenate(list(in_threads(tasks, default_threads())))
 
     def _of_some(self, patterns: Array) -> Array:
+        """Return the influences of one chunk, in units of `scale`. Here x is modes × shots."""
         x = np.ascontiguousarray((patterns - self.means).T, dtype=np.float32)
         if self.order == 2:
             return np.einsum("is,is->s", self.pairs @ x, x).astype(float)

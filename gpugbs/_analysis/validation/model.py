@@ -18,7 +18,10 @@ from gpugbs._measurement.cumulants.moments import ReadingMoments
 from gpugbs._methods.options import Options
 from gpugbs._states.state import State
 
-_MODES_IN_PAIRS = 2048  # of more modes, only the pairs of the brightest are compared
+# Of more modes than this chosen number, only the pairs of the brightest are compared, since the
+# matrices of pairs grow as its square.
+_MODES_IN_PAIRS = 2048
+# The variances of so wide a state are computed in parts of about this many modes.
 _MODES_AT_ONCE = 256
 
 
@@ -31,6 +34,11 @@ class Model:
 
     sᵢ is the reading of mode i. The *paired* modes are those whose pairs are compared, which are
     all modes or else the brightest.
+
+    A *reading* is the number that a mode's detector reports in one shot. `options` holds the
+    detectors and the *conditions*, such as a fixed total, which keep only some shots.
+    `state.detectors` is the number of readings in a shot. `why_no_reference` says why no reference
+    could be drawn, and `approximation` names the error of one that is not exact.
     """
 
     def __init__(self, state: State, count: int, options: Options) -> None:
@@ -60,7 +68,12 @@ class Model:
 
     @cached_property
     def exact(self) -> tuple[Array, Array] | None:
-        """⟨sᵢ⟩ and ⟨sᵢsⱼ⟩ of the paired modes, or None where there is no closed form."""
+        """⟨sᵢ⟩ and ⟨sᵢsⱼ⟩ of the paired modes, or None where there is no closed form.
+
+        It is None too if the formula would take too long. Under a condition the formula needs all
+        modes, since they all add to the total. Rounding can leave tiny negative values, which are
+        set to 0.
+        """
         if not self.is_free:
             is_whole = len(self.paired) == self.state.detectors
             return expectations.exact_moments(self.state, self.options) if is_whole else None
@@ -72,6 +85,8 @@ class Model:
     @cached_property
     def exact_singles(self) -> tuple[Array, Array] | None:
         """The exact mean and variance of every mode, or None where there is no closed form."""
+        # If all modes are paired, `exact` has the answer, and a None is passed on. Otherwise the
+        # shots are free, and each part of the modes can be computed without the others.
         if self.exact is None or len(self.paired) == self.state.detectors:
             return self.exact and (self.exact[0], self.exact[1].diagonal() - self.exact[0] ** 2)
         parts = np.array_split(
@@ -88,8 +103,9 @@ class Model:
     def unconditioned(self) -> tuple[Array, Array]:
         """The paired modes' means and covariances, without the conditions.
 
-        They are those of the readings, or those of the photon counts if the readings' cost too
-        much.
+        They are those of the readings if that is affordable. Otherwise those of the photon counts
+        stand in. That is good enough, since `exact` is then None, and they serve only to choose and
+        weigh the pairs.
         """
         moments = self.moments_of(self.paired)
         if moments.work(2) <= expectations.MOST_WORK:
@@ -133,6 +149,9 @@ class Model:
 
 
 def relative_error(observed: Array, expected: Array) -> str:
-    """Return the size of the difference between two sets of moments, for a check's detail."""
+    """Return the size of the difference between two sets of moments, for a check's detail.
+
+    It is ‖observed − expected‖/‖expected‖, as a percentage in words for the report.
+    """
     size = np.linalg.norm(expected)
     return f"{np.linalg.norm(observed - expected) / size:.2%} rms" if size else "none expected"

@@ -1,4 +1,9 @@
-"""Work out the points of the figure's panels, which is only done when they are asked for."""
+"""Work out the points of the figure's panels, which is only done when they are asked for.
+
+A `Panel` holds what each point belongs to, its observed and its expected value, and the standard
+error of their difference (`evidence/panel.py`). The two limits here are chosen for the look of the
+figure.
+"""
 
 import numpy as np
 
@@ -12,7 +17,10 @@ _BINS = 30
 
 
 def _shown(expected: Array) -> Array:
-    """Choose the points to show: all, or the largest ones and an even spread of the others."""
+    """Choose the points to show: all, or the largest ones and an even spread of the others.
+
+    Return their indices in rising order. Half are those whose expected values are largest in size.
+    """
     if len(expected) <= _MOST_POINTS:
         return np.arange(len(expected))
     rest, largest = np.split(
@@ -33,6 +41,11 @@ def of_pairs(
     """Return the panel of the covariances of all pairs of these modes, listed row by row.
 
     Their errors follow from the `simulated` shots, or else from the exact `moments`.
+
+    `observed` and `expected` list the pairs i < j, and `shots` is the effective number of shots
+    behind their difference. `simulated` is shots × all modes, and `moments` covers only `modes`. A
+    covariance is the mean of a product of two centred readings. That product's variance is its mean
+    square, `squares`, less the squared covariance. The errors are None if neither source serves.
     """
     shown = _shown(expected)
     pairs, squares = np.column_stack(np.triu_indices(len(modes), 1))[shown], None
@@ -46,7 +59,11 @@ def of_pairs(
 
 
 def of_triples(modes: Array, observed: Array, expected: Array) -> Panel:
-    """Return the panel of the third cumulants, listed as in `_measurement/cumulants/triples.py`."""
+    """Return the panel of the third cumulants, listed as in `_measurement/cumulants/triples.py`.
+
+    That is by the middle mode j of i < j < k, then by i, then by k. Each shown index is turned back
+    into its three modes. No errors are computed.
+    """
     shown, middles = _shown(expected), np.arange(len(modes))
     later = len(modes) - 1 - middles
     # The triples i < j < k with the middle mode j have j choices of i, and `later` of k.
@@ -57,7 +74,11 @@ def of_triples(modes: Array, observed: Array, expected: Array) -> Panel:
 
 
 def of_histograms(observed: Array, simulated: Array) -> Panel:
-    """Return the histograms of equally many measured and simulated values."""
+    """Return the histograms of equally many measured and simulated values.
+
+    The margin of 0.1 gives the bins a width even if all values are equal. Both counts of a bin are
+    taken as Poisson's, so their difference has their sum as its variance.
+    """
     both = np.concatenate([observed, simulated])
     edges = np.linspace(both.min() - 0.1, both.max() + 0.1, _BINS + 1)
     own, other = (np.histogram(each, edges)[0] for each in (observed, simulated))

@@ -1,4 +1,10 @@
-"""Draw a validation report, with a panel and its residuals for each check."""
+"""Draw a validation report, with a panel and its residuals for each check.
+
+A `Panel` has an entry for each point: `of` says what it belongs to, such as a mode, and `errors`
+are the standard errors of `observed` − `expected` (`evidence/panel.py`). A panel is drawn on its
+`axes`, with those differences, the *residuals*, on a `strip` beneath. `STATE` is the colour of the
+state's values. The thresholds and sizes here are chosen for the look of the figure.
+"""
 
 import math
 from collections.abc import Mapping
@@ -13,6 +19,7 @@ from gpugbs._analysis.validation.check import THRESHOLD, Check
 from gpugbs._analysis.validation.slopes import with_error
 from gpugbs._core.types import Array
 
+# These are the checks that compare cumulants, each with the title of its panel.
 _CUMULANTS = {
     "correlations": "covariances",
     "third order": "third order",
@@ -33,6 +40,7 @@ def draw(
     drawn = [check for check in checks if check.name in panels]
     if not drawn:
         raise ValueError("there is nothing to plot, since no check could compare anything")
+    # If no panel is telling, the first is drawn all the same, so that there is a figure.
     drawn = [check for check in drawn if _is_telling(check, panels[check.name])] or drawn[:1]
     drawn.sort(key=lambda check: check.name == "total")  # the last panel may be a wide one
     figure, places = figures.cells(len(drawn))
@@ -58,13 +66,17 @@ def _is_telling(check: Check, panel: Panel) -> bool:
     slope, error = check.slope
     if not len(panel.observed):
         return False
+    # A check without a slope has NaN here, which compares as false. A panel without expected values
+    # is a histogram of the totals whose law is unknown, and is shown as it is.
     if not check.passed or abs(slope - 1) > THRESHOLD * error or panel.expected is None:
         return True
     if check.name in _CUMULANTS:
+        # The rms residual is set against the rms of the largest tenth of the state's cumulants.
         largest = np.sort(panel.expected**2)[-1 - len(panel.expected) // 10 :]
         return bool(np.mean((panel.observed - panel.expected) ** 2) < _NOISY**2 * largest.mean())
     if check.name == "log-probability" and panel.observed.sum() < _FEW_PATTERNS:
         return False
+    # What remains besides the means is a histogram, which needs more than one filled bin.
     return check.name == "means" or len(np.flatnonzero(panel.observed)) > 1
 
 
@@ -86,6 +98,8 @@ def _cumulants(axes: Any, strip: Any, panel: Panel, check: Check) -> str:
     """Draw the samples' cumulants against the state's, and return the panel's title."""
     assert panel.expected is not None
     size = max(np.abs(panel.expected).max(), np.abs(panel.observed).max(), 1e-30)
+    # Very small or large values are shown in a unit 10^power that puts the largest between 10 and
+    # 100.
     power = 0 if 0.1 <= size < 1000 else math.floor(math.log10(size)) - 1
     unit = f" / 10{str(power).translate(_SUPERSCRIPTS)}" if power else ""
     observed, expected = panel.observed / 10.0**power, panel.expected / 10.0**power

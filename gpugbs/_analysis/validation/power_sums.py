@@ -1,6 +1,9 @@
 """Estimate the cumulants of all pairs or triples of distinct modes, from sums over the shots.
 
 Pairs i < j are listed row by row, and triples as in `_measurement/cumulants/triples.py`.
+
+That is by the middle mode j of i < j < k, then by i, then by k. `triples_around` yields each j with
+the slices i and k of the modes before and after it.
 """
 
 from typing import NamedTuple
@@ -11,13 +14,18 @@ from gpugbs._core.background import stop_if_abandoned
 from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.triples import from_products, triples_around
 
-_ROWS_AT_ONCE = 4096  # they stay in cache, and sums of small counts are exact in single precision
+# So many shots are summed at once. They stay in cache, and sums of small counts over them are exact
+# in single precision, which holds whole numbers up to 2²⁴.
+_ROWS_AT_ONCE = 4096
 
 
 class PowerSums(NamedTuple):
     """The sums over some shots of each count, and of the products of two and of three counts.
 
     `triples` has one matrix i × k for each middle mode j.
+
+    `counts` has an entry for each mode, and `pairs` is modes × modes. All are sums of the counts
+    less a fixed shift (see `of`).
     """
 
     shots: int
@@ -31,6 +39,8 @@ class PowerSums(NamedTuple):
 
         A shift does not change these cumulants, so each mode's `usual` count is subtracted. That
         makes many entries zero, and the triples skip the shots whose middle mode has a zero.
+
+        `patterns` is shots × modes, and `usual` is a whole number near each mode's mean.
         """
         m = patterns.shape[1]
         around = list(triples_around(m)) if order == 3 else []
@@ -42,19 +52,26 @@ class PowerSums(NamedTuple):
             counts += chunk.sum(axis=0)
             pairs += chunk.T @ chunk
             for total, (i, j, k) in zip(triples, around, strict=True):
+                # The sum of sᵢ·sⱼ·sₖ is one matrix product, once the counts of j have been
+                # multiplied into either side. The side with fewer modes is the cheaper one.
                 lit = chunk[chunk[:, j] != 0]
                 lit[:, i if 2 * j < m else k] *= lit[:, j, None].copy()
                 total += lit[:, i].T @ lit[:, k]
         return cls(len(patterns), counts, pairs, triples)
 
     def joined(self, other: "PowerSums") -> "PowerSums":
+        """Return the sums over both sets of shots, which must have had the same shift."""
         triples = [own + more for own, more in zip(self.triples, other.triples, strict=True)]
         return PowerSums(
             self.shots + other.shots, self.counts + other.counts, self.pairs + other.pairs, triples
         )
 
     def cumulants(self, order: int) -> Array:
-        """Return Fisher's k-statistics of this order, which estimate cumulants without bias."""
+        """Return Fisher's k-statistics of this order, which estimate cumulants without bias.
+
+        They are the central moments of the n shots, times n/(n − 1) for pairs and n²/((n − 1)·(n −
+        2)) for triples.
+        """
         n, means = self.shots, self.counts / self.shots
         pairs = self.pairs / n - np.outer(means, means)
         if order == 2:

@@ -6,6 +6,18 @@ shot made a mean large, so each score allows for the largest *jump* that a shot 
 
 A *gap* is a measured moment less the expected one, and its *score* is its deviation in σ. The
 *reference* is a set of simulated shots, which stands in where a moment has no formula (`model.py`).
+
+A `Statistics` is what a paper publishes in place of its shots (`evidence/statistics.py`). A
+*reading* is the number that one detector reports in a shot, a *product* is that of two readings,
+and the *total* is the sum of all. A *condition*, such as a fixed total, keeps only some shots.
+
+The `Model` has what the state predicts for `model.count` shots. `model.paired` lists the modes
+whose pairs are compared, which are all or the brightest. `model.exact` holds their exact means and
+mean products, and `model.exact_singles` every mode's mean and variance. Either is None if it has no
+affordable formula. `model.is_free` says that no condition changes the distribution.
+
+The safety margins here are chosen and not derived. Larger ones would fail right data less often,
+and reveal fewer errors.
 """
 
 import math
@@ -39,6 +51,8 @@ _ROUNDING = 1e-9  # the relative error of an exact moment
 
 def check_statistics(model: Model, data: Statistics) -> list[Check]:
     """Return the same checks as for shots, with those marked that cannot be made."""
+    # Numbers that would fit the state in another order of the modes are refused as a mistake in the
+    # input, and not reported as a failure.
     if model.exact is not None and len(model.paired) == model.state.detectors:
         require_same_order(data, *model.pair_moments)
     checks = [
@@ -53,18 +67,26 @@ def check_statistics(model: Model, data: Statistics) -> list[Check]:
 
 
 def _absent(name: str, argument: str) -> Check:
+    """Return a skipped check, for which the user did not give this argument of `Statistics`."""
     return Check(name, None, f"it needs {named(argument)}", left_out="for want of data")
 
 
 def _needs_shots(name: str) -> Check:
+    """Return a skipped check, which no published statistics would allow."""
     return Check(name, None, NEEDS_SHOTS, left_out=NO_SHOTS)
 
 
 def _conditions(model: Model, data: Statistics) -> Check:
-    """Fail a histogram that has a total which the conditions forbid. Only shots can pass."""
+    """Fail a histogram that has a total which the conditions forbid. Only shots can pass.
+
+    A histogram cannot show that every shot met the conditions, so the check is skipped otherwise.
+    """
     if data.totals is not None:
         totals, readout = np.flatnonzero(data.totals), model.detector
         is_allowed = np.isin(totals, model.measurement.accepted_clicks(totals[-1]))
+        # Dark counts hide the number of photons. Without them, `accepts` tests a total of photon
+        # counts exactly, and `allows` tests whether saturated readings could have come from an
+        # accepted number of photons. Each total is passed as a shot of a single mode.
         if (photons := model.measurement.find(TotalPhotons)) and not readout.has_dark:
             test = photons.accepts if readout.counts_photons else photons.allows
             is_allowed &= test(totals[:, None])
@@ -78,6 +100,10 @@ class _Noise:
 
     The expected ones are exact, or else they are the means of the reference. Its own noise then
     counts too, and so does the risk that it has missed rare events.
+
+    `shots` is the effective number of shots, so that a gap has one shot's variance over `shots`.
+    With a reference, the variances of both means add, and 1/shots is the sum of their reciprocal
+    sizes. `origin` holds the words that name the reference in the report.
     """
 
     def __init__(self, model: Model, is_exact: bool) -> None:
@@ -96,23 +122,36 @@ class _Noise:
     def largest(self, means: Array, variances: Array, bursts: Array, detectors: int = 1) -> Array:
         """Return the largest sums of so many detectors' readings that are likely in any shot.
 
-        `bursts` is the number of counts over which the chance of a large count falls by e.
+        `means`, `variances` and `bursts` have an entry for each sum. `bursts` is the number of
+        counts over which the chance of a large count falls by e.
 
-        The result is two counts and two standard deviations above the mean, plus the length of the
-        tail that so many shots reach. The detectors and the conditions may limit it further.
+        The result is a margin of two counts and two standard deviations above the mean, plus the
+        length of the tail that so many shots reach. About N = shots·min(mean, 1) shots have any
+        count, and the largest of N values with such a tail is about bursts·ln N. The detectors and
+        the conditions may limit it further.
         """
         readout, photons = self.model.detector, self.model.measurement.most_photons
         largest = 2 + means + 2 * np.sqrt(variances.clip(0))
         largest += bursts * np.log1p(self.model.count * means.clip(0, 1))
+        # `photons` is the conditions' limit on the total, which dark counts can exceed, and
+        # `readout.most` is one detector's largest reading. Either is None if there is no limit.
         most = math.inf if photons is None or readout.has_dark else photons
         return largest.clip(max=min(most, detectors * (readout.most or math.inf)))
 
     def scores(
         self, gaps: Array, variances: Array, rises: Array, falls: Array | float = 0
     ) -> Array:
-        """Score the gaps, given that one shot may add up to `rises` or take away `falls`."""
+        """Score the gaps, given that one shot may add up to `rises` or take away `falls`.
+
+        `variances` are those of one shot. `statistics.bounded_scores` adds jump·|gap|/3 to them, by
+        Bernstein's inequality, where the jump is the one in the direction of the gap.
+        """
         jumps = np.where(gaps > 0, rises, falls)
-        if self.reference is not None:  # a jump in the reference goes the other way
+        # A jump in the reference moves the gap the other way, so either direction counts. The
+        # reference may also have missed the rare events, and then its variance lacks them. Events
+        # of the size J that make up a gap g have a variance of about J·|g|. The factor 3 cancels
+        # Bernstein's 1/3, so that this variance is added in full.
+        if self.reference is not None:
             jumps = 3 * np.maximum(rises, falls)
         return statistics.bounded_scores(gaps, variances.clip(0), jumps, self.shots)
 
@@ -123,7 +162,12 @@ def _forgiven(gaps: Array, rounding: Array | float) -> Array:
 
 
 def _means(model: Model, observed: Array) -> Check:
-    """Compare the mean of each mode, and the mean total."""
+    """Compare the mean of each mode, and the mean total.
+
+    `rounding` is the most by which each published number can have been rounded (`rounding.py`).
+    `reach` describes the error that would just have failed the check. It ignores rounding, so it is
+    not stated for rounded numbers.
+    """
     noise = _Noise(model, model.exact_singles is not None)
     if model.exact_singles is not None:
         means, variances = model.exact_singles
@@ -138,6 +182,7 @@ def _means(model: Model, observed: Array) -> Check:
     gaps = _forgiven(observed - means, rounding + _ROUNDING * means)
     bursts = scatter.bursts(model.moments_of(np.arange(len(means))))
     if model.detector.only_clicks and noise.reference is None:
+        # The clicks of one detector are exactly binomial, so they need no allowance for jumps.
         each = statistics.binomial_scores(means + gaps, means, model.count)
     else:
         each = noise.scores(gaps, variances, noise.largest(means, variances, bursts))
@@ -152,7 +197,11 @@ def _means(model: Model, observed: Array) -> Check:
 
 
 def _mean_total(noise: _Noise, means: Array, gap: Array) -> tuple[float, float]:
-    """Return the score of the mean total and one shot's variance, or zeros if that is unknown."""
+    """Return the score of the mean total and one shot's variance, or zeros if that is unknown.
+
+    `means` holds the expected mean of every mode, and `gap` is that of their sum. The total's
+    variance is the sum of all covariances if those are exact, and else comes from simulated shots.
+    """
     model = noise.model
     if model.exact is not None and len(model.paired) == len(means):
         variance = model.pair_moments[1].sum()
@@ -160,11 +209,15 @@ def _mean_total(noise: _Noise, means: Array, gap: Array) -> tuple[float, float]:
         variance = _cautious_variance(simulated.sum(axis=1))
     else:
         return 0.0, 0.0
-    # The chance of a large total n falls as qⁿ, for the largest q of `Totals`.
+    # The chance of a large total n falls as qⁿ, for the largest q of `Totals`
+    # (`_states/totals.py`). So it falls by e over −1/ln q counts. The floor on q serves laser
+    # light, which has q = 0.
     burst = -1 / math.log(max(model.state.totals.q.max(initial=0), 1e-9))
     mean, variances, bursts = np.array([[means.sum()], [max(variance, 0)], [burst]])
     rises = noise.largest(mean, variances, bursts, len(means)) - mean
-    # The total may lean either way if the detectors saturate or a condition cuts it off.
+    # A free total of unlimited readings has its long tail upwards. It may lean either way if the
+    # detectors saturate or a condition cuts it off, and a fall of one standard deviation is then
+    # allowed for.
     falls = 0 if model.is_free and model.detector.most is None else np.sqrt(variances)
     return float(noise.scores(gap, variances, rises, falls)[0]), float(variance)
 
@@ -176,7 +229,12 @@ def _cautious_variance(values: Array) -> float:
 
 
 def _pairs(model: Model, data: Statistics) -> Check:
-    """Compare the mean product of each pair, and the slope of all covariances."""
+    """Compare the mean product of each pair, and the slope of all covariances.
+
+    Arrays over pairs list those with i < j row by row. The slope is that of the measured
+    covariances against the state's, and should be 1 (`slopes.py`). `reach`, the error that would
+    just have failed the check, ignores rounding and is dropped for rounded numbers.
+    """
     assert data.means is not None and data.products is not None
     noise, modes = _Noise(model, model.exact is not None), model.paired
     if model.exact is not None:
@@ -184,6 +242,7 @@ def _pairs(model: Model, data: Statistics) -> Check:
     elif noise.reference is not None:
         patterns = noise.reference.patterns[:, modes]
         means = patterns.mean(axis=0)
+        # With the centres 0 and the power 1, these are the plain mean products.
         products = scatter.simulated_moments(patterns, 0 * means, 1)
     else:
         return model.left_out("correlations")
@@ -193,6 +252,8 @@ def _pairs(model: Model, data: Statistics) -> Check:
     gaps = _forgiven(own_products - products[pairs], rounding + _ROUNDING * products[pairs])
     covariance = products - np.outer(means, means)
     scores = _pair_scores(noise, gaps, means, products)
+    # These are the measured covariances, with Bessel's factor against bias. To first order, their
+    # rounding is that of the product plus each mean times the rounding of the other.
     observed = (own_products - own_means[i] * own_means[j]) * model.count / (model.count - 1)
     of_means = rounding_of(data.means, model.count)[modes]
     rounding = rounding + own_means[i] * of_means[j] + own_means[j] * of_means[i]
@@ -212,7 +273,12 @@ def _pairs(model: Model, data: Statistics) -> Check:
 
 
 def _pair_scores(noise: _Noise, gaps: Array, means: Array, products: Array) -> Array | None:
-    """Score the gaps in the mean products, or return None if their scatter cannot be found."""
+    """Score the gaps in the mean products, or return None if their scatter cannot be found.
+
+    `gaps` lists the pairs i < j of the paired modes. `means` and the matrix `products` are the
+    expected ones. A product's variance needs its mean square, `squares`, which is exact if that is
+    affordable, and else simulated. For clicks, only the pairs farthest off get a score.
+    """
     model, pairs = noise.model, np.triu_indices(len(means), 1)
     # `due` holds the expected mean products.
     due, moments = products[pairs], model.moments_of(model.paired)
@@ -228,11 +294,13 @@ def _pair_scores(noise: _Noise, gaps: Array, means: Array, products: Array) -> A
             scatter.simulated_moments(simulated[:, model.paired], 0 * means, power)[pairs]
             for power in (2, 4)
         )
-        # Among many pairs, some have had too few large products by chance.
+        # Among many pairs, some have had too few large products by chance. So each simulated mean
+        # square is raised by three of its own standard errors.
         squares = second + 3 * np.sqrt((fourth - second**2).clip(0) / len(simulated))
     largest = noise.largest(means, products.diagonal() - means**2, scatter.bursts(moments))
     rises = np.outer(largest, largest)[pairs]
-    # A product is a whole number, so its mean square is at least its mean.
+    # A product is a whole number, so its mean square is at least its mean. It cannot be negative,
+    # so one shot lies at most `due` below the mean.
     return noise.scores(gaps, np.maximum(squares, due) - due**2, rises, due)
 
 
@@ -243,6 +311,13 @@ def _slope(
 
     Under a condition with no closed form, `covariance` is the reference's. As for shots, both are
     then fitted to the covariances without the condition, and the two slopes are divided.
+
+    `observed` lists the measured covariances of the pairs i < j, and `rounding` their largest
+    rounding errors. `means` and the matrix `covariance` are the expected ones.
+
+    `shape` holds the covariances that are fitted to. The slope of any covariances c against them is
+    shape·c/‖shape‖², which is `own` for the data and `due` for the expected ones. With exact
+    moments, `due` is 1.
     """
     model, pairs = noise.model, np.triu_indices(len(means), 1)
     shape, expected = model.pair_moments[1][pairs], covariance[pairs]
@@ -252,12 +327,16 @@ def _slope(
         return None
     weights = shape / (shape @ shape)
     own, due = float(weights @ observed), float(weights @ expected)
+    # `values` is what each simulated shot adds to the slope, less its expected mean
+    # (`influence.py`). It shows the slope's variance and its jumps, and `least` is a floor for that
+    # variance.
     influence = Influence(2, weights, means, covariance)
     values = influence.of(slopes.in_chunks(simulated[:, model.paired])) - due
     least = slopes.least_variance(2, shape, covariance.diagonal().clip(0))
     gap = _forgiven(np.array([own - due]), np.abs(weights) @ rounding)
     one_pair = np.abs(weights).max()  # the jump of a coincidence that was too rare to be simulated
     jumps = max(values.max(), one_pair), max(-values.min(), one_pair)
+    # The score takes the cautious variance, and the error that is shown takes the plain one.
     variance = max(_cautious_variance(values), least)
     sigma = float(noise.scores(gap, np.array([variance]), np.array(jumps[0]), jumps[1])[0])
     error = math.sqrt(max(values.var(), least) / noise.shots)
@@ -274,14 +353,20 @@ def _total(model: Model, data: Statistics) -> Check:
     """
     assert data.totals is not None
     shares = np.trim_zeros(data.totals, "b")
+    # The totals beyond the largest one that can be listed are merged into its bin.
     shares = np.bincount(np.arange(len(shares)).clip(max=MAX_LISTED_TOTAL), shares)
     whole, padded = data.sum_of_totals, np.append(shares, 0)
+    # Rounding is sought in the numbers as they were published, in which one shot is a step of
+    # whole/shots. It is then turned back into shares.
     rounding = rounding_of(padded * whole, model.count / whole) / whole
-    # Shots that the histogram lacks may lie beyond its end. The shares were scaled to add up to 1
-    # without them, and so may all be too large.
+    # `lacking` is the share by which the sum misses 1 or the number of shots, whichever is nearer.
+    # Shots that the histogram lacks may lie beyond its end, as may all that rounding can hide, so
+    # the last entry is forgiven both. The shares were scaled to add up to 1 without them, and so
+    # may all be too large by that share.
     if (lacking := min(abs(whole - 1), abs(whole / model.count - 1))) > _ROUNDING or rounding.any():
         rounding[-1] = lacking + rounding.sum()
         rounding += lacking * padded
+    # The function scales the histogram to fewer shots, for a comparison with a smaller reference.
     check = compare_totals(model, shares * model.count, lambda shots: shares * shots, rounding)
     return check._replace(detail=check.detail + _remark(rounding))
 

@@ -37,6 +37,9 @@ class ValidationReport:
     """
 
     shots: int
+    # `_checks` has the rows of the table (`check.py`). `_rival_laws` computes `rival_totals` on
+    # demand. `_stability` is the result of the test for drift (`drift.py`), or None if it was not
+    # made.
     _checks: list[Check] = field(repr=False)
     _approximation: str = field(default="", repr=False)  # names an inexact reference's error
     _rival_laws: Callable[[], dict[str, Array]] = field(default=dict, repr=False)
@@ -112,7 +115,11 @@ class ValidationReport:
 
     @cached_property
     def rival_totals(self) -> dict[str, Array]:
-        """The probabilities of the totals 0, 1, 2 … for each rival light that the figure shows."""
+        """The probabilities of the totals 0, 1, 2 … for each rival light that the figure shows.
+
+        A rival is another kind of light that might explain the samples, as in `compare`. There are
+        none if a condition changes the distribution of the shots.
+        """
         return self._rival_laws()
 
     def plot(self, path: str | PathLike[str] | None = None) -> Any:
@@ -128,6 +135,7 @@ class ValidationReport:
         return finished(draw(self._checks, self.panels, self.shots, rivals), path)
 
     def _verdict(self) -> str:
+        """Return the verdict as a sentence, a weaker one if the means or pairs went untested."""
         data = f"{self.shots} samples" if self._has_shots else f"statistics of {self.shots} shots"
         if self.passed and not {"means", "correlations"} <= self.deviations.keys():
             return f"The {data} pass the few checks that could be made."
@@ -165,10 +173,12 @@ class ValidationReport:
             deviation = "" if sigma is None else f"{sigma:.1f} sigma"
             lines.append(f"{name:<17}{deviation:>11}  {result:<9}{detail}")
         lines += [self._verdict(), *self._reservations()]
+        # A check's `reach` names the error that would just have failed it.
         reaches = [check.reach for check in self._checks if check.reach and not check.too_few]
         if self.passed and reaches:
             lines.append(f"They would have revealed an error of about {', or '.join(reaches)}.")
         lines += filter(None, [self._approximation])
+        # The checks that were left out get one line for each distinct reason.
         for reason in dict.fromkeys(self.left_out.values()):
             absent = [name for name, own in self.left_out.items() if own == reason]
             lines.append(f"Left out, {reason}: {', '.join(absent)}.")

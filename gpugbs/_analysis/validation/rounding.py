@@ -8,8 +8,12 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
-_DIGITS = range(3, 10)  # fewer are taken for round numbers, and more are as good as exact
-_ODDS = 1000  # against exact means looking so round by chance, from which they count as rounded
+# These numbers of digits are tried. Values with fewer are taken for round numbers and allowed the
+# rounding of three digits, and values with more are as good as exact.
+_DIGITS = range(3, 10)
+# Means count as rounded if the odds against exact ones looking so round by chance exceed this
+# chosen number.
+_ODDS = 1000
 
 
 def rounding_of(means: Array, shots: float) -> Array:
@@ -17,9 +21,15 @@ def rounding_of(means: Array, shots: float) -> Array:
 
     It looks for the fewest decimals, and the fewest significant digits, that all of them share.
     A step of 1/shots or less is no rounding, since a mean of whole numbers has such steps anyway.
+
+    The result is half of the step in each mean's last digit, or 0 if there is no evident rounding.
     """
+    # `sizes` counts the digits before the decimal point, as 2 for 31.4 and −1 for 0.0314. A zero
+    # has no significant digits, and gets a negligible step. Sizes of 0 make `_grid` count decimals.
     sizes = np.floor(np.log10(np.where(means > 0, means, 1e-100))) + 1
     steps = np.maximum(_grid(means, 0 * sizes), _grid(means, sizes))
+    # This is the step in units of 1/shots. The 1.001 keeps a step of exactly 1/shots from passing
+    # for a larger one through the error of floating point.
     coarseness = np.where(steps * shots > 1.001, steps * shots, 1)
     # Each exact mean lies on its step by chance once in `coarseness` times.
     is_evident = np.log(coarseness).sum() > np.log(_ODDS)
@@ -27,7 +37,11 @@ def rounding_of(means: Array, shots: float) -> Array:
 
 
 def _grid(values: Array, sizes: Array) -> Array:
-    """Return the coarsest steps 10^(sizes − digits) of which the values are multiples, or zeros."""
+    """Return the coarsest steps 10^(sizes − digits) of which the values are multiples, or zeros.
+
+    A value counts as a multiple within 10⁻⁵ of a step. That is chosen above the error of a double
+    with nine digits, about 10⁻⁷ of a step.
+    """
     for digits in _DIGITS:
         multiples = values / (steps := 10.0 ** (sizes - digits))
         if np.abs(multiples - np.rint(multiples)).max(initial=0) < 1e-5:

@@ -2,6 +2,9 @@
 
 That sets the error of a measured product or covariance. It is a moment of the fourth order,
 ⟨(sᵢ − cᵢ)²·(sⱼ − cⱼ)²⟩, where the centres c are 0 for a product and the means for a covariance.
+
+sᵢ is the *reading* of detector i, the whole number that it reports in a shot. `ReadingMoments`
+holds a state with its detectors (`_measurement/cumulants/moments.py`).
 """
 
 import numpy as np
@@ -11,12 +14,19 @@ from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.moments import ReadingMoments
 from gpugbs._states.generating import Functional
 
-_STEP = 0.1  # the t of `_square`, times the widest reading; the result is then right to about 1%
+# This is the t of `_square`, times the largest typical size of a reading. The result is then right
+# to about 1%. A smaller step would lose more digits to cancellation.
+_STEP = 0.1
+# So many simulated shots are converted to floats at once, which bounds the memory.
 _ROWS_AT_ONCE = 4096
 
 
 def exact_squares(moments: ReadingMoments, pairs: Array, centres: Array) -> Array | None:
-    """Return that moment for each row of two modes, or None if it would take too long."""
+    """Return that moment for each row of two modes, or None if it would take too long.
+
+    `pairs` is pairs × 2, and `centres` has a c for every detector. `layout.work` estimates the
+    complex multiply-adds for one set of 2 detectors. The result ignores any condition on the shots.
+    """
     functional, state = _square(moments, centres), moments.state
     if len(pairs) * state.layout.work(functional, 2) > MOST_WORK:
         return None
@@ -26,10 +36,16 @@ def exact_squares(moments: ReadingMoments, pairs: Array, centres: Array) -> Arra
 def _square(moments: ReadingMoments, centres: Array) -> Functional:
     """Return the functional of (s − c)², as a weighted sum of the generating function F.
 
-    For a count with no limit, x² is taken as (eᵗˣ + e⁻ᵗˣ − 2)/t² with a small t. That is never too
-    low, and needs F at only three points.
+    F(z) = ⟨zⁿ⟩ for a detector's photon count n. A `Functional` stands for Σₚ weights[i, p]·F(1 −
+    losses[p]), with a row of weights for each detector i. The loss 0 gives F(1) = 1, and so a
+    constant term.
+
+    For a count with no limit, x² is taken as (eᵗˣ + e⁻ᵗˣ − 2)/t² with a small t, for x = s − c.
+    That is never too low, and needs F at only three points.
     """
     if moments.readout.most is not None:
+        # A reading with a limit has exact functionals, `first` for y = s − offset and `second` for
+        # y². With the shift d = c − offset, (s − c)² is y² − 2·d·y + d².
         offset, first, second = moments.functions
         shifts = (centres - offset)[:, None]
         losses = np.concatenate([second.losses, first.losses, [0]])
@@ -37,8 +53,11 @@ def _square(moments: ReadingMoments, centres: Array) -> Functional:
             losses, np.hstack([second.weights, -2 * shifts * first.weights, shifts**2])
         )
     means, covariance = moments.pairs()
+    # `reach` is the rms of x plus two lengths of its tail. Keeping t·reach small makes the
+    # approximation good, and keeps e^(t·n) from outgrowing the tail, where F would diverge.
     reach = np.sqrt(covariance.diagonal().clip(0) + (means - centres) ** 2) + 2 * bursts(moments)
     steps = _STEP / (1 + reach.max()) * np.array([1, -1, 0])
+    # ⟨eᵗˣ⟩ is e^(−t·c)·F(eᵗ), times exp(−ν·loss) for Poisson dark counts of the mean ν.
     losses = -np.expm1(steps)
     weights = np.exp(-np.outer(centres, steps) - np.outer(moments.dark, losses))
     return Functional(losses, weights * np.array([1, 1, -2]) / steps[0] ** 2)
@@ -48,6 +67,9 @@ def bursts(moments: ReadingMoments) -> Array:
     """Return for each detector the counts over which the chance of a large count falls by e.
 
     A mode whose widest quadrature has the excess ν = ⟨a†a⟩ + |⟨aa⟩| has a tail (ν/(1 + ν))ⁿ.
+
+    So the result is 1/ln(1 + 1/ν). `routes.applied` adds up the ν of the modes that feed each
+    detector, weighted by their chances of reaching it. The 10⁻⁹ avoids a division by zero.
     """
     modes = moments.state.single_modes
     widest = moments.state.routes.applied(np.abs(modes.n) + np.abs(modes.m))
@@ -55,7 +77,10 @@ def bursts(moments: ReadingMoments) -> Array:
 
 
 def simulated_moments(patterns: Array, centres: Array, power: int) -> Array:
-    """Return the matrix ⟨((sᵢ − cᵢ)·(sⱼ − cⱼ))^power⟩ over simulated shots."""
+    """Return the matrix ⟨((sᵢ − cᵢ)·(sⱼ − cⱼ))^power⟩ over simulated shots.
+
+    `patterns` holds the readings as shots × modes, and `centres` has a c for each of those modes.
+    """
     sums = np.zeros((len(centres),) * 2)
     for first in range(0, len(patterns), _ROWS_AT_ONCE):
         values = (patterns[first : first + _ROWS_AT_ONCE] - centres.astype(float)) ** power

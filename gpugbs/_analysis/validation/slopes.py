@@ -4,6 +4,13 @@ Samples of the state give the slope 1. One slope over all pairs or triples revea
 too small to see in any single cumulant.
 
 A shot's *influence* is what it adds to the slope, which is their mean (`influence.py`).
+
+For the state's cumulants c and the measured ones ĉ, least squares give the slope Σ w·ĉ with the
+*weights* w = c/‖c‖². The *order* is 2 for the covariances of all pairs of distinct modes, and 3 for
+the third cumulants of all triples. They are flat lists, arranged as in `power_sums.py`.
+
+A `Trial` holds the samples and what the state predicts (`trial.py`). Its *reference* is a set of
+simulated shots of the state, or None if none can be drawn.
 """
 
 import math
@@ -25,13 +32,18 @@ from gpugbs._core.compiled.threads import default_threads
 from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.triples import products_of_three
 
+# No slope is fitted to fewer shots than this chosen number, since they say too little of its error.
 LEAST_SHOTS = 12
+# These chosen limits bound the memory. They are the threads, each of which has sums for all
+# cumulants, the shots in one chunk, and the shots × modes that `against_reference` holds at once.
 _THREADS, _ROWS_AT_ONCE, _MOST_ENTRIES = 8, 2048, 1 << 26
 _ROUNDING = 1e-13  # a cumulant or a slope below this may be rounding noise
 _SPARE_PRODUCTS = 2e10  # multiplications, for simulated shots that only show the scatter
-# For each order, this is shots × the slope's variance for one bright squeezer. Few shots tend to
-# understate the variance, so this serves as a floor. The floor is lowered where the total
-# fluctuates less, and beyond _FEW_SHOTS shots.
+# For each order, this is shots × the slope's variance for one bright squeezer. All of its counts
+# are then proportional to one χ² variable of one degree of freedom. Less its mean, that is a d with
+# ⟨d²⟩ = 2, ⟨d³⟩ = 8, ⟨d⁴⟩ = 60 and ⟨d⁶⟩ = 6040. The influences are d²/2 and (d³ − 6·d)/8, whose
+# variances are 14 and 83.25. Few shots tend to understate the variance, so this serves as a floor.
+# The floor is lowered where the total fluctuates less, and as 1/shots beyond the chosen _FEW_SHOTS.
 _SKEWED_VARIANCE, _FEW_SHOTS = {2: 14, 3: 83}, 1000
 
 
@@ -46,7 +58,11 @@ class Fit(NamedTuple):
 
 
 def can_be_fitted(expected: Array, means: Array, order: int) -> bool:
-    """Tell whether the state has any cumulant that is more than rounding noise."""
+    """Tell whether the state has any cumulant that is more than rounding noise.
+
+    A cumulant is a difference of terms of about the size meanᵒʳᵈᵉʳ, so its rounding grows with
+    that.
+    """
     return bool(np.abs(expected).max(initial=0) > _ROUNDING * max(1, means.max()) ** order)
 
 
@@ -54,6 +70,10 @@ def least_variance(order: int, expected: Array, variances: Array) -> float:
     """Return a floor for the variance of one shot's influence on the slope.
 
     It is the variance for independent modes, plus that of events too rare to have been seen.
+
+    `expected` lists the state's cumulants, and `variances` has the variance of each mode. For
+    independent modes, a product of centred readings has the product of their variances, which is
+    `by_chance`, and different products are uncorrelated.
     """
     if order == 2:
         by_chance = np.outer(variances, variances)[np.triu_indices(len(variances), 1)]
@@ -65,7 +85,10 @@ def least_variance(order: int, expected: Array, variances: Array) -> float:
 
 
 class Line:
-    """The slope of measured cumulants of these modes against the `expected` ones."""
+    """The slope of measured cumulants of these modes against the `expected` ones.
+
+    `simulated` holds the reference's readings of these modes, and has no rows without a reference.
+    """
 
     def __init__(self, trial: Trial, modes: Array, order: int, expected: Array) -> None:
         self.order, self.expected, self.weights = order, expected, expected / (expected @ expected)
@@ -74,13 +97,22 @@ class Line:
             self.simulated = trial.reference.patterns[:, modes]
 
     def against(self, means: Array, covariance: Array) -> Fit:
-        """Fit the samples to a state with these moments, whose cumulants are the expected ones."""
+        """Fit the samples to a state with these moments, whose cumulants are the expected ones.
+
+        `means` and the matrix `covariance` are the exact ones of the line's modes. The deviation is
+        that of the mean influence from 1. It takes a more cautious variance than the error that is
+        shown.
+        """
         shots, variances = len(self.shots), covariance.diagonal().clip(0)
         chunks = partial(self.shots.in_any_order, self.modes)
+        # Each chunk yields a sum for every cumulant. So chunks grow with the number of cumulants,
+        # by a chosen ratio, lest making and adding those arrays rule the time.
         observed = self._cumulants(
             chunks(max(_ROWS_AT_ONCE, len(self.weights) // 1000)), self.shots.means[self.modes]
         )
         influence = Influence(self.order, self.weights, means, covariance)
+        # Simulated shots show the tails that the samples may have missed. Twice as many as the
+        # samples are taken if there are so many, and more if they are cheap.
         spare = self.simulated[: max(2 * shots, int(_SPARE_PRODUCTS / len(self.weights)))]
         values = influence.of(chunks(_ROWS_AT_ONCE))
         least = least_variance(self.order, self.expected, variances)
@@ -97,12 +129,15 @@ class Line:
         This serves under a condition with no closed form. Both slopes are then taken against the
         cumulants of the state without the condition.
         """
+        # `shots.order` is a random order of the rows, so its first `most` are a fair sample.
         simulated, most = self.simulated, min(MOST_SHOTS, _MOST_ENTRIES // len(self.modes))
         patterns = self.shots.rows(self.shots.order[:most], self.modes)
         observed, expected = (
             self._cumulants(in_chunks(each), each.mean(axis=0)) for each in (patterns, simulated)
         )
-        pool = np.vstack([patterns, simulated])  # which favours neither set
+        # The influences need means and covariances. Both sets get those of the pool, so that each
+        # shot is scored by the same function, as a permutation test requires.
+        pool = np.vstack([patterns, simulated])
         covariance = np.cov(pool, rowvar=False, dtype=np.float32)
         influence = Influence(self.order, self.weights, pool.mean(axis=0), covariance)
         values, others = influence.of(in_chunks(patterns)), influence.of(in_chunks(simulated))
@@ -115,6 +150,10 @@ class Line:
         return Fit(own / other, math.sqrt(variance) / abs(other), sigma, observed, expected)
 
     def _cumulants(self, chunks: Iterable[Array], means: Array) -> Array:
+        """Estimate all cumulants from chunks of shots × modes, given those shots' `means`.
+
+        The rounded means are only subtracted to save work (see `PowerSums.of`).
+        """
         tasks = (partial(PowerSums.of, chunk, np.rint(means), self.order) for chunk in chunks)
         with one_blas_thread():
             sums = reduce(PowerSums.joined, in_threads(tasks, min(_THREADS, default_threads())))
@@ -127,13 +166,19 @@ def in_chunks(patterns: Array) -> list[Array]:
 
 
 def with_error(slope: float, error: float, sign: str = "+-") -> str:
-    """Write a slope with three decimals, or with as many as show its error."""
+    """Write a slope with three decimals, or with as many as show its error.
+
+    The error's first digit is shown, within a limit of six decimals.
+    """
     digits = int(np.clip(-math.floor(math.log10(max(error, 1e-9))), 3, 6))
     return f"{slope:.{digits}f} {sign} {error:.{digits}f}"
 
 
 def with_slope(check: Check, fit: Fit | None) -> Check:
-    """Return the check with the fitted slope added to it, if there is one."""
+    """Return the check with the fitted slope added to it, if there is one.
+
+    Its `reach` names the error in the slope that would just have failed the check.
+    """
     if fit is None or math.isnan(fit.slope):
         return check
     return check._replace(

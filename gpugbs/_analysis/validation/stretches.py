@@ -2,6 +2,10 @@
 
 The searches only propose a stretch. How significant it is, `drift.py` decides by a permutation
 test, which allows for the number of stretches that were tried.
+
+A *row* is one shot. A *quantity* has a value in each row, such as the reading of one detector. To
+save time the searches move in *blocks* of rows, whose `edges` come from `block_edges`. A stretch's
+*excess* is its sum less what the mean of the whole run would give it.
 """
 
 from typing import NamedTuple
@@ -10,8 +14,12 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
-_STARTS_PER_LENGTH = 4  # so long neighbouring stretches of one length overlap by about 3/4
-_END_ALLOWANCE = 6.0  # the σ² that a stretch may lose by reaching to the run's start or end
+# Stretches of one length start a quarter of that length apart, so that long neighbours overlap by
+# about 3/4. More starts would fit a drift better, but be more candidates to allow for.
+_STARTS_PER_LENGTH = 4
+# A stretch is extended to the run's start or end if that lowers its squared deviation, in σ², by
+# less than this chosen amount. A larger one would extend more stretches.
+_END_ALLOWANCE = 6.0
 
 
 class Stretch(NamedTuple):
@@ -34,7 +42,12 @@ def _windows(blocks: int) -> tuple[Array, Array, Array]:
     Return their starts, their stops, and the number of candidates that each must allow for. Every
     length gets an equal share of the false alarms, so a long drift does not pay for the search
     among the many short stretches.
+
+    Starts and stops count blocks. A stretch's candidates are the number of lengths times the number
+    of stretches of its own length. A false alarm is a drift that is reported in a steady run.
     """
+    # The whole run is left out, since it has no rest to differ from. For each length, the last
+    # start is that of the stretch which ends with the run.
     lengths = np.unique(np.rint(np.sqrt(2) ** np.arange(2 * np.log2(blocks))).astype(int))
     lengths = lengths[lengths < blocks]
     starts = [
@@ -51,17 +64,27 @@ def strongest_column(sums: Array, edges: Array, moments: Array) -> tuple[int, St
     `sums` is blocks × quantities. `moments` holds the means of each quantity, of its square and of
     its cube, over all rows. The third moment enters as in Bernstein's inequality, so that one rare
     event in a short stretch does not outrank a real drift.
+
+    Return the quantity's column, and its stretch in rows. The candidates of that stretch include
+    the choice among the columns.
     """
     mean, square, cube = moments
     variance = (square - mean**2).clip(0)
+    # `jump` is the third central moment over the variance. For a quantity that is 0 but for rare
+    # events, it is the size of an event. The 10⁻⁹ here and the 10⁻³ below serve constant
+    # quantities.
     jump = (cube - 3 * mean * square + 2 * mean**3) / (variance + 1e-9)
+    # `running[b]` is the excess of the first b blocks. The arrays after it are stretches ×
+    # quantities. A random share f of N rows has an excess with the variance f·(1 − f)·N·variance,
+    # which is `scatter`.
     running = np.vstack([0 * mean, (sums - np.outer(np.diff(edges), mean)).cumsum(axis=0)])
     starts, stops, candidates = _windows(len(sums))
     share = ((edges[stops] - edges[starts]) / edges[-1])[:, None]
     excess, scatter = running[stops] - running[starts], share * (1 - share) * edges[-1] * variance
     # The excess is a sum over a share of the rows, drawn without replacement. Its third cumulant is
-    # (1 − 2·share)·jump times its variance. On the short side of a skewed distribution the
-    # correction is negative, and the floor keeps it from taking the variance down to zero.
+    # (1 − 2·share)·jump times its variance, so that is the jump in Bernstein's variance +
+    # jump·excess/3. On the short side of a skewed distribution the correction is negative, and the
+    # floor keeps it from taking away more than a third of the variance.
     scatter += np.maximum((1 - 2 * share) * jump * excess, -scatter) / 3
     # The best of c candidates reaches a σ² of about 2·ln c by chance, so that is taken off.
     merit = excess**2 / (scatter + 1e-3) - 2 * np.log(candidates)[:, None]
@@ -75,6 +98,12 @@ def strongest_direction(sums: Array, sizes: Array) -> tuple[Array, int, int]:
 
     `sums` is blocks × quantities of equal variance, and `sizes` counts each block's rows. Return
     how far each quantity has moved, the first of those blocks, and the one after the last.
+
+    `centred` holds each block's excess, as a vector over the quantities. Blocks that have moved in
+    the same direction have a positive dot product, or *overlap*. A stretch's *contrast* c is 1
+    inside and 0 outside, less its mean. So Σ cᵢ·cⱼ·overlapᵢⱼ is the squared length of the vector by
+    which the stretch differs from the rest, here without the terms i = j. The stretch wins in which
+    that is largest beside its noise.
     """
     centred = sums - np.outer(sizes / sizes.sum(), sums.sum(axis=0)).astype(sums.dtype)
     overlaps = centred @ centred.T
@@ -93,16 +122,22 @@ def refined(values: Array, start: int, stop: int) -> tuple[int, int]:
     """Move the ends of a stretch, row by row, to where its mean differs most from the rest.
 
     A stretch that ends within noise of the run's start or end is extended to it.
+
+    `values` has the quantity in every row, and must not be constant.
     """
     rows = len(values)
+    # `running[r]` is the excess of the first r rows, in standard deviations of one row. Its sign is
+    # chosen to make the given stretch's excess positive, and only stretches of that sign count.
     running = np.append(0, ((values - values.mean()) / values.std()).cumsum())
     running *= np.sign(running[stop] - running[start])
 
     def strength(starts: Array | int, stops: Array | int) -> Array:
         """Return the squared deviation in σ of these stretches."""
+        # The excess of L random rows out of N has the variance L·(N − L)/N.
         lengths, excess = np.subtract(stops, starts), running[stops] - running[starts]
         return np.maximum(excess, 0) ** 2 * rows / np.maximum(lengths * (rows - lengths), 1)
 
+    # Each end is moved to its best place while the other is held, for a chosen three rounds.
     for _ in range(3):
         start = int(strength(np.arange(stop), stop).argmax())
         stop = start + 1 + int(strength(start, np.arange(start + 1, rows + 1)).argmax())

@@ -1,4 +1,9 @@
-"""The samples under test, with what the checks compare them to. Each part is computed once."""
+"""The samples under test, with what the checks compare them to. Each part is computed once.
+
+A *reading* is the number that one mode's detector reports in a shot. The expected values come from
+the base class in `model.py`. There, `paired` lists the modes whose pairs are compared, `exact`
+holds their moments if there is a formula, and the *reference* is a set of simulated shots.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +17,7 @@ from gpugbs._core.types import Array
 from gpugbs._methods.options import Options
 from gpugbs._states.state import State
 
+# A chunk of shots has about so many rows, and always under twice as many.
 _ROWS_AT_ONCE = 2048
 
 
@@ -25,10 +31,14 @@ class Averages(NamedTuple):
 
 
 def _averages(shots: Shots, modes: Modes) -> Averages:
+    """Return the moments of these modes over all the shots."""
     means = shots.means[modes]
+    # The two matrices sum sᵢ·sⱼ and sᵢ²·sⱼ². They are equal if all readings are 0 or 1, and the
+    # second is then not computed.
     products = np.zeros((2, len(means), len(means)))
     for chunk in shots.in_any_order(modes, _ROWS_AT_ONCE):
-        # Single precision holds sums of small counts exactly.
+        # Single precision holds whole numbers up to 2²⁴ exactly. With readings up to 7, a chunk's
+        # sums stay below 7⁴·4096, which is less.
         values = chunk.astype(np.float32 if shots.largest <= 7 else float)
         products[0] += values.T @ values
         if shots.largest > 1:
@@ -38,7 +48,11 @@ def _averages(shots: Shots, modes: Modes) -> Averages:
 
 
 class Trial(Model):
-    """What every check of shots is given: the samples, and the values that are expected."""
+    """What every check of shots is given: the samples, and the values that are expected.
+
+    `totals` has the sum of each shot's readings. `order` lists the rows in a random order that does
+    not depend on how they were sorted (`evidence/shots.py`).
+    """
 
     def __init__(self, state: State, shots: Shots, options: Options) -> None:
         super().__init__(state, len(shots), options)
@@ -67,7 +81,11 @@ class Trial(Model):
         return _averages(own, self.paired), _averages(simulated, self.paired)
 
     def moment_check(self, name: str, sigma: float, observed: Array, expected: Array) -> Check:
-        """Return the `Check` of some moments, with their relative error as its detail."""
+        """Return the `Check` of some moments, with their relative error as its detail.
+
+        If the moments were compared with simulated ones, the detail says so, and only the shots of
+        `equal_sets` count towards whether there were enough.
+        """
         shots, detail = len(self.shots), relative_error(observed, expected)
         if self.exact is None and self.reference is not None:
             shots = len(self.equal_sets[0])

@@ -40,6 +40,7 @@ _CHECKS = [
 
 
 def validate_options() -> list[Option]:
+    """Return the keywords that `validate` takes: the detector, the conditions and the device."""
     return [*measurement_options(), DEVICE]
 
 
@@ -95,9 +96,16 @@ def validate(
 def run_checks(
     state: GaussianState, data: Shots | Statistics, options: Options
 ) -> ValidationReport:
-    """Do the work of `validate`, given checked arguments."""
+    """Do the work of `validate`, given checked arguments.
+
+    `inner` is the package's own form of the user's state. A `Model` holds what that predicts, and a
+    `Trial` is a `Model` together with the single shots. `largest` is how far the figure's curves of
+    the total must reach.
+    """
     options.measurement.check(inner := state_of(state))
-    log_herald_chance(inner, options.measurement)  # refuses an impossible herald
+    # A herald is a condition that fixes the readings of some detectors. This refuses an impossible
+    # one.
+    log_herald_chance(inner, options.measurement)
     if options.device.startswith("cuda"):  # refused now, and not after the long work
         select_backend(options.device, "double")
     stability = None

@@ -7,6 +7,11 @@ from gpugbs._analysis.validation.trial import Trial
 
 
 def check_conditions(trial: Trial) -> Check:
+    """Fail with an infinite deviation if any shot breaks a condition, such as a fixed total.
+
+    `measurement.allows` tells for each row of readings whether it could have been drawn under the
+    conditions. The detail counts rows from 1.
+    """
     broken = ~np.concatenate(list(map(trial.measurement.allows, trial.shots.chunks())))
     if not broken.any():
         return Check("conditions", 0.0, "every pattern meets them")

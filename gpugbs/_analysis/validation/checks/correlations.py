@@ -1,4 +1,10 @@
-"""Check the covariance of each pair of modes: one by one, and all at once by their slope."""
+"""Check the covariance of each pair of modes: one by one, and all at once by their slope.
+
+sᵢ is the *reading* of mode i, the number that its detector reports in a shot. Arrays over pairs
+list those with i < j row by row. The slope is that of the samples' covariances against the state's,
+and should be 1 (`slopes.py`). `Averages` holds the means ⟨sᵢ⟩, the `products` ⟨sᵢsⱼ⟩ and the
+`squares` ⟨sᵢ²sⱼ²⟩ of some shots, or of the state (`trial.py`).
+"""
 
 from functools import partial
 
@@ -10,8 +16,11 @@ from gpugbs._analysis.validation.model import Model
 from gpugbs._analysis.validation.trial import Averages, Trial
 from gpugbs._core.types import Array
 
-_SLOPES_SHARE = 0.8  # the slope's share of the false alarms; the single pairs get the rest
-_JUDGED_EXACTLY = 10_000  # with clicks, only so many of the pairs farthest off are scored
+# A false alarm is a failure of right samples. The slope gets this chosen share of them, and the
+# single pairs get the rest. A larger share makes its test a little more sensitive.
+_SLOPES_SHARE = 0.8
+# Exact binomial tails are slow, so with clicks only so many of the pairs farthest off are scored.
+_JUDGED_EXACTLY = 10_000
 
 
 def check_correlations(trial: Trial) -> Check:
@@ -22,6 +31,7 @@ def check_correlations(trial: Trial) -> Check:
     """
     if trial.averages is None:
         return trial.left_out("correlations")
+    # `own` holds the samples' moments, and `model` the state's.
     (own, model), pairs = trial.averages, np.triu_indices(len(trial.paired), 1)
     if trial.exact is None:
         both = own.products, own.squares, model.products, model.squares
@@ -36,6 +46,8 @@ def check_correlations(trial: Trial) -> Check:
     fit = _fit(trial)
     sigma = of_all_pairs(scores, len(observed), None if fit is None else fit.sigma)
     check = trial.moment_check("correlations", sigma, observed, expected)
+    # Simulated shots serve here only the figure's error bars. Those have a formula if the moments
+    # are exact and no condition changes the distribution, which is what `is_free` says.
     reference = None if trial.is_free and trial.exact else trial.reference
     simulated = None if reference is None else reference.patterns
     shots = own.shots / (1 + (trial.exact is None))  # both sets are noisy without a formula
@@ -44,13 +56,22 @@ def check_correlations(trial: Trial) -> Check:
 
 
 def click_pair_scores(seen: Array, due: Array, shots: int) -> Array:
-    """Score the shares of the shots in which pairs click, for the pairs that lie farthest off."""
+    """Score the shares of the shots in which pairs click, for the pairs that lie farthest off.
+
+    `seen` and `due` hold each pair's observed and expected share. The pairs are ranked by their
+    squared gap over its binomial variance, where the 10⁻¹³ avoids a division by zero. The result
+    may have fewer entries than there are pairs, and is not in their order.
+    """
     farthest = ((seen - due) ** 2 / (due * (1 - due) + 1e-13)).argsort()[-_JUDGED_EXACTLY:]
     return statistics.binomial_scores(seen[farthest], due[farthest], shots)
 
 
 def of_all_pairs(scores: Array, pairs: int, slope_sigma: float | None) -> float:
-    """Return the check's deviation, from the scores of single pairs and that of their slope."""
+    """Return the check's deviation, from the scores of single pairs and that of their slope.
+
+    `pairs` is the number of all pairs, including any without a score. The largest score is reduced
+    for the chance that one of so many is large. `slope_sigma` is None if no slope was fitted.
+    """
     sigma = statistics.largest_sigma(scores, pairs)
     if slope_sigma is None:
         return sigma
@@ -81,12 +102,18 @@ def _count_scores(own: Averages, model: Averages) -> Array:
 
     `statistics.scores` needs the state's ⟨sᵢ²sⱼ²⟩ and the relative variance of the product sᵢsⱼ.
     Both are only estimated here, from the second moments, as `least_squares` and `spreads`.
+
+    With bᵢ = ⟨sᵢ²⟩/⟨sᵢ⟩, the first is taken as ⟨sᵢsⱼ⟩·bᵢ·bⱼ, which is exact for independent modes.
+    The result is a matrix over all pairs.
     """
+    # `scales` is 1/⟨sᵢ⟩, or 0 for a mode so faint that its moments may be rounding noise.
     lit = model.means > 1e-10 * model.means.max()
     scales = lit / np.where(lit, model.means, 1)
     bursts = np.maximum(model.products.diagonal() * scales, 1)  # photons that come at once
     relative = (model.products - np.outer(model.means, model.means)) * np.outer(scales, scales)
-    # To first order, relative fluctuations add.
+    # To first order, the relative fluctuation of a product is the sum of its factors'. With R for
+    # `relative`, the covariances over the products of the means, it has the variance Rᵢᵢ + Rⱼⱼ +
+    # 2·Rᵢⱼ.
     spreads = np.add.outer(relative.diagonal(), relative.diagonal()) + 2 * relative
     least_squares = model.products * np.outer(bursts, bursts)
     return statistics.scores(
@@ -95,7 +122,10 @@ def _count_scores(own: Averages, model: Averages) -> Array:
 
 
 def _fit(trial: Trial) -> slopes.Fit | None:
-    """Fit the slope of the covariances. Return None with too few shots, or nothing to fit."""
+    """Fit the slope of the covariances. Return None with too few shots, or nothing to fit.
+
+    Without exact moments, the slope is compared with that of simulated shots, and not with 1.
+    """
     means, covariance = trial.pair_moments
     expected = covariance[np.triu_indices(len(trial.paired), 1)]
     if len(trial.shots) < slopes.LEAST_SHOTS or not slopes.can_be_fitted(expected, means, 2):

@@ -1,6 +1,11 @@
 """Fit the slope of the fourth cumulants. It is reported, and takes no part in the verdict.
 
 The checks end at this order, because the noise of the shots swamps higher cumulants.
+
+The slope is that of a line through the origin, fitted to the samples' cumulants against the
+state's, and should be 1. A *tuple* is a quadruple of distinct modes. The `Trial` holds the samples
+and what the state predicts (`trial.py`). All limits here are chosen, and trade time against the
+slope's error.
 """
 
 import itertools
@@ -22,9 +27,12 @@ from gpugbs._measurement.cumulants.moments import ReadingMoments
 from gpugbs._measurement.cumulants.tuples import exact_cumulants, quick_cumulants, quick_work
 
 _MODES = 320  # the quadruples are taken from so many of the brightest modes
+# The state's cumulants are computed for at most _CANDIDATES tuples. The samples' are estimated for
+# the largest of those, as many as _PRODUCTS allows between the two other limits.
 _CANDIDATES, _MOST_TUPLES, _LEAST_TUPLES = 100_000, 5000, 300
 # These limit the complex multiply-adds for the candidates' cumulants, and shots × tuples.
 _EXACT_WORK, _PRODUCTS = 4e9, 2e9
+# Fewer shots say too little about a fourth cumulant for a slope to be shown.
 _LEAST_SHOTS = 100
 _ROUGHNESS = 0.01  # the estimated error that a cumulant may have, as a share of the largest one
 
@@ -33,6 +41,8 @@ def _candidates(modes: int, most: int) -> Array:
     """Return all quadruples of distinct modes, or up to `most` random ones if there are more."""
     if math.comb(modes, 4) <= most:
         return np.array(list(itertools.combinations(range(modes), 4)))
+    # The seed is fixed, so that the report is repeatable. Draws that repeat a mode, and second
+    # copies of a quadruple, are dropped.
     drawn = np.sort(np.random.default_rng(REFERENCE_SEED).integers(modes, size=(most, 4)))
     return np.unique(drawn[np.diff(drawn).all(axis=1)], axis=0)
 
@@ -40,12 +50,18 @@ def _candidates(modes: int, most: int) -> Array:
 def _affordable_cumulants(moments: ReadingMoments) -> tuple[Array, Array] | None:
     """Return as many quadruples as a second or so allows, with the state's cumulants for them.
 
-    Only the largest cumulants enter the slope, so double precision serves unless its rounding
-    shows even in those, as it does with many pixels.
+    The quadruples are rows of indices into the modes of `moments`. The result is None if not even
+    one is affordable.
+
+    Only the largest cumulants enter the slope, so double precision serves unless its rounding shows
+    even in those, as it does with many pixels. `exact_cumulants` then computes an evenly thinned
+    list more accurately, at the far higher cost that `LongCumulants` estimates.
     """
     state, readout = moments.state, moments.readout
     if (affordable := int(_EXACT_WORK / quick_work(moments, 4))) < 1:
         return None
+    # Some random draws are dropped, so twice the affordable number are asked for. Where few are
+    # dropped, the work can thus reach twice its limit.
     tuples = _candidates(state.detectors, min(_CANDIDATES, 2 * affordable))
     values, errors = quick_cumulants(moments, tuples)
     if errors.max(initial=0) <= _ROUGHNESS * np.abs(values).max(initial=0):
@@ -78,11 +94,14 @@ def check_fourth_order(trial: Trial) -> Check:
     count = int(np.clip(_PRODUCTS / len(shots), _LEAST_TUPLES, _MOST_TUPLES))
     largest = (-np.abs(expected)).argsort(kind="stable")[:count]
     tuples, expected = modes[tuples[largest]], expected[largest]
+    # By least squares, the slope of measured cumulants ĉ against the state's c is Σ c·ĉ/Σ c².
     weights = expected / (expected @ expected)
     detail = f"over {len(tuples)} quadruple{'s' * (len(tuples) > 1)}"
 
     def fit(some: Shots) -> tuple[Array, Array, float, float]:
         """Return the cumulants of these shots and then their slope, each with standard errors."""
+        # The jackknife splits the shots into groups, and finds an error from how the estimates vary
+        # when each group is left out in turn. `without_each` is tuples × groups.
         values, without_each = estimates(some, tuples)
         error = float(jackknife_error(weights @ without_each))
         return values, jackknife_error(without_each), float(weights @ values), error
@@ -91,6 +110,8 @@ def check_fourth_order(trial: Trial) -> Check:
     if not trial.is_free and trial.reference is not None:
         expected, other_errors, other, other_error = fit(Shots(trial.reference.patterns))
         errors = np.hypot(errors, other_errors)
+        # A ratio means nothing if its denominator may be 0. Otherwise its error follows to first
+        # order from those of the two independent slopes.
         if abs(other) <= max(other_error, 1e-9):
             return Check(name, None, "the reference's slope is lost in its noise")
         slope, error = slope / other, math.hypot(error, slope / other * other_error) / abs(other)

@@ -2,6 +2,11 @@
 
 Exact samples are more probable, on average, than those of a classical imitation. A single pattern
 that cannot occur fails the check.
+
+A *pattern* is one shot's row of readings, and its *total* is their sum. Its *score* here is its
+log-probability under the state. The `Trial` holds the samples, the state and the detector
+(`trial.py`). `detector.counts_photons` says that a reading is the plain photon count. All limits
+here are chosen, and trade the time of the check against its power.
 """
 
 from contextlib import suppress
@@ -19,8 +24,11 @@ from gpugbs._core.types import Array
 from gpugbs._probabilities.probability import log_probabilities
 from gpugbs._probabilities.readings import pattern_work
 
+# At most so many of the samples are scored.
 _SCORED_SHOTS = 2000
-# The largest total whose probability is computed, for each kind of state or detector.
+# This is the largest total whose probability is computed, for each kind of state or detector. The
+# work grows exponentially with the total, and a mixed state's matrix has twice the rows of a pure
+# one's.
 _SCORED_TOTALS = {"pure": 20, "mixed": 10, "clicks": 18}
 _SCORED_WORK = 2.5e9  # complex multiply-adds, for all the scored samples together
 
@@ -45,6 +53,8 @@ def _check(trial: Trial) -> Check:
     if len(impossible := impossible_rows(trial, top)):
         detail = f"{len(impossible)} patterns are impossible, first in row {impossible[0] + 1}"
         return Check(name, np.inf, detail)
+    # `trial.order` lists the rows in random order. The empty pattern is skipped, since it is the
+    # only one of its total and so tells nothing.
     rows = trial.order[((trial.totals > 0) & (trial.totals <= top))[trial.order]][:_SCORED_SHOTS]
     work = pattern_work(trial.state, trial.detector, trial.totals[rows])
     rows, work = rows[work <= _SCORED_WORK / 20], work[work <= _SCORED_WORK / 20]
@@ -54,18 +64,21 @@ def _check(trial: Trial) -> Check:
     if (pool := _exact_shots(trial, top)) is None:
         return Check(name, None, "exact shots take too long", left_out=NO_REFERENCE)
     scores = _scores(trial, trial.shots.rows(rows))
-    # Each pattern is paired with a simulated one of the same total.
+    # Each pattern is paired with a simulated one of the same total, so that the totals themselves
+    # add no noise. Patterns that find no partner are dropped.
     own, simulated, pool_totals = [], [], pool.sum(axis=1)
     for total in np.unique(trial.totals[rows]):
         mine, theirs = scores[trial.totals[rows] == total], pool[pool_totals == total]
         own.append(mine[: len(theirs)])
         simulated.append(_scores(trial, theirs[: len(mine)]))
+    # The floor keeps a probability of 0 from making the sums infinite.
     observed, expected = (np.maximum(np.concatenate(part), -1e9) for part in (own, simulated))
     if not len(observed):
         return Check(name, None, "too few shots: no simulated pattern has the same total")
     gaps = observed - expected
     # For right samples each gap is as likely to have either sign. Given their sizes, their sum then
-    # has the variance Σ gap².
+    # has the variance Σ gap². The 10⁻¹² treats gaps below about 10⁻⁶ as rounding, which is all that
+    # remains if the patterns of a total are equally likely. No reach is stated then.
     sigma = abs(gaps.sum()) / np.sqrt((gaps**2).sum() + 1e-12 * len(gaps))
     detail = f"{gaps.mean():+.3f} per pattern, over {len(gaps)} with totals up to {top}"
     reach = f"{THRESHOLD * gaps.std() / np.sqrt(len(gaps)):.2g} in the mean log-probability"
@@ -75,13 +88,20 @@ def _check(trial: Trial) -> Check:
 
 
 def _exact_shots(trial: Trial, top: int) -> Array | None:
-    """Return exact shots to compare with those of totals up to `top`, or None if too costly."""
+    """Return exact shots to compare with those of totals up to `top`, or None if too costly.
+
+    Other readings than photon counts take the *reference*, the simulated shots that all checks
+    share, unless an approximate method drew it. Photon counts get shots of their own, under the
+    further condition that the total is at most `top`. That makes them cheap, and does not change
+    the distribution within a total. The result is None too if the conditions demand more photons.
+    """
     if not trial.detector.counts_photons:
         reference = trial.reference
         return None if reference is None or reference.approximation else reference.patterns
     if max(trial.options.photons or 0, trial.measurement.least_photons) > top:
         return None
     small = trial.options.replace(max_photons=min(top, trial.measurement.most_photons or top))
+    # Several times as many shots are drawn as are scored, so that most samples find a partner.
     shots = min(4 * _SCORED_SHOTS, 200 + 8 * len(trial.shots))
     with suppress(Unsound):
         return simulate(trial.state, small, shots, FULL_WORK).patterns
@@ -91,8 +111,11 @@ def _exact_shots(trial: Trial, top: int) -> Array | None:
 def _scores(trial: Trial, patterns: Array) -> Array:
     """Return the patterns' log-probabilities. Those of photon counts are given their total."""
     state, detector = trial.state, trial.detector
-    # Other readings need a strength. If none was stated, any one scores both sets of shots fairly.
+    # A user may leave the squeezing's strength unstated if the total is fixed, since photon counts
+    # of a given total do not depend on it. Other readings need a strength. If none was stated, any
+    # one scores both sets of shots fairly.
     state = state if detector.counts_photons else state.at_some_strength
+    # `machine` is the device and the bound on memory, for which None is the default.
     return log_probabilities(
         state,
         patterns,

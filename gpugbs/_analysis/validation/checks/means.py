@@ -1,4 +1,10 @@
-"""Check the mean reading of each mode, and the mean total."""
+"""Check the mean reading of each mode, and the mean total.
+
+A *reading* is the number that a mode's detector reports in one shot, and the *total* is their sum.
+A *score* is a deviation in σ (`statistics.py`). The `Trial` holds the samples and what the state
+predicts (`trial.py`). Its `exact_singles` are every mode's exact mean and variance, or None if
+there is no formula. The *reference*, a set of simulated shots, then stands in.
+"""
 
 import math
 from functools import partial
@@ -15,7 +21,12 @@ _ROUNDING = 1e-10  # a variance below this counts as zero
 
 
 def check_means(trial: Trial) -> Check:
-    """Compare the samples' means with exact ones, or with simulated ones if there is no formula."""
+    """Compare the samples' means with exact ones, or with simulated ones if there is no formula.
+
+    `each` holds the modes' scores, `whole` that of the mean total, and `variance` one shot's
+    variance of the total. The total is tested besides, since a loss in all modes alike may be too
+    small to show in any single one. `errors` serves only the figure.
+    """
     own = trial.shots
     if trial.exact_singles is None:
         if trial.reference is None:
@@ -47,6 +58,10 @@ def of_all_means(
 
     `each` holds the modes' scores, and `total` the mean total's score and one shot's variance. The
     worst mode and the total count equally, unless the total is fixed.
+
+    `means` and `variances` are the expected ones of each mode. Modes that cannot vary do not count
+    as comparisons. The error is THRESHOLD standard errors of the mean total, in words and as a
+    percentage with two digits. It is empty for a fixed total.
     """
     sigma = statistics.largest_sigma(each, int(np.count_nonzero(variances > _ROUNDING)))
     if total[1] <= _ROUNDING * (1 + means.sum()) ** 2:
@@ -60,8 +75,11 @@ def mean_total(trial: Trial) -> tuple[float, float]:
     """Return the mean total's deviation in σ from its exact value, and the total's variance."""
     assert trial.exact is not None and trial.exact_singles is not None
     (means, variances), totals = trial.exact_singles, trial.totals.astype(float)
-    # `trial.exact` has the products of the `paired` modes alone, which are the brightest ones.
-    if len(trial.paired) < len(means):  # the variance would take all pairs
+    # `trial.exact` has the mean products of the `paired` modes alone, which are the brightest ones.
+    # The total's exact variance would take all pairs, so if some are missing, the samples' own
+    # serves. Its floor is the variance of independent modes, and the empty array says that there
+    # are no simulated totals.
+    if len(trial.paired) < len(means):
         least = max(variances.sum(), _ROUNDING)
         sigma = statistics.mean_sigma(totals, totals[:0], means.sum(), least)
         return sigma, max(totals.var(), least)

@@ -1,4 +1,10 @@
-"""Check the third cumulants of all triples by their slope, among the brightest modes."""
+"""Check the third cumulants of all triples by their slope, among the brightest modes.
+
+The slope is that of a line through the origin, fitted to the samples' cumulants against the state's
+(`slopes.py`). The `Trial` holds the samples and what the state predicts (`trial.py`).
+`trial.is_free` says that no condition changes the distribution, and `trial.reference` is a set of
+simulated shots, or None if none can be drawn.
+"""
 
 from functools import partial
 
@@ -8,7 +14,8 @@ from gpugbs._analysis.validation.trial import Trial
 from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.moments import ReadingMoments
 
-# These limit the number of modes, and the complex multiply-adds for their exact cumulants.
+# These chosen numbers limit the modes, whose triples number 5.4 million at most, and the complex
+# multiply-adds for their exact cumulants.
 _MODES_IN_TRIPLES, _MOST_WORK = 320, 1.5e10
 
 
@@ -19,6 +26,7 @@ def _affordable(trial: Trial) -> tuple[Array, ReadingMoments]:
         moments = trial.moments_of(modes := trial.brightest(count))
         if moments.work(3) <= _MOST_WORK:
             return modes, moments
+        # Four fifths of the modes have about half as many triples.
         count = len(modes) * 4 // 5
 
 

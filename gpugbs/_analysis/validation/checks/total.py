@@ -1,6 +1,12 @@
 """Check the distribution of a shot's total, which is the sum of its readings.
 
 Classical light can match this distribution closely too, so the check cannot show interference.
+
+A *reading* is the number that one detector reports, and a *law* is a distribution of the total. The
+`Model` or `Trial` holds what the state predicts for `count` shots (`model.py`). Its *reference* is
+a set of simulated shots. An *estimate in phase space* finds the law of the number of clicks from
+random amplitudes, without drawing shots (`evidence/whole_total.py`). The G-test compares two
+histograms, much as a χ² test does (`statistics.py`).
 """
 
 from collections.abc import Callable
@@ -21,13 +27,21 @@ from gpugbs._measurement.conditions import TotalClicks, TotalPhotons
 from gpugbs._probabilities import vacuum
 from gpugbs._probabilities.totals import MAX_LISTED_TOTAL
 
-_RESOLVED = 20  # standard errors, that the estimated chance of a condition must reach
-_MOST_DRAWS = 200_000  # in phase space
+# The estimated chance of a condition must reach so many of its standard errors. The law is divided
+# by that chance, so this chosen number keeps the divisor's error below 5%.
+_RESOLVED = 20
+# This chosen limit on the random draws in phase space bounds the time.
+_MOST_DRAWS = 200_000
 
 
 def check_total(trial: Trial) -> Check:
-    """Compare the histogram of the totals with the state's, or at least the mean total."""
+    """Compare the histogram of the totals with the state's, or at least the mean total.
+
+    Totals beyond MAX_LISTED_TOTAL share its bin. The mean total serves if no law can be had but the
+    modes' exact means, `trial.exact_singles`, are known.
+    """
     histogram = np.bincount(trial.totals.clip(max=MAX_LISTED_TOTAL))
+    # The reference is compared with equally many of the samples, which `equal_sets` has chosen.
     check = compare_totals(trial, histogram, lambda _: np.bincount(trial.equal_sets[0].totals))
     if check.sigma is not None or trial.exact_singles is None:
         return check
@@ -47,6 +61,10 @@ def compare_totals(
     That is an exact one, an estimate in phase space, or the histogram of simulated shots. For the
     last, `thinned(n)` gives the histogram of n of the shots. `rounding` says by how much each
     total's share may have been rounded, and so much of its difference is forgiven.
+
+    `histogram` counts the shots of each total from 0 on. In each case below, `observed` holds
+    counts and `expected` probabilities. `simulated` is the number of shots that `expected` is
+    worth, or None if it is exact, and `origin` names its source for the report.
     """
     shots, detector, simulated, origin = model.count, model.detector, None, ""
     # These are the conditions that the exact law of the total cannot allow for. It can allow for
@@ -54,21 +72,28 @@ def compare_totals(
     others = model.measurement.without(*[TotalPhotons] * detector.counts_photons).conditions
 
     def g_test(observed: Array, expected: Array, both_sampled: bool = False) -> float | None:
+        # Each count moves towards the expected one, as far as rounding allows. Bins beyond the end
+        # of `rounding` take its last entry.
         if rounding is not None:
             slack = observed.sum() * np.pad(rounding, (0, len(observed)), "edge")[: len(observed)]
             observed = expected.clip(observed - slack, observed + slack)
         return statistics.histogram_sigma(observed, expected, both_sampled=both_sampled)
 
+    # Readings without an upper limit have an exact law. The appended bin stands for all totals
+    # above the largest that was seen.
     if detector.most is None and not others:
         observed = np.append(histogram, 0)
         expected = expectations.total_distribution(model.state, model.options, len(histogram))
         sigma, law = g_test(observed, expected * shots), Law.exact(expected)
+        # A pure state without displacement emits its photons in pairs.
         if model.state.holds_pairs_only and detector.counts_photons and observed[1::2].any():
             sigma, origin = np.inf, ", and odd totals are impossible"
     elif (known := _click_numbers(model)) is not None:
         law, draws = known
         observed, expected = _padded(histogram, law.probabilities)
-        # The estimate's own noise counts like that of so many more shots.
+        # The estimate is as noisy as a histogram of `draws` shots, and the variances of both add.
+        # Scaling the counts by `weight` leaves 1/(1/shots + 1/draws) shots, which have that larger
+        # variance.
         weight = 1 / (1 + shots / draws)
         sigma = g_test(weight * observed, weight * shots * expected)
         if draws < np.inf:
@@ -78,6 +103,7 @@ def compare_totals(
         shots, law = min(shots, len(simulation)), Law.counted(np.bincount(simulation))
         observed, counts = _padded(thinned(shots), np.bincount(simulation[:shots]))
         if (sigma := g_test(observed, counts, both_sampled=True)) is None:
+            # The test of the tails below needs no equal sets, so it gets all simulated shots.
             observed, counts = _padded(observed, np.bincount(simulation))
         simulated = int(counts.sum())
         expected, origin = counts / simulated, model.reference.described(simulated)
@@ -88,6 +114,7 @@ def compare_totals(
     if sigma is None:
         sigma = statistics.tail_sigma(np.rint(observed).astype(int), expected, simulated)
         too_few = sigma < THRESHOLD and expected.max() < 1  # a fixed total has one bin anyway
+    # The variation distance is half the sum of the differences between the shares.
     detail = f"{np.abs(observed / shots - expected).sum() / 2:.2%} variation distance{origin}"
     return Check("total", sigma, detail, partial(total_panel, histogram, law), too_few)
 
@@ -106,16 +133,23 @@ def _click_numbers(model: Model) -> tuple[Law, float] | None:
     """
     measurement, state, shots = model.measurement, model.state, model.count
     readout = model.detector
+    # Both methods need detectors that count their clicked pixels without clipping that number, and
+    # allow for no condition but one on the total clicks.
     if readout.pixels is None or readout.clips or measurement.without(TotalClicks).conditions:
         return None
     if (most := state.detectors * readout.pixels) > MAX_LISTED_TOTAL:
         return None
     accepted = np.isin(np.arange(most + 1), measurement.accepted_clicks(most))
     if readout.only_clicks and not readout.has_dark and vacuum.has_exact_click_numbers(state):
+        # These chances have an absolute rounding error, which a very rare condition would magnify.
+        # The 10⁻⁶ is a chosen limit against that.
         chances = vacuum.click_numbers(state) * accepted
         return (Law.exact(chances / chances.sum()), np.inf) if chances.sum() > 1e-6 else None
+    # A reference with as many shots as the samples serves as well. None has over MOST_SHOTS shots,
+    # so for more samples it is not even drawn.
     if shots <= MOST_SHOTS and model.reference and len(model.reference.patterns) >= shots:
         return None
+    # The draws grow with the shots, by a chosen rule, so that the estimate's noise keeps pace.
     draws = min(10_000 + 2 * shots, _MOST_DRAWS)
     if (estimate := estimate_in_phase_space(state, readout, draws)) is None:
         return None
@@ -124,7 +158,10 @@ def _click_numbers(model: Model) -> tuple[Law, float] | None:
         return None
     chances = estimate.probabilities.clip(0) * accepted
     chances, listed = chances / chances.sum(), len(estimate.covariance)
-    # The noise of the accepted entries, once they are divided by their sum.
+    # This is the noise of the accepted entries, once they are divided by their sum. With aᵢ = 1 for
+    # an accepted total and else 0, qᵢ = aᵢ·pᵢ/chance has the derivatives ∂qᵢ/∂pⱼ = (δᵢⱼ −
+    # qᵢ)·aⱼ/chance, which are `scaling`. The estimate's covariance covers only the first `listed`
+    # totals.
     scaling = (np.eye(listed) - chances[:listed, None]) * accepted[:listed] / chance
     covariance = scaling @ estimate.covariance @ scaling.T
     errors = np.pad(np.sqrt(covariance.diagonal().clip(0)), (0, len(chances) - listed))

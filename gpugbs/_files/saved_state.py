@@ -1,7 +1,7 @@
 """Write and read a saved state, which is one .npz file with the arguments that made the state.
 
 Loading makes the state again from those arguments. It is therefore the same state to the last bit,
-and a file passes every check that a user's own arguments pass. docs/states.md gives the format.
+and a file passes every check that a user's own arguments pass. docs/states.md describes the file.
 """
 
 import os

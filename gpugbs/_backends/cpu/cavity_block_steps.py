@@ -1,4 +1,4 @@
-"""The CPU's kernels for the cavity method by blocks, which docs/cavity.md derives.
+"""The CPU's kernels for the cavity method by blocks, which docs/cavity.md outlines.
 
 The method replaces each mode's heterodyne outcome z by a photon count. It takes a *panel* of shots,
 one in each *row*, through one *block* of modes after another. The block begins at the mode `first`,

@@ -1,6 +1,6 @@
 """The cavity method by blocks: its task, and the sequence of products that both back ends follow.
 
-`cavity.py` defines the method's words, and docs/cavity.md derives this form of it. Among thousands
+`cavity.py` defines the method's words, and docs/cavity.md outlines this form. Among thousands
 of modes, one step hardly moves the other modes' fields. So those are renewed only once for each
 *block* of modes, by matrix products over a whole *panel* of shots. The modes before the block are
 the *background*, and within the block they respond only linearly.

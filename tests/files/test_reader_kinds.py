@@ -90,6 +90,14 @@ def test_read(read, text, expected, values):
 
 
 @pytest.mark.parametrize(
+    "values", [[0.1 + 0.2j, 0.25 + 0.1j], [1 - 2j, -0.5 + 0j, 0.125j]], ids=str
+)
+def test_numpy_pads_one_row_of_complex_numbers(read, values):
+    assert np.ravel(read(str(np.array(values)))).tolist() == values
+    assert np.ravel(read("[1 -2j]")).tolist() == [1, -2j]  # as MATLAB means it
+
+
+@pytest.mark.parametrize(
     ("text", "expected", "message"),
     [
         ("1/4,1/4\n.3,.4\n", TRANSFER, "line 1: '1/4,1/4' seems to hold data"),

@@ -30,6 +30,9 @@ _CLOSING = re.compile(r"(\s*,\s*dtype=[\w.'\"]+)?\s*\)?")
 _SCALAR = re.compile(rf"[\s,;]*{_NAME}([^\s;\[{{]+)")
 _BRACKET = re.compile(r"[\[\]{}]")
 _NUMPY_GAP = re.compile(r"(?<=[\d.]) +(?=[+-][\d.][\d.e+-]*j)")  # it prints 1. +2.j
+# This is one line of two or more numbers that all have both parts with their points, as numpy
+# prints complex numbers. In MATLAB's [1 -2j], the same gap would separate two entries.
+_NUMPY_ROW = re.compile(r"( *-?\d+\.\d*(e[+-]\d+)? *[+-]\d+\.\d*(e[+-]\d+)?j){2,} *")
 _TITLES = 50  # the lines among which the first bracket is looked for
 
 
@@ -146,6 +149,7 @@ class _Parser:
         add up to one shot.
         """
         is_one_row = ";" not in text and (depth > 0 or self.expected.kind == "vector")
+        is_one_row |= bool(_NUMPY_ROW.fullmatch(text))
         rows: list[Array] = []
         for match in re.finditer(r"[^;\n]+", text):
             if part := match[0].strip():

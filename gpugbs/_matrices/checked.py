@@ -8,6 +8,11 @@ then agree to seven digits only if rounding has left those alone.
 What is left of a sum that cancels is a few units of its terms' last digit, and two such remainders
 are often equal by chance. So each shaken graph also has all its vertices scaled by a complex
 *gauge* (see `twice.py`), which is divided out afterwards.
+
+A graph is a `Repeated` (`repeated.py`), whose `size` is its number of vertices with all their
+copies, and whose `accuracy` is the relative error that is accepted. A value is a `Scaled`, which
+`is_usable` if it is finite and not zero. `gaps` gives the relative difference of two values from
+their logarithms.
 """
 
 import cmath
@@ -19,12 +24,14 @@ from gpugbs._matrices.repeated import Repeated
 from gpugbs._matrices.scaled import Scaled
 from gpugbs._matrices.twice import gaps
 
-# These are the shares by which the usual, soft shake and the hard one change each entry.
+# These are the shares by which the usual, soft shake and the hard one change each entry. They are
+# chosen: the soft one must be well above rounding, and the hard one well above the soft one.
 _SHAKE, _HARD_SHAKE = 1e-13, 1e-9
-# Each of the three shaken graphs has a gauge of its own, given here by its logarithm.
+# Each of the three shaken graphs has a gauge of its own, given here by its logarithm. The numbers
+# are arbitrary, but their moduli are near 1, so that the hafnian stays in range.
 _LOG_GAUGES = -0.01 + 0.3j, -0.02 + 0.5j, -0.03 + 0.7j
-# If the value is zero, the soft shake has less than this share of the hard one's effect. The 20 is
-# a margin.
+# If the true value is zero, what a shake makes of it is proportional to the shake. So the soft
+# shake has less than this share of the hard one's effect. The 20 is a chosen margin.
 _SMALL_SHARE = 20 * _SHAKE / _HARD_SHAKE
 
 
@@ -52,6 +59,7 @@ class Rounded(ABC):
 
     def has_no_matching(self) -> bool:
         """Tell whether the zero entries leave the hafnian no term at all."""
+        # With 1 in the place of every weight that is not zero, the hafnian counts its terms.
         return self.compute(self.graph.pattern()).mantissa == 0
 
     @cached_property
@@ -61,15 +69,22 @@ class Rounded(ABC):
 
     @cached_property
     def _second(self) -> Scaled:
+        """The hafnian after the soft shake, with which `first` is compared."""
         return self._shaken(_SHAKE, _LOG_GAUGES[0])
 
     def _shaken(self, share: float, log_gauge: complex) -> Scaled:
         """Return the hafnian of the graph shaken by this share, with the gauge divided out."""
         value = self.compute(self.graph.shaken(share, cmath.exp(log_gauge)))
+        # Every term holds each vertex once, so the hafnian has gained the factor gauge^size.
         return value.times(Scaled.of_log(-self.graph.size * log_gauge))
 
     def value(self) -> Scaled | None:
-        """Return the hafnian, or None if it may have lost too many digits."""
+        """Return the hafnian, or None if it may have lost too many digits.
+
+        The value is accepted if the cheap estimate vouches for it, or else if the soft shake leaves
+        it the same. A zero could have come from underflow or cancellation, and so could a NaN. In
+        those cases 0 is returned only if the graph has no matching at all.
+        """
         if self.is_plainly_accurate():
             return self.first
         if self.first.is_usable and gaps(self.first.log, self._second.log) <= self.graph.accuracy:
@@ -84,10 +99,11 @@ class Rounded(ABC):
         value, and that must be no noise itself, which the same shake in another gauge shows.
         """
         first, second = self.first, self._second
-        # A value survives the shake if it moves by no more than 30%.
+        # A value survives the shake if it moves by no more than 30%, which is a chosen limit.
         if not second.is_usable or gaps(first.log, second.log) <= 0.3:
             return False
         hard = self._shaken(_HARD_SHAKE, _LOG_GAUGES[1])
+        # Both earlier values must lie below this logarithm, to be far smaller than the hard one.
         faint = hard.log_size + math.log(_SMALL_SHARE)
         if not (hard.is_usable and first.log_size < faint and second.log_size < faint):
             return False

@@ -5,6 +5,10 @@ beside that. The others pass through ever more costly tests, and only a few rema
 
 A sweep is the algorithm of docs/sweep.md, and the survey is the first pass of `surveyed.py`. A
 *row* here is the index of a matrix in the stack.
+
+A matrix's *size* is that bound on its terms. The rounding error is at most ROUNDING times the size,
+and may be the share ACCURACY of the value. A *back end* runs the sweep's `Program` on the CPU or a
+GPU. It takes the matrices as a `Graph`, and a `Batch` with one *shot* for each hafnian.
 """
 
 import math
@@ -24,7 +28,11 @@ from gpugbs._matrices.sweeps import Machine, check_fits, check_size, padded, swe
 
 
 def dense_hafnians(given: Surveyed, task: Program, machine: Machine) -> tuple[Array, Array, Array]:
-    """Return the hafnians as mantissas and powers of two, and the rows that are in doubt."""
+    """Return the hafnians as mantissas and powers of two, and the rows that are in doubt.
+
+    `task` is the sweep of one matrix, and `machine` holds the user's device, memory and precision.
+    A matrix that is too large for the sweep or for the memory is refused.
+    """
     count, n, _ = given.stack.shape
     check_size(n)
     backend = given.backend or machine.backend(task, count * task.work)
@@ -35,6 +43,7 @@ def dense_hafnians(given: Surveyed, task: Program, machine: Machine) -> tuple[Ar
         sweep(backend, task, graph, batch)
     else:
         backend.execute(task, graph, batch)
+    # The back end has scaled each vertex to keep the hafnians in range, which is undone here.
     values, exponents = batch.amplitudes, np.empty(count, dtype=np.int64)
     divide_out(values, batch.scales, exponents)
     rows = np.empty(count, dtype=np.int64)
@@ -62,7 +71,10 @@ def _batch(task: Program, stack: Array) -> tuple[Graph, Batch]:
 
 @kernel
 def _list_small(values: Array, exponents: Array, sizes: Array, rows: Array) -> int:
-    """List the values that are too small for their size to vouch for, and return their number."""
+    """List the values that are too small for their size to vouch for, and return their number.
+
+    Their indices go to the start of `rows`. A value that is NaN or overflows is listed too.
+    """
     found = 0
     for row in range(len(values)):
         value = math.ldexp(abs(values[row]), exponents[row])
@@ -77,6 +89,10 @@ def _still_in_doubt(
     """Take a closer look at these rows, and return those that may have lost their digits.
 
     A value that may have underflowed becomes NaN, and one that has no term at all becomes 0.
+
+    Both changes are made in place. The sweep scales its rows to about 1, so a mantissa below
+    LEAST_AMPLITUDE may have underflowed. `suspects` then judges each value by a closer estimate of
+    its terms than the survey's bound.
     """
     own, n = values[rows], stack.shape[1]
     own[(own != 0) & ~(np.abs(own) > LEAST_AMPLITUDE)] = np.nan
@@ -87,7 +103,8 @@ def _still_in_doubt(
     if not len(rows := rows[suspects(matrices, loops, vertices, logs)]):
         return rows
 
-    # A value that has vanished is right if the zero entries leave the hafnian no term.
+    # A value that has vanished, or is NaN, is truly 0 if the zero entries leave the hafnian no
+    # term. A sweep with 1 in the place of every other entry counts the terms.
     vanished = rows[~(np.abs(values[rows]) > 0)]
     if len(vanished := vanished[(stack[vanished] == 0).any(axis=(1, 2))]):
         graph, batch = _batch(task, (stack[vanished] != 0) + 0j)

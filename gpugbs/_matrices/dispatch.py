@@ -14,6 +14,11 @@ if that has lost its digits. *Work* is an estimate of time, in complex multiply-
 
 A matrix is read as a graph, whose vertices are its rows. A *sweep* is the general algorithm of
 docs/sweep.md. Equal rows are of one *kind*, and a *counted* sweep saves time by counting them.
+
+A graph is held as a `Repeated` (`repeated.py`), and its diagonal entries are its *loops*. A value
+is a `Scaled`, which is a mantissa and a power of two. A `Machine` holds the user's choice of
+device, memory and precision, and a *task* or `Program` tells a device which sweep to run. A value
+has *lost its digits* if its terms cancel so heavily that rounding may have spoilt the first six.
 """
 
 import math
@@ -47,16 +52,22 @@ from gpugbs._matrices.sweeps import MAX_SIZE, SAFE_SIZE, Machine, Swept
 # _STRUCTURED_SIZE on, so has each matrix of a stack, and zeros are used. The rank is looked at from
 # _FACTORED_SIZE on.
 COUNTED_SIZE, _STRUCTURED_SIZE, _FACTORED_SIZE = 22, 26, 34
-_QUICK_WORK = 2e6  # beside so little work, a search for a better algorithm would not pay
+# This is about half a millisecond. Beside so little work, a search for a better algorithm would not
+# pay. The limit is chosen, and affects only the speed.
+_QUICK_WORK = 2e6
 # Up to this work, which takes about a second, even rounding noise gets its exact value.
 _QUICK_EXACT_WORK = 4e9
-# An algorithm may spend so many evaluations on a value that cancels, and still fail.
+# An algorithm may spend so many evaluations on a value that cancels, and still fail. They are the
+# first one and the three shaken ones of `checked.py`.
 _RETRY_COST = 4
 
 
 @dataclass(slots=True)
 class Hafnian:
-    """The hafnian or loop hafnian of matrices, as a `MatrixFunction` of `entry.py`."""
+    """The hafnian or loop hafnian of matrices, as a `MatrixFunction` of `entry.py`.
+
+    That protocol states the contracts of the members.
+    """
 
     name: ClassVar[str] = "hafnian"
 
@@ -75,6 +86,7 @@ class Hafnian:
         """Return the task by which a GPU takes a stack of n × n matrices, if it can."""
         if n > MOST_HAFNIAN_ROWS_ON_GPU:
             return None
+        # A sweep's size is its number of pairs, and an odd number of rows is padded with one more.
         return Settle(program.hafnian((n + 1) // 2, self.has_loops))
 
     def at_once(self, matrix: Array) -> complex | None:
@@ -85,8 +97,9 @@ class Hafnian:
         machine, n = self.machine, len(matrix)
         if machine.precision != "double" or machine.device not in HOST:
             return None
-        # Beyond SAFE_SIZE, a hafnian needs stronger checks. Beyond FEW_ROWS, the call can take most
-        # of a megabyte and cannot be split, so it is skipped if the user has bounded the memory.
+        # Beyond SAFE_SIZE rows, a hafnian needs stronger checks. Beyond FEW_ROWS, the call can take
+        # most of a megabyte and cannot be split, so it is skipped if the user has bounded the
+        # memory.
         if n > SAFE_SIZE or (n > FEW_ROWS and machine.memory):
             return None
         return small_hafnian(matrix, self.has_loops)
@@ -96,6 +109,8 @@ class Hafnian:
         n = array.shape[-1]
         # This is the sweep of one matrix. Its size is capped, since a larger one is never run.
         task = program.hafnian(min(max(1, (n + 1) // 2), MAX_SIZE), self.has_loops)
+        # This refuses a matrix that is not finite or not symmetric. `given.stack` is
+        # matrices × n × n, and `given.sizes` bounds the sum of the moduli of each hafnian's terms.
         given = surveyed(array, task, self.machine)
         count = len(given.stack)
         # The empty matrix has the hafnian 1, and an odd number of rows without loops has 0.
@@ -110,15 +125,23 @@ class Hafnian:
                 values[rest], exponents[rest] = self._by_sweeps(dense, task)
         else:
             values, exponents = self._by_sweeps(given, task)
+        # A single small matrix of whole numbers is promised its exact value.
         if count == 1 and n <= MAX_WHOLE_ROWS and self._may_be_rounded(given, values, exponents):
             return exact_hafnians(given.stack, self.has_loops)
         return values, exponents
 
     def _by_structure(self, stack: Array, sweep: program.Program) -> dict[int, Scaled]:
-        """Return the hafnians of those matrices for which something beats the plain `sweep`."""
+        """Return the hafnians of those matrices for which something beats the plain `sweep`.
+
+        The keys are the matrices' indices in the stack. Three things are tried in turn: a frontier
+        that is very quick, a division into connected parts with their equal rows merged, and any of
+        the `_shortcuts` that takes less work than `sweep`.
+        """
         (count, n, _), machine, known = stack.shape, self.machine, {}
         if n < (_STRUCTURED_SIZE if count > 1 else COUNTED_SIZE):
             return {}
+        # A look is ZEROS if a matrix has many zeros, and PARTS if it has few, but has several
+        # connected parts or enough equal rows.
         for row, look in enumerate(structure.first_looks(stack, self.has_loops)):
             matrix, value = stack[row], None
             is_sparse = look == structure.ZEROS and n >= _STRUCTURED_SIZE
@@ -140,7 +163,12 @@ class Hafnian:
         return known
 
     def _by_sweeps(self, given: Surveyed, task: program.Program) -> tuple[Array, Array]:
-        """Sweep all matrices in one batch, and compute again those whose values are in doubt."""
+        """Sweep all matrices in one batch, and compute again those whose values are in doubt.
+
+        The result is the mantissas and the powers of two. `doubts` lists the indices of the values
+        that may have lost their digits. Small matrices among them go straight to exact arithmetic.
+        A larger one is first checked by shaking, which costs less and may still confirm its value.
+        """
         values, exponents, doubts = dense_hafnians(given, task, self.machine)
         if not len(doubts):
             return values, exponents
@@ -160,6 +188,9 @@ class Hafnian:
         """Tell whether one matrix of whole numbers may have missed a value that a double can hold.
 
         A sweep of whole numbers rounds nothing, unless its terms pass 2⁵³ or it had to be split.
+
+        That limit is WHOLE_LIMIT. `values` and `exponents` hold the one value that was found. If it
+        is above twice the limit, where the 2 is a margin, no exact value is promised.
         """
         # A sweep that does not fit in memory is split into parts, which rounds. At this size, only
         # a bound below the SURELY_FITS bytes that every device has can cause that.
@@ -168,6 +199,7 @@ class Hafnian:
             return False
         if Scaled(values.item(), exponents.item()).log_size > math.log(2 * WHOLE_LIMIT):
             return False
+        # This view lists the real and the imaginary part of every entry, which must all be whole.
         parts = given.stack.view(float)
         return not np.count_nonzero(parts != np.rint(parts))
 
@@ -199,13 +231,22 @@ def _by_zeros(graph: Repeated, machine: Machine) -> list[Algorithm]:
 
 
 def _shortcuts(graph: Repeated, machine: Machine, has_zeros: bool = True) -> list[Algorithm]:
-    """List the algorithms in floating point that may be cheaper than a sweep."""
+    """List the algorithms in floating point that may be cheaper than a sweep.
+
+    A caller that has found few zeros passes `has_zeros=False`, which spares the search for a
+    bipartition and for an order of the vertices.
+    """
     found = _by_zeros(graph, machine) if has_zeros else []
     return [*found, Factored(graph, machine.memory)] if graph.size >= _FACTORED_SIZE else found
 
 
 def _product(parts: list[Repeated], machine: Machine) -> Scaled:
-    """Multiply the hafnians of connected parts, which share the accepted error among them."""
+    """Multiply the hafnians of connected parts, which share the accepted error among them.
+
+    Relative errors add up in a product, so each part may have an equal share of ACCURACY. The small
+    parts come first, since a zero among them spares the others.
+    """
+    # An odd number of vertices cannot be paired up, and without loops none can stay single.
     if any(part.size % 2 and not part.has_loops for part in parts):
         return Scaled(0j, 0)
     product = Scaled(1 + 0j, 0)
@@ -222,6 +263,9 @@ def _first_trusted(graph: Repeated, algorithms: list[Algorithm], machine: Machin
 
     The list begins with the sweep, which takes any graph, or else says why it cannot. Once a value
     has cancelled, only those are tried that cost far less than exact arithmetic.
+
+    A value that fails its check may still be returned if it is a zero by interference (see
+    `_accepts_noise`). If no algorithm succeeds, exact arithmetic gives the value or refuses.
     """
     # `exact` stays None until an algorithm with a check by shaking, a `Rounded`, has lost its
     # digits. Until then, a refusal for lack of memory or time is passed on to the user.
@@ -247,6 +291,9 @@ def _accepts_noise(graph: Repeated, exact: Exact) -> bool:
     """Tell whether a value that is zero by interference may be returned as rounding noise.
 
     Whole numbers carry no rounding, so their value is found exactly if that can be done at all.
+
+    For other entries, noise is accepted unless the exact value is quick to find. `exact.work` is
+    infinite if exact arithmetic would not fit in the memory or would take over a day.
     """
     weights = graph.weights()
     is_whole = (weights == weights.round()).all()

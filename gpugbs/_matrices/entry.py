@@ -3,6 +3,10 @@
 Only `evaluate` sees what kind of array the user has given, and only it shapes the result. It
 first offers the array to a GPU as a whole (`on_gpu.py`). The algorithms behind that get a numpy
 array of square matrices, and answer with a flat list.
+
+A *foreign* array is one of CuPy, torch or JAX, and a *stack* is an array … × n × n of several
+matrices. The algorithms give a value as a mantissa and a power of two, since it may lie beyond the
+range of a double.
 """
 
 from dataclasses import replace
@@ -35,7 +39,7 @@ class MatrixFunction(Protocol):
         """Whether its values must be right to six digits."""
 
     @property
-    def machine(self) -> Machine: ...
+    def machine(self) -> Machine: ...  # the user's choice of device, memory and precision
 
     def on_cpu(self) -> Self:
         """Return the same function with the device "cpu"."""
@@ -44,7 +48,10 @@ class MatrixFunction(Protocol):
         """Return the task by which a GPU takes a stack of n × n matrices, if it can."""
 
     def at_once(self, matrix: Array) -> complex | None:
-        """Return the value of one numpy matrix if that is tiny and harmless, and otherwise None."""
+        """Return the value of one numpy matrix by a quick call, or None if it needs `scaled`.
+
+        It is None unless the matrix is small and well scaled, and its value is surely accurate.
+        """
 
     def scaled(self, array: Array) -> tuple[Array, Array]:
         """Return the value of each matrix in an array … × n × n, as mantissas and powers of two."""
@@ -63,16 +70,19 @@ def evaluate(function: MatrixFunction, matrix: Any) -> Any:
     if len(shape) == 2 and (value := function.at_once(array)) is not None:
         return value
     values = None
+    # A single matrix is offered to a GPU as a whole only if the user has named one.
     if len(shape) > 2 or function.machine.device.startswith("cuda"):
         function, values = _try_gpu(function, array)
     if values is None:
         values = _values(function, array)
+    # Whole numbers above 2⁵³ are rounded to doubles, and a value that depends on that is refused.
     if function.promises_digits:
         check_long_integers(matrix, array, values, partial(_values, function))
     return values.reshape(shape[:-2]) if len(shape) > 2 else values.item()
 
 
 def check_square(shape: tuple[int, ...]) -> None:
+    """Raise a `ValueError` unless this is the shape of a square matrix, or of a stack of them."""
     if len(shape) < 2 or shape[-1] != shape[-2]:
         raise ValueError(
             f"{named('matrix')} must be n × n, or a stack … × n × n, not of shape {shape}"
@@ -85,7 +95,12 @@ def _values(function: MatrixFunction, array: Array) -> Array:
 
 
 def _of_foreign(function: MatrixFunction, matrix: Any) -> Any:
-    """Evaluate the function for an array of CuPy, torch or JAX, and return one of that kind."""
+    """Evaluate the function for an array of CuPy, torch or JAX, and return one of that kind.
+
+    The result `is_narrow` if the library can hold only complex64, as JAX without x64 can. Values
+    that come back in a numpy array are then tested for that range here. The GPU has tested any
+    others.
+    """
     check_square(shape := tuple(matrix.shape))
     values, is_narrow = None, arrays.complex_type(matrix) == np.complex64
     if arrays.gpu_of(matrix) is not None:
@@ -103,6 +118,9 @@ def _try_gpu(
     """Return the function to go on with, and the values if a GPU has found them.
 
     If the result `is_narrow`, it will be complex64, and the GPU leaves any value beyond that range.
+
+    Such a value is then computed on the host. If the GPU fails and the user has not named it, the
+    failure is reported, and the function that is returned uses only the CPU.
     """
     machine = function.machine
     if machine.device == "cpu" or 0 in array.shape:
@@ -110,9 +128,12 @@ def _try_gpu(
     if (task := function.settling(array.shape[-1])) is None:
         return function, None
     if is_narrow:
+        # The GPU tests |Re| + |Im|, which is up to twice the larger part, and so the lower limit is
+        # doubled.
         task = replace(task, least=2 * _LEAST_SINGLE, most=_MOST_SINGLE)
     try:
         gpu = on_gpu.gpu_for(task, machine, array)
+        # `gpu` is None if no GPU should take the array, and then so are the values.
         return function, gpu and on_gpu.settle(
             task, machine, gpu, array, partial(_values, function)
         )

@@ -4,6 +4,11 @@ They take from ten to several hundred times as long. Their code is compiled on d
 
 The arithmetic is modulo primes (`modular.py`), and `_backends/tasks/residues.py` describes the
 three algorithms. *Work* is time in complex multiply-adds.
+
+A *task* names one of those algorithms together with the shape of its input, and `Weights` holds the
+entries in the order in which that task reads them. A graph is a `Repeated` (`repeated.py`), whose
+vertex i comes in counts[i] equal copies. A *kind* is such a distinct vertex. A matrix may be
+symmetric only to rounding, so its hafnian is taken from the lower triangle.
 """
 
 import math
@@ -32,6 +37,7 @@ from gpugbs._matrices.scaled import Scaled
 from gpugbs._matrices.sweeps import MAX_SIZE
 
 MOST_WORK = 3e14  # about a day of one core
+# A stack is taken in pieces of about so many entries. The number is chosen, to bound the memory.
 _ENTRIES_AT_ONCE = 1 << 16
 
 
@@ -45,6 +51,7 @@ def exact_hafnians(stack: Array, has_loops: bool) -> tuple[Array, Array]:
 def exact_permanents(stack: Array) -> tuple[Array, Array]:
     """Return the permanents of small dense matrices, as mantissas and powers of two."""
     n = stack.shape[1]
+    # Equal rows are not sought, so each row has one copy.
     task, copies = GlynnResidues((1,) * n), np.ones(n, dtype=np.int64)
     mantissas, exponents = _in_pieces(task, stack, lambda own: _glynn_weights(stack[own], copies))
     # Glynn's sum is 2ⁿ⁻¹ times the permanent.
@@ -54,7 +61,11 @@ def exact_permanents(stack: Array) -> tuple[Array, Array]:
 def _in_pieces(
     task: ResidueTask, stack: Array, weights: Callable[[slice], Weights]
 ) -> tuple[Array, Array]:
-    """Evaluate the task for a few matrices at a time, which bounds the memory."""
+    """Evaluate the task for a few matrices at a time, which bounds the memory.
+
+    `weights` lays out the matrices in a slice of the stack. The result is the mantissas and the
+    powers of two for the whole stack.
+    """
     step = max(1, _ENTRIES_AT_ONCE // stack[0].size)
     pieces = (weights(slice(at, at + step)) for at in range(0, len(stack), step))
     mantissas, exponents = zip(
@@ -67,6 +78,11 @@ class Exact:
     """The exact hafnian of one graph, by the cheapest of Glynn's formula, frontier and sweep."""
 
     def __init__(self, graph: Repeated, memory: int | None) -> None:
+        """Choose the algorithm, but compute nothing yet. `memory` is the user's bound in bytes.
+
+        Each of the `ways` is a task with a function that lays out its weights, so that only the
+        chosen one's are made. A way that fits in the memory is preferred, and then the least work.
+        """
         self._graph, self._memory = graph, memory
         near, order = graph.neighbours, narrow_order(graph)
         # `near` gives the adjacency lists, and order[:2] the entries of all tables and of the
@@ -76,6 +92,7 @@ class Exact:
         if graph.size <= MAX_SIZE:
             weights = partial(_sweep_weights, graph.edges[None], graph.loops[None], graph.counts)
             ways.append((_sweep_task(graph.counts, graph.has_loops), weights))
+        # Each side of a bipartite graph lists its vertices, once for every copy.
         sides = graph.sides or ()
         if sides and len(sides[0]) == len(sides[1]) <= MAX_PERMANENT:
             # A bipartite graph's hafnian is a permanent, and either side may serve as its rows.
@@ -86,6 +103,7 @@ class Exact:
         self._task, self._weights = min(ways, key=lambda way: (not self._fits(way[0]), way[0].work))
 
     def _fits(self, task: ResidueTask) -> bool:
+        """Tell whether the task fits in the free memory and the user's bound. A tiny one does."""
         needed, cpu = cpu_backend().footprint(task), cpu_backend()
         return needed <= SURELY_FITS or needed <= min(cpu.memory(), self._memory or needed)
 
@@ -96,6 +114,8 @@ class Exact:
     @cached_property
     def work(self) -> float:
         """The work, which is infinite if the tables do not fit or it would take over a day."""
+        # The task's work is that for one prime. Testing it first spares a hopeless graph the scan
+        # of its entries, by which `Modular` finds the number of primes.
         if self._task.work > MOST_WORK or not self._fits(self._task):
             return math.inf
         return self._modular.work if self._modular.work <= MOST_WORK else math.inf
@@ -117,7 +137,12 @@ class Exact:
         return Scaled(complex(mantissa), int(exponent) - halvings)
 
     def _frontier_weights(self) -> Weights:
-        """Lay out the weights in the order in which `FrontierResidues` reads them."""
+        """Lay out the weights in the order in which `FrontierResidues` reads them.
+
+        First come the edges in the order of the adjacency lists, then each vertex's edge between
+        its own copies, and then the loops. `ends` has the two vertices of each of those, and a
+        loop's second end is the number of vertices.
+        """
         graph, vertices = self._graph, np.arange(len(self._graph.counts))
         rows, columns = graph.edge_list
         edges = graph.edges[np.maximum(rows, columns), np.minimum(rows, columns)]
@@ -134,12 +159,19 @@ def _sweep_task(counts: Array, has_loops: bool) -> SweepResidues:
     are the loops.
     """
     vertices = np.arange(len(counts) + 1).repeat(np.append(counts, counts.sum() % 2))
+    # The kinds are numbered from 0, and ⋆ adds one more.
     kinds = int(vertices[-1]) + 2
     return SweepResidues(tuple(counting.pair_up(vertices.tolist())), kinds, has_loops)
 
 
 def _sweep_weights(edges: Array, loops: Array, counts: Array) -> Weights:
-    """Lay out the weights for the sweep. A vertex that pads has no edges, and a loop of 1."""
+    """Lay out the weights for the sweep. A vertex that pads has no edges, and a loop of 1.
+
+    `edges` is graphs × given × given, and `loops` is graphs × given. Each graph becomes a symmetric
+    matrix of kinds × kinds, flattened. Its rows are the given vertices, then the padding if there
+    is any, and last the vertex ⋆, whose edges are the loops. The diagonal has the edge between two
+    copies of a vertex, or 0 if there is only one.
+    """
     given, padding = len(counts), int(counts.sum() % 2)
     kinds, own = given + padding + 1, np.arange(given)
     lower = np.zeros((len(edges), kinds, kinds), dtype=complex)
@@ -152,7 +184,11 @@ def _sweep_weights(edges: Array, loops: Array, counts: Array) -> Weights:
 
 
 def _glynn_weights(rows: Array, copies: Array) -> Weights:
-    """Lay out the weights for Glynn's formula. The vertices are the distinct rows, then columns."""
+    """Lay out the weights for Glynn's formula. The vertices are the distinct rows, then columns.
+
+    `rows` is matrices × distinct rows × n, and `copies` says how often each of those rows occurs.
+    The entry [i, j] is an edge between the vertices i and kinds + j.
+    """
     _, kinds, n = rows.shape
     ends = np.indices((kinds, n)).reshape(2, -1) + np.array([[0], [kinds]])
     return Weights(rows.reshape(len(rows), -1), ends, np.append(copies, np.ones(n, dtype=np.int64)))

@@ -7,6 +7,9 @@ gives
     P(S) = Σ_{j ∈ S} A[k − 1, j]·P(S − j)
 
 This adds up only the permanent's own terms, so it loses digits only where those cancel.
+
+A *back end* is the general machinery that runs a job on the CPU's threads or on a GPU. The tests of
+scale and accuracy that are used here are those of `_backends/survey.py`.
 """
 
 import math
@@ -43,6 +46,9 @@ def _evaluate(matrix: Array, reach: float, values: Array) -> complex:
     Entries within the factor `reach` of 1 cannot leave the floating-point range. The *size* bounds
     the sum of the terms' moduli, and so the rounding error. If the quick bound leaves a doubt, the
     permanent of the entries' moduli gives the true size.
+
+    `values` is scratch memory for 2ⁿ numbers. `is_certain` tells whether a value is large enough
+    beside its size to have its digits, and is exact if the entries are whole numbers.
     """
     if not is_well_scaled(matrix, reach):
         return complex(math.nan)
@@ -55,9 +61,15 @@ def _evaluate(matrix: Array, reach: float, values: Array) -> complex:
 
 @inlined
 def _expand(matrix: Array, values: Array, of_moduli: bool) -> complex:
-    """Fill `values` with P(S), for S as the bits of the index, and return that of all columns."""
+    """Fill `values` with P(S), for S as the bits of the index, and return that of all columns.
+
+    With `of_moduli`, each entry is replaced by its modulus, or by a slight overestimate of that.
+    Removing a column lowers the index, so each P(S − j) is ready when it is needed.
+    """
     values[0] = 1
     for columns in range(1, len(values)):
+        # `size_of` counts the bits. `left` holds the columns j that are still to be taken: `lowest`
+        # gives the first of them, `left & -left` is its bit, and `left &= left - 1` drops it.
         row, total, left = matrix[size_of(columns) - 1], 0j, columns
         while left:
             # An unsigned index spares numba its test for negative ones.

@@ -5,6 +5,12 @@ then judged for lost digits.
 
 *Work* is time in complex multiply-adds. `_backends/tasks/digits.py` explains the constants by which
 a sum is judged.
+
+For an n × n matrix A, the formula is 2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], over the signs
+δᵢ = ±1 of all rows but one, whose sign is fixed. The inner sums are the *column sums*. Among c
+equal rows, which are of one *kind*, only the number of minus signs matters. That number is a
+*digit* with c + 1 values. A permanent's *size* bounds or estimates what it would be without
+cancellation. A *back end* runs the sum on the CPU or a GPU.
 """
 
 import math
@@ -35,7 +41,9 @@ from gpugbs._matrices.repeated import Repeated
 from gpugbs._matrices.scaled import Scaled, shifted
 from gpugbs._matrices.sizes import log_permanent_sizes
 
-_SURELY_SHORT = 1e13  # less work than this is never refused for its time
+# Less work than this is never refused for its time, so the device's speed need not be looked at.
+# The limit is chosen, and is under an hour of one core.
+_SURELY_SHORT = 1e13
 
 
 class LongPermanent(CapacityError):
@@ -54,7 +62,13 @@ class Glynn:
     """A stack of matrices that is prepared for Glynn's formula, so that its `work` is known."""
 
     def __init__(self, matrices: Array) -> None:
-        """`matrices` is a contiguous complex stack, of at most MAX_PERMANENT rows."""
+        """Scale the matrices and collapse their equal rows, but add up no terms yet.
+
+        `matrices` is a contiguous complex stack, of at most MAX_PERMANENT rows. `_stack` gets each
+        matrix's distinct rows, their copies and its number of terms, and has room for Σ term and
+        Σ|term|², which are its `sums` and `squares`. A permanent is 2^`_exponents` times that of
+        the scaled matrix, whose size is at most `_sizes`.
+        """
         count, n, _ = matrices.shape
         copies, terms = np.zeros((count, n), dtype=np.int32), np.empty(count, dtype=np.int64)
         results = np.empty(count, dtype=complex), np.empty(count)
@@ -84,9 +98,12 @@ class Glynn:
         backend.execute(Permanents(), Shared(), stack)
         # The sums are 2ⁿ⁻¹ times the permanents, and so are the errors of their column sums.
         allowed, unit = ACCURACY * np.abs(stack.sums), ROUNDING * 2.0 ** (n - 1)
+        # A term has n factors, each with its rounding, and the terms' errors add in quadrature.
         errors = GLYNN_MARGIN * FACTOR_ROUNDING * n * np.sqrt(stack.squares)
         is_sound = np.maximum(errors, unit * self._sizes) <= allowed
         if np.count_nonzero(is_sound) < len(stack):
+            # Where only the quick bound on the size is in the way, a closer estimate of it is
+            # tried.
             rows = np.flatnonzero(~is_sound & (errors <= allowed))
             copies = stack.copies[rows]
             copies[:, 0] = 1  # the row with the fixed sign, which the stack lists with no copies
@@ -95,7 +112,10 @@ class Glynn:
         return Sums(stack.sums, self._exponents - (n - 1), is_sound)
 
     def round(self, sums: Sums) -> Array:
-        """Round the values that are whole and known to within ½, and return which those are."""
+        """Round the values that are whole and known to within ½, and return which those are.
+
+        `sums` is the result of the method `sums`, and is changed in place.
+        """
         stack, is_known = self._stack, self.is_whole.copy()
         _round(*sums[:2], stack.rows.shape[1], stack.terms, stack.squares, self._sizes, is_known)
         return is_known
@@ -105,6 +125,9 @@ class Bipartite(Rounded):
     """The hafnian of [[0, A], [Aᵀ, 0]], in any order of the rows, is the permanent of A.
 
     `Rounded` in `checked.py` states the methods' contracts.
+
+    The graph is a `Repeated`, whose `sides` list the rows and the columns of A, or are None if it
+    is not bipartite. A graph that is passed to a method has the same zeros, and so the same sides.
     """
 
     def __init__(self, graph: Repeated, device: str) -> None:
@@ -118,6 +141,7 @@ class Bipartite(Rounded):
 
     @cached_property
     def _glynn(self) -> Glynn:
+        """The graph's own matrix A, prepared once for both `work` and `_sums`."""
         return Glynn(self._block(self.graph)[None])
 
     @cached_property
@@ -142,6 +166,7 @@ class Bipartite(Rounded):
         return bool(self._sums.is_sound[0])
 
     def has_no_matching(self) -> bool:
+        """Tell whether the sides are unequal, or the zeros of A leave its permanent no term."""
         return not self.work or triangular_blocks(self._block(self.graph)) is None
 
     def value(self) -> Scaled | None:
@@ -167,6 +192,10 @@ def _round(
     """Round the values that `is_known` marks, and unmark any whose error could reach ½.
 
     That is the error which a sum would have if all its roundings were to line up.
+
+    `is_known` starts by marking the matrices of whole numbers. The two errors are those of
+    `Glynn.sums`, and `Glynn.__init__` explains `terms`, `squares` and `sizes`. Like the mantissas,
+    they belong to the scaled sums, so the error is multiplied by 2^exponent too.
     """
     for at in range(len(mantissas)):
         # Σ|term| is at most √(terms·Σ|term|²).
@@ -175,12 +204,17 @@ def _round(
         is_known[at] &= math.ldexp(error, exponents[at]) < 0.5
         if is_known[at]:
             value, exponents[at] = shifted(mantissas[at], exponents[at]), 0
+            # Adding 0.0 turns −0 into 0.
             mantissas[at] = complex(np.rint(value.real) + 0.0, np.rint(value.imag) + 0.0)
 
 
 @helper
 def _shift_rows(matrix: Array, out: Array) -> int:
-    """Bring each row's largest entry near 1, and transpose. Return the power of two taken out."""
+    """Bring each row's largest entry near 1, and transpose. Return the power of two taken out.
+
+    The result goes to `out`, so a second call scales the columns and restores the orientation. An
+    exponent is at least −1000, so that the factor 2^−exponent cannot overflow.
+    """
     total = 0
     for i in range(len(matrix)):
         largest = 0.0
@@ -198,6 +232,12 @@ def _scale(matrix: Array, reals: Array) -> int:
     """Make |A|² nearly doubly stochastic, by powers of two (Sinkhorn). The terms are then small.
 
     Return the power of two that is taken out.
+
+    The matrix is changed in place, and `reals` is (n + 2) × n of scratch memory. `down` and
+    `across` are the factors of the rows and the columns of |A|². Each round makes the rows add up
+    to 1, and then the columns. It is the last if the columns were already within SCALED of that.
+    The entries of A then get the factors' roots, rounded to powers of two so that no entry is
+    rounded.
     """
     n = len(matrix)
     squares, down, across = reals[:n], reals[n], reals[n + 1]
@@ -213,6 +253,7 @@ def _scale(matrix: Array, reals: Array) -> int:
                 for j in range(n):
                     total += (squares[i, j] if is_row else squares[j, i]) * other[j]
                 is_settled &= is_row or abs(total * own[i] - 1) < SCALED
+                # The arbitrary floor keeps the factor finite for a row or column of zeros.
                 own[i] = 1 / max(total, 1e-100)
         if is_settled:
             break
@@ -231,7 +272,10 @@ def _scale(matrix: Array, reals: Array) -> int:
 
 @helper
 def _count_rows(matrix: Array, counts: Array) -> int:
-    """Count the copies at the first of each kind of row. Return the number of terms."""
+    """Count the copies at the first of each kind of row. Return the number of terms.
+
+    counts[i] becomes the number of rows that equal row i, or 0 if an earlier row does.
+    """
     n, terms, rarest = len(matrix), 1, 0
     for i in range(n):
         counts[i] = 1
@@ -265,6 +309,10 @@ def _prepare(
     """Scale each matrix, and lay out its distinct rows as a `PermanentStack` holds them.
 
     `both` is room for a scaled matrix and its transpose. The one with fewer terms is taken.
+
+    A matrix and its transpose have the same permanent. `rows` to `whole` receive the results, with
+    one entry for each matrix, as `Glynn.__init__` describes them. `reals` is scratch memory for
+    `_scale`, and `counts` for `_count_rows` on both orientations.
     """
     n = matrices.shape[1]
     for at in range(len(matrices)):
@@ -276,6 +324,9 @@ def _prepare(
                 both[1, j, i] = both[0, i, j]
         by_rows, by_columns = _count_rows(both[0], counts[0]), _count_rows(both[1], counts[1])
         side, terms[at], digit = int(by_columns < by_rows), min(by_rows, by_columns), 0
+        # List the kinds from the rarest on. Place 0 has the row with the fixed sign, with its
+        # copies given as 0. The other copies of that kind follow if there are any, and then each
+        # other kind once. `left` is the number of copies of row i that are still to be listed.
         for count in range(1, n + 1):
             for i in range(n):
                 left = count * (counts[side, i] == count)

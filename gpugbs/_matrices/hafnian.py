@@ -67,6 +67,8 @@ def hafnian(
         checks.choice("precision", precision, COMPLEX_TYPES),
         checks.flag("loop", loop),
     )
+    # torch or JAX may be recording this call in order to differentiate it. Otherwise `evaluate`
+    # checks the matrix, runs `function` on it, and gives the result the right type and shape.
     if is_traced(matrix):
         return differentiable(function, hafnian_gradients, matrix)
     return evaluate(function, matrix)

@@ -2,6 +2,10 @@
 
 `_backends/tasks/stacks.py` says what the GPU does by itself. The few matrices that it leaves are
 handed to the algorithms on the host, which may use the GPU again for their sums.
+
+The *host* is the CPU. A `Settle` is the task by which a GPU checks, scales and computes each
+matrix, and its `summing` is the inner task that adds up one matrix's terms. A `Machine` holds the
+user's choice of device, memory and precision.
 """
 
 import math
@@ -26,7 +30,8 @@ from gpugbs._core.types import Array
 from gpugbs._matrices.sweeps import Machine
 from gpugbs._states.symmetry import DOUBLE_ROUNDING, rounding_of
 
-# From so many rows on, the host would spend milliseconds on the search for structure.
+# From so many rows on, even a single permanent is handed to a named GPU as a whole, since the host
+# would spend milliseconds on the search for structure.
 _LARGE_PERMANENT = 23
 
 
@@ -38,6 +43,9 @@ def gpu_for(task: Settle, machine: Machine, array: Any) -> str | None:
     host too if its matrices are so large that their structure could make the GPU needless.
 
     `task.structured_rows` is the size from which structure, such as zeros or equal rows, is sought.
+
+    The caller has already dealt with the device "cpu". With "auto", the estimated work of the whole
+    stack decides in the end whether a GPU is worth its start.
     """
     if (home := arrays.gpu_of(array)) is not None:
         is_named = machine.device.startswith("cuda") and checks.gpus(machine.device) == (home,)
@@ -59,6 +67,12 @@ def settle(
     """Return the values as a flat array, or None if the host must look at the whole stack.
 
     They are a CuPy array if the given one is on the GPU, unless `on_host` had to find some of them.
+
+    `given` is an array … × n × n of numpy or on the GPU that `gpu` names. `on_host` takes a numpy
+    stack and returns its values. It gets the matrices that the GPU marks IS_LEFT, because their
+    values are in doubt or their structure is of use. IS_UNFIT marks one that is not finite or not
+    symmetric, or has integers too long for a double. The host then takes the whole stack, so that
+    it can word any error in the user's terms.
     """
     n, count = given.shape[-1], math.prod(given.shape[:-2])
     tasks = [task.summing, task]
@@ -67,6 +81,7 @@ def settle(
         array, values = given.reshape(count, n, n), np.empty(count, dtype=complex)
     else:
         array, values = arrays.to_cupy(given), arrays.room_for_results(count, given)
+    # The GPU reads booleans, signed and unsigned integers, floats and complex numbers.
     if array.dtype.kind not in "biufc":
         return None
     found = Outcomes(np.arange(count), values, np.empty(count, dtype=np.int32))
@@ -80,7 +95,12 @@ def settle(
 
 
 def _picked(backend: Bounded, array: Any, numbers: Array) -> Array:
-    """Return these matrices on the host, in a type that allows as much asymmetry as their own."""
+    """Return these matrices on the host, in a type that allows as much asymmetry as their own.
+
+    `numbers` are indices into the flattened stack. The GPU hands the matrices over as complex128.
+    Those that the user gave in single precision are narrowed again, since the host judges by the
+    type how much asymmetry is only rounding.
+    """
     if isinstance(array, np.ndarray):
         return array[numbers]
     picked = Picked(numbers, np.empty((len(numbers), *array.shape[-2:]), dtype=complex))

@@ -2,6 +2,14 @@
 
 A vertex is *open* while one of its neighbours is yet to come. The table of `_matrices/frontier.py`
 grows exponentially with the open vertices.
+
+The graph is a `Repeated` (`repeated.py`), whose vertex v has counts[v] copies. The table has
+∏(counts[v] + 1) entries, over the open vertices. A vertex is *placed* when its turn has come, and
+*met* once it or a neighbour is placed. The functions share these arguments:
+
+    near   The neighbours of v are near.listed[near.starts[v] : near.starts[v + 1]].
+    left   left[v] counts the neighbours of v that are not placed yet.
+    times  times[v] is 0 until v is met, then the time of that, and −1 once v is placed.
 """
 
 import math
@@ -13,15 +21,18 @@ from gpugbs._core.compiled.jit import helper, kernel
 from gpugbs._core.types import Array
 from gpugbs._matrices.repeated import Neighbours, Repeated
 
-_HOPELESS = 1e12  # an order is given up once its table has so many entries
-_CHEAP = 200.0  # entries for each vertex, below which no better order is worth a search
+# An order is given up once its table has so many entries, which would take 16 TB.
+_HOPELESS = 1e12
+# With at most so many entries for each vertex, no better order is worth a search. The limit is
+# chosen, and affects only the speed.
+_CHEAP = 200.0
 
 
 class Order(NamedTuple):
     """An order of the vertices, with the sizes of the tables that it needs."""
 
     entries: float  # of the tables of all steps together
-    largest: float
+    largest: float  # the entries of the largest table
     vertices: Array
 
 
@@ -29,6 +40,10 @@ def narrow_order(graph: Repeated) -> Order:
     """Return the best of the given order and three greedy ones.
 
     Each greedy order starts at the vertex where the one before it ended.
+
+    The first starts at a vertex with the fewest neighbours. Both that and the end of an order are
+    likely to lie at the rim of the graph, from where few vertices are open at once. The best order
+    is the one with the fewest entries in all, and those are infinite if every order is hopeless.
     """
     size, near = len(graph.counts), graph.neighbours
     left, times, waiting = np.empty((3, size), dtype=np.int64)
@@ -59,6 +74,9 @@ def _place(vertex: int, counts: Array, near: Neighbours, left: Array, times: Arr
     """Place a vertex, and return the factor by which the table shrinks as vertices close.
 
     `left` counts each vertex's neighbours that are yet to come. `times` is −1 for a placed one.
+
+    The vertex itself closes at once if it has no neighbour to come. So does each placed neighbour
+    that was waiting only for this one.
     """
     times[vertex], shrinks = -1, counts[vertex] + 1.0 if left[vertex] == 0 else 1.0
     for other in near.listed[near.starts[vertex] : near.starts[vertex + 1]]:
@@ -72,7 +90,10 @@ def _place(vertex: int, counts: Array, near: Neighbours, left: Array, times: Arr
 def _price(
     order: Array, counts: Array, near: Neighbours, left: Array, times: Array
 ) -> tuple[float, float]:
-    """Return the entries of all of an order's tables together, and those of the largest."""
+    """Return the entries of all of an order's tables together, and those of the largest.
+
+    A step's table is counted when the new vertex has been added, and before any has closed.
+    """
     _begin(near, left, times)
     size, entries, largest = 1.0, 0.0, 1.0
     for vertex in order:
@@ -101,6 +122,9 @@ def _order_greedily(
 
     Of equal ones it takes the one that has waited longest, which suits lattices, or if `is_deep`
     the newest, which suits trees. `times` says when a vertex was met.
+
+    The order begins with the vertex `first`. The first `count` entries of `waiting` are the
+    candidates, which are met but not placed. `size` is the table's present number of entries.
     """
     _begin(near, left, times)
     waiting[0], times[first], count, clock, unmet, size = first, 1, 1, 1, 0, 1.0
@@ -112,6 +136,8 @@ def _order_greedily(
         chosen, least, earliest = 0, math.inf, 0
         for at in range(count):
             vertex = waiting[at]
+            # This is the factor by which placing the vertex would change the table. It stays open
+            # if it has neighbours to come, and it closes those that wait only for it.
             growth = counts[vertex] + 1.0 if left[vertex] else 1.0
             for other in near.listed[near.starts[vertex] : near.starts[vertex + 1]]:
                 if times[other] < 0 and left[other] == 1:

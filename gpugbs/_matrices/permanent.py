@@ -7,6 +7,11 @@ A product over blocks     blocks.py     triangular blocks, above 18 rows or if a
 Integers that wrap around whole.py      the last digits of one matrix of real whole numbers
 Arithmetic modulo primes  exact.py      a value in doubt, of up to 16 rows
 A bipartite hafnian       dispatch.py   larger values in doubt, and those that take long
+
+A value is *in doubt* if its terms cancel so heavily that rounding may have spoilt its first six
+digits. Values are passed around as mantissas and powers of two, since they may lie beyond the range
+of a double. One such pair is a `Scaled`. WHOLE_LIMIT is 2⁵³, up to which a double holds every whole
+number, and MAX_WHOLE_ROWS is the largest matrix that is promised an exact value.
 """
 
 import math
@@ -41,6 +46,8 @@ _PLAIN_WORK = 4e7
 _MOST_PLAIN_ROWS = 16
 # Up to so many rows, a permanent takes less time than a search for its blocks.
 _MOST_UNSPLIT_ROWS = 18
+# A stack is taken in pieces of about so many entries, or 32 MiB, which bounds the memory of its
+# scaled copies. The number is chosen.
 _ENTRIES_AT_ONCE = 1 << 21
 
 
@@ -75,6 +82,7 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
     array([6.+0.j, 6.+0.j])
     """
     function = Permanent(checks.device("device", device))
+    # torch or JAX may be recording this call in order to differentiate it.
     if is_traced(matrix):
         return differentiable(function, permanent_gradients, matrix)
     return evaluate(function, matrix)
@@ -93,6 +101,7 @@ class Permanent:
 
     @property
     def promises_digits(self) -> bool:
+        """This is always so, since permanents are computed only in double precision."""
         return True
 
     @property
@@ -103,18 +112,23 @@ class Permanent:
         return Permanent("cpu")
 
     def settling(self, n: int) -> Settle | None:
+        """Return the task by which a GPU takes a stack of n × n matrices, if it can."""
         return Settle(Permanents()) if n <= MOST_PERMANENT_ROWS_ON_GPU else None
 
     def at_once(self, matrix: Array) -> complex | None:
+        """Return one tiny permanent from a single call on the CPU, or None if it needs `scaled`."""
         if len(matrix) <= expansion.MOST_PERMANENT_ROWS and self.device in expansion.HOST:
             return expansion.small_permanent(matrix)
         return None
 
     def scaled(self, array: Array) -> tuple[Array, Array]:
+        """Return the permanents of an array … × n × n, as mantissas and powers of two."""
         n, count = array.shape[-1], math.prod(array.shape[:-2])
+        # The empty matrix has the permanent 1.
         if not array.size:
             return np.ones(count, dtype=complex), np.zeros(count, dtype=np.int64)
         stack, step = complex_stack(array), max(1, _ENTRIES_AT_ONCE // n**2)
+        # The count is only a quick test. `checks.finite` then raises the error for the user.
         if np.count_nonzero(np.isfinite(stack)) < stack.size:
             checks.finite("matrix", stack.reshape(array.shape))
         if count <= step:
@@ -133,6 +147,7 @@ def _scaled(stack: Array, device: str, is_alone: bool) -> tuple[Array, Array]:
     `is_alone` says that the user has given a single matrix, which is promised an exact value if its
     entries are whole numbers.
     """
+    # A small matrix has its blocks sought only if it is alone and its value turns out in doubt.
     if stack.shape[1] <= _MOST_UNSPLIT_ROWS:
         return _unsplit(stack, device, is_alone, may_split=is_alone)
     if not (split := [at for at in range(len(stack)) if may_have_blocks(stack[at])]):
@@ -147,6 +162,7 @@ def _scaled(stack: Array, device: str, is_alone: bool) -> tuple[Array, Array]:
 
 def _by_blocks(matrix: Array, device: str, is_alone: bool) -> Scaled:
     """Multiply the blocks' permanents, the small ones first, since a zero spares the others."""
+    # There is a stack of blocks for each size, or None if the zeros leave the permanent no term.
     if (stacks := triangular_blocks(matrix)) is None:
         return Scaled(0j, 0)
     product = Scaled(1 + 0j, 0)
@@ -165,6 +181,10 @@ def _unsplit(
 
     If `wants_whole`, a matrix of whole numbers gets its exact value wherever a double can hold it.
     If `may_split`, the stack is a single matrix whose blocks have not been sought yet.
+
+    Three flags are kept for each matrix. `glynn.is_whole` says that its entries are whole numbers,
+    `is_sound` that its estimated error leaves enough digits, and `is_exact` that it is whole and
+    its error is below ½, so that `glynn.round` has made its value exact, in place.
     """
     count, n, _ = stack.shape
     if n > MAX_PERMANENT:
@@ -192,8 +212,10 @@ def _unsplit(
 
 def _made_exact(matrix: Array, estimate: Scaled) -> Scaled:
     """Given six digits of a permanent of whole numbers, return all if a double can hold them."""
+    # The 2 is a margin for the estimate's own error, and for the two parts of a complex value.
     if estimate.log_size > math.log(2 * WHOLE_LIMIT):
         return estimate
+    # The quicker `whole_permanent` takes only real entries.
     if matrix.imag.any():
         (mantissa,), (exponent,) = exact_permanents(matrix[None])
         return Scaled(mantissa, exponent)
@@ -208,10 +230,13 @@ def _with_care(stack: Array, device: str) -> tuple[Array, Array]:
     """
     if (n := stack.shape[1]) <= _MOST_PLAIN_ROWS:
         return exact_permanents(stack)
+    # Per A is the hafnian of [[0, A], [Aᵀ, 0]].
     whole = np.zeros((len(stack), 2 * n, 2 * n), dtype=complex)
     whole[:, :n, n:], whole[:, n:, :n] = stack, stack.swapaxes(1, 2)
     try:
         return Hafnian(has_loops=False, machine=Machine(device)).scaled(whole)
+    # This refusal already speaks of a permanent. Any other speaks of a hafnian, which the user has
+    # not asked for, and so it is given an introduction.
     except LongPermanent:
         raise
     except CapacityError as error:

@@ -1,4 +1,9 @@
-"""Describe a loop hafnian by its distinct vertices, for the algorithms that use structure."""
+"""Describe a loop hafnian by its distinct vertices, for the algorithms that use structure.
+
+A symmetric matrix is read as a graph. Its rows are the *vertices*, its entries the *edges*, and its
+diagonal entries the *loops*, which let a vertex stay unpaired. A *weight* is an edge or a loop.
+Equal vertices, such as the photons in one mode, are stored once, with their number of *copies*.
+"""
 
 import copy
 import math
@@ -13,6 +18,8 @@ from gpugbs._core.types import Array
 from gpugbs._matrices.scaled import Scaled
 from gpugbs._states.linalg import components
 
+# `_balance` stops after so many rounds at the latest. The number is chosen. Any scales give the
+# same hafnian, so stopping early costs only floating-point range.
 _BALANCING_ROUNDS = 64
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(1024) / 1024)  # in which a weight can be shaken
 
@@ -24,6 +31,7 @@ class Neighbours(NamedTuple):
     listed: Array
 
     def degrees(self) -> Array:
+        """Return each vertex's number of neighbours, among which it does not count itself."""
         return self.starts[1:] - self.starts[:-1]
 
 
@@ -31,6 +39,9 @@ class Repeated:
     """A graph whose vertex i comes in counts[i] copies, between which the edge is edges[i, i].
 
     `accuracy` is the relative error that its hafnian may have.
+
+    `edges` is a complex matrix with a row for each distinct vertex, and `loops` has an entry for
+    each, which is 0 in a plain hafnian. `size` is the number of vertices with all their copies.
     """
 
     def __init__(
@@ -59,6 +70,7 @@ class Repeated:
 
     @cached_property
     def neighbours(self) -> Neighbours:
+        """The adjacency lists, in which two vertices are neighbours if their edge is not zero."""
         starts = np.zeros(len(self.edges) + 1, dtype=np.int64)
         listed = np.empty(self.edges.size, dtype=np.int32)
         if not _list_neighbours(self.edges, starts, listed):
@@ -72,7 +84,10 @@ class Repeated:
 
     @cached_property
     def exponents(self) -> Array:
-        """For each vertex, the power of two that scales its largest weight to about 1."""
+        """For each vertex, the power of two that scales its largest weight to about 1.
+
+        To scale vertex v is to multiply its loop, its row and its column by 2^exponents[v].
+        """
         exponents = np.zeros(len(self.edges), dtype=np.int64)
         _balance(self.edges, self.loops, self.counts, self.neighbours, exponents)
         return exponents
@@ -85,7 +100,11 @@ class Repeated:
 
     @cached_property
     def sides(self) -> tuple[Array, Array] | None:
-        """The two sides with their vertices' copies, if the graph is connected and bipartite."""
+        """The two sides with their vertices' copies, if the graph is connected and bipartite.
+
+        Each side lists its vertices, once for every copy, and all edges run between the two sides.
+        A graph with a loop, or with an edge between two copies, does not count as bipartite.
+        """
         sides, queue = np.zeros((2, len(self.edges)), dtype=np.int64)
         if self.has_loops or self.own_edges.any() or not _colour(self.neighbours, sides, queue):
             return None
@@ -100,6 +119,10 @@ class Repeated:
         """Return log(|lHaf|^power/∏sᵢ!) for the pattern s that has this graph, given log|lHaf|.
 
         `power` is 2 for a pure state. It is 1 for a mixed one, whose graph has every mode twice.
+
+        lHaf is the loop hafnian, and sᵢ the number of photons in mode i. The result is the
+        logarithm of the pattern's probability over that of the vacuum. The sum over `counts` is log
+        ∏sᵢ! for a pure state and twice that for a mixed one, so power/2 times it is right for both.
         """
         return power * (log_size - sum(map(math.lgamma, self.counts + 1)) / 2)
 
@@ -109,7 +132,10 @@ class Repeated:
         return not (weights.imag.any() or (weights.real < 0).any())
 
     def pattern(self) -> "Repeated":
-        """Return the graph with 1 in the place of every weight that is not zero."""
+        """Return the graph with 1 in the place of every weight that is not zero.
+
+        Its hafnian counts the terms of this one's, and so is zero only if there are none.
+        """
         return Repeated((self.edges != 0) + 0j, (self.loops != 0) + 0j, self.counts)
 
     def shaken(self, share: float, gauge: complex) -> "Repeated":
@@ -117,6 +143,9 @@ class Repeated:
 
         The directions are scattered over the complex plane, and are the same in every call. Each
         vertex is also scaled by `gauge`.
+
+        That multiplies a loop by `gauge` and an edge by its square. `checked.py` compares the
+        hafnians of the two graphs, to see whether rounding has spoilt them.
         """
         shaken = copy.copy(self)  # it keeps what is cached
         shaken.edges, shaken.loops = np.zeros(self.edges.shape, complex), gauge * self.loops
@@ -147,7 +176,10 @@ def _shake(
 ) -> None:
     """Fill in the shaken edges that are not zero, and shake the loops in place.
 
-    Each vertex has an irrational *mark*, and the product of two marks is their edge's direction.
+    Each vertex has a *mark*, and the product of two marks is the angle of their edge's direction.
+    That keeps the matrix symmetric, and needs no random numbers. The 1000 and the 321 are
+    arbitrary, and only make the angles large and irregular. `shaken` must start as zeros, and
+    `loops` must already hold the gauge.
     """
     for vertex in range(len(edges)):
         mark = math.sqrt(1e3 * vertex + 321)
@@ -160,7 +192,11 @@ def _shake(
 
 @kernel
 def _colour(near: Neighbours, sides: Array, queue: Array) -> bool:
-    """Give neighbours opposite sides, from vertex 0 on. Return whether that reaches them all."""
+    """Give neighbours opposite sides, from vertex 0 on. Return whether that reaches them all.
+
+    `sides` starts as zeros and receives ±1, and `queue` is room for a breadth-first search. The
+    result is also False if two neighbours fall on one side, since the graph is then not bipartite.
+    """
     sides[0], queue[0], found, visited = 1, 0, 1, 0
     while visited < found:
         vertex, visited = queue[visited], visited + 1
@@ -190,6 +226,10 @@ def _balance(edges: Array, loops: Array, counts: Array, near: Neighbours, expone
     """Find the powers of two that bring each vertex's largest weight near 1.
 
     A vertex moves only half of the way at a time, so that the two ends of an edge share its size.
+
+    `exponents` starts as zeros and receives the result. `largest` is the binary exponent of a
+    vertex's largest weight under the present scales, or `absent` if it has no weight. The vertex
+    stays as it is if that is between −1 and 2, which means a weight between ¼ and 4.
     """
     absent = -(1 << 40)
     for _ in range(_BALANCING_ROUNDS):

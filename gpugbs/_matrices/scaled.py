@@ -10,7 +10,8 @@ from gpugbs._core.compiled.jit import inlined, kernel
 from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
 
-# The smallest doubles lie 2⁻¹⁰⁷⁴ apart, so below this they have under 26 bits, or about 8 digits.
+# This is the smallest result that is returned. The smallest doubles lie 2⁻¹⁰⁷⁴ apart, so below this
+# they have under 26 bits, or about 8 digits.
 _LEAST_VALUE = 2.0**-1048
 
 
@@ -22,10 +23,12 @@ class Scaled(NamedTuple):
 
     @classmethod
     def of_log(cls, log: complex) -> "Scaled":
+        """Return exp(log), with the power of two that leaves the mantissa's modulus nearest 1."""
         exponent = round(log.real / math.log(2))
         return cls(cmath.exp(log - exponent * math.log(2)), exponent)
 
     def times(self, other: "Scaled") -> "Scaled":
+        """Return the product. Its mantissa is brought near 1, so long products stay in range."""
         shift = math.frexp(abs(product := self.mantissa * other.mantissa))[1]
         return Scaled(product * 2.0**-shift, self.exponent + other.exponent + shift)
 
@@ -36,11 +39,13 @@ class Scaled(NamedTuple):
 
     @property
     def log_size(self) -> float:
+        """The natural logarithm of the modulus, which is −inf for zero."""
         size = abs(self.mantissa)
         return math.log(size) + self.exponent * math.log(2) if size else -math.inf
 
     @property
     def log(self) -> complex:
+        """The complex logarithm, whose imaginary part is the phase."""
         return complex(self.log_size, cmath.phase(self.mantissa))
 
 
@@ -51,7 +56,10 @@ def shifted(value: complex, exponent: int) -> complex:
 
 
 def in_range(mantissas: Array, exponents: Array, name: str) -> Array:
-    """Return mantissas·2^exponents, and refuse any that a double cannot hold to six digits."""
+    """Return mantissas·2^exponents, and refuse any that a double cannot hold to six digits.
+
+    `name` is what the error message calls the value, such as "hafnian".
+    """
     values = np.empty(len(mantissas), dtype=complex)
     if (lost := _shift_all(mantissas, exponents, values)) < 0:
         return values
@@ -78,6 +86,11 @@ def divide_out(mantissas: Array, scales: Array, exponents: Array) -> None:
     """Divide each number by the product of a row of `scales`, and fill in its exponent.
 
     Scales that are powers of two leave the mantissa as it is.
+
+    `scales` is numbers × vertices, and holds the positive factors by which a hafnian's vertices
+    were multiplied to keep it in range. Their product could overflow. So each is split into a
+    factor between 1 and 2, which is `2 * fraction`, and 2^(power − 1), which goes into the
+    exponent.
     """
     for at in range(len(mantissas)):
         divisor, exponents[at] = 1.0, 0

@@ -6,6 +6,11 @@ that line up make them larger than that, and they show as a singular value that 
 estimate is the smaller of the safe bound and of the random size with this gain.
 
 A value is *suspect* if it is so far below its size that it may have fewer than seven digits.
+
+The rounding error is taken as ROUNDING times the size, and may be the share ACCURACY of the value.
+`_backends/tasks/digits.py` explains those and the other constants. A *kind* is a distinct vertex,
+and the *sweep* is the algorithm of docs/sweep.md. `row_bound(total, largest)` is a row's factor in
+a bound on a permanent, given its sum and its largest entry (see `_backends/survey.py`).
 """
 
 import math
@@ -38,13 +43,16 @@ def suspects(edges: Array, loops: Array | None, vertices: Array, log_sizes: Arra
         vertices: rows × n, the kind of each vertex.
         log_sizes: ln|hafnian| for each row, as the sweep gave it in double precision.
     """
+    # This is the logarithm of the largest size that would leave each value its digits.
     allowed = np.asarray(log_sizes, dtype=float) + math.log(ACCURACY / ROUNDING)
     found = _log_hafnian_sizes(edges, loops, vertices, np.ones(vertices.shape[1]), allowed)
+    # Written in this way, the test also makes a value suspect if it is NaN or infinite.
     return ~((found <= allowed) & (allowed < math.inf))
 
 
 def log_hafnian_size(graph: Repeated) -> float:
     """Return the logarithm of the estimated size of a hafnian's partial sums."""
+    # The NaN skips the quick bound, which knows nothing of copies.
     vertices, unknown = np.arange(len(graph.counts))[None], np.array([math.nan])
     return float(_log_hafnian_sizes(graph.edges, graph.loops, vertices, graph.counts, unknown)[0])
 
@@ -53,6 +61,10 @@ def log_permanent_sizes(matrices: Array, copies: Array) -> Array:
     """Return the logarithm of the estimated size of each permanent's partial sums.
 
     The rows must be balanced, and occur `copies` times each.
+
+    `matrices` is count × n × n and `copies` is count × n, with 0 for a row that is not used.
+    Balanced means scaled so that all rows and columns have about the same norm, as `glynn.py`
+    leaves them.
     """
     n, found = matrices.shape[1], np.empty(len(matrices))
     scratch = np.ones(n), np.zeros(n), np.empty((2, n), dtype=complex)
@@ -94,6 +106,10 @@ def _estimate_hafnians(
     The first three arguments are as in `suspects`, and `counts` has each vertex's copies. Entries
     within the factor `reach` of 1 cannot leave the range. The last three arguments are scratch
     memory.
+
+    `matrix` is n × n, and receives one hafnian's edges with its loops on the diagonal. `reals` is
+    for `_balance`, and `vectors` for the power method. `edges` and `loops` have a first axis of
+    length 1 if all hafnians share them.
     """
     n = len(counts)
     for row in range(len(vertices)):
@@ -107,6 +123,9 @@ def _estimate_hafnians(
             found[row] = math.log(size)
             if found[row] <= allowed[row]:
                 continue
+            # Whole numbers are not rounded while all sums stay below 2⁵³, provided that the sweep
+            # scales them only by powers of two, as it does up to WHOLE_PAIRS pairs. `loses_nothing`
+            # tells whether no entry is negative or complex, or far from 1.
             is_exact = size < WHOLE_LIMIT and n <= 2 * WHOLE_PAIRS and is_whole(matrix)
             if is_exact or loses_nothing(matrix, reach):
                 found[row] = -math.inf
@@ -115,6 +134,7 @@ def _estimate_hafnians(
             reals[n, i] = modulus(matrix[i, i])
             # A vertex has an edge to each of its copies but itself.
             matrix[i, i] = own[kinds[i], kinds[i]] * (1 - 1 / counts[i])
+        # The estimate is made for the balanced matrix, and the scales are then divided out.
         log_scale = _balance(matrix, counts, reals)
         found[row] = _log_size(matrix, counts, counts, reals[n], vectors) - log_scale
 
@@ -133,6 +153,11 @@ def _balance(matrix: Array, counts: Array, reals: Array) -> float:
     """Scale the vertices until each row and its loop add up to about 1.
 
     Return the logarithm of the factor that the hafnian gains. `reals[n]` holds the loops' moduli.
+
+    A vertex's scale multiplies its loop, its row and its column. The matrix and the loops are
+    changed in place, and the other n + 2 rows of `reals` are scratch memory. Column j counts
+    counts[j] times. The bounds of `_log_size` take the rows one by one, and would be far too high
+    for uneven scales.
     """
     n = len(matrix)
     moduli, loops, scales, totals = reals[:n], reals[n], reals[n + 1], reals[n + 2]
@@ -151,6 +176,7 @@ def _balance(matrix: Array, counts: Array, reals: Array) -> float:
         if is_settled:
             break
         for i in range(n):
+            # An edge gets the scales of both its ends, so each end makes half of the correction.
             scales[i] /= math.sqrt(totals[i])
     log_scale = 0.0
     for i in range(n):
@@ -172,6 +198,11 @@ def _log_size(matrix: Array, down: Array, across: Array, loops: Array, vectors: 
 
     This x is the growth of h(n + 1) = l·h(n) + ρ·h(n − 1), in which a new vertex takes its loop or
     an edge.
+
+    The result is a logarithm, and `loops` holds moduli. A hafnian of moduli is at most the root of
+    their permanent, so in the safe bound ρ is the `row_bound` of the row's moduli. With random
+    phases it is the terms' squares that add up, so ρ is the root of the `row_bound` of the squares,
+    times the gain. The code calls that ρ `edges`.
     """
     n, squares, rows = len(matrix), 0.0, 0.0
     for i in range(n):
@@ -179,6 +210,8 @@ def _log_size(matrix: Array, down: Array, across: Array, loops: Array, vectors: 
         for j in range(n):
             squares += down[i] * across[j] * (matrix[i, j].real ** 2 + matrix[i, j].imag ** 2)
     norm = _largest_singular_value(matrix, down, across, vectors)
+    # √(squares/rows) is the norm of a typical row. Random phases give a largest singular value of
+    # RANDOM_NORM times that, and the gain is the factor by which the true one exceeds it.
     gain = max(1.0, norm / (RANDOM_NORM * math.sqrt(squares / rows))) if squares else 1.0
     safe = random = 0.0
     for i in range(n):
@@ -196,10 +229,17 @@ def _log_size(matrix: Array, down: Array, across: Array, loops: Array, vectors: 
 
 @helper
 def _largest_singular_value(matrix: Array, down: Array, across: Array, vectors: Array) -> float:
-    """Estimate the value by the power method. One that stands out takes only a few steps."""
+    """Estimate the value by the power method. One that stands out takes only a few steps.
+
+    The matrix M is meant with row i repeated down[i] times and column j repeated across[j] times.
+    Each step takes a vector v to M·v and then to M†·M·v, whose squared norms are `before` and
+    `after`. The root of their ratio approaches the value from below. `left` and `right` hold the
+    vectors with each entry multiplied by its copies, ready for the next sum.
+    """
     n, right, left, norm = len(matrix), vectors[0], vectors[1], 1.0
     for j in range(n):
-        # The start is a fixed vector without any pattern.
+        # The start is a fixed vector without any pattern. The multipliers are the fractional parts
+        # of the golden ratio and of √2, and like the offsets they are arbitrary.
         right[j] = complex((j * j * 0.618034) % 1 - 0.4, (j * j * 0.414214) % 1 - 0.5)
     for _ in range(POWER_STEPS):
         before = after = 0.0

@@ -12,13 +12,17 @@ vertex u outside it, and any further vertex x, asking whom x is matched with giv
     H(T + u + x) = γₓ·H(T + u) + A[x, u]·H(T)  + Σ A[x, w]·H(T − pair of w + u + w′)
 
 The sums run over the vertices w in T. Each left side is a *row* of values, one for every x, and the
-SIMD lanes hold those (see `_backends/cpu/lanes.py`, which also defines a *bundle*). A row needs
+SIMD lanes hold those (`_backends/cpu/lanes.py` has the arithmetic on such lanes). A row needs
 only the rows of smaller subsets. The entry x = u′ of the second row is H(T + pair of u), so one
 pass over all T extends the table of H by one pair. The first row is needed only with loops.
 
 Equal rows of the matrix are of one *kind*, and pairs of the same two kinds form a *class*. A subset
 only counts how many pairs it holds of each class, and is numbered with those counts as its digits.
 A class that it holds k times stands once in the sums, with k times its edges.
+
+In the first formula, x takes its loop or an edge to some w. That leaves the partner w′ as the
+further vertex of a smaller subset. In the second, x may also be matched with u. A *bundle* is as
+many complex numbers as one SIMD instruction works on, which is 4 or 8.
 """
 
 import math
@@ -54,7 +58,9 @@ _MOST_VALUES = 50_000
 _LANES = lane_count(np.dtype(complex))
 _ADJACENT = np.arange(_LANES)  # the offsets at which `gather` and `scatter` take one whole bundle
 _NO_KIND = -1  # the kind of the vertex that pads an odd number. It has no edges, and a loop of 1.
-_IN_ORDER = np.arange(FEW_ROWS)[None].repeat(2, 0)  # the `kinds` of a matrix with distinct rows
+# This is the array `kinds` of `_sorted_kinds` for a matrix whose rows are all taken as distinct.
+# Kind k then has the vertex k as both its first and its last.
+_IN_ORDER = np.arange(FEW_ROWS)[None].repeat(2, 0)
 
 
 class _Layout(NamedTuple):
@@ -87,7 +93,12 @@ def small_hafnian(matrix: Array, has_loops: bool) -> complex | None:
 
 @lru_cache(maxsize=1024)
 def _layout(copies: tuple[int, ...], has_loops: bool) -> _Layout | None:
-    """Pair up kinds of vertex with so many copies, or return None if their sweep is not small."""
+    """Pair up kinds of vertex with so many copies, or return None if their sweep is not small.
+
+    copies[k] is the number of rows of the kind k. `subsets` is ∏(c + 1) over the classes, where c
+    is a class's number of pairs. A row has a value for both vertices of each class, and with loops
+    a subset has two rows. Each class reuses the memory of the rows, and the last needs the most.
+    """
     vertices = [kind for kind, count in enumerate(copies) for _ in range(count)]
     n = len(vertices)
     classes = counting.pair_up(vertices + [_NO_KIND] * (n % 2))
@@ -113,6 +124,7 @@ def _sorted_kinds(matrix: Array, has_loops: bool, kinds: Array) -> int:
     for vertex in range(len(matrix)):
         kinds[3, vertex] = vertex
     count, copies = list_kinds(matrix, has_loops, kinds[3], kinds, 0), kinds[2]
+    # This is an insertion sort of the columns by their copies.
     for kind in range(count):
         while kind and copies[kind] < copies[kind - 1]:
             for row in kinds:
@@ -129,10 +141,16 @@ def _evaluate(
 
     The *size* bounds the sum of the terms' moduli, and so the rounding error. If the survey's quick
     bound leaves a doubt, the hafnian of the entries' moduli gives the true size.
+
+    `kinds` is as `_sorted_kinds` fills it, `classes` and `reach` are those of `_Layout`, and
+    `scratch` has its `room`. The tests are those of `_backends/survey.py`. `is_certain` tells
+    whether a value is large enough beside its size to have its digits, and is exact for whole
+    numbers.
     """
     asymmetry, size = survey(matrix, has_loops, DOUBLE_ROUNDING, scratch)
     if asymmetry or not is_well_scaled(matrix, reach):
         return complex(math.nan)
+    # An odd number of vertices cannot be paired up.
     if len(matrix) % 2 and not has_loops:
         return 0j
     value = _hafnian(matrix, has_loops, kinds, classes, scratch, False)
@@ -156,8 +174,10 @@ def _hafnian(
         subsets *= classes[index, 2] + 1
     table, start = scratch[:subsets], subsets + 2 * len(classes)
     integers = scratch[subsets:start].view(np.int64)
-    # Bundles load fastest from whole cache lines, which hold four complex numbers of 16 bytes.
+    # Bundles load fastest from whole cache lines, which hold four complex numbers of 16 bytes. So
+    # `start` moves on to the next address that is a multiple of 64.
     start += -(int(scratch.ctypes.data // 16) + start) % 4
+    # The edges take one row for the loops, and two for each pair.
     end = start + (1 + vertices) * _width(len(classes)) * _LANES
     edges, rows = scratch[start:end], scratch[end:]
     _lay_out_edges(matrix, has_loops, kinds, classes, edges, of_moduli)
@@ -175,6 +195,9 @@ def _lay_out_edges(
 
     Row 0 has the loops. Then come, for each class and for k = 1, 2, … up to its number of pairs,
     two rows with k times the edges to the class's two vertices.
+
+    The lanes x = 2i and x = 2i + 1 stand for the two vertices of the class i, and spare lanes are
+    zero. `pitch` is here the length of a row in complex numbers.
     """
     pitch = _LANES * _width(len(classes))
     for at in range(len(edges)):
@@ -214,6 +237,10 @@ def _add_class(
 
     The three lists in `integers` go by *bits*, and the newest class has bit 0. The sums then end
     with the term from the subset just before T, whose row the processor may still be computing.
+
+    T's index in `table` is `subset`, and one more pair of the newest class adds `stride` to it. A
+    row has 2·count entries, since x runs only over the classes so far, and `row` is where the next
+    one begins. Rows hold ordinary complex numbers, and `edges` holds bundles.
     """
     count, pitch = newest + 1, _width(len(classes))
     # For each class, `digits` has T's number of its pairs, and `edges_at` the bundle at which the
@@ -225,6 +252,7 @@ def _add_class(
         bit = newest - index
         # The edges for k pairs begin at row 2·pairs + 2k − 1, and k starts at 0.
         digits[bit], edges_at[bit] = 0, (2 * pairs - 1) * pitch
+        # That subset lies `stride` subsets back, and each has 1 + has_loops rows.
         values_at[bit] = 2 * index - stride * (1 + has_loops) * 2 * count
         if index < newest:
             stride, pairs = stride * (classes[index, 2] + 1), pairs + classes[index, 2]
@@ -272,11 +300,14 @@ def _make_row(
     Up to three bundles a, b and c are summed together, so that they share the loads of the earlier
     rows. Spare lanes of the last one spill into the next row, which is written afterwards.
     """
+    # `left` is the number of bundles from this one to the row's end. Where b or c does not exist,
+    # it is only a copy of a that is never stored.
     for bundle in range(0, _width(count), 3):
         left, terms = _width(count) - bundle, (edges, bundle, u_at + bundle, looped, joined)
         a = _start(0, *terms)
         b = _start(1, *terms) if left > 1 else a
         c = _start(2, *terms) if left > 2 else a
+        # Go through the classes that T holds. `remaining &= remaining - 1` drops the lowest bit.
         remaining = held
         while remaining:
             bit = np.uint64(lowest(remaining))  # unsigned, to spare numba's test for a negative
@@ -296,7 +327,10 @@ def _make_row(
 
 @inlined
 def _start(shift: int, edges: Array, first: int, second: int, y: complex, z: complex) -> Any:
-    """Start a sum with y and z times the bundles `first` + `shift` and `second` + `shift`."""
+    """Start a sum with y and z times the bundles `first` + `shift` and `second` + `shift`.
+
+    The result is a running sum of `lanes.py`, which `finish` turns into a bundle.
+    """
     total = product(load(edges, first + shift), broadcast(y))
     return add_product(total, load(edges, second + shift), broadcast(z))
 
@@ -323,4 +357,5 @@ def _edge(matrix: Array, kinds: Array, a: int, b: int) -> complex:
 @inlined
 def _width(classes: int) -> int:
     """Return the number of bundles in a row that has a lane for both vertices of each class."""
+    # This divides and rounds up.
     return -(-2 * classes // _LANES)

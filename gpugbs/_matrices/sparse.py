@@ -2,6 +2,11 @@
 
 The *frontier* is the vertices that still have a neighbour to come (see `_matrices/frontier.py`). An
 entry of its table is *faint* if it is so far below the largest that it could underflow.
+
+The graph is a `Repeated` (`repeated.py`), whose vertex v comes in counts[v] equal copies. Its
+vertices are taken one at a time. A vertex is *opened* when its turn comes, and *closed* once all
+its neighbours have come. The table holds a partial hafnian for each choice of copies of the open
+vertices, and is rescaled after each step so that its largest entry is near 1.
 """
 
 import math
@@ -21,8 +26,11 @@ from gpugbs._matrices.repeated import Neighbours, Repeated
 from gpugbs._matrices.scaled import Scaled, shifted
 
 _ENTRY_WORK = 30.0  # the time of a table's entry in complex multiply-adds, an empirical weight
-_MOST_COPIES = 150  # more could leave the floating-point range within one step
-# An entry this far below the table's largest could underflow, although it may matter later.
+# A vertex may have at most so many copies. All of them are added before the table is rescaled, so
+# more could leave the floating-point range within one step. The number itself is chosen.
+_MOST_COPIES = 150
+# An entry this far below the table's largest could underflow, although it may matter later. The
+# limit is chosen so that the product of two such numbers is still a normal double.
 _FAINT = 1e-140
 
 
@@ -30,6 +38,10 @@ class Sparse(Rounded):
     """The frontier algorithm. Later passes raise the faint entries, to show whether they matter.
 
     `Rounded` in `checked.py` states the methods' contracts. `memory` is the user's bound in bytes.
+
+    The first pass only notes whether anything was faint. If so, its value is not plainly accurate,
+    and `Rounded` computes it again for a slightly changed graph. That pass adds `_FAINT` to every
+    faint number, so the two values differ if any of those has an effect on the result.
     """
 
     def __init__(self, graph: Repeated, memory: int | None) -> None:
@@ -38,10 +50,13 @@ class Sparse(Rounded):
 
     @cached_property
     def _order(self) -> Order:
+        """The order in which the vertices are taken, with the sizes of the tables that it needs."""
         return narrow_order(self.graph)
 
     @cached_property
     def work(self) -> float:
+        """The work for the entries of all tables, or infinity if the graph is beyond the limits."""
+        # An entry takes 16 bytes. The system is not asked about an amount that surely fits.
         needed = 16 * self._order.largest
         room = SURELY_FITS if needed <= SURELY_FITS else available_memory()
         if needed > min(room, self._memory or room) or self.graph.counts.max() > _MOST_COPIES:
@@ -52,6 +67,7 @@ class Sparse(Rounded):
         return self._own_pass[0] if graph is self.graph else self._pass(graph, _FAINT)[0]
 
     def is_plainly_accurate(self) -> bool:
+        """Tell whether nothing can have underflowed, and no terms can have cancelled."""
         value, is_faint = self._own_pass
         return value.is_usable and not is_faint and self.graph.has_no_signs()
 
@@ -64,6 +80,9 @@ class Sparse(Rounded):
         """Return the hafnian, and whether any entry or weight was faint.
 
         `floor` is added to each faint one.
+
+        `graph` is this object's own, or one with the same zero entries, so the same order of the
+        vertices and the same lists of neighbours serve.
         """
         counts, near = graph.counts, self.graph.neighbours
         frontier = Frontier.of(round(self._order.largest))
@@ -74,6 +93,7 @@ class Sparse(Rounded):
         def walk(_: int, counter: Array) -> None:
             found.extend(_walk(frontier, *weights, *path, floor, counter))
 
+        # There is only one thread. `share` runs it in such a way that Ctrl-C can stop a long walk.
         share(walk, 1, self.work)
         # The table holds the hafnian divided by the root of the factorials of the copies.
         roots = Scaled.of_log(sum(map(math.lgamma, counts[counts > 1] + 1)) / 2)
@@ -82,7 +102,10 @@ class Sparse(Rounded):
 
 @inlined
 def _scaled(weight: complex, exponent: int, floor: float) -> tuple[complex, bool]:
-    """Return weight·2^exponent, which is raised by `floor` if it is faint, and whether it is."""
+    """Return weight·2^exponent, which is raised by `floor` if it is faint, and whether it is.
+
+    A weight is an edge or a loop. One that is exactly zero is not faint.
+    """
     scaled = shifted(weight, exponent)
     is_faint = weight != 0 and abs(scaled.real) + abs(scaled.imag) < _FAINT
     return scaled + floor * is_faint, is_faint
@@ -114,10 +137,18 @@ def _walk(
     """Take the frontier through the vertices in order, which leaves one entry in its table.
 
     Return the power of two that this entry lacks, and whether anything was faint.
+
+    `edges`, `loops` and `counts` are the graph's, and `near` lists each vertex's neighbours. Vertex
+    v is scaled by 2^exponents[v], which brings its largest weight near 1. `left` starts as each
+    vertex's number of neighbours, and counts those that are yet to come. `floor` is added to faint
+    numbers, and `counter` tells whether the user has interrupted.
+
+    `frontier.extent` holds the number of open vertices and the number of entries in the table.
     """
     frontiers.clear(frontier)
     exponent, is_faint, table = 0, False, frontier.table
     for vertex in order:
+        # Open the vertex, with its edges to the open ones and the edge between its own copies.
         own = exponents[vertex]
         for axis in range(frontier.extent[0]):
             other = frontier.vertices[axis]
@@ -128,12 +159,16 @@ def _walk(
         is_faint |= faint
         for other in near.listed[near.starts[vertex] : near.starts[vertex + 1]]:
             left[other] -= 1
+        # Close the vertices that await no neighbour. Going backwards keeps the places of those that
+        # are still to be looked at.
         for axis in range(frontier.extent[0] - 1, -1, -1):
             held = frontier.vertices[axis]
             if left[held] == 0:
                 loop, faint = _scaled(loops[held], exponents[held], floor)
+                # Closing multiplies the entries by the loop, which could make faint ones underflow.
                 is_faint |= faint | (loop != 0 and _raise_faint(table[: frontier.extent[1]], floor))
                 frontiers.close(frontier, axis, loop)
+        # Keep account of the table's rescaling, and of the factor 2^own from each new copy.
         exponent += frontiers.normalise(table[: frontier.extent[1]], 1.0) - own * counts[vertex]
         is_faint |= _raise_faint(table[: frontier.extent[1]], floor)
         if cancelled(counter):

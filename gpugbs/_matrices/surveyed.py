@@ -1,4 +1,9 @@
-"""Check a stack of matrices on the host, before its hafnians are taken."""
+"""Check a stack of matrices on the host, before its hafnians are taken.
+
+The *host* is the CPU. One pass over the entries, the *survey*, finds each matrix's asymmetry, and
+also its *size*, which bounds the sum of the moduli of its hafnian's terms. A value that is far
+below its size may have lost its digits to cancellation.
+"""
 
 import math
 from typing import NamedTuple
@@ -26,6 +31,7 @@ class Surveyed(NamedTuple):
 
 def complex_stack(array: Array) -> Array:
     """Return an array … × n × n as a flat stack that is complex128, contiguous and writable."""
+    # "A" asks for aligned memory. The array is copied only if it lacks one of these properties.
     stack = np.require(array, np.complex128, ["C", "A", "W"])
     return stack.reshape(math.prod(array.shape[:-2]), *array.shape[-2:])
 
@@ -36,10 +42,13 @@ def surveyed(array: Array, task: Program, machine: Machine) -> Surveyed:
     A GPU that the user has named must work, even if the stack's structure turns out to spare it.
     """
     backend = machine.backend(task, work=0) if machine.device.startswith("cuda") else None
+    # `rounding` says how much asymmetry is forgiven, which is more for single-precision input.
     stack, rounding = complex_stack(array), rounding_of(array.dtype)
     found = Asymmetries(np.empty(len(stack)))
     if not array.size:
         return Surveyed(stack, found.sizes, backend)
+    # This fills `found.sizes`, and `found.values` with each matrix's asymmetry. That is 0 if
+    # rounding explains it, and infinite if an entry is not finite.
     cpu_backend().execute(Asymmetry(task.loops, rounding), Graph(stack), found)
     if np.count_nonzero(found.values):
         _refuse_asymmetry(stack, found.values, rounding, array.shape[:-2])
@@ -49,11 +58,16 @@ def surveyed(array: Array, task: Program, machine: Machine) -> Surveyed:
 def _refuse_asymmetry(
     stack: Array, asymmetries: Array, rounding: Rounding, stack_shape: tuple[int, ...]
 ) -> None:
-    """Name the worst matrix of the stack, and its entries that differ."""
+    """Name the worst matrix of the stack, and its entries that differ.
+
+    This always raises a `ValueError`. `stack_shape` is the leading axes of the user's array, by
+    which the message gives the matrix's index as the user would write it.
+    """
     worst = int(asymmetries.argmax())
     name = f"matrix{list(map(int, np.unravel_index(worst, stack_shape))) if stack_shape else ''}"
     if np.isinf(asymmetries[worst]):
         raise ValueError(f"{named(name)} must be finite, but has a NaN or an infinite entry")
-    # The survey's moduli are a little rough, so a gap at the limit is sought with some margin.
+    # The survey's moduli may be up to 9% too large, so a gap at the limit might not be found again
+    # with exact ones. The limits are therefore lowered by a chosen margin of 1.2.
     gaps = unexplained_gaps(stack[worst], Rounding(*(each / 1.2 for each in rounding)))
     raise ValueError(f"{named(name)} must be symmetric, but {gaps.describe(0)}")

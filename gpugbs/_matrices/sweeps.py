@@ -1,6 +1,13 @@
 """Compute one hafnian by the sweep of docs/sweep.md, with its equal rows counted.
 
 This module also holds the checks of size, memory and accuracy that every sweep needs.
+
+A *back end* (`Bounded`) runs a sweep on the CPU or a GPU, within a bound on memory. Its *task* is a
+`Program`, which lists the steps. It takes the edges as a `Graph`, and a `Batch` with one *shot* for
+each hafnian. A shot lists its vertices by their *kinds*, which are their rows in the graph. The
+back end multiplies each vertex by a *scale* to stay in range, and leaves the scaled hafnian as the
+shot's *amplitude*. A sweep that does not fit is *split* into many smaller ones, which costs time
+and accuracy (see `_backends/split/`).
 """
 
 import math
@@ -24,13 +31,19 @@ from gpugbs._matrices.repeated import Repeated
 from gpugbs._matrices.scaled import Scaled, divide_out
 from gpugbs._matrices.sizes import log_hafnian_size
 
-MAX_SIZE = 600  # of a connected part; more could leave the floating-point range
-SAFE_SIZE = 48  # larger hafnians may lose digits to cancellation, so they are computed twice
+# This is the most rows of a connected part. More could leave the floating-point range.
+MAX_SIZE = 600
+# A hafnian with more rows may lose its digits to cancellation, so it gets stronger checks. `Swept`
+# may raise its precision, and `_probabilities/amplitudes.py` computes it twice.
+SAFE_SIZE = 48
 
 
 @dataclass(slots=True)
 class Machine:
-    """Where and how the user wants a hafnian computed."""
+    """Where and how the user wants a hafnian computed.
+
+    The fields are the arguments of `gpugbs.hafnian`. `memory` is in bytes, and None means no bound.
+    """
 
     device: str = "cpu"
     memory: int | None = None
@@ -52,7 +65,11 @@ def padded(stack: Array) -> Array:
 
 
 def check_fits(backend: Bounded, task: program.Program, what: str) -> None:
-    """Raise a `CapacityError` if the task cannot run even split, and name the size that could."""
+    """Raise a `CapacityError` if the task cannot run even split, and name the size that could.
+
+    `what` names the job in the message. `footprint` is the bytes of the unsplit sweep, and
+    `objection` gives the reason why splitting would not help, if there is one.
+    """
     if backend.fits(needed := backend.footprint(task)):
         return
     if objection := backend.objection(task, available := backend.memory()):
@@ -66,7 +83,11 @@ def check_fits(backend: Bounded, task: program.Program, what: str) -> None:
 
 
 def task_for(vertices: list[int], loops: bool) -> program.Program:
-    """Return the program for the hafnian of these vertices, whose number is even."""
+    """Return the program for the hafnian of these vertices, whose number is even.
+
+    Each vertex is given by its kind. The sweep's table leaves out the last pair, so only the other
+    vertices are sorted into classes of equal pairs, whose sizes are `counts`.
+    """
     counts = counting.counts_of(vertices[:-2])
     return program.hafnian(len(vertices) // 2, loops, len(set(vertices)), counts)
 
@@ -78,6 +99,7 @@ def _task_for_copies(copies: tuple[int, ...], loops: bool) -> program.Program:
 
 
 def check_size(n: int) -> None:
+    """Raise a `CapacityError` if a connected part of n rows is too large for any sweep."""
     if n > MAX_SIZE:
         raise CapacityError(
             f"a hafnian has a connected part of size {n}, and the limit is {MAX_SIZE}"
@@ -89,10 +111,14 @@ def sweep(backend: Bounded, task: program.Program, graph: Graph, batch: Batch) -
 
     The error of a split sweep is a share of the terms of its last row. An amplitude that this
     leaves fewer than seven digits is NaN.
+
+    Those terms are the last vertex's edges and loop, each times its *cofactor*, which is the
+    hafnian of the vertices that it leaves. They add up to the amplitude.
     """
     if backend.fits(2 * backend.footprint(task)):  # with a margin for the threads' own memory
         backend.execute(task, graph, batch)
         return
+    # Giving the batch this array asks the back end to report the cofactors.
     batch.cofactors = np.zeros((len(batch), 2 * task.pairs + 1), dtype=complex)
     backend.execute(task, graph, batch)
     with np.errstate(all="ignore"):
@@ -101,7 +127,11 @@ def sweep(backend: Bounded, task: program.Program, graph: Graph, batch: Batch) -
 
 
 def _last_rows(graph: Graph, batch: Batch) -> Array:
-    """Return the scaled edges and the loop of each shot's last vertex, beside their cofactors."""
+    """Return the scaled edges and the loop of each shot's last vertex.
+
+    The result is shots × (positions + 1) with the loop last, which is the layout of the cofactors.
+    The remainders below give the index 0 where all shots share one matrix or one list of loops.
+    """
     shots, vertices = np.arange(len(batch))[:, None], batch.vertices
     edges = graph.edges[shots % len(graph.edges), vertices[:, -1:], vertices]
     loops = np.zeros((len(batch), 1))
@@ -114,6 +144,9 @@ class Swept(Rounded):
     """The sweep, which takes any graph.
 
     `Rounded` in `checked.py` states the methods' contracts.
+
+    The graph is a `Repeated`, whose kind i has counts[i] copies. `_kinds` lists the kinds from the
+    commonest to the rarest, and `_copies` their copies in that order.
     """
 
     def __init__(self, graph: Repeated, machine: Machine) -> None:
@@ -130,6 +163,8 @@ class Swept(Rounded):
         )
         # A value that is checked for lost digits is computed in double precision. Single precision
         # promises no digits, but many equal rows would leave it none at all.
+        # `typical` lists how many pairs each class of equal pairs has, and the limit of 2 is
+        # chosen.
         is_crowded = graph.size > SAFE_SIZE and max(self._task.typical, default=0) > 2
         self._is_checked = machine.precision == "double" or is_crowded
 
@@ -143,6 +178,7 @@ class Swept(Rounded):
             check_size(size := self.graph.size)
             backend = self._machine.backend(self._task, self._task.work)
             check_fits(backend, self._task, f"a hafnian of size {size}")
+            # `precise` gives the same device in double precision.
             is_raised = self._is_checked and self._machine.precision != "double"
             self._chosen = replace(backend, device=backend.precise()) if is_raised else backend
         return self._chosen
@@ -151,6 +187,7 @@ class Swept(Rounded):
         backend, (edges, batch) = self._backend(), self._batch(graph)
         if self._is_checked:
             sweep(backend, self._task, edges, batch)
+            # With the rows scaled to about 1, a value outside these limits may have left the range.
             if (size := abs(batch.amplitudes.item())) and not LEAST_AMPLITUDE < size < math.inf:
                 return Scaled(complex(math.nan), 0)
         else:
@@ -162,11 +199,13 @@ class Swept(Rounded):
         """Return the graph and the batch of one shot that a back end needs for this hafnian."""
         edges, loops = np.ascontiguousarray(graph.edges, complex)[None], graph.loops
         if graph.size % 2:
+            # The added vertex has no edges and a loop of 1, so it leaves a loop hafnian as it is.
             edges, loops = padded(edges), np.append(loops, 1)
         vertices = self._kinds.repeat(self._copies)[None]
         return Graph(edges), Batch.placed(vertices, loops[None] if self.graph.has_loops else None)
 
     def has_no_matching(self) -> bool:
+        """Count the terms by a sweep of zeros and ones, which needs none of `compute`'s checks."""
         edges, batch = self._batch(self.graph.pattern())
         self._backend().execute(self._task, edges, batch)
         return bool(batch.amplitudes[0] == 0)
@@ -178,5 +217,8 @@ class Swept(Rounded):
         """
         if not self.first.is_usable or not self._is_checked:
             return not self._is_checked
+        # The error is about ROUNDING times the size of the partial sums, which `sizes.py`
+        # estimates. This is the logarithm of the largest size that keeps it within the accepted
+        # share.
         allowed = self.first.log_size + math.log(self.graph.accuracy / ROUNDING)
         return log_hafnian_size(self.graph) <= allowed or self.graph.has_no_signs()

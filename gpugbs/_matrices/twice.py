@@ -16,6 +16,8 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
+# The number is arbitrary. It must not be a power of two, which would change no rounding, and it is
+# near 1 so that its high powers stay in range.
 GAUGE = 1.0137
 
 
@@ -25,6 +27,7 @@ def gaps(logs: Any, again: Any) -> Any:
     Two zeros have no gap. A gap is NaN if either value is, so it is within no tolerance.
     """
     with np.errstate(all="ignore"):
+        # This is |second/first − 1|. Equal logarithms are set apart, since −inf less −inf is NaN.
         return np.abs(np.expm1(np.where(logs == again, 0, again - logs)))
 
 
@@ -46,6 +49,11 @@ def is_steady(
 
 
 def shaken(matrices: Array, seed: int = 0) -> Array:
-    """Change each entry of a stack of symmetric matrices by some tens of roundings, at random."""
+    """Change each entry of a stack of symmetric matrices by some tens of roundings, at random.
+
+    The relative change is about 7·10⁻¹⁵, where one rounding is up to 10⁻¹⁶. That size is chosen to
+    change the last few bits and no more. The noise is symmetric, so the matrices stay so. It is the
+    same for every matrix of the stack, and in every call with this `seed`.
+    """
     noise = np.random.default_rng(seed).standard_normal(matrices.shape[-2:])
     return matrices * (1 + 5e-15 * (noise + noise.T))

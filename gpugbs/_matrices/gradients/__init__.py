@@ -9,7 +9,13 @@ from gpugbs._matrices.entry import MatrixFunction, check_square, evaluate
 
 
 def differentiable(function: MatrixFunction, gradients: Callable[..., Any], matrix: Any) -> Any:
-    """Evaluate the function for a torch tensor or JAX array, so that it can be differentiated."""
+    """Evaluate the function for a torch tensor or JAX array, so that it can be differentiated.
+
+    `function` is the hafnian or the permanent with the user's options.
+    `gradients(function, matrix)` returns its derivative by each entry, in the matrix's shape. A
+    `Rule` bundles the value and the derivative, and `applied` hands the two to the array's
+    framework (see `_core/derivatives`).
+    """
     check_square(tuple(matrix.shape))
     rule = Rule(function.name, partial(evaluate, function), partial(gradients, function))
     return applied(rule, matrix)

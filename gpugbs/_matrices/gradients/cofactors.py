@@ -7,6 +7,11 @@ vertex, and of its loop. So the gradient takes one sweep for each vertex, all in
 
 A cofactor is computed as a hafnian of its own if it may have lost its digits, or if the matrix has
 a structure that makes all of those quicker than the sweeps.
+
+The hafnian is linear in each edge and each loop, so the cofactors are its derivatives. A *kind* is
+a set of twins, which are vertices with the same edges and the same loop. A *shot* is one sweep of a
+`Batch`, given as the kind of the vertex at each position (see `_backends/tasks/batch.py`). A
+`Hafnian` holds the user's options, and *work* is time in complex multiply-adds.
 """
 
 import cmath
@@ -44,26 +49,36 @@ class Kinds(NamedTuple):
 
     labels: Array  # the kind of each vertex
     firsts: Array  # the first vertex of each kind
+    # This is the last vertex of each kind. The entry [first, last] is the edge between two twins.
     lasts: Array
 
     @classmethod
     def of(cls, matrix: Array, has_loops: bool) -> "Kinds":
+        """Sort the vertices of a symmetric matrix into kinds, numbered by their first vertices."""
         vertices = np.arange(len(matrix))
         _first_twins(matrix, has_loops, vertices, twins := vertices.copy())
         firsts, labels = np.unique(twins, return_inverse=True)
+        # This raises each kind's entry to the highest vertex that has its label.
         np.maximum.at(lasts := firsts.copy(), labels, vertices)
         return cls(labels, firsts, lasts)
 
 
 def hafnian_gradients(function: Hafnian, matrix: Any) -> Array:
-    """Return ∂Haf/∂A[i, j]. An edge's cofactor is shared equally between its two entries."""
+    """Return ∂Haf/∂A[i, j]. An edge's cofactor is shared equally between its two entries.
+
+    `matrix` is one matrix or a stack, and the result is a numpy array of its shape. With the device
+    "auto", the sweeps of an array that lies on a GPU run on that GPU.
+    """
     if function.machine.device == "auto" and (gpu := gpu_of(matrix)) is not None:
         function = replace(function, machine=replace(function.machine, device=f"cuda:{gpu}"))
     stack = complex_stack(to_numpy(matrix))
     stack, n = (stack + stack.mT) / 2, stack.shape[1]
     gradients, plain = np.zeros(stack.shape, dtype=complex), list(range(len(stack)))
+    # Without loops, the hafnian of an odd number of rows is 0 whatever its entries are.
     if not stack.size or (n % 2 and not function.has_loops):
         return gradients.reshape(matrix.shape)
+    # Only from this size on does it pay to look for twins and other structure. A matrix that has
+    # any is taken by itself, and the indices of the others stay in `plain`.
     if n >= COUNTED_SIZE:
         plain = []
         for at, own in enumerate(stack):
@@ -84,7 +99,12 @@ def hafnian_gradients(function: Hafnian, matrix: Any) -> Array:
 
 
 def _are_sweeps_quicker(function: Hafnian, matrix: Array, kinds: Kinds) -> bool:
-    """Compare one sweep with half a row of cofactors that are hafnians of their own."""
+    """Tell whether sweeps give the gradient sooner than a hafnian for each cofactor would.
+
+    With k kinds, the choice is between k sweeps and about k²/2 hafnians, so one sweep stands
+    against k/2 of those. Each is priced like the whole matrix's hafnian by its cheapest algorithm,
+    which is `least_work`. No sweep takes more than MAX_SIZE rows.
+    """
     n, (labels, firsts, lasts) = len(matrix), kinds
     loops = matrix.diagonal()[firsts] * function.has_loops
     graph = Repeated(np.ascontiguousarray(matrix[firsts][:, lasts]), loops, np.bincount(labels))
@@ -95,7 +115,12 @@ def _are_sweeps_quicker(function: Hafnian, matrix: Array, kinds: Kinds) -> bool:
 
 
 def _gradients(function: Hafnian, stack: Array, kinds: Kinds, is_swept: bool) -> Array:
-    """Return the gradients of matrices that have the same kinds of vertex."""
+    """Return the gradients of matrices that have the same kinds of vertex.
+
+    `stack` and the result are matrices × n × n. If `is_swept`, the cofactors come from sweeps, and
+    only doubtful ones are computed again. Otherwise they all stay NaN at first, which makes
+    `_mended` compute each as a hafnian of its own.
+    """
     (count, n, _), (labels, firsts, lasts) = stack.shape, kinds
     # A row has the cofactors of one kind's edges to all kinds, and then that of its loop.
     cofactors = np.full((count, len(firsts), len(firsts) + 1), np.nan, dtype=complex)
@@ -123,6 +148,10 @@ def _sweeps(labels: tuple[int, ...], has_loops: bool) -> list[tuple[Program, Arr
 
     In each sweep, the first vertex of one kind has changed places with the last vertex. One more
     kind, with no edges and a loop of 1, pads an odd number of vertices.
+
+    The vertices of a batch are sweeps × positions, and are given by their kinds. With twins (`size`
+    < n), the task depends on which vertices are in the last pair, so each sweep is a batch of its
+    own. Without twins, one task serves for all.
     """
     n, size = len(labels), max(labels) + 1
     orders = np.tile(np.array(labels + (size,) * (n % 2), dtype=np.int32), (size, 1))
@@ -135,9 +164,13 @@ def _sweeps(labels: tuple[int, ...], has_loops: bool) -> list[tuple[Program, Arr
 
 
 def _sweep_all(function: Hafnian, stack: Array, kinds: Kinds, cofactors: Array) -> Array:
-    """Fill in the cofactors, and return log|hafnian| of each matrix."""
+    """Fill in the cofactors, and return log|hafnian| of each matrix.
+
+    `cofactors` is matrices × kinds × (kinds + 1), as `_gradients` lays it out.
+    """
     (count, n, _), (labels, firsts, lasts) = stack.shape, kinds
     edges = stack if len(firsts) == n else stack[:, firsts[:, None], lasts]
+    # An odd number of vertices is padded with one that has no edges and a loop of 1.
     edges, loops = padded(edges) if n % 2 else edges, None
     if function.has_loops:
         loops = np.ones(edges.shape[:2], dtype=complex)
@@ -147,17 +180,22 @@ def _sweep_all(function: Hafnian, stack: Array, kinds: Kinds, cofactors: Array) 
     for task, orders in batches:
         backend = function.machine.backend(task, count * len(firsts) * task.work)
         check_fits(backend, task, f"the gradient of a hafnian of size {n}")
-        shots = 1 if count == 1 else len(orders)  # that need a copy of each matrix
+        # Each shot needs its own copy of its matrix, unless all shots share a single one.
+        shots = 1 if count == 1 else len(orders)
         vertices = orders[None].repeat(count, axis=0).reshape(-1, orders.shape[1])
         batch = Batch.placed(vertices, None if loops is None else loops.repeat(shots, axis=0))
+        # Giving the batch this array asks the back end to report the cofactors.
         batch.cofactors = np.zeros((len(batch), orders.shape[1] + 1), dtype=complex)
         backend.execute(task, Graph(edges.repeat(shots, axis=0)), batch)
+        # A sweep that does not fit in the memory is split into smaller ones, and may then skip the
+        # cofactors of a hafnian that is zero. The 2 is a margin for the threads' own memory.
         if not backend.fits(2 * backend.footprint(task)):
-            batch.cofactors[batch.amplitudes == 0] = np.nan  # a split sweep may have skipped them
+            batch.cofactors[batch.amplitudes == 0] = np.nan
         _collect(vertices, copies, batch.scales, batch.cofactors, cofactors)
     # If `_sweeps` has left out the last vertex, its row is the last column of the other rows.
     if len(batches) * len(orders) < len(firsts):
         cofactors[:, -1, :-1] = cofactors[..., -2]
+    # All sweeps of a matrix give the same hafnian, so the first is taken.
     return batch.log_sizes()[:: len(orders)]
 
 
@@ -166,6 +204,10 @@ def _doubts(function: Hafnian, stack: Array, cofactors: Array, log_values: Array
 
     Those are the ones whose own hafnian cancels heavily, or in which an edge has got different
     cofactors from the sweeps of its two ends. Such a cofactor becomes NaN.
+
+    The result lists indices into the stack. `log_values` is log|hafnian| of each matrix, and
+    `suspects` tells whether that is too small beside its terms to have its digits. Single precision
+    promises no digits, so there only cofactors that are not finite count.
     """
     (count, n, _), is_checked = stack.shape, function.promises_digits
     is_in_doubt = np.zeros(count, dtype=bool)
@@ -181,6 +223,9 @@ def _mended(function: Hafnian, stack: Array, removed: Array, given: Array) -> Ar
     """Return the hafnians without each row of vertices in `removed`, as matrices × rows.
 
     The `given` values are kept unless they are NaN or may have lost their digits.
+
+    `removed` is rows × 2 for edges and rows × 1 for loops, and `given` has the shape of the result.
+    Below, both are flattened, so that item k is the matrix at[k] without the vertices removed[k].
     """
     n, found = stack.shape[1], given.flatten()
     at, removed = np.arange(len(stack)).repeat(len(removed)), np.tile(removed, (len(stack), 1))
@@ -188,6 +233,7 @@ def _mended(function: Hafnian, stack: Array, removed: Array, given: Array) -> Ar
     is_lost = ~np.isfinite(found) | (removed.shape[1] == n)
     known = np.flatnonzero(~is_lost)
     for own in (known[piece] for piece in pieces(len(known), n * n)):
+        # A single matrix is shared by all items, and need not be copied.
         matrices = stack[at[own]] if len(stack) > 1 else stack
         loops = matrices.diagonal(0, 1, 2) if function.has_loops else None
         with np.errstate(divide="ignore"):
@@ -214,10 +260,19 @@ def _collect(
     """Divide the scales out of each shot's cofactors, and take their mean for each kind of edge.
 
     A cofactor holds the scales of all vertices but those of its own edge or loop.
+
+    `vertices` and `scales` are shots × positions, and the shots of one matrix are consecutive. A
+    scale is the factor by which the back end has multiplied a vertex's edges and loop.
+    reported[shot, p] is the cofactor of the edge between the last vertex and the position p, and
+    the extra last column is that of its loop. The means are added to the row of the last vertex's
+    kind in `cofactors`, which must start as zeros. copies[k] is the number of vertices of the kind
+    k.
     """
     last, size = vertices.shape[1] - 1, cofactors.shape[1]
     for shot in range(len(vertices)):
         row = cofactors[shot * len(cofactors) // len(vertices), vertices[shot, last]]
+        # factor·2^exponent becomes 1 over the product of all scales but the last vertex's. The
+        # power of two is kept apart, since the product could overflow.
         factor, exponent = 1.0, 0
         for scale in scales[shot, :last]:
             fraction, power = math.frexp(scale)
@@ -234,7 +289,11 @@ def _collect(
 
 @kernel
 def _compare_ends(cofactors: Array, tolerance: float, is_in_doubt: Array) -> None:
-    """Make an edge's cofactor NaN if its two values differ, and mark each matrix with a NaN."""
+    """Make an edge's cofactor NaN if its two values differ, and mark each matrix with a NaN.
+
+    own[a, b] comes from the sweep of the kind a, and own[b, a] from that of b. They round
+    differently, so a relative gap above `tolerance` shows that digits were lost.
+    """
     for at, own in enumerate(cofactors):
         for a in range(len(own)):
             is_in_doubt[at] |= not cmath.isfinite(own[a, len(own)])

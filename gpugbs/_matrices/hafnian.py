@@ -61,12 +61,10 @@ def hafnian(
     >>> gpugbs.hafnian(np.ones((2, 4, 4)), loop=True)
     array([10.+0.j, 10.+0.j])
     """
-    function = _function(
-        checks.device("device", device),
-        checks.memory("memory", memory),
-        checks.choice("precision", precision, COMPLEX_TYPES),
-        checks.flag("loop", loop),
-    )
+    try:
+        function = _function(device, memory, precision, loop)
+    except TypeError:  # an option that the cache cannot hash, such as a list, still gets its check
+        function = _function.__wrapped__(device, memory, precision, loop)
     # torch or JAX may be recording this call in order to differentiate it. Otherwise `evaluate`
     # checks the matrix, runs `function` on it, and gives the result the right type and shape.
     if is_traced(matrix):
@@ -74,7 +72,15 @@ def hafnian(
     return evaluate(function, matrix)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=16, typed=True)
 def _function(device: str, memory: int | None, precision: str, loop: bool) -> Hafnian:
-    """Bundle the options. Doing so anew for each call would add a sixth to a tiny hafnian."""
-    return Hafnian(loop, Machine(device, memory, precision))
+    """Check the options and bundle them. Doing so in each call would add a third to a tiny hafnian.
+
+    The cache tells types apart, so that a valid 1 does not let an invalid 1.0 pass.
+    """
+    machine = Machine(
+        checks.device("device", device),
+        checks.memory("memory", memory),
+        checks.choice("precision", precision, COMPLEX_TYPES),
+    )
+    return Hafnian(checks.flag("loop", loop), machine)

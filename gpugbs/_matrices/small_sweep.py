@@ -26,8 +26,9 @@ many complex numbers as one SIMD instruction works on, which is 4 or 8.
 """
 
 import math
-from functools import lru_cache
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,8 @@ FEW_ROWS = 16
 # The rows of a small sweep hold at most so many complex numbers, which take 800 kB. That admits 24
 # distinct rows, or 22 with loops. Beyond it, tiles and threads were measured to be about as fast.
 _MOST_VALUES = 50_000
-_LANES = lane_count(np.dtype(complex))
+_COMPLEX = np.dtype(complex)  # numpy takes this faster than Python's own type
+_LANES = lane_count(_COMPLEX)
 _ADJACENT = np.arange(_LANES)  # the offsets at which `gather` and `scatter` take one whole bundle
 _NO_KIND = -1  # the kind of the vertex that pads an odd number. It has no edges, and a loop of 1.
 # This is the array `kinds` of `_sorted_kinds` for a matrix whose rows are all taken as distinct.
@@ -63,7 +65,8 @@ _NO_KIND = -1  # the kind of the vertex that pads an odd number. It has no edges
 _IN_ORDER = np.arange(FEW_ROWS)[None].repeat(2, 0)
 
 
-class _Layout(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Layout:
     """What the sweep needs to know of a matrix, given only the number of rows of each kind."""
 
     classes: Array  # one row for each class: the kinds of its two vertices, and its number of pairs
@@ -77,18 +80,24 @@ def small_hafnian(matrix: Array, has_loops: bool) -> complex | None:
     That is so if it has too many distinct rows, if it is asymmetric or badly scaled, or if its
     terms cancel too heavily.
     """
-    matrix, n = matrix.astype(complex, "C"), len(matrix)
+    matrix, n = matrix.astype(_COMPLEX, "C"), len(matrix)
     if n <= FEW_ROWS:
-        kinds, layout = _IN_ORDER, _layout((1,) * n, has_loops)
+        kinds, layout = _IN_ORDER, _distinct_layout(n, has_loops)
     else:
         kinds = np.empty((4, n), dtype=np.int64)
         count = _sorted_kinds(matrix, has_loops, kinds)
         layout = _layout(tuple(kinds[2, :count].tolist()), has_loops)
     if layout is None:
         return None
-    classes, room, reach = layout
-    value = _evaluate(matrix, has_loops, kinds, classes, reach, np.empty(room, complex))
+    scratch = np.empty(layout.room, _COMPLEX)
+    value = _evaluate(matrix, has_loops, kinds, layout.classes, layout.reach, scratch)
     return value if value == value else None  # only NaN differs from itself
+
+
+@cache
+def _distinct_layout(n: int, has_loops: bool) -> _Layout | None:
+    """Return the layout of n distinct rows, which is quicker to look up by n than by a tuple."""
+    return _layout((1,) * n, has_loops)
 
 
 @lru_cache(maxsize=1024)
@@ -202,16 +211,26 @@ def _lay_out_edges(
     pitch = _LANES * _width(len(classes))
     for at in range(len(edges)):
         edges[at] = 0
+    # The indices are unsigned to spare numba's test for negative ones, which shows in tiny calls.
     for x in range(2 * len(classes)):
-        kind, at = classes[x // 2, x % 2], x
+        kind, at = classes[x >> 1, x & 1], x
+        if kind == _NO_KIND:
+            edges[at] = 1
+            continue
+        # The first vertex of one kind is taken with the last of the other. Within one kind that
+        # gives the edge between two equal rows, or else the diagonal, which enters no term.
+        own = matrix[kinds[0, kind]]
         if has_loops:
-            edges[at] = 1 if kind == _NO_KIND else matrix[kinds[0, kind], kinds[0, kind]]
+            edges[at] = own[kinds[0, kind]]
         for index in range(len(classes)):
-            first = _edge(matrix, kinds, kind, classes[index, 0])
-            second = _edge(matrix, kinds, kind, classes[index, 1])
-            for copies in range(1, classes[index, 2] + 1):
-                edges[at + pitch], edges[at + 2 * pitch] = copies * first, copies * second
-                at += 2 * pitch
+            for side in range(2):
+                other = classes[index, side]
+                if other != _NO_KIND:
+                    edge = own[np.uint64(kinds[1, np.uint64(other)])]
+                    edges[np.uint64(at + (1 + side) * pitch)] = edge
+                    for copies in range(2, classes[index, 2] + 1):
+                        edges[at + (2 * copies - 1 + side) * pitch] = copies * edge
+            at += 2 * pitch * classes[index, 2]
     for at in range(len(edges) if of_moduli else 0):
         edges[at] = modulus(edges[at])
     # So far these are ordinary complex numbers. A bundle has its real parts apart from the others.
@@ -342,16 +361,6 @@ def _extend(
     """Add two terms like those of `_start` to a sum."""
     total = add_product(total, load(edges, first + shift), broadcast(y))
     return add_product(total, load(edges, second + shift), broadcast(z))
-
-
-@inlined
-def _edge(matrix: Array, kinds: Array, a: int, b: int) -> complex:
-    """Return the edge between a vertex of the kind a and another vertex of the kind b.
-
-    The first vertex of one kind is taken with the last of the other, so that a = b gives the edge
-    between two equal rows. For a kind with one vertex that is the diagonal, which enters no term.
-    """
-    return 0j if a == _NO_KIND or b == _NO_KIND else matrix[kinds[0, a], kinds[1, b]]
 
 
 @inlined

@@ -4,6 +4,13 @@ A file has a *record* beside it, which holds the seed, the options and the progr
 --resume continues the run, which this module calls the `earlier` one.
 
 A count that does not fit --dtype ends the run, and the earlier shots stay in the .partial file.
+
+A *dry run* plans the run and reports its method, time and memory, but writes no shots. The
+*options* are the conditions, the detector, and the method with its settings. A *herald* is the
+condition that some modes have given readings. A `CapacityError` refuses a run that is too large.
+
+`say` prints a line to stderr, `notify` gives a warning, and `named` spells an option as its flag.
+`@blas_threads_by_state` keeps BLAS to one thread during a call if the state is of middling size.
 """
 
 import math
@@ -46,8 +53,11 @@ def main(flags: Namespace) -> int:
     An output file is locked against other runs, and the cluster is kept connected, until the run
     ends.
     """
+    # These refuse a number of shots or a seed that is not valid. The seed may be left out.
     checks.shots(flags.shots)
     checks.optional_count("seed", flags.seed)
+    # This reads the files that the flags name when they are needed. `files.state()` builds the
+    # Gaussian state, and `files.read` describes each file that has been read.
     files = InputFiles(flags)
     if flags.out is None and (flags.resume or flags.force):
         raise ValueError(f"--{'resume' if flags.resume else 'force'} needs --out")
@@ -59,10 +69,11 @@ def main(flags: Namespace) -> int:
         if output is not None:
             if not flags.dry_run:
                 held.enter_context(output.locked())
-            # The second argument permits an existing file. A dry run may have one, since it writes
-            # nothing.
+            # This gives the record to resume, or None for a fresh start. The second argument
+            # permits an existing file. A dry run may have one, since it writes nothing.
             earlier = output.earlier_run(flags.resume, flags.force or flags.dry_run)
         started = time.perf_counter()
+        # `all_options` lists the options that are to be taken from the flags.
         options = files.options(all_options())  # builds the state, if a file's length needs that
         reading = time.perf_counter() - started
         executor = held.enter_context(_cluster(flags.scheduler))
@@ -81,6 +92,8 @@ def main(flags: Namespace) -> int:
                 raise
             describe(run, files.read, set_up=time.perf_counter() - started)
             if output is not None:
+                # This refuses the run if the disk is too full. A shot has one count for each of the
+                # state's `detectors`.
                 output.check_room(flags.shots, state.detectors, options.dtype, earlier)
         elif output is not None:
             _write(flags, options, files.state(), executor, output, earlier)
@@ -89,7 +102,8 @@ def main(flags: Namespace) -> int:
             run = _start(
                 flags, options, state, executor, _record(flags, options, state, earlier=None)
             )
-            # A progress bar would garble rows that are printed on the same terminal.
+            # A progress bar would garble rows that are printed on the same terminal. `stream` draws
+            # the shots, and yields them in batches of shots × detectors.
             for patterns in stream(run, progress=sys.stderr.isatty() and not sys.stdout.isatty()):
                 sys.stdout.buffer.write(formats.rows(".csv", patterns))
                 sys.stdout.buffer.flush()
@@ -111,6 +125,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
     except OSError:
         raise ValueError(f"no Dask scheduler answers at {address}") from None
     with client:
+        # `nthreads` has an entry for each worker.
         if not client.nthreads():
             say(f"waiting for a worker to join {address}")
         yield client
@@ -171,12 +186,15 @@ def _start(
     if earlier is not None and options.device == "auto" and executor is None:
         options = options.replace(device=earlier.device)
     done = earlier.shots_done if earlier else 0
+    # If the run is refused as too large, `with_advice` adds how the other methods would do. Making
+    # the `Run` plans it and checks that it fits, and `stream` later draws its shots.
     with with_advice(state, options, flags.shots - done):
         run = Run(state, options, flags.shots, record.seed, executor, start=done, dry=flags.dry_run)
     record.device = run.device.name.partition(":")[0]
     if flags.seed is None:
         say(f"seed {record.seed}")
-    # A herald has no probability if the state leaves its overall squeezing `unstated`.
+    # A herald has no probability if the state leaves its overall squeezing `unstated`. Such a state
+    # serves only for a fixed total of photons, from which that strength drops out.
     if options.herald and not state.unstated:
         say(
             _describe_herald(
@@ -185,9 +203,12 @@ def _start(
             )
         )
     if not flags.dry_run:
+        # This warns of an approximate method's large error, and of a long run that a cap on the
+        # photons or clicks would make quick.
         announce(run)
         record.stated_error = _stated_error(run, earlier)
     if record.stated_error:
+        # `needs.attempts` is the mean number of tries that a shot takes to meet the conditions.
         error = run.method.describe_error(record.stated_error, run.needs.attempts)
         say(f"these samples are approximate: {error}")
     return run
@@ -237,6 +258,8 @@ def _write(
     if earlier is not None:
         say(f"{earlier.shots_done} of {counted(record.shots, 'shot')} were already done")
     try:
+        # This appends the batches to the .partial file, keeps the progress in `record` up to date,
+        # and at the end moves the file into its place.
         output.write(record, earlier, stream(run, progress=sys.stderr.isatty()))
     except CountTooLarge as error:
         error.add_note(

@@ -97,7 +97,8 @@ class Record:
 
         `self` is the earlier run, and an empty list means that it can be resumed. It must have
         every option that `other` has, so the caller fills in the defaults of those that an old
-        record lacks. `named` spells an option as the user gives it, such as --max-photons.
+        record lacks. `named` spells an option as the user gives it, such as --max-photons. More
+        shots than before are allowed if the earlier run has drawn all its own.
         """
         mine, theirs = ({"seed": r.seed, "modes": r.modes, **r.options} for r in (self, other))
         found = [

@@ -9,6 +9,10 @@ amplitude is. docs/structure.md derives the steps.
 The table is a flat array with one *axis* for each open vertex, in the order in which they were
 opened. The first open vertex's index runs fastest. An axis's *stride* is the distance between two
 entries that differ by one copy of its vertex, and is ∏(nᵢ + 1) over the earlier axes.
+
+A *loop* is the weight that a copy contributes if it is matched with no other. `@helper` and
+`@inlined` compile a function with numba for other compiled code to call, and the second merges it
+into its callers.
 """
 
 import math
@@ -129,7 +133,8 @@ def close(frontier: Frontier, axis: int, loop: complex) -> None:
 def normalise(values: Array, gauge: float) -> int:
     """Divide the values by a power of two that brings them near 1, and return its exponent.
 
-    They are also multiplied by `gauge`, a factor that serves to change the rounding.
+    They are also multiplied by `gauge`, a factor near 1 that changes all later rounding. A caller
+    can thus test for rounding errors, by comparing its answers with two gauges.
 
     The largest |Re| + |Im| comes to lie between ½ and 1, before the gauge. The exponent is at least
     −1000, so that the factor 2^−exponent cannot overflow. A gauge of 1 rounds nothing.
@@ -148,7 +153,9 @@ def normalise(values: Array, gauge: float) -> int:
 def polynomial(frontier: Frontier, loops: Array, radius: float, buffers: Array, out: Array) -> None:
     """Expand the hafnian of all copies in w, where the loops are `loops[vertex]` + w·`links`.
 
-    The coefficients of the powers of w/`radius` go to `out`. `buffers` is room for two tables.
+    The coefficients of the powers of w/`radius` go to `out`. `buffers` is room for two tables. That
+    is enough, since closing a vertex of n copies divides the entries by n + 1, and multiplies the
+    coefficients of each by no more than that.
 
     This closes all open vertices as `close` does, one axis after another, but leaves the frontier
     as it is. Each entry of the shrinking table is a polynomial, stored as `terms` consecutive
@@ -157,6 +164,8 @@ def polynomial(frontier: Frontier, loops: Array, radius: float, buffers: Array, 
     Each copy of a vertex whose link is not zero raises the degree by one, and `out` needs room for
     the last degree plus one. The caller chooses `radius` to keep the coefficients in range.
     """
+    # For `chain`, `links` has the edges to the mode that is to be drawn, and w is that mode's
+    # variable. The derivatives in w match its photons with the copies of the open vertices.
     source, (opened, size), terms = frontier.table, frontier.extent, 1
     for axis in range(opened):
         count = frontier.copies[axis]

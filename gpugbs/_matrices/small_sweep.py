@@ -23,6 +23,14 @@ A class that it holds k times stands once in the sums, with k times its edges.
 In the first formula, x takes its loop or an edge to some w. That leaves the partner w′ as the
 further vertex of a smaller subset. In the second, x may also be matched with u. A *bundle* is as
 many complex numbers as one SIMD instruction works on, which is 4 or 8.
+
+A bundle holds its real parts apart from its imaginary parts. `load` and `store` read and write an
+array of bundles, and their index counts bundles. `gather(array, offsets, start)` makes a bundle of
+the ordinary complex numbers at start + offsets, and `scatter` writes one back in that way.
+`broadcast` puts one number into every lane.
+
+`@kernel`, `@helper` and `@inlined` compile a function with numba. Python can call only the first
+kind, and none of them can allocate an array.
 """
 
 import math
@@ -110,6 +118,8 @@ def _layout(copies: tuple[int, ...], has_loops: bool) -> _Layout | None:
     """
     vertices = [kind for kind, count in enumerate(copies) for _ in range(count)]
     n = len(vertices)
+    # `pair_up` chooses the pairs so that many are equal, and lists each class as (kind, kind,
+    # pairs).
     classes = counting.pair_up(vertices + [_NO_KIND] * (n % 2))
     subsets = counting.table_size(tuple(count for _, _, count in classes))
     # No row is made for a subset that has all pairs of the last class.
@@ -132,6 +142,8 @@ def _sorted_kinds(matrix: Array, has_loops: bool, kinds: Array) -> int:
     """
     for vertex in range(len(matrix)):
         kinds[3, vertex] = vertex
+    # `list_kinds` takes the vertices from the fourth row, and fills the first three from the column
+    # 0 on.
     count, copies = list_kinds(matrix, has_loops, kinds[3], kinds, 0), kinds[2]
     # This is an insertion sort of the columns by their copies.
     for kind in range(count):
@@ -152,9 +164,11 @@ def _evaluate(
     bound leaves a doubt, the hafnian of the entries' moduli gives the true size.
 
     `kinds` is as `_sorted_kinds` fills it, `classes` and `reach` are those of `_Layout`, and
-    `scratch` has its `room`. The tests are those of `_backends/survey.py`. `is_certain` tells
-    whether a value is large enough beside its size to have its digits, and is exact for whole
-    numbers.
+    `scratch` has its `room`. `survey` returns the largest asymmetry that the rounding of doubles
+    cannot explain, or 0, and the quick bound. A matrix `is_well_scaled` if each entry is 0 or
+    within the factor `reach` of 1. `is_certain` tells whether a value is large enough beside its
+    size to have its digits. For a matrix of whole numbers it asks that no rounding has occurred,
+    unless the value is too large for a double to hold exactly.
     """
     asymmetry, size = survey(matrix, has_loops, DOUBLE_ROUNDING, scratch)
     if asymmetry or not is_well_scaled(matrix, reach):
@@ -231,6 +245,7 @@ def _lay_out_edges(
                     for copies in range(2, classes[index, 2] + 1):
                         edges[at + (2 * copies - 1 + side) * pitch] = copies * edge
             at += 2 * pitch * classes[index, 2]
+    # `modulus` is a quick bound on |z|, which is at most 9% too large.
     for at in range(len(edges) if of_moduli else 0):
         edges[at] = modulus(edges[at])
     # So far these are ordinary complex numbers. A bundle has its real parts apart from the others.
@@ -326,7 +341,8 @@ def _make_row(
         a = _start(0, *terms)
         b = _start(1, *terms) if left > 1 else a
         c = _start(2, *terms) if left > 2 else a
-        # Go through the classes that T holds. `remaining &= remaining - 1` drops the lowest bit.
+        # Go through the classes that T holds. `lowest` gives the index of the lowest bit that is
+        # set, and `remaining &= remaining - 1` drops that bit.
         remaining = held
         while remaining:
             bit = np.uint64(lowest(remaining))  # unsigned, to spare numba's test for a negative

@@ -2,10 +2,10 @@
 
 A *stage* is a part of a shot, such as a group of coupled modes, and its *size* is the number of
 photons or clicks in its hafnians. Photons that need no hafnian do not count, and the memory of a
-size is that with the usual number of collisions. `method.sizes` describes the stages
-(`_methods/sizes.py`), and `stage.limit` is the largest size that one can take with any memory. A
-list called `tops` or `met` has the largest size of each stage. A `backend` is the CPU or GPU,
-within the user's bound on memory (`_backends/bounded.py`).
+size is that with the usual number of collisions, which are photons that share a mode.
+`method.sizes` describes the stages (`_methods/sizes.py`), and `stage.limit` is the largest size
+that one can take with any memory. A list called `tops` or `met` has the largest size of each stage.
+A `backend` is the CPU or GPU, within the user's bound on memory (`_backends/bounded.py`).
 
 To *foresee* the sizes is to draw them before the shots, which only a `Foreseeable` method can. A
 `Cost` (`cost.py`) has the run's `shots`, the `largest` sizes of those that have been foreseen, and
@@ -13,12 +13,16 @@ the `rest` of the shots. A *cap* is the option `max_photons` or `max_clicks`.
 
 A run starts if its chance of a shot that is too large is below 10⁻⁶. If its sizes can be foreseen,
 it is refused where that chance is known to be above 0.999, and in between, all its sizes are drawn
-first. If they cannot, it is refused above a chance of 1%. `clicks` and `chain` are also refused if
-their matrices of all pairs of modes do not fit.
+first. If they cannot, it is refused above a chance of 1%. The methods `clicks` and `chain` are also
+refused if their matrices of all pairs of modes do not fit.
 
-`method.filters` holds the conditions that are met by trying again. A run with such a condition, and
-with sizes that can be foreseen, is judged by the largest size that a thousand attempts for each
-shot might reach.
+`method.filters` holds the conditions that are met by trying again. Each try is an *attempt*. A run
+with such a condition, and with sizes that can be foreseen, is judged by the largest size that a
+thousand attempts for each shot might reach. `cost.largest` then holds that size.
+
+`backend.room_for(needed)` gives the bytes that are free, and uses its argument only to avoid asking
+the system about a small amount. `stage.footprint` gives the bytes that a size needs, and
+`sizes.unit` is "photons" or "clicks".
 """
 
 import math
@@ -84,7 +88,8 @@ def check_capacity(method: Method, backend: Bounded, cost: Cost, quickly: bool) 
         if sizes.is_exact:
             _require(method, backend, cost, met := largest(sizes, cost, _HOPELESS))
     # `likely` has the sizes that the run will probably meet. `doubtful` lists those that it might
-    # meet, and that would not fit.
+    # meet, and that would not fit. UNLIKELY is 10⁻⁶, so `largest` gives the sizes that the run
+    # reaches with about that chance.
     likely = likely_largest(sizes, cost)
     doubtful = _excesses(method, backend, largest(sizes, cost, UNLIKELY))
     # The memory is stated for the likely sizes if they fit, and otherwise `met` stays as it is.
@@ -99,7 +104,8 @@ def check_capacity(method: Method, backend: Bounded, cost: Cost, quickly: bool) 
     # The risk is left open, and is estimated. `most` has the largest size that each stage can take.
     fits = {each.stage: each.stage.most_that_fit(backend) for each in doubtful}
     most = [fits.get(stage, stage.limit) for stage in sizes.stages]
-    # This is the chance that one attempt exceeds `most`. It is kept below 1 for the logarithm.
+    # This is the chance that one attempt exceeds `most` in some stage. It is kept below 1 for the
+    # logarithm.
     chance = min(sizes.chance_beyond(most, len(cost.rest)), 1 - 1e-16)
     # The chance that any of n attempts is too large is 1 − (1 − chance)ⁿ. Each remaining shot takes
     # 1/`acceptance` attempts on average.
@@ -119,6 +125,9 @@ def _fixed_memory(method: Method, backend: Bounded, shots: int) -> int:
     shots. The refusal ends with the method's own advice for the share of that memory which is free.
     """
     wanted, least, on_host = method.sizes.memory(backend, shots)
+    # `host_room` gives the host's free bytes within the user's bound. In the message, `setting`
+    # spells the method as the user gives it, and `with_parameters` adds its parameters, such as the
+    # bond size.
     for device, needed, free in [
         (backend.name, least, backend.room_for(least)),
         ("cpu", on_host, host_room(backend.bound) if on_host else 0),
@@ -174,6 +183,8 @@ def _require(method: Method, backend: Bounded, cost: Cost, tops: list[int]) -> N
         # (`_states/amplifiers.py`). The size is then less than the total that the user would see.
         if sizes.has_amplifiers:
             where += ", before its amplifier,"
+        # This ends the message with the offer of a cap, or of a smaller fixed total, and is empty
+        # if neither would help. `cost.shots` is a range, whose `stop` is the run's length.
         advice = caps.for_refusal(method, backend, cost.shots.stop, fits)
         raise CapacityError(f"a shot with {size} {sizes.unit} {where} {cause}{advice}")
 
@@ -185,6 +196,7 @@ def _foresee_all(method: Method, sizes: Foreseeable, backend: Bounded, cost: Cos
     if len(cost.rest) * sizes.base_work > _LONG_WAIT:
         tell_terminal("a shot may be too large, so every shot's total is drawn first")
     met = cost.largest
+    # `foresee` draws the sizes of these shots, a batch at a time.
     for some in foresee(sizes, cost.rest):
         # `some.sizes` is shots × stages. A check is needed only when some stage sets a new record.
         if (larger := list(map(max, met, some.sizes.max(axis=0).tolist()))) != met:

@@ -17,8 +17,20 @@ counts are *awkward* if their sweep would be slow, or if it has lost its digits.
 
 Awkward counts try their algorithms from the cheapest on. NaN marks a value that is still open.
 
-A *sweep* is the hafnian algorithm of docs/sweep.md. `__init__.py` defines reading, weight, work,
-dark counts and internal modes.
+A *sweep* is the hafnian algorithm of docs/sweep.md. A *reading* is what one detector reports, and a
+*pattern* s has one for each detector. Its *weight* is p(s)/p(0), its probability over that of the
+vacuum. *Work* is time in complex multiply-adds, and `announce` tells the user of the wait if some
+work is long.
+
+*Dark counts* are false counts without light. A detector with *pixels* reads how many of them are
+*hit*, and one that only clicks has a single pixel. A state has *internal modes* if several of its
+modes, such as colours, share the detectors. `state.routing` says how, and is None if each mode has
+its own detector.
+
+The weight of plain counts is a loop hafnian over factorials. Each photon brings one *vertex* of the
+hafnian in a pure state, where the hafnian's modulus is squared, and two in a mixed state.
+`state.expansion` has the matrices for that, the state's Bargmann form. `Amplitudes` makes the
+hafnians from them, and a `Pattern` is the graph and the counts of one pattern's occupied modes.
 
 A GPU can take the sweeps and the torontonians, also those behind pixels and clipped counts. Their
 small matrices are built on the CPU, where all other algorithms run too.
@@ -70,12 +82,15 @@ def log_readings(state: State, patterns: Array, readout: Readout, machine: Machi
     `patterns` is shots × detectors. `readout.counts_photons` says that each reading is the photon
     count itself, and `readout.only_clicks` that it is 0 or 1.
     """
+    # This refuses a reading in a detector whose light is so dim that it would underflow.
     check_range(state, patterns, readout)
     if state.routing is None and readout.counts_photons:
         return _log_plain(state, patterns, machine)
     if state.routing is None and readout.only_clicks and not readout.has_dark:
         return log_click_probabilities(state, patterns, machine[0])
     # Independent groups of detectors multiply, and each distinct pattern of a group is done once.
+    # `own` is the state of the light at the group's detectors, and `readout.at` describes just
+    # those.
     logs = np.zeros(len(patterns))
     for group, own in state.independent_parts():
         distinct, inverse = np.unique(patterns[:, group], axis=0, return_inverse=True)
@@ -96,6 +111,8 @@ def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machi
     if readout.pixels is None:
         logs[~is_clipped] = _log_counts(state, patterns[~is_clipped], dark, machine)
         for row in np.flatnonzero(is_clipped):
+            # This adds and subtracts probabilities of unclipped counts, which it gets from the
+            # function that it is given.
             logs[row] = log_clipped(
                 state, patterns[row], readout, partial(_log_counts, machine=machine)
             )
@@ -113,7 +130,11 @@ def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machi
 
 
 def _occupied(state: State, dark: Array, pattern: Array) -> tuple[NearVacuum, Array]:
-    """Return the generating function of the detectors with a reading, and those readings."""
+    """Return the generating function of the detectors with a reading, and those readings.
+
+    That is F(z) = ⟨∏ zᵢ^nᵢ⟩, with z = 0 at the other detectors, and its `log_vacuum` is log p(0).
+    `series.log_coefficient` and `differences.log_sum` each find a log weight from it.
+    """
     return NearVacuum.of(state, dark, np.flatnonzero(pattern)), pattern[pattern > 0]
 
 
@@ -148,12 +169,16 @@ def _log_plain(state: State, patterns: Array, machine: Machine) -> Array:
 
 def _log_weights(amplitudes: Amplitudes, patterns: Array, device: str) -> Array:
     """Return log p(s)/p(0) for each row of plain counts."""
-    # HOST has the names of devices that allow the CPU. A photon brings 2 − pure vertices.
+    # HOST has the names of devices that allow the CPU. `amplitudes.memory` is the user's bound in
+    # bytes, or None. A photon brings 2 − pure vertices.
     is_single = len(patterns) == 1 and device in HOST and amplitudes.memory is None
     if is_single and sum(patterns[0].tolist()) * (2 - amplitudes.pure) <= _SINGLE_VERTICES:
         return np.array([amplitudes.log_single_weight(patterns[0])])
     # Each set is an `Alike`: the parts of some patterns in one group of coupled modes, which one
-    # program can sweep. The log weights of a pattern's parts add up.
+    # program, its `task`, can sweep. That is None if they are too large for any. `rows` says which
+    # patterns they are, and `counts` has their counts in its `modes`. The log weights of a
+    # pattern's parts add up. A pattern `is_impossible` if it has an odd total in a group that holds
+    # only pairs.
     sets, is_impossible = amplitudes.sorted(patterns)
     backend, logs = amplitudes.backend(device, sets), np.where(is_impossible, -np.inf, 0)
     choices = [(alike, _wants_sweep(amplitudes, backend, alike)) for alike in sets]
@@ -175,6 +200,8 @@ def log_listed_weights(amplitudes: Amplitudes, positions: Array) -> Array:
 
     A position list names the mode of each photon, and `positions` is patterns × photons.
     """
+    # These are sweeps with fewer checks. They give NaN for a weight that has lost its digits,
+    # unless its pattern is too rare beside the others to be drawn.
     logs = amplitudes.rough_log_weights(positions)
     for row in np.flatnonzero(np.isnan(logs)):
         pattern = amplitudes.pattern(*np.unique(positions[row], return_counts=True))
@@ -185,6 +212,7 @@ def log_listed_weights(amplitudes: Amplitudes, positions: Array) -> Array:
 def _wants_sweep(amplitudes: Amplitudes, backend: Bounded, alike: Alike) -> Array:
     """Tell for each pattern whether a sweep is cheapest. Refuse one that has no algorithm."""
     try:
+        # `check_fits` returns the sweep's program, or refuses if the back end cannot run it.
         refusal, work = None, alike.check_fits(backend).work
     except CapacityError as error:
         refusal, work = error, math.inf
@@ -196,6 +224,7 @@ def _wants_sweep(amplitudes: Amplitudes, backend: Bounded, alike: Alike) -> Arra
         is_cheapest = work <= other_algorithms(pattern)[0].work
         # If the sweep does not fit, it is "cheapest" only when all other work is infinite too. A
         # pattern without terms is still let through, since its probability is simply zero.
+        # `has_terms` is False if the graph's zeros surely leave no way to match its vertices.
         if refusal and is_cheapest and pattern.has_terms():
             raise refusal
         wanted.append(is_cheapest and not refusal)
@@ -208,6 +237,8 @@ def other_algorithms(pattern: Pattern) -> list[Contour | LowRank | AsHafnian]:
     Each has a `work`, which is infinite if it does not apply or is a last resort, and an `evaluate`
     that returns the logarithms of the weight and of its error.
     """
+    # `form()` gives the Bargmann form of the occupied modes. `power` is that of the hafnian in the
+    # probability, 2 for a pure state and otherwise 1.
     contour, low_rank = (
         Contour(pattern.form(), pattern.counts),
         LowRank(pattern.graph, pattern.power),
@@ -247,10 +278,12 @@ def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
     The unit is the time of a complex multiply-add. Each formula has the growth of one algorithm of
     the table above, and its numerical factors are empirical weights.
     """
-    # The cap keeps the estimates finite. `sizes` has the quadratures of each determinant or series.
-    # It includes the modes that can reach several detectors. The series is also priced with the
-    # modes of four occupied detectors, and the sum in many digits with none, since its terms share
-    # the elimination of those.
+    # The cap keeps the estimates finite. The generating function is a product of factors for
+    # independent groups of modes, each with a determinant. `layout.sizes(k)` has the number of
+    # quadratures in each factor, for k occupied detectors. It always includes the modes that can
+    # reach several detectors, and adds those that reach only one of the k. The series is also
+    # priced with the modes of four occupied detectors, and the sum in many digits with none, since
+    # its terms share the elimination of those.
     totals, sizes = np.minimum(totals, 200), state.layout.sizes(int(readout.pixels is None) * 4)
     if state.routing is None and not readout.has_dark and readout.pixels is None:
         # Plain counts take a sweep over this many pairs of vertices, with 2^pairs subsets. The

@@ -4,6 +4,11 @@ Users often read matrices from files with a few decimals. A *step* is the spacin
 and rounding moves an entry by at most half a step. The factors on the limits below are chosen
 margins: larger ones would repair matrices that are truly different, and smaller ones would refuse
 rounded ones, or leave them as they are.
+
+`notify` gives a warning. `named` spells an argument as the user gives it, in Python or as a flag,
+and `setting` adds its value. `interruptible(f, matrix)` returns f(matrix), in such a way that
+Ctrl-C need not wait for it. `linalg.is_isometry` tells whether a matrix's columns are orthonormal,
+up to double precision.
 """
 
 import math
@@ -85,12 +90,14 @@ def symmetric(name: str, matrix: Array, unit: float = 1.0) -> Array:
     lists the gaps |A[i, j] − A[j, i]| that double precision cannot explain, as `sizes`. A gap's
     scale is the largest modulus in row i or in row j, whichever is smaller.
     """
-    # The search is skipped if even the largest gap is noise beside the smallest row.
+    # The search is skipped if even the largest gap is noise beside the smallest row. `of_rows` is
+    # the share of a scale that is put down to double precision, 10⁻¹³.
     if np.abs(matrix - matrix.T).max() > DOUBLE_ROUNDING.of_rows * np.abs(matrix).max(axis=1).min():
         gaps = unexplained_gaps(matrix)
         # Two nearly equal entries can be rounded one step apart, and 1.5 steps leave a margin. A
         # gap must also be within 1% of its scale, or any matrix of tiny entries would pass.
         allowed = np.minimum(1.5 * _STEP * unit, 0.01 * gaps.scales)
+        # The gaps come with the largest first, and `describe` words one of them for the message.
         if len(refused := np.flatnonzero(gaps.sizes > allowed)):
             raise ValueError(f"{named(name)} must be symmetric, but {gaps.describe(refused[0])}")
         if (gaps.sizes > _EXACT * gaps.scales).any():
@@ -156,6 +163,7 @@ def _is_valid(moments: Moments) -> bool:
     With ħ = 2, the relation says that cov + iΩ has no negative eigenvalue, for the symplectic form
     Ω.
     """
+    # `amplitude` has ⟨a⟩ for each mode, and `excess` is cov/ħ − I/2.
     identity = np.eye(2 * len(moments.amplitude))
     cov = 2 * moments.excess + identity
     uncertainty = cov + 1j * linalg.symplectic_form(len(moments.amplitude))
@@ -163,9 +171,10 @@ def _is_valid(moments: Moments) -> bool:
 
 
 def _is_impure(moments: Moments, pure: Moments) -> bool:
-    """Tell whether moments that are pure for any sampler still show a loss or thermal noise.
+    """Tell whether moments that are too nearly pure for samples to differ show a loss or noise.
 
-    That gives the modes more photons than the pure state has, whereas rounding goes both ways.
+    Loss or thermal noise gives the modes more photons than the pure state has, whereas rounding
+    goes both ways.
     """
     n = moments.normal.diagonal().real
     # `pure` is the pure state with the same ⟨aa⟩. The largest surplus must be visible, and ten
@@ -182,14 +191,16 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     relation only by its rounding is widened until it obeys it.
 
     `cov` is symmetric, in the order x₁ … x_m, p₁ … p_m, and the vacuum's is hbar/2·I. `Moments`
-    holds its *excess* cov/hbar − I/2 as N = ⟨a†a⟩ and M = ⟨aa⟩. Its *impurity* N·(N + 1) − M̄·M is
-    zero just for a pure state.
+    holds its *excess* cov/hbar − I/2 as N = ⟨a†a⟩ (`normal`) and M = ⟨aa⟩. Its *impurity*
+    N·(N + 1) − M̄·M is zero just for a pure state.
     """
     modes, identity = len(cov) // 2, np.eye(len(cov))
+    # This has the real parts of ⟨a⟩, and then the imaginary parts.
     centre = mean / np.sqrt(2 * hbar)
     moments = Moments.from_quadratures(cov / hbar - identity / 2, centre)
     # If the light fills only a few dimensions, the small state within them, the `core`, is all that
-    # has to be checked. That spares decomposing the whole matrix.
+    # has to be checked. That spares decomposing the whole matrix. `subspace` is None if the light
+    # fills too many dimensions, or if the state is small anyway.
     if moments.subspace is not None and _is_valid(moments.subspace.core):
         return moments
     # From here on the matrix is in the unit from which its decimals count.
@@ -206,11 +217,13 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     if was_valid and np.abs(moments.impurity).max() > leeway:
         return moments
 
+    # This is the pure state with the same M and the same mean.
     pure = moments.purified()
     change = hbar * (pure.excess - moments.excess)
     # The pure state serves for sampling. If the moments show a true trace of loss, they are kept
-    # beside it as `finer`, for the probabilities that only this loss makes possible.
-    # A change of up to 10⁻¹³ of the largest entry is made without a warning.
+    # beside it as `finer`, for the probabilities that only this loss makes possible, such as that
+    # of an odd total from squeezed vacuum. A change of up to 10⁻¹³ of the largest entry is made
+    # without a warning.
     if _largest(change) <= exact / 100:
         return replace(pure, finer=moments) if was_valid and _is_impure(moments, pure) else pure
     # An invalid covariance may move 1.5 times as far as an invalid transfer matrix, here and below.
@@ -221,6 +234,8 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     if was_valid:
         return moments
     # Adding the negative part of cov + iħΩ/2 and its conjugate leaves nothing negative.
+    # `hermitian_function` applies a function to the eigenvalues, and a matrix plus its conjugate is
+    # twice its real part.
     change = 2 * linalg.hermitian_function(uncertainty, lambda values: np.maximum(-values, 0)).real
     if not _is_rounding(change, cov, was_valid, gain=1.5):
         lowest = interruptible(np.linalg.eigvalsh, uncertainty)[0]

@@ -18,10 +18,12 @@
 //
 // All 32 lanes must call `add_to` together.
 //
-// tile.cuh explains what the cofactors are. `mma` is the tensor cores' instruction for C += A·B.
-// TF32 is their short format for single precision, so a float is split into two such numbers, a
-// high and a low "part". `real` and `cplx` have the job's precision, and `__CUDA_ARCH__` is 100
-// times the card's compute capability.
+// The "cofactor" of w in a subset S of a matrix's pairs of vertices is the hafnian of S and one
+// more vertex, with w left out. A "weight" is an edge of that matrix. A "tile" is the 16 subsets
+// that a warp does together (tile.cuh). `mma` is the tensor cores' instruction for C += A·B. TF32
+// is their short format for single precision, so a float is split into two such numbers, a high and
+// a low "part". `real` and `cplx` have the job's precision, and `__CUDA_ARCH__` is 100 times the
+// card's compute capability.
 
 // A lane's share of the cofactors or the sums: one vertex, in two subsets.
 struct Share {
@@ -68,6 +70,8 @@ __device__ inline Factors factors_of(cplx weight, int part) {
 #pragma unroll
     for (int i = 0; i < 2; ++i) {
         factors.of[i] = IN_PARTS ? high_part(entries[i]) : entries[i];
+        // The low parts go to the entries 2 and 3. The factor IN_PARTS keeps the index within the
+        // array where this line is unused.
         if (IN_PARTS) factors.of[i + 2 * IN_PARTS] = entries[i] - factors.of[i];
     }
     return factors;
@@ -138,7 +142,9 @@ template <class T> struct Operand {
     __device__ void add_to(Complex<T>* sums, const T* b) const {
         const int t = lane() % 4;
         // This lane sums for vertex t, and takes in vertex t ^ away from a lane with the same g.
-        // Column 2t of B has (re, −im) of the weights to vertex t.
+        // Column 2t of B has (re, −im) of the weights to vertex t. `from_lane_xor` fetches a value
+        // from the lane `lane() ^ away`, and `add_product(s, a, b)` adds a·b to s. ALL_LANES is the
+        // mask of the whole warp.
 #pragma unroll 1
         for (int away = 0; away < 4; ++away) {
             const int holder = 8 * t + (t ^ away);  // the lane with row t ^ away of column 2t

@@ -1,5 +1,11 @@
 // Take a block through the tiles of a sweep.
 //
+// The vertices of a matrix W come in fixed pairs, and a "table" holds the hafnian of each subset S
+// of the pairs. For one more vertex u, a "sweep" finds the "cofactors" Haf(S + u − w) of the
+// vertices w in every S. u is a "source", which means that its cofactor is read from the table, and
+// a loop hafnian has a second source for the loops. To "close" S with a further vertex, the
+// "closer", is to sum that vertex's edges times the cofactors, which gives Haf(S + u + closer).
+//
 // tile.cuh states the recurrence and computes one tile, and plan.cuh explains the words. A tile
 // reads the cells of the top classes that it holds, which earlier tiles have left in global memory.
 // It writes those of the tiles that have one pair more. This file chooses the order of the tiles,
@@ -8,12 +14,19 @@
 //   run_all_tiles    The block does every tile, one after another.
 //   close_from_kept  An earlier sweep has stored all cells, so the subsets need only be closed.
 //
-// A "class" is a pair of vertices, and the classes are inner, middle or top, in that order. Bit j
-// of a tile's index says whether it holds top class j. A "cell" has the cofactors of one class, and
-// lies in the shot's global memory, its "arena" (pack.cuh). In `plan.columns.position`, the two
+// A "class" is a pair of vertices, and the classes are inner, middle or top, in that order. There
+// are INNER = 2 inner classes and `plan.middle` middle ones, and all but the inner ones are
+// "outer". A "tile" is all subsets that have the same top classes. Bit j of a tile's index says
+// whether it holds top class j. A "cell" has the cofactors of one class's two vertices, its
+// `side`s, in one outer subset. Each side is a `Quad`, with a number for each of the four subsets
+// of the inner classes. The two inner classes share one cell. A cell lies in the shot's global
+// memory, its "arena" (pack.cuh). `plan.columns.position` has each vertex's index in W. The two
 // sources come first, and class j has the entries 2 + 2j and 3 + 2j.
 
-// A block's view of the sweep that its plan describes.
+// A block's view of the sweep that its plan describes. The block takes a "pack" of 2^pack_bits
+// shots, its "members", through the sweep together, and `pack` finds their memory. `space` has the
+// addresses and sizes that the host has chosen, and `notes()` is the start of the block's shared
+// memory, which holds the plan and the description of the tile at hand.
 struct Sweep {
     const Pack pack{};
     const Plan& plan = pack.plan;
@@ -22,7 +35,8 @@ struct Sweep {
 
     // Return where the cells of top class j begin in the arena, for a tile that holds it.
     // KEEP means that the whole sweep is stored for `close_from_kept`. Otherwise a place is used
-    // again once its cells have been read.
+    // again once its cells have been read. `stored` and `passing` give the place in these two
+    // cases. `index` is the tile's, and the cells of all its middle subsets lie together.
     __device__ int cells_of(int index, int j) const {
         return plan.storage == KEEP ? pack.stored(index, j) : pack.passing(index, j);
     }
@@ -67,12 +81,13 @@ struct Sweep {
     // The barriers let every warp see a tile's description, and keep the next tile from overwriting
     // it too early.
     __device__ void run_all_tiles() const {
-        // The shape lists the middle subsets, and is the same for every tile.
+        // The shape lists the middle subsets, and is the same for every tile. The block's threads
+        // copy it to shared memory together.
         copy_words(notes().shape, space.shapes[plan.middle]);
         for (int index = 0; index < plan.tiles; ++index) {
             if (warp() == 0) locate(index);
             __syncthreads();
-            TileWork{}.run();
+            TileWork{}.run();  // the whole block computes the tile that `notes().tile` describes
             __syncthreads();
         }
     }
@@ -86,19 +101,26 @@ struct Sweep {
         const int subsets = plan.middle_subsets, first_top = INNER + plan.middle;
         const int member = pack.member_of(threadIdx.x);
         const Arena arena = pack.arena(member);
+        // The member's W has `space.side` rows and columns, so `weight` reads down the closer's
+        // column. `cplx` is a complex number in the job's precision.
         const cplx* edges = pack.matrix(member) + plan.closer;
         const int* position = plan.columns.position;
         const auto weight = [&](int column) { return edges[position[column] * space.side]; };
-        // `step` is the bytes between a cell's chunks, and `stride` the threads that work for one
-        // shot.
+        // A cell is stored in chunks of 16 bytes, and the same chunk of all middle subsets lies
+        // together. `step` is the bytes between one cell's chunks, and `stride` the threads that
+        // work for one shot.
         const int step = subsets * CHUNK_BYTES, stride = blockDim.x >> space.pack_bits;
         for (int at = threadIdx.x >> space.pack_bits; at < plan.tiles * subsets; at += stride) {
             const int index = at / subsets, subset = at % subsets;
+            // The shape turns a middle subset's number into its bit mask, so `outer` is the mask of
+            // all outer classes, with the middle ones lowest.
             const int outer = index * subsets + space.shapes[plan.middle].index[subset];
             const auto kept = [&](int slot) {
                 return load_cell(arena.cell(pack.stored(index, slot), subset), step);
             };
             Quad closed = {};
+            // This adds the term of one vertex, given its cofactors. `add_product(s, a, b)` adds
+            // a·b to s, and `arena.source` reads a source's cofactors from the table.
             const auto add = [&](int column, Quad vertex) {
 #pragma unroll
                 for (int inner = 0; inner < 4; ++inner)
@@ -115,8 +137,9 @@ struct Sweep {
                 add(2 + 2 * j, cell.side[0]), add(3 + 2 * j, cell.side[1]);
             }
             const Cell inner = kept(stored_slots(plan) - 1);
-            // If there is no class 1, column 0 stands in for it. Its terms reach only inner subsets
-            // that are not written.
+            // `add_inner` takes the weights of one side's vertices in the classes 0 and 1, and adds
+            // their terms to the inner subsets that hold them. If there is no class 1, column 0
+            // stands in for it. Its terms reach only inner subsets that are not written.
 #pragma unroll
             for (int side = 0; side < 2 && plan.columns.classes; ++side)
                 add_inner(

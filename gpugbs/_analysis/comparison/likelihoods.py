@@ -8,6 +8,11 @@ A *hypothesis* is the state under test or one of its rivals, and its *scores* ar
 P(s | C) = ln P(s) − ln P(C). The second term is called the *norm*. ΔH is the mean over the shots of
 the state's score less a rival's. A `Readout` describes the detectors, and its `most` is their
 largest reading or None.
+
+`Shots` holds the samples, and `Modes` selects some of their columns, as indices or as a slice.
+`pattern_work` estimates the work of P(s) for one pattern of each given total, `work_for_totals`
+that of P(C) for all given totals together, and `table_work` that of making a `Table`, which has the
+probabilities of all possible patterns.
 """
 
 import math
@@ -63,6 +68,8 @@ class Subsystem:
         self.readout, self.by_tables = readout, by_tables
         if by_tables:
             # A pattern is an index into an array with an axis for each mode, where it is counted.
+            # `shots.means` has an entry for each mode, and serves only to count the chosen ones.
+            # `in_any_order` yields all shots, in chunks of about `_MOST_SHOTS` rows.
             shape = ((readout.most or 0) + 1,) * len(shots.means[modes])
             counts = np.zeros(math.prod(shape), dtype=np.int64)
             for chunk in shots.in_any_order(modes, _MOST_SHOTS):
@@ -140,7 +147,8 @@ class Subsystem:
         """Look the scores up in a table, and compute again those that it has too roughly.
 
         The table gives NaN for an entry that it cannot compute within the error that is asked of
-        it. A pattern that few shots have may have a larger error, since it moves the mean less.
+        it. A pattern that few shots have may have a larger error, since it moves the mean less. The
+        errors are relative ones of P, and so absolute ones of ln P.
 
         The table's sums have terms of both signs, so it is the rare patterns that lose their
         digits. Raise `TooCostly` if computing them again takes over twice the budget.
@@ -160,6 +168,8 @@ class Subsystem:
             raise TooCostly(
                 "its rare patterns cancel too heavily, and take too long in more digits"
             )
+        # `log_readings` gives ln P(s) and `log_totals` gives ln P(C) without the table, by
+        # algorithms that keep their digits.
         if is_rough.any():
             logs[is_rough] = log_readings(
                 state, self.patterns[is_rough].astype(np.int32), self.readout, machine
@@ -174,7 +184,7 @@ class Subsystem:
     def difference(self, own: Scores, rival: Scores) -> tuple[float, float, int]:
         """Return ΔH, its standard error, and the number of shots behind it.
 
-        A shot that one hypothesis rules out makes ΔH infinite. If both are ruled out, it is NaN.
+        A shot that one hypothesis rules out makes ΔH infinite. If both rule out some, it is NaN.
         """
         counts = self.counts(distinct := min(len(own.logs), len(rival.logs)))
         shots, first, second = int(counts.sum()), own.logs[:distinct], rival.logs[:distinct]

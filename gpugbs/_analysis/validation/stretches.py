@@ -62,8 +62,10 @@ def strongest_column(sums: Array, edges: Array, moments: Array) -> tuple[int, St
     """Find the quantity and the stretch that stand out most, among several quantities.
 
     `sums` is blocks × quantities. `moments` holds the means of each quantity, of its square and of
-    its cube, over all rows. The third moment enters as in Bernstein's inequality, so that one rare
-    event in a short stretch does not outrank a real drift.
+    its cube, over all rows. Bernstein's inequality bounds the chance of an excess x by exp(−x²/2v),
+    where v is the variance plus x/3 times the largest jump of one term. The search uses such a v,
+    with a jump from the third moment, so that one rare event in a short stretch does not outrank a
+    real drift.
 
     Return the quantity's column, and its stretch in rows. The candidates of that stretch include
     the choice among the columns.
@@ -133,7 +135,8 @@ def refined(values: Array, start: int, stop: int) -> tuple[int, int]:
 
     def strength(starts: Array | int, stops: Array | int) -> Array:
         """Return the squared deviation in σ of these stretches."""
-        # The excess of L random rows out of N has the variance L·(N − L)/N.
+        # The excess of L random rows out of N has the variance L·(N − L)/N. The floor of 1 avoids a
+        # division by 0 for the whole run, which has no excess.
         lengths, excess = np.subtract(stops, starts), running[stops] - running[starts]
         return np.maximum(excess, 0) ** 2 * rows / np.maximum(lengths * (rows - lengths), 1)
 

@@ -11,6 +11,13 @@ which has one part θ[i] for each level i. It then draws the count s with the we
 The shots go in groups of CPU_PANEL, the *panels*, so that v·T is a matrix product, which BLAS does.
 numba does the rest. T is zero unless its row and its column have photon numbers of the same parity.
 So tensors, vectors and products are held as pairs of arrays, for the even and the odd *sector*.
+
+`@kernel`, `@helper` and `@reordered` compile a function with numba. Python can call only the first
+kind, and the last lets the compiler reorder sums so that it can vectorise them.
+
+An `MpsBatch` holds each shot's δ and one uniform random number for each mode, and receives the
+`counts`, `kept` and `status`. A status is RUNNING for as long as the shot is sound. The constants
+of `tasks/mps.py` are HEADROOM = 650, REACH = 8, LEAST_TRACE = 10⁻¹² and NEGLIGIBLE = 10⁻³⁶.
 """
 
 import math
@@ -37,7 +44,8 @@ def fill_tensor(site: Site, sectors: list[Array], first_level: int = 0) -> None:
     """Compute a site's columns from `first_level` on, into its even and odd `sectors`.
 
     The columns of lower levels must be there already. The first even column is the vacuum's, from
-    which the recurrence starts.
+    which the recurrence starts. `Slots.of` and `site.columns` make the tables that `_fill_columns`
+    explains, for the left bond's states and for the columns.
     """
     dtype = sectors[0].dtype
     sectors[0][0] = site.first_column
@@ -56,8 +64,11 @@ def _fill_columns(even: Array, odd: Array, rows: Slots, columns: Columns, across
     The *parent* column has one photon fewer than n, in the mode `pivot`, and so lies in the other
     sector. The *elders* have two fewer, and lie in the same one. The row α has a *slot* for each
     mode l that it occupies. For each slot, `modes` has l, `roots` has √α_l, and `lower` has the row
-    α − e_l, with one photon fewer in that mode.
+    α − e_l, with one photon fewer in that mode. `across` holds the Gaussian's couplings of the
+    columns' modes to the rows' modes, and `scale` is 1/√(the photons of n in the pivot).
     """
+    # The field that is left out is `rows.evens`, the number of even rows. `columns` lists the
+    # columns in rising order of their `photons`, and `places` has each one's index in its sector.
     first_slot, modes, lower, roots = rows[1:]
     for at in range(len(columns.places)):
         # `first_slot` lists the even states and then the odd ones, and `first` is where this
@@ -171,8 +182,8 @@ def _draw_counts(
     """
     displacements, uniforms, counts, kept, status = shots
     (widths, starts, tolerance), (d, narrow), shrink = site, scratch, math.exp(-mps.HEADROOM)
-    # `widths` has a row for each level. ⟨s|D(δ)|i⟩ is negligible at all levels i if √s is further
-    # than `reach` from |δ|.
+    # `widths` has a row for each level, and REACH is a generous margin. ⟨s|D(δ)|i⟩ is negligible at
+    # all levels i if √s is further than `reach` from |δ|.
     reach = math.sqrt(len(widths)) + mps.REACH
     for row, shot in enumerate(panel):
         weight = 0.0
@@ -248,6 +259,7 @@ def _draw_sites(tensors: list[_Tensor], shots: MpsBatch, panel: Array, memory: A
         )
 
     for tensor in tensors:
+        # This raises an error if nobody waits for the shots any more, as after Ctrl-C.
         stop_if_abandoned()
         site, levels = tensor.site, len(tensor.site.widths)
         before = zip(vectors(site.left.sizes), tensor.sectors, strict=True)
@@ -267,13 +279,16 @@ def execute(
 ) -> None:
     """Take all shots through all sites, making the tensors a few at a time.
 
-    This follows `Backend.execute` in `tasks/task.py`. `extent` has the largest sizes of any site,
-    and turns them into bytes.
+    The results go into `shots`, and `limit` is the user's bound in bytes. `extent` has the most
+    `states` of any bond and the most `entries` of any tensor. It also gives the bytes that a panel
+    carries from site to site (`panel_bytes`), and those of its θ and scratch (`product_bytes`).
 
     One panel and one tensor are the minimum. The memory beyond that is divided equally among more
     panels, more threads and more tensors. If the panels do not all fit at once, the tensors are
     made again for each lot of them.
     """
+    # `filled` is panels × CPU_PANEL, and has the shot in each row or −1. `shots.rows` fixes each
+    # shot's row, so that its rounding is the same in any batch.
     dtype, itemsize, filled = cpu.dtype, cpu.dtype.itemsize, panels(shots.rows, CPU_PANEL)
     # Taking at most half of the free memory is a chosen margin. 2⁶² bytes stand for no limit.
     room = min(cpu.memory() // 2, limit or 1 << 62)
@@ -295,6 +310,7 @@ def execute(
             # row without a shot gets (0).
             memories[:, 0, :CPU_PANEL] = own >= 0
             for mode in range(0, len(sites), sites_at_once):
+                # `in_threads` runs the calls on so many threads, and yields their results in order.
                 tensors = list(in_threads(builds[mode : mode + sites_at_once], threads))
                 pairs = zip(own, memories, strict=True)
                 calls = (partial(_draw_sites, tensors, shots, *each) for each in pairs)

@@ -8,6 +8,10 @@ task for all rows.
 The back end also keeps a state's matrices *resident* on the GPU from one batch to the next. For
 hafnians they are a `Graph` (`tasks/batch.py`), which has the edges between the *kinds* of vertex,
 such as the modes. A *draw* places a photon, and reads the edges to all output modes for that.
+
+A `Launcher` is one GPU. Its `call` runs a function with that GPU as the current one and with a
+stream of the function's own, and returns when all that was queued there is finished. A *sweep* is
+the hafnian algorithm of docs/sweep.md.
 """
 
 import traceback
@@ -65,6 +69,8 @@ class CudaBackend:
                 traceback.clear_frames(error.__traceback__)
                 raise
 
+        # The memory pool keeps freed blocks for reuse, up to a share of this bound. `end_job` gives
+        # them back to the driver if there are more.
         self.gpu.pool.bound = limit
         try:
             self.gpu.call(run)
@@ -81,6 +87,10 @@ class CudaBackend:
         what draws read, and its rows are `output_pitch` entries apart. `edge_pitch` is the entries
         from one shot's matrix to the next shot's, or 0 if all share one.
         """
+        # `graph.edges` is matrices × kinds × kinds, and the first `graph.outputs` kinds are the
+        # output modes. A *factored* graph holds instead a matrix F of kinds × rank, whose F·Fᵀ is
+        # the edges. Any other has the rank 0. `unitary` says that the edges form a unitary matrix,
+        # so that a draw knows the sum of its weights beforehand.
         precision, (count, kinds, _) = task.precision(self.precision), graph.edges.shape
         named = {"kinds": kinds, "rank": graph.rank, "unitary": graph.unitary}
         named |= {"output_pitch": kinds, "edge_pitch": kinds * kinds * (count > 1)}
@@ -107,7 +117,11 @@ class CudaBackend:
         return named | {"edges": edges, "output_edges": outputs}
 
     def _lay_out_outputs(self, graph: Graph, edges: Any, precision: str) -> Any:
-        """Make `Graph.to_outputs` in this precision, from the edges that are on the GPU already."""
+        """Make the draws' copy in this precision, from the edges that are on the GPU already.
+
+        It has the edges from every kind to the output modes, as kinds × outputs. For a factored
+        graph it is the transpose of the output modes' rows of F, as rank × outputs.
+        """
         columns = graph.edges.shape[2]
         outputs = self.gpu.empty(columns * graph.outputs, COMPLEX_TYPES[precision])
         # These are the source's entries from one row of the copy to the next, and from one mode to
@@ -115,7 +129,9 @@ class CudaBackend:
         steps = (1, columns) if graph.factored else (columns, 1)
         named = {"edges": edges, "modes": graph.outputs, "output_edges": outputs}
         kernel = Kernel(self.gpu, "lay_out_outputs", precision, named)
-        # A thread copies one entry, which is guessed to take as long as four multiply-adds.
+        # The kernel takes its arguments by name, from `named` and from `set`. `launch_each` starts
+        # a thread for each entry of the copy. Copying one is guessed to take as long as four
+        # multiply-adds.
         kernel.set(row_step=steps[0], mode_step=steps[1]).launch_each(outputs.size, 4)
         return outputs
 

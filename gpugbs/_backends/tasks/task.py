@@ -5,6 +5,9 @@ holds the input that is common to all shots, and `Rows` holds each shot's own in
 
 Throughout the package, *work* is an estimate of running time. Its unit is the time of one complex
 multiply-add in vectorised code, of which one core does a few billion in a second.
+
+A *shot* is one sample, and a *batch* is the shots of one request, or its matrices if it asks for
+hafnians. Each of them has a *row*.
 """
 
 import copy
@@ -43,7 +46,7 @@ class Task:
 
     @property
     def self_checks(self) -> tuple[str, ...]:
-        """The entries of `selfcheck.CHECKS` that a GPU must pass before it gets this task."""
+        """The names of the small tests (`selfcheck.CHECKS`) that a GPU must pass for this task."""
         return (self.family,)
 
     def precision(self, asked: str) -> str:
@@ -104,7 +107,8 @@ def panels(places: Array, size: int) -> Array:
 
     BLAS's rounding may depend on a product's shape and on the row, but a shot must come out the
     same in any batch. So every panel has `size` rows, and a shot's row is its entry of `places`
-    modulo `size`.
+    modulo `size`. `places` has an integer for each shot that does not depend on the batch, such as
+    its number in the run plus that of its attempt.
     """
     rows = places % size
     order = rows.argsort(kind="stable")

@@ -10,6 +10,11 @@ the columns. `node_number` gives the whole number that a cell means, or None for
 `expected.header` is True for --header, False for --no-header, and otherwise None. If
 `expected.header_is_for_it` is False, the flag was meant for another of the command's files, and
 only settles what would be refused. In examples, " / " stands for a line break.
+
+`role` tells what a column of some name holds, such as "source" for "from" or "u", or None if the
+name does not tell. A row `names_the_ends` if it has names for both the source and the target, and
+no number. `separator_of` gives a line's likely separator, or None for white space, and `cut` makes
+a `Row` of a line. `finite_number` gives a cell's value, or None if it is no finite number.
 """
 
 import re
@@ -137,6 +142,7 @@ def _could_be_from_pandas(row: Row) -> bool:
 def _ask(row: Row, expected: Expected) -> bool:
     """Return whether a row that could be either is a header. Only the user can say so."""
     if expected.header is None:
+        # This is a kind of ValueError. `place` has the line's number and its text.
         raise InDoubt(
             f"{row.place} could be a header or an edge; give --header if it names the columns or "
             "states the graph's size, and --no-header if it is an edge"
@@ -148,11 +154,13 @@ def check(headings: list[Row], header: Row | None, edges: list[Row], request: Re
     """Refuse a line above the edges that could be an edge itself, and note the others.
 
     `headings` are the lines above the edges, and `header` is the one that names the columns, if
-    any. `edges` hold just the cells of their two nodes and their weight. The notes go to `request`.
+    any. `edges` hold just the cells of their two nodes and their weight. `request` is the request
+    to read this file, which has its `expected` and collects the notes for the user.
     """
     for heading in headings:
         # Cut the line at its own separator, since it may be an edge that was written with another.
         row = cut(heading.line, heading.text, separator_of(heading.text))
+        # `quoted` adds quotes, and shortens a long text.
         text = quoted(" ".join(row.filled))
         is_header = header is not None and row.line == header.line
         # `is_sure` says that the line is no edge. That holds for a header that names both nodes'
@@ -183,6 +191,7 @@ def _could_be_an_edge(row: Row, headings: list[Row], header: Row | None, edges: 
     # "Graph 3" is a title, unless the nodes have names and it is linked.
     if _TITLE.fullmatch(cells[0]) and not (has_names and is_linked):
         return False
+    # The line seems to end in a comment, after a mark such as #, or it has an unpaired quote.
     if has_names and (without_comment(row.text) != row.text or row.text.count('"') % 2):
         return True  # the mark or the quote may belong to a name
     is_alike = separator_of(row.text) == separator_of(edges[-1].text)
@@ -193,7 +202,8 @@ def _could_be_an_edge(row: Row, headings: list[Row], header: Row | None, edges: 
     # An example is "hub,1" above "1,2 / 2,3".
     if is_linked or not row.is_prose:
         return True
-    # Any words could be the names of nodes, unless a header like source,target follows them.
+    # Any words could be the names of nodes, unless a header like source,target follows them. A
+    # header of short names, such as u,v or v1,v2, does not count, since it could be an edge itself.
     if not has_names or (header and names_the_ends(header) and len(header.filled[0]) > 2):
         return False
     # What is left is a few words above named nodes. They could be an edge if every edge has as many

@@ -1,9 +1,18 @@
 """Draw the *trials*, the shots of a fixed seed from which the cavity method's error is found.
 
-A trial is named by its number, and is always attempt 0 of the shot with that number. That is what
-`0 * numbers` stands for below. A *panel* is the shots that go through one matrix product together,
-and *work* is time in complex multiply-adds, of which a core does about 4·10⁹ in a second. The
-limits below are chosen. docs/cavity.md explains the *focus*, the *block* and the *audit*.
+A run draws each shot in *attempts*, until one meets its conditions. A trial is named by its number,
+and is always attempt 0 of the shot with that number. That is what `0 * numbers` stands for below. A
+*panel* is the shots that go through one matrix product together, and *work* is time in complex
+multiply-adds, of which a core does about 4·10⁹ in a second. The limits below are chosen.
+
+The sampler draws one mode's count in each *step*, from an approximate *conditional* distribution
+given the earlier counts. It treats up to `focus` of the earlier photons exactly, and the others by
+mean fields. With a *block*, it renews those fields only once for so many modes. The *audit* repeats
+the steps of a trial more accurately, to estimate the error (docs/cavity.md).
+
+`set_up(state)` is kept with the state. It makes the *task*, which has the sizes of the job and the
+`work` of one shot, and the matrices that a back end reads. `named` spells an option as the user
+gives it, and `setting` adds its value.
 """
 
 from typing import NamedTuple
@@ -71,11 +80,14 @@ class Trials:
         backend: Bounded | None = None,
     ) -> None:
         self.state, self.threads, own = state, threads, set_up(state)
+        # The key, a shot's number and its attempt together fix all of the shot's random numbers.
         self.task, self._key = own.task(focus, block), random.key_of(SEED)
+        # A state `needs_double` if one of its modes is very bright.
         is_double = state.modes <= MANY_MODES or own.needs_double
         self._precision = "double" if is_double else "single"
         on_cpu = select_backend("cpu", self._precision, threads=threads)
         self.backend = backend if backend and block else on_cpu
+        # This is the number of shots in a panel on that back end.
         self.panel = panel_on(self.backend, self.task)
         self.shots_for_one = self.panel if block else 1  # so many cost no more than one does
         self._first_counts = np.zeros((0, state.modes), np.int32)  # of the shots 0, 1, …
@@ -90,6 +102,7 @@ class Trials:
 
         If the batch `reports`, it also holds the conditional that the sampler used at each step.
         """
+        # This raises an error if nobody waits for the trials any more, as after Ctrl-C.
         stop_if_abandoned()
         batch = CavityBatch.of(self.task, self._key, numbers, 0 * numbers, reports)
         matrices = set_up(self.state).matrices_for(self.task, self._precision, self.threads)
@@ -109,11 +122,15 @@ class Trials:
     def paths(self, numbers: Array) -> tuple[list[ShotPath], Array]:
         """Return the paths of these shots, and the conditionals that the sampler used on them.
 
-        A *path* is a shot's heterodyne outcomes z, its loops g and its counts. The conditionals are
-        shots × modes × entries, in the layout of `_backends/tasks/cavity.py`.
+        A *path* is a shot's heterodyne outcomes z, its loops g and its counts. The sampler first
+        draws z for all modes, and then replaces these outcomes by counts, mode by mode. g[k] is the
+        diagonal entry of mode k in the loop hafnians, given the z of the later modes. The
+        conditionals are shots × modes × entries, in the layout of `_backends/tasks/cavity.py`.
         """
         batch = self._drawn(numbers, reports=True)
         # The back end does not return z and g, so they are made again from the same random numbers.
+        # NOISE names the stream of a shot's standard normal numbers, `task.normals` says how many
+        # it takes, and `begin` turns them into z and g.
         normals = random.normals(self._key, numbers, 0 * numbers, random.NOISE, self.task.normals)
         with one_blas_thread():
             z, g = self.matrices.begin(normals)
@@ -136,6 +153,9 @@ class Trials:
             counts = self._drawn(numbers, False).counts.copy()
             # These fix the detectors' own random numbers, such as those of dark counts.
             identities = self._key, numbers, 0 * numbers
+            # This turns the counts into what the detectors report, and tells which shots meet all
+            # conditions. `routing` says which detectors each mode reaches, or is None if each has
+            # its own.
             readings, meets = measure(measurement, self.state.routing, counts, identities)
             parts.append((numbers[meets], readings[meets]))
             tried, found = tried + len(numbers), found + int(meets.sum())

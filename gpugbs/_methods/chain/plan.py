@@ -1,10 +1,15 @@
 """Decide how the method `chain` meets a herald: by a tilt, or by subtracting its photons.
 
-A tilt reweights each photon so that the herald becomes typical, and attempts that miss it are
-rejected (`set_up.py`). Subtraction costs hafnians in every attempt (`subtraction.py`).
+A tilt t of a mode weighs each pattern by tⁿ, for n photons in that mode. Each heralded mode gets
+its own, so that the herald becomes typical, and attempts that miss it are rejected (`set_up.py`).
+Subtraction costs hafnians in every attempt (`subtraction.py`).
 
 A *herald* is the condition that some modes have given readings. A shot is drawn again and again, in
 *attempts*, until it meets the herald. *Work* is modelled time (`_methods/sizes.py`).
+
+A `Measurement` is the detectors and the conditions, and its `find` returns the condition of a given
+class or None. A `HeraldPlan` says whether it `subtracts`, and how many `attempts` a shot takes. Its
+defaults are the tilt and one attempt.
 """
 
 import math
@@ -28,16 +33,22 @@ _LEAST_GAIN = 2
 
 def herald_plan(state: State, measurement: Measurement) -> HeraldPlan:
     """Return the quicker plan. It depends on the state and the measurement alone."""
-    # The plan is kept with the state, for these conditions and this kind of detector.
+    # The plan is kept with the state, for these conditions and this kind of detector. `name` spells
+    # out the conditions, and `detector.detector` is the description of the detectors that the user
+    # gave. The cache calls the function if it has no plan for this key.
     key = measurement.name, measurement.detector.detector
     return state.cache.get("herald plan", lambda: _quicker_plan(state, measurement), key)
 
 
 def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
     """Compare the modelled work of the two plans, unless the tilt is clearly good enough."""
-    # Without a herald that can be met mode by mode, there is nothing to choose.
+    # Without a herald that can be met mode by mode, there is nothing to choose. That needs each
+    # reading to be one mode's own count or click, with no dark counts. Any other herald is checked
+    # after the shot. `herald.readings` has the reading of each of `herald.modes`.
     if (herald := own_herald(state, measurement)) is None:
         return HeraldPlan()
+    # `log_chance` is the log probability of the herald alone, without tilts. `total` is the
+    # condition that a shot has from `least` to `most` photons.
     log_chance, total = log_herald_chance(state, measurement), measurement.find(TotalPhotons)
     # The tilts divide the herald's probability by exp(`log_bound`), and a shot needs 1 over that
     # new probability in attempts. This is unknown, and NaN, if the total is fixed or if the
@@ -48,6 +59,7 @@ def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
         attempts = math.exp(min(all_tilts(state, measurement).log_bound - log_chance, 600))
     # The test holds for NaN too. The tilt is kept, and its attempts are estimated from the chance
     # that a tilted herald typically has, or from the untilted chance if that is known and larger.
+    # The typical chance is that of thermal modes whose means are the readings.
     if not attempts > _FEW_ATTEMPTS:
         log_typical = np.fmax(log_chance, log_typical_chance(herald.readings))
         return HeraldPlan(attempts=math.exp(min(-log_typical, 600)))
@@ -63,7 +75,8 @@ def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
         modes = state.single_modes
         attempts = float(np.prod(modes.mean_counts()[lit] / modes.click_probabilities()[lit]))
     subtracted = HeraldPlan(subtracts=True, attempts=attempts)
-    # `slow` is the work for a shot with the tilt, and `quick` that with subtraction.
+    # `slow` is the work for a shot with the tilt, and `quick` that with subtraction. `usual_work`
+    # is the mean work of one attempt under a plan, leaving out very rare large ones.
     slow, quick = (
         each.attempts * ChainSizes(state, measurement, each).usual_work
         for each in (tilted, subtracted)

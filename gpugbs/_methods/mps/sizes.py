@@ -7,6 +7,12 @@ in `_methods/sizes.py` states the methods' contracts, and `__init__.py` explains
 A *batch* is the shots of one call to a back end, with a *row* for each. To *weigh* a tensor is to
 find which of its columns matter, which is done once (`sites.py`). A back end's name is "cpu", or
 lists its GPUs with commas.
+
+The method samples a matrix product state, which has a tensor for each mode. The *bond* size is the
+most states that it keeps between two modes. A tensor has a row for each state on its left, and a
+column for some of the pairs of a photon number and a state on its right. A shot is drawn in
+*attempts*, until one meets the run's conditions. `prepared(state)` is the set-up that is kept with
+the state, and a `Bounded` is a back end within the user's bound on memory.
 """
 
 import numpy as np
@@ -32,9 +38,14 @@ class MpsSizes(Sizes):
     them anew.
     """
 
+    # These are the fewest attempts worth making at once, and the shots of a span (see
+    # `batch_rows`).
     least_rows, span_rows = 256, 1024
 
     def __init__(self, state: State, bond: int, precision: str, threads: int) -> None:
+        # The truncation estimates the tensors' sizes before any is made. It has each mode's number
+        # of `columns`, the `entries` of all tensors together, and in `extent` the largest sizes of
+        # any one.
         truncation, modes = prepared(state).truncation(bond), state.modes
         means = np.abs(state.single_modes.mean_counts())
         # A draw goes up through the counts of a mode until it finds the shot's. In a bright mode it
@@ -50,6 +61,7 @@ class MpsSizes(Sizes):
         super().__init__(modes, self.run_work(_BATCH_ROWS) / _BATCH_ROWS)
         self._state, self._bond, self._precision, self._threads = state, bond, precision, threads
         self._entries, self._weighing_bytes = truncation.entries, weighing_bytes(truncation)
+        # The extent also serves as the task, which is all that a back end is asked to do.
         self.extent = truncation.extent
         self.tasks = [self.extent]
 
@@ -86,11 +98,13 @@ class MpsSizes(Sizes):
         """A run wants a tensor for each thread, and a batch. The host also weighs the tensors."""
         # The footprint is that of the largest tensor with one panel, which is the least that will
         # do. `wanted` adds the vectors that a batch's shots carry from mode to mode, and is then
-        # cut to what is free.
+        # cut to what is free. `room_for` gives the free bytes, and uses its argument only to avoid
+        # asking the system about a small amount.
         least = tensors = backend.footprint(self.extent)
         if backend.name == "cpu":
             least, tensors = max(least, self._weighing_bytes), tensors * self._threads
         rows = min(shots, self.batch_rows(backend))
         wanted = tensors + self.extent.panel_bytes(rows, COMPLEX_TYPES[self._precision].itemsize)
         wanted = max(least, min(wanted, backend.room_for(wanted)))
+        # The last figure is what the host needs, whichever device draws the shots.
         return Memory(wanted, least, self._weighing_bytes)

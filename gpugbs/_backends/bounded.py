@@ -8,6 +8,11 @@ The *sweep* is the algorithm for hafnians (docs/sweep.md). It puts a shot's vert
 photon, into pairs, and its tables double with each pair. A `Program` is a list of steps with
 sweeps, which a device takes for each shot of a `Batch`. *Workers* are other processes or machines
 that share a run (`_runs/workers.py`).
+
+To split a sweep, some of its pairs are *taken out*, and each of them gets a number xⱼ. A term is
+the sweep over the other pairs for one choice of these numbers, which is one row of the array `x`. A
+`Problem` holds the matrix of a sweep that is to be split. A `Graph` holds the matrix from which the
+shots take their entries, either one for all shots or one for each.
 """
 
 import itertools
@@ -147,9 +152,11 @@ class Bounded:
             self.device.execute(program, graph, batch, None)
             assert TOO_LARGE not in batch.status
             return
-        # A device overwrites the vertices and their scales, so a second try needs copies.
+        # A device overwrites the vertices and their scales, so a second try needs copies. A scale
+        # is a factor on a vertex's entries that keeps the sums in the floating-point range.
         givens = [(batch.vertices.copy(), batch.scales.copy()) for _, batch in jobs]
         if others:
+            # A `Bundle` and its `Batches` hand all the jobs to the device as one task.
             bundle = Bundle(tuple(program for program, _ in jobs))
             self.device.execute(bundle, graph, Batches([batch for _, batch in jobs]), self.bound)
         else:
@@ -157,6 +164,8 @@ class Bounded:
         for (program, batch), given in zip(jobs, givens, strict=True):
             # The statuses from OUT_OF_RANGE on are the failures (see `tasks/batch.py`).
             for row in np.flatnonzero(batch.status >= OUT_OF_RANGE).tolist():
+                # `own` is the graph of this shot. `restart()` puts its copies back, clears its
+                # status, and returns it as a batch of one shot that writes into `batch`.
                 own, restart = graph.part(slice(row, row + 1)), partial(batch.restart, row, *given)
                 # The same random numbers give the same shot, wherever single precision was enough.
                 if batch.status[row] != TOO_LARGE and self.precise() is not self.device:
@@ -167,10 +176,10 @@ class Bounded:
     def _split(self, program: Program, graph: Graph, restart: Callable[[], Batch]) -> None:
         """Take the shot that `restart` returns through the program, with its sweeps split.
 
-        A nearly full GPU may give less memory than it reports. The shot is then split further.
-
-        To that end the bound is halved. That cannot help if the terms run on workers, since they
-        have bounds of their own.
+        `shot.run` takes the cheap steps itself. For each sweep it asks `_halvings` how many pairs
+        to take out, and `_all_terms` for the terms. A nearly full GPU may give less memory than it
+        reports, which raises `NoRoom`. The shot is then split further, by halving the bound. That
+        cannot help if the terms run on workers, since they have bounds of their own.
         """
         if not self.may_split:
             raise NeedsSplit
@@ -182,9 +191,11 @@ class Bounded:
             replace(self, bound=max(1, self.memory() // 2))._split(program, graph, restart)
 
     def terms(self, problem: Problem, x: Array) -> Array:
-        """Evaluate one term for each row of x on this device, as `Problem.terms` describes.
+        """Evaluate one term for each row of x on this device.
 
-        Terms cancel in their sum, so they always take double precision.
+        A term's row of the result has, for each vertex, its share of the hafnian with that vertex
+        left out, and last its share of the loop hafnian. Terms cancel in their sum, so they always
+        take double precision.
         """
         return problem.terms(self.precise(), x, self.memory())
 
@@ -194,6 +205,7 @@ class Bounded:
         `problem.q` is the number of pairs that were taken out. If it is 0, the only term is the
         whole sweep, which is not worth sending away if it fits here.
         """
+        # `program` is that of one term, and `term_fits` tells whether it fits with a margin.
         program, room = problem.program, self.memory()
         is_here = problem.q == 0 and term_fits(self.precise(), program, room)
         # A GPU counts as `GPU_THREADS` cores.
@@ -222,11 +234,14 @@ class Bounded:
         """
         if self.elsewhere is None:
             return self.halvings(counts, loops, self.memory())
+        # Given all the pairs, `term_program` makes the program of the whole sweep.
         is_small = term_fits(self.precise(), term_program(counts, loops), self.memory())
         return 0 if is_small else self.elsewhere.halvings(counts, loops)
 
     def halvings(self, counts: Counts, loops: bool, room: int) -> int:
         """Return how many pairs to take out of a sweep so that it fits, or refuse it."""
+        # `found` has the fewest such pairs, and then the program of a term. Each pair makes at
+        # least twice as many terms, and at most MOST_HALVINGS are taken out.
         if (found := least_halvings(self.precise(), counts, loops, room)) is None:
             raise CapacityError(
                 f"a hafnian of {2 * sum(counts)} rows does not fit in {format_bytes(room)}, "
@@ -260,6 +275,7 @@ class Bounded:
             return ""
         if (seconds := self.modelled_seconds(times * work)) <= self.patience:
             return ""
+        # `keyword` gives "memory=" or "--memory", by which the user can set a bound.
         duration = format_seconds(seconds)
         return (
             f"{shortage}. Split, it would take about {duration}, which {keyword('memory')} allows"
@@ -291,6 +307,7 @@ class Bounded:
         vertices = np.arange(2 * task.pairs)
         graph = Graph(np.full((1, len(vertices), len(vertices)), 0.2 + 0j))
         while True:
+            # `placed` makes a batch of plain hafnians, whose vertices are given and not drawn.
             batch, started = Batch.placed(np.tile(vertices, (count, 1))), time.perf_counter()
             self.device.execute(task, graph, batch)
             seconds = time.perf_counter() - started

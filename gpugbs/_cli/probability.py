@@ -14,7 +14,8 @@ from gpugbs._probabilities.probability import log_probabilities
 def main(flags: Namespace) -> int:
     """Print a line for each row of --samples, with its probability or that one's natural logarithm.
 
-    `inputs.py` reads the state and the options that the flags name.
+    `InputFiles` reads the state and the samples that the flags name, and checks the listed options.
+    With --given-total, each probability is that among the patterns with the same total.
     """
     files = InputFiles(flags)
     options = files.options([DETECTOR, DEVICE, MEMORY])

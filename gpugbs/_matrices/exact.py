@@ -3,12 +3,18 @@
 They take from ten to several hundred times as long. Their code is compiled on demand.
 
 The arithmetic is modulo primes (`modular.py`), and `_backends/tasks/residues.py` describes the
-three algorithms. *Work* is time in complex multiply-adds.
+three algorithms. Glynn's formula gives a permanent. The *sweep* puts the vertices in pairs and goes
+through all subsets of those. The *frontier* takes a sparse graph one vertex at a time, with a table
+over the vertices that still await a neighbour. *Work* is time in complex multiply-adds.
 
 A *task* names one of those algorithms together with the shape of its input, and `Weights` holds the
 entries in the order in which that task reads them. A graph is a `Repeated` (`repeated.py`), whose
 vertex i comes in counts[i] equal copies. A *kind* is such a distinct vertex. A matrix may be
 symmetric only to rounding, so its hafnian is taken from the lower triangle.
+
+The fields of `Weights` are the entries as graphs × entries, the two vertices at the `ends` of each
+entry, and each vertex's number of copies. `Modular` scales the entries to whole numbers, runs the
+task for enough primes, and rebuilds the `values` as mantissas and powers of two.
 """
 
 import math
@@ -84,15 +90,18 @@ class Exact:
         chosen one's are made. A way that fits in the memory is preferred, and then the least work.
         """
         self._graph, self._memory = graph, memory
+        # `narrow_order` seeks an order of the vertices that keeps the frontier's tables small.
         near, order = graph.neighbours, narrow_order(graph)
         # `near` gives the adjacency lists, and order[:2] the entries of all tables and of the
         # largest.
         frontier = FrontierResidues(order.vertices, graph.counts, *near, *order[:2])
         ways: list[tuple[ResidueTask, Callable[[], Weights]]] = [(frontier, self._frontier_weights)]
+        # `size` counts every copy, and MAX_SIZE is the limit that the sweep has in floating point.
         if graph.size <= MAX_SIZE:
             weights = partial(_sweep_weights, graph.edges[None], graph.loops[None], graph.counts)
             ways.append((_sweep_task(graph.counts, graph.has_loops), weights))
-        # Each side of a bipartite graph lists its vertices, once for every copy.
+        # Each side of a connected bipartite graph lists its vertices, once for every copy. Any
+        # other graph has no `sides`. Glynn's formula takes at most MAX_PERMANENT rows.
         sides = graph.sides or ()
         if sides and len(sides[0]) == len(sides[1]) <= MAX_PERMANENT:
             # A bipartite graph's hafnian is a permanent, and either side may serve as its rows.
@@ -104,6 +113,7 @@ class Exact:
 
     def _fits(self, task: ResidueTask) -> bool:
         """Tell whether the task fits in the free memory and the user's bound. A tiny one does."""
+        # `footprint` is the bytes that it needs, and SURELY_FITS bytes are assumed to be free.
         needed, cpu = cpu_backend().footprint(task), cpu_backend()
         return needed <= SURELY_FITS or needed <= min(cpu.memory(), self._memory or needed)
 
@@ -161,6 +171,7 @@ def _sweep_task(counts: Array, has_loops: bool) -> SweepResidues:
     vertices = np.arange(len(counts) + 1).repeat(np.append(counts, counts.sum() % 2))
     # The kinds are numbered from 0, and ⋆ adds one more.
     kinds = int(vertices[-1]) + 2
+    # `pair_up` makes many pairs equal, and gives each set of equal ones as (kind, kind, count).
     return SweepResidues(tuple(counting.pair_up(vertices.tolist())), kinds, has_loops)
 
 

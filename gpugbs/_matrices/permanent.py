@@ -51,6 +51,7 @@ _MOST_UNSPLIT_ROWS = 18
 _ENTRIES_AT_ONCE = 1 << 21
 
 
+# The decorator turns a bare MemoryError into a CapacityError with an explanation.
 @explains_memory_errors
 def permanent(matrix: Any, *, device: str = "auto") -> Any:
     """The permanent of an n × n matrix, or of each matrix in a stack … × n × n.
@@ -82,7 +83,8 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
     array([6.+0.j, 6.+0.j])
     """
     function = Permanent(checks.device("device", device))
-    # torch or JAX may be recording this call in order to differentiate it.
+    # torch or JAX may be recording this call in order to differentiate it. Either way, the value
+    # comes from `evaluate`, which checks the matrix and tries `at_once`, `settling` and `scaled`.
     if is_traced(matrix):
         return differentiable(function, permanent_gradients, matrix)
     return evaluate(function, matrix)
@@ -92,7 +94,9 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
 class Permanent:
     """The permanent of matrices, as a `MatrixFunction` of `entry.py`.
 
-    That protocol states the contracts of the members.
+    That protocol states the contracts of the members. `promises_digits` says whether the values
+    must be right to six digits, and a `Machine` holds the user's choice of device, memory and
+    precision.
     """
 
     name: ClassVar[str] = "permanent"
@@ -112,11 +116,16 @@ class Permanent:
         return Permanent("cpu")
 
     def settling(self, n: int) -> Settle | None:
-        """Return the task by which a GPU takes a stack of n × n matrices, if it can."""
+        """Return the task by which a GPU takes a stack of n × n matrices, if it can.
+
+        The GPU adds up Glynn's formula and judges the digits itself. It leaves a matrix to `scaled`
+        if the value is in doubt, or if the matrix is large and has a structure.
+        """
         return Settle(Permanents()) if n <= MOST_PERMANENT_ROWS_ON_GPU else None
 
     def at_once(self, matrix: Array) -> complex | None:
         """Return one tiny permanent from a single call on the CPU, or None if it needs `scaled`."""
+        # HOST lists the devices that leave a tiny job to the CPU, which are "auto" and "cpu".
         if len(matrix) <= expansion.MOST_PERMANENT_ROWS and self.device in expansion.HOST:
             return expansion.small_permanent(matrix)
         return None
@@ -127,6 +136,7 @@ class Permanent:
         # The empty matrix has the permanent 1.
         if not array.size:
             return np.ones(count, dtype=complex), np.zeros(count, dtype=np.int64)
+        # `complex_stack` gives a contiguous complex array of count × n × n.
         stack, step = complex_stack(array), max(1, _ENTRIES_AT_ONCE // n**2)
         # The count is only a quick test. `checks.finite` then raises the error for the user.
         if np.count_nonzero(np.isfinite(stack)) < stack.size:
@@ -150,6 +160,7 @@ def _scaled(stack: Array, device: str, is_alone: bool) -> tuple[Array, Array]:
     # A small matrix has its blocks sought only if it is alone and its value turns out in doubt.
     if stack.shape[1] <= _MOST_UNSPLIT_ROWS:
         return _unsplit(stack, device, is_alone, may_split=is_alone)
+    # `may_have_blocks` is a quick test of the zeros. Its False is certain, but its True is not.
     if not (split := [at for at in range(len(stack)) if may_have_blocks(stack[at])]):
         return _unsplit(stack, device, is_alone)
     mantissas, exponents = np.empty(len(stack), dtype=complex), np.empty(len(stack), dtype=np.int64)
@@ -187,6 +198,7 @@ def _unsplit(
     its error is below ½, so that `glynn.round` has made its value exact, in place.
     """
     count, n, _ = stack.shape
+    # Glynn's formula takes no more rows, since its terms are numbered in 64 bits.
     if n > MAX_PERMANENT:
         return _with_care(stack, device)
     glynn = Glynn(stack)
@@ -213,12 +225,15 @@ def _unsplit(
 def _made_exact(matrix: Array, estimate: Scaled) -> Scaled:
     """Given six digits of a permanent of whole numbers, return all if a double can hold them."""
     # The 2 is a margin for the estimate's own error, and for the two parts of a complex value.
+    # `log_size` is the natural logarithm of the modulus.
     if estimate.log_size > math.log(2 * WHOLE_LIMIT):
         return estimate
     # The quicker `whole_permanent` takes only real entries.
     if matrix.imag.any():
         (mantissa,), (exponent,) = exact_permanents(matrix[None])
         return Scaled(mantissa, exponent)
+    # `whole_permanent` finds the last binary digits with integers that wrap around, and takes the
+    # leading ones from the estimate.
     near = math.ldexp(estimate.mantissa.real, int(estimate.exponent))
     return Scaled(complex(whole_permanent(matrix.real, near)), 0)
 
@@ -235,8 +250,9 @@ def _with_care(stack: Array, device: str) -> tuple[Array, Array]:
     whole[:, :n, n:], whole[:, n:, :n] = stack, stack.swapaxes(1, 2)
     try:
         return Hafnian(has_loops=False, machine=Machine(device)).scaled(whole)
-    # This refusal already speaks of a permanent. Any other speaks of a hafnian, which the user has
-    # not asked for, and so it is given an introduction.
+    # This refusal says that Glynn's formula would take too long, and already speaks of a permanent.
+    # Any other speaks of a hafnian, which the user has not asked for, and so it is given an
+    # introduction.
     except LongPermanent:
         raise
     except CapacityError as error:

@@ -2,8 +2,14 @@
 
 This module imports no method, so that --help stays quick.
 
-The parameters belong to the approximate methods. docs/cavity.md explains `focus` and `block`, and
-docs/mps.md explains `bond`. `_core/option.py` explains the fields of an `Option`.
+The parameters belong to the approximate methods. `cavity` draws one mode in each step. It treats a
+few earlier photons, the `focus`, exactly, and the others by mean fields, which it can renew just
+once for each `block` of modes (docs/cavity.md). `mps` samples from a matrix product state, which
+keeps at most `bond` Schmidt states at each cut between modes (docs/mps.md).
+
+An `Option` has a name, a help text, and a `check` that returns the value or refuses it.
+`optional_count` accepts None or a whole number from 0 on, and `optional_positive` None or one from
+1 on. `named` writes an option's name as the user knows it, such as "focus" or "--focus".
 """
 
 from collections.abc import Mapping

@@ -24,6 +24,7 @@ def exact_shots(state: State, options: Options, most: int) -> Array | None:
     """
     if state.detectors > _MOST_DETECTORS:
         return None
+    # `for_method` also clears the approximate method's own parameters, such as `focus`.
     options = options.for_method("auto", precision="double", memory=None, device="cpu")
     try:
         method = choose_method(state, options, _SEED)
@@ -33,6 +34,7 @@ def exact_shots(state: State, options: Options, most: int) -> Array | None:
         shots = min(most, int(_LEAST_SHOTS * _WORK / max(rough_work(method, _LEAST_SHOTS), 1)))
         if shots < min(most, _LEAST_SHOTS) or rough_work(method, shots) > 2 * _WORK:
             return None
+        # `on_cpu` gives the CPU's back end, and the range has the numbers of the shots to draw.
         return method.draw(on_cpu(method), range(shots))
     except CapacityError:
         return None

@@ -67,6 +67,8 @@ class Window:
         hit a pixel that has already clicked, nor pass the largest reading `most`.
         """
         readout = self.readout
+        # `staying_chances` has, for each reading up to the given one, the chance that one more
+        # photon leaves it unchanged.
         return readout.most is None or not staying_chances(readout, self.ends.max() - 1).any()
 
     def given(self, heralded: Array) -> "Window":
@@ -104,7 +106,8 @@ def complete(table: Array, window: Window) -> Array:
     if not math.isnan(table.sum()):
         return table
     state, readout = window.state, window.readout
-    # The contour integral needs each reading to be the count of one mode, without dark counts.
+    # The contour integral needs each reading to be the count of one mode, without dark counts. A
+    # state has a `routing` if its modes do not each have a detector of their own.
     if window.has_counts and table.ndim and state.routing is None and not readout.has_dark:
         _by_circles(table, window)
     if (
@@ -115,7 +118,9 @@ def complete(table: Array, window: Window) -> Array:
             f"lower the {named('cutoff')}, or take fewer modes with state.reduced"
         )
     if missing:
+        # This refuses work that would take hours, and tells the user of a long wait.
         require_time(work_singly(table, window), f"a table of {table.size:,} such readings")
+        # These are the patterns' log probabilities, computed on the CPU with no bound on memory.
         logs = log_readings(state, window.patterns(is_missing), readout, CPU)
         table[is_missing] = np.exp(logs - window.log_herald)
     return table
@@ -130,22 +135,28 @@ def _by_circles(table: Array, window: Window) -> None:
     coefficients are the probabilities (see `contour.py`). The radii reweight the photons, and the
     entries that keep their digits are those that are likely after this reweighting.
     """
+    # The state's `expansion` gives the matrices whose hafnians are its probabilities.
     expansion, axes, cutoff = window.state.expansion, window.axes, int(window.ends.max())
     # `form` has the matrices of the axes' modes. The contour gives p(s)/p(0), where p(0) is the
     # vacuum's probability, and `log_factor` turns that into p(s)/P(herald).
     form, log_factor, misses = expansion.at(axes), expansion.log_vacuum - window.log_herald, 0
     # The missing patterns are picked at random, with a fixed seed so that the table is repeatable.
+    # `as_moments` only repacks the matrices in the type that `Contour` takes.
     matrices, picks = form.as_moments(), np.random.default_rng(0)
     # The contour's table begins at the count 0 on every axis, and this is the window within it.
     part = tuple(map(slice, window.first[axes], window.ends[axes]))
     while misses < _MOST_MISSES and len(missing := np.argwhere(np.isnan(table))):
+        # This raises an error if the work runs in the background and nobody waits for it any more.
         stop_if_abandoned()
-        # A count of 0 is aimed at as 1, since only a circle of radius 0 would make it typical.
+        # A count of 0 is aimed at as 1, since only a circle of radius 0 would make it typical. The
+        # contour chooses its circles so that the given counts are typical.
         contour = Contour(matrices, (window.first[axes] + picks.choice(missing)).clip(1))
         if (work := contour.table_work(cutoff)) > _ENTRY_WORK * len(missing):
             misses += 1
             continue
+        # This tells the user how long the wait will be, if it is noticeable.
         announce(work)
+        # The contour gives the logarithms of the entries, and those of their absolute errors.
         logs, errors = (each[part] + log_factor for each in contour.table(cutoff))
         is_settled = (errors < logs + _LOG_TOLERANCE) | (np.maximum(logs, errors) < _LOG_UNDERFLOW)
         is_settled &= np.isnan(table)

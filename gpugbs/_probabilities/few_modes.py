@@ -7,6 +7,9 @@ This works because the Bargmann form of some modes, which is their part of the m
 of the vector γ (`_states/bargmann.py`), decides every pattern that leaves the other modes empty. An
 `Expansion` gives that form for any modes by `at`, and for all as `whole`. Its `log_vacuum` is log
 p(0), the log probability that all modes are empty.
+
+A pattern's probability is p(0) times a loop hafnian of that form, over the factorials of its
+counts. In it B pairs photons, C makes the state mixed, and γ displaces it.
 """
 
 from collections.abc import Callable

@@ -17,6 +17,8 @@ def fingerprint(state: State) -> str:
     probes = np.cos(np.outer(np.arange(1, state.modes + 1) ** 2, np.sqrt([2, 3, 5, 7])))
     # `seen` holds ⟨a†a⟩, ⟨aa⟩ and ⟨a⟩ of the four combinations of modes that have these weights.
     # Their real and imaginary parts are divided by their norm, and rounded to nine decimals.
+    # `linear_form` is the state in a form that gives its moments, and `behind(M)` gives those of
+    # the modes M·a.
     seen = state.linear_form.behind(probes.T)
     values = np.vstack([seen.normal, seen.anomalous, seen.amplitude]).ravel().view(np.float64)
     size = float(np.linalg.norm(values))

@@ -3,6 +3,12 @@
 The *moments* are the detectors' mean readings and the covariances of their pairs, and a shot's
 *total* is the sum of its readings. A `Change` holds what the fit did to all parameters of one name,
 and is described in `summaries.py`.
+
+A parameter has *moved* if its `significance` is at least MOVED, which is 5 standard errors. That is
+the larger in size of its `sigmas`, which measure its change from the given value, and of `apart`,
+which measures that change against the median change of its kind. `words_for` writes a parameter's
+name with spaces. `owner_of` gives "source" or "detector" if each of those has such a parameter, and
+"" if there is only one.
 """
 
 import math
@@ -21,7 +27,7 @@ from gpugbs._core.types import Array
 from gpugbs._gaussian_state import GaussianState, state_of
 from gpugbs._measurement.detectors import Detector, Readout
 
-_MOST_LISTED = 12  # of the parameters that moved
+_MOST_LISTED = 12  # the table lists at most so many of the parameters that moved
 
 
 class BeforeAndAfter(NamedTuple):
@@ -89,6 +95,7 @@ class Fit:
     @property
     def chi2(self) -> BeforeAndAfter:
         """The pair `(before, after)` of χ² for each moment, which is about 1 for a right model."""
+        # `sigmas` gives the data less the model in standard errors, before and after the fit.
         return BeforeAndAfter(*(float(np.mean(each**2)) for each in self.residuals.sigmas()))
 
     @property
@@ -117,7 +124,8 @@ class Fit:
             return None
         # The laws reach beyond the histogram by a chosen margin, and are padded with zeros where
         # the detectors can read no more. `quick_law` takes a state as the function that gives its
-        # light at some detectors.
+        # light at some detectors. `state_of` and `Readout` give the package's own forms of a state
+        # and a detector.
         top, laws = len(self._totals) + 200, []
         for state, detector in (self._given, (self.state, self.detector)):
             law = quick_law(state_of(state).at_detectors, Readout(detector), state.modes, top)
@@ -246,6 +254,7 @@ class Fit:
         """
         totals = None
         if self._totals is not None and self._laws is not None:
+            # The figure takes the number of shots with each total, and then the two laws.
             totals = (self._totals * self.shots, *self._laws)
         return draw(self.residuals, self._changes, totals, path)
 

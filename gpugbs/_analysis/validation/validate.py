@@ -44,6 +44,8 @@ def validate_options() -> list[Option]:
     return [*measurement_options(), DEVICE]
 
 
+# `takes` spells the options out in the signature, and in the place of {options} below. The second
+# decorator turns a bare MemoryError into a CapacityError with an explanation.
 @takes(validate_options())
 @explains_memory_errors
 def validate(
@@ -84,11 +86,14 @@ def validate(
     >>> gpugbs.validate(twins, gpugbs.Statistics(10**4, means=[1.01, 1.01], products=[3.04])).passed
     True
     """
+    # `with_defaults` refuses any keyword that is not in the list, and fills in the missing ones.
     checked = Options(**with_defaults(validate_options(), options))
     readout, modes = checked.measurement.detector, state_of(state).detectors
     if isinstance(samples, Statistics):
+        # This refuses statistics that so many detectors of this kind cannot have given.
         require_readable(samples, readout, modes)
         return run_checks(state, samples, checked)
+    # `Shots` passes the rows to `readout.checked`, which refuses any impossible reading.
     shots = Shots(samples, partial(readout.checked, "samples", modes=modes))
     return run_checks(state, shots, checked)
 
@@ -102,6 +107,7 @@ def run_checks(
     `Trial` is a `Model` together with the single shots. `largest` is how far the figure's curves of
     the total must reach.
     """
+    # This refuses conditions that the state cannot meet.
     options.measurement.check(inner := state_of(state))
     # A herald is a condition that fixes the readings of some detectors. This refuses an impossible
     # one.
@@ -119,7 +125,11 @@ def run_checks(
         results, stability = [check(trial) for check in checks], find_drift(trial)
         largest = int(data.totals.max())
     # The figure shows the total for other kinds of light too, but those curves ignore conditions.
+    # `rivals_of` lists those kinds, such as thermal light, and `is_free` says that no condition
+    # changes the distribution. `laws` computes the curves only when it is called.
     rivals = rivals_of(state) if model.is_free else {}
     laws = partial(rival_laws, rivals, model.detector, inner.detectors, largest)
     has_shots = isinstance(data, Shots)
+    # `count` is the number of shots. `approximation` is a remark for the report if the model's
+    # simulated shots were not exact, and is otherwise empty.
     return ValidationReport(model.count, results, model.approximation, laws, stability, has_shots)

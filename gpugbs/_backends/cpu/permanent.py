@@ -19,6 +19,12 @@ states of the high digits. So a term costs one addition and one product for each
 A *vector* has one real number for each lane, and a *bundle* is a pair of vectors with real and
 imaginary parts (`lanes.py`). A *chain* is one vector or bundle of running products. Several chains
 advance together as a *group*, so that no multiplication waits for the one before.
+
+`lanes.splat` puts a real number into every lane of a vector, and `broadcast` a complex one into
+every lane of a bundle. `load_reals` indexes its array in whole vectors, and `load` and `store`
+index theirs in whole bundles. `multiply_add(t, a, b)` is t + a·b for bundles. The decorators
+compile a function with numba: Python can call only a `kernel`, and the other kinds are for compiled
+code.
 """
 
 from typing import Any, NamedTuple
@@ -75,15 +81,19 @@ def execute(
     This follows `Backend.execute` in `tasks/task.py`. The task has no shared input and needs hardly
     any memory, so those two arguments are ignored.
     """
+    # `stack.terms` has the number of terms in each matrix's sum, which is ∏(c + 1).
     n, parts = stack.rows.shape[1], stack.terms // _PART_TERMS
     parts = np.minimum(np.maximum(parts, 1), _MOST_PARTS)
-    # A matrix's set-up is counted as 200 terms, which is an empirical weight.
+    # A matrix's set-up is counted as 200 terms, which is an empirical weight. `work` is time in
+    # complex multiply-adds, and FACTOR_WORK is that of one column in one term.
     ends, work = parts.cumsum(), FACTOR_WORK * n * float(np.add.reduce(stack.terms + 200.0))
     owners, found = np.arange(len(stack)).repeat(parts), np.empty((ends[-1], 2), dtype=complex)
 
     def take_parts(_: int, counter: Array) -> None:
         _take_parts(stack.rows, stack.copies, parts, ends, owners, found, _Scratch.of(n), counter)
 
+    # `share` calls `take_parts` on as many threads as the work pays for, all with one `counter`.
+    # From that, `claim` hands out the next part's number, and `cancelled` tells of a Ctrl-C.
     share(take_parts, useful_threads(cpu.threads, len(owners), work), work)
     # Add up each matrix's parts. The caller estimates the rounding error from the Σ|term|².
     sums = np.add.reduceat(found, ends - parts)

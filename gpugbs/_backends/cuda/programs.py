@@ -10,6 +10,12 @@ shot's *workspace*, as opposed to the shot's own small arrays. If a program `cou
 pairs are merged, and the workspace depends on where the photons land, unless the program
 `is_known`. Such a shot first gets a likely amount, and is run again with more if it ends as
 TOO_LARGE.
+
+`flies` tells whether a program is a large one, or one that merges equal pairs. A program's
+`precision` is the one that was asked for, or double if its photons are too crowded for single. A
+`Graph` holds the matrix of `edges` from which the shots take their entries, and `DeviceShots` is a
+batch's copy on the GPU, with the kernels' arguments in `named`. `cuda.sizing` has the sizes at
+which a sweep changes its path.
 """
 
 from collections.abc import Iterable, Iterator
@@ -54,6 +60,7 @@ def footprint(cuda: CudaBackend, program: Program) -> int:
     """
     precision = program.precision(cuda.precision)
     if flies(program, precision, cuda.sizing):
+        # The *arena* holds the sweep's tables, and the *seat* the kernels' records of the shot.
         return arenas.sizes(program, precision).least + flights.seat_bytes(program)
     return packs.footprint(program, precision)
 
@@ -77,6 +84,8 @@ def execute_all(
         for program, batch in jobs
     ]
     free = cuda.gpu.free_memory()
+    # `batch_room` is half of the free memory, or the limit if that is less. The other half is left
+    # to other programs.
     room, fitting = batch_room(free, limit), []
     for piece in pieces:
         least = footprint(cuda, program := piece.program)
@@ -99,6 +108,7 @@ def _loads(cuda: CudaBackend, pieces: list[_Piece], room: int) -> Iterator[list[
     load: list[_Piece] = []
     taken = 0
     for piece in pieces:
+        # `chunks` gives slices of the shots that each fit in the room, or else hold a single shot.
         for rows in cuda.gpu.chunks(len(piece.batch), piece.bytes_each, room):
             size = (rows.stop - rows.start) * piece.bytes_each
             if load and taken + size > room:
@@ -118,7 +128,9 @@ def _run(
     `free` is the GPU's free bytes, `limit` is the user's bound on them, and `tries` counts how
     often these shots have been run before.
     """
-    # The results overwrite these arrays, and a shot that is tried again needs them as they were.
+    # The results overwrite these arrays, and a shot that is tried again needs them as they were. A
+    # shot has a vertex for each photon, and a vertex's scale is a factor on its entries that keeps
+    # the sums in range.
     given = {
         index: (piece.batch.vertices.copy(), piece.batch.scales.copy())
         for index, piece in enumerate(load)
@@ -133,6 +145,7 @@ def _run(
     flying: dict[str, list[int]] = {precision: [] for precision in COMPLEX_TYPES}
     for index, (program, graph, batch, named) in enumerate(load):
         precision = program.precision(cuda.precision)
+        # `graph.outputs` is the number of modes in which a photon can land.
         sent.append(shots := DeviceShots(cuda.gpu, precision, batch, graph.outputs))
         # Only shots with a matrix of their own still need it uploaded.
         shots.named |= {"edges": cuda.gpu.upload(graph.edges)} if named["edge_pitch"] else {}
@@ -144,6 +157,8 @@ def _run(
     growing = []
     for indices in filter(None, flying.values()):
         jobs = [(load[index].program, sent[index]) for index in indices]
+        # This queues the launches, with more workspace after each try. It tells for each job
+        # whether a shot that ends as TOO_LARGE could be given still more.
         could_grow = flights.run(jobs, cuda.sizing, room, most, tries)
         growing += [index for index, could in zip(indices, could_grow, strict=True) if could]
     for piece, shots in zip(load, sent, strict=True):
@@ -153,6 +168,7 @@ def _run(
     again = []
     for index in growing:
         for row in np.flatnonzero(load[index].batch.status == TOO_LARGE).tolist():
+            # This puts the shot's vertices and scales back, and clears its status.
             load[index].batch.restart(row, *given[index])
             again.append(load[index].part(slice(row, row + 1)))
     return again

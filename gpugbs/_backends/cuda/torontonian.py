@@ -12,6 +12,10 @@ subset eliminates its two quadratures from a matrix, and a *slot* holds the tria
 
 `named` holds the kernels' arguments by name. *Work* is time in complex multiply-adds, by which
 `launcher.py` keeps each launch short.
+
+A `Kernel` is a compiled function with its arguments, which `set` adds to or changes.
+`launch(blocks, threads, work)` runs blocks that each do so much work, and `launch_each(count,
+work)` runs a thread for each item.
 """
 
 import itertools
@@ -41,16 +45,21 @@ def execute(
     cuda: CudaBackend, task: Torontonian, _: Shared, stack: StateStack, limit: int | None
 ) -> None:
     """Fill in the results for every state of the stack."""
+    # A state's `centre` is its displacement, with two quadratures for each mode.
     gpu, width, modes = cuda.gpu, task.width, stack.centre.shape[1] // 2
+    # `work_of` is the CPU's work for one term at this width, and `lanes` counts the GPU's threads.
     term_work, lanes = _REAL_WORK * widths.work_of(width), _THREADS_EACH * gpu.multiprocessors
-    # An item must be short enough that every thread can finish one within a launch. Within that,
-    # it is as short as it can be without there being more items than threads.
+    # An item must be short enough that every thread can finish one within a launch. Within that, it
+    # is as short as it can be without there being more items than threads. `budget` is the most
+    # work that one launch may give each multiprocessor.
     in_time = int(math.log2(max(1, gpu.budget("double") / (_THREADS_EACH * term_work))))
     # An item has 2^inner terms. `filling` leaves ⌊log₂(threads for each state)⌋ modes outer.
     filling = modes - (lanes // len(stack) or 1).bit_length() + 1
     inner = min(modes, _MOST_INNER, in_time, max(_LEAST_INNER, filling))
     # So many items of one state lie in a warp, which adds their results up.
     group = min(WARP, 1 << modes - inner)
+    # `lay_out` packs the states' `matrices` as triangles, lists the `constants` with which a
+    # thread's memory begins, and allocates the results.
     sums = torontonian.lay_out(stack, width, modes - inner, group)
     tables = {"matrices": sums.matrices, "constants": sums.constants}
     named = sums._asdict() | gpu.upload_all(tables | {"slots": sums.slots.astype(np.int32)})
@@ -61,12 +70,14 @@ def execute(
     # A node with `after` modes left serves 2^(after − inner) items.
     shares = (_node_numbers(sums, before) / 2 ** (after - inner) for before, after in _levels(sums))
     bytes_each = 8 * width * math.ceil(named["numbers"] + sum(shares))
+    # `batch_room` is half of the free bytes, or `limit` if that is less.
     fitting = batch_room(gpu.free_memory(), limit) // bytes_each
     # As many items go at once as there are threads and memory for, in whole warps.
     items, at_once = len(stack) << sums.outer, WARP * max(1, min(lanes, fitting) // WARP)
     for first in range(0, items, at_once):
         _sum_items(gpu, sums, named, range(first, min(first + at_once, items)), term_work)
     gpu.wait()
+    # This adds up each state's results with a single rounding, and stores them in the stack.
     torontonian.add_up(sums, stack)
 
 
@@ -120,7 +131,8 @@ def _sum_items(
         # A node passes over its slot once to copy it, and twice for each mode that it takes in.
         work = term_work * (1 + 2 * (before - after)) * _slot_size(before) / TERM_OPERATIONS
         kernel.set(modes=before, steps=before - after, **level)
-        # A block takes one node, with a thread for every two numbers of its slot.
+        # A block takes one node, with a thread for every two numbers of its slot. `threads_for`
+        # rounds that up to whole warps, and gives at most 256.
         kernel.launch(last + 1 - first, threads_for(_slot_size(before) // 2), work)
 
     # Each `group` of items has one row of `results`, and one of `sizes`, the sum without signs.

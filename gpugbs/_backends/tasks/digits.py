@@ -21,8 +21,8 @@ LEAST_SIZE = 1e-290
 # below this may have underflowed.
 LEAST_AMPLITUDE = 1e-150
 
-# For an estimate, the vertices are scaled in at most so many rounds, until each row's sum is within
-# this factor of 1.
+# For an estimate, the matrix's rows and columns are scaled alike in at most so many rounds, until
+# each row's sum is within this factor of 1.
 BALANCING_ROUNDS, BALANCED = 40, 1.5
 POWER_STEPS = 4  # of the power method, which finds the largest singular value
 # Random phases give a largest singular value of about this many times a row's norm. (The limit for

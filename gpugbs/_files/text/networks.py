@@ -35,6 +35,7 @@ def read(text: str, request: Request) -> Array:
     name, parse = ("GraphML", _parse_graphml) if _GRAPHML.match(text) else ("GML", _parse_gml)
     if request.expected.kind != "graph":
         raise ValueError(f"it is a {name} graph, which only --graph reads")
+    # `library` imports the module, or says that this format needs it and how to install it.
     networkx = library("networkx", f"a {name} graph")
     try:
         graph = parse(networkx, text.strip())
@@ -52,12 +53,16 @@ def read(text: str, request: Request) -> Array:
             )
     # GraphML may declare a default for an attribute, which networkx keeps apart from the edges.
     defaults = graph.graph.get("edge_default", {})
+    # `weights_among` picks each edge's attribute named "weight" or the like, or else 1, and notes
+    # the attributes that it skips.
     weights = adjacency.weights_among([defaults | data for *_, data in listed], request)
     edges = [
         adjacency.Edge(f"the edge from {a!r} to {b!r}", modes[a], modes[b], weight)
         for (a, b, _), weight in zip(listed, weights, strict=True)
     ]
     request.notes.append(f"read {len(edges)} edges among {len(modes)} nodes, in the file's order")
+    # This refuses a repeated edge, or a reverse edge with another weight. Its message names the
+    # edge by the first field of its `Edge`.
     return adjacency.matrix_of(len(modes), edges)
 
 

@@ -16,6 +16,7 @@ def differentiable(function: MatrixFunction, gradients: Callable[..., Any], matr
     `Rule` bundles the value and the derivative, and `applied` hands the two to the array's
     framework (see `_core/derivatives`).
     """
+    # This refuses any shape but … × n × n. `evaluate` computes the plain values of such a stack.
     check_square(tuple(matrix.shape))
     rule = Rule(function.name, partial(evaluate, function), partial(gradients, function))
     return applied(rule, matrix)

@@ -89,7 +89,7 @@ class ShotPath(NamedTuple):
 def _fill_responses(fields: Array, edges: Array, photons: Array, mu: Array, chi: Array) -> None:
     """Fill `mu` and `chi` for flat arrays of modes. `response` gives μ_s and μ_{s−1} − μ_s.
 
-    For a mode with s photons, χ is the product of those two.
+    μ_s is the μ that a mode has with s photons, and its χ is the product of those two values.
     """
     for at in range(len(fields)):
         last, step = response(fields[at], edges[at], photons[at])
@@ -115,6 +115,12 @@ def _messages(responses: tuple[Array, Array], stiffness: Array) -> tuple[Array, 
     measured by ρ = min(|χ|, FEW_PHOTONS·|χ/μ|²). χ is multiplied by
     share = min(1, 1/(MESSAGE_CAP·κ·ρ)), where κ is the mode's `stiffness`. μ is multiplied by the
     root of that, since χ diverges as μ² does.
+
+    κ is the sum of |B|² over the mode's edges to others, lowered if it has many neighbours. A
+    message x adds Bᵢⱼ²·x to each neighbour's echo, so κ·ρ measures how strongly a resonance acts on
+    the others, and the cap keeps that within 1/MESSAGE_CAP. The second term of ρ is the smaller one
+    for a mode with more than FEW_PHOTONS photons that is far from any zero, whose χ is large only
+    because it is bright. The tiny LEAST_DENOMINATOR prevents a division by zero.
     """
     mu, chi = responses
     size = np.abs(chi)
@@ -167,6 +173,8 @@ def _fill_chances(conditionals: Array, chances: Array, ends: Array, scratch: Arr
     sum from getting there.
     """
     for step in range(len(chances)):
+        # `find_count` returns the count at which the cumulative probability passes the target, and
+        # lists the probabilities on the way.
         ends[step] = find_count(conditionals[step], 1 - 1e-11, chances[step], scratch)
 
 
@@ -178,6 +186,7 @@ def count_chances(conditionals: Array) -> Array:
     # The lists' length is not known beforehand. It starts at 64, and grows until it is enough.
     size, ends = 64, np.empty(len(conditionals), dtype=np.int64)
     while True:
+        # This refuses if so many bytes are not free, with a message that begins with _LISTING.
         require_memory(_LIST_BYTES * len(conditionals) * size, _LISTING)
         chances = np.zeros((len(conditionals), size))
         _fill_chances(conditionals, chances, ends, np.empty(conditionals.shape[1], dtype=complex))
@@ -288,11 +297,13 @@ class SolvedSteps:
         # mode.
         edges += state.diagonal[modes][..., None] * (modes[..., None] == modes[:, None])
         # A conditional can be normalised only if its self-edge has |E| < 1. The audit lets |E|
-        # reach halfway from the sampler's cap for the mode to 1, and always WIDE_EDGE.
+        # reach halfway from the sampler's cap for the mode to 1, and always WIDE_EDGE. That is a
+        # fixed size, 0.75, which the sampler allows to dim modes too.
         widest = np.maximum(WIDE_EDGE, (1 + state.widest_edges[self.steps]) / 2)
         edges[:, -1, -1] /= np.maximum(1, np.abs(edges[:, -1, -1]) / widest)
         # `set_conditional` expects B_kk and w₀ in `out`, and needs two numbers for each subset of
-        # the focus in `table`.
+        # the focus in `table`. A row of `out` has E at SELF_EDGE, ℓ at FIELD, w₀ at CENTRE, and p
+        # from COEFFICIENTS on. The degree of p is at most the size of the focus.
         out = np.zeros((len(each), COEFFICIENTS + chosen.shape[1] + 1), dtype=complex)
         out[:, SELF_EDGE], out[:, CENTRE] = state.diagonal[self.steps], self.centres
         table = np.empty(2 << chosen.shape[1], dtype=complex)
@@ -343,8 +354,11 @@ def solve(state: CavityState, path: ShotPath, steps: Array) -> Iterator[SolvedSt
         later = np.arange(done, end)[:, None] > modes
         running = running - path.z[done:end] @ (state.pairing[done:end].take(modes, axis=1) * later)
         loops[row], done = running, end
+    # However many modes are occupied, at least 8 steps share the matrix products, which is a
+    # choice.
     at_once = max(8, _ENTRIES_AT_ONCE // len(modes))
     for own in (slice(first, first + at_once) for first in range(0, len(steps), at_once)):
+        # This raises an error if the audit runs in the background and nobody waits for it any more.
         stop_if_abandoned()
         # Only the occupied modes before the last of these steps take part.
         size = max(1, int(modes.searchsorted(steps[own][-1])))

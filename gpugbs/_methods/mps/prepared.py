@@ -3,6 +3,10 @@
 The set-up has three levels. The `Cuts` depend on the state alone. A `Truncation` lists the Schmidt
 states that a bond size keeps, and the `Sites` describe its tensors. The sites take longest to make,
 so an estimate of the cost does without them. The package's `__init__.py` explains the words.
+
+In short, `mps` samples from a matrix product state, which has a *site* with a tensor for each mode.
+A *cut* divides the row of modes into two sides, and the *bond* size says how many of its heaviest
+Schmidt states are kept.
 """
 
 import threading
@@ -16,7 +20,8 @@ from gpugbs._methods.mps.schmidt import Truncation
 from gpugbs._methods.mps.sites import make_sites
 from gpugbs._states.state import State
 
-_LONG_WEIGHING = 1e9  # with more entries in all tensors, the set-up is announced on a terminal
+# With more entries in all tensors than this chosen number, the set-up is announced on a terminal.
+_LONG_WEIGHING = 1e9
 
 _lock = threading.RLock()  # a worker's threads wait for one set-up, which uses all cores
 
@@ -26,8 +31,9 @@ class Prepared:
 
     def __init__(self, state: State) -> None:
         self.cuts = Cuts(state)
-        # `truncation(bond)` makes a truncation or recalls it. A dry run looks at three bond sizes,
-        # which four entries hold. The sites' keys are weak, so they go when their truncation does.
+        # `truncation(bond)` makes a truncation or recalls it. A dry run, which estimates a run
+        # without doing it, looks at three bond sizes, which four entries hold. The sites' keys are
+        # weak, so they go when their truncation does.
         self.truncation = lru_cache(maxsize=4)(partial(Truncation, self.cuts))
         self._sites: WeakKeyDictionary[Truncation, Sites] = WeakKeyDictionary()
 
@@ -47,4 +53,5 @@ class Prepared:
 
 def prepared(state: State) -> Prepared:
     """Return the state's set-up, which is made on the first call."""
+    # The state's cache calls the function only if it has nothing under this name yet.
     return state.cache.get("mps", lambda: Prepared(state))

@@ -17,6 +17,9 @@ axis i comes from the derivative by uᵢ:
 
 The mean over a group multiplies each of these by its √nᵢ and adds them up (see `fill`). The entries
 of b are called *loops*, and are zero if the state is not displaced.
+
+Four decorators compile a function with numba. Python can call only a `kernel`, and a `helper` is
+for compiled code. An `inlined` or `pasted` function is a helper that is merged into its caller.
 """
 
 import math
@@ -201,9 +204,12 @@ def fill(bordered: Array, start: int, axes: Axes, table: Array, degree: int, cou
         (degree + Σᵢ nᵢ)·G[n] = S[n] + Σᵢ √nᵢ·(bᵢ·G[n − eᵢ] + Σⱼ Aᵢⱼ·√(n − eᵢ)ⱼ·G[n − eᵢ − eⱼ])
 
     Here i runs over the group of axes whose indices have the largest sum, and j over all axes. The
-    table comes with G[0] in its first entry and S in the others. S and `degree` are zero but for
-    `levels.py`. The variables are those of `bordered` from `start` on. The result is −1 if entries
-    have underflowed that later rows need.
+    table comes with G[0] in its first entry and S in the others. The variables are those of
+    `bordered` from `start` on. The result is −1 if entries have underflowed that later rows need.
+
+    S and `degree` are zero but for `levels.py`, whose table is the state that is left when other
+    modes have been detected. There `degree` is the detected photons' share of the left factor, and
+    S holds the terms that come from the tables with fewer detected photons.
 
     `table` is rows × the last axis, as `Axes` describes. If `counter` signals that the user has
     cancelled, the table is left unfinished.

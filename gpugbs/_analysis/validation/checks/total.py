@@ -7,6 +7,11 @@ A *reading* is the number that one detector reports, and a *law* is a distributi
 a set of simulated shots. An *estimate in phase space* finds the law of the number of clicks from
 random amplitudes, without drawing shots (`evidence/whole_total.py`). The G-test compares two
 histograms, much as a χ² test does (`statistics.py`).
+
+A `Law` has the probabilities of the totals and their standard errors. A `Check` is a row of the
+report. It has a name, a deviation `sigma`, a text, a function that gives the numbers of its figure
+(`total_panel`), and the flag `too_few` for a pass that means little. It fails if `sigma` reaches
+THRESHOLD, which is 5, and `sigma` is None if it could not be made.
 """
 
 from collections.abc import Callable
@@ -41,10 +46,13 @@ def check_total(trial: Trial) -> Check:
     modes' exact means, `trial.exact_singles`, are known.
     """
     histogram = np.bincount(trial.totals.clip(max=MAX_LISTED_TOTAL))
-    # The reference is compared with equally many of the samples, which `equal_sets` has chosen.
+    # The reference is compared with equally many of the samples, which `equal_sets` has chosen
+    # as the first of its two sets.
     check = compare_totals(trial, histogram, lambda _: np.bincount(trial.equal_sets[0].totals))
     if check.sigma is not None or trial.exact_singles is None:
         return check
+    # `exact_singles` has the modes' means and then their variances. `mean_total` gives first the
+    # mean total's deviation in σ, and `over` sets `too_few` if the shots are very few.
     due = trial.exact_singles[0].sum()
     detail = f"mean {trial.totals.mean():.5g} for {due:.5g}; too large to compare in full"
     return Check("total", mean_total(trial)[0], detail, check.panel).over(trial.count)
@@ -68,7 +76,8 @@ def compare_totals(
     """
     shots, detector, simulated, origin = model.count, model.detector, None, ""
     # These are the conditions that the exact law of the total cannot allow for. It can allow for
-    # one on the photons only if the readings are the photon counts.
+    # one on the photons only if the readings are the photon counts. In that case the list holds
+    # `TotalPhotons` once, so that `without` drops it, and otherwise the list is empty.
     others = model.measurement.without(*[TotalPhotons] * detector.counts_photons).conditions
 
     def g_test(observed: Array, expected: Array, both_sampled: bool = False) -> float | None:
@@ -108,8 +117,10 @@ def compare_totals(
         simulated = int(counts.sum())
         expected, origin = counts / simulated, model.reference.described(simulated)
     else:
+        # `left_out` gives a check without a verdict, which says why there is no reference.
         return model.left_out("total")._replace(panel=partial(total_panel, histogram, None))
-    # With too few shots to fill two bins of the G-test, the tails are tested instead.
+    # With too few shots to fill two bins of the G-test, the tails are tested instead. That test
+    # asks whether too many shots lie at or below some total, or at or above it.
     too_few = False
     if sigma is None:
         sigma = statistics.tail_sigma(np.rint(observed).astype(int), expected, simulated)
@@ -134,12 +145,16 @@ def _click_numbers(model: Model) -> tuple[Law, float] | None:
     measurement, state, shots = model.measurement, model.state, model.count
     readout = model.detector
     # Both methods need detectors that count their clicked pixels without clipping that number, and
-    # allow for no condition but one on the total clicks.
+    # allow for no condition but one on the total clicks. `pixels` is 1 for a threshold detector,
+    # and None for one that counts photons.
     if readout.pixels is None or readout.clips or measurement.without(TotalClicks).conditions:
         return None
     if (most := state.detectors * readout.pixels) > MAX_LISTED_TOTAL:
         return None
+    # `accepted_clicks` is the range of totals that the condition allows, or of all if there is
+    # none.
     accepted = np.isin(np.arange(most + 1), measurement.accepted_clicks(most))
+    # The exact law is for threshold detectors without dark counts, where the state allows it.
     if readout.only_clicks and not readout.has_dark and vacuum.has_exact_click_numbers(state):
         # These chances have an absolute rounding error, which a very rare condition would magnify.
         # The 10⁻⁶ is a chosen limit against that.
@@ -153,6 +168,7 @@ def _click_numbers(model: Model) -> tuple[Law, float] | None:
     draws = min(10_000 + 2 * shots, _MOST_DRAWS)
     if (estimate := estimate_in_phase_space(state, readout, draws)) is None:
         return None
+    # This is the estimated chance of all accepted totals together, with its standard error.
     chance, error = estimate.within(measurement.accepted_clicks(most))
     if not chance > _RESOLVED * error:
         return None
@@ -165,4 +181,5 @@ def _click_numbers(model: Model) -> tuple[Law, float] | None:
     scaling = (np.eye(listed) - chances[:listed, None]) * accepted[:listed] / chance
     covariance = scaling @ estimate.covariance @ scaling.T
     errors = np.pad(np.sqrt(covariance.diagonal().clip(0)), (0, len(chances) - listed))
+    # The estimate is worth as many shots as would be equally noisy, where it is at its worst.
     return Law(chances, errors), statistics.worth_in_shots(chances[:listed], covariance, shots)

@@ -1,4 +1,14 @@
-"""Choose the back end for the user's `device=` argument."""
+"""Choose the back end for the user's `device=` argument.
+
+A *back end* is the CPU or some GPUs, and a *task* describes what it does for each shot or matrix.
+Its `footprint` is the bytes that one shot of a task needs, and its `memory` is the bytes that are
+free. A *self-check* tests a GPU's kernels before they are trusted.
+
+`Bounded(device, precise, memory)` keeps a device within that memory, by splitting shots that do not
+fit. `precise` returns the same device in double precision. `reserved` bytes are set aside, and
+`threads` serves to estimate times on the CPU. `Fallback(open_gpu, cpu)` acts as the GPU that
+`open_gpu` returns until that fails, and as the CPU from then on.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import cache, lru_cache, partial
@@ -52,9 +62,9 @@ def select_backend(
 
     `work` is the whole job's estimated time in complex multiply-adds, and `tasks` are its largest
     tasks. `on_host` returns the share of the work that stays on the CPU even if there is a GPU,
-    and `has_mixed_totals` says that the job has small shots of many different totals.
-    `tasks` is read only if a GPU is considered, so a generator spares a CPU job the cost of making
-    them.
+    and `has_mixed_totals` says that the job has small shots of many different photon numbers, for
+    which the devices have other rates. `tasks` is read only if a GPU is considered, so a generator
+    spares a CPU job the cost of making them.
 
     A GPU is returned only once it has passed its self-check for those tasks. `device="auto"` takes
     one if it should be faster and the job fits it no worse than the CPU, and falls back to the CPU
@@ -76,6 +86,7 @@ def select_backend(
         gpus = open_gpus(indices, precision)
         # These are the bytes of the state's matrices, which stay on the GPU throughout the job.
         matrices = max(map(gpus.matrix_bytes, listed), default=0)
+        # This is the free memory. A GPU that is too full for its self-checks raises DeviceError.
         free = selfcheck.usable_memory(gpus)
         is_cpu_job = matrices > free or (not _fits(gpus, listed, matrices) and _fits(cpu, listed))
         if device == "auto" and is_cpu_job:
@@ -93,6 +104,7 @@ def select_backend(
     except DeviceError as error:
         if device != "auto":
             raise
+        # This tells the user that the CPU takes over, once for each distinct error.
         fallback.report(error)
         return on_cpu
     # `Bounded` also needs a device in double precision, for shots that lose digits or are split.
@@ -115,5 +127,6 @@ def _precise_gpus(indices: tuple[int, ...]) -> Backend:
     `Bounded` gives to this device.
     """
     gpus = open_gpus(indices, "double")
-    selfcheck.verify(gpus, [program.hafnian(1, False)])  # all programs have the same checks
+    # All programs have the same checks, so a hafnian of one pair without loops stands for them.
+    selfcheck.verify(gpus, [program.hafnian(1, False)])
     return gpus

@@ -75,7 +75,7 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
 def gpus(device: Any) -> tuple[int, ...]:
     """Return the indices of the GPUs that a name like "cuda:0,1" lists, or (0,) if it has none.
 
-    The name must have a form that `device` accepts, so that its list begins after the five
+    The name must have passed the check `device` below, so that its list begins after the five
     characters of "cuda:".
     """
     return tuple(map(int, device[5:].split(","))) if ":" in device else (0,)
@@ -106,6 +106,7 @@ def numeric(name: str, value: Any) -> Array:
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return value
     if hasattr(value, "toarray"):  # scipy.sparse
+        # This raises CapacityError if so many bytes are not free. The text begins its message.
         require_memory(_DENSE_BYTES * math.prod(value.shape), f"{name}, as a dense matrix,")
         value = value.toarray()
     try:

@@ -96,6 +96,7 @@ def _take(lease: SoftFileLease) -> None:
     except Timeout:
         if _is_suspended_here(lease) or _changes_soon(Path(lease.lock_file)):
             raise
+        # This removes the dead run's file.
         lease.break_lock()
         lease.acquire(blocking=False)
 
@@ -121,6 +122,7 @@ def _changes_soon(path: Path) -> bool:
     need agree. It is looked at ten times for each touch, and a second distinct time ends the wait.
     A file that vanishes has been given up, and counts as untouched.
     """
+    # This is printed only if a terminal shows it, so that logs stay the same from run to run.
     tell_terminal(f"waiting up to {_EXPIRY_SECONDS:g} s to see if the run that made {path} lives")
     end, times = time.monotonic() + _EXPIRY_SECONDS, set[int]()
     with suppress(FileNotFoundError):

@@ -36,7 +36,7 @@ class MatrixFunction(Protocol):
 
     @property
     def promises_digits(self) -> bool:
-        """Whether its values must be right to six digits."""
+        """Whether its values must be right to six digits, as they must in double precision."""
 
     @property
     def machine(self) -> Machine: ...  # the user's choice of device, memory and precision
@@ -45,7 +45,12 @@ class MatrixFunction(Protocol):
         """Return the same function with the device "cpu"."""
 
     def settling(self, n: int) -> Settle | None:
-        """Return the task by which a GPU takes a stack of n × n matrices, if it can."""
+        """Return the task by which a GPU takes a stack of n × n matrices, if it can.
+
+        The GPU *settles* the matrices whose values it is sure of, and leaves the others to the
+        host. It also leaves a value that is not 0 if its size is outside the task's limits `least`
+        and `most`.
+        """
 
     def at_once(self, matrix: Array) -> complex | None:
         """Return the value of one numpy matrix by a quick call, or None if it needs `scaled`.
@@ -76,6 +81,7 @@ def evaluate(function: MatrixFunction, matrix: Any) -> Any:
     if values is None:
         values = _values(function, array)
     # Whole numbers above 2⁵³ are rounded to doubles, and a value that depends on that is refused.
+    # To find out, the check moves such entries a little and computes the values again.
     if function.promises_digits:
         check_long_integers(matrix, array, values, partial(_values, function))
     return values.reshape(shape[:-2]) if len(shape) > 2 else values.item()
@@ -109,6 +115,7 @@ def _of_foreign(function: MatrixFunction, matrix: Any) -> Any:
         values = np.asarray(evaluate(function, arrays.to_numpy(matrix)))
     if is_narrow and isinstance(values, np.ndarray):
         _check_single_range(values, function.name)
+    # `like` makes an array of the same library as `matrix`, on the same device.
     return arrays.like(values.reshape(shape[:-2]), matrix)
 
 
@@ -133,7 +140,9 @@ def _try_gpu(
         task = replace(task, least=2 * _LEAST_SINGLE, most=_MOST_SINGLE)
     try:
         gpu = on_gpu.gpu_for(task, machine, array)
-        # `gpu` is None if no GPU should take the array, and then so are the values.
+        # `gpu` is None if no GPU should take the array, and then so are the values. `settle`
+        # calls its last argument for the matrices that the GPU leaves. It returns None if the host
+        # must take the whole stack, as when an entry is not finite.
         return function, gpu and on_gpu.settle(
             task, machine, gpu, array, partial(_values, function)
         )

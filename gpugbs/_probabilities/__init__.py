@@ -15,5 +15,11 @@ sums of the readings. The modules share these words:
 - A `Readout` describes the detectors (see `_measurement/detectors.py`). Its `most` is the largest
   reading, and its `pixels` the number of pixels in one detector.
 
-The symbols X, d, B, C, γ and P are those of `gpugbs._states`.
+The symbols are those of `gpugbs._states`:
+
+- The *excess* X = (cov − I)/2 is the quadratures' covariance above the vacuum's, at ħ = 2, and the
+  *centre* d is half of their mean.
+- B pairs photons, C makes the state mixed, and the *loops* γ displace it. They are defined by
+  ⟨0|exp(z·a)·ρ·exp(w·a†)|0⟩ ∝ exp(zᵀBz/2 + zᵀCw + wᵀB̄w/2 + γᵀz + γ̄ᵀw).
+- P[i, a] is the probability that a photon of the internal mode a goes to detector i.
 """

@@ -20,6 +20,7 @@ def check_range(state: State, patterns: Array, readout: Readout) -> None:
     if not len(dim := _too_dim(state)):
         return
     # A detector with dark counts is let through, since those can account for its reading.
+    # `dark_counts` gives each detector's mean number of them.
     dim = dim[patterns[:, dim].any(axis=0) & (readout.dark_counts(state.detectors)[dim] == 0)]
     if len(dim):
         raise CapacityError(

@@ -3,6 +3,10 @@
 `takes` adds the options to a function's signature, for `help`. `explains_memory_errors` turns a
 bare MemoryError into a `CapacityError`. `state_of` unwraps the user's state into the package's own
 `State`.
+
+`Options` checks the options and supplies their defaults. A `Run` is the planned job, with its
+method and its device, and `stream` draws its shots and yields them batch by batch. `setting` words
+an argument and its value for a message.
 """
 
 import secrets
@@ -84,9 +88,11 @@ def sample(
             `"clicks"`, `"chain"`, `"herald-list"`, `"marginal"`, `"marginal-polyspace"` and
             `"brute-force"`. `"cavity"` and `"mps"` are approximate, so `"auto"` never takes them.
         focus: The number of photons that `"cavity"` treats exactly, from 0 to 14. `None` means 4.
-        block: With 8, 16 or 32, `"cavity"` renews its fields once for so many modes. That is much
-            faster on a GPU for thousands of modes. It has a focus of 4, and single precision.
-        bond: The largest bond size of `"mps"`. That method needs it, and no other takes it.
+        block: With 8, 16 or 32, `"cavity"` renews the mean fields, which stand for its other
+            photons, once for so many modes. That is much faster on a GPU for thousands of modes. It
+            has a focus of 4, and single precision.
+        bond: The largest bond size of the matrix product state in `"mps"`. That method needs it,
+            and no other takes it.
         precision: `"double"`, or `"single"`, which halves the hafnians' tables and is faster. The
             methods `"clicks"`, `"chain"` and `"herald-list"` always use double precision.
         dtype: The integer type of the result, which does not change the samples. A narrow one, such
@@ -116,6 +122,7 @@ def sample(
            [3, 3]], dtype=int32)
     """
     checked = Options(**options)
+    # A shot has an entry for each detector. The public `state.modes` is that same number.
     row_bytes = np.dtype(checked.dtype).itemsize * state_of(state).detectors
     needed = checks.count("shots", shots) * row_bytes
     # The result must fit in memory. The system is not asked about the few bytes of `SURELY_FITS`.
@@ -132,6 +139,7 @@ def sample(
         for _ in stream(run, progress, patterns):
             pass
     except CountTooLarge as error:
+        # `error.shot` is the number of the shot whose count does not fit in `dtype`.
         error.samples = patterns[: error.shot]
         raise
     return patterns

@@ -1,7 +1,7 @@
 """States of independent single modes, whose moments and decompositions have closed forms.
 
 B is the matrix of a pure state exp(a†·B·a†/2)|0⟩, which for one mode is a number. The *excess* of a
-quadrature is its variance above the vacuum's, as in `moments.py`.
+quadrature is ν if its variance is 1 + 2ν times the vacuum's, as in `moments.py`.
 
 Below, λ is |B|, and the moments ⟨a†a⟩ and ⟨aa⟩ are taken about the mean. The pure state has the
 excess λ/(1 − λ) in its wide quadrature, which lies at half the phase of B, and −λ/(1 + λ) in its
@@ -51,8 +51,10 @@ class Product:
     def lossy(cls, r: Array, kept: Array, coherence: Array, amplitude: Array) -> "Product":
         """Make the inputs of `Optics`, with ⟨aa⟩ ≥ 0, after each has `kept` a share of light.
 
-        `coherence` is an input's |⟨aa⟩| over that of squeezed light. The formulas are those of
-        `of`, rearranged so that a small loss is not the difference of large moments.
+        `Optics` describes an experiment by its sources and its interferometer. A source has the
+        squeezing `r`, and so sinh² r photons apart from its displacement. `coherence` is its |⟨aa⟩|
+        over that of squeezed light, and `amplitude` is ⟨a⟩ after the loss. The formulas are those
+        of `of`, rearranged so that a small loss is not the difference of large moments.
         """
         n = kept * np.sinh(r) ** 2
         pairing = kept * np.sinh(2 * r) / 2 * coherence / (1 + n)
@@ -90,7 +92,8 @@ class Product:
 
         For a quadrature with the excess ν, `Totals` takes q = ν/(1 + ν) = (g ± λ)/(1 + g), and the
         square of d/(1 + ν), where d is the part of ⟨a⟩ along that quadrature. `turned` has those
-        parts as its real and imaginary ones.
+        parts as its real and imaginary ones. With e for that square, each quadrature gives the
+        factor (1 − q·z)^(−1/2)·exp(e·z/(1 − q·z)) to the generating function Σ P(n)·zⁿ.
         """
         turned = self.amplitude * np.exp(-0.5j * np.angle(self.pairing))
         values = np.abs(self.pairing) * [[1], [-1]]
@@ -103,7 +106,9 @@ class Product:
         The pure part has the narrow quadrature's variance, or the vacuum's if that is less.
 
         The variance that is left over, in `wide` and `narrow`, becomes a random displacement α,
-        which adds α − B·ᾱ to the mixture's loops γ.
+        which adds α − B·ᾱ to the mixture's *loops*. Those are the γ of its pure states
+        exp(a†·B·a†/2 + γ·a†)|0⟩. `Mixture.uncoupled` takes each mode's B, its mean γ, and what each
+        normal random number adds to γ.
         """
         values, turns = np.abs(self.pairing), np.exp(0.5j * np.angle(self.pairing))
         g, squeezed, (wide, narrow) = self.g, self._is_squeezed, self._excesses
@@ -127,7 +132,9 @@ class Product:
     def largest_g(self, each: bool) -> Array:
         """Return g of the strongest amplifier for `each` mode, or else of one that all can share.
 
-        Classical light needs no amplifier, so its g is 0.
+        The sampler splits such an amplifier off, since the photons that it adds need no hafnian. At
+        most a mode's own g can be split off, so a shared amplifier has the smallest of those.
+        Classical light, which is not squeezed, needs no amplifier, so its g is 0.
         """
         g = self.g * self._is_squeezed
         return g if each else np.full(len(g), g.min())

@@ -16,7 +16,17 @@
 // that finds the cofactors of all subsets of the shot's pairs of vertices. A "tile" is up to 16 of
 // those subsets, and a "layer" is tiles that need only the layer before them. Each shot has a
 // `Course`, with its progress, a `Pass`, which describes its tiles, and an "arena" of global
-// memory. The first parameter of each kernel is explained in common/common.cuh.
+// memory.
+//
+// Equal pairs of vertices form a "class". The subsets of a tile differ only in up to four single
+// pairs, and its "digits" say how many pairs it holds of each other class, the "outer" ones. If two
+// layers do not fit in the arena, some outer classes are made "slow", and a pass does just the
+// tiles that agree in those. The others are "fast".
+//
+// A grid may be split over several launches, and `first_block` is the first block of this one.
+// `block_index` and `thread_index` count in the whole grid. `lane()` is a thread's place among the
+// WARP = 32 of its warp, and `warp()` is the warp's place in its block. `shared_memory` is the
+// block's dynamic shared memory.
 #include "common/common.cuh"
 #include "common/shots.cuh"
 #include "sweep/photons.cuh"
@@ -41,7 +51,10 @@ struct Flight {
 
 // Seat `count` shots of one program, from `first_shot` on, with a thread for each. Their arenas
 // follow each other from the chunk `first_chunk` of `arenas` on.
-// A chunk is 16 bytes. `most_outer` and `most_slow` are the host's limits, which `Course` explains.
+//
+// A chunk is 16 bytes. `shots` has the batch's arrays, and `graph` the edges and loops between its
+// vertices. `most_outer` is the number of outer classes that the host's choice of kernels allows
+// for, and `most_slow` is how many classes may be made slow.
 extern "C" __global__ void board_shots(
     long long first_block, long long count, Flight flight, Program program, Shots shots,
     Graph graph, uint4* arenas, long long first_chunk, long long arena_chunks, int first_shot,
@@ -52,6 +65,7 @@ extern "C" __global__ void board_shots(
     course.program = program, course.shots = shots, course.graph = graph;
     course.arena = arenas + first_chunk + own * arena_chunks, course.arena_chunks = arena_chunks;
     course.shot = first_shot + own, course.most_outer = most_outer, course.most_slow = most_slow;
+    // The shot is at its program's first step, with no pass planned and no table of hafnians made.
     course.step = course.is_sweeping = course.has_table = 0;
 }
 
@@ -65,14 +79,19 @@ extern "C" __global__ void advance_shots(long long first_block, Flight flight, i
     };
     auto& [course, pass] = *(Records*)shared_memory;
     const long long seat = block_index(first_block);
+    // `copy_words(to, from)` copies a struct with all threads of the block.
     copy_words(course, flight.courses[seat]), copy_words(pass, flight.passes[seat]);
     __syncwarp();
+    // `continue_sweep` plans the next pass of the sweep at hand, if it has one. Otherwise
+    // `take_steps` does the program's steps up to its next sweep and plans that, or returns false
+    // if the shot has ended.
     const Planner planner{course, pass, (Records*)shared_memory + 1};
     const bool sweeps = planner.continue_sweep() || planner.take_steps();
     if (lane() == 0) course.is_sweeping = sweeps;
     __syncwarp();
     for (int layer = lane(); layer < layers; layer += WARP) {
-        // `ways` counts the tiles that have the layer's number of pairs. Its rows end at
+        // `pairs_in` is the number of pairs that the layer's tiles hold of the `pass.fast` fast
+        // classes, and `ways` looks up how many tiles do so. Its table covers fewer pairs than
         // `ways_pitch`, and another shot of the flight may have more layers than that.
         const bool exists = sweeps && pairs_in(pass, layer) < pass.ways_pitch;
         const int tiles = exists ? ways(pass, pass.fast, pairs_in(pass, layer)) : 0;
@@ -91,6 +110,7 @@ extern "C" __global__ void line_up_tiles(long long first_block, Flight flight) {
     int own = 0;
     for (int seat = first; seat < end; ++seat) own += ends[seat];
     // Each thread finds the tiles of all lower threads, in its own warp and then in the lower ones.
+    // `sum_up_to_lane` includes the lane's own value.
     const int through = sum_up_to_lane(own);
     if (lane() == WARP - 1) of_warps[warp()] = through;
     __syncthreads();
@@ -115,7 +135,7 @@ __device__ inline int seat_of(const int* ends, int seats, int tile) {
 
 // One warp's shared memory. What is read from here occupies no register while a tile is computed.
 struct Run {
-    Lists lists;
+    Lists lists;  // scratch for `WarpTile`
     Pass pass;  // a copy of that of the shot at hand
     int end;  // the tile before which the warp's run ends
     int seat_start, seat_end;  // the tiles of the shot at hand
@@ -136,6 +156,8 @@ __device__ inline void sweep_layer(long long first_block, Flight flight, int lay
     // This `seat_end` makes the first tile search for its shot.
     if (lane() == 0) run.end = min(first + length, (long long)total), run.seat_end = first;
     __syncwarp();
+    // Each lane holds one digit. `find` sets them for the tile with a given place in the shot's
+    // layer, and `next` moves them on by one place. `WarpTile::run` then computes that tile.
     TileDigits digits;
     for (int tile = first; tile < run.end; ++tile) {
         if (tile < run.seat_end) {
@@ -171,9 +193,10 @@ constexpr int resident = __CUDA_ARCH__ < 800 || PRODUCTS > 6 ? 2 : PRODUCTS > 3 
 // A tile keeps its operands in registers, so there is a kernel for each number of products. P of
 // them serve the tiles that hold up to 2P − 1 classes.
 //
-// A product takes in two classes of pairs, and the sweep's own two sources count as one. The host
-// takes the next larger kernel where a number is missing. The last serves the 27 classes that
-// MOST_TILES allows.
+// A product is a small matrix product that takes in two classes of pairs. The sweep's own two
+// sources count as one class: they are the vertex that it adds, and the one that stands for the
+// loops. The host takes the next larger kernel where a number is missing. The last serves the 27
+// classes that the limit of MOST_TILES = 2²⁷ outer subsets allows.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<1>) sweep_layer_1(
     long long first_block, Flight flight, int layer, int blocks) {
     sweep_layer<1>(first_block, flight, layer, blocks);

@@ -1,6 +1,7 @@
 """The subsystems that are compared: the user's, or a series of growing ones.
 
-A *subsystem* is a subset of the modes, on which a state is tested against its rivals.
+A *subsystem* is a subset of the modes, on which a state is tested against its *rivals*. Those are
+other hypotheses for the samples, such as thermal light. A mode here is what one detector sees.
 """
 
 from collections.abc import Iterable
@@ -40,6 +41,8 @@ def growing(state: State) -> list[Array]:
     modes. Correlated modes are taken because the rivals differ from the state mainly in their
     correlations.
     """
+    # `detected_means` and `detected_covariance` are those of the photon counts, and `at_detectors`
+    # gives the state of the light that reaches just these detectors.
     modes = np.sort((-state.detected_means()).argsort(kind="stable")[:_CANDIDATES])
     candidates = state.at_detectors(modes) if len(modes) < state.detectors else state
     covariance = candidates.detected_covariance()

@@ -10,6 +10,11 @@ A *reading* is what one mode's detector reports in a shot, and the *total* is th
 readings. The `Trial` holds the shots and what the state predicts (`trial.py` and `model.py`).
 `drift.py` tests the quantities that are found here. The limits below are chosen to bound the time
 and memory, and terms of 10⁻³⁰⁰ only avoid a division by zero.
+
+`trial.shots` has each mode's mean reading in `means`, and its mean square in `squares`.
+`trial.brightest(n)` lists the n modes that the state sends most light to, in rising order.
+`block_edges(rows, n)` cuts the rows into n nearly equal blocks, or into single rows if there are
+fewer. It returns each block's first row, and then `rows`.
 """
 
 import math
@@ -101,6 +106,7 @@ def drift_measures(trial: Trial) -> Iterator[Measure]:
     yield Measure("their total reading", trial.totals, lambda: watcher.state_means.sum())
     spread = np.abs(trial.totals - trial.totals.mean(), dtype=np.float32)
     yield Measure("the spread of their total", spread, lambda: math.nan)
+    # The pieces get threads of their own (`_map`), so BLAS is kept to one in each.
     with one_blas_thread():
         forms = list(watcher.forms())
         found = watcher.evaluated(forms)
@@ -148,6 +154,7 @@ class _Watcher:
         They are exact if there is a formula, and else those of the reference, a set of simulated
         shots.
         """
+        # `exact_singles` holds each mode's mean and variance.
         if self.trial.exact_singles is not None:
             return self.trial.exact_singles[0]
         if self.trial.reference is not None:
@@ -166,7 +173,8 @@ class _Watcher:
             return float(shifts @ form.weights)
         if self.trial.averages is None:
             return math.nan
-        # These are the state's means and mean products, for the modes of `trial.paired`.
+        # `averages` has the means and mean products for the modes of `trial.paired`, first those of
+        # the samples and then the state's.
         state = self.trial.averages[1]
         places = self.trial.paired.searchsorted(np.arange(self.shots.modes)[form.modes])
         covariance = state.products[np.ix_(places, places)] - np.outer(*[state.means[places]] * 2)
@@ -182,6 +190,8 @@ class _Watcher:
         """
         sums, modes = self._sums(), self.shots.modes
         one = np.ones(1, dtype=np.float32)
+        # `strongest_column` finds the column, and the stretch of blocks, whose sum departs most
+        # from what the column's mean predicts, measured against its noise.
         mode, stretch = strongest_column(
             sums.columns[:, :modes], self.short_edges, sums.moments[:, :modes]
         )
@@ -199,6 +209,8 @@ class _Watcher:
         # So the even rows choose it and its stretch, and the odd rows alone test it.
         # Before the row e there are (e + 1)//2 even rows and e//2 odd ones. `sizes` counts the even
         # rows of each long block, and `odd_edges` gives the blocks' edges among the odd rows.
+        # `strongest_direction` finds the blocks `first` … `last` − 1 in which many quantities have
+        # moved together. `moved` is how far each has moved there, and serves as its weight.
         sizes, odd_edges = np.diff((self.long_edges + 1) // 2), self.long_edges // 2
         moved, first, last = strongest_direction(sums.readings, sizes)
         stretch = Stretch(odd_edges[first], odd_edges[last])

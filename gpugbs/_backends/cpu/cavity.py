@@ -8,6 +8,10 @@ matrix, and a mode's *loop* g is the coefficient of its a† in the state's expo
 Matrix products first give the heterodyne outcomes of many shots at once, a *panel*. Each thread
 then takes whole shots through their modes, with the kernel of `cavity_steps.py`. The functions
 `footprint` and `execute` follow `Backend` in `tasks/task.py`.
+
+The `Cavity` task holds the sizes, among them `panel` for a panel's shots, `normals` for a shot's
+normal random numbers, and `work` for its time in complex multiply-adds. The `CavityState` holds the
+matrices, and a `CavityBatch` has a row for each attempt at a shot.
 """
 
 from functools import partial
@@ -31,18 +35,18 @@ from gpugbs._core.types import Array
 def _pitch(task: Cavity, dtype: np.dtype[Any]) -> int:
     """Return the number of SIMD bundles that are set aside for a row of B.
 
-    A bundle holds one complex number for each SIMD lane, and there are enough for all modes. The `|
-    1` then rounds their number up to an odd one, which keeps rows in different cache sets.
+    A bundle holds one complex number for each SIMD lane, and there are enough for all modes. The
+    `| 1` then rounds their number up to an odd one, which keeps rows in different cache sets.
     """
     return task.modes // lane_count(dtype) + 1 | 1
 
 
 def _thread_bytes(task: Cavity, dtype: np.dtype[Any]) -> int:
     """Return the bytes that a thread needs if it keeps no row of B."""
-    # `_draw` allocates arrays with an entry for each mode: the planes and the spare rows of
-    # `Fields`, and smaller ones for which 6 more are allowed. `_pitch` pads each by at most two
-    # bundles, which have at most 32 entries. The last term is the focus's table, with 2^(focus + 1)
-    # complex numbers of 16 bytes.
+    # `_draw` allocates arrays with an entry for each mode. The PLANES hold one quantity of the mean
+    # fields each, the SPARE_ROWS take rows of B that are not kept, and 6 more are allowed for the
+    # smaller arrays. `_pitch` pads each by at most two bundles, which together have at most 32
+    # entries. The last term is the focus's table, with 2^(focus + 1) complex numbers of 16 bytes.
     return (PLANES + SPARE_ROWS + 6) * (task.modes + 32) * dtype.itemsize + (32 << task.focus)
 
 
@@ -70,7 +74,8 @@ def execute(
     """
     itemsize, least = cpu.dtype.itemsize, footprint(cpu, task)
     # A run can use at most a copy of B for every thread, and z and g for every shot. It asks for
-    # three times that, so that each third of the spare memory suffices for its purpose.
+    # three times that, so that each third of the spare memory suffices for its purpose. `room`
+    # returns the bytes that may be taken, which can be more or fewer than those asked for.
     wanted = cpu.threads * (least + itemsize * task.modes**2) + 2 * itemsize * batch.counts.size
     spare = max(0, cpu.room(3 * wanted, limit) - least) // 3
     threads = min(cpu.threads, 1 + spare // least)
@@ -79,10 +84,12 @@ def execute(
     at_once = task.panel * (1 + spare // (2 * itemsize * task.modes * task.panel))
     for first in range(0, len(batch), at_once):
         part = batch.part(slice(first, first + at_once))
-        # These are the batch's five arrays in the order of their declaration, and then z and g.
+        # These are the batch's shots, attempts, counts, conditionals and key, and then z and g.
         shots = (*vars(part).values(), *_begin(task, state, part, threads))
         work = len(part) * task.work
         draw = partial(_draw, task, state, shots, kept)
+        # `share` calls `draw` on each thread and waits. `useful_threads` leaves out threads that
+        # would get no shot, or too little work to pay for their start.
         share(draw, useful_threads(threads, len(part), work), work)
 
 
@@ -99,10 +106,14 @@ def _begin(task: Cavity, state: CavityState, batch: CavityBatch, threads: int) -
         # `panel` has the batch's index of the shot in each row, or −1 for a row that stays zero.
         own, normals = panel[panel >= 0], np.zeros((len(panel), task.normals))
         identities = batch.key, batch.shots[own], batch.attempts[own]
+        # NOISE names the purpose of these numbers, which keeps them apart from the shot's others.
+        # `state.begin` turns them into z and g.
         normals[panel >= 0] = random.normals(*identities, random.NOISE, task.normals)
         both[0, own], both[1, own] = (each[panel >= 0] for each in state.begin(normals))
 
     with one_blas_thread():
+        # `panels` gives each shot the row (shot + attempt) modulo the panel's size. Shots that want
+        # the same row go into different panels.
         filled = panels(batch.shots + batch.attempts, task.panel)
         list(in_threads((partial(begin, panel) for panel in filled), threads))
     return both
@@ -112,7 +123,13 @@ def _draw(task: Cavity, state: CavityState, shots: Any, kept: int, _: int, count
     """Allocate one thread's memory, with room for `kept` rows of B, and draw shots in it.
 
     `share` supplies the last two arguments: the thread's number, and the counter through which the
-    threads claim shots. The classes `Fields`, `Focus` and `Settings` explain their members.
+    threads claim shots.
+
+    `Fields` is the memory for the mean fields, with the modes that have photons so far and their
+    rows of B. `Focus` is that for the exact photons and for the state of the mode that is being
+    drawn, its `conditional`. That has COEFFICIENTS numbers before those of its polynomial.
+    `Settings` passes on the method's parameters and its limits for each mode. The three classes
+    explain each member.
     """
     # `size` counts the photons of the focus and the mode that is being drawn.
     dtype, size = state.pairing.dtype, task.focus + 1

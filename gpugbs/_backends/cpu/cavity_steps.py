@@ -13,6 +13,15 @@ its *message* (y, x) is the capped copy of that which the other modes have been 
 Each step updates the mean fields, chooses the focus, and sums the other occupied modes into edges
 and loops of the focus. That gives the state of the mode at hand, its *conditional*, from which its
 count is drawn (`_backends/conditional.py`).
+
+`field.get` and `field.put` read and write one complex quantity of an occupied mode, such as its
+LOOP g or its message Y. `field.row_of` gathers a mode's edges to the occupied modes, and returns
+where that *row* begins. `field.respond` finds the responses and the new messages. `field.send`
+tells one mode's message to the others, and `field.send_outdated` does so for each that has changed
+too much.
+
+The decorators all compile a function. Python can call only a `kernel`, and the other two kinds are
+merged into their callers.
 """
 
 from typing import Any, NamedTuple
@@ -48,7 +57,7 @@ class Settings(NamedTuple):
     most_surprise: float  # the limit on how unlikely a conditional may make z (`cavity_guards.py`)
     diagonal: Array  # B_kk
     strengths: Array  # ν, which is Σ|B|² over the mode's edges to the others
-    stiffness: Array  # κ, which sets the caps on its response and its message
+    stiffness: Array  # κ; its response and its message are scaled down where κ·|χ| is large
     widest_edges: Array  # the largest self-edge that mean fields may give its conditional
     ceilings: Array  # the largest count that a step with mean fields may give it
 
@@ -78,11 +87,13 @@ def _choose(fields: Fields, focus: Focus, occupied: int, room: int) -> tuple[int
     """
     size = photons = 0
     while photons < room:
+        # This also clears the mode's response. It gives −1 if no further mode fits.
         index = field.take_hardest(fields, occupied, room - photons)
         if index < 0:
             break
         # If the member keeps no row of B, it gets the spare row with its own number, `size`.
         focus.members[size], focus.rows[size] = index, field.row_of(fields, index, occupied, size)
+        # The real part of PHOTONS is the mode's count.
         for _ in range(int(field.get(fields, field.PHOTONS, index).real)):
             focus.owners[photons] = size
             photons += 1
@@ -112,6 +123,7 @@ def _integrate_out(
         if a > size - second_orders:
             field.add_second_order(fields, occupied)
         # `own` is y_a. R is symmetric, so each entry of its triangle serves both ℓ_a and ℓ_b.
+        # `weighted_sum` multiplies `fields.weighted` by the row of b and adds up, which gives R_ab.
         own = field.get(fields, field.Y, focus.members[a]) if a < size else 0j
         for b in range(a + 1):
             response = focus.responses[a, b] = field.weighted_sum(fields, occupied, focus.rows[b])
@@ -154,7 +166,9 @@ def _condition(
     mode = fields.modes[index]
     # `set_conditional` expects the self-edge without mean fields here.
     focus.conditional[SELF_EDGE] = settings.diagonal[mode]
-    # The guards (`cavity_guards.py`) act only on a step that has used mean fields.
+    # The guards (`cavity_guards.py`) act only on a step that has used mean fields. `restrained`
+    # takes the mode's self-edge and loop with the mean fields, and then without them. It limits the
+    # first two, so that the self-edge is not too large and the outcome z is not too unlikely.
     if size < occupied:
         focus.edges[photons, photons], focus.loops[photons] = restrained(
             (focus.edges[photons, photons], focus.loops[photons]),
@@ -163,6 +177,8 @@ def _condition(
             float(settings.widest_edges[mode]),
             settings.most_surprise,
         )
+    # The conditional is a polynomial in a†, from the focus, applied to a Gaussian state whose
+    # squeezing is set by the *self-edge*, the mode's edge to itself.
     set_conditional(focus.conditional, focus.edges, focus.loops, photons, focus.table)
     return size < occupied
 
@@ -174,15 +190,17 @@ def _join(
     """Make the mode at hand an occupied one with `count` photons, and send its first message.
 
     `index` is its place among the occupied modes, `row` is where its row of B begins, and g and z
-    are its loop and its outcome. `cavity_fields.py` explains the quantities that are set here.
+    are its loop and its outcome. `listen` sums over the other modes' messages: the mode has *heard*
+    Σ B·y, and its *echo* is Σ B²·x. LIMITS and PHOTONS each pack two real numbers.
 
     A mode's field must not include the others' response to the mode itself, which is its echo times
     its y. Until the first message is sent, y is 0 and the others have responded to z in its place.
     So for that one message, echo·z is taken off the loop.
     """
     mode, (heard, echo) = fields.modes[index], field.listen(fields, index, row)
+    # Modes share a SIMD group. This clears a new group, and updates the group's largest count.
     field.make_room(fields, index, count)
-    # The imaginary part is the largest count in the mode's SIMD group, which must be kept.
+    # The imaginary part is that largest count, which must be kept.
     most = field.get(fields, field.LIMITS, index).imag
     field.put(fields, field.LIMITS, index, complex(settings.stiffness[mode], most))
     field.put(fields, field.PHOTONS, index, complex(count, settings.strengths[mode]))
@@ -214,6 +232,7 @@ def draw_shots(
         shot = claim(counter)
         if shot >= len(counts):
             return
+        # COUNTS names the purpose of these numbers, which keeps them apart from the shot's others.
         fill_uniform(focus.uniforms, key, numbers[shot], attempts[shot], COUNTS)
         occupied = 0
         for mode in range(counts.shape[1]):
@@ -243,14 +262,17 @@ def draw_shots(
                     focus.conditional, focus.uniforms[mode], focus.uniforms[:0], focus.stages
                 )
                 if is_rough:
+                    # A count above the ceiling becomes |z|², or the ceiling if that is less.
                     count = plausible_count(count, z, settings.ceilings[mode])
                 room = room // 2 if room else -1
             counts[shot, mode] = count
-            # Only a batch for an audit of the method's error has room for the conditionals.
+            # Only a batch for an audit of the method's error has room for the conditionals. One has
+            # COEFFICIENTS numbers first, and then the degree + 1 coefficients of its polynomial.
             entries = COEFFICIENTS + 1 + int(focus.conditional[DEGREE].real)
             for entry in range(min(conditionals.shape[2], entries)):
                 conditionals[shot, mode, entry] = focus.conditional[entry]
             field.send_outdated(fields, behind)
+            # The count has replaced z, so the term B·z is taken out of each occupied mode's loop.
             field.withdraw(fields, behind, row, z)
             # A mode without edges cannot affect the others, so its photons are left out.
             if count > 0 and settings.strengths[mode] > 0:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from gpugbs._core.errors import DeviceError
 
+# An "extra" is pip's word for optional dependencies. These two bring CuPy for CUDA 12 or 13.
 _INSTALL = (
     'install the extra that suits your driver, with pip install ".[cuda12]" or ".[cuda13]" in '
     "the gpugbs folder"

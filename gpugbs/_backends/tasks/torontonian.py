@@ -15,6 +15,11 @@ GPU thread) takes an item, and runs through all subsets of the inner modes.
 A matrix is stored as its lower triangle, row by row. Row and column 0 border it with d, so that
 elimination accumulates the exponent in the corner (0, 0). Mode t has the indices 2t + 1 and 2t + 2,
 so eliminating it leaves the triangle before them.
+
+A `Task` describes a job for the CPU or a GPU, and its `family` names their modules that carry it
+out. `Rows` are its data, with a row for each state. A number is held in `width` doubles, its
+*limbs*. Width 1 is plain double precision, width 2 is `DOUBLE_DOUBLE`, and wider numbers are in
+fixed point.
 """
 
 import math
@@ -30,7 +35,7 @@ from gpugbs._backends.tasks.task import Rows, Task
 from gpugbs._backends.tasks.widths import HALF, ONE, RECIPROCALS, SHRINK
 from gpugbs._core.types import Array
 
-TERM_OPERATIONS = 35  # the arithmetic operations that one term takes, on average
+TERM_OPERATIONS = 35  # an estimate of the arithmetic operations that one term takes, on average
 # This is the largest argument for which exp is summed as a Taylor series. It is a choice: a smaller
 # one would take fewer terms and more squarings.
 _SERIES_RANGE = 2.0**-4
@@ -126,7 +131,8 @@ def _constants(width: int, squarings: int, terms: int) -> Array:
     """Return the limbs of the numbers that begin a lane's memory, as `widths.py` lists them.
 
     They are 0, 1 and ½, the factor 2^−squarings, three temporaries, and then 1/n! up to
-    n = `terms`.
+    n = `terms`. ONE, HALF and SHRINK are the places of 1, ½ and that factor, and RECIPROCALS is
+    the place of 1/0!. `encode` splits a fraction into its limbs.
     """
     values = [Fraction(0)] * RECIPROCALS
     values += [Fraction(1, math.factorial(n)) for n in range(terms + 1)]
@@ -145,7 +151,10 @@ def plan(stack: StateStack, width: int, lanes: int, most_inner: int) -> Sums:
 
 
 def lay_out(stack: StateStack, width: int, outer: int, group: int = 1) -> Sums:
-    """Lay out the sums with so many outer modes. Every `group` items will give one result."""
+    """Lay out the sums with so many outer modes. Every `group` items will give one result.
+
+    A GPU has groups because the threads of a warp add their items up among themselves.
+    """
     excess, centre = stack.excess, stack.centre
     count, modes = len(centre), centre.shape[1] // 2
     bordered = np.pad(excess, ((0, 0), (1, 0), (1, 0)))

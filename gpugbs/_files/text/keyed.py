@@ -3,6 +3,10 @@
 A `Request` (`_files/request.py`) holds the name that the user gave as FILE:NAME, if any. Its
 `choose` takes the shape of each array, and returns the name of the one that is meant. Without a
 name from the user, that is the only array with more than one entry.
+
+A `Text` holds a file's `lines` of content and its `comments`, each as a line number and a text.
+`finite_number` gives a string's value, or None if it is no finite number. `real_if_possible` drops
+an array's imaginary part if all of that is zero.
 """
 
 import ast
@@ -129,7 +133,9 @@ def is_octave(text: Text) -> bool:
 def read_octave(text: Text, request: Request) -> Array:
     """Return one variable. Each has comments with its name, type and size, and then its rows.
 
-    The comments are like "# name: U", "# type: matrix", "# rows: 2" and "# columns: 2".
+    The comments are like "# name: U", "# type: matrix", "# rows: 2" and "# columns: 2". Strings
+    and structures are passed over. The option -v7, which the errors advise, makes Octave save
+    MATLAB's binary format instead of text.
     """
     starts = [number for number, comment in text.comments if comment.startswith("name: ")]
     # Each name maps to what its comments state, like {"name": "U", "rows": "2"}, and to its rows.
@@ -155,8 +161,9 @@ def read_octave(text: Text, request: Request) -> Array:
             f"line {rows.lines[0][0]}: Octave wrote {notes['name']} as a {notes['type']}, which is "
             "no plain table; save it with the option -v7"
         )
-    # Read as bare rows, with no guess about labels.
-    # That is how shots of an unknown length are read under --no-header.
+    # `table.read` parses rows of numbers, and `request.expected` guides its guesses about headers
+    # and labels. These rows have neither, so they are read as shots of an unknown length are under
+    # the flag --no-header. `header_is_for_it` says that the flag is meant for this very file.
     plain = replace(
         request.expected, kind="samples", length=None, header=False, header_is_for_it=True
     )

@@ -12,6 +12,12 @@ The hafnian is linear in each edge and each loop, so the cofactors are its deriv
 a set of twins, which are vertices with the same edges and the same loop. A *shot* is one sweep of a
 `Batch`, given as the kind of the vertex at each position (see `_backends/tasks/batch.py`). A
 `Hafnian` holds the user's options, and *work* is time in complex multiply-adds.
+
+A *sweep* is the algorithm that builds a hafnian up over the subsets of its pairs of vertices. A
+`Program` is the task that a *back end*, the CPU or a GPU, runs for it, and a `Graph` holds the
+edges between the kinds. `function.machine` is the user's choice of device, memory and precision.
+`pieces(count, entries)` cuts `count` items of so many entries each into slices that take little
+memory.
 """
 
 import cmath
@@ -107,6 +113,8 @@ def _are_sweeps_quicker(function: Hafnian, matrix: Array, kinds: Kinds) -> bool:
     """
     n, (labels, firsts, lasts) = len(matrix), kinds
     loops = matrix.diagonal()[firsts] * function.has_loops
+    # A `Repeated` is the edges and loops of the kinds, with the number of copies of each.
+    # `Swept(…).work` below is the work of one sweep of it.
     graph = Repeated(np.ascontiguousarray(matrix[firsts][:, lasts]), loops, np.bincount(labels))
     # `each` is the work that one such hafnian may take, beyond its set-up, if it is to beat the
     # sweep.
@@ -151,7 +159,8 @@ def _sweeps(labels: tuple[int, ...], has_loops: bool) -> list[tuple[Program, Arr
 
     The vertices of a batch are sweeps × positions, and are given by their kinds. With twins (`size`
     < n), the task depends on which vertices are in the last pair, so each sweep is a batch of its
-    own. Without twins, one task serves for all.
+    own. Without twins, one task serves for all. `task_for` makes a task that uses the twins among
+    the given vertices, and `program.hafnian` makes one for so many pairs of distinct vertices.
     """
     n, size = len(labels), max(labels) + 1
     orders = np.tile(np.array(labels + (size,) * (n % 2), dtype=np.int32), (size, 1))
@@ -178,6 +187,8 @@ def _sweep_all(function: Hafnian, stack: Array, kinds: Kinds, cofactors: Array) 
     cofactors[:], copies = 0, np.bincount(labels)
     batches = _sweeps(tuple(labels.tolist()), function.has_loops)
     for task, orders in batches:
+        # The device is chosen for the work of all sweeps. `check_fits` refuses a sweep that cannot
+        # run in its memory even if it is split.
         backend = function.machine.backend(task, count * len(firsts) * task.work)
         check_fits(backend, task, f"the gradient of a hafnian of size {n}")
         # Each shot needs its own copy of its matrix, unless all shots share a single one.
@@ -188,7 +199,8 @@ def _sweep_all(function: Hafnian, stack: Array, kinds: Kinds, cofactors: Array) 
         batch.cofactors = np.zeros((len(batch), orders.shape[1] + 1), dtype=complex)
         backend.execute(task, Graph(edges.repeat(shots, axis=0)), batch)
         # A sweep that does not fit in the memory is split into smaller ones, and may then skip the
-        # cofactors of a hafnian that is zero. The 2 is a margin for the threads' own memory.
+        # cofactors of a hafnian that is zero. `amplitudes` holds the hafnians, and `footprint` is
+        # the bytes of a whole sweep. The 2 is a chosen margin for the threads' own memory.
         if not backend.fits(2 * backend.footprint(task)):
             batch.cofactors[batch.amplitudes == 0] = np.nan
         _collect(vertices, copies, batch.scales, batch.cofactors, cofactors)
@@ -208,6 +220,9 @@ def _doubts(function: Hafnian, stack: Array, cofactors: Array, log_values: Array
     The result lists indices into the stack. `log_values` is log|hafnian| of each matrix, and
     `suspects` tells whether that is too small beside its terms to have its digits. Single precision
     promises no digits, so there only cofactors that are not finite count.
+
+    The third argument of `suspects` lists the vertices of each hafnian, which here are all n.
+    ACCURACY is the relative error that is accepted, a tenth of the one that is promised.
     """
     (count, n, _), is_checked = stack.shape, function.promises_digits
     is_in_doubt = np.zeros(count, dtype=bool)
@@ -238,7 +253,9 @@ def _mended(function: Hafnian, stack: Array, removed: Array, given: Array) -> Ar
         loops = matrices.diagonal(0, 1, 2) if function.has_loops else None
         with np.errstate(divide="ignore"):
             logs = np.log(abs(found[own]))
+        # `without` lists the vertices that each item keeps.
         is_lost[own] = suspects(matrices, loops, without(n, removed[own]), logs)
+    # `minors` computes these hafnians anew. It takes the rows and the columns to leave out.
     found[is_lost] = minors(function, stack, at[is_lost], removed[is_lost], removed[is_lost])
     return found.reshape(given.shape)
 
@@ -266,7 +283,7 @@ def _collect(
     reported[shot, p] is the cofactor of the edge between the last vertex and the position p, and
     the extra last column is that of its loop. The means are added to the row of the last vertex's
     kind in `cofactors`, which must start as zeros. copies[k] is the number of vertices of the kind
-    k.
+    k. `shifted(value, e)` is value·2^e.
     """
     last, size = vertices.shape[1] - 1, cofactors.shape[1]
     for shot in range(len(vertices)):
@@ -292,7 +309,8 @@ def _compare_ends(cofactors: Array, tolerance: float, is_in_doubt: Array) -> Non
     """Make an edge's cofactor NaN if its two values differ, and mark each matrix with a NaN.
 
     own[a, b] comes from the sweep of the kind a, and own[b, a] from that of b. They round
-    differently, so a relative gap above `tolerance` shows that digits were lost.
+    differently, so a relative gap above `tolerance` shows that digits were lost. `modulus` is a
+    quick |z|, which may be up to 9% too large.
     """
     for at, own in enumerate(cofactors):
         for a in range(len(own)):

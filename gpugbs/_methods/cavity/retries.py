@@ -55,6 +55,7 @@ def fill_with_first_successes(
     # takes, and both start at 1 so that it is defined from the first round on.
     tried, attempts, successes = np.zeros_like(pending), 1, 1
     while len(pending):
+        # This raises an error if the first pending shot has used up the attempts that it may make.
         check_patience(condition, pending[0], tried[0])
         # A shot's attempts after its first success are wasted, so a round aims at few of them.
         wanted = len(pending) * max(1, attempts / successes / _MOST_SUCCESSES)

@@ -48,12 +48,15 @@ class FieldLaw(NamedTuple):
         """Return the law for any state, with its modes in this order, and one band for all."""
         # `law.outcomes` is linear in a constant 1, in the normal numbers of γ, and in the real and
         # imaginary parts of a vacuum noise ζ for each mode. Setting one of those to 1 at a time
-        # gives the centre first, and then one axis for each normal number.
+        # gives the centre first, and then one axis for each normal number. `law.gamma` has a row
+        # for the constant and for each normal number of γ. `outcomes` takes those factors and ζ,
+        # and returns z and γ with a row for each setting.
         law, modes = HeterodyneLaw.of(mixture), len(order)
         rows, identity = len(law.gamma) + 2 * modes, np.eye(modes)
         zeta = np.vstack([np.zeros((len(law.gamma), modes)), identity, 1j * identity])
         z, gamma = (each.T for each in law.outcomes(np.eye(rows, len(law.gamma)), zeta))
-        # With few squeezed inputs, B is quicker to apply in its factors U·diag(λ)·Uᵀ.
+        # With few squeezed inputs, B is quicker to apply in its factors U·diag(λ)·Uᵀ. These are
+        # `law.unitary`, which is modes × inputs, and `law.values`. `is_narrow` judges what is few.
         if is_narrow(len(law.values), modes):
             g = gamma + (law.unitary * law.values) @ (law.unitary.T @ z)
         else:
@@ -130,7 +133,8 @@ def draw_fields(law: FieldLaw, normals: Array, out: Array) -> None:
     """Turn standard normal numbers into a shot's fields, in `out`. `normals` is overwritten.
 
     It first stretches the numbers, and then adds each one's axis to the centre, as `FieldLaw`
-    describes. `out` holds pairs of reals, and `half` is 0 for the z and 1 for the g.
+    describes. `out` holds pairs of reals, and `half` is 0 for the z and 1 for the g. The decorator
+    compiles this function, and only compiled code can call it.
     """
     for row in range(len(law.stretches)):
         direction, along = law.directions[row], 0.0

@@ -1,12 +1,15 @@
 """The interface for placing photons in a group of modes that the state couples.
 
 Given their totals, the groups are independent, so each group's photons are placed on their own.
-Work is time, in the unit that `_methods/sizes.py` defines.
+*Work* is an estimate of time, in complex multiply-adds.
 
 A group's *inputs* are the modes in which the state is a product, and the *loops* are the terms that
 displace it (`method.py`). A *back end* is the CPU or GPU that runs a *task*, such as a hafnian. A
 `Batch` holds its shots, with the mode of each photon in `vertices`. The planner sees a group as a
 `Stage`, whose size is its number of photons, and `_methods/sizes.py` states those contracts.
+
+A `Bounded` is a back end with a bound on its memory. A `Program` places photons by hafnians, and
+`Marginals` is the task of the methods that use marginal probabilities instead.
 """
 
 from abc import abstractmethod
@@ -31,12 +34,14 @@ class GroupShots:
     """Shots that have the same number of photons in a group."""
 
     total: int
-    stream: Stream  # Group.random_numbers(total) for each shot
+    # This is a recipe for `Group.random_numbers(total)` uniform numbers for each shot. They are
+    # fixed by the seed's key, the numbers of the shot and of the attempt at it, and their purpose.
+    stream: Stream
     # The next three are empty unless the group `needs_inputs`.
     counts: Array  # shots × the group's inputs: their photons
     c: Array  # (shots or 1) × the group's inputs: their loops
     gamma: Array  # (shots or 1) × the group's modes: their loops
-    collision_free: bool
+    collision_free: bool  # whether a shot with two photons in one mode is to be rejected
     threads: int  # for work on the host
 
     def uniforms(self, count: int) -> Array:
@@ -86,7 +91,7 @@ class Group(Stage):
         """Return `work`, plus an empirical 100 for what the host spends on each photon.
 
         `limit` is the largest size that can be drawn. All larger ones get one price, which is only
-        a lower bound.
+        a lower bound. It counts one more photon for the host, and so lies above that of `limit`.
         """
         if not size:
             return 0.0
@@ -132,4 +137,5 @@ def coupled_groups(
     def groups() -> list[Group]:
         return [make(mixture, index, *arguments) for index in range(len(mixture.coupled))]
 
+    # `get` takes the slot's name, the function that fills it, and the object that it is made for.
     return state.cache.get((make, *arguments, mixture is state.mixture), groups, mixture)

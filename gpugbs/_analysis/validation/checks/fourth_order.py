@@ -6,6 +6,11 @@ The slope is that of a line through the origin, fitted to the samples' cumulants
 state's, and should be 1. A *tuple* is a quadruple of distinct modes. The `Trial` holds the samples
 and what the state predicts (`trial.py`). All limits here are chosen, and trade time against the
 slope's error.
+
+A `Check` is a row of the report, with a name, a deviation in σ and a text. The deviation is None
+here, which keeps it out of the verdict. A `Panel` holds the points for the report's figure.
+`ReadingMoments` pairs a state with its detectors, the `readout`, and gives the exact moments of
+what they report. An argument 4 is always the cumulants' order or the size of a tuple.
 """
 
 import itertools
@@ -58,6 +63,8 @@ def _affordable_cumulants(moments: ReadingMoments) -> tuple[Array, Array] | None
     list more accurately, at the far higher cost that `LongCumulants` estimates.
     """
     state, readout = moments.state, moments.readout
+    # `quick_work` estimates the work for one tuple of `quick_cumulants`, which gives the cumulants
+    # in double precision, with their likely rounding errors.
     if (affordable := int(_EXACT_WORK / quick_work(moments, 4))) < 1:
         return None
     # Some random draws are dropped, so twice the affordable number are asked for. Where few are
@@ -66,6 +73,7 @@ def _affordable_cumulants(moments: ReadingMoments) -> tuple[Array, Array] | None
     values, errors = quick_cumulants(moments, tuples)
     if errors.max(initial=0) <= _ROUGHNESS * np.abs(values).max(initial=0):
         return tuples, values
+    # `log_work` is the natural logarithm of one tuple's work in long decimals.
     affordable = int(_EXACT_WORK * math.exp(-LongCumulants(state, readout, 4).log_work()))
     if affordable < 1:
         return None
@@ -84,11 +92,13 @@ def check_fourth_order(trial: Trial) -> Check:
     if len(shots) < _LEAST_SHOTS or len(modes) < 4:
         return Check(name, None, "too few shots" if len(modes) >= 4 else "too few modes")
     if not trial.is_free and trial.reference is None:
+        # This row says that the check cannot be made, and why there is no reference.
         return trial.left_out(name)
     moments = trial.moments_of(modes)
     if (found := _affordable_cumulants(moments)) is None:
         return Check(name, None, "the state's own cumulants take too long")
     tuples, expected = found
+    # A slope needs a cumulant that stands out from the rounding of terms of the size mean⁴.
     if not slopes.can_be_fitted(expected, moments.state.detected_means(), 4):
         return Check(name, None, "the unconditioned state has no such cumulants")
     count = int(np.clip(_PRODUCTS / len(shots), _LEAST_TUPLES, _MOST_TUPLES))
@@ -111,10 +121,11 @@ def check_fourth_order(trial: Trial) -> Check:
         expected, other_errors, other, other_error = fit(Shots(trial.reference.patterns))
         errors = np.hypot(errors, other_errors)
         # A ratio means nothing if its denominator may be 0. Otherwise its error follows to first
-        # order from those of the two independent slopes.
+        # order from those of the two independent slopes. The chosen 10⁻⁹ serves if the error is 0.
         if abs(other) <= max(other_error, 1e-9):
             return Check(name, None, "the reference's slope is lost in its noise")
         slope, error = slope / other, math.hypot(error, slope / other * other_error) / abs(other)
+        # This adds words such as ", against 5000 simulated shots".
         detail += trial.reference.described()
     detail = f"slope {slopes.with_error(slope, error)}, {detail}"
     panel = partial(Panel, tuples, observed, expected, errors)

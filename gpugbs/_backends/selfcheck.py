@@ -13,6 +13,17 @@ The files in `tasks/` describe each task and its data. The *sweep* is the algori
 a hafnian of 2·pairs vertices, which is a loop hafnian if `loops` is true. A small sweep runs within
 one block of threads, in pieces called *tiles*. A large one goes on a *flight*, which is a series of
 launches that many shots share (`cuda/flights.py`).
+
+`backend.execute(task, shared, rows, limit)` does a task within `limit` bytes, and writes the
+results into `rows`. `shared` is the input that it only reads, and a bare `Shared()` is none.
+`footprint(task)` is a limit that suffices for any one shot. `launcher.call(f)` runs f with that
+card as the current GPU, and waits for its kernels. *Work* is time, in complex multiply-adds.
+
+A `Graph` is a stack of matrices of edges, one for each shot or one for all, and its second argument
+is the number of modes that photons can be drawn into. A `Batch` lists each shot's vertices by their
+*kinds*, which are rows of that matrix. `Batch.placed` takes the vertices and any loops, and
+`Batch.unplaced` takes the random numbers with which the vertices are to be drawn.
+`random_symmetric(…, n)` gives a stack … × n × n of complex symmetric Gaussian matrices.
 """
 
 import copy
@@ -130,7 +141,10 @@ def _variants(gpu: CudaBackend) -> tuple[CudaBackend, ...]:
 
     The first goes tile by tile in one block, since its tiles are tiny. The second puts even the
     smallest shots on flights. It also starts only two blocks at once, so that the grid of any
-    kernel is cut into several launches. `Sizing` in `cuda/layout.py` explains the settings.
+    kernel is cut into several launches.
+
+    A tile has all subsets of two *inner* pairs and of some *middle* ones, and `most_middle` limits
+    the subsets of the latter. Programs of `flying_pairs` pairs or more go on flights.
     """
     cutting = copy.copy(gpu.gpu)
     cutting.max_blocks = 2
@@ -141,9 +155,14 @@ def _variants(gpu: CudaBackend) -> tuple[CudaBackend, ...]:
 def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None = None) -> None:
     """Compare every kind of step that draws: add a sixth pair to five, then move two photons.
 
-    `tasks/ops.py` explains the steps. Each has the position u of a photon, whose partner is at u ^
-    1, and the number of other pairs. With `kinds`, the number of distinct vertices, equal pairs are
-    counted.
+    Each step has the position u of a photon, whose partner is at u ^ 1, and the number of other
+    pairs. With `kinds`, the number of distinct vertices, equal pairs are counted.
+
+    START collects the edges of the pairs 0 … 4, and ADD puts photon u in a random mode. TABULATE
+    makes the table of the hafnians of all subsets of the other pairs. LOOP tabulates those with u
+    added, and CLOSE those with u and its partner. SWEEP finds the hafnians that lack one vertex,
+    from which DRAW picks a mode. KEEP stores a step's result, REUSE reads a stored one, and FRESH
+    does neither (`tasks/ops.py`).
     """
     steps = [Step(ops.START, 0, 4), Step(ops.ADD, 10, 5)]
     # Each round draws the partner of u. The first completes the new pair, and has to make the
@@ -162,6 +181,7 @@ def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None 
             Graph(factors, modes, factored=True),
             random_symmetric(modes)[:_SHOTS] / 10,
         )
+    # The 6 is the number of pairs in a shot.
     _compare_shots(
         gpu, (_Counting if kinds else Program)(tuple(steps), 6, loops, kinds), graph, batch
     )
@@ -177,6 +197,7 @@ def _compare_hafnians(
     found, expected = copy.deepcopy(batch), copy.deepcopy(batch)
     gpu.execute(task, graph, found, limit)
     CpuBackend().execute(task, graph, expected)
+    # `amplitudes` holds each hafnian times the scales of all its vertices.
     values = [own.amplitudes / own.scales.prod(axis=1) for own in (found, expected)]
     _expect_close("hafnians", values[0], values[1], gpu)
 
@@ -213,6 +234,10 @@ def _check_random_numbers(gpu: CudaBackend) -> None:
 
     The shots' numbers and the purpose go beyond 32 bits, and the attempts `shots // 7` are
     arbitrary. Each shot takes 10 numbers after skipping 3, so the CPU makes 13.
+
+    A `Stream` is a recipe for the numbers. They are fixed by the seed's key, the shot, the attempt
+    and the *purpose*, a constant that keeps different uses apart. `DeviceShots` generates them on
+    the GPU. Its last argument, the number of modes, does not matter here.
     """
     key, shots, purpose = random.key_of(0), np.arange(50) << 30, random.ADDED
     batch = Batch.unplaced(Stream(key, shots, shots // 7, purpose, count=10, skipped=3))
@@ -231,7 +256,8 @@ def _check_flights(gpu: CudaBackend) -> None:
     # With the least memory that is allowed, the sweep has to take several passes.
     _compare_hafnians(flying, task, graph, batch, limit=flying.footprint(task))
     task, batch = program.hafnian(7, False), Batch.placed(np.arange(14)[None])
-    # There are kernels for tiles with different numbers of matrix products. Each is forced in turn.
+    # There are kernels for tiles with different numbers of matrix products, and `layer_kernels`
+    # lists those numbers. `least_products` rules out the smaller ones, which forces each in turn.
     for products in layer_kernels():
         sizing = Sizing(flying_pairs=1, least_products=products)
         _compare_hafnians(CudaBackend(gpu.gpu, gpu.precision, sizing), task, graph, batch)
@@ -239,7 +265,7 @@ def _check_flights(gpu: CudaBackend) -> None:
 
 
 def _check_sweep(gpu: CudaBackend) -> None:
-    """Check the sweep in each of its layouts.
+    """Check the sweep on flights and in blocks, with and without loops and stored sweeps.
 
     Only single precision gives a block tiles of the full size, while small shots share a block.
     """
@@ -271,7 +297,8 @@ def _check_repeated(gpu: CudaBackend) -> None:
     """Check sweeps that count equal pairs of vertices, instead of listing each.
 
     The two hafnians have 22 vertices of only four kinds. They are computed with ample memory, and
-    with the least that is allowed. `typical` is a guess at the numbers of equal pairs.
+    with the least that is allowed. `typical` is a guess at the numbers of equal pairs, from which
+    the task estimates its time and memory.
     """
     batch = Batch.placed(
         np.random.default_rng(0).integers(4, size=(2, 22)), random_symmetric(4)[:1]
@@ -294,6 +321,8 @@ def _check_marginals(gpu: CudaBackend, polyspace: bool) -> None:
     length, weights = 10 if polyspace else 12, []
     task = Marginals(12 if polyspace else 22, 9, length, polyspace)
     for backend in (_variants(gpu)[1], CpuBackend()):
+        # All photons but the last are given. Setting `weights` asks for the weight of each mode for
+        # that last one.
         prefix = Batch.unplaced(np.zeros((1, length)))
         prefix.vertices[0, :-1], prefix.weights = np.arange(length - 1) ** 2 % 9, np.zeros((1, 9))
         backend.execute(task, _ideal(9, 0)[0], prefix)
@@ -340,7 +369,8 @@ def collision_permanents(gpu: CudaBackend, prefixes: Array, subsets: Array) -> A
 def _check_polyspace(gpu: CudaBackend) -> None:
     """Check the sampler that stores no table: first its two ingredients, and then the whole.
 
-    The ingredients are compared with `_reference.py`, which has the paper's formulas as they stand.
+    The ingredients are compared with `_reference.py`, which has the formulas of arXiv:1908.10070 in
+    plain numpy.
     """
     matrices = random_symmetric(2, 8)
     expected = np.array([_reference.hafnian(matrix) for matrix in matrices])
@@ -363,6 +393,9 @@ def _check_torontonian(gpu: CudaBackend) -> None:
     The widths are double, double-double and fixed point with 8 limbs (`tasks/widths.py`). There are
     three states of six modes. Their excess over the vacuum is light·R·Rᵀ for a random R, so it is
     positive, and one more random column gives their displacement.
+
+    The first *limb* of such a number is its whole part, and each further one holds 24 bits. The
+    results, `chances`, are the probabilities that all modes click.
     """
     roots = np.random.default_rng(0).standard_normal((3, 12, 13))
     for width, light in ((DOUBLE, 0.1), (DOUBLE_DOUBLE, 1e-4), (8, 1e-7)):
@@ -379,6 +412,11 @@ def _check_permanent(gpu: CudaBackend) -> None:
     Both matrices have 18 rows. The first has no equal ones, so its 2¹⁷ terms are shared among
     several blocks. In the second, the 17 rows after the first are 1, 2, 4, 4 and 6 copies of five
     rows. That gives more combinations of signs than the kernel's tables hold in one round.
+
+    Glynn's formula sums over a sign for each row but the first. c equal rows need only c + 1 terms,
+    by their number of minus signs. `copies` has each row's c, or 0 for the first row and unused
+    ones, so there are ∏(c + 1) terms. `sums` receives their sum, and `squares` that of their
+    squared moduli.
     """
     copies, stacks = np.zeros((2, 18), dtype=np.int32), []
     copies[0, 1:], copies[1, 1:6] = 1, [1, 2, 4, 4, 6]
@@ -399,6 +437,7 @@ def _settled(gpu: CudaBackend, task: Settle, stack: Array, outcomes: list[int]) 
     *unfit* if it is no valid input (`tasks/stacks.py`).
     """
     count = len(stack)
+    # The arguments are the matrices' places in the stack, and room for their values and outcomes.
     found = Outcomes(np.arange(count), np.empty(count, dtype=complex), np.empty(count, np.int32))
     gpu.execute(task, Matrices(stack), found)
     if found.outcomes.tolist() != outcomes:
@@ -413,6 +452,10 @@ def _check_hafnian_stacks(gpu: CudaBackend) -> None:
     on its rounding error is too large, and only the finer estimate vouches for it. The loop hafnian
     of the third cancels, which single precision does not mind, since its digits are not judged. The
     fourth is not symmetric. Their 7 rows are padded to four pairs.
+
+    The *survey* is one pass over a matrix, which checks its symmetry and bounds the size of its
+    terms. A *structure*, such as a low rank, lets the host use a faster algorithm, and is sought
+    only in large matrices.
     """
     stack, scales = random_symmetric(4, 7), 100.0 ** np.arange(-3, 4)
     stack[1] *= np.outer(scales, scales)
@@ -424,7 +467,7 @@ def _check_hafnian_stacks(gpu: CudaBackend) -> None:
     found = _settled(gpu, Settle(program.hafnian(4, True)), stack, [*outcomes, IS_UNFIT])
     expected = np.array([_reference.hafnian(matrix, loop=True) for matrix in stack[:2]])
     _expect_close("hafnians", found[:2], expected, gpu)
-    large = random_symmetric(2, 35)  # of an odd size, which needs no sweep
+    large = random_symmetric(2, 35)  # an odd size has the hafnian 0, and needs no sweep
     # The second large matrix has the rank 3, so the GPU must leave it to the host.
     large[1] = large[0, :, :3] @ large[0, :3]
     _settled(gpu, Settle(program.hafnian(18, False)), large, [IS_SETTLED, IS_LEFT])
@@ -451,7 +494,8 @@ def _check_permanent_stacks(gpu: CudaBackend) -> None:
 def _some_sites() -> Sites:
     """Make up the sites of a matrix product state, which belong to no Gaussian state.
 
-    `tasks/mps.py` defines the words. There are three sites, with the vacuum alone at either end.
+    A *site* is one mode's tensor, and a *bond* lists the Fock states between two sites, with the
+    even ones first (`tasks/mps.py`). There are three sites, with the vacuum alone at either end.
     The two bonds between them have the 126 states of up to five photons in four modes, which fill
     several warps. The factors 1/12 and 0.3 are chosen so that the traces, the shares of a shot's
     squared norm that a site keeps, stay below 1.
@@ -461,8 +505,11 @@ def _some_sites() -> Sites:
     couplings, sites = random_symmetric(2, 5) / 12, Sites()
     for left, right in itertools.pairwise([counts[:1], counts, counts, counts[:1]]):
         photons, bond = right.sum(axis=1), Bond.of(left)
-        # With i photons in the site's own mode, the right bond may hold up to 5 − i.
+        # With i photons in the site's own mode, the right bond may hold up to 5 − i. Row i of
+        # `widths` counts its even and its odd states that do so.
         widths = [np.bincount(photons[photons < 6 - i] % 2, minlength=2) for i in range(6)]
+        # A recurrence makes the tensor from these: the couplings among the site's mode and the
+        # right bond's four, their couplings to the left bond, and the column of the vacuum.
         tables = couplings[0], couplings[1], 0.3 / (1 + np.arange(bond.evens)) + 0j
         sites.append(Site(bond, Bond.of(right), *tables, np.array(widths, dtype=np.int32)))
     return sites
@@ -473,6 +520,9 @@ def _check_products(gpu: CudaBackend) -> None:
 
     TF32 is the tensor cores' format with a mantissa of only 10 bits, which is too coarse here. A
     small `launch_work`, the limit on the work of one launch, cuts the product up.
+
+    `product` computes left·rightᵀ. The limit of 10⁻³ is chosen between the errors of the two
+    formats.
     """
     launcher, dtype = copy.copy(gpu.gpu), COMPLEX_TYPES[gpu.precision]
     left, right = random_symmetric(128), random_symmetric(192)[:, :128]
@@ -497,11 +547,13 @@ def _check_mps(gpu: CudaBackend) -> None:
         # panel, the group of shots that share a matrix product.
         displacements = random_symmetric(_SHOTS)[:, :3] / 3 + [0, 0, 12]
         shots = MpsBatch(np.arange(_SHOTS) * 103, displacements, uniforms + nudge)
+        # An `Extent` is the task of drawing from the sites, and holds their largest sizes.
         backend.execute(Extent.of(sites), sites, shots)
         return shots
 
     found, expected = draw(_variants(gpu)[1], 0.0), draw(CpuBackend(), 0.0)
     firm = _expect_same_shots(found.counts, lambda *given: draw(*given).counts)
+    # `kept` is the product of a shot's traces at all sites.
     _expect_close("traces", found.kept[firm], expected.kept[firm], gpu)
 
 
@@ -510,6 +562,9 @@ def _lossy_state(modes: int, precision: str) -> CavityState:
 
     Each has the squeezing r = 1.5, keeps 0.6 of its light, is fully coherent and has the amplitude
     2. The state is set up on one thread.
+
+    `embedded` and `behind` both apply the interferometer. The method begins a shot with heterodyne
+    outcomes, whose distribution is `law`, and takes its caps from the moments of the single modes.
     """
     unitary, each = haar_unitary(modes, seed=0)[:, :20], np.ones(20)
     inputs = Product.lossy(1.5 * each, 0.6 * each, each, 2 * each + 0j)
@@ -529,6 +584,8 @@ def _compare_steps_of_cavity(
     numbers, batches = np.arange(shots), []
     backends: tuple[Backend, Backend] = gpu, CpuBackend()
     for backend, state in zip(backends, states, strict=True):
+        # `numbers` serves for both the shots and their attempts. With `reports`, the batch keeps
+        # every conditional.
         batches.append(CavityBatch.of(task, random.key_of(0), numbers, numbers, reports=True))
         backend.execute(task, state, batches[-1])
     found, expected = batches
@@ -542,7 +599,8 @@ def _compare_steps_of_cavity(
 def _check_cavity(gpu: CudaBackend) -> None:
     """Check the method `cavity`, with enough occupied modes to fill two warps.
 
-    The second task uses every order of the response, and is cut into short launches.
+    The second task is cut into short launches. Its focus of 10 is the least at which the effect of
+    the other modes on the whole focus is taken to the second order.
     """
     states, cutting = (
         (_lossy_state(44, gpu.precision), _lossy_state(44, "double")),
@@ -552,7 +610,9 @@ def _check_cavity(gpu: CudaBackend) -> None:
     for device, focus in ((gpu, 3), (cutting, 10)):
         # There are 44 modes, 20 inputs and a random displacement of the rank 20. The last four
         # numbers describe the light, but only size the launches. The 128 occupied modes among them
-        # are overstated, so that a shot gets two warps or more.
+        # are overstated, so that a shot gets two warps or more. In turn, they are the mean photons,
+        # the share of those that is not due to the displacement, the mean occupied modes, and the
+        # largest mean count.
         task = Cavity(44, 20, 20, focus, 130.0, 0.1, 128.0, 8.0)
         _compare_steps_of_cavity(device, task, states, shots=3)
 
@@ -566,6 +626,8 @@ def _check_cavity_blocks(gpu: CudaBackend) -> None:
     launcher = copy.copy(gpu.gpu)
     launcher.launch_work = 1e3
     for own, modes, block in ((gpu.gpu, 44, 8), (launcher, 170, 32)):
+        # Blocks have a fixed focus, and `gpu_panel` shots share a matrix product. `sharing` makes
+        # the state for blocks from the arrays of the plain one.
         task = CavityBlocks(modes, 20, 20, BLOCK_FOCUS, 130.0, 0.1, 64.0, 8.0, block, gpu_panel=16)
         state = BlockState.sharing(_lossy_state(modes, "single"))
         _compare_steps_of_cavity(CudaBackend(own, "single"), task, (state, state), shots=9)

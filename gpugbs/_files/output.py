@@ -11,6 +11,9 @@ between any two of them.
 
 `_cli/sample.py` holds `Output.locked`, and calls `earlier_run`, `check_room`, `verify` and `write`
 in that order. Throughout, `earlier` is the record of the run that is resumed, or None.
+
+`formats` gives the bytes of a file's header and of its rows. `Record.save` replaces its file in one
+step, so a kill leaves either the old record or the new one.
 """
 
 import os
@@ -56,6 +59,8 @@ class Output:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep every other run from this output during the block."""
+        # This raises a ValueError if another run is writing. The lock is lost if this run stands
+        # still for so long that one on another machine takes it for dead.
         with sole_writer(self.path) as self._confirm_lock:
             yield
 
@@ -101,6 +106,7 @@ class Output:
         # The shots that are done need no new room if the run is merely continued. But a finished
         # run that is extended is copied, since it must stay whole meanwhile.
         kept = earlier.shots_done if earlier and earlier.shots == shots else 0
+        # This is a lower bound, since a count in a .csv file may have more than one digit.
         needed = formats.least_bytes(self.suffix, shots - kept, modes, dtype)
         free = shutil.disk_usage(self.path.parent).free
         if needed > free:
@@ -136,8 +142,10 @@ class Output:
         is_in_place = earlier is not None and self._holder(earlier) == self.path
         if earlier is not None:
             record.shots_done, record.bytes_done = earlier.shots_done, earlier.bytes_done
+            # The checksum is the CRC-32 of the shots, and the version is that which began the run.
             record.checksum, record.program_version = earlier.checksum, earlier.program_version
-            # `Record.differences` allows more shots only if the earlier run has drawn all its own.
+            # The caller has refused more shots unless the earlier run has drawn all its own
+            # (`Record.differences`).
             if record.shots > earlier.shots:
                 if not is_in_place:
                     # With no batches, this just brings the partial file to its recorded size.

@@ -11,7 +11,8 @@ from gpugbs._core.errors import CapacityError
 from gpugbs._core.types import Array
 
 # This is the smallest result that is returned. The smallest doubles lie 2⁻¹⁰⁷⁴ apart, so below this
-# they have under 26 bits, or about 8 digits.
+# they have under 26 bits, or about 8 digits. That leaves a margin over the six digits that
+# `in_range` promises.
 _LEAST_VALUE = 2.0**-1048
 
 

@@ -22,7 +22,10 @@ from gpugbs._states.symmetry import Rounding, rounding_of, unexplained_gaps
 
 
 class Surveyed(NamedTuple):
-    """A stack whose matrices are finite and symmetric."""
+    """A stack whose matrices are finite and symmetric.
+
+    A size is 0 where the terms have one sign and stay in range, so that no digits can be lost.
+    """
 
     stack: Array  # complex128, matrices × n × n
     sizes: Array  # of each hafnian's terms, as `_backends/survey.py` defines them
@@ -41,6 +44,8 @@ def surveyed(array: Array, task: Program, machine: Machine) -> Surveyed:
 
     A GPU that the user has named must work, even if the stack's structure turns out to spare it.
     """
+    # `machine` has the user's device, memory and precision. The work serves only to choose a
+    # device, and here that is given.
     backend = machine.backend(task, work=0) if machine.device.startswith("cuda") else None
     # `rounding` says how much asymmetry is forgiven, which is more for single-precision input.
     stack, rounding = complex_stack(array), rounding_of(array.dtype)
@@ -48,7 +53,8 @@ def surveyed(array: Array, task: Program, machine: Machine) -> Surveyed:
     if not array.size:
         return Surveyed(stack, found.sizes, backend)
     # This fills `found.sizes`, and `found.values` with each matrix's asymmetry. That is 0 if
-    # rounding explains it, and infinite if an entry is not finite.
+    # rounding explains it, and infinite if an entry is not finite. `Asymmetry` is the task of the
+    # survey, `task.loops` says whether the diagonal counts, and `Graph` only wraps the stack.
     cpu_backend().execute(Asymmetry(task.loops, rounding), Graph(stack), found)
     if np.count_nonzero(found.values):
         _refuse_asymmetry(stack, found.values, rounding, array.shape[:-2])
@@ -62,12 +68,16 @@ def _refuse_asymmetry(
 
     This always raises a `ValueError`. `stack_shape` is the leading axes of the user's array, by
     which the message gives the matrix's index as the user would write it.
+
+    `named` gives the argument's flag in place of its name, if it came from the command line.
     """
     worst = int(asymmetries.argmax())
     name = f"matrix{list(map(int, np.unravel_index(worst, stack_shape))) if stack_shape else ''}"
     if np.isinf(asymmetries[worst]):
         raise ValueError(f"{named(name)} must be finite, but has a NaN or an infinite entry")
-    # The survey's moduli may be up to 9% too large, so a gap at the limit might not be found again
-    # with exact ones. The limits are therefore lowered by a chosen margin of 1.2.
+    # A *gap* is |Aᵢⱼ − Aⱼᵢ|, and the fields of `rounding` are limits on it. The survey's moduli
+    # avoid a square root and may be up to 9% too large, so a gap at the limit might not be found
+    # again with exact ones. The limits are therefore divided by a chosen 1.2. `gaps` lists those
+    # beyond them from the largest down, and `describe(0)` words the first.
     gaps = unexplained_gaps(stack[worst], Rounding(*(each / 1.2 for each in rounding)))
     raise ValueError(f"{named(name)} must be symmetric, but {gaps.describe(0)}")

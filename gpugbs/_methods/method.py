@@ -48,6 +48,7 @@ class Method(ABC):
         self.state, self.options, self.seed = state, options, seed
         # The key is what the seed gives to the random numbers (see `_core/random.py`).
         self.key, self.measurement = random.key_of(seed), options.measurement
+        # This refuses conditions that the state cannot meet, and dark counts that do not suit it.
         self.measurement.check(state)
         # This refuses an impossible herald. The value is 0 without a herald, and NaN if it would
         # take long to compute.
@@ -75,12 +76,17 @@ class Method(ABC):
 
     @property
     def threads(self) -> int:
+        """The CPU threads to use, which by default are as many as the process has cores."""
         return self.options.threads or default_threads()
 
     @property
     @abstractmethod
     def sizes(self) -> Sizes:
-        """The sizes of the shots, with their work and memory. A subclass should cache them."""
+        """The sizes of the shots, with their work and memory. A subclass should cache them.
+
+        A *size* is the number of photons or clicks in a shot's hafnians, and *work* is a model of
+        time. The planner picks a method and a device by them.
+        """
 
     @abstractmethod
     def explanation(self) -> str:
@@ -113,6 +119,9 @@ class Method(ABC):
 
         `counts` may be overwritten. The key and the attempts' numbers fix the detectors' own
         randomness, such as their dark counts.
+
+        The other conditions are those of `filters`. `routing` says which detectors the photons of
+        each mode go to, and is None if every mode has a detector of its own.
         """
         return measure(self.filters, self.state.routing, counts, (self.key, shots, numbers))
 
@@ -143,6 +152,9 @@ class Method(ABC):
         # `zeros`.
         is_direct = self.state.routing is None
         first, later = self.measured(backend, zeros if is_direct else None), self.measured(backend)
+        # `first` makes attempt 0 of all shots, and `later` repeats the failed ones until each has
+        # succeeded. `rows` has the fewest and the most attempts that are worth making at once. An
+        # error for a success that is too rare names the conditions by `filters.name`.
         rows = self.sizes.least_rows, self.sizes.max_rows
         readings = first_successes(first, later, shots, rows, self.filters.name or "a valid shot")
         if zeros is not None and not is_direct:
@@ -158,6 +170,7 @@ class Method(ABC):
 
     def describe_error(self, figures: dict[str, float], attempts: float) -> str:
         """Word the figures of `stated_error` as a clause, given the mean attempts at a shot."""
+        # Each figure's name and value fill the template, and the results are joined by "and".
         return format_figures(figures, "the {} is {}")
 
 
@@ -175,4 +188,5 @@ def make_method(name: str, state: State, options: Options, seed: int = 0) -> Met
 
     The default seed serves callers that want only estimates, since no work depends on the seed.
     """
+    # The method's entry in the registry may hold fixed keyword arguments for its class.
     return method_class(name)(state, options, seed, **METHODS[name].arguments)

@@ -4,7 +4,7 @@ from gpugbs._backends.tasks.task import CORE_RATE
 from gpugbs._core.errors import notify, tell_terminal
 from gpugbs._core.units import format_seconds
 
-_NOTICEABLE, _LONG = 10.0, 600.0  # seconds
+_NOTICEABLE, _LONG = 10.0, 600.0  # seconds, both chosen
 
 
 def announce(work: float) -> None:

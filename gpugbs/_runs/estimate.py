@@ -5,6 +5,9 @@ A *cap* is the option `max_photons` or `max_clicks`. A run is `remote` if an exe
 
 *Work* is a model of time (`_planning/cost.py`). `run.cost` has the run's shots and their work, and
 `run.needs` has what the check of the run found (`_planning/needs.py`).
+
+The run draws the shots from `run.start` to before `run.shots`. A *dry run* only prints its plan and
+its predicted time.
 """
 
 import time
@@ -32,6 +35,8 @@ def announce(run: Run) -> None:
     """
     if run.needs.notice:
         notify(run.needs.notice)
+    # `cap` is None unless one would help. Its `seconds` is the modelled time without it, and
+    # `describe` words the time with it and the probability that it leaves out.
     if cap := run.needs.cap:
         seconds = cap.seconds if run.remote else estimate_seconds(run)
         notify(
@@ -46,6 +51,9 @@ def estimate_seconds(run: Run) -> float:
     A rehearsal gives the prediction. A remote run is rehearsed on this machine's CPU alone. If a
     local run may split its shots to fit in memory, and they are quick, its own first shots are
     timed too.
+
+    To *split* a shot is to compute its hafnians in pieces. `run.may_split` says that this is
+    expected to add to the work, or that the user has bounded the memory.
     """
     if run.shots == run.start:
         return 0.0
@@ -55,7 +63,8 @@ def estimate_seconds(run: Run) -> float:
     if not (run.may_split and is_quick) or run.remote or (measured := _by_first_shots(run)) is None:
         return modelled
     # Where the shots' totals of photons or clicks differ, the first shots may miss the large ones.
-    # The longer prediction is then the safer one.
+    # The longer prediction is then the safer one. `spread_of_totals` counts the shots by their
+    # totals, so it has one entry if all are known to have the same.
     is_uniform = len(spread_of_totals(run.method.sizes, run.cost)) == 1
     return measured if is_uniform else max(measured, modelled)
 
@@ -67,6 +76,8 @@ def _by_first_shots(run: Run) -> float | None:
     rehearsal with plenty of memory does not show.
     """
     seconds = work = 0.0
+    # `time_limit` ends the block with a TimeoutError. Each call of `batches` draws the run from its
+    # start, and yields each batch's *span*, its range of shots with their work, and its patterns.
     with suppress(TimeoutError), time_limit(3 * _TRIAL_SECONDS):
         next(run.batches())  # the first batch may compile, so the timing starts again from it
         started = time.perf_counter()

@@ -82,7 +82,7 @@ class Moments:
 
     @cached_property
     def principal_axes(self) -> tuple[Array, Array]:
-        """The eigenvalues ν and eigenvectors of the excess."""
+        """The rising eigenvalues ν of the excess, and its eigenvectors as columns."""
         return eigh(self.excess)
 
     @cached_property
@@ -118,8 +118,9 @@ class Moments:
         """The state in the few dimensions that its light fills, if they are few.
 
         The columns of Nᵀ, M and ⟨a⟩ span those dimensions, and all others hold the vacuum. It is
-        None for a state of few modes, and wherever `is_narrow` of `linalg.py` finds the span too
-        large.
+        None for a state of up to SMALL_SIZE modes, which is quick to decompose anyway.
+        `narrow_span` finds an orthonormal basis of the span, or gives None if that has more
+        dimensions than a quarter of the modes.
         """
         if len(self.amplitude) <= SMALL_SIZE:
             return None

@@ -6,6 +6,11 @@ without noise. In general a `Mixture` is a pure state exp(a†·B·a†/2)|0⟩ 
 which is the form that samplers use. A mode is *lone* if it is independent of all others. The
 amplifiers are the phase-insensitive ones of `amplifiers.py`, which can be split off a lossy state
 to leave a purer and dimmer one.
+
+`Moments` holds ⟨a†a⟩ as `normal`, ⟨aa⟩ as `anomalous` and ⟨a⟩ as `amplitude`, and its `pairing` is
+the B of a pure state. `Totals` is the distribution of the total photon number. `Moments.behind` and
+`Mixture.embedded` send a state through an interferometer, and `Mixture.joined` puts independent
+mixtures together, each on its own modes.
 """
 
 from dataclasses import dataclass
@@ -45,7 +50,8 @@ class Part:
             return cls(modes, Correlated.of(moments), basis)
         pairing = moments.pairing()
         # Entries of B below this chosen share of the largest are taken for the solver's rounding.
-        # They become 0, so that they couple no modes.
+        # They become 0, so that they couple no modes. `without_noise` also makes B exactly
+        # symmetric.
         pairing = without_noise(pairing, 1e-13 * np.abs(pairing).max())
         return cls(modes, Mixture.pure(pairing, moments.amplitude), basis)
 
@@ -65,7 +71,7 @@ class Part:
         return mixture if self.basis is None else mixture.embedded(self.basis)
 
     def dimmest_mixture(self) -> Mixture:
-        """Return the mixture whose pure part has the fewest photons.
+        """Return the mixture whose pure state, undisplaced, has the fewest photons.
 
         Only a `Correlated` core has several mixtures to choose from.
         """
@@ -89,7 +95,8 @@ class Part:
         if isinstance(core, Mixture) or has_vacuum:
             return none
         # Without a basis each mode may have its own gain. With one, the core has as many modes as
-        # the part, and all entries of g are equal.
+        # the part, and all entries of g are equal. `largest_g` gives the g of the strongest
+        # amplifier that can be split off, and 0 for classical light, which needs none.
         if isinstance(core, Product):
             g = core.largest_g(each=self.basis is None)
             return (g, Part(self.modes, core.before_amplifier(g), self.basis)) if g.any() else none
@@ -138,8 +145,8 @@ class Parts:
     def totals(self) -> Totals:
         """Return the distribution of the total photon number.
 
-        The parts' generating functions multiply, and `Totals` has a column of q and of e for each
-        factor of its product. So the columns are put side by side.
+        `Totals` holds a generating function ∝ ∏ (1 − q·z)^(−1/2)·exp(e·z/(1 − q·z)), with q and e
+        as arrays of 2 × modes. Those of the parts multiply, so their columns are put side by side.
         """
         each = [part.totals for part in self.parts]
         return Totals(np.hstack([own.q for own in each]), np.hstack([own.e for own in each]))
@@ -150,7 +157,7 @@ class Parts:
         return Mixture.joined(self.modes, [(part.modes, part.mixture) for part in self.parts])
 
     def dimmest_mixture(self) -> Mixture:
-        """Return the mixture whose pure part has the fewest photons."""
+        """Return the mixture whose pure state, undisplaced, has the fewest photons."""
         each = [(part.modes, part.dimmest_mixture()) for part in self.parts]
         return Mixture.joined(self.modes, each)
 

@@ -18,7 +18,8 @@ struct alignas(16) Chunk {
 
 // Load a quad, or its first `entries`, and advance `from` past them. Its chunks are `step` bytes
 // apart. With a large step, the same chunks of neighbouring threads can lie side by side, so that
-// they use different banks of shared memory.
+// they use different banks of shared memory. `moved` adds a number of bytes to a pointer. Only
+// whole chunks are moved, so `entries` should be a multiple of PER_CHUNK.
 template <int entries = 4> __device__ inline Quad load(const Chunk*& from, int step = CHUNK_BYTES) {
     Quad quad = {};
 #pragma unroll

@@ -26,6 +26,10 @@
 //   TABULATE  Make the table of lHaf(S) from nothing, by many sweeps.
 // A sweep's `storage` is KEEP if its cells are stored for a later step, REUSE if it reads those,
 // and otherwise FRESH. A shot's "arena" is its global memory, with its table and then its cells.
+//
+// A tile's "weights" are the edges that it needs, copied to shared memory, with a column for each
+// vertex. A `Step` has its operation `op`, the position `u` of its vertex in the shot, and its
+// `storage`. `cplx` is the complex type of the job's precision.
 
 // The states of a plan, which say what happens next:
 //   DONE      The block has finished its shots, or has given them up.
@@ -36,7 +40,7 @@ constexpr int DONE = 0, SWEEPS = 1, NO_SWEEP = 2;
 constexpr int MOST_PAIRS = 14;  // in a sweep, without u's own
 constexpr int MOST_COLUMNS = 30;  // two sources, and two vertices for each pair
 constexpr int MOST_MIDDLE = 64;  // middle subsets in a tile
-constexpr int MOST_MIDDLE_LAYERS = 7;
+constexpr int MOST_MIDDLE_LAYERS = 7;  // a subset holds from none to six middle classes
 constexpr int MOST_EXTENSIONS = 192;  // `Extension`s in a tile: 64 subsets lack 3 pairs on average
 constexpr int INNER = 2;  // inner classes
 constexpr int CELL = 8;  // complex entries in a cell: two vertices, in the four inner subsets
@@ -74,6 +78,8 @@ struct Plan {
     // pair, lies `own_stride` entries behind the one without it. `table_slot` explains `own_bit`.
     int own_bit, own_stride, table_size;
     // The sweep's vertices. While the table is being built, it covers only some of the classes.
+    // `columns.classes` counts those classes, and `columns.position` lists where the vertices are
+    // in the shot: first the two sources, and then two for each class.
     Columns columns;
     int op, storage, sources;  // the sweep has one or two sources (tile.cuh)
     // How many bytes further on the table's entry lies if a subset gains an inner class. It is 0
@@ -90,20 +96,21 @@ struct Plan {
 // The global memory that the kernel works in, and the sizes that the host has chosen. A block takes
 // a "pack" of 2^pack_bits shots together, and each of them has its own arena, matrix and cofactors.
 // A tile has at most `most_middle` middle subsets, and a sweep is stored only if it has at most
-// `kept_subsets` subsets. tile.cuh describes the planes and the weights in shared memory.
+// `kept_subsets` subsets. In shared memory a cell is cut into "chunks" of 16 bytes, and "plane" c
+// holds chunk c of every cell (tile.cuh).
 struct Workspace {
     cplx* arenas;  // `arena_size` entries for each shot: its table, and then its cells
     cplx* matrices;  // side × side scaled edges for each shot (pack.cuh)
     cplx* cofactors;  // MOST_COLUMNS for each shot: the result of its last SWEEP
     const Shape* shapes;
     long long arena_size;
-    // `layout.Sizing` explains the two limits on subsets. `keeps` says whether the program stores
-    // any sweep for reuse.
+    // The host's `layout.Sizing` sets the two limits on subsets. `keeps` says whether the program
+    // stores any sweep for reuse.
     int pack_bits, most_middle, kept_subsets, keeps;
     int side;  // the rows of a shot's matrix
-    int scratch_at;  // the bytes of shared memory before `Pack::scratch`
-    // A shot's share of that scratch memory: chunks in each plane of cells, entries of `Weights`,
-    // and bytes for a draw.
+    int scratch_at;  // the bytes of shared memory before the scratch part, for tiles and draws
+    // A shot's share of that scratch memory: chunks in each plane of cells, entries of weights, and
+    // bytes for drawing a photon's mode.
     int cells_pitch, weights_pitch, draw_size;
     // `blocks` blocks share the shots from `first_shot` to before `end_shot`.
     int first_shot, end_shot, blocks;

@@ -47,6 +47,7 @@ class PowerSums(NamedTuple):
         counts, pairs = np.zeros(m), np.zeros((m, m))
         triples = [np.zeros((j, m - j - 1)) for _, j, _ in around]
         for first in range(0, len(patterns), _ROWS_AT_ONCE):
+            # This raises an error if the sums are background work that nobody waits for any more.
             stop_if_abandoned()
             chunk = (patterns[first : first + _ROWS_AT_ONCE] - usual).astype(np.float32)
             counts += chunk.sum(axis=0)
@@ -76,5 +77,6 @@ class PowerSums(NamedTuple):
         pairs = self.pairs / n - np.outer(means, means)
         if order == 2:
             return pairs[np.triu_indices(len(means), 1)] * n / (n - 1)
+        # This turns the means of the triple products into central moments, and lists those.
         central = from_products((block / n for block in self.triples), pairs, means)
         return central * n**2 / ((n - 1) * (n - 2))

@@ -19,6 +19,11 @@ A table lists the subsets by size, and within a size in the order of their masks
 index is its *rank* (`subsets.py`). For a mask a, `a & -a` is its lowest bit, `a &= a - 1` clears
 that bit, and `(1 << size) - 1` is the first subset of a size. If `counter` carries the signal to
 stop, the functions return early with results that are of no use.
+
+`size_of` counts a mask's members, `lowest` gives the position of its lowest bit, and `next_of_size`
+the next larger mask with as many members. BINOMIAL[n, k] is C(n, k). All threads share `counter`,
+from which `claim` takes the index of the next shot, and `cancelled` reads the signal to stop. The
+decorators compile for the CPU, and Python can call only a `kernel`.
 """
 
 from typing import Any, NamedTuple
@@ -382,7 +387,7 @@ def _run_shots(theorem: Theorem, shots: Any, scratch: Scratch, counter: Array) -
 
 
 def footprint(cpu: CpuBackend, task: Marginals) -> int:
-    """Return the bytes of one shot's two tables."""
+    """Return the bytes of one shot's two tables, each with room for the largest H_k."""
     return 2 * task.table_size * cpu.dtype.itemsize
 
 
@@ -399,8 +404,10 @@ def execute(
     if Marginals not in prepared:
         prepared[Marginals] = (graph.edges[0] * task.edge_scale).astype(cpu.dtype)
     theorem = Theorem(prepared[Marginals], task.photons, task.starts, task.factors, task.polyspace)
+    # `room` gives the bytes that the job may take, at most `limit`, when it could use so many.
     threads = min(cpu.threads, max(1, cpu.room(needed * cpu.threads, limit) // needed))
-    # The batch may hold only a recipe for its random numbers. k is the length of the whole prefix.
+    # The batch may hold only a recipe for its random numbers, which `made_uniforms` then generates.
+    # k is the length of the whole prefix.
     uniforms, k = made_uniforms(batch.uniforms), task.length
 
     def take_shots(_: int, counter: Array) -> None:
@@ -416,5 +423,8 @@ def execute(
         shots = (batch.vertices, uniforms, batch.collision_free, batch.status, batch.weights)
         _run_shots(theorem, shots, scratch, counter)
 
+    # `task.work` estimates the time of one shot. `useful_threads` leaves out threads that would get
+    # no shot or too little work, and `share` calls `take_shots` on each of the others, with its
+    # number and the counter, and waits for them.
     work = len(batch) * task.work
     share(take_shots, useful_threads(threads, len(batch), work), work)

@@ -17,7 +17,8 @@ from gpugbs._backends.tasks.program import Program
 from gpugbs._core.types import COMPLEX_TYPES
 
 _BLOCKS_EACH = 8  # blocks for each multiprocessor, so that it always has some to choose from
-# The time that a block spends waiting in a full tile, which covers eight pairs in seven layers.
+# This is the time that a block's threads spend waiting for each other in a full tile. Of its eight
+# pairs, two stay in registers, and the subsets of the other six go by size, in seven *layers*.
 # It is a rough allowance, in units of work, and serves only to keep packs and launches short.
 _TILE_WAITS = 7000.0
 
@@ -29,6 +30,9 @@ def _entries(program: Program) -> dict[str, int]:
 
     Its arena holds its table of hafnians and the cofactors of a sweep that is under way.
     `cofactors` holds the result of its last sweep.
+
+    A *cofactor* is a hafnian with one vertex left out. MOST_COLUMNS, which is read from the
+    kernels' source, is the most that one subset has.
     """
     return {
         "arenas": layout.arena_size(program),
@@ -48,6 +52,8 @@ def _work(program: Program, weighing: int) -> float:
 
     A sweep over h pairs waits for 2^(h − 8) full tiles, and for at least one. The *plain* steps and
     work are those without any counting of equal pairs, which this kernel does not do.
+
+    A DRAW step picks a photon's mode, for which it weighs all modes.
     """
     return program.plain_work + sum(
         _TILE_WAITS * 2.0 ** max(0, step.h - 8) if step.sweeps else weighing * (step.op == ops.DRAW)
@@ -56,12 +62,20 @@ def _work(program: Program, weighing: int) -> float:
 
 
 def run(program: Program, shots: DeviceShots, sizing: Sizing, room: int) -> None:
-    """Queue the launches for these shots. The blocks' workspaces may take `room` bytes together."""
+    """Queue the launches for these shots. The blocks' workspaces may take `room` bytes together.
+
+    `shots` has the batch's arrays on the GPU, with `count` shots of `n` vertices. Their graph is
+    *factored* if its matrix is given as F·Fᵀ, and `rank` is the number of columns of F, or else 0.
+    `sizing` has the limits on the subsets in a tile and in a sweep that is stored for reuse.
+    """
     gpu, precision, rank = shots.gpu, shots.precision, shots.named["rank"]
+    # `fitted` shrinks the tile to suit the program and shared memory. `budget` is the most work
+    # that one launch may give a multiprocessor.
     sizing, budget = layout.fitted(sizing, program, precision), gpu.budget(precision)
     # A draw weighs each mode by a sum over the vertices, or over the columns of a factored graph.
     work = _work(program, shots.modes * (rank or 2 * program.pairs))
     bytes_each = footprint(program, precision)
+    # This is the shape of a block with the largest pack that fits, of 2^pack_bits shots.
     block = layout.block(program, precision, rank, sizing, is_alone=False)
     # Give each shot its own block if a pack would take too long, or too much memory.
     if work * (1 << block.pack_bits) > budget or bytes_each << block.pack_bits > room:
@@ -71,10 +85,13 @@ def run(program: Program, shots: DeviceShots, sizing: Sizing, room: int) -> None
     most_blocks = min(math.ceil(shots.count / pack), _BLOCKS_EACH * gpu.multiprocessors)
     most_blocks = max(1, min(most_blocks, room // (pack * bytes_each)))
 
+    # `named` collects the kernel's arguments by name, beginning with the program's steps.
     named = layout.program_arguments(gpu, program, precision)
     for name, entries in _entries(program).items():
         named[name] = gpu.empty(most_blocks * pack * entries, shots.dtype)
-    # These are the other fields of the struct `Workspace` in `kernels/sweep/plan.cuh`.
+    # These are the other fields of the struct `Workspace` in `kernels/sweep/plan.cuh`. `side` is
+    # the rows of a matrix, `shapes` lists the subsets of each size of tile, and `keeps` says
+    # whether any sweep is stored for reuse. `block.places` divides up shared memory.
     named |= {"arena_size": layout.arena_size(program), "side": shots.n + 1}
     named |= {"shapes": gpu.constant(shapes.table), "keeps": layout.keeps(program)}
     named |= {"pack_bits": block.pack_bits} | block.places | sizing._asdict()
@@ -85,4 +102,5 @@ def run(program: Program, shots: DeviceShots, sizing: Sizing, room: int) -> None
         end = min(first + at_once, shots.count)
         blocks = min(most_blocks, packs := math.ceil((end - first) / pack))
         kernel.set(first_shot=first, end_shot=end, blocks=blocks)
+        # The last three arguments are each block's threads, work and bytes of shared memory.
         kernel.launch(blocks, block.threads, pack * work * packs / blocks, block.shared)

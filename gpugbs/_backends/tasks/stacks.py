@@ -4,6 +4,11 @@ The GPU checks each matrix, scales it, computes its value and judges the digits,
 has to visit the host. It *settles* only the plain cases. It *leaves* a matrix to the algorithms of
 `_matrices/` if its value is in doubt, or if it is large and has a structure that they can use. The
 CPU has no such task, since those algorithms are its way.
+
+To judge the digits is to estimate how many of them cancellation has cost. A *structure* is, for
+example, a low rank or a block of zeros. A `Task` describes what a back end does, and its `family`
+names the file in `_backends/cuda/` that carries it out. It reads a `Shared` input, and fills in
+`Rows`, which are arrays with a row for each matrix.
 """
 
 from dataclasses import dataclass
@@ -44,6 +49,7 @@ class Settle(Task):
 
     @property
     def self_checks(self) -> tuple[str, ...]:
+        """The names of the checks in `selfcheck.py` that a GPU must pass before this task."""
         return ("stacks of hafnians" if self.is_hafnian else "stacks of permanents",)
 
     @property
@@ -55,7 +61,8 @@ class Settle(Task):
         """Return the time of one matrix of n rows without structure, in complex multiply-adds."""
         if isinstance(self.summing, Program):
             return self.summing.work
-        # Glynn's formula has 2ⁿ⁻¹ terms, each with a factor for each of the n columns.
+        # Glynn's formula has 2ⁿ⁻¹ terms, each with a factor for each of the n columns. FACTOR_WORK
+        # is an empirical weight for the time of one factor.
         return FACTOR_WORK * n * 2.0 ** (n - 1)
 
 

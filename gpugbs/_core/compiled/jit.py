@@ -16,8 +16,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    # Callers supply all memory, so reference counting is off: its atomic updates on arrays that
-    # threads share would cost more than the small sweeps themselves.
     """Hand a function to numba with these options, and with those that all kinds share.
 
     numba compiles it at its first use. By default it also makes two wrappers, through which C and
@@ -26,7 +24,8 @@ def _compile(function: Function, **options: Any) -> Function:
     """
     # Callers supply all memory, so numba's runtime (`_nrt`), which allocates arrays and counts
     # references to them, is off. Its atomic updates on arrays that threads share would cost more
-    # than the small sweeps (passes over a hafnian's table) themselves.
+    # than the small sweeps (passes over a hafnian's table) themselves. The error model "numpy"
+    # makes a division by zero raise no exception.
     options |= {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
     return numba.njit(**options)(function)
 

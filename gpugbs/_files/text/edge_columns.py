@@ -3,6 +3,12 @@
 A `Row` is a line cut into cells (`edge_rows.py`), and its `attributes` are the dictionary with
 which networkx ends an edge. The *ends* of an edge are its two nodes, and an *index* is a column
 that only numbers the rows. In examples, " / " stands for a line break.
+
+A row's `text` is the line as it is written, and its `place` names it for a message. `separator_of`
+gives a line's separator, or None for white space. `finite_number` and `node_number` give a cell's
+value as a finite or as a whole number, or else None. `resembles_number` also accepts formulas and
+slips, such as 1/2 and O.5. `plain_name` puts a name in lower case, without spaces, marks or a unit,
+so "Edge_Weight (kg)" becomes "edgeweight".
 """
 
 import re
@@ -21,7 +27,7 @@ _ROLES = {  # the names of columns, as `plain_name` writes them
     r"|(node|vertex|id|v|n)[1a]",
     "target": r"(target|dst|dest|destination|to|end)(node|vertex)?(id|name)?|v|j"
     r"|(node|vertex|id|v|n)[2b]",
-    "weight": WEIGHT_NAMES,
+    "weight": WEIGHT_NAMES,  # such as "weight", "w", "value" and "strength"
     "index": r"index|idx|id|edge(id|no|index)?|row|no|nr|number",
     "remark": r"(note|remark|comment)s?|colou?r|kind|type",
     "nameless": r"|(unnamed|v|x|var|col|column)?\d",  # as pandas, R and MATLAB fill in a name
@@ -75,8 +81,9 @@ def find(header: Row | None, rows: list[Row], request: Request) -> list[int]:
     # `others` are the columns whose names tell nothing.
     others = [at for at in range(width) if roles[at] in (None, "nameless")]
     ends = [roles.index(end) for end in ("source", "target") if end in roles]
-    # The ends are then the columns that have no other role. If there are three, the last is kept
-    # back for the weight, unless another is named so, or it has a header and no numbers.
+    # Unless both ends are named, they are the columns that have no other role. If there are three,
+    # the last is kept back for the weight, unless another is named so, or it has a header and no
+    # numbers.
     if len(ends) < 2:
         ends = sorted(others + ends)
         if (
@@ -90,7 +97,8 @@ def find(header: Row | None, rows: list[Row], request: Request) -> list[int]:
             f"{place}: it is not clear which two of its {width} columns are the nodes; {_REMEDY}"
         )
     # Before attributes, the header may name more columns than the rows have cells. A name among
-    # those stands above the dictionary, and so it is no column of weights.
+    # those stands above the dictionary, and so it is no column of weights. `weight_name` picks the
+    # name that means the weight, if any. It prefers "weight" itself, and refuses a tie.
     if weight := weight_name(names[: width if rows[-1].attributes else None]):
         weights = [names.index(weight)]
     else:
@@ -139,7 +147,7 @@ def _has_unnamed_index(table: list[list[str]], names: list[str], first_row: Row)
     if names and not is_short and (roles[0] is not None or "source" in roles):
         return roles[0] != "source" and roles[0] != "target" and {"source", "target"} <= set(roles)
     if not any(cell.isdecimal() or resembles_number(cell) for cell in table[1] + table[2]):
-        # The nodes have names, so the numbers before them are none.
+        # The nodes have names, so the column of numbers before them holds no nodes.
         return True
     # Four or more columns are too many for two nodes and a weight. The first is an index if there
     # is a header, or if it would make a loop or a repeat as a node, as in "0,0,1,1 / 1,1,2,1".
@@ -163,6 +171,7 @@ def _has_unnamed_index(table: list[list[str]], names: list[str], first_row: Row)
         is_like_pandas &= bool({*second} & {*third}) or not {*second} <= {*range(len(first) + 1)}
         if not (is_odd or is_short or is_like_pandas):
             return False
+    # This is a `ValueError` which tells the caller that both readings give an edge list.
     raise InDoubt(f"{first_row.place}: column 1 could be an index or a node; {_REMEDY}")
 
 

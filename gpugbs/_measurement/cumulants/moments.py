@@ -9,6 +9,11 @@ A `Functional` holds the *losses* 1 − z of its points, and weights as detector
 `state.generating` evaluates it (see `_states/generating.py`). In a `Readout`, `most` is the largest
 reading, or None if the reading is the count itself with its dark counts. `pixels` is None for a
 detector that counts photons, and `clips` says that `most` cuts off higher readings.
+
+A detector with *pixels* spreads its photons evenly over them at random, and reads how many are hit.
+A state's `routing` sends the photons of its modes to the detectors, and is None if each mode has
+its own. `routes` is the same but never None, and `routes.applied` adds up values of the modes at
+the detectors, by the share of each mode that arrives there.
 """
 
 import math
@@ -45,6 +50,7 @@ class ReadingMoments:
         """
         state, sets = self.state, math.comb(self.state.detectors, order)
         if self.readout.most is not None:
+            # `layout.work` prices the mean product of the readings of one set of `order` detectors.
             return sets * state.layout.work(self.functions[1], order)
         if state.routing is None or order == 2:
             return 100.0 * sets
@@ -61,11 +67,12 @@ class ReadingMoments:
             # Dark counts are Poissonian and independent, so they add their mean to the variance.
             return state.detected_means() + dark, state.detected_covariance() + np.diag(dark)
         offset, first, second = self.functions
+        # These are the means and covariances of the readings less the offset.
         means, covariance = state.generating.moments(first, second)
         return offset + means, covariance
 
     def triples(self) -> Array:
-        """Return the cumulants of all triples of detectors, listed as in `triples.py`."""
+        """Return the cumulants of all triples of detectors i < j < k, by j, then i, then k."""
         if self.readout.most is None:
             return cumulants_of_counts(self.state)
         return cumulants_of_function(self.state, *self.functions[1:])
@@ -84,6 +91,7 @@ class ReadingMoments:
     @cached_property
     def mean_readings(self) -> Array:
         """The mean of each detector's reading, less the offset."""
+        # `mean_products` gives the mean product over each row of detectors, and here a row has one.
         each = np.arange(self.state.detectors)[:, None]
         return self.state.generating.mean_products(self.reading[1], each)
 
@@ -119,6 +127,7 @@ class ReadingMoments:
         if pixels == most <= _FEW_PIXELS:
             losses = np.array([1, 2])[: min(most, 2)] / most
             weights = np.array([most, most * (most - 1)])
+            # Here `most` is N, so nothing is clipped, and `reading` has its single point.
             return *self.reading, self._with_dark(losses, weights[: len(losses)])
         points, radius, offset = self.circle
         circle = radius * np.exp(2j * np.pi * np.arange(points) / points)

@@ -2,9 +2,10 @@
 
 The method needs modes × modes numbers for B, which is 510 MiB for 8,176 modes in single precision.
 The set-up and the audit are on the CPU, outside `memory=`, and each worker of a cluster does its
-own set-up. A larger focus also refines the fields. With n of m modes occupied, a shot therefore
-takes the time m·n² from focus 8 on, and focus·m·n² from 10 on. The caps and thresholds were chosen
-by trial on Jiuzhang 2.0, Borealis and random circuits.
+own set-up. A larger focus also refines the fields, by sums over all pairs of occupied modes. A step
+makes one such sum from focus 8 on, and focus + 1 of them from 10 on. With n of m modes occupied, a
+shot then takes a time of the order m·n² or focus·m·n². The caps on the fields and the method's
+thresholds were chosen by trial on random circuits and on the experiments Jiuzhang 2.0 and Borealis.
 
 Drawing a count goes through n = 0, 1, 2, … in turn. Above 1,000 photons in a mode it always runs in
 double precision, and a GPU refuses more than 10⁵. The audit lists each mode's counts, and is
@@ -16,6 +17,12 @@ random displacement. The *focus* is the number of photons that a step treats exa
 *fields* stand in for the others. With a *block*, they are renewed only once for so many modes. The
 *audit* recomputes some shots more accurately, to estimate the error (`error.py`). `Method` in
 `_methods/method.py` states the contracts of the members below.
+
+`set_up(state)` decomposes the state at its first call, and returns the same object after that. The
+state is *bright*, and the set-up `needs_double`, if a mode's mean count exceeds BRIGHT.
+`self.filters` holds the detector and the *conditions* that an attempt at a shot must meet, such as
+a fixed total. `named` and `setting` spell an option, without and with its value, as the user writes
+it in Python or on the command line.
 """
 
 from functools import cached_property
@@ -88,11 +95,14 @@ class CavityMethod(Method):
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
         """Have the back end draw the counts of these attempts, all of which are valid."""
         state = set_up(self.state).matrices_for(task := self.task, self.precision, self.threads)
+        # The batch allocates the counts. The seed's key and the numbers of the shots and attempts
+        # fix its random numbers.
         batch = CavityBatch.of(task, self.key, shots, numbers)
         # The counts are zeros already. Writing them makes the system provide their pages of memory
         # here, and not while a GPU waits.
         batch.counts.fill(0)
         backend.execute(task, state, batch)
+        # `checked` raises a `CapacityError` if a step's numbers have overflowed.
         return checked(task, batch).counts, np.ones(len(shots), dtype=bool)
 
     def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:
@@ -105,12 +115,16 @@ class CavityMethod(Method):
         if not (isinstance(self.sizes, BlockSizes) and self.filters.conditions):
             return super().draw(backend, shots, zeros)
         out = np.zeros((len(shots), self.state.detectors), np.int32) if zeros is None else zeros
+        # `shape` is the number of panels that the back end takes at once, and the shots in each.
+        # `measured` gives a function that makes attempts and says which meet the conditions, and
+        # `out` receives each shot's first that does. An error names them by `filters.name`.
         shape = self.sizes.panels_at_once(backend)
         fill_with_first_successes(out, self.measured(backend), shots, shape, self.filters.name)
         return out
 
     @cached_property
     def sizes(self) -> CavitySizes:
+        """The model of the shots' work and memory, from which a run is planned."""
         if isinstance(task := self.task, CavityBlocks):
             return BlockSizes(task, self.threads, bool(self.filters.conditions))
         return CavitySizes(task, self.threads)
@@ -129,6 +143,8 @@ class CavityMethod(Method):
 
     def stated_error(self, backend: Bounded, exact_shots: ExactShots) -> dict[str, float]:
         """Return the estimated variation distance from exact samples, and its standard error."""
+        # An `Effort` says how many shots the estimate rests on, and `full` is the one for a stated
+        # error. Shots under a condition may be compared with those of `exact_shots`.
         found = self.estimate(backend, error.Effort.full(self.task, exact_shots))
         return dict(zip(("variation_distance", "standard_error"), found, strict=True))
 

@@ -34,17 +34,25 @@ class ListSizes(Sizes):
     """The work of a run, as the list's set-up and a small base work for each shot's readings.
 
     `free` lists the detectors that are not heralded, and `known` is the method's list so far.
+
+    `herald.modes` lists the heralded detectors, and `herald.readings` what they must read. A
+    `readout` describes the detectors, and its `dark_counts` gives the mean for each.
     """
 
     def __init__(
         self, state: State, options: Options, herald: Herald, free: Array, known: Sized
     ) -> None:
+        # The second argument is the base work of a shot. It counts a reading for each free
+        # detector, and one more as an overhead.
         super().__init__(state.modes, _READING_WORK * (1 + len(free)))
         self._state, self._options = state, options
         self._herald, self._free, self._known = herald, free, known
 
     def expected_work(self, enough: float = math.inf) -> float:
-        """Return the work by which `auto` judges a shot, with its share of making the list."""
+        """Return the work by which `auto` judges a shot, with its share of making the list.
+
+        A method may cut its estimate short once that exceeds `enough`, but this one has no need to.
+        """
         return _LEAST_WORK + self._list_work(_USUAL_SHOTS) / _USUAL_SHOTS
 
     def set_up_work(self, shots: int) -> float:
@@ -67,6 +75,8 @@ class ListSizes(Sizes):
         pattern = np.zeros((1, self._state.detectors), dtype=np.int64)
         pattern[0, self._herald.modes] = heralded
         try:
+            # This is the pattern's log probability, computed on the CPU within the bound on memory.
+            # It raises a `CapacityError` if that cannot be done.
             log_dark = log_readings(self._state, pattern, readout, ("cpu", self._options.memory))
         except CapacityError:  # a price must not refuse a run that another method could draw
             return means
@@ -94,6 +104,8 @@ class ListSizes(Sizes):
         means, work, branches = np.minimum(means, widths), 0.0, 1.0
         # Leaving detectors out makes a state mixed, and its probabilities cost more. That holds for
         # all but the last detector's, so all are priced in the state without the last.
+        # `at_detectors` gives the state of the light that reaches the listed detectors, and
+        # `readings_work` estimates the work of one probability in it.
         light = self._state.at_detectors(np.append(self._herald.modes, self._free[:-1]))
         for level, (mean, width) in enumerate(zip(means, widths, strict=True)):
             # Each sequence so far is continued by up to 1 + width readings. But a shot tries only

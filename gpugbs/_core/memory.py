@@ -21,7 +21,8 @@ _SURELY_FREE = 1 << 26
 # the libraries and compiled code that are still to be loaded. On Linux a thread usually reserves 8
 # MiB for its stack and 64 MiB for its heap, which make 72. The 256 MiB are a round allowance.
 _THREAD_ADDRESSES, _LIBRARY_ADDRESSES = 72 << 20, 256 << 20
-_DASK_SHARE = 0.9  # of a worker's memory_limit; Dask kills it at 0.95
+# Dask kills a worker at 0.95 of its `memory_limit`, so this chosen share leaves a margin.
+_DASK_SHARE = 0.9
 # Linux limits memory through control groups. The key "" is for their version 2, and "memory" for
 # version 1.
 _CGROUP_FILES = {  # folder, limit, usage, and the statistic for cache that can be reclaimed

@@ -33,7 +33,8 @@ _ENTRIES = {
     "combined": ("count",),
     "reduced": ("modes",),
 }
-# These are the arguments of `Detector`. Every file has them, under names that begin "detector/".
+# These are the arguments of the `Detector` that is saved with the state: its number of pixels, its
+# largest count and its mean false counts. Every file has them, under names that begin "detector/".
 _DETECTOR = ("pixels", "max_count", "dark_counts")
 
 
@@ -47,7 +48,7 @@ class Recipe(NamedTuple):
 
 
 def write(path: str | os.PathLike[str], recipe: Recipe, detector: Mapping[str, Any]) -> None:
-    """Write a state and its detector's fields. A crash or a full disk leaves any older file.
+    """Write a state and its detector's fields. A crash or a full disk leaves an older file intact.
 
     The data go to a temporary file in the same folder, which is forced to disk and then renamed in
     one step. Its random name keeps two writers apart.
@@ -81,6 +82,8 @@ def _entries(recipe: Recipe, prefix: str) -> Iterator[tuple[str, Any]]:
 
 def read(path: str) -> tuple[Recipe, dict[str, Any]]:
     """Return the recipe and the detector's fields. A fault is a ValueError that names the file."""
+    # `opened` opens the file or the standard input, and puts its name before any error in the
+    # block.
     with opened(path) as file:
         # A zip archive is read by seeking, so a pipe is loaded first. `_recipe` and `_taken` remove
         # the entries that they use, and any that are left do not belong in the file.
@@ -99,6 +102,7 @@ def _arrays(file: IO[bytes]) -> dict[str, Array]:
     if file.read(2) != b"PK":
         raise ValueError(foreign)
     with zipfile.ZipFile(file) as archive:
+        # This gives each array's shape and type by its name, without reading its data.
         headers = npy_headers(archive)
     if _VERSION not in headers:
         raise ValueError(foreign)

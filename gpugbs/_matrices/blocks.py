@@ -9,7 +9,8 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
-# For more rows than this, comparing all pairs of them takes longer than the search for blocks.
+# Comparing all pairs of rows is a shortcut for small matrices. Beyond this chosen number of rows it
+# is taken to cost more than the search for blocks, and the zeros are only counted.
 _MOST_COMPARED = 64
 
 

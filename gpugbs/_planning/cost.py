@@ -11,6 +11,10 @@ one by one. All other shots, however many, are priced by the distribution of the
 A method's `Sizes` (`_methods/sizes.py`) has that distribution for each stage, as `chances`.
 `is_exact` says that it is known, and not just bounded, and `reached(p)` gives the size that each
 stage reaches with the chance p. `max_rows` is the most attempts in one batch.
+
+A stage's `price(n)` is its work at the size n, and `positive_values` lists the distinct sizes above
+0 in an array. `method.filters` holds the conditions that are met by trying again. One is a
+*herald*, which demands given readings in some modes, and another is a fixed total of photons.
 """
 
 import math
@@ -88,6 +92,8 @@ def cost_of(method: Method, shots: range) -> Cost:
     if not shots:
         return cost
     if not isinstance(sizes, Foreseeable):
+        # `run_work` is the shots' number times an attempt's mean work, without the sizes that so
+        # many shots will probably not meet. `set_up_work` is the preparation that is still to do.
         cost.work, cost.once = sizes.run_work(len(shots)), sizes.set_up_work(len(shots))
         return cost
     # Only one batch of shots is foreseen.
@@ -101,6 +107,7 @@ def cost_of(method: Method, shots: range) -> Cost:
     # would overstate that work, so the first shots' mean stands.
     each, likely = float(first.work.mean()), likely_largest(sizes, cost)
     if cost.rest and sizes.is_exact:  # the first shots say little about the tail
+        # This is the mean over the distribution, without the sizes beyond the `likely` ones.
         each = sizes.base_work + sizes.work_up_to(likely)
     cost.work = float(first.work.sum()) + each * len(cost.rest)
     # Some stages list all patterns of a size when they first meet it. That is counted once for each
@@ -109,6 +116,7 @@ def cost_of(method: Method, shots: range) -> Cost:
         met = np.minimum(np.append(np.flatnonzero(histogram), top), stage.limit)
         cost.once += sum(map(stage.listing_work, positive_values(met)))
     if method.filters.conditions:  # the later attempts at a shot have other sizes
+        # The chance UNMET is shared out among the shots, which are numbered from 0 to this stop.
         cost.largest = list(map(max, cost.largest, sizes.reached(UNMET / shots.stop)))
     return cost
 
@@ -122,6 +130,7 @@ def foresee(sizes: Foreseeable, shots: range, scale: int = 1) -> Iterator[Forese
     """
     rows = scale * min(sizes.max_rows, max(16, int(_FORESEEING_WORK / sizes.base_work)))
     for start in shots[::rows]:
+        # The method draws the total and the stages' sizes of each shot's first attempt.
         totals, by_stage = sizes.foresee(np.arange(start, min(start + rows, shots.stop)))
         work = np.full(len(totals), sizes.base_work)
         for stage, own in zip(sizes.stages, by_stage.T, strict=True):
@@ -188,6 +197,8 @@ def largest(sizes: Sizes, cost: Cost, count: float) -> list[int]:
 
     `count` may be far below 1, and is then about the chance that any does. The remaining shots take
     len(rest)/`acceptance` attempts, which turns `count` into a chance for one attempt.
+
+    `acceptance` is the chance that the conditions allow an attempt's total.
     """
     if not cost.rest:
         return cost.largest
@@ -248,9 +259,11 @@ def typical_work(sizes: Sizes) -> tuple[float, bool]:
         # Each stage is given its own median size.
         median = sizes.reached(0.5)
     else:
+        # Without stages there is no size, so the mean work serves.
         return sizes.expected_work(), False
     stages = list(zip(sizes.stages, median, strict=True))
     work = sizes.base_work + sum(stage.price(size) for stage, size in stages)
+    # A stage is underpriced at a size beyond those that its model of work covers.
     return work, any(stage.is_underpriced(size) for stage, size in stages)
 
 
@@ -260,6 +273,9 @@ def expected_attempts(method: Method) -> float:
     These are the conditions in which the methods differ most. `method.filters` holds those that
     are met by trying again. A method may make some of them more likely, which are called `eased`,
     and then states the attempts at those itself.
+
+    `only` and `without` select conditions by their classes, and `rough_acceptance` estimates the
+    chance that an attempt meets the selected ones.
     """
     awaited = method.filters.only(Herald, TotalPhotons).without(*method.sizes.eased)
     return method.sizes.eased_attempts / rough_acceptance(method.state, awaited)

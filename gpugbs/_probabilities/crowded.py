@@ -31,7 +31,9 @@ class Pattern(NamedTuple):
 
     `counts` has the photons in each of the k occupied modes, and `graph` gives a mode's vertex that
     many copies. The edges are B for a pure state, and [[B, C], [C̄, B̄]] for a mixed one. The loops
-    are γ, followed by γ̄ if it is mixed. `_states/bargmann.py` defines B, C and γ.
+    are γ, followed by γ̄ if it is mixed. The symmetric B pairs photons, the Hermitian C makes the
+    state mixed, and γ displaces it (`_states/bargmann.py`). The graph's own `counts` are the copies
+    of each vertex.
     """
 
     graph: Repeated
@@ -44,7 +46,12 @@ class Pattern(NamedTuple):
         return 2 if len(self.graph.counts) == len(self.counts) else 1
 
     def form(self) -> Moments:
-        """Return the occupied modes' A and b, held in a `Moments` as `tilts.py` describes."""
+        """Return the occupied modes' A and b, held in a `Moments` as `tilts.py` describes.
+
+        The real matrix A and vector b determine the generating function of the counts. They follow
+        from C̄, B and γ as a state's covariance above the vacuum's and half its mean follow from
+        ⟨a†a⟩, ⟨aa⟩ and ⟨a⟩. So a `Moments` can hold them, though they are not the state's moments.
+        """
         edges, k = self.graph.edges, len(self.counts)
         # As in `Bargmann.as_moments`, the three fields are C̄, B and γ. A pure state has C = 0.
         normal = np.zeros_like(edges) if self.power == 2 else edges[k:, :k]
@@ -62,6 +69,8 @@ class Pattern(NamedTuple):
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import maximum_flow
 
+        # `parts` are the connected parts, and a part's `size` counts its vertices with all their
+        # copies.
         if any(part.size % 2 and not part.has_loops for part in self.graph.parts()):
             return False
         counts, has_loop, k = self.graph.counts, self.graph.loops != 0, len(self.graph.counts)
@@ -90,16 +99,19 @@ class AsHafnian:
     """
 
     def __init__(self, pattern: Pattern) -> None:
+        # A `Machine` names the device and the bound on its memory.
         self._pattern, self._machine = pattern, Machine("cpu", pattern.memory)
 
     @cached_property
     def work(self) -> float:
         """The work if the matrix has many zeros. Otherwise this algorithm is the last resort."""
+        # This is the least work among the algorithms that use the graph's zero entries.
         return work_by_zeros(self._pattern.graph, self._machine)
 
     def evaluate(self) -> tuple[float, float]:
         """Return the logarithms of p(s)/p(0) and of its error, or refuse."""
         graph = self._pattern.graph
+        # `log_size` is log|lHaf|, which `log_weight` turns into log(|lHaf|^power/∏sᵢ!).
         log = graph.log_weight(graph_hafnian(graph, self._machine).log_size, self._pattern.power)
         # `graph_hafnian` gives no error of its own, but checks its value to the share ACCURACY.
         # Squaring doubles that share.

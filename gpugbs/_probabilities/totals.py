@@ -8,6 +8,10 @@ A *reading* is what one detector reports, and *plain counts* are readings withou
 `detector` is a `Readout` (`_measurement/detectors.py`), whose `most` is that largest value or None.
 *Dark counts* are false, Poissonian counts. `machine` is the device's name and the bound on memory.
 Work is time, counted in complex multiply-adds.
+
+`given_total` is the option that asks for a pattern's probability given its total. `named` spells an
+option as the user would, in Python or on the command line. `detector.dark_counts(n)` lists the mean
+dark counts of n detectors.
 """
 
 import math
@@ -28,7 +32,8 @@ from gpugbs._states.state import State
 
 # This is the largest total photon number. Its recurrence takes a time that grows as its square.
 MAX_LISTED_TOTAL = 10**5
-# These are the most complex multiply-adds for one sum, and the relative error that is accepted.
+# These are the most complex multiply-adds for one sum, and the relative error that is accepted from
+# the table of all patterns. Both are chosen.
 _MOST_WORK, _TOLERANCE = 4e11, 1e-7
 
 
@@ -37,6 +42,7 @@ def log_total_counts(state: State, detector: Readout, most: int) -> Array:
 
     Totals that are too rare to be drawn may be inaccurate here, unlike in `log_totals`.
     """
+    # `state.totals` is the distribution of the total photon number that the samplers use.
     logs = state.totals.log_probabilities(most)
     return _with_dark_counts(logs, detector.dark_counts(state.detectors).sum(), np.arange(most + 1))
 
@@ -64,13 +70,15 @@ def log_totals(
     if detector.most is None:
         if (most := int(totals.max(initial=0))) > MAX_LISTED_TOTAL:
             raise CapacityError(f"{named('given_total')} takes totals of up to {MAX_LISTED_TOTAL}")
+        # `log_photon_totals` returns log P(0) … log P(most), in more digits where those are needed.
         dark = detector.dark_counts(state.detectors).sum()
         return _with_dark_counts(log_photon_totals(state, most), dark, totals)
     distinct, inverse = np.unique(totals, return_inverse=True)
     logs = np.full(len(distinct), np.nan)
     listing = sum(_listing_work(state, detector, total) for total in distinct.tolist())
     if (at_once := _work_for_all(state, detector)) < min(listing, most_work):
-        # The estimate shows which of its two algorithms `_work_for_all` has priced.
+        # The estimate shows which of its two algorithms `_work_for_all` has priced. Both return
+        # every total's log probability, with NaN where rounding may have spoilt it.
         if at_once == table_work(state, detector):
             logs = Table(state, detector).log_totals(_TOLERANCE)[distinct]
         else:
@@ -88,9 +96,11 @@ def log_totals(
             )
         # The bytes of a pattern are an allowance for its readings, their copies and its results.
         require_memory(count * (16 * state.detectors + 100), "given_total")
+    # This tells the user how long the work will take, if the wait is noticeable.
     announce(sum(_listing_work(state, detector, total) for total in missing))
     for total in missing:
         patterns = _patterns_of(state.detectors, detector.most, total)
+        # `log_readings` gives each pattern's log probability.
         logs[distinct == total] = np.logaddexp.reduce(
             log_readings(state, patterns, detector, machine)
         )
@@ -113,6 +123,10 @@ def _work_for_all(state: State, detector: Readout) -> float:
 
     Clicks of one mode each take `click_totals.py`, unless the dark counts would cost it digits. All
     other readings take the table of all patterns in `table.py`.
+
+    A state has a `routing` if it has internal modes, whose photons are sent on to the detectors.
+    `detector.dark` holds the mean dark counts, and LOUDEST_DARK is the largest that is taken to
+    cost no digits.
     """
     if detector.only_clicks and state.routing is None and detector.dark.max() <= LOUDEST_DARK:
         return click_totals_work(state)
@@ -120,7 +134,10 @@ def _work_for_all(state: State, detector: Readout) -> float:
 
 
 def _listing_work(state: State, detector: Readout, total: int) -> float:
-    """Estimate the work of adding up the probabilities of all patterns with this total."""
+    """Estimate the work of adding up the probabilities of all patterns with this total.
+
+    `pattern_work` estimates the work for one such pattern, as if all its detectors were coupled.
+    """
     # The cap keeps the whole number within the range of a float.
     count = min(ways(state.detectors, detector.most, total), 10**100)
     return count * float(pattern_work(state, detector, np.array(total)))

@@ -20,8 +20,8 @@ from gpugbs._runs.sampling import sample
 from gpugbs._states.haar import haar_unitary, random_symmetric
 
 # A batch grows until it takes _TIMES_ONE_CALL times as long as a single result. That target is kept
-# between _SHORTEST and _LONGEST, and a job is abandoned after _PATIENCE. All three are in seconds,
-# and all four figures are chosen to give a steady timing without a long wait.
+# between _SHORTEST and _LONGEST, and a job is abandoned after _PATIENCE. Those three times are in
+# seconds. They and the factor are chosen to give a steady timing without a long wait.
 _SHORTEST, _LONGEST, _PATIENCE = 0.15, 2.0, 60.0
 _TIMES_ONE_CALL = 8
 
@@ -46,6 +46,11 @@ def jobs() -> Iterator[Job]:
 
     Their sizes are chosen, and their inputs come from fixed seeds, so that machines can be
     compared. `random_symmetric(k, n)` is a stack of k complex symmetric n × n matrices.
+
+    `sample` takes the number of shots after the state, and `method` names its algorithm
+    (docs/methods.md). "cavity" and "mps" are approximate, and `bond` is the most states that the
+    latter's matrix product state keeps between two modes. `reduced` keeps only the given modes of a
+    state.
     """
     yield Job("16x16 hafnians", _on_stack(hafnian, random_symmetric(1 << 14, 16)), 1 << 14)
     # This state is pure and equally squeezed in all inputs. With a fixed total of photons, the
@@ -84,6 +89,7 @@ def rate(job: Job, device: str, precision: str) -> float:
         job.run(count, device=device, **options)
         return time.perf_counter() - started
 
+    # After that time, the job raises a TimeoutError at its next chance to stop.
     with time_limit(_PATIENCE):
         timed(1)  # the first call compiles the code, so its time is not used
         count, seconds = 1, timed(1)

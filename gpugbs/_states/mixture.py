@@ -43,6 +43,7 @@ class Coupling:
 
     def __init__(self, given: Array | tuple[Array, Array]) -> None:
         # Fill the cache of the form that was given, so that only the other form is ever computed.
+        # A `cached_property` keeps its value in `vars(self)`, under its own name.
         vars(self)["takagi" if isinstance(given, tuple) else "matrix"] = given
         self._given = given
 
@@ -51,6 +52,9 @@ class Coupling:
         """Wrap B. A large matrix of low rank keeps only its few inputs, unless the state has loops.
 
         Loops, whether from a displacement or from noise, can put light into the other inputs too.
+
+        A matrix of up to SMALL_SIZE rows is quick to decompose anyway. `narrow_span` returns an
+        orthonormal basis of the columns, or None if the rank is over a quarter of the rows.
         """
         if has_loops or len(matrix) <= SMALL_SIZE or (basis := narrow_span(matrix)) is None:
             return cls(matrix)
@@ -86,7 +90,8 @@ class Coupling:
             is_equal = len(values) == len(unitary) and np.ptp(values) <= 1e-10 * values.max()
             return float(values.mean()) if is_equal else None
         # `square` is the mean of the λ², tr(B·Bᴴ)/modes. B is symmetric and the probes are real, so
-        # B·conj(B·probes) is B·Bᴴ·probes.
+        # B·conj(B·probes) is B·Bᴴ·probes. The probes are three columns of normal random numbers,
+        # which are the same in every call.
         probes = generic(len(self.matrix), 3)
         square = float(np.vdot(self.matrix, self.matrix).real) / len(self.matrix)
         defect = np.abs(self.matrix @ (self.matrix @ probes).conj() - square * probes).max()
@@ -142,7 +147,7 @@ class Mixture:
 
     coupled: list[Coupled]  # the groups of modes that B couples
     lone: Array  # B's diagonal in the lone modes, and 0 in the coupled ones
-    loops: Array
+    loops: Array  # the mean of γ
     noise: Array  # modes × rank; a pure state has rank 0
     tilts: Array  # B is `coupled` and `lone` times these factors, which are equal within a group
 
@@ -154,6 +159,7 @@ class Mixture:
         """
         has_loops = gets_noise or bool(amplitude.any())
         coupled, lone = [], pairing.diagonal().astype(complex)
+        # The components are the sets of modes that the non-zero entries of B connect.
         for modes in components(pairing):
             if len(modes) > 1:
                 own = pairing if len(modes) == len(pairing) else pairing[np.ix_(modes, modes)]
@@ -305,6 +311,7 @@ class Mixture:
             gains = 2 * (t / (1 - t * values) - 1 / (1 - values))
             axes = np.vstack([inputs.noise.real, inputs.noise.imag])
             precision = np.eye(axes.shape[1]) - (axes.T * gains) @ axes
+            # `interruptible(f, matrix)` is f(matrix), computed so that Ctrl-C need not wait for it.
             root = interruptible(np.linalg.inv, interruptible(np.linalg.cholesky, precision))
             pull = axes.T @ (gains * np.append(inputs.loops.real, inputs.loops.imag))
             noise = noise @ root.T
@@ -314,7 +321,7 @@ class Mixture:
             self, loops=roots * loops, noise=roots[:, None] * noise, tilts=tilts * self.tilts
         )
 
-    # What follows is for pure states.
+    # The two methods below ignore the noise, so they are for pure states.
 
     def totals(self, inputs: slice = slice(None)) -> Totals:
         """Return the distribution of the total photon number in these input modes.
@@ -330,6 +337,9 @@ class Mixture:
 
         An input with the loop c has ⟨a†a⟩ = λ²/(1 − λ²) and ⟨aa⟩ = λ/(1 − λ²) about its mean, which
         is (c + λ·c̄)/(1 − λ²).
+
+        `Moments` takes the matrices ⟨aᵢ†aⱼ⟩ (`normal`) and ⟨aᵢaⱼ⟩ (`anomalous`), both about the
+        mean, and then the mean ⟨aᵢ⟩.
         """
         if self.ideal is not None:
             # With equal λ, U drops out of ⟨a†a⟩, and ⟨aa⟩ is a multiple of B. The loops are 0, and

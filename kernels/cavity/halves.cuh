@@ -1,7 +1,8 @@
 // Complex numbers in half precision. An `unsigned` holds one, with its real part in the lower bits.
 //
-// The cavity method by blocks (blocks.cu) keeps its large arrays in this form, so that tensor cores
-// can multiply them. A "table" is the right factor of such a matrix product, which all shots share.
+// The cavity method is an approximate sampler, which blocks.cu runs on one block of consecutive
+// modes after another. It keeps its large arrays in this form, so that tensor cores can multiply
+// them. A "table" is the right factor of such a matrix product, which all shots share.
 // `cplx` is a complex number in single precision here.
 
 // A table's entries are at most 1 in size. They are stored times 2 to this power, which keeps the
@@ -38,9 +39,10 @@ __device__ inline void put_in_table(unsigned* table, long long row, int column, 
     table[(2 * row + 1) * pitch + column] = packed(cplx{z.im, z.re} * TABLE_SCALE);
 }
 
-// Four neighbouring entries, which a thread reads or writes with its widest instructions. Memory
-// limits the kernels that go through the background, and narrower ones would not keep it busy.
-// The first of the four must lie at a multiple of 16 bytes.
+// Four neighbouring entries, which a thread reads or writes with its widest instructions. Some
+// kernels go through the "background", which is all modes before the block that is being drawn. The
+// speed of the memory limits them, and narrower instructions would not keep it busy. The first of
+// the four must lie at a multiple of 16 bytes.
 template <class T> struct alignas(16) Four {
     T at[4];
 };

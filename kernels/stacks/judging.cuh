@@ -6,11 +6,16 @@
 // In short, the "size" of a value bounds or estimates its partial sums, so rounding leaves an error
 // of up to about 10⁻¹⁵ of it. A matrix with a structure that the host can use, or whose value is
 // far below its size, is left to the host.
+//
+// A "stack" is many matrices of one shape. From common.cuh, `cdouble` is a complex double, `lane()`
+// is the thread's index in its warp, and `warp_sum` and `warp_max` give their result to all lanes.
+// `squared` is |z|², `magnitude` is |Re z| + |Im z|, and `add_product(s, a, b)` adds a·b to s.
 
-// The most rows of a matrix, and the most rows of the block that shows its rank.
+// These are the most rows of a matrix, and the most rows of the block that shows its rank. The host
+// has a faster algorithm for a matrix of low rank.
 constexpr int STACK_ROWS = 64, RANK_SIDE = 16;
 
-// A value must be zero, or have a modulus within these limits.
+// A value must be zero, or have a `magnitude` within these limits.
 struct Range {
     double least, most;
 };
@@ -81,14 +86,16 @@ __device__ inline bool may_have_low_rank(const cdouble* matrix, int n, int pitch
 // rows with 0 copies must come last. `left` and `right` are the vectors of the power method.
 struct Estimate {
     double scales[STACK_ROWS];  // of each row, and of the column with the same number
-    double loops[STACK_ROWS];  // their moduli, with the scales in them
-    double copies[STACK_ROWS];  // of each row
+    double loops[STACK_ROWS];  // the modulus of each row's loop, times the row's scale
+    double copies[STACK_ROWS];  // how often each row occurs, since equal rows may be stored once
     cdouble left[STACK_ROWS], right[STACK_ROWS];
 };
 
 // Return the logarithm of the estimated size of an n × n matrix's hafnian. Twice that serves for
 // its permanent. The matrix must be balanced once `own.scales` are put in, which means that its
 // rows are about equally large. One that `is_graph` is symmetric, and its diagonal is left out.
+// Its rows are then vertices and its entries edges, and a "loop" is the weight of a vertex that
+// stays unpaired.
 //
 // The estimate is the smaller of two products over the rows, as in `_log_size` of
 // `gpugbs/_matrices/sizes.py`. `safe` bounds the sum of the terms' moduli, by Haf(B)² ≤ Per(B).
@@ -105,11 +112,13 @@ __device__ inline double log_size(const cdouble* matrix, int n, bool is_graph, E
     // The power method starts from a fixed vector without any pattern, the same as on the host.
     for (int j = lane(); j < n; j += WARP) {
         // These are the fractions of j² times two irrational numbers, (√5 − 1)/2 and √2 − 1, moved
-        // to lie around 0.
+        // to lie around 0. The offsets 0.4 and 0.5 are arbitrary.
         const double first = j * j * 0.618034, second = j * j * 0.414214;
         own.right[j] = {first - floor(first) - 0.4, second - floor(second) - 0.5};
     }
     double norm = 0;  // the largest singular value, by the power method
+    // POWER_STEPS and RANDOM_NORM below are constants of `digits.py`. A few steps give a rough
+    // value.
     for (int step = 0; step < POWER_STEPS; ++step) {
         // With left = A·right and then right = A†·left, the ratio of their norms tends to it.
         double before = 0, after = 0;
@@ -132,7 +141,8 @@ __device__ inline double log_size(const cdouble* matrix, int n, bool is_graph, E
     for (int i = lane(); i < n; i += WARP)
         for (int j = 0; j < n; ++j) squares += own.copies[i] * squared(in_row(i, j));
     squares = warp_sum(squares);
-    // √(squares/n) is a typical row's norm, and random phases give RANDOM_NORM times that.
+    // √(squares/n) is a typical row's norm, and random phases give a largest singular value of
+    // about RANDOM_NORM times that.
     const double gain = squares ? fmax(1.0, norm / (RANDOM_NORM * sqrt(squares / n))) : 1;
     double safe = 0, random = 0;
     for (int i = lane(); i < n && own.copies[i]; i += WARP) {

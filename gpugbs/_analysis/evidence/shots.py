@@ -16,7 +16,7 @@ from gpugbs._core.types import Array
 
 # The seed is arbitrary. It is fixed so that the same samples always get the same verdict.
 _SHUFFLE_SEED = 0x76616C6964617465
-# A chunk has about so many readings, which bounds the memory.
+# Both sizes are chosen. A chunk has about so many readings, which bounds the memory.
 _ENTRIES_AT_ONCE = 1 << 22
 # Samples of up to so many readings are copied whole in order to shuffle them.
 _SMALL = 1 << 26
@@ -35,6 +35,8 @@ class Shots:
     """
 
     def __init__(self, samples: Any, check: Callable[[Array], Array] = np.asarray) -> None:
+        # `numeric` makes an array of numbers, or refuses. A mapped file is left as it is, so that
+        # `_raw` can recognise it.
         array = samples if isinstance(samples, np.memmap) else checks.numeric("samples", samples)
         # The data of the Borealis experiment have the shape shots × 1 × modes.
         is_as_borealis_saves = array.ndim == 3 and array.shape[1] == 1
@@ -88,7 +90,7 @@ class Shots:
                 mapping.madvise(mmap.MADV_DONTNEED)  # so that the pages do not add up
 
     def _compact(self, chunk: Array) -> Array:
-        """Return the readings as bytes if they all fit, and else as 32-bit integers."""
+        """Return the readings as 8-bit integers if they all fit, and else as 32-bit integers."""
         return chunk.astype(np.int8 if self.largest < 128 else np.int32)
 
     def chunks(self, modes: Modes = ALL) -> Iterator[Array]:

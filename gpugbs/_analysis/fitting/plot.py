@@ -3,6 +3,11 @@
 A *residual* is a measured value less a model's. The *total* is the sum of a shot's readings. Each
 panel is drawn by a function whose last argument is its matplotlib axes. The sizes and the
 thresholds between styles are chosen for the look of the figure.
+
+The *given* model is the one from which the fit started. STATE and SAMPLES are the orange and the
+blue of the package's figures, which here mark the given and the fitted model. `owner_of(name)` is
+"source" or "detector" for a parameter that each of those has, and "" for one that is a single
+number.
 """
 
 from collections.abc import Callable
@@ -44,6 +49,8 @@ def draw(
     and the total's probabilities in the given and in the fitted model. The figure is also written
     to `path`, if there is one.
     """
+    # `sigmas` holds the residuals in standard errors, of the given and of the fitted model.
+    # `residuals.after` holds the fitted model's own values.
     modes, sigmas = len(residuals.measured) - len(residuals.pairs), residuals.sigmas()
     of_means = [each[:modes] for each in sigmas]
     top: dict[str, Callable[[Any], None]] = {
@@ -55,12 +62,14 @@ def draw(
         top["covariances"] = partial(_residuals, "covariance in the fitted model", places, of_pairs)
     if totals is not None:
         top["total, which was not fitted"] = partial(_total, *totals)
+    # A panel's title is the parameter's name, with spaces for its underscores.
     bottom = {
         words_for(name): partial(_parameters, name, change)
         for name, change in changes.items()
         if owner_of(name)
     }
     rows = [row for row in (top, bottom) if row]
+    # The width and the height are in inches.
     figure = new_figure(max(3.6 * max(map(len, rows)), 6), 2.8 * len(rows) + 0.3)
     # The grid has the product of the rows' lengths as its columns, so each row divides it evenly.
     columns = int(np.prod([len(row) for row in rows]))
@@ -69,6 +78,7 @@ def draw(
         width = columns // len(row)
         for index, (title, panel) in enumerate(row.items()):
             axes = figure.add_subplot(grid[level, index * width : (index + 1) * width])
+            # The panel's index gives the letter before its title, as in "(a) means".
             entitle(axes, len(figure.axes) - 1, title)
             panel(axes)
     # One legend serves all panels, and names each label once.
@@ -78,6 +88,7 @@ def draw(
             entries.setdefault(name, handle)
     style = {"loc": "outside lower center", "ncols": 3, "frameon": False, "markerscale": 1.5}
     figure.legend(entries.values(), entries.keys(), **style)
+    # This removes each panel's top and right border, and writes the file.
     return finished(figure, path)
 
 
@@ -122,6 +133,9 @@ def _parameters(name: str, change: Change, axes: Any) -> None:
     The dark counts are drawn as they are, the phases as differences from the given ones, and the
     others as ratios to them. `change.places` lists the sources or detectors that were varied, and
     the first three fields of `change` are the given values, the fitted ones and their errors.
+
+    `own_errors` are those errors without the part that all parameters of the kind share, and
+    `mean_error` is the standard error of the varied values' mean.
     """
     given, values, errors = (each[change.places] for each in change[:3])
     if name == "dark_counts":

@@ -8,6 +8,7 @@ from gpugbs._analysis.evidence.panel import Panel
 
 # A check fails at this deviation in σ, which right samples reach about once in 1.7 million tests.
 THRESHOLD = 5.0
+# A check that passes with at least this chosen deviation is called close.
 _CLOSE = 3.5  # in σ; one check of right samples reaches it about once in 2,000
 # These are reasons for skipping a check. The reference is a set of simulated shots, which stands in
 # where no formula is known. The single shots are missing if only their statistics were published.
@@ -20,6 +21,10 @@ class Check(NamedTuple):
 
     `sigma` is the deviation that a normal variable exceeds as rarely as right samples give such a
     result. Right samples are those that were really drawn from the state.
+
+    A `Panel` holds the observed and expected values that the check's figure shows, with their
+    errors. `slope` is that of the samples' cumulants against the state's, which is 1 for right
+    samples. It is NaN if none was fitted.
     """
 
     name: str

@@ -21,6 +21,19 @@ lowest digit. Likewise, bit i of a mask stands for the i-th highest inner class.
 With i inner and o outer classes of one pair each, the table has 2^(i+o) entries, or twice as many
 if the sweep extends it. Each of the two buffers for the layers has about o·C(o, o/2)·2ⁱ entries,
 and a tile has about (i + o)·2ⁱ for each lane.
+
+A *program* is the list of `steps` that a shot of so many `pairs` goes through. It has `loops` if a
+vertex may stay unpaired. For a subset S and a further vertex u, the step LOOP tabulates the
+hafnians of S with u, and CLOSE those of S with u and its partner. `pack.edges` has a matrix for
+each shot, so its length is their number. `lanes_of(array)` and `lane_count(dtype)` both give the
+number of lanes at that precision. The plan's `count` and `stride` are each class's number of pairs
+and its place value in the table's index.
+
+MAX_STATES is the most inner subsets, MAX_CLASSES the most classes, and MAX_LAYERS the length of the
+plan's arrays over layers. ROW_PADDING spare entries follow each table, and each run of `states`
+entries in a buffer, lest lengths that are powers of two compete for the same cache sets. `@helper`,
+`@inlined` and `@pasted` all compile a function for other compiled code, and differ in how it is
+merged into its callers.
 """
 
 import math
@@ -123,6 +136,7 @@ def _plan_tile(plan: Any) -> None:
         states *= count + 1
     plan.states, entries = states, 0
     for subset in range(0 if is_known else states):  # a subset's row holds only its own vertices
+        # `size_of` counts the set bits, and a class has a cofactor for each vertex of its pair.
         entries += 2 * size_of(plan.held[np.uint64(subset)])
         plan.earlier[np.uint64(subset + 1)] = entries
 
@@ -213,6 +227,7 @@ def plan_sweep(pack: Pack, table_size: int) -> bool:
         return False
     # Several shots have their tables `table_pitch` apart. For a single shot that pitch is 0.
     table_end = max(shots * plan.table_pitch, table_size)
+    # These two are indices into `pack.integers`, which is the arena viewed as integers.
     plan.order_at = table_end * integers
     plan.place_at = plan.order_at + subsets
     plan.layers_at = _aligned(table_end + 2 * subsets // integers)
@@ -223,6 +238,7 @@ def plan_sweep(pack: Pack, table_size: int) -> bool:
     # A buffer holds each outer cofactor once for every inner subset.
     plan.layer_size = shots * entries * (plan.states + ROW_PADDING)
     plan.kept_at = _aligned(plan.layers_at + (2 << is_fused * pack.loops) * plan.layer_size)
+    # `kept[layer]` is where that layer begins in a stored sweep, which itself begins at `kept_at`.
     size = 0
     for layer in range(plan.layers):
         plan.kept[layer] = size
@@ -239,7 +255,8 @@ class Footprint(NamedTuple):
 
     least: int  # bytes of arena, if no sweep is stored
     with_kept: int  # bytes of arena, with room to store the sweeps that are used again
-    tile: int  # entries in each of `TileScratch.rows` and `TileScratch.leaving`
+    # A thread holds its tile's rows in one array, and the new outer cofactors in another.
+    tile: int  # entries in each of those, `TileScratch.rows` and `TileScratch.leaving`
 
 
 @lru_cache(maxsize=4096)
@@ -248,6 +265,10 @@ def footprint_for(program: Program, counts: Counts, dtype: np.dtype[Any], shots:
 
     `counts` has the number of pairs in each class. It covers all pairs of a shot but the one that a
     sweep keeps aside, so the table is plain if there are pairs − 1 classes.
+
+    `counting.table_size` is the number of subsets, ∏(count + 1). `program.plain_table_size` is the
+    number of entries that the steps reach in a plain table, and `program.counts_pairs` says whether
+    equal pairs may be counted. A step whose `storage` is KEEP asks to be stored.
     """
     # `sources` is the number of table entries that a subset has, and of sweeps that are stored.
     subsets, sources = counting.table_size(counts), 1 + program.loops
@@ -288,6 +309,7 @@ def _sweep_sizes(
     subsets' integers, and its entries for one stored sweep.
     """
     lanes = lane_count(dtype)
+    # `py_func` is the same function in plain Python, which needs no compilation.
     inner = _inner_classes.py_func(counts, len(counts), shots, lanes)  # type: ignore[attr-defined]
     states = counting.table_size(counts[:inner])
     # `items[l]` counts the outer subsets of layer l, and `entries[l]` their outer cofactors. A

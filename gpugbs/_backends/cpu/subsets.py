@@ -5,6 +5,9 @@ the order of their integers. Bit i is set if i is a member.
 
 An `@intrinsic` is called without its first argument. It returns a numba signature, and a function
 that emits the LLVM instruction: `ctpop` counts the set bits, and `cttz` the zeros below the lowest.
+
+`@helper` and `@inlined` compile a function for other compiled code to call, and the latter merges
+it into its callers. BINOMIAL[n, k] is C(n, k), for n < 64.
 """
 
 from typing import Any

@@ -10,6 +10,11 @@ the mode, with a state of the right bond. Entries of mixed parity vanish, so the
 an even and an odd *sector*. A shot carries a vector on the bond, and has a random displacement δ in
 each mode. The task, `extent`, has the largest sizes that any site has.
 
+Those sizes are a bond's `states`, a tensor's `columns` and `entries`, and a mode's `levels`. A
+bond's `sizes` are its numbers of even and of odd states, and a site's `shapes` are those of its two
+sectors. D(δ) is the displacement operator, and ⟨s|D(δ)|i⟩ takes the level i to the count s. A
+`Kernel` takes the arguments that it needs from a mapping, and `set` gives it further ones.
+
 `named` holds the kernels' arguments by name. *Work* is time in complex multiply-adds. Its factors
 here are rough allowances, by which `launcher.py` keeps each launch short.
 """
@@ -42,6 +47,9 @@ def execute(
     """Draw every mode of every shot.
 
     Each pass over the modes makes all tensors anew, so it takes as many panels as the memory holds.
+
+    `limit` is the user's bound on memory, in bytes. `batch_room` allows half of the free memory,
+    within that bound. `shots.rows` has an entry for each shot, which fixes its row in a panel.
     """
     cuda.resident.clear()  # the matrices of other tasks would only take room
     gpu, precision, itemsize = cuda.gpu, cuda.precision, COMPLEX_TYPES[cuda.precision].itemsize
@@ -58,6 +66,7 @@ class _Panels:
     def __init__(self, gpu: Launcher, precision: str, extent: Extent, shots: MpsBatch) -> None:
         self.gpu, self.precision, self.extent, self.shots = gpu, precision, extent, shots
         self.dtype = dtype = COMPLEX_TYPES[precision]
+        # Both are shots × modes. A uniform random number draws each count.
         given = {"displacements": shots.displacements, "uniforms": shots.uniforms}
         # `panels` is panels × GPU_PANEL, with the index of the shot in each row or −1. `kept` is
         # the share of each shot's squared norm that truncation has left.
@@ -69,12 +78,15 @@ class _Panels:
         self.products = gpu.empty(GPU_PANEL * extent.columns, dtype)
         self.named: dict[str, Any] = uploaded | {
             "counts": gpu.zeros(shots.counts.size, np.int32),
+            # A shot's status says whether it is sound, was emptied by truncation, or has lost
+            # digits.
             "status": gpu.zeros(len(shots.rows), np.int32),
             "modes": extent.modes,
             # The recurrence for ⟨s|D(δ)|i⟩ keeps three rows s for each shot, and a copy of the last
             # in the job's precision.
             "rows_of_d": gpu.empty(3 * GPU_PANEL * extent.levels, np.complex128),
             "narrow_rows": gpu.empty(GPU_PANEL * extent.levels, dtype),
+            # This is the relative rounding error that a shot may show and still be sound.
             "tolerance": TOLERANCE[precision],
         }
 
@@ -102,6 +114,11 @@ class _Panels:
         Each sector is columns × rows. The first column is given, and the kernel makes every other
         from those with one and two photons fewer, by the recurrence that `Columns` in
         `tasks/mps.py` states. `Slots` there lists each row's occupied modes.
+
+        The tensor holds the Fock amplitudes of a Gaussian, so each added photon pairs up with an
+        earlier one. If that is in the row, the coefficient is in the matrix `across`. If it is in
+        the column, the coefficient is in `factors`, which has a *slot* for each mode that a column
+        can occupy. `rows.evens` is the number of even rows, which are numbered before the odd ones.
         """
         rows, columns = Slots.of(site.left, self.dtype), site.columns(self.dtype)
         tables = rows._asdict() | columns._asdict() | {"across": site.across.astype(self.dtype)}
@@ -120,6 +137,7 @@ class _Panels:
             kernel.set(first_column=first, first_row=odd * rows.evens, own=sectors[odd])
             kernel.set(rows=sizes[odd], other_rows=sizes[1 - odd], other=sectors[1 - odd])
             # A thread makes one entry, from a few others for each mode that a column can occupy.
+            # The arguments are the number of threads and the work of each.
             kernel.launch_each((end - first) * sizes[odd], 8 * named["slots"])
         return sectors
 
@@ -128,6 +146,8 @@ class _Panels:
         (evens, odds), levels = site.right.sizes, len(site.widths)
         columns = [shape[0] for shape in site.shapes]
         kernel = Kernel(self.gpu, "draw_counts", self.precision, self.named)
+        # For each level and each parity of the right bond's states, `widths` has the number of
+        # columns, and `starts` the place of the first in its sector.
         kernel.set(**self.gpu.upload_all({"widths": site.widths, "starts": site.starts}))
         kernel.set(even_columns=columns[0], odd_columns=columns[1], evens=evens, odds=odds)
         kernel.set(mode=mode, levels=levels)
@@ -138,11 +158,13 @@ class _Panels:
         work = _WARPS * tries * (4 * sum(columns) + 100 * WARP * math.ceil(levels / WARP))
         outs = _carved(self.products, [(GPU_PANEL, size) for size in columns])
         for index in range(len(self.panels)):
+            # For each parity, `product` writes vectors·sectorᵀ into `outs`, and returns it.
             factors = zip(self._vectors(index, site.left.sizes), sectors, outs, strict=True)
             even, odd = (product(self.gpu, self.precision, *each) for each in factors)
             kernel.set(even_products=even, odd_products=odd, panel=self.panels[index])
             even, odd = self._vectors(index, site.right.sizes)
             kernel.set(even_vectors=even, odd_vectors=odd)
+            # The arguments are the number of blocks, and the threads and the work of each.
             kernel.launch(GPU_PANEL // _WARPS, _WARPS * WARP, work)
 
 

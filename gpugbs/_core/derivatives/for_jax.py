@@ -3,6 +3,10 @@
 A rule (`rule.py`) is a holomorphic function of a stack of square matrices, with its partial
 derivatives. JAX is told only the forward mode. That is linear in the tangent, so JAX gets the
 reverse mode by transposing it.
+
+`rule.value` computes the function, and may return a numpy array. Calling the rule itself also
+converts that to an array of JAX. `rule.shape` is the shape of one matrix's value, which is () for a
+single number.
 """
 
 from functools import partial
@@ -25,6 +29,7 @@ def applied(rule: Rule, matrix: Any) -> Any:
     """
     if not isinstance(matrix, jax.core.Tracer):
         return rule(matrix)
+    # The type is complex128 if JAX has 64-bit numbers switched on, and otherwise complex64.
     result = jax.ShapeDtypeStruct((*matrix.shape[:-2], *rule.shape), complex_type(matrix))
     callback = partial(_on_host, rule, result.dtype)
     # Under `vmap` the callback is called once, with the mapped axis as one more axis of the stack.
@@ -40,6 +45,7 @@ def _with_tangent(rule: Rule, primals: tuple[Any], tangents: tuple[Any]) -> tupl
     those by the tangent and sums over the matrix's entries.
     """
     (matrix,), (tangent,) = primals, tangents
+    # The derived rule is given n, since the shape of its values is `rule.shape` × n × n.
     derived = rule.derived(matrix.shape[-1])
     values, jacobian = applied(rule, matrix), applied(derived, matrix)
     # Where a value was refused and is NaN, so is its derivative. Adding 0·value does that, since

@@ -3,6 +3,9 @@
 A *label* is the text that stands for a node, like "7" or "Paris", and a node's *mode* is its row in
 the adjacency matrix. A `Row` is a line cut into cells (`edge_rows.py`), and a *slip* is a typing
 error. In examples, " / " stands for a line break.
+
+A row's `line` is its number, and its `place` is that number with its text, for messages. Its
+`attributes` are the dictionary with which networkx may end a line, like {'weight': 2}, or else "".
 """
 
 import math
@@ -48,7 +51,7 @@ def modes_of(edges: list[Row], are_ends: bool, is_counted: bool) -> tuple[dict[s
     numbers = {label: at for label in first_rows if (at := node_number(label)) is not None}
     if len(numbers) < len(first_rows):
         _check_names(edges, first_rows, set(numbers), are_ends)
-        if not edges[-1].attributes:  # those are written by a program
+        if not edges[-1].attributes:  # a program wrote such a file, so slips are unlikely
             _check_spellings(edges, first_rows)
         return {label: at for at, label in enumerate(first_rows)}, "in order of appearance"
     _check_numbers(numbers, first_rows)
@@ -93,6 +96,10 @@ def _check_names(
 
     Among whole numbers, a name like 2.5, 1O or NA is suspect. Where there are only names and the
     columns are not known, one like 0.5 is suspect, but x2 and (0, 1) are not.
+
+    `resembles_number` accepts a number or a formula like 1/sqrt(2), even with a slip such as O for
+    0. `is_damaged` accepts a decimal with a slip in it, or a mark for a missing value.
+    `finite_number` is the strictest: it gives the value of a true, finite number, or None.
     """
     names = [label for label in first_rows if label not in numbers]
     for label in names:
@@ -100,7 +107,8 @@ def _check_names(
             is_suspect = resembles_number(label) or is_damaged(label)
         elif are_ends or _TUPLE.fullmatch(label) or not re.search(r"\d", label):
             is_suspect = False
-        elif len(edges) <= 4:  # so few rows could be a matrix of formulas, like 1/2
+        elif len(edges) <= 4:
+            # So few rows could be a small matrix of formulas, like 1/2. The limit is chosen.
             is_suspect = resembles_number(label)
         else:
             is_suspect = finite_number(label) is not None

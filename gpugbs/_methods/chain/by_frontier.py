@@ -10,6 +10,17 @@ An *edge* is an entry of the matrix B that pairs photons (`ordered.pairing`). A 
 each mode's conjugate heterodyne outcome z and its *loop* g. `_matrices/frontier.py` has the table's
 operations, and `mode_by_mode/reading.py` the statuses and the `rules`. There `rules[i].end` is the
 mode after the last that i has an edge to.
+
+A shot starts by heterodyning all modes. One mode after another then has that outcome *taken back*,
+and its count or click drawn given all other outcomes. With w for the mode's a†, its state is
+p(w)·exp(b·w²/2 + g·w), where b is its diagonal entry of B. The *polynomial* p is the loop hafnian
+of the earlier photons, with each one's loop raised by w times its edge to the mode. The loops are g
+= γ + B·z, where γ displaces the state. A *herald* demands given readings in some modes.
+
+The statuses are negative numbers, of which LIVE is the lowest. A shot is LIVE until it is MEASURED,
+or is REJECTED by a condition. It is OUTGROWN if its table lacks room, NEEDS_MORE_TERMS if a mode's
+Fock amplitudes do, and has LOST_DIGITS if its sums cancel too heavily. NEEDS_HAFNIANS leaves it to
+the caller, which draws it with hafnians.
 """
 
 import math
@@ -79,14 +90,15 @@ class _Memory(NamedTuple):
     fields: Array  # z of every mode, and then g of every mode
     reals: Array  # the memory of `fields`, as pairs of reals
     normals: Array  # the standard normal numbers from which the fields are made
-    scratch: Scratch
+    scratch: Scratch  # one mode's Fock amplitudes, and the `coefficients` of its polynomial
 
     @classmethod
     def of(cls, ordered: OrderedState, entries: int, terms: int) -> "_Memory":
         """Allocate room for a table of so many `entries`, and for so many Fock amplitudes.
 
-        The fields take a normal number for each axis of their law. Those are made in pairs, so
-        their count is rounded up to an even one.
+        The fields' *law* is their normal distribution: its `centre`, plus a standard normal number
+        times each of its `axes`. Those numbers are made in pairs, so their count is rounded up to
+        an even one. `Scratch.of` also takes the highest degree of a polynomial.
         """
         reals, axes = np.empty(len(ordered.law.centre)), len(ordered.law.axes)
         tables = Frontier.of(entries), np.empty((2, entries), dtype=complex)
@@ -97,9 +109,9 @@ class _Memory(NamedTuple):
 class ByFrontier(NamedTuple):
     """Draws attempts for one prepared state, on the host's threads."""
 
-    ordered: OrderedState
+    ordered: OrderedState  # the state, with its modes in the order of measurement
     is_dense: bool  # if so, a shot whose hafnians would be cheaper ends as NEEDS_HAFNIANS
-    backend: Bounded
+    backend: Bounded  # the device, of which only the bound on memory is used here
     threads: int
     work: float  # the estimate for one attempt, which decides how many threads are used
 
@@ -123,7 +135,9 @@ class ByFrontier(NamedTuple):
 
         while len(rows):
             # A shot that has outgrown the first table is taken to cost at least 300 multiply-adds
-            # for each entry, which is an empirical weight. `share` runs `take_rows` on each thread.
+            # for each entry, which is an empirical weight. `share` runs `take_rows` on each thread,
+            # with the thread's number and a fresh counter that all have in common.
+            # `useful_threads` allows only as many as have a row and enough work to pay for them.
             work = len(rows) * max(self.work, 300.0 * entries if entries > FIRST_ENTRIES else 0)
             share(take_rows, useful_threads(threads, len(rows), work), work)
             if (status == LOST_DIGITS).any():
@@ -134,6 +148,7 @@ class ByFrontier(NamedTuple):
                     f"{setting('method', 'chain')}"
                 )
             if (status == NEEDS_MORE_TERMS).any():
+                # This multiplies the number, or refuses the run if it has reached its limit.
                 terms = more_terms(terms, "chain")
             if (status == OUTGROWN).any():
                 entries, threads = self._grown(entries)
@@ -161,6 +176,8 @@ def table_room(backend: Bounded) -> int:
     """Return the bytes that the tables may use. They are on the host with every device.
 
     `backend.bound` is the user's limit on memory. Any machine is taken to have SURELY_FITS free.
+
+    `host_room` is the host's free memory within that limit.
     """
     return max(host_room(backend.bound), SURELY_FITS)
 
@@ -182,6 +199,8 @@ def _take_rows(
 
     The results go to `counts`, which is shots × modes, and to `status`. A shot that may have lost
     digits is drawn twice, with different rounding.
+
+    `claim` returns 0, 1, 2, … in turn to whichever thread asks.
     """
     # In a small batch the rows are claimed singly, so that a few slow shots are shared out evenly.
     step = _ROWS_PER_CLAIM if len(rows) > 1000 else 1
@@ -238,6 +257,7 @@ def _open(
         return _TOO_MANY_OPEN
     if entries > len(frontier.table):
         return OUTGROWN
+    # Two photons of one mode have B's diagonal entry as their edge.
     frontiers.add(frontier, mode, added, ordered.pairing[mode, mode])
     return LIVE
 
@@ -265,9 +285,11 @@ def _walk(
     """
     shot, attempt = identity
     frontier, fields, scratch = memory.frontier, memory.fields, memory.scratch
+    # The run's `key`, the shot, the attempt and a purpose select a sequence of random numbers. The
+    # purpose is NOISE for the fields, and PLACEMENT + mode for a mode's reading.
     fill_normal(memory.normals, ordered.key, shot, attempt, NOISE)
     draw_fields(ordered.law, memory.normals, memory.reals)
-    frontiers.clear(frontier)
+    frontiers.clear(frontier)  # no mode is open, and the table is the single entry 1
     loops, total, log_chance, is_safe = fields[len(counts) :], 0, 0.0, True
     # Taking out a herald's photons has moved this attempt's fields (`subtraction.py`).
     for index in range(start.shifts.shape[1]):
@@ -279,27 +301,32 @@ def _walk(
             status = _open(ordered, is_dense, frontier, mode, photons, start.copies[mode])
             if status != LIVE:
                 return status, log_chance, True
+            # This brings the largest entry near 1 by a power of two, and multiplies by the gauge.
             frontiers.normalise(frontier.table[: frontier.extent[1]], gauge)
     for mode in range(len(counts)):
         # Take the mode's heterodyne outcome back. A settled mode is known to hold no further
-        # photon, so nothing is drawn for it.
+        # photon, so nothing is drawn for it. `set_z` also updates the neighbours' loops.
         set_z(ordered, fields, mode, 0j)
         edge = ordered.pairing[mode, mode]
         photons, degree, stays_open = _link(ordered, frontier, mode)
         added, chance = 0, 1.0
         if not start.is_settled[mode]:
             if degree:
-                # `draw_reading` wants the polynomial in powers of w/radius, at any scale.
+                # `draw_reading` wants the polynomial in powers of w/radius, at any scale. The
+                # radius is about the |w| at which the mode's light lies.
                 radius = one_mode.radius(edge, loops[mode], degree)
                 frontiers.polynomial(frontier, loops, radius, memory.buffers, scratch.coefficients)
                 frontiers.normalise(scratch.coefficients[: degree + 1], 1.0)
             # Each mode has its own random numbers. The 0.0 is the least weight that is trusted,
-            # since cancellation is found here by drawing the shot twice.
+            # since cancellation is found here by drawing the shot twice. A weight is the sum of the
+            # mode's |Fock amplitude|², and `chance` is the share of it that the drawn count has.
             source = ordered.key, shot, attempt, PLACEMENT + mode
             added, chance = draw_reading(ordered, fields, mode, degree, 0.0, source, scratch)
-        # `added` is the count, 1 for a click, or else a negative status.
+        # `added` is the count, 1 for a click, or else a negative status. After a click, z is the
+        # outcome of heterodyning the light that the detector has left.
         if added < 0:
             return added, log_chance, True
+        # `ordered.most` is the largest total that is accepted, of photons or else of clicks.
         total += added if ordered.totals_photons else min(added, 1)
         if total > ordered.most or cancelled(counter):
             return REJECTED, log_chance, True
@@ -319,7 +346,7 @@ def _walk(
                 return status, log_chance, True
         # Close the modes that have no edge to a later one. Their loops are final, since only a
         # neighbour's z changes a loop. Closing an axis renumbers the later ones, so the last goes
-        # first.
+        # first. To close an axis is to sum over it, with its left-over photons taking their loops.
         for axis in range(frontier.extent[0] - 1, -1, -1):
             if ordered.rules[frontier.vertices[axis]].end <= mode + 1:
                 frontiers.close(frontier, axis, loops[frontier.vertices[axis]])

@@ -7,6 +7,20 @@ In short, a shot has a vertex for each photon or click so far, and the matrix B 
 holds the edges between them. Its fields are each mode's conjugate heterodyne outcome z and its loop
 g. An *amplifier* is the part of a mixed state's light that needs no hafnian. NOISE and PLACEMENT
 name sequences of random numbers (`_core/random.py`).
+
+A shot starts by heterodyning all modes. One mode after another then has that outcome replaced by a
+count or a click. With w for the mode's a†, its state is p(w)·exp(b·w²/2 + g·w), where b is its
+diagonal entry of B and `list_hafnians` states p. The loops are g = γ + B·z, where γ displaces the
+state, so `set_z` updates the neighbours' loops along with a z.
+
+`ordered` is the state with its modes in the order of measurement. It also has the run's random
+`key`, the normal distribution of the fields (`law`), and the `least` and `most` total that is
+accepted. That total counts photons if `totals_photons`, and otherwise clicks.
+
+The statuses are negative numbers. A LIVE shot waits for this mode, a MEASURED one has had it, and a
+REJECTED one has broken a condition. NEEDS_MORE_TERMS asks for room for more Fock amplitudes, and
+OUTGROWN for more vertices. `claim` returns 0, 1, 2, … in turn to whichever thread asks, and
+`cancelled` says that the threads have been told to stop.
 """
 
 import cmath
@@ -41,8 +55,8 @@ _MOST_CANCELLATION = 1e-16
 class Attempts(NamedTuple):
     """The progress of a batch of attempts, with one row for each."""
 
-    shots: Array  # with `attempts`, they name its random numbers
-    attempts: Array
+    shots: Array  # the shot's number, which with `attempts` selects the row's random numbers
+    attempts: Array  # which try at that shot this is, since a rejected shot is tried again
     status: Array
     fields: Array  # shots × (z, then g)
     amplified: Array  # shots × modes: those that an amplifier makes click. They stay heterodyned.
@@ -55,7 +69,7 @@ class Attempts(NamedTuple):
     linked: Array  # the vertices that edges link to it. The others only scale p.
     size: Array  # how many those are
     degree: Array  # of p: how many of them are its neighbours
-    first_value: Array  # where p's values begin
+    first_value: Array  # where p's values begin, in the list of all shots' values
 
 
 @kernel
@@ -127,14 +141,17 @@ def list_hafnians(
     for row in rows:
         g, linked, size = shots.fields[row, modes:], shots.linked[row], shots.size[row]
         points = shots.degree[row] + 1
+        # The circle lies about as far out in w as the mode's light does, or further for a high
+        # degree.
         radius = one_mode.radius(ordered.pairing[mode, mode], g[mode], points - 1)
         for point in range(points):
             w = cmath.rect(radius, 2 * math.pi * point / points)
             for position in range(size):
                 vertex = vertices[at, position] = linked[position]
                 loops[at, position] = g[vertex] + w * ordered.pairing[mode, vertex]
-            # An odd number of vertices is padded with the graph's last kind of vertex. That has no
-            # edges and gets the loop 1, so it leaves the hafnian as it is.
+            # An odd number of vertices is padded with one of the index `modes`, for which the
+            # caller has extended B. It has no edges and gets the loop 1, so it leaves the hafnian
+            # as it is.
             if size < vertices.shape[1]:
                 vertices[at, size], loops[at, size] = modes, 1
             at += 1
@@ -154,10 +171,14 @@ def _measure(
     if degree:
         for point in range(degree + 1):
             scratch.circle[point] = cmath.rect(1.0, 2 * math.pi * point / (degree + 1))
+        # A Fourier transform of the values gives p's coefficients in powers of w/radius.
         one_mode.interpolate(
             values[start : start + degree + 1], scratch.circle, scratch.coefficients
         )
     source = ordered.key, shots.shots[row], shots.attempts[row], PLACEMENT + mode
+    # This expands the mode's state in Fock amplitudes, and draws its count or click. It reports
+    # lost digits if p shrinks the weight to _MOST_CANCELLATION or less. After a click, z is the
+    # outcome of heterodyning the light that the detector has left.
     added, _ = draw_reading(
         ordered, shots.fields[row], mode, degree, _MOST_CANCELLATION, source, scratch
     )
@@ -168,7 +189,8 @@ def _measure(
     if shots.total[row] > ordered.most:
         return REJECTED
     shots.counts[row, mode] = added
-    # No later mode depends on the last of a group, so its vertices need not be listed.
+    # A group is a set of modes that edges connect. No later mode depends on the last of a group, so
+    # its vertices need not be listed.
     if not ordered.rules[mode].is_last:
         if shots.listed[row] + added > shots.vertices.shape[1]:
             return OUTGROWN

@@ -6,6 +6,11 @@ In short, a `Mixture` is the state as random pure states, each of which is a pro
 *input* modes. Its `inputs` has their squeezing λ as `values`, the means of their *loops* c, which
 displace them, and the `noise` that each normal number adds to those. An *amplifier* of gain
 1/(1 − d) adds photons by a classical process. `state.totals` is the distribution of the total.
+
+That distribution's `tilt_for(n)` is the tilt (see `Inputs`) that makes n its mean, `mean(tilt)` is
+the mean at a tilt, and `log_probabilities(n)` lists log P(0) … log P(n). The second half of a shot
+places the photons in the output modes. The run's `key`, the shot's number and its attempt's number
+select the random numbers.
 """
 
 import math
@@ -67,10 +72,12 @@ class Inputs:
                 # sure to have an input with an odd count.
                 self._prepare(uses_amplifiers=False)
                 inputs = self.mixture.inputs
+                # An input's weights add up to the mean of |c|²/(1 − λ²), which bounds its chance of
+                # an odd count. The input that is to be odd is chosen by them.
                 self._odd_weights = counts.odd_weights(inputs.values, inputs.loops, inputs.noise)
-                # Forcing an odd count divides the chance of the total by the mean of
-                # `counts._odd_bound`, summed over the inputs. That is twice the sum of the weights,
-                # and `or 1` guards against a sum of 0.
+                # The draw itself uses a looser bound, `counts._odd_bound`, whose mean is twice as
+                # large. Forcing an odd count divides the chance of the total by the sum of those
+                # means, and `or 1` guards against a sum of 0.
                 self.acceptance /= 2 * float(self._odd_weights.sum()) or 1
             if self.acceptance < RAREST_TOTAL:
                 chance = math.exp(state.totals.log_probabilities(self.photons)[-1])
@@ -83,6 +90,7 @@ class Inputs:
         """Split the state into its inner state and its amplifiers, and tilt both."""
         state = self.state
         self.inner = state.inner if uses_amplifiers else state
+        # `Amplifiers.none` is the empty set, which counts as false.
         self.untilted = state.amplifiers if uses_amplifiers else Amplifiers.none(state.modes)
         # Tilting the photons that leave the amplifiers changes their gains, and leaves the `tilts`
         # for each mode of the inner state.
@@ -119,7 +127,14 @@ class Inputs:
 
     @cached_property
     def _law(self) -> counts.Law:
-        """The distribution of the counts, in the form that `counts.py` reads."""
+        """The distribution of the counts, in the form that `counts.py` reads.
+
+        It has one list of loops, the inputs' c and then the outputs' γ, and a row of `noise` for
+        each normal number. Totals from `least` to `most` are accepted, and a total n is kept with
+        the chance tilt^(most − n), which undoes the tilt. `widths` has each amplifier's number of
+        modes. `_count_tables` describes `single` and `remaining`, which are empty unless
+        `is_direct`.
+        """
         mixture, inputs = self.mixture, self.mixture.inputs
         single = remaining = np.zeros((0, 0))
         if self.photons and self.is_direct:
@@ -159,6 +174,7 @@ class Inputs:
         assert self.photons is not None
         logs = self.mixture.totals().log_probabilities(self.photons)
         d, modes = self.amplifiers.d[0], self.amplifiers.widths[0]
+        # This adds the logarithm of the second factor, for an amplifier on so many modes.
         logs += log_chances_of_total(d, modes, np.arange(len(logs)), self.photons)
         return np.exp(logs - logs.max()).cumsum()
 
@@ -170,6 +186,7 @@ class Inputs:
         added = np.zeros((len(shots), len(self.amplifiers)), dtype=np.int64)
         if self.is_direct and self.amplifiers:
             weights = self._inner_totals
+            # Each attempt takes one uniform number, from a sequence that serves only this purpose.
             targets = weights[-1] * random.uniforms(key, shots, attempts, random.INNER_TOTAL, 1)
             # The search draws the inner total, and the amplifier adds the rest of the fixed total,
             # which is len(weights) − 1.
@@ -185,7 +202,7 @@ class Inputs:
 def _tilted(state: State, tilts: Array) -> Mixture:
     """Return the mixture in which each photon of mode i has the weight tilts[i].
 
-    The latest is kept with the state, under the bytes of its tilts.
+    The state's cache keeps the latest one, and makes it anew only if the tilts' bytes differ.
     """
     if (tilts == 1).all():
         return state.mixture
@@ -201,6 +218,7 @@ def _count_tables(squeezing: Array, c: Array, photons: int) -> tuple[Array, Arra
     remaining[j, k] is the chance that the inputs from j on hold k together, and its last row is for
     no inputs. Only ratios within a row are used, so each row is scaled to stay in range.
     """
+    # These are the squares of each input's Fock amplitudes, scaled so that its largest is 1.
     single = np.abs(input_amplitudes(squeezing, c, photons)) ** 2
     remaining = np.zeros((len(c) + 1, photons + 1))
     remaining[-1, 0] = 1

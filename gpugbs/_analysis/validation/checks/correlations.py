@@ -4,6 +4,12 @@ sᵢ is the *reading* of mode i, the number that its detector reports in a shot.
 list those with i < j row by row. The slope is that of the samples' covariances against the state's,
 and should be 1 (`slopes.py`). `Averages` holds the means ⟨sᵢ⟩, the `products` ⟨sᵢsⱼ⟩ and the
 `squares` ⟨sᵢ²sⱼ²⟩ of some shots, or of the state (`trial.py`).
+
+A `Model` holds what the state predicts, and a `Trial` is a model with the samples, `shots`. Its
+*reference* is a set of simulated shots of the state, or None. A *condition*, such as a fixed total,
+selects some of the shots, and `is_free` says that none changes their distribution. A `Check` is a
+row of the report, with a deviation in σ, a text (`detail`) and a function that makes its figure's
+numbers (`panel`).
 """
 
 from functools import partial
@@ -29,11 +35,14 @@ def check_correlations(trial: Trial) -> Check:
     A *score* is a deviation in σ. `trial.exact` is None if the pairs' moments have no formula, and
     simulated shots then stand in for the state (see `model.py`).
     """
+    # With neither a formula nor a reference there is nothing to compare, so the check is skipped.
     if trial.averages is None:
         return trial.left_out("correlations")
     # `own` holds the samples' moments, and `model` the state's.
     (own, model), pairs = trial.averages, np.triu_indices(len(trial.paired), 1)
     if trial.exact is None:
+        # The two sets have equally many shots, and each gap is divided by its pooled standard
+        # error.
         both = own.products, own.squares, model.products, model.squares
         scores = statistics.two_sample_scores(*both, own.shots)[pairs]
     elif trial.detector.only_clicks:
@@ -45,6 +54,7 @@ def check_correlations(trial: Trial) -> Check:
     )
     fit = _fit(trial)
     sigma = of_all_pairs(scores, len(observed), None if fit is None else fit.sigma)
+    # The check's text is the relative error of the covariances. `with_slope` puts the slope first.
     check = trial.moment_check("correlations", sigma, observed, expected)
     # Simulated shots serve here only the figure's error bars. Those have a formula if the moments
     # are exact and no condition changes the distribution, which is what `is_free` says.
@@ -61,6 +71,8 @@ def click_pair_scores(seen: Array, due: Array, shots: int) -> Array:
     `seen` and `due` hold each pair's observed and expected share. The pairs are ranked by their
     squared gap over its binomial variance, where the 10⁻¹³ avoids a division by zero. The result
     may have fewer entries than there are pairs, and is not in their order.
+
+    `binomial_scores` turns each share's exact binomial tail into σ, without a sign.
     """
     farthest = ((seen - due) ** 2 / (due * (1 - due) + 1e-13)).argsort()[-_JUDGED_EXACTLY:]
     return statistics.binomial_scores(seen[farthest], due[farthest], shots)
@@ -75,6 +87,7 @@ def of_all_pairs(scores: Array, pairs: int, slope_sigma: float | None) -> float:
     sigma = statistics.largest_sigma(scores, pairs)
     if slope_sigma is None:
         return sigma
+    # This is the larger of the two, once each is reduced as the best of 1/share comparisons.
     return statistics.combined_sigma((slope_sigma, _SLOPES_SHARE), (sigma, 1 - _SLOPES_SHARE))
 
 
@@ -90,8 +103,10 @@ def with_pairs(
     The panel's errors are those of so many `shots`. They follow from the `simulated` shots if there
     are any, and else from the state's formulas.
     """
+    # `which` is " of the n brightest modes", or empty if the pairs cover all modes.
     if which := model.which(model.paired):
         check = check._replace(detail=f"{check.detail}, over the pairs{which}")
+    # These exact moments of the readings ignore the conditions, so they serve only without any.
     moments = model.moments_of(model.paired) if model.is_free else None
     panel = partial(panels.of_pairs, model.paired, *covariances, shots, moments, simulated)
     return check._replace(panel=panel)
@@ -105,8 +120,12 @@ def _count_scores(own: Averages, model: Averages) -> Array:
 
     With bᵢ = ⟨sᵢ²⟩/⟨sᵢ⟩, the first is taken as ⟨sᵢsⱼ⟩·bᵢ·bⱼ, which is exact for independent modes.
     The result is a matrix over all pairs.
+
+    A score is the gap over its standard error. That error comes from the largest of several
+    variances: the samples' own, and those that the two estimates imply.
     """
     # `scales` is 1/⟨sᵢ⟩, or 0 for a mode so faint that its moments may be rounding noise.
+    # The threshold is chosen.
     lit = model.means > 1e-10 * model.means.max()
     scales = lit / np.where(lit, model.means, 1)
     bursts = np.maximum(model.products.diagonal() * scales, 1)  # photons that come at once
@@ -125,6 +144,10 @@ def _fit(trial: Trial) -> slopes.Fit | None:
     """Fit the slope of the covariances. Return None with too few shots, or nothing to fit.
 
     Without exact moments, the slope is compared with that of simulated shots, and not with 1.
+
+    `pair_moments` are the state's means and covariance matrix. `can_be_fitted` asks whether any
+    covariance is more than rounding noise. A `Line` fits the slope by least squares through the
+    origin. Both also serve higher cumulants, and their 2 is the order of a covariance.
     """
     means, covariance = trial.pair_moments
     expected = covariance[np.triu_indices(len(trial.paired), 1)]

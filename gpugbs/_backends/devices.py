@@ -27,6 +27,7 @@ _MOST_COMPILERS = 8
 def describe() -> Iterator[str]:
     """Yield a line about the CPU and one about each GPU, and the reason if CUDA cannot be used."""
     yield (
+        # `counted` writes "1 thread" or "2 threads". A double takes 8 of a vector's bytes.
         f"cpu: {platform.machine()}, {counted(default_threads(), 'thread')}, "
         f"{VECTOR_BYTES // 8} SIMD lanes in double precision, "
         f"{format_bytes(available_memory())} free"
@@ -94,10 +95,11 @@ def compile_all(indices: tuple[int, ...], threads: int) -> None:
 
     def compile_file(gpu: Launcher, kernel: str, precision: str) -> None:
         with suppress(Exception):  # CuPy's compiler and driver errors have no common base
+            # `call` makes this the current GPU, on which `function` fetches the compiled kernel.
             gpu.call(partial(gpu.function, kernel, precision))
 
-    # Asking for any one kernel compiles its whole file. `members[0].gpu` is the first GPU's
-    # launcher, which does that.
+    # Asking for any one kernel compiles its whole file. `open_gpus` returns a *team* with a member
+    # for each GPU. `members[0].gpu` is the first GPU's launcher, which does that.
     one_of_each_file = {file: kernel for kernel, file in sources.kernel_files().items()}
     calls = [
         partial(compile_file, open_gpus(indices, precision).members[0].gpu, kernel, precision)
@@ -110,6 +112,7 @@ def compile_all(indices: tuple[int, ...], threads: int) -> None:
 def verdicts(indices: tuple[int, ...]) -> Iterator[Verdict]:
     """Run every self-check on these GPUs in both precisions. A failure does not stop the rest."""
     compile_all(indices, default_threads())
+    # The keys of COMPLEX_TYPES are "double" and "single".
     for precision in COMPLEX_TYPES:
         team = open_gpus(indices, precision)
         for check in selfcheck.CHECKS:
@@ -118,7 +121,8 @@ def verdicts(indices: tuple[int, ...]) -> Iterator[Verdict]:
             except DeviceError as error:
                 yield Verdict(team.name, precision, check, str(error))
             else:
-                # Later processes then know that these kernels need no compiling.
+                # This leaves a note beside CuPy's cache. Later processes then know that these
+                # kernels need no compiling, when they judge whether the GPU is worth using.
                 worth.note_compiled({check}, precision, indices[0])
                 yield Verdict(team.name, precision, check, None)
 

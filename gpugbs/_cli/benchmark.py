@@ -24,6 +24,8 @@ def main(flags: Namespace) -> int:
     `report` collects everything for --json, which prints it at the end. Without that flag, `show`
     prints each part as soon as it is known.
     """
+    # `checks.device` returns the name if it is valid, and its first argument names the option in
+    # the error. `checks.gpus` turns a name such as "cuda:0,1" into indices, and "auto" into (0,).
     device = checks.device("device", flags.device or "auto")
     show = (lambda _: None) if flags.json else partial(print, flush=True)
     report: dict[str, Any] = {"format_version": 1, "versions": devices.versions()}
@@ -69,6 +71,7 @@ def _measured(columns: list[tuple[str, str]], show: Callable[[str], None]) -> li
         for device, precision in columns[: None if job.has_single else 2]:
             rate = failure = None
             try:
+                # The rate is the job's results in a second. A job that takes too long times out.
                 rate = benchmark.rate(job, device, precision)
             except (CapacityError, DeviceError, TimeoutError) as error:
                 failure, notes = str(error), f"{notes}\n  {error}"

@@ -57,6 +57,8 @@ def verify(path: Path, suffix: str, record: Record, law: Plausible) -> int:
             return 0
         if not path.exists() or path.stat().st_size < record.bytes_done:
             raise _Damage("it is missing or cut short")
+        # These are the bytes with which the file must begin. `record.shots` is the number of shots
+        # that the whole run was asked for.
         header = formats.header(suffix, record.shots, record.modes, record.dtype)
         shots = checksum = size = 0
         rows = _Judge(record, law)
@@ -143,7 +145,8 @@ class _Judge:
     def judge(self, patterns: Array) -> None:
         """Refuse the next shots if one is impossible, or if too many in a row are empty."""
         totals = patterns.sum(axis=1, dtype=np.int64)
-        # The bound 2³⁰ is arbitrary, and about 100 times the mean of the brightest state allowed.
+        # The bound 2³⁰ is arbitrary, and about 100 times the 10⁷ photons that a state may have on
+        # average.
         if not (0 <= patterns.min() <= patterns.max() <= 2**30 and self.allows(patterns).all()):
             raise _Damage("it has a shot that this run cannot have drawn")
         # `ends` lists the rows that end a stretch: the last earlier shot that had photons, at a

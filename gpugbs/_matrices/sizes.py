@@ -8,9 +8,14 @@ estimate is the smaller of the safe bound and of the random size with this gain.
 A value is *suspect* if it is so far below its size that it may have fewer than seven digits.
 
 The rounding error is taken as ROUNDING times the size, and may be the share ACCURACY of the value.
-`_backends/tasks/digits.py` explains those and the other constants. A *kind* is a distinct vertex,
-and the *sweep* is the algorithm of docs/sweep.md. `row_bound(total, largest)` is a row's factor in
-a bound on a permanent, given its sum and its largest entry (see `_backends/survey.py`).
+Those are 10⁻¹⁵ and 10⁻⁷, and `_backends/tasks/digits.py` explains them and the other constants. A
+*kind* is a distinct vertex, and the *sweep* is the algorithm of docs/sweep.md. `row_bound(total,
+largest)` is a row's factor in a bound on a permanent, given its sum and its largest entry (see
+`_backends/survey.py`).
+
+`modulus(z)` is a quick bound on |z|, at most 9% too high. A *loop* is the factor that a vertex
+gives if it stays unpaired. A vertex may stand for several equal *copies*: in a `Repeated` graph,
+vertex i has counts[i] of them, and edges[i, i] joins any two.
 """
 
 import math
@@ -82,6 +87,7 @@ def _log_hafnian_sizes(
     given = edges, loops.reshape(-1, kinds), np.array(vertices, np.int32, order="C")
     scratch = np.empty((n, n), complex), np.empty((n + 3, n)), np.empty((2, n), complex)
     found = np.empty(rows)
+    # `reach_for(n)` is how far from 1 the entries may be if a product of n is to stay in range.
     _estimate_hafnians(*given, counts.astype(float), reach_for(n), allowed, found, *scratch)
     return found
 
@@ -119,20 +125,25 @@ def _estimate_hafnians(
                 matrix[i, j] = own[kinds[i], kinds[j]]
             matrix[i, i] = loops[min(row, len(loops) - 1), kinds[i]]
         if not math.isnan(allowed[row]):
+            # The second result of `survey` is the safe bound, and the True says that the diagonal
+            # holds loops. DOUBLE_ROUNDING affects only its first result, the matrix's asymmetry,
+            # and `vectors[0]` is its scratch memory.
             size = survey(matrix, True, DOUBLE_ROUNDING, vectors[0])[1]
             found[row] = math.log(size)
             if found[row] <= allowed[row]:
                 continue
             # Whole numbers are not rounded while all sums stay below 2⁵³, provided that the sweep
             # scales them only by powers of two, as it does up to WHOLE_PAIRS pairs. `loses_nothing`
-            # tells whether no entry is negative or complex, or far from 1.
+            # tells whether no entry is negative or complex, or far from 1, so that nothing can
+            # cancel or leave the range.
             is_exact = size < WHOLE_LIMIT and n <= 2 * WHOLE_PAIRS and is_whole(matrix)
             if is_exact or loses_nothing(matrix, reach):
                 found[row] = -math.inf
                 continue
         for i in range(n):
             reals[n, i] = modulus(matrix[i, i])
-            # A vertex has an edge to each of its copies but itself.
+            # A vertex has an edge to each of its copies but itself. The column will count counts[i]
+            # times, and the factor turns that into counts[i] − 1.
             matrix[i, i] = own[kinds[i], kinds[i]] * (1 - 1 / counts[i])
         # The estimate is made for the balanced matrix, and the scales are then divided out.
         log_scale = _balance(matrix, counts, reals)
@@ -165,6 +176,7 @@ def _balance(matrix: Array, counts: Array, reals: Array) -> float:
         scales[i] = 1
         for j in range(n):
             moduli[i, j] = counts[j] * modulus(matrix[i, j])
+    # The rounds end early once every row's total is within the factor BALANCED of 1.
     for _ in range(BALANCING_ROUNDS):
         is_settled = True
         for i in range(n):

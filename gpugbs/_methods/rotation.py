@@ -17,6 +17,10 @@ and c = Uᴴ·γ in the inputs. `total_first/group.py` states the contracts of a
 λ holds the inputs' squeezing, as tanh r. lHaf is the loop hafnian: a sum over all ways to pair up
 some of the vertices, in which a pair gives its *edge* as a factor and an unpaired vertex its loop.
 A *group* is a set of modes that B couples, and *work* is time in complex multiply-adds.
+
+A *back end* is the CPU or GPU that computes the hafnians. It takes a `Program` of steps, a `Graph`
+of edges and a `Batch` of shots. A state's *amplifiers* are the part of its light that needs no
+hafnian, and the base class adds their photons.
 """
 
 from dataclasses import replace
@@ -55,6 +59,9 @@ def moves(photons: int, kinds: int, loops: bool, spread: float, graph_size: int 
     """
     pairs = (photons + 1) // 2
     h = pairs - 1
+    # START collects the edges between the vertices. TABULATE makes the table, and CLOSE adds to it
+    # the subsets with the pair that has just moved. A sweep is stored for later (KEEP), read from
+    # that store (REUSE), or neither (FRESH).
     steps = [Step(ops.START, 0, h)]
     for pair in reversed(range(pairs)):
         moving = [photon for photon in (2 * pair + 1, 2 * pair) if photon < photons]
@@ -76,6 +83,8 @@ def moves(photons: int, kinds: int, loops: bool, spread: float, graph_size: int 
             steps += [Step(ops.DRAW, photon, h, confirms=photon < photons - 1 and h > SAFE_PAIRS)]
             if closes:
                 steps += [Step(ops.CLOSE, partner, h, ops.REUSE)]
+    # `sampling` makes the steps a program, with the typical numbers of equal pairs for this spread.
+    # The padding is one more kind.
     return sampling(
         steps, pairs, loops, kinds=kinds + photons % 2, spread=spread, graph_size=graph_size
     )
@@ -88,6 +97,7 @@ class RotationGroup(TaskGroup):
     and then one that pads an odd total.
     """
 
+    # This asks for the inputs' counts and loops to be given to `place`.
     needs_inputs = True
 
     def __init__(self, mixture: Mixture, index: int) -> None:
@@ -98,6 +108,8 @@ class RotationGroup(TaskGroup):
         `squeezing` includes that factor, and `_coupling` does not.
         """
         self.modes, self._coupling = mixture.coupled[index]
+        # `inputs` is the group's slice of all inputs. Its modes share one tilt, so the first
+        # serves.
         self.inputs, self._tilt = mixture.inputs.groups[index], mixture.tilts[self.modes[0]]
         self.squeezing, self.has_loops = mixture.inputs.values[self.inputs], mixture.has_loops
         # A mixed state's loops are c = loops + noise·ξ, with standard normal ξ. So `_displaced` is
@@ -196,7 +208,9 @@ class RotationGroup(TaskGroup):
         # A vertex's edges and loop are multiplied by its scale. Dividing by the root of its
         # strength keeps the hafnians within the floating-point range.
         vertices[:, :n], scales[:, :n] = m + inputs, 1 / np.sqrt(strengths)
-        # The first n random numbers have been used for the photons' order.
+        # The first n random numbers have been used for the photons' order. `stream` is the recipe
+        # from which the back end makes the next ones. With `collision_free`, a shot may stop as
+        # soon as two photons meet in one mode.
         uniforms = replace(shots.stream, count=n + n % 2, skipped=n)
         batch = Batch(vertices, scales, uniforms, np.ascontiguousarray(loops), shots.collision_free)
         backend.execute(self.task(n), self.graph, batch)
@@ -216,4 +230,6 @@ class Rotation(TotalFirst):
         the strategies without hafnians, unless `strategy` names one.
         """
         inputs = self.inputs
+        # This calls `Cheapest` with each group and the last two arguments, and keeps the results
+        # with the state.
         return coupled_groups(inputs.inner, inputs.mixture, Cheapest, RotationGroup, self.strategy)

@@ -9,6 +9,9 @@ A `Cost` (`cost.py`) has a run's `shots`, the `work` of one attempt at each, and
 done `once`. If the sizes are drawn in advance, it also has the first shots' `totals`, their
 `largest` sizes, and their `spans`, which are ranges of shots with their work. `Needs` (`needs.py`)
 has the mean `attempts` at a shot, and gives the work of the whole run.
+
+`method.sizes` is a method's model of its work, and `cost_of(method, shots)` *prices* those shots by
+it. A *back end* is the CPU or GPU that draws them.
 """
 
 import time
@@ -48,7 +51,8 @@ def rehearsed_seconds(method: Method, cost: Cost, needs: Needs, device: str) -> 
     for _ in range(2):  # the first time compiles
         started = time.perf_counter()
         # Pricing is timed too, since a real run prices its shots as it goes. Only the shots that
-        # the first spans cover are drawn.
+        # the first spans cover are drawn. `spans_of` yields the spans of one batch at a time, for a
+        # cost that has none yet.
         timed = cost_of(small, range(count))
         spans = timed.spans or next(spans_of(small.sizes, timed.shots))
         small.draw(backend, range(spans[-1].stop))
@@ -57,11 +61,14 @@ def rehearsed_seconds(method: Method, cost: Cost, needs: Needs, device: str) -> 
     return seconds * needs.work(cost) / work
 
 
+# The decorator keeps BLAS to one thread if the state's matrices are of middling size.
 @blas_threads_by_state
 def _planned(state: State, options: Options, shots: int) -> tuple[Method, Bounded, Cost, Needs]:
     """Plan a rehearsal as any run is planned. Return its method, back end, cost and needs."""
     method = make_method(options.method, state, options)
     backend = open_backend(method, cost := cost_of(method, range(shots)))
+    # `check_run` sets the method up, and refuses a run that cannot be done. With `quickly` it only
+    # reports a risk that it would otherwise look into, as for a dry run.
     return method, backend, cost, check_run(method, backend, cost, quickly=True)
 
 
@@ -75,6 +82,7 @@ def _smaller_run(method: Method, cost: Cost, work: float) -> tuple[State, Option
     """
     sizes = method.sizes
     if not sizes.stages:
+        # A method's *adviser* answers the planner's questions about it, here with quicker options.
         return method.state, adviser_for(method.name).for_rehearsal(method)
     if not isinstance(sizes, Foreseeable):
         # `work` is meant for the largest attempt, but `_in_fewer_modes` limits only the mean, and
@@ -87,8 +95,11 @@ def _smaller_run(method: Method, cost: Cost, work: float) -> tuple[State, Option
     if (fewer := affordable_total(sizes, max(cost.largest), work)) is None:
         return method.state, method.options
     total = max(cost.totals)
+    # A total of 1 or 2 is left as it is, so that the rehearsal keeps some photons.
     if fewer > 2:
         fewer -= (total - fewer) % 2  # pure squeezed light has no totals of the other parity
+    # This lowers a fixed total or sets `max_photons`. It drops a herald, and any demand for clicks
+    # that so few photons cannot meet.
     return method.state, fewer_photons(method.options, total, fewer)
 
 
@@ -96,9 +107,9 @@ def _in_fewer_modes(method: Method, work: float) -> tuple[State, Options]:
     """Drop modes, and with them the conditions, until an attempt's mean work is at most `work`.
 
     Return the state and the options of that run. The method `clicks`, which alone has a model
-    `sizes.totals` of its number of clicks, always loses its conditions. It gets a cap,
-    `max_clicks`, at the number that 99% of the shots stay within, since the rare larger shots would
-    swamp the timing.
+    `sizes.totals` of the probability of each number of clicks, always loses its conditions. It gets
+    a cap, `max_clicks`, at the number that 99% of the shots stay within, since the rare larger
+    shots would swamp the timing.
     """
     detector = "threshold" if method.measurement.detector.only_clicks else "pnr"
     free = method.options.unconditioned().replace(detector=detector)

@@ -6,7 +6,15 @@ the tilted state.
 
 With G(t) = ⟨∏ tᵢ^nᵢ⟩, the counts s have the probability p(s)·∏tᵢ^sᵢ/G(t) in the tilted state. That
 is at most 1, so p(s) ≤ G(t)/∏tᵢ^sᵢ, which is *Chernoff's bound*. The best tilts make it least.
-`__init__.py` defines reading, work, dark counts, internal modes and `Readout`.
+
+A *reading* is what one detector reports. A `Readout` describes the detectors: it `has_dark` if they
+have false counts without light, it `counts_photons` if a reading is the plain count, and it has
+`only_clicks` if every reading is 0 or 1. `state.routing` is None unless several *internal* modes,
+such as colours, share the detectors. *Work* is time in complex multiply-adds, and `pattern_work`
+estimates that of a probability from the total alone. `log_readings` gives the log probabilities of
+rows of readings, and its `machine` is the device and the bound on memory.
+
+`Moments` holds ⟨a†a⟩, ⟨aa⟩ and ⟨a⟩ as `normal`, `anomalous` and `amplitude`.
 """
 
 import math
@@ -28,7 +36,8 @@ from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 
 # A herald's probability may take so many complex multiply-adds. One that is estimated to take more
-# is tried only if it occupies at most _FEW_MODES modes, where `contour.py` may be quicker.
+# is tried only if it occupies at most _FEW_MODES modes, where a contour integral (`contour.py`) may
+# be quicker.
 _MOST_WORK, _FEW_MODES = 2e10, 5
 # A mode with a heralded count gets no smaller tilt. The value is chosen, and only limits how far a
 # bright mode can be dimmed.
@@ -55,14 +64,16 @@ def herald_tilts(state: Moments, counts: Array, are_clicks: bool, most: Array | 
     each of them. A mode that must be empty gets the tilt 0. A click aims at one photon, with a tilt
     of at least 1: then tⁿ ≥ t for every n ≥ 1, so the bound for one photon holds for the click.
     """
-    # `whole` is the form that `tilts.py` takes. Its bounds are on p(s)/p(0), so log p(0), of the
-    # vacuum, is added to them.
+    # `whole` holds the matrix and the vector of G, packed as `Moments` since `tilts.py` takes them
+    # so. `whole.reduced(lit)` is that form with the other modes empty. The bounds are on p(s)/p(0),
+    # so log p(0), of the vacuum, is added to them.
     whole, lit = Bargmann.of_moments(state).as_moments(), np.flatnonzero(counts)
     values, log_bound = np.zeros(len(counts)), totals_of(whole).log_vacuum
     if len(lit):
         # Adding 0·values gives a single number `most` an entry for each mode.
         low, high = math.log(1 if are_clicks else _LEAST_TILT), np.log(most + 0 * values)[lit]
         form = whole.reduced(lit)
+        # Newton's method starts from the log tilts 0, and finds the best between `low` and `high`.
         logs = typical_tilts(form, counts[lit], np.zeros(len(lit)), low, high)
         values[lit] = np.exp(logs)
         log_bound += log_bounds(form, counts[lit], logs[None])[0]
@@ -93,10 +104,12 @@ def readings_work(state: State, readout: Readout, readings: Array) -> float:
     by_total = float(pattern_work(state, readout, np.ceil(readings.sum())))
     if state.routing is not None or not readout.counts_photons:
         return by_total
-    # A sweep (docs/sweep.md) that counts equal pairs has about ∏(sᵢ + 1) subsets, each with `held`
-    # distinct vertices on average (see `_backends/tasks/counting.py`). A subset takes 0 … sᵢ of
-    # mode i's pairs, so it has their two vertices in sᵢ of sᵢ + 1 cases. The factor 4, the overhead
-    # of 8 and the set-up of 10⁴ are empirical, and the cap of 300 keeps the estimate finite.
+    # The hafnian's algorithm, the sweep (docs/sweep.md), passes through subsets of pairs of
+    # vertices, and mode i gives it sᵢ equal pairs. If it counts equal pairs, it has about ∏(sᵢ + 1)
+    # subsets, each with `held` distinct vertices on average (see `_backends/tasks/counting.py`). A
+    # subset takes 0 … sᵢ of mode i's pairs, so it has their two vertices in sᵢ of sᵢ + 1 cases. The
+    # factor 4, the overhead of 8 and the set-up of 10⁴ are empirical, and the cap of 300 keeps the
+    # estimate finite.
     held, log_entries = np.sum(2 * readings / (readings + 1)), np.log1p(readings).sum()
     return min(by_total, 4 * (held**2 + 8) * math.exp(min(log_entries, 300)) + 1e4)
 
@@ -110,7 +123,8 @@ def log_herald_chance(state: State, measurement: Measurement) -> float:
         return 0.0
     # The state keeps the result under this key: the herald's text, and the detectors that see it.
     key = herald.name, measurement.detector.at(herald.modes).detector
-    # If the state's strength is unstated, `at_some_strength` uses the arbitrary one that it holds.
+    # If the state's strength, its overall squeezing, is unstated, `at_some_strength` uses the
+    # arbitrary one that it holds.
     log_chance = state.cache.get(
         "herald", lambda: _log_chance(state.at_some_strength, measurement.detector, herald), key
     )
@@ -119,6 +133,7 @@ def log_herald_chance(state: State, measurement: Measurement) -> float:
     return log_chance
 
 
+# The decorator keeps BLAS to one thread if the state's matrices are of middling size.
 @blas_threads_by_state
 def _log_chance(state: State, readout: Readout, herald: Herald) -> float:
     """Compute what `log_herald_chance` caches, and refuse a herald that rounding could mimic.
@@ -127,6 +142,7 @@ def _log_chance(state: State, readout: Readout, herald: Herald) -> float:
     that is rare only because the light is weak becomes typical when it is tilted, and a forbidden
     one does not. So only one that stays rare gets the costlier test of `_is_rounding_noise`.
     """
+    # `own` and `readout` become the light and the detectors of the heralded modes alone.
     own, counts = state.at_detectors(herald.modes), herald.readings
     readout, log_chance = readout.at(herald.modes), math.nan
     is_quick = readings_work(own, readout, counts) <= _MOST_WORK

@@ -1,13 +1,21 @@
 """The probability of every pattern below a cut-off, which may be given a herald.
 
 A table of counts comes from `count_table.py`. The readings of other detectors are weighted sums of
-a longer table of counts, unless `table.py` has them. Entries whose digits are in doubt are NaN,
-until `doubtful_entries.py` has computed them in another way.
+a longer table of counts, unless `table.py` gets them from the generating function. Entries whose
+digits are in doubt are NaN, until `doubtful_entries.py` has computed them in another way.
 
 A *reading* is what one detector reports, and a *herald* is the condition that some detectors show
 given readings. A `Window` says which patterns a table has, and has an *axis* for each detector that
 does not always read 0. It `has_counts` if each of its readings stands for just one count. `Counts`
 computes its table as one of counts. Work is time, counted in complex multiply-adds.
+
+In a window, each detector's readings run from `first` to just before `ends`, which is `first` +
+`lengths`. The entries are divided by the herald's probability, exp(`log_herald`). `shape` has the
+lengths along the axes, and `whole_shape` their ends. `window.patterns(mask)` lists the patterns of
+the chosen entries, and `work_singly(table, window)` is the work of computing each NaN entry alone.
+
+`require_room` refuses an array that does not fit in memory. `require_time` refuses work above
+MOST_WORK, which is about an hour, and announces a long wait.
 """
 
 import math
@@ -35,6 +43,7 @@ from gpugbs._probabilities.herald import readings_work
 from gpugbs._probabilities.table import Table, table_work
 
 _ENTRY_BYTES = 48  # for each pattern, working copies included
+# The tolerance is a hundredth of the promised error, as a margin.
 _TOLERANCE, _SMALLEST = 1e-8, 1e-305  # an entry's relative error, and where it underflows
 _CALL_WORK = 3e7  # what any one probability takes, when its digits are checked
 # A first weighted sum leaves out counts of this total probability. With _TOLERANCE, that settles
@@ -42,6 +51,8 @@ _CALL_WORK = 3e7  # what any one probability takes, when its digits are checked
 _FIRST_TAIL = 1e-16
 
 
+# The decorators turn a MemoryError into a CapacityError, and keep BLAS to one thread if the state's
+# matrices are of middling size.
 @explains_memory_errors
 @blas_threads_by_state
 def probability_table(
@@ -79,6 +90,10 @@ def probability_table(
         >>> gpugbs.probability_table(twins, 3, herald={0: 2}).round(9)
         array([0., 0., 1.])
     """
+    # `inner` is the package's own `State`. One that was made without its overall squeezing, or
+    # *strength*, is refused, and the argument of `require_strength` ends the message. `request`
+    # holds the checked arguments, and `most` is the detectors' largest reading, or None if there is
+    # no limit.
     inner = state_of(state)
     inner.require_strength("a probability depends on")
     request = Request.checked(inner.detectors, cutoff, herald, detector)
@@ -91,6 +106,7 @@ def probability_table(
     whole = Window(inner, request.readout, first, lengths, request.log_chance(inner))
     counts = Counts(whole)
     # A single entry, or a table that is the square of a pure state's amplitudes, is taken whole.
+    # `pure_form` is None unless the axes' modes have such amplitudes.
     if not len(whole.axes) or (counts.pure_form and whole.has_counts):
         return _of_coupled_modes(counts).reshape(shape)
     # Otherwise the table is the outer product of those of the independent groups of detectors, each
@@ -102,6 +118,7 @@ def probability_table(
         is_own, is_heralded = np.isin(request.kept, group), np.isin(group, request.heralded)
         if is_own.any():
             part = Window(own, request.readout.at(group), first[group], lengths[group], 0.0)
+            # `given` replaces the 0.0 by the log probability of this group's part of the herald.
             part = part.given(np.flatnonzero(is_heralded))
             # The other groups' axes get the length 1, so that the product broadcasts.
             table = table * _of_coupled_modes(Counts(part)).reshape(np.where(is_own, shape, 1))
@@ -116,6 +133,7 @@ def _of_coupled_modes(counts: Counts) -> Array:
         return complete(np.full(window.shape, np.nan), window)
     if window.has_counts:
         require_time(counts.work, f"a table of {math.prod(window.shape):,} patterns")
+        # `is_at_risk` tells whether the table's algorithm could lose digits to rounding.
         return complete(_checked(counts.table, counts.is_at_risk()), window)
     # Other readings try three ways in turn, each for the entries that are still NaN.
     table = _from_generating_function(window)
@@ -176,6 +194,7 @@ def _from_generating_function(window: Window) -> Array:
     """
     table = np.full(window.shape, np.nan)
     if table_work(window.state, window.readout) < work_singly(table, window):
+        # `logs` gives log probabilities, and NaN where the relative error may exceed _TOLERANCE.
         logs = Table(window.state, window.readout).logs(
             window.patterns(np.isnan(table)), _TOLERANCE
         )
@@ -195,9 +214,11 @@ def _add_sums_of_counts(table: Array, window: Window, tail: float) -> float:
     state, readout, is_missing = window.state, window.readout, np.isnan(table)
     if not tail or not is_missing.any():
         return 0.0
-    # Each detector's counts run up to its end. The entries are divided by the herald's probability,
+    # Each detector's counts run up to its end. `count_ends` chooses those so that the log chance of
+    # reaching any is below its last argument. The entries are divided by the herald's probability,
     # so the tail that is cut off must be smaller by that factor.
     ends = np.maximum(count_ends(state, readout, math.log(tail) + window.log_herald), window.ends)
+    # A detector that only reads 0 needs only the count 0, since any photon would raise its reading.
     counts = Counts(replace(window, lengths=np.where(window.ends > 1, ends, 1) - window.first))
     # The table of counts is computed twice, the second time for the check.
     if 2 * counts.work > min(work_singly(table, window), MOST_WORK):

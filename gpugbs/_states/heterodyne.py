@@ -2,7 +2,8 @@
 
 As in `mixture.py`, each pure state is exp(a†·B·a†/2 + γ·a†)|0⟩ with B = U·diag(λ)·Uᵀ, and the
 columns of U are its inputs. The vector γ holds the *loops*, which displace it. The *rank* is the
-number of normal random numbers ξ that γ depends on.
+number of normal random numbers ξ that γ depends on. A `Mixture` has γ = loops + noise·ξ, with
+`noise` as modes × rank, and its `takagi` is (λ, U).
 
 A pure state gives the conjugate outcome z with the density |ψ(z)|²·exp(−|z|²), where
 ψ(z) = exp(zᵀ·B·z/2 + γᵀ·z). Outside the squeezed inputs, that is conj γ plus the vacuum's

@@ -12,9 +12,17 @@
 // scale multiplies all edges of its vertex. The step (sweep/steps.cuh) covers the positions 0 …
 // 2h + 1, which are h pairs and that of u, and position p is in pair p / 2. A ballot returns a bit
 // mask of the lanes in which a condition holds.
+//
+// A "sweep" computes hafnians by a pass through the subsets of the pairs, and its "table" has the
+// hafnian of each. A subset holds 0 … c pairs of a class. From LEAST_INNER (2) to MOST_INNER (4)
+// single pairs should be "inner" classes, whose subsets are worked on together. A "layer" is the
+// subsets with equally many pairs of the other classes, and one launch does it. `Columns` has the
+// number of classes, and the positions of each one's two vertices. `lane()` is the thread's index
+// in its warp, and `warp_max` gives every lane the largest of their values.
 
 constexpr int MOST_CLASSES = 31;  // as many as `Columns` has room for
-constexpr int CROWDED_CLASS = 12;  // with more pairs in a class, `split_off_singles` splits less
+// With more pairs than this in a class, `split_off_singles` splits less. It is a tuning value.
+constexpr int CROWDED_CLASS = 12;
 
 // Call use(other) for each position outside u's pair that has the same kind as `position`.
 template <class Use>
@@ -97,8 +105,8 @@ __device__ inline void split_off_singles(Classes& classes) {
 // equal. A shot that draws needs the product of its scales to stay the same. A hafnian does not, so
 // a small one gets the nearest power of two, which keeps whole numbers exact.
 //
-// Small means fewer than WHOLE_PAIRS pairs (`_backends/tasks/program.py`). The lane that has a
-// kind's first position does all its copies.
+// Small means fewer than WHOLE_PAIRS (32) pairs besides u's (`_backends/tasks/program.py`). The
+// lane that has a kind's first position does all its copies.
 __device__ inline void equalise_scales(const Shot& shot, Step step, bool draws) {
     for (int at = lane(); at < 2 * step.h + 2; at += WARP) {
         const int copies = copies_from(shot, step, at);
@@ -128,6 +136,7 @@ __device__ inline bool choose_classes(
     }
     if (classes.size > MOST_CLASSES) return false;
     if (classes.size == step.h) {
+        // This makes each pair but u's a class of its own.
         list_pairs(columns, step.u, step.h);
         counts[lane()] = lane() < step.h;
         return true;

@@ -11,6 +11,14 @@
 // drawn, and LOOP and CLOSE add to the table. The block's `Plan` (plan.cuh) describes the sweep at
 // hand. It lies in the `Notes` (pack.cuh) at the start of shared memory. `Pack`, `Sweep` and
 // `Runner` are only views of that memory, so they are made afresh wherever they are needed.
+//
+// A `Step` applies the operation `op` to the vertex at position u, whose own pair is u / 2, and
+// covers h other pairs. Here each of those is a "class" of its own, and `plan.columns` lists the
+// positions of their vertices, behind two places for the "sources" from which a sweep starts. A
+// "cofactor" is a hafnian with one vertex left out, and a vertex's "loop" is its factor if it stays
+// unpaired. `shots.n` is a shot's number of positions. The `Workspace` has the global memory and
+// the host's sizes: a pack has 2^pack_bits shots, and each has an "arena" that begins with its
+// table. `warp()` is the warp's index in its block, and `lane()` the thread's in its warp.
 #include "common/common.cuh"
 #include "common/shots.cuh"
 #include "common/quads.cuh"
@@ -60,6 +68,9 @@ struct Runner {
     __device__ void member_step(Step step, int member) const {
         const Shot shot{shots, graph, first_shot + member};
         if (step.op == START) return Matrix{shot, Pack{}.matrix(member)}.collect_all();
+        // Each shot has MOST_COLUMNS cofactors, at its `slot` in the workspace, and `draw_size`
+        // bytes of shared memory. `shot_step` scales the vertices, places a photon (ADD or DRAW),
+        // or reports the hafnian.
         const cplx* cofactors = space.cofactors + Pack{}.slot(member) * MOST_COLUMNS;
         void* scratch = Pack{}.scratch() + member * space.draw_size;
         shot_step(program, step, shot, plan.columns, cofactors, scratch);
@@ -74,11 +85,13 @@ struct Runner {
         __syncwarp();
         if (lane() == 0) {
             // Bit p of a table's index stands for pair p. The table has the 2ʰ subsets of the other
-            // pairs, and as many again if it needs those with u's own.
+            // pairs, and as many again if it needs those with u's own. An entry with u's pair lies
+            // `own_stride` behind the one without it.
             plan.own_bit = step.u / 2, plan.own_stride = 1 << step.u / 2;
             plan.table_size = (1 + step.has_upper_half) << step.h;
-            // A table that the earlier steps have left counts as fully built.
-            // Each of the h pairs takes one sweep, or two with loops, hence the shift.
+            // A table that the earlier steps have left counts as fully built. Each of the h pairs
+            // takes one sweep, or two with loops, hence the shift. `built` counts those sweeps, and
+            // is −1 outside a TABULATE step.
             plan.built = step.storage == REUSE ? step.h << graph.has_loops : 0;
         }
     }
@@ -86,6 +99,7 @@ struct Runner {
     // Plan the step's next sweep, and return the plan's new state. TABULATE takes many sweeps, and
     // the plan stays at that step until all are done. One thread calls this.
     __device__ int plan_sweep(Step step, int index) const {
+        // `plan_step` and `plan_building` set the sweep's first source and where its results go.
         plan.step = index + 1;
         if (step.op != TABULATE) {
             plan_step(plan, step, shots.n);
@@ -100,6 +114,8 @@ struct Runner {
         // The second source is position n, whose edges are the loops.
         // A LOOP has that position as its first source, and so needs no second.
         plan.columns.position[1] = shots.n, plan.sources = 1 + (graph.has_loops && plan.op != LOOP);
+        // This divides the classes among registers, shared memory and global memory. The subsets
+        // that fit in the first two at once form a "tile".
         plan_levels(plan, space, graph.has_loops);
         return SWEEPS;
     }
@@ -136,7 +152,8 @@ struct Runner {
             __syncthreads();
             if (plan.state == DONE) return;
             if (plan.state == NO_SWEEP) continue;
-            // REUSE says that an earlier step has stored this sweep's cofactors.
+            // REUSE says that an earlier step has stored this sweep's cofactors. Only their sum
+            // with the edges of the last vertex, which "closes" them, then remains to be done.
             if (plan.storage == REUSE) Sweep{}.close_from_kept();
             else Sweep{}.run_all_tiles();
         }
@@ -144,7 +161,7 @@ struct Runner {
 };
 
 // Take shots through the whole program. Block b starts with pack b, and then takes every
-// `blocks`-th pack.
+// `blocks`-th pack. A grid may take several launches, and this one begins at `first_block`.
 extern "C" __global__ void run_programs(
     long long first_block, Program program, Shots shots, Graph graph, Workspace space) {
     Notes& own = notes();

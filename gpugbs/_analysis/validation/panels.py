@@ -46,14 +46,19 @@ def of_pairs(
     behind their difference. `simulated` is shots × all modes, and `moments` covers only `modes`. A
     covariance is the mean of a product of two centred readings. That product's variance is its mean
     square, `squares`, less the squared covariance. The errors are None if neither source serves.
+
+    The effective number is the samples' own, or half of it if `expected` is simulated and so noisy.
     """
     shown = _shown(expected)
     pairs, squares = np.column_stack(np.triu_indices(len(modes), 1))[shown], None
     if simulated is not None:
         own = simulated[:, modes]
+        # This is the matrix of the mean products to the power 2, read at the shown pairs.
         squares = scatter.simulated_moments(own, own.mean(axis=0), 2)[tuple(pairs.T)]
     elif moments is not None:
+        # `moments.pairs()[0]` is the mean readings. The result is None if it would take too long.
         squares = scatter.exact_squares(moments, pairs, moments.pairs()[0])
+    # `standard_errors` is √(variance/shots), but at least the 1/shots that one event would add.
     errors = None if squares is None else standard_errors(squares - expected[shown] ** 2, shots)
     return Panel(modes[pairs], observed[shown], expected[shown], errors)
 

@@ -15,6 +15,17 @@ A *pack* is the shots that run together, which are one in each SIMD *lane* or a 
 consists of independent *tiles*. `workspace.py` says more. A `Footprint` (`plan.py`) has the bytes
 of arena that are needed at `least`, the bytes `with_kept` sweeps, which are stored to save
 computing them twice, and the entries of a buffer for one `tile`.
+
+A `Graph` holds the edges' weights, and a `Batch` each shot's vertices, the *scales* that multiply
+their edges, and its results. A sweep's results are the *cofactors*, the hafnians with one vertex
+left out. `program.typical` has the counts of a usual shot, and `program.work` its work.
+`program.precision(asked)` is double if the photons are so crowded that they may cancel, and
+otherwise the one that was asked for.
+
+`useful_threads(most, items, work)` is the number of threads, up to `most`, that leaves each an item
+and enough work to pay for it. `share(task, threads, work)` calls task(thread, counter) on so many
+threads, with one counter for all, and waits for them. Any machine is assumed to have SURELY_FITS
+bytes (16 MiB) free.
 """
 
 import os
@@ -62,7 +73,7 @@ class _Grant(NamedTuple):
     is_bounded: bool  # whether the memory must go back to the system as soon as it is freed
 
     def allocate(self, size: int) -> Array:
-        """Return an uninitialised array of so many complex entries."""
+        """Return an uninitialised array of so many complex entries, aligned to a cache line."""
         return (_mapped if self.is_bounded else aligned_empty)(size, self.dtype)
 
 
@@ -89,12 +100,14 @@ def execute(
     """
     dtype = COMPLEX_TYPES[program.precision(cpu.precision)]
     needs = _needs(program, dtype)
-    # The first argument only decides whether the system is asked for its free memory. It is a rough
-    # figure: an arena for each thread, doubled as a margin.
+    # `room` is the bytes that the job may take, at most `limit`. The first argument only decides
+    # whether the system is asked for its free memory. It is a rough figure: an arena for each
+    # thread, doubled as a margin.
     room = cpu.room(2 * cpu.threads * needs.with_kept, limit)
     # The threads' own scratch may take a quarter of the room, which can limit their number. A very
-    # small bound is taken to be meant for the tables alone. The quarter is a choice, and so is that
-    # this rule always allows two threads. The + 1 avoids a division by zero.
+    # small room, of at most SURELY_FITS, is taken to be meant for the tables alone. The quarter is
+    # a choice, and so is that this rule always allows two threads. The + 1 avoids a division by
+    # zero.
     per_thread = needs.tile * dtype.itemsize + _THREAD_BYTES if room > SURELY_FITS else 0
     threads = min(cpu.threads, max(2, room // (4 * per_thread + 1)))
     room -= min(threads * per_thread, room // 4)
@@ -108,14 +121,18 @@ def execute(
         return
     _run_privately(program, job, grant, private)
     # A shot with unusually few equal pairs may not fit in one thread's share of the memory. It
-    # starts again with all of it.
+    # starts again with all of it. `restart` resets it to the saved input, and returns it as a batch
+    # of its own that writes into this one.
     for row in (batch.status == TOO_LARGE).nonzero()[0].tolist() if given else ():
         job = _job(cpu, graph.part(slice(row, row + 1)), batch.restart(row, *given), dtype)
         _run_together(program, job, grant)
 
 
 def _mapped(size: int, dtype: np.dtype[Any]) -> Array:
-    """Call `mapped_empty`, and report a lack of memory as numpy's own allocations do."""
+    """Return an array whose memory goes back to the system as soon as it is freed.
+
+    A lack of memory is reported as numpy's own allocations report it.
+    """
     try:
         return mapped_empty(size, dtype)
     except OSError as error:
@@ -133,7 +150,12 @@ def take_step(cpu: CpuBackend, step: Array, graph: Graph, shot: Batch) -> None:
 
 
 def _job(cpu: CpuBackend, graph: Graph, batch: Batch, dtype: np.dtype[Any]) -> Job:
-    """Collect the arrays of a graph and a batch for compiled code."""
+    """Collect the arrays of a graph and a batch for compiled code.
+
+    `Job` describes each field. `made_uniforms` generates the shots' random numbers if the batch has
+    only the recipe for them. TOLERANCE is how far an amplitude that a draw checks may be from 1
+    before the shot counts as having lost its digits. An entry of 8 bytes is in single precision.
+    """
     return Job(
         graph.edges,
         _output_bundles(cpu, graph, dtype),
@@ -161,6 +183,7 @@ def _output_bundles(cpu: CpuBackend, graph: Graph, dtype: np.dtype[Any]) -> Arra
     """
     if not graph.outputs:
         return np.empty((0, 0), dtype)
+    # `cpu.prepared` is the back end's cache, with an entry for each graph.
     prepared = cpu.prepared.setdefault(graph, {})
     if dtype not in prepared:
         prepared[dtype] = to_bundles(graph.to_outputs, dtype)
@@ -212,6 +235,7 @@ def _private(program: Program, shots: int, grant: _Grant) -> _Private | None:
     is_large = counting.sweep_work(counts) >= _WORTH_SHARING
     is_few = shots < threads * (_SHOTS_TO_EVEN_OUT if program.counts_pairs else 1)
     takers = useful_threads(threads, shots, work)
+    # No thread takes more than PRIVATE_BYTES (40 MiB), a chosen limit.
     room = min(grant.room // takers, PRIVATE_BYTES)
     is_cramped = footprint_for(program, counts, dtype, 1).least > room
     if (is_large and is_few and threads > 1) or is_cramped:
@@ -267,6 +291,7 @@ def _run_together(program: Program, job: Job, grant: _Grant) -> None:
     cores = os.cpu_count() or grant.threads
     threads = useful_threads(grant.threads, cores, counting.sweep_work(counts))
     # The table's first entry is written before any test of the room, so the arena is never empty.
+    # Its least size of 64 bytes is one cache line.
     arena = grant.allocate(max(min(grant.room, _ample(program, needs)), 64) // grant.dtype.itemsize)
     pack = Pack.of(program, shots=1, arena=arena, is_shared=threads > 1)
 

@@ -1,10 +1,13 @@
 """Multiply matrices by calling cuBLAS directly.
 
-`cupy.dot` will not do, for three reasons. It rounds to TF32 if CUPY_TF32 is set. It does a product
-of any size in one launch, which may outlast the time that a kernel is allowed. And it makes a
-handle, with memory outside CuPy's pool, in every thread that calls it.
+`cupy.dot` will not do, for three reasons. It rounds to TF32, a format of about three digits, if
+CUPY_TF32 is set. It does a product of any size in one launch, which may outlast the time that a
+kernel is allowed. And it makes a handle, with memory outside CuPy's pool, in every thread that
+calls it.
 
-*Work* is time in complex multiply-adds, and `launcher.py` has the budget of it for one launch.
+*Work* is time in complex multiply-adds. A `Launcher` stands for one GPU, and its `budget` is the
+most work that one launch may give each multiprocessor.
+
 cuBLAS's `gemm` computes C = alpha·op(A)·op(B) + beta·C, where op may transpose. It takes the two
 ops, the three sizes, alpha's address, A and B, beta's address, and C. Each matrix is an address and
 a *pitch*, the entries from one of its columns to the next.
@@ -30,7 +33,11 @@ _SINGLE, _HALF, _SUMS_IN_SINGLE, _ANY_ALGORITHM, _NO_PARTIAL_SUMS_IN_HALF = 0, 2
 
 @contextmanager
 def _cublas(gpu: Launcher) -> Iterator[tuple[Any, int]]:
-    """Yield the library and its handle. It loads late, and has errors of its own."""
+    """Yield the library and its handle.
+
+    cuBLAS is loaded only on first use, and has errors of its own. A failure in either becomes a
+    DeviceError.
+    """
     try:
         yield gpu.cupy.cuda.cublas, gpu.cublas_handle()
     except (ImportError, RuntimeError) as error:
@@ -48,6 +55,8 @@ def _launches(
     step = multiple * max(1, int(budget / each / multiple))
     for first in range(0, columns, step):
         yield first, (width := min(step, columns - first))
+        # This records the launch's share of the budget, and waits for the GPU after a few full
+        # ones. The queue thus stays short, and Ctrl-C takes effect soon.
         gpu.note_launch(width * each / budget)
 
 

@@ -5,6 +5,10 @@ have the largest totals, so a GPU is busy only if it works on all of them togeth
 
 A *total* is a shot's number of photons. A *program* is the list of steps that computes such a shot
 (`program.py`), and a *graph* holds the state's matrix (`batch.py`).
+
+A `Task` describes work by its sizes alone, and `Rows` are the data for it, with a row for each
+shot. A `Batch` is such rows for shots of one total. A *back end* is the CPU or GPU that does the
+work, and it may take the rows in parts.
 """
 
 from collections.abc import Callable
@@ -22,6 +26,7 @@ class Bundle(Task):
     The data are `Batches`, and a `Graph` with one matrix for all shots.
     """
 
+    # Each back end carries the task out in its file of this name, such as `cpu/bundles.py`.
     family = "bundles"
 
     programs: tuple[Program, ...]
@@ -54,7 +59,10 @@ class Batches(Rows):
         return Batches(parts)
 
     def backup(self) -> Callable[[], None]:
-        """Save the input of every batch, and return one function that restores them all."""
+        """Save the input of every batch, and return one function that restores them all.
+
+        A run overwrites its input, which the CPU needs if it must start again for a failed GPU.
+        """
         restores = [batch.backup() for batch in self.batches]
 
         def restore_all() -> None:

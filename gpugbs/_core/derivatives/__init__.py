@@ -1,8 +1,9 @@
 """Let torch and JAX differentiate a function of a matrix that gpugbs computes by itself.
 
-Such a function is described by a `Rule`. It is holomorphic, so one array of partial derivatives
-serves forward and reverse mode, and real and complex input. `for_torch.py` and `for_jax.py` hand a
-rule to their framework. Each is imported only when one of its arrays arrives.
+Such a function is described by a `Rule`, which computes its value and its derivatives. The function
+is holomorphic, so one array of partial derivatives serves forward and reverse mode, and real and
+complex input. `for_torch.py` and `for_jax.py` hand a rule to their framework. Each is imported only
+when one of its arrays arrives.
 """
 
 import importlib

@@ -6,6 +6,8 @@ A `Line` is a pair of a line's number in the file and its text. `request.expecte
 file should hold (`_files/request.py`). Its `kind` is "samples" (a row of counts for each shot),
 "vector" or a kind of matrix, and its `length` is the number of counts in a shot or of entries in a
 vector.
+
+A *note* says what was assumed. Those in `request.notes` reach the user as one warning.
 """
 
 import numpy as np

@@ -45,12 +45,15 @@ def minors(function: MatrixFunction, stack: Array, at: Array, rows: Array, colum
     for own in pieces(len(at), n * n):
         down, across = without(n, rows[own]), without(n, columns[own])
         smaller = stack[at[own, None, None], down[:, :, None], across[:, None]]
+        # `scaled` gives each value as a mantissa and a power of two. `in_range` multiplies those,
+        # or raises an error that calls the value by this name.
         found[own] = in_range(*function.scaled(smaller), f"{function.name}'s gradient")
     return found
 
 
 def permanent_gradients(function: MatrixFunction, matrix: Any) -> Array:
     """Return ∂Per/∂A[i, j], which is the permanent without the row i and the column j."""
+    # The matrix may have leading axes, which become the one axis of a complex128 `stack`.
     stack = complex_stack(to_numpy(matrix))
     if (n := stack.shape[1]) <= _FEW_ROWS:
         # These list the matrix, the row and the column of every entry in the stack.

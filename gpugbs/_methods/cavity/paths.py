@@ -10,6 +10,15 @@ The sampler draws one mode's count in each *step*, from that mode's *conditional
 treats a few earlier photons, the *focus*, exactly. The *audit* (`audit.py`) recomputes the
 conditionals more accurately, for *trials*, which are shots of a fixed seed (`trials.py`). The
 *stated error* is the estimate of the variation distance that the user is given (`error.py`).
+
+A *chain* is the whole sequence of steps. The earlier photons outside the focus act only through
+mean *fields* in the modes that they occupy. The `task` describes one shot: it has `photons` on
+average, a step has `occupied` earlier modes with photons on average, `brightest` is the largest
+mean count, and `work` is the time to draw it. `Depth.beyond(task)` is the audit's accuracy: a
+`focus` of 12 to 18 photons, and one order more than the sampler keeps of the other modes' response.
+
+A run may have a *condition* on its shots, and those that meet it are *accepted*. A herald is one
+that demands given counts of the *heralded* modes.
 """
 
 import math
@@ -24,8 +33,8 @@ from gpugbs._core.types import Array
 from gpugbs._methods.cavity.audit import Depth, ShotPath, count_chances, hellinger, solve
 from gpugbs._methods.cavity.trials import MANY_MODES, SEED, Trials
 
-# So many steps of a shot are audited, if it has many modes. On a random circuit of 5,104 modes that
-# stands in for a large experiment, ten times as many moved the error by 2%.
+# So many steps of a shot are audited, if it has over MANY_MODES (1,024) modes. On a random circuit
+# of 5,104 modes that stands in for a large experiment, ten times as many moved the error by 2%.
 _JUDGED = 64
 _REPORTED_AT_ONCE = 128  # shots whose conditionals are held together
 _LEAST_CHANCE = 1e-11  # below which a conditional's list of probabilities may have ended
@@ -59,6 +68,8 @@ def _is_exact(state: CavityState, counts: Array, conditionals: Array) -> Array:
     it has an edge to another. The photons of any other mode affect nothing, and its own degree is
     0.
     """
+    # `strengths` is positive just for the coupled modes, and DEGREE is the degree's place in a
+    # record.
     photons = counts * (is_coupled := state.strengths > 0)
     before = photons.cumsum(axis=1) - photons
     return (conditionals[..., DEGREE].real == before * is_coupled).all(axis=1)
@@ -92,6 +103,8 @@ def _audit(trials: Trials, heralded: Array, shot: int, path: ShotPath, used: Arr
     weights[heralded] = 1
     weights[((np.arange(judged) + offsets) * task.modes / judged).astype(int)] = task.modes / judged
     h = log_ratio = 0.0
+    # `solve` finds the fields at the judged steps, and yields them for some `steps` at a time.
+    # `better` and `own` are then P and Q, as steps × counts.
     for solved in solve(trials.matrices, path, np.flatnonzero(weights)):
         better, own = solved.chances(*Depth.beyond(task)), count_chances(used[solved.steps])
         counts, weight = path.counts[solved.steps], weights[solved.steps]
@@ -113,11 +126,14 @@ def audited(trials: Trials, numbers: Array, count: int, heralded: Array) -> tupl
     """
     # The shots are drawn a *panel* at a time, which is the number that share one matrix product.
     parts, at_once = [], min(trials.task.panel, count)
-    # With a block, a few shots take as long as many, so more of them may be drawn together.
+    # With the option `block`, which renews the fields by matrix products, `shots_for_one` shots
+    # take no longer than one. So more of them may be drawn together.
     if trials.shots_for_one > 1:
         at_once = max(trials.task.panel, min(count, _REPORTED_AT_ONCE))
     for first in range(0, len(numbers), at_once):
         shots = numbers[first : first + at_once]
+        # This draws the shots, and gives the sampler's conditionals too. `trials.matrices` is the
+        # state, in the form that the sampler and the audit read.
         paths, used = trials.paths(shots)
         is_exact = _is_exact(trials.matrices, np.array([path.counts for path in paths]), used)
         rows = np.flatnonzero(~is_exact)[:count].tolist()
@@ -125,6 +141,7 @@ def audited(trials: Trials, numbers: Array, count: int, heralded: Array) -> tupl
         # `count` is what remains to be audited. Once it is 0, this part ends at its last audit.
         parts.append(found := np.zeros((len(shots) if count else rows[-1] + 1, 2)))
         calls = (partial(_audit, trials, heralded, shots[at], paths[at], used[at]) for at in rows)
+        # The audits run side by side, so each gets only one thread of BLAS.
         with one_blas_thread():
             found[rows] = np.reshape(list(in_threads(calls, trials.threads)), (-1, 2))
         if not count:

@@ -5,24 +5,31 @@ from the list (`table.py`). Otherwise a shot follows the chain rule (`heterodyne
 
 1. Let each amplifier make its modes click with its chance d. Those need no further measurement.
 2. Heterodyne all modes, which is one draw from a normal distribution.
-3. For one mode after another, take its heterodyne outcome back, and draw whether it clicks, given
+3. For one mode after another, discard its heterodyne outcome, and draw whether it clicks, given
    all the other outcomes. That takes loop hafnians with one vertex for each earlier click.
 
 `mode_by_mode/` holds those steps, and docs/methods.md derives them.
 
 An *amplifier* is the part of a mixed state's light that needs no hafnian (see
-`_states/amplifiers.py`). `state.inner` is the state before the amplifiers.
+`_states/amplifiers.py`). Its gain is 1/(1 − d), and `d_by_mode` has the d of each mode's amplifier.
+`state.inner` is the state before the amplifiers.
 
 In step 3 a count n is drawn. If it is not 0, the detector absorbs light until its first photon.
 That leaves a share u^(1/n) of the mode's light, for a uniform u, which is heterodyned.
-Interpolating the hafnians costs up to five digits, and a step that would lose over eight stops the
-run. A mode that is dark less than once in 10³⁰ shots is not measured. The method takes dark counts
-and combined states. It refuses partly distinguishable sources, whose photons must be counted to be
-routed.
+The mode's state follows from a polynomial, whose values on a circle are the hafnians. Interpolating
+it costs up to five digits, and a step that would lose over eight stops the run. A mode that fails
+to click with a chance below 10⁻³⁰ is taken to click, and is not measured. The method takes dark
+counts and combined states. It refuses partly distinguishable sources, whose photons must be counted
+to be routed.
 
 Combined states and distinguishable sources have more *internal* modes than detectors, and
 `state.routing` says which detectors each one feeds (`_states/routing.py`). It is None if each mode
 has its own detector.
+
+A shot is the first of its numbered *attempts* that is valid and meets the run's conditions.
+`self.key` is the key for the random numbers, which follows from the seed. `setting` and `keyword`
+spell an option, with or without a value, as the user would write it in Python or on the command
+line.
 """
 
 from functools import cached_property
@@ -63,7 +70,7 @@ class Clicks(Method):
         self.is_listed = vacuum.can_be_listed(state)
         if self.is_listed and self.is_plain:
             # A list draws only accepted numbers of clicks, so that condition needs no check
-            # afterwards.
+            # afterwards. `meets` names the kinds of condition that the base class need not check.
             self.meets = (TotalClicks,)
 
     @classmethod
@@ -112,7 +119,8 @@ class Clicks(Method):
         """Draw these attempts. Counts stop at 1, which is all that the detectors can tell.
 
         Row i is attempt `numbers[i]` at the shot `shots[i]`. The second result says which attempts
-        are valid, as all from a list are.
+        are valid, as all from a list are. The chain rule gives an attempt up as invalid as soon as
+        its number of clicks cannot end up in `accepted`.
         """
         if self.is_listed:
             return self._tables.draw(self.key, shots, numbers), np.ones(len(shots), dtype=bool)
@@ -125,6 +133,7 @@ class Clicks(Method):
         """The model of the shots' work and memory, which the planner reads."""
         if self.is_listed:
             return ListedSizes(self.state, self.accepted)
+        # `can_cap` says whether `max_clicks` limits the number of modes that click.
         return ChainRuleSizes(self.state, self.accepted, can_cap=self.is_plain)
 
     def explanation(self) -> str:

@@ -9,8 +9,9 @@ left, and its column joins a *level* i, which is the mode's count, with a Schmid
 right.
 
 `cuts.py` finds the bond modes, `schmidt.py` their heaviest states, and `sites.py` the columns that
-matter. `method.py` draws the shots. See docs/mps.md, and Oh et al., arXiv:2306.03709.
+have enough weight to be kept. `method.py` draws the shots. See docs/mps.md, and Oh et al.,
+arXiv:2306.03709.
 
 The tensors are not stored, but made anew for each batch of shots. Each thread has its own if
-`memory=` allows, and each worker of a cluster does its own set-up.
+`memory=` allows, and each process of a run that is spread over a cluster does its own set-up.
 """

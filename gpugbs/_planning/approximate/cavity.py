@@ -12,6 +12,16 @@ shots are *audited*, which is to judge their steps by a more accurate calculatio
 *compared* with exact marginals, at what work.
 
 The thresholds here are chosen, not derived. They decide only what the user is told.
+
+A shot is the first of its *attempts* that meets the run's conditions, and `rough_acceptance`
+estimates the share that do. `exact_shots` is a function that draws exact shots where that is quick,
+for the error's estimate to compare with. `named` and `setting` spell an option, without or with its
+value, as the user would write it in Python or on the command line.
+
+A `Proposal` offers the method for a run that is refused or too slow. It has the options that must
+change, a clause about the error, and whether the method `serves` well enough to be offered. A
+`Shortcut` is an option and a value that make the run much faster, with the GPU's rate if it needs
+one.
 """
 
 from typing import Any
@@ -74,6 +84,7 @@ class CavityAdviser(Adviser[CavityMethod]):
             is_lossy = own.pure_photons <= _SAFE_SHARE * state.totals.mean()
             return Proposal({}, "and estimates its own error") if is_lossy else None
         if making > _ADVICE_WORK:
+            # This explains the wait, if the user is at a terminal.
             tell_terminal(f"estimating the error of {setting('block', options.block)}")
         cpu = select_backend("cpu", "single", threads=options.threads)
         found, _ = error.estimate(state, options, _ADVICE, cpu)
@@ -91,6 +102,8 @@ class CavityAdviser(Adviser[CavityMethod]):
         if state.modes < self.modes_for_blocks or attempts < self.attempts_for_blocks:
             return None
         task = own.task(BLOCK_FOCUS, block)
+        # `checks.gpus` gives the indices of the GPUs that the device names, or (0,) if it names
+        # none.
         gpus = () if options.device == "cpu" else checks.gpus(options.device)
         # `gpu_rate` is the work that the first GPU does in a second, or 0 if the machine has none.
         if gpus and (rate := gpu_rate(task, "single", gpus[0])):
@@ -101,13 +114,14 @@ class CavityAdviser(Adviser[CavityMethod]):
     def warning(self, method: CavityMethod, backend: Bounded, is_stated: bool) -> str:
         """Warn if the error is above `_POOR` or cannot be found, and say what might do better.
 
-        Unless the error is stated anyway, a few shots (a `glance`) first show whether it could be
-        large. That spares most runs the full estimate.
+        Unless the error `is_stated` anyway, as in a dry run, a few shots (a `glance`) first show
+        whether it could be large. That spares most runs the full estimate.
         """
         glance, full = error.Effort.glance(method.task), error.Effort.full(method.task, exact_shots)
         if not is_stated and method.estimate(backend, glance)[0] < _SURELY_GOOD:
             return ""
         if (found := method.estimate(backend, full)) is error.UNKNOWN:
+            # `filters` holds the conditions that are checked after each attempt.
             condition = method.filters.name
             return f"these samples may be poor: {condition} is too rare to find their error"
         if (stated := found[0]) <= _POOR:
@@ -127,14 +141,19 @@ class CavityAdviser(Adviser[CavityMethod]):
         )
 
     def variants(self, method: CavityMethod) -> list[tuple[str, Any]]:
-        """List the run's block with its half and its double, or else its focus and those 4 away."""
+        """List the run's block with its half and its double, or else its focus and those 4 away.
+
+        A dry run compares these settings.
+        """
         if method.block:
             return [("block", block) for block in BLOCKS if 0.5 <= block / method.block <= 2]
         values = {max(0, method.focus - 4), method.focus, min(method.focus + 4, MAX_FOCUS)}
         return [("focus", focus) for focus in sorted(values)]
 
     def quoted_error(self, method: CavityMethod, backend: Bounded, attempts: float) -> str:
+        """Return a dry run's clause about the error, given the mean `attempts` at a shot."""
         return method.describe_error(method.stated_error(backend, exact_shots), attempts)
 
     def for_less_memory(self, method: CavityMethod, share: float) -> str:
+        """Return advice to end a refusal, where only this share of the needed memory is free."""
         return f"; without {named('block')} it needs far less" if method.block else ""

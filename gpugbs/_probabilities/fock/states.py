@@ -7,6 +7,19 @@ heralded detectors' readings in turn, and calls the kept modes' state for one li
 
 A *way* is a function that computes the result, and does so with other roundings if its argument
 `is_check` is true. `trusted` returns the result of the first way whose two results agree.
+
+The entries are the Taylor coefficients of exp(uᵀ·A·u/2 + bᵀ·u), each times ∏√nᵢ!. `of_kets` makes
+the bordered matrix for amplitudes, with the state's `pairing` as A and its `loops` as b.
+`of_kets_and_bras` makes it for a density matrix, with two variables for each mode. The table's axes
+are put into *groups*, and each entry takes the mean of the recurrences along one group's axes. That
+choice affects only the rounding. `checked_part(bordered, shape, index, groups, log_factor)` returns
+exp(log_factor)·table[index], with its digits checked. `hermitian` removes the rounding's asymmetry.
+
+A request's `occupied` detectors are the heralded ones whose reading is not 0. Its `log_chance` is
+the herald's log probability. Its `log_factor` normalises a level of counts, and is the log of the
+chance of no photon and no dark count, over the herald's chance. `require_room(shape, bytes of an
+entry, words)` refuses an array that does not fit in memory. `require_time` refuses work of hours,
+and announces a long wait.
 """
 
 import math
@@ -37,6 +50,8 @@ ENTRY_BYTES = 48
 _LOG_TAIL = math.log(1e-15)  # the share of a heralded state that a sum over counts leaves out
 
 
+# The decorators turn a MemoryError into a CapacityError, and keep BLAS to one thread if the state's
+# matrices are of middling size.
 @explains_memory_errors
 @blas_threads_by_state
 def state_vector(
@@ -66,6 +81,8 @@ def state_vector(
         >>> abs(gpugbs.state_vector(twins, 4, herald={0: 2})).round(9)
         array([0., 0., 1., 0.])
     """
+    # `inner` is the package's own `State`. One that was made without its overall squeezing, or
+    # *strength*, is refused, and the argument of `require_strength` ends the message.
     inner = state_of(state)
     inner.require_strength("its amplitudes depend on")
     request = Request.checked(inner.detectors, cutoff, herald, "pnr")
@@ -165,7 +182,8 @@ def _ways_for_counts(
 
     The first takes each entry's recurrence over the kets or over the bras, as 2 groups of axes. The
     second takes it over all axes, as 1 group, which suits large counts of displaced twin beams. The
-    None says that the levels need no `Limits`, since their readings are counts.
+    None says that the levels need no `Limits`, since their readings are counts. For other readings,
+    `Limits` holds `stays` and each level's entry with the kept modes empty.
     """
     for groups in (2, 1):
         yield partial(sum_of_levels, bordered, detection, shape, log_weights, None, groups)
@@ -211,7 +229,7 @@ def _ways_for_readings(
     # Each detector has a vector with the chance of its reading for each count. A level's weight is
     # the product of those chances over the detectors.
     chances = (
-        response(request.readout, end, reading + 1)[:, -1]
+        response(request.readout, end, reading + 1)[:, -1]  # `response` is counts × readings
         for end, reading in zip(counts.shape, detection.readings, strict=True)
     )
     with np.errstate(divide="ignore"):
@@ -244,7 +262,9 @@ class _Light(NamedTuple):
             kept = np.array([_own_mode(state, is_lit, each) for each in kept])
         detected = np.flatnonzero(chances.any(axis=0))
         dark = request.readout.dark_counts(state.detectors)[occupied]
+        # This holds the detectors × modes chances, and each detector's reading and mean dark count.
         detection = Detection(chances[:, detected], request.readings[request.readings > 0], dark)
+        # `expansion.at` gives the form of these modes, with all others empty.
         return cls(state.expansion.at(np.append(detected, kept)), detection)
 
     @property
@@ -309,4 +329,5 @@ def _log_firsts(state: State, request: Request, lengths: tuple[int, ...]) -> Arr
     dark = request.readout.dark_counts(state.detectors).copy()
     dark[request.kept] = 0
     readout = Readout(replace(request.readout.detector, dark_counts=dark))
+    # `log_readings` gives each pattern's log probability, and is told to work on the CPU.
     return log_readings(state, patterns, readout, CPU).reshape(lengths)

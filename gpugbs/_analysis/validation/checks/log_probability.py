@@ -7,6 +7,10 @@ A *pattern* is one shot's row of readings, and its *total* is their sum. Its *sc
 log-probability under the state. The `Trial` holds the samples, the state and the detector
 (`trial.py`). `detector.counts_photons` says that a reading is the plain photon count. All limits
 here are chosen, and trade the time of the check against its power.
+
+A `Check` is one row of the report. It has a name, a deviation in σ, a text, and perhaps a function
+that makes its panel of the figure. It fails at THRESHOLD, which is 5σ. A deviation of None means
+that it was skipped, and `left_out` can give the report the reason.
 """
 
 from contextlib import suppress
@@ -48,14 +52,18 @@ def _check(trial: Trial) -> Check:
     twentieth of it. `reach` is the error that would just have failed the check.
     """
     name = "log-probability"
+    # A detector has `pixels` if it reports clicks, whether of one pixel or of several.
     kind = "clicks" if trial.detector.pixels else "pure" if trial.state.is_pure else "mixed"
     top = _SCORED_TOTALS[kind]
+    # All rows get quick tests, and those with totals up to `top` may have their probability
+    # computed.
     if len(impossible := impossible_rows(trial, top)):
         detail = f"{len(impossible)} patterns are impossible, first in row {impossible[0] + 1}"
         return Check(name, np.inf, detail)
     # `trial.order` lists the rows in random order. The empty pattern is skipped, since it is the
     # only one of its total and so tells nothing.
     rows = trial.order[((trial.totals > 0) & (trial.totals <= top))[trial.order]][:_SCORED_SHOTS]
+    # This estimates the work of each row's probability from its total.
     work = pattern_work(trial.state, trial.detector, trial.totals[rows])
     rows, work = rows[work <= _SCORED_WORK / 20], work[work <= _SCORED_WORK / 20]
     rows = rows[work.cumsum() <= _SCORED_WORK]
@@ -83,6 +91,7 @@ def _check(trial: Trial) -> Check:
     detail = f"{gaps.mean():+.3f} per pattern, over {len(gaps)} with totals up to {top}"
     reach = f"{THRESHOLD * gaps.std() / np.sqrt(len(gaps)):.2g} in the mean log-probability"
     panel = partial(panels.of_histograms, observed, expected)
+    # `over` marks a check that passed with so few patterns that it could hardly have failed.
     check = Check(name, float(sigma), detail, panel).over(len(gaps))
     return check._replace(reach=reach if gaps.std() > 1e-6 else "")
 
@@ -98,11 +107,15 @@ def _exact_shots(trial: Trial, top: int) -> Array | None:
     if not trial.detector.counts_photons:
         reference = trial.reference
         return None if reference is None or reference.approximation else reference.patterns
+    # The run's conditions may fix the total at `photons`, and keep it between `least_photons` and
+    # `most_photons`. The first and the last are None if they are not set.
     if max(trial.options.photons or 0, trial.measurement.least_photons) > top:
         return None
     small = trial.options.replace(max_photons=min(top, trial.measurement.most_photons or top))
     # Several times as many shots are drawn as are scored, so that most samples find a partner.
     shots = min(4 * _SCORED_SHOTS, 200 + 8 * len(trial.shots))
+    # `simulate` draws as many of them as FULL_WORK allows, which is about 20 seconds of one core.
+    # It raises `Unsound` if that is too few.
     with suppress(Unsound):
         return simulate(trial.state, small, shots, FULL_WORK).patterns
     return None
